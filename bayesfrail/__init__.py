@@ -1,0 +1,98 @@
+"""Survival analysis of clustered data, by NUTS and by maximum likelihood.
+
+The names in ``__all__`` are the public interface; every other module is internal. They load on first use, so that
+``import bayesfrail`` is quick and maximum likelihood never imports PyMC.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "bayes.api": ["build_model", "fitbayes"],
+    "bayes.calibration": ["sbc"],
+    "bayes.distributions": ["GeneralizedGamma", "SharedFrailty"],
+    "bayes.fit": ["BayesFit"],
+    "classical.curves": ["kaplan_meier", "nelson_aalen"],
+    "classical.logrank": ["logrank"],
+    "data.files": ["read_table"],
+    "datasets": ["load_dataset"],
+    "errors": ["ConvergenceWarning", "DataError", "DataWarning"],
+    "laws.frozen": ["frailty_law", "lifetime"],
+    "laws.residual": ["residlife"],
+    "loading": ["load"],
+    "ml.api": ["fitfrail"],
+    "ml.fit": ["MLFit"],
+    "ml.study": ["simfrail"],
+    "results.comparison": ["compare", "lrtest"],
+    "results.plots": ["plot_frailty_laws"],
+    "simulate.genfrail": ["genfrail"],
+    "simulate.sizes": ["truncated_poisson", "truncated_zeta"],
+}
+_HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
+
+__all__ = [
+    "BayesFit",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "GeneralizedGamma",
+    "MLFit",
+    "SharedFrailty",
+    "build_model",
+    "compare",
+    "fitbayes",
+    "fitfrail",
+    "frailty_law",
+    "genfrail",
+    "kaplan_meier",
+    "lifetime",
+    "load",
+    "load_dataset",
+    "logrank",
+    "lrtest",
+    "nelson_aalen",
+    "ops",
+    "plot_frailty_laws",
+    "read_table",
+    "residlife",
+    "sbc",
+    "simfrail",
+    "truncated_poisson",
+    "truncated_zeta",
+]
+
+if TYPE_CHECKING:
+    from bayesfrail import ops
+    from bayesfrail.bayes.api import build_model, fitbayes
+    from bayesfrail.bayes.calibration import sbc
+    from bayesfrail.bayes.distributions import GeneralizedGamma, SharedFrailty
+    from bayesfrail.bayes.fit import BayesFit
+    from bayesfrail.classical.curves import kaplan_meier, nelson_aalen
+    from bayesfrail.classical.logrank import logrank
+    from bayesfrail.data.files import read_table
+    from bayesfrail.datasets import load_dataset
+    from bayesfrail.errors import ConvergenceWarning, DataError, DataWarning
+    from bayesfrail.laws.frozen import frailty_law, lifetime
+    from bayesfrail.laws.residual import residlife
+    from bayesfrail.loading import load
+    from bayesfrail.ml.api import fitfrail
+    from bayesfrail.ml.fit import MLFit
+    from bayesfrail.ml.study import simfrail
+    from bayesfrail.results.comparison import compare, lrtest
+    from bayesfrail.results.plots import plot_frailty_laws
+    from bayesfrail.simulate.genfrail import genfrail
+    from bayesfrail.simulate.sizes import truncated_poisson, truncated_zeta
+
+
+def __getattr__(name: str) -> Any:
+    if name == "ops":
+        return import_module("bayesfrail.ops")
+    if name in _HOME_OF:
+        return getattr(import_module(f"bayesfrail.{_HOME_OF[name]}"), name)
+    raise AttributeError(f"module 'bayesfrail' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

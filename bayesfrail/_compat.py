@@ -1,0 +1,75 @@
+"""Every difference between PyMC 6 / PyTensor 3 / ArviZ 1 and PyMC 5.28 / PyTensor 2.38 / ArviZ 0.23."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bayesfrail._types import Array
+
+
+def adapt_op(cls: Any) -> Any:
+    """Give an op the derivative and shape hooks of the installed PyTensor, from its ``reverse`` and ``shapes``."""
+    from pytensor.graph.op import Op
+
+    if hasattr(Op, "pullback"):
+        cls.pullback = cls.reverse
+        cls.infer_shape = lambda self, node, shapes: self.shapes(node, shapes)
+    else:
+        cls.L_op = cls.reverse
+        cls.infer_shape = lambda self, fgraph, node, shapes: self.shapes(node, shapes)
+    return cls
+
+
+def draw_seed(rng: Any) -> tuple[Any, Any]:
+    """The next state of a symbolic generator, and a symbolic integer drawn from it."""
+    import pytensor
+    import pytensor.tensor as pt
+
+    if pytensor.__version__.startswith("2."):
+        return tuple(pt.random.integers(0, 2**62, rng=rng).owner.outputs)
+    return pt.random.integers(0, 2**62, rng=rng, return_next_rng=True)
+
+
+def _has_trees() -> bool:
+    import arviz as az
+
+    return not az.__version__.startswith("0.")
+
+
+def inference_data(groups: Mapping[str, Any]) -> Any:
+    """What ArviZ takes, from named xarray Datasets."""
+    import arviz as az
+    import xarray as xr
+
+    return xr.DataTree.from_dict(dict(groups)) if _has_trees() else az.InferenceData(**groups)
+
+
+def groups_of(idata: Any) -> dict[str, Any]:
+    """The named xarray Datasets in what ArviZ or a sampler returned."""
+    if _has_trees():
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def mixing(draws: Array) -> tuple[float, float, float]:
+    """Rank-normalised R-hat, bulk ESS and tail ESS of an array of chains by draws."""
+    if _has_trees():
+        from arviz_stats.base import array_stats as stats
+
+        tail = stats.ess(draws, method="tail", prob=(0.05, 0.95))
+    else:
+        import arviz as stats  # type: ignore[no-redef]
+
+        tail = stats.ess(draws, method="tail")
+    r_hat = stats.rhat(draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1))
+    return float(r_hat), float(stats.ess(draws, method="bulk")), float(tail)
+
+
+def loo(idata: Any, efficiency: float) -> Any:
+    """Pointwise PSIS-LOO, with ``elpd``, ``p`` and ``elpd_i`` under ArviZ 1's names."""
+    import arviz as az
+
+    result = az.loo(idata, pointwise=True, reff=efficiency)
+    if not _has_trees():
+        for new, old in {"elpd": "elpd_loo", "p": "p_loo", "elpd_i": "loo_i"}.items():
+            object.__setattr__(result, new, result[old])
+    return result

@@ -1,0 +1,165 @@
+"""PyMC distributions for a user's own model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.continuous import PositiveContinuous
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor.random.utils import normalize_size_param
+
+from bayesfrail._compat import draw_seed
+from bayesfrail._types import Array, Tensor
+from bayesfrail.bayes.random import ClusteredRV, Laws, Simulate, as_columns
+from bayesfrail.data.survival import prepare
+from bayesfrail.errors import DataError, choose
+from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
+from bayesfrail.laws.lifetimes import LIFETIMES, get_lifetime
+from bayesfrail.likelihood.model import check_response
+from bayesfrail.ops.base import floats
+from bayesfrail.ops.functions import gengamma_logpdf, gengamma_logsf
+from bayesfrail.simulate.replicate import Population, Schedule
+
+
+def _draw_gengamma(rng: np.random.Generator, mu: Array, sigma: Array, Q: Array) -> Array:
+    if not (sigma > 0).all():
+        raise ValueError("sigma must be positive.")
+    shapes, row = np.unique(np.log(sigma) + 1j * Q, return_inverse=True)
+    phi = np.column_stack([np.zeros(len(shapes)), shapes.real, shapes.imag])
+    return Population(LIFETIMES["gengamma"], phi, row, mu, True, 0.0).failures(np.ones(len(mu)), None, rng)
+
+
+class GeneralizedGammaRV(SymbolicRandomVariable):
+    name = "generalized_gamma"
+    extended_signature = "[rng],[size],(),(),()->[rng],()"
+    _print_name = ("GeneralizedGamma", "\\operatorname{GeneralizedGamma}")
+
+    @classmethod
+    def rv_op(cls, mu: Tensor, sigma: Tensor, Q: Tensor, *, rng: Any = None, size: Any = None) -> Tensor:
+        parameters, rng, size = [floats(x) for x in (mu, sigma, Q)], normalize_rng_param(rng), normalize_size_param(size)
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
+        inner, inner_size, inner_rng = [x.type() for x in parameters], size.type(), rng.type()
+        next_rng, seed = draw_seed(inner_rng)
+        shape = tuple(inner_size)
+        draws = Simulate(_draw_gengamma, 1)(seed, *(pt.broadcast_to(x, shape).ravel() for x in inner)).reshape(shape)
+        draws = pt.specify_shape(draws, pt.empty(size).type.shape)
+        return cls(inputs=[inner_rng, inner_size, *inner], outputs=[next_rng, draws])(rng, size, *parameters)
+
+
+def _standard(value: Tensor, mu: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    """The log time and its standardised form, kept finite outside the support so that gradients are too."""
+    log_time = pt.log(pt.switch((value > 0) & (value < np.inf), floats(value), 1.0))
+    return log_time, (log_time - mu) / sigma
+
+
+def _within(value: Tensor, inside: Tensor, below: float, beyond: float, sigma: Tensor) -> Tensor:
+    return check_parameters(pt.switch(value > 0, pt.switch(value < np.inf, inside, beyond), below), sigma > 0, msg="sigma > 0")
+
+
+class GeneralizedGamma(PositiveContinuous):
+    """Prentice's generalized gamma distribution: ``log T = mu + sigma W``, where ``Q`` shapes ``W``.
+
+    It is the Weibull at ``Q = 1``, the log-normal at ``Q = 0`` and the gamma at ``Q = sigma``. Both tails are exact
+    far out, so it can be used in ``pm.Censored``.
+
+    Parameters
+    ----------
+    mu, sigma, Q : tensor_like
+        As in R's flexsurv; ``sigma`` is positive.
+    """
+
+    rv_type = GeneralizedGammaRV
+    rv_op = GeneralizedGammaRV.rv_op
+
+    @classmethod
+    def dist(cls, mu: Tensor = 0.0, sigma: Tensor = 1.0, Q: Tensor = 0.0, **kwargs: Any) -> Tensor:
+        return super().dist([mu, sigma, Q], **kwargs)
+
+    def support_point(rv: Tensor, size: Tensor, mu: Tensor, sigma: Tensor, Q: Tensor) -> Tensor:
+        point = pt.exp(pt.broadcast_arrays(mu, sigma, Q)[0])
+        return point if rv_size_is_none(size) else pt.full(size, point)
+
+    def logp(value: Tensor, mu: Tensor, sigma: Tensor, Q: Tensor) -> Tensor:
+        log_time, w = _standard(value, mu, sigma)
+        return _within(value, gengamma_logpdf(w, Q) - pt.log(sigma) - log_time, -np.inf, -np.inf, sigma)
+
+    def logcdf(value: Tensor, mu: Tensor, sigma: Tensor, Q: Tensor) -> Tensor:
+        return _within(value, gengamma_logsf(-_standard(value, mu, sigma)[1], -Q), -np.inf, 0.0, sigma)
+
+    def logccdf(value: Tensor, mu: Tensor, sigma: Tensor, Q: Tensor) -> Tensor:
+        return _within(value, gengamma_logsf(_standard(value, mu, sigma)[1], Q), 0.0, -np.inf, sigma)
+
+
+class SharedFrailty(pm.Distribution):
+    """Right-censored survival data in clusters, with the frailty integrated out.
+
+    Its log-probability has one term for each cluster, in the sorted order of their labels, so LOO leaves out whole
+    clusters. Draws have new frailties.
+
+    Parameters
+    ----------
+    name : str
+    eta : tensor_like
+        Each row's linear predictor, which may be any function of the model's variables.
+    cluster : array_like
+        Each row's cluster label.
+    baseline : str
+        One of the ten named laws.
+    parameters : mapping
+        The law's scalar parameters by name, such as ``{"shape": shape, "scale": scale}``.
+    frailty, theta, effects, delayed_entry
+        As in ``fitbayes``.
+    start : array_like, optional
+        The time at which each row comes at risk.
+    censoring : array_like, optional
+        The times at which draws are censored. By default they are estimated from the observed data.
+    observed : array_like
+        Two columns: time, and 1 for an event or 0 for censoring.
+    """
+
+    def __new__(cls, name: str, *, observed: Any, dims: Any = None, **options: Any) -> Tensor:
+        rv, checked = cls._make(observed, **options)
+        return pm.modelcontext(None).register_rv(rv, name, observed=checked, dims=dims)
+
+    @classmethod
+    def dist(cls, **options: Any) -> Tensor:
+        """The unnamed variable, for ``pm.logp`` and ``pm.draw``."""
+        return cls._make(None, **options)[0]
+
+    @staticmethod
+    def _make(
+        observed: Any, *, eta: Tensor = 0.0, cluster: Any, baseline: str = "weibull", parameters: Mapping[str, Tensor],
+        frailty: str = "gamma", theta: Tensor = None, effects: str | None = None, delayed_entry: bool = False,
+        start: Any = None, censoring: Any = None,
+    ) -> tuple[Tensor, Array]:  # fmt: skip
+        law, shared, rows = get_lifetime(baseline, "baseline"), get_frailty(frailty), len(cluster)
+        names = [p.name for p in law.parameters]
+        if sorted(parameters) != sorted(names) or any(floats(x).ndim for x in parameters.values()):
+            raise ValueError(f"The parameters of {law.name} are the scalars {', '.join(names)}; what varies by row belongs in eta.")
+        if theta is None and shared is not NO_FRAILTY:
+            raise ValueError(f"The {frailty} frailty needs theta.")
+        if observed is not None and np.shape(observed) != (rows, 2):
+            raise DataError(f"observed must have two columns, time and status, and {rows:,} rows as cluster has.")
+        time, status = (np.full(rows, 1e300), np.ones(rows)) if observed is None else np.asarray(observed, float).T
+        table = pd.DataFrame({"time": time, "status": status, "cluster": pd.Series(cluster).array, "start": np.asarray(0 if start is None else start)})
+        for name, column in table.items():
+            if column.hasnans:
+                raise DataError(f"{name} is missing in rows {np.flatnonzero(column.isna())[:5].tolist()}. Drop them from every input.")
+        data = prepare(f"Surv({'' if start is None else 'start, '}time, status) ~ cluster(cluster)", table)
+        check_response(data, True, shared, delayed_entry)
+        limit = Schedule.of(data.outcome, np.random.default_rng(0)).limit if censoring is None else np.full(rows, np.asarray(censoring), float)
+        phi = pt.stack(law.from_user([p.to_link(floats(parameters[p.name]), pt) for p in law.parameters], 0.0, 0.0, pt))
+        form = np.array([choose("effects", effects or law.effects, ["ph", "aft"]) == "aft", delayed_entry, 0.0])
+        none = np.zeros(0)
+        rv = ClusteredRV.make(
+            Laws(law, shared, False), none, phi[None], floats(0.0 if theta is None else theta), floats(eta) + np.zeros(rows),
+            np.zeros((0, rows)), data.cluster, data.rows.stratum, form, none if start is None else data.outcome.start, limit, none, none,
+        )  # fmt: skip
+        return rv, as_columns(data.outcome)

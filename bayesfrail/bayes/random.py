@@ -1,0 +1,113 @@
+"""PyMC random variables whose draws come from the one simulator."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.logprob.abstract import _logprob
+
+from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+from pytensor.raise_op import Assert
+
+from bayesfrail._compat import draw_seed
+from bayesfrail._types import Array, Tensor
+from bayesfrail.data.survival import CENSORED, EVENT, INTERVAL, Outcome
+from bayesfrail.laws.baseline import Baseline
+from bayesfrail.laws.frailties import Frailty
+from bayesfrail.likelihood.graph import loglik
+from bayesfrail.ops.likelihood import ClusterLikelihood
+from bayesfrail.simulate.replicate import Population, Schedule
+
+
+class Simulate(Op):
+    """``function(generator, *inputs)`` in NumPy, with the generator seeded by the first input."""
+
+    __props__ = ("function", "ndim")
+
+    def __init__(self, function: Callable[..., Array], ndim: int) -> None:
+        self.function, self.ndim = function, ndim
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=(None,) * self.ndim)])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+        outputs[0][0] = np.asarray(self.function(np.random.default_rng(int(inputs[0])), *inputs[1:]), float)
+
+
+@numba_funcify.register(Simulate)
+def _call_python(op: Simulate, node: Apply, **kwargs: Any) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # one call into Python for a whole data set costs nothing worth a warning
+        return generate_fallback_impl(op, node)
+
+
+def as_columns(outcome: Outcome) -> Array:
+    """The observed matrix: time and status, or for interval data the two bounds."""
+    if outcome.upper is None:
+        return np.column_stack([outcome.time, outcome.status])
+    return np.column_stack([outcome.time, np.choose(outcome.status, [np.inf, outcome.time, outcome.upper])])
+
+
+@dataclass(frozen=True)
+class Laws:
+    baseline: Baseline
+    frailty: Frailty
+    intervals: bool
+
+    def __call__(
+        self, rng: np.random.Generator, beta: Array, phi: Array, theta: Array, offset: Array, design: Array, cluster: Array,
+        stratum: Array, form: Array, start: Array, limit: Array, visits: Array, coarse: Array,
+    ) -> Array:  # fmt: skip
+        schedule = Schedule(limit, None, visits, coarse > 0) if self.intervals else Schedule(limit, start if start.size else None)
+        population = Population(self.baseline, phi, stratum, beta @ design + offset, bool(form[0]), form[2])
+        frailty = population.frailties(self.frailty, float(theta), cluster, start if form[1] else None, rng)
+        return as_columns(schedule.observe(population.failures(frailty, schedule.start, rng)))
+
+
+class ClusteredRV(SymbolicRandomVariable):
+    """A whole data set, rows by 2, with one log-probability for each cluster."""
+
+    name = "shared_frailty"
+    extended_signature = "[rng],(p),(s,k),(),(n),(p,n),(n),(n),(f),(e),(n),(v),(c)->[rng],(n,two)"
+    _print_name = ("SharedFrailty", "\\operatorname{SharedFrailty}")
+    laws: Laws
+
+    @classmethod
+    def make(cls, laws: Laws, *arguments: Tensor) -> Tensor:
+        """Takes the arguments of ``Laws.__call__``."""
+        rng, outer = normalize_rng_param(None), [pt.as_tensor_variable(x) for x in arguments]
+        inner_rng, inner = rng.type(), [x.type() for x in outer]
+        next_rng, seed = draw_seed(inner_rng)
+        draws = Simulate(laws, 2)(seed, *inner).reshape((inner[3].shape[0], 2))
+        op = cls(inputs=[inner_rng, *inner], outputs=[next_rng, draws])
+        op.laws = laws
+        return op(rng, *outer)
+
+
+@_logprob.register(ClusteredRV)
+def _cluster_terms(op: ClusteredRV, values: Sequence[Tensor], rng: Tensor, *inputs: Tensor, **kwargs: Any) -> Tensor:
+    beta, phi, theta, offset, design, cluster, stratum, form, start = inputs[:9]
+    laws, first, second = op.laws, values[0][:, 0], values[0][:, 1]
+    status, other = second, start
+    if laws.intervals:
+        status = pt.switch(pt.isinf(second), CENSORED, pt.switch(pt.eq(first, second), EVENT, INTERVAL))
+        other = pt.switch(pt.eq(status, INTERVAL), second, 0.0)
+    data = {
+        "offset": offset, "weights": pt.ones(cluster.max() + 1), "design": design, "time": pt.log(first), "other": pt.log(other),
+        "status": pt.cast(status, "int64"), "cluster": cluster, "stratum": stratum, "basis": laws.baseline.basis, "form": form,
+    }  # fmt: skip
+    # The kernels do not check bounds, and pm.set_data can change one array without the others.
+    rows, strata = offset.shape[0], phi.shape[0]
+    agree = [pt.eq(x, rows) for x in (first.shape[0], cluster.shape[0], stratum.shape[0], design.shape[1])]
+    agree += [pt.eq(design.shape[0], beta.shape[0]), pt.eq(other.shape[0] * (other.shape[0] - rows), 0)]
+    agree += [cluster.min() >= 0, stratum.min() >= 0, stratum.max() < strata]
+    data["offset"] = Assert("The linear predictor, the clusters and the observed data must have one row each.")(offset, *agree)
+    likelihood = ClusterLikelihood(laws.baseline.kernel, laws.frailty.kernel, laws.frailty.density if laws.intervals else None)
+    return loglik(likelihood, beta, phi, theta, data)[0]

@@ -1,0 +1,1 @@
+"""Curves, group tests and measures of discrimination."""

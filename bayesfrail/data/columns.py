@@ -1,0 +1,161 @@
+"""Columns as people have them, to plain numbers and labels."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bayesfrail._types import Array
+from bayesfrail.errors import DataError, suggest, warn
+
+_STATUS_WORDS = {
+    **dict.fromkeys(["yes", "y", "true", "t", "dead", "died", "death", "event", "failed", "failure"], 1.0),
+    **dict.fromkeys(["no", "n", "false", "f", "alive", "censored", "censor"], 0.0),
+}
+
+
+def few(values: Iterable[Any], most: int = 5) -> str:
+    shown = [value.item() if isinstance(value, np.generic) else value for value in list(values)]
+    return ", ".join(map(repr, shown[:most])) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+
+
+def refuse(column: Any, fault: str, index: pd.Index, bad: Array, remedy: str) -> NoReturn:
+    rows = index[np.asarray(bad)]
+    raise DataError(f"Column '{column}' {fault} in row{'s' if len(rows) > 1 else ''} {few(rows)}. {remedy}")
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame that may share memory with the user's data, so is never written to."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(dict(data))
+        except ValueError as error:
+            lengths = ", ".join(f"{name}: {np.size(column)}" for name, column in data.items())
+            raise DataError(f"The columns do not form a table ({error}). Their lengths are {lengths}.") from None
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    raise TypeError(f"data must be a pandas or Polars DataFrame or a dict of arrays, not {type(data).__name__}.")
+
+
+def find_column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
+    """The column of that name or, failing that, the only one that differs from it in padding or case alone."""
+    places = [i for i, column in enumerate(frame.columns) if column == name]
+    if not places and frame.attrs.get("loose_headers"):
+        places = [i for i, column in enumerate(frame.columns) if str(column).casefold() == name.casefold()]
+    if not places:
+        dotted = [column for column in frame.columns if str(column).startswith(f"{name}.")]
+        hint = f" Write `{dotted[0]}` in back quotes." if dotted else suggest(name, frame.columns)
+        raise DataError(f"There is no column '{name}' in the {what}.{hint} The columns are {few(frame.columns, 12)}.")
+    if len(places) > 1:
+        raise DataError(f"The {what} have {len(places)} columns named '{name}'. Rename or drop all but one.")
+    return frame.iloc[:, places[0]].rename(name)
+
+
+def plain(column: pd.Series, as_labels: bool = False) -> pd.Series:
+    """The column with a NumPy dtype or as a Categorical, and NaN wherever a value is missing or blank.
+
+    Durations become days. Numbers held as text become numbers, unless the column holds labels.
+    """
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column
+    if dtype.kind == "m":
+        return pd.Series(column.to_numpy("timedelta64[ns]") / np.timedelta64(1, "D"), column.index, name=column.name)
+    if dtype.kind == "M":
+        return column
+    if dtype.kind in "iub" and not column.hasnans:
+        return column.astype(bool if dtype.kind == "b" else np.int64 if dtype != np.uint64 else np.uint64)
+    if dtype.kind in "iubf":
+        if as_labels and dtype.kind != "f":  # a long identifier would not survive as a float
+            return column.astype(object).where(column.notna(), np.nan)
+        return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
+    values = column.astype(object)
+    values = values.where(values.notna(), np.nan)
+    kind = types.infer_dtype(values, skipna=True)
+    if kind in ("timedelta", "timedelta64"):
+        return plain(pd.to_timedelta(values))
+    if kind in ("date", "datetime", "datetime64"):
+        return pd.to_datetime(values)
+    codes, levels = pd.factorize(values)
+    blank = np.array([isinstance(level, str) and not level.strip() for level in levels] + [True])
+    values = values.where(~blank[codes], np.nan)
+    if as_labels:
+        return values
+    numbers = np.array([_number(level) for level in levels] + [np.nan])
+    stray = np.isnan(numbers) & ~blank
+    if not stray.any():
+        return pd.Series(numbers[codes], column.index, name=column.name)
+    if np.isfinite(numbers[codes]).sum() > stray[codes].sum():
+        fault = f"holds numbers, but also {few(levels[stray[:-1]], 3)},"
+        remedy = f"Correct those values or make them missing; if the column holds categories, write C({column.name})."
+        refuse(column.name, fault, column.index, stray[codes], remedy)
+    return values
+
+
+def _number(value: Any) -> float:
+    try:
+        return np.nan if isinstance(value, str) and "_" in value else float(value)
+    except (TypeError, ValueError):
+        return np.nan
+
+
+def numbers(column: pd.Series, name: Any) -> Array:
+    """The values of a column that must be numeric."""
+    column = plain(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column)
+    if column.dtype.kind == "M":
+        raise DataError(f"Column '{name}' holds dates. Subtract a starting date, as in Surv(end - start, status).")
+    if column.dtype == object:
+        bad = (column.notna() & column.map(_number).isna()).to_numpy()
+        refuse(name, f"must be numeric, but holds {few(column[bad].unique(), 3)}", column.index, bad, "Convert it to numbers.")
+    return column.to_numpy(float)
+
+
+def status(column: pd.Series, name: Any, time: Any) -> Array:
+    """1 for an event and 0 for censoring."""
+    if column.dtype.kind in "iubf":
+        values = column.to_numpy(float)
+    else:
+        codes, levels = pd.factorize(column.astype(object))
+        read = np.array([_STATUS_WORDS.get(str(level).strip().casefold(), _number(level)) for level in levels])
+        values = np.append(read, np.nan)[codes]
+    if ((values == 0) | (values == 1)).all():
+        return values.astype(np.int64)
+    if ((values == 1) | (values == 2)).all():
+        warn(f"Column '{name}' is coded 1 and 2. It is read as R does: 1 is censored and 2 is an event.")
+        return (values == 2).astype(np.int64)
+    seen = sorted(pd.unique(column.to_numpy()).tolist(), key=str)
+    bad = (values != 0) & (values != 1)
+    event = 2 if 2 in seen else column[bad].tolist()[0]
+    quoted = name if str(name).isidentifier() else f"`{name}`"
+    remedy = f"Say which value is the event, as in Surv({time}, {quoted} == {event!r})."
+    refuse(name, f"has the values {few(seen, 6)}: it is neither an event nor censored", column.index, bad, remedy)
+
+
+def categories(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Codes and the levels in use: sorted, or in a Categorical's own order. A missing value has code -1."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        used = column.cat.remove_unused_categories()
+        return used.cat.codes.to_numpy(np.int64), pd.Index(used.cat.categories.tolist())
+    if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all() and not column.abs().max() > 2**53:
+        column = column.astype("Int64")  # whole numbers that a missing value turned into floats
+    try:
+        codes, levels = pd.factorize(column, sort=True)
+    except TypeError:
+        codes, levels = pd.factorize(column.map(str, na_action="ignore"), sort=True)
+    plain_levels = levels if isinstance(levels.dtype, np.dtype) and levels.dtype != object else pd.Index(levels.tolist())
+    return codes.astype(np.int64), plain_levels
+
+
+def match(known: pd.Index, labels: Any) -> Array:
+    """The place of each label among the known ones, or -1. A label also matches one that prints the same."""
+    labels = pd.Index(labels)
+    places = known.astype(object).get_indexer(labels.astype(object))
+    if (places < 0).any() and (text := known.map(str)).is_unique:
+        places = np.where(places < 0, text.get_indexer(labels.map(str)), places)
+    return places.astype(np.int64)

@@ -1,0 +1,58 @@
+"""Real data sets, as distributed in R's ``survival`` package by Terry Therneau and colleagues."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from bayesfrail.errors import choose
+
+_DESCRIPTIONS = {
+    "kidney": (
+        "Days to infection at the catheter site, twice for each of 38 patients on portable dialysis. Columns: id, "
+        "time, status (1 infection), age, female, disease. McGilchrist and Aisbett (1991), Biometrics 47, 461-466."
+    ),
+    "retinopathy": (
+        "Months to loss of vision in both eyes of 197 patients of the Diabetic Retinopathy Study; one eye of each had "
+        "laser treatment. Columns: id, time, status (1 loss), trt (1 treated), age (at diagnosis of diabetes), type "
+        "(juvenile or adult onset), laser, eye (the one treated), risk (score). Huster, Brookmeyer and Self (1989), "
+        "Biometrics 45, 145-156."
+    ),
+    "rats": (
+        "Time to tumour in 100 litters of three rats, one of each given a drug. Columns: litter, rx (1 drug), time, "
+        "status (1 tumour), sex. Mantel, Bohidar and Ciminera (1977), Cancer Research 37, 3863-3868."
+    ),
+    "cgd": (
+        "Recurrent serious infections of 128 patients with chronic granulomatous disease, in a trial of interferon "
+        "gamma against placebo. Columns: id, center, start and stop (days), status (1 infection), treat, sex, age, "
+        "enum (the row's number within the patient). Fleming and Harrington (1991), Counting Processes and Survival "
+        "Analysis, appendix D.2."
+    ),
+    "gbsg": (
+        "Recurrence-free survival of 686 women with node-positive breast cancer, from the German Breast Cancer Study "
+        "Group. Columns: years, status (1 recurrence or death), hormon (1 hormonal therapy), age, meno, size (mm), "
+        "grade, nodes, pgr and er (receptors, fmol/l). Royston and Altman (2013), BMC Medical Research Methodology 13, 33."
+    ),
+    "veteran": (
+        "Days to death of 137 men in the Veterans' Administration lung cancer trial. Columns: trt (1 standard, 2 test), "
+        "celltype, time, status (1 death), karno (Karnofsky score), diagtime (months), age, prior (10 if treated "
+        "before). Kalbfleisch and Prentice (1980), The Statistical Analysis of Failure Time Data."
+    ),
+}
+
+
+def load_dataset(name: str) -> pd.DataFrame:
+    """A fresh copy of a bundled data set. ``.attrs["description"]`` explains its columns and credits its source.
+
+    Parameters
+    ----------
+    name : {"kidney", "retinopathy", "rats", "cgd", "gbsg", "veteran"}
+
+    Examples
+    --------
+    >>> load_dataset("retinopathy").shape
+    (394, 9)
+    """
+    with (files(__name__) / f"{choose('data set', name, _DESCRIPTIONS)}.csv").open(encoding="utf-8") as file:
+        frame = pd.read_csv(file)
+    frame.attrs["description"] = f"{_DESCRIPTIONS[name]} Taken from R's survival package."
+    return frame

@@ -1,0 +1,1 @@
+"""Numba functions of plain numbers and arrays."""

@@ -1,0 +1,1 @@
+"""The registries of baseline and frailty laws."""

@@ -1,0 +1,1 @@
+"""A model's description, its likelihoods, and the maximiser that both engines use."""

@@ -1,0 +1,1 @@
+"""The maximum-likelihood engine. It never imports PyMC."""

@@ -1,0 +1,248 @@
+"""The result of ``fitfrail``."""
+
+import math
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesfrail._types import Array, Seed
+from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squared_test
+from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
+from bayesfrail.laws.baseline import Parameter
+from bayesfrail.likelihood.model import Model, Parameters
+from bayesfrail.likelihood.optimise import Maximum, maximise
+from bayesfrail.ml import diagnostics
+from bayesfrail.ml.bootstrap import Bootstrap, bootstrap
+from bayesfrail.ml.engine import Engine, Estimate
+from bayesfrail.ml.estimators import make_engine
+from bayesfrail.results.fit import Fit
+from bayesfrail.results.hazards import Hazard, ParametricHazard
+from bayesfrail.results.steps import StepHazard, choose_anchors
+from bayesfrail.results.uncertainty import Delta, critical, square_root
+
+
+class MLFit(Fit):
+    """A fit by maximum likelihood.
+
+    Attributes
+    ----------
+    loglik, aic, bic : float
+        With the nonparametric baseline these are on the scale of Cox's partial likelihood. BIC counts rows.
+    """
+
+    def __init__(self, model: Model, method: str, ties: str, estimate: Estimate | None = None) -> None:
+        self.method, self.ties = method, ties
+        self._model = model
+        self._estimate = self._engine.fit() if estimate is None else estimate
+        super().__init__(model, self._estimate.message)
+        self._intervals: dict[float, list[float]] = {}
+        self.loglik, self.n_parameters = float(self._estimate.maximum.value), len(model.labels)
+        self.aic = 2 * self.n_parameters - 2 * self.loglik
+        self.bic = self.n_parameters * math.log(model.data.weights[model.data.cluster].sum()) - 2 * self.loglik
+
+    @cached_property
+    def _engine(self) -> Engine:
+        return make_engine(self._model, self.method, self.ties)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_engine"}
+
+    @cached_property
+    def _best(self) -> Parameters:
+        return self._engine.parameters(self._estimate.maximum.x[None])
+
+    @cached_property
+    def _baseline_covariance(self) -> Array:
+        anchors = choose_anchors(self._model)
+        if not self.converged or not len(anchors):
+            return np.full((self.n_parameters + len(anchors),) * 2, np.nan)
+        return self._engine.baseline_covariance(self._estimate, anchors)
+
+    def _around(self, directions: Array) -> Parameters:
+        """The estimate, then a small step from it along each column of ``directions``."""
+        x = self._estimate.maximum.x
+        return self._engine.parameters(np.vstack([x, x + Delta.STEP * directions.T]))
+
+    @cached_property
+    def _hazard(self) -> Hazard:
+        if self._model.parametric:
+            return ParametricHazard(self._model, self._around(square_root(self._estimate.covariance)), Delta(self.converged))
+        size, joint = self.n_parameters, self._baseline_covariance
+        directions = square_root(joint, leading=size)
+        spread = Delta(bool(np.isfinite(joint).all()))
+        return StepHazard(self._model, self._around(directions[:size]), spread, np.asarray(self._estimate.jumps), directions[size:])
+
+    @cached_property
+    def _point(self) -> Hazard:
+        if self._model.parametric:
+            return ParametricHazard(self._model, self._best, Delta(False))
+        return StepHazard(self._model, self._best, Delta(False), np.asarray(self._estimate.jumps), np.zeros((0, 0)))
+
+    def _spread_parameters(self) -> tuple[Parameters, Delta]:
+        return self._around(square_root(self._estimate.covariance)), Delta(self.converged)
+
+    def _theta_interval(self, level: float) -> list[float]:
+        if level not in self._intervals:
+            z, law = critical(level), self._model.frailty
+            ends = self._engine.strength_interval(self._estimate, z) if self.converged else [math.nan] * 2
+            self._intervals[level] = sorted(float(law.theta(end)) for end in ends)
+        return self._intervals[level]
+
+    @cached_property
+    def _linked(self) -> tuple[list[Parameter], Array, Array]:
+        """Each parameter's link, its estimate on that scale, and their covariance."""
+        model, x = self._model, self._estimate.maximum.x
+        steps = 1e-6 * np.eye(len(x))
+        around = self._engine.parameters(np.vstack([x, x + steps, x - steps]))
+        values, links = model.ordered(around), [Parameter("beta", "identity")] * len(model.terms)
+        if model.parametric:
+            links += [parameter for parameter in model.baseline.parameters for _ in range(model.strata)]
+        with np.errstate(all="ignore"):
+            jacobian = (values[1 : len(x) + 1] - values[len(x) + 1 :]).T / 2e-6
+            if model.has_frailty:
+                jacobian[-1, -1] = self._engine.theta(x)[1]
+            covariance = jacobian @ self._estimate.covariance @ jacobian.T
+        if self.on_boundary:  # no Wald error exists: report the one that the profile interval implies
+            reach = max(abs(end - values[0, -1]) for end in self._theta_interval(0.95))
+            covariance[-1, -1] = (reach / critical(0.95)) ** 2
+        return links + [Parameter("theta", "identity")] * model.has_frailty, values[0], covariance
+
+    @property
+    def on_boundary(self) -> bool:
+        """Whether ``theta`` is estimated at an end of its range, such as no frailty at all."""
+        return self._model.has_frailty and self.converged and not self._estimate.maximum.free[-1]
+
+    def _link_slopes(self) -> Array:
+        links, values, _ = self._linked
+        return np.array([np.imag(link.from_link(value + 1e-30j)) * 1e30 for link, value in zip(links, values)])
+
+    @np.errstate(all="ignore")
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the rows of ``summary()``."""
+        slopes, labels = self._link_slopes(), self._model.labels
+        return pd.DataFrame(self._linked[2] * np.outer(slopes, slopes), index=labels, columns=labels)
+
+    @np.errstate(all="ignore")
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Estimates, standard errors and intervals.
+
+        The intervals are Wald's, on the log scale for a positive parameter; that of ``theta`` is from its profile.
+        """
+        (links, values, covariance), z = self._linked, critical(level)
+        se, table = np.sqrt(np.diag(covariance)), np.empty((len(links), 4))
+        for k, link in enumerate(links):
+            centre = abs(values[k]) if link.link == "sqrt" else values[k]
+            ends = np.array([centre, centre - z * se[k], centre + z * se[k]])
+            table[k, [0, 2, 3]] = link.from_link(np.maximum(ends, 0) if link.link == "sqrt" else ends)
+        table[:, 1] = se * np.abs(self._link_slopes())
+        if self._model.has_frailty:
+            table[-1, 2:] = self._theta_interval(level)
+        return pd.DataFrame(table, index=self._model.labels, columns=["estimate", "se", "lower", "upper"])
+
+    def kendall_tau(self, level: float = 0.95) -> pd.Series:
+        """Kendall's rank correlation between two lifetimes of a cluster, with the interval that ``theta``'s implies."""
+        ends = self._theta_interval(level) if self._model.has_frailty else [0.0, 0.0]
+        tau = self._model.frailty.kendall_tau(np.minimum([self._best.theta[0], *ends], 1e5))
+        return pd.Series([tau[0], *np.sort(tau[1:])], index=["estimate", "lower", "upper"], name="kendall_tau")
+
+    def _require_convergence(self) -> None:
+        if not self.converged:
+            warn(f"This rests on a fit that did not converge. {self.message}", ConvergenceWarning)
+
+    def frailty_test(self) -> TestResult:
+        """The likelihood-ratio test of no frailty, against an even mixture of 0 and chi-squared on 1 degree of freedom."""
+        if not self._model.has_frailty:
+            raise ValueError("This model has no frailty to test. Add cluster() to the formula, or pass frailty=.")
+        self._require_convergence()
+        return boundary_test("Likelihood-ratio test of no frailty", self._engine.frailty_statistic(self._estimate), 1)
+
+    def wald_test(self, terms: str | list[str] | None = None) -> TestResult:
+        """Wald's test that some coefficients, by default all, are 0. Name them as ``"age"`` or ``"beta[age]"``."""
+        known = self._model.terms
+        names = known if terms is None else [terms] if isinstance(terms, str) else terms
+        if not names:
+            raise ValueError("There are no coefficients to test.")
+        places = [known.index(choose("term", n[5:-1] if n in self._model.labels[: len(known)] else n, known)) for n in names]
+        self._require_convergence()
+        covariance = self._linked[2][np.ix_(places, places)]
+        se = np.sqrt(np.diag(covariance))
+        z = self._best.beta[0, places] / se
+        statistic = z @ np.linalg.solve(covariance / np.outer(se, se), z) if self.converged else math.nan
+        return chi_squared_test("Wald test", statistic, len(places))
+
+    def lr_test(self) -> TestResult:
+        """The likelihood-ratio test that every coefficient is 0. It takes no account of robust errors."""
+        if not (count := len(self._model.terms)):
+            raise ValueError("There are no coefficients to test.")
+        self._require_convergence()
+        engine = self._engine if self.method == "ml" else make_engine(self._model, "ml", self.ties)
+        best = self._estimate.maximum if self.method == "ml" else engine.fit().maximum
+        movable = np.arange(self.n_parameters) >= count
+        null = maximise(engine.objective, best.x * movable, movable)
+        return chi_squared_test("Likelihood-ratio test", 2 * (best.value - null.value), count)
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients' rows of ``summary()``, each with Wald's ``z`` and two-sided ``pvalue``."""
+        table = self.summary(level).iloc[: len(self._model.terms)]
+        z = table["estimate"] / table["se"]
+        return table.assign(z=z, pvalue=2 * special.ndtr(-z.abs()))
+
+    def baseline_cumhaz(self, times: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The cumulative hazard at all covariates 0 and frailty 1, by stratum; by default at the event times."""
+        return diagnostics.baseline_cumhaz(self._hazard, times, level)
+
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """Martingale residuals by row, or Schoenfeld residuals by event and covariate."""
+        if choose("kind", kind, ["martingale", "schoenfeld"]) == "martingale":
+            return diagnostics.martingale(self._point, self.ties)
+        return diagnostics.schoenfeld(self._point, self.ties)
+
+    def ph_test(self, transform: str = "km") -> pd.DataFrame:
+        """Grambsch and Therneau's score test of proportional hazards, for each coefficient and for all together.
+
+        ``transform`` is the function of time that a coefficient might follow: ``"km"``, ``"rank"``, ``"identity"`` or
+        ``"log"``. Estimated frailties are held fixed.
+        """
+        self._require_convergence()
+        return diagnostics.proportionality(self._point, self.ties, transform)
+
+    def bootstrap(self, reps: int = 200, *, seed: Seed = None, n_jobs: int | None = None, progress: bool = True) -> Bootstrap:
+        """Refit with independent exponential weights on the clusters. A seed gives one result for any ``n_jobs``."""
+        self._require_convergence()
+        reps = check_count("reps", reps, least=2)
+        return bootstrap(self._model, self.method, self.ties, self._estimate, reps, seed, n_jobs, progress)
+
+    def _title(self) -> str:
+        method = "score equations" if self.method == "score" and self._model.has_frailty else "maximum likelihood"
+        return f"Fit by {method}"
+
+    def _notes(self) -> list[str]:
+        notes = [f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}"]
+        if self._model.data.clustered and not self._model.has_frailty:
+            notes.append("Errors are robust to clustering.")
+        if self.on_boundary:
+            absent = self._best.theta[0] == self._model.frailty.null
+            notes.append("theta is on its boundary: " + ("the data show no frailty." if absent else "this law allows no more."))
+        return notes
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Array], dict[str, Any]]:
+        estimate = self._estimate
+        arrays = {name: np.asarray(value, float) for name, value in asdict(estimate.maximum).items() if value is not None}
+        arrays |= {"covariance": estimate.covariance, "whitening": self._engine.whitening}
+        if estimate.jumps is not None:
+            arrays |= {"jumps": estimate.jumps, "baseline_covariance": self._baseline_covariance}
+        return {"kind": "ml", "method": self.method, "ties": self.ties}, arrays, {}
+
+    @classmethod
+    def _restore(cls, model: Model, record: dict[str, Any], arrays: dict[str, Array], groups: dict[str, Any]) -> "MLFit":
+        best = Maximum(arrays["x"], float(arrays["value"]), arrays["information"], arrays["free"] > 0, arrays.get("drift"))
+        fit = cls(model, record["method"], record["ties"], Estimate(best, arrays["covariance"], record["message"], arrays.get("jumps")))
+        if not np.allclose(fit._engine.whitening * fit._engine.sd[:, None], arrays["whitening"] * fit._engine.sd[:, None], 1e-5, 1e-8):
+            raise ValueError("its covariates do not match its estimates")
+        if "baseline_covariance" in arrays:
+            fit._baseline_covariance = arrays["baseline_covariance"]
+        return fit

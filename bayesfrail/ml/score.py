@@ -1,0 +1,153 @@
+"""The pseudo-full-likelihood estimator of Gorfine, Zucker and Hsu (2006), Biometrika 93, 735-741.
+
+The baseline comes from a forward recursion, and the coordinates solve the score equations with that baseline plugged
+in. The covariance is a sandwich of each cluster's whole influence, through the recursion too.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.kernels import recursion
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.optimise import Maximum, inverse
+from bayesfrail.ml.engine import Engine, Estimate
+from bayesfrail.ml.npmle import Npmle, State
+
+
+class Score(Engine):
+    def __init__(self, model: Model, ties: str = "breslow") -> None:
+        if model.frailty.mean_kernel is None:
+            raise ValueError(
+                f"method='score' cannot fit the {model.frailty.name} frailty: its recursion starts from the frailty's "
+                "mean, which is infinite. Use method='ml'."
+            )
+        data = model.data
+        home = np.zeros(len(data.clusters), np.int64)
+        home[data.cluster] = data.rows.stratum
+        if (home[data.cluster] != data.rows.stratum).any():
+            raise ValueError("method='score' needs every cluster to lie within one stratum. Use method='ml'.")
+        super().__init__(model, ties)
+        self.full = Npmle(model)
+        self._mean = model.frailty.mean_kernel
+
+    @cached_property
+    def _changes(self) -> tuple[Array, Array]:
+        """Every entry to and exit from the risk set, as ``kernels.recursion`` takes them, and its row."""
+        sets = self.full.sets
+        rows = np.flatnonzero(sets.low < sets.high)
+        both, slot = np.tile(rows, 2), np.concatenate([sets.low[rows], sets.high[rows]])
+        sign = np.repeat([1, -1], len(rows))
+        order = np.argsort(slot, kind="stable")
+        changes = np.array([slot, sets.group[both], sign, sets.event[both] & (sign < 0)])
+        return np.ascontiguousarray(changes[:, order]), both[order]
+
+    def _arguments(self, x: Array, risk: Array) -> tuple[Any, ...]:
+        (changes, rows), full, theta = self._changes, self.full, self.theta(x)[0]
+        table = self.model.frailty.table(int(full.events.max()) + 1, theta)
+        return self._mean.jitted, theta, table, full.deaths, changes, risk[rows] * changes[2], full.weights
+
+    @np.errstate(all="ignore")
+    def state(self, x: Array) -> tuple[State, Array]:
+        """The likelihood at the recursion's baseline, and the recursion's blocks."""
+        risk = self.full.risk(x)
+        jumps, widths = recursion.forward(*self._arguments(x, risk))
+        return State(self.full, x, np.log(jumps + self.full.sets.opens), risk), widths
+
+    def influence(self, state: State, widths: Array, seeds: Array) -> Array:
+        """Outputs by clusters: the derivative of ``seeds @ jumps`` in each cluster's weight."""
+        cumhaz, arguments = self.full.sets.cumulate(state.jumps), self._arguments(state.x, state.risk)
+        return recursion.backward(*arguments, state.jumps, cumhaz, widths, np.ascontiguousarray(seeds.T)).T
+
+    def _slopes(self, state: State, anchors: Array) -> tuple[Array, Array]:
+        """The total derivatives in the coordinates of minus the scores, and of the log baseline at ``anchors``."""
+
+        def outputs(at: State) -> Array:
+            return np.concatenate([-at.gradient(), np.log(self.full.sets.cumulate(at.jumps)[anchors])])
+
+        steps = np.where(state.x + 1e-6 > self.upper, -1e-6, 1e-6)
+        here = outputs(state)
+        slopes = np.array([outputs(self.state(state.x + h)[0]) - here for h in np.diag(steps)]).T / steps
+        return slopes[: self.size], slopes[self.size :]
+
+    def _free(self, x: Array, score: Array) -> Array:
+        return ~(((x <= self.lower) & (score <= 0)) | ((x >= self.upper) & (score >= 0)))
+
+    @staticmethod
+    def _solve(jacobian: Array, free: Array, b: Array) -> Array:
+        result = np.zeros(b.shape)
+        result[free] = np.linalg.lstsq(jacobian[np.ix_(free, free)], b[free], rcond=None)[0]
+        return result
+
+    @np.errstate(all="ignore")
+    def _root(self, start: Maximum) -> tuple[State, Array, bool]:
+        """Broyden's method, from the maximum of the full likelihood and its information."""
+        (state, widths), jacobian, fresh = self.state(start.x), start.information, False
+
+        def distance(at: State) -> float:
+            score = at.gradient()
+            return float(score @ inverse(start.information, self._free(at.x, score)) @ score)
+
+        for _ in range(100):
+            score, left = state.gradient(), distance(state)
+            if not left > 1e-12 or not np.isfinite(jacobian).all():
+                break
+            step = self._solve(jacobian, self._free(state.x, score), score)
+            step /= max(np.abs(step).max(), 1)
+            for length in 0.5 ** np.arange(12 if fresh else 1):
+                new, new_widths = self.state(np.clip(state.x + length * step, self.lower, self.upper))
+                if distance(new) < left:
+                    moved = new.x - state.x
+                    jacobian = jacobian + np.outer(score - new.gradient() - jacobian @ moved, moved) / (moved @ moved)
+                    state, widths, fresh = new, new_widths, False
+                    break
+            else:
+                if fresh:
+                    break
+                jacobian, fresh = self._slopes(state, np.zeros(0, int))[0], True
+        return state, widths, distance(state) < 1e-7
+
+    def _scores(self, state: State, widths: Array) -> Array:
+        seeds = -state.cross_information() / (state.jumps + self.full.sets.opens)
+        return state.scores() + self.influence(state, widths, seeds)
+
+    def fit(self, near: Estimate | None = None) -> Estimate:
+        start = self.full.fit()
+        if start.message:
+            return start
+        state, widths, solved = self._root(start.maximum)
+        best = replace(start.maximum, x=state.x, value=state.value, free=self._free(state.x, state.gradient()))
+        if not solved or not math.isfinite(state.value):
+            worst = self.model.labels[int(np.argmax(np.nan_to_num(np.abs(state.gradient()))))]
+            message = f"The score equations have no root near the likelihood's maximum; that of {worst} is farthest from 0. Use method='ml'."
+            return Estimate(best, np.full((self.size, self.size), np.nan), message, state.jumps)
+        best = replace(best, information=self._slopes(state, np.zeros(0, int))[0])
+        influence = self._solve(best.information, best.free, self._scores(state, widths))
+        return Estimate(best, (influence * self.full.weights) @ influence.T, jumps=state.jumps)
+
+    def frailty_statistic(self, estimate: Estimate) -> float:
+        """From the full likelihood's own maximum: the pseudo-likelihood ratio has no chi-squared law."""
+        return self.full.frailty_statistic(self.full.fit())
+
+    def strength_interval(self, estimate: Estimate, z: float) -> list[float]:
+        """A Wald interval on the strength; on a bound, the full likelihood's profile interval."""
+        strength, se = estimate.maximum.x[-1], math.sqrt(estimate.covariance[-1, -1])
+        if not estimate.maximum.free[-1]:
+            low, high = self.full.strength_interval(self.full.fit(), z)
+            return [min(low, strength), max(high, strength)]
+        return [float(end) for end in np.clip([strength - z * se, strength + z * se], 0, self.upper[-1])]
+
+    def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
+        state, widths = self.state(estimate.maximum.x)
+        jacobian, response = self._slopes(state, anchors)
+        own = self._solve(jacobian, estimate.maximum.free, self._scores(state, widths))
+        cumhaz, influence = self.full.sets.cumulate(state.jumps), np.vstack([own, response @ own])
+        for first in range(0, len(anchors), 24):
+            seeds = self.full.anchor_seeds(anchors[first : first + 24], cumhaz)
+            influence[self.size + first :][: len(seeds)] += self.influence(state, widths, seeds)
+        influence *= np.sqrt(self.full.weights)
+        return influence @ influence.T

@@ -1,0 +1,154 @@
+"""Plots of a fit. Each takes an Axes, or makes one, and returns it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._plotting import axes, band, finish, text
+from bayesfrail.classical.curves import LifeTable
+from bayesfrail.data import columns
+from bayesfrail.data.survival import SurvivalData
+from bayesfrail.errors import check_fraction
+from bayesfrail.laws.frailties import FRAILTIES, NO_FRAILTY
+from bayesfrail.laws.frozen import FrailtyLaw
+from bayesfrail.results import prediction
+from bayesfrail.results.hazards import Hazard
+
+_MOST_CURVES = 6
+
+
+def _subjects(hazard: Hazard, newdata: Any, conditional: bool) -> tuple[pd.DataFrame, list[str | None]]:
+    """The rows to draw and their labels: those given, or every kind in the data, or three spread over the risk."""
+    model, data = hazard.model, hazard.model.data
+    shown = data.design.inputs + (data.formula.cluster[0].variables(data.frame) if conditional and data.clustered else [])
+    if newdata is not None:
+        frame = columns.as_frame(newdata)
+    else:
+        frame = data.frame.drop_duplicates(shown).sort_values(shown) if shown else data.frame.iloc[:1]
+        if len(frame) > _MOST_CURVES:
+            order = np.argsort(model.predictor(hazard.parameters.beta[:1], data.rows)[0], kind="stable")
+            frame = data.frame.iloc[order[(np.array([0.1, 0.5, 0.9]) * len(order)).astype(int)]]
+    records = frame[[name for name in shown if name in frame]].to_dict("records") or [{}] * len(frame)
+    labels = [", ".join(f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items()) for row in records]
+    return frame.reset_index(drop=True), [label or None for label in labels] if len(frame) <= 12 else [None] * len(frame)
+
+
+def _last_time(hazard: Hazard, frame: pd.DataFrame) -> float:
+    data = hazard.model.data
+    if hazard.model.parametric:
+        return float(data.outcome.midpoint.max())
+    return min(float(data.outcome.time[data.rows.stratum == k].max()) for k in set(data.design.encode_new(frame).stratum))
+
+
+def _draw(table: pd.DataFrame, x: str, labels: list[str | None], steps: bool, ax: Any) -> Any:
+    ax = axes(ax)
+    for label, (_, part) in zip(labels, table.replace(np.inf, np.nan).sort_values(x).groupby("row")):
+        band(ax, part[x], part["estimate"], part["lower"], part["upper"], label, steps)
+    ax.set_ylim(bottom=0)
+    ax.margins(x=0)
+    return ax
+
+
+def curves(hazard: Hazard, kind: str, newdata: Any, times: Any, conditional: bool, level: float, ax: Any) -> Any:
+    frame, labels = _subjects(hazard, newdata, conditional)
+    steps = not hazard.model.parametric and kind == "survival"
+    if times is None:
+        times = np.linspace(0, _last_time(hazard, frame), 401 if steps else 101)[int(kind == "hazard") :]
+    ax = _draw(prediction.predict(hazard, frame, times, kind, conditional, level), "time", labels, steps, ax)
+    return finish(ax, hazard.model.data.name("time") if "time" in hazard.model.data.formula.response else "time", kind)
+
+
+def residual_life(hazard: Hazard, life: Any, newdata: Any, kind: str, p: float, conditional: bool, level: float, ax: Any) -> Any:
+    frame, labels = _subjects(hazard, newdata, conditional)
+    life = np.linspace(0, _last_time(hazard, frame), 21) if life is None else life
+    table = prediction.residual_life(hazard, life, frame, kind, p, conditional, level)
+    ax = _draw(table, "life", labels, False, ax)
+    return finish(ax, "time survived", f"{f'{100 * p:g}th percentile of' if kind == 'percentile' else kind} residual life")
+
+
+def _plain_log_axis(axis: Any) -> None:
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    if high / low < 4:
+        axis.set_major_locator(ticker.MaxNLocator(6))
+    elif high / low < 1000:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def caterpillar(table: pd.DataFrame, ax: Any) -> Any:
+    ax, ordered = axes(ax), table.sort_values("estimate")
+    few, x = len(table) <= 40, np.arange(1, len(table) + 1)
+    ax.vlines(x, ordered["lower"], ordered["upper"], alpha=0.8 if few else 0.3, linewidth=1)
+    ax.plot(x, ordered["estimate"], "o", markersize=4 if few else 2)
+    ax.axhline(1, color="0.4", linestyle="--", linewidth=1)
+    ax.set_yscale("log")
+    _plain_log_axis(ax.yaxis)
+    if few:
+        ax.set_xticks(x, [text(label) for label in ordered.index], rotation=90)
+    return finish(ax, str(table.index.name) + ("" if few else ", ranked by frailty"), "frailty")
+
+
+def forest(table: pd.DataFrame, name: str, ax: Any) -> Any:
+    ax, y = axes(ax, figsize=(6.4, 1.4 + 0.35 * len(table))), np.arange(len(table))
+    table = table.clip(1e-100, 1e100)
+    ax.hlines(y, table["lower"], table["upper"])
+    ax.plot(table["estimate"], y, "s")
+    ax.axvline(1, color="0.4", linestyle="--", linewidth=1)
+    ax.set(xscale="log", ylim=(max(len(table), 1) - 0.5, -0.5))
+    _plain_log_axis(ax.xaxis)
+    ax.set_yticks(y, [text(label) for label in table.index])
+    return finish(ax, name, "")
+
+
+def loglog(data: SurvivalData, by: str | None, ax: Any) -> Any:
+    ax = axes(ax)
+    codes, labels = (np.zeros(len(data.cluster), int), [None]) if by is None else data.grouping(by)
+    for k, label in enumerate(labels):
+        table = LifeTable(data.outcome.take(codes == k).as_points())
+        inside = (table.time > 0) & (table.survival > 0) & (table.survival < 1)
+        x, y = np.log(table.time[inside]), np.log(-np.log(table.survival[inside]))
+        (points,) = ax.plot(x, y, "o", markersize=3, alpha=0.6)
+        if len(x) > 1:
+            shape, intercept = np.polyfit(x, y, 1)
+            name = "" if label is None else f"{by}={label}: "
+            line = text(f"{name}shape {shape:.3g}, scale {np.exp(-intercept / shape):.3g}")
+            ax.plot(x[[0, -1]], intercept + shape * x[[0, -1]], color=points.get_color(), label=line)
+    return finish(ax, "log time", "log(-log survival)")
+
+
+def laws_with_tau(tau: float) -> list[FrailtyLaw]:
+    """Each law that can reach this Kendall's tau, at the ``theta`` where it does."""
+    from scipy.optimize import brentq
+
+    found = []
+    for law in FRAILTIES.values():
+
+        def excess(strength: float, law: Any = law) -> float:
+            return float(law.kendall_tau(law.theta(np.array([strength])))[0]) - tau
+
+        if law is not NO_FRAILTY and excess(most := min(law.most_strength - 1e-3, 6.0)) > 0:
+            found.append(FrailtyLaw(law.name, float(law.theta(brentq(excess, 0, most)))))
+    return found
+
+
+def frailty_densities(laws: Sequence[FrailtyLaw], ax: Any, highlight: str = "") -> Any:
+    ax, w = axes(ax), np.linspace(0, 3, 301)[1:]
+    peak = 1.0
+    for law in laws:
+        density = law.pdf(w)
+        peak = max(peak, density[10:].max())
+        ax.plot(w, density, label=f"{law.name}, theta = {law.theta:.3g}", linewidth=3 if law.name == highlight else 1.5)
+    if not laws:
+        ax.axvline(1, label="no frailty")
+    ax.set(xlim=(0, 3), ylim=(0, 1.1 * peak))
+    return finish(ax, "frailty", "density")
+
+
+def plot_frailty_laws(laws: Sequence[FrailtyLaw] | None = None, *, tau: float = 0.25, ax: Any = None) -> Any:
+    """Frailty densities side by side: those of the ``frailty_law`` objects given, or every law at one Kendall's tau."""
+    return frailty_densities(laws_with_tau(check_fraction("tau", tau)) if laws is None else laws, ax)
