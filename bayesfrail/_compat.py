@@ -57,7 +57,7 @@ def mixing(draws: Array) -> tuple[float, float, float]:
 
         tail = stats.ess(draws, method="tail", prob=(0.05, 0.95))
     else:
-        import arviz as stats  # type: ignore[no-redef]
+        import arviz as stats
 
         tail = stats.ess(draws, method="tail")
     r_hat = stats.rhat(draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1))

@@ -45,7 +45,9 @@ def choose(option: str, value: Any, valid: Iterable[str]) -> str:
     """Return ``value`` if it is one of ``valid``; otherwise raise an error that lists them."""
     valid = list(valid)
     if not isinstance(value, str) or value not in valid:
-        raise ValueError(f"Unknown {option} {value!r}. Choose from {', '.join(map(repr, valid))}.{suggest(value, valid)}")
+        raise ValueError(
+            f"Unknown {option} {value!r}. Choose from {', '.join(map(repr, valid))}.{suggest(value, valid)}"
+        )
     return value
 
 

@@ -20,7 +20,9 @@ _PYMC_NAMES = {"random_seed": "seed", "progressbar": "progress", "progress_bar":
 
 def parametric_model(formula: str, data: Any, **options: Any) -> Model:
     if options["baseline"] == NONPARAMETRIC:
-        raise ValueError("The nonparametric baseline is for fitfrail only. For a flexible Bayesian one, use 'spline' or 'piecewise'.")
+        raise ValueError(
+            "The nonparametric baseline is for fitfrail only. For a flexible Bayesian one, use 'spline' or 'piecewise'."
+        )
     return specify(prepare(formula, data), **options)
 
 
@@ -39,7 +41,9 @@ def build_model(
 
     Its observed variable, ``outcome``, has one log-likelihood term for each cluster.
     """
-    model = parametric_model(formula, data, baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots)
+    model = parametric_model(
+        formula, data, baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots
+    )
     return pymc_model.build(Priors(model, priors))
 
 
@@ -77,13 +81,21 @@ def fitbayes(
     """
     for name in sampler.keys() & _PYMC_NAMES:
         raise TypeError(f"fitbayes takes {_PYMC_NAMES[name]}= rather than {name}=.")
-    counts = {"draws": check_count("draws", draws, 8), "tune": check_count("tune", tune), "chains": check_count("chains", chains)}
+    counts = {
+        "draws": check_count("draws", draws, 8),
+        "tune": check_count("tune", tune),
+        "chains": check_count("chains", chains),
+    }
     cores = None if cores is None else check_count("cores", cores)
-    model = parametric_model(formula, data, baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots)
+    model = parametric_model(
+        formula, data, baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots
+    )
     chosen = Priors(model, priors)
     if not model.data.outcome.event.any():
         warn("The data have no events, so the prior decides the result: they say only that the hazard is low.")
-    run = Sampler(chosen).run(**counts, cores=cores, seed=int(np.random.default_rng(seed).integers(2**31)), progress=progress, **sampler)
+    run = Sampler(chosen).run(
+        **counts, cores=cores, seed=int(np.random.default_rng(seed).integers(2**31)), progress=progress, **sampler
+    )
     fit = BayesFit._of(chosen, run)
     if not fit.converged:
         warn(f"The sampler did not converge. {fit.message}", ConvergenceWarning)

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail import _compat
+from bayesfrail._display import panels, text
 from bayesfrail._parallel import replicate
-from bayesfrail._plotting import panels, text
 from bayesfrail._types import Array, Seed
 from bayesfrail.bayes import uniformity
 from bayesfrail.bayes.api import parametric_model
@@ -60,7 +60,7 @@ class Calibration:
         return self.ranks.dropna().astype(int)
 
     def summary(self) -> pd.DataFrame:
-        """For each quantity the ``pvalue`` of uniform ranks and the ``mean_rank`` as a share, with the counts of refits."""
+        """For each quantity the ``pvalue`` of uniform ranks, the ``mean_rank`` as a share, and the refits."""
         ranks = self._complete()
         pvalues = {name: uniformity.pvalue(column.to_numpy(), self.n_draws + 1) for name, column in ranks.items()}
         table = pd.DataFrame({"pvalue": pvalues, "mean_rank": ranks.mean() / self.n_draws})
@@ -83,7 +83,9 @@ class Calibration:
         return f"Simulation-based calibration: {self._headline()}\n{self.summary()[['pvalue', 'mean_rank']]}"
 
 
-def _one(priors: Priors, source: Priors, schedule: Schedule, options: dict[str, Any], rng: np.random.Generator) -> tuple[Array, dict[str, Any]]:
+def _one(
+    priors: Priors, source: Priors, schedule: Schedule, options: dict[str, Any], rng: np.random.Generator
+) -> tuple[Array, dict[str, Any]]:
     truth = source.draw(1, rng)
     rows, frailty = population(source.model, truth, rng)
     outcome = schedule.observe(rows.failures(frailty, schedule.start, rng))
@@ -96,7 +98,9 @@ def _one(priors: Priors, source: Priors, schedule: Schedule, options: dict[str, 
     try:
         sampler = Sampler(priors)
         while True:
-            run = sampler.run(**{"tune": 300} | options, draws=draws, chains=1, cores=1, seed=int(rng.integers(2**31)), progress=False)
+            run = sampler.run(
+                **{"tune": 300} | options, draws=draws, chains=1, cores=1, seed=int(rng.integers(2**31)), progress=False
+            )
             sample = priors.parameters(run.linked[0])
             ess = min(min(_compat.mixing(values[None])[1:]) for values in model.ordered(sample).T)
             if not ess < _KEPT or draws == _LONGEST_RUN:
@@ -147,29 +151,53 @@ def sbc(
     **sampler
         ``tune``, ``target_accept`` and the like.
     """
-    model = parametric_model(formula, data, baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots)
+    model = parametric_model(
+        formula, data, baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots
+    )
     fitted, rng = Priors(model, priors), np.random.default_rng(seed)
-    other = {choose("key of simulate_from", key, ["priors", "frailty"]): value for key, value in (simulate_from or {}).items()}
+    other = {
+        choose("key of simulate_from", key, ["priors", "frailty"]): value
+        for key, value in (simulate_from or {}).items()
+    }
     law = get_frailty(other.get("frailty", model.frailty.name))
-    inherited = {key: dist for key, dist in fitted.given.items() if key != "theta" or (law.most == model.frailty.most and law.name != "none")}
+    inherited = {
+        key: dist
+        for key, dist in fitted.given.items()
+        if key != "theta" or (law.most == model.frailty.most and law.name != "none")
+    }
     source = Priors(replace(model, frailty=law), inherited | dict(other.get("priors", {})))
     if fixed := sampler.keys() & {"draws", "chains", "cores"}:
-        raise TypeError(f"sbc chooses {', '.join(sorted(fixed))} itself: it runs one chain until it has {_KEPT} effective draws.")
+        raise TypeError(
+            f"sbc chooses {', '.join(sorted(fixed))} itself: it runs one chain until it has {_KEPT} effective draws."
+        )
     schedule = Schedule.of(model.data.outcome, rng)
     if censoring is not None:
         wait = draw_positive("censoring", censoring, len(schedule.limit), rng)
         schedule = replace(schedule, limit=wait if schedule.start is None else schedule.start + wait)
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # extreme draws from the prior overflow on the way to a recorded failure
-        found = replicate(partial(_one, fitted, source, schedule, sampler), check_count("simulations", simulations), rng, n_jobs, progress, "Calibration")
-    result = Calibration(pd.DataFrame([ranks for ranks, _ in found], columns=[*model.labels, "loglik"]), pd.DataFrame([run for _, run in found]))
+        warnings.simplefilter(
+            "ignore", RuntimeWarning
+        )  # extreme draws from the prior overflow on the way to a recorded failure
+        found = replicate(
+            partial(_one, fitted, source, schedule, sampler),
+            check_count("simulations", simulations),
+            rng,
+            n_jobs,
+            progress,
+            "Calibration",
+        )
+    result = Calibration(
+        pd.DataFrame([ranks for ranks, _ in found], columns=[*model.labels, "loglik"]),
+        pd.DataFrame([run for _, run in found]),
+    )
     if result.n_failed == simulations:
         raise ValueError(f"Every refit failed. The first: {result.runs['error'].iloc[0]}")
     slow = int((result.runs["ess"] < _KEPT).sum())
     if result.n_failed or result.n_divergent or slow:
         warn(
-            f"{result._headline()}; {slow} mixed too slowly to thin. See .runs; priors that allow absurd data are the usual cause.",
+            f"{result._headline()}; {slow} mixed too slowly to thin. See .runs; "
+            "priors that allow absurd data are the usual cause.",
             ConvergenceWarning,
         )
     return result

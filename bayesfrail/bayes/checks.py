@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfrail._plotting import finish, panels, text
+from bayesfrail._display import finish, panels, text
 from bayesfrail._types import Array
 from bayesfrail.bayes import uniformity
 from bayesfrail.bayes.random import as_columns
@@ -23,8 +23,17 @@ _PIT_BINS = 100
 def population(model: Model, one: Parameters, rng: np.random.Generator) -> tuple[Population, Array]:
     """The rows' hazards under one value of the parameters, and new frailties for them."""
     data = model.data
-    rows = Population(model.baseline, one.phi[0], data.rows.stratum, model.predictor(one.beta, data.rows)[0], model.aft, model.scale.log_unit)
-    return rows, rows.frailties(model.frailty, one.theta[0], data.cluster, data.outcome.start if model.delayed_entry else None, rng)
+    rows = Population(
+        model.baseline,
+        one.phi[0],
+        data.rows.stratum,
+        model.predictor(one.beta, data.rows)[0],
+        model.aft,
+        model.scale.log_unit,
+    )
+    return rows, rows.frailties(
+        model.frailty, one.theta[0], data.cluster, data.outcome.start if model.delayed_entry else None, rng
+    )
 
 
 def replicates(hazard: Hazard, count: int, conditional: bool, rng: np.random.Generator) -> list[Replicate]:
@@ -54,11 +63,18 @@ def as_table(model: Model, found: list[Replicate]) -> pd.DataFrame:
     if data.outcome.start is not None:
         table["start"] = np.concatenate([np.asarray(outcome.start) for _, outcome in found])
     first, second = np.concatenate([as_columns(outcome) for _, outcome in found]).T
-    return pd.DataFrame(table | ({"time": first, "status": second.astype(int)} if data.outcome.upper is None else {"lower": first, "upper": second}))
+    return pd.DataFrame(
+        table
+        | (
+            {"time": first, "status": second.astype(int)}
+            if data.outcome.upper is None
+            else {"lower": first, "upper": second}
+        )
+    )
 
 
 def pit(hazard: Hazard, rng: np.random.Generator) -> Array:
-    """Each row's distribution function at its failure, given the rows before it in its cluster, averaged over the draws.
+    """Each row's posterior mean distribution function at its failure, given the rows before it in its cluster.
 
     The conditioning makes the values independent despite the frailty. A censored row gets a uniform draw from the
     range that it leaves open. So under the model the values are independent and uniform.
@@ -75,13 +91,17 @@ def pit(hazard: Hazard, rng: np.random.Generator) -> Array:
 
     cumhaz = hazard.row_cumhaz(rows, outcome.time)
     entry = np.zeros(cumhaz.shape) if outcome.start is None else hazard.row_cumhaz(rows, outcome.start)
-    s = before(cumhaz - entry) + (np.add.reduceat(entry, np.unique(first), axis=1)[:, cluster] if model.delayed_entry else 0)
+    s = before(cumhaz - entry) + (
+        np.add.reduceat(entry, np.unique(first), axis=1)[:, cluster] if model.delayed_entry else 0
+    )
     history, ends = History(before((outcome.status == EVENT) * 1), s), np.stack([cumhaz - entry] * 2, axis=2)
     if outcome.upper is not None:
         hidden = outcome.status == INTERVAL
         ends[:, hidden, 1] = hazard.row_cumhaz(rows, outcome.upper)[:, hidden]
         last = np.cumsum(hidden) - hidden
-        history = History(history.events, s, np.maximum(ends[:, hidden, 1] - cumhaz[:, hidden], 1e-300), last[first], last)
+        history = History(
+            history.events, s, np.maximum(ends[:, hidden, 1] - cumhaz[:, hidden], 1e-300), last[first], last
+        )
     low, high = -np.expm1(-hazard.marginal(history, ends)[0]).mean(axis=0).T
     return rng.uniform(low, np.where(outcome.event, np.maximum(high, low), 1.0))
 
@@ -93,7 +113,9 @@ def dependence(cluster: Array, outcome: Outcome) -> float:
     if outcome.start is not None:
         residual += table.cumhaz[table.find(outcome.start)]
     squares, sizes = np.bincount(cluster, residual**2), np.bincount(cluster)
-    return float((np.sum(np.bincount(cluster, residual) ** 2) - squares.sum()) / max(squares @ (sizes - 1), 1e-300))
+    return float(
+        (np.sum(np.bincount(cluster, residual) ** 2) - squares.sum()) / max(float(squares @ (sizes - 1)), 1e-300)
+    )
 
 
 def _curves(ax: Any, model: Model, found: list[Replicate], by: str | None) -> None:
@@ -102,8 +124,16 @@ def _curves(ax: Any, model: Model, found: list[Replicate], by: str | None) -> No
     for k, label in enumerate(labels):
         for n, (rows, outcome) in enumerate([(np.arange(len(codes)), data.outcome), *found[:50]]):
             table = LifeTable(outcome.take(codes[rows] == k).as_points())
-            x = np.linspace(0, table.last, 400) if len(table.time) > 400 else np.append(np.maximum(table.time, 0), table.last)
-            style = {"linewidth": 0.6, "alpha": 0.2} if n else {"linewidth": 2, "zorder": 3, "label": text("data" if by is None else f"{by}={label}")}
+            x = (
+                np.linspace(0, table.last, 400)
+                if len(table.time) > 400
+                else np.append(np.maximum(table.time, 0), table.last)
+            )
+            style = (
+                {"linewidth": 0.6, "alpha": 0.2}
+                if n
+                else {"linewidth": 2, "zorder": 3, "label": text("data" if by is None else f"{by}={label}")}
+            )
             ax.step(x, table.survival[table.find(x)], where="post", color=f"C{k % 10}", **style)
     ax.set(xlim=(0, data.outcome.midpoint.max()), title="Kaplan-Meier: data and replicates")
     finish(ax, "time", "survival")
@@ -116,10 +146,14 @@ def _events(ax: Any, model: Model, found: list[Replicate]) -> None:
     most = int(max(observed.max(), np.median([counts.max() for counts in replicated])))
     width = most // 15 + 1
     x = np.arange(most // width + 1)
-    tallies = np.array([np.bincount(np.minimum(c // width, x[-1]).astype(int), minlength=len(x)) for c in [observed, *replicated]])
+    tallies = np.array(
+        [np.bincount(np.minimum(c // width, x[-1]).astype(int), minlength=len(x)) for c in [observed, *replicated]]
+    )
     low, middle, high = np.quantile(tallies[1:], [0.025, 0.5, 0.975], axis=0)
     ax.bar(x * width, tallies[0], 0.8 * width, alpha=0.5, label="data")
-    ax.errorbar(x * width, middle, [middle - low, high - middle], fmt="o", color="0.2", markersize=4, label="replicates, 95%")
+    ax.errorbar(
+        x * width, middle, [middle - low, high - middle], fmt="o", color="0.2", markersize=4, label="replicates, 95%"
+    )
     ax.set(xticks=x * width, title="Events per cluster")
     finish(ax, "events" + f" (in bins of {width})" * (width > 1), "clusters")
 
@@ -131,7 +165,9 @@ def _dependence(ax: Any, model: Model, found: list[Replicate]) -> None:
         ax.text(0.5, 0.5, "Each cluster has one row.", ha="center", transform=ax.transAxes)
         ax.set_axis_off()
         return
-    ax.hist([dependence(data.cluster[rows], outcome) for rows, outcome in found], bins=20, color="0.75", label="replicates")
+    ax.hist(
+        [dependence(data.cluster[rows], outcome) for rows, outcome in found], bins=20, color="0.75", label="replicates"
+    )
     ax.axvline(dependence(data.cluster, data.outcome), linewidth=2, label="data")
     finish(ax, "correlation of martingale residuals", "replicates")
 

@@ -42,7 +42,11 @@ class GeneralizedGammaRV(SymbolicRandomVariable):
 
     @classmethod
     def rv_op(cls, mu: Tensor, sigma: Tensor, Q: Tensor, *, rng: Any = None, size: Any = None) -> Tensor:
-        parameters, rng, size = [floats(x) for x in (mu, sigma, Q)], normalize_rng_param(rng), normalize_size_param(size)
+        parameters, rng, size = (
+            [floats(x) for x in (mu, sigma, Q)],
+            normalize_rng_param(rng),
+            normalize_size_param(size),
+        )
         if rv_size_is_none(size):
             size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
         inner, inner_size, inner_rng = [x.type() for x in parameters], size.type(), rng.type()
@@ -60,7 +64,9 @@ def _standard(value: Tensor, mu: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]
 
 
 def _within(value: Tensor, inside: Tensor, below: float, beyond: float, sigma: Tensor) -> Tensor:
-    return check_parameters(pt.switch(value > 0, pt.switch(value < np.inf, inside, beyond), below), sigma > 0, msg="sigma > 0")
+    return check_parameters(
+        pt.switch(value > 0, pt.switch(value < np.inf, inside, beyond), below), sigma > 0, msg="sigma > 0"
+    )
 
 
 class GeneralizedGamma(PositiveContinuous):
@@ -142,24 +148,51 @@ class SharedFrailty(pm.Distribution):
         law, shared, rows = get_lifetime(baseline, "baseline"), get_frailty(frailty), len(cluster)
         names = [p.name for p in law.parameters]
         if sorted(parameters) != sorted(names) or any(floats(x).ndim for x in parameters.values()):
-            raise ValueError(f"The parameters of {law.name} are the scalars {', '.join(names)}; what varies by row belongs in eta.")
+            raise ValueError(
+                f"The parameters of {law.name} are the scalars {', '.join(names)}; what varies by row belongs in eta."
+            )
         if theta is None and shared is not NO_FRAILTY:
             raise ValueError(f"The {frailty} frailty needs theta.")
         if observed is not None and np.shape(observed) != (rows, 2):
             raise DataError(f"observed must have two columns, time and status, and {rows:,} rows as cluster has.")
         time, status = (np.full(rows, 1e300), np.ones(rows)) if observed is None else np.asarray(observed, float).T
-        table = pd.DataFrame({"time": time, "status": status, "cluster": pd.Series(cluster).array, "start": np.asarray(0 if start is None else start)})
+        table = pd.DataFrame(
+            {
+                "time": time,
+                "status": status,
+                "cluster": pd.Series(cluster).array,
+                "start": np.asarray(0 if start is None else start),
+            }
+        )
         for name, column in table.items():
             if column.hasnans:
-                raise DataError(f"{name} is missing in rows {np.flatnonzero(column.isna())[:5].tolist()}. Drop them from every input.")
+                raise DataError(
+                    f"{name} is missing in rows {np.flatnonzero(column.isna())[:5].tolist()}. "
+                    "Drop them from every input."
+                )
         data = prepare(f"Surv({'' if start is None else 'start, '}time, status) ~ cluster(cluster)", table)
         check_response(data, True, shared, delayed_entry)
-        limit = Schedule.of(data.outcome, np.random.default_rng(0)).limit if censoring is None else np.full(rows, np.asarray(censoring), float)
+        limit = (
+            Schedule.of(data.outcome, np.random.default_rng(0)).limit
+            if censoring is None
+            else np.full(rows, np.asarray(censoring), float)
+        )
         phi = pt.stack(law.from_user([p.to_link(floats(parameters[p.name]), pt) for p in law.parameters], 0.0, 0.0, pt))
         form = np.array([choose("effects", effects or law.effects, ["ph", "aft"]) == "aft", delayed_entry, 0.0])
         none = np.zeros(0)
         rv = ClusteredRV.make(
-            Laws(law, shared, False), none, phi[None], floats(0.0 if theta is None else theta), floats(eta) + np.zeros(rows),
-            np.zeros((0, rows)), data.cluster, data.rows.stratum, form, none if start is None else data.outcome.start, limit, none, none,
-        )  # fmt: skip
+            Laws(law, shared, False),
+            none,
+            phi[None],
+            floats(0.0 if theta is None else theta),
+            floats(eta) + np.zeros(rows),
+            np.zeros((0, rows)),
+            data.cluster,
+            data.rows.stratum,
+            form,
+            none if start is None else data.outcome.start,
+            limit,
+            none,
+            none,
+        )
         return rv, as_columns(data.outcome)

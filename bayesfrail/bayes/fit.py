@@ -35,10 +35,19 @@ def _posterior(priors: Priors, linked: Array, reported: Array) -> xr.Dataset:
     for name in ["beta"] * bool(model.terms) + names + ["theta"] * model.has_frailty:
         shape = [len(priors.coords[dim]) for dim in priors.dims(name)]
         last = first + int(np.prod(shape))
-        variables[name], first = (("chain", "draw", *priors.dims(name)), reported[:, first:last].reshape(*lead, *shape)), last
+        variables[name], first = (
+            (("chain", "draw", *priors.dims(name)), reported[:, first:last].reshape(*lead, *shape)),
+            last,
+        )
     for group in priors.groups:
-        values = priors.entries[group.places[0]].link.from_link(linked[:, :, group.places]).reshape(*lead, *priors.shape(group))
-        variables.setdefault(group.name, (("chain", "draw", *((f"{group.name}_dim_0",) if group.dims is None else group.dims)), values))
+        values = (
+            priors.entries[group.places[0]]
+            .link.from_link(linked[:, :, group.places])
+            .reshape(*lead, *priors.shape(group))
+        )
+        variables.setdefault(
+            group.name, (("chain", "draw", *((f"{group.name}_dim_0",) if group.dims is None else group.dims)), values)
+        )
     return xr.Dataset(variables, {"chain": np.arange(lead[0]), "draw": np.arange(lead[1]), **priors.coords})
 
 
@@ -52,11 +61,12 @@ class BayesFit(Fit):
     n_divergent : int
     """
 
-    def __init__(self, model: Model, draws: Parameters, groups: dict[str, Any], priors: dict[str, str], given: dict[str, Any]) -> None:
+    def __init__(
+        self, model: Model, draws: Parameters, groups: dict[str, Any], priors: dict[str, str], given: dict[str, Any]
+    ) -> None:
         self._model, self._draws, self._groups, self._given = model, draws, groups, given
         self.priors, self.n_divergent = pd.Series(priors, name="prior"), int(groups["sample_stats"]["diverging"].sum())
         self._lead = groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]
-        self._hazard = self._point = ParametricHazard(model, draws, Draws())
         self._reported = model.reported(draws)
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # a stuck chain gives NaN, which the message reports
@@ -67,7 +77,10 @@ class BayesFit(Fit):
     @classmethod
     def _of(cls, priors: Priors, run: Run) -> "BayesFit":
         draws = priors.parameters(run.linked.reshape(-1, run.linked.shape[2]))
-        groups = {"posterior": _posterior(priors, run.linked, priors.model.reported(draws)), "sample_stats": run.statistics}
+        groups = {
+            "posterior": _posterior(priors, run.linked, priors.model.reported(draws)),
+            "sample_stats": run.statistics,
+        }
         return cls(priors.model, draws, groups, priors.table(), priors.given)
 
     def _complaints(self) -> str:
@@ -75,13 +88,20 @@ class BayesFit(Fit):
         ess = self._mixing[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1)
         if self.n_divergent:
             found.append(
-                f"{self.n_divergent} of {len(self._draws):,} transitions were divergent, so part of the posterior may have "
+                f"{self.n_divergent} of {len(self._draws):,} transitions were divergent, "
+                "so part of the posterior may have "
                 "been missed: raise target_accept towards 0.99, or use tighter priors or a simpler model."
             )
         if r_hat.max() > _MOST_R_HAT:
-            found.append(f"The chains disagree about {r_hat.idxmax()} (R-hat {r_hat.max():.3f}, above {_MOST_R_HAT}): raise tune and draws.")
+            found.append(
+                f"The chains disagree about {r_hat.idxmax()} (R-hat {r_hat.max():.3f}, above {_MOST_R_HAT}): "
+                "raise tune and draws."
+            )
         if ess.min() < _LEAST_ESS * self._lead[0]:
-            found.append(f"The effective sample size (ESS) of {ess.idxmin()} is {ess.min():.0f}, below {_LEAST_ESS} a chain: raise draws.")
+            found.append(
+                f"The effective sample size (ESS) of {ess.idxmin()} is {ess.min():.0f}, below {_LEAST_ESS} a chain: "
+                "raise draws."
+            )
         return " ".join(found)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -91,7 +111,9 @@ class BayesFit(Fit):
     def model(self) -> pm.Model:
         """The ``pm.Model``, for ``pm.sample_prior_predictive`` and the like."""
         if lost := [key for key, dist in self._given.items() if dist is None]:
-            raise ValueError(f"The file could not hold the prior on {', '.join(lost)}. Rebuild the model with build_model.")
+            raise ValueError(
+                f"The file could not hold the prior on {', '.join(lost)}. Rebuild the model with build_model."
+            )
         return pymc_model.build(Priors(self._model, self._given))
 
     def _all_groups(self, log_likelihood: bool = True) -> dict[str, Any]:
@@ -101,12 +123,18 @@ class BayesFit(Fit):
             labels = {"chain": np.arange(self._lead[0]), "draw": np.arange(self._lead[1]), "cluster": coords["cluster"]}
             self._groups["log_likelihood"] = xr.Dataset({name: (tuple(labels), terms)}, labels)
         labels = {dim: coords[dim] for dim in ("row", "field")}
-        return self._groups | {"observed_data": xr.Dataset({name: (tuple(labels), as_columns(self._model.data.outcome))}, labels)}
+        return self._groups | {
+            "observed_data": xr.Dataset({name: (tuple(labels), as_columns(self._model.data.outcome))}, labels)
+        }
 
     @cached_property
     def idata(self) -> Any:
         """The draws for ArviZ. The first use computes the log-likelihood: 8 bytes for each draw and cluster."""
         return _compat.inference_data(self._all_groups())
+
+    @cached_property
+    def _hazard(self) -> ParametricHazard:
+        return ParametricHazard(self._model, self._draws, Draws())
 
     def _spread_parameters(self) -> tuple[Parameters, Draws]:
         return self._draws, Draws()
@@ -116,7 +144,12 @@ class BayesFit(Fit):
         """Posterior means, standard deviations and equal-tailed intervals, with R-hat and effective sample sizes."""
         values, (_, lower, upper) = self._reported, Draws().summarise(self._reported, check_fraction("level", level))
         size = np.abs(values).max(axis=0)  # so that a huge scale parameter does not overflow when squared
-        table = {"estimate": values.mean(axis=0), "se": size * (values / size).std(axis=0, ddof=1), "lower": lower, "upper": upper}
+        table = {
+            "estimate": values.mean(axis=0),
+            "se": size * (values / size).std(axis=0, ddof=1),
+            "lower": lower,
+            "upper": upper,
+        }
         return pd.DataFrame(table, self._model.labels).join(self._mixing)
 
     def loo(self) -> Any:
@@ -129,8 +162,10 @@ class BayesFit(Fit):
             result = _compat.loo(self.idata, float(self._mixing["ess_bulk"].mean()) / len(self._draws))
         if (high := ~(np.asarray(result.pareto_k) <= result.good_k)).any():
             warn(
-                f"LOO is unreliable for {high.sum()} of {high.size} clusters, whose Pareto k is above {result.good_k:.2f}: "
-                f"{columns.few(self._model.data.clusters[high])}. Each sways the posterior too much; refit without it instead.",
+                f"LOO is unreliable for {high.sum()} of {high.size} clusters, "
+                f"whose Pareto k is above {result.good_k:.2f}: "
+                f"{columns.few(self._model.data.clusters[high])}. Each sways the posterior too much; "
+                "refit without it instead.",
                 ConvergenceWarning,
             )
         return result
@@ -145,7 +180,9 @@ class BayesFit(Fit):
         A long DataFrame ``draw, row, cluster``, then the response: ``time, status``, with ``start`` if the data have
         it, or ``lower, upper``. Recurrent events are replicated over the same follow-up, so their rows vary in number.
         """
-        replicates = checks.replicates(self._point, check_count("draws", draws), conditional, np.random.default_rng(seed))
+        replicates = checks.replicates(
+            self._point, check_count("draws", draws), conditional, np.random.default_rng(seed)
+        )
         return checks.as_table(self._model, replicates)
 
     def check(self, by: str | None = None, *, draws: int = 100, seed: Seed = 0, ax: Any = None) -> Any:
@@ -166,12 +203,22 @@ class BayesFit(Fit):
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array], dict[str, Any]]:
         given = {key: None if dist is None else user_priors.describe(dist) for key, dist in self._given.items()}
         groups = self._all_groups(log_likelihood=len(self._draws) * self.n_clusters <= _MOST_SAVED_TERMS)
-        return {"kind": "bayes", "priors": self.priors.to_dict(), "given_priors": given}, dict(vars(self._draws)), groups
+        return (
+            {"kind": "bayes", "priors": self.priors.to_dict(), "given_priors": given},
+            dict(vars(self._draws)),
+            groups,
+        )
 
     @classmethod
-    def _restore(cls, model: Model, record: dict[str, Any], arrays: dict[str, Array], groups: dict[str, Any]) -> "BayesFit":
+    def _restore(
+        cls, model: Model, record: dict[str, Any], arrays: dict[str, Array], groups: dict[str, Any]
+    ) -> "BayesFit":
         draws, count = Parameters(arrays["beta"], arrays["phi"], arrays["theta"]), len(arrays["theta"])
-        if draws.beta.shape != (count, len(model.terms)) or draws.phi.shape != (count, model.strata, model.baseline.size):
+        if draws.beta.shape != (count, len(model.terms)) or draws.phi.shape != (
+            count,
+            model.strata,
+            model.baseline.size,
+        ):
             raise ValueError("its draws do not match its model")
         given = {key: found and user_priors.rebuild(found) for key, found in record["given_priors"].items()}
         return cls(model, draws, groups, record["priors"], given)

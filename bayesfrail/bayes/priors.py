@@ -49,7 +49,7 @@ class Group:
 
 @cache
 def _theta_default(bounded: bool) -> Tensor:
-    return pm.Beta.dist(1.0, 1.0) if bounded else pm.Exponential.dist(0.5)
+    return pm.Beta.dist(1.0, 1.0) if bounded else pm.Exponential.dist(scale=2.0)
 
 
 class Priors:
@@ -65,13 +65,19 @@ class Priors:
         for key in self.given:
             if key not in self._known:
                 known = list(dict.fromkeys(self._known + ["rate"] * self.flexible))
-                raise ValueError(f"There is no parameter {key!r} to put a prior on. Choose from {', '.join(known)}.{suggest(key, known)}")
+                raise ValueError(
+                    f"There is no parameter {key!r} to put a prior on. "
+                    f"Choose from {', '.join(known)}.{suggest(key, known)}"
+                )
             if key not in used and key not in {entry.variable for entry in self.entries}:
                 raise ValueError(f"The prior on {key!r} conflicts with another on the same quantity. Keep one.")
         for group in self.groups:
             entry = self.entries[group.places[0]]
             if entry.key:
-                low, high = -math.inf if entry.link.link == "identity" else 0, model.frailty.most if entry.variable == "theta" else math.inf
+                low, high = (
+                    -math.inf if entry.link.link == "identity" else 0,
+                    model.frailty.most if entry.variable == "theta" else math.inf,
+                )
                 user_priors.check(entry.key, entry.dist, len(group.places), (low, high))
 
     @property
@@ -98,18 +104,27 @@ class Priors:
             return [Entry(variable, label, link, mean, sd) for label in model.in_strata(name or variable)]
 
         reach = 2.5 * (scale.spread if model.aft else 1.0)
-        options = [[Entry("beta", label, _REAL, 0.0, reach / x.std())] for label, x in zip(model.labels, model.data.rows.X)]
+        options = [
+            [Entry("beta", label, _REAL, 0.0, reach / x.std())] for label, x in zip(model.labels, model.data.rows.X)
+        ]
         location = each("location", _REAL, scale.log_unit, 3 * max(scale.spread, 1.0))
         if self.smoothed:
             sd = 2 * max(1.0, 0.5 / scale.spread) ** 0.5 / math.sqrt(max(law.size - 1, 1))
-            options += [[e] for e in location] + [[e] for k in range(1, law.size) for e in each("step", _REAL, 0.0, sd, f"step[{k}]")]
+            options += [[e] for e in location] + [
+                [e] for k in range(1, law.size) for e in each("step", _REAL, 0.0, sd, f"step[{k}]")
+            ]
         for p in () if self.smoothed else law.parameters:
-            own = each("rate" if self.flexible else p.name, p, p.centre + p.tracks * math.log(scale.spread), p.sd, p.name)
+            own = each(
+                "rate" if self.flexible else p.name, p, p.centre + p.tracks * math.log(scale.spread), p.sd, p.name
+            )
             if p.name == law.coordinates[0] and not self.flexible:
                 options += map(list, zip(location, own))
             elif p.per_time:
                 own = [replace(e, sd=p.sd / math.exp(scale.log_unit) / math.expm1(min(scale.spread, 5))) for e in own]
-                centred = [replace(e, variable=f"{p.name}_centred", label=e.label.replace(p.name, f"{p.name}_centred", 1)) for e in own]
+                centred = [
+                    replace(e, variable=f"{p.name}_centred", label=e.label.replace(p.name, f"{p.name}_centred", 1))
+                    for e in own
+                ]
                 options += map(list, zip(centred, own)) if model.aft else ([e] for e in own)
             else:
                 options += ([e] for e in own)
@@ -153,7 +168,11 @@ class Priors:
         values = [linked[..., span] for span in spans]
         if self.smoothed:
             heights = xp.cumsum(xp.stack([xp.zeros_like(values[0]), *values[1:]], axis=-1), axis=-1)
-            return beta, xp.exp((heights - heights.mean(axis=-1, keepdims=True) + (log_unit - values[0])[..., None]) / 2), theta
+            return (
+                beta,
+                xp.exp((heights - heights.mean(axis=-1, keepdims=True) + (log_unit - values[0])[..., None]) / 2),
+                theta,
+            )
 
         def where(span: slice, variable: str, chosen: Any, otherwise: Any) -> Any:
             mask = np.array([entry.variable == variable for entry in self.entries[span]])
@@ -179,7 +198,7 @@ class Priors:
         linked = rng.normal(means, sds, (count, len(means)))
         for group in self.groups:
             if group.dist is not None:
-                many = pm.distributions.shape_utils.change_dist_size(group.dist, (count, len(group.places)))
+                many = user_priors.resized(group.dist, (count, len(group.places)))
                 values = pm.draw(many, random_seed=rng, mode=PYTHON)
                 linked[:, group.places] = self.entries[group.places[0]].link.to_link(values)
         return self.parameters(linked)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
 
 from bayesfrail._types import Tensor
+from bayesfrail.bayes import user_priors
 from bayesfrail.bayes.priors import Group, Priors
 from bayesfrail.bayes.random import ClusteredRV, Laws, as_columns
 from bayesfrail.likelihood.graph import arrays
@@ -22,13 +22,19 @@ def data_coords(model: Model) -> dict[str, Any]:
     labels = model.data.clusters
     plain = labels.dtype.kind in "iuf" or not labels.map(str).is_unique
     fields = ["time", "status"] if model.data.outcome.upper is None else ["lower", "upper"]
-    return {"cluster": labels.to_numpy() if plain else np.array(labels.map(str), object), "field": fields, "row": pd.RangeIndex(len(model.data.cluster))}
+    return {
+        "cluster": labels.to_numpy() if plain else np.array(labels.map(str), object),
+        "field": fields,
+        "row": pd.RangeIndex(len(model.data.cluster)),
+    }
 
 
 def _variable(priors: Priors, group: Group) -> Tensor:
     entries, shape = [priors.entries[k] for k in group.places], priors.shape(group)
     if group.dist is not None:
-        return pm.modelcontext(None).register_rv(change_dist_size(group.dist, shape), group.name, dims=group.dims or None)
+        return pm.modelcontext(None).register_rv(
+            user_priors.resized(group.dist, shape), group.name, dims=group.dims or None
+        )
     sds = np.array([entry.sd for entry in entries])
     sd = np.float64(sds[0]) if np.ptp(sds) == 0 else pm.Data(f"{group.name}_prior_sd", sds, dims=group.dims)
     family = pm.LogNormal if entries[0].link.link == "log" else pm.Normal
@@ -45,7 +51,9 @@ def build(priors: Priors) -> pm.Model:
         centre = np.array(scale.centre)
         beta, phi, theta = priors.assemble(linked, centre, np.float64(scale.log_unit), pt)
 
-        user = law.to_user([phi[:, k] for k in range(law.size)], *model.shifts((beta * centre[:-1]).sum() + centre[-1]), pt)
+        user = law.to_user(
+            [phi[:, k] for k in range(law.size)], *model.shifts((beta * centre[:-1]).sum() + centre[-1]), pt
+        )
         reported = {p.name: p.from_link(value, pt) for p, value in zip(law.parameters, user)}
         reported = {"rate": pt.stack(list(reported.values()))} if priors.flexible else reported
         reported = {name: value if model.data.formula.strata else value[..., 0] for name, value in reported.items()}

@@ -9,7 +9,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.logprob.abstract import _logprob
-
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
@@ -62,10 +61,14 @@ class Laws:
     intervals: bool
 
     def __call__(
-        self, rng: np.random.Generator, beta: Array, phi: Array, theta: Array, offset: Array, design: Array, cluster: Array,
-        stratum: Array, form: Array, start: Array, limit: Array, visits: Array, coarse: Array,
+        self, rng: np.random.Generator, beta: Array, phi: Array, theta: Array, offset: Array, design: Array,
+        cluster: Array, stratum: Array, form: Array, start: Array, limit: Array, visits: Array, coarse: Array,
     ) -> Array:  # fmt: skip
-        schedule = Schedule(limit, None, visits, coarse > 0) if self.intervals else Schedule(limit, start if start.size else None)
+        schedule = (
+            Schedule(limit, None, visits, coarse > 0)
+            if self.intervals
+            else Schedule(limit, start if start.size else None)
+        )
         population = Population(self.baseline, phi, stratum, beta @ design + offset, bool(form[0]), form[2])
         frailty = population.frailties(self.frailty, float(theta), cluster, start if form[1] else None, rng)
         return as_columns(schedule.observe(population.failures(frailty, schedule.start, rng)))
@@ -100,14 +103,26 @@ def _cluster_terms(op: ClusteredRV, values: Sequence[Tensor], rng: Tensor, *inpu
         status = pt.switch(pt.isinf(second), CENSORED, pt.switch(pt.eq(first, second), EVENT, INTERVAL))
         other = pt.switch(pt.eq(status, INTERVAL), second, 0.0)
     data = {
-        "offset": offset, "weights": pt.ones(cluster.max() + 1), "design": design, "time": pt.log(first), "other": pt.log(other),
-        "status": pt.cast(status, "int64"), "cluster": cluster, "stratum": stratum, "basis": laws.baseline.basis, "form": form,
-    }  # fmt: skip
+        "offset": offset,
+        "weights": pt.ones(cluster.max() + 1),
+        "design": design,
+        "time": pt.log(first),
+        "other": pt.log(other),
+        "status": pt.cast(status, "int64"),
+        "cluster": cluster,
+        "stratum": stratum,
+        "basis": laws.baseline.basis,
+        "form": form,
+    }
     # The kernels do not check bounds, and pm.set_data can change one array without the others.
     rows, strata = offset.shape[0], phi.shape[0]
     agree = [pt.eq(x, rows) for x in (first.shape[0], cluster.shape[0], stratum.shape[0], design.shape[1])]
     agree += [pt.eq(design.shape[0], beta.shape[0]), pt.eq(other.shape[0] * (other.shape[0] - rows), 0)]
     agree += [cluster.min() >= 0, stratum.min() >= 0, stratum.max() < strata]
-    data["offset"] = Assert("The linear predictor, the clusters and the observed data must have one row each.")(offset, *agree)
-    likelihood = ClusterLikelihood(laws.baseline.kernel, laws.frailty.kernel, laws.frailty.density if laws.intervals else None)
+    data["offset"] = Assert("The linear predictor, the clusters and the observed data must have one row each.")(
+        offset, *agree
+    )
+    likelihood = ClusterLikelihood(
+        laws.baseline.kernel, laws.frailty.kernel, laws.frailty.density if laws.intervals else None
+    )
     return loglik(likelihood, beta, phi, theta, data)[0]

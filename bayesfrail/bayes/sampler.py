@@ -1,7 +1,7 @@
 """Running NUTS on the posterior, whitened by its curvature at the mode.
 
 The sampler gets the same priors and the same likelihood graph as ``pymc_model.build``, but as a function of one vector
-that is roughly standard normal. All data and default priors enter as shared variables, so that one compilation serves
+that is roughly standard normal. All data and default priors enter as arguments, so that one compilation serves
 every data set of the same form.
 """
 
@@ -9,7 +9,7 @@ import json
 import math
 import threading
 from collections import OrderedDict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,7 @@ from pytensor.graph.replace import graph_replace
 from bayesfrail._compat import groups_of
 from bayesfrail._types import Array, Tensor
 from bayesfrail.bayes import user_priors
+from bayesfrail.bayes.native import NativeDensity
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.likelihood import graph
 from bayesfrail.likelihood.model import Parameters
@@ -35,20 +36,23 @@ class Form:
     """The log posterior of every model that has this one's structure."""
 
     def __init__(self, priors: Priors, values: dict[str, Array]) -> None:
-        self.size, self._example = len(priors.entries), {name: np.zeros((1,) * x.ndim, x.dtype) for name, x in values.items()}
+        self.size = len(priors.entries)
         self.inputs = {name: pt.tensor(name, dtype=str(x.dtype), shape=(None,) * x.ndim) for name, x in values.items()}
-        self._z, data, model = pt.tensor("z", shape=(self.size,)), self.inputs, priors.model
+        self.z, data, model = pt.tensor("z", shape=(self.size,)), self.inputs, priors.model
         self._supports = [None if group.dist is None else user_priors.support(group.dist) for group in priors.groups]
         self.held = priors.given  # so that no other object takes the identity under which one of these is cached
 
-        free = data["mode"] + (data["root"] * self._z).sum(axis=1)
+        free = data["mode"] + (data["root"] * self.z).sum(axis=1)
         linked, log_prior = self._constrain(priors, free)
-        total = graph.loglik(graph.operation(model), *priors.assemble(linked, data["centre"], data["form"][2], pt), data)[1]
-        self._logp = total + log_prior - 0.5 * pt.sum(((free - data["mean"]) * data["precision"]) ** 2)
-        self.density = graph.interpret([self._z, *data.values()], [self._logp, pytensor.grad(self._logp, self._z)])
+        total = graph.loglik(
+            graph.operation(model), *priors.assemble(linked, data["centre"], data["form"][2], pt), data
+        )[1]
+        logp = total + log_prior - 0.5 * pt.sum(((free - data["mean"]) * data["precision"]) ** 2)
+        self.outputs = [logp, pytensor.grad(logp, self.z)]
         many = pt.dmatrix()
         self.constrain = graph.interpret([many, data["knee"]], [self._constrain(priors, many)[0]])
         self._lock = threading.Lock()
+        self._native: NativeDensity | None = None
 
     def _constrain(self, priors: Priors, free: Tensor) -> tuple[Tensor, Tensor]:
         """The free variables on their link scales, and the log density of those with a PyMC prior."""
@@ -67,28 +71,25 @@ class Form:
                 value = pt.exp(-strength) if law.null else pt.expm1(strength)
                 log_jacobian = (-strength if law.null else strength) - pt.softplus(-own) + pt.log(self.inputs["knee"])
             elif (mapping := user_priors.transform(group.dist)) is not None:
-                value, log_jacobian = (f(own, *group.dist.owner.inputs) for f in (mapping.backward, mapping.log_jac_det))
+                value, log_jacobian = (
+                    f(own, *group.dist.owner.inputs) for f in (mapping.backward, mapping.log_jac_det)
+                )
             if free.ndim == 1:
                 log_prior += pt.sum(pm.logp(group.dist, value) + log_jacobian)
             linked = pt.set_subtensor(linked[..., place], priors.entries[group.places[0]].link.to_link(value, pt))
         return linked, log_prior
 
     def pymc_model(self, values: dict[str, Array]) -> pm.Model:
-        shared = {self.inputs[name]: pytensor.shared(x, name=name) for name, x in values.items()}
+        replacements = {self.inputs[name]: pytensor.shared(x, name=name) for name, x in values.items()}
         with pm.Model(model=None) as model:
-            pm.Potential("posterior", graph_replace(self._logp, shared | {self._z: pm.Flat("z", shape=self.size)}, strict=False))
+            replacements[self.z] = pm.Flat("z", shape=self.size)
+            pm.Potential("posterior", graph_replace(self.outputs[0], replacements, strict=False))
         return model
 
-    @cached_property
-    def _compiled(self) -> Any:
-        size = self.size
-        compiled = nutpie.compile_pymc_model(self.pymc_model(self._example))
-        return replace(compiled, initial_point_func=lambda seed: np.random.default_rng(seed).uniform(-1.5, 1.5, size))
-
-    def compiled(self, values: dict[str, Array]) -> Any:
+    def native(self) -> NativeDensity:
         with self._lock:
-            compiled = self._compiled
-        return compiled.with_data(**{v.name: values[v.name] for v in compiled.logp_func.get_shared()})
+            self._native = self._native or NativeDensity(self.z, list(self.inputs.values()), self.outputs)
+        return self._native
 
 
 _forms: OrderedDict[Any, Form] = OrderedDict()
@@ -101,26 +102,19 @@ def _form(priors: Priors, values: dict[str, Array]) -> Form:
     layout = tuple((e.variable, list(priors.given).index(e.key) if e.key else None) for e in priors.entries)
     key = (graph.operation(model), model.baseline_name, model.effects, model.strata, layout, given)
     with _forms_lock:
-        _forms[key] = _forms.pop(key, None) or Form(priors, values)
+        _forms[key] = _forms.pop(key) if key in _forms else Form(priors, values)
         if len(_forms) > _KEPT:
             _forms.popitem(last=False)
         return _forms[key]
 
 
-@dataclass
 class _Posterior(Objective):
-    form: Form
-    values: dict[str, Array]
-
-    def __post_init__(self) -> None:
-        self.lower, self.upper = np.full(self.form.size, -np.inf), np.full(self.form.size, np.inf)
+    def __init__(self, density: NativeDensity, values: dict[str, Array]) -> None:
+        self._density, self._buffer = density, density.pack(list(values.values()))
+        self.lower, self.upper = np.full(density.size, -np.inf), np.full(density.size, np.inf)
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        try:
-            value, gradient = self.form.density(x, *self.values.values())
-        except ValueError:  # a prior's own check of its parameters
-            return -math.inf, x
-        return float(value), gradient
+        return self._density(x, self._buffer)
 
 
 @dataclass(frozen=True)
@@ -146,11 +140,21 @@ class Sampler:
             "root": np.diag(units),
         }
         self.form = _form(priors, self.values)
-        best = maximise(_Posterior(self.form, self.values), np.zeros(len(entries)))
+
+    @cached_property
+    def whitened(self) -> dict[str, Array]:
+        """The graph's inputs, with the origin moved to the mode and the axes scaled by the curvature there."""
+        start, axes = self.values["mode"], self.values["root"]
+        best = maximise(_Posterior(self.form.native(), self.values), np.zeros(len(start)))
         if not math.isfinite(best.value):
-            raise ValueError("The posterior density is 0 at the starting values. Check that the priors suit the scale of the data.")
+            raise ValueError(
+                "The posterior density is 0 at the starting values. Check that the priors suit the scale of the data."
+            )
         curvature, vectors = np.linalg.eigh(np.nan_to_num(best.information, posinf=0, neginf=0))
-        self.values |= {"mode": start + units * best.x, "root": units[:, None] * vectors / np.sqrt(np.maximum(curvature, 0.1))}
+        return self.values | {
+            "mode": start + axes @ best.x,
+            "root": axes @ vectors / np.sqrt(np.maximum(curvature, 0.1)),
+        }
 
     def _start(self) -> tuple[Array, Array]:
         """A point near the data, and a sensible unit, for each free variable before its prior's own transform."""
@@ -168,19 +172,40 @@ class Sampler:
                 start[k] = 2 * np.log(value) if entry.link.link == "sqrt" else value
         return start, units
 
-    def run(self, *, draws: int, tune: int, chains: int, cores: int | None, seed: int, progress: bool, **options: Any) -> Run:
-        # Small data have the skewed posteriors that need small steps, and are cheap enough to afford them.
-        options.setdefault("target_accept", 0.8 if self.priors.model.data.outcome.event.sum() > 2000 else 0.92)
+    def _target_accept(self) -> float:
+        """The less the data say, the more skewed the posterior and the smaller the steps that it needs."""
+        model = self.priors.model
+        units = model.data.outcome.event.sum()
+        if model.has_frailty:
+            units = min(units, len(model.data.clusters))
+        return 0.8 if units > 2000 else 0.92 if units > 30 else 0.985
+
+    def run(
+        self, *, draws: int, tune: int, chains: int, cores: int | None, seed: int, progress: bool, **options: Any
+    ) -> Run:
+        options.setdefault("target_accept", self._target_accept())
         shared = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
         if options.get("nuts_sampler", "nutpie") == "nutpie":
             options.pop("nuts_sampler", None)
-            trace = nutpie.sample(self.form.compiled(self.values), **shared, seed=seed, progress_bar=progress, **{"save_warmup": False} | options)
+            compiled = self.form.native().for_nutpie(NativeDensity.pack(list(self.whitened.values())))
+            trace = nutpie.sample(
+                compiled, **shared, seed=seed, progress_bar=progress, **{"save_warmup": False} | options
+            )
         else:
-            model = self.form.pymc_model(self.values)
-            trace = pm.sample(**shared, random_seed=seed, progressbar=progress, model=model, compute_convergence_checks=False, **options)
+            model = self.form.pymc_model(self.whitened)
+            trace = pm.sample(
+                **shared,
+                random_seed=seed,
+                progressbar=progress,
+                model=model,
+                compute_convergence_checks=False,
+                **options,
+            )
         groups = groups_of(trace)
         z = groups["posterior"]["z"].values
-        if z.shape[:2] != (chains, draws) or np.isnan(z).any():  # both samplers swallow Ctrl-C and return what they have
+        if (
+            z.shape[:2] != (chains, draws) or np.isnan(z).any()
+        ):  # both samplers swallow Ctrl-C and return what they have
             raise KeyboardInterrupt
-        free = self.values["mode"] + z.reshape(-1, z.shape[2]) @ self.values["root"].T
+        free = self.whitened["mode"] + z.reshape(-1, z.shape[2]) @ self.whitened["root"].T
         return Run(self.form.constrain(free, self.values["knee"])[0].reshape(z.shape), groups["sample_stats"])

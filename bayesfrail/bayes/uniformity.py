@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from bayesfrail._plotting import finish
+from bayesfrail._display import finish
 from bayesfrail._types import Array
 
 _SIMULATIONS = 4000
@@ -35,7 +35,7 @@ def pvalue(ranks: Array, bins: int) -> float:
 
 
 def plot(ax: Any, ranks: Array, bins: int, label: str, level: float = 0.95) -> Any:
-    """The empirical distribution function less the uniform one, in a band that holds all of it with chance ``level``."""
+    """The empirical distribution function less the uniform one, in a band that holds it all with chance ``level``."""
     size, share = len(ranks), np.arange(bins + 1) / bins
     tail = np.quantile(_null(size, bins), 1 - level) / 2
     lower, upper = (stats.binom.ppf(q, size, share) / size - share for q in (tail, 1 - tail))

@@ -1,6 +1,5 @@
 """The Kaplan-Meier and Nelson-Aalen estimators."""
 
-import html
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesfrail._plotting import axes, band, finish, text
+from bayesfrail._display import as_html, axes, band, finish, text
 from bayesfrail._types import Array
 from bayesfrail.classical.groups import grouped_data
 from bayesfrail.data.design import groups
@@ -78,7 +77,9 @@ class LifeTable:
 
     def count_at_risk(self, times: Array) -> Array:
         start = self.outcome.start
-        entered = len(self.outcome.time) if start is None else np.searchsorted(np.sort(start), np.maximum(times, 1e-300))
+        entered = (
+            len(self.outcome.time) if start is None else np.searchsorted(np.sort(start), np.maximum(times, 1e-300))
+        )
         return entered - np.searchsorted(np.sort(self.outcome.time), times)
 
 
@@ -96,7 +97,9 @@ class Curve:
         codes, labels = groups(parts, checked.frame)
         self._by, self._time_name = ", ".join(map(str, parts)), checked.name("time", "lower")
         members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        self._tables = {label: LifeTable(checked.outcome.take(rows), product_limit) for label, rows in zip(labels, members)}
+        self._tables = {
+            label: LifeTable(checked.outcome.take(rows), product_limit) for label, rows in zip(labels, members)
+        }
         self.n_obs, self.n_events, self.n_dropped = len(codes), int(checked.outcome.event.sum()), checked.n_dropped
 
     def _z(self, level: float | None) -> float:
@@ -140,14 +143,17 @@ class Curve:
         return self._stack(make)
 
     def quantile(self, p: Any = 0.5, level: float | None = None) -> pd.DataFrame:
-        """The time by which a share ``p`` has failed, NaN if not reached. Its bounds are where the curve's band gets there."""
+        """The time by which a share ``p`` has failed, NaN if not reached. Its bounds come from the curve's band."""
         shares, z = [check_fraction("p", share) for share in np.atleast_1d(p)], self._z(level)
 
         def make(table: LifeTable) -> pd.DataFrame:
             rows, (lower, upper) = [], table.bounds(self.ci, z)
             for share in shares:
                 estimate = table.crossing(table.survival, 1 - share)
-                ends = table.crossing(lower, 1 - share), table.crossing(np.where(table.survival > 0, upper, 1), 1 - share)
+                ends = (
+                    table.crossing(lower, 1 - share),
+                    table.crossing(np.where(table.survival > 0, upper, 1), 1 - share),
+                )
                 rows.append([share, estimate, table.quantile_se(share, estimate), *ends])
             return pd.DataFrame(rows, columns=["p", *_COLUMNS])
 
@@ -164,7 +170,10 @@ class Curve:
         result = self._stack(make)
         if result["estimate"].isna().any():
             last = min(table.last for table in self._tables.values() if table.survival[-1] > 0)
-            warn(f"The curve is unknown past the last observed time, {last:g}, so the mean is NaN. Use rmst with tau up to that.")
+            warn(
+                f"The curve is unknown past the last observed time, {last:g}, so the mean is NaN. "
+                "Use rmst with tau up to that."
+            )
         return result
 
     def rmst(self, tau: Any, level: float | None = None) -> pd.DataFrame:
@@ -181,13 +190,17 @@ class Curve:
         return counts.join(self.quantile(0.5)[["estimate", "lower", "upper"]].rename(columns={"estimate": "median"}))
 
     def _title(self) -> str:
-        return ("Kaplan-Meier" if self._product_limit else "Nelson-Aalen") + " estimate" + f" by {self._by}" * bool(self._by)
+        return (
+            ("Kaplan-Meier" if self._product_limit else "Nelson-Aalen")
+            + " estimate"
+            + f" by {self._by}" * bool(self._by)
+        )
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{self.summary().to_string(index=False)}"
 
     def _repr_html_(self) -> str:
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(self._title())}</p>{self.summary().to_html(index=False)}</div>'
+        return as_html([self._title()], self.summary().to_html(index=False), [])
 
     def plot(self, *, at_risk: bool = True, censoring: bool = True, ax: Any = None) -> Any:
         """The curves with their bands, censoring marks, and the numbers at risk beneath. Returns the Axes."""
@@ -215,7 +228,15 @@ class Curve:
             down = -43 - 12 * k
             ax.annotate(text(label), (0, 0), (-20, down), xycoords="axes fraction", ha="right", color=colour, **style)
             for tick, count in zip(ticks, table.count_at_risk(ticks)):
-                ax.annotate(str(count), (tick, 0), (0, down), xycoords=("data", "axes fraction"), ha="center", color=colour, **style)
+                ax.annotate(
+                    str(count),
+                    (tick, 0),
+                    (0, down),
+                    xycoords=("data", "axes fraction"),
+                    ha="center",
+                    color=colour,
+                    **style,
+                )
 
 
 def kaplan_meier(formula: str, data: Any, *, ci: str = "log-log", level: float = 0.95) -> Curve:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesfrail._plotting import axes, finish
+from bayesfrail._display import axes, finish
 from bayesfrail._types import Array
 from bayesfrail.data.survival import Outcome, SurvivalData
 from bayesfrail.kernels import risksets as kernels
@@ -31,7 +31,9 @@ def harrell(sets: RiskSets, rank: Array) -> float:
     """Each event is compared with the rows of its stratum that were then at risk and did not fail with it."""
     rows, failed = np.flatnonzero(sets.low < sets.high), np.flatnonzero(sets.event)
     who = np.concatenate([rows, failed, rows])
-    when = np.concatenate([4 * sets.high[rows] + 2 - 2 * sets.event[rows], 4 * sets.high[failed] + 1, 4 * sets.low[rows] + 3])
+    when = np.concatenate(
+        [4 * sets.high[rows] + 2 - 2 * sets.event[rows], 4 * sets.high[failed] + 1, 4 * sets.low[rows] + 3]
+    )
     order = np.argsort(-when)
     action = np.repeat([1, 0, -1], [len(rows), len(failed), len(rows)])
     concordant, comparable = kernels.concordance(rank[who][order], action[order], int(rank.max()) + 1)
@@ -60,7 +62,9 @@ def measures(data: SurvivalData, score: Array, proportional: bool, efron: bool) 
         if len(values) > 1:  # Royston and Sauerbrei's normal scores, averaged over ties
             rankits = special.ndtri((np.arange(1, len(score) + 1) - 3 / 8) / (len(score) + 1 / 4)) / _KAPPA
             rankits = (np.add.reduceat(rankits, np.cumsum(counts) - counts) / counts)[rank]
-            best = maximise(PartialLikelihood(sets, rankits[None], np.zeros(len(score)), np.ones(len(score)), efron), np.zeros(1))
+            best = maximise(
+                PartialLikelihood(sets, rankits[None], np.zeros(len(score)), np.ones(len(score)), efron), np.zeros(1)
+            )
             D = best.x[0] if best.drift is None else math.nan
         explained = np.array([np.var(score, ddof=1), (D / _KAPPA) ** 2])
         result.iloc[1:] = [gonen_heller(values, counts), D, *(explained / (explained + math.pi**2 / 6))]
@@ -69,7 +73,7 @@ def measures(data: SurvivalData, score: Array, proportional: bool, efron: bool) 
 
 @dataclass(frozen=True, repr=False)
 class Roc:
-    """``curve`` has the ``sensitivity`` and ``specificity`` of calling every score above each ``threshold`` a failure."""
+    """``curve`` has the ``sensitivity`` and ``specificity`` of predicting failure above each ``threshold``."""
 
     time: float
     auc: float
@@ -81,7 +85,9 @@ class Roc:
     def plot(self, *, ax: Any = None) -> Any:
         ax = axes(ax, figsize=(4.8, 4.8))
         ax.plot([0, 1], [0, 1], color="0.6", linestyle="--", linewidth=1)
-        ax.plot(1 - self.curve["specificity"], self.curve["sensitivity"], label=f"time {self.time:g}: AUC {self.auc:.3f}")
+        ax.plot(
+            1 - self.curve["specificity"], self.curve["sensitivity"], label=f"time {self.time:g}: AUC {self.auc:.3f}"
+        )
         ax.set_aspect("equal")
         return finish(ax, "1 - specificity", "sensitivity")
 
@@ -90,15 +96,21 @@ def roc(data: SurvivalData, score: Array, time: float) -> Roc:
     """The Kaplan-Meier form of Heagerty, Lumley and Pepe (2000), which need be neither monotone nor within (0, 1)."""
     order, (tau,) = np.argsort(score), check_times("time", time)
     outcome, score, size = _exact_times(data).take(order), score[order], len(score)
-    sets = RiskSets(Outcome(outcome.time, outcome.status * (outcome.time <= tau), outcome.start), np.zeros(size, np.int64))
+    sets = RiskSets(
+        Outcome(outcome.time, outcome.status * (outcome.time <= tau), outcome.start), np.zeros(size, np.int64)
+    )
     at_risk, deaths = sets.at_risk(np.ones(size)), sets.deaths()
     survival = np.prod(1 - deaths / np.maximum(at_risk, 1))
     if tau > outcome.time.max() or not 0 < survival < 1:
-        raise ValueError(f"A ROC curve needs both failures by time {tau:g} and subjects followed past it. Choose another time.")
+        raise ValueError(
+            f"A ROC curve needs both failures by time {tau:g} and subjects followed past it. Choose another time."
+        )
     cuts = np.concatenate([[0], np.flatnonzero(np.diff(score)) + 1, [size]])
     if len(cuts) > (most := max(int(_ROC_WORK / len(sets)), 500)):
         cuts = cuts[np.linspace(0, len(cuts) - 1, most).astype(int)]
     below, above = kernels.split_survival(sets.low, sets.high, sets.event.astype(np.int64), cuts, at_risk, deaths)
     sensitivity, specificity = (1 - above) * (1 - cuts / size) / (1 - survival), below * cuts / size / survival
-    curve = pd.DataFrame({"threshold": np.append(-np.inf, score)[cuts], "sensitivity": sensitivity, "specificity": specificity})
+    curve = pd.DataFrame(
+        {"threshold": np.append(-np.inf, score)[cuts], "sensitivity": sensitivity, "specificity": specificity}
+    )
     return Roc(float(tau), float(np.trapezoid(sensitivity, specificity)), curve)

@@ -36,7 +36,10 @@ def logrank(formula: str, data: Any, *, weights: str = "logrank") -> TestResult:
     checked = grouped_data(formula, data, "logrank")
     (codes, labels), by = groups(checked.formula.factors, checked.frame), ", ".join(map(str, checked.formula.factors))
     if not 2 <= len(labels) <= MAX_COLUMNS:
-        raise DataError(f"logrank compares from 2 to {MAX_COLUMNS} groups, but '{by or 1}' makes {len(labels):,}. Put a grouping column on the right.")
+        raise DataError(
+            f"logrank compares from 2 to {MAX_COLUMNS} groups, but '{by or 1}' makes {len(labels):,}. "
+            "Put a grouping column on the right."
+        )
     if not checked.outcome.event.any():
         raise DataError(f"Column '{checked.name('status', 'upper')}' shows no events, so there is nothing to compare.")
     sets = RiskSets(checked.outcome, checked.rows.stratum)
@@ -50,6 +53,10 @@ def logrank(formula: str, data: Any, *, weights: str = "logrank") -> TestResult:
     variance = np.diag(shares @ spread) - (shares * spread) @ shares.T
     values, vectors = np.linalg.eigh(variance)
     kept = values > 1e-11 * max((shares @ spread).max(), 1e-300)  # a group never at risk beside another adds no freedom
-    counts = {"n": np.bincount(codes), "observed": np.bincount(codes, sets.event).astype(int), "expected": shares @ deaths}
+    counts = {
+        "n": np.bincount(codes),
+        "observed": np.bincount(codes, sets.event).astype(int),
+        "expected": shares @ deaths,
+    }
     statistic = np.sum((score @ vectors[:, kept]) ** 2 / values[kept])
     return chi_squared_test(_NAMES[weights], statistic, int(kept.sum()), pd.DataFrame(counts, labels.rename(by)))

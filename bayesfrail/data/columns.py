@@ -112,7 +112,13 @@ def numbers(column: pd.Series, name: Any) -> Array:
         raise DataError(f"Column '{name}' holds dates. Subtract a starting date, as in Surv(end - start, status).")
     if column.dtype == object:
         bad = (column.notna() & column.map(_number).isna()).to_numpy()
-        refuse(name, f"must be numeric, but holds {few(column[bad].unique(), 3)}", column.index, bad, "Convert it to numbers.")
+        refuse(
+            name,
+            f"must be numeric, but holds {few(column[bad].unique(), 3)}",
+            column.index,
+            bad,
+            "Convert it to numbers.",
+        )
     return column.to_numpy(float)
 
 
@@ -148,7 +154,9 @@ def categories(column: pd.Series) -> tuple[Array, pd.Index]:
         codes, levels = pd.factorize(column, sort=True)
     except TypeError:
         codes, levels = pd.factorize(column.map(str, na_action="ignore"), sort=True)
-    plain_levels = levels if isinstance(levels.dtype, np.dtype) and levels.dtype != object else pd.Index(levels.tolist())
+    plain_levels = (
+        levels if isinstance(levels.dtype, np.dtype) and levels.dtype != object else pd.Index(levels.tolist())
+    )
     return codes.astype(np.int64), plain_levels
 
 

@@ -65,7 +65,9 @@ class Design:
         bare = {factor.column for factor in formula.factors}
         self.text = {name for name in frame.columns if _is_text(frame[name])}
         self.levels = {
-            name: columns.categories(frame[name])[1] for name in self.variables if name in named or name in bare & self.text
+            name: columns.categories(frame[name])[1]
+            for name in self.variables
+            if name in named or name in bare & self.text
         }
         for name in bare:
             if name is not None and frame[name].dtype.kind == "M":
@@ -84,8 +86,12 @@ class Design:
             widths[factor.column or factor.text] = max([len(self.levels[name]) - 1 for name in used] + [1])
             for name in used:
                 if len(self.levels[name]) == 1:
-                    raise DataError(f"Covariate '{name}' is constant: it is {self.levels[name][0]!r} in every row. Drop it.")
-        sizes = {str(term): np.prod([float(widths.get(f.expr, 1)) for f in term.factors]) for term in self._formula.terms}
+                    raise DataError(
+                        f"Covariate '{name}' is constant: it is {self.levels[name][0]!r} in every row. Drop it."
+                    )
+        sizes = {
+            str(term): np.prod([float(widths.get(f.expr, 1)) for f in term.factors]) for term in self._formula.terms
+        }
         _check_columns(int(sum(sizes.values())), len(frame), max(sizes, key=sizes.__getitem__, default=""))
 
     def _matrix(self, frame: pd.DataFrame) -> Array:
@@ -113,7 +119,9 @@ class Design:
     def encode(self, frame: pd.DataFrame) -> Rows:
         """``frame`` has plain columns and no missing values."""
         if self._simple:
-            X = np.array([columns.numbers(frame[name], name) for name in self.names]).reshape(len(self.names), len(frame))
+            X = np.array([columns.numbers(frame[name], name) for name in self.names]).reshape(
+                len(self.names), len(frame)
+            )
         else:
             X = self._matrix(frame)
         offsets = [columns.numbers(part.evaluate(frame), part) for part in self._formula.offset]
@@ -126,7 +134,9 @@ class Design:
         if (stratum < 0).any():
             name, unseen = ", ".join(map(str, self._formula.strata)), columns.few(labels.difference(self.strata))
             remedy = f"The known strata are {columns.few(self.strata, 12)}."
-            columns.refuse(name, f"has the stratum {unseen}, unseen in the data fitted,", frame.index, stratum < 0, remedy)
+            columns.refuse(
+                name, f"has the stratum {unseen}, unseen in the data fitted,", frame.index, stratum < 0, remedy
+            )
         return Rows(X, sum(offsets, np.zeros(len(frame))), stratum.astype(np.int64), frame.index)
 
     def encode_new(self, data: Any) -> Rows:
@@ -138,7 +148,9 @@ class Design:
         for name in self.inputs:
             column = columns.plain(columns.find_column(source, name, "new data"), as_labels=name in self.text)
             if column.hasnans:
-                columns.refuse(name, "is missing", source.index, column.isna(), "Fill in or drop those rows of newdata.")
+                columns.refuse(
+                    name, "is missing", source.index, column.isna(), "Fill in or drop those rows of newdata."
+                )
             numeric = name not in self.text and name not in self.levels and _is_text(column)
             frame[name] = columns.numbers(column, name) if numeric else column.array
         return self.encode(frame)
@@ -148,7 +160,8 @@ def _check_columns(width: int, height: int, widest: str) -> None:
     if width > MAX_COLUMNS or width * height > MAX_CELLS:
         raise DataError(
             f"The covariates would make {width:,} columns of {height:,} rows; the limit is {MAX_COLUMNS} columns and "
-            f"{MAX_CELLS:,} cells. The widest term is '{widest}': if it identifies groups, put it in cluster() or strata()."
+            f"{MAX_CELLS:,} cells. The widest term is '{widest}': if it identifies groups, "
+            "put it in cluster() or strata()."
         )
 
 
@@ -171,4 +184,6 @@ def check_rank(rows: Rows, names: list[str]) -> None:
     for k in np.flatnonzero(np.abs(np.diag(R)) < 1e-6)[:1]:
         shares = np.abs(np.linalg.solve(R[:k, :k], R[:k, k]))
         others = [repr(names[j]) for j in np.flatnonzero(shares > 1e-4)] or ["the strata"]
-        raise DataError(f"Covariate '{names[k]}' is collinear with {', '.join(others)}. Drop one of them from the formula.")
+        raise DataError(
+            f"Covariate '{names[k]}' is collinear with {', '.join(others)}. Drop one of them from the formula."
+        )

@@ -13,22 +13,26 @@ from bayesfrail.errors import DataError
 
 _QUOTED = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]*)`""")
 
-_FUNCTIONS = frozenset("C I abs bs cc center cr cs exp exp10 exp2 log log10 log2 poly scale sqrt standardize".split())
-_NUMPY = frozenset(
-    "abs ceil clip cos exp expm1 floor isin log log10 log1p log2 logical_and logical_not logical_or maximum minimum "
-    "pi power round sign sin sqrt square tanh where".split()
-)
-_CONTRASTS = frozenset("diff helmert poly SAS sum treatment".split())
-_CONTRAST_NAMES = frozenset("Diff Helmert Poly Sum Treatment".split())
+_FUNCTIONS = {
+    "C", "I", "abs", "bs", "cc", "center", "cr", "cs", "exp", "exp10", "exp2", "log", "log10", "log2", "poly", "scale",
+    "sqrt", "standardize",
+}  # fmt: skip
+_NUMPY = {
+    "abs", "ceil", "clip", "cos", "exp", "expm1", "floor", "isin", "log", "log10", "log1p", "log2", "logical_and",
+    "logical_not", "logical_or", "maximum", "minimum", "pi", "power", "round", "sign", "sin", "sqrt", "square", "tanh",
+    "where",
+}  # fmt: skip
+_CONTRASTS = {"diff", "helmert", "poly", "SAS", "sum", "treatment"}
+_CONTRAST_NAMES = {"Diff", "Helmert", "Poly", "Sum", "Treatment"}
 _SYNTAX = (
     ast.Expression, ast.Load, ast.Name, ast.Constant, ast.Call, ast.Attribute, ast.keyword, ast.List, ast.Tuple,
     ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr,
     ast.UnaryOp, ast.USub, ast.UAdd, ast.Invert, ast.Compare, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE,
 )  # fmt: skip
-_KEYWORDS = frozenset(
-    "base center constraints contrasts ddof decimals degree df extrapolation include_intercept knots levels "
-    "lower_bound raw reference scale upper_bound".split()
-)
+_KEYWORDS = {
+    "base", "center", "constraints", "contrasts", "ddof", "decimals", "degree", "df", "extrapolation",
+    "include_intercept", "knots", "levels", "lower_bound", "raw", "reference", "scale", "upper_bound",
+}  # fmt: skip
 
 
 def namespace() -> dict[str, Any]:
@@ -46,7 +50,9 @@ class Expression:
         try:
             self.tree = ast.parse(_QUOTED.sub(self._alias, text).strip(), mode="eval")
         except SyntaxError:
-            raise ValueError(f"Cannot read {text!r} in the formula. Put `back quotes` round an unusual column name.") from None
+            raise ValueError(
+                f"Cannot read {text!r} in the formula. Put `back quotes` round an unusual column name."
+            ) from None
         self.text = text.strip()
         self.column = self._name(self.tree.body) if isinstance(self.tree.body, ast.Name) else None
 

@@ -78,7 +78,9 @@ def _parse(text: str) -> Formula:
         else:
             special[calls[0][0]] += calls[0][1]
     if len(special["cluster"]) > 1:
-        raise ValueError("The formula may have one cluster() of one column: nested and crossed frailties are not fitted.")
+        raise ValueError(
+            "The formula may have one cluster() of one column: nested and crossed frailties are not fitted."
+        )
     response = dict(zip(_RESPONSES[call[0], len(call[1])], call[1]))
     return Formula(text, response, tuple(terms), tuple(factors.values()), *(tuple(special[k]) for k in _SPECIALS))
 

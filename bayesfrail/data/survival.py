@@ -33,7 +33,11 @@ class Outcome:
     @property
     def midpoint(self) -> Array:
         """One time for each row, for summaries that cannot take an interval."""
-        return self.time if self.upper is None else np.where(self.status == INTERVAL, (self.time + self.upper) / 2, self.time)
+        return (
+            self.time
+            if self.upper is None
+            else np.where(self.status == INTERVAL, (self.time + self.upper) / 2, self.time)
+        )
 
     def as_points(self) -> "Outcome":
         return Outcome(self.midpoint, self.event.astype(np.int64), self.start)
@@ -96,7 +100,9 @@ class SurvivalData:
 
     def fingerprint(self, group: Array | None = None) -> str:
         """The same for the same outcomes in any order and, given ``group``, grouped alike."""
-        return hashlib.sha256(np.sort(self._group_hashes(np.arange(len(self.cluster)) if group is None else group))).hexdigest()
+        return hashlib.sha256(
+            np.sort(self._group_hashes(np.arange(len(self.cluster)) if group is None else group))
+        ).hexdigest()
 
 
 def _times(formula: Formula, role: str, frame: pd.DataFrame) -> Array:
@@ -117,9 +123,13 @@ def _outcome(formula: Formula, frame: pd.DataFrame) -> Outcome:
     if "lower" in response:
         lower, upper = _times(formula, "lower", frame), _times(formula, "upper", frame)
         if (upper < lower).any():
-            columns.refuse(response["upper"], f"is below '{response['lower']}'", frame.index, upper < lower, "Correct the bounds.")
+            columns.refuse(
+                response["upper"], f"is below '{response['lower']}'", frame.index, upper < lower, "Correct the bounds."
+            )
         status = np.where(np.isinf(upper), CENSORED, np.where(lower == upper, EVENT, INTERVAL))
-        return Outcome(lower, status, upper=np.where(status == INTERVAL, upper, 0.0) if (status == INTERVAL).any() else None)
+        return Outcome(
+            lower, status, upper=np.where(status == INTERVAL, upper, 0.0) if (status == INTERVAL).any() else None
+        )
     time, status = _times(formula, "time", frame), np.ones(len(frame), np.int64)
     if "status" in response:
         status = columns.status(response["status"].evaluate(frame), response["status"], response["time"].text)
@@ -150,15 +160,23 @@ def _row_weights(weights: Any, source: pd.DataFrame, frame: pd.DataFrame, formul
         raise DataError("weights must be a column's name, or have one value for each row or for each cluster.")
     values = columns.numbers(pd.Series(np.asarray(weights), source.index), name)
     if (bad := (values < 0) | np.isinf(values)).any():
-        columns.refuse(name, "is negative or infinite", source.index, bad, "A weight must be a finite number, 0 or more.")
+        columns.refuse(
+            name, "is negative or infinite", source.index, bad, "A weight must be a finite number, 0 or more."
+        )
     return values
 
 
 def _clean(formula: Formula, source: pd.DataFrame, covariates: bool) -> pd.DataFrame:
     response = formula.response
-    numeric = [*formula.factors * covariates, *formula.offset, *(part for role, part in response.items() if role != "status")]
+    numeric = [
+        *formula.factors * covariates,
+        *formula.offset,
+        *(part for role, part in response.items() if role != "status"),
+    ]
     numeric += [part for part in formula.expressions() if part.column is None]
-    as_numbers = set(variables(numeric, source.columns)) - set().union(*(part.labels() for part in formula.expressions()))
+    as_numbers = set(variables(numeric, source.columns)) - set().union(
+        *(part.labels() for part in formula.expressions())
+    )
     names = variables(formula.expressions(), source.columns)
     cleaned = {name: columns.plain(columns.find_column(source, name), name not in as_numbers) for name in names}
     return pd.DataFrame({k: v.reset_index(drop=True) for k, v in cleaned.items()}).set_axis(source.index)
@@ -182,7 +200,9 @@ def prepare(text: str, data: Any, weights: Any = None, *, covariates: bool = Tru
     counts = ", ".join(f"{name}: {gone.sum():,}" for name, gone in missing.items() if gone.any())
     keep = ~dropped if row_weights is None else ~dropped & (row_weights > 0)
     if not keep.any():
-        raise DataError(f"No rows are left: each has a weight of 0 or a missing value ({counts}). Drop or fill in those columns.")
+        raise DataError(
+            f"No rows are left: each has a weight of 0 or a missing value ({counts}). Drop or fill in those columns."
+        )
     if dropped.any():
         warn(f"Dropped {dropped.sum():,} of {len(frame):,} rows with missing values ({counts}).")
     frame, source = (frame.copy(), source.copy(deep=False)) if keep.all() else (frame[keep], source[keep])

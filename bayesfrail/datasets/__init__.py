@@ -30,10 +30,12 @@ _DESCRIPTIONS = {
     "gbsg": (
         "Recurrence-free survival of 686 women with node-positive breast cancer, from the German Breast Cancer Study "
         "Group. Columns: years, status (1 recurrence or death), hormon (1 hormonal therapy), age, meno, size (mm), "
-        "grade, nodes, pgr and er (receptors, fmol/l). Royston and Altman (2013), BMC Medical Research Methodology 13, 33."
+        "grade, nodes, pgr and er (receptors, fmol/l). Royston and Altman (2013), "
+        "BMC Medical Research Methodology 13, 33."
     ),
     "veteran": (
-        "Days to death of 137 men in the Veterans' Administration lung cancer trial. Columns: trt (1 standard, 2 test), "
+        "Days to death of 137 men in the Veterans' Administration lung cancer trial. Columns: trt (1 standard, "
+        "2 test), "
         "celltype, time, status (1 death), karno (Karnofsky score), diagtime (months), age, prior (10 if treated "
         "before). Kalbfleisch and Prentice (1980), The Statistical Analysis of Failure Time Data."
     ),

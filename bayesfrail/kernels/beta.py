@@ -26,8 +26,8 @@ def _fraction(a: float, b: float, x: float, x_a: float) -> tuple[float, float, f
     c, c_a, c_b = 1.0, 0.0, 0.0
     d, d_a, d_b = 0.0, 0.0, 0.0
     value, by_a, by_b = a, 1.0, 0.0
-    quiet = 0
-    for n in range(1, 200_000):
+    quiet, noise = 0, 1e-15 + 1e-17 * (a + b)  # rounding error grows with the shapes
+    for n in range(1, 50_000):
         m, below = n // 2, 1 / ((a + n - 1) * (a + n))
         if n % 2:
             term = -(a + m) * (a + b + m) * x * below
@@ -42,7 +42,7 @@ def _fraction(a: float, b: float, x: float, x_a: float) -> tuple[float, float, f
         c_a, c_b = (term_a - term * c_a) * inverse, (term_b - term * c_b) * inverse
         c, d = 1 + term / c, new_d
         value, by_a, by_b = value * c * d, by_a + c_a + d_a, by_b + c_b + d_b
-        small = abs(c * d - 1) < 1e-15 and abs(c_a + d_a) + abs(c_b + d_b) < 1e-13 * (1 + abs(c_a) + abs(c_b))
+        small = abs(c * d - 1) < noise and abs(c_a + d_a) + abs(c_b + d_b) < 100 * noise * (1 + abs(c_a) + abs(c_b))
         quiet = quiet + 1 if small else 0
         if quiet == 2 or value != value:
             return 1 / value, -by_a, -by_b

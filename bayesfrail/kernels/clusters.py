@@ -170,7 +170,9 @@ def compose(
         ) -> tuple[Array, Array]:
             gaps, bounds, places = group(jet, second, status, cluster, s.size)
             first, last = bounds[:-1], bounds[1:]
-            return integrate(events, s, theta, np.array(density), gaps, first, last, terms[0], terms[1], terms[2]), places
+            return integrate(
+                events, s, theta, np.array(density), gaps, first, last, terms[0], terms[1], terms[2]
+            ), places
 
     revised = wrap(intervals)
 

@@ -1,4 +1,4 @@
-"""``log((-1)**d L^(d)(s))`` and its partial derivatives in ``s`` and ``theta``, for the laws with a density in closed form.
+"""``log((-1)**d L^(d)(s))`` and its partial derivatives in ``s`` and ``theta``, for three frailty laws.
 
 Row ``m`` of ``events`` and of ``s`` goes with ``theta[m]``. Arguments out of range give NaN. The ``*_mean`` kernels
 give one cluster's conditional mean frailty, ``-d/ds``, to the recursion in ``kernels.recursion``.
@@ -160,7 +160,7 @@ def _lognormal(d: int, s: float, theta: float) -> tuple[float, float, float]:
         value = -math.log1p(lost / total)
     else:
         value = d * mode - load - 0.5 * mode * mode / theta + math.log(total * step / math.sqrt(theta)) - HALF_LOG_2PI
-    # The heat equation and the score of the normal density give the same derivative; each cancels where the other does not.
+    # The heat equation and the score of the normal density give one derivative; each cancels where the other does not.
     d_theta = 0.5 * heat / total if theta * load < 1 else 0.5 * (square / (total * theta) - 1) / theta
     return value, -math.exp(mode) * mean / total, d_theta
 

@@ -6,9 +6,9 @@ at Chebyshev nodes, and one cluster's term is swapped when its state changes. A 
 kept out of the sum and evaluated at every jump instead, so accuracy never rests on the choice of blocks.
 
 *Changes* are sorted by slot. Change ``e`` takes effect after the jump in ``changes[0, e]``: cluster ``changes[1, e]``
-gains ``changes[2, e]`` rows at risk, ``changes[3, e]`` events and ``risk[e]`` risk. A cluster's ``state`` is ``c, r, N``,
-its rows at risk, and where its term is. Two rosters, with their lengths last, list the clusters that may be at risk
-and those that may be evaluated directly.
+gains ``changes[2, e]`` rows at risk, ``changes[3, e]`` events and ``risk[e]`` risk. A cluster's ``state`` is ``c, r,
+N``, its rows at risk, and where its term is. Two rosters, with their lengths last, list the clusters that may be at
+risk and those that may be evaluated directly.
 """
 
 import math
@@ -184,7 +184,11 @@ def backward(
     held, slopes, total, basis = np.empty((size, _N)), np.empty((size, _N)), np.zeros(_N), np.empty(_N)
     influence, by_c, moments = np.zeros((size, outputs)), np.zeros((size, outputs)), np.zeros((outputs, _N))
     by_cumhaz, by_sum = np.zeros(outputs), np.zeros(outputs)
+    earlier = np.empty(
+        (risk.size, 2)
+    )  # c and r before each change: undoing it by subtraction would leave rounding error
     for e in range(risk.size):
+        earlier[e, 0], earlier[e, 1] = state[changes[1, e], _C], state[changes[1, e], _R]
         _change(state, rosters, changes, e, risk[e], cumhaz[changes[0, e]], 1)
     start = width = 0.0
     e = risk.size
@@ -199,6 +203,7 @@ def backward(
             for m in range(outputs):
                 by_cumhaz[m] -= risk[e] * weights[i] * by_c[i, m]
             _change(state, rosters, changes, e, risk[e], cumhaz[k], -1)
+            state[i, _C], state[i, _R] = earlier[e, 0], earlier[e, 1]
         if deaths[k] == 0:
             by_cumhaz[:] = 0.0
             continue

@@ -44,15 +44,15 @@ def _table(events: Array, alpha: float) -> Array:
                 table[0, start[m] + j - 1], table[1, start[m] + j - 1] = log_c, slope[j]
                 log_c += math.log(ratio[j])
         for i in range(m):
-            j = np.uint64(i + 1)
+            k = np.uint64(i + 1)  # unsigned, so that the loop vectorises
             weight = (m - i - 1) + (i + 1) * (1 - alpha)
-            growth[j] = ratio[j] + weight
-            shrink[j] = 1 / growth[j]
-            mixed[j] = ratio[j] * slope[i] + weight * slope[j] - (i + 1)
+            growth[k] = ratio[k] + weight
+            shrink[k] = 1 / growth[k]
+            mixed[k] = ratio[k] * slope[i] + weight * slope[k] - (i + 1)
         for i in range(m):
-            j = np.uint64(i + 1)
-            ratio[j] *= growth[i] * shrink[j]
-            slope[j] = mixed[j] * shrink[j]
+            k = np.uint64(i + 1)
+            ratio[k] *= growth[i] * shrink[k]
+            slope[k] = mixed[k] * shrink[k]
         ratio[m + 1] = growth[m]
     return table
 

@@ -51,6 +51,7 @@ class Baseline:
     proportional = False  # whether multiplying the hazard stays within the family
     basis: Array = np.zeros((0, 0, 0))
     breaks: Array = np.zeros(0)  # where the hazard is not smooth, on the kernel's clock
+    floor: Any = -np.inf  # of phi: where the law has all but become another, and the kernel begins to lose digits
     hint = ""  # what to try when the likelihood has no maximum
     alternative = ""  # other parameters that ``special_case`` takes, for an error message
 
@@ -91,7 +92,9 @@ class Baseline:
     def jet(self, u: Array, row: Array | int, phi: Array) -> Array:
         """The kernel's jet at log times of any shape, each under row ``row`` of ``phi``."""
         u, rows = np.broadcast_arrays(u, row)
-        flat = self.kernel(np.array(u, float).ravel(), np.array(rows, np.int64).ravel(), np.ascontiguousarray(phi), self.basis)
+        flat = self.kernel(
+            np.array(u, float).ravel(), np.array(rows, np.int64).ravel(), np.ascontiguousarray(phi), self.basis
+        )
         return flat.reshape(*flat.shape[:2], *u.shape)
 
     def log_hazard(self, u: Array, row: Array | int, phi: Array) -> Array:

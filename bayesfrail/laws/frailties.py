@@ -93,7 +93,7 @@ class Frailty:
         return intervals.quantile(history.counts(), s, theta, np.array(self.density), *history.gap_arguments(), p)
 
     def draw_given(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
-        return self.quantile(history, theta, rng.random(history.s.shape))
+        return self.quantile(history, theta, np.asarray(rng.random(history.s.shape)))
 
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
         """One frailty for each ``theta``."""
@@ -226,7 +226,9 @@ class PositiveStable(Frailty):
         """A tilted stable variable, plus a gamma one whose shape depends on how the events group into jumps."""
         alpha = np.maximum(theta, 1e-9)[:, None]
         rate, log_z = self._tilt(np.maximum(history.s, 1e-300), alpha)
-        blocks = stable.draw_blocks(history.counts(), np.ascontiguousarray(log_z), alpha.ravel(), rng.random(rate.shape))
+        blocks = stable.draw_blocks(
+            history.counts(), np.ascontiguousarray(log_z), alpha.ravel(), rng.random(rate.shape)
+        )
         with np.errstate(over="ignore"):
             tilted = np.exp(log_z) * stable_law.draw_tilted(alpha, np.exp(log_z) / alpha, rng)
             return (tilted + rng.gamma(history.events - blocks * alpha)) / rate

@@ -163,6 +163,7 @@ class GenF(LocationScale):
     name, kernel = "genf", kernels.genf
     parameters: tuple[Parameter, ...] = (_MU, _SIGMA, _Q, Parameter("P"))
     coordinates: tuple[str, ...] = ("mu", "sigma", "Q", "P")
+    floor: Any = (-np.inf, -np.inf, -np.inf, math.log(1e-6))
     hint = "If the fit tends to P = 0 (s1 or s2 without bound), the data follow baseline='gengamma'."
 
     def starts(self, sigma: float) -> list[list[float]]:
@@ -202,11 +203,16 @@ class GenFOriginal(GenF):
     def from_user(self, linked: Sequence[Any], time_shift: Any, hazard_shift: Any, xp: Any = np) -> list[Any]:
         mu, sigma, s1, s2 = linked
         delta = xp.logaddexp(-s1, -s2) / 2
-        return [mu - time_shift, sigma + delta, xp.exp(delta) * xp.tanh((s2 - s1) / 2), math.log(2) - xp.logaddexp(s1, s2)]
+        return [
+            mu - time_shift,
+            sigma + delta,
+            xp.exp(delta) * xp.tanh((s2 - s1) / 2),
+            math.log(2) - xp.logaddexp(s1, s2),
+        ]
 
 
 class LogLogistic(GenF):
-    name, kernel, hint = "loglogistic", kernels.loglogistic, ""
+    name, kernel, hint, floor = "loglogistic", kernels.loglogistic, "", -np.inf
     parameters, coordinates = (Parameter("shape", centre=0.5, tracks=-1), _SCALE), ("scale", "shape")
 
     def to_user(self, phi: Sequence[Any], time_shift: Any, hazard_shift: Any, xp: Any = np) -> list[Any]:

@@ -19,7 +19,7 @@ def _log_zeta(u: Array, a: Array) -> Array:
 
 def draw_stable(a: Array, rng: np.random.Generator) -> Array:
     """Logs of draws with Laplace transform ``exp(-s**a)``, for ``0 < a <= 1``."""
-    u, e = np.pi * rng.random(a.shape), rng.standard_exponential(a.shape)
+    u, e = np.asarray(rng.uniform(0, np.pi, a.shape)), rng.standard_exponential(a.shape)
     return np.log(a) + (_log_zeta(u, a) + special.xlogy(1 - a, (1 - a) / e)) / a
 
 
@@ -81,14 +81,25 @@ def stable_logpdf(log_x: Array, a: float) -> Array:
     def log_integrand(u: Array, log_x: Array, least: Array) -> Array:
         return np.maximum(log_e(u, log_x) - np.exp(least) * np.expm1(log_e(u, log_x) - least), -1e300)
 
-    least = log_e(np.zeros(1), log_x)
-    with np.errstate(all="ignore"):
+    def by_quadrature(log_x: Array) -> Array:
+        least = log_e(np.zeros(1), log_x)
         peak = find_root(lambda u, x, e: log_e(u, x) - np.logaddexp(0, e), (0.0, np.pi), args=(log_x, least)).x
         peak = np.where(np.isfinite(peak), peak, 1.0)
-        sides = [tanhsinh(log_integrand, *ends, args=(log_x, least), log=True, minlevel=5) for ends in ((0, peak), (peak, np.pi))]
-        near = np.logaddexp(*(side.integral.real for side in sides)) - np.exp(least) + np.log(a / (1 - a) / np.pi) - log_x
-        # Far out the peak is too close to pi to resolve, and the series in x**-a converges at once.
+        options = {"args": (log_x, least), "log": True, "minlevel": 4, "maxlevel": 7, "rtol": np.log(1e-11)}
+        sides = [tanhsinh(log_integrand, *ends, **options).integral.real for ends in ((0, peak), (peak, np.pi))]
+        return np.logaddexp(*sides) - np.exp(least) + np.log(a / (1 - a) / np.pi) - log_x
+
+    def by_series(log_x: Array) -> Array:
+        """Far out the peak is too close to pi to resolve, and the series in ``x**-a`` converges at once."""
         k = np.arange(1, 13)
         terms = special.gamma(k * a + 1) / special.factorial(k) * np.sin(k * np.pi * (1 - a))
-        far = np.log(np.exp(-a * log_x[..., None] * (k - 1)) @ terms / np.pi) - (1 + a) * log_x
-    return np.where(a * log_x > 3, far, np.where(least > 700, -np.inf, near))
+        return np.log(np.exp(-a * log_x[:, None] * (k - 1)) @ terms / np.pi) - (1 + a) * log_x
+
+    def by_saddle_point(log_x: Array) -> Array:
+        """Near 0 the peak is too narrow, and the relative error of this is ``exp(-least)``."""
+        least = log_e(np.zeros(1), log_x)
+        return least / 2 - np.exp(least) + np.log(a / (2 * np.pi)) / 2 - np.log1p(-a) - log_x
+
+    with np.errstate(all="ignore"):
+        regions = [a * log_x > 3, log_e(np.zeros(()), log_x) > 16]
+        return np.piecewise(log_x, regions, [by_series, by_saddle_point, by_quadrature])

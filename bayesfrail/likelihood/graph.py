@@ -31,7 +31,17 @@ def arrays(model: Model) -> dict[str, Array]:
     with np.errstate(divide="ignore"):
         time, other = np.log(outcome.time), np.zeros(0) if other is None else np.log(other)
     form = np.array([model.aft, model.delayed_entry, model.scale.log_unit], float)
-    values = (data.weights, design, time, other, outcome.status, data.cluster, data.rows.stratum, model.baseline.basis, form)
+    values = (
+        data.weights,
+        design,
+        time,
+        other,
+        outcome.status,
+        data.cluster,
+        data.rows.stratum,
+        model.baseline.basis,
+        form,
+    )
     return {"offset": offset, **{name: np.ascontiguousarray(value) for name, value in zip(DATA, values)}}
 
 
@@ -71,7 +81,9 @@ class Likelihood:
 
     def __call__(self, beta: Array, phi: Array, theta: float) -> tuple[Array, float, Array, Array, float]:
         """The clusters' terms, their weighted sum, and its gradient in beta, phi and theta."""
-        terms, total, d_beta, _, d_phi, d_theta = self._function(beta, self._offset, phi, np.array([theta]), *self._data)
+        terms, total, d_beta, _, d_phi, d_theta = self._function(
+            beta, self._offset, phi, np.array([theta]), *self._data
+        )
         return terms, total[0], d_beta, d_phi, d_theta[0]
 
     def terms(self, parameters: Parameters) -> Array:

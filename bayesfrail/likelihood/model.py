@@ -93,7 +93,9 @@ class Model:
     @property
     def labels(self) -> list[str]:
         """The rows of a summary."""
-        baseline = [label for p in self.baseline.parameters for label in self.in_strata(p.name)] if self.parametric else []
+        baseline = (
+            [label for p in self.baseline.parameters for label in self.in_strata(p.name)] if self.parametric else []
+        )
         return [*(f"beta[{term}]" for term in self.terms), *baseline, *["theta"] * self.has_frailty]
 
     def centred(self, rows: Rows) -> tuple[Array, Array]:
@@ -115,7 +117,9 @@ class Model:
         """The baseline's parameters at covariates 0, on their link scales: values by parameters by strata."""
         at_centre = (parameters.beta @ self.scale.centre[:-1] + self.scale.centre[-1])[:, None]
         with np.errstate(all="ignore"):
-            return np.stack(self.baseline.to_user(list(np.moveaxis(parameters.phi, 2, 0)), *self.shifts(at_centre)), axis=1)
+            return np.stack(
+                self.baseline.to_user(list(np.moveaxis(parameters.phi, 2, 0)), *self.shifts(at_centre)), axis=1
+            )
 
     def ordered(self, parameters: Parameters) -> Array:
         """Values by ``labels``, with the baseline's on their link scales, where they cannot overflow."""
@@ -127,7 +131,9 @@ class Model:
         parts = [parameters.beta]
         if self.parametric:
             with np.errstate(over="ignore"):
-                parts += [p.from_link(v) for p, v in zip(self.baseline.parameters, self.linked(parameters).swapaxes(0, 1))]
+                parts += [
+                    p.from_link(v) for p, v in zip(self.baseline.parameters, self.linked(parameters).swapaxes(0, 1))
+                ]
         return np.column_stack(parts + [parameters.theta] * self.has_frailty)
 
     def with_data(self, **changes: Any) -> "Model":
@@ -144,7 +150,9 @@ def _time_scale(data: SurvivalData) -> tuple[float, float]:
     outcome = data.outcome
     time = outcome.midpoint
     if not (time > 0).any():
-        raise DataError(f"Column '{data.name('time', 'lower')}' is 0 in every row: there is no follow-up to learn from.")
+        raise DataError(
+            f"Column '{data.name('time', 'lower')}' is 0 in every row: there is no follow-up to learn from."
+        )
     with np.errstate(divide="ignore"):
         log_time = np.log(time)
         failed = log_time[outcome.event]
@@ -168,7 +176,9 @@ def _knots(knots: Any, default: int, data: SurvivalData) -> list[float]:
     else:
         placed = np.sort(np.asarray(knots, float))
         if placed.ndim != 1 or not np.all(np.diff([0, *placed, end]) > 0):
-            raise ValueError(f"knots must be a count, or distinct times above 0 and below the last time, {end:g}; got {knots!r}.")
+            raise ValueError(
+                f"knots must be a count, or distinct times above 0 and below the last time, {end:g}; got {knots!r}."
+            )
     if len(placed) > MAX_KNOTS:
         raise ValueError(f"The limit is {MAX_KNOTS} knots. For a freer baseline use baseline='nonparametric'.")
     return [*placed.tolist(), end]
@@ -186,9 +196,13 @@ def check_response(data: SurvivalData, parametric: bool, frailty: Frailty, delay
     if parametric and (instant := (outcome.time == 0) & (outcome.status == EVENT)).any():
         remedy = "A parametric model gives that no probability: use a small positive time, or Interval(0, t)."
         columns.refuse(data.name("time", "lower"), "has an event at time 0", index, instant, remedy)
-    if frailty.most_events < len(index) and (events := np.bincount(data.cluster, outcome.event)).max() > frailty.most_events:
+    if (
+        frailty.most_events < len(index)
+        and (events := np.bincount(data.cluster, outcome.event)).max() > frailty.most_events
+    ):
         raise DataError(
-            f"Cluster {columns.few(data.clusters[events > frailty.most_events])} of '{data.formula.cluster[0]}' has up to "
+            f"Cluster {columns.few(data.clusters[events > frailty.most_events])} of '{data.formula.cluster[0]}' has "
+            "up to "
             f"{events.max():,.0f} events; the limit for the {frailty.name} frailty is {frailty.most_events:,}. "
             "Use frailty='gamma', 'invgauss' or 'lognormal'."
         )
@@ -220,7 +234,9 @@ def specify(
     if not isinstance(delayed_entry, bool | np.bool_):
         raise ValueError(f"delayed_entry must be True or False, not {delayed_entry!r}.")
     if family is None and effects != "ph":
-        raise ValueError("The nonparametric baseline takes effects='ph' only. For 'aft', name a baseline such as 'weibull'.")
+        raise ValueError(
+            "The nonparametric baseline takes effects='ph' only. For 'aft', name a baseline such as 'weibull'."
+        )
     if knots is not None and name not in FLEXIBLE:
         raise ValueError(f"knots belong to the baselines {' and '.join(map(repr, FLEXIBLE))}, not to {name!r}.")
     check_response(data, family is not None, law, bool(delayed_entry))

@@ -26,11 +26,13 @@ class Objective:
     def information(self, point: "Point", precise: bool) -> Array:
         """Minus the Hessian; by default from differences of the gradient, central ones if ``precise``."""
         x, size = point.x, len(point.x)
-        known = np.ones(size) if point.information is None else np.abs(np.diag(point.information))
-        steps = np.clip((1e-4 if precise else 1e-5) / np.sqrt(known + 1e-300), 1e-11, 1e-5 if precise else 1e-6)
+        known = np.ones(size) if point.information is None else np.abs(np.nan_to_num(np.diag(point.information), nan=1))
+        steps = np.clip(
+            (1e-4 if precise else 1e-5) / np.sqrt(known + 1e-300), 1e-11 * (1 + np.abs(x)), 1e-5 if precise else 1e-6
+        )
         result = np.empty((size, size))
         for k in range(size):
-            ends = []
+            ends: list[tuple[float, Array]] = []
             for side in (1, -1):
                 moved = x.copy()
                 moved[k] += side * steps[k]
@@ -107,7 +109,9 @@ def _search(objective: Objective, point: Point, step: Array) -> Point | None:
             information, fall = np.asarray(point.information), point.gradient - new.gradient
             pushed = information @ moved
             if fall @ moved > 0 and pushed @ moved > 0 and np.abs(fall).max() < 1e50:
-                information = information - np.outer(pushed, pushed) / (pushed @ moved) + np.outer(fall, fall) / (fall @ moved)
+                information = (
+                    information - np.outer(pushed, pushed) / (pushed @ moved) + np.outer(fall, fall) / (fall @ moved)
+                )
             return replace(new, information=information)
         shortfall = promised - (new.value - point.value)
         length *= min(max(promised / (2 * shortfall), 0.1), 0.5) if new.finite and shortfall > 0 else 0.1
@@ -124,7 +128,10 @@ def climb(objective: Objective, point: Point, movable: Array, tolerance: float, 
         point, steps = new, steps - 1
 
 
-def maximise(objective: Objective, start: Array, movable: Array | None = None, information: Array | None = None) -> Maximum:
+@np.errstate(all="ignore")
+def maximise(
+    objective: Objective, start: Array, movable: Array | None = None, information: Array | None = None
+) -> Maximum:
     """Maximise over the ``movable`` coordinates. ``information`` is a guess at its value near ``start``."""
     movable = np.ones(len(start), bool) if movable is None else movable
     point, free = evaluate(objective, start, information), movable
@@ -164,9 +171,12 @@ def maximise(objective: Objective, start: Array, movable: Array | None = None, i
         point, decrement = (new, decrement) if levelling else climb(objective, new, movable, 1e-9, patience)
         trail.append(point.x)
     drift = point.x - trail[len(trail) // 3]
-    return Maximum(point.x, point.value, np.asarray(point.information), free, drift if drift.any() else np.ones(len(start)))
+    return Maximum(
+        point.x, point.value, np.asarray(point.information), free, drift if drift.any() else np.ones(len(start))
+    )
 
 
+@np.errstate(all="ignore")
 def profile_bound(objective: Objective, best: Maximum, k: int, z: float, limit: float) -> float:
     """Where the profile of coordinate ``k``, on its way to ``limit``, has fallen by ``z**2 / 2``; else ``limit``."""
     estimate, side = best.x[k], math.copysign(1, limit - best.x[k])
@@ -183,11 +193,15 @@ def profile_bound(objective: Objective, best: Maximum, k: int, z: float, limit: 
         guess[k] = plain[k] = goal
         point = evaluate(objective, guess, information)
         if not (point.finite and best.value - point.value < 10 * z * z):
-            point = max((point, evaluate(objective, plain, information)), key=lambda p: p.value if p.finite else -math.inf)
+            point = max(
+                (point, evaluate(objective, plain, information)), key=lambda p: p.value if p.finite else -math.inf
+            )
         if point.finite:
             point, left = climb(objective, point, others, 1e-5, 8)
             for _ in range(10 if left >= 1e-5 else 0):
-                point, left = climb(objective, replace(point, information=objective.information(point, False)), others, 1e-5, 5)
+                point, left = climb(
+                    objective, replace(point, information=objective.information(point, False)), others, 1e-5, 5
+                )
                 if left < 1e-5:
                     break
             root = math.sqrt(max(2 * (best.value - point.value) - left, 1e-300))

@@ -18,7 +18,9 @@ class PartialLikelihood(Objective):
         self.tied = sets.deaths().astype(np.int64)
         self.slot = np.repeat(np.arange(len(sets)), self.tied)
         self.share = sets.deaths(weights)[self.slot] / self.tied[self.slot]
-        self.fraction = efron * (np.arange(len(self.slot)) - (np.cumsum(self.tied) - self.tied)[self.slot]) / self.tied[self.slot]
+        self.fraction = (
+            efron * (np.arange(len(self.slot)) - (np.cumsum(self.tied) - self.tied)[self.slot]) / self.tied[self.slot]
+        )
 
     def _sums(self, values: Array) -> Array:
         return self.sets.at_risk(values)[self.slot] - self.fraction * self.sets.deaths(values)[self.slot]
@@ -49,7 +51,9 @@ class PartialLikelihood(Objective):
     def variance(self, factor: Array) -> Array:
         """The sum over events of ``factor`` times the covariance of the covariates in the risk set."""
         means = self.means()
-        return (self.X * (self.weights * self._spread(self.hazard * factor))) @ self.X.T - (means * (self.share * factor)) @ means.T
+        return (self.X * (self.weights * self._spread(self.hazard * factor))) @ self.X.T - (
+            means * (self.share * factor)
+        ) @ means.T
 
     def information(self, point: Point, precise: bool) -> Array:
         self(point.x)

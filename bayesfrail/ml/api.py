@@ -52,9 +52,15 @@ def fitfrail(
     >>> fit.summary().round(2)
                estimate    se  lower  upper
     beta[trt]     -0.91  0.18  -1.26  -0.56
-    theta          0.85  0.31   0.31   1.55
+    theta          0.85  0.31   0.31   1.56
     """
-    options = {"baseline": baseline, "frailty": frailty, "effects": effects, "delayed_entry": delayed_entry, "knots": knots}
+    options = {
+        "baseline": baseline,
+        "frailty": frailty,
+        "effects": effects,
+        "delayed_entry": delayed_entry,
+        "knots": knots,
+    }
     fit = quiet_fit(formula, data, method=method, ties=ties, weights=weights, **options)
     if not fit.converged:
         warn(f"The fit did not converge. {fit.message}", ConvergenceWarning)

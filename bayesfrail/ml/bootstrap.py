@@ -38,7 +38,9 @@ class Bootstrap:
 def _refit(model: Model, method: str, ties: str, near: Estimate, rng: np.random.Generator) -> Array:
     # A cluster of weight w stands for w clusters, whose exponential weights sum to a gamma variable.
     weights = rng.gamma(model.data.weights)
-    engine = make_engine(model.with_data(weights=np.maximum(weights * model.data.weights.sum() / weights.sum(), 1e-12)), method, ties)
+    engine = make_engine(
+        model.with_data(weights=np.maximum(weights * model.data.weights.sum() / weights.sum(), 1e-12)), method, ties
+    )
     estimate = engine.fit(near)
     values = model.reported(engine.parameters(estimate.maximum.x[None]))[0]
     return np.full(len(values), np.nan) if estimate.message else values
@@ -50,6 +52,9 @@ def bootstrap(
     values = replicate(partial(_refit, model, method, ties, estimate), reps, seed, n_jobs, progress, "Bootstrap")
     estimates = pd.DataFrame(values, columns=model.labels)
     if failed := int(estimates.isna().any(axis=1).sum()):
-        warn(f"{failed} of {reps} bootstrap replicates did not converge, and are missing from the summary.", ConvergenceWarning)
+        warn(
+            f"{failed} of {reps} bootstrap replicates did not converge, and are missing from the summary.",
+            ConvergenceWarning,
+        )
     own = model.reported(make_engine(model, method, ties).parameters(estimate.maximum.x[None]))[0]
     return Bootstrap(pd.Series(own, model.labels), estimates, failed)

@@ -31,7 +31,9 @@ class Cox(Engine):
         partial(best.x)
         scores = None
         if self.robust and best.drift is None:
-            scores = np.reshape([np.bincount(data.cluster, row) for row in partial.scores()], (self.p, len(data.clusters)))
+            scores = np.reshape(
+                [np.bincount(data.cluster, row) for row in partial.scores()], (self.p, len(data.clusters))
+            )
         return self.conclude(best, scores, partial.per_slot(partial.hazard))
 
     def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
@@ -42,7 +44,9 @@ class Cox(Engine):
             return sets.cumulate(partial.per_slot(per_event))[anchors]
 
         cumhaz, variance = at_anchors(partial.hazard), at_anchors(partial.hazard / partial.denominator)
-        response = np.reshape([-at_anchors(partial.hazard * mean) / cumhaz for mean in partial.means()], (self.p, len(anchors)))
+        response = np.reshape(
+            [-at_anchors(partial.hazard * mean) / cumhaz for mean in partial.means()], (self.p, len(anchors))
+        )
         together = np.equal.outer(sets.stratum[anchors], sets.stratum[anchors])
         residual = together * np.minimum.outer(variance, variance) / np.outer(cumhaz, cumhaz)
         return joint_covariance(estimate.covariance, response.T, residual)

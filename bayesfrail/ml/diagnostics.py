@@ -30,7 +30,9 @@ def _partial(point: Hazard, ties: str) -> PartialLikelihood:
         raise ValueError("Schoenfeld residuals and their test belong to the nonparametric baseline.")
     X, offset = model.centred(data.rows)
     sets = RiskSets(data.outcome, data.rows.stratum)
-    partial = PartialLikelihood(sets, X, offset + np.log(_frailties(point)), data.weights[data.cluster], ties == "efron")
+    partial = PartialLikelihood(
+        sets, X, offset + np.log(_frailties(point)), data.weights[data.cluster], ties == "efron"
+    )
     partial(point.parameters.beta[0])
     return partial
 
@@ -48,7 +50,9 @@ def martingale(point: Hazard, ties: str) -> pd.Series:
 
 def schoenfeld(point: Hazard, ties: str) -> pd.DataFrame:
     data = point.model.data
-    table = pd.DataFrame(_partial(point, ties).schoenfeld().T, data.frame.index, point.model.labels[: len(point.model.terms)])
+    table = pd.DataFrame(
+        _partial(point, ties).schoenfeld().T, data.frame.index, point.model.labels[: len(point.model.terms)]
+    )
     return table.assign(time=data.outcome.time)[data.outcome.event].sort_values("time", kind="stable")
 
 

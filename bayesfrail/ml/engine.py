@@ -58,7 +58,9 @@ class Engine:
         with np.errstate(over="ignore"):
             theta = model.frailty.theta(x[:, -1]) if model.has_frailty else np.zeros(len(x))
         phi = x[:, self.p : self.size - model.has_frailty]
-        return Parameters(x[:, : self.p] @ self.whitening.T, phi.reshape(len(x), model.strata, phi.shape[1] // model.strata), theta)
+        return Parameters(
+            x[:, : self.p] @ self.whitening.T, phi.reshape(len(x), model.strata, phi.shape[1] // model.strata), theta
+        )
 
     def fit(self, near: Estimate | None = None) -> Estimate:
         """``near`` is an estimate from almost the same data, to start from."""

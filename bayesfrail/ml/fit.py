@@ -70,11 +70,15 @@ class MLFit(Fit):
     @cached_property
     def _hazard(self) -> Hazard:
         if self._model.parametric:
-            return ParametricHazard(self._model, self._around(square_root(self._estimate.covariance)), Delta(self.converged))
+            return ParametricHazard(
+                self._model, self._around(square_root(self._estimate.covariance)), Delta(self.converged)
+            )
         size, joint = self.n_parameters, self._baseline_covariance
         directions = square_root(joint, leading=size)
         spread = Delta(bool(np.isfinite(joint).all()))
-        return StepHazard(self._model, self._around(directions[:size]), spread, np.asarray(self._estimate.jumps), directions[size:])
+        return StepHazard(
+            self._model, self._around(directions[:size]), spread, np.asarray(self._estimate.jumps), directions[size:]
+        )
 
     @cached_property
     def _point(self) -> Hazard:
@@ -154,7 +158,7 @@ class MLFit(Fit):
             warn(f"This rests on a fit that did not converge. {self.message}", ConvergenceWarning)
 
     def frailty_test(self) -> TestResult:
-        """The likelihood-ratio test of no frailty, against an even mixture of 0 and chi-squared on 1 degree of freedom."""
+        """The likelihood-ratio test of no frailty, against an even mixture of 0 and chi-squared(1)."""
         if not self._model.has_frailty:
             raise ValueError("This model has no frailty to test. Add cluster() to the formula, or pass frailty=.")
         self._require_convergence()
@@ -166,13 +170,15 @@ class MLFit(Fit):
         names = known if terms is None else [terms] if isinstance(terms, str) else terms
         if not names:
             raise ValueError("There are no coefficients to test.")
-        places = [known.index(choose("term", n[5:-1] if n in self._model.labels[: len(known)] else n, known)) for n in names]
+        places = [
+            known.index(choose("term", n[5:-1] if n in self._model.labels[: len(known)] else n, known)) for n in names
+        ]
         self._require_convergence()
         covariance = self._linked[2][np.ix_(places, places)]
         se = np.sqrt(np.diag(covariance))
         z = self._best.beta[0, places] / se
         statistic = z @ np.linalg.solve(covariance / np.outer(se, se), z) if self.converged else math.nan
-        return chi_squared_test("Wald test", statistic, len(places))
+        return chi_squared_test("Wald test", float(statistic), len(places))
 
     def lr_test(self) -> TestResult:
         """The likelihood-ratio test that every coefficient is 0. It takes no account of robust errors."""
@@ -210,7 +216,9 @@ class MLFit(Fit):
         self._require_convergence()
         return diagnostics.proportionality(self._point, self.ties, transform)
 
-    def bootstrap(self, reps: int = 200, *, seed: Seed = None, n_jobs: int | None = None, progress: bool = True) -> Bootstrap:
+    def bootstrap(
+        self, reps: int = 200, *, seed: Seed = None, n_jobs: int | None = None, progress: bool = True
+    ) -> Bootstrap:
         """Refit with independent exponential weights on the clusters. A seed gives one result for any ``n_jobs``."""
         self._require_convergence()
         reps = check_count("reps", reps, least=2)
@@ -226,22 +234,37 @@ class MLFit(Fit):
             notes.append("Errors are robust to clustering.")
         if self.on_boundary:
             absent = self._best.theta[0] == self._model.frailty.null
-            notes.append("theta is on its boundary: " + ("the data show no frailty." if absent else "this law allows no more."))
+            notes.append(
+                "theta is on its boundary: " + ("the data show no frailty." if absent else "this law allows no more.")
+            )
         return notes
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array], dict[str, Any]]:
         estimate = self._estimate
-        arrays = {name: np.asarray(value, float) for name, value in asdict(estimate.maximum).items() if value is not None}
+        arrays = {
+            name: np.asarray(value, float) for name, value in asdict(estimate.maximum).items() if value is not None
+        }
         arrays |= {"covariance": estimate.covariance, "whitening": self._engine.whitening}
         if estimate.jumps is not None:
             arrays |= {"jumps": estimate.jumps, "baseline_covariance": self._baseline_covariance}
         return {"kind": "ml", "method": self.method, "ties": self.ties}, arrays, {}
 
     @classmethod
-    def _restore(cls, model: Model, record: dict[str, Any], arrays: dict[str, Array], groups: dict[str, Any]) -> "MLFit":
-        best = Maximum(arrays["x"], float(arrays["value"]), arrays["information"], arrays["free"] > 0, arrays.get("drift"))
-        fit = cls(model, record["method"], record["ties"], Estimate(best, arrays["covariance"], record["message"], arrays.get("jumps")))
-        if not np.allclose(fit._engine.whitening * fit._engine.sd[:, None], arrays["whitening"] * fit._engine.sd[:, None], 1e-5, 1e-8):
+    def _restore(
+        cls, model: Model, record: dict[str, Any], arrays: dict[str, Array], groups: dict[str, Any]
+    ) -> "MLFit":
+        best = Maximum(
+            arrays["x"], float(arrays["value"]), arrays["information"], arrays["free"] > 0, arrays.get("drift")
+        )
+        fit = cls(
+            model,
+            record["method"],
+            record["ties"],
+            Estimate(best, arrays["covariance"], record["message"], arrays.get("jumps")),
+        )
+        if not np.allclose(
+            fit._engine.whitening * fit._engine.sd[:, None], arrays["whitening"] * fit._engine.sd[:, None], 1e-5, 1e-8
+        ):
             raise ValueError("its covariates do not match its estimates")
         if "baseline_covariance" in arrays:
             fit._baseline_covariance = arrays["baseline_covariance"]

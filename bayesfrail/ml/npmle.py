@@ -23,7 +23,9 @@ def _dot(a: Array, b: Array) -> float:
     return float(np.einsum("i,i", a, b))
 
 
-def _conjugate_gradients(apply: Callable[[Array], Array], b: Array, scale: Array, tolerance: float, start: Array | None) -> Array:
+def _conjugate_gradients(
+    apply: Callable[[Array], Array], b: Array, scale: Array, tolerance: float, start: Array | None
+) -> Array:
     """Solve ``apply(x) = b``, preconditioned by ``scale``. Unlike SciPy's, it stops at negative curvature."""
     x, residual = (np.zeros(len(b)), b.copy()) if start is None else (start.copy(), b - apply(start))
     goal, direction = tolerance**2 * _dot(b, scale * b), scale * residual
@@ -52,7 +54,9 @@ class State:
         self.jumps = np.exp(log_jumps) * engine.real
         self.s = np.maximum(engine.sets.exposure(self.jumps, self.risk), 1e-300)
         terms, self.mean, self.by_strength = self._transform(0, x)
-        self.value = _dot(engine.deaths, log_jumps) + engine.event_sums @ x[:-1] + _dot(engine.weights, terms) + engine.constant
+        self.value = (
+            _dot(engine.deaths, log_jumps) + engine.event_sums @ x[:-1] + _dot(engine.weights, terms) + engine.constant
+        )
 
     def _transform(self, more: int, x: Array) -> tuple[Array, Array, Array]:
         engine = self.engine
@@ -76,14 +80,15 @@ class State:
     def preconditioner(self) -> Array:
         return self.engine.real / np.maximum(self.expected, 1e-300)
 
-    def solve(self, b: Array, tolerance: float, start: Array | None = None) -> Array:
-        """Apply the inverse of the information in the log jumps."""
+    def apply(self, v: Array) -> Array:
+        """The information in the log jumps, times ``v``."""
         sets, variance = self.engine.sets, self._following[0]
+        return self.expected * v - self.jumps * sets.at_risk(
+            self.risk, variance * sets.exposure(self.jumps * v, self.risk)
+        )
 
-        def apply(v: Array) -> Array:
-            return self.expected * v - self.jumps * sets.at_risk(self.risk, variance * sets.exposure(self.jumps * v, self.risk))
-
-        return _conjugate_gradients(apply, b, self.preconditioner, tolerance, start)
+    def solve(self, b: Array, tolerance: float, start: Array | None = None) -> Array:
+        return _conjugate_gradients(self.apply, b, self.preconditioner, tolerance, start)
 
     @cached_property
     def _moments(self) -> Array:
@@ -112,7 +117,9 @@ class State:
         """Coordinates by log jumps."""
         engine, (variance, by_strength) = self.engine, self._following
         at_risk, weighted = engine.sets.at_risk, engine.weights * self.mean
-        rows = [at_risk(self.risk * x, weighted) - at_risk(self.risk, variance * m) for x, m in zip(engine.X, self._moments)]
+        rows = [
+            at_risk(self.risk * x, weighted) - at_risk(self.risk, variance * m) for x, m in zip(engine.X, self._moments)
+        ]
         return self.jumps * np.array([*rows, at_risk(self.risk, by_strength)])
 
     def own_information(self) -> Array:
@@ -177,7 +184,9 @@ class Npmle(Engine, Objective):
             if size < 1e-15 * max(1, self.deaths.sum() * 1e-4):
                 self._state = state
                 return state
-            step = state.solve(gradient, min(0.1, max(math.sqrt(size / self.deaths.sum()), math.sqrt(1e-16 / size), 1e-6)))
+            step = state.solve(
+                gradient, min(0.1, max(math.sqrt(size / self.deaths.sum()), math.sqrt(1e-16 / size), 1e-6))
+            )
             step /= max(np.abs(step).max() / 4, 1)
             for _ in range(30):
                 new = State(self, x, state.log_jumps + step, state.risk)

@@ -1,8 +1,11 @@
 """Maximising the parametric likelihood's graph."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.graph import Likelihood
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum, Objective, maximise
@@ -15,6 +18,7 @@ class Parametric(Engine, Objective):
         self._likelihood = Likelihood(model, self.X)
         self._phi = slice(self.p, self.size - model.has_frailty)
         self._shape = model.strata, model.baseline.size
+        self.lower[self._phi] = np.broadcast_to(model.baseline.floor, self._shape).ravel()
 
     @property
     def objective(self) -> Objective:  # type: ignore[override]
@@ -36,16 +40,39 @@ class Parametric(Engine, Objective):
 
     def _scores(self, best: Maximum) -> Array:
         steps = np.diag(np.minimum(1e-3 / np.sqrt(np.diag(best.information)), 1e-4))
-        return np.array([(self._evaluate(best.x + h)[0] - self._evaluate(best.x - h)[0]) / (2 * h.sum()) for h in steps])
+        return np.array(
+            [(self._evaluate(best.x + h)[0] - self._evaluate(best.x - h)[0]) / (2 * h.sum()) for h in steps]
+        )
+
+    def _maximise(self, start: Array, information: Array | None = None) -> Maximum:
+        best = self.settle(maximise(self, start, information=information))
+        floored = best.x <= self.lower
+        floored[self._phi.stop :] = False
+        return replace(best, drift=floored * 1.0) if floored.any() else best
+
+    def _rugged_starts(self) -> list[Array]:
+        """A flexible hazard that slides with the covariates has local maxima: also start from two simpler fits."""
+        model, starts = self.model, self._starts()
+        weibull = (
+            Parametric(replace(model, baseline_name="weibull", scale=replace(model.scale, knots=None))).fit().maximum
+        )
+        if weibull.drift is None:
+            starts += [np.concatenate([weibull.x[: self.p], start[self.p :]]) for start in starts]
+        if model.has_frailty:
+            plain = Parametric(replace(model, frailty=NO_FRAILTY)).fit().maximum
+            starts += [np.append(plain.x, strength) for strength in (0.0, 0.3)]
+        return starts
 
     def fit(self, near: Estimate | None = None) -> Estimate:
-        starts = self._starts() if near is None else [near.maximum.x, *self._starts()]
-        best = maximise(self, starts[0], information=None if near is None else near.maximum.information)
-        for start in starts[1:]:
-            if best.drift is None:
+        rugged = self.model.aft and self.model.scale.knots is not None and self.p > 0 and near is None
+        starts = self._rugged_starts() if rugged else self._starts()
+        best = (
+            self._maximise(starts.pop(0)) if near is None else self._maximise(near.maximum.x, near.maximum.information)
+        )
+        for start in starts:
+            if best.drift is None and not rugged:
                 break
-            other = maximise(self, start)
-            if other.value > best.value - 1e-6 * (other.drift is None):
+            other = self._maximise(start)
+            if other.value > best.value + (-1e-6 if other.drift is None else 1e-6):
                 best = other
-        best = self.settle(best)
         return self.conclude(best, self._scores(best) if self.robust and best.drift is None else None)

@@ -18,6 +18,8 @@ from bayesfrail.likelihood.optimise import Maximum, inverse
 from bayesfrail.ml.engine import Engine, Estimate
 from bayesfrail.ml.npmle import Npmle, State
 
+_FAR = 10  # standard deviations
+
 
 class Score(Engine):
     def __init__(self, model: Model, ties: str = "breslow") -> None:
@@ -34,6 +36,10 @@ class Score(Engine):
         super().__init__(model, ties)
         self.full = Npmle(model)
         self._mean = model.frailty.mean_kernel
+        # The recursion leaves residuals that do not sum to 0, so these equations depend on each covariate's origin.
+        # It is 0, as in the paper, unless that lies so far from the data that the sum would swamp the equation.
+        centre = np.array(model.scale.centre[:-1])
+        self._origin = np.append(np.where(np.abs(centre) > _FAR * self.sd, 0.0, centre) @ self.whitening, 0.0)
 
     @cached_property
     def _changes(self) -> tuple[Array, Array]:
@@ -58,6 +64,9 @@ class Score(Engine):
         jumps, widths = recursion.forward(*self._arguments(x, risk))
         return State(self.full, x, np.log(jumps + self.full.sets.opens), risk), widths
 
+    def equations(self, state: State) -> Array:
+        return state.gradient() + self._origin * np.sum(self.full.deaths - state.expected)
+
     def influence(self, state: State, widths: Array, seeds: Array) -> Array:
         """Outputs by clusters: the derivative of ``seeds @ jumps`` in each cluster's weight."""
         cumhaz, arguments = self.full.sets.cumulate(state.jumps), self._arguments(state.x, state.risk)
@@ -67,7 +76,7 @@ class Score(Engine):
         """The total derivatives in the coordinates of minus the scores, and of the log baseline at ``anchors``."""
 
         def outputs(at: State) -> Array:
-            return np.concatenate([-at.gradient(), np.log(self.full.sets.cumulate(at.jumps)[anchors])])
+            return np.concatenate([-self.equations(at), np.log(self.full.sets.cumulate(at.jumps)[anchors])])
 
         steps = np.where(state.x + 1e-6 > self.upper, -1e-6, 1e-6)
         here = outputs(state)
@@ -89,11 +98,11 @@ class Score(Engine):
         (state, widths), jacobian, fresh = self.state(start.x), start.information, False
 
         def distance(at: State) -> float:
-            score = at.gradient()
+            score = self.equations(at)
             return float(score @ inverse(start.information, self._free(at.x, score)) @ score)
 
         for _ in range(100):
-            score, left = state.gradient(), distance(state)
+            score, left = self.equations(state), distance(state)
             if not left > 1e-12 or not np.isfinite(jacobian).all():
                 break
             step = self._solve(jacobian, self._free(state.x, score), score)
@@ -102,7 +111,9 @@ class Score(Engine):
                 new, new_widths = self.state(np.clip(state.x + length * step, self.lower, self.upper))
                 if distance(new) < left:
                     moved = new.x - state.x
-                    jacobian = jacobian + np.outer(score - new.gradient() - jacobian @ moved, moved) / (moved @ moved)
+                    jacobian = jacobian + np.outer(score - self.equations(new) - jacobian @ moved, moved) / (
+                        moved @ moved
+                    )
                     state, widths, fresh = new, new_widths, False
                     break
             else:
@@ -112,18 +123,20 @@ class Score(Engine):
         return state, widths, distance(state) < 1e-7
 
     def _scores(self, state: State, widths: Array) -> Array:
-        seeds = -state.cross_information() / (state.jumps + self.full.sets.opens)
-        return state.scores() + self.influence(state, widths, seeds)
+        """Coordinates by clusters: each cluster's whole influence on the equations."""
+        cross = state.cross_information() + np.outer(self._origin, state.apply(self.full.real))
+        own = state.scores() + np.outer(self._origin, self.full.events[0] - state.mean * state.s)
+        return own + self.influence(state, widths, -cross / (state.jumps + self.full.sets.opens))
 
     def fit(self, near: Estimate | None = None) -> Estimate:
         start = self.full.fit()
         if start.message:
             return start
         state, widths, solved = self._root(start.maximum)
-        best = replace(start.maximum, x=state.x, value=state.value, free=self._free(state.x, state.gradient()))
+        best = replace(start.maximum, x=state.x, value=state.value, free=self._free(state.x, self.equations(state)))
         if not solved or not math.isfinite(state.value):
-            worst = self.model.labels[int(np.argmax(np.nan_to_num(np.abs(state.gradient()))))]
-            message = f"The score equations have no root near the likelihood's maximum; that of {worst} is farthest from 0. Use method='ml'."
+            worst = self.model.labels[int(np.argmax(np.nan_to_num(np.abs(self.equations(state)))))]
+            message = f"The score equation of {worst} has no root near the likelihood's maximum. Use method='ml'."
             return Estimate(best, np.full((self.size, self.size), np.nan), message, state.jumps)
         best = replace(best, information=self._slopes(state, np.zeros(0, int))[0])
         influence = self._solve(best.information, best.free, self._scores(state, widths))

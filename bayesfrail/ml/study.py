@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesfrail._display import axes, finish, text
 from bayesfrail._parallel import replicate
-from bayesfrail._plotting import axes, finish, text
 from bayesfrail._types import Seed
 from bayesfrail.errors import ConvergenceWarning, DataError, check_count, check_fraction, warn
 from bayesfrail.laws.frailties import get_frailty
@@ -35,7 +35,9 @@ class Study:
     def summary(self) -> pd.DataFrame:
         """``truth, mean, bias, sd, mean_se, coverage`` over the ``n`` replicates that converged."""
         truth = self.results["parameter"].map(self.truth)
-        covered = ((self.results["lower"] <= truth) & (truth <= self.results["upper"])).astype(float).where(truth.notna())
+        covered = (
+            ((self.results["lower"] <= truth) & (truth <= self.results["upper"])).astype(float).where(truth.notna())
+        )
         grouped = self.results.assign(covered=covered).groupby("parameter", sort=False)
         mean = grouped["estimate"].mean()
         table = {
@@ -49,8 +51,15 @@ class Study:
         table = self.summary().dropna(subset="truth")
         ax, estimates = axes(ax, figsize=(6.4, 1.4 + 0.55 * len(table))), self.results.groupby("parameter")["estimate"]
         errors = [(estimates.get_group(name) - row.truth) / row.mean_se for name, row in table.iterrows()]
-        ax.boxplot(errors, orientation="horizontal", whis=(50 - 50 * self.level, 50 + 50 * self.level), flierprops={"markersize": 2})
-        ax.set_yticks(range(1, len(table) + 1), [text(f"{name}\ncoverage {c:.1%}") for name, c in table["coverage"].items()])
+        ax.boxplot(
+            errors,
+            orientation="horizontal",
+            whis=(50 - 50 * self.level, 50 + 50 * self.level),
+            flierprops={"markersize": 2},
+        )
+        ax.set_yticks(
+            range(1, len(table) + 1), [text(f"{name}\ncoverage {c:.1%}") for name, c in table["coverage"].items()]
+        )
         ax.axvline(0, color="0.4", linestyle="--", linewidth=1)
         ax.invert_yaxis()
         return finish(ax, f"(estimate - truth) / mean se; whiskers hold {self.level:.0%}", "")
@@ -59,7 +68,9 @@ class Study:
         return f"Simulation study of {self.reps} replicates, {self.n_failed} failed\n{self.summary()}"
 
 
-def _one(generate: Mapping[str, Any], options: dict[str, Any], level: float, rng: np.random.Generator) -> pd.DataFrame | str:
+def _one(
+    generate: Mapping[str, Any], options: dict[str, Any], level: float, rng: np.random.Generator
+) -> pd.DataFrame | str:
     data = genfrail(**generate, seed=rng)
     try:
         fit = quiet_fit(data=data, **options)
@@ -77,12 +88,18 @@ def _truth(generate: Mapping[str, Any], options: Mapping[str, Any], labels: pd.I
     factor = 1.0
     if effects != fitted_effects:
         power = law._law.time_ratio_power(law._phi) if law else None
-        factor = np.nan if power is None else -power[0] ** (1 if effects == "aft" else -1)
+        factor = np.nan if power is None else -(power[0] ** (1 if effects == "aft" else -1))
     known = {f"beta[Z{k + 1}]": factor * b for k, b in enumerate(np.atleast_1d(generate.get("beta", ())))}
     if law and law.name == fitted:
         known |= law.parameters
     wanted = get_frailty(options["frailty"] or "gamma")
-    known["theta"] = generate.get("theta") if made is wanted and made.name != "none" else wanted.null if made.name == "none" else np.nan
+    known["theta"] = (
+        generate.get("theta")
+        if made is wanted and made.name != "none"
+        else wanted.null
+        if made.name == "none"
+        else np.nan
+    )
     return pd.Series(known, dtype=float).reindex(labels)
 
 
@@ -111,7 +128,10 @@ def simfrail(
     if "seed" in generate:
         raise ValueError("A seed in generate would make every replicate the same. Pass it to simfrail itself.")
     terms = [f"Z{k + 1}" for k in range(np.size(generate.get("beta", ())))]
-    defaults = {"formula": f"Surv(time, status) ~ {' + '.join([*terms, 'cluster(family)'])}", **(fitfrail.__kwdefaults__ or {})}
+    defaults = {
+        "formula": f"Surv(time, status) ~ {' + '.join([*terms, 'cluster(family)'])}",
+        **(fitfrail.__kwdefaults__ or {}),
+    }
     for name in fit or {}:
         if name not in defaults:
             raise ValueError(f"Unknown key {name!r} in fit. Choose from {', '.join(defaults)}.")
@@ -123,6 +143,12 @@ def simfrail(
     if not tables:
         raise ValueError(f"Every replicate failed. The first: {failures.iloc[0]}")
     if len(failures):
-        warn(f"{len(failures)} of {reps} replicates failed, and are left out of the summary. The first: {failures.iloc[0]}", ConvergenceWarning)
+        warn(
+            f"{len(failures)} of {reps} replicates failed, and are left out of the summary. The first: "
+            f"{failures.iloc[0]}",
+            ConvergenceWarning,
+        )
     results = pd.concat(tables, names=["rep", "parameter"]).reset_index()
-    return Study(_truth(generate, options, pd.Index(results["parameter"].unique()).rename(None)), results, failures, reps, level)
+    return Study(
+        _truth(generate, options, pd.Index(results["parameter"].unique()).rename(None)), results, failures, reps, level
+    )

@@ -42,8 +42,10 @@ def _plain(op: KernelOp) -> Callable[..., Any]:
 def _funcify(op: KernelOp, node: Any, **kwargs: Any) -> tuple[Any, str]:
     names = [f"x{i}" for i in range(len(node.inputs))]
     source = f"def kernel_op({', '.join(names)}): return run({', '.join(f'contiguous({x})' for x in names)})"
-    run = op.function(lambda f: numba_njit(f, fastmath=False))
-    function = compile_numba_function_src(source, "kernel_op", {"run": run, "contiguous": np.ascontiguousarray})
+    run = op.function(lambda f: numba_njit(f, fastmath=False, inline="always"))
+    function = compile_numba_function_src(
+        source, "kernel_op", {"__name__": __name__, "run": run, "contiguous": np.ascontiguousarray}
+    )
     return numba_njit(function), sha256(op.key().encode() + Path(__file__).read_bytes()).hexdigest()
 
 

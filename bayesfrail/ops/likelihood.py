@@ -49,7 +49,9 @@ class ClusterLikelihood(KernelOp):
         rest = len(node.inputs) - _PARAMETERS - 1
         return [[True] * len(weights)] * _PARAMETERS + [weights] + [[False] * len(weights)] * rest
 
-    def reverse(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> list[Tensor]:
+    def reverse(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         parameters, weights, data = inputs[:_PARAMETERS], inputs[_PARAMETERS], inputs[_PARAMETERS + 1 :]
         parts, by_weight = [], []
         if connected(cotangents[0]):
@@ -67,7 +69,11 @@ class ClusterLikelihood(KernelOp):
             parts.append(change[2:])
             by_weight.append(change[0])
         totals = [pt.add(*slopes) for slopes in zip(*parts)]
-        return [*totals, pt.add(*by_weight) if by_weight else DisconnectedType()(), *(DisconnectedType()() for _ in data)]
+        return [
+            *totals,
+            pt.add(*by_weight) if by_weight else DisconnectedType()(),
+            *(DisconnectedType()() for _ in data),
+        ]
 
 
 @register_canonicalize

@@ -62,7 +62,9 @@ class Pointwise(KernelOp):
         width = (ends[1] - ends[0])[:, None] if k else ends[1] - ends[0]
         return [(b - a) / width for a, b in zip(before[1:], after[1:])]
 
-    def reverse(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> list[Tensor]:
+    def reverse(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         result = [DisconnectedType()()] * self.counted
         for k in range(len(self.ranges)):
             slopes = [outputs[1 + k]]
@@ -88,7 +90,9 @@ class Pointwise(KernelOp):
         matrices = [t.reshape((rows, columns)) for t in full[: self.counted + 1]]
         vectors = [pt.broadcast_to(p.dimshuffle(varying), shape[: len(varying)]).ravel() for p in parameters]
         back = [order.index(axis) for axis in range(ndim)]
-        return [pt.specify_shape(y.reshape(shape), full[0].type.shape).dimshuffle(back) for y in self(*matrices, *vectors)]
+        return [
+            pt.specify_shape(y.reshape(shape), full[0].type.shape).dimshuffle(back) for y in self(*matrices, *vectors)
+        ]
 
 
 @_vectorize_node.register(Pointwise)

@@ -67,7 +67,10 @@ def _smooth_area(hazard: ParametricHazard, rows: Rows, history: History, life: f
     clock = hazard.locate(rows)[0]
     overflow = np.exp(np.minimum(hazard.inverse(rows, np.full(start.shape, _FAR)), _FAR))
     end = np.minimum(cuts[:, :, -1:], overflow) if np.isinf(span) else np.full(start.shape, span)
-    knots = np.broadcast_to(hazard.model.baseline.breaks[1:] * np.exp(clock) - life, (*start.shape[:2], len(hazard.model.baseline.breaks[1:])))
+    knots = np.broadcast_to(
+        hazard.model.baseline.breaks[1:] * np.exp(clock) - life,
+        (*start.shape[:2], len(hazard.model.baseline.breaks[1:])),
+    )
     cuts = np.sort(np.minimum(np.concatenate([cuts, np.where(knots > 0, knots, np.inf), end], axis=2), end), axis=2)
     total = np.zeros(start.shape[:2])
     for k in range(cuts.shape[2]):
@@ -95,7 +98,7 @@ def _step_area(hazard: StepHazard, rows: Rows, history: History, life: float, sp
     total, slots = np.empty((len(hazard.parameters), len(rows))), hazard.slots
     for stratum in np.unique(rows.stratum):
         own = np.flatnonzero(rows.stratum == stratum)
-        end = max(slots.last[stratum], life) if np.isinf(span) else life + span
+        end = max(float(slots.last[stratum]), life) if np.isinf(span) else life + span
         inside = slots.time[(slots.stratum == stratum) & (slots.time > life) & (slots.time < end)]
         edges = np.concatenate([[life], inside[:: -(-max(len(inside), 1) // _CELLS)], [end]])
         start, since = _since(hazard, rows.take(own), history.take(own), life)
@@ -127,7 +130,11 @@ def area(hazard: Hazard, rows: Rows, history: History, life: float, span: float)
         growth = Growth(logs, np.where(np.isinf(logs), rate, rate * np.exp(level[:, :, 0])))
     failures = history.events + (0 if history.gaps is None else history.last - history.first)
     finite = model.frailty.has_mean_life(growth, hazard.parameters.theta[:, None], failures)
-    return np.where(finite, _smooth_area(hazard, rows, history, life, span), np.inf) if finite.any() else np.full(finite.shape, np.inf)
+    return (
+        np.where(finite, _smooth_area(hazard, rows, history, life, span), np.inf)
+        if finite.any()
+        else np.full(finite.shape, np.inf)
+    )
 
 
 def step_quantile(hazard: StepHazard, rows: Rows, history: History, life: float, p: float, level: float) -> list[Array]:

@@ -33,20 +33,27 @@ def _check_alike(fits: Mapping[str, Any]) -> bool:
             raise ValueError(f"Cannot compare {pair}: one is Bayesian and the other is by maximum likelihood.")
         if data.fingerprint() != first_data.fingerprint():
             raise ValueError(
-                f"Cannot compare {pair}: they were fitted to different rows ({first.n_obs:,} and {fit.n_obs:,} of them), "
+                f"Cannot compare {pair}: they were fitted to different rows ({first.n_obs:,} and {fit.n_obs:,} of "
+                "them), "
                 "times or weights. Drop incomplete rows before fitting."
             )
         if bayesian and sorted(data.cluster_hashes()) != sorted(first_data.cluster_hashes()):
             raise ValueError(
-                f"Cannot compare {pair}: LOO leaves out different units (clusters) in them. Give both the same cluster(), "
+                f"Cannot compare {pair}: LOO leaves out different units (clusters) in them. "
+                "Give both the same cluster(), "
                 "with frailty='none' for the one without frailty."
             )
         if not bayesian and fit._model.parametric != first._model.parametric:
-            raise ValueError(f"Cannot compare {pair}: a nonparametric baseline's likelihood is on another scale than a parametric one's.")
+            raise ValueError(
+                f"Cannot compare {pair}: a nonparametric baseline's likelihood is on another scale than a "
+                "parametric one's."
+            )
         if not bayesian and not fit._model.parametric:
             strata = [d.fingerprint(d.rows.stratum) for d in (data, first_data)]
             if fit.ties != first.ties or strata[0] != strata[1]:
-                raise ValueError(f"Cannot compare {pair}: partial likelihoods with different strata or ties are on different scales.")
+                raise ValueError(
+                    f"Cannot compare {pair}: partial likelihoods with different strata or ties are on different scales."
+                )
     if unsure := [name for name, fit in fits.items() if not fit.converged]:
         warn(f"The comparison rests on fits that did not converge: {', '.join(map(str, unsure))}.", ConvergenceWarning)
     return bayesian
@@ -64,18 +71,29 @@ def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
         raise ValueError("compare takes a dict of named fits, such as {'gamma': one, 'lognormal': another}.")
     if _check_alike(fits):
         results = {name: fit.loo() for name, fit in fits.items()}
-        terms = {name: np.asarray(results[name].elpd_i)[np.argsort(fit._model.data.cluster_hashes(), kind="stable")] for name, fit in fits.items()}
+        terms = {
+            name: np.asarray(results[name].elpd_i)[np.argsort(fit._model.data.cluster_hashes(), kind="stable")]
+            for name, fit in fits.items()
+        }
         best = terms[max(terms, key=lambda name: terms[name].sum())]
         rows = {
             name: {
-                "elpd": loo.elpd, "se": loo.se, "p": loo.p, "elpd_diff": (terms[name] - best).sum(),
-                "dse": np.sqrt(len(best) * np.var(terms[name] - best)), "n_high_k": int((np.asarray(loo.pareto_k) > loo.good_k).sum()),
+                "elpd": loo.elpd,
+                "se": loo.se,
+                "p": loo.p,
+                "elpd_diff": (terms[name] - best).sum(),
+                "dse": np.sqrt(len(best) * np.var(terms[name] - best)),
+                "n_high_k": int((np.asarray(loo.pareto_k) > loo.good_k).sum()),
             }
             for name, loo in results.items()
-        }  # fmt: skip
+        }
         table = pd.DataFrame.from_dict(rows, orient="index").sort_values("elpd", ascending=False)
     else:
-        table = pd.DataFrame([(f.loglik, f.n_parameters, f.aic, f.bic) for f in fits.values()], list(fits), ["loglik", "df", "aic", "bic"])
+        table = pd.DataFrame(
+            [(f.loglik, f.n_parameters, f.aic, f.bic) for f in fits.values()],
+            list(fits),
+            ["loglik", "df", "aic", "bic"],
+        )
         table = table.sort_values("aic")
         table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
         table.insert(4, "weight", (support := np.exp(-table["delta_aic"] / 2)) / support.sum())
@@ -88,7 +106,9 @@ def _check_nested(small: Any, large: Any) -> None:
     if large.n_parameters <= small.n_parameters:
         raise ValueError("lrtest(small, large) takes the model with fewer parameters first, nested within the other.")
     same_clusters = inner.data.fingerprint(inner.data.cluster) == outer.data.fingerprint(outer.data.cluster)
-    if inner.has_frailty and (inner.frailty.name != outer.frailty.name or not same_clusters or inner.delayed_entry != outer.delayed_entry):
+    if inner.has_frailty and (
+        inner.frailty.name != outer.frailty.name or not same_clusters or inner.delayed_entry != outer.delayed_entry
+    ):
         raise ValueError("The models are not nested: their frailties differ. Use compare().")
     either_effect = inner.parametric and inner.baseline.time_ratio_power(np.zeros((1, 2))) is not None
     same_family = inner.baseline_name == outer.baseline_name and set(small.knots or []) <= set(large.knots or [])
@@ -103,11 +123,19 @@ def _check_nested(small: Any, large: Any) -> None:
         X, wanted = (m.data.rows.X - m.data.rows.X.mean(axis=1, keepdims=True) for m in (outer, inner))
         if outer.strata > 1:
             counts, stratum = np.bincount(outer.data.rows.stratum), outer.data.rows.stratum
-            X, wanted = (m - np.reshape([(np.bincount(stratum, x) / counts)[stratum] for x in m], m.shape) for m in (X, wanted))
+            X, wanted = (
+                m - np.reshape([(np.bincount(stratum, x) / counts)[stratum] for x in m], m.shape) for m in (X, wanted)
+            )
         basis = np.linalg.qr(X.T)[0]
-        left = np.linalg.norm(wanted - wanted @ basis @ basis.T, axis=1) / inner.data.rows.X.std(axis=1) / len(basis) ** 0.5
+        left = (
+            np.linalg.norm(wanted - wanted @ basis @ basis.T, axis=1)
+            / inner.data.rows.X.std(axis=1)
+            / len(basis) ** 0.5
+        )
         if left.max() > 1e-6 and np.array_equal(inner.data.outcome.time, outer.data.outcome.time):
-            raise ValueError(f"The models are not nested: the larger lacks '{inner.terms[int(left.argmax())]}'. Use compare().")
+            raise ValueError(
+                f"The models are not nested: the larger lacks '{inner.terms[int(left.argmax())]}'. Use compare()."
+            )
 
 
 def lrtest(small: Any, large: Any) -> TestResult:

@@ -1,12 +1,12 @@
 """The questions that every fit answers."""
 
-import html
 import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesfrail._display import as_html
 from bayesfrail._types import Array
 from bayesfrail.classical.discrimination import Roc, measures, roc
 from bayesfrail.laws.frailties import FRAILTIES
@@ -30,9 +30,6 @@ class Fit:
     knots : list of float or None
     """
 
-    _hazard: Hazard  # under every parameter value that the intervals need
-    _point: Hazard  # under those that the frailties' conditional law needs
-
     def __init__(self, model: Model, message: str) -> None:
         data = model.data
         self._model, self.message, self.converged = model, message, not message
@@ -44,6 +41,16 @@ class Fit:
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         raise NotImplementedError
+
+    @property
+    def _hazard(self) -> Hazard:
+        """Under every parameter value that the intervals need."""
+        raise NotImplementedError
+
+    @property
+    def _point(self) -> Hazard:
+        """Under those that the frailties' conditional law needs."""
+        return self._hazard
 
     def _spread_parameters(self) -> tuple[Parameters, Spread]:
         raise NotImplementedError
@@ -79,7 +86,14 @@ class Fit:
         return prediction.predict(self._hazard, newdata, times, kind, conditional, level)
 
     def residual_life(
-        self, life: Any, newdata: Any = None, *, kind: str = "mean", p: float = 0.5, conditional: bool = False, level: float = 0.95
+        self,
+        life: Any,
+        newdata: Any = None,
+        *,
+        kind: str = "mean",
+        p: float = 0.5,
+        conditional: bool = False,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """The time that remains after surviving to ``life``, as a long DataFrame ``row, life, estimate, lower, upper``.
 
@@ -90,7 +104,9 @@ class Fit:
         """
         return prediction.residual_life(self._hazard, life, newdata, kind, p, conditional, level)
 
-    def adjusted_survival(self, times: Any, by: str | None = None, *, standardize: bool = True, level: float = 0.95) -> pd.DataFrame:
+    def adjusted_survival(
+        self, times: Any, by: str | None = None, *, standardize: bool = True, level: float = 0.95
+    ) -> pd.DataFrame:
         """The marginal survival curve averaged over the covariates in the data.
 
         ``by`` gives a curve for each value of a column. If the model uses that column, each curve sets every row to
@@ -107,7 +123,11 @@ class Fit:
         model, (parameters, spread) = self._model, self._spread_parameters()
         beta = parameters.beta
         if effects != model.effects:
-            power = model.baseline.time_ratio_power(parameters.phi[:, 0]) if model.parametric and model.strata == 1 else None
+            power = (
+                model.baseline.time_ratio_power(parameters.phi[:, 0])
+                if model.parametric and model.strata == 1
+                else None
+            )
             if power is None:
                 wanted = "time" if effects == "aft" else "hazard"
                 raise ValueError(f"This model has no constant {wanted} ratios. Fit it with effects={effects!r}.")
@@ -117,7 +137,7 @@ class Fit:
         return pd.DataFrame(dict(zip(prediction.COLUMNS, found)), index=model.terms)
 
     def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """Per unit of each covariate, between subjects of equal frailty. An unstratified Weibull AFT fit has them too."""
+        """Per unit of each covariate, at equal frailty. An unstratified Weibull AFT fit has them too."""
         return self._ratios("ph", level)
 
     def time_ratios(self, level: float = 0.95) -> pd.DataFrame:
@@ -148,11 +168,15 @@ class Fit:
         """The ROC curve of the risk score for failure by ``time``, with ``auc``, ``curve`` and ``plot()``."""
         return roc(self._model.data, self._risk_scores(), time)
 
-    def plot_survival(self, newdata: Any = None, *, times: Any = None, conditional: bool = False, level: float = 0.95, ax: Any = None) -> Any:
+    def plot_survival(
+        self, newdata: Any = None, *, times: Any = None, conditional: bool = False, level: float = 0.95, ax: Any = None
+    ) -> Any:
         """Survival curves with bands, for the rows of ``newdata`` or for a few typical subjects."""
         return plots.curves(self._hazard, "survival", newdata, times, conditional, level, ax)
 
-    def plot_hazard(self, newdata: Any = None, *, times: Any = None, conditional: bool = False, level: float = 0.95, ax: Any = None) -> Any:
+    def plot_hazard(
+        self, newdata: Any = None, *, times: Any = None, conditional: bool = False, level: float = 0.95, ax: Any = None
+    ) -> Any:
         """Hazards with bands. That of the nonparametric baseline is smoothed."""
         return plots.curves(self._hazard, "hazard", newdata, times, conditional, level, ax)
 
@@ -178,18 +202,21 @@ class Fit:
         return plots.forest(self._ratios(self.effects, level), "time ratio" if self._model.aft else "hazard ratio", ax)
 
     def plot_loglog(self, by: str | None = None, *, ax: Any = None) -> Any:
-        """``log(-log S)`` of the Kaplan-Meier curve against log time, with the straight line that a Weibull would give."""
+        """``log(-log S)`` of the Kaplan-Meier curve against log time, with the line that a Weibull would give."""
         return plots.loglog(self._model.data, by, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one NetCDF file that ``bayesfrail.load`` opens. It holds the columns of the data that the formula uses."""
+        """Write one NetCDF file that ``bayesfrail.load`` opens. It holds the formula's columns of the data."""
         from bayesfrail.results import storage
 
         record, arrays, groups = self._stored()
         storage.write(path, self._model, record | {"message": self.message}, arrays, groups)
 
     def _lines(self) -> tuple[list[str], list[str]]:
-        counts = f"{self.n_obs:,} rows, {self.n_events:,} events" + f", {self.n_clusters:,} clusters" * self._model.data.clustered
+        counts = (
+            f"{self.n_obs:,} rows, {self.n_events:,} events"
+            + f", {self.n_clusters:,} clusters" * self._model.data.clustered
+        )
         counts += f"; {self.n_dropped:,} rows dropped" * bool(self.n_dropped)
         failure = [] if self.converged else [f"NOT CONVERGED. {self.message}"]
         return [f"{self._title()}: {self._model.describe()}", self.formula, counts], [*self._notes(), *failure]
@@ -204,6 +231,5 @@ class Fit:
         return "\n".join([*head, "", table, "", *foot])
 
     def _repr_html_(self) -> str:
-        head, foot = ("<br>".join(map(html.escape, lines)) for lines in self._lines())
-        # The classes keep MathJax from typesetting a label that holds dollar signs.
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{head}</p>{self._display_table().to_html()}<p>{foot}</p></div>'
+        head, foot = self._lines()
+        return as_html(head, self._display_table().to_html(), foot)

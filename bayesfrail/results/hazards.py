@@ -31,7 +31,7 @@ class Hazard:
         """Say so if the hazard is unknown at some of these times."""
 
     def chunks(self, count: int, each: int = 1) -> Iterator[slice]:
-        """Slices of ``count`` things that keep memory bounded, if each needs ``each`` cells for every parameter value."""
+        """Slices of ``count`` things that keep memory bounded, at ``each`` cells a thing and parameter value."""
         size = max(_CELLS // (len(self.parameters) * each), 1)
         return (slice(first, first + size) for first in range(0, count, size))
 
@@ -57,26 +57,37 @@ class Hazard:
             rows, outcome = data.rows.take(chosen[part]), data.outcome.take(chosen[part])
             cumhaz = self.row_cumhaz(rows, outcome.time)
             if outcome.upper is not None:
-                gaps.append(np.maximum(self.row_cumhaz(rows, outcome.upper) - cumhaz, 1e-300)[:, outcome.status == INTERVAL])
+                gaps.append(
+                    np.maximum(self.row_cumhaz(rows, outcome.upper) - cumhaz, 1e-300)[:, outcome.status == INTERVAL]
+                )
             if outcome.start is not None and not self.model.delayed_entry:
                 cumhaz -= self.row_cumhaz(rows, outcome.start)
             owners, firsts = np.unique(owner[part], return_index=True)
             s[:, owners] += np.add.reduceat(cumhaz, firsts, axis=1)
-        events, counts = (np.bincount(owner[data.outcome.status[chosen] == kind], minlength=len(distinct)) for kind in (EVENT, INTERVAL))
+        events, counts = (
+            np.bincount(owner[data.outcome.status[chosen] == kind], minlength=len(distinct))
+            for kind in (EVENT, INTERVAL)
+        )
         if not counts.any():
             return History(events, s).take(back)
         return History(events, s, np.hstack(gaps), np.cumsum(counts) - counts, np.cumsum(counts)).take(back)
 
     def marginal(self, history: History, cumhaz: Array) -> tuple[Array, Array]:
-        """Given a history and ``cumhaz`` more exposure: the marginal cumulative hazard, and the survivors' mean frailty."""
+        """Given a history and ``cumhaz`` more exposure: the marginal cumulative hazard and the mean frailty."""
         law, theta = self.model.frailty, self.parameters.theta
         if not self.model.has_frailty:
             return cumhaz, np.ones(1)
         value, mean = (x.reshape(cumhaz.shape) for x in law.evidence(history.plus(cumhaz), theta))
         if history.s.any() or history.gaps is not None:
             before, mean_before = (x[:, :, None] for x in law.evidence(history, theta))
-            with np.errstate(invalid="ignore"):  # a tiny difference is the trapezoid of its slopes, free of cancellation
-                tiny = np.isfinite(mean_before) & (mean > mean_before * (1 - 1e-4)) & (before - value < 1e-5 * np.abs(before))
+            with np.errstate(
+                invalid="ignore"
+            ):  # a tiny difference is the trapezoid of its slopes, free of cancellation
+                tiny = (
+                    np.isfinite(mean_before)
+                    & (mean > mean_before * (1 - 1e-4))
+                    & (before - value < 1e-5 * np.abs(before))
+                )
                 value = np.where(tiny, -cumhaz * (mean + mean_before) / 2, value - before)
         return np.maximum(-value, 0), np.maximum(mean, 0)
 

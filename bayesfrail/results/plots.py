@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfrail._plotting import axes, band, finish, text
+from bayesfrail._display import axes, band, finish, text
 from bayesfrail.classical.curves import LifeTable
 from bayesfrail.data import columns
 from bayesfrail.data.survival import SurvivalData
@@ -22,7 +22,9 @@ _MOST_CURVES = 6
 def _subjects(hazard: Hazard, newdata: Any, conditional: bool) -> tuple[pd.DataFrame, list[str | None]]:
     """The rows to draw and their labels: those given, or every kind in the data, or three spread over the risk."""
     model, data = hazard.model, hazard.model.data
-    shown = data.design.inputs + (data.formula.cluster[0].variables(data.frame) if conditional and data.clustered else [])
+    shown = data.design.inputs + (
+        data.formula.cluster[0].variables(data.frame) if conditional and data.clustered else []
+    )
     if newdata is not None:
         frame = columns.as_frame(newdata)
     else:
@@ -31,15 +33,21 @@ def _subjects(hazard: Hazard, newdata: Any, conditional: bool) -> tuple[pd.DataF
             order = np.argsort(model.predictor(hazard.parameters.beta[:1], data.rows)[0], kind="stable")
             frame = data.frame.iloc[order[(np.array([0.1, 0.5, 0.9]) * len(order)).astype(int)]]
     records = frame[[name for name in shown if name in frame]].to_dict("records") or [{}] * len(frame)
-    labels = [", ".join(f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items()) for row in records]
-    return frame.reset_index(drop=True), [label or None for label in labels] if len(frame) <= 12 else [None] * len(frame)
+    labels = [
+        ", ".join(f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items()) for row in records
+    ]
+    return frame.reset_index(drop=True), [label or None for label in labels] if len(frame) <= 12 else [None] * len(
+        frame
+    )
 
 
 def _last_time(hazard: Hazard, frame: pd.DataFrame) -> float:
     data = hazard.model.data
     if hazard.model.parametric:
         return float(data.outcome.midpoint.max())
-    return min(float(data.outcome.time[data.rows.stratum == k].max()) for k in set(data.design.encode_new(frame).stratum))
+    return min(
+        float(data.outcome.time[data.rows.stratum == k].max()) for k in set(data.design.encode_new(frame).stratum)
+    )
 
 
 def _draw(table: pd.DataFrame, x: str, labels: list[str | None], steps: bool, ax: Any) -> Any:
@@ -60,12 +68,16 @@ def curves(hazard: Hazard, kind: str, newdata: Any, times: Any, conditional: boo
     return finish(ax, hazard.model.data.name("time") if "time" in hazard.model.data.formula.response else "time", kind)
 
 
-def residual_life(hazard: Hazard, life: Any, newdata: Any, kind: str, p: float, conditional: bool, level: float, ax: Any) -> Any:
+def residual_life(
+    hazard: Hazard, life: Any, newdata: Any, kind: str, p: float, conditional: bool, level: float, ax: Any
+) -> Any:
     frame, labels = _subjects(hazard, newdata, conditional)
     life = np.linspace(0, _last_time(hazard, frame), 21) if life is None else life
     table = prediction.residual_life(hazard, life, frame, kind, p, conditional, level)
     ax = _draw(table, "life", labels, False, ax)
-    return finish(ax, "time survived", f"{f'{100 * p:g}th percentile of' if kind == 'percentile' else kind} residual life")
+    return finish(
+        ax, "time survived", f"{f'{100 * p:g}th percentile of' if kind == 'percentile' else kind} residual life"
+    )
 
 
 def _plain_log_axis(axis: Any) -> None:

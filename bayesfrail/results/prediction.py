@@ -48,7 +48,9 @@ class Subjects:
         found: Any = None
         for part in hazard.chunks(len(self.rows), cost or len(points)):
             rows, history = self.rows.take(part), hazard.history(self.cluster[part])
-            for some in [slice(k, k + 1) for k in range(len(points))] if cost else hazard.chunks(len(points), len(rows)):
+            for some in (
+                [slice(k, k + 1) for k in range(len(points))] if cost else hazard.chunks(len(points), len(rows))
+            ):
                 result = answer(rows, history, points[some])
                 found = np.empty((len(result), len(self.rows), len(points))) if found is None else found
                 found[:, part, some] = np.reshape(result, (len(result), len(rows), -1))
@@ -82,12 +84,16 @@ def predict(hazard: Hazard, newdata: Any, times: Any, kind: str, conditional: bo
     def answer(rows: Rows, history: History, at: Array) -> Any:
         if kind == "rmst":
             return np.minimum(hazard.spread.summarise(areas.area(hazard, rows, history, 0.0, at[0]), level), at[0])
-        return hazard.spread.summarise(_curve(hazard, rows, history, at, kind), level, _survival if kind == "survival" else None)
+        return hazard.spread.summarise(
+            _curve(hazard, rows, history, at, kind), level, _survival if kind == "survival" else None
+        )
 
     return subjects.table(hazard, "time", points, areas.cost(hazard) if kind == "rmst" else 0, answer)
 
 
-def residual_life(hazard: Hazard, life: Any, newdata: Any, kind: str, p: float, conditional: bool, level: float) -> pd.DataFrame:
+def residual_life(
+    hazard: Hazard, life: Any, newdata: Any, kind: str, p: float, conditional: bool, level: float
+) -> pd.DataFrame:
     choose("kind", kind, ["mean", "median", "percentile"])
     share = 0.5 if kind == "median" else check_fraction("p", p)
     points, subjects = check_times("life", life), Subjects.of(hazard.model, newdata, conditional)
@@ -108,12 +114,14 @@ def residual_life(hazard: Hazard, life: Any, newdata: Any, kind: str, p: float, 
         warn(
             f"The {kind} residual life is infinite in up to {100 * most:.3g}% of the posterior draws (see the column "
             "infinite_share). Where it is, the estimate is the posterior median rather than an average."
-            + " Consider kind='median'." * (kind == "mean")
+            + " Consider kind='median'."
+            * (kind == "mean")
         )
         return table
     if isinstance(hazard, StepHazard) and kind == "mean":
         warn(
-            f"The curve is unknown past the last observed time, {hazard.slots.last.max():g}, so this mean is restricted "
+            f"The curve is unknown past the last observed time, {hazard.slots.last.max():g}, "
+            "so this mean is restricted "
             "to the time before it. For the whole mean, fit a parametric baseline."
         )
     return table.drop(columns="infinite_share")
@@ -161,4 +169,6 @@ def frailties(hazard: Hazard, level: float) -> pd.DataFrame:
             found[1:, part] = hazard.spread.summarise(law.draw_given(history, theta, rng), level)[1:]
         else:
             found[1:, part] = [law.quantile(history, theta, np.full(history.s.shape, p))[0] for p in (tail, 1 - tail)]
-    return pd.DataFrame(found.T, data.clusters.rename(str(data.formula.cluster[0]) if data.clustered else "row"), COLUMNS)
+    return pd.DataFrame(
+        found.T, data.clusters.rename(str(data.formula.cluster[0]) if data.clustered else "row"), COLUMNS
+    )

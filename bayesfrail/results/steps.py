@@ -61,7 +61,10 @@ class StepHazard(Hazard):
 
     def log_cumhaz(self, rows: Rows, times: Array) -> Array:
         stratum = rows.stratum[:, None]
-        log = self._moved(self.slots.find(times[0], stratum)) + self.model.predictor(self.parameters.beta, rows)[:, :, None]
+        log = (
+            self._moved(self.slots.find(times[0], stratum))
+            + self.model.predictor(self.parameters.beta, rows)[:, :, None]
+        )
         return np.where(times > self.slots.last[stratum], np.nan, log)
 
     @np.errstate(all="ignore")
@@ -79,4 +82,7 @@ class StepHazard(Hazard):
                 "To extrapolate, fit a parametric baseline."
             )
         if len(self._anchors) == 0:
-            warn(f"With {self.model.strata:,} strata the baselines' covariance is too large to compute, so the intervals are NaN.")
+            warn(
+                f"With {self.model.strata:,} strata the baselines' covariance is too large to compute, "
+                "so the intervals are NaN."
+            )

@@ -64,14 +64,21 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
     """With coordinates and attributes of the types that NetCDF has."""
     odd = [name for name, labels in group.coords.items() if labels.dtype.kind not in "iufU"]
     group = group.assign_coords({name: np.array([str(x) for x in group[name].values], object) for name in odd})
-    return group.drop_attrs(deep=False).assign_attrs({k: v for k, v in group.attrs.items() if type(v) in (str, int, float)})
+    return group.drop_attrs(deep=False).assign_attrs(
+        {k: v for k, v in group.attrs.items() if type(v) in (str, int, float)}
+    )
 
 
-def write(path: str | os.PathLike[str], model: Model, record: dict[str, Any], arrays: dict[str, Array], groups: dict[str, Any]) -> None:
+def write(
+    path: str | os.PathLike[str], model: Model, record: dict[str, Any], arrays: dict[str, Array], groups: dict[str, Any]
+) -> None:
     data = model.data
     check_storable(data.formula)
     encoded = {f"column_{k}": _encode(column) for k, (_, column) in enumerate(data.frame.items())}
-    encoded |= {"index": _encode(data.frame.index.to_flat_index()), "weight": _encode(pd.Series(data.weights[data.cluster]))}
+    encoded |= {
+        "index": _encode(data.frame.index.to_flat_index()),
+        "weight": _encode(pd.Series(data.weights[data.cluster])),
+    }
     record = record | {
         "formula": data.formula.text, "baseline": model.baseline_name, "frailty": model.frailty.name,
         "effects": model.effects, "delayed_entry": model.delayed_entry, "scale": asdict(model.scale),
@@ -83,8 +90,13 @@ def write(path: str | os.PathLike[str], model: Model, record: dict[str, Any], ar
         _DATA: xr.Dataset({name: ("row", values) for name, (values, _) in encoded.items()}),
         _ESTIMATES: xr.Dataset({name: ([f"{name}_{k}" for k in range(x.ndim)], x) for name, x in arrays.items()}),
     }
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=root), **{k: _storable(group) for k, group in groups.items()}, **own})
-    checked = {f"/{name}": {k: {"fletcher32": True} for k, v in group.items() if v.ndim and v.size} for name, group in own.items()}
+    tree = xr.DataTree.from_dict(
+        {"/": xr.Dataset(attrs=root), **{k: _storable(group) for k, group in groups.items()}, **own}
+    )
+    checked = {
+        f"/{name}": {k: {"fletcher32": True} for k, v in group.items() if v.ndim and v.size}
+        for name, group in own.items()
+    }
     with atomic(path) as scratch:
         tree.to_netcdf(scratch, engine="h5netcdf", encoding=checked)
 
@@ -92,7 +104,9 @@ def write(path: str | os.PathLike[str], model: Model, record: dict[str, Any], ar
 def _model(record: dict[str, Any], stored: xr.Dataset) -> Model:
     check_storable(parse(record["formula"]))
     decoded = {name: _decode(stored[name].values, note) for name, note in record["encodings"].items()}
-    frame = pd.DataFrame({name: decoded[f"column_{k}"] for k, name in enumerate(record["columns"])}).set_axis(pd.Index(decoded["index"]))
+    frame = pd.DataFrame({name: decoded[f"column_{k}"] for k, name in enumerate(record["columns"])}).set_axis(
+        pd.Index(decoded["index"])
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they were given when the model was fitted
         data = prepare(record["formula"], frame, pd.Series(decoded["weight"], frame.index))
@@ -112,11 +126,15 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Any], dict[str,
         with h5netcdf.File(path, "r") as file:
             version = file.attrs.get("bayesfrail_format")
     except Exception as error:
-        raise UnreadableFit(f"{path} is not a saved bayesfrail fit, or is truncated or damaged: it is not valid NetCDF-4.") from error
+        raise UnreadableFit(
+            f"{path} is not a saved bayesfrail fit, or is truncated or damaged: it is not valid NetCDF-4."
+        ) from error
     if not isinstance(version, int | np.integer) or version < 1:
         raise UnreadableFit(f"{path} is a NetCDF file, but not a saved bayesfrail fit.")
     if version > FORMAT:
-        raise UnreadableFit(f"{path} has format version {version}, newer than this bayesfrail reads ({FORMAT}). Upgrade bayesfrail.")
+        raise UnreadableFit(
+            f"{path} has format version {version}, newer than this bayesfrail reads ({FORMAT}). Upgrade bayesfrail."
+        )
     with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
         record = json.loads(tree.attrs["bayesfrail_fit"])
         groups = {name: node.to_dataset().load() for name, node in tree.children.items()}

@@ -59,7 +59,11 @@ class Draws(Spread):
             return np.where(np.isinf(high), high, low + share * (high - low))
 
         tail = (1 - check_fraction("level", level)) / 2
-        return np.where(np.isinf(ordered[..., -1]), quantile(0.5), ordered.mean(axis=-1)), quantile(tail), quantile(1 - tail)
+        return (
+            np.where(np.isinf(ordered[..., -1]), quantile(0.5), ordered.mean(axis=-1)),
+            quantile(tail),
+            quantile(1 - tail),
+        )
 
 
 class Delta(Spread):
@@ -78,7 +82,7 @@ class Delta(Spread):
     def summarise(self, values: Array, level: float, then: Monotone = None) -> Summary:
         estimate = values[0]
         se = np.sqrt(np.sum(np.log(values[1:] / estimate) ** 2, axis=0)) / self.STEP
-        se = np.where((estimate == 0) | np.isinf(estimate), 0.0, se) if self.known else np.nan
+        se = np.where((estimate == 0) | np.isinf(estimate), 0.0, se) if self.known else se * np.nan
         factor = np.exp(critical(level) * se)
         ends = [estimate, estimate / factor, estimate * factor]
         estimate, one, other = ends if then is None else map(then, ends)

@@ -44,11 +44,19 @@ def _solve(cumhaz: Callable[[Array, Array], Array], edges: Array, values: Array,
 
     def excess(u: Array, k: Array, goal: Array) -> Array:
         k = k.astype(np.int64)
-        return np.minimum(np.where(u == edges[k], values[k], np.where(u == edges[k + 1], values[k + 1], cumhaz(u, k))) / goal, 1e30) - 1
+        return (
+            np.minimum(
+                np.where(u == edges[k], values[k], np.where(u == edges[k + 1], values[k + 1], cumhaz(u, k))) / goal,
+                1e30,
+            )
+            - 1
+        )
 
     for part in np.array_split(inside, len(inside) // 100_000 + 1):
         k = panel[part]
-        result[part] = find_root(excess, (edges[k], edges[k + 1]), args=(k, target[part]), tolerances={"xatol": 1e-14}).x
+        result[part] = find_root(
+            excess, (edges[k], edges[k + 1]), args=(k, target[part]), tolerances={"xatol": 1e-14}
+        ).x
     return result
 
 
@@ -82,7 +90,9 @@ def from_cumhaz(function: Any) -> Inverse:
                 break
         u, table = np.concatenate(edges), np.concatenate(values)
         if (falls := table[1:] < table[:-1] * (1 - 1e-9) - 1e-14).any():
-            raise ValueError(f"cumhaz must not decrease (a negative hazard), but it does near time {np.exp(u[1:][falls][0]):.4g}.")
+            raise ValueError(
+                f"cumhaz must not decrease (a negative hazard), but it does near time {np.exp(u[1:][falls][0]):.4g}."
+            )
         if table[0] > 0.01:
             raise ValueError(f"cumhaz must be 0 at time 0, not {table[0]:.4g}.")
         return _solve(lambda x, _: call(np.exp(x)), u, np.maximum.accumulate(table), target).reshape(log_target.shape)
@@ -111,7 +121,9 @@ def from_hazard(function: Any) -> Inverse:
             areas += [left[done], right[done]]
             low, high = np.append(low[~done], middle[~done]), np.append(middle[~done], high[~done])
             if low.size > _MOST_PANELS // 10:
-                raise ValueError(f"hazard varies too fast to integrate near time {np.exp(low[0]):.4g}. Give cumhaz instead.")
+                raise ValueError(
+                    f"hazard varies too fast to integrate near time {np.exp(low[0]):.4g}. Give cumhaz instead."
+                )
         order = np.argsort(np.concatenate(starts))
         return np.concatenate(starts)[order], before + np.cumsum(np.concatenate(areas)[order])
 

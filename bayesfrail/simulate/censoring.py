@@ -13,7 +13,9 @@ def draw_positive(name: str, law: Any, size: int, rng: np.random.Generator, shif
     if not hasattr(law, "rvs"):
         values = np.asarray(law, float).ravel()
         if values.size not in (1, size) or not (values > 0).all():
-            raise ValueError(f"{name} must be a frozen SciPy distribution, one positive time, or {size:,} positive times.")
+            raise ValueError(
+                f"{name} must be a frozen SciPy distribution, one positive time, or {size:,} positive times."
+            )
         return np.broadcast_to(values, size)
     values = shift + np.asarray(law.rvs(size=size, random_state=rng), float)
     if (early := values <= 0).any():
@@ -27,15 +29,22 @@ def _named(name: str, typical: Array) -> Any:
     from scipy import stats
 
     quartiles = np.quantile(typical, [0.25, 0.75]) if typical.size > 1 else [0, 1]
-    laws = {"normal": stats.norm(0, (quartiles[1] - quartiles[0]) or 1), "lognormal": stats.lognorm(0.5), "uniform": stats.uniform()}
+    laws = {
+        "normal": stats.norm(0, (quartiles[1] - quartiles[0]) or 1),
+        "lognormal": stats.lognorm(0.5),
+        "uniform": stats.uniform(),
+    }
     return laws[choose("censoring", name, laws)]
 
 
 def censoring_times(law: Any, rate: float | None, failures: Array, rng: np.random.Generator) -> Array:
-    """With a ``rate``, a law on the positive numbers is rescaled and any other is shifted, to censor that share on average."""
+    """To censor ``rate`` on average, a law on the positive numbers is rescaled and any other is shifted."""
     if rate is None:
         if isinstance(law, str):
-            raise ValueError(f"censoring={law!r} needs censor_rate. To set its parameters yourself, pass a frozen SciPy distribution.")
+            raise ValueError(
+                f"censoring={law!r} needs censor_rate. To set its parameters yourself, "
+                "pass a frozen SciPy distribution."
+            )
         return np.full(failures.size, np.inf) if law is None else draw_positive("censoring", law, failures.size, rng)
     from scipy.optimize import brentq
 
@@ -44,7 +53,9 @@ def censoring_times(law: Any, rate: float | None, failures: Array, rng: np.rando
     finite = np.sort(failures[np.isfinite(failures)])
     never = 1 - finite.size / failures.size
     if rate <= never and never > 0:
-        raise ValueError(f"censor_rate={rate:g} is unreachable: {never:.1%} of the subjects never fail, so are always censored.")
+        raise ValueError(
+            f"censor_rate={rate:g} is unreachable: {never:.1%} of the subjects never fail, so are always censored."
+        )
     if rate == 0:
         return np.full(failures.size, np.inf)
     typical = finite[((np.arange(min(finite.size, 5000)) + 0.5) * max(finite.size / 5000, 1)).astype(int)]
@@ -69,6 +80,8 @@ def censoring_times(law: Any, rate: float | None, failures: Array, rng: np.rando
     while excess(low) < 0 and low > -600:
         low -= 0.1 - low / 10
     if not excess(low) >= 0 >= excess(high):
-        raise ValueError(f"censor_rate={rate:g} is unreachable with this censoring law. Try a narrower or a log-normal one.")
+        raise ValueError(
+            f"censor_rate={rate:g} is unreachable with this censoring law. Try a narrower or a log-normal one."
+        )
     shift, factor = move(brentq(excess, low, high, xtol=1e-12) if low < high else 0.0)
     return factor * draw_positive("censoring", law, failures.size, rng, shift)

@@ -24,7 +24,11 @@ def _baseline(baseline: Any, hazard: Any, cumhaz: Any, inverse_cumhaz: Any) -> t
     if len(given) != 1:
         raise ValueError(f"Give exactly one of {', '.join(routes)}; got {' and '.join(given) or 'none'}.")
     if baseline is None:
-        route = {"hazard": callables.from_hazard, "cumhaz": callables.from_cumhaz, "inverse_cumhaz": callables.from_inverse}
+        route = {
+            "hazard": callables.from_hazard,
+            "cumhaz": callables.from_cumhaz,
+            "inverse_cumhaz": callables.from_inverse,
+        }
         return route[given[0]](routes[given[0]]), "ph"
     if not isinstance(baseline, Lifetime):
         raise ValueError(f"baseline must be a law such as lifetime('weibull', shape=2, scale=100), not {baseline!r}.")
@@ -36,8 +40,15 @@ def _sizes(n_clusters: int, cluster_size: Any, rng: np.random.Generator) -> Arra
         sizes = np.asarray(cluster_size.rvs(size=n_clusters, random_state=rng))
     else:
         sizes = np.broadcast_to(cluster_size, n_clusters) if np.ndim(cluster_size) == 0 else np.asarray(cluster_size)
-    if sizes.ndim != 1 or sizes.dtype.kind not in "iuf" or not sizes.size or not ((sizes >= 1) & (sizes % 1 == 0)).all():
-        raise ValueError("cluster_size must give whole numbers of at least 1; for a Poisson law, use truncated_poisson.")
+    if (
+        sizes.ndim != 1
+        or sizes.dtype.kind not in "iuf"
+        or not sizes.size
+        or not ((sizes >= 1) & (sizes % 1 == 0)).all()
+    ):
+        raise ValueError(
+            "cluster_size must give whole numbers of at least 1; for a Poisson law, use truncated_poisson."
+        )
     if len(sizes) != n_clusters:
         warn(f"cluster_size lists {len(sizes):,} clusters, so n_clusters={n_clusters:,} is ignored.", UserWarning)
     if sizes.sum(dtype=float) > MAX_ROWS:
@@ -56,13 +67,16 @@ def _covariates(covariates: Any, rows: int, count: int, rng: np.random.Generator
         values = np.atleast_2d(np.array(covariates, float).T)
     if values.shape != (count, rows) or not np.isfinite(values).all():
         raise ValueError(
-            f"covariates must be a frozen SciPy distribution, a list of {count} of them, or finite values in {rows:,} rows "
+            f"covariates must be a frozen SciPy distribution, a list of {count} of them, "
+            f"or finite values in {rows:,} rows "
             f"and {count} columns, one for each of beta; got shape {values.shape[::-1]}."
         )
     return values
 
 
-def _gaps(inverse: Inverse, eta: Array, frailty: Array, aft: bool, window: Array, rng: np.random.Generator) -> list[Array]:
+def _gaps(
+    inverse: Inverse, eta: Array, frailty: Array, aft: bool, window: Array, rng: np.random.Generator
+) -> list[Array]:
     """Each cluster's gaps between failures until its window closes: their clusters, lengths and statuses."""
     running, left, found, block, total = np.arange(len(eta)), window.copy(), [], 2, 0
     while running.size:
@@ -152,7 +166,9 @@ def genfrail(
     family, shared = np.repeat(np.arange(len(sizes)), sizes), law.draw(np.full(len(sizes), value), for_frailty)
     Z = _covariates(covariates, len(family), len(coefficients), for_covariates)
     if follow_up is None:
-        failure = failure_times(inverse, coefficients @ Z, shared[family], aft, for_times.standard_exponential(len(family)))
+        failure = failure_times(
+            inverse, coefficients @ Z, shared[family], aft, for_times.standard_exponential(len(family))
+        )
         limit = censoring_times(censoring, censor_rate, failure, for_censoring)
         time, status = np.minimum(failure, limit), failure <= limit
     else:
@@ -160,9 +176,20 @@ def genfrail(
         family, time, status = _gaps(inverse, coefficients @ Z, shared, aft, window, for_times)
         Z, sizes = Z[:, family], np.bincount(family)
     if not np.isfinite(time).all():
-        raise ValueError(f"{np.isinf(time).sum():,} subjects never fail under this baseline and frailty. Give censoring times.")
+        raise ValueError(
+            f"{np.isinf(time).sum():,} subjects never fail under this baseline and frailty. Give censoring times."
+        )
     if round_to is not None:
         time = round_to * np.maximum(np.floor(time / round_to + 0.5), 1)
     rep = np.arange(len(family)) - (np.cumsum(sizes) - sizes)[family]
     named = {f"Z{k + 1}": z for k, z in enumerate(Z)}
-    return pd.DataFrame({"family": family + 1, "rep": rep + 1, "time": time, "status": status.astype(np.int64), **named, "frailty": shared[family]})
+    return pd.DataFrame(
+        {
+            "family": family + 1,
+            "rep": rep + 1,
+            "time": time,
+            "status": status.astype(np.int64),
+            **named,
+            "frailty": shared[family],
+        }
+    )

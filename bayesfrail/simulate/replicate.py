@@ -31,7 +31,9 @@ class Schedule:
         entered = len(seen) if outcome.start is None else np.searchsorted(np.sort(outcome.start), times)
         hazard = np.minimum(counts / (entered - np.searchsorted(np.sort(seen), times)), 1 - 1e-12)
         cumhaz = np.append(0, np.cumsum(-np.log1p(-hazard)))
-        reached = np.searchsorted(cumhaz[1:], cumhaz[np.searchsorted(times, seen)] + rng.standard_exponential(len(seen)))
+        reached = np.searchsorted(
+            cumhaz[1:], cumhaz[np.searchsorted(times, seen)] + rng.standard_exponential(len(seen))
+        )
         limit = np.where(outcome.event, np.append(times, seen.max() if times.size else np.inf)[reached], seen)
         if outcome.upper is None:
             return cls(limit, outcome.start)
@@ -62,9 +64,13 @@ class Population:
 
     def _log_cumhaz(self, time: Array, rows: Array | slice) -> Array:
         with np.errstate(divide="ignore"):
-            return self.baseline.jet(np.log(time) - self.log_unit - self.aft * self.eta[rows], self.stratum[rows], self.phi)[0, 0]
+            return self.baseline.jet(
+                np.log(time) - self.log_unit - self.aft * self.eta[rows], self.stratum[rows], self.phi
+            )[0, 0]
 
-    def frailties(self, law: Frailty, theta: float, cluster: Array, entry: Array | None, rng: np.random.Generator) -> Array:
+    def frailties(
+        self, law: Frailty, theta: float, cluster: Array, entry: Array | None, rng: np.random.Generator
+    ) -> Array:
         """New frailties, by row; with ``entry``, those of clusters that survived to it."""
         size = int(cluster.max()) + 1
         if entry is None:
@@ -73,7 +79,9 @@ class Population:
             before = np.bincount(cluster, np.exp(self._log_cumhaz(entry, slice(None)) + self.eta * (not self.aft)))
         return law.draw_given(History(np.zeros(size, np.int64), before[None]), np.array([theta]), rng)[0, cluster]
 
-    def failures(self, frailty: Array, start: Array | None, rng: np.random.Generator, rows: Array | slice = slice(None)) -> Array:
+    def failures(
+        self, frailty: Array, start: Array | None, rng: np.random.Generator, rows: Array | slice = slice(None)
+    ) -> Array:
         """The first failure of each of ``rows`` after its ``start``."""
 
         def inverse(log_cumhaz: Array) -> Array:
@@ -85,7 +93,8 @@ class Population:
 
     def recurrences(self, frailty: Array, window: Outcome, rng: np.random.Generator) -> tuple[Array, Outcome]:
         """Every failure in each row's ``(start, time]``, as new rows, and the row that each came from."""
-        rows, start, found = np.arange(len(self.eta)), np.asarray(window.start), []
+        rows, start = np.arange(len(self.eta)), np.asarray(window.start)
+        found: list[tuple[Array, ...]] = []
         while rows.size and len(found) < _MOST_EVENTS:
             failure = self.failures(frailty, start, rng, rows)
             failed = failure < window.time[rows]

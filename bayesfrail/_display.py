@@ -1,6 +1,13 @@
-"""What every plot shares."""
+"""What every plot and printed result shares."""
 
+import html
 from typing import Any
+
+
+def as_html(head: list[str], table: str, foot: list[str]) -> str:
+    """Lines of text round an HTML table. The classes keep MathJax from typesetting a label with dollar signs."""
+    above, below = ("<br>".join(map(html.escape, lines)) for lines in (head, foot))
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{table}<p>{below}</p></div>'
 
 
 def axes(ax: Any, **figure: Any) -> Any:

@@ -1,0 +1,56 @@
+# Each target builds the virtual environment it needs. PYTHON=... chooses the interpreter.
+PYTHON ?= $(shell sh scripts/find-python.sh)
+PYTHON := $(PYTHON)
+VERSION := $(shell "$(PYTHON)" -c 'import sys; print("%d.%d" % sys.version_info[:2])' 2>/dev/null)
+VENV := .venv-$(VERSION)
+PEERS := .venv-peers-$(VERSION)
+BIN := $(VENV)/bin
+
+# Without cached bytecode every import takes three times as long.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint notebooks package bench coverage clean
+
+demo: $(VENV)/installed
+	$(BIN)/python scripts/demo.py build/demo
+
+test: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(PYTEST_ARGS)
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs every notebook. NOTEBOOK_ARGS=--write also saves the new outputs.
+notebooks: $(VENV)/installed-dev
+	$(BIN)/python scripts/run_notebooks.py $(NOTEBOOK_ARGS)
+
+package:
+	sh scripts/check-package.sh "$(PYTHON)"
+
+bench: $(VENV)/installed $(PEERS)/installed
+	$(BIN)/python benchmarks/run.py --peers $(PEERS)/bin/python $(BENCH_ARGS)
+
+coverage: $(VENV)/installed
+	$(BIN)/python benchmarks/coverage_study.py
+
+clean:
+	rm -rf .venv-* build dist
+
+$(VENV)/pyvenv.cfg $(PEERS)/pyvenv.cfg:
+	@"$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || \
+		{ echo "bayesfrail needs Python 3.11 or newer. Install one, or name it: make PYTHON=/path/to/python" >&2; exit 1; }
+	"$(PYTHON)" -m venv $(@D)
+
+$(VENV)/installed: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/installed-%: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@ $(VENV)/installed
+
+$(PEERS)/installed: benchmarks/peers.txt | $(PEERS)/pyvenv.cfg
+	$(PEERS)/bin/python -m pip install -q -r $<
+	touch $@

@@ -1,0 +1,14 @@
+"""Execute every notebook, failing on the first error. With --write, save the new outputs."""
+
+import sys
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+for path in sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb")):
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=900, kernel_name="python3", record_timing=False).execute()
+    if "--write" in sys.argv:
+        nbformat.write(notebook, path)
+    print(f"ran {path.name}")

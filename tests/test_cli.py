@@ -1,0 +1,118 @@
+"""The command line."""
+
+import signal
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from helpers import EYES, SIMULATED, eyes_fit, simulate
+from numpy.testing import assert_allclose
+
+import bayesfrail as bf
+from bayesfrail.cli import main
+
+
+@pytest.fixture
+def eyes(tmp_path):
+    bf.load_dataset("retinopathy").to_csv(tmp_path / "eyes.csv", index=False, sep=";", decimal=",")
+    return str(tmp_path / "eyes.csv")
+
+
+@pytest.mark.parametrize(
+    ("flags", "engine"),
+    [
+        (["--seed", "1", "--quiet"], "bayes"),
+        (["--ml"], "nonparametric"),
+        (["--ml", "--baseline", "weibull"], "weibull"),
+    ],
+)
+def test_fit(flags, engine, eyes, tmp_path, capsys):
+    assert main(["fit", eyes, EYES, "--out", str(tmp_path / "out"), *flags]) == 0
+    assert "beta[trt]" in capsys.readouterr().out
+    assert_allclose(pd.read_csv(tmp_path / "out" / "summary.csv", index_col=0), eyes_fit(engine).summary())
+    assert bf.load(tmp_path / "out" / "fit.nc").n_obs == 394
+    assert {"survival.png", "coefficients.png", "frailties.png"} <= {path.name for path in (tmp_path / "out").iterdir()}
+
+
+def test_simulate_then_calibrate(tmp_path, capsys):
+    data = str(tmp_path / "data.csv")
+    assert (
+        main(
+            [
+                "simulate",
+                "--clusters",
+                "40",
+                "--beta",
+                "0.5",
+                "-1",
+                "--parameters",
+                "shape=2",
+                "scale=3",
+                "--seed",
+                "1",
+                "--out",
+                data,
+            ]
+        )
+        == 0
+    )
+    assert_allclose(
+        bf.read_table(data),
+        bf.genfrail(40, beta=[0.5, -1], theta=0.5, baseline=bf.lifetime("weibull", shape=2, scale=3), seed=1),
+    )
+    assert main(["sbc", data, SIMULATED, "--simulations", "4", "--seed", "1", "--quiet", "--out", str(tmp_path)]) == 0
+    assert "4 simulations" in capsys.readouterr().out
+    assert len(pd.read_csv(tmp_path / "ranks.csv")) == 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["Surv(tiem, status) ~ trt", "--ml"], "Did you mean 'time'"),
+        ([EYES, "--ml", "--baseline", "x"], "'gompertz'"),
+        ([EYES, "--ties", "efron"], "needs --ml"),
+    ],
+)
+def test_an_error_is_one_line(arguments, message, eyes, capsys):
+    assert main(["fit", eyes, *arguments]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_not_converging_has_its_own_status(eyes, capsys):
+    assert main(["fit", eyes, "Surv(time, status) ~ I(status == 0)", "--ml"]) == 3
+    assert capsys.readouterr().err.startswith("warning: The fit did not converge")
+
+
+def test_labels_cannot_become_spreadsheet_formulas(tmp_path):
+    data = simulate(40)
+    data.assign(family=data.family.map(lambda k: f"{'=+-@'[k % 4]}A{k}")).to_csv(tmp_path / "data.csv", index=False)
+    assert main(["fit", str(tmp_path / "data.csv"), SIMULATED, "--ml", "--out", str(tmp_path)]) == 0
+    assert pd.read_csv(tmp_path / "frailties.csv").cluster.str.startswith("'").all()
+
+
+def test_ctrl_c_leaves_no_file(eyes, tmp_path):
+    data = pd.read_csv(eyes, sep=";", decimal=",")
+    data.loc[0, "trt"] = None  # the warning about this row shows that the fit has begun
+    data.to_csv(eyes, index=False)
+    command = [
+        sys.executable,
+        "-m",
+        "bayesfrail",
+        "fit",
+        eyes,
+        EYES,
+        "--tune",
+        "1000000",
+        "--quiet",
+        "--out",
+        str(tmp_path / "out"),
+    ]
+    restore = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=restore) as process:
+        assert "Dropped 1" in process.stderr.readline()
+        process.send_signal(signal.SIGINT)
+        assert process.communicate(timeout=120)[1] == "bayesfrail: interrupted\n"
+    assert process.returncode == 130
+    assert not list((tmp_path / "out").iterdir())

@@ -1,0 +1,104 @@
+"""read_table on files as people save them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesfrail as bf
+from bayesfrail.data import files
+
+TABLE = pd.DataFrame(
+    {"id": [1, 2, 3, 4], "time": [1.5, 0.125, np.nan, 1234.5], "site": ["Zürich", "São Paulo, SP", "Zürich", "Nîmes"]}
+)
+CSV = TABLE.to_csv(index=False)
+GERMAN = TABLE.to_csv(index=False, sep=";", decimal=",")
+TEXTS = {
+    "plain": CSV.encode(),
+    "bom and crlf": CSV.replace("\n", "\r\n").encode("utf-8-sig"),
+    "old mac line ends": CSV.replace("\n", "\r").encode(),
+    "utf-16 tabs": TABLE.to_csv(index=False, sep="\t", na_rep="NA").encode("utf-16"),
+    "utf-16 without a mark": CSV.encode("utf-16-be"),
+    "decimal commas": GERMAN.encode(),
+    "thousands": GERMAN.replace("1234", "1.234").encode(),
+    "separator hint": f"sep=;\n{GERMAN}".encode(),
+    "title": f"Trial 7, second export\n\n{CSV}".encode(),
+    "padded title and empty rows": ("Trial;;\n;;\n" + GERMAN.replace("\n2", "\n;;\n\n2") + ";;\n").encode(),
+    "padding and dots": TABLE.rename(columns=" {} ".format).to_csv(index=False, na_rep=" . ").encode(),
+    "trailing commas": CSV.replace("\n", ",\n").encode(),
+    "whitespace": TABLE.to_csv(index=False, sep=" ", na_rep="NA").replace(' "', '   "').replace("\n", "\n  ").encode(),
+}
+
+
+def read(tmp_path, content, **options):
+    (tmp_path / "table.txt").write_bytes(content)
+    return bf.read_table(tmp_path / "table.txt", **options)
+
+
+def assert_is_table(got):
+    pd.testing.assert_frame_equal(got, TABLE, check_exact=True)
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_text(name, tmp_path):
+    assert_is_table(read(tmp_path, TEXTS[name]))
+
+
+def test_a_guess_comes_with_a_warning(tmp_path):
+    with pytest.warns(bf.DataWarning, match="Line 2 is not UTF-8"):
+        assert_is_table(read(tmp_path, CSV.encode("cp1252")))
+    assert_is_table(read(tmp_path, CSV.encode("cp850"), encoding="cp850"))
+    with pytest.warns(bf.DataWarning, match="'Total', 'Source: registry'"):
+        assert_is_table(read(tmp_path, f"{CSV}Total,1236.125,\nSource: registry\n".encode()))
+
+
+def test_workbook_and_parquet(tmp_path):
+    with pd.ExcelWriter(tmp_path / "one.xlsx") as book:
+        TABLE.to_excel(book, index=False, startrow=2, startcol=1)
+        book.sheets["Sheet1"]["A1"] = "Trial 7"
+    assert_is_table(bf.read_table(tmp_path / "one.xlsx"))
+    with pd.ExcelWriter(tmp_path / "two.xlsx") as book:
+        TABLE.head(2).to_excel(book, sheet_name="pilot", index=False)
+        TABLE.to_excel(book, sheet_name="main", index=False)
+    with pytest.raises(bf.DataError, match="'pilot', 'main'"):
+        bf.read_table(tmp_path / "two.xlsx")
+    assert_is_table(bf.read_table(tmp_path / "two.xlsx", sheet="main"))
+    TABLE.to_parquet(tmp_path / "table.parquet")
+    assert_is_table(bf.read_table(tmp_path / "table.parquet"))
+
+
+def test_headers_match_in_any_case(tmp_path):
+    eyes, formula = bf.load_dataset("retinopathy"), "Surv(time, status) ~ trt + type + cluster(id)"
+    shouted = read(tmp_path, eyes.rename(columns=str.upper).to_csv(index=False).encode())
+    pd.testing.assert_frame_equal(bf.fitfrail(formula, shouted).summary(), bf.fitfrail(formula, eyes).summary())
+
+
+def test_identifiers_and_row_names_survive(tmp_path):
+    assert read(tmp_path, b"id,t\n01,1\n1,2\n001,3\n").id.tolist() == ["01", "1", "001"]
+    assert read(tmp_path, b'"t" "d"\n"1" 5 1\n"2" 6 0\n')[["t", "d"]].to_numpy().tolist() == [[5, 1], [6, 0]]
+    assert read(tmp_path, b"t;d\n1.234;1\n2.500;0\n", decimal=",").t.tolist() == [1234, 2500]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"t;d\n1,234;1\n2,500;0\n", "'1,234' in column 't'.*decimal="),
+        (b"t,d\n1,5,1\n2,5,0\n", "header has 2 fields but its rows have 3"),
+        (b"t,d\n1,1\n2,0\n3,5,1\n4,1\n", "row 3 .* more fields"),
+        (b"t x d\n1 2 1\n2 0\n3 1 1\n", "row 2 .* fewer fields"),
+        (b"1,1\n2,0\n", "no header"),
+        (("t,g\n" + "1,é\n" * 9).encode() + b"2,\xff\n", "stray byte in line 11"),
+        (b"t,d\n", "no rows"),
+        (b"\n\n", "empty"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(range(256)), "not a text"),
+    ],
+)
+def test_an_ambiguous_or_broken_file_says_why(content, message, tmp_path):
+    with pytest.raises(bf.DataError, match=message):
+        read(tmp_path, content)
+
+
+def test_a_huge_file_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(files.MAX_BYTES + 1)
+    with pytest.raises(bf.DataError, match="limit is 2 GB"):
+        bf.read_table(tmp_path / "huge.csv")

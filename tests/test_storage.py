@@ -1,0 +1,148 @@
+"""Saving and loading."""
+
+import json
+from pathlib import Path
+
+import arviz as az
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from helpers import EYES, eyes_fit
+from numpy.testing import assert_allclose
+
+import bayesfrail as bf
+
+SAVED = Path(__file__).parent / "saved"
+FORMULA = f"{EYES} + center(age) + bs(`risk score`, df=3) + laser + strata(type) + offset(0.1 * trt)"
+
+
+def eyes():
+    data = bf.load_dataset("retinopathy").rename(columns={"risk": "risk score"})
+    return data.assign(id="p" + data.id.astype(str), laser=pd.Categorical(data.laser, ["xenon", "argon"])).set_axis(
+        data.index * 2
+    )
+
+
+def answers(fit):
+    new = eyes().iloc[[7, 100, 3]]
+    return [
+        fit.summary(),
+        fit.frailties(),
+        fit.predict(new, times=[5, 40], conditional=True),
+        fit.adjusted_survival(20, "laser"),
+        fit.predict(times=9),
+    ]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [None, {"baseline": "spline"}, {}, {"method": "score"}, {"frailty": "none", "ties": "efron", "weights": "age"}],
+    ids=str,
+)
+def test_a_loaded_fit_answers_identically(options, tmp_path):
+    if options is None:
+        fit = bf.fitbayes(FORMULA, eyes(), priors={"theta": pm.Gamma.dist(2, 3)}, chains=2, seed=1, progress=False)
+    else:
+        fit = bf.fitfrail(FORMULA, eyes(), **options)
+    fit.save(tmp_path / "fit.nc")
+    bf.load(tmp_path / "fit.nc").save(tmp_path / "fit.nc")
+    loaded = bf.load(tmp_path / "fit.nc")
+    assert type(loaded) is type(fit)
+    assert repr(loaded) == repr(fit)
+    for got, expected in zip(answers(loaded), answers(fit)):
+        pd.testing.assert_frame_equal(got, expected, rtol=1e-7)
+    if options is None:
+        assert loaded.model.str_repr() == fit.model.str_repr()
+        assert_allclose(
+            az.loo(az.from_netcdf(tmp_path / "fit.nc"), pointwise=True).pareto_k,
+            az.loo(fit.idata, pointwise=True).pareto_k,
+        )
+
+
+@pytest.mark.parametrize("name", ["bayes", "parametric", "spline", "semiparametric", "cox"])
+def test_version_1_files_open_for_good(name):
+    fit, expected = bf.load(SAVED / f"{name}-v1.nc"), json.loads((SAVED / "expected-v1.json").read_text())[name]
+    new = {"trt": [1], "age": [30], "laser": ["xenon"], "type": ["adult"], "id": [14]}
+    assert list(fit.summary().index) == expected["labels"]
+    assert_allclose(fit.summary().estimate, expected["estimates"], rtol=1e-8)
+    assert_allclose(
+        fit.predict(new, times=[10, 40], conditional=True)[["estimate", "lower", "upper"]],
+        expected["survival"],
+        rtol=1e-6,
+    )
+
+
+def test_a_fit_that_failed_or_has_no_parameters_is_kept(tmp_path):
+    with pytest.warns(bf.ConvergenceWarning):
+        failed = bf.fitfrail("Surv(t, d) ~ 1", {"t": [1, 2, 3], "d": [0, 0, 1]}, baseline="weibull")
+    for fit in (failed, bf.fitfrail("Surv(t) ~ 1", {"t": [1, 2, 3]})):
+        fit.save(tmp_path / "fit.nc")
+        assert repr(bf.load(tmp_path / "fit.nc")) == repr(fit)
+
+
+def test_saving_is_atomic(tmp_path, monkeypatch):
+    def interrupted(self, path, **options):
+        Path(path).write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    eyes_fit("weibull").save(tmp_path / "fit.nc")
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        eyes_fit("nonparametric").save(tmp_path / "fit.nc")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
+    assert bf.load(tmp_path / "fit.nc").baseline == "weibull"
+
+
+def test_bad_files(tmp_path):
+    path = tmp_path / "fit.nc"
+    eyes_fit("weibull").save(path)
+    whole = path.read_bytes()
+    with h5netcdf.File(path, "r+") as file:
+        file.attrs["bayesfrail_format"] = 2
+    with pytest.raises(ValueError, match="version 2, newer"):
+        bf.load(path)
+    times = bf.load_dataset("retinopathy").time.to_numpy().tobytes()
+    for content, message in (
+        (whole[: len(whole) // 2], "truncated"),
+        (b"id,time\n", "not a saved"),
+        (whole.replace(times, times[8:] + times[:8]), "damaged"),
+    ):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            bf.load(path)
+    xr.Dataset({"x": ("i", np.arange(3))}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(ValueError, match="NetCDF file, but not a saved"):
+        bf.load(path)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(open('{marker}', 'w').write('x') + trt)",
+        "I(np.save('{marker}', trt))",
+        "I(trt.to_csv('{marker}'))",
+        "offset(__import__('os').mkdir('{marker}'))",
+        "I(trt.__class__)",
+        "I([x for x in trt])",
+    ],
+)
+def test_loading_runs_no_code(term, tmp_path):
+    path = tmp_path / "fit.nc"
+    eyes_fit("weibull").save(path)
+    with h5netcdf.File(path, "r+") as file:
+        record = json.loads(file.attrs["bayesfrail_fit"])
+        file.attrs["bayesfrail_fit"] = json.dumps(
+            record | {"formula": f"{EYES} + {term.format(marker=tmp_path / 'marker')}"}
+        )
+    with pytest.raises(ValueError, match="operations allowed"):
+        bf.load(path)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_formula_that_could_not_be_loaded_is_not_saved(tmp_path):
+    with pytest.raises(ValueError, match="Compute it as a column"):
+        bf.fitfrail("Surv(time, status) ~ I(age.clip(10, 40))", eyes()).save(tmp_path / "fit.nc")
+    assert not list(tmp_path.iterdir())
