@@ -1,5 +1,6 @@
 """Every difference between PyMC 6 / PyTensor 3 / ArviZ 1 and PyMC 5.28 / PyTensor 2.38 / ArviZ 0.23."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,6 +28,22 @@ def draw_seed(rng: Any) -> tuple[Any, Any]:
     if pytensor.__version__.startswith("2."):
         return tuple(pt.random.integers(0, 2**62, rng=rng).owner.outputs)
     return pt.random.integers(0, 2**62, rng=rng, return_next_rng=True)
+
+
+def rewrite_for_numba(inputs: list[Any], outputs: list[Any]) -> Any:
+    """The graph as PyMC would compile it. PyTensor 2 warns on the way of a missing BLAS, which it will not use."""
+    from pymc.pytensorf import compile as compile_graph
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        return compile_graph(inputs, outputs, mode="NUMBA", on_unused_input="ignore").maker.fgraph
+
+
+def nutpie_extras() -> dict[str, Any]:
+    """The fields of a compiled model that only the nutpie for PyMC 6 has."""
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    return {"shared_var_keys": {}} if "shared_var_keys" in CompiledPyMCModel.__dataclass_fields__ else {}
 
 
 def _has_trees() -> bool:

@@ -70,7 +70,7 @@ def test_interval_censoring():
     assert_allclose(np.isinf(replicates.upper).mean(), arguments[1].upper.isna().mean(), atol=0.05)
     assert (
         stats.kstest(
-            checks.pit(fit._point.__class__(fit._model, fit._draws.take(slice(20)), None), np.random.default_rng(0)),
+            checks.pit(ParametricHazard(fit._model, fit._draws.take(slice(20)), None), np.random.default_rng(0)),
             "uniform",
         ).pvalue
         > 0.01

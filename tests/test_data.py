@@ -232,6 +232,12 @@ def put(column, value):
         (put("status", 2), SIMULATED, r"'status' .* rows 'r3', 'r8'.* Surv\(time, status == 2\)"),
         (put("Z1", "unknown"), SIMULATED, "'Z1' holds numbers, but also 'unknown', in rows 'r3', 'r8'"),
         (put("time", "3 days"), SIMULATED, "'time' holds numbers, but also '3 days'"),
+        (CLEAN.assign(Z1=CLEAN.time.where(CLEAN.index < 60, "none")), SIMULATED, "'Z1' holds numbers, but also 'none'"),
+        (
+            CLEAN.assign(Z1=CLEAN.time.astype(str).str.replace(".", ",")),
+            SIMULATED,
+            "'Z1' holds numbers written as text",
+        ),
         (CLEAN.assign(Z1=4), SIMULATED, "'Z1' is constant"),
         (CLEAN.assign(Z1="a"), SIMULATED, "'Z1' is constant"),
         (CLEAN.assign(Z2=3 * CLEAN.Z1 + 1), f"{SIMULATED} + Z2", "'Z2' is collinear with 'Z1'"),

@@ -1,5 +1,6 @@
 """Replicates on several processes, and on a Dask cluster that loses a worker."""
 
+import os
 import threading
 import time
 
@@ -59,6 +60,6 @@ def test_dask_loses_no_result_with_a_worker(serial):
             results = jobs(None)
         killer.join()
         assert killed
-        assert killed[0] not in client.run(__import__("os").getpid).values()
+        assert killed[0] not in client.run(os.getpid).values()
     for got, expected in zip(results, serial):
         pd.testing.assert_frame_equal(got, expected)

@@ -82,14 +82,10 @@ def test_cluster_size_laws():
 
 @pytest.mark.parametrize("rate", [0.05, 0.5, 0.95])
 @pytest.mark.parametrize(
-    "law", [None, "normal", "lognormal", "uniform", stats.norm(130, 5), stats.weibull_min(2), stats.logistic()]
+    "law", [None, "normal", "lognormal", "uniform", stats.norm(130, 2), stats.weibull_min(2), stats.logistic(0, 0.1)]
 )
 def test_censor_rate_is_met(law, rate):
-    data = (
-        simulate(10_000, censoring=law, censor_rate=rate)
-        if rate < 0.9 or not hasattr(law, "cdf")
-        else simulate(10_000, censoring=stats.norm(0, 0.5), censor_rate=rate)
-    )
+    data = simulate(10_000, censoring=law, censor_rate=rate)
     assert abs(1 - data.status.mean() - rate) < 0.012
     assert data.time.min() > 0
 

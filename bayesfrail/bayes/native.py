@@ -16,10 +16,10 @@ import numpy as np
 import pytensor
 from numba import types
 from nutpie.compile_pymc import CompiledPyMCModel
-from pymc.pytensorf import compile as compile_graph
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
+from bayesfrail._compat import nutpie_extras, rewrite_for_numba
 from bayesfrail._types import Array, Tensor
 
 _VECTOR = types.CPointer(types.float64)
@@ -30,8 +30,9 @@ _DENSITY = """
 def density(size, point, gradient, value, buffer):
     length = carray(buffer, 1, np.int64)[0]
     int64, float64 = carray(buffer, length, np.int64), carray(buffer, length, np.float64)
-    try:
-        logp, slopes = graph(carray(point, size), {arguments})
+    arguments = (carray(point, size), {arguments})
+    try:  # numba takes minutes over a long statement in here
+        logp, slopes = graph(*arguments)
     except Exception:
         return {rejected}
     value[0] = total = logp.item()
@@ -58,7 +59,7 @@ class NativeDensity:
 
     def __init__(self, point: Tensor, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
         self.size, arguments, at = point.type.shape[0], [], 1
-        rewritten = compile_graph([point, *inputs], list(outputs), mode="NUMBA", on_unused_input="ignore").maker.fgraph
+        rewritten = rewrite_for_numba([point, *inputs], list(outputs))
         graph, key = numba_funcify_and_cache_key(rewritten)
         for variable in inputs:
             shape = "".join(f"int64[{at + 2 + k}], " for k in range(variable.ndim))
@@ -96,5 +97,5 @@ class NativeDensity:
             compiled_logp_func=self._function, compiled_expand_func=_expand(), user_data=buffer,
             initial_point_func=lambda seed: np.random.default_rng(seed).uniform(-1.5, 1.5, size),
             _n_dim=size, n_expanded=size, _shapes={"z": (size,)}, shape_info=(["z"], [slice(0, size)], [(size,)]),
-            dims={}, _coords={}, shared_data={}, shared_var_keys={}, logp_func=None, expand_func=None,
+            dims={}, _coords={}, shared_data={}, logp_func=None, expand_func=None, **nutpie_extras(),
         )  # fmt: skip

@@ -1,5 +1,6 @@
 """Columns as people have them, to plain numbers and labels."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NoReturn
 
@@ -14,6 +15,10 @@ _STATUS_WORDS = {
     **dict.fromkeys(["yes", "y", "true", "t", "dead", "died", "death", "event", "failed", "failure"], 1.0),
     **dict.fromkeys(["no", "n", "false", "f", "alive", "censored", "censor"], 0.0),
 }
+
+
+_AMOUNT = re.compile(r"\W{0,2}\d[\d.,' ]*(%| [^\W\d]{1,6})?\s*")  # as in 1,5 or $30 or 12 mm
+_FEW_LEVELS = 12  # more distinct numbers than this among words are measurements, not categories
 
 
 def few(values: Iterable[Any], most: int = 5) -> str:
@@ -91,10 +96,19 @@ def plain(column: pd.Series, as_labels: bool = False) -> pd.Series:
     stray = np.isnan(numbers) & ~blank
     if not stray.any():
         return pd.Series(numbers[codes], column.index, name=column.name)
-    if np.isfinite(numbers[codes]).sum() > stray[codes].sum():
+    if np.isfinite(numbers[codes]).sum() > stray[codes].sum() or np.isfinite(numbers).sum() > _FEW_LEVELS:
         fault = f"holds numbers, but also {few(levels[stray[:-1]], 3)},"
         remedy = f"Correct those values or make them missing; if the column holds categories, write C({column.name})."
         refuse(column.name, fault, column.index, stray[codes], remedy)
+    if len(levels) > _FEW_LEVELS and np.mean([bool(_AMOUNT.fullmatch(str(level))) for level in levels[:200]]) > 0.9:
+        remedy = f"Convert it to plain numbers; if the column holds categories, write C({column.name})."
+        refuse(
+            column.name,
+            f"holds numbers written as text, such as {few(levels[stray[:-1]], 2)},",
+            column.index,
+            stray[codes],
+            remedy,
+        )
     return values
 
 

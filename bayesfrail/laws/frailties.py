@@ -1,7 +1,7 @@
 """The frailty laws."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from bayesfrail.kernels.jit import Kernel
 from bayesfrail.kernels.transforms import TRANSFORMS
 from bayesfrail.laws import stable_law
 from bayesfrail.laws.baseline import Growth
+
+_DRAWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,10 @@ class Frailty:
 
     def draw_given(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
         return self.quantile(history, theta, np.asarray(rng.random(history.s.shape)))
+
+    def interval(self, history: History, theta: Array, tail: float) -> Array:
+        """The two bounds of each frailty given its history, under a single ``theta``."""
+        return np.vstack([self.quantile(history, theta, np.full(history.s.shape, p)) for p in (tail, 1 - tail)])
 
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
         """One frailty for each ``theta``."""
@@ -233,14 +239,24 @@ class PositiveStable(Frailty):
             tilted = np.exp(log_z) * stable_law.draw_tilted(alpha, np.exp(log_z) / alpha, rng)
             return (tilted + rng.gamma(history.events - blocks * alpha)) / rate
 
-    def quantile(self, history: History, theta: Array, p: Array) -> Array:
-        """From 4,000 exact draws with a fixed seed: these laws have no density in closed form."""
-        result, draws = np.empty(p.shape), 4000
-        for m, i in np.ndindex(len(theta), -(-p.shape[1] // 100)):
-            part = np.arange(100 * i, min(100 * i + 100, p.shape[1]))
-            many = replace(history, s=history.s[m : m + 1]).take(part.repeat(draws))
-            sample = np.sort(self.draw_given(many, theta[m : m + 1], np.random.default_rng(0)).reshape(-1, draws))
-            result[m, part] = sample[np.arange(part.size), np.minimum(p[m, part] * draws, draws - 1).astype(int)]
+    def interval(self, history: History, theta: Array, tail: float) -> Array:
+        """From exact draws with a fixed seed, since there is no density in closed form.
+
+        Among many clusters with the same events, the bounds are interpolated over a grid of exposures.
+        """
+        result = np.empty((2, len(history.events)))
+        for d in np.unique(history.events):
+            log_s = np.log(np.maximum(history.s[0, history.events == d], 1e-300))
+            grid = np.unique(log_s)
+            grid = (
+                grid
+                if len(grid) <= 64
+                else np.union1d(np.linspace(grid[0], grid[-1], 32), np.quantile(grid, np.linspace(0, 1, 32)))
+            )
+            many = History(np.full(_DRAWS * len(grid), d), np.exp(grid).repeat(_DRAWS)[None])
+            draws = self.draw_given(many, theta, np.random.default_rng(0)).reshape(-1, _DRAWS)
+            bounds = np.log(np.clip(np.quantile(np.minimum(draws, 1e300), [tail, 1 - tail], axis=1), 1e-300, None))
+            result[:, history.events == d] = [np.exp(np.interp(log_s, grid, bound)) for bound in bounds]
         return result
 
     def logpdf(self, w: Array, theta: float) -> Array:

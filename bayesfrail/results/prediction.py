@@ -168,7 +168,7 @@ def frailties(hazard: Hazard, level: float) -> pd.DataFrame:
         if hazard.spread.sampled:
             found[1:, part] = hazard.spread.summarise(law.draw_given(history, theta, rng), level)[1:]
         else:
-            found[1:, part] = [law.quantile(history, theta, np.full(history.s.shape, p))[0] for p in (tail, 1 - tail)]
+            found[1:, part] = law.interval(history, theta, tail)
     return pd.DataFrame(
         found.T, data.clusters.rename(str(data.formula.cluster[0]) if data.clustered else "row"), COLUMNS
     )

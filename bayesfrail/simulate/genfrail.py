@@ -94,7 +94,7 @@ def _gaps(
 
 
 def genfrail(
-    n_clusters: int,
+    n_clusters: int | None,
     cluster_size: Any = 2,
     *,
     beta: Any = (),
@@ -117,6 +117,7 @@ def genfrail(
     Parameters
     ----------
     n_clusters : int
+        May be None if the sizes are listed.
     cluster_size : int, sequence, or frozen SciPy distribution
         See ``truncated_poisson`` and ``truncated_zeta``.
     beta : sequence
@@ -162,6 +163,8 @@ def genfrail(
     # A stream for each part, so that changing one part leaves the others' draws as they were.
     for_sizes, for_covariates, for_frailty, for_times, for_censoring = np.random.default_rng(seed).spawn(5)
 
+    if n_clusters is None and np.ndim(cluster_size) == 1:
+        n_clusters = len(cluster_size)
     sizes = _sizes(check_count("n_clusters", n_clusters), cluster_size if follow_up is None else 1, for_sizes)
     family, shared = np.repeat(np.arange(len(sizes)), sizes), law.draw(np.full(len(sizes), value), for_frailty)
     Z = _covariates(covariates, len(family), len(coefficients), for_covariates)
