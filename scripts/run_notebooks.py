@@ -1,12 +1,13 @@
-"""Execute every notebook, failing on the first error. With --write, save the new outputs."""
+"""Execute every notebook, failing on the first error. With --write, save the new outputs. NOTEBOOK=2 picks one."""
 
+import os
 import sys
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
 
-for path in sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb")):
+for path in sorted((Path(__file__).parents[1] / "notebooks").glob(f"{os.environ.get('NOTEBOOK', '')}*.ipynb")):
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=900, kernel_name="python3", record_timing=False).execute()
     if "--write" in sys.argv:

@@ -23,7 +23,10 @@ def assert_agree(posterior, mle, rows=slice(None)):
     assert posterior.n_divergent == 0
     assert table.r_hat.max() <= 1.01
     assert list(table.index) == list(point.index)
-    assert (abs(table.estimate - point.estimate) < 0.75 * point.se)[rows].all()
+    close = abs(table.estimate - point.estimate) < 0.75 * point.se
+    if mle.on_boundary:  # a posterior mean cannot lie on the edge
+        close["theta"] = point.lower["theta"] < table.estimate["theta"] < point.upper["theta"]
+    assert close[rows].all()
     assert_allclose(table.se.iloc[0], point.se.iloc[0], rtol=0.12)
 
 

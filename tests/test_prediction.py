@@ -207,3 +207,9 @@ def test_labels_stay_text():
     for ax in (fit.plot_survival(), fit.plot_frailties(), fit.plot_loglog("g"), curve.plot()):
         ax.figure.canvas.draw()  # raises if a label is typeset as mathematics
     assert len(bf.plot_frailty_laws().lines) == 5
+
+
+def test_a_spline_hazard_that_ends_at_zero_has_no_mean():
+    fit = eyes_fit("spline")
+    assert fit.summary().estimate["rate[7]"] == 0
+    assert [fit.residual_life(70, {"trt": [0]}, kind=kind).estimate[0] for kind in ("mean", "median")] == [np.inf] * 2

@@ -152,6 +152,11 @@ class BayesFit(Fit):
         }
         return pd.DataFrame(table, self._model.labels).join(self._mixing)
 
+    def _unreliable(self, loo: Any) -> Array:
+        """A high Pareto k is harmless where the weights hardly vary, as for a subject censored at once."""
+        terms = self._groups["log_likelihood"][pymc_model.OBSERVED].values
+        return ~(np.asarray(loo.pareto_k) <= loo.good_k) & ~(np.ptp(terms, axis=(0, 1)) < 0.5)
+
     def loo(self) -> Any:
         """Leave-one-cluster-out cross-validation, by Pareto-smoothed importance sampling.
 
@@ -160,7 +165,7 @@ class BayesFit(Fit):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
             result = _compat.loo(self.idata, float(self._mixing["ess_bulk"].mean()) / len(self._draws))
-        if (high := ~(np.asarray(result.pareto_k) <= result.good_k)).any():
+        if (high := self._unreliable(result)).any():
             warn(
                 f"LOO is unreliable for {high.sum()} of {high.size} clusters, "
                 f"whose Pareto k is above {result.good_k:.2f}: "

@@ -52,7 +52,7 @@ class Flexible(Baseline):
         return [list(np.sqrt(np.maximum(area @ hazard / area.sum(axis=1), 1e-2))), [1.0] * self.size]
 
     def growth(self, phi: Array) -> Growth:
-        return Growth(np.inf, np.ones(len(phi)))
+        return Growth(np.where(phi[:, -1] == 0, 0, np.inf), np.ones(len(phi)))
 
     def typical_time(self, phi: Array) -> Array:
         return np.zeros(len(phi))

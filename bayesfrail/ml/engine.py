@@ -123,6 +123,11 @@ class Engine:
             f"The likelihood has no finite maximum in {', '.join(self._names[k] for k in culprits)}: it keeps rising, "
             "or stays level, as the estimate moves on."
         )
+        if (
+            min(culprits) < self.p
+            and (np.abs(self.model.centred(self.model.data.rows)[0].mean(axis=1)) > 0.99 * self.sd).any()
+        ):
+            return f"{message} This baseline under ph describes covariates 0, far from these data: center() them."
         if min(culprits) < self.p:
             return f"{message} A covariate may separate events from non-events: drop it, merge levels, or use fitbayes."
         hint = self.model.baseline.hint if self.model.parametric and self._names[culprits[0]] != "theta" else ""

@@ -75,4 +75,8 @@ class Parametric(Engine, Objective):
             other = self._maximise(start)
             if other.value > best.value + (-1e-6 if other.drift is None else 1e-6):
                 best = other
+        if self.model.scale.knots is not None:  # a height that has gone to 0 is exactly 0, so that the tail is right
+            x = best.x.copy()
+            x[self._phi] *= np.abs(x[self._phi]) * np.sqrt(np.abs(np.diag(best.information)[self._phi])) > 1e-5
+            best = replace(best, x=x)
         return self.conclude(best, self._scores(best) if self.robust and best.drift is None else None)

@@ -83,7 +83,7 @@ def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
                 "p": loo.p,
                 "elpd_diff": (terms[name] - best).sum(),
                 "dse": np.sqrt(len(best) * np.var(terms[name] - best)),
-                "n_high_k": int((np.asarray(loo.pareto_k) > loo.good_k).sum()),
+                "n_high_k": int(fits[name]._unreliable(loo).sum()),
             }
             for name, loo in results.items()
         }

@@ -101,7 +101,12 @@ def caterpillar(table: pd.DataFrame, ax: Any) -> Any:
     ax.set_yscale("log")
     _plain_log_axis(ax.yaxis)
     if few:
-        ax.set_xticks(x, [text(label) for label in ordered.index], rotation=90)
+        ax.set_xticks(
+            x,
+            [text(label) for label in ordered.index],
+            rotation=90,
+            fontsize="small" if len(table) <= 20 else "x-small",
+        )
     return finish(ax, str(table.index.name) + ("" if few else ", ranked by frailty"), "frailty")
 
 
