@@ -244,6 +244,7 @@ def put(column, value):
         (CLEAN.assign(Z2=CLEAN.family % 2), f"{SIMULATED} + Z2 + strata(Z2)", "'Z2' is collinear with the strata"),
         (CLEAN, "Surv(time, staus) ~ Z1", "no column 'staus'.* Did you mean 'status'"),
         (CLEAN, "Surv(time, status) ~ log(Z1)", r"'log\(Z1\)' is infinite or undefined in rows 0, 1"),
+        (CLEAN, "Surv(time, status) ~ bs(Z1, df=900000000)", "limit is 500"),
         (CLEAN.iloc[:0], SIMULATED, "empty"),
         (CLEAN.assign(Z1=np.nan), SIMULATED, "No rows are left.*Z1: 200"),
         (CLEAN.assign(time=pd.Timestamp(0)), SIMULATED, "'time' holds dates"),

@@ -83,7 +83,7 @@ class Design:
         widths = {}
         for factor in self._formula.factors:
             used = [name for name in factor.variables(frame.columns) if name in self.levels]
-            widths[factor.column or factor.text] = max([len(self.levels[name]) - 1 for name in used] + [1])
+            widths[factor.column or factor.text] = max([len(self.levels[name]) - 1 for name in used] + [factor.width()])
             for name in used:
                 if len(self.levels[name]) == 1:
                     raise DataError(

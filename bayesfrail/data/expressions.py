@@ -98,6 +98,17 @@ class Expression:
                 found += sides if any(isinstance(getattr(side, "value", 0), str) for side in sides) else []
         return {self._name(node) for node in found if isinstance(node, ast.Name)}
 
+    def width(self) -> int:
+        """About how many columns it makes, if it asks for a polynomial or spline basis."""
+        sizes = [1]
+        for node in ast.walk(self.tree):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("poly", "bs", "cr", "cs", "cc"):
+                asked = [*node.args[1:2], *(word.value for word in node.keywords if word.arg in ("df", "degree"))]
+                sizes += [
+                    size.value for size in asked if isinstance(size, ast.Constant) and isinstance(size.value, int)
+                ]
+        return max(sizes)
+
     def evaluate(self, frame: pd.DataFrame) -> pd.Series:
         if self.column is not None:
             return frame[self.column]

@@ -15,6 +15,7 @@ from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
 from bayesfrail.laws.baseline import Parameter
 from bayesfrail.likelihood.model import Model, Parameters
 from bayesfrail.likelihood.optimise import Maximum, maximise
+from bayesfrail.likelihood.risksets import Slots
 from bayesfrail.ml import diagnostics
 from bayesfrail.ml.bootstrap import Bootstrap, bootstrap
 from bayesfrail.ml.engine import Engine, Estimate
@@ -266,6 +267,8 @@ class MLFit(Fit):
             fit._engine.whitening * fit._engine.sd[:, None], arrays["whitening"] * fit._engine.sd[:, None], 1e-5, 1e-8
         ):
             raise ValueError("its covariates do not match its estimates")
-        if "baseline_covariance" in arrays:
+        if not model.parametric:
+            if arrays["jumps"].shape != (len(Slots(model.data.outcome, model.data.rows.stratum)),):
+                raise ValueError("its baseline does not match its event times")
             fit._baseline_covariance = arrays["baseline_covariance"]
         return fit
