@@ -147,12 +147,13 @@ class Score(Engine):
         return self.full.frailty_statistic(self.full.fit())
 
     def strength_interval(self, estimate: Estimate, z: float) -> list[float]:
-        """A Wald interval on the strength; on a bound, the full likelihood's profile interval."""
+        """Wald's interval on the cube root, which takes out a variance's skew; on a bound, the profile interval."""
         strength, se = estimate.maximum.x[-1], math.sqrt(estimate.covariance[-1, -1])
         if not estimate.maximum.free[-1]:
             low, high = self.full.strength_interval(self.full.fit(), z)
             return [min(low, strength), max(high, strength)]
-        return [float(end) for end in np.clip([strength - z * se, strength + z * se], 0, self.upper[-1])]
+        low, high = strength * (1 + np.array([-1, 1]) * z * se / (3 * strength)) ** 3
+        return [max(low, 0.0), min(high, strength + 2 * z * se, self.upper[-1])]  # the cube root is singular at 0
 
     def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
         state, widths = self.state(estimate.maximum.x)
