@@ -23,10 +23,11 @@ def assert_agree(posterior, mle, rows=slice(None)):
     assert posterior.n_divergent == 0
     assert table.r_hat.max() <= 1.01
     assert list(table.index) == list(point.index)
-    close = abs(table.estimate - point.estimate) < 0.75 * point.se
-    if mle.on_boundary:  # a posterior mean cannot lie on the edge
-        close["theta"] = point.lower["theta"] < table.estimate["theta"] < point.upper["theta"]
-    assert close[rows].all()
+    expected = point.estimate.copy()
+    if "theta" in expected:  # near the edge of its range, the normal approximation is cut off there
+        centre, se = point.loc["theta", ["estimate", "se"]]
+        expected["theta"] = stats.truncnorm.mean(-centre / se, np.inf, centre, se)
+    assert (abs(table.estimate - expected) < 0.75 * point.se)[rows].all()
     assert_allclose(table.se.iloc[0], point.se.iloc[0], rtol=0.12)
 
 
