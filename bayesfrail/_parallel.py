@@ -22,9 +22,10 @@ def replicate(
     from rich.progress import track
 
     seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2)).spawn(count)
-    if n_jobs is None and type(joblib.parallel.get_active_backend()[0]).__name__ == "DaskDistributedBackend":
+    backend = joblib.parallel.get_active_backend()[0]
+    if n_jobs is None and type(backend).__name__ == "DaskDistributedBackend":
         n_jobs = -1
-    streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
+    streams = getattr(backend, "supports_return_generator", False)
     runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
     results = runner(joblib.delayed(_run)(task, child) for child in seeds)
     if not progress:

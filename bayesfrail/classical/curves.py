@@ -10,6 +10,7 @@ from scipy import special
 from bayesfrail._display import as_html, axes, band, finish, text
 from bayesfrail._types import Array
 from bayesfrail.classical.groups import grouped_data
+from bayesfrail.classical.hypothesis import critical
 from bayesfrail.data.design import groups
 from bayesfrail.data.survival import Outcome
 from bayesfrail.errors import check_fraction, choose, warn
@@ -103,7 +104,7 @@ class Curve:
         self.n_obs, self.n_events, self.n_dropped = len(codes), int(checked.outcome.event.sum()), checked.n_dropped
 
     def _z(self, level: float | None) -> float:
-        return float(special.ndtri(0.5 + check_fraction("level", self.level if level is None else level) / 2))
+        return critical(self.level if level is None else level)
 
     def _stack(self, make: Callable[[LifeTable], pd.DataFrame]) -> pd.DataFrame:
         parts = [make(table) for table in self._tables.values()]

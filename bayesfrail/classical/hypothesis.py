@@ -1,9 +1,11 @@
-"""The result of a test."""
+"""Critical values, and the result of a test."""
 
 from dataclasses import dataclass, field
 
 import pandas as pd
 from scipy import special
+
+from bayesfrail.errors import check_fraction
 
 
 @dataclass(frozen=True, repr=False)
@@ -19,6 +21,10 @@ class TestResult:
     def __repr__(self) -> str:
         line = f"{self.name}: statistic {self.statistic:.4g}, df {self.df}, p = {self.pvalue:.3g}"
         return line if self.table is None else f"{line}\n{self.table}"
+
+
+def critical(level: float) -> float:
+    return float(special.ndtri(0.5 + check_fraction("level", level) / 2))
 
 
 def chi_squared_test(name: str, statistic: float, df: int, table: pd.DataFrame | None = None) -> TestResult:

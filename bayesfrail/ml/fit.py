@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from bayesfrail._types import Array, Seed
-from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squared_test
+from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squared_test, critical
 from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
 from bayesfrail.laws.baseline import Parameter
 from bayesfrail.likelihood.model import Model, Parameters
@@ -23,7 +23,7 @@ from bayesfrail.ml.estimators import make_engine
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.hazards import Hazard, ParametricHazard
 from bayesfrail.results.steps import StepHazard, choose_anchors
-from bayesfrail.results.uncertainty import Delta, critical, square_root
+from bayesfrail.results.uncertainty import Delta, square_root
 
 
 class MLFit(Fit):

@@ -3,17 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
 from bayesfrail._types import Array
+from bayesfrail.classical.hypothesis import critical
 from bayesfrail.errors import check_fraction
 
 Summary = tuple[Array, Array, Array]
 Monotone = Callable[[Array], Array] | None
-
-
-def critical(level: float) -> float:
-    return float(special.ndtri(0.5 + check_fraction("level", level) / 2))
 
 
 def square_root(covariance: Array, leading: int = 0) -> Array:
