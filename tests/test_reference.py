@@ -17,8 +17,7 @@ def test_fit(case):
     assert fit.converged
     for name, (value, se) in case["params"].items():
         assert_allclose(table.loc[name, "estimate"], value, rtol=0, atol=0.01 * se, err_msg=name)
-        # frailtySurv's errors exceed the estimator's sampling sd (docs/from-r.md); test_semiparametric checks ours.
-        if case["se_rtol"] and case["group"] != "score":
+        if case["se_rtol"]:
             assert_allclose(table.loc[name, "se"], se, rtol=case["se_rtol"], err_msg=name)
     if case["loglik"] is not None:
         assert_allclose(fit.loglik, case["loglik"], rtol=0, atol=1e-3)
