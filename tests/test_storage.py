@@ -75,6 +75,28 @@ def test_version_1_files_open_for_good(name):
     )
 
 
+REREAD = json.loads((SAVED / "expected-reread-v1.json").read_text())
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+@pytest.mark.parametrize("name", REREAD)
+@pytest.mark.filterwarnings("ignore:.*read its formula or data differently")
+def test_version_1_files_keep_their_numbers_where_input_is_now_read_differently(name, saved_again, tmp_path):
+    fit = bf.load(SAVED / f"{name}-v1.nc")
+    if saved_again:
+        fit.save(tmp_path / "fit.nc")
+        fit = bf.load(tmp_path / "fit.nc")
+    expected = REREAD[name]
+    assert list(fit.summary().index) == expected["labels"]
+    assert fit.n_clusters == expected["n_clusters"]
+    assert_allclose(fit.summary()[["estimate", "se"]], expected["summary"], rtol=1e-6)
+    for newdata in (None, expected.get("newdata")):
+        curves = fit.predict(newdata, times=expected["time"], conditional=True)
+        assert_allclose(curves[["estimate", "lower", "upper"]].head(4), expected["fitted"], rtol=1e-6)
+    if "martingale" in expected:
+        assert_allclose(fit.residuals().head(4), expected["martingale"], rtol=1e-6)
+
+
 def test_a_fit_that_failed_or_has_no_parameters_is_kept(tmp_path):
     with pytest.warns(bf.ConvergenceWarning):
         failed = bf.fitfrail("Surv(t, d) ~ 1", {"t": [1, 2, 3], "d": [0, 0, 1]}, baseline="weibull")
