@@ -5,5 +5,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+Selection: TypeAlias = Array | slice | list[int]  # of rows: a mask, or positions
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 Tensor: TypeAlias = Any  # a PyTensor variable, or anything that converts to one

@@ -10,7 +10,7 @@ from bayesfrail._types import Array
 from bayesfrail.bayes import uniformity
 from bayesfrail.bayes.random import as_columns
 from bayesfrail.classical.curves import LifeTable
-from bayesfrail.data.survival import EVENT, INTERVAL, Outcome
+from bayesfrail.data.outcome import EVENT, INTERVAL, Outcome
 from bayesfrail.laws.frailties import History
 from bayesfrail.likelihood.model import Model, Parameters
 from bayesfrail.results.hazards import Hazard, ParametricHazard

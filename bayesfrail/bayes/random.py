@@ -17,7 +17,7 @@ from pytensor.raise_op import Assert
 
 from bayesfrail._compat import draw_seed
 from bayesfrail._types import Array, Tensor
-from bayesfrail.data.survival import CENSORED, EVENT, INTERVAL, Outcome
+from bayesfrail.data.outcome import CENSORED, EVENT, INTERVAL, Outcome
 from bayesfrail.laws.baseline import Baseline
 from bayesfrail.laws.frailties import Frailty
 from bayesfrail.likelihood.graph import loglik

@@ -12,7 +12,7 @@ from bayesfrail._types import Array
 from bayesfrail.classical.groups import grouped_data
 from bayesfrail.classical.hypothesis import critical
 from bayesfrail.data.design import groups
-from bayesfrail.data.survival import Outcome
+from bayesfrail.data.outcome import Outcome
 from bayesfrail.errors import check_fraction, choose, warn
 from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.risksets import RiskSets

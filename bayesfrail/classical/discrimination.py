@@ -10,7 +10,8 @@ from scipy import special
 
 from bayesfrail._display import axes, finish
 from bayesfrail._types import Array
-from bayesfrail.data.survival import Outcome, SurvivalData
+from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.survival import SurvivalData
 from bayesfrail.kernels import risksets as kernels
 from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.optimise import maximise

@@ -48,6 +48,12 @@ def as_frame(data: Any) -> pd.DataFrame:
     raise TypeError(f"data must be a pandas or Polars DataFrame or a dict of arrays, not {type(data).__name__}.")
 
 
+def table(named: Mapping[str, pd.Series], index: pd.Index) -> pd.DataFrame:
+    """Columns side by side, by position and with their own dtypes, whatever their indexes."""
+    positional = {name: column.reset_index(drop=True) for name, column in named.items()}
+    return pd.DataFrame(positional, index=pd.RangeIndex(len(index))).set_axis(index)
+
+
 def find_column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
     """The column of that name or, failing that, the only one that differs from it in padding or case alone."""
     places = [i for i, column in enumerate(frame.columns) if column == name]

@@ -9,41 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
-from bayesfrail.data import columns
+from bayesfrail.data import cleaning, columns
 from bayesfrail.data.design import Design, Rows, groups
 from bayesfrail.data.formula import Formula, parse, variables
-from bayesfrail.errors import DataError, warn
-
-CENSORED, EVENT, INTERVAL = 0, 1, 2
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """Each row was event-free until ``time``, and then was censored, failed, or failed by ``upper``."""
-
-    time: Array
-    status: Array
-    start: Array | None = None
-    upper: Array | None = None
-
-    @property
-    def event(self) -> Array:
-        return self.status != CENSORED
-
-    @property
-    def midpoint(self) -> Array:
-        """One time for each row, for summaries that cannot take an interval."""
-        return (
-            self.time
-            if self.upper is None
-            else np.where(self.status == INTERVAL, (self.time + self.upper) / 2, self.time)
-        )
-
-    def as_points(self) -> "Outcome":
-        return Outcome(self.midpoint, self.event.astype(np.int64), self.start)
-
-    def take(self, chosen: Any) -> "Outcome":
-        return Outcome(*(None if x is None else x[chosen] for x in (self.time, self.status, self.start, self.upper)))  # type: ignore[arg-type]
+from bayesfrail.data.outcome import Outcome, read_outcome, read_times
+from bayesfrail.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -105,43 +75,6 @@ class SurvivalData:
         ).hexdigest()
 
 
-def _times(formula: Formula, role: str, frame: pd.DataFrame) -> Array:
-    part = formula.response[role]
-    values = columns.numbers(part.evaluate(frame), part)
-    if role in ("lower", "upper"):
-        values = np.where(np.isnan(values), 0.0 if role == "lower" else np.inf, values)
-    if (values < 0).any():
-        columns.refuse(part, "is negative", frame.index, values < 0, "Times count from 0: correct or drop those rows.")
-    if role != "upper" and not np.isfinite(values).all():
-        remedy = "Give the last time at which the subject was seen, and mark the row as censored."
-        columns.refuse(part, "is infinite or undefined", frame.index, ~np.isfinite(values), remedy)
-    return values
-
-
-def _outcome(formula: Formula, frame: pd.DataFrame) -> Outcome:
-    response = formula.response
-    if "lower" in response:
-        lower, upper = _times(formula, "lower", frame), _times(formula, "upper", frame)
-        if (upper < lower).any():
-            columns.refuse(
-                response["upper"], f"is below '{response['lower']}'", frame.index, upper < lower, "Correct the bounds."
-            )
-        status = np.where(np.isinf(upper), CENSORED, np.where(lower == upper, EVENT, INTERVAL))
-        return Outcome(
-            lower, status, upper=np.where(status == INTERVAL, upper, 0.0) if (status == INTERVAL).any() else None
-        )
-    time, status = _times(formula, "time", frame), np.ones(len(frame), np.int64)
-    if "status" in response:
-        status = columns.status(response["status"].evaluate(frame), response["status"], response["time"].text)
-    if "start" not in response:
-        return Outcome(time, status)
-    start = _times(formula, "start", frame)
-    if (time <= start).any():
-        remedy = "Each row is at risk on (start, stop], so stop must be greater than start: correct or drop those rows."
-        columns.refuse(response["time"], f"is not after '{response['start']}'", frame.index, time <= start, remedy)
-    return Outcome(time, status, start)
-
-
 def _row_weights(weights: Any, source: pd.DataFrame, frame: pd.DataFrame, formula: Formula) -> Array:
     """One weight for each row, from a column's name or from values by row or by cluster."""
     name = weights if isinstance(weights, str) else "weights"
@@ -166,58 +99,35 @@ def _row_weights(weights: Any, source: pd.DataFrame, frame: pd.DataFrame, formul
     return values
 
 
-def _clean(formula: Formula, source: pd.DataFrame, covariates: bool) -> pd.DataFrame:
-    response = formula.response
-    numeric = [
-        *formula.factors * covariates,
-        *formula.offset,
-        *(part for role, part in response.items() if role != "status"),
-    ]
-    numeric += [part for part in formula.expressions() if part.column is None]
-    as_numbers = set(variables(numeric, source.columns)) - set().union(
-        *(part.labels() for part in formula.expressions())
-    )
-    names = variables(formula.expressions(), source.columns)
-    cleaned = {name: columns.plain(columns.find_column(source, name), name not in as_numbers) for name in names}
-    return pd.DataFrame({k: v.reset_index(drop=True) for k, v in cleaned.items()}).set_axis(source.index)
-
-
 def prepare(text: str, data: Any, weights: Any = None, *, covariates: bool = True) -> SurvivalData:
     """With ``covariates=False`` the right side only names groups, and is not encoded."""
     formula, source = parse(text), columns.as_frame(data)
     if not len(source):
         raise DataError("The data are empty: there are no rows to analyse. Check the filter or file that made them.")
-    frame = _clean(formula, source, covariates)
-    missing = {name: column.isna().to_numpy() for name, column in frame.items() if column.hasnans}
-    if "lower" in formula.response:  # one missing bound means censoring; two say nothing
-        bounds = [variables([formula.response[role]], frame.columns) for role in ("lower", "upper")]
-        neither = np.logical_and(*(frame[names].isna().any(axis=1).to_numpy() for names in bounds))
-        missing = {name: gone & neither if name in bounds[0] + bounds[1] else gone for name, gone in missing.items()}
-    row_weights = None if weights is None else _row_weights(weights, source, frame, formula)
-    if row_weights is not None:
-        missing[weights if isinstance(weights, str) else "weights"] = np.isnan(row_weights)
-    dropped = np.logical_or.reduce([np.zeros(len(frame), bool), *missing.values()])
-    counts = ", ".join(f"{name}: {gone.sum():,}" for name, gone in missing.items() if gone.any())
-    keep = ~dropped if row_weights is None else ~dropped & (row_weights > 0)
-    if not keep.any():
-        raise DataError(
-            f"No rows are left: each has a weight of 0 or a missing value ({counts}). Drop or fill in those columns."
-        )
-    if dropped.any():
-        warn(f"Dropped {dropped.sum():,} of {len(frame):,} rows with missing values ({counts}).")
+    frame = cleaning.clean(formula, source, covariates)
+    missing = cleaning.find_missing(formula, frame)
+    name = weights if isinstance(weights, str) else "weights"
+    row_weights = np.ones(len(frame)) if weights is None else _row_weights(weights, source, frame, formula)
+    missing[name] = missing.get(name, False) | np.isnan(row_weights)
+    keep, n_dropped = cleaning.usable_rows(missing, row_weights > 0)
     frame, source = (frame.copy(), source.copy(deep=False)) if keep.all() else (frame[keep], source[keep])
+    outcome = read_outcome(formula, frame, read_times(formula, frame))
+    checked = assemble(formula, frame, outcome, row_weights[keep], covariates=covariates)
+    if (uneven := checked.weights[checked.cluster] != row_weights[keep]).any():
+        columns.refuse(name, "varies within a cluster", frame.index, uneven, "Give each cluster one weight.")
+    return replace(checked, n_dropped=n_dropped, source=source)
 
+
+def assemble(
+    formula: Formula, frame: pd.DataFrame, outcome: Outcome, weights: Array, *, covariates: bool = True
+) -> SurvivalData:
+    """Encode rows that are already clean and complete, as ``prepare`` leaves them and a saved fit holds them."""
     if formula.cluster:
         cluster, clusters = groups(formula.cluster, frame)
     else:
         labelled = frame.index.is_unique and frame.index.nlevels == 1
         cluster, clusters = np.arange(len(frame)), frame.index if labelled else pd.RangeIndex(len(frame))
     cluster_weights = np.ones(len(clusters))
-    if row_weights is not None:
-        cluster_weights[cluster] = row_weights = row_weights[keep]
-        if (uneven := cluster_weights[cluster] != row_weights).any():
-            name = weights if isinstance(weights, str) else "weights"
-            columns.refuse(name, "varies within a cluster", frame.index, uneven, "Give each cluster one weight.")
-    outcome = _outcome(formula, frame)
+    cluster_weights[cluster] = weights
     design = Design(formula if covariates else replace(formula, terms=(), factors=()), frame)
-    return SurvivalData(formula, frame, outcome, design, cluster, clusters, cluster_weights, int(dropped.sum()), source)
+    return SurvivalData(formula, frame, outcome, design, cluster, clusters, cluster_weights, 0, frame)

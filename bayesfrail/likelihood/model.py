@@ -10,7 +10,8 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.data import columns
 from bayesfrail.data.design import Rows, check_rank
-from bayesfrail.data.survival import EVENT, SurvivalData
+from bayesfrail.data.outcome import EVENT
+from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError, check_count, choose, warn
 from bayesfrail.laws.baseline import Baseline
 from bayesfrail.laws.flexible import FLEXIBLE

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.data.survival import Outcome
+from bayesfrail.data.outcome import Outcome
 from bayesfrail.kernels import risksets as kernels
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
-from bayesfrail.data.survival import EVENT, INTERVAL
+from bayesfrail.data.outcome import EVENT, INTERVAL
 from bayesfrail.laws.frailties import History
 from bayesfrail.likelihood.model import Model, Parameters
 from bayesfrail.results.uncertainty import Spread

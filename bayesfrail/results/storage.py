@@ -15,8 +15,10 @@ import xarray as xr
 from bayesfrail import __version__
 from bayesfrail._files import atomic
 from bayesfrail._types import Array
+from bayesfrail.data import columns
 from bayesfrail.data.formula import check_storable, parse
-from bayesfrail.data.survival import prepare
+from bayesfrail.data.outcome import read_outcome, read_times
+from bayesfrail.data.survival import assemble
 from bayesfrail.errors import DataWarning, choose
 from bayesfrail.laws.frailties import get_frailty
 from bayesfrail.likelihood.model import BASELINES, Model, Scale
@@ -102,14 +104,16 @@ def write(
 
 
 def _model(record: dict[str, Any], stored: xr.Dataset) -> Model:
-    check_storable(parse(record["formula"]))
+    formula = parse(record["formula"])
+    check_storable(formula)
     decoded = {name: _decode(stored[name].values, note) for name, note in record["encodings"].items()}
-    frame = pd.DataFrame({name: decoded[f"column_{k}"] for k, name in enumerate(record["columns"])}).set_axis(
-        pd.Index(decoded["index"])
-    )
+    named = {name: decoded[f"column_{k}"] for k, name in enumerate(record["columns"])}
+    typed = {name: pd.Series(values, dtype=values.dtype) for name, values in named.items()}
+    frame = columns.table(typed, pd.Index(decoded["index"]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they were given when the model was fitted
-        data = prepare(record["formula"], frame, pd.Series(decoded["weight"], frame.index))
+        outcome = read_outcome(formula, frame, read_times(formula, frame))
+        data = assemble(formula, frame, outcome, decoded["weight"])
     model = Model(
         replace(data, n_dropped=record["n_dropped"]), choose("baseline", record["baseline"], BASELINES),
         get_frailty(record["frailty"]), record["effects"], record["delayed_entry"], Scale(**record["scale"]),

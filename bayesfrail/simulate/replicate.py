@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.data.survival import CENSORED, EVENT, INTERVAL, Outcome
+from bayesfrail.data.outcome import CENSORED, EVENT, INTERVAL, Outcome
 from bayesfrail.laws.baseline import Baseline
 from bayesfrail.laws.frailties import Frailty, History
 from bayesfrail.simulate.core import failure_times
