@@ -123,8 +123,8 @@ def test_bad_files(tmp_path):
     eyes_fit("weibull").save(path)
     whole = path.read_bytes()
     with h5netcdf.File(path, "r+") as file:
-        file.attrs["bayesfrail_format"] = 2
-    with pytest.raises(ValueError, match="version 2, newer"):
+        file.attrs["bayesfrail_format"] = 3
+    with pytest.raises(ValueError, match="version 3, newer"):
         bf.load(path)
     times = bf.load_dataset("retinopathy").time.to_numpy().tobytes()
     for content, message in (

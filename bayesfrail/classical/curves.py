@@ -9,9 +9,8 @@ from scipy import special
 
 from bayesfrail._display import as_html, axes, band, finish, text
 from bayesfrail._types import Array
-from bayesfrail.classical.groups import grouped_data
+from bayesfrail.classical.groups import grouped_data, groups
 from bayesfrail.classical.hypothesis import critical
-from bayesfrail.data.design import groups
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.errors import check_fraction, choose, warn
 from bayesfrail.laws.residual import check_times
@@ -95,7 +94,7 @@ class Curve:
         self._product_limit = product_limit
         checked = grouped_data(formula, data, "kaplan_meier" if product_limit else "nelson_aalen")
         parts = (*checked.formula.factors, *checked.formula.strata)
-        codes, labels = groups(parts, checked.frame)
+        codes, labels = groups(parts, checked)
         self._by, self._time_name = ", ".join(map(str, parts)), checked.name("time", "lower")
         members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         self._tables = {

@@ -1,9 +1,22 @@
 """Reading a formula whose right side names groups."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
+
+from bayesfrail._types import Array
+from bayesfrail.data.expressions import Expression
+from bayesfrail.data.factors import Grouping
 from bayesfrail.data.survival import SurvivalData, prepare
 from bayesfrail.errors import warn
+
+
+def groups(parts: Sequence[Expression], data: SurvivalData) -> tuple[Array, pd.Index]:
+    """Each row's group among the combinations of some terms' values, and the groups' labels."""
+    grouping = Grouping(parts, data.formula.arithmetic)
+    codes = grouping.learn(data.frame)
+    return codes, grouping.labels
 
 
 def grouped_data(formula: str, data: Any, caller: str) -> SurvivalData:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfrail.classical.groups import grouped_data
+from bayesfrail.classical.groups import grouped_data, groups
 from bayesfrail.classical.hypothesis import TestResult, chi_squared_test
-from bayesfrail.data.design import MAX_COLUMNS, groups
 from bayesfrail.errors import DataError, choose
 from bayesfrail.likelihood.risksets import RiskSets
+from bayesfrail.limits import MAX_COLUMNS
 
 _NAMES = {"logrank": "Log-rank test", "wilcoxon": "Wilcoxon test", "peto": "Peto-Peto test"}
 
@@ -34,7 +34,7 @@ def logrank(formula: str, data: Any, *, weights: str = "logrank") -> TestResult:
     """
     choose("weights", weights, _NAMES)
     checked = grouped_data(formula, data, "logrank")
-    (codes, labels), by = groups(checked.formula.factors, checked.frame), ", ".join(map(str, checked.formula.factors))
+    (codes, labels), by = groups(checked.formula.factors, checked), ", ".join(map(str, checked.formula.factors))
     if not 2 <= len(labels) <= MAX_COLUMNS:
         raise DataError(
             f"logrank compares from 2 to {MAX_COLUMNS} groups, but '{by or 1}' makes {len(labels):,}. "

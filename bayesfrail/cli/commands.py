@@ -9,7 +9,8 @@ import pandas as pd
 
 import bayesfrail as bf
 from bayesfrail._files import atomic
-from bayesfrail.data.formula import check_storable, parse
+from bayesfrail.data.formula import parse
+from bayesfrail.data.storable import check_storable
 
 _MODEL = ("baseline", "frailty", "effects", "delayed_entry", "knots")
 _SAMPLING = ("draws", "tune", "chains", "cores", "target_accept")

@@ -1,14 +1,33 @@
 """From the user's table to the columns and rows that a formula uses, in plain types."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 
-from bayesfrail._types import Array
-from bayesfrail.data import columns
-from bayesfrail.data.formula import Formula, variables
+from bayesfrail._types import Array, Table
+from bayesfrail.data import columns, dates, labels
+from bayesfrail.data.formula import Formula, parse, variables
 from bayesfrail.errors import DataError, warn
+
+
+def read_formula(text: str, source: pd.DataFrame, reserved: Collection[object]) -> Formula:
+    """Parse a formula for a table, and warn of any part that has no effect.
+
+    A ``.`` stands for the columns that are not in the response, in a special term, or among the ``reserved`` names.
+    """
+    formula = parse(text)
+    if formula.dot is not None:
+        named = variables([*formula.response.values(), *formula.specials()], source.columns)
+        named += [name for name in reserved if isinstance(name, str)]
+        taken = {columns.find_place(source, name) for name in named}
+        others = [name for place, name in enumerate(source.columns) if place not in taken]
+        if unnamed := [name for name in others if not isinstance(name, str) or "`" in name]:
+            raise DataError(f"The '.' in the formula cannot name the columns {columns.few(unnamed)}. Rename them.")
+        formula = parse(text, others)
+    for notice in formula.notices(source.columns):
+        warn(f"Part of the formula has no effect: {notice}")
+    return formula
 
 
 def _read_as_numbers(formula: Formula, source: pd.DataFrame, covariates: bool) -> set[str]:
@@ -22,12 +41,120 @@ def _read_as_numbers(formula: Formula, source: pd.DataFrame, covariates: bool) -
     return set(variables(numeric, source.columns)) - labels
 
 
+def _refuse_dummy_dates(column: pd.Series) -> None:
+    problem = f"Column '{column.name}' holds dates as text, such as {columns.few(column.dropna().head(1))}."
+    remedy = (
+        "Turn it into a number, such as years since a start; "
+        f"for an effect of each date, write C({columns.quoted(column.name)})."
+    )
+    if isinstance(column.dtype, pd.CategoricalDtype):  # categories may be what was meant
+        warn(f"{problem} Each date gets its own coefficient. {remedy}")
+    else:
+        raise DataError(f"{problem} {remedy}")
+
+
+def _read_dates(formula: Formula, text: dict[str, pd.Series], covariates: bool) -> dict[str, pd.Series]:
+    """Those columns of ``text`` that spell dates: as dates where the formula uses them so, and otherwise as labels."""
+    found = {name: column for name, column in text.items() if dates.look_like_dates(column)}
+    if not found:
+        return found
+    if covariates:
+        for name in found.keys() & {part.column for part in formula.factors}:
+            _refuse_dummy_dates(found[name])
+    measured = {name for part in formula.expressions() for name in part.measured()}
+    measured |= {str(part) for part in formula.response.values()}
+    written = {name: dates.WrittenDates.of(column) for name, column in found.items() if name in measured}
+    order = dates.shared_order(written.values())
+    return found | {name: dates.convert(column, None, order) for name, column in written.items()}
+
+
+def _read_digits_as_dates(formula: Formula, cleaned: dict[str, pd.Series]) -> dict[str, pd.Series]:
+    """The columns of numbers like 20190113 that are subtracted from one another, as dates."""
+    found: dict[str, pd.Series] = {}
+    for pair in [pair for part in formula.expressions() for pair in part.differences()]:
+        read = {name: dates.from_digits(cleaned[name]) for name in pair if name in cleaned}
+        if len(read) == 2 and all(column is not None for column in read.values()):
+            found |= read
+    if found:
+        warn(f"Columns {columns.few(found)} hold numbers that spell dates, as 20190113 does, and are read as dates.")
+    return found
+
+
 def clean(formula: Formula, source: pd.DataFrame, covariates: bool) -> pd.DataFrame:
     """The formula's columns. With ``covariates=False`` those on its right side are labels of groups."""
     as_numbers = _read_as_numbers(formula, source, covariates)
+    given = {name: columns.find_column(source, name) for name in variables(formula.expressions(), source.columns)}
+    text = {name: columns.plain(column, as_labels=True) for name, column in given.items() if labels.is_text(column)}
+    dated = _read_dates(formula, {name: column for name, column in text.items() if labels.is_text(column)}, covariates)
     cleaned = {}
-    for name in variables(formula.expressions(), source.columns):
-        cleaned[name] = columns.plain(columns.find_column(source, name), as_labels=name not in as_numbers)
+    for name, column in (given | text | dated).items():
+        if name not in text or name in as_numbers - dated.keys():
+            column = columns.plain(column, as_labels=name not in as_numbers)
+        cleaned[name] = labels.unify(column)
+    cleaned |= _read_digits_as_dates(formula, cleaned)
+    # A status in words is read in any case, so only other columns can be split by one.
+    status = formula.response.get("status")
+    others = [part for part in formula.expressions() if part is not status or part.column is None]
+    for name in variables(others, source.columns):
+        labels.warn_of_lookalikes(cleaned[name])
+    return columns.table(cleaned, source.index)
+
+
+def clean_labels(source: pd.DataFrame, name: str) -> pd.Series:
+    """A column that is used only to group rows."""
+    column = labels.unify(columns.plain(columns.find_column(source, name), as_labels=True))
+    labels.warn_of_lookalikes(column)
+    return column
+
+
+def _as_fitted_labels(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    column = columns.plain(column, as_labels=True)
+    if not isinstance(fitted.dtype, pd.CategoricalDtype):
+        return labels.respell(column, pd.Index(fitted.dropna().unique()))
+    known = fitted.cat.categories
+    column = labels.respell(column, known)
+    unseen = column[column.notna() & ~column.isin(known)].unique()
+    if not len(unseen):
+        return column.astype(fitted.dtype)
+    return column.astype(pd.CategoricalDtype([*known, *unseen]))  # unordered, since their place is unknown
+
+
+def _as_fitted_dates(column: pd.Series) -> pd.Series:
+    column = columns.plain(column, as_labels=True)
+    if labels.is_text(column) and dates.look_like_dates(column):
+        return dates.convert(dates.WrittenDates.of(column), None)
+    read = dates.from_digits(column)
+    return column if read is None else read
+
+
+def _as_fitted_numbers(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    column = columns.plain(column)
+    if column.dtype.kind not in "biuf":
+        column = pd.Series(columns.numbers(column, column.name), column.index)
+    if fitted.dtype.kind == "b":
+        return column.astype(bool) if column.isin([0, 1]).all() else column
+    return column.astype(np.int64) if column.dtype.kind == "b" else column
+
+
+def clean_new(data: Table, fitted: pd.DataFrame, identifiers: Collection[str | None] = ()) -> pd.DataFrame:
+    """The columns of new data that ``fitted`` has, in the same types and spellings.
+
+    The ``identifiers`` may hold any label, even if those fitted were numbers.
+    """
+    source = columns.as_frame(data)
+    if not len(source):
+        raise DataError("newdata has no rows.")
+    cleaned = {}
+    for name, known in fitted.items():
+        column = columns.find_column(source, name, "new data")
+        if labels.is_text(known):
+            cleaned[name] = _as_fitted_labels(column, known)
+        elif known.dtype.kind == "M":
+            cleaned[name] = _as_fitted_dates(column)
+        elif name in identifiers:
+            cleaned[name] = columns.plain(column, as_labels=True)
+        else:
+            cleaned[name] = _as_fitted_numbers(column, known)
     return columns.table(cleaned, source.index)
 
 

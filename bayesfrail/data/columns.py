@@ -26,6 +26,11 @@ def few(values: Iterable[Any], most: int = 5) -> str:
     return ", ".join(map(repr, shown[:most])) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
 
 
+def quoted(name: object) -> str:
+    """A column's name as a formula must spell it."""
+    return str(name) if str(name).isidentifier() else f"`{name}`"
+
+
 def refuse(column: Any, fault: str, index: pd.Index, bad: Array, remedy: str) -> NoReturn:
     rows = index[np.asarray(bad)]
     raise DataError(f"Column '{column}' {fault} in row{'s' if len(rows) > 1 else ''} {few(rows)}. {remedy}")
@@ -55,7 +60,12 @@ def table(named: Mapping[str, pd.Series], index: pd.Index) -> pd.DataFrame:
 
 
 def find_column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
-    """The column of that name or, failing that, the only one that differs from it in padding or case alone."""
+    """The column of that name or, in a table from a file, the only one that differs from it in case alone."""
+    return frame.iloc[:, find_place(frame, name, what)].rename(name)
+
+
+def find_place(frame: pd.DataFrame, name: str, what: str = "data") -> int:
+    """The position of the column that ``find_column`` gives."""
     places = [i for i, column in enumerate(frame.columns) if column == name]
     if not places and frame.attrs.get("loose_headers"):
         places = [i for i, column in enumerate(frame.columns) if str(column).casefold() == name.casefold()]
@@ -65,7 +75,7 @@ def find_column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series
         raise DataError(f"There is no column '{name}' in the {what}.{hint} The columns are {few(frame.columns, 12)}.")
     if len(places) > 1:
         raise DataError(f"The {what} have {len(places)} columns named '{name}'. Rename or drop all but one.")
-    return frame.iloc[:, places[0]].rename(name)
+    return places[0]
 
 
 def plain(column: pd.Series, as_labels: bool = False) -> pd.Series:
@@ -75,7 +85,8 @@ def plain(column: pd.Series, as_labels: bool = False) -> pd.Series:
     """
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return column
+        blanks = [level for level in dtype.categories if _is_blank(level)]
+        return column.cat.remove_categories(blanks) if blanks else column
     if dtype.kind == "m":
         return pd.Series(column.to_numpy("timedelta64[ns]") / np.timedelta64(1, "D"), column.index, name=column.name)
     if dtype.kind == "M":
@@ -94,7 +105,7 @@ def plain(column: pd.Series, as_labels: bool = False) -> pd.Series:
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(values)
     codes, levels = pd.factorize(values)
-    blank = np.array([isinstance(level, str) and not level.strip() for level in levels] + [True])
+    blank = np.array([*map(_is_blank, levels), True])
     values = values.where(~blank[codes], np.nan)
     if as_labels:
         return values
@@ -116,6 +127,10 @@ def plain(column: pd.Series, as_labels: bool = False) -> pd.Series:
             remedy,
         )
     return values
+
+
+def _is_blank(value: object) -> bool:
+    return isinstance(value, str) and not value.strip()
 
 
 def _number(value: Any) -> float:
@@ -158,8 +173,7 @@ def status(column: pd.Series, name: Any, time: Any) -> Array:
     seen = sorted(pd.unique(column.to_numpy()).tolist(), key=str)
     bad = (values != 0) & (values != 1)
     event = 2 if 2 in seen else column[bad].tolist()[0]
-    quoted = name if str(name).isidentifier() else f"`{name}`"
-    remedy = f"Say which value is the event, as in Surv({time}, {quoted} == {event!r})."
+    remedy = f"Say which value is the event, as in Surv({time}, {quoted(name)} == {event!r})."
     refuse(name, f"has the values {few(seen, 6)}: it is neither an event nor censored", column.index, bad, remedy)
 
 
@@ -178,12 +192,3 @@ def categories(column: pd.Series) -> tuple[Array, pd.Index]:
         levels if isinstance(levels.dtype, np.dtype) and levels.dtype != object else pd.Index(levels.tolist())
     )
     return codes.astype(np.int64), plain_levels
-
-
-def match(known: pd.Index, labels: Any) -> Array:
-    """The place of each label among the known ones, or -1. A label also matches one that prints the same."""
-    labels = pd.Index(labels)
-    places = known.astype(object).get_indexer(labels.astype(object))
-    if (places < 0).any() and (text := known.map(str)).is_unique:
-        places = np.where(places < 0, text.get_indexer(labels.map(str)), places)
-    return places.astype(np.int64)

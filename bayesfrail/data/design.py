@@ -1,22 +1,25 @@
 """Covariates, offsets and strata to arrays, the same way for the data fitted and for new data."""
 
+import math
 import warnings
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Term
 
-from bayesfrail._types import Array
-from bayesfrail.data import columns
-from bayesfrail.data.expressions import Expression, namespace
-from bayesfrail.data.formula import Formula, variables
-from bayesfrail.errors import DataError
-
-MAX_COLUMNS = 500
-MAX_CELLS = 500_000_000
+from bayesfrail._types import Array, Selection, Table
+from bayesfrail.data import cleaning, columns
+from bayesfrail.data.arithmetic import Value
+from bayesfrail.data.evaluation import Evaluator, as_column
+from bayesfrail.data.factors import Covariate, Grouping, is_numeric
+from bayesfrail.data.formula import Formula, factors_of, variables
+from bayesfrail.errors import DataError, suggest
+from bayesfrail.limits import check_design
 
 
 @dataclass(frozen=True)
@@ -31,138 +34,165 @@ class Rows:
     def __len__(self) -> int:
         return len(self.offset)
 
-    def take(self, chosen: Any) -> "Rows":
+    def take(self, chosen: Selection) -> "Rows":
         return Rows(self.X[:, chosen], self.offset[chosen], self.stratum[chosen], self.index[chosen])
 
-
-def groups(parts: tuple[Expression, ...], frame: pd.DataFrame) -> tuple[Array, pd.Index]:
-    """Codes and labels of the combinations of one or more grouping terms."""
-    if not parts:
-        return np.zeros(len(frame), np.int64), pd.Index(["all"])
-    coded = [columns.categories(part.evaluate(frame)) for part in parts]
-    for part, (codes, _) in zip(parts, coded):
-        if (codes < 0).any():
-            columns.refuse(part, "is missing", frame.index, codes < 0, "Fill in or drop those rows.")
-    if len(parts) == 1:
-        return coded[0]
-    seen, codes = np.unique(np.column_stack([codes for codes, _ in coded]), axis=0, return_inverse=True)
-    labels = [", ".join(str(levels[code]) for code, (_, levels) in zip(row, coded)) for row in seen]
-    return codes.ravel().astype(np.int64), pd.Index(labels)
-
-
-def _is_text(column: pd.Series) -> bool:
-    return column.dtype.kind not in "iubfM"
+    def kinds(self, *more: Array) -> Array:
+        """A number for each row, from 0, that is equal for rows alike in their covariates and in each of ``more``."""
+        keys = np.vstack([*self.X, self.offset, self.stratum, *more])
+        order = np.lexsort(keys)
+        differs = (np.diff(keys[:, order]) != 0).any(axis=0)
+        kinds = np.empty(len(self), np.int64)
+        kinds[order] = np.append(0, np.cumsum(differs))
+        return kinds
 
 
 class Design:
-    """Learns levels and stateful transforms from the data fitted."""
+    """Learns levels, summaries and transforms from the rows fitted, each standing there ``repeats`` times.
 
-    def __init__(self, formula: Formula, frame: pd.DataFrame) -> None:
+    Attributes
+    ----------
+    names : list of str
+        Of the covariates' columns.
+    term_columns : dict
+        For each term, as the set of its factors, the places of its columns.
+    inputs : list of str
+        The data's columns that new rows need.
+    strata : pandas.Index
+    rows : Rows
+        The rows fitted.
+    """
+
+    def __init__(self, formula: Formula, frame: pd.DataFrame, repeats: Array | None = None) -> None:
         self._formula = formula
-        self.variables = variables(formula.factors, frame.columns)
+        self._frame = frame
         self.inputs = variables([*formula.factors, *formula.strata, *formula.offset], frame.columns)
-        named = set().union(*(factor.labels() for factor in formula.factors if factor.text.startswith("C(")))
-        bare = {factor.column for factor in formula.factors}
-        self.text = {name for name in frame.columns if _is_text(frame[name])}
-        self.levels = {
-            name: columns.categories(frame[name])[1]
-            for name in self.variables
-            if name in named or name in bare & self.text
+        arithmetic = formula.arithmetic
+        self._covariates = {str(part): Covariate(part, arithmetic) for part in formula.factors}
+        self._interacting = {
+            str(part): Grouping(part.arguments()[0], arithmetic) for part in formula.interacting_strata
         }
-        for name in bare:
-            if name is not None and frame[name].dtype.kind == "M":
-                raise DataError(f"Column '{name}' holds dates. Turn it into a number, such as years since a start.")
-        self.strata = groups(formula.strata, frame)[1]
-        self._check_size(frame)
-        self._spec: Any = None
-        self.names = [str(term.factors[0].expr) for term in formula.terms]
-        self._simple = not self.levels and None not in bare and all(len(term.factors) == 1 for term in formula.terms)
-        self.rows = self.encode(frame)
+        self._offsets = [Evaluator(part, arithmetic) for part in formula.offset]
+        self._strata = Grouping(formula.strata, arithmetic)
 
-    def _check_size(self, frame: pd.DataFrame) -> None:
-        widths = {}
-        for factor in self._formula.factors:
-            used = [name for name in factor.variables(frame.columns) if name in self.levels]
-            widths[factor.column or factor.text] = max([len(self.levels[name]) - 1 for name in used] + [factor.width()])
-            for name in used:
-                if len(self.levels[name]) == 1:
-                    raise DataError(
-                        f"Covariate '{name}' is constant: it is {self.levels[name][0]!r} in every row. Drop it."
-                    )
-        sizes = {
-            str(term): np.prod([float(widths.get(f.expr, 1)) for f in term.factors]) for term in self._formula.terms
-        }
-        _check_columns(int(sum(sizes.values())), len(frame), max(sizes, key=sizes.__getitem__, default=""))
+        stratum = self._strata.learn(frame, repeats)
+        self.strata = self._strata.labels
+        values = {name: covariate.learn(frame, repeats) for name, covariate in self._covariates.items()}
+        for name, grouping in self._interacting.items():
+            values[name] = grouping.as_factor(grouping.learn(frame, repeats))
+        offsets = [offset.learn(frame, repeats) for offset in self._offsets]
+        self._check_size(len(frame))
 
-    def _matrix(self, frame: pd.DataFrame) -> Array:
-        used = frame[self.variables].reset_index(drop=True)
-        for name, levels in self.levels.items():
-            codes = columns.match(levels, used[name])
-            if (codes < 0).any():
-                fault = f"has the level {columns.few(used[name][codes < 0].unique())}, unseen in the data fitted,"
-                columns.refuse(name, fault, frame.index, codes < 0, f"The known levels are {columns.few(levels, 12)}.")
-            used[name] = pd.Categorical.from_codes(codes, levels) if name in self.text else levels[codes]
-        spec = self._spec or formulaic.ModelSpec(
-            formulaic.SimpleFormula([*formulaic.Formula("1"), *self._formula.terms]), na_action="ignore", output="numpy"
-        )
+        self._spec: formulaic.ModelSpec | None = None
+        self.names = [term.factors[0].expr for term in formula.terms]
+        self.term_columns = {frozenset([name]): [k] for k, name in enumerate(self.names)}
+        self._kept: list[int] = []  # of formulaic's columns
+        single = all(len(term.factors) == 1 for term in formula.terms)
+        self._simple = single and all(map(is_numeric, values.values()))
+        self.rows = self._rows(values, offsets, stratum, frame.index)
+
+    def _check_size(self, height: int) -> None:
+        widths = {name: covariate.width for name, covariate in self._covariates.items()}
+        widths |= {name: max(len(grouping.labels) - 1, 1) for name, grouping in self._interacting.items()}
+        sizes = {str(term): math.prod(widths.get(f.expr, 1) for f in term.factors) for term in self._formula.terms}
+        check_design(sum(sizes.values()), height, max(sizes, key=sizes.__getitem__, default=""))
+
+    def _new_spec(self) -> formulaic.ModelSpec:
+        """The baselines hold the intercept and each stratum's own level. Contrasts must know that those are there."""
+        terms = self._formula.terms
+        within = [[factor for factor in term.factors if factor.expr in self._interacting] for term in terms]
+        held = [*formulaic.Formula("1"), *dict.fromkeys(Term(factors) for factors in within if factors)]
+        return formulaic.ModelSpec(formulaic.SimpleFormula([*held, *terms]), na_action="ignore", output="numpy")
+
+    def _adopt(self, spec: formulaic.ModelSpec, height: int) -> None:
+        self._spec = spec
+        self.term_columns = {}
+        for term, places in spec.term_indices.items():
+            if term in self._formula.terms:
+                factors = frozenset(factor.expr for factor in term.factors)
+                self.term_columns[factors] = list(range(len(self._kept), len(self._kept) + len(places)))
+                self._kept += places
+        self.names = [spec.column_names[k] for k in self._kept]
+        check_design(len(self.names), height, self.names[-1])
+
+    def _matrix(self, values: dict[str, Value], height: int) -> Array:
+        if self._simple:
+            return np.array([values[name] for name in self.names], float).reshape(len(self.names), height)
+        spec = self._spec or self._new_spec()
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
-                matrix = spec.get_model_matrix(used, context=namespace())
+                matrix = spec.get_model_matrix(pd.DataFrame(index=range(height)), context=values)
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
             raise DataError(f"Cannot work out the covariates: {error}") from error
         if self._spec is None:
-            self._spec, self.names = matrix.model_spec, list(matrix.model_spec.column_names[1:])
-            _check_columns(len(self.names), len(frame), self.names[-1])
-        return np.ascontiguousarray(np.asarray(matrix, float).T[1:])
+            self._adopt(matrix.model_spec, height)
+        return np.ascontiguousarray(np.asarray(matrix, float).T[self._kept])
 
-    def encode(self, frame: pd.DataFrame) -> Rows:
-        """``frame`` has plain columns and no missing values."""
-        if self._simple:
-            X = np.array([columns.numbers(frame[name], name) for name in self.names]).reshape(
-                len(self.names), len(frame)
-            )
-        else:
-            X = self._matrix(frame)
-        offsets = [columns.numbers(part.evaluate(frame), part) for part in self._formula.offset]
-        for name, values in zip([*self.names, *self._formula.offset], [*X, *offsets]):
-            if not np.isfinite(values).all():
+    def _rows(self, values: dict[str, Value], offsets: list[Value], stratum: Array, index: pd.Index) -> Rows:
+        X = self._matrix(values, len(index))
+        named = list(zip(self.names, X))
+        total = np.zeros(len(index))
+        for part, value in zip(self._offsets, offsets):
+            offset = columns.numbers(as_column(value, index, str(part)), part)
+            named.append((str(part), offset))
+            total += offset
+        for name, column in named:
+            if not np.isfinite(column).all():
                 remedy = "Correct or drop those rows, or change the transformation."
-                columns.refuse(name, "is infinite or undefined", frame.index, ~np.isfinite(values), remedy)
-        codes, labels = groups(self._formula.strata, frame)
-        stratum = columns.match(self.strata, labels)[codes]
-        if (stratum < 0).any():
-            name, unseen = ", ".join(map(str, self._formula.strata)), columns.few(labels.difference(self.strata))
-            remedy = f"The known strata are {columns.few(self.strata, 12)}."
-            columns.refuse(
-                name, f"has the stratum {unseen}, unseen in the data fitted,", frame.index, stratum < 0, remedy
-            )
-        return Rows(X, sum(offsets, np.zeros(len(frame))), stratum.astype(np.int64), frame.index)
+                columns.refuse(name, "is infinite or undefined", index, ~np.isfinite(column), remedy)
+        return Rows(X, total, stratum, index)
 
-    def encode_new(self, data: Any) -> Rows:
+    def _encode(self, frame: pd.DataFrame) -> Rows:
+        stratum = self._strata.known_codes(frame)
+        values = {name: covariate(frame) for name, covariate in self._covariates.items()}
+        for name, grouping in self._interacting.items():
+            values[name] = grouping.as_factor(grouping.known_codes(frame))
+        return self._rows(values, [offset(frame) for offset in self._offsets], stratum, frame.index)
+
+    def columns_of(self, name: str) -> list[int]:
+        """The places of the columns of a coefficient, by its name or its label, or of a whole term."""
+        for place, known in enumerate(self.names):
+            if name in (known, f"beta[{known}]"):
+                return [place]
+        for factors in (frozenset([name]), factors_of(name)):
+            if factors in self.term_columns:
+                return self.term_columns[factors]
+        # A column also names the terms that are made of it alone, as `stage` does C(stage).
+        own = [text for text, covariate in self._covariates.items() if covariate.evaluator.variables == [name]]
+        places = [place for text in own for place in self.term_columns.get(frozenset([text]), [])]
+        if not places:
+            valid = list(dict.fromkeys([*map(str, self._formula.terms), *self.names]))
+            raise ValueError(f"Unknown term {name!r}. Choose from {columns.few(valid, 20)}.{suggest(name, valid)}")
+        return places
+
+    @property
+    def _evaluators(self) -> list[Evaluator]:
+        return [*(covariate.evaluator for covariate in self._covariates.values()), *self._offsets, *self._strata.parts]
+
+    @cached_property
+    def row_dependent(self) -> list[Evaluator]:
+        """The expressions whose value in one of the rows fitted depends on the others."""
+        return [part for part in self._evaluators if part.depends_on_other_rows(self._frame)]
+
+    def encode_new(self, data: Table) -> Rows:
         """Check and encode new data, in which nothing may be missing."""
-        source = columns.as_frame(data)
-        if not len(source):
-            raise DataError("newdata has no rows.")
-        frame = pd.DataFrame(index=source.index)
-        for name in self.inputs:
-            column = columns.plain(columns.find_column(source, name, "new data"), as_labels=name in self.text)
+        frame = cleaning.clean_new(data, self._frame[self.inputs])
+        for name, column in frame.items():
             if column.hasnans:
-                columns.refuse(
-                    name, "is missing", source.index, column.isna(), "Fill in or drop those rows of newdata."
-                )
-            numeric = name not in self.text and name not in self.levels and _is_text(column)
-            frame[name] = columns.numbers(column, name) if numeric else column.array
-        return self.encode(frame)
+                columns.refuse(name, "is missing", frame.index, column.isna(), "Fill in or drop those rows of newdata.")
+        for part in self._evaluators:
+            if part in self.row_dependent or part.depends_on_other_rows(frame):
+                part.refuse_new_rows()
+        return self._encode(frame)
 
-
-def _check_columns(width: int, height: int, widest: str) -> None:
-    if width > MAX_COLUMNS or width * height > MAX_CELLS:
-        raise DataError(
-            f"The covariates would make {width:,} columns of {height:,} rows; the limit is {MAX_COLUMNS} columns and "
-            f"{MAX_CELLS:,} cells. The widest term is '{widest}': if it identifies groups, "
-            "put it in cluster() or strata()."
-        )
+    def encode_as_if(self, name: str, value: Hashable) -> Rows:
+        """The rows fitted, as if the column ``name`` had one of its values in all of them."""
+        for part in self.row_dependent:
+            if name in part.variables:
+                part.refuse_new_rows()
+        column = pd.Series(value, self._frame.index, self._frame[name].dtype)
+        return self._encode(columns.table(dict(self._frame.items()) | {name: column}, self._frame.index))
 
 
 def check_rank(rows: Rows, names: list[str]) -> None:
@@ -184,6 +214,7 @@ def check_rank(rows: Rows, names: list[str]) -> None:
     for k in np.flatnonzero(np.abs(np.diag(R)) < 1e-6)[:1]:
         shares = np.abs(np.linalg.solve(R[:k, :k], R[:k, k]))
         others = [repr(names[j]) for j in np.flatnonzero(shares > 1e-4)] or ["the strata"]
-        raise DataError(
-            f"Covariate '{names[k]}' is collinear with {', '.join(others)}. Drop one of them from the formula."
-        )
+        remedy = "Drop one of them from the formula."
+        if len(counts) > 1 and ":" in names[k]:
+            remedy += " For an effect in each stratum, write x * strata(g)."
+        raise DataError(f"Covariate '{names[k]}' is collinear with {', '.join(others)}. {remedy}")

@@ -1,18 +1,24 @@
 """Splitting a formula into its response, its special terms and its covariates."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
 
-from bayesfrail.data.expressions import Expression, expression
+from bayesfrail.data import from_r, vanishing
+from bayesfrail.data.arithmetic import ARITHMETICS, StoredArithmetic
+from bayesfrail.data.expressions import QUOTED, Expression, expression
 
-_RESPONSES = {("Surv", 1): ("time",), ("Surv", 2): ("time", "status"), ("Surv", 3): ("start", "time", "status"),
-              ("Interval", 2): ("lower", "upper")}  # fmt: skip
+_RESPONSES = {
+    ("Surv", 1): ("time",),
+    ("Surv", 2): ("time", "status"),
+    ("Surv", 3): ("start", "time", "status"),
+    ("Interval", 2): ("lower", "upper"),
+}
 _SPECIALS = ("cluster", "strata", "offset")
 _EXAMPLE = "'Surv(time, status) ~ age + cluster(id)'"
 
@@ -20,82 +26,141 @@ _EXAMPLE = "'Surv(time, status) ~ age + cluster(id)'"
 @dataclass(frozen=True)
 class Formula:
     text: str
+    dot: tuple[str, ...] | None  # the columns that a `.` stands for; None if there is no `.`
+    arithmetic: StoredArithmetic
     response: dict[str, Expression]
-    terms: tuple[Any, ...]  # formulaic's, without the intercept
-    factors: tuple[Expression, ...]
+    terms: tuple[Term, ...]  # formulaic's, without the intercept; each factor is looked up by its text
+    factors: tuple[Expression, ...]  # of the terms, but for those in `interacting_strata`
+    interacting_strata: tuple[Expression, ...]  # each whole strata(...) that is a factor of some term
     cluster: tuple[Expression, ...]
     strata: tuple[Expression, ...]
     offset: tuple[Expression, ...]
 
+    def notices(self, columns: Collection[Hashable]) -> tuple[str, ...]:
+        """A sentence for each part that is written but has no effect on a table with these columns."""
+        # To take a column from `.` is a usual way to leave it out, even where it was never in.
+        removable = () if self.dot is None else tuple(map(str, columns))
+        return vanishing.notices(_sides(_with_powers(self.text))[1], self.dot or (), removable)
+
+    def specials(self) -> list[Expression]:
+        return [*self.cluster, *self.strata, *self.offset]
+
     def expressions(self) -> list[Expression]:
-        return [*self.response.values(), *self.factors, *self.cluster, *self.strata, *self.offset]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return parse, (self.text,)
+        return [*self.response.values(), *self.factors, *self.specials()]
 
 
-def variables(expressions: Collection[Expression], columns: Collection[Any]) -> list[str]:
+def variables(expressions: Collection[Expression], columns: Collection[Hashable]) -> list[str]:
+    """The columns that some expressions need."""
     return list(dict.fromkeys(name for part in expressions for name in part.variables(columns)))
 
 
-def _factor(factor: Any) -> Expression:
+def _with_powers(text: str) -> str:
+    """Python's ``^`` binds looser than ``+``, so it must become ``**`` before anything is parsed."""
+    return re.sub(rf"{QUOTED.pattern}|\^", lambda found: "**" if found[0] == "^" else found[0], text)
+
+
+def _sides(text: str) -> tuple[str, str]:
+    depth = 0
+    for token in re.finditer(rf"{QUOTED.pattern}|[()~]", text):
+        depth += {"(": 1, ")": -1}.get(token[0], 0)
+        if token[0] == "~" and depth == 0:
+            return text[: token.start()], text[token.end() :].strip() or "1"
+    return text, "1"
+
+
+def _response(left: str, text: str) -> dict[str, Expression]:
+    if left.strip():
+        call = expression(left)
+        arguments, named = call.arguments()
+        if call.function == "Surv":
+            arguments += [named.pop(name) for name in ("time", "time2", "event") if name in named]  # as R has them
+        if not named and (roles := _RESPONSES.get((call.function, len(arguments)))):
+            return dict(zip(roles, arguments))
+    raise ValueError(
+        f"The formula {text!r} must begin with Surv(time), Surv(time, status), Surv(start, stop, status) or "
+        f"Interval(lower, upper), as in {_EXAMPLE}."
+    )
+
+
+def _expression(factor: Factor) -> Expression:
     return expression(f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr)
 
 
-@lru_cache(maxsize=256)
-def _parse(text: str) -> Formula:
-    depth, split = 0, None
-    for token in re.finditer(r"""`[^`]*`|"[^"]*"|'[^']*'|[()~]""", text):
-        depth += {"(": 1, ")": -1}.get(token[0], 0)
-        if token[0] == "~" and depth == 0 and split is None:
-            split = token.start()
-    left, right = (text, "1") if split is None else (text[:split], text[split + 1 :].strip() or "1")
-    call = expression(left).call() if left.strip() else None
-    if call is None or (call[0], len(call[1])) not in _RESPONSES:
-        raise ValueError(
-            f"The formula {text!r} must begin with Surv(time), Surv(time, status), Surv(start, stop, status) or "
-            f"Interval(lower, upper), as in {_EXAMPLE}."
-        )
+def _is_literal(factor: Factor) -> bool:
+    return bool(factor.eval_method.value == "literal")
+
+
+def _looked_up(factor: Factor) -> Factor:
+    return factor if _is_literal(factor) else Factor(str(_expression(factor)), eval_method="lookup")
+
+
+def _terms(right: str, text: str, dot: tuple[str, ...]) -> list[Term]:
     try:
-        parsed = formulaic.Formula(right)
-    except (FormulaicError, SyntaxError) as error:
-        raise ValueError(f"Cannot read the right side of the formula {text!r}: {str(error).splitlines()[0]}") from None
+        parsed = formulaic.Formula(right, _context={"__formulaic_variables_available__": dot})
+    except (FormulaicError, SyntaxError, TypeError) as error:
+        problem = str(error).splitlines()[0]
+        raise ValueError(f"Cannot read the right side of the formula {text!r}: {problem}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise ValueError(f"Cannot read the formula {text!r}: write one '~', and a shared frailty as cluster(id).")
+    return list(parsed)
 
-    terms, factors = [], {}
-    special: dict[str, list[Expression]] = {name: [] for name in _SPECIALS}
-    for term in parsed:
-        parts = [_factor(factor) for factor in term.factors if factor.eval_method.value != "literal"]
-        calls = [found for part in parts if (found := part.call()) and found[0] in (*_SPECIALS, "frailty")]
-        if not calls:
-            terms += [term] if parts else []
-            factors.update({part.text: part for part in parts})
-        elif calls[0][0] == "frailty":
-            raise ValueError("Write a shared frailty as cluster(id), and choose its law with frailty=.")
-        elif len(parts) > 1 or not calls[0][1]:
-            raise ValueError(f"{calls[0][0]}() takes a column and stands alone in the formula, as in {_EXAMPLE}.")
-        else:
-            special[calls[0][0]] += calls[0][1]
-    if len(special["cluster"]) > 1:
+
+def factors_of(term: str) -> frozenset[str]:
+    """The factors of one term, however it is spaced and ordered; none if the text is not one term."""
+    try:
+        (parsed,) = [found for found in _terms(_with_powers(term), term, ()) if found.degree]
+    except ValueError:
+        return frozenset()
+    return frozenset(_looked_up(factor).expr for factor in parsed.factors)
+
+
+def _special_arguments(special: Expression, term: Term) -> list[Expression]:
+    arguments, named = special.arguments()
+    if named or not arguments:
+        raise ValueError(f"In a formula, {special.function}() takes columns and nothing else, as in {_EXAMPLE}.")
+    if special.function != "strata" and len(term.factors) > 1:
+        raise ValueError(f"{special.function}() takes a column and stands alone in the formula, as in {_EXAMPLE}.")
+    return arguments
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
+    left, right = _sides(_with_powers(text))
+    response = _response(left, text)
+    terms = []
+    factors: dict[str, Expression] = {}
+    specials: dict[str, list[Expression]] = {name: [] for name in _SPECIALS}
+    for term in _terms(right, text, dot):
+        parts = [_expression(factor) for factor in term.factors if not _is_literal(factor)]
+        for part in parts:
+            if part.function in _SPECIALS:
+                # An interaction may name a stratum again, which does not divide the rows further.
+                known = {other.text for other in specials[part.function]} if len(parts) > 1 else set()
+                specials[part.function] += [x for x in _special_arguments(part, term) if x.text not in known]
+        if any(part.function not in _SPECIALS for part in parts):
+            terms.append(Term(map(_looked_up, term.factors)))
+            factors |= {part.text: part for part in parts}
+    if len(specials["cluster"]) > 1:
         raise ValueError(
             "The formula may have one cluster() of one column: nested and crossed frailties are not fitted."
         )
-    response = dict(zip(_RESPONSES[call[0], len(call[1])], call[1]))
-    return Formula(text, response, tuple(terms), tuple(factors.values()), *(tuple(special[k]) for k in _SPECIALS))
+    return Formula(
+        text=text,
+        dot=dot if vanishing.has_dot(right) else None,
+        arithmetic=ARITHMETICS[arithmetic],
+        response=response,
+        terms=tuple(terms),
+        factors=tuple(part for part in factors.values() if part.function != "strata"),
+        interacting_strata=tuple(part for part in factors.values() if part.function == "strata"),
+        cluster=tuple(specials["cluster"]),
+        strata=tuple(specials["strata"]),
+        offset=tuple(specials["offset"]),
+    )
 
 
-def parse(text: str) -> Formula:
+def parse(text: str, dot: Collection[str] = (), arithmetic: str = "real") -> Formula:
+    """Read a formula, in which ``.`` stands for the columns ``dot``."""
     if not isinstance(text, str):
         raise TypeError(f"The formula comes first and is text, such as {_EXAMPLE}; got {type(text).__name__}.")
-    return _parse(text)
-
-
-def check_storable(formula: Formula) -> None:
-    """Refuse a formula that a saved fit may not hold, since loading evaluates it."""
-    for part in formula.expressions():
-        if (unsafe := part.unsafe_part()) is not None:
-            raise ValueError(
-                f"The formula uses {unsafe!r}, which is not on the list of operations allowed in a saved fit. "
-                "Compute it as a column of the data instead."
-            )
+    from_r.refuse_unsupported(text)
+    return _parse(text, tuple(dot), arithmetic)

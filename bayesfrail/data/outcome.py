@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesfrail._types import Array, Selection
 from bayesfrail.data import columns
+from bayesfrail.data.evaluation import evaluate
 from bayesfrail.data.formula import Formula
 
 CENSORED, EVENT, INTERVAL = 0, 1, 2
@@ -51,7 +52,7 @@ def read_times(formula: Formula, frame: pd.DataFrame) -> dict[str, Array]:
 
 def _checked_times(formula: Formula, role: str, frame: pd.DataFrame) -> Array:
     part = formula.response[role]
-    values = columns.numbers(part.evaluate(frame), part)
+    values = columns.numbers(evaluate(part, frame, formula.arithmetic), part)
     if role in ("lower", "upper"):
         values = np.where(np.isnan(values), 0.0 if role == "lower" else np.inf, values)
     if (values < 0).any():
@@ -69,7 +70,8 @@ def read_outcome(formula: Formula, frame: pd.DataFrame, times: Mapping[str, Arra
         return _between(formula, frame.index, times["lower"], times["upper"])
     status = np.ones(len(frame), np.int64)
     if "status" in response:
-        status = columns.status(response["status"].evaluate(frame), response["status"], response["time"].text)
+        coded = evaluate(response["status"], frame, formula.arithmetic)
+        status = columns.status(coded, response["status"], response["time"].text)
     if "start" in response and (empty := times["time"] <= times["start"]).any():
         remedy = "Each row is at risk on (start, stop], so stop must be greater than start: correct or drop those rows."
         columns.refuse(response["time"], f"is not after '{response['start']}'", frame.index, empty, remedy)

@@ -10,7 +10,9 @@ import pandas as pd
 
 from bayesfrail._types import Array
 from bayesfrail.data import cleaning, columns
-from bayesfrail.data.design import Design, Rows, groups
+from bayesfrail.data.design import Design, Rows
+from bayesfrail.data.evaluation import evaluate
+from bayesfrail.data.factors import Grouping
 from bayesfrail.data.formula import Formula, parse, variables
 from bayesfrail.data.outcome import Outcome, read_outcome, read_times
 from bayesfrail.errors import DataError
@@ -24,6 +26,7 @@ class SurvivalData:
     design: Design
     cluster: Array
     clusters: pd.Index  # the labels; one for each row if the formula has no cluster()
+    clustering: Grouping  # finds the cluster of a new row
     weights: Array  # of the clusters
     n_dropped: int
     source: pd.DataFrame  # the rows in use with all their columns, for grouping results
@@ -41,7 +44,7 @@ class SurvivalData:
         return next(str(self.formula.response[role]) for role in roles if role in self.formula.response)
 
     def grouping(self, by: str) -> tuple[Array, pd.Index]:
-        column = self.frame[by] if by in self.frame else columns.plain(columns.find_column(self.source, by), True)
+        column = self.frame[by] if by in self.frame else cleaning.clean_labels(self.source, by)
         codes, labels = columns.categories(column)
         if (codes < 0).any():
             columns.refuse(by, "is missing", self.frame.index, codes < 0, "Group by a column that is complete.")
@@ -49,11 +52,11 @@ class SurvivalData:
 
     def find_clusters(self, newdata: Any) -> Array:
         """The cluster of each new row, or -1 for one that the fit has not seen."""
-        source = columns.as_frame(newdata)
-        names = variables(self.formula.cluster, source.columns)
-        frame = pd.DataFrame({k: columns.plain(columns.find_column(source, k, "new data"), True).array for k in names})
-        codes, labels = columns.categories(self.formula.cluster[0].evaluate(frame))
-        return np.append(columns.match(self.clusters, labels), -1)[codes]
+        (part,) = self.clustering.parts
+        if part.depends_on_other_rows(self.frame):
+            part.refuse_new_rows()
+        fitted = self.frame[variables(self.formula.cluster, self.frame.columns)]
+        return self.clustering.find(cleaning.clean_new(newdata, fitted, identifiers=[part.expression.column]))
 
     def _group_hashes(self, group: Array) -> Array:
         outcome = self.outcome
@@ -82,7 +85,7 @@ def _row_weights(weights: Any, source: pd.DataFrame, frame: pd.DataFrame, formul
         weights = columns.find_column(source, weights)
     by_row = isinstance(weights, pd.Series) and weights.index.equals(source.index)
     if formula.cluster and not by_row:
-        codes, labels = columns.categories(formula.cluster[0].evaluate(frame))
+        codes, labels = columns.categories(evaluate(formula.cluster[0], frame, formula.arithmetic))
         if isinstance(weights, Mapping | pd.Series):
             weights = np.append(pd.Series(weights).reindex(labels).to_numpy(float), 1.0)[codes]
         elif np.shape(weights) == (len(labels),) and len(labels) != len(source):
@@ -101,9 +104,11 @@ def _row_weights(weights: Any, source: pd.DataFrame, frame: pd.DataFrame, formul
 
 def prepare(text: str, data: Any, weights: Any = None, *, covariates: bool = True) -> SurvivalData:
     """With ``covariates=False`` the right side only names groups, and is not encoded."""
-    formula, source = parse(text), columns.as_frame(data)
+    parse(text)  # a formula in the wrong place is the likelier mistake
+    source = columns.as_frame(data)
     if not len(source):
         raise DataError("The data are empty: there are no rows to analyse. Check the filter or file that made them.")
+    formula = cleaning.read_formula(text, source, reserved=[weights])
     frame = cleaning.clean(formula, source, covariates)
     missing = cleaning.find_missing(formula, frame)
     name = weights if isinstance(weights, str) else "weights"
@@ -122,12 +127,14 @@ def assemble(
     formula: Formula, frame: pd.DataFrame, outcome: Outcome, weights: Array, *, covariates: bool = True
 ) -> SurvivalData:
     """Encode rows that are already clean and complete, as ``prepare`` leaves them and a saved fit holds them."""
+    clustering = Grouping(formula.cluster, formula.arithmetic)
     if formula.cluster:
-        cluster, clusters = groups(formula.cluster, frame)
+        cluster = clustering.learn(frame)
+        clusters = clustering.labels
     else:
         labelled = frame.index.is_unique and frame.index.nlevels == 1
         cluster, clusters = np.arange(len(frame)), frame.index if labelled else pd.RangeIndex(len(frame))
     cluster_weights = np.ones(len(clusters))
     cluster_weights[cluster] = weights
-    design = Design(formula if covariates else replace(formula, terms=(), factors=()), frame)
-    return SurvivalData(formula, frame, outcome, design, cluster, clusters, cluster_weights, 0, frame)
+    design = Design(formula if covariates else replace(formula, terms=(), factors=(), interacting_strata=()), frame)
+    return SurvivalData(formula, frame, outcome, design, cluster, clusters, clustering, cluster_weights, 0, frame)

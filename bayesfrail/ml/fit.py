@@ -166,14 +166,26 @@ class MLFit(Fit):
         return boundary_test("Likelihood-ratio test of no frailty", self._engine.frailty_statistic(self._estimate), 1)
 
     def wald_test(self, terms: str | list[str] | None = None) -> TestResult:
-        """Wald's test that some coefficients, by default all, are 0. Name them as ``"age"`` or ``"beta[age]"``."""
-        known = self._model.terms
-        names = known if terms is None else [terms] if isinstance(terms, str) else terms
-        if not names:
+        """Wald's test that some coefficients are all 0.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Each a coefficient, as ``"age"`` or ``"beta[age]"``, or a whole term of the formula, as ``"celltype"`` or
+            ``"bs(age, df=4)"``. By default every coefficient is tested.
+
+        Returns
+        -------
+        An object with ``statistic``, ``df`` and ``pvalue``.
+        """
+        design = self._model.data.design
+        names = [terms] if isinstance(terms, str) else terms
+        if names is None:
+            places = list(range(len(design.names)))
+        else:
+            places = sorted({place for name in names for place in design.columns_of(name)})
+        if not places:
             raise ValueError("There are no coefficients to test.")
-        places = [
-            known.index(choose("term", n[5:-1] if n in self._model.labels[: len(known)] else n, known)) for n in names
-        ]
         self._require_convergence()
         covariance = self._linked[2][np.ix_(places, places)]
         se = np.sqrt(np.diag(covariance))

@@ -83,7 +83,8 @@ class Fit:
         -------
         A long DataFrame ``row, time, estimate, lower, upper``, where ``row`` is the row's index label.
         """
-        return prediction.predict(self._hazard, newdata, times, kind, conditional, level)
+        targets = prediction.Targets.of(self._model, newdata, conditional)
+        return prediction.predict(self._hazard, targets, times, kind, level)
 
     def residual_life(
         self,
@@ -102,7 +103,8 @@ class Fit:
         ``infinite_share``. With the nonparametric baseline the mean stops at the end of follow-up, and a percentile
         beyond it is NaN.
         """
-        return prediction.residual_life(self._hazard, life, newdata, kind, p, conditional, level)
+        targets = prediction.Targets.of(self._model, newdata, conditional)
+        return prediction.residual_life(self._hazard, targets, life, kind, p, level)
 
     def adjusted_survival(
         self, times: Any, by: str | None = None, *, standardize: bool = True, level: float = 0.95

@@ -1,53 +1,72 @@
 """Plots of a fit. Each takes an Axes, or makes one, and returns it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesfrail._display import axes, band, finish, text
+from bayesfrail._types import Array, Table
 from bayesfrail.classical.curves import LifeTable
 from bayesfrail.data import columns
+from bayesfrail.data.formula import variables
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import check_fraction
 from bayesfrail.laws.frailties import FRAILTIES, NO_FRAILTY
 from bayesfrail.laws.frozen import FrailtyLaw
 from bayesfrail.results import prediction
 from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.prediction import Targets
 
 _MOST_CURVES = 6
+_MOST_LABELS = 12
+_TYPICAL_RISKS = np.array([0.1, 0.5, 0.9])  # quantiles
 
 
-def _subjects(hazard: Hazard, newdata: Any, conditional: bool) -> tuple[pd.DataFrame, list[str | None]]:
-    """The rows to draw and their labels: those given, or every kind in the data, or three spread over the risk."""
-    model, data = hazard.model, hazard.model.data
-    shown = data.design.inputs + (
-        data.formula.cluster[0].variables(data.frame) if conditional and data.clustered else []
-    )
-    if newdata is not None:
-        frame = columns.as_frame(newdata)
+def _typical_rows(hazard: Hazard, shown: list[str]) -> Array:
+    """The positions of every kind of row in the data or, if those are many, of three spread over the risk."""
+    data = hazard.model.data
+    if not shown:
+        return np.zeros(1, np.int64)
+    kinds = data.frame.reset_index(drop=True).drop_duplicates(shown).sort_values(shown)
+    if len(kinds) <= _MOST_CURVES:
+        return kinds.index.to_numpy()
+    order = np.argsort(hazard.model.predictor(hazard.parameters.beta[:1], data.rows)[0], kind="stable")
+    return order[(_TYPICAL_RISKS * len(order)).astype(int)]
+
+
+def _label(row: dict[str, object]) -> str | None:
+    parts = [f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}" for name, value in row.items()]
+    return ", ".join(parts) or None
+
+
+def _targets(hazard: Hazard, newdata: Table, conditional: bool) -> tuple[Targets, list[str | None]]:
+    """The rows to draw, numbered from 0, and their labels."""
+    data = hazard.model.data
+    shown = list(data.design.inputs)
+    if conditional:
+        shown += variables(data.formula.cluster, data.frame.columns)
+    if newdata is None:
+        chosen = _typical_rows(hazard, shown)
+        frame = data.frame.iloc[chosen]
+        targets = Targets.fitted(hazard.model, chosen, conditional)
     else:
-        frame = data.frame.drop_duplicates(shown).sort_values(shown) if shown else data.frame.iloc[:1]
-        if len(frame) > _MOST_CURVES:
-            order = np.argsort(model.predictor(hazard.parameters.beta[:1], data.rows)[0], kind="stable")
-            frame = data.frame.iloc[order[(np.array([0.1, 0.5, 0.9]) * len(order)).astype(int)]]
-    records = frame[[name for name in shown if name in frame]].to_dict("records") or [{}] * len(frame)
-    labels = [
-        ", ".join(f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items()) for row in records
-    ]
-    return frame.reset_index(drop=True), [label or None for label in labels] if len(frame) <= 12 else [None] * len(
-        frame
-    )
+        frame = columns.as_frame(newdata)
+        targets = Targets.of(hazard.model, frame, conditional)
+    named = [name for name in dict.fromkeys(shown) if name in frame]
+    labels: list[str | None] = [None for _ in range(len(frame))]
+    if named and len(frame) <= _MOST_LABELS:
+        labels = [_label(row) for row in frame[named].to_dict("records")]
+    return replace(targets, index=pd.RangeIndex(len(frame))), labels
 
 
-def _last_time(hazard: Hazard, frame: pd.DataFrame) -> float:
+def _last_time(hazard: Hazard, targets: Targets) -> float:
     data = hazard.model.data
     if hazard.model.parametric:
         return float(data.outcome.midpoint.max())
-    return min(
-        float(data.outcome.time[data.rows.stratum == k].max()) for k in set(data.design.encode_new(frame).stratum)
-    )
+    return min(float(data.outcome.time[data.rows.stratum == k].max()) for k in set(targets.rows.stratum))
 
 
 def _draw(table: pd.DataFrame, x: str, labels: list[str | None], steps: bool, ax: Any) -> Any:
@@ -60,20 +79,20 @@ def _draw(table: pd.DataFrame, x: str, labels: list[str | None], steps: bool, ax
 
 
 def curves(hazard: Hazard, kind: str, newdata: Any, times: Any, conditional: bool, level: float, ax: Any) -> Any:
-    frame, labels = _subjects(hazard, newdata, conditional)
+    targets, labels = _targets(hazard, newdata, conditional)
     steps = not hazard.model.parametric and kind == "survival"
     if times is None:
-        times = np.linspace(0, _last_time(hazard, frame), 401 if steps else 101)[int(kind == "hazard") :]
-    ax = _draw(prediction.predict(hazard, frame, times, kind, conditional, level), "time", labels, steps, ax)
+        times = np.linspace(0, _last_time(hazard, targets), 401 if steps else 101)[int(kind == "hazard") :]
+    ax = _draw(prediction.predict(hazard, targets, times, kind, level), "time", labels, steps, ax)
     return finish(ax, hazard.model.data.name("time") if "time" in hazard.model.data.formula.response else "time", kind)
 
 
 def residual_life(
     hazard: Hazard, life: Any, newdata: Any, kind: str, p: float, conditional: bool, level: float, ax: Any
 ) -> Any:
-    frame, labels = _subjects(hazard, newdata, conditional)
-    life = np.linspace(0, _last_time(hazard, frame), 21) if life is None else life
-    table = prediction.residual_life(hazard, life, frame, kind, p, conditional, level)
+    targets, labels = _targets(hazard, newdata, conditional)
+    life = np.linspace(0, _last_time(hazard, targets), 21) if life is None else life
+    table = prediction.residual_life(hazard, targets, life, kind, p, level)
     ax = _draw(table, "life", labels, False, ax)
     return finish(
         ax, "time survived", f"{f'{100 * p:g}th percentile of' if kind == 'percentile' else kind} residual life"

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from bayesfrail._types import Array
+from bayesfrail._types import Array, Selection, Table
 from bayesfrail.data.design import Rows
 from bayesfrail.errors import check_fraction, choose, warn
 from bayesfrail.laws.frailties import History
@@ -21,27 +22,36 @@ COLUMNS = ["estimate", "lower", "upper"]
 
 
 @dataclass(frozen=True)
-class Subjects:
+class Targets:
     """Rows to predict for, with each distinct combination of covariates and cluster held once."""
 
     rows: Rows
-    cluster: Array
+    cluster: Array  # -1 where nothing is known of it
     back: Array  # from each original row to its distinct one
     index: pd.Index
 
     @classmethod
-    def of(cls, model: Model, newdata: Any, conditional: bool) -> "Subjects":
-        data = model.data
-        rows = data.rows if newdata is None else data.design.encode_new(newdata)
-        cluster = np.full(len(rows), -1)
-        if conditional and model.has_frailty and (newdata is None or data.clustered):
-            cluster = data.cluster if newdata is None else data.find_clusters(newdata)
-        keys = np.vstack([*rows.X, rows.offset, rows.stratum, cluster])
-        order = np.lexsort(keys)
-        new = np.append(True, (np.diff(keys[:, order]) != 0).any(axis=0))
-        back = np.empty(len(rows), np.int64)
-        back[order] = np.cumsum(new) - 1
-        return cls(rows.take(order[new]), cluster[order[new]], back, rows.index)
+    def among(cls, rows: Rows, cluster: Array | None = None) -> "Targets":
+        cluster = np.full(len(rows), -1) if cluster is None else cluster
+        back = rows.kinds(cluster)
+        example = np.empty(back.max() + 1, np.int64)
+        example[back] = np.arange(len(rows))
+        return cls(rows.take(example), cluster[example], back, rows.index)
+
+    @classmethod
+    def fitted(cls, model: Model, chosen: Selection, conditional: bool) -> "Targets":
+        """Some of the rows fitted."""
+        known = conditional and model.has_frailty
+        return cls.among(model.data.rows.take(chosen), model.data.cluster[chosen] if known else None)
+
+    @classmethod
+    def of(cls, model: Model, newdata: Table, conditional: bool) -> "Targets":
+        """The rows of ``newdata``, or all those fitted."""
+        if newdata is None:
+            return cls.fitted(model, slice(None), conditional)
+        rows = model.data.design.encode_new(newdata)
+        known = conditional and model.has_frailty and model.data.clustered
+        return cls.among(rows, model.data.find_clusters(newdata) if known else None)
 
     def table(self, hazard: Hazard, name: str, points: Array, cost: int, answer: Callable[..., Any]) -> pd.DataFrame:
         """The long table of ``answer(rows, history, points)``, a list of arrays of rows by points."""
@@ -76,10 +86,10 @@ def _curve(hazard: Hazard, rows: Rows, history: History, times: Array, kind: str
     return own * mean
 
 
-def predict(hazard: Hazard, newdata: Any, times: Any, kind: str, conditional: bool, level: float) -> pd.DataFrame:
+def predict(hazard: Hazard, targets: Targets, times: ArrayLike, kind: str, level: float) -> pd.DataFrame:
     choose("kind", kind, ["survival", "hazard", "cumhaz", "rmst"])
-    points, subjects = check_times("times", times), Subjects.of(hazard.model, newdata, conditional)
-    hazard.warn_unknown(subjects.rows, points)
+    points = check_times("times", times)
+    hazard.warn_unknown(targets.rows, points)
 
     def answer(rows: Rows, history: History, at: Array) -> Any:
         if kind == "rmst":
@@ -88,16 +98,14 @@ def predict(hazard: Hazard, newdata: Any, times: Any, kind: str, conditional: bo
             _curve(hazard, rows, history, at, kind), level, _survival if kind == "survival" else None
         )
 
-    return subjects.table(hazard, "time", points, areas.cost(hazard) if kind == "rmst" else 0, answer)
+    return targets.table(hazard, "time", points, areas.cost(hazard) if kind == "rmst" else 0, answer)
 
 
-def residual_life(
-    hazard: Hazard, life: Any, newdata: Any, kind: str, p: float, conditional: bool, level: float
-) -> pd.DataFrame:
+def residual_life(hazard: Hazard, targets: Targets, life: ArrayLike, kind: str, p: float, level: float) -> pd.DataFrame:
     choose("kind", kind, ["mean", "median", "percentile"])
     share = 0.5 if kind == "median" else check_fraction("p", p)
-    points, subjects = check_times("life", life), Subjects.of(hazard.model, newdata, conditional)
-    hazard.warn_unknown(subjects.rows, points)
+    points = check_times("life", life)
+    hazard.warn_unknown(targets.rows, points)
 
     def answer(rows: Rows, history: History, at: Array) -> Any:
         if kind == "mean":
@@ -109,7 +117,7 @@ def residual_life(
             values = areas.quantile(hazard, rows, history, at[0], share)
         return [*hazard.spread.summarise(values, level), np.isinf(values).mean(axis=0)]
 
-    table = subjects.table(hazard, "life", points, areas.cost(hazard) if kind == "mean" else 1, answer)
+    table = targets.table(hazard, "life", points, areas.cost(hazard) if kind == "mean" else 1, answer)
     if hazard.spread.sampled and (most := table["infinite_share"].max()) > 0:
         warn(
             f"The {kind} residual life is infinite in up to {100 * most:.3g}% of the posterior draws (see the column "
@@ -127,13 +135,13 @@ def residual_life(
     return table.drop(columns="infinite_share")
 
 
-def _average(hazard: Hazard, newdata: Any, times: Array, level: float, weights: Array) -> pd.DataFrame:
-    subjects = Subjects.of(hazard.model, newdata, conditional=False)
-    hazard.warn_unknown(subjects.rows, times)
-    shares = np.bincount(subjects.back, weights) / weights.sum()
+def _average(hazard: Hazard, rows: Rows, weights: Array, times: Array, level: float) -> pd.DataFrame:
+    targets = Targets.among(rows)
+    hazard.warn_unknown(targets.rows, times)
+    shares = np.bincount(targets.back, weights) / weights.sum()
     failed = np.zeros((len(hazard.parameters), len(times)))
     for part in hazard.chunks(len(shares), len(times)):
-        rows, history = subjects.rows.take(part), hazard.history(subjects.cluster[part])
+        rows, history = targets.rows.take(part), hazard.history(targets.cluster[part])
         for some in hazard.chunks(len(times), len(rows)):
             failed[:, some] -= shares[part] @ np.expm1(-_curve(hazard, rows, history, times[some], "cumhaz"))
     with np.errstate(divide="ignore"):
@@ -145,13 +153,13 @@ def adjusted_survival(hazard: Hazard, times: Any, by: str | None, standardize: b
     data, points = hazard.model.data, check_times("times", times)
     weights = data.weights[data.cluster]
     if by is None:
-        return _average(hazard, None, points, level, weights)
+        return _average(hazard, data.rows, weights, points, level)
     (codes, labels), parts = data.grouping(by), []
     for k, label in enumerate(labels):
         if standardize and by in data.design.inputs:
-            part = _average(hazard, data.frame.assign(**{by: label}), points, level, weights)
+            part = _average(hazard, data.design.encode_as_if(by, label), weights, points, level)
         else:
-            part = _average(hazard, data.frame[codes == k], points, level, weights[codes == k])
+            part = _average(hazard, data.rows.take(codes == k), weights[codes == k], points, level)
         part.insert(0, "group" if by in part else by, label)
         parts.append(part)
     return pd.concat(parts, ignore_index=True)

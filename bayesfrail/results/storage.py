@@ -16,14 +16,15 @@ from bayesfrail import __version__
 from bayesfrail._files import atomic
 from bayesfrail._types import Array
 from bayesfrail.data import columns
-from bayesfrail.data.formula import check_storable, parse
+from bayesfrail.data.formula import parse
 from bayesfrail.data.outcome import read_outcome, read_times
+from bayesfrail.data.storable import check_storable
 from bayesfrail.data.survival import assemble
 from bayesfrail.errors import DataWarning, choose
 from bayesfrail.laws.frailties import get_frailty
 from bayesfrail.likelihood.model import BASELINES, Model, Scale
 
-FORMAT = 1
+FORMAT = 2
 _DATA, _ESTIMATES = "bayesfrail_data", "bayesfrail_estimates"
 
 
@@ -82,11 +83,19 @@ def write(
         "weight": _encode(pd.Series(data.weights[data.cluster])),
     }
     record = record | {
-        "formula": data.formula.text, "baseline": model.baseline_name, "frailty": model.frailty.name,
-        "effects": model.effects, "delayed_entry": model.delayed_entry, "scale": asdict(model.scale),
-        "labels": model.labels, "n_dropped": data.n_dropped, "columns": list(data.frame.columns),
+        "formula": data.formula.text,
+        "dot": data.formula.dot,
+        "arithmetic": data.formula.arithmetic.name,
+        "baseline": model.baseline_name,
+        "frailty": model.frailty.name,
+        "effects": model.effects,
+        "delayed_entry": model.delayed_entry,
+        "scale": asdict(model.scale),
+        "labels": model.labels,
+        "n_dropped": data.n_dropped,
+        "columns": list(data.frame.columns),
         "encodings": {name: note for name, (_, note) in encoded.items()},
-    }  # fmt: skip
+    }
     root = {"bayesfrail_format": FORMAT, "bayesfrail_version": __version__, "bayesfrail_fit": json.dumps(record)}
     own = {
         _DATA: xr.Dataset({name: ("row", values) for name, (values, _) in encoded.items()}),
@@ -104,7 +113,7 @@ def write(
 
 
 def _model(record: dict[str, Any], stored: xr.Dataset) -> Model:
-    formula = parse(record["formula"])
+    formula = parse(record["formula"], record["dot"] or (), record["arithmetic"])
     check_storable(formula)
     decoded = {name: _decode(stored[name].values, note) for name, note in record["encodings"].items()}
     named = {name: decoded[f"column_{k}"] for k, name in enumerate(record["columns"])}
@@ -142,5 +151,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Any], dict[str,
     with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
         record = json.loads(tree.attrs["bayesfrail_fit"])
         groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+    if version == 1:
+        record |= {"dot": None, "arithmetic": "stored"}
     arrays = {str(name): x.values for name, x in groups.pop(_ESTIMATES).items()}
     return _model(record, groups.pop(_DATA)), record, arrays, groups

@@ -1,0 +1,148 @@
+"""Covariates and groupings that remember their levels."""
+
+from collections.abc import Sequence
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+
+from bayesfrail._types import Array
+from bayesfrail.data import columns, labels
+from bayesfrail.data.arithmetic import StoredArithmetic, Value
+from bayesfrail.data.evaluation import Evaluator, as_column, as_matrix
+from bayesfrail.data.expressions import Expression
+from bayesfrail.errors import DataError
+
+_NOUNS = {"level": "levels", "stratum": "strata"}
+
+
+def is_numeric(values: Value) -> bool:
+    """Whether a covariate's values are one column of numbers."""
+    return type(values) is pd.Series and values.dtype.kind in "biuf"
+
+
+def _has_contrasts(values: Value) -> bool:
+    """Whether they come from ``C()``."""
+    return isinstance(values, FactorValues) and values.__formulaic_metadata__.kind.value == "categorical"
+
+
+def _refuse_unseen(name: str, noun: str, column: pd.Series, unseen: Array, known: pd.Index) -> NoReturn:
+    fault = f"has the {noun} {columns.few(column[unseen].unique())}, unseen in the data fitted,"
+    columns.refuse(name, fault, column.index, unseen, f"The known {_NOUNS[noun]} are {columns.few(known, 12)}.")
+
+
+class Covariate:
+    """One factor of a formula's terms, as values that formulaic can encode.
+
+    Attributes
+    ----------
+    width : int
+        How many columns it makes as a term of its own.
+    """
+
+    def __init__(self, expression: Expression, arithmetic: StoredArithmetic) -> None:
+        self.evaluator = Evaluator(expression, arithmetic)
+        self.width = 1
+        self._levels: pd.Index | None = None
+        arguments = expression.arguments()[0]
+        self._subject = arguments[0] if expression.function in ("C", "factor") and arguments else expression
+
+    def learn(self, frame: pd.DataFrame, repeats: Array | None) -> Value:
+        """The values in the rows fitted."""
+        values = self.evaluator.learn(frame, repeats)
+        if _has_contrasts(values) or (isinstance(values, pd.Series) and labels.is_text(values)):
+            self._learn_levels(as_column(values, frame.index, str(self._subject)))
+        elif type(values) is not pd.Series:
+            self.width = as_matrix(values).shape[1]
+        return self._prepare(values, frame.index)
+
+    def _learn_levels(self, column: pd.Series) -> None:
+        levels = columns.categories(column)[1]
+        if len(levels) == 1:
+            raise DataError(
+                f"Covariate '{column.name}' is constant: it is {columns.few(levels)} in every row. Drop it."
+            )
+        computed = self._subject.column is None and column.dtype.kind == "f"
+        self._levels = levels.astype(float) if computed else levels
+        self.width = len(levels) - 1
+
+    def __call__(self, frame: pd.DataFrame) -> Value:
+        return self._prepare(self.evaluator(frame), frame.index)
+
+    def _prepare(self, values: Value, index: pd.Index) -> Value:
+        if self._levels is not None:
+            coded = self._categorical(as_column(values, index, str(self._subject)), self._levels)
+            return FactorValues(coded, metadata=values.__formulaic_metadata__) if _has_contrasts(values) else coded
+        if type(values) is not pd.Series:
+            return values
+        if values.dtype.kind == "M":
+            raise DataError(
+                f"Column '{self._subject}' holds dates. Turn it into a number, such as years since a start."
+            )
+        if not is_numeric(values):
+            values = pd.Series(columns.numbers(values, self._subject))
+        return self.evaluator.arithmetic.covariate(values)
+
+    def _categorical(self, column: pd.Series, levels: pd.Index) -> pd.Series:
+        codes = labels.match(levels, column)
+        undefined = column.isna().to_numpy()
+        if undefined.any() and self.evaluator.arithmetic.checks_labels:
+            remedy = "Correct or drop those rows, or change the transformation."
+            columns.refuse(column.name, "is undefined", column.index, undefined, remedy)
+        if (unseen := (codes < 0) & ~undefined).any():
+            _refuse_unseen(str(column.name), "level", column, unseen, levels)
+        return pd.Series(pd.Categorical.from_codes(codes, levels))
+
+
+class Grouping:
+    """The combinations of the values of some expressions, such as strata. With no expression there is one group.
+
+    Attributes
+    ----------
+    labels : pandas.Index
+        Of the groups in the rows fitted.
+    """
+
+    def __init__(self, parts: Sequence[Expression], arithmetic: StoredArithmetic) -> None:
+        self.parts = [Evaluator(part, arithmetic) for part in parts]
+        self.labels = pd.Index(["all"])
+
+    def __str__(self) -> str:
+        return ", ".join(map(str, self.parts))
+
+    def learn(self, frame: pd.DataFrame, repeats: Array | None = None) -> Array:
+        """The group of each row fitted."""
+        codes, self.labels = self._combine([part.learn(frame, repeats) for part in self.parts], frame.index)
+        return codes
+
+    def _combine(self, values: list[Value], index: pd.Index) -> tuple[Array, pd.Index]:
+        if not values:
+            return np.zeros(len(index), np.int64), pd.Index(["all"])
+        coded = [columns.categories(as_column(value, index, str(self))) for value in values]
+        for part, (codes, _) in zip(self.parts, coded):
+            if (codes < 0).any():
+                columns.refuse(part, "is missing", index, codes < 0, "Fill in or drop those rows.")
+        if len(coded) == 1:
+            return coded[0]
+        seen, codes = np.unique(np.column_stack([codes for codes, _ in coded]), axis=0, return_inverse=True)
+        names = [", ".join(str(levels[code]) for code, (_, levels) in zip(row, coded)) for row in seen]
+        return codes.ravel().astype(np.int64), pd.Index(names)
+
+    def known_codes(self, frame: pd.DataFrame) -> Array:
+        """The stratum of each new row, which must be one of those fitted."""
+        codes, seen = self._combine([part(frame) for part in self.parts], frame.index)
+        places = labels.match(self.labels, seen)[codes]
+        if (places < 0).any():
+            _refuse_unseen(str(self), "stratum", pd.Series(seen[codes], frame.index), places < 0, self.labels)
+        return places
+
+    def find(self, frame: pd.DataFrame) -> Array:
+        """The group of each new row under a single expression, or -1 where it is missing or was not fitted."""
+        (part,) = self.parts
+        codes, seen = columns.categories(as_column(part(frame), frame.index, str(self)))
+        return np.append(labels.match(self.labels, seen), -1)[codes]
+
+    def as_factor(self, codes: Array) -> pd.Series:
+        """Groups as a factor of a term."""
+        return pd.Series(pd.Categorical.from_codes(codes, self.labels))

@@ -1,0 +1,36 @@
+"""What R's formulas have and these lack, each with what to write here."""
+
+import re
+
+from bayesfrail.data.expressions import QUOTED
+
+_NOT_A_METHOD = r"(?<![\w.])"
+_FRAILTY = "Write a shared frailty as cluster(id), and choose its law with frailty=."
+_FUNCTIONS = {
+    r"frailty(\.\w+)?": _FRAILTY,
+    r"as\.factor|as\.character|ordered": "Write C(x) or factor(x).",
+    r"as\.numeric|as\.integer": "Write x.astype(float); a condition is already 0 or 1.",
+    r"relevel": "Write C(x, Treatment('reference level')).",
+    r"ns|rcs|pspline": "Write cr(x, df=3, constraints='center') for a natural spline, or bs(x, df=4).",
+    r"cut": "Write C(np.digitize(x, [50, 70])), or make the column with pandas.cut.",
+    r"c": "Write a list in square brackets, as in [50, 70].",
+    r"mean|median|sd": "Write x.mean(), x.median() or x.std().",
+    r"interaction": "Write a:b, or strata(a, b).",
+    r"is\.na": "Rows with a missing value are dropped: fill them in first.",
+    r"tt": "Split the follow-up into (start, stop] rows, and give each its own value.",
+}
+_SYNTAX = {
+    r"\w\([^()]*(?P<word>%in%)": "Write x in [1, 2].",
+    r"(?P<word>!)(?!=)": "Write ~condition, or not condition.",
+    r"(?P<word>&&)": "Write (a > 1) & (b > 1).",
+    rf"{_NOT_A_METHOD}(?P<word>\(\s*1\s*\|[^()]*\))": _FRAILTY,
+    **{rf"{_NOT_A_METHOD}(?P<word>{names})\s*\(": remedy for names, remedy in _FUNCTIONS.items()},
+}
+
+
+def refuse_unsupported(text: str) -> None:
+    """Raise a ``ValueError`` with the remedy, if the formula has a function or operator that only R knows."""
+    unquoted = QUOTED.sub("_", text)
+    for pattern, remedy in _SYNTAX.items():
+        if found := re.search(pattern, unquoted):
+            raise ValueError(f"The formula uses R's {found['word']}, which is not available here. {remedy}")

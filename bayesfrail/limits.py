@@ -1,0 +1,16 @@
+"""Sizes past which a call is refused before it allocates anything. ``docs/limits.md`` lists them."""
+
+from bayesfrail.errors import DataError
+
+MAX_COLUMNS = 500
+MAX_CELLS = 500_000_000  # 4 GB of float64
+
+
+def check_design(width: int, height: int, widest: str) -> None:
+    """Refuse covariates that would make too large a matrix, naming the ``widest`` term."""
+    if width > MAX_COLUMNS or width * height > MAX_CELLS:
+        raise DataError(
+            f"The covariates would make {width:,} columns of {height:,} rows; the limit is {MAX_COLUMNS} columns and "
+            f"{MAX_CELLS:,} cells. The widest term is '{widest}': if it identifies groups, "
+            "put it in cluster() or strata()."
+        )
