@@ -93,6 +93,7 @@ class Curve:
         self.ci, self.level = choose("ci", ci, _INTERVALS), check_fraction("level", level)
         self._product_limit = product_limit
         checked = grouped_data(formula, data, "kaplan_meier" if product_limit else "nelson_aalen")
+        self._clock = checked.clock
         parts = (*checked.formula.factors, *checked.formula.strata)
         codes, labels = groups(parts, checked)
         self._by, self._time_name = ", ".join(map(str, parts)), checked.name("time", "lower")
@@ -123,12 +124,14 @@ class Curve:
 
     def at(self, times: Any, level: float | None = None) -> pd.DataFrame:
         """The survival (Kaplan-Meier) or the cumulative hazard (Nelson-Aalen) at some times."""
-        points, z = check_times("times", times), self._z(level)
+        asked = check_times("times", times)
+        points = self._clock.snap(asked)
+        z = self._z(level)
 
         def make(table: LifeTable) -> pd.DataFrame:
             known = (points <= table.last) | (table.survival[-1] == 0)
             values = np.where(known, self._values(table, z)[:, table.find(points)], np.nan)
-            return pd.DataFrame({"time": points, **dict(zip(_COLUMNS, values))})
+            return pd.DataFrame({"time": asked, **dict(zip(_COLUMNS, values))})
 
         return self._stack(make)
 
@@ -163,7 +166,7 @@ class Curve:
         z = self._z(level)
 
         def make(table: LifeTable) -> pd.DataFrame:
-            mean, se = np.array([table.area(tau) for tau in taus]).T
+            mean, se = np.array([table.area(tau) for tau in self._clock.snap(taus)]).T
             ends = np.maximum(mean - z * se, 0), np.minimum(mean + z * se, taus)
             return pd.DataFrame({"tau": taus, **dict(zip(_COLUMNS, (mean, se, *ends)))})
 
@@ -227,7 +230,7 @@ class Curve:
         for k, ((label, table), colour) in enumerate(zip(self._tables.items(), colours)):
             down = -43 - 12 * k
             ax.annotate(text(label), (0, 0), (-20, down), xycoords="axes fraction", ha="right", color=colour, **style)
-            for tick, count in zip(ticks, table.count_at_risk(ticks)):
+            for tick, count in zip(ticks, table.count_at_risk(self._clock.snap(ticks))):
                 ax.annotate(
                     str(count),
                     (tick, 0),

@@ -95,7 +95,8 @@ class Roc:
 
 def roc(data: SurvivalData, score: Array, time: float) -> Roc:
     """The Kaplan-Meier form of Heagerty, Lumley and Pepe (2000), which need be neither monotone nor within (0, 1)."""
-    order, (tau,) = np.argsort(score), check_times("time", time)
+    order = np.argsort(score)
+    (tau,) = data.clock.snap(check_times("time", time))
     outcome, score, size = _exact_times(data).take(order), score[order], len(score)
     sets = RiskSets(
         Outcome(outcome.time, outcome.status * (outcome.time <= tau), outcome.start), np.zeros(size, np.int64)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from bayesfrail._decimals import widen
 from bayesfrail._types import Array
 from bayesfrail.errors import DataError, suggest, warn
 
@@ -78,6 +79,10 @@ def find_place(frame: pd.DataFrame, name: str, what: str = "data") -> int:
     return places[0]
 
 
+def is_float32(column: pd.Series) -> bool:
+    return bool(getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32)
+
+
 def plain(column: pd.Series, as_labels: bool = False) -> pd.Series:
     """The column with a NumPy dtype or as a Categorical, and NaN wherever a value is missing or blank.
 
@@ -96,7 +101,8 @@ def plain(column: pd.Series, as_labels: bool = False) -> pd.Series:
     if dtype.kind in "iubf":
         if as_labels and dtype.kind != "f":  # a long identifier would not survive as a float
             return column.astype(object).where(column.notna(), np.nan)
-        return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
+        stored = column.to_numpy(np.float32 if is_float32(column) else float, na_value=np.nan)
+        return pd.Series(widen(stored), column.index, name=column.name)
     values = column.astype(object)
     values = values.where(values.notna(), np.nan)
     kind = types.infer_dtype(values, skipna=True)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayesfrail._types import Array
 from bayesfrail.data import cleaning, columns
+from bayesfrail.data.clock import Clock, merge
 from bayesfrail.data.design import Design, Rows
 from bayesfrail.data.evaluation import evaluate
 from bayesfrail.data.factors import Grouping
@@ -23,6 +24,7 @@ class SurvivalData:
     formula: Formula
     frame: pd.DataFrame  # the columns and rows in use, cleaned
     outcome: Outcome
+    clock: Clock
     design: Design
     cluster: Array
     clusters: pd.Index  # the labels; one for each row if the formula has no cluster()
@@ -102,6 +104,12 @@ def _row_weights(weights: Any, source: pd.DataFrame, frame: pd.DataFrame, formul
     return values
 
 
+def _in_float32(formula: Formula, source: pd.DataFrame) -> bool:
+    """Whether any column that the response's times are made from is stored so."""
+    times = [part for role, part in formula.response.items() if role != "status"]
+    return any(columns.is_float32(columns.find_column(source, name)) for name in variables(times, source.columns))
+
+
 def prepare(text: str, data: Any, weights: Any = None, *, covariates: bool = True) -> SurvivalData:
     """With ``covariates=False`` the right side only names groups, and is not encoded."""
     parse(text)  # a formula in the wrong place is the likelier mistake
@@ -116,15 +124,17 @@ def prepare(text: str, data: Any, weights: Any = None, *, covariates: bool = Tru
     missing[name] = missing.get(name, False) | np.isnan(row_weights)
     keep, n_dropped = cleaning.usable_rows(missing, row_weights > 0)
     frame, source = (frame.copy(), source.copy(deep=False)) if keep.all() else (frame[keep], source[keep])
-    outcome = read_outcome(formula, frame, read_times(formula, frame))
-    checked = assemble(formula, frame, outcome, row_weights[keep], covariates=covariates)
+    times, clock = merge(read_times(formula, frame), single=_in_float32(formula, source))
+    checked = assemble(
+        formula, frame, read_outcome(formula, frame, times), clock, row_weights[keep], covariates=covariates
+    )
     if (uneven := checked.weights[checked.cluster] != row_weights[keep]).any():
         columns.refuse(name, "varies within a cluster", frame.index, uneven, "Give each cluster one weight.")
     return replace(checked, n_dropped=n_dropped, source=source)
 
 
 def assemble(
-    formula: Formula, frame: pd.DataFrame, outcome: Outcome, weights: Array, *, covariates: bool = True
+    formula: Formula, frame: pd.DataFrame, outcome: Outcome, clock: Clock, weights: Array, *, covariates: bool = True
 ) -> SurvivalData:
     """Encode rows that are already clean and complete, as ``prepare`` leaves them and a saved fit holds them."""
     clustering = Grouping(formula.cluster, formula.arithmetic)
@@ -137,4 +147,6 @@ def assemble(
     cluster_weights = np.ones(len(clusters))
     cluster_weights[cluster] = weights
     design = Design(formula if covariates else replace(formula, terms=(), factors=(), interacting_strata=()), frame)
-    return SurvivalData(formula, frame, outcome, design, cluster, clusters, clustering, cluster_weights, 0, frame)
+    return SurvivalData(
+        formula, frame, outcome, clock, design, cluster, clusters, clustering, cluster_weights, 0, frame
+    )

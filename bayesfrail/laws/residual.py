@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesfrail._decimals import widen
 from bayesfrail._types import Array
 from bayesfrail.errors import check_fraction, choose
 from bayesfrail.laws.baseline import Baseline
@@ -53,7 +54,7 @@ def check_times(name: str, times: Any) -> Array:
     raw = np.atleast_1d(np.asarray(times))
     if raw.dtype.kind == "m" or (raw.dtype == object and raw.size and hasattr(raw.flat[0], "total_seconds")):
         raw = np.asarray(pd.to_timedelta(raw) / pd.Timedelta(days=1))
-    values = raw.astype(float)
+    values = widen(raw)
     if values.ndim != 1 or not values.size or not np.all((values >= 0) & np.isfinite(values)):
         raise ValueError(f"{name} must be one or more finite numbers, each 0 or more; got {times!r}.")
     return values

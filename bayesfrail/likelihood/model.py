@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesfrail._decimals import widen
 from bayesfrail._types import Array
 from bayesfrail.data import columns
 from bayesfrail.data.design import Rows, check_rank
@@ -175,7 +176,7 @@ def _knots(knots: Any, default: int, data: SurvivalData) -> list[float]:
         placed = np.quantile(times, np.arange(1, min(count, MAX_KNOTS + 1) + 1) / (count + 1))
         placed = placed if count > MAX_KNOTS else np.unique(placed[placed < times.max()])
     else:
-        placed = np.sort(np.asarray(knots, float))
+        placed = data.clock.snap(np.sort(widen(np.asarray(knots))))
         if placed.ndim != 1 or not np.all(np.diff([0, *placed, end]) > 0):
             raise ValueError(
                 f"knots must be a count, or distinct times above 0 and below the last time, {end:g}; got {knots!r}."

@@ -91,11 +91,12 @@ def baseline_cumhaz(hazard: Hazard, times: Any, level: float) -> pd.DataFrame:
     data, parts = hazard.model.data, []
     for k, label in enumerate(data.design.strata):
         own = data.outcome.midpoint[data.outcome.event & (data.rows.stratum == k)]
-        at = np.unique(own) if times is None else check_times("times", times)
+        asked = np.unique(own) if times is None else check_times("times", times)
+        at = data.clock.snap(asked)
         zero = Rows(np.zeros((len(data.rows.X), 1)), np.zeros(1), np.array([k]), pd.RangeIndex(1))
         hazard.warn_unknown(zero, at)
         with np.errstate(over="ignore"):
             found = hazard.spread.summarise(np.exp(hazard.log_cumhaz(zero, at[None, None])[:, 0]), level)
-        part = pd.DataFrame({"time": at, **dict(zip(("estimate", "lower", "upper"), found))})
+        part = pd.DataFrame({"time": asked, **dict(zip(("estimate", "lower", "upper"), found))})
         parts.append(part.assign(stratum=label)[["stratum", *part]] if data.formula.strata else part)
     return pd.concat(parts, ignore_index=True)

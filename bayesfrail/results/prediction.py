@@ -53,8 +53,10 @@ class Targets:
         known = conditional and model.has_frailty and model.data.clustered
         return cls.among(rows, model.data.find_clusters(newdata) if known else None)
 
-    def table(self, hazard: Hazard, name: str, points: Array, cost: int, answer: Callable[..., Any]) -> pd.DataFrame:
+    def table(self, hazard: Hazard, name: str, asked: Array, cost: int, answer: Callable[..., Any]) -> pd.DataFrame:
         """The long table of ``answer(rows, history, points)``, a list of arrays of rows by points."""
+        points = hazard.model.data.clock.snap(asked)
+        hazard.warn_unknown(self.rows, points)
         found: Any = None
         for part in hazard.chunks(len(self.rows), cost or len(points)):
             rows, history = self.rows.take(part), hazard.history(self.cluster[part])
@@ -66,7 +68,7 @@ class Targets:
                 found[:, part, some] = np.reshape(result, (len(result), len(rows), -1))
         columns = dict(zip([*COLUMNS, "infinite_share"], found[:, self.back].reshape(len(found), -1)))
         labels = self.index.to_flat_index().repeat(len(points))
-        return pd.DataFrame({"row": labels, name: np.tile(points, len(self.back)), **columns})
+        return pd.DataFrame({"row": labels, name: np.tile(asked, len(self.back)), **columns})
 
 
 def _survival(cumhaz: Array) -> Array:
@@ -89,7 +91,6 @@ def _curve(hazard: Hazard, rows: Rows, history: History, times: Array, kind: str
 def predict(hazard: Hazard, targets: Targets, times: ArrayLike, kind: str, level: float) -> pd.DataFrame:
     choose("kind", kind, ["survival", "hazard", "cumhaz", "rmst"])
     points = check_times("times", times)
-    hazard.warn_unknown(targets.rows, points)
 
     def answer(rows: Rows, history: History, at: Array) -> Any:
         if kind == "rmst":
@@ -105,7 +106,6 @@ def residual_life(hazard: Hazard, targets: Targets, life: ArrayLike, kind: str, 
     choose("kind", kind, ["mean", "median", "percentile"])
     share = 0.5 if kind == "median" else check_fraction("p", p)
     points = check_times("life", life)
-    hazard.warn_unknown(targets.rows, points)
 
     def answer(rows: Rows, history: History, at: Array) -> Any:
         if kind == "mean":
@@ -135,7 +135,8 @@ def residual_life(hazard: Hazard, targets: Targets, life: ArrayLike, kind: str, 
     return table.drop(columns="infinite_share")
 
 
-def _average(hazard: Hazard, rows: Rows, weights: Array, times: Array, level: float) -> pd.DataFrame:
+def _average(hazard: Hazard, rows: Rows, weights: Array, asked: Array, level: float) -> pd.DataFrame:
+    times = hazard.model.data.clock.snap(asked)
     targets = Targets.among(rows)
     hazard.warn_unknown(targets.rows, times)
     shares = np.bincount(targets.back, weights) / weights.sum()
@@ -146,7 +147,7 @@ def _average(hazard: Hazard, rows: Rows, weights: Array, times: Array, level: fl
             failed[:, some] -= shares[part] @ np.expm1(-_curve(hazard, rows, history, times[some], "cumhaz"))
     with np.errstate(divide="ignore"):
         found = hazard.spread.summarise(-np.log1p(-np.minimum(failed, 1)), level, _survival)
-    return pd.DataFrame({"time": times, **dict(zip(COLUMNS, found))})
+    return pd.DataFrame({"time": asked, **dict(zip(COLUMNS, found))})
 
 
 def adjusted_survival(hazard: Hazard, times: Any, by: str | None, standardize: bool, level: float) -> pd.DataFrame:

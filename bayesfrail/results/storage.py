@@ -16,8 +16,9 @@ from bayesfrail import __version__
 from bayesfrail._files import atomic
 from bayesfrail._types import Array
 from bayesfrail.data import columns
-from bayesfrail.data.formula import parse
-from bayesfrail.data.outcome import read_outcome, read_times
+from bayesfrail.data.clock import PRECISIONS, Clock, distinct_times
+from bayesfrail.data.formula import Formula, parse
+from bayesfrail.data.outcome import Outcome, read_outcome, read_times
 from bayesfrail.data.storable import check_storable
 from bayesfrail.data.survival import assemble
 from bayesfrail.errors import DataWarning, choose
@@ -78,14 +79,14 @@ def write(
     data = model.data
     check_storable(data.formula)
     encoded = {f"column_{k}": _encode(column) for k, (_, column) in enumerate(data.frame.items())}
-    encoded |= {
-        "index": _encode(data.frame.index.to_flat_index()),
-        "weight": _encode(pd.Series(data.weights[data.cluster])),
-    }
+    encoded["index"] = _encode(data.frame.index.to_flat_index())
+    encoded["weight"] = _encode(pd.Series(data.weights[data.cluster]))
+    encoded |= {f"outcome_{name}": _encode(pd.Series(values)) for name, values in data.outcome.arrays().items()}
     record = record | {
         "formula": data.formula.text,
         "dot": data.formula.dot,
         "arithmetic": data.formula.arithmetic.name,
+        "clock": {"noise": data.clock.noise, "precision": data.clock.precision.name},
         "baseline": model.baseline_name,
         "frailty": model.frailty.name,
         "effects": model.effects,
@@ -112,6 +113,13 @@ def write(
         tree.to_netcdf(scratch, engine="h5netcdf", encoding=checked)
 
 
+def _outcome(formula: Formula, frame: pd.DataFrame, decoded: dict[str, Array]) -> Outcome:
+    fields = {name.removeprefix("outcome_"): x for name, x in decoded.items() if name.startswith("outcome_")}
+    if fields:
+        return Outcome(**fields)
+    return read_outcome(formula, frame, read_times(formula, frame))  # format 1 holds only the columns
+
+
 def _model(record: dict[str, Any], stored: xr.Dataset) -> Model:
     formula = parse(record["formula"], record["dot"] or (), record["arithmetic"])
     check_storable(formula)
@@ -121,8 +129,10 @@ def _model(record: dict[str, Any], stored: xr.Dataset) -> Model:
     frame = columns.table(typed, pd.Index(decoded["index"]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they were given when the model was fitted
-        outcome = read_outcome(formula, frame, read_times(formula, frame))
-        data = assemble(formula, frame, outcome, decoded["weight"])
+        outcome = _outcome(formula, frame, decoded)
+        times = {name: values for name, values in outcome.arrays().items() if name != "status"}
+        clock = Clock(distinct_times(times), record["clock"]["noise"], PRECISIONS[record["clock"]["precision"]])
+        data = assemble(formula, frame, outcome, clock, decoded["weight"])
     model = Model(
         replace(data, n_dropped=record["n_dropped"]), choose("baseline", record["baseline"], BASELINES),
         get_frailty(record["frailty"]), record["effects"], record["delayed_entry"], Scale(**record["scale"]),
@@ -152,6 +162,6 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Any], dict[str,
         record = json.loads(tree.attrs["bayesfrail_fit"])
         groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
     if version == 1:
-        record |= {"dot": None, "arithmetic": "stored"}
+        record |= {"dot": None, "arithmetic": "stored", "clock": {"noise": 0.0, "precision": "exact"}}
     arrays = {str(name): x.values for name, x in groups.pop(_ESTIMATES).items()}
     return _model(record, groups.pop(_DATA)), record, arrays, groups

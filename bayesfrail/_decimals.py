@@ -1,0 +1,28 @@
+"""Floating-point numbers as the short decimals that people write."""
+
+import numpy as np
+
+from bayesfrail._types import Array
+
+FLOAT32_DIGITS = 7  # it holds about so many; any decimal of one fewer survives it
+_LARGEST_EXACT_POWER = 22  # of ten, in float64
+
+
+def rounded(values: Array, digits: int) -> Array:
+    """To so many significant digits; a value too large or too small for that to be exact stays as it is."""
+    with np.errstate(all="ignore"):
+        places = digits - 1 - np.floor(np.log10(np.abs(values)))
+        exact = (places >= 0) & (places <= _LARGEST_EXACT_POWER)
+        return np.where(exact, np.round(values * 10.0**places) / 10.0**places, values)
+
+
+def widen(values: Array) -> Array:
+    """As float64. A float32 becomes the short decimal that it stands for: 0.3, and not 0.30000001192."""
+    wide = values.astype(np.float64)
+    if values.dtype != np.float32:
+        return wide
+    result = wide
+    for digits in (FLOAT32_DIGITS, FLOAT32_DIGITS - 1):
+        short = rounded(wide, digits)
+        result = np.where(short.astype(np.float32) == values, short, result)
+    return result

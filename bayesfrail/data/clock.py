@@ -1,0 +1,158 @@
+"""Times that are equal but for rounding, such as ``0.4 - 0.1`` and ``0.3``.
+
+Two times are merged if they are as close as R's survival package asks, *and* the data show that the gap is rounding.
+Rounding leaves a cliff in the sorted gaps between distinct times: some are tiny, and all the rest are far larger.
+Times that are truly small, bunched or merely numerous leave none, and are kept apart.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesfrail._decimals import FLOAT32_DIGITS, rounded
+from bayesfrail._types import Array
+
+_SURE = 1e-13  # a relative gap that is rounding whatever the other gaps: some hundred units in the last place
+_LEAST_CLIFF = 8.0  # the ratio of the gaps on its two sides
+_CHANCE = 1e-3  # that the times of a continuous law leave a cliff so high
+
+
+def _is_whole(times: Array) -> Array:
+    return times == np.floor(times)
+
+
+def _is_typed(times: Array) -> Array:
+    """Whether each is a short decimal, as a person would write it and a rounding error would hardly be."""
+    return np.abs(rounded(times, FLOAT32_DIGITS) - times) <= _SURE * times
+
+
+@dataclass(frozen=True)
+class Precision:
+    """How far rounding can move a time, relative to itself and to the latest time.
+
+    A follow-up time inherits the error of the ages or dates that it was subtracted from, so these are far above the
+    machine's epsilon.
+    """
+
+    name: str
+    of_own: float
+    of_latest: float
+    last_place: float  # what storing a time can do to it, relatively
+
+    def reach(self, times: Array, latest: float) -> Array:
+        return np.minimum(self.of_own * times, self.of_latest * latest)
+
+
+DOUBLE = Precision(
+    "float64", of_own=1.5e-8, of_latest=1.5e-8, last_place=1e-12
+)  # the first is R's, the root of epsilon
+SINGLE = Precision("float32", of_own=1e-2, of_latest=1e-4, last_place=2.4e-7)
+EXACT = Precision("exact", of_own=0.0, of_latest=0.0, last_place=0.0)
+PRECISIONS = {precision.name: precision for precision in (DOUBLE, SINGLE, EXACT)}
+
+
+def _cliffs(gaps: Array, close: Array) -> Iterator[float]:
+    """The gap at the foot of each cliff that has only ``close`` gaps beneath it, largest first."""
+    if not close.any():
+        return
+    least_true_gap = gaps[~close].min(initial=np.inf)
+    ordered = np.sort(gaps[gaps <= least_true_gap])
+    heights = ordered[1:] / ordered[:-1]
+    # Between the times of a continuous law, the gap after the k smallest is h times the last with probability h**-k.
+    log_chances = -np.arange(1, len(ordered)) * np.log(heights)
+    yield from ordered[:-1][(heights >= _LEAST_CLIFF) & (log_chances <= np.log(_CHANCE))][::-1]
+
+
+def _runs(tied: Array) -> Array:
+    """The number of each distinct time's run, given whether it is tied to the one before."""
+    return np.append(0, np.cumsum(~tied))
+
+
+def _ends(runs: Array) -> tuple[Array, Array]:
+    first = np.flatnonzero(np.diff(runs, prepend=-1))
+    return first, np.append(first[1:], len(runs)) - 1
+
+
+def _find_runs(distinct: Array, precision: Precision) -> Array:
+    gaps = np.diff(distinct)
+    reach = precision.reach(distinct, distinct[-1])
+    whole = _is_whole(distinct)
+    close = (gaps <= reach[1:]) & ~(whole[1:] & whole[:-1])
+    sure = close & (gaps <= _SURE * distinct[1:])
+    for foot in _cliffs(gaps, close):
+        tied = gaps <= foot
+        if precision == SINGLE and _is_typed(np.append(distinct[1:][tied], distinct[:-1][tied])).all():
+            continue  # such as 100.001, written to break a tie
+        runs = _runs(tied | sure)
+        first, last = _ends(runs)
+        if (distinct[last] - distinct[first] <= reach[last]).all():  # a longer run is a bunch of true times
+            return runs
+    return _runs(sure)
+
+
+def _representatives(distinct: Array, runs: Array) -> Array:
+    """For each run, its member nearest to a short decimal."""
+    order = np.lexsort((np.abs(rounded(distinct, FLOAT32_DIGITS - 1) - distinct), runs))
+    return distinct[order[_ends(runs)[0]]]
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The distinct times of some data, and how far rounding may have moved them.
+
+    Attributes
+    ----------
+    noise : float
+        The widest spread of times that were merged into one.
+    """
+
+    times: Array
+    noise: float
+    precision: Precision
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def snap(self, asked: Array) -> Array:
+        """Each time asked for, or the time in the data that it equals but for rounding."""
+        if self.precision == EXACT or not self.times.size:
+            return asked
+        nearest = self.times[np.searchsorted((self.times[1:] + self.times[:-1]) / 2, asked)]
+        distance = np.abs(nearest - asked)
+        same = distance <= np.maximum(2 * self.noise, self.precision.last_place * nearest)
+        same &= distance <= self.precision.of_own * nearest
+        # A time that occurs once shows no noise. But a short decimal still means a long one that is this near.
+        least_gap = np.diff(self.times).min(initial=np.inf)
+        near = distance <= np.minimum(self.precision.reach(nearest, self.times[-1]), _CHANCE * least_gap)
+        near |= asked.astype(np.float32) == nearest
+        same |= near & _is_typed(asked) & ~_is_typed(nearest)
+        return np.where(same & ~(_is_whole(asked) & _is_whole(nearest)), nearest, asked)
+
+
+def distinct_times(times: Mapping[str, Array]) -> Array:
+    """The positive, finite values of some arrays, in order."""
+    distinct = np.unique(np.concatenate(list(times.values())))
+    return distinct[(distinct > 0) & np.isfinite(distinct)]
+
+
+def merge(times: Mapping[str, Array], single: bool) -> tuple[dict[str, Array], Clock]:
+    """Some arrays of times with one value for all that are equal but for rounding, and the clock that they share.
+
+    ``single`` says that some were stored as float32.
+    """
+    merged = dict(times)
+    distinct = distinct_times(times)
+    noise = 0.0
+    for precision in (DOUBLE, SINGLE) if single else (DOUBLE,):
+        if len(distinct) < 2:
+            break
+        runs = _find_runs(distinct, precision)
+        if runs[-1] == len(distinct) - 1:  # each time is a run of its own
+            continue
+        first, last = _ends(runs)
+        noise = max(noise, float((distinct[last] - distinct[first]).max()))
+        kept = _representatives(distinct, runs)
+        for role, values in merged.items():
+            place = np.minimum(np.searchsorted(distinct, values), len(distinct) - 1)
+            merged[role] = np.where(distinct[place] == values, kept[runs[place]], values)
+        distinct = kept
+    return merged, Clock(distinct, noise, SINGLE if single else DOUBLE)
