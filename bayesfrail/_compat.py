@@ -90,3 +90,23 @@ def loo(idata: Any, efficiency: float) -> Any:
         for new, old in {"elpd": "elpd_loo", "p": "p_loo", "elpd_i": "loo_i"}.items():
             object.__setattr__(result, new, result[old])
     return result
+
+
+def count_in_loo(result: Any, within: Array, counts: Array) -> None:
+    """Make the totals in what ``loo`` returned those of data in which each unit occurs ``counts`` times.
+
+    ``within`` is each unit's log predictive density when it is not left out.
+    """
+    import numpy as np
+
+    left_out = np.asarray(result.elpd_i)
+    size = counts.sum()
+    squares = counts @ (left_out - counts @ left_out / size) ** 2
+    totals = {"elpd": counts @ left_out, "se": np.sqrt(squares), "p": counts @ (within - left_out)}
+    if _has_trees():
+        totals["se"] *= np.sqrt(size / max(size - 1, 1))
+    else:
+        for new, old in {"elpd": "elpd_loo", "se": "se", "p": "p_loo"}.items():
+            result[old] = totals[new]
+    for name, value in totals.items():
+        object.__setattr__(result, name, float(value))

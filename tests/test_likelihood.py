@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import bayesfrail as bf
-from bayesfrail.data.survival import prepare
+from bayesfrail.data.preparation import prepare
 from bayesfrail.likelihood.model import specify
 from bayesfrail.ml.parametric import Parametric
 

@@ -52,6 +52,7 @@ def test_fast_recursion_is_the_direct_sum(frailty, late):
 
 
 @pytest.mark.parametrize("frailty", WITH_MEAN)
+@pytest.mark.filterwarnings("ignore:.*is not a whole number")  # it differentiates in the counts
 def test_sandwich_is_the_sum_of_squared_influences(frailty):
     data, options = late_entries(40, frailty).assign(Z1=lambda d: d.Z1 + 1), {"frailty": frailty, "method": "score"}
     data = pd.concat(

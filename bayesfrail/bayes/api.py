@@ -6,24 +6,25 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from bayesfrail._types import Seed
+from bayesfrail._types import Seed, Table
 from bayesfrail.bayes import pymc_model
 from bayesfrail.bayes.fit import BayesFit
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.sampler import Sampler
-from bayesfrail.data.survival import prepare
+from bayesfrail.data.preparation import prepare
+from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, check_count, warn
 from bayesfrail.likelihood.model import NONPARAMETRIC, Model, specify
 
 _PYMC_NAMES = {"random_seed": "seed", "progressbar": "progress", "progress_bar": "progress"}
 
 
-def parametric_model(formula: str, data: Any, **options: Any) -> Model:
+def parametric_model(formula: str, data: Table, *, weights: GivenWeights = None, **options: Any) -> Model:
     if options["baseline"] == NONPARAMETRIC:
         raise ValueError(
             "The nonparametric baseline is for fitfrail only. For a flexible Bayesian one, use 'spline' or 'piecewise'."
         )
-    return specify(prepare(formula, data), **options)
+    return specify(prepare(formula, data, weights=weights), **options)
 
 
 def build_model(
@@ -35,14 +36,22 @@ def build_model(
     effects: str | None = None,
     delayed_entry: bool = False,
     knots: Any = None,
+    weights: GivenWeights = None,
     priors: Mapping[str, Any] | None = None,
 ) -> pm.Model:
     """The model that ``fitbayes`` samples, as a plain ``pm.Model``. The arguments are the same.
 
-    Its observed variable, ``outcome``, has one log-likelihood term for each cluster.
+    Its observed variable, ``outcome``, has one log-likelihood term for each cluster, times the cluster's count.
     """
     model = parametric_model(
-        formula, data, baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots
+        formula,
+        data,
+        baseline=baseline,
+        frailty=frailty,
+        effects=effects,
+        delayed_entry=delayed_entry,
+        knots=knots,
+        weights=weights,
     )
     return pymc_model.build(Priors(model, priors))
 
@@ -56,6 +65,7 @@ def fitbayes(
     effects: str | None = None,
     delayed_entry: bool = False,
     knots: Any = None,
+    weights: GivenWeights = None,
     priors: Mapping[str, Any] | None = None,
     draws: int = 1000,
     tune: int = 1000,
@@ -69,7 +79,7 @@ def fitbayes(
 
     Parameters
     ----------
-    formula, data, baseline, frailty, effects, delayed_entry, knots
+    formula, data, baseline, frailty, effects, delayed_entry, knots, weights
         As in ``fitfrail``, except that the baseline is parametric or flexible.
     priors : mapping, optional
         PyMC distributions by the name of a summary row or of a whole variable, on the user's scale:
@@ -81,6 +91,8 @@ def fitbayes(
     """
     for name in sampler.keys() & _PYMC_NAMES:
         raise TypeError(f"fitbayes takes {_PYMC_NAMES[name]}= rather than {name}=.")
+    if "sampling_weights" in sampler:
+        raise ValueError("A posterior needs a likelihood, and sampling_weights do not give one. Use fitfrail.")
     counts = {
         "draws": check_count("draws", draws, 8),
         "tune": check_count("tune", tune),
@@ -88,7 +100,14 @@ def fitbayes(
     }
     cores = None if cores is None else check_count("cores", cores)
     model = parametric_model(
-        formula, data, baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots
+        formula,
+        data,
+        baseline=baseline,
+        frailty=frailty,
+        effects=effects,
+        delayed_entry=delayed_entry,
+        knots=knots,
+        weights=weights,
     )
     chosen = Priors(model, priors)
     if not model.data.outcome.event.any():

@@ -20,6 +20,7 @@ from bayesfrail.bayes.api import parametric_model
 from bayesfrail.bayes.checks import population
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.sampler import Sampler
+from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
 from bayesfrail.laws.frailties import get_frailty
 from bayesfrail.likelihood.graph import Likelihood
@@ -128,6 +129,7 @@ def sbc(
     effects: str | None = None,
     delayed_entry: bool = False,
     knots: Any = None,
+    weights: GivenWeights = None,
     censoring: Any = None,
     simulate_from: Mapping[str, Any] | None = None,
     **sampler: Any,
@@ -140,7 +142,7 @@ def sbc(
 
     Parameters
     ----------
-    formula, data, priors, baseline, frailty, effects, delayed_entry, knots
+    formula, data, priors, baseline, frailty, effects, delayed_entry, knots, weights
         As in ``fitbayes``.
     simulations, seed, n_jobs, progress
         A seed gives the same result for any ``n_jobs``.
@@ -152,8 +154,15 @@ def sbc(
         ``tune``, ``target_accept`` and the like.
     """
     model = parametric_model(
-        formula, data, baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots
-    )
+        formula,
+        data,
+        baseline=baseline,
+        frailty=frailty,
+        effects=effects,
+        delayed_entry=delayed_entry,
+        knots=knots,
+        weights=weights,
+    ).written_out()
     fitted, rng = Priors(model, priors), np.random.default_rng(seed)
     other = {
         choose("key of simulate_from", key, ["priors", "frailty"]): value

@@ -60,6 +60,8 @@ def as_table(model: Model, found: list[Replicate]) -> pd.DataFrame:
         "row": data.frame.index.to_flat_index()[rows],
         "cluster": data.clusters[data.cluster[rows]],
     }
+    if data.clusters.has_duplicates:  # counted clusters, written out
+        table["copy"] = data.clusters.to_series().groupby(level=0).cumcount().to_numpy()[data.cluster[rows]]
     if data.outcome.start is not None:
         table["start"] = np.concatenate([np.asarray(outcome.start) for _, outcome in found])
     first, second = np.concatenate([as_columns(outcome) for _, outcome in found]).T

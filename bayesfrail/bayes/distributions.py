@@ -17,7 +17,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from bayesfrail._compat import draw_seed
 from bayesfrail._types import Array, Tensor
 from bayesfrail.bayes.random import ClusteredRV, Laws, Simulate, as_columns
-from bayesfrail.data.survival import prepare
+from bayesfrail.data.preparation import prepare
 from bayesfrail.errors import DataError, choose
 from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
 from bayesfrail.laws.lifetimes import LIFETIMES, get_lifetime
@@ -192,6 +192,7 @@ class SharedFrailty(pm.Distribution):
             form,
             none if start is None else data.outcome.start,
             limit,
+            none,
             none,
             none,
         )

@@ -1,5 +1,6 @@
 """The result of ``fitbayes``."""
 
+import math
 import warnings
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from scipy import special
 
 from bayesfrail import _compat
 from bayesfrail._types import Array, Seed
@@ -24,7 +26,7 @@ from bayesfrail.results.hazards import ParametricHazard
 from bayesfrail.results.uncertainty import Draws
 
 _MOST_R_HAT, _LEAST_ESS = 1.01, 100  # the latter for each chain
-_MOST_SAVED_TERMS = 50_000_000
+_MOST_TERMS = 50_000_000  # of the log-likelihood, that are saved or repeated without being asked for
 
 
 def _posterior(priors: Priors, linked: Array, reported: Array) -> xr.Dataset:
@@ -116,21 +118,45 @@ class BayesFit(Fit):
             )
         return pymc_model.build(Priors(self._model, self._given))
 
-    def _all_groups(self, log_likelihood: bool = True) -> dict[str, Any]:
-        coords, name = pymc_model.data_coords(self._model), pymc_model.OBSERVED
-        if log_likelihood and "log_likelihood" not in self._groups:
-            terms = Likelihood(self._model).terms(self._draws).reshape(*self._lead, -1)
-            labels = {"chain": np.arange(self._lead[0]), "draw": np.arange(self._lead[1]), "cluster": coords["cluster"]}
-            self._groups["log_likelihood"] = xr.Dataset({name: (tuple(labels), terms)}, labels)
+    @cached_property
+    def _terms(self) -> Array:
+        """Chains by draws by clusters: the log-likelihood of one copy of each."""
+        if "log_likelihood" in self._groups:
+            saved = self._groups["log_likelihood"][pymc_model.OBSERVED].values
+            if saved.shape[-1] == self.n_clusters:
+                return saved
+        return Likelihood(self._model).terms(self._draws).reshape(*self._lead, -1)
+
+    def _log_likelihood(self, repeats: Array | None = None) -> xr.Dataset:
+        """The group for ArviZ, with each cluster's term there once, or ``repeats`` times."""
+        terms = self._terms
+        clusters = pymc_model.data_coords(self._model)["cluster"]
+        if repeats is not None:
+            terms = np.repeat(terms, repeats, axis=-1)
+            clusters = [f"{label} ({copy + 1})" for label, count in zip(clusters, repeats) for copy in range(count)]
+        labels = {"chain": np.arange(self._lead[0]), "draw": np.arange(self._lead[1]), "cluster": clusters}
+        return xr.Dataset({pymc_model.OBSERVED: (tuple(labels), terms)}, labels)
+
+    def _all_groups(self, most_terms: float) -> dict[str, Any]:
+        """ArviZ takes no counts. So the log-likelihood repeats each term, and is left out where it cannot."""
+        data = self._model.data
+        coords = pymc_model.data_coords(self._model)
         labels = {dim: coords[dim] for dim in ("row", "field")}
-        return self._groups | {
-            "observed_data": xr.Dataset({name: (tuple(labels), as_columns(self._model.data.outcome))}, labels)
-        }
+        observed = xr.Dataset({pymc_model.OBSERVED: (tuple(labels), as_columns(data.outcome))}, labels)
+        groups = self._groups | {"observed_data": observed}
+        if data.weights.kind == "counts" and len(self._draws) * data.cluster_copies.sum() <= most_terms:
+            repeats = data.cluster_copies.astype(np.int64) if data.weights.repeated else None
+            groups["log_likelihood"] = self._log_likelihood(repeats)
+        return groups
+
+    def _most_terms(self, affordable: bool) -> float:
+        """Any number, if they are ``affordable`` for each cluster and need not be repeated."""
+        return math.inf if affordable and not self._model.data.weights.repeated else _MOST_TERMS
 
     @cached_property
     def idata(self) -> Any:
         """The draws for ArviZ. The first use computes the log-likelihood: 8 bytes for each draw and cluster."""
-        return _compat.inference_data(self._all_groups())
+        return _compat.inference_data(self._all_groups(self._most_terms(affordable=True)))
 
     @cached_property
     def _hazard(self) -> ParametricHazard:
@@ -154,17 +180,22 @@ class BayesFit(Fit):
 
     def _unreliable(self, loo: Any) -> Array:
         """A high Pareto k is harmless where the weights hardly vary, as for a subject censored at once."""
-        terms = self._groups["log_likelihood"][pymc_model.OBSERVED].values
-        return ~(np.asarray(loo.pareto_k) <= loo.good_k) & ~(np.ptp(terms, axis=(0, 1)) < 0.5)
+        return ~(np.asarray(loo.pareto_k) <= loo.good_k) & ~(np.ptp(self._terms, axis=(0, 1)) < 0.5)
 
     def loo(self) -> Any:
         """Leave-one-cluster-out cross-validation, by Pareto-smoothed importance sampling.
 
-        Returns ArviZ's result, with ``elpd``, ``se``, ``p``, and by cluster ``elpd_i`` and ``pareto_k``.
+        Returns ArviZ's result, with ``elpd``, ``se``, ``p``, and by cluster ``elpd_i`` and ``pareto_k``. With
+        counts, one copy of a cluster is left out at a time, and the totals are over all the copies.
         """
+        copies = self._model.data.cluster_copies
+        draws = _compat.inference_data(self._groups | {"log_likelihood": self._log_likelihood()})
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
-            result = _compat.loo(self.idata, float(self._mixing["ess_bulk"].mean()) / len(self._draws))
+            result = _compat.loo(draws, float(self._mixing["ess_bulk"].mean()) / len(self._draws))
+        if (copies != 1).any():
+            within = special.logsumexp(self._terms, axis=(0, 1)) - math.log(len(self._draws))
+            _compat.count_in_loo(result, within, copies)
         if (high := self._unreliable(result)).any():
             warn(
                 f"LOO is unreliable for {high.sum()} of {high.size} clusters, "
@@ -184,11 +215,14 @@ class BayesFit(Fit):
         -------
         A long DataFrame ``draw, row, cluster``, then the response: ``time, status``, with ``start`` if the data have
         it, or ``lower, upper``. Recurrent events are replicated over the same follow-up, so their rows vary in number.
+        With counts each copy of a cluster is replicated, and numbered in a column ``copy``.
         """
-        replicates = checks.replicates(
-            self._point, check_count("draws", draws), conditional, np.random.default_rng(seed)
-        )
-        return checks.as_table(self._model, replicates)
+        hazard = self._written_out()
+        replicates = checks.replicates(hazard, check_count("draws", draws), conditional, np.random.default_rng(seed))
+        return checks.as_table(hazard.model, replicates)
+
+    def _written_out(self) -> ParametricHazard:
+        return ParametricHazard(self._model.written_out(), self._draws, Draws())
 
     def check(self, by: str | None = None, *, draws: int = 100, seed: Seed = 0, ax: Any = None) -> Any:
         """Draw the data against their replicates, and return the Figure. ``ax`` may give its four Axes.
@@ -196,7 +230,9 @@ class BayesFit(Fit):
         The panels are Kaplan-Meier curves (for each value of the column ``by``), events per cluster, dependence within
         clusters, and the probability integral transform.
         """
-        return checks.figure(self._point, by, check_count("draws", draws, least=2), np.random.default_rng(seed), ax)
+        return checks.figure(
+            self._written_out(), by, check_count("draws", draws, least=2), np.random.default_rng(seed), ax
+        )
 
     def _title(self) -> str:
         return "Bayesian fit"
@@ -207,7 +243,7 @@ class BayesFit(Fit):
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array], dict[str, Any]]:
         given = {key: None if dist is None else user_priors.describe(dist) for key, dist in self._given.items()}
-        groups = self._all_groups(log_likelihood=len(self._draws) * self.n_clusters <= _MOST_SAVED_TERMS)
+        groups = self._all_groups(self._most_terms(affordable="_terms" in vars(self)))
         return (
             {"kind": "bayes", "priors": self.priors.to_dict(), "given_priors": given},
             dict(vars(self._draws)),

@@ -16,6 +16,7 @@ import pymc as pm
 
 from bayesfrail._types import Array, Tensor
 from bayesfrail.bayes import user_priors
+from bayesfrail.data.weights import weighted_sd
 from bayesfrail.errors import suggest
 from bayesfrail.laws.baseline import Parameter
 from bayesfrail.likelihood.graph import PYTHON
@@ -104,9 +105,8 @@ class Priors:
             return [Entry(variable, label, link, mean, sd) for label in model.in_strata(name or variable)]
 
         reach = 2.5 * (scale.spread if model.aft else 1.0)
-        options = [
-            [Entry("beta", label, _REAL, 0.0, reach / x.std())] for label, x in zip(model.labels, model.data.rows.X)
-        ]
+        spreads = [weighted_sd(x, model.data.weights.row) for x in model.data.rows.X]
+        options = [[Entry("beta", label, _REAL, 0.0, reach / sd)] for label, sd in zip(model.labels, spreads)]
         location = each("location", _REAL, scale.log_unit, 3 * max(scale.spread, 1.0))
         if self.smoothed:
             sd = 2 * max(1.0, 0.5 / scale.spread) ** 0.5 / math.sqrt(max(law.size - 1, 1))

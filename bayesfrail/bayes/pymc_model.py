@@ -44,7 +44,9 @@ def _variable(priors: Priors, group: Group) -> Tensor:
 def build(priors: Priors) -> pm.Model:
     model, outcome = priors.model, priors.model.data.outcome
     law, scale = model.baseline, model.scale
-    schedule, values = Schedule.of(outcome, np.random.default_rng(0)), arrays(model)
+    schedule = Schedule.of(outcome, np.random.default_rng(0))
+    values = arrays(model)
+    counted = bool((values["weights"] != 1).any())
     with pm.Model(coords=priors.coords | data_coords(model), model=None) as result:
         parts = [priors.entries[g.places[0]].link.to_link(_variable(priors, g), pt).ravel() for g in priors.groups]
         linked = pt.concatenate(parts)[np.argsort(np.concatenate([group.places for group in priors.groups]))]
@@ -66,9 +68,10 @@ def build(priors: Priors) -> pm.Model:
             "offset": values["offset"], "covariates": values["design"], "cluster_index": values["cluster"],
             "stratum_index": values["stratum"], "form": values["form"], "start": schedule.start,
             "censoring_time": schedule.limit, "visits": schedule.visits, "between_visits": schedule.coarse,
+            "counts": values["weights"] if counted else None,
         }  # fmt: skip
         data = [np.zeros(0) if x is None else pm.Data(name, x * 1) for name, x in named.items()]
         data[2:4] = (pt.cast(x, "int64") for x in data[2:4])
-        rv = ClusteredRV.make(Laws(law, model.frailty, outcome.upper is not None), beta, phi, theta, *data)
+        rv = ClusteredRV.make(Laws(law, model.frailty, outcome.upper is not None, counted), beta, phi, theta, *data)
         result.register_rv(rv, OBSERVED, observed=pm.Data("observed_outcome", as_columns(outcome)))
     return result

@@ -59,10 +59,12 @@ class Laws:
     baseline: Baseline
     frailty: Frailty
     intervals: bool
+    counted: bool = False  # whether each cluster's log-probability is multiplied by its count
 
     def __call__(
         self, rng: np.random.Generator, beta: Array, phi: Array, theta: Array, offset: Array, design: Array,
         cluster: Array, stratum: Array, form: Array, start: Array, limit: Array, visits: Array, coarse: Array,
+        counts: Array,
     ) -> Array:  # fmt: skip
         schedule = (
             Schedule(limit, None, visits, coarse > 0)
@@ -78,7 +80,7 @@ class ClusteredRV(SymbolicRandomVariable):
     """A whole data set, rows by 2, with one log-probability for each cluster."""
 
     name = "shared_frailty"
-    extended_signature = "[rng],(p),(s,k),(),(n),(p,n),(n),(n),(f),(e),(n),(v),(c)->[rng],(n,two)"
+    extended_signature = "[rng],(p),(s,k),(),(n),(p,n),(n),(n),(f),(e),(n),(v),(c),(w)->[rng],(n,two)"
     _print_name = ("SharedFrailty", "\\operatorname{SharedFrailty}")
     laws: Laws
 
@@ -96,7 +98,7 @@ class ClusteredRV(SymbolicRandomVariable):
 
 @_logprob.register(ClusteredRV)
 def _cluster_terms(op: ClusteredRV, values: Sequence[Tensor], rng: Tensor, *inputs: Tensor, **kwargs: Any) -> Tensor:
-    beta, phi, theta, offset, design, cluster, stratum, form, start = inputs[:9]
+    beta, phi, theta, offset, design, cluster, stratum, form, start, *_, counts = inputs
     laws, first, second = op.laws, values[0][:, 0], values[0][:, 1]
     status, other = second, start
     if laws.intervals:
@@ -125,4 +127,5 @@ def _cluster_terms(op: ClusteredRV, values: Sequence[Tensor], rng: Tensor, *inpu
     likelihood = ClusterLikelihood(
         laws.baseline.kernel, laws.frailty.kernel, laws.frailty.density if laws.intervals else None
     )
-    return loglik(likelihood, beta, phi, theta, data)[0]
+    terms = loglik(likelihood, beta, phi, theta, data)[0]
+    return terms * counts if laws.counted else terms

@@ -135,7 +135,7 @@ class Sampler:
             "centre": np.array(model.scale.centre),
             "mean": np.array([entry.mean for entry in entries]),
             "precision": np.array([(entry.dist is None) / entry.sd for entry in entries]),
-            "knee": np.array(min(1.0, 4 / math.sqrt(len(model.data.clusters)))),
+            "knee": np.array(min(1.0, 4 / math.sqrt(model.data.cluster_copies.sum()))),
             "mode": start,
             "root": np.diag(units),
         }
@@ -175,9 +175,9 @@ class Sampler:
     def _target_accept(self) -> float:
         """The less the data say, the more skewed the posterior and the smaller the steps that it needs."""
         model = self.priors.model
-        units = model.data.outcome.event.sum()
+        units = model.data.weights.copies[model.data.outcome.event].sum()
         if model.has_frailty:
-            units = min(units, len(model.data.clusters))
+            units = min(units, model.data.cluster_copies.sum())
         return 0.8 if units > 2000 else 0.92 if units > 30 else 0.985
 
     def run(

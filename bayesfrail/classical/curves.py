@@ -8,13 +8,14 @@ import pandas as pd
 from scipy import special
 
 from bayesfrail._display import as_html, axes, band, finish, text
-from bayesfrail._types import Array
+from bayesfrail._types import Array, Table
 from bayesfrail.classical.groups import grouped_data, groups
 from bayesfrail.classical.hypothesis import critical
 from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import check_fraction, choose, warn
 from bayesfrail.laws.residual import check_times
-from bayesfrail.likelihood.risksets import RiskSets
+from bayesfrail.likelihood.risksets import RiskSets, ratio
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 _INTERVALS = ["log-log", "logit", "plain"]
@@ -24,16 +25,20 @@ _EXACT = 1e-10
 class LifeTable:
     """One group's curve: its value before the first event, then at each event time."""
 
-    def __init__(self, outcome: Outcome, product_limit: bool = True) -> None:
+    def __init__(self, outcome: Outcome, weights: Array | None = None, product_limit: bool = True) -> None:
         sets = RiskSets(outcome, np.zeros(len(outcome.time), np.int64))
-        self.outcome, self.time, self.last = outcome, sets.time, float(outcome.time.max())
-        self.deaths, self.at_risk = sets.deaths(), sets.at_risk(np.ones(len(outcome.time)))
-        size = np.maximum(self.at_risk, 1)
+        self.outcome = outcome
+        self.weights = np.ones(len(outcome.time)) if weights is None else weights
+        self.time = sets.time
+        self.last = float(outcome.time.max())
+        self.at_risk, self.deaths = sets.life_table(self.weights)
+        hazard = ratio(self.deaths, self.at_risk)
         with np.errstate(divide="ignore"):
-            self.cumhaz = np.cumsum(-np.log1p(-self.deaths / size) if product_limit else self.deaths / size)
-        left = size - self.deaths if product_limit else size
-        self.increments = self.deaths / (size * np.maximum(left, 1)) * (left > 0)  # of the variance of cumhaz
-        self.survival, self.se = np.exp(-self.cumhaz), np.sqrt(np.cumsum(self.increments))
+            self.cumhaz = np.cumsum(-np.log1p(-hazard) if product_limit else hazard)
+        left = self.at_risk - self.deaths if product_limit else self.at_risk
+        self.increments = ratio(hazard, left)  # of the variance of cumhaz
+        self.survival = np.exp(-self.cumhaz)
+        self.se = np.sqrt(np.cumsum(self.increments))
 
     def find(self, times: Array) -> Array:
         return np.searchsorted(self.time, times, side="right") - 1
@@ -75,12 +80,14 @@ class LifeTable:
         remaining = np.cumsum(pieces[::-1])[::-1]
         return float(remaining[0]), float(np.sqrt(self.increments @ remaining**2))
 
+    def _weight_before(self, moments: Array, times: Array) -> Array:
+        order = np.argsort(moments)
+        return np.append(0, np.cumsum(self.weights[order]))[np.searchsorted(moments[order], times)]
+
     def count_at_risk(self, times: Array) -> Array:
-        start = self.outcome.start
-        entered = (
-            len(self.outcome.time) if start is None else np.searchsorted(np.sort(start), np.maximum(times, 1e-300))
-        )
-        return entered - np.searchsorted(np.sort(self.outcome.time), times)
+        start = np.zeros(len(self.weights)) if self.outcome.start is None else self.outcome.start
+        entered = self._weight_before(start, np.maximum(times, 1e-300))
+        return np.maximum(entered - self._weight_before(self.outcome.time, times), 0)
 
 
 class Curve:
@@ -89,17 +96,21 @@ class Curve:
     Whatever needs the curve past a group's last observed time is NaN, unless the curve has reached 0.
     """
 
-    def __init__(self, formula: str, data: Any, ci: str, level: float, product_limit: bool) -> None:
+    def __init__(
+        self, formula: str, data: Table, weights: GivenWeights, ci: str, level: float, product_limit: bool
+    ) -> None:
         self.ci, self.level = choose("ci", ci, _INTERVALS), check_fraction("level", level)
         self._product_limit = product_limit
-        checked = grouped_data(formula, data, "kaplan_meier" if product_limit else "nelson_aalen")
+        checked = grouped_data(formula, data, weights, "kaplan_meier" if product_limit else "nelson_aalen")
         self._clock = checked.clock
+        self._count_type = checked.weights.count_type
         parts = (*checked.formula.factors, *checked.formula.strata)
         codes, labels = groups(parts, checked)
         self._by, self._time_name = ", ".join(map(str, parts)), checked.name("time", "lower")
         members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         self._tables = {
-            label: LifeTable(checked.outcome.take(rows), product_limit) for label, rows in zip(labels, members)
+            label: LifeTable(checked.outcome.take(rows), checked.weights.row[rows], product_limit)
+            for label, rows in zip(labels, members)
         }
         self.n_obs, self.n_events, self.n_dropped = len(codes), int(checked.outcome.event.sum()), checked.n_dropped
 
@@ -140,8 +151,9 @@ class Curve:
         """The estimate at every event time, with the numbers at risk and failing."""
 
         def make(table: LifeTable) -> pd.DataFrame:
-            counts = {"time": table.time, "at_risk": table.at_risk.astype(int), "events": table.deaths.astype(int)}
-            return pd.DataFrame(counts | dict(zip(_COLUMNS, self._values(table, self._z(None))))).iloc[1:]
+            counts = pd.DataFrame({"at_risk": table.at_risk, "events": table.deaths}).astype(self._count_type)
+            values = dict(zip(_COLUMNS, self._values(table, self._z(None))))
+            return pd.DataFrame({"time": table.time, **counts, **values}).iloc[1:]
 
         return self._stack(make)
 
@@ -189,7 +201,11 @@ class Curve:
 
     def summary(self) -> pd.DataFrame:
         """Each group's size, events and median."""
-        counts = self._stack(lambda t: pd.DataFrame({"n": [len(t.outcome.time)], "events": [int(t.deaths.sum())]}))
+
+        def count(table: LifeTable) -> pd.DataFrame:
+            return pd.DataFrame({"n": [table.weights.sum()], "events": [table.deaths.sum()]}).astype(self._count_type)
+
+        counts = self._stack(count)
         return counts.join(self.quantile(0.5)[["estimate", "lower", "upper"]].rename(columns={"estimate": "median"}))
 
     def _title(self) -> str:
@@ -232,7 +248,7 @@ class Curve:
             ax.annotate(text(label), (0, 0), (-20, down), xycoords="axes fraction", ha="right", color=colour, **style)
             for tick, count in zip(ticks, table.count_at_risk(self._clock.snap(ticks))):
                 ax.annotate(
-                    str(count),
+                    f"{count:.0f}",
                     (tick, 0),
                     (0, down),
                     xycoords=("data", "axes fraction"),
@@ -242,10 +258,26 @@ class Curve:
                 )
 
 
-def kaplan_meier(formula: str, data: Any, *, ci: str = "log-log", level: float = 0.95) -> Curve:
-    """The product-limit survival curve with Greenwood's errors, overall (``~ 1``) or by the groups on the right.
+def kaplan_meier(
+    formula: str, data: Table, *, ci: str = "log-log", level: float = 0.95, weights: GivenWeights = None
+) -> Curve:
+    """The product-limit survival curve with Greenwood's errors.
 
-    ``Surv(entry, exit, status)`` gives late entry. ``ci`` is ``"log-log"``, ``"logit"`` or ``"plain"``.
+    Parameters
+    ----------
+    formula : str
+        The right side names the groups, or is ``1``. ``Surv(entry, exit, status)`` gives late entry.
+    data : pandas or Polars DataFrame, or dict of arrays
+    ci : {"log-log", "logit", "plain"}
+        The scale on which intervals are symmetric.
+    level : float
+        Of the intervals.
+    weights : column name or values by row, optional
+        How many times each row occurs.
+
+    Returns
+    -------
+    A curve with ``at``, ``quantile``, ``rmst``, ``mean``, ``table``, ``summary`` and ``plot``.
 
     Examples
     --------
@@ -256,9 +288,21 @@ def kaplan_meier(formula: str, data: Any, *, ci: str = "log-log", level: float =
          1 69      64   103.0   54.0  126.0
          2 68      64    52.5   43.0   90.0
     """
-    return Curve(formula, data, ci, level, product_limit=True)
+    return Curve(formula, data, weights, ci, level, product_limit=True)
 
 
-def nelson_aalen(formula: str, data: Any, *, ci: str = "log-log", level: float = 0.95) -> Curve:
-    """The Nelson-Aalen cumulative hazard ``H``. Its quantiles and restricted means are those of ``exp(-H)``."""
-    return Curve(formula, data, ci, level, product_limit=False)
+def nelson_aalen(
+    formula: str, data: Table, *, ci: str = "log-log", level: float = 0.95, weights: GivenWeights = None
+) -> Curve:
+    """The Nelson-Aalen cumulative hazard ``H``. Its quantiles and restricted means are those of ``exp(-H)``.
+
+    Parameters
+    ----------
+    formula, data, ci, level, weights
+        As in ``kaplan_meier``.
+
+    Returns
+    -------
+    A curve with the same methods.
+    """
+    return Curve(formula, data, weights, ci, level, product_limit=False)

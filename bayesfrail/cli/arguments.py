@@ -42,6 +42,7 @@ def _model_arguments(command: argparse.ArgumentParser) -> None:
     model.add_argument("--effects", help="ph or aft (default: the baseline's own)")
     model.add_argument("--delayed-entry", action="store_true", help="condition the frailty on surviving to entry")
     model.add_argument("--knots", type=_knots, help="a count, or times such as 1.0,2.5")
+    model.add_argument("--weights", metavar="COLUMN", help="how many times each cluster occurs")
     file = command.add_argument_group("for an ambiguous file")
     file.add_argument("--sep", help="the field separator")
     file.add_argument("--decimal", help="the decimal mark")
@@ -70,7 +71,7 @@ def parser() -> argparse.ArgumentParser:
     ml.add_argument("--ml", action="store_true", help="maximise the likelihood instead of sampling")
     ml.add_argument("--method", help="ml or score")
     ml.add_argument("--ties", help="breslow or efron")
-    ml.add_argument("--weights", metavar="COLUMN", help="the column of cluster weights")
+    ml.add_argument("--sampling-weights", metavar="COLUMN", help="survey or propensity weights")
 
     simulate = commands.add_parser(
         "simulate", help="simulate clustered data", description="Simulate clustered data as CSV."

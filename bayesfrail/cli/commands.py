@@ -12,9 +12,9 @@ from bayesfrail._files import atomic
 from bayesfrail.data.formula import parse
 from bayesfrail.data.storable import check_storable
 
-_MODEL = ("baseline", "frailty", "effects", "delayed_entry", "knots")
+_MODEL = ("baseline", "frailty", "effects", "delayed_entry", "knots", "weights")
 _SAMPLING = ("draws", "tune", "chains", "cores", "target_accept")
-_ML = ("method", "ties", "weights")
+_ML = ("method", "ties", "sampling_weights")
 
 
 def _given(arguments: Namespace, *names: str) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Covariates, offsets and strata to arrays, the same way for the data fitted and for new data."""
 
+import copy
 import math
 import warnings
 from collections.abc import Hashable
@@ -149,6 +150,13 @@ class Design:
         for name, grouping in self._interacting.items():
             values[name] = grouping.as_factor(grouping.known_codes(frame))
         return self._rows(values, [offset(frame) for offset in self._offsets], stratum, frame.index)
+
+    def take(self, chosen: Array) -> "Design":
+        """What has been learned, with other positions of the rows fitted."""
+        taken = copy.copy(self)
+        taken.rows = self.rows.take(chosen)
+        taken._frame = self._frame.iloc[chosen]
+        return taken
 
     def columns_of(self, name: str) -> list[int]:
         """The places of the columns of a coefficient, by its name or its label, or of a whole term."""

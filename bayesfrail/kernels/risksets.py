@@ -46,52 +46,64 @@ def at_risk(factor: Array, risk: Array, low: Array, high: Array, group: Array, o
 
 
 @helper
-def _count_below(tree: Array, rank: int) -> int:
-    total = 0
+def _weight_below(tree: Array, rank: int) -> float:
+    total = 0.0
     while rank > 0:
         total += tree[rank]
         rank -= rank & -rank
     return total
 
 
-@kernel("i1 i1 i")
-def concordance(rank: Array, action: Array, ranks: int) -> tuple[float, float]:
+@kernel("i1 i1 f1 i")
+def concordance(rank: Array, action: Array, weight: Array, ranks: int) -> tuple[float, float]:
     """Concordant and comparable pairs, counting a tied score as half, with a Fenwick tree over the scores' ranks.
 
     The steps come in order of falling time. Action 1 adds a row to the risk set, -1 removes it, and 0 compares an
-    event with the rows in it.
+    event with the rows in it. A pair counts by the product of its weights.
     """
-    tree, size = np.zeros(ranks + 1, np.int64), 0
-    concordant = comparable = 0.0
+    tree = np.zeros(ranks + 1)
+    size = concordant = comparable = 0.0
     for step in range(rank.size):
         if action[step] == 0:
-            concordant += (_count_below(tree, rank[step]) + _count_below(tree, rank[step] + 1)) / 2
-            comparable += size
+            concordant += weight[step] * (_weight_below(tree, rank[step]) + _weight_below(tree, rank[step] + 1)) / 2
+            comparable += weight[step] * size
         else:
-            size += action[step]
+            size += action[step] * weight[step]
             node = rank[step] + 1
             while node <= ranks:
-                tree[node] += action[step]
+                tree[node] += action[step] * weight[step]
                 node += node & -node
     return concordant, comparable
 
 
-@kernel("i1 i1 i1 i1 f1 f1")
-def split_survival(low: Array, high: Array, event: Array, cuts: Array, size: Array, deaths: Array) -> Array:
+@helper
+def _surviving(deaths: float, size: float, least: float) -> float:
+    """The share of a risk set that survives. Fewer deaths than ``least`` are the rounding error of none."""
+    return 1 - deaths / max(size, deaths) if deaths > least else 1.0
+
+
+@kernel("i1 i1 i1 f1 i1 f1 f1")
+def split_survival(
+    low: Array, high: Array, event: Array, weight: Array, cuts: Array, size: Array, deaths: Array
+) -> Array:
     """Kaplan-Meier survival past all the slots, of the rows before each cut and of the rows from it on."""
     result = np.ones((2, cuts.size))
-    change, died = np.zeros(size.size + 1), np.zeros(size.size + 1)
+    change = np.zeros(size.size + 1)
+    died = np.zeros(size.size + 1)
+    least = weight.min() / 2
     j = 0
     for c in range(cuts.size):
         while j < cuts[c]:
-            change[low[j]] += 1
-            change[high[j]] -= 1
-            died[high[j]] += event[j]
+            change[low[j]] += weight[j]
+            change[high[j]] -= weight[j]
+            died[high[j]] += event[j] * weight[j]
             j += 1
-        first, first_survival, second_survival = 0.0, 1.0, 1.0
+        before_cut = 0.0
+        below = above = 1.0
         for k in range(1, size.size):
-            first += change[k - 1]
-            first_survival *= 1 - died[k] / max(first, 1.0)
-            second_survival *= 1 - (deaths[k] - died[k]) / max(size[k] - first, 1.0)
-        result[0, c], result[1, c] = first_survival, second_survival
+            before_cut += change[k - 1]
+            below *= _surviving(died[k], before_cut, least)
+            above *= _surviving(deaths[k] - died[k], size[k] - before_cut, least)
+        result[0, c] = below
+        result[1, c] = above
     return result

@@ -32,7 +32,7 @@ def arrays(model: Model) -> dict[str, Array]:
         time, other = np.log(outcome.time), np.zeros(0) if other is None else np.log(other)
     form = np.array([model.aft, model.delayed_entry, model.scale.log_unit], float)
     values = (
-        data.weights,
+        data.cluster_weights,
         design,
         time,
         other,

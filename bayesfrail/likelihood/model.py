@@ -13,6 +13,7 @@ from bayesfrail.data import columns
 from bayesfrail.data.design import Rows, check_rank
 from bayesfrail.data.outcome import EVENT
 from bayesfrail.data.survival import SurvivalData
+from bayesfrail.data.weights import weighted_quantiles, weighted_sd, whole_repeats
 from bayesfrail.errors import DataError, check_count, choose, warn
 from bayesfrail.laws.baseline import Baseline
 from bayesfrail.laws.flexible import FLEXIBLE
@@ -23,6 +24,7 @@ NONPARAMETRIC = "nonparametric"
 BASELINES = [*LIFETIMES, *FLEXIBLE, NONPARAMETRIC]
 MAX_KNOTS = 50
 MAX_PARAMETERS = 1000
+_MOST_WRITTEN_ROWS = 500_000  # a hundred replicates of so many take about 2 GB
 
 
 @dataclass(frozen=True)
@@ -141,6 +143,21 @@ class Model:
     def with_data(self, **changes: Any) -> "Model":
         return replace(self, data=replace(self.data, **changes))
 
+    def written_out(self) -> "Model":
+        """The model of the data that its counts stand for, for what must simulate each copy of a cluster."""
+        data = self.data
+        total = data.weights.given.sum()
+        if (data.weights.given == 1).all():
+            return self
+        most = max(_MOST_WRITTEN_ROWS, len(data.cluster))
+        if data.weights.kind != "counts" or total > most:
+            warn(
+                f"Simulating needs whole counts, of at most about {most:,} rows in all. Those of "
+                f"'{data.weights.name}' are rounded to such, so the replicates vary more or less than they should."
+            )
+        repeats = whole_repeats(data.cluster_copies, most * data.cluster_copies.sum() / total)
+        return replace(self, data=data.written_out(repeats))
+
     def describe(self) -> str:
         frailty = f"{self.frailty.name} frailty" if self.has_frailty else "no frailty"
         effects = "accelerated failure time" if self.aft else "proportional hazards"
@@ -151,29 +168,33 @@ def _time_scale(data: SurvivalData) -> tuple[float, float]:
     """The log scale and the reciprocal shape of a rough Weibull fit."""
     outcome = data.outcome
     time = outcome.midpoint
+    weights = data.weights.row
     if not (time > 0).any():
         raise DataError(
             f"Column '{data.name('time', 'lower')}' is 0 in every row: there is no follow-up to learn from."
         )
     with np.errstate(divide="ignore"):
         log_time = np.log(time)
-        failed = log_time[outcome.event]
-        spread = float(np.std(failed)) if failed.size > 2 else 0.0
+        failures = weights[outcome.event].sum()
+        spread = weighted_sd(log_time[outcome.event], weights[outcome.event]) if failures > 2 else 0.0
         spread = spread if spread > 1e-7 else 1.0
         top = log_time.max()
         exposure = np.exp((log_time - top) / spread)
         if outcome.start is not None:
             exposure -= np.exp((np.log(outcome.start) - top) / spread)
-    return float(top + spread * math.log(exposure.sum() / max(failed.size, 0.5))), spread
+    return float(top + spread * math.log(np.sum(exposure * weights) / max(failures, 0.5))), spread
 
 
 def _knots(knots: Any, default: int, data: SurvivalData) -> list[float]:
     outcome = data.outcome
     end = float(max(outcome.time.max(), 0 if outcome.upper is None else outcome.upper.max()))
     if knots is None or np.ndim(knots) == 0:
-        times = outcome.midpoint[outcome.event if outcome.event.any() else outcome.time > 0]
-        count = min(default, len(times) // 4) if knots is None else check_count("knots", knots, least=0)
-        placed = np.quantile(times, np.arange(1, min(count, MAX_KNOTS + 1) + 1) / (count + 1))
+        informative = outcome.event if outcome.event.any() else outcome.time > 0
+        times = outcome.midpoint[informative]
+        weights = data.weights.row[informative]
+        events = max(weights.sum(), len(times))
+        count = min(default, int(events // 4)) if knots is None else check_count("knots", knots, least=0)
+        placed = weighted_quantiles(times, weights, np.arange(1, min(count, MAX_KNOTS + 1) + 1) / (count + 1))
         placed = placed if count > MAX_KNOTS else np.unique(placed[placed < times.max()])
     else:
         placed = data.clock.snap(np.sort(widen(np.asarray(knots))))
@@ -242,12 +263,14 @@ def specify(
     if knots is not None and name not in FLEXIBLE:
         raise ValueError(f"knots belong to the baselines {' and '.join(map(repr, FLEXIBLE))}, not to {name!r}.")
     check_response(data, family is not None, law, bool(delayed_entry))
+    if data.weights.sampled and law is not NO_FRAILTY:
+        data.check_weights_by_cluster("With a frailty, give each cluster one weight; or pass frailty='none'.")
     rows = data.rows
     check_rank(rows, data.design.names)
 
     # Centring must not change the model, as it would under ph for a family that is not closed under it.
     movable = family is None or effects == "aft" or family.proportional
-    centre = [float(x.mean()) * movable for x in (*rows.X, rows.offset)]
+    centre = [float(np.average(x, weights=data.weights.row)) * movable for x in (*rows.X, rows.offset)]
     placed = _knots(knots, FLEXIBLE[name].default_knots, data) if name in FLEXIBLE else None
     scale = Scale(centre) if family is None else Scale(centre, *_time_scale(data), placed)
     model = Model(data, name, law, effects, bool(delayed_entry), scale)

@@ -3,8 +3,11 @@
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.data.weights import Weights
 from bayesfrail.likelihood.optimise import Objective, Point
 from bayesfrail.likelihood.risksets import RiskSets
+
+_MOST_DENOMINATORS = 2_000_000  # past this, a run of the copies of tied events shares the denominator at its middle
 
 
 class PartialLikelihood(Objective):
@@ -12,15 +15,21 @@ class PartialLikelihood(Objective):
 
     cheap_information = True
 
-    def __init__(self, sets: RiskSets, X: Array, offset: Array, weights: Array, efron: bool) -> None:
-        self.sets, self.X, self.offset, self.weights = sets, X, offset, weights
-        self.lower, self.upper = np.full(len(X), -np.inf), np.full(len(X), np.inf)
-        self.tied = sets.deaths().astype(np.int64)
+    def __init__(self, sets: RiskSets, X: Array, offset: Array, weights: Weights, efron: bool) -> None:
+        self.sets = sets
+        self.X = X
+        self.offset = offset
+        self.weights = weights.row
+        self.lower = np.full(len(X), -np.inf)
+        self.upper = np.full(len(X), np.inf)
+        # Under Efron's rule each copy of a counted row is a tied event. Any other weight is shared out, as in R.
+        events = sets.deaths(weights.given if efron and weights.repeated else None)
+        self.tied = np.minimum(events, np.maximum(sets.deaths(), _MOST_DENOMINATORS // len(sets))).astype(np.int64)
         self.slot = np.repeat(np.arange(len(sets)), self.tied)
-        self.share = sets.deaths(weights)[self.slot] / self.tied[self.slot]
-        self.fraction = (
-            efron * (np.arange(len(self.slot)) - (np.cumsum(self.tied) - self.tied)[self.slot]) / self.tied[self.slot]
-        )
+        parts = self.tied[self.slot]
+        self.share = sets.deaths(self.weights)[self.slot] / parts
+        turn = np.arange(len(self.slot)) - (np.cumsum(self.tied) - self.tied)[self.slot]
+        self.fraction = efron * ((turn + 0.5) / parts - 0.5 / events[self.slot])
 
     def _sums(self, values: Array) -> Array:
         return self.sets.at_risk(values)[self.slot] - self.fraction * self.sets.deaths(values)[self.slot]
@@ -64,7 +73,15 @@ class PartialLikelihood(Objective):
         centres = [(self.per_slot(mean) / np.maximum(self.tied, 1))[self.sets.high] for mean in self.means()]
         return self.sets.event * (self.X - np.reshape(centres, self.X.shape))
 
-    def scores(self) -> Array:
-        """Covariates by rows: each row's influence on the gradient."""
-        spread = [self._spread(self.hazard * mean) for mean in self.means()]
-        return self.schoenfeld() - self.X * self.expected + np.reshape(spread, self.X.shape)
+    def scores(self, factor: Array | None = None) -> Array:
+        """Covariates by rows: each row's influence on the gradient, with each slot's events scaled by ``factor``."""
+        factor = np.ones(len(self.sets)) if factor is None else factor
+        hazard = self.hazard * factor[self.slot]
+        centres = np.reshape([self._spread(hazard * mean) for mean in self.means()], self.X.shape)
+        return self.schoenfeld() * factor[self.sets.high] - self.X * self._spread(hazard) + centres
+
+    def cumhaz_scores(self, summed: Array) -> Array:
+        """Each row's influence on the sum of the baseline's jumps in the slots ``summed``, at fixed coefficients."""
+        per_event = summed[self.slot] / self.denominator
+        own = (self.per_slot(per_event) / np.maximum(self.tied, 1))[self.sets.high]
+        return self.sets.event * own - self._spread(self.hazard * per_event)

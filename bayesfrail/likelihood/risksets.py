@@ -33,6 +33,10 @@ class Slots:
         key = self._key(time, stratum)
         return key if len(self.last) == 1 else np.searchsorted(self._keys, key, side="right") - 1
 
+    def up_to(self, slot: int) -> Array:
+        """Which slots make up the cumulative hazard at one of them."""
+        return (np.arange(len(self)) <= slot) & (self.stratum == self.stratum[slot])
+
     def cumulate(self, jumps: Array) -> Array:
         return kernels.cumulate(np.ascontiguousarray(jumps, float), self.opens)
 
@@ -64,3 +68,14 @@ class RiskSets(Slots):
     def exposure(self, jumps: Array, risk: Array) -> Array:
         """For each group, the sum over its rows of ``risk`` times the jumps while at risk."""
         return kernels.exposure(self.cumulate(jumps), risk, self._low, self.high, self.group, self._groups)
+
+    def life_table(self, weights: Array) -> tuple[Array, Array]:
+        """For each slot, the weight at risk and the weight that fails. They are exactly equal where all fail."""
+        deaths = self.deaths(weights)
+        survivors = self.at_risk(np.ones(len(weights))) > self.deaths()
+        return np.where(survivors, np.maximum(self.at_risk(weights), deaths), deaths), deaths
+
+
+def ratio(part: Array, whole: Array) -> Array:
+    """``part / whole``, or 0 where there is no whole, as in an empty risk set."""
+    return np.divide(part, whole, out=np.zeros(np.broadcast(part, whole).shape), where=whole > 0)

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from bayesfrail.data.survival import prepare
+from bayesfrail.data.preparation import prepare
+from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, DataError, choose, warn
 from bayesfrail.likelihood.model import specify
 from bayesfrail.ml.fit import MLFit
@@ -19,7 +20,8 @@ def fitfrail(
     knots: Any = None,
     method: str = "ml",
     ties: str = "breslow",
-    weights: Any = None,
+    weights: GivenWeights = None,
+    sampling_weights: GivenWeights = None,
 ) -> MLFit:
     """Fit a frailty model by maximum likelihood.
 
@@ -43,7 +45,10 @@ def fitfrail(
     ties : {"breslow", "efron"}
         Efron's method is for the nonparametric baseline without frailty.
     weights : column name, or values by row or by cluster, optional
-        How many times each cluster counts.
+        Counts: the fit is that of data in which each cluster occurs so many times.
+    sampling_weights : column name, or values by row or by cluster, optional
+        Survey or propensity weights, whose scale does not matter. The errors come from a sandwich. Without a frailty
+        they may vary within a cluster.
 
     Examples
     --------
@@ -54,24 +59,38 @@ def fitfrail(
     beta[trt]     -0.91  0.18  -1.26  -0.56
     theta          0.85  0.31   0.31   1.56
     """
-    options = {
-        "baseline": baseline,
-        "frailty": frailty,
-        "effects": effects,
-        "delayed_entry": delayed_entry,
-        "knots": knots,
-    }
-    fit = quiet_fit(formula, data, method=method, ties=ties, weights=weights, **options)
+    fit = quiet_fit(
+        formula,
+        data,
+        baseline=baseline,
+        frailty=frailty,
+        effects=effects,
+        delayed_entry=delayed_entry,
+        knots=knots,
+        method=method,
+        ties=ties,
+        weights=weights,
+        sampling_weights=sampling_weights,
+    )
     if not fit.converged:
         warn(f"The fit did not converge. {fit.message}", ConvergenceWarning)
     return fit
 
 
-def quiet_fit(formula: str, data: Any, *, method: str, ties: str, weights: Any, **options: Any) -> MLFit:
+def quiet_fit(
+    formula: str,
+    data: Any,
+    *,
+    method: str,
+    ties: str,
+    weights: GivenWeights,
+    sampling_weights: GivenWeights,
+    **options: Any,
+) -> MLFit:
     """``fitfrail`` without its defaults or its warning."""
     choose("method", method, ["ml", "score"])
     choose("ties", ties, ["breslow", "efron"])
-    checked = prepare(formula, data, weights)
+    checked = prepare(formula, data, weights=weights, sampling_weights=sampling_weights)
     if not checked.outcome.event.any():
         raise DataError(
             f"Column '{checked.name('status', 'upper')}' shows no events in any row, so the likelihood has no maximum. "

@@ -36,11 +36,12 @@ class Bootstrap:
 
 
 def _refit(model: Model, method: str, ties: str, near: Estimate, rng: np.random.Generator) -> Array:
-    # A cluster of weight w stands for w clusters, whose exponential weights sum to a gamma variable.
-    weights = rng.gamma(model.data.weights)
-    engine = make_engine(
-        model.with_data(weights=np.maximum(weights * model.data.weights.sum() / weights.sum(), 1e-12)), method, ties
-    )
+    # A cluster counted w times stands for w clusters, whose exponential weights sum to a gamma variable.
+    data = model.data
+    drawn = rng.gamma(data.cluster_copies)
+    drawn = np.maximum(drawn * data.cluster_copies.sum() / drawn.sum(), 1e-12)
+    weights = data.weights.scaled((drawn / data.cluster_copies)[data.cluster])
+    engine = make_engine(model.with_data(weights=weights), method, ties)
     estimate = engine.fit(near)
     values = model.reported(engine.parameters(estimate.maximum.x[None]))[0]
     return np.full(len(values), np.nan) if estimate.message else values

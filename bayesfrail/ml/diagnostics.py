@@ -7,11 +7,14 @@ import pandas as pd
 from scipy import special
 
 from bayesfrail._types import Array
+from bayesfrail.classical.curves import LifeTable
 from bayesfrail.data.design import Rows
+from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import choose
 from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.partial import PartialLikelihood
 from bayesfrail.likelihood.risksets import RiskSets
+from bayesfrail.ml import sandwich
 from bayesfrail.results.hazards import Hazard
 
 
@@ -30,9 +33,7 @@ def _partial(point: Hazard, ties: str) -> PartialLikelihood:
         raise ValueError("Schoenfeld residuals and their test belong to the nonparametric baseline.")
     X, offset = model.centred(data.rows)
     sets = RiskSets(data.outcome, data.rows.stratum)
-    partial = PartialLikelihood(
-        sets, X, offset + np.log(_frailties(point)), data.weights[data.cluster], ties == "efron"
-    )
+    partial = PartialLikelihood(sets, X, offset + np.log(_frailties(point)), data.weights, ties == "efron")
     partial(point.parameters.beta[0])
     return partial
 
@@ -56,31 +57,45 @@ def schoenfeld(point: Hazard, ties: str) -> pd.DataFrame:
     return table.assign(time=data.outcome.time)[data.outcome.event].sort_values("time", kind="stable")
 
 
-def proportionality(point: Hazard, ties: str, transform: str) -> pd.DataFrame:
-    choose("transform", transform, ["km", "rank", "identity", "log"])
-    partial, outcome, size = _partial(point, ties), point.model.data.outcome, len(point.model.terms)
-    if not size:
-        raise ValueError("There are no coefficients to test.")
-    sets, times = partial.sets, np.maximum(partial.sets.time, 0)
+def _transformed_times(data: SurvivalData, partial: PartialLikelihood, transform: str) -> Array:
+    """The function of time that a coefficient might follow, at each slot."""
+    outcome = data.outcome
+    times = np.maximum(partial.sets.time, 0)
     if transform == "km":
-        pooled = RiskSets(outcome, np.zeros(len(outcome.time), np.int64))
-        survival = np.cumprod(1 - pooled.deaths() / np.maximum(pooled.at_risk(np.ones(len(outcome.time))), 1))
-        clock = 1 - np.append(1, survival)[pooled.find(times, np.zeros(len(times), np.int64))]
-    elif transform == "rank":
-        ordered = np.sort(outcome.time)
-        clock = (np.searchsorted(ordered, times) + np.searchsorted(ordered, times, side="right")) / 2
-    elif transform == "log":
+        pooled = LifeTable(outcome, data.weights.row)
+        return 1 - np.append(1, pooled.survival)[pooled.find(times)]  # just before each time
+    if transform == "rank":
+        order = np.argsort(outcome.time)
+        below = np.append(0, np.cumsum(data.weights.row[order]))
+        before, through = (below[np.searchsorted(outcome.time[order], times, side)] for side in ("left", "right"))
+        return (before + through) / 2
+    if transform == "log":
         if times[partial.slot].min() == 0:
             raise ValueError("transform='log' cannot take an event at time 0.")
-        clock = np.log(times + sets.opens)
-    else:
-        clock = times
+        return np.log(times + partial.sets.opens)
+    return times
+
+
+def proportionality(point: Hazard, ties: str, transform: str) -> pd.DataFrame:
+    """Grambsch and Therneau's (1994) score test that each coefficient's slope in a function of time is 0."""
+    choose("transform", transform, ["km", "rank", "identity", "log"])
+    data = point.model.data
+    partial = _partial(point, ties)
+    size = len(point.model.terms)
+    if not size:
+        raise ValueError("There are no coefficients to test.")
+    clock = _transformed_times(data, partial, transform)
     clock = (clock - clock[partial.slot].mean()) / (clock[partial.slot].std() or 1.0)
     own, cross, changing = (partial.variance(clock[partial.slot] ** power) for power in range(3))
     sd = np.sqrt(np.diag(own))
     own, cross, changing = (matrix / np.outer(sd, sd) for matrix in (own, cross, changing))
-    score = partial.schoenfeld() @ (partial.weights * clock[sets.high]) / sd
-    variance = changing - cross @ np.linalg.solve(own, cross)
+    score = partial.schoenfeld() @ (partial.weights * clock[partial.sets.high]) / sd
+    if data.weights.sampled:  # the information is then not the score's variance
+        explained = cross @ np.linalg.solve(own, partial.scores() / sd[:, None])
+        influence = sandwich.of_rows(data, partial.scores(clock) / sd[:, None] - explained)
+        variance = influence @ influence.T
+    else:
+        variance = changing - cross @ np.linalg.solve(own, cross)
     statistic = np.append(score**2 / np.diag(variance), score @ np.linalg.solve(variance, score))
     df = np.append(np.ones(size, int), size)
     table = {"statistic": statistic, "df": df, "pvalue": special.chdtrc(df, statistic)}

@@ -82,30 +82,41 @@ class Engine:
         return max(2 * (best.value - self.null(best).value), 0.0)
 
     def strength_interval(self, estimate: Estimate, z: float) -> list[float]:
-        """The profile-likelihood interval."""
+        """The profile-likelihood interval. Under sampling weights the profile has no scale, so Wald's is better."""
+        if self.robust and estimate.maximum.free[-1]:
+            return self.wald_strength_interval(estimate, z)
         far = max(min(self.upper[-1], _FARTHEST), estimate.maximum.x[-1])
         ends = [profile_bound(self.objective, estimate.maximum, self.size - 1, z, limit) for limit in (0.0, far)]
         return [self.upper[-1] if end >= _FARTHEST else end for end in ends]
 
+    def wald_strength_interval(self, estimate: Estimate, z: float) -> list[float]:
+        """Wald's interval on the cube root, which takes out a variance's skew."""
+        strength = estimate.maximum.x[-1]
+        se = math.sqrt(estimate.covariance[-1, -1])
+        low, high = strength * (1 + np.array([-1, 1]) * z * se / (3 * strength)) ** 3
+        return [max(low, 0.0), min(high, strength + 2 * z * se, self.upper[-1])]  # the cube root is singular at 0
+
     def settle(self, best: Maximum) -> Maximum:
         """In small samples the likelihood may have a second, higher maximum with no frailty: look there too."""
-        if not self.model.has_frailty or best.x[-1] == 0 or len(self.model.data.clusters) > 100:
+        if not self.model.has_frailty or best.x[-1] == 0 or self.model.data.cluster_copies.sum() > 100:
             return best
         null = self.null(best)
         return maximise(self.objective, null.x) if null.drift is None and null.value > best.value + 1e-6 else best
 
     def conclude(self, best: Maximum, scores: Array | None = None, jumps: Array | None = None) -> Estimate:
-        """``scores``, coordinates by clusters, makes the covariance a sandwich."""
+        """``scores``, coordinates by clusters as ``sandwich`` scales them, makes the covariance a sandwich."""
         if best.drift is not None:
             return Estimate(best, np.full((self.size, self.size), np.nan), self._explain(best), jumps)
         covariance = inverse(best.information, best.free)
         if scores is not None:
-            covariance = covariance @ (scores * self.model.data.weights) @ scores.T @ covariance
+            covariance = covariance @ scores @ scores.T @ covariance
         return Estimate(best, covariance, jumps=jumps)
 
     @property
     def robust(self) -> bool:
-        return self.model.data.clustered and not self.model.has_frailty
+        """Whether the errors must come from a sandwich, since the likelihood is not that of the data."""
+        data = self.model.data
+        return data.weights.sampled or (data.clustered and not self.model.has_frailty)
 
     @cached_property
     def _names(self) -> list[str]:

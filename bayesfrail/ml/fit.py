@@ -26,13 +26,22 @@ from bayesfrail.results.steps import StepHazard, choose_anchors
 from bayesfrail.results.uncertainty import Delta, square_root
 
 
+def _on_given_weights(model: Model, loglik: float) -> float:
+    """The log-likelihood with the user's own sampling weights, from that with the rescaled ones."""
+    weights = model.data.weights
+    if not model.parametric:  # each event's denominator is rescaled too
+        loglik -= math.log(weights.unit) * weights.row[model.data.outcome.event].sum()
+    return weights.unit * loglik
+
+
 class MLFit(Fit):
     """A fit by maximum likelihood.
 
     Attributes
     ----------
     loglik, aic, bic : float
-        With the nonparametric baseline these are on the scale of Cox's partial likelihood. BIC counts rows.
+        With the nonparametric baseline these are on the scale of Cox's partial likelihood. BIC counts rows. With
+        sampling weights ``loglik`` is a weighted sum and no likelihood, so the criteria are NaN.
     """
 
     def __init__(self, model: Model, method: str, ties: str, estimate: Estimate | None = None) -> None:
@@ -41,9 +50,11 @@ class MLFit(Fit):
         self._estimate = self._engine.fit() if estimate is None else estimate
         super().__init__(model, self._estimate.message)
         self._intervals: dict[float, list[float]] = {}
-        self.loglik, self.n_parameters = float(self._estimate.maximum.value), len(model.labels)
-        self.aic = 2 * self.n_parameters - 2 * self.loglik
-        self.bic = self.n_parameters * math.log(model.data.weights[model.data.cluster].sum()) - 2 * self.loglik
+        self.loglik = _on_given_weights(model, float(self._estimate.maximum.value))
+        self.n_parameters = len(model.labels)
+        weights = model.data.weights
+        self.aic = math.nan if weights.sampled else 2 * self.n_parameters - 2 * self.loglik
+        self.bic = math.nan if weights.sampled else self.n_parameters * math.log(weights.given.sum()) - 2 * self.loglik
 
     @cached_property
     def _engine(self) -> Engine:
@@ -162,6 +173,7 @@ class MLFit(Fit):
         """The likelihood-ratio test of no frailty, against an even mixture of 0 and chi-squared(1)."""
         if not self._model.has_frailty:
             raise ValueError("This model has no frailty to test. Add cluster() to the formula, or pass frailty=.")
+        self._model.data.weights.require_likelihood("Read the interval of theta in summary() instead.")
         self._require_convergence()
         return boundary_test("Likelihood-ratio test of no frailty", self._engine.frailty_statistic(self._estimate), 1)
 
@@ -197,6 +209,7 @@ class MLFit(Fit):
         """The likelihood-ratio test that every coefficient is 0. It takes no account of robust errors."""
         if not (count := len(self._model.terms)):
             raise ValueError("There are no coefficients to test.")
+        self._model.data.weights.require_likelihood("Use wald_test().")
         self._require_convergence()
         engine = self._engine if self.method == "ml" else make_engine(self._model, "ml", self.ties)
         best = self._estimate.maximum if self.method == "ml" else engine.fit().maximum
@@ -243,6 +256,8 @@ class MLFit(Fit):
 
     def _notes(self) -> list[str]:
         notes = [f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}"]
+        if self._model.data.weights.sampled:
+            notes = [f"weighted log-likelihood {self.loglik:.3f}", "Errors are robust to the sampling weights."]
         if self._model.data.clustered and not self._model.has_frailty:
             notes.append("Errors are robust to clustering.")
         if self.on_boundary:

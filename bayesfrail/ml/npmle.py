@@ -12,8 +12,9 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.optimise import Objective, Point, maximise
+from bayesfrail.likelihood.optimise import Objective, Point, inverse, maximise
 from bayesfrail.likelihood.risksets import RiskSets
+from bayesfrail.ml import sandwich
 from bayesfrail.ml.cox import joint_covariance
 from bayesfrail.ml.engine import Engine, Estimate
 
@@ -113,6 +114,17 @@ class State:
         observed = np.reshape([np.bincount(sets.group, x * sets.event) for x in self.engine.X], self._moments.shape)
         return np.vstack([observed - self.mean * self._moments, self.by_strength])
 
+    def jump_scores(self, direction: Array) -> Array:
+        """Each cluster's derivative along a direction of the log jumps, unweighted."""
+        sets = self.engine.sets
+        observed = np.bincount(sets.group, sets.event * direction[sets.high])
+        return observed - self.mean * sets.exposure(self.jumps * direction, self.risk)
+
+    def profile_scores(self) -> Array:
+        """Coordinates by clusters: ``scores`` with the jumps following the coordinates, as in the profile."""
+        following = [self.jump_scores(self.solve(-cross, 1e-6)) for cross in self.cross_information()]
+        return self.scores() + np.array(following)
+
     def cross_information(self) -> Array:
         """Coordinates by log jumps."""
         engine, (variance, by_strength) = self.engine, self._following
@@ -143,7 +155,8 @@ class Npmle(Engine, Objective):
         super().__init__(model, ties)
         data = model.data
         self.sets = RiskSets(data.outcome, data.rows.stratum, data.cluster)
-        self.weights, row_weights = data.weights, data.weights[data.cluster]
+        self.weights = data.cluster_weights
+        row_weights = data.weights.row
         self.deaths, self.real = self.sets.deaths(row_weights), 1.0 - self.sets.opens
         self.events = np.bincount(data.cluster, self.sets.event).astype(np.int64)[None]
         self.event_sums, seen = self.X @ (row_weights * self.sets.event), self.deaths[self.deaths > 0]
@@ -215,12 +228,16 @@ class Npmle(Engine, Objective):
     def fit(self, near: Estimate | None = None) -> Estimate:
         best = self.settle(maximise(self, np.append(np.zeros(self.p), 0.3) if near is None else near.maximum.x))
         state = self.profile(best.x)
-        return self.conclude(best, jumps=np.full(len(self.sets), np.nan) if state is None else state.jumps)
+        if state is None:
+            return self.conclude(best, jumps=np.full(len(self.sets), np.nan))
+        return self.conclude(best, self._scores(state) if self.robust and best.drift is None else None, state.jumps)
+
+    def _scores(self, state: State) -> Array:
+        return sandwich.of_clusters(self.model.data, state.profile_scores())
 
     def anchor_seeds(self, anchors: Array, cumhaz: Array) -> Array:
         """Anchors by slots: the derivative of the log cumulative hazard at each anchor in each jump."""
-        stratum = self.sets.stratum
-        return np.array([((np.arange(len(stratum)) <= k) & (stratum == stratum[k])) / cumhaz[k] for k in anchors])
+        return np.array([self.sets.up_to(anchor) / cumhaz[anchor] for anchor in anchors])
 
     @np.errstate(divide="ignore")
     def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
@@ -228,7 +245,14 @@ class Npmle(Engine, Objective):
         state, cumhaz = State(self, estimate.maximum.x, np.log(jumps + self.sets.opens)), self.sets.cumulate(jumps)
         cross = state.cross_information() * estimate.maximum.free[:, None]
         response, residual = np.empty((len(anchors), self.size)), np.empty((len(anchors), len(anchors)))
+        direct = []  # each cluster's influence on each anchor, at fixed coordinates
         for a in range(len(anchors)):
             solved = state.solve(self.anchor_seeds(anchors[a : a + 1], cumhaz)[0] * jumps, 1e-6)
             response[a], residual[a] = -cross @ solved, self.sets.cumulate(jumps * solved)[anchors] / cumhaz[anchors]
+            if self.robust:
+                direct.append(state.jump_scores(solved))
+        if self.robust:
+            own = inverse(estimate.maximum.information, estimate.maximum.free) @ self._scores(state)
+            influence = np.vstack([own, response @ own + sandwich.of_clusters(self.model.data, np.array(direct))])
+            return influence @ influence.T
         return joint_covariance(estimate.covariance, response, (residual + residual.T) / 2)

@@ -9,13 +9,16 @@ from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.graph import Likelihood
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum, Objective, maximise
+from bayesfrail.ml import sandwich
 from bayesfrail.ml.engine import Engine, Estimate
 
 
 class Parametric(Engine, Objective):
     def __init__(self, model: Model, ties: str = "breslow") -> None:
         super().__init__(model, ties)
-        self._likelihood = Likelihood(model, self.X)
+        # The likelihood takes a weight for each cluster. Sampling weights without a frailty may vary within one.
+        self._by_row = model.data.weights.sampled and not model.has_frailty
+        self._likelihood = Likelihood(replace(model, data=model.data.by_row()) if self._by_row else model, self.X)
         self._phi = slice(self.p, self.size - model.has_frailty)
         self._shape = model.strata, model.baseline.size
         self.lower[self._phi] = np.broadcast_to(model.baseline.floor, self._shape).ravel()
@@ -39,10 +42,12 @@ class Parametric(Engine, Objective):
         return [np.concatenate([np.zeros(self.p), np.tile(phi, model.strata), strength]) for phi in starts]
 
     def _scores(self, best: Maximum) -> Array:
-        steps = np.diag(np.minimum(1e-3 / np.sqrt(np.diag(best.information)), 1e-4))
-        return np.array(
-            [(self._evaluate(best.x + h)[0] - self._evaluate(best.x - h)[0]) / (2 * h.sum()) for h in steps]
-        )
+        steps = np.diag(np.minimum(1e-3 / np.sqrt(np.abs(np.diag(best.information))), 1e-4))
+        scores = np.zeros((self.size, len(self._evaluate(best.x)[0])))
+        for k in np.flatnonzero(best.free):
+            behind, ahead = np.clip([best.x - steps[k], best.x + steps[k]], self.lower, self.upper)
+            scores[k] = (self._evaluate(ahead)[0] - self._evaluate(behind)[0]) / (ahead[k] - behind[k])
+        return (sandwich.of_rows if self._by_row else sandwich.of_clusters)(self.model.data, scores)
 
     def _maximise(self, start: Array, information: Array | None = None) -> Maximum:
         best = self.settle(maximise(self, start, information=information))

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.data.weights import weighted_sd
 from bayesfrail.kernels import recursion
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum, inverse
+from bayesfrail.ml import sandwich
 from bayesfrail.ml.engine import Engine, Estimate
 from bayesfrail.ml.npmle import Npmle, State
 
@@ -39,7 +41,8 @@ class Score(Engine):
         # The recursion leaves residuals that do not sum to 0, so these equations depend on each covariate's origin.
         # It is 0, as in the paper, unless that lies so far from the data that the sum would swamp the equation.
         centre = np.array(model.scale.centre[:-1])
-        self._origin = np.append(np.where(np.abs(centre) > _FAR * self.sd, 0.0, centre) @ self.whitening, 0.0)
+        spread = np.array([weighted_sd(x, data.weights.row) for x in data.rows.X])
+        self._origin = np.append(np.where(np.abs(centre) > _FAR * spread, 0.0, centre) @ self.whitening, 0.0)
 
     @cached_property
     def _changes(self) -> tuple[Array, Array]:
@@ -140,20 +143,20 @@ class Score(Engine):
             return Estimate(best, np.full((self.size, self.size), np.nan), message, state.jumps)
         best = replace(best, information=self._slopes(state, np.zeros(0, int))[0])
         influence = self._solve(best.information, best.free, self._scores(state, widths))
-        return Estimate(best, (influence * self.full.weights) @ influence.T, jumps=state.jumps)
+        influence = sandwich.of_clusters(self.model.data, influence)
+        return Estimate(best, influence @ influence.T, jumps=state.jumps)
 
     def frailty_statistic(self, estimate: Estimate) -> float:
         """From the full likelihood's own maximum: the pseudo-likelihood ratio has no chi-squared law."""
         return self.full.frailty_statistic(self.full.fit())
 
     def strength_interval(self, estimate: Estimate, z: float) -> list[float]:
-        """Wald's interval on the cube root, which takes out a variance's skew; on a bound, the profile interval."""
-        strength, se = estimate.maximum.x[-1], math.sqrt(estimate.covariance[-1, -1])
-        if not estimate.maximum.free[-1]:
-            low, high = self.full.strength_interval(self.full.fit(), z)
-            return [min(low, strength), max(high, strength)]
-        low, high = strength * (1 + np.array([-1, 1]) * z * se / (3 * strength)) ** 3
-        return [max(low, 0.0), min(high, strength + 2 * z * se, self.upper[-1])]  # the cube root is singular at 0
+        """Wald's interval; on a bound, the full likelihood's."""
+        if estimate.maximum.free[-1]:
+            return self.wald_strength_interval(estimate, z)
+        strength = estimate.maximum.x[-1]
+        low, high = self.full.strength_interval(self.full.fit(), z)
+        return [min(low, strength), max(high, strength)]
 
     def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
         state, widths = self.state(estimate.maximum.x)
@@ -163,5 +166,5 @@ class Score(Engine):
         for first in range(0, len(anchors), 24):
             seeds = self.full.anchor_seeds(anchors[first : first + 24], cumhaz)
             influence[self.size + first :][: len(seeds)] += self.influence(state, widths, seeds)
-        influence *= np.sqrt(self.full.weights)
+        influence = sandwich.of_clusters(self.model.data, influence)
         return influence @ influence.T

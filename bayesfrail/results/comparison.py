@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squared_test
+from bayesfrail.data.weights import weighted_sd
 from bayesfrail.errors import ConvergenceWarning, warn
 from bayesfrail.results.fit import Fit
 
@@ -25,6 +26,7 @@ def _check_alike(fits: Mapping[str, Any]) -> bool:
     for name, fit in fits.items():
         if not isinstance(fit, Fit):
             raise TypeError(f"{name!r} is a {type(fit).__name__}, not a result of fitbayes or fitfrail.")
+        fit._model.data.weights.require_likelihood("Use wald_test() on the larger model.")
     (first_name, first), *others = fits.items()
     bayesian = hasattr(first, "loo")
     for name, fit in others:
@@ -59,6 +61,27 @@ def _check_alike(fits: Mapping[str, Any]) -> bool:
     return bayesian
 
 
+def _by_loo(fits: Mapping[str, Any]) -> pd.DataFrame:
+    results = {name: fit.loo() for name, fit in fits.items()}
+    # Equal hashes mean equal outcomes and counts, so this order pairs the fits' clusters.
+    orders = {name: np.argsort(fit._model.data.cluster_hashes(), kind="stable") for name, fit in fits.items()}
+    terms = {name: np.asarray(loo.elpd_i)[orders[name]] for name, loo in results.items()}
+    best = max(results, key=lambda name: results[name].elpd)
+    copies = fits[best]._model.data.cluster_copies[orders[best]]
+    rows = {}
+    for name, loo in results.items():
+        differences = terms[name] - terms[best]
+        rows[name] = {
+            "elpd": loo.elpd,
+            "se": loo.se,
+            "p": loo.p,
+            "elpd_diff": copies @ differences,
+            "dse": np.sqrt(copies.sum()) * weighted_sd(differences, copies),
+            "n_high_k": int(fits[name]._unreliable(loo).sum()),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").sort_values("elpd", ascending=False)
+
+
 def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
     """Rank fits of the same rows, best first: Bayesian ones by leave-one-cluster-out, the others by AIC.
 
@@ -70,24 +93,7 @@ def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError("compare takes a dict of named fits, such as {'gamma': one, 'lognormal': another}.")
     if _check_alike(fits):
-        results = {name: fit.loo() for name, fit in fits.items()}
-        terms = {
-            name: np.asarray(results[name].elpd_i)[np.argsort(fit._model.data.cluster_hashes(), kind="stable")]
-            for name, fit in fits.items()
-        }
-        best = terms[max(terms, key=lambda name: terms[name].sum())]
-        rows = {
-            name: {
-                "elpd": loo.elpd,
-                "se": loo.se,
-                "p": loo.p,
-                "elpd_diff": (terms[name] - best).sum(),
-                "dse": np.sqrt(len(best) * np.var(terms[name] - best)),
-                "n_high_k": int(fits[name]._unreliable(loo).sum()),
-            }
-            for name, loo in results.items()
-        }
-        table = pd.DataFrame.from_dict(rows, orient="index").sort_values("elpd", ascending=False)
+        table = _by_loo(fits)
     else:
         table = pd.DataFrame(
             [(f.loglik, f.n_parameters, f.aic, f.bic) for f in fits.values()],

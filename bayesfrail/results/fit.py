@@ -9,6 +9,7 @@ import pandas as pd
 from bayesfrail._display import as_html
 from bayesfrail._types import Array
 from bayesfrail.classical.discrimination import Roc, measures, roc
+from bayesfrail.data.subjects import unlinked
 from bayesfrail.laws.frailties import FRAILTIES
 from bayesfrail.likelihood.model import Model, Parameters
 from bayesfrail.results import plots, prediction
@@ -25,7 +26,7 @@ class Fit:
     message : str
         Why not, if the fit did not converge.
     n_obs, n_events, n_clusters, n_dropped : int
-        Without ``cluster()``, each row is a cluster.
+        Without ``cluster()``, each row is a cluster. They count what the table holds, whatever its weights.
     formula, baseline, frailty, effects : str
     knots : list of float or None
     """
@@ -164,11 +165,13 @@ class Fit:
         All but Harrell's ``c_index`` assume proportional hazards, and are NaN under ``effects="aft"``.
         """
         efron = getattr(self, "ties", "") == "efron"
-        return measures(self._model.data, self._risk_scores(), not self._model.aft, efron)
+        return measures(
+            self._model.data, unlinked(self._model.data.outcome), self._risk_scores(), not self._model.aft, efron
+        )
 
     def roc(self, time: float) -> Roc:
         """The ROC curve of the risk score for failure by ``time``, with ``auc``, ``curve`` and ``plot()``."""
-        return roc(self._model.data, self._risk_scores(), time)
+        return roc(self._model.data, unlinked(self._model.data.outcome), self._risk_scores(), time)
 
     def plot_survival(
         self, newdata: Any = None, *, times: Any = None, conditional: bool = False, level: float = 0.95, ax: Any = None
@@ -215,11 +218,15 @@ class Fit:
         storage.write(path, self._model, record | {"message": self.message}, arrays, groups)
 
     def _lines(self) -> tuple[list[str], list[str]]:
-        counts = (
-            f"{self.n_obs:,} rows, {self.n_events:,} events"
-            + f", {self.n_clusters:,} clusters" * self._model.data.clustered
-        )
-        counts += f"; {self.n_dropped:,} rows dropped" * bool(self.n_dropped)
+        data = self._model.data
+        counts = f"{self.n_obs:,} rows, {self.n_events:,} events"
+        if data.clustered:
+            counts += f", {self.n_clusters:,} clusters"
+        copies = data.weights.copies
+        if (copies != 1).any():
+            counts += f", counted as {copies.sum():,.10g} rows and {copies[data.outcome.event].sum():,.10g} events"
+        if self.n_dropped:
+            counts += f"; {self.n_dropped:,} rows dropped"
         failure = [] if self.converged else [f"NOT CONVERGED. {self.message}"]
         return [f"{self._title()}: {self._model.describe()}", self.formula, counts], [*self._notes(), *failure]
 

@@ -34,7 +34,8 @@ def _typical_rows(hazard: Hazard, shown: list[str]) -> Array:
     if len(kinds) <= _MOST_CURVES:
         return kinds.index.to_numpy()
     order = np.argsort(hazard.model.predictor(hazard.parameters.beta[:1], data.rows)[0], kind="stable")
-    return order[(_TYPICAL_RISKS * len(order)).astype(int)]
+    reached = np.cumsum(data.weights.row[order])
+    return order[np.searchsorted(reached, _TYPICAL_RISKS * reached[-1], side="right")]
 
 
 def _label(row: dict[str, object]) -> str | None:
@@ -145,7 +146,7 @@ def loglog(data: SurvivalData, by: str | None, ax: Any) -> Any:
     ax = axes(ax)
     codes, labels = (np.zeros(len(data.cluster), int), [None]) if by is None else data.grouping(by)
     for k, label in enumerate(labels):
-        table = LifeTable(data.outcome.take(codes == k).as_points())
+        table = LifeTable(data.outcome.take(codes == k).as_points(), data.weights.row[codes == k])
         inside = (table.time > 0) & (table.survival > 0) & (table.survival < 1)
         x, y = np.log(table.time[inside]), np.log(-np.log(table.survival[inside]))
         (points,) = ax.plot(x, y, "o", markersize=3, alpha=0.6)

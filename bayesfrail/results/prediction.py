@@ -152,7 +152,7 @@ def _average(hazard: Hazard, rows: Rows, weights: Array, asked: Array, level: fl
 
 def adjusted_survival(hazard: Hazard, times: Any, by: str | None, standardize: bool, level: float) -> pd.DataFrame:
     data, points = hazard.model.data, check_times("times", times)
-    weights = data.weights[data.cluster]
+    weights = data.weights.row
     if by is None:
         return _average(hazard, data.rows, weights, points, level)
     (codes, labels), parts = data.grouping(by), []

@@ -19,8 +19,9 @@ from bayesfrail.data import columns
 from bayesfrail.data.clock import PRECISIONS, Clock, distinct_times
 from bayesfrail.data.formula import Formula, parse
 from bayesfrail.data.outcome import Outcome, read_outcome, read_times
+from bayesfrail.data.preparation import assemble
 from bayesfrail.data.storable import check_storable
-from bayesfrail.data.survival import assemble
+from bayesfrail.data.weights import Weights
 from bayesfrail.errors import DataWarning, choose
 from bayesfrail.laws.frailties import get_frailty
 from bayesfrail.likelihood.model import BASELINES, Model, Scale
@@ -80,13 +81,14 @@ def write(
     check_storable(data.formula)
     encoded = {f"column_{k}": _encode(column) for k, (_, column) in enumerate(data.frame.items())}
     encoded["index"] = _encode(data.frame.index.to_flat_index())
-    encoded["weight"] = _encode(pd.Series(data.weights[data.cluster]))
+    encoded["weight"] = _encode(pd.Series(data.weights.given))
     encoded |= {f"outcome_{name}": _encode(pd.Series(values)) for name, values in data.outcome.arrays().items()}
     record = record | {
         "formula": data.formula.text,
         "dot": data.formula.dot,
         "arithmetic": data.formula.arithmetic.name,
         "clock": {"noise": data.clock.noise, "precision": data.clock.precision.name},
+        "weights": data.weights.kind,
         "baseline": model.baseline_name,
         "frailty": model.frailty.name,
         "effects": model.effects,
@@ -132,7 +134,7 @@ def _model(record: dict[str, Any], stored: xr.Dataset) -> Model:
         outcome = _outcome(formula, frame, decoded)
         times = {name: values for name, values in outcome.arrays().items() if name != "status"}
         clock = Clock(distinct_times(times), record["clock"]["noise"], PRECISIONS[record["clock"]["precision"]])
-        data = assemble(formula, frame, outcome, clock, decoded["weight"])
+        data = assemble(formula, frame, outcome, clock, Weights(decoded["weight"], record["weights"]))
     model = Model(
         replace(data, n_dropped=record["n_dropped"]), choose("baseline", record["baseline"], BASELINES),
         get_frailty(record["frailty"]), record["effects"], record["delayed_entry"], Scale(**record["scale"]),
@@ -140,6 +142,17 @@ def _model(record: dict[str, Any], stored: xr.Dataset) -> Model:
     if len(model.labels) != len(record["labels"]):
         raise ValueError(f"its formula now gives the parameters {model.labels}, not {record['labels']}")
     return model
+
+
+def _implied_by_format_1(stored: xr.Dataset) -> dict[str, Any]:
+    """What format 2 records, as it was for every fit in format 1."""
+    weighted = bool((stored["weight"] != 1).any())
+    return {
+        "dot": None,
+        "arithmetic": "stored",
+        "clock": {"noise": 0.0, "precision": "exact"},
+        "weights": "fractional" if weighted else "counts",  # no count was written out, for means, knots or ties
+    }
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Any], dict[str, Array], dict[str, Any]]:
@@ -162,6 +175,6 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Any], dict[str,
         record = json.loads(tree.attrs["bayesfrail_fit"])
         groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
     if version == 1:
-        record |= {"dot": None, "arithmetic": "stored", "clock": {"noise": 0.0, "precision": "exact"}}
+        record |= _implied_by_format_1(groups[_DATA])
     arrays = {str(name): x.values for name, x in groups.pop(_ESTIMATES).items()}
     return _model(record, groups.pop(_DATA)), record, arrays, groups

@@ -1,0 +1,110 @@
+"""The one checked path from a formula and a table to survival data."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._types import Table
+from bayesfrail.data import cleaning, columns
+from bayesfrail.data.clock import Clock, merge
+from bayesfrail.data.design import Design
+from bayesfrail.data.evaluation import evaluate
+from bayesfrail.data.factors import Grouping
+from bayesfrail.data.formula import Formula, parse, variables
+from bayesfrail.data.outcome import Outcome, read_outcome, read_times
+from bayesfrail.data.survival import SurvivalData
+from bayesfrail.data.weights import GivenWeights, Weights, read_weights
+from bayesfrail.errors import DataError, warn
+
+
+def _in_float32(formula: Formula, source: pd.DataFrame) -> bool:
+    """Whether any column that the response's times are made from is stored so."""
+    times = [part for role, part in formula.response.items() if role != "status"]
+    return any(columns.is_float32(columns.find_column(source, name)) for name in variables(times, source.columns))
+
+
+def prepare(
+    text: str,
+    data: Table,
+    *,
+    weights: GivenWeights = None,
+    sampling_weights: GivenWeights = None,
+    covariates: bool = True,
+) -> SurvivalData:
+    """Check a table against a formula, and encode it. The options are those of ``fitfrail``.
+
+    With ``covariates=False`` the right side only names groups: it is not encoded, and rows count as independent.
+    """
+    parse(text)  # before the data, since arguments in the wrong order are the likelier mistake
+    source = columns.as_frame(data)
+    if not len(source):
+        raise DataError("The data are empty: there are no rows to analyse. Check the filter or file that made them.")
+    if weights is not None and sampling_weights is not None:
+        raise ValueError("Give weights= for counts or sampling_weights= for a survey or propensities, but not both.")
+    formula = cleaning.read_formula(text, source, reserved=[weights, sampling_weights])
+    frame = cleaning.clean(formula, source, covariates)
+    missing = cleaning.find_missing(formula, frame)
+
+    sampled = sampling_weights is not None
+    given = sampling_weights if sampled else weights
+    name = "sampling_weights" if sampled else "weights"
+    name = given if isinstance(given, str) else name
+    cluster = None
+    if formula.cluster and given is not None:
+        cluster = evaluate(formula.cluster[0], frame, formula.arithmetic)
+    values = read_weights(given, name, source, cluster)
+    missing[name] = missing.get(name, False) | np.isnan(values)
+
+    keep, n_dropped = cleaning.usable_rows(missing, values > 0)
+    frame = frame.copy() if keep.all() else frame[keep]
+    source = source.copy(deep=False) if keep.all() else source[keep]
+    times, clock = merge(read_times(formula, frame), single=_in_float32(formula, source))
+    outcome = read_outcome(formula, frame, times)
+    row_weights = Weights(values[keep], "sampling", name) if sampled else Weights.counting(values[keep], name)
+    checked = assemble(formula, frame, outcome, clock, row_weights, covariates=covariates)
+    if weights is not None:
+        _check_counts(checked, by_cluster=covariates)
+    return replace(checked, n_dropped=n_dropped, source=source)
+
+
+def _check_counts(data: SurvivalData, by_cluster: bool) -> None:
+    if by_cluster:
+        data.check_weights_by_cluster("Give each cluster one count. Without a frailty, sampling_weights= may vary.")
+    if data.weights.kind == "fractional":
+        fractional = data.frame.index[data.weights.given % 1 != 0]
+        warn(
+            f"Column '{data.weights.name}' is not a whole number in rows {columns.few(fractional)}, but weights= "
+            "counts how often each row occurs, so the intervals take their sum for the size of the sample. "
+            "For survey or propensity weights, use fitfrail with sampling_weights=."
+        )
+    if data.weights.repeated and data.design.row_dependent:
+        warn(f"{data.design.row_dependent[0]} depends on the other rows, and is worked out without their counts.")
+
+
+def assemble(
+    formula: Formula, frame: pd.DataFrame, outcome: Outcome, clock: Clock, weights: Weights, *, covariates: bool = True
+) -> SurvivalData:
+    """Encode rows that are already clean and complete, as ``prepare`` leaves them and a saved fit holds them."""
+    clustering = Grouping(formula.cluster, formula.arithmetic)
+    if formula.cluster:
+        cluster = clustering.learn(frame)
+        clusters = clustering.labels
+    else:
+        labelled = frame.index.is_unique and frame.index.nlevels == 1
+        cluster = np.arange(len(frame))
+        clusters = frame.index if labelled else pd.RangeIndex(len(frame))
+    encoded = formula if covariates else replace(formula, terms=(), factors=(), interacting_strata=())
+    return SurvivalData(
+        formula=formula,
+        frame=frame,
+        outcome=outcome,
+        clock=clock,
+        design=Design(encoded, frame, weights.learning_repeats()),
+        cluster=cluster,
+        clusters=clusters,
+        clustering=clustering,
+        weights=weights,
+        n_dropped=0,
+        source=frame,
+    )

@@ -1,0 +1,139 @@
+"""Which ``(start, stop]`` rows are one subject's."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._types import Array
+from bayesfrail.data import columns
+from bayesfrail.data.outcome import Outcome
+
+_CHANCE_JOINS = 0.2  # the share of late entrants that may by chance enter just as another row ends
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """Rows linked into subjects.
+
+    Attributes
+    ----------
+    of_row : ndarray
+        Each row's subject, numbered from 0.
+    start : ndarray
+        Of each row.
+    unsettled : ndarray
+        The positions of the rows of which it is only a guess whether, or whom, they continue.
+    """
+
+    of_row: Array
+    start: Array
+    unsettled: Array
+
+    @cached_property
+    def _order(self) -> Array:
+        return np.lexsort((self.start, self.of_row))
+
+    @cached_property
+    def first_rows(self) -> Array:
+        """The position of each subject's earliest row."""
+        return self._order[np.flatnonzero(np.diff(self.of_row[self._order], prepend=-1))]
+
+    def follows(self, marked: Array) -> Array:
+        """For each row, whether an earlier row of its subject is ``marked``."""
+        earlier = np.empty(len(marked), np.int64)
+        earlier[self._order] = np.cumsum(marked[self._order]) - marked[self._order]
+        return earlier > earlier[self.first_rows][self.of_row]
+
+
+def _starts(outcome: Outcome) -> Array:
+    return np.zeros(len(outcome.time)) if outcome.start is None else outcome.start
+
+
+def _consecutive(group: Array, outcome: Outcome) -> tuple[Array, Array]:
+    """Each row that is not the earliest of its group, and the row before it."""
+    order = np.lexsort((outcome.time, _starts(outcome), group))
+    within = np.diff(group[order]) == 0
+    return order[1:][within], order[:-1][within]
+
+
+def _overlapping(group: Array, outcome: Outcome) -> Array:
+    """The rows that start before the one before them in their group has stopped."""
+    later, earlier = _consecutive(group, outcome)
+    return later[_starts(outcome)[later] < outcome.time[earlier]]
+
+
+def _numbered(*keys: Array) -> Array:
+    """A number from 0 for each combination of the keys."""
+    return pd.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys)))).ngroup().to_numpy(np.int64)
+
+
+def by_column(column: pd.Series, outcome: Outcome, cluster: Array) -> Subjects:
+    """The subjects that a column names. Names that recur in each cluster, such as "left" and "right", are its own."""
+    named = columns.categories(column)[0]
+    if _overlapping(named, outcome).size:
+        named = _numbered(cluster, named)
+    if (overlapping := _overlapping(named, outcome)).size:
+        remedy = "One subject's rows are (start, stop] intervals that do not overlap: check the column and the times."
+        fault = "names a subject who is at risk twice at once"
+        columns.refuse(column.name, fault, column.index, np.sort(overlapping), remedy)
+    return Subjects(named, _starts(outcome), np.zeros(0, np.int64))
+
+
+def _pair(previous: Array, group: Array, outcome: Outcome) -> Array:
+    """``previous`` with each row that has none given a row of its group that stops as it starts, and is still free."""
+    rows = np.arange(len(group))
+    stops = pd.DataFrame({"group": group, "time": outcome.time, "earlier": rows})
+    starts = pd.DataFrame({"group": group, "time": _starts(outcome), "later": rows})
+    stops = stops.iloc[np.argsort(outcome.event, kind="stable")]  # a split leaves a row censored, so those go first
+    sides = [stops[~stops["earlier"].isin(previous)], starts[previous < 0]]
+    in_turn = [side.assign(turn=side.groupby(["group", "time"]).cumcount()) for side in sides]
+    pairs = in_turn[0].merge(in_turn[1], on=["group", "time", "turn"])
+    paired = previous.copy()
+    paired[pairs["later"]] = pairs["earlier"]
+    return paired
+
+
+def _chains(previous: Array) -> Array:
+    """A number from 0 for each chain of rows."""
+    head = np.where(previous < 0, np.arange(len(previous)), previous)
+    while not np.array_equal(further := head[head], head):
+        head = further
+    return np.unique(head, return_inverse=True)[1]
+
+
+def joins(group: Array, outcome: Outcome, ends: Array | slice = slice(None)) -> Array:
+    """For each row, how many of the rows ``ends`` in its group stop just as it starts."""
+    moments = _numbered(np.tile(group, 2), np.append(outcome.time, _starts(outcome)))
+    stops, starts = np.split(moments, 2)
+    return np.bincount(stops[ends], minlength=moments.max() + 1)[starts]
+
+
+def unlinked(outcome: Outcome) -> Subjects:
+    """Each row as a subject."""
+    return Subjects(np.arange(len(outcome.time)), _starts(outcome), np.zeros(0, np.int64))
+
+
+def by_time(outcome: Outcome, cluster: Array | None, kind: Array, late_entry: bool) -> Subjects:
+    """Link the rows of a cluster that join end to start, first those of the same ``kind`` of covariates.
+
+    ``late_entry`` says that rows are meant to be subjects, so that a few joins and any gaps prove nothing.
+    """
+    alone = np.full(len(kind), -1)
+    if cluster is None:
+        previous = alone
+        unsettled = joins(np.zeros(len(kind), np.int64), outcome) > 0
+    else:
+        split = _pair(alone, _numbered(cluster, kind), outcome)
+        previous = split if late_entry else _pair(split, cluster, outcome)
+        side_by_side = np.isin(cluster, cluster[_overlapping(cluster, outcome)])
+        candidates = joins(cluster, outcome)
+        # Among members who are at risk together, a join may be chance. A lone member's gap may be another member.
+        unsettled = (candidates > 1) | ((candidates > 0) & (split < 0) & (side_by_side | late_entry))
+        if not late_entry:
+            later = _consecutive(cluster, outcome)[0]
+            unsettled[later] |= ~side_by_side[later] & (previous[later] < 0)
+    if late_entry and unsettled.mean() <= _CHANCE_JOINS:
+        unsettled[:] = False
+    return Subjects(_chains(previous), _starts(outcome), np.flatnonzero(unsettled))

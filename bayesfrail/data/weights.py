@@ -1,0 +1,154 @@
+"""Weights: counts of how often a cluster occurs, or sampling weights."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesfrail._types import Array
+from bayesfrail.data import columns, labels
+from bayesfrail.errors import DataError
+
+GivenWeights: TypeAlias = str | ArrayLike | Mapping[object, float] | pd.Series | None
+# "fractional" counts enter the likelihood as counts do, but no data set repeats rows so often.
+Kind: TypeAlias = Literal["counts", "fractional", "sampling"]
+
+MOST_REPEATED_ROWS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Weights:
+    """A weight for each row.
+
+    Attributes
+    ----------
+    given : ndarray
+        As the user gave them; ones if there are none.
+    kind : {"counts", "fractional", "sampling"}
+    name : str
+        Of their column, or of their argument.
+    factor : ndarray or float
+        A bootstrap's multiplier of each weight.
+    """
+
+    given: Array
+    kind: Kind = "counts"
+    name: str = "weights"
+    factor: Array | float = 1.0
+
+    @classmethod
+    def counting(cls, counts: Array, name: str) -> "Weights":
+        """Counts, freed of rounding errors if they are whole."""
+        whole = np.round(counts)
+        if np.allclose(counts, whole, rtol=1e-9, atol=0):
+            return cls(whole, "counts", name)
+        return cls(counts, "fractional", name)
+
+    @property
+    def sampled(self) -> bool:
+        return self.kind == "sampling"
+
+    @cached_property
+    def unit(self) -> float:
+        """The given weight that counts as one row.
+
+        Sampling weights have no scale of their own. They are made to sum to Kish's effective sample size, so that
+        the likelihood is about as curved as the data warrant.
+        """
+        if not self.sampled:
+            return 1.0
+        relative = self.given / self.given.max()
+        return float(self.given.max() * (relative @ relative) / relative.sum())
+
+    @cached_property
+    def row(self) -> Array:
+        """Each row's multiplier in the likelihood, and in any average."""
+        return self.given / self.unit * self.factor
+
+    @property
+    def copies(self) -> Array:
+        """How many independent rows each row stands for."""
+        return np.ones(len(self.given)) if self.sampled else self.given
+
+    @cached_property
+    def repeated(self) -> bool:
+        """Whether they are whole counts, some above 1."""
+        return self.kind == "counts" and bool((self.given > 1).any())
+
+    @property
+    def count_type(self) -> type:
+        """In which to show sums of them."""
+        return int if self.kind == "counts" else float
+
+    def learning_repeats(self) -> Array | None:
+        """How often each row stands in the data that means and knots are learned from; None if once."""
+        return whole_repeats(self.given, MOST_REPEATED_ROWS) if self.repeated else None
+
+    def require_likelihood(self, remedy: str) -> None:
+        """Refuse a use of the log-likelihood's value that sampling weights would make wrong."""
+        if self.sampled:
+            raise ValueError(f"With sampling_weights there is no likelihood to test or to compare by. {remedy}")
+
+    def scaled(self, factor: Array) -> "Weights":
+        return replace(self, factor=factor)
+
+
+def whole_repeats(counts: Array, most: float) -> Array:
+    """Counts as whole numbers of at least 1, scaled down first if they sum to over ``most``."""
+    return np.maximum(np.round(counts * min(1.0, most / counts.sum())), 1).astype(np.int64)
+
+
+def _by_cluster(given: GivenWeights, cluster: pd.Series) -> GivenWeights:
+    """Values by row, if ``given`` has them by cluster."""
+    codes, names = columns.categories(cluster)
+    if isinstance(given, Mapping | pd.Series):
+        known = pd.Series(given)
+        own = np.append(known.to_numpy(float), np.nan)[labels.match(known.index, names)]
+    elif np.asarray(given).shape == (len(names),) and len(names) != len(cluster):
+        own = np.asarray(given, float)
+    else:
+        return given
+    return np.append(own, 1.0)[codes]  # a row without a cluster is dropped for that
+
+
+def read_weights(given: GivenWeights, name: str, source: pd.DataFrame, cluster: pd.Series | None) -> Array:
+    """One weight for each row, NaN where it is missing, from a column's name or from values by row or by cluster."""
+    if given is None:
+        return np.ones(len(source))
+    if isinstance(given, str):
+        given = columns.find_column(source, given)
+    by_row = isinstance(given, pd.Series) and given.index.equals(source.index)
+    if cluster is not None and not by_row:
+        given = _by_cluster(given, cluster)
+    elif isinstance(given, pd.Series) and not by_row and source.index.is_unique:
+        given = given.reindex(source.index)
+    if np.asarray(given).shape != (len(source),):
+        raise DataError(f"{name} must be a column's name, or have one value for each row or for each cluster.")
+    values = columns.numbers(pd.Series(np.asarray(given), source.index), name)
+    if (bad := (values < 0) | np.isinf(values)).any():
+        remedy = "A weight must be a finite number, 0 or more."
+        columns.refuse(name, "is negative or infinite", source.index, bad, remedy)
+    return values
+
+
+def weighted_sd(values: Array, weights: Array) -> float:
+    """The standard deviation, without correction, of values that each count ``weights`` times."""
+    return float(np.sqrt(np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)))
+
+
+def weighted_quantiles(values: Array, weights: Array, shares: Array) -> Array:
+    """``numpy.quantile`` of values that each count ``weights`` times. A mean weight below 1 is taken as 1."""
+    order = np.argsort(values)
+    reached = np.cumsum(weights[order]) / min(weights.mean(), 1.0)
+    place = shares * (reached[-1] - 1)
+    before, after = (values[order][_ranked(reached, np.floor(place) + step)] for step in (0, 1))
+    return before + (place - np.floor(place)) * (after - before)
+
+
+def _ranked(reached: Array, ranks: Array) -> Array:
+    """The sorted values that hold these ranks from 0, given the running sum of their weights."""
+    return np.minimum(np.searchsorted(reached, ranks + 0.5), len(reached) - 1)
