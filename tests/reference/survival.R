@@ -23,5 +23,18 @@ for (ci in c("plain", "logit", "log-log")) {
 out$rmst <- summary(fit, rmean = 300)$table[, c("rmean", "se(rmean)")]
 at <- summary(survfit(Surv(entry, exit, death) ~ 1, channing[channing$male == 0, ]), times = c(75, 85, 95))
 out$late_entry <- c(at$surv, at$std.err)
+k <- seq_len(nrow(veteran)) - 1
+surveyed <- transform(veteran, w = 30 + k %% 7 * 25, g = k %/% 2, id = k)
+for (unit in c("g", "id")) {
+  surveyed$unit <- surveyed[[unit]]
+  for (ties in c("breslow", "efron")) {
+    fit <- coxph(Surv(time, status) ~ karno + age, surveyed, weights = w, cluster = unit, ties = ties)
+    out[[paste("sampled", ties, unit, sep = "_")]] <- c(coef(fit), sqrt(diag(vcov(fit))), fit$loglik[2], concordance(fit)$concordance)
+  }
+  # survreg's own robust errors leave the weights out in this version, so they are built from its residuals.
+  fit <- survreg(Surv(time, status) ~ karno + age, surveyed, weights = w)
+  influence <- residuals(fit, "dfbeta", weighted = TRUE, collapse = surveyed$unit)
+  out[[paste0("sampled_weibull_", unit)]] <- c(coef(fit)[2:3], sqrt(colSums(influence^2))[2:3], fit$loglik[2], concordance(fit)$concordance)
+}
 lines <- sprintf(' "%s": [%s]', names(out), sapply(out, function(x) paste(sprintf("%.12g", x), collapse = ", ")))
 writeLines(c("{", paste(lines, collapse = ",\n"), "}"), "survival.json")
