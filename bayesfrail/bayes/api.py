@@ -19,12 +19,14 @@ from bayesfrail.likelihood.model import NONPARAMETRIC, Model, specify
 _PYMC_NAMES = {"random_seed": "seed", "progressbar": "progress", "progress_bar": "progress"}
 
 
-def parametric_model(formula: str, data: Table, *, weights: GivenWeights = None, **options: Any) -> Model:
+def parametric_model(
+    formula: str, data: Table, *, weights: GivenWeights = None, subject: str | None = None, **options: Any
+) -> Model:
     if options["baseline"] == NONPARAMETRIC:
         raise ValueError(
             "The nonparametric baseline is for fitfrail only. For a flexible Bayesian one, use 'spline' or 'piecewise'."
         )
-    return specify(prepare(formula, data, weights=weights), **options)
+    return specify(prepare(formula, data, weights=weights, subject=subject), **options)
 
 
 def build_model(
@@ -37,6 +39,7 @@ def build_model(
     delayed_entry: bool = False,
     knots: Any = None,
     weights: GivenWeights = None,
+    subject: str | None = None,
     priors: Mapping[str, Any] | None = None,
 ) -> pm.Model:
     """The model that ``fitbayes`` samples, as a plain ``pm.Model``. The arguments are the same.
@@ -52,6 +55,7 @@ def build_model(
         delayed_entry=delayed_entry,
         knots=knots,
         weights=weights,
+        subject=subject,
     )
     return pymc_model.build(Priors(model, priors))
 
@@ -66,6 +70,7 @@ def fitbayes(
     delayed_entry: bool = False,
     knots: Any = None,
     weights: GivenWeights = None,
+    subject: str | None = None,
     priors: Mapping[str, Any] | None = None,
     draws: int = 1000,
     tune: int = 1000,
@@ -79,7 +84,7 @@ def fitbayes(
 
     Parameters
     ----------
-    formula, data, baseline, frailty, effects, delayed_entry, knots, weights
+    formula, data, baseline, frailty, effects, delayed_entry, knots, weights, subject
         As in ``fitfrail``, except that the baseline is parametric or flexible.
     priors : mapping, optional
         PyMC distributions by the name of a summary row or of a whole variable, on the user's scale:
@@ -108,6 +113,7 @@ def fitbayes(
         delayed_entry=delayed_entry,
         knots=knots,
         weights=weights,
+        subject=subject,
     )
     chosen = Priors(model, priors)
     if not model.data.outcome.event.any():

@@ -130,6 +130,7 @@ def sbc(
     delayed_entry: bool = False,
     knots: Any = None,
     weights: GivenWeights = None,
+    subject: str | None = None,
     censoring: Any = None,
     simulate_from: Mapping[str, Any] | None = None,
     **sampler: Any,
@@ -142,7 +143,7 @@ def sbc(
 
     Parameters
     ----------
-    formula, data, priors, baseline, frailty, effects, delayed_entry, knots, weights
+    formula, data, priors, baseline, frailty, effects, delayed_entry, knots, weights, subject
         As in ``fitbayes``.
     simulations, seed, n_jobs, progress
         A seed gives the same result for any ``n_jobs``.
@@ -162,6 +163,7 @@ def sbc(
         delayed_entry=delayed_entry,
         knots=knots,
         weights=weights,
+        subject=subject,
     ).written_out()
     fitted, rng = Priors(model, priors), np.random.default_rng(seed)
     other = {

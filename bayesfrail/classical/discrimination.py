@@ -86,7 +86,7 @@ def measures(data: SurvivalData, subjects: Subjects, score: Array, proportional:
     if not proportional:
         return result
     values, rank = np.unique(score[subjects.first_rows], return_inverse=True)
-    counts = np.bincount(rank, data.weights.row[subjects.first_rows])
+    counts = np.bincount(rank, data.weights.take(subjects.first_rows).row)
     result["k_index"] = gonen_heller(values, counts)
     result["D"] = 0.0
     if len(values) > 1:

@@ -43,6 +43,7 @@ def _model_arguments(command: argparse.ArgumentParser) -> None:
     model.add_argument("--delayed-entry", action="store_true", help="condition the frailty on surviving to entry")
     model.add_argument("--knots", type=_knots, help="a count, or times such as 1.0,2.5")
     model.add_argument("--weights", metavar="COLUMN", help="how many times each cluster occurs")
+    model.add_argument("--subject", metavar="COLUMN", help="links one subject's (start, stop] rows")
     file = command.add_argument_group("for an ambiguous file")
     file.add_argument("--sep", help="the field separator")
     file.add_argument("--decimal", help="the decimal mark")

@@ -12,7 +12,7 @@ from bayesfrail._files import atomic
 from bayesfrail.data.formula import parse
 from bayesfrail.data.storable import check_storable
 
-_MODEL = ("baseline", "frailty", "effects", "delayed_entry", "knots", "weights")
+_MODEL = ("baseline", "frailty", "effects", "delayed_entry", "knots", "weights", "subject")
 _SAMPLING = ("draws", "tune", "chains", "cores", "target_accept")
 _ML = ("method", "ties", "sampling_weights")
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Table
-from bayesfrail.data import cleaning, columns
+from bayesfrail.data import cleaning, columns, subjects
 from bayesfrail.data.clock import Clock, merge
 from bayesfrail.data.design import Design
 from bayesfrail.data.evaluation import evaluate
@@ -30,6 +30,7 @@ def prepare(
     *,
     weights: GivenWeights = None,
     sampling_weights: GivenWeights = None,
+    subject: str | None = None,
     covariates: bool = True,
 ) -> SurvivalData:
     """Check a table against a formula, and encode it. The options are those of ``fitfrail``.
@@ -42,8 +43,12 @@ def prepare(
         raise DataError("The data are empty: there are no rows to analyse. Check the filter or file that made them.")
     if weights is not None and sampling_weights is not None:
         raise ValueError("Give weights= for counts or sampling_weights= for a survey or propensities, but not both.")
-    formula = cleaning.read_formula(text, source, reserved=[weights, sampling_weights])
+    if not isinstance(subject, str | None):
+        raise TypeError(f"subject must be the name of a column, not {type(subject).__name__}.")
+    formula = cleaning.read_formula(text, source, reserved=[weights, sampling_weights, subject])
     frame = cleaning.clean(formula, source, covariates)
+    if subject is not None and subject not in frame:
+        frame = columns.table(dict(frame.items()) | {subject: cleaning.clean_labels(source, subject)}, frame.index)
     missing = cleaning.find_missing(formula, frame)
 
     sampled = sampling_weights is not None
@@ -62,7 +67,9 @@ def prepare(
     times, clock = merge(read_times(formula, frame), single=_in_float32(formula, source))
     outcome = read_outcome(formula, frame, times)
     row_weights = Weights(values[keep], "sampling", name) if sampled else Weights.counting(values[keep], name)
-    checked = assemble(formula, frame, outcome, clock, row_weights, covariates=covariates)
+    checked = assemble(formula, frame, outcome, clock, row_weights, subject, covariates=covariates)
+    if subject is not None:
+        subjects.by_column(frame[subject], outcome, checked.cluster)  # refuse rows that overlap before any fitting
     if weights is not None:
         _check_counts(checked, by_cluster=covariates)
     return replace(checked, n_dropped=n_dropped, source=source)
@@ -83,13 +90,22 @@ def _check_counts(data: SurvivalData, by_cluster: bool) -> None:
 
 
 def assemble(
-    formula: Formula, frame: pd.DataFrame, outcome: Outcome, clock: Clock, weights: Weights, *, covariates: bool = True
+    formula: Formula,
+    frame: pd.DataFrame,
+    outcome: Outcome,
+    clock: Clock,
+    weights: Weights,
+    subject: str | None,
+    *,
+    covariates: bool = True,
 ) -> SurvivalData:
     """Encode rows that are already clean and complete, as ``prepare`` leaves them and a saved fit holds them."""
     clustering = Grouping(formula.cluster, formula.arithmetic)
     if formula.cluster:
         cluster = clustering.learn(frame)
         clusters = clustering.labels
+    elif subject is not None:
+        cluster, clusters = columns.categories(frame[subject])
     else:
         labelled = frame.index.is_unique and frame.index.nlevels == 1
         cluster = np.arange(len(frame))
@@ -104,6 +120,7 @@ def assemble(
         cluster=cluster,
         clusters=clusters,
         clustering=clustering,
+        subject=subject,
         weights=weights,
         n_dropped=0,
         source=frame,

@@ -10,7 +10,7 @@ from bayesfrail._types import Array
 from bayesfrail.data import columns
 from bayesfrail.data.outcome import Outcome
 
-_CHANCE_JOINS = 0.2  # the share of late entrants that may by chance enter just as another row ends
+CHANCE_JOINS = 0.2  # the share of late entrants that may by chance enter just as another row ends
 
 
 @dataclass(frozen=True)
@@ -134,6 +134,6 @@ def by_time(outcome: Outcome, cluster: Array | None, kind: Array, late_entry: bo
         if not late_entry:
             later = _consecutive(cluster, outcome)[0]
             unsettled[later] |= ~side_by_side[later] & (previous[later] < 0)
-    if late_entry and unsettled.mean() <= _CHANCE_JOINS:
+    if late_entry and unsettled.mean() <= CHANCE_JOINS:
         unsettled[:] = False
     return Subjects(_chains(previous), _starts(outcome), np.flatnonzero(unsettled))

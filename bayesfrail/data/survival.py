@@ -25,8 +25,9 @@ class SurvivalData:
     clock: Clock
     design: Design
     cluster: Array
-    clusters: pd.Index  # the labels; one for each row if the formula has no cluster()
+    clusters: pd.Index  # the labels; without cluster(), one for each subject if they are named, or else each row
     clustering: Grouping  # finds the cluster of a new row
+    subject: str | None  # the column that links rows
     weights: Weights
     n_dropped: int
     source: pd.DataFrame  # the rows in use with all their columns, for grouping results
@@ -38,6 +39,10 @@ class SurvivalData:
     @property
     def clustered(self) -> bool:
         return bool(self.formula.cluster)
+
+    @property
+    def cluster_name(self) -> str:
+        return str(self.formula.cluster[0]) if self.clustered else self.subject or "row"
 
     def _by_cluster(self, values: Array) -> Array:
         result = np.ones(len(self.clusters))
@@ -78,6 +83,7 @@ class SurvivalData:
             cluster=(np.cumsum(repeats) - repeats)[self.cluster[rows]] + copy,
             clusters=self.clusters.repeat(repeats),
             weights=Weights(np.ones(len(rows))),
+            subject=None,  # the copies share their names, so only their clusters tell them apart
         )
 
     def name(self, *roles: str) -> str:

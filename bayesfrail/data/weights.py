@@ -93,6 +93,9 @@ class Weights:
         if self.sampled:
             raise ValueError(f"With sampling_weights there is no likelihood to test or to compare by. {remedy}")
 
+    def take(self, chosen: Array) -> "Weights":
+        return Weights(self.given[chosen], self.kind, self.name)
+
     def scaled(self, factor: Array) -> "Weights":
         return replace(self, factor=factor)
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from bayesfrail._decimals import widen
 from bayesfrail._types import Array
-from bayesfrail.data import columns
+from bayesfrail.data import columns, subjects
 from bayesfrail.data.design import Rows, check_rank
 from bayesfrail.data.outcome import EVENT
+from bayesfrail.data.subjects import Subjects
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import weighted_quantiles, weighted_sd, whole_repeats
 from bayesfrail.errors import DataError, check_count, choose, warn
@@ -140,6 +141,28 @@ class Model:
                 ]
         return np.column_stack(parts + [parameters.theta] * self.has_frailty)
 
+    @cached_property
+    def subjects(self) -> Subjects:
+        data = self.data
+        if data.subject is not None:
+            return subjects.by_column(data.frame[data.subject], data.outcome, data.cluster)
+        if data.outcome.start is None:
+            return subjects.unlinked(data.outcome)
+        cluster = data.cluster if data.clustered else None
+        return subjects.by_time(data.outcome, cluster, data.rows.kinds(), self.delayed_entry)
+
+    def link_subjects(self) -> Subjects:
+        """The rows linked into subjects, for an answer that counts those. It warns where the links are guesses."""
+        linked = self.subjects
+        if linked.unsettled.size:
+            guess = "linked where they join end to start" if self.data.clustered else "counted as subjects"
+            warn(
+                f"The data do not show which (start, stop] rows are one subject's: see rows "
+                f"{columns.few(self.data.frame.index[linked.unsettled])}. Rows are {guess}, which may be wrong. "
+                "Fit with subject= naming a column that identifies each subject."
+            )
+        return linked
+
     def with_data(self, **changes: Any) -> "Model":
         return replace(self, data=replace(self.data, **changes))
 
@@ -224,7 +247,7 @@ def check_response(data: SurvivalData, parametric: bool, frailty: Frailty, delay
         and (events := np.bincount(data.cluster, outcome.event)).max() > frailty.most_events
     ):
         raise DataError(
-            f"Cluster {columns.few(data.clusters[events > frailty.most_events])} of '{data.formula.cluster[0]}' has "
+            f"Cluster {columns.few(data.clusters[events > frailty.most_events])} of '{data.cluster_name}' has "
             "up to "
             f"{events.max():,.0f} events; the limit for the {frailty.name} frailty is {frailty.most_events:,}. "
             "Use frailty='gamma', 'invgauss' or 'lognormal'."
@@ -237,12 +260,25 @@ def check_response(data: SurvivalData, parametric: bool, frailty: Frailty, delay
                 "delayed_entry=True with a frailty needs a parametric baseline, such as 'spline': it depends on the "
                 "hazard before entry, which a nonparametric baseline cannot estimate."
             )
-        follows = np.isin(data.cluster + 1j * outcome.start, data.cluster + 1j * outcome.time)  # type: ignore[operator]
-        if follows.mean() > 0.2:
-            warn(
-                f"{follows.sum():,} rows start where another row of their cluster stops. delayed_entry=True treats "
-                "every row as a separate subject; for recurrent events or split rows leave it False."
-            )
+        _check_one_row_each(data)
+
+
+def _check_one_row_each(data: SurvivalData) -> None:
+    """Delayed entry conditions a frailty on surviving to the start of every row, as if each were a subject."""
+    remedy = (
+        "delayed_entry=True treats every row as a separate subject; for recurrent events or split rows leave it False."
+    )
+    if data.subject is not None:
+        linked = subjects.by_column(data.frame[data.subject], data.outcome, data.cluster)
+        if (later := linked.follows(np.ones(len(data.cluster), bool))).any():
+            columns.refuse(data.subject, "names a subject again", data.frame.index, later, remedy)
+        return
+    follows = subjects.joins(data.cluster, data.outcome) > 0
+    if follows.mean() > subjects.CHANCE_JOINS or subjects.joins(data.cluster, data.outcome, ~data.outcome.event).any():
+        warn(
+            f"{follows.sum():,} rows start where another row of their cluster stops. {remedy} "
+            "If they are separate subjects, say so with subject=."
+        )
 
 
 def specify(

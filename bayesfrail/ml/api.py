@@ -22,6 +22,7 @@ def fitfrail(
     ties: str = "breslow",
     weights: GivenWeights = None,
     sampling_weights: GivenWeights = None,
+    subject: str | None = None,
 ) -> MLFit:
     """Fit a frailty model by maximum likelihood.
 
@@ -49,6 +50,9 @@ def fitfrail(
     sampling_weights : column name, or values by row or by cluster, optional
         Survey or propensity weights, whose scale does not matter. The errors come from a sandwich. Without a frailty
         they may vary within a cluster.
+    subject : str, optional
+        The column that links one subject's ``(start, stop]`` rows. By default a cluster's rows are linked where they
+        join end to start. Without ``cluster()``, the subjects take the clusters' place as the independent units.
 
     Examples
     --------
@@ -71,6 +75,7 @@ def fitfrail(
         ties=ties,
         weights=weights,
         sampling_weights=sampling_weights,
+        subject=subject,
     )
     if not fit.converged:
         warn(f"The fit did not converge. {fit.message}", ConvergenceWarning)
@@ -85,12 +90,13 @@ def quiet_fit(
     ties: str,
     weights: GivenWeights,
     sampling_weights: GivenWeights,
+    subject: str | None,
     **options: Any,
 ) -> MLFit:
     """``fitfrail`` without its defaults or its warning."""
     choose("method", method, ["ml", "score"])
     choose("ties", ties, ["breslow", "efron"])
-    checked = prepare(formula, data, weights=weights, sampling_weights=sampling_weights)
+    checked = prepare(formula, data, weights=weights, sampling_weights=sampling_weights, subject=subject)
     if not checked.outcome.event.any():
         raise DataError(
             f"Column '{checked.name('status', 'upper')}' shows no events in any row, so the likelihood has no maximum. "
@@ -101,4 +107,6 @@ def quiet_fit(
         raise ValueError("method='score' is for the nonparametric baseline. Use method='ml' with a parametric one.")
     if ties == "efron" and (model.parametric or model.has_frailty):
         raise ValueError("ties='efron' is for the nonparametric baseline with frailty='none'. Use ties='breslow'.")
+    if checked.weights.sampled and not checked.clustered:
+        model.link_subjects()  # the sandwich takes rows as independent: warn if they may not be
     return MLFit(model, method, ties)

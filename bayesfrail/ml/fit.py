@@ -40,8 +40,8 @@ class MLFit(Fit):
     Attributes
     ----------
     loglik, aic, bic : float
-        With the nonparametric baseline these are on the scale of Cox's partial likelihood. BIC counts rows. With
-        sampling weights ``loglik`` is a weighted sum and no likelihood, so the criteria are NaN.
+        With the nonparametric baseline these are on the scale of Cox's partial likelihood. BIC counts rows, or the
+        subjects that ``subject`` names. With sampling weights there is no likelihood, so the criteria are NaN.
     """
 
     def __init__(self, model: Model, method: str, ties: str, estimate: Estimate | None = None) -> None:
@@ -52,9 +52,11 @@ class MLFit(Fit):
         self._intervals: dict[float, list[float]] = {}
         self.loglik = _on_given_weights(model, float(self._estimate.maximum.value))
         self.n_parameters = len(model.labels)
-        weights = model.data.weights
-        self.aic = math.nan if weights.sampled else 2 * self.n_parameters - 2 * self.loglik
-        self.bic = math.nan if weights.sampled else self.n_parameters * math.log(weights.given.sum()) - 2 * self.loglik
+        self.aic = self.bic = math.nan
+        if not model.data.weights.sampled:
+            counted = slice(None) if model.data.subject is None else model.subjects.first_rows
+            self.aic = 2 * self.n_parameters - 2 * self.loglik
+            self.bic = self.n_parameters * math.log(model.data.weights.given[counted].sum()) - 2 * self.loglik
 
     @cached_property
     def _engine(self) -> Engine:

@@ -9,7 +9,6 @@ import pandas as pd
 from bayesfrail._display import as_html
 from bayesfrail._types import Array
 from bayesfrail.classical.discrimination import Roc, measures, roc
-from bayesfrail.data.subjects import unlinked
 from bayesfrail.laws.frailties import FRAILTIES
 from bayesfrail.likelihood.model import Model, Parameters
 from bayesfrail.results import plots, prediction
@@ -110,7 +109,7 @@ class Fit:
     def adjusted_survival(
         self, times: Any, by: str | None = None, *, standardize: bool = True, level: float = 0.95
     ) -> pd.DataFrame:
-        """The marginal survival curve averaged over the covariates in the data.
+        """The marginal survival curve averaged over the subjects, each with the covariates of its first row.
 
         ``by`` gives a curve for each value of a column. If the model uses that column, each curve sets every row to
         that value, so that the curves differ in nothing else. Otherwise, or with ``standardize=False``, each averages
@@ -165,13 +164,11 @@ class Fit:
         All but Harrell's ``c_index`` assume proportional hazards, and are NaN under ``effects="aft"``.
         """
         efron = getattr(self, "ties", "") == "efron"
-        return measures(
-            self._model.data, unlinked(self._model.data.outcome), self._risk_scores(), not self._model.aft, efron
-        )
+        return measures(self._model.data, self._model.link_subjects(), self._risk_scores(), not self._model.aft, efron)
 
     def roc(self, time: float) -> Roc:
         """The ROC curve of the risk score for failure by ``time``, with ``auc``, ``curve`` and ``plot()``."""
-        return roc(self._model.data, unlinked(self._model.data.outcome), self._risk_scores(), time)
+        return roc(self._model.data, self._model.link_subjects(), self._risk_scores(), time)
 
     def plot_survival(
         self, newdata: Any = None, *, times: Any = None, conditional: bool = False, level: float = 0.95, ax: Any = None

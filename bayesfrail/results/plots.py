@@ -33,7 +33,9 @@ def _typical_rows(hazard: Hazard, shown: list[str]) -> Array:
     kinds = data.frame.reset_index(drop=True).drop_duplicates(shown).sort_values(shown)
     if len(kinds) <= _MOST_CURVES:
         return kinds.index.to_numpy()
-    order = np.argsort(hazard.model.predictor(hazard.parameters.beta[:1], data.rows)[0], kind="stable")
+    first = np.sort(hazard.model.subjects.first_rows)
+    risk = hazard.model.predictor(hazard.parameters.beta[:1], data.rows.take(first))[0]
+    order = first[np.argsort(risk, kind="stable")]
     reached = np.cumsum(data.weights.row[order])
     return order[np.searchsorted(reached, _TYPICAL_RISKS * reached[-1], side="right")]
 

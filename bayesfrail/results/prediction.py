@@ -150,17 +150,28 @@ def _average(hazard: Hazard, rows: Rows, weights: Array, asked: Array, level: fl
     return pd.DataFrame({"time": asked, **dict(zip(COLUMNS, found))})
 
 
-def adjusted_survival(hazard: Hazard, times: Any, by: str | None, standardize: bool, level: float) -> pd.DataFrame:
-    data, points = hazard.model.data, check_times("times", times)
-    weights = data.weights.row
+def adjusted_survival(
+    hazard: Hazard, times: ArrayLike, by: str | None, standardize: bool, level: float
+) -> pd.DataFrame:
+    data = hazard.model.data
+    points = check_times("times", times)
+    first = hazard.model.link_subjects().first_rows
+
+    def average(rows: Rows, chosen: Array) -> pd.DataFrame:
+        return _average(hazard, rows.take(chosen), data.weights.row[chosen], points, level)
+
     if by is None:
-        return _average(hazard, data.rows, weights, points, level)
-    (codes, labels), parts = data.grouping(by), []
+        return average(data.rows, first)
+    codes, labels = data.grouping(by)
+    parts = []
     for k, label in enumerate(labels):
         if standardize and by in data.design.inputs:
-            part = _average(hazard, data.design.encode_as_if(by, label), weights, points, level)
+            part = average(data.design.encode_as_if(by, label), first)
+        elif (members := first[codes[first] == k]).size:
+            part = average(data.rows, members)
         else:
-            part = _average(hazard, data.rows.take(codes == k), weights[codes == k], points, level)
+            warn(f"No subject starts with {by} = {label!r}, so that group has no curve.")
+            continue
         part.insert(0, "group" if by in part else by, label)
         parts.append(part)
     return pd.concat(parts, ignore_index=True)
@@ -178,6 +189,4 @@ def frailties(hazard: Hazard, level: float) -> pd.DataFrame:
             found[1:, part] = hazard.spread.summarise(law.draw_given(history, theta, rng), level)[1:]
         else:
             found[1:, part] = law.interval(history, theta, tail)
-    return pd.DataFrame(
-        found.T, data.clusters.rename(str(data.formula.cluster[0]) if data.clustered else "row"), COLUMNS
-    )
+    return pd.DataFrame(found.T, data.clusters.rename(data.cluster_name), COLUMNS)

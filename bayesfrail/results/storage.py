@@ -89,6 +89,7 @@ def write(
         "arithmetic": data.formula.arithmetic.name,
         "clock": {"noise": data.clock.noise, "precision": data.clock.precision.name},
         "weights": data.weights.kind,
+        "subject": data.subject,
         "baseline": model.baseline_name,
         "frailty": model.frailty.name,
         "effects": model.effects,
@@ -134,7 +135,9 @@ def _model(record: dict[str, Any], stored: xr.Dataset) -> Model:
         outcome = _outcome(formula, frame, decoded)
         times = {name: values for name, values in outcome.arrays().items() if name != "status"}
         clock = Clock(distinct_times(times), record["clock"]["noise"], PRECISIONS[record["clock"]["precision"]])
-        data = assemble(formula, frame, outcome, clock, Weights(decoded["weight"], record["weights"]))
+        data = assemble(
+            formula, frame, outcome, clock, Weights(decoded["weight"], record["weights"]), record["subject"]
+        )
     model = Model(
         replace(data, n_dropped=record["n_dropped"]), choose("baseline", record["baseline"], BASELINES),
         get_frailty(record["frailty"]), record["effects"], record["delayed_entry"], Scale(**record["scale"]),
@@ -149,6 +152,7 @@ def _implied_by_format_1(stored: xr.Dataset) -> dict[str, Any]:
     weighted = bool((stored["weight"] != 1).any())
     return {
         "dot": None,
+        "subject": None,
         "arithmetic": "stored",
         "clock": {"noise": 0.0, "precision": "exact"},
         "weights": "fractional" if weighted else "counts",  # no count was written out, for means, knots or ties
