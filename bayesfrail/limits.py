@@ -2,6 +2,7 @@
 
 from bayesfrail.errors import DataError
 
+MAX_BYTES = 2_000_000_000
 MAX_COLUMNS = 500
 MAX_CELLS = 500_000_000  # 4 GB of float64
 
@@ -13,4 +14,13 @@ def check_design(width: int, height: int, widest: str) -> None:
             f"The covariates would make {width:,} columns of {height:,} rows; the limit is {MAX_COLUMNS} columns and "
             f"{MAX_CELLS:,} cells. The widest term is '{widest}': if it identifies groups, "
             "put it in cluster() or strata()."
+        )
+
+
+def check_file_size(size: int) -> None:
+    """Refuse a file of too many bytes, with the end of a sentence about it."""
+    if size > MAX_BYTES:
+        raise DataError(
+            f"it holds at least {size / 1e9:.1f} GB; the limit is {MAX_BYTES / 1e9:g} GB. "
+            "Keep only the columns that the model needs"
         )

@@ -1,12 +1,18 @@
 """read_table on files as people save them."""
 
+import bz2
+import gzip
+import lzma
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayesfrail as bf
-from bayesfrail.data import files
+from bayesfrail import limits
 
+FILES = Path(__file__).parent / "files"
 TABLE = pd.DataFrame(
     {"id": [1, 2, 3, 4], "time": [1.5, 0.125, np.nan, 1234.5], "site": ["Zürich", "São Paulo, SP", "Zürich", "Nîmes"]}
 )
@@ -24,6 +30,9 @@ TEXTS = {
     "title": f"Trial 7, second export\n\n{CSV}".encode(),
     "padded title and empty rows": ("Trial;;\n;;\n" + GERMAN.replace("\n2", "\n;;\n\n2") + ";;\n").encode(),
     "padding and dots": TABLE.rename(columns=" {} ".format).to_csv(index=False, na_rep=" . ").encode(),
+    "gzip": gzip.compress(CSV.encode()),
+    "bzip2": bz2.compress(GERMAN.encode()),
+    "xz": lzma.compress(CSV.encode("utf-16")),
     "trailing commas": CSV.replace("\n", ",\n").encode(),
     "whitespace": TABLE.to_csv(index=False, sep=" ", na_rep="NA").replace(' "', '   "').replace("\n", "\n  ").encode(),
 }
@@ -90,6 +99,9 @@ def test_identifiers_and_row_names_survive(tmp_path):
         (b"t,d\n", "no rows"),
         (b"\n\n", "empty"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(range(256)), "not a text"),
+        (gzip.compress(CSV.encode())[:-12], "ended before"),
+        (b"$FL2@(#) SPSS DATA FILE", "SPSS file, which is not read"),
+        (b"<stata_dta><header><release>118</release>", "Cannot read"),
     ],
 )
 def test_an_ambiguous_or_broken_file_says_why(content, message, tmp_path):
@@ -99,6 +111,78 @@ def test_an_ambiguous_or_broken_file_says_why(content, message, tmp_path):
 
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(files.MAX_BYTES + 1)
+        file.truncate(limits.MAX_BYTES + 1)
     with pytest.raises(bf.DataError, match="limit is 2 GB"):
         bf.read_table(tmp_path / "huge.csv")
+
+
+def test_a_huge_compressed_file_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
+    with pytest.raises(bf.DataError, match="the limit is"):
+        read(tmp_path, gzip.compress(b"t,d\n" + b"1,1\n" * 10_000))
+
+
+@pytest.mark.parametrize("separator", ["\t", ",", ";", "|"])
+@pytest.mark.parametrize("heading", ["site", "site name"])
+@pytest.mark.parametrize("label", ["Site {}", "{} 2 3", "St Mary {} West"])
+def test_spaces_in_labels_are_no_separator(separator, heading, label, tmp_path):
+    table = pd.DataFrame({"time": [5, 6, 7], heading: [label.format(k) for k in range(3)], "status": [1, 0, 1]})
+    pd.testing.assert_frame_equal(read(tmp_path, table.to_csv(sep=separator, index=False).encode()), table)
+
+
+DATED = pd.DataFrame(
+    {
+        "id": [1, 2, 3],
+        "entered": pd.to_datetime(["2019-01-02", "2019-03-04", "2019-05-06"]),
+        "left": pd.to_datetime(["2020-01-31", None, "2020-07-08"]),
+    }
+)
+
+
+@pytest.mark.parametrize("spelling", ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y", "%B %d, %Y"])
+def test_one_date_shows_the_order_of_all(spelling, tmp_path):
+    table = read(tmp_path, DATED.to_csv(index=False, date_format=spelling).encode())
+    pd.testing.assert_frame_equal(table, DATED, check_dtype=False)
+
+
+@pytest.mark.parametrize(("spelling", "dayfirst"), [("%d/%m/%Y", True), ("%m/%d/%Y", False)])
+def test_dates_that_could_be_either_need_dayfirst(spelling, dayfirst, tmp_path):
+    content = DATED[["id", "entered"]].to_csv(index=False, date_format=spelling).encode()
+    with pytest.warns(bf.DataWarning, match="'entered' has dates whose day and month cannot be told apart.*dayfirst="):
+        assert read(tmp_path, content).entered.tolist() == DATED.entered.dt.strftime(spelling).tolist()
+    assert read(tmp_path, content, dayfirst=dayfirst).entered.tolist() == DATED.entered.tolist()
+
+
+@pytest.mark.parametrize("version", [114, 117, 118])
+def test_stata(version, tmp_path):
+    table = DATED.assign(arm=pd.Categorical(["b", "a", "b"], ["b", "a"], ordered=True), site=["Site 1", "x", "y"])
+    table.to_stata(tmp_path / "table.dta", write_index=False, version=version, convert_dates={"left": "td"})
+    got = bf.read_table(tmp_path / "table.dta")
+    pd.testing.assert_frame_equal(got.astype(table.dtypes[["id", "entered", "left"]]), table)
+
+
+def test_stata_numbers_with_a_few_labels_stay_numbers(tmp_path):
+    table = pd.DataFrame({"age": [50, 99, 61], "stage": [1, 2, 3], "sex": [0, 1, 1]})
+    labels = {"age": {99: "unknown"}, "stage": {1: "early", 2: "late", 3: "late"}, "sex": {0: "male", 1: "female"}}
+    table.to_stata(tmp_path / "table.dta", write_index=False, value_labels=labels)
+    with pytest.warns(bf.DataWarning, match="'age', 'stage' have labels for some values only"):
+        got = bf.read_table(tmp_path / "table.dta")
+    assert got.to_dict("list") == table.to_dict("list") | {"sex": ["male", "female", "female"]}
+
+
+def test_sas():
+    iris = bf.read_table(FILES / "iris.sas7bdat.gz")
+    assert iris.shape == (150, 5)
+    assert iris.iloc[0].tolist() == [5.1, 3.5, 1.4, 0.2, "setosa"]
+
+
+def test_a_sas_file_that_pandas_misreads_is_refused():
+    with pytest.raises(bf.DataError, match="cannot make out its columns"):
+        bf.read_table(FILES / "nameless.sas7bdat.gz")
+
+
+def test_sas_transport_keeps_zeros_and_last_rows():
+    table = bf.read_table(FILES / "table.xpt")
+    assert table.status.tolist() == [1, 0, 0, 1]
+    assert table.site.fillna("missing").tolist() == ["Zürich", "Site 1", "missing", "Nîmes"]
+    assert bf.read_table(FILES / "blank.xpt").t.tolist() == [1, 2, 3]

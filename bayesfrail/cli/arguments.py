@@ -28,7 +28,9 @@ def _assignment(text: str) -> tuple[str, float]:
 
 
 def _model_arguments(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", metavar="FILE", help="CSV, TSV, whitespace-separated text, xlsx or Parquet")
+    command.add_argument(
+        "file", metavar="FILE", help="delimited text, xlsx, Parquet, Stata or SAS; it may be compressed"
+    )
     command.add_argument("formula", metavar="FORMULA", help="such as 'Surv(time, status) ~ trt + cluster(id)'")
     command.add_argument("--out", metavar="DIR", help="write tables and plots there")
     command.add_argument("--seed", type=int)
@@ -49,6 +51,7 @@ def _model_arguments(command: argparse.ArgumentParser) -> None:
     file.add_argument("--decimal", help="the decimal mark")
     file.add_argument("--encoding")
     file.add_argument("--sheet", help="the workbook's sheet")
+    file.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2019 is in February")
 
 
 def parser() -> argparse.ArgumentParser:

@@ -44,7 +44,7 @@ def _write_plot(drawn: Any, path: Path) -> None:
 
 def _begin(arguments: Namespace) -> tuple[pd.DataFrame, Path | None]:
     """Read the file, and find any fault in the output folder before the long work."""
-    data = bf.read_table(arguments.file, **_given(arguments, "sep", "decimal", "encoding", "sheet"))
+    data = bf.read_table(arguments.file, **_given(arguments, "sep", "decimal", "encoding", "sheet", "dayfirst"))
     if arguments.out is None:
         return data, None
     import matplotlib

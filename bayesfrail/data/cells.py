@@ -9,6 +9,7 @@ import pandas as pd
 from bayesfrail.data.columns import few
 from bayesfrail.errors import DataError, warn
 
+SAMPLE = 200  # rows, from which a file's layout is worked out
 _MISSING = ["", "NA", "N/A", "#N/A", "<NA>", ".", "NaN", "nan", "NULL"]
 _NO_NUMBER = [
     "na",
@@ -100,6 +101,7 @@ def _words(column: pd.Series) -> pd.Series:
     if len(words) == len(column) and words.str.lower().isin(["true", "false"]).all():
         return words.str.lower() == "true"
     if words.str.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T][0-9]{2}:[0-9:.]+)?").all():
+        # The commonest spelling, read here at pandas' speed; read_table reads the others.
         dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
         return dates if dates.count() == len(words) else column
     return column
