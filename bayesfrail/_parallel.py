@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bayesfrail._types import Seed
+from bayesfrail.limits import MAX_REPLICATES, check_size
 
 T = TypeVar("T")
 
@@ -21,6 +22,7 @@ def replicate(
     from rich.console import Console
     from rich.progress import track
 
+    check_size(count, MAX_REPLICATES, "replicates", "Ask for fewer.")
     seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2)).spawn(count)
     backend = joblib.parallel.get_active_backend()[0]
     if n_jobs is None and type(backend).__name__ == "DaskDistributedBackend":

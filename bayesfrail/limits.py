@@ -4,7 +4,15 @@ from bayesfrail.errors import DataError
 
 MAX_BYTES = 2_000_000_000
 MAX_COLUMNS = 500
-MAX_CELLS = 500_000_000  # 4 GB of float64
+MAX_CELLS = 500_000_000  # of one array: 4 GB of float64
+MAX_ROWS = 100_000_000  # of a table that is returned
+MAX_REPLICATES = 10_000_000
+
+
+def check_size(size: float, limit: int, what: str, remedy: str) -> None:
+    """Refuse to make ``size`` of ``what``, such as "rows", if that is over the ``limit``."""
+    if size > limit:
+        raise ValueError(f"That would be {size:,.0f} {what}; the limit is {limit:,}. {remedy}")
 
 
 def check_design(width: int, height: int, widest: str) -> None:
@@ -24,3 +32,9 @@ def check_file_size(size: int) -> None:
             f"it holds at least {size / 1e9:.1f} GB; the limit is {MAX_BYTES / 1e9:g} GB. "
             "Keep only the columns that the model needs"
         )
+
+
+def check_curves(curves: int, points: int) -> None:
+    """Refuse a long table with too many rows, one for each curve at each point."""
+    remedy = f"Ask for fewer than these {curves:,} curves or {points:,} times at once."
+    check_size(curves * points, MAX_ROWS, "rows of results", remedy)

@@ -15,6 +15,7 @@ from bayesfrail.data.preparation import prepare
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, check_count, warn
 from bayesfrail.likelihood.model import NONPARAMETRIC, Model, specify
+from bayesfrail.limits import MAX_CELLS, check_size
 
 _PYMC_NAMES = {"random_seed": "seed", "progressbar": "progress", "progress_bar": "progress"}
 
@@ -116,6 +117,8 @@ def fitbayes(
         subject=subject,
     )
     chosen = Priors(model, priors)
+    values = counts["chains"] * (counts["tune"] + counts["draws"]) * len(chosen.entries)
+    check_size(values, MAX_CELLS, "sampled values", "Ask for fewer draws, tuning steps or chains.")
     if not model.data.outcome.event.any():
         warn("The data have no events, so the prior decides the result: they say only that the hazard is low.")
     run = Sampler(chosen).run(

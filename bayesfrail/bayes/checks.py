@@ -13,6 +13,7 @@ from bayesfrail.classical.curves import LifeTable
 from bayesfrail.data.outcome import EVENT, INTERVAL, Outcome
 from bayesfrail.laws.frailties import History
 from bayesfrail.likelihood.model import Model, Parameters
+from bayesfrail.limits import MAX_ROWS, check_size
 from bayesfrail.results.hazards import Hazard, ParametricHazard
 from bayesfrail.simulate.replicate import Population, Schedule, is_recurrent
 
@@ -38,6 +39,7 @@ def population(model: Model, one: Parameters, rng: np.random.Generator) -> tuple
 
 def replicates(hazard: Hazard, count: int, conditional: bool, rng: np.random.Generator) -> list[Replicate]:
     model, data, found = hazard.model, hazard.model.data, []
+    check_size(count * len(data.cluster), MAX_ROWS, "replicated rows", "Ask for fewer draws.")
     recurrent = is_recurrent(data.outcome, data.cluster) and not model.delayed_entry
     for m in rng.choice(len(hazard.parameters), count, replace=count > len(hazard.parameters)):
         one = hazard.parameters.take([m])

@@ -16,6 +16,7 @@ from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import check_fraction, choose, warn
 from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.risksets import RiskSets, ratio
+from bayesfrail.limits import check_curves
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 _INTERVALS = ["log-log", "logit", "plain"]
@@ -136,6 +137,7 @@ class Curve:
     def at(self, times: Any, level: float | None = None) -> pd.DataFrame:
         """The survival (Kaplan-Meier) or the cumulative hazard (Nelson-Aalen) at some times."""
         asked = check_times("times", times)
+        check_curves(len(self._tables), len(asked))
         points = self._clock.snap(asked)
         z = self._z(level)
 
@@ -175,6 +177,7 @@ class Curve:
         return self._stack(make)
 
     def _areas(self, taus: Array, level: float | None) -> pd.DataFrame:
+        check_curves(len(self._tables), len(taus))
         z = self._z(level)
 
         def make(table: LifeTable) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from bayesfrail.errors import check_fraction, choose
 from bayesfrail.laws.baseline import Baseline
 from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.laws.lifetimes import resolve
+from bayesfrail.limits import MAX_ROWS, check_size
 
 # Once less than this share of the life remains, subtracting the life loses more than a constant hazard does.
 _LAST_SLIVER = 3e-8
@@ -51,6 +52,8 @@ def percentile_residual(law: Baseline, life: Array, phi: Array, p: float) -> Arr
 
 def check_times(name: str, times: Any) -> Array:
     """Times as a vector of finite numbers, 0 or more. Durations are counted in days."""
+    if isinstance(times, range):  # it holds no memory until it is an array
+        check_size(len(times), MAX_ROWS, f"values of {name}", "Ask for fewer.")
     raw = np.atleast_1d(np.asarray(times))
     if raw.dtype.kind == "m" or (raw.dtype == object and raw.size and hasattr(raw.flat[0], "total_seconds")):
         raw = np.asarray(pd.to_timedelta(raw) / pd.Timedelta(days=1))

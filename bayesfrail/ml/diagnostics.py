@@ -14,6 +14,7 @@ from bayesfrail.errors import choose
 from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.partial import PartialLikelihood
 from bayesfrail.likelihood.risksets import RiskSets
+from bayesfrail.limits import check_curves
 from bayesfrail.ml import sandwich
 from bayesfrail.results.hazards import Hazard
 
@@ -103,10 +104,15 @@ def proportionality(point: Hazard, ties: str, transform: str) -> pd.DataFrame:
 
 
 def baseline_cumhaz(hazard: Hazard, times: Any, level: float) -> pd.DataFrame:
-    data, parts = hazard.model.data, []
+    data = hazard.model.data
+    if times is not None:
+        times = check_times("times", times)
+        check_curves(hazard.model.strata, len(times))
+        hazard.check_times_at_once(len(times))
+    parts = []
     for k, label in enumerate(data.design.strata):
         own = data.outcome.midpoint[data.outcome.event & (data.rows.stratum == k)]
-        asked = np.unique(own) if times is None else check_times("times", times)
+        asked = np.unique(own) if times is None else times
         at = data.clock.snap(asked)
         zero = Rows(np.zeros((len(data.rows.X), 1)), np.zeros(1), np.array([k]), pd.RangeIndex(1))
         hazard.warn_unknown(zero, at)

@@ -10,6 +10,7 @@ from bayesfrail.data.design import Rows
 from bayesfrail.data.outcome import EVENT, INTERVAL
 from bayesfrail.laws.frailties import History
 from bayesfrail.likelihood.model import Model, Parameters
+from bayesfrail.limits import MAX_CELLS, check_size
 from bayesfrail.results.uncertainty import Spread
 
 _CELLS = 300_000  # in one working array
@@ -29,6 +30,10 @@ class Hazard:
 
     def warn_unknown(self, rows: Rows, times: Array) -> None:
         """Say so if the hazard is unknown at some of these times."""
+
+    def check_times_at_once(self, count: int) -> None:
+        """Refuse more times than one array can hold under every parameter value."""
+        check_size(len(self.parameters) * count, MAX_CELLS, "values to hold", "Ask for fewer times at once.")
 
     def chunks(self, count: int, each: int = 1) -> Iterator[slice]:
         """Slices of ``count`` things that keep memory bounded, at ``each`` cells a thing and parameter value."""

@@ -14,6 +14,7 @@ from bayesfrail.errors import check_fraction, choose, warn
 from bayesfrail.laws.frailties import History
 from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.model import Model
+from bayesfrail.limits import check_curves
 from bayesfrail.results import areas
 from bayesfrail.results.hazards import Hazard, ParametricHazard
 from bayesfrail.results.steps import StepHazard
@@ -55,6 +56,7 @@ class Targets:
 
     def table(self, hazard: Hazard, name: str, asked: Array, cost: int, answer: Callable[..., Any]) -> pd.DataFrame:
         """The long table of ``answer(rows, history, points)``, a list of arrays of rows by points."""
+        check_curves(len(self.back), len(asked))
         points = hazard.model.data.clock.snap(asked)
         hazard.warn_unknown(self.rows, points)
         found: Any = None
@@ -155,6 +157,7 @@ def adjusted_survival(
 ) -> pd.DataFrame:
     data = hazard.model.data
     points = check_times("times", times)
+    hazard.check_times_at_once(len(points))
     first = hazard.model.link_subjects().first_rows
 
     def average(rows: Rows, chosen: Array) -> pd.DataFrame:
@@ -163,6 +166,7 @@ def adjusted_survival(
     if by is None:
         return average(data.rows, first)
     codes, labels = data.grouping(by)
+    check_curves(len(labels), len(points))
     parts = []
     for k, label in enumerate(labels):
         if standardize and by in data.design.inputs:

@@ -1,5 +1,6 @@
 """``genfrail``."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ from bayesfrail._types import Array, Seed
 from bayesfrail.errors import check_count, choose, warn
 from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
 from bayesfrail.laws.frozen import Lifetime
+from bayesfrail.limits import MAX_CELLS, MAX_ROWS, check_size
 from bayesfrail.simulate import callables
 from bayesfrail.simulate.censoring import censoring_times, draw_positive
 from bayesfrail.simulate.core import Inverse, failure_times
 
-MAX_ROWS = 100_000_000
 _MAX_GAPS = 10_000_000
+_FEWER = "Simulate fewer or smaller clusters at a time."
 
 
 def _baseline(baseline: Any, hazard: Any, cumhaz: Any, inverse_cumhaz: Any) -> tuple[Inverse, str]:
@@ -36,6 +38,10 @@ def _baseline(baseline: Any, hazard: Any, cumhaz: Any, inverse_cumhaz: Any) -> t
 
 
 def _sizes(n_clusters: int, cluster_size: Any, rng: np.random.Generator) -> Array:
+    if hasattr(cluster_size, "rvs") or np.ndim(cluster_size) == 0:
+        check_size(n_clusters, MAX_ROWS, "clusters", _FEWER)
+    if isinstance(cluster_size, numbers.Real):
+        check_size(n_clusters * float(cluster_size), MAX_ROWS, "rows", _FEWER)
     if hasattr(cluster_size, "rvs"):
         sizes = np.asarray(cluster_size.rvs(size=n_clusters, random_state=rng))
     else:
@@ -51,8 +57,7 @@ def _sizes(n_clusters: int, cluster_size: Any, rng: np.random.Generator) -> Arra
         )
     if len(sizes) != n_clusters:
         warn(f"cluster_size lists {len(sizes):,} clusters, so n_clusters={n_clusters:,} is ignored.", UserWarning)
-    if sizes.sum(dtype=float) > MAX_ROWS:
-        raise ValueError(f"That would be {sizes.sum(dtype=float):,.0f} rows; the limit is {MAX_ROWS:,}.")
+    check_size(sizes.sum(dtype=float), MAX_ROWS, "rows", _FEWER)
     return sizes.astype(np.int64)
 
 
@@ -166,6 +171,7 @@ def genfrail(
     if n_clusters is None and np.ndim(cluster_size) == 1:
         n_clusters = len(cluster_size)
     sizes = _sizes(check_count("n_clusters", n_clusters), cluster_size if follow_up is None else 1, for_sizes)
+    check_size(sizes.sum() * len(coefficients), MAX_CELLS, "covariate values", _FEWER)
     family, shared = np.repeat(np.arange(len(sizes)), sizes), law.draw(np.full(len(sizes), value), for_frailty)
     Z = _covariates(covariates, len(family), len(coefficients), for_covariates)
     if follow_up is None:
@@ -177,6 +183,7 @@ def genfrail(
     else:
         window = draw_positive("follow_up", follow_up, len(sizes), for_censoring)
         family, time, status = _gaps(inverse, coefficients @ Z, shared, aft, window, for_times)
+        check_size(len(family) * len(coefficients), MAX_CELLS, "covariate values", _FEWER)
         Z, sizes = Z[:, family], np.bincount(family)
     if not np.isfinite(time).all():
         raise ValueError(

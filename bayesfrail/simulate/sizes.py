@@ -7,6 +7,7 @@ from scipy import special, stats
 
 from bayesfrail._types import Array
 from bayesfrail.errors import check_count
+from bayesfrail.limits import MAX_ROWS, check_size
 
 
 def _tabulated(name: str, sizes: Array, log_weights: Array) -> Any:
@@ -48,5 +49,8 @@ def truncated_zeta(s: float, upper: int, lower: int = 0) -> Any:
     """A frozen power law on ``lower + 1, ..., upper``, with probabilities in proportion to ``(size - lower)**-s``."""
     if not 0 < s < np.inf:
         raise ValueError(f"s must be positive, not {s!r}.")
-    sizes = np.arange(check_count("lower", lower, least=0) + 1, check_count("upper", upper, least=lower + 1) + 1)
+    lower = check_count("lower", lower, least=0)
+    upper = check_count("upper", upper, least=lower + 1)
+    check_size(upper - lower, MAX_ROWS, "possible sizes", "Give a smaller upper.")
+    sizes = np.arange(lower + 1, upper + 1)
     return _tabulated("truncated_zeta", sizes, -s * np.log(sizes - lower))
