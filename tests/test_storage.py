@@ -97,6 +97,21 @@ def test_version_1_files_keep_their_numbers_where_input_is_now_read_differently(
         assert_allclose(fit.residuals().head(4), expected["martingale"], rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("name", "difference"),
+    [
+        ("bayes-booleans", "covariates and clusters would now be different"),
+        ("overflow", "covariates would now be different"),
+        ("rounding", "ties would now be different"),
+        ("booleans", "would now be refused.*conditions"),
+        ("labels", "would now be refused.*dates as text"),
+    ],
+)
+def test_a_version_1_file_that_was_misread_says_so(name, difference):
+    with pytest.warns(bf.DataWarning, match=f"fit it again.*{difference}"):
+        bf.load(SAVED / f"{name}-v1.nc")
+
+
 def test_a_fit_that_failed_or_has_no_parameters_is_kept(tmp_path):
     with pytest.warns(bf.ConvergenceWarning):
         failed = bf.fitfrail("Surv(t, d) ~ 1", {"t": [1, 2, 3], "d": [0, 0, 1]}, baseline="weibull")

@@ -25,6 +25,7 @@ from bayesfrail.data.weights import Weights
 from bayesfrail.errors import DataWarning, choose
 from bayesfrail.laws.frailties import get_frailty
 from bayesfrail.likelihood.model import BASELINES, Model, Scale
+from bayesfrail.results import format1
 
 FORMAT = 2
 _DATA, _ESTIMATES = "bayesfrail_data", "bayesfrail_estimates"
@@ -147,18 +148,6 @@ def _model(record: dict[str, Any], stored: xr.Dataset) -> Model:
     return model
 
 
-def _implied_by_format_1(stored: xr.Dataset) -> dict[str, Any]:
-    """What format 2 records, as it was for every fit in format 1."""
-    weighted = bool((stored["weight"] != 1).any())
-    return {
-        "dot": None,
-        "subject": None,
-        "arithmetic": "stored",
-        "clock": {"noise": 0.0, "precision": "exact"},
-        "weights": "fractional" if weighted else "counts",  # no count was written out, for means, knots or ties
-    }
-
-
 def read(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Any], dict[str, Array], dict[str, Any]]:
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}.")
@@ -179,6 +168,9 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Any], dict[str,
         record = json.loads(tree.attrs["bayesfrail_fit"])
         groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
     if version == 1:
-        record |= _implied_by_format_1(groups[_DATA])
+        record |= format1.implied_record(groups[_DATA]["weight"].values)
     arrays = {str(name): x.values for name, x in groups.pop(_ESTIMATES).items()}
-    return _model(record, groups.pop(_DATA)), record, arrays, groups
+    model = _model(record, groups.pop(_DATA))
+    if record["arithmetic"] == "stored":
+        format1.warn_if_misread(model)
+    return model, record, arrays, groups
