@@ -114,11 +114,11 @@ def factors_of(term: str) -> frozenset[str]:
     return frozenset(_looked_up(factor).expr for factor in parsed.factors)
 
 
-def _special_arguments(special: Expression, term: Term) -> list[Expression]:
+def _special_arguments(special: Expression, interacts: bool) -> list[Expression]:
     arguments, named = special.arguments()
     if named or not arguments:
         raise ValueError(f"In a formula, {special.function}() takes columns and nothing else, as in {_EXAMPLE}.")
-    if special.function != "strata" and len(term.factors) > 1:
+    if special.function != "strata" and interacts:
         raise ValueError(f"{special.function}() takes a column and stands alone in the formula, as in {_EXAMPLE}.")
     return arguments
 
@@ -136,7 +136,7 @@ def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
             if part.function in _SPECIALS:
                 # An interaction may name a stratum again, which does not divide the rows further.
                 known = {other.text for other in specials[part.function]} if len(parts) > 1 else set()
-                specials[part.function] += [x for x in _special_arguments(part, term) if x.text not in known]
+                specials[part.function] += [x for x in _special_arguments(part, len(parts) > 1) if x.text not in known]
         if any(part.function not in _SPECIALS for part in parts):
             terms.append(Term(map(_looked_up, term.factors)))
             factors |= {part.text: part for part in parts}

@@ -50,6 +50,12 @@ def _product(left: list[Term], right: list[Term]) -> Iterator[str]:
         yield f"{factor} crossed with itself is {factor}. For its square, write I({factor}**2)."
 
 
+def _scaling(terms: list[Term]) -> Iterator[str]:
+    for term in terms:
+        if len(term.factors) > term.degree and "offset(" in str(term):
+            yield f"the number in {term} is ignored. Write it inside the offset()."
+
+
 def _removal(present: list[Term], removed: list[Term]) -> Iterator[str]:
     for term in removed:
         if str(term).startswith("offset("):
@@ -81,6 +87,7 @@ def _notices(right: str, dot: tuple[str, ...], removable: tuple[str, ...]) -> It
             yield from _power(_terms(node.args[0], dot), node.args[1])
         elif symbol in _PRODUCTS:
             yield from _product(*(_terms(side, dot) for side in node.args))
+            yield from _scaling(_terms(node, dot))
         elif symbol == "-":
             *before, removed = (_terms(side, dot) for side in node.args)
             yield from _removal(before[0] if before else [], [t for t in removed if str(t) not in removable])

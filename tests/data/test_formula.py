@@ -26,6 +26,7 @@ def fit(right, data=VET, **options):
         ("karno - offset(age / 100)", r"\+ offset\(-\(age / 100\)\)"),
         ("- offset(age / 100) + karno", r"\+ offset\(-"),
         ("karno + offset(age / 100) + offset(age / 100)", "twice but counts once"),
+        ("karno + 2:offset(age / 100)", "Write it inside the offset"),
         ("karno - age", r"I\(a - b\)"),
         ("karno * age - karno:trt", "karno:trt takes away a term that is not there"),
         ("karno - strata(trt)", "not there"),
@@ -45,7 +46,7 @@ def test_the_usual_algebra_is_silent(right, count):
     assert len(fit(right).coefficients()) == count
 
 
-@pytest.mark.parametrize("right", ["karno + 2:offset(age)", "karno + strata(trt, sep='-')", "karno + offset()"])
+@pytest.mark.parametrize("right", ["karno + trt:offset(age)", "karno + strata(trt, sep='-')", "karno + offset()"])
 def test_nothing_in_a_special_term_is_ignored(right):
     with pytest.raises(ValueError, match="formula"):
         fit(right)
