@@ -34,6 +34,7 @@ bench: $(VENV)/installed $(PEERS)/installed
 
 coverage: $(VENV)/installed
 	$(BIN)/python benchmarks/coverage_study.py
+	$(BIN)/python benchmarks/few_clusters.py
 
 clean:
 	rm -rf .venv-* build dist

@@ -118,7 +118,7 @@ def test_discrimination_against_every_pair_with_heavy_ties():
 
 
 def test_concordance_of_counting_process_rows():
-    fit = bf.fitfrail("Surv(start, stop, status) ~ treat + age", bf.load_dataset("cgd"))
+    fit = bf.fitfrail("Surv(start, stop, status) ~ treat + age", bf.load_dataset("cgd"), subject="id")
     assert_allclose(fit.discrimination().c_index, R["cgd_concordance"])
 
 

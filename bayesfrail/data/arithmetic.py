@@ -157,7 +157,7 @@ class StoredArithmetic:
     """NumPy's own meanings, which the fits saved in format 1 were made with."""
 
     name = "stored"
-    checks_labels = False  # whether a label in an expression is matched to the data's, and an undefined one refused
+    matches_labels = False  # whether a label in an expression stands for the same text in the data
 
     def namespace(self) -> dict[str, Value]:
         """What an expression may use besides the data's columns."""
@@ -180,7 +180,7 @@ class RealArithmetic(StoredArithmetic):
     """The statistician's meanings."""
 
     name = "real"
-    checks_labels = True
+    matches_labels = True
 
     def namespace(self) -> dict[str, Value]:
         names = super().namespace()

@@ -154,7 +154,7 @@ class Evaluator:
     def learn(self, frame: pd.DataFrame, repeats: Array | None = None) -> Value:
         """The values in the rows fitted. It learns as if each row stood there ``repeats`` times."""
         self.variables = self.expression.variables(frame.columns)
-        if self.arithmetic.checks_labels:
+        if self.arithmetic.matches_labels:
             self._learn_spellings(frame)
         values = self._run(frame, learning=True)
         if repeats is None or not self._memory:

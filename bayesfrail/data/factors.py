@@ -87,10 +87,10 @@ class Covariate:
     def _categorical(self, column: pd.Series, levels: pd.Index) -> pd.Series:
         codes = labels.match(levels, column)
         undefined = column.isna().to_numpy()
-        if undefined.any() and self.evaluator.arithmetic.checks_labels:
+        if undefined.any():
             remedy = "Correct or drop those rows, or change the transformation."
             columns.refuse(column.name, "is undefined", column.index, undefined, remedy)
-        if (unseen := (codes < 0) & ~undefined).any():
+        if (unseen := codes < 0).any():
             _refuse_unseen(str(column.name), "level", column, unseen, levels)
         return pd.Series(pd.Categorical.from_codes(codes, levels))
 

@@ -79,6 +79,8 @@ def fitfrail(
     )
     if not fit.converged:
         warn(f"The fit did not converge. {fit.message}", ConvergenceWarning)
+    elif caution := fit._engine.caution():
+        warn(caution)
     return fit
 
 

@@ -57,4 +57,4 @@ class Cox(Engine):
         for k, anchor in enumerate(anchors):
             baseline[k] += sandwich.of_rows(data, partial.cumhaz_scores(self.sets.up_to(anchor))[None])[0] / cumhaz[k]
         influence = np.vstack([own, baseline])
-        return influence @ influence.T
+        return self.covariance_of(influence)

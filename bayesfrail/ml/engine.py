@@ -9,6 +9,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.likelihood.model import Model, Parameters
 from bayesfrail.likelihood.optimise import Maximum, Objective, inverse, maximise, profile_bound
+from bayesfrail.ml import sandwich
 
 _FARTHEST = 12.0  # a strength that stands for infinity: a variance of 160,000
 
@@ -109,8 +110,21 @@ class Engine:
             return Estimate(best, np.full((self.size, self.size), np.nan), self._explain(best), jumps)
         covariance = inverse(best.information, best.free)
         if scores is not None:
-            covariance = covariance @ scores @ scores.T @ covariance
+            covariance = self.covariance_of(covariance @ scores)
         return Estimate(best, covariance, jumps=jumps)
+
+    def covariance_of(self, influence: Array) -> Array:
+        """The sandwich of the clusters' scaled influences; NaN where they cannot give one."""
+        return influence @ influence.T * (np.nan if sandwich.is_void(self.model.data) else 1.0)
+
+    def caution(self) -> str:
+        """Why the errors are too small, if they are."""
+        if not self.robust:
+            return ""
+        remedy = "Model the clusters with a frailty, by method='ml' or fitbayes, or put them in strata()."
+        if self.model.data.weights.sampled:
+            remedy = "Trim extreme weights, or put what determines them in the model and fit it without them."
+        return sandwich.caution(self.model.data, "Sandwich errors", remedy)
 
     @property
     def robust(self) -> bool:

@@ -16,7 +16,7 @@ from bayesfrail.laws.baseline import Parameter
 from bayesfrail.likelihood.model import Model, Parameters
 from bayesfrail.likelihood.optimise import Maximum, maximise
 from bayesfrail.likelihood.risksets import Slots
-from bayesfrail.ml import diagnostics
+from bayesfrail.ml import diagnostics, sandwich
 from bayesfrail.ml.bootstrap import Bootstrap, bootstrap
 from bayesfrail.ml.engine import Engine, Estimate
 from bayesfrail.ml.estimators import make_engine
@@ -65,6 +65,10 @@ class MLFit(Fit):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_engine"}
 
+    @property
+    def _has_errors(self) -> bool:
+        return self.converged and bool(np.isfinite(self._estimate.covariance).all())
+
     @cached_property
     def _best(self) -> Parameters:
         return self._engine.parameters(self._estimate.maximum.x[None])
@@ -85,7 +89,7 @@ class MLFit(Fit):
     def _hazard(self) -> Hazard:
         if self._model.parametric:
             return ParametricHazard(
-                self._model, self._around(square_root(self._estimate.covariance)), Delta(self.converged)
+                self._model, self._around(square_root(self._estimate.covariance)), Delta(self._has_errors)
             )
         size, joint = self.n_parameters, self._baseline_covariance
         directions = square_root(joint, leading=size)
@@ -101,12 +105,12 @@ class MLFit(Fit):
         return StepHazard(self._model, self._best, Delta(False), np.asarray(self._estimate.jumps), np.zeros((0, 0)))
 
     def _spread_parameters(self) -> tuple[Parameters, Delta]:
-        return self._around(square_root(self._estimate.covariance)), Delta(self.converged)
+        return self._around(square_root(self._estimate.covariance)), Delta(self._has_errors)
 
     def _theta_interval(self, level: float) -> list[float]:
         if level not in self._intervals:
             z, law = critical(level), self._model.frailty
-            ends = self._engine.strength_interval(self._estimate, z) if self.converged else [math.nan] * 2
+            ends = self._engine.strength_interval(self._estimate, z) if self._has_errors else [math.nan, math.nan]
             self._intervals[level] = sorted(float(law.theta(end)) for end in ends)
         return self._intervals[level]
 
@@ -204,7 +208,7 @@ class MLFit(Fit):
         covariance = self._linked[2][np.ix_(places, places)]
         se = np.sqrt(np.diag(covariance))
         z = self._best.beta[0, places] / se
-        statistic = z @ np.linalg.solve(covariance / np.outer(se, se), z) if self.converged else math.nan
+        statistic = z @ np.linalg.solve(covariance / np.outer(se, se), z) if self._has_errors else math.nan
         return chi_squared_test("Wald test", float(statistic), len(places))
 
     def lr_test(self) -> TestResult:
@@ -250,6 +254,9 @@ class MLFit(Fit):
         """Refit with independent exponential weights on the clusters. A seed gives one result for any ``n_jobs``."""
         self._require_convergence()
         reps = check_count("reps", reps, least=2)
+        remedy = "Those of summary() are better, from a fit with a frailty and method='ml'."
+        if self._model.data.clustered and (caution := sandwich.caution(self._model.data, "Bootstrap errors", remedy)):
+            warn(caution)
         return bootstrap(self._model, self.method, self.ties, self._estimate, reps, seed, n_jobs, progress)
 
     def _title(self) -> str:
@@ -262,6 +269,8 @@ class MLFit(Fit):
             notes = [f"weighted log-likelihood {self.loglik:.3f}", "Errors are robust to the sampling weights."]
         if self._model.data.clustered and not self._model.has_frailty:
             notes.append("Errors are robust to clustering.")
+        if caution := self._engine.caution():
+            notes.append(caution)
         if self.on_boundary:
             absent = self._best.theta[0] == self._model.frailty.null
             notes.append(

@@ -254,5 +254,5 @@ class Npmle(Engine, Objective):
         if self.robust:
             own = inverse(estimate.maximum.information, estimate.maximum.free) @ self._scores(state)
             influence = np.vstack([own, response @ own + sandwich.of_clusters(self.model.data, np.array(direct))])
-            return influence @ influence.T
+            return self.covariance_of(influence)
         return joint_covariance(estimate.covariance, response, (residual + residual.T) / 2)

@@ -9,6 +9,8 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.data.survival import SurvivalData
 
+FEWEST_CLUSTERS = 30  # measured by benchmarks/few_clusters.py
+
 
 def of_clusters(data: SurvivalData, influence: Array) -> Array:
     """From unweighted values, quantities by clusters."""
@@ -19,3 +21,32 @@ def of_rows(data: SurvivalData, influence: Array) -> Array:
     """From unweighted values, quantities by rows."""
     sums = [np.bincount(data.cluster, values * data.weights.row) for values in influence]
     return np.reshape(sums, (len(influence), len(data.clusters))) / np.sqrt(data.cluster_copies)
+
+
+def effective_clusters(data: SurvivalData) -> float:
+    """The number of equal clusters that would give as steady a sandwich as these, by Kish's formula."""
+    copies = data.cluster_copies
+    sizes = np.bincount(data.cluster, data.weights.row) / copies
+    return float((copies @ sizes) ** 2 / (copies @ sizes**2))
+
+
+def is_void(data: SurvivalData) -> bool:
+    """Whether there is one cluster only. Its score is 0 at the estimate, so a sandwich would be 0 too."""
+    return len(data.clusters) == 1
+
+
+def caution(data: SurvivalData, what: str, remedy: str) -> str:
+    """A warning that ``what`` rests on too few clusters, or nothing."""
+    effective = effective_clusters(data)
+    if is_void(data):
+        return f"{what} need several clusters, but '{data.cluster_name}' has one. Drop cluster() from the formula."
+    if round(effective) >= FEWEST_CLUSTERS:
+        return ""
+    units = "clusters" if data.clustered else "subjects"
+    count = f"{data.cluster_copies.sum():,.0f} {units}"
+    if effective < 0.9 * data.cluster_copies.sum():
+        count += f" of unequal size or weight, which are worth {effective:.0f} equal ones"
+    return (
+        f"{what} are too small with few {units}: below {FEWEST_CLUSTERS}, a 95% interval covers under 90% of the time, "
+        f"and there are {count}. {remedy}"
+    )

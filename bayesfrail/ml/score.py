@@ -144,7 +144,11 @@ class Score(Engine):
         best = replace(best, information=self._slopes(state, np.zeros(0, int))[0])
         influence = self._solve(best.information, best.free, self._scores(state, widths))
         influence = sandwich.of_clusters(self.model.data, influence)
-        return Estimate(best, influence @ influence.T, jumps=state.jumps)
+        return Estimate(best, self.covariance_of(influence), jumps=state.jumps)
+
+    def caution(self) -> str:
+        remedy = "Use method='ml' or fitbayes."
+        return super().caution() or sandwich.caution(self.model.data, "The score method's sandwich errors", remedy)
 
     def frailty_statistic(self, estimate: Estimate) -> float:
         """From the full likelihood's own maximum: the pseudo-likelihood ratio has no chi-squared law."""
@@ -167,4 +171,4 @@ class Score(Engine):
             seeds = self.full.anchor_seeds(anchors[first : first + 24], cumhaz)
             influence[self.size + first :][: len(seeds)] += self.influence(state, widths, seeds)
         influence = sandwich.of_clusters(self.model.data, influence)
-        return influence @ influence.T
+        return self.covariance_of(influence)
