@@ -10,11 +10,12 @@ import datetime
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from formulaic.transforms import TRANSFORMS
 
 from bayesfrail.data import columns
 
@@ -56,6 +57,7 @@ _COMPARISONS = {operator.eq, operator.ne, operator.lt, operator.le, operator.gt,
 _SCALINGS = {operator.mul, operator.truediv}
 _POWERS = {operator.pow, np.power}
 _KEEP_CONDITIONS = {operator.mul, np.multiply, np.maximum, np.minimum}  # of conditions, they give one either way
+_OF_ANY_NUMBER = {np.add, np.multiply, np.maximum, np.minimum, np.fmax, np.fmin, np.logical_and, np.logical_or}
 _REDUCTIONS = {builtins.sum, np.sum, np.prod, np.cumsum, np.cumprod, np.dot}
 _METHODS = {"add", "sub", "subtract", "mul", "multiply", "pow", "radd", "rsub", "rmul", "rpow", "prod", "cumprod"}
 _LARGEST_INTEGER = 2.0**63 - 2.0**20  # int64's, less the error of working it out in floating point
@@ -90,10 +92,7 @@ def _as_number(value: Value) -> Value:
 def _as_condition(value: Value) -> Value:
     value = _as_number(value)
     if _kind(value) != "b" and not np.isin(value, (0, 1)).all():
-        raise ValueError(
-            "&, | and ~ take conditions, or columns of 0 and 1. "
-            "Put parentheses round each comparison, as in (age > 60) & (stage == 2)"
-        )
+        raise ValueError("&, | and ~ take conditions, or columns of 0 and 1. Write a comparison, such as (x > 0)")
     return _cast(value, bool)
 
 
@@ -125,6 +124,16 @@ def _apply(function: Function, operands: Sequence[Value]) -> Value:
             return function(*operands)
     operands = [_as_number(operand) for operand in operands]
     return _exactly(function, operands) if all(map(_is_number, operands)) else function(*operands)
+
+
+def _ufunc(function: np.ufunc, arguments: Sequence[Value]) -> Value:
+    """NumPy would take one argument too many as the place for the result, and leave it out of the sum."""
+    if len(arguments) <= function.nin:
+        return _apply(function, arguments)
+    if function in _OF_ANY_NUMBER:
+        return reduce(lambda left, right: _apply(function, [left, right]), arguments)
+    remedy = ". For another base, write log(x) / log(base)" if function is np.log else ""
+    raise ValueError(f"{function.__name__}() takes {function.nin}, not {len(arguments)} arguments{remedy}")
 
 
 def _in_microseconds(value: Value) -> Value:
@@ -161,8 +170,6 @@ class StoredArithmetic:
 
     def namespace(self) -> dict[str, Value]:
         """What an expression may use besides the data's columns."""
-        from formulaic.transforms import TRANSFORMS
-
         return {**vars(builtins), **TRANSFORMS, "abs": np.abs, "sqrt": np.sqrt}
 
     def operate(self, symbol: ast.AST, *operands: Value) -> Value:
@@ -205,7 +212,7 @@ class RealArithmetic(StoredArithmetic):
         if isinstance(owner, pd.Series) and function.__name__ in _METHODS:
             return _apply(partial(getattr(pd.Series, function.__name__), **keywords), [owner, *arguments])
         if isinstance(function, np.ufunc) and not keywords:
-            return _apply(function, arguments)
+            return _ufunc(function, arguments)
         if isinstance(function, Hashable) and function in _REDUCTIONS and arguments:
             first, *rest = arguments
             stacked = np.asarray(first) if isinstance(first, list) else first

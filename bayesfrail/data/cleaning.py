@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array, Table
-from bayesfrail.data import columns, dates, labels
+from bayesfrail.data import columns, dates, from_r, labels
 from bayesfrail.data.formula import Formula, parse, variables
 from bayesfrail.errors import DataError, warn
 
@@ -17,6 +17,7 @@ def read_formula(text: str, source: pd.DataFrame, reserved: Collection[object]) 
     A ``.`` stands for the columns that are not in the response, in a special term, or among the ``reserved`` names.
     """
     formula = parse(text)
+    from_r.refuse_loose_comparisons(text)
     if formula.dot is not None:
         named = variables([*formula.response.values(), *formula.specials()], source.columns)
         named += [name for name in reserved if isinstance(name, str)]
@@ -41,26 +42,15 @@ def _read_as_numbers(formula: Formula, source: pd.DataFrame, covariates: bool) -
     return set(variables(numeric, source.columns)) - labels
 
 
-def _refuse_dummy_dates(column: pd.Series) -> None:
-    problem = f"Column '{column.name}' holds dates as text, such as {columns.few(column.dropna().head(1))}."
-    remedy = (
-        "Turn it into a number, such as years since a start; "
-        f"for an effect of each date, write C({columns.quoted(column.name)})."
-    )
-    if isinstance(column.dtype, pd.CategoricalDtype):  # categories may be what was meant
-        warn(f"{problem} Each date gets its own coefficient. {remedy}")
-    else:
-        raise DataError(f"{problem} {remedy}")
-
-
 def _read_dates(formula: Formula, text: dict[str, pd.Series], covariates: bool) -> dict[str, pd.Series]:
     """Those columns of ``text`` that spell dates: as dates where the formula uses them so, and otherwise as labels."""
     found = {name: column for name, column in text.items() if dates.look_like_dates(column)}
     if not found:
         return found
     if covariates:
-        for name in found.keys() & {part.column for part in formula.factors}:
-            _refuse_dummy_dates(found[name])
+        for name in [str(part) for part in formula.factors if part.column in found]:
+            if found[name].dtype != "category":  # categories may be what was meant, and get a warning later
+                raise DataError(dates.as_dummies(found[name]))
     measured = {name for part in formula.expressions() for name in part.measured()}
     measured |= {str(part) for part in formula.response.values()}
     written = {name: dates.WrittenDates.of(column) for name, column in found.items() if name in measured}

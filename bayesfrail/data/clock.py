@@ -77,6 +77,8 @@ def _ends(runs: Array) -> tuple[Array, Array]:
 def _find_runs(distinct: Array, precision: Precision) -> Array:
     gaps = np.diff(distinct)
     reach = precision.reach(distinct, distinct[-1])
+    if not (gaps <= reach[1:]).any():
+        return np.arange(len(distinct))
     whole = _is_whole(distinct)
     close = (gaps <= reach[1:]) & ~(whole[1:] & whole[:-1])
     sure = close & (gaps <= _SURE * distinct[1:])
@@ -130,8 +132,8 @@ class Clock:
 
 def distinct_times(times: Mapping[str, Array]) -> Array:
     """The positive, finite values of some arrays, in order."""
-    distinct = np.unique(np.concatenate(list(times.values())))
-    return distinct[(distinct > 0) & np.isfinite(distinct)]
+    ordered = np.sort(np.concatenate([[0.0], *times.values()]))
+    return ordered[1:][(ordered[1:] > ordered[:-1]) & np.isfinite(ordered[1:])]
 
 
 def merge(times: Mapping[str, Array], single: bool) -> tuple[dict[str, Array], Clock]:

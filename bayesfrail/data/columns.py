@@ -18,6 +18,11 @@ _STATUS_WORDS = {
 }
 
 
+_NOT_COLUMNS = {
+    "TRUE": "For the constant, write True.",
+    "FALSE": "For the constant, write False.",
+    "pd": "A formula has np but not pandas: make the column first, or write C(np.digitize(x, [50, 70])).",
+}
 _AMOUNT = re.compile(r"\W{0,2}\d[\d.,' ]*(%| [^\W\d]{1,6})?\s*")  # as in 1,5 or $30 or 12 mm
 _FEW_LEVELS = 12  # more distinct numbers than this among words are measurements, not categories
 
@@ -55,9 +60,11 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def table(named: Mapping[str, pd.Series], index: pd.Index) -> pd.DataFrame:
-    """Columns side by side, by position and with their own dtypes, whatever their indexes."""
+    """Copies of columns side by side, by position and with their own dtypes, whatever their indexes."""
     positional = {name: column.reset_index(drop=True) for name, column in named.items()}
-    return pd.DataFrame(positional, index=pd.RangeIndex(len(index))).set_axis(index)
+    frame = pd.DataFrame(positional, index=pd.RangeIndex(len(index)), copy=True)
+    frame.index = index
+    return frame
 
 
 def find_column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
@@ -71,6 +78,8 @@ def find_place(frame: pd.DataFrame, name: str, what: str = "data") -> int:
     if not places and frame.attrs.get("loose_headers"):
         places = [i for i, column in enumerate(frame.columns) if str(column).casefold() == name.casefold()]
     if not places:
+        if name in _NOT_COLUMNS:
+            raise DataError(f"There is no column '{name}' in the {what}. {_NOT_COLUMNS[name]}")
         dotted = [column for column in frame.columns if str(column).startswith(f"{name}.")]
         hint = f" Write `{dotted[0]}` in back quotes." if dotted else suggest(name, frame.columns)
         raise DataError(f"There is no column '{name}' in the {what}.{hint} The columns are {few(frame.columns, 12)}.")
@@ -94,7 +103,7 @@ def plain(column: pd.Series, as_labels: bool = False) -> pd.Series:
         return column.cat.remove_categories(blanks) if blanks else column
     if dtype.kind == "m":
         return pd.Series(column.to_numpy("timedelta64[ns]") / np.timedelta64(1, "D"), column.index, name=column.name)
-    if dtype.kind == "M":
+    if dtype.kind == "M" and not isinstance(dtype, pd.ArrowDtype):
         return column
     if dtype.kind in "iub" and not column.hasnans:
         return column.astype(bool if dtype.kind == "b" else np.int64 if dtype != np.uint64 else np.uint64)

@@ -1,18 +1,32 @@
 """Dates written as text, in the spellings that people and spreadsheets use."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
-from bayesfrail.data.columns import few, refuse
+from bayesfrail.data.columns import few, quoted, refuse
 from bayesfrail.errors import warn
 
-_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
-_MONTH_NUMBERS = {name[:length]: k + 1 for k, name in enumerate(_MONTHS) for length in (3, 4, len(name))}
+_LANGUAGES = [
+    "january february march april may june july august september october november december",
+    "januar februar märz april mai juni juli august september oktober november dezember",
+    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+    "gennaio febbraio marzo aprile maggio giugno luglio agosto settembre ottobre novembre dicembre",
+    "janeiro fevereiro março abril maio junho julho agosto setembro outubro novembro dezembro",
+    "januari februari maart april mei juni juli augustus september oktober november december",
+]
+_MONTH_NUMBERS = {
+    name[:length]: number
+    for months in _LANGUAGES
+    for number, name in enumerate(months.split(), start=1)
+    for length in (3, 4, len(name))
+    if name[:length] != "jui"  # juin or juillet
+}
 
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _CLOCK = (
@@ -28,12 +42,18 @@ _DATES = [
     r"(?P<one>\d{1,2})[-/.] ?(?P<two>\d{1,2})[-/.] ?(?P<year>\d{4})",
     r"(?P<one>\d{1,2})/(?P<two>\d{1,2})/(?P<year>\d\d)",
     r"(?P<one>\d\d)[-.](?P<two>\d\d)[-.](?P<year>\d\d)",  # padded, or a code like 1.2.10 would pass
-    rf"{_DAY}\.?[-/ ]?{_MONTH_NAME},?[-/ ]?{_YEAR}",
+    rf"{_DAY}\.?(?: de | of |[-/ ])?{_MONTH_NAME},?(?: de |[-/ ])?{_YEAR}",
     rf"{_MONTH_NAME}[-/ ]{_DAY}(?:, ?|[-/ ]){_YEAR}",
     rf"(?P<year>\d{{4}})[-/ ]{_MONTH_NAME}[-/ ]{_DAY}",
     r"(?P<year>\d{4})年(?P<month>\d{1,2})月(?P<day>\d{1,2})日",
 ]
 _SPELLINGS = [re.compile(f"{_WEEKDAY}{date}{_CLOCK}", re.IGNORECASE) for date in _DATES]
+# Not enough to be read, but no categories either: a month of a year, or a date in another language.
+_PART_OF_A_DATE = re.compile(
+    rf"(19|20)\d\d[-/](0[1-9]|1[0-2])|(0?[1-9]|1[0-2])[-/](19|20)\d\d|{_MONTH_NAME}[-/ ]?{_YEAR}"
+    r"|\d{1,2}\W+[^\W\d]{3,}\W+(19|20)\d\d\D*",
+    re.IGNORECASE,
+)
 _FIELDS = ["year", "month", "day", "one", "two", "hour", "minute", "second", "half", "zone"]
 _SAMPLE = 200  # values, spread over a column, that show whether it holds dates
 _COMPACT_RANGE = (1900_01_01, 2100_01_01)
@@ -47,11 +67,29 @@ def _fields(label: object) -> dict[str, str] | None:
     return None
 
 
-def look_like_dates(column: pd.Series) -> bool:
-    """Whether most of the distinct values of a column of labels are spelled as dates."""
+def _mostly(column: pd.Series, is_date: Callable[[str], object]) -> bool:
     spellings = column.dropna().unique()
     sample = spellings[:: len(spellings) // _SAMPLE + 1]
-    return sum(_fields(label) is not None for label in sample) > len(sample) / 2
+    return sum(bool(is_date(str(label).strip())) for label in sample) > len(sample) / 2
+
+
+def look_like_dates(column: pd.Series) -> bool:
+    """Whether most of the distinct values of a column of labels are spelled as dates that can be read."""
+    return _mostly(column, _fields)
+
+
+def resemble_dates(column: pd.Series) -> bool:
+    """Whether most are spelled as dates, or as months of a year."""
+    return _mostly(column, lambda text: _fields(text) or _PART_OF_A_DATE.fullmatch(text))
+
+
+def as_dummies(column: pd.Series) -> str:
+    """What to tell someone who uses a column of dates as a factor."""
+    return (
+        f"Column '{column.name}' holds dates as text, such as {few(column.dropna().head(1))}, and as a covariate it "
+        "gives each date its own coefficient. Turn it into a number, such as years since a start; "
+        f"if that is meant, write C({quoted(column.name)})."
+    )
 
 
 @dataclass(frozen=True)

@@ -223,6 +223,6 @@ def check_rank(rows: Rows, names: list[str]) -> None:
         shares = np.abs(np.linalg.solve(R[:k, :k], R[:k, k]))
         others = [repr(names[j]) for j in np.flatnonzero(shares > 1e-4)] or ["the strata"]
         remedy = "Drop one of them from the formula."
-        if len(counts) > 1 and ":" in names[k]:
+        if len(counts) > 1 and any(":" in name for name in names):
             remedy += " For an effect in each stratum, write x * strata(g)."
         raise DataError(f"Covariate '{names[k]}' is collinear with {', '.join(others)}. {remedy}")

@@ -7,12 +7,13 @@ from typing import NoReturn
 
 import numpy as np
 import pandas as pd
+from formulaic.transforms import TRANSFORMS
 from pandas.api import types
 
 from bayesfrail._types import Array
 from bayesfrail.data import labels
 from bayesfrail.data.arithmetic import Function, StoredArithmetic, Value
-from bayesfrail.data.expressions import Expression, called
+from bayesfrail.data.expressions import SPECIALS, Expression, called
 from bayesfrail.errors import DataError, suggest
 from bayesfrail.limits import check_design
 
@@ -94,9 +95,12 @@ class _Interpreter:
         """A function is never a column, even one of the same name."""
         if not (name := called(node)):
             return self.value(node.func)
-        if name not in self._namespace:
-            raise ValueError(f"there is no function {name}().{suggest(name, self._namespace)}")
-        return self._namespace[name]
+        if name in self._namespace:
+            return self._namespace[name]
+        if name in SPECIALS:
+            raise ValueError(f"{name}() is a term of the formula, and cannot be part of an expression")
+        known = [*TRANSFORMS, "sqrt", "factor", *(f"np.{name}" for name in dir(np) if name.islower())]
+        raise ValueError(f"there is no function {name}().{suggest(f'np.{name}' if hasattr(np, name) else name, known)}")
 
     def _call(self, node: ast.Call) -> Value:
         function = self._function(node)
@@ -119,6 +123,13 @@ class _Interpreter:
 def _unpacks(call: ast.Call) -> bool:
     starred = any(isinstance(argument, ast.Starred) for argument in call.args)
     return starred or any(keyword.arg is None for keyword in call.keywords)
+
+
+def _in_plain_words(error: Exception) -> str:
+    problem = str(error)
+    if "truth value" in problem:
+        return "it needs one value where there is one for each row. Use np.where, np.maximum or np.minimum."
+    return problem if problem.endswith((".", "?")) else f"{problem}."
 
 
 def as_matrix(values: Value) -> Array:
@@ -183,7 +194,7 @@ class Evaluator:
                 values = _Interpreter(self, frame, self._memory, learning).value(self.expression.tree.body)
             return self._by_row(values, frame.index)
         except Exception as error:
-            raise DataError(f"Cannot work out {self.expression.text!r}: {str(error).rstrip('.')}.") from error
+            raise DataError(f"Cannot work out {self.expression.text!r}: {_in_plain_words(error)}") from error
 
     def _by_row(self, values: Value, index: pd.Index) -> Value:
         if isinstance(values, dict) or hasattr(values, "__formulaic_metadata__") or np.ndim(values) > 1:

@@ -8,6 +8,7 @@ from typing import TypeGuard
 
 QUOTED = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]*)`""")
 _PATSY_QUOTED = re.compile(r"""\bQ\((['"])([^'"`]*)\1\)""")
+SPECIALS = ("cluster", "strata", "offset")
 CONTRAST_NAMES = {"Diff", "Helmert", "Poly", "Sum", "Treatment"}
 _CONSTANTS = {"np", "contr", "float", "int", "str", "bool", *CONTRAST_NAMES}
 _ORDERINGS = ast.Lt | ast.LtE | ast.Gt | ast.GtE

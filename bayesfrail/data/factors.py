@@ -8,11 +8,11 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 
 from bayesfrail._types import Array
-from bayesfrail.data import columns, labels
+from bayesfrail.data import columns, dates, labels
 from bayesfrail.data.arithmetic import StoredArithmetic, Value
 from bayesfrail.data.evaluation import Evaluator, as_column, as_matrix
 from bayesfrail.data.expressions import Expression
-from bayesfrail.errors import DataError
+from bayesfrail.errors import DataError, warn
 
 _NOUNS = {"level": "levels", "stratum": "strata"}
 
@@ -52,7 +52,10 @@ class Covariate:
         """The values in the rows fitted."""
         values = self.evaluator.learn(frame, repeats)
         if _has_contrasts(values) or (isinstance(values, pd.Series) and labels.is_text(values)):
-            self._learn_levels(as_column(values, frame.index, str(self._subject)))
+            column = as_column(values, frame.index, str(self._subject))
+            self._learn_levels(column)
+            if not _has_contrasts(values) and dates.resemble_dates(column):
+                warn(dates.as_dummies(column))
         elif type(values) is not pd.Series:
             self.width = as_matrix(values).shape[1]
         return self._prepare(values, frame.index)

@@ -11,7 +11,7 @@ from formulaic.parser.types import Factor, Term
 
 from bayesfrail.data import from_r, vanishing
 from bayesfrail.data.arithmetic import ARITHMETICS, StoredArithmetic
-from bayesfrail.data.expressions import QUOTED, Expression, expression
+from bayesfrail.data.expressions import QUOTED, SPECIALS, Expression, expression
 
 _RESPONSES = {
     ("Surv", 1): ("time",),
@@ -19,7 +19,6 @@ _RESPONSES = {
     ("Surv", 3): ("start", "time", "status"),
     ("Interval", 2): ("lower", "upper"),
 }
-_SPECIALS = ("cluster", "strata", "offset")
 _EXAMPLE = "'Surv(time, status) ~ age + cluster(id)'"
 
 
@@ -99,6 +98,8 @@ def _terms(right: str, text: str, dot: tuple[str, ...]) -> list[Term]:
         parsed = formulaic.Formula(right, _context={"__formulaic_variables_available__": dot})
     except (FormulaicError, SyntaxError, TypeError) as error:
         problem = str(error).splitlines()[0]
+        if re.search(r"literals|numerical scaling|`\*\*", problem):
+            problem = "Outside a function, *, / and ** combine terms. For arithmetic, write I(age / 10) or I(age**0.5)."
         raise ValueError(f"Cannot read the right side of the formula {text!r}: {problem}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise ValueError(f"Cannot read the formula {text!r}: write one '~', and a shared frailty as cluster(id).")
@@ -129,15 +130,15 @@ def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
     response = _response(left, text)
     terms = []
     factors: dict[str, Expression] = {}
-    specials: dict[str, list[Expression]] = {name: [] for name in _SPECIALS}
+    specials: dict[str, list[Expression]] = {name: [] for name in SPECIALS}
     for term in _terms(right, text, dot):
         parts = [_expression(factor) for factor in term.factors if not _is_literal(factor)]
         for part in parts:
-            if part.function in _SPECIALS:
+            if part.function in SPECIALS:
                 # An interaction may name a stratum again, which does not divide the rows further.
                 known = {other.text for other in specials[part.function]} if len(parts) > 1 else set()
                 specials[part.function] += [x for x in _special_arguments(part, len(parts) > 1) if x.text not in known]
-        if any(part.function not in _SPECIALS for part in parts):
+        if any(part.function not in SPECIALS for part in parts):
             terms.append(Term(map(_looked_up, term.factors)))
             factors |= {part.text: part for part in parts}
     if len(specials["cluster"]) > 1:

@@ -1,8 +1,9 @@
-"""What R's formulas have and these lack, each with what to write here."""
+"""What R's formulas have and these lack or would read differently, each with what to write here."""
 
 import re
 
 from bayesfrail.data.expressions import QUOTED
+from bayesfrail.errors import DataError
 
 _NOT_A_METHOD = r"(?<![\w.])"
 _FRAILTY = "Write a shared frailty as cluster(id), and choose its law with frailty=."
@@ -34,3 +35,22 @@ def refuse_unsupported(text: str) -> None:
     for pattern, remedy in _SYNTAX.items():
         if found := re.search(pattern, unquoted):
             raise ValueError(f"The formula uses R's {found['word']}, which is not available here. {remedy}")
+
+
+def refuse_loose_comparisons(text: str) -> None:
+    """Refuse ``a == 1 | b == 2``. R reads that as two comparisons, but Python as ``a == (1 | b) == 2``."""
+    seen: list[set[str]] = [set()]  # within each open bracket, since its last comma
+    for token in re.findall(r"[(\[{}\]),&|<>]|[=!]=|\b(?:and|or)\b", QUOTED.sub("_", text)):
+        if token in "([{":
+            seen.append(set())
+        elif token in ")]}":
+            seen = seen[:-1] or [set()]
+        elif token in (",", "and", "or"):
+            seen[-1].clear()
+        else:
+            seen[-1].add("logic" if token in "&|" else "comparison")
+        if len(seen[-1]) == 2:
+            raise DataError(
+                "In the formula, & and | bind tighter than a comparison. "
+                "Put parentheses round each comparison, as in (age > 60) & (stage == 2)."
+            )

@@ -97,10 +97,13 @@ def warn_of_lookalikes(column: pd.Series) -> None:
 
 def match(known: pd.Index, labels: ArrayLike) -> Array:
     """The place of each label among the known ones, or -1. Failing an equal label, the same text matches."""
-    asked = pd.Index(labels).astype(object)
-    places = known.astype(object).get_indexer(asked).astype(np.int64)
+    asked = pd.Index(labels)
+    if asked.dtype != known.dtype:
+        asked = asked.astype(object)
+        known = known.astype(object)
+    places = known.get_indexer(asked).astype(np.int64)
     unmatched = np.flatnonzero(places < 0)
-    if unmatched.size:
+    if unmatched.size and known.dtype.kind not in "iuf":  # numbers of one type that differ are different text
         place_of = {_tidy(label): place for place, label in enumerate(known)}
         places[unmatched] = [place_of.get(_tidy(label), -1) for label in asked[unmatched]]
     return places

@@ -62,7 +62,7 @@ def prepare(
     missing[name] = missing.get(name, False) | np.isnan(values)
 
     keep, n_dropped = cleaning.usable_rows(missing, values > 0)
-    frame = frame.copy() if keep.all() else frame[keep]
+    frame = frame if keep.all() else frame[keep]
     source = source.copy(deep=False) if keep.all() else source[keep]
     times, clock = merge(read_times(formula, frame), single=_in_float32(formula, source))
     outcome = read_outcome(formula, frame, times)

@@ -48,10 +48,32 @@ def test_dates_do_not_become_dummies(spelling):
 def test_dates_are_levels_when_asked():
     data = VET.assign(visit=[f"2019-03-{13 + k % 3}" for k in VET.index])
     expected = bf.fitfrail("Surv(time, status) ~ C(visit)", data).summary()
-    with pytest.warns(bf.DataWarning, match="Each date gets its own coefficient"):
+    with pytest.warns(bf.DataWarning, match="gives each date its own coefficient"):
         assert_allclose(
             bf.fitfrail("Surv(time, status) ~ visit", data.astype({"visit": "category"})).summary(), expected
         )
+
+
+@pytest.mark.parametrize("spelling", ["%Y-%m", "%b %Y", "%m/%Y", "13 marca %Y"])
+def test_what_resembles_dates_is_questioned(spelling):
+    with pytest.warns(bf.DataWarning, match="'entered' holds dates as text"):
+        bf.fitfrail("Surv(time, status) ~ entered", written(spelling))
+
+
+@pytest.mark.parametrize(
+    "left", ["3. März 2019", "3 mars 2019", "3 de marzo de 2019", "3rd of March 2019", "2019年3月3日"]
+)
+def test_months_in_other_words(left):
+    assert bf.kaplan_meier("Surv(b - a) ~ 1", {"a": ["2019-03-01"], "b": [left]}).table.time.tolist() == [2]
+
+
+@pytest.mark.parametrize("dtype", ["date32[pyarrow]", "timestamp[s][pyarrow]", "datetime64[s]"])
+def test_dates_however_stored(dtype):
+    data = VET.assign(entered=ENTERED.dt.normalize(), left=LEFT.dt.normalize()).astype(
+        {"entered": dtype, "left": dtype}
+    )
+    fit = bf.fitfrail("Surv((left - entered) / 365.25, status) ~ karno", data)
+    assert_allclose(fit.summary(), bf.fitfrail("Surv(time, status) ~ karno", VET).summary())
 
 
 def test_dates_are_ordered_as_dates():

@@ -50,6 +50,8 @@ MEANINGS = {
     "I(40 < age <= 60)": AGE.between(41, 60),
     "I(age > 60 and not karno > 50)": (AGE > 60) & (KARNO <= 50),
     "I(karno in [60, 70])": KARNO.isin([60, 70]),
+    "pmax(age, 50, karno)": np.maximum(np.maximum(AGE, 50), KARNO),
+    "np.logical_or(age > 65, karno < 40, prior)": (AGE > 65) | (KARNO < 40) | (PRIOR > 0),
     "I(karno == '60')": KARNO == 60,
     "ifelse(age > 60, pmin(karno, 70), 0)": np.where(AGE > 60, np.minimum(KARNO, 70), 0),
 }
@@ -99,6 +101,12 @@ def test_a_duration_counts_days(term, unit):
     ("term", "message"),
     [
         ("I(age > 60 & trt)", "parentheses round each comparison"),
+        ("I(status == 1 | status == 0)", "parentheses round each comparison"),
+        ("log(age, 10)", r"log\(x\) / log\(base\)"),
+        ("floor(age / 10)", r"Did you mean 'np\.floor'\?$"),
+        ("I(max(age, 60))", "Use np.where, np.maximum"),
+        ("log(offset(age))", "cannot be part of an expression"),
+        ("pd.cut(age, 3)", "not pandas"),
         ("I(~trt)", "conditions, or columns of 0 and 1"),
         ("I((age > 60) ^ (karno < 60))", "exclusive-or, write a != b"),
         ("I(celltype == 1)", "compares a number with the labels 'squamous'"),
