@@ -63,3 +63,9 @@ def test_dask_loses_no_result_with_a_worker(serial):
         assert killed[0] not in client.run(os.getpid).values()
     for got, expected in zip(results, serial):
         pd.testing.assert_frame_equal(got, expected)
+
+
+def test_a_fit_without_frailty_survives_the_trip_to_a_worker():
+    fit = eyes_fit("nonparametric", "none")
+    here, there = (fit.bootstrap(4, seed=1, n_jobs=n_jobs, progress=False).estimates for n_jobs in (1, 2))
+    pd.testing.assert_frame_equal(here, there)

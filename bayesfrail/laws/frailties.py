@@ -69,6 +69,10 @@ class Frailty:
     def __init__(self) -> None:
         self.kernel, self.most = TRANSFORMS[self.name]
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """Unpickle to the registry's own law, since laws are compared by identity."""
+        return get_frailty, (self.name,)
+
     def theta(self, strength: Any, xp: Any = np) -> Any:
         return xp.expm1(strength)
 
