@@ -7,6 +7,7 @@ A cluster counted ``w`` times is ``w`` independent clusters, and adds ``w`` time
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.data.subjects import joins
 from bayesfrail.data.survival import SurvivalData
 
 FEWEST_CLUSTERS = 30  # measured by benchmarks/few_clusters.py
@@ -26,7 +27,10 @@ def of_rows(data: SurvivalData, influence: Array) -> Array:
 def effective_clusters(data: SurvivalData) -> float:
     """The number of equal clusters that would give as steady a sandwich as these, by Kish's formula."""
     copies = data.cluster_copies
-    sizes = np.bincount(data.cluster, data.weights.row) / copies
+    weights = data.weights.row
+    if data.outcome.start is not None:  # the rest of a row that was split adds nothing to its cluster's size
+        weights = weights * (joins(data.cluster, data.outcome, ~data.outcome.event) == 0)
+    sizes = np.bincount(data.cluster, weights) / copies
     return float((copies @ sizes) ** 2 / (copies @ sizes**2))
 
 
@@ -47,6 +51,6 @@ def caution(data: SurvivalData, what: str, remedy: str) -> str:
     if effective < 0.9 * data.cluster_copies.sum():
         count += f" of unequal size or weight, which are worth {effective:.0f} equal ones"
     return (
-        f"{what} are too small with few {units}: below {FEWEST_CLUSTERS}, a 95% interval covers under 90% of the time, "
+        f"{what} are too small with few {units}: below {FEWEST_CLUSTERS}, a 95% interval can cover under 90%, "
         f"and there are {count}. {remedy}"
     )

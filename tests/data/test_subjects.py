@@ -57,6 +57,10 @@ def test_the_value_that_r_gives():
     assert_allclose(fit.adjusted_survival(100, by="trt").estimate, [0.4184110, 0.3666767], atol=1e-6)
 
 
+def test_splitting_makes_no_cluster_larger():
+    assert "too small" not in repr(pair("karno + cluster(id)", VET.head(35), frailty="none")[1])
+
+
 def test_a_saved_fit_keeps_its_subjects(tmp_path):
     whole, parts = pair(**DESIGNS["within clusters"])
     parts.save(tmp_path / "fit.nc")
