@@ -35,6 +35,17 @@ def test_fit(flags, engine, eyes, tmp_path, capsys):
     assert {"survival.png", "coefficients.png", "frailties.png"} <= {path.name for path in (tmp_path / "out").iterdir()}
 
 
+@pytest.mark.parametrize("option", ["weights", "sampling_weights"])
+def test_weights_subjects_and_dates(option, tmp_path):
+    data = bf.load_dataset("veteran").assign(id=lambda d: d.index, entered="01/02/2019")
+    data["left"] = (pd.Timestamp("2019-02-01") + pd.to_timedelta(data.time, "D")).dt.strftime("%Y-%m-%d")
+    data.to_csv(tmp_path / "data.csv", index=False)
+    flags = ["--ml", f"--{option.replace('_', '-')}", "trt", "--subject", "id", "--dayfirst", "--out", str(tmp_path)]
+    assert main(["fit", str(tmp_path / "data.csv"), "Surv(left - entered, status) ~ karno", *flags]) == 0
+    expected = bf.fitfrail("Surv(time, status) ~ karno", data, **{option: "trt"})
+    assert_allclose(bf.load(tmp_path / "fit.nc").summary(), expected.summary())
+
+
 def test_simulate_then_calibrate(tmp_path, capsys):
     data = str(tmp_path / "data.csv")
     assert (

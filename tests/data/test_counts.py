@@ -171,3 +171,18 @@ def test_each_copy_is_replicated():
     assert (table.groupby(["draw", "cluster", "copy"]).size() == 2).all()
     assert len(table) == 3 * len(PAIRS_REPEATED)
     assert_alike((counted, repeated), lambda post: post.check(draws=5).axes[0].lines[0].get_xydata())
+
+
+def test_calibration_simulates_each_copy():
+    study = bf.sbc(
+        SIMULATED, PAIRS, weights="w", simulations=3, censoring=1e30, seed=1, progress=False, target_accept=0.99
+    )
+    assert study.runs.events.max() == len(PAIRS_REPEATED)
+
+
+def test_a_posterior_with_fractional_counts():
+    with pytest.warns(bf.DataWarning, match="not a whole number"):
+        post = bf.fitbayes(SIMULATED, PAIRS.assign(w=PAIRS.w + 0.25), weights="w", seed=1, progress=False)
+    assert_allclose(post.loo().elpd, (PAIRS.groupby("family").w.first() + 0.25) @ np.asarray(post.loo().elpd_i))
+    with pytest.warns(bf.DataWarning, match="Simulating needs whole counts"):
+        assert len(post.posterior_predictive(1)) == len(PAIRS_REPEATED)
