@@ -6,6 +6,8 @@ MAX_BYTES = 2_000_000_000
 MAX_COLUMNS = 500
 MAX_CELLS = 500_000_000  # of one array: 4 GB of float64
 MAX_ROWS = 100_000_000  # of a table that is returned
+MAX_KNOTS = 50
+MAX_PARAMETERS = 1000  # of the baselines of all strata
 MAX_REPLICATES = 10_000_000
 
 

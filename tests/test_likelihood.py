@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 import bayesfrail as bf
 from bayesfrail.data.preparation import prepare
-from bayesfrail.likelihood.model import specify
+from bayesfrail.likelihood.specify import specify
 from bayesfrail.ml.parametric import Parametric
 
 RESPONSES = ["Surv(time, status)", "Surv(start, time, status)", "Interval(lower, upper)"]

@@ -21,7 +21,7 @@ from bayesfrail.data.preparation import prepare
 from bayesfrail.errors import DataError, choose
 from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
 from bayesfrail.laws.lifetimes import LIFETIMES, get_lifetime
-from bayesfrail.likelihood.model import check_response
+from bayesfrail.likelihood.specify import check_response
 from bayesfrail.ops.base import floats
 from bayesfrail.ops.functions import gengamma_logpdf, gengamma_logsf
 from bayesfrail.simulate.replicate import Population, Schedule

@@ -16,6 +16,13 @@ _XPORT_TABLE = b"HEADER RECORD*******MEMBER  HEADER RECORD"
 _XPORT_ZERO = 16.0**-65  # what pandas makes of a 0 there
 
 
+def _as_text(cell: object) -> str:
+    if pd.isna(cell):
+        return ""
+    # In exponent form a true number cannot be taken for one with thousands.
+    return f"{cell:.17e}" if isinstance(cell, float) else str(cell)
+
+
 def read_workbook(raw: bytes, sheet: str | None, decimal: str | None) -> pd.DataFrame:
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         if "xl/workbook.xml" not in archive.namelist():
@@ -35,10 +42,7 @@ def read_workbook(raw: bytes, sheet: str | None, decimal: str | None) -> pd.Data
     if not filled:
         raise DataError("it is empty")
     grid = sheets[filled[0] if sheet is None else choose("sheet", sheet, sheets)]
-    # In exponent form a true number cannot be taken for one with thousands.
-    grid = grid.map(
-        lambda cell: f"{cell:.17e}" if isinstance(cell, float) and cell == cell else "" if pd.isna(cell) else str(cell)
-    )
+    grid = grid.map(_as_text)
     at = cells.find_header(grid.iloc[: cells.SAMPLE].to_numpy().tolist())
     return cells.to_table(grid.iloc[at].tolist(), grid.iloc[at + 1 :], decimal, ".")
 

@@ -14,11 +14,12 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Term
 
 from bayesfrail._types import Array, Selection, Table
-from bayesfrail.data import cleaning, columns
+from bayesfrail.data import columns
 from bayesfrail.data.arithmetic import Value
 from bayesfrail.data.evaluation import Evaluator, as_column
 from bayesfrail.data.factors import Covariate, Grouping, is_numeric
 from bayesfrail.data.formula import Formula, factors_of, variables
+from bayesfrail.data.new_data import clean_new
 from bayesfrail.errors import DataError, suggest
 from bayesfrail.limits import check_design
 
@@ -185,7 +186,7 @@ class Design:
 
     def encode_new(self, data: Table) -> Rows:
         """Check and encode new data, in which nothing may be missing."""
-        frame = cleaning.clean_new(data, self._frame[self.inputs])
+        frame = clean_new(data, self._frame[self.inputs])
         for name, column in frame.items():
             if column.hasnans:
                 columns.refuse(name, "is missing", frame.index, column.isna(), "Fill in or drop those rows of newdata.")

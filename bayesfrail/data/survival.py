@@ -13,6 +13,7 @@ from bayesfrail.data.clock import Clock
 from bayesfrail.data.design import Design, Rows
 from bayesfrail.data.factors import Grouping
 from bayesfrail.data.formula import Formula, variables
+from bayesfrail.data.new_data import clean_new
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.data.weights import Weights
 
@@ -104,7 +105,7 @@ class SurvivalData:
         if part.depends_on_other_rows(self.frame):
             part.refuse_new_rows()
         fitted = self.frame[variables(self.formula.cluster, self.frame.columns)]
-        return self.clustering.find(cleaning.clean_new(newdata, fitted, identifiers=[part.expression.column]))
+        return self.clustering.find(clean_new(newdata, fitted, identifiers=[part.expression.column]))
 
     def _group_hashes(self, group: Array) -> Array:
         outcome = self.outcome

@@ -5,7 +5,7 @@ from typing import Any
 from bayesfrail.data.preparation import prepare
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, DataError, choose, warn
-from bayesfrail.likelihood.model import specify
+from bayesfrail.likelihood.specify import specify
 from bayesfrail.ml.fit import MLFit
 
 
