@@ -6,22 +6,16 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Table
-from bayesfrail.data import cleaning, columns, subjects
+from bayesfrail.data import cleaning, columns, float32, subjects
 from bayesfrail.data.clock import Clock, merge
 from bayesfrail.data.design import Design
 from bayesfrail.data.evaluation import evaluate
 from bayesfrail.data.factors import Grouping
-from bayesfrail.data.formula import Formula, parse, variables
+from bayesfrail.data.formula import Formula, parse
 from bayesfrail.data.outcome import Outcome, read_outcome, read_times
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import GivenWeights, Weights, read_weights
 from bayesfrail.errors import DataError, warn
-
-
-def _in_float32(formula: Formula, source: pd.DataFrame) -> bool:
-    """Whether any column that the response's times are made from is stored so."""
-    times = [part for role, part in formula.response.items() if role != "status"]
-    return any(columns.is_float32(columns.find_column(source, name)) for name in variables(times, source.columns))
 
 
 def prepare(
@@ -64,7 +58,8 @@ def prepare(
     keep, n_dropped = cleaning.usable_rows(missing, values > 0)
     frame = frame if keep.all() else frame[keep]
     source = source.copy(deep=False) if keep.all() else source[keep]
-    times, clock = merge(read_times(formula, frame), single=_in_float32(formula, source))
+    times = read_times(formula, frame)
+    times, clock = merge(times, float32.noise_in_times(formula, frame, source))
     outcome = read_outcome(formula, frame, times)
     row_weights = Weights(values[keep], "sampling", name) if sampled else Weights.counting(values[keep], name)
     checked = assemble(formula, frame, outcome, clock, row_weights, subject, covariates=covariates)

@@ -17,6 +17,8 @@ ROUNDINGS = {
     "Julian days": (2_450_000, 0.1, "float64"),
     "float32 ages": (20, 0.1, "float32"),
     "float32 ages from days": (20, 1 / 365.25 * 30, "float32"),
+    "float32 ages to the day": (20, 1 / 365.25, "float32"),
+    "float32 calendar years": (1960, 0.1, "float32"),
     "nullable float32": (20, 0.1, "Float32"),
 }
 
@@ -75,6 +77,21 @@ def test_a_saved_fit_keeps_its_ties(name, tmp_path):
     fit = bf.fitfrail("Surv(time, status) ~ karno", data)
     fit.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(bf.load(tmp_path / "fit.nc").baseline_cumhaz(times), fit.baseline_cumhaz(times))
+
+
+@pytest.mark.parametrize("seed", range(10))
+@rounding
+@subtraction
+def test_a_handful_of_rows(name, time, seed):
+    data = rounded(name)[0].query("exact <= 4 * exact.min()").sample(6, random_state=seed)
+    times = np.unique(data.exact)
+    curve, exact = (bf.kaplan_meier(f"Surv({t}) ~ 1", data) for t in (time, "exact"))
+    assert_allclose(curve.at(times), exact.at(times))
+
+
+def test_one_time_in_several_roundings():
+    data = {"entry": [88.47, 2.83, 48.41], "exit": [88.48, 2.84, 48.42]}
+    assert bf.kaplan_meier("Surv(exit - entry) ~ 1", data).table.events.tolist() == [3]
 
 
 def test_entry_is_tied_with_another_rows_exit():
