@@ -94,7 +94,8 @@ def _find_runs(distinct: Array, precision: Precision, expected: float) -> Array:
             continue  # such as 100.001, written to break a tie
         runs = _runs(tied | sure)
         first, last = _ends(runs)
-        if (distinct[last] - distinct[first] <= reach[last]).all():  # a longer run is a bunch of true times
+        # A longer run, or one with two whole numbers, is a bunch of true times.
+        if (distinct[last] - distinct[first] <= reach[last]).all() and np.bincount(runs, whole).max() <= 1:
             return runs
     return _runs(sure)
 

@@ -112,6 +112,7 @@ DISTINCT = {
     "seconds since 1970": 1.7e9 + RANKS / 8,
     "microseconds since 1970": 1.7e15 + RANKS,
     "a few seconds and an outlier": np.array([5, 1.7e9, 1.7e9 + 1, 1.7e9 + 2]),
+    "half seconds and an outlier": np.array([5, 1.7e9, 1.7e9 + 0.5, 1.7e9 + 1]),
     "a bunch among others": np.append(RANKS, 500 + RANKS * 1e-6),
     "many": np.random.default_rng(1).exponential(size=200_000),
     "float32 small": (RANKS * 1e-9).astype("float32"),
