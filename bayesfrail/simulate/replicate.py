@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.data.outcome import CENSORED, EVENT, INTERVAL, Outcome
+from bayesfrail.data.subjects import joins
 from bayesfrail.laws.baseline import Baseline
 from bayesfrail.laws.frailties import Frailty, History
 from bayesfrail.simulate.core import failure_times
@@ -109,5 +110,5 @@ def is_recurrent(outcome: Outcome, cluster: Array) -> bool:
     """Whether rows usually begin where another row of their cluster failed, as far as they begin late at all."""
     if outcome.start is None or not (late := outcome.start > 0).any():
         return False
-    starts, ends = (cluster + 1j * outcome.start)[late], cluster + 1j * outcome.time
-    return bool(np.isin(starts, ends).mean() > 0.5 and np.isin(starts, ends[outcome.event]).any())
+    continued = joins(cluster, outcome)[late] > 0
+    return bool(continued.mean() > 0.5 and joins(cluster, outcome, outcome.event)[late].any())
