@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Table
-from bayesfrail.data import cleaning, columns, float32, subjects
+from bayesfrail.data import cleaning, columns, float32
 from bayesfrail.data.clock import Clock, merge
 from bayesfrail.data.design import Design
 from bayesfrail.data.evaluation import evaluate
@@ -63,11 +63,11 @@ def prepare(
     outcome = read_outcome(formula, frame, times)
     row_weights = Weights(values[keep], "sampling", name) if sampled else Weights.counting(values[keep], name)
     checked = assemble(formula, frame, outcome, clock, row_weights, subject, covariates=covariates)
-    if subject is not None:
-        subjects.by_column(frame[subject], outcome, checked.cluster)  # refuse rows that overlap before any fitting
+    checked = replace(checked, n_dropped=n_dropped, source=source)
+    _ = checked.named_subjects  # refuse rows that overlap before any fitting
     if weights is not None:
         _check_counts(checked, by_cluster=covariates)
-    return replace(checked, n_dropped=n_dropped, source=source)
+    return checked
 
 
 def _check_counts(data: SurvivalData, by_cluster: bool) -> None:

@@ -15,6 +15,7 @@ from bayesfrail.data.factors import Grouping
 from bayesfrail.data.formula import Formula, variables
 from bayesfrail.data.new_data import clean_new
 from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.subjects import Subjects, by_column
 from bayesfrail.data.weights import Weights
 
 
@@ -59,6 +60,13 @@ class SurvivalData:
     def cluster_copies(self) -> Array:
         """How many independent clusters each cluster stands for."""
         return self._by_cluster(self.weights.copies)
+
+    @cached_property
+    def named_subjects(self) -> Subjects | None:
+        """The rows as the ``subject`` column links them, if there is one. It refuses rows that overlap."""
+        if self.subject is None:
+            return None
+        return by_column(self.frame[self.subject], self.outcome, self.cluster)
 
     def check_weights_by_cluster(self, remedy: str) -> None:
         """Refuse weights that vary within a cluster."""

@@ -140,8 +140,8 @@ class Model:
     @cached_property
     def subjects(self) -> Subjects:
         data = self.data
-        if data.subject is not None:
-            return subjects.by_column(data.frame[data.subject], data.outcome, data.cluster)
+        if data.named_subjects is not None:
+            return data.named_subjects
         if data.outcome.start is None:
             return subjects.unlinked(data.outcome)
         cluster = data.cluster if data.clustered else None

@@ -100,9 +100,8 @@ def _check_one_row_each(data: SurvivalData) -> None:
     remedy = (
         "delayed_entry=True treats every row as a separate subject; for recurrent events or split rows leave it False."
     )
-    if data.subject is not None:
-        linked = subjects.by_column(data.frame[data.subject], data.outcome, data.cluster)
-        if (later := linked.follows(np.ones(len(data.cluster), bool))).any():
+    if data.named_subjects is not None:
+        if (later := data.named_subjects.follows(np.ones(len(data.cluster), bool))).any():
             columns.refuse(data.subject, "names a subject again", data.frame.index, later, remedy)
         return
     follows = subjects.joins(data.cluster, data.outcome) > 0
