@@ -12,7 +12,7 @@ from bayesfrail._types import Array, Table
 from bayesfrail.classical.groups import grouped_data, groups
 from bayesfrail.classical.hypothesis import critical
 from bayesfrail.data.outcome import Outcome
-from bayesfrail.data.weights import GivenWeights
+from bayesfrail.data.weights import GivenWeights, weight_below
 from bayesfrail.errors import check_fraction, choose, warn
 from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.risksets import RiskSets, ratio
@@ -81,14 +81,10 @@ class LifeTable:
         remaining = np.cumsum(pieces[::-1])[::-1]
         return float(remaining[0]), float(np.sqrt(self.increments @ remaining**2))
 
-    def _weight_before(self, moments: Array, times: Array) -> Array:
-        order = np.argsort(moments)
-        return np.append(0, np.cumsum(self.weights[order]))[np.searchsorted(moments[order], times)]
-
     def count_at_risk(self, times: Array) -> Array:
         start = np.zeros(len(self.weights)) if self.outcome.start is None else self.outcome.start
-        entered = self._weight_before(start, np.maximum(times, 1e-300))
-        return np.maximum(entered - self._weight_before(self.outcome.time, times), 0)
+        entered = weight_below(start, self.weights, np.maximum(times, 1e-300))
+        return np.maximum(entered - weight_below(self.outcome.time, self.weights, times), 0)
 
 
 class Curve:

@@ -143,6 +143,12 @@ def weighted_sd(values: Array, weights: Array) -> float:
     return float(np.sqrt(np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)))
 
 
+def weight_below(values: Array, weights: Array, limits: Array, side: Literal["left", "right"] = "left") -> Array:
+    """The total weight of the values below each limit; with ``side="right"``, of those at it too."""
+    order = np.argsort(values)
+    return np.append(0, np.cumsum(weights[order]))[np.searchsorted(values[order], limits, side)]
+
+
 def weighted_quantiles(values: Array, weights: Array, shares: Array) -> Array:
     """``numpy.quantile`` of values that each count ``weights`` times. A mean weight below 1 is taken as 1."""
     order = np.argsort(values)

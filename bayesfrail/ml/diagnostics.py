@@ -10,6 +10,7 @@ from bayesfrail._types import Array
 from bayesfrail.classical.curves import LifeTable
 from bayesfrail.data.design import Rows
 from bayesfrail.data.survival import SurvivalData
+from bayesfrail.data.weights import weight_below
 from bayesfrail.errors import choose
 from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.partial import PartialLikelihood
@@ -66,9 +67,8 @@ def _transformed_times(data: SurvivalData, partial: PartialLikelihood, transform
         pooled = LifeTable(outcome, data.weights.row)
         return 1 - np.append(1, pooled.survival)[pooled.find(times)]  # just before each time
     if transform == "rank":
-        order = np.argsort(outcome.time)
-        below = np.append(0, np.cumsum(data.weights.row[order]))
-        before, through = (below[np.searchsorted(outcome.time[order], times, side)] for side in ("left", "right"))
+        before = weight_below(outcome.time, data.weights.row, times)
+        through = weight_below(outcome.time, data.weights.row, times, side="right")
         return (before + through) / 2
     if transform == "log":
         if times[partial.slot].min() == 0:
