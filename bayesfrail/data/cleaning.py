@@ -33,7 +33,7 @@ def read_formula(text: str, source: pd.DataFrame, reserved: Collection[object]) 
 
 def _read_as_numbers(formula: Formula, source: pd.DataFrame, covariates: bool) -> set[str]:
     """The columns whose text, if they hold text, stands for numbers where it can."""
-    numeric = [part for role, part in formula.response.items() if role != "status"]
+    numeric = list(formula.times().values())
     numeric += formula.offset
     numeric += [part for part in formula.expressions() if part.column is None]
     if covariates:

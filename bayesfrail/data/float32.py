@@ -57,7 +57,7 @@ def _noise(part: Expression, formula: Formula, frame: pd.DataFrame, names: list[
 
 def noise_in_times(formula: Formula, frame: pd.DataFrame, source: pd.DataFrame) -> float | None:
     """The spread that cancelling gives equal times: 0 if there was none, and None if no column was float32."""
-    parts = [part for role, part in formula.response.items() if role != "status"]
+    parts = formula.times().values()
     names = [name for name in variables(parts, frame.columns) if columns.is_float32(columns.find_column(source, name))]
     if not names:
         return None

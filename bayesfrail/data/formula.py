@@ -41,6 +41,10 @@ class Formula:
         removable = () if self.dot is None else tuple(map(str, columns))
         return vanishing.notices(_sides(_with_powers(self.text))[1], self.dot or (), removable)
 
+    def times(self) -> dict[str, Expression]:
+        """The parts of the response that are times, by their role."""
+        return {role: part for role, part in self.response.items() if role != "status"}
+
     def specials(self) -> list[Expression]:
         return [*self.cluster, *self.strata, *self.offset]
 

@@ -47,7 +47,7 @@ class Outcome:
 
 def read_times(formula: Formula, frame: pd.DataFrame) -> dict[str, Array]:
     """Each time in the response, by its role: ``start`` and ``time``, or ``lower`` and ``upper``."""
-    return {role: _checked_times(formula, role, frame) for role in formula.response if role != "status"}
+    return {role: _checked_times(formula, role, frame) for role in formula.times()}
 
 
 def _checked_times(formula: Formula, role: str, frame: pd.DataFrame) -> Array:
