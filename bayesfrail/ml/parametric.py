@@ -43,11 +43,12 @@ class Parametric(Engine, Objective):
 
     def _scores(self, best: Maximum) -> Array:
         steps = np.diag(np.minimum(1e-3 / np.sqrt(np.abs(np.diag(best.information))), 1e-4))
-        scores = np.zeros((self.size, len(self._evaluate(best.x)[0])))
+        data = self.model.data
+        scores = np.zeros((self.size, len(data.rows) if self._by_row else len(data.clusters)))
         for k in np.flatnonzero(best.free):
             behind, ahead = np.clip([best.x - steps[k], best.x + steps[k]], self.lower, self.upper)
             scores[k] = (self._evaluate(ahead)[0] - self._evaluate(behind)[0]) / (ahead[k] - behind[k])
-        return (sandwich.of_rows if self._by_row else sandwich.of_clusters)(self.model.data, scores)
+        return (sandwich.of_rows if self._by_row else sandwich.of_clusters)(data, scores)
 
     def _maximise(self, start: Array, information: Array | None = None) -> Maximum:
         best = self.settle(maximise(self, start, information=information))
