@@ -1,11 +1,20 @@
 """Type aliases."""
 
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Union
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+    from pytensor.tensor import TensorVariable
+
+Array: TypeAlias = NDArray[Any]
 Selection: TypeAlias = Array | slice | list[int]  # of rows: a mask, or positions
-Table: TypeAlias = Any  # a pandas or Polars DataFrame, a dict of arrays, or a structured array
+Table: TypeAlias = Union["pd.DataFrame", "pl.DataFrame", Mapping[str, ArrayLike], Array]  # the last is structured
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+Numeric: TypeAlias = Union[float, Array, "TensorVariable"]  # for arithmetic that NumPy and PyTensor can both do
+EffectsName: TypeAlias = Literal["ph", "aft"]
 Tensor: TypeAlias = Any  # a PyTensor variable, or anything that converts to one
