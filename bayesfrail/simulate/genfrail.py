@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array, Seed
-from bayesfrail.errors import check_count, choose, warn
+from bayesfrail.errors import check_count, warn
+from bayesfrail.laws.effects import Effects, get_effects
 from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
 from bayesfrail.laws.frozen import Lifetime
 from bayesfrail.limits import MAX_CELLS, MAX_ROWS, check_size
@@ -80,7 +81,7 @@ def _covariates(covariates: Any, rows: int, count: int, rng: np.random.Generator
 
 
 def _gaps(
-    inverse: Inverse, eta: Array, frailty: Array, aft: bool, window: Array, rng: np.random.Generator
+    inverse: Inverse, eta: Array, frailty: Array, effects: Effects, window: Array, rng: np.random.Generator
 ) -> list[Array]:
     """Each cluster's gaps between failures until its window closes: their clusters, lengths and statuses."""
     running, left, found, block, total = np.arange(len(eta)), window.copy(), [], 2, 0
@@ -88,7 +89,7 @@ def _gaps(
         if (total := total + running.size * block) > _MAX_GAPS + 20 * len(eta):
             raise ValueError("follow_up is too long for this hazard: it would give over ten million events.")
         draws = rng.standard_exponential((running.size, block))
-        gaps = failure_times(inverse, eta[running, None], frailty[running, None], aft, draws)
+        gaps = failure_times(inverse, eta[running, None], frailty[running, None], effects, draws)
         room = left[running, None] - np.cumsum(np.pad(gaps, ((0, 0), (1, 0))), axis=1)
         begun = room[:, :-1] > 0
         found.append((running[np.nonzero(begun)[0]], np.minimum(gaps, room[:, :-1])[begun], (room[:, 1:] >= 0)[begun]))
@@ -157,7 +158,8 @@ def genfrail(
     ['family', 'rep', 'time', 'status', 'Z1', 'frailty']
     """
     inverse, default = _baseline(baseline, hazard, cumhaz, inverse_cumhaz)
-    aft, law = choose("effects", effects or default, ["ph", "aft"]) == "aft", get_frailty(frailty)
+    acting = get_effects(effects or default)
+    law = get_frailty(frailty)
     value, coefficients = 0.0 if law is NO_FRAILTY else law.check(theta), np.atleast_1d(np.asarray(beta, float))
     if coefficients.ndim != 1 or not np.isfinite(coefficients).all():
         raise ValueError(f"beta must be a sequence of finite numbers, not {beta!r}.")
@@ -176,13 +178,13 @@ def genfrail(
     Z = _covariates(covariates, len(family), len(coefficients), for_covariates)
     if follow_up is None:
         failure = failure_times(
-            inverse, coefficients @ Z, shared[family], aft, for_times.standard_exponential(len(family))
+            inverse, coefficients @ Z, shared[family], acting, for_times.standard_exponential(len(family))
         )
         limit = censoring_times(censoring, censor_rate, failure, for_censoring)
         time, status = np.minimum(failure, limit), failure <= limit
     else:
         window = draw_positive("follow_up", follow_up, len(sizes), for_censoring)
-        family, time, status = _gaps(inverse, coefficients @ Z, shared, aft, window, for_times)
+        family, time, status = _gaps(inverse, coefficients @ Z, shared, acting, window, for_times)
         check_size(len(family) * len(coefficients), MAX_CELLS, "covariate values", _FEWER)
         Z, sizes = Z[:, family], np.bincount(family)
     if not np.isfinite(time).all():

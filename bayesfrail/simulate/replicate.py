@@ -8,6 +8,7 @@ from bayesfrail._types import Array
 from bayesfrail.data.outcome import CENSORED, EVENT, INTERVAL, Outcome
 from bayesfrail.data.subjects import joins
 from bayesfrail.laws.baseline import Baseline
+from bayesfrail.laws.effects import AFT, PH
 from bayesfrail.laws.frailties import Frailty, History
 from bayesfrail.simulate.core import failure_times
 
@@ -89,7 +90,9 @@ class Population:
             return self.baseline.inverse(log_cumhaz, self.stratum[rows], self.phi) + self.log_unit
 
         entry, eta = None if start is None else self._log_cumhaz(start, rows), self.eta[rows]
-        times = failure_times(inverse, eta, frailty[rows], self.aft, rng.standard_exponential(len(eta)), entry)
+        times = failure_times(
+            inverse, eta, frailty[rows], AFT if self.aft else PH, rng.standard_exponential(len(eta)), entry
+        )
         return times if start is None else np.maximum(times, start * (1 + 1e-12))
 
     def recurrences(self, frailty: Array, window: Outcome, rng: np.random.Generator) -> tuple[Array, Outcome]:
