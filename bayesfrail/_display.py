@@ -1,55 +1,90 @@
 """What every plot and printed result shares."""
 
+from __future__ import annotations
+
 import html
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayesfrail._types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+
+_BAND_OPACITY = 0.18
 
 
 def as_html(head: list[str], table: str, foot: list[str]) -> str:
     """Lines of text round an HTML table. The classes keep MathJax from typesetting a label with dollar signs."""
-    above, below = ("<br>".join(map(html.escape, lines)) for lines in (head, foot))
+    above = "<br>".join(map(html.escape, head))
+    below = "<br>".join(map(html.escape, foot))
     return f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{table}<p>{below}</p></div>'
 
 
-def axes(ax: Any, **figure: Any) -> Any:
+def axes(ax: Axes | None, figsize: tuple[float, float] | None = None) -> Axes:
+    """The Axes given, or those of a new figure."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(layout="constrained", **figure)[1]
+    _, ax = plt.subplots(layout="constrained", figsize=figsize)
+    return ax
 
 
-def panels(count: int, columns: int, size: tuple[float, float], ax: Any = None) -> Any:
-    """``count`` Axes: the ones given, or a new grid."""
-    import numpy as np
-
+def panels(
+    count: int, columns: int, size: tuple[float, float], ax: Axes | Sequence[Axes] | Array | None = None
+) -> Array:
+    """A flat array of ``count`` Axes: the ones given, or a new grid of panels that are each of this ``size``."""
     if ax is not None:
-        if np.size(ax) != count:
+        given = np.asarray(ax).ravel()
+        if given.size != count:
             raise ValueError(f"This plot has {count} panels: pass {count} Axes, or none.")
-        return np.ravel(ax)
-    rows, columns = -(-count // columns), min(count, columns)
-    grid = axes(None, nrows=rows, ncols=columns, squeeze=False, figsize=(size[0] * columns, size[1] * rows)).ravel()
-    for spare in grid[count:]:
+        return given
+    import matplotlib.pyplot as plt
+
+    rows = math.ceil(count / columns)
+    columns = min(count, columns)
+    width, height = size
+    _, grid = plt.subplots(rows, columns, squeeze=False, layout="constrained", figsize=(width * columns, height * rows))
+    for spare in grid.flat[count:]:
         spare.remove()
-    return grid[:count]
+    return grid.ravel()[:count]
 
 
-def text(label: Any) -> str:
+def text(label: object) -> str:
     """A label from the data, which matplotlib must neither typeset as mathematics nor hide from a legend."""
     plain = str(label).replace("$", r"\$")
     return f" {plain}" if plain.startswith("_") else plain
 
 
-def band(ax: Any, x: Any, estimate: Any, lower: Any, upper: Any, label: Any = None, steps: bool = False) -> Any:
-    """Draw a curve with its interval, and return its colour."""
-    style = "steps-post" if steps else "default"
-    (line,) = ax.plot(x, estimate, drawstyle=style, label=None if label is None else text(label))
-    ax.fill_between(x, lower, upper, step="post" if steps else None, color=line.get_color(), alpha=0.18, linewidth=0)
-    return line.get_color()
+def band(
+    ax: Axes,
+    x: ArrayLike,
+    estimate: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    label: object = None,
+    steps: bool = False,
+) -> ColorType:
+    """Draw a curve with its interval, and return its colour. With ``steps``, each value holds until the next."""
+    drawstyle = "steps-post" if steps else "default"
+    legend_entry = None if label is None else text(label)
+    (line,) = ax.plot(x, estimate, drawstyle=drawstyle, label=legend_entry)
+    colour = line.get_color()
+    ax.fill_between(x, lower, upper, step="post" if steps else None, color=colour, alpha=_BAND_OPACITY, linewidth=0)
+    return colour
 
 
-def finish(ax: Any, x: str, y: str) -> Any:
+def finish(ax: Axes, x: str, y: str) -> Axes:
+    """Label the two axes, open the frame, and add a legend if anything has a label."""
     ax.set(xlabel=text(x), ylabel=text(y))
     ax.spines[["top", "right"]].set_visible(False)
-    if ax.get_legend_handles_labels()[0]:
+    labelled, _ = ax.get_legend_handles_labels()
+    if labelled:
         ax.legend(frameon=False)
     return ax

@@ -1,63 +1,81 @@
 """The package's errors and warnings, and the checks of plain arguments."""
 
 import difflib
+import inspect
 import numbers
 import os
 import warnings
 from collections.abc import Iterable
-from types import FrameType
-from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_LEAST_LIKENESS = 0.6  # of a name worth suggesting, on difflib's scale from 0 to 1
 
 
 class DataError(ValueError):
-    """The data cannot be used as they are. The message names the column, the rows and the remedy."""
+    """The data cannot be used as they are. The message names the column, the rows and the remedy.
+
+    It is a ``ValueError``.
+
+    Examples
+    --------
+    >>> import bayesfrail as bf
+    >>> try:
+    ...     bf.kaplan_meier("Surv(tiem, status) ~ 1", {"time": [1, 2], "status": [1, 0]})
+    ... except bf.DataError as error:
+    ...     print(error)
+    There is no column 'tiem' in the data. Did you mean 'time'? The columns are 'time', 'status'.
+    """
 
 
 class DataWarning(UserWarning):
-    """The data were used with a reservation: rows were dropped, say, or they cannot answer the question asked."""
+    """The data were used with a reservation: rows were dropped, say, or they cannot answer the question asked.
+
+    It is a ``UserWarning``. To make it an error, call ``warnings.simplefilter("error", DataWarning)``.
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """An estimate should not be trusted. The message says why."""
+    """An estimate should not be trusted. The message says why.
+
+    It is a ``UserWarning``. A fit keeps the verdict in ``converged`` and the reason in ``message``.
+    """
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn, pointing at the user's line however deep the call."""
-    import inspect
-
-    frame: FrameType | None = inspect.currentframe()
+    frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
-def suggest(name: Any, known: Iterable[Any]) -> str:
+def suggest(name: object, known: Iterable[object]) -> str:
     """A sentence offering the known name nearest to ``name``, or nothing."""
-    folded = {str(k).strip().casefold(): k for k in known}
-    near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.6)
-    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+    spellings = {str(candidate).strip().casefold(): candidate for candidate in known}
+    near = difflib.get_close_matches(str(name).casefold(), spellings, n=1, cutoff=_LEAST_LIKENESS)
+    return f" Did you mean {spellings[near[0]]!r}?" if near else ""
 
 
-def choose(option: str, value: Any, valid: Iterable[str]) -> str:
+def choose(option: str, value: object, valid: Iterable[str]) -> str:
     """Return ``value`` if it is one of ``valid``; otherwise raise an error that lists them."""
     valid = list(valid)
     if not isinstance(value, str) or value not in valid:
-        raise ValueError(
-            f"Unknown {option} {value!r}. Choose from {', '.join(map(repr, valid))}.{suggest(value, valid)}"
-        )
+        listed = ", ".join(map(repr, valid))
+        raise ValueError(f"Unknown {option} {value!r}. Choose from {listed}.{suggest(value, valid)}")
     return value
 
 
-def check_fraction(option: str, value: Any) -> float:
+def check_fraction(option: str, value: object) -> float:
+    """Return ``value`` as a float, if it lies strictly between 0 and 1."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f"{option} must be a number strictly between 0 and 1, not {value!r}.")
     return float(value)
 
 
-def check_count(option: str, value: Any, least: int = 1) -> int:
+def check_count(option: str, value: object, least: int = 1) -> int:
+    """Return ``value`` as an int, if it is an integer of at least ``least``. True and False are not counts."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{option} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
