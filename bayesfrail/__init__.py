@@ -5,10 +5,11 @@ The names in ``__all__`` are the public interface; every other module is interna
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
+# The module that defines each public name.
 _HOMES = {
     "bayes.api": ["build_model", "fitbayes"],
     "bayes.calibration": ["sbc"],
@@ -63,7 +64,7 @@ __all__ = [
     "truncated_zeta",
 ]
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # editors and type checkers cannot follow __getattr__
     from bayesfrail import ops
     from bayesfrail.bayes.api import build_model, fitbayes
     from bayesfrail.bayes.calibration import sbc
@@ -86,11 +87,13 @@ if TYPE_CHECKING:
     from bayesfrail.simulate.sizes import truncated_poisson, truncated_zeta
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
+    """Import a public name when it is first used."""
     if name == "ops":
         return import_module("bayesfrail.ops")
     if name in _HOME_OF:
-        return getattr(import_module(f"bayesfrail.{_HOME_OF[name]}"), name)
+        home = import_module(f"bayesfrail.{_HOME_OF[name]}")
+        return getattr(home, name)
     raise AttributeError(f"module 'bayesfrail' has no attribute {name!r}")
 
 

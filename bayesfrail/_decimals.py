@@ -13,7 +13,8 @@ def rounded(values: Array, digits: int) -> Array:
     with np.errstate(all="ignore"):
         places = digits - 1 - np.floor(np.log10(np.abs(values)))
         exact = (places >= 0) & (places <= _LARGEST_EXACT_POWER)
-        return np.where(exact, np.round(values * 10.0**places) / 10.0**places, values)
+        scale = 10.0**places
+        return np.where(exact, np.round(values * scale) / scale, values)
 
 
 def widen(values: Array) -> Array:
@@ -22,7 +23,7 @@ def widen(values: Array) -> Array:
     if values.dtype != np.float32:
         return wide
     result = wide
-    for digits in (FLOAT32_DIGITS, FLOAT32_DIGITS - 1):
+    for digits in (FLOAT32_DIGITS, FLOAT32_DIGITS - 1):  # the shorter wins if both give the same float32
         short = rounded(wide, digits)
         result = np.where(short.astype(np.float32) == values, short, result)
     return result

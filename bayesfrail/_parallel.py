@@ -1,7 +1,7 @@
 """Running replicates through joblib."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -23,17 +23,20 @@ def replicate(
     from rich.progress import track
 
     check_size(count, MAX_REPLICATES, "replicates", "Ask for fewer.")
-    seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2)).spawn(count)
-    backend = joblib.parallel.get_active_backend()[0]
+    entropy = np.random.default_rng(seed).integers(2**63, size=2)
+    seeds = np.random.SeedSequence(entropy).spawn(count)
+
+    backend, _ = joblib.parallel.get_active_backend()
     if n_jobs is None and type(backend).__name__ == "DaskDistributedBackend":
-        n_jobs = -1
-    streams = getattr(backend, "supports_return_generator", False)
-    runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
+        n_jobs = -1  # the whole cluster
+    yields_as_it_goes = getattr(backend, "supports_return_generator", False)
+    runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if yields_as_it_goes else "list")
     results = runner(joblib.delayed(_run)(task, child) for child in seeds)
     if not progress:
         return list(results)
     return list(track(results, title, total=count, console=Console(stderr=True)))
 
 
-def _run(task: Callable[[np.random.Generator], Any], seed: np.random.SeedSequence) -> Any:
+def _run(task: Callable[[np.random.Generator], T], seed: np.random.SeedSequence) -> T:
+    """One replicate, as a worker runs it."""
     return task(np.random.default_rng(seed))

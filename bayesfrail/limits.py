@@ -2,13 +2,13 @@
 
 from bayesfrail.errors import DataError
 
-MAX_BYTES = 2_000_000_000
-MAX_COLUMNS = 500
+MAX_BYTES = 2_000_000_000  # of a file, once unpacked
+MAX_COLUMNS = 500  # of covariates, or of groups in a test
 MAX_CELLS = 500_000_000  # of one array: 4 GB of float64
 MAX_ROWS = 100_000_000  # of a table that is returned
-MAX_KNOTS = 50
+MAX_KNOTS = 50  # of a spline or piecewise baseline
 MAX_PARAMETERS = 1000  # of the baselines of all strata
-MAX_REPLICATES = 10_000_000
+MAX_REPLICATES = 10_000_000  # of a bootstrap, a simulation study or a calibration
 
 
 def check_size(size: float, limit: int, what: str, remedy: str) -> None:
