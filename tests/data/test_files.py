@@ -12,7 +12,7 @@ import pytest
 import bayesfrail as bf
 from bayesfrail import limits
 
-FILES = Path(__file__).parent / "files"
+FILES = Path(__file__).parents[1] / "files"
 TABLE = pd.DataFrame(
     {"id": [1, 2, 3, 4], "time": [1.5, 0.125, np.nan, 1234.5], "site": ["Zürich", "São Paulo, SP", "Zürich", "Nîmes"]}
 )

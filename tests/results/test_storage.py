@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import bayesfrail as bf
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 FORMULA = f"{EYES} + center(age) + bs(`risk score`, df=3) + laser + strata(type) + offset(0.1 * trt)"
 
 
