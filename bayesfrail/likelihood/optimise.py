@@ -2,61 +2,47 @@
 
 SciPy's optimisers report success on a likelihood that merely levels off. Newton steps tell the two apart: at a maximum
 the slope collapses in one step, and along an asymptote it falls by a steady factor.
+
+``objective`` describes the function and ``newton`` takes the steps. This module decides when to stop, and is where the
+estimators import all three from.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.likelihood.newton import climb, inverse, line_search, newton_step, spectrum
+from bayesfrail.likelihood.objective import Objective, Point, evaluate, with_fresh_information
 
+__all__ = ["Maximum", "Objective", "Point", "inverse", "maximise"]
 
-class Objective:
-    """A function to maximise. Its coordinates should be scaled so that a change of 1 is large."""
+# Thresholds on the decrement. Its root is the distance to the maximum, in standard errors.
+_CLOSE = 1e-4  # within 1% of one: good enough, if rounding error has stopped the search
+_LEVEL = 1e-7  # within 0.03% of one: nothing is left to gain, at a maximum or on an asymptote
+_CLIMBED = 1e-9  # where quasi-Newton steps stop: well inside _LEVEL, since they only estimate the decrement
+_EXACT = 1e-13  # what is asked of a maximum that is only faintly curved
+_SLOPE_IS_NOISE = 1e-14  # below this, the way the slope falls is not taken as evidence
+_NO_STEP = 1e-18  # below this, the step is not even tried
 
-    lower: Array
-    upper: Array
-    cheap_information = False  # if not, quasi-Newton steps fill in between evaluations of it
+# Along an asymptote like -exp(-x), a Newton step leaves 1 / e of the slope. At a maximum it leaves almost none.
+_STEADY_SHARE = 0.1
+_MAX_LEVEL_STEPS = 3  # the chances that a level objective gets to show a maximum after all
 
-    def __call__(self, x: Array) -> tuple[float, Array]:
-        """The value and the gradient."""
-        raise NotImplementedError
-
-    def information(self, point: "Point", precise: bool) -> Array:
-        """Minus the Hessian; by default from differences of the gradient, central ones if ``precise``."""
-        x, size = point.x, len(point.x)
-        known = np.ones(size) if point.information is None else np.abs(np.nan_to_num(np.diag(point.information), nan=1))
-        steps = np.clip(
-            (1e-4 if precise else 1e-5) / np.sqrt(known + 1e-300), 1e-11 * (1 + np.abs(x)), 1e-5 if precise else 1e-6
-        )
-        result = np.empty((size, size))
-        for k in range(size):
-            ends: list[tuple[float, Array]] = []
-            for side in (1, -1):
-                moved = x.copy()
-                moved[k] += side * steps[k]
-                wanted = precise or side == 1 or ends[0][0] == x[k]
-                inside = wanted and self.lower[k] <= moved[k] <= self.upper[k]
-                ends.append((moved[k], self(moved)[1]) if inside else (x[k], point.gradient))
-            result[k] = (ends[1][1] - ends[0][1]) / (ends[0][0] - ends[1][0])
-        return (result + result.T) / 2
-
-
-@dataclass(frozen=True)
-class Point:
-    x: Array
-    value: float
-    gradient: Array
-    information: Array | None = None
-
-    @property
-    def finite(self) -> bool:
-        return math.isfinite(self.value) and not np.isnan(self.gradient).any()
+# Thresholds on the least eigenvalue of the information, once it is scaled to a unit diagonal.
+_CURVED = 1e-4
+_FAINTLY_CURVED = 1e-8
+# That scaling hides a coordinate that is flat by itself: one whose standard error, given the rest, is 1 / this or more.
+_FLAT_SCALE = 1e-4
 
 
 @dataclass(frozen=True)
 class Maximum:
+    """Where a search ended. It is a true maximum only if ``drift`` is None."""
+
     x: Array
     value: float
     information: Array
@@ -64,161 +50,159 @@ class Maximum:
     drift: Array | None = None  # if there is no maximum, the direction in which the search was heading
 
 
-def evaluate(objective: Objective, x: Array, information: Array | None = None) -> Point:
-    value, gradient = objective(x)
-    return Point(x, value, np.clip(gradient, -1e100, 1e100), information)
+class _Effort(NamedTuple):
+    """How a search shares its work between Newton steps and quasi-Newton steps."""
+
+    newton_steps: int
+    steps_between: int  # the most quasi-Newton steps that follow each Newton step
+    precise_below: float  # the decrement from which precise information is asked for
+
+    @classmethod
+    def suited_to(cls, objective: Objective, size: int) -> "_Effort":
+        if objective.cheap_information:
+            return cls(newton_steps=100, steps_between=0, precise_below=1e-2)
+        # Differencing costs a gradient for each coordinate, so about as many are spent between two differencings.
+        return cls(newton_steps=60, steps_between=size + 4, precise_below=1e-5)
 
 
-def _spectrum(information: Array) -> tuple[Array, Array, Array]:
-    scale = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-12))
-    values, vectors = np.linalg.eigh(np.nan_to_num(information / np.outer(scale, scale), posinf=0, neginf=0))
-    return values, vectors / scale[:, None], scale
+class _Flattest(NamedTuple):
+    """The direction in which the objective bends least."""
+
+    direction: Array
+    curvature: float
 
 
-def inverse(information: Array, free: Array) -> Array:
-    """The inverse among the free coordinates and 0 elsewhere, with any wrong-signed curvature turned round."""
-    result, block = np.zeros(information.shape), np.ix_(free, free)
-    values, vectors, _ = _spectrum(information[block])
-    result[block] = vectors / np.maximum(np.abs(values), 1e-12) @ vectors.T
-    return result
+class _Trial:
+    """One Newton step from freshly computed information, and what it shows about the point that it starts from.
 
+    Attributes
+    ----------
+    point : Point
+        The start, with its information.
+    step : Step
+    reached : Point or None
+        Where the line search ended. None if it found nothing higher.
+    reliable : bool
+        Whether the information is accurate enough to end the search on.
+    """
 
-def newton_step(objective: Objective, point: Point, movable: Array) -> tuple[Array, Array]:
-    """The step, and the coordinates that it moves."""
+    def __init__(self, objective: Objective, point: Point, movable: Array, precise: bool) -> None:
+        self.point = with_fresh_information(objective, point, precise)
+        self.step = newton_step(objective, self.point, movable)
+        self.reliable = precise or objective.cheap_information
+        self.reached: Point | None = None
+        if self.step.decrement > _NO_STEP:
+            self.reached = line_search(objective, self.point, self.step.direction)
 
-    def blocked(direction: Array) -> Array:
-        return ((point.x <= objective.lower) & (direction <= 0)) | ((point.x >= objective.upper) & (direction >= 0))
+    @property
+    def is_level(self) -> bool:
+        """Whether there is nothing left to gain."""
+        return self.reliable and self.step.decrement < _LEVEL
 
-    free = movable & ~blocked(point.gradient)
-    step = inverse(np.asarray(point.information), free) @ point.gradient
-    if (again := free & blocked(step)).any():
-        free = free & ~again
-        step = inverse(np.asarray(point.information), free) @ point.gradient
-    return step, free
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the step leads nowhere higher, and better information would not help."""
+        return self.reliable and self.reached is None
 
+    @property
+    def slope_persists(self) -> bool:
+        """Whether the step left much of the slope along it, as on an asymptote. The slope began as the decrement."""
+        if self.reached is None or self.step.decrement <= _SLOPE_IS_NOISE:
+            return False
+        slope = self.reached.gradient @ self.step.direction
+        return bool(slope > _STEADY_SHARE * self.step.decrement)
 
-def _search(objective: Objective, point: Point, step: Array) -> Point | None:
-    """Go along ``step`` as far as pays, and update the information by BFGS."""
-    reach = np.abs(step / (1.5 + 0.3 * np.abs(point.x))).max(initial=0)
-    length, noise = 1 / max(reach, 1), 1e-13 * (abs(point.value) + 100)
-    for _ in range(25):
-        new = evaluate(objective, np.clip(point.x + length * step, objective.lower, objective.upper))
-        moved = new.x - point.x
-        promised = point.gradient @ moved
-        if new.finite and new.value - point.value >= 1e-4 * max(promised, 0) - noise and moved.any():
-            information, fall = np.asarray(point.information), point.gradient - new.gradient
-            pushed = information @ moved
-            if fall @ moved > 0 and pushed @ moved > 0 and np.abs(fall).max() < 1e50:
-                information = (
-                    information - np.outer(pushed, pushed) / (pushed @ moved) + np.outer(fall, fall) / (fall @ moved)
-                )
-            return replace(new, information=information)
-        shortfall = promised - (new.value - point.value)
-        length *= min(max(promised / (2 * shortfall), 0.1), 0.5) if new.finite and shortfall > 0 else 0.1
-    return None
+    @property
+    def at_maximum(self) -> bool:
+        """Whether the slope has gone, as far as rounding allows, and the objective bends down in every direction."""
+        decrement = self.step.decrement
+        if self.is_level:
+            needed = _FAINTLY_CURVED if decrement < _EXACT else _CURVED
+            return not self.slope_persists and self.flattest.curvature > needed
+        return self.is_stuck and decrement < _CLOSE and self.flattest.curvature > _CURVED
 
+    @cached_property
+    def flattest(self) -> _Flattest:
+        """Among the coordinates that are free."""
+        free = self.step.free
+        direction = np.zeros(len(free))
+        if not free.any():
+            return _Flattest(direction, curvature=1.0)
+        values, directions, scale = spectrum(self.point.curvature[np.ix_(free, free)])
+        if scale.min() > _FLAT_SCALE:
+            direction[free] = directions[:, 0]
+            return _Flattest(direction, curvature=values.min())
+        direction[free] = scale == scale.min()
+        return _Flattest(direction, curvature=0.0)
 
-def climb(objective: Objective, point: Point, movable: Array, tolerance: float, steps: int) -> tuple[Point, float]:
-    """Quasi-Newton steps until twice the gain still expected is below ``tolerance``. Returns that too."""
-    while True:
-        step, _ = newton_step(objective, point, movable)
-        decrement = float(point.gradient @ step)
-        if decrement < tolerance or steps == 0 or (new := _search(objective, point, step)) is None:
-            return point, decrement
-        point, steps = new, steps - 1
+    def maximum(self) -> Maximum:
+        """The result at a maximum: the end of the step, with the information from its start."""
+        best = self.reached or self.point
+        return Maximum(best.x, best.value, self.point.curvature, self.step.free)
+
+    def no_maximum(self) -> Maximum:
+        """The result where the objective is level: it creeps up along the step, or is flat in some direction."""
+        drift = self.step.direction if self.slope_persists else self.flattest.direction
+        return Maximum(self.point.x, self.point.value, self.point.curvature, self.step.free, drift)
 
 
 @np.errstate(all="ignore")
 def maximise(
     objective: Objective, start: Array, movable: Array | None = None, information: Array | None = None
 ) -> Maximum:
-    """Maximise over the ``movable`` coordinates. ``information`` is a guess at its value near ``start``."""
-    movable = np.ones(len(start), bool) if movable is None else movable
-    point, free = evaluate(objective, start, information), movable
+    """Maximise by Newton's method within the objective's bounds.
+
+    Parameters
+    ----------
+    objective : Objective
+    start : ndarray
+    movable : ndarray of bool, optional
+        The coordinates to maximise over, by default all. The rest stay at ``start``.
+    information : ndarray, optional
+        A guess at the information near ``start``, with which the search begins by quasi-Newton steps.
+
+    Returns
+    -------
+    Maximum
+        Its ``drift`` is set if no maximum was found. Its value is ``-inf`` if the objective is not finite at ``start``.
+    """
+    size = len(start)
+    if movable is None:
+        movable = np.ones(size, bool)
+    point = evaluate(objective, start, information)
     if not point.finite:
-        return Maximum(start, -math.inf, np.eye(len(start)), movable, np.ones(len(start)))
-    patience = 0 if objective.cheap_information else len(start) + 4
-    trail, levelling, decrement = [start], 0, math.inf
+        return Maximum(start, -math.inf, np.eye(size), movable, drift=np.ones(size))
+
+    effort = _Effort.suited_to(objective, size)
+    decrement = math.inf
     if information is not None:
-        point, decrement = climb(objective, point, movable, 1e-9, 2 * patience)
-    for _ in range(100 if objective.cheap_information else 60):
-        precise = decrement < (1e-2 if objective.cheap_information else 1e-5)
-        point = replace(point, information=objective.information(point, precise))
-        curvature = np.asarray(point.information)
-        step, free = newton_step(objective, point, movable)
-        decrement = float(point.gradient @ step)
-        values, vectors, scale = _spectrum(curvature[np.ix_(free, free)])
-        flattest = np.zeros(len(start))
-        if free.any():
-            flattest[free] = vectors[:, 0] if scale.min() > 1e-4 else scale == scale.min()
-        least = values.min(initial=1.0) if scale.min(initial=1.0) > 1e-4 else 0.0
-        new = _search(objective, point, step) if decrement > 1e-18 else None
-        if decrement < 1e-7 and (precise or objective.cheap_information):
-            steady = new is not None and decrement > 1e-14 and new.gradient @ step > 0.1 * decrement
-            if not steady and (least > 1e-4 or (least > 1e-8 and decrement < 1e-13)):
-                best = new or point
-                return Maximum(best.x, best.value, curvature, free)
-            levelling += 1
-            if levelling > 3 or new is None:
-                return Maximum(point.x, point.value, curvature, free, step if steady else flattest)
-        elif new is None and (precise or objective.cheap_information):
-            if decrement < 1e-4 and least > 1e-4:  # rounding error has stopped the search, within 1% of an se
-                return Maximum(point.x, point.value, curvature, free)
+        point, decrement = climb(objective, point, movable, _CLIMBED, 2 * effort.steps_between)
+
+    trail = [start]
+    level_steps = 0
+    for _ in range(effort.newton_steps):
+        trial = _Trial(objective, point, movable, precise=decrement < effort.precise_below)
+        point = trial.point
+        if trial.at_maximum:
+            return trial.maximum()
+        if trial.is_level:
+            level_steps += 1
+            if level_steps > _MAX_LEVEL_STEPS or trial.is_stuck:
+                return trial.no_maximum()
+        if trial.is_stuck:
             break
-        if new is None:
-            decrement = 0.0
+        if trial.reached is None:
+            decrement = 0.0  # rough information may be to blame: try again from here with precise information
             continue
-        point, decrement = (new, decrement) if levelling else climb(objective, new, movable, 1e-9, patience)
+        point = trial.reached
+        decrement = trial.step.decrement
+        if level_steps == 0:  # once level, only Newton steps can tell a maximum from an asymptote
+            point, decrement = climb(objective, point, movable, _CLIMBED, effort.steps_between)
         trail.append(point.x)
-    drift = point.x - trail[len(trail) // 3]
-    return Maximum(
-        point.x, point.value, np.asarray(point.information), free, drift if drift.any() else np.ones(len(start))
-    )
+    return Maximum(point.x, point.value, point.curvature, trial.step.free, drift=_heading(trail, point.x))
 
 
-@np.errstate(all="ignore")
-def profile_bound(objective: Objective, best: Maximum, k: int, z: float, limit: float) -> float:
-    """Where the profile of coordinate ``k``, on its way to ``limit``, has fallen by ``z**2 / 2``; else ``limit``."""
-    estimate, side = best.x[k], math.copysign(1, limit - best.x[k])
-    if estimate == limit:
-        return limit
-    others = np.arange(len(best.x)) != k
-    column = inverse(best.information, best.free | ~others)[k]
-    slope, distance = column / column[k], min(z * math.sqrt(column[k]), 1.0)
-    x, information, inner, outer, room = best.x, best.information, 0.0, math.inf, abs(limit - estimate)
-    for _ in range(60):
-        distance = min(distance, room)
-        goal = limit if distance == room else estimate + side * distance
-        guess, plain = np.clip(x + slope * (goal - x[k]), objective.lower, objective.upper), x.copy()
-        guess[k] = plain[k] = goal
-        point = evaluate(objective, guess, information)
-        if not (point.finite and best.value - point.value < 10 * z * z):
-            point = max(
-                (point, evaluate(objective, plain, information)), key=lambda p: p.value if p.finite else -math.inf
-            )
-        if point.finite:
-            point, left = climb(objective, point, others, 1e-5, 8)
-            for _ in range(10 if left >= 1e-5 else 0):
-                point, left = climb(
-                    objective, replace(point, information=objective.information(point, False)), others, 1e-5, 5
-                )
-                if left < 1e-5:
-                    break
-            root = math.sqrt(max(2 * (best.value - point.value) - left, 1e-300))
-            if point.x[k] != x[k] and abs(point.x[k] - x[k]) > 0.1 * distance:
-                slope = (point.x - x) / (point.x[k] - x[k])
-            x, information = point.x, np.asarray(point.information)
-            change = (z - root) * root / max(-side * point.gradient[k], 1e-300)
-        else:
-            root, change = math.inf, -math.inf
-        if root < z and distance == room:
-            return limit
-        inner, outer = (distance, outer) if root < z else (inner, distance)
-        if abs(root - z) < 2e-3 and abs(change) < 0.02 * distance:
-            return estimate + side * min(distance + change, room)
-        distance += min(change, 2 * distance + 0.01)
-        if not inner < distance < outer:
-            distance = (inner + outer) / 2 if outer < math.inf else 2 * inner
-        if outer - inner < 1e-10:
-            break
-    return estimate + side * min(distance, room)
+def _heading(trail: list[Array], end: Array) -> Array:
+    """Where an unfinished search went in its last two thirds; along every coordinate if it went nowhere."""
+    heading = end - trail[len(trail) // 3]
+    return heading if heading.any() else np.ones(len(heading))

@@ -8,7 +8,8 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.likelihood.model import Model, Parameters
-from bayesfrail.likelihood.optimise import Maximum, Objective, inverse, maximise, profile_bound
+from bayesfrail.likelihood.optimise import Maximum, Objective, inverse, maximise
+from bayesfrail.likelihood.profile import profile_bound
 from bayesfrail.ml import sandwich
 
 _FARTHEST = 12.0  # a strength that stands for infinity: a variance of 160,000
