@@ -6,31 +6,48 @@ import numpy as np
 
 from bayesfrail._types import Array
 
-LOG_LIMIT = 690.0
+LOG_LIMIT = 690.0  # exp(690) is about 5e299, which leaves some room below the largest float
+
+_MAX_STEPS = 200  # bisection alone needs 54
+_SHRINKING = 0.9  # a Newton step is trusted only if it is under this share of the last move, so that it cannot cycle
+_AT_LIMIT = 1e-6  # a search that ends this near an end of the first bracket found no root in it
+
+# The relative size of a last move. Bisection leaves an error as large as its move, and Newton's method far less.
+_NEWTON_TOLERANCE = 1e-11
+_BISECTION_TOLERANCE = 1e-13
 
 
+@np.errstate(all="ignore")
 def invert(function: Callable[[Array], tuple[Array, Array]], target: Array, start: Array) -> Array:
-    """Solve ``function(x)[0] = target`` elementwise by Newton's method, kept inside a shrinking bracket.
+    """Solve ``value(x) = target`` elementwise by Newton's method, kept inside a shrinking bracket.
 
-    ``x`` is a logarithm. It is infinite where the root lies beyond the range of floating point. SciPy's elementwise
-    solvers take no slope, and need three times the evaluations.
+    ``function`` gives the value and the slope. ``x`` is a logarithm. It is infinite where the root lies beyond the
+    range of floating point. SciPy's elementwise solvers take no slope, and need three times the evaluations.
     """
     x = np.clip(np.broadcast_to(start, target.shape), 1 - LOG_LIMIT, LOG_LIMIT - 1)
-    low, high = np.full(x.shape, -LOG_LIMIT), np.full(x.shape, LOG_LIMIT)
-    moved = np.full(x.shape, np.inf)
-    with np.errstate(all="ignore"):
-        active = np.isfinite(target)
-        for _ in range(200):
-            value, slope = function(x)
-            below = value < target
-            low, high = np.where(below, x, low), np.where(below, high, x)
-            step = (target - value) / slope
-            wanted = x + step
-            trusted = (wanted >= low) & (wanted <= high) & np.isfinite(slope) & (np.abs(step) < 0.9 * moved)
-            new = np.where(active, np.where(trusted, wanted, (low + high) / 2), x)
-            moved, x = np.abs(new - x), new
-            active &= moved > np.where(trusted, 1e-11, 1e-13) * (1 + np.abs(x))
-            if not active.any():
-                break
-    x = np.where(np.abs(x) > LOG_LIMIT - 1e-6, np.copysign(np.inf, x), x)
+    low = np.full(x.shape, -LOG_LIMIT)
+    high = np.full(x.shape, LOG_LIMIT)
+    last_move = np.full(x.shape, np.inf)
+    active = np.isfinite(target)
+    for _ in range(_MAX_STEPS):
+        value, slope = function(x)
+        below = value < target
+        low = np.where(below, x, low)
+        high = np.where(below, high, x)
+
+        step = (target - value) / slope
+        newton = x + step
+        bracketed = (newton >= low) & (newton <= high)
+        trusted = bracketed & np.isfinite(slope) & (np.abs(step) < _SHRINKING * last_move)
+        proposal = np.where(trusted, newton, (low + high) / 2)
+
+        previous = x
+        x = np.where(active, proposal, previous)
+        last_move = np.abs(x - previous)
+        tolerance = np.where(trusted, _NEWTON_TOLERANCE, _BISECTION_TOLERANCE)
+        active &= last_move > tolerance * (1 + np.abs(x))
+        if not active.any():
+            break
+    out_of_range = np.abs(x) > LOG_LIMIT - _AT_LIMIT
+    x = np.where(out_of_range, np.copysign(np.inf, x), x)
     return np.where(np.isfinite(target), x, target)

@@ -4,23 +4,129 @@ With ``U`` uniform on ``(0, pi)`` and ``E`` exponential, ``zeta(U)**(1/a) * a * 
 transform ``exp(-s**a)``, where ``b = (1 - a) / a`` and ``zeta`` is Zolotarev's function scaled to 1 at 0.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
 from bayesfrail._types import Array
 
+_WEAK_TILT = 1.5  # up to here, untilted draws serve as proposals: the share accepted is exp(-tilt), 22% or more
 
-def _log_zeta(u: Array, a: Array) -> Array:
-    def log_sinc(x: Array) -> Array:
-        return np.log(np.sinc(x / np.pi))
+_SERIES_FROM = 3  # of a * log(x): each term of the series is then about exp(-3) of the last, or less
+_SERIES_TERMS = 12  # so that the first one left out is about exp(-36), which is rounding error
+_SADDLE_POINT_FROM = 16  # of the least log E: the relative error is then about exp(-16), where the log density is -9e6
+_QUADRATURE_TOLERANCE = 1e-11
+_LOG_OF_ZERO = -1e300  # stands in for -inf, since the quadrature wants finite values
 
-    return a * log_sinc(a * u) + (1 - a) * log_sinc((1 - a) * u) - log_sinc(u)
+
+class _Proposal(NamedTuple):
+    """Candidates for rejection sampling."""
+
+    log_draw: Array
+    log_acceptance: Array  # the log of the chance with which each is to be kept
+
+
+def _log_sinc(x: Array) -> Array:
+    """``log(sin(x) / x)``."""
+    return np.log(np.sinc(x / np.pi))
+
+
+def _log_zeta(u: Array, a: Array | float) -> Array:
+    """The log of ``zeta(u) = sinc(a u)**a * sinc((1 - a) u)**(1 - a) / sinc(u)``, which rises from 1 to infinity."""
+    return a * _log_sinc(a * u) + (1 - a) * _log_sinc((1 - a) * u) - _log_sinc(u)
 
 
 def draw_stable(a: Array, rng: np.random.Generator) -> Array:
     """Logs of draws with Laplace transform ``exp(-s**a)``, for ``0 < a <= 1``."""
-    u, e = np.asarray(rng.uniform(0, np.pi, a.shape)), rng.standard_exponential(a.shape)
+    u = np.asarray(rng.uniform(0, np.pi, a.shape))
+    e = rng.standard_exponential(a.shape)
     return np.log(a) + (_log_zeta(u, a) + special.xlogy(1 - a, (1 - a) / e)) / a
+
+
+def draw_tilted(a: Array, tilt: Array, rng: np.random.Generator) -> Array:
+    """Exact draws with mean 1 and Laplace transform ``exp(-tilt ((1 + s / (a tilt))**a - 1))``."""
+    a, tilt = np.broadcast_arrays(a, tilt)
+    logs = np.where(np.isnan(a + tilt), np.nan, 0.0)
+    varies = (a < 1) & np.isfinite(tilt)  # otherwise the law is all at 1
+    weak = varies & (tilt <= _WEAK_TILT)
+    strong = varies & (tilt > _WEAK_TILT)
+    logs[weak] = _by_rejection(_propose_weak, a[weak], tilt[weak], rng)
+    logs[strong] = _by_rejection(_propose_strong, a[strong], tilt[strong], rng)
+    return np.exp(logs)
+
+
+@np.errstate(all="ignore")
+def _by_rejection(
+    propose: Callable[[Array, Array, np.random.Generator], _Proposal], a: Array, tilt: Array, rng: np.random.Generator
+) -> Array:
+    """Logs of draws: each is proposed afresh until it is accepted."""
+    logs = np.empty(a.size)
+    waiting = np.arange(a.size)
+    while waiting.size:
+        proposal = propose(a[waiting], tilt[waiting], rng)
+        logs[waiting] = proposal.log_draw
+        log_uniform = -rng.standard_exponential(waiting.size)
+        accepted = log_uniform < proposal.log_acceptance
+        waiting = waiting[~accepted]
+    return logs
+
+
+def _propose_weak(a: Array, tilt: Array, rng: np.random.Generator) -> _Proposal:
+    """A draw ``x`` with Laplace transform ``exp(-tilt s**a)``, kept with chance ``exp(-x)`` and scaled to mean 1."""
+    log_x = draw_stable(a, rng) + np.log(tilt) / a
+    return _Proposal(log_draw=log_x - np.log(a * tilt), log_acceptance=-np.exp(log_x))
+
+
+def _propose_strong(a: Array, tilt: Array, rng: np.random.Generator) -> _Proposal:
+    """Substituting ``E = tilt (1 - a) zeta y`` gives ``(U, y)`` the density ``zeta exp(-tilt zeta (1 + excess(y)))``.
+
+    That is below a half-normal in ``U``, since ``zeta >= 1 + a (1 - a) U**2 / 2``, times the log-concave
+    ``exp(-tilt excess(y))``, which is below a flat top with two exponential tails. The share accepted does not fall as
+    the tilt grows.
+    """
+    u, angle_depth = _propose_angle(a, tilt, rng)
+    x, offset_depth = _propose_offset(a, tilt, rng)
+    log_zeta = _log_zeta(u, a)
+    log_density = log_zeta - tilt * (np.expm1(log_zeta) + np.exp(log_zeta) * _excess(x, a))
+    log_draw = log_zeta - (1 - a) / a * np.log1p(x)
+    return _Proposal(log_draw, log_acceptance=log_density + angle_depth + offset_depth)
+
+
+def _propose_angle(a: Array, tilt: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """``U`` from the half-normal cut off at pi, and how far the log of that envelope is below its top there."""
+    precision = (tilt - 1) * a * (1 - a)
+    rate = np.sqrt(precision / 2)
+    share = rng.random(a.shape) * special.erf(np.pi * rate)
+    u = special.erfinv(share) / rate
+    return u, precision * u**2 / 2
+
+
+def _propose_offset(a: Array, tilt: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """``y - 1`` from an envelope of ``exp(-tilt excess)``, and how far the envelope's log is below its top there.
+
+    The top is flat from ``-left`` to ``right``. By convexity, beyond each edge ``tilt excess`` is above the line
+    through the origin and its own value at the edge, the *drop*. Those lines are the tails.
+    """
+    width = np.sqrt(2 * a / (tilt * (1 - a)))  # where tilt * excess would reach 1 if it were a parabola
+    left = np.minimum(width, 1)
+    right = width + 1 / (tilt * (1 - a))
+    left_drop = tilt * _excess(-left, a)
+    right_drop = tilt * _excess(right, a)
+
+    top_area = left + right
+    left_area = left / left_drop * np.exp(-left_drop)
+    right_area = right / right_drop * np.exp(-right_drop)
+    spot = rng.random(a.shape) * (top_area + left_area + right_area)
+    on_top = spot < top_area
+    on_left = spot < top_area + left_area  # if not on top
+
+    edge = np.where(on_left, -left, right)
+    drop = np.where(on_left, left_drop, right_drop)
+    further = rng.standard_exponential(a.shape)
+    x = np.where(on_top, spot - left, edge * (1 + further / drop))
+    return x, np.where(on_top, 0, drop + further)
 
 
 def _excess(x: Array, a: Array) -> Array:
@@ -28,78 +134,64 @@ def _excess(x: Array, a: Array) -> Array:
     return (1 - a) * x + a * np.expm1(-(1 - a) / a * np.log1p(x))
 
 
-def _propose_weak(a: Array, tilt: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    scaled = draw_stable(a, rng) + np.log(tilt) / a
-    return scaled - np.log(a * tilt), -np.exp(scaled)
-
-
-def _propose_strong(a: Array, tilt: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Substituting ``E = tilt (1 - a) zeta y`` gives ``(U, y)`` the density ``zeta exp(-tilt zeta (1 + excess(y)))``.
-
-    That is below a half-normal in ``U``, since ``zeta >= 1 + a (1 - a) U**2 / 2``, times the log-concave
-    ``exp(-tilt excess(y))``, which is below a flat top with two exponential tails. The share accepted does not fall as
-    the tilt grows.
-    """
-    precision = (tilt - 1) * a * (1 - a)
-    reach = np.sqrt(precision / 2)
-    u = special.erfinv(rng.random(a.shape) * special.erf(np.pi * reach)) / reach
-    width = np.sqrt(2 * a / (tilt * (1 - a)))
-    left, right = np.minimum(width, 1), width + 1 / (tilt * (1 - a))
-    drops = tilt * _excess(-left, a), tilt * _excess(right, a)
-    tails = [edge / drop * np.exp(-drop) for edge, drop in zip((left, right), drops)]
-    spot, e = rng.random(a.shape) * (left + right + tails[0] + tails[1]), rng.standard_exponential(a.shape)
-    flat, low = spot < left + right, spot < left + right + tails[0]
-    edge, drop = np.where(low, -left, right), np.where(low, *drops)
-    x = np.where(flat, spot - left, edge * (1 + e / drop))
-    log_zeta = _log_zeta(u, a)
-    target = log_zeta - tilt * (np.expm1(log_zeta) + np.exp(log_zeta) * _excess(x, a))
-    return log_zeta - (1 - a) / a * np.log1p(x), target + precision * u**2 / 2 + np.where(flat, 0, drop + e)
-
-
-def draw_tilted(a: Array, tilt: Array, rng: np.random.Generator) -> Array:
-    """Exact draws with mean 1 and Laplace transform ``exp(-tilt ((1 + s / (a tilt))**a - 1))``."""
-    a, tilt = np.broadcast_arrays(a, tilt)
-    shape, a, tilt = a.shape, a.ravel(), tilt.ravel()
-    logs = np.where(np.isnan(a + tilt), np.nan, 0.0)
-    for propose, chosen in ((_propose_weak, tilt <= 1.5), (_propose_strong, tilt > 1.5)):
-        waiting = np.flatnonzero(chosen & (a < 1) & np.isfinite(tilt))
-        while waiting.size:
-            with np.errstate(all="ignore"):
-                logs[waiting], log_accept = propose(a[waiting], tilt[waiting], rng)
-            waiting = waiting[~(-rng.standard_exponential(waiting.size) < log_accept)]
-    return np.exp(logs).reshape(shape)
-
-
+@np.errstate(all="ignore")
 def stable_logpdf(log_x: Array, a: float) -> Array:
-    """The log density at ``exp(log_x)``, by quadrature over ``U`` on each side of the integrand's peak."""
+    """The log density at ``x = exp(log_x)`` of the law with Laplace transform ``exp(-s**a)``.
+
+    The density is ``a / ((1 - a) pi x)`` times the integral of ``E exp(-E)`` over ``U``, where ``E`` is the value that
+    gives the draw ``x`` at that ``U``. It is least at ``U = 0``.
+    """
+    far_out = a * log_x > _SERIES_FROM
+    near_zero = _log_e(np.zeros(()), log_x, a) > _SADDLE_POINT_FROM
+    return np.piecewise(log_x, [far_out, near_zero], [_by_series, _by_saddle_point, _by_quadrature], a)
+
+
+def _log_e(u: Array, log_x: Array, a: float) -> Array:
+    """The log of the ``E`` that, with ``U = u``, gives the draw ``exp(log_x)``."""
+    return np.log1p(-a) + (_log_zeta(u, a) + a * (np.log(a) - log_x)) / (1 - a)
+
+
+def _by_quadrature(log_x: Array, a: float) -> Array:
+    """Integrate on each side of the peak, with the factor ``exp(-least E)`` taken out."""
     from scipy.integrate import tanhsinh
     from scipy.optimize.elementwise import find_root
 
-    def log_e(u: Array, log_x: Array) -> Array:
-        return np.log1p(-a) + (_log_zeta(u, np.asarray(a)) + a * (np.log(a) - log_x)) / (1 - a)
+    def log_integrand(u: Array, log_x: Array, log_least: Array) -> Array:
+        log_e = _log_e(u, log_x, a)
+        above_least = np.exp(log_least) * np.expm1(log_e - log_least)
+        return np.maximum(log_e - above_least, _LOG_OF_ZERO)
 
-    def log_integrand(u: Array, log_x: Array, least: Array) -> Array:
-        return np.maximum(log_e(u, log_x) - np.exp(least) * np.expm1(log_e(u, log_x) - least), -1e300)
+    def past_peak(u: Array, log_x: Array, log_least: Array) -> Array:
+        """0 where ``E`` is 1 above its least: at the peak if that least is small, and on its shoulder if not."""
+        return _log_e(u, log_x, a) - np.logaddexp(0, log_least)
 
-    def by_quadrature(log_x: Array) -> Array:
-        least = log_e(np.zeros(1), log_x)
-        peak = find_root(lambda u, x, e: log_e(u, x) - np.logaddexp(0, e), (0.0, np.pi), args=(log_x, least)).x
-        peak = np.where(np.isfinite(peak), peak, 1.0)
-        options = {"args": (log_x, least), "log": True, "minlevel": 4, "maxlevel": 7, "rtol": np.log(1e-11)}
-        sides = [tanhsinh(log_integrand, *ends, **options).integral.real for ends in ((0, peak), (peak, np.pi))]
-        return np.logaddexp(*sides) - np.exp(least) + np.log(a / (1 - a) / np.pi) - log_x
+    log_least = _log_e(np.zeros(1), log_x, a)
+    args = (log_x, log_least)
 
-    def by_series(log_x: Array) -> Array:
-        """Far out the peak is too close to pi to resolve, and the series in ``x**-a`` converges at once."""
-        k = np.arange(1, 13)
-        terms = special.gamma(k * a + 1) / special.factorial(k) * np.sin(k * np.pi * (1 - a))
-        return np.log(np.exp(-a * log_x[:, None] * (k - 1)) @ terms / np.pi) - (1 + a) * log_x
+    def log_area(start: Array | float, end: Array | float) -> Array:
+        log_tolerance = np.log(_QUADRATURE_TOLERANCE)
+        result = tanhsinh(log_integrand, start, end, args=args, log=True, minlevel=4, maxlevel=7, rtol=log_tolerance)
+        return result.integral.real
 
-    def by_saddle_point(log_x: Array) -> Array:
-        """Near 0 the peak is too narrow, and the relative error of this is ``exp(-least)``."""
-        least = log_e(np.zeros(1), log_x)
-        return least / 2 - np.exp(least) + np.log(a / (2 * np.pi)) / 2 - np.log1p(-a) - log_x
+    peak = find_root(past_peak, (0.0, np.pi), args=args).x
+    peak = np.where(np.isfinite(peak), peak, 1.0)
+    log_integral = np.logaddexp(log_area(0, peak), log_area(peak, np.pi)) - np.exp(log_least)
+    return log_integral + np.log(a / (1 - a) / np.pi) - log_x
 
-    with np.errstate(all="ignore"):
-        regions = [a * log_x > 3, log_e(np.zeros(()), log_x) > 16]
-        return np.piecewise(log_x, regions, [by_series, by_saddle_point, by_quadrature])
+
+def _by_series(log_x: Array, a: float) -> Array:
+    """Far out the peak is too close to pi to resolve, and the series in ``x**-a`` converges at once.
+
+    The density is the sum over ``k >= 1`` of ``Gamma(k a + 1) / k! * sin(k pi (1 - a)) * x**(-k a - 1) / pi``.
+    """
+    k = np.arange(1, _SERIES_TERMS + 1)
+    coefficients = special.gamma(k * a + 1) / special.factorial(k) * np.sin(k * np.pi * (1 - a))
+    powers = np.exp(-a * log_x[:, None] * (k - 1))
+    return np.log(powers @ coefficients / np.pi) - (1 + a) * log_x
+
+
+def _by_saddle_point(log_x: Array, a: float) -> Array:
+    """Near 0 the peak is too narrow, and Laplace's method at ``U = 0`` has a relative error of ``1 / least E``."""
+    log_least = _log_e(np.zeros(1), log_x, a)
+    log_peak = log_least / 2 - np.exp(log_least)
+    return log_peak + np.log(a / (2 * np.pi)) / 2 - np.log1p(-a) - log_x
