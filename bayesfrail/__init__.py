@@ -20,7 +20,8 @@ _HOMES = {
     "data.files": ["read_table"],
     "datasets": ["load_dataset"],
     "errors": ["ConvergenceWarning", "DataError", "DataWarning"],
-    "laws.frozen": ["frailty_law", "lifetime"],
+    "laws.frozen": ["lifetime"],
+    "laws.frozen_frailty": ["frailty_law"],
     "laws.residual": ["residlife"],
     "loading": ["load"],
     "ml.api": ["fitfrail"],
@@ -75,7 +76,8 @@ if TYPE_CHECKING:  # editors and type checkers cannot follow __getattr__
     from bayesfrail.data.files import read_table
     from bayesfrail.datasets import load_dataset
     from bayesfrail.errors import ConvergenceWarning, DataError, DataWarning
-    from bayesfrail.laws.frozen import frailty_law, lifetime
+    from bayesfrail.laws.frozen import lifetime
+    from bayesfrail.laws.frozen_frailty import frailty_law
     from bayesfrail.laws.residual import residlife
     from bayesfrail.loading import load
     from bayesfrail.ml.api import fitfrail

@@ -1,175 +1,435 @@
-"""Laws with fixed parameters, in the manner of SciPy's frozen distributions."""
+"""Lifetime laws with fixed parameters, in the manner of SciPy's frozen distributions."""
 
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array, Seed
-from bayesfrail.laws.frailties import NO_FRAILTY, History, get_frailty
+from bayesfrail.kernels.jets import LOG_CUMHAZ, VALUE
 from bayesfrail.laws.lifetimes import get_lifetime, resolve
-from bayesfrail.laws.residual import mean_residual
+from bayesfrail.laws.residual import has_mean, mean_residual
 from bayesfrail.laws.roots import LOG_LIMIT
 
+Values: TypeAlias = Array  # shaped like the argument, so a NumPy scalar for a number
+Size: TypeAlias = int | tuple[int, ...] | None
+RandomState: TypeAlias = Seed | np.random.RandomState
 
-def _generator(random_state: Any) -> Any:
-    return random_state if isinstance(random_state, np.random.RandomState) else np.random.default_rng(random_state)
+_NEGLIGIBLE = -40  # a log cumulative hazard below which 1 - exp(-H) is H to rounding error
+_OVERFLOWING = 709  # the exponential of much more is not a float
+
+
+def as_generator(random_state: RandomState) -> np.random.Generator:
+    """A source of draws. A legacy ``RandomState`` is used as it is, as in SciPy: it has every method that is called."""
+    if isinstance(random_state, np.random.RandomState):
+        return cast(np.random.Generator, random_state)
+    return np.random.default_rng(random_state)
 
 
 class Lifetime:
-    """A named lifetime law. Every method takes a number or an array."""
+    """A named lifetime law with fixed parameters, as ``lifetime`` returns it.
+
+    A method that takes times or probabilities takes a number or an array, and returns the same shape.
+
+    Parameters
+    ----------
+    name : str
+        One of the laws that ``lifetime`` lists.
+    parameters : dict of str to float
+        The law's parameters by name.
+
+    Attributes
+    ----------
+    name : str
+        The law's full name, even if it was given by an alias.
+    parameters : dict of str to float
+        The parameters as they were given.
+    """
 
     def __init__(self, name: str, parameters: dict[str, float]) -> None:
         self._law, self._phi, self._unit = resolve(name, parameters)
-        self.name, self.parameters = get_lifetime(name).name, dict(parameters)
+        self.name = get_lifetime(name).name
+        self.parameters = dict(parameters)
 
     def __repr__(self) -> str:
-        return f"lifetime({self.name!r}, {', '.join(f'{k}={v:g}' for k, v in self.parameters.items())})"
+        arguments = ", ".join(f"{name}={value:g}" for name, value in self.parameters.items())
+        return f"lifetime({self.name!r}, {arguments})"
 
-    def _logs(self, t: Any) -> tuple[Array, Array]:
-        """The log cumulative hazard and the log hazard, with their limits at 0 and at infinity."""
+    def _log_time(self, t: Array) -> Array:
+        """On the kernel's clock. A negative time counts as 0, and an infinite one as very long."""
+        return np.minimum(np.log(np.maximum(t, 0) / self._unit), LOG_LIMIT)
+
+    @np.errstate(all="ignore")
+    def _log_cumhaz(self, t: ArrayLike) -> Array:
+        """With its limits at 0 and at infinity."""
         t = np.asarray(t, float)
-        with np.errstate(all="ignore"):
-            u = np.minimum(np.log(np.maximum(t, 0) / self._unit), LOG_LIMIT)
-            log_cumhaz = self._law.jet(u, 0, self._phi)[0, 0]
-            log_hazard = self._law.log_hazard(u, 0, self._phi) - np.log(self._unit)
-        endless = np.isposinf(t) & (np.ravel(self._law.growth(self._phi).logs)[0] > 0)
-        return np.where(endless, np.inf, log_cumhaz), np.where(t < 0, -np.inf, log_hazard)
+        log_cumhaz = self._law.jet(self._log_time(t), 0, self._phi)[LOG_CUMHAZ, VALUE]
+        all_fail = np.ravel(self._law.growth(self._phi).logs)[0] > 0
+        return np.where(np.isposinf(t) & all_fail, np.inf, log_cumhaz)
 
-    @np.errstate(over="ignore")
-    def cumhaz(self, t: Any) -> Any:
-        return np.exp(self._logs(t)[0])
-
-    @np.errstate(over="ignore")
-    def hazard(self, t: Any) -> Any:
-        return np.exp(self._logs(t)[1])
+    @np.errstate(all="ignore")
+    def _log_hazard(self, t: ArrayLike) -> Array:
+        """With its limit at 0, and no hazard before that."""
+        t = np.asarray(t, float)
+        log_hazard = self._law.log_hazard(self._log_time(t), 0, self._phi) - np.log(self._unit)
+        return np.where(t < 0, -np.inf, log_hazard)
 
     def _log_inverse(self, log_cumhaz: Array) -> Array:
+        """The log time at which the log cumulative hazard reaches a value."""
         return self._law.inverse(log_cumhaz, 0, self._phi) + np.log(self._unit)
 
-    @np.errstate(divide="ignore", invalid="ignore", over="ignore")
-    def inverse_cumhaz(self, cumhaz: Any) -> Any:
-        """The time at which the cumulative hazard reaches a value; ``inf`` if it never does."""
-        return np.exp(self._log_inverse(np.log(np.asarray(cumhaz, float))))
+    @np.errstate(over="ignore")
+    def cumhaz(self, t: ArrayLike) -> Values:
+        """The cumulative hazard, ``H(t) = -log S(t)``.
 
-    def logsf(self, t: Any) -> Any:
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            The hazard integrated from 0 to each time.
+        """
+        return np.exp(self._log_cumhaz(t))
+
+    @np.errstate(over="ignore")
+    def hazard(self, t: ArrayLike) -> Values:
+        """The hazard, ``h(t) = f(t) / S(t)``.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            The rate of failure among those who survive to each time. At time 0 it is the limit, which may be ``inf``.
+
+        Examples
+        --------
+        >>> lifetime("weibull", shape=2, scale=10).hazard([5, 10]).round(9)
+        array([0.1, 0.2])
+        """
+        return np.exp(self._log_hazard(t))
+
+    @np.errstate(divide="ignore", invalid="ignore", over="ignore")
+    def inverse_cumhaz(self, cumhaz: ArrayLike) -> Values:
+        """The time at which the cumulative hazard reaches a value.
+
+        Parameters
+        ----------
+        cumhaz : float or array_like
+            Values of the cumulative hazard, 0 or more.
+
+        Returns
+        -------
+        float or ndarray
+            The times; ``inf`` for a value that is never reached.
+        """
+        log_cumhaz = np.log(np.asarray(cumhaz, float))
+        return np.exp(self._log_inverse(log_cumhaz))
+
+    def logsf(self, t: ArrayLike) -> Values:
+        """The log of the survival function.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            ``log P(T > t)``, which stays accurate where ``sf`` underflows.
+        """
         return -self.cumhaz(t)
 
-    def sf(self, t: Any) -> Any:
+    def sf(self, t: ArrayLike) -> Values:
+        """The survival function, ``S(t)``.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            ``P(T > t)``.
+        """
         return np.exp(-self.cumhaz(t))
 
-    def cdf(self, t: Any) -> Any:
+    def cdf(self, t: ArrayLike) -> Values:
+        """The distribution function, ``1 - S(t)``.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            ``P(T <= t)``.
+        """
         return -np.expm1(-self.cumhaz(t))
 
     @np.errstate(divide="ignore", over="ignore")
-    def logcdf(self, t: Any) -> Any:
-        log = self._logs(t)[0]
-        near_one = np.log1p(-np.exp(-np.exp(log)))
-        return np.where(log < -40, log, np.where(log > 0, near_one, np.log(-np.expm1(-np.exp(log)))))[()]
+    def logcdf(self, t: ArrayLike) -> Values:
+        """The log of the distribution function.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            ``log P(T <= t)``, accurate in both tails.
+        """
+        log_cumhaz = self._log_cumhaz(t)
+        cumhaz = np.exp(log_cumhaz)
+        early = np.where(log_cumhaz < _NEGLIGIBLE, log_cumhaz, np.log(-np.expm1(-cumhaz)))
+        late = np.log1p(-np.exp(-cumhaz))
+        return np.where(log_cumhaz > 0, late, early)[()]
 
     @np.errstate(over="ignore", invalid="ignore")
-    def logpdf(self, t: Any) -> Any:
-        log_cumhaz, log_hazard = self._logs(t)
-        return np.where(log_cumhaz > 709, -np.inf, log_hazard - np.exp(log_cumhaz))[()]
+    def logpdf(self, t: ArrayLike) -> Values:
+        """The log of the density.
 
-    def pdf(self, t: Any) -> Any:
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            ``log h(t) - H(t)``; ``-inf`` at a negative time.
+        """
+        log_cumhaz = self._log_cumhaz(t)
+        log_density = self._log_hazard(t) - np.exp(log_cumhaz)
+        return np.where(log_cumhaz > _OVERFLOWING, -np.inf, log_density)[()]
+
+    def pdf(self, t: ArrayLike) -> Values:
+        """The density, ``f(t)``.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            ``h(t) S(t)``; 0 at a negative time.
+        """
         return np.exp(self.logpdf(t))
 
     @np.errstate(divide="ignore", invalid="ignore")
-    def ppf(self, p: Any) -> Any:
+    def ppf(self, p: ArrayLike) -> Values:
+        """The quantile function, which is the inverse of ``cdf``.
+
+        Parameters
+        ----------
+        p : float or array_like
+            Probabilities of having failed.
+
+        Returns
+        -------
+        float or ndarray
+            The time by which each share has failed; ``inf`` if so many never do, and NaN outside ``[0, 1]``.
+        """
         return self.inverse_cumhaz(-np.log1p(-np.asarray(p, float)))
 
     @np.errstate(divide="ignore", invalid="ignore")
-    def isf(self, p: Any) -> Any:
+    def isf(self, p: ArrayLike) -> Values:
+        """The inverse of the survival function.
+
+        Parameters
+        ----------
+        p : float or array_like
+            Probabilities of surviving.
+
+        Returns
+        -------
+        float or ndarray
+            The time that each share outlives; ``inf`` if survival never falls so low, and NaN outside ``[0, 1]``.
+        """
         return self.inverse_cumhaz(-np.log(np.asarray(p, float)))
 
-    def rvs(self, size: Any = None, random_state: Seed = None) -> Any:
-        return self.inverse_cumhaz(_generator(random_state).standard_exponential(size))
+    def rvs(self, size: Size = None, random_state: RandomState = None) -> Values:
+        """Draw lifetimes, by inverting the cumulative hazard at exponential draws.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+            The shape of the result. By default, one draw.
+        random_state : int, Generator, SeedSequence or RandomState, optional
+            The source of randomness. By default, fresh entropy.
+
+        Returns
+        -------
+        float or ndarray
+            The lifetimes; ``inf`` for a subject who never fails.
+
+        Examples
+        --------
+        >>> lifetime("gamma", shape=2, rate=1).rvs((2, 3), random_state=1).shape
+        (2, 3)
+        """
+        return self.inverse_cumhaz(as_generator(random_state).standard_exponential(size))
 
     def median(self) -> float:
+        """The median lifetime.
+
+        Returns
+        -------
+        float
+            The time by which half have failed; ``inf`` if half never do.
+        """
         return float(self.ppf(0.5))
 
     def interval(self, confidence: float) -> tuple[float, float]:
-        return float(self.ppf((1 - confidence) / 2)), float(self.isf((1 - confidence) / 2))
+        """The range of lifetimes that leaves an equal share in each tail.
+
+        Parameters
+        ----------
+        confidence : float
+            The share of lifetimes inside it, from 0 to 1.
+
+        Returns
+        -------
+        tuple of float
+            The lower and upper ends.
+        """
+        tail = (1 - confidence) / 2
+        return float(self.ppf(tail)), float(self.isf(tail))
 
     def support(self) -> tuple[float, float]:
+        """The range of possible lifetimes.
+
+        Returns
+        -------
+        tuple of float
+            ``(0.0, inf)``, for every law.
+        """
         return 0.0, np.inf
 
     def mean(self) -> float:
+        """The mean lifetime.
+
+        Returns
+        -------
+        float
+            ``E[T]``; ``inf`` if the tail is too heavy, or some never fail.
+        """
         return self.moment(1)
 
     def moment(self, order: int) -> float:
-        """``E[T**order]``: a product of the means of successively length-biased laws, where those are known."""
-        law, phi, moment = self._law, self._phi, self._unit**order
+        """A moment about 0.
+
+        It is a product of the means of successively length-biased laws, where those are known, and otherwise is found
+        by quadrature.
+
+        Parameters
+        ----------
+        order : int
+            The power, 0 or more.
+
+        Returns
+        -------
+        float
+            ``E[T**order]``; ``inf`` if it does not exist.
+
+        Examples
+        --------
+        >>> round(lifetime("exponential", rate=0.5).moment(3), 6)
+        48.0
+        """
+        law = self._law
+        phi = self._phi
+        moment = self._unit**order
         for _ in range(order):
-            if not NO_FRAILTY.has_mean_life(law.growth(phi), np.zeros(1), np.zeros(1)).all():
+            if not has_mean(law, phi).all():
                 return np.inf
-            moment *= np.asarray(mean_residual(law, np.zeros(1), np.zeros(1, int), phi)).item()
-            if (biased := law.length_biased(phi)) is not None:
+            mean = mean_residual(law, life=np.zeros(1), row=np.zeros(1, int), phi=phi)
+            moment *= np.asarray(mean).item()
+            biased = law.length_biased(phi)
+            if biased is not None:
                 law, phi = biased
             elif order > 1:
-                from scipy.integrate import quad
+                return self._moment_by_quadrature(order)
+        return float(moment)
 
-                return float(quad(lambda h: self.inverse_cumhaz(h) ** order * np.exp(-h), 0, np.inf, epsabs=0)[0])
+    def _moment_by_quadrature(self, order: int) -> float:
+        """An integral over the cumulative hazard at failure, which is a standard exponential variable."""
+        from scipy.integrate import quad
+
+        def integrand(cumhaz: float) -> Values:
+            return self.inverse_cumhaz(cumhaz) ** order * np.exp(-cumhaz)
+
+        moment, _ = quad(integrand, 0, np.inf, epsabs=0)
         return float(moment)
 
     def var(self) -> float:
+        """The variance of the lifetime.
+
+        Returns
+        -------
+        float
+            ``E[T**2] - E[T]**2``; ``inf`` if the second moment does not exist.
+        """
         second = self.moment(2)
         return second - self.mean() ** 2 if np.isfinite(second) else np.inf
 
     def std(self) -> float:
+        """The standard deviation of the lifetime.
+
+        Returns
+        -------
+        float
+            The square root of ``var()``.
+        """
         return float(np.sqrt(self.var()))
-
-
-class FrailtyLaw:
-    """A frailty law with a given ``theta``."""
-
-    def __init__(self, name: str, theta: float | None) -> None:
-        self._law = get_frailty(name)
-        self.name, self.theta = name, self._law.check(0.0 if theta is None and self._law is NO_FRAILTY else theta)
-
-    def __repr__(self) -> str:
-        return f"frailty_law({self.name!r}, {self.theta:g})"
-
-    def logpdf(self, w: Any) -> Any:
-        if self.theta == self._law.null:
-            raise ValueError(f"{self!r} is no frailty at all: it is exactly 1, and has no density.")
-        w = np.asarray(w, float)
-        inside = (w > 0) & np.isfinite(w)
-        outside = np.where(np.isnan(w), np.nan, -np.inf)
-        return np.where(inside, self._law.logpdf(np.where(inside, w, 1.0), self.theta), outside)[()]
-
-    def pdf(self, w: Any) -> Any:
-        return np.exp(self.logpdf(w))
-
-    def rvs(self, size: Any = None, random_state: Seed = None) -> Any:
-        theta = np.full(() if size is None else size, self.theta)
-        return self._law.draw(theta.ravel(), _generator(random_state)).reshape(theta.shape)[()]
-
-    def mean(self) -> float:
-        return self._law.moments(self.theta)[0]
-
-    def var(self) -> float:
-        return self._law.moments(self.theta)[1]
-
-    def std(self) -> float:
-        return float(np.sqrt(self.var()))
-
-    def laplace(self, s: Any, order: int = 0) -> Any:
-        """``E[w**order exp(-s w)]``: the Laplace transform, or the absolute value of a derivative."""
-        s = np.asarray(s, float)
-        value, _ = self._law.evidence(History(np.full(s.size, order), s.reshape(1, -1)), np.array([self.theta]))
-        return np.exp(value).reshape(s.shape)[()]
-
-    def kendall_tau(self) -> float:
-        """Kendall's rank correlation between two lifetimes that share the frailty."""
-        return float(self._law.kendall_tau(np.array([self.theta]))[0])
 
 
 def lifetime(name: str, /, **parameters: float) -> Lifetime:
-    """One of the ten named baseline laws, frozen.
+    """One of the ten named baseline laws, with fixed parameters.
 
-    It has SciPy's ``pdf, logpdf, cdf, logcdf, sf, logsf, ppf, isf, rvs, mean, var, std, moment, median, interval``
-    and also ``hazard``, ``cumhaz`` and ``inverse_cumhaz``.
+    Parameters
+    ----------
+    name : str
+        The law. Its parameters are those of R's flexsurv:
+
+        ==================================  =====================
+        ``"exponential"``                   ``rate``
+        ``"weibull"``                       ``shape, scale``
+        ``"gompertz"``                      ``shape, rate``
+        ``"gamma"``                         ``shape, rate``
+        ``"lognormal"`` or ``"lnorm"``      ``meanlog, sdlog``
+        ``"loglogistic"`` or ``"llogis"``   ``shape, scale``
+        ``"gengamma"``                      ``mu, sigma, Q``
+        ``"gengamma.orig"``                 ``shape, scale, k``
+        ``"genf"``                          ``mu, sigma, Q, P``
+        ``"genf.orig"``                     ``mu, sigma, s1, s2``
+        ==================================  =====================
+    **parameters : float
+        Every parameter of the law, by name. The gamma law takes ``scale`` in place of ``rate`` too.
+
+    Returns
+    -------
+    Lifetime
+        It has SciPy's ``pdf, logpdf, cdf, logcdf, sf, logsf, ppf, isf, rvs, mean, var, std, moment, median, interval,
+        support``, and also ``hazard``, ``cumhaz`` and ``inverse_cumhaz``.
+
+    References
+    ----------
+    Jackson (2016). flexsurv: a platform for parametric survival modeling in R. Journal of Statistical Software 70(8).
 
     Examples
     --------
@@ -177,14 +437,3 @@ def lifetime(name: str, /, **parameters: float) -> Lifetime:
     4.0
     """
     return Lifetime(name, parameters)
-
-
-def frailty_law(name: str, theta: float | None = None) -> FrailtyLaw:
-    """A frailty law, frozen, with ``pdf, logpdf, rvs, mean, var, std, laplace`` and ``kendall_tau``.
-
-    Examples
-    --------
-    >>> frailty_law("gamma", 2).kendall_tau()
-    0.5
-    """
-    return FrailtyLaw(name, theta)

@@ -15,7 +15,7 @@ from bayesfrail.data.formula import variables
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import check_fraction
 from bayesfrail.laws.frailties import FRAILTIES, NO_FRAILTY
-from bayesfrail.laws.frozen import FrailtyLaw
+from bayesfrail.laws.frozen_frailty import FrailtyLaw
 from bayesfrail.results import prediction
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.prediction import Targets
