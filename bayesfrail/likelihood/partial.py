@@ -1,17 +1,43 @@
-"""Cox's partial likelihood, with Breslow's or Efron's handling of ties."""
+"""Cox's partial likelihood, with Breslow's or Efron's handling of ties.
+
+With row weights ``w``, predictors ``eta`` and risks ``r = exp(eta)``, the log partial likelihood is::
+
+    sum over events of w * eta  -  sum over terms of share * log(denominator)
+    denominator = (sum of w * r over the risk set) - fraction * (sum of w * r over the tied events)
+
+A slot with ``d`` tied events has ``d`` *terms*, which share the events' weight equally. Their fractions are all 0 under
+Breslow's rule, and ``0, 1 / d, ..., (d - 1) / d`` under Efron's.
+"""
 
 import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.data.weights import Weights
-from bayesfrail.likelihood.optimise import Objective, Point
+from bayesfrail.likelihood.objective import Objective, Point
 from bayesfrail.likelihood.risksets import RiskSets
 
 _MOST_DENOMINATORS = 2_000_000  # past this, a run of the copies of tied events shares the denominator at its middle
 
 
 class PartialLikelihood(Objective):
-    """Each event has its own denominator; Efron's takes a growing fraction of the tied events out of the risk set."""
+    """The log partial likelihood as a function of the coefficients.
+
+    A call leaves ``risk``, ``denominator``, ``hazard`` and ``expected`` behind, and the other methods describe the
+    point last evaluated.
+
+    Attributes
+    ----------
+    X : ndarray
+        Covariates by rows.
+    tied : ndarray of int
+        For each slot, its number of terms.
+    slot, share, fraction, denominator : ndarray
+        Of each term.
+    hazard : ndarray
+        Each term's part of the baseline's jump at its slot.
+    risk, expected : ndarray
+        For each row, ``exp(eta)`` and the number of events expected of it.
+    """
 
     cheap_information = True
 
@@ -22,66 +48,97 @@ class PartialLikelihood(Objective):
         self.weights = weights.row
         self.lower = np.full(len(X), -np.inf)
         self.upper = np.full(len(X), np.inf)
-        # Under Efron's rule each copy of a counted row is a tied event. Any other weight is shared out, as in R.
-        events = sets.deaths(weights.given if efron and weights.repeated else None)
-        self.tied = np.minimum(events, np.maximum(sets.deaths(), _MOST_DENOMINATORS // len(sets))).astype(np.int64)
-        self.slot = np.repeat(np.arange(len(sets)), self.tied)
-        parts = self.tied[self.slot]
-        self.share = sets.deaths(self.weights)[self.slot] / parts
-        turn = np.arange(len(self.slot)) - (np.cumsum(self.tied) - self.tied)[self.slot]
-        self.fraction = efron * ((turn + 0.5) / parts - 0.5 / events[self.slot])
 
-    def _sums(self, values: Array) -> Array:
-        return self.sets.at_risk(values)[self.slot] - self.fraction * self.sets.deaths(values)[self.slot]
+        # Under Efron's rule each copy of a counted row is a tied event. Any other weight is shared out, as in R.
+        event_rows = sets.deaths()
+        events = sets.deaths(weights.given) if efron and weights.repeated else event_rows
+        most_terms = np.maximum(event_rows, _MOST_DENOMINATORS // len(sets))
+        self.tied = np.minimum(events, most_terms).astype(np.int64)
+        self.slot = np.repeat(np.arange(len(sets)), self.tied)
+        self.share = sets.deaths(self.weights)[self.slot] / self.tied[self.slot]
+        self.fraction = self._efron_fractions(events) if efron else np.zeros(len(self.slot))
+
+    def _efron_fractions(self, events: Array) -> Array:
+        """For each term, the mean of ``k / d`` over the run of its slot's ``d`` events that it stands for."""
+        first_term = np.cumsum(self.tied) - self.tied
+        turn = np.arange(len(self.slot)) - first_term[self.slot]
+        return (turn + 0.5) / self.tied[self.slot] - 0.5 / events[self.slot]
 
     def per_slot(self, values: Array) -> Array:
-        return np.bincount(self.slot, values, len(self.sets))
+        """For each slot, the sum of a quantity over its terms."""
+        return np.bincount(self.slot, values, minlength=len(self.sets))
 
-    def _spread(self, per_event: Array) -> Array:
+    def _mean_at_exit(self, per_term: Array) -> Array:
+        """For each row, the mean of a quantity over the terms of the last slot in which it is at risk."""
+        means = self.per_slot(per_term) / np.maximum(self.tied, 1)
+        return means[self.sets.high]
+
+    def _sum_over_rows(self, per_row: Array) -> Array:
+        """For each term, the sum of a quantity over the rows in its denominator."""
+        at_risk = self.sets.at_risk(per_row)[self.slot]
+        failing = self.sets.deaths(per_row)[self.slot]
+        return at_risk - self.fraction * failing
+
+    def _sum_over_terms(self, per_term: Array) -> Array:
         """For each row, its risk times the sum of a quantity over the denominators that it is part of."""
-        own = self.sets.event * self.per_slot(per_event * self.fraction)[self.sets.high]
-        return self.sets.exposure(self.per_slot(per_event), self.risk) - self.risk * own
+        while_at_risk = self.sets.exposure(self.per_slot(per_term), self.risk)
+        taken_out = self.sets.event * self.per_slot(per_term * self.fraction)[self.sets.high]
+        return while_at_risk - self.risk * taken_out
 
     @np.errstate(all="ignore")
     def __call__(self, x: Array) -> tuple[float, Array]:
+        """The value, and the gradient, which is the sum of ``w X (event - expected)`` over the rows."""
         eta = x @ self.X + self.offset
         self.risk = np.exp(eta)
-        self.denominator = self._sums(self.weights * self.risk)
+        self.denominator = self._sum_over_rows(self.weights * self.risk)
         self.hazard = self.share / self.denominator
-        self.expected = self._spread(self.hazard)
+        self.expected = self._sum_over_terms(self.hazard)
         value = (self.weights * self.sets.event) @ eta - self.share @ np.log(self.denominator)
-        return float(value), self.X @ (self.weights * (self.sets.event - self.expected))
+        gradient = self.X @ (self.weights * (self.sets.event - self.expected))
+        return float(value), gradient
 
     def means(self) -> Array:
-        """Covariates by events: the risk-weighted mean in each denominator, at the point last evaluated."""
-        sums = [self._sums(self.weights * self.risk * x) for x in self.X]
+        """Covariates by terms: the risk-weighted mean in each denominator."""
+        weighted_risk = self.weights * self.risk
+        sums = [self._sum_over_rows(weighted_risk * covariate) for covariate in self.X]
         return np.reshape(sums, (len(self.X), len(self.slot))) / self.denominator
 
     def variance(self, factor: Array) -> Array:
-        """The sum over events of ``factor`` times the covariance of the covariates in the risk set."""
+        """The sum over terms of ``share * factor`` times the covariance of the covariates in the denominator."""
         means = self.means()
-        return (self.X * (self.weights * self._spread(self.hazard * factor))) @ self.X.T - (
-            means * (self.share * factor)
-        ) @ means.T
+        row_weights = self.weights * self._sum_over_terms(self.hazard * factor)
+        mean_squares = (self.X * row_weights) @ self.X.T
+        squared_means = (means * (self.share * factor)) @ means.T
+        return mean_squares - squared_means
 
     def information(self, point: Point, precise: bool) -> Array:
+        """Minus the Hessian, which is exact whether or not it is asked to be."""
         self(point.x)
         return self.variance(np.ones(len(self.slot)))
 
     def schoenfeld(self) -> Array:
-        """Covariates by rows; 0 for a row without an event."""
-        centres = [(self.per_slot(mean) / np.maximum(self.tied, 1))[self.sets.high] for mean in self.means()]
+        """Covariates by rows: an event's covariates less their mean in its risk set; 0 for a row without an event."""
+        centres = [self._mean_at_exit(mean) for mean in self.means()]
         return self.sets.event * (self.X - np.reshape(centres, self.X.shape))
 
     def scores(self, factor: Array | None = None) -> Array:
-        """Covariates by rows: each row's influence on the gradient, with each slot's events scaled by ``factor``."""
-        factor = np.ones(len(self.sets)) if factor is None else factor
+        """Covariates by rows: each row's influence on the gradient, with each slot's events scaled by ``factor``.
+
+        It is the integral of ``X - mean`` against the row's events less its expected events.
+        """
+        if factor is None:
+            factor = np.ones(len(self.sets))
         hazard = self.hazard * factor[self.slot]
-        centres = np.reshape([self._spread(hazard * mean) for mean in self.means()], self.X.shape)
-        return self.schoenfeld() * factor[self.sets.high] - self.X * self._spread(hazard) + centres
+        observed = self.schoenfeld() * factor[self.sets.high]
+        expected_covariates = self.X * self._sum_over_terms(hazard)
+        expected_means = [self._sum_over_terms(hazard * mean) for mean in self.means()]
+        return observed - expected_covariates + np.reshape(expected_means, self.X.shape)
 
     def cumhaz_scores(self, summed: Array) -> Array:
-        """Each row's influence on the sum of the baseline's jumps in the slots ``summed``, at fixed coefficients."""
-        per_event = summed[self.slot] / self.denominator
-        own = (self.per_slot(per_event) / np.maximum(self.tied, 1))[self.sets.high]
-        return self.sets.event * own - self._spread(self.hazard * per_event)
+        """Each row's influence on the sum of the baseline's jumps in the slots ``summed``, at fixed coefficients.
+
+        It is the integral of ``1 / denominator`` over those slots, against the row's events less its expected events.
+        """
+        per_term = summed[self.slot] / self.denominator
+        observed = self.sets.event * self._mean_at_exit(per_term)
+        return observed - self._sum_over_terms(self.hazard * per_term)
