@@ -1,6 +1,7 @@
 """From a quantity's values under several parameter values to an estimate and an interval."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -8,8 +9,11 @@ from bayesfrail._types import Array
 from bayesfrail.classical.hypothesis import critical
 from bayesfrail.errors import check_fraction
 
-Summary = tuple[Array, Array, Array]
-Monotone = Callable[[Array], Array] | None
+Summary: TypeAlias = tuple[Array, Array, Array]  # the estimate, the lower bound and the upper bound
+Monotone: TypeAlias = Callable[[Array], Array] | None  # a rising or falling transformation, if any
+
+_SINGULAR = 1e-7  # the root of an eigenvalue that is only rounding error is about 1e-8 of the largest root
+_TINY = 1e-300  # keeps a divisor above 0
 
 
 def square_root(covariance: Array, leading: int = 0) -> Array:
@@ -20,17 +24,29 @@ def square_root(covariance: Array, leading: int = 0) -> Array:
     if not np.isfinite(covariance).all():
         return np.zeros((len(covariance), 0))
     if leading:
-        top = square_root(covariance[:leading, :leading])
-        sd = np.sqrt(np.diag(covariance)[:leading]) + 1e-300
-        cross = np.linalg.lstsq(top / sd[:, None], covariance[:leading, leading:] / sd[:, None], rcond=1e-7)[0].T
-        rest = square_root(covariance[leading:, leading:] - cross @ cross.T)
-        return np.block([[top, np.zeros((leading, len(rest)))], [cross, rest]])
+        return _block_root(covariance, leading)
+    # Decompose the correlations, so that a small variance is not lost in the rounding error of a large one.
     sd = np.sqrt(np.maximum(np.diag(covariance), 0))
-    values, vectors = np.linalg.eigh(covariance / np.outer(sd + (sd == 0), sd + (sd == 0)))
+    scale = np.where(sd == 0, 1.0, sd)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     return sd[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
+def _block_root(covariance: Array, leading: int) -> Array:
+    """The root ``[[top, 0], [cross, rest]]``: Cholesky's by blocks, which may be singular."""
+    head = slice(None, leading)
+    tail = slice(leading, None)
+    top = square_root(covariance[head, head])
+    sd = np.sqrt(np.diag(covariance)[head, None]) + _TINY
+    solution, *_ = np.linalg.lstsq(top / sd, covariance[head, tail] / sd, rcond=_SINGULAR)
+    cross = solution.T
+    rest = square_root(covariance[tail, tail] - cross @ cross.T)
+    return np.block([[top, np.zeros((leading, len(rest)))], [cross, rest]])
+
+
 class Spread:
+    """How a stack of parameter values stands for a fit's uncertainty. They are ``sampled`` if they are draws."""
+
     sampled: bool
 
     def summarise(self, values: Array, level: float, then: Monotone = None) -> Summary:
@@ -46,29 +62,32 @@ class Draws(Spread):
     @np.errstate(invalid="ignore", over="ignore")
     def summarise(self, values: Array, level: float, then: Monotone = None) -> Summary:
         """Where some draws are infinite their mean says nothing, and the median takes its place."""
-        values = values if then is None else then(values)
-        ordered = np.sort(np.ascontiguousarray(np.moveaxis(values, 0, -1)), axis=-1)
-
-        def quantile(p: float) -> Array:
-            below, share = divmod(p * (len(values) - 1), 1)
-            low, high = ordered[..., int(below)], ordered[..., min(int(below) + 1, len(values) - 1)]
-            return np.where(np.isinf(high), high, low + share * (high - low))
-
+        if then is not None:
+            values = then(values)
+        draws_last = np.ascontiguousarray(np.moveaxis(values, 0, -1))
+        ordered = np.sort(draws_last, axis=-1)
         tail = (1 - check_fraction("level", level)) / 2
-        return (
-            np.where(np.isinf(ordered[..., -1]), quantile(0.5), ordered.mean(axis=-1)),
-            quantile(tail),
-            quantile(1 - tail),
-        )
+        some_infinite = np.isinf(ordered[..., -1])
+        estimate = np.where(some_infinite, _quantile(ordered, 0.5), ordered.mean(axis=-1))
+        return estimate, _quantile(ordered, tail), _quantile(ordered, 1 - tail)
+
+
+def _quantile(ordered: Array, p: float) -> Array:
+    """Interpolate along a sorted last axis as ``np.quantile`` does, but give ``inf``, not NaN, next to an ``inf``."""
+    last = ordered.shape[-1] - 1
+    position, share = divmod(p * last, 1)
+    low = ordered[..., int(position)]
+    high = ordered[..., min(int(position) + 1, last)]
+    return np.where(np.isinf(high), high, low + share * (high - low))
 
 
 class Delta(Spread):
     """The values are at the estimate, then a small step along each column of the covariance's square root.
 
-    The interval is the delta method's, on the log scale.
+    The interval is the delta method's, on the log scale. Its bounds are NaN unless the covariance is ``known``.
     """
 
-    STEP = 1e-4
+    STEP = 1e-4  # in standard errors
     sampled = False
 
     def __init__(self, known: bool) -> None:
@@ -76,10 +95,21 @@ class Delta(Spread):
 
     @np.errstate(all="ignore")
     def summarise(self, values: Array, level: float, then: Monotone = None) -> Summary:
+        """The bounds are ``estimate * exp(±z se)``, each passed through ``then`` and put back in order."""
         estimate = values[0]
-        se = np.sqrt(np.sum(np.log(values[1:] / estimate) ** 2, axis=0)) / self.STEP
-        se = np.where((estimate == 0) | np.isinf(estimate), 0.0, se) if self.known else se * np.nan
-        factor = np.exp(critical(level) * se)
-        ends = [estimate, estimate / factor, estimate * factor]
-        estimate, one, other = ends if then is None else map(then, ends)
-        return estimate, np.minimum(one, other), np.maximum(one, other)
+        factor = np.exp(critical(level) * self._se_of_log(estimate, stepped=values[1:]))
+        one_end = estimate / factor
+        other_end = estimate * factor
+        if then is not None:
+            estimate = then(estimate)
+            one_end = then(one_end)
+            other_end = then(other_end)
+        return estimate, np.minimum(one_end, other_end), np.maximum(one_end, other_end)
+
+    def _se_of_log(self, estimate: Array, stepped: Array) -> Array:
+        """The steps are uncorrelated, so the variance is the sum of the squared slopes. 0 and ``inf`` are certain."""
+        if not self.known:
+            return np.full(np.shape(estimate), np.nan)
+        changes = np.log(stepped / estimate)
+        se = np.sqrt(np.sum(changes**2, axis=0)) / self.STEP
+        return np.where((estimate == 0) | np.isinf(estimate), 0.0, se)
