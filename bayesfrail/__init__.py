@@ -15,7 +15,7 @@ _HOMES = {
     "bayes.calibration": ["sbc"],
     "bayes.distributions": ["GeneralizedGamma", "SharedFrailty"],
     "bayes.fit": ["BayesFit"],
-    "classical.curves": ["kaplan_meier", "nelson_aalen"],
+    "classical.estimators": ["kaplan_meier", "nelson_aalen"],
     "classical.logrank": ["logrank"],
     "data.files": ["read_table"],
     "datasets": ["load_dataset"],
@@ -71,7 +71,7 @@ if TYPE_CHECKING:  # editors and type checkers cannot follow __getattr__
     from bayesfrail.bayes.calibration import sbc
     from bayesfrail.bayes.distributions import GeneralizedGamma, SharedFrailty
     from bayesfrail.bayes.fit import BayesFit
-    from bayesfrail.classical.curves import kaplan_meier, nelson_aalen
+    from bayesfrail.classical.estimators import kaplan_meier, nelson_aalen
     from bayesfrail.classical.logrank import logrank
     from bayesfrail.data.files import read_table
     from bayesfrail.datasets import load_dataset

@@ -1,218 +1,255 @@
-"""The Kaplan-Meier and Nelson-Aalen estimators."""
+"""What the Kaplan-Meier and Nelson-Aalen estimators return: a curve for each group, and the questions it answers."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from numpy.typing import ArrayLike
 
-from bayesfrail._display import as_html, axes, band, finish, text
+from bayesfrail._display import as_html, axes, finish
 from bayesfrail._types import Array, Table
-from bayesfrail.classical.groups import grouped_data, groups
+from bayesfrail.classical import curve_plots
+from bayesfrail.classical.groups import find_groups, grouped_data
 from bayesfrail.classical.hypothesis import critical
-from bayesfrail.data.outcome import Outcome
-from bayesfrail.data.weights import GivenWeights, weight_below
+from bayesfrail.classical.life_table import Estimates, IntervalScale, LifeTable, Quantile
+from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import check_fraction, choose, warn
 from bayesfrail.laws.residual import check_times
-from bayesfrail.likelihood.risksets import RiskSets, ratio
 from bayesfrail.limits import check_curves
 
-_COLUMNS = ["estimate", "se", "lower", "upper"]
-_INTERVALS = ["log-log", "logit", "plain"]
-_EXACT = 1e-10
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class LifeTable:
-    """One group's curve: its value before the first event, then at each event time."""
+class Estimator(NamedTuple):
+    """What sets one kind of curve apart from the other."""
 
-    def __init__(self, outcome: Outcome, weights: Array | None = None, product_limit: bool = True) -> None:
-        sets = RiskSets(outcome, np.zeros(len(outcome.time), np.int64))
-        self.outcome = outcome
-        self.weights = np.ones(len(outcome.time)) if weights is None else weights
-        self.time = sets.time
-        self.last = float(outcome.time.max())
-        self.at_risk, self.deaths = sets.life_table(self.weights)
-        hazard = ratio(self.deaths, self.at_risk)
-        with np.errstate(divide="ignore"):
-            self.cumhaz = np.cumsum(-np.log1p(-hazard) if product_limit else hazard)
-        left = self.at_risk - self.deaths if product_limit else self.at_risk
-        self.increments = ratio(hazard, left)  # of the variance of cumhaz
-        self.survival = np.exp(-self.cumhaz)
-        self.se = np.sqrt(np.cumsum(self.increments))
-
-    def find(self, times: Array) -> Array:
-        return np.searchsorted(self.time, times, side="right") - 1
-
-    @np.errstate(all="ignore")
-    def bounds(self, ci: str, z: float) -> Array:
-        """The lower and upper bounds of the survival curve."""
-        S, reach = self.survival, z * self.se * np.array([[-1], [1]])
-        if ci == "plain":
-            ends = np.clip(S * (1 + reach), 0, 1)
-        elif ci == "logit":
-            ends = special.expit(special.logit(S) + reach / (1 - S))
-        else:
-            ends = np.exp(-self.cumhaz * np.exp(-reach / self.cumhaz))
-        return np.where((S == 0) | (S == 1), S, ends)
-
-    def crossing(self, curve: Array, level: float) -> float:
-        """When a curve first falls below ``level``. If it rests exactly there, the middle of that stretch."""
-        reached, below = np.flatnonzero(curve <= level + _EXACT), np.flatnonzero(curve < level - _EXACT)
-        if not reached.size:
-            return np.nan
-        return float(self.time[reached[0]] + (self.time[below[0]] if below.size else self.last)) / 2
-
-    def quantile_se(self, p: float, estimate: float) -> float:
-        """The curve's error over its slope between the points 0.05 above and below."""
-        above = np.flatnonzero(self.survival >= min(1 - p + 0.05, 1) - _EXACT)[-1]
-        below = np.flatnonzero(self.survival <= max(1 - p - 0.05, 0) + _EXACT)
-        if np.isnan(estimate) or not below.size:
-            return np.nan
-        at = self.find(np.array([estimate]))[0]
-        run = self.time[below[0]] - max(self.time[above], 0)
-        return float(self.survival[at] * self.se[at] * run / (self.survival[above] - self.survival[below[0]]))
-
-    def area(self, tau: float) -> tuple[float, float]:
-        """The area under the survival curve up to ``tau``, and its standard error."""
-        if tau > self.last and self.survival[-1] > 0:
-            return np.nan, np.nan
-        pieces = self.survival * np.diff(np.clip(np.append(self.time, np.inf), 0, min(tau, self.last)))
-        remaining = np.cumsum(pieces[::-1])[::-1]
-        return float(remaining[0]), float(np.sqrt(self.increments @ remaining**2))
-
-    def count_at_risk(self, times: Array) -> Array:
-        start = np.zeros(len(self.weights)) if self.outcome.start is None else self.outcome.start
-        entered = weight_below(start, self.weights, np.maximum(times, 1e-300))
-        return np.maximum(entered - weight_below(self.outcome.time, self.weights, times), 0)
+    function: str  # the name that the user called
+    title: str
+    product_limit: bool
+    quantity: str  # what its tables and plots show
+    estimates: Callable[[LifeTable, IntervalScale, float], Estimates]  # of that quantity
+    top_of_plot: float | None
 
 
 class Curve:
     """A Kaplan-Meier or Nelson-Aalen estimate. With groups, each table starts with a column ``group``.
 
     Whatever needs the curve past a group's last observed time is NaN, unless the curve has reached 0.
+
+    Attributes
+    ----------
+    ci : {"log-log", "logit", "plain"}
+        The scale on which intervals are symmetric.
+    level : float
+        The coverage of intervals, unless a method is given another.
+    n_obs, n_events : int
+        The rows used, and how many of them end in an event.
+    n_dropped : int
+        The rows left out for a missing value.
     """
 
     def __init__(
-        self, formula: str, data: Table, weights: GivenWeights, ci: str, level: float, product_limit: bool
+        self, estimator: Estimator, formula: str, data: Table, weights: GivenWeights, ci: IntervalScale, level: float
     ) -> None:
-        self.ci, self.level = choose("ci", ci, _INTERVALS), check_fraction("level", level)
-        self._product_limit = product_limit
-        checked = grouped_data(formula, data, weights, "kaplan_meier" if product_limit else "nelson_aalen")
+        choose("ci", ci, get_args(IntervalScale))
+        self.ci = ci
+        self.level = check_fraction("level", level)
+        checked = grouped_data(formula, data, weights, estimator.function)
+        groups = find_groups([*checked.formula.factors, *checked.formula.strata], checked)
+
+        self.n_obs = len(groups.codes)
+        self.n_events = int(checked.outcome.event.sum())
+        self.n_dropped = checked.n_dropped
+        self._estimator = estimator
         self._clock = checked.clock
         self._count_type = checked.weights.count_type
-        parts = (*checked.formula.factors, *checked.formula.strata)
-        codes, labels = groups(parts, checked)
-        self._by, self._time_name = ", ".join(map(str, parts)), checked.name("time", "lower")
-        members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        self._by = groups.name
+        self._time_name = checked.name("time", "lower")
         self._tables = {
-            label: LifeTable(checked.outcome.take(rows), checked.weights.row[rows], product_limit)
-            for label, rows in zip(labels, members)
+            label: LifeTable(checked.outcome.take(rows), checked.weights.row[rows], estimator.product_limit)
+            for label, rows in zip(groups.labels, groups.members())
         }
-        self.n_obs, self.n_events, self.n_dropped = len(codes), int(checked.outcome.event.sum()), checked.n_dropped
 
-    def _z(self, level: float | None) -> float:
-        return critical(self.level if level is None else level)
+    def at(self, times: ArrayLike, level: float | None = None) -> pd.DataFrame:
+        """The survival (Kaplan-Meier) or the cumulative hazard (Nelson-Aalen) at some times.
 
-    def _stack(self, make: Callable[[LifeTable], pd.DataFrame]) -> pd.DataFrame:
-        parts = [make(table) for table in self._tables.values()]
-        result = pd.concat(parts, ignore_index=True)
-        if self._by:
-            result.insert(0, "group", pd.Index(list(self._tables)).repeat([len(part) for part in parts]))
-        return result
+        Parameters
+        ----------
+        times : float or array-like
+            Times of 0 or more. At an event time, the value is that just after the event.
+        level : float, optional
+            The coverage of the intervals; by default the curve's own.
 
-    @np.errstate(divide="ignore")
-    def _values(self, table: LifeTable, z: float) -> Array:
-        if self._product_limit:
-            return np.vstack([table.survival, table.survival * table.se, table.bounds(self.ci, z)])
-        ends = -np.log(table.bounds(self.ci, z)[::-1]) + 0.0
-        if self.ci == "plain":
-            ends = np.maximum(table.cumhaz + z * table.se * np.array([[-1], [1]]), 0)
-        return np.vstack([table.cumhaz, table.se, ends])
+        Returns
+        -------
+        DataFrame
+            ``time, estimate, se, lower, upper``, with a row for each group and time.
 
-    def at(self, times: Any, level: float | None = None) -> pd.DataFrame:
-        """The survival (Kaplan-Meier) or the cumulative hazard (Nelson-Aalen) at some times."""
+        Examples
+        --------
+        >>> import bayesfrail as bf
+        >>> curve = bf.kaplan_meier("Surv(time, status) ~ 1", bf.load_dataset("veteran"))
+        >>> curve.at([30, 180])["estimate"].round(2).tolist()
+        [0.7, 0.22]
+        """
         asked = check_times("times", times)
         check_curves(len(self._tables), len(asked))
         points = self._clock.snap(asked)
-        z = self._z(level)
+        z = self._critical(level)
 
-        def make(table: LifeTable) -> pd.DataFrame:
-            known = (points <= table.last) | (table.survival[-1] == 0)
-            values = np.where(known, self._values(table, z)[:, table.find(points)], np.nan)
-            return pd.DataFrame({"time": asked, **dict(zip(_COLUMNS, values))})
+        def of_group(table: LifeTable) -> pd.DataFrame:
+            known = (points <= table.last) | table.reaches_zero
+            at = table.find(points)
+            steps = self._estimates(table, z)._asdict()
+            values = {name: np.where(known, column[at], np.nan) for name, column in steps.items()}
+            return pd.DataFrame({"time": asked, **values})
 
-        return self._stack(make)
+        return self._stack(of_group)
 
     @property
     def table(self) -> pd.DataFrame:
-        """The estimate at every event time, with the numbers at risk and failing."""
+        """The estimate at every event time, with the numbers at risk and failing.
 
-        def make(table: LifeTable) -> pd.DataFrame:
+        Returns
+        -------
+        DataFrame
+            ``time, at_risk, events, estimate, se, lower, upper``.
+        """
+        z = self._critical(self.level)
+
+        def of_group(table: LifeTable) -> pd.DataFrame:
             counts = pd.DataFrame({"at_risk": table.at_risk, "events": table.deaths}).astype(self._count_type)
-            values = dict(zip(_COLUMNS, self._values(table, self._z(None))))
-            return pd.DataFrame({"time": table.time, **counts, **values}).iloc[1:]
+            steps = pd.DataFrame({"time": table.time, **counts, **self._estimates(table, z)._asdict()})
+            return steps.iloc[1:]  # the first row comes before any event
 
-        return self._stack(make)
+        return self._stack(of_group)
 
-    def quantile(self, p: Any = 0.5, level: float | None = None) -> pd.DataFrame:
-        """The time by which a share ``p`` has failed, NaN if not reached. Its bounds come from the curve's band."""
-        shares, z = [check_fraction("p", share) for share in np.atleast_1d(p)], self._z(level)
+    def quantile(self, p: ArrayLike = 0.5, level: float | None = None) -> pd.DataFrame:
+        """The time by which a share ``p`` has failed, NaN if not reached. Its bounds come from the curve's band.
 
-        def make(table: LifeTable) -> pd.DataFrame:
-            rows, (lower, upper) = [], table.bounds(self.ci, z)
-            for share in shares:
-                estimate = table.crossing(table.survival, 1 - share)
-                ends = (
-                    table.crossing(lower, 1 - share),
-                    table.crossing(np.where(table.survival > 0, upper, 1), 1 - share),
-                )
-                rows.append([share, estimate, table.quantile_se(share, estimate), *ends])
-            return pd.DataFrame(rows, columns=["p", *_COLUMNS])
+        Parameters
+        ----------
+        p : float or array-like, default 0.5
+            Shares strictly between 0 and 1.
+        level : float, optional
+            The coverage of the intervals; by default the curve's own.
 
-        return self._stack(make)
+        Returns
+        -------
+        DataFrame
+            ``p, estimate, se, lower, upper``, with a row for each group and share. Where survival rests exactly at
+            ``1 - p``, the estimate is the middle of that stretch.
 
-    def _areas(self, taus: Array, level: float | None) -> pd.DataFrame:
-        check_curves(len(self._tables), len(taus))
-        z = self._z(level)
+        References
+        ----------
+        Brookmeyer and Crowley (1982). A confidence interval for the median survival time. Biometrics 38, 29-41.
 
-        def make(table: LifeTable) -> pd.DataFrame:
-            mean, se = np.array([table.area(tau) for tau in self._clock.snap(taus)]).T
-            ends = np.maximum(mean - z * se, 0), np.minimum(mean + z * se, taus)
-            return pd.DataFrame({"tau": taus, **dict(zip(_COLUMNS, (mean, se, *ends)))})
+        Examples
+        --------
+        >>> import bayesfrail as bf
+        >>> curve = bf.kaplan_meier("Surv(time, status) ~ 1", bf.load_dataset("veteran"))
+        >>> curve.quantile([0.25, 0.5])["estimate"].tolist()
+        [25.0, 80.0]
+        """
+        shares = [check_fraction("p", share) for share in np.atleast_1d(p)]
+        z = self._critical(level)
 
-        result = self._stack(make)
-        if result["estimate"].isna().any():
-            last = min(table.last for table in self._tables.values() if table.survival[-1] > 0)
-            warn(
-                f"The curve is unknown past the last observed time, {last:g}, so the mean is NaN. "
-                "Use rmst with tau up to that."
-            )
-        return result
+        def of_group(table: LifeTable) -> pd.DataFrame:
+            return pd.DataFrame(table.quantiles(shares, self.ci, z), columns=Quantile._fields)
 
-    def rmst(self, tau: Any, level: float | None = None) -> pd.DataFrame:
-        """The restricted mean survival time: the area under the survival curve up to ``tau``."""
+        return self._stack(of_group)
+
+    def rmst(self, tau: ArrayLike, level: float | None = None) -> pd.DataFrame:
+        """The restricted mean survival time: the area under the survival curve up to ``tau``.
+
+        Parameters
+        ----------
+        tau : float or array-like
+            The horizons. One past the end of a curve that has not reached 0 gives NaN, with a warning.
+        level : float, optional
+            The coverage of the normal intervals; by default the curve's own.
+
+        Returns
+        -------
+        DataFrame
+            ``tau, estimate, se, lower, upper``, with a row for each group and horizon.
+
+        Examples
+        --------
+        >>> import bayesfrail as bf
+        >>> curve = bf.kaplan_meier("Surv(time, status) ~ trt", bf.load_dataset("veteran"))
+        >>> curve.rmst(365)["estimate"].round().tolist()
+        [119.0, 112.0]
+        """
         return self._areas(check_times("tau", tau), level)
 
     def mean(self, level: float | None = None) -> pd.DataFrame:
-        """The expected life, which is known only if the curve reaches 0."""
+        """The expected life, which is known only if the curve reaches 0.
+
+        Parameters
+        ----------
+        level : float, optional
+            The coverage of the normal intervals; by default the curve's own.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate, se, lower, upper`` for each group: NaN, with a warning, if its curve stays above 0.
+        """
         return self._areas(np.array([np.inf]), level).drop(columns="tau")
 
     def summary(self) -> pd.DataFrame:
-        """Each group's size, events and median."""
+        """Each group's size, events and median.
 
-        def count(table: LifeTable) -> pd.DataFrame:
+        Returns
+        -------
+        DataFrame
+            ``n, events, median, lower, upper`` for each group. The interval is the median's.
+        """
+
+        def of_group(table: LifeTable) -> pd.DataFrame:
             return pd.DataFrame({"n": [table.weights.sum()], "events": [table.deaths.sum()]}).astype(self._count_type)
 
-        counts = self._stack(count)
-        return counts.join(self.quantile(0.5)[["estimate", "lower", "upper"]].rename(columns={"estimate": "median"}))
+        medians = self.quantile(0.5).rename(columns={"estimate": "median"})
+        return self._stack(of_group).join(medians[["median", "lower", "upper"]])
 
-    def _title(self) -> str:
-        return (
-            ("Kaplan-Meier" if self._product_limit else "Nelson-Aalen")
-            + " estimate"
-            + f" by {self._by}" * bool(self._by)
-        )
+    def plot(self, *, at_risk: bool = True, censoring: bool = True, ax: Axes | None = None) -> Axes:
+        """Draw the curves with their bands.
+
+        Parameters
+        ----------
+        at_risk : bool, default True
+            Whether to write the numbers at risk beneath the time axis.
+        censoring : bool, default True
+            Whether to mark the censoring times on the curves.
+        ax : Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        Axes
+            The Axes drawn on.
+        """
+        ax = axes(ax)
+        z = self._critical(self.level)
+        first = min(table.first_entry for table in self._tables.values())
+        colours = []
+        for label, table in self._tables.items():
+            values = self._estimates(table, z)
+            legend_entry = f"{self._by}={label}" if self._by else None
+            colour = curve_plots.draw_steps(ax, table, values, first, legend_entry)
+            if censoring:
+                curve_plots.mark_censoring(ax, table, values, colour)
+            colours.append(colour)
+        ax.set_xlim(left=first)
+        ax.set_ylim(0, self._estimator.top_of_plot)
+        if at_risk:
+            curve_plots.write_numbers_at_risk(ax, self._tables, colours, self._clock)
+        return finish(ax, self._time_name, self._estimator.quantity)
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{self.summary().to_string(index=False)}"
@@ -220,88 +257,41 @@ class Curve:
     def _repr_html_(self) -> str:
         return as_html([self._title()], self.summary().to_html(index=False), [])
 
-    def plot(self, *, at_risk: bool = True, censoring: bool = True, ax: Any = None) -> Any:
-        """The curves with their bands, censoring marks, and the numbers at risk beneath. Returns the Axes."""
-        ax, colours = axes(ax), []
-        first = min(0.0 if t.outcome.start is None else t.outcome.start.min() for t in self._tables.values())
-        for label, table in self._tables.items():
-            x = np.concatenate([[first], table.time[1:], [table.last]])
-            estimate, _, lower, upper = np.pad(self._values(table, self._z(None)), ((0, 0), (0, 1)), mode="edge")
-            colours.append(band(ax, x, estimate, lower, upper, f"{self._by}={label}" if self._by else None, steps=True))
-            if censoring:
-                marks = np.unique(table.outcome.time[~table.outcome.event])
-                ax.plot(marks, estimate[table.find(marks)], "|", color=colours[-1], markersize=6)
-        ax.set_xlim(left=first)
-        ax.set_ylim(0, 1.03 if self._product_limit else None)
-        if at_risk:
-            self._plot_counts(ax, colours)
-        return finish(ax, self._time_name, "survival" if self._product_limit else "cumulative hazard")
+    def _title(self) -> str:
+        return f"{self._estimator.title} by {self._by}" if self._by else self._estimator.title
 
-    def _plot_counts(self, ax: Any, colours: list[Any]) -> None:
-        low, high = ax.get_xlim()
-        ticks = np.array([tick for tick in ax.get_xticks() if low <= tick <= high])
-        style = {"textcoords": "offset points", "va": "top", "fontsize": "small", "annotation_clip": False}
-        ax.annotate("at risk", (0, 0), (-20, -30), xycoords="axes fraction", ha="right", **style)
-        for k, ((label, table), colour) in enumerate(zip(self._tables.items(), colours)):
-            down = -43 - 12 * k
-            ax.annotate(text(label), (0, 0), (-20, down), xycoords="axes fraction", ha="right", color=colour, **style)
-            for tick, count in zip(ticks, table.count_at_risk(self._clock.snap(ticks))):
-                ax.annotate(
-                    f"{count:.0f}",
-                    (tick, 0),
-                    (0, down),
-                    xycoords=("data", "axes fraction"),
-                    ha="center",
-                    color=colour,
-                    **style,
-                )
+    def _critical(self, level: float | None) -> float:
+        return critical(self.level if level is None else level)
 
+    def _estimates(self, table: LifeTable, z: float) -> Estimates:
+        return self._estimator.estimates(table, self.ci, z)
 
-def kaplan_meier(
-    formula: str, data: Table, *, ci: str = "log-log", level: float = 0.95, weights: GivenWeights = None
-) -> Curve:
-    """The product-limit survival curve with Greenwood's errors.
+    def _stack(self, of_group: Callable[[LifeTable], pd.DataFrame]) -> pd.DataFrame:
+        """Each group's table, one under another, with a column that says whose each row is."""
+        parts = [of_group(table) for table in self._tables.values()]
+        result = pd.concat(parts, ignore_index=True)
+        if self._by:
+            labels = pd.Index(list(self._tables))
+            result.insert(0, "group", labels.repeat([len(part) for part in parts]))
+        return result
 
-    Parameters
-    ----------
-    formula : str
-        The right side names the groups, or is ``1``. ``Surv(entry, exit, status)`` gives late entry.
-    data : pandas or Polars DataFrame, or dict of arrays
-    ci : {"log-log", "logit", "plain"}
-        The scale on which intervals are symmetric.
-    level : float
-        Of the intervals.
-    weights : column name or values by row, optional
-        How many times each row occurs.
+    def _areas(self, taus: Array, level: float | None) -> pd.DataFrame:
+        """The restricted means, with intervals cut off at the possible values, 0 and ``tau``."""
+        check_curves(len(self._tables), len(taus))
+        z = self._critical(level)
+        horizons = self._clock.snap(taus)
 
-    Returns
-    -------
-    A curve with ``at``, ``quantile``, ``rmst``, ``mean``, ``table``, ``summary`` and ``plot``.
+        def of_group(table: LifeTable) -> pd.DataFrame:
+            mean, se = np.array([table.area(horizon) for horizon in horizons]).T
+            lower = np.maximum(mean - z * se, 0)
+            upper = np.minimum(mean + z * se, taus)
+            return pd.DataFrame({"tau": taus, "estimate": mean, "se": se, "lower": lower, "upper": upper})
 
-    Examples
-    --------
-    >>> import bayesfrail as bf
-    >>> kaplan_meier("Surv(time, status) ~ trt", bf.load_dataset("veteran"))
-    Kaplan-Meier estimate by trt
-     group  n  events  median  lower  upper
-         1 69      64   103.0   54.0  126.0
-         2 68      64    52.5   43.0   90.0
-    """
-    return Curve(formula, data, weights, ci, level, product_limit=True)
-
-
-def nelson_aalen(
-    formula: str, data: Table, *, ci: str = "log-log", level: float = 0.95, weights: GivenWeights = None
-) -> Curve:
-    """The Nelson-Aalen cumulative hazard ``H``. Its quantiles and restricted means are those of ``exp(-H)``.
-
-    Parameters
-    ----------
-    formula, data, ci, level, weights
-        As in ``kaplan_meier``.
-
-    Returns
-    -------
-    A curve with the same methods.
-    """
-    return Curve(formula, data, weights, ci, level, product_limit=False)
+        result = self._stack(of_group)
+        if result["estimate"].isna().any():
+            last = min(table.last for table in self._tables.values() if not table.reaches_zero)
+            warn(
+                f"The curve is unknown past the last observed time, {last:g}, so the mean is NaN. "
+                "Use rmst with tau up to that."
+            )
+        return result

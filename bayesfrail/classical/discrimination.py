@@ -1,8 +1,10 @@
 """How well a risk score orders the failures."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,87 +22,155 @@ from bayesfrail.likelihood.optimise import maximise
 from bayesfrail.likelihood.partial import PartialLikelihood
 from bayesfrail.likelihood.risksets import RiskSets, ratio
 
-_KAPPA = math.sqrt(8 / math.pi)
-_ROC_WORK = 1e9  # cut points times event times
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_KAPPA = math.sqrt(8 / math.pi)  # the distance between the means of a standard normal's two halves
+_ERROR_VARIANCE = math.pi**2 / 6  # of the extreme-value error in log time that proportional hazards imply
+_EULER_TERMS = 45  # each halves the error
+_WHOLE = 1e-6  # a sum of counts this near to a whole number is one
+_MOST_ROC_WORK = 1e9  # thresholds times event times, past which only some thresholds are tried
+_FEWEST_THRESHOLDS = 500  # that are tried however much work they are
+
+# The actions of ``kernels.concordance``.
+_JOIN = 1
+_COMPARE = 0
+_LEAVE = -1
 
 
 def _exact_times(data: SurvivalData) -> Outcome:
+    """The outcome, if it puts the failures in order."""
     if data.outcome.upper is not None:
         raise ValueError("Discrimination needs the order of the failures, which interval-censored rows do not give.")
     return data.outcome
 
 
+def measures(data: SurvivalData, subjects: Subjects, score: Array, proportional: bool, efron: bool) -> pd.Series:
+    """Harrell's C follows each row's own score. The other measures describe the subjects' first scores.
+
+    Those others assume proportional hazards, and are NaN unless the score's effect is ``proportional``.
+    """
+    sets = RiskSets(_exact_times(data), data.rows.stratum)
+    result = pd.Series(math.nan, index=["c_index", "k_index", "D", "r2_p", "r2_d"], name="discrimination")
+    _, row_rank = np.unique(score, return_inverse=True)
+    result["c_index"] = harrell(sets, row_rank, data.weights.row)
+    if not proportional:
+        return result
+
+    values, subject_rank = np.unique(score[subjects.first_rows], return_inverse=True)
+    counts = np.bincount(subject_rank, data.weights.take(subjects.first_rows).row)
+    separation = 0.0
+    if len(values) > 1:
+        subject_scores = normal_scores(counts)[subject_rank]
+        separation = _separation(sets, subject_scores[subjects.of_row], data.weights, efron)
+    result["k_index"] = gonen_heller(values, counts)
+    result["D"] = separation
+    result["r2_p"] = _explained(_sample_variance(values, counts))
+    result["r2_d"] = _explained((separation / _KAPPA) ** 2)
+    return result
+
+
 def harrell(sets: RiskSets, rank: Array, weights: Array) -> float:
-    """Each event is compared with the rows of its stratum that were then at risk and did not fail with it."""
-    rows, failed = np.flatnonzero(sets.low < sets.high), np.flatnonzero(sets.event)
-    who = np.concatenate([rows, failed, rows])
-    when = np.concatenate(
-        [4 * sets.high[rows] + 2 - 2 * sets.event[rows], 4 * sets.high[failed] + 1, 4 * sets.low[rows] + 3]
-    )
-    order = np.argsort(-when)
-    action = np.repeat([1, 0, -1], [len(rows), len(failed), len(rows)])
-    concordant, comparable = kernels.concordance(
-        rank[who][order], action[order], weights[who][order], int(rank.max()) + 1
-    )
+    """Harrell's C: the share of comparable pairs in which the row that failed has the higher ``rank`` of score.
+
+    Each event is compared with the rows of its stratum that were then at risk and did not fail with it. The kernel
+    sweeps backwards through time, so a row joins the risk set at its exit and leaves it at its entry.
+    """
+    ever_at_risk = sets.low < sets.high
+    rows = np.flatnonzero(ever_at_risk)
+    failed = np.flatnonzero(sets.event)
+
+    # An event time has four turns, which the sweep meets from 3 down to 0. Rows that entered then leave (3), rows
+    # censored then join (2), the events are compared with the risk set (1), and only then do they join it (0).
+    turns = 4
+    joins_at = turns * sets.high[rows] + np.where(sets.event[rows], 0, 2)
+    compared_at = turns * sets.high[failed] + 1
+    leaves_at = turns * sets.low[rows] + 3
+
+    order = np.argsort(-np.concatenate([joins_at, compared_at, leaves_at]))
+    who = np.concatenate([rows, failed, rows])[order]
+    action = np.repeat([_JOIN, _COMPARE, _LEAVE], [len(rows), len(failed), len(rows)])[order]
+    concordant, comparable = kernels.concordance(rank[who], action, weights[who], int(rank.max()) + 1)
     return concordant / comparable if comparable else math.nan
 
 
 def gonen_heller(values: Array, counts: Array) -> float:
-    """The mean over pairs of the logistic function of their distance, a tied pair counting 0.
+    """Gönen and Heller's K: the mean over pairs of the logistic function of their distance, a tied pair counting 0.
 
-    Expanded in powers of ``exp(-distance)``, each term is a running sum. Euler's summation makes the error ``2**-45``.
+    ``values`` are the distinct scores in order, and ``counts`` say how many subjects have each. The logistic function
+    is the sum of ``(-1)^k exp(-k distance)``, and each of those terms sums over the pairs as a running sum. Euler's
+    summation weighs the terms by binomial tails, which makes the series converge even at a distance near 0.
     """
-    size, total, values = counts.sum(), 0.0, values - values[0]
-    for k in range(45):
-        earlier = np.logaddexp.accumulate(np.log(counts) + k * values)[:-1]
-        total += (-1) ** k * special.bdtrc(k, 45, 0.5) * (counts[1:] @ np.exp(earlier - k * values[1:]))
-    return float(2 * total / (size * (size - 1))) if size > 1 else math.nan
+    size = counts.sum()
+    if not size > 1:
+        return math.nan
+    values = values - values[0]
+    log_counts = np.log(counts)
+    total = 0.0
+    for k in range(_EULER_TERMS):
+        log_sum_below = np.logaddexp.accumulate(log_counts + k * values)[:-1]
+        sum_over_pairs = counts[1:] @ np.exp(log_sum_below - k * values[1:])
+        total += (-1) ** k * special.bdtrc(k, _EULER_TERMS, 0.5) * sum_over_pairs
+    return float(2 * total / (size * (size - 1)))
 
 
 def normal_scores(counts: Array) -> Array:
-    """Blom's expected normal order statistics, averaged over runs of ``counts`` ties.
+    """Blom's expected normal order statistics, ``ndtri((rank - 3/8) / (n + 1/4))``, averaged over runs of ties.
 
-    Where the ranks cannot be listed, since the counts are fractional or huge, the average is an integral.
+    ``counts`` are the lengths of the runs. Where the ranks cannot be listed, since the counts are fractional or huge,
+    the average is an integral.
     """
     total = counts.sum()
     bounds = np.append(0, np.cumsum(counts))
-    if total <= MOST_REPEATED_ROWS and np.allclose(bounds, np.round(bounds), rtol=0, atol=1e-6):
-        listed = special.ndtri((np.arange(1, round(total) + 1) - 3 / 8) / (total + 1 / 4))
-        return np.add.reduceat(listed, np.round(bounds[:-1]).astype(np.int64)) / counts
+    if total <= MOST_REPEATED_ROWS and np.allclose(bounds, np.round(bounds), rtol=0, atol=_WHOLE):
+        ranks = np.arange(1, round(total) + 1)
+        listed = special.ndtri((ranks - 3 / 8) / (total + 1 / 4))
+        run_starts = np.round(bounds[:-1]).astype(np.int64)
+        return np.add.reduceat(listed, run_starts) / counts
+    # A run reaches half a rank past each end, and the integral of ndtri is minus the normal density there.
     shares = (bounds + 1 / 8) / (total + 1 / 4)
     density = np.exp(-(special.ndtri(shares) ** 2) / 2) / math.sqrt(2 * math.pi)
     return -np.diff(density) / np.diff(shares)
 
 
 def _separation(sets: RiskSets, scores: Array, weights: Weights, efron: bool) -> float:
-    """Royston and Sauerbrei's D: the Cox coefficient of each row's normal score."""
-    best = maximise(PartialLikelihood(sets, scores[None] / _KAPPA, np.zeros(len(scores)), weights, efron), np.zeros(1))
+    """Royston and Sauerbrei's D: the Cox coefficient of each row's normal score over kappa. NaN if it is infinite."""
+    covariates = scores[None] / _KAPPA
+    no_offset = np.zeros(len(scores))
+    best = maximise(PartialLikelihood(sets, covariates, no_offset, weights, efron), np.zeros(1))
     return best.x[0] if best.drift is None else math.nan
 
 
-def measures(data: SurvivalData, subjects: Subjects, score: Array, proportional: bool, efron: bool) -> pd.Series:
-    """Harrell's C follows each row's own score. The other measures describe the subjects' first scores."""
-    sets = RiskSets(_exact_times(data), data.rows.stratum)
-    result = pd.Series(math.nan, index=["c_index", "k_index", "D", "r2_p", "r2_d"], name="discrimination")
-    result["c_index"] = harrell(sets, np.unique(score, return_inverse=True)[1], data.weights.row)
-    if not proportional:
-        return result
-    values, rank = np.unique(score[subjects.first_rows], return_inverse=True)
-    counts = np.bincount(rank, data.weights.take(subjects.first_rows).row)
-    result["k_index"] = gonen_heller(values, counts)
-    result["D"] = 0.0
-    if len(values) > 1:
-        result["D"] = _separation(sets, normal_scores(counts)[rank][subjects.of_row], data.weights, efron)
+def _sample_variance(values: Array, counts: Array) -> float:
+    """The unbiased variance of a sample that holds each value so many times."""
     size = counts.sum()
-    variance = weighted_sd(values, counts) ** 2 * size / (size - 1) if size > 1 else math.nan
-    explained = np.array([variance, (result["D"] / _KAPPA) ** 2])
-    result[["r2_p", "r2_d"]] = explained / (explained + math.pi**2 / 6)
-    return result
+    return weighted_sd(values, counts) ** 2 * size / (size - 1) if size > 1 else math.nan
+
+
+def _explained(variance: float) -> float:
+    """The share of the variation that a log hazard ratio of this variance explains."""
+    return variance / (variance + _ERROR_VARIANCE)
 
 
 @dataclass(frozen=True, repr=False)
 class Roc:
-    """``curve`` has the ``sensitivity`` and ``specificity`` of predicting failure above each ``threshold``."""
+    """How well a risk score tells who fails by a given time from who does not.
+
+    Attributes
+    ----------
+    time : float
+        The time by which failure is predicted.
+    auc : float
+        The area under the curve.
+    curve : DataFrame
+        The ``sensitivity`` and ``specificity`` of predicting failure for scores above each ``threshold``. Under
+        censoring they need be neither monotone nor between 0 and 1.
+
+    References
+    ----------
+    Heagerty, Lumley and Pepe (2000). Time-dependent ROC curves for censored survival data and a diagnostic marker.
+    Biometrics 56, 337-344.
+    """
 
     time: float
     auc: float
@@ -109,49 +179,74 @@ class Roc:
     def __repr__(self) -> str:
         return f"ROC curve at time {self.time:g}: AUC {self.auc:.3f}"
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Draw sensitivity against one minus specificity, with the diagonal of a useless score.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        Axes
+            The Axes drawn on.
+        """
         ax = axes(ax, figsize=(4.8, 4.8))
         ax.plot([0, 1], [0, 1], color="0.6", linestyle="--", linewidth=1)
-        ax.plot(
-            1 - self.curve["specificity"], self.curve["sensitivity"], label=f"time {self.time:g}: AUC {self.auc:.3f}"
-        )
+        label = f"time {self.time:g}: AUC {self.auc:.3f}"
+        ax.plot(1 - self.curve["specificity"], self.curve["sensitivity"], label=label)
         ax.set_aspect("equal")
         return finish(ax, "1 - specificity", "sensitivity")
 
 
-def _cuts(score: Array, event_times: int) -> Array:
-    """The places at which sorted scores rise, with both ends; evenly chosen ones if they are too many."""
-    cuts = np.concatenate([[0], np.flatnonzero(np.diff(score)) + 1, [len(score)]])
-    most = max(int(_ROC_WORK / event_times), 500)
-    return cuts if len(cuts) <= most else cuts[np.linspace(0, len(cuts) - 1, most).astype(int)]
-
-
 def roc(data: SurvivalData, subjects: Subjects, score: Array, time: float) -> Roc:
-    """The Kaplan-Meier form of Heagerty, Lumley and Pepe (2000), which need be neither monotone nor within (0, 1).
+    """Set each subject's first score against the subject's first failure, by Bayes' rule.
 
-    It sets each subject's first score against the subject's first failure.
+    Let ``F`` be the share of subjects at or below a threshold, and ``S``, ``S_below`` and ``S_above`` the Kaplan-Meier
+    survival at ``time`` of all, of those and of the rest. The sensitivity is ``(1 - S_above) (1 - F) / (1 - S)``, and
+    the specificity is ``S_below F / S``.
     """
     (tau,) = data.clock.snap(check_times("time", time))
-    marker = score[subjects.first_rows][subjects.of_row]
-    rows = np.flatnonzero(~subjects.follows(_exact_times(data).event))
-    rows = rows[np.argsort(marker[rows])]
+    first_score = score[subjects.first_rows][subjects.of_row]
+    after_a_failure = subjects.follows(_exact_times(data).event)
+    rows = np.flatnonzero(~after_a_failure)
+    rows = rows[np.argsort(first_score[rows])]
+    marker = first_score[rows]
     outcome = data.outcome.take(rows)
     weights = data.weights.row[rows]
-    sets = RiskSets(replace(outcome, status=outcome.status * (outcome.time <= tau)), np.zeros(len(rows), np.int64))
+
+    up_to_tau = replace(outcome, status=np.where(outcome.time <= tau, outcome.status, 0))
+    sets = RiskSets(up_to_tau, stratum=np.zeros(len(rows), np.int64))
     at_risk, deaths = sets.life_table(weights)
     survival = np.prod(1 - ratio(deaths, at_risk))
     if tau > outcome.time.max() or not 0 < survival < 1:
         raise ValueError(
             f"A ROC curve needs both failures by time {tau:g} and subjects followed past it. Choose another time."
         )
-    cuts = _cuts(marker[rows], len(sets))
+
+    cuts = _cuts(marker, event_times=len(sets))
     events = sets.event.astype(np.int64)
-    below, above = kernels.split_survival(sets.low, sets.high, events, weights, cuts, at_risk, deaths)
-    counted = np.append(0, np.cumsum(weights * np.isin(rows, subjects.first_rows)))
-    share_below = counted[cuts] / counted[-1]
-    curve = {
-        "threshold": np.append(-np.inf, marker[rows])[cuts],
-        "sensitivity": (1 - above) * (1 - share_below) / (1 - survival),
-        "specificity": below * share_below / survival,
-    }
-    return Roc(float(tau), float(np.trapezoid(curve["sensitivity"], curve["specificity"])), pd.DataFrame(curve))
+    survival_below, survival_above = kernels.split_survival(sets.low, sets.high, events, weights, cuts, at_risk, deaths)
+    once_per_subject = np.where(np.isin(rows, subjects.first_rows), weights, 0)
+    subjects_before = np.append(0, np.cumsum(once_per_subject))
+    share_below = subjects_before[cuts] / subjects_before[-1]
+
+    threshold = np.append(-np.inf, marker)[cuts]
+    sensitivity = (1 - survival_above) * (1 - share_below) / (1 - survival)
+    specificity = survival_below * share_below / survival
+    return Roc(
+        time=float(tau),
+        auc=float(np.trapezoid(sensitivity, specificity)),
+        curve=pd.DataFrame({"threshold": threshold, "sensitivity": sensitivity, "specificity": specificity}),
+    )
+
+
+def _cuts(score: Array, event_times: int) -> Array:
+    """The places at which sorted scores rise, with both ends; evenly chosen ones if they are too many."""
+    rises = np.flatnonzero(np.diff(score)) + 1
+    cuts = np.concatenate([[0], rises, [len(score)]])
+    most = max(int(_MOST_ROC_WORK / event_times), _FEWEST_THRESHOLDS)
+    if len(cuts) <= most:
+        return cuts
+    return cuts[np.linspace(0, len(cuts) - 1, most).astype(int)]

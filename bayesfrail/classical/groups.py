@@ -1,7 +1,9 @@
 """Reading a formula whose right side names groups."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array, Table
@@ -13,14 +15,29 @@ from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import warn
 
 
-def groups(parts: Sequence[Expression], data: SurvivalData) -> tuple[Array, pd.Index]:
-    """Each row's group among the combinations of some terms' values, and the groups' labels."""
+class Groups(NamedTuple):
+    """A division of the rows."""
+
+    name: str  # the terms that make it, or "" if all the rows are one group
+    codes: Array  # each row's position among the labels
+    labels: pd.Index
+
+    def members(self) -> list[Array]:
+        """The rows of each group."""
+        rows_by_group = np.argsort(self.codes, kind="stable")
+        ends = np.cumsum(np.bincount(self.codes))
+        return np.split(rows_by_group, ends[:-1])
+
+
+def find_groups(parts: Sequence[Expression], data: SurvivalData) -> Groups:
+    """Divide the rows by the combinations of some terms' values."""
     grouping = Grouping(parts, data.formula.arithmetic)
     codes = grouping.learn(data.frame, data.weights.learning_repeats())
-    return codes, grouping.labels
+    return Groups(name=", ".join(map(str, parts)), codes=codes, labels=grouping.labels)
 
 
 def grouped_data(formula: str, data: Table, weights: GivenWeights, caller: str) -> SurvivalData:
+    """Check the data, and refuse what no classical tool can use in the name of the function ``caller``."""
     checked = prepare(formula, data, weights=weights, covariates=False)
     if checked.outcome.upper is not None:
         raise ValueError(

@@ -7,9 +7,27 @@ from scipy import special
 
 from bayesfrail.errors import check_fraction
 
+_NEGLIGIBLE_STATISTIC = 1e-7  # a smaller one counts as 0, where the boundary test's null law has an atom
+
 
 @dataclass(frozen=True, repr=False)
 class TestResult:
+    """The result of a test of a hypothesis.
+
+    Attributes
+    ----------
+    name : str
+        Which test it is.
+    statistic : float
+        The test statistic, on the scale of a chi-squared variable.
+    df : int
+        Its degrees of freedom.
+    pvalue : float
+        The chance of so large a statistic under the null hypothesis.
+    table : DataFrame or None
+        From ``logrank``, each group's size ``n`` with its ``observed`` and ``expected`` events.
+    """
+
     __test__ = False  # not for pytest to collect
 
     name: str
@@ -24,16 +42,29 @@ class TestResult:
 
 
 def critical(level: float) -> float:
+    """How many standard errors a normal interval of this ``level`` reaches on each side."""
     return float(special.ndtri(0.5 + check_fraction("level", level) / 2))
 
 
 def chi_squared_test(name: str, statistic: float, df: int, table: pd.DataFrame | None = None) -> TestResult:
+    """Refer a statistic to the chi-squared law. With no degrees of freedom there is nothing to reject."""
     statistic = max(float(statistic), 0.0)
-    return TestResult(name, statistic, df, float(special.chdtrc(df, statistic)) if df else 1.0, table)
+    pvalue = float(special.chdtrc(df, statistic)) if df else 1.0
+    return TestResult(name, statistic, df, pvalue, table)
 
 
 def boundary_test(name: str, statistic: float, df: int) -> TestResult:
-    """For a null that puts one of the ``df`` parameters on the edge of its range."""
-    statistic = 0.0 if statistic < 1e-7 else float(statistic)
-    fewer = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0)
-    return TestResult(name, statistic, df, float(fewer + special.chdtrc(df, statistic)) / 2)
+    """For a null that puts one of the ``df`` parameters on the edge of its range.
+
+    The statistic's law is then an equal mixture of the chi-squared laws with ``df - 1`` and ``df`` degrees of freedom
+    (Self and Liang 1987). The law with none is an atom at 0.
+    """
+    statistic = 0.0 if statistic < _NEGLIGIBLE_STATISTIC else float(statistic)
+    if df > 1:
+        tail_with_fewer = special.chdtrc(df - 1, statistic)
+    elif statistic == 0:
+        tail_with_fewer = 1.0
+    else:
+        tail_with_fewer = 0.0
+    pvalue = float(tail_with_fewer + special.chdtrc(df, statistic)) / 2
+    return TestResult(name, statistic, df, pvalue)

@@ -1,84 +1,159 @@
 """The log-rank family of tests."""
 
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from bayesfrail._types import Table
-from bayesfrail.classical.groups import grouped_data, groups
+from bayesfrail._types import Array, Table
+from bayesfrail.classical.groups import Groups, find_groups, grouped_data
 from bayesfrail.classical.hypothesis import TestResult, chi_squared_test
 from bayesfrail.data import columns
+from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import DataError, choose
 from bayesfrail.likelihood.risksets import RiskSets, ratio
 from bayesfrail.limits import MAX_COLUMNS
 
-_NAMES = {"logrank": "Log-rank test", "wilcoxon": "Wilcoxon test", "peto": "Peto-Peto test"}
+_TINY = 1e-300  # stands for 0 in a logarithm or a scale
+_RANK_TOLERANCE = 1e-11  # an eigenvalue below this share of the variance's largest term is rounding error
 
 
-def _test_and_counts(weights: GivenWeights, test: str | None, data: Table) -> tuple[str, GivenWeights]:
-    """``weights`` names the test, if it can and ``test`` does not."""
-    if test is not None:
-        return choose("test", test, _NAMES), weights
-    if not isinstance(weights, str):
-        return "logrank", weights
-    if weights in _NAMES:
-        return weights, None
-    try:
-        columns.find_place(columns.as_frame(data), weights)
-    except DataError as error:
-        raise DataError(f"weights is a column of counts, or one of {columns.few(_NAMES)}. {error}") from None
-    return "logrank", weights
+def _equally(sets: RiskSets, at_risk: Array, deaths: Array) -> Array:
+    return np.ones(len(sets))
 
 
-def logrank(formula: str, data: Table, *, weights: GivenWeights = None, test: str | None = None) -> TestResult:
+def _by_number_at_risk(sets: RiskSets, at_risk: Array, deaths: Array) -> Array:
+    return at_risk
+
+
+def _by_survival_before(sets: RiskSets, at_risk: Array, deaths: Array) -> Array:
+    """The pooled Kaplan-Meier curve of each stratum, at the event time before."""
+    surviving = np.maximum(1 - ratio(deaths, at_risk), _TINY)
+    log_survival = sets.cumulate(np.log(surviving))
+    return np.exp(np.roll(log_survival, 1))
+
+
+class _Test(NamedTuple):
+    """A member of the family: its name, and how it weighs the event times."""
+
+    title: str
+    weigh: Callable[[RiskSets, Array, Array], Array]
+
+
+_TESTS = {
+    "logrank": _Test("Log-rank test", _equally),
+    "wilcoxon": _Test("Wilcoxon test", _by_number_at_risk),
+    "peto": _Test("Peto-Peto test", _by_survival_before),
+}
+
+
+def logrank(
+    formula: str,
+    data: Table,
+    *,
+    weights: GivenWeights = None,
+    test: Literal["logrank", "wilcoxon", "peto"] | None = None,
+) -> TestResult:
     """Test whether the groups on the formula's right have the same survival, within any ``strata()``.
 
     Parameters
     ----------
     formula : str
-        Such as ``"Surv(time, status) ~ trt"``.
+        Such as ``"Surv(time, status) ~ trt"``. ``Surv(entry, exit, status)`` gives late entry.
     data : pandas or Polars DataFrame, or dict of arrays
-    weights : column name or values by row, optional
-        How many times each row occurs. Without ``test``, it may name the test instead.
+        The rows, which count as independent. Times are exact or right-censored.
+    weights : str or array-like, optional
+        How many times each row occurs: a column's name, or a value for each row. Without ``test``, it may name the
+        test instead.
     test : {"logrank", "wilcoxon", "peto"}, optional
-        Each event time counts equally, by its number at risk, or by the pooled Kaplan-Meier curve just before it.
+        Each event time counts equally (the default), by its number at risk, or by the pooled Kaplan-Meier curve just
+        before it.
 
     Returns
     -------
-    An object with ``statistic``, ``df``, ``pvalue`` and a ``table`` of observed and expected events.
+    TestResult
+        With ``statistic``, ``df``, ``pvalue`` and a ``table`` of observed and expected events.
+
+    References
+    ----------
+    Mantel (1966). Evaluation of survival data and two new rank order statistics arising in its consideration. Cancer
+    Chemotherapy Reports 50, 163-170.
+
+    Gehan (1965). A generalized Wilcoxon test for comparing arbitrarily singly-censored samples. Biometrika 52, 203-223.
+
+    Peto and Peto (1972). Asymptotically efficient rank invariant test procedures. Journal of the Royal Statistical
+    Society A 135, 185-207.
 
     Examples
     --------
     >>> import bayesfrail as bf
-    >>> round(logrank("Surv(time, status) ~ celltype", bf.load_dataset("veteran")).statistic, 1)
+    >>> round(bf.logrank("Surv(time, status) ~ celltype", bf.load_dataset("veteran")).statistic, 1)
     25.4
     """
-    test, weights = _test_and_counts(weights, test, data)
-    checked = grouped_data(formula, data, weights, "logrank")
-    (codes, labels), by = groups(checked.formula.factors, checked), ", ".join(map(str, checked.formula.factors))
-    if not 2 <= len(labels) <= MAX_COLUMNS:
+    name, counts = _test_and_counts(weights, test, data)
+    checked = grouped_data(formula, data, counts, "logrank")
+    groups = find_groups(checked.formula.factors, checked)
+    if not 2 <= len(groups.labels) <= MAX_COLUMNS:
         raise DataError(
-            f"logrank compares from 2 to {MAX_COLUMNS} groups, but '{by or 1}' makes {len(labels):,}. "
+            f"logrank compares from 2 to {MAX_COLUMNS} groups, but '{groups.name or 1}' makes {len(groups.labels):,}. "
             "Put a grouping column on the right."
         )
     if not checked.outcome.event.any():
         raise DataError(f"Column '{checked.name('status', 'upper')}' shows no events, so there is nothing to compare.")
-    sets = RiskSets(checked.outcome, checked.rows.stratum)
-    copies = checked.weights.row
-    size, deaths = sets.life_table(copies)
-    weight = size if test == "wilcoxon" else np.ones(len(sets))
-    if test == "peto":
-        weight = np.exp(np.roll(sets.cumulate(np.log(np.maximum(1 - ratio(deaths, size), 1e-300))), 1))
-    shares = ratio(np.array([sets.at_risk(copies * (codes == k)) for k in range(len(labels))]), size)
-    score = np.bincount(codes, copies * sets.event * weight[sets.high]) - shares @ (weight * deaths)
-    spread = weight**2 * deaths * (size - deaths) / np.maximum(size - 1, 1)
-    variance = np.diag(shares @ spread) - (shares * spread) @ shares.T
+    return _compare(checked, groups, _TESTS[name])
+
+
+def _test_and_counts(weights: GivenWeights, test: str | None, data: Table) -> tuple[str, GivenWeights]:
+    """``weights`` names the test, if it can and ``test`` does not."""
+    if test is not None:
+        return choose("test", test, _TESTS), weights
+    if not isinstance(weights, str):
+        return "logrank", weights
+    if weights in _TESTS:
+        return weights, None
+    try:
+        columns.find_place(columns.as_frame(data), weights)
+    except DataError as error:
+        raise DataError(f"weights is a column of counts, or one of {columns.few(_TESTS)}. {error}") from None
+    return "logrank", weights
+
+
+def _compare(data: SurvivalData, groups: Groups, test: _Test) -> TestResult:
+    """Set each group's events against those expected from its share of the risk sets.
+
+    At a time of weight ``w``, ``d`` of the ``n`` at risk fail, and the groups hold the shares ``p`` of those at risk.
+    The score is the sum of ``w (events - d p)``. Its hypergeometric variance is the sum of
+    ``w^2 d (n - d) / (n - 1) (diag(p) - p p')``.
+    """
+    sets = RiskSets(data.outcome, data.rows.stratum)
+    copies = data.weights.row
+    events = copies * sets.event
+    at_risk, deaths = sets.life_table(copies)
+    weight = test.weigh(sets, at_risk, deaths)
+    at_risk_by_group = [sets.at_risk(np.where(groups.codes == code, copies, 0.0)) for code in range(len(groups.labels))]
+    shares = ratio(np.array(at_risk_by_group), at_risk)
+
+    score = np.bincount(groups.codes, events * weight[sets.high]) - shares @ (weight * deaths)
+    spread = weight**2 * deaths * (at_risk - deaths) / np.maximum(at_risk - 1, 1)
+    diagonal = shares @ spread
+    variance = np.diag(diagonal) - (shares * spread) @ shares.T
+    statistic, df = _quadratic_form(score, variance, scale=diagonal.max())
+
+    table = pd.DataFrame(index=groups.labels.rename(groups.name))
+    table["n"] = np.bincount(groups.codes, copies).astype(data.weights.count_type)
+    table["observed"] = np.bincount(groups.codes, events).astype(data.weights.count_type)
+    table["expected"] = shares @ deaths
+    return chi_squared_test(test.title, statistic, df, table)
+
+
+def _quadratic_form(score: Array, variance: Array, scale: float) -> tuple[float, int]:
+    """``score' variance^- score`` with a generalised inverse, and the rank of the variance.
+
+    The scores sum to 0, which costs one degree of freedom. A group that is never at risk beside another costs one more.
+    """
     values, vectors = np.linalg.eigh(variance)
-    kept = values > 1e-11 * max((shares @ spread).max(), 1e-300)  # a group never at risk beside another adds no freedom
-    counts = {
-        "n": np.bincount(codes, copies).astype(checked.weights.count_type),
-        "observed": np.bincount(codes, copies * sets.event).astype(checked.weights.count_type),
-        "expected": shares @ deaths,
-    }
+    kept = values > _RANK_TOLERANCE * max(scale, _TINY)
     statistic = np.sum((score @ vectors[:, kept]) ** 2 / values[kept])
-    return chi_squared_test(_NAMES[test], statistic, int(kept.sum()), pd.DataFrame(counts, labels.rename(by)))
+    return statistic, int(kept.sum())

@@ -1,0 +1,55 @@
+"""Drawing step curves, with the numbers at risk beneath them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayesfrail._display import band, text
+from bayesfrail.classical.life_table import Estimates, LifeTable
+from bayesfrail.data.clock import Clock
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+
+# The numbers at risk are placed in points from the lower left corner of the Axes.
+_LABELS_X = -20
+_HEADING_Y = -30
+_FIRST_LINE_Y = -43
+_LINE_HEIGHT = 12
+
+
+def draw_steps(ax: Axes, table: LifeTable, values: Estimates, first: float, label: str | None) -> ColorType:
+    """Draw a curve and its band from the time ``first`` to the group's last, and return its colour."""
+    times = np.concatenate([[first], table.time[1:], [table.last]])
+    at = np.append(np.arange(len(table.time)), -1)  # the final value holds until the last time
+    return band(ax, times, values.estimate[at], values.lower[at], values.upper[at], label, steps=True)
+
+
+def mark_censoring(ax: Axes, table: LifeTable, values: Estimates, colour: ColorType) -> None:
+    """Put a tick on a curve wherever a row is censored."""
+    times = np.unique(table.outcome.time[~table.outcome.event])
+    ax.plot(times, values.estimate[table.find(times)], "|", color=colour, markersize=6)
+
+
+def write_numbers_at_risk(
+    ax: Axes, tables: Mapping[Hashable, LifeTable], colours: Sequence[ColorType], clock: Clock
+) -> None:
+    """Write a line for each group, with its number at risk under each tick of the time axis."""
+    left, right = ax.get_xlim()
+    ticks = np.array([tick for tick in ax.get_xticks() if left <= tick <= right])
+    write = partial(ax.annotate, textcoords="offset points", va="top", fontsize="small", annotation_clip=False)
+    write_in_margin = partial(write, xy=(0, 0), xycoords="axes fraction", ha="right")
+    write_under_tick = partial(write, xycoords=("data", "axes fraction"), ha="center")
+
+    write_in_margin("at risk", xytext=(_LABELS_X, _HEADING_Y))
+    for line, (label, table) in enumerate(tables.items()):
+        y = _FIRST_LINE_Y - _LINE_HEIGHT * line
+        colour = colours[line]
+        write_in_margin(text(label), xytext=(_LABELS_X, y), color=colour)
+        for tick, count in zip(ticks, table.count_at_risk(clock.snap(ticks))):
+            write_under_tick(f"{count:.0f}", xy=(tick, 0), xytext=(0, y), color=colour)

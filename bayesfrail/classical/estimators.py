@@ -1,0 +1,107 @@
+"""The Kaplan-Meier and Nelson-Aalen estimators."""
+
+from bayesfrail._types import Table
+from bayesfrail.classical.curves import Curve, Estimator
+from bayesfrail.classical.life_table import IntervalScale, LifeTable
+from bayesfrail.data.weights import GivenWeights
+
+_KAPLAN_MEIER = Estimator(
+    function="kaplan_meier",
+    title="Kaplan-Meier estimate",
+    product_limit=True,
+    quantity="survival",
+    estimates=LifeTable.survival_estimates,
+    top_of_plot=1.03,  # so that a curve at 1 is not cut by the frame
+)
+_NELSON_AALEN = Estimator(
+    function="nelson_aalen",
+    title="Nelson-Aalen estimate",
+    product_limit=False,
+    quantity="cumulative hazard",
+    estimates=LifeTable.cumhaz_estimates,
+    top_of_plot=None,
+)
+
+
+def kaplan_meier(
+    formula: str, data: Table, *, ci: IntervalScale = "log-log", level: float = 0.95, weights: GivenWeights = None
+) -> Curve:
+    """The product-limit survival curve with Greenwood's errors.
+
+    Survival is the product of ``1 - d / n`` over the event times so far, where ``d`` of the ``n`` at risk fail.
+
+    Parameters
+    ----------
+    formula : str
+        The right side names the groups, or is ``1``. ``Surv(entry, exit, status)`` gives late entry.
+    data : pandas or Polars DataFrame, or dict of arrays
+        The rows, which count as independent. Times are exact or right-censored.
+    ci : {"log-log", "logit", "plain"}, default "log-log"
+        The scale on which intervals are symmetric.
+    level : float, default 0.95
+        The coverage of the intervals.
+    weights : str or array-like, optional
+        How many times each row occurs: a column's name, or a value for each row.
+
+    Returns
+    -------
+    Curve
+        With ``at``, ``quantile``, ``rmst``, ``mean``, ``table``, ``summary`` and ``plot``.
+
+    References
+    ----------
+    Kaplan and Meier (1958). Nonparametric estimation from incomplete observations. Journal of the American
+    Statistical Association 53, 457-481.
+
+    Examples
+    --------
+    >>> import bayesfrail as bf
+    >>> bf.kaplan_meier("Surv(time, status) ~ trt", bf.load_dataset("veteran"))
+    Kaplan-Meier estimate by trt
+     group  n  events  median  lower  upper
+         1 69      64   103.0   54.0  126.0
+         2 68      64    52.5   43.0   90.0
+    """
+    return Curve(_KAPLAN_MEIER, formula, data, weights, ci, level)
+
+
+def nelson_aalen(
+    formula: str, data: Table, *, ci: IntervalScale = "log-log", level: float = 0.95, weights: GivenWeights = None
+) -> Curve:
+    """The Nelson-Aalen cumulative hazard ``H``. Its quantiles and restricted means are those of ``exp(-H)``.
+
+    ``H`` is the sum of ``d / n`` over the event times so far, where ``d`` of the ``n`` at risk fail. Its variance is
+    the sum of ``d / n^2``.
+
+    Parameters
+    ----------
+    formula : str
+        The right side names the groups, or is ``1``. ``Surv(entry, exit, status)`` gives late entry.
+    data : pandas or Polars DataFrame, or dict of arrays
+        The rows, which count as independent. Times are exact or right-censored.
+    ci : {"log-log", "logit", "plain"}, default "log-log"
+        The scale of ``exp(-H)`` on which intervals are symmetric. A plain interval for ``H`` is symmetric in ``H``.
+    level : float, default 0.95
+        The coverage of the intervals.
+    weights : str or array-like, optional
+        How many times each row occurs: a column's name, or a value for each row.
+
+    Returns
+    -------
+    Curve
+        With ``at``, ``quantile``, ``rmst``, ``mean``, ``table``, ``summary`` and ``plot``.
+
+    References
+    ----------
+    Nelson (1972). Theory and applications of hazard plotting for censored failure data. Technometrics 14, 945-966.
+
+    Aalen (1978). Nonparametric inference for a family of counting processes. Annals of Statistics 6, 701-726.
+
+    Examples
+    --------
+    >>> import bayesfrail as bf
+    >>> curve = bf.nelson_aalen("Surv(time, status) ~ 1", {"time": [1, 2, 3, 4], "status": [1, 0, 1, 0]})
+    >>> curve.at([1, 3])["estimate"].tolist()
+    [0.25, 0.75]
+    """
+    return Curve(_NELSON_AALEN, formula, data, weights, ci, level)
