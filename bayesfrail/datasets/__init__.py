@@ -35,9 +35,8 @@ _DESCRIPTIONS = {
     ),
     "veteran": (
         "Days to death of 137 men in the Veterans' Administration lung cancer trial. Columns: trt (1 standard, "
-        "2 test), "
-        "celltype, time, status (1 death), karno (Karnofsky score), diagtime (months), age, prior (10 if treated "
-        "before). Kalbfleisch and Prentice (1980), The Statistical Analysis of Failure Time Data."
+        "2 test), celltype, time, status (1 death), karno (Karnofsky score), diagtime (months), age, prior (10 if "
+        "treated before). Kalbfleisch and Prentice (1980), The Statistical Analysis of Failure Time Data."
     ),
 }
 
@@ -48,13 +47,23 @@ def load_dataset(name: str) -> pd.DataFrame:
     Parameters
     ----------
     name : {"kidney", "retinopathy", "rats", "cgd", "gbsg", "veteran"}
+        Which one. The first four are clustered: two catheters to a patient, two eyes to a patient, three rats to a
+        litter, and recurrent infections. The last two are cancer studies with a row for each patient.
+
+    Returns
+    -------
+    DataFrame
+        The data, which the caller is free to change.
 
     Examples
     --------
-    >>> load_dataset("retinopathy").shape
+    >>> import bayesfrail as bf
+    >>> bf.load_dataset("retinopathy").shape
     (394, 9)
     """
-    with (files(__name__) / f"{choose('data set', name, _DESCRIPTIONS)}.csv").open(encoding="utf-8") as file:
+    choose("data set", name, _DESCRIPTIONS)
+    resource = files(__name__) / f"{name}.csv"
+    with resource.open(encoding="utf-8") as file:
         frame = pd.read_csv(file)
     frame.attrs["description"] = f"{_DESCRIPTIONS[name]} Taken from R's survival package."
     return frame
