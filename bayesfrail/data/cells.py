@@ -2,6 +2,8 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,24 +13,20 @@ from bayesfrail.errors import DataError, warn
 
 SAMPLE = 200  # rows, from which a file's layout is worked out
 _MISSING = ["", "NA", "N/A", "#N/A", "<NA>", ".", "NaN", "nan", "NULL"]
-_NO_NUMBER = [
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "-",
-    "--",
-    "?",
-    "\N{EN DASH}",
-    "\N{EM DASH}",
-]  # missing among numbers only
+# These are missing values only among numbers.
+_NO_NUMBER = ["na", "n/a", "n.a.", "nan", "null", "none", "-", "--", "?", "\N{EN DASH}", "\N{EM DASH}"]
 _SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _PADDING = " \t\r\n\N{NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}"
+_TOTAL = r"(?i)(grand )?(totals?|sum|mean|average):?"
+_ISO_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T][0-9]{2}:[0-9:.]+)?"
+_MOST_NOTES = 10  # rows at the foot of a table
+# Any whole number of so many digits is held exactly.
+_INT64_DIGITS = 18
+_FLOAT64_DIGITS = 15
 
 
 def _pattern(point: str, group: str) -> str:
+    """A regular expression for a number with this decimal mark, and this mark or a space between thousands."""
     whole = f"(?:[1-9][0-9]{{0,2}}(?:[{group}{_SPACES}][0-9]{{3}})+|[0-9]+)"
     digits = f"(?:{whole}(?:[{point}][0-9]*)?|[{point}][0-9]+)"
     return f"[-+\N{MINUS SIGN}]?(?:{digits}(?:[eE][-+]?[0-9]+)?|[iI]nf|[iI]nfinity|INF)"
@@ -39,96 +37,167 @@ _NUMBER = re.compile("|".join(_NUMBERS.values()))
 
 
 def is_number(cell: str) -> bool:
+    """Whether a cell spells a number, with either decimal mark."""
     return _NUMBER.fullmatch(cell.strip(_PADDING)) is not None
 
 
 def find_header(rows: list[list[str]]) -> int:
     """The fullest row of words above the first row of data; whatever lies above that is a title."""
-    filled = [sum(bool(cell.strip(_PADDING)) for cell in row) for row in rows]
-    numeric = [sum(map(is_number, row)) for row in rows]
+    filled = [sum(1 for cell in row if cell.strip(_PADDING)) for row in rows]
     if not any(filled):
         raise DataError("it is empty")
-    width = Counter(count for count in filled if count).most_common(1)[0][0]
-    usual = np.median([n for n, count in zip(numeric, filled) if count == width])
-    first = next((k for k, n in enumerate(numeric) if n > usual / 2 and filled[k] > width / 2), None)
+    width = commonest(count for count in filled if count)
+    first = _first_data_row(rows, filled, width)
     if first is None:
         return filled.index(max(filled))
-    above = [k for k in range(first) if filled[k] >= max(width - 1, min(width, 2)) and not rows[k][0].startswith("# ")]
-    above = above or [k for k in range(first) if filled[k] >= width]
-    if not above:
+
+    # A header may leave one column unnamed, but a single cell above a wider table is a title.
+    fewest_names = max(width - 1, min(width, 2))
+    candidates = [k for k in range(first) if filled[k] >= fewest_names and not rows[k][0].startswith("# ")]
+    if not candidates:  # the header may itself be written as a comment
+        candidates = [k for k in range(first) if filled[k] >= width]
+    if not candidates:
         raise DataError(f"it has no header above its first row of data, {few(rows[first])}. Add a row of column names")
-    return max(above, key=lambda k: (min(filled[k], width), k))
+    return max(candidates, key=lambda k: (min(filled[k], width), k))
+
+
+def commonest(counts: Iterable[int]) -> int:
+    """The most frequent value; of several, the first met."""
+    [(value, _)] = Counter(counts).most_common(1)
+    return value
+
+
+def _first_data_row(rows: list[list[str]], filled: list[int], width: int) -> int | None:
+    """The first row, if any, with over half as many cells and over half as many numbers as a usual row has."""
+    numbers = [sum(map(is_number, row)) for row in rows]
+    usual_numbers = np.median([numbers[k] for k in range(len(rows)) if filled[k] == width])
+    for k in range(len(rows)):
+        if numbers[k] > usual_numbers / 2 and filled[k] > width / 2:
+            return k
+    return None
+
+
+class _Column(NamedTuple):
+    """A column of text, and the ways in which it could be numbers."""
+
+    name: str
+    cells: pd.Series
+    present: pd.Series  # the cells that would not be missing among numbers
+    marks: list[str]  # each decimal mark under which those are all numbers
+
+    @classmethod
+    def of(cls, name: str, cells: pd.Series) -> "_Column":
+        present = ~(cells.isin(_MISSING) | cells.str.lower().isin(_NO_NUMBER))
+        distinct = cells[present].drop_duplicates()
+        marks = [mark for mark, pattern in _NUMBERS.items() if distinct.str.fullmatch(pattern).all()]
+        return cls(name, cells, present, marks)
+
+
+def to_table(header: list[str], body: pd.DataFrame, decimal: str | None, usual_mark: str | None) -> pd.DataFrame:
+    """Name the columns of a grid, and give each the type that its cells spell.
+
+    ``decimal`` is the user's decimal mark. ``usual_mark`` is the one that the kind of file implies for a number like
+    1.234, if it implies one.
+    """
+    names = [name.strip(_PADDING) for name in header]
+    names += ["" for _ in range(len(header), body.shape[1])]
+    body = body.fillna("").astype(str).apply(lambda cells: cells.str.strip(_PADDING))
+    body = _drop_notes(body, names)
+    columns = [
+        _Column.of(name or f"column_{k + 1}", body[k]) for k, name in enumerate(names) if name or (body[k] != "").any()
+    ]
+    proven_marks = {column.marks[0] for column in columns if len(column.marks) == 1}
+
+    typed = []
+    for column in columns:
+        mark = _decimal_mark(column, decimal, proven_marks, usual_mark)
+        only_words_like_none = not column.present.any() and not column.cells.isin(_MISSING).all()
+        if mark is None or only_words_like_none:
+            typed.append(_words(column.cells))
+        else:
+            typed.append(_numbers(column, mark))
+    return pd.concat(typed, axis=1).set_axis([column.name for column in columns], axis=1)
 
 
 def _drop_notes(body: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """Without empty rows, repeats of the header, and notes or totals at the foot."""
     filled = (body != "").sum(axis=1).to_numpy()
-    keep, notes = (filled > 0) & ~(body == names).all(axis=1).to_numpy(), []
-    for k in np.flatnonzero(keep)[:-11:-1] if len(names) > 1 else ():
-        first = body.iloc[k, 0]
-        alone = filled[k] == 1 and first and not is_number(first) and first not in _MISSING
-        if not (alone or re.fullmatch(r"(?i)(grand )?(totals?|sum|mean|average):?", first)):
-            break
-        keep[k] = False
-        notes.append(first)
+    repeats_header = (body == names).all(axis=1).to_numpy()
+    keep = (filled > 0) & ~repeats_header
+    notes: list[str] = []
+    if len(names) > 1:  # in a single column, every word would pass for a note
+        for k in reversed(np.flatnonzero(keep)[-_MOST_NOTES:]):
+            first_cell = body.iloc[k, 0]
+            if not _is_note(first_cell, alone=filled[k] == 1):
+                break
+            keep[k] = False
+            notes.insert(0, first_cell)
     if notes:
-        warn(f"Skipped the notes or totals at the foot of the table: {few(notes[::-1])}.")
+        warn(f"Skipped the notes or totals at the foot of the table: {few(notes)}.")
     return body[keep].reset_index(drop=True)
 
 
-def _readings(cells: pd.Series) -> dict[str, bool]:
-    """Under each decimal mark, whether these cells are all numbers."""
-    return {mark: bool(cells.str.fullmatch(pattern).all()) for mark, pattern in _NUMBERS.items()}
+def _is_note(first_cell: str, alone: bool) -> bool:
+    """Whether a row that begins so is a total, or words with nothing beside them."""
+    if re.fullmatch(_TOTAL, first_cell):
+        return True
+    return alone and first_cell not in _MISSING and not is_number(first_cell)
 
 
-def _numbers(column: pd.Series, present: pd.Series, mark: str) -> pd.Series:
-    text = column[present].str.replace(f"[{_SPACES}{',' if mark == '.' else '.'}]", "", regex=True)
+def _decimal_mark(column: _Column, decimal: str | None, proven_marks: set[str], usual_mark: str | None) -> str | None:
+    """The mark with which to read a column as numbers, or None if it is not numbers.
+
+    ``proven_marks`` are those of the file's columns that can be read in only one way.
+    """
+    marks = [mark for mark in column.marks if decimal in (None, mark)]
+    if not marks:
+        return None
+    if len(marks) == 1:
+        return marks[0]
+    ambiguous = column.cells[column.present & column.cells.str.contains("[.,]")]
+    if ambiguous.empty:
+        return marks[0]  # either gives the same numbers
+    if len(proven_marks) == 1:
+        (proven,) = proven_marks
+        return proven
+    example = ambiguous.iloc[0]
+    if usual_mark and "." in example:
+        return usual_mark
+    raise DataError(
+        f"{example!r} in column '{column.name}' (data row {ambiguous.index[0] + 1}) could be a decimal or have "
+        "thousands. Give the decimal mark: decimal='.' or ',' (--decimal on the command line)"
+    )
+
+
+def _numbers(column: _Column, mark: str) -> pd.Series:
+    """Integers if every cell is one, and otherwise floats. Identifiers that numbers would merge stay text."""
+    thousands = "," if mark == "." else "."
+    text = column.cells[column.present].str.replace(f"[{_SPACES}{thousands}]", "", regex=True)
     text = text.str.replace(",", ".").str.replace("\N{MINUS SIGN}", "-")
-    if text.str.fullmatch(r"[-+]?[0-9]+").all() and len(text):
-        longest = text.str.len().max()
-        if longest > (18 if present.all() else 15) or (
-            text.str.match("0[0-9]").any() and text.astype(float).nunique() < text.nunique()
-        ):
-            return column.where(present)  # identifiers that numbers would merge
-        if present.all():
+    if len(text) and text.str.fullmatch(r"[-+]?[0-9]+").all():
+        complete = column.present.all()
+        if _would_merge(text, most_digits=_INT64_DIGITS if complete else _FLOAT64_DIGITS):
+            return column.cells.where(column.present)
+        if complete:
             return text.astype(object).astype(np.int64)
-    return text.astype(object).astype(float).reindex(column.index)
+    return text.astype(object).astype(float).reindex(column.cells.index)
 
 
-def _words(column: pd.Series) -> pd.Series:
-    column = column.where(~column.isin(_MISSING))
-    words = column.dropna()
-    if len(words) == len(column) and words.str.lower().isin(["true", "false"]).all():
+def _would_merge(digits: pd.Series, most_digits: int) -> bool:
+    """Whether whole numbers are too long to hold, or some differ only in their leading zeros."""
+    if digits.str.len().max() > most_digits:
+        return True
+    return digits.str.match("0[0-9]").any() and digits.astype(float).nunique() < digits.nunique()
+
+
+def _words(cells: pd.Series) -> pd.Series:
+    """Booleans or dates if all the cells spell them, and otherwise text."""
+    cells = cells.where(~cells.isin(_MISSING))
+    words = cells.dropna()
+    if len(words) == len(cells) and words.str.lower().isin(["true", "false"]).all():
         return words.str.lower() == "true"
-    if words.str.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T][0-9]{2}:[0-9:.]+)?").all():
+    if words.str.fullmatch(_ISO_DATE).all():
         # The commonest spelling, read here at pandas' speed; read_table reads the others.
-        dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
-        return dates if dates.count() == len(words) else column
-    return column
-
-
-def to_table(header: list[str], body: pd.DataFrame, decimal: str | None, usual_mark: str | None) -> pd.DataFrame:
-    """``usual_mark`` is the decimal mark that the kind of file implies for a number like 1.234, if it implies one."""
-    names = [name.strip(_PADDING) for name in header] + [""] * (body.shape[1] - len(header))
-    body = _drop_notes(body.fillna("").astype(str).apply(lambda column: column.str.strip(_PADDING)), names)
-    columns = [(name or f"column_{k + 1}", body[k]) for k, name in enumerate(names) if name or (body[k] != "").any()]
-    present = [~(column.isin(_MISSING) | column.str.lower().isin(_NO_NUMBER)) for _, column in columns]
-    readings = [_readings(column[kept].drop_duplicates()) for (_, column), kept in zip(columns, present)]
-    shown = {mark for reading in readings for mark, fits in reading.items() if fits and sum(reading.values()) == 1}
-    typed = []
-    for (name, column), kept, reading in zip(columns, present, readings):
-        marks = [mark for mark, fits in reading.items() if fits and decimal in (None, mark)]
-        if len(marks) == 2 and len(unsure := column[kept & column.str.contains("[.,]")]):
-            marks = list(shown) if len(shown) == 1 else [usual_mark] if usual_mark and "." in unsure.iloc[0] else []
-            if not marks:
-                raise DataError(
-                    f"{unsure.iloc[0]!r} in column '{name}' (data row {unsure.index[0] + 1}) could be a decimal or "
-                    "have "
-                    "thousands. Give the decimal mark: decimal='.' or ',' (--decimal on the command line)"
-                )
-        typed.append(
-            _numbers(column, kept, marks[0])
-            if marks and (kept.any() or column.isin(_MISSING).all())
-            else _words(column)
-        )
-    return pd.concat(typed, axis=1).set_axis([name for name, _ in columns], axis=1)
+        dates = pd.to_datetime(cells, format="ISO8601", errors="coerce")
+        return dates if dates.count() == len(words) else cells
+    return cells

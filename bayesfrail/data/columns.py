@@ -2,22 +2,20 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from bayesfrail._decimals import widen
-from bayesfrail._types import Array
+from bayesfrail._types import Array, Table
 from bayesfrail.errors import DataError, suggest, warn
 
 _STATUS_WORDS = {
     **dict.fromkeys(["yes", "y", "true", "t", "dead", "died", "death", "event", "failed", "failure"], 1.0),
     **dict.fromkeys(["no", "n", "false", "f", "alive", "censored", "censor"], 0.0),
 }
-
-
 _NOT_COLUMNS = {
     "TRUE": "For the constant, write True.",
     "FALSE": "For the constant, write False.",
@@ -25,11 +23,16 @@ _NOT_COLUMNS = {
 }
 _AMOUNT = re.compile(r"\W{0,2}\d[\d.,' ]*(%| [^\W\d]{1,6})?\s*")  # as in 1,5 or $30 or 12 mm
 _FEW_LEVELS = 12  # more distinct numbers than this among words are measurements, not categories
+_AMOUNT_SAMPLE = 200  # distinct values, from which a column is judged to hold amounts
+_MOSTLY_AMOUNTS = 0.9  # the share of those that must look like one
+_LARGEST_EXACT_INTEGER = 2**53  # in float64
 
 
-def few(values: Iterable[Any], most: int = 5) -> str:
-    shown = [value.item() if isinstance(value, np.generic) else value for value in list(values)]
-    return ", ".join(map(repr, shown[:most])) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+def few(values: Iterable[object], most: int = 5) -> str:
+    """The first values as a message lists them, with a count of the rest."""
+    builtin = [value.item() if isinstance(value, np.generic) else value for value in values]
+    listed = ", ".join(map(repr, builtin[:most]))
+    return f"{listed} and {len(builtin) - most:,} more" if len(builtin) > most else listed
 
 
 def quoted(name: object) -> str:
@@ -37,12 +40,14 @@ def quoted(name: object) -> str:
     return str(name) if str(name).isidentifier() else f"`{name}`"
 
 
-def refuse(column: Any, fault: str, index: pd.Index, bad: Array, remedy: str) -> NoReturn:
+def refuse(column: object, fault: str, index: pd.Index, bad: Array, remedy: str) -> NoReturn:
+    """Raise the error that names a column, its fault, the ``bad`` rows and the remedy."""
     rows = index[np.asarray(bad)]
-    raise DataError(f"Column '{column}' {fault} in row{'s' if len(rows) > 1 else ''} {few(rows)}. {remedy}")
+    noun = "rows" if len(rows) > 1 else "row"
+    raise DataError(f"Column '{column}' {fault} in {noun} {few(rows)}. {remedy}")
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Table) -> pd.DataFrame:
     """A pandas frame that may share memory with the user's data, so is never written to."""
     if isinstance(data, pd.DataFrame):
         return data
@@ -89,6 +94,7 @@ def find_place(frame: pd.DataFrame, name: str, what: str = "data") -> int:
 
 
 def is_float32(column: pd.Series) -> bool:
+    """Whether it is stored in single precision, by NumPy, by Arrow or with a mask."""
     return bool(getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32)
 
 
@@ -105,13 +111,27 @@ def plain(column: pd.Series, as_labels: bool = False) -> pd.Series:
         return pd.Series(column.to_numpy("timedelta64[ns]") / np.timedelta64(1, "D"), column.index, name=column.name)
     if dtype.kind == "M" and not isinstance(dtype, pd.ArrowDtype):
         return column
-    if dtype.kind in "iub" and not column.hasnans:
-        return column.astype(bool if dtype.kind == "b" else np.int64 if dtype != np.uint64 else np.uint64)
     if dtype.kind in "iubf":
-        if as_labels and dtype.kind != "f":  # a long identifier would not survive as a float
+        return _plain_numbers(column, as_labels)
+    return _plain_objects(column, as_labels)
+
+
+def _plain_numbers(column: pd.Series, as_labels: bool) -> pd.Series:
+    """Booleans and integers stay so unless a value is missing. Everything else becomes float64."""
+    dtype = column.dtype
+    if dtype.kind != "f":
+        if not column.hasnans:
+            if dtype.kind == "b":
+                return column.astype(bool)
+            return column.astype(np.uint64 if dtype == np.uint64 else np.int64)
+        if as_labels:  # a long identifier would not survive as a float
             return column.astype(object).where(column.notna(), np.nan)
-        stored = column.to_numpy(np.float32 if is_float32(column) else float, na_value=np.nan)
-        return pd.Series(widen(stored), column.index, name=column.name)
+    stored = column.to_numpy(np.float32 if is_float32(column) else float, na_value=np.nan)
+    return pd.Series(widen(stored), column.index, name=column.name)
+
+
+def _plain_objects(column: pd.Series, as_labels: bool) -> pd.Series:
+    """Text or Python objects, as the durations, dates or numbers that they all are, or else as they stand."""
     values = column.astype(object)
     values = values.where(values.notna(), np.nan)
     kind = types.infer_dtype(values, skipna=True)
@@ -119,61 +139,70 @@ def plain(column: pd.Series, as_labels: bool = False) -> pd.Series:
         return plain(pd.to_timedelta(values))
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(values)
+
+    # A missing value has the code -1, so each array by level has one more entry for it at the end.
     codes, levels = pd.factorize(values)
     blank = np.array([*map(_is_blank, levels), True])
     values = values.where(~blank[codes], np.nan)
     if as_labels:
         return values
-    numbers = np.array([_number(level) for level in levels] + [np.nan])
-    stray = np.isnan(numbers) & ~blank
-    if not stray.any():
-        return pd.Series(numbers[codes], column.index, name=column.name)
-    if np.isfinite(numbers[codes]).sum() > stray[codes].sum() or np.isfinite(numbers).sum() > _FEW_LEVELS:
-        fault = f"holds numbers, but also {few(levels[stray[:-1]], 3)},"
-        remedy = f"Correct those values or make them missing; if the column holds categories, write C({column.name})."
-        refuse(column.name, fault, column.index, stray[codes], remedy)
-    if len(levels) > _FEW_LEVELS and np.mean([bool(_AMOUNT.fullmatch(str(level))) for level in levels[:200]]) > 0.9:
-        remedy = f"Convert it to plain numbers; if the column holds categories, write C({column.name})."
-        refuse(
-            column.name,
-            f"holds numbers written as text, such as {few(levels[stray[:-1]], 2)},",
-            column.index,
-            stray[codes],
-            remedy,
-        )
+    as_number = np.array([*map(_number, levels), np.nan])
+    is_word = np.isnan(as_number) & ~blank
+    if not is_word.any():
+        return pd.Series(as_number[codes], column.index, name=column.name)
+
+    words = levels[is_word[:-1]]
+    rows_with_words = is_word[codes]
+    is_number = np.isfinite(as_number)
+    otherwise = f"if the column holds categories, write C({column.name})."
+    if is_number[codes].sum() > rows_with_words.sum() or is_number.sum() > _FEW_LEVELS:
+        fault = f"holds numbers, but also {few(words, 3)},"
+        remedy = f"Correct those values or make them missing; {otherwise}"
+        refuse(column.name, fault, column.index, rows_with_words, remedy)
+    if _look_like_amounts(levels):
+        fault = f"holds numbers written as text, such as {few(words, 2)},"
+        refuse(column.name, fault, column.index, rows_with_words, f"Convert it to plain numbers; {otherwise}")
     return values
+
+
+def _look_like_amounts(levels: pd.Index) -> bool:
+    """Whether there are too many distinct values for categories, and nearly all are numbers with signs or units."""
+    if len(levels) <= _FEW_LEVELS:
+        return False
+    matches = [_AMOUNT.fullmatch(str(level)) is not None for level in levels[:_AMOUNT_SAMPLE]]
+    return bool(np.mean(matches) > _MOSTLY_AMOUNTS)
 
 
 def _is_blank(value: object) -> bool:
     return isinstance(value, str) and not value.strip()
 
 
-def _number(value: Any) -> float:
+def _number(value: object) -> float:
+    """The number that a value is or spells, or NaN."""
+    if isinstance(value, str) and "_" in value:  # Python would read the label 1_2 as 12
+        return np.nan
     try:
-        return np.nan if isinstance(value, str) and "_" in value else float(value)
+        return float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return np.nan
 
 
-def numbers(column: pd.Series, name: Any) -> Array:
+def numbers(column: pd.Series, name: object) -> Array:
     """The values of a column that must be numeric."""
-    column = plain(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    column = plain(column)
     if column.dtype.kind == "M":
         raise DataError(f"Column '{name}' holds dates. Subtract a starting date, as in Surv(end - start, status).")
     if column.dtype == object:
         bad = (column.notna() & column.map(_number).isna()).to_numpy()
-        refuse(
-            name,
-            f"must be numeric, but holds {few(column[bad].unique(), 3)}",
-            column.index,
-            bad,
-            "Convert it to numbers.",
-        )
+        fault = f"must be numeric, but holds {few(column[bad].unique(), 3)}"
+        refuse(name, fault, column.index, bad, "Convert it to numbers.")
     return column.to_numpy(float)
 
 
-def status(column: pd.Series, name: Any, time: Any) -> Array:
-    """1 for an event and 0 for censoring."""
+def status(column: pd.Series, name: object, time: object) -> Array:
+    """1 for an event and 0 for censoring. ``name`` and ``time`` are the status and the time as the formula has them."""
     if column.dtype.kind in "iubf":
         values = column.to_numpy(float)
     else:
@@ -197,13 +226,16 @@ def categories(column: pd.Series) -> tuple[Array, pd.Index]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         used = column.cat.remove_unused_categories()
         return used.cat.codes.to_numpy(np.int64), pd.Index(used.cat.categories.tolist())
-    if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all() and not column.abs().max() > 2**53:
+    if (
+        column.dtype.kind == "f"
+        and (column.dropna() % 1 == 0).all()
+        and not column.abs().max() > _LARGEST_EXACT_INTEGER
+    ):
         column = column.astype("Int64")  # whole numbers that a missing value turned into floats
     try:
         codes, levels = pd.factorize(column, sort=True)
     except TypeError:
         codes, levels = pd.factorize(column.map(str, na_action="ignore"), sort=True)
-    plain_levels = (
-        levels if isinstance(levels.dtype, np.dtype) and levels.dtype != object else pd.Index(levels.tolist())
-    )
-    return codes.astype(np.int64), plain_levels
+    if not isinstance(levels.dtype, np.dtype) or levels.dtype == object:
+        levels = pd.Index(levels.tolist())  # with the plain dtype that the values call for
+    return codes.astype(np.int64), levels

@@ -61,6 +61,7 @@ def _unpacked(raw: bytes) -> bytes:
 
 
 def _read(raw: bytes, sep: str | None, decimal: str | None, encoding: str | None, sheet: str | None) -> pd.DataFrame:
+    """Read a file by the kind that its first bytes show."""
     for signature, kind in _UNREAD.items():
         if re.match(signature, raw):
             raise DataError(f"it is {kind}, which is not read. Save it as CSV or for Stata")
@@ -109,12 +110,14 @@ def read_table(
 
     Parameters
     ----------
-    path : str or path
+    path : str or path-like
+        The file. Its extension does not matter.
     sep : str, optional
-        One character; ``" "`` means any run of spaces.
+        The character between the fields of a text file; ``" "`` means any run of spaces.
     decimal : {".", ","}, optional
+        The decimal mark of numbers that are written as text.
     encoding : str, optional
-        Text that is not Unicode is otherwise read as Windows-1252, with a warning.
+        Of a text or SAS file. Text that is not Unicode is otherwise read as Windows-1252, with a warning.
     sheet : str, optional
         The name of a workbook's sheet.
     dayfirst : bool, optional
@@ -122,7 +125,25 @@ def read_table(
 
     Returns
     -------
-    A DataFrame, whose columns a formula matches in any case.
+    DataFrame
+        The table, whose columns a formula matches in any case.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, too large, of a kind that is not read, or ambiguous.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import bayesfrail as bf
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder, "trial.csv")
+    ...     _ = file.write_text("A small trial\\ntime;status\\n1,5;1\\n2,25;0\\n")
+    ...     print(bf.read_table(file))
+       time  status
+    0  1.50       1
+    1  2.25       0
     """
     file = Path(path)
     if not file.is_file():

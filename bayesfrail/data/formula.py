@@ -149,14 +149,16 @@ def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
         raise ValueError(
             "The formula may have one cluster() of one column: nested and crossed frailties are not fitted."
         )
+    covariates = [part for part in factors.values() if part.function != "strata"]
+    interacting_strata = [part for part in factors.values() if part.function == "strata"]
     return Formula(
         text=text,
         dot=dot if vanishing.has_dot(right) else None,
         arithmetic=ARITHMETICS[arithmetic],
         response=response,
         terms=tuple(terms),
-        factors=tuple(part for part in factors.values() if part.function != "strata"),
-        interacting_strata=tuple(part for part in factors.values() if part.function == "strata"),
+        factors=tuple(covariates),
+        interacting_strata=tuple(interacting_strata),
         cluster=tuple(specials["cluster"]),
         strata=tuple(specials["strata"]),
         offset=tuple(specials["offset"]),
