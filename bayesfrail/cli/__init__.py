@@ -3,14 +3,13 @@
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
+from bayesfrail.cli import status
 from bayesfrail.cli.arguments import parser
 
-ERROR, NOT_CONVERGED, INTERRUPTED = 1, 3, 130
 
-
-def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
+    """Print a warning without the file and line, which mean nothing to the user of a command."""
     print(f"warning: {message}", file=sys.stderr)
 
 
@@ -21,13 +20,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
-            from bayesfrail.cli import commands
+            from bayesfrail.cli.commands import COMMANDS  # slow, so Ctrl-C may come during it
 
-            return 0 if getattr(commands, arguments.command)(arguments) else NOT_CONVERGED
+            return COMMANDS[arguments.command](arguments)
     except KeyboardInterrupt:
         print("bayesfrail: interrupted", file=sys.stderr)
-        return INTERRUPTED
-    except Exception as error:
-        expected = isinstance(error, ValueError | OSError)
-        print(f"bayesfrail: error: {error if expected else repr(error)}", file=sys.stderr)
-        return ERROR
+        return status.INTERRUPTED
+    except (ValueError, OSError) as error:
+        print(f"bayesfrail: error: {error}", file=sys.stderr)
+        return status.ERROR
+    except Exception as error:  # its message was not written for users, and may mean nothing without its type
+        print(f"bayesfrail: error: {error!r}", file=sys.stderr)
+        return status.ERROR

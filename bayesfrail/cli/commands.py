@@ -1,120 +1,129 @@
-"""The commands. Each returns whether its result can be trusted."""
+"""The commands. Each returns its exit status."""
+
+from __future__ import annotations
 
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import bayesfrail as bf
-from bayesfrail._files import atomic
+from bayesfrail.cli import status
+from bayesfrail.cli.output import prepare_folder, write_csv, write_plot
 from bayesfrail.data.formula import parse
 from bayesfrail.data.storable import check_storable
 
+# The flags that are passed on as keywords of the same name.
+_READING = ("sep", "decimal", "encoding", "sheet", "dayfirst")
 _MODEL = ("baseline", "frailty", "effects", "delayed_entry", "knots", "weights", "subject")
 _SAMPLING = ("draws", "tune", "chains", "cores", "target_accept")
 _ML = ("method", "ties", "sampling_weights")
+_SIMULATION = ("frailty", "theta", "effects", "censor_rate", "censoring", "round_to", "follow_up", "seed")
+_CALIBRATION = ("simulations", "seed", "n_jobs")
+
+_DEFAULT_PARAMETERS = {"weibull": {"shape": 1.5, "scale": 100.0}}
 
 
 def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
+    """Those of the flags that have a value, so that the others keep the library's defaults."""
+    values = vars(arguments)
+    return {name: values[name] for name in names if values[name] is not None}
 
 
-def _inert(cell: Any) -> Any:
-    """A label that no spreadsheet will run as a formula."""
-    risky = isinstance(cell, str) and (cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")))
-    return f"'{cell}" if risky else cell
+def _read_file(arguments: Namespace) -> pd.DataFrame:
+    return bf.read_table(arguments.file, **_given(arguments, *_READING))
 
 
-def _write_csv(table: pd.DataFrame, path: Path) -> None:
-    text = [name for name, column in table.items() if column.dtype.kind not in "iufb"]
-    safe = table.assign(**{name: table[name].astype(object).map(_inert) for name in text}).rename(columns=_inert)
-    with atomic(path) as scratch:
-        safe.to_csv(scratch, index=False)
-
-
-def _write_plot(drawn: Any, path: Path) -> None:
-    import matplotlib.pyplot as plt
-
-    with atomic(path) as scratch:
-        drawn.figure.savefig(scratch, dpi=150)
-    plt.close(drawn.figure)
-
-
-def _begin(arguments: Namespace) -> tuple[pd.DataFrame, Path | None]:
-    """Read the file, and find any fault in the output folder before the long work."""
-    data = bf.read_table(arguments.file, **_given(arguments, "sep", "decimal", "encoding", "sheet", "dayfirst"))
-    if arguments.out is None:
-        return data, None
-    import matplotlib
-
-    matplotlib.use("agg")
-    out = Path(arguments.out)
-    if out.exists() and not out.is_dir():
-        raise ValueError(f"--out must be a folder, but {out} is a file.")
-    out.mkdir(parents=True, exist_ok=True)
-    return data, out
-
-
-def fit(arguments: Namespace) -> bool:
-    if misplaced := _given(arguments, *(_SAMPLING if arguments.ml else _ML)):
-        raise ValueError(
-            f"--{next(iter(misplaced)).replace('_', '-')} {'does not go with' if arguments.ml else 'needs'} --ml."
-        )
+def fit(arguments: Namespace) -> int:
+    """Fit a model to a file. Any fault in the flags or the output folder is found before the long work."""
+    if arguments.ml:
+        _refuse_flags(arguments, _SAMPLING, "does not go with --ml")
+    else:
+        _refuse_flags(arguments, _ML, "needs --ml")
     if arguments.out is not None:
         check_storable(parse(arguments.formula))
-    data, out = _begin(arguments)
-    result: Any
-    if arguments.ml:
-        result = bf.fitfrail(arguments.formula, data, **_given(arguments, *_MODEL, *_ML))
-    else:
-        result = bf.fitbayes(
-            arguments.formula, data, progress=not arguments.quiet, **_given(arguments, "seed", *_MODEL, *_SAMPLING)
-        )
+    data = _read_file(arguments)
+    out = prepare_folder(arguments.out)
+    engine = _maximise if arguments.ml else _sample
+    result = engine(arguments, data, out)
+    return status.DONE if result.converged else status.UNTRUSTED
+
+
+def _refuse_flags(arguments: Namespace, names: tuple[str, ...], fault: str) -> None:
+    misplaced = list(_given(arguments, *names))
+    if misplaced:
+        flag = misplaced[0].replace("_", "-")
+        raise ValueError(f"--{flag} {fault}.")
+
+
+def _maximise(arguments: Namespace, data: pd.DataFrame, out: Path | None) -> bf.MLFit:
+    result = bf.fitfrail(arguments.formula, data, **_given(arguments, *_MODEL, *_ML))
     print(result)
     if out is not None:
-        _write_csv(result.summary().reset_index(names="parameter"), out / "summary.csv")
-        result.save(out / "fit.nc")
-        if result.converged or not arguments.ml:
-            _write_plot(result.plot_survival(), out / "survival.png")
-            if any(label.startswith("beta[") for label in result.summary().index):
-                _write_plot(result.plot_coefficients(), out / "coefficients.png")
-            if result.frailty != "none":
-                _write_csv(result.frailties().reset_index(names="cluster"), out / "frailties.csv")
-                _write_plot(result.plot_frailties(), out / "frailties.png")
-        if not arguments.ml:
-            _write_plot(result.check(), out / "check.png")
-    return bool(result.converged)
+        _write_fit(result, out)
+        if result.converged:
+            _write_findings(result, out)
+    return result
 
 
-def simulate(arguments: Namespace) -> bool:
-    parameters = dict(
-        arguments.parameters or ({"shape": 1.5, "scale": 100.0} if arguments.baseline == "weibull" else {})
-    )
-    options = _given(
-        arguments, "frailty", "theta", "effects", "censor_rate", "censoring", "round_to", "follow_up", "seed"
-    )
-    beta, baseline = [value for part in arguments.beta for value in part], bf.lifetime(arguments.baseline, **parameters)
+def _sample(arguments: Namespace, data: pd.DataFrame, out: Path | None) -> bf.BayesFit:
+    options = _given(arguments, "seed", *_MODEL, *_SAMPLING)
+    result = bf.fitbayes(arguments.formula, data, progress=not arguments.quiet, **options)
+    print(result)
+    if out is not None:
+        _write_fit(result, out)
+        _write_findings(result, out)
+        write_plot(result.check(), out / "check.png")
+    return result
+
+
+def _write_fit(result: bf.MLFit | bf.BayesFit, out: Path) -> None:
+    write_csv(result.summary().reset_index(names="parameter"), out / "summary.csv")
+    result.save(out / "fit.nc")
+
+
+def _write_findings(result: bf.MLFit | bf.BayesFit, out: Path) -> None:
+    """The survival curves, and the coefficients and frailties if the model has any."""
+    write_plot(result.plot_survival(), out / "survival.png")
+    if any(label.startswith("beta[") for label in result.summary().index):
+        write_plot(result.plot_coefficients(), out / "coefficients.png")
+    if result.frailty != "none":
+        write_csv(result.frailties().reset_index(names="cluster"), out / "frailties.csv")
+        write_plot(result.plot_frailties(), out / "frailties.png")
+
+
+def simulate(arguments: Namespace) -> int:
+    """Simulate clustered data as CSV."""
+    parameters = dict(arguments.parameters or _DEFAULT_PARAMETERS.get(arguments.baseline, {}))
+    baseline = bf.lifetime(arguments.baseline, **parameters)
+    beta = [value for word in arguments.beta for value in word]  # each word may list several, with commas
+    options = _given(arguments, *_SIMULATION)
     data = bf.genfrail(arguments.clusters, arguments.cluster_size, beta=beta, baseline=baseline, **options)
     if arguments.out is None:
         data.to_csv(sys.stdout, index=False)
     else:
-        _write_csv(data, Path(arguments.out))
-    return True
+        write_csv(data, Path(arguments.out))
+    return status.DONE
 
 
-def sbc(arguments: Namespace) -> bool:
-    data, out = _begin(arguments)
-    result = bf.sbc(
-        arguments.formula,
-        data,
-        progress=not arguments.quiet,
-        **_given(arguments, "simulations", "seed", "n_jobs", *_MODEL),
-    )
+def sbc(arguments: Namespace) -> int:
+    """Check calibration on a file's design. The outputs are written whatever the verdict."""
+    data = _read_file(arguments)
+    out = prepare_folder(arguments.out)
+    options = _given(arguments, *_CALIBRATION, *_MODEL)
+    result = bf.sbc(arguments.formula, data, progress=not arguments.quiet, **options)
     print(result)
     if out is not None:
-        _write_csv(result.summary().reset_index(names="parameter"), out / "summary.csv")
-        _write_csv(result.ranks.join(result.runs), out / "ranks.csv")
-        _write_plot(result.plot(), out / "sbc.png")
-    return True
+        write_csv(result.summary().reset_index(names="parameter"), out / "summary.csv")
+        write_csv(result.ranks.join(result.runs), out / "ranks.csv")
+        write_plot(result.plot(), out / "sbc.png")
+    faults = status.calibration_faults(result)
+    for fault in faults:
+        print(f"bayesfrail: calibration failed: {fault}.", file=sys.stderr)
+    return status.UNTRUSTED if faults else status.DONE
+
+
+COMMANDS: dict[str, Callable[[Namespace], int]] = {"fit": fit, "simulate": simulate, "sbc": sbc}
