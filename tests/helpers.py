@@ -4,7 +4,10 @@ import json
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from pytensor.compile.mode import Mode
+from scipy import stats
 
 import bayesfrail as bf
 
@@ -12,6 +15,8 @@ ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 EYES = "Surv(time, status) ~ trt + cluster(id)"
 FRAILTIES = {"gamma": 0.8, "invgauss": 1.2, "lognormal": 0.7, "pvf": 0.4, "posstab": 0.7}
+WITH_DENSITY = ["gamma", "invgauss", "lognormal"]  # the frailties that interval censoring can take
+FLEXIBLE = ["piecewise", "spline"]
 LAWS = {
     "exponential": {"rate": 0.4},
     "weibull": {"shape": 1.6, "scale": 3.0},
@@ -26,6 +31,9 @@ LAWS = {
 }
 WEIBULL = bf.lifetime("weibull", **LAWS["weibull"])
 SIMULATED = "Surv(time, status) ~ Z1 + cluster(family)"
+ENGINES = ["bayes", "weibull", "spline", "nonparametric", "score"]  # of eyes_fit
+QUIET = {"seed": 1, "progress": False}
+PYTHON = Mode(linker="py", optimizer=None)  # runs a graph without compiling it
 
 
 def reference(name):
@@ -42,11 +50,24 @@ def simulate(clusters=200, size=2, frailty="gamma", **options):
     return bf.genfrail(clusters, size, frailty=frailty, **defaults | options)
 
 
-@cache
 def eyes_fit(engine, frailty="gamma"):
     """One seeded fit of the retinopathy data for all the tests of a process."""
+    return _eyes_fit(engine, frailty)  # a cache would tell a default argument from the same one given
+
+
+@cache
+def _eyes_fit(engine, frailty):
     eyes = bf.load_dataset("retinopathy")
     if engine == "bayes":
-        return bf.fitbayes(EYES, eyes, frailty=frailty, seed=1, progress=False)
-    options = {"score": {"method": "score"}}.get(engine, {"baseline": engine})
-    return bf.fitfrail(EYES, eyes, frailty=frailty, **options)
+        return bf.fitbayes(EYES, eyes, frailty=frailty, **QUIET)
+    if engine == "score":
+        return bf.fitfrail(EYES, eyes, frailty=frailty, method="score")
+    return bf.fitfrail(EYES, eyes, frailty=frailty, baseline=engine)
+
+
+def pit_pvalue(fit, draws):
+    """Kolmogorov's test of the line in the last panel of ``check()``: the PIT's distribution less the uniform."""
+    line = fit.check(draws=draws).axes[3].lines[-1]
+    distance = np.abs(line.get_ydata()).max()
+    assert distance > 0  # or this is the axis
+    return stats.kstwo.sf(distance, fit.n_obs)
