@@ -1,63 +1,171 @@
-"""Predictions, residual life, frailties and plots."""
+"""Predictions, residual life and frailties."""
 
 import tracemalloc
+from functools import cache
+from typing import NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
+import oracles
 import pandas as pd
 import pytest
-from helpers import FRAILTIES, LAWS, SIMULATED, eyes_fit, simulate
+from helpers import ENGINES, FLEXIBLE, FRAILTIES, LAWS, SIMULATED, WEIBULL, eyes_fit, simulate
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayesfrail as bf
 
 BOUNDS = ["estimate", "lower", "upper"]
-ENGINES = ["bayes", "weibull", "spline", "nonparametric", "score"]
+engines = pytest.mark.parametrize("engine", ENGINES)
+conditioning = pytest.mark.parametrize("conditional", [False, True], ids=["marginal", "conditional"])
 
 
-@pytest.mark.parametrize("frailty", FRAILTIES)
-def test_predictions_agree_with_direct_simulation(frailty):
+class Simulation(NamedTuple):
+    """Many subjects drawn from a fitted model, all with the covariate of ``new``."""
+
+    fit: bf.MLFit
+    new: dict
+    frailty: np.ndarray
+    time: np.ndarray
+    evidence: np.ndarray  # the likelihood of the rows of the cluster of ``new``, under each frailty
+
+    def weights(self, conditional):
+        return self.evidence if conditional else np.ones(len(self.time))
+
+
+@pytest.fixture(scope="module", params=FRAILTIES)
+def direct(request):
+    frailty = request.param
     data = simulate(300, 3, frailty)
     fit = bf.fitfrail(SIMULATED, data, baseline="weibull", frailty=frailty)
-    (beta, shape, scale, theta), rng = fit.summary().estimate, np.random.default_rng(0)
+    beta, shape, scale, theta = fit.summary().estimate
+    rng = np.random.default_rng(0)
     w = bf.frailty_law(frailty, theta).rvs(400_000, rng)
-    t = scale * (rng.standard_exponential(len(w)) / w / np.exp(beta * 0.5)) ** (1 / shape)
-    own = data[data.family == data.groupby("family").status.sum().idxmax()]
-    evidence = own.status.sum() * np.log(w) - w * ((own.time / scale) ** shape * np.exp(beta * own.Z1)).sum()
-    new = {"Z1": [0.5], "family": [own.family.iloc[0]]}
-    for conditional, weights in ((False, np.ones(len(w))), (True, np.exp(evidence - evidence.max()))):
-        survival, rmst = (
-            fit.predict(new, times=[1, 3], kind=kind, conditional=conditional).estimate for kind in ("survival", "rmst")
-        )
-        assert_allclose(survival, [np.average(t > x, weights=weights) for x in (1, 3)], atol=0.004)
-        assert_allclose(rmst, [np.average(np.minimum(t, x), weights=weights) for x in (1, 3)], rtol=0.005)
-        late = fit.residual_life(1, new, kind="percentile", p=0.7, conditional=conditional).estimate[0]
-        assert_allclose(np.average(t < 1 + late, weights=weights * (t > 1)), 0.7, atol=0.005)
-    assert_allclose(
-        fit.residual_life(1, new, conditional=True).estimate, np.average(t - 1, weights=weights * (t > 1)), rtol=0.015
-    )
-    expected = [np.average(w, weights=weights), *np.quantile(w, [0.025, 0.975], weights=weights, method="inverted_cdf")]
-    assert_allclose(fit.frailties().loc[new["family"][0]], expected, rtol=0.06)
+    time = scale * (rng.standard_exponential(len(w)) / w / np.exp(beta * 0.5)) ** (1 / shape)
+
+    family = data.groupby("family").status.sum().idxmax()
+    own = data[data.family == family]
+    exposure = np.sum((own.time / scale) ** shape * np.exp(beta * own.Z1))
+    log_evidence = own.status.sum() * np.log(w) - w * exposure
+    return Simulation(fit, {"Z1": [0.5], "family": [family]}, w, time, np.exp(log_evidence - log_evidence.max()))
 
 
-@pytest.mark.parametrize("effects", ["ph", "aft"])
-@pytest.mark.parametrize("baseline", [*LAWS, "piecewise", "spline"])
-def test_the_kinds_of_prediction_agree(baseline, effects):
-    law = bf.lifetime(baseline, **LAWS[baseline]) if baseline in LAWS else bf.lifetime("weibull", **LAWS["weibull"])
+@conditioning
+def test_survival_agrees_with_direct_simulation(direct, conditional):
+    survival = direct.fit.predict(direct.new, times=[1, 3], conditional=conditional).estimate
+    expected = [np.average(direct.time > t, weights=direct.weights(conditional)) for t in (1, 3)]
+    assert_allclose(survival, expected, atol=0.004)
+
+
+@conditioning
+def test_the_restricted_mean_agrees_with_direct_simulation(direct, conditional):
+    rmst = direct.fit.predict(direct.new, times=[1, 3], kind="rmst", conditional=conditional).estimate
+    expected = [np.average(np.minimum(direct.time, t), weights=direct.weights(conditional)) for t in (1, 3)]
+    assert_allclose(rmst, expected, rtol=0.005)
+
+
+@conditioning
+def test_a_percentile_of_residual_life_agrees_with_direct_simulation(direct, conditional):
+    late = direct.fit.residual_life(1, direct.new, kind="percentile", p=0.7, conditional=conditional).estimate[0]
+    survivors = direct.weights(conditional) * (direct.time > 1)
+    assert_allclose(np.average(direct.time < 1 + late, weights=survivors), 0.7, atol=0.005)
+
+
+def test_mean_residual_life_agrees_with_direct_simulation(direct):
+    mean = direct.fit.residual_life(1, direct.new, conditional=True).estimate
+    survivors = direct.evidence * (direct.time > 1)
+    assert_allclose(mean, np.average(direct.time - 1, weights=survivors), rtol=0.015)
+
+
+def test_a_clusters_frailty_agrees_with_direct_simulation(direct):
+    mean = np.average(direct.frailty, weights=direct.evidence)
+    bounds = np.quantile(direct.frailty, [0.025, 0.975], weights=direct.evidence, method="inverted_cdf")
+    assert_allclose(direct.fit.frailties().loc[direct.new["family"][0]], [mean, *bounds], rtol=0.06)
+
+
+every_effect = pytest.mark.parametrize("effects", ["ph", "aft"])
+every_baseline = pytest.mark.parametrize("baseline", [*LAWS, *FLEXIBLE])
+Z1 = 0.4
+NEW = {"Z1": [Z1]}
+UP_TO_FOUR = np.linspace(0, 2, 4001) ** 2  # dense near 0, where a hazard may be steep
+
+
+@cache
+def pvf_fit(baseline, effects):
+    """The fit and its data."""
+    law = bf.lifetime(baseline, **LAWS[baseline]) if baseline in LAWS else WEIBULL
     data = simulate(1500, 2, "pvf", baseline=law, effects=effects)
-    fit, new = bf.fitfrail(SIMULATED, data, baseline=baseline, effects=effects, frailty="pvf"), {"Z1": [0.4]}
-    times = np.linspace(0, 2, 4001) ** 2
-    survival, hazard, cumhaz = (
-        fit.predict(new, times=times, kind=kind).estimate for kind in ("survival", "hazard", "cumhaz")
-    )
-    assert_allclose(survival, np.exp(-cumhaz))
-    assert_allclose(integrate.trapezoid(hazard[1:], times[1:]), cumhaz.iloc[-1], rtol=1e-3)
-    assert_allclose(fit.predict(new, times=4, kind="rmst").estimate, integrate.trapezoid(survival, times), rtol=1e-6)
-    median = fit.residual_life(4, new, kind="median").estimate[0]
-    assert_allclose(fit.predict(new, times=4 + median).estimate, survival.iloc[-1] / 2, rtol=1e-8)
+    return bf.fitfrail(SIMULATED, data, baseline=baseline, effects=effects, frailty="pvf"), data
 
 
+def assert_curves_are_the_pvf_transform(fit, times, cumhaz):
+    """``cumhaz`` is that of the subject ``NEW`` with a frailty of 1."""
+    exponent, _, _ = oracles.laplace_exponent("pvf", fit.summary().estimate["theta"], cumhaz)
+    subnormal = np.finfo(float).tiny  # below this a number has too few digits for a relative error
+    assert_allclose(fit.predict(NEW, times=times, kind="cumhaz").estimate, exponent, rtol=1e-9, atol=subnormal)
+    assert_allclose(fit.predict(NEW, times=times).estimate, np.exp(-exponent), rtol=1e-9)
+
+
+@every_effect
+@pytest.mark.parametrize("baseline", LAWS)
+def test_parametric_curves_are_the_formula_at_the_estimates(baseline, effects):
+    fit, _ = pvf_fit(baseline, effects)
+    estimate = fit.summary().estimate
+    law = bf.lifetime(baseline, **estimate[list(LAWS[baseline])])
+    ratio = np.exp(estimate["beta[Z1]"] * Z1)
+    cumhaz = ratio * law.cumhaz(UP_TO_FOUR) if effects == "ph" else law.cumhaz(UP_TO_FOUR / ratio)
+    assert_curves_are_the_pvf_transform(fit, UP_TO_FOUR, cumhaz)
+
+
+@every_effect
+@pytest.mark.parametrize("baseline", FLEXIBLE)
+def test_flexible_curves_are_the_formula_at_the_estimates(baseline, effects):
+    fit, data = pvf_fit(baseline, effects)
+    estimate = fit.summary().estimate
+    beta = estimate["beta[Z1]"]
+    rates = estimate.filter(like="rate").to_numpy()
+    edges = np.array([0, *fit.knots, data.time.max()])
+    middles = (edges[:-1] + edges[1:]) / 2  # clear of the ramps that join the steps under aft
+    if baseline == "piecewise":
+        _, areas = oracles.piecewise_basis(fit.knots, middles)
+    else:
+        _, areas = oracles.spline_basis(fit.knots, edges[-1], middles)
+    if baseline == "spline" and effects == "aft":  # its last two functions share a rate
+        rates = np.append(rates, rates[-1])
+
+    if effects == "ph":
+        assert_curves_are_the_pvf_transform(fit, middles, np.exp(beta * Z1) * (areas @ rates))
+    else:  # the knots are on an average subject's clock, and the rates on that of covariates 0
+        average = np.exp(beta * data.Z1.mean())
+        assert_curves_are_the_pvf_transform(fit, middles * np.exp(beta * Z1) / average, areas @ rates / average)
+
+
+@every_effect
+@every_baseline
+def test_the_hazard_integrates_to_the_cumulative_hazard(baseline, effects):
+    fit, _ = pvf_fit(baseline, effects)
+    hazard = fit.predict(NEW, times=UP_TO_FOUR, kind="hazard").estimate
+    area = integrate.trapezoid(hazard[1:], UP_TO_FOUR[1:])
+    assert_allclose(area, fit.predict(NEW, times=4, kind="cumhaz").estimate, rtol=1e-3)
+
+
+@every_effect
+@every_baseline
+def test_survival_integrates_to_the_restricted_mean(baseline, effects):
+    fit, _ = pvf_fit(baseline, effects)
+    area = integrate.trapezoid(fit.predict(NEW, times=UP_TO_FOUR).estimate, UP_TO_FOUR)
+    assert_allclose(fit.predict(NEW, times=4, kind="rmst").estimate, area, rtol=1e-6)
+
+
+@every_effect
+@every_baseline
+def test_survival_halves_over_the_median_residual_life(baseline, effects):
+    fit, _ = pvf_fit(baseline, effects)
+    median = fit.residual_life(4, NEW, kind="median").estimate[0]
+    before, after = fit.predict(NEW, times=[4, 4 + median]).estimate
+    assert_allclose(after, before / 2, rtol=1e-8)
+
+
+@pytest.mark.parametrize("life", [0, 5])
 @pytest.mark.parametrize(
     ("baseline", "frailty", "theta"),
     [
@@ -69,59 +177,76 @@ def test_the_kinds_of_prediction_agree(baseline, effects):
         ("spline", "invgauss", 1),
     ],
 )
-def test_mean_residual_life_is_the_area_under_the_curve(baseline, frailty, theta):
-    law = (
-        bf.lifetime("loglogistic", shape=3, scale=3)
-        if baseline == "loglogistic"
-        else bf.lifetime("weibull", shape=1.6, scale=3)
-    )
+def test_mean_residual_life_is_the_area_under_the_curve(baseline, frailty, theta, life):
+    law = bf.lifetime("loglogistic", shape=3, scale=3) if baseline == "loglogistic" else WEIBULL
     data = simulate(4000, 2, frailty, theta=theta, baseline=law, effects="ph")
-    fit, new = bf.fitfrail(SIMULATED, data, baseline=baseline, frailty=frailty, effects="ph"), {"Z1": [0.0]}
-    for life in (0, 5):
-        x = np.linspace(-25, 400, 85001)
-        curve = fit.predict(new, times=[life, *(life + np.exp(x))]).estimate.to_numpy()
-        assert_allclose(fit.residual_life(life, new).estimate, curve[1:] @ np.exp(x) * 0.005 / curve[0], rtol=2e-5)
+    fit = bf.fitfrail(SIMULATED, data, baseline=baseline, frailty=frailty, effects="ph")
+    new = {"Z1": [0.0]}
+    log_waits, spacing = np.linspace(-25, 400, 85001, retstep=True)
+    waits = np.exp(log_waits)
+    curve = fit.predict(new, times=[life, *(life + waits)]).estimate.to_numpy()
+    assert_allclose(fit.residual_life(life, new).estimate, curve[1:] @ waits * spacing / curve[0], rtol=2e-5)
 
 
-def test_a_mean_that_does_not_exist():
-    new = {"trt": [0], "id": [bf.load_dataset("retinopathy").groupby("id").status.sum().idxmax()]}
-    mle, posterior = eyes_fit("weibull"), eyes_fit("bayes")
-    assert mle.residual_life(10, new).estimate[0] == np.inf
-    assert np.isfinite(mle.residual_life(10, new, conditional=True)[BOUNDS]).all().all()
-    share = float((posterior.idata.posterior["shape"] <= posterior.idata.posterior["theta"]).mean())
+FRAIL_PATIENT = {"trt": [0], "id": [bf.load_dataset("retinopathy").groupby("id").status.sum().idxmax()]}
+
+
+def test_a_mean_that_does_not_exist_is_infinite():
+    assert eyes_fit("weibull").residual_life(10, FRAIL_PATIENT).estimate[0] == np.inf
+
+
+def test_a_clusters_events_make_its_mean_finite():
+    table = eyes_fit("weibull").residual_life(10, FRAIL_PATIENT, conditional=True)
+    assert np.isfinite(table[BOUNDS]).all(axis=None)
+
+
+def test_a_posterior_says_in_how_many_draws_the_mean_is_infinite():
+    fit = eyes_fit("bayes")
+    share = float((fit.idata.posterior["shape"] <= fit.idata.posterior["theta"]).mean())
     with pytest.warns(bf.DataWarning, match=f"infinite in up to {100 * share:.3g}%"):
-        assert posterior.residual_life(10, new).infinite_share[0] == share
-    assert list(posterior.residual_life(10, new, kind="median")) == ["row", "life", *BOUNDS]
+        assert fit.residual_life(10, FRAIL_PATIENT).infinite_share[0] == share
 
 
-def test_no_frailty_residual_life_is_residlife():
+def test_a_median_has_no_infinite_share():
+    assert list(eyes_fit("bayes").residual_life(10, FRAIL_PATIENT, kind="median")) == ["row", "life", *BOUNDS]
+
+
+@pytest.mark.parametrize("kind", ["mean", "median"])
+def test_no_frailty_residual_life_is_residlife(kind):
     fit = bf.fitfrail("Surv(years, status) ~ hormon", bf.load_dataset("gbsg"), baseline="weibull")
     beta, shape, scale = fit.summary().estimate
-    expected = bf.residlife(
-        [0, 4, 300], "weibull", {"shape": shape, "scale": scale * np.exp(-beta / shape)}, kind="all"
-    )
-    for kind in ("mean", "median"):
-        assert_allclose(fit.residual_life([0, 4, 300], {"hormon": [1]}, kind=kind).estimate, expected[kind], rtol=1e-8)
+    treated = {"shape": shape, "scale": scale * np.exp(-beta / shape)}
+    expected = bf.residlife([0, 4, 300], "weibull", treated, kind="all")
+    assert_allclose(fit.residual_life([0, 4, 300], {"hormon": [1]}, kind=kind).estimate, expected[kind], rtol=1e-8)
 
 
-def test_intervals_follow_the_draws_and_the_covariance():
-    posterior, new = eyes_fit("bayes"), {"trt": [1]}
-    beta, shape, scale, theta = (
-        posterior.idata.posterior[name].values.ravel() for name in ("beta", "shape", "scale", "theta")
-    )
-    draws = (1 + theta * (30 / scale) ** shape * np.exp(beta)) ** (-1 / theta)
-    assert_allclose(
-        posterior.predict(new, times=30, level=0.8)[BOUNDS].iloc[0], [draws.mean(), *np.quantile(draws, [0.1, 0.9])]
-    )
-    assert_allclose(
-        eyes_fit("weibull").predict(new, times=30)[BOUNDS], posterior.predict(new, times=30)[BOUNDS], atol=0.008
-    )
-    assert_allclose(eyes_fit("weibull").kendall_tau(), posterior.kendall_tau(), atol=0.02)
-    assert_allclose(eyes_fit("weibull").hazard_ratios(), np.exp(eyes_fit("weibull").summary()[BOUNDS][:1]), rtol=1e-6)
+def test_a_posterior_interval_follows_the_draws():
+    fit = eyes_fit("bayes")
+    draws = {name: variable.values.ravel() for name, variable in fit.idata.posterior.data_vars.items()}
+    cumhaz = (30 / draws["scale"]) ** draws["shape"] * np.exp(draws["beta"])
+    survival = (1 + draws["theta"] * cumhaz) ** (-1 / draws["theta"])
+    table = fit.predict({"trt": [1]}, times=30, level=0.8)
+    assert_allclose(table[BOUNDS].iloc[0], [survival.mean(), *np.quantile(survival, [0.1, 0.9])])
+
+
+def test_the_engines_agree_on_an_interval_for_survival():
+    delta = eyes_fit("weibull").predict({"trt": [1]}, times=30)
+    posterior = eyes_fit("bayes").predict({"trt": [1]}, times=30)
+    assert_allclose(delta[BOUNDS], posterior[BOUNDS], atol=0.008)
+
+
+def test_the_engines_agree_on_kendall_tau():
+    assert_allclose(eyes_fit("weibull").kendall_tau(), eyes_fit("bayes").kendall_tau(), atol=0.02)
+
+
+def test_hazard_ratios_are_exponentiated_coefficients():
+    fit = eyes_fit("weibull")
+    assert_allclose(fit.hazard_ratios(), np.exp(fit.summary()[BOUNDS][:1]), rtol=1e-6)
 
 
 def test_gamma_frailties_are_conjugate():
-    fit, eyes = eyes_fit("weibull"), bf.load_dataset("retinopathy")
+    fit = eyes_fit("weibull")
+    eyes = bf.load_dataset("retinopathy")
     beta, shape, scale, theta = fit.summary().estimate
     sums = eyes.assign(s=(eyes.time / scale) ** shape * np.exp(beta * eyes.trt)).groupby("id")[["status", "s"]].sum()
     law = stats.gamma(1 / theta + sums.status, scale=1 / (1 / theta + sums.s))
@@ -130,58 +255,94 @@ def test_gamma_frailties_are_conjugate():
     assert_allclose(eyes_fit("bayes").frailties().estimate, law.mean(), rtol=0.06)
 
 
-@pytest.mark.parametrize("engine", ENGINES)
-def test_every_fit_answers_alike(engine):
+ROWS = pd.DataFrame({"extra": list("abc"), "id": [5, -1, 5], "trt": [0, 0, 1]}, index=list("xyz"))  # -1 is unknown
+kinds = pytest.mark.parametrize("kind", ["survival", "hazard", "cumhaz", "rmst"])
+
+
+@engines
+@kinds
+def test_a_prediction_has_a_line_for_each_row_and_time(kind, engine):
+    table = eyes_fit(engine).predict(ROWS, times=[5, 40], kind=kind)
+    assert list(table) == ["row", "time", *BOUNDS]
+    assert table.row.tolist() == list("xxyyzz")
+
+
+@engines
+@kinds
+def test_a_conditional_estimate_is_inside_its_interval(kind, engine):
+    table = eyes_fit(engine).predict(ROWS, times=[5, 40], kind=kind, conditional=True)
+    assert table.estimate.between(table.lower, table.upper, inclusive="neither").all()
+
+
+@engines
+@kinds
+def test_only_an_unknown_cluster_gets_the_marginal_prediction(kind, engine):
+    marginal = eyes_fit(engine).predict(ROWS, times=[5, 40], kind=kind)
+    conditional = eyes_fit(engine).predict(ROWS, times=[5, 40], kind=kind, conditional=True)
+    assert np.isclose(marginal.estimate, conditional.estimate).tolist() == [False, False, True, True, False, False]
+
+
+@engines
+def test_survival_at_time_zero_is_certain(engine):
+    assert eyes_fit(engine).predict(ROWS, times=0)[BOUNDS].eq(1).all(axis=None)
+
+
+@engines
+def test_adjusted_survival_averages_the_rows_fitted(engine):
     fit = eyes_fit(engine)
-    new = pd.DataFrame({"extra": list("abc"), "id": [5, -1, 5], "trt": [0, 0, 1]}, index=list("xyz"))
-    for kind in ("survival", "hazard", "cumhaz", "rmst"):
-        marginal, conditional = (fit.predict(new, times=[5, 40], kind=kind, conditional=c) for c in (False, True))
-        assert list(marginal) == ["row", "time", *BOUNDS]
-        assert marginal.row.tolist() == list("xxyyzz")
-        assert ((conditional.lower < conditional.estimate) & (conditional.estimate < conditional.upper)).all()
-        assert np.isclose(marginal.estimate, conditional.estimate).tolist() == [False, False, True, True, False, False]
-    assert fit.predict(new, times=0)[BOUNDS].eq(1).all().all()
     assert_allclose(fit.adjusted_survival([5, 40]).estimate, fit.predict(times=[5, 40]).groupby("time").estimate.mean())
-    assert_allclose(
-        fit.adjusted_survival(40, by="trt")[BOUNDS], fit.predict({"trt": [0, 1]}, times=40)[BOUNDS], rtol=1e-6
-    )
+
+
+@engines
+def test_adjusting_by_the_only_covariate_is_predicting(engine):
+    fit = eyes_fit(engine)
+    expected = fit.predict({"trt": [0, 1]}, times=40)
+    assert_allclose(fit.adjusted_survival(40, by="trt")[BOUNDS], expected[BOUNDS], rtol=1e-6)
+
+
+@engines
+def test_a_fit_counts_its_data(engine):
+    fit = eyes_fit(engine)
     assert (fit.n_obs, fit.n_events, fit.n_clusters, fit.n_dropped) == (394, 155, 197, 0)
-    for name in [name for name in dir(fit) if name.startswith("plot_")]:
-        ax = plt.subplots()[1]
-        assert getattr(fit, name)(ax=ax) is ax
-        assert ax.lines
-        ax.figure.canvas.draw()
 
 
-def test_adjusting_sets_or_selects_the_group():
-    data = bf.load_dataset("veteran")
-    fit = bf.fitfrail("Surv(time, status) ~ karno + celltype", data, baseline="weibull")
-    assert_allclose(
-        fit.adjusted_survival(90, by="celltype").estimate[1],
-        fit.predict(data.assign(celltype="large"), times=90).estimate.mean(),
-    )
-    for by, standardize in (("celltype", False), ("prior", True)):
-        assert_allclose(
-            fit.adjusted_survival(90, by, standardize=standardize).estimate,
-            fit.predict(times=90).estimate.groupby(data[by]).mean(),
-        )
+VETERAN = bf.load_dataset("veteran")
 
 
-def test_new_data_are_checked():
-    fit = bf.fitfrail("Surv(time, status) ~ karno + celltype + C(prior) + strata(trt)", bf.load_dataset("veteran"))
-    good = {"karno": [50], "celltype": ["large"], "prior": [10], "trt": [1]}
-    faults = [
-        ({"celltype": ["giant"]}, "'celltype' has the level 'giant'"),
-        ({"prior": [5]}, "'prior' has the level 5"),
-        ({"trt": [3]}, "'trt' has the stratum 3"),
-        ({"karno": [np.nan]}, "'karno' is missing"),
-        ({"karno": ["high"]}, "'karno' must be numeric"),
-    ]
-    for change, message in faults:
-        with pytest.raises(bf.DataError, match=message):
-            fit.predict(good | change, times=10)
-    with pytest.raises(bf.DataError, match="no column 'karno'"):
-        fit.predict({name: good[name] for name in list(good)[1:]}, times=10)
+@pytest.fixture(scope="module")
+def by_cell_type():
+    return bf.fitfrail("Surv(time, status) ~ karno + celltype", VETERAN, baseline="weibull")
+
+
+def test_standardizing_puts_every_row_in_the_group(by_cell_type):
+    as_large = by_cell_type.predict(VETERAN.assign(celltype="large"), times=90)
+    assert_allclose(by_cell_type.adjusted_survival(90, by="celltype").estimate[1], as_large.estimate.mean())
+
+
+@pytest.mark.parametrize(
+    ("by", "standardize"), [("celltype", False), ("prior", True)], ids=["not standardized", "not in the model"]
+)
+def test_otherwise_a_group_averages_its_own_rows(by, standardize, by_cell_type):
+    expected = by_cell_type.predict(times=90).estimate.groupby(VETERAN[by]).mean()
+    assert_allclose(by_cell_type.adjusted_survival(90, by, standardize=standardize).estimate, expected)
+
+
+GOOD_ROW = pd.DataFrame({"karno": [50], "celltype": ["large"], "prior": [10], "trt": [1]})
+FAULTS = {
+    "'celltype' has the level 'giant'": GOOD_ROW.assign(celltype="giant"),
+    "'prior' has the level 5": GOOD_ROW.assign(prior=5),
+    "'trt' has the stratum 3": GOOD_ROW.assign(trt=3),
+    "'karno' is missing": GOOD_ROW.assign(karno=np.nan),
+    "'karno' must be numeric": GOOD_ROW.assign(karno="high"),
+    "no column 'karno'": GOOD_ROW.drop(columns="karno"),
+}
+
+
+@pytest.mark.parametrize("message", FAULTS)
+def test_faulty_new_data_are_refused(message):
+    fit = bf.fitfrail("Surv(time, status) ~ karno + celltype + C(prior) + strata(trt)", VETERAN)
+    with pytest.raises(bf.DataError, match=message):
+        fit.predict(FAULTS[message].to_dict("list"), times=10)
 
 
 def test_memory_does_not_grow_with_rows_times_draws():
@@ -193,23 +354,8 @@ def test_memory_does_not_grow_with_rows_times_draws():
     assert peak < 5000 * 4000 * 8 / 3
 
 
-def test_labels_stay_text():
-    data = simulate(20).assign(
-        g=lambda d: np.where(d.rep == 1, "<b>a</b>", r"$\nosuch$"), family=lambda d: "$_" + d.family.astype(str) + "^$"
-    )
-    fit, curve = (
-        bf.fitfrail("Surv(time, status) ~ g + cluster(family)", data),
-        bf.kaplan_meier("Surv(time, status) ~ g", data),
-    )
-    for shown in (fit, curve):
-        assert "&lt;b&gt;" in shown._repr_html_()
-        assert "<b>" not in shown._repr_html_()
-    for ax in (fit.plot_survival(), fit.plot_frailties(), fit.plot_loglog("g"), curve.plot()):
-        ax.figure.canvas.draw()  # raises if a label is typeset as mathematics
-    assert len(bf.plot_frailty_laws().lines) == 5
-
-
-def test_a_spline_hazard_that_ends_at_zero_has_no_mean():
+@pytest.mark.parametrize("kind", ["mean", "median"])
+def test_life_is_infinite_past_a_spline_hazard_that_ends_at_zero(kind):
     fit = eyes_fit("spline")
     assert fit.summary().estimate["rate[7]"] == 0
-    assert [fit.residual_life(70, {"trt": [0]}, kind=kind).estimate[0] for kind in ("mean", "median")] == [np.inf] * 2
+    assert fit.residual_life(70, {"trt": [0]}, kind=kind).estimate[0] == np.inf
