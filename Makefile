@@ -9,13 +9,17 @@ BIN := $(VENV)/bin
 # Without cached bytecode every import takes three times as long.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint notebooks package bench coverage clean
+.PHONY: demo test test-slow lint notebooks package bench coverage clean
 
 demo: $(VENV)/installed
 	$(BIN)/python scripts/demo.py build/demo
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(PYTEST_ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(PYTEST_ARGS)
+
+# The simulation studies.
+test-slow: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -n 2 -m slow $(PYTEST_ARGS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

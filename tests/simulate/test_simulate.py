@@ -1,34 +1,30 @@
-"""genfrail, simfrail and the bootstrap."""
+"""genfrail."""
 
 import math
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FRAILTIES, LAWS, WEIBULL, eyes_fit, simulate
+from helpers import FRAILTIES, LAWS, simulate
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayesfrail as bf
 
-STUDY = {"n_clusters": 100, "beta": [0.5], "theta": 1.0, "baseline": WEIBULL, "censor_rate": 0.2}
-
 
 @pytest.mark.parametrize("effects", ["ph", "aft"])
 @pytest.mark.parametrize("shape", [4.6, 0.2])
-def test_every_route_gives_the_same_times(shape, effects):
-    law, options = (
-        bf.lifetime("weibull", shape=shape, scale=100),
-        {"beta": [0.7, -0.2], "theta": 2, "effects": effects, "seed": 5},
-    )
-    expected = bf.genfrail(300, baseline=law, **options)
-    routes = {
+@pytest.mark.parametrize("route", ["inverse_cumhaz", "cumhaz", "hazard"])
+def test_every_route_gives_the_same_times(route, shape, effects):
+    functions = {
         "inverse_cumhaz": lambda h: 100 * h ** (1 / shape),
         "cumhaz": lambda t: math.pow(t / 100, shape),
         "hazard": lambda t: shape * (t / 100) ** shape / t,
     }
-    for name, function in routes.items():
-        pd.testing.assert_frame_equal(bf.genfrail(300, **{name: function}, **options), expected, rtol=1e-9, atol=0)
+    options = {"beta": [0.7, -0.2], "theta": 2, "effects": effects, "seed": 5}
+    expected = bf.genfrail(300, baseline=bf.lifetime("weibull", shape=shape, scale=100), **options)
+    data = bf.genfrail(300, **{route: functions[route]}, **options)
+    pd.testing.assert_frame_equal(data, expected, rtol=1e-9, atol=0)
 
 
 @pytest.mark.parametrize(
@@ -37,7 +33,8 @@ def test_every_route_gives_the_same_times(shape, effects):
     ids=["oscillating", "step"],
 )
 def test_hazard_is_integrated(hazard):
-    data, unit = (bf.genfrail(15, theta=2, hazard=h, seed=2) for h in (hazard, lambda t: 1.0))
+    data = bf.genfrail(15, theta=2, hazard=hazard, seed=2)
+    unit = bf.genfrail(15, theta=2, hazard=lambda t: 1.0, seed=2)
     areas = [
         integrate.quad(hazard, 0, t, points=[min(7.3, t)], limit=2000, epsabs=0, epsrel=1e-10)[0] for t in data.time
     ]
@@ -55,7 +52,7 @@ def test_times_follow_the_model(name, effects):
 
 
 @pytest.mark.parametrize("frailty", [*FRAILTIES, "none"])
-def test_layout(frailty):
+def test_rows_are_numbered_within_clusters_that_share_a_frailty(frailty):
     data = simulate(3, [1, 3, 2], frailty, beta=[1, 2], covariates=np.arange(12).reshape(6, 2), censor_rate=None)
     assert list(data) == ["family", "rep", "time", "status", "Z1", "Z2", "frailty"]
     assert data[["family", "rep", "Z2", "status"]].T.to_numpy().tolist() == [
@@ -67,17 +64,22 @@ def test_layout(frailty):
     assert data.frailty.nunique() == (1 if frailty == "none" else 3)
 
 
-def test_cluster_size_laws():
-    zeta = np.arange(1, 9) ** -2.0
-    laws = [
+ZETA = np.arange(1, 9) ** -2.0
+
+
+@pytest.mark.parametrize(
+    ("law", "chances", "least"),
+    [
         (bf.truncated_poisson(2, 3), stats.poisson.pmf(np.arange(4, 12), 2) / stats.poisson.sf(3, 2), 4),
-        (bf.truncated_zeta(2, 10, 2), zeta / zeta.sum(), 3),
+        (bf.truncated_zeta(2, 10, 2), ZETA / ZETA.sum(), 3),
         (stats.randint(2, 10), np.full(8, 1 / 8), 2),
-    ]
-    for law, chances, least in laws:
-        sizes = simulate(20_000, law).groupby("family").size()
-        assert_allclose(law.pmf(least + np.arange(8)), chances)
-        assert_allclose(np.bincount(sizes - least, minlength=8)[:8] / 20_000, chances, atol=0.012)
+    ],
+    ids=["poisson", "zeta", "uniform"],
+)
+def test_cluster_sizes_follow_their_law(law, chances, least):
+    sizes = simulate(20_000, law).groupby("family").size()
+    assert_allclose(law.pmf(least + np.arange(8)), chances)
+    assert_allclose(np.bincount(sizes - least, minlength=8)[:8] / 20_000, chances, atol=0.012)
 
 
 @pytest.mark.parametrize("rate", [0.05, 0.5, 0.95])
@@ -90,20 +92,37 @@ def test_censor_rate_is_met(law, rate):
     assert data.time.min() > 0
 
 
-def test_given_censoring_and_rounding():
-    whole, cut = simulate(censor_rate=None), simulate(censor_rate=None, censoring=2.5)
+def test_a_censoring_time_cuts_the_same_failures_short():
+    whole = simulate(censor_rate=None)
+    cut = simulate(censor_rate=None, censoring=2.5)
     assert_allclose(cut.time, np.minimum(whole.time, 2.5))
     assert (cut.status == (whole.time <= 2.5)).all()
-    assert_allclose(simulate(censor_rate=None, round_to=0.5).time, np.maximum(np.round(whole.time * 2) / 2, 0.5))
 
 
-def test_recurrent_gaps_fill_the_window():
+def test_times_are_rounded_but_never_to_zero():
+    exact = simulate(censor_rate=None)
+    rounded = simulate(censor_rate=None, round_to=0.5)
+    assert_allclose(rounded.time, np.maximum(np.round(exact.time * 2) / 2, 0.5))
+
+
+@pytest.fixture(scope="module")
+def by_subject():
     data = bf.genfrail(5000, theta=0.5, baseline=bf.lifetime("exponential", rate=2), follow_up=3, seed=1)
-    by_subject = data.groupby("family")
+    return data.groupby("family")
+
+
+def test_recurrent_gaps_fill_the_window(by_subject):
     assert_allclose(by_subject.time.sum(), 3)
+
+
+def test_only_the_last_gap_is_censored(by_subject):
     assert (by_subject.status.last() == 0).all()
     assert (by_subject.status.sum() == by_subject.size() - 1).all()
-    assert_allclose([by_subject.status.sum().mean(), by_subject.status.sum().var()], [6, 6 + 18], rtol=0.06)
+
+
+def test_recurrent_counts_have_negative_binomial_moments(by_subject):
+    counts = by_subject.status.sum()
+    assert_allclose([counts.mean(), counts.var()], [6, 6 + 0.5 * 6**2], rtol=0.06)
 
 
 @pytest.mark.parametrize(
@@ -124,29 +143,6 @@ def test_recurrent_gaps_fill_the_window():
         ({"size": stats.poisson(1)}, "truncated_poisson"),
     ],
 )
-def test_bad_arguments(options, message):
+def test_a_bad_argument_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         simulate(**options)
-
-
-@pytest.mark.parametrize("fit", [{"baseline": "weibull"}, {}, {"method": "score"}], ids=str)
-def test_simfrail_finds_the_estimators_sound(fit):
-    study = bf.simfrail(100, STUDY, fit, seed=1, progress=False)
-    table = study.summary()
-    assert table.truth[["beta[Z1]", "theta"]].tolist() == [0.5, 1.0]
-    assert (table.bias.abs() < 0.4 * table.sd).all()
-    assert table.coverage.between(0.88, 1).all()
-    assert_allclose(table.mean_se, table.sd, rtol=0.25)
-    assert len(study.plot().get_yticklabels()) == len(table)
-
-
-def test_simfrail_counts_failures():
-    with pytest.warns(bf.ConvergenceWarning, match="replicates failed"):
-        study = bf.simfrail(30, STUDY | {"n_clusters": 4, "censor_rate": 0.8}, seed=1, progress=False)
-    assert 0 < study.n_failed == 30 - study.summary().n.iloc[0]
-
-
-@pytest.mark.parametrize("engine", ["weibull", "nonparametric", "score"])
-def test_bootstrap_agrees_with_the_errors(engine):
-    fit = eyes_fit(engine)
-    assert_allclose(fit.bootstrap(150, seed=1, progress=False).summary().se, fit.summary().se, rtol=0.2)
