@@ -1,11 +1,12 @@
-"""What gets imported, and in which direction."""
+"""What gets imported, in which direction, and that the reference lists it."""
 
 import ast
+import re
 import subprocess
 import sys
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, eyes_fit
 
 import bayesfrail as bf
 
@@ -23,15 +24,23 @@ LAYERS = [
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 
 
-def test_imports_point_one_way():
-    for path in (ROOT / "bayesfrail").rglob("*.py"):
-        own = path.relative_to(ROOT / "bayesfrail").parts[0].removesuffix(".py")
-        modules = [
-            node.module.split(".") for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
-        ]
-        used = {parts[1] for parts in modules if parts[0] == "bayesfrail" and len(parts) > 1} - {own}
-        if not own.startswith("__"):
-            assert all(DEPTH.get(name, -2) < DEPTH.get(own, -1) for name in used), path
+PACKAGE = ROOT / "bayesfrail"
+SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
+LAYERED = [path for path in SOURCES if not path.parts[0].startswith("__")]  # the entry points may import anything
+
+
+def parts_imported(path):
+    tree = ast.parse((PACKAGE / path).read_text())
+    modules = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    return {module.split(".")[1] for module in modules if module.startswith("bayesfrail.")}
+
+
+@pytest.mark.parametrize("path", LAYERED, ids=str)
+def test_imports_point_one_way(path):
+    """The small shared modules are in no layer: they may use each other, and every layer may use them."""
+    own = path.parts[0].removesuffix(".py")
+    layers_used = parts_imported(path) & DEPTH.keys() - {own}
+    assert [name for name in layers_used if DEPTH[name] >= DEPTH.get(own, -1)] == []
 
 
 @pytest.mark.parametrize(
@@ -50,10 +59,36 @@ def test_imports_are_lazy(script, absent):
     assert subprocess.run([sys.executable, "-c", check], capture_output=True).returncode == 0
 
 
-def test_every_public_name_loads_and_is_documented():
-    reference = (ROOT / "docs" / "api.md").read_text()
-    for name in bf.__all__:
-        assert getattr(bf, name).__doc__
-        assert name in reference
-    for method in {*dir(bf.MLFit), *dir(bf.BayesFit), *bf.ops.__all__}:
-        assert method.startswith("_") or method in reference
+def reference_entries(*headings):
+    """The names that open a piece of code in the first column of the tables under some headings of docs/api.md."""
+    names = set()
+    for section in (ROOT / "docs" / "api.md").read_text().split("\n## "):
+        if section.startswith(headings):
+            first_cells = re.findall(r"^\| (`.*?) \|", section, flags=re.MULTILINE)
+            names.update(re.findall(r"`([\w.]+)[^`]*`", " ".join(first_cells)))
+    return names
+
+
+OF_THE_PACKAGE = reference_entries("Fitting", "Laws and simulation", "Classical tools and data", "PyMC")
+OF_THE_FITS = reference_entries("On both fits")
+
+
+@pytest.mark.parametrize("name", bf.__all__)
+def test_a_public_name_loads_and_has_a_docstring(name):
+    assert getattr(bf, name).__doc__
+
+
+def test_the_reference_has_an_entry_for_each_public_name_and_no_other():
+    with_tables_of_their_own = {"BayesFit", "MLFit", "ops"}
+    ops = {f"ops.{name}" for name in bf.ops.__all__}
+    assert set(bf.__all__) - with_tables_of_their_own | ops == OF_THE_PACKAGE
+
+
+@pytest.mark.parametrize("name", ["BayesFit", "MLFit"])
+def test_the_reference_has_a_table_for_each_kind_of_fit(name):
+    assert f"| On `{name}` |" in (ROOT / "docs" / "api.md").read_text()
+
+
+def test_the_reference_has_an_entry_for_each_member_of_a_fit_and_no_other():
+    members = {*dir(eyes_fit("weibull")), *dir(eyes_fit("bayes"))}
+    assert {name for name in members if not name.startswith("_")} == OF_THE_FITS
