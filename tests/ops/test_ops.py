@@ -3,26 +3,27 @@
 import os
 import subprocess
 import sys
+from functools import cache
 
 import mpmath as mp
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from helpers import FRAILTIES
+from helpers import FRAILTIES, PYTHON
 from numpy.testing import assert_allclose
 from pytensor.graph.replace import vectorize_graph
 from scipy import integrate, special, stats
 
 import bayesfrail as bf
 from bayesfrail import ops
-from bayesfrail.likelihood.graph import PYTHON
 
 
 def value(tensor):
     return tensor.eval(mode=PYTHON)
 
 
+@cache
 def with_gradient(op, count):
     inputs = [pt.dscalar() for _ in range(count)]
     y = op(*inputs)
@@ -30,69 +31,114 @@ def with_gradient(op, count):
 
 
 def exact(function, point):
+    """The value and the gradient, by mpmath."""
+    first_orders = np.eye(len(point), dtype=int).tolist()
     with mp.workdps(50):
-        orders = [(0,) * len(point), *map(tuple, np.eye(len(point), dtype=int).tolist())]
-        return [float(mp.diff(function, tuple(point), order)) for order in orders]
+        return [float(mp.diff(function, point, order)) for order in [[0] * len(point), *first_orders]]
 
 
-def test_log_gammaincc_everywhere():
-    def truth(a, x):
-        if x > a:
-            return mp.log(mp.gammainc(a, x, mp.inf, regularized=True))
-        return mp.log1p(-mp.gammainc(a, 0, x, regularized=True))
+def no_frailty_theta(frailty):
+    return 1.0 if frailty in ("pvf", "posstab") else 0.0
 
-    rng, function = np.random.default_rng(0), with_gradient(ops.log_gammaincc, 2)
-    points = [(a, a * np.exp(rng.normal() * rng.choice([0.1, 1, 2]))) for a in 10 ** rng.uniform(-6, 3.5, 80)]
-    points += [*zip(10 ** rng.uniform(-6, 2, 60), 10 ** rng.uniform(-3, 2, 60)), (2.5, 1e8), (1e4, 1e6), (0.5, 1e-30)]
-    for point in points:
-        assert_allclose(function(*point), exact(truth, point), rtol=1e-9, atol=1e-290, err_msg=str(point))
+
+def exact_log_gammaincc(a, x):
+    if x > a:
+        return mp.log(mp.gammainc(a, x, mp.inf, regularized=True))
+    return mp.log1p(-mp.gammainc(a, 0, x, regularized=True))
+
+
+def exact_log_betainc(a, b, x):
+    if x < a / (a + b):
+        return mp.log(mp.betainc(a, b, 0, x, regularized=True))
+    return mp.log1p(-mp.betainc(b, a, 0, 1 - x, regularized=True))
+
+
+def assert_gammaincc_is_exact(a, x):
+    found = with_gradient(ops.log_gammaincc, 2)(a, x)
+    assert_allclose(found, exact(exact_log_gammaincc, (a, x)), rtol=1e-9, atol=1e-290)
+
+
+@pytest.mark.parametrize("ratio", [0.02, 0.2, 0.7, 0.93, 1.01, 1.1, 1.5, 5, 50])
+@pytest.mark.parametrize("a", [1e-6, 1e-4, 0.01, 0.3, 1.0, 2.5, 20.0, 150.0, 3000.0])
+def test_log_gammaincc_about_the_mean(a, ratio):
+    assert_gammaincc_is_exact(a, a * ratio)
+
+
+@pytest.mark.parametrize("x", [1e-3, 0.02, 0.3, 0.9, 1.6, 4.0, 25.0, 100.0])
+@pytest.mark.parametrize("a", [1e-6, 1e-4, 0.003, 0.08, 0.7, 3.0, 17.0, 90.0])
+def test_log_gammaincc_at_ordinary_arguments(a, x):
+    assert_gammaincc_is_exact(a, x)
+
+
+@pytest.mark.parametrize(("a", "x"), [(2.5, 1e8), (1e4, 1e6), (0.5, 1e-30)])
+def test_log_gammaincc_far_out(a, x):
+    assert_gammaincc_is_exact(a, x)
+
+
+def test_log_gammaincc_at_the_ends():
     assert value(ops.log_gammaincc(2.0, [0.0, np.inf])).tolist() == [0, -np.inf]
 
 
-def test_log_betainc_everywhere():
-    def truth(a, b, x):
-        if x < a / (a + b):
-            return mp.log(mp.betainc(a, b, 0, x, regularized=True))
-        return mp.log1p(-mp.betainc(b, a, 0, 1 - x, regularized=True))
-
-    rng, function = np.random.default_rng(0), with_gradient(ops.log_betainc, 3)
-    for point in zip(*10 ** rng.uniform(-2, 3, (2, 60)), rng.random(60)):
-        assert_allclose(function(*point), exact(truth, point), rtol=1e-9, atol=1e-290, err_msg=str(point))
+BETA_SHAPES = [0.01, 0.3, 4.5, 60.0, 900.0]
 
 
-def test_gengamma_is_smooth_through_zero():
-    function, w = with_gradient(ops.gengamma_logsf, 2), 1.3
-    slope = -(w * w + 2) / 6 * stats.norm.pdf(w) / stats.norm.sf(w)
-    for Q in (-1e-9, -1e-200, 0.0, 1e-12):
-        assert_allclose(np.array(function(w, Q))[[0, 2]], [stats.norm.logsf(w), slope], rtol=1e-8)
+@pytest.mark.parametrize("x", [0.02, 0.45, 0.97])
+@pytest.mark.parametrize("b", BETA_SHAPES)
+@pytest.mark.parametrize("a", BETA_SHAPES)
+def test_log_betainc_is_exact(a, b, x):
+    found = with_gradient(ops.log_betainc, 3)(a, b, x)
+    assert_allclose(found, exact(exact_log_betainc, (a, b, x)), rtol=1e-9, atol=1e-290)
 
 
+@pytest.mark.parametrize("Q", [-1e-9, -1e-200, 0.0, 1e-12])
+def test_gengamma_is_smooth_through_zero(Q):
+    w = 1.3
+    logsf, _, slope_in_Q = with_gradient(ops.gengamma_logsf, 2)(w, Q)
+    assert_allclose(logsf, stats.norm.logsf(w), rtol=1e-8)
+    assert_allclose(slope_in_Q, -(w * w + 2) / 6 * stats.norm.pdf(w) / stats.norm.sf(w), rtol=1e-8)
+
+
+@pytest.mark.parametrize(("theta", "events", "s"), [(0.25, 0, 0.1), (0.45, 1, 5.0), (0.6, 3, 0.6), (0.8, 8, 2.0)])
 @pytest.mark.parametrize("frailty", FRAILTIES)
-def test_laplace_derivative_is_a_moment_of_the_density(frailty):
-    rng = np.random.default_rng(3)
-    log_w = np.linspace(-45, 8, 5301)
-    for _ in range(3):
-        theta, d, s = rng.uniform(0.2, 0.8), rng.integers(0, 9), rng.uniform(0.1, 5)
-        log_terms = bf.frailty_law(frailty, theta).logpdf(np.exp(log_w)) + (d + 1) * log_w - s * np.exp(log_w)
-        assert_allclose(
-            value(ops.log_laplace(frailty, d, s, theta)), special.logsumexp(log_terms) + np.log(0.01), rtol=1e-7
-        )
+def test_laplace_derivative_is_a_moment_of_the_density(frailty, theta, events, s):
+    log_w, spacing = np.linspace(-75, 8, 8301, retstep=True)
+    w = np.exp(log_w)
+    log_terms = bf.frailty_law(frailty, theta).logpdf(w) + (events + 1) * log_w - s * w
+    log_moment = special.logsumexp(log_terms) + np.log(spacing)
+    assert_allclose(value(ops.log_laplace(frailty, events, s, theta)), log_moment, rtol=1e-7)
 
 
-@pytest.mark.parametrize("frailty", FRAILTIES)
-def test_laplace_is_finite_and_consistent_at_the_extremes(frailty):
+EXTREME_EVENTS = np.array([0, 1, 2, 50, 700, 1999])[:, None]
+
+
+def extreme_exposures(frailty):
+    least = 1e-9 if frailty == "posstab" else 0.0  # its derivatives are infinite at 0
+    return np.tile([least, 1e-3, 1.0, 2e3, 1e8], (len(EXTREME_EVENTS), 1))
+
+
+EXTREME_THETAS = [
+    (frailty, theta)
+    for frailty in FRAILTIES
+    for theta in (abs(no_frailty_theta(frailty) - 1e-12), abs(no_frailty_theta(frailty) - 1e-4), 0.3, 0.02)
+]
+
+
+@pytest.mark.parametrize(("frailty", "theta"), EXTREME_THETAS)
+def test_laplace_is_finite_and_consistent_at_the_extremes(frailty, theta):
     """The slope in s is minus the ratio of successive derivatives, which the kernels compute separately."""
-    null = float(frailty in ("pvf", "posstab"))
-    s, theta = pt.dmatrix(), pt.dscalar()
-    events = np.array([0, 1, 2, 50, 700, 1999])[:, None]
-    now, following = (ops.log_laplace(frailty, events + more, s, theta) for more in (0, 1))
-    function = pytensor.function([s, theta], [now, following, pytensor.grad(now.sum(), s)], mode=PYTHON)
-    grid = np.tile([1e-9 if frailty == "posstab" else 0.0, 1e-3, 1.0, 2e3, 1e8], (6, 1))
-    for parameter in (abs(null - 1e-12), abs(null - 1e-4), 0.3, 0.02):
-        now, following, slope = function(grid, parameter)
-        assert np.isfinite([now, following, slope]).all()
-        assert_allclose(np.log(-slope), following - now, rtol=1e-9, atol=1e-7)
-    assert_allclose(function(grid, null)[0], -grid, rtol=1e-14)
+    s = pt.dmatrix()
+    now = ops.log_laplace(frailty, EXTREME_EVENTS, s, np.float64(theta))
+    following = ops.log_laplace(frailty, EXTREME_EVENTS + 1, s, np.float64(theta))
+    function = pytensor.function([s], [now, following, pytensor.grad(now.sum(), s)], mode=PYTHON)
+    now, following, slope = function(extreme_exposures(frailty))
+    assert np.isfinite([now, following, slope]).all()
+    assert_allclose(np.log(-slope), following - now, rtol=1e-9, atol=1e-7)
+
+
+@pytest.mark.parametrize("frailty", FRAILTIES)
+def test_laplace_at_no_frailty_is_the_exponential(frailty):
+    s = extreme_exposures(frailty)
+    assert_allclose(value(ops.log_laplace(frailty, EXTREME_EVENTS, s, no_frailty_theta(frailty))), -s, rtol=1e-14)
 
 
 @pytest.mark.parametrize("s", [1e-3, 3.0, 1e8])
@@ -115,7 +161,7 @@ def test_lognormal_keeps_its_digits_at_tiny_exposure():
 @pytest.mark.parametrize("frailty", FRAILTIES)
 def test_slope_in_theta_at_no_frailty(frailty):
     function = with_gradient(lambda s, theta: ops.log_laplace(frailty, 4, s, theta), 2)
-    null = float(frailty in ("pvf", "posstab"))
+    null = no_frailty_theta(frailty)
     assert_allclose(function(1.7, null)[2], function(1.7, abs(null - 1e-9))[2], rtol=1e-6)
 
 
@@ -128,35 +174,52 @@ OPS = {
 
 
 @pytest.mark.parametrize("name", OPS)
-def test_second_derivatives(name):
-    (op, point), x = OPS[name], pt.dvector()
+def test_second_derivatives_are_second_differences(name):
+    op, point = OPS[name]
+    x = pt.dvector()
     y = op(*(x[k] for k in range(len(point))))
     gradient = pytensor.grad(y, x)
-    function = pytensor.function(
-        [x], [y, pt.stack([pytensor.grad(gradient[k], x) for k in range(len(point))])], mode=PYTHON
-    )
-    h = 2e-4 * np.eye(len(point))
-    corners = [[[function(point + i * a + j * b)[0] * i * j for i in (1, -1) for j in (1, -1)] for a in h] for b in h]
-    assert_allclose(function(np.array(point))[1], np.sum(corners, axis=2) / (4 * 2e-4**2), rtol=1e-4, atol=1e-6)
+    hessian = pt.stack([pytensor.grad(gradient[k], x) for k in range(len(point))])
+    f = pytensor.function([x], y, mode=PYTHON)
+
+    def second_difference(a, b):
+        return f(point + a + b) - f(point + a - b) - f(point - a + b) + f(point - a - b)
+
+    step = 2e-4
+    steps = step * np.eye(len(point))
+    differences = np.array([[second_difference(a, b) for a in steps] for b in steps]) / (2 * step) ** 2
+    assert_allclose(hessian.eval({x: np.array(point)}, mode=PYTHON), differences, rtol=1e-4, atol=1e-6)
 
 
-def test_arguments_broadcast_and_vectorize():
-    events, s, theta = np.array([0, 2, 5])[:, None, None], np.array([0.5, 2.0])[:, None], np.array([0.2, 0.5, 0.7, 0.9])
-    one = np.vectorize(
-        lambda *arguments: np.log(bf.frailty_law("pvf", arguments[2]).laplace(arguments[1], arguments[0]))
-    )
-    assert_allclose(value(ops.log_laplace("pvf", events, s, theta)), one(events, s, theta), rtol=1e-12)
-    scalar = pt.dscalar()
-    batched = vectorize_graph(ops.log_laplace("pvf", events.ravel(), 0.5, scalar), {scalar: pt.as_tensor(theta)})
-    assert_allclose(value(batched), one(events.ravel(), 0.5, theta[:, None]), rtol=1e-12)
+EVENTS = np.array([0, 2, 5])
+THETAS = np.array([0.2, 0.5, 0.7, 0.9])
 
 
-def test_bad_arguments():
-    assert np.isnan(value(ops.log_laplace("gamma", [1, -1, 1], [-1.0, 1.0, 1.0], [1.0, 1.0, -1.0]))).all()
-    with pytest.raises(ValueError, match="'posstab'"):
-        ops.log_laplace("stable", 1, 1.0, 0.5)
-    with pytest.raises(ValueError, match="whole"):
-        ops.log_laplace("gamma", 1.5, 1.0, 0.5)
+@np.vectorize
+def pvf_one_at_a_time(events, s, theta):
+    return np.log(bf.frailty_law("pvf", theta).laplace(s, events))
+
+
+def test_arguments_broadcast():
+    arguments = np.ix_(EVENTS, [0.5, 2.0], THETAS)
+    assert_allclose(value(ops.log_laplace("pvf", *arguments)), pvf_one_at_a_time(*arguments), rtol=1e-12)
+
+
+def test_a_graph_can_be_vectorized():
+    theta = pt.dscalar()
+    batched = vectorize_graph(ops.log_laplace("pvf", EVENTS, 0.5, theta), {theta: pt.as_tensor(THETAS)})
+    assert_allclose(value(batched), pvf_one_at_a_time(EVENTS, 0.5, THETAS[:, None]), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("events", "s", "theta"), [(1, -1.0, 1.0), (-1, 1.0, 1.0), (1, 1.0, -1.0)])
+def test_a_negative_argument_gives_nan(events, s, theta):
+    assert np.isnan(value(ops.log_laplace("gamma", [events], [s], [theta]))).all()
+
+
+@pytest.mark.parametrize(("frailty", "events", "message"), [("stable", 1, "'posstab'"), ("gamma", 1.5, "whole")])
+def test_a_bad_argument_is_refused(frailty, events, message):
+    with pytest.raises(ValueError, match=message):
+        ops.log_laplace(frailty, events, 1.0, 0.5)
 
 
 def test_compiled_code_is_cached_across_processes():
