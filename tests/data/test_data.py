@@ -26,12 +26,12 @@ def fit(engine, data, formula=SIMULATED, **options):
 
 @cache
 def clean(engine):
-    return fit(engine, CLEAN).summary()
+    return fit(engine, CLEAN)
 
 
 def assert_same(engine, table, rows=slice(None)):
     """To rounding error for maximum likelihood, and to Monte Carlo error for the sampler."""
-    expected = clean(engine).iloc[rows]
+    expected = clean(engine).summary().iloc[rows]
     gap = abs(table.iloc[rows].estimate.to_numpy() - expected.estimate) / expected.se
     assert gap.max() < (0.15 if engine == "bayes" else 1e-4)
 
@@ -82,14 +82,16 @@ def test_same_result_and_data_untouched(name, engine):
 
 
 @engines
-def test_quoted_names_expressions_and_r_coding(engine):
-    data = CLEAN.rename(columns={"time": "days seen", "Z1": "z.1", "family": "the id"}).assign(
-        end=lambda d: np.where(d.status, "died", "left")
-    )
+def test_quoted_names_and_expressions(engine):
+    data = CLEAN.rename(columns={"time": "days seen", "Z1": "z.1", "family": "the id"})
+    data["end"] = np.where(data.status, "died", "left")
     data["days seen"] *= 365
-    assert_same(
-        engine, fit(engine, data, 'Surv(`days seen` / 365, end == "died") ~ `z.1` + cluster(`the id`)').summary()
-    )
+    formula = 'Surv(`days seen` / 365, end == "died") ~ `z.1` + cluster(`the id`)'
+    assert_same(engine, fit(engine, data, formula).summary())
+
+
+@engines
+def test_a_status_of_one_and_two_is_read_as_r_does(engine):
     with pytest.warns(bf.DataWarning, match="1 is censored and 2 is an event"):
         assert_same(engine, fit(engine, CLEAN.assign(status=CLEAN.status + 1)).summary())
 
@@ -122,7 +124,7 @@ def test_scales_do_not_matter(time, covariate, engine):
     assert_same(engine, table, [0, -1])
     survival = result.predict({"Z1": [covariate[0]]}, times=time(2.0)).estimate
     assert_allclose(
-        survival, fit(engine, CLEAN).predict({"Z1": [0]}, times=2).estimate, atol=0.005 if engine == "bayes" else 1e-6
+        survival, clean(engine).predict({"Z1": [0]}, times=2).estimate, atol=0.005 if engine == "bayes" else 1e-6
     )
 
 
@@ -171,34 +173,59 @@ def test_a_prior_tames_separation():
     assert fit("bayes", data, target_accept=0.99).summary().upper.iloc[0] < -1
 
 
-@engines
-@pytest.mark.parametrize("frailty", FRAILTIES)
-def test_a_few_huge_clusters(frailty, engine):
-    options = {"draws": 400, "tune": 200} if engine == "bayes" else {}
-    for clusters in (4,) if engine == "bayes" else (3, 10):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The sampler did not converge. The (effective|chains)")  # a short run
-            result = fit(engine, simulate(clusters, 700, frailty), frailty=frailty, **options)
-        table = result.summary()
-        assert result.converged or engine == "bayes"
-        assert abs(table.estimate.iloc[0] - 0.6) < 3 * table.se.iloc[0] < 0.12
-        assert np.isfinite(result.frailties()).all().all()
+def assert_huge_clusters_are_fitted(result):
+    beta = result.summary().iloc[0]
+    assert abs(beta.estimate - 0.6) < 3 * beta.se < 0.12
+    assert np.isfinite(result.frailties()).all(axis=None)
 
 
-@engines
+@pytest.mark.parametrize("engine", ["weibull", "nonparametric"])
+@pytest.mark.parametrize("clusters", [3, 10])
 @pytest.mark.parametrize("frailty", FRAILTIES)
-def test_data_without_frailty(frailty, engine):
-    ordered = simulate(150, 2, "none").sort_values("time")
-    result = fit(engine, ordered.assign(family=np.minimum(np.arange(300), np.arange(300)[::-1])), frailty=frailty)
+def test_a_few_huge_clusters_are_maximised(frailty, clusters, engine):
+    result = fit(engine, simulate(clusters, 700, frailty), frailty=frailty)
     assert result.converged
-    assert abs(result.summary().estimate["theta"] - (frailty in ("pvf", "posstab"))) <= (
-        0.05 if engine == "bayes" else 0
-    )
+    assert_huge_clusters_are_fitted(result)
+
+
+@pytest.mark.parametrize("frailty", FRAILTIES)
+def test_a_few_huge_clusters_are_sampled(frailty):
+    result = fit("bayes", simulate(4, 700, frailty), frailty=frailty, tune=200)
+    assert result.converged
+    assert_huge_clusters_are_fitted(result)
+
+
+@cache
+def fit_without_frailty(engine, frailty):
+    """Each cluster pairs an early time with a late one, so that no frailty can help."""
+    ordered = simulate(150, 2, "none").sort_values("time")
+    rank = np.arange(300)
+    return fit(engine, ordered.assign(family=np.minimum(rank, rank[::-1])), frailty=frailty)
+
+
+@engines
+@pytest.mark.parametrize("frailty", FRAILTIES)
+def test_data_without_frailty_put_theta_at_none(frailty, engine):
+    result = fit_without_frailty(engine, frailty)
+    none = 1 if frailty in ("pvf", "posstab") else 0
+    assert result.converged
+    assert abs(result.summary().estimate["theta"] - none) <= (0.05 if engine == "bayes" else 0)
+
+
+@engines
+@pytest.mark.parametrize("frailty", FRAILTIES)
+def test_data_without_frailty_give_finite_results(frailty, engine):
+    result = fit_without_frailty(engine, frailty)
     for table in (result.summary(), result.frailties(), result.predict({"Z1": [0]}, times=2), result.kendall_tau()):
         assert np.isfinite(table.to_numpy(float)).all()
-    if engine != "bayes":
-        assert result.on_boundary
-        assert (result.frailty_test().statistic, result.frailty_test().pvalue) == (0, 1)
+
+
+@pytest.mark.parametrize("engine", ["weibull", "nonparametric"])
+@pytest.mark.parametrize("frailty", FRAILTIES)
+def test_a_maximum_at_no_frailty_is_on_the_boundary(frailty, engine):
+    result = fit_without_frailty(engine, frailty)
+    assert result.on_boundary
+    assert (result.frailty_test().statistic, result.frailty_test().pvalue) == (0, 1)
 
 
 @engines
@@ -260,33 +287,49 @@ def test_data_errors(data, formula, message, engine):
         fit(engine, data, formula)
 
 
+EVENTS_AT_ZERO = put("time", 0).assign(status=1)
+
+
+def test_the_nonparametric_baseline_takes_an_event_at_time_zero():
+    assert fit("nonparametric", EVENTS_AT_ZERO).converged
+
+
+@pytest.mark.parametrize("engine", ["bayes", "weibull"])
+def test_a_parametric_baseline_refuses_an_event_at_time_zero(engine):
+    with pytest.raises(bf.DataError, match="'time' has an event at time 0 in rows 'r3', 'r8'"):
+        fit(engine, EVENTS_AT_ZERO)
+
+
+@pytest.mark.parametrize("engine", ["weibull", "nonparametric"])
+def test_maximum_likelihood_needs_an_event(engine):
+    with pytest.raises(bf.DataError, match="'status' shows no events"):
+        fit(engine, CLEAN.assign(status=0))
+
+
 @engines
-def test_errors_that_depend_on_the_engine(engine):
-    instant = put("time", 0).assign(status=1)
-    if engine == "nonparametric":
-        assert fit(engine, instant).converged
-    else:
-        with pytest.raises(bf.DataError, match="'time' has an event at time 0 in rows 'r3', 'r8'"):
-            fit(engine, instant)
-    if engine != "bayes":
-        with pytest.raises(bf.DataError, match="'status' shows no events"):
-            fit(engine, CLEAN.assign(status=0))
+def test_too_many_events_in_a_cluster_are_refused(engine):
     with pytest.raises(bf.DataError, match="limit for the pvf frailty is 10,000"):
         fit(engine, simulate(2, 10_001, censor_rate=None), frailty="pvf")
+
+
+@engines
+def test_an_unknown_frailty_gets_the_list(engine):
     with pytest.raises(ValueError, match="'gamma', 'invgauss', 'lognormal', 'pvf', 'posstab', 'none'"):
         fit(engine, CLEAN, frailty="normal")
 
 
-def test_levels_and_labels():
-    data = bf.load_dataset("veteran")
-    ordered = data.assign(celltype=pd.Categorical(data.celltype, ["squamous", "unused", "large", "adeno", "smallcell"]))
-    formula = "Surv(time, status) ~ celltype - 1"
-    assert list(bf.fitfrail(formula, data).summary().index) == [
-        f"beta[celltype[T.{name}]]" for name in ("large", "smallcell", "squamous")
-    ]
-    assert list(bf.fitfrail(formula, ordered).summary().index) == [
-        f"beta[celltype[T.{name}]]" for name in ("large", "adeno", "smallcell")
-    ]
+@pytest.mark.parametrize(
+    ("dtype", "levels"),
+    [
+        (str, ["large", "smallcell", "squamous"]),
+        (pd.CategoricalDtype(["squamous", "unused", "large", "adeno", "smallcell"]), ["large", "adeno", "smallcell"]),
+    ],
+    ids=["text", "categorical"],
+)
+def test_the_first_level_is_the_reference(dtype, levels):
+    data = bf.load_dataset("veteran").astype({"celltype": dtype})
+    labels = bf.fitfrail("Surv(time, status) ~ celltype - 1", data).summary().index
+    assert list(labels) == [f"beta[celltype[T.{level}]]" for level in levels]
 
 
 @pytest.mark.parametrize(
