@@ -1,5 +1,7 @@
 """The reference tables."""
 
+from functools import partial
+
 import pandas as pd
 import pytensor
 import pytensor.tensor as pt
@@ -11,7 +13,7 @@ import bayesfrail as bf
 
 
 @pytest.mark.parametrize("case", reference("fits"), ids=lambda case: case["id"])
-def test_fit(case):
+def test_a_fit_has_the_reference_estimates(case):
     fit = bf.fitfrail(case["formula"], dataset(case["data"]), **case["options"])
     table = fit.summary()
     assert fit.converged
@@ -23,47 +25,76 @@ def test_fit(case):
         assert_allclose(fit.loglik, case["loglik"], rtol=0, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["gamma", "invgauss", "lognormal", "pvf", "posstab", "gengamma"])
-def test_op_compiled_by_numba(name):
-    events, a, b = pt.lvector(), pt.dvector(), pt.dscalar()
-    if name == "gengamma":
-        y, table = bf.ops.gengamma_logsf(a, b), pd.read_csv(REFERENCE / "gengamma.csv").assign(events=0)
-        columns = ["events", "w", "Q", "logsf", "d_w", "d_Q"]
-    else:
-        y, table = (
-            bf.ops.log_laplace(name, events, a, b),
-            pd.read_csv(REFERENCE / "laplace.csv").query("frailty == @name"),
-        )
-        columns = ["events", "s", "theta", "value", "d_s", "d_theta"]
-    outputs = [y.sum(), *pytensor.grad(y.sum(), [a, b])]
-    function = pytensor.function([events, a, b], outputs, mode="NUMBA", on_unused_input="ignore")
-    for d, x, parameter, *expected in table[columns].itertuples(index=False):
-        for got, value, tolerance in zip(function([d], [x], parameter), expected, (1e-9, 1e-7, 1e-6)):
-            assert_allclose(got, value, rtol=tolerance, atol=tolerance / 10)
+def assert_op_matches(op, table):
+    """``table`` holds the op's three arguments, then its value and its slopes in the last two."""
+    events = pt.lvector()
+    x = pt.dvector()
+    parameter = pt.dscalar()
+    y = op(events, x, parameter).sum()
+    outputs = [y, *pytensor.grad(y, [x, parameter])]
+    function = pytensor.function([events, x, parameter], outputs, mode="NUMBA", on_unused_input="ignore")
+    for count, at, given, *expected in table.itertuples(index=False):
+        for got, value, tolerance in zip(function([count], [at], given), expected, (1e-9, 1e-7, 1e-6)):
+            assert_allclose(got, value, rtol=tolerance, atol=tolerance / 10, err_msg=f"at {count}, {at}, {given}")
+
+
+@pytest.mark.parametrize("frailty", ["gamma", "invgauss", "lognormal", "pvf", "posstab"])
+def test_log_laplace_compiled_by_numba(frailty):
+    table = pd.read_csv(REFERENCE / "laplace.csv").query("frailty == @frailty")
+    assert_op_matches(partial(bf.ops.log_laplace, frailty), table[["events", "s", "theta", "value", "d_s", "d_theta"]])
+
+
+def test_gengamma_logsf_compiled_by_numba():
+    table = pd.read_csv(REFERENCE / "gengamma.csv").assign(events=0)
+    columns = ["events", "w", "Q", "logsf", "d_w", "d_Q"]
+    assert_op_matches(lambda _, w, Q: bf.ops.gengamma_logsf(w, Q), table[columns])
 
 
 @pytest.mark.parametrize(
     "row", list(pd.read_csv(REFERENCE / "residual_life.csv").itertuples()), ids=lambda row: row.distribution
 )
-def test_residual_life(row):
+def test_residual_life_has_the_reference_values(row):
     parameters = {name: float(value) for name, value in (part.split("=") for part in row.parameters.split())}
     got = bf.residlife([row.life], row.distribution, parameters, kind="all", p=0.7)
     assert_allclose(got.iloc[0], [row.mean, row.median, row.p70], rtol=1e-6)
 
 
-def test_classical():
-    (case,) = reference("classical")
-    data, response = dataset(case["data"]), case["response"]
-    km, na = bf.kaplan_meier(f"{response} ~ 1", data), bf.nelson_aalen(f"{response} ~ 1", data)
-    expected = [case[name] for name in ("km", "km_se", "km_lower", "km_upper")]
-    assert_allclose(km.at(case["times"])[["estimate", "se", "lower", "upper"]].T, expected, rtol=1e-6)
-    assert_allclose(na.at(case["times"])[["estimate", "se"]].T, [case["cumhaz"], case["cumhaz_se"]], rtol=1e-6)
-    assert_allclose(km.quantile(0.5)["estimate"], case["median"], rtol=1e-6)
-    assert_allclose(km.rmst(case["tau"])["estimate"], case["rmst"], rtol=1e-6)
-    for weights in ("logrank", "wilcoxon", "peto"):
-        assert_allclose(
-            bf.logrank(f"{response} ~ {case['group']}", data, weights=weights).statistic, case[weights], rtol=1e-6
-        )
-    fit, names = bf.fitfrail(f"{response} ~ {case['covariates']}", data), ["c_index", "k_index", "D", "r2_p"]
-    assert_allclose(fit.discrimination()[names], [case[name] for name in names], rtol=1e-4)
-    assert_allclose(fit.roc(case["tau"]).auc, case["auc"], atol=0.002)
+(CLASSICAL,) = reference("classical")
+
+
+def classical(function, right, **options):
+    return function(f"{CLASSICAL['response']} ~ {right}", dataset(CLASSICAL["data"]), **options)
+
+
+def test_kaplan_meier_has_the_reference_values():
+    table = classical(bf.kaplan_meier, "1").at(CLASSICAL["times"])
+    expected = [CLASSICAL[name] for name in ("km", "km_se", "km_lower", "km_upper")]
+    assert_allclose(table[["estimate", "se", "lower", "upper"]].T, expected, rtol=1e-6)
+
+
+def test_nelson_aalen_has_the_reference_values():
+    table = classical(bf.nelson_aalen, "1").at(CLASSICAL["times"])
+    assert_allclose(table[["estimate", "se"]].T, [CLASSICAL["cumhaz"], CLASSICAL["cumhaz_se"]], rtol=1e-6)
+
+
+def test_the_median_and_restricted_mean_have_the_reference_values():
+    curve = classical(bf.kaplan_meier, "1")
+    assert_allclose(curve.quantile(0.5)["estimate"], CLASSICAL["median"], rtol=1e-6)
+    assert_allclose(curve.rmst(CLASSICAL["tau"])["estimate"], CLASSICAL["rmst"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("weights", ["logrank", "wilcoxon", "peto"])
+def test_logrank_has_the_reference_value(weights):
+    test = classical(bf.logrank, CLASSICAL["group"], weights=weights)
+    assert_allclose(test.statistic, CLASSICAL[weights], rtol=1e-6)
+
+
+@pytest.mark.parametrize("index", ["c_index", "k_index", "D", "r2_p"])
+def test_discrimination_has_the_reference_value(index):
+    fit = classical(bf.fitfrail, CLASSICAL["covariates"])
+    assert_allclose(fit.discrimination()[index], CLASSICAL[index], rtol=1e-4)
+
+
+def test_roc_has_the_reference_area():
+    fit = classical(bf.fitfrail, CLASSICAL["covariates"])
+    assert_allclose(fit.roc(CLASSICAL["tau"]).auc, CLASSICAL["auc"], atol=0.002)

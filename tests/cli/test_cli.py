@@ -1,5 +1,6 @@
 """The command line."""
 
+import shlex
 import signal
 import subprocess
 import sys
@@ -27,7 +28,7 @@ def eyes(tmp_path):
         (["--ml", "--baseline", "weibull"], "weibull"),
     ],
 )
-def test_fit(flags, engine, eyes, tmp_path, capsys):
+def test_fit_prints_and_writes_its_results(flags, engine, eyes, tmp_path, capsys):
     assert main(["fit", eyes, EYES, "--out", str(tmp_path / "out"), *flags]) == 0
     assert "beta[trt]" in capsys.readouterr().out
     assert_allclose(pd.read_csv(tmp_path / "out" / "summary.csv", index_col=0), eyes_fit(engine).summary())
@@ -46,33 +47,22 @@ def test_weights_subjects_and_dates(option, tmp_path):
     assert_allclose(bf.load(tmp_path / "fit.nc").summary(), expected.summary())
 
 
-def test_simulate_then_calibrate(tmp_path, capsys):
-    data = str(tmp_path / "data.csv")
-    assert (
-        main(
-            [
-                "simulate",
-                "--clusters",
-                "40",
-                "--beta",
-                "0.5",
-                "-1",
-                "--parameters",
-                "shape=2",
-                "scale=3",
-                "--seed",
-                "1",
-                "--out",
-                data,
-            ]
-        )
-        == 0
-    )
-    assert_allclose(
-        bf.read_table(data),
-        bf.genfrail(40, beta=[0.5, -1], theta=0.5, baseline=bf.lifetime("weibull", shape=2, scale=3), seed=1),
-    )
-    assert main(["sbc", data, SIMULATED, "--simulations", "4", "--seed", "1", "--quiet", "--out", str(tmp_path)]) == 0
+@pytest.fixture
+def simulated(tmp_path):
+    path = str(tmp_path / "data.csv")
+    flags = shlex.split("--clusters 40 --beta 0.5 -1 --parameters shape=2 scale=3 --seed 1")
+    assert main(["simulate", *flags, "--out", path]) == 0
+    return path
+
+
+def test_simulate_writes_what_genfrail_gives(simulated):
+    law = bf.lifetime("weibull", shape=2, scale=3)
+    assert_allclose(bf.read_table(simulated), bf.genfrail(40, beta=[0.5, -1], theta=0.5, baseline=law, seed=1))
+
+
+def test_sbc_writes_the_ranks(simulated, tmp_path, capsys):
+    flags = ["--simulations", "4", "--seed", "1", "--quiet", "--out", str(tmp_path)]
+    assert main(["sbc", simulated, SIMULATED, *flags]) == 0
     assert "4 simulations" in capsys.readouterr().out
     assert len(pd.read_csv(tmp_path / "ranks.csv")) == 4
 
@@ -107,20 +97,12 @@ def test_ctrl_c_leaves_no_file(eyes, tmp_path):
     data = pd.read_csv(eyes, sep=";", decimal=",")
     data.loc[0, "trt"] = None  # the warning about this row shows that the fit has begun
     data.to_csv(eyes, index=False)
-    command = [
-        sys.executable,
-        "-m",
-        "bayesfrail",
-        "fit",
-        eyes,
-        EYES,
-        "--tune",
-        "1000000",
-        "--quiet",
-        "--out",
-        str(tmp_path / "out"),
-    ]
-    restore = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
+    flags = ["--tune", "1000000", "--quiet", "--out", str(tmp_path / "out")]
+    command = [sys.executable, "-m", "bayesfrail", "fit", eyes, EYES, *flags]
+
+    def restore():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=restore) as process:
         assert "Dropped 1" in process.stderr.readline()
         process.send_signal(signal.SIGINT)

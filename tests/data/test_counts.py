@@ -6,12 +6,11 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SIMULATED, simulate
+from helpers import PYTHON, SIMULATED, simulate
 from numpy.testing import assert_allclose
 
 import bayesfrail as bf
 from bayesfrail.likelihood import partial
-from bayesfrail.likelihood.graph import PYTHON
 
 VET = bf.load_dataset("veteran").assign(w=lambda d: np.where(d.time < 30, 5, 1) + d.index % 3 - 1)
 REPEATED = VET.loc[VET.index.repeat(VET.w)]
@@ -98,11 +97,24 @@ def test_huge_counts_need_no_memory(monkeypatch):
     assert_allclose(fit.discrimination(), expected.discrimination(), rtol=1e-3)
 
 
+CURVE_TABLES = {
+    "table": lambda curve: curve.table,
+    "summary": lambda curve: curve.summary(),
+    "rmst": lambda curve: curve.rmst(200),
+    "quantile": lambda curve: curve.quantile([0.3, 0.6]),
+}
+
+
+@pytest.mark.parametrize("name", CURVE_TABLES)
 @pytest.mark.parametrize("estimator", [bf.kaplan_meier, bf.nelson_aalen])
-def test_curves(estimator):
+def test_a_curve_has_the_same_tables(estimator, name):
     counted, repeated = both(estimator, "trt")
-    for answer in (lambda c: c.table, lambda c: c.summary(), lambda c: c.rmst(200), lambda c: c.quantile([0.3, 0.6])):
-        pd.testing.assert_frame_equal(answer(counted), answer(repeated))
+    pd.testing.assert_frame_equal(CURVE_TABLES[name](counted), CURVE_TABLES[name](repeated))
+
+
+@pytest.mark.parametrize("estimator", [bf.kaplan_meier, bf.nelson_aalen])
+def test_a_curve_has_the_same_plot(estimator):
+    counted, repeated = both(estimator, "trt")
     assert_alike((counted, repeated), lambda curve: drawn(curve.plot()))
     assert [text.get_text() for text in counted.plot().texts] == [text.get_text() for text in repeated.plot().texts]
 

@@ -138,10 +138,13 @@ SUMMARIES = {
 
 @pytest.mark.parametrize("baseline", ["weibull", "nonparametric"])
 @pytest.mark.parametrize("right", SUMMARIES)
-def test_summaries_of_the_data_fitted_are_remembered(right, baseline):
-    fit, expected = (bf.fitfrail(RESPONSE + side, VET, baseline=baseline) for side in (right, SUMMARIES[right]))
-    for new in ({"age": [60], "karno": [90]}, {"age": [60, 50], "karno": [20, 30]}):
-        assert_allclose(fit.predict(new, times=60), expected.predict(new, times=60), atol=1e-5)
+@pytest.mark.parametrize(
+    "new", [{"age": [60], "karno": [90]}, {"age": [60, 50], "karno": [20, 30]}], ids=["one row", "two rows"]
+)
+def test_summaries_of_the_data_fitted_are_remembered(new, right, baseline):
+    fit = bf.fitfrail(RESPONSE + right, VET, baseline=baseline)
+    expected = bf.fitfrail(RESPONSE + SUMMARIES[right], VET, baseline=baseline)
+    assert_allclose(fit.predict(new, times=60), expected.predict(new, times=60), atol=1e-5)
 
 
 def test_a_saved_fit_remembers_its_summaries(tmp_path):
@@ -177,13 +180,24 @@ def test_a_value_that_depends_on_other_rows_is_not_predicted(term):
         fit.predict(VET.head(1), times=60)
 
 
-def test_the_rows_fitted_are_still_answered_for():
+ABOUT_THE_ROWS_FITTED = {
+    "predict": lambda fit: fit.predict(times=60),
+    "standardized": lambda fit: fit.adjusted_survival(60, "trt"),
+    "not standardized": lambda fit: fit.adjusted_survival(60, "trt", standardize=False),
+    "plot": lambda fit: fit.plot_survival().lines[0].get_ydata(),
+}
+
+
+@pytest.mark.parametrize("question", ABOUT_THE_ROWS_FITTED)
+def test_the_rows_fitted_are_still_answered_for(question):
+    answer = ABOUT_THE_ROWS_FITTED[question]
     fit = bf.fitfrail(RESPONSE + "trt + I(karno.rank())", VET)
     expected = bf.fitfrail(RESPONSE + "trt + rank", VET.assign(rank=KARNO.rank()))
-    assert_allclose(fit.predict(times=60), expected.predict(times=60))
-    for standardize in (True, False):
-        assert_allclose(*(each.adjusted_survival(60, "trt", standardize=standardize) for each in (fit, expected)))
-    assert_allclose(*(each.plot_survival().lines[0].get_ydata() for each in (fit, expected)))
+    assert_allclose(answer(fit), answer(expected))
+
+
+def test_a_column_that_is_ranked_cannot_be_set_to_one_value():
+    fit = bf.fitfrail(RESPONSE + "trt + I(karno.rank())", VET)
     with pytest.raises(bf.DataError, match="depends on the other rows"):
         fit.adjusted_survival(60, "karno")
 
