@@ -1,194 +1,324 @@
 """Tails of the standard generalized gamma law in Prentice's ``(w, Q)`` form, and the incomplete gamma function.
 
-With ``a = 1 / Q**2`` and ``lam = exp(Q w)``, the tail is an incomplete gamma function at ``x = a lam``. It is always
-found as a ratio to the density, which cannot underflow. For ``a >= 12`` and ``lam`` near 1, Temme's uniform expansion
-gives it at a fixed cost and smoothly through ``Q = 0``; elsewhere the power series or Legendre's continued fraction
-converges in a bounded number of terms.
+Throughout, ``q = Q**2``, ``y = Q w`` and ``lam = exp(y)``. The tail is an incomplete gamma function of shape
+``a = 1 / q`` at ``x = a lam``. It is always found as a ratio to the density, which cannot underflow. For ``a >= 12``
+and ``lam`` near 1, Temme's uniform expansion gives it at a fixed cost and smoothly through ``Q = 0``; elsewhere the
+power series or Legendre's continued fraction converges in a bounded number of terms.
+
+``dw`` and ``dy`` are the rates at which ``w`` and ``y`` move with ``Q``.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels.jit import helper, kernel
+from bayesfrail.kernels.jit import helper, inlined, kernel
 from bayesfrail.kernels.special import HALF_LOG_2PI, exprel2, mills, stirling, survival
 
-TERMS = 64
-_DEGREE = 26
-_UNIFORM = 1 / 12
+_SERIES_TERMS = 64
+_SERIES_TOLERANCE = 1e-16  # a term this small, relative to the sum, no longer changes it
+
+_UNIFORM_MAX_Q2 = 1 / 12
+_UNIFORM_TERMS = 26
+_UNIFORM_NEAR = 0.25  # for an eta this near 0, fewer terms are summed
+_UNIFORM_NEAR_TERMS = 14
+
+_SMALL_SHAPE_MIN_Q2 = 100  # at shapes below 1 / 100, the eight terms of _ZETA give lgamma(1 + a) to rounding error
+_SMALL_SHAPE_TERMS = 21
+
+_MAX_Y = 709  # exp(y) overflows just past this
+_MAX_W = 1e150  # w**2 overflows not far past this
+_LEAST_RATIO = 1e-308  # for a tail whose density is 0: about the least number with a finite reciprocal
+
+# The table of all that depends on Q alone. Its rows:
+TABLE_SHAPE = (5, _SERIES_TERMS)
+_STIRLING = 0  # Stirling's error in lgamma(a), in the three columns below
+_SERIES_FACTOR = 1  # 1 / (1 + n q), which with lam takes the series from term n - 1 to term n
+_SERIES_DECAY = 2  # minus the derivative in Q of the log of the first n factors' product
+_UNIFORM = 3  # the coefficient of eta**n in the uniform expansion
+_UNIFORM_BY_Q = 4
+# The columns of its first row:
+_ERROR = 0
+_ERROR_BY_Q = 1
+_EXP_ERROR = 2
+
 # lgamma(1 + a) = -a * (euler - a * (zeta(2) / 2 - a * (zeta(3) / 3 - ...)))
-_ZETA = (np.euler_gamma, 1.6449340668482264, 1.2020569031595942, 1.0823232337111381, 1.03692775514337,
-         1.0173430619844492, 1.008349277381923, 1.0040773561979444)  # fmt: skip
+_ZETA = (
+    np.euler_gamma,
+    1.6449340668482264,
+    1.2020569031595942,
+    1.0823232337111381,
+    1.03692775514337,
+    1.0173430619844492,
+    1.008349277381923,
+    1.0040773561979444,
+)
+
+
+class Density(NamedTuple):
+    """The log density of ``w``, and its partial derivatives."""
+
+    log: float
+    by_w: float
+    by_Q: float
+
+
+class GammaTail(NamedTuple):
+    """One tail of the law at ``w``."""
+
+    density: Density
+    is_right: bool
+    ratio: float  # the tail over the density
+    ratio_by_Q: float  # the derivative of the ratio's log, while w moves at the rate dw
 
 
 def _temme_coefficients() -> Array:
     """Taylor coefficients of ``eta / (lam - 1)``, where ``eta**2 / 2 = lam - 1 - log(lam)``."""
-    m = [0.0, 1.0]  # of lam - 1, from m * m' = eta * (1 + m)
-    for n in range(2, _DEGREE + 2):
-        m.append(m[n - 1] / (n + 1) - sum(m[k] * m[n + 1 - k] for k in range(2, n)) / 2)
-    f = [1.0]
-    for n in range(1, _DEGREE + 1):
-        f.append(-sum(m[k + 1] * f[n - k] for k in range(1, n + 1)))
-    return np.array(f)
+    excess = [0.0, 1.0]  # those of m = lam - 1, from m * m' = eta * (1 + m)
+    for n in range(2, _UNIFORM_TERMS + 2):
+        square = sum(excess[k] * excess[n + 1 - k] for k in range(2, n))
+        excess.append(excess[n - 1] / (n + 1) - square / 2)
+    reciprocal = [1.0]
+    for n in range(1, _UNIFORM_TERMS + 1):
+        product = sum(excess[k + 1] * reciprocal[n - k] for k in range(1, n + 1))
+        reciprocal.append(-product)
+    return np.array(reciprocal)
 
 
 _TEMME = _temme_coefficients()
 
 
 @helper
-def prepare(Q: float, work: Array) -> None:
-    """Fill ``work``, of shape ``(5, TERMS)``, with all that depends on ``Q`` alone."""
+def prepare(Q: float, table: Array) -> None:
+    """Fill ``table``, of shape ``TABLE_SHAPE``, with all that depends on ``Q`` alone."""
     q = Q * Q
-    error, slope = stirling(q)
-    work[0, 0], work[0, 1], work[0, 2] = error, 2 * Q * slope, math.exp(error)
-    harmonic = 0.0
-    for n in range(1, TERMS):
-        work[1, n] = 1 / (1 + n * q)
-        harmonic += 2 * Q * n * work[1, n]
-        work[2, n] = harmonic
-    if q <= _UNIFORM:
-        for n in range(_DEGREE, _DEGREE + 2):
-            work[3, n] = work[4, n] = 0.0
-        for n in range(_DEGREE, 0, -1):
-            work[3, n - 1] = _TEMME[n] + (n + 1) * q * work[3, n + 1]
-            work[4, n - 1] = (n + 1) * (2 * Q * work[3, n + 1] + q * work[4, n + 1])
+    error, error_by_q = stirling(q)
+    table[_STIRLING, _ERROR] = error
+    table[_STIRLING, _ERROR_BY_Q] = 2 * Q * error_by_q
+    table[_STIRLING, _EXP_ERROR] = math.exp(error)
+
+    decay = 0.0
+    for n in range(1, _SERIES_TERMS):
+        factor = 1 / (1 + n * q)
+        decay += 2 * Q * n * factor
+        table[_SERIES_FACTOR, n] = factor
+        table[_SERIES_DECAY, n] = decay
+
+    if q <= _UNIFORM_MAX_Q2:
+        for n in range(_UNIFORM_TERMS, _UNIFORM_TERMS + 2):
+            table[_UNIFORM, n] = table[_UNIFORM_BY_Q, n] = 0.0
+        for n in range(_UNIFORM_TERMS, 0, -1):
+            later = table[_UNIFORM, n + 1]
+            later_by_Q = table[_UNIFORM_BY_Q, n + 1]
+            table[_UNIFORM, n - 1] = _TEMME[n] + (n + 1) * q * later
+            table[_UNIFORM_BY_Q, n - 1] = (n + 1) * (2 * Q * later + q * later_by_Q)
 
 
 @helper
-def _density(w: float, Q: float, error: float, d_error: float) -> tuple[float, float, float, float, float]:
-    """The log density, its partial derivatives, and ``exprel2(Q w)``, given Stirling's error and its slope in Q."""
-    bend, d_bend = exprel2(Q * w)
-    return -w * w * bend - HALF_LOG_2PI - error, -w * (1 + Q * w * bend), -w * w * w * d_bend - d_error, bend, d_bend
+def _density(w: float, Q: float, bend: float, d_bend: float, error: float, error_by_Q: float) -> Density:
+    """``-w**2 bend - log(2 pi) / 2 - error``, given ``bend = exprel2(y)``, Stirling's error, and their slopes."""
+    log = -w * w * bend - HALF_LOG_2PI - error
+    by_w = -w * (1 + Q * w * bend)
+    by_Q = -w * w * w * d_bend - error_by_Q
+    return Density(log, by_w, by_Q)
+
+
+@inlined
+def _uniform(w: float, Q: float, dw: float, bend: float, d_bend: float, table: Array) -> tuple[float, float]:
+    """The tail away from 0 over the density, and the derivative of its log in ``Q``, by Temme's expansion.
+
+    The ratio is ``exp(error) mills(|eta / Q|) + sign(w) Q polynomial(eta)``, where ``eta**2 / 2 = lam - 1 - y``.
+    """
+    y = Q * w
+    dy = w + Q * dw
+    exprel = 1 + y * bend
+    root = math.sqrt(2 * bend)
+    eta = y * root
+    side = 1.0 if w >= 0 else -1.0
+
+    terms = _UNIFORM_TERMS if abs(eta) > _UNIFORM_NEAR else _UNIFORM_NEAR_TERMS
+    polynomial = by_eta = by_Q = 0.0
+    for n in range(terms - 1, -1, -1):
+        by_eta = by_eta * eta + polynomial
+        polynomial = polynomial * eta + table[_UNIFORM, n]
+        by_Q = by_Q * eta + table[_UNIFORM_BY_Q, n]
+
+    normal, d_normal = mills(abs(w) * root)
+    scale = table[_STIRLING, _EXP_ERROR]
+    ratio = scale * normal + side * Q * polynomial
+
+    normal_change = side * d_normal * (w * w * d_bend + dw * exprel) / root
+    polynomial_change = by_Q + by_eta * dy * exprel / root
+    change = scale * (table[_STIRLING, _ERROR_BY_Q] * normal + normal_change)
+    change += side * (polynomial + Q * polynomial_change)
+    return ratio, change / ratio
 
 
 @helper
-def _series(lam: float, dy: float, work: Array) -> tuple[float, float]:
+def _series(lam: float, dy: float, table: Array) -> tuple[float, float]:
+    """The lower incomplete gamma over ``|Q| density``, and the derivative of its log in ``Q``.
+
+    It is the sum over ``n`` of ``lam**n / ((1 + q) (1 + 2 q) ... (1 + n q))``.
+    """
     term = total = 1.0
-    moment = shape = 0.0
-    for n in range(1, TERMS):
-        term *= lam * work[1, n]
+    by_y = decay = 0.0
+    for n in range(1, _SERIES_TERMS):
+        term *= lam * table[_SERIES_FACTOR, n]
         total += term
-        moment += n * term
-        shape += work[2, n] * term
-        if term < 1e-16 * total:
+        by_y += n * term
+        decay += table[_SERIES_DECAY, n] * term
+        if term < _SERIES_TOLERANCE * total:
             break
-    return total, (moment * dy - shape) / total
+    return total, (by_y * dy - decay) / total
 
 
 @helper
 def _fraction(lam: float, dy: float, Q: float) -> tuple[float, float]:
+    """The upper incomplete gamma over ``|Q| density``, and the derivative of its log in ``Q``.
+
+    Legendre's continued fraction is summed from its far end. Its ``n``-th numerator is ``-n q (n q - 1)``, and its
+    ``n``-th denominator ``lam - 1 + (2 n + 1) q``.
+    """
     q = Q * Q
+    terms = 14 + int(100 * q / lam)  # it converges more slowly as x = lam / q falls
     rest = d_rest = 0.0
-    for n in range(14 + int(100 * q / lam), 0, -1):
+    for n in range(terms, 0, -1):
         inverse = 1 / (lam - 1 + (2 * n + 1) * q - rest)
         rest = n * q * (n * q - 1) * inverse
-        d_rest = (2 * Q * n * (2 * n * q - 1) - rest * (lam * dy + 2 * Q * (2 * n + 1) - d_rest)) * inverse
+        d_numerator = 2 * Q * n * (2 * n * q - 1)
+        d_denominator = lam * dy + 2 * Q * (2 * n + 1) - d_rest
+        d_rest = (d_numerator - rest * d_denominator) * inverse
     ratio = 1 / (lam - 1 + q - rest)
     return ratio, -(lam * ratio * dy + (2 * Q - d_rest) * ratio)
 
 
 @helper
-def _small_shape(a: float, log_x: float) -> tuple[float, float, float]:
-    """The log of the lower incomplete gamma for a tiny shape, and its partial derivatives in ``a`` and ``log x``."""
-    log_gamma = digamma = 0.0
+def _small_shape(y: float, dy: float, Q: float) -> tuple[float, float]:
+    """The upper incomplete gamma for a tiny shape, and the derivative of its log in ``Q``.
+
+    The lower one is ``x**a (1 + sum(a (-x)**n / (n! (a + n)))) / Gamma(1 + a)``. It is so near 1 that its log must be
+    found to full relative precision.
+    """
+    q = Q * Q
+    a = 1 / q
+    log_x = y - math.log(q)
+    x = math.exp(log_x)
+
+    log_gamma = digamma = 0.0  # at 1 + a
     for n in range(len(_ZETA), 0, -1):
         log_gamma = -a * (_ZETA[n - 1] / n + log_gamma)
         digamma = -(_ZETA[n - 1] + a * digamma)
-    x, term, total, d_total = math.exp(log_x), 1.0, 0.0, 0.0
-    for n in range(1, 22):
+
+    term = 1.0
+    total = total_by_a = 0.0
+    for n in range(1, _SMALL_SHAPE_TERMS + 1):
         term *= -x / n
         total += term * a / (a + n)
-        d_total += term * n / (a + n) ** 2
-    value = a * log_x - log_gamma + math.log1p(total)
-    return value, log_x - digamma + d_total / (1 + total), a * math.exp(-x) / (1 + total)
+        total_by_a += term * n / (a + n) ** 2
+
+    log_lower = a * log_x - log_gamma + math.log1p(total)
+    by_a = log_x - digamma + total_by_a / (1 + total)
+    by_log_x = a * math.exp(-x) / (1 + total)
+    by_Q = by_log_x * (dy - 2 / Q) - 2 * by_a / (q * Q)
+    upper = -math.expm1(log_lower)
+    return upper, (upper - 1) / upper * by_Q
 
 
 @helper
-def tail(w: float, Q: float, dw: float, work: Array) -> tuple[float, float, float, bool, float, float]:
-    """The law at ``w``.
+def gamma_tail(w: float, Q: float, dw: float, table: Array) -> GammaTail:
+    """The law at ``w``, by whichever method suits. ``table`` is what ``prepare`` made of ``Q``."""
+    y = Q * w
+    q = Q * Q
+    if math.isnan(y) and not math.isinf(w):
+        return GammaTail(Density(math.nan, math.nan, math.nan), True, math.nan, math.nan)
+    if y > _MAX_Y or abs(w) > _MAX_W:
+        return GammaTail(Density(-math.inf, 0.0, 0.0), w > 0, _LEAST_RATIO, 0.0)
 
-    Returns the log density and its partial derivatives in ``w`` and ``Q``; whether the tail found is the right one;
-    that tail over the density; and the derivative of the ratio's log in ``Q``, while ``w`` moves at the rate ``dw``.
-    """
-    y, q = Q * w, Q * Q
-    if y != y and not math.isinf(w):
-        return math.nan, math.nan, math.nan, True, math.nan, math.nan
-    if y > 709 or abs(w) > 1e150:
-        return -math.inf, 0.0, 0.0, w > 0, 1e-308, 0.0
-    log_f, f_w, f_Q, bend, d_bend = _density(w, Q, work[0, 0], work[0, 1])
-    first = 1 + y * bend
-    dy, lam = w + Q * dw, 1 + y * first
-    if q <= _UNIFORM and y * y * bend <= 0.5:
-        root = math.sqrt(2 * bend)
-        eta, side = y * root, 1.0 if w >= 0 else -1.0
-        poly = poly_eta = poly_Q = 0.0
-        for n in range(_DEGREE - 1 if abs(eta) > 0.25 else 13, -1, -1):
-            poly_eta = poly_eta * eta + poly
-            poly = poly * eta + work[3, n]
-            poly_Q = poly_Q * eta + work[4, n]
-        normal, d_normal = mills(abs(w) * root)
-        ratio = work[0, 2] * normal + side * Q * poly
-        change = work[0, 2] * (work[0, 1] * normal + side * d_normal * (w * w * d_bend + dw * first) / root)
-        change += side * (poly + Q * (poly_Q + poly_eta * dy * first / root))
-        return log_f, f_w, f_Q, w >= 0, ratio, change / ratio
-    if lam >= 1 + q + min(1.0, 3 * q):
+    bend, d_bend = exprel2(y)
+    density = _density(w, Q, bend, d_bend, table[_STIRLING, _ERROR], table[_STIRLING, _ERROR_BY_Q])
+    if q <= _UNIFORM_MAX_Q2 and y * y * bend <= 0.5:  # that is, |eta| <= 1
+        ratio, change = _uniform(w, Q, dw, bend, d_bend, table)
+        return GammaTail(density, w >= 0, ratio, change)
+
+    dy = w + Q * dw
+    lam = 1 + y * (1 + y * bend)
+    if lam >= 1 + q + min(1.0, 3 * q):  # that is, x >= a + 1 + min(a, 3)
         ratio, change = _fraction(lam, dy, Q)
-        return log_f, f_w, f_Q, Q > 0, abs(Q) * ratio, change + 1 / Q
-    if q > 100 and y > -0.5 * q:
-        lower, by_a, by_log_x = _small_shape(1 / q, y - math.log(q))
-        upper = -math.expm1(lower)
-        change = (upper - 1) / upper * (by_log_x * (dy - 2 / Q) - 2 * by_a / (q * Q))
-        return log_f, f_w, f_Q, Q > 0, upper * math.exp(-log_f), change - f_Q - f_w * dw
-    ratio, change = _series(lam, dy, work)
-    return log_f, f_w, f_Q, Q < 0, abs(Q) * ratio, change + 1 / Q
+        return GammaTail(density, Q > 0, abs(Q) * ratio, change + 1 / Q)
+    if q > _SMALL_SHAPE_MIN_Q2 and y > -0.5 * q:  # the lower tail is then above about exp(-1/2)
+        upper, change = _small_shape(y, dy, Q)
+        ratio = upper * math.exp(-density.log)
+        return GammaTail(density, Q > 0, ratio, change - density.by_Q - density.by_w * dw)
+    ratio, change = _series(lam, dy, table)
+    return GammaTail(density, Q < 0, abs(Q) * ratio, change + 1 / Q)
 
 
 @kernel("f2 f1")
 def logsf(w: Array, Q: Array) -> tuple[Array, Array, Array]:
     """Log survival and its two partial derivatives. Row ``m`` of ``w`` goes with ``Q[m]``."""
-    value, d_w, d_Q = np.empty(w.shape), np.empty(w.shape), np.empty(w.shape)
-    work = np.empty((5, TERMS))
+    value = np.empty(w.shape)
+    d_w = np.empty(w.shape)
+    d_Q = np.empty(w.shape)
+    table = np.empty(TABLE_SHAPE)
     for m in range(w.shape[0]):
-        prepare(Q[m], work)
+        prepare(Q[m], table)
         for i in range(w.shape[1]):
-            log_f, _, f_Q, right, ratio, change = tail(w[m, i], Q[m], 0.0, work)
-            value[m, i], hazard, factor = survival(log_f, right, ratio)
-            d_w[m, i] = -hazard
-            d_Q[m, i] = factor * (f_Q + change) if factor != 0 else 0.0
+            tail = gamma_tail(w[m, i], Q[m], 0.0, table)
+            upper = survival(tail.density.log, tail.is_right, tail.ratio)
+            tail_by_Q = tail.density.by_Q + tail.ratio_by_Q
+            value[m, i] = upper.log
+            d_w[m, i] = -upper.hazard
+            d_Q[m, i] = upper.by_tail * tail_by_Q if upper.by_tail != 0 else 0.0
     return value, d_w, d_Q
 
 
 @kernel("f2 f1")
 def logpdf(w: Array, Q: Array) -> tuple[Array, Array, Array]:
-    """Log density and its two partial derivatives."""
-    value, d_w, d_Q = np.empty(w.shape), np.empty(w.shape), np.empty(w.shape)
+    """Log density and its two partial derivatives. Row ``m`` of ``w`` goes with ``Q[m]``."""
+    value = np.empty(w.shape)
+    d_w = np.empty(w.shape)
+    d_Q = np.empty(w.shape)
     for m in range(w.shape[0]):
-        error, slope = stirling(Q[m] * Q[m])
+        error, error_by_q = stirling(Q[m] * Q[m])
+        error_by_Q = 2 * Q[m] * error_by_q
         for i in range(w.shape[1]):
-            value[m, i], d_w[m, i], d_Q[m, i] = _density(w[m, i], Q[m], error, 2 * Q[m] * slope)[:3]
+            bend, d_bend = exprel2(Q[m] * w[m, i])
+            density = _density(w[m, i], Q[m], bend, d_bend, error, error_by_Q)
+            value[m, i], d_w[m, i], d_Q[m, i] = density
     return value, d_w, d_Q
 
 
 @kernel("f2 f1")
 def log_gammaincc(x: Array, shape: Array) -> tuple[Array, Array, Array]:
-    """The log of the regularised upper incomplete gamma, and its partial derivatives in ``x`` and the shape."""
-    value, d_x, d_a = np.full(x.shape, np.nan), np.full(x.shape, np.nan), np.full(x.shape, np.nan)
-    work = np.empty((5, TERMS))
+    """The log of the regularised upper incomplete gamma, and its partial derivatives in ``x`` and the shape.
+
+    Row ``m`` of ``x`` goes with ``shape[m]``. Arguments out of range give NaN.
+    """
+    value = np.full(x.shape, np.nan)
+    d_x = np.full(x.shape, np.nan)
+    d_a = np.full(x.shape, np.nan)
+    table = np.empty(TABLE_SHAPE)
     for m in range(x.shape[0]):
         a = shape[m]
         if not 0 < a < math.inf:
             continue
         Q = 1 / math.sqrt(a)
-        prepare(Q, work)
+        prepare(Q, table)
         for i in range(x.shape[1]):
             at = x[m, i]
             if at == 0:
-                value[m, i], d_x[m, i], d_a[m, i] = 0.0, -(0.0 ** (a - 1)), 0.0
+                value[m, i] = d_a[m, i] = 0.0
+                d_x[m, i] = -(0.0 ** (a - 1))
             elif at > 0:
-                y = math.log1p((at - a) / a) if 0.5 * a < at < 2 * a else math.log(at) - math.log(a)
-                log_f, _, _, right, ratio, change = tail(y / Q, Q, (2 - y) * a, work)
-                value[m, i], hazard, factor = survival(log_f, right, ratio)
-                d_x[m, i] = -hazard / (Q * at)
-                d_a[m, i] = factor * (y - 0.5 * Q**3 * (change - work[0, 1]))
+                is_near = 0.5 * a < at < 2 * a  # so that at - a is exact
+                y = math.log1p((at - a) / a) if is_near else math.log(at) - math.log(a)
+                dw = (2 - y) * a  # which holds x fixed
+                tail = gamma_tail(y / Q, Q, dw, table)
+                upper = survival(tail.density.log, tail.is_right, tail.ratio)
+                tail_by_a = y - 0.5 * Q**3 * (tail.ratio_by_Q - table[_STIRLING, _ERROR_BY_Q])
+                value[m, i] = upper.log
+                d_x[m, i] = -upper.hazard / (Q * at)
+                d_a[m, i] = upper.by_tail * tail_by_a
     return value, d_x, d_a

@@ -75,6 +75,11 @@ def helper(function: Function) -> Dispatcher:
     return numba.njit(_stamp(function), _nrt=False, **_NOT_FOR_PYTHON, **_OPTIONS)
 
 
+def inlined(function: Function) -> Dispatcher:
+    """Compile a helper into each of its callers, for where the cost of calling it shows."""
+    return numba.njit(_stamp(function), forceinline=True, _nrt=False, **_NOT_FOR_PYTHON, **_OPTIONS)
+
+
 def builder(function: Function) -> Dispatcher:
     """Compile a function that only kernels call and that allocates arrays."""
     return numba.njit(_stamp(function), **_NOT_FOR_PYTHON, **_OPTIONS)

@@ -1,24 +1,40 @@
 """Elementary special functions, each free of cancellation near its removable singularity."""
 
 import math
+from typing import NamedTuple
 
 from bayesfrail.kernels.jit import helper
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
-TINY = 1e-300
-_EXPREL2 = tuple(1 / math.factorial(n + 2) for n in range(12, -1, -1))
+TINY = 1e-300  # stands in for 0 where its log or its reciprocal must be finite
+
+_EXPREL2_SERIES_LIMIT = 0.25  # up to here, the first term that the series leaves out is about 1e-20
+_EXPREL2_SERIES = tuple(1 / math.factorial(n + 2) for n in range(12, -1, -1))  # highest power first
+
+_STIRLING_SERIES_LIMIT = 1 / 12  # up to here, the first term that the series leaves out is below 1e-16
+
+_MILLS_FRACTION_FROM = 7  # the slope z * ratio - 1 cancels as z grows, while the continued fraction converges faster
+_MILLS_FRACTION_TERMS = 20
+
+
+class Survival(NamedTuple):
+    """A survival function ``S`` at one point."""
+
+    log: float
+    hazard: float
+    by_tail: float  # d log S / d log tail, for the tail that S was found from
 
 
 @helper
 def exprel2(y: float) -> tuple[float, float]:
     """``(exp(y) - 1 - y) / y**2`` and its derivative."""
-    if abs(y) > 0.25:
+    if abs(y) > _EXPREL2_SERIES_LIMIT:
         inverse = 1 / y
-        first = (math.exp(y) - 1) * inverse
-        value = (first - 1) * inverse
-        return value, (first - 2 * value) * inverse
+        exprel = (math.exp(y) - 1) * inverse
+        value = (exprel - 1) * inverse
+        return value, (exprel - 2 * value) * inverse
     value = slope = 0.0
-    for coefficient in _EXPREL2:
+    for coefficient in _EXPREL2_SERIES:
         slope = slope * y + value
         value = value * y + coefficient
     return value, slope
@@ -26,44 +42,55 @@ def exprel2(y: float) -> tuple[float, float]:
 
 @helper
 def softplus(x: float) -> float:
+    """``log(1 + exp(x))``."""
     return max(x, 0.0) + math.log1p(math.exp(-abs(x)))
 
 
 @helper
 def stirling(q: float) -> tuple[float, float]:
-    """The error of Stirling's formula for ``lgamma(1 / q)``, and its derivative in ``q``."""
-    value = slope = 0.0
-    r = q
-    while r > 1 / 12:  # step the argument up to where the asymptotic series is exact
-        a, step = 1 / r, math.log1p(r)
-        value += (a + 0.5) * step - 1
-        slope += step - (1 + 0.5 * r) * r / (1 + r)
+    """The error of Stirling's formula for ``lgamma(1 / q)``, and its derivative in ``q``.
+
+    With ``a = 1 / q``, the error is ``lgamma(a) - (a - 1/2) log(a) + a - log(2 pi) / 2``. The recurrence
+    ``error(a) = error(a + 1) + (a + 1/2) log(1 + 1/a) - 1`` steps ``a`` up to where the asymptotic series is exact.
+    """
+    value = by_a = 0.0
+    r = q  # 1 / a, as a is stepped up
+    while r > _STIRLING_SERIES_LIMIT:
+        a = 1 / r
+        log_step = math.log1p(r)
+        value += (a + 0.5) * log_step - 1
+        by_a += log_step - (1 + 0.5 * r) * r / (1 + r)
         r /= 1 + r
     t = r * r
     value += r * (1 / 12 - t * (1 / 360 - t * (1 / 1260 - t * (1 / 1680 - t * (1 / 1188 - t * 691 / 360360)))))
-    series = 1 / 12 - t * (1 / 120 - t * (1 / 252 - t * (1 / 240 - t * (1 / 132 - t * 691 / 32760))))
-    return value, series if r == q else (series * t - slope) / (q * q)
+    series_by_r = 1 / 12 - t * (1 / 120 - t * (1 / 252 - t * (1 / 240 - t * (1 / 132 - t * 691 / 32760))))
+    if r == q:
+        return value, series_by_r
+    return value, (series_by_r * t - by_a) / (q * q)
 
 
 @helper
 def mills(z: float) -> tuple[float, float]:
-    """The normal tail over its density at ``z >= 0``, and the derivative."""
-    if z < 7:
+    """The normal tail over its density at ``z >= 0``, and the derivative.
+
+    Far out it is Laplace's continued fraction, ``1 / (z + 1 / (z + 2 / (z + ...)))``.
+    """
+    if z < _MILLS_FRACTION_FROM:
         ratio = math.sqrt(math.pi / 2) * math.erfc(z * math.sqrt(0.5)) * math.exp(0.5 * z * z)
         return ratio, z * ratio - 1
     rest = 0.0
-    for n in range(20, 0, -1):
+    for n in range(_MILLS_FRACTION_TERMS, 0, -1):
         rest = n / (z + rest)
     ratio = 1 / (z + rest)
     return ratio, -rest * ratio
 
 
 @helper
-def survival(log_f: float, right: bool, ratio: float) -> tuple[float, float, float]:
-    """Log survival, hazard, and ``d log S / d log tail``, from one tail given as ``density * ratio``."""
-    if right:
-        return log_f + math.log(ratio), 1 / ratio, 1.0
-    density = math.exp(log_f)
+def survival(log_density: float, is_right: bool, ratio: float) -> Survival:
+    """The survival function, from either tail given as ``density * ratio``."""
+    if is_right:
+        return Survival(log=log_density + math.log(ratio), hazard=1 / ratio, by_tail=1.0)
+    density = math.exp(log_density)
     tail = density * ratio
     inverse = 1 / (1 - tail)
-    return math.log1p(-tail), density * inverse, -tail * inverse
+    return Survival(log=math.log1p(-tail), hazard=density * inverse, by_tail=-tail * inverse)

@@ -1,0 +1,81 @@
+"""From a standard law to the jet of a baseline whose log time is ``mu + sigma w``.
+
+The baseline's log cumulative hazard is the standard law's at ``w = (u - mu) / sigma``, and its log hazard is the
+standard law's less ``log sigma``.
+"""
+
+import math
+from typing import NamedTuple
+
+from bayesfrail._types import Array
+from bayesfrail.kernels.jets import BY_PHI, BY_TIME, LOG_CUMHAZ, LOG_HAZARD, VALUE
+from bayesfrail.kernels.jit import helper
+from bayesfrail.kernels.special import survival
+
+# The columns of phi that such baselines begin with.
+MU = 0
+LOG_SIGMA = 1
+
+_FAR_LEFT = -500  # below this log density, a left tail equals the cumulative hazard and is near to underflowing
+
+
+class Curves(NamedTuple):
+    """A standard law at ``w``: its log cumulative hazard ``log H``, its log hazard, and their derivatives in ``w``."""
+
+    log_cumhaz: float
+    cumhaz_slope: float
+    log_hazard: float
+    hazard_slope: float
+
+
+class PerTail(NamedTuple):
+    """The derivatives of ``log H`` and of log survival in the log of the tail that they were found from."""
+
+    log_cumhaz: float
+    log_survival: float
+
+
+@helper
+def from_tail(log_density: float, density_slope: float, is_right: bool, ratio: float) -> tuple[Curves, PerTail]:
+    """A standard law's curves, from its log density, the slope of that, and either tail as ``density * ratio``."""
+    if not is_right and log_density < _FAR_LEFT:
+        log_cumhaz = log_density + math.log(ratio)
+        cumhaz_slope = 1 / ratio
+        log_hazard = log_density
+        hazard = 0.0
+        per_tail = PerTail(log_cumhaz=1.0, log_survival=0.0)
+    else:
+        upper = survival(log_density, is_right, ratio)
+        log_cumhaz = math.log(-upper.log)
+        cumhaz_slope = -upper.hazard / upper.log
+        log_hazard = -math.log(ratio) if is_right else log_density - upper.log
+        hazard = upper.hazard
+        per_tail = PerTail(log_cumhaz=upper.by_tail / upper.log, log_survival=upper.by_tail)
+    return Curves(log_cumhaz, cumhaz_slope, log_hazard, hazard + density_slope), per_tail
+
+
+@helper
+def store(jet: Array, j: int, curves: Curves, w: float, log_sigma: float, precision: float) -> None:
+    """Write time ``j``'s values, and their derivatives in ``u``, ``mu`` and ``log sigma``.
+
+    ``precision`` is ``1 / sigma``.
+    """
+    jet[LOG_CUMHAZ, VALUE, j] = curves.log_cumhaz
+    jet[LOG_CUMHAZ, BY_TIME, j] = curves.cumhaz_slope * precision
+    jet[LOG_CUMHAZ, BY_PHI + MU, j] = -curves.cumhaz_slope * precision
+    jet[LOG_CUMHAZ, BY_PHI + LOG_SIGMA, j] = -curves.cumhaz_slope * w
+
+    jet[LOG_HAZARD, VALUE, j] = curves.log_hazard - log_sigma
+    jet[LOG_HAZARD, BY_TIME, j] = curves.hazard_slope * precision
+    jet[LOG_HAZARD, BY_PHI + MU, j] = -curves.hazard_slope * precision
+    jet[LOG_HAZARD, BY_PHI + LOG_SIGMA, j] = -curves.hazard_slope * w - 1
+
+
+@helper
+def store_shape(jet: Array, j: int, column: int, per_tail: PerTail, d_density: float, d_ratio: float) -> None:
+    """Write time ``j``'s derivatives in a column of ``phi`` that shapes the standard law.
+
+    ``d_density`` and ``d_ratio`` are the derivatives in it of the logs of the density and of the tail's ratio to that.
+    """
+    jet[LOG_CUMHAZ, BY_PHI + column, j] = per_tail.log_cumhaz * (d_density + d_ratio)
+    jet[LOG_HAZARD, BY_PHI + column, j] = (1 - per_tail.log_survival) * d_density - per_tail.log_survival * d_ratio
