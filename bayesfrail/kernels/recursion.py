@@ -5,249 +5,309 @@ risk, ``N`` its events so far, and ``cumhaz`` the baseline before the jump. Over
 at Chebyshev nodes, and one cluster's term is swapped when its state changes. A term that the nodes do not resolve is
 kept out of the sum and evaluated at every jump instead, so accuracy never rests on the choice of blocks.
 
-*Changes* are sorted by slot. Change ``e`` takes effect after the jump in ``changes[0, e]``: cluster ``changes[1, e]``
-gains ``changes[2, e]`` rows at risk, ``changes[3, e]`` events and ``risk[e]`` risk. A cluster's ``state`` is ``c, r,
-N``, its rows at risk, and where its term is. Two rosters, with their lengths last, list the clusters that may be at
-risk and those that may be evaluated directly.
+Slots are those of ``kernels.risksets``, so one without deaths opens a stratum. *Changes* are sorted by slot. Change
+``e`` takes effect after the jump in ``changes[SLOT, e]``: cluster ``changes[CLUSTER, e]`` gains
+``changes[NEW_ROWS, e]`` rows at risk, ``changes[NEW_EVENTS, e]`` events and ``risk[e]`` risk.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels.jit import helper, kernel
+from bayesfrail.kernels.blocks import (
+    AT_RISK,
+    CLUSTER,
+    DIRECT,
+    HELD,
+    LENGTH,
+    NEW_EVENTS,
+    NODES,
+    NOWHERE,
+    PLACE,
+    SLOT,
+    Block,
+    C,
+    Clusters,
+    Law,
+    Mean,
+    R,
+    add_row,
+    apply_change,
+    interpolate,
+    new_clusters,
+    node,
+    prune,
+    slope_at,
+    term_at,
+    try_to_hold,
+)
+from bayesfrail.kernels.jit import builder, helper, inlined, kernel
+from bayesfrail.kernels.special import TINY
 
-_N = 16
-_NODES = (1 - np.cos(np.pi * np.arange(_N) / (_N - 1))) / 2
-_SIGNS = np.array([0.5, *((-1.0) ** np.arange(1, _N - 1)), -0.5])
-_C, _R, _EVENTS, _ROWS, _PLACE, _LISTED = range(6)  # _LISTED and the column after it: whether on each roster
-_NOWHERE, _HELD, _DIRECT = 0.0, 1.0, 2.0
-
-
-@helper
-def _lagrange(x: float, out: Array) -> None:
-    total = 0.0
-    for n in range(_N):
-        out[n] = _SIGNS[n] / (x - _NODES[n] if x != _NODES[n] else 1e-200)
-        total += out[n]
-    for n in range(_N):
-        out[n] /= total
-
-
-@helper
-def _enlist(rosters: Array, which: int, state: Array, i: int) -> None:
-    if not state[i, _LISTED + which]:
-        state[i, _LISTED + which] = 1
-        rosters[which, rosters[which, -1]] = i
-        rosters[which, -1] += 1
-
-
-@helper
-def _prune(rosters: Array, which: int, state: Array) -> int:
-    kept = 0
-    for place in range(rosters[which, -1]):
-        i = rosters[which, place]
-        if state[i, _PLACE] == _DIRECT if which else state[i, _ROWS] > 0:
-            rosters[which, kept] = i
-            kept += 1
-        else:
-            state[i, _LISTED + which] = 0
-    rosters[which, -1] = kept
-    return kept
+# These choose the blocks, and so decide only the speed.
+_LEAST_SPREAD = 1e-6  # keeps a block finite when there is no frailty
+_WIDTH_SHARE = 0.75  # a block's greatest width, as a share of the range over which the terms are smooth
+_NARROWING = 4  # divides the width after a block that left too many terms unresolved
+_WIDENING = 1.5  # multiplies it after any other
+_FEW = 8  # clusters: that many unresolved, and one in a hundred besides, are not too many
+_BUDGET = 4  # a block ends once direct evaluations have cost about this many times as much as opening it
 
 
 @helper
-def _change(state: Array, rosters: Array, changes: Array, e: int, risk: float, cumhaz: float, sign: int) -> None:
-    i = changes[1, e]
-    state[i, _C] -= sign * risk * cumhaz
-    state[i, _ROWS] += sign * changes[2, e]
-    state[i, _EVENTS] += sign * changes[3, e]
-    state[i, _R] = max(state[i, _R] + sign * risk, 0.0) if state[i, _ROWS] else 0.0
-    state[i, _PLACE] = _NOWHERE
-    if state[i, _ROWS]:
-        _enlist(rosters, 0, state, i)
+def _largest_risk(clusters: Clusters, at_risk: int) -> float:
+    largest = TINY
+    for position in range(at_risk):
+        i = clusters.rosters[AT_RISK, position]
+        largest = max(largest, clusters.state[i, R])
+    return largest
 
 
-@helper
-def _term(mean: Any, theta: float, table: Array, state: Array, i: int, cumhaz: float, more: int) -> float:
-    s = max(state[i, _C] + state[i, _R] * cumhaz, 0.0)
-    return state[i, _R] * mean(int(state[i, _EVENTS]) + more, s, theta, table)
-
-
-@helper
-def _place(
-    mean: Any, theta: float, table: Array, state: Array, rosters: Array, i: int, start: float, width: float, held: Array
-) -> bool:
-    """Evaluate a cluster at the nodes, and say whether they resolve it: whether its last coefficient vanishes."""
-    if not state[i, _ROWS]:
-        return False
-    if state[i, _C] + state[i, _R] * start >= -1e-13 * abs(state[i, _C]):
-        last = 0.0
-        for n in range(_N):
-            held[i, n] = _term(mean, theta, table, state, i, start + width * _NODES[n], 0)
-            last += _SIGNS[n] * held[i, n]
-        if abs(last) <= 1e-10 * held[i, _N - 1]:
-            state[i, _PLACE] = _HELD
-            return True
-    state[i, _PLACE] = _DIRECT
-    _enlist(rosters, 1, state, i)
-    return False
-
-
-@helper
-def _add(total: Array, factor: float, held: Array, i: int) -> None:
-    for n in range(_N):
-        total[n] += factor * held[i, n]
+@inlined
+def _hold_all(law: Law, clusters: Clusters, at_risk: int, block: Block, weights: Array, total: Array) -> None:
+    """Place the term of every cluster at risk in a new block, and make ``total`` the weighted sum of those held."""
+    for n in range(NODES):
+        total[n] = 0.0
+    for position in range(at_risk):
+        i = clusters.rosters[AT_RISK, position]
+        if try_to_hold(law, clusters, i, block):
+            add_row(total, weights[i], clusters.held, i)
 
 
 @kernel("mean f f2 f1 i2 f1 f1")
 def forward(
-    mean: Any, theta: float, table: Array, deaths: Array, changes: Array, risk: Array, weights: Array
+    mean: Mean, theta: float, table: Array, deaths: Array, changes: Array, risk: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """Each slot's jump; and the width of the block that begins at it, or 0."""
-    size = weights.size
-    state, rosters, held = np.zeros((size, 7)), np.zeros((2, size + 1), np.int64), np.empty((size, _N))
-    jumps, widths, total, basis = np.zeros(deaths.size), np.zeros(deaths.size), np.zeros(_N), np.empty(_N)
-    radius = 1 / max(mean(1, 0.0, theta, table) - mean(0, 0.0, theta, table), 1e-6)  # of the mean's smoothness in s
-    cumhaz = start = width = 0.0
-    shrink, budget, e = 1.0, 0, 0
+    """Each slot's jump; and the width of the block that begins at it, or 0. Jumps are NaN from the first that fails."""
+    law = Law(mean, theta, table)
+    clusters = new_clusters(weights.size)
+    state, rosters, held = clusters
+    jumps = np.zeros(deaths.size)
+    widths = np.zeros(deaths.size)
+    total = np.zeros(NODES)  # the weighted sum of the held terms
+    basis = np.empty(NODES)
+
+    # The mean is smooth in s over about this distance. The gamma law's has its pole at exactly s = -radius.
+    spread = mean(1, 0.0, theta, table) - mean(0, 0.0, theta, table)
+    radius = 1 / max(spread, _LEAST_SPREAD)
+    block = no_block = Block(0.0, 0.0)
+    shrink = 1.0
+    budget = 0
+    cumhaz = 0.0
+    e = 0
     for k in range(deaths.size):
         if deaths[k] == 0:
-            cumhaz = width = 0.0
+            cumhaz = 0.0
+            block = no_block
         else:
-            if width == 0:
-                active, most = _prune(rosters, 0, state), 1e-300
-                for place in range(active):
-                    most = max(most, state[rosters[0, place], _R])
-                start, width = cumhaz, shrink * 0.75 * (cumhaz + 0.5 * radius / most)
-                widths[k], budget = width, 4 * _N * (active + 8)
-                total[:] = 0.0
-                for place in range(active):
-                    i = rosters[0, place]
-                    if _place(mean, theta, table, state, rosters, i, start, width, held):
-                        _add(total, weights[i], held, i)
-                shrink = shrink / 4 if _prune(rosters, 1, state) > 8 + active // 100 else min(1.0, 1.5 * shrink)
-            _lagrange((cumhaz - start) / width, basis)
-            denominator = 0.0
-            for n in range(_N):
-                denominator += basis[n] * total[n]
-            for place in range(_prune(rosters, 1, state)):
-                i = rosters[1, place]
-                denominator += weights[i] * _term(mean, theta, table, state, i, cumhaz, 0)
+            if block.width == 0:  # open one
+                at_risk = prune(clusters, AT_RISK)
+                smooth_range = cumhaz + 0.5 * radius / _largest_risk(clusters, at_risk)
+                block = Block(cumhaz, shrink * _WIDTH_SHARE * smooth_range)
+                widths[k] = block.width
+                budget = _BUDGET * NODES * (at_risk + _FEW)
+                _hold_all(law, clusters, at_risk, block, weights, total)
+                too_many = prune(clusters, DIRECT) > _FEW + at_risk // 100
+                shrink = shrink / _NARROWING if too_many else min(1.0, _WIDENING * shrink)
+
+            denominator = interpolate(total, block, cumhaz, basis)
+            for position in range(prune(clusters, DIRECT)):
+                i = rosters[DIRECT, position]
+                denominator += weights[i] * term_at(law, state, i, cumhaz, 0)
             jumps[k] = deaths[k] / denominator
             cumhaz += jumps[k]
             if not 0 < cumhaz < math.inf:
                 jumps[k:] = math.nan
                 break
-            budget -= rosters[1, -1]
-            if cumhaz > start + width or budget < 0:
-                width = 0.0
-        while e < risk.size and changes[0, e] == k:
-            i = changes[1, e]
-            if state[i, _PLACE] == _HELD:
-                _add(total, -weights[i], held, i)
-            _change(state, rosters, changes, e, risk[e], cumhaz, 1)
-            if width > 0 and _place(mean, theta, table, state, rosters, i, start, width, held):
-                _add(total, weights[i], held, i)
+
+            budget -= rosters[DIRECT, LENGTH]
+            if cumhaz > block.start + block.width or budget < 0:
+                block = no_block
+
+        while e < risk.size and changes[SLOT, e] == k:  # swap the term of each cluster that changes
+            i = changes[CLUSTER, e]
+            if state[i, PLACE] == HELD:
+                add_row(total, -weights[i], held, i)
+            apply_change(clusters, changes, e, risk[e], cumhaz, 1)
+            if block.width > 0 and try_to_hold(law, clusters, i, block):
+                add_row(total, weights[i], held, i)
             e += 1
     return jumps, widths
 
 
-@helper
-def _settle(sign: float, i: int, held: Array, slopes: Array, moments: Array, influence: Array, by_c: Array) -> None:
-    """Credit a held cluster with its share of the jumps gathered in ``moments``."""
-    for m in range(moments.shape[0]):
-        direct = through_c = 0.0
-        for n in range(_N):
-            direct += held[i, n] * moments[m, n]
-            through_c += slopes[i, n] * moments[m, n]
-        influence[i, m] += sign * direct
-        by_c[i, m] += sign * through_c
+class _Ledger(NamedTuple):
+    """The derivatives of the outputs that the backward sweep gathers.
+
+    A held cluster is not visited at each jump. The jumps are gathered in ``moments``, and a cluster's share is what
+    that gains between the times when it is taken up and let go.
+    """
+
+    by_weight: Array  # clusters by outputs
+    by_c: Array  # clusters by outputs: the derivative in c, over the cluster's weight
+    by_cumhaz: Array  # outputs: the derivative in the baseline, at the point that the sweep has reached
+    by_denominator: Array  # outputs: the derivative in the current jump's denominator
+    moments: Array  # outputs by nodes: the derivative in the held terms' sum, over the block's jumps so far
+    slopes: Array  # clusters by nodes: the held terms' derivatives in c
+    total_slope: Array  # nodes: the derivative in cumhaz of the held terms' weighted sum
+
+
+@builder
+def _new_ledger(size: int, outputs: int) -> _Ledger:
+    return _Ledger(
+        by_weight=np.zeros((size, outputs)),
+        by_c=np.zeros((size, outputs)),
+        by_cumhaz=np.zeros(outputs),
+        by_denominator=np.zeros(outputs),
+        moments=np.zeros((outputs, NODES)),
+        slopes=np.empty((size, NODES)),
+        total_slope=np.zeros(NODES),
+    )
+
+
+@inlined
+def _settle(ledger: _Ledger, held: Array, i: int, sign: float) -> None:
+    """Credit a held cluster with its share of the jumps gathered so far, or debit it if ``sign`` is -1."""
+    for m in range(ledger.moments.shape[0]):
+        through_term = through_c = 0.0
+        for n in range(NODES):
+            through_term += held[i, n] * ledger.moments[m, n]
+            through_c += ledger.slopes[i, n] * ledger.moments[m, n]
+        ledger.by_weight[i, m] += sign * through_term
+        ledger.by_c[i, m] += sign * through_c
+
+
+@inlined
+def _take_up(law: Law, clusters: Clusters, ledger: _Ledger, i: int, weight: float, block: Block) -> None:
+    """Place a cluster's term if it is nowhere. If it is then held, its share of the jumps starts here."""
+    state, _, held = clusters
+    if state[i, PLACE] == NOWHERE and try_to_hold(law, clusters, i, block):
+        for n in range(NODES):
+            ledger.slopes[i, n] = slope_at(law, state, i, node(block, n), held[i, n])
+        _settle(ledger, held, i, -1.0)
+        add_row(ledger.total_slope, weight * state[i, R], ledger.slopes, i)
+
+
+@inlined
+def _let_go(clusters: Clusters, ledger: _Ledger, i: int, weight: float) -> None:
+    """Leave a cluster's term nowhere. If it was held, its share of the jumps ends here."""
+    state, _, held = clusters
+    if state[i, PLACE] == HELD:
+        _settle(ledger, held, i, 1.0)
+        add_row(ledger.total_slope, -weight * state[i, R], ledger.slopes, i)
+    state[i, PLACE] = NOWHERE
+
+
+@inlined
+def _through_denominator(
+    law: Law, clusters: Clusters, ledger: _Ledger, weights: Array, block: Block, cumhaz: float, basis: Array
+) -> None:
+    """Pass ``by_denominator`` back to the held terms, to the direct ones, and to the baseline before the jump."""
+    by_denominator = ledger.by_denominator
+    denominator_slope = interpolate(ledger.total_slope, block, cumhaz, basis)
+    for m in range(by_denominator.size):
+        for n in range(NODES):
+            ledger.moments[m, n] += by_denominator[m] * basis[n]
+
+    for position in range(prune(clusters, DIRECT)):
+        i = clusters.rosters[DIRECT, position]
+        term = term_at(law, clusters.state, i, cumhaz, 0)
+        slope = slope_at(law, clusters.state, i, cumhaz, term)
+        denominator_slope += weights[i] * clusters.state[i, R] * slope
+        for m in range(by_denominator.size):
+            ledger.by_weight[i, m] += by_denominator[m] * term
+            ledger.by_c[i, m] += by_denominator[m] * slope
+
+    for m in range(by_denominator.size):
+        ledger.by_cumhaz[m] += by_denominator[m] * denominator_slope
 
 
 @helper
-def _slope(mean: Any, theta: float, table: Array, state: Array, i: int, cumhaz: float, term: float) -> float:
-    """The derivative of a cluster's term in ``c``: minus ``r`` times the frailty's conditional variance."""
-    return -term * (_term(mean, theta, table, state, i, cumhaz, 1) - term) / max(state[i, _R], 1e-300)
+def _replay(clusters: Clusters, changes: Array, risk: Array, cumhaz: Array, earlier: Array) -> None:
+    """Make every change, and keep ``c`` and ``r`` from before each: undoing it would leave rounding error in them."""
+    for e in range(risk.size):
+        i = changes[CLUSTER, e]
+        earlier[e, C] = clusters.state[i, C]
+        earlier[e, R] = clusters.state[i, R]
+        apply_change(clusters, changes, e, risk[e], cumhaz[changes[SLOT, e]], 1)
+
+
+@helper
+def _block_around(k: int, cumhaz: Array, widths: Array) -> Block:
+    """The block in which ``forward`` found slot ``k``'s jump."""
+    first = k
+    while widths[first] == 0:
+        first -= 1
+    return Block(cumhaz[first - 1], widths[first])
 
 
 @kernel("mean f f2 f1 i2 f1 f1 f1 f1 f1 f2")
 def backward(
-    mean: Any, theta: float, table: Array, deaths: Array, changes: Array, risk: Array, weights: Array,
-    jumps: Array, cumhaz: Array, widths: Array, seeds: Array,
-) -> Array:  # fmt: skip
-    """The derivative in each cluster's weight of ``seeds.T @ jumps``, from one sweep back through ``forward``."""
-    size, outputs = weights.size, seeds.shape[1]
-    state, rosters = np.zeros((size, 7)), np.zeros((2, size + 1), np.int64)
-    held, slopes, total, basis = np.empty((size, _N)), np.empty((size, _N)), np.zeros(_N), np.empty(_N)
-    influence, by_c, moments = np.zeros((size, outputs)), np.zeros((size, outputs)), np.zeros((outputs, _N))
-    by_cumhaz, by_sum = np.zeros(outputs), np.zeros(outputs)
-    earlier = np.empty(
-        (risk.size, 2)
-    )  # c and r before each change: undoing it by subtraction would leave rounding error
-    for e in range(risk.size):
-        earlier[e, 0], earlier[e, 1] = state[changes[1, e], _C], state[changes[1, e], _R]
-        _change(state, rosters, changes, e, risk[e], cumhaz[changes[0, e]], 1)
-    start = width = 0.0
+    mean: Mean,
+    theta: float,
+    table: Array,
+    deaths: Array,
+    changes: Array,
+    risk: Array,
+    weights: Array,
+    jumps: Array,
+    cumhaz: Array,
+    widths: Array,
+    seeds: Array,
+) -> Array:
+    """The derivative in each cluster's weight of ``seeds.T @ jumps``, from one sweep back through ``forward``.
+
+    ``cumhaz`` is the baseline after each jump, and ``seeds`` is slots by outputs. The result is clusters by outputs.
+    """
+    law = Law(mean, theta, table)
+    clusters = new_clusters(weights.size)
+    state, rosters, _ = clusters
+    earlier = np.empty((risk.size, 2))
+    _replay(clusters, changes, risk, cumhaz, earlier)
+    outputs = seeds.shape[1]
+    ledger = _new_ledger(weights.size, outputs)
+    basis = np.empty(NODES)
+
+    block = no_block = Block(0.0, 0.0)
     e = risk.size
     for k in range(deaths.size - 1, -1, -1):
-        last = e
-        while e > 0 and changes[0, e - 1] == k:
+        # Undo the slot's changes, which are those from e to end. Each moved c by -risk * cumhaz.
+        end = e
+        while e > 0 and changes[SLOT, e - 1] == k:
             e -= 1
-            i = changes[1, e]
-            if state[i, _PLACE] == _HELD:
-                _settle(1.0, i, held, slopes, moments, influence, by_c)
-                _add(total, -weights[i] * state[i, _R], slopes, i)
+            i = changes[CLUSTER, e]
+            _let_go(clusters, ledger, i, weights[i])
             for m in range(outputs):
-                by_cumhaz[m] -= risk[e] * weights[i] * by_c[i, m]
-            _change(state, rosters, changes, e, risk[e], cumhaz[k], -1)
-            state[i, _C], state[i, _R] = earlier[e, 0], earlier[e, 1]
+                ledger.by_cumhaz[m] -= risk[e] * weights[i] * ledger.by_c[i, m]
+            apply_change(clusters, changes, e, risk[e], cumhaz[k], -1)
+            state[i, C] = earlier[e, C]
+            state[i, R] = earlier[e, R]
         if deaths[k] == 0:
-            by_cumhaz[:] = 0.0
+            ledger.by_cumhaz[:] = 0.0
             continue
-        opening = width == 0
-        if opening:
-            first = k
-            while widths[first] == 0:
-                first -= 1
-            start, width = cumhaz[first - 1], widths[first]
-        for place in range(_prune(rosters, 0, state) if opening else last - e):
-            i = rosters[0, place] if opening else changes[1, e + place]
-            if state[i, _PLACE] == _NOWHERE and _place(mean, theta, table, state, rosters, i, start, width, held):
-                for n in range(_N):
-                    slopes[i, n] = _slope(mean, theta, table, state, i, start + width * _NODES[n], held[i, n])
-                _settle(-1.0, i, held, slopes, moments, influence, by_c)
-                _add(total, weights[i] * state[i, _R], slopes, i)
-        _lagrange((cumhaz[k - 1] - start) / width, basis)
-        slope = 0.0
-        for n in range(_N):
-            slope += basis[n] * total[n]
+
+        # Place every term on entering a block, and otherwise those just changed.
+        if block.width == 0:
+            block = _block_around(k, cumhaz, widths)
+            unplaced = rosters[AT_RISK, : prune(clusters, AT_RISK)]
+        else:
+            unplaced = changes[CLUSTER, e:end]
+        for i in unplaced:
+            _take_up(law, clusters, ledger, i, weights[i], block)
+
+        # Go back through jump = deaths / denominator. The deaths are the weighted events among the changes.
         for m in range(outputs):
-            by_deaths = (by_cumhaz[m] + seeds[k, m]) * jumps[k] / deaths[k]
-            by_sum[m] = -by_deaths * jumps[k]
-            for change in range(e, last):
-                influence[changes[1, change], m] += changes[3, change] * by_deaths
-            for n in range(_N):
-                moments[m, n] += by_sum[m] * basis[n]
-        for place in range(_prune(rosters, 1, state)):
-            i = rosters[1, place]
-            term = _term(mean, theta, table, state, i, cumhaz[k - 1], 0)
-            own = _slope(mean, theta, table, state, i, cumhaz[k - 1], term)
-            slope += weights[i] * state[i, _R] * own
-            for m in range(outputs):
-                influence[i, m] += by_sum[m] * term
-                by_c[i, m] += by_sum[m] * own
-        for m in range(outputs):
-            by_cumhaz[m] += by_sum[m] * slope
-        if widths[k] > 0:
-            for place in range(_prune(rosters, 0, state)):
-                i = rosters[0, place]
-                if state[i, _PLACE] == _HELD:
-                    _settle(1.0, i, held, slopes, moments, influence, by_c)
-                state[i, _PLACE] = _NOWHERE
-            width = 0.0
-            total[:] = 0.0
-            moments[:] = 0.0
-    return influence
+            by_deaths = (ledger.by_cumhaz[m] + seeds[k, m]) * jumps[k] / deaths[k]
+            ledger.by_denominator[m] = -by_deaths * jumps[k]
+            for change in range(e, end):
+                ledger.by_weight[changes[CLUSTER, change], m] += changes[NEW_EVENTS, change] * by_deaths
+        _through_denominator(law, clusters, ledger, weights, block, cumhaz[k - 1], basis)
+
+        if widths[k] > 0:  # the block began here
+            for position in range(prune(clusters, AT_RISK)):
+                i = rosters[AT_RISK, position]
+                _let_go(clusters, ledger, i, weights[i])
+            block = no_block
+            ledger.total_slope[:] = 0.0
+            ledger.moments[:] = 0.0
+    return ledger.by_weight
