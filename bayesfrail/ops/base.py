@@ -4,22 +4,28 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
+from numba.core.dispatcher import Dispatcher
 from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor import TensorLike, TensorVariable
 
-from bayesfrail._types import Tensor
+from bayesfrail._types import Array
+
+ArrayFunction: TypeAlias = Callable[..., Sequence[Array]]
+Wrap: TypeAlias = Callable[[Callable], Callable]  # compiles a Python function, or leaves it as it is
 
 
 class KernelOp(Op):
     """An op computed by kernels, on C-contiguous inputs."""
 
-    def function(self, wrap: Callable[[Any], Any]) -> Callable[..., Any]:
+    def function(self, wrap: Wrap) -> ArrayFunction:
         """The function of the inputs that returns the outputs. ``wrap`` compiles a Python function, if need be."""
         raise NotImplementedError
 
@@ -27,31 +33,46 @@ class KernelOp(Op):
         """Text that changes whenever the compiled code would: PyTensor's own cache key ignores a kernel's source."""
         raise NotImplementedError
 
-    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
-        results = _plain(self)(*[x if x.flags.c_contiguous else x.copy() for x in inputs])
-        for output, result in zip(outputs, results):
-            output[0] = result
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: Sequence[list[Array | None]]) -> None:
+        """Run on the Python back end. Each of ``outputs`` is a cell that takes one result."""
+        contiguous = [x if x.flags.c_contiguous else x.copy() for x in inputs]
+        results = _python_function(self)(*contiguous)
+        for cell, result in zip(outputs, results):
+            cell[0] = result
 
 
 @cache
-def _plain(op: KernelOp) -> Callable[..., Any]:
-    return op.function(lambda f: f)
+def _python_function(op: KernelOp) -> ArrayFunction:
+    return op.function(lambda function: function)
+
+
+def _compile_inline(function: Callable) -> Dispatcher:
+    return numba_njit(function, fastmath=False, inline="always")
 
 
 @register_funcify_and_cache_key(KernelOp)
-def _funcify(op: KernelOp, node: Any, **kwargs: Any) -> tuple[Any, str]:
+def _numba_function(op: KernelOp, node: Apply, **kwargs: object) -> tuple[Dispatcher, str]:
+    """The op on the numba back end, and its cache key.
+
+    The wrapper is written as source because its number of arguments depends on the op.
+    """
     names = [f"x{i}" for i in range(len(node.inputs))]
-    source = f"def kernel_op({', '.join(names)}): return run({', '.join(f'contiguous({x})' for x in names)})"
-    run = op.function(lambda f: numba_njit(f, fastmath=False, inline="always"))
-    function = compile_numba_function_src(
-        source, "kernel_op", {"__name__": __name__, "run": run, "contiguous": np.ascontiguousarray}
-    )
-    return numba_njit(function), sha256(op.key().encode() + Path(__file__).read_bytes()).hexdigest()
+    parameters = ", ".join(names)
+    arguments = ", ".join(f"contiguous({name})" for name in names)
+    source = f"def kernel_op({parameters}): return run({arguments})"
+    namespace = {"__name__": __name__, "run": op.function(_compile_inline), "contiguous": np.ascontiguousarray}
+    wrapper = compile_numba_function_src(source, "kernel_op", namespace)
+    key = sha256(op.key().encode() + Path(__file__).read_bytes()).hexdigest()
+    return numba_njit(wrapper), key
 
 
-def connected(cotangent: Tensor) -> bool:
+def connected(cotangent: Variable) -> bool:
+    """Whether the cost depends on the output that this is the cotangent of."""
     return not isinstance(cotangent.type, DisconnectedType)
 
 
-def floats(x: Tensor) -> Tensor:
-    return pt.cast(pt.as_tensor_variable(np.float64(x) if isinstance(x, float | int) else x), "float64")
+def floats(x: TensorLike) -> TensorVariable:
+    """``x`` as a float64 tensor."""
+    if isinstance(x, float | int):  # PyTensor would choose a narrower type for a Python number
+        x = np.float64(x)
+    return pt.cast(pt.as_tensor_variable(x), "float64")

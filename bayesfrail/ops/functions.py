@@ -1,52 +1,161 @@
 """The special functions, as tensors."""
 
 import numpy as np
-import pytensor.tensor as pt
+from pytensor.tensor import TensorLike, TensorVariable
 
-from bayesfrail._types import Tensor
 from bayesfrail.errors import choose
 from bayesfrail.kernels import beta, gengamma
 from bayesfrail.kernels.transforms import TRANSFORMS
-from bayesfrail.ops.pointwise import POSITIVE, REAL, Pointwise
+from bayesfrail.ops.pointwise import POSITIVE, REAL, UNIT, Pointwise, Range
+
+_LEAST_THETA_SIZE = 0.01  # theta may be 0, where a step in proportion to it would vanish
 
 
-def log_laplace(frailty: str, events: Tensor, s: Tensor, theta: Tensor) -> Tensor:
+def log_laplace(frailty: str, events: TensorLike, s: TensorLike, theta: TensorLike) -> TensorVariable:
     """``log((-1)**d L^(d)(s))``, where ``L`` is the Laplace transform of a frailty law.
+
+    This is ``log E[w**d exp(-w s)]`` over the frailty ``w``. With the log hazards at its events added, it is the
+    marginal log-likelihood of a cluster. Minus its derivative in ``s`` is the frailty's mean given the cluster's data.
 
     Parameters
     ----------
     frailty : {"gamma", "invgauss", "lognormal", "pvf", "posstab", "none"}
-    events : integer tensor
+        The frailty law.
+    events : tensor_like of int
         The order ``d``: the number of events in a cluster. At most 10,000 for ``pvf`` and ``posstab``.
-    s : tensor
+    s : tensor_like
         The cluster's summed cumulative hazard, 0 or more.
-    theta : tensor
-        The law's parameter, up to and including its no-frailty limit.
+    theta : tensor_like
+        The law's parameter, up to and including its no-frailty limit. It is the variance for ``gamma`` and
+        ``invgauss``, the variance of the log for ``lognormal``, and the index alpha for ``pvf`` and ``posstab``.
+
+    Returns
+    -------
+    TensorVariable
+        Of the arguments' broadcast shape, and differentiable in ``s`` and ``theta``. NaN where one is out of range.
+
+    Raises
+    ------
+    ValueError
+        If the law is unknown, or ``events`` is given as numbers that are not whole.
+
+    References
+    ----------
+    Hougaard, P. (2000). *Analysis of Multivariate Survival Data*. Springer.
+
+    Examples
+    --------
+    A gamma frailty of variance 1 has ``L(s) = 1 / (1 + s)``, which gives ``d! / 2**(d + 1)`` at ``s = 1``.
+
+    >>> import numpy as np
+    >>> from bayesfrail import ops
+    >>> value = ops.log_laplace("gamma", events=[0, 1, 3], s=1.0, theta=1.0)
+    >>> np.exp(value.eval(mode="FAST_COMPILE"))
+    array([0.5  , 0.25 , 0.375])
     """
-    kernel, most = TRANSFORMS[choose("frailty", frailty, TRANSFORMS)]
-    if not isinstance(events, pt.TensorVariable) and np.any(np.asarray(events) % 1 != 0):
+    kernel, most_theta = TRANSFORMS[choose("frailty", frailty, TRANSFORMS)]
+    if not isinstance(events, TensorVariable) and np.any(np.asarray(events) % 1 != 0):
         raise ValueError("events must be whole numbers.")
-    return Pointwise(kernel, (POSITIVE, (0.0, most, 0.01)), counted=True).outputs(events, s, theta)[0]
+    theta_range = Range(0.0, most_theta, least_size=_LEAST_THETA_SIZE)
+    return Pointwise(kernel, (POSITIVE, theta_range), counted=True).value(events, s, theta)
 
 
-def gengamma_logsf(w: Tensor, Q: Tensor) -> Tensor:
+def gengamma_logsf(w: TensorLike, Q: TensorLike) -> TensorVariable:
     """The generalized gamma log survival at ``w = (log t - mu) / sigma``, for ``Q`` of any sign, 0 included.
 
     The log distribution function is ``gengamma_logsf(-w, -Q)``.
+
+    Parameters
+    ----------
+    w : tensor_like
+        The standardised log time.
+    Q : tensor_like
+        Prentice's shape parameter. 1 gives the Weibull law and 0 the lognormal.
+
+    Returns
+    -------
+    TensorVariable
+        Of the arguments' broadcast shape, and differentiable in both, smoothly through ``Q = 0``.
+
+    References
+    ----------
+    Prentice, R. L. (1974). A log gamma model and its maximum likelihood estimation. *Biometrika*, 61, 539-544.
+
+    Examples
+    --------
+    At ``w = 0``, a lognormal law is at its median and a Weibull law has a cumulative hazard of 1.
+
+    >>> from bayesfrail import ops
+    >>> ops.gengamma_logsf(0.0, Q=[0.0, 1.0]).eval(mode="FAST_COMPILE").round(4)
+    array([-0.6931, -1.    ])
     """
-    return Pointwise(gengamma.logsf, (REAL, REAL)).outputs(w, Q)[0]
+    return Pointwise(gengamma.logsf, (REAL, REAL)).value(w, Q)
 
 
-def gengamma_logpdf(w: Tensor, Q: Tensor) -> Tensor:
-    """The log density of ``w``."""
-    return Pointwise(gengamma.logpdf, (REAL, REAL)).outputs(w, Q)[0]
+def gengamma_logpdf(w: TensorLike, Q: TensorLike) -> TensorVariable:
+    """The log density of ``w``, under the law of ``gengamma_logsf``."""
+    return Pointwise(gengamma.logpdf, (REAL, REAL)).value(w, Q)
 
 
-def log_gammaincc(a: Tensor, x: Tensor) -> Tensor:
-    """The log of the regularised upper incomplete gamma function, finite however far out ``x`` is."""
-    return Pointwise(gengamma.log_gammaincc, (POSITIVE, POSITIVE)).outputs(x, a)[0]
+def log_gammaincc(a: TensorLike, x: TensorLike) -> TensorVariable:
+    """The log of the regularised upper incomplete gamma function, finite however far out ``x`` is.
+
+    This is the log survival function of the gamma law of shape ``a`` and scale 1.
+
+    Parameters
+    ----------
+    a : tensor_like
+        The shape, above 0.
+    x : tensor_like
+        The lower limit of the integral, 0 or more.
+
+    Returns
+    -------
+    TensorVariable
+        Of the arguments' broadcast shape, and differentiable in both. NaN where one is out of range.
+
+    References
+    ----------
+    Temme, N. M. (1979). The asymptotic expansion of the incomplete gamma functions. *SIAM Journal on Mathematical
+    Analysis*, 10, 757-766.
+
+    Examples
+    --------
+    With a shape of 1 the function is ``exp(-x)``, which underflows long before its log does.
+
+    >>> from bayesfrail import ops
+    >>> ops.log_gammaincc(1.0, [2.0, 900.0]).eval(mode="FAST_COMPILE").round(8)
+    array([  -2., -900.])
+    """
+    return Pointwise(gengamma.log_gammaincc, (POSITIVE, POSITIVE)).value(x, a)
 
 
-def log_betainc(a: Tensor, b: Tensor, x: Tensor) -> Tensor:
-    """The log of the regularised incomplete beta function, differentiable in both shapes."""
-    return Pointwise(beta.log_betainc, ((0.0, 1.0, 0.0), POSITIVE, POSITIVE)).outputs(x, a, b)[0]
+def log_betainc(a: TensorLike, b: TensorLike, x: TensorLike) -> TensorVariable:
+    """The log of the regularised incomplete beta function, differentiable in both shapes.
+
+    This is the log distribution function of the beta law. The log survival function is ``log_betainc(b, a, 1 - x)``.
+
+    Parameters
+    ----------
+    a : tensor_like
+        The first shape, above 0.
+    b : tensor_like
+        The second shape, above 0.
+    x : tensor_like
+        The upper limit of the integral, from 0 to 1.
+
+    Returns
+    -------
+    TensorVariable
+        Of the arguments' broadcast shape, and differentiable in all three. NaN where one is out of range.
+
+    Examples
+    --------
+    With ``b = 1`` the function is ``x**a``.
+
+    >>> import numpy as np
+    >>> from bayesfrail import ops
+    >>> np.exp(ops.log_betainc([1.0, 2.0], 1.0, 0.5).eval(mode="FAST_COMPILE"))
+    array([0.5 , 0.25])
+    """
+    return Pointwise(beta.log_betainc, (UNIT, POSITIVE, POSITIVE)).value(x, a, b)

@@ -1,22 +1,37 @@
 """The op behind every special function: a value and its first derivatives, from one kernel call."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import _vectorize_node
+from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesfrail._compat import adapt_op
-from bayesfrail._types import Tensor
 from bayesfrail.kernels.jit import Kernel
-from bayesfrail.ops.base import KernelOp, connected, floats
+from bayesfrail.ops.base import ArrayFunction, KernelOp, Wrap, connected, floats
 
-Range = tuple[float, float, float]  # an argument's bounds, and the size below which its difference step stops shrinking
-REAL: Range = (-math.inf, math.inf, 1.0)
-POSITIVE: Range = (0.0, math.inf, 0.0)
+Tensors: TypeAlias = Sequence[TensorVariable]
+
+# Relative. A central difference's truncation and rounding errors balance near the cube root of the machine epsilon.
+_STEP = 1e-5
+_X = 0  # the first of the real arguments; the parameters follow
+
+
+class Range(NamedTuple):
+    """An argument's bounds, and the size below which its difference step stops shrinking."""
+
+    low: float
+    high: float
+    least_size: float = 0.0
+
+
+REAL = Range(-math.inf, math.inf, least_size=1.0)
+POSITIVE = Range(0.0, math.inf)
+UNIT = Range(0.0, 1.0)
 
 
 @adapt_op
@@ -24,77 +39,138 @@ class Pointwise(KernelOp):
     """``kernel([counts,] x, *parameters)``, giving the value and a derivative for ``x`` and for each parameter.
 
     ``x`` is a matrix and each parameter a vector: a row shares its parameters, so their tables are built once a row.
+
+    Parameters
+    ----------
+    kernel : Kernel
+    ranges : tuple of Range
+        One for each real argument: ``x``, and then the parameters.
+    counted : bool
+        Whether the kernel is a Laplace transform, whose first argument is a matrix of event counts.
     """
 
     __props__ = ("kernel", "ranges", "counted")
 
     def __init__(self, kernel: Kernel, ranges: tuple[Range, ...], counted: bool = False) -> None:
-        self.kernel, self.ranges, self.counted = kernel, ranges, counted
+        self.kernel = kernel
+        self.ranges = ranges
+        self.counted = counted
 
     def __str__(self) -> str:
         return self.kernel.name
 
-    def make_node(self, *inputs: Tensor) -> Apply:
-        return Apply(self, list(inputs), [pt.dmatrix() for _ in range(1 + len(self.ranges))])
+    def split(self, inputs: Tensors) -> tuple[Tensors, Tensors]:
+        """The counts, of which there are one or none, and the real arguments."""
+        first_real = 1 if self.counted else 0
+        return inputs[:first_real], inputs[first_real:]
 
-    def function(self, wrap: Callable[[Any], Any]) -> Callable[..., Any]:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
+        derivatives = [pt.dmatrix() for _ in self.ranges]
+        return Apply(self, list(inputs), [pt.dmatrix(), *derivatives])
+
+    def function(self, wrap: Wrap) -> ArrayFunction:
         return self.kernel.jitted
 
     def key(self) -> str:
         return self.kernel.key
 
-    def shapes(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
-        return [shapes[self.counted]] * len(node.outputs)
+    def shapes(self, node: Apply, shapes: Sequence[Tensors]) -> list[Tensors]:
+        """Every output has the shape of ``x``."""
+        _, real_shapes = self.split(shapes)
+        return [real_shapes[_X] for _ in node.outputs]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[i >= self.counted] * len(node.outputs) for i in range(len(node.inputs))]
+        """Every output has a gradient in each real argument, and none in the counts."""
+        counts, reals = self.split(node.inputs)
+        none = [False for _ in node.outputs]
+        every = [True for _ in node.outputs]
+        return [none for _ in counts] + [every for _ in reals]
 
-    def _curvature(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], k: int) -> list[Tensor]:
-        """The derivative in argument ``k`` of each first derivative."""
-        if self.counted and k == 0:  # differentiating a Laplace transform in s adds an event, so this one is exact
-            following = self(inputs[0] + 1, *inputs[1:])
-            return [outputs[1] * (after - now) for after, now in zip(following[1:], outputs[1:])]
-        (low, high, floor), place = self.ranges[k], k + self.counted
-        at = inputs[place]
-        step = 1e-5 * pt.maximum(pt.abs(at), floor)
-        ends = pt.maximum(at - step, low), pt.minimum(at + step, high)
-        before, after = (self(*inputs[:place], end, *inputs[place + 1 :]) for end in ends)
-        width = (ends[1] - ends[0])[:, None] if k else ends[1] - ends[0]
-        return [(b - a) / width for a, b in zip(before[1:], after[1:])]
+    def reverse(self, inputs: Tensors, outputs: Tensors, cotangents: Sequence[Variable]) -> list[Variable]:
+        """The gradient in each input, given those in the outputs."""
+        counts, _ = self.split(inputs)
+        _, *derivatives = outputs
+        needs_second = any(connected(cotangent) for cotangent in cotangents[1:])
+        gradients = [DisconnectedType()() for _ in counts]
+        for k, derivative in enumerate(derivatives):
+            slopes = [derivative]  # of each output, in real argument k
+            if needs_second and self.counted and k == _X:
+                slopes += self._second_in_exposure(inputs, derivatives)
+            elif needs_second:
+                slopes += self._second_by_difference(inputs, k)
+            terms = [_pull(cotangent, slope) for cotangent, slope in zip(cotangents, slopes) if connected(cotangent)]
+            total = pt.add(*terms)
+            gradients.append(total if k == _X else total.sum(axis=1))
+        return gradients
 
-    def reverse(
-        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
-    ) -> list[Tensor]:
-        result = [DisconnectedType()()] * self.counted
-        for k in range(len(self.ranges)):
-            slopes = [outputs[1 + k]]
-            if any(map(connected, cotangents[1:])):
-                slopes += self._curvature(inputs, outputs, k)
-            # A branch that a switch discards has a zero cotangent, and may have an infinite slope.
-            total = pt.add(*(pt.switch(pt.eq(c, 0), 0.0, c * s) for c, s in zip(cotangents, slopes) if connected(c)))
-            result.append(total.sum(axis=1) if k else total)
-        return result
+    def _second_in_exposure(self, inputs: Tensors, derivatives: Tensors) -> list[TensorVariable]:
+        """The exact derivative in ``s`` of each first derivative of a Laplace transform.
 
-    def outputs(self, *arguments: Tensor) -> list[Tensor]:
-        """Every output, for arguments of any shapes that broadcast."""
-        counts = [pt.cast(pt.as_tensor_variable(arguments[0]), "int64")] if self.counted else []
-        tensors = [*counts, *map(floats, arguments[self.counted :])]
-        ndim = max(t.ndim for t in tensors)
-        tensors = [pt.atleast_Nd(t, n=ndim) for t in tensors]
-        parameters = tensors[self.counted + 1 :]
-        varying = [axis for axis in range(ndim) if not all(p.type.broadcastable[axis] for p in parameters)]
-        order = varying + [axis for axis in range(ndim) if axis not in varying]
-        full = [t.dimshuffle(order) for t in pt.broadcast_arrays(*tensors)]
+        Differentiating in ``s`` adds an event: ``d value(d) / ds = -exp(value(d + 1) - value(d))``.
+        """
+        counts, *reals = inputs
+        _, *following = self(counts + 1, *reals)
+        return [derivatives[_X] * (after - now) for after, now in zip(following, derivatives)]
+
+    def _second_by_difference(self, inputs: Tensors, k: int) -> list[TensorVariable]:
+        """The derivative in real argument ``k`` of each first derivative, by a difference that stays in its range."""
+        counts, reals = self.split(inputs)
+        bounds = self.ranges[k]
+        step = _STEP * pt.maximum(pt.abs(reals[k]), bounds.least_size)
+        low = pt.maximum(reals[k] - step, bounds.low)
+        high = pt.minimum(reals[k] + step, bounds.high)
+        _, *at_low = self(*counts, *reals[:k], low, *reals[k + 1 :])
+        _, *at_high = self(*counts, *reals[:k], high, *reals[k + 1 :])
+        width = high - low if k == _X else (high - low)[:, None]
+        return [(after - before) / width for before, after in zip(at_low, at_high)]
+
+    def outputs(self, *arguments: TensorLike) -> list[TensorVariable]:
+        """Every output, for arguments of any shapes that broadcast.
+
+        The axes along which some parameter varies are flattened into the kernel's rows, and the rest into its columns.
+        """
+        counts, reals = self.split(arguments)
+        tensors = [pt.cast(pt.as_tensor_variable(count), "int64") for count in counts]
+        tensors += [floats(real) for real in reals]
+        ndim = max(tensor.ndim for tensor in tensors)
+        tensors = [pt.atleast_Nd(tensor, n=ndim) for tensor in tensors]
+        first_parameter = len(counts) + 1
+        parameters = tensors[first_parameter:]
+
+        row_axes = [axis for axis in range(ndim) if _varies(parameters, axis)]
+        column_axes = [axis for axis in range(ndim) if axis not in row_axes]
+        order = row_axes + column_axes
+        full = [tensor.dimshuffle(order) for tensor in pt.broadcast_arrays(*tensors)]
         shape = tuple(full[0].shape)
-        rows, columns = (math.prod(part, start=1) for part in (shape[: len(varying)], shape[len(varying) :]))
-        matrices = [t.reshape((rows, columns)) for t in full[: self.counted + 1]]
-        vectors = [pt.broadcast_to(p.dimshuffle(varying), shape[: len(varying)]).ravel() for p in parameters]
-        back = [order.index(axis) for axis in range(ndim)]
-        return [
-            pt.specify_shape(y.reshape(shape), full[0].type.shape).dimshuffle(back) for y in self(*matrices, *vectors)
-        ]
+        row_shape = shape[: len(row_axes)]
+        column_shape = shape[len(row_axes) :]
+
+        matrix_shape = (math.prod(row_shape), math.prod(column_shape))
+        matrices = [tensor.reshape(matrix_shape) for tensor in full[:first_parameter]]
+        vectors = [pt.broadcast_to(parameter.dimshuffle(row_axes), row_shape).ravel() for parameter in parameters]
+        results = self(*matrices, *vectors)
+
+        static_shape = full[0].type.shape
+        original_order = [order.index(axis) for axis in range(ndim)]
+        return [pt.specify_shape(result.reshape(shape), static_shape).dimshuffle(original_order) for result in results]
+
+    def value(self, *arguments: TensorLike) -> TensorVariable:
+        """The function itself, for arguments of any shapes that broadcast."""
+        return self.outputs(*arguments)[0]
+
+
+def _varies(parameters: Tensors, axis: int) -> bool:
+    return not all(parameter.type.broadcastable[axis] for parameter in parameters)
+
+
+def _pull(cotangent: TensorVariable, slope: TensorVariable) -> TensorVariable:
+    """Their product. A branch that a switch discards has a zero cotangent, and may have an infinite slope."""
+    return pt.switch(pt.eq(cotangent, 0), 0.0, cotangent * slope)
 
 
 @_vectorize_node.register(Pointwise)
-def _vectorize(op: Pointwise, node: Apply, *inputs: Tensor) -> list[Tensor]:
-    return op.outputs(*inputs[: op.counted + 1], *(p[..., None] for p in inputs[op.counted + 1 :]))
+def _vectorize(op: Pointwise, node: Apply, *inputs: TensorVariable) -> list[TensorVariable]:
+    """Batch the op by broadcasting, once each parameter has an axis for the columns."""
+    counts, (x, *parameters) = op.split(inputs)
+    columns = [parameter[..., None] for parameter in parameters]
+    return op.outputs(*counts, x, *columns)
