@@ -92,7 +92,8 @@ class GeneralizedGamma:
         return {"sigma": stats.lognorm(1, scale=spread), "Q": stats.norm(0, 1)}
 
     def hazards(self, values, eta, times):
-        sigma, Q = values["sigma"], values["Q"]
+        sigma = values["sigma"]
+        Q = values["Q"]
         w = (np.log(times) - values["location"] - eta) / sigma
         shape = 1 / Q**2
         u = shape * np.exp(Q * w)  # gamma distributed, and rising with time if Q is positive
@@ -200,9 +201,8 @@ class IntervalCensored(RightCensored):
     def loglik(self, values):
         """Multiply out a cluster's product of ``S(lower) - S(upper)``. Each term is then a Laplace transform."""
         eta = self.predictor(values, self.covariates)
-        lower = self.baseline.cumhaz(values, eta, self.data.lower.to_numpy())
-        upper = self.baseline.cumhaz(values, eta, self.data.upper.fillna(np.inf).to_numpy())
-        lower, upper = self.by_cluster(lower), self.by_cluster(upper)
+        lower = self.by_cluster(self.baseline.cumhaz(values, eta, self.data.lower.to_numpy()))
+        upper = self.by_cluster(self.baseline.cumhaz(values, eta, self.data.upper.fillna(np.inf).to_numpy()))
         chance = 0.0
         for at_upper in itertools.product([False, True], repeat=lower.shape[-1]):
             exposures = np.where(at_upper, upper, lower).sum(axis=-1)

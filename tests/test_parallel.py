@@ -47,7 +47,8 @@ def test_dask_loses_no_result_with_a_worker(serial):
         killed = []
 
         def kill_a_busy_worker():
-            nanny, deadline = cluster.workers[0], time.monotonic() + 120
+            nanny = cluster.workers[0]
+            deadline = time.monotonic() + 120
             while time.monotonic() < deadline and not killed:
                 if cluster.scheduler.workers[nanny.worker_address].processing and cluster.scheduler.n_tasks > 4:
                     killed.append(nanny.pid)

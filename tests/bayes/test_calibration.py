@@ -46,7 +46,8 @@ def test_a_wrong_model_fails(wrong, parameter):
 
 
 def test_a_failed_refit_is_counted(monkeypatch):
-    run, calls = Sampler.run, []
+    run = Sampler.run
+    calls = []
 
     def fail_once(self, **options):
         calls.append(1)
@@ -57,7 +58,7 @@ def test_a_failed_refit_is_counted(monkeypatch):
     monkeypatch.setattr(Sampler, "run", fail_once)
     with pytest.warns(bf.ConvergenceWarning, match="1 failed"):
         result = bf.sbc(SIMULATED, simulate(60), priors=WEIBULL, **OPTIONS | {"simulations": 5})
-    assert result.ranks.isna().all(axis=1).tolist() == [True] + [False] * 4
+    assert result.ranks.isna().all(axis=1).tolist() == [True, False, False, False, False]
     assert result.runs.error[0] == "no valid starting point"
     assert result.summary()[["n", "n_failed"]].iloc[0].tolist() == [4, 1]
 

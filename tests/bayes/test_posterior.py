@@ -136,8 +136,9 @@ def discrepancies(fit, oracle):
     for label, draws in draws_by_label(fit).items():
         exact = sample.values[label].to_numpy()
         if label.startswith(("scale", "rate")):  # on their own scale the tails are too long to estimate a variance
-            draws, exact = np.log(draws), np.log(exact)
-        table[label] = compare_margin(draws, exact, sample)
+            table[label] = compare_margin(np.log(draws), np.log(exact), sample)
+        else:
+            table[label] = compare_margin(draws, exact, sample)
     return pd.DataFrame(table)
 
 

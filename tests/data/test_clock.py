@@ -46,7 +46,8 @@ def test_the_value_that_r_gives():
 @subtraction
 def test_curves_and_tests(name, time):
     data, times = rounded(name)
-    formula, exact = f"Surv({time}, status) ~ trt", "Surv(exact, status) ~ trt"
+    formula = f"Surv({time}, status) ~ trt"
+    exact = "Surv(exact, status) ~ trt"
     assert_allclose(bf.kaplan_meier(formula, data).at(times), bf.kaplan_meier(exact, data).at(times), rtol=1e-12)
     assert_allclose(bf.logrank(formula, data).statistic, bf.logrank(exact, data).statistic, rtol=1e-9)
 

@@ -76,7 +76,8 @@ def test_workbook_and_parquet(tmp_path):
 
 
 def test_headers_match_in_any_case(tmp_path):
-    eyes, formula = bf.load_dataset("retinopathy"), "Surv(time, status) ~ trt + type + cluster(id)"
+    eyes = bf.load_dataset("retinopathy")
+    formula = "Surv(time, status) ~ trt + type + cluster(id)"
     shouted = read(tmp_path, eyes.rename(columns=str.upper).to_csv(index=False).encode())
     pd.testing.assert_frame_equal(bf.fitfrail(formula, shouted).summary(), bf.fitfrail(formula, eyes).summary())
 
