@@ -1,15 +1,30 @@
 """Every difference between PyMC 6 / PyTensor 3 / ArviZ 1 and PyMC 5.28 / PyTensor 2.38 / ArviZ 0.23."""
 
+from __future__ import annotations
+
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
 
 from bayesfrail._types import Array
 
+if TYPE_CHECKING:
+    import xarray as xr
+    from arviz import ELPDData, InferenceData
+    from pytensor.graph import FunctionGraph, Op, Variable
 
-def adapt_op(cls: Any) -> Any:
+    ArviZData: TypeAlias = xr.DataTree | InferenceData
+
+OpClass = TypeVar("OpClass", bound="type[Op]")
+
+_OLD_LOO_NAMES = {"elpd": "elpd_loo", "se": "se", "p": "p_loo", "elpd_i": "loo_i"}
+
+
+def adapt_op(cls: OpClass) -> OpClass:
     """Give an op the derivative and shape hooks of the installed PyTensor, from its ``reverse`` and ``shapes``."""
-    from pytensor.graph.op import Op
+    from pytensor.graph import Op
 
     if hasattr(Op, "pullback"):
         cls.pullback = cls.reverse
@@ -20,30 +35,24 @@ def adapt_op(cls: Any) -> Any:
     return cls
 
 
-def draw_seed(rng: Any) -> tuple[Any, Any]:
+def draw_seed(rng: Variable) -> tuple[Variable, Variable]:
     """The next state of a symbolic generator, and a symbolic integer drawn from it."""
     import pytensor
     import pytensor.tensor as pt
 
     if pytensor.__version__.startswith("2."):
-        return tuple(pt.random.integers(0, 2**62, rng=rng).owner.outputs)
+        next_rng, seed = pt.random.integers(0, 2**62, rng=rng).owner.outputs
+        return next_rng, seed
     return pt.random.integers(0, 2**62, rng=rng, return_next_rng=True)
 
 
-def rewrite_for_numba(inputs: list[Any], outputs: list[Any]) -> Any:
+def rewrite_for_numba(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> FunctionGraph:
     """The graph as PyMC would compile it. PyTensor 2 warns on the way of a missing BLAS, which it will not use."""
     from pymc.pytensorf import compile as compile_graph
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-        return compile_graph(inputs, outputs, mode="NUMBA", on_unused_input="ignore").maker.fgraph
-
-
-def nutpie_extras() -> dict[str, Any]:
-    """The fields of a compiled model that only the nutpie for PyMC 6 has."""
-    from nutpie.compile_pymc import CompiledPyMCModel
-
-    return {"shared_var_keys": {}} if "shared_var_keys" in CompiledPyMCModel.__dataclass_fields__ else {}
+        return compile_graph(list(inputs), list(outputs), mode="NUMBA", on_unused_input="ignore").maker.fgraph
 
 
 def _has_trees() -> bool:
@@ -52,23 +61,31 @@ def _has_trees() -> bool:
     return not az.__version__.startswith("0.")
 
 
-def inference_data(groups: Mapping[str, Any]) -> Any:
-    """What ArviZ takes, from named xarray Datasets."""
+def inference_data(groups: Mapping[str, xr.Dataset]) -> ArviZData:
+    """What ArviZ takes, from named Datasets."""
     import arviz as az
     import xarray as xr
 
     return xr.DataTree.from_dict(dict(groups)) if _has_trees() else az.InferenceData(**groups)
 
 
-def groups_of(idata: Any) -> dict[str, Any]:
-    """The named xarray Datasets in what ArviZ or a sampler returned."""
+def groups_of(idata: ArviZData) -> dict[str, xr.Dataset]:
+    """The named Datasets in what ArviZ or a sampler returned."""
     if _has_trees():
         return {name: node.to_dataset() for name, node in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
 
 
-def mixing(draws: Array) -> tuple[float, float, float]:
-    """Rank-normalised R-hat, bulk ESS and tail ESS of an array of chains by draws."""
+class Mixing(NamedTuple):
+    """Rank-normalised R-hat, and the effective sample sizes."""
+
+    r_hat: float
+    ess_bulk: float
+    ess_tail: float
+
+
+def mixing(draws: Array) -> Mixing:
+    """Of an array of chains by draws. A single chain's R-hat compares its halves."""
     if _has_trees():
         from arviz_stats.base import array_stats as stats
 
@@ -77,28 +94,26 @@ def mixing(draws: Array) -> tuple[float, float, float]:
         import arviz as stats
 
         tail = stats.ess(draws, method="tail")
-    r_hat = stats.rhat(draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1))
-    return float(r_hat), float(stats.ess(draws, method="bulk")), float(tail)
+    chains = draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1)
+    return Mixing(float(stats.rhat(chains)), float(stats.ess(draws, method="bulk")), float(tail))
 
 
-def loo(idata: Any, efficiency: float) -> Any:
+def loo(idata: ArviZData, efficiency: float) -> ELPDData:
     """Pointwise PSIS-LOO, with ``elpd``, ``p`` and ``elpd_i`` under ArviZ 1's names."""
     import arviz as az
 
     result = az.loo(idata, pointwise=True, reff=efficiency)
     if not _has_trees():
-        for new, old in {"elpd": "elpd_loo", "p": "p_loo", "elpd_i": "loo_i"}.items():
+        for new, old in _OLD_LOO_NAMES.items():
             object.__setattr__(result, new, result[old])
     return result
 
 
-def count_in_loo(result: Any, within: Array, counts: Array) -> None:
+def count_in_loo(result: ELPDData, within: Array, counts: Array) -> None:
     """Make the totals in what ``loo`` returned those of data in which each unit occurs ``counts`` times.
 
     ``within`` is each unit's log predictive density when it is not left out.
     """
-    import numpy as np
-
     left_out = np.asarray(result.elpd_i)
     size = counts.sum()
     squares = counts @ (left_out - counts @ left_out / size) ** 2
@@ -106,7 +121,14 @@ def count_in_loo(result: Any, within: Array, counts: Array) -> None:
     if _has_trees():
         totals["se"] *= np.sqrt(size / max(size - 1, 1))
     else:
-        for new, old in {"elpd": "elpd_loo", "se": "se", "p": "p_loo"}.items():
-            result[old] = totals[new]
+        for name, value in totals.items():
+            result[_OLD_LOO_NAMES[name]] = value
     for name, value in totals.items():
         object.__setattr__(result, name, float(value))
+
+
+def nutpie_extras() -> dict[str, object]:
+    """The fields of a compiled model that only the nutpie for PyMC 6 has."""
+    from bayesfrail._internals import CompiledPyMCModel
+
+    return {"shared_var_keys": {}} if "shared_var_keys" in CompiledPyMCModel.__dataclass_fields__ else {}

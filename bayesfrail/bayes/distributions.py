@@ -10,11 +10,10 @@ import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
-from pymc.pytensorf import normalize_rng_param
-from pytensor.tensor.random.utils import normalize_size_param
+from pymc.distributions.shape_utils import rv_size_is_none
 
 from bayesfrail._compat import draw_seed
+from bayesfrail._internals import implicit_size_from_params, normalize_rng_param, normalize_size_param
 from bayesfrail._types import Array, Tensor
 from bayesfrail.bayes.random import ClusteredRV, Laws, Simulate, as_columns
 from bayesfrail.data.preparation import prepare

@@ -15,11 +15,9 @@ import numba
 import numpy as np
 import pytensor
 from numba import types
-from nutpie.compile_pymc import CompiledPyMCModel
-from pytensor.link.numba.cache import compile_numba_function_src
-from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
 from bayesfrail._compat import nutpie_extras, rewrite_for_numba
+from bayesfrail._internals import CompiledPyMCModel, compile_numba_function_src, numba_funcify_and_cache_key
 from bayesfrail._types import Array, Tensor
 
 _VECTOR = types.CPointer(types.float64)

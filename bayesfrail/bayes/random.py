@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.logprob.abstract import _logprob
-from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.raise_op import Assert
 
 from bayesfrail._compat import draw_seed
+from bayesfrail._internals import _logprob, generate_fallback_impl, normalize_rng_param
 from bayesfrail._types import Array, Tensor
 from bayesfrail.data.outcome import CENSORED, EVENT, INTERVAL, Outcome
 from bayesfrail.laws.baseline import Baseline

@@ -8,11 +8,11 @@ import pytensor.tensor as pt
 from pymc.distributions import continuous
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import _default_transform
 from pymc.printing import str_for_dist
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from bayesfrail._internals import _default_transform
 from bayesfrail._types import Tensor
 from bayesfrail.errors import choose
 from bayesfrail.likelihood.graph import interpret

@@ -12,10 +12,9 @@ from numba.core.dispatcher import Dispatcher
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.link.numba.cache import compile_numba_function_src
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorLike, TensorVariable
 
+from bayesfrail._internals import compile_numba_function_src, numba_njit, register_funcify_and_cache_key
 from bayesfrail._types import Array
 
 ArrayFunction: TypeAlias = Callable[..., Sequence[Array]]

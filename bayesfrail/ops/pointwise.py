@@ -7,10 +7,10 @@ from typing import NamedTuple, TypeAlias
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesfrail._compat import adapt_op
+from bayesfrail._internals import _vectorize_node
 from bayesfrail.kernels.jit import Kernel
 from bayesfrail.ops.base import ArrayFunction, KernelOp, Wrap, connected, floats
 

@@ -1,0 +1,33 @@
+"""Every name that the package takes from the inside of PyMC, PyTensor or nutpie, where none promises to keep it.
+
+Each loads on first use, so importing one does not import the other libraries. ``pyproject.toml`` caps the versions.
+"""
+
+from importlib import import_module
+from typing import Any
+
+HOMES = {
+    # Registering how an op vectorises, compiles and is cached.
+    "_vectorize_node": "pytensor.graph.replace",
+    "compile_numba_function_src": "pytensor.link.numba.cache",
+    "generate_fallback_impl": "pytensor.link.numba.dispatch.basic",
+    "numba_funcify_and_cache_key": "pytensor.link.numba.dispatch.basic",
+    "numba_njit": "pytensor.link.numba.dispatch.basic",
+    "register_funcify_and_cache_key": "pytensor.link.numba.dispatch.basic",
+    # Defining a random variable.
+    "_logprob": "pymc.logprob.abstract",
+    "implicit_size_from_params": "pymc.distributions.shape_utils",
+    "normalize_rng_param": "pymc.pytensorf",
+    "normalize_size_param": "pytensor.tensor.random.utils",
+    # Reading a prior, and a model's graph.
+    "_default_transform": "pymc.distributions.transforms",
+    "rewrite_pregrad": "pymc.pytensorf",
+    # The quick way into nutpie. ``bayes/nuts.py`` does without it if it must.
+    "CompiledPyMCModel": "nutpie.compile_pymc",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(HOMES[name]), name)
