@@ -11,7 +11,7 @@ from bayesfrail.bayes import uniformity
 from bayesfrail.bayes.random import as_columns
 from bayesfrail.classical.curves import LifeTable
 from bayesfrail.data.outcome import EVENT, INTERVAL, Outcome
-from bayesfrail.laws.frailties import History
+from bayesfrail.laws.history import Gaps, History
 from bayesfrail.likelihood.model import Model, Parameters
 from bayesfrail.limits import MAX_ROWS, check_size
 from bayesfrail.results.hazards import Hazard, ParametricHazard
@@ -104,7 +104,7 @@ def pit(hazard: Hazard, rng: np.random.Generator) -> Array:
         ends[:, hidden, 1] = hazard.row_cumhaz(rows, outcome.upper)[:, hidden]
         last = np.cumsum(hidden) - hidden
         history = History(
-            history.events, s, np.maximum(ends[:, hidden, 1] - cumhaz[:, hidden], 1e-300), last[first], last
+            history.events, s, Gaps(np.maximum(ends[:, hidden, 1] - cumhaz[:, hidden], 1e-300), last[first], last)
         )
     low, high = -np.expm1(-hazard.marginal(history, ends)[0]).mean(axis=0).T
     return rng.uniform(low, np.where(outcome.event, np.maximum(high, low), 1.0))

@@ -1,4 +1,7 @@
-"""Each frailty law's Laplace kernel and largest ``theta``, by name: what both the ops and the laws above them need."""
+"""The registry of frailty laws: each one's Laplace kernel and largest ``theta``, by name.
+
+It is here because the ops need it as well as the laws above them.
+"""
 
 import math
 

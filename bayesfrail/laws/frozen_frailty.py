@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesfrail.laws.frailties import NO_FRAILTY, History, get_frailty
+from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
 from bayesfrail.laws.frozen import RandomState, Size, Values, as_generator
+from bayesfrail.laws.history import History
 
 
 class FrailtyLaw:
@@ -158,7 +159,7 @@ class FrailtyLaw:
         array([0.5 , 0.25])
         """
         s = np.asarray(s, float)
-        clusters = History(events=np.full(s.size, order), s=s.reshape(1, -1))
+        clusters = History(events=np.full(s.size, order), exposure=s.reshape(1, -1))
         log_transform, _ = self._law.evidence(clusters, np.array([self.theta]))
         return np.exp(log_transform).reshape(s.shape)[()]
 

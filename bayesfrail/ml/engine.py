@@ -51,7 +51,7 @@ class Engine:
         """``theta``, and its derivative in the last coordinate."""
         if not self.model.has_frailty:
             return 0.0, 0.0
-        complex_step = self.model.frailty.theta(min(x[-1], 700) + 1e-30j)
+        complex_step = self.model.frailty.theta(np.array(min(x[-1], 700) + 1e-30j))
         return float(self.model.frailty.theta(min(x[-1], 700))), float(complex_step.imag * 1e30)
 
     def parameters(self, x: Array) -> Parameters:

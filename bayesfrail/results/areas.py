@@ -5,9 +5,8 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
 from bayesfrail.laws.baseline import Growth
-from bayesfrail.laws.frailties import History
+from bayesfrail.laws.history import History
 from bayesfrail.laws.residual import mean_residual
-from bayesfrail.laws.roots import invert
 from bayesfrail.results.hazards import Hazard, ParametricHazard
 from bayesfrail.results.steps import StepHazard
 
@@ -41,14 +40,8 @@ def _marginal(hazard: Hazard, rows: Rows, history: History, start: Array, times:
 @np.errstate(all="ignore")
 def _reach(hazard: ParametricHazard, rows: Rows, history: History, start: Array, life: float, depths: Array) -> Array:
     """How long after ``life`` the marginal cumulative hazard has grown by each of ``depths``."""
-
-    def growth(x: Array) -> tuple[Array, Array]:
-        value, mean = hazard.marginal(history, np.exp(x))
-        return np.log(value), np.exp(x) * mean / value
-
     extra = np.broadcast_to(np.log(depths), (*start.shape[:2], len(depths)))
-    if hazard.model.has_frailty:
-        extra = invert(growth, extra, extra)
+    extra = hazard.model.frailty.log_exposure_for(history, extra, hazard.parameters.theta)
     exact = np.exp(hazard.inverse(rows, np.logaddexp(np.log(start), extra))) - life
     sliver = np.exp(extra - hazard.log_hazard(rows, np.full((1, 1, 1), life)))  # as in laws.residual
     return np.where((sliver < 3e-8 * life) & np.isfinite(exact), sliver, exact)
@@ -128,7 +121,7 @@ def area(hazard: Hazard, rows: Rows, history: History, life: float, span: float)
                 return (unit * closed)[:, :, 0]
         logs, rate = (np.broadcast_to(x, len(hazard.phi))[row[:, :, 0]] for x in model.baseline.growth(hazard.phi))
         growth = Growth(logs, np.where(np.isinf(logs), rate, rate * np.exp(level[:, :, 0])))
-    failures = history.events + (0 if history.gaps is None else history.last - history.first)
+    failures = history.failures
     finite = model.frailty.has_mean_life(growth, hazard.parameters.theta[:, None], failures)
     return (
         np.where(finite, _smooth_area(hazard, rows, history, life, span), np.inf)

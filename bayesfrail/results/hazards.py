@@ -8,7 +8,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
 from bayesfrail.data.outcome import EVENT, INTERVAL
-from bayesfrail.laws.frailties import History
+from bayesfrail.laws.history import Gaps, History
 from bayesfrail.likelihood.model import Model, Parameters
 from bayesfrail.limits import MAX_CELLS, check_size
 from bayesfrail.results.uncertainty import Spread
@@ -75,26 +75,11 @@ class Hazard:
         )
         if not counts.any():
             return History(events, s).take(back)
-        return History(events, s, np.hstack(gaps), np.cumsum(counts) - counts, np.cumsum(counts)).take(back)
+        return History(events, s, Gaps(np.hstack(gaps), np.cumsum(counts) - counts, np.cumsum(counts))).take(back)
 
     def marginal(self, history: History, cumhaz: Array) -> tuple[Array, Array]:
         """Given a history and ``cumhaz`` more exposure: the marginal cumulative hazard and the mean frailty."""
-        law, theta = self.model.frailty, self.parameters.theta
-        if not self.model.has_frailty:
-            return cumhaz, np.ones(1)
-        value, mean = (x.reshape(cumhaz.shape) for x in law.evidence(history.plus(cumhaz), theta))
-        if history.s.any() or history.gaps is not None:
-            before, mean_before = (x[:, :, None] for x in law.evidence(history, theta))
-            with np.errstate(
-                invalid="ignore"
-            ):  # a tiny difference is the trapezoid of its slopes, free of cancellation
-                tiny = (
-                    np.isfinite(mean_before)
-                    & (mean > mean_before * (1 - 1e-4))
-                    & (before - value < 1e-5 * np.abs(before))
-                )
-                value = np.where(tiny, -cumhaz * (mean + mean_before) / 2, value - before)
-        return np.maximum(-value, 0), np.maximum(mean, 0)
+        return self.model.frailty.marginal(history, cumhaz, self.parameters.theta)
 
 
 class ParametricHazard(Hazard):

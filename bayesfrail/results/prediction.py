@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bayesfrail._types import Array, Selection, Table
 from bayesfrail.data.design import Rows
 from bayesfrail.errors import check_fraction, choose, warn
-from bayesfrail.laws.frailties import History
+from bayesfrail.laws.history import History
 from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.model import Model
 from bayesfrail.limits import check_curves

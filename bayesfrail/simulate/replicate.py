@@ -9,7 +9,8 @@ from bayesfrail.data.outcome import CENSORED, EVENT, INTERVAL, Outcome
 from bayesfrail.data.subjects import joins
 from bayesfrail.laws.baseline import Baseline
 from bayesfrail.laws.effects import AFT, PH
-from bayesfrail.laws.frailties import Frailty, History
+from bayesfrail.laws.frailty import Frailty
+from bayesfrail.laws.history import History
 from bayesfrail.simulate.core import failure_times
 
 _LATEST = 1e290

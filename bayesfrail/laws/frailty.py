@@ -1,0 +1,240 @@
+"""What a frailty law must provide."""
+
+import math
+from importlib import import_module
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesfrail._types import Array, Numeric
+from bayesfrail.kernels import intervals
+from bayesfrail.kernels.jit import Kernel
+from bayesfrail.kernels.transforms import TRANSFORMS
+from bayesfrail.laws.baseline import Growth
+from bayesfrail.laws.history import History
+from bayesfrail.laws.roots import invert
+
+_NO_VARIANCE = 1e-30  # a theta this near its null draws frailties that round to 1
+_TAU_GRID = np.linspace(-4.5, 6.0, 211)  # of asinh(log s): from s = 3e-20 to 4e87
+
+# A difference of two log evidences is taken from their slopes when the mean frailty falls by less than the first of
+# these shares, and the difference is less than the second share of what it is taken from.
+_STEADY_MEAN = 1e-4
+_CANCELLING = 1e-5
+
+
+FRAILTIES: dict[str, "Frailty"] = {}  # every subclass of Frailty that has a name, once ``laws.frailties`` is imported
+
+
+def _registered(name: str) -> "Frailty":
+    import_module("bayesfrail.laws.frailties")
+    return FRAILTIES[name]
+
+
+class Evidence(NamedTuple):
+    """The log of each history's frailty integral, and the frailty's mean given the history."""
+
+    log: Array
+    mean: Array
+
+
+class Marginal(NamedTuple):
+    """A cumulative hazard with the frailty averaged out, and the mean frailty of those who survive it."""
+
+    cumhaz: Array
+    mean: Array
+
+
+class Decay(NamedTuple):
+    """``-log L(s)`` grows as ``factor * s**power``. If ``power`` is 0, it grows as ``factor * log(s)``."""
+
+    power: Array | float
+    factor: Array | float
+
+
+class Frailty:
+    """A family of frailty laws with one parameter, ``theta``. By default that is a variance, 0 meaning no frailty.
+
+    Fitting works with a *strength*: 0 for no frailty, and growing about as the log of the variance. Where ``theta`` is
+    an array, it holds one for each parameter value of a ``History``.
+
+    Attributes
+    ----------
+    name : str
+        Its key in ``kernels.transforms.TRANSFORMS``, which gives ``kernel`` and the largest ``theta``, ``most``.
+    parameters : tuple of str
+        What a model estimates.
+    null : float
+        The ``theta`` of no frailty.
+    meaning, allowed : str
+        What ``theta`` is and its range, for an error message.
+    most_strength : float
+    most_events : float
+        In one cluster.
+    density : tuple of float, optional
+        As ``kernels.intervals`` describes it. Interval censoring and the default ``quantile`` need it.
+    mean_kernel : Kernel, optional
+        The conditional mean, which the score method needs.
+    """
+
+    name: str
+    parameters: tuple[str, ...] = ("theta",)
+    null = 0.0
+    meaning = "variance"
+    allowed = "0 or more"
+    most_strength = math.inf
+    most_events = math.inf
+    density: tuple[float, ...] | None = None
+    mean_kernel: Kernel | None = None
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            FRAILTIES[cls.name] = cls()
+
+    def __init__(self) -> None:
+        self.kernel, self.most = TRANSFORMS[self.name]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Unpickle to the registry's own law, since laws are compared by identity."""
+        return _registered, (self.name,)
+
+    def describe(self) -> str:
+        """In words."""
+        return f"{self.name} frailty"
+
+    def nests_in(self, other: "Frailty") -> bool:
+        """Whether every law of this family is one of another's."""
+        return self is other
+
+    def theta(self, strength: Numeric) -> Array:
+        """From the strength. Complex values must pass through, since they are how it is differentiated."""
+        return np.asarray(np.expm1(strength))
+
+    def strength(self, theta: Array) -> Array:
+        """The inverse of ``theta``."""
+        return np.log1p(theta)
+
+    def check(self, theta: float | None) -> float:
+        """A user's value of ``theta``, if it is one number within the range."""
+        if theta is None or isinstance(theta, bool | str) or np.ndim(theta) or not self._allows(float(theta)):
+            raise ValueError(
+                f"theta, the {self.meaning} of the {self.name} frailty, must be {self.allowed}, not {theta!r}."
+            )
+        return float(theta)
+
+    def _allows(self, theta: float) -> bool:
+        return 0 <= theta < math.inf
+
+    def logpdf(self, w: Array, theta: float) -> Array:
+        """At positive, finite frailties ``w``."""
+        raise NotImplementedError
+
+    def moments(self, theta: float) -> tuple[float, float]:
+        """The mean and the variance."""
+        return 1.0, theta
+
+    def draw(self, theta: Array, rng: np.random.Generator) -> Array:
+        """One frailty for each ``theta``."""
+        with np.errstate(all="ignore"):
+            absent = np.abs(theta - self.null) < _NO_VARIANCE
+            any_valid_theta = 0.5
+            drawn = self._draw(np.where(absent, any_valid_theta, theta), rng)
+        return np.where(absent, 1.0, drawn)
+
+    def _draw(self, theta: Array, rng: np.random.Generator) -> Array:
+        """The same, where no ``theta`` is the null."""
+        raise NotImplementedError
+
+    def table(self, most_events: int, theta: float) -> Array:
+        """What ``mean_kernel`` needs besides its scalars."""
+        return np.zeros((0, 0))
+
+    def evidence(self, history: History, theta: Array) -> Evidence:
+        """``E[w**events exp(-w exposure)]``, with a factor ``1 - exp(-w cumhaz)`` inside for each gap."""
+        counts = history.counts()
+        exposure = np.ascontiguousarray(history.exposure)
+        theta = np.ascontiguousarray(theta, float)
+        log, by_exposure, by_theta = self.kernel(counts, exposure, theta)
+        if history.gaps is not None:
+            density = np.array(self.density)
+            intervals.revise(counts, exposure, theta, density, *history.kernel_gaps(), log, by_exposure, by_theta)
+        return Evidence(log, -by_exposure)
+
+    def marginal(self, history: History, cumhaz: Array, theta: Array) -> Marginal:
+        """What follows a history, after ``cumhaz`` more exposure: values by clusters by alternatives.
+
+        The marginal cumulative hazard is the fall in the log evidence.
+        """
+        after = self.evidence(history.plus(cumhaz), theta)
+        mean = after.mean.reshape(cumhaz.shape)
+        fall = -after.log.reshape(cumhaz.shape)
+        if history.exposure.any() or history.gaps is not None:
+            before = self.evidence(history, theta)
+            log_before = before.log[:, :, None]
+            mean_before = before.mean[:, :, None]
+            with np.errstate(invalid="ignore"):
+                fall = fall + log_before
+                steady = np.isfinite(mean_before) & (mean > mean_before * (1 - _STEADY_MEAN))
+                cancels = fall < _CANCELLING * np.abs(log_before)
+                trapezoid = cumhaz * (mean + mean_before) / 2
+                fall = np.where(steady & cancels, trapezoid, fall)
+        return Marginal(np.maximum(fall, 0), np.maximum(mean, 0))
+
+    def log_exposure_for(self, history: History, log_marginal: Array, theta: Array) -> Array:
+        """The inverse of ``marginal``'s cumulative hazard, on the log scale."""
+
+        def curve(log_cumhaz: Array) -> tuple[Array, Array]:
+            cumhaz = np.exp(log_cumhaz)
+            reached = self.marginal(history, cumhaz, theta)
+            return np.log(reached.cumhaz), cumhaz * reached.mean / reached.cumhaz
+
+        return invert(curve, log_marginal, log_marginal)
+
+    def quantile(self, history: History, theta: Array, p: Array) -> Array:
+        """Quantiles of the frailty given each history; ``p`` has the shape of its exposure."""
+        return intervals.quantile(
+            history.counts(),
+            np.ascontiguousarray(history.exposure, float),
+            np.ascontiguousarray(theta, float),
+            np.array(self.density),
+            *history.kernel_gaps(),
+            np.ascontiguousarray(p, float),
+        )
+
+    def draw_given(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
+        """Values by clusters: one frailty given each history."""
+        return self.quantile(history, theta, np.asarray(rng.random(history.exposure.shape)))
+
+    def interval(self, history: History, theta: Array, tail: float) -> Array:
+        """The two bounds of each frailty given its history, under a single ``theta``."""
+        bounds = [self.quantile(history, theta, np.full(history.exposure.shape, p)) for p in (tail, 1 - tail)]
+        return np.vstack(bounds)
+
+    def kendall_tau(self, theta: Array) -> Array:
+        """``1 - 4 * integral of s L'(s)**2``, by the trapezoid rule in ``asinh(log s)``."""
+        log_s = np.broadcast_to(np.sinh(_TAU_GRID), (len(theta), _TAU_GRID.size))
+        one_event = History(np.ones(_TAU_GRID.size, np.int64), np.exp(log_s))
+        log_slope = self.evidence(one_event, theta).log
+        spacing = _TAU_GRID[1] - _TAU_GRID[0]
+        tau = 1 - 4 * spacing * np.exp(2 * (log_slope + log_s)) @ np.cosh(_TAU_GRID)
+        return np.where(theta == self.null, 0.0, np.maximum(tau, 0))
+
+    def decay(self, theta: Array) -> Decay:
+        """How the Laplace transform falls in the long run. By default it is faster than any power of ``s``."""
+        return Decay(power=0.0, factor=np.inf)
+
+    def has_mean_life(self, growth: Growth, theta: Array, events: Array) -> Array:
+        """Whether the marginal survival curve is integrable, given a cluster's events. Arguments broadcast."""
+        with np.errstate(all="ignore"):
+            decay = self.decay(theta)
+            absent = theta == self.null
+            power = np.where(absent, 1.0, decay.power)
+            factor = np.where(absent, 1.0, decay.factor)
+
+            # A cumulative hazard that is a power of time is enough, unless L is only a power of s.
+            if_fast = (power > 0) | ((factor + events) * growth.rate > 1)
+            # Otherwise -log S(t) is a power of log t, and must outgrow log t itself.
+            power_of_log = power * growth.logs
+            wins_the_tie = factor * growth.rate**power > 1
+            if_slow = (power_of_log > 1) | ((power_of_log == 1) & wins_the_tie)
+        return np.where(np.isinf(growth.logs), if_fast, if_slow)

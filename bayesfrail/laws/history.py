@@ -1,0 +1,72 @@
+"""What clusters have shown of their frailties."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesfrail._types import Array
+
+
+class Gaps(NamedTuple):
+    """The censoring intervals within which events are known to lie.
+
+    ``cumhaz[:, first[i]:last[i]]`` is the cumulative hazard across each of cluster ``i``'s.
+    """
+
+    cumhaz: Array
+    first: Array
+    last: Array
+
+
+@dataclass(frozen=True)
+class History:
+    """What some clusters have shown, under each of several parameter values.
+
+    Attributes
+    ----------
+    events : array
+        Each cluster's number of events at known times.
+    exposure : array
+        Values by clusters: the cumulative hazard lived through, at frailty 1.
+    gaps : Gaps, optional
+    """
+
+    events: Array
+    exposure: Array
+    gaps: Gaps | None = None
+
+    @property
+    def failures(self) -> Array:
+        """Each cluster's number of events, at known times or not."""
+        if self.gaps is None:
+            return self.events
+        return self.events + self.gaps.last - self.gaps.first
+
+    def take(self, clusters: Array) -> "History":
+        """That of some of the clusters, in any order and perhaps repeated."""
+        gaps = self.gaps
+        if gaps is not None:
+            gaps = Gaps(gaps.cumhaz, gaps.first[clusters], gaps.last[clusters])
+        return History(self.events[clusters], self.exposure[:, clusters], gaps)
+
+    def plus(self, extra: Array) -> "History":
+        """With more exposure: ``extra`` is values by clusters by alternatives, and the last two are flattened."""
+        values, _, alternatives = extra.shape
+        gaps = self.gaps
+        if gaps is not None:
+            gaps = Gaps(gaps.cumhaz, gaps.first.repeat(alternatives), gaps.last.repeat(alternatives))
+        exposure = (self.exposure[:, :, None] + extra).reshape(values, -1)
+        return History(self.events.repeat(alternatives), exposure, gaps)
+
+    def counts(self) -> Array:
+        """The events as the kernels take them: values by clusters."""
+        return np.ascontiguousarray(np.broadcast_to(self.events, self.exposure.shape), np.int64)
+
+    def kernel_gaps(self) -> Gaps:
+        """The gaps as the kernels take them, even if there are none."""
+        if self.gaps is not None:
+            return self.gaps._replace(cumhaz=np.ascontiguousarray(self.gaps.cumhaz))
+        values, clusters = self.exposure.shape
+        nowhere = np.zeros(clusters, np.int64)
+        return Gaps(np.zeros((values, 0)), nowhere, nowhere)
