@@ -18,6 +18,7 @@ from bayesfrail._types import Array, Tensor
 from bayesfrail.bayes.random import ClusteredRV, Laws, Simulate, as_columns
 from bayesfrail.data.preparation import prepare
 from bayesfrail.errors import DataError, choose
+from bayesfrail.laws.effects import Shift
 from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
 from bayesfrail.laws.lifetimes import LIFETIMES, get_lifetime
 from bayesfrail.likelihood.specify import check_response
@@ -176,8 +177,10 @@ class SharedFrailty(pm.Distribution):
             if censoring is None
             else np.full(rows, np.asarray(censoring), float)
         )
-        phi = pt.stack(law.from_user([p.to_link(floats(parameters[p.name]), pt) for p in law.parameters], 0.0, 0.0, pt))
-        form = np.array([choose("effects", effects or law.effects, ["ph", "aft"]) == "aft", delayed_entry, 0.0])
+        phi = pt.stack(
+            law.from_user([p.link.apply(floats(parameters[p.name]), pt) for p in law.parameters], Shift(), pt)
+        )
+        form = np.array([choose("effects", effects or law.effects.name, ["ph", "aft"]) == "aft", delayed_entry, 0.0])
         none = np.zeros(0)
         rv = ClusteredRV.make(
             Laws(law, shared, False),

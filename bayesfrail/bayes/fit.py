@@ -44,7 +44,7 @@ def _posterior(priors: Priors, linked: Array, reported: Array) -> xr.Dataset:
     for group in priors.groups:
         values = (
             priors.entries[group.places[0]]
-            .link.from_link(linked[:, :, group.places])
+            .link.link.invert(linked[:, :, group.places])
             .reshape(*lead, *priors.shape(group))
         )
         variables.setdefault(

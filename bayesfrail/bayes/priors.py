@@ -19,10 +19,11 @@ from bayesfrail.bayes import user_priors
 from bayesfrail.data.weights import weighted_sd
 from bayesfrail.errors import suggest
 from bayesfrail.laws.baseline import Parameter
+from bayesfrail.laws.links import IDENTITY, LOG
 from bayesfrail.likelihood.graph import PYTHON
 from bayesfrail.likelihood.model import Model, Parameters
 
-_REAL = Parameter("real", "identity")
+_REAL = Parameter("real", IDENTITY)
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Priors:
             entry = self.entries[group.places[0]]
             if entry.key:
                 low, high = (
-                    -math.inf if entry.link.link == "identity" else 0,
+                    -math.inf if entry.link.link is IDENTITY else 0,
                     model.frailty.most if entry.variable == "theta" else math.inf,
                 )
                 user_priors.check(entry.key, entry.dist, len(group.places), (low, high))
@@ -115,12 +116,18 @@ class Priors:
             ]
         for p in () if self.smoothed else law.parameters:
             own = each(
-                "rate" if self.flexible else p.name, p, p.centre + p.tracks * math.log(scale.spread), p.sd, p.name
+                "rate" if self.flexible else p.name,
+                p,
+                p.prior_mean + p.spread_power * math.log(scale.spread),
+                p.prior_sd,
+                p.name,
             )
             if p.name == law.coordinates[0] and not self.flexible:
                 options += map(list, zip(location, own))
             elif p.per_time:
-                own = [replace(e, sd=p.sd / math.exp(scale.log_unit) / math.expm1(min(scale.spread, 5))) for e in own]
+                own = [
+                    replace(e, sd=p.prior_sd / math.exp(scale.log_unit) / math.expm1(min(scale.spread, 5))) for e in own
+                ]
                 centred = [
                     replace(e, variable=f"{p.name}_centred", label=e.label.replace(p.name, f"{p.name}_centred", 1))
                     for e in own
@@ -182,7 +189,7 @@ class Priors:
             where(span, f"{q.name}_centred", v * xp.exp(at_centre), v) if q.per_time else v
             for span, q, v in zip(spans, law.parameters, values)
         ]  # fmt: skip
-        phi = law.from_user(user, *model.shifts(at_centre, log_unit), xp)
+        phi = law.from_user(user, model.shifts(at_centre, log_unit), xp)
         level = [q.name for q in law.parameters].index(law.coordinates[0])
         phi[0] = where(spans[level], "location", values[level] - log_unit, phi[0])
         return beta, xp.stack(phi, axis=-1), theta
@@ -200,7 +207,7 @@ class Priors:
             if group.dist is not None:
                 many = user_priors.resized(group.dist, (count, len(group.places)))
                 values = pm.draw(many, random_seed=rng, mode=PYTHON)
-                linked[:, group.places] = self.entries[group.places[0]].link.to_link(values)
+                linked[:, group.places] = self.entries[group.places[0]].link.link.apply(values)
         return self.parameters(linked)
 
     def table(self) -> dict[str, str]:
@@ -209,6 +216,6 @@ class Priors:
         def words(entry: Entry) -> str:
             if entry.dist is not None:
                 return user_priors.words(entry.dist)
-            return f"{'LogNormal' if entry.link.link == 'log' else 'Normal'}({entry.mean:.3g}, {entry.sd:.3g})"
+            return f"{'LogNormal' if entry.link.link is LOG else 'Normal'}({entry.mean:.3g}, {entry.sd:.3g})"
 
         return {entry.label: words(entry) for entry in self.entries}

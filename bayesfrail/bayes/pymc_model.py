@@ -11,6 +11,7 @@ from bayesfrail._types import Tensor
 from bayesfrail.bayes import user_priors
 from bayesfrail.bayes.priors import Group, Priors
 from bayesfrail.bayes.random import ClusteredRV, Laws, as_columns
+from bayesfrail.laws.links import LOG
 from bayesfrail.likelihood.graph import arrays
 from bayesfrail.likelihood.model import Model
 from bayesfrail.simulate.replicate import Schedule
@@ -37,7 +38,7 @@ def _variable(priors: Priors, group: Group) -> Tensor:
         )
     sds = np.array([entry.sd for entry in entries])
     sd = np.float64(sds[0]) if np.ptp(sds) == 0 else pm.Data(f"{group.name}_prior_sd", sds, dims=group.dims)
-    family = pm.LogNormal if entries[0].link.link == "log" else pm.Normal
+    family = pm.LogNormal if entries[0].link.link is LOG else pm.Normal
     return family(group.name, np.float64(entries[0].mean), sd, shape=shape, dims=group.dims or None)
 
 
@@ -48,15 +49,15 @@ def build(priors: Priors) -> pm.Model:
     values = arrays(model)
     counted = bool((values["weights"] != 1).any())
     with pm.Model(coords=priors.coords | data_coords(model), model=None) as result:
-        parts = [priors.entries[g.places[0]].link.to_link(_variable(priors, g), pt).ravel() for g in priors.groups]
+        parts = [priors.entries[g.places[0]].link.link.apply(_variable(priors, g), pt).ravel() for g in priors.groups]
         linked = pt.concatenate(parts)[np.argsort(np.concatenate([group.places for group in priors.groups]))]
         centre = np.array(scale.centre)
         beta, phi, theta = priors.assemble(linked, centre, np.float64(scale.log_unit), pt)
 
         user = law.to_user(
-            [phi[:, k] for k in range(law.size)], *model.shifts((beta * centre[:-1]).sum() + centre[-1]), pt
+            [phi[:, k] for k in range(law.size)], model.shifts((beta * centre[:-1]).sum() + centre[-1]), pt
         )
-        reported = {p.name: p.from_link(value, pt) for p, value in zip(law.parameters, user)}
+        reported = {p.name: p.link.invert(value, pt) for p, value in zip(law.parameters, user)}
         reported = {"rate": pt.stack(list(reported.values()))} if priors.flexible else reported
         reported = {name: value if model.data.formula.strata else value[..., 0] for name, value in reported.items()}
         for name, value in (({"beta": beta} if model.terms else {}) | reported).items():

@@ -25,6 +25,7 @@ from bayesfrail._types import Array, Tensor
 from bayesfrail.bayes import user_priors
 from bayesfrail.bayes.native import NativeDensity
 from bayesfrail.bayes.priors import Priors
+from bayesfrail.laws.links import IDENTITY, ROOT
 from bayesfrail.likelihood import graph
 from bayesfrail.likelihood.model import Parameters
 from bayesfrail.likelihood.optimise import Objective, maximise
@@ -76,7 +77,7 @@ class Form:
                 )
             if free.ndim == 1:
                 log_prior += pt.sum(pm.logp(group.dist, value) + log_jacobian)
-            linked = pt.set_subtensor(linked[..., place], priors.entries[group.places[0]].link.to_link(value, pt))
+            linked = pt.set_subtensor(linked[..., place], priors.entries[group.places[0]].link.link.apply(value, pt))
         return linked, log_prior
 
     def pymc_model(self, values: dict[str, Array]) -> pm.Model:
@@ -167,9 +168,9 @@ class Sampler:
             if entry.key and user_priors.transform(entry.dist) is not None:
                 start[k], units[k] = 0.0, 1.0
             own = entry.key and entry.label in model.labels[len(model.terms) :] and entry.variable != "theta"
-            if own and user_priors.support(entry.dist) == ((-np.inf if entry.link.link == "identity" else 0), np.inf):
+            if own and user_priors.support(entry.dist) == ((-np.inf if entry.link.link is IDENTITY else 0), np.inf):
                 value = guess[k - len(model.terms)]
-                start[k] = 2 * np.log(value) if entry.link.link == "sqrt" else value
+                start[k] = 2 * np.log(value) if entry.link.link is ROOT else value
         return start, units
 
     def _target_accept(self) -> float:

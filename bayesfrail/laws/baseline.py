@@ -1,77 +1,138 @@
 """What a baseline law must provide.
 
-A law has two sets of parameters. The user's are flexsurv's, handled on their *link* scale (the log, if positive).
-The kernel's, ``phi``, are unconstrained, and describe a subject with average covariates on a rescaled clock. The
-first is always a log time. ``time_shift`` and ``hazard_shift`` relate the two: the user's law is the kernel's with
-time multiplied by ``exp(time_shift)`` and hazard by ``exp(hazard_shift)``.
+A law has two sets of parameters. The user's are flexsurv's, and are handled on their link scales. The kernel's,
+``phi``, are unconstrained, and describe a subject with average covariates on a rescaled clock. A ``Shift`` relates the
+two: the user's law is the kernel's, shifted. Where ``phi`` is an array, each of its rows is one law.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
-from bayesfrail._types import Array
+from bayesfrail._types import Array, Operand
+from bayesfrail.kernels.jets import BY_TIME, LOG_CUMHAZ, LOG_HAZARD, VALUE
 from bayesfrail.kernels.jit import Kernel
+from bayesfrail.laws.effects import AFT, Effects, Shift
+from bayesfrail.laws.links import LOG, Link
 from bayesfrail.laws.roots import LOG_LIMIT, invert
+
+_LEVEL_SLOPE = 1e-12  # a hazard whose log changes with log time by less than this is level
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A user's parameter, with its default prior: normal on the link scale, about ``centre + tracks * log(spread)``."""
+    """One of a law's parameters, with its default prior: normal on the link scale.
+
+    Attributes
+    ----------
+    name : str
+    link : Link
+    prior_mean, prior_sd : float
+        For log event times whose standard deviation, the *spread*, is 1.
+    spread_power : float
+        The power of the spread that the parameter is proportional to. It moves the prior's mean.
+    per_time : bool
+        Whether it is a rate of any sign, so that the prior's sd depends on the unit of time.
+    """
 
     name: str
-    link: str = "log"
-    centre: float = 0.0
-    sd: float = 1.0
-    tracks: float = 0.0
-    per_time: bool = False  # a rate of any sign, so the prior's sd depends on the unit of time
-
-    def to_link(self, value: Any, xp: Any = np) -> Any:
-        return value if self.link == "identity" else getattr(xp, self.link)(value)
-
-    def from_link(self, value: Any, xp: Any = np) -> Any:
-        return value if self.link == "identity" else xp.exp(value) if self.link == "log" else value**2
+    link: Link = LOG
+    prior_mean: float = 0.0
+    prior_sd: float = 1.0
+    spread_power: float = 0.0
+    per_time: bool = False
 
 
 class Growth(NamedTuple):
     """How the cumulative hazard grows: as ``t**rate`` if ``logs`` is infinite, else as ``rate * log(t)**logs``."""
 
-    logs: Any
-    rate: Any
+    logs: Array
+    rate: Array
 
 
 class Baseline:
+    """A family of lifetime laws.
+
+    Attributes
+    ----------
+    name : str
+    kernel : Kernel
+        Gives the jet that ``kernels.jets`` describes.
+    parameters : tuple of Parameter
+    coordinates : tuple of str
+        The parameter that each column of ``phi`` chiefly stands for. The first is the law's ``level``. For a named
+        law that column is a log time, and no other depends on the level.
+    aliases : tuple of str
+        Other names that users may give.
+    effects : Effects
+        The default.
+    proportional : bool
+        Whether multiplying the hazard stays within the family.
+    within, contains : tuple of str
+        Families that hold this one in their interior, and families that it holds in its own. Of two nested families,
+        either may say so.
+    basis : array
+        What the kernel needs to know of a flexible law.
+    breaks : array
+        Where the hazard is not smooth, on the kernel's clock.
+    floor : float, or one for each column of phi
+        Where the law has all but become another, and the kernel begins to lose digits.
+    hint : str
+        What to try when the likelihood has no maximum.
+    alternative : str
+        Other parameters that ``special_case`` takes, for an error message.
+    """
+
     name: str
     kernel: Kernel
     parameters: tuple[Parameter, ...]
-    coordinates: tuple[str, ...]  # the user's parameter that each column of phi chiefly stands for
-    effects = "aft"
-    proportional = False  # whether multiplying the hazard stays within the family
+    coordinates: tuple[str, ...]
+    aliases: tuple[str, ...] = ()
+    effects: Effects = AFT
+    proportional = False
+    within: tuple[str, ...] = ()
+    contains: tuple[str, ...] = ()
     basis: Array = np.zeros((0, 0, 0))
-    breaks: Array = np.zeros(0)  # where the hazard is not smooth, on the kernel's clock
-    floor: Any = -np.inf  # of phi: where the law has all but become another, and the kernel begins to lose digits
-    hint = ""  # what to try when the likelihood has no maximum
-    alternative = ""  # other parameters that ``special_case`` takes, for an error message
+    breaks: Array = np.zeros(0)
+    floor: float | tuple[float, ...] = -np.inf
+    hint = ""
+    alternative = ""
 
     @property
     def size(self) -> int:
+        """The number of parameters."""
         return len(self.coordinates)
 
-    def to_user(self, phi: Sequence[Any], time_shift: Any, hazard_shift: Any, xp: Any = np) -> list[Any]:
-        """The user's parameters on their link scale. ``xp`` is numpy or pytensor.tensor."""
+    @property
+    def level(self) -> str:
+        """The parameter that sets how long lives are, where the others shape the law."""
+        return self.coordinates[0]
+
+    def to_user(self, phi: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
+        """The user's parameters on their link scales, from the columns of ``phi``.
+
+        ``xp`` is numpy or pytensor.tensor. Complex values must pass through, since they are how it is differentiated.
+        """
         raise NotImplementedError
 
-    def from_user(self, linked: Sequence[Any], time_shift: Any, hazard_shift: Any, xp: Any = np) -> list[Any]:
+    def from_user(self, linked: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
+        """The columns of ``phi``: the inverse of ``to_user``."""
         raise NotImplementedError
 
     def starts(self, sigma: float) -> list[list[float]]:
-        """Values of phi, best first, for data that a Weibull of scale 1 and shape ``1 / sigma`` fits."""
+        """Values of ``phi``, best first, for data that a Weibull of scale 1 and shape ``1 / sigma`` fits."""
         raise NotImplementedError
 
     def growth(self, phi: Array) -> Growth:
+        """How the cumulative hazard grows in the long run, which decides whether a mean life exists."""
         raise NotImplementedError
+
+    def nests_in(self, other: "Baseline") -> bool:
+        """Whether this family lies in the interior of another."""
+        return other.name in self.within or self.name in other.contains
 
     def length_biased(self, phi: Array) -> tuple["Baseline", Array] | None:
         """The law with density proportional to ``t f(t)``, if it is in a known family and the mean is finite."""
@@ -85,33 +146,40 @@ class Baseline:
         """The law and parameters to use instead, if these are on the family's edge or in a rival parametrisation."""
         return None
 
-    def time_ratio_power(self, phi: Array) -> Any:
+    def time_ratio_power(self, phi: Array) -> Array | None:
         """``p`` such that the log hazard ratio is ``-p`` times the log time ratio, if the family has one."""
         return None
 
+    def typical_time(self, phi: Array) -> Array:
+        """A log time at which the cumulative hazard is near 1."""
+        return phi[:, 0]
+
     def jet(self, u: Array, row: Array | int, phi: Array) -> Array:
-        """The kernel's jet at log times of any shape, each under row ``row`` of ``phi``."""
+        """The kernel's jet at log times ``u`` of any shape, each under row ``row`` of ``phi``."""
         u, rows = np.broadcast_arrays(u, row)
-        flat = self.kernel(
-            np.array(u, float).ravel(), np.array(rows, np.int64).ravel(), np.ascontiguousarray(phi), self.basis
-        )
+        flat_times = np.array(u, float).ravel()
+        flat_rows = np.array(rows, np.int64).ravel()
+        flat = self.kernel(flat_times, flat_rows, np.ascontiguousarray(phi), self.basis)
         return flat.reshape(*flat.shape[:2], *u.shape)
+
+    def log_cumhaz(self, u: Array, row: Array | int, phi: Array) -> Array:
+        """At time ``exp(u)``."""
+        return self.jet(u, row, phi)[LOG_CUMHAZ, VALUE]
 
     def log_hazard(self, u: Array, row: Array | int, phi: Array) -> Array:
         """At time ``exp(u)``; at time 0, its limit."""
         inside = np.clip(u, -LOG_LIMIT, LOG_LIMIT)
-        value, slope = self.jet(inside, row, phi)[1, :2]
+        of_log_time = self.jet(inside, row, phi)[LOG_HAZARD]
+        power = of_log_time[BY_TIME] - 1  # the hazard goes as time to this power
         with np.errstate(invalid="ignore"):
-            return np.where(np.isneginf(u) & (np.abs(slope - 1) > 1e-12), np.sign(1 - slope) * np.inf, value - inside)
+            at_limit = np.isneginf(u) & (np.abs(power) > _LEVEL_SLOPE)
+            return np.where(at_limit, -np.sign(power) * np.inf, of_log_time[VALUE] - inside)
 
     def inverse(self, log_cumhaz: Array, row: Array | int, phi: Array) -> Array:
         """The log time at which the log cumulative hazard is reached; infinite if it never is."""
 
         def curve(u: Array) -> tuple[Array, Array]:
-            jet = self.jet(u, row, phi)
-            return jet[0, 0], jet[0, 1]
+            reached = self.jet(u, row, phi)[LOG_CUMHAZ]
+            return reached[VALUE], reached[BY_TIME]
 
         return invert(curve, np.asarray(log_cumhaz), self.typical_time(phi)[row])
-
-    def typical_time(self, phi: Array) -> Array:
-        return phi[:, 0]

@@ -1,58 +1,97 @@
 """Baselines whose hazard is a positive combination of piecewise polynomials."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
-from bayesfrail._types import Array
+from bayesfrail._types import Array, Operand
 from bayesfrail.kernels import baselines as kernels
 from bayesfrail.laws.baseline import Baseline, Growth, Parameter
+from bayesfrail.laws.effects import PH, Shift
+from bayesfrail.laws.links import ROOT
+
+_CUBIC = 4  # coefficients
+_RAMP_SHARE = 0.45  # of the shorter piece beside a knot, that a ramp takes on each side; below 1/2, so that none meet
+_LOWEST_START = 1e-2  # of a height, since the likelihood has no slope in its root at 0
+_HIGHEST_START_LOG_CUMHAZ = 2  # few subjects live beyond this, so a Weibull fit says nothing there
+
+
+def _basis_table(breaks: Array, hazard: Array) -> Array:
+    """The kernel's table: pieces by basis functions by the coefficients of the cumulative hazard on that piece.
+
+    After the basis functions comes one more entry for each piece, which holds the time at which it begins and its log.
+    """
+    pieces, size, _ = hazard.shape
+    powers = np.arange(_CUBIC + 1)
+    table = np.zeros((pieces, size + 1, len(powers)))
+    cumhaz = table[:, :size]
+    cumhaz[:, :, 1:] = hazard / powers[1:]
+    for piece, width in enumerate(np.diff(breaks)):
+        cumhaz[piece + 1, :, 0] = cumhaz[piece] @ width**powers
+    beginnings = table[:, size]
+    beginnings[:, 0] = breaks
+    beginnings[1:, 1] = np.log(breaks[1:])
+    return table
 
 
 class Flexible(Baseline):
     """``phi`` holds the square roots of the heights, so that a height of 0 is an ordinary maximum.
 
     The basis functions sum to 1: equal heights give a constant hazard. Past ``end`` the hazard stays level.
+
+    Parameters
+    ----------
+    knots : array
+        The inner knots, on the kernel's clock.
+    end : float
+        The end of follow-up.
+    smooth : bool
+        Asks for a hazard with a continuous slope, without which an AFT likelihood has no gradient.
     """
 
-    kernel, effects, proportional = kernels.flexible, "ph", True
+    kernel = kernels.flexible
+    effects = PH
+    proportional = True
+    contains = ("exponential",)
     hint = "Try fewer knots."
     default_knots: int
 
     def __init__(self, knots: Array, end: float, smooth: bool) -> None:
-        """``smooth`` asks for a hazard with a continuous slope, without which an AFT likelihood has no gradient."""
         self.breaks, hazard = self._pieces(knots, end, smooth)
-        pieces, size, _ = hazard.shape
-        self.basis = np.zeros((pieces, size + 1, 5))
-        self.basis[:, :size, 1:] = hazard / np.arange(1, 5)
-        for i, width in enumerate(np.diff(self.breaks)):
-            self.basis[i + 1, :size, 0] = self.basis[i, :size] @ width ** np.arange(5)
-        self.basis[:, size, 0], self.basis[1:, size, 1] = self.breaks, np.log(self.breaks[1:])
-        self.coordinates = tuple(f"rate[{k + 1}]" for k in range(size))
-        self.parameters = tuple(Parameter(name, "sqrt") for name in self.coordinates)
+        self.basis = _basis_table(self.breaks, hazard)
+        self.coordinates = tuple(f"rate[{k + 1}]" for k in range(hazard.shape[1]))
+        self.parameters = tuple(Parameter(name, ROOT) for name in self.coordinates)
 
     def _pieces(self, knots: Array, end: float, smooth: bool) -> tuple[Array, Array]:
-        """Where each piece begins, and every basis function's cubic on it, constant term first."""
+        """Where each piece begins; and pieces by basis functions by a cubic's coefficients, constant term first."""
         raise NotImplementedError
 
-    def to_user(self, phi: Sequence[Any], time_shift: Any, hazard_shift: Any, xp: Any = np) -> list[Any]:
-        return [root * xp.exp((hazard_shift - time_shift) / 2) for root in phi]
+    def to_user(self, phi: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
+        factor = xp.exp((shift.hazard - shift.time) / 2)
+        return [root * factor for root in phi]
 
-    def from_user(self, linked: Sequence[Any], time_shift: Any, hazard_shift: Any, xp: Any = np) -> list[Any]:
-        return [root * xp.exp((time_shift - hazard_shift) / 2) for root in linked]
+    def from_user(self, linked: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
+        factor = xp.exp((shift.time - shift.hazard) / 2)
+        return [root * factor for root in linked]
 
     def starts(self, sigma: float) -> list[list[float]]:
-        """Each height is the Weibull hazard, averaged over the time that the basis function covers."""
-        t = np.linspace(0, max(self.breaks[-1] * 1.01, 1.0), 2001)[1:]
-        t = np.unique(np.concatenate([t, self.breaks[1:] * (1 - 1e-9)]))
-        area = np.diff(np.exp(self.jet(np.log(t), np.arange(self.size)[:, None], np.eye(self.size))[0, 0]), prepend=0)
-        cumhaz = np.exp(np.minimum(np.log(t) / sigma, 2))
-        hazard = np.diff(cumhaz, prepend=0) / np.diff(t, prepend=0)
-        return [list(np.sqrt(np.maximum(area @ hazard / area.sum(axis=1), 1e-2))), [1.0] * self.size]
+        """Each height is the Weibull hazard, averaged over the time that the basis function covers; or else 1."""
+        grid = np.linspace(0, max(self.breaks[-1] * 1.01, 1.0), 2001)[1:]
+        just_before_breaks = self.breaks[1:] * (1 - 1e-9)
+        times = np.unique(np.concatenate([grid, just_before_breaks]))
+
+        each_alone = self.log_cumhaz(np.log(times), np.arange(self.size)[:, None], np.eye(self.size))
+        areas = np.diff(np.exp(each_alone), prepend=0)
+        weibull_cumhaz = np.exp(np.minimum(np.log(times) / sigma, _HIGHEST_START_LOG_CUMHAZ))
+        weibull_hazard = np.diff(weibull_cumhaz, prepend=0) / np.diff(times, prepend=0)
+        heights = np.maximum(areas @ weibull_hazard / areas.sum(axis=1), _LOWEST_START)
+        return [list(np.sqrt(heights)), list(np.ones(self.size))]
 
     def growth(self, phi: Array) -> Growth:
-        return Growth(np.where(phi[:, -1] == 0, 0, np.inf), np.ones(len(phi)))
+        last_height = phi[:, -1]
+        return Growth(logs=np.where(last_height == 0, 0, np.inf), rate=np.ones(len(phi)))
 
     def typical_time(self, phi: Array) -> Array:
         return np.zeros(len(phi))
@@ -61,38 +100,45 @@ class Flexible(Baseline):
 class Piecewise(Flexible):
     """A constant hazard between knots. Smoothed, each step is a ramp over the nearer half of the pieces beside it."""
 
-    name, default_knots = "piecewise", 5
+    name = "piecewise"
+    default_knots = 5
 
     def _pieces(self, knots: Array, end: float, smooth: bool) -> tuple[Array, Array]:
         size = len(knots) + 1
-        steps = np.zeros((size, size, 4))
-        steps[:, :, 0] = np.eye(size)
+        levels = np.zeros((size, size, _CUBIC))
+        levels[:, :, 0] = np.eye(size)
         if not smooth:
-            return np.append(0.0, knots), steps
+            return np.append(0.0, knots), levels
+
         widths = np.diff([0.0, *knots, np.inf])
-        half = 0.45 * np.minimum(widths[:-1], widths[1:])
-        hazard = np.repeat(steps, 2, axis=0)[:-1]
-        for k, width in enumerate(2 * half):
-            hazard[2 * k + 1, k + 1, 2:] = 3 / width**2, -2 / width**3
-            hazard[2 * k + 1, k, 2:] = -hazard[2 * k + 1, k + 1, 2:]
-        return np.append(0.0, np.column_stack([knots - half, knots + half])), hazard
+        reach = _RAMP_SHARE * np.minimum(widths[:-1], widths[1:])
+        hazard = np.repeat(levels, 2, axis=0)[:-1]  # levels and ramps in turn
+        for k, width in enumerate(2 * reach):
+            ramp = hazard[2 * k + 1]
+            rise = np.array([0, 0, 3 / width**2, -2 / width**3])  # from 0 to 1, level at both ends
+            ramp[k] -= rise
+            ramp[k + 1] += rise
+        return np.append(0.0, np.column_stack([knots - reach, knots + reach])), hazard
 
 
 class Spline(Flexible):
     """Cubic M-splines, each rescaled to a B-spline. Smoothed, the last two share a height."""
 
-    name, default_knots = "spline", 3
+    name = "spline"
+    default_knots = 3
 
     def _pieces(self, knots: Array, end: float, smooth: bool) -> tuple[Array, Array]:
         from scipy.interpolate import BSpline
 
+        degree = _CUBIC - 1
         breaks = np.array([0.0, *knots, end])
-        heights = np.eye(len(knots) + 4)
+        heights = np.eye(len(knots) + _CUBIC)
         if smooth:
             heights = np.column_stack([heights[:, :-2], heights[:, -2:].sum(axis=1)])
-        spline = BSpline(np.pad(breaks, 3, mode="edge"), heights, 3)
-        hazard = np.stack([spline(breaks, nu=n) / factorial for n, factorial in enumerate((1, 1, 2, 6))], axis=-1)
-        hazard[-1, :, 1:] = 0
+        spline = BSpline(np.pad(breaks, degree, mode="edge"), heights, degree)
+        taylor = [spline(breaks, nu=order) / math.factorial(order) for order in range(_CUBIC)]
+        hazard = np.stack(taylor, axis=-1)
+        hazard[-1, :, 1:] = 0  # level past the end
         return breaks, hazard
 
 

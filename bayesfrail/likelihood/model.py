@@ -15,6 +15,7 @@ from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import whole_repeats
 from bayesfrail.errors import warn
 from bayesfrail.laws.baseline import Baseline
+from bayesfrail.laws.effects import Shift, get_effects
 from bayesfrail.laws.flexible import FLEXIBLE
 from bayesfrail.laws.frailties import NO_FRAILTY, Frailty
 from bayesfrail.laws.lifetimes import LIFETIMES
@@ -109,17 +110,17 @@ class Model:
         X, offset = self.centred(rows)
         return beta @ X + offset
 
-    def shifts(self, centre_predictor: Any, log_unit: Any = None) -> tuple[Any, Any]:
-        """``time_shift`` and ``hazard_shift``, given the linear predictor at the centre."""
+    def shifts(self, centre_predictor: Any, log_unit: Any = None) -> Shift:
+        """From the kernel's law to the user's, given the linear predictor at the centre."""
         unit = self.scale.log_unit if log_unit is None else log_unit
-        return (unit - centre_predictor, 0.0) if self.aft else (unit, -centre_predictor)
+        return get_effects(self.effects).shift(-centre_predictor, unit)
 
     def linked(self, parameters: Parameters) -> Array:
         """The baseline's parameters at covariates 0, on their link scales: values by parameters by strata."""
         at_centre = (parameters.beta @ self.scale.centre[:-1] + self.scale.centre[-1])[:, None]
         with np.errstate(all="ignore"):
             return np.stack(
-                self.baseline.to_user(list(np.moveaxis(parameters.phi, 2, 0)), *self.shifts(at_centre)), axis=1
+                self.baseline.to_user(list(np.moveaxis(parameters.phi, 2, 0)), self.shifts(at_centre)), axis=1
             )
 
     def ordered(self, parameters: Parameters) -> Array:
@@ -133,7 +134,7 @@ class Model:
         if self.parametric:
             with np.errstate(over="ignore"):
                 parts += [
-                    p.from_link(v) for p, v in zip(self.baseline.parameters, self.linked(parameters).swapaxes(0, 1))
+                    p.link.invert(v) for p, v in zip(self.baseline.parameters, self.linked(parameters).swapaxes(0, 1))
                 ]
         return np.column_stack(parts + [parameters.theta] * self.has_frailty)
 

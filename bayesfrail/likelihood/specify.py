@@ -14,8 +14,8 @@ from bayesfrail.data.weights import weighted_quantiles, weighted_sd
 from bayesfrail.errors import DataError, check_count, choose, warn
 from bayesfrail.laws.flexible import FLEXIBLE
 from bayesfrail.laws.frailties import NO_FRAILTY, Frailty, get_frailty
-from bayesfrail.laws.lifetimes import ALIASES, LIFETIMES
-from bayesfrail.likelihood.model import BASELINES, Model, Scale
+from bayesfrail.laws.lifetimes import LIFETIMES, proper_name
+from bayesfrail.likelihood.model import NONPARAMETRIC, Model, Scale
 from bayesfrail.limits import MAX_KNOTS, MAX_PARAMETERS
 
 
@@ -116,11 +116,12 @@ def specify(
     data: SurvivalData, *, baseline: str, frailty: str | None, effects: str | None, delayed_entry: bool, knots: Any
 ) -> Model:
     """Check the options against the data, and choose the scale."""
-    name = choose("baseline", baseline, [*BASELINES, *ALIASES])
-    name = ALIASES.get(name, name)
+    name = proper_name(baseline, "baseline", [*FLEXIBLE, NONPARAMETRIC])
     family = LIFETIMES.get(name) or FLEXIBLE.get(name)
     law = get_frailty(("gamma" if data.clustered else "none") if frailty is None else frailty)
-    effects = choose("effects", (family.effects if family else "ph") if effects is None else effects, ["ph", "aft"])
+    effects = choose(
+        "effects", (family.effects.name if family else "ph") if effects is None else effects, ["ph", "aft"]
+    )
     if not isinstance(delayed_entry, bool | np.bool_):
         raise ValueError(f"delayed_entry must be True or False, not {delayed_entry!r}.")
     if family is None and effects != "ph":

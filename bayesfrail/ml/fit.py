@@ -13,6 +13,7 @@ from bayesfrail._types import Array, Seed
 from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squared_test, critical
 from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
 from bayesfrail.laws.baseline import Parameter
+from bayesfrail.laws.links import IDENTITY, ROOT
 from bayesfrail.likelihood.model import Model, Parameters
 from bayesfrail.likelihood.optimise import Maximum, maximise
 from bayesfrail.likelihood.risksets import Slots
@@ -120,7 +121,7 @@ class MLFit(Fit):
         model, x = self._model, self._estimate.maximum.x
         steps = 1e-6 * np.eye(len(x))
         around = self._engine.parameters(np.vstack([x, x + steps, x - steps]))
-        values, links = model.ordered(around), [Parameter("beta", "identity")] * len(model.terms)
+        values, links = model.ordered(around), [Parameter("beta", IDENTITY)] * len(model.terms)
         if model.parametric:
             links += [parameter for parameter in model.baseline.parameters for _ in range(model.strata)]
         with np.errstate(all="ignore"):
@@ -131,7 +132,7 @@ class MLFit(Fit):
         if self.on_boundary:  # no Wald error exists: report the one that the profile interval implies
             reach = max(abs(end - values[0, -1]) for end in self._theta_interval(0.95))
             covariance[-1, -1] = (reach / critical(0.95)) ** 2
-        return links + [Parameter("theta", "identity")] * model.has_frailty, values[0], covariance
+        return links + [Parameter("theta", IDENTITY)] * model.has_frailty, values[0], covariance
 
     @property
     def on_boundary(self) -> bool:
@@ -140,7 +141,7 @@ class MLFit(Fit):
 
     def _link_slopes(self) -> Array:
         links, values, _ = self._linked
-        return np.array([np.imag(link.from_link(value + 1e-30j)) * 1e30 for link, value in zip(links, values)])
+        return np.array([np.imag(link.link.invert(value + 1e-30j)) * 1e30 for link, value in zip(links, values)])
 
     @np.errstate(all="ignore")
     def vcov(self) -> pd.DataFrame:
@@ -157,9 +158,9 @@ class MLFit(Fit):
         (links, values, covariance), z = self._linked, critical(level)
         se, table = np.sqrt(np.diag(covariance)), np.empty((len(links), 4))
         for k, link in enumerate(links):
-            centre = abs(values[k]) if link.link == "sqrt" else values[k]
+            centre = abs(values[k]) if link.link is ROOT else values[k]
             ends = np.array([centre, centre - z * se[k], centre + z * se[k]])
-            table[k, [0, 2, 3]] = link.from_link(np.maximum(ends, 0) if link.link == "sqrt" else ends)
+            table[k, [0, 2, 3]] = link.link.invert(np.maximum(ends, 0) if link.link is ROOT else ends)
         table[:, 1] = se * np.abs(self._link_slopes())
         if self._model.has_frailty:
             table[-1, 2:] = self._theta_interval(level)

@@ -18,7 +18,7 @@ from bayesfrail.laws.baseline import Baseline
 from bayesfrail.laws.effects import PH, Effects, get_effects
 from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
 from bayesfrail.laws.frozen import Lifetime
-from bayesfrail.laws.lifetimes import ALIASES, LIFETIMES
+from bayesfrail.laws.lifetimes import LIFETIMES
 from bayesfrail.ml.api import fitfrail, quiet_fit
 from bayesfrail.simulate.genfrail import genfrail
 
@@ -235,7 +235,7 @@ def _truth(generate: Arguments, options: Arguments) -> pd.Series:
     """The values generated from, under the labels of the fitted parameters that mean the same thing."""
     law: Lifetime | None = generate.get("baseline")
     given_name: str = options["baseline"]
-    fitted_name = ALIASES.get(given_name, given_name)
+    fitted_name = next((law.name for law in LIFETIMES.values() if given_name in law.aliases), given_name)
     generated_effects = _effects(generate.get("effects"), None if law is None else law._law)
     fitted_effects = _effects(options["effects"], LIFETIMES.get(fitted_name))
     factor = _coefficient_factor(law, generated_effects, fitted_effects)
@@ -252,7 +252,7 @@ def _effects(name: str | None, law: Baseline | None) -> Effects:
     """The effects that were asked for, or else the baseline's default. Any but a named law has proportional hazards."""
     if name:
         return get_effects(name)
-    return PH if law is None else get_effects(law.effects)
+    return PH if law is None else law.effects
 
 
 def _coefficient_factor(law: Lifetime | None, generated: Effects, fitted: Effects) -> float:

@@ -116,7 +116,7 @@ def area(hazard: Hazard, rows: Rows, history: History, life: float, span: float)
     power = model.baseline.time_ratio_power(hazard.phi)
     with np.errstate(all="ignore"):
         if not model.has_frailty and (model.aft or power is not None):
-            unit = np.exp(clock if model.aft else clock - level / power[row])
+            unit = np.exp(clock if model.aft or power is None else clock - level / power[row])
             if (closed := mean_residual(model.baseline, life / unit, row, hazard.phi)) is not None:
                 return (unit * closed)[:, :, 0]
         logs, rate = (np.broadcast_to(x, len(hazard.phi))[row[:, :, 0]] for x in model.baseline.growth(hazard.phi))

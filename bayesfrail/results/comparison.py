@@ -11,15 +11,6 @@ from bayesfrail.data.weights import weighted_sd
 from bayesfrail.errors import ConvergenceWarning, warn
 from bayesfrail.results.fit import Fit
 
-# Each baseline, and the larger families that hold it in their interior.
-_WITHIN = {
-    "exponential": {"weibull", "gompertz", "gamma", "gengamma", "gengamma.orig", "piecewise", "spline"},
-    "weibull": {"gengamma", "gengamma.orig"},
-    "gamma": {"gengamma", "gengamma.orig"},
-    "lognormal": {"gengamma"},
-    "loglogistic": {"genf", "genf.orig"},
-}
-
 
 def _check_alike(fits: Mapping[str, Any]) -> bool:
     """Refuse fits whose criteria mean different things. Returns whether they are Bayesian."""
@@ -118,7 +109,7 @@ def _check_nested(small: Any, large: Any) -> None:
         raise ValueError("The models are not nested: their frailties differ. Use compare().")
     either_effect = inner.parametric and inner.baseline.time_ratio_power(np.zeros((1, 2))) is not None
     same_family = inner.baseline_name == outer.baseline_name and set(small.knots or []) <= set(large.knots or [])
-    if not (same_family or outer.baseline_name in _WITHIN.get(inner.baseline_name, ())) or (
+    if not (same_family or (inner.parametric and inner.baseline.nests_in(outer.baseline))) or (
         inner.effects != outer.effects and inner.terms and not either_effect
     ):
         raise ValueError(

@@ -173,7 +173,7 @@ def _read_baseline(
         return from_inverse(inverse_cumhaz), PH
     if not isinstance(baseline, Lifetime):
         raise ValueError(f"baseline must be a law such as lifetime('weibull', shape=2, scale=100), not {baseline!r}.")
-    return baseline._log_inverse, get_effects(baseline._law.effects)
+    return baseline._log_inverse, baseline._law.effects
 
 
 def _read_coefficients(beta: ArrayLike) -> Array:

@@ -1,0 +1,81 @@
+"""Links: the scales on which parameters are unconstrained, or at least far closer to normal."""
+
+import math
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+
+from bayesfrail._types import Array, Operand
+
+
+@dataclass(frozen=True)
+class Link:
+    """The identity link, and what every link provides. ``xp`` is numpy or pytensor.tensor."""
+
+    lower = -math.inf  # of the parameter's own range
+
+    def apply(self, value: Operand, xp: ModuleType = np) -> Operand:
+        """From the parameter's own scale to the link scale."""
+        return value
+
+    def invert(self, linked: Operand, xp: ModuleType = np) -> Operand:
+        """From the link scale to the parameter's own."""
+        return linked
+
+    def slope(self, linked: Array) -> Array:
+        """The derivative of ``invert``."""
+        return np.ones_like(linked)
+
+    def log(self, linked: Array) -> Array:
+        """The log of a positive parameter, without forming the parameter itself, which may overflow."""
+        return np.log(linked)
+
+    def interval(self, linked: Array, reach: Array) -> tuple[Operand, Operand]:
+        """The ends, on the parameter's own scale, of an interval that is symmetric on the link scale."""
+        return self.invert(linked - reach), self.invert(linked + reach)
+
+
+class LogLink(Link):
+    """For a positive parameter."""
+
+    lower = 0.0
+
+    def apply(self, value: Operand, xp: ModuleType = np) -> Operand:
+        return xp.log(value)
+
+    def invert(self, linked: Operand, xp: ModuleType = np) -> Operand:
+        return xp.exp(linked)
+
+    def slope(self, linked: Array) -> Array:
+        return np.exp(linked)
+
+    def log(self, linked: Array) -> Array:
+        return linked
+
+
+class RootLink(Link):
+    """For a parameter that may be exactly 0. The root may have either sign."""
+
+    lower = 0.0
+
+    def apply(self, value: Operand, xp: ModuleType = np) -> Operand:
+        return xp.sqrt(value)
+
+    def invert(self, linked: Operand, xp: ModuleType = np) -> Operand:
+        return linked**2
+
+    def slope(self, linked: Array) -> Array:
+        return 2 * linked
+
+    def log(self, linked: Array) -> Array:
+        return 2 * np.log(np.abs(linked))
+
+    def interval(self, linked: Array, reach: Array) -> tuple[Operand, Operand]:
+        root = np.abs(linked)
+        return np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
+
+
+IDENTITY = Link()
+LOG = LogLink()
+ROOT = RootLink()
