@@ -25,7 +25,7 @@ from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
 from bayesfrail.laws.frailties import get_frailty
 from bayesfrail.likelihood.graph import Likelihood
 from bayesfrail.simulate.censoring import draw_positive
-from bayesfrail.simulate.replicate import Schedule
+from bayesfrail.simulate.schedule import Schedule
 
 _KEPT = 99  # posterior draws that the truth is ranked among
 _FIRST_RUN, _LONGEST_RUN = 4 * _KEPT, 64 * _KEPT

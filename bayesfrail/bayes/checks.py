@@ -10,12 +10,14 @@ from bayesfrail._types import Array
 from bayesfrail.bayes import uniformity
 from bayesfrail.bayes.random import as_columns
 from bayesfrail.classical.curves import LifeTable
-from bayesfrail.data.outcome import EVENT, INTERVAL, Outcome
+from bayesfrail.data.outcome import Outcome
+from bayesfrail.laws.effects import AFT, PH
 from bayesfrail.laws.history import Gaps, History
 from bayesfrail.likelihood.model import Model, Parameters
 from bayesfrail.limits import MAX_ROWS, check_size
 from bayesfrail.results.hazards import Hazard, ParametricHazard
-from bayesfrail.simulate.replicate import Population, Schedule, is_recurrent
+from bayesfrail.simulate.population import Population, is_recurrent
+from bayesfrail.simulate.schedule import Schedule
 
 Replicate = tuple[Array, Outcome]  # the row of the data that each new row stands for, and its outcome
 _PIT_BINS = 100
@@ -29,7 +31,7 @@ def population(model: Model, one: Parameters, rng: np.random.Generator) -> tuple
         one.phi[0],
         data.rows.stratum,
         model.predictor(one.beta, data.rows)[0],
-        model.aft,
+        AFT if model.aft else PH,
         model.scale.log_unit,
     )
     return rows, rows.frailties(
@@ -98,9 +100,9 @@ def pit(hazard: Hazard, rng: np.random.Generator) -> Array:
     s = before(cumhaz - entry) + (
         np.add.reduceat(entry, np.unique(first), axis=1)[:, cluster] if model.delayed_entry else 0
     )
-    history, ends = History(before((outcome.status == EVENT) * 1), s), np.stack([cumhaz - entry] * 2, axis=2)
+    history, ends = History(before(outcome.exact * 1), s), np.stack([cumhaz - entry] * 2, axis=2)
     if outcome.upper is not None:
-        hidden = outcome.status == INTERVAL
+        hidden = outcome.bracketed
         ends[:, hidden, 1] = hazard.row_cumhaz(rows, outcome.upper)[:, hidden]
         last = np.cumsum(hidden) - hidden
         history = History(

@@ -18,13 +18,14 @@ from bayesfrail._types import Array, Tensor
 from bayesfrail.bayes.random import ClusteredRV, Laws, Simulate, as_columns
 from bayesfrail.data.preparation import prepare
 from bayesfrail.errors import DataError, choose
-from bayesfrail.laws.effects import Shift
+from bayesfrail.laws.effects import AFT, Shift
 from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
 from bayesfrail.laws.lifetimes import LIFETIMES, get_lifetime
 from bayesfrail.likelihood.specify import check_response
 from bayesfrail.ops.base import floats
 from bayesfrail.ops.functions import gengamma_logpdf, gengamma_logsf
-from bayesfrail.simulate.replicate import Population, Schedule
+from bayesfrail.simulate.population import Population
+from bayesfrail.simulate.schedule import Schedule
 
 
 def _draw_gengamma(rng: np.random.Generator, mu: Array, sigma: Array, Q: Array) -> Array:
@@ -32,7 +33,7 @@ def _draw_gengamma(rng: np.random.Generator, mu: Array, sigma: Array, Q: Array) 
         raise ValueError("sigma must be positive.")
     shapes, row = np.unique(np.log(sigma) + 1j * Q, return_inverse=True)
     phi = np.column_stack([np.zeros(len(shapes)), shapes.real, shapes.imag])
-    return Population(LIFETIMES["gengamma"], phi, row, mu, True, 0.0).failures(np.ones(len(mu)), None, rng)
+    return Population(LIFETIMES["gengamma"], phi, row, mu, AFT, 0.0).failures(np.ones(len(mu)), None, rng)
 
 
 class GeneralizedGammaRV(SymbolicRandomVariable):

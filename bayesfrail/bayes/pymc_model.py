@@ -14,7 +14,7 @@ from bayesfrail.bayes.random import ClusteredRV, Laws, as_columns
 from bayesfrail.laws.links import LOG
 from bayesfrail.likelihood.graph import arrays
 from bayesfrail.likelihood.model import Model
-from bayesfrail.simulate.replicate import Schedule
+from bayesfrail.simulate.schedule import Schedule
 
 OBSERVED = "outcome"
 

@@ -16,12 +16,16 @@ from pytensor.raise_op import Assert
 from bayesfrail._compat import draw_seed
 from bayesfrail._internals import _logprob, generate_fallback_impl, normalize_rng_param
 from bayesfrail._types import Array, Tensor
-from bayesfrail.data.outcome import CENSORED, EVENT, INTERVAL, Outcome
+from bayesfrail.data.outcome import Outcome
 from bayesfrail.laws.baseline import Baseline
+from bayesfrail.laws.effects import AFT, PH
 from bayesfrail.laws.frailties import Frailty
 from bayesfrail.likelihood.graph import loglik
 from bayesfrail.ops.likelihood import ClusterLikelihood
-from bayesfrail.simulate.replicate import Population, Schedule
+from bayesfrail.simulate.population import Population
+from bayesfrail.simulate.schedule import Schedule
+
+CENSORED, EVENT, INTERVAL = 0, 1, 2  # as the op takes a row's status
 
 
 class Simulate(Op):
@@ -50,7 +54,7 @@ def as_columns(outcome: Outcome) -> Array:
     """The observed matrix: time and status, or for interval data the two bounds."""
     if outcome.upper is None:
         return np.column_stack([outcome.time, outcome.status])
-    return np.column_stack([outcome.time, np.choose(outcome.status, [np.inf, outcome.time, outcome.upper])])
+    return np.column_stack([outcome.time, np.where(outcome.event, outcome.last_seen, np.inf)])
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,7 @@ class Laws:
             if self.intervals
             else Schedule(limit, start if start.size else None)
         )
-        population = Population(self.baseline, phi, stratum, beta @ design + offset, bool(form[0]), form[2])
+        population = Population(self.baseline, phi, stratum, beta @ design + offset, AFT if form[0] else PH, form[2])
         frailty = population.frailties(self.frailty, float(theta), cluster, start if form[1] else None, rng)
         return as_columns(schedule.observe(population.failures(frailty, schedule.start, rng)))
 

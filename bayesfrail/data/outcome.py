@@ -1,6 +1,6 @@
 """The response of a formula: when each row was at risk, and how that ended."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,37 +11,80 @@ from bayesfrail.data import columns
 from bayesfrail.data.evaluation import evaluate
 from bayesfrail.data.formula import Formula
 
-CENSORED, EVENT, INTERVAL = 0, 1, 2
-
 
 @dataclass(frozen=True)
 class Outcome:
-    """Each row was event-free until ``time``, and then was censored, failed, or failed by ``upper``."""
+    """When each row was at risk, which event ended that, and how closely the event's time is known.
+
+    Attributes
+    ----------
+    time : array
+        Each row was free of the event until then.
+    status : array
+        1 for the event, and 0 for none.
+    start : array, optional
+        When each row came at risk.
+    upper : array, optional
+        For an event that is only known to lie after ``time``, the time by which it had happened; 0 in other rows.
+    """
 
     time: Array
     status: Array
     start: Array | None = None
     upper: Array | None = None
 
+    @classmethod
+    def between(cls, lower: Array, upper: Array) -> "Outcome":
+        """From bounds on each event's time. They are equal where it was seen; if it never was, ``upper`` is inf."""
+        status = np.isfinite(upper).astype(np.int64)
+        bracketed = np.isfinite(upper) & (lower < upper)
+        return cls(lower, status, upper=np.where(bracketed, upper, 0.0) if bracketed.any() else None)
+
+    @classmethod
+    def stack(cls, parts: Sequence["Outcome"]) -> "Outcome":
+        """The rows of several outcomes that have the same fields."""
+        fields = [part.arrays() for part in parts]
+        return cls(**{name: np.concatenate([own[name] for own in fields]) for name in fields[0]})
+
     @property
     def event(self) -> Array:
-        return self.status != CENSORED
+        """Which rows ended in the event."""
+        return self.status != 0
+
+    @property
+    def bracketed(self) -> Array:
+        """Which rows' events are only known to lie in an interval."""
+        if self.upper is None:
+            return np.zeros(len(self.time), bool)
+        return self.upper > 0
+
+    @property
+    def exact(self) -> Array:
+        """Which rows ended in the event at a known time."""
+        return self.event & ~self.bracketed
+
+    @property
+    def last_seen(self) -> Array:
+        """The last time at which anything is known of each row."""
+        return self.time if self.upper is None else np.maximum(self.time, self.upper)
 
     @property
     def midpoint(self) -> Array:
         """One time for each row, for summaries that cannot take an interval."""
         if self.upper is None:
             return self.time
-        return np.where(self.status == INTERVAL, (self.time + self.upper) / 2, self.time)
+        return np.where(self.bracketed, (self.time + self.upper) / 2, self.time)
 
     def as_points(self) -> "Outcome":
-        return Outcome(self.midpoint, self.event.astype(np.int64), self.start)
+        """With each event in an interval moved to its midpoint."""
+        return Outcome(self.midpoint, self.status, self.start)
 
     def arrays(self) -> dict[str, Array]:
         """The fields that are present, by name."""
         return {name: values for name, values in vars(self).items() if values is not None}
 
     def take(self, chosen: Selection) -> "Outcome":
+        """Some of the rows."""
         return Outcome(**{name: values[chosen] for name, values in self.arrays().items()})
 
 
@@ -82,7 +125,4 @@ def _between(formula: Formula, index: pd.Index, lower: Array, upper: Array) -> O
     if (upper < lower).any():
         fault = f"is below '{formula.response['lower']}'"
         columns.refuse(formula.response["upper"], fault, index, upper < lower, "Correct the bounds.")
-    status = np.select([np.isinf(upper), lower == upper], [CENSORED, EVENT], INTERVAL)
-    if not (status == INTERVAL).any():
-        return Outcome(lower, status)
-    return Outcome(lower, status, upper=np.where(status == INTERVAL, upper, 0.0))
+    return Outcome.between(lower, upper)

@@ -1,6 +1,7 @@
 """Checked survival data."""
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -107,6 +108,15 @@ class SurvivalData:
             columns.refuse(by, "is missing", self.frame.index, codes < 0, "Group by a column that is complete.")
         return codes, labels
 
+    def groups(self, by: str | None) -> Iterator[tuple[str, Array]]:
+        """Each group by a column, as a name such as ``sex=male`` and a mask of the rows; or all the rows, unnamed."""
+        if by is None:
+            yield "", np.ones(len(self.frame), bool)
+            return
+        codes, labels = self.grouping(by)
+        for code, label in enumerate(labels):
+            yield f"{by}={label}", codes == code
+
     def find_clusters(self, newdata: Table) -> Array:
         """The cluster of each new row, or -1 for one that the fit has not seen."""
         (part,) = self.clustering.parts
@@ -118,7 +128,8 @@ class SurvivalData:
     def _group_hashes(self, group: Array) -> Array:
         outcome = self.outcome
         parts = [outcome.time, outcome.status, self.weights.given]
-        parts += [np.zeros(len(outcome.time)) if x is None else x for x in (outcome.start, outcome.upper)]
+        for times in (outcome.start, outcome.upper):
+            parts.append(np.zeros(len(outcome.time)) if times is None else times)
         rows = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(parts))), index=False).to_numpy()
         hashes = np.zeros(int(group.max()) + 1, np.uint64)
         np.add.at(hashes, group, rows)

@@ -36,7 +36,7 @@ def arrays(model: Model) -> dict[str, Array]:
         design,
         time,
         other,
-        outcome.status,
+        outcome.status + outcome.bracketed,
         data.cluster,
         data.rows.stratum,
         model.baseline.basis,

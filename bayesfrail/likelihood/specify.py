@@ -8,7 +8,6 @@ import numpy as np
 from bayesfrail._decimals import widen
 from bayesfrail.data import columns, subjects
 from bayesfrail.data.design import check_rank
-from bayesfrail.data.outcome import EVENT
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import weighted_quantiles, weighted_sd
 from bayesfrail.errors import DataError, check_count, choose, warn
@@ -71,7 +70,7 @@ def check_response(data: SurvivalData, parametric: bool, frailty: Frailty, delay
             f"The {frailty.name} frailty has no density in closed form, which interval and left censoring need. "
             "Use frailty='gamma', 'invgauss' or 'lognormal'."
         )
-    if parametric and (instant := (outcome.time == 0) & (outcome.status == EVENT)).any():
+    if parametric and (instant := (outcome.time == 0) & outcome.exact).any():
         remedy = "A parametric model gives that no probability: use a small positive time, or Interval(0, t)."
         columns.refuse(data.name("time", "lower"), "has an event at time 0", index, instant, remedy)
     if (

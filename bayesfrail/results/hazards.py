@@ -7,7 +7,6 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
-from bayesfrail.data.outcome import EVENT, INTERVAL
 from bayesfrail.laws.history import Gaps, History
 from bayesfrail.likelihood.model import Model, Parameters
 from bayesfrail.limits import MAX_CELLS, check_size
@@ -62,16 +61,14 @@ class Hazard:
             rows, outcome = data.rows.take(chosen[part]), data.outcome.take(chosen[part])
             cumhaz = self.row_cumhaz(rows, outcome.time)
             if outcome.upper is not None:
-                gaps.append(
-                    np.maximum(self.row_cumhaz(rows, outcome.upper) - cumhaz, 1e-300)[:, outcome.status == INTERVAL]
-                )
+                gaps.append(np.maximum(self.row_cumhaz(rows, outcome.upper) - cumhaz, 1e-300)[:, outcome.bracketed])
             if outcome.start is not None and not self.model.delayed_entry:
                 cumhaz -= self.row_cumhaz(rows, outcome.start)
             owners, firsts = np.unique(owner[part], return_index=True)
             s[:, owners] += np.add.reduceat(cumhaz, firsts, axis=1)
         events, counts = (
-            np.bincount(owner[data.outcome.status[chosen] == kind], minlength=len(distinct))
-            for kind in (EVENT, INTERVAL)
+            np.bincount(owner[kind[chosen]], minlength=len(distinct))
+            for kind in (data.outcome.exact, data.outcome.bracketed)
         )
         if not counts.any():
             return History(events, s).take(back)

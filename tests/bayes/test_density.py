@@ -49,7 +49,7 @@ def test_the_sampler_targets_the_pymc_models_posterior(formula, name, options, p
         linked = sampler.form.constrain(
             (sampler.values["mode"] + sampler.values["root"] @ z)[None], sampler.values["knee"]
         )[0][0]
-        return np.array([entry.link.from_link(x) for entry, x in zip(chosen.entries, linked)])
+        return np.array([entry.link.link.invert(x) for entry, x in zip(chosen.entries, linked)])
 
     gaps = []
     for z in np.random.default_rng(0).normal(0, 0.1, (4, size)):

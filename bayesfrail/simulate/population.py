@@ -1,0 +1,106 @@
+"""New frailties and failure times for the rows of an existing design."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.subjects import joins
+from bayesfrail.laws.baseline import Baseline
+from bayesfrail.laws.effects import Effects
+from bayesfrail.laws.frailty import Frailty
+from bayesfrail.laws.history import History
+from bayesfrail.simulate.core import failure_times
+
+_MOST_EVENTS = 1000  # in one row of a recurrent replicate
+_JUST_AFTER = 1 + 1e-12  # a failure must not round to the time at which its row came at risk
+_ALL = slice(None)
+
+
+@dataclass(frozen=True)
+class Population:
+    """The rows' hazards under one value of the parameters.
+
+    Attributes
+    ----------
+    baseline : Baseline
+    phi : array
+        Strata by the kernel's parameters.
+    stratum, predictor : array
+        By row.
+    effects : Effects
+    log_unit : float
+        Of the kernel's clock.
+    """
+
+    baseline: Baseline
+    phi: Array
+    stratum: Array
+    predictor: Array
+    effects: Effects
+    log_unit: float
+
+    @np.errstate(divide="ignore")
+    def _baseline_log_cumhaz(self, time: Array, rows: Array | slice) -> Array:
+        on_clock = np.log(time) - self.log_unit - self.effects.shift(self.predictor[rows]).time
+        return self.baseline.log_cumhaz(on_clock, self.stratum[rows], self.phi)
+
+    def frailties(
+        self, law: Frailty, theta: float, cluster: Array, entry: Array | None, rng: np.random.Generator
+    ) -> Array:
+        """New frailties, by row; with ``entry``, those of clusters that survived to it."""
+        size = int(cluster.max()) + 1
+        if entry is None:
+            return law.draw(np.full(size, theta), rng)[cluster]
+        log_cumhaz = self._baseline_log_cumhaz(entry, _ALL) + self.effects.shift(self.predictor).hazard
+        with np.errstate(over="ignore"):
+            exposure = np.bincount(cluster, np.exp(log_cumhaz))
+        survived = History(np.zeros(size, np.int64), exposure[None])
+        return law.draw_given(survived, np.array([theta]), rng)[0, cluster]
+
+    def failures(
+        self, frailty: Array, start: Array | None, rng: np.random.Generator, rows: Array | slice = _ALL
+    ) -> Array:
+        """The first failure of each of ``rows`` after its ``start``."""
+
+        def inverse(log_cumhaz: Array) -> Array:
+            return self.baseline.inverse(log_cumhaz, self.stratum[rows], self.phi) + self.log_unit
+
+        predictor = self.predictor[rows]
+        exponential = rng.standard_exponential(len(predictor))
+        if start is None:
+            return failure_times(inverse, predictor, frailty[rows], self.effects, exponential)
+        entry = self._baseline_log_cumhaz(start, rows)
+        times = failure_times(inverse, predictor, frailty[rows], self.effects, exponential, entry)
+        return np.maximum(times, start * _JUST_AFTER)
+
+    def recurrences(self, frailty: Array, window: Outcome, rng: np.random.Generator) -> tuple[Array, Outcome]:
+        """The row that each new row came from, and new rows for every failure in each old one's ``(start, time]``."""
+        rows = np.arange(len(self.predictor))
+        start = np.asarray(window.start)
+        sources: list[Array] = []
+        rounds: list[Outcome] = []
+        while rows.size and len(rounds) < _MOST_EVENTS:
+            failure = self.failures(frailty, start, rng, rows)
+            end = window.time[rows]
+            failed = failure < end
+            sources.append(rows)
+            rounds.append(Outcome(np.minimum(failure, end), failed.astype(np.int64), start))
+            rows = rows[failed]
+            start = failure[failed]
+        source = np.concatenate(sources)
+        order = np.argsort(source, kind="stable")
+        return source[order], Outcome.stack(rounds).take(order)
+
+
+def is_recurrent(outcome: Outcome, cluster: Array) -> bool:
+    """Whether rows usually begin where another row of their cluster failed, as far as they begin late at all."""
+    if outcome.start is None:
+        return False
+    late = outcome.start > 0
+    if not late.any():
+        return False
+    continued = joins(cluster, outcome)[late] > 0
+    after_a_failure = joins(cluster, outcome, outcome.event)[late] > 0
+    return bool(continued.mean() > 0.5 and after_a_failure.any())

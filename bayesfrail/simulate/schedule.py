@@ -1,0 +1,62 @@
+"""When the rows of an existing design are watched, and what is then seen of new failure times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.data.outcome import Outcome
+
+_LATEST = 1e290  # a row that is never censored and never fails is censored here, so that its time is a number
+_HIGHEST_HAZARD = 1 - 1e-12  # at one time, so that the cumulative hazard stays finite
+
+
+def _censoring_times(outcome: Outcome, rng: np.random.Generator) -> Array:
+    """A failed row's is drawn from the censoring times' Kaplan-Meier curve, beyond its failure."""
+    seen = outcome.last_seen
+    times, censored = np.unique(seen[~outcome.event], return_counts=True)
+    entered = len(seen) if outcome.start is None else np.searchsorted(np.sort(outcome.start), times)
+    at_risk = entered - np.searchsorted(np.sort(seen), times)
+    hazard = np.minimum(censored / at_risk, _HIGHEST_HAZARD)
+    cumhaz = np.append(0, np.cumsum(-np.log1p(-hazard)))
+
+    so_far = cumhaz[np.searchsorted(times, seen)]
+    reached = np.searchsorted(cumhaz[1:], so_far + rng.standard_exponential(len(seen)))
+    beyond_the_curve = seen.max() if times.size else np.inf
+    drawn = np.append(times, beyond_the_curve)[reached]
+    return np.where(outcome.event, drawn, seen)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """When each row is watched: from ``start`` to ``limit``, continuously or, if ``coarse``, only at ``visits``."""
+
+    limit: Array
+    start: Array | None = None
+    visits: Array | None = None
+    coarse: Array | None = None
+
+    @classmethod
+    def of(cls, outcome: Outcome, rng: np.random.Generator) -> "Schedule":
+        """One under which this outcome could have been seen. The visits are those of all the rows, pooled."""
+        limit = _censoring_times(outcome, rng)
+        if outcome.upper is None:
+            return cls(limit, outcome.start)
+        visits = np.unique(np.concatenate([[0], outcome.time, outcome.upper]))
+        return cls(limit, visits=visits, coarse=~outcome.exact)
+
+    def observe(self, failure: Array) -> Outcome:
+        """What is seen of these failure times."""
+        limit = np.minimum(self.limit, _LATEST)
+        time = np.minimum(failure, limit)
+        failed = failure <= limit
+        if self.visits is None or self.coarse is None:
+            return Outcome(time, failed.astype(np.int64), self.start)
+
+        hidden = self.coarse & failed
+        next_visit = np.searchsorted(self.visits, time)
+        found = hidden & (next_visit < len(self.visits))
+        upper = np.where(found, self.visits[np.minimum(next_visit, len(self.visits) - 1)], 0.0)
+        lower = np.where(hidden, self.visits[next_visit - 1], time)
+        status = np.where(hidden, found, failed).astype(np.int64)
+        return Outcome(lower, status, upper=upper)
