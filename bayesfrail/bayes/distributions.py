@@ -181,10 +181,11 @@ class SharedFrailty(pm.Distribution):
         phi = pt.stack(
             law.from_user([p.link.apply(floats(parameters[p.name]), pt) for p in law.parameters], Shift(), pt)
         )
-        form = np.array([choose("effects", effects or law.effects.name, ["ph", "aft"]) == "aft", delayed_entry, 0.0])
+        aft = choose("effects", effects or law.effects.name, ["ph", "aft"]) == "aft"
+        form = np.zeros(1)
         none = np.zeros(0)
         rv = ClusteredRV.make(
-            Laws(law, shared, False),
+            Laws(law, shared, False, aft, bool(delayed_entry)),
             none,
             phi[None],
             floats(0.0 if theta is None else theta),

@@ -66,13 +66,19 @@ def build(priors: Priors) -> pm.Model:
 
         # As pm.Data, these stay out of the key under which PyTensor caches compiled code.
         named = {
-            "offset": values["offset"], "covariates": values["design"], "cluster_index": values["cluster"],
-            "stratum_index": values["stratum"], "form": values["form"], "start": schedule.start,
+            "offset": values["offset"], "covariates": values["covariates"], "cluster_index": values["cluster"],
+            "stratum_index": values["stratum"], "form": values["log_unit"], "start": schedule.start,
             "censoring_time": schedule.limit, "visits": schedule.visits, "between_visits": schedule.coarse,
             "counts": values["weights"] if counted else None,
         }  # fmt: skip
         data = [np.zeros(0) if x is None else pm.Data(name, x * 1) for name, x in named.items()]
         data[2:4] = (pt.cast(x, "int64") for x in data[2:4])
-        rv = ClusteredRV.make(Laws(law, model.frailty, outcome.upper is not None, counted), beta, phi, theta, *data)
+        rv = ClusteredRV.make(
+            Laws(law, model.frailty, outcome.upper is not None, model.aft, model.delayed_entry, counted),
+            beta,
+            phi,
+            theta,
+            *data,
+        )
         result.register_rv(rv, OBSERVED, observed=pm.Data("observed_outcome", as_columns(outcome)))
     return result

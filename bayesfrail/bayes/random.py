@@ -25,8 +25,6 @@ from bayesfrail.ops.likelihood import ClusterLikelihood
 from bayesfrail.simulate.population import Population
 from bayesfrail.simulate.schedule import Schedule
 
-CENSORED, EVENT, INTERVAL = 0, 1, 2  # as the op takes a row's status
-
 
 class Simulate(Op):
     """``function(generator, *inputs)`` in NumPy, with the generator seeded by the first input."""
@@ -62,6 +60,8 @@ class Laws:
     baseline: Baseline
     frailty: Frailty
     intervals: bool
+    aft: bool
+    delayed_entry: bool
     counted: bool = False  # whether each cluster's log-probability is multiplied by its count
 
     def __call__(
@@ -74,8 +74,8 @@ class Laws:
             if self.intervals
             else Schedule(limit, start if start.size else None)
         )
-        population = Population(self.baseline, phi, stratum, beta @ design + offset, AFT if form[0] else PH, form[2])
-        frailty = population.frailties(self.frailty, float(theta), cluster, start if form[1] else None, rng)
+        population = Population(self.baseline, phi, stratum, beta @ design + offset, AFT if self.aft else PH, form[0])
+        frailty = population.frailties(self.frailty, float(theta), cluster, start if self.delayed_entry else None, rng)
         return as_columns(schedule.observe(population.failures(frailty, schedule.start, rng)))
 
 
@@ -103,32 +103,35 @@ class ClusteredRV(SymbolicRandomVariable):
 def _cluster_terms(op: ClusteredRV, values: Sequence[Tensor], rng: Tensor, *inputs: Tensor, **kwargs: Any) -> Tensor:
     beta, phi, theta, offset, design, cluster, stratum, form, start, *_, counts = inputs
     laws, first, second = op.laws, values[0][:, 0], values[0][:, 1]
-    status, other = second, start
-    if laws.intervals:
-        status = pt.switch(pt.isinf(second), CENSORED, pt.switch(pt.eq(first, second), EVENT, INTERVAL))
-        other = pt.switch(pt.eq(status, INTERVAL), second, 0.0)
+    exact = pt.eq(first, second) if laws.intervals else pt.eq(second, 1)
+    upper = pt.switch(exact | pt.isinf(second), 0.0, second) if laws.intervals else np.zeros(0)
     data = {
         "offset": offset,
         "weights": pt.ones(cluster.max() + 1),
-        "design": design,
-        "time": pt.log(first),
-        "other": pt.log(other),
-        "status": pt.cast(status, "int64"),
+        "covariates": design,
+        "log_time": pt.log(first),
+        "log_entry": pt.log(start),
+        "log_upper": pt.log(upper),
+        "exact": pt.cast(exact, "int64"),
         "cluster": cluster,
         "stratum": stratum,
         "basis": laws.baseline.basis,
-        "form": form,
+        "log_unit": form,
     }
     # The kernels do not check bounds, and pm.set_data can change one array without the others.
     rows, strata = offset.shape[0], phi.shape[0]
     agree = [pt.eq(x, rows) for x in (first.shape[0], cluster.shape[0], stratum.shape[0], design.shape[1])]
-    agree += [pt.eq(design.shape[0], beta.shape[0]), pt.eq(other.shape[0] * (other.shape[0] - rows), 0)]
+    agree += [pt.eq(design.shape[0], beta.shape[0]), pt.eq(start.shape[0] * (start.shape[0] - rows), 0)]
     agree += [cluster.min() >= 0, stratum.min() >= 0, stratum.max() < strata]
     data["offset"] = Assert("The linear predictor, the clusters and the observed data must have one row each.")(
         offset, *agree
     )
     likelihood = ClusterLikelihood(
-        laws.baseline.kernel, laws.frailty.kernel, laws.frailty.density if laws.intervals else None
+        laws.baseline.kernel,
+        laws.frailty.kernel,
+        laws.frailty.density if laws.intervals else None,
+        laws.aft,
+        laws.delayed_entry,
     )
     terms = loglik(likelihood, beta, phi, theta, data)[0]
     return terms * counts if laws.counted else terms

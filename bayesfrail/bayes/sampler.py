@@ -29,6 +29,7 @@ from bayesfrail.laws.links import IDENTITY, ROOT
 from bayesfrail.likelihood import graph
 from bayesfrail.likelihood.model import Parameters
 from bayesfrail.likelihood.optimise import Objective, maximise
+from bayesfrail.ops.interpreter import Interpreted
 
 _KEPT = 16  # compiled forms
 
@@ -46,12 +47,12 @@ class Form:
         free = data["mode"] + (data["root"] * self.z).sum(axis=1)
         linked, log_prior = self._constrain(priors, free)
         total = graph.loglik(
-            graph.operation(model), *priors.assemble(linked, data["centre"], data["form"][2], pt), data
+            graph.operation(model), *priors.assemble(linked, data["centre"], data["log_unit"][0], pt), data
         )[1]
         logp = total + log_prior - 0.5 * pt.sum(((free - data["mean"]) * data["precision"]) ** 2)
         self.outputs = [logp, pytensor.grad(logp, self.z)]
         many = pt.dmatrix()
-        self.constrain = graph.interpret([many, data["knee"]], [self._constrain(priors, many)[0]])
+        self.constrain = Interpreted([many, data["knee"]], [self._constrain(priors, many)[0]])
         self._lock = threading.Lock()
         self._native: NativeDensity | None = None
 

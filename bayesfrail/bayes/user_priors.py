@@ -15,7 +15,7 @@ from pytensor.tensor.random.op import RandomVariable
 from bayesfrail._internals import _default_transform
 from bayesfrail._types import Tensor
 from bayesfrail.errors import choose
-from bayesfrail.likelihood.graph import interpret
+from bayesfrail.ops.interpreter import Interpreted
 
 _RANDOM = RandomVariable | SymbolicRandomVariable
 
@@ -32,7 +32,7 @@ def parameters(dist: Tensor) -> list[Tensor]:
 def support(dist: Tensor) -> tuple[float, float]:
     if (mapping := transform(dist)) is None:
         return -np.inf, np.inf
-    ends = interpret([], [mapping.backward(pt.as_tensor(np.float64(x)), *dist.owner.inputs) for x in (-800, 800)])()
+    ends = Interpreted([], [mapping.backward(pt.as_tensor(np.float64(x)), *dist.owner.inputs) for x in (-800, 800)])()
     return float(np.min(ends)), float(np.max(ends))
 
 
@@ -76,7 +76,7 @@ def describe(dist: Tensor) -> dict[str, Any] | None:
         return None
     return {
         "family": name,
-        "parameters": [np.asarray(value, float).tolist() for value in interpret([], parameters(dist))()],
+        "parameters": [np.asarray(value, float).tolist() for value in Interpreted([], parameters(dist))()],
     }
 
 

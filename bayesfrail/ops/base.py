@@ -18,14 +18,21 @@ from bayesfrail._internals import compile_numba_function_src, numba_njit, regist
 from bayesfrail._types import Array
 
 ArrayFunction: TypeAlias = Callable[..., Sequence[Array]]
-Wrap: TypeAlias = Callable[[Callable], Callable]  # compiles a Python function, or leaves it as it is
 
 
 class KernelOp(Op):
-    """An op computed by kernels, on C-contiguous inputs."""
+    """An op computed by kernels, on C-contiguous inputs.
 
-    def function(self, wrap: Wrap) -> ArrayFunction:
-        """The function of the inputs that returns the outputs. ``wrap`` compiles a Python function, if need be."""
+    Attributes
+    ----------
+    gather : NamedTuple class, optional
+        If there is one, ``function`` takes its inputs as one of these and not one by one.
+    """
+
+    gather: type[tuple] | None = None
+
+    def function(self) -> ArrayFunction:
+        """From the inputs to the outputs: a compiled kernel, or Python that numba can compile."""
         raise NotImplementedError
 
     def key(self) -> str:
@@ -35,18 +42,16 @@ class KernelOp(Op):
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: Sequence[list[Array | None]]) -> None:
         """Run on the Python back end. Each of ``outputs`` is a cell that takes one result."""
         contiguous = [x if x.flags.c_contiguous else x.copy() for x in inputs]
-        results = _python_function(self)(*contiguous)
+        arguments = contiguous if self.gather is None else [self.gather(*contiguous)]
+        results = python_function(self)(*arguments)
         for cell, result in zip(outputs, results):
             cell[0] = result
 
 
 @cache
-def _python_function(op: KernelOp) -> ArrayFunction:
-    return op.function(lambda function: function)
-
-
-def _compile_inline(function: Callable) -> Dispatcher:
-    return numba_njit(function, fastmath=False, inline="always")
+def python_function(op: KernelOp) -> ArrayFunction:
+    """The op's function, put together once."""
+    return op.function()
 
 
 @register_funcify_and_cache_key(KernelOp)
@@ -58,8 +63,14 @@ def _numba_function(op: KernelOp, node: Apply, **kwargs: object) -> tuple[Dispat
     names = [f"x{i}" for i in range(len(node.inputs))]
     parameters = ", ".join(names)
     arguments = ", ".join(f"contiguous({name})" for name in names)
+    if op.gather is not None:
+        arguments = f"gather({arguments})"
     source = f"def kernel_op({parameters}): return run({arguments})"
-    namespace = {"__name__": __name__, "run": op.function(_compile_inline), "contiguous": np.ascontiguousarray}
+
+    run = op.function()
+    if not isinstance(run, Dispatcher):
+        run = numba_njit(run, fastmath=False, inline="always")
+    namespace = {"__name__": __name__, "run": run, "gather": op.gather, "contiguous": np.ascontiguousarray}
     wrapper = compile_numba_function_src(source, "kernel_op", namespace)
     key = sha256(op.key().encode() + Path(__file__).read_bytes()).hexdigest()
     return numba_njit(wrapper), key

@@ -1,88 +1,152 @@
 """The fused op: row hazards, cluster sums, the frailty integral and the gradient, in one pass."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph.basic import Apply
-from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph import Apply, FunctionGraph, node_rewriter
+from pytensor.scalar import Mul
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from bayesfrail._compat import adapt_op
-from bayesfrail._types import Tensor
-from bayesfrail.kernels import clusters
-from bayesfrail.kernels.jit import Kernel
-from bayesfrail.ops.base import KernelOp, connected
+from bayesfrail.kernels import likelihood
+from bayesfrail.kernels.jit import Kernel, source_hash
+from bayesfrail.kernels.likelihood import Inputs, Outputs
+from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, python_function
 
-_PARAMETERS = 4  # beta, offset, phi and theta lead the inputs; then come the weights and the data
+_PARAMETERS = ("beta", "offset", "phi", "theta")  # the inputs that have a gradient among the outputs
+_STEP = 1e-5  # of a central difference: about the cube root of the rounding error
+_NO_DIRECTION = 1e-100  # keeps the step finite along a direction of 0
+
+Slopes = dict[str, TensorVariable]  # by the name of an input
+
+
+def _gradient(outputs: Outputs) -> Slopes:
+    return {name: getattr(outputs, f"by_{name}") for name in _PARAMETERS}
 
 
 @adapt_op
 class ClusterLikelihood(KernelOp):
-    """Takes the arguments of ``kernels.clusters.compose``'s function.
+    """From ``kernels.likelihood.Inputs`` to its ``Outputs``. The arguments are those of ``compose`` there."""
 
-    Gives each cluster's log-likelihood, their weighted sum (of length 1), and that sum's gradient in the parameters.
-    """
+    __props__ = ("baseline", "frailty", "density", "accelerated", "delayed_entry")
+    gather = Inputs
 
-    __props__ = ("baseline", "frailty", "density")
+    def __init__(
+        self,
+        baseline: Kernel,
+        frailty: Kernel,
+        density: tuple[float, ...] | None,
+        accelerated: bool,
+        delayed_entry: bool,
+    ) -> None:
+        self.baseline = baseline
+        self.frailty = frailty
+        self.density = density
+        self.accelerated = accelerated
+        self.delayed_entry = delayed_entry
 
-    def __init__(self, baseline: Kernel, frailty: Kernel, density: tuple[float, ...] | None) -> None:
-        self.baseline, self.frailty, self.density = baseline, frailty, density
+    def named(self, inputs: Inputs) -> Outputs:
+        """Apply the op to tensors."""
+        return Outputs(*self(*inputs))
 
-    def make_node(self, *inputs: Tensor) -> Apply:
-        tensors = [pt.as_tensor_variable(x) for x in inputs]
-        return Apply(self, tensors, [pt.dvector(), pt.dvector(), *(x.type() for x in tensors[:_PARAMETERS])])
+    def evaluate(self, inputs: Inputs) -> Outputs:
+        """Run the op's body on C-contiguous arrays, with no graph to build or compile."""
+        return Outputs(*python_function(self)(inputs))
 
-    def function(self, wrap: Callable[[Any], Any]) -> Callable[..., Any]:
-        return clusters.compose(self.baseline, self.frailty, self.density, wrap)
+    def make_node(self, *arguments: TensorVariable) -> Apply:
+        inputs = Inputs(*map(pt.as_tensor_variable, arguments))
+        gradient = {f"by_{name}": getattr(inputs, name).type() for name in _PARAMETERS}
+        outputs = Outputs(terms=pt.dvector(), total=pt.dvector(), **gradient)
+        return Apply(self, list(inputs), list(outputs))
+
+    def function(self) -> ArrayFunction:
+        return likelihood.compose(self.baseline, self.frailty, self.density, self.accelerated, self.delayed_entry)
 
     def key(self) -> str:
-        return f"{self.baseline.key} {self.frailty.key} {self.density} {clusters.gather.key}"
+        options = (self.density, self.accelerated, self.delayed_entry)
+        return f"{self.baseline.key} {self.frailty.key} {options} {source_hash(likelihood.__name__)}"
 
-    def shapes(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
-        return [shapes[_PARAMETERS], (1,), *shapes[:_PARAMETERS]]
+    def shapes(self, node: Apply, shapes: Sequence[tuple]) -> list[tuple]:
+        of_input = dict(zip(Inputs._fields, shapes))
+        of_output = {f"by_{name}": of_input[name] for name in _PARAMETERS}
+        of_output |= {"terms": of_input["weights"], "total": (1,)}
+        return [of_output[name] for name in Outputs._fields]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        weights = [False] + [True] * (_PARAMETERS + 1)
-        rest = len(node.inputs) - _PARAMETERS - 1
-        return [[True] * len(weights)] * _PARAMETERS + [weights] + [[False] * len(weights)] * rest
+        def depends(output: str, on: str) -> bool:
+            return on in _PARAMETERS or (on == "weights" and output != "terms")
+
+        return [[depends(output, on) for output in Outputs._fields] for on in Inputs._fields]
+
+    def _curvature(self, inputs: Inputs, cotangents: Outputs) -> Slopes:
+        """The Hessian times the gradient's cotangent, by a central difference along it."""
+        direction = {name: part for name, part in _gradient(cotangents).items() if connected(part)}
+        sizes = pt.abs(pt.concatenate([[_NO_DIRECTION], *(part.ravel() for part in direction.values())]))
+        step = _STEP / pt.max(sizes)
+
+        def moved(length: TensorVariable) -> Slopes:
+            point = {name: getattr(inputs, name) + length * part for name, part in direction.items()}
+            outputs = self.named(inputs._replace(**point))
+            return _gradient(outputs) | {"weights": outputs.terms}
+
+        ahead = moved(step)
+        behind = moved(-step)
+        return {name: (ahead[name] - behind[name]) / (2 * step) for name in ahead}
 
     def reverse(
-        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
-    ) -> list[Tensor]:
-        parameters, weights, data = inputs[:_PARAMETERS], inputs[_PARAMETERS], inputs[_PARAMETERS + 1 :]
-        parts, by_weight = [], []
-        if connected(cotangents[0]):
-            parts.append(self(*parameters, cotangents[0], *data)[2:])
-        if connected(cotangents[1]):
-            parts.append([cotangents[1][0] * slope for slope in outputs[2:]])
-            by_weight.append(cotangents[1][0] * outputs[0])
-        if any(map(connected, cotangents[2:])):  # the Hessian times a direction, by a central difference along it
-            direction = [c if connected(c) else pt.zeros_like(p) for c, p in zip(cotangents[2:], parameters)]
-            step = 1e-5 / pt.max(pt.abs(pt.concatenate([[1e-100], *(d.ravel() for d in direction)])))
-            ahead, behind = (
-                self(*(p + side * step * d for p, d in zip(parameters, direction)), weights, *data) for side in (1, -1)
-            )
-            change = [(a - b) / (2 * step) for a, b in zip(ahead, behind)]
-            parts.append(change[2:])
-            by_weight.append(change[0])
-        totals = [pt.add(*slopes) for slopes in zip(*parts)]
-        return [
-            *totals,
-            pt.add(*by_weight) if by_weight else DisconnectedType()(),
-            *(DisconnectedType()() for _ in data),
-        ]
+        self,
+        arguments: Sequence[TensorVariable],
+        results: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
+        inputs = Inputs(*arguments)
+        outputs = Outputs(*results)
+        pulled = Outputs(*cotangents)
+        parts: list[Slopes] = []
+        if connected(pulled.terms):  # this cotangent acts as the weights do
+            parts.append(_gradient(self.named(inputs._replace(weights=pulled.terms))))
+        if connected(pulled.total):
+            slopes = _gradient(outputs) | {"weights": outputs.terms}
+            parts.append({name: pulled.total[0] * slope for name, slope in slopes.items()})
+        if any(map(connected, _gradient(pulled).values())):
+            parts.append(self._curvature(inputs, pulled))
+
+        def total(name: str) -> TensorVariable:
+            slopes = [part[name] for part in parts if name in part]
+            return pt.add(*slopes) if slopes else DisconnectedType()()
+
+        return [total(name) for name in Inputs._fields]
+
+
+def _is_terms(variable: TensorVariable) -> bool:
+    node = variable.owner
+    return node is not None and isinstance(node.op, ClusterLikelihood) and Outputs(*node.outputs).terms is variable
+
+
+def _factors(variable: TensorVariable) -> list[TensorVariable]:
+    node = variable.owner
+    is_product = node is not None and isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, Mul)
+    return list(node.inputs) if is_product else [variable]
 
 
 @register_canonicalize
 @node_rewriter([Sum])
-def _sum_of_terms(fgraph: Any, node: Apply) -> list[Tensor] | None:
-    """Take the sum of the terms from the op itself, whose gradient is then there without a second pass."""
-    terms = node.inputs[0]
-    if terms.owner is None or not isinstance(terms.owner.op, ClusterLikelihood) or terms.index or node.outputs[0].ndim:
+def _sum_of_terms(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
+    """Take a weighted sum of the terms from the op itself, whose gradient is then there without a second pass."""
+    (summed,) = node.inputs
+    (result,) = node.outputs
+    factors = _factors(summed)
+    found = [factor for factor in factors if _is_terms(factor)]
+    if len(found) != 1 or result.ndim or result.dtype != "float64":
         return None
-    inputs = list(terms.owner.inputs)
-    inputs[_PARAMETERS] = pt.ones_like(inputs[_PARAMETERS])
-    return [terms.owner.op(*inputs)[1][0]]
+    (terms,) = found
+    inputs = Inputs(*terms.owner.inputs)
+    weights = pt.ones_like(inputs.weights)
+    for factor in factors:
+        if factor is not terms:
+            weights = weights * factor
+    return [terms.owner.op.named(inputs._replace(weights=weights)).total[0]]

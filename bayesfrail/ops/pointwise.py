@@ -12,7 +12,7 @@ from pytensor.tensor import TensorLike, TensorVariable
 from bayesfrail._compat import adapt_op
 from bayesfrail._internals import _vectorize_node
 from bayesfrail.kernels.jit import Kernel
-from bayesfrail.ops.base import ArrayFunction, KernelOp, Wrap, connected, floats
+from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, floats
 
 Tensors: TypeAlias = Sequence[TensorVariable]
 
@@ -68,7 +68,7 @@ class Pointwise(KernelOp):
         derivatives = [pt.dmatrix() for _ in self.ranges]
         return Apply(self, list(inputs), [pt.dmatrix(), *derivatives])
 
-    def function(self, wrap: Wrap) -> ArrayFunction:
+    def function(self) -> ArrayFunction:
         return self.kernel.jitted
 
     def key(self) -> str:

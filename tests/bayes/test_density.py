@@ -9,7 +9,7 @@ import bayesfrail as bf
 from bayesfrail.bayes.api import parametric_model
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.sampler import Sampler
-from bayesfrail.likelihood.graph import PYTHON, interpret
+from bayesfrail.ops.interpreter import PYTHON, Interpreted
 
 
 @pytest.mark.parametrize(
@@ -43,7 +43,7 @@ def test_the_sampler_targets_the_pymc_models_posterior(formula, name, options, p
     )
     logp = model.compile_fn(model.logp(jacobian=False), inputs=model.value_vars, mode=PYTHON)
 
-    density = interpret([sampler.form.z, *sampler.form.inputs.values()], sampler.form.outputs[:1])
+    density = Interpreted([sampler.form.z, *sampler.form.inputs.values()], sampler.form.outputs[:1])
 
     def natural(z):
         linked = sampler.form.constrain(
