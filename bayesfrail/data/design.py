@@ -176,13 +176,19 @@ class Design:
         return places
 
     @property
-    def _evaluators(self) -> list[Evaluator]:
+    def levels(self) -> dict[str, pd.Index]:
+        """Of each factor that has them."""
+        return {name: factor.levels for name, factor in self._covariates.items() if factor.levels is not None}
+
+    @property
+    def evaluators(self) -> list[Evaluator]:
+        """One for each covariate, offset and part of the strata."""
         return [*(covariate.evaluator for covariate in self._covariates.values()), *self._offsets, *self._strata.parts]
 
     @cached_property
     def row_dependent(self) -> list[Evaluator]:
         """The expressions whose value in one of the rows fitted depends on the others."""
-        return [part for part in self._evaluators if part.depends_on_other_rows(self._frame)]
+        return [part for part in self.evaluators if part.depends_on_other_rows(self._frame)]
 
     def encode_new(self, data: Table) -> Rows:
         """Check and encode new data, in which nothing may be missing."""
@@ -190,7 +196,7 @@ class Design:
         for name, column in frame.items():
             if column.hasnans:
                 columns.refuse(name, "is missing", frame.index, column.isna(), "Fill in or drop those rows of newdata.")
-        for part in self._evaluators:
+        for part in self.evaluators:
             if part in self.row_dependent or part.depends_on_other_rows(frame):
                 part.refuse_new_rows()
         return self._encode(frame)
@@ -202,28 +208,3 @@ class Design:
                 part.refuse_new_rows()
         column = pd.Series(value, self._frame.index, self._frame[name].dtype)
         return self._encode(columns.table(dict(self._frame.items()) | {name: column}, self._frame.index))
-
-
-def check_rank(rows: Rows, names: list[str]) -> None:
-    """Refuse a covariate that the baselines and the covariates before it determine."""
-    if not names:
-        return
-    X, counts = rows.X, np.bincount(rows.stratum)
-    for name, x in zip(names, X):
-        if np.ptp(x) <= 1e-14 * abs(x[0]):
-            raise DataError(f"Covariate '{name}' is constant: it is {x[0]:g} in every row. Drop it from the formula.")
-    centred = X - X.mean(axis=1, keepdims=True)
-    centred /= np.sqrt(np.einsum("ij,ij->i", centred, centred))[:, None]
-    if len(counts) > 1:
-        centred -= np.array([(np.bincount(rows.stratum, x) / np.maximum(counts, 1))[rows.stratum] for x in centred])
-    if np.linalg.eigvalsh(centred @ centred.T)[0] > 1e-8:
-        return
-    R = np.zeros((len(names), len(names)))
-    R[: X.shape[1]] = np.linalg.qr(centred.T, mode="r")
-    for k in np.flatnonzero(np.abs(np.diag(R)) < 1e-6)[:1]:
-        shares = np.abs(np.linalg.solve(R[:k, :k], R[:k, k]))
-        others = [repr(names[j]) for j in np.flatnonzero(shares > 1e-4)] or ["the strata"]
-        remedy = "Drop one of them from the formula."
-        if len(counts) > 1 and any(":" in name for name in names):
-            remedy += " For an effect in each stratum, write x * strata(g)."
-        raise DataError(f"Covariate '{names[k]}' is collinear with {', '.join(others)}. {remedy}")

@@ -157,7 +157,7 @@ class Evaluator:
         self.arithmetic = arithmetic
         self.variables: list[str] = []
         self.spellings: dict[Value, Value] = {}  # of each label in the expression, as the data spell it
-        self._memory: dict[str, Value] = {}
+        self.memory: dict[str, Value] = {}  # each summary and each transform's state, by its text
 
     def __str__(self) -> str:
         return str(self.expression)
@@ -168,9 +168,9 @@ class Evaluator:
         if self.arithmetic.matches_labels:
             self._learn_spellings(frame)
         values = self._run(frame, learning=True)
-        if repeats is None or not self._memory:
+        if repeats is None or not self.memory:
             return values
-        self._memory = {}
+        self.memory = {}
         self._run(frame[self.variables].iloc[np.repeat(np.arange(len(frame)), repeats)], learning=True)
         return self(frame)
 
@@ -191,7 +191,7 @@ class Evaluator:
             return frame[self.expression.column]
         try:
             with np.errstate(all="ignore"):
-                values = _Interpreter(self, frame, self._memory, learning).value(self.expression.tree.body)
+                values = _Interpreter(self, frame, self.memory, learning).value(self.expression.tree.body)
             return self._by_row(values, frame.index)
         except Exception as error:
             raise DataError(f"Cannot work out {self.expression.text!r}: {_in_plain_words(error)}") from error

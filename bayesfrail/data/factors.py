@@ -39,12 +39,14 @@ class Covariate:
     ----------
     width : int
         How many columns it makes as a term of its own.
+    levels : pandas.Index or None
+        If it is categorical.
     """
 
     def __init__(self, expression: Expression, arithmetic: StoredArithmetic) -> None:
         self.evaluator = Evaluator(expression, arithmetic)
         self.width = 1
-        self._levels: pd.Index | None = None
+        self.levels: pd.Index | None = None
         arguments = expression.arguments()[0]
         self._subject = arguments[0] if expression.function in ("C", "factor") and arguments else expression
 
@@ -67,15 +69,15 @@ class Covariate:
                 f"Covariate '{column.name}' is constant: it is {columns.few(levels)} in every row. Drop it."
             )
         computed = self._subject.column is None and column.dtype.kind == "f"
-        self._levels = levels.astype(float) if computed else levels
+        self.levels = levels.astype(float) if computed else levels
         self.width = len(levels) - 1
 
     def __call__(self, frame: pd.DataFrame) -> Value:
         return self._prepare(self.evaluator(frame), frame.index)
 
     def _prepare(self, values: Value, index: pd.Index) -> Value:
-        if self._levels is not None:
-            coded = self._categorical(as_column(values, index, str(self._subject)), self._levels)
+        if self.levels is not None:
+            coded = self._categorical(as_column(values, index, str(self._subject)), self.levels)
             return FactorValues(coded, metadata=values.__formulaic_metadata__) if _has_contrasts(values) else coded
         if type(values) is not pd.Series:
             return values

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesfrail._decimals import widen
 from bayesfrail.data import columns, subjects
-from bayesfrail.data.design import check_rank
+from bayesfrail.data.rank import check_rank
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import weighted_quantiles, weighted_sd
 from bayesfrail.errors import DataError, check_count, choose, warn

@@ -1,0 +1,49 @@
+"""Finding covariates that say nothing new."""
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.data.design import Rows
+from bayesfrail.errors import DataError
+
+_ROUNDING = 1e-14  # a covariate whose range is less than this share of its value is constant
+_CLEARLY_INDEPENDENT = 1e-8  # an eigenvalue of the correlations, above which no closer look is needed
+UNEXPLAINED = 1e-6  # the share of a covariate's sd that others must leave, for it to count as a new one
+_INVOLVED = 1e-4  # the standardised coefficient from which a covariate is named as explaining another
+
+
+def within_strata(X: Array, stratum: Array) -> Array:
+    """Covariates by rows, less their means in each stratum."""
+    counts = np.maximum(np.bincount(stratum), 1)
+    means = [(np.bincount(stratum, x) / counts)[stratum] for x in X]
+    return X - np.reshape(means, X.shape)
+
+
+def check_rank(rows: Rows, names: list[str]) -> None:
+    """Refuse a covariate that the baselines and the covariates before it determine."""
+    if not names:
+        return
+    for name, x in zip(names, rows.X):
+        if np.ptp(x) <= _ROUNDING * abs(x[0]):
+            raise DataError(f"Covariate '{name}' is constant: it is {x[0]:g} in every row. Drop it from the formula.")
+
+    centred = rows.X - rows.X.mean(axis=1, keepdims=True)
+    centred /= np.sqrt(np.einsum("ij,ij->i", centred, centred))[:, None]
+    stratified = rows.stratum.any()
+    if stratified:
+        centred = within_strata(centred, rows.stratum)
+    if np.linalg.eigvalsh(centred @ centred.T).min() > _CLEARLY_INDEPENDENT:
+        return
+
+    R = np.zeros((len(names), len(names)))
+    R[: len(rows)] = np.linalg.qr(centred.T, mode="r")
+    explained = np.flatnonzero(np.abs(np.diag(R)) < UNEXPLAINED)
+    if not explained.size:
+        return
+    k = explained[0]
+    shares = np.abs(np.linalg.solve(R[:k, :k], R[:k, k]))
+    others = [repr(names[j]) for j in np.flatnonzero(shares > _INVOLVED)] or ["the strata"]
+    remedy = "Drop one of them from the formula."
+    if stratified and any(":" in name for name in names):
+        remedy += " For an effect in each stratum, write x * strata(g)."
+    raise DataError(f"Covariate '{names[k]}' is collinear with {', '.join(others)}. {remedy}")

@@ -1,0 +1,42 @@
+"""One kind of event: its response, and the parts that make up its hazard."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.data.survival import SurvivalData
+from bayesfrail.laws.effects import Effects, Shift
+from bayesfrail.likelihood.baselines import ModelBaseline, ParametricBaseline
+from bayesfrail.likelihood.layout import Block
+from bayesfrail.likelihood.predictor import Predictor
+
+
+@dataclass(frozen=True)
+class Event:
+    """What one formula describes. At frailty 1, a row's law is its stratum's baseline, shifted by its predictor."""
+
+    data: SurvivalData
+    baseline: ModelBaseline
+    effects: Effects
+    predictor: Predictor
+
+    @property
+    def parametric_baseline(self) -> ParametricBaseline:
+        """The baseline, for what works only with one that has a law."""
+        assert isinstance(self.baseline, ParametricBaseline)
+        return self.baseline
+
+    def blocks(self) -> list[Block]:
+        """The coefficients and the baseline's parameters."""
+        coefficients = self.predictor.block(self.effects.typical_size(self.baseline.scale.spread))
+        no_effects = np.zeros((1, len(self.predictor.terms)))
+        return [coefficients, *self.baseline.blocks(self.shift_to_zero(no_effects))]
+
+    def shift(self, predictor: Array) -> Shift:
+        """From the kernel's law to that of a row with this predictor, on the user's clock."""
+        return self.effects.shift(predictor, self.baseline.scale.log_unit)
+
+    def shift_to_zero(self, beta: Array) -> Shift:
+        """From the kernel's law to the one that is reported, at covariates 0, with a row for each ``beta``."""
+        return self.shift(self.predictor.at_zero(beta)[:, None])

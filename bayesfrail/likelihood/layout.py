@@ -1,0 +1,160 @@
+"""Named blocks of parameters, and where each sits in a vector. Nothing else knows their order."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.laws.links import IDENTITY, Link
+
+Coords = Mapping[str, Sequence[str] | Sequence[int]]  # the labels along each named dimension
+
+
+class Role(Enum):
+    """The part of a model that a block belongs to."""
+
+    COEFFICIENTS = auto()
+    BASELINE = auto()
+    FRAILTY = auto()
+
+
+@dataclass(frozen=True)
+class DefaultPrior:
+    """A PyMC distribution, as plain data. Each argument is a number, or one for each element of the block."""
+
+    family: str
+    arguments: Mapping[str, float | Array]
+
+    @classmethod
+    def normal_on(cls, link: Link, mean: float, sd: float | Array) -> "DefaultPrior":
+        """Normal for a parameter of any sign, and log-normal for a positive one."""
+        return cls("LogNormal" if link.lower == 0 else "Normal", {"mu": mean, "sigma": sd})
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Parameters that share a name, such as the coefficients or each stratum's shape.
+
+    Attributes
+    ----------
+    name : str
+    role : Role
+    coords : mapping
+        The labels along each dimension. A block without any is one number.
+    link : Link
+        The scale on which the parameters are handled, and their intervals are symmetric.
+    prior : DefaultPrior, optional
+        Absent if a prior is put on something else by default.
+    start : float or array
+        A value near the data, on the link scale.
+    unit : float or array
+        A change that matters, on the link scale.
+    limits : (float, float), optional
+        The range, if it is narrower than the link's.
+    """
+
+    name: str
+    role: Role
+    coords: Coords = field(default_factory=dict)
+    link: Link = IDENTITY
+    prior: DefaultPrior | None = None
+    start: float | Array = 0.0
+    unit: float | Array = 1.0
+    limits: tuple[float, float] | None = None
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.coords)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.coords.values())
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Of the parameters on their own scale."""
+        return self.limits or (self.link.lower, math.inf)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """One for each element, such as ``theta``, ``beta[age]`` or ``rate[2, adult]``."""
+        if not self.coords:
+            return [self.name]
+        elements = itertools.product(*self.coords.values())
+        return [f"{self.name}[{', '.join(map(str, element))}]" for element in elements]
+
+
+class Layout:
+    """Blocks laid end to end along the last axis of an array. An empty block is left out.
+
+    Attributes
+    ----------
+    labels : list of str
+    size : int
+    """
+
+    def __init__(self, blocks: Iterable[Block]) -> None:
+        self._blocks = [block for block in blocks if block.size]
+        self.labels = [label for block in self._blocks for label in block.labels]
+        self.size = len(self.labels)
+        self._spans: dict[str, slice] = {}
+        first = 0
+        for block in self._blocks:
+            self._spans[block.name] = slice(first, first + block.size)
+            first += block.size
+
+    def __iter__(self) -> Iterator[Block]:
+        return iter(self._blocks)
+
+    @property
+    def coords(self) -> Coords:
+        """Those of every block."""
+        return {dim: labels for block in self for dim, labels in block.coords.items()}
+
+    def span(self, block: Block) -> slice:
+        """Where a block sits."""
+        return self._spans[block.name]
+
+    def blocks(self, role: Role) -> list[Block]:
+        """Those that have a role."""
+        return [block for block in self if block.role is role]
+
+    def mask(self, role: Role) -> Array:
+        """Which elements have a role."""
+        return np.array([block.role is role for block in self for _ in range(block.size)], bool)
+
+    def places(self, role: Role) -> Array:
+        """The positions of the elements that have a role."""
+        return np.flatnonzero(self.mask(role))
+
+    def labels_of(self, role: Role) -> list[str]:
+        """The labels of the elements that have a role."""
+        return [label for block in self.blocks(role) for label in block.labels]
+
+    def split(self, values: Array) -> dict[str, Array]:
+        """Each block's values, by its name and in its shape, after any leading axes."""
+        leading = values.shape[:-1]
+        return {block.name: values[..., self.span(block)].reshape((*leading, *block.shape)) for block in self}
+
+    def join(self, named: Mapping[str, Array], leading: tuple[int, ...] = ()) -> Array:
+        """The inverse of ``split``. Names that are no block's are ignored."""
+        parts = [np.reshape(named[block.name], (*leading, block.size)) for block in self]
+        return np.concatenate([np.zeros((*leading, 0)), *parts], axis=-1)
+
+    @np.errstate(over="ignore")
+    def unlink(self, linked: Array) -> Array:
+        """From each block's link scale to its own."""
+        values = np.empty(linked.shape)
+        for block in self:
+            span = self.span(block)
+            values[..., span] = block.link.invert(linked[..., span])
+        return values
