@@ -14,7 +14,8 @@ from bayesfrail.bayes.sampler import Sampler
 from bayesfrail.data.preparation import prepare
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, check_count, warn
-from bayesfrail.likelihood.model import NONPARAMETRIC, Model
+from bayesfrail.likelihood.baselines import NONPARAMETRIC
+from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.specify import specify
 from bayesfrail.limits import MAX_CELLS, check_size
 

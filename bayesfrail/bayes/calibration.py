@@ -93,7 +93,7 @@ def _one(
     if not source.model.has_frailty:
         truth = replace(truth, theta=np.array([priors.model.frailty.null]))
     priors = copy.copy(priors)  # the same priors and scale, on the new outcomes
-    priors.model = model = priors.model.with_data(outcome=outcome)
+    priors.model = model = priors.model.with_fields(outcome=outcome)
     record = {"events": int(outcome.event.sum()), "divergences": 0, "ess": math.nan, "draws": _FIRST_RUN, "error": ""}
     draws = _FIRST_RUN
     try:

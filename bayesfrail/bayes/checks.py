@@ -13,7 +13,8 @@ from bayesfrail.classical.curves import LifeTable
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.laws.effects import AFT, PH
 from bayesfrail.laws.history import Gaps, History
-from bayesfrail.likelihood.model import Model, Parameters
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.limits import MAX_ROWS, check_size
 from bayesfrail.results.hazards import Hazard, ParametricHazard
 from bayesfrail.simulate.population import Population, is_recurrent

@@ -21,6 +21,7 @@ from bayesfrail.errors import DataError, choose
 from bayesfrail.laws.effects import AFT, Shift
 from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
 from bayesfrail.laws.lifetimes import LIFETIMES, get_lifetime
+from bayesfrail.likelihood.baselines import ParametricBaseline
 from bayesfrail.likelihood.specify import check_response
 from bayesfrail.ops.base import floats
 from bayesfrail.ops.functions import gengamma_logpdf, gengamma_logsf
@@ -172,7 +173,7 @@ class SharedFrailty(pm.Distribution):
                     "Drop them from every input."
                 )
         data = prepare(f"Surv({'' if start is None else 'start, '}time, status) ~ cluster(cluster)", table)
-        check_response(data, True, shared, delayed_entry)
+        check_response(data, ParametricBaseline, shared, delayed_entry)
         limit = (
             Schedule.of(data.outcome, np.random.default_rng(0)).limit
             if censoring is None

@@ -20,7 +20,8 @@ from bayesfrail.bayes.sampler import Run
 from bayesfrail.data import columns
 from bayesfrail.errors import ConvergenceWarning, check_count, check_fraction, warn
 from bayesfrail.likelihood.graph import Likelihood
-from bayesfrail.likelihood.model import Model, Parameters
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.hazards import ParametricHazard
 from bayesfrail.results.uncertainty import Draws

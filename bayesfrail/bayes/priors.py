@@ -20,7 +20,8 @@ from bayesfrail.data.weights import weighted_sd
 from bayesfrail.errors import suggest
 from bayesfrail.laws.baseline import Parameter
 from bayesfrail.laws.links import IDENTITY, LOG
-from bayesfrail.likelihood.model import Model, Parameters
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.ops.interpreter import PYTHON
 
 _REAL = Parameter("real", IDENTITY)

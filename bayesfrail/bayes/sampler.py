@@ -27,8 +27,8 @@ from bayesfrail.bayes.native import NativeDensity
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.laws.links import IDENTITY, ROOT
 from bayesfrail.likelihood import graph
-from bayesfrail.likelihood.model import Parameters
 from bayesfrail.likelihood.optimise import Objective, maximise
+from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.ops.interpreter import Interpreted
 
 _KEPT = 16  # compiled forms
@@ -162,7 +162,7 @@ class Sampler:
         """A point near the data, and a sensible unit, for each free variable before its prior's own transform."""
         priors, model = self.priors, self.priors.model
         phi = np.tile(model.baseline.starts(model.scale.spread)[0], (1, model.strata, 1))
-        guess = model.linked(Parameters(np.zeros((1, len(model.terms))), phi, np.zeros(1))).ravel()
+        guess = model.linked_baseline(Parameters(np.zeros((1, len(model.terms))), phi, np.zeros(1))).ravel()
         start, units = np.zeros((2, len(priors.entries)))
         for k, entry in enumerate(priors.entries):
             start[k], units[k] = entry.mean, entry.sd / 2.5 if entry.variable == "beta" or entry.link.per_time else 1.0

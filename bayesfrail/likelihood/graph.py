@@ -7,7 +7,8 @@ import pytensor.tensor as pt
 
 from bayesfrail._types import Array, Tensor
 from bayesfrail.kernels.likelihood import Inputs
-from bayesfrail.likelihood.model import Model, Parameters
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.ops.likelihood import ClusterLikelihood
 
 
@@ -24,7 +25,7 @@ def _log(times: Array | None) -> Array:
 def arrays(model: Model) -> dict[str, Array]:
     """The data as the op takes them."""
     data = model.data
-    covariates, offset = model.centred(data.rows)
+    covariates, offset = model.centred_rows(data.rows)
     values = {
         "offset": offset,
         "weights": data.cluster_weights,

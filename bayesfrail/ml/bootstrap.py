@@ -41,7 +41,7 @@ def _refit(model: Model, method: str, ties: str, near: Estimate, rng: np.random.
     drawn = rng.gamma(data.cluster_copies)
     drawn = np.maximum(drawn * data.cluster_copies.sum() / drawn.sum(), 1e-12)
     weights = data.weights.scaled((drawn / data.cluster_copies)[data.cluster])
-    engine = make_engine(model.with_data(weights=weights), method, ties)
+    engine = make_engine(model.with_fields(weights=weights), method, ties)
     estimate = engine.fit(near)
     values = model.reported(engine.parameters(estimate.maximum.x[None]))[0]
     return np.full(len(values), np.nan) if estimate.message else values

@@ -33,7 +33,7 @@ def _partial(point: Hazard, ties: str) -> PartialLikelihood:
     model, data = point.model, point.model.data
     if model.parametric:
         raise ValueError("Schoenfeld residuals and their test belong to the nonparametric baseline.")
-    X, offset = model.centred(data.rows)
+    X, offset = model.centred_rows(data.rows)
     sets = RiskSets(data.outcome, data.rows.stratum)
     partial = PartialLikelihood(sets, X, offset + np.log(_frailties(point)), data.weights, ties == "efron")
     partial(point.parameters.beta[0])

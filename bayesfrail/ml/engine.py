@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.likelihood.model import Model, Parameters
+from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum, Objective, inverse, maximise
+from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.profile import profile_bound
 from bayesfrail.ml import sandwich
 
@@ -34,7 +35,7 @@ class Engine:
 
     def __init__(self, model: Model, ties: str = "breslow") -> None:
         self.model, self.ties = model, ties
-        X, self.offset = model.centred(model.data.rows)
+        X, self.offset = model.centred_rows(model.data.rows)
         self.sd = np.sqrt(np.einsum("ij,ij->i", X, X) / X.shape[1])
         X /= self.sd[:, None]
         # beta = whitening @ coordinates. The symmetric root keeps each coordinate nearest to its own covariate.
@@ -151,7 +152,7 @@ class Engine:
         )
         if (
             min(culprits) < self.p
-            and (np.abs(self.model.centred(self.model.data.rows)[0].mean(axis=1)) > 0.99 * self.sd).any()
+            and (np.abs(self.model.centred_rows(self.model.data.rows)[0].mean(axis=1)) > 0.99 * self.sd).any()
         ):
             return f"{message} This baseline under ph describes covariates 0, far from these data: center() them."
         if min(culprits) < self.p:

@@ -14,8 +14,9 @@ from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squar
 from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
 from bayesfrail.laws.baseline import Parameter
 from bayesfrail.laws.links import IDENTITY, ROOT
-from bayesfrail.likelihood.model import Model, Parameters
+from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum, maximise
+from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.risksets import Slots
 from bayesfrail.ml import diagnostics, sandwich
 from bayesfrail.ml.bootstrap import Bootstrap, bootstrap

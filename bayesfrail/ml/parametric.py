@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.laws.frailties import NO_FRAILTY
+from bayesfrail.likelihood.baselines import ParametricBaseline
 from bayesfrail.likelihood.graph import Likelihood
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum, Objective, maximise
@@ -18,7 +19,7 @@ class Parametric(Engine, Objective):
         super().__init__(model, ties)
         # The likelihood takes a weight for each cluster. Sampling weights without a frailty may vary within one.
         self._by_row = model.data.weights.sampled and not model.has_frailty
-        self._likelihood = Likelihood(replace(model, data=model.data.by_row()) if self._by_row else model, self.X)
+        self._likelihood = Likelihood(model.with_data(model.data.by_row()) if self._by_row else model, self.X)
         self._phi = slice(self.p, self.size - model.has_frailty)
         self._shape = model.strata, model.baseline.size
         self.lower[self._phi] = np.broadcast_to(model.baseline.floor, self._shape).ravel()
@@ -59,9 +60,9 @@ class Parametric(Engine, Objective):
     def _rugged_starts(self) -> list[Array]:
         """A flexible hazard that slides with the covariates has local maxima: also start from two simpler fits."""
         model, starts = self.model, self._starts()
-        weibull = (
-            Parametric(replace(model, baseline_name="weibull", scale=replace(model.scale, knots=None))).fit().maximum
-        )
+        own = model.event.baseline
+        simpler = replace(model.event, baseline=ParametricBaseline("weibull", own.strata, own.scale, None))
+        weibull = Parametric(model.with_event(simpler)).fit().maximum
         if weibull.drift is None:
             starts += [np.concatenate([weibull.x[: self.p], start[self.p :]]) for start in starts]
         if model.has_frailty:

@@ -19,6 +19,7 @@ from bayesfrail.laws.effects import PH, Effects, get_effects
 from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
 from bayesfrail.laws.frozen import Lifetime
 from bayesfrail.laws.lifetimes import LIFETIMES
+from bayesfrail.likelihood.baselines import find_baseline
 from bayesfrail.ml.api import fitfrail, quiet_fit
 from bayesfrail.simulate.genfrail import genfrail
 
@@ -234,8 +235,7 @@ def _run_replicate(
 def _truth(generate: Arguments, options: Arguments) -> pd.Series:
     """The values generated from, under the labels of the fitted parameters that mean the same thing."""
     law: Lifetime | None = generate.get("baseline")
-    given_name: str = options["baseline"]
-    fitted_name = next((law.name for law in LIFETIMES.values() if given_name in law.aliases), given_name)
+    fitted_name, _ = find_baseline(options["baseline"])
     generated_effects = _effects(generate.get("effects"), None if law is None else law._law)
     fitted_effects = _effects(options["effects"], LIFETIMES.get(fitted_name))
     factor = _coefficient_factor(law, generated_effects, fitted_effects)

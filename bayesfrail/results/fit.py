@@ -10,7 +10,8 @@ from bayesfrail._display import as_html
 from bayesfrail._types import Array
 from bayesfrail.classical.discrimination import Roc, measures, roc
 from bayesfrail.laws.frailties import FRAILTIES
-from bayesfrail.likelihood.model import Model, Parameters
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.results import plots, prediction
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.uncertainty import Spread

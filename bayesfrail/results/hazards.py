@@ -8,7 +8,8 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
 from bayesfrail.laws.history import Gaps, History
-from bayesfrail.likelihood.model import Model, Parameters
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.limits import MAX_CELLS, check_size
 from bayesfrail.results.uncertainty import Spread
 

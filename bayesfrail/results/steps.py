@@ -5,7 +5,8 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
 from bayesfrail.errors import warn
-from bayesfrail.likelihood.model import Model, Parameters
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.risksets import Slots
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.uncertainty import Delta

@@ -22,9 +22,13 @@ from bayesfrail.data.outcome import Outcome, read_outcome, read_times
 from bayesfrail.data.preparation import assemble
 from bayesfrail.data.storable import check_storable
 from bayesfrail.data.weights import Weights
-from bayesfrail.errors import DataWarning, choose
+from bayesfrail.errors import DataWarning
+from bayesfrail.laws.effects import get_effects
 from bayesfrail.laws.frailties import get_frailty
-from bayesfrail.likelihood.model import BASELINES, Model, Scale
+from bayesfrail.likelihood.baselines import find_baseline
+from bayesfrail.likelihood.event import Event
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.predictor import Predictor
 from bayesfrail.results import format1
 
 FORMAT = 2
@@ -139,10 +143,16 @@ def _model(record: dict[str, Any], stored: xr.Dataset) -> Model:
         data = assemble(
             formula, frame, outcome, clock, Weights(decoded["weight"], record["weights"]), record["subject"]
         )
-    model = Model(
-        replace(data, n_dropped=record["n_dropped"]), choose("baseline", record["baseline"], BASELINES),
-        get_frailty(record["frailty"]), record["effects"], record["delayed_entry"], Scale(**record["scale"]),
-    )  # fmt: skip
+    data = replace(data, n_dropped=record["n_dropped"])
+    state = dict(record["scale"])
+    if state["knots"] is not None:
+        *state["knots"], state["end"] = state["knots"]
+    *centre, offset_centre = state["centre"]
+    predictor = replace(Predictor.of(data, centred=False), centre=np.array(centre), offset_centre=offset_centre)
+    effects = get_effects(record["effects"])
+    name, kind = find_baseline(record["baseline"])
+    event = Event(data, kind.restore(name, data, effects, state), effects, predictor)
+    model = Model((event,), get_frailty(record["frailty"]), record["delayed_entry"])
     if len(model.labels) != len(record["labels"]):
         raise ValueError(f"its formula now gives the parameters {model.labels}, not {record['labels']}")
     return model
