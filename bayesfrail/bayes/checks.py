@@ -16,7 +16,8 @@ from bayesfrail.laws.history import Gaps, History
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.limits import MAX_ROWS, check_size
-from bayesfrail.results.hazards import Hazard, ParametricHazard
+from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.smooth import ParametricHazard
 from bayesfrail.simulate.population import Population, is_recurrent
 from bayesfrail.simulate.schedule import Schedule
 

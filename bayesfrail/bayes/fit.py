@@ -23,7 +23,7 @@ from bayesfrail.likelihood.graph import Likelihood
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.results.fit import Fit
-from bayesfrail.results.hazards import ParametricHazard
+from bayesfrail.results.smooth import ParametricHazard
 from bayesfrail.results.uncertainty import Draws
 
 _MOST_R_HAT, _LEAST_ESS = 1.01, 100  # the latter for each chain

@@ -22,9 +22,11 @@ from bayesfrail.ml import diagnostics, sandwich
 from bayesfrail.ml.bootstrap import Bootstrap, bootstrap
 from bayesfrail.ml.engine import Engine, Estimate
 from bayesfrail.ml.estimators import make_engine
+from bayesfrail.results.deviations import Deviations, choose_anchors
 from bayesfrail.results.fit import Fit
-from bayesfrail.results.hazards import Hazard, ParametricHazard
-from bayesfrail.results.steps import StepHazard, choose_anchors
+from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.smooth import ParametricHazard
+from bayesfrail.results.steps import StepHazard
 from bayesfrail.results.uncertainty import Delta, square_root
 
 
@@ -93,18 +95,15 @@ class MLFit(Fit):
             return ParametricHazard(
                 self._model, self._around(square_root(self._estimate.covariance)), Delta(self._has_errors)
             )
-        size, joint = self.n_parameters, self._baseline_covariance
-        directions = square_root(joint, leading=size)
-        spread = Delta(bool(np.isfinite(joint).all()))
-        return StepHazard(
-            self._model, self._around(directions[:size]), spread, np.asarray(self._estimate.jumps), directions[size:]
-        )
+        deviations = Deviations.joint(self._baseline_covariance, choose_anchors(self._model))
+        parameters = self._around(deviations.coordinates)
+        return StepHazard(self._model, parameters, np.asarray(self._estimate.jumps), deviations)
 
     @cached_property
     def _point(self) -> Hazard:
         if self._model.parametric:
             return ParametricHazard(self._model, self._best, Delta(False))
-        return StepHazard(self._model, self._best, Delta(False), np.asarray(self._estimate.jumps), np.zeros((0, 0)))
+        return StepHazard(self._model, self._best, np.asarray(self._estimate.jumps), Deviations.of(np.zeros((0, 0))))
 
     def _spread_parameters(self) -> tuple[Parameters, Delta]:
         return self._around(square_root(self._estimate.covariance)), Delta(self._has_errors)

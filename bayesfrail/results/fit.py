@@ -12,8 +12,9 @@ from bayesfrail.classical.discrimination import Roc, measures, roc
 from bayesfrail.laws.frailties import FRAILTIES
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.results import plots, prediction
+from bayesfrail.results import curve_plots, plots, prediction
 from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.targets import COLUMNS, Targets
 from bayesfrail.results.uncertainty import Spread
 
 
@@ -84,7 +85,7 @@ class Fit:
         -------
         A long DataFrame ``row, time, estimate, lower, upper``, where ``row`` is the row's index label.
         """
-        targets = prediction.Targets.of(self._model, newdata, conditional)
+        targets = Targets.of(self._model, newdata, conditional)
         return prediction.predict(self._hazard, targets, times, kind, level)
 
     def residual_life(
@@ -104,7 +105,7 @@ class Fit:
         ``infinite_share``. With the nonparametric baseline the mean stops at the end of follow-up, and a percentile
         beyond it is NaN.
         """
-        targets = prediction.Targets.of(self._model, newdata, conditional)
+        targets = Targets.of(self._model, newdata, conditional)
         return prediction.residual_life(self._hazard, targets, life, kind, p, level)
 
     def adjusted_survival(
@@ -137,7 +138,7 @@ class Fit:
             beta = -beta * power[:, None] ** (1 if model.aft else -1)
         with np.errstate(over="ignore"):
             found = spread.summarise(np.exp(beta), level)
-        return pd.DataFrame(dict(zip(prediction.COLUMNS, found)), index=model.terms)
+        return pd.DataFrame(dict(zip(COLUMNS, found)), index=model.terms)
 
     def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """Per unit of each covariate, at equal frailty. An unstratified Weibull AFT fit has them too."""
@@ -151,7 +152,7 @@ class Fit:
         """Kendall's rank correlation between two lifetimes of a cluster."""
         parameters, spread = self._spread_parameters()
         found = spread.summarise(self._model.frailty.kendall_tau(parameters.theta), level)
-        return pd.Series(map(float, found), index=prediction.COLUMNS, name="kendall_tau")
+        return pd.Series(map(float, found), index=COLUMNS, name="kendall_tau")
 
     def _risk_scores(self) -> Array:
         """Higher for earlier failure. Summed term by term, so that equal rows get exactly equal scores."""
@@ -175,20 +176,20 @@ class Fit:
         self, newdata: Any = None, *, times: Any = None, conditional: bool = False, level: float = 0.95, ax: Any = None
     ) -> Any:
         """Survival curves with bands, for the rows of ``newdata`` or for a few typical subjects."""
-        return plots.curves(self._hazard, "survival", newdata, times, conditional, level, ax)
+        return curve_plots.curves(self._hazard, "survival", newdata, times, conditional, level, ax)
 
     def plot_hazard(
         self, newdata: Any = None, *, times: Any = None, conditional: bool = False, level: float = 0.95, ax: Any = None
     ) -> Any:
         """Hazards with bands. That of the nonparametric baseline is smoothed."""
-        return plots.curves(self._hazard, "hazard", newdata, times, conditional, level, ax)
+        return curve_plots.curves(self._hazard, "hazard", newdata, times, conditional, level, ax)
 
     def plot_residual_life(
         self, life: Any = None, newdata: Any = None, *, kind: str = "median", p: float = 0.5, conditional: bool = False,
         level: float = 0.95, ax: Any = None,
     ) -> Any:  # fmt: skip
         """Residual life against the time already survived."""
-        return plots.residual_life(self._hazard, life, newdata, kind, p, conditional, level, ax)
+        return curve_plots.residual_life(self._hazard, life, newdata, kind, p, conditional, level, ax)
 
     def plot_frailties(self, *, level: float = 0.95, ax: Any = None) -> Any:
         """A caterpillar of the clusters' frailties."""

@@ -1,12 +1,15 @@
 """A fitted hazard under each of several parameter values. Arrays are values by rows by times."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
+from bayesfrail.laws.frailty import Marginal
 from bayesfrail.laws.history import Gaps, History
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
@@ -14,22 +17,70 @@ from bayesfrail.limits import MAX_CELLS, check_size
 from bayesfrail.results.uncertainty import Spread
 
 _CELLS = 300_000  # in one working array
+SMALLEST_GAP = 1e-300  # of the cumulative hazard across a censoring interval, whose log the likelihood takes
 
 
-class Hazard:
-    """The hazard at frailty 1, and what the frailty makes of it."""
+class Remaining(NamedTuple):
+    """A residual life by row, and the share of the parameter values under which it is infinite."""
+
+    estimate: Array
+    lower: Array
+    upper: Array
+    infinite_share: Array
+
+
+class Hazard(ABC):
+    """The hazard at frailty 1, and what the frailty makes of it.
+
+    Attributes
+    ----------
+    model : Model
+    parameters : Parameters
+    spread : Spread
+        What the parameter values are, and so how to reduce an answer under each to an estimate and an interval.
+    steps : bool
+        Whether the cumulative hazard is a step function.
+    """
+
+    steps: bool
 
     def __init__(self, model: Model, parameters: Parameters, spread: Spread) -> None:
-        self.model, self.parameters, self.spread = model, parameters, spread
+        self.model = model
+        self.parameters = parameters
+        self.spread = spread
 
+    @abstractmethod
     def log_cumhaz(self, rows: Rows, times: Array) -> Array:
-        raise NotImplementedError
+        """At frailty 1."""
 
+    @abstractmethod
     def log_hazard(self, rows: Rows, times: Array) -> Array:
-        raise NotImplementedError
+        """At frailty 1."""
 
+    @abstractmethod
+    def area(self, rows: Rows, history: History, life: float, span: float) -> Array:
+        """Values by rows: the mean time lived in the ``span`` after ``life``, which may be endless, by those alive."""
+
+    @property
+    @abstractmethod
+    def area_cost(self) -> int:
+        """About how many times an area is evaluated at once."""
+
+    @abstractmethod
+    def quantile(self, rows: Rows, history: History, life: float, p: float, level: float) -> Remaining:
+        """How long after ``life`` a share ``p`` of those alive will have failed."""
+
+    @abstractmethod
+    def last_time(self, rows: Rows) -> float:
+        """Up to which the data say something of all these rows."""
+
+    @abstractmethod
     def warn_unknown(self, rows: Rows, times: Array) -> None:
         """Say so if the hazard is unknown at some of these times."""
+
+    @abstractmethod
+    def warn_restricted_mean(self) -> None:
+        """Say so if an endless area stops short."""
 
     def check_times_at_once(self, count: int) -> None:
         """Refuse more times than one array can hold under every parameter value."""
@@ -40,69 +91,111 @@ class Hazard:
         size = max(_CELLS // (len(self.parameters) * each), 1)
         return (slice(first, first + size) for first in range(0, count, size))
 
+    def predictor(self, rows: Rows) -> Array:
+        """With one time."""
+        return self.model.event.predictor(self.parameters.beta, rows)[:, :, None]
+
     @np.errstate(over="ignore")
+    def cumhaz(self, rows: Rows, times: Array) -> Array:
+        """At frailty 1."""
+        return np.exp(self.log_cumhaz(rows, times))
+
     def row_cumhaz(self, rows: Rows, times: Array) -> Array:
         """Values by rows, each row at its own time."""
-        return np.exp(self.log_cumhaz(rows, times[None, :, None])[:, :, 0])
+        return self.cumhaz(rows, times[None, :, None])[:, :, 0]
+
+    def marginal(self, history: History, cumhaz: Array) -> Marginal:
+        """Given a history and ``cumhaz`` more exposure."""
+        return self.model.frailty.marginal(history, cumhaz, self.parameters.theta)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def marginal_cumhaz(self, rows: Rows, history: History, times: Array) -> Array:
+        """With the frailty averaged out, given a history."""
+        return self.marginal(history, self.cumhaz(rows, times)).cumhaz
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def marginal_hazard(self, rows: Rows, history: History, times: Array) -> Array:
+        """The hazard at frailty 1, times the mean frailty of those still alive."""
+        mean = self.marginal(history, self.cumhaz(rows, times)).mean
+        hazard = np.exp(self.log_hazard(rows, times)) * mean
+        return self._with_limits(hazard, np.isinf(mean), rows, history)
+
+    def _with_limits(self, hazard: Array, undefined: Array, rows: Rows, history: History) -> Array:
+        """A marginal hazard, with its limit at time 0 wherever the frailty's mean is infinite, if that is known."""
+        return hazard
+
+    def remaining(self, values: Array, level: float) -> Remaining:
+        """From a residual life under each parameter value."""
+        return Remaining(*self.spread.summarise(values, level), np.isinf(values).mean(axis=0))
 
     @cached_property
-    def _members(self) -> tuple[Array, Array]:
+    def _by_cluster(self) -> tuple[Array, Array]:
+        """The rows in the order of their clusters, and where in it each cluster begins."""
         cluster = self.model.data.cluster
         return np.argsort(cluster, kind="stable"), np.append(0, np.cumsum(np.bincount(cluster)))
 
+    def _members(self, clusters: Array) -> tuple[Array, Array]:
+        """The rows of some clusters in turn, and the place in ``clusters`` of each row's own."""
+        order, bounds = self._by_cluster
+        sizes = np.where(clusters < 0, 0, bounds[clusters + 1] - bounds[clusters])
+        owner = np.repeat(np.arange(len(clusters)), sizes)
+        turn = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
+        return order[bounds[clusters][owner] + turn], owner
+
     def history(self, clusters: Array) -> History:
         """What these clusters have shown. Cluster -1 has shown nothing."""
-        data, (order, bounds) = self.model.data, self._members
+        data = self.model.data
         distinct, back = np.unique(clusters, return_inverse=True)
-        sizes = np.where(distinct < 0, 0, bounds[distinct + 1] - bounds[distinct])
-        owner = np.repeat(np.arange(len(distinct)), sizes)
-        chosen = order[np.arange(len(owner)) + (bounds[distinct] - np.cumsum(sizes) + sizes)[owner]]
-        s, gaps = np.zeros((len(self.parameters), len(distinct))), [np.zeros((len(self.parameters), 0))]
-        for part in self.chunks(len(chosen)):
-            rows, outcome = data.rows.take(chosen[part]), data.outcome.take(chosen[part])
+        members, owner = self._members(distinct)
+
+        exposure = np.zeros((len(self.parameters), len(distinct)))
+        gaps = []
+        for part in self.chunks(len(members)):
+            rows = data.rows.take(members[part])
+            outcome = data.outcome.take(members[part])
             cumhaz = self.row_cumhaz(rows, outcome.time)
             if outcome.upper is not None:
-                gaps.append(np.maximum(self.row_cumhaz(rows, outcome.upper) - cumhaz, 1e-300)[:, outcome.bracketed])
+                across = self.row_cumhaz(rows, outcome.upper) - cumhaz
+                gaps.append(np.maximum(across[:, outcome.bracketed], SMALLEST_GAP))
             if outcome.start is not None and not self.model.delayed_entry:
                 cumhaz -= self.row_cumhaz(rows, outcome.start)
             owners, firsts = np.unique(owner[part], return_index=True)
-            s[:, owners] += np.add.reduceat(cumhaz, firsts, axis=1)
-        events, counts = (
-            np.bincount(owner[kind[chosen]], minlength=len(distinct))
-            for kind in (data.outcome.exact, data.outcome.bracketed)
-        )
-        if not counts.any():
-            return History(events, s).take(back)
-        return History(events, s, Gaps(np.hstack(gaps), np.cumsum(counts) - counts, np.cumsum(counts))).take(back)
+            exposure[:, owners] += np.add.reduceat(cumhaz, firsts, axis=1)
 
-    def marginal(self, history: History, cumhaz: Array) -> tuple[Array, Array]:
-        """Given a history and ``cumhaz`` more exposure: the marginal cumulative hazard and the mean frailty."""
-        return self.model.frailty.marginal(history, cumhaz, self.parameters.theta)
+        outcome = data.outcome.take(members)
+        events = np.bincount(owner[outcome.exact], minlength=len(distinct))
+        bracketed = np.bincount(owner[outcome.bracketed], minlength=len(distinct))
+        if not bracketed.any():
+            return History(events, exposure).take(back)
+        last = np.cumsum(bracketed)
+        return History(events, exposure, Gaps(np.hstack(gaps), last - bracketed, last)).take(back)
 
 
-class ParametricHazard(Hazard):
-    def locate(self, rows: Rows) -> tuple[Array, Array, Array]:
-        """The log of each row's unit of time and of its hazard multiplier, and its row of ``phi``."""
-        model = self.model
-        eta = model.predictor(self.parameters.beta, rows)[:, :, None]
-        row = (model.strata * np.arange(len(self.parameters))[:, None] + rows.stratum)[:, :, None]
-        return model.scale.log_unit + eta * model.aft, eta * (not model.aft), row
+class Survivors:
+    """Rows that have lived to the time ``life``.
 
-    @cached_property
-    def phi(self) -> Array:
-        return np.ascontiguousarray(self.parameters.phi.reshape(-1, self.model.baseline.size))
+    Attributes
+    ----------
+    lived : array
+        Their cumulative hazard by then, at frailty 1.
+    history : History
+        Their clusters', with that survival added.
+    """
 
-    @np.errstate(divide="ignore")
-    def log_cumhaz(self, rows: Rows, times: Array) -> Array:
-        clock, level, row = self.locate(rows)
-        return self.model.baseline.jet(np.log(times) - clock, row, self.phi)[0, 0] + level
+    @np.errstate(all="ignore")
+    def __init__(self, hazard: Hazard, rows: Rows, history: History, life: float) -> None:
+        self._hazard = hazard
+        self.rows = rows
+        self.life = life
+        self.lived = hazard.cumhaz(rows, np.full((1, 1, 1), life))
+        self.history = history.plus(self.lived)
 
-    @np.errstate(divide="ignore")
-    def log_hazard(self, rows: Rows, times: Array) -> Array:
-        clock, level, row = self.locate(rows)
-        return self.model.baseline.log_hazard(np.log(times) - clock, row, self.phi) + level - clock
+    @np.errstate(all="ignore")
+    def marginal(self, times: Array) -> Marginal:
+        """From ``life`` to later times."""
+        since = np.maximum(self._hazard.cumhaz(self.rows, times) - self.lived, 0)
+        return self._hazard.marginal(self.history, since)
 
-    def inverse(self, rows: Rows, log_cumhaz: Array) -> Array:
-        """The log time at which the log cumulative hazard is reached."""
-        clock, level, row = self.locate(rows)
-        return self.model.baseline.inverse(log_cumhaz - level, row, self.phi) + clock
+    def survival(self, times: Array) -> Array:
+        """The share of them that is still alive at later times."""
+        return np.exp(-self.marginal(times).cumhaz)

@@ -1,89 +1,161 @@
 """The fitted hazard of the nonparametric baseline: a step function, unknown past the end of follow-up."""
 
+import math
+
 import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
 from bayesfrail.errors import warn
+from bayesfrail.laws.history import History
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.risksets import Slots
-from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.deviations import Deviations
+from bayesfrail.results.hazards import Hazard, Remaining, Survivors
 from bayesfrail.results.uncertainty import Delta
 
-_EXACT = 200
-_MOST = 3000
-
-
-def choose_anchors(model: Model) -> Array:
-    """The slots at which the baseline's covariance is computed: all, or ones that crowd towards each stratum's ends.
-
-    The saved-file format depends on this choice. There are none if the strata are too many.
-    """
-    slots = Slots(model.data.outcome, model.data.rows.stratum)
-    opening = np.flatnonzero(slots.opens)
-    anchors = []
-    for first, count in zip(opening, np.diff(opening, append=len(slots)) - 1):
-        ranks = np.arange(1, count + 1)
-        if len(slots) > _EXACT and count > 8:
-            near = np.round(1.25 ** np.arange(int(np.log(count / 2) / np.log(1.25)) + 2)).astype(np.int64)
-            ranks = np.unique(np.clip(np.concatenate([near, count + 1 - near]), 1, count))
-        anchors.append(first + ranks)
-    return np.concatenate(anchors) if sum(map(len, anchors)) <= _MOST else np.zeros(0, np.int64)
+_MOST_STEPS = 1000  # in an area that is exact; beyond that, it takes the midpoints of so many runs of them
+_WINDOW = 0.35  # of the follow-up, on each side, over which one event's hazard is smoothed
+_NARROWING = 0.2  # the power of the number of events by which that window narrows: the usual rate for a bandwidth
+_TINY = 1e-300
 
 
 class StepHazard(Hazard):
-    def __init__(self, model: Model, parameters: Parameters, spread: Delta, jumps: Array, directions: Array) -> None:
-        """``directions``, anchors by steps, moves the log cumulative hazard along with each of ``parameters[1:]``."""
-        super().__init__(model, parameters, spread)
-        self.slots = Slots(model.data.outcome, model.data.rows.stratum)
-        with np.errstate(divide="ignore"):
-            self._log = np.log(self.slots.cumulate(jumps))
-        self._anchors, self._directions = choose_anchors(model), directions
+    """The first parameter value is the estimate. Each of the others is a small step along one of the ``deviations``."""
 
-    def _moved(self, slot: Array) -> Array:
-        """The log baseline at some slots, under each parameter value."""
-        if len(self.parameters) == 1:
-            return self._log[slot][None]
-        distinct, back = np.unique(slot, return_inverse=True)
-        after = np.minimum(np.searchsorted(self._anchors, distinct), len(self._anchors) - 1)
-        before = np.where(self._anchors[after] <= distinct, after, np.maximum(after - 1, 0))
-        low, high = self._log[self._anchors[before]], self._log[self._anchors[after]]
+    steps = True
+
+    def __init__(self, model: Model, parameters: Parameters, jumps: Array, deviations: Deviations) -> None:
+        super().__init__(model, parameters, Delta(deviations.known))
+        self._slots = Slots(model.data.outcome, model.data.rows.stratum)
+        self._deviations = deviations
+        with np.errstate(divide="ignore"):
+            self._log = np.log(self._slots.cumulate(jumps))
+
+    def _deviations_at(self, slots: Array) -> Array:
+        """Slots by deviations of the log baseline: between anchors, interpolated in the log baseline itself."""
+        anchors = self._deviations.anchors
+        after = np.minimum(np.searchsorted(anchors, slots), len(anchors) - 1)
+        before = np.where(anchors[after] <= slots, after, np.maximum(after - 1, 0))
+        low = self._log[anchors[before]]
+        high = self._log[anchors[after]]
         with np.errstate(all="ignore"):
-            share = np.nan_to_num((self._log[distinct] - low) / (high - low), nan=0, posinf=0, neginf=0)[:, None]
-        first, second = self._directions[before], self._directions[after]
-        mixed = first + share * (second - first)
+            share = np.nan_to_num((self._log[slots] - low) / (high - low), nan=0, posinf=0, neginf=0)[:, None]
+
+        def interpolate(first: Array, second: Array) -> Array:
+            return first + share * (second - first)
+
+        at_before = self._deviations.baseline[before]
+        at_after = self._deviations.baseline[after]
+        between = interpolate(at_before, at_after)
+
         # Interpolating two noisy anchors loses variance: give the baseline's own noise its interpolated size back.
-        own = slice(len(self.model.labels), None)
-        sizes = [np.sum(x[:, own] ** 2, axis=1, keepdims=True) for x in (first, second, mixed)]
-        mixed[:, own] *= np.sqrt((sizes[0] + share * (sizes[1] - sizes[0])) / np.maximum(sizes[2], 1e-300))
-        moved = self._log[distinct] + np.vstack([np.zeros(len(distinct)), Delta.STEP * mixed.T])
-        return moved[:, back.ravel()].reshape(-1, *slot.shape)
+        own = slice(len(self._deviations.coordinates), None)
+
+        def variance(deviations: Array) -> Array:
+            return np.sum(deviations[:, own] ** 2, axis=1, keepdims=True)
+
+        wanted = interpolate(variance(at_before), variance(at_after))
+        between[:, own] *= np.sqrt(wanted / np.maximum(variance(between), _TINY))
+        return between
+
+    def _log_baseline(self, slots: Array) -> Array:
+        """At some slots, under each parameter value."""
+        if len(self.parameters) == 1:
+            return self._log[slots][None]
+        distinct, back = np.unique(slots, return_inverse=True)
+        steps = np.vstack([np.zeros(len(distinct)), Delta.STEP * self._deviations_at(distinct).T])
+        moved = self._log[distinct] + steps
+        return moved[:, back.ravel()].reshape(-1, *slots.shape)
 
     def log_cumhaz(self, rows: Rows, times: Array) -> Array:
         stratum = rows.stratum[:, None]
-        log = (
-            self._moved(self.slots.find(times[0], stratum))
-            + self.model.predictor(self.parameters.beta, rows)[:, :, None]
-        )
-        return np.where(times > self.slots.last[stratum], np.nan, log)
+        log = self._log_baseline(self._slots.find(times[0], stratum)) + self.predictor(rows)
+        return np.where(times > self._slots.last[stratum], np.nan, log)
 
     @np.errstate(all="ignore")
     def log_hazard(self, rows: Rows, times: Array) -> Array:
         """A step function has no hazard: this is its mean slope over a window that narrows as events grow many."""
-        last = self.slots.last[rows.stratum][:, None]
-        reach = last * 0.35 / np.bincount(self.slots.stratum)[rows.stratum][:, None] ** 0.2
-        low, high = np.maximum(times - reach, 0), np.where(times > last, times, np.minimum(times + reach, last))
-        return np.log((np.exp(self.log_cumhaz(rows, high)) - np.exp(self.log_cumhaz(rows, low))) / (high - low))
+        last = self._slots.last[rows.stratum][:, None]
+        events = np.bincount(self._slots.stratum)[rows.stratum][:, None]
+        reach = last * _WINDOW / events**_NARROWING
+        low = np.maximum(times - reach, 0)
+        high = np.where(times > last, times, np.minimum(times + reach, last))
+        rise = self.cumhaz(rows, high) - self.cumhaz(rows, low)
+        return np.log(rise / (high - low))
+
+    @property
+    def area_cost(self) -> int:
+        return min(_MOST_STEPS, len(self.model.data.cluster))
+
+    def _edges(self, stratum: int, life: float, end: float) -> Array:
+        """Of the steps, or runs of them, between two times."""
+        times = self._slots.time[self._slots.stratum == stratum]
+        inside = times[(times > life) & (times < end)]
+        run = math.ceil(max(len(inside), 1) / _MOST_STEPS)
+        return np.concatenate([[life], inside[::run], [end]])
+
+    def area(self, rows: Rows, history: History, life: float, span: float) -> Array:
+        """An endless span stops at the end of follow-up. Any other area that goes past it is NaN."""
+        total = np.full((len(self.parameters), len(rows)), np.nan)
+        for stratum in np.unique(rows.stratum):
+            last = float(self._slots.last[stratum])
+            end = max(last, life) if np.isinf(span) else life + span
+            if end > last:
+                continue
+            own = np.flatnonzero(rows.stratum == stratum)
+            alive = Survivors(self, rows.take(own), history.take(own), life)
+            edges = self._edges(stratum, life, end)
+            middles = (edges[:-1] + edges[1:]) / 2
+            total[:, own] = alive.survival(middles[None, None]) @ np.diff(edges)
+        return total
+
+    def _first_to_reach(self, alive: Survivors, depth: float, curve: str, level: float) -> Array:
+        """By bisection, the wait until the marginal cumulative hazard's ``estimate``, ``lower`` or ``upper`` does."""
+        slots = self._slots
+        stratum = alive.rows.stratum
+        last = slots.find(slots.last[stratum], stratum)
+        low = slots.find(np.full(len(stratum), alive.life), stratum)
+        high = last + 1
+        while (unsettled := high - low > 1).any():
+            middle = (low + high) // 2
+            times = np.maximum(slots.time[np.minimum(middle, last)], alive.life)
+            cumhaz = alive.marginal(times[None, :, None]).cumhaz[:, :, 0]
+            reached = getattr(self.remaining(cumhaz, level), curve) >= depth
+            low = np.where(unsettled & ~reached, middle, low)
+            high = np.where(unsettled & reached, middle, high)
+        return np.where(high > last, np.nan, slots.time[np.minimum(high, last)] - alive.life)
+
+    def quantile(self, rows: Rows, history: History, life: float, p: float, level: float) -> Remaining:
+        """Where the curve and each edge of its band first fall to ``1 - p``; NaN if that is not within follow-up."""
+        alive = Survivors(self, rows, history, life)
+        depth = -np.log1p(-p)
+        return Remaining(
+            estimate=self._first_to_reach(alive, depth, "estimate", level),
+            lower=self._first_to_reach(alive, depth, "upper", level),
+            upper=self._first_to_reach(alive, depth, "lower", level),
+            infinite_share=np.zeros(len(rows)),
+        )
+
+    def last_time(self, rows: Rows) -> float:
+        return float(self._slots.last[rows.stratum].min())
 
     def warn_unknown(self, rows: Rows, times: Array) -> None:
-        if times.size and times.max() > (last := self.slots.last[rows.stratum].min()):
+        last = self.last_time(rows)
+        if times.size and times.max() > last:
             warn(
                 f"The curve is unknown past the last observed time, {last:g}, so the results there are NaN. "
                 "To extrapolate, fit a parametric baseline."
             )
-        if len(self._anchors) == 0:
+        if len(self._deviations.anchors) == 0:
             warn(
-                f"With {self.model.strata:,} strata the baselines' covariance is too large to compute, "
-                "so the intervals are NaN."
+                f"With {self.model.event.baseline.n_strata:,} strata the baselines' covariance is too large to "
+                "compute, so the intervals are NaN."
             )
+
+    def warn_restricted_mean(self) -> None:
+        warn(
+            f"The curve is unknown past the last observed time, {self._slots.last.max():g}, so this mean is "
+            "restricted to the time before it. For the whole mean, fit a parametric baseline."
+        )

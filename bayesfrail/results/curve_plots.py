@@ -1,0 +1,119 @@
+"""Plots of a fit's curves for some subjects. Each takes an Axes, or makes one, and returns it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesfrail._display import axes, band, finish
+from bayesfrail._types import Array, Table
+from bayesfrail.data import columns
+from bayesfrail.data.formula import variables
+from bayesfrail.results import prediction
+from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.targets import Targets
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_CURVES = 6
+_MOST_LABELS = 12
+_TYPICAL_RISKS = np.array([0.1, 0.5, 0.9])  # quantiles
+_STEP_POINTS = 401
+_SMOOTH_POINTS = 101
+_RESIDUAL_POINTS = 21  # fewer, since each may need an integral
+
+
+def _typical_rows(hazard: Hazard, shown: list[str]) -> Array:
+    """The positions of every kind of row in the data or, if those are many, of three spread over the risk."""
+    data = hazard.model.data
+    if not shown:
+        return np.zeros(1, np.int64)
+    kinds = data.frame.reset_index(drop=True).drop_duplicates(shown).sort_values(shown)
+    if len(kinds) <= _MOST_CURVES:
+        return kinds.index.to_numpy()
+    first = np.sort(hazard.model.subjects.first_rows)
+    risk = hazard.model.event.predictor(hazard.parameters.beta[:1], data.rows.take(first))[0]
+    order = first[np.argsort(risk, kind="stable")]
+    reached = np.cumsum(data.weights.row[order])
+    return order[np.searchsorted(reached, _TYPICAL_RISKS * reached[-1], side="right")]
+
+
+def _label(row: dict[str, object]) -> str | None:
+    parts = [f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}" for name, value in row.items()]
+    return ", ".join(parts) or None
+
+
+def _targets(hazard: Hazard, newdata: Table | None, conditional: bool) -> tuple[Targets, list[str | None]]:
+    """The rows to draw, numbered from 0, and their labels."""
+    data = hazard.model.data
+    shown = list(data.design.inputs)
+    if conditional:
+        shown += variables(data.formula.cluster, data.frame.columns)
+    if newdata is None:
+        chosen = _typical_rows(hazard, shown)
+        frame = data.frame.iloc[chosen]
+        targets = Targets.fitted(hazard.model, chosen, conditional)
+    else:
+        frame = columns.as_frame(newdata)
+        targets = Targets.of(hazard.model, frame, conditional)
+    named = [name for name in dict.fromkeys(shown) if name in frame]
+    labels: list[str | None] = [None for _ in range(len(frame))]
+    if named and len(frame) <= _MOST_LABELS:
+        labels = [_label(row) for row in frame[named].to_dict("records")]
+    return replace(targets, index=pd.RangeIndex(len(frame))), labels
+
+
+def _draw(table: pd.DataFrame, x: str, labels: list[str | None], steps: bool, ax: Axes | None) -> Axes:
+    ax = axes(ax)
+    by_row = table.replace(np.inf, np.nan).sort_values(x).groupby("row")
+    for label, (_, curve) in zip(labels, by_row):
+        band(ax, curve[x], curve["estimate"], curve["lower"], curve["upper"], label, steps)
+    ax.set_ylim(bottom=0)
+    ax.margins(x=0)
+    return ax
+
+
+def curves(
+    hazard: Hazard,
+    kind: str,
+    newdata: Table | None,
+    times: ArrayLike | None,
+    conditional: bool,
+    level: float,
+    ax: Axes | None,
+) -> Axes:
+    """Survival curves or hazards, with their bands."""
+    targets, labels = _targets(hazard, newdata, conditional)
+    steps = hazard.steps and kind == "survival"
+    if times is None:
+        grid = np.linspace(0, hazard.last_time(targets.rows), _STEP_POINTS if steps else _SMOOTH_POINTS)
+        times = grid[1:] if kind == "hazard" else grid  # a hazard may be infinite at 0
+    table = prediction.predict(hazard, targets, times, kind, level)
+    ax = _draw(table, "time", labels, steps, ax)
+    time_name = hazard.model.data.formula.response.get("time", "time")
+    return finish(ax, str(time_name), kind)
+
+
+def residual_life(
+    hazard: Hazard,
+    life: ArrayLike | None,
+    newdata: Table | None,
+    kind: str,
+    p: float,
+    conditional: bool,
+    level: float,
+    ax: Axes | None,
+) -> Axes:
+    """A mean or a percentile of the life that remains, against the time survived."""
+    targets, labels = _targets(hazard, newdata, conditional)
+    if life is None:
+        life = np.linspace(0, hazard.last_time(targets.rows), _RESIDUAL_POINTS)
+    table = prediction.residual_life(hazard, targets, life, kind, p, level)
+    ax = _draw(table, "life", labels, False, ax)
+    measure = f"{100 * p:g}th percentile of" if kind == "percentile" else kind
+    return finish(ax, "time survived", f"{measure} residual life")

@@ -1,0 +1,162 @@
+"""The fitted hazard of a parametric or flexible baseline."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.data.design import Rows
+from bayesfrail.laws.baseline import Baseline, Growth
+from bayesfrail.laws.effects import Shift
+from bayesfrail.laws.frailties import NO_FRAILTY
+from bayesfrail.laws.history import History
+from bayesfrail.laws.residual import LAST_SLIVER, mean_residual
+from bayesfrail.results import areas
+from bayesfrail.results.hazards import Hazard, Remaining, Survivors
+
+_FAR = 600.0  # a log time or a log cumulative hazard that is near overflow
+_EARLY = np.array([[[-400.0, -200.0]]])  # log cumulative hazards at which a marginal hazard shows its trend at time 0
+_SUDDEN = 3e8  # a tail that falls as a higher power of time than this is over before the hazard can change
+
+
+class Location(NamedTuple):
+    """Each row's law under each parameter value: row ``row`` of ``phi``, shifted."""
+
+    shift: Shift
+    row: Array
+
+
+class ParametricHazard(Hazard):
+    """It is known at every time."""
+
+    steps = False
+    area_cost = areas.NODES
+
+    @property
+    def law(self) -> Baseline:
+        return self.model.event.parametric_baseline.law
+
+    @cached_property
+    def _phi(self) -> Array:
+        """With a row for each parameter value and stratum."""
+        return np.ascontiguousarray(self.parameters.phi.reshape(-1, self.law.size))
+
+    def _locate(self, rows: Rows) -> Location:
+        event = self.model.event
+        first_rows = event.baseline.n_strata * np.arange(len(self.parameters))
+        row = first_rows[:, None] + rows.stratum
+        return Location(event.shift(self.predictor(rows)), row[:, :, None])
+
+    @np.errstate(divide="ignore")
+    def log_cumhaz(self, rows: Rows, times: Array) -> Array:
+        shift, row = self._locate(rows)
+        return self.law.log_cumhaz(np.log(times) - shift.time, row, self._phi) + shift.hazard
+
+    @np.errstate(divide="ignore")
+    def log_hazard(self, rows: Rows, times: Array) -> Array:
+        shift, row = self._locate(rows)
+        return self.law.log_hazard(np.log(times) - shift.time, row, self._phi) + shift.hazard - shift.time
+
+    def inverse(self, rows: Rows, log_cumhaz: Array) -> Array:
+        """The log time at which the log cumulative hazard at frailty 1 is reached."""
+        shift, row = self._locate(rows)
+        target, row = np.broadcast_arrays(log_cumhaz - shift.hazard, row)
+        return self.law.inverse(target, row, self._phi) + shift.time
+
+    def last_time(self, rows: Rows) -> float:
+        return float(self.model.data.outcome.midpoint.max())
+
+    def warn_unknown(self, rows: Rows, times: Array) -> None:
+        """It never is."""
+
+    def warn_restricted_mean(self) -> None:
+        """It never does."""
+
+    def _with_limits(self, hazard: Array, undefined: Array, rows: Rows, history: History) -> Array:
+        """Under the stable law the hazard at time 0 is 0 or infinite, as it rises or falls just after."""
+        if not undefined.any():
+            return hazard
+        early = np.exp(self.inverse(rows, _EARLY))
+        earlier, later = np.split(self.marginal_cumhaz(rows, history, early) / early, 2, axis=2)
+        return np.where(undefined, np.where(earlier > later, np.inf, 0.0), hazard)
+
+    @np.errstate(all="ignore")
+    def _waits(self, alive: Survivors, depths: Array) -> Array:
+        """How long it takes the survivors' marginal cumulative hazard to reach each of ``depths``."""
+        log_depths = np.broadcast_to(np.log(depths), (*alive.lived.shape[:2], len(depths)))
+        log_extra = self.model.frailty.log_exposure_for(alive.history, log_depths, self.parameters.theta)
+        log_total = np.logaddexp(np.log(alive.lived), log_extra)
+        exact = np.exp(self.inverse(alive.rows, log_total)) - alive.life
+        at_level_hazard = np.exp(log_extra - self.log_hazard(alive.rows, np.full((1, 1, 1), alive.life)))
+        is_sliver = (at_level_hazard < LAST_SLIVER * alive.life) & np.isfinite(exact)
+        return np.where(is_sliver, at_level_hazard, exact)
+
+    def quantile(self, rows: Rows, history: History, life: float, p: float, level: float) -> Remaining:
+        alive = Survivors(self, rows, history, life)
+        waits = self._waits(alive, np.array([-np.log1p(-p)]))
+        return self.remaining(waits[:, :, 0], level)
+
+    def area(self, rows: Rows, history: History, life: float, span: float) -> Array:
+        if np.isfinite(span):
+            return self._integrate(rows, history, life, span)
+        closed = self._closed_mean(rows, life)
+        if closed is not None:
+            return closed
+        finite = self._has_mean(rows, history)
+        if not finite.any():
+            return np.full(finite.shape, np.inf)
+        return np.where(finite, self._integrate(rows, history, life, span), np.inf)
+
+    @np.errstate(all="ignore")
+    def _closed_mean(self, rows: Rows, life: float) -> Array | None:
+        """The law's own mean residual life, if it has one and each row's law is the baseline on another clock."""
+        if self.model.frailty is not NO_FRAILTY:
+            return None
+        shift, row = self._locate(rows)
+        log_unit = shift.time
+        if not self.model.event.effects.moves_clock:
+            power = self.law.time_ratio_power(self._phi)
+            if power is None:
+                return None
+            log_unit = log_unit - shift.hazard / power[row]
+        unit = np.exp(log_unit)
+        mean = mean_residual(self.law, life / unit, row, self._phi)
+        return None if mean is None else (unit * mean)[:, :, 0]
+
+    @np.errstate(all="ignore")
+    def _has_mean(self, rows: Rows, history: History) -> Array:
+        """Values by rows."""
+        shift, row = self._locate(rows)
+        baseline = self.law.growth(self._phi)
+        logs = baseline.logs[row]
+        rate = np.where(np.isinf(logs), baseline.rate[row], baseline.rate[row] * np.exp(shift.hazard))
+        growth = Growth(logs[:, :, 0], rate[:, :, 0])
+        return self.model.frailty.has_mean_life(growth, self.parameters.theta[:, None], history.failures)
+
+    @np.errstate(all="ignore")
+    def _integrate(self, rows: Rows, history: History, life: float, span: float) -> Array:
+        """By quadrature between the curve's quantiles and the knots. An endless span ends with a power-law tail."""
+        alive = Survivors(self, rows, history, life)
+        shape = alive.lived.shape
+        quantiles = self._waits(alive, areas.DEPTHS)
+        knots = self.law.breaks[1:] * np.exp(self._locate(rows).shift.time) - life
+        knots = np.broadcast_to(np.where(knots > 0, knots, np.inf), (*shape[:2], len(self.law.breaks[1:])))
+        cuts = np.concatenate([quantiles, knots], axis=2)
+
+        def survival(waits: Array) -> Array:
+            return alive.survival(life + waits)
+
+        if np.isfinite(span):
+            return areas.integrate(survival, cuts, np.full(shape, span))
+        overflow = np.exp(np.minimum(self.inverse(rows, np.full(shape, _FAR)), _FAR))
+        end = np.minimum(quantiles[:, :, -1:], overflow)
+        return self._with_tail(areas.integrate(survival, cuts, end), alive, life + end)
+
+    def _with_tail(self, area: Array, alive: Survivors, end: Array) -> Array:
+        """Add ``t S(t) / (a - 1)``, the area beyond ``t = end`` of a curve that goes on falling as ``t**-a``."""
+        reached = alive.marginal(end)
+        hazard = reached.mean * np.exp(self.log_hazard(alive.rows, end))
+        power = hazard * end
+        tail = np.where(power > 1, np.exp(np.log(end) - reached.cumhaz) / (power - 1), 0.0)
+        return np.where(power > _SUDDEN, 1 / hazard, area[:, :, None] + tail)[:, :, 0]

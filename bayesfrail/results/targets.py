@@ -1,0 +1,100 @@
+"""The rows that an answer is asked for, and the long table that holds it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._types import Array, Selection, Table
+from bayesfrail.data.design import Rows
+from bayesfrail.laws.frailties import NO_FRAILTY
+from bayesfrail.laws.history import History
+from bayesfrail.likelihood.model import Model
+from bayesfrail.limits import check_curves
+from bayesfrail.results.hazards import Hazard
+
+COLUMNS = ["estimate", "lower", "upper"]
+_UNKNOWN = -1  # the cluster of a row of which nothing is known
+
+Answer = Callable[[Rows, History, Array], Sequence[Array]]  # each column's values, rows by points
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Rows to predict for, with each distinct combination of covariates and cluster held once.
+
+    Attributes
+    ----------
+    rows : Rows
+    cluster : array
+        Of each of ``rows``; -1 where nothing is known of it.
+    back : array
+        From each original row to its distinct one.
+    index : pandas.Index
+        The original rows' labels.
+    """
+
+    rows: Rows
+    cluster: Array
+    back: Array
+    index: pd.Index
+
+    @classmethod
+    def among(cls, rows: Rows, cluster: Array | None = None) -> "Targets":
+        """Some encoded rows, in given clusters or in new ones."""
+        if cluster is None:
+            cluster = np.full(len(rows), _UNKNOWN)
+        back = rows.kinds(cluster)
+        example = np.empty(back.max() + 1, np.int64)
+        example[back] = np.arange(len(rows))
+        return cls(rows.take(example), cluster[example], back, rows.index)
+
+    @classmethod
+    def fitted(cls, model: Model, chosen: Selection, conditional: bool) -> "Targets":
+        """Some of the rows fitted."""
+        cluster = model.data.cluster[chosen] if _cluster_matters(model, conditional) else None
+        return cls.among(model.data.rows.take(chosen), cluster)
+
+    @classmethod
+    def of(cls, model: Model, newdata: Table | None, conditional: bool) -> "Targets":
+        """The rows of ``newdata``, or all those fitted."""
+        if newdata is None:
+            return cls.fitted(model, slice(None), conditional)
+        rows = model.data.design.encode_new(newdata)
+        if _cluster_matters(model, conditional) and model.data.clustered:
+            return cls.among(rows, model.data.find_clusters(newdata))
+        return cls.among(rows)
+
+    def table(
+        self, hazard: Hazard, name: str, asked: Array, answer: Answer, columns: Sequence[str], cost: int | None = None
+    ) -> pd.DataFrame:
+        """The long table of an answer at each of the points ``asked``, which fill the column ``name``.
+
+        An answer with a ``cost`` takes one point at a time, and works on so many cells for each row.
+        """
+        check_curves(len(self.back), len(asked))
+        points = hazard.model.data.clock.snap(asked)
+        hazard.warn_unknown(self.rows, points)
+
+        def batches(height: int) -> Iterable[slice]:
+            if cost is None:
+                return hazard.chunks(len(points), height)
+            return (slice(k, k + 1) for k in range(len(points)))
+
+        found = np.empty((len(columns), len(self.rows), len(points)))
+        for part in hazard.chunks(len(self.rows), cost or len(points)):
+            rows = self.rows.take(part)
+            history = hazard.history(self.cluster[part])
+            for batch in batches(len(rows)):
+                values = answer(rows, history, points[batch])
+                found[:, part, batch] = np.reshape(values, (len(columns), len(rows), -1))
+
+        table = {"row": self.index.to_flat_index().repeat(len(points)), name: np.tile(asked, len(self.back))}
+        for column, distinct in zip(columns, found):
+            table[column] = distinct[self.back].ravel()
+        return pd.DataFrame(table)
+
+
+def _cluster_matters(model: Model, conditional: bool) -> bool:
+    return conditional and model.frailty is not NO_FRAILTY
