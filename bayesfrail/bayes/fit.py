@@ -24,6 +24,7 @@ from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.smooth import ParametricHazard
+from bayesfrail.results.support import CrossValidation, LeftOut
 from bayesfrail.results.uncertainty import Draws
 
 _MOST_R_HAT, _LEAST_ESS = 1.01, 100  # the latter for each chain
@@ -234,6 +235,13 @@ class BayesFit(Fit):
         return checks.figure(
             self._written_out(), by, check_count("draws", draws, least=2), np.random.default_rng(seed), ax
         )
+
+    def _left_out(self) -> LeftOut:
+        result = self.loo()
+        return LeftOut(result.elpd, result.se, result.p, np.asarray(result.elpd_i), int(self._unreliable(result).sum()))
+
+    def _support(self) -> CrossValidation:
+        return CrossValidation(self._model, self._left_out)
 
     def _title(self) -> str:
         return "Bayesian fit"

@@ -27,6 +27,7 @@ from bayesfrail.results.fit import Fit
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.smooth import ParametricHazard
 from bayesfrail.results.steps import StepHazard
+from bayesfrail.results.support import Criteria
 from bayesfrail.results.uncertainty import Delta, square_root
 
 
@@ -259,6 +260,14 @@ class MLFit(Fit):
         if self._model.data.clustered and (caution := sandwich.caution(self._model.data, "Bootstrap errors", remedy)):
             warn(caution)
         return bootstrap(self._model, self.method, self.ties, self._estimate, reps, seed, n_jobs, progress)
+
+    @property
+    def _efron(self) -> bool:
+        return self.ties == "efron"
+
+    def _support(self) -> Criteria:
+        maximised = self.method == "ml" or not self._model.has_frailty
+        return Criteria(self._model, self.loglik, self.aic, self.bic, self.ties, maximised)
 
     def _title(self) -> str:
         method = "score equations" if self.method == "score" and self._model.has_frailty else "maximum likelihood"

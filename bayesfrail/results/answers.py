@@ -1,0 +1,274 @@
+"""The questions that every fit answers."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesfrail._types import Array, Table
+from bayesfrail.classical.discrimination import Roc, measures, roc
+from bayesfrail.laws.effects import AFT, PH, Effects
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.results import prediction
+from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.targets import COLUMNS, Targets
+from bayesfrail.results.uncertainty import Spread
+
+
+class Answers(ABC):
+    """Every answer, from the few members that an engine provides below."""
+
+    _model: Model
+
+    @property
+    @abstractmethod
+    def _hazard(self) -> Hazard:
+        """Under every parameter value that the intervals need."""
+
+    @property
+    def _point(self) -> Hazard:
+        """Under those that the frailties' conditional law needs."""
+        return self._hazard
+
+    @abstractmethod
+    def _spread_parameters(self) -> tuple[Parameters, Spread]:
+        """The parameter values that the intervals of an answer need, if it does not involve the baseline's jumps."""
+
+    @property
+    def _efron(self) -> bool:
+        """Whether tied events are treated by Efron's rule."""
+        return False
+
+    def predict(
+        self,
+        newdata: Table | None = None,
+        *,
+        times: ArrayLike,
+        kind: str = "survival",
+        conditional: bool = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Curves for each row of new data, or of the data fitted.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict of arrays, optional
+            The columns of the formula's right side. The cluster's is needed only if ``conditional``.
+        times : float or array_like
+        kind : {"survival", "hazard", "cumhaz", "rmst"}
+            ``"rmst"`` is the mean time lived before each time. The nonparametric baseline's hazard is smoothed.
+        conditional : bool
+            By default the frailty is averaged out. If true, it is conditioned on what the row's cluster has shown; a
+            cluster that the fit has not seen gets the marginal curve.
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``row, time, estimate, lower, upper``, where ``row`` is the row's index label.
+
+        Examples
+        --------
+        >>> import bayesfrail as bf
+        >>> fit = bf.fitfrail("Surv(time, status) ~ trt + cluster(id)", bf.load_dataset("retinopathy"))
+        >>> fit.predict({"trt": [0, 1]}, times=48)["estimate"].round(2).tolist()
+        [0.47, 0.7]
+        """
+        targets = Targets.of(self._model, newdata, conditional)
+        return prediction.predict(self._hazard, targets, times, kind, level)
+
+    def residual_life(
+        self,
+        life: ArrayLike,
+        newdata: Table | None = None,
+        *,
+        kind: str = "mean",
+        p: float = 0.5,
+        conditional: bool = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The time that remains to a subject who has survived for a while.
+
+        With the nonparametric baseline the mean stops at the end of follow-up, and a percentile beyond it is NaN.
+
+        Parameters
+        ----------
+        life : float or array_like
+            The time already survived.
+        newdata : DataFrame or dict of arrays, optional
+            As in ``predict``.
+        kind : {"mean", "median", "percentile"}
+        p : float
+            For a percentile, the share of the survivors that will have failed.
+        conditional : bool
+            As in ``predict``.
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``row, life, estimate, lower, upper``. A value that does not exist is ``inf``. If that is so in some
+            posterior draws, there is a warning and a column ``infinite_share``.
+        """
+        targets = Targets.of(self._model, newdata, conditional)
+        return prediction.residual_life(self._hazard, targets, life, kind, p, level)
+
+    def adjusted_survival(
+        self, times: ArrayLike, by: str | None = None, *, standardize: bool = True, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The marginal survival curve averaged over the subjects, each with the covariates of its first row.
+
+        Parameters
+        ----------
+        times : float or array_like
+        by : str, optional
+            A column, for a curve for each of its values.
+        standardize : bool
+            If the model uses the column ``by``, each curve sets every row to that value, so that the curves differ in
+            nothing else. Otherwise, or if this is false, each averages over the group's own rows.
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The column ``by``, then ``time, estimate, lower, upper``.
+        """
+        return prediction.adjusted_survival(self._hazard, times, by, standardize, level)
+
+    def frailties(self, level: float = 0.95) -> pd.DataFrame:
+        """Each cluster's frailty given its data. A fit by maximum likelihood takes its parameters as known.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, lower, upper`` by cluster: the conditional mean and an equal-tailed interval.
+        """
+        return prediction.frailties(self._point, level)
+
+    def _ratios(self, effects: Effects, level: float) -> pd.DataFrame:
+        event = self._model.event
+        parameters, spread = self._spread_parameters()
+        beta = parameters.beta
+        if effects is not event.effects:
+            power = event.baseline.time_ratio_power(parameters.phi[:, 0])
+            if power is None or event.baseline.n_strata > 1:
+                raise ValueError(f"This model has no constant {effects.ratio}s. Fit it with effects={effects.name!r}.")
+            beta = np.asarray(effects.from_other(beta, power[:, None]))
+        with np.errstate(over="ignore"):
+            found = spread.summarise(np.exp(beta), level)
+        return pd.DataFrame(dict(zip(COLUMNS, found)), index=event.predictor.terms)
+
+    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """The factor by which a unit of each covariate multiplies the hazard, at equal frailty.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, lower, upper`` by covariate.
+
+        Raises
+        ------
+        ValueError
+            Under ``effects="aft"``, unless the baseline is a Weibull or an exponential without strata.
+        """
+        return self._ratios(PH, level)
+
+    def time_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """The factor by which a unit of each covariate multiplies the time to the event.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, lower, upper`` by covariate.
+
+        Raises
+        ------
+        ValueError
+            Under ``effects="ph"``, unless the baseline is a Weibull or an exponential without strata.
+        """
+        return self._ratios(AFT, level)
+
+    def _tau_and_interval(self, level: float) -> list[float]:
+        parameters, spread = self._spread_parameters()
+        tau = self._model.frailty.kendall_tau(parameters.theta)
+        return [float(value) for value in spread.summarise(tau, level)]
+
+    def kendall_tau(self, level: float = 0.95) -> pd.Series:
+        """Kendall's rank correlation between two lifetimes of a cluster.
+
+        Parameters
+        ----------
+        level : float
+            Of the interval, which under maximum likelihood is the one that ``theta``'s implies.
+
+        Returns
+        -------
+        pandas.Series
+            ``estimate, lower, upper``.
+
+        References
+        ----------
+        Hougaard (2000), Analysis of Multivariate Survival Data, Springer.
+        """
+        return pd.Series(self._tau_and_interval(level), index=COLUMNS, name="kendall_tau")
+
+    def _risk_scores(self) -> Array:
+        """Higher for earlier failure. Summed term by term, so that equal rows get exactly equal scores."""
+        rows = self._model.data.rows
+        score = rows.offset
+        for coefficient, covariate in zip(self._point.parameters.beta.mean(axis=0), rows.X):
+            score = score + coefficient * covariate
+        return self._model.event.effects.risk_sign * score
+
+    def discrimination(self) -> pd.Series:
+        """How well the covariates order the failures.
+
+        Returns
+        -------
+        pandas.Series
+            Harrell's ``c_index``; Gönen and Heller's ``k_index``; Royston and Sauerbrei's ``D``; and the explained
+            variations ``r2_p`` and ``r2_d``. All but the first assume proportional hazards, and are NaN under
+            ``effects="aft"``.
+
+        References
+        ----------
+        Gönen and Heller (2005), Biometrika 92, 965-970.
+
+        Royston and Sauerbrei (2004), Statistics in Medicine 23, 723-748.
+        """
+        model = self._model
+        return measures(model.data, model.link_subjects(), self._risk_scores(), model.event.effects is PH, self._efron)
+
+    def roc(self, time: float) -> Roc:
+        """The ROC curve of the risk score, for failure by a time.
+
+        Parameters
+        ----------
+        time : float
+
+        Returns
+        -------
+        Roc
+            With ``auc``, ``curve`` and ``plot()``.
+        """
+        return roc(self._model.data, self._model.link_subjects(), self._risk_scores(), time)

@@ -1,0 +1,174 @@
+"""The plots that every fit draws."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
+
+from bayesfrail._types import Table
+from bayesfrail.results import curve_plots, plots
+from bayesfrail.results.answers import Answers
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LEAST_TAU = 1e-4  # below this, a frailty's density is too narrow to draw
+
+
+class Figures(Answers):
+    """The answers, and a plot of each."""
+
+    def plot_survival(
+        self,
+        newdata: Table | None = None,
+        *,
+        times: ArrayLike | None = None,
+        conditional: bool = False,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw survival curves with their bands.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict of arrays, optional
+            A curve is drawn for each row; by default, for a few typical subjects.
+        times : array_like, optional
+            By default they cover the follow-up.
+        conditional : bool
+            As in ``predict``.
+        level : float
+            Of the bands.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return curve_plots.curves(self._hazard, "survival", newdata, times, conditional, level, ax)
+
+    def plot_hazard(
+        self,
+        newdata: Table | None = None,
+        *,
+        times: ArrayLike | None = None,
+        conditional: bool = False,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw hazards with their bands. That of the nonparametric baseline is smoothed.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict of arrays, optional
+            A curve is drawn for each row; by default, for a few typical subjects.
+        times : array_like, optional
+            By default they cover the follow-up.
+        conditional : bool
+            As in ``predict``.
+        level : float
+            Of the bands.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return curve_plots.curves(self._hazard, "hazard", newdata, times, conditional, level, ax)
+
+    def plot_residual_life(
+        self,
+        life: ArrayLike | None = None,
+        newdata: Table | None = None,
+        *,
+        kind: str = "median",
+        p: float = 0.5,
+        conditional: bool = False,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the residual life against the time already survived.
+
+        Parameters
+        ----------
+        life : array_like, optional
+            The times already survived. By default they cover the follow-up.
+        newdata : DataFrame or dict of arrays, optional
+            A curve is drawn for each row; by default, for a few typical subjects.
+        kind : {"median", "mean", "percentile"}
+        p : float
+            For a percentile, the share of the survivors that will have failed.
+        conditional : bool
+            As in ``predict``.
+        level : float
+            Of the bands.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return curve_plots.residual_life(self._hazard, life, newdata, kind, p, conditional, level, ax)
+
+    def plot_frailties(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+        """Draw the clusters' frailties in order, each with its interval.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plots.caterpillar(self.frailties(level), ax)
+
+    def plot_frailty_laws(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the fitted frailty's density, beside those of the other laws at the same Kendall's tau.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        law = self._model.frailty
+        tau = law.kendall_tau(self._point.parameters.theta.mean(keepdims=True)).item()
+        laws = plots.laws_with_tau(tau) if tau > _LEAST_TAU else []
+        return plots.frailty_densities(laws, ax, highlight=law.name)
+
+    def plot_coefficients(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+        """Draw a forest of the hazard ratios or, under ``effects="aft"``, of the time ratios.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        effects = self._model.event.effects
+        return plots.forest(self._ratios(effects, level), effects.ratio, ax)
+
+    def plot_loglog(self, by: str | None = None, *, ax: Axes | None = None) -> Axes:
+        """Draw ``log(-log S)`` of the Kaplan-Meier curve against log time, with the line that a Weibull would give.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column, for a curve for each of its values. Parallel curves mean proportional hazards.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plots.loglog(self._model.data, by, ax)

@@ -1,0 +1,123 @@
+"""What a fit offers to a comparison: a maximised likelihood, or a cross-validation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._types import Array
+from bayesfrail.data.weights import weighted_sd
+from bayesfrail.likelihood.baselines import NonparametricBaseline
+from bayesfrail.likelihood.model import Model
+
+
+@dataclass(frozen=True)
+class Support(ABC):
+    """How well a model fits its data."""
+
+    model: Model
+
+    @abstractmethod
+    def mismatch(self, other: Self) -> str:
+        """Why it cannot be set beside that of another model of the same rows, or nothing."""
+
+    @classmethod
+    @abstractmethod
+    def table(cls, named: Mapping[str, Self]) -> pd.DataFrame:
+        """A row for each model, best first."""
+
+
+@dataclass(frozen=True)
+class Criteria(Support):
+    """The log-likelihood at an estimate.
+
+    Attributes
+    ----------
+    loglik, aic, bic : float
+    ties : str
+        How a partial likelihood treats them.
+    maximised : bool
+        Whether the estimate is the likelihood's maximum.
+    """
+
+    loglik: float
+    aic: float
+    bic: float
+    ties: str
+    maximised: bool
+
+    @property
+    def _partial(self) -> bool:
+        return isinstance(self.model.event.baseline, NonparametricBaseline)
+
+    def _strata(self) -> str:
+        data = self.model.data
+        return data.fingerprint(data.rows.stratum)
+
+    def mismatch(self, other: Self) -> str:
+        if self._partial != other._partial:
+            return "a nonparametric baseline's likelihood is on another scale than a parametric one's."
+        if self._partial and (self.ties != other.ties or self._strata() != other._strata()):
+            return "partial likelihoods with different strata or ties are on different scales."
+        return ""
+
+    @classmethod
+    def table(cls, named: Mapping[str, Self]) -> pd.DataFrame:
+        """``weight`` is Akaike's."""
+        rows = [(own.loglik, own.model.layout.size, own.aic, own.bic) for own in named.values()]
+        table = pd.DataFrame(rows, list(named), ["loglik", "df", "aic", "bic"]).sort_values("aic")
+        table["delta_aic"] = table["aic"] - table["aic"].min()
+        odds = np.exp(-table["delta_aic"] / 2)
+        table["weight"] = odds / odds.sum()
+        return table[["loglik", "df", "aic", "delta_aic", "weight", "bic"]]
+
+
+class LeftOut(NamedTuple):
+    """The expected log predictive density with its error and effective parameters; and each cluster's part."""
+
+    elpd: float
+    se: float
+    p: float
+    by_cluster: Array
+    n_unreliable: int
+
+
+@dataclass(frozen=True)
+class CrossValidation(Support):
+    """Leaving out one cluster at a time, which ``run`` does when it is needed."""
+
+    run: Callable[[], LeftOut]
+
+    def _order(self) -> Array:
+        """Equal hashes mean equal outcomes and counts, so this order of the clusters pairs those of two models."""
+        return np.argsort(self.model.data.cluster_hashes(), kind="stable")
+
+    def mismatch(self, other: Self) -> str:
+        if sorted(self.model.data.cluster_hashes()) == sorted(other.model.data.cluster_hashes()):
+            return ""
+        return (
+            "LOO leaves out different units (clusters) in them. Give both the same cluster(), "
+            "with frailty='none' for the one without frailty."
+        )
+
+    @classmethod
+    def table(cls, named: Mapping[str, Self]) -> pd.DataFrame:
+        results = {name: own.run() for name, own in named.items()}
+        terms = {name: results[name].by_cluster[own._order()] for name, own in named.items()}
+        best = max(results, key=lambda name: results[name].elpd)
+        copies = named[best].model.data.cluster_copies[named[best]._order()]
+        rows = {}
+        for name, result in results.items():
+            differences = terms[name] - terms[best]
+            rows[name] = {
+                "elpd": result.elpd,
+                "se": result.se,
+                "p": result.p,
+                "elpd_diff": copies @ differences,
+                "dse": np.sqrt(copies.sum()) * weighted_sd(differences, copies),
+                "n_high_k": result.n_unreliable,
+            }
+        return pd.DataFrame.from_dict(rows, orient="index").sort_values("elpd", ascending=False)
