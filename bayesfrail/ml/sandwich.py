@@ -39,6 +39,12 @@ def is_void(data: SurvivalData) -> bool:
     return len(data.clusters) == 1
 
 
+def covariance(data: SurvivalData, influence: Array) -> Array:
+    """From scaled influences, quantities by clusters; NaN where the clusters cannot give one."""
+    squares = influence @ influence.T
+    return np.full(squares.shape, np.nan) if is_void(data) else squares
+
+
 def caution(data: SurvivalData, what: str, remedy: str) -> str:
     """A warning that ``what`` rests on too few clusters, or nothing."""
     effective = effective_clusters(data)

@@ -1,0 +1,132 @@
+"""The scale on which a likelihood is maximised."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.likelihood.layout import Role
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parameters import Parameters
+
+_COMPLEX_STEP = 1e-30  # its square is lost beside any value, so a derivative by it is exact
+_LARGEST_STRENGTH = 700  # whose exponential is finite
+_LEAST_VARIANCE = 1e-16  # of a combination of standardised covariates: any less is rounding
+
+
+class Whitened(NamedTuple):
+    """Covariates, transformed to be uncorrelated and of size 1.
+
+    Attributes
+    ----------
+    covariates : array
+        Covariates by rows.
+    whitening : array
+        ``beta`` is this times the coefficients of ``covariates``.
+    size : array
+        The root mean square of each covariate beforehand.
+    """
+
+    covariates: Array
+    whitening: Array
+    size: Array
+
+    @classmethod
+    def of(cls, model: Model) -> "Whitened":
+        """By the symmetric root, which keeps each new covariate nearest to its own old one."""
+        X = model.event.predictor.covariates(model.data.rows)
+        height = X.shape[1]
+        size = np.sqrt(np.einsum("ij,ij->i", X, X) / height)
+        X /= size[:, None]
+        variances, axes = np.linalg.eigh(X @ X.T / height)
+        root = axes / np.sqrt(np.maximum(variances, _LEAST_VARIANCE)) @ axes.T
+        return cls(root @ X, root / size[:, None], size)
+
+
+class Theta(NamedTuple):
+    """``theta``, and its derivative in the frailty's strength."""
+
+    value: float
+    slope: float
+
+
+class Coordinates:
+    """A vector ``x`` with the model's layout, in which each part has the scale that suits an optimiser.
+
+    The coefficients are those of whitened covariates, the baseline's places hold ``phi``, and ``theta``'s holds the
+    frailty's strength.
+
+    Attributes
+    ----------
+    coefficients, phi, strength : array
+        The positions of each part, which may be none.
+    lower, upper : array
+        The bounds of ``x``.
+    """
+
+    def __init__(self, model: Model, whitening: Array) -> None:
+        self._model = model
+        self._whitening = whitening
+        self.size = model.layout.size
+        self.coefficients = model.layout.places(Role.COEFFICIENTS)
+        self.phi = model.layout.places(Role.BASELINE)
+        self.strength = model.layout.places(Role.FRAILTY)
+        self.lower = self.join(coefficients=-np.inf, phi=model.event.baseline.floor, strength=0.0)
+        self.upper = self.join(coefficients=np.inf, phi=np.inf, strength=model.frailty.most_strength)
+
+    def join(self, coefficients: Array | float, phi: Array | float = 0.0, strength: Array | float = 0.0) -> Array:
+        """One vector from its parts. A part that the model lacks is ignored."""
+        x = np.empty(self.size)
+        x[self.coefficients] = coefficients
+        x[self.phi] = np.ravel(phi)
+        x[self.strength] = strength
+        return x
+
+    def phi_of(self, x: Array) -> Array:
+        """Strata by the kernel's parameters, after any leading axes of ``x``."""
+        return x[..., self.phi].reshape(*x.shape[:-1], *self._model.event.baseline.shape)
+
+    def strength_of(self, x: Array) -> Array:
+        """Without a frailty it is 0."""
+        return x[..., self.strength].sum(axis=-1)
+
+    def theta(self, strength: float | Array) -> Theta:
+        """At one strength."""
+        law = self._model.frailty
+        strength = min(float(strength), _LARGEST_STRENGTH)
+        nudged = law.theta(np.array(strength + _COMPLEX_STEP * 1j))
+        return Theta(float(law.theta(strength)), float(nudged.imag / _COMPLEX_STEP))
+
+    def labels(self) -> list[str]:
+        """The user's parameter that each coordinate chiefly stands for."""
+        labels = np.array(self._model.layout.labels, object)
+        labels[self.phi] = self._model.event.baseline.coordinate_labels()
+        return labels.tolist()
+
+    @np.errstate(over="ignore")
+    def _parameters(self, x: Array) -> Parameters:
+        return Parameters(
+            beta=x[:, self.coefficients] @ self._whitening.T,
+            phi=self.phi_of(x),
+            theta=self._model.frailty.theta(self.strength_of(x)),
+        )
+
+    def parameters(self, x: Array) -> Parameters:
+        """From values by coordinates, each moved within the bounds."""
+        return self._parameters(np.clip(x, self.lower, self.upper))
+
+    @np.errstate(divide="ignore")
+    def of(self, parameters: Parameters) -> Array:
+        """The inverse of ``parameters``, for one value."""
+        return self.join(
+            coefficients=np.linalg.solve(self._whitening, parameters.beta[0]),
+            phi=parameters.phi[0],
+            strength=self._model.frailty.strength(parameters.theta),
+        )
+
+    @np.errstate(all="ignore")
+    def jacobian(self, function: Callable[[Parameters], Array], x: Array) -> Array:
+        """Results by coordinates: the derivatives at ``x`` of a function of the parameters, by the complex step."""
+        nudged = x + _COMPLEX_STEP * 1j * np.eye(self.size)
+        return function(self._parameters(nudged)).imag.T / _COMPLEX_STEP

@@ -1,0 +1,44 @@
+"""Saying why a likelihood has no maximum, and what to try."""
+
+import math
+
+import numpy as np
+
+from bayesfrail.likelihood.coordinates import Coordinates, Whitened
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.optimise import Maximum
+
+_MOST_NAMED = 6  # parameters
+_LEAST_SHARE = 0.15  # of the fastest parameter's drift, for another to be named
+_OFF_CENTRE = 0.99  # the share of a covariate's root mean square that its mean makes up, when 7 sds from 0
+
+
+def _culprits(whitened: Whitened, coordinates: Coordinates, best: Maximum) -> list[int]:
+    """The coordinates that drift, fastest first. A coefficient's drift is that of its own standardised covariate."""
+    drift = np.array(best.drift, float)
+    coefficients = coordinates.coefficients
+    drift[coefficients] = whitened.size * (whitened.whitening @ drift[coefficients])
+    speed = np.abs(drift)
+    return [k for k in np.argsort(-speed)[:_MOST_NAMED] if speed[k] >= _LEAST_SHARE * speed.max()]
+
+
+def _remedy(model: Model, whitened: Whitened, coordinates: Coordinates, culprits: list[int]) -> str:
+    if np.isin(culprits, coordinates.coefficients).any():
+        means = model.event.predictor.covariates(model.data.rows).mean(axis=1)
+        if (np.abs(means) > _OFF_CENTRE * whitened.size).any():
+            return "This baseline under ph describes covariates 0, far from these data: center() them."
+        return "A covariate may separate events from non-events: drop it, merge levels, or use fitbayes."
+    hint = model.event.parametric_baseline.law.hint if culprits[0] in coordinates.phi else ""
+    return hint or "The data are too few for this model: simplify it, or use fitbayes."
+
+
+def explain(model: Model, whitened: Whitened, coordinates: Coordinates, best: Maximum) -> str:
+    """The message for a search that drifted."""
+    if not math.isfinite(best.value):
+        return "The likelihood overflows at the starting values. Look for extreme times, covariates or offsets."
+    culprits = _culprits(whitened, coordinates, best)
+    labels = coordinates.labels()
+    return (
+        f"The likelihood has no finite maximum in {', '.join(labels[k] for k in culprits)}: it keeps rising, "
+        f"or stays level, as the estimate moves on. {_remedy(model, whitened, coordinates, culprits)}"
+    )

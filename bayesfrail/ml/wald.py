@@ -1,0 +1,65 @@
+"""The normal approximation to an estimate, on each parameter's link scale."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._types import Array
+from bayesfrail.likelihood.layout import Layout
+
+
+@dataclass(frozen=True)
+class Wald:
+    """Estimates of the user's parameters on their link scales, and their covariance, which is NaN if it is unknown."""
+
+    layout: Layout
+    linked: Array
+    covariance: Array
+
+    def _slopes(self) -> Array:
+        """Of each parameter in its link scale."""
+        slopes = np.empty(self.layout.size)
+        for block in self.layout:
+            span = self.layout.span(block)
+            slopes[span] = block.link.slope(self.linked[span])
+        return slopes
+
+    @np.errstate(all="ignore")
+    def vcov(self) -> pd.DataFrame:
+        """On the parameters' own scales, by the delta method."""
+        slopes = self._slopes()
+        labels = self.layout.labels
+        return pd.DataFrame(self.covariance * np.outer(slopes, slopes), index=labels, columns=labels)
+
+    @np.errstate(all="ignore")
+    def table(self, z: float, better: Mapping[str, Sequence[float]]) -> pd.DataFrame:
+        """``estimate, se, lower, upper``.
+
+        An interval reaches ``z`` errors each way on the link scale, unless its block has a ``better`` one.
+        """
+        se = np.sqrt(np.diag(self.covariance))
+        lower = np.empty(self.layout.size)
+        upper = np.empty(self.layout.size)
+        for block in self.layout:
+            span = self.layout.span(block)
+            own = block.link.interval(self.linked[span], z * se[span])
+            lower[span], upper[span] = better.get(block.name, own)
+        table = {
+            "estimate": self.layout.unlink(self.linked),
+            "se": se * np.abs(self._slopes()),
+            "lower": lower,
+            "upper": upper,
+        }
+        return pd.DataFrame(table, index=self.layout.labels)
+
+    def statistic(self, places: Array) -> float:
+        """Wald's, for the hypothesis that some parameters are all 0."""
+        covariance = self.covariance[np.ix_(places, places)]
+        if not np.isfinite(covariance).all():
+            return math.nan
+        se = np.sqrt(np.diag(covariance))
+        z = self.linked[places] / se
+        return float(z @ np.linalg.solve(covariance / np.outer(se, se), z))
