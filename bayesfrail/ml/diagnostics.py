@@ -1,23 +1,24 @@
 """Residuals, the test of proportional hazards, and the baseline itself."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from bayesfrail._types import Array
-from bayesfrail.classical.curves import LifeTable
+from bayesfrail.classical.life_table import LifeTable
 from bayesfrail.data.design import Rows
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import weight_below
 from bayesfrail.errors import choose
 from bayesfrail.laws.residual import check_times
+from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.partial import PartialLikelihood
 from bayesfrail.likelihood.risksets import RiskSets
 from bayesfrail.limits import check_curves
 from bayesfrail.ml import sandwich
 from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.targets import COLUMNS
 
 
 def _frailties(point: Hazard) -> Array:
@@ -26,37 +27,47 @@ def _frailties(point: Hazard) -> Array:
     if data.outcome.upper is not None:
         raise ValueError("Residuals need event times, which interval-censored rows lack.")
     history = point.history(np.arange(len(data.clusters)))
-    return point.model.frailty.evidence(history, point.parameters.theta)[1][0, data.cluster]
+    (means,) = point.model.frailty.evidence(history, point.parameters.theta).mean
+    return means[data.cluster]
 
 
-def _partial(point: Hazard, ties: str) -> PartialLikelihood:
-    model, data = point.model, point.model.data
-    if model.parametric:
+def _partial(point: Hazard, efron: bool) -> PartialLikelihood:
+    """The partial likelihood at the estimate, with the estimated frailties in its offset."""
+    if not point.steps:
         raise ValueError("Schoenfeld residuals and their test belong to the nonparametric baseline.")
-    X, offset = model.centred_rows(data.rows)
+    data = point.model.data
+    predictor = point.model.event.predictor
+    offset = predictor.offset(data.rows) + np.log(_frailties(point))
     sets = RiskSets(data.outcome, data.rows.stratum)
-    partial = PartialLikelihood(sets, X, offset + np.log(_frailties(point)), data.weights, ties == "efron")
-    partial(point.parameters.beta[0])
+    partial = PartialLikelihood(sets, predictor.covariates(data.rows), offset, data.weights, efron)
+    (beta,) = point.parameters.beta
+    partial(beta)
     return partial
 
 
-def martingale(point: Hazard, ties: str) -> pd.Series:
+def _expected_events(point: Hazard) -> Array:
     data = point.model.data
-    if ties == "efron":
-        expected = _partial(point, ties).expected
-    else:
-        expected = point.row_cumhaz(data.rows, data.outcome.time)[0] * (frailty := _frailties(point))
-        if data.outcome.start is not None:
-            expected -= point.row_cumhaz(data.rows, data.outcome.start)[0] * frailty
+    (cumhaz,) = point.row_cumhaz(data.rows, data.outcome.time)
+    if data.outcome.start is not None:
+        (at_entry,) = point.row_cumhaz(data.rows, data.outcome.start)
+        cumhaz = cumhaz - at_entry
+    return cumhaz * _frailties(point)
+
+
+def martingale(point: Hazard, efron: bool) -> pd.Series:
+    """Each row's events, less those expected."""
+    data = point.model.data
+    expected = _partial(point, efron).expected if efron else _expected_events(point)
     return pd.Series(data.outcome.event - expected, data.frame.index, name="martingale")
 
 
-def schoenfeld(point: Hazard, ties: str) -> pd.DataFrame:
+def schoenfeld(point: Hazard, efron: bool) -> pd.DataFrame:
+    """Each event's covariates, less their means in its risk set."""
     data = point.model.data
-    table = pd.DataFrame(
-        _partial(point, ties).schoenfeld().T, data.frame.index, point.model.labels[: len(point.model.terms)]
-    )
-    return table.assign(time=data.outcome.time)[data.outcome.event].sort_values("time", kind="stable")
+    labels = point.model.layout.labels_of(Role.COEFFICIENTS)
+    table = pd.DataFrame(_partial(point, efron).schoenfeld().T, data.frame.index, labels)
+    table["time"] = data.outcome.time
+    return table[data.outcome.event].sort_values("time", kind="stable")
 
 
 def _transformed_times(data: SurvivalData, partial: PartialLikelihood, transform: str) -> Array:
@@ -77,47 +88,66 @@ def _transformed_times(data: SurvivalData, partial: PartialLikelihood, transform
     return times
 
 
-def proportionality(point: Hazard, ties: str, transform: str) -> pd.DataFrame:
+def _time_scores(data: SurvivalData, partial: PartialLikelihood, clock: Array) -> tuple[Array, Array]:
+    """The score of each standardised covariate times ``clock``, and its variance once the coefficients are fitted."""
+    at_events = clock[partial.slot]
+    information = partial.variance(np.ones(len(at_events)))
+    sd = np.sqrt(np.diag(information))
+    scale = np.outer(sd, sd)
+    own = information / scale
+    cross = partial.variance(at_events) / scale
+    score = partial.schoenfeld() @ (partial.weights * clock[partial.sets.high]) / sd
+    if not data.weights.sampled:
+        return score, partial.variance(at_events**2) / scale - cross @ np.linalg.solve(own, cross)
+
+    # The information is then not the score's variance.
+    explained = cross @ np.linalg.solve(own, partial.scores() / sd[:, None])
+    influence = sandwich.of_rows(data, partial.scores(clock) / sd[:, None] - explained)
+    return score, influence @ influence.T
+
+
+def proportionality(point: Hazard, efron: bool, transform: str) -> pd.DataFrame:
     """Grambsch and Therneau's (1994) score test that each coefficient's slope in a function of time is 0."""
     choose("transform", transform, ["km", "rank", "identity", "log"])
     data = point.model.data
-    partial = _partial(point, ties)
-    size = len(point.model.terms)
-    if not size:
+    partial = _partial(point, efron)
+    labels = point.model.layout.labels_of(Role.COEFFICIENTS)
+    if not labels:
         raise ValueError("There are no coefficients to test.")
+
     clock = _transformed_times(data, partial, transform)
-    clock = (clock - clock[partial.slot].mean()) / (clock[partial.slot].std() or 1.0)
-    own, cross, changing = (partial.variance(clock[partial.slot] ** power) for power in range(3))
-    sd = np.sqrt(np.diag(own))
-    own, cross, changing = (matrix / np.outer(sd, sd) for matrix in (own, cross, changing))
-    score = partial.schoenfeld() @ (partial.weights * clock[partial.sets.high]) / sd
-    if data.weights.sampled:  # the information is then not the score's variance
-        explained = cross @ np.linalg.solve(own, partial.scores() / sd[:, None])
-        influence = sandwich.of_rows(data, partial.scores(clock) / sd[:, None] - explained)
-        variance = influence @ influence.T
-    else:
-        variance = changing - cross @ np.linalg.solve(own, cross)
-    statistic = np.append(score**2 / np.diag(variance), score @ np.linalg.solve(variance, score))
-    df = np.append(np.ones(size, int), size)
+    at_events = clock[partial.slot]
+    score, variance = _time_scores(data, partial, (clock - at_events.mean()) / (at_events.std() or 1.0))
+    each = score**2 / np.diag(variance)
+    together = score @ np.linalg.solve(variance, score)
+    statistic = np.append(each, together)
+    df = np.append(np.ones(len(labels), int), len(labels))
     table = {"statistic": statistic, "df": df, "pvalue": special.chdtrc(df, statistic)}
-    return pd.DataFrame(table, index=[*point.model.labels[:size], "global"])
+    return pd.DataFrame(table, index=[*labels, "global"])
 
 
-def baseline_cumhaz(hazard: Hazard, times: Any, level: float) -> pd.DataFrame:
+def _stratum_cumhaz(hazard: Hazard, stratum: int, times: Array | None, level: float) -> pd.DataFrame:
     data = hazard.model.data
-    if times is not None:
-        times = check_times("times", times)
-        check_curves(hazard.model.strata, len(times))
-        hazard.check_times_at_once(len(times))
+    if times is None:
+        times = np.unique(data.outcome.midpoint[data.outcome.event & (data.rows.stratum == stratum)])
+    snapped = data.clock.snap(times)
+    at_zero = Rows(np.zeros((len(data.rows.X), 1)), np.zeros(1), np.array([stratum]), pd.RangeIndex(1))
+    hazard.warn_unknown(at_zero, snapped)
+    cumhaz = hazard.cumhaz(at_zero, snapped[None, None])[:, 0]
+    return pd.DataFrame({"time": times, **dict(zip(COLUMNS, hazard.spread.summarise(cumhaz, level)))})
+
+
+def baseline_cumhaz(hazard: Hazard, times: ArrayLike | None, level: float) -> pd.DataFrame:
+    """In each stratum, at the times given or at its own event times."""
+    data = hazard.model.data
+    asked = None if times is None else check_times("times", times)
+    if asked is not None:
+        check_curves(len(data.design.strata), len(asked))
+        hazard.check_times_at_once(len(asked))
     parts = []
-    for k, label in enumerate(data.design.strata):
-        own = data.outcome.midpoint[data.outcome.event & (data.rows.stratum == k)]
-        asked = np.unique(own) if times is None else times
-        at = data.clock.snap(asked)
-        zero = Rows(np.zeros((len(data.rows.X), 1)), np.zeros(1), np.array([k]), pd.RangeIndex(1))
-        hazard.warn_unknown(zero, at)
-        with np.errstate(over="ignore"):
-            found = hazard.spread.summarise(np.exp(hazard.log_cumhaz(zero, at[None, None])[:, 0]), level)
-        part = pd.DataFrame({"time": asked, **dict(zip(("estimate", "lower", "upper"), found))})
-        parts.append(part.assign(stratum=label)[["stratum", *part]] if data.formula.strata else part)
+    for stratum, label in enumerate(data.design.strata):
+        part = _stratum_cumhaz(hazard, stratum, asked, level)
+        if data.formula.strata:
+            part.insert(0, "stratum", label)
+        parts.append(part)
     return pd.concat(parts, ignore_index=True)

@@ -238,8 +238,8 @@ class MLFit(Fit):
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Martingale residuals by row, or Schoenfeld residuals by event and covariate."""
         if choose("kind", kind, ["martingale", "schoenfeld"]) == "martingale":
-            return diagnostics.martingale(self._point, self.ties)
-        return diagnostics.schoenfeld(self._point, self.ties)
+            return diagnostics.martingale(self._point, self._efron)
+        return diagnostics.schoenfeld(self._point, self._efron)
 
     def ph_test(self, transform: str = "km") -> pd.DataFrame:
         """Grambsch and Therneau's score test of proportional hazards, for each coefficient and for all together.
@@ -248,7 +248,7 @@ class MLFit(Fit):
         ``"log"``. Estimated frailties are held fixed.
         """
         self._require_convergence()
-        return diagnostics.proportionality(self._point, self.ties, transform)
+        return diagnostics.proportionality(self._point, self._efron, transform)
 
     def bootstrap(
         self, reps: int = 200, *, seed: Seed = None, n_jobs: int | None = None, progress: bool = True
