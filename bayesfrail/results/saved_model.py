@@ -1,0 +1,56 @@
+"""A model's options and what it has learned from its data, as the record that a file holds."""
+
+import numpy as np
+
+from bayesfrail.data import design_state
+from bayesfrail.data.survival import SurvivalData
+from bayesfrail.laws.effects import get_effects
+from bayesfrail.laws.frailties import get_frailty
+from bayesfrail.likelihood.baselines import find_baseline
+from bayesfrail.likelihood.event import Event
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.predictor import Predictor
+from bayesfrail.results.saved import Record
+
+
+def _event_state(event: Event) -> Record:
+    predictor = event.predictor
+    state = {
+        "centre": predictor.centre.tolist(),
+        "spread": predictor.spread.tolist(),
+        "offset_centre": predictor.offset_centre,
+        "design": design_state.describe(event.data.design),
+    }
+    return {"baseline": event.baseline.state(), "predictors": {predictor.name: state}}
+
+
+def write_model(model: Model) -> Record:
+    """The options under the fitters' own names, and the state of each event."""
+    return {
+        "baseline": model.event.baseline.name,
+        "frailty": model.frailty.name,
+        "effects": model.event.effects.name,
+        "delayed_entry": model.delayed_entry,
+        "events": [_event_state(event) for event in model.events],
+    }
+
+
+def _predictor(name: str, state: Record, data: SurvivalData) -> Predictor:
+    design_state.check(data.design, state["design"])
+    return Predictor(
+        name=name,
+        terms=data.design.names,
+        centre=np.array(state["centre"], float),
+        spread=np.array(state["spread"], float),
+        offset_centre=state["offset_centre"],
+    )
+
+
+def read_model(record: Record, data: SurvivalData) -> Model:
+    """The inverse of ``write_model``. It refuses data whose design is not the one saved."""
+    (state,) = record["events"]
+    effects = get_effects(record["effects"])
+    name, kind = find_baseline(record["baseline"])
+    baseline = kind.restore(name, data, effects, state["baseline"])
+    predictor = _predictor("beta", state["predictors"]["beta"], data)
+    return Model((Event(data, baseline, effects, predictor),), get_frailty(record["frailty"]), record["delayed_entry"])
