@@ -12,22 +12,35 @@ if TYPE_CHECKING:
 
 
 def load(path: str | os.PathLike[str]) -> "BayesFit | MLFit":
-    """Open a fit written by its ``save`` method. No code in the file is run.
+    """Open a fit that its ``save`` method wrote, in this release or an earlier one. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    BayesFit or MLFit
 
     Raises
     ------
     ValueError
-        If the file is truncated, is not a saved fit, or comes from a newer release.
+        If the file is truncated or altered, is not a saved fit, or comes from a newer release.
+
+    Warns
+    -----
+    DataWarning
+        If the release that saved the fit read its input in a way that has since been corrected.
     """
     try:
-        model, record, arrays, groups = storage.read(path)
-        if choose("kind of fit", record["kind"], ["ml", "bayes"]) == "ml":
-            from bayesfrail.ml.fit import MLFit
+        saved = storage.read(path)
+        if choose("kind of fit", saved.kind, ["ml", "bayes"]) == "ml":
+            from bayesfrail.ml.fit import restore as restore_ml
 
-            return MLFit._restore(model, record, arrays, groups)
-        from bayesfrail.bayes.fit import BayesFit
+            return restore_ml(saved)
+        from bayesfrail.bayes.fit import restore as restore_bayes
 
-        return BayesFit._restore(model, record, arrays, groups)
+        return restore_bayes(saved)
     except (FileNotFoundError, storage.UnreadableFit):
         raise
     except (ValueError, KeyError, TypeError, IndexError, OSError, RuntimeError) as error:

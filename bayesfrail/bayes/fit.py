@@ -23,6 +23,7 @@ from bayesfrail.likelihood.graph import Likelihood
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.results.fit import Fit
+from bayesfrail.results.saved import Saved
 from bayesfrail.results.smooth import ParametricHazard
 from bayesfrail.results.support import CrossValidation, LeftOut
 from bayesfrail.results.uncertainty import Draws
@@ -250,25 +251,14 @@ class BayesFit(Fit):
         priors = [f"  {label} ~ {words}" for label, words in self.priors.items()]
         return [f"{self._lead[0]} chains of {self._lead[1]:,} draws, {self.n_divergent} divergent. Priors:", *priors]
 
-    def _stored(self) -> tuple[dict[str, Any], dict[str, Array], dict[str, Any]]:
+    def _saved(self) -> Saved:
         given = {key: None if dist is None else user_priors.describe(dist) for key, dist in self._given.items()}
         groups = self._all_groups(self._most_terms(affordable="_terms" in vars(self)))
-        return (
-            {"kind": "bayes", "priors": self.priors.to_dict(), "given_priors": given},
-            dict(vars(self._draws)),
-            groups,
-        )
+        details = {"priors": self.priors.to_dict(), "given_priors": given}
+        return Saved("bayes", self._model, self._draws, self.message, details, groups)
 
-    @classmethod
-    def _restore(
-        cls, model: Model, record: dict[str, Any], arrays: dict[str, Array], groups: dict[str, Any]
-    ) -> "BayesFit":
-        draws, count = Parameters(arrays["beta"], arrays["phi"], arrays["theta"]), len(arrays["theta"])
-        if draws.beta.shape != (count, len(model.terms)) or draws.phi.shape != (
-            count,
-            model.strata,
-            model.baseline.size,
-        ):
-            raise ValueError("its draws do not match its model")
-        given = {key: found and user_priors.rebuild(found) for key, found in record["given_priors"].items()}
-        return cls(model, draws, groups, record["priors"], given)
+
+def restore(saved: Saved) -> BayesFit:
+    """The fit that was saved."""
+    given = {key: found and user_priors.rebuild(found) for key, found in saved.details["given_priors"].items()}
+    return BayesFit(saved.model, saved.parameters, saved.groups, saved.details["priors"], given)

@@ -1,12 +1,12 @@
 """What every maximum-likelihood estimator shares: its coordinates, its result, and the profile of ``theta``."""
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum, Objective, inverse, maximise
 from bayesfrail.likelihood.parameters import Parameters
@@ -14,14 +14,6 @@ from bayesfrail.likelihood.profile import profile_bound
 from bayesfrail.ml import sandwich
 
 _FARTHEST = 12.0  # a strength that stands for infinity: a variance of 160,000
-
-
-@dataclass(frozen=True)
-class Estimate:
-    maximum: Maximum
-    covariance: Array  # of the coordinates; 0 for one on its bound
-    message: str = ""  # why it did not converge
-    jumps: Array | None = None  # of a nonparametric baseline
 
 
 class Engine:

@@ -1,9 +1,8 @@
 """The result of ``fitfrail``."""
 
 import math
-from dataclasses import asdict
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,10 @@ from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squar
 from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
 from bayesfrail.laws.baseline import Parameter
 from bayesfrail.laws.links import IDENTITY, ROOT
+from bayesfrail.likelihood.coordinates import Coordinates, Whitened
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.optimise import Maximum, maximise
+from bayesfrail.likelihood.optimise import maximise
 from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.likelihood.risksets import Slots
 from bayesfrail.ml import diagnostics, sandwich
 from bayesfrail.ml.bootstrap import Bootstrap, bootstrap
 from bayesfrail.ml.engine import Engine, Estimate
@@ -29,6 +28,9 @@ from bayesfrail.results.smooth import ParametricHazard
 from bayesfrail.results.steps import StepHazard
 from bayesfrail.results.support import Criteria
 from bayesfrail.results.uncertainty import Delta, square_root
+
+if TYPE_CHECKING:
+    from bayesfrail.results.saved import Saved
 
 
 def _on_given_weights(model: Model, loglik: float) -> float:
@@ -93,10 +95,8 @@ class MLFit(Fit):
     @cached_property
     def _hazard(self) -> Hazard:
         if self._model.parametric:
-            return ParametricHazard(
-                self._model, self._around(square_root(self._estimate.covariance)), Delta(self._has_errors)
-            )
-        deviations = Deviations.joint(self._baseline_covariance, choose_anchors(self._model))
+            return ParametricHazard(self._model, self._around(self._deviations.coordinates), Delta(self._has_errors))
+        deviations = self._deviations
         parameters = self._around(deviations.coordinates)
         return StepHazard(self._model, parameters, np.asarray(self._estimate.jumps), deviations)
 
@@ -288,35 +288,28 @@ class MLFit(Fit):
             )
         return notes
 
-    def _stored(self) -> tuple[dict[str, Any], dict[str, Array], dict[str, Any]]:
-        estimate = self._estimate
-        arrays = {
-            name: np.asarray(value, float) for name, value in asdict(estimate.maximum).items() if value is not None
-        }
-        arrays |= {"covariance": estimate.covariance, "whitening": self._engine.whitening}
-        if estimate.jumps is not None:
-            arrays |= {"jumps": estimate.jumps, "baseline_covariance": self._baseline_covariance}
-        return {"kind": "ml", "method": self.method, "ties": self.ties}, arrays, {}
+    def _saved(self) -> "Saved":
+        from bayesfrail.results import saved_estimate
+        from bayesfrail.results.saved import Saved
 
-    @classmethod
-    def _restore(
-        cls, model: Model, record: dict[str, Any], arrays: dict[str, Array], groups: dict[str, Any]
-    ) -> "MLFit":
-        best = Maximum(
-            arrays["x"], float(arrays["value"]), arrays["information"], arrays["free"] > 0, arrays.get("drift")
-        )
-        fit = cls(
-            model,
-            record["method"],
-            record["ties"],
-            Estimate(best, arrays["covariance"], record["message"], arrays.get("jumps")),
-        )
-        if not np.allclose(
-            fit._engine.whitening * fit._engine.sd[:, None], arrays["whitening"] * fit._engine.sd[:, None], 1e-5, 1e-8
-        ):
-            raise ValueError("its covariates do not match its estimates")
-        if not model.parametric:
-            if arrays["jumps"].shape != (len(Slots(model.data.outcome, model.data.rows.stratum)),):
-                raise ValueError("its baseline does not match its event times")
-            fit._baseline_covariance = arrays["baseline_covariance"]
-        return fit
+        coordinates = Coordinates(self._model, self._engine.whitening)
+        dataset = saved_estimate.to_dataset(self._model, coordinates, self._estimate, self._deviations)
+        details = {"method": self.method, "ties": self.ties}
+        return Saved("ml", self._model, self._best, self.message, details, {saved_estimate.GROUP: dataset})
+
+    @cached_property
+    def _deviations(self) -> Deviations:
+        if self._model.parametric:
+            return Deviations.of(self._estimate.covariance)
+        return Deviations.joint(self._baseline_covariance, choose_anchors(self._model))
+
+
+def restore(saved: "Saved") -> MLFit:
+    """The fit that was saved."""
+    from bayesfrail.results import saved_estimate
+
+    coordinates = Coordinates(saved.model, Whitened.of(saved.model).whitening)
+    estimate, deviations = saved_estimate.restore(saved, coordinates)
+    fit = MLFit(saved.model, saved.details["method"], saved.details["ties"], estimate)
+    fit._deviations = deviations
+    return fit

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import os
 from abc import abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from bayesfrail._display import as_html
-from bayesfrail._types import Array
 from bayesfrail.likelihood.model import Model
 from bayesfrail.results.figures import Figures
 from bayesfrail.results.support import Support
+
+if TYPE_CHECKING:
+    from bayesfrail.results.saved import Saved
 
 _FORMATS = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}
 _FOUR_DIGITS = "{:#.4g}"
@@ -57,7 +59,7 @@ class Fit(Figures):
         """What a comparison needs."""
 
     @abstractmethod
-    def _stored(self) -> tuple[dict[str, Any], dict[str, Array], dict[str, Any]]:
+    def _saved(self) -> Saved:
         """What a file must hold."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -77,8 +79,7 @@ class Fit(Figures):
         """
         from bayesfrail.results import storage
 
-        record, arrays, groups = self._stored()
-        storage.write(path, self._model, record | {"message": self.message}, arrays, groups)
+        storage.write(path, self._saved())
 
     def _counts(self) -> str:
         data = self._model.data

@@ -1,30 +1,114 @@
-"""Opening a fit saved in format 1, which holds a formula and its columns but not how they were read.
+"""Opening a fit saved in format 1.
 
-Its estimates belong to the reading of the first release, so that reading is kept: NumPy's own arithmetic, every
-spelling of a label and every rounding of a time as its own, and no count written out.
+That format holds a formula and its columns but not how they were read. Its estimates belong to the reading of the first
+release, so that reading is kept: NumPy's own arithmetic, every spelling of a label and every rounding of a time as its
+own, and no count written out. Its estimates are the kernel's ``phi`` or the optimiser's coordinates, without names.
 """
 
 import warnings
-from collections.abc import Mapping
 
 import numpy as np
+import xarray as xr
 
 from bayesfrail._types import Array
+from bayesfrail.data import design_state
+from bayesfrail.data.outcome import read_outcome, read_times
 from bayesfrail.data.preparation import prepare
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataWarning, warn
+from bayesfrail.likelihood.baselines import NonparametricBaseline
+from bayesfrail.likelihood.coordinates import Coordinates, Whitened
+from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.optimise import Maximum
+from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.likelihood.predictor import Predictor
+from bayesfrail.likelihood.risksets import Slots
+from bayesfrail.results import saved_estimate, saved_rows
+from bayesfrail.results.deviations import Deviations, choose_anchors
+from bayesfrail.results.saved import Record, Saved
+from bayesfrail.results.saved_model import read_model
+
+_ARITHMETIC = "stored"
 
 
-def implied_record(weights: Array) -> Mapping[str, object]:
-    """What format 2 records besides, as it was for a fit in format 1 with these weights."""
-    return {
+def _data(record: Record, rows: xr.Dataset) -> SurvivalData:
+    weights = rows["weight"].values
+    record = record | {
         "dot": None,
         "subject": None,
-        "arithmetic": "stored",
+        "arithmetic": _ARITHMETIC,
         "clock": {"noise": 0.0, "precision": "exact"},
         "weights": "fractional" if (weights != 1).any() else "counts",
     }
+    formula = saved_rows.read_formula(record)
+    frame = saved_rows.read_frame(record, rows)
+    outcome = read_outcome(formula, frame, read_times(formula, frame))
+    return saved_rows.restore_data(record, formula, frame, outcome, weights)
+
+
+def _model(record: Record, data: SurvivalData) -> Model:
+    """From the one ``scale``, in which the offset's centre follows the covariates', and the end follows the knots."""
+    scale = record["scale"]
+    *centre, offset_centre = scale["centre"]
+    if len(centre) != len(data.design.names):
+        raise ValueError(f"its formula now gives the terms {data.design.names}, which are not in {record['labels']}")
+    baseline = {"log_unit": scale["log_unit"], "spread": scale["spread"]}
+    if scale["knots"] is not None:
+        *knots, end = scale["knots"]
+        baseline |= {"knots": knots, "end": end}
+    predictor = {
+        "centre": centre,
+        "spread": Predictor.of(data, centred=False).spread,
+        "offset_centre": offset_centre,
+        "design": design_state.describe(data.design),
+    }
+    model = read_model(record | {"events": [{"baseline": baseline, "predictors": {"beta": predictor}}]}, data)
+    if model.layout.size != len(record["labels"]):
+        raise ValueError(f"its formula now gives the parameters {model.layout.labels}, not {record['labels']}")
+    return model
+
+
+def _sampled(record: Record, model: Model, arrays: dict[str, Array], groups: dict[str, xr.Dataset]) -> Saved:
+    draws = Parameters(arrays["beta"], arrays["phi"], arrays["theta"])
+    beta_shape = (len(draws), len(model.event.predictor.terms))
+    if draws.beta.shape != beta_shape or draws.phi.shape != (len(draws), *model.event.baseline.shape):
+        raise ValueError("its draws do not match its model")
+    details = {"priors": record["priors"], "given_priors": record["given_priors"]}
+    return Saved("bayes", model, draws, record["message"], details, groups)
+
+
+def _coordinates(model: Model, whitening: Array) -> Coordinates:
+    """The whitening is the only trace in the file of how its covariates were encoded."""
+    today = Whitened.of(model)
+    size = today.size[:, None]
+    if not np.allclose(today.whitening * size, whitening * size, rtol=1e-5, atol=1e-8):
+        raise ValueError("its covariates do not match its estimates")
+    return Coordinates(model, today.whitening)
+
+
+def _maximised(record: Record, model: Model, arrays: dict[str, Array]) -> Saved:
+    coordinates = _coordinates(model, arrays["whitening"])
+    best = Maximum(arrays["x"], float(arrays["value"]), arrays["information"], arrays["free"] > 0)
+    estimate = Estimate(best, arrays["covariance"], record["message"], arrays.get("jumps"))
+    if estimate.jumps is None:
+        deviations = Deviations.of(estimate.covariance)
+    elif len(estimate.jumps) == len(Slots(model.data.outcome, model.data.rows.stratum)):
+        deviations = Deviations.joint(arrays["baseline_covariance"], choose_anchors(model))
+    else:
+        raise ValueError("its baseline does not match its event times")
+    details = {"method": record["method"], "ties": record["ties"]}
+    groups = {saved_estimate.GROUP: saved_estimate.to_dataset(model, coordinates, estimate, deviations)}
+    return Saved("ml", model, coordinates.parameters(best.x[None]), record["message"], details, groups)
+
+
+def migrate(record: Record, groups: dict[str, xr.Dataset]) -> Saved:
+    """What format 2 would hold of the same fit."""
+    model = _model(record, _data(record, groups.pop("bayesfrail_data")))
+    arrays = {str(name): values.values for name, values in groups.pop("bayesfrail_estimates").items()}
+    if record["kind"] == "ml":
+        return _maximised(record, model, arrays)
+    return _sampled(record, model, arrays, groups)
 
 
 def _readings(data: SurvivalData, ties_matter: bool) -> dict[str, Array]:
@@ -48,14 +132,19 @@ def _differences(model: Model) -> str:
             today = prepare(saved.formula.text, saved.frame)
     except ValueError as error:
         return f"They would now be refused: {error}"
-    then, now = (_readings(data, ties_matter=not model.parametric) for data in (saved, today))
+    ties_matter = isinstance(model.event.baseline, NonparametricBaseline)
+    then = _readings(saved, ties_matter)
+    now = _readings(today, ties_matter)
     changed = [name for name in then if then[name].shape != now[name].shape or not np.allclose(then[name], now[name])]
     return f"The {' and '.join(changed)} would now be different." if changed else ""
 
 
 def warn_if_misread(model: Model) -> None:
     """Say so if the fit rests on a reading that has been corrected since."""
-    if differences := _differences(model):
+    if model.data.formula.arithmetic.name != _ARITHMETIC:
+        return
+    differences = _differences(model)
+    if differences:
         warn(
             "This fit was saved by a release that read its formula or data differently. It keeps the numbers that it "
             f"was saved with; fit it again to correct them. {differences}"

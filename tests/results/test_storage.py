@@ -120,6 +120,13 @@ def test_a_fit_that_failed_or_has_no_parameters_is_kept(tmp_path):
         assert repr(bf.load(tmp_path / "fit.nc")) == repr(fit)
 
 
+def test_a_fit_that_ran_off_keeps_its_curves(tmp_path):
+    with pytest.warns(bf.ConvergenceWarning):
+        fit = bf.fitfrail("Surv(time, status) ~ trt", eyes(), baseline="gengamma.orig")
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(bf.load(tmp_path / "fit.nc").predict(times=9), fit.predict(times=9), rtol=1e-10)
+
+
 def test_saving_is_atomic(tmp_path, monkeypatch):
     def interrupted(self, path, **options):
         Path(path).write_bytes(b"half")
