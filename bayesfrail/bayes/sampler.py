@@ -47,7 +47,7 @@ class Form:
         free = data["mode"] + (data["root"] * self.z).sum(axis=1)
         linked, log_prior = self._constrain(priors, free)
         total = graph.loglik(
-            graph.operation(model), *priors.assemble(linked, data["centre"], data["log_unit"][0], pt), data
+            graph.Laws.of(model).operation(), *priors.assemble(linked, data["centre"], data["log_unit"][0], pt), data
         )[1]
         logp = total + log_prior - 0.5 * pt.sum(((free - data["mean"]) * data["precision"]) ** 2)
         self.outputs = [logp, pytensor.grad(logp, self.z)]
@@ -102,7 +102,7 @@ def _form(priors: Priors, values: dict[str, Array]) -> Form:
     model = priors.model
     given = tuple(json.dumps(user_priors.describe(dist) or id(dist)) for dist in priors.given.values())
     layout = tuple((e.variable, list(priors.given).index(e.key) if e.key else None) for e in priors.entries)
-    key = (graph.operation(model), model.baseline_name, model.effects, model.strata, layout, given)
+    key = (graph.Laws.of(model).operation(), model.baseline_name, model.effects, model.strata, layout, given)
     with _forms_lock:
         _forms[key] = _forms.pop(key) if key in _forms else Form(priors, values)
         if len(_forms) > _KEPT:

@@ -1,25 +1,106 @@
-"""The parametric likelihood as a PyTensor graph: the one that PyMC samples and ``fitfrail`` maximises."""
+"""The parametric likelihood of a model's own data, by the op that PyMC samples."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayesfrail._types import Array, Tensor
 from bayesfrail.kernels.likelihood import Inputs
+from bayesfrail.laws.baseline import Baseline
+from bayesfrail.laws.effects import Effects
+from bayesfrail.laws.frailty import Frailty
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.ops.likelihood import ClusterLikelihood
 
+_ABSENT = np.zeros(0)
 
-def operation(model: Model) -> ClusterLikelihood:
-    density = None if model.data.outcome.upper is None else model.frailty.density
-    return ClusterLikelihood(model.baseline.kernel, model.frailty.kernel, density, model.aft, model.delayed_entry)
+
+@dataclass(frozen=True)
+class Laws:
+    """What decides the form of a parametric likelihood, whatever its data."""
+
+    baseline: Baseline
+    frailty: Frailty
+    effects: Effects
+    delayed_entry: bool
+    has_intervals: bool
+
+    @classmethod
+    def of(cls, model: Model) -> "Laws":
+        event = model.event
+        has_intervals = model.data.outcome.upper is not None
+        return cls(event.parametric_baseline.law, model.frailty, event.effects, model.delayed_entry, has_intervals)
+
+    def operation(self) -> ClusterLikelihood:
+        """The op that computes it."""
+        return ClusterLikelihood(
+            baseline=self.baseline.kernel,
+            frailty=self.frailty.kernel,
+            density=self.frailty.density if self.has_intervals else None,
+            accelerated=self.effects.moves_clock,
+            delayed_entry=self.delayed_entry,
+        )
 
 
 @np.errstate(divide="ignore")
 def _log(times: Array | None) -> Array:
-    return np.zeros(0) if times is None else np.log(times)
+    return _ABSENT if times is None else np.log(times)
+
+
+class Evaluation(NamedTuple):
+    """Each cluster's log-likelihood, their weighted sum, and that sum's gradient."""
+
+    terms: Array
+    total: float
+    by_beta: Array
+    by_phi: Array
+    by_theta: float
+
+
+class Likelihood:
+    """The log-likelihood of a model, on its centred covariates or on a linear transformation of them."""
+
+    def __init__(self, model: Model, covariates: Array | None = None) -> None:
+        data = model.data
+        outcome = data.outcome
+        predictor = model.event.predictor
+        baseline = model.event.parametric_baseline
+        self._op = Laws.of(model).operation()
+        self._inputs = Inputs(
+            beta=_ABSENT,
+            offset=predictor.offset(data.rows),
+            phi=_ABSENT,
+            theta=_ABSENT,
+            weights=data.cluster_weights,
+            covariates=np.ascontiguousarray(predictor.covariates(data.rows) if covariates is None else covariates),
+            log_time=_log(outcome.time),
+            log_entry=_log(outcome.start),
+            log_upper=_log(outcome.upper),
+            exact=outcome.exact.astype(np.int64),
+            cluster=np.ascontiguousarray(data.cluster),
+            stratum=np.ascontiguousarray(data.rows.stratum),
+            basis=baseline.law.basis,
+            log_unit=np.array([baseline.scale.log_unit]),
+        )
+
+    def __call__(self, beta: Array, phi: Array, theta: float) -> Evaluation:
+        """At one value of the parameters."""
+        inputs = self._inputs._replace(
+            beta=np.ascontiguousarray(beta), phi=np.ascontiguousarray(phi), theta=np.array([theta])
+        )
+        found = self._op.evaluate(inputs)
+        return Evaluation(found.terms, found.total[0], found.by_beta, found.by_phi, found.by_theta[0])
+
+    def terms(self, parameters: Parameters) -> Array:
+        """Values by clusters."""
+        result = np.empty((len(parameters), len(self._inputs.weights)))
+        for k, values in enumerate(zip(parameters.beta, parameters.phi, parameters.theta)):
+            result[k] = self(*values).terms
+        return result
 
 
 def arrays(model: Model) -> dict[str, Array]:
@@ -47,25 +128,3 @@ def loglik(op: ClusterLikelihood, beta: Tensor, phi: Tensor, theta: Tensor, data
     named = {name: data[name] for name in Inputs._fields if name in data}
     found = op.named(Inputs(beta=beta, phi=phi, theta=pt.atleast_1d(theta), **named))
     return [found.terms, found.total[0]]
-
-
-class Likelihood:
-    """The op on one model's data."""
-
-    def __init__(self, model: Model, design: Array | None = None) -> None:
-        """``design`` replaces the centred covariates by a linear transformation of them."""
-        self._data = arrays(model) | ({} if design is None else {"covariates": np.ascontiguousarray(design)})
-        self._op = operation(model)
-
-    def __call__(self, beta: Array, phi: Array, theta: float) -> tuple[Array, float, Array, Array, float]:
-        """The clusters' terms, their weighted sum, and its gradient in beta, phi and theta."""
-        inputs = Inputs(beta=beta.copy(), phi=phi.copy(), theta=np.array([theta]), **self._data)
-        found = self._op.evaluate(inputs)
-        return found.terms, found.total[0], found.by_beta, found.by_phi, found.by_theta[0]
-
-    def terms(self, parameters: Parameters) -> Array:
-        """Values by clusters."""
-        result = np.empty((len(parameters), len(self._data["weights"])))
-        for m in range(len(parameters)):
-            result[m] = self(parameters.beta[m], parameters.phi[m], parameters.theta[m])[0]
-        return result

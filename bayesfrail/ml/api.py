@@ -1,23 +1,35 @@
 """``fitfrail``."""
 
-from typing import Any
+from typing import Unpack
 
+from bayesfrail._types import EffectsName, Table
 from bayesfrail.data.preparation import prepare
 from bayesfrail.data.weights import GivenWeights
-from bayesfrail.errors import ConvergenceWarning, DataError, choose, warn
-from bayesfrail.likelihood.specify import specify
+from bayesfrail.errors import ConvergenceWarning, DataError, warn
+from bayesfrail.likelihood.specify import ModelOptions, specify
+from bayesfrail.likelihood.time_scale import Knots
+from bayesfrail.ml.estimators import Estimator
 from bayesfrail.ml.fit import MLFit
+from bayesfrail.ml.inference import Inference
+
+
+class FitOptions(ModelOptions):
+    """With those that say what a row stands for."""
+
+    weights: GivenWeights
+    sampling_weights: GivenWeights
+    subject: str | None
 
 
 def fitfrail(
     formula: str,
-    data: Any,
+    data: Table,
     *,
     baseline: str = "nonparametric",
     frailty: str | None = None,
-    effects: str | None = None,
+    effects: EffectsName | None = None,
     delayed_entry: bool = False,
-    knots: Any = None,
+    knots: Knots = None,
     method: str = "ml",
     ties: str = "breslow",
     weights: GivenWeights = None,
@@ -54,6 +66,24 @@ def fitfrail(
         The column that links one subject's ``(start, stop]`` rows. By default a cluster's rows are linked where they
         join end to start. Without ``cluster()``, the subjects take the clusters' place as the independent units.
 
+    Returns
+    -------
+    MLFit
+
+    Raises
+    ------
+    DataError
+        If the data cannot be used. The message names the column, the rows and the remedy.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the likelihood has no maximum. The fit is returned, with ``converged`` false and the reason in ``message``.
+
+    References
+    ----------
+    Gorfine, Zucker and Hsu (2006), Biometrika 93, 735-741.
+
     Examples
     --------
     >>> import bayesfrail as bf
@@ -63,41 +93,42 @@ def fitfrail(
     beta[trt]     -0.91  0.18  -1.26  -0.56
     theta          0.85  0.31   0.31   1.56
     """
-    fit = quiet_fit(
+    inference = _infer(
         formula,
         data,
+        Estimator(method, ties),
+        weights=weights,
+        sampling_weights=sampling_weights,
+        subject=subject,
         baseline=baseline,
         frailty=frailty,
         effects=effects,
         delayed_entry=delayed_entry,
         knots=knots,
-        method=method,
-        ties=ties,
-        weights=weights,
-        sampling_weights=sampling_weights,
-        subject=subject,
     )
+    fit = MLFit(inference)
     if not fit.converged:
         warn(f"The fit did not converge. {fit.message}", ConvergenceWarning)
-    elif caution := fit._engine.caution():
+    elif caution := inference.engine.caution():
         warn(caution)
     return fit
 
 
-def quiet_fit(
+def quiet_fit(formula: str, data: Table, *, method: str, ties: str, **options: Unpack[FitOptions]) -> MLFit:
+    """``fitfrail`` without its defaults or its warnings about the estimate."""
+    return MLFit(_infer(formula, data, Estimator(method, ties), **options))
+
+
+def _infer(
     formula: str,
-    data: Any,
+    data: Table,
+    estimator: Estimator,
     *,
-    method: str,
-    ties: str,
     weights: GivenWeights,
     sampling_weights: GivenWeights,
     subject: str | None,
-    **options: Any,
-) -> MLFit:
-    """``fitfrail`` without its defaults or its warning."""
-    choose("method", method, ["ml", "score"])
-    choose("ties", ties, ["breslow", "efron"])
+    **options: Unpack[ModelOptions],
+) -> Inference:
     checked = prepare(formula, data, weights=weights, sampling_weights=sampling_weights, subject=subject)
     if not checked.outcome.event.any():
         raise DataError(
@@ -105,10 +136,7 @@ def quiet_fit(
             "Check how events are coded, or use fitbayes."
         )
     model = specify(checked, **options)
-    if method == "score" and model.parametric:
-        raise ValueError("method='score' is for the nonparametric baseline. Use method='ml' with a parametric one.")
-    if ties == "efron" and (model.parametric or model.has_frailty):
-        raise ValueError("ties='efron' is for the nonparametric baseline with frailty='none'. Use ties='breslow'.")
+    engine = estimator.engine(model)
     if checked.weights.sampled and not checked.clustered:
         model.link_subjects()  # the sandwich takes rows as independent: warn if they may not be
-    return MLFit(model, method, ties)
+    return Inference(estimator, engine, engine.fit())

@@ -1,61 +1,84 @@
 """The weighted bootstrap."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from bayesfrail._parallel import replicate
-from bayesfrail._types import Array, Seed
-from bayesfrail.errors import ConvergenceWarning, check_fraction, warn
+from bayesfrail._types import Array
+from bayesfrail.errors import check_fraction
+from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.model import Model
-from bayesfrail.ml.engine import Estimate
-from bayesfrail.ml.estimators import make_engine
+from bayesfrail.ml.estimators import Estimator
+
+_LEAST_WEIGHT = 1e-12  # so that no cluster drops out, and no event time with it
 
 
 @dataclass(frozen=True, repr=False)
 class Bootstrap:
-    """``estimates`` has a row for each replicate; one that did not converge is all NaN, and counted in ``n_failed``."""
+    """The result of ``MLFit.bootstrap``.
+
+    Attributes
+    ----------
+    estimate : pandas.Series
+        The fit's own.
+    estimates : pandas.DataFrame
+        A row for each replicate. One that did not converge is all NaN.
+    n_failed : int
+        The number of those.
+    """
 
     estimate: pd.Series
     estimates: pd.DataFrame
     n_failed: int
 
     def vcov(self) -> pd.DataFrame:
+        """The covariance of the replicates that converged.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a row and a column for each parameter.
+        """
         return self.estimates.cov()
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The fit's own estimates, with the replicates' standard deviation and percentile interval."""
+        """The fit's own estimates, with the replicates' standard deviations and percentile intervals.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, se, lower, upper`` by parameter.
+        """
         tail = (1 - check_fraction("level", level)) / 2
-        lower, upper = self.estimates.quantile(tail), self.estimates.quantile(1 - tail)
-        return pd.DataFrame({"estimate": self.estimate, "se": self.estimates.std(), "lower": lower, "upper": upper})
+        table = {
+            "estimate": self.estimate,
+            "se": self.estimates.std(),
+            "lower": self.estimates.quantile(tail),
+            "upper": self.estimates.quantile(1 - tail),
+        }
+        return pd.DataFrame(table)
 
     def __repr__(self) -> str:
         return f"Bootstrap of {len(self.estimates)} replicates, {self.n_failed} failed\n{self.summary()}"
 
 
-def _refit(model: Model, method: str, ties: str, near: Estimate, rng: np.random.Generator) -> Array:
-    # A cluster counted w times stands for w clusters, whose exponential weights sum to a gamma variable.
+def refit(model: Model, estimator: Estimator, near: Estimate, rng: np.random.Generator) -> Array:
+    """One replicate's reported parameters, or NaN if it does not converge."""
     data = model.data
-    drawn = rng.gamma(data.cluster_copies)
-    drawn = np.maximum(drawn * data.cluster_copies.sum() / drawn.sum(), 1e-12)
-    weights = data.weights.scaled((drawn / data.cluster_copies)[data.cluster])
-    engine = make_engine(model.with_fields(weights=weights), method, ties)
+    copies = data.cluster_copies
+    drawn = rng.gamma(copies)  # the sum of an exponential weight for each copy of a cluster
+    drawn = np.maximum(drawn * copies.sum() / drawn.sum(), _LEAST_WEIGHT)
+    weights = data.weights.scaled((drawn / copies)[data.cluster])
+
+    engine = estimator.engine(model.with_data(replace(data, weights=weights)))
     estimate = engine.fit(near)
-    values = model.reported(engine.parameters(estimate.maximum.x[None]))[0]
-    return np.full(len(values), np.nan) if estimate.message else values
-
-
-def bootstrap(
-    model: Model, method: str, ties: str, estimate: Estimate, reps: int, seed: Seed, n_jobs: int | None, progress: bool
-) -> Bootstrap:
-    values = replicate(partial(_refit, model, method, ties, estimate), reps, seed, n_jobs, progress, "Bootstrap")
-    estimates = pd.DataFrame(values, columns=model.labels)
-    if failed := int(estimates.isna().any(axis=1).sum()):
-        warn(
-            f"{failed} of {reps} bootstrap replicates did not converge, and are missing from the summary.",
-            ConvergenceWarning,
-        )
-    own = model.reported(make_engine(model, method, ties).parameters(estimate.maximum.x[None]))[0]
-    return Bootstrap(pd.Series(own, model.labels), estimates, failed)
+    if estimate.message:
+        return np.full(model.layout.size, np.nan)
+    (values,) = model.reported(engine.coordinates.parameters(estimate.maximum.x[None]))
+    return values

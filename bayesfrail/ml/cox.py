@@ -3,58 +3,62 @@
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import maximise
 from bayesfrail.likelihood.partial import PartialLikelihood
 from bayesfrail.likelihood.risksets import RiskSets
 from bayesfrail.ml import sandwich
-from bayesfrail.ml.engine import Engine, Estimate
+from bayesfrail.ml.engine import StepEngine, joint_covariance
 
 
-def joint_covariance(covariance: Array, response: Array, residual: Array) -> Array:
-    """Of the coordinates and of quantities that follow them with slopes ``response`` and have ``residual`` besides."""
-    cross = response @ covariance
-    return np.block([[covariance, cross.T], [cross, cross @ response.T + residual]])
+class Cox(StepEngine):
+    """The coordinates are the coefficients alone, and the baseline is Breslow's, with Efron's denominators if asked."""
 
-
-class Cox(Engine):
-    objective: PartialLikelihood
-
-    def __init__(self, model: Model, ties: str = "breslow") -> None:
-        super().__init__(model, ties)
+    def __init__(self, model: Model, efron: bool) -> None:
+        super().__init__(model)
         data = model.data
-        self.sets = RiskSets(data.outcome, data.rows.stratum)
-        self.objective = PartialLikelihood(self.sets, self.X, self.offset, data.weights, ties == "efron")
+        offset = model.event.predictor.offset(data.rows)
+        self._sets = RiskSets(data.outcome, data.rows.stratum)
+        self._partial = PartialLikelihood(self._sets, self.whitened.covariates, offset, data.weights, efron)
+
+    @property
+    def objective(self) -> PartialLikelihood:
+        return self._partial
 
     def fit(self, near: Estimate | None = None) -> Estimate:
-        partial, data = self.objective, self.model.data
-        best = maximise(partial, np.zeros(self.p) if near is None else near.maximum.x)
+        partial = self._partial
+        best = maximise(partial, np.zeros(self.coordinates.size) if near is None else near.maximum.x)
         partial(best.x)
-        scores = sandwich.of_rows(data, partial.scores()) if self.robust and best.drift is None else None
-        return self.conclude(best, scores, partial.per_slot(partial.hazard))
+        needs_scores = self.robust and best.drift is None
+        scores = sandwich.of_rows(self.model.data, partial.scores()) if needs_scores else None
+        return self.conclude(best, scores, jumps=partial.per_slot(partial.hazard))
 
     def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
-        partial, sets = self.objective, self.sets
+        """At fixed coefficients the jumps are independent, each with the variance ``jump / denominator``."""
+        partial = self._partial
         partial(estimate.maximum.x)
 
-        def at_anchors(per_event: Array) -> Array:
-            return sets.cumulate(partial.per_slot(per_event))[anchors]
+        def up_to_anchors(per_event: Array) -> Array:
+            return self._sets.cumulate(partial.per_slot(per_event))[anchors]
 
-        cumhaz, variance = at_anchors(partial.hazard), at_anchors(partial.hazard / partial.denominator)
-        response = np.reshape(
-            [-at_anchors(partial.hazard * mean) / cumhaz for mean in partial.means()], (self.p, len(anchors))
-        )
+        cumhaz = up_to_anchors(partial.hazard)
+        slopes = [-up_to_anchors(partial.hazard * mean) / cumhaz for mean in partial.means()]
+        response = np.reshape(slopes, (self.coordinates.size, len(anchors))).T
         if self.model.data.weights.sampled:
-            return self._sandwich(estimate, anchors, response.T, cumhaz)
-        together = np.equal.outer(sets.stratum[anchors], sets.stratum[anchors])
-        residual = together * np.minimum.outer(variance, variance) / np.outer(cumhaz, cumhaz)
-        return joint_covariance(estimate.covariance, response.T, residual)
+            return self._sandwich(estimate, anchors, response, cumhaz)
+
+        variance = up_to_anchors(partial.hazard / partial.denominator)
+        stratum = self._sets.stratum[anchors]
+        shared = np.where(np.equal.outer(stratum, stratum), np.minimum.outer(variance, variance), 0.0)
+        return joint_covariance(estimate.covariance, response, shared / np.outer(cumhaz, cumhaz))
 
     def _sandwich(self, estimate: Estimate, anchors: Array, response: Array, cumhaz: Array) -> Array:
-        partial, data = self.objective, self.model.data
-        own = np.linalg.solve(estimate.maximum.information, sandwich.of_rows(data, partial.scores()))
-        baseline = response @ own
+        data = self.model.data
+        on_coefficients = np.linalg.solve(estimate.maximum.information, sandwich.of_rows(data, self._partial.scores()))
+        on_baseline = response @ on_coefficients
         for k, anchor in enumerate(anchors):
-            baseline[k] += sandwich.of_rows(data, partial.cumhaz_scores(self.sets.up_to(anchor))[None])[0] / cumhaz[k]
-        influence = np.vstack([own, baseline])
-        return self.covariance_of(influence)
+            by_row = self._partial.cumhaz_scores(self._sets.up_to(anchor))
+            (direct,) = sandwich.of_rows(data, by_row[None])
+            on_baseline[k] += direct / cumhaz[k]
+        return sandwich.covariance(data, np.vstack([on_coefficients, on_baseline]))

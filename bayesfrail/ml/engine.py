@@ -1,115 +1,141 @@
-"""What every maximum-likelihood estimator shares: its coordinates, its result, and the profile of ``theta``."""
+"""What every maximum-likelihood estimator shares: its coordinates, its conclusion, and the profile of the frailty."""
 
 import math
-from functools import cached_property
+from abc import ABC, abstractmethod
 
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.laws.frailties import NO_FRAILTY
+from bayesfrail.likelihood.coordinates import Coordinates, Whitened
 from bayesfrail.likelihood.estimate import Estimate
+from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum, Objective, inverse, maximise
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.profile import profile_bound
 from bayesfrail.ml import sandwich
+from bayesfrail.ml.failure import explain
+from bayesfrail.results.deviations import Deviations, choose_anchors
+from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.steps import StepHazard
 
 _FARTHEST = 12.0  # a strength that stands for infinity: a variance of 160,000
+_SMALL_SAMPLE = 100  # clusters
+DISTINCT = 1e-6  # the least difference in log-likelihood that tells two maxima apart
 
 
-class Engine:
+class Engine(ABC):
     """An estimator on one model.
 
-    Its coordinates are the coefficients of whitened covariates, then the baseline's ``phi`` by stratum, then the
-    frailty's strength.
+    Attributes
+    ----------
+    whitened : Whitened
+        The covariates, whose coefficients are among the coordinates.
+    coordinates : Coordinates
+    maximises : bool
+        Whether the estimate is the likelihood's maximum.
+    title : str
     """
 
-    objective: Objective
+    maximises = True
+    title = "maximum likelihood"
 
-    def __init__(self, model: Model, ties: str = "breslow") -> None:
-        self.model, self.ties = model, ties
-        X, self.offset = model.centred_rows(model.data.rows)
-        self.sd = np.sqrt(np.einsum("ij,ij->i", X, X) / X.shape[1])
-        X /= self.sd[:, None]
-        # beta = whitening @ coordinates. The symmetric root keeps each coordinate nearest to its own covariate.
-        values, vectors = np.linalg.eigh(X @ X.T / X.shape[1])
-        root = vectors / np.sqrt(np.maximum(values, 1e-16)) @ vectors.T
-        self.X, self.whitening = root @ X, root / self.sd[:, None]
-        self.p = len(X)
-        self.size = len(model.labels)
-        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        if model.has_frailty:
-            self.lower[-1], self.upper[-1] = 0.0, model.frailty.most_strength
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.whitened = Whitened.of(model)
+        self.coordinates = Coordinates(model, self.whitened.whitening)
 
-    def theta(self, x: Array) -> tuple[float, float]:
-        """``theta``, and its derivative in the last coordinate."""
-        if not self.model.has_frailty:
-            return 0.0, 0.0
-        complex_step = self.model.frailty.theta(np.array(min(x[-1], 700) + 1e-30j))
-        return float(self.model.frailty.theta(min(x[-1], 700))), float(complex_step.imag * 1e30)
+    @property
+    @abstractmethod
+    def objective(self) -> Objective:
+        """The log-likelihood as a function of the coordinates."""
 
-    def parameters(self, x: Array) -> Parameters:
-        """From coordinates, values by coordinates."""
-        model, x = self.model, np.clip(x, self.lower, self.upper)
-        with np.errstate(over="ignore"):
-            theta = model.frailty.theta(x[:, -1]) if model.has_frailty else np.zeros(len(x))
-        phi = x[:, self.p : self.size - model.has_frailty]
-        return Parameters(
-            x[:, : self.p] @ self.whitening.T, phi.reshape(len(x), model.strata, phi.shape[1] // model.strata), theta
-        )
-
+    @abstractmethod
     def fit(self, near: Estimate | None = None) -> Estimate:
         """``near`` is an estimate from almost the same data, to start from."""
-        raise NotImplementedError
 
-    def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
-        """The joint covariance of the coordinates and a nonparametric log cumulative hazard at some slots."""
-        raise NotImplementedError
+    @abstractmethod
+    def deviations(self, estimate: Estimate) -> Deviations:
+        """The uncertainty of everything that the hazard depends on."""
 
-    def null(self, best: Maximum) -> Maximum:
-        """The maximum without frailty."""
-        start = np.append(best.x[:-1], 0.0)
-        return maximise(self.objective, start, np.arange(self.size) < self.size - 1)
+    @abstractmethod
+    def hazard(self, estimate: Estimate, parameters: Parameters, deviations: Deviations) -> Hazard:
+        """Under ``parameters``: the estimate, and a small step along each of the ``deviations``."""
+
+    def likelihood_maximum(self, estimate: Estimate) -> Maximum:
+        """The maximum of ``objective``, which tests start from."""
+        return estimate.maximum
+
+    def loglik(self, estimate: Estimate) -> float:
+        """With the user's own sampling weights, where the objective has rescaled ones."""
+        return self.model.data.weights.unit * float(estimate.maximum.value)
+
+    def without(self, role: Role, best: Maximum) -> Maximum:
+        """The maximum with the coefficients held at 0, or with no frailty."""
+        held = self.model.layout.mask(role)
+        return maximise(self.objective, np.where(held, 0.0, best.x), ~held)
 
     def frailty_statistic(self, estimate: Estimate) -> float:
-        best = estimate.maximum
-        if best.x[-1] == 0:
+        """The likelihood-ratio statistic against no frailty."""
+        best = self.likelihood_maximum(estimate)
+        if self.coordinates.strength_of(best.x) == 0:
             return 0.0
-        return max(2 * (best.value - self.null(best).value), 0.0)
+        return max(2 * (best.value - self.without(Role.FRAILTY, best).value), 0.0)
 
     def strength_interval(self, estimate: Estimate, z: float) -> list[float]:
         """The profile-likelihood interval. Under sampling weights the profile has no scale, so Wald's is better."""
-        if self.robust and estimate.maximum.free[-1]:
+        best = estimate.maximum
+        (place,) = self.coordinates.strength
+        if self.robust and best.free[place]:
             return self.wald_strength_interval(estimate, z)
-        far = max(min(self.upper[-1], _FARTHEST), estimate.maximum.x[-1])
-        ends = [profile_bound(self.objective, estimate.maximum, self.size - 1, z, limit) for limit in (0.0, far)]
-        return [self.upper[-1] if end >= _FARTHEST else end for end in ends]
+        strongest = self.model.frailty.most_strength
+        far = max(min(strongest, _FARTHEST), best.x[place])
+        ends = [profile_bound(self.objective, best, place, z, limit) for limit in (0.0, far)]
+        return [strongest if end >= _FARTHEST else end for end in ends]
 
     def wald_strength_interval(self, estimate: Estimate, z: float) -> list[float]:
         """Wald's interval on the cube root, which takes out a variance's skew."""
-        strength = estimate.maximum.x[-1]
-        se = math.sqrt(estimate.covariance[-1, -1])
-        low, high = strength * (1 + np.array([-1, 1]) * z * se / (3 * strength)) ** 3
-        return [max(low, 0.0), min(high, strength + 2 * z * se, self.upper[-1])]  # the cube root is singular at 0
+        (place,) = self.coordinates.strength
+        strength = estimate.maximum.x[place]
+        reach = z * math.sqrt(estimate.covariance[place, place])
+        low = strength * (1 - reach / (3 * strength)) ** 3
+        high = strength * (1 + reach / (3 * strength)) ** 3
+        capped = min(high, strength + 2 * reach)  # the cube root is singular at 0
+        return [max(low, 0.0), min(capped, self.model.frailty.most_strength)]
 
     def settle(self, best: Maximum) -> Maximum:
         """In small samples the likelihood may have a second, higher maximum with no frailty: look there too."""
-        if not self.model.has_frailty or best.x[-1] == 0 or self.model.data.cluster_copies.sum() > 100:
+        if self.coordinates.strength_of(best.x) == 0 or self.model.data.cluster_copies.sum() > _SMALL_SAMPLE:
             return best
-        null = self.null(best)
-        return maximise(self.objective, null.x) if null.drift is None and null.value > best.value + 1e-6 else best
+        null = self.without(Role.FRAILTY, best)
+        if null.drift is None and null.value > best.value + DISTINCT:
+            return maximise(self.objective, null.x)
+        return best
+
+    def failure(self, best: Maximum, message: str, jumps: Array | None = None) -> Estimate:
+        """An estimate without errors."""
+        size = self.coordinates.size
+        return Estimate(best, np.full((size, size), np.nan), message, jumps)
 
     def conclude(self, best: Maximum, scores: Array | None = None, jumps: Array | None = None) -> Estimate:
         """``scores``, coordinates by clusters as ``sandwich`` scales them, makes the covariance a sandwich."""
         if best.drift is not None:
-            return Estimate(best, np.full((self.size, self.size), np.nan), self._explain(best), jumps)
+            return self.failure(best, explain(self.model, self.whitened, self.coordinates, best), jumps)
         covariance = inverse(best.information, best.free)
         if scores is not None:
-            covariance = self.covariance_of(covariance @ scores)
+            covariance = sandwich.covariance(self.model.data, covariance @ scores)
         return Estimate(best, covariance, jumps=jumps)
 
-    def covariance_of(self, influence: Array) -> Array:
-        """The sandwich of the clusters' scaled influences; NaN where they cannot give one."""
-        return influence @ influence.T * (np.nan if sandwich.is_void(self.model.data) else 1.0)
+    @property
+    def robust(self) -> bool:
+        """Whether the errors must come from a sandwich, since the likelihood is not that of the data."""
+        return self.model.data.weights.sampled or self.ignores_clusters
+
+    @property
+    def ignores_clusters(self) -> bool:
+        """Whether the likelihood takes rows as independent although they come in clusters."""
+        return self.model.data.clustered and self.model.frailty is NO_FRAILTY
 
     def caution(self) -> str:
         """Why the errors are too small, if they are."""
@@ -120,34 +146,31 @@ class Engine:
             remedy = "Trim extreme weights, or put what determines them in the model and fit it without them."
         return sandwich.caution(self.model.data, "Sandwich errors", remedy)
 
-    @property
-    def robust(self) -> bool:
-        """Whether the errors must come from a sandwich, since the likelihood is not that of the data."""
+
+class StepEngine(Engine):
+    """An estimator with the nonparametric baseline. Its objective is on the scale of Cox's partial likelihood."""
+
+    @abstractmethod
+    def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
+        """The joint covariance of the coordinates and then the log cumulative hazard at some slots."""
+
+    def deviations(self, estimate: Estimate) -> Deviations:
+        anchors = choose_anchors(self.model)
+        if estimate.message or not len(anchors):
+            return Deviations(np.zeros((self.coordinates.size, 0)), np.zeros((len(anchors), 0)), anchors)
+        return Deviations.joint(self.baseline_covariance(estimate, anchors), anchors)
+
+    def hazard(self, estimate: Estimate, parameters: Parameters, deviations: Deviations) -> Hazard:
+        return StepHazard(self.model, parameters, np.asarray(estimate.jumps), deviations)
+
+    def loglik(self, estimate: Estimate) -> float:
+        """Each event's denominator is rescaled with the weights too."""
         data = self.model.data
-        return data.weights.sampled or (data.clustered and not self.model.has_frailty)
+        events = data.weights.row[data.outcome.event].sum()
+        return data.weights.unit * (float(estimate.maximum.value) - math.log(data.weights.unit) * events)
 
-    @cached_property
-    def _names(self) -> list[str]:
-        model = self.model
-        phi = list(zip(*map(model.in_strata, model.baseline.coordinates))) if model.parametric else []
-        return [*model.labels[: self.p], *(name for stratum in phi for name in stratum), *["theta"] * model.has_frailty]
 
-    def _explain(self, best: Maximum) -> str:
-        if not math.isfinite(best.value):
-            return "The likelihood overflows at the starting values. Look for extreme times, covariates or offsets."
-        drift = np.abs(np.asarray(best.drift))
-        drift[: self.p] = np.abs(self.sd * (self.whitening @ np.asarray(best.drift)[: self.p]))
-        culprits = [k for k in np.argsort(-drift)[:6] if drift[k] >= 0.15 * drift.max()]
-        message = (
-            f"The likelihood has no finite maximum in {', '.join(self._names[k] for k in culprits)}: it keeps rising, "
-            "or stays level, as the estimate moves on."
-        )
-        if (
-            min(culprits) < self.p
-            and (np.abs(self.model.centred_rows(self.model.data.rows)[0].mean(axis=1)) > 0.99 * self.sd).any()
-        ):
-            return f"{message} This baseline under ph describes covariates 0, far from these data: center() them."
-        if min(culprits) < self.p:
-            return f"{message} A covariate may separate events from non-events: drop it, merge levels, or use fitbayes."
-        hint = self.model.baseline.hint if self.model.parametric and self._names[culprits[0]] != "theta" else ""
-        return f"{message} {hint or 'The data are too few for this model: simplify it, or use fitbayes.'}"
+def joint_covariance(covariance: Array, response: Array, residual: Array) -> Array:
+    """Of the coordinates and of quantities that follow them with slopes ``response`` and have ``residual`` besides."""
+    cross = response @ covariance
+    return np.block([[covariance, cross.T], [cross, cross @ response.T + residual]])

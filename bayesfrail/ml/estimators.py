@@ -1,5 +1,10 @@
 """Which estimator fits a model."""
 
+from dataclasses import dataclass
+
+from bayesfrail.errors import choose
+from bayesfrail.laws.frailties import NO_FRAILTY
+from bayesfrail.likelihood.baselines import FlexibleBaseline, ParametricBaseline
 from bayesfrail.likelihood.model import Model
 from bayesfrail.ml.cox import Cox
 from bayesfrail.ml.engine import Engine
@@ -7,11 +12,38 @@ from bayesfrail.ml.npmle import Npmle
 from bayesfrail.ml.score import Score
 
 
-def make_engine(model: Model, method: str, ties: str) -> Engine:
-    if model.parametric:
-        from bayesfrail.ml.parametric import Parametric  # only this one needs PyTensor
+@dataclass(frozen=True)
+class Estimator:
+    """A user's choice of ``method`` and ``ties``."""
 
-        return Parametric(model, ties)
-    if not model.has_frailty:
-        return Cox(model, ties)
-    return Score(model, ties) if method == "score" else Npmle(model, ties)
+    method: str
+    ties: str
+
+    def __post_init__(self) -> None:
+        choose("method", self.method, ["ml", "score"])
+        choose("ties", self.ties, ["breslow", "efron"])
+
+    @property
+    def efron(self) -> bool:
+        return self.ties == "efron"
+
+    def _parametric(self, model: Model) -> Engine:
+        from bayesfrail.ml.parametric import FlexibleParametric, Parametric  # only these need PyTensor
+
+        if self.method == "score":
+            raise ValueError("method='score' is for the nonparametric baseline. Use method='ml' with a parametric one.")
+        self._refuse_efron()
+        return FlexibleParametric(model) if isinstance(model.event.baseline, FlexibleBaseline) else Parametric(model)
+
+    def _refuse_efron(self) -> None:
+        if self.efron:
+            raise ValueError("ties='efron' is for the nonparametric baseline with frailty='none'. Use ties='breslow'.")
+
+    def engine(self, model: Model) -> Engine:
+        """The one for a model, unless this choice does not suit it."""
+        if isinstance(model.event.baseline, ParametricBaseline):
+            return self._parametric(model)
+        if model.frailty is NO_FRAILTY:
+            return Cox(model, self.efron)
+        self._refuse_efron()
+        return Score(model) if self.method == "score" else Npmle(model)

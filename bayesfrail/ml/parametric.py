@@ -1,4 +1,4 @@
-"""Maximising the parametric likelihood's graph."""
+"""Maximising the parametric likelihood."""
 
 from dataclasses import replace
 
@@ -7,83 +7,142 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.baselines import ParametricBaseline
-from bayesfrail.likelihood.graph import Likelihood
-from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.estimate import Estimate
+from bayesfrail.likelihood.graph import Evaluation, Likelihood
+from bayesfrail.likelihood.layout import Role
+from bayesfrail.likelihood.model import START_STRENGTH, Model
 from bayesfrail.likelihood.optimise import Maximum, Objective, maximise
+from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.ml import sandwich
-from bayesfrail.ml.engine import Engine, Estimate
+from bayesfrail.ml.engine import DISTINCT, Engine
+from bayesfrail.results.deviations import Deviations
+from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.smooth import ParametricHazard
+from bayesfrail.results.uncertainty import Delta
+
+_SCORE_STEP = 1e-3  # of a standard error, for the differences that give each cluster's score
+_LONGEST_SCORE_STEP = 1e-4
+_ZERO_HEIGHT = 1e-5  # of a standard error: a root that is this near 0 has converged to it
+
+
+def _is_better(other: Maximum, best: Maximum) -> bool:
+    """At equal height, a true maximum is better than a drift."""
+    margin = -DISTINCT if other.drift is None else DISTINCT
+    return other.value > best.value + margin
 
 
 class Parametric(Engine, Objective):
-    def __init__(self, model: Model, ties: str = "breslow") -> None:
-        super().__init__(model, ties)
+    """With one of the named laws."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.lower = self.coordinates.lower
+        self.upper = self.coordinates.upper
         # The likelihood takes a weight for each cluster. Sampling weights without a frailty may vary within one.
-        self._by_row = model.data.weights.sampled and not model.has_frailty
-        self._likelihood = Likelihood(model.with_data(model.data.by_row()) if self._by_row else model, self.X)
-        self._phi = slice(self.p, self.size - model.has_frailty)
-        self._shape = model.strata, model.baseline.size
-        self.lower[self._phi] = np.broadcast_to(model.baseline.floor, self._shape).ravel()
+        self._by_row = model.data.weights.sampled and model.frailty is NO_FRAILTY
+        units = model.with_data(model.data.by_row()) if self._by_row else model
+        self._likelihood = Likelihood(units, self.whitened.covariates)
 
     @property
-    def objective(self) -> Objective:  # type: ignore[override]
+    def objective(self) -> Objective:
         return self
 
-    def _evaluate(self, x: Array) -> tuple[Array, float, Array]:
-        theta, slope = self.theta(x)
-        terms, total, d_beta, d_phi, d_theta = self._likelihood(x[: self.p], x[self._phi].reshape(self._shape), theta)
-        return terms, total, np.concatenate([d_beta, d_phi.ravel(), [d_theta * slope] * self.model.has_frailty])
+    def _evaluate(self, x: Array) -> tuple[Evaluation, float]:
+        """The likelihood, and the derivative of ``theta`` in the strength."""
+        coordinates = self.coordinates
+        theta = coordinates.theta(coordinates.strength_of(x))
+        return self._likelihood(x[coordinates.coefficients], coordinates.phi_of(x), theta.value), theta.slope
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        return self._evaluate(x)[1:]
+        found, slope = self._evaluate(x)
+        return found.total, self.coordinates.join(found.by_beta, found.by_phi, found.by_theta * slope)
 
-    def _starts(self) -> list[Array]:
-        model = self.model
-        strength = [0.3] * model.has_frailty
-        starts = model.baseline.starts(model.scale.spread)
-        return [np.concatenate([np.zeros(self.p), np.tile(phi, model.strata), strength]) for phi in starts]
+    def starts(self) -> list[Array]:
+        """Best first."""
+        return [self.coordinates.join(0.0, phi, START_STRENGTH) for phi in self.model.event.parametric_baseline.starts]
 
     def _scores(self, best: Maximum) -> Array:
-        steps = np.diag(np.minimum(1e-3 / np.sqrt(np.abs(np.diag(best.information))), 1e-4))
+        """Coordinates by clusters, by central differences of each cluster's term."""
         data = self.model.data
-        scores = np.zeros((self.size, len(data.rows) if self._by_row else len(data.clusters)))
+        errors = 1 / np.sqrt(np.abs(np.diag(best.information)))
+        steps = np.diag(np.minimum(_SCORE_STEP * errors, _LONGEST_SCORE_STEP))
+        scores = np.zeros((len(best.x), len(data.rows) if self._by_row else len(data.clusters)))
         for k in np.flatnonzero(best.free):
             behind, ahead = np.clip([best.x - steps[k], best.x + steps[k]], self.lower, self.upper)
-            scores[k] = (self._evaluate(ahead)[0] - self._evaluate(behind)[0]) / (ahead[k] - behind[k])
-        return (sandwich.of_rows if self._by_row else sandwich.of_clusters)(data, scores)
+            at_ahead, _ = self._evaluate(ahead)
+            at_behind, _ = self._evaluate(behind)
+            scores[k] = (at_ahead.terms - at_behind.terms) / (ahead[k] - behind[k])
+        return sandwich.of_rows(data, scores) if self._by_row else sandwich.of_clusters(data, scores)
 
     def _maximise(self, start: Array, information: Array | None = None) -> Maximum:
+        """A law that ends on its floor has become another law, so that counts as a drift."""
         best = self.settle(maximise(self, start, information=information))
-        floored = best.x <= self.lower
-        floored[self._phi.stop :] = False
-        return replace(best, drift=floored * 1.0) if floored.any() else best
+        floored = (best.x <= self.lower) & self.model.layout.mask(Role.BASELINE)
+        return replace(best, drift=floored.astype(float)) if floored.any() else best
+
+    def _best_of(self, best: Maximum, starts: list[Array], try_all: bool) -> Maximum:
+        """Improve on ``best`` from each start, or only until there is a true maximum."""
+        for start in starts:
+            if best.drift is None and not try_all:
+                break
+            other = self._maximise(start)
+            if _is_better(other, best):
+                best = other
+        return best
+
+    def _search(self, near: Estimate | None) -> Maximum:
+        starts = self.starts()
+        if near is None:
+            return self._best_of(self._maximise(starts[0]), starts[1:], try_all=False)
+        return self._best_of(self._maximise(near.maximum.x, near.maximum.information), starts, try_all=False)
+
+    def fit(self, near: Estimate | None = None) -> Estimate:
+        best = self._search(near)
+        needs_scores = self.robust and best.drift is None
+        return self.conclude(best, self._scores(best) if needs_scores else None)
+
+    def deviations(self, estimate: Estimate) -> Deviations:
+        return Deviations.of(estimate.covariance)
+
+    def hazard(self, estimate: Estimate, parameters: Parameters, deviations: Deviations) -> Hazard:
+        return ParametricHazard(self.model, parameters, Delta(deviations.known))
+
+
+class FlexibleParametric(Parametric):
+    """With a piecewise or spline baseline."""
 
     def _rugged_starts(self) -> list[Array]:
         """A flexible hazard that slides with the covariates has local maxima: also start from two simpler fits."""
-        model, starts = self.model, self._starts()
-        own = model.event.baseline
-        simpler = replace(model.event, baseline=ParametricBaseline("weibull", own.strata, own.scale, None))
-        weibull = Parametric(model.with_event(simpler)).fit().maximum
-        if weibull.drift is None:
-            starts += [np.concatenate([weibull.x[: self.p], start[self.p :]]) for start in starts]
-        if model.has_frailty:
-            plain = Parametric(replace(model, frailty=NO_FRAILTY)).fit().maximum
-            starts += [np.append(plain.x, strength) for strength in (0.0, 0.3)]
+        model = self.model
+        baseline = model.event.parametric_baseline
+        starts = self.starts()
+
+        weibull = ParametricBaseline("weibull", baseline.strata, baseline.scale, knots=None)
+        smoother = Parametric(model.with_event(replace(model.event, baseline=weibull)))
+        found = smoother.fit().maximum
+        if found.drift is None:
+            coefficients = found.x[smoother.coordinates.coefficients]
+            starts += [self.coordinates.join(coefficients, phi, START_STRENGTH) for phi in baseline.starts]
+
+        if model.frailty is not NO_FRAILTY:
+            independent = FlexibleParametric(replace(model, frailty=NO_FRAILTY))
+            found = independent.fit().maximum
+            coefficients = found.x[independent.coordinates.coefficients]
+            phi = independent.coordinates.phi_of(found.x)
+            starts += [self.coordinates.join(coefficients, phi, strength) for strength in (0.0, START_STRENGTH)]
         return starts
 
-    def fit(self, near: Estimate | None = None) -> Estimate:
-        rugged = self.model.aft and self.model.scale.knots is not None and self.p > 0 and near is None
-        starts = self._rugged_starts() if rugged else self._starts()
-        best = (
-            self._maximise(starts.pop(0)) if near is None else self._maximise(near.maximum.x, near.maximum.information)
-        )
-        for start in starts:
-            if best.drift is None and not rugged:
-                break
-            other = self._maximise(start)
-            if other.value > best.value + (-1e-6 if other.drift is None else 1e-6):
-                best = other
-        if self.model.scale.knots is not None:  # a height that has gone to 0 is exactly 0, so that the tail is right
-            x = best.x.copy()
-            x[self._phi] *= np.abs(x[self._phi]) * np.sqrt(np.abs(np.diag(best.information)[self._phi])) > 1e-5
-            best = replace(best, x=x)
-        return self.conclude(best, self._scores(best) if self.robust and best.drift is None else None)
+    def _with_exact_zeros(self, best: Maximum) -> Maximum:
+        """A height that has gone to 0 is made exactly 0, so that the tail is right."""
+        in_errors = np.abs(best.x) * np.sqrt(np.abs(np.diag(best.information)))
+        vanished = self.model.layout.mask(Role.BASELINE) & ~(in_errors > _ZERO_HEIGHT)
+        return replace(best, x=np.where(vanished, 0.0, best.x))
+
+    def _search(self, near: Estimate | None) -> Maximum:
+        event = self.model.event
+        if near is None and event.effects.moves_clock and event.predictor.terms:
+            first, *others = self._rugged_starts()
+            best = self._best_of(self._maximise(first), others, try_all=True)
+        else:
+            best = super()._search(near)
+        return self._with_exact_zeros(best)

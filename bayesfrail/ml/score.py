@@ -7,168 +7,239 @@ in. The covariance is a sandwich of each cluster's whole influence, through the 
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.data.weights import weighted_sd
-from bayesfrail.kernels import recursion
+from bayesfrail.kernels import blocks, recursion
+from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.optimise import Maximum, inverse
+from bayesfrail.likelihood.optimise import Maximum, Objective, inverse
 from bayesfrail.ml import sandwich
-from bayesfrail.ml.engine import Engine, Estimate
-from bayesfrail.ml.npmle import Npmle, State
+from bayesfrail.ml.engine import StepEngine
+from bayesfrail.ml.full_likelihood import State
+from bayesfrail.ml.npmle import Npmle
 
 _FAR = 10  # standard deviations
+_STEP = 1e-6  # of a forward difference in a coordinate
+_MOST_ROOT_STEPS = 100
+_MOST_HALVINGS = 12
+# Squared distances from the root, in standard errors: at which the search stops, and within which it has succeeded.
+_AT_ROOT = 1e-12
+_NEAR_ROOT = 1e-7
+_ANCHORS_AT_ONCE = 24  # in one backward sweep, whose memory grows with them
+_NO_ANCHORS = np.zeros(0, int)
 
 
-class Score(Engine):
-    def __init__(self, model: Model, ties: str = "breslow") -> None:
-        if model.frailty.mean_kernel is None:
-            raise ValueError(
-                f"method='score' cannot fit the {model.frailty.name} frailty: its recursion starts from the frailty's "
-                "mean, which is infinite. Use method='ml'."
-            )
-        data = model.data
-        home = np.zeros(len(data.clusters), np.int64)
-        home[data.cluster] = data.rows.stratum
-        if (home[data.cluster] != data.rows.stratum).any():
-            raise ValueError("method='score' needs every cluster to lie within one stratum. Use method='ml'.")
-        super().__init__(model, ties)
-        self.full = Npmle(model)
-        self._mean = model.frailty.mean_kernel
+class Swept(NamedTuple):
+    """The likelihood at the recursion's baseline, and the widths of the recursion's blocks."""
+
+    state: State
+    widths: Array
+
+
+def _check_suits(model: Model) -> None:
+    if model.frailty.mean_kernel is None:
+        raise ValueError(
+            f"method='score' cannot fit the {model.frailty.name} frailty: its recursion starts from the frailty's "
+            "mean, which is infinite. Use method='ml'."
+        )
+    data = model.data
+    home = np.zeros(len(data.clusters), np.int64)
+    home[data.cluster] = data.rows.stratum
+    if (home[data.cluster] != data.rows.stratum).any():
+        raise ValueError("method='score' needs every cluster to lie within one stratum. Use method='ml'.")
+
+
+def _solve(jacobian: Array, free: Array, b: Array) -> Array:
+    """Among the free coordinates, and 0 for the others."""
+    result = np.zeros(b.shape)
+    result[free], *_ = np.linalg.lstsq(jacobian[np.ix_(free, free)], b[free], rcond=None)
+    return result
+
+
+class Score(StepEngine):
+    """Its search starts from the full likelihood's maximum, and its tests are the full likelihood's."""
+
+    maximises = False
+    title = "score equations"
+
+    def __init__(self, model: Model) -> None:
+        _check_suits(model)
+        super().__init__(model)
+        self._npmle = Npmle(model)
+        self._full = self._npmle.full
         # The recursion leaves residuals that do not sum to 0, so these equations depend on each covariate's origin.
         # It is 0, as in the paper, unless that lies so far from the data that the sum would swamp the equation.
-        centre = np.array(model.scale.centre[:-1])
-        spread = np.array([weighted_sd(x, data.weights.row) for x in data.rows.X])
-        self._origin = np.append(np.where(np.abs(centre) > _FAR * spread, 0.0, centre) @ self.whitening, 0.0)
+        predictor = model.event.predictor
+        from_origin = np.where(np.abs(predictor.centre) > _FAR * predictor.spread, 0.0, predictor.centre)
+        self._origin = self.coordinates.join(from_origin @ self.whitened.whitening)
+
+    @property
+    def objective(self) -> Objective:
+        return self._npmle
+
+    def likelihood_maximum(self, estimate: Estimate) -> Maximum:
+        """The pseudo-likelihood ratio has no chi-squared law."""
+        return self._npmle.fit().maximum
 
     @cached_property
-    def _changes(self) -> tuple[Array, Array]:
-        """Every entry to and exit from the risk set, as ``kernels.recursion`` takes them, and its row."""
-        sets = self.full.sets
-        rows = np.flatnonzero(sets.low < sets.high)
-        both, slot = np.tile(rows, 2), np.concatenate([sets.low[rows], sets.high[rows]])
-        sign = np.repeat([1, -1], len(rows))
+    def _changes(self) -> tuple[Array, Array, Array]:
+        """Every entry to and exit from the risk set, as ``kernels.recursion`` takes them; its row; and its sign."""
+        sets = self._full.sets
+        ever_at_risk = np.flatnonzero(sets.low < sets.high)
+        rows = np.tile(ever_at_risk, 2)
+        slot = np.concatenate([sets.low[ever_at_risk], sets.high[ever_at_risk]])
+        sign = np.repeat([1, -1], len(ever_at_risk))
+        fails = sets.event[rows] & (sign < 0)
         order = np.argsort(slot, kind="stable")
-        changes = np.array([slot, sets.group[both], sign, sets.event[both] & (sign < 0)])
-        return np.ascontiguousarray(changes[:, order]), both[order]
+        changes = np.empty((4, len(rows)), np.int64)
+        changes[blocks.SLOT] = slot
+        changes[blocks.CLUSTER] = sets.group[rows]
+        changes[blocks.NEW_ROWS] = sign
+        changes[blocks.NEW_EVENTS] = fails
+        return np.ascontiguousarray(changes[:, order]), rows[order], sign[order]
 
-    def _arguments(self, x: Array, risk: Array) -> tuple[Any, ...]:
-        (changes, rows), full, theta = self._changes, self.full, self.theta(x)[0]
-        table = self.model.frailty.table(int(full.events.max()) + 1, theta)
-        return self._mean.jitted, theta, table, full.deaths, changes, risk[rows] * changes[2], full.weights
+    def _recursion_arguments(self, x: Array, risk: Array) -> tuple[object, ...]:
+        """Those that the forward and the backward sweeps share."""
+        law = self.model.frailty
+        full = self._full
+        changes, rows, sign = self._changes
+        theta = self.coordinates.theta(self.coordinates.strength_of(x)).value
+        table = law.table(int(full.events.max()) + 1, theta)
+        assert law.mean_kernel is not None
+        return law.mean_kernel.jitted, theta, table, full.deaths, changes, risk[rows] * sign, full.weights
 
     @np.errstate(all="ignore")
-    def state(self, x: Array) -> tuple[State, Array]:
-        """The likelihood at the recursion's baseline, and the recursion's blocks."""
-        risk = self.full.risk(x)
-        jumps, widths = recursion.forward(*self._arguments(x, risk))
-        return State(self.full, x, np.log(jumps + self.full.sets.opens), risk), widths
+    def _sweep(self, x: Array) -> Swept:
+        risk = self._full.risk(x)
+        jumps, widths = recursion.forward(*self._recursion_arguments(x, risk))
+        return Swept(self._full.at_jumps(x, jumps, risk), widths)
 
-    def equations(self, state: State) -> Array:
-        return state.gradient() + self._origin * np.sum(self.full.deaths - state.expected)
+    def _equations(self, state: State) -> Array:
+        return state.gradient() + self._origin * np.sum(self._full.deaths - state.expected)
 
-    def influence(self, state: State, widths: Array, seeds: Array) -> Array:
+    def _influence(self, swept: Swept, seeds: Array) -> Array:
         """Outputs by clusters: the derivative of ``seeds @ jumps`` in each cluster's weight."""
-        cumhaz, arguments = self.full.sets.cumulate(state.jumps), self._arguments(state.x, state.risk)
-        return recursion.backward(*arguments, state.jumps, cumhaz, widths, np.ascontiguousarray(seeds.T)).T
+        state = swept.state
+        shared = self._recursion_arguments(state.x, state.risk)
+        cumhaz = self._full.sets.cumulate(state.jumps)
+        return recursion.backward(*shared, state.jumps, cumhaz, swept.widths, np.ascontiguousarray(seeds.T)).T
 
-    def _slopes(self, state: State, anchors: Array) -> tuple[Array, Array]:
-        """The total derivatives in the coordinates of minus the scores, and of the log baseline at ``anchors``."""
+    def _slopes(self, state: State, anchors: Array = _NO_ANCHORS) -> tuple[Array, Array]:
+        """The total derivatives in the coordinates of minus the equations, and of the log baseline at ``anchors``."""
 
         def outputs(at: State) -> Array:
-            return np.concatenate([-self.equations(at), np.log(self.full.sets.cumulate(at.jumps)[anchors])])
+            log_baseline = np.log(self._full.sets.cumulate(at.jumps)[anchors])
+            return np.concatenate([-self._equations(at), log_baseline])
 
-        steps = np.where(state.x + 1e-6 > self.upper, -1e-6, 1e-6)
+        steps = np.where(state.x + _STEP > self.coordinates.upper, -_STEP, _STEP)
         here = outputs(state)
-        slopes = np.array([outputs(self.state(state.x + h)[0]) - here for h in np.diag(steps)]).T / steps
-        return slopes[: self.size], slopes[self.size :]
+        changes = [outputs(self._sweep(state.x + step).state) - here for step in np.diag(steps)]
+        of_equations, of_baseline = np.split(np.array(changes).T / steps, [len(steps)])
+        return of_equations, of_baseline
 
-    def _free(self, x: Array, score: Array) -> Array:
-        return ~(((x <= self.lower) & (score <= 0)) | ((x >= self.upper) & (score >= 0)))
+    def _free(self, state: State) -> Array:
+        """False for a coordinate that its equation pushes against a bound."""
+        equations = self._equations(state)
+        held_low = (state.x <= self.coordinates.lower) & (equations <= 0)
+        held_high = (state.x >= self.coordinates.upper) & (equations >= 0)
+        return ~(held_low | held_high)
 
-    @staticmethod
-    def _solve(jacobian: Array, free: Array, b: Array) -> Array:
-        result = np.zeros(b.shape)
-        result[free] = np.linalg.lstsq(jacobian[np.ix_(free, free)], b[free], rcond=None)[0]
-        return result
+    def _distance(self, state: State, information: Array) -> float:
+        """From the root, squared and in standard errors."""
+        equations = self._equations(state)
+        return float(equations @ inverse(information, self._free(state)) @ equations)
 
-    @np.errstate(all="ignore")
-    def _root(self, start: Maximum) -> tuple[State, Array, bool]:
-        """Broyden's method, from the maximum of the full likelihood and its information."""
-        (state, widths), jacobian, fresh = self.state(start.x), start.information, False
+    def _step(self, state: State, jacobian: Array, information: Array, tries: int) -> Swept | None:
+        """A Newton step that comes nearer to the root, halved if need be; or None."""
+        step = _solve(jacobian, self._free(state), self._equations(state))
+        step /= max(np.abs(step).max(), 1)
+        distance = self._distance(state, information)
+        for length in 0.5 ** np.arange(tries):
+            moved = self._sweep(np.clip(state.x + length * step, self.coordinates.lower, self.coordinates.upper))
+            if self._distance(moved.state, information) < distance:
+                return moved
+        return None
 
-        def distance(at: State) -> float:
-            score = self.equations(at)
-            return float(score @ inverse(start.information, self._free(at.x, score)) @ score)
+    def _broyden_update(self, jacobian: Array, before: State, after: State) -> Array:
+        moved = after.x - before.x
+        unforeseen = self._equations(before) - self._equations(after) - jacobian @ moved
+        return jacobian + np.outer(unforeseen, moved) / (moved @ moved)
 
-        for _ in range(100):
-            score, left = self.equations(state), distance(state)
-            if not left > 1e-12 or not np.isfinite(jacobian).all():
+    def _root(self, start: Maximum) -> Swept:
+        """Broyden's method, from the full likelihood's information. If a step fails, the Jacobian is worked out."""
+        swept = self._sweep(start.x)
+        jacobian = start.information
+        is_exact = False
+        for _ in range(_MOST_ROOT_STEPS):
+            if not self._distance(swept.state, start.information) > _AT_ROOT or not np.isfinite(jacobian).all():
                 break
-            step = self._solve(jacobian, self._free(state.x, score), score)
-            step /= max(np.abs(step).max(), 1)
-            for length in 0.5 ** np.arange(12 if fresh else 1):
-                new, new_widths = self.state(np.clip(state.x + length * step, self.lower, self.upper))
-                if distance(new) < left:
-                    moved = new.x - state.x
-                    jacobian = jacobian + np.outer(score - self.equations(new) - jacobian @ moved, moved) / (
-                        moved @ moved
-                    )
-                    state, widths, fresh = new, new_widths, False
-                    break
+            moved = self._step(swept.state, jacobian, start.information, _MOST_HALVINGS if is_exact else 1)
+            if moved is not None:
+                jacobian = self._broyden_update(jacobian, swept.state, moved.state)
+                swept = moved
+                is_exact = False
+            elif is_exact:
+                break
             else:
-                if fresh:
-                    break
-                jacobian, fresh = self._slopes(state, np.zeros(0, int))[0], True
-        return state, widths, distance(state) < 1e-7
+                jacobian, _ = self._slopes(swept.state)
+                is_exact = True
+        return swept
 
-    def _scores(self, state: State, widths: Array) -> Array:
+    def _scores(self, swept: Swept) -> Array:
         """Coordinates by clusters: each cluster's whole influence on the equations."""
-        cross = state.cross_information() + np.outer(self._origin, state.apply(self.full.real))
-        own = state.scores() + np.outer(self._origin, self.full.events[0] - state.mean * state.s)
-        return own + self.influence(state, widths, -cross / (state.jumps + self.full.sets.opens))
+        full = self._full
+        state = swept.state
+        residuals = full.events - state.mean * state.exposure
+        direct = state.scores() + np.outer(self._origin, residuals)
+        by_log_jumps = -(state.cross_information() + np.outer(self._origin, state.apply(full.real)))
+        return direct + self._influence(swept, by_log_jumps / (state.jumps + full.sets.opens))
 
     def fit(self, near: Estimate | None = None) -> Estimate:
-        start = self.full.fit()
+        start = self._npmle.fit()
         if start.message:
             return start
-        state, widths, solved = self._root(start.maximum)
-        best = replace(start.maximum, x=state.x, value=state.value, free=self._free(state.x, self.equations(state)))
+        with np.errstate(all="ignore"):
+            swept = self._root(start.maximum)
+            state = swept.state
+            solved = self._distance(state, start.maximum.information) < _NEAR_ROOT
+        best = replace(start.maximum, x=state.x, value=state.value, free=self._free(state))
         if not solved or not math.isfinite(state.value):
-            worst = self.model.labels[int(np.argmax(np.nan_to_num(np.abs(self.equations(state)))))]
+            worst = self.model.layout.labels[np.argmax(np.nan_to_num(np.abs(self._equations(state))))]
             message = f"The score equation of {worst} has no root near the likelihood's maximum. Use method='ml'."
-            return Estimate(best, np.full((self.size, self.size), np.nan), message, state.jumps)
-        best = replace(best, information=self._slopes(state, np.zeros(0, int))[0])
-        influence = self._solve(best.information, best.free, self._scores(state, widths))
-        influence = sandwich.of_clusters(self.model.data, influence)
-        return Estimate(best, self.covariance_of(influence), jumps=state.jumps)
+            return self.failure(best, message, state.jumps)
+
+        jacobian, _ = self._slopes(state)
+        influence = _solve(jacobian, best.free, self._scores(swept))
+        return Estimate(replace(best, information=jacobian), self._covariance(influence), jumps=state.jumps)
+
+    def _covariance(self, influence: Array) -> Array:
+        return sandwich.covariance(self.model.data, sandwich.of_clusters(self.model.data, influence))
 
     def caution(self) -> str:
         remedy = "Use method='ml' or fitbayes."
         return super().caution() or sandwich.caution(self.model.data, "The score method's sandwich errors", remedy)
 
-    def frailty_statistic(self, estimate: Estimate) -> float:
-        """From the full likelihood's own maximum: the pseudo-likelihood ratio has no chi-squared law."""
-        return self.full.frailty_statistic(self.full.fit())
-
     def strength_interval(self, estimate: Estimate, z: float) -> list[float]:
         """Wald's interval; on a bound, the full likelihood's."""
-        if estimate.maximum.free[-1]:
+        (place,) = self.coordinates.strength
+        if estimate.maximum.free[place]:
             return self.wald_strength_interval(estimate, z)
-        strength = estimate.maximum.x[-1]
-        low, high = self.full.strength_interval(self.full.fit(), z)
+        strength = estimate.maximum.x[place]
+        low, high = self._npmle.strength_interval(self._npmle.fit(), z)
         return [min(low, strength), max(high, strength)]
 
     def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
-        state, widths = self.state(estimate.maximum.x)
-        jacobian, response = self._slopes(state, anchors)
-        own = self._solve(jacobian, estimate.maximum.free, self._scores(state, widths))
-        cumhaz, influence = self.full.sets.cumulate(state.jumps), np.vstack([own, response @ own])
-        for first in range(0, len(anchors), 24):
-            seeds = self.full.anchor_seeds(anchors[first : first + 24], cumhaz)
-            influence[self.size + first :][: len(seeds)] += self.influence(state, widths, seeds)
-        influence = sandwich.of_clusters(self.model.data, influence)
-        return self.covariance_of(influence)
+        sets = self._full.sets
+        swept = self._sweep(estimate.maximum.x)
+        jacobian, response = self._slopes(swept.state, anchors)
+        on_coordinates = _solve(jacobian, estimate.maximum.free, self._scores(swept))
+        on_baseline = response @ on_coordinates
+        cumhaz = sets.cumulate(swept.state.jumps)
+        for first in range(0, len(anchors), _ANCHORS_AT_ONCE):
+            some = slice(first, first + _ANCHORS_AT_ONCE)
+            by_jumps = np.array([sets.up_to(anchor) / cumhaz[anchor] for anchor in anchors[some]])
+            on_baseline[some] += self._influence(swept, by_jumps)
+        return self._covariance(np.vstack([on_coordinates, on_baseline]))
