@@ -17,8 +17,8 @@ from bayesfrail._parallel import replicate
 from bayesfrail._types import Array, Seed
 from bayesfrail.bayes import uniformity
 from bayesfrail.bayes.api import parametric_model
-from bayesfrail.bayes.checks import population
 from bayesfrail.bayes.priors import Priors
+from bayesfrail.bayes.replicates import populate
 from bayesfrail.bayes.sampler import Sampler
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
@@ -88,7 +88,7 @@ def _one(
     priors: Priors, source: Priors, schedule: Schedule, options: dict[str, Any], rng: np.random.Generator
 ) -> tuple[Array, dict[str, Any]]:
     truth = source.draw(1, rng)
-    rows, frailty = population(source.model, truth, rng)
+    rows, frailty = populate(source.model, truth, rng)
     outcome = schedule.observe(rows.failures(frailty, schedule.start, rng))
     if not source.model.has_frailty:
         truth = replace(truth, theta=np.array([priors.model.frailty.null]))

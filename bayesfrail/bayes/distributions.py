@@ -7,102 +7,18 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.continuous import PositiveContinuous
-from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.distributions.shape_utils import rv_size_is_none
 
-from bayesfrail._compat import draw_seed
-from bayesfrail._internals import implicit_size_from_params, normalize_rng_param, normalize_size_param
 from bayesfrail._types import Array, Tensor
-from bayesfrail.bayes.random import ClusteredRV, Laws, Simulate, as_columns
+from bayesfrail.bayes.random import ClusteredRV, Laws, as_columns
 from bayesfrail.data.preparation import prepare
 from bayesfrail.errors import DataError, choose
-from bayesfrail.laws.effects import AFT, Shift
+from bayesfrail.laws.effects import Shift
 from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
-from bayesfrail.laws.lifetimes import LIFETIMES, get_lifetime
+from bayesfrail.laws.lifetimes import get_lifetime
 from bayesfrail.likelihood.baselines import ParametricBaseline
 from bayesfrail.likelihood.specify import check_response
 from bayesfrail.ops.base import floats
-from bayesfrail.ops.functions import gengamma_logpdf, gengamma_logsf
-from bayesfrail.simulate.population import Population
 from bayesfrail.simulate.schedule import Schedule
-
-
-def _draw_gengamma(rng: np.random.Generator, mu: Array, sigma: Array, Q: Array) -> Array:
-    if not (sigma > 0).all():
-        raise ValueError("sigma must be positive.")
-    shapes, row = np.unique(np.log(sigma) + 1j * Q, return_inverse=True)
-    phi = np.column_stack([np.zeros(len(shapes)), shapes.real, shapes.imag])
-    return Population(LIFETIMES["gengamma"], phi, row, mu, AFT, 0.0).failures(np.ones(len(mu)), None, rng)
-
-
-class GeneralizedGammaRV(SymbolicRandomVariable):
-    name = "generalized_gamma"
-    extended_signature = "[rng],[size],(),(),()->[rng],()"
-    _print_name = ("GeneralizedGamma", "\\operatorname{GeneralizedGamma}")
-
-    @classmethod
-    def rv_op(cls, mu: Tensor, sigma: Tensor, Q: Tensor, *, rng: Any = None, size: Any = None) -> Tensor:
-        parameters, rng, size = (
-            [floats(x) for x in (mu, sigma, Q)],
-            normalize_rng_param(rng),
-            normalize_size_param(size),
-        )
-        if rv_size_is_none(size):
-            size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
-        inner, inner_size, inner_rng = [x.type() for x in parameters], size.type(), rng.type()
-        next_rng, seed = draw_seed(inner_rng)
-        shape = tuple(inner_size)
-        draws = Simulate(_draw_gengamma, 1)(seed, *(pt.broadcast_to(x, shape).ravel() for x in inner)).reshape(shape)
-        draws = pt.specify_shape(draws, pt.empty(size).type.shape)
-        return cls(inputs=[inner_rng, inner_size, *inner], outputs=[next_rng, draws])(rng, size, *parameters)
-
-
-def _standard(value: Tensor, mu: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-    """The log time and its standardised form, kept finite outside the support so that gradients are too."""
-    log_time = pt.log(pt.switch((value > 0) & (value < np.inf), floats(value), 1.0))
-    return log_time, (log_time - mu) / sigma
-
-
-def _within(value: Tensor, inside: Tensor, below: float, beyond: float, sigma: Tensor) -> Tensor:
-    return check_parameters(
-        pt.switch(value > 0, pt.switch(value < np.inf, inside, beyond), below), sigma > 0, msg="sigma > 0"
-    )
-
-
-class GeneralizedGamma(PositiveContinuous):
-    """Prentice's generalized gamma distribution: ``log T = mu + sigma W``, where ``Q`` shapes ``W``.
-
-    It is the Weibull at ``Q = 1``, the log-normal at ``Q = 0`` and the gamma at ``Q = sigma``. Both tails are exact
-    far out, so it can be used in ``pm.Censored``.
-
-    Parameters
-    ----------
-    mu, sigma, Q : tensor_like
-        As in R's flexsurv; ``sigma`` is positive.
-    """
-
-    rv_type = GeneralizedGammaRV
-    rv_op = GeneralizedGammaRV.rv_op
-
-    @classmethod
-    def dist(cls, mu: Tensor = 0.0, sigma: Tensor = 1.0, Q: Tensor = 0.0, **kwargs: Any) -> Tensor:
-        return super().dist([mu, sigma, Q], **kwargs)
-
-    def support_point(rv: Tensor, size: Tensor, mu: Tensor, sigma: Tensor, Q: Tensor) -> Tensor:
-        point = pt.exp(pt.broadcast_arrays(mu, sigma, Q)[0])
-        return point if rv_size_is_none(size) else pt.full(size, point)
-
-    def logp(value: Tensor, mu: Tensor, sigma: Tensor, Q: Tensor) -> Tensor:
-        log_time, w = _standard(value, mu, sigma)
-        return _within(value, gengamma_logpdf(w, Q) - pt.log(sigma) - log_time, -np.inf, -np.inf, sigma)
-
-    def logcdf(value: Tensor, mu: Tensor, sigma: Tensor, Q: Tensor) -> Tensor:
-        return _within(value, gengamma_logsf(-_standard(value, mu, sigma)[1], -Q), -np.inf, 0.0, sigma)
-
-    def logccdf(value: Tensor, mu: Tensor, sigma: Tensor, Q: Tensor) -> Tensor:
-        return _within(value, gengamma_logsf(_standard(value, mu, sigma)[1], Q), 0.0, -np.inf, sigma)
 
 
 class SharedFrailty(pm.Distribution):

@@ -13,7 +13,7 @@ from scipy import special
 
 from bayesfrail import _compat
 from bayesfrail._types import Array, Seed
-from bayesfrail.bayes import checks, pymc_model, user_priors
+from bayesfrail.bayes import checks, pymc_model, replicates, user_priors
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.random import as_columns
 from bayesfrail.bayes.sampler import Run
@@ -220,12 +220,11 @@ class BayesFit(Fit):
         it, or ``lower, upper``. Recurrent events are replicated over the same follow-up, so their rows vary in number.
         With counts each copy of a cluster is replicated, and numbered in a column ``copy``.
         """
-        hazard = self._written_out()
-        replicates = checks.replicates(hazard, check_count("draws", draws), conditional, np.random.default_rng(seed))
-        return checks.as_table(hazard.model, replicates)
-
-    def _written_out(self) -> ParametricHazard:
-        return ParametricHazard(self._model.written_out(), self._draws, Draws())
+        model = self._model.written_out()
+        found = replicates.draw(
+            model, self._draws, check_count("draws", draws), conditional, np.random.default_rng(seed)
+        )
+        return replicates.as_table(model, found)
 
     def check(self, by: str | None = None, *, draws: int = 100, seed: Seed = 0, ax: Any = None) -> Any:
         """Draw the data against their replicates, and return the Figure. ``ax`` may give its four Axes.
@@ -234,7 +233,12 @@ class BayesFit(Fit):
         clusters, and the probability integral transform.
         """
         return checks.figure(
-            self._written_out(), by, check_count("draws", draws, least=2), np.random.default_rng(seed), ax
+            self._model.written_out(),
+            self._draws,
+            by,
+            check_count("draws", draws, least=2),
+            np.random.default_rng(seed),
+            ax,
         )
 
     def _left_out(self) -> LeftOut:

@@ -1,21 +1,18 @@
 """PyMC random variables whose draws come from the one simulator."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.raise_op import Assert
 
 from bayesfrail._compat import draw_seed
-from bayesfrail._internals import _logprob, generate_fallback_impl, normalize_rng_param
+from bayesfrail._internals import _logprob, normalize_rng_param
 from bayesfrail._types import Array, Tensor
+from bayesfrail.bayes.simulate_op import Simulate
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.laws.baseline import Baseline
 from bayesfrail.laws.effects import AFT, PH
@@ -26,26 +23,9 @@ from bayesfrail.simulate.population import Population
 from bayesfrail.simulate.schedule import Schedule
 
 
-class Simulate(Op):
-    """``function(generator, *inputs)`` in NumPy, with the generator seeded by the first input."""
-
-    __props__ = ("function", "ndim")
-
-    def __init__(self, function: Callable[..., Array], ndim: int) -> None:
-        self.function, self.ndim = function, ndim
-
-    def make_node(self, *inputs: Tensor) -> Apply:
-        return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=(None,) * self.ndim)])
-
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
-        outputs[0][0] = np.asarray(self.function(np.random.default_rng(int(inputs[0])), *inputs[1:]), float)
-
-
-@numba_funcify.register(Simulate)
-def _call_python(op: Simulate, node: Apply, **kwargs: Any) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # one call into Python for a whole data set costs nothing worth a warning
-        return generate_fallback_impl(op, node)
+def field_names(outcome: Outcome) -> list[str]:
+    """Of the observed matrix's two columns."""
+    return ["time", "status"] if outcome.upper is None else ["lower", "upper"]
 
 
 def as_columns(outcome: Outcome) -> Array:

@@ -1,0 +1,87 @@
+"""Posterior predictive replicates of the data."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._types import Array
+from bayesfrail.bayes.random import as_columns, field_names
+from bayesfrail.data.outcome import Outcome
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.limits import MAX_ROWS, check_size
+from bayesfrail.results.smooth import ParametricHazard
+from bayesfrail.results.uncertainty import Draws
+from bayesfrail.simulate.population import Population, is_recurrent
+from bayesfrail.simulate.schedule import Schedule
+
+
+class Replicate(NamedTuple):
+    """New rows: the position in the data of the row that each stands for, and their outcomes."""
+
+    rows: Array
+    outcome: Outcome
+
+
+def populate(model: Model, one: Parameters, rng: np.random.Generator) -> tuple[Population, Array]:
+    """The rows' hazards under one value of the parameters, and new frailties for them."""
+    data = model.data
+    event = model.event
+    baseline = event.parametric_baseline
+    (phi,) = one.phi
+    (predictor,) = event.predictor(one.beta, data.rows)
+    population = Population(baseline.law, phi, data.rows.stratum, predictor, event.effects, baseline.scale.log_unit)
+    entry = data.outcome.start if model.delayed_entry else None
+    return population, population.frailties(model.frailty, one.theta.item(), data.cluster, entry, rng)
+
+
+def _own_frailties(model: Model, one: Parameters, rng: np.random.Generator) -> Array:
+    """By row, drawn given each cluster's data."""
+    history = ParametricHazard(model, one, Draws()).history(np.arange(len(model.data.clusters)))
+    (by_cluster,) = model.frailty.draw_given(history, one.theta, rng)
+    return by_cluster[model.data.cluster]
+
+
+def draw(
+    model: Model, parameters: Parameters, count: int, conditional: bool, rng: np.random.Generator
+) -> list[Replicate]:
+    """So many replicates, each under one of ``parameters``; if ``conditional``, with the clusters' own frailties."""
+    data = model.data
+    check_size(count * len(data.rows), MAX_ROWS, "replicated rows", "Ask for fewer draws.")
+    recurrent = is_recurrent(data.outcome, data.cluster) and not model.delayed_entry
+    found = []
+    for chosen in rng.choice(len(parameters), count, replace=count > len(parameters)):
+        one = parameters.take([chosen])
+        population, frailty = populate(model, one, rng)
+        if conditional:
+            frailty = _own_frailties(model, one, rng)
+        if recurrent:
+            found.append(Replicate(*population.recurrences(frailty, data.outcome, rng)))
+        else:
+            schedule = Schedule.of(data.outcome, rng)
+            outcome = schedule.observe(population.failures(frailty, data.outcome.start, rng))
+            found.append(Replicate(np.arange(len(data.rows)), outcome))
+    return found
+
+
+def as_table(model: Model, found: list[Replicate]) -> pd.DataFrame:
+    """One long table of them all."""
+    data = model.data
+    rows = np.concatenate([replicate.rows for replicate in found])
+    outcome = Outcome.stack([replicate.outcome for replicate in found])
+    cluster = data.cluster[rows]
+    table = {
+        "draw": np.repeat(np.arange(len(found)), [len(replicate.rows) for replicate in found]),
+        "row": data.frame.index.to_flat_index()[rows],
+        "cluster": data.clusters[cluster],
+    }
+    if data.clusters.has_duplicates:  # counted clusters, written out
+        copy = data.clusters.to_series().groupby(level=0).cumcount()
+        table["copy"] = copy.to_numpy()[cluster]
+    if outcome.start is not None:
+        table["start"] = outcome.start
+    table |= zip(field_names(outcome), as_columns(outcome).T)
+    if "status" in table:
+        table["status"] = outcome.status
+    return pd.DataFrame(table)

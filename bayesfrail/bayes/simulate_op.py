@@ -1,0 +1,38 @@
+"""The op by which a PyMC random variable takes its draws from the one simulator."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch import numba_funcify
+from pytensor.tensor import TensorVariable
+
+from bayesfrail._internals import generate_fallback_impl
+from bayesfrail._types import Array
+
+
+class Simulate(Op):
+    """``function(generator, *inputs)`` in NumPy, with the generator seeded by the first input."""
+
+    __props__ = ("function", "ndim")
+
+    def __init__(self, function: Callable[..., Array], ndim: int) -> None:
+        self.function = function
+        self.ndim = ndim
+
+    def make_node(self, *inputs: TensorVariable) -> Apply:
+        return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=[None for _ in range(self.ndim)])])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: Sequence[list[Array]]) -> None:
+        seed, *arguments = inputs
+        (storage,) = outputs
+        storage[0] = np.asarray(self.function(np.random.default_rng(int(seed)), *arguments), float)
+
+
+@numba_funcify.register(Simulate)
+def _call_python(op: Simulate, node: Apply, **kwargs: object) -> Callable[..., Array]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # one call into Python for a whole data set costs nothing worth a warning
+        return generate_fallback_impl(op, node)
