@@ -1,0 +1,170 @@
+"""A ``pm.Model``'s log posterior as a function of one vector, with its data as arguments.
+
+Nothing here knows what the priors or the likelihood are. It changes the model's own graph in three ways: the numbers
+that depend on the data become arguments, so that one compilation serves every data set of a form; the sampler's point
+``z`` is mapped to the model's unconstrained values; and what does not depend on ``z`` is worked out beforehand.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
+from pytensor.compile import SharedVariable
+from pytensor.graph import (
+    Constant,
+    FunctionGraph,
+    Variable,
+    clone_replace,
+    graph_inputs,
+    graph_replace,
+    vectorize_graph,
+)
+from pytensor.tensor import TensorType, TensorVariable
+
+from bayesfrail._internals import rewrite_pregrad
+from bayesfrail._types import Array
+from bayesfrail.likelihood.layout import Layout
+from bayesfrail.ops.interpreter import Interpreted
+
+
+class Whitening(NamedTuple):
+    """The sampler's ``z`` stands for the point ``mode + root @ z``, before any variable is bent at the ``knee``."""
+
+    mode: Array
+    root: Array
+    knee: Array
+
+
+def _bend(straight: TensorVariable, knee: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    """``log(expm1(knee softplus(x)))``, and the log of its slope.
+
+    On the log scale, a variance near 0 has a long tail and then a cliff. Sampled as ``x``, its ``log1p`` is logarithmic
+    below the knee, which is about its standard error, and linear above.
+    """
+    strength = knee * pt.softplus(straight)
+    log_shortfall = pt.log(-pt.expm1(-strength))
+    return strength + log_shortfall, pt.log(knee) - pt.softplus(-straight) - log_shortfall
+
+
+def _with_shared_constants(model: pm.Model, names: Collection[str]) -> pm.Model:
+    """A copy in which the constants of these names are shared variables, which no rewrite will fold or merge."""
+    graph, _ = fgraph_from_model(model)
+    constants = [leaf for leaf in graph_inputs(graph.outputs) if isinstance(leaf, Constant) and leaf.name in names]
+    shared = [pytensor.shared(constant.data, name=constant.name, shape=constant.type.shape) for constant in constants]
+    graph.replace_all(zip(constants, shared), import_missing=True)
+    return model_from_fgraph(graph, mutate_fgraph=True)
+
+
+def _fixed_parts(outputs: Sequence[TensorVariable], point: Variable, arguments: Collection[Variable]) -> list[Variable]:
+    """The largest parts of a graph that depend on its ``arguments`` but not on ``point``."""
+    varying = {point}
+    fixed = set(arguments)
+    parts = []
+    for node in FunctionGraph(outputs=list(outputs), clone=False).toposort():
+        only_tensors = all(isinstance(output.type, TensorType) for output in node.outputs)
+        if not varying.isdisjoint(node.inputs) or not only_tensors:
+            varying.update(node.outputs)
+            parts += [variable for variable in node.inputs if variable in fixed]
+        elif not fixed.isdisjoint(node.inputs):
+            fixed.update(node.outputs)
+    return list(dict.fromkeys(parts))
+
+
+def _as_word(part: TensorVariable) -> TensorVariable:
+    """In one of the two types of 8 bytes that a compiled density takes."""
+    return part.astype("float64" if part.dtype.startswith("float") else "int64")
+
+
+class Density:
+    """The log posterior of every model that differs from one ``pm.Model`` only in some named numbers.
+
+    Parameters
+    ----------
+    model : pymc.Model
+    layout : Layout
+        Of its free variables.
+    names : collection of str
+        Of the containers and constants that may differ.
+    bent : mapping
+        The variables to sample through the knee, each with 1 if its weak end is its lower one, and -1 if its upper.
+
+    Attributes
+    ----------
+    z : TensorVariable
+    inputs : list of TensorVariable
+        The other inputs of the two below, whose values ``arguments`` gives.
+    logp, gradient : TensorVariable
+        Up to a constant, and in ``z``.
+    """
+
+    def __init__(self, model: pm.Model, layout: Layout, names: Collection[str], bent: Mapping[str, int]) -> None:
+        model = _with_shared_constants(model, names)
+        self._layout = layout
+        self._bent = bent
+        self._value_variables = {block.name: model.rvs_to_values[model[block.name]] for block in layout}
+        self._whitening = Whitening(pt.dvector("mode"), pt.dmatrix("root"), pt.dscalar("knee"))
+        self.z = pt.tensor("z", shape=(layout.size,), dtype="float64")
+
+        point = self._whitening.mode + (self._whitening.root * self.z).sum(axis=1)  # too small a product for BLAS
+        unconstrained, log_jacobian = self._unconstrained(point)
+        logp = model.logp()
+        shared = [leaf for leaf in graph_inputs([logp]) if isinstance(leaf, SharedVariable) and leaf.name in names]
+        self._named = [variable.type(name=variable.name) for variable in shared]
+        logp = graph_replace(logp, unconstrained | dict(zip(shared, self._named)))
+        logp = rewrite_pregrad(logp + log_jacobian)
+        self._hoist(logp, pytensor.grad(logp, self.z))
+
+        points = pt.dmatrix("points")
+        constrained = model.replace_rvs_by_values([model[block.name] for block in layout])
+        by_draw = vectorize_graph(constrained, self._unconstrained(points)[0])
+        self._constrain = Interpreted([points, self._whitening.knee], by_draw)
+
+    def _unconstrained(self, points: TensorVariable) -> tuple[dict[Variable, TensorVariable], TensorVariable]:
+        """Each of the model's value variables, from points along the last axis; and the log Jacobian."""
+        *leading, _ = points.shape
+        values = {}
+        log_jacobian = pt.zeros((), "float64")
+        for block in self._layout:
+            value = points[..., self._layout.span(block)]
+            if block.name in self._bent:
+                value, log_slope = _bend(value, self._whitening.knee)
+                value = self._bent[block.name] * value
+                log_jacobian += log_slope.sum()
+            values[self._value_variables[block.name]] = value.reshape((*leading, *block.shape))
+        return values, log_jacobian
+
+    def _hoist(self, logp: TensorVariable, gradient: TensorVariable) -> None:
+        """Make inputs of the parts that are the same at every ``z``."""
+        arguments = [*self._named, *self._whitening]
+        parts = _fixed_parts([logp, gradient], self.z, arguments)
+        words = [_as_word(part) for part in parts]
+        self._prepare = Interpreted(arguments, words)
+        self.inputs = [word.type(name=f"input_{k}") for k, word in enumerate(words)]
+        in_place_of = {part: given.astype(part.dtype) for part, given in zip(parts, self.inputs)}
+        self.logp, self.gradient = clone_replace([logp, gradient], in_place_of)
+
+    def arguments(self, numbers: Mapping[str, Array], whitening: Whitening) -> list[Array]:
+        """The values of ``inputs``, for one model's named numbers."""
+        named = [np.asarray(numbers[variable.name], variable.dtype) for variable in self._named]
+        return [np.asarray(value) for value in self._prepare(*named, *whitening)]
+
+    def values(self, z: Array, whitening: Whitening) -> Array:
+        """The free variables on their own scales, draws by the layout, from draws of ``z``."""
+        points = whitening.mode + z @ whitening.root.T
+        named = dict(zip((block.name for block in self._layout), self._constrain(points, whitening.knee)))
+        return self._layout.join(named, (len(z),))
+
+    def as_pymc(self, arguments: Sequence[Array]) -> pm.Model:
+        """A model of the one variable ``z``, for any sampler. Each input is a shared variable of its own name."""
+        replacements = {
+            variable: pytensor.shared(value, name=variable.name, shape=variable.type.shape)
+            for variable, value in zip(self.inputs, arguments)
+        }
+        with pm.Model(model=None) as model:
+            replacements[self.z] = pm.Flat("z", shape=self._layout.size)
+            pm.Potential("posterior", graph_replace(self.logp, replacements, strict=False))
+        return model
