@@ -13,7 +13,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "bayes.api": ["build_model", "fitbayes"],
     "bayes.calibration": ["sbc"],
-    "bayes.distributions": ["SharedFrailty"],
+    "bayes.shared_frailty": ["SharedFrailty"],
     "bayes.gengamma": ["GeneralizedGamma"],
     "bayes.fit": ["BayesFit"],
     "classical.estimators": ["kaplan_meier", "nelson_aalen"],
@@ -70,9 +70,9 @@ if TYPE_CHECKING:  # editors and type checkers cannot follow __getattr__
     from bayesfrail import ops
     from bayesfrail.bayes.api import build_model, fitbayes
     from bayesfrail.bayes.calibration import sbc
-    from bayesfrail.bayes.distributions import SharedFrailty
     from bayesfrail.bayes.fit import BayesFit
     from bayesfrail.bayes.gengamma import GeneralizedGamma
+    from bayesfrail.bayes.shared_frailty import SharedFrailty
     from bayesfrail.classical.estimators import kaplan_meier, nelson_aalen
     from bayesfrail.classical.logrank import logrank
     from bayesfrail.data.files import read_table

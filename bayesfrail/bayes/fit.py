@@ -14,8 +14,8 @@ from scipy import special
 from bayesfrail import _compat
 from bayesfrail._types import Array, Seed
 from bayesfrail.bayes import checks, pymc_model, replicates, user_priors
+from bayesfrail.bayes.clustered import as_columns
 from bayesfrail.bayes.priors import Priors
-from bayesfrail.bayes.random import as_columns
 from bayesfrail.bayes.sampler import Run
 from bayesfrail.data import columns
 from bayesfrail.errors import ConvergenceWarning, check_count, check_fraction, warn

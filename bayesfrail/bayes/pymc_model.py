@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 
 from bayesfrail._types import Tensor
 from bayesfrail.bayes import user_priors
+from bayesfrail.bayes.clustered import Arguments, ClusteredRV, as_columns
 from bayesfrail.bayes.priors import Group, Priors
-from bayesfrail.bayes.random import ClusteredRV, Laws, as_columns
 from bayesfrail.laws.links import LOG
-from bayesfrail.likelihood.graph import arrays
+from bayesfrail.likelihood.graph import Laws, arrays
 from bayesfrail.likelihood.model import Model
 from bayesfrail.simulate.schedule import Schedule
 
@@ -66,19 +66,24 @@ def build(priors: Priors) -> pm.Model:
 
         # As pm.Data, these stay out of the key under which PyTensor caches compiled code.
         named = {
-            "offset": values["offset"], "covariates": values["covariates"], "cluster_index": values["cluster"],
-            "stratum_index": values["stratum"], "form": values["log_unit"], "start": schedule.start,
-            "censoring_time": schedule.limit, "visits": schedule.visits, "between_visits": schedule.coarse,
+            "offset": values["offset"],
+            "covariates": values["covariates"],
+            "start": schedule.start,
+            "censoring_time": schedule.limit,
+            "visits": schedule.visits,
+            "between_visits": schedule.coarse,
             "counts": values["weights"] if counted else None,
-        }  # fmt: skip
-        data = [np.zeros(0) if x is None else pm.Data(name, x * 1) for name, x in named.items()]
-        data[2:4] = (pt.cast(x, "int64") for x in data[2:4])
-        rv = ClusteredRV.make(
-            Laws(law, model.frailty, outcome.upper is not None, model.aft, model.delayed_entry, counted),
-            beta,
-            phi,
-            theta,
-            *data,
+        }
+        arguments = Arguments(
+            beta=beta,
+            phi=phi,
+            theta=theta,
+            cluster=pt.cast(pm.Data("cluster_index", values["cluster"]), "int64"),
+            stratum=pt.cast(pm.Data("stratum_index", values["stratum"]), "int64"),
+            basis=law.basis,
+            log_unit=np.array(scale.log_unit),
+            **{name: pm.Data(name, x * 1) for name, x in named.items() if x is not None},
         )
+        rv = ClusteredRV.make(Laws.of(model), arguments)
         result.register_rv(rv, OBSERVED, observed=pm.Data("observed_outcome", as_columns(outcome)))
     return result

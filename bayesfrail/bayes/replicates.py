@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
-from bayesfrail.bayes.random import as_columns, field_names
+from bayesfrail.bayes.clustered import as_columns, field_names
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
