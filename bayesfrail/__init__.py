@@ -12,9 +12,9 @@ __version__ = "0.1.0"
 # The module that defines each public name.
 _HOMES = {
     "bayes.api": ["build_model", "fitbayes"],
-    "bayes.calibration": ["sbc"],
-    "bayes.shared_frailty": ["SharedFrailty"],
+    "bayes.sbc": ["sbc"],
     "bayes.gengamma": ["GeneralizedGamma"],
+    "bayes.shared_frailty": ["SharedFrailty"],
     "bayes.fit": ["BayesFit"],
     "classical.estimators": ["kaplan_meier", "nelson_aalen"],
     "classical.logrank": ["logrank"],
@@ -69,9 +69,9 @@ __all__ = [
 if TYPE_CHECKING:  # editors and type checkers cannot follow __getattr__
     from bayesfrail import ops
     from bayesfrail.bayes.api import build_model, fitbayes
-    from bayesfrail.bayes.calibration import sbc
     from bayesfrail.bayes.fit import BayesFit
     from bayesfrail.bayes.gengamma import GeneralizedGamma
+    from bayesfrail.bayes.sbc import sbc
     from bayesfrail.bayes.shared_frailty import SharedFrailty
     from bayesfrail.classical.estimators import kaplan_meier, nelson_aalen
     from bayesfrail.classical.logrank import logrank

@@ -125,10 +125,3 @@ def count_in_loo(result: ELPDData, within: Array, counts: Array) -> None:
             result[_OLD_LOO_NAMES[name]] = value
     for name, value in totals.items():
         object.__setattr__(result, name, float(value))
-
-
-def nutpie_extras() -> dict[str, object]:
-    """The fields of a compiled model that only the nutpie for PyMC 6 has."""
-    from bayesfrail._internals import CompiledPyMCModel
-
-    return {"shared_var_keys": {}} if "shared_var_keys" in CompiledPyMCModel.__dataclass_fields__ else {}

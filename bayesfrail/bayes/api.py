@@ -1,30 +1,33 @@
 """``build_model`` and ``fitbayes``."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pymc as pm
 
-from bayesfrail._types import Seed, Table
+from bayesfrail._types import EffectsName, Seed, Table
 from bayesfrail.bayes import pymc_model
 from bayesfrail.bayes.fit import BayesFit
-from bayesfrail.bayes.priors import Priors
+from bayesfrail.bayes.posterior import Posterior
+from bayesfrail.bayes.priors import GivenPriors, Priors
 from bayesfrail.bayes.sampler import Sampler
 from bayesfrail.data.preparation import prepare
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, check_count, warn
 from bayesfrail.likelihood.baselines import NONPARAMETRIC
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.specify import specify
+from bayesfrail.likelihood.specify import ModelOptions, specify
+from bayesfrail.likelihood.time_scale import Knots
 from bayesfrail.limits import MAX_CELLS, check_size
 
 _PYMC_NAMES = {"random_seed": "seed", "progressbar": "progress", "progress_bar": "progress"}
+_LEAST_DRAWS = 8  # R-hat needs four in each half of a chain
 
 
 def parametric_model(
-    formula: str, data: Table, *, weights: GivenWeights = None, subject: str | None = None, **options: Any
+    formula: str, data: Table, weights: GivenWeights = None, subject: str | None = None, **options: Unpack[ModelOptions]
 ) -> Model:
+    """A model that has a posterior."""
     if options["baseline"] == NONPARAMETRIC:
         raise ValueError(
             "The nonparametric baseline is for fitfrail only. For a flexible Bayesian one, use 'spline' or 'piecewise'."
@@ -34,99 +37,134 @@ def parametric_model(
 
 def build_model(
     formula: str,
-    data: Any,
+    data: Table,
     *,
     baseline: str = "weibull",
     frailty: str | None = None,
-    effects: str | None = None,
+    effects: EffectsName | None = None,
     delayed_entry: bool = False,
-    knots: Any = None,
+    knots: Knots = None,
     weights: GivenWeights = None,
     subject: str | None = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: GivenPriors | None = None,
 ) -> pm.Model:
-    """The model that ``fitbayes`` samples, as a plain ``pm.Model``. The arguments are the same.
+    """The model that ``fitbayes`` samples, as a plain ``pm.Model``.
 
-    Its observed variable, ``outcome``, has one log-likelihood term for each cluster, times the cluster's count.
+    Parameters
+    ----------
+    formula, data, baseline, frailty, effects, delayed_entry, knots, weights, subject, priors
+        As in ``fitbayes``.
+
+    Returns
+    -------
+    pymc.Model
+        Its observed variable, ``outcome``, has one log-likelihood term for each cluster, times the cluster's count.
+
+    Examples
+    --------
+    >>> import bayesfrail as bf
+    >>> model = bf.build_model("Surv(time, status) ~ trt + cluster(id)", bf.load_dataset("retinopathy"))
+    >>> [variable.name for variable in model.free_RVs]
+    ['beta', 'shape', 'location', 'theta']
     """
-    model = parametric_model(
-        formula,
-        data,
-        baseline=baseline,
-        frailty=frailty,
-        effects=effects,
-        delayed_entry=delayed_entry,
-        knots=knots,
-        weights=weights,
-        subject=subject,
+    options = ModelOptions(
+        baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots
     )
-    return pymc_model.build(Priors(model, priors))
+    return pymc_model.build(Priors(parametric_model(formula, data, weights, subject, **options), priors))
+
+
+def _check_sampler_options(options: dict[str, object]) -> None:
+    for name, ours in _PYMC_NAMES.items():
+        if name in options:
+            raise TypeError(f"fitbayes takes {ours}= rather than {name}=.")
+    if "sampling_weights" in options:
+        raise ValueError("A posterior needs a likelihood, and sampling_weights do not give one. Use fitfrail.")
 
 
 def fitbayes(
     formula: str,
-    data: Any,
+    data: Table,
     *,
     baseline: str = "weibull",
     frailty: str | None = None,
-    effects: str | None = None,
+    effects: EffectsName | None = None,
     delayed_entry: bool = False,
-    knots: Any = None,
+    knots: Knots = None,
     weights: GivenWeights = None,
     subject: str | None = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: GivenPriors | None = None,
     draws: int = 1000,
     tune: int = 1000,
     chains: int = 4,
     cores: int | None = None,
     seed: Seed = None,
     progress: bool = True,
-    **sampler: Any,
+    **sampler: object,
 ) -> BayesFit:
-    """Sample a frailty model's posterior by NUTS.
+    """Sample a frailty model's posterior by NUTS, with the frailties integrated out.
 
     Parameters
     ----------
-    formula, data, baseline, frailty, effects, delayed_entry, knots, weights, subject
-        As in ``fitfrail``, except that the baseline is parametric or flexible.
+    formula : str
+        Such as ``"Surv(time, status) ~ trt + cluster(id)"``.
+    data : pandas or Polars DataFrame, or dict of arrays
+    baseline : str
+        ``"piecewise"``, ``"spline"``, or a named law such as ``"weibull"``.
+    frailty, effects, delayed_entry, knots, weights, subject
+        As in ``fitfrail``.
     priors : mapping, optional
         PyMC distributions by the name of a summary row or of a whole variable, on the user's scale:
-        ``{"theta": pm.Exponential.dist(1), "beta[trt]": pm.Normal.dist(0, 1)}``. The rest keep their defaults.
-    draws, tune, chains, cores, seed, progress
-        ``draws`` and ``tune`` are per chain.
+        ``{"theta": pm.Exponential.dist(1), "beta[trt]": pm.Normal.dist(0, 1)}``. The rest keep their defaults, which
+        are weak and follow the scale of the data.
+    draws, tune : int
+        The number of draws to keep, and of tuning steps before them, in each chain.
+    chains : int
+    cores : int, optional
+        The number of chains to run at once.
+    seed : int or numpy.random.Generator, optional
+        With nutpie, a seed gives the same draws for any ``cores``.
+    progress : bool
+        Whether to show a progress bar.
     **sampler
         Passed to ``nutpie.sample``, such as ``target_accept``; or with ``nuts_sampler="pymc"``, to ``pm.sample``.
+
+    Returns
+    -------
+    BayesFit
+
+    Raises
+    ------
+    DataError
+        If the data cannot be used. The message names the column, the rows and the remedy.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the chains diverged or have not mixed. The fit is returned, with the reason in ``message``.
+
+    References
+    ----------
+    Hoffman and Gelman (2014), Journal of Machine Learning Research 15, 1593-1623.
     """
-    for name in sampler.keys() & _PYMC_NAMES:
-        raise TypeError(f"fitbayes takes {_PYMC_NAMES[name]}= rather than {name}=.")
-    if "sampling_weights" in sampler:
-        raise ValueError("A posterior needs a likelihood, and sampling_weights do not give one. Use fitfrail.")
-    counts = {
-        "draws": check_count("draws", draws, 8),
-        "tune": check_count("tune", tune),
-        "chains": check_count("chains", chains),
-    }
+    _check_sampler_options(sampler)
+    draws = check_count("draws", draws, _LEAST_DRAWS)
+    tune = check_count("tune", tune)
+    chains = check_count("chains", chains)
     cores = None if cores is None else check_count("cores", cores)
-    model = parametric_model(
-        formula,
-        data,
-        baseline=baseline,
-        frailty=frailty,
-        effects=effects,
-        delayed_entry=delayed_entry,
-        knots=knots,
-        weights=weights,
-        subject=subject,
+    options = ModelOptions(
+        baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots
     )
-    chosen = Priors(model, priors)
-    values = counts["chains"] * (counts["tune"] + counts["draws"]) * len(chosen.entries)
+    chosen = Priors(parametric_model(formula, data, weights, subject, **options), priors)
+    values = chains * (tune + draws) * chosen.layout.size
     check_size(values, MAX_CELLS, "sampled values", "Ask for fewer draws, tuning steps or chains.")
-    if not model.data.outcome.event.any():
+    if not chosen.model.data.outcome.event.any():
         warn("The data have no events, so the prior decides the result: they say only that the hazard is low.")
+
+    own_seed = int(np.random.default_rng(seed).integers(2**31))
     run = Sampler(chosen).run(
-        **counts, cores=cores, seed=int(np.random.default_rng(seed).integers(2**31)), progress=progress, **sampler
+        draws=draws, tune=tune, chains=chains, cores=cores, seed=own_seed, progress=progress, **sampler
     )
-    fit = BayesFit._of(chosen, run)
+    fit = BayesFit(Posterior.of(chosen, run), chosen.table(), chosen.given)
     if not fit.converged:
         warn(f"The sampler did not converge. {fit.message}", ConvergenceWarning)
     return fit

@@ -1,7 +1,7 @@
-"""Handing a compiled log density to nutpie as a C function.
+"""A density compiled to a C function that nutpie can call.
 
-``nutpie.compile_pymc_model`` wraps the graph in code that is never cached and takes ten seconds or more to compile,
-and its route through Python doubles the time on small data. This wrapper is cached on disk with the graph.
+``nutpie.compile_pymc_model`` wraps a graph in code that is never cached and takes ten seconds or more to compile, and
+its route through Python doubles the time on small data. This wrapper is cached on disk with the graph.
 """
 
 import ctypes
@@ -9,25 +9,31 @@ import math
 from collections.abc import Sequence
 from functools import cache
 from hashlib import sha256
-from typing import Any
+from typing import NamedTuple
 
 import numba
 import numpy as np
 import pytensor
 from numba import types
+from numba.core.ccallback import CFunc
+from pytensor.tensor import TensorVariable
 
-from bayesfrail._compat import nutpie_extras, rewrite_for_numba
-from bayesfrail._internals import CompiledPyMCModel, compile_numba_function_src, numba_funcify_and_cache_key
-from bayesfrail._types import Array, Tensor
+from bayesfrail._compat import rewrite_for_numba
+from bayesfrail._internals import compile_numba_function_src, numba_funcify_and_cache_key
+from bayesfrail._types import Array
+from bayesfrail.bayes.density import Density
 
 _VECTOR = types.CPointer(types.float64)
+_DENSITY_TYPE = types.int64(types.uint64, _VECTOR, _VECTOR, _VECTOR, types.voidptr)
+_EXPAND_TYPE = types.int64(types.uint64, types.uint64, _VECTOR, _VECTOR, types.voidptr)
 _REJECTED = 3  # nutpie's code for a point to step back from
 
-# The data arrive as one buffer of 8-byte words: its length, each array's bounds and shape, then the arrays.
-_DENSITY = """
+# The inputs arrive as one buffer of 8-byte words: its length, a header for each array, and then the arrays.
+_SOURCE = """
 def density(size, point, gradient, value, buffer):
     length = carray(buffer, 1, np.int64)[0]
-    int64, float64 = carray(buffer, length, np.int64), carray(buffer, length, np.float64)
+    int64 = carray(buffer, length, np.int64)
+    float64 = carray(buffer, length, np.float64)
     arguments = (carray(point, size), {arguments})
     try:  # numba takes minutes over a long statement in here
         logp, slopes = graph(*arguments)
@@ -41,59 +47,87 @@ def density(size, point, gradient, value, buffer):
 """
 
 
-def _copy(size: int, same: int, point: Any, out: Any, buffer: Any) -> int:
+class _Header(NamedTuple):
+    """The words of the buffer that hold where one array begins and ends, and its shape."""
+
+    begin: int
+    end: int
+    shape: range
+
+
+def _headers(inputs: Sequence[TensorVariable]) -> list[_Header]:
+    headers = []
+    first = 1
+    for variable in inputs:
+        headers.append(_Header(first, first + 1, range(first + 2, first + 2 + variable.ndim)))
+        first = headers[-1].shape.stop
+    return headers
+
+
+def _unpacking(variable: TensorVariable, header: _Header) -> str:
+    """The source that reads one array from the buffer."""
+    shape = "".join(f"int64[{word}], " for word in header.shape)
+    return f"{variable.dtype}[int64[{header.begin}] : int64[{header.end}]].reshape(({shape}))"
+
+
+def _copy(size: int, same_size: int, point: Array, out: Array, buffer: object) -> int:
     for k in range(size):
         out[k] = point[k]
     return 0
 
 
 @cache
-def _expand() -> Any:
-    return numba.cfunc(types.int64(types.uint64, types.uint64, _VECTOR, _VECTOR, types.voidptr), cache=True)(_copy)
+def copy_point() -> CFunc:
+    """The function by which nutpie expands a point into what it records: here, the point itself."""
+    return numba.cfunc(_EXPAND_TYPE, cache=True)(_copy)
+
+
+def _pointer(values: Array) -> object:
+    return values.ctypes.data_as(ctypes.POINTER(ctypes.c_double))
 
 
 class NativeDensity:
-    """A graph's value and gradient at a vector, given other inputs of float64 or int64."""
+    """A density's value and gradient, compiled.
 
-    def __init__(self, point: Tensor, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
-        self.size, arguments, at = point.type.shape[0], [], 1
-        rewritten = rewrite_for_numba([point, *inputs], list(outputs))
-        graph, key = numba_funcify_and_cache_key(rewritten)
-        for variable in inputs:
-            shape = "".join(f"int64[{at + 2 + k}], " for k in range(variable.ndim))
-            arguments.append(f"{variable.dtype}[int64[{at}] : int64[{at + 1}]].reshape(({shape}))")
-            at += 2 + variable.ndim
-        source = _DENSITY.format(arguments=", ".join(arguments), rejected=_REJECTED)
-        key = key and sha256(f"{source}{key}{pytensor.__version__}".encode()).hexdigest()
-        function = compile_numba_function_src(
-            source, "density", {"__name__": __name__, "graph": graph, "carray": numba.carray, "np": np}, cache_key=key
-        )
-        self._function = numba.cfunc(
-            types.int64(types.uint64, _VECTOR, _VECTOR, _VECTOR, types.voidptr), cache=bool(key)
-        )(function)
+    Attributes
+    ----------
+    size : int
+        Of a point.
+    function : numba C callback
+    """
 
-    @staticmethod
-    def pack(values: Sequence[Array]) -> Array:
-        header, at = [], 1 + sum(2 + x.ndim for x in values)
-        for x in values:
-            header += [at, at + x.size, *x.shape]
-            at += x.size
-        return np.concatenate([[at, *header], *(np.ascontiguousarray(x).ravel().view(np.int64) for x in values)])
+    def __init__(self, density: Density) -> None:
+        (self.size,) = density.z.type.shape
+        self._headers = _headers(density.inputs)
+        rewritten = rewrite_for_numba([density.z, *density.inputs], [density.logp, density.gradient])
+        graph, graph_key = numba_funcify_and_cache_key(rewritten)
+
+        arguments = ", ".join(map(_unpacking, density.inputs, self._headers))
+        source = _SOURCE.format(arguments=arguments, rejected=_REJECTED)
+        key = sha256(f"{source}{graph_key}{pytensor.__version__}".encode()).hexdigest() if graph_key else None
+        scope = {"__name__": __name__, "graph": graph, "carray": numba.carray, "np": np}
+        wrapper = compile_numba_function_src(source, "density", scope, cache_key=key)
+        self.function = numba.cfunc(_DENSITY_TYPE, cache=key is not None)(wrapper)
+
+    def pack(self, arguments: Sequence[Array]) -> Array:
+        """The buffer that holds the values of the density's inputs."""
+        filled = self._headers[-1].shape.stop
+        buffer = np.empty(filled + sum(values.size for values in arguments), np.int64)
+        buffer[0] = len(buffer)
+        for header, values in zip(self._headers, arguments):
+            end = filled + values.size
+            buffer[header.begin] = filled
+            buffer[header.end] = end
+            buffer[header.shape] = values.shape
+            buffer[filled:end] = values.ravel().view(np.int64)
+            filled = end
+        return buffer
 
     def __call__(self, point: Array, buffer: Array) -> tuple[float, Array]:
-        gradient, value = np.zeros(self.size), np.zeros(1)
-        pointers = (
-            x.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for x in (np.ascontiguousarray(point), gradient, value)
+        point = np.ascontiguousarray(point)
+        gradient = np.zeros(self.size)
+        value = np.zeros(1)
+        failed = self.function.ctypes(
+            self.size, _pointer(point), _pointer(gradient), _pointer(value), buffer.ctypes.data
         )
-        failed = self._function.ctypes(self.size, *pointers, buffer.ctypes.data)
-        return -math.inf if failed else float(value[0]), gradient
-
-    def for_nutpie(self, buffer: Array) -> CompiledPyMCModel:
-        """The model of one variable ``z``, whose chains start near 0."""
-        size = self.size
-        return CompiledPyMCModel(
-            compiled_logp_func=self._function, compiled_expand_func=_expand(), user_data=buffer,
-            initial_point_func=lambda seed: np.random.default_rng(seed).uniform(-1.5, 1.5, size),
-            _n_dim=size, n_expanded=size, _shapes={"z": (size,)}, shape_info=(["z"], [slice(0, size)], [(size,)]),
-            dims={}, _coords={}, shared_data={}, logp_func=None, expand_func=None, **nutpie_extras(),
-        )  # fmt: skip
+        return -math.inf if failed else value.item(), gradient

@@ -1,222 +1,185 @@
-"""A model's free variables, their priors, and how they make up the likelihood's parameters.
+"""A model's free variables and their priors, and how they make up the likelihood's parameters."""
 
-The free variables form one vector, on their link scales. By default the baseline's level is set by ``location``, a log
-time for a subject with average covariates, since its value at covariates 0 may be far from anything in the data.
-"""
-
-import math
+import copy
 import re
+from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from typing import Any
+from dataclasses import replace
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import pymc as pm
+from pytensor.tensor import TensorVariable
 
-from bayesfrail._types import Array, Tensor
-from bayesfrail.bayes import user_priors
-from bayesfrail.data.weights import weighted_sd
+from bayesfrail._types import Array, Operand
+from bayesfrail.bayes.parametrisations import Filled, Slot, parametrise
+from bayesfrail.bayes.variables import FreeVariable, GivenVariable
+from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import suggest
-from bayesfrail.laws.baseline import Parameter
-from bayesfrail.laws.links import IDENTITY, LOG
+from bayesfrail.laws.effects import Shift
+from bayesfrail.likelihood.layout import Block, Layout, Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.ops.interpreter import PYTHON
 
-_REAL = Parameter("real", IDENTITY)
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One free number: normal on its link scale, unless it has a ``dist``."""
-
-    variable: str
-    label: str
-    link: Parameter
-    mean: float = 0.0
-    sd: float = 1.0
-    dist: Tensor = None
-    key: str = ""  # of the user's prior
+GivenPriors: TypeAlias = Mapping[str, TensorVariable]
 
 
-@dataclass(frozen=True)
-class Group:
-    """Entries that are one PyMC variable."""
+class Origin(NamedTuple):
+    """The subject and the unit of time that the kernel's parameters refer to: as numbers, or as a graph's constants."""
 
-    name: str
-    places: list[int]
-    dims: tuple[str, ...] | None  # None if it is only part of a variable
-    dist: Tensor
+    centre: Operand
+    offset_centre: float
+    log_unit: float
+
+    @classmethod
+    def of(cls, model: Model) -> "Origin":
+        predictor = model.event.predictor
+        return cls(predictor.centre, predictor.offset_centre, model.event.baseline.scale.log_unit)
 
 
-@cache
-def _theta_default(bounded: bool) -> Tensor:
-    return pm.Beta.dist(1.0, 1.0) if bounded else pm.Exponential.dist(scale=2.0)
+class _Choice(NamedTuple):
+    """The block that one free number belongs to, and the key of the user's prior on it, if there is one."""
+
+    block: Block
+    key: str | None
+
+
+def _candidates(slot: Slot, place: int) -> list[_Choice]:
+    """The keys that could give one of a slot's numbers a prior, the strongest claim first."""
+    blocks = [slot.default] if slot.instead is None else [slot.instead, slot.default]
+    return [_Choice(block, key) for block in blocks for key in (block.labels[place], block.name)]
 
 
 class Priors:
-    def __init__(self, model: Model, given: Mapping[str, Any] | None) -> None:
+    """The default priors of a model, with the user's in place of some.
+
+    Attributes
+    ----------
+    model : Model
+    given : dict
+        The user's.
+    variables : list of FreeVariable
+    layout : Layout
+        Of the variables.
+    """
+
+    def __init__(self, model: Model, given: GivenPriors | None) -> None:
         if given is not None and not isinstance(given, Mapping):
             raise ValueError("priors must be a dict, such as {'theta': pm.Exponential.dist(1)}.")
-        self.model, self.given = model, dict(given or {})
-        self.flexible = model.scale.knots is not None
-        self.smoothed = self.flexible and "rate" not in self.given
-        self._known: list[str] = []
-        self.entries = [self._override(*options) for options in self._options()]
-        used = {entry.key for entry in self.entries}
+        self.model = model
+        self.given = dict(given or {})
+        self._parametrisation = parametrise(model, self.given)
+
+        coefficients = map(Slot, model.layout.blocks(Role.COEFFICIENTS))
+        frailty = map(Slot, model.layout.blocks(Role.FRAILTY))
+        self._slots = [slot for slot in (*coefficients, *self._parametrisation.slots(), *frailty) if slot.default.size]
+        self._numbers = Layout(slot.default for slot in self._slots)
+
+        self.variables: list[FreeVariable] = []
+        for slot in self._slots:
+            for choice, places in self._choices(slot).items():
+                self.variables.append(self._variable(slot, choice, places))
+        self._check_given()
+        self.layout = Layout(variable.block for variable in self.variables)
+
+    def _choices(self, slot: Slot) -> dict[_Choice, list[int]]:
+        """A slot's places, grouped by where their priors come from."""
+        places = defaultdict(list)
+        for place in range(slot.default.size):
+            claims = (choice for choice in _candidates(slot, place) if choice.key in self.given)
+            places[next(claims, _Choice(slot.default, None))].append(place)
+        return places
+
+    def _name(self, slot: Slot, choice: _Choice, places: list[int]) -> str:
+        """A whole block keeps its name. Of its parts, ``beta[age]`` is ``beta_age`` and the others ``beta_rest``."""
+        block, key = choice
+        if len(places) == block.size:
+            return block.name
+        name = f"{block.name}_rest" if key is None or key == block.name else re.sub(r"\W+", "_", key).strip("_")
+        if name == block.name or any(variable.name == name for variable in self.variables):
+            return f"{name}_{self._numbers.span(slot.default).start + places[0]}"
+        return name
+
+    def _variable(self, slot: Slot, choice: _Choice, places: list[int]) -> FreeVariable:
+        name = self._name(slot, choice, places)
+        if choice.key is None:
+            return FreeVariable(name, slot, choice.block, places)
+        return GivenVariable(name, slot, choice.block, places, choice.key, self.given[choice.key])
+
+    def _known_keys(self) -> list[str]:
+        keys = []
+        for slot in self._slots:
+            for place in range(slot.default.size):
+                for block, _ in _candidates(slot, place):
+                    keys += [block.name, block.labels[place]]
+        return list(dict.fromkeys([*keys, *self._parametrisation.other_keys]))
+
+    def _check_given(self) -> None:
+        given = [variable for variable in self.variables if isinstance(variable, GivenVariable)]
+        # A prior on a whole block may be left with no element, if each has one of its own.
+        used = {variable.key for variable in given} | {variable.source.name for variable in self.variables}
         for key in self.given:
-            if key not in self._known:
-                known = list(dict.fromkeys(self._known + ["rate"] * self.flexible))
-                raise ValueError(
-                    f"There is no parameter {key!r} to put a prior on. "
-                    f"Choose from {', '.join(known)}.{suggest(key, known)}"
-                )
-            if key not in used and key not in {entry.variable for entry in self.entries}:
+            if key in used:
+                continue
+            known = self._known_keys()
+            if key in known:
                 raise ValueError(f"The prior on {key!r} conflicts with another on the same quantity. Keep one.")
-        for group in self.groups:
-            entry = self.entries[group.places[0]]
-            if entry.key:
-                low, high = (
-                    -math.inf if entry.link.link is IDENTITY else 0,
-                    model.frailty.most if entry.variable == "theta" else math.inf,
-                )
-                user_priors.check(entry.key, entry.dist, len(group.places), (low, high))
-
-    @property
-    def coords(self) -> dict[str, Any]:
-        model = self.model
-        coords: dict[str, Any] = {"term": model.terms} if model.terms else {}
-        if model.data.formula.strata:
-            coords["stratum"] = [str(label) for label in model.data.design.strata]
-        if self.flexible:
-            coords |= {"basis": np.arange(1, model.baseline.size + 1), "knot": np.arange(1, model.baseline.size)}
-        return coords
-
-    def dims(self, variable: str) -> tuple[str, ...]:
-        if variable in ("beta", "theta"):
-            return ("term",) * (variable == "beta")
-        own = {"rate": ("basis",), "step": ("knot",)}.get(variable, ()) if self.flexible else ()
-        return own + ("stratum",) * bool(self.model.data.formula.strata)
-
-    def _options(self) -> list[list[Entry]]:
-        """For each free number, its default and then any other variable that a prior may be put on instead."""
-        model, law, scale = self.model, self.model.baseline, self.model.scale
-
-        def each(variable: str, link: Parameter, mean: float = 0.0, sd: float = 1.0, name: str = "") -> list[Entry]:
-            return [Entry(variable, label, link, mean, sd) for label in model.in_strata(name or variable)]
-
-        reach = 2.5 * (scale.spread if model.aft else 1.0)
-        spreads = [weighted_sd(x, model.data.weights.row) for x in model.data.rows.X]
-        options = [[Entry("beta", label, _REAL, 0.0, reach / sd)] for label, sd in zip(model.labels, spreads)]
-        location = each("location", _REAL, scale.log_unit, 3 * max(scale.spread, 1.0))
-        if self.smoothed:
-            sd = 2 * max(1.0, 0.5 / scale.spread) ** 0.5 / math.sqrt(max(law.size - 1, 1))
-            options += [[e] for e in location] + [
-                [e] for k in range(1, law.size) for e in each("step", _REAL, 0.0, sd, f"step[{k}]")
-            ]
-        for p in () if self.smoothed else law.parameters:
-            own = each(
-                "rate" if self.flexible else p.name,
-                p,
-                p.prior_mean + p.spread_power * math.log(scale.spread),
-                p.prior_sd,
-                p.name,
+            raise ValueError(
+                f"There is no parameter {key!r} to put a prior on. Choose from {', '.join(known)}.{suggest(key, known)}"
             )
-            if p.name == law.coordinates[0] and not self.flexible:
-                options += map(list, zip(location, own))
-            elif p.per_time:
-                own = [
-                    replace(e, sd=p.prior_sd / math.exp(scale.log_unit) / math.expm1(min(scale.spread, 5))) for e in own
-                ]
-                centred = [
-                    replace(e, variable=f"{p.name}_centred", label=e.label.replace(p.name, f"{p.name}_centred", 1))
-                    for e in own
-                ]
-                options += map(list, zip(centred, own)) if model.aft else ([e] for e in own)
-            else:
-                options += ([e] for e in own)
-        if model.has_frailty:
-            options.append([Entry("theta", "theta", Parameter("theta"), dist=_theta_default(model.frailty.most == 1))])
-        return options
+        for variable in given:
+            variable.check()
 
-    def _override(self, *options: Entry) -> Entry:
-        self._known += [name for entry in reversed(options) for name in (entry.variable, entry.label)]
-        for entry in reversed(options):
-            for key in (entry.label, entry.variable):
-                if key in self.given:
-                    return replace(entry, dist=self.given[key], key=key)
-        return options[0]
-
-    @cached_property
-    def groups(self) -> list[Group]:
-        places: dict[tuple[str, str], list[int]] = {}
-        for k, entry in enumerate(self.entries):
-            places.setdefault((entry.variable, entry.key), []).append(k)
-        groups = []
-        for (variable, key), own in places.items():
-            dims = self.dims(variable)
-            if len(own) == math.prod(len(self.coords[dim]) for dim in dims):
-                groups.append(Group(variable, own, dims, self.entries[own[0]].dist))
-            else:
-                name = re.sub(r"\W+", "_", key).strip("_") if key not in ("", variable) else f"{variable}_rest"
-                taken = any(group.name == name for group in groups) or name == variable
-                groups.append(Group(f"{name}_{own[0]}" if taken else name, own, None, self.entries[own[0]].dist))
-        return groups
-
-    def shape(self, group: Group) -> tuple[int, ...]:
-        return (len(group.places),) if group.dims is None else tuple(len(self.coords[dim]) for dim in group.dims)
-
-    def assemble(self, linked: Any, centre: Any, log_unit: Any, xp: Any) -> tuple[Any, Any, Any]:
-        """``beta``, ``phi`` and ``theta`` from the free variables, which run along the last axis of ``linked``."""
-        model, law, p, strata = self.model, self.model.baseline, len(self.model.terms), self.model.strata
-        beta, theta = linked[..., :p], xp.exp(linked[..., -1]) if model.has_frailty else xp.zeros_like(linked[..., -1])
-        at_centre = ((beta * centre[:-1]).sum(axis=-1) + centre[-1])[..., None]
-        spans = [slice(p + k * strata, p + (k + 1) * strata) for k in range(law.size)]
-        values = [linked[..., span] for span in spans]
-        if self.smoothed:
-            heights = xp.cumsum(xp.stack([xp.zeros_like(values[0]), *values[1:]], axis=-1), axis=-1)
-            return (
-                beta,
-                xp.exp((heights - heights.mean(axis=-1, keepdims=True) + (log_unit - values[0])[..., None]) / 2),
-                theta,
-            )
-
-        def where(span: slice, variable: str, chosen: Any, otherwise: Any) -> Any:
-            mask = np.array([entry.variable == variable for entry in self.entries[span]])
-            return chosen if mask.all() else xp.where(mask, chosen, otherwise) if mask.any() else otherwise
-
-        user = [
-            where(span, f"{q.name}_centred", v * xp.exp(at_centre), v) if q.per_time else v
-            for span, q, v in zip(spans, law.parameters, values)
-        ]  # fmt: skip
-        phi = law.from_user(user, model.shifts(at_centre, log_unit), xp)
-        level = [q.name for q in law.parameters].index(law.coordinates[0])
-        phi[0] = where(spans[level], "location", values[level] - log_unit, phi[0])
-        return beta, xp.stack(phi, axis=-1), theta
-
-    @np.errstate(all="ignore")
-    def parameters(self, linked: Array) -> Parameters:
-        """From values by free variables."""
-        scale = self.model.scale
-        return Parameters(*map(np.ascontiguousarray, self.assemble(linked, np.array(scale.centre), scale.log_unit, np)))
-
-    def draw(self, count: int, rng: np.random.Generator) -> Parameters:
-        means, sds = np.array([(entry.mean, entry.sd) for entry in self.entries]).T
-        linked = rng.normal(means, sds, (count, len(means)))
-        for group in self.groups:
-            if group.dist is not None:
-                many = user_priors.resized(group.dist, (count, len(group.places)))
-                values = pm.draw(many, random_seed=rng, mode=PYTHON)
-                linked[:, group.places] = self.entries[group.places[0]].link.link.apply(values)
-        return self.parameters(linked)
+    def with_data(self, data: SurvivalData) -> "Priors":
+        """The same priors, for the same model of other data."""
+        other = copy.copy(self)
+        other.model = self.model.with_data(data)
+        return other
 
     def table(self) -> dict[str, str]:
-        """Each free number's prior in words."""
+        """Each free number's prior in words, by its label."""
+        rows = []
+        for variable in self.variables:
+            first = self._numbers.span(variable.slot.default).start
+            for place, words in zip(variable.places, variable.words()):
+                rows.append((first + place, variable.source.labels[place], words))
+        return {label: words for _, label, words in sorted(rows)}
 
-        def words(entry: Entry) -> str:
-            if entry.dist is not None:
-                return user_priors.words(entry.dist)
-            return f"{'LogNormal' if entry.link.link is LOG else 'Normal'}({entry.mean:.3g}, {entry.sd:.3g})"
+    def _fill(self, slot: Slot, values: Mapping[str, Operand], leading: tuple[int, ...], xp: ModuleType) -> Filled:
+        variables = [variable for variable in self.variables if variable.slot is slot]
+        parts = []
+        by_default = np.zeros(slot.default.size, bool)
+        for variable in variables:
+            flat = values[variable.name].reshape((*leading, len(variable.places)))
+            parts.append(variable.source.link.apply(flat, xp))
+            by_default[variable.places] = variable.source is slot.default
+        if len(parts) == 1:
+            return Filled(parts[0], by_default)
+        order = np.argsort(np.concatenate([variable.places for variable in variables]))
+        return Filled(xp.concatenate(parts, axis=-1)[..., order], by_default)
 
-        return {entry.label: words(entry) for entry in self.entries}
+    def shift_to_zero(self, beta: Operand, origin: Origin) -> Shift:
+        """From the kernel's law to the one at covariates 0."""
+        event = self.model.event
+        predictor = replace(event.predictor, centre=origin.centre, offset_centre=origin.offset_centre)
+        return event.effects.shift(predictor.at_zero(beta)[..., None], origin.log_unit)
+
+    def assemble(
+        self, values: Mapping[str, Operand], leading: tuple[int, ...], origin: Origin, xp: ModuleType
+    ) -> Parameters:
+        """The likelihood's parameters, from each variable's values after some ``leading`` axes.
+
+        ``xp`` is pytensor.tensor for the ``pm.Model``, and numpy for draws.
+        """
+        filled = {slot.name: self._fill(slot, values, leading, xp) for slot in self._slots}
+        name = self.model.event.predictor.name
+        beta = filled[name].linked if name in filled else xp.zeros((*leading, 0), "float64")
+        theta = values["theta"] if "theta" in values else xp.zeros(leading, "float64")
+        phi = self._parametrisation.phi(filled, self.shift_to_zero(beta, origin), origin.log_unit, xp)
+        return Parameters(beta, phi, theta)
+
+    @np.errstate(all="ignore")
+    def parameters(self, draws: Array) -> Parameters:
+        """From draws by the layout."""
+        found = self.assemble(self.layout.split(draws), (len(draws),), Origin.of(self.model), np)
+        return Parameters(*map(np.ascontiguousarray, (found.beta, found.phi, found.theta)))

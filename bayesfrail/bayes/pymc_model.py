@@ -1,89 +1,130 @@
-"""A model as a plain ``pm.Model``."""
+"""A model as a plain ``pm.Model``: the one statement of its posterior."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
-from bayesfrail._types import Tensor
-from bayesfrail.bayes import user_priors
-from bayesfrail.bayes.clustered import Arguments, ClusteredRV, as_columns
-from bayesfrail.bayes.priors import Group, Priors
-from bayesfrail.laws.links import LOG
-from bayesfrail.likelihood.graph import Laws, arrays
+from bayesfrail._types import Array
+from bayesfrail.bayes.clustered import Arguments, ClusteredRV, as_columns, field_names
+from bayesfrail.bayes.priors import Origin, Priors
+from bayesfrail.likelihood.graph import Laws
+from bayesfrail.likelihood.layout import Layout
 from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.simulate.schedule import Schedule
 
 OBSERVED = "outcome"
 
 
-def data_coords(model: Model) -> dict[str, Any]:
+def cluster_labels(model: Model) -> Array:
+    """As numbers or as text, which a file can hold, unless two would then be the same."""
     labels = model.data.clusters
-    plain = labels.dtype.kind in "iuf" or not labels.map(str).is_unique
-    fields = ["time", "status"] if model.data.outcome.upper is None else ["lower", "upper"]
-    return {
-        "cluster": labels.to_numpy() if plain else np.array(labels.map(str), object),
-        "field": fields,
-        "row": pd.RangeIndex(len(model.data.cluster)),
+    if labels.dtype.kind in "iuf":
+        return labels.to_numpy()
+    as_text = labels.map(str)
+    return np.array(as_text, object) if as_text.is_unique else labels.to_numpy()
+
+
+def row_coords(model: Model) -> dict[str, pd.RangeIndex | list[str]]:
+    """Those of the observed matrix."""
+    return {"row": pd.RangeIndex(len(model.data.rows)), "field": field_names(model.data.outcome)}
+
+
+def parameter_coords(priors: Priors) -> dict[str, Array]:
+    """Those of the reported parameters and of the free variables."""
+    sampled = Layout(variable.source for variable in priors.variables)
+    return {dim: np.array(labels) for dim, labels in {**priors.model.layout.coords, **sampled.coords}.items()}
+
+
+def _constants(model: Model) -> dict[str, Array]:
+    named = Origin.of(model)._asdict() | {"basis": model.event.parametric_baseline.law.basis}
+    return {name: np.array(value, float) for name, value in named.items()}
+
+
+def _rows(model: Model) -> dict[str, Array]:
+    """What the log-probability needs of each row and cluster."""
+    data = model.data
+    predictor = model.event.predictor
+    arrays = {
+        "offset": predictor.offset(data.rows),
+        "covariates": predictor.covariates(data.rows),
+        "cluster_index": data.cluster,
+        "stratum_index": data.rows.stratum,
+        "observed_outcome": as_columns(data.outcome),
     }
+    if data.outcome.start is not None:
+        arrays["start"] = data.outcome.start
+    if (data.cluster_weights != 1).any():
+        arrays["counts"] = data.cluster_weights
+    return arrays
 
 
-def _variable(priors: Priors, group: Group) -> Tensor:
-    entries, shape = [priors.entries[k] for k in group.places], priors.shape(group)
-    if group.dist is not None:
-        return pm.modelcontext(None).register_rv(
-            user_priors.resized(group.dist, shape), group.name, dims=group.dims or None
-        )
-    sds = np.array([entry.sd for entry in entries])
-    sd = np.float64(sds[0]) if np.ptp(sds) == 0 else pm.Data(f"{group.name}_prior_sd", sds, dims=group.dims)
-    family = pm.LogNormal if entries[0].link.link is LOG else pm.Normal
-    return family(group.name, np.float64(entries[0].mean), sd, shape=shape, dims=group.dims or None)
+def _schedule(model: Model) -> dict[str, Array]:
+    """What a draw needs besides."""
+    schedule = Schedule.of(model.data.outcome, np.random.default_rng(0))
+    arrays = {"censoring_time": schedule.limit}
+    if schedule.visits is not None and schedule.coarse is not None:
+        arrays |= {"visits": schedule.visits, "between_visits": schedule.coarse.astype(np.int64)}
+    return arrays
+
+
+def data_dependent(priors: Priors) -> dict[str, Array]:
+    """By name, each container and constant in the log-probability of ``build(priors)`` that depends on the data."""
+    numbers = _constants(priors.model) | _rows(priors.model)
+    for variable in priors.variables:
+        numbers |= variable.numbers()
+    return numbers
+
+
+def _add_reported(built: pm.Model, priors: Priors, parameters: Parameters, origin: Origin) -> None:
+    """Each of the user's parameters that is not a free variable itself."""
+    event = priors.model.event
+    linked = event.baseline.to_user(parameters.phi, priors.shift_to_zero(parameters.beta, origin), pt)
+    linked[event.predictor.name] = parameters.beta
+    for block in priors.model.layout:
+        if block.name not in built.named_vars:
+            value = block.link.invert(linked[block.name].reshape(block.shape), pt)
+            pm.Deterministic(block.name, value, dims=block.dims or None)
+
+
+def _add_outcome(
+    built: pm.Model, model: Model, parameters: Parameters, constants: Mapping[str, TensorVariable]
+) -> None:
+    # In containers, the data stay out of the key under which PyTensor caches compiled code.
+    containers = {name: pm.Data(name, values) for name, values in (_rows(model) | _schedule(model)).items()}
+    observed = containers.pop("observed_outcome")
+    cluster = pt.cast(containers.pop("cluster_index"), "int64")
+    stratum = pt.cast(containers.pop("stratum_index"), "int64")
+    arguments = Arguments(
+        beta=parameters.beta,
+        phi=parameters.phi,
+        theta=parameters.theta,
+        cluster=cluster,
+        stratum=stratum,
+        basis=constants["basis"],
+        log_unit=constants["log_unit"],
+        **containers,
+    )
+    built.register_rv(ClusteredRV.make(Laws.of(model), arguments), OBSERVED, observed=observed)
 
 
 def build(priors: Priors) -> pm.Model:
-    model, outcome = priors.model, priors.model.data.outcome
-    law, scale = model.baseline, model.scale
-    schedule = Schedule.of(outcome, np.random.default_rng(0))
-    values = arrays(model)
-    counted = bool((values["weights"] != 1).any())
-    with pm.Model(coords=priors.coords | data_coords(model), model=None) as result:
-        parts = [priors.entries[g.places[0]].link.link.apply(_variable(priors, g), pt).ravel() for g in priors.groups]
-        linked = pt.concatenate(parts)[np.argsort(np.concatenate([group.places for group in priors.groups]))]
-        centre = np.array(scale.centre)
-        beta, phi, theta = priors.assemble(linked, centre, np.float64(scale.log_unit), pt)
+    """The free variables, the parameters that follow from them, and the observed outcome."""
+    model = priors.model
+    coords = {**parameter_coords(priors), "cluster": cluster_labels(model), **row_coords(model)}
+    constants = {name: pt.constant(value, name=name, dtype="float64") for name, value in _constants(model).items()}
+    origin = Origin(**{name: constants[name] for name in Origin._fields})
 
-        user = law.to_user(
-            [phi[:, k] for k in range(law.size)], model.shifts((beta * centre[:-1]).sum() + centre[-1]), pt
-        )
-        reported = {p.name: p.link.invert(value, pt) for p, value in zip(law.parameters, user)}
-        reported = {"rate": pt.stack(list(reported.values()))} if priors.flexible else reported
-        reported = {name: value if model.data.formula.strata else value[..., 0] for name, value in reported.items()}
-        for name, value in (({"beta": beta} if model.terms else {}) | reported).items():
-            if name not in result.named_vars:
-                pm.Deterministic(name, value, dims=priors.dims(name) or None)
-
-        # As pm.Data, these stay out of the key under which PyTensor caches compiled code.
-        named = {
-            "offset": values["offset"],
-            "covariates": values["covariates"],
-            "start": schedule.start,
-            "censoring_time": schedule.limit,
-            "visits": schedule.visits,
-            "between_visits": schedule.coarse,
-            "counts": values["weights"] if counted else None,
-        }
-        arguments = Arguments(
-            beta=beta,
-            phi=phi,
-            theta=theta,
-            cluster=pt.cast(pm.Data("cluster_index", values["cluster"]), "int64"),
-            stratum=pt.cast(pm.Data("stratum_index", values["stratum"]), "int64"),
-            basis=law.basis,
-            log_unit=np.array(scale.log_unit),
-            **{name: pm.Data(name, x * 1) for name, x in named.items() if x is not None},
-        )
-        rv = ClusteredRV.make(Laws.of(model), arguments)
-        result.register_rv(rv, OBSERVED, observed=pm.Data("observed_outcome", as_columns(outcome)))
-    return result
+    with pm.Model(coords=coords, model=None) as built:
+        free = {}
+        for variable in priors.variables:
+            dims = variable.block.dims if variable.whole else ()
+            free[variable.name] = built.register_rv(variable.distribution(), variable.name, dims=dims or None)
+        parameters = priors.assemble(free, (), origin, pt)
+        _add_reported(built, priors, parameters, origin)
+        _add_outcome(built, model, parameters, constants)
+    return built

@@ -1,6 +1,6 @@
 """Priors that the user gives as PyMC distributions: checking them, and writing them down as plain data."""
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pymc as pm
@@ -10,35 +10,41 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.printing import str_for_dist
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from bayesfrail._internals import _default_transform
-from bayesfrail._types import Tensor
 from bayesfrail.errors import choose
 from bayesfrail.ops.interpreter import Interpreted
 
-_RANDOM = RandomVariable | SymbolicRandomVariable
+_FAR = 800.0  # on the real line: a transform takes it to the very end of a support, since its exponential overflows
 
 
-def transform(dist: Tensor) -> Any:
-    """PyMC's map from the real line to the prior's support, or None."""
-    return _default_transform(dist.owner.op, dist)
+class Description(TypedDict):
+    """A standard distribution's name, and its op's constant parameters."""
+
+    family: str
+    parameters: list[float | list[float]]
 
 
-def parameters(dist: Tensor) -> list[Tensor]:
-    return list(dist.owner.op.dist_params(dist.owner))
+def _is_random(variable: object) -> bool:
+    node = getattr(variable, "owner", None)
+    return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
 
 
-def support(dist: Tensor) -> tuple[float, float]:
-    if (mapping := transform(dist)) is None:
+def support(dist: TensorVariable) -> tuple[float, float]:
+    """The range of PyMC's own transform for it."""
+    transform = _default_transform(dist.owner.op, dist)
+    if transform is None:
         return -np.inf, np.inf
-    ends = Interpreted([], [mapping.backward(pt.as_tensor(np.float64(x)), *dist.owner.inputs) for x in (-800, 800)])()
-    return float(np.min(ends)), float(np.max(ends))
+    ends = [transform.backward(pt.as_tensor(np.float64(x)), *dist.owner.inputs) for x in (-_FAR, _FAR)]
+    values = Interpreted([], ends)()
+    return float(np.min(values)), float(np.max(values))
 
 
-def check(key: str, dist: Any, size: int, bounds: tuple[float, float]) -> None:
-    op = getattr(getattr(dist, "owner", None), "op", None)
-    if not isinstance(op, _RANDOM) or op.ndim_supp or not dist.dtype.startswith("float"):
+def check_kind(key: str, dist: TensorVariable, size: int) -> None:
+    """Refuse anything but a continuous distribution for one number, or for each of ``size``."""
+    if not _is_random(dist) or dist.owner.op.ndim_supp or not dist.dtype.startswith("float"):
         raise ValueError(
             f"The prior on {key} must be a continuous univariate PyMC distribution, such as pm.Normal.dist(0, 1); "
             f"got {dist!r}."
@@ -47,53 +53,58 @@ def check(key: str, dist: Any, size: int, bounds: tuple[float, float]) -> None:
         raise ValueError(
             f"The prior on {key} belongs to a model already. Make it with .dist(), as in pm.Normal.dist(0, 1)."
         )
-    if dist.ndim > 1 or (dist.ndim and dist.type.shape[0] not in (1, size)):
-        raise ValueError(f"The prior on {key} must be scalar" + f" or of length {size}" * (size > 1) + ".")
-    low, high = support(dist)
-    if low < bounds[0] or high > bounds[1]:
-        example = "pm.Beta.dist(2, 2)" if bounds[1] == 1 else "pm.HalfNormal.dist(1)"
+    if dist.type.shape not in [(), (1,), (size,)]:
+        lengths = f"scalar or of length {size}" if size > 1 else "scalar"
+        raise ValueError(f"The prior on {key} must be {lengths}.")
+
+
+def check_support(key: str, covered: tuple[float, float], allowed: tuple[float, float]) -> None:
+    """Refuse a prior that reaches beyond its parameter's range."""
+    low, high = covered
+    least, most = allowed
+    if low < least or high > most:
+        example = "pm.Beta.dist(2, 2)" if most == 1 else "pm.HalfNormal.dist(1)"
         raise ValueError(
-            f"The prior on {key} must lie within ({bounds[0]:g}, {bounds[1]:g}), as {example} does; "
+            f"The prior on {key} must lie within ({least:g}, {most:g}), as {example} does; "
             f"it covers ({low:g}, {high:g})."
         )
 
 
-def _families() -> dict[str, Any]:
-    classes = (getattr(continuous, name) for name in continuous.__all__)
-    return {
-        cls.__name__: cls
-        for cls in classes
-        if getattr(cls, "rv_type", None) is not None and cls.__name__ != "Interpolated"
-    }
+def _families() -> dict[str, type[pm.Distribution]]:
+    """Those that their op's parameters determine."""
+    classes = {name: getattr(continuous, name) for name in continuous.__all__ if name != "Interpolated"}
+    return {name: cls for name, cls in classes.items() if getattr(cls, "rv_type", None) is not None}
 
 
-def describe(dist: Tensor) -> dict[str, Any] | None:
-    """A standard distribution's name and its op's constant parameters; None for any other."""
-    name = next((name for name, cls in _families().items() if type(dist.owner.op) is cls.rv_type), None)
-    if name is None or any(
-        v.owner is not None and isinstance(v.owner.op, _RANDOM) for v in ancestors(parameters(dist))
-    ):
+def describe(dist: TensorVariable) -> Description | None:
+    """None unless it is a standard distribution with constant parameters."""
+    op = dist.owner.op
+    family = next((name for name, cls in _families().items() if type(op) is cls.rv_type), None)
+    if family is None:
         return None
-    return {
-        "family": name,
-        "parameters": [np.asarray(value, float).tolist() for value in Interpreted([], parameters(dist))()],
-    }
+    parameters = list(op.dist_params(dist.owner))
+    if any(map(_is_random, ancestors(parameters))):
+        return None
+    values = Interpreted([], parameters)()
+    return {"family": family, "parameters": [np.asarray(value, float).tolist() for value in values]}
 
 
-def rebuild(description: dict[str, Any]) -> Tensor:
+def rebuild(description: Description) -> TensorVariable:
+    """The inverse of ``describe``. It passes by the family's own ``dist``, which takes other parameters than its op."""
     families = _families()
     family = families[choose("prior", description["family"], families)]
-    return pm.Distribution.dist.__func__(
-        family, [pt.as_tensor(np.array(value, float)) for value in description["parameters"]]
-    )
+    parameters = [pt.as_tensor(np.array(value, float)) for value in description["parameters"]]
+    return pm.Distribution.dist.__func__(family, parameters)
 
 
-def words(dist: Tensor) -> str:
-    """As PyMC prints it in a model."""
-    return str(str_for_dist(resized(dist, ()) if not dist.ndim else dist, include_params=True)).rpartition(" ~ ")[2]
-
-
-def resized(dist: Tensor, shape: tuple[int, ...]) -> Tensor:
+def resized(dist: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
     """A new variable with this prior, its parameters worked out so that they print as numbers."""
     description = describe(dist)
     return change_dist_size(dist if description is None else rebuild(description), shape)
+
+
+def words(dist: TensorVariable) -> str:
+    """As PyMC prints it in a model."""
+    shown = dist if dist.ndim else resized(dist, ())
+    _, _, after_the_name = str(str_for_dist(shown, include_params=True)).rpartition(" ~ ")
+    return after_the_name

@@ -1,13 +1,11 @@
 """The parametric likelihood of a model's own data, by the op that PyMC samples."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
 
-from bayesfrail._types import Array, Tensor
+from bayesfrail._types import Array
 from bayesfrail.kernels.likelihood import Inputs
 from bayesfrail.laws.baseline import Baseline
 from bayesfrail.laws.effects import Effects
@@ -101,30 +99,3 @@ class Likelihood:
         for k, values in enumerate(zip(parameters.beta, parameters.phi, parameters.theta)):
             result[k] = self(*values).terms
         return result
-
-
-def arrays(model: Model) -> dict[str, Array]:
-    """The data as the op takes them."""
-    data = model.data
-    covariates, offset = model.centred_rows(data.rows)
-    values = {
-        "offset": offset,
-        "weights": data.cluster_weights,
-        "covariates": covariates,
-        "log_time": _log(data.outcome.time),
-        "log_entry": _log(data.outcome.start),
-        "log_upper": _log(data.outcome.upper),
-        "exact": data.outcome.exact.astype(np.int64),
-        "cluster": data.cluster,
-        "stratum": data.rows.stratum,
-        "basis": model.baseline.basis,
-        "log_unit": np.array([model.scale.log_unit]),
-    }
-    return {name: np.ascontiguousarray(value) for name, value in values.items()}
-
-
-def loglik(op: ClusterLikelihood, beta: Tensor, phi: Tensor, theta: Tensor, data: Mapping[str, Tensor]) -> list[Tensor]:
-    """Each cluster's term, and their weighted sum."""
-    named = {name: data[name] for name in Inputs._fields if name in data}
-    found = op.named(Inputs(beta=beta, phi=phi, theta=pt.atleast_1d(theta), **named))
-    return [found.terms, found.total[0]]

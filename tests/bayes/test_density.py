@@ -1,65 +1,186 @@
-"""The density that fitbayes samples is the PyMC model's."""
+"""The density that is sampled is the posterior of the ``pm.Model`` that users are shown."""
 
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import EYES, dataset
+from helpers import EYES, PYTHON, dataset
+from numpy.testing import assert_allclose
 
 import bayesfrail as bf
 from bayesfrail.bayes.api import parametric_model
+from bayesfrail.bayes.density import Whitening
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.sampler import Sampler
-from bayesfrail.ops.interpreter import PYTHON, Interpreted
+from bayesfrail.ops.interpreter import Interpreted
+
+DEFAULTS = {"baseline": "weibull", "frailty": None, "effects": None, "delayed_entry": False, "knots": None}
+STRATIFIED = f"{EYES} + age + strata(type)"
+VISITS = "Interval(lower, upper) ~ x + cluster(family)"
+ENTRY = "Surv(entry, exit, status) ~ x + cluster(family)"
+
+# Each is a formula, a data set, the model's options and the user's priors.
+COMPILED = {
+    "default": (EYES, "retinopathy", {}, {}),
+    "an index as theta": (EYES, "retinopathy", {"frailty": "pvf"}, {}),
+    "spline": (EYES, "retinopathy", {"baseline": "spline"}, {}),
+    "intervals": (VISITS, "sim_visits", {}, {}),
+    "counts and delayed entry": (ENTRY, "sim_entry", {"delayed_entry": True, "weights": "count"}, {}),
+}
+OTHERS = {
+    "one stratum's level": (
+        STRATIFIED,
+        "retinopathy",
+        {"baseline": "gompertz", "effects": "aft"},
+        {"rate[adult]": pm.LogNormal.dist(-4, 2)},
+    ),
+    "one coefficient": (
+        f"{EYES} + age",
+        "retinopathy",
+        {"baseline": "genf.orig"},
+        {"beta[age]": pm.HalfNormal.dist(1)},
+    ),
+    "steps": (STRATIFIED, "retinopathy", {"baseline": "spline"}, {"step": pm.StudentT.dist(3, sigma=0.3)}),
+    "independent rates": (
+        "Surv(time, status) ~ 1",
+        "veteran",
+        {"baseline": "piecewise"},
+        {"rate": pm.Gamma.dist(1, 9)},
+    ),
+    "no knots": (EYES, "retinopathy", {"baseline": "piecewise", "knots": 0}, {}),
+    "theta within bounds": (EYES, "retinopathy", {}, {"theta": pm.Uniform.dist(0.5, 2)}),
+    "recurrent events": ("Surv(start, stop, status) ~ treat + cluster(id)", "cgd", {}, {}),
+}
+CASES = COMPILED | OTHERS
+
+
+def two_data_sets(name):
+    """The second has other rows and is on other scales, so every number that depends on the data differs."""
+    data = dataset(name)
+    if "family" in data:
+        data = data.assign(count=1 + data["family"] % 3)
+    other = data.iloc[len(data) // 4 :].copy()
+    for column in {"time", "start", "stop", "entry", "exit", "lower", "upper", "x", "age", "trt"} & set(data):
+        other[column] = 1.7 * other[column]
+    return data, other
+
+
+def sampler_for(formula, data, options, priors):
+    chosen = Priors(parametric_model(formula, data, **DEFAULTS | options), priors)
+    return chosen, Sampler(chosen)
+
+
+def skewed_whitening(priors):
+    """Near the data, with axes that mix the variables."""
+    starts, units = zip(*(variable.start() for variable in priors.variables))
+    size = priors.layout.size
+    mixing = np.eye(size) + np.random.default_rng(0).normal(0, 0.1, (size, size))
+    return Whitening(np.concatenate(starts), np.concatenate(units)[:, None] * mixing, np.array(0.4))
+
+
+def differences(function, z, step=1e-5):
+    return np.array([function(z + move) - function(z - move) for move in step * np.eye(len(z))]) / (2 * step)
+
+
+def posterior_in_z(model, priors, density, whitening):
+    """The model's own density of its variables' values, times the Jacobian of the map from ``z``, by differences."""
+    logp = model.compile_fn(model.logp(jacobian=False), inputs=model.value_vars, mode=PYTHON)
+
+    def values(z):
+        return density.values(z[None], whitening)[0]
+
+    def function(z):
+        point = {}
+        for name, value in priors.layout.split(values(z)).items():
+            transform = model.rvs_to_transforms[model[name]]
+            if transform is not None:
+                value = transform.forward(value, *model[name].owner.inputs).eval(mode=PYTHON)
+            point[model.rvs_to_values[model[name]].name] = value
+        return logp(point) + np.linalg.slogdet(differences(values, z)).logabsdet
+
+    return function
+
+
+def points(size):
+    return np.random.default_rng(1).normal(0, 0.1, (3, size))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_form_derived_from_one_data_set_has_the_posterior_of_another(case):
+    formula, name, options, given = CASES[case]
+    first, second = two_data_sets(name)
+    _, earlier = sampler_for(formula, first, options, given)
+    priors, sampler = sampler_for(formula, second, options, given)
+    assert sampler.nuts is earlier.nuts
+
+    density = sampler.nuts.density
+    whitening = skewed_whitening(priors)
+    arguments = sampler.arguments(whitening)
+    logp = Interpreted([density.z, *density.inputs], [density.logp])
+    expected = posterior_in_z(bf.build_model(formula, second, priors=given, **options), priors, density, whitening)
+    gaps = [logp(z, *arguments)[0] - expected(z) for z in points(priors.layout.size)]
+    assert_allclose(gaps, -np.linalg.slogdet(whitening.root).logabsdet, rtol=0, atol=1e-6)
+
+
+@pytest.fixture(scope="module", params=COMPILED)
+def compiled(request):
+    """The compiled density as a function of z, the model's own, and some points."""
+    formula, name, options, given = CASES[request.param]
+    _, data = two_data_sets(name)
+    priors, sampler = sampler_for(formula, data, options, given)
+    whitening = skewed_whitening(priors)
+    native = sampler.nuts.native()
+    buffer = native.pack(sampler.arguments(whitening))
+    model = bf.build_model(formula, data, priors=given, **options)
+    expected = posterior_in_z(model, priors, sampler.nuts.density, whitening)
+    return (lambda z: native(z, buffer)), expected, points(priors.layout.size)
+
+
+def test_the_compiled_value_is_the_models(compiled):
+    function, expected, some = compiled
+    assert np.ptp([function(z)[0] - expected(z) for z in some]) < 1e-6
+
+
+def test_the_compiled_gradient_is_that_of_the_compiled_value(compiled):
+    function, _, some = compiled
+    for z in some:
+        assert_allclose(function(z)[1], differences(lambda at: function(at)[0], z), rtol=1e-5, atol=1e-5)
+
+
+def test_the_compiled_density_rejects_a_point_where_it_overflows(compiled):
+    function, _, some = compiled
+    assert function(np.full(some.shape[1], 1e200))[0] == -np.inf
+
+
+@pytest.mark.parametrize("case", ["default", "counts and delayed entry"])
+def test_a_gradient_takes_one_pass_over_the_rows_and_does_no_other_work_on_them(case):
+    formula, name, options, given = CASES[case]
+    data, _ = two_data_sets(name)
+    priors, sampler = sampler_for(formula, data, options, given)
+    density = sampler.nuts.density
+    graph = pm.pytensorf.compile([density.z, *density.inputs], [density.logp, density.gradient], mode="FAST_COMPILE")
+    arguments = dict(zip(graph.maker.fgraph.inputs[1:], sampler.arguments(skewed_whitening(priors))))
+    large = {variable for variable, value in arguments.items() if value.size >= 100}
+    readers = [type(node.op).__name__ for node in graph.maker.fgraph.apply_nodes if large & set(node.inputs)]
+    assert [name for name in readers if name not in ("Assert", "Shape", "Shape_i")] == ["ClusterLikelihood"]
 
 
 @pytest.mark.parametrize(
-    ("formula", "name", "options", "priors"),
+    "change",
     [
-        (
-            f"{EYES} + age + strata(type)",
-            "retinopathy",
-            {"baseline": "gompertz", "effects": "aft"},
-            {"rate[adult]": pm.LogNormal.dist(-4, 2)},
-        ),
-        (
-            f"{EYES} + age",
-            "retinopathy",
-            {"baseline": "genf.orig", "frailty": "pvf"},
-            {"beta[age]": pm.HalfNormal.dist(0.1)},
-        ),
-        (f"{EYES} + strata(type)", "retinopathy", {"baseline": "spline"}, {"step": pm.StudentT.dist(3, sigma=0.3)}),
-        ("Surv(time, status) ~ 1", "veteran", {"baseline": "piecewise"}, {"rate": pm.Gamma.dist(1, 10)}),
-        ("Interval(lower, upper) ~ x + cluster(family)", "sim_visits", {"baseline": "gamma"}, {}),
-        ("Surv(entry, exit, status) ~ x + cluster(family)", "sim_entry", {"delayed_entry": True}, {}),
+        {"options": {"effects": "aft"}},
+        {"options": {"frailty": "invgauss"}},
+        {"priors": {"theta": pm.Exponential.dist(1)}},
+        {"formula": f"{EYES} + age"},
     ],
+    ids=str,
 )
-def test_the_sampler_targets_the_pymc_models_posterior(formula, name, options, priors):
-    options = {"baseline": "weibull", "frailty": None, "effects": None, "delayed_entry": False, "knots": None} | options
-    chosen = Priors(parametric_model(formula, dataset(name), **options), priors)
-    sampler, model, size = (
-        Sampler(chosen),
-        bf.build_model(formula, dataset(name), priors=priors, **options),
-        len(chosen.entries),
-    )
-    logp = model.compile_fn(model.logp(jacobian=False), inputs=model.value_vars, mode=PYTHON)
+def test_another_model_is_another_form(change):
+    plain = {"formula": EYES, "data": dataset("retinopathy"), "options": {}, "priors": {}}
+    assert sampler_for(**plain | change)[1].nuts is not sampler_for(**plain)[1].nuts
 
-    density = Interpreted([sampler.form.z, *sampler.form.inputs.values()], sampler.form.outputs[:1])
 
-    def natural(z):
-        linked = sampler.form.constrain(
-            (sampler.values["mode"] + sampler.values["root"] @ z)[None], sampler.values["knee"]
-        )[0][0]
-        return np.array([entry.link.link.invert(x) for entry, x in zip(chosen.entries, linked)])
-
-    gaps = []
-    for z in np.random.default_rng(0).normal(0, 0.1, (4, size)):
-        point = {}
-        for group in chosen.groups:
-            rv, values = model[group.name], natural(z)[group.places].reshape(chosen.shape(group))
-            mapping = model.rvs_to_transforms[rv]
-            point[model.rvs_to_values[rv].name] = (
-                mapping.forward(values, *rv.owner.inputs).eval(mode=PYTHON) if mapping else values
-            )
-        log_jacobian = np.linalg.slogdet([(natural(z + h) - natural(z - h)) / 2e-5 for h in 1e-5 * np.eye(size)])[1]
-        gaps.append(logp(point) + log_jacobian - density(z, *sampler.values.values())[0])
-    assert np.ptp(gaps) < 1e-5
+def test_a_users_prior_with_other_numbers_is_another_form():
+    eyes = dataset("retinopathy")
+    one, same, other = (sampler_for(EYES, eyes, {}, {"beta": pm.Normal.dist(0, sd)})[1].nuts for sd in (1, 1, 2))
+    assert one is same
+    assert one is not other
