@@ -18,4 +18,3 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 Operand: TypeAlias = Union[Array, "TensorVariable"]  # for arithmetic that NumPy and PyTensor can both do
 Numeric: TypeAlias = float | Operand
 EffectsName: TypeAlias = Literal["ph", "aft"]
-Tensor: TypeAlias = Any  # a PyTensor variable, or anything that converts to one

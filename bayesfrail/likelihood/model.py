@@ -14,7 +14,6 @@ from bayesfrail.errors import warn
 from bayesfrail.laws.effects import Shift
 from bayesfrail.laws.frailty import Frailty
 from bayesfrail.likelihood.event import Event
-from bayesfrail.likelihood.flat import Flat
 from bayesfrail.likelihood.layout import Block, DefaultPrior, Layout, Role
 from bayesfrail.likelihood.parameters import Parameters
 
@@ -33,7 +32,7 @@ def _frailty_blocks(law: Frailty) -> list[Block]:
 
 
 @dataclass(frozen=True)
-class Model(Flat):
+class Model:
     """Events on the same rows, and the frailty that the rows of a cluster share.
 
     Attributes
