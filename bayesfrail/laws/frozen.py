@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from bayesfrail._types import Array, Seed
 from bayesfrail.kernels.jets import LOG_CUMHAZ, VALUE
 from bayesfrail.laws.lifetimes import get_lifetime, resolve
-from bayesfrail.laws.residual import has_mean, mean_residual
+from bayesfrail.laws.residual import has_mean, mean_residual_of_one
 from bayesfrail.laws.roots import LOG_LIMIT
 
 Values: TypeAlias = Array  # shaped like the argument, so a NumPy scalar for a number
@@ -357,8 +357,7 @@ class Lifetime:
         for _ in range(order):
             if not has_mean(law, phi).all():
                 return np.inf
-            mean = mean_residual(law, life=np.zeros(1), row=np.zeros(1, int), phi=phi)
-            moment *= np.asarray(mean).item()
+            moment *= mean_residual_of_one(law, np.zeros(1), phi).item()
             biased = law.length_biased(phi)
             if biased is not None:
                 law, phi = biased

@@ -39,6 +39,19 @@ def mean_residual(law: Baseline, life: Array, row: Array, phi: Array) -> Array |
     return np.where(has_mean(law, phi)[row], rest, np.inf)
 
 
+def mean_residual_of_one(law: Baseline, life: Array, phi: Array) -> Array:
+    """The same under the first row of ``phi``, by quadrature if the law has no closed form."""
+    closed = mean_residual(law, life, np.zeros(1, int), phi)
+    if closed is not None:
+        return closed
+    if not has_mean(law, phi).all():
+        return np.full(life.shape, np.inf)
+    from scipy.integrate import quad_vec
+
+    mean, _ = quad_vec(lambda p: percentile_residual(law, life, phi, p), 0, 1)  # a mean is that of the percentiles
+    return mean
+
+
 def _mean_by_own_formula(law: Baseline, life: Array, row: Array, phi: Array) -> Array | None:
     life, row = np.broadcast_arrays(life, row)
     rest = law.mean_residual(life.ravel(), phi[row.ravel()])
@@ -153,7 +166,7 @@ def residlife(
 
     def remaining(summary: str) -> Array:
         if summary == "mean":
-            return unit * np.asarray(mean_residual(law, scaled_life, np.zeros(1, int), phi))
+            return unit * mean_residual_of_one(law, scaled_life, phi)
         return unit * percentile_residual(law, scaled_life, phi, shares[summary])
 
     if kind == "all":
