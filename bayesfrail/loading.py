@@ -17,6 +17,7 @@ def load(path: str | os.PathLike[str]) -> "BayesFit | MLFit":
     Parameters
     ----------
     path : str or path-like
+        Of the file.
 
     Returns
     -------

@@ -108,6 +108,7 @@ def fitbayes(
     formula : str
         Such as ``"Surv(time, status) ~ trt + cluster(id)"``.
     data : pandas or Polars DataFrame, or dict of arrays
+        With a row for each subject or stretch of follow-up. It is never changed.
     baseline : str
         ``"piecewise"``, ``"spline"``, or a named law such as ``"weibull"``.
     frailty, effects, delayed_entry, knots, weights, subject
@@ -119,6 +120,7 @@ def fitbayes(
     draws, tune : int
         The number of draws to keep, and of tuning steps before them, in each chain.
     chains : int
+        The number of independent chains.
     cores : int, optional
         The number of chains to run at once.
     seed : int or numpy.random.Generator, optional

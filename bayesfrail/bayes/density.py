@@ -85,6 +85,7 @@ class Density:
     Parameters
     ----------
     model : pymc.Model
+        The first of them.
     layout : Layout
         Of its free variables.
     names : collection of str

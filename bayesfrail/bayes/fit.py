@@ -149,6 +149,7 @@ class BayesFit(Fit):
         conditional : bool
             Each cluster gets a new frailty or, if this is true, one drawn given its own data.
         seed : int or numpy.random.Generator, optional
+            For the same result each time.
 
         Returns
         -------
@@ -177,7 +178,9 @@ class BayesFit(Fit):
         draws : int
             The number of replicates.
         seed : int or numpy.random.Generator, optional
+            For the same result each time.
         ax : sequence of four matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
 
         Returns
         -------

@@ -52,7 +52,9 @@ class GeneralizedGammaRV(SymbolicRandomVariable):
         Parameters
         ----------
         mu, sigma, Q : tensor_like
+            The distribution's parameters.
         rng : symbolic generator, optional
+            By default, a new one.
         size : tensor_like, optional
             By default, the shape to which the parameters broadcast.
 
@@ -141,6 +143,7 @@ class GeneralizedGamma(PositiveContinuous):
         rv, size : TensorVariable
             The variable and its size.
         mu, sigma, Q : TensorVariable
+            The distribution's parameters.
 
         Returns
         -------
@@ -155,6 +158,7 @@ class GeneralizedGamma(PositiveContinuous):
         Parameters
         ----------
         value, mu, sigma, Q : TensorVariable
+            The times, and the distribution's parameters.
 
         Returns
         -------
@@ -170,6 +174,7 @@ class GeneralizedGamma(PositiveContinuous):
         Parameters
         ----------
         value, mu, sigma, Q : TensorVariable
+            The times, and the distribution's parameters.
 
         Returns
         -------
@@ -184,6 +189,7 @@ class GeneralizedGamma(PositiveContinuous):
         Parameters
         ----------
         value, mu, sigma, Q : TensorVariable
+            The times, and the distribution's parameters.
 
         Returns
         -------

@@ -190,6 +190,7 @@ def sbc(
     formula, data
         As in ``fitbayes``.
     simulations : int
+        The number of data sets to simulate and refit.
     priors : mapping, optional
         As in ``fitbayes``.
     seed : int or numpy.random.Generator, optional

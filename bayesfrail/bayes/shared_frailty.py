@@ -125,6 +125,7 @@ class SharedFrailty(pm.Distribution):
     parameters : mapping
         The law's scalar parameters by name, such as ``{"shape": shape, "scale": scale}``.
     frailty : {"gamma", "invgauss", "lognormal", "pvf", "posstab", "none"}
+        The law of the frailty.
     theta : tensor_like, optional
         The frailty's parameter, a scalar.
     effects, delayed_entry

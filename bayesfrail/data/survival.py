@@ -84,13 +84,14 @@ class SurvivalData:
         per_row = repeats[self.cluster]
         rows = np.repeat(np.arange(len(per_row)), per_row)
         copy = np.arange(len(rows)) - (np.cumsum(per_row) - per_row)[rows]
+        first_copies = np.cumsum(repeats) - repeats
         return replace(
             self,
             frame=self.frame.iloc[rows],
             source=self.source.iloc[rows],
             outcome=self.outcome.take(rows),
             design=self.design.take(rows),
-            cluster=(np.cumsum(repeats) - repeats)[self.cluster[rows]] + copy,
+            cluster=first_copies[self.cluster[rows]] + copy,
             clusters=self.clusters.repeat(repeats),
             weights=Weights(np.ones(len(rows))),
             subject=None,  # the copies share their names, so only their clusters tell them apart

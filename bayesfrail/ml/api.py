@@ -43,6 +43,7 @@ def fitfrail(
     formula : str
         Such as ``"Surv(time, status) ~ trt + cluster(id)"``.
     data : pandas or Polars DataFrame, or dict of arrays
+        With a row for each subject or stretch of follow-up. It is never changed.
     baseline : str
         ``"nonparametric"``, ``"piecewise"``, ``"spline"``, or a named law such as ``"weibull"``.
     frailty : {"gamma", "invgauss", "lognormal", "pvf", "posstab", "none"}, optional

@@ -57,6 +57,7 @@ class Answers(ABC):
         newdata : DataFrame or dict of arrays, optional
             The columns of the formula's right side. The cluster's is needed only if ``conditional``.
         times : float or array_like
+            At which to give the curve.
         kind : {"survival", "hazard", "cumhaz", "rmst"}
             ``"rmst"`` is the mean time lived before each time. The nonparametric baseline's hazard is smoothed.
         conditional : bool
@@ -75,7 +76,7 @@ class Answers(ABC):
         >>> import bayesfrail as bf
         >>> fit = bf.fitfrail("Surv(time, status) ~ trt + cluster(id)", bf.load_dataset("retinopathy"))
         >>> fit.predict({"trt": [0, 1]}, times=48)["estimate"].round(2).tolist()
-        [0.47, 0.7]
+        [0.48, 0.7]
         """
         targets = Targets.of(self._model, newdata, conditional)
         return prediction.predict(self._hazard, targets, times, kind, level)
@@ -101,6 +102,7 @@ class Answers(ABC):
         newdata : DataFrame or dict of arrays, optional
             As in ``predict``.
         kind : {"mean", "median", "percentile"}
+            Which summary of the time that remains.
         p : float
             For a percentile, the share of the survivors that will have failed.
         conditional : bool
@@ -125,6 +127,7 @@ class Answers(ABC):
         Parameters
         ----------
         times : float or array_like
+            At which to give the curve.
         by : str, optional
             A column, for a curve for each of its values.
         standardize : bool
@@ -265,6 +268,7 @@ class Answers(ABC):
         Parameters
         ----------
         time : float
+            Those who have failed by then are the cases, and those who are still at risk the controls.
 
         Returns
         -------

@@ -41,6 +41,7 @@ class Figures(Answers):
         level : float
             Of the bands.
         ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
 
         Returns
         -------
@@ -70,6 +71,7 @@ class Figures(Answers):
         level : float
             Of the bands.
         ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
 
         Returns
         -------
@@ -97,6 +99,7 @@ class Figures(Answers):
         newdata : DataFrame or dict of arrays, optional
             A curve is drawn for each row; by default, for a few typical subjects.
         kind : {"median", "mean", "percentile"}
+            Which summary of the time that remains.
         p : float
             For a percentile, the share of the survivors that will have failed.
         conditional : bool
@@ -104,6 +107,7 @@ class Figures(Answers):
         level : float
             Of the bands.
         ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
 
         Returns
         -------
@@ -119,6 +123,7 @@ class Figures(Answers):
         level : float
             Of the intervals.
         ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
 
         Returns
         -------
@@ -132,6 +137,7 @@ class Figures(Answers):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
 
         Returns
         -------
@@ -150,6 +156,7 @@ class Figures(Answers):
         level : float
             Of the intervals.
         ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
 
         Returns
         -------
@@ -166,6 +173,7 @@ class Figures(Answers):
         by : str, optional
             A column, for a curve for each of its values. Parallel curves mean proportional hazards.
         ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
 
         Returns
         -------

@@ -140,6 +140,7 @@ def plot_frailty_laws(laws: Sequence[FrailtyLaw] | None = None, *, tau: float = 
     tau : float
         The Kendall's tau at which the default laws are drawn, so that they differ in shape and not in strength.
     ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
 
     Returns
     -------
