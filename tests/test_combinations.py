@@ -1,0 +1,129 @@
+"""Each row of the table in docs/limits.md: what is not available is refused, and what it offers instead works."""
+
+import re
+
+import numpy as np
+import pytest
+from helpers import EYES, QUIET, ROOT, dataset
+
+import bayesfrail as bf
+
+eyes = dataset("retinopathy").assign(one=1.0, entry=0.1, cause=lambda rows: rows["status"] * (1 + rows["trt"]))
+visits = dataset("sim_visits").query("family < 60").assign(entry=0.0)
+cgd = dataset("cgd")
+VISITS = "Interval(lower, upper) ~ x + cluster(family)"
+LATE = "Surv(entry, time, status) ~ trt + cluster(id)"
+SPANNING = "Surv(time, status) ~ age + strata(trt) + cluster(id)"
+RANKED = "Surv(time, status) ~ I(age.rank())"
+
+
+def fit(formula=EYES, data=eyes, **options):
+    return bf.fitfrail(formula, data, **options)
+
+
+# By the words that begin a row: calls that are refused, each with its message; and calls that work in their place.
+ROWS = {
+    "nested, crossed": ([(lambda: fit(f"{EYES} + cluster(laser)"), "cluster")], []),
+    "covariates on shape": (
+        [(lambda: fit(f"{EYES}; shape ~ trt", baseline="weibull"), "formula")],
+        [lambda: fit(f"{EYES} + strata(type)", baseline="weibull")],
+    ),
+    "competing risks": ([(lambda: fit("Surv(time, cause) ~ age"), "cause")], []),
+    "the nonparametric baseline with": (
+        [
+            (lambda: bf.fitbayes(EYES, eyes, baseline="nonparametric", **QUIET), "spline"),
+            (lambda: fit(effects="aft"), "name a baseline"),
+            (lambda: fit(VISITS, visits), "spline"),
+            (lambda: fit(LATE, delayed_entry=True), "spline"),
+        ],
+        [
+            lambda: bf.build_model(EYES, eyes, baseline="spline"),
+            lambda: fit(effects="aft", baseline="spline"),
+            lambda: fit(VISITS, visits, baseline="spline"),
+            lambda: fit(LATE, delayed_entry=True, baseline="spline"),
+        ],
+    ),
+    "`Interval` with `pvf`": (
+        [(lambda law=law: fit(VISITS, visits, baseline="weibull", frailty=law), "gamma") for law in ("pvf", "posstab")],
+        [lambda law=law: fit(VISITS, visits, baseline="weibull", frailty=law) for law in ("invgauss", "lognormal")],
+    ),
+    "`Interval` with entry": ([(lambda: fit("Interval(entry, lower, upper) ~ x", visits), "Interval")], []),
+    "Efron's ties": ([(lambda: fit(ties="efron"), "breslow")], [lambda: fit(ties="breslow")]),
+    '`method="score"`': (
+        [
+            (lambda: fit(method="score", frailty="posstab"), "method='ml'"),
+            (lambda: fit(SPANNING, method="score"), "method='ml'"),
+        ],
+        [lambda: fit(frailty="posstab"), lambda: fit(SPANNING)],
+    ),
+    "`sampling_weights` in": (
+        [(lambda: bf.fitbayes(EYES, eyes, sampling_weights="age"), "fitfrail")],
+        [lambda: fit("Surv(time, status) ~ strata(trt)", sampling_weights="age")],
+    ),
+    "`sampling_weights` with": (
+        [
+            (lambda: fit(weights="one", sampling_weights="age"), "not both"),
+            (lambda: fit(sampling_weights=1 + eyes["trt"]), "frailty='none'"),
+        ],
+        [lambda: fit(sampling_weights=1 + eyes["trt"], frailty="none")],
+    ),
+    "`delayed_entry` and a frailty": (
+        [
+            (
+                lambda: fit(
+                    "Surv(start, stop, status) ~ treat + cluster(id)",
+                    cgd,
+                    baseline="weibull",
+                    delayed_entry=True,
+                    subject="id",
+                ),
+                "names a subject again",
+            )
+        ],
+        [],
+    ),
+    "new data for an expression": (
+        [(lambda: fit(RANKED).predict({"age": [20]}, times=10), "Compute it as a column")],
+        [lambda: fit("Surv(time, status) ~ r", eyes.assign(r=eyes["age"].rank())).predict({"r": [20]}, times=10)],
+    ),
+    "residuals, discrimination": (
+        [
+            (lambda: fit(VISITS, visits, baseline="weibull").residuals(), "interval"),
+            (lambda: fit(VISITS, visits, baseline="weibull").discrimination(), "(?i)interval"),
+            (lambda: bf.kaplan_meier("Interval(lower, upper) ~ 1", visits), "(?i)interval"),
+        ],
+        [],
+    ),
+}
+
+
+def numbered(part):
+    return [
+        pytest.param(case, id=f"{row} {number}")
+        for row, cases in ROWS.items()
+        for number, case in enumerate(cases[part])
+    ]
+
+
+def test_every_row_of_the_table_is_walked():
+    _, models = (ROOT / "docs" / "limits.md").read_text().split("## Models")
+    _, *rows = re.findall(r"^\| (.*?) \|", models, flags=re.MULTILINE)
+    assert [next((words for words in ROWS if row.startswith(words)), row) for row in rows] == list(ROWS)
+
+
+@pytest.mark.parametrize("case", numbered(0))
+def test_what_is_not_available_is_refused(case):
+    call, message = case
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+@pytest.mark.parametrize("call", numbered(1))
+def test_what_is_offered_instead_works(call):
+    result = call()
+    if isinstance(result, bf.MLFit):
+        assert result.converged
+    elif hasattr(result, "free_RVs"):
+        assert "step" in result.named_vars
+    else:
+        assert np.isfinite(result["estimate"]).all()
