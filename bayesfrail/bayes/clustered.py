@@ -109,21 +109,24 @@ class ClusteredRV(SymbolicRandomVariable):
         return op(rng, *outer)
 
 
+def _length(parameter: TensorVariable) -> int | TensorVariable:
+    """As a number if it is known, so that a check of the data need not wait for the parameter's value."""
+    known, *_ = parameter.type.shape
+    return parameter.shape[0] if known is None else known
+
+
 def _checked_offset(given: Arguments, observed: TensorVariable) -> TensorVariable:
     """The kernels do not check bounds, and ``pm.set_data`` can change one array without the others."""
     rows = given.offset.shape[0]
     terms, covariate_rows = given.covariates.shape
     heights = [observed.shape[0], given.cluster.shape[0], given.stratum.shape[0], covariate_rows]
-    conditions = [
-        *(pt.eq(height, rows) for height in heights),
-        pt.eq(given.start.shape[0], 0) | pt.eq(given.start.shape[0], rows),
-        pt.eq(terms, given.beta.shape[0]),
-        given.cluster.min() >= 0,
-        given.stratum.min() >= 0,
-        given.stratum.max() < given.phi.shape[0],
-    ]
+    agree = [pt.eq(height, rows) for height in heights]
+    agree.append(pt.eq(given.start.shape[0], 0) | pt.eq(given.start.shape[0], rows))
+    agree.append((given.cluster.min() >= 0) & (given.stratum.min() >= 0))
+    agree.append(pt.eq(terms, _length(given.beta)))
+    agree.append(given.stratum.max() < _length(given.phi))
     check = Assert("The linear predictor, the clusters and the observed data must have one row each.")
-    return check(given.offset, *conditions)
+    return check(given.offset, pt.all(agree))
 
 
 @_logprob.register(ClusteredRV)

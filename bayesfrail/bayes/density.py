@@ -107,8 +107,9 @@ class Density:
         self._layout = layout
         self._bent = bent
         self._value_variables = {block.name: model.rvs_to_values[model[block.name]] for block in layout}
-        self._whitening = Whitening(pt.dvector("mode"), pt.dmatrix("root"), pt.dscalar("knee"))
         self.z = pt.tensor("z", shape=(layout.size,), dtype="float64")
+        root = pt.tensor("root", shape=(layout.size, layout.size), dtype="float64")
+        self._whitening = Whitening(self.z.type("mode"), root, pt.dscalar("knee"))
 
         point = self._whitening.mode + (self._whitening.root * self.z).sum(axis=1)  # too small a product for BLAS
         unconstrained, log_jacobian = self._unconstrained(point)

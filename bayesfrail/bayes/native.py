@@ -66,8 +66,11 @@ def _headers(inputs: Sequence[TensorVariable]) -> list[_Header]:
 
 def _unpacking(variable: TensorVariable, header: _Header) -> str:
     """The source that reads one array from the buffer."""
+    flat = f"{variable.dtype}[int64[{header.begin}] : int64[{header.end}]]"
+    if variable.ndim == 1:
+        return flat
     shape = "".join(f"int64[{word}], " for word in header.shape)
-    return f"{variable.dtype}[int64[{header.begin}] : int64[{header.end}]].reshape(({shape}))"
+    return f"{flat}.reshape(({shape}))"
 
 
 def _copy(size: int, same_size: int, point: Array, out: Array, buffer: object) -> int:

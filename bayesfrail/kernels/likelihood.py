@@ -109,9 +109,13 @@ def compose(
         # From the rows to the clusters.
         predictor = linear_predictor(data.covariates, data.beta, data.offset)
         at_exit = curves(on_clock(data.log_time, predictor, data.log_unit, aft), data.stratum, data.phi, data.basis)
-        at_entry = curves(on_clock(data.log_entry, predictor, data.log_unit, aft), data.stratum, data.phi, data.basis)
         cumhaz = row_cumhaz(at_exit, predictor, aft)
-        entry_cumhaz = row_cumhaz(at_entry, predictor, aft)
+        at_entry = at_exit  # never read unless rows enter late, but numba needs its type
+        entry_cumhaz = cumhaz[:0]
+        if data.log_entry.size:
+            on_entry_clock = on_clock(data.log_entry, predictor, data.log_unit, aft)
+            at_entry = curves(on_entry_clock, data.stratum, data.phi, data.basis)
+            entry_cumhaz = row_cumhaz(at_entry, predictor, aft)
         taken_out = entry_cumhaz[:0] if delayed_entry else entry_cumhaz
         events, exposure, log_hazards = cluster_sums(
             at_exit, cumhaz, taken_out, predictor, data.log_time, data.exact, data.cluster, size, aft
@@ -132,7 +136,7 @@ def compose(
             before = exposure_before_entry(entry_cumhaz, data.cluster, size)
             entry_value, by_entry, entry_by_theta = laplace(np.zeros_like(events), before, data.theta)
         else:
-            entry_value = entry_by_theta = np.empty((1, 0))
+            entry_value = entry_by_theta = value[:0]
             by_entry = by_exposure
         terms, total, total_by_theta = cluster_terms(
             data.weights, log_hazards, value, by_theta, entry_value, entry_by_theta
