@@ -19,6 +19,7 @@ GENGAMMA = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -31,9 +32,13 @@ GENGAMMA = {
 def test_the_named_models_are_calibrated(formula, options):
     result = bf.sbc(formula, simulate(60), **options, **OPTIONS)
     assert result.ranks.shape[0] == 80
-    assert result.ranks.columns[-1] == "loglik"
     assert result.summary().pvalue.min() > 0.01 / result.ranks.shape[1]
-    assert len(result.plot().axes) == result.ranks.shape[1]
+
+
+def test_each_quantity_has_ranks_and_a_panel():
+    result = bf.sbc(SIMULATED, simulate(60), priors=WEIBULL, **OPTIONS | {"simulations": 5})
+    assert list(result.ranks.columns) == ["beta[Z1]", "shape", "scale", "theta", "loglik"]
+    assert len(result.plot().axes) == 5
 
 
 @pytest.mark.parametrize(
