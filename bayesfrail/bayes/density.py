@@ -5,6 +5,7 @@ that depend on the data become arguments, so that one compilation serves every d
 ``z`` is mapped to the model's unconstrained values; and what does not depend on ``z`` is worked out beforehand.
 """
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -29,6 +30,8 @@ from bayesfrail._internals import rewrite_pregrad
 from bayesfrail._types import Array
 from bayesfrail.likelihood.layout import Layout
 from bayesfrail.ops.interpreter import Interpreted
+
+_JOINED = "joined_inputs"
 
 
 class Whitening(NamedTuple):
@@ -77,6 +80,10 @@ def _fixed_parts(outputs: Sequence[TensorVariable], point: Variable, arguments: 
 def _as_word(part: TensorVariable) -> TensorVariable:
     """In one of the two types of 8 bytes that a compiled density takes."""
     return part.astype("float64" if part.dtype.startswith("float") else "int64")
+
+
+def _has_known_shape(variable: TensorVariable) -> bool:
+    return None not in variable.type.shape
 
 
 class Density:
@@ -160,12 +167,33 @@ class Density:
         named = dict(zip((block.name for block in self._layout), self._constrain(points, whitening.knee)))
         return self._layout.join(named, (len(z),))
 
+    def shared_values(self, arguments: Sequence[Array]) -> dict[str, Array]:
+        """Those of the shared variables of ``as_pymc``, by name.
+
+        The inputs of known shape are joined in one, since nutpie takes seconds to compile each shared variable.
+        """
+        values = {}
+        joined = []
+        for variable, value in zip(self.inputs, arguments):
+            if _has_known_shape(variable):
+                joined.append(value.ravel().astype(float))
+            else:
+                values[variable.name] = value
+        return values | {_JOINED: np.concatenate(joined)}
+
     def as_pymc(self, arguments: Sequence[Array]) -> pm.Model:
-        """A model of the one variable ``z``, for any sampler. Each input is a shared variable of its own name."""
-        replacements = {
-            variable: pytensor.shared(value, name=variable.name, shape=variable.type.shape)
-            for variable, value in zip(self.inputs, arguments)
-        }
+        """A model of the one variable ``z``, for any sampler."""
+        shared = {name: pytensor.shared(value, name=name) for name, value in self.shared_values(arguments).items()}
+        replacements = {}
+        first = 0
+        for variable in self.inputs:
+            if _has_known_shape(variable):
+                last = first + math.prod(variable.type.shape)
+                value = shared[_JOINED][first:last].reshape(variable.type.shape).astype(variable.dtype)
+                first = last
+            else:
+                value = shared[variable.name]
+            replacements[variable] = pt.specify_shape(value, variable.type.shape)
         with pm.Model(model=None) as model:
             replacements[self.z] = pm.Flat("z", shape=self._layout.size)
             pm.Potential("posterior", graph_replace(self.logp, replacements, strict=False))

@@ -109,8 +109,7 @@ class Nuts:
                     "bayesfrail does not know this nutpie's inside, so each new model takes longer to compile."
                 )
                 self._public = nutpie.compile_pymc_model(self.density.as_pymc(arguments))
-        values = {variable.name: value for variable, value in zip(self.density.inputs, arguments)}
-        return self._public.with_data(**values)
+        return self._public.with_data(**self.density.shared_values(arguments))
 
     def _by_pymc(
         self, arguments: Sequence[Array], chains: Chains, options: Mapping[str, object]
