@@ -16,7 +16,7 @@ from bayesfrail._types import Array
 from bayesfrail.bayes.simulate_op import Simulate
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.kernels.likelihood import Inputs
-from bayesfrail.likelihood.graph import Laws
+from bayesfrail.likelihood.parametric import Laws
 from bayesfrail.simulate.population import Population
 from bayesfrail.simulate.schedule import Schedule
 

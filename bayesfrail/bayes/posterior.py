@@ -18,9 +18,9 @@ from bayesfrail.bayes.clustered import as_columns
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.pymc_model import OBSERVED, cluster_labels, parameter_coords, row_coords
 from bayesfrail.bayes.sampler import Run
-from bayesfrail.likelihood.graph import Likelihood
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.likelihood.parametric import Likelihood
 from bayesfrail.results.saved import labelled
 
 if TYPE_CHECKING:

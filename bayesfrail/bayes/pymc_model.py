@@ -11,10 +11,10 @@ from pytensor.tensor import TensorVariable
 from bayesfrail._types import Array
 from bayesfrail.bayes.clustered import Arguments, ClusteredRV, as_columns, field_names
 from bayesfrail.bayes.priors import Origin, Priors
-from bayesfrail.likelihood.graph import Laws
 from bayesfrail.likelihood.layout import Layout
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.likelihood.parametric import Laws
 from bayesfrail.simulate.schedule import Schedule
 
 OBSERVED = "outcome"

@@ -16,10 +16,10 @@ from bayesfrail.bayes.density import Density, Whitening
 from bayesfrail.bayes.native import NativeDensity
 from bayesfrail.bayes.nuts import Chains, Nuts
 from bayesfrail.bayes.priors import Priors
-from bayesfrail.likelihood.graph import Laws
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Objective, maximise
+from bayesfrail.likelihood.parametric import Laws
 
 _FORMS_KEPT = 16
 _KNEE = 4  # about the standard error of a weak frailty's variance, times the root of the number of clusters

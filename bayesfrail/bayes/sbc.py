@@ -24,9 +24,9 @@ from bayesfrail.bayes.sampler import Sampler
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
 from bayesfrail.laws.frailties import get_frailty
-from bayesfrail.likelihood.graph import Likelihood
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.likelihood.parametric import Likelihood
 from bayesfrail.likelihood.specify import ModelOptions
 from bayesfrail.likelihood.time_scale import Knots
 from bayesfrail.ops.interpreter import PYTHON

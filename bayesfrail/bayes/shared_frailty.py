@@ -20,7 +20,7 @@ from bayesfrail.laws.effects import Shift, get_effects
 from bayesfrail.laws.frailties import get_frailty
 from bayesfrail.laws.lifetimes import get_lifetime
 from bayesfrail.likelihood.baselines import ParametricBaseline
-from bayesfrail.likelihood.graph import Laws
+from bayesfrail.likelihood.parametric import Laws
 from bayesfrail.likelihood.specify import check_response
 from bayesfrail.ops.base import floats
 from bayesfrail.simulate.schedule import Schedule

@@ -8,11 +8,11 @@ from bayesfrail._types import Array
 from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.baselines import ParametricBaseline
 from bayesfrail.likelihood.estimate import Estimate
-from bayesfrail.likelihood.graph import Evaluation, Likelihood
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import START_STRENGTH, Model
 from bayesfrail.likelihood.optimise import Maximum, Objective, maximise
 from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.likelihood.parametric import Evaluation, Likelihood
 from bayesfrail.ml import sandwich
 from bayesfrail.ml.engine import DISTINCT, Engine
 from bayesfrail.results.deviations import Deviations
