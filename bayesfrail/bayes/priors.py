@@ -174,7 +174,7 @@ class Priors:
         filled = {slot.name: self._fill(slot, values, leading, xp) for slot in self._slots}
         name = self.model.event.predictor.name
         beta = filled[name].linked if name in filled else xp.zeros((*leading, 0), "float64")
-        theta = values["theta"] if "theta" in values else xp.zeros(leading, "float64")
+        theta = values["theta"].reshape(leading) if "theta" in values else xp.zeros(leading, "float64")
         phi = self._parametrisation.phi(filled, self.shift_to_zero(beta, origin), origin.log_unit, xp)
         return Parameters(beta, phi, theta)
 

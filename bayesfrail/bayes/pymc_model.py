@@ -122,7 +122,7 @@ def build(priors: Priors) -> pm.Model:
     with pm.Model(coords=coords, model=None) as built:
         free = {}
         for variable in priors.variables:
-            dims = variable.block.dims if variable.whole else ()
+            dims = variable.block.dims if variable.labelled else ()
             free[variable.name] = built.register_rv(variable.distribution(), variable.name, dims=dims or None)
         parameters = priors.assemble(free, (), origin, pt)
         _add_reported(built, priors, parameters, origin)

@@ -1,5 +1,6 @@
 """Priors that the user gives as PyMC distributions: checking them, and writing them down as plain data."""
 
+import math
 from typing import TypedDict
 
 import numpy as np
@@ -97,10 +98,20 @@ def rebuild(description: Description) -> TensorVariable:
     return pm.Distribution.dist.__func__(family, parameters)
 
 
+def _in_shape(values: float | list[float], shape: tuple[int, ...]) -> float | list[float]:
+    """A parameter that has a value for each element, in the elements' shape."""
+    if np.ndim(values) == 0 or len(shape) == 1:
+        return values
+    return np.broadcast_to(values, math.prod(shape)).reshape(shape).tolist()
+
+
 def resized(dist: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
     """A new variable with this prior, its parameters worked out so that they print as numbers."""
     description = describe(dist)
-    return change_dist_size(dist if description is None else rebuild(description), shape)
+    if description is None:
+        return change_dist_size(dist, shape)
+    description["parameters"] = [_in_shape(values, shape) for values in description["parameters"]]
+    return change_dist_size(rebuild(description), shape)
 
 
 def words(dist: TensorVariable) -> str:

@@ -35,14 +35,14 @@ class FreeVariable:
     places: list[int]
 
     @property
-    def whole(self) -> bool:
-        """Whether it is all of its block, and so has the block's name and dimensions."""
+    def labelled(self) -> bool:
+        """Whether it has its block's dimensions. Otherwise it is a plain vector."""
         return len(self.places) == self.source.size
 
     @cached_property
     def block(self) -> Block:
         """Its own elements."""
-        if self.whole:
+        if self.labelled:
             return self.source
         return Block(self.name, self.source.role, {f"{self.name}_dim_0": range(len(self.places))})
 
@@ -105,6 +105,12 @@ class GivenVariable(FreeVariable):
     @cached_property
     def _support(self) -> tuple[float, float]:
         return user_priors.support(self.dist)
+
+    @cached_property
+    def labelled(self) -> bool:
+        """A vector of priors can be given another shape only if it has a description."""
+        fits = self.dist.ndim == 0 or len(self.source.dims) == 1 or user_priors.describe(self.dist) is not None
+        return fits and super().labelled
 
     def numbers(self) -> dict[str, Array]:
         return {}

@@ -46,6 +46,19 @@ OTHERS = {
         {"baseline": "piecewise"},
         {"rate": pm.Gamma.dist(1, 9)},
     ),
+    "a vector of one prior": (EYES, "retinopathy", {}, {"theta": pm.Exponential.dist([1.0])}),
+    "a vector of priors by knot and stratum": (
+        STRATIFIED,
+        "retinopathy",
+        {"baseline": "piecewise", "knots": 2},
+        {"step": pm.Normal.dist(0, [0.1, 0.2, 0.3, 0.4])},
+    ),
+    "a vector of compound priors": (
+        STRATIFIED,
+        "retinopathy",
+        {"baseline": "piecewise", "knots": 2},
+        {"step": pm.Truncated.dist(pm.Laplace.dist(0, [0.1, 0.2, 0.3, 0.4]), lower=-2, upper=2)},
+    ),
     "no knots": (EYES, "retinopathy", {"baseline": "piecewise", "knots": 0}, {}),
     "theta within bounds": (EYES, "retinopathy", {}, {"theta": pm.Uniform.dist(0.5, 2)}),
     "recurrent events": ("Surv(start, stop, status) ~ treat + cluster(id)", "cgd", {}, {}),
@@ -184,3 +197,10 @@ def test_a_users_prior_with_other_numbers_is_another_form():
     one, same, other = (sampler_for(EYES, eyes, {}, {"beta": pm.Normal.dist(0, sd)})[1].nuts for sd in (1, 1, 2))
     assert one is same
     assert one is not other
+
+
+def test_a_vector_of_priors_follows_the_order_of_the_labels():
+    formula, name, options, given = CASES["a vector of priors by knot and stratum"]
+    model = bf.build_model(formula, dataset(name), priors=given, **options)
+    draws = pm.draw(model["step"], 2000, random_seed=1, mode=PYTHON)
+    assert_allclose(draws.std(axis=0), [[0.1, 0.2], [0.3, 0.4]], rtol=0.1)
