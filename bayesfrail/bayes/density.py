@@ -143,7 +143,8 @@ class Density:
                 value, log_slope = _bend(value, self._whitening.knee)
                 value = self._bent[block.name] * value
                 log_jacobian += log_slope.sum()
-            values[self._value_variables[block.name]] = value.reshape((*leading, *block.shape))
+            variable = self._value_variables[block.name]
+            values[variable] = value.reshape((*leading, *block.shape)).astype(variable.dtype)
         return values, log_jacobian
 
     def _hoist(self, logp: TensorVariable, gradient: TensorVariable) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pytensor
 import xarray as xr
 
 from bayesfrail._types import Array
@@ -55,7 +56,8 @@ def _samplers(priors: Priors, numbers: Mapping[str, Array]) -> Nuts:
     form = _form(priors, numbers)
     with _forms_lock:
         if form not in _forms:
-            _forms[form] = Nuts(Density(pymc_model.build(priors), priors.layout, numbers, _bent(priors)))
+            with pytensor.config.change_flags(floatX="float64"):  # the kernels' type, whatever the user's own
+                _forms[form] = Nuts(Density(pymc_model.build(priors), priors.layout, numbers, _bent(priors)))
         _forms.move_to_end(form)
         if len(_forms) > _FORMS_KEPT:
             _forms.popitem(last=False)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from helpers import EYES, PYTHON, dataset
 from numpy.testing import assert_allclose
@@ -204,3 +205,17 @@ def test_a_vector_of_priors_follows_the_order_of_the_labels():
     model = bf.build_model(formula, dataset(name), priors=given, **options)
     draws = pm.draw(model["step"], 2000, random_seed=1, mode=PYTHON)
     assert_allclose(draws.std(axis=0), [[0.1, 0.2], [0.3, 0.4]], rtol=0.1)
+
+
+def test_a_form_is_in_double_precision_whatever_pytensor_is_set_to():
+    with pytensor.config.change_flags(floatX="float32"):
+        priors, sampler = sampler_for(
+            f"{EYES} + age + risk", dataset("retinopathy"), {}, {"beta": pm.Normal.dist(0, 3)}
+        )
+        arguments = sampler.arguments(skewed_whitening(priors))
+    density = sampler.nuts.density
+    logp, gradient = Interpreted([density.z, *density.inputs], [density.logp, density.gradient])(
+        np.zeros(priors.layout.size), *arguments
+    )
+    assert np.isfinite(logp)
+    assert gradient.dtype == np.float64
