@@ -237,5 +237,5 @@ def categories(column: pd.Series) -> tuple[Array, pd.Index]:
     except TypeError:
         codes, levels = pd.factorize(column.map(str, na_action="ignore"), sort=True)
     if not isinstance(levels.dtype, np.dtype) or levels.dtype == object:
-        levels = pd.Index(levels.tolist())  # with the plain dtype that the values call for
+        levels = pd.Index(levels.tolist(), tupleize_cols=False)  # with the plain dtype that the values call for
     return codes.astype(np.int64), levels

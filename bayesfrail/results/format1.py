@@ -64,8 +64,10 @@ def _model(record: Record, data: SurvivalData) -> Model:
         "design": design_state.describe(data.design),
     }
     model = read_model(record | {"events": [{"baseline": baseline, "predictors": {"beta": predictor}}]}, data)
-    if model.layout.size != len(record["labels"]):
-        raise ValueError(f"its formula now gives the parameters {model.layout.labels}, not {record['labels']}")
+    labels = model.layout.labels
+    reordered = labels != record["labels"] and sorted(labels) == sorted(record["labels"])
+    if reordered or len(labels) != len(record["labels"]):  # labels that are only spelled differently do no harm
+        raise ValueError(f"its formula now gives the parameters {labels}, not {record['labels']}")
     return model
 
 

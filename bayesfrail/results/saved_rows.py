@@ -53,6 +53,14 @@ def _encode(column: pd.Series | pd.Index) -> Encoded:
     return Encoded(codes, {"type": "text", "levels": [_plain_label(level) for level in distinct]})
 
 
+def _in_level_order(column: pd.Series) -> pd.Series:
+    """Labels that a file holds as text, such as Decimals, become categories, since text would sort in another order."""
+    if column.dtype != object or all(_plain_label(label) == label for label in column.dropna().unique()):
+        return column
+    codes, levels = columns.categories(column)
+    return pd.Series(pd.Categorical.from_codes(codes, [_plain_label(level) for level in levels]))
+
+
 def _decode(values: Array, note: Record) -> Array | pd.api.extensions.ExtensionArray:
     if note["type"] == "category":
         return pd.Categorical.from_codes(values, note["levels"], ordered=note["ordered"])
@@ -66,7 +74,7 @@ def _decode(values: Array, note: Record) -> Array | pd.api.extensions.ExtensionA
 def write_rows(data: SurvivalData) -> tuple[Record, xr.Dataset]:
     """How the rows were read and are encoded, and their numbers."""
     check_storable(data.formula)
-    encoded = {f"column_{k}": _encode(column) for k, (_, column) in enumerate(data.frame.items())}
+    encoded = {f"column_{k}": _encode(_in_level_order(data.frame[name])) for k, name in enumerate(data.frame)}
     encoded["index"] = _encode(data.frame.index.to_flat_index())
     encoded["weight"] = _encode(pd.Series(data.weights.given))
     for name, values in data.outcome.arrays().items():

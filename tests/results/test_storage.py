@@ -1,6 +1,7 @@
 """Saving and loading."""
 
 import json
+from decimal import Decimal
 from pathlib import Path
 
 import arviz as az
@@ -125,6 +126,15 @@ def test_a_fit_that_ran_off_keeps_its_curves(tmp_path):
         fit = bf.fitfrail("Surv(time, status) ~ trt", eyes(), baseline="gengamma.orig")
     fit.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(bf.load(tmp_path / "fit.nc").predict(times=9), fit.predict(times=9), rtol=1e-10)
+
+
+@pytest.mark.parametrize("baseline", ["weibull", "nonparametric"])
+@pytest.mark.parametrize("term", ["strata(dose)", "C(dose)"])
+def test_labels_that_are_saved_as_text_keep_their_order(term, baseline, tmp_path):
+    data = eyes().assign(dose=lambda rows: [Decimal(5 * (risk % 3)) for risk in rows["risk score"].tolist()])
+    fit = bf.fitfrail(f"Surv(time, status) ~ trt + {term}", data, baseline=baseline)
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(bf.load(tmp_path / "fit.nc").predict(times=9), fit.predict(times=9), rtol=1e-9)
 
 
 def test_saving_is_atomic(tmp_path, monkeypatch):
