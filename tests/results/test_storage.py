@@ -76,6 +76,21 @@ def test_version_1_files_open_for_good(name):
     )
 
 
+VERSION_2 = json.loads((SAVED / "expected-v2.json").read_text())
+
+
+@pytest.mark.parametrize("name", VERSION_2)
+def test_version_2_files_open_for_good(name):
+    fit = bf.load(SAVED / f"{name}-v2.nc")
+    expected = VERSION_2[name]
+    new = {"trt": [1], "age": [30], "laser": ["xenon"], "type": ["adult"], "id": [14]}
+    curves = fit.predict(new, times=[10, 40], conditional=True)
+    assert list(fit.summary().index) == expected["labels"]
+    assert_allclose(fit.summary()["estimate"], expected["estimates"], rtol=1e-8)
+    assert_allclose(fit.summary()["se"], expected["errors"], rtol=1e-6)
+    assert_allclose(curves[["estimate", "lower", "upper"]], expected["survival"], rtol=1e-6)
+
+
 REREAD = json.loads((SAVED / "expected-reread-v1.json").read_text())
 
 
