@@ -65,10 +65,7 @@ def _samplers(priors: Priors, numbers: Mapping[str, Array]) -> Nuts:
 
 
 def _target_accept(model: Model) -> float:
-    data = model.data
-    units = data.weights.copies[data.outcome.event].sum()
-    if model.frailty.parameters:
-        units = min(units, data.cluster_copies.sum())
+    units = model.sharing.informative_units(model.data)
     return next(target for least, target in _TARGET_ACCEPT.items() if units > least)
 
 

@@ -109,8 +109,7 @@ class _Simulation:
     def __call__(self, truth: Parameters, rng: np.random.Generator) -> tuple[Array, Refit]:
         priors = self._simulate(truth, rng)
         model = priors.model
-        if not self.source.frailty.parameters:
-            truth = replace(truth, theta=np.array([model.frailty.null]))
+        truth = replace(truth, theta=self.source.frailty.theta_in(model.frailty, truth.theta))
         refit = Refit(events=int(model.data.outcome.event.sum()))
         try:
             sample, refit = self._sample(priors, refit, rng)
@@ -125,10 +124,11 @@ def _source(fitted: Priors, other: OtherModel) -> Priors:
         choose("key of simulate_from", key, ["priors", "frailty"])
     model = fitted.model
     law = get_frailty(other.get("frailty", model.frailty.name))
+    source = replace(model, frailty=law)
     inherited = dict(fitted.given)
-    if not law.parameters or law.most != model.frailty.most:
+    if [block.bounds for block in source.sharing.blocks()] != [block.bounds for block in model.sharing.blocks()]:
         inherited.pop("theta", None)
-    return Priors(replace(model, frailty=law), inherited | dict(other.get("priors", {})))
+    return Priors(source, inherited | dict(other.get("priors", {})))
 
 
 def _truths(source: Priors, count: int, rng: np.random.Generator) -> Parameters:

@@ -21,7 +21,7 @@ from bayesfrail.laws.frailties import get_frailty
 from bayesfrail.laws.lifetimes import get_lifetime
 from bayesfrail.likelihood.baselines import ParametricBaseline
 from bayesfrail.likelihood.parametric import Laws
-from bayesfrail.likelihood.specify import check_response
+from bayesfrail.likelihood.sharing import share
 from bayesfrail.ops.base import floats
 from bayesfrail.simulate.schedule import Schedule
 
@@ -75,12 +75,12 @@ def _variable(
 ) -> tuple[TensorVariable, Array]:
     """The random variable, and the observed matrix once it is checked."""
     law = get_lifetime(baseline, "baseline")
-    shared = get_frailty(frailty)
+    sharing = share(get_frailty(frailty), bool(delayed_entry))
     phi = _phi(law, parameters)
-    if theta is None and shared.parameters:
+    if theta is None and sharing.blocks():
         raise ValueError(f"The {frailty} frailty needs theta.")
     data = _checked(observed, cluster, start)
-    check_response(data, ParametricBaseline, shared, delayed_entry)
+    sharing.check(data, ParametricBaseline)
 
     rows = len(data.rows)
     if censoring is None:
@@ -100,7 +100,7 @@ def _variable(
     if data.outcome.start is not None:
         arguments = arguments._replace(start=data.outcome.start)
     acting = get_effects(effects) if effects else law.effects
-    laws = Laws(law, shared, acting, bool(delayed_entry), has_intervals=False)
+    laws = Laws(law, sharing.law, acting, sharing.delayed_entry, has_intervals=False)
     return ClusteredRV.make(laws, arguments), as_columns(data.outcome)
 
 

@@ -13,7 +13,6 @@ class NoFrailty(Frailty):
     """Every frailty is 1. There is nothing to estimate, and nothing to average out."""
 
     name = "none"
-    parameters = ()
     density = (1.0, 0.0, 0.0, 0.0)
     most_strength = 0.0
 
@@ -22,6 +21,12 @@ class NoFrailty(Frailty):
 
     def nests_in(self, other: Frailty) -> bool:
         return True
+
+    def theta_in(self, other: Frailty, theta: Array) -> Array:
+        return np.full(theta.shape, other.null)
+
+    def check(self, theta: float | None) -> float:
+        return super().check(0.0 if theta is None else theta)
 
     def _allows(self, theta: float) -> bool:
         return theta == 0

@@ -62,8 +62,6 @@ class Frailty:
     ----------
     name : str
         Its key in ``kernels.transforms.TRANSFORMS``, which gives ``kernel`` and the largest ``theta``, ``most``.
-    parameters : tuple of str
-        What a model estimates.
     null : float
         The ``theta`` of no frailty.
     meaning, allowed : str
@@ -78,7 +76,6 @@ class Frailty:
     """
 
     name: str
-    parameters: tuple[str, ...] = ("theta",)
     null = 0.0
     meaning = "variance"
     allowed = "0 or more"
@@ -105,6 +102,10 @@ class Frailty:
     def nests_in(self, other: "Frailty") -> bool:
         """Whether every law of this family is one of another's."""
         return self is other
+
+    def theta_in(self, other: "Frailty", theta: Array) -> Array:
+        """What another family's ``theta`` is to be compared with, if the truth is this law's."""
+        return theta
 
     def theta(self, strength: Numeric) -> Array:
         """From the strength. Complex values must pass through, since they are how it is differentiated."""

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
+from bayesfrail.laws.frailties import get_frailty
 from bayesfrail.laws.frozen import RandomState, Size, Values, as_generator
 from bayesfrail.laws.history import History
 
@@ -28,8 +28,6 @@ class FrailtyLaw:
 
     def __init__(self, name: str, theta: float | None) -> None:
         self._law = get_frailty(name)
-        if theta is None and self._law is NO_FRAILTY:
-            theta = 0.0
         self.name = name
         self.theta = self._law.check(theta)
 

@@ -15,8 +15,6 @@ from bayesfrail.data.survival import SurvivalData
 from bayesfrail.laws.baseline import Baseline, Parameter
 from bayesfrail.laws.effects import PH, Effects, Shift
 from bayesfrail.laws.flexible import FLEXIBLE
-from bayesfrail.laws.frailties import NO_FRAILTY
-from bayesfrail.laws.frailty import Frailty
 from bayesfrail.laws.lifetimes import LIFETIMES, proper_name
 from bayesfrail.laws.links import ROOT
 from bayesfrail.likelihood.layout import Block, Coords, DefaultPrior, Role
@@ -77,9 +75,13 @@ class ModelBaseline:
             raise ValueError(f"knots belong to the baselines {' and '.join(map(repr, FLEXIBLE))}, not to {name!r}.")
 
     @classmethod
-    def check_response(cls, data: SurvivalData, frailty: Frailty, delayed_entry: bool) -> None:
+    def check_response(cls, data: SurvivalData) -> None:
         """Refuse a response that this kind of baseline cannot describe."""
         raise NotImplementedError
+
+    @classmethod
+    def check_known_before_entry(cls) -> None:
+        """Refuse to say what the hazard was before anyone was at risk, if this kind of baseline cannot."""
 
     @property
     def n_strata(self) -> int:
@@ -140,16 +142,18 @@ class NonparametricBaseline(ModelBaseline):
         super().check_options(name, effects, knots)
 
     @classmethod
-    def check_response(cls, data: SurvivalData, frailty: Frailty, delayed_entry: bool) -> None:
+    def check_response(cls, data: SurvivalData) -> None:
         if data.outcome.upper is not None:
             raise ValueError(
                 "Interval-censored data need a parametric baseline, such as baseline='weibull' or 'spline'."
             )
-        if delayed_entry and data.outcome.start is not None and frailty is not NO_FRAILTY:
-            raise ValueError(
-                "delayed_entry=True with a frailty needs a parametric baseline, such as 'spline': it depends on the "
-                "hazard before entry, which a nonparametric baseline cannot estimate."
-            )
+
+    @classmethod
+    def check_known_before_entry(cls) -> None:
+        raise ValueError(
+            "delayed_entry=True with a frailty needs a parametric baseline, such as 'spline': it depends on the "
+            "hazard before entry, which a nonparametric baseline cannot estimate."
+        )
 
 
 class ParametricBaseline(ModelBaseline):
@@ -164,7 +168,7 @@ class ParametricBaseline(ModelBaseline):
         return LIFETIMES[name].effects
 
     @classmethod
-    def check_response(cls, data: SurvivalData, frailty: Frailty, delayed_entry: bool) -> None:
+    def check_response(cls, data: SurvivalData) -> None:
         instant = (data.outcome.time == 0) & data.outcome.exact
         if instant.any():
             remedy = "A parametric model gives that no probability: use a small positive time, or Interval(0, t)."

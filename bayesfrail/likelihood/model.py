@@ -14,21 +14,11 @@ from bayesfrail.errors import warn
 from bayesfrail.laws.effects import Shift
 from bayesfrail.laws.frailty import Frailty
 from bayesfrail.likelihood.event import Event
-from bayesfrail.likelihood.layout import Block, DefaultPrior, Layout, Role
+from bayesfrail.likelihood.layout import Layout, Role
 from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.likelihood.sharing import Sharing, share
 
-START_STRENGTH = 0.3  # of a frailty: a variance of about a third
 _MOST_WRITTEN_ROWS = 500_000  # a hundred replicates of so many take about 2 GB
-
-
-def _frailty_blocks(law: Frailty) -> list[Block]:
-    """The prior of a variance is greatest at no frailty, and that of an index is uniform."""
-    if law.most == 1:
-        prior = DefaultPrior("Beta", {"alpha": 1.0, "beta": 1.0})
-    else:
-        prior = DefaultPrior("Exponential", {"scale": 2.0})
-    start = float(law.theta(START_STRENGTH))
-    return [Block(name, Role.FRAILTY, prior=prior, start=start, limits=(0, law.most)) for name in law.parameters]
 
 
 @dataclass(frozen=True)
@@ -58,10 +48,15 @@ class Model:
         return self.event.data
 
     @cached_property
+    def sharing(self) -> Sharing:
+        """The part that the frailty plays."""
+        return share(self.frailty, self.delayed_entry)
+
+    @cached_property
     def layout(self) -> Layout:
         """Of the rows of a summary."""
         of_events = [block for event in self.events for block in event.blocks()]
-        return Layout([*of_events, *_frailty_blocks(self.frailty)])
+        return Layout([*of_events, *self.sharing.blocks()])
 
     def describe(self) -> str:
         """In words."""

@@ -4,18 +4,8 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.data.rank import UNEXPLAINED, within_strata
-from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.model import Model
-
-
-def _frailty_nests(inner: Model, outer: Model) -> bool:
-    if not inner.frailty.nests_in(outer.frailty):
-        return False
-    if inner.frailty is NO_FRAILTY:  # then neither its clusters nor its entry times are part of it
-        return True
-    same_clusters = inner.data.fingerprint(inner.data.cluster) == outer.data.fingerprint(outer.data.cluster)
-    return same_clusters and inner.delayed_entry == outer.delayed_entry
 
 
 def _effects_nest(inner: Event, outer: Event) -> bool:
@@ -48,7 +38,7 @@ def check_nested(inner: Model, outer: Model) -> None:
     """Refuse models of the same data unless the first is a special case of the second."""
     if outer.layout.size <= inner.layout.size:
         raise ValueError("lrtest(small, large) takes the model with fewer parameters first, nested within the other.")
-    if not _frailty_nests(inner, outer):
+    if not inner.sharing.nests_in(outer.sharing, inner.data, outer.data):
         raise ValueError("The models are not nested: their frailties differ. Use compare().")
     for small, large in zip(inner.events, outer.events):
         if not (small.baseline.nests_in(large.baseline) and _effects_nest(small, large)):

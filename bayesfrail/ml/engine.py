@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.coordinates import Coordinates, Whitened
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.layout import Role
@@ -135,7 +134,7 @@ class Engine(ABC):
     @property
     def ignores_clusters(self) -> bool:
         """Whether the likelihood takes rows as independent although they come in clusters."""
-        return self.model.data.clustered and self.model.frailty is NO_FRAILTY
+        return self.model.sharing.ignores_clusters(self.model.data)
 
     def caution(self) -> str:
         """Why the errors are too small, if they are."""

@@ -139,7 +139,7 @@ class MLFit(Fit):
         ----------
         Self and Liang (1987), Journal of the American Statistical Association 82, 605-610.
         """
-        if not self._model.frailty.parameters:
+        if not self._model.layout.blocks(Role.FRAILTY):
             raise ValueError("This model has no frailty to test. Add cluster() to the formula, or pass frailty=.")
         self._model.data.weights.require_likelihood("Read the interval of theta in summary() instead.")
         self._warn_unless_converged()

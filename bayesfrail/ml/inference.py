@@ -83,7 +83,7 @@ class Inference:
 
     def theta_interval(self, level: float) -> list[float]:
         """The engine's interval for the strength. Without a frailty, ``theta`` is known to be 0."""
-        if not self.model.frailty.parameters:
+        if not self.model.layout.blocks(Role.FRAILTY):
             return [0.0, 0.0]
         if level not in self._intervals:
             z = critical(level)

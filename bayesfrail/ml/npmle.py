@@ -9,8 +9,9 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.likelihood.estimate import Estimate
-from bayesfrail.likelihood.model import START_STRENGTH, Model
+from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Objective, Point, inverse, maximise
+from bayesfrail.likelihood.sharing import START_STRENGTH
 from bayesfrail.ml import sandwich
 from bayesfrail.ml.conjugate_gradients import dot
 from bayesfrail.ml.engine import StepEngine, joint_covariance

@@ -9,10 +9,11 @@ from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.baselines import ParametricBaseline
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.layout import Role
-from bayesfrail.likelihood.model import START_STRENGTH, Model
+from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum, Objective, maximise
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Evaluation, Likelihood
+from bayesfrail.likelihood.sharing import START_STRENGTH
 from bayesfrail.ml import sandwich
 from bayesfrail.ml.engine import DISTINCT, Engine
 from bayesfrail.results.deviations import Deviations
@@ -38,8 +39,7 @@ class Parametric(Engine, Objective):
         super().__init__(model)
         self.lower = self.coordinates.lower
         self.upper = self.coordinates.upper
-        # The likelihood takes a weight for each cluster. Sampling weights without a frailty may vary within one.
-        self._by_row = model.data.weights.sampled and model.frailty is NO_FRAILTY
+        self._by_row = model.sharing.weights_by_row(model.data)
         units = model.with_data(model.data.by_row()) if self._by_row else model
         self._likelihood = Likelihood(units, self.whitened.covariates)
 
@@ -124,7 +124,7 @@ class FlexibleParametric(Parametric):
             coefficients = found.x[smoother.coordinates.coefficients]
             starts += [self.coordinates.join(coefficients, phi, START_STRENGTH) for phi in baseline.starts]
 
-        if model.frailty is not NO_FRAILTY:
+        if self.coordinates.strength.size:
             independent = FlexibleParametric(replace(model, frailty=NO_FRAILTY))
             found = independent.fit().maximum
             coefficients = found.x[independent.coordinates.coefficients]

@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayesfrail._types import Array, Selection, Table
 from bayesfrail.data.design import Rows
-from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.laws.history import History
 from bayesfrail.likelihood.model import Model
 from bayesfrail.limits import check_curves
@@ -53,7 +52,7 @@ class Targets:
     @classmethod
     def fitted(cls, model: Model, chosen: Selection, conditional: bool) -> "Targets":
         """Some of the rows fitted."""
-        cluster = model.data.cluster[chosen] if _cluster_matters(model, conditional) else None
+        cluster = model.data.cluster[chosen] if model.sharing.conditions_on_cluster(conditional) else None
         return cls.among(model.data.rows.take(chosen), cluster)
 
     @classmethod
@@ -62,7 +61,7 @@ class Targets:
         if newdata is None:
             return cls.fitted(model, slice(None), conditional)
         rows = model.data.design.encode_new(newdata)
-        if _cluster_matters(model, conditional) and model.data.clustered:
+        if model.sharing.conditions_on_cluster(conditional) and model.data.clustered:
             return cls.among(rows, model.data.find_clusters(newdata))
         return cls.among(rows)
 
@@ -94,7 +93,3 @@ class Targets:
         for column, distinct in zip(columns, found):
             table[column] = distinct[self.back].ravel()
         return pd.DataFrame(table)
-
-
-def _cluster_matters(model: Model, conditional: bool) -> bool:
-    return conditional and model.frailty is not NO_FRAILTY
