@@ -183,3 +183,12 @@ class Priors:
         """From draws by the layout."""
         found = self.assemble(self.layout.split(draws), (len(draws),), Origin.of(self.model), np)
         return Parameters(*map(np.ascontiguousarray, (found.beta, found.phi, found.theta)))
+
+    def draw(self, rng: np.random.Generator) -> Parameters:
+        """One value from the priors."""
+        normals = rng.standard_normal(self._numbers.size)
+        named = {}
+        for variable in self.variables:
+            of_slot = normals[self._numbers.span(variable.slot.default)]
+            named[variable.name] = variable.draw(of_slot[variable.places], rng)
+        return self.parameters(self.layout.join(named, (1,)))

@@ -4,18 +4,15 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 from numpy.typing import ArrayLike
 
 from bayesfrail import _compat
-from bayesfrail._parallel import check_replicates, run_each
+from bayesfrail._parallel import replicate
 from bayesfrail._types import Array, EffectsName, Seed, Table
-from bayesfrail.bayes import pymc_model
 from bayesfrail.bayes.api import parametric_model
 from bayesfrail.bayes.calibration import Calibration, headline
 from bayesfrail.bayes.priors import GivenPriors, Priors
@@ -29,7 +26,6 @@ from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Likelihood
 from bayesfrail.likelihood.specify import ModelOptions
 from bayesfrail.likelihood.time_scale import Knots
-from bayesfrail.ops.interpreter import PYTHON
 from bayesfrail.simulate.censoring import draw_positive
 from bayesfrail.simulate.schedule import Schedule
 from bayesfrail.simulate.scipy_laws import ScipyLaw
@@ -81,13 +77,13 @@ class _Simulation:
     """Data from ``source`` under ``schedule``, refitted with ``fitted`` and the sampler's ``options``."""
 
     fitted: Priors
-    source: Model
+    source: Priors
     schedule: Schedule
     options: Mapping[str, object]
 
     def _simulate(self, truth: Parameters, rng: np.random.Generator) -> Priors:
         """The same priors and scales, on new outcomes."""
-        population, frailty = populate(self.source, truth, rng)
+        population, frailty = populate(self.source.model, truth, rng)
         outcome = self.schedule.observe(population.failures(frailty, self.schedule.start, rng))
         return self.fitted.with_data(replace(self.fitted.model.data, outcome=outcome))
 
@@ -106,10 +102,11 @@ class _Simulation:
             thinning = math.ceil(_MARGIN * draws / max(ess, 1))
             draws = min(_KEPT * thinning, _LONGEST_RUN)
 
-    def __call__(self, truth: Parameters, rng: np.random.Generator) -> tuple[Array, Refit]:
+    def __call__(self, rng: np.random.Generator) -> tuple[Array, Refit]:
+        truth = self.source.draw(rng)
         priors = self._simulate(truth, rng)
         model = priors.model
-        truth = replace(truth, theta=self.source.frailty.theta_in(model.frailty, truth.theta))
+        truth = replace(truth, theta=self.source.model.frailty.theta_in(model.frailty, truth.theta))
         refit = Refit(events=int(model.data.outcome.event.sum()))
         try:
             sample, refit = self._sample(priors, refit, rng)
@@ -129,14 +126,6 @@ def _source(fitted: Priors, other: OtherModel) -> Priors:
     if [block.bounds for block in source.sharing.blocks()] != [block.bounds for block in model.sharing.blocks()]:
         inherited.pop("theta", None)
     return Priors(source, inherited | dict(other.get("priors", {})))
-
-
-def _truths(source: Priors, count: int, rng: np.random.Generator) -> Parameters:
-    """Draws from the prior of the ``pm.Model``."""
-    variables = pymc_model.build(source).free_RVs
-    drawn = pm.draw(variables, draws=count, random_seed=rng, mode=PYTHON)
-    named = {variable.name: values for variable, values in zip(variables, drawn)}
-    return source.parameters(source.layout.join(named, (count,)))
 
 
 def _schedule(model: Model, censoring: ScipyLaw | ArrayLike | None, rng: np.random.Generator) -> Schedule:
@@ -235,14 +224,11 @@ def sbc(
         )
 
     rng = np.random.default_rng(seed)
-    simulation = _Simulation(fitted, source.model, _schedule(model, censoring, rng), sampler)
+    simulation = _Simulation(fitted, source, _schedule(model, censoring, rng), sampler)
     count = check_count("simulations", simulations)
-    check_replicates(count)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # extreme draws overflow on the way to a recorded failure
-        truths = _truths(source, count, rng)
-        tasks = [partial(simulation, truths.take([k])) for k in range(count)]
-        found = run_each(tasks, rng, n_jobs, progress, "Calibration")
+        found = replicate(simulation, count, rng, n_jobs, progress, "Calibration")
 
     ranks, refits = zip(*found)
     result = Calibration(pd.DataFrame(ranks, columns=[*model.layout.labels, "loglik"]), pd.DataFrame(refits))

@@ -12,6 +12,7 @@ from bayesfrail._types import Array
 from bayesfrail.bayes import user_priors
 from bayesfrail.bayes.parametrisations import Slot
 from bayesfrail.likelihood.layout import Block, DefaultPrior
+from bayesfrail.ops.interpreter import PYTHON
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,17 @@ class FreeVariable:
         arguments = {argument: constants[self._argument_name(argument)] for argument in self._default.arguments}
         return getattr(pm, self._default.family).dist(**arguments, shape=self.block.shape)
 
+    def draw(self, normals: Array, rng: np.random.Generator) -> Array:
+        """One value of each element. A normal or log-normal prior only rescales ``normals``, and so needs no graph."""
+        if self._default.arguments.keys() != {"mu", "sigma"}:
+            return self._draw_by_pymc(rng)
+        mu = self._own(self._default.arguments["mu"])
+        sigma = self._own(self._default.arguments["sigma"])
+        return self.source.link.invert(mu + sigma * normals)
+
+    def _draw_by_pymc(self, rng: np.random.Generator) -> Array:
+        return np.ravel(pm.draw(self.distribution(), random_seed=rng, mode=PYTHON))
+
     def form(self) -> object:
         """Equal for priors that differ only in their ``numbers``."""
         return self._default.family
@@ -117,6 +129,9 @@ class GivenVariable(FreeVariable):
 
     def distribution(self) -> TensorVariable:
         return user_priors.resized(self.dist, self.block.shape)
+
+    def draw(self, normals: Array, rng: np.random.Generator) -> Array:
+        return self._draw_by_pymc(rng)
 
     def form(self) -> object:
         """A distribution that has no description is known by its identity."""

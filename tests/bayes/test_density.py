@@ -6,6 +6,7 @@ import pytensor
 import pytest
 from helpers import EYES, PYTHON, dataset
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import bayesfrail as bf
 from bayesfrail.bayes.api import parametric_model
@@ -219,3 +220,16 @@ def test_a_form_is_in_double_precision_whatever_pytensor_is_set_to():
     )
     assert np.isfinite(logp)
     assert gradient.dtype == np.float64
+
+
+@pytest.mark.parametrize("case", ["default", "one stratum's level"])
+def test_calibration_draws_its_truths_from_the_models_prior(case):
+    formula, name, options, given = CASES[case]
+    priors = Priors(parametric_model(formula, dataset(name), **DEFAULTS | options), given)
+    model = bf.build_model(formula, dataset(name), priors=given, **options)
+    rng = np.random.default_rng(1)
+    ours = np.vstack([priors.model.centred(priors.draw(rng)) for _ in range(200)])
+    drawn = pm.draw([model[block.name] for block in priors.layout], 2000, random_seed=1, mode=PYTHON)
+    named = {block.name: values for block, values in zip(priors.layout, drawn)}
+    theirs = priors.model.centred(priors.parameters(priors.layout.join(named, (2000,))))
+    assert stats.ks_2samp(ours, theirs).pvalue.min() > 0.01 / priors.layout.size
