@@ -4,6 +4,7 @@ Neither numba nor PyTensor notices an edit to a function that a cached function 
 carries a hash of its module's source and of the kernel modules that it imports.
 """
 
+import contextlib
 import hashlib
 import re
 import sys
@@ -123,7 +124,9 @@ class Kernel:
     @cached_property
     def jitted(self) -> Dispatcher:
         """The compiled function, which other compiled code can call."""
-        dispatcher = numba.njit(self._function, cache=True, **_OPTIONS)
+        dispatcher = numba.njit(self._function, **_OPTIONS)
+        with contextlib.suppress(RuntimeError):  # no folder can be written to, so it is compiled in every process
+            dispatcher.enable_caching()
         dispatcher.compile(_signature(self._arguments))
         dispatcher.disable_compile()
         return dispatcher
