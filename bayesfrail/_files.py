@@ -2,23 +2,39 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+_PRIVATE = 0o600
+
+
+def _inherit(scratch: Path, target: Path) -> None:
+    """Give a new file the group and the permissions of the one that it replaces."""
+    if hasattr(os, "chown"):
+        with suppress(PermissionError):  # the user is not in that group
+            os.chown(scratch, -1, target.stat().st_gid)
+    shutil.copymode(target, scratch)
 
 
 @contextmanager
 def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Give a scratch path beside ``path``, which replaces it only if the block finishes."""
-    target = Path(path)
+    """Give a scratch path beside ``path``, which replaces it only if the block finishes. A link is written through."""
+    target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {target}: the folder {target.parent} does not exist.")
+        raise FileNotFoundError(f"Cannot write {path}: the folder {Path(path).parent} does not exist.")
     # The suffix is kept, since writers choose a format by it.
-    scratch = target.with_name(f".{secrets.token_hex(6)}.partial{target.suffix}")
+    scratch = target.with_name(f".{secrets.token_hex(6)}.partial{Path(path).suffix}")
+    replaces = target.is_file()
     try:
+        if replaces:
+            scratch.touch(_PRIVATE)  # the old file may be private, so the new one is until it is complete
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())  # the content must reach the disk before the name does
+        if replaces:
+            _inherit(scratch, target)
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)

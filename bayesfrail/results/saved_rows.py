@@ -42,7 +42,8 @@ def _encode(column: pd.Series | pd.Index) -> Encoded:
         return Encoded(values, {"type": str(dtype)})
     if dtype.kind in "Mm":
         zone = getattr(dtype, "tz", None)
-        kind = "datetime64[us]" if dtype.kind == "M" else "timedelta64[us]"
+        unit = "ns" if column.array.unit == "ns" else "us"
+        kind = f"datetime64[{unit}]" if dtype.kind == "M" else f"timedelta64[{unit}]"
         return Encoded(column.to_numpy(kind).view(np.int64), {"type": kind, "zone": zone and str(zone)})
     if isinstance(dtype, pd.CategoricalDtype):
         coded = pd.Categorical(column)

@@ -215,3 +215,36 @@ def test_a_formula_that_could_not_be_loaded_is_not_saved(tmp_path):
     with pytest.raises(ValueError, match="Compute it as a column"):
         bf.fitfrail("Surv(time, status) ~ I(age.clip(10, 40))", eyes()).save(tmp_path / "fit.nc")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444], ids=oct)
+def test_saving_again_keeps_the_files_permissions(mode, tmp_path):
+    path = tmp_path / "fit.nc"
+    path.touch()
+    path.chmod(mode)
+    eyes_fit("weibull").save(path)
+    assert path.stat().st_mode & 0o777 == mode
+
+
+def test_saving_writes_through_a_link(tmp_path):
+    (tmp_path / "latest.nc").symlink_to("fit.nc")
+    eyes_fit("weibull").save(tmp_path / "latest.nc")
+    assert (tmp_path / "latest.nc").is_symlink()
+    assert bf.load(tmp_path / "fit.nc").converged
+
+
+@pytest.mark.parametrize(
+    "origin",
+    [pd.Timestamp("2020-01-01"), pd.Timestamp("2020-01-01", tz="Europe/Paris"), pd.Timedelta(days=1)],
+    ids=["time", "zoned", "duration"],
+)
+def test_labels_a_nanosecond_apart_stay_apart(origin, tmp_path):
+    data = bf.load_dataset("retinopathy")
+    data = data.assign(id=origin + pd.to_timedelta(data["id"]), type=origin + pd.to_timedelta(data["trt"]))
+    data.index = origin + pd.to_timedelta(data.index)
+    fit = bf.fitfrail("Surv(time, status) ~ strata(type) + cluster(id)", data, baseline="weibull")
+    fit.save(tmp_path / "fit.nc")
+    loaded = bf.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.frailties(), fit.frailties())
+    pd.testing.assert_frame_equal(loaded.predict(times=9), fit.predict(times=9))
+    assert loaded.n_clusters == 197
