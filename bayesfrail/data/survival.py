@@ -126,14 +126,17 @@ class SurvivalData:
         fitted = self.frame[variables(self.formula.cluster, self.frame.columns)]
         return self.clustering.find(clean_new(newdata, fitted, identifiers=[part.expression.column]))
 
-    def _group_hashes(self, group: Array) -> Array:
+    def row_hashes(self) -> Array:
+        """Of each row's outcome and weight."""
         outcome = self.outcome
         parts = [outcome.time, outcome.status, self.weights.given]
         for times in (outcome.start, outcome.upper):
             parts.append(np.zeros(len(outcome.time)) if times is None else times)
-        rows = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(parts))), index=False).to_numpy()
+        return pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(parts))), index=False).to_numpy()
+
+    def _group_hashes(self, group: Array) -> Array:
         hashes = np.zeros(int(group.max()) + 1, np.uint64)
-        np.add.at(hashes, group, rows)
+        np.add.at(hashes, group, self.row_hashes())
         return hashes
 
     def cluster_hashes(self) -> Array:

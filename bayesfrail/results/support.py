@@ -10,8 +10,12 @@ import pandas as pd
 
 from bayesfrail._types import Array
 from bayesfrail.data.weights import weighted_sd
+from bayesfrail.errors import warn
 from bayesfrail.likelihood.baselines import NonparametricBaseline
 from bayesfrail.likelihood.model import Model
+from bayesfrail.results.pairing import pair
+
+_ROUNDING = 1e-8  # of a unit's log predictive density
 
 
 @dataclass(frozen=True)
@@ -85,15 +89,17 @@ class LeftOut(NamedTuple):
     n_unreliable: int
 
 
+def _pairing_matters(one: Array, other: Array, doubt: Array) -> bool:
+    """Whether units that may have been confused differ under both models."""
+    by_doubt = pd.DataFrame({"one": one, "other": other}).groupby(doubt)
+    return bool((by_doubt.max() - by_doubt.min() > _ROUNDING).all(axis=1).any())
+
+
 @dataclass(frozen=True)
 class CrossValidation(Support):
     """Leaving out one cluster at a time, which ``run`` does when it is needed."""
 
     run: Callable[[], LeftOut]
-
-    def _order(self) -> Array:
-        """Equal hashes mean equal outcomes and counts, so this order of the clusters pairs those of two models."""
-        return np.argsort(self.model.data.cluster_hashes(), kind="stable")
 
     def mismatch(self, other: Self) -> str:
         if sorted(self.model.data.cluster_hashes()) == sorted(other.model.data.cluster_hashes()):
@@ -106,12 +112,18 @@ class CrossValidation(Support):
     @classmethod
     def table(cls, named: Mapping[str, Self]) -> pd.DataFrame:
         results = {name: own.run() for name, own in named.items()}
-        terms = {name: results[name].by_cluster[own._order()] for name, own in named.items()}
         best = max(results, key=lambda name: results[name].elpd)
-        copies = named[best].model.data.cluster_copies[named[best]._order()]
+        of_best = results[best].by_cluster
+        copies = named[best].model.data.cluster_copies
         rows = {}
         for name, result in results.items():
-            differences = terms[name] - terms[best]
+            order, doubt = pair(named[best].model.data, named[name].model.data)
+            if _pairing_matters(of_best, result.by_cluster[order], doubt):
+                warn(
+                    f"Some units of {name!r} and {best!r} have the same outcomes and nothing that tells them apart, so "
+                    "dse may be wrong. Fit both to tables with the same index or cluster labels."
+                )
+            differences = result.by_cluster[order] - of_best
             rows[name] = {
                 "elpd": result.elpd,
                 "se": result.se,

@@ -72,3 +72,31 @@ def test_compare_refuses_rows_against_clusters(fits):
 def test_compare_refuses_fits_of_both_engines(fits):
     with pytest.raises(ValueError, match="one is Bayesian"):
         bf.compare(fits | {"ml": eyes_fit("weibull")})
+
+
+@pytest.fixture(scope="module")
+def by_eye():
+    """Without clusters. Many untreated eyes were censored at the same time as their treated fellows."""
+    return bf.fitbayes("Surv(time, status) ~ trt", bf.load_dataset("retinopathy"), **QUIET)
+
+
+@pytest.mark.parametrize(
+    "reorder",
+    [
+        lambda eyes: eyes.sort_values("trt"),
+        lambda eyes: eyes.sort_values("trt").reset_index(drop=True),
+        lambda eyes: eyes.sort_values("trt").set_axis(np.zeros(len(eyes), int)),
+        lambda eyes: eyes.rename(index=str),
+    ],
+    ids=["sorted", "renumbered", "one label for all", "labels as text"],
+)
+def test_a_model_does_not_differ_from_itself_on_reordered_rows(by_eye, reorder):
+    again = bf.fitbayes("Surv(time, status) ~ trt", reorder(bf.load_dataset("retinopathy")), **QUIET)
+    assert bf.compare({"one": by_eye, "again": again})["dse"].max() < 0.2
+
+
+def test_units_that_cannot_be_told_apart_get_a_warning(by_eye):
+    eyes = bf.load_dataset("retinopathy").sort_values("trt").reset_index(drop=True)
+    anonymous = eyes[["time", "status"]].assign(laser_treated=eyes["trt"])
+    with pytest.warns(bf.DataWarning, match="nothing that tells them apart"):
+        bf.compare({"one": by_eye, "other": bf.fitbayes("Surv(time, status) ~ laser_treated", anonymous, **QUIET)})
