@@ -1,6 +1,6 @@
 """The loops over rows and clusters that ``kernels.likelihood`` chains together.
 
-A frailty kernel takes a row of clusters for each ``theta``. There is one here, so its arrays have a single row.
+A frailty kernel takes a row of clusters for each ``theta``. Here its arrays are laid out as a single row.
 """
 
 import math
@@ -132,23 +132,46 @@ def group_gaps(
     return gaps, bounds, rows
 
 
-@kernel("f1 f1 f2 f2 f2 f2")
+@kernel("F2 F2 F2")
+def in_one_row(value: Array, by_exposure: Array, by_theta: Array) -> tuple[Array, Array, Array]:
+    """What a frailty's kernel has returned, whether it was given one ``theta`` or one for each cluster."""
+    shape = (1, value.size)
+    return value.reshape(shape), by_exposure.reshape(shape), by_theta.reshape(shape)
+
+
+@kernel("f1 f1 f2 f2 f2 f2 i")
 def cluster_terms(
-    weights: Array, log_hazards: Array, value: Array, by_theta: Array, entry_value: Array, entry_by_theta: Array
+    weights: Array,
+    log_hazards: Array,
+    value: Array,
+    by_theta: Array,
+    entry_value: Array,
+    entry_by_theta: Array,
+    thetas: int,
 ) -> tuple[Array, Array, Array]:
-    """The clusters' terms, their weighted sum, and its derivative in ``theta``. The last two arrays may be empty."""
+    """The clusters' terms, their weighted sum, and its derivative in each ``theta``.
+
+    The arrays about entry may be empty. A term that is undefined, as under an invalid parameter, is ``-inf``.
+    """
     terms = np.empty(weights.size)
+    slopes = np.empty(weights.size)
     for i in range(weights.size):
         terms[i] = log_hazards[i] + value[0, i]
-    slope = _dot(weights, by_theta[0])
+        slopes[i] = by_theta[0, i]
     for i in range(entry_value.size):
         terms[i] -= entry_value[0, i]
-        slope -= weights[i] * entry_by_theta[0, i]
+        slopes[i] -= entry_by_theta[0, i]
+    for i in range(weights.size):
+        terms[i] = -math.inf if math.isnan(terms[i]) else terms[i]
 
     total = np.empty(1)
     total[0] = _dot(weights, terms)
-    total_by_theta = np.empty(1)
-    total_by_theta[0] = slope
+    total_by_theta = np.empty(thetas)
+    if thetas == 1:
+        total_by_theta[0] = _dot(weights, slopes)
+    else:
+        for i in range(thetas):
+            total_by_theta[i] = weights[i] * slopes[i]
     return terms, total, total_by_theta
 
 

@@ -201,14 +201,17 @@ def revise(
 ) -> Array:
     """Overwrite a Laplace kernel's results for each column ``i`` that has gaps, ``gaps[:, first[i]:last[i]]``.
 
-    Returns the derivative in each gap.
+    ``theta`` is by row; or, if there is a single row, it may be by column. Returns the derivative in each gap.
     """
     d_gaps = np.zeros(gaps.shape)
     slopes = np.empty(gaps.shape[1])
+    by_column = theta.size > s.shape[0]
     for m in range(s.shape[0]):
         law = _law(theta[m], density)
         for i in range(s.shape[1]):
             if last[i] > first[i] and math.isfinite(value[m, i]):
+                if by_column:
+                    law = _law(theta[i], density)
                 cluster = _Cluster(events[m, i], s[m, i], gaps[m, first[i] : last[i]])
                 own_d_gaps = d_gaps[m, first[i] : last[i]]
                 if law.theta < _NEGLIGIBLE_THETA:

@@ -26,7 +26,7 @@ class Inputs(NamedTuple):
     ----------
     beta, offset, phi, theta
         The parameters, in which there is a gradient. ``offset`` is by row, ``phi`` is strata by the baseline's
-        parameters, and ``theta`` has length 1.
+        parameters, and ``theta`` has one value, or one for each cluster.
     weights
         Of each cluster.
     covariates
@@ -93,6 +93,7 @@ def compose(
     on_clock = clusters.on_clock.jitted
     row_cumhaz = clusters.row_cumhaz.jitted
     cluster_sums = clusters.cluster_sums.jitted
+    in_one_row = clusters.in_one_row.jitted
     cluster_terms = clusters.cluster_terms.jitted
     exit_pulls = clusters.exit_pulls.jitted
     entry_pull = clusters.entry_pull.jitted
@@ -105,6 +106,7 @@ def compose(
 
     def likelihood(data: Inputs) -> tuple[Array, ...]:
         size = data.weights.size
+        by_own_theta = (data.theta.size, size // data.theta.size)  # as a frailty's kernel takes the clusters
 
         # From the rows to the clusters.
         predictor = linear_predictor(data.covariates, data.beta, data.offset)
@@ -122,7 +124,8 @@ def compose(
         )
 
         # The frailty integrals.
-        value, by_exposure, by_theta = laplace(events, exposure, data.theta)
+        integrals = laplace(events.reshape(by_own_theta), exposure.reshape(by_own_theta), data.theta)
+        value, by_exposure, by_theta = in_one_row(*integrals)
         if has_intervals:
             on_upper_clock = on_clock(data.log_upper, predictor, data.log_unit, aft)
             at_upper = curves(on_upper_clock, data.stratum, data.phi, data.basis)
@@ -134,12 +137,13 @@ def compose(
             )
         if delayed_entry:
             before = exposure_before_entry(entry_cumhaz, data.cluster, size)
-            entry_value, by_entry, entry_by_theta = laplace(np.zeros_like(events), before, data.theta)
+            integrals = laplace(np.zeros(by_own_theta, np.int64), before.reshape(by_own_theta), data.theta)
+            entry_value, by_entry, entry_by_theta = in_one_row(*integrals)
         else:
             entry_value = entry_by_theta = value[:0]
             by_entry = by_exposure
         terms, total, total_by_theta = cluster_terms(
-            data.weights, log_hazards, value, by_theta, entry_value, entry_by_theta
+            data.weights, log_hazards, value, by_theta, entry_value, entry_by_theta, data.theta.size
         )
 
         # Back to the rows, and on to the parameters.

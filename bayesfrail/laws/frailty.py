@@ -123,6 +123,11 @@ class Frailty:
             )
         return float(theta)
 
+    def check_each(self, theta: Array) -> None:
+        """Refuse values of which any is out of range."""
+        for extreme in (theta.min(), theta.max()):
+            self.check(float(extreme))
+
     def _allows(self, theta: float) -> bool:
         return 0 <= theta < math.inf
 

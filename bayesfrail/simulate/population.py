@@ -47,17 +47,21 @@ class Population:
         return self.baseline.log_cumhaz(on_clock, self.stratum[rows], self.phi)
 
     def frailties(
-        self, law: Frailty, theta: float, cluster: Array, entry: Array | None, rng: np.random.Generator
+        self, law: Frailty, theta: float | Array, cluster: Array, entry: Array | None, rng: np.random.Generator
     ) -> Array:
-        """New frailties, by row; with ``entry``, those of clusters that survived to it."""
+        """New frailties, by row; with ``entry``, those of clusters that survived to it.
+
+        ``theta`` has one value, or one for each cluster.
+        """
         size = int(cluster.max()) + 1
         if entry is None:
             return law.draw(np.full(size, theta), rng)[cluster]
         log_cumhaz = self._baseline_log_cumhaz(entry, _ALL) + self.effects.shift(self.predictor).hazard
         with np.errstate(over="ignore"):
             exposure = np.bincount(cluster, np.exp(log_cumhaz))
-        survived = History(np.zeros(size, np.int64), exposure[None])
-        return law.draw_given(survived, np.array([theta]), rng)[0, cluster]
+        each = exposure.reshape(np.size(theta), -1)  # a row of clusters for each theta
+        survived = History(np.zeros(each.shape[1], np.int64), each)
+        return law.draw_given(survived, np.atleast_1d(theta), rng).ravel()[cluster]
 
     def failures(
         self, frailty: Array, start: Array | None, rng: np.random.Generator, rows: Array | slice = _ALL
