@@ -64,7 +64,14 @@ def settled(d: int, s: float, valid: bool) -> tuple[bool, float]:
 @transform
 def degenerate(events: Array, s: Array, theta: Array) -> Triple:
     """No frailty: ``L = exp(-s)``."""
-    return -s, np.full(s.shape, -1.0), np.zeros(s.shape)
+    value, d_s, d_theta = blank(s)
+    for m in range(s.shape[0]):
+        for i in range(s.shape[1]):
+            zero = 0.0 if events[m, i] >= 0 and s[m, i] >= 0 else math.nan
+            value[m, i] = zero - s[m, i]
+            d_s[m, i] = zero - 1
+            d_theta[m, i] = zero
+    return value, d_s, d_theta
 
 
 @helper

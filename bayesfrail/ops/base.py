@@ -1,4 +1,4 @@
-"""What the ops share: running one function on either back end."""
+"""What the ops share: running one function on any back end."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -12,6 +12,7 @@ from numba.core.dispatcher import Dispatcher
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesfrail._internals import compile_numba_function_src, numba_njit, register_funcify_and_cache_key
@@ -39,12 +40,15 @@ class KernelOp(Op):
         """Text that changes whenever the compiled code would: PyTensor's own cache key ignores a kernel's source."""
         raise NotImplementedError
 
-    def perform(self, node: Apply, inputs: Sequence[Array], outputs: Sequence[list[Array | None]]) -> None:
-        """Run on the Python back end. Each of ``outputs`` is a cell that takes one result."""
+    def run(self, inputs: Sequence[Array]) -> Sequence[Array]:
+        """The outputs, for arrays of the inputs' types."""
         contiguous = [x if x.flags.c_contiguous else x.copy() for x in inputs]
         arguments = contiguous if self.gather is None else [self.gather(*contiguous)]
-        results = python_function(self)(*arguments)
-        for cell, result in zip(outputs, results):
+        return python_function(self)(*arguments)
+
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: Sequence[list[Array | None]]) -> None:
+        """Run on the Python back end. Each of ``outputs`` is a cell that takes one result."""
+        for cell, result in zip(outputs, self.run(inputs)):
             cell[0] = result
 
 
@@ -74,6 +78,16 @@ def _numba_function(op: KernelOp, node: Apply, **kwargs: object) -> tuple[Dispat
     wrapper = compile_numba_function_src(source, "kernel_op", namespace)
     key = sha256(op.key().encode() + Path(__file__).read_bytes()).hexdigest()
     return numba_njit(wrapper), key
+
+
+class CheckLength(CheckAndRaise):
+    """A check of its own class, so that JAX, which checks shapes itself, can pass over it without a warning."""
+
+
+def of_length(tensor: TensorVariable, axis: int, length: TensorVariable) -> TensorVariable:
+    """Checked at run time. Rewrites take lengths to be equal without looking, and the kernels do not check bounds."""
+    check = CheckLength(ValueError, "The arguments' lengths differ along an axis on which they do not broadcast.")
+    return check(tensor, pt.eq(tensor.shape[axis], length))
 
 
 def connected(cotangent: Variable) -> bool:

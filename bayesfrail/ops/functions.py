@@ -1,6 +1,7 @@
 """The special functions, as tensors."""
 
 import numpy as np
+from pytensor.graph import Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesfrail.errors import choose
@@ -37,7 +38,7 @@ def log_laplace(frailty: str, events: TensorLike, s: TensorLike, theta: TensorLi
     Raises
     ------
     ValueError
-        If the law is unknown, or ``events`` is given as numbers that are not whole.
+        If the law is unknown, or ``events`` is given as numbers that are not whole. In a tensor those give NaN.
 
     References
     ----------
@@ -54,7 +55,7 @@ def log_laplace(frailty: str, events: TensorLike, s: TensorLike, theta: TensorLi
     array([0.5  , 0.25 , 0.375])
     """
     kernel, most_theta = TRANSFORMS[choose("frailty", frailty, TRANSFORMS)]
-    if not isinstance(events, TensorVariable) and np.any(np.asarray(events) % 1 != 0):
+    if not isinstance(events, Variable) and np.any(np.asarray(events) % 1 != 0):
         raise ValueError("events must be whole numbers.")
     theta_range = Range(0.0, most_theta, least_size=_LEAST_THETA_SIZE)
     return Pointwise(kernel, (POSITIVE, theta_range), counted=True).value(events, s, theta)

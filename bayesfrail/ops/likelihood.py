@@ -1,6 +1,7 @@
 """The fused op: row hazards, cluster sums, the frailty integral and the gradient, in one pass."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
@@ -15,9 +16,11 @@ from bayesfrail._compat import adapt_op
 from bayesfrail.kernels import likelihood
 from bayesfrail.kernels.jit import Kernel, source_hash
 from bayesfrail.kernels.likelihood import Inputs, Outputs
-from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, python_function
+from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, floats, of_length, python_function
 
 _PARAMETERS = ("beta", "offset", "phi", "theta")  # the inputs that have a gradient among the outputs
+_INTEGERS = ("exact", "cluster", "stratum")
+_RANKS = {"phi": 2, "covariates": 2, "basis": 3}  # every other input is a vector
 _STEP = 1e-5  # of a central difference: about the cube root of the rounding error
 _NO_DIRECTION = 1e-100  # keeps the step finite along a direction of 0
 
@@ -28,12 +31,33 @@ def _gradient(outputs: Outputs) -> Slopes:
     return {name: getattr(outputs, f"by_{name}") for name in _PARAMETERS}
 
 
+def _in_kernels_type(name: str, argument: TensorVariable) -> TensorVariable:
+    tensor = pt.as_tensor_variable(argument)
+    rank = _RANKS.get(name, 1)
+    if tensor.ndim != rank:
+        raise TypeError(f"{name} must have {rank} dimensions, not {tensor.ndim}.")
+    if name not in _INTEGERS:
+        return floats(tensor)
+    if not tensor.dtype.startswith(("int", "uint", "bool")):
+        raise TypeError(f"{name} must be integers, not {tensor.dtype}.")
+    return pt.cast(tensor, "int64")
+
+
+def _weighted(inputs: Inputs, weights: TensorVariable) -> Inputs:
+    """With other weights, checked to be as many: the kernels take their number for that of the clusters."""
+    return inputs._replace(weights=of_length(weights, 0, inputs.weights.shape[0]))
+
+
 @adapt_op
 class ClusterLikelihood(KernelOp):
-    """From ``kernels.likelihood.Inputs`` to its ``Outputs``. The arguments are those of ``compose`` there."""
+    """From ``kernels.likelihood.Inputs`` to its ``Outputs``. The arguments are those of ``compose`` there.
+
+    The inputs' lengths and indices must have been checked, as ``bayes/clustered.py`` does.
+    """
 
     __props__ = ("baseline", "frailty", "density", "accelerated", "delayed_entry")
     gather = Inputs
+    gufunc_signature = "(p),(n),(s,k),(t),(c),(p,n),(n),(e),(u),(n),(n),(n),(a,b,d),(one)->(c),(one),(p),(n),(s,k),(t)"
 
     def __init__(
         self,
@@ -58,7 +82,7 @@ class ClusterLikelihood(KernelOp):
         return Outputs(*python_function(self)(inputs))
 
     def make_node(self, *arguments: TensorVariable) -> Apply:
-        inputs = Inputs(*map(pt.as_tensor_variable, arguments))
+        inputs = Inputs(*map(_in_kernels_type, Inputs._fields, arguments))
         gradient = {f"by_{name}": getattr(inputs, name).type() for name in _PARAMETERS}
         outputs = Outputs(terms=pt.dvector(), total=pt.dvector(), **gradient)
         return Apply(self, list(inputs), list(outputs))
@@ -108,7 +132,7 @@ class ClusterLikelihood(KernelOp):
         pulled = Outputs(*cotangents)
         parts: list[Slopes] = []
         if connected(pulled.terms):  # this cotangent acts as the weights do
-            parts.append(_gradient(self.named(inputs._replace(weights=pulled.terms))))
+            parts.append(_gradient(self.named(_weighted(inputs, pulled.terms))))
         if connected(pulled.total):
             slopes = _gradient(outputs) | {"weights": outputs.terms}
             parts.append({name: pulled.total[0] * slope for name, slope in slopes.items()})
@@ -117,7 +141,7 @@ class ClusterLikelihood(KernelOp):
 
         def total(name: str) -> TensorVariable:
             slopes = [part[name] for part in parts if name in part]
-            return pt.add(*slopes) if slopes else DisconnectedType()()
+            return reduce(pt.add, slopes) if slopes else DisconnectedType()()
 
         return [total(name) for name in Inputs._fields]
 
@@ -149,4 +173,4 @@ def _sum_of_terms(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | 
     for factor in factors:
         if factor is not terms:
             weights = weights * factor
-    return [terms.owner.op.named(inputs._replace(weights=weights)).total[0]]
+    return [terms.owner.op.named(_weighted(inputs, weights)).total[0]]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple, TypeAlias
 
 import pytensor.tensor as pt
@@ -12,12 +13,13 @@ from pytensor.tensor import TensorLike, TensorVariable
 from bayesfrail._compat import adapt_op
 from bayesfrail._internals import _vectorize_node
 from bayesfrail.kernels.jit import Kernel
-from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, floats
+from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, floats, of_length
 
 Tensors: TypeAlias = Sequence[TensorVariable]
 
 # Relative. A central difference's truncation and rounding errors balance near the cube root of the machine epsilon.
 _STEP = 1e-5
+_NOT_A_COUNT = -1
 _X = 0  # the first of the real arguments; the parameters follow
 
 
@@ -99,7 +101,7 @@ class Pointwise(KernelOp):
             elif needs_second:
                 slopes += self._second_by_difference(inputs, k)
             terms = [_pull(cotangent, slope) for cotangent, slope in zip(cotangents, slopes) if connected(cotangent)]
-            total = pt.add(*terms)
+            total = reduce(pt.add, terms)
             gradients.append(total if k == _X else total.sum(axis=1))
         return gradients
 
@@ -130,10 +132,10 @@ class Pointwise(KernelOp):
         The axes along which some parameter varies are flattened into the kernel's rows, and the rest into its columns.
         """
         counts, reals = self.split(arguments)
-        tensors = [pt.cast(pt.as_tensor_variable(count), "int64") for count in counts]
+        tensors = [_whole(count) for count in counts]
         tensors += [floats(real) for real in reals]
         ndim = max(tensor.ndim for tensor in tensors)
-        tensors = [pt.atleast_Nd(tensor, n=ndim) for tensor in tensors]
+        tensors = _of_one_length([pt.atleast_Nd(tensor, n=ndim) for tensor in tensors])
         first_parameter = len(counts) + 1
         parameters = tensors[first_parameter:]
 
@@ -159,13 +161,40 @@ class Pointwise(KernelOp):
         return self.outputs(*arguments)[0]
 
 
+def _whole(count: TensorLike) -> TensorVariable:
+    """As integers. One that is not whole becomes negative, for which the kernels give NaN."""
+    tensor = pt.as_tensor_variable(count)
+    if not tensor.dtype.startswith(("int", "uint", "bool")):
+        real = floats(tensor)
+        tensor = pt.switch(pt.eq(real - pt.floor(real), 0), real, _NOT_A_COUNT)
+    return pt.cast(tensor, "int64")
+
+
+def _of_one_length(tensors: Tensors) -> list[TensorVariable]:
+    """Checked to agree along each axis on which they do not broadcast."""
+    lengths: dict[int, TensorVariable] = {}
+    checked = []
+    for tensor in tensors:
+        for axis, broadcasts in enumerate(tensor.type.broadcastable):
+            if not broadcasts and axis in lengths:
+                tensor = of_length(tensor, axis, lengths[axis])
+            elif not broadcasts:
+                lengths[axis] = tensor.shape[axis]
+        checked.append(tensor)
+    return checked
+
+
 def _varies(parameters: Tensors, axis: int) -> bool:
     return not all(parameter.type.broadcastable[axis] for parameter in parameters)
 
 
 def _pull(cotangent: TensorVariable, slope: TensorVariable) -> TensorVariable:
-    """Their product. A branch that a switch discards has a zero cotangent, and may have an infinite slope."""
-    return pt.switch(pt.eq(cotangent, 0), 0.0, cotangent * slope)
+    """Their product. A branch that a switch discards has a zero cotangent, and may have an infinite slope.
+
+    It must stay linear in the cotangent at 0, where forward derivatives and Hessians differentiate it.
+    """
+    is_discarded = pt.eq(cotangent, 0) & ~(pt.abs(slope) < math.inf)
+    return cotangent * pt.switch(is_discarded, 0.0, slope)
 
 
 @_vectorize_node.register(Pointwise)
