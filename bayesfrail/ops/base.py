@@ -3,15 +3,19 @@
 from collections.abc import Callable, Sequence
 from functools import cache
 from hashlib import sha256
+from importlib import import_module
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
 from numba.core.dispatcher import Dispatcher
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
+from pytensor.graph import FunctionGraph, node_rewriter
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorLike, TensorVariable
 
@@ -78,6 +82,15 @@ def _numba_function(op: KernelOp, node: Apply, **kwargs: object) -> tuple[Dispat
     wrapper = compile_numba_function_src(source, "kernel_op", namespace)
     key = sha256(op.key().encode() + Path(__file__).read_bytes()).hexdigest()
     return numba_njit(wrapper), key
+
+
+@node_rewriter([KernelOp])
+def _teach_jax(fgraph: FunctionGraph, node: Apply) -> None:
+    """Register the ops with JAX's back end when a graph is prepared for it, so that nothing else imports JAX."""
+    import_module("bayesfrail.ops.jax_callback")
+
+
+optdb.register("bayesfrail_teach_jax", in2out(_teach_jax), "jax", position=100)
 
 
 class CheckLength(CheckAndRaise):
