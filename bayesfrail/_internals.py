@@ -15,7 +15,13 @@ HOMES = {
     "numba_njit": "pytensor.link.numba.dispatch.basic",
     "register_funcify_and_cache_key": "pytensor.link.numba.dispatch.basic",
     # Defining a random variable.
+    "_change_dist_size": "pymc.distributions.shape_utils",
+    "_icdf": "pymc.logprob.abstract",
+    "_logcdf": "pymc.logprob.abstract",
+    "_support_point": "pymc.distributions.distribution",
     "_logprob": "pymc.logprob.abstract",
+    "_truncated": "pymc.distributions.truncated",
+    "TruncatedRV": "pymc.distributions.truncated",
     "implicit_size_from_params": "pymc.distributions.shape_utils",
     "normalize_rng_param": "pymc.pytensorf",
     "normalize_size_param": "pytensor.tensor.random.utils",

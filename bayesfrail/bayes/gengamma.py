@@ -3,31 +3,25 @@
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
-from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.gradient import disconnected_grad
 from pytensor.graph import Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesfrail._compat import draw_seed
-from bayesfrail._internals import implicit_size_from_params, normalize_rng_param, normalize_size_param
-from bayesfrail._types import Array
-from bayesfrail.bayes.simulate_op import Simulate
-from bayesfrail.laws.effects import AFT
-from bayesfrail.laws.lifetimes import LIFETIMES
+from bayesfrail._internals import (
+    TruncatedRV,
+    _truncated,
+    implicit_size_from_params,
+    normalize_rng_param,
+    normalize_size_param,
+)
+from bayesfrail.bayes import gengamma_draws
+from bayesfrail.bayes.simulate_op import InNumpy, Simulate
 from bayesfrail.ops.base import floats
 from bayesfrail.ops.functions import gengamma_logpdf, gengamma_logsf
-from bayesfrail.simulate.population import Population
-
-
-def _draw(rng: np.random.Generator, mu: Array, sigma: Array, Q: Array) -> Array:
-    """Each distinct pair of shapes is a stratum, and ``mu`` a predictor that moves its clock."""
-    if not (sigma > 0).all():
-        raise ValueError("sigma must be positive.")
-    pairs, stratum = np.unique(np.log(sigma) + 1j * Q, return_inverse=True)
-    phi = np.column_stack([np.zeros(len(pairs)), pairs.real, pairs.imag])
-    population = Population(LIFETIMES["gengamma"], phi, stratum, mu, AFT, log_unit=0.0)
-    return population.failures(np.ones(len(mu)), None, rng)
 
 
 class GeneralizedGammaRV(SymbolicRandomVariable):
@@ -73,10 +67,47 @@ class GeneralizedGammaRV(SymbolicRandomVariable):
         inner = [parameter.type() for parameter in parameters]
         next_rng, seed = draw_seed(inner_rng)
         flat = [pt.broadcast_to(parameter, tuple(inner_shape)).ravel() for parameter in inner]
-        draws = Simulate(_draw, 1)(seed, *flat).reshape(tuple(inner_shape))
+        draws = Simulate(gengamma_draws.draw, 1)(seed, *flat).reshape(tuple(inner_shape))
         draws = pt.specify_shape(draws, pt.empty(shape).type.shape)
         op = cls(inputs=[inner_rng, inner_shape, *inner], outputs=[next_rng, draws])
         return op(rng, shape, *parameters)
+
+
+@_truncated.register(GeneralizedGammaRV)
+def _truncate(
+    op: GeneralizedGammaRV,
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    size: TensorLike | None,
+    rng: Variable,
+    whole_size: TensorVariable,
+    *parameters: TensorVariable,
+) -> TensorVariable:
+    """PyMC's own truncated variable, but for its draws: it takes them through the cdf, which is 1 in the far tail."""
+    bounds = [floats(-np.inf if lower is None else lower), floats(np.inf if upper is None else upper)]
+    if size is None or rv_size_is_none(normalize_size_param(size)):
+        size = pt.broadcast_shape(pt.empty(whole_size), *bounds)
+    whole = GeneralizedGammaRV.rv_op(*parameters, size=size).owner
+    outer = [*whole.inputs, *bounds]
+
+    inner_rng, inner_shape, *inner = (argument.type() for argument in outer)
+    next_rng, seed = draw_seed(inner_rng)
+    flat = [pt.broadcast_to(argument, tuple(inner_shape)).ravel() for argument in inner]
+    draws = Simulate(gengamma_draws.draw_between, 1)(seed, *flat).reshape(tuple(inner_shape))
+    draws = pt.specify_shape(draws, whole.default_output().type.shape)
+    inputs = [inner_rng, inner_shape, *inner]
+    truncated = TruncatedRV(base_rv_op=whole.op, inputs=inputs, outputs=[draws, next_rng], ndim_supp=0, max_n_steps=1)
+    return truncated(*outer)
+
+
+def _standard_quantile(p: TensorVariable, Q: TensorVariable) -> TensorVariable:
+    """Of ``W``. It is solved for in NumPy, and a Newton step from there gives it its derivatives."""
+    p, Q = pt.broadcast_arrays(p, Q)
+    solved = InNumpy(gengamma_draws.standard_quantile, 1)(p.ravel(), Q.ravel()).reshape(tuple(p.shape))
+    w = disconnected_grad(pt.specify_shape(solved, p.type.shape))
+    log_survival = gengamma_logsf(w, Q)
+    hazard = disconnected_grad(pt.exp(gengamma_logpdf(w, Q) - log_survival))
+    return w + (log_survival - pt.log1p(-p)) / hazard
 
 
 def _log_time(value: TensorVariable) -> TensorVariable:
@@ -95,7 +126,7 @@ class GeneralizedGamma(PositiveContinuous):
     """Prentice's generalized gamma distribution: ``log T = mu + sigma W``, where ``Q`` shapes ``W``.
 
     It is the Weibull at ``Q = 1``, the log-normal at ``Q = 0`` and the gamma at ``Q = sigma``. Both tails are exact
-    far out, so it can be used in ``pm.Censored``.
+    far out, so it can be used in ``pm.Censored`` and ``pm.Truncated``.
 
     Parameters
     ----------
@@ -197,3 +228,22 @@ class GeneralizedGamma(PositiveContinuous):
         """
         inside = gengamma_logsf((_log_time(value) - mu) / sigma, Q)
         return _with_limits(value, inside, sigma, at_zero=0.0, at_infinity=-np.inf)
+
+    def icdf(value: TensorVariable, mu: TensorVariable, sigma: TensorVariable, Q: TensorVariable) -> TensorVariable:
+        """The quantile function, which ``pm.icdf`` calls.
+
+        Parameters
+        ----------
+        value, mu, sigma, Q : TensorVariable
+            The probabilities, and the distribution's parameters.
+
+        Returns
+        -------
+        TensorVariable
+        """
+        p = floats(value)
+        is_inside = (p > 0) & (p < 1)
+        inside = pt.exp(mu + sigma * _standard_quantile(pt.switch(is_inside, p, 0.5), Q))
+        at_ends = pt.switch(p > 0, np.inf, 0.0)
+        quantile = check_icdf_value(pt.switch(is_inside, inside, at_ends), p)
+        return check_icdf_parameters(quantile, sigma > 0, msg="sigma > 0")

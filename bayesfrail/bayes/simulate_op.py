@@ -1,4 +1,4 @@
-"""The op by which a PyMC random variable takes its draws from the one simulator."""
+"""The ops by which a PyMC random variable takes its draws and quantiles from the laws in NumPy."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,8 +13,8 @@ from bayesfrail._internals import generate_fallback_impl
 from bayesfrail._types import Array
 
 
-class Simulate(Op):
-    """``function(generator, *inputs)`` in NumPy, with the generator seeded by the first input."""
+class InNumpy(Op):
+    """``function(*inputs)``, which gives one array of ``ndim`` dimensions and has no gradient."""
 
     __props__ = ("function", "ndim")
 
@@ -25,14 +25,24 @@ class Simulate(Op):
     def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=[None for _ in range(self.ndim)])])
 
+    def call(self, *arguments: Array) -> Array:
+        return self.function(*arguments)
+
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: Sequence[list[Array]]) -> None:
-        seed, *arguments = inputs
         (storage,) = outputs
-        storage[0] = np.asarray(self.function(np.random.default_rng(int(seed)), *arguments), float)
+        storage[0] = np.ascontiguousarray(self.call(*inputs), float)
 
 
-@numba_funcify.register(Simulate)
-def _call_python(op: Simulate, node: Apply, **kwargs: object) -> Callable[..., Array]:
+class Simulate(InNumpy):
+    """``function(generator, *inputs)``, with the generator seeded by the first input."""
+
+    def call(self, *arguments: Array) -> Array:
+        seed, *others = arguments
+        return self.function(np.random.default_rng(int(seed)), *others)
+
+
+@numba_funcify.register(InNumpy)
+def _call_python(op: InNumpy, node: Apply, **kwargs: object) -> Callable[..., Array]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # one call into Python for a whole data set costs nothing worth a warning
         return generate_fallback_impl(op, node)
