@@ -15,12 +15,20 @@ from bayesfrail.laws.links import IDENTITY, Link
 Coords = Mapping[str, Sequence[str] | Sequence[int]]  # the labels along each named dimension
 
 
+def element_labels(name: str, along_each: Sequence[Iterable[object]]) -> list[str]:
+    """Those of a variable's elements, from the labels along each of its dimensions."""
+    if not along_each:
+        return [name]
+    return [f"{name}[{', '.join(map(str, element))}]" for element in itertools.product(*along_each)]
+
+
 class Role(Enum):
     """The part of a model that a block belongs to."""
 
     COEFFICIENTS = auto()
     BASELINE = auto()
     FRAILTY = auto()
+    PRIOR = auto()  # a parameter of the prior of another
 
 
 @dataclass(frozen=True)
@@ -87,10 +95,7 @@ class Block:
     @cached_property
     def labels(self) -> list[str]:
         """One for each element, such as ``theta``, ``beta[age]`` or ``rate[2, adult]``."""
-        if not self.coords:
-            return [self.name]
-        elements = itertools.product(*self.coords.values())
-        return [f"{self.name}[{', '.join(map(str, element))}]" for element in elements]
+        return element_labels(self.name, list(self.coords.values()))
 
 
 class Layout:
@@ -149,6 +154,14 @@ class Layout:
         """The inverse of ``split``. Names that are no block's are ignored."""
         parts = [np.reshape(named[block.name], (*leading, block.size)) for block in self]
         return np.concatenate([np.zeros((*leading, 0)), *parts], axis=-1)
+
+    def link(self, values: Array) -> Array:
+        """From each block's own scale to its link scale."""
+        linked = np.empty(values.shape)
+        for block in self:
+            span = self.span(block)
+            linked[..., span] = block.link.apply(values[..., span])
+        return linked
 
     @np.errstate(over="ignore")
     def unlink(self, linked: Array) -> Array:

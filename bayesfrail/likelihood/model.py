@@ -1,6 +1,7 @@
 """A model of some data, made of parts."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -31,11 +32,14 @@ class Model:
     frailty : Frailty
     delayed_entry : bool
         Whether the frailty is conditioned on the cluster's having survived to its entry times.
+    fixed : mapping
+        The values of the parameters that are not estimated, by label, as a summary reports them.
     """
 
     events: tuple[Event, ...]
     frailty: Frailty
     delayed_entry: bool
+    fixed: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def event(self) -> Event:
@@ -58,6 +62,25 @@ class Model:
         of_events = [block for event in self.events for block in event.blocks()]
         return Layout([*of_events, *self.sharing.blocks()])
 
+    @cached_property
+    def held(self) -> Array:
+        """Which of the layout's elements are fixed."""
+        return np.array([label in self.fixed for label in self.layout.labels], bool)
+
+    @property
+    def held_values(self) -> Array:
+        """By the layout, with NaN for what is not fixed."""
+        return np.array([self.fixed.get(label, np.nan) for label in self.layout.labels])
+
+    @property
+    def n_free(self) -> int:
+        """The number of parameters that are estimated."""
+        return int((~self.held).sum())
+
+    def free_places(self, role: Role) -> Array:
+        """The positions of the estimated parameters that have a role."""
+        return np.flatnonzero(self.layout.mask(role) & ~self.held)
+
     def describe(self) -> str:
         """In words."""
         event = self.event
@@ -79,7 +102,7 @@ class Model:
 
     def reported(self, parameters: Parameters) -> Array:
         """The user's parameters: values by the layout."""
-        return self.layout.unlink(self.linked(parameters))
+        return np.where(self.held, self.held_values, self.layout.unlink(self.linked(parameters)))
 
     def centred(self, parameters: Parameters) -> Array:
         """As ``linked``, but with the baseline of the average subject on the kernel's clock."""

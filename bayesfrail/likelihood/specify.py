@@ -1,6 +1,7 @@
 """From checked data and a user's options to a model."""
 
-from typing import TypedDict
+from dataclasses import replace
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bayesfrail.laws.effects import get_effects
 from bayesfrail.laws.frailties import get_frailty
 from bayesfrail.likelihood.baselines import ModelBaseline, find_baseline
 from bayesfrail.likelihood.event import Event
+from bayesfrail.likelihood.fixing import Fixed, check_fixed
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.predictor import Predictor
 from bayesfrail.likelihood.sharing import share
@@ -27,6 +29,7 @@ class ModelOptions(TypedDict):
     effects: EffectsName | None
     delayed_entry: bool
     knots: Knots
+    fixed: NotRequired[Fixed]
 
 
 def _check_size(data: SurvivalData, baseline: ModelBaseline) -> None:
@@ -46,6 +49,7 @@ def specify(
     effects: EffectsName | None,
     delayed_entry: bool,
     knots: Knots,
+    fixed: Fixed = None,
 ) -> Model:
     """Check the options against the data, and put the model's parts together."""
     name, kind = find_baseline(baseline)
@@ -63,4 +67,5 @@ def specify(
     learned = kind.learn(name, data, acting, knots)
     _check_size(data, learned)
     predictor = Predictor.of(data, centred=learned.allows_centring(acting))
-    return Model((Event(data, learned, acting, predictor),), law, bool(delayed_entry))
+    model = Model((Event(data, learned, acting, predictor),), law, bool(delayed_entry))
+    return model if fixed is None else replace(model, fixed=check_fixed(model, fixed))

@@ -40,6 +40,7 @@ class Fit(Figures):
         self.baseline = event.baseline.name
         self.frailty = model.frailty.name
         self.effects = event.effects.name
+        self.fixed = dict(model.fixed)
         self.knots = None if event.baseline.knots is None else list(event.baseline.knots)
 
     @abstractmethod
@@ -98,14 +99,16 @@ class Fit(Figures):
 
     def _foot(self) -> list[str]:
         failure = [] if self.converged else [f"NOT CONVERGED. {self.message}"]
-        return [*self._notes(), *failure]
+        held = [f"Fixed, not estimated: {', '.join(self.fixed)}."] if self.fixed else []
+        return [*self._notes(), *held, *failure]
 
     def _formatted(self) -> pd.DataFrame:
         table = self.summary()
         return pd.DataFrame({name: table[name].map(_FORMATS.get(name, _FOUR_DIGITS).format) for name in table})
 
     def __repr__(self) -> str:
-        table = self._formatted().to_string() if self._model.layout.size else "(no parameters)"
+        formatted = self._formatted()
+        table = formatted.to_string() if len(formatted) else "(no parameters)"
         return "\n".join([*self._head(), "", table, "", *self._foot()])
 
     def _repr_html_(self) -> str:

@@ -1,5 +1,7 @@
 """A model's options and what it has learned from its data, as the record that a file holds."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesfrail.data import design_state
@@ -8,6 +10,7 @@ from bayesfrail.laws.effects import get_effects
 from bayesfrail.laws.frailties import get_frailty
 from bayesfrail.likelihood.baselines import find_baseline
 from bayesfrail.likelihood.event import Event
+from bayesfrail.likelihood.fixing import check_fixed
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.predictor import Predictor
 from bayesfrail.results.saved import Record
@@ -31,6 +34,7 @@ def write_model(model: Model) -> Record:
         "frailty": model.frailty.name,
         "effects": model.event.effects.name,
         "delayed_entry": model.delayed_entry,
+        "fixed": dict(model.fixed),
         "events": [_event_state(event) for event in model.events],
     }
 
@@ -53,4 +57,5 @@ def read_model(record: Record, data: SurvivalData) -> Model:
     name, kind = find_baseline(record["baseline"])
     baseline = kind.restore(name, data, effects, state["baseline"])
     predictor = _predictor("beta", state["predictors"]["beta"], data)
-    return Model((Event(data, baseline, effects, predictor),), get_frailty(record["frailty"]), record["delayed_entry"])
+    model = Model((Event(data, baseline, effects, predictor),), get_frailty(record["frailty"]), record["delayed_entry"])
+    return replace(model, fixed=check_fixed(model, record.get("fixed")))
