@@ -1,6 +1,6 @@
 """The commands' arguments. Nothing heavy is imported here, so that ``--help`` is instant."""
 
-from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from argparse import Action, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 
 from bayesfrail import __version__
 from bayesfrail.cli.status import FALSE_ALARM_RATE, MOST_FAILED_SHARE, UNTRUSTED
@@ -76,6 +76,13 @@ def _add_analysis_arguments(command: ArgumentParser) -> None:
     model.add_argument("--knots", type=_knots, help="a count, or times such as 1.0,2.5")
     model.add_argument("--weights", metavar="COLUMN", help="how many times each cluster occurs")
     model.add_argument("--subject", metavar="COLUMN", help="links one subject's (start, stop] rows")
+    model.add_argument(
+        "--fixed",
+        type=_assignment,
+        action=_Collect,
+        metavar="LABEL=VALUE",
+        help="hold a parameter at a value, such as shape=1; may be repeated",
+    )
 
     file = command.add_argument_group("for an ambiguous file")
     file.add_argument("--sep", help="the field separator")
@@ -135,8 +142,16 @@ def _knots(text: str) -> int | list[float]:
     return int(text) if text.isdigit() else _numbers(text)
 
 
+class _Collect(Action):
+    """Gathers a repeated option's assignments in a dict."""
+
+    def __call__(self, parser: object, namespace: Namespace, values: object, option: object = None) -> None:
+        assert isinstance(values, tuple)
+        setattr(namespace, self.dest, (getattr(namespace, self.dest) or {}) | dict([values]))
+
+
 def _assignment(text: str) -> tuple[str, float]:
-    name, _, value = text.partition("=")
+    name, _, value = text.rpartition("=")
     try:
         return name, float(value)
     except ValueError:

@@ -18,7 +18,7 @@ from bayesfrail.data.storable import check_storable
 
 # The flags that are passed on as keywords of the same name.
 _READING = ("sep", "decimal", "encoding", "sheet", "dayfirst")
-_MODEL = ("baseline", "frailty", "effects", "delayed_entry", "knots", "weights", "subject")
+_MODEL = ("baseline", "frailty", "effects", "delayed_entry", "knots", "weights", "subject", "fixed")
 _SAMPLING = ("draws", "tune", "chains", "cores", "target_accept")
 _ML = ("method", "ties", "sampling_weights")
 _SIMULATION = ("frailty", "theta", "effects", "censor_rate", "censoring", "round_to", "follow_up", "seed")

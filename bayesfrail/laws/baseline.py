@@ -119,7 +119,7 @@ class Baseline:
         raise NotImplementedError
 
     def from_user(self, linked: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
-        """The columns of ``phi``: the inverse of ``to_user``."""
+        """The columns of ``phi``: the inverse of ``to_user``. Complex values must pass through here too."""
         raise NotImplementedError
 
     def starts(self, sigma: float) -> list[list[float]]:

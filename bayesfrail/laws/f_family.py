@@ -78,9 +78,12 @@ class GenFOriginal(GenF):
 
     def from_user(self, linked: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
         mu, original_log_sigma, log_s1, log_s2 = linked
-        log_delta = xp.logaddexp(-log_s1, -log_s2) / 2  # delta**2 = Q**2 + 2 P = 1 / s1 + 1 / s2
-        shape = xp.exp(log_delta) * xp.tanh((log_s2 - log_s1) / 2)
-        log_P = math.log(2) - xp.logaddexp(log_s1, log_s2)
+        middle = (log_s1 + log_s2) / 2
+        skew = (log_s2 - log_s1) / 2
+        log_cosh = xp.log(xp.cosh(skew))
+        log_delta = (math.log(2) + log_cosh - middle) / 2  # delta**2 = Q**2 + 2 P = 1 / s1 + 1 / s2
+        shape = xp.exp(log_delta) * xp.tanh(skew)
+        log_P = -middle - log_cosh
         return [mu - shift.time, original_log_sigma + log_delta, shape, log_P]
 
 

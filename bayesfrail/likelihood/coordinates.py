@@ -1,6 +1,7 @@
 """The scale on which a likelihood is maximised."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,12 +35,17 @@ class Whitened(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "Whitened":
-        """By the symmetric root, which keeps each new covariate nearest to its own old one."""
+        """By the symmetric root, which keeps each new covariate nearest to its own old one.
+
+        One whose coefficient is fixed is only rescaled, so that it keeps a coordinate to itself.
+        """
         X = model.event.predictor.covariates(model.data.rows)
         height = X.shape[1]
         size = np.sqrt(np.einsum("ij,ij->i", X, X) / height)
         X /= size[:, None]
-        variances, axes = np.linalg.eigh(X @ X.T / height)
+        free = ~model.held[model.layout.places(Role.COEFFICIENTS)]
+        correlations = np.where(np.outer(free, free), X @ X.T / height, np.eye(len(X)))
+        variances, axes = np.linalg.eigh(correlations)
         root = axes / np.sqrt(np.maximum(variances, _LEAST_VARIANCE)) @ axes.T
         return cls(root @ X, root / size[:, None], size)
 
@@ -63,6 +69,8 @@ class Coordinates:
         The positions of each part, which may be none.
     lower, upper : array
         The bounds of ``x``.
+    held : array
+        Which coordinates stand for fixed parameters.
     """
 
     def __init__(self, model: Model, whitening: Array) -> None:
@@ -74,6 +82,30 @@ class Coordinates:
         self.strength = model.layout.places(Role.FRAILTY)
         self.lower = self.join(coefficients=-np.inf, phi=model.event.baseline.floor, strength=0.0)
         self.upper = self.join(coefficients=np.inf, phi=np.inf, strength=model.frailty.most_strength)
+        self.held = model.held
+
+    @cached_property
+    def _held_values(self) -> Array:
+        values = self._model.layout.link(self._model.held_values)
+        values[self.coefficients] /= np.diag(self._whitening)
+        values[self.strength] = self._model.frailty.strength(values[self.strength])
+        return values
+
+    def pinned(self, x: Array) -> Array:
+        """With the held coordinates at their values."""
+        return np.where(self.held, self._held_values, x)
+
+    def point(self, coefficients: Array | float, phi: Array | float = 0.0, strength: Array | float = 0.0) -> Array:
+        """The coordinates of these values, as far as they are not held."""
+        return self.pinned(self.join(coefficients, phi, strength))
+
+    def gradient(self, x: Array, by_coefficients: Array, by_phi: Array, by_strength: float) -> Array:
+        """At ``x``, from the derivatives in the likelihood's own arguments."""
+        return self.join(by_coefficients, by_phi, by_strength)
+
+    def beta_of(self, x: Array) -> Array:
+        """From values by coordinates."""
+        return x[:, self.coefficients] @ self._whitening.T
 
     def join(self, coefficients: Array | float, phi: Array | float = 0.0, strength: Array | float = 0.0) -> Array:
         """One vector from its parts. A part that the model lacks is ignored."""
@@ -107,7 +139,7 @@ class Coordinates:
     @np.errstate(over="ignore")
     def _parameters(self, x: Array) -> Parameters:
         return Parameters(
-            beta=x[:, self.coefficients] @ self._whitening.T,
+            beta=self.beta_of(x),
             phi=self.phi_of(x),
             theta=self._model.frailty.theta(self.strength_of(x)),
         )
@@ -119,7 +151,7 @@ class Coordinates:
     @np.errstate(divide="ignore")
     def of(self, parameters: Parameters) -> Array:
         """The inverse of ``parameters``, for one value."""
-        return self.join(
+        return self.point(
             coefficients=np.linalg.solve(self._whitening, parameters.beta[0]),
             phi=parameters.phi[0],
             strength=self._model.frailty.strength(parameters.theta),

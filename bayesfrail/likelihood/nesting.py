@@ -5,6 +5,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.data.rank import UNEXPLAINED, within_strata
 from bayesfrail.likelihood.event import Event
+from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 
 
@@ -34,12 +35,47 @@ def _lacking_term(inner: Event, outer: Event) -> str | None:
     return None
 
 
+def _known_value(model: Model, label: str, outer: Model) -> float | None:
+    """That which a model gives to a parameter of the ``outer`` one, unless it estimates it."""
+    if label in model.layout.labels:
+        return model.fixed.get(label)
+    if label in outer.layout.labels_of(Role.COEFFICIENTS):
+        return 0.0
+    return outer.frailty.null if label in outer.layout.labels_of(Role.FRAILTY) else None
+
+
+def _check_fixed_alike(inner: Model, outer: Model) -> None:
+    """What the outer model fixes, the inner must fix at the same value, and with the same meaning."""
+    small = inner.event
+    large = outer.event
+    same_form = (small.baseline.name, small.baseline.knots) == (large.baseline.name, large.baseline.knots)
+    for label, value in outer.fixed.items():
+        same_meaning = small.effects is large.effects or label == "theta"
+        if label in outer.layout.labels_of(Role.BASELINE):
+            same_meaning &= same_form
+        if _known_value(inner, label, outer) != value or not same_meaning:
+            raise ValueError(f"The models are not nested: only the larger fixes {label} at {value:g}. Use compare().")
+    for block in inner.layout.blocks(Role.BASELINE):
+        for label in block.labels:
+            if inner.fixed.get(label) == block.link.lower and label not in outer.fixed:
+                raise ValueError(f"{label} is fixed on the edge of its range, where the test does not hold.")
+
+
+def is_on_edge(inner: Model, outer: Model) -> bool:
+    """Whether a nested model has ``theta`` at an end of the range over which the outer one estimates it."""
+    if not outer.free_places(Role.FRAILTY).size:
+        return False
+    law = outer.frailty
+    return inner.frailty is not law or inner.fixed.get("theta") in (law.null, 0.0)
+
+
 def check_nested(inner: Model, outer: Model) -> None:
     """Refuse models of the same data unless the first is a special case of the second."""
-    if outer.layout.size <= inner.layout.size:
+    if outer.n_free <= inner.n_free:
         raise ValueError("lrtest(small, large) takes the model with fewer parameters first, nested within the other.")
     if not inner.sharing.nests_in(outer.sharing, inner.data, outer.data):
         raise ValueError("The models are not nested: their frailties differ. Use compare().")
+    _check_fixed_alike(inner, outer)
     for small, large in zip(inner.events, outer.events):
         if not (small.baseline.nests_in(large.baseline) and _effects_nest(small, large)):
             raise ValueError(

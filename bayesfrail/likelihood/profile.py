@@ -51,15 +51,16 @@ class _Ridge:
         Of coordinate ``k`` at the maximum.
     """
 
-    def __init__(self, objective: Objective, best: Maximum, k: int, poor_drop: float) -> None:
+    def __init__(self, objective: Objective, best: Maximum, k: int, movable: Array, poor_drop: float) -> None:
         self._objective = objective
         self._k = k
-        self._others = np.arange(len(best.x)) != k
+        is_k = np.arange(len(best.x)) == k
+        self._others = movable & ~is_k
         self._top = best.value
         self._poor_drop = poor_drop
         self.x = best.x
         self.information = best.information
-        covariance = inverse(best.information, best.free | ~self._others)
+        covariance = inverse(best.information, best.free | is_k)
         self.tangent = covariance[k] / covariance[k, k]
         self.standard_error = math.sqrt(covariance[k, k])
 
@@ -137,14 +138,21 @@ class _Bracket:
 
 
 @np.errstate(all="ignore")
-def profile_bound(objective: Objective, best: Maximum, k: int, z: float, limit: float) -> float:
-    """Where the profile of coordinate ``k``, on its way to ``limit``, has fallen by ``z**2 / 2``; else ``limit``."""
+def profile_bound(
+    objective: Objective, best: Maximum, k: int, z: float, limit: float, movable: Array | None = None
+) -> float:
+    """Where the profile of coordinate ``k``, on its way to ``limit``, has fallen by ``z**2 / 2``; else ``limit``.
+
+    Only the ``movable`` coordinates, by default all, are maximised over.
+    """
+    if movable is None:
+        movable = np.ones(len(best.x), bool)
     estimate = best.x[k]
     if estimate == limit:
         return limit
     side = math.copysign(1, limit - estimate)
     room = abs(limit - estimate)
-    ridge = _Ridge(objective, best, k, poor_drop=_POOR_START * z * z)
+    ridge = _Ridge(objective, best, k, movable, poor_drop=_POOR_START * z * z)
     bracket = _Bracket()
     distance = min(z * ridge.standard_error, _FARTHEST_START)
     for _ in range(_MAX_STEPS):

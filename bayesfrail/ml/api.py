@@ -6,6 +6,7 @@ from bayesfrail._types import EffectsName, Table
 from bayesfrail.data.preparation import prepare
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, DataError, warn
+from bayesfrail.likelihood.fixing import Fixed
 from bayesfrail.likelihood.specify import ModelOptions, specify
 from bayesfrail.likelihood.time_scale import Knots
 from bayesfrail.ml.estimators import Estimator
@@ -35,6 +36,7 @@ def fitfrail(
     weights: GivenWeights = None,
     sampling_weights: GivenWeights = None,
     subject: str | None = None,
+    fixed: Fixed = None,
 ) -> MLFit:
     """Fit a frailty model by maximum likelihood.
 
@@ -66,6 +68,9 @@ def fitfrail(
     subject : str, optional
         The column that links one subject's ``(start, stop]`` rows. By default a cluster's rows are linked where they
         join end to start. Without ``cluster()``, the subjects take the clusters' place as the independent units.
+    fixed : mapping, optional
+        Values at which to hold parameters, by a summary row's label or a whole variable's name, such as
+        ``{"shape": 1, "theta": 0.5}``. They have no error, and do not count in the degrees of freedom.
 
     Returns
     -------
@@ -106,6 +111,7 @@ def fitfrail(
         effects=effects,
         delayed_entry=delayed_entry,
         knots=knots,
+        fixed=fixed,
     )
     fit = MLFit(inference)
     if not fit.converged:

@@ -5,7 +5,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.optimise import maximise
+from bayesfrail.likelihood.optimise import inverse
 from bayesfrail.likelihood.partial import PartialLikelihood
 from bayesfrail.likelihood.risksets import RiskSets
 from bayesfrail.ml import sandwich
@@ -28,7 +28,7 @@ class Cox(StepEngine):
 
     def fit(self, near: Estimate | None = None) -> Estimate:
         partial = self._partial
-        best = maximise(partial, np.zeros(self.coordinates.size) if near is None else near.maximum.x)
+        best = self.climb(np.zeros(self.coordinates.size) if near is None else near.maximum.x)
         partial(best.x)
         needs_scores = self.robust and best.drift is None
         scores = sandwich.of_rows(self.model.data, partial.scores()) if needs_scores else None
@@ -55,7 +55,8 @@ class Cox(StepEngine):
 
     def _sandwich(self, estimate: Estimate, anchors: Array, response: Array, cumhaz: Array) -> Array:
         data = self.model.data
-        on_coefficients = np.linalg.solve(estimate.maximum.information, sandwich.of_rows(data, self._partial.scores()))
+        best = estimate.maximum
+        on_coefficients = inverse(best.information, best.free) @ sandwich.of_rows(data, self._partial.scores())
         on_baseline = response @ on_coefficients
         for k, anchor in enumerate(anchors):
             by_row = self._partial.cumhaz_scores(self._sets.up_to(anchor))

@@ -114,6 +114,8 @@ def proportionality(point: Hazard, efron: bool, transform: str) -> pd.DataFrame:
     labels = point.model.layout.labels_of(Role.COEFFICIENTS)
     if not labels:
         raise ValueError("There are no coefficients to test.")
+    if any(label in point.model.fixed for label in labels):
+        raise ValueError("ph_test needs every coefficient to be estimated. Put a fixed one in offset() instead.")
 
     clock = _transformed_times(data, partial, transform)
     at_events = clock[partial.slot]

@@ -6,8 +6,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.likelihood.coordinates import Coordinates, Whitened
+from bayesfrail.likelihood.coordinates import Whitened
 from bayesfrail.likelihood.estimate import Estimate
+from bayesfrail.likelihood.held_coordinates import coordinates_for
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum, Objective, inverse, maximise
@@ -43,7 +44,7 @@ class Engine(ABC):
     def __init__(self, model: Model) -> None:
         self.model = model
         self.whitened = Whitened.of(model)
-        self.coordinates = Coordinates(model, self.whitened.whitening)
+        self.coordinates = coordinates_for(model, self.whitened.whitening)
 
     @property
     @abstractmethod
@@ -70,10 +71,16 @@ class Engine(ABC):
         """With the user's own sampling weights, where the objective has rescaled ones."""
         return self.model.data.weights.unit * float(estimate.maximum.value)
 
+    def climb(self, start: Array, information: Array | None = None) -> Maximum:
+        """Maximise ``objective`` over the parameters that are not fixed."""
+        coordinates = self.coordinates
+        return maximise(self.objective, coordinates.pinned(start), ~coordinates.held, information)
+
     def without(self, role: Role, best: Maximum) -> Maximum:
-        """The maximum with the coefficients held at 0, or with no frailty."""
-        held = self.model.layout.mask(role)
-        return maximise(self.objective, np.where(held, 0.0, best.x), ~held)
+        """The maximum with the estimated coefficients held at 0, or with no frailty."""
+        dropped = self.model.layout.mask(role)
+        start = self.coordinates.pinned(np.where(dropped, 0.0, best.x))
+        return maximise(self.objective, start, ~dropped & ~self.coordinates.held)
 
     def frailty_statistic(self, estimate: Estimate) -> float:
         """The likelihood-ratio statistic against no frailty."""
@@ -90,7 +97,8 @@ class Engine(ABC):
             return self.wald_strength_interval(estimate, z)
         strongest = self.model.frailty.most_strength
         far = max(min(strongest, _FARTHEST), best.x[place])
-        ends = [profile_bound(self.objective, best, place, z, limit) for limit in (0.0, far)]
+        movable = ~self.coordinates.held
+        ends = [profile_bound(self.objective, best, place, z, limit, movable) for limit in (0.0, far)]
         return [strongest if end >= _FARTHEST else end for end in ends]
 
     def wald_strength_interval(self, estimate: Estimate, z: float) -> list[float]:
@@ -109,7 +117,7 @@ class Engine(ABC):
             return best
         null = self.without(Role.FRAILTY, best)
         if null.drift is None and null.value > best.value + DISTINCT:
-            return maximise(self.objective, null.x)
+            return self.climb(null.x)
         return best
 
     def failure(self, best: Maximum, message: str, jumps: Array | None = None) -> Estimate:

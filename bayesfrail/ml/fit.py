@@ -52,7 +52,9 @@ class MLFit(Fit):
         With the nonparametric baseline these are on the scale of Cox's partial likelihood. BIC counts rows, or the
         subjects that ``subject`` names. With sampling weights there is no likelihood, so the criteria are NaN.
     n_parameters : int
-        The rows of ``summary()``.
+        The rows of ``summary()`` that are estimated.
+    fixed : dict
+        The values of the others, by label.
     n_obs, n_events, n_clusters, n_dropped : int
         Without ``cluster()``, each row is a cluster. They count what the table holds, whatever its weights.
     formula, baseline, frailty, effects, method, ties : str
@@ -68,7 +70,7 @@ class MLFit(Fit):
         self.method = inference.estimator.method
         self.ties = inference.estimator.ties
         self.loglik = inference.engine.loglik(inference.estimate)
-        self.n_parameters = model.layout.size
+        self.n_parameters = model.n_free
         self.aic = self.bic = math.nan
         if not model.data.weights.sampled:
             self.aic = 2 * self.n_parameters - 2 * self.loglik
@@ -120,7 +122,7 @@ class MLFit(Fit):
             Their rows of ``summary()``, with ``z`` and a two-sided ``pvalue``.
         """
         table = self.summary(level).iloc[self._model.layout.places(Role.COEFFICIENTS)]
-        z = table["estimate"] / table["se"]
+        z = table["estimate"] / table["se"].mask(table.index.isin(self.fixed))
         return table.assign(z=z, pvalue=2 * special.ndtr(-z.abs()))
 
     def _warn_unless_converged(self) -> None:
@@ -141,6 +143,10 @@ class MLFit(Fit):
         """
         if not self._model.layout.blocks(Role.FRAILTY):
             raise ValueError("This model has no frailty to test. Add cluster() to the formula, or pass frailty=.")
+        if "theta" in self.fixed:
+            raise ValueError(
+                "theta is fixed, so there is no estimate to test. Use lrtest with a fit in which it is not."
+            )
         self._model.data.weights.require_likelihood("Read the interval of theta in summary() instead.")
         self._warn_unless_converged()
         statistic = self._inference.engine.frailty_statistic(self._inference.estimate)
@@ -153,7 +159,7 @@ class MLFit(Fit):
         ----------
         terms : str or list of str, optional
             Each a coefficient, as ``"age"`` or ``"beta[age]"``, or a whole term of the formula, as ``"celltype"`` or
-            ``"bs(age, df=4)"``. By default every coefficient is tested.
+            ``"bs(age, df=4)"``. By default every coefficient is tested. Fixed ones never are.
 
         Returns
         -------
@@ -172,20 +178,21 @@ class MLFit(Fit):
             names = [terms] if isinstance(terms, str) else terms
             columns = {column for name in names for column in self._model.data.design.columns_of(name)}
             places = places[sorted(columns)]
+        places = places[~self._model.held[places]]
         if not places.size:
             raise ValueError("There are no coefficients to test.")
         self._warn_unless_converged()
         return chi_squared_test("Wald test", self._inference.wald.statistic(places), len(places))
 
     def lr_test(self) -> TestResult:
-        """The likelihood-ratio test that every coefficient is 0. It takes no account of robust errors.
+        """The likelihood-ratio test that every estimated coefficient is 0. It takes no account of robust errors.
 
         Returns
         -------
         TestResult
             With ``statistic``, ``df`` and ``pvalue``.
         """
-        count = len(self._model.layout.places(Role.COEFFICIENTS))
+        count = len(self._model.free_places(Role.COEFFICIENTS))
         if not count:
             raise ValueError("There are no coefficients to test.")
         self._model.data.weights.require_likelihood("Use wald_test().")

@@ -57,8 +57,8 @@ class Inference:
     @property
     def on_boundary(self) -> bool:
         """Whether the frailty's strength rests on a bound."""
-        held = ~self.estimate.maximum.free & self.model.layout.mask(Role.FRAILTY)
-        return not self.estimate.message and bool(held.any())
+        is_inside = self.estimate.maximum.free[self.model.free_places(Role.FRAILTY)]
+        return not self.estimate.message and not is_inside.all()
 
     @cached_property
     def best(self) -> Parameters:
@@ -82,9 +82,10 @@ class Inference:
         return self.engine.hazard(self.estimate, self.best, no_uncertainty)
 
     def theta_interval(self, level: float) -> list[float]:
-        """The engine's interval for the strength. Without a frailty, ``theta`` is known to be 0."""
-        if not self.model.layout.blocks(Role.FRAILTY):
-            return [0.0, 0.0]
+        """The engine's interval for the strength. Unless it is estimated, ``theta`` is known."""
+        if not self.model.free_places(Role.FRAILTY).size:
+            known = self.model.fixed.get("theta", 0.0)
+            return [known, known]
         if level not in self._intervals:
             z = critical(level)
             ends = self.engine.strength_interval(self.estimate, z) if self.has_errors else [math.nan, math.nan]
@@ -99,6 +100,7 @@ class Inference:
         jacobian = self.engine.coordinates.jacobian(model.linked, self.estimate.maximum.x)
         with np.errstate(all="ignore"):
             covariance = jacobian @ self.estimate.covariance @ jacobian.T
+        covariance[model.held] = covariance[:, model.held] = 0.0
         if self.on_boundary:
             (place,) = model.layout.places(Role.FRAILTY)
             reach = max(abs(end - linked[place]) for end in self.theta_interval(_USUAL_LEVEL))
@@ -108,4 +110,7 @@ class Inference:
     def table(self, level: float) -> pd.DataFrame:
         """Wald's, but for the interval of ``theta``."""
         profiled = {block.name: self.theta_interval(level) for block in self.model.layout.blocks(Role.FRAILTY)}
-        return self.wald.table(critical(level), profiled)
+        table = self.wald.table(critical(level), profiled)
+        for label, value in self.model.fixed.items():  # exactly, which its link would not give back
+            table.loc[label, ["estimate", "lower", "upper"]] = value
+        return table

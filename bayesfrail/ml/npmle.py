@@ -10,7 +10,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.optimise import Objective, Point, inverse, maximise
+from bayesfrail.likelihood.optimise import Objective, Point, inverse
 from bayesfrail.likelihood.sharing import START_STRENGTH
 from bayesfrail.ml import sandwich
 from bayesfrail.ml.conjugate_gradients import dot
@@ -124,7 +124,7 @@ class Npmle(StepEngine, Objective):
 
     def fit(self, near: Estimate | None = None) -> Estimate:
         start = self.coordinates.join(0.0, strength=START_STRENGTH) if near is None else near.maximum.x
-        best = self.settle(maximise(self, start))
+        best = self.settle(self.climb(start))
         state = self.profile(best.x)
         if state is None:
             return self.conclude(best, jumps=np.full(len(self.full.sets), np.nan))

@@ -10,7 +10,7 @@ from bayesfrail.likelihood.baselines import ParametricBaseline
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.optimise import Maximum, Objective, maximise
+from bayesfrail.likelihood.optimise import Maximum, Objective
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Evaluation, Likelihood
 from bayesfrail.likelihood.sharing import START_STRENGTH
@@ -55,16 +55,16 @@ class Parametric(Engine, Objective):
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         found, slope = self._evaluate(x)
-        return found.total, self.coordinates.join(found.by_beta, found.by_phi, found.by_theta * slope)
+        return found.total, self.coordinates.gradient(x, found.by_beta, found.by_phi, found.by_theta * slope)
 
     def starts(self) -> list[Array]:
         """Best first."""
-        return [self.coordinates.join(0.0, phi, START_STRENGTH) for phi in self.model.event.parametric_baseline.starts]
+        return [self.coordinates.point(0.0, phi, START_STRENGTH) for phi in self.model.event.parametric_baseline.starts]
 
     def _scores(self, best: Maximum) -> Array:
         """Coordinates by clusters, by central differences of each cluster's term."""
         data = self.model.data
-        errors = 1 / np.sqrt(np.abs(np.diag(best.information)))
+        errors = 1 / np.sqrt(np.abs(np.where(best.free, np.diag(best.information), 1.0)))
         steps = np.diag(np.minimum(_SCORE_STEP * errors, _LONGEST_SCORE_STEP))
         scores = np.zeros((len(best.x), len(data.rows) if self._by_row else len(data.clusters)))
         for k in np.flatnonzero(best.free):
@@ -76,7 +76,7 @@ class Parametric(Engine, Objective):
 
     def _maximise(self, start: Array, information: Array | None = None) -> Maximum:
         """A law that ends on its floor has become another law, so that counts as a drift."""
-        best = self.settle(maximise(self, start, information=information))
+        best = self.settle(self.climb(start, information))
         floored = (best.x <= self.lower) & self.model.layout.mask(Role.BASELINE)
         return replace(best, drift=floored.astype(float)) if floored.any() else best
 
@@ -122,20 +122,20 @@ class FlexibleParametric(Parametric):
         found = smoother.fit().maximum
         if found.drift is None:
             coefficients = found.x[smoother.coordinates.coefficients]
-            starts += [self.coordinates.join(coefficients, phi, START_STRENGTH) for phi in baseline.starts]
+            starts += [self.coordinates.point(coefficients, phi, START_STRENGTH) for phi in baseline.starts]
 
         if self.coordinates.strength.size:
             independent = FlexibleParametric(replace(model, frailty=NO_FRAILTY))
             found = independent.fit().maximum
             coefficients = found.x[independent.coordinates.coefficients]
             phi = independent.coordinates.phi_of(found.x)
-            starts += [self.coordinates.join(coefficients, phi, strength) for strength in (0.0, START_STRENGTH)]
+            starts += [self.coordinates.point(coefficients, phi, strength) for strength in (0.0, START_STRENGTH)]
         return starts
 
     def _with_exact_zeros(self, best: Maximum) -> Maximum:
         """A height that has gone to 0 is made exactly 0, so that the tail is right."""
         in_errors = np.abs(best.x) * np.sqrt(np.abs(np.diag(best.information)))
-        vanished = self.model.layout.mask(Role.BASELINE) & ~(in_errors > _ZERO_HEIGHT)
+        vanished = self.model.layout.mask(Role.BASELINE) & ~self.coordinates.held & ~(in_errors > _ZERO_HEIGHT)
         return replace(best, x=np.where(vanished, 0.0, best.x))
 
     def _search(self, near: Estimate | None) -> Maximum:

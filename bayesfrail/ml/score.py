@@ -141,11 +141,11 @@ class Score(StepEngine):
         return of_equations, of_baseline
 
     def _free(self, state: State) -> Array:
-        """False for a coordinate that its equation pushes against a bound."""
+        """False for a coordinate that is fixed, or that its equation pushes against a bound."""
         equations = self._equations(state)
         held_low = (state.x <= self.coordinates.lower) & (equations <= 0)
         held_high = (state.x >= self.coordinates.upper) & (equations >= 0)
-        return ~(held_low | held_high)
+        return ~(held_low | held_high | self.coordinates.held)
 
     def _distance(self, state: State, information: Array) -> float:
         """From the root, squared and in standard errors."""
@@ -207,7 +207,7 @@ class Score(StepEngine):
             solved = self._distance(state, start.maximum.information) < _NEAR_ROOT
         best = replace(start.maximum, x=state.x, value=state.value, free=self._free(state))
         if not solved or not math.isfinite(state.value):
-            worst = self.model.layout.labels[np.argmax(np.nan_to_num(np.abs(self._equations(state))))]
+            worst = self.model.layout.labels[np.argmax(np.nan_to_num(np.abs(self._equations(state) * best.free)))]
             message = f"The score equation of {worst} has no root near the likelihood's maximum. Use method='ml'."
             return self.failure(best, message, state.jumps)
 

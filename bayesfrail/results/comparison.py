@@ -6,7 +6,7 @@ import pandas as pd
 
 from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squared_test
 from bayesfrail.errors import ConvergenceWarning, warn
-from bayesfrail.likelihood.nesting import check_nested
+from bayesfrail.likelihood.nesting import check_nested, is_on_edge
 from bayesfrail.results.fit import Fit, support_of
 from bayesfrail.results.support import Criteria, Support
 
@@ -128,6 +128,6 @@ def lrtest(small: Fit, large: Fit) -> TestResult:
     statistic = 2 * (outer.loglik - inner.loglik)
     if statistic < -_SLACK:
         raise ValueError("The larger model fits worse than the smaller, so it does not contain it. Use compare().")
-    df = outer.model.layout.size - inner.model.layout.size
-    test = chi_squared_test if inner.model.frailty is outer.model.frailty else boundary_test
+    df = outer.model.n_free - inner.model.n_free
+    test = boundary_test if is_on_edge(inner.model, outer.model) else chi_squared_test
     return test("Likelihood-ratio test", statistic, df)

@@ -71,7 +71,7 @@ class Criteria(Support):
     @classmethod
     def table(cls, named: Mapping[str, Self]) -> pd.DataFrame:
         """``weight`` is Akaike's."""
-        rows = [(own.loglik, own.model.layout.size, own.aic, own.bic) for own in named.values()]
+        rows = [(own.loglik, own.model.n_free, own.aic, own.bic) for own in named.values()]
         table = pd.DataFrame(rows, list(named), ["loglik", "df", "aic", "bic"]).sort_values("aic")
         table["delta_aic"] = table["aic"] - table["aic"].min()
         odds = np.exp(-table["delta_aic"] / 2)
