@@ -12,8 +12,9 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array, Operand
+from bayesfrail.bayes import hyperpriors
 from bayesfrail.bayes.parametrisations import Filled, Slot, parametrise
-from bayesfrail.bayes.variables import FreeVariable, GivenVariable
+from bayesfrail.bayes.variables import FreeVariable, GivenVariable, HeldVariable, Hyperparameter, Parents
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import suggest
 from bayesfrail.laws.effects import Shift
@@ -42,6 +43,7 @@ class _Choice(NamedTuple):
 
     block: Block
     key: str | None
+    is_fixed: bool = False
 
 
 def _candidates(slot: Slot, place: int) -> list[_Choice]:
@@ -59,6 +61,9 @@ class Priors:
     given : dict
         The user's.
     variables : list of FreeVariable
+        Any hyperparameter comes before what depends on it.
+    hyperparameters : list of Hyperparameter
+    held : list of HeldVariable
     layout : Layout
         Of the variables.
     """
@@ -68,40 +73,80 @@ class Priors:
             raise ValueError("priors must be a dict, such as {'theta': pm.Exponential.dist(1)}.")
         self.model = model
         self.given = dict(given or {})
-        self._parametrisation = parametrise(model, self.given)
+        self._parametrisation = parametrise(model, [*self.given, *self._fixed_blocks()])
 
         coefficients = map(Slot, model.layout.blocks(Role.COEFFICIENTS))
         frailty = map(Slot, model.layout.blocks(Role.FRAILTY))
         self._slots = [slot for slot in (*coefficients, *self._parametrisation.slots(), *frailty) if slot.default.size]
         self._numbers = Layout(slot.default for slot in self._slots)
 
-        self.variables: list[FreeVariable] = []
+        self._parts: list[FreeVariable] = []
         for slot in self._slots:
             for choice, places in self._choices(slot).items():
-                self.variables.append(self._variable(slot, choice, places))
+                self._parts.append(self._variable(slot, choice, places))
+        self.held = [part for part in self._parts if isinstance(part, HeldVariable)]
         self._check_given()
+
+        self.hyperparameters: list[Hyperparameter] = []
+        for part in self._parts:
+            if isinstance(part, GivenVariable):
+                self._add_parents(part.name, part.key, part.dist)
+        self.variables = [*self.hyperparameters, *(part for part in self._parts if part not in self.held)]
+        if not self.variables:
+            raise ValueError("Every parameter is fixed, so there is no posterior. fitfrail gives the likelihood there.")
         self.layout = Layout(variable.block for variable in self.variables)
+
+    def _fixed_blocks(self) -> list[str]:
+        return [block.name for block in self.model.layout if not self.model.fixed.keys().isdisjoint(block.labels)]
 
     def _choices(self, slot: Slot) -> dict[_Choice, list[int]]:
         """A slot's places, grouped by where their priors come from."""
+        reported = slot.default if slot.instead is None else slot.instead
         places = defaultdict(list)
-        for place in range(slot.default.size):
+        for place, label in enumerate(reported.labels):
+            if label in self.model.fixed:
+                places[_Choice(reported, f"{reported.name}_held", is_fixed=True)].append(place)
+                continue
             claims = (choice for choice in _candidates(slot, place) if choice.key in self.given)
             places[next(claims, _Choice(slot.default, None))].append(place)
         return places
 
+    def _add_parents(self, name: str, key: str, dist: TensorVariable) -> None:
+        """The ``sigma`` of the prior on ``beta`` is ``beta_sigma``. One that several priors share is added once."""
+        for parent, parameter in hyperpriors.parents(dist).items():
+            if any(known.dist is parent for known in self.hyperparameters):
+                continue
+            self._add_parents(f"{name}_{parameter}", key, parent)
+            taken = {variable.name for variable in (*self.hyperparameters, *self._parts)}
+            own = f"{name}_{parameter}"
+            if own in taken:
+                own = f"{own}_{len(self.hyperparameters) + 1}"
+            self.hyperparameters.append(Hyperparameter.of(own, key, parent))
+            self.hyperparameters[-1].check()
+
+    def hyperparameter_values(self, values: Mapping[str, Operand]) -> Parents:
+        """Of those that are among some values by name."""
+        return {known.dist: values[known.name] for known in self.hyperparameters if known.name in values}
+
     def _name(self, slot: Slot, choice: _Choice, places: list[int]) -> str:
         """A whole block keeps its name. Of its parts, ``beta[age]`` is ``beta_age`` and the others ``beta_rest``."""
-        block, key = choice
+        block, key, _ = choice
         if len(places) == block.size:
             return block.name
         name = f"{block.name}_rest" if key is None or key == block.name else re.sub(r"\W+", "_", key).strip("_")
-        if name == block.name or any(variable.name == name for variable in self.variables):
+        if name == block.name or any(variable.name == name for variable in self._parts):
             return f"{name}_{self._numbers.span(slot.default).start + places[0]}"
         return name
 
     def _variable(self, slot: Slot, choice: _Choice, places: list[int]) -> FreeVariable:
         name = self._name(slot, choice, places)
+        if choice.is_fixed:
+            values = np.array([self.model.fixed[choice.block.labels[place]] for place in places])
+            return HeldVariable(name, slot, choice.block, places, values)
+        if choice.key is None and choice.block.prior is None:
+            raise ValueError(
+                f"With part of {slot.name} fixed, the rest cannot be smoothed. Give a prior on {slot.name!r}."
+            )
         if choice.key is None:
             return FreeVariable(name, slot, choice.block, places)
         return GivenVariable(name, slot, choice.block, places, choice.key, self.given[choice.key])
@@ -110,17 +155,21 @@ class Priors:
         keys = []
         for slot in self._slots:
             for place in range(slot.default.size):
-                for block, _ in _candidates(slot, place):
+                for block, *_ in _candidates(slot, place):
                     keys += [block.name, block.labels[place]]
         return list(dict.fromkeys([*keys, *self._parametrisation.other_keys]))
 
     def _check_given(self) -> None:
-        given = [variable for variable in self.variables if isinstance(variable, GivenVariable)]
+        given = [part for part in self._parts if isinstance(part, GivenVariable)]
         # A prior on a whole block may be left with no element, if each has one of its own.
-        used = {variable.key for variable in given} | {variable.source.name for variable in self.variables}
+        used = {variable.key for variable in given} | {
+            part.source.name for part in self._parts if part not in self.held
+        }
         for key in self.given:
             if key in used:
                 continue
+            if key in self.model.fixed or key in self._fixed_blocks():
+                raise ValueError(f"{key!r} is fixed, so it cannot have a prior too. Keep one.")
             known = self._known_keys()
             if key in known:
                 raise ValueError(f"The prior on {key!r} conflicts with another on the same quantity. Keep one.")
@@ -138,15 +187,19 @@ class Priors:
 
     def table(self) -> dict[str, str]:
         """Each free number's prior in words, by its label."""
+        names = {known.dist: known.name for known in self.hyperparameters}
         rows = []
-        for variable in self.variables:
-            first = self._numbers.span(variable.slot.default).start
-            for place, words in zip(variable.places, variable.words()):
-                rows.append((first + place, variable.source.labels[place], words))
-        return {label: words for _, label, words in sorted(rows)}
+        for part in self._parts:
+            first = self._numbers.span(part.slot.default).start
+            for place, words in zip(part.places, part.words(names)):
+                rows.append((first + place, part.source.labels[place], words))
+        table = {label: words for _, label, words in sorted(rows)}
+        for known in self.hyperparameters:
+            table |= zip(known.block.labels, known.words(names))
+        return table
 
     def _fill(self, slot: Slot, values: Mapping[str, Operand], leading: tuple[int, ...], xp: ModuleType) -> Filled:
-        variables = [variable for variable in self.variables if variable.slot is slot]
+        variables = [part for part in self._parts if part.slot is slot]
         parts = []
         by_default = np.zeros(slot.default.size, bool)
         for variable in variables:
@@ -164,31 +217,43 @@ class Priors:
         predictor = replace(event.predictor, centre=origin.centre, offset_centre=origin.offset_centre)
         return event.effects.shift(predictor.at_zero(beta)[..., None], origin.log_unit)
 
-    def assemble(
-        self, values: Mapping[str, Operand], leading: tuple[int, ...], origin: Origin, xp: ModuleType
-    ) -> Parameters:
-        """The likelihood's parameters, from each variable's values after some ``leading`` axes.
+    # Each of the likelihood's parameters, from the variables' ``values`` after some ``leading`` axes. ``xp`` is
+    # pytensor.tensor for the ``pm.Model``, and numpy for draws.
 
-        ``xp`` is pytensor.tensor for the ``pm.Model``, and numpy for draws.
-        """
-        filled = {slot.name: self._fill(slot, values, leading, xp) for slot in self._slots}
-        name = self.model.event.predictor.name
-        beta = filled[name].linked if name in filled else xp.zeros((*leading, 0), "float64")
-        theta = values["theta"].reshape(leading) if "theta" in values else xp.zeros(leading, "float64")
-        phi = self._parametrisation.phi(filled, self.shift_to_zero(beta, origin), origin.log_unit, xp)
-        return Parameters(beta, phi, theta)
+    def coefficients(self, values: Mapping[str, Operand], leading: tuple[int, ...], xp: ModuleType) -> Operand:
+        for slot in self._slots:
+            if slot.default.role is Role.COEFFICIENTS:
+                return self._fill(slot, values, leading, xp).linked
+        return xp.zeros((*leading, 0), "float64")
+
+    def phi(
+        self, values: Mapping[str, Operand], beta: Operand, leading: tuple[int, ...], origin: Origin, xp: ModuleType
+    ) -> Operand:
+        own = [slot for slot in self._slots if slot.default.role is Role.BASELINE]
+        filled = {slot.name: self._fill(slot, values, leading, xp) for slot in own}
+        return self._parametrisation.phi(filled, self.shift_to_zero(beta, origin), origin.log_unit, xp)
+
+    def theta(self, values: Mapping[str, Operand], leading: tuple[int, ...], xp: ModuleType) -> Operand:
+        return values["theta"].reshape(leading) if "theta" in values else xp.zeros(leading, "float64")
 
     @np.errstate(all="ignore")
     def parameters(self, draws: Array) -> Parameters:
         """From draws by the layout."""
-        found = self.assemble(self.layout.split(draws), (len(draws),), Origin.of(self.model), np)
-        return Parameters(*map(np.ascontiguousarray, (found.beta, found.phi, found.theta)))
+        leading = (len(draws),)
+        values = self.layout.split(draws) | {held.name: np.tile(held.values, (*leading, 1)) for held in self.held}
+        beta = self.coefficients(values, leading, np)
+        phi = self.phi(values, beta, leading, Origin.of(self.model), np)
+        return Parameters(*map(np.ascontiguousarray, (beta, phi, self.theta(values, leading, np))))
 
     def draw(self, rng: np.random.Generator) -> Parameters:
         """One value from the priors."""
         normals = rng.standard_normal(self._numbers.size)
-        named = {}
+        named: dict[str, Array] = {}
         for variable in self.variables:
-            of_slot = normals[self._numbers.span(variable.slot.default)]
-            named[variable.name] = variable.draw(of_slot[variable.places], rng)
+            own = np.zeros(0) if variable in self.hyperparameters else self._own_normals(variable, normals)
+            drawn = variable.draw(own, self.hyperparameter_values(named), rng)
+            named[variable.name] = drawn.reshape(variable.block.shape)
         return self.parameters(self.layout.join(named, (1,)))
+
+    def _own_normals(self, variable: FreeVariable, normals: Array) -> Array:
+        return normals[self._numbers.span(variable.slot.default)][variable.places]

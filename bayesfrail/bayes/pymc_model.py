@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from bayesfrail._types import Array
 from bayesfrail.bayes.clustered import Arguments, ClusteredRV, as_columns, field_names
 from bayesfrail.bayes.priors import Origin, Priors
-from bayesfrail.likelihood.layout import Layout
+from bayesfrail.bayes.pymc_parameters import add_parameters, parameter_coords
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Laws
@@ -32,12 +32,6 @@ def cluster_labels(model: Model) -> Array:
 def row_coords(model: Model) -> dict[str, pd.RangeIndex | list[str]]:
     """Those of the observed matrix."""
     return {"row": pd.RangeIndex(len(model.data.rows)), "field": field_names(model.data.outcome)}
-
-
-def parameter_coords(priors: Priors) -> dict[str, Array]:
-    """Those of the reported parameters and of the free variables."""
-    sampled = Layout(variable.source for variable in priors.variables)
-    return {dim: np.array(labels) for dim, labels in {**priors.model.layout.coords, **sampled.coords}.items()}
 
 
 def _constants(model: Model) -> dict[str, Array]:
@@ -75,20 +69,9 @@ def _schedule(model: Model) -> dict[str, Array]:
 def data_dependent(priors: Priors) -> dict[str, Array]:
     """By name, each container and constant in the log-probability of ``build(priors)`` that depends on the data."""
     numbers = _constants(priors.model) | _rows(priors.model)
-    for variable in priors.variables:
+    for variable in (*priors.variables, *priors.held):
         numbers |= variable.numbers()
     return numbers
-
-
-def _add_reported(built: pm.Model, priors: Priors, parameters: Parameters, origin: Origin) -> None:
-    """Each of the user's parameters that is not a free variable itself."""
-    event = priors.model.event
-    linked = event.baseline.to_user(parameters.phi, priors.shift_to_zero(parameters.beta, origin), pt)
-    linked[event.predictor.name] = parameters.beta
-    for block in priors.model.layout:
-        if block.name not in built.named_vars:
-            value = block.link.invert(linked[block.name].reshape(block.shape), pt)
-            pm.Deterministic(block.name, value, dims=block.dims or None)
 
 
 def _add_outcome(
@@ -120,11 +103,5 @@ def build(priors: Priors) -> pm.Model:
     origin = Origin(**{name: constants[name] for name in Origin._fields})
 
     with pm.Model(coords=coords, model=None) as built:
-        free = {}
-        for variable in priors.variables:
-            dims = variable.block.dims if variable.labelled else ()
-            free[variable.name] = built.register_rv(variable.distribution(), variable.name, dims=dims or None)
-        parameters = priors.assemble(free, (), origin, pt)
-        _add_reported(built, priors, parameters, origin)
-        _add_outcome(built, model, parameters, constants)
+        _add_outcome(built, model, add_parameters(built, priors, origin), constants)
     return built

@@ -1,20 +1,19 @@
 """Priors that the user gives as PyMC distributions: checking them, and writing them down as plain data."""
 
 import math
-from typing import TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import continuous
-from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.printing import str_for_dist
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.op import RandomVariable
 
-from bayesfrail._internals import _default_transform
+from bayesfrail._internals import TruncatedRV, _default_transform
+from bayesfrail._types import Array
+from bayesfrail.bayes.graphs import current_value, depends_on_chance, is_random
 from bayesfrail.errors import choose
 from bayesfrail.ops.interpreter import Interpreted
 
@@ -22,15 +21,19 @@ _FAR = 800.0  # on the real line: a transform takes it to the very end of a supp
 
 
 class Description(TypedDict):
-    """A standard distribution's name, and its op's constant parameters."""
+    """``Parts`` whose parameters are constants."""
 
     family: str
     parameters: list[float | list[float]]
+    truncated: NotRequired[bool]
 
 
-def _is_random(variable: object) -> bool:
-    node = getattr(variable, "owner", None)
-    return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
+class Parts(NamedTuple):
+    """A standard distribution's name and its op's parameters, which end with two bounds if it is ``truncated``."""
+
+    family: str
+    parameters: list[TensorVariable]
+    truncated: bool
 
 
 def support(dist: TensorVariable) -> tuple[float, float]:
@@ -43,9 +46,40 @@ def support(dist: TensorVariable) -> tuple[float, float]:
     return float(np.min(values)), float(np.max(values))
 
 
+def typical_value(dist: TensorVariable) -> Array:
+    """Where PyMC would start a chain, on the scale of its transform."""
+    value = support_point(dist)
+    transform = _default_transform(dist.owner.op, dist)
+    if transform is not None:
+        value = transform.forward(value, *dist.owner.inputs)
+    (typical,) = Interpreted([], [value])()
+    return np.asarray(typical, float)
+
+
+def _untruncated(dist: TensorVariable) -> TensorVariable:
+    *inputs, _, _ = dist.owner.inputs
+    return dist.owner.op.base_rv_op.make_node(*inputs).default_output()
+
+
+def tightened(dist: TensorVariable) -> TensorVariable:
+    """A truncated prior, with its bounds moved in to its law's own support, which PyMC's transform ignores."""
+    if not isinstance(dist.owner.op, TruncatedRV):
+        return dist
+    whole = _untruncated(dist)
+    least, most = support(whole)
+    low, high = support(dist)
+    if least <= low and high <= most:
+        return dist
+    *_, lower, upper = dist.owner.inputs
+    bounds = [pt.maximum(lower, least), pt.minimum(upper, most)]
+    # PyMC knows a bound to be absent only if it is a constant.
+    lower, upper = (bound if depends_on_chance([bound]) else current_value("A bound", bound) for bound in bounds)
+    return pm.Truncated.dist(whole, lower=lower, upper=upper)
+
+
 def check_kind(key: str, dist: TensorVariable, size: int) -> None:
     """Refuse anything but a continuous distribution for one number, or for each of ``size``."""
-    if not _is_random(dist) or dist.owner.op.ndim_supp or not dist.dtype.startswith("float"):
+    if not is_random(dist) or dist.owner.op.ndim_supp or not dist.dtype.startswith("float"):
         raise ValueError(
             f"The prior on {key} must be a continuous univariate PyMC distribution, such as pm.Normal.dist(0, 1); "
             f"got {dist!r}."
@@ -77,17 +111,27 @@ def _families() -> dict[str, type[pm.Distribution]]:
     return {name: cls for name, cls in classes.items() if getattr(cls, "rv_type", None) is not None}
 
 
-def describe(dist: TensorVariable) -> Description | None:
-    """None unless it is a standard distribution with constant parameters."""
-    op = dist.owner.op
-    family = next((name for name, cls in _families().items() if type(op) is cls.rv_type), None)
+def parts(dist: TensorVariable) -> Parts | None:
+    """None unless it is a standard distribution, truncated or not."""
+    truncated = isinstance(dist.owner.op, TruncatedRV)
+    whole = _untruncated(dist).owner if truncated else dist.owner
+    family = next((name for name, cls in _families().items() if type(whole.op) is cls.rv_type), None)
     if family is None:
         return None
-    parameters = list(op.dist_params(dist.owner))
-    if any(map(_is_random, ancestors(parameters))):
+    bounds = dist.owner.inputs[-2:] if truncated else []
+    return Parts(family, [*whole.op.dist_params(whole), *bounds], truncated)
+
+
+def describe(dist: TensorVariable) -> Description | None:
+    """None unless it has ``parts`` with constant parameters."""
+    found = parts(dist)
+    if found is None or depends_on_chance(found.parameters):
         return None
-    values = Interpreted([], parameters)()
-    return {"family": family, "parameters": [np.asarray(value, float).tolist() for value in values]}
+    values = [np.asarray(value, float).tolist() for value in Interpreted([], found.parameters)()]
+    description = Description(family=found.family, parameters=values)
+    if found.truncated:
+        description["truncated"] = True
+    return description
 
 
 def rebuild(description: Description) -> TensorVariable:
@@ -95,7 +139,10 @@ def rebuild(description: Description) -> TensorVariable:
     families = _families()
     family = families[choose("prior", description["family"], families)]
     parameters = [pt.as_tensor(np.array(value, float)) for value in description["parameters"]]
-    return pm.Distribution.dist.__func__(family, parameters)
+    if not description.get("truncated"):
+        return pm.Distribution.dist.__func__(family, parameters)
+    *own, lower, upper = parameters
+    return pm.Truncated.dist(pm.Distribution.dist.__func__(family, own), lower=lower, upper=upper)
 
 
 def _in_shape(values: float | list[float], shape: tuple[int, ...]) -> float | list[float]:
@@ -112,10 +159,3 @@ def resized(dist: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
         return change_dist_size(dist, shape)
     description["parameters"] = [_in_shape(values, shape) for values in description["parameters"]]
     return change_dist_size(rebuild(description), shape)
-
-
-def words(dist: TensorVariable) -> str:
-    """As PyMC prints it in a model."""
-    shown = dist if dist.ndim else resized(dist, ())
-    _, _, after_the_name = str(str_for_dist(shown, include_params=True)).rpartition(" ~ ")
-    return after_the_name

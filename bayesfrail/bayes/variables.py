@@ -1,18 +1,21 @@
 """A free variable of a model: some numbers that share a prior."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesfrail._types import Array
-from bayesfrail.bayes import user_priors
+from bayesfrail.bayes import hyperpriors, prior_words, user_priors
 from bayesfrail.bayes.parametrisations import Slot
-from bayesfrail.likelihood.layout import Block, DefaultPrior
+from bayesfrail.likelihood.layout import Block, DefaultPrior, Role
 from bayesfrail.ops.interpreter import PYTHON
+
+Parents = Mapping[TensorVariable, TensorLike]  # what stands for each random variable within the user's priors
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,31 +69,36 @@ class FreeVariable:
             for argument, value in self._default.arguments.items()
         }
 
-    def distribution(self) -> TensorVariable:
+    def distribution(self, parents: Parents) -> TensorVariable:
         """A new random variable with this prior."""
         constants = {name: pt.constant(value, name=name, dtype="float64") for name, value in self.numbers().items()}
         arguments = {argument: constants[self._argument_name(argument)] for argument in self._default.arguments}
         return getattr(pm, self._default.family).dist(**arguments, shape=self.block.shape)
 
-    def draw(self, normals: Array, rng: np.random.Generator) -> Array:
+    def draw(self, normals: Array, parents: Parents, rng: np.random.Generator) -> Array:
         """One value of each element. A normal or log-normal prior only rescales ``normals``, and so needs no graph."""
         if self._default.arguments.keys() != {"mu", "sigma"}:
-            return self._draw_by_pymc(rng)
+            return self._draw_by_pymc(parents, rng)
         mu = self._own(self._default.arguments["mu"])
         sigma = self._own(self._default.arguments["sigma"])
         return self.source.link.invert(mu + sigma * normals)
 
-    def _draw_by_pymc(self, rng: np.random.Generator) -> Array:
-        return np.ravel(pm.draw(self.distribution(), random_seed=rng, mode=PYTHON))
+    def _draw_by_pymc(self, parents: Parents, rng: np.random.Generator) -> Array:
+        return np.ravel(pm.draw(self.distribution(parents), random_seed=rng, mode=PYTHON))
 
     def form(self) -> object:
         """Equal for priors that differ only in their ``numbers``."""
         return self._default.family
 
-    def words(self) -> list[str]:
-        """Each element's prior, as PyMC would print it."""
+    def words(self, names: Mapping[TensorVariable, str]) -> list[str]:
+        """Each element's prior, to three digits. ``names`` are those of the hyperparameters."""
         by_element = zip(*map(self._own, self._default.arguments.values()))
-        return [f"{self._default.family}({', '.join(f'{value:.3g}' for value in own)})" for own in by_element]
+        return [prior_words.spell(self._default.family, [float(f"{value:.3g}") for value in own]) for own in by_element]
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether its prior has a location and a scale, and depends on a hyperparameter."""
+        return False
 
     @property
     def covers_range(self) -> bool:
@@ -116,39 +124,96 @@ class GivenVariable(FreeVariable):
 
     @cached_property
     def _support(self) -> tuple[float, float]:
-        return user_priors.support(self.dist)
+        return user_priors.support(self._tight)
+
+    @cached_property
+    def _tight(self) -> TensorVariable:
+        return user_priors.tightened(self.dist)
+
+    @cached_property
+    def _description(self) -> user_priors.Description | None:
+        return user_priors.describe(self.dist)
 
     @cached_property
     def labelled(self) -> bool:
         """A vector of priors can be given another shape only if it has a description."""
-        fits = self.dist.ndim == 0 or len(self.source.dims) == 1 or user_priors.describe(self.dist) is not None
+        fits = self.dist.ndim == 0 or len(self.source.dims) == 1 or self._description is not None
         return fits and super().labelled
 
     def numbers(self) -> dict[str, Array]:
         return {}
 
-    def distribution(self) -> TensorVariable:
-        return user_priors.resized(self.dist, self.block.shape)
+    def distribution(self, parents: Parents) -> TensorVariable:
+        return user_priors.resized(hyperpriors.given_parents(self._tight, parents), self.block.shape)
 
-    def draw(self, normals: Array, rng: np.random.Generator) -> Array:
-        return self._draw_by_pymc(rng)
+    def draw(self, normals: Array, parents: Parents, rng: np.random.Generator) -> Array:
+        return self._draw_by_pymc(parents, rng)
 
     def form(self) -> object:
         """A distribution that has no description is known by its identity."""
-        description = user_priors.describe(self.dist)
-        return self.dist if description is None else repr(description)
+        return self.dist if self._description is None else repr(self._description)
 
-    def words(self) -> list[str]:
-        words = user_priors.words(self.dist)
-        return [words for _ in self.places]
+    def words(self, names: Mapping[TensorVariable, str]) -> list[str]:
+        if self.dist.type.shape in [(), (1,)]:
+            shared = prior_words.words(self.dist, names)
+            return [shared for _ in self.places]
+        return [prior_words.words(self.dist, names, element) for element in range(len(self.places))]
+
+    @property
+    def is_pooled(self) -> bool:
+        parts = user_priors.parts(self.dist)
+        if parts is None or parts.truncated or not hyperpriors.parents(self.dist):
+            return False
+        return parts.family in hyperpriors.LOCATION_SCALE
 
     @property
     def covers_range(self) -> bool:
         return self._support == self.source.bounds
 
     def start(self) -> tuple[Array, Array]:
+        if self.is_pooled:  # it is sampled in units of its prior's scale
+            return self._own(0.0), self._own(1.0)
         if self._support == (-np.inf, np.inf):
             return self._own(self.source.start), self._own(self.source.unit)
         if self._support == (0, np.inf) and self.covers_range:
             return self.source.link.log(self._own(self.source.start)), self._own(1.0)
         return self._own(0.0), self._own(1.0)
+
+
+class Hyperparameter(GivenVariable):
+    """A random variable within the user's prior on ``key``."""
+
+    @classmethod
+    def of(cls, name: str, key: str, dist: TensorVariable) -> "Hyperparameter":
+        """A scalar, or a vector with an element for each of its child's."""
+        if None in dist.type.shape or dist.ndim > 1:
+            raise ValueError(f"A random parameter of the prior on {key} must be a scalar, or a vector of known length.")
+        block = Block(name, Role.PRIOR, {f"{name}_dim_0": range(length) for length in dist.type.shape})
+        return cls(name, Slot(block), block, list(range(block.size)), key, dist)
+
+    def start(self) -> tuple[Array, Array]:
+        """At its prior's typical value."""
+        if hyperpriors.parents(self.dist):
+            return self._own(0.0), self._own(1.0)
+        return self._own(user_priors.typical_value(self._tight)), self._own(1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class HeldVariable(FreeVariable):
+    """Elements that are fixed at ``values``. They are no variable of the ``pm.Model``."""
+
+    values: Array
+
+    def numbers(self) -> dict[str, Array]:
+        return {f"{self.name}_fixed": self.values}
+
+    def constant(self) -> TensorVariable:
+        """In a graph."""
+        ((name, values),) = self.numbers().items()
+        return pt.constant(values, name=name, dtype="float64")
+
+    def form(self) -> object:
+        return "fixed"
+
+    def words(self, names: Mapping[TensorVariable, str]) -> list[str]:
+        return [f"fixed at {value:g}" for value in self.values]

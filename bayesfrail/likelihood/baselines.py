@@ -121,7 +121,7 @@ class ModelBaseline:
         """Each block's values on its link scale, from ``phi``: strata by the kernel's, after any leading axes."""
         return {}
 
-    def from_user(self, linked: Mapping[str, Array], count: int, shift: Shift) -> Array:
+    def from_user(self, linked: Mapping[str, Array], count: int, shift: Shift, xp: ModuleType = np) -> Array:
         """The inverse of ``to_user``, for ``count`` values."""
         return np.zeros((count, *self.shape))
 
@@ -229,7 +229,7 @@ class ParametricBaseline(ModelBaseline):
 
     def _by_parameter(self, by_block: Mapping[str, Array], count: int) -> list[Array]:
         """The inverse of ``_by_block``."""
-        return [by_block[parameter.name].reshape(count, self.n_strata) for parameter in self.law.parameters]
+        return [by_block[parameter.name].reshape((count, self.n_strata)) for parameter in self.law.parameters]
 
     @np.errstate(all="ignore")
     def to_user(self, phi: Array, shift: Shift, xp: ModuleType = np) -> dict[str, Array]:
@@ -237,8 +237,8 @@ class ParametricBaseline(ModelBaseline):
         return self._by_block(self.law.to_user(by_coordinate, shift, xp), xp)
 
     @np.errstate(all="ignore")
-    def from_user(self, linked: Mapping[str, Array], count: int, shift: Shift) -> Array:
-        return np.stack(self.law.from_user(self._by_parameter(linked, count), shift), axis=-1)
+    def from_user(self, linked: Mapping[str, Array], count: int, shift: Shift, xp: ModuleType = np) -> Array:
+        return xp.stack(self.law.from_user(self._by_parameter(linked, count), shift, xp), axis=-1)
 
 
 @dataclass(frozen=True)
@@ -292,8 +292,8 @@ class FlexibleBaseline(ParametricBaseline):
         return {"rate": xp.stack(by_parameter, axis=-2)}
 
     def _by_parameter(self, by_block: Mapping[str, Array], count: int) -> list[Array]:
-        rates = by_block["rate"].reshape(count, self.law.size, self.n_strata)
-        return list(np.moveaxis(rates, 1, 0))
+        rates = by_block["rate"].reshape((count, self.law.size, self.n_strata))
+        return [rates[:, k] for k in range(self.law.size)]
 
 
 def find_baseline(name: str) -> tuple[str, type[ModelBaseline]]:

@@ -1,0 +1,77 @@
+"""The variables of a ``pm.Model``: those that are sampled, and those that are reported.
+
+The likelihood takes the kernel's ``phi`` straight from the free variables, since a reported parameter can overflow. Yet
+``pm.do`` on a reported one must reach it. So it compares each with the expression that it was made from, and follows
+the reported ones if any differs. While the two are the same graph, PyTensor's rewrites remove the comparison.
+"""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayesfrail._types import Array
+from bayesfrail.bayes.priors import Origin, Priors
+from bayesfrail.laws.effects import Shift
+from bayesfrail.likelihood.layout import Block, Layout, Role
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parameters import Parameters
+
+
+def parameter_coords(priors: Priors) -> dict[str, Array]:
+    """Those of the reported parameters and of the free variables."""
+    sampled = Layout(variable.source for variable in priors.variables)
+    return {dim: np.array(labels) for dim, labels in {**priors.model.layout.coords, **sampled.coords}.items()}
+
+
+def _add_free(built: pm.Model, priors: Priors) -> dict[str, TensorVariable]:
+    """Each under its name, and each that is fixed as a constant."""
+    values: dict[str, TensorVariable] = {}
+    for variable in priors.variables:
+        dims = variable.block.dims if variable.labelled else ()
+        distribution = variable.distribution(priors.hyperparameter_values(values))
+        values[variable.name] = built.register_rv(distribution, variable.name, dims=dims or None)
+    return values | {held.name: held.constant() for held in priors.held}
+
+
+def _reported(built: pm.Model, block: Block, value: TensorVariable) -> TensorVariable:
+    """The model's variable for a block, which is added unless it is a free one."""
+    if block.name not in built.named_vars:
+        pm.Deterministic(block.name, value, dims=block.dims or None)
+    return built[block.name].reshape(block.shape)
+
+
+def _following_reported(built: pm.Model, model: Model, phi: TensorVariable, shift: Shift) -> TensorVariable:
+    """``phi``, unless one of the baseline's reported parameters has been replaced."""
+    baseline = model.event.parametric_baseline
+    linked = baseline.to_user(phi, shift, pt)
+    in_force = {}
+    untouched = []
+    for block in model.layout.blocks(Role.BASELINE):
+        own = linked[block.name].reshape(block.shape)
+        in_force[block.name] = own
+        if block.name not in built.named_vars:
+            made = block.link.invert(own, pt)
+            named = pm.Deterministic(block.name, made, dims=block.dims or None)
+            is_same = pt.eq(named, made)
+            in_force[block.name] = pt.switch(is_same, own, block.link.apply(pt.specify_shape(named, block.shape), pt))
+            untouched.append(is_same.all())
+    if not untouched:
+        return phi
+    followed = baseline.from_user(in_force, 1, shift, pt).reshape(baseline.shape)
+    return pt.specify_shape(pt.switch(pt.all(untouched), phi, followed), baseline.shape)
+
+
+def add_parameters(built: pm.Model, priors: Priors, origin: Origin) -> Parameters:
+    """Add the variables to a model, and give the likelihood's parameters as tensors."""
+    model = priors.model
+    values = _add_free(built, priors)
+    beta = priors.coefficients(values, (), pt)
+    for block in model.layout.blocks(Role.COEFFICIENTS):
+        beta = _reported(built, block, beta)
+    phi = priors.phi(values, beta, (), origin, pt)
+    phi = _following_reported(built, model, phi, priors.shift_to_zero(beta, origin))
+    theta = priors.theta(values, (), pt)
+    for block in model.layout.blocks(Role.FRAILTY):
+        theta = _reported(built, block, theta)
+    return Parameters(beta, phi, theta)
