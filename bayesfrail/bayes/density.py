@@ -35,11 +35,34 @@ _JOINED = "joined_inputs"
 
 
 class Whitening(NamedTuple):
-    """The sampler's ``z`` stands for the point ``mode + root @ z``, before any variable is bent at the ``knee``."""
+    """The sampler's ``z`` stands for the point ``mode + root @ z``, before any variable is bent at the ``knee``.
+
+    For each element of a pooled variable, the likelihood is taken as normal: ``information`` is its precision, and
+    ``pull`` is that times its mean.
+    """
 
     mode: Array
     root: Array
     knee: Array
+    information: Array
+    pull: Array
+
+    def points(self, z: Array) -> Array:
+        """From draws of ``z``."""
+        return self.mode + z @ self.root.T
+
+
+def _pool(
+    standard: TensorVariable, location: TensorVariable, scale: TensorVariable, information: Array, pull: Array
+) -> tuple[TensorVariable, TensorVariable]:
+    """From standard deviations about the mean of a variable's posterior given its hyperparameters; and the log slope.
+
+    Without information this is the non-centred form, and with much it is the centred one. So there is no funnel in
+    either case.
+    """
+    gain = 1 + information * scale**2
+    sd = scale / pt.sqrt(gain)
+    return (location + pull * scale**2) / gain + sd * standard, pt.log(sd)
 
 
 def _bend(straight: TensorVariable, knee: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
@@ -60,6 +83,14 @@ def _with_shared_constants(model: pm.Model, names: Collection[str]) -> pm.Model:
     shared = [pytensor.shared(constant.data, name=constant.name, shape=constant.type.shape) for constant in constants]
     graph.replace_all(zip(constants, shared), import_missing=True)
     return model_from_fgraph(graph, mutate_fgraph=True)
+
+
+def _location_scale(model: pm.Model, name: str) -> list[TensorVariable]:
+    """Of each element of a variable, as functions of the model's value variables."""
+    variable = model[name]
+    *_, location, scale = variable.owner.op.dist_params(variable.owner)
+    by_element = [(parameter + np.zeros(variable.type.shape)).ravel() for parameter in (location, scale)]
+    return model.replace_rvs_by_values(by_element)
 
 
 def _fixed_parts(outputs: Sequence[TensorVariable], point: Variable, arguments: Collection[Variable]) -> list[Variable]:
@@ -99,6 +130,8 @@ class Density:
         Of the containers and constants that may differ.
     bent : mapping
         The variables to sample through the knee, each with 1 if its weak end is its lower one, and -1 if its upper.
+    pooled : collection of str
+        The variables whose last two parameters are a location and a scale that depend on earlier variables.
 
     Attributes
     ----------
@@ -109,14 +142,19 @@ class Density:
         Up to a constant, and in ``z``.
     """
 
-    def __init__(self, model: pm.Model, layout: Layout, names: Collection[str], bent: Mapping[str, int]) -> None:
+    def __init__(
+        self, model: pm.Model, layout: Layout, names: Collection[str], bent: Mapping[str, int], pooled: Collection[str]
+    ) -> None:
         model = _with_shared_constants(model, names)
         self._layout = layout
         self._bent = bent
         self._value_variables = {block.name: model.rvs_to_values[model[block.name]] for block in layout}
+        self._location_scale = {name: _location_scale(model, name) for name in pooled}
         self.z = pt.tensor("z", shape=(layout.size,), dtype="float64")
         root = pt.tensor("root", shape=(layout.size, layout.size), dtype="float64")
-        self._whitening = Whitening(self.z.type("mode"), root, pt.dscalar("knee"))
+        self._whitening = Whitening(
+            self.z.type("mode"), root, pt.dscalar("knee"), self.z.type("information"), self.z.type("pull")
+        )
 
         point = self._whitening.mode + (self._whitening.root * self.z).sum(axis=1)  # too small a product for BLAS
         unconstrained, log_jacobian = self._unconstrained(point)
@@ -130,15 +168,21 @@ class Density:
         points = pt.dmatrix("points")
         constrained = model.replace_rvs_by_values([model[block.name] for block in layout])
         by_draw = vectorize_graph(constrained, self._unconstrained(points)[0])
-        self._constrain = Interpreted([points, self._whitening.knee], by_draw)
+        self._constrain = Interpreted([points, *self._whitening], by_draw)
 
     def _unconstrained(self, points: TensorVariable) -> tuple[dict[Variable, TensorVariable], TensorVariable]:
         """Each of the model's value variables, from points along the last axis; and the log Jacobian."""
         *leading, _ = points.shape
-        values = {}
+        values: dict[Variable, TensorVariable] = {}
         log_jacobian = pt.zeros((), "float64")
         for block in self._layout:
-            value = points[..., self._layout.span(block)]
+            span = self._layout.span(block)
+            value = points[..., span]
+            if block.name in self._location_scale:
+                location, scale = vectorize_graph(self._location_scale[block.name], values)
+                evidence = (self._whitening.information[span], self._whitening.pull[span])
+                value, log_slope = _pool(value, location, scale, *evidence)
+                log_jacobian += log_slope.sum()
             if block.name in self._bent:
                 value, log_slope = _bend(value, self._whitening.knee)
                 value = self._bent[block.name] * value
@@ -164,9 +208,15 @@ class Density:
 
     def values(self, z: Array, whitening: Whitening) -> Array:
         """The free variables on their own scales, draws by the layout, from draws of ``z``."""
-        points = whitening.mode + z @ whitening.root.T
-        named = dict(zip((block.name for block in self._layout), self._constrain(points, whitening.knee)))
+        named = dict(zip((block.name for block in self._layout), self._constrain(whitening.points(z), *whitening)))
         return self._layout.join(named, (len(z),))
+
+    def unconstrained(self, z: Array, whitening: Whitening) -> Array:
+        """As ``values``, but before the model's own transforms."""
+        points = pt.dmatrix("points")
+        values, _ = self._unconstrained(points)
+        found = Interpreted([points, *self._whitening], list(values.values()))(whitening.points(z), *whitening)
+        return self._layout.join(dict(zip(self._value_variables, found)), (len(z),))
 
     def shared_values(self, arguments: Sequence[Array]) -> dict[str, Array]:
         """Those of the shared variables of ``as_pymc``, by name.

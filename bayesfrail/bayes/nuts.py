@@ -15,6 +15,7 @@ from nutpie.sample import CompiledModel
 from bayesfrail import _internals
 from bayesfrail._compat import groups_of
 from bayesfrail._types import Array
+from bayesfrail.bayes import sampler_options
 from bayesfrail.bayes.density import Density
 from bayesfrail.bayes.native import NativeDensity, copy_point
 
@@ -123,7 +124,7 @@ class Nuts:
             progressbar=chains.progress,
             model=self.density.as_pymc(arguments),
             compute_convergence_checks=False,
-            **options,
+            **sampler_options.for_pymc(options),
         )
         return groups_of(trace)
 

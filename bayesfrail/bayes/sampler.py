@@ -4,7 +4,7 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,6 @@ from bayesfrail.bayes.native import NativeDensity
 from bayesfrail.bayes.nuts import Chains, Nuts
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.likelihood.layout import Role
-from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Objective, maximise
 from bayesfrail.likelihood.parametric import Laws
 
@@ -28,6 +27,7 @@ _LEAST_CURVATURE = 0.1  # in the variables' own units, so that a flat direction 
 # The less the data say, the more skewed the posterior and the smaller the steps that it needs. Each target holds for
 # more than so many events or clusters.
 _TARGET_ACCEPT = {2000: 0.8, 30: 0.92, -math.inf: 0.985}
+_HIERARCHICAL_TARGET = 0.95  # however many the rows, a hyperparameter rests on a few numbers
 
 _forms: OrderedDict[Hashable, Nuts] = OrderedDict()  # the last used is last
 _forms_lock = threading.Lock()
@@ -37,7 +37,11 @@ def _bent(priors: Priors) -> dict[str, int]:
     """The variables that go through the knee: ``theta``, unless its prior keeps it from an end of its range."""
     weak_end = 1 if priors.model.frailty.null == 0 else -1
     thetas = [variable for variable in priors.variables if variable.source.role is Role.FRAILTY]
-    return {variable.name: weak_end for variable in thetas if variable.covers_range}
+    return {variable.name: weak_end for variable in thetas if variable.covers_range and not variable.is_pooled}
+
+
+def _pooled(priors: Priors) -> list[str]:
+    return [variable.name for variable in priors.variables if variable.is_pooled]
 
 
 def _form(priors: Priors, numbers: Mapping[str, Array]) -> Hashable:
@@ -45,7 +49,7 @@ def _form(priors: Priors, numbers: Mapping[str, Array]) -> Hashable:
     model = priors.model
     variables = [
         (variable.name, variable.source.name, variable.block.shape, tuple(variable.places), variable.form())
-        for variable in priors.variables
+        for variable in (*priors.variables, *priors.held)
     ]
     baseline = model.event.baseline
     return Laws.of(model).operation(), baseline.name, numbers["basis"].shape, tuple(variables), tuple(numbers)
@@ -57,16 +61,18 @@ def _samplers(priors: Priors, numbers: Mapping[str, Array]) -> Nuts:
     with _forms_lock:
         if form not in _forms:
             with pytensor.config.change_flags(floatX="float64"):  # the kernels' type, whatever the user's own
-                _forms[form] = Nuts(Density(pymc_model.build(priors), priors.layout, numbers, _bent(priors)))
+                built = pymc_model.build(priors)
+                _forms[form] = Nuts(Density(built, priors.layout, numbers, _bent(priors), _pooled(priors)))
         _forms.move_to_end(form)
         if len(_forms) > _FORMS_KEPT:
             _forms.popitem(last=False)
         return _forms[form]
 
 
-def _target_accept(model: Model) -> float:
-    units = model.sharing.informative_units(model.data)
-    return next(target for least, target in _TARGET_ACCEPT.items() if units > least)
+def _target_accept(priors: Priors) -> float:
+    units = priors.model.sharing.informative_units(priors.model.data)
+    target = next(target for least, target in _TARGET_ACCEPT.items() if units > least)
+    return max(target, _HIERARCHICAL_TARGET) if priors.hyperparameters else target
 
 
 class _Posterior(Objective):
@@ -88,6 +94,7 @@ class Run:
 
     draws: Array
     statistics: xr.Dataset
+    warmup: "Run | None" = None
 
     @property
     def pooled(self) -> Array:
@@ -127,30 +134,67 @@ class Sampler:
             start, units[variable.name] = variable.start()
             starts[variable.name] = np.zeros_like(start) if variable.name in bent else start
         knee = min(1.0, _KNEE / math.sqrt(priors.model.data.cluster_copies.sum()))
-        return Whitening(priors.layout.join(starts), np.diag(priors.layout.join(units)), np.array(knee))
+        unknown = np.zeros(priors.layout.size)
+        root = np.diag(priors.layout.join(units))
+        return Whitening(priors.layout.join(starts), root, np.array(knee), information=unknown, pull=unknown)
 
-    @cached_property
-    def whitening(self) -> Whitening:
-        """With the origin at the mode, and the axes scaled by the curvature there."""
-        rough = self._rough()
-        best = maximise(_Posterior(self.nuts.native(), self.arguments(rough)), np.zeros(len(rough.mode)))
+    def _whitened(self, rough: Whitening) -> Whitening:
+        """With the origin at the mode, and the axes scaled by the curvature there.
+
+        The hyperparameters stay as they are, since the density may rise without end as a scale falls to 0.
+        """
+        movable = ~self._priors.layout.mask(Role.PRIOR)
+        best = maximise(_Posterior(self.nuts.native(), self.arguments(rough)), np.zeros(len(movable)), movable)
         if not math.isfinite(best.value):
             raise ValueError(
                 "The posterior density is 0 at the starting values. Check that the priors suit the scale of the data."
             )
-        curvatures, axes = np.linalg.eigh(np.nan_to_num(best.information, posinf=0, neginf=0))
+        information = np.where(np.outer(movable, movable), best.information, np.eye(len(movable)))
+        curvatures, axes = np.linalg.eigh(np.nan_to_num(information, posinf=0, neginf=0))
         root = rough.root @ axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))
-        return Whitening(rough.mode + rough.root @ best.x, root, rough.knee)
+        return rough._replace(mode=rough.mode + rough.root @ best.x, root=root)
+
+    def _informed(self, first: Whitening) -> Whitening:
+        """A fresh start that knows what the likelihood says of each pooled element, from a ``first`` that did not."""
+        layout = self._priors.layout
+        pooled = _pooled(self._priors)
+        is_pooled = layout.join({block.name: np.full(block.size, block.name in pooled) for block in layout}) > 0
+        is_pooled &= ~layout.mask(Role.PRIOR)
+        at_location = np.where(is_pooled, 0.0, first.mode)
+        in_place = first._replace(mode=np.zeros(layout.size), root=np.eye(layout.size))
+        points = np.array([at_location, at_location + is_pooled, first.mode])
+        location, one_scale_up, mean = self.nuts.density.unconstrained(points, in_place)
+
+        prior_precision = 1 / np.where(is_pooled, one_scale_up - location, 1.0) ** 2
+        precision = prior_precision / np.minimum((first.root**2).sum(axis=1), 1.0)
+        return first._replace(
+            mode=at_location,
+            root=self._rough().root,
+            information=is_pooled * (precision - prior_precision),
+            pull=is_pooled * (mean * precision - location * prior_precision),
+        )
+
+    @cached_property
+    def whitening(self) -> Whitening:
+        """That in which the posterior is nearest to a standard normal."""
+        first = self._whitened(self._rough())
+        return self._whitened(self._informed(first)) if _pooled(self._priors) else first
+
+    def _run_of(self, z: Array, statistics: xr.Dataset) -> Run:
+        values = self.nuts.density.values(z.reshape(-1, z.shape[-1]), self.whitening)
+        return Run(values.reshape(z.shape), statistics)
 
     def run(
         self, *, draws: int, tune: int, chains: int, cores: int | None, seed: int, progress: bool, **options: object
     ) -> Run:
         """Sample by NUTS. ``options`` go to the sampler."""
-        options.setdefault("target_accept", _target_accept(self._priors.model))
+        options.setdefault("target_accept", _target_accept(self._priors))
         amount = Chains(draws, tune, chains, cores, seed, progress)
         groups = self.nuts.sample(self.arguments(self.whitening), amount, options)
         z = groups["posterior"]["z"].values
         if z.shape[:2] != (chains, draws) or np.isnan(z).any():
             raise KeyboardInterrupt  # both samplers swallow Ctrl-C, and return what they have
-        values = self.nuts.density.values(z.reshape(chains * draws, -1), self.whitening)
-        return Run(values.reshape(z.shape), groups["sample_stats"])
+        run = self._run_of(z, groups["sample_stats"])
+        if "z" not in groups.get("warmup_posterior", ()):
+            return run
+        return replace(run, warmup=self._run_of(groups["warmup_posterior"]["z"].values, groups["warmup_sample_stats"]))
