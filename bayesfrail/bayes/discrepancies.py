@@ -55,7 +55,10 @@ def pit(hazard: Hazard, rng: np.random.Generator) -> Array:
         exposure = exposure + np.add.reduceat(at_entry, np.unique(first), axis=1)[:, cluster]
     history = History(_sum_before(outcome.exact.astype(np.int64), first), exposure, gaps)
 
-    cumhaz = hazard.marginal(history, np.stack([until_time, until_latest], axis=2)).cumhaz
+    own_exposures = np.stack([until_time, until_latest], axis=2)
+    cumhaz = np.empty(own_exposures.shape)
+    for places, own in hazard.alike(rows.stratum):
+        cumhaz[:, places] = own.marginal(history.take(places), own_exposures[:, places]).cumhaz
     low, high = -np.expm1(-cumhaz).mean(axis=0).T
     return rng.uniform(low, np.where(outcome.event, np.maximum(high, low), 1.0))
 

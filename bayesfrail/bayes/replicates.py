@@ -33,14 +33,18 @@ def populate(model: Model, one: Parameters, rng: np.random.Generator) -> tuple[P
     (predictor,) = event.predictor(one.beta, data.rows)
     population = Population(baseline.law, phi, data.rows.stratum, predictor, event.effects, baseline.scale.log_unit)
     entry = data.outcome.start if model.delayed_entry else None
-    return population, population.frailties(model.frailty, one.theta.item(), data.cluster, entry, rng)
+    (theta,) = one.theta_in(data.rows.cluster_strata(data.cluster))
+    return population, population.frailties(model.frailty, theta, data.cluster, entry, rng)
 
 
 def _own_frailties(model: Model, one: Parameters, rng: np.random.Generator) -> Array:
     """By row, drawn given each cluster's data."""
-    history = ParametricHazard(model, one, Draws()).history(np.arange(len(model.data.clusters)))
-    (by_cluster,) = model.frailty.draw_given(history, one.theta, rng)
-    return by_cluster[model.data.cluster]
+    data = model.data
+    hazard = ParametricHazard(model, one, Draws())
+    by_cluster = np.empty(len(data.clusters))
+    for clusters, own in hazard.alike(data.rows.cluster_strata(data.cluster)):
+        (by_cluster[clusters],) = model.frailty.draw_given(hazard.history(clusters), own.parameters.theta, rng)
+    return by_cluster[data.cluster]
 
 
 def draw(

@@ -39,6 +39,12 @@ class Rows:
     def take(self, chosen: Selection) -> "Rows":
         return Rows(self.X[:, chosen], self.offset[chosen], self.stratum[chosen], self.index[chosen])
 
+    def cluster_strata(self, cluster: Array) -> Array:
+        """For each cluster, the stratum of one of its rows."""
+        strata = np.zeros(cluster.max() + 1, np.int64)
+        strata[cluster] = self.stratum
+        return strata
+
     def kinds(self, *more: Array) -> Array:
         """A number for each row, from 0, that is equal for rows alike in their covariates and in each of ``more``."""
         keys = np.vstack([*self.X, self.offset, self.stratum, *more])

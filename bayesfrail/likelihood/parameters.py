@@ -1,6 +1,8 @@
 """Values of a model's parameters, as its likelihood and its predictions take them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from bayesfrail._types import Array, Selection
 
@@ -16,7 +18,7 @@ class Parameters:
     phi : array
         Values by strata by the baseline kernel's parameters, of which the nonparametric baseline has none.
     theta : array
-        0 without a frailty.
+        0 without a frailty. Where it varies between clusters, it is values by strata.
     """
 
     beta: Array
@@ -29,3 +31,34 @@ class Parameters:
     def take(self, chosen: Selection) -> "Parameters":
         """Some of the values."""
         return Parameters(self.beta[chosen], self.phi[chosen], self.theta[chosen])
+
+    @property
+    def theta_varies(self) -> bool:
+        return self.theta.ndim > 1
+
+    @property
+    def common_theta(self) -> Array:
+        """For what needs all the clusters to have one."""
+        if self.theta_varies:
+            raise ValueError("theta varies by cluster, so there is no one frailty law. See frailties() instead.")
+        return self.theta
+
+    def with_least_theta(self) -> "Parameters":
+        """With one ``theta`` for each value, unless it varies."""
+        if self.theta_varies and (self.theta == self.theta[:, :1]).all():
+            return replace(self, theta=np.ascontiguousarray(self.theta[:, 0]))
+        return self
+
+    def _theta_by_stratum(self) -> Array:
+        return np.broadcast_to(self.theta.reshape(len(self), -1), self.phi.shape[:2])
+
+    def beside(self, other: "Parameters") -> "Parameters":
+        """With another's columns of ``beta`` and strata after these."""
+        beta = np.concatenate([self.beta, other.beta], axis=1)
+        phi = np.concatenate([self.phi, other.phi], axis=1)
+        theta = np.concatenate([self._theta_by_stratum(), other._theta_by_stratum()], axis=1)
+        return Parameters(beta, phi, theta).with_least_theta()
+
+    def theta_in(self, stratum: Array) -> Array:
+        """Values by the clusters in these strata or, unless it varies, by 1."""
+        return self.theta[:, stratum] if self.theta_varies else self.theta[:, None]

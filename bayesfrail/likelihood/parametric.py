@@ -67,6 +67,7 @@ class Likelihood:
         outcome = data.outcome
         predictor = model.event.predictor
         baseline = model.event.parametric_baseline
+        self._model = model
         self._op = Laws.of(model).operation()
         self._inputs = Inputs(
             beta=_ABSENT,
@@ -95,7 +96,14 @@ class Likelihood:
 
     def terms(self, parameters: Parameters) -> Array:
         """Values by clusters."""
+        model = self._model
+        thetas = parameters.theta_in(model.data.rows.cluster_strata(model.data.cluster))
         result = np.empty((len(parameters), len(self._inputs.weights)))
-        for k, values in enumerate(zip(parameters.beta, parameters.phi, parameters.theta)):
-            result[k] = self(*values).terms
+        for k, (beta, phi, theta) in enumerate(zip(parameters.beta, parameters.phi, thetas)):
+            inputs = self._inputs._replace(
+                phi=np.ascontiguousarray(phi),
+                theta=np.ascontiguousarray(theta),
+                **model.event.predictor.kernel_inputs(beta, model.data.rows),
+            )
+            result[k] = self._op.evaluate(inputs).terms
         return result

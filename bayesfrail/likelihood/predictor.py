@@ -63,6 +63,10 @@ class Predictor:
         """Values of ``beta`` by rows."""
         return beta @ self.covariates(rows) + self.offset(rows)
 
+    def kernel_inputs(self, beta: Array, rows: Rows) -> dict[str, Array]:
+        """Those of the likelihood's inputs that one value of ``beta`` sets."""
+        return {"beta": np.ascontiguousarray(beta)}
+
     def at_zero(self, beta: Array) -> Array:
         """Its value where the covariates and the offset are all 0."""
         return -((beta * self.centre).sum(axis=-1) + self.offset_centre)

@@ -13,7 +13,7 @@ from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.results import prediction
 from bayesfrail.results.hazards import Hazard
-from bayesfrail.results.targets import COLUMNS, Targets
+from bayesfrail.results.targets import COLUMNS, ask
 from bayesfrail.results.uncertainty import Spread
 
 
@@ -78,8 +78,8 @@ class Answers(ABC):
         >>> fit.predict({"trt": [0, 1]}, times=48)["estimate"].round(2).tolist()
         [0.48, 0.7]
         """
-        targets = Targets.of(self._model, newdata, conditional)
-        return prediction.predict(self._hazard, targets, times, kind, level)
+        hazard, targets = ask(self._hazard, newdata, conditional)
+        return prediction.predict(hazard, targets, times, kind, level)
 
     def residual_life(
         self,
@@ -116,8 +116,8 @@ class Answers(ABC):
             ``row, life, estimate, lower, upper``. A value that does not exist is ``inf``. If that is so in some
             posterior draws, there is a warning and a column ``infinite_share``.
         """
-        targets = Targets.of(self._model, newdata, conditional)
-        return prediction.residual_life(self._hazard, targets, life, kind, p, level)
+        hazard, targets = ask(self._hazard, newdata, conditional)
+        return prediction.residual_life(hazard, targets, life, kind, p, level)
 
     def adjusted_survival(
         self, times: ArrayLike, by: str | None = None, *, standardize: bool = True, level: float = 0.95
@@ -213,7 +213,7 @@ class Answers(ABC):
 
     def _tau_and_interval(self, level: float) -> list[float]:
         parameters, spread = self._spread_parameters()
-        tau = self._model.frailty.kendall_tau(parameters.theta)
+        tau = self._model.frailty.kendall_tau(parameters.common_theta)
         return [float(value) for value in spread.summarise(tau, level)]
 
     def kendall_tau(self, level: float = 0.95) -> pd.Series:

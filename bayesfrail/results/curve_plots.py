@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from bayesfrail._display import axes, band, finish
 from bayesfrail._types import Array, Table
-from bayesfrail.data import columns
 from bayesfrail.data.formula import variables
 from bayesfrail.results import prediction
 from bayesfrail.results.hazards import Hazard
@@ -48,8 +47,8 @@ def _label(row: dict[str, object]) -> str | None:
     return ", ".join(parts) or None
 
 
-def _targets(hazard: Hazard, newdata: Table | None, conditional: bool) -> tuple[Targets, list[str | None]]:
-    """The rows to draw, numbered from 0, and their labels."""
+def _targets(hazard: Hazard, newdata: Table | None, conditional: bool) -> tuple[Hazard, Targets, list[str | None]]:
+    """The rows to draw, numbered from 0, with the hazard that knows them and their labels."""
     data = hazard.model.data
     shown = list(data.design.inputs)
     if conditional:
@@ -59,13 +58,13 @@ def _targets(hazard: Hazard, newdata: Table | None, conditional: bool) -> tuple[
         frame = data.frame.iloc[chosen]
         targets = Targets.fitted(hazard.model, chosen, conditional)
     else:
-        frame = columns.as_frame(newdata)
-        targets = Targets.of(hazard.model, frame, conditional)
+        hazard, rows, cluster, frame = hazard.for_new(newdata, conditional)
+        targets = Targets.among(rows, cluster)
     named = [name for name in dict.fromkeys(shown) if name in frame]
     labels: list[str | None] = [None for _ in range(len(frame))]
     if named and len(frame) <= _MOST_LABELS:
         labels = [_label(row) for row in frame[named].to_dict("records")]
-    return replace(targets, index=pd.RangeIndex(len(frame))), labels
+    return hazard, replace(targets, index=pd.RangeIndex(len(frame))), labels
 
 
 def _draw(table: pd.DataFrame, x: str, labels: list[str | None], steps: bool, ax: Axes | None) -> Axes:
@@ -88,7 +87,7 @@ def curves(
     ax: Axes | None,
 ) -> Axes:
     """Survival curves or hazards, with their bands."""
-    targets, labels = _targets(hazard, newdata, conditional)
+    hazard, targets, labels = _targets(hazard, newdata, conditional)
     steps = hazard.steps and kind == "survival"
     if times is None:
         grid = np.linspace(0, hazard.last_time(targets.rows), _STEP_POINTS if steps else _SMOOTH_POINTS)
@@ -110,7 +109,7 @@ def residual_life(
     ax: Axes | None,
 ) -> Axes:
     """A mean or a percentile of the life that remains, against the time survived."""
-    targets, labels = _targets(hazard, newdata, conditional)
+    hazard, targets, labels = _targets(hazard, newdata, conditional)
     if life is None:
         life = np.linspace(0, hazard.last_time(targets.rows), _RESIDUAL_POINTS)
     table = prediction.residual_life(hazard, targets, life, kind, p, level)

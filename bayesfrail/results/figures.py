@@ -144,7 +144,7 @@ class Figures(Answers):
         matplotlib.axes.Axes
         """
         law = self._model.frailty
-        tau = law.kendall_tau(self._point.parameters.theta.mean(keepdims=True)).item()
+        tau = law.kendall_tau(self._point.parameters.common_theta.mean(keepdims=True)).item()
         laws = plots.laws_with_tau(tau) if tau > _LEAST_TAU else []
         return plots.frailty_densities(laws, ax, highlight=law.name)
 

@@ -1,13 +1,17 @@
 """A fitted hazard under each of several parameter values. Arrays are values by rows by times."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from bayesfrail._types import Array
+from bayesfrail._types import Array, Table
+from bayesfrail.data import columns
 from bayesfrail.data.design import Rows
 from bayesfrail.laws.frailty import Marginal
 from bayesfrail.laws.history import Gaps, History
@@ -27,6 +31,19 @@ class Remaining(NamedTuple):
     lower: Array
     upper: Array
     infinite_share: Array
+
+
+class NewRows(NamedTuple):
+    """Rows that were not fitted, with the hazard that knows them.
+
+    ``cluster`` is given if the answer is conditional, with -1 for one that the fit has not seen. ``frame`` holds the
+    columns that describe the rows.
+    """
+
+    hazard: "Hazard"
+    rows: Rows
+    cluster: Array | None
+    frame: pd.DataFrame
 
 
 class Hazard(ABC):
@@ -81,6 +98,39 @@ class Hazard(ABC):
     @abstractmethod
     def warn_restricted_mean(self) -> None:
         """Say so if an endless area stops short."""
+
+    def for_new(self, newdata: Table, conditional: bool) -> NewRows:
+        """Check and encode a user's new data."""
+        data = self.model.data
+        frame = columns.as_frame(newdata)
+        rows = data.design.encode_new(frame)
+        wants_clusters = self.model.sharing.conditions_on_cluster(conditional) and data.clustered
+        return NewRows(self, rows, data.find_clusters(frame) if wants_clusters else None, frame)
+
+    def as_if(self, name: str, value: Hashable) -> tuple["Hazard", Rows]:
+        """The rows fitted, as if a column had one value in all of them; and the hazard that knows those."""
+        return self, self.model.data.design.encode_as_if(name, value)
+
+    def alike(self, stratum: Array) -> Iterator[tuple[Array, "Hazard"]]:
+        """Of things in these strata, the places of those that share a ``theta``, and the hazard that has only that.
+
+        What averages over the frailty must be asked of such a hazard.
+        """
+        if not self.parameters.theta_varies:
+            yield np.arange(len(stratum)), self
+            return
+        strata, place = np.unique(stratum, return_inverse=True)
+        thetas, group = np.unique(self.parameters.theta[:, strata].T, axis=0, return_inverse=True)
+        for k, theta in enumerate(thetas):
+            own = copy.copy(self)
+            own.parameters = replace(self.parameters, theta=np.ascontiguousarray(theta))
+            yield np.flatnonzero(group[place] == k), own
+
+    def parts(self, stratum: Array, each: int = 1) -> Iterator[tuple[Array, "Hazard"]]:
+        """As ``alike``, but in ``chunks``."""
+        for places, own in self.alike(stratum):
+            for chunk in self.chunks(len(places), each):
+                yield places[chunk], own
 
     def check_times_at_once(self, count: int) -> None:
         """Refuse more times than one array can hold under every parameter value."""

@@ -26,15 +26,15 @@ def predict(hazard: Hazard, targets: Targets, times: ArrayLike, kind: str, level
     points = check_times("times", times)
     summarise = hazard.spread.summarise
 
-    def curve(rows: Rows, history: History, at: Array) -> Sequence[Array]:
+    def curve(own: Hazard, rows: Rows, history: History, at: Array) -> Sequence[Array]:
         if kind == "hazard":
-            return summarise(hazard.marginal_hazard(rows, history, at[None, None]), level)
-        cumhaz = hazard.marginal_cumhaz(rows, history, at[None, None])
+            return summarise(own.marginal_hazard(rows, history, at[None, None]), level)
+        cumhaz = own.marginal_cumhaz(rows, history, at[None, None])
         return summarise(cumhaz, level, _survival if kind == "survival" else None)
 
-    def restricted_mean(rows: Rows, history: History, at: Array) -> Sequence[Array]:
+    def restricted_mean(own: Hazard, rows: Rows, history: History, at: Array) -> Sequence[Array]:
         (end,) = at
-        areas = hazard.area(rows, history, 0.0, end)
+        areas = own.area(rows, history, 0.0, end)
         return [np.minimum(values, end) for values in summarise(areas, level)]
 
     if kind == "rmst":
@@ -56,11 +56,11 @@ def residual_life(hazard: Hazard, targets: Targets, life: ArrayLike, kind: str, 
     share = 0.5 if kind == "median" else check_fraction("p", p)
     points = check_times("life", life)
 
-    def answer(rows: Rows, history: History, at: Array) -> Remaining:
+    def answer(own: Hazard, rows: Rows, history: History, at: Array) -> Remaining:
         (lived,) = at
         if kind == "mean":
-            return hazard.remaining(hazard.area(rows, history, lived, np.inf), level)
-        return hazard.quantile(rows, history, lived, share, level)
+            return own.remaining(own.area(rows, history, lived, np.inf), level)
+        return own.quantile(rows, history, lived, share, level)
 
     cost = hazard.area_cost if kind == "mean" else 1
     table = targets.table(hazard, "life", points, answer, Remaining._fields, cost)
@@ -81,11 +81,11 @@ def _average(hazard: Hazard, rows: Rows, weights: Array, asked: Array, level: fl
     shares = np.bincount(targets.back, weights) / weights.sum()
 
     failed = np.zeros((len(hazard.parameters), len(times)))
-    for part in hazard.chunks(len(shares), len(times)):
+    for part, own in hazard.parts(targets.rows.stratum, len(times)):
         some_rows = targets.rows.take(part)
         history = hazard.history(targets.cluster[part])
         for batch in hazard.chunks(len(times), len(some_rows)):
-            cumhaz = hazard.marginal_cumhaz(some_rows, history, times[None, None, batch])
+            cumhaz = own.marginal_cumhaz(some_rows, history, times[None, None, batch])
             failed[:, batch] -= shares[part] @ np.expm1(-cumhaz)
 
     with np.errstate(divide="ignore"):
@@ -103,20 +103,20 @@ def adjusted_survival(
     hazard.check_times_at_once(len(points))
     first = hazard.model.link_subjects().first_rows
 
-    def average(rows: Rows, chosen: Array) -> pd.DataFrame:
-        return _average(hazard, rows.take(chosen), data.weights.row[chosen], points, level)
+    def average(knowing: Hazard, rows: Rows, chosen: Array) -> pd.DataFrame:
+        return _average(knowing, rows.take(chosen), data.weights.row[chosen], points, level)
 
     if by is None:
-        return average(data.rows, first)
+        return average(hazard, data.rows, first)
     codes, labels = data.grouping(by)
     check_curves(len(labels), len(points))
     parts = []
     for code, label in enumerate(labels):
         members = first[codes[first] == code]
         if standardize and by in data.design.inputs:
-            part = average(data.design.encode_as_if(by, label), first)
+            part = average(*hazard.as_if(by, label), first)
         elif members.size:
-            part = average(data.rows, members)
+            part = average(hazard, data.rows, members)
         else:
             warn(f"No subject starts with {by} = {label!r}, so that group has no curve.")
             continue
@@ -129,18 +129,17 @@ def frailties(hazard: Hazard, level: float) -> pd.DataFrame:
     """Each cluster's frailty given its data. ``hazard`` holds either posterior draws or the estimate alone."""
     law = hazard.model.frailty
     data = hazard.model.data
-    theta = hazard.parameters.theta
     tail = (1 - check_fraction("level", level)) / 2
     rng = np.random.default_rng(0)
 
-    clusters = np.arange(len(data.clusters))
-    found = np.empty((len(clusters), len(COLUMNS)))
-    for part in hazard.chunks(len(clusters)):
-        history = hazard.history(clusters[part])
+    found = np.empty((len(data.clusters), len(COLUMNS)))
+    for clusters, own in hazard.parts(data.rows.cluster_strata(data.cluster)):
+        theta = own.parameters.theta
+        history = hazard.history(clusters)
         mean = law.evidence(history, theta).mean.mean(axis=0)
         if hazard.spread.sampled:
             _, lower, upper = hazard.spread.summarise(law.draw_given(history, theta, rng), level)
         else:
             lower, upper = law.interval(history, theta, tail)
-        found[part] = np.column_stack([mean, lower, upper])
+        found[clusters] = np.column_stack([mean, lower, upper])
     return pd.DataFrame(found, data.clusters.rename(data.cluster_name), COLUMNS)

@@ -43,10 +43,9 @@ class ParametricHazard(Hazard):
         return np.ascontiguousarray(self.parameters.phi.reshape(-1, self.law.size))
 
     def _locate(self, rows: Rows) -> Location:
-        event = self.model.event
-        first_rows = event.baseline.n_strata * np.arange(len(self.parameters))
-        row = first_rows[:, None] + rows.stratum
-        return Location(event.shift(self.predictor(rows)), row[:, :, None])
+        values, strata, _ = self.parameters.phi.shape
+        row = strata * np.arange(values)[:, None] + rows.stratum
+        return Location(self.model.event.shift(self.predictor(rows)), row[:, :, None])
 
     @np.errstate(divide="ignore")
     def log_cumhaz(self, rows: Rows, times: Array) -> Array:

@@ -16,7 +16,7 @@ from bayesfrail.results.hazards import Hazard
 COLUMNS = ["estimate", "lower", "upper"]
 _UNKNOWN = -1  # the cluster of a row of which nothing is known
 
-Answer = Callable[[Rows, History, Array], Sequence[Array]]  # each column's values, rows by points
+Answer = Callable[[Hazard, Rows, History, Array], Sequence[Array]]  # each column's values, rows by points
 
 
 @dataclass(frozen=True)
@@ -55,16 +55,6 @@ class Targets:
         cluster = model.data.cluster[chosen] if model.sharing.conditions_on_cluster(conditional) else None
         return cls.among(model.data.rows.take(chosen), cluster)
 
-    @classmethod
-    def of(cls, model: Model, newdata: Table | None, conditional: bool) -> "Targets":
-        """The rows of ``newdata``, or all those fitted."""
-        if newdata is None:
-            return cls.fitted(model, slice(None), conditional)
-        rows = model.data.design.encode_new(newdata)
-        if model.sharing.conditions_on_cluster(conditional) and model.data.clustered:
-            return cls.among(rows, model.data.find_clusters(newdata))
-        return cls.among(rows)
-
     def table(
         self, hazard: Hazard, name: str, asked: Array, answer: Answer, columns: Sequence[str], cost: int | None = None
     ) -> pd.DataFrame:
@@ -82,14 +72,22 @@ class Targets:
             return (slice(k, k + 1) for k in range(len(points)))
 
         found = np.empty((len(columns), len(self.rows), len(points)))
-        for part in hazard.chunks(len(self.rows), cost or len(points)):
+        for part, own in hazard.parts(self.rows.stratum, cost or len(points)):
             rows = self.rows.take(part)
             history = hazard.history(self.cluster[part])
             for batch in batches(len(rows)):
-                values = answer(rows, history, points[batch])
+                values = answer(own, rows, history, points[batch])
                 found[:, part, batch] = np.reshape(values, (len(columns), len(rows), -1))
 
         table = {"row": self.index.to_flat_index().repeat(len(points)), name: np.tile(asked, len(self.back))}
         for column, distinct in zip(columns, found):
             table[column] = distinct[self.back].ravel()
         return pd.DataFrame(table)
+
+
+def ask(hazard: Hazard, newdata: Table | None, conditional: bool) -> tuple[Hazard, Targets]:
+    """The rows of ``newdata``, or all those fitted; and the hazard that knows them."""
+    if newdata is None:
+        return hazard, Targets.fitted(hazard.model, slice(None), conditional)
+    new = hazard.for_new(newdata, conditional)
+    return new.hazard, Targets.among(new.rows, new.cluster)
