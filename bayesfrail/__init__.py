@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 # The module that defines each public name.
 _HOMES = {
     "bayes.api": ["build_model", "fitbayes"],
+    "bayes.containers": ["set_data"],
     "bayes.sbc": ["sbc"],
     "bayes.gengamma": ["GeneralizedGamma"],
     "bayes.shared_frailty": ["SharedFrailty"],
@@ -61,6 +62,7 @@ __all__ = [
     "read_table",
     "residlife",
     "sbc",
+    "set_data",
     "simfrail",
     "truncated_poisson",
     "truncated_zeta",
@@ -69,6 +71,7 @@ __all__ = [
 if TYPE_CHECKING:  # editors and type checkers cannot follow __getattr__
     from bayesfrail import ops
     from bayesfrail.bayes.api import build_model, fitbayes
+    from bayesfrail.bayes.containers import set_data
     from bayesfrail.bayes.fit import BayesFit
     from bayesfrail.bayes.gengamma import GeneralizedGamma
     from bayesfrail.bayes.sbc import sbc

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.raise_op import Assert
@@ -15,34 +16,46 @@ from bayesfrail._internals import _logprob, normalize_rng_param
 from bayesfrail._types import Array
 from bayesfrail.bayes.simulate_op import Simulate
 from bayesfrail.data.outcome import Outcome
+from bayesfrail.errors import DataError
 from bayesfrail.kernels.likelihood import Inputs
+from bayesfrail.likelihood.baselines import ParametricBaseline
+from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parametric import Laws
+from bayesfrail.ops.base import floats
 from bayesfrail.simulate.population import Population
 from bayesfrail.simulate.schedule import Schedule
 
-_ABSENT = np.zeros(0)
-_SIGNATURE = "[rng],(p),(s,k),(),(n),(p,n),(n),(n),(a,b,d),(),(n),(e),(v),(c),(w)->[rng],(n,two)"
+ABSENT = np.zeros(0)
+_SIGNATURE = "[rng],(p),(s,k),(t),(o),(p,m),(n),(r),(a,b,d),(),(l),(e),(v),(c),(w)->[rng],(n,two)"
+_MISMATCH = (
+    "The linear predictor, the clusters, the observed data and whatever else is given by row must have one row each, "
+    "and theta one value or one for each cluster."
+)
 
 
-def field_names(outcome: Outcome) -> list[str]:
+def field_names(bounds: bool) -> list[str]:
     """Of the observed matrix's two columns."""
-    return ["time", "status"] if outcome.upper is None else ["lower", "upper"]
+    return ["lower", "upper"] if bounds else ["time", "status"]
 
 
-def as_columns(outcome: Outcome) -> Array:
-    """The observed matrix: time and status, or for interval data the two bounds."""
-    if outcome.upper is None:
-        return np.column_stack([outcome.time, outcome.status])
-    return np.column_stack([outcome.time, np.where(outcome.event, outcome.last_seen, np.inf)])
+def as_columns(outcome: Outcome, bounds: bool) -> Array:
+    """The observed matrix: time and status, or the ``bounds`` on each event's time."""
+    if bounds:
+        return np.column_stack([outcome.time, np.where(outcome.event, outcome.last_seen, np.inf)])
+    return np.column_stack([outcome.time, outcome.status])
 
 
 class Arguments(NamedTuple):
     """What the variable depends on, as tensors or arrays. One that the data do not need is empty.
 
+    ``cluster`` sets the number of rows. Another argument by row may have a static length of 1, to serve them all.
+
     Attributes
     ----------
-    beta, phi, theta, offset, covariates, cluster, stratum, basis, log_unit
-        As the likelihood's ``Inputs``, but with ``theta`` and ``log_unit`` as scalars.
+    beta, phi, theta, offset, covariates, stratum, basis, log_unit
+        As the likelihood's ``Inputs``, but with ``log_unit`` as a scalar.
+    cluster
+        By row: a position from 0, or a label, as the ``Statement`` says.
     censoring_time, start, visits, between_visits
         The ``Schedule`` of a draw. Of them, only ``start`` enters the log-probability.
     counts
@@ -59,10 +72,66 @@ class Arguments(NamedTuple):
     basis: Array
     log_unit: Array
     censoring_time: Array
-    start: Array = _ABSENT
-    visits: Array = _ABSENT
-    between_visits: Array = _ABSENT
-    counts: Array = _ABSENT
+    start: Array = ABSENT
+    visits: Array = ABSENT
+    between_visits: Array = ABSENT
+    counts: Array = ABSENT
+
+
+class Source(NamedTuple):
+    """The formula's model that a variable was built from, and the free variables that only stand in for others."""
+
+    model: Model
+    stand_ins: frozenset[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """What a variable is, beside its ``Arguments``. Its op holds this, so it outlasts ``pm.do`` and the like.
+
+    Attributes
+    ----------
+    laws : Laws
+    baseline : ParametricBaseline
+    by_label : bool
+        Whether ``cluster`` holds labels, whose sorted order is the clusters'. Otherwise it holds positions.
+    labels : pandas.Index, optional
+        What the positions stand for, if they cannot change.
+    estimated_censoring : bool
+        Whether ``censoring_time`` holds lengths of follow-up, which other rows may draw from.
+    source : Source, optional
+    """
+
+    laws: Laws
+    baseline: ParametricBaseline
+    by_label: bool = False
+    labels: pd.Index | None = None
+    estimated_censoring: bool = False
+    source: Source | None = None
+
+
+def positions(labels: TensorVariable) -> TensorVariable:
+    """Of each label among the distinct ones, in their sorted order."""
+    order = pt.argsort(labels)
+    ordered = labels[order]
+    is_new = pt.neq(ordered[1:], ordered[:-1]).astype("int64")
+    in_order = pt.concatenate([np.zeros(1, np.int64), pt.cumsum(is_new)])
+    return pt.zeros_like(in_order)[order].set(in_order)
+
+
+def _for_every_row(given: Arguments, by_label: bool) -> Arguments:
+    """With each row's cluster as a position, and what serves all the rows repeated for each."""
+    rows = given.cluster.shape[0]
+
+    def repeated(values: TensorVariable) -> TensorVariable:
+        if values.type.shape[-1] != 1:
+            return values
+        *leading, _ = values.shape
+        return pt.broadcast_to(values, (*leading, rows))
+
+    cluster = positions(given.cluster) if by_label else given.cluster
+    by_row = {name: repeated(getattr(given, name)) for name in ("offset", "covariates", "stratum", "start")}
+    return given._replace(cluster=cluster, **by_row)
 
 
 @dataclass(frozen=True)
@@ -70,43 +139,40 @@ class _Draw:
     """New frailties and outcomes, in NumPy."""
 
     laws: Laws
+    estimated_censoring: bool
+
+    def _schedule(self, given: Arguments, rng: np.random.Generator) -> Schedule:
+        rows = len(given.cluster)
+        start = given.start if given.start.size else None
+
+        def own_or_drawn(values: Array) -> Array:
+            return values if len(values) == rows else rng.choice(values, rows)
+
+        if self.estimated_censoring:
+            limit = own_or_drawn(given.censoring_time) + (0.0 if start is None else start)
+        elif len(given.censoring_time) in (1, rows):
+            limit = np.broadcast_to(given.censoring_time, rows)
+        else:
+            raise DataError(f"There are {len(given.censoring_time):,} censoring times for {rows:,} rows.")
+        if self.laws.has_intervals:
+            return Schedule(limit, visits=given.visits, coarse=own_or_drawn(given.between_visits) > 0)
+        if start is not None and (limit <= start).any():
+            early = np.flatnonzero(limit <= start)
+            raise DataError(f"The censoring time is not after the start in {early.size:,} rows, first in {early[0]}.")
+        return Schedule(limit, start)
 
     def __call__(self, rng: np.random.Generator, *arrays: Array) -> Array:
         laws = self.laws
         given = Arguments(*arrays)
-        if laws.has_intervals:
-            schedule = Schedule(given.censoring_time, visits=given.visits, coarse=given.between_visits > 0)
-        else:
-            schedule = Schedule(given.censoring_time, given.start if given.start.size else None)
+        laws.frailty.check_each(given.theta)
         predictor = given.beta @ given.covariates + given.offset
+        if np.isnan(given.phi).any() or np.isnan(predictor).any():
+            raise ValueError("Cannot draw: the linear predictor is NaN, or a baseline's parameter is out of its range.")
+        schedule = self._schedule(given, rng)
         population = Population(laws.baseline, given.phi, given.stratum, predictor, laws.effects, float(given.log_unit))
         entry = schedule.start if laws.delayed_entry else None
-        frailty = population.frailties(laws.frailty, float(given.theta), given.cluster, entry, rng)
-        return as_columns(schedule.observe(population.failures(frailty, schedule.start, rng)))
-
-
-class ClusteredRV(SymbolicRandomVariable):
-    """The op of such a variable. Its inputs are a generator, and then its ``Arguments``."""
-
-    name = "shared_frailty"
-    extended_signature = _SIGNATURE
-    _print_name = ("SharedFrailty", "\\operatorname{SharedFrailty}")
-    laws: Laws
-    counted: bool
-
-    @classmethod
-    def make(cls, laws: Laws, arguments: Arguments) -> TensorVariable:
-        """A new variable."""
-        rng = normalize_rng_param(None)
-        outer = [pt.as_tensor_variable(argument) for argument in arguments]
-        inner_rng = rng.type()
-        inner = Arguments(*(argument.type() for argument in outer))
-        next_rng, seed = draw_seed(inner_rng)
-        draws = Simulate(_Draw(laws), 2)(seed, *inner).reshape((inner.offset.shape[0], 2))
-        op = cls(inputs=[inner_rng, *inner], outputs=[next_rng, draws])
-        op.laws = laws
-        op.counted = arguments.counts is not _ABSENT
-        return op(rng, *outer)
+        frailty = population.frailties(laws.frailty, given.theta, given.cluster, entry, rng)
+        return as_columns(schedule.observe(population.failures(frailty, schedule.start, rng)), laws.has_intervals)
 
 
 def _length(parameter: TensorVariable) -> int | TensorVariable:
@@ -115,50 +181,107 @@ def _length(parameter: TensorVariable) -> int | TensorVariable:
     return parameter.shape[0] if known is None else known
 
 
-def _checked_offset(given: Arguments, observed: TensorVariable) -> TensorVariable:
+def _checked(given: Arguments, *heights: TensorVariable) -> Arguments:
     """The kernels do not check bounds, and ``pm.set_data`` can change one array without the others."""
-    rows = given.offset.shape[0]
+    rows = given.cluster.shape[0]
+    clusters = given.cluster.max() + 1
     terms, covariate_rows = given.covariates.shape
-    heights = [observed.shape[0], given.cluster.shape[0], given.stratum.shape[0], covariate_rows]
-    agree = [pt.eq(height, rows) for height in heights]
+    by_row = [*heights, _length(given.offset), given.stratum.shape[0], covariate_rows]
+    agree = [pt.eq(height, rows) for height in by_row]
     agree.append(pt.eq(given.start.shape[0], 0) | pt.eq(given.start.shape[0], rows))
     agree.append((given.cluster.min() >= 0) & (given.stratum.min() >= 0))
     agree.append(pt.eq(terms, _length(given.beta)))
     agree.append(given.stratum.max() < _length(given.phi))
-    check = Assert("The linear predictor, the clusters and the observed data must have one row each.")
-    return check(given.offset, pt.all(agree))
+    agree.append(pt.eq(_length(given.theta), 1) | pt.eq(_length(given.theta), clusters))
+    if not is_absent(given.counts):
+        agree.append(pt.eq(given.counts.shape[0], clusters))
+    return given._replace(cluster=Assert(_MISMATCH)(given.cluster, pt.all(agree)))
+
+
+def _as_tensors(arguments: Arguments, by_label: bool) -> Arguments:
+    """In the kernels' types, whatever ``floatX`` is."""
+    tensors = Arguments(*map(floats, arguments))
+    indices = ["stratum"] if by_label else ["stratum", "cluster"]
+    return tensors._replace(**{name: pt.cast(getattr(arguments, name), "int64") for name in indices})
+
+
+class ClusteredRV(SymbolicRandomVariable):
+    """The op of such a variable. Its inputs are a generator, and then its ``Arguments``."""
+
+    name = "shared_frailty"
+    extended_signature = _SIGNATURE
+    _print_name = ("SharedFrailty", "\\operatorname{SharedFrailty}")
+    statement: Statement
+
+    @classmethod
+    def make(cls, statement: Statement, arguments: Arguments) -> TensorVariable:
+        """A new variable."""
+        rng = normalize_rng_param(None)
+        outer = _as_tensors(arguments, statement.by_label)
+        inner_rng = rng.type()
+        inner = Arguments(*(pt.as_tensor_variable(argument).type() for argument in outer))
+        next_rng, seed = draw_seed(inner_rng)
+        draw = Simulate(_Draw(statement.laws, statement.estimated_censoring), 2)
+        draws = draw(seed, *_checked(_for_every_row(inner, statement.by_label)))
+        op = cls(inputs=[inner_rng, *inner], outputs=[next_rng, draws.reshape((inner.cluster.shape[0], 2))])
+        op.statement = statement
+        return op(rng, *outer)
+
+
+def arguments_of(variable: TensorVariable) -> Arguments:
+    """Those that a variable was made from."""
+    _, *tensors = variable.owner.inputs
+    return Arguments(*tensors)
+
+
+def is_absent(argument: TensorVariable) -> bool:
+    """Whether it is one that the data do not need."""
+    return argument.type.shape == ABSENT.shape
+
+
+def _read(observed: TensorVariable, start: TensorVariable, bounds: bool) -> dict[str, TensorVariable]:
+    """The likelihood's inputs that describe the outcome. An impossible row gets no time, and so its cluster -inf."""
+    time = observed[:, 0]
+    second = observed[:, 1]
+    if bounds:
+        exact = pt.eq(time, second)
+        possible = time <= second
+        log_upper = pt.log(pt.switch(exact | pt.isinf(second), 0.0, second))
+    else:
+        exact = pt.eq(second, 1)
+        possible = exact | pt.eq(second, 0)
+        log_upper = ABSENT
+    possible &= (time < np.inf) & ((time > 0) | ~exact)
+    if not is_absent(start):
+        possible &= start <= time
+    return {
+        "log_time": pt.switch(possible, pt.log(time), np.nan),
+        "log_entry": pt.log(start),
+        "log_upper": log_upper,
+        "exact": pt.cast(exact, "int64"),
+    }
 
 
 @_logprob.register(ClusteredRV)
 def _cluster_terms(
     op: ClusteredRV, values: Sequence[TensorVariable], rng: TensorVariable, *tensors: TensorVariable, **kwargs: object
 ) -> TensorVariable:
-    given = Arguments(*tensors)
-    (observed,) = values
-    time = observed[:, 0]
-    if op.laws.has_intervals:
-        upper = observed[:, 1]
-        exact = pt.eq(time, upper)
-        log_upper = pt.log(pt.switch(exact | pt.isinf(upper), 0.0, upper))
-    else:
-        exact = pt.eq(observed[:, 1], 1)
-        log_upper = _ABSENT
-
+    laws = op.statement.laws
+    (value,) = values
+    observed = pt.specify_shape(floats(value), (None, 2))
+    given = _checked(_for_every_row(Arguments(*tensors), op.statement.by_label), observed.shape[0])
     inputs = Inputs(
         beta=given.beta,
-        offset=_checked_offset(given, observed),
+        offset=given.offset,
         phi=given.phi,
-        theta=pt.atleast_1d(given.theta),
-        weights=pt.ones(given.cluster.max() + 1),
+        theta=given.theta,
+        weights=pt.ones(given.cluster.max() + 1, "float64"),
         covariates=given.covariates,
-        log_time=pt.log(time),
-        log_entry=pt.log(given.start),
-        log_upper=log_upper,
-        exact=pt.cast(exact, "int64"),
         cluster=given.cluster,
         stratum=given.stratum,
         basis=given.basis,
         log_unit=pt.atleast_1d(given.log_unit),
+        **_read(observed, given.start, laws.has_intervals),
     )
-    terms = op.laws.operation().named(inputs).terms
-    return terms * given.counts if op.counted else terms
+    terms = laws.operation().named(inputs).terms
+    return terms if is_absent(given.counts) else terms * given.counts

@@ -14,9 +14,10 @@ from scipy import special
 
 from bayesfrail import _compat
 from bayesfrail._types import Array
+from bayesfrail.bayes.cluster_dims import plain_labels
 from bayesfrail.bayes.clustered import as_columns
 from bayesfrail.bayes.priors import Priors
-from bayesfrail.bayes.pymc_model import OBSERVED, cluster_labels, parameter_coords, row_coords
+from bayesfrail.bayes.pymc_model import OBSERVED, parameter_coords, row_coords
 from bayesfrail.bayes.sampler import Run
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
@@ -115,7 +116,7 @@ class Posterior:
     def _log_likelihood(self, repeats: Array | None = None) -> xr.Dataset:
         """The group for ArviZ, with each cluster's term there once, or ``repeats`` times."""
         terms = self._terms
-        clusters = cluster_labels(self.model)
+        clusters = plain_labels(self.model.data.clusters)
         if repeats is not None:
             terms = np.repeat(terms, repeats, axis=-1)
             copies = [f"{label} ({copy + 1})" for label, count in zip(clusters, repeats) for copy in range(count)]
@@ -130,7 +131,10 @@ class Posterior:
         out if it is large, unless it is wanted ``at_any_size`` and has no repeats.
         """
         data = self.model.data
-        observed = xr.Dataset({OBSERVED: (("row", "field"), as_columns(data.outcome))}, row_coords(self.model))
+        observed = xr.Dataset(
+            {OBSERVED: (("row", "field"), as_columns(data.outcome, data.outcome.upper is not None))},
+            row_coords(self.model),
+        )
         groups = self._groups | {"observed_data": observed}
         small = len(self.parameters) * data.cluster_copies.sum() <= _MOST_TERMS
         if data.weights.repeated and small:

@@ -85,7 +85,8 @@ def as_table(model: Model, found: list[Replicate]) -> pd.DataFrame:
         table["copy"] = copy.to_numpy()[cluster]
     if outcome.start is not None:
         table["start"] = outcome.start
-    table |= zip(field_names(outcome), as_columns(outcome).T)
+    bounds = outcome.upper is not None
+    table |= zip(field_names(bounds), as_columns(outcome, bounds).T)
     if "status" in table:
         table["status"] = outcome.status
     return pd.DataFrame(table)

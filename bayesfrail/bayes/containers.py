@@ -1,0 +1,162 @@
+"""The data containers of a model from ``build_model``, which hold the user's own values."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pytensor.compile import SharedVariable
+
+from bayesfrail._types import Array, Table
+from bayesfrail.bayes.cluster_dims import CLUSTER, clustered_variables, plain_labels
+from bayesfrail.bayes.clustered import as_columns
+from bayesfrail.data import columns
+from bayesfrail.data.design import Rows
+from bayesfrail.data.evaluation import evaluate
+from bayesfrail.data.expressions import Expression
+from bayesfrail.data.factors import Grouping
+from bayesfrail.data.formula import Formula, variables
+from bayesfrail.data.new_data import clean_new
+from bayesfrail.data.preparation import prepare
+from bayesfrail.data.survival import SurvivalData
+from bayesfrail.errors import DataError
+from bayesfrail.likelihood.model import Model
+from bayesfrail.simulate.schedule import Schedule
+
+ROW = "row"
+
+
+def of_design(rows: Rows) -> dict[str, Array]:
+    """Those that the formula's right side fills."""
+    return {"offset": rows.offset, "covariates": rows.X, "stratum_index": rows.stratum}
+
+
+def of_response(data: SurvivalData, bounds: bool) -> dict[str, Array]:
+    """What else the log-probability needs of each row and cluster."""
+    arrays = {"cluster_index": data.cluster, "observed_outcome": as_columns(data.outcome, bounds)}
+    if data.outcome.start is not None:
+        arrays["start"] = data.outcome.start
+    if (data.cluster_weights != 1).any():
+        arrays["counts"] = data.cluster_weights
+    return arrays
+
+
+def of_schedule(data: SurvivalData) -> dict[str, Array]:
+    """What a draw needs besides."""
+    schedule = Schedule.of(data.outcome, np.random.default_rng(0))
+    arrays = {"censoring_time": schedule.limit}
+    if schedule.visits is not None and schedule.coarse is not None:
+        arrays |= {"visits": schedule.visits, "between_visits": schedule.coarse.astype(np.int64)}
+    return arrays
+
+
+def of_likelihood(data: SurvivalData) -> dict[str, Array]:
+    """All those in the log-probability of a model that is built on these data."""
+    return of_design(data.rows) | of_response(data, data.outcome.upper is not None)
+
+
+def _defaults(rows: int, clusters: int) -> dict[str, Array]:
+    """For a container that new rows leave unsaid: no outcome, and every row watched from 0 without end."""
+    return {
+        "observed_outcome": np.full((rows, 2), np.nan),
+        "start": np.zeros(rows),
+        "counts": np.ones(clusters),
+        "censoring_time": np.full(rows, np.inf),
+        "between_visits": np.zeros(rows, np.int64),
+    }
+
+
+def _has(frame: pd.DataFrame, fitted: SurvivalData, *parts: Expression) -> bool:
+    """Whether the frame has every column of some of the formula's expressions."""
+    return set(variables(parts, fitted.frame.columns)) <= set(frame.columns)
+
+
+def _with_outcomes(frame: pd.DataFrame, source: Model) -> tuple[dict[str, Array], pd.Index]:
+    """The containers and the clusters' labels, by the checks that the first data had."""
+    fitted = source.data
+    weighted = (fitted.weights.given != 1).any() and fitted.weights.name in frame
+    weights = fitted.weights.name if weighted else None
+    subject = fitted.subject if fitted.subject in frame else None
+    data = prepare(fitted.formula.text, frame, weights=weights, subject=subject, covariates=False)
+    data.check_weights_by_cluster("Give each cluster one count.")
+    source.sharing.check(data, type(source.event.baseline))
+    bounds = fitted.outcome.upper is not None
+    if data.outcome.upper is not None and not bounds:
+        raise DataError("The new rows are interval-censored, and the model's first were not. Call build_model on them.")
+    arrays = of_design(fitted.design.encode_new(data.source)) | of_response(data, bounds) | of_schedule(data)
+    return arrays, data.clusters
+
+
+def _entry_times(frame: pd.DataFrame, formula: Formula, fitted: SurvivalData) -> Array:
+    part = formula.response["start"]
+    cleaned = clean_new(frame, fitted.frame[variables([part], fitted.frame.columns)])
+    start = columns.numbers(evaluate(part, cleaned, formula.arithmetic), part)
+    usable = np.isfinite(start) & (start >= 0)
+    if not usable.all():
+        columns.refuse(part, "is missing or negative", frame.index, ~usable, "Correct or drop those rows.")
+    return start
+
+
+def _without_outcomes(frame: pd.DataFrame, fitted: SurvivalData) -> tuple[dict[str, Array], pd.Index]:
+    """The containers and the clusters' labels. Without the cluster's column, each row is a cluster."""
+    formula = fitted.formula
+    arrays = of_design(fitted.design.encode_new(frame))
+    if "start" in formula.response and _has(frame, fitted, formula.response["start"]):
+        arrays["start"] = _entry_times(frame, formula, fitted)
+    if not (fitted.clustered and _has(frame, fitted, *formula.cluster)):
+        return arrays | {"cluster_index": np.arange(len(frame))}, pd.RangeIndex(len(frame))
+    names = variables(formula.cluster, fitted.frame.columns)
+    grouping = Grouping(formula.cluster, formula.arithmetic)
+    arrays["cluster_index"] = grouping.learn(clean_new(frame, fitted.frame[names], identifiers=names))
+    return arrays, grouping.labels
+
+
+def _source(model: pm.Model) -> Model:
+    for variable in clustered_variables(model.basic_RVs):
+        source = variable.owner.op.statement.source
+        if source is not None:
+            return source.model
+    raise ValueError("bf.set_data is for a model from build_model. For one written by hand, use pm.set_data.")
+
+
+def set_data(frame: Table, *, model: pm.Model | None = None) -> None:
+    """Put new rows in a model from ``build_model``, encoded as its first rows were.
+
+    The levels, spline knots, centring and priors stay those of the first data.
+
+    Parameters
+    ----------
+    frame : DataFrame or dict of arrays
+        The columns of the formula's right side. With the response too, the model can be refitted or its log-likelihood
+        computed, and its draws are censored as these rows are. Without it, draws are event times, never censored. Rows
+        that have no cluster column are each in a cluster of their own.
+    model : pymc.Model, optional
+        By default, the one whose ``with`` block this is in.
+
+    Raises
+    ------
+    DataError
+        If the rows cannot be used. The model is then left as it was.
+
+    Examples
+    --------
+    >>> import bayesfrail as bf
+    >>> model = bf.build_model("Surv(time, status) ~ trt + cluster(id)", bf.load_dataset("retinopathy"))
+    >>> bf.set_data({"trt": [0, 1, 1]}, model=model)
+    >>> model["covariates"].get_value()
+    array([[0., 1., 1.]])
+    """
+    model = pm.modelcontext(model)
+    source = _source(model)
+    table = columns.as_frame(frame)
+    if _has(table, source.data, *source.data.formula.response.values()):
+        arrays, clusters = _with_outcomes(table, source)
+    else:
+        arrays, clusters = _without_outcomes(table, source.data)
+    rows = len(arrays["cluster_index"])
+    unsaid = {name: values for name, values in _defaults(rows, len(clusters)).items() if name in model.named_vars}
+
+    for name in arrays:
+        if not isinstance(model.named_vars.get(name), SharedVariable):
+            raise ValueError(f"The model's {name} is no longer a container. Set its data with pm.set_data.")
+    pm.set_data(unsaid | arrays, model=model)
+    model.set_dim(ROW, rows, coord_values=range(rows))
+    model.set_dim(CLUSTER, len(clusters), coord_values=plain_labels(clusters))
