@@ -12,7 +12,10 @@ import xarray as xr
 from bayesfrail import __version__
 from bayesfrail._files import atomic
 from bayesfrail.errors import DataWarning
-from bayesfrail.results import format1, saved_rows
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.likelihood.tabulated import TabulatedModel
+from bayesfrail.results import format1, saved_rows, saved_table
 from bayesfrail.results.saved import Record, Saved, parameters_from_dataset, parameters_to_dataset
 from bayesfrail.results.saved_model import read_model, write_model
 
@@ -20,6 +23,7 @@ FORMAT = 2
 _OWN = "bayesfrail_"  # begins the name of each group that is not for ArviZ
 _DATA = "bayesfrail_data"
 _PARAMETERS = "bayesfrail_parameters"
+_TABLE = "bayesfrail_hazards"  # in their place, for a hand-written model
 
 
 class UnreadableFit(ValueError):
@@ -39,14 +43,23 @@ def _checksums(group: xr.Dataset) -> dict[str, dict[str, bool]]:
     return {str(name): {"fletcher32": True} for name, values in group.items() if values.ndim and values.size}
 
 
+def _encode(model: Model, parameters: Parameters) -> tuple[Record, dict[str, xr.Dataset]]:
+    """The model's part of the record, and its groups."""
+    if isinstance(model, TabulatedModel):
+        of_rows, rows = saved_rows.write_rows(model.plain.data)
+        record = of_rows | write_model(model.plain) | {"listed_by": model.data.design.inputs}
+        return record, {_DATA: rows, _TABLE: saved_table.to_dataset(model, parameters)}
+    of_rows, rows = saved_rows.write_rows(model.data)
+    return of_rows | write_model(model), {_DATA: rows, _PARAMETERS: parameters_to_dataset(model, parameters)}
+
+
 def write(path: str | os.PathLike[str], saved: Saved) -> None:
     """Replace any file at ``path``, once the new one is complete."""
-    of_rows, rows = saved_rows.write_rows(saved.model.data)
-    record = {"kind": saved.kind, "message": saved.message, "details": saved.details}
-    record |= of_rows | write_model(saved.model)
+    of_model, arrays = _encode(saved.model, saved.parameters)
+    record = {"kind": saved.kind, "message": saved.message, "details": saved.details} | of_model
     attributes = {"bayesfrail_format": FORMAT, "bayesfrail_version": __version__, "bayesfrail_fit": json.dumps(record)}
 
-    groups = saved.groups | {_DATA: rows, _PARAMETERS: parameters_to_dataset(saved.model, saved.parameters)}
+    groups = saved.groups | arrays
     nodes = {name: _storable(group) for name, group in groups.items()}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **nodes})
     encoding = {f"/{name}": _checksums(group) for name, group in groups.items() if name.startswith(_OWN)}
@@ -80,7 +93,10 @@ def _restore(record: Record, groups: dict[str, xr.Dataset]) -> Saved:
     frame = saved_rows.read_frame(record, rows)
     data = saved_rows.restore_data(record, formula, frame, saved_rows.read_outcome(rows), rows["weight"].values)
     model = read_model(record, data)
-    parameters = parameters_from_dataset(model, groups.pop(_PARAMETERS))
+    if "listed_by" in record:
+        model, parameters = saved_table.from_dataset(model, groups.pop(_TABLE), record["listed_by"])
+    else:
+        parameters = parameters_from_dataset(model, groups.pop(_PARAMETERS))
     return Saved(record["kind"], model, parameters, record["message"], record["details"], groups)
 
 
@@ -89,7 +105,7 @@ def read(path: str | os.PathLike[str]) -> Saved:
     version = _version(path)
     with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
         record = json.loads(tree.attrs["bayesfrail_fit"])
-        groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        groups = {node.relative_to(tree): node.to_dataset().load() for node in tree.descendants}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they were given when the model was fitted
         saved = format1.migrate(record, groups) if version == 1 else _restore(record, groups)

@@ -1,0 +1,177 @@
+"""What a ``pm.Model`` says of each row under each posterior draw, for the data that it held or for others."""
+
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph import clone_replace, graph_inputs
+from pytensor.tensor import TensorVariable
+
+from bayesfrail._types import Array
+from bayesfrail.bayes.clustered import arguments_of, is_absent
+from bayesfrail.bayes.graphs import containers_of, depends_on_chance
+from bayesfrail.errors import DataError
+from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.limits import MAX_CELLS, check_size
+from bayesfrail.ops.interpreter import Interpreted
+
+Values = Mapping[str, Array]  # by the name of a variable or of a container
+
+
+class ByRow(NamedTuple):
+    """Under one draw: the predictor and ``phi`` by row, and ``theta`` by cluster. One of length 1 serves all."""
+
+    eta: Array
+    phi: Array
+    theta: Array
+
+
+class Listing(NamedTuple):
+    """The parameters of a ``TabulatedModel``, and each row's place among them."""
+
+    parameters: Parameters
+    kind: Array
+    stratum: Array
+
+
+class DrawFunction:
+    """Some tensors of a model as a function of its free variables, with its containers as they were at first.
+
+    Attributes
+    ----------
+    data : dict
+        The first values of the named containers that the tensors depend on.
+    """
+
+    def __init__(self, model: pm.Model, outputs: Sequence[TensorVariable]) -> None:
+        free = {variable: variable.type(name=variable.name) for variable in model.free_RVs}
+        observed = {
+            variable: variable.type.filter_variable(model.rvs_to_values[variable]) for variable in model.observed_RVs
+        }
+        outputs = clone_replace(list(outputs), free | observed)
+        if depends_on_chance(outputs):
+            raise ValueError(
+                "The survival model depends on a random variable that is not one of the model's free ones."
+            )
+        containers = containers_of(outputs)
+        in_place = [container.type(name=container.name) for container in containers]
+        self._outputs = clone_replace(outputs, dict(zip(containers, in_place)))
+        self._free = list(free.values())
+        self._containers = {given: container.get_value() for given, container in zip(in_place, containers)}
+        named = {container.name for container in model.data_vars}
+        self.data = {given.name: values for given, values in self._containers.items() if given.name in named}
+        self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name not in ("_lock", "_compiled")}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def needs(self, output: int) -> set[str]:
+        """The named containers that one of the tensors depends on."""
+        return {leaf.name for leaf in graph_inputs([self._outputs[output]]) if leaf.name in self.data}
+
+    def _arguments(self, draws: Values, changed: Values) -> Iterator[list[Array]]:
+        data = [changed.get(given.name, values) for given, values in self._containers.items()]
+        stacks = [np.asarray(draws[variable.name], variable.dtype) for variable in self._free]
+        for draw in zip(*stacks):
+            yield [*(np.array(value) for value in draw), *data]
+
+    def first(self, draws: Values, changed: Values) -> list[Array]:
+        """Under the first draw, by the interpreter, which needs no compiling and checks every shape and index."""
+        interpreted = Interpreted([*self._free, *self._containers], self._outputs)
+        return interpreted(*next(self._arguments(draws, changed)))
+
+    @cached_property
+    def _compiled(self) -> pytensor.compile.Function:
+        inputs = [*self._free, *self._containers]
+        return pytensor.function(inputs, self._outputs, on_unused_input="ignore", trust_input=True)
+
+    def each(self, draws: Values, changed: Values) -> Iterator[list[Array]]:
+        """Under each draw in turn."""
+        for arguments in self._arguments(draws, changed):
+            with self._lock:
+                results = self._compiled(*arguments)
+            yield results
+
+
+def _mixed_in(hashes: Array, values: Array) -> Array:
+    """Each row's hash, after one more of its numbers."""
+    return pd.util.hash_array(hashes + np.ascontiguousarray(values, float).view(np.uint64))
+
+
+def _distinct(hashes: Array) -> tuple[Array, Array]:
+    """The first row that has each hash, and each row's place among those."""
+    _, first, place = np.unique(hashes, return_index=True, return_inverse=True)
+    return first, place
+
+
+class RowGraph:
+    """The part of a model that leads from its free variables to one clustered variable.
+
+    Attributes
+    ----------
+    data : dict
+        The values that the containers in that part held when this was made.
+    """
+
+    def __init__(self, model: pm.Model, variable: TensorVariable, draws: Values) -> None:
+        given = arguments_of(variable)
+        eta = given.offset
+        if not is_absent(given.beta):
+            eta = eta + (given.beta[:, None] * given.covariates).sum(axis=0)
+        self._function = DrawFunction(model, ByRow(eta, given.phi[given.stratum], pt.as_tensor(given.theta)))
+        self._draws = draws
+        self.data = self._function.data
+
+    def needs(self, part: str) -> set[str]:
+        """The containers that a field of ``ByRow`` depends on."""
+        return self._function.needs(ByRow._fields.index(part))
+
+    def first(self, changed: Values) -> ByRow:
+        """Under the first draw, with the containers ``changed``."""
+        return ByRow(*self._function.first(self._draws, changed))
+
+    def _each(self, changed: Values, theta_of_row: Array) -> Iterator[ByRow]:
+        """With everything by row."""
+        rows = len(theta_of_row)
+        for eta, phi, theta in self._function.each(self._draws, changed):
+            yield ByRow(np.broadcast_to(eta, rows), np.broadcast_to(phi, (rows, phi.shape[1])), theta[theta_of_row])
+
+    def listing(self, changed: Values, theta_of_row: Array) -> Listing:
+        """Under every draw. One pass finds the rows that are always alike, and a second keeps one of each."""
+        eta_hashes = law_hashes = np.zeros(len(theta_of_row), np.uint64)
+        count = 0
+        for drawn in self._each(changed, theta_of_row):
+            eta_hashes = _mixed_in(eta_hashes, drawn.eta)
+            for values in (*drawn.phi.T, drawn.theta):
+                law_hashes = _mixed_in(law_hashes, values)
+            count += 1
+        of_kind, kind = _distinct(eta_hashes)
+        of_stratum, stratum = _distinct(law_hashes)
+
+        width = drawn.phi.shape[1]
+        cells = count * (len(of_kind) + len(of_stratum) * (width + 1))
+        check_size(cells, MAX_CELLS, "values for the distinct rows", "Use fewer draws, or fewer rows at once.")
+        eta = np.empty((count, len(of_kind)))
+        phi = np.empty((count, len(of_stratum), width))
+        theta = np.empty((count, len(of_stratum)))
+        for k, drawn in enumerate(self._each(changed, theta_of_row)):
+            eta[k] = drawn.eta[of_kind]
+            phi[k] = drawn.phi[of_stratum]
+            theta[k] = drawn.theta[of_stratum]
+
+        undefined = np.isnan(eta).any(axis=0)[kind] | np.isnan(phi).any(axis=(0, 2))[stratum]
+        if undefined.any():
+            raise DataError(
+                f"eta is NaN, or a baseline's parameter out of its range, in {undefined.sum():,} rows; "
+                f"the first is row {np.argmax(undefined)}."
+            )
+        return Listing(Parameters(eta, phi, theta).with_least_theta(), kind, stratum)
