@@ -13,6 +13,7 @@ from bayesfrail._types import Array
 if TYPE_CHECKING:
     import xarray as xr
     from arviz import ELPDData, InferenceData
+    from pymc import Model
     from pytensor.graph import FunctionGraph, Op, Variable
 
     ArviZData: TypeAlias = xr.DataTree | InferenceData
@@ -55,6 +56,17 @@ def rewrite_for_numba(inputs: Sequence[Variable], outputs: Sequence[Variable]) -
         return compile_graph(list(inputs), list(outputs), mode="NUMBA", on_unused_input="ignore").maker.fgraph
 
 
+def with_default_sampler(model: Model, options: Mapping[str, object]) -> dict[str, object]:
+    """Options for ``pm.sample``. PyMC 6 chooses nutpie wherever it can, and PyMC 5 must be told to."""
+    import pymc
+
+    only_in_pymc = {"step", "initvals", "init", "callback", "trace", "discard_tuned_samples"}
+    suits_nutpie = not model.discrete_value_vars and only_in_pymc.isdisjoint(options)
+    if pymc.__version__.startswith("5.") and suits_nutpie:
+        return {"nuts_sampler": "nutpie", **options}
+    return dict(options)
+
+
 def _has_trees() -> bool:
     import arviz as az
 
@@ -72,8 +84,17 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> ArviZData:
 def groups_of(idata: ArviZData) -> dict[str, xr.Dataset]:
     """The named Datasets in what ArviZ or a sampler returned."""
     if _has_trees():
-        return {name: node.to_dataset() for name, node in idata.children.items()}
+        return {node.relative_to(idata): node.to_dataset() for node in idata.descendants}
     return {name: idata[name] for name in idata.groups()}
+
+
+def set_groups(idata: ArviZData, groups: Mapping[str, xr.Dataset]) -> None:
+    """Add or replace some, in place."""
+    if _has_trees():
+        for name, group in groups.items():
+            idata[name] = group
+    else:
+        idata.extend(inference_data(groups), join="right")
 
 
 class Mixing(NamedTuple):

@@ -39,7 +39,7 @@ def load(path: str | os.PathLike[str]) -> "BayesFit | MLFit":
             from bayesfrail.ml.fit import restore as restore_ml
 
             return restore_ml(saved)
-        from bayesfrail.bayes.fit import restore as restore_bayes
+        from bayesfrail.bayes.restoring import restore as restore_bayes
 
         return restore_bayes(saved)
     except (FileNotFoundError, storage.UnreadableFit):

@@ -10,6 +10,7 @@ from bayesfrail.bayes import pymc_model
 from bayesfrail.bayes.fit import BayesFit
 from bayesfrail.bayes.posterior import Posterior
 from bayesfrail.bayes.priors import GivenPriors, Priors
+from bayesfrail.bayes.recipes import FormulaRecipe
 from bayesfrail.bayes.sampler import Sampler
 from bayesfrail.data.preparation import prepare
 from bayesfrail.data.weights import GivenWeights
@@ -166,7 +167,7 @@ def fitbayes(
     run = Sampler(chosen).run(
         draws=draws, tune=tune, chains=chains, cores=cores, seed=own_seed, progress=progress, **sampler
     )
-    fit = BayesFit(Posterior.of(chosen, run), chosen.table(), chosen.given)
+    fit = BayesFit(Posterior.of(chosen, run), chosen.table(), FormulaRecipe(chosen.model, dict(chosen.given)))
     if not fit.converged:
         warn(f"The sampler did not converge. {fit.message}", ConvergenceWarning)
     return fit

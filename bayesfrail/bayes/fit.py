@@ -9,15 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 import pymc as pm
-from pytensor.tensor import TensorVariable
 
 from bayesfrail import _compat
 from bayesfrail._types import Seed
-from bayesfrail.bayes import checks, pymc_model, replicates, user_priors
+from bayesfrail.bayes import checks, extension, replicates
 from bayesfrail.bayes.posterior import Posterior
-from bayesfrail.bayes.priors import Priors
+from bayesfrail.bayes.recipes import Recipe
 from bayesfrail.data import columns
-from bayesfrail.errors import ConvergenceWarning, check_count, check_fraction, warn
+from bayesfrail.errors import ConvergenceWarning, check_count, check_fraction, choose, warn
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.saved import Saved
@@ -34,7 +33,7 @@ if TYPE_CHECKING:
 
 
 class BayesFit(Fit):
-    """A sample from the posterior, as ``fitbayes`` and ``load`` return it.
+    """A sample from the posterior, as ``fitbayes``, ``from_pymc`` and ``load`` return it.
 
     Attributes
     ----------
@@ -50,34 +49,67 @@ class BayesFit(Fit):
         Without ``cluster()``, each row is a cluster. They count what the table holds, whatever its weights.
     formula, baseline, frailty, effects : str
         As they were given or chosen.
+    fixed : dict
+        The values of the parameters that are not estimated, by label.
     knots : list of float or None
         A flexible baseline's inner knots.
     """
 
-    def __init__(self, posterior: Posterior, priors: dict[str, str], given: dict[str, TensorVariable | None]) -> None:
+    def __init__(self, posterior: Posterior, priors: dict[str, str], recipe: Recipe) -> None:
         super().__init__(posterior.model, posterior.complaints())
         self._posterior = posterior
-        self._given = given  # the user's priors; None for one that a file could not hold
+        self._recipe = recipe
         self.priors = pd.Series(priors, name="prior")
         self.n_divergent = posterior.n_divergent
 
+    def _keep_added_groups(self) -> None:
+        if "idata" in vars(self):
+            self._posterior.adopt(_compat.groups_of(self.idata))
+
     def __getstate__(self) -> dict[str, object]:
+        self._keep_added_groups()
         return {name: value for name, value in vars(self).items() if name not in ("model", "idata")}
 
     @cached_property
     def model(self) -> pm.Model:
         """The ``pm.Model`` whose posterior this is, for ``pm.sample_prior_predictive`` and the like."""
-        lost = [key for key, dist in self._given.items() if dist is None]
-        if lost:
-            raise ValueError(
-                f"The file could not hold the prior on {', '.join(lost)}. Rebuild the model with build_model."
-            )
-        return pymc_model.build(Priors(self._model, self._given))
+        return self._recipe.model()
 
     @cached_property
     def idata(self) -> ArviZData:
         """The draws for ArviZ. The first use computes the log-likelihood: 8 bytes for each draw and cluster."""
         return _compat.inference_data(self._posterior.groups(at_any_size=True))
+
+    def extend(self, *groups: str, draws: int = 1000, censored: bool = False, seed: Seed = None) -> ArviZData:
+        """Add groups to ``idata``, for ArviZ's checks. ``save`` keeps them.
+
+        A predictive group has the variable ``time``. It takes the place of the two-column outcome in
+        ``observed_data``, and its status goes in ``constant_data``, where ``az.plot_ppc_censored`` looks for it.
+
+        Parameters
+        ----------
+        *groups : {"prior", "prior_predictive", "posterior_predictive", "log_prior"}
+            By default, all but ``"prior_predictive"``.
+        draws : int
+            The number from the prior. The posterior predictive group has one for each posterior draw.
+        censored : bool
+            By default ``time`` is each row's event time, or just beyond the end of follow-up if that comes first, to be
+            set against the Kaplan-Meier curve. If true, it is censored as the data were and comes with ``status``, to
+            be set against the observed times themselves, as ``az.plot_ppc_dist`` does.
+        seed : int or numpy.random.Generator, optional
+            For the same result each time.
+
+        Returns
+        -------
+        xarray.DataTree
+            ``idata`` itself; under ArviZ 0, an ``InferenceData``.
+        """
+        wanted = [choose("group", name, extension.GROUPS) for name in groups or extension.BY_DEFAULT]
+        options = extension.Options(check_count("draws", draws), bool(censored), np.random.default_rng(seed))
+        present = _compat.groups_of(self.idata)
+        added = extension.new_groups(wanted, self._posterior, self._recipe, present, options)
+        _compat.set_groups(self.idata, added)
+        return self.idata
 
     @np.errstate(all="ignore")
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -98,16 +130,18 @@ class BayesFit(Fit):
         ----------
         Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), Bayesian Analysis 16, 667-718.
         """
-        values = self._model.reported(self._posterior.parameters)
+        reported = self._posterior.reported()
+        values = reported.to_numpy()
         _, lower, upper = Draws().summarise(values, check_fraction("level", level))
         size = np.abs(values).max(axis=0)  # so that a huge scale parameter does not overflow when squared
+        is_held = (values == values[0]).all(axis=0) & np.isfinite(size)
         table = {
-            "estimate": values.mean(axis=0),
-            "se": size * (values / size).std(axis=0, ddof=1),
+            "estimate": np.where(is_held, values[0], values.mean(axis=0)),
+            "se": np.where(is_held, 0.0, size * (values / size).std(axis=0, ddof=1)),
             "lower": lower,
             "upper": upper,
         }
-        return pd.DataFrame(table, self._model.layout.labels).join(self._posterior.mixing)
+        return pd.DataFrame(table, reported.columns).join(self._posterior.mixing)
 
     def loo(self) -> ELPDData:
         """Leave-one-cluster-out cross-validation, by Pareto-smoothed importance sampling.
@@ -203,7 +237,10 @@ class BayesFit(Fit):
     def _notes(self) -> list[str]:
         posterior = self._posterior
         run = f"{posterior.n_chains} chains of {posterior.n_draws:,} draws, {self.n_divergent} divergent."
-        return [f"{run} Priors:", *(f"  {label} ~ {words}" for label, words in self.priors.items())]
+        return [
+            f"{run} Priors:",
+            *(f"  {label} ~ {words}" for label, words in self.priors.drop(list(self.fixed), errors="ignore").items()),
+        ]
 
     def _left_out(self) -> LeftOut:
         result = self.loo()
@@ -214,15 +251,8 @@ class BayesFit(Fit):
         return CrossValidation(self._model, self._left_out)
 
     def _saved(self) -> Saved:
+        self._keep_added_groups()
         posterior = self._posterior
-        given = {key: None if dist is None else user_priors.describe(dist) for key, dist in self._given.items()}
-        details = {"priors": self.priors.to_dict(), "given_priors": given}
+        details = {"priors": self.priors.to_dict(), "others": posterior.others, "observed": posterior.observed}
         groups = posterior.groups(at_any_size=posterior.has_terms)
-        return Saved("bayes", self._model, posterior.parameters, self.message, details, groups)
-
-
-def restore(saved: Saved) -> BayesFit:
-    """The fit that was saved."""
-    described = saved.details["given_priors"]
-    given = {key: None if found is None else user_priors.rebuild(found) for key, found in described.items()}
-    return BayesFit(Posterior(saved.model, saved.parameters, saved.groups), saved.details["priors"], given)
+        return Saved("bayes", self._model, posterior.parameters, self.message, details | self._recipe.record(), groups)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -14,11 +15,13 @@ from scipy import special
 
 from bayesfrail import _compat
 from bayesfrail._types import Array
-from bayesfrail.bayes.cluster_dims import plain_labels
+from bayesfrail.bayes.cluster_dims import CLUSTER, plain_labels
 from bayesfrail.bayes.clustered import as_columns
 from bayesfrail.bayes.priors import Priors
-from bayesfrail.bayes.pymc_model import OBSERVED, parameter_coords, row_coords
+from bayesfrail.bayes.pymc_model import OBSERVED, row_coords
+from bayesfrail.bayes.pymc_parameters import parameter_coords
 from bayesfrail.bayes.sampler import Run
+from bayesfrail.likelihood.layout import element_labels
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Likelihood
@@ -31,7 +34,7 @@ _MOST_R_HAT = 1.01
 _LEAST_ESS = 100  # for each chain
 _MOST_TERMS = 50_000_000  # of the log-likelihood, that are saved or repeated without being asked for: 400 MB
 _STEADY = 0.5  # a log-likelihood with less range than this gives importance weights within a factor of 1.7
-_LEADING = ("chain", "draw")
+LEADING = ("chain", "draw")
 
 
 def _draw_coords(chains: int, draws: int) -> dict[str, Array]:
@@ -42,12 +45,25 @@ def _named_draws(priors: Priors, run: Run, parameters: Parameters) -> xr.Dataset
     """The user's parameters, then any other free variable of the ``pm.Model``."""
     model = priors.model
     chains, draws, _ = run.draws.shape
-    reported = labelled(model.layout, model.reported(parameters).reshape(chains, draws, -1), _LEADING)
-    free = labelled(priors.layout, run.draws, _LEADING)
+    reported = labelled(model.layout, model.reported(parameters).reshape(chains, draws, -1), LEADING)
+    free = labelled(priors.layout, run.draws, LEADING)
     variables = {name: values.variable for name, values in reported.items()}
     for name, values in free.items():
         variables.setdefault(name, values.variable)
     return xr.Dataset(variables, _draw_coords(chains, draws) | parameter_coords(priors))
+
+
+def _by_label(draws: xr.DataArray) -> dict[str, Array]:
+    """Chains by draws, for each element of a variable."""
+    draws = draws.transpose(..., *LEADING)
+    *dims, _, _ = draws.dims
+    labels = element_labels(str(draws.name), [draws[dim].values for dim in dims])
+    return dict(zip(labels, draws.values.reshape(len(labels), *draws.shape[-2:]).astype(float)))
+
+
+def without(group: xr.Dataset, name: str) -> xr.Dataset:
+    """A group less one variable, and less the coordinates that only it had."""
+    return group[[other for other in group.data_vars if other != name]]
 
 
 class Posterior:
@@ -57,35 +73,76 @@ class Posterior:
     ----------
     parameters : Parameters
         Those of each chain in turn.
+    others : list of str
+        The variables in the posterior group that are reported after the model's own parameters.
+    observed : str
+        The name of the clustered variable.
     n_chains, n_draws, n_divergent : int
         ``n_draws`` is for each chain.
     mixing : pandas.DataFrame
-        ``r_hat, ess_bulk, ess_tail`` by parameter.
+        ``r_hat, ess_bulk, ess_tail`` by summary row. They are NaN for a row that is held at one value.
     """
 
-    def __init__(self, model: Model, parameters: Parameters, groups: dict[str, xr.Dataset]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        parameters: Parameters,
+        groups: dict[str, xr.Dataset],
+        others: Sequence[str] = (),
+        observed: str = OBSERVED,
+    ) -> None:
         self.model = model
         self.parameters = parameters
         self._groups = groups
+        self.others = list(others)
+        self.observed = observed
         self.n_chains = groups["posterior"].sizes["chain"]
         self.n_draws = groups["posterior"].sizes["draw"]
-        self.n_divergent = int(groups["sample_stats"]["diverging"].sum())
-        by_parameter = model.linked(parameters).T.reshape(-1, self.n_chains, self.n_draws)
+        statistics = groups.get("sample_stats", {})
+        self.n_divergent = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
+
+        by_label = self._rows(model.linked(parameters))
+        self._moving = [label for label, draws in by_label.items() if (draws != draws[0, 0]).any()]
+        self._moving = self._moving or [label for label in by_label if label not in model.fixed]  # a stuck sampler
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # a stuck chain gives NaN, which the complaints report
-            self.mixing = pd.DataFrame(map(_compat.mixing, by_parameter), model.layout.labels)
+            mixing = [_compat.mixing(by_label[label]) for label in self._moving]
+        self.mixing = pd.DataFrame(mixing, self._moving, _compat.Mixing._fields).reindex(list(by_label))
 
     @classmethod
     def of(cls, priors: Priors, run: Run) -> Posterior:
         """From the sampler's draws of the free variables."""
         parameters = priors.parameters(run.pooled)
         groups = {"posterior": _named_draws(priors, run, parameters), "sample_stats": run.statistics}
-        return cls(priors.model, parameters, groups)
+        if run.warmup is not None:
+            groups["warmup_posterior"] = _named_draws(priors, run.warmup, priors.parameters(run.warmup.pooled))
+            groups["warmup_sample_stats"] = run.warmup.statistics
+        return cls(priors.model, parameters, groups, [known.name for known in priors.hyperparameters])
+
+    def _rows(self, own: Array) -> dict[str, Array]:
+        """Chains by draws for each summary row, given the model's ``own`` parameters as values by its layout."""
+        shape = (self.n_chains, self.n_draws)
+        rows = {label: values.reshape(shape) for label, values in zip(self.model.layout.labels, own.T)}
+        rows |= {label: np.full(shape, value) for label, value in self.model.fixed.items()}
+        for name in self.others:
+            rows |= _by_label(self._groups["posterior"][name])
+        return rows
+
+    def reported(self) -> pd.DataFrame:
+        """The draws of each chain in turn, by summary row."""
+        rows = self._rows(self.model.reported(self.parameters))
+        return pd.DataFrame({label: draws.ravel() for label, draws in rows.items()})
+
+    @property
+    def draw_coords(self) -> dict[str, Array]:
+        """The labels of the chains and the draws."""
+        return {dim: self._groups["posterior"][dim].values for dim in LEADING}
 
     def complaints(self) -> str:
         """Why the sample should not be trusted, or nothing."""
-        r_hat = self.mixing["r_hat"].fillna(np.inf)
-        ess = self.mixing[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1)
+        mixing = self.mixing.loc[self._moving]
+        r_hat = mixing["r_hat"].fillna(np.inf)
+        ess = mixing[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1)
         found = []
         if self.n_divergent:
             found.append(
@@ -107,10 +164,9 @@ class Posterior:
     @cached_property
     def _terms(self) -> Array:
         """Chains by draws by clusters: the log-likelihood of one copy of each."""
-        if "log_likelihood" in self._groups:
-            saved = self._groups["log_likelihood"][OBSERVED].values
-            if saved.shape[-1] == len(self.model.data.clusters):
-                return saved
+        saved = self._groups.get("log_likelihood", {}).get(self.observed)
+        if saved is not None and saved.shape[-1] == len(self.model.data.clusters):
+            return saved.values
         return Likelihood(self.model).terms(self.parameters).reshape(self.n_chains, self.n_draws, -1)
 
     def _log_likelihood(self, repeats: Array | None = None) -> xr.Dataset:
@@ -121,8 +177,13 @@ class Posterior:
             terms = np.repeat(terms, repeats, axis=-1)
             copies = [f"{label} ({copy + 1})" for label, count in zip(clusters, repeats) for copy in range(count)]
             clusters = np.array(copies)
-        coords = _draw_coords(self.n_chains, self.n_draws) | {"cluster": clusters}
-        return xr.Dataset({OBSERVED: ((*_LEADING, "cluster"), terms)}, coords)
+        coords = self.draw_coords | {CLUSTER: clusters}
+        return xr.Dataset({self.observed: ((*LEADING, CLUSTER), terms)}, coords)
+
+    def _observed_data(self) -> xr.Dataset:
+        outcome = self.model.data.outcome
+        matrix = as_columns(outcome, bounds=outcome.upper is not None)
+        return xr.Dataset({self.observed: (("row", "field"), matrix)}, row_coords(self.model))
 
     def groups(self, at_any_size: bool) -> dict[str, xr.Dataset]:
         """Those for ArviZ.
@@ -131,17 +192,30 @@ class Posterior:
         out if it is large, unless it is wanted ``at_any_size`` and has no repeats.
         """
         data = self.model.data
-        observed = xr.Dataset(
-            {OBSERVED: (("row", "field"), as_columns(data.outcome, data.outcome.upper is not None))},
-            row_coords(self.model),
-        )
-        groups = self._groups | {"observed_data": observed}
+        groups = dict(self._groups)
+        groups.setdefault("observed_data", self._observed_data())
         small = len(self.parameters) * data.cluster_copies.sum() <= _MOST_TERMS
         if data.weights.repeated and small:
-            groups["log_likelihood"] = self._log_likelihood(data.cluster_copies.astype(np.int64))
+            terms = self._log_likelihood(data.cluster_copies.astype(np.int64))
         elif data.weights.kind == "counts" and not data.weights.repeated and (small or at_any_size):
-            groups["log_likelihood"] = self._log_likelihood()
-        return groups
+            terms = self._log_likelihood()
+        else:
+            return groups
+        of_others = without(groups.get("log_likelihood", xr.Dataset()), self.observed)
+        if CLUSTER in of_others.dims:
+            terms = terms.rename({CLUSTER: f"{self.observed}_{CLUSTER}"})
+        return groups | {"log_likelihood": terms.merge(of_others)}
+
+    def adopt(self, groups: Mapping[str, xr.Dataset]) -> None:
+        """Keep what has been added to the groups for ArviZ. The draws, and their log-likelihood, stay as they were."""
+        added = dict(groups)
+        for name in ("posterior", "sample_stats", "log_likelihood"):
+            own = self._groups.get(name, xr.Dataset(coords=self.draw_coords))
+            theirs = without(groups.get(name, own), self.observed)
+            same_draws = all(np.array_equal(theirs[dim], own[dim]) for dim in LEADING if dim in theirs.dims)
+            new = [variable for variable in theirs.data_vars if same_draws and variable not in own]
+            added[name] = own.assign(theirs[new])
+        self._groups = self._groups | {name: group for name, group in added.items() if group.data_vars}
 
     @property
     def has_terms(self) -> bool:
@@ -150,7 +224,9 @@ class Posterior:
 
     def loo(self) -> ELPDData:
         """With counts, one copy of a cluster is left out at a time."""
-        idata = _compat.inference_data(self._groups | {"log_likelihood": self._log_likelihood()})
+        idata = _compat.inference_data(
+            {"posterior": self._groups["posterior"], "log_likelihood": self._log_likelihood()}
+        )
         efficiency = float(self.mixing["ess_bulk"].mean()) / len(self.parameters)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")

@@ -60,18 +60,29 @@ def caterpillar(table: pd.DataFrame, ax: Axes | None) -> Axes:
     return finish(ax, str(table.index.name), "frailty")
 
 
-def forest(table: pd.DataFrame, name: str, ax: Axes | None) -> Axes:
-    """Ratios with their intervals, one below another."""
+def _intervals(table: pd.DataFrame, no_effect: float, ax: Axes | None) -> Axes:
+    """Estimates with their intervals, one below another."""
     ax = axes(ax, figsize=(6.4, 1.4 + 0.35 * len(table)))
     y = np.arange(len(table))
-    table = table.clip(1 / _HUGE, _HUGE)
     ax.hlines(y, table["lower"], table["upper"])
     ax.plot(table["estimate"], y, "s")
-    ax.axvline(1, color="0.4", linestyle="--", linewidth=1)
-    ax.set(xscale="log", ylim=(max(len(table), 1) - 0.5, -0.5))
-    _plain_log_axis(ax.xaxis)
+    ax.axvline(no_effect, color="0.4", linestyle="--", linewidth=1)
+    ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
     ax.set_yticks(y, [text(label) for label in table.index])
+    return ax
+
+
+def forest(table: pd.DataFrame, name: str, ax: Axes | None) -> Axes:
+    """Ratios, on a log scale."""
+    ax = _intervals(table.clip(1 / _HUGE, _HUGE), 1.0, ax)
+    ax.set_xscale("log")
+    _plain_log_axis(ax.xaxis)
     return finish(ax, name, "")
+
+
+def effects(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    """The variables of a linear predictor, on their own scales."""
+    return finish(_intervals(table, 0.0, ax), "value", "")
 
 
 def _loglog_points(ax: Axes, table: LifeTable, prefix: str) -> None:

@@ -1,0 +1,87 @@
+"""The fit of a model whose rows' hazards no formula describes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._types import Array
+from bayesfrail.bayes.fit import BayesFit
+from bayesfrail.bayes.own_hazard import OwnHazard
+from bayesfrail.bayes.own_newdata import Reader
+from bayesfrail.bayes.posterior import Posterior
+from bayesfrail.bayes.recipes import Recipe
+from bayesfrail.laws.effects import Effects
+from bayesfrail.likelihood.layout import element_labels
+from bayesfrail.results import plots
+from bayesfrail.results.saved import Saved
+from bayesfrail.results.targets import COLUMNS, Targets
+from bayesfrail.results.uncertainty import Draws
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Naming(NamedTuple):
+    """What a model's variables mean.
+
+    Attributes
+    ----------
+    predictors : list of str
+        The reported variables that the linear predictor depends on.
+    terms : list of str, optional
+        Those of ``beta``, if it still holds a formula's coefficients.
+    """
+
+    predictors: list[str]
+    terms: list[str] | None
+
+
+class OwnFit(BayesFit):
+    """Without a ``reader``, as after loading, it answers for the rows fitted alone."""
+
+    def __init__(
+        self, posterior: Posterior, priors: dict[str, str], recipe: Recipe, naming: Naming, reader: Reader | None
+    ) -> None:
+        super().__init__(posterior, priors, recipe)
+        self._naming = naming
+        self._reader = reader
+        self.formula = f"{posterior.observed} ~ SharedFrailty"
+
+    @cached_property
+    def _hazard(self) -> OwnHazard:
+        return OwnHazard(self._model, self._posterior.parameters, self._reader)
+
+    def _ratios(self, effects: Effects, level: float) -> pd.DataFrame:
+        terms = self._naming.terms
+        if terms is None or effects is not self._model.event.effects:
+            raise ValueError(
+                f"Which variables of your model are log {effects.ratio}s is for you to say. "
+                "Add pm.Deterministic('ratio', pm.math.exp(...)) to it, and read that in the summary."
+            )
+        beta = self._posterior.reported()[element_labels("beta", [terms])].to_numpy()
+        return pd.DataFrame(dict(zip(COLUMNS, Draws().summarise(np.exp(beta), level))), index=terms)
+
+    def plot_coefficients(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+        table = self.summary(level)
+        variable = table.index.str.replace(r"\[.*", "", regex=True)
+        return plots.effects(table[variable.isin(self._naming.predictors)], ax)
+
+    def _risk_scores(self) -> Array:
+        """The log cumulative hazard at the median time, since the baseline too may vary by row."""
+        hazard = self._hazard
+        data = self._model.data
+        time = np.full((1, 1, 1), np.median(data.outcome.midpoint))
+        distinct = Targets.among(data.rows)
+        scores = np.empty(len(distinct.rows))
+        for part in hazard.chunks(len(scores)):
+            scores[part] = hazard.log_cumhaz(distinct.rows.take(part), time).mean(axis=0).ravel()
+        return scores[distinct.back]
+
+    def _saved(self) -> Saved:
+        saved = super()._saved()
+        return replace(saved, details=saved.details | {"naming": self._naming._asdict()})
