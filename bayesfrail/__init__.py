@@ -13,6 +13,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "bayes.api": ["build_model", "fitbayes"],
     "bayes.containers": ["set_data"],
+    "bayes.own": ["from_pymc"],
     "bayes.sbc": ["sbc"],
     "bayes.gengamma": ["GeneralizedGamma"],
     "bayes.shared_frailty": ["SharedFrailty"],
@@ -49,6 +50,7 @@ __all__ = [
     "fitbayes",
     "fitfrail",
     "frailty_law",
+    "from_pymc",
     "genfrail",
     "kaplan_meier",
     "lifetime",
@@ -74,6 +76,7 @@ if TYPE_CHECKING:  # editors and type checkers cannot follow __getattr__
     from bayesfrail.bayes.containers import set_data
     from bayesfrail.bayes.fit import BayesFit
     from bayesfrail.bayes.gengamma import GeneralizedGamma
+    from bayesfrail.bayes.own import from_pymc
     from bayesfrail.bayes.sbc import sbc
     from bayesfrail.bayes.shared_frailty import SharedFrailty
     from bayesfrail.classical.estimators import kaplan_meier, nelson_aalen

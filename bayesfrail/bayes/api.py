@@ -1,13 +1,17 @@
 """``build_model`` and ``fitbayes``."""
 
+from collections.abc import Mapping
 from typing import Unpack
 
 import numpy as np
 import pymc as pm
 
 from bayesfrail._types import EffectsName, Seed, Table
-from bayesfrail.bayes import pymc_model
+from bayesfrail.bayes import own_sampling, pymc_model, sampler_options
 from bayesfrail.bayes.fit import BayesFit
+from bayesfrail.bayes.nuts import Chains
+from bayesfrail.bayes.own import from_pymc
+from bayesfrail.bayes.own_model import clustered_variable
 from bayesfrail.bayes.posterior import Posterior
 from bayesfrail.bayes.priors import GivenPriors, Priors
 from bayesfrail.bayes.recipes import FormulaRecipe
@@ -16,6 +20,7 @@ from bayesfrail.data.preparation import prepare
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, check_count, warn
 from bayesfrail.likelihood.baselines import NONPARAMETRIC
+from bayesfrail.likelihood.fixing import Fixed
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.specify import ModelOptions, specify
 from bayesfrail.likelihood.time_scale import Knots
@@ -26,9 +31,15 @@ _LEAST_DRAWS = 8  # R-hat needs four in each half of a chain
 
 
 def parametric_model(
-    formula: str, data: Table, weights: GivenWeights = None, subject: str | None = None, **options: Unpack[ModelOptions]
+    formula: str,
+    data: Table | None,
+    weights: GivenWeights = None,
+    subject: str | None = None,
+    **options: Unpack[ModelOptions],
 ) -> Model:
     """A model that has a posterior."""
+    if data is None:
+        raise TypeError("A formula needs data to go with it.")
     if options["baseline"] == NONPARAMETRIC:
         raise ValueError(
             "The nonparametric baseline is for fitfrail only. For a flexible Bayesian one, use 'spline' or 'piecewise'."
@@ -47,13 +58,14 @@ def build_model(
     knots: Knots = None,
     weights: GivenWeights = None,
     subject: str | None = None,
+    fixed: Fixed = None,
     priors: GivenPriors | None = None,
 ) -> pm.Model:
     """The model that ``fitbayes`` samples, as a plain ``pm.Model``.
 
     Parameters
     ----------
-    formula, data, baseline, frailty, effects, delayed_entry, knots, weights, subject, priors
+    formula, data, baseline, frailty, effects, delayed_entry, knots, weights, subject, fixed, priors
         As in ``fitbayes``.
 
     Returns
@@ -69,7 +81,7 @@ def build_model(
     ['beta', 'shape', 'location', 'theta']
     """
     options = ModelOptions(
-        baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots
+        baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots, fixed=fixed
     )
     return pymc_model.build(Priors(parametric_model(formula, data, weights, subject, **options), priors))
 
@@ -82,9 +94,30 @@ def _check_sampler_options(options: dict[str, object]) -> None:
         raise ValueError("A posterior needs a likelihood, and sampling_weights do not give one. Use fitfrail.")
 
 
+def refuse_formula_options(given: Mapping[str, object]) -> None:
+    """Beside a ``pm.Model``, refuse any that is not at its default."""
+    for name, value in given.items():
+        is_default = value is None or value is False or (name == "baseline" and value == "weibull")
+        if not is_default:
+            raise TypeError(f"{name} goes with a formula. A pm.Model says that itself, so pass the model alone.")
+
+
+def _fit_formula(priors: Priors, amount: Chains, sampler: Mapping[str, object]) -> BayesFit:
+    options: dict = sampler_options.check(sampler)
+    values = amount.chains * (amount.tune + amount.draws) * priors.layout.size
+    check_size(values, MAX_CELLS, "sampled values", "Ask for fewer draws, tuning steps or chains.")
+    if not priors.model.data.outcome.event.any():
+        warn("The data have no events, so the prior decides the result: they say only that the hazard is low.")
+    run = Sampler(priors).run(**amount._asdict(), **options)
+    fit = BayesFit(Posterior.of(priors, run), priors.table(), FormulaRecipe(priors.model, dict(priors.given)))
+    if not fit.converged:
+        warn(f"The sampler did not converge. {fit.message}", ConvergenceWarning)
+    return fit
+
+
 def fitbayes(
-    formula: str,
-    data: Table,
+    formula: str | pm.Model,
+    data: Table | None = None,
     *,
     baseline: str = "weibull",
     frailty: str | None = None,
@@ -93,6 +126,7 @@ def fitbayes(
     knots: Knots = None,
     weights: GivenWeights = None,
     subject: str | None = None,
+    fixed: Fixed = None,
     priors: GivenPriors | None = None,
     draws: int = 1000,
     tune: int = 1000,
@@ -106,13 +140,14 @@ def fitbayes(
 
     Parameters
     ----------
-    formula : str
-        Such as ``"Surv(time, status) ~ trt + cluster(id)"``.
+    formula : str or pymc.Model
+        Such as ``"Surv(time, status) ~ trt + cluster(id)"``. Or a model as ``from_pymc`` takes it, which ``pm.sample``
+        then samples; the options before ``draws`` do not go with one.
     data : pandas or Polars DataFrame, or dict of arrays
         With a row for each subject or stretch of follow-up. It is never changed.
     baseline : str
         ``"piecewise"``, ``"spline"``, or a named law such as ``"weibull"``.
-    frailty, effects, delayed_entry, knots, weights, subject
+    frailty, effects, delayed_entry, knots, weights, subject, fixed
         As in ``fitfrail``.
     priors : mapping, optional
         PyMC distributions by the name of a summary row or of a whole variable, on the user's scale:
@@ -129,7 +164,8 @@ def fitbayes(
     progress : bool
         Whether to show a progress bar.
     **sampler
-        Passed to ``nutpie.sample``, such as ``target_accept``; or with ``nuts_sampler="pymc"``, to ``pm.sample``.
+        Passed to ``nutpie.sample``, such as ``target_accept``; or with ``nuts_sampler="pymc"`` or a model of your own,
+        to ``pm.sample``.
 
     Returns
     -------
@@ -150,24 +186,19 @@ def fitbayes(
     Hoffman and Gelman (2014), Journal of Machine Learning Research 15, 1593-1623.
     """
     _check_sampler_options(sampler)
-    draws = check_count("draws", draws, _LEAST_DRAWS)
-    tune = check_count("tune", tune)
-    chains = check_count("chains", chains)
-    cores = None if cores is None else check_count("cores", cores)
+    amount = Chains(
+        draws=check_count("draws", draws, _LEAST_DRAWS),
+        tune=check_count("tune", tune),
+        chains=check_count("chains", chains),
+        cores=None if cores is None else check_count("cores", cores),
+        seed=int(np.random.default_rng(seed).integers(2**31)),
+        progress=progress,
+    )
     options = ModelOptions(
-        baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots
+        baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots, fixed=fixed
     )
-    chosen = Priors(parametric_model(formula, data, weights, subject, **options), priors)
-    values = chains * (tune + draws) * chosen.layout.size
-    check_size(values, MAX_CELLS, "sampled values", "Ask for fewer draws, tuning steps or chains.")
-    if not chosen.model.data.outcome.event.any():
-        warn("The data have no events, so the prior decides the result: they say only that the hazard is low.")
-
-    own_seed = int(np.random.default_rng(seed).integers(2**31))
-    run = Sampler(chosen).run(
-        draws=draws, tune=tune, chains=chains, cores=cores, seed=own_seed, progress=progress, **sampler
-    )
-    fit = BayesFit(Posterior.of(chosen, run), chosen.table(), FormulaRecipe(chosen.model, dict(chosen.given)))
-    if not fit.converged:
-        warn(f"The sampler did not converge. {fit.message}", ConvergenceWarning)
-    return fit
+    if isinstance(formula, pm.Model):
+        refuse_formula_options({"data": data, "weights": weights, "subject": subject, "priors": priors, **options})
+        clustered_variable(formula)  # refuse a model that has no fit before sampling it
+        return from_pymc(formula, own_sampling.sample(formula, amount, sampler))
+    return _fit_formula(Priors(parametric_model(formula, data, weights, subject, **options), priors), amount, sampler)

@@ -1,0 +1,170 @@
+"""``from_pymc``: a fit from a model that the user wrote or altered, and a sample of its posterior."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+
+from bayesfrail._types import Array
+from bayesfrail.bayes.cluster_dims import CLUSTER
+from bayesfrail.bayes.fit import BayesFit
+from bayesfrail.bayes.graphs import current_shape, current_value
+from bayesfrail.bayes.own_fit import Naming, OwnFit
+from bayesfrail.bayes.own_model import Sampled
+from bayesfrail.bayes.own_newdata import Reader
+from bayesfrail.bayes.posterior import Posterior
+from bayesfrail.bayes.recipes import UsersModel
+from bayesfrail.bayes.row_graph import RowGraph
+from bayesfrail.data.survival import SurvivalData
+from bayesfrail.errors import ConvergenceWarning, warn
+from bayesfrail.likelihood.event import Event
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.likelihood.predictor import Predictor
+from bayesfrail.likelihood.tabulated import TabulatedModel
+
+if TYPE_CHECKING:
+    from bayesfrail._compat import ArviZData
+
+_LIKE_ROW = "like row"  # a column that names the first row with the same hazard, where no container tells rows apart
+
+
+def _is_constant(draws: Array) -> bool:
+    return bool(np.isfinite(draws[0]) and (draws == draws[0]).all())
+
+
+def _fit_of_formula(sampled: Sampled, built: Model) -> BayesFit:
+    """Only the parameters have been altered, so the formula still describes every row."""
+    given = sampled.given
+    named = {block.name: sampled.model[block.name] for block in built.layout if block.name in sampled.model.named_vars}
+    values = sampled.stacked({"_beta": given.beta, "_phi": given.phi, "_theta": given.theta, **named})
+    parameters = Parameters(values["_beta"], values["_phi"], values["_theta"].ravel())
+
+    held: dict[str, float] = {}
+    for block in built.layout:
+        if block.name in named and block.name not in sampled.draws:
+            by_label = zip(block.labels, values[block.name].reshape(len(parameters), -1).T)
+            held |= {label: float(draws[0]) for label, draws in by_label if _is_constant(draws)}
+    assert sampled.statement.source is not None
+    others = sampled.reported(hidden={*named, *sampled.statement.source.stand_ins})
+    posterior = Posterior(replace(built, fixed=held), parameters, sampled.groups, others, sampled.variable.name)
+    return BayesFit(posterior, sampled.priors(), UsersModel(sampled.model, lost="its pm.Model"))
+
+
+def _plain_model(sampled: Sampled) -> Model:
+    """The model's laws on its rows, without covariates."""
+    laws = sampled.statement.laws
+    predictor = Predictor.of(sampled.rows, centred=False)
+    event = Event(sampled.rows, replace(sampled.statement.baseline, strata={}), laws.effects, predictor)
+    return Model((event,), laws.frailty, laws.delayed_entry)
+
+
+def _columns(model: pm.Model, data: SurvivalData) -> dict[str, Array]:
+    """The containers that vary by row, and whose names the data have not taken."""
+    held = {container.name: current_value(container.name, container) for container in model.data_vars}
+    by_row = {name: values for name, values in held.items() if values.shape == (len(data.rows),)}
+    return {name: values for name, values in by_row.items() if name not in data.frame and np.ptp(values) > 0}
+
+
+def _tabulated(sampled: Sampled, plain: Model, graph: RowGraph) -> tuple[TabulatedModel, Parameters]:
+    """With the containers as further columns of the data, by which results can be grouped and labelled."""
+    data = plain.data
+    has_one_theta = len(graph.first({}).theta) == 1
+    listing = graph.listing({}, np.zeros_like(data.cluster) if has_one_theta else data.cluster)
+    added = _columns(sampled.model, data)
+    if sampled.statement.source is not None:
+        added = {name: values for name, values in added.items() if name in graph.data and name != "stratum_index"}
+    describing = graph.needs("eta") | graph.needs("phi")
+    inputs = [*data.design.inputs, *(name for name in added if name in describing)]
+
+    hazards = pd.DataFrame({"kind": listing.kind, "stratum": listing.stratum})
+    described = data.frame.assign(**added)[inputs].reset_index(drop=True)
+    descriptions = len(described.drop_duplicates()) if inputs else 1
+    if len(pd.concat([described, hazards], axis=1).drop_duplicates()) > descriptions:
+        added[_LIKE_ROW] = hazards.reset_index().groupby(["kind", "stratum"])["index"].transform("min").to_numpy()
+        inputs.append(_LIKE_ROW)
+    wider = replace(data, frame=data.frame.assign(**added), source=data.source.assign(**added))
+    return TabulatedModel.of(plain.with_data(wider), listing.kind, listing.stratum, inputs), listing.parameters
+
+
+def _reader(sampled: Sampled, data: SurvivalData, graph: RowGraph) -> Reader:
+    """New rows may name their clusters in any container that holds the labels, or by a name that no container has."""
+    source = sampled.statement.source
+    held = {container.name: current_value(container.name, container) for container in sampled.model.data_vars}
+    labels = data.clusters[data.cluster]
+    holding_labels = [
+        name for name, values in held.items() if values.shape == labels.shape and (labels == values).all()
+    ]
+    plain = [CLUSTER, f"{sampled.variable.name}_{CLUSTER}"]
+    if source is None:
+        names = [*holding_labels, *(name for name in plain if name not in held)]
+        return Reader(graph, data, frozenset(held), tuple(names), design=None)
+    built_on = source.model.data
+    return Reader(graph, data, frozenset(held), (built_on.cluster_name, *plain), built_on.design)
+
+
+def _fit_of_graph(sampled: Sampled, plain: Model) -> OwnFit:
+    """The rows' hazards are whatever the model's graph says."""
+    graph = RowGraph(sampled.model, sampled.variable, sampled.draws)
+    model, parameters = _tabulated(sampled, replace(plain, fixed={}), graph)
+    others = sampled.reported(hidden=())
+    in_predictor = {ancestor.name for ancestor in ancestors([sampled.given.offset, sampled.given.beta])}
+    source = sampled.statement.source
+    has_coefficients = source is not None and source.model.event.predictor.name in others
+    naming = Naming(
+        predictors=[name for name in others if name in in_predictor],
+        terms=source.model.event.predictor.terms if source and has_coefficients else None,
+    )
+    return OwnFit(
+        Posterior(model, parameters, sampled.groups, others, sampled.variable.name),
+        sampled.priors(),
+        UsersModel(sampled.model, lost="its pm.Model, and answers for other rows than those fitted"),
+        naming,
+        reader=_reader(sampled, model.data, graph),
+    )
+
+
+def from_pymc(model: pm.Model, idata: ArviZData | xr.Dataset) -> BayesFit:
+    """The fit of a PyMC model that you have sampled yourself.
+
+    For a hand-written model, the summary lists the free variables, and the deterministics that are not by row. In its
+    answers, ``newdata`` holds values for the model's ``pm.Data``, by name; and for a conditional one the cluster
+    labels, under their container's name or as ``"cluster"``. A model from ``build_model`` takes the formula's columns.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        With one observed ``SharedFrailty``, or from ``build_model`` and perhaps altered. It must hold the data that
+        were sampled. Later changes to them do not affect the fit.
+    idata : xarray.DataTree or arviz.InferenceData
+        What ``pm.sample`` returned, or its posterior group. It is not changed.
+
+    Returns
+    -------
+    BayesFit
+
+    Raises
+    ------
+    ValueError
+        If the sample is not one of this model and its data.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the chains diverged or have not mixed.
+    """
+    sampled = Sampled(model, idata)
+    built = sampled.formulas_model
+    if built is not None and sampled.has_design_of(built) and current_shape(sampled.given.theta) == (1,):
+        fit = _fit_of_formula(sampled, built)
+    else:
+        fit = _fit_of_graph(sampled, built or _plain_model(sampled))
+    if not fit.converged:
+        warn(f"The sampler did not converge. {fit.message}", ConvergenceWarning)
+    return fit

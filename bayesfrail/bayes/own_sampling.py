@@ -1,0 +1,58 @@
+"""Sampling a user's own model, by PyMC."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+import pymc as pm
+from pymc.model.transform.optimization import freeze_dims_and_data
+
+from bayesfrail import _compat
+from bayesfrail.bayes import sampler_options
+from bayesfrail.bayes.nuts import Chains
+
+if TYPE_CHECKING:
+    from bayesfrail._compat import ArviZData
+
+_TARGET_ACCEPT = 0.95  # a model is mostly written by hand for a hierarchy, which needs small steps
+
+
+def _frozen(model: pm.Model) -> pm.Model:
+    """With its data as constants, so that what depends on them alone is not worked out at every gradient."""
+    with contextlib.suppress(NotImplementedError):  # PyMC cannot copy a model that has initial values
+        return freeze_dims_and_data(model)
+    return model
+
+
+def _for_pymc(model: pm.Model, options: Mapping[str, object]) -> dict[str, object]:
+    """The user's options with our defaults, as ``pm.sample`` takes them."""
+    chosen = sampler_options.for_pymc(sampler_options.without_needed(options))
+    if "var_names" in chosen:
+        asked = cast(list[str], chosen["var_names"])
+        chosen["var_names"] = list(dict.fromkeys([*(free.name for free in model.free_RVs), *asked]))
+    if "step" not in chosen and model.continuous_value_vars:
+        chosen.setdefault("target_accept", _TARGET_ACCEPT)
+    return _compat.with_default_sampler(model, chosen)
+
+
+def sample(model: pm.Model, chains: Chains, options: Mapping[str, object]) -> ArviZData:
+    """``options`` go to ``pm.sample``."""
+    idata = pm.sample(
+        draws=chains.draws,
+        tune=chains.tune,
+        chains=chains.chains,
+        cores=chains.cores,
+        random_seed=chains.seed,
+        progressbar=chains.progress,
+        quiet=not chains.progress,
+        model=model if "step" in options else _frozen(model),
+        **{"compute_convergence_checks": False, **_for_pymc(model, options)},
+    )
+    posterior = _compat.groups_of(idata)["posterior"]
+    is_whole = (posterior.sizes["chain"], posterior.sizes["draw"]) == (chains.chains, chains.draws)
+    if not is_whole or any(np.isnan(posterior[free.name].values).any() for free in model.free_RVs):
+        raise KeyboardInterrupt  # the samplers swallow Ctrl-C, and return what they have
+    return idata
