@@ -91,6 +91,20 @@ def test_version_2_files_open_for_good(name):
     assert_allclose(curves[["estimate", "lower", "upper"]], expected["survival"], rtol=1e-6)
 
 
+FITTED = json.loads((SAVED / "expected-fitted-v2.json").read_text())
+
+
+@pytest.mark.parametrize("name", FITTED)
+def test_files_of_a_hand_written_model_and_of_fixed_values_open_for_good(name):
+    fit = bf.load(SAVED / f"{name}-v2.nc")
+    expected = FITTED[name]
+    curves = fit.predict(times=40, conditional=True)[:4]
+    assert list(fit.summary().index) == expected["labels"]
+    assert_allclose(fit.summary()["estimate"], expected["estimates"], rtol=1e-8)
+    assert_allclose(fit.summary()["se"], expected["errors"], rtol=1e-6)
+    assert_allclose(curves[["estimate", "lower", "upper"]], expected["survival"], rtol=1e-6)
+
+
 REREAD = json.loads((SAVED / "expected-reread-v1.json").read_text())
 
 
