@@ -61,6 +61,17 @@ OTHERS = {
         {"baseline": "piecewise", "knots": 2},
         {"step": pm.Truncated.dist(pm.Laplace.dist(0, [0.1, 0.2, 0.3, 0.4]), lower=-2, upper=2)},
     ),
+    "a hierarchy": (
+        f"{EYES} + age",
+        "retinopathy",
+        {},
+        {
+            "beta": pm.StudentT.dist(4, mu=pm.Normal.dist(0, 0.1), sigma=pm.HalfNormal.dist(0.1)),
+            "theta": pm.LogNormal.dist(0, pm.HalfNormal.dist(pm.Exponential.dist(1))),
+        },
+    ),
+    "fixed values": (STRATIFIED, "retinopathy", {"fixed": {"beta[age]": 0.01, "scale[adult]": 60, "theta": 0.5}}, {}),
+    "theta truncated": (EYES, "retinopathy", {}, {"theta": pm.Truncated.dist(pm.LogNormal.dist(0, 1), upper=5)}),
     "no knots": (EYES, "retinopathy", {"baseline": "piecewise", "knots": 0}, {}),
     "theta within bounds": (EYES, "retinopathy", {}, {"theta": pm.Uniform.dist(0.5, 2)}),
     "recurrent events": ("Surv(start, stop, status) ~ treat + cluster(id)", "cgd", {}, {}),
@@ -89,7 +100,10 @@ def skewed_whitening(priors):
     starts, units = zip(*(variable.start() for variable in priors.variables))
     size = priors.layout.size
     mixing = np.eye(size) + np.random.default_rng(0).normal(0, 0.1, (size, size))
-    return Whitening(np.concatenate(starts), np.concatenate(units)[:, None] * mixing, np.array(0.4))
+    root = np.concatenate(units)[:, None] * mixing
+    return Whitening(
+        np.concatenate(starts), root, np.array(0.4), information=np.full(size, 9.0), pull=np.full(size, 0.3)
+    )
 
 
 def differences(function, z, step=1e-5):
@@ -176,7 +190,9 @@ def test_a_gradient_takes_one_pass_over_the_rows_and_does_no_other_work_on_them(
     arguments = dict(zip(graph.maker.fgraph.inputs[1:], sampler.arguments(skewed_whitening(priors))))
     large = {variable for variable, value in arguments.items() if value.size >= 100}
     readers = [type(node.op).__name__ for node in graph.maker.fgraph.apply_nodes if large & set(node.inputs)]
-    assert [name for name in readers if name not in ("Assert", "Shape", "Shape_i")] == ["ClusterLikelihood"]
+    assert [name for name in readers if name not in ("Assert", "CheckLength", "Shape", "Shape_i")] == [
+        "ClusterLikelihood"
+    ]
 
 
 @pytest.mark.parametrize(
