@@ -1,26 +1,29 @@
 """Simulation-based calibration: draw from the prior, simulate, refit, and rank the truth among the draws."""
 
-import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypedDict
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from numpy.typing import ArrayLike
 
-from bayesfrail import _compat
 from bayesfrail._parallel import replicate
 from bayesfrail._types import Array, EffectsName, Seed, Table
-from bayesfrail.bayes.api import parametric_model
+from bayesfrail.bayes import ranking, sampler_options
+from bayesfrail.bayes.api import parametric_model, refuse_formula_options
 from bayesfrail.bayes.calibration import Calibration, headline
 from bayesfrail.bayes.priors import GivenPriors, Priors
+from bayesfrail.bayes.ranking import KEPT, Chain, Refit
 from bayesfrail.bayes.replicates import populate
 from bayesfrail.bayes.sampler import Sampler
+from bayesfrail.bayes.sbc_model import ModelSimulation
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
 from bayesfrail.laws.frailties import get_frailty
+from bayesfrail.likelihood.fixing import Fixed
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Likelihood
@@ -30,12 +33,6 @@ from bayesfrail.simulate.censoring import draw_positive
 from bayesfrail.simulate.schedule import Schedule
 from bayesfrail.simulate.scipy_laws import ScipyLaw
 
-_KEPT = Calibration.n_draws  # posterior draws that the truth is ranked among
-_FIRST_RUN = 4 * _KEPT
-_LONGEST_RUN = 64 * _KEPT
-_MARGIN = 1.5  # a longer run aims at so many times the effective draws that it needs
-_TUNE = 300
-
 
 class OtherModel(TypedDict, total=False):
     """What to simulate from in place of the model fitted."""
@@ -44,32 +41,19 @@ class OtherModel(TypedDict, total=False):
     frailty: str
 
 
-class Refit(NamedTuple):
-    """One row of ``Calibration.runs``."""
-
-    events: int
-    divergences: int = 0
-    ess: float = math.nan
-    draws: int = _FIRST_RUN
-    error: str = ""
-
-
-def _least_ess(model: Model, sample: Parameters) -> float:
-    mixing = [_compat.mixing(values[None]) for values in model.linked(sample).T]
-    return min(min(each.ess_bulk, each.ess_tail) for each in mixing)
+def _estimated(model: Model, parameters: Parameters) -> Array:
+    """Values by the parameters that are not fixed."""
+    return model.linked(parameters)[:, ~model.held]
 
 
 def _ranks(model: Model, truth: Parameters, sample: Parameters, rng: np.random.Generator) -> Array:
-    """Of each parameter and of the log-likelihood, among the thinned sample. Ties are broken at random."""
+    """Of each parameter and of the log-likelihood, among the thinned sample."""
     likelihood = Likelihood(model)
 
     def quantities(parameters: Parameters) -> Array:
-        return np.column_stack([model.linked(parameters), likelihood.terms(parameters).sum(axis=1)])
+        return np.column_stack([_estimated(model, parameters), likelihood.terms(parameters).sum(axis=1)])
 
-    kept = quantities(sample.take(slice(None, None, len(sample) // _KEPT)))
-    true = quantities(truth)
-    ties = (kept == true).sum(axis=0)
-    return (kept < true).sum(axis=0) + rng.integers(ties + 1)
+    return ranking.ranks(quantities(sample.take(ranking.thinned(len(sample)))), quantities(truth), rng)
 
 
 @dataclass(frozen=True)
@@ -88,19 +72,21 @@ class _Simulation:
         return self.fitted.with_data(replace(self.fitted.model.data, outcome=outcome))
 
     def _sample(self, priors: Priors, refit: Refit, rng: np.random.Generator) -> tuple[Parameters, Refit]:
-        """Run one chain, and then longer ones until it has enough effective draws."""
         sampler = Sampler(priors)
-        options: dict = {"tune": _TUNE, **self.options}
-        draws = _FIRST_RUN
-        while True:
-            seed = int(rng.integers(2**31))
+        options: dict = {"tune": ranking.TUNE, **self.options}
+
+        def chain(draws: int, seed: int) -> Chain[Parameters]:
             run = sampler.run(draws=draws, chains=1, cores=1, seed=seed, progress=False, **options)
             sample = priors.parameters(run.pooled)
-            ess = _least_ess(priors.model, sample)
-            if not ess < _KEPT or draws == _LONGEST_RUN:
-                return sample, refit._replace(divergences=run.divergences, ess=ess, draws=draws)
-            thinning = math.ceil(_MARGIN * draws / max(ess, 1))
-            draws = min(_KEPT * thinning, _LONGEST_RUN)
+            return Chain(sample, _estimated(priors.model, sample), run.divergences)
+
+        return ranking.sample_until_mixed(chain, refit, rng)
+
+    @property
+    def labels(self) -> list[str]:
+        """Of the parameters ranked."""
+        model = self.fitted.model
+        return [label for label in model.layout.labels if label not in model.fixed]
 
     def __call__(self, rng: np.random.Generator) -> tuple[Array, Refit]:
         truth = self.source.draw(rng)
@@ -110,8 +96,8 @@ class _Simulation:
         refit = Refit(events=int(model.data.outcome.event.sum()))
         try:
             sample, refit = self._sample(priors, refit, rng)
-        except (ValueError, RuntimeError, FloatingPointError) as error:
-            return np.full(model.layout.size + 1, np.nan), refit._replace(error=str(error) or type(error).__name__)
+        except ranking.FAILURES as error:
+            return np.full(model.n_free + 1, np.nan), refit.failed(error)
         return _ranks(model, truth, sample, rng), refit
 
 
@@ -139,7 +125,7 @@ def _schedule(model: Model, censoring: ScipyLaw | ArrayLike | None, rng: np.rand
 def _report(result: Calibration) -> None:
     if result.n_failed == len(result.runs):
         raise ValueError(f"Every refit failed. The first: {result.runs['error'].iloc[0]}")
-    slow = int((result.runs["ess"] < _KEPT).sum())
+    slow = int((result.runs["ess"] < KEPT).sum())
     if result.n_failed or result.n_divergent or slow:
         warn(
             f"{headline(result)}; {slow} mixed too slowly to thin. See .runs; "
@@ -149,8 +135,8 @@ def _report(result: Calibration) -> None:
 
 
 def sbc(
-    formula: str,
-    data: Table,
+    formula: str | pm.Model,
+    data: Table | None = None,
     *,
     simulations: int = 200,
     priors: GivenPriors | None = None,
@@ -164,11 +150,13 @@ def sbc(
     knots: Knots = None,
     weights: GivenWeights = None,
     subject: str | None = None,
+    fixed: Fixed = None,
     censoring: ScipyLaw | ArrayLike | None = None,
-    simulate_from: OtherModel | None = None,
+    simulate_from: OtherModel | pm.Model | None = None,
+    var_names: Sequence[str] | None = None,
     **sampler: object,
 ) -> Calibration:
-    """Check that ``fitbayes`` is calibrated on your own design.
+    """Check that ``fitbayes`` is calibrated on your own design, or that a PyMC model is.
 
     Each simulation draws parameters from the prior, simulates outcomes for the data's covariates and clusters, refits,
     and ranks the truth among the posterior draws. The priors and the censoring times are fixed beforehand, so the
@@ -177,7 +165,8 @@ def sbc(
     Parameters
     ----------
     formula, data
-        As in ``fitbayes``.
+        As in ``fitbayes``. In place of both, any ``pm.Model`` whose variables can all be drawn, which is not changed.
+        It is compiled once in each worker, unless it has discrete free variables.
     simulations : int
         The number of data sets to simulate and refit.
     priors : mapping, optional
@@ -188,12 +177,15 @@ def sbc(
         The number of joblib workers.
     progress : bool
         Whether to show a progress bar.
-    baseline, frailty, effects, delayed_entry, knots, weights, subject
+    baseline, frailty, effects, delayed_entry, knots, weights, subject, fixed
         As in ``fitbayes``.
     censoring : frozen SciPy distribution or times, optional
         By default the censoring times are estimated from the data.
-    simulate_from : mapping, optional
-        Other ``"priors"`` or another ``"frailty"`` to simulate from, to see what a wrong model looks like.
+    simulate_from : mapping or pymc.Model, optional
+        Other ``"priors"`` or another ``"frailty"`` to simulate from, to see what a wrong model looks like. For a
+        ``pm.Model``, another whose variables have the same names.
+    var_names : sequence of str, optional
+        For a ``pm.Model``, the free or deterministic variables to rank. By default they are the free ones.
     **sampler
         ``tune``, ``target_accept`` and the like.
 
@@ -212,25 +204,36 @@ def sbc(
     Talts, Betancourt, Simpson, Vehtari and Gelman (2018), arXiv:1804.06788.
     """
     options = ModelOptions(
-        baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots
+        baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots, fixed=fixed
     )
-    model = parametric_model(formula, data, weights, subject, **options).written_out()
-    fitted = Priors(model, priors)
-    source = _source(fitted, simulate_from or {})
-    fixed = sorted(sampler.keys() & {"draws", "chains", "cores"})
-    if fixed:
-        raise TypeError(
-            f"sbc chooses {', '.join(fixed)} itself: it runs one chain until it has {_KEPT} effective draws."
-        )
+    ours = sorted(sampler.keys() & {"draws", "chains", "cores"})
+    if ours:
+        raise TypeError(f"sbc chooses {', '.join(ours)} itself: it runs one chain until it has {KEPT} effective draws.")
 
     rng = np.random.default_rng(seed)
-    simulation = _Simulation(fitted, source, _schedule(model, censoring, rng), sampler)
+    simulation: _Simulation | ModelSimulation
+    if isinstance(formula, pm.Model):
+        given = {"data": data, "weights": weights, "subject": subject, "priors": priors, "censoring": censoring}
+        refuse_formula_options(given | options)
+        if not isinstance(simulate_from, pm.Model | None):
+            raise TypeError("For a pm.Model, simulate_from is another pm.Model.")
+        simulation = ModelSimulation.of(
+            formula, formula if simulate_from is None else simulate_from, var_names, sampler
+        )
+    else:
+        if var_names is not None or isinstance(simulate_from, pm.Model):
+            raise TypeError("var_names, and a model to simulate from, go with a pm.Model. Pass bf.build_model(...).")
+        model = parametric_model(formula, data, weights, subject, **options).written_out()
+        fitted = Priors(model, priors)
+        source = _source(fitted, simulate_from or {})
+        simulation = _Simulation(fitted, source, _schedule(model, censoring, rng), sampler_options.check(sampler))
+
     count = check_count("simulations", simulations)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # extreme draws overflow on the way to a recorded failure
         found = replicate(simulation, count, rng, n_jobs, progress, "Calibration")
 
     ranks, refits = zip(*found)
-    result = Calibration(pd.DataFrame(ranks, columns=[*model.layout.labels, "loglik"]), pd.DataFrame(refits))
+    result = Calibration(pd.DataFrame(ranks, columns=[*simulation.labels, "loglik"]), pd.DataFrame(refits))
     _report(result)
     return result

@@ -1,7 +1,7 @@
 """From checked data and a user's options to a model."""
 
 from dataclasses import replace
-from typing import NotRequired, TypedDict
+from typing import TypedDict
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class ModelOptions(TypedDict):
     effects: EffectsName | None
     delayed_entry: bool
     knots: Knots
-    fixed: NotRequired[Fixed]
+    fixed: Fixed
 
 
 def _check_size(data: SurvivalData, baseline: ModelBaseline) -> None:
