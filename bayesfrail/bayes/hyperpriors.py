@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph import Variable, clone_replace
+from pytensor.graph import Variable, clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorLike, TensorVariable
 
@@ -46,8 +46,12 @@ def parents(dist: TensorVariable) -> dict[TensorVariable, str]:
 
 
 def given_parents(dist: TensorVariable, values: Mapping[TensorVariable, TensorLike]) -> TensorVariable:
-    """The same prior, with other tensors in place of its parents."""
-    replacements = {
-        parent: parent.type.filter_variable(pt.cast(values[parent], parent.dtype)) for parent in parents(dist)
-    }
-    return clone_replace(dist, replacements) if replacements else dist
+    """The same prior, with other tensors in place of its parents.
+
+    Stand-ins come first, since one parent may depend on another. The tensors themselves must not be copied.
+    """
+    stand_ins = {parent: parent.type() for parent in parents(dist)}
+    if not stand_ins:
+        return dist
+    in_place = {own: own.type.filter_variable(pt.cast(values[parent], own.dtype)) for parent, own in stand_ins.items()}
+    return graph_replace(clone_replace(dist, stand_ins), in_place)

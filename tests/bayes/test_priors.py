@@ -136,6 +136,14 @@ def test_a_shared_hyperparameter_is_one_variable(eyes):
     assert scale.name is None
 
 
+def test_one_parent_may_depend_on_another(eyes):
+    scale = pm.HalfNormal.dist(1)
+    model = bf.build_model(EYES, eyes, priors={"beta": pm.Normal.dist(pm.Normal.dist(0, scale), scale)})
+    point = model.initial_point() | {"beta_mu_sigma_log__": np.log(2), "beta_mu": np.array(0.5), "beta": np.ones(1)}
+    logp = model.compile_fn(model.logp(model["beta"]), inputs=model.value_vars, mode=PYTHON, on_unused_input="ignore")
+    assert_allclose(logp(point), stats.norm(0.5, 2).logpdf(1))
+
+
 def test_calibration_draws_children_given_their_parents(eyes):
     given = {"beta": pm.Normal.dist(pm.Normal.dist(0, 1), 0.001)}
     priors = Priors(parametric_model(f"{EYES} + age", eyes, **DEFAULTS), given)
