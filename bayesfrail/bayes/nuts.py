@@ -34,6 +34,18 @@ class Chains(NamedTuple):
     seed: int
     progress: bool
 
+    def for_pymc(self) -> dict[str, object]:
+        """As ``pm.sample`` takes them. A fit makes its own checks of convergence."""
+        return {
+            "draws": self.draws,
+            "tune": self.tune,
+            "chains": self.chains,
+            "cores": self.cores,
+            "random_seed": self.seed,
+            "progressbar": self.progress,
+            "compute_convergence_checks": False,
+        }
+
 
 def _private_model(native: NativeDensity, buffer: Array) -> CompiledModel:
     """The object that ``nutpie.compile_pymc_model`` would return for the one variable ``z``, put together by hand."""
@@ -115,18 +127,8 @@ class Nuts:
     def _by_pymc(
         self, arguments: Sequence[Array], chains: Chains, options: Mapping[str, object]
     ) -> dict[str, xr.Dataset]:
-        trace = pm.sample(
-            draws=chains.draws,
-            tune=chains.tune,
-            chains=chains.chains,
-            cores=chains.cores,
-            random_seed=chains.seed,
-            progressbar=chains.progress,
-            model=self.density.as_pymc(arguments),
-            compute_convergence_checks=False,
-            **sampler_options.for_pymc(options),
-        )
-        return groups_of(trace)
+        chosen = chains.for_pymc() | sampler_options.for_pymc(options)
+        return groups_of(pm.sample(model=self.density.as_pymc(arguments), **chosen))
 
     def sample(
         self, arguments: Sequence[Array], chains: Chains, options: Mapping[str, object]

@@ -40,17 +40,8 @@ def _for_pymc(model: pm.Model, options: Mapping[str, object]) -> dict[str, objec
 
 def sample(model: pm.Model, chains: Chains, options: Mapping[str, object]) -> ArviZData:
     """``options`` go to ``pm.sample``."""
-    idata = pm.sample(
-        draws=chains.draws,
-        tune=chains.tune,
-        chains=chains.chains,
-        cores=chains.cores,
-        random_seed=chains.seed,
-        progressbar=chains.progress,
-        quiet=not chains.progress,
-        model=model if "step" in options else _frozen(model),
-        **{"compute_convergence_checks": False, **_for_pymc(model, options)},
-    )
+    chosen = chains.for_pymc() | {"quiet": not chains.progress} | _for_pymc(model, options)
+    idata = pm.sample(model=model if "step" in options else _frozen(model), **chosen)
     posterior = _compat.groups_of(idata)["posterior"]
     is_whole = (posterior.sizes["chain"], posterior.sizes["draw"]) == (chains.chains, chains.draws)
     if not is_whole or any(np.isnan(posterior[free.name].values).any() for free in model.free_RVs):
