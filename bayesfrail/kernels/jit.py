@@ -11,19 +11,37 @@ import sys
 from collections.abc import Callable
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias, TypeVar, get_args
 
 import numba
 from numba import types
 from numba.core.dispatcher import Dispatcher
+from numba.extending import overload
 
-Function: TypeAlias = Callable[..., object]
+from bayesfrail._types import Array
+from bayesfrail.kernels import machine
+
+Function: TypeAlias = Callable[..., Any]
+_Function = TypeVar("_Function", bound=Function)
+
+# For the fields of a NamedTuple that a kernel takes, each with the code of its type. Kernels write to the last three.
+Integer: TypeAlias = Annotated[int, "i"]
+Indices: TypeAlias = Annotated[Array, "i1"]
+IndexTable: TypeAlias = Annotated[Array, "i2"]
+Vector: TypeAlias = Annotated[Array, "f1"]
+Matrix: TypeAlias = Annotated[Array, "f2"]
+Stack: TypeAlias = Annotated[Array, "f3"]
+OutVector: TypeAlias = Annotated[Array, "F1"]
+OutMatrix: TypeAlias = Annotated[Array, "F2"]
+OutStack: TypeAlias = Annotated[Array, "F3"]
 
 # fastmath is spelled out because a caller's setting leaks into any function that leaves it unsaid.
 _OPTIONS = {"fastmath": False, "error_model": "numpy", "nogil": True}
 _NOT_FOR_PYTHON = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
-_SCALARS = {"f": types.float64, "i": types.int64}
+_INLINED = {"forceinline": True, "_nrt": False, **_NOT_FOR_PYTHON}
+
+_SCALARS = {"f": types.float64, "i": types.int64, "r": types.unsigned_range_state64_type}
 _MEAN_ARGUMENTS = "i f f f2"  # events, exposure, theta and the law's table
 
 _PACKAGE = "bayesfrail.kernels"
@@ -77,8 +95,18 @@ def helper(function: Function) -> Dispatcher:
 
 
 def inlined(function: Function) -> Dispatcher:
-    """Compile a helper into each of its callers, for where the cost of calling it shows."""
-    return numba.njit(_stamp(function), forceinline=True, _nrt=False, **_NOT_FOR_PYTHON, **_OPTIONS)
+    """Compile a helper into each of its callers, so that a loop that calls it can vectorise."""
+    return numba.njit(_stamp(function), **_INLINED, **_OPTIONS)
+
+
+def fused(function: Function) -> Dispatcher:
+    """As ``inlined``, and a product and a sum may be rounded as one."""
+    return numba.njit(_stamp(function), **_INLINED, **_OPTIONS | {"fastmath": {"contract"}})
+
+
+def summing(function: Function) -> Dispatcher:
+    """A helper whose sums may be taken in any order, so that they vectorise. The order is the same at every call."""
+    return numba.njit(_stamp(function), _nrt=False, **_NOT_FOR_PYTHON, **_OPTIONS | {"fastmath": {"contract", "reassoc"}})
 
 
 def builder(function: Function) -> Dispatcher:
@@ -98,8 +126,32 @@ def _argument_type(code: str) -> types.Type:
     return types.Array(scalar, int(dimensions), "C", readonly=letter.islower())
 
 
-def _signature(arguments: str) -> tuple[types.Type, ...]:
-    return tuple(_argument_type(code) for code in arguments.split())
+def type_of(record: type[tuple]) -> types.BaseTuple:
+    """That of a NamedTuple whose fields are others, or have the annotations above."""
+    members = []
+    for annotation in record.__annotations__.values():
+        described = get_args(annotation)
+        members.append(_argument_type(described[-1]) if described else type_of(annotation))
+    return types.BaseTuple.from_types(members, record)
+
+
+def _signature(*arguments: str | type[tuple]) -> tuple[types.Type, ...]:
+    found: list[types.Type] = []
+    for part in arguments:
+        found += map(_argument_type, part.split()) if isinstance(part, str) else [type_of(part)]
+    return tuple(found)
+
+
+def either(function: _Function, key: str, compiled: Function | None = None) -> _Function:
+    """Let compiled code call a Python function too, or else ``compiled`` in its place.
+
+    ``key`` must tell it from every other function of its name, since cached code finds functions by their names.
+    """
+    body = compiled or function
+    body.__qualname__ += "_" + hashlib.sha256(key.encode()).hexdigest()[:12]
+    options = {"forceinline": True, **_OPTIONS}
+    overload(function, jit_options=options, strict=False)(lambda *arguments: body)
+    return function
 
 
 class Kernel:
@@ -113,9 +165,13 @@ class Kernel:
         Text that changes whenever the compiled code would.
     """
 
-    def __init__(self, function: Function, arguments: str) -> None:
+    def __init__(
+        self, function: Function, arguments: tuple[types.Type, ...], result: types.Type | None = None, **options: bool
+    ) -> None:
         self._function = _stamp(function)
         self._arguments = arguments
+        self._result = result
+        self._options = options
         self.name = function.__name__
         self.key = f"{function.__module__}.{function.__qualname__}"
         self.__module__ = function.__module__
@@ -123,13 +179,32 @@ class Kernel:
 
     @cached_property
     def jitted(self) -> Dispatcher:
-        """The compiled function, which other compiled code can call."""
-        dispatcher = numba.njit(self._function, **_OPTIONS)
+        """The compiled function."""
+        dispatcher = numba.njit(self._function, no_cfunc_wrapper=True, **self._options, **_OPTIONS)
         with contextlib.suppress(RuntimeError):  # no folder can be written to, so it is compiled in every process
             dispatcher.enable_caching()
-        dispatcher.compile(_signature(self._arguments))
+        dispatcher.compile(self._arguments if self._result is None else self._result(*self._arguments))
         dispatcher.disable_compile()
         return dispatcher
+
+    @cached_property
+    def address(self) -> int:
+        """By which another kernel can call it, in this process."""
+        return machine.address_of(self.jitted.overloads[self._arguments])
+
+    @cached_property
+    def locate(self) -> Callable[[], int]:
+        """A function that gives ``address``, in Python or in compiled code that is to be cached."""
+        find = machine.finder(self.key, self.address)
+        return either(lambda: self.address, self.key, compiled=lambda: find())
+
+    @cached_property
+    def linked(self) -> Function:
+        """The kernel, for Python or for compiled code that is to call it by its address."""
+        find = machine.finder(self.key, self.address)
+        call = machine.caller(self.jitted.overloads[self._arguments].signature)
+        run = self.jitted
+        return either(lambda *arguments: run(*arguments), self.key, compiled=lambda *arguments: call(find(), arguments))
 
     def __call__(self, *arguments: object) -> Any:
         return self.jitted(*arguments)
@@ -142,10 +217,44 @@ class Kernel:
         return self.name
 
 
-def kernel(arguments: str) -> Callable[[Function], Kernel]:
-    """Declare a kernel by its argument types.
+def kernel(*arguments: str | type[tuple]) -> Callable[[Function], Kernel]:
+    """Declare a kernel by its argument types: NamedTuples, and codes with spaces between them.
 
     ``f`` and ``i`` are a float64 and an int64, ``f2`` is a C-contiguous array of two dimensions, a capital marks an
-    array that the kernel writes to, and ``mean`` is a frailty law's conditional-mean function.
+    array that the kernel writes to, ``r`` is a ``span``, and ``mean`` is a frailty law's conditional-mean function.
     """
-    return lambda function: Kernel(function, arguments)
+    return lambda function: Kernel(function, _signature(*arguments))
+
+
+class Family:
+    """A decorator for kernels of one signature, which only other kernels call, by address.
+
+    Parameters
+    ----------
+    *arguments
+        As for ``kernel``.
+    returns : str, optional
+        The code of what they return, if anything.
+    allocates : bool
+        Whether they may make arrays.
+
+    Attributes
+    ----------
+    call : function
+        ``call(member.address, (arguments))``, within a kernel.
+    """
+
+    def __init__(self, *arguments: str | type[tuple], returns: str | None = None, allocates: bool = False) -> None:
+        self._signature = (_argument_type(returns) if returns else types.none)(*_signature(*arguments))
+        self._allocates = allocates
+        self.call = machine.caller(self._signature)
+
+    def __call__(self, function: Function) -> Kernel:
+        signature = self._signature
+        return Kernel(function, signature.args, signature.return_type, _nrt=self._allocates, no_cpython_wrapper=True)
+
+
+@inlined
+def span(first: int, last: int) -> range:
+    """A range of indices that numba knows not to be negative, so that a loop over them can vectorise."""
+    return range(numba.uint64(first), numba.uint64(last))
