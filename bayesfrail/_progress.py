@@ -1,0 +1,110 @@
+"""A progress bar for whatever turns out to take long. It shows only on a terminal or in a notebook, and then goes."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from contextlib import contextmanager
+from typing import TypeVar
+
+from bayesfrail import _threads
+
+Item = TypeVar("Item")
+
+DELAY = 2.0  # seconds of work before a bar appears
+_PERIOD = 0.2  # seconds between two drawings
+_SWITCH = "BAYESFRAIL_PROGRESS"  # the environment variable that turns every bar off, if it is 0
+
+_state = threading.local()
+
+
+def _in_notebook() -> bool:
+    return type(sys.stderr).__module__.startswith("ipykernel.")
+
+
+def _is_watched() -> bool:
+    if os.environ.get(_SWITCH) == "0" or threading.current_thread() is not threading.main_thread():
+        return False
+    return _in_notebook() or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+class _Work:
+    """How far one call has come. A thread of its own draws it, so the bar moves while a kernel runs or compiles.
+
+    Attributes
+    ----------
+    done : float or None
+        The share of the whole, if any loop has told of it.
+    span : float
+        The share that the innermost step now running stands for.
+    """
+
+    def __init__(self, title: str) -> None:
+        self.title = title
+        self.done: float | None = None
+        self.span = 1.0
+        self.over = threading.Event()
+
+    def draw(self, delay: float) -> None:
+        """Until the work is over."""
+        if self.over.wait(delay):
+            return
+        from rich.console import Console
+        from rich.progress import Progress, TimeElapsedColumn
+
+        # As text even in a notebook, where rich would need ipywidgets.
+        console = Console(file=sys.stderr, force_terminal=True, force_jupyter=False, force_interactive=True)
+        *columns, _ = Progress.get_default_columns()
+        options = {"transient": True, "auto_refresh": False, "redirect_stdout": False, "redirect_stderr": False}
+        with Progress(*columns, TimeElapsedColumn(), console=console, **options) as bar:  # type: ignore[arg-type]
+            task = bar.add_task(self.title, total=None)
+            while not self.over.is_set():
+                bar.update(task, total=None if self.done is None else 1.0, completed=self.done, refresh=True)
+                self.over.wait(_PERIOD)
+            bar.update(task, total=1.0, completed=self.done or 1.0)
+
+
+@contextmanager
+def working(title: str, shown: bool = True, delay: float | None = None) -> Iterator[None]:
+    """Around some work, or as a decorator. Within other such work it does nothing, so there is one bar at most."""
+    if getattr(_state, "work", None) is not None:
+        yield
+        return
+    work = _state.work = _Work(title)
+    painter = None
+    if shown and _is_watched():
+        painter = threading.Thread(target=work.draw, args=(DELAY if delay is None else delay,), daemon=True)
+        painter.start()
+    try:
+        yield
+    finally:
+        _state.work = None
+        work.over.set()
+        if painter is not None:
+            painter.join()
+
+
+def steps(items: Iterable[Item], count: int | None = None) -> Iterator[Item]:
+    """The items, each an equal share of the step that this loop is in. ``count`` spares making a list of them."""
+    work: _Work | None = getattr(_state, "work", None)
+    if work is None:
+        yield from items
+        return
+    if count is None:
+        items = items if isinstance(items, Sized) else list(items)
+        count = len(items)  # type: ignore[arg-type]
+    start = work.done = work.done or 0.0
+    whole = work.span
+    work.span = whole / max(count, 1)
+    try:
+        for finished, item in enumerate(items, 1):
+            yield item
+            work.done = min(start + whole * finished / count, 1.0)
+    finally:
+        work.span = whole
+
+
+def each(task: Callable[[Item], object], items: Sequence[Item]) -> None:
+    """Do a task for every item, in threads where cores are idle, as the steps of the work."""
+    for _ in steps(_threads.in_turn(task, items), len(items)):
+        pass

@@ -1,0 +1,88 @@
+"""Sharing work among threads, where cores are idle. The work must release the GIL, as kernels and NumPy do."""
+
+import multiprocessing
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
+from functools import cache
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_AHEAD = 2  # items that wait for each thread, so that none is idle and few results are held
+
+_state = threading.local()
+
+
+def cores() -> int:
+    """How many this process may use: ``NUMBA_NUM_THREADS``, which is all by default; and 1 in another's worker."""
+    import numba
+
+    if multiprocessing.parent_process() is not None or _in_dask_worker():
+        return 1
+    return int(numba.config.NUMBA_NUM_THREADS)
+
+
+def _in_dask_worker() -> bool:
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and hasattr(distributed.worker.thread_state, "execution_state")
+
+
+def available() -> int:
+    """How many threads the calling thread may keep busy, itself included."""
+    return getattr(_state, "limit", None) or cores()
+
+
+@contextmanager
+def limited(threads: int) -> Iterator[None]:
+    """Within this, the calling thread keeps so many busy."""
+    before = getattr(_state, "limit", None)
+    _state.limit = threads
+    try:
+        yield
+    finally:
+        _state.limit = before
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since a fork leaves the threads behind. They are started only as they are needed."""
+    return ThreadPoolExecutor(os.cpu_count(), "bayesfrail", initializer=setattr, initargs=(_state, "limit", 1))
+
+
+def at_once(task: Callable[[int, int], object], count: int) -> None:
+    """Run ``task(first, last)`` over equal shares of ``count`` things: one here, and one in each idle thread."""
+    threads = min(available(), count) if count > 1 else 1
+    bounds = [count * k // threads for k in range(threads + 1)]
+    others = [_pool(os.getpid()).submit(task, bounds[k], bounds[k + 1]) for k in range(1, threads)]
+    try:
+        task(bounds[0], bounds[1])
+    finally:
+        for other in others:
+            other.result()
+
+
+def in_turn(task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """``map``, with the idle threads working a little ahead. What has not begun is dropped on Ctrl-C."""
+    items = list(items)
+    threads = min(available(), len(items))
+    if threads < 2:
+        yield from map(task, items)
+        return
+    waiting: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            waiting.append(_pool(os.getpid()).submit(copy_context().run, task, item))
+            if len(waiting) > threads * _AHEAD:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        for future in waiting:
+            future.cancel()
