@@ -26,12 +26,23 @@ _UNDERFLOWS = -746.0  # exp is 0 below this
 _OVERFLOWS = 710.0  # and infinite above this
 _LOST_BESIDE_ONE = 40.0  # exp of minus this is below the rounding error of 1
 
-# Highest power first. Over the reduced ranges, the first term that each leaves out is below 1e-17.
-_EXP_SERIES = np.array([1 / math.factorial(n) for n in range(13, 1, -1)])  # (exp(r) - 1 - r) / r**2
-_ATANH_SERIES = np.array([2 / n for n in range(21, 1, -2)])  # (2 atanh(s) - 2 s) / s**3, in s**2
+# Twelve terms each. Over the reduced ranges, the first that is left out is below 1e-17.
+_EXP_SERIES = tuple(1 / math.factorial(n) for n in range(2, 14))  # (exp(r) - 1 - r) / r**2
+_ATANH_SERIES = tuple(2 / n for n in range(3, 27, 2))  # (2 atanh(s) - 2 s) / s**3, in s**2
 
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LIFT = 54  # so many doublings make any subnormal number normal
+
+
+@fused
+def _polynomial(c: tuple[float, ...], x: float) -> float:
+    """With the coefficients ``c``, by Estrin's scheme, in which few steps wait for another."""
+    x2 = x * x
+    x4 = x2 * x2
+    low = (c[0] + x * c[1]) + x2 * (c[2] + x * c[3])
+    middle = (c[4] + x * c[5]) + x2 * (c[6] + x * c[7])
+    high = (c[8] + x * c[9]) + x2 * (c[10] + x * c[11])
+    return low + x4 * (middle + x4 * high)
 
 
 @fused
@@ -47,10 +58,7 @@ def _reduce(x: float) -> tuple[int, float, float]:
     head = x - whole * _LOG_2_HIGH
     correction = whole * _LOG_2_LOW
     r = head - correction
-    series = 0.0
-    for n in range(_EXP_SERIES.size):
-        series = series * r + _EXP_SERIES[n]
-    return bits_of(shifted) - bits_of(_ROUNDER), head, r * r * series - correction
+    return bits_of(shifted) - bits_of(_ROUNDER), head, r * r * _polynomial(_EXP_SERIES, r) - correction
 
 
 @fused
@@ -78,7 +86,7 @@ def expm1(x: float) -> float:
 
 
 @fused
-def _log_plus(x: float, extra: float) -> float:
+def log_plus(x: float, extra: float) -> float:
     """``log(x)``, plus something near its rounding error.
 
     With ``x = 2**k (1 + f)`` and ``1 + f`` within a factor of root 2 of 1, ``log(1 + f) = 2 atanh(f / (2 + f))``. Its
@@ -92,11 +100,8 @@ def _log_plus(x: float, extra: float) -> float:
 
     s = f / (2 + f)
     square = s * s
-    series = 0.0
-    for n in range(_ATANH_SERIES.size):
-        series = series * square + _ATANH_SERIES[n]
     half_square = 0.5 * f * f
-    small = s * (half_square + square * series) + (k * _LOG_2_LOW + extra)
+    small = s * (half_square + square * _polynomial(_ATANH_SERIES, square)) + (k * _LOG_2_LOW + extra)
     value = k * _LOG_2_HIGH + (f - (half_square - small))
 
     value = value if x < math.inf else x
@@ -107,11 +112,11 @@ def _log_plus(x: float, extra: float) -> float:
 @fused
 def log(x: float) -> float:
     """The natural logarithm."""
-    return _log_plus(x, 0.0)
+    return log_plus(x, 0.0)
 
 
 @fused
 def log1p(x: float) -> float:
     """``log(1 + x)``, with what the sum's rounding lost put back."""
     rounded = 1 + x
-    return _log_plus(rounded, (x - (rounded - 1)) / rounded)
+    return log_plus(rounded, (x - (rounded - 1)) / rounded)

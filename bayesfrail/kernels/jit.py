@@ -5,17 +5,21 @@ carries a hash of its module's source and of the kernel modules that it imports.
 """
 
 import contextlib
+import gc
 import hashlib
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias, TypeVar, get_args
 
 import numba
 from numba import types
+from numba.core.ccallback import CFunc
+from numba.core.compiler import CompileResult
 from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Signature
 from numba.extending import overload
 
 from bayesfrail._types import Array
@@ -42,7 +46,6 @@ _NOT_FOR_PYTHON = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _INLINED = {"forceinline": True, "_nrt": False, **_NOT_FOR_PYTHON}
 
 _SCALARS = {"f": types.float64, "i": types.int64, "r": types.unsigned_range_state64_type}
-_MEAN_ARGUMENTS = "i f f f2"  # events, exposure, theta and the law's table
 
 _PACKAGE = "bayesfrail.kernels"
 _FOLDER = Path(__file__).parent
@@ -99,6 +102,11 @@ def inlined(function: Function) -> Dispatcher:
     return numba.njit(_stamp(function), **_INLINED, **_OPTIONS)
 
 
+def spliced(function: Function) -> Dispatcher:
+    """Put a function's body in its one caller before either is compiled, which is quicker if they take records."""
+    return numba.njit(_stamp(function), inline="always", **_OPTIONS)
+
+
 def fused(function: Function) -> Dispatcher:
     """As ``inlined``, and a product and a sum may be rounded as one."""
     return numba.njit(_stamp(function), **_INLINED, **_OPTIONS | {"fastmath": {"contract"}})
@@ -106,18 +114,18 @@ def fused(function: Function) -> Dispatcher:
 
 def summing(function: Function) -> Dispatcher:
     """A helper whose sums may be taken in any order, so that they vectorise. The order is the same at every call."""
-    return numba.njit(_stamp(function), _nrt=False, **_NOT_FOR_PYTHON, **_OPTIONS | {"fastmath": {"contract", "reassoc"}})
+    return numba.njit(
+        _stamp(function), _nrt=False, **_NOT_FOR_PYTHON, **_OPTIONS | {"fastmath": {"contract", "reassoc"}}
+    )
 
 
 def builder(function: Function) -> Dispatcher:
     """Compile a function that only kernels call and that allocates arrays."""
-    return numba.njit(_stamp(function), **_NOT_FOR_PYTHON, **_OPTIONS)
+    return numba.njit(_stamp(function), _nrt=True, **_NOT_FOR_PYTHON, **_OPTIONS)
 
 
 def _argument_type(code: str) -> types.Type:
     """The numba type for one of the codes that ``kernel`` describes."""
-    if code == "mean":
-        return types.FunctionType(types.float64(*_signature(_MEAN_ARGUMENTS)))
     letter = code[0]
     dimensions = code[1:]
     scalar = _SCALARS[letter.lower()]
@@ -132,7 +140,7 @@ def type_of(record: type[tuple]) -> types.BaseTuple:
     for annotation in record.__annotations__.values():
         described = get_args(annotation)
         members.append(_argument_type(described[-1]) if described else type_of(annotation))
-    return types.BaseTuple.from_types(members, record)
+    return machine.Record(members, record)
 
 
 def _signature(*arguments: str | type[tuple]) -> tuple[types.Type, ...]:
@@ -152,6 +160,18 @@ def either(function: _Function, key: str, compiled: Function | None = None) -> _
     options = {"forceinline": True, **_OPTIONS}
     overload(function, jit_options=options, strict=False)(lambda *arguments: body)
     return function
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """The compiler makes millions of small objects, and searching them for garbage takes a fifth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Kernel:
@@ -183,14 +203,19 @@ class Kernel:
         dispatcher = numba.njit(self._function, no_cfunc_wrapper=True, **self._options, **_OPTIONS)
         with contextlib.suppress(RuntimeError):  # no folder can be written to, so it is compiled in every process
             dispatcher.enable_caching()
-        dispatcher.compile(self._arguments if self._result is None else self._result(*self._arguments))
+        with _no_collection():
+            dispatcher.compile(self._arguments if self._result is None else self._result(*self._arguments))
         dispatcher.disable_compile()
         return dispatcher
+
+    @property
+    def _compiled(self) -> CompileResult:
+        return self.jitted.overloads[self._arguments]  # type: ignore[attr-defined]
 
     @cached_property
     def address(self) -> int:
         """By which another kernel can call it, in this process."""
-        return machine.address_of(self.jitted.overloads[self._arguments])
+        return machine.address_of(self._compiled)
 
     @cached_property
     def locate(self) -> Callable[[], int]:
@@ -202,9 +227,13 @@ class Kernel:
     def linked(self) -> Function:
         """The kernel, for Python or for compiled code that is to call it by its address."""
         find = machine.finder(self.key, self.address)
-        call = machine.caller(self.jitted.overloads[self._arguments].signature)
+        call = machine.caller(self._compiled.signature)
         run = self.jitted
         return either(lambda *arguments: run(*arguments), self.key, compiled=lambda *arguments: call(find(), arguments))
+
+    def caller(self) -> machine.Intrinsic:
+        """``call(address, (arguments))``, within another kernel, for one that returns nothing. It compiles nothing."""
+        return machine.caller(types.none(*self._arguments))
 
     def __call__(self, *arguments: object) -> Any:
         return self.jitted(*arguments)
@@ -217,13 +246,26 @@ class Kernel:
         return self.name
 
 
-def kernel(*arguments: str | type[tuple]) -> Callable[[Function], Kernel]:
+def kernel(*arguments: str | type[tuple], counts_references: bool = True) -> Callable[[Function], Kernel]:
     """Declare a kernel by its argument types: NamedTuples, and codes with spaces between them.
 
     ``f`` and ``i`` are a float64 and an int64, ``f2`` is a C-contiguous array of two dimensions, a capital marks an
-    array that the kernel writes to, ``r`` is a ``span``, and ``mean`` is a frailty law's conditional-mean function.
+    array that the kernel writes to, and ``r`` is a ``span``.
+
+    Counting the references to each slice is slow. A kernel that does not must ``release`` what a builder gives it.
     """
-    return lambda function: Kernel(function, _signature(*arguments))
+    return lambda function: Kernel(function, _signature(*arguments), _nrt=counts_references)
+
+
+def c_function(function: Function, signature: Signature, counts_references: bool = True) -> CFunc:
+    """Compile a function that C can call, and cache it on disk as a kernel is."""
+    options = {"_nrt": counts_references, **_OPTIONS}
+    compiled = CFunc(_stamp(function), (signature.args, signature.return_type), locals={}, options=options)
+    with contextlib.suppress(RuntimeError):
+        compiled.enable_caching()
+    with _no_collection():
+        compiled.compile()
+    return compiled
 
 
 class Family:
@@ -254,7 +296,13 @@ class Family:
         return Kernel(function, signature.args, signature.return_type, _nrt=self._allocates, no_cpython_wrapper=True)
 
 
-@inlined
+@spliced
 def span(first: int, last: int) -> range:
     """A range of indices that numba knows not to be negative, so that a loop over them can vectorise."""
     return range(numba.uint64(first), numba.uint64(last))
+
+
+@builder
+def release(array: Array) -> None:
+    """Free an array that a builder has made for a kernel that does not count references."""
+    machine.drop_reference(array)

@@ -1,4 +1,4 @@
-"""The few things that kernels need and that Python cannot say: addresses, and room on the stack.
+"""The few things that kernels need and that Python cannot say: addresses, records, and room on the stack.
 
 A kernel that calls another by its *address* does not hold a copy of it. So each is compiled once, whatever it is
 combined with. This is the only module that writes LLVM's instructions, through numba's API for extensions.
@@ -14,8 +14,10 @@ from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.compiler import CompileResult
+from numba.core.typeconv import Conversion
+from numba.core.typing import Context as TypingContext
 from numba.core.typing import Signature
-from numba.extending import intrinsic
+from numba.extending import intrinsic, lower_cast, models, register_model
 
 from bayesfrail._types import Array
 
@@ -25,6 +27,31 @@ _Definition: TypeAlias = tuple[Signature, Callable[[BaseContext, ir.IRBuilder, S
 
 _WORD = ir.IntType(64)
 _WORD_BYTES = 8
+
+
+class Record(types.NamedTuple):
+    """The type of a NamedTuple that a kernel takes. Like a plain argument, a read-only member takes any array."""
+
+    def __init__(self, members: Sequence[types.Type], cls: type[tuple]) -> None:
+        super().__init__(members, cls)
+        self.name = cls.__name__
+
+    def can_convert_from(self, typing: TypingContext, other: types.Type) -> Conversion | None:
+        if getattr(other, "instance_class", None) is not self.instance_class:
+            return None
+        conversions = [typing.can_convert(given, wanted) for given, wanted in zip(other, self)]
+        return None if None in conversions else max(Conversion.safe, *conversions)
+
+
+register_model(Record)(models.TupleModel)
+
+
+@lower_cast(types.BaseNamedTuple, Record)
+def _as_record(
+    context: BaseContext, builder: ir.IRBuilder, given: types.BaseTuple, wanted: Record, value: ir.Value
+) -> ir.Value:
+    members = zip(cgutils.unpack_tuple(builder, value, len(given)), given, wanted)
+    return context.make_tuple(builder, wanted, [context.cast(builder, *member) for member in members])
 
 
 def address_of(compiled: CompileResult) -> int:
@@ -67,13 +94,25 @@ def caller(callee: Signature) -> Intrinsic:
     return call
 
 
+@intrinsic
+def call_c(typing: object, address: types.Type, argument: types.Type) -> _Definition:
+    """Call a C function from one word to another."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
+        at, word = values
+        return builder.call(builder.inttoptr(at, ir.FunctionType(_WORD, [_WORD]).as_pointer()), [word])
+
+    return types.int64(types.int64, types.uint64), generate
+
+
 def _array_at(context: BaseContext, builder: ir.IRBuilder, kind: types.Array, at: ir.Value, shape: _Values) -> ir.Value:
     """A C-contiguous array of words that does not own its memory."""
     strides = [_WORD(_WORD_BYTES)]
     for length in reversed(shape[1:]):
         strides.insert(0, builder.mul(strides[0], length))
     array = context.make_array(kind)(context, builder)
-    context.populate_array(array, builder.bitcast(at, array.data.type), shape, strides, _WORD(_WORD_BYTES), None)
+    data = builder.bitcast(at, array.data.type)
+    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=_WORD(_WORD_BYTES), meminfo=None)
     return array._getvalue()
 
 
@@ -148,3 +187,14 @@ def _reinterpreter(result: types.Type, argument: types.Type) -> Intrinsic:
 
 bits_of = _reinterpreter(types.int64, types.float64)
 from_bits = _reinterpreter(types.float64, types.int64)
+
+
+@intrinsic
+def drop_reference(typing: object, array: types.Array) -> _Definition:
+    """One more than numba itself will."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
+        context.nrt.decref(builder, array, *values)
+        return context.get_dummy_value()
+
+    return types.none(array), generate
