@@ -4,12 +4,12 @@ The baseline's log cumulative hazard is the standard law's at ``w = (u - mu) / s
 standard law's less ``log sigma``.
 """
 
-import math
 from typing import NamedTuple
 
 from bayesfrail._types import Array
+from bayesfrail.kernels.elementary import log
 from bayesfrail.kernels.jets import BY_PHI, BY_TIME, LOG_CUMHAZ, LOG_HAZARD, VALUE
-from bayesfrail.kernels.jit import helper
+from bayesfrail.kernels.jit import inlined
 from bayesfrail.kernels.special import survival
 
 # The columns of phi that such baselines begin with.
@@ -35,26 +35,27 @@ class PerTail(NamedTuple):
     log_survival: float
 
 
-@helper
+@inlined
 def from_tail(log_density: float, density_slope: float, is_right: bool, ratio: float) -> tuple[Curves, PerTail]:
     """A standard law's curves, from its log density, the slope of that, and either tail as ``density * ratio``."""
+    log_ratio = log(ratio)
     if not is_right and log_density < _FAR_LEFT:
-        log_cumhaz = log_density + math.log(ratio)
+        log_cumhaz = log_density + log_ratio
         cumhaz_slope = 1 / ratio
         log_hazard = log_density
         hazard = 0.0
         per_tail = PerTail(log_cumhaz=1.0, log_survival=0.0)
     else:
         upper = survival(log_density, is_right, ratio)
-        log_cumhaz = math.log(-upper.log)
+        log_cumhaz = log(-upper.log)
         cumhaz_slope = -upper.hazard / upper.log
-        log_hazard = -math.log(ratio) if is_right else log_density - upper.log
+        log_hazard = -log_ratio if is_right else log_density - upper.log
         hazard = upper.hazard
         per_tail = PerTail(log_cumhaz=upper.by_tail / upper.log, log_survival=upper.by_tail)
     return Curves(log_cumhaz, cumhaz_slope, log_hazard, hazard + density_slope), per_tail
 
 
-@helper
+@inlined
 def store(jet: Array, j: int, curves: Curves, w: float, log_sigma: float, precision: float) -> None:
     """Write time ``j``'s values, and their derivatives in ``u``, ``mu`` and ``log sigma``.
 
@@ -71,7 +72,7 @@ def store(jet: Array, j: int, curves: Curves, w: float, log_sigma: float, precis
     jet[LOG_HAZARD, BY_PHI + LOG_SIGMA, j] = -curves.hazard_slope * w - 1
 
 
-@helper
+@inlined
 def store_shape(jet: Array, j: int, column: int, per_tail: PerTail, d_density: float, d_ratio: float) -> None:
     """Write time ``j``'s derivatives in a column of ``phi`` that shapes the standard law.
 

@@ -3,13 +3,17 @@
 import math
 from typing import NamedTuple
 
-from bayesfrail.kernels.jit import helper
+import numpy as np
+
+from bayesfrail.kernels.elementary import exp, log, log1p
+from bayesfrail.kernels.jit import fused, helper, inlined
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 TINY = 1e-300  # stands in for 0 where its log or its reciprocal must be finite
+MAX_LOG_TIME = 690.0  # holds a time below 1e300
 
 _EXPREL2_SERIES_LIMIT = 0.25  # up to here, the first term that the series leaves out is about 1e-20
-_EXPREL2_SERIES = tuple(1 / math.factorial(n + 2) for n in range(12, -1, -1))  # highest power first
+_EXPREL2_SERIES = np.array([1 / math.factorial(n + 2) for n in range(12, -1, -1)])  # highest power first
 
 _STIRLING_SERIES_LIMIT = 1 / 12  # up to here, the first term that the series leaves out is below 1e-16
 
@@ -25,25 +29,25 @@ class Survival(NamedTuple):
     by_tail: float  # d log S / d log tail, for the tail that S was found from
 
 
-@helper
+@fused
 def exprel2(y: float) -> tuple[float, float]:
     """``(exp(y) - 1 - y) / y**2`` and its derivative."""
     if abs(y) > _EXPREL2_SERIES_LIMIT:
         inverse = 1 / y
-        exprel = (math.exp(y) - 1) * inverse
+        exprel = (exp(y) - 1) * inverse
         value = (exprel - 1) * inverse
         return value, (exprel - 2 * value) * inverse
     value = slope = 0.0
-    for coefficient in _EXPREL2_SERIES:
+    for n in range(_EXPREL2_SERIES.size):
         slope = slope * y + value
-        value = value * y + coefficient
+        value = value * y + _EXPREL2_SERIES[n]
     return value, slope
 
 
-@helper
+@inlined
 def softplus(x: float) -> float:
     """``log(1 + exp(x))``."""
-    return max(x, 0.0) + math.log1p(math.exp(-abs(x)))
+    return max(x, 0.0) + log1p(exp(-abs(x)))
 
 
 @helper
@@ -85,12 +89,12 @@ def mills(z: float) -> tuple[float, float]:
     return ratio, -rest * ratio
 
 
-@helper
+@inlined
 def survival(log_density: float, is_right: bool, ratio: float) -> Survival:
     """The survival function, from either tail given as ``density * ratio``."""
     if is_right:
-        return Survival(log=log_density + math.log(ratio), hazard=1 / ratio, by_tail=1.0)
-    density = math.exp(log_density)
+        return Survival(log=log_density + log(ratio), hazard=1 / ratio, by_tail=1.0)
+    density = exp(log_density)
     tail = density * ratio
     inverse = 1 / (1 - tail)
-    return Survival(log=math.log1p(-tail), hazard=density * inverse, by_tail=-tail * inverse)
+    return Survival(log=log1p(-tail), hazard=density * inverse, by_tail=-tail * inverse)
