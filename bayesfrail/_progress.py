@@ -92,7 +92,7 @@ def steps(items: Iterable[Item], count: int | None = None) -> Iterator[Item]:
         return
     if count is None:
         items = items if isinstance(items, Sized) else list(items)
-        count = len(items)  # type: ignore[arg-type]
+        count = len(items)
     start = work.done = work.done or 0.0
     whole = work.span
     work.span = whole / max(count, 1)

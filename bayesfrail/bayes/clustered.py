@@ -17,11 +17,11 @@ from bayesfrail._types import Array
 from bayesfrail.bayes.simulate_op import Simulate
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.errors import DataError
-from bayesfrail.kernels.likelihood import Inputs
 from bayesfrail.likelihood.baselines import ParametricBaseline
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parametric import Laws
 from bayesfrail.ops.base import floats
+from bayesfrail.ops.likelihood import ClusterLikelihood, Inputs
 from bayesfrail.simulate.population import Population
 from bayesfrail.simulate.schedule import Schedule
 
@@ -283,5 +283,5 @@ def _cluster_terms(
         log_unit=pt.atleast_1d(given.log_unit),
         **_read(observed, given.start, laws.has_intervals),
     )
-    terms = laws.operation().named(inputs).terms
+    terms = ClusterLikelihood(laws.form()).named(inputs).terms
     return terms if is_absent(given.counts) else terms * given.counts

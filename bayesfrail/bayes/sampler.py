@@ -52,7 +52,7 @@ def _form(priors: Priors, numbers: Mapping[str, Array]) -> Hashable:
         for variable in (*priors.variables, *priors.held)
     ]
     baseline = model.event.baseline
-    return Laws.of(model).operation(), baseline.name, numbers["basis"].shape, tuple(variables), tuple(numbers)
+    return Laws.of(model).form(), baseline.name, numbers["basis"].shape, tuple(variables), tuple(numbers)
 
 
 def _samplers(priors: Priors, numbers: Mapping[str, Array]) -> Nuts:

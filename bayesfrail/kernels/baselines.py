@@ -1,26 +1,23 @@
-"""Baseline hazards and their first derivatives.
+"""The named baseline laws' hazards and their first derivatives.
 
-Every kernel takes log times ``u``, the row of ``phi`` that goes with each, and the table that describes a flexible
-basis. It returns a *jet*, laid out as ``kernels.jets`` says. Below, ``t = exp(u)``, ``w = (u - mu) / sigma`` and ``H``
-is the cumulative hazard.
+Every kernel fills a jet, as ``kernels.jets`` describes, in loops that vectorise where they can. Below, ``t = exp(u)``,
+``w = (u - mu) / sigma`` and ``H`` is the cumulative hazard.
 """
 
 import math
 from typing import NamedTuple
 
-import numpy as np
+import numba
 
 from bayesfrail._types import Array
+from bayesfrail.kernels import gengamma as standard
 from bayesfrail.kernels.beta import BetaTail, Normaliser, beta_tail, normaliser
-from bayesfrail.kernels.gengamma import TABLE_SHAPE, gamma_tail, prepare
-from bayesfrail.kernels.jets import BY_PHI, BY_TIME, LOG_CUMHAZ, LOG_HAZARD, VALUE
-from bayesfrail.kernels.jit import builder, helper, kernel
+from bayesfrail.kernels.elementary import exp, expm1, log, log1p
+from bayesfrail.kernels.jets import BY_PHI, BY_TIME, CURVES, LOG_CUMHAZ, LOG_HAZARD, VALUE, baseline, vanish
+from bayesfrail.kernels.jit import helper
 from bayesfrail.kernels.location_scale import LOG_SIGMA, MU, Curves, from_tail, store, store_shape
-from bayesfrail.kernels.special import HALF_LOG_2PI, TINY, exprel2, mills, softplus
-
-baseline = kernel("f1 i1 f2 f3")
-
-_CURVES = 2  # the length of a jet's first axis
+from bayesfrail.kernels.machine import on_stack
+from bayesfrail.kernels.special import HALF_LOG_2PI, MAX_LOG_TIME, exprel2, mills
 
 # The columns of phi that follow MU and LOG_SIGMA.
 _SHAPE = 2  # Q, or its log
@@ -29,137 +26,126 @@ _LOG_P = 3
 _LEVEL = 0
 _ASINH_SHAPE = 1
 
-# The last row of a flexible basis, which says where a piece begins, and that row's columns.
-_BEGINNING = -1
-_TIME = 0
-_LOG_TIME = 1
-
-_MAX_LOG_TIME = 690.0  # holds a time below 1e300
 _SOFTPLUS_IS_EXP = -40  # below this, log(1 + exp(w)) is exp(w) to rounding error
-_ON_KNOT = 1e-12  # a log time this near to a knot's is on the knot
+
+_new_batch_jet = on_stack(CURVES, BY_PHI + _SHAPE + 1, standard.BATCH)
 
 
 @helper
-def _at_zero(jet: Array, j: int) -> None:
-    """Time 0: no cumulative hazard, whatever the parameters."""
-    for k in range(jet.shape[1]):
-        jet[LOG_CUMHAZ, k, j] = jet[LOG_HAZARD, k, j] = 0.0
-    jet[LOG_CUMHAZ, VALUE, j] = -math.inf
+def _location_scale(phi: Array) -> tuple[float, float, float]:
+    """``mu``, ``log sigma`` and ``1 / sigma``."""
+    return phi[MU], phi[LOG_SIGMA], math.exp(-phi[LOG_SIGMA])
 
 
 @baseline
-def exponential(u: Array, row: Array, phi: Array, basis: Array) -> Array:
+def exponential(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """``phi = (mu,)``, and ``H = exp(u - mu)``."""
-    jet = np.empty((_CURVES, BY_PHI + 1, u.size))
-    for j in range(u.size):
-        for curve in range(_CURVES):
-            jet[curve, VALUE, j] = u[j] - phi[row[j], MU]
+    mu = phi[MU]
+    for curve in range(CURVES):
+        for j in times:
+            jet[curve, VALUE, j] = u[j] - mu
             jet[curve, BY_TIME, j] = 1.0
             jet[curve, BY_PHI + MU, j] = -1.0
-        if u[j] == -math.inf:
-            _at_zero(jet, j)
-    return jet
 
 
 @baseline
-def weibull(u: Array, row: Array, phi: Array, basis: Array) -> Array:
+def weibull(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """``phi = (mu, log sigma)``, and ``H = exp(w)``."""
-    jet = np.empty((_CURVES, BY_PHI + 2, u.size))
-    precision = np.exp(-phi[:, LOG_SIGMA])
-    for j in range(u.size):
-        m = np.uint64(row[j])  # unsigned, so that numba does not test for a negative index
-        w = (u[j] - phi[m, MU]) * precision[m]
+    mu, log_sigma, precision = _location_scale(phi)
+    for j in times:
+        w = (u[j] - mu) * precision
         curves = Curves(log_cumhaz=w, cumhaz_slope=1.0, log_hazard=w, hazard_slope=1.0)
-        store(jet, j, curves, w, phi[m, LOG_SIGMA], precision[m])
-        if u[j] == -math.inf:
-            _at_zero(jet, j)
-    return jet
+        store(jet, j, curves, w, log_sigma, precision)
 
 
 @baseline
-def loglogistic(u: Array, row: Array, phi: Array, basis: Array) -> Array:
+def loglogistic(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """``phi = (mu, log sigma)``, and ``H = log(1 + exp(w))``."""
-    jet = np.empty((_CURVES, BY_PHI + 2, u.size))
-    precision = np.exp(-phi[:, LOG_SIGMA])
-    for j in range(u.size):
-        m = row[j]
-        w = (u[j] - phi[m, MU]) * precision[m]
-        cumhaz = softplus(w)
-        log_cumhaz = math.log(cumhaz) if w > _SOFTPLUS_IS_EXP else w
-        log_hazard = min(w, 0.0) - softplus(-abs(w))
-        cumhaz_slope = math.exp(log_hazard - log_cumhaz)
-        curves = Curves(log_cumhaz, cumhaz_slope, log_hazard, hazard_slope=math.exp(-cumhaz))
-        store(jet, j, curves, w, phi[m, LOG_SIGMA], precision[m])
-        if u[j] == -math.inf:
-            _at_zero(jet, j)
-    return jet
+    mu, log_sigma, precision = _location_scale(phi)
+    for j in times:
+        w = (u[j] - mu) * precision
+        excess = log1p(exp(-abs(w)))
+        cumhaz = max(w, 0.0) + excess
+        log_cumhaz = log(cumhaz) if w > _SOFTPLUS_IS_EXP else w
+        log_hazard = min(w, 0.0) - excess
+        curves = Curves(log_cumhaz, exp(log_hazard - log_cumhaz), log_hazard, hazard_slope=exp(-cumhaz))
+        store(jet, j, curves, w, log_sigma, precision)
 
 
 @baseline
-def lognormal(u: Array, row: Array, phi: Array, basis: Array) -> Array:
+def lognormal(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """``phi = (mu, log sigma)``, and ``w`` is standard normal."""
-    jet = np.empty((_CURVES, BY_PHI + 2, u.size))
-    precision = np.exp(-phi[:, LOG_SIGMA])
-    for j in range(u.size):
-        if u[j] == -math.inf:
-            _at_zero(jet, j)
-            continue
-        m = row[j]
-        w = (u[j] - phi[m, MU]) * precision[m]
+    mu, log_sigma, precision = _location_scale(phi)
+    for j in times:  # apart, since it does not vectorise; the jet holds the ratios meanwhile
+        jet[LOG_CUMHAZ, VALUE, j], _ = mills(abs(u[j] - mu) * precision)
+    for j in times:
+        w = (u[j] - mu) * precision
         log_density = -0.5 * w * w - HALF_LOG_2PI
-        ratio, _ = mills(abs(w))
-        curves, _ = from_tail(log_density, -w, w > 0, ratio)
-        store(jet, j, curves, w, phi[m, LOG_SIGMA], precision[m])
-    return jet
+        curves, _ = from_tail(log_density, -w, w > 0, jet[LOG_CUMHAZ, VALUE, j])
+        store(jet, j, curves, w, log_sigma, precision)
 
 
-@builder
-def _gengamma(u: Array, row: Array, phi: Array, Q: Array, dQ: Array) -> Array:
-    """The jet in ``mu``, ``log sigma`` and a third parameter, with which ``Q`` moves at the rate ``dQ``."""
-    jet = np.empty((_CURVES, BY_PHI + 3, u.size))
-    precision = np.exp(-phi[:, LOG_SIGMA])
-    tables = np.empty((Q.size, *TABLE_SHAPE))
-    for m in range(Q.size):
-        prepare(Q[m], tables[m])
-    for j in range(u.size):
-        if u[j] == -math.inf:
-            _at_zero(jet, j)
-            continue
-        m = row[j]
-        w = (u[j] - phi[m, MU]) * precision[m]
-        tail = gamma_tail(w, Q[m], 0.0, tables[m])
+@helper
+def _gengamma(u: Array, phi: Array, jet: Array, times: range, Q: float, column: int, dQ: float) -> None:
+    """``Q`` moves at the rate ``dQ`` with a column of ``phi``: its own, or ``log sigma``."""
+    mu, log_sigma, precision = _location_scale(phi)
+    table = standard.new_table()
+    batch = standard.new_batch()
+    standard.prepare(Q, table)
+    end = numba.int64(times.stop)
+    for first in range(numba.int64(times.start), end, standard.BATCH):
+        size = min(standard.BATCH, end - first)
+        own = u[first:]
+        for i in range(size):
+            batch[standard.W, i] = (own[i] - mu) * precision
+            batch[standard.DW, i] = 0.0
+        standard.find_tails(batch, size, Q, table)
+        _store_tails(batch, jet, first, size, log_sigma, precision, column, dQ)
+
+
+@helper
+def _store_tails(
+    batch: Array, jet: Array, first: int, size: int, log_sigma: float, precision: float, column: int, dQ: float
+) -> None:
+    """From a batch of the generalized gamma's tails to the jet of the times from ``first`` on."""
+    found = _new_batch_jet()  # whose rows the compiler knows to lie apart
+    for i in range(size):
+        tail = standard.tail_at(batch, i)
         curves, per_tail = from_tail(tail.density.log, tail.density.by_w, tail.is_right, tail.ratio)
-        store(jet, j, curves, w, phi[m, LOG_SIGMA], precision[m])
-        store_shape(jet, j, _SHAPE, per_tail, tail.density.by_Q * dQ[m], tail.ratio_by_Q * dQ[m])
-        if curves.log_cumhaz == -math.inf:
-            _at_zero(jet, j)
-            jet[LOG_HAZARD, VALUE, j] = -math.inf
-    return jet
+        store(found, i, curves, batch[standard.W, i], log_sigma, precision)
+        store_shape(found, i, _SHAPE, per_tail, tail.density.by_Q * dQ, tail.ratio_by_Q * dQ)
+    for curve in range(CURVES):
+        if column != _SHAPE:
+            for i in range(size):
+                found[curve, BY_PHI + column, i] += found[curve, BY_PHI + _SHAPE, i]
+        for k in range(jet.shape[1]):
+            row = jet[curve, k, first:]
+            for i in range(size):
+                row[i] = found[curve, k, i]
+    for i in range(size):
+        if found[LOG_CUMHAZ, VALUE, i] == -math.inf:
+            vanish(jet, first + i)
+            jet[LOG_HAZARD, VALUE, first + i] = -math.inf
 
 
 @baseline
-def gengamma(u: Array, row: Array, phi: Array, basis: Array) -> Array:
+def gengamma(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """``phi = (mu, log sigma, Q)``, and ``w`` follows the law of ``kernels.gengamma``."""
-    Q = phi[:, _SHAPE].copy()
-    return _gengamma(u, row, phi, Q, np.ones(Q.size))
+    _gengamma(u, phi, jet, times, phi[_SHAPE], _SHAPE, 1.0)
 
 
 @baseline
-def stacy(u: Array, row: Array, phi: Array, basis: Array) -> Array:
+def stacy(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """``phi = (mu, log sigma, log Q)``: the generalized gamma law with a positive ``Q``."""
-    Q = np.exp(phi[:, _SHAPE])
-    return _gengamma(u, row, phi, Q, Q)
+    Q = math.exp(phi[_SHAPE])
+    _gengamma(u, phi, jet, times, Q, _SHAPE, Q)
 
 
 @baseline
-def gamma(u: Array, row: Array, phi: Array, basis: Array) -> Array:
-    """``phi = (mu, log sigma)``: the generalized gamma law with ``Q = sigma``. The jet has a spare last row."""
-    Q = np.exp(phi[:, LOG_SIGMA])
-    jet = _gengamma(u, row, phi, Q, Q)
-    for curve in range(_CURVES):
-        for j in range(u.size):
-            jet[curve, BY_PHI + LOG_SIGMA, j] += jet[curve, BY_PHI + _SHAPE, j]
-    return jet
+def gamma(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
+    """``phi = (mu, log sigma)``: the generalized gamma law with ``Q = sigma``."""
+    Q = math.exp(phi[LOG_SIGMA])
+    _gengamma(u, phi, jet, times, Q, LOG_SIGMA, Q)
 
 
 class _Rates(NamedTuple):
@@ -207,22 +193,18 @@ def _through_shapes(tail: BetaTail, constant: Normaliser, rates: _Rates) -> tupl
 
 
 @baseline
-def genf(u: Array, row: Array, phi: Array, basis: Array) -> Array:
+def genf(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """``phi = (mu, log sigma, Q, log P)``, and ``w`` follows the standard generalized F law."""
-    jet = np.empty((_CURVES, BY_PHI + 4, u.size))
-    precision = np.exp(-phi[:, LOG_SIGMA])
-    laws = [_generalized_f(phi[m, _SHAPE], math.exp(phi[m, _LOG_P])) for m in range(phi.shape[0])]
-    for j in range(u.size):
+    mu, log_sigma, precision = _location_scale(phi)
+    law = _generalized_f(phi[_SHAPE], math.exp(phi[_LOG_P]))
+    for j in times:
         if u[j] == -math.inf:
-            _at_zero(jet, j)
             continue
-        m = row[j]
-        law = laws[m]
-        w = (u[j] - phi[m, MU]) * precision[m]
+        w = (u[j] - mu) * precision
         tail = beta_tail(law.delta * w, law.a, law.b)
         log_density = tail.density.log + law.constant.log
         curves, per_tail = from_tail(log_density, tail.density.by_y * law.delta, tail.is_right, tail.ratio)
-        store(jet, j, curves, w, phi[m, LOG_SIGMA], precision[m])
+        store(jet, j, curves, w, log_sigma, precision)
         for column in (_SHAPE, _LOG_P):
             rates = law.by_Q if column == _SHAPE else law.by_log_P
             d_density, d_ratio = _through_shapes(tail, law.constant, rates)
@@ -230,90 +212,30 @@ def genf(u: Array, row: Array, phi: Array, basis: Array) -> Array:
             # delta stretches w.
             jet[LOG_CUMHAZ, BY_PHI + column, j] += curves.cumhaz_slope * w * rates.delta
             jet[LOG_HAZARD, BY_PHI + column, j] += curves.hazard_slope * w * rates.delta
-    return jet
 
 
 @baseline
-def gompertz(u: Array, row: Array, phi: Array, basis: Array) -> Array:
+def gompertz(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """``phi = (-log hazard at time 1, asinh shape)``, and ``H = hazard(0) t (exp(x) - 1) / x`` at ``x = shape t``."""
-    jet = np.empty((_CURVES, BY_PHI + 2, u.size))
-    shape = np.sinh(phi[:, _ASINH_SHAPE])
-    d_shape = np.cosh(phi[:, _ASINH_SHAPE])
-    for j in range(u.size):
-        m = row[j]
-        t = math.exp(min(u[j], _MAX_LOG_TIME))
-        x = shape[m] * t
-        log_linear = u[j] - phi[m, _LEVEL] - shape[m]  # log(hazard(0) t)
+    level = phi[_LEVEL]
+    shape = math.sinh(phi[_ASINH_SHAPE])
+    d_shape = math.cosh(phi[_ASINH_SHAPE])
+    for j in times:
+        t = exp(min(u[j], MAX_LOG_TIME))
+        x = shape * t
+        log_linear = u[j] - level - shape  # log(hazard(0) t)
 
         # (exp(x) - 1) / x is exp(max(x, 0)) times its value at -|x|, which cannot overflow.
         bend, _ = exprel2(-abs(x))
-        exprel = 1 - abs(x) * bend if abs(x) < 1 else -math.expm1(-abs(x)) / abs(x)
+        exprel = 1 - abs(x) * bend if abs(x) < 1 else -expm1(-abs(x)) / abs(x)
         by_x = bend / exprel if x > 0 else 1 - bend / exprel  # the slope of log((exp(x) - 1) / x)
 
-        jet[LOG_CUMHAZ, VALUE, j] = log_linear + max(x, 0.0) + math.log(exprel)
-        jet[LOG_CUMHAZ, BY_TIME, j] = math.exp(min(x, 0.0)) / exprel
+        jet[LOG_CUMHAZ, VALUE, j] = log_linear + max(x, 0.0) + log(exprel)
+        jet[LOG_CUMHAZ, BY_TIME, j] = exp(min(x, 0.0)) / exprel
         jet[LOG_CUMHAZ, BY_PHI + _LEVEL, j] = -1.0
-        jet[LOG_CUMHAZ, BY_PHI + _ASINH_SHAPE, j] = (t * by_x - 1) * d_shape[m]
+        jet[LOG_CUMHAZ, BY_PHI + _ASINH_SHAPE, j] = (t * by_x - 1) * d_shape
 
         jet[LOG_HAZARD, VALUE, j] = log_linear + x
         jet[LOG_HAZARD, BY_TIME, j] = 1 + x
         jet[LOG_HAZARD, BY_PHI + _LEVEL, j] = -1.0
-        jet[LOG_HAZARD, BY_PHI + _ASINH_SHAPE, j] = (t - 1) * d_shape[m]
-        if u[j] == -math.inf:
-            _at_zero(jet, j)
-    return jet
-
-
-@helper
-def _basis_function(basis: Array, piece: int, k: int, x: float) -> tuple[float, float, float]:
-    """Function ``k``'s integral, value and slope, a time ``x`` into a piece."""
-    c0 = basis[piece, k, 0]
-    c1 = basis[piece, k, 1]
-    c2 = basis[piece, k, 2]
-    c3 = basis[piece, k, 3]
-    c4 = basis[piece, k, 4]
-    integral = c0 + x * (c1 + x * (c2 + x * (c3 + x * c4)))
-    value = c1 + x * (2 * c2 + x * (3 * c3 + x * 4 * c4))
-    slope = 2 * c2 + x * (6 * c3 + x * 12 * c4)
-    return max(integral, 0.0), max(value, 0.0), slope
-
-
-@baseline
-def flexible(u: Array, row: Array, phi: Array, basis: Array) -> Array:
-    """The hazard is ``sum(phi**2 * basis functions)``.
-
-    ``basis[piece, k]`` holds function ``k``'s integral as a quartic in the time since the piece began, constant term
-    first. One more row holds that beginning and its log. A time on a knot belongs to the earlier piece.
-    """
-    size = phi.shape[1]
-    jet = np.empty((_CURVES, BY_PHI + size, u.size))
-    for j in range(u.size):
-        piece = basis.shape[0] - 1
-        while piece > 0 and u[j] <= basis[piece, _BEGINNING, _LOG_TIME] + _ON_KNOT:
-            piece -= 1
-        t = math.exp(min(u[j], _MAX_LOG_TIME))
-        elapsed = t - basis[piece, _BEGINNING, _TIME]
-
-        cumhaz = hazard = hazard_slope = 0.0
-        for k in range(size):
-            root = phi[row[j], k]
-            integral, value, slope = _basis_function(basis, piece, k, elapsed)
-            cumhaz += root * (root * integral)
-            hazard += root * (root * value)
-            hazard_slope += root * root * slope
-            # Half the derivatives of the curves themselves. They become those of the logs below.
-            jet[LOG_CUMHAZ, BY_PHI + k, j] = root * integral
-            jet[LOG_HAZARD, BY_PHI + k, j] = root * value
-        cumhaz = max(cumhaz, TINY)
-        hazard = max(hazard, TINY)
-
-        jet[LOG_CUMHAZ, VALUE, j] = math.log(cumhaz)
-        jet[LOG_CUMHAZ, BY_TIME, j] = t * hazard / cumhaz
-        jet[LOG_HAZARD, VALUE, j] = math.log(hazard) + u[j]
-        jet[LOG_HAZARD, BY_TIME, j] = 1 + t * hazard_slope / hazard
-        for k in range(size):
-            jet[LOG_CUMHAZ, BY_PHI + k, j] *= 2 / cumhaz
-            jet[LOG_HAZARD, BY_PHI + k, j] *= 2 / hazard
-        if u[j] == -math.inf:
-            _at_zero(jet, j)
-    return jet
+        jet[LOG_HAZARD, BY_PHI + _ASINH_SHAPE, j] = (t - 1) * d_shape

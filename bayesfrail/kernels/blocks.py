@@ -5,16 +5,14 @@ A cluster's summed cumulative hazard is ``c + r * cumhaz``, where ``r`` is the s
 term is either *held* as its values at Chebyshev nodes or, if those do not resolve it, evaluated *directly*.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.kernels.integrals import call_mean
 from bayesfrail.kernels.jit import builder, helper
 from bayesfrail.kernels.special import TINY
-
-Mean: TypeAlias = Callable[[int, float, float, Array], float]  # one of the kernels that laplace.conditional_mean makes
 
 NODES = 16
 _POINTS = (1 - np.cos(np.pi * np.arange(NODES) / (NODES - 1))) / 2  # on [0, 1]
@@ -51,9 +49,9 @@ LENGTH = -1  # the column that holds a roster's length
 
 
 class Law(NamedTuple):
-    """A frailty law's conditional mean, with its last two arguments."""
+    """The address of a frailty law's conditional mean, with its last two arguments."""
 
-    mean: Mean
+    mean: int
     theta: float
     table: Array
 
@@ -127,7 +125,7 @@ def term_at(law: Law, state: Array, i: int, cumhaz: float, more_events: int) -> 
     """Cluster ``i``'s term, had it ``more_events`` more."""
     s = max(state[i, C] + state[i, R] * cumhaz, 0.0)
     events = int(state[i, _EVENTS]) + more_events
-    return state[i, R] * law.mean(events, s, law.theta, law.table)
+    return state[i, R] * call_mean(law.mean, (events, s, law.theta, law.table))
 
 
 @helper

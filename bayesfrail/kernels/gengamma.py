@@ -5,7 +5,8 @@ Throughout, ``q = Q**2``, ``y = Q w`` and ``lam = exp(y)``. The tail is an incom
 and ``lam`` near 1, Temme's uniform expansion gives it at a fixed cost and smoothly through ``Q = 0``; elsewhere the
 power series or Legendre's continued fraction converges in a bounded number of terms.
 
-``dw`` and ``dy`` are the rates at which ``w`` and ``y`` move with ``Q``.
+``dw`` and ``dy`` are the rates at which ``w`` and ``y`` move with ``Q``. Points that share a ``Q`` are worked as a
+*batch*, one term at a time for all of them, so that the loops vectorise.
 """
 
 import math
@@ -15,6 +16,7 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.kernels.jit import helper, inlined, kernel
+from bayesfrail.kernels.machine import on_stack
 from bayesfrail.kernels.special import HALF_LOG_2PI, exprel2, mills, stirling, survival
 
 _SERIES_TERMS = 64
@@ -33,7 +35,7 @@ _MAX_W = 1e150  # w**2 overflows not far past this
 _LEAST_RATIO = 1e-308  # for a tail whose density is 0: about the least number with a finite reciprocal
 
 # The table of all that depends on Q alone. Its rows:
-TABLE_SHAPE = (5, _SERIES_TERMS)
+new_table = on_stack(5, _SERIES_TERMS)
 _STIRLING = 0  # Stirling's error in lgamma(a), in the three columns below
 _SERIES_FACTOR = 1  # 1 / (1 + n q), which with lam takes the series from term n - 1 to term n
 _SERIES_DECAY = 2  # minus the derivative in Q of the log of the first n factors' product
@@ -43,6 +45,16 @@ _UNIFORM_BY_Q = 4
 _ERROR = 0
 _ERROR_BY_Q = 1
 _EXP_ERROR = 2
+
+# A batch has a column for each point. Its caller fills the first two rows, and ``tail_at`` reads the others.
+BATCH = 128
+new_batch = on_stack(12, BATCH)
+W, DW, _BEND, _D_BEND, _LAM, _DY, _LOG_DENSITY, _DENSITY_BY_W, _DENSITY_BY_Q, _IS_RIGHT, _RATIO, _RATIO_BY_Q = range(12)
+
+# The points of a batch that need one method: their places in it, ``lam`` and ``dy``; and then the method's results.
+_new_group = on_stack(5, BATCH)
+_PLACE, _OWN_LAM, _OWN_DY, _VALUE, _CHANGE = range(5)
+_new_row = on_stack(BATCH)
 
 # lgamma(1 + a) = -a * (euler - a * (zeta(2) / 2 - a * (zeta(3) / 3 - ...)))
 _ZETA = (
@@ -92,7 +104,7 @@ _TEMME = _temme_coefficients()
 
 @helper
 def prepare(Q: float, table: Array) -> None:
-    """Fill ``table``, of shape ``TABLE_SHAPE``, with all that depends on ``Q`` alone."""
+    """Fill a ``new_table`` with all that depends on ``Q`` alone."""
     q = Q * Q
     error, error_by_q = stirling(q)
     table[_STIRLING, _ERROR] = error
@@ -116,7 +128,7 @@ def prepare(Q: float, table: Array) -> None:
             table[_UNIFORM_BY_Q, n - 1] = (n + 1) * (2 * Q * later + q * later_by_Q)
 
 
-@helper
+@inlined
 def _density(w: float, Q: float, bend: float, d_bend: float, error: float, error_by_Q: float) -> Density:
     """``-w**2 bend - log(2 pi) / 2 - error``, given ``bend = exprel2(y)``, Stirling's error, and their slopes."""
     log = -w * w * bend - HALF_LOG_2PI - error
@@ -157,41 +169,61 @@ def _uniform(w: float, Q: float, dw: float, bend: float, d_bend: float, table: A
 
 
 @helper
-def _series(lam: float, dy: float, table: Array) -> tuple[float, float]:
+def _series(group: Array, size: int, table: Array) -> None:
     """The lower incomplete gamma over ``|Q| density``, and the derivative of its log in ``Q``.
 
     It is the sum over ``n`` of ``lam**n / ((1 + q) (1 + 2 q) ... (1 + n q))``.
     """
-    term = total = 1.0
-    by_y = decay = 0.0
+    term = _new_row()
+    total = _new_row()
+    change = _new_row()
+    slowest = 0  # to converge
+    for i in range(size):
+        term[i] = total[i] = 1.0
+        change[i] = 0.0
+        slowest = i if group[_OWN_LAM, i] > group[_OWN_LAM, slowest] else slowest
     for n in range(1, _SERIES_TERMS):
-        term *= lam * table[_SERIES_FACTOR, n]
-        total += term
-        by_y += n * term
-        decay += table[_SERIES_DECAY, n] * term
-        if term < _SERIES_TOLERANCE * total:
+        factor = table[_SERIES_FACTOR, n]
+        decay = table[_SERIES_DECAY, n]
+        for i in range(size):
+            term[i] *= group[_OWN_LAM, i] * factor
+            total[i] += term[i]
+            change[i] += term[i] * (n * group[_OWN_DY, i] - decay)
+        if term[slowest] < _SERIES_TOLERANCE * total[slowest]:
             break
-    return total, (by_y * dy - decay) / total
+    for i in range(size):
+        group[_VALUE, i] = total[i]
+        group[_CHANGE, i] = change[i] / total[i]
 
 
 @helper
-def _fraction(lam: float, dy: float, Q: float) -> tuple[float, float]:
+def _fraction(group: Array, size: int, Q: float) -> None:
     """The upper incomplete gamma over ``|Q| density``, and the derivative of its log in ``Q``.
 
     Legendre's continued fraction is summed from its far end. Its ``n``-th numerator is ``-n q (n q - 1)``, and its
     ``n``-th denominator ``lam - 1 + (2 n + 1) q``.
     """
     q = Q * Q
-    terms = 14 + int(100 * q / lam)  # it converges more slowly as x = lam / q falls
-    rest = d_rest = 0.0
+    rest = _new_row()
+    d_rest = _new_row()
+    least = math.inf
+    for i in range(size):
+        rest[i] = d_rest[i] = 0.0
+        least = min(least, group[_OWN_LAM, i])
+    terms = 14 + int(100 * q / least)  # it converges more slowly as x = lam / q falls
     for n in range(terms, 0, -1):
-        inverse = 1 / (lam - 1 + (2 * n + 1) * q - rest)
-        rest = n * q * (n * q - 1) * inverse
         d_numerator = 2 * Q * n * (2 * n * q - 1)
-        d_denominator = lam * dy + 2 * Q * (2 * n + 1) - d_rest
-        d_rest = (d_numerator - rest * d_denominator) * inverse
-    ratio = 1 / (lam - 1 + q - rest)
-    return ratio, -(lam * ratio * dy + (2 * Q - d_rest) * ratio)
+        for i in range(size):
+            lam = group[_OWN_LAM, i]
+            inverse = 1 / (lam - 1 + (2 * n + 1) * q - rest[i])
+            rest[i] = n * q * (n * q - 1) * inverse
+            d_denominator = lam * group[_OWN_DY, i] + 2 * Q * (2 * n + 1) - d_rest[i]
+            d_rest[i] = (d_numerator - rest[i] * d_denominator) * inverse
+    for i in range(size):
+        lam = group[_OWN_LAM, i]
+        ratio = 1 / (lam - 1 + q - rest[i])
+        group[_VALUE, i] = ratio
+        group[_CHANGE, i] = -(lam * ratio * group[_OWN_DY, i] + (2 * Q - d_rest[i]) * ratio)
 
 
 @helper
@@ -226,33 +258,106 @@ def _small_shape(y: float, dy: float, Q: float) -> tuple[float, float]:
     return upper, (upper - 1) / upper * by_Q
 
 
+@inlined
+def _set_density(batch: Array, i: int, density: Density) -> None:
+    batch[_LOG_DENSITY, i], batch[_DENSITY_BY_W, i], batch[_DENSITY_BY_Q, i] = density
+
+
+@inlined
+def _set_tail(batch: Array, i: int, is_right: bool, ratio: float, ratio_by_Q: float) -> None:
+    batch[_IS_RIGHT, i] = is_right
+    batch[_RATIO, i] = ratio
+    batch[_RATIO_BY_Q, i] = ratio_by_Q
+
+
+@inlined
+def tail_at(batch: Array, i: int) -> GammaTail:
+    """What ``find_tails`` has found for one point."""
+    density = Density(batch[_LOG_DENSITY, i], batch[_DENSITY_BY_W, i], batch[_DENSITY_BY_Q, i])
+    return GammaTail(density, batch[_IS_RIGHT, i] > 0, batch[_RATIO, i], batch[_RATIO_BY_Q, i])
+
+
+@inlined
+def _join(group: Array, size: int, batch: Array, i: int) -> int:
+    """Add a point to a group, and give the group's new size."""
+    group[_PLACE, size] = i
+    group[_OWN_LAM, size] = batch[_LAM, i]
+    group[_OWN_DY, size] = batch[_DY, i]
+    return size + 1
+
+
 @helper
-def gamma_tail(w: float, Q: float, dw: float, table: Array) -> GammaTail:
-    """The law at ``w``, by whichever method suits. ``table`` is what ``prepare`` made of ``Q``."""
-    y = Q * w
+def _hand_back(group: Array, size: int, batch: Array, Q: float, is_right: bool) -> None:
+    for k in range(size):
+        _set_tail(batch, int(group[_PLACE, k]), is_right, abs(Q) * group[_VALUE, k], group[_CHANGE, k] + 1 / Q)
+
+
+@inlined
+def _find_densities(batch: Array, size: int, Q: float, table: Array) -> None:
+    error = table[_STIRLING, _ERROR]
+    error_by_Q = table[_STIRLING, _ERROR_BY_Q]
+    for i in range(size):
+        w = batch[W, i]
+        y = Q * w
+        bend, d_bend = exprel2(y)
+        batch[_BEND, i] = bend
+        batch[_D_BEND, i] = d_bend
+        batch[_LAM, i] = 1 + y * (1 + y * bend)
+        batch[_DY, i] = w + Q * batch[DW, i]
+        _set_density(batch, i, _density(w, Q, bend, d_bend, error, error_by_Q))
+
+
+@helper
+def find_tails(batch: Array, size: int, Q: float, table: Array) -> None:
+    """The law at each of a batch's first points, by whichever method suits. ``table`` is prepared for ``Q``."""
     q = Q * Q
-    if math.isnan(y) and not math.isinf(w):
-        return GammaTail(Density(math.nan, math.nan, math.nan), True, math.nan, math.nan)
-    if y > _MAX_Y or abs(w) > _MAX_W:
-        return GammaTail(Density(-math.inf, 0.0, 0.0), w > 0, _LEAST_RATIO, 0.0)
+    for_series = _new_group()
+    for_fraction = _new_group()
+    in_series = in_fraction = 0
+    _find_densities(batch, size, Q, table)
+    for i in range(size):
+        w = batch[W, i]
+        y = Q * w
+        if math.isnan(y) and not math.isinf(w):
+            _set_tail(batch, i, True, math.nan, math.nan)
+        elif y > _MAX_Y or abs(w) > _MAX_W:
+            _set_density(batch, i, Density(-math.inf, 0.0, 0.0))
+            _set_tail(batch, i, w > 0, _LEAST_RATIO, 0.0)
+        elif q <= _UNIFORM_MAX_Q2 and y * y * batch[_BEND, i] <= 0.5:  # that is, |eta| <= 1
+            ratio, change = _uniform(w, Q, batch[DW, i], batch[_BEND, i], batch[_D_BEND, i], table)
+            _set_tail(batch, i, w >= 0, ratio, change)
+        elif batch[_LAM, i] >= 1 + q + min(1.0, 3 * q):  # that is, x >= a + 1 + min(a, 3)
+            in_fraction = _join(for_fraction, in_fraction, batch, i)
+        elif q > _SMALL_SHAPE_MIN_Q2 and y > -0.5 * q:  # the lower tail is then above about exp(-1/2)
+            upper, change = _small_shape(y, batch[_DY, i], Q)
+            density = tail_at(batch, i).density
+            change -= density.by_Q + density.by_w * batch[DW, i]
+            _set_tail(batch, i, Q > 0, upper * math.exp(-density.log), change)
+        else:
+            in_series = _join(for_series, in_series, batch, i)
+    if in_series:
+        _series(for_series, in_series, table)
+        _hand_back(for_series, in_series, batch, Q, Q < 0)
+    if in_fraction:
+        _fraction(for_fraction, in_fraction, Q)
+        _hand_back(for_fraction, in_fraction, batch, Q, Q > 0)
 
-    bend, d_bend = exprel2(y)
-    density = _density(w, Q, bend, d_bend, table[_STIRLING, _ERROR], table[_STIRLING, _ERROR_BY_Q])
-    if q <= _UNIFORM_MAX_Q2 and y * y * bend <= 0.5:  # that is, |eta| <= 1
-        ratio, change = _uniform(w, Q, dw, bend, d_bend, table)
-        return GammaTail(density, w >= 0, ratio, change)
 
-    dy = w + Q * dw
-    lam = 1 + y * (1 + y * bend)
-    if lam >= 1 + q + min(1.0, 3 * q):  # that is, x >= a + 1 + min(a, 3)
-        ratio, change = _fraction(lam, dy, Q)
-        return GammaTail(density, Q > 0, abs(Q) * ratio, change + 1 / Q)
-    if q > _SMALL_SHAPE_MIN_Q2 and y > -0.5 * q:  # the lower tail is then above about exp(-1/2)
-        upper, change = _small_shape(y, dy, Q)
-        ratio = upper * math.exp(-density.log)
-        return GammaTail(density, Q > 0, ratio, change - density.by_Q - density.by_w * dw)
-    ratio, change = _series(lam, dy, table)
-    return GammaTail(density, Q < 0, abs(Q) * ratio, change + 1 / Q)
+@helper
+def _logsf(w: Array, Q: float, table: Array, value: Array, d_w: Array, d_Q: Array) -> None:
+    """For at most a batch of points."""
+    batch = new_batch()
+    for i in range(w.size):
+        batch[W, i] = w[i]
+        batch[DW, i] = 0.0
+    find_tails(batch, w.size, Q, table)
+    for i in range(w.size):
+        tail = tail_at(batch, i)
+        upper = survival(tail.density.log, tail.is_right, tail.ratio)
+        tail_by_Q = tail.density.by_Q + tail.ratio_by_Q
+        value[i] = upper.log
+        d_w[i] = -upper.hazard
+        d_Q[i] = upper.by_tail * tail_by_Q if upper.by_tail != 0 else 0.0
 
 
 @kernel("f2 f1")
@@ -261,16 +366,12 @@ def logsf(w: Array, Q: Array) -> tuple[Array, Array, Array]:
     value = np.empty(w.shape)
     d_w = np.empty(w.shape)
     d_Q = np.empty(w.shape)
-    table = np.empty(TABLE_SHAPE)
+    table = new_table()
     for m in range(w.shape[0]):
         prepare(Q[m], table)
-        for i in range(w.shape[1]):
-            tail = gamma_tail(w[m, i], Q[m], 0.0, table)
-            upper = survival(tail.density.log, tail.is_right, tail.ratio)
-            tail_by_Q = tail.density.by_Q + tail.ratio_by_Q
-            value[m, i] = upper.log
-            d_w[m, i] = -upper.hazard
-            d_Q[m, i] = upper.by_tail * tail_by_Q if upper.by_tail != 0 else 0.0
+        for first in range(0, w.shape[1], BATCH):
+            last = first + BATCH
+            _logsf(w[m, first:last], Q[m], table, value[m, first:last], d_w[m, first:last], d_Q[m, first:last])
     return value, d_w, d_Q
 
 
@@ -290,6 +391,31 @@ def logpdf(w: Array, Q: Array) -> tuple[Array, Array, Array]:
     return value, d_w, d_Q
 
 
+@helper
+def _log_gammaincc(x: Array, a: float, table: Array, value: Array, d_x: Array, d_a: Array) -> None:
+    """For at most a batch of points. Those out of range are left as they are."""
+    Q = 1 / math.sqrt(a)
+    batch = new_batch()
+    y = _new_row()
+    for i in range(x.size):
+        is_near = 0.5 * a < x[i] < 2 * a  # so that x - a is exact
+        y[i] = math.log1p((x[i] - a) / a) if is_near else math.log(x[i]) - math.log(a)
+        batch[W, i] = y[i] / Q
+        batch[DW, i] = (2 - y[i]) * a  # which holds x fixed
+    find_tails(batch, x.size, Q, table)
+    for i in range(x.size):
+        if x[i] == 0:
+            value[i] = d_a[i] = 0.0
+            d_x[i] = -(0.0 ** (a - 1))
+        elif x[i] > 0:
+            tail = tail_at(batch, i)
+            upper = survival(tail.density.log, tail.is_right, tail.ratio)
+            tail_by_a = y[i] - 0.5 * Q**3 * (tail.ratio_by_Q - table[_STIRLING, _ERROR_BY_Q])
+            value[i] = upper.log
+            d_x[i] = -upper.hazard / (Q * x[i])
+            d_a[i] = upper.by_tail * tail_by_a
+
+
 @kernel("f2 f1")
 def log_gammaincc(x: Array, shape: Array) -> tuple[Array, Array, Array]:
     """The log of the regularised upper incomplete gamma, and its partial derivatives in ``x`` and the shape.
@@ -299,26 +425,13 @@ def log_gammaincc(x: Array, shape: Array) -> tuple[Array, Array, Array]:
     value = np.full(x.shape, np.nan)
     d_x = np.full(x.shape, np.nan)
     d_a = np.full(x.shape, np.nan)
-    table = np.empty(TABLE_SHAPE)
+    table = new_table()
     for m in range(x.shape[0]):
         a = shape[m]
         if not 0 < a < math.inf:
             continue
-        Q = 1 / math.sqrt(a)
-        prepare(Q, table)
-        for i in range(x.shape[1]):
-            at = x[m, i]
-            if at == 0:
-                value[m, i] = d_a[m, i] = 0.0
-                d_x[m, i] = -(0.0 ** (a - 1))
-            elif at > 0:
-                is_near = 0.5 * a < at < 2 * a  # so that at - a is exact
-                y = math.log1p((at - a) / a) if is_near else math.log(at) - math.log(a)
-                dw = (2 - y) * a  # which holds x fixed
-                tail = gamma_tail(y / Q, Q, dw, table)
-                upper = survival(tail.density.log, tail.is_right, tail.ratio)
-                tail_by_a = y - 0.5 * Q**3 * (tail.ratio_by_Q - table[_STIRLING, _ERROR_BY_Q])
-                value[m, i] = upper.log
-                d_x[m, i] = -upper.hazard / (Q * at)
-                d_a[m, i] = upper.by_tail * tail_by_a
+        prepare(1 / math.sqrt(a), table)
+        for first in range(0, x.shape[1], BATCH):
+            last = first + BATCH
+            _log_gammaincc(x[m, first:last], a, table, value[m, first:last], d_x[m, first:last], d_a[m, first:last])
     return value, d_x, d_a

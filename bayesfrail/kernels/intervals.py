@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.kernels.integrals import SQUARED_STEP, Integral
 from bayesfrail.kernels.jit import helper, kernel
-from bayesfrail.kernels.laplace import SQUARED_STEP, Integral
 from bayesfrail.kernels.special import HALF_LOG_2PI, TINY, exprel2, stirling
 
 _NEGLIGIBLE_THETA = 1e-8  # below this, the first-order expansion in theta is better than quadrature
@@ -186,6 +186,16 @@ def _integrate(cluster: _Cluster, law: _Law, slopes: Array, d_gaps: Array) -> In
     return Integral(value, -total_w / total, d_theta)
 
 
+@helper
+def with_gaps(d: int, s: float, gaps: Array, theta: float, density: Array, slopes: Array, d_gaps: Array) -> Integral:
+    """One cluster's integral. Leaves its derivative in each gap in ``d_gaps``; ``slopes`` is room to work in."""
+    cluster = _Cluster(d, s, gaps)
+    law = _law(theta, density)
+    if theta < _NEGLIGIBLE_THETA:
+        return _expand(cluster, law, d_gaps)
+    return _integrate(cluster, law, slopes, d_gaps)
+
+
 @kernel("i2 f2 f1 f1 f2 i1 i1 F2 F2 F2")
 def revise(
     events: Array,
@@ -198,28 +208,19 @@ def revise(
     value: Array,
     d_s: Array,
     d_theta: Array,
-) -> Array:
+) -> None:
     """Overwrite a Laplace kernel's results for each column ``i`` that has gaps, ``gaps[:, first[i]:last[i]]``.
 
-    ``theta`` is by row; or, if there is a single row, it may be by column. Returns the derivative in each gap.
+    ``theta`` is by row.
     """
-    d_gaps = np.zeros(gaps.shape)
+    d_gaps = np.empty(gaps.shape[1])
     slopes = np.empty(gaps.shape[1])
-    by_column = theta.size > s.shape[0]
     for m in range(s.shape[0]):
-        law = _law(theta[m], density)
         for i in range(s.shape[1]):
             if last[i] > first[i] and math.isfinite(value[m, i]):
-                if by_column:
-                    law = _law(theta[i], density)
-                cluster = _Cluster(events[m, i], s[m, i], gaps[m, first[i] : last[i]])
-                own_d_gaps = d_gaps[m, first[i] : last[i]]
-                if law.theta < _NEGLIGIBLE_THETA:
-                    integral = _expand(cluster, law, own_d_gaps)
-                else:
-                    integral = _integrate(cluster, law, slopes, own_d_gaps)
+                own_gaps = gaps[m, first[i] : last[i]]
+                integral = with_gaps(events[m, i], s[m, i], own_gaps, theta[m], density, slopes, d_gaps)
                 value[m, i], d_s[m, i], d_theta[m, i] = integral
-    return d_gaps
 
 
 @helper

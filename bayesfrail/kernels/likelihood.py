@@ -4,162 +4,275 @@ A cluster whose rows have ``d`` events at known times, with hazards ``h``, and w
 *exposure* ``s``, has the log-likelihood ``sum(log h) + log((-1)**d L^(d)(s))``, where ``L`` is the frailty's Laplace
 transform. A row that enters late has its cumulative hazard at entry taken out of ``s``. Under delayed entry those
 instead sum to the exposure ``s0`` before entry, and ``log L(s0)`` is subtracted.
+
+Each block of rows goes there and back before the next is begun. The laws are called by address, so a new pair of them
+compiles nothing.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels import clusters, intervals
-from bayesfrail.kernels.jets import LOG_CUMHAZ, LOG_HAZARD
-from bayesfrail.kernels.jit import Kernel
+from bayesfrail.kernels import clusters
+from bayesfrail.kernels.arrangement import ENTRY, EXIT, FIRST_CLUSTER, FIRST_ROW, FIRST_RUN, LAYERS, UPPER, Arranged
+from bayesfrail.kernels.by_jets import spare_rows
+from bayesfrail.kernels.gaps import Intervals, call_reviser
+from bayesfrail.kernels.integrals import call_integrator, call_tabulator
+from bayesfrail.kernels.jets import aligned, padded
+from bayesfrail.kernels.jit import (
+    Integer,
+    Matrix,
+    OutMatrix,
+    OutStack,
+    OutVector,
+    Vector,
+    builder,
+    kernel,
+    release,
+    span,
+    spliced,
+)
+from bayesfrail.kernels.readings import (
+    BY_PREDICTOR,
+    CUMHAZ,
+    EVENT_LOG_HAZARD,
+    EVENT_WEIGHT,
+    PREDICTOR,
+    PULL,
+    ROOM,
+    Readings,
+    call_backward,
+    call_forward,
+)
 
-_UNUSED: Any = None  # in place of a kernel that only a dropped branch calls
+# More rows of the room. The first has a column for each of a block's rows, and the others for each of its clusters.
+_GAP_PULL, _EXPOSURE, _VALUE, _BY_EXPOSURE, _BY_THETA, _ONES, _FIRST_SPARE = range(ROOM, ROOM + 7)
+
+_LEAST_STRIPE = 20_000  # rows, which take about as long as it does to wake a thread and to hear back
+_MOST_STRIPES = 32
 
 
-class Inputs(NamedTuple):
-    """What the likelihood depends on: as arrays, or for the op as tensors.
+class Laws(NamedTuple):
+    """The addresses of the laws' kernels, and how they are put together. Each flag is 1 or 0.
 
-    Attributes
-    ----------
-    beta, offset, phi, theta
-        The parameters, in which there is a gradient. ``offset`` is by row, ``phi`` is strata by the baseline's
-        parameters, and ``theta`` has one value, or one for each cluster.
-    weights
-        Of each cluster.
-    covariates
-        Covariates by rows.
-    log_time
-        Each row is known to have been free of the event until then.
-    log_entry
-        When each row came at risk. It is empty if all did so at time 0.
-    log_upper
-        For an event that is only known to lie in an interval, its end; ``-inf`` in other rows. It is empty if there
-        are no such events.
-    exact
-        1 where the event happened at the row's time, and else 0.
-    cluster, stratum
-        By row, from 0.
-    basis
-        The baseline kernel's table.
-    log_unit
-        Of the baseline's clock. It has length 1.
+    ``revise`` is 0 unless some row is interval-censored, and ``density`` is then the frailty's.
     """
 
-    beta: Array
-    offset: Array
-    phi: Array
-    theta: Array
+    forward: Integer
+    backward: Integer
+    baseline: Integer
+    tabulate: Integer
+    integrate: Integer
+    revise: Integer
+    density: Vector
+    accelerated: Integer
+    delayed_entry: Integer
+
+
+class Point(NamedTuple):
+    """The parameters, and the weight of each cluster.
+
+    ``offset`` is by arranged row, or empty for 0. ``phi`` is strata by the baseline's parameters. ``theta`` has one
+    value, or one for each cluster. ``weights`` is empty for 1.
+    """
+
+    beta: Vector
+    offset: Vector
+    phi: Matrix
+    theta: Vector
+    weights: Vector
+
+
+class Results(NamedTuple):
+    """Each cluster's log-likelihood, their weighted sum, and that sum's gradient in each parameter.
+
+    ``terms`` and ``by_offset`` are left out if they are empty. The others have a first axis for the *stripes*: equal
+    shares of the blocks, which are summed apart so that threads can take them in any order.
+    """
+
+    terms: OutVector
+    total: OutVector
+    by_beta: OutMatrix
+    by_offset: OutVector
+    by_phi: OutStack
+    by_theta: OutMatrix
+
+
+def count_stripes(rows: int) -> int:
+    """A power of 2, which threads can share evenly. It depends on the data alone, so that the result does too."""
+    return min(1 << max((rows // _LEAST_STRIPE).bit_length() - 1, 0), _MOST_STRIPES)
+
+
+def left_out_if(usual: float, values: Array) -> Array:
+    """An offset or some weights for a ``Point``, which need not be read if they all have the usual value."""
+    return np.ascontiguousarray(values if (values != usual).any() else values[:0])
+
+
+class _Block(NamedTuple):
+    """One block's share of the arranged rows and of the point, and the room to work in."""
+
+    first_row: int
+    first_cluster: int
+    layers: int
+    member: Array
+    events: Array
     weights: Array
-    covariates: Array
-    log_time: Array
-    log_entry: Array
-    log_upper: Array
-    exact: Array
-    cluster: Array
-    stratum: Array
-    basis: Array
-    log_unit: Array
+    theta: Array
+    room: Array
 
 
-class Outputs(NamedTuple):
-    """Each cluster's log-likelihood; their weighted sum, of length 1; and that sum's gradient in each parameter."""
+@builder
+def _integrate_each(tabulate: int, integrate: int, events: Array, theta: Array, room: Array) -> None:
+    """The frailty integrals under a ``theta`` for each cluster, and so a table for each."""
+    for i in range(events.size):
+        own = events[i : i + 1]
+        table = call_tabulator(tabulate, (own, theta[i]))
+        exposure = room[_EXPOSURE, i : i + 1]
+        call_integrator(
+            integrate, (own, exposure, theta[i], table, room[_VALUE, i:], room[_BY_EXPOSURE, i:], room[_BY_THETA, i:])
+        )
 
-    terms: Array
-    total: Array
-    by_beta: Array
-    by_offset: Array
-    by_phi: Array
-    by_theta: Array
+
+@spliced
+def _revise(laws: Laws, rows: Arranged, block: _Block) -> None:
+    """The integrals of the clusters that have interval-censored rows, and the pulls on those intervals' ends."""
+    room = block.room
+    intervals = Intervals(
+        log_upper=rows.log_times[UPPER, block.first_row :],
+        lower_cumhaz=room[CUMHAZ + EXIT],
+        upper_cumhaz=room[CUMHAZ + UPPER],
+        lower_pull=room[_GAP_PULL],
+        upper_pull=room[PULL + UPPER],
+    )
+    known = (block.member, block.weights, block.events, room[_EXPOSURE], block.theta, laws.density)
+    call_reviser(laws.revise, (intervals, *known, room[_VALUE], room[_BY_EXPOSURE], room[_BY_THETA]))
 
 
-def compose(
-    baseline: Kernel, frailty: Kernel, density: tuple[float, ...] | None, accelerated: bool, delayed_entry: bool
-) -> Callable[[Inputs], tuple[Array, ...]]:
-    """Chain the kernels into a function that gives the fields of ``Outputs``.
+@spliced
+def _add_values(block: _Block, sign: float, results: Results, stripe: int) -> None:
+    """Add the frailty integrals, times a sign, to the terms, the total and its derivative in ``theta``."""
+    room = block.room
+    size = block.events.size
+    first = block.first_cluster
+    results.total[stripe] += sign * clusters.dot(block.weights, room[_VALUE], span(0, size))
+    clusters.add_multiple(results.terms[first : first + size], sign, room[_VALUE])
+    if results.by_theta.shape[1] == 1:
+        results.by_theta[stripe, 0] += sign * clusters.dot(block.weights, room[_BY_THETA], span(0, size))
+    else:
+        clusters.multiply(room[_BY_THETA], block.weights)
+        clusters.add_multiple(results.by_theta[stripe, first : first + size], sign, room[_BY_THETA])
 
-    ``density`` is the frailty's, if any row is interval-censored. The chain is valid both as Python and as numba, so
-    that maximum likelihood compiles nothing for a new pair of laws. numba drops the branches that the arguments rule
-    out, and their kernels are not compiled either.
+
+@spliced
+def _add_integrals(
+    laws: Laws, rows: Arranged, table: Array, block: _Block, results: Results, stripe: int, part: int
+) -> None:
+    """The frailty integrals at ``EXIT``, or under delayed entry those at ``ENTRY``; and the pulls that they exert."""
+    room = block.room
+    times = rows.log_times.shape[0]
+    last_time = part if laws.delayed_entry else min(times - 1, ENTRY)
+    exposure = room[_EXPOSURE, : block.events.size]
+    clusters.fill(exposure, 0.0)
+    for time in range(part, last_time + 1):
+        sign = 1.0 if time == part else -1.0
+        clusters.add_by_cluster(room[CUMHAZ + time], sign, block.member, block.layers, exposure)
+    clusters.keep_positive(exposure)
+
+    events = block.events if part == EXIT else rows.no_events[: block.events.size]
+    if results.by_theta.shape[1] == 1:
+        found = (room[_VALUE], room[_BY_EXPOSURE], room[_BY_THETA])
+        call_integrator(laws.integrate, (events, exposure, block.theta[0], table, *found))
+    else:
+        _integrate_each(laws.tabulate, laws.integrate, events, block.theta, room)
+    has_gaps = part == EXIT and times > UPPER
+    if has_gaps:
+        _revise(laws, rows, block)
+    _add_values(block, 1.0 if part == EXIT else -1.0, results, stripe)
+
+    slopes = room[_BY_EXPOSURE, : block.events.size]
+    clusters.multiply(slopes, block.weights)
+    for time in range(part, last_time + 1):
+        sign = 1.0 if time == EXIT else -1.0
+        clusters.scale_by_cluster(room[CUMHAZ + time], sign, slopes, block.member, block.layers, room[PULL + time])
+    if has_gaps:
+        clusters.add_multiple(room[PULL + EXIT, : block.member.size], 1.0, room[_GAP_PULL])
+
+
+@spliced
+def _add_rows(rows: Arranged, block: _Block, results: Results, stripe: int) -> None:
+    """The events' log hazards; and from the derivatives in the rows' predictors, those in ``beta`` and the offset."""
+    room = block.room
+    size = block.member.size
+    first = block.first_row
+    results.total[stripe] += clusters.sum_at_events(room[EVENT_LOG_HAZARD], room[EVENT_WEIGHT], block.member)
+    if results.terms.size:
+        terms = results.terms[block.first_cluster : block.first_cluster + block.events.size]
+        clusters.add_by_cluster(room[EVENT_LOG_HAZARD], 1.0, block.member, block.layers, terms)
+        clusters.keep_defined(terms)
+    for k in range(rows.covariates.shape[0]):
+        results.by_beta[stripe, k] += clusters.dot(rows.covariates[k, first:], room[BY_PREDICTOR], span(0, size))
+    clusters.add_multiple(results.by_offset[first : first + size], 1.0, room[BY_PREDICTOR])
+
+
+@spliced
+def _block(rows: Arranged, point: Point, k: int, room: Array) -> _Block:
+    first = rows.blocks[k, FIRST_CLUSTER]
+    last = rows.blocks[k + 1, FIRST_CLUSTER]
+    return _Block(
+        first_row=rows.blocks[k, FIRST_ROW],
+        first_cluster=first,
+        layers=rows.blocks[k, LAYERS],
+        member=rows.member[rows.blocks[k, FIRST_ROW] : rows.blocks[k + 1, FIRST_ROW]],
+        events=rows.events[first:last],
+        weights=point.weights[first:last] if point.weights.size else room[_ONES, : last - first],
+        theta=point.theta if point.theta.size == 1 else point.theta[first:last],
+        room=room,
+    )
+
+
+@spliced
+def _add_block(
+    laws: Laws, rows: Arranged, point: Point, table: Array, room: Array, k: int, results: Results, stripe: int
+) -> None:
+    block = _block(rows, point, k, room)
+    runs = rows.runs[rows.blocks[k, FIRST_RUN] : rows.blocks[k + 1, FIRST_RUN] + 1]
+    clock = (rows.log_times, rows.tables, rows.basis, rows.log_unit)
+    readings = Readings(laws.baseline, laws.accelerated, *clock, runs, point.phi, room, room[_FIRST_SPARE:])
+
+    predictor = room[PREDICTOR, : block.member.size]
+    clusters.linear_predictor(rows.covariates, block.first_row, point.beta, point.offset[block.first_row :], predictor)
+    call_forward(laws.forward, (readings,))
+    has_entry = rows.log_times.shape[0] > ENTRY
+    for part in range(ENTRY + 1 if has_entry and laws.delayed_entry else EXIT + 1):
+        _add_integrals(laws, rows, table, block, results, stripe, part)
+
+    event_weight = room[EVENT_WEIGHT]
+    clusters.set_exact(block.member, event_weight)
+    if point.weights.size:
+        clusters.scale_by_cluster(event_weight, 1.0, block.weights, block.member, block.layers, event_weight)
+    call_backward(laws.backward, (readings, results.by_phi[stripe]))
+    _add_rows(rows, block, results, stripe)
+
+
+@kernel(Laws, Arranged, Point, Results, "i i", counts_references=False)
+def accumulate(laws: Laws, rows: Arranged, point: Point, results: Results, first: int, last: int) -> None:
+    """Add the stripes from ``first`` up to ``last`` to results that begin as zeros.
+
+    It allocates only the frailty's table and the room for one block.
     """
-    aft = int(accelerated)
-    has_intervals = density is not None
+    height = _FIRST_SPARE + spare_rows(rows.log_times.shape[0], point.phi.shape[1])
+    room = aligned(height, padded(rows.no_events.size))
+    clusters.fill(room[_ONES], 1.0)
+    table = call_tabulator(laws.tabulate, (rows.counts, point.theta[0]))
+    blocks = rows.blocks.shape[0] - 1
+    stripes = results.total.size
+    for stripe in range(first, last):
+        for k in range(blocks * stripe // stripes, blocks * (stripe + 1) // stripes):
+            _add_block(laws, rows, point, table, room, k, results, stripe)
+    clusters.keep_defined(results.total[first:last])
+    release(table)
+    release(room)
 
-    curves = baseline.jitted
-    laplace = frailty.jitted
-    linear_predictor = clusters.linear_predictor.jitted
-    on_clock = clusters.on_clock.jitted
-    row_cumhaz = clusters.row_cumhaz.jitted
-    cluster_sums = clusters.cluster_sums.jitted
-    in_one_row = clusters.in_one_row.jitted
-    cluster_terms = clusters.cluster_terms.jitted
-    exit_pulls = clusters.exit_pulls.jitted
-    entry_pull = clusters.entry_pull.jitted
-    pull_back = clusters.pull_back.jitted
-    coefficient_gradient = clusters.coefficient_gradient.jitted
-    exposure_before_entry = clusters.exposure_before_entry.jitted if delayed_entry else _UNUSED
-    group_gaps = clusters.group_gaps.jitted if has_intervals else _UNUSED
-    upper_pull = clusters.upper_pull.jitted if has_intervals else _UNUSED
-    revise = intervals.revise.jitted if has_intervals else _UNUSED
 
-    def likelihood(data: Inputs) -> tuple[Array, ...]:
-        size = data.weights.size
-        by_own_theta = (data.theta.size, size // data.theta.size)  # as a frailty's kernel takes the clusters
-
-        # From the rows to the clusters.
-        predictor = linear_predictor(data.covariates, data.beta, data.offset)
-        at_exit = curves(on_clock(data.log_time, predictor, data.log_unit, aft), data.stratum, data.phi, data.basis)
-        cumhaz = row_cumhaz(at_exit, predictor, aft)
-        at_entry = at_exit  # never read unless rows enter late, but numba needs its type
-        entry_cumhaz = cumhaz[:0]
-        if data.log_entry.size:
-            on_entry_clock = on_clock(data.log_entry, predictor, data.log_unit, aft)
-            at_entry = curves(on_entry_clock, data.stratum, data.phi, data.basis)
-            entry_cumhaz = row_cumhaz(at_entry, predictor, aft)
-        taken_out = entry_cumhaz[:0] if delayed_entry else entry_cumhaz
-        events, exposure, log_hazards = cluster_sums(
-            at_exit, cumhaz, taken_out, predictor, data.log_time, data.exact, data.cluster, size, aft
-        )
-
-        # The frailty integrals.
-        integrals = laplace(events.reshape(by_own_theta), exposure.reshape(by_own_theta), data.theta)
-        value, by_exposure, by_theta = in_one_row(*integrals)
-        if has_intervals:
-            on_upper_clock = on_clock(data.log_upper, predictor, data.log_unit, aft)
-            at_upper = curves(on_upper_clock, data.stratum, data.phi, data.basis)
-            upper_cumhaz = row_cumhaz(at_upper, predictor, aft)
-            gaps, bounds, gap_rows = group_gaps(cumhaz, upper_cumhaz, data.log_upper, data.cluster, size)
-            shape = np.array(density)
-            by_gap = revise(
-                events, exposure, data.theta, shape, gaps, bounds[:-1], bounds[1:], value, by_exposure, by_theta
-            )
-        if delayed_entry:
-            before = exposure_before_entry(entry_cumhaz, data.cluster, size)
-            integrals = laplace(np.zeros(by_own_theta, np.int64), before.reshape(by_own_theta), data.theta)
-            entry_value, by_entry, entry_by_theta = in_one_row(*integrals)
-        else:
-            entry_value = entry_by_theta = value[:0]
-            by_entry = by_exposure
-        terms, total, total_by_theta = cluster_terms(
-            data.weights, log_hazards, value, by_theta, entry_value, entry_by_theta, data.theta.size
-        )
-
-        # Back to the rows, and on to the parameters.
-        on_cumhaz, on_hazard = exit_pulls(data.weights, by_exposure, cumhaz, data.exact, data.cluster)
-        if has_intervals:
-            on_upper = upper_pull(data.weights, by_gap, gap_rows, cumhaz, upper_cumhaz, data.cluster, on_cumhaz)
-        by_predictor = np.zeros(predictor.size)
-        by_phi = np.zeros(data.phi.shape)
-        pull_back(at_exit, LOG_CUMHAZ, on_cumhaz, data.stratum, aft, by_predictor, by_phi)
-        pull_back(at_exit, LOG_HAZARD, on_hazard, data.stratum, aft, by_predictor, by_phi)
-        if has_intervals:
-            pull_back(at_upper, LOG_CUMHAZ, on_upper, data.stratum, aft, by_predictor, by_phi)
-        if entry_cumhaz.size:
-            on_entry = entry_pull(data.weights, by_entry, entry_cumhaz, data.cluster)
-            pull_back(at_entry, LOG_CUMHAZ, on_entry, data.stratum, aft, by_predictor, by_phi)
-        by_beta = coefficient_gradient(data.covariates, by_predictor)
-        return terms, total, by_beta, by_predictor, by_phi, total_by_theta
-
-    return likelihood
+call_accumulate = accumulate.caller()

@@ -31,7 +31,6 @@ from bayesfrail.kernels.blocks import (
     C,
     Clusters,
     Law,
-    Mean,
     R,
     add_row,
     apply_change,
@@ -43,6 +42,7 @@ from bayesfrail.kernels.blocks import (
     term_at,
     try_to_hold,
 )
+from bayesfrail.kernels.integrals import call_mean
 from bayesfrail.kernels.jit import builder, helper, inlined, kernel
 from bayesfrail.kernels.special import TINY
 
@@ -75,9 +75,9 @@ def _hold_all(law: Law, clusters: Clusters, at_risk: int, block: Block, weights:
             add_row(total, weights[i], clusters.held, i)
 
 
-@kernel("mean f f2 f1 i2 f1 f1")
+@kernel("i f f2 f1 i2 f1 f1")
 def forward(
-    mean: Mean, theta: float, table: Array, deaths: Array, changes: Array, risk: Array, weights: Array
+    mean: int, theta: float, table: Array, deaths: Array, changes: Array, risk: Array, weights: Array
 ) -> tuple[Array, Array]:
     """Each slot's jump; and the width of the block that begins at it, or 0. Jumps are NaN from the first that fails."""
     law = Law(mean, theta, table)
@@ -89,7 +89,7 @@ def forward(
     basis = np.empty(NODES)
 
     # The mean is smooth in s over about this distance. The gamma law's has its pole at exactly s = -radius.
-    spread = mean(1, 0.0, theta, table) - mean(0, 0.0, theta, table)
+    spread = call_mean(mean, (1, 0.0, theta, table)) - call_mean(mean, (0, 0.0, theta, table))
     radius = 1 / max(spread, _LEAST_SPREAD)
     block = no_block = Block(0.0, 0.0)
     shrink = 1.0
@@ -241,9 +241,9 @@ def _block_around(k: int, cumhaz: Array, widths: Array) -> Block:
     return Block(cumhaz[first - 1], widths[first])
 
 
-@kernel("mean f f2 f1 i2 f1 f1 f1 f1 f1 f2")
+@kernel("i f f2 f1 i2 f1 f1 f1 f1 f1 f2")
 def backward(
-    mean: Mean,
+    mean: int,
     theta: float,
     table: Array,
     deaths: Array,

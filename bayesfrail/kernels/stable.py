@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.kernels.integrals import Integral, conditional_mean, settled, tabulator, transform
 from bayesfrail.kernels.jit import builder, helper, kernel
-from bayesfrail.kernels.laplace import Integral, Triple, blank, conditional_mean, settled, transform
 from bayesfrail.kernels.special import exprel2
 
 MAX_EVENTS = 10_000  # in one cluster; the table takes time in proportion to the square
@@ -163,37 +163,28 @@ def _posstab(d: int, s: float, alpha: float, table: Array) -> Integral:
     return Integral(value, d_s, d_theta=polynomial.by_alpha + through_z - exponent * log_s)
 
 
-@builder
-def _transform(events: Array, s: Array, theta: Array, tilted: bool) -> Triple:
-    """The transform of the PVF law if ``tilted``, and otherwise of the positive stable law."""
-    value, d_s, d_theta = blank(s)
-    for m in range(s.shape[0]):
-        alpha = theta[m]
-        valid = 0 < alpha <= 1 or (tilted and alpha == 0)
-        table = _table(events[m], alpha if valid else 1.0)
-        for i in range(s.shape[1]):
-            d = events[m, i]
-            is_settled, known = settled(d, s[m, i], valid and d <= MAX_EVENTS)
-            if is_settled:
-                integral = Integral(known, known, known)
-            elif tilted:
-                integral = _pvf(d, s[m, i], alpha, table)
-            else:
-                integral = _posstab(d, s[m, i], alpha, table)
-            value[m, i], d_s[m, i], d_theta[m, i] = integral
-    return value, d_s, d_theta
+@tabulator
+def stable_table(events: Array, theta: float) -> Array:
+    """An index that is out of range needs no coefficients."""
+    return _table(events, theta if 0 <= theta <= 1 else 1.0)
 
 
-@transform
-def pvf(events: Array, s: Array, theta: Array) -> Triple:
+@transform(table=stable_table)
+def pvf(events: Array, s: Array, theta: float, table: Array, value: Array, d_s: Array, d_theta: Array) -> None:
     """The power variance function law of mean 1 and index ``alpha = theta``."""
-    return _transform(events, s, theta, True)
+    for i in range(s.size):
+        is_settled, known = settled(events[i], s[i], 0 <= theta <= 1 and events[i] <= MAX_EVENTS)
+        integral = Integral(known, known, known) if is_settled else _pvf(events[i], s[i], theta, table)
+        value[i], d_s[i], d_theta[i] = integral
 
 
-@transform
-def posstab(events: Array, s: Array, theta: Array) -> Triple:
+@transform(table=stable_table)
+def posstab(events: Array, s: Array, theta: float, table: Array, value: Array, d_s: Array, d_theta: Array) -> None:
     """The positive stable law of index ``alpha = theta``."""
-    return _transform(events, s, theta, False)
+    for i in range(s.size):
+        is_settled, known = settled(events[i], s[i], 0 < theta <= 1 and events[i] <= MAX_EVENTS)
+        integral = Integral(known, known, known) if is_settled else _posstab(events[i], s[i], theta, table)
+        value[i], d_s[i], d_theta[i] = integral
 
 
 @conditional_mean

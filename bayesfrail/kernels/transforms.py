@@ -5,12 +5,12 @@ It is here because the ops need it as well as the laws above them.
 
 import math
 
-from bayesfrail.kernels import laplace, stable
+from bayesfrail.kernels import laplace, lognormal, stable
 
 TRANSFORMS = {
     "gamma": (laplace.gamma, math.inf),
     "invgauss": (laplace.invgauss, math.inf),
-    "lognormal": (laplace.lognormal, math.inf),
+    "lognormal": (lognormal.lognormal, math.inf),
     "pvf": (stable.pvf, 1.0),
     "posstab": (stable.posstab, 1.0),
     "none": (laplace.degenerate, math.inf),

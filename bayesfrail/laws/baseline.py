@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array, Operand
+from bayesfrail.kernels import jets
 from bayesfrail.kernels.jets import BY_TIME, LOG_CUMHAZ, LOG_HAZARD, VALUE
 from bayesfrail.kernels.jit import Kernel
 from bayesfrail.laws.effects import AFT, Effects, Shift
@@ -60,7 +61,7 @@ class Baseline:
     ----------
     name : str
     kernel : Kernel
-        Gives the jet that ``kernels.jets`` describes.
+        Fills the jet that ``kernels.jets`` describes.
     parameters : tuple of Parameter
     coordinates : tuple of str
         The parameter that each column of ``phi`` chiefly stands for. The first is the law's ``level``. For a named
@@ -154,17 +155,19 @@ class Baseline:
         """A log time at which the cumulative hazard is near 1."""
         return phi[:, 0]
 
-    def jet(self, u: Array, row: Array | int, phi: Array) -> Array:
-        """The kernel's jet at log times ``u`` of any shape, each under row ``row`` of ``phi``."""
-        u, rows = np.broadcast_arrays(u, row)
-        flat_times = np.array(u, float).ravel()
-        flat_rows = np.array(rows, np.int64).ravel()
-        flat = self.kernel(flat_times, flat_rows, np.ascontiguousarray(phi), self.basis)
-        return flat.reshape(*flat.shape[:2], *u.shape)
+    def jet(self, u: Array, row: Array | int, phi: Array, last: int = BY_TIME) -> Array:
+        """The kernel's jet as far as its row ``last``, at log times of any shape, each under a row of ``phi``."""
+        shape = np.broadcast_shapes(np.shape(u), np.shape(row))
+        flat_times = np.broadcast_to(np.asarray(u, float), shape).ravel()
+        flat_rows = np.broadcast_to(np.asarray(row, np.int64), shape).ravel()
+        flat = jets.evaluate(
+            self.kernel.address, flat_times, flat_rows, np.ascontiguousarray(phi), self.basis, last + 1
+        )
+        return flat.reshape(*flat.shape[:2], *shape)
 
     def log_cumhaz(self, u: Array, row: Array | int, phi: Array) -> Array:
         """At time ``exp(u)``."""
-        return self.jet(u, row, phi)[LOG_CUMHAZ, VALUE]
+        return self.jet(u, row, phi, last=VALUE)[LOG_CUMHAZ, VALUE]
 
     def log_hazard(self, u: Array, row: Array | int, phi: Array) -> Array:
         """At time ``exp(u)``; at time 0, its limit."""

@@ -7,7 +7,7 @@ from types import ModuleType
 import numpy as np
 
 from bayesfrail._types import Array, Operand
-from bayesfrail.kernels import baselines as kernels
+from bayesfrail.kernels import flexible as kernels
 from bayesfrail.laws.baseline import Baseline, Growth, Parameter
 from bayesfrail.laws.effects import PH, Shift
 from bayesfrail.laws.links import ROOT

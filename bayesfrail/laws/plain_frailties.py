@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from bayesfrail._types import Array
-from bayesfrail.kernels import laplace
+from bayesfrail.kernels import laplace, lognormal
 from bayesfrail.laws.frailty import Decay, Frailty
 from bayesfrail.laws.history import History
 
@@ -77,7 +77,7 @@ class LogNormal(Frailty):
     name = "lognormal"
     meaning = "variance of the log"
     density = (0.0, 0.0, 1.0, 0.0)
-    mean_kernel = laplace.lognormal_mean
+    mean_kernel = lognormal.lognormal_mean
 
     def _draw(self, theta: Array, rng: np.random.Generator) -> Array:
         return rng.lognormal(0.0, np.sqrt(theta))

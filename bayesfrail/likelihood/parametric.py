@@ -1,20 +1,24 @@
-"""The parametric likelihood of a model's own data, by the op that PyMC samples."""
+"""The parametric likelihood of a model's own data, by the kernels that PyMC samples."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from bayesfrail import _progress, _threads
 from bayesfrail._types import Array
-from bayesfrail.kernels.likelihood import Inputs
+from bayesfrail.kernels.arrangement import Data
+from bayesfrail.kernels.form import Form, blank_results
+from bayesfrail.kernels.likelihood import Point, Results, accumulate, count_stripes, left_out_if
 from bayesfrail.laws.baseline import Baseline
 from bayesfrail.laws.effects import Effects
 from bayesfrail.laws.frailty import Frailty
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.ops.likelihood import ClusterLikelihood
 
 _ABSENT = np.zeros(0)
+_ROWS_AT_ONCE = 1_000_000  # that one thread works through, under one value after another: some milliseconds
 
 
 @dataclass(frozen=True)
@@ -33,9 +37,9 @@ class Laws:
         has_intervals = model.data.outcome.upper is not None
         return cls(event.parametric_baseline.law, model.frailty, event.effects, model.delayed_entry, has_intervals)
 
-    def operation(self) -> ClusterLikelihood:
-        """The op that computes it."""
-        return ClusterLikelihood(
+    def form(self) -> Form:
+        """The kernels that compute it."""
+        return Form(
             baseline=self.baseline.kernel,
             frailty=self.frailty.kernel,
             density=self.frailty.density if self.has_intervals else None,
@@ -50,9 +54,8 @@ def _log(times: Array | None) -> Array:
 
 
 class Evaluation(NamedTuple):
-    """Each cluster's log-likelihood, their weighted sum, and that sum's gradient."""
+    """The weighted sum of the clusters' log-likelihoods, and its gradient."""
 
-    terms: Array
     total: float
     by_beta: Array
     by_phi: Array
@@ -67,43 +70,67 @@ class Likelihood:
         outcome = data.outcome
         predictor = model.event.predictor
         baseline = model.event.parametric_baseline
-        self._model = model
-        self._op = Laws.of(model).operation()
-        self._inputs = Inputs(
-            beta=_ABSENT,
-            offset=predictor.offset(data.rows),
-            phi=_ABSENT,
-            theta=_ABSENT,
-            weights=data.cluster_weights,
-            covariates=np.ascontiguousarray(predictor.covariates(data.rows) if covariates is None else covariates),
+        given = Data(
+            covariates=predictor.covariates(data.rows) if covariates is None else covariates,
             log_time=_log(outcome.time),
             log_entry=_log(outcome.start),
             log_upper=_log(outcome.upper),
             exact=outcome.exact.astype(np.int64),
-            cluster=np.ascontiguousarray(data.cluster),
-            stratum=np.ascontiguousarray(data.rows.stratum),
+            cluster=data.cluster,
+            stratum=data.rows.stratum,
             basis=baseline.law.basis,
             log_unit=np.array([baseline.scale.log_unit]),
         )
+        form = Laws.of(model).form()
+        self._model = model
+        self._laws = form.laws()
+        self._rows = form.arrange(Data(*map(np.ascontiguousarray, given)))
+        self._stripes = count_stripes(len(data.rows))
+        self._weights = left_out_if(1.0, data.cluster_weights)
+        self._offset = predictor.offset(data.rows)
+        self._arranged_offset = left_out_if(0.0, self._offset[self._rows.order])
+
+    def _results(self, beta: Array, phi: Array, theta: Array, offset: Array | None, by_row: bool) -> Results:
+        """``offset``, in the data's order, takes the place of the model's own."""
+        point = Point(
+            beta=np.ascontiguousarray(beta),
+            offset=self._arranged_offset if offset is None else offset[self._rows.order],
+            phi=np.ascontiguousarray(phi),
+            theta=np.ascontiguousarray(theta),
+            weights=self._weights,
+        )
+        results = blank_results(point, self._rows, self._stripes, by_row)
+        _threads.at_once(partial(accumulate, self._laws, self._rows, point, results), self._stripes)
+        return results
 
     def __call__(self, beta: Array, phi: Array, theta: float) -> Evaluation:
         """At one value of the parameters."""
-        inputs = self._inputs._replace(
-            beta=np.ascontiguousarray(beta), phi=np.ascontiguousarray(phi), theta=np.array([theta])
-        )
-        found = self._op.evaluate(inputs)
-        return Evaluation(found.terms, found.total[0], found.by_beta, found.by_phi, found.by_theta[0])
+        found = self._results(beta, phi, np.array([theta]), None, by_row=False)
+        return Evaluation(found.total.sum(), found.by_beta.sum(axis=0), found.by_phi.sum(axis=0), found.by_theta.sum())
 
+    def terms_at(self, beta: Array, phi: Array, theta: float) -> Array:
+        """By cluster, at one value of the parameters."""
+        return self._results(beta, phi, np.array([theta]), None, by_row=True).terms
+
+    def by_predictor(self, beta: Array, phi: Array, theta: float, shift: float) -> Array:
+        """The derivative of the weighted sum in each row's predictor, once ``shift`` is added to them all."""
+        slopes = np.empty(len(self._offset))
+        slopes[self._rows.order] = self._results(beta, phi, np.array([theta]), self._offset + shift, True).by_offset
+        return slopes
+
+    @_progress.working("Log-likelihood")
     def terms(self, parameters: Parameters) -> Array:
         """Values by clusters."""
-        model = self._model
-        thetas = parameters.theta_in(model.data.rows.cluster_strata(model.data.cluster))
-        result = np.empty((len(parameters), len(self._inputs.weights)))
-        for k, (beta, phi, theta) in enumerate(zip(parameters.beta, parameters.phi, thetas)):
-            inputs = self._inputs._replace(
-                phi=np.ascontiguousarray(phi),
-                theta=np.ascontiguousarray(theta),
-                **model.event.predictor.kernel_inputs(beta, model.data.rows),
-            )
-            result[k] = self._op.evaluate(inputs).terms
+        data = self._model.data
+        thetas = parameters.theta_in(data.rows.cluster_strata(data.cluster))
+        result = np.empty((len(parameters), len(data.cluster_weights)))
+
+        def fill(values: range) -> None:
+            for k in values:
+                beta, offset = self._model.event.predictor.kernel_inputs(parameters.beta[k], data.rows)
+                result[k] = self._results(beta, parameters.phi[k], thetas[k], offset, by_row=True).terms
+
+        size = max(_ROWS_AT_ONCE // len(data.rows), 1)
+        batches = [range(len(result))[first : first + size] for first in range(0, len(result), size)]
+        _progress.each(fill, batches)
         return result

@@ -63,9 +63,9 @@ class Predictor:
         """Values of ``beta`` by rows."""
         return beta @ self.covariates(rows) + self.offset(rows)
 
-    def kernel_inputs(self, beta: Array, rows: Rows) -> dict[str, Array]:
-        """Those of the likelihood's inputs that one value of ``beta`` sets."""
-        return {"beta": np.ascontiguousarray(beta)}
+    def kernel_inputs(self, beta: Array, rows: Rows) -> tuple[Array, Array | None]:
+        """From one value of ``beta``, the likelihood's own; and its offset, if that depends on the value."""
+        return beta, None
 
     def at_zero(self, beta: Array) -> Array:
         """Its value where the covariates and the offset are all 0."""

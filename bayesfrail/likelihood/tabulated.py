@@ -40,8 +40,8 @@ class ListedPredictor(Predictor):
     def __call__(self, beta: Array, rows: Rows) -> Array:
         return beta[:, kinds_of(rows)]
 
-    def kernel_inputs(self, beta: Array, rows: Rows) -> dict[str, Array]:
-        return {"offset": beta[kinds_of(rows)]}
+    def kernel_inputs(self, beta: Array, rows: Rows) -> tuple[Array, Array | None]:
+        return np.zeros(0), beta[kinds_of(rows)]
 
 
 @dataclass(frozen=True)

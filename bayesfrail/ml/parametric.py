@@ -12,7 +12,7 @@ from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum, Objective
 from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.likelihood.parametric import Evaluation, Likelihood
+from bayesfrail.likelihood.parametric import Likelihood
 from bayesfrail.likelihood.sharing import START_STRENGTH
 from bayesfrail.ml import sandwich
 from bayesfrail.ml.engine import DISTINCT, Engine
@@ -40,22 +40,23 @@ class Parametric(Engine, Objective):
         self.lower = self.coordinates.lower
         self.upper = self.coordinates.upper
         self._by_row = model.sharing.weights_by_row(model.data)
-        units = model.with_data(model.data.by_row()) if self._by_row else model
-        self._likelihood = Likelihood(units, self.whitened.covariates)
+        self._units = model.with_data(model.data.by_row()) if self._by_row else model
+        self._likelihood = Likelihood(self._units, self.whitened.covariates)
 
     @property
     def objective(self) -> Objective:
         return self
 
-    def _evaluate(self, x: Array) -> tuple[Evaluation, float]:
-        """The likelihood, and the derivative of ``theta`` in the strength."""
+    def _arguments(self, x: Array) -> tuple[Array, Array, float]:
+        """The likelihood's: ``beta``, ``phi`` and ``theta``."""
         coordinates = self.coordinates
-        theta = coordinates.theta(coordinates.strength_of(x))
-        return self._likelihood(x[coordinates.coefficients], coordinates.phi_of(x), theta.value), theta.slope
+        return x[coordinates.coefficients], coordinates.phi_of(x), coordinates.theta(coordinates.strength_of(x)).value
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        found, slope = self._evaluate(x)
-        return found.total, self.coordinates.gradient(x, found.by_beta, found.by_phi, found.by_theta * slope)
+        coordinates = self.coordinates
+        theta = coordinates.theta(coordinates.strength_of(x))
+        found = self._likelihood(x[coordinates.coefficients], coordinates.phi_of(x), theta.value)
+        return found.total, coordinates.gradient(x, found.by_beta, found.by_phi, found.by_theta * theta.slope)
 
     def starts(self) -> list[Array]:
         """Best first."""
@@ -69,9 +70,9 @@ class Parametric(Engine, Objective):
         scores = np.zeros((len(best.x), len(data.rows) if self._by_row else len(data.clusters)))
         for k in np.flatnonzero(best.free):
             behind, ahead = np.clip([best.x - steps[k], best.x + steps[k]], self.lower, self.upper)
-            at_ahead, _ = self._evaluate(ahead)
-            at_behind, _ = self._evaluate(behind)
-            scores[k] = (at_ahead.terms - at_behind.terms) / (ahead[k] - behind[k])
+            at_ahead = self._likelihood.terms_at(*self._arguments(ahead))
+            at_behind = self._likelihood.terms_at(*self._arguments(behind))
+            scores[k] = (at_ahead - at_behind) / (ahead[k] - behind[k])
         return sandwich.of_rows(data, scores) if self._by_row else sandwich.of_clusters(data, scores)
 
     def _maximise(self, start: Array, information: Array | None = None) -> Maximum:

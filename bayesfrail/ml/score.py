@@ -109,7 +109,7 @@ class Score(StepEngine):
         theta = self.coordinates.theta(self.coordinates.strength_of(x)).value
         table = law.table(int(full.events.max()) + 1, theta)
         assert law.mean_kernel is not None
-        return law.mean_kernel.jitted, theta, table, full.deaths, changes, risk[rows] * sign, full.weights
+        return law.mean_kernel.address, theta, table, full.deaths, changes, risk[rows] * sign, full.weights
 
     @np.errstate(all="ignore")
     def _sweep(self, x: Array) -> Swept:

@@ -26,18 +26,10 @@ ArrayFunction: TypeAlias = Callable[..., Sequence[Array]]
 
 
 class KernelOp(Op):
-    """An op computed by kernels, on C-contiguous inputs.
-
-    Attributes
-    ----------
-    gather : NamedTuple class, optional
-        If there is one, ``function`` takes its inputs as one of these and not one by one.
-    """
-
-    gather: type[tuple] | None = None
+    """An op computed by kernels, on C-contiguous inputs."""
 
     def function(self) -> ArrayFunction:
-        """From the inputs to the outputs: a compiled kernel, or Python that numba can compile."""
+        """From the inputs to the outputs: a function that both Python and compiled code can call."""
         raise NotImplementedError
 
     def key(self) -> str:
@@ -47,8 +39,7 @@ class KernelOp(Op):
     def run(self, inputs: Sequence[Array]) -> Sequence[Array]:
         """The outputs, for arrays of the inputs' types."""
         contiguous = [x if x.flags.c_contiguous else x.copy() for x in inputs]
-        arguments = contiguous if self.gather is None else [self.gather(*contiguous)]
-        return python_function(self)(*arguments)
+        return _function_of(self)(*contiguous)
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: Sequence[list[Array | None]]) -> None:
         """Run on the Python back end. Each of ``outputs`` is a cell that takes one result."""
@@ -57,7 +48,7 @@ class KernelOp(Op):
 
 
 @cache
-def python_function(op: KernelOp) -> ArrayFunction:
+def _function_of(op: KernelOp) -> ArrayFunction:
     """The op's function, put together once."""
     return op.function()
 
@@ -71,14 +62,9 @@ def _numba_function(op: KernelOp, node: Apply, **kwargs: object) -> tuple[Dispat
     names = [f"x{i}" for i in range(len(node.inputs))]
     parameters = ", ".join(names)
     arguments = ", ".join(f"contiguous({name})" for name in names)
-    if op.gather is not None:
-        arguments = f"gather({arguments})"
     source = f"def kernel_op({parameters}): return run({arguments})"
 
-    run = op.function()
-    if not isinstance(run, Dispatcher):
-        run = numba_njit(run, fastmath=False, inline="always")
-    namespace = {"__name__": __name__, "run": run, "gather": op.gather, "contiguous": np.ascontiguousarray}
+    namespace = {"__name__": __name__, "run": _function_of(op), "contiguous": np.ascontiguousarray}
     wrapper = compile_numba_function_src(source, "kernel_op", namespace)
     key = sha256(op.key().encode() + Path(__file__).read_bytes()).hexdigest()
     return numba_njit(wrapper), key

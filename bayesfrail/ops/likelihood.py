@@ -2,10 +2,14 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from typing import NamedTuple
 
+import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, FunctionGraph, node_rewriter
+from pytensor.graph import Apply, Constant, FunctionGraph, node_rewriter
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.scalar import Mul
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
@@ -13,10 +17,10 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from bayesfrail._compat import adapt_op
-from bayesfrail.kernels import likelihood
-from bayesfrail.kernels.jit import Kernel, source_hash
-from bayesfrail.kernels.likelihood import Inputs, Outputs
-from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, floats, of_length, python_function
+from bayesfrail.kernels.arrangement import Data
+from bayesfrail.kernels.form import Form
+from bayesfrail.kernels.likelihood import Point
+from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, floats, of_length
 
 _PARAMETERS = ("beta", "offset", "phi", "theta")  # the inputs that have a gradient among the outputs
 _INTEGERS = ("exact", "cluster", "stratum")
@@ -25,6 +29,36 @@ _STEP = 1e-5  # of a central difference: about the cube root of the rounding err
 _NO_DIRECTION = 1e-100  # keeps the step finite along a direction of 0
 
 Slopes = dict[str, TensorVariable]  # by the name of an input
+
+
+class Inputs(NamedTuple):
+    """The fields of the kernels' ``Point``, with the offset in the rows' own order; then those of their ``Data``."""
+
+    beta: TensorVariable
+    offset: TensorVariable
+    phi: TensorVariable
+    theta: TensorVariable
+    weights: TensorVariable
+    covariates: TensorVariable
+    log_time: TensorVariable
+    log_entry: TensorVariable
+    log_upper: TensorVariable
+    exact: TensorVariable
+    cluster: TensorVariable
+    stratum: TensorVariable
+    basis: TensorVariable
+    log_unit: TensorVariable
+
+
+class Outputs(NamedTuple):
+    """Each cluster's log-likelihood; their weighted sum, of length 1; and that sum's gradient in each parameter."""
+
+    terms: TensorVariable
+    total: TensorVariable
+    by_beta: TensorVariable
+    by_offset: TensorVariable
+    by_phi: TensorVariable
+    by_theta: TensorVariable
 
 
 def _gradient(outputs: Outputs) -> Slopes:
@@ -48,57 +82,54 @@ def _weighted(inputs: Inputs, weights: TensorVariable) -> Inputs:
     return inputs._replace(weights=of_length(weights, 0, inputs.weights.shape[0]))
 
 
+class _Likelihood(KernelOp):
+    """An op whose first inputs are the fields of ``Point``, and which gives the ``Outputs`` of one form."""
+
+    __props__ = ("form",)
+
+    def __init__(self, form: Form) -> None:
+        self.form = form
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__}{{{self.form.baseline}, {self.form.frailty}}}"
+
+    def make_node(self, *inputs: TensorVariable) -> Apply:
+        point = dict(zip(Point._fields, inputs))
+        gradient = {f"by_{name}": point[name].type() for name in _PARAMETERS}
+        return Apply(self, list(inputs), list(Outputs(terms=pt.dvector(), total=pt.dvector(), **gradient)))
+
+    def key(self) -> str:
+        return f"{type(self).__name__} {self.form.key}"
+
+    def shapes(self, node: Apply, shapes: Sequence[tuple]) -> list[tuple]:
+        of_input = dict(zip(Point._fields, shapes))
+        of_output = {f"by_{name}": of_input[name] for name in _PARAMETERS}
+        of_output |= {"terms": of_input["weights"], "total": (1,)}
+        return [of_output[name] for name in Outputs._fields]
+
+
+class _ArrangedLikelihood(_Likelihood):
+    """What a rewrite makes of a ``ClusterLikelihood`` whose rows are constants: it takes them ``Arranged``."""
+
+    def function(self) -> ArrayFunction:
+        return self.form.on_arranged()
+
+
 @adapt_op
-class ClusterLikelihood(KernelOp):
-    """From ``kernels.likelihood.Inputs`` to its ``Outputs``. The arguments are those of ``compose`` there.
+class ClusterLikelihood(_Likelihood):
+    """From ``Inputs`` to ``Outputs``. Lengths and indices must have been checked, as in ``bayes/clustered.py``."""
 
-    The inputs' lengths and indices must have been checked, as ``bayes/clustered.py`` does.
-    """
-
-    __props__ = ("baseline", "frailty", "density", "accelerated", "delayed_entry")
-    gather = Inputs
     gufunc_signature = "(p),(n),(s,k),(t),(c),(p,n),(n),(e),(u),(n),(n),(n),(a,b,d),(one)->(c),(one),(p),(n),(s,k),(t)"
-
-    def __init__(
-        self,
-        baseline: Kernel,
-        frailty: Kernel,
-        density: tuple[float, ...] | None,
-        accelerated: bool,
-        delayed_entry: bool,
-    ) -> None:
-        self.baseline = baseline
-        self.frailty = frailty
-        self.density = density
-        self.accelerated = accelerated
-        self.delayed_entry = delayed_entry
 
     def named(self, inputs: Inputs) -> Outputs:
         """Apply the op to tensors."""
         return Outputs(*self(*inputs))
 
-    def evaluate(self, inputs: Inputs) -> Outputs:
-        """Run the op's body on C-contiguous arrays, with no graph to build or compile."""
-        return Outputs(*python_function(self)(inputs))
-
     def make_node(self, *arguments: TensorVariable) -> Apply:
-        inputs = Inputs(*map(_in_kernels_type, Inputs._fields, arguments))
-        gradient = {f"by_{name}": getattr(inputs, name).type() for name in _PARAMETERS}
-        outputs = Outputs(terms=pt.dvector(), total=pt.dvector(), **gradient)
-        return Apply(self, list(inputs), list(outputs))
+        return super().make_node(*map(_in_kernels_type, Inputs._fields, arguments))
 
     def function(self) -> ArrayFunction:
-        return likelihood.compose(self.baseline, self.frailty, self.density, self.accelerated, self.delayed_entry)
-
-    def key(self) -> str:
-        options = (self.density, self.accelerated, self.delayed_entry)
-        return f"{self.baseline.key} {self.frailty.key} {options} {source_hash(likelihood.__name__)}"
-
-    def shapes(self, node: Apply, shapes: Sequence[tuple]) -> list[tuple]:
-        of_input = dict(zip(Inputs._fields, shapes))
-        of_output = {f"by_{name}": of_input[name] for name in _PARAMETERS}
-        of_output |= {"terms": of_input["weights"], "total": (1,)}
-        return [of_output[name] for name in Outputs._fields]
+        return self.form.on_data()
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         def depends(output: str, on: str) -> bool:
@@ -174,3 +205,19 @@ def _sum_of_terms(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | 
         if factor is not terms:
             weights = weights * factor
     return [terms.owner.op.named(_weighted(inputs, weights)).total[0]]
+
+
+@node_rewriter([ClusterLikelihood])
+def _arrange_constants(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
+    """Arrange the rows once, if they cannot change."""
+    inputs = Inputs(*node.inputs)
+    given = [getattr(inputs, name) for name in Data._fields]
+    if not all(isinstance(tensor, Constant) for tensor in given):
+        return None
+    rows = node.op.form.arrange(Data(*(np.ascontiguousarray(constant.data) for constant in given)))
+    point = [getattr(inputs, name) for name in Point._fields]
+    return _ArrangedLikelihood(node.op.form)(*point, *map(pt.constant, rows))
+
+
+# After constants have been folded and gradients taken, and before loops are fused. JAX takes gradients later.
+optdb.register("bayesfrail_arrange_constants", in2out(_arrange_constants), "numba", position=47)

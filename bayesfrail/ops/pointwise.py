@@ -12,6 +12,7 @@ from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesfrail._compat import adapt_op
 from bayesfrail._internals import _vectorize_node
+from bayesfrail.kernels.integrals import Transform
 from bayesfrail.kernels.jit import Kernel
 from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, floats, of_length
 
@@ -44,7 +45,7 @@ class Pointwise(KernelOp):
 
     Parameters
     ----------
-    kernel : Kernel
+    kernel : Kernel or Transform
     ranges : tuple of Range
         One for each real argument: ``x``, and then the parameters.
     counted : bool
@@ -53,7 +54,7 @@ class Pointwise(KernelOp):
 
     __props__ = ("kernel", "ranges", "counted")
 
-    def __init__(self, kernel: Kernel, ranges: tuple[Range, ...], counted: bool = False) -> None:
+    def __init__(self, kernel: Kernel | Transform, ranges: tuple[Range, ...], counted: bool = False) -> None:
         self.kernel = kernel
         self.ranges = ranges
         self.counted = counted
@@ -71,7 +72,7 @@ class Pointwise(KernelOp):
         return Apply(self, list(inputs), [pt.dmatrix(), *derivatives])
 
     def function(self) -> ArrayFunction:
-        return self.kernel.jitted
+        return self.kernel.linked
 
     def key(self) -> str:
         return self.kernel.key

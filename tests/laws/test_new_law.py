@@ -12,26 +12,23 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesfrail as bf
-from bayesfrail.kernels import baselines
+from bayesfrail.kernels import jets
+from bayesfrail.kernels.integrals import transform
 from bayesfrail.kernels.jets import BY_PHI, BY_TIME, LOG_CUMHAZ, LOG_HAZARD, VALUE
-from bayesfrail.kernels.jit import kernel
 from bayesfrail.kernels.transforms import TRANSFORMS
 from bayesfrail.laws.baseline import Baseline, Growth, Parameter
 from bayesfrail.laws.frailty import FRAILTIES, Decay, Frailty
 from bayesfrail.laws.lifetimes import LIFETIMES
 
 
-@baselines.baseline
-def rayleigh(u, row, phi, basis):
+@jets.baseline
+def rayleigh(u, phi, basis, jet, times):
     """The cumulative hazard is ``(t / scale)**2``, and ``phi = (log scale,)``."""
-    jet = np.zeros((2, BY_PHI + 1, u.size))
-    for j in range(u.size):
-        jet[LOG_CUMHAZ, VALUE, j] = 2 * (u[j] - phi[row[j], 0])
-        if u[j] > -math.inf:
-            jet[LOG_HAZARD, VALUE, j] = jet[LOG_CUMHAZ, VALUE, j] + math.log(2)
-            jet[:, BY_TIME, j] = 2.0
-            jet[:, BY_PHI, j] = -2.0
-    return jet
+    for j in times:
+        jet[LOG_CUMHAZ, VALUE, j] = 2 * (u[j] - phi[0])
+        jet[LOG_HAZARD, VALUE, j] = jet[LOG_CUMHAZ, VALUE, j] + math.log(2)
+        jet[:, BY_TIME, j] = 2.0
+        jet[:, BY_PHI, j] = -2.0
 
 
 class Rayleigh(Baseline):
@@ -54,22 +51,18 @@ class Rayleigh(Baseline):
         return Growth(logs=np.full(len(phi), np.inf), rate=np.full(len(phi), 2.0))
 
 
-@kernel("i2 f2 f1")
-def half_gamma(events, exposure, theta):
+@transform()
+def half_gamma(events, exposure, theta, table, value, by_exposure, by_theta):
     """The gamma frailty whose variance is half of ``theta``."""
-    value = np.empty(exposure.shape)
-    by_exposure = np.empty(exposure.shape)
-    by_theta = np.empty(exposure.shape)
-    for row, i in np.ndindex(exposure.shape):
-        variance = max(theta[row] / 2, 1e-7)
-        s = exposure[row, i]
-        power = 1 / variance + events[row, i]
-        earlier = np.arange(events[row, i])
-        value[row, i] = np.log1p(variance * earlier).sum() - power * math.log1p(variance * s)
-        by_exposure[row, i] = -power * variance / (1 + variance * s)
-        of_events = (earlier / (1 + variance * earlier)).sum()
-        by_theta[row, i] = (of_events + math.log1p(variance * s) / variance**2 - power * s / (1 + variance * s)) / 2
-    return value, by_exposure, by_theta
+    variance = max(theta / 2, 1e-7)
+    for i, s in enumerate(exposure):
+        power = 1 / variance + events[i]
+        value[i] = -power * math.log1p(variance * s)
+        by_exposure[i] = -power * variance / (1 + variance * s)
+        by_theta[i] = (math.log1p(variance * s) / variance**2 - power * s / (1 + variance * s)) / 2
+        for earlier in range(events[i]):
+            value[i] += math.log1p(variance * earlier)
+            by_theta[i] += earlier / (1 + variance * earlier) / 2
 
 
 @pytest.fixture(scope="module", autouse=True)

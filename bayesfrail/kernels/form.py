@@ -1,0 +1,130 @@
+"""The kernels of one parametric likelihood, put together."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.kernels import baselines, by_jets, gaps, power_law
+from bayesfrail.kernels.arrangement import Arranged, Data, arrange
+from bayesfrail.kernels.flexible import TABULATED
+from bayesfrail.kernels.integrals import Transform
+from bayesfrail.kernels.jit import Function, Kernel, either, kernel, source_hash
+from bayesfrail.kernels.likelihood import Laws, Point, Results, accumulate, call_accumulate
+
+_POWER_LAWS = (baselines.exponential, baselines.weibull)
+_IN_POINT = len(Point._fields)
+
+
+def _nowhere() -> int:
+    """In place of the address of a kernel that is not needed, and so is not compiled."""
+    return 0
+
+
+either(_nowhere, "")
+
+
+def blank_results(point: Point, rows: Arranged, stripes: int, by_row: bool) -> Results:
+    """Zeros for ``accumulate`` to add to. ``terms`` and ``by_offset`` are left out unless ``by_row`` is true."""
+    return Results(
+        terms=np.zeros(rows.events.size if by_row else 0),
+        total=np.zeros(stripes),
+        by_beta=np.zeros((stripes, point.beta.size)),
+        by_offset=np.zeros(point.offset.size if by_row else 0),
+        by_phi=np.zeros((stripes, *point.phi.shape)),
+        by_theta=np.zeros((stripes, point.theta.size)),
+    )
+
+
+either(blank_results, source_hash(__name__))
+
+
+@kernel("i", Laws, Point, Arranged)
+def _evaluate(accumulator: int, laws: Laws, point: Point, rows: Arranged) -> tuple[Array, ...]:
+    """The fields of ``Results`` without their stripes. The offset, and the gradient in it, are in the data's order."""
+    offset = np.empty(rows.order.size)
+    for j in range(offset.size):
+        offset[j] = point.offset[rows.order[j]]
+    found = blank_results(point, rows, 1, True)
+    arranged = Point(point.beta, offset, point.phi, point.theta, point.weights)
+    call_accumulate(accumulator, (laws, rows, arranged, found, 0, 1))
+    by_offset = offset  # which is needed no longer
+    for j in range(offset.size):
+        by_offset[rows.order[j]] = found.by_offset[j]
+    return found.terms, found.total, found.by_beta[0], by_offset, found.by_phi[0], found.by_theta[0]
+
+
+@dataclass(frozen=True)
+class Form:
+    """What decides a likelihood, whatever its data. ``density`` is the frailty's, if any row is interval-censored."""
+
+    baseline: Kernel
+    frailty: Transform
+    density: tuple[float, ...] | None
+    accelerated: bool
+    delayed_entry: bool
+
+    @property
+    def key(self) -> str:
+        """Text that changes whenever the compiled code would."""
+        options = (self.density, self.accelerated, self.delayed_entry)
+        return f"{self.baseline.key} {self.frailty.key} {options} {source_hash(__name__)}"
+
+    def _baseline_kernels(self) -> tuple[Kernel | None, Kernel]:
+        """The one that makes tables, if the times stay where they are; and the one that fills the jets."""
+        if self.accelerated or self.baseline not in TABULATED:
+            return None, self.baseline
+        return TABULATED[self.baseline]
+
+    def arrange(self, data: Data) -> Arranged:
+        """From C-contiguous arrays whose lengths and indices have been checked."""
+        tabulate, _ = self._baseline_kernels()
+        return Arranged(*arrange(tabulate.address if tabulate else 0, data))
+
+    def laws(self) -> Laws:
+        """For ``accumulate``, in this process."""
+        return self._laws_by(lambda member: lambda: member.address)()
+
+    def _laws_by(self, locator: Callable[[Kernel], Callable[[], int]]) -> Callable[[], Laws]:
+        _, curves = self._baseline_kernels()
+        is_power_law = curves in _POWER_LAWS
+        way = power_law if is_power_law else by_jets
+        forward = locator(way.forward)
+        backward = locator(way.backward)
+        baseline = _nowhere if is_power_law else locator(curves)
+        tabulate = locator(self.frailty.tabulate)
+        integrate = locator(self.frailty.integrate)
+        revise = _nowhere if self.density is None else locator(gaps.revise)
+        density = np.array(self.density or (), float)
+        accelerated = int(self.accelerated)
+        delayed_entry = int(self.delayed_entry)
+
+        def laws() -> Laws:
+            addresses = (forward(), backward(), baseline(), tabulate(), integrate(), revise())
+            return Laws(*addresses, density, accelerated, delayed_entry)
+
+        return laws
+
+    def on_arranged(self) -> Function:
+        """From the fields of ``Point`` and ``Arranged`` to what ``_evaluate`` gives, for Python or compiled code."""
+        laws = either(self._laws_by(lambda member: member.locate), self.key)
+        accumulator = accumulate.locate
+        evaluate = _evaluate.linked
+
+        def likelihood(*arrays: Array) -> tuple[Array, ...]:
+            return evaluate(accumulator(), laws(), Point(*arrays[:_IN_POINT]), Arranged(*arrays[_IN_POINT:]))
+
+        return either(likelihood, self.key)
+
+    def on_data(self) -> Function:
+        """The same from the fields of ``Point`` and ``Data``, which it arranges at each call."""
+        tabulator, _ = self._baseline_kernels()
+        tabulate = tabulator.locate if tabulator else _nowhere
+        arranged = arrange.linked
+        on_arranged = self.on_arranged()
+
+        def likelihood(*arrays: Array) -> tuple[Array, ...]:
+            return on_arranged(*arrays[:_IN_POINT], *arranged(tabulate(), Data(*arrays[_IN_POINT:])))
+
+        return either(likelihood, self.key)

@@ -1,0 +1,82 @@
+"""A block's interval-censored rows: from the cumulative hazards at their ends to ``kernels.intervals``, and back."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.kernels.clusters import cluster_of
+from bayesfrail.kernels.intervals import with_gaps
+from bayesfrail.kernels.jit import Family, OutVector, Vector, builder
+from bayesfrail.kernels.special import TINY
+
+
+class Intervals(NamedTuple):
+    """By row: the log of its interval's end, or ``-inf``; and at both ends the cumulative hazard and its pull."""
+
+    log_upper: Vector
+    lower_cumhaz: Vector
+    upper_cumhaz: Vector
+    lower_pull: OutVector
+    upper_pull: OutVector
+
+
+_reviser = Family(Intervals, "i1 f1 i1 f1 f1 f1 F1 F1 F1", allocates=True)
+call_reviser = _reviser.call
+
+
+@builder
+def _group(log_upper: Array, member: Array, clusters: int) -> tuple[Array, Array]:
+    """The rows that have an interval, grouped by cluster; and the groups' bounds."""
+    bounds = np.zeros(clusters + 1, np.int64)
+    ends = bounds[1:]
+    for j in range(member.size):
+        ends[cluster_of(member[j])] += log_upper[j] > -math.inf
+    for i in range(clusters):
+        bounds[i + 1] += bounds[i]
+
+    rows = np.empty(bounds[clusters], np.int64)
+    filled = bounds.copy()
+    for j in range(member.size):
+        if log_upper[j] > -math.inf:
+            rows[filled[cluster_of(member[j])]] = j
+            filled[cluster_of(member[j])] += 1
+    return rows, bounds
+
+
+@_reviser
+def revise(
+    intervals: Intervals,
+    member: Array,
+    weights: Array,
+    events: Array,
+    exposure: Array,
+    theta: Array,
+    density: Array,
+    value: Array,
+    d_s: Array,
+    d_theta: Array,
+) -> None:
+    """Overwrite the integral of each cluster that has intervals, and fill the pulls. ``theta`` may be by cluster."""
+    rows, bounds = _group(intervals.log_upper, member, events.size)
+    gaps = np.empty(rows.size)
+    d_gaps = np.zeros(rows.size)
+    slopes = np.empty(rows.size)
+    for place, j in enumerate(rows):
+        gaps[place] = max(intervals.upper_cumhaz[j] - intervals.lower_cumhaz[j], TINY)
+
+    for i in range(events.size):
+        if bounds[i + 1] > bounds[i] and math.isfinite(value[i]):
+            own = slice(bounds[i], bounds[i + 1])
+            own_theta = theta[i if theta.size > 1 else 0]
+            integral = with_gaps(events[i], exposure[i], gaps[own], own_theta, density, slopes, d_gaps[own])
+            value[i], d_s[i], d_theta[i] = integral
+
+    for j in range(member.size):
+        intervals.lower_pull[j] = intervals.upper_pull[j] = 0.0
+    for place, j in enumerate(rows):
+        slope = weights[cluster_of(member[j])] * d_gaps[place]
+        intervals.lower_pull[j] = -slope * intervals.lower_cumhaz[j]
+        if slope:  # it is 0 where the cumulative hazard has overflowed
+            intervals.upper_pull[j] = slope * intervals.upper_cumhaz[j]
