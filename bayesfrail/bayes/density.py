@@ -1,12 +1,13 @@
 """A ``pm.Model``'s log posterior as a function of one vector, with its data as arguments.
 
 Nothing here knows what the priors or the likelihood are. It changes the model's own graph in three ways: the numbers
-that depend on the data become arguments, so that one compilation serves every data set of a form; the sampler's point
-``z`` is mapped to the model's unconstrained values; and what does not depend on ``z`` is worked out beforehand.
+that depend on the data become arguments, so that one compilation serves every data set of a form; one *point* is
+mapped to the model's unconstrained values; and what does not depend on that point is worked out beforehand.
 """
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from pytensor.graph import (
     clone_replace,
     graph_inputs,
     graph_replace,
+    rewrite_graph,
     vectorize_graph,
 )
 from pytensor.tensor import TensorType, TensorVariable
@@ -32,6 +34,7 @@ from bayesfrail.likelihood.layout import Layout
 from bayesfrail.ops.interpreter import Interpreted
 
 _JOINED = "joined_inputs"
+_NOT_FOR_TAPES = ("BlasOpt", "cxx_only", "local_pow_to_nested_squaring")
 
 
 class Whitening(NamedTuple):
@@ -117,6 +120,15 @@ def _has_known_shape(variable: TensorVariable) -> bool:
     return None not in variable.type.shape
 
 
+class InZ(NamedTuple):
+    """A density's graph with the whitening in it. Its last two inputs are the mode and the root."""
+
+    z: TensorVariable
+    inputs: list[TensorVariable]
+    logp: TensorVariable
+    gradient: TensorVariable
+
+
 class Density:
     """The log posterior of every model that differs from one ``pm.Model`` only in some named numbers.
 
@@ -135,11 +147,11 @@ class Density:
 
     Attributes
     ----------
-    z : TensorVariable
+    point : TensorVariable
     inputs : list of TensorVariable
         The other inputs of the two below, whose values ``arguments`` gives.
     logp, gradient : TensorVariable
-        Up to a constant, and in ``z``.
+        Up to a constant, and in the point.
     """
 
     def __init__(
@@ -150,20 +162,18 @@ class Density:
         self._bent = bent
         self._value_variables = {block.name: model.rvs_to_values[model[block.name]] for block in layout}
         self._location_scale = {name: _location_scale(model, name) for name in pooled}
-        self.z = pt.tensor("z", shape=(layout.size,), dtype="float64")
+        self.point = pt.tensor("point", shape=(layout.size,), dtype="float64")
         root = pt.tensor("root", shape=(layout.size, layout.size), dtype="float64")
-        self._whitening = Whitening(
-            self.z.type("mode"), root, pt.dscalar("knee"), self.z.type("information"), self.z.type("pull")
-        )
+        vector = self.point.type
+        self._whitening = Whitening(vector("mode"), root, pt.dscalar("knee"), vector("information"), vector("pull"))
 
-        point = self._whitening.mode + (self._whitening.root * self.z).sum(axis=1)  # too small a product for BLAS
-        unconstrained, log_jacobian = self._unconstrained(point)
+        unconstrained, log_jacobian = self._unconstrained(self.point)
         logp = model.logp()
         shared = [leaf for leaf in graph_inputs([logp]) if isinstance(leaf, SharedVariable) and leaf.name in names]
         self._named = [variable.type(name=variable.name) for variable in shared]
         logp = graph_replace(logp, unconstrained | dict(zip(shared, self._named)))
         logp = rewrite_pregrad(logp + log_jacobian)
-        self._hoist(logp, pytensor.grad(logp, self.z))
+        self._hoist(logp, pytensor.grad(logp, self.point))
 
         points = pt.dmatrix("points")
         constrained = model.replace_rvs_by_values([model[block.name] for block in layout])
@@ -192,9 +202,9 @@ class Density:
         return values, log_jacobian
 
     def _hoist(self, logp: TensorVariable, gradient: TensorVariable) -> None:
-        """Make inputs of the parts that are the same at every ``z``."""
+        """Make inputs of the parts that are the same at every point."""
         arguments = [*self._named, *self._whitening]
-        parts = _fixed_parts([logp, gradient], self.z, arguments)
+        parts = _fixed_parts([logp, gradient], self.point, arguments)
         words = [_as_word(part) for part in parts]
         self._prepare = Interpreted(arguments, words)
         self.inputs = [word.type(name=f"input_{k}") for k, word in enumerate(words)]
@@ -205,6 +215,21 @@ class Density:
         """The values of ``inputs``, for one model's named numbers."""
         named = [np.asarray(numbers[variable.name], variable.dtype) for variable in self._named]
         return [np.asarray(value) for value in self._prepare(*named, *whitening)]
+
+    def rewritten(self) -> FunctionGraph:
+        """From the point and the inputs to ``logp`` and ``gradient``: made stable as PyMC would, but not fused."""
+        graph = FunctionGraph([self.point, *self.inputs], [self.logp, self.gradient])
+        rewrite_graph(graph, include=("canonicalize", "stabilize", "specialize"), exclude=_NOT_FOR_TAPES, clone=False)
+        return graph
+
+    @cached_property
+    def in_z(self) -> InZ:
+        """For what compiles the graph as it is."""
+        z = self.point.type("z")
+        mode, root, *_ = self._whitening
+        point = mode + (root * z).sum(axis=1)  # too small a product for BLAS
+        logp, by_point = graph_replace([self.logp, self.gradient], {self.point: point})
+        return InZ(z, [*self.inputs, mode, root], logp, (root * by_point[:, None]).sum(axis=0))
 
     def values(self, z: Array, whitening: Whitening) -> Array:
         """The free variables on their own scales, draws by the layout, from draws of ``z``."""
@@ -219,13 +244,13 @@ class Density:
         return self._layout.join(dict(zip(self._value_variables, found)), (len(z),))
 
     def shared_values(self, arguments: Sequence[Array]) -> dict[str, Array]:
-        """Those of the shared variables of ``as_pymc``, by name.
+        """Those of the shared variables of ``as_pymc`` by name, from those of the inputs of ``in_z``.
 
         The inputs of known shape are joined in one, since nutpie takes seconds to compile each shared variable.
         """
         values = {}
         joined = []
-        for variable, value in zip(self.inputs, arguments):
+        for variable, value in zip(self.in_z.inputs, arguments):
             if _has_known_shape(variable):
                 joined.append(value.ravel().astype(float))
             else:
@@ -237,7 +262,7 @@ class Density:
         shared = {name: pytensor.shared(value, name=name) for name, value in self.shared_values(arguments).items()}
         replacements = {}
         first = 0
-        for variable in self.inputs:
+        for variable in self.in_z.inputs:
             if _has_known_shape(variable):
                 last = first + math.prod(variable.type.shape)
                 value = shared[_JOINED][first:last].reshape(variable.type.shape).astype(variable.dtype)
@@ -246,6 +271,6 @@ class Density:
                 value = shared[variable.name]
             replacements[variable] = pt.specify_shape(value, variable.type.shape)
         with pm.Model(model=None) as model:
-            replacements[self.z] = pm.Flat("z", shape=self._layout.size)
-            pm.Potential("posterior", graph_replace(self.logp, replacements, strict=False))
+            replacements[self.in_z.z] = pm.Flat("z", shape=self._layout.size)
+            pm.Potential("posterior", graph_replace(self.in_z.logp, replacements, strict=False))
         return model

@@ -1,76 +1,27 @@
-"""A density compiled to a C function that nutpie can call.
-
-``nutpie.compile_pymc_model`` wraps a graph in code that is never cached and takes ten seconds or more to compile, and
-its route through Python doubles the time on small data. This wrapper is cached on disk with the graph.
-"""
+"""A density as a C function that nutpie can call."""
 
 import ctypes
 import math
-from collections.abc import Sequence
-from functools import cache
-from hashlib import sha256
-from typing import NamedTuple
+from functools import cache, partial
 
-import numba
 import numpy as np
-import pytensor
 from numba import types
 from numba.core.ccallback import CFunc
-from pytensor.tensor import TensorVariable
 
-from bayesfrail._compat import rewrite_for_numba
-from bayesfrail._internals import compile_numba_function_src, numba_funcify_and_cache_key
+from bayesfrail import _threads
 from bayesfrail._types import Array
-from bayesfrail.bayes.density import Density
+from bayesfrail.bayes.density import Whitening
+from bayesfrail.kernels import machine, tape
+from bayesfrail.kernels.jit import c_function
+from bayesfrail.kernels.likelihood import accumulate
+from bayesfrail.kernels.tape import Job, Tapes
 
-_VECTOR = types.CPointer(types.float64)
-_DENSITY_TYPE = types.int64(types.uint64, _VECTOR, _VECTOR, _VECTOR, types.voidptr)
-_EXPAND_TYPE = types.int64(types.uint64, types.uint64, _VECTOR, _VECTOR, types.voidptr)
-_REJECTED = 3  # nutpie's code for a point to step back from
+_POINTER = types.CPointer(types.float64)
+_EXPAND_TYPE = types.int64(types.uint64, types.uint64, _POINTER, _POINTER, types.voidptr)
+_IN_C = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *(ctypes.c_void_p for _ in range(4)))
+_SHARE_IN_C = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 
-# The inputs arrive as one buffer of 8-byte words: its length, a header for each array, and then the arrays.
-_SOURCE = """
-def density(size, point, gradient, value, buffer):
-    length = carray(buffer, 1, np.int64)[0]
-    int64 = carray(buffer, length, np.int64)
-    float64 = carray(buffer, length, np.float64)
-    arguments = (carray(point, size), {arguments})
-    try:  # numba takes minutes over a long statement in here
-        logp, slopes = graph(*arguments)
-    except Exception:
-        return {rejected}
-    value[0] = total = logp.item()
-    for k in range(size):
-        gradient[k] = slopes[k]
-        total += slopes[k]
-    return 0 if np.isfinite(total) else {rejected}
-"""
-
-
-class _Header(NamedTuple):
-    """The words of the buffer that hold where one array begins and ends, and its shape."""
-
-    begin: int
-    end: int
-    shape: range
-
-
-def _headers(inputs: Sequence[TensorVariable]) -> list[_Header]:
-    headers = []
-    first = 1
-    for variable in inputs:
-        headers.append(_Header(first, first + 1, range(first + 2, first + 2 + variable.ndim)))
-        first = headers[-1].shape.stop
-    return headers
-
-
-def _unpacking(variable: TensorVariable, header: _Header) -> str:
-    """The source that reads one array from the buffer."""
-    flat = f"{variable.dtype}[int64[{header.begin}] : int64[{header.end}]]"
-    if variable.ndim == 1:
-        return flat
-    shape = "".join(f"int64[{word}], " for word in header.shape)
-    return f"{flat}.reshape(({shape}))"
+_LEAST_STRIPES = 2  # for each thread, or the way through Python costs more than it saves
 
 
 def _copy(size: int, same_size: int, point: Array, out: Array, buffer: object) -> int:
@@ -82,55 +33,57 @@ def _copy(size: int, same_size: int, point: Array, out: Array, buffer: object) -
 @cache
 def copy_point() -> CFunc:
     """The function by which nutpie expands a point into what it records: here, the point itself."""
-    return numba.cfunc(_EXPAND_TYPE, cache=True)(_copy)
-
-
-def _pointer(values: Array) -> object:
-    return values.ctypes.data_as(ctypes.POINTER(ctypes.c_double))
+    return c_function(_copy, _EXPAND_TYPE)
 
 
 class NativeDensity:
-    """A density's value and gradient, compiled.
+    """The value and the gradient in ``z``, for one data set.
 
     Attributes
     ----------
     size : int
-        Of a point.
-    function : numba C callback
+        Of ``z``.
+    address : int
+        Of a C function of ``kernels.tape.DENSITY_TYPE``.
+    buffer : array
+        Its last argument.
     """
 
-    def __init__(self, density: Density) -> None:
-        (self.size,) = density.z.type.shape
-        self._headers = _headers(density.inputs)
-        rewritten = rewrite_for_numba([density.z, *density.inputs], [density.logp, density.gradient])
-        graph, graph_key = numba_funcify_and_cache_key(rewritten)
+    def __init__(self, size: int, address: int, buffer: Array, needed: object) -> None:
+        self.size = size
+        self.address = address
+        self.buffer = buffer
+        self._needed = needed  # what those two point to
+        self._function = _IN_C(address)
 
-        arguments = ", ".join(map(_unpacking, density.inputs, self._headers))
-        source = _SOURCE.format(arguments=arguments, rejected=_REJECTED)
-        key = sha256(f"{source}{graph_key}{pytensor.__version__}".encode()).hexdigest() if graph_key else None
-        scope = {"__name__": __name__, "graph": graph, "carray": numba.carray, "np": np}
-        wrapper = compile_numba_function_src(source, "density", scope, cache_key=key)
-        self.function = numba.cfunc(_DENSITY_TYPE, cache=key is not None)(wrapper)
-
-    def pack(self, arguments: Sequence[Array]) -> Array:
-        """The buffer that holds the values of the density's inputs."""
-        filled = self._headers[-1].shape.stop
-        buffer = np.empty(filled + sum(values.size for values in arguments), np.int64)
-        buffer[0] = len(buffer)
-        for header, values in zip(self._headers, arguments):
-            end = filled + values.size
-            buffer[header.begin] = filled
-            buffer[header.end] = end
-            buffer[header.shape] = values.shape
-            buffer[filled:end] = values.ravel().view(np.int64)
-            filled = end
-        return buffer
-
-    def __call__(self, point: Array, buffer: Array) -> tuple[float, Array]:
-        point = np.ascontiguousarray(point)
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        z = np.ascontiguousarray(z, float)
         gradient = np.zeros(self.size)
         value = np.zeros(1)
-        failed = self.function.ctypes(
-            self.size, _pointer(point), _pointer(gradient), _pointer(value), buffer.ctypes.data
-        )
+        arrays = (z, gradient, value, self.buffer)
+        failed = self._function(self.size, *(array.ctypes.data for array in arrays))
         return -math.inf if failed else value.item(), gradient
+
+
+def _share(tapes: Tapes, threads: int, address: int) -> int:
+    """Work out the likelihood in several threads, on the registers at an address. Gives 1 if it has."""
+    try:
+        registers = np.ctypeslib.as_array((ctypes.c_double * len(tapes.registers)).from_address(address))
+        point, results = tape.likelihood_arguments(tapes, registers)
+        with _threads.limited(threads):
+            _threads.at_once(partial(accumulate, tapes.laws, tapes.rows, point, results), tapes.stripes)
+    except BaseException:  # which C cannot take
+        return 0
+    return 1
+
+
+def from_tapes(tapes: Tapes, whitening: Whitening, threads: int = 1) -> NativeDensity:
+    """With more ``threads`` than one, a gradient of large data is shared among them, with the very same result."""
+    threads = min(threads, tapes.stripes // _LEAST_STRIPES)
+    job = Job(tapes, np.ascontiguousarray(whitening.mode), np.ascontiguousarray(whitening.root), accumulate.address, 0)
+    needed: list[object] = [job]
+    if threads > 1:
+        share = _SHARE_IN_C(partial(_share, tapes, threads))
+        needed.append(share)
+        job = job._replace(share=ctypes.cast(share, ctypes.c_void_p).value or 0)
+    return NativeDensity(len(job.mode), tape.density().address or 0, machine.describe(job), needed)

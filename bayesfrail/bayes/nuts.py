@@ -12,12 +12,15 @@ import pymc as pm
 import xarray as xr
 from nutpie.sample import CompiledModel
 
-from bayesfrail import _internals
+from bayesfrail import _internals, _threads
 from bayesfrail._compat import groups_of
 from bayesfrail._types import Array
 from bayesfrail.bayes import sampler_options
-from bayesfrail.bayes.density import Density
-from bayesfrail.bayes.native import NativeDensity, copy_point
+from bayesfrail.bayes.compiled import Compiled
+from bayesfrail.bayes.density import Density, Whitening
+from bayesfrail.bayes.native import NativeDensity, copy_point, from_tapes
+from bayesfrail.bayes.tracing import Traceable, Untraceable
+from bayesfrail.kernels.tape import Tapes
 
 _START_REACH = 1.5  # chains start within so many standard deviations of the mode, along each axis
 _MISFIT = (ImportError, AttributeError, TypeError)  # how a change to nutpie's private class shows
@@ -34,6 +37,11 @@ class Chains(NamedTuple):
     seed: int
     progress: bool
 
+    def threads_each(self) -> int:
+        """How many of the cores there are for each chain that is running."""
+        cores = min(self.cores or _threads.available(), _threads.available())
+        return max(cores // self.chains, 1)
+
     def for_pymc(self) -> dict[str, object]:
         """As ``pm.sample`` takes them. A fit makes its own checks of convergence."""
         return {
@@ -47,13 +55,13 @@ class Chains(NamedTuple):
         }
 
 
-def _private_model(native: NativeDensity, buffer: Array) -> CompiledModel:
+def _private_model(native: NativeDensity) -> CompiledModel:
     """The object that ``nutpie.compile_pymc_model`` would return for the one variable ``z``, put together by hand."""
     size = native.size
     fields = {
-        "compiled_logp_func": native.function,
+        "compiled_logp_func": native,  # of which it takes only the address
         "compiled_expand_func": copy_point(),
-        "user_data": buffer,
+        "user_data": native.buffer,
         "initial_point_func": lambda seed: np.random.default_rng(seed).uniform(-_START_REACH, _START_REACH, size),
         "_n_dim": size,
         "n_expanded": size,
@@ -86,36 +94,29 @@ def _by_nutpie(compiled: CompiledModel, chains: Chains, options: Mapping[str, ob
 
 
 class Nuts:
-    """The samplers of one density. Each way to it is compiled once, when it is first needed, by one thread."""
+    """The ways to one density. Each is prepared once, when it is first needed, by one thread."""
 
     def __init__(self, density: Density) -> None:
         self.density = density
         self._lock = threading.Lock()
-        self._native: NativeDensity | None = None
+        self._traceable: Traceable | None = None
+        self._compiled: Compiled | None = None
         self._public: CompiledModel | None = None
 
-    def native(self) -> NativeDensity:
-        """The compiled density."""
+    def traceable(self) -> Traceable:
         with self._lock:
-            if self._native is None:
-                self._native = NativeDensity(self.density)
-        return self._native
+            if self._traceable is None:
+                self._traceable = Traceable(self.density.rewritten())
+        return self._traceable
 
-    def _quickly(
-        self, arguments: Sequence[Array], chains: Chains, options: Mapping[str, object]
-    ) -> dict[str, xr.Dataset]:
-        native = self.native()
-        return _by_nutpie(_private_model(native, native.pack(arguments)), chains, options)
+    def compiled(self) -> Compiled:
+        with self._lock:
+            if self._compiled is None:
+                self._compiled = Compiled(self.density.in_z)
+        return self._compiled
 
-    def _quick_way_fits(self, arguments: Sequence[Array]) -> bool:
-        """Whether it works without the user's options."""
-        try:
-            self._quickly(arguments, Chains(draws=10, tune=10, chains=1, cores=1, seed=0, progress=False), {})
-        except _MISFIT:
-            return False
-        return True
-
-    def _public_model(self, arguments: Sequence[Array]) -> CompiledModel:
+    def public(self, arguments: Sequence[Array]) -> CompiledModel:
+        """By nutpie's own compiler, with these values of the inputs of the density in ``z``."""
         with self._lock:
             if self._public is None:
                 _LOG.warning(
@@ -124,22 +125,50 @@ class Nuts:
                 self._public = nutpie.compile_pymc_model(self.density.as_pymc(arguments))
         return self._public.with_data(**self.density.shared_values(arguments))
 
-    def _by_pymc(
-        self, arguments: Sequence[Array], chains: Chains, options: Mapping[str, object]
-    ) -> dict[str, xr.Dataset]:
-        chosen = chains.for_pymc() | sampler_options.for_pymc(options)
-        return groups_of(pm.sample(model=self.density.as_pymc(arguments), **chosen))
 
-    def sample(
-        self, arguments: Sequence[Array], chains: Chains, options: Mapping[str, object]
-    ) -> dict[str, xr.Dataset]:
+class Target:
+    """The density of one data set, under any mode and root. The rest of a whitening is among its ``arguments``."""
+
+    def __init__(self, nuts: Nuts, arguments: Sequence[Array]) -> None:
+        self._nuts = nuts
+        self._arguments = arguments
+        try:
+            self._tapes: Tapes | None = nuts.traceable().tapes(arguments)
+        except Untraceable:
+            self._tapes = None
+
+    def _in_z(self, whitening: Whitening) -> list[Array]:
+        return [*self._arguments, whitening.mode, whitening.root]
+
+    def native(self, whitening: Whitening, threads: int = 1) -> NativeDensity:
+        """As a C function of ``z``, which may keep so many threads busy."""
+        if self._tapes is None:
+            return self._nuts.compiled().given(self._in_z(whitening))
+        return from_tapes(self._tapes, whitening, threads)
+
+    def _quickly(self, whitening: Whitening, chains: Chains, options: Mapping[str, object]) -> dict[str, xr.Dataset]:
+        return _by_nutpie(_private_model(self.native(whitening, chains.threads_each())), chains, options)
+
+    def _quick_way_fits(self, whitening: Whitening) -> bool:
+        """Whether it works without the user's options."""
+        try:
+            self._quickly(whitening, Chains(draws=10, tune=10, chains=1, cores=1, seed=0, progress=False), {})
+        except _MISFIT:
+            return False
+        return True
+
+    def _by_pymc(self, whitening: Whitening, chains: Chains, options: Mapping[str, object]) -> dict[str, xr.Dataset]:
+        chosen = chains.for_pymc() | sampler_options.for_pymc(options)
+        return groups_of(pm.sample(model=self._nuts.density.as_pymc(self._in_z(whitening)), **chosen))
+
+    def sample(self, whitening: Whitening, chains: Chains, options: Mapping[str, object]) -> dict[str, xr.Dataset]:
         """ArviZ's groups for the variable ``z``. ``options`` go to the sampler that their ``nuts_sampler`` names."""
         if options.get("nuts_sampler", "nutpie") != "nutpie":
-            return self._by_pymc(arguments, chains, options)
+            return self._by_pymc(whitening, chains, options)
         options = {name: value for name, value in options.items() if name != "nuts_sampler"}
         try:
-            return self._quickly(arguments, chains, options)
+            return self._quickly(whitening, chains, options)
         except _MISFIT:
-            if self._quick_way_fits(arguments):
+            if self._quick_way_fits(whitening):
                 raise  # the fault is in the options
-        return _by_nutpie(self._public_model(arguments), chains, options)
+        return _by_nutpie(self._nuts.public(self._in_z(whitening)), chains, options)

@@ -15,7 +15,7 @@ from bayesfrail._types import Array
 from bayesfrail.bayes import pymc_model
 from bayesfrail.bayes.density import Density, Whitening
 from bayesfrail.bayes.native import NativeDensity
-from bayesfrail.bayes.nuts import Chains, Nuts
+from bayesfrail.bayes.nuts import Chains, Nuts, Target
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.optimise import Objective, maximise
@@ -78,14 +78,13 @@ def _target_accept(priors: Priors) -> float:
 class _Posterior(Objective):
     """For the search for the mode."""
 
-    def __init__(self, native: NativeDensity, arguments: list[Array]) -> None:
+    def __init__(self, native: NativeDensity) -> None:
         self._native = native
-        self._buffer = native.pack(arguments)
         self.lower = np.full(native.size, -np.inf)
         self.upper = np.full(native.size, np.inf)
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        return self._native(x, self._buffer)
+        return self._native(x)
 
 
 @dataclass(frozen=True)
@@ -124,6 +123,10 @@ class Sampler:
         """Those of the density, for this model's data."""
         return self.nuts.density.arguments(self._numbers, whitening)
 
+    def target(self, whitening: Whitening) -> Target:
+        """The density of this model's data, under a whitening or any that differs only in its mode and root."""
+        return Target(self.nuts, self.arguments(whitening))
+
     def _rough(self) -> Whitening:
         """From a point near the data, and a sensible unit for each variable."""
         priors = self._priors
@@ -138,13 +141,13 @@ class Sampler:
         root = np.diag(priors.layout.join(units))
         return Whitening(priors.layout.join(starts), root, np.array(knee), information=unknown, pull=unknown)
 
-    def _whitened(self, rough: Whitening) -> Whitening:
+    def _whitened(self, target: Target, rough: Whitening) -> Whitening:
         """With the origin at the mode, and the axes scaled by the curvature there.
 
         The hyperparameters stay as they are, since the density may rise without end as a scale falls to 0.
         """
         movable = ~self._priors.layout.mask(Role.PRIOR)
-        best = maximise(_Posterior(self.nuts.native(), self.arguments(rough)), np.zeros(len(movable)), movable)
+        best = maximise(_Posterior(target.native(rough)), np.zeros(len(movable)), movable)
         if not math.isfinite(best.value):
             raise ValueError(
                 "The posterior density is 0 at the starting values. Check that the priors suit the scale of the data."
@@ -175,13 +178,17 @@ class Sampler:
         )
 
     @cached_property
-    def whitening(self) -> Whitening:
-        """That in which the posterior is nearest to a standard normal."""
-        first = self._whitened(self._rough())
-        return self._whitened(self._informed(first)) if _pooled(self._priors) else first
+    def _prepared(self) -> tuple[Target, Whitening]:
+        """The density, and the whitening in which it is nearest to a standard normal."""
+        start = self._rough()
+        if _pooled(self._priors):
+            start = self._informed(self._whitened(self.target(start), start))
+        target = self.target(start)
+        return target, self._whitened(target, start)
 
     def _run_of(self, z: Array, statistics: xr.Dataset) -> Run:
-        values = self.nuts.density.values(z.reshape(-1, z.shape[-1]), self.whitening)
+        _, whitening = self._prepared
+        values = self.nuts.density.values(z.reshape(-1, z.shape[-1]), whitening)
         return Run(values.reshape(z.shape), statistics)
 
     def run(
@@ -190,7 +197,8 @@ class Sampler:
         """Sample by NUTS. ``options`` go to the sampler."""
         options.setdefault("target_accept", _target_accept(self._priors))
         amount = Chains(draws, tune, chains, cores, seed, progress)
-        groups = self.nuts.sample(self.arguments(self.whitening), amount, options)
+        target, whitening = self._prepared
+        groups = target.sample(whitening, amount, options)
         z = groups["posterior"]["z"].values
         if z.shape[:2] != (chains, draws) or np.isnan(z).any():
             raise KeyboardInterrupt  # both samplers swallow Ctrl-C, and return what they have

@@ -13,6 +13,7 @@ from bayesfrail.bayes.api import parametric_model
 from bayesfrail.bayes.density import Whitening
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.sampler import Sampler
+from bayesfrail.kernels import tape
 from bayesfrail.ops.interpreter import Interpreted
 
 DEFAULTS = {"baseline": "weibull", "frailty": None, "effects": None, "delayed_entry": False, "knots": None}
@@ -21,14 +22,12 @@ VISITS = "Interval(lower, upper) ~ x + cluster(family)"
 ENTRY = "Surv(entry, exit, status) ~ x + cluster(family)"
 
 # Each is a formula, a data set, the model's options and the user's priors.
-COMPILED = {
+CASES = {
     "default": (EYES, "retinopathy", {}, {}),
     "an index as theta": (EYES, "retinopathy", {"frailty": "pvf"}, {}),
     "spline": (EYES, "retinopathy", {"baseline": "spline"}, {}),
     "intervals": (VISITS, "sim_visits", {}, {}),
     "counts and delayed entry": (ENTRY, "sim_entry", {"delayed_entry": True, "weights": "count"}, {}),
-}
-OTHERS = {
     "one stratum's level": (
         STRATIFIED,
         "retinopathy",
@@ -76,7 +75,9 @@ OTHERS = {
     "theta within bounds": (EYES, "retinopathy", {}, {"theta": pm.Uniform.dist(0.5, 2)}),
     "recurrent events": ("Surv(start, stop, status) ~ treat + cluster(id)", "cgd", {}, {}),
 }
-CASES = COMPILED | OTHERS
+UNTRACEABLE = {
+    "a prior with a special function": (EYES, "retinopathy", {}, {"beta": pm.SkewNormal.dist(alpha=2)}),
+}
 
 
 def two_data_sets(name):
@@ -143,25 +144,25 @@ def test_a_form_derived_from_one_data_set_has_the_posterior_of_another(case):
 
     density = sampler.nuts.density
     whitening = skewed_whitening(priors)
-    arguments = sampler.arguments(whitening)
-    logp = Interpreted([density.z, *density.inputs], [density.logp])
+    arguments = [*sampler.arguments(whitening), whitening.mode, whitening.root]
+    logp = Interpreted([density.in_z.z, *density.in_z.inputs], [density.in_z.logp])
     expected = posterior_in_z(bf.build_model(formula, second, priors=given, **options), priors, density, whitening)
     gaps = [logp(z, *arguments)[0] - expected(z) for z in points(priors.layout.size)]
     assert_allclose(gaps, -np.linalg.slogdet(whitening.root).logabsdet, rtol=0, atol=1e-6)
 
 
-@pytest.fixture(scope="module", params=COMPILED)
+@pytest.fixture(scope="module", params=CASES | UNTRACEABLE)
 def compiled(request):
-    """The compiled density as a function of z, the model's own, and some points."""
-    formula, name, options, given = CASES[request.param]
+    """The density as a C function of z, the model's own, and some points."""
+    formula, name, options, given = (CASES | UNTRACEABLE)[request.param]
     _, data = two_data_sets(name)
     priors, sampler = sampler_for(formula, data, options, given)
     whitening = skewed_whitening(priors)
-    native = sampler.nuts.native()
-    buffer = native.pack(sampler.arguments(whitening))
+    native = sampler.target(whitening).native(whitening)
+    assert (native.address == tape.density().address) == (request.param in CASES)
     model = bf.build_model(formula, data, priors=given, **options)
     expected = posterior_in_z(model, priors, sampler.nuts.density, whitening)
-    return (lambda z: native(z, buffer)), expected, points(priors.layout.size)
+    return native, expected, points(priors.layout.size)
 
 
 def test_the_compiled_value_is_the_models(compiled):
@@ -186,7 +187,9 @@ def test_a_gradient_takes_one_pass_over_the_rows_and_does_no_other_work_on_them(
     data, _ = two_data_sets(name)
     priors, sampler = sampler_for(formula, data, options, given)
     density = sampler.nuts.density
-    graph = pm.pytensorf.compile([density.z, *density.inputs], [density.logp, density.gradient], mode="FAST_COMPILE")
+    graph = pm.pytensorf.compile(
+        [density.point, *density.inputs], [density.logp, density.gradient], mode="FAST_COMPILE"
+    )
     arguments = dict(zip(graph.maker.fgraph.inputs[1:], sampler.arguments(skewed_whitening(priors))))
     large = {variable for variable, value in arguments.items() if value.size >= 100}
     readers = [type(node.op).__name__ for node in graph.maker.fgraph.apply_nodes if large & set(node.inputs)]
@@ -231,7 +234,7 @@ def test_a_form_is_in_double_precision_whatever_pytensor_is_set_to():
         )
         arguments = sampler.arguments(skewed_whitening(priors))
     density = sampler.nuts.density
-    logp, gradient = Interpreted([density.z, *density.inputs], [density.logp, density.gradient])(
+    logp, gradient = Interpreted([density.point, *density.inputs], [density.logp, density.gradient])(
         np.zeros(priors.layout.size), *arguments
     )
     assert np.isfinite(logp)

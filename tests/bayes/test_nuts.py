@@ -61,6 +61,6 @@ def test_the_public_way_compiles_a_form_once_and_takes_each_data_set(monkeypatch
 
 
 def test_a_bad_option_is_not_taken_for_a_changed_nutpie(monkeypatch):
-    monkeypatch.setattr("bayesfrail.bayes.nuts.Nuts._public_model", lambda *_: pytest.fail("it fell back"))
+    monkeypatch.setattr("bayesfrail.bayes.nuts.Nuts.public", lambda *_: pytest.fail("it fell back"))
     with pytest.raises((AttributeError, TypeError, ValueError), match="no_such_option"):
         bf.fitbayes(EYES, dataset("retinopathy"), no_such_option=1, **QUIET)

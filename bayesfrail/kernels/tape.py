@@ -1,0 +1,253 @@
+"""A log posterior that needs no compiling: the likelihood, between two *tapes* of arithmetic on single numbers.
+
+Priors and transforms are a few hundred operations. Compiling them takes ten seconds for each new model, and running
+them one by one from a table takes a microsecond. An *instruction* is an operation, the register that takes its result,
+and the registers of up to three operands. A truth value is 1 or 0.
+"""
+
+import math
+from enum import IntEnum, auto
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numba import types
+from numba.core.ccallback import CFunc
+
+from bayesfrail._types import Array
+from bayesfrail.kernels import machine
+from bayesfrail.kernels.arrangement import Arranged
+from bayesfrail.kernels.jit import (
+    IndexTable,
+    Integer,
+    Matrix,
+    Vector,
+    builder,
+    c_function,
+    helper,
+    release,
+    spliced,
+    type_of,
+)
+from bayesfrail.kernels.likelihood import Laws, Point, Results, call_accumulate
+
+_POINTER = types.CPointer(types.float64)
+DENSITY_TYPE = types.int64(types.uint64, _POINTER, _POINTER, _POINTER, types.voidptr)  # as nutpie calls a density
+REJECTED = 3  # nutpie's code for a point to step back from
+
+_OPERATION, _RESULT, _FIRST, _SECOND, _THIRD = range(5)
+INSTRUCTION_LENGTH = 5
+
+
+class Operation(IntEnum):
+    """``CHOOSE`` takes its second operand if the first is true, and else its third."""
+
+    ADD = auto()
+    SUBTRACT = auto()
+    MULTIPLY = auto()
+    DIVIDE = auto()
+    POWER = auto()
+    COPY = auto()
+    CHOOSE = auto()
+    LESS = auto()
+    AT_MOST = auto()
+    EQUAL = auto()
+    ABS = auto()
+    SQRT = auto()
+    EXP = auto()
+    EXPM1 = auto()
+    LOG = auto()
+    LOG1P = auto()
+    SINH = auto()
+    COSH = auto()
+    TANH = auto()
+    ASINH = auto()
+
+
+@helper
+def _apply(operation: int, x: float, y: float, z: float) -> float:
+    if operation == Operation.ADD:
+        return x + y
+    if operation == Operation.SUBTRACT:
+        return x - y
+    if operation == Operation.MULTIPLY:
+        return x * y
+    if operation == Operation.DIVIDE:
+        return x / y
+    if operation == Operation.POWER:
+        return math.pow(x, y)
+    if operation == Operation.CHOOSE:
+        return y if x else z
+    if operation == Operation.LESS:
+        return 1.0 if x < y else 0.0
+    if operation == Operation.AT_MOST:
+        return 1.0 if x <= y else 0.0
+    if operation == Operation.EQUAL:
+        return 1.0 if x == y else 0.0
+    if operation == Operation.ABS:
+        return math.fabs(x)
+    if operation == Operation.SQRT:
+        return math.sqrt(x)
+    if operation == Operation.EXP:
+        return math.exp(x)
+    if operation == Operation.EXPM1:
+        return math.expm1(x)
+    if operation == Operation.LOG:
+        return math.log(x)
+    if operation == Operation.LOG1P:
+        return math.log1p(x)
+    if operation == Operation.SINH:
+        return math.sinh(x)
+    if operation == Operation.COSH:
+        return math.cosh(x)
+    if operation == Operation.TANH:
+        return math.tanh(x)
+    if operation == Operation.ASINH:
+        return math.asinh(x)
+    return x
+
+
+@helper
+def _run(instructions: Array, registers: Array) -> None:
+    for k in range(instructions.shape[0]):
+        x = registers[np.uint64(instructions[k, _FIRST])]
+        y = registers[np.uint64(instructions[k, _SECOND])]
+        z = registers[np.uint64(instructions[k, _THIRD])]
+        registers[np.uint64(instructions[k, _RESULT])] = _apply(instructions[k, _OPERATION], x, y, z)
+
+
+class Places(NamedTuple):
+    """The first register of each array that passes to or from a tape. The point's is 0."""
+
+    logp: Integer
+    gradient: Integer
+    beta: Integer
+    phi: Integer
+    theta: Integer
+    total: Integer
+    by_beta: Integer
+    by_phi: Integer
+    by_theta: Integer
+
+
+class Tapes(NamedTuple):
+    """A function of one point.
+
+    Attributes
+    ----------
+    before, after
+        The instructions on either side of the likelihood.
+    registers
+        As they begin: the constants, and 0 elsewhere.
+    places
+    laws, rows, offset, weights
+        What the likelihood takes that is the same at every point.
+    strata, columns
+        The shape of ``phi``.
+    stripes
+        Of the likelihood's results.
+    """
+
+    before: IndexTable
+    after: IndexTable
+    registers: Vector
+    places: Places
+    laws: Laws
+    rows: Arranged
+    offset: Vector
+    weights: Vector
+    strata: Integer
+    columns: Integer
+    stripes: Integer
+
+
+class Job(NamedTuple):
+    """The tapes as a function of ``z``, whose point is ``mode + root @ z``.
+
+    ``accumulator`` is the likelihood's address. ``share`` is 0, or the address of a C function to call in its place,
+    which takes that of the registers and says whether it has succeeded.
+    """
+
+    tapes: Tapes
+    mode: Vector
+    root: Matrix
+    accumulator: Integer
+    share: Integer
+
+
+def likelihood_arguments(tapes: Tapes, registers: Array) -> tuple[Point, Results]:
+    """As views of the registers."""
+    at = tapes.places
+    stripes = tapes.stripes
+    terms = tapes.rows.covariates.shape[0]
+    phi_shape = (tapes.strata, tapes.columns)
+    phi_size = tapes.strata * tapes.columns
+    point = Point(
+        beta=registers[at.beta : at.beta + terms],
+        offset=tapes.offset,
+        phi=registers[at.phi : at.phi + phi_size].reshape(phi_shape),
+        theta=registers[at.theta : at.theta + 1],
+        weights=tapes.weights,
+    )
+    results = Results(
+        terms=registers[:0],
+        total=registers[at.total : at.total + stripes],
+        by_beta=registers[at.by_beta : at.by_beta + stripes * terms].reshape((stripes, terms)),
+        by_offset=registers[:0],
+        by_phi=registers[at.by_phi : at.by_phi + stripes * phi_size].reshape((stripes, *phi_shape)),
+        by_theta=registers[at.by_theta : at.by_theta + stripes].reshape((stripes, 1)),
+    )
+    return point, results
+
+
+_likelihood_arguments = spliced(likelihood_arguments)
+
+
+@builder
+def _begin(start: Array, mode: Array, root: Array, z: Array, before: Array) -> Array:
+    """The registers, as far as the likelihood."""
+    registers = start.copy()
+    for i in range(mode.size):
+        coordinate = mode[i]
+        for k in range(mode.size):
+            coordinate += root[i, k] * z[k]
+        registers[i] = coordinate
+    _run(before, registers)
+    return registers
+
+
+@helper
+def _finish(registers: Array, after: Array, places: Places, root: Array, gradient: Array) -> float:
+    """From the likelihood on. Fills the gradient in ``z``, and gives the value, or NaN if either is not finite."""
+    _run(after, registers)
+    check = logp = registers[places.logp]
+    for k in range(root.shape[0]):
+        slope = 0.0
+        for i in range(root.shape[0]):
+            slope += root[i, k] * registers[places.gradient + i]
+        gradient[k] = slope
+        check += slope
+    return logp if math.isfinite(check) else math.nan
+
+
+_read_job = machine.reader(type_of(Job))
+
+
+def _density(size: int, z: Array, gradient: Array, value: Array, described: object) -> int:
+    job = _read_job(described)
+    tapes = job.tapes
+    value[0] = math.nan  # unless all goes well
+    registers = _begin(tapes.registers, job.mode, job.root, z, tapes.before)
+    point, results = _likelihood_arguments(tapes, registers)
+    if not job.share:
+        call_accumulate(job.accumulator, (tapes.laws, tapes.rows, point, results, 0, tapes.stripes))
+    if not job.share or machine.call_c(job.share, registers.ctypes.data):
+        value[0] = _finish(registers, tapes.after, tapes.places, job.root, gradient)
+    release(registers)
+    return REJECTED if math.isnan(value[0]) else 0
+
+
+@cache
+def density() -> CFunc:
+    """The C function of every ``Job``, which it takes as ``machine.describe`` gives it."""
+    return c_function(_density, DENSITY_TYPE, counts_references=False)
