@@ -68,14 +68,20 @@ class Objective:
 
     def information(self, point: Point, precise: bool) -> Array:
         """Minus the Hessian; by default from differences of the gradient, central ones if ``precise``."""
-        size = len(point.x)
-        result = np.empty((size, size))
-        for k, step in enumerate(_difference_steps(point, _CENTRAL if precise else _ONE_SIDED)):
-            ahead = _neighbour(self, point, k, step)
-            no_room_ahead = ahead.x[k] == point.x[k]
-            behind = _neighbour(self, point, k, -step) if precise or no_room_ahead else point
-            result[k] = (behind.gradient - ahead.gradient) / (ahead.x[k] - behind.x[k])
+        result = differenced(self, point, precise, np.arange(len(point.x)))
         return (result + result.T) / 2
+
+
+def differenced(objective: Objective, point: Point, precise: bool, places: Array) -> Array:
+    """Some rows of minus the Hessian, from differences of the gradient."""
+    steps = _difference_steps(point, _CENTRAL if precise else _ONE_SIDED)
+    rows = np.empty((len(places), len(point.x)))
+    for row, k in zip(rows, places):
+        ahead = _neighbour(objective, point, k, steps[k])
+        no_room_ahead = ahead.x[k] == point.x[k]
+        behind = _neighbour(objective, point, k, -steps[k]) if precise or no_room_ahead else point
+        row[:] = (behind.gradient - ahead.gradient) / (ahead.x[k] - behind.x[k])
+    return rows
 
 
 def _difference_steps(point: Point, rule: _Differences) -> Array:

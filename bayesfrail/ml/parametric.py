@@ -1,15 +1,18 @@
 """Maximising the parametric likelihood."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.baselines import ParametricBaseline
+from bayesfrail.likelihood.curvature import CoefficientCurvature
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.objective import Point, differenced
 from bayesfrail.likelihood.optimise import Maximum, Objective
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Likelihood
@@ -21,6 +24,7 @@ from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.smooth import ParametricHazard
 from bayesfrail.results.uncertainty import Delta
 
+_MANY_COEFFICIENTS = 12  # from which their block of the information costs less by matrix products
 _SCORE_STEP = 1e-3  # of a standard error, for the differences that give each cluster's score
 _LONGEST_SCORE_STEP = 1e-4
 _ZERO_HEIGHT = 1e-5  # of a standard error: a root that is this near 0 has converged to it
@@ -57,6 +61,26 @@ class Parametric(Engine, Objective):
         theta = coordinates.theta(coordinates.strength_of(x))
         found = self._likelihood(x[coordinates.coefficients], coordinates.phi_of(x), theta.value)
         return found.total, coordinates.gradient(x, found.by_beta, found.by_phi, found.by_theta * theta.slope)
+
+    @cached_property
+    def _curvature(self) -> CoefficientCurvature | None:
+        """If it is quicker than differences, and the coefficients act through the predictor alone."""
+        coordinates = self.coordinates
+        moves_phi = coordinates.held[coordinates.phi].any()
+        if coordinates.coefficients.size < _MANY_COEFFICIENTS or moves_phi or self.model.data.outcome.upper is not None:
+            return None
+        return CoefficientCurvature(self._units, self.whitened.covariates, self._likelihood)
+
+    def information(self, point: Point, precise: bool) -> Array:
+        if self._curvature is None:
+            return super().information(point, precise)
+        coefficients = self.coordinates.coefficients
+        others = np.append(self.coordinates.phi, self.coordinates.strength)
+        result = np.empty((len(point.x), len(point.x)))
+        result[others] = differenced(self, point, precise, others)
+        result[np.ix_(coefficients, others)] = result[np.ix_(others, coefficients)].T
+        result[np.ix_(coefficients, coefficients)] = self._curvature.information(*self._arguments(point.x))
+        return (result + result.T) / 2 if np.isfinite(result).all() else super().information(point, precise)
 
     def starts(self) -> list[Array]:
         """Best first."""
