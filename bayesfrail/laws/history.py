@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfrail._types import Array
+from bayesfrail._types import Array, Selection
 
 
 class Gaps(NamedTuple):
@@ -35,6 +35,21 @@ class History:
     events: Array
     exposure: Array
     gaps: Gaps | None = None
+
+    @classmethod
+    def blank(cls, values: int, clusters: int) -> "History":
+        """That of clusters that have shown nothing."""
+        return cls(np.zeros(clusters, np.int64), np.zeros((values, clusters)))
+
+    @property
+    def is_blank(self) -> Array:
+        """For each cluster, whether it has shown nothing."""
+        return (self.failures == 0) & ~self.exposure.any(axis=0)
+
+    def under(self, values: Selection) -> "History":
+        """Under some of the parameter values."""
+        gaps = None if self.gaps is None else self.gaps._replace(cumhaz=self.gaps.cumhaz[values])
+        return History(self.events, self.exposure[values], gaps)
 
     @property
     def failures(self) -> Array:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesfrail import _progress
 from bayesfrail._types import Array, Table
 from bayesfrail.data import columns
 from bayesfrail.data.design import Rows
@@ -80,8 +81,8 @@ class Hazard(ABC):
 
     @property
     @abstractmethod
-    def area_cost(self) -> int:
-        """About how many times an area is evaluated at once."""
+    def rows_at_once(self) -> int:
+        """How many ``area`` and ``quantile`` should be asked for."""
 
     @abstractmethod
     def quantile(self, rows: Rows, history: History, life: float, p: float, level: float) -> Remaining:
@@ -126,19 +127,25 @@ class Hazard(ABC):
             own.parameters = replace(self.parameters, theta=np.ascontiguousarray(theta))
             yield np.flatnonzero(group[place] == k), own
 
-    def parts(self, stratum: Array, each: int = 1) -> Iterator[tuple[Array, "Hazard"]]:
-        """As ``alike``, but in ``chunks``."""
-        for places, own in self.alike(stratum):
-            for chunk in self.chunks(len(places), each):
-                yield places[chunk], own
+    def parts(self, stratum: Array, size: int) -> list[tuple[Array, "Hazard"]]:
+        """As ``alike``, but no more than ``size`` things in each."""
+        return [
+            (places[first : first + size], own)
+            for places, own in self.alike(stratum)
+            for first in range(0, len(places), size)
+        ]
+
+    def chunk_size(self, each: int = 1) -> int:
+        """How many things keep memory bounded, at ``each`` cells a thing and parameter value."""
+        return max(_CELLS // (len(self.parameters) * each), 1)
 
     def check_times_at_once(self, count: int) -> None:
         """Refuse more times than one array can hold under every parameter value."""
         check_size(len(self.parameters) * count, MAX_CELLS, "values to hold", "Ask for fewer times at once.")
 
     def chunks(self, count: int, each: int = 1) -> Iterator[slice]:
-        """Slices of ``count`` things that keep memory bounded, at ``each`` cells a thing and parameter value."""
-        size = max(_CELLS // (len(self.parameters) * each), 1)
+        """Slices of ``count`` things, each of the ``chunk_size``."""
+        size = self.chunk_size(each)
         return (slice(first, first + size) for first in range(0, count, size))
 
     def predictor(self, rows: Rows) -> Array:
@@ -174,6 +181,18 @@ class Hazard(ABC):
         """A marginal hazard, with its limit at time 0 wherever the frailty's mean is infinite, if that is known."""
         return hazard
 
+    def failed_share(self, rows: Rows, shares: Array, times: Array) -> Array:
+        """Values by times: how many of some new subjects will have failed, if each row stands for a share of them."""
+        failed = np.zeros((len(self.parameters), len(times)))
+        for part in _progress.steps(self.chunks(len(rows), len(times))):
+            some = rows.take(part)
+            history = History.blank(len(self.parameters), len(some))
+            for batch in self.chunks(len(times), len(some)):
+                failed[:, batch] -= shares[part] @ np.expm1(
+                    -self.marginal_cumhaz(some, history, times[None, None, batch])
+                )
+        return failed
+
     def remaining(self, values: Array, level: float) -> Remaining:
         """From a residual life under each parameter value."""
         return Remaining(*self.spread.summarise(values, level), np.isinf(values).mean(axis=0))
@@ -195,6 +214,8 @@ class Hazard(ABC):
     def history(self, clusters: Array) -> History:
         """What these clusters have shown. Cluster -1 has shown nothing."""
         data = self.model.data
+        if (clusters < 0).all():
+            return History.blank(len(self.parameters), len(clusters))
         distinct, back = np.unique(clusters, return_inverse=True)
         members, owner = self._members(distinct)
 

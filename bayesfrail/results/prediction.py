@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesfrail import _progress
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
 from bayesfrail.errors import check_fraction, choose, warn
@@ -20,6 +21,7 @@ def _survival(cumhaz: Array) -> Array:
     return np.exp(-cumhaz)
 
 
+@_progress.working("Predicting")
 def predict(hazard: Hazard, targets: Targets, times: ArrayLike, kind: str, level: float) -> pd.DataFrame:
     """The long table of one kind of curve."""
     choose("kind", kind, ["survival", "hazard", "cumhaz", "rmst"])
@@ -38,7 +40,7 @@ def predict(hazard: Hazard, targets: Targets, times: ArrayLike, kind: str, level
         return [np.minimum(values, end) for values in summarise(areas, level)]
 
     if kind == "rmst":
-        return targets.table(hazard, "time", points, restricted_mean, COLUMNS, hazard.area_cost)
+        return targets.table(hazard, "time", points, restricted_mean, COLUMNS, one_by_one=True)
     return targets.table(hazard, "time", points, curve, COLUMNS)
 
 
@@ -50,6 +52,7 @@ def _warn_infinite(kind: str, share: float) -> None:
     )
 
 
+@_progress.working("Residual life")
 def residual_life(hazard: Hazard, targets: Targets, life: ArrayLike, kind: str, p: float, level: float) -> pd.DataFrame:
     """The long table of a mean or a percentile of the life that remains."""
     choose("kind", kind, ["mean", "median", "percentile"])
@@ -62,8 +65,7 @@ def residual_life(hazard: Hazard, targets: Targets, life: ArrayLike, kind: str, 
             return own.remaining(own.area(rows, history, lived, np.inf), level)
         return own.quantile(rows, history, lived, share, level)
 
-    cost = hazard.area_cost if kind == "mean" else 1
-    table = targets.table(hazard, "life", points, answer, Remaining._fields, cost)
+    table = targets.table(hazard, "life", points, answer, Remaining._fields, one_by_one=True)
     most_infinite = table["infinite_share"].max()
     if hazard.spread.sampled and most_infinite > 0:
         _warn_infinite(kind, most_infinite)
@@ -81,19 +83,16 @@ def _average(hazard: Hazard, rows: Rows, weights: Array, asked: Array, level: fl
     shares = np.bincount(targets.back, weights) / weights.sum()
 
     failed = np.zeros((len(hazard.parameters), len(times)))
-    for part, own in hazard.parts(targets.rows.stratum, len(times)):
-        some_rows = targets.rows.take(part)
-        history = hazard.history(targets.cluster[part])
-        for batch in hazard.chunks(len(times), len(some_rows)):
-            cumhaz = own.marginal_cumhaz(some_rows, history, times[None, None, batch])
-            failed[:, batch] -= shares[part] @ np.expm1(-cumhaz)
+    for places, own in _progress.steps(hazard.alike(targets.rows.stratum)):
+        failed += own.failed_share(targets.rows.take(places), shares[places], times)
 
     with np.errstate(divide="ignore"):
-        pooled_cumhaz = -np.log1p(-np.minimum(failed, 1))
+        pooled_cumhaz = -np.log1p(-np.clip(failed, 0, 1))
     found = hazard.spread.summarise(pooled_cumhaz, level, _survival)
     return pd.DataFrame({"time": asked, **dict(zip(COLUMNS, found))})
 
 
+@_progress.working("Adjusted survival")
 def adjusted_survival(
     hazard: Hazard, times: ArrayLike, by: str | None, standardize: bool, level: float
 ) -> pd.DataFrame:
@@ -111,7 +110,7 @@ def adjusted_survival(
     codes, labels = data.grouping(by)
     check_curves(len(labels), len(points))
     parts = []
-    for code, label in enumerate(labels):
+    for code, label in _progress.steps(enumerate(labels)):
         members = first[codes[first] == code]
         if standardize and by in data.design.inputs:
             part = average(*hazard.as_if(by, label), first)
@@ -125,6 +124,7 @@ def adjusted_survival(
     return pd.concat(parts, ignore_index=True)
 
 
+@_progress.working("Frailties")
 def frailties(hazard: Hazard, level: float) -> pd.DataFrame:
     """Each cluster's frailty given its data. ``hazard`` holds either posterior draws or the estimate alone."""
     law = hazard.model.frailty
@@ -133,7 +133,7 @@ def frailties(hazard: Hazard, level: float) -> pd.DataFrame:
     rng = np.random.default_rng(0)
 
     found = np.empty((len(data.clusters), len(COLUMNS)))
-    for clusters, own in hazard.parts(data.rows.cluster_strata(data.cluster)):
+    for clusters, own in _progress.steps(hazard.parts(data.rows.cluster_strata(data.cluster), hazard.chunk_size())):
         theta = own.parameters.theta
         history = hazard.history(clusters)
         mean = law.evidence(history, theta).mean.mean(axis=0)

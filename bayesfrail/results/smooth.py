@@ -1,23 +1,29 @@
 """The fitted hazard of a parametric or flexible baseline."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from bayesfrail._types import Array
+from bayesfrail._types import Array, Selection
 from bayesfrail.data.design import Rows
 from bayesfrail.laws.baseline import Baseline, Growth
 from bayesfrail.laws.effects import Shift
 from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.laws.history import History
 from bayesfrail.laws.residual import LAST_SLIVER, mean_residual
-from bayesfrail.results import areas
+from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.likelihood.tabulated import kinds_of, listed_rows
+from bayesfrail.results import areas, many_rows
 from bayesfrail.results.hazards import Hazard, Remaining, Survivors
 
 _FAR = 600.0  # a log time or a log cumulative hazard that is near overflow
 _EARLY = np.array([[[-400.0, -200.0]]])  # log cumulative hazards at which a marginal hazard shows its trend at time 0
 _SUDDEN = 3e8  # a tail that falls as a higher power of time than this is over before the hazard can change
+
+_MOST_ANSWERS = 5_000_000  # values by rows, that are held at once
+_MOST_ROWS = 4000  # so that their areas under one value fit in a working array
 
 
 class Location(NamedTuple):
@@ -31,7 +37,10 @@ class ParametricHazard(Hazard):
     """It is known at every time."""
 
     steps = False
-    area_cost = areas.NODES
+
+    @property
+    def rows_at_once(self) -> int:
+        return int(np.clip(_MOST_ANSWERS // len(self.parameters), 1, _MOST_ROWS))
 
     @property
     def law(self) -> Baseline:
@@ -91,12 +100,31 @@ class ParametricHazard(Hazard):
         is_sliver = (at_level_hazard < LAST_SLIVER * alive.life) & np.isfinite(exact)
         return np.where(is_sliver, at_level_hazard, exact)
 
+    def under(self, values: Selection) -> "ParametricHazard":
+        """Under some of the parameter values."""
+        return ParametricHazard(self.model, self.parameters.take(values), self.spread)
+
+    def at_predictors(self, predictor: Array, stratum: int) -> tuple["ParametricHazard", Rows]:
+        """Rows of one stratum that have these predictors, values by rows; and the hazard that knows them."""
+        _, count = predictor.shape
+        parameters = Parameters(predictor, self.parameters.phi[:, stratum, None], self.parameters.theta)
+        rows = listed_rows(np.arange(count), np.zeros(count, np.int64), pd.RangeIndex(count))
+        return _Listed(self.model, parameters, self.spread), rows
+
+    def failed_share(self, rows: Rows, shares: Array, times: Array) -> Array:
+        return many_rows.failed_share(self, rows, shares, times)
+
     def quantile(self, rows: Rows, history: History, life: float, p: float, level: float) -> Remaining:
-        alive = Survivors(self, rows, history, life)
-        waits = self._waits(alive, np.array([-np.log1p(-p)]))
-        return self.remaining(waits[:, :, 0], level)
+        def wait(own: ParametricHazard, some: Rows, known: History) -> Array:
+            return own._waits(Survivors(own, some, known, life), np.array([-np.log1p(-p)]))[:, :, 0]
+
+        return self.remaining(many_rows.positive_answer(self, wait, rows, history, cost=1), level)
 
     def area(self, rows: Rows, history: History, life: float, span: float) -> Array:
+        answer = partial(ParametricHazard._area, life=life, span=span)
+        return many_rows.positive_answer(self, answer, rows, history, cost=areas.NODES)
+
+    def _area(self, rows: Rows, history: History, life: float, span: float) -> Array:
         if np.isfinite(span):
             return self._integrate(rows, history, life, span)
         closed = self._closed_mean(rows, life)
@@ -159,3 +187,10 @@ class ParametricHazard(Hazard):
         power = hazard * end
         tail = np.where(power > 1, np.exp(np.log(end) - reached.cumhaz) / (power - 1), 0.0)
         return np.where(power > _SUDDEN, 1 / hazard, area[:, :, None] + tail)[:, :, 0]
+
+
+class _Listed(ParametricHazard):
+    """Its ``beta`` holds the predictors themselves, of rows from ``listed_rows``."""
+
+    def predictor(self, rows: Rows) -> Array:
+        return self.parameters.beta[:, kinds_of(rows), None]

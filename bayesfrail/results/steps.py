@@ -86,8 +86,8 @@ class StepHazard(Hazard):
         return np.log(rise / (high - low))
 
     @property
-    def area_cost(self) -> int:
-        return min(_MOST_STEPS, len(self.model.data.cluster))
+    def rows_at_once(self) -> int:
+        return self.chunk_size(min(_MOST_STEPS, len(self.model.data.cluster)))
 
     def _edges(self, stratum: int, life: float, end: float) -> Array:
         """Of the steps, or runs of them, between two times."""

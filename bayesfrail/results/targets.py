@@ -1,11 +1,12 @@
 """The rows that an answer is asked for, and the long table that holds it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from bayesfrail import _progress
 from bayesfrail._types import Array, Selection, Table
 from bayesfrail.data.design import Rows
 from bayesfrail.laws.history import History
@@ -56,28 +57,33 @@ class Targets:
         return cls.among(model.data.rows.take(chosen), cluster)
 
     def table(
-        self, hazard: Hazard, name: str, asked: Array, answer: Answer, columns: Sequence[str], cost: int | None = None
+        self, hazard: Hazard, name: str, asked: Array, answer: Answer, columns: Sequence[str], one_by_one: bool = False
     ) -> pd.DataFrame:
         """The long table of an answer at each of the points ``asked``, which fill the column ``name``.
 
-        An answer with a ``cost`` takes one point at a time, and works on so many cells for each row.
+        An answer that is an area or a quantile takes the points ``one_by_one``.
         """
         check_curves(len(self.back), len(asked))
         points = hazard.model.data.clock.snap(asked)
         hazard.warn_unknown(self.rows, points)
-
-        def batches(height: int) -> Iterable[slice]:
-            if cost is None:
-                return hazard.chunks(len(points), height)
-            return (slice(k, k + 1) for k in range(len(points)))
-
         found = np.empty((len(columns), len(self.rows), len(points)))
-        for part, own in hazard.parts(self.rows.stratum, cost or len(points)):
-            rows = self.rows.take(part)
-            history = hazard.history(self.cluster[part])
-            for batch in batches(len(rows)):
+
+        def fill(part: tuple[Array, Hazard]) -> None:
+            places, own = part
+            rows = self.rows.take(places)
+            history = hazard.history(self.cluster[places])
+            batches = (
+                [slice(k, k + 1) for k in range(len(points))] if one_by_one else hazard.chunks(len(points), len(rows))
+            )
+            for batch in _progress.steps(batches):
                 values = answer(own, rows, history, points[batch])
-                found[:, part, batch] = np.reshape(values, (len(columns), len(rows), -1))
+                found[:, places, batch] = np.reshape(values, (len(columns), len(rows), -1))
+
+        if one_by_one:  # which has threads of its own, and parts too large to hold several
+            for part in _progress.steps(hazard.parts(self.rows.stratum, hazard.rows_at_once)):
+                fill(part)
+        else:
+            _progress.each(fill, hazard.parts(self.rows.stratum, hazard.chunk_size(len(points))))
 
         table = {"row": self.index.to_flat_index().repeat(len(points)), name: np.tile(asked, len(self.back))}
         for column, distinct in zip(columns, found):

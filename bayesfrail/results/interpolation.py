@@ -1,0 +1,86 @@
+"""A smooth function of the predictor, found for many rows from its values at a few.
+
+Under each parameter value, the function is a Chebyshev series over the range of the rows' predictors. The nodes are
+doubled until the series' last terms have vanished. Where they do not, as across a kink or an infinity, it is not used.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from bayesfrail._types import Array
+from bayesfrail.kernels import chebyshev
+
+_FIRST_DEGREE = 16
+_HIGHEST_DEGREE = 256
+_LAST_TERMS = 3  # that must all have vanished, since an even or an odd function lacks every other one
+FEWEST_ROWS = 2 * _FIRST_DEGREE  # for which this is tried
+
+
+class Series(NamedTuple):
+    """A function of some rows' predictors.
+
+    Attributes
+    ----------
+    coefficients : array
+        Values by the function's outputs by terms.
+    places : array
+        Values by rows: each predictor on the series' scale, from -1 to 1.
+    holds : array
+        For each parameter value, whether the series has converged.
+    """
+
+    coefficients: Array
+    places: Array
+    holds: Array
+
+    def at_rows(self) -> Array:
+        """Values by rows, of a function with one output."""
+        return chebyshev.evaluate(np.ascontiguousarray(self.coefficients[:, 0]), self.places)
+
+    def weighted_sum(self, weights: Array) -> Array:
+        """Values by outputs, over the rows."""
+        moments = chebyshev.moments(self.places, weights, self.coefficients.shape[-1])
+        return np.einsum("vok,vk->vo", self.coefficients, moments)
+
+
+def _coefficients(at_nodes: Array) -> Array:
+    """From the values at ``cos(pi k / degree)``, along the last axis."""
+    degree = at_nodes.shape[-1] - 1
+    coefficients = fft.dct(at_nodes, type=1) / degree
+    coefficients[..., [0, -1]] /= 2
+    return coefficients
+
+
+@np.errstate(all="ignore")
+def expand(function: Callable[[Array], Array], predictor: Array, tolerance: Callable[[Array], Array]) -> Series:
+    """The series of a function from values by nodes to values by nodes by outputs.
+
+    ``predictor`` is values by rows. ``tolerance`` takes the function at the nodes, along the last axis, and gives the
+    size of a term that has vanished. No more nodes are tried than there are rows.
+    """
+    low = predictor.min(axis=1, keepdims=True)
+    half = (predictor.max(axis=1, keepdims=True) - low) / 2
+    places = (predictor - low) / np.where(half > 0, half, 1.0) - 1
+
+    def at(turns: Array) -> Array:
+        return function(low + half * (1 + np.cos(np.pi * turns))).swapaxes(1, 2)
+
+    degree = _FIRST_DEGREE
+    at_nodes = at(np.arange(degree + 1) / degree)
+    while True:
+        coefficients = _coefficients(at_nodes)
+        matters = ~(np.abs(coefficients) <= tolerance(at_nodes))
+        holds = ~matters[..., -_LAST_TERMS:].any(axis=(1, 2))
+        may_hold = np.isfinite(at_nodes).all(axis=(1, 2))
+        if (holds | ~may_hold).all() or 2 * degree > min(_HIGHEST_DEGREE, predictor.shape[1]):
+            break
+        between = at((np.arange(degree) + 0.5) / degree)
+        at_nodes = np.insert(at_nodes, np.arange(1, degree + 1), between, axis=-1)
+        degree *= 2
+
+    holds &= may_hold
+    needed = np.flatnonzero(matters[holds].any(axis=(0, 1))).max(initial=0) + 1 + _LAST_TERMS
+    return Series(coefficients[..., :needed], np.ascontiguousarray(places), holds)
