@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
@@ -67,7 +68,8 @@ def with_default_sampler(model: Model, options: Mapping[str, object]) -> dict[st
     return dict(options)
 
 
-def _has_trees() -> bool:
+def has_trees() -> bool:
+    """Whether this is ArviZ 1."""
     import arviz as az
 
     return not az.__version__.startswith("0.")
@@ -78,19 +80,19 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> ArviZData:
     import arviz as az
     import xarray as xr
 
-    return xr.DataTree.from_dict(dict(groups)) if _has_trees() else az.InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups)) if has_trees() else az.InferenceData(**groups)
 
 
 def groups_of(idata: ArviZData) -> dict[str, xr.Dataset]:
     """The named Datasets in what ArviZ or a sampler returned."""
-    if _has_trees():
+    if has_trees():
         return {node.relative_to(idata): node.to_dataset() for node in idata.descendants}
     return {name: idata[name] for name in idata.groups()}
 
 
 def set_groups(idata: ArviZData, groups: Mapping[str, xr.Dataset]) -> None:
     """Add or replace some, in place."""
-    if _has_trees():
+    if has_trees():
         for name, group in groups.items():
             idata[name] = group
     else:
@@ -105,9 +107,9 @@ class Mixing(NamedTuple):
     ess_tail: float
 
 
-def mixing(draws: Array) -> Mixing:
-    """Of an array of chains by draws. A single chain's R-hat compares its halves."""
-    if _has_trees():
+def effective_sizes(draws: Array) -> tuple[float, float]:
+    """In the bulk and in the tails, of an array of chains by draws."""
+    if has_trees():
         from arviz_stats.base import array_stats as stats
 
         tail = stats.ess(draws, method="tail", prob=(0.05, 0.95))
@@ -115,8 +117,18 @@ def mixing(draws: Array) -> Mixing:
         import arviz as stats
 
         tail = stats.ess(draws, method="tail")
+    return float(stats.ess(draws, method="bulk")), float(tail)
+
+
+def mixing(draws: Array) -> Mixing:
+    """Of an array of chains by draws. A single chain's R-hat compares its halves."""
+    if has_trees():
+        from arviz_stats.base import array_stats as stats
+    else:
+        import arviz as stats
+
     chains = draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1)
-    return Mixing(float(stats.rhat(chains)), float(stats.ess(draws, method="bulk")), float(tail))
+    return Mixing(float(stats.rhat(chains)), *effective_sizes(draws))
 
 
 def loo(idata: ArviZData, efficiency: float) -> ELPDData:
@@ -124,10 +136,34 @@ def loo(idata: ArviZData, efficiency: float) -> ELPDData:
     import arviz as az
 
     result = az.loo(idata, pointwise=True, reff=efficiency)
-    if not _has_trees():
+    if not has_trees():
         for new, old in _OLD_LOO_NAMES.items():
             object.__setattr__(result, new, result[old])
     return result
+
+
+def loo_from(
+    left_out: Array, within: Array, pareto_k: Array, log_weights: Array, idata: ArviZData, efficiency: float
+) -> ELPDData:
+    """What ArviZ 1's ``loo`` gives, from the smoothed weights. It has ArviZ's own for a few clusters as its pattern."""
+    (terms,) = idata["log_likelihood"].data_vars.values()
+    *leading, units = terms.dims
+    pattern = loo(idata.isel({units: slice(2)}, missing_dims="ignore"), efficiency)
+    by_unit = terms.isel(dict.fromkeys(leading, 0), drop=True)
+    weights = terms.transpose(units, *leading)
+    weights = weights.copy(data=log_weights.reshape(weights.shape))
+    size = len(left_out)
+    return dataclasses.replace(
+        pattern,
+        elpd=float(left_out.sum()),
+        se=float(np.sqrt(size * left_out.var(ddof=1))),
+        p=float((within - left_out).sum()),
+        n_data_points=size,
+        warning=bool((pareto_k > pattern.good_k).any()),
+        elpd_i=by_unit.copy(data=left_out).rename(pattern.elpd_i.name),
+        pareto_k=by_unit.copy(data=pareto_k).rename(pattern.pareto_k.name),
+        log_weights=weights.transpose(*pattern.log_weights.dims).rename(pattern.log_weights.name),
+    )
 
 
 def count_in_loo(result: ELPDData, within: Array, counts: Array) -> None:
@@ -139,7 +175,7 @@ def count_in_loo(result: ELPDData, within: Array, counts: Array) -> None:
     size = counts.sum()
     squares = counts @ (left_out - counts @ left_out / size) ** 2
     totals = {"elpd": counts @ left_out, "se": np.sqrt(squares), "p": counts @ (within - left_out)}
-    if _has_trees():
+    if has_trees():
         totals["se"] *= np.sqrt(size / max(size - 1, 1))
     else:
         for name, value in totals.items():

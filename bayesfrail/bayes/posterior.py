@@ -13,8 +13,9 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesfrail import _compat
+from bayesfrail import _compat, _progress
 from bayesfrail._types import Array
+from bayesfrail.bayes import psis
 from bayesfrail.bayes.cluster_dims import CLUSTER, plain_labels
 from bayesfrail.bayes.clustered import as_columns
 from bayesfrail.bayes.priors import Priors
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 _MOST_R_HAT = 1.01
 _LEAST_ESS = 100  # for each chain
 _MOST_TERMS = 50_000_000  # of the log-likelihood, that are saved or repeated without being asked for: 400 MB
+_MANY_CLUSTERS = 100
 _STEADY = 0.5  # a log-likelihood with less range than this gives importance weights within a factor of 1.7
 LEADING = ("chain", "draw")
 
@@ -222,6 +224,13 @@ class Posterior:
         """Whether the log-likelihood has been worked out already."""
         return "_terms" in vars(self)
 
+    def _smoothed(self, efficiency: float) -> psis.Smoothed | None:
+        """Unless ArviZ is quick enough; or is version 0, whose tails differ a little."""
+        if len(self.model.data.clusters) < _MANY_CLUSTERS or not _compat.has_trees():
+            return None
+        return psis.smooth(self._terms.reshape(len(self.parameters), -1), efficiency)
+
+    @_progress.working("Cross-validation")
     def loo(self) -> ELPDData:
         """With counts, one copy of a cluster is left out at a time."""
         idata = _compat.inference_data(
@@ -230,7 +239,8 @@ class Posterior:
         efficiency = float(self.mixing["ess_bulk"].mean()) / len(self.parameters)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
-            result = _compat.loo(idata, efficiency)
+            smoothed = self._smoothed(efficiency)
+            result = _compat.loo_from(*smoothed, idata, efficiency) if smoothed else _compat.loo(idata, efficiency)
         copies = self.model.data.cluster_copies
         if (copies != 1).any():
             within = special.logsumexp(self._terms, axis=(0, 1)) - math.log(len(self.parameters))

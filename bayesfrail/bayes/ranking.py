@@ -44,8 +44,7 @@ class Chain(NamedTuple, Generic[Sample]):
 
 
 def _least_ess(watched: Array) -> float:
-    mixing = [_compat.mixing(values[None]) for values in watched.T]
-    return min(min(each.ess_bulk, each.ess_tail) for each in mixing)
+    return min(min(_compat.effective_sizes(values[None])) for values in watched.T)
 
 
 def sample_until_mixed(
