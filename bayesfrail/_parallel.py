@@ -1,42 +1,54 @@
 """Running replicates through joblib."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
+from bayesfrail import _progress, _threads
 from bayesfrail._types import Seed
 from bayesfrail.limits import MAX_REPLICATES, check_size
 
 T = TypeVar("T")
 
+_MOST_THREADS = 3  # a third or more of a replicate is Python, which one thread runs at a time
+
 
 def replicate(
-    task: Callable[[np.random.Generator], T], count: int, seed: Seed, n_jobs: int | None, progress: bool, title: str
+    task: Callable[[np.random.Generator], T],
+    count: int,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool,
+    title: str,
+    in_threads: bool = False,
 ) -> list[T]:
     """Run ``task`` once for each of ``count`` independent random streams, and return the results in order.
 
-    The streams are fixed before any work is shared out, so the results do not depend on ``n_jobs`` or the back end.
+    The streams are fixed before any work is shared out, so the results do not depend on ``n_jobs`` or the back end. A
+    task that gains from running ``in_threads`` does so where cores are idle, unless the user has asked for workers.
     """
     import joblib
-    from rich.console import Console
-    from rich.progress import track
 
     check_size(count, MAX_REPLICATES, "replicates", "Ask for fewer.")
     entropy = np.random.default_rng(seed).integers(2**63, size=2)
     seeds = np.random.SeedSequence(entropy).spawn(count)
 
-    backend, _ = joblib.parallel.get_active_backend()
+    backend, configured_jobs = joblib.parallel.get_active_backend()
     if n_jobs is None and type(backend).__name__ == "DaskDistributedBackend":
         n_jobs = -1  # the whole cluster
-    yields_as_it_goes = getattr(backend, "supports_return_generator", False)
-    runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if yields_as_it_goes else "list")
-    results = runner(joblib.delayed(_run)(task, child) for child in seeds)
-    if not progress:
-        return list(results)
-    return list(track(results, title, total=count, console=Console(stderr=True)))
+    with _progress.working(title, shown=progress, delay=0.0):
+        if in_threads and n_jobs is None and configured_jobs is None:
+            results = _threads.in_turn(partial(_run, task), seeds, most=_MOST_THREADS)
+        else:
+            yields_as_it_goes = getattr(backend, "supports_return_generator", False)
+            runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if yields_as_it_goes else "list")
+            results = runner(joblib.delayed(_run)(task, child) for child in seeds)
+        return list(_progress.steps(results, count))
 
 
 def _run(task: Callable[[np.random.Generator], T], seed: np.random.SeedSequence) -> T:
-    """One replicate, as a worker runs it."""
-    return task(np.random.default_rng(seed))
+    """One replicate, as a worker runs it: with no bar and no threads of its own."""
+    with _progress.unseen(), _threads.limited(1):
+        return task(np.random.default_rng(seed))

@@ -84,6 +84,17 @@ def working(title: str, shown: bool = True, delay: float | None = None) -> Itera
             painter.join()
 
 
+@contextmanager
+def unseen() -> Iterator[None]:
+    """Around work that neither shows a bar nor moves one."""
+    outer = getattr(_state, "work", None)
+    _state.work = _Work("")
+    try:
+        yield
+    finally:
+        _state.work = outer
+
+
 def steps(items: Iterable[Item], count: int | None = None) -> Iterator[Item]:
     """The items, each an equal share of the step that this loop is in. ``count`` spares making a list of them."""
     work: _Work | None = getattr(_state, "work", None)

@@ -15,7 +15,8 @@ from typing import TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_AHEAD = 2  # items that wait for each thread, so that none is idle and few results are held
+_AHEAD = 4  # items that wait for each thread, so that none is idle and few results are held
+_MOST_IN_TURN = 8  # threads: more would only wait for the GIL, and each holds its working arrays
 
 _state = threading.local()
 
@@ -50,10 +51,14 @@ def limited(threads: int) -> Iterator[None]:
         _state.limit = before
 
 
+def _keep_to_itself() -> None:
+    _state.limit = 1
+
+
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, since a fork leaves the threads behind. They are started only as they are needed."""
-    return ThreadPoolExecutor(os.cpu_count(), "bayesfrail", initializer=setattr, initargs=(_state, "limit", 1))
+    return ThreadPoolExecutor(os.cpu_count(), "bayesfrail", initializer=_keep_to_itself)
 
 
 def at_once(task: Callable[[int, int], object], count: int) -> None:
@@ -68,21 +73,21 @@ def at_once(task: Callable[[int, int], object], count: int) -> None:
             other.result()
 
 
-def in_turn(task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """``map``, with the idle threads working a little ahead. What has not begun is dropped on Ctrl-C."""
+def in_turn(task: Callable[[Item], Result], items: Iterable[Item], most: int = _MOST_IN_TURN) -> Iterator[Result]:
+    """``map``, with at ``most`` so many idle threads working ahead. What has not begun is dropped on Ctrl-C."""
     items = list(items)
-    threads = min(available(), len(items))
+    threads = min(available(), len(items), most)
     if threads < 2:
         yield from map(task, items)
         return
+    pool = ThreadPoolExecutor(threads, "bayesfrail", initializer=_keep_to_itself)
     waiting: deque[Future[Result]] = deque()
     try:
         for item in items:
-            waiting.append(_pool(os.getpid()).submit(copy_context().run, task, item))
+            waiting.append(pool.submit(copy_context().run, task, item))
             if len(waiting) > threads * _AHEAD:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
     finally:
-        for future in waiting:
-            future.cancel()
+        pool.shutdown(wait=not waiting, cancel_futures=True)

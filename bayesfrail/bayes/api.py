@@ -103,12 +103,12 @@ def refuse_formula_options(given: Mapping[str, object]) -> None:
 
 
 def _fit_formula(priors: Priors, amount: Chains, sampler: Mapping[str, object]) -> BayesFit:
-    options: dict = sampler_options.check(sampler)
+    options = sampler_options.check(sampler)
     values = amount.chains * (amount.tune + amount.draws) * priors.layout.size
     check_size(values, MAX_CELLS, "sampled values", "Ask for fewer draws, tuning steps or chains.")
     if not priors.model.data.outcome.event.any():
         warn("The data have no events, so the prior decides the result: they say only that the hazard is low.")
-    run = Sampler(priors).run(**amount._asdict(), **options)
+    run = Sampler(priors).run(amount, options)
     fit = BayesFit(Posterior.of(priors, run), priors.table(), FormulaRecipe(priors.model, dict(priors.given)))
     if not fit.converged:
         warn(f"The sampler did not converge. {fit.message}", ConvergenceWarning)

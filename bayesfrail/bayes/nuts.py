@@ -1,13 +1,15 @@
 """Handing a density to a NUTS sampler: nutpie, by a quick way or by its public one, or whichever PyMC is asked for."""
 
+import contextlib
 import dataclasses
 import logging
 import threading
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import nutpie
+import pyarrow as pa
 import pymc as pm
 import xarray as xr
 from nutpie.sample import CompiledModel
@@ -79,8 +81,8 @@ def _private_model(native: NativeDensity) -> CompiledModel:
     return cls(**fields)
 
 
-def _by_nutpie(compiled: CompiledModel, chains: Chains, options: Mapping[str, object]) -> dict[str, xr.Dataset]:
-    trace = nutpie.sample(
+def _trace(compiled: CompiledModel, chains: Chains, options: Mapping[str, object]) -> Any:
+    return nutpie.sample(
         compiled,
         draws=chains.draws,
         tune=chains.tune,
@@ -90,7 +92,19 @@ def _by_nutpie(compiled: CompiledModel, chains: Chains, options: Mapping[str, ob
         progress_bar=chains.progress,
         **{"save_warmup": False, **options},
     )
-    return groups_of(trace)
+
+
+def _by_nutpie(compiled: CompiledModel, chains: Chains, options: Mapping[str, object]) -> dict[str, xr.Dataset]:
+    return groups_of(_trace(compiled, chains, options))
+
+
+def _one_chain(compiled: CompiledModel, chains: Chains, options: Mapping[str, object]) -> tuple[Array, int]:
+    """From nutpie's own tables. Making ArviZ's groups of them takes as long as sampling small data does."""
+    (draws,), (statistics,) = _trace(compiled, chains, {**options, "return_raw_trace": True}).get_arrow_trace()
+    kept = ~pa.array(statistics.column("tuning")).to_numpy(zero_copy_only=False)
+    diverging = pa.array(statistics.column("diverging")).to_numpy(zero_copy_only=False)
+    z = pa.array(draws.column("z")).flatten().to_numpy().reshape(len(kept), compiled.n_dim)
+    return z[kept], int(diverging[kept].sum())
 
 
 class Nuts:
@@ -172,3 +186,12 @@ class Target:
             if self._quick_way_fits(whitening):
                 raise  # the fault is in the options
         return _by_nutpie(self._nuts.public(self._in_z(whitening)), chains, options)
+
+    def sample_one(self, whitening: Whitening, chains: Chains, options: Mapping[str, object]) -> tuple[Array, int]:
+        """Only the draws of ``z`` in a single chain, and the number of its divergences."""
+        if "nuts_sampler" not in options:
+            with contextlib.suppress(*_MISFIT):
+                return _one_chain(_private_model(self.native(whitening)), chains, options)
+        groups = self.sample(whitening, chains, options)
+        (z,) = groups["posterior"]["z"].values
+        return z, int(groups["sample_stats"]["diverging"].sum())

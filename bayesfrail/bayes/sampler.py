@@ -11,6 +11,7 @@ import numpy as np
 import pytensor
 import xarray as xr
 
+from bayesfrail import _progress
 from bayesfrail._types import Array
 from bayesfrail.bayes import pymc_model
 from bayesfrail.bayes.density import Density, Whitening
@@ -75,6 +76,12 @@ def _target_accept(priors: Priors) -> float:
     return max(target, _HIERARCHICAL_TARGET) if priors.hyperparameters else target
 
 
+def _check_whole(z: Array, amount: Chains) -> None:
+    """Both samplers swallow Ctrl-C, and return what they have."""
+    if z.shape[:2] != (amount.chains, amount.draws) or np.isnan(z).any():
+        raise KeyboardInterrupt
+
+
 class _Posterior(Objective):
     """For the search for the mode."""
 
@@ -99,10 +106,6 @@ class Run:
     def pooled(self) -> Array:
         """The draws of each chain in turn."""
         return self.draws.reshape(-1, self.draws.shape[-1])
-
-    @property
-    def divergences(self) -> int:
-        return int(self.statistics["diverging"].sum())
 
 
 class Sampler:
@@ -191,17 +194,23 @@ class Sampler:
         values = self.nuts.density.values(z.reshape(-1, z.shape[-1]), whitening)
         return Run(values.reshape(z.shape), statistics)
 
-    def run(
-        self, *, draws: int, tune: int, chains: int, cores: int | None, seed: int, progress: bool, **options: object
-    ) -> Run:
-        """Sample by NUTS. ``options`` go to the sampler."""
-        options.setdefault("target_accept", _target_accept(self._priors))
-        amount = Chains(draws, tune, chains, cores, seed, progress)
+    def _options(self, given: Mapping[str, object]) -> dict[str, object]:
+        return {"target_accept": _target_accept(self._priors), **given}
+
+    def one_chain(self, amount: Chains, options: Mapping[str, object]) -> tuple[Array, int]:
+        """As ``run``, but only the draws by the priors' layout, and the number of divergences."""
         target, whitening = self._prepared
-        groups = target.sample(whitening, amount, options)
+        z, divergences = target.sample_one(whitening, amount, self._options(options))
+        _check_whole(z[None], amount)
+        return self.nuts.density.values(z, whitening), divergences
+
+    def run(self, amount: Chains, options: Mapping[str, object]) -> Run:
+        """Sample by NUTS. ``options`` go to the sampler."""
+        with _progress.working("Finding the mode", shown=amount.progress):
+            target, whitening = self._prepared
+        groups = target.sample(whitening, amount, self._options(options))
         z = groups["posterior"]["z"].values
-        if z.shape[:2] != (chains, draws) or np.isnan(z).any():
-            raise KeyboardInterrupt  # both samplers swallow Ctrl-C, and return what they have
+        _check_whole(z, amount)
         run = self._run_of(z, groups["sample_stats"])
         if "z" not in groups.get("warmup_posterior", ()):
             return run

@@ -15,6 +15,7 @@ from bayesfrail._types import Array, EffectsName, Seed, Table
 from bayesfrail.bayes import ranking, sampler_options
 from bayesfrail.bayes.api import parametric_model, refuse_formula_options
 from bayesfrail.bayes.calibration import Calibration, headline
+from bayesfrail.bayes.nuts import Chains
 from bayesfrail.bayes.priors import GivenPriors, Priors
 from bayesfrail.bayes.ranking import KEPT, Chain, Refit
 from bayesfrail.bayes.replicates import populate
@@ -73,12 +74,14 @@ class _Simulation:
 
     def _sample(self, priors: Priors, refit: Refit, rng: np.random.Generator) -> tuple[Parameters, Refit]:
         sampler = Sampler(priors)
-        options: dict = {"tune": ranking.TUNE, **self.options}
+        options = dict(self.options)
+        tune = check_count("tune", options.pop("tune", ranking.TUNE))
 
         def chain(draws: int, seed: int) -> Chain[Parameters]:
-            run = sampler.run(draws=draws, chains=1, cores=1, seed=seed, progress=False, **options)
-            sample = priors.parameters(run.pooled)
-            return Chain(sample, _estimated(priors.model, sample), run.divergences)
+            amount = Chains(draws, tune, chains=1, cores=1, seed=seed, progress=False)
+            values, divergences = sampler.one_chain(amount, options)
+            sample = priors.parameters(values)
+            return Chain(sample, _estimated(priors.model, sample), divergences)
 
         return ranking.sample_until_mixed(chain, refit, rng)
 
@@ -174,7 +177,7 @@ def sbc(
     seed : int or numpy.random.Generator, optional
         A seed gives the same result for any ``n_jobs``.
     n_jobs : int, optional
-        The number of joblib workers.
+        The number of joblib workers. Without any, a formula's refits share up to three idle cores by threads.
     progress : bool
         Whether to show a progress bar.
     baseline, frailty, effects, delayed_entry, knots, weights, subject, fixed
@@ -231,7 +234,8 @@ def sbc(
     count = check_count("simulations", simulations)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # extreme draws overflow on the way to a recorded failure
-        found = replicate(simulation, count, rng, n_jobs, progress, "Calibration")
+        in_threads = isinstance(simulation, _Simulation)  # a model's containers hold one data set at a time
+        found = replicate(simulation, count, rng, n_jobs, progress, "Calibration", in_threads)
 
     ranks, refits = zip(*found)
     result = Calibration(pd.DataFrame(ranks, columns=[*simulation.labels, "loglik"]), pd.DataFrame(refits))

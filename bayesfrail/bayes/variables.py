@@ -1,12 +1,14 @@
 """A free variable of a model: some numbers that share a prior."""
 
-from collections.abc import Mapping
+import threading
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesfrail._types import Array
@@ -16,6 +18,25 @@ from bayesfrail.likelihood.layout import Block, DefaultPrior, Role
 from bayesfrail.ops.interpreter import PYTHON
 
 Parents = Mapping[TensorVariable, TensorLike]  # what stands for each random variable within the user's priors
+Arguments = tuple[tuple[str, float], ...]  # of a default prior, by name
+
+_SEEDS = 2**30  # among which pm.draw chooses
+_drawing = threading.Lock()
+
+
+@cache
+def _drawer(family: str, arguments: Arguments) -> tuple[Callable[[], Array], list[SharedVariable]]:
+    """A function that draws from a prior, and its generators."""
+    variable = getattr(pm, family).dist(**{name: np.float64(value) for name, value in arguments})
+    return pm.pytensorf.compile([], variable, mode=PYTHON), pm.pytensorf.find_rng_nodes([variable])
+
+
+def _draw_default(family: str, arguments: Arguments, rng: np.random.Generator) -> Array:
+    """What ``pm.draw`` gives for a single number, without compiling again."""
+    with _drawing:
+        function, generators = _drawer(family, arguments)
+        pm.pytensorf.reseed_rngs(generators, rng.integers(_SEEDS))
+        return np.ravel(function())
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +99,11 @@ class FreeVariable:
     def draw(self, normals: Array, parents: Parents, rng: np.random.Generator) -> Array:
         """One value of each element. A normal or log-normal prior only rescales ``normals``, and so needs no graph."""
         if self._default.arguments.keys() != {"mu", "sigma"}:
-            return self._draw_by_pymc(parents, rng)
+            arguments = tuple((name, float(value)) for name, value in self._default.arguments.items())
+            return _draw_default(self._default.family, arguments, rng)
         mu = self._own(self._default.arguments["mu"])
         sigma = self._own(self._default.arguments["sigma"])
         return self.source.link.invert(mu + sigma * normals)
-
-    def _draw_by_pymc(self, parents: Parents, rng: np.random.Generator) -> Array:
-        return np.ravel(pm.draw(self.distribution(parents), random_seed=rng, mode=PYTHON))
 
     def form(self) -> object:
         """Equal for priors that differ only in their ``numbers``."""
@@ -147,7 +166,8 @@ class GivenVariable(FreeVariable):
         return user_priors.resized(hyperpriors.given_parents(self._tight, parents), self.block.shape)
 
     def draw(self, normals: Array, parents: Parents, rng: np.random.Generator) -> Array:
-        return self._draw_by_pymc(parents, rng)
+        with _drawing:
+            return np.ravel(pm.draw(self.distribution(parents), random_seed=rng, mode=PYTHON))
 
     def form(self) -> object:
         """A distribution that has no description is known by its identity."""
