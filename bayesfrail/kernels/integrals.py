@@ -58,15 +58,16 @@ def _by_rows(tabulate: int, integrate: int, events: Array, s: Array, theta: Arra
     d_s = np.empty(s.shape)
     d_theta = np.empty(s.shape)
     for m in range(s.shape[0]):
-        table = call_tabulator(tabulate, (events[m], theta[m]))
-        call_integrator(integrate, (events[m], s[m], theta[m], table, value[m], d_s[m], d_theta[m]))
+        own = events[m if events.shape[0] > 1 else 0]
+        table = call_tabulator(tabulate, (own, theta[m]))
+        call_integrator(integrate, (own, s[m], theta[m], table, value[m], d_s[m], d_theta[m]))
     return value, d_s, d_theta
 
 
 class Transform:
     """A frailty law's two kernels. It is called, and linked, as one kernel of ``(events, s, theta)``.
 
-    Row ``m`` of ``events`` and of ``s`` then goes with ``theta[m]``, and the result is a ``Triple``.
+    Row ``m`` of ``s``, and of ``events`` unless that has only one, goes with ``theta[m]``. The result is a ``Triple``.
     """
 
     def __init__(self, integrate: Kernel, tabulate: Kernel) -> None:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.kernels.elementary import exp
 from bayesfrail.kernels.integrals import SQUARED_STEP, Integral
 from bayesfrail.kernels.jit import helper, kernel
 from bayesfrail.kernels.special import HALF_LOG_2PI, TINY, exprel2, stirling
@@ -235,8 +236,17 @@ def _tabulate(cluster: _Cluster, law: _Law, slopes: Array, log_density: Array) -
         above *= _GRID_GROWTH
     start = mode - below
     step = (mode + above - start) / _CELLS
-    for k in range(_CELLS + 1):
-        log_density[k] = _log_integrand(start + k * step, cluster, law, slopes) - peak
+    if cluster.gaps.size or step < _SMALL_V / _CELLS:
+        for k in range(_CELLS + 1):
+            log_density[k] = _log_integrand(start + k * step, cluster, law, slopes) - peak
+        return start, step
+    precision = 1 / law.theta
+    for k in range(_CELLS + 1):  # the same, in a loop that vectorises; the grid is too wide for cancellation to matter
+        v = start + k * step
+        w = exp(v)
+        below = law.down * (1 / w - 1 + v) if law.down else 0.0
+        penalty = law.up * (w - 1 - v) + below + law.square * v * v / 2
+        log_density[k] = (cluster.d + law.tilt) * v - w * cluster.s - penalty * precision - peak
     return start, step
 
 
@@ -244,8 +254,12 @@ def _tabulate(cluster: _Cluster, law: _Law, slopes: Array, log_density: Array) -
 def _invert(log_density: Array, p: float, mass: Array) -> float:
     """How many cells along the grid the ``p`` quantile lies, if the log density is linear within each."""
     mass[0] = 0.0
+    for k in range(_CELLS):  # apart from the sums, so that it vectorises
+        mass[k + 1] = exp((log_density[k] + log_density[k + 1]) / 2)
+    total = 0.0
     for k in range(1, _CELLS + 1):
-        mass[k] = mass[k - 1] + math.exp((log_density[k - 1] + log_density[k]) / 2)
+        total += mass[k]
+        mass[k] = total
     wanted = p * mass[_CELLS]
     k = 1
     while k < _CELLS and mass[k] < wanted:

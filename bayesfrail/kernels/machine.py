@@ -27,6 +27,7 @@ _Definition: TypeAlias = tuple[Signature, Callable[[BaseContext, ir.IRBuilder, S
 
 _WORD = ir.IntType(64)
 _WORD_BYTES = 8
+_CACHE_LINE_BYTES = 64
 
 
 class Record(types.NamedTuple):
@@ -122,6 +123,7 @@ def on_stack(*shape: int) -> Intrinsic:
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
         room = cgutils.alloca_once(builder, ir.DoubleType(), size=math.prod(shape))
+        room.align = _CACHE_LINE_BYTES
         return _array_at(context, builder, kind, room, [_WORD(length) for length in shape])
 
     @intrinsic

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesfrail import _threads
 from bayesfrail._types import Array, Numeric
-from bayesfrail.kernels import intervals
+from bayesfrail.kernels import intervals, marginal
 from bayesfrail.kernels.jit import Kernel
 from bayesfrail.kernels.transforms import TRANSFORMS
 from bayesfrail.laws.baseline import Growth
@@ -16,11 +17,6 @@ from bayesfrail.laws.roots import invert
 
 _NO_VARIANCE = 1e-30  # a theta this near its null draws frailties that round to 1
 _TAU_GRID = np.linspace(-4.5, 6.0, 211)  # of asinh(log s): from s = 3e-20 to 4e87
-
-# A difference of two log evidences is taken from their slopes when the mean frailty falls by less than the first of
-# these shares, and the difference is less than the second share of what it is taken from.
-_STEADY_MEAN = 1e-4
-_CANCELLING = 1e-5
 
 
 FRAILTIES: dict[str, "Frailty"] = {}  # every subclass of Frailty that has a name, once ``laws.frailties`` is imported
@@ -157,14 +153,14 @@ class Frailty:
 
     def evidence(self, history: History, theta: Array) -> Evidence:
         """``E[w**events exp(-w exposure)]``, with a factor ``1 - exp(-w cumhaz)`` inside for each gap."""
-        counts = history.counts()
         exposure = np.ascontiguousarray(history.exposure)
         theta = np.ascontiguousarray(theta, float)
-        log, by_exposure, by_theta = self.kernel(counts, exposure, theta)
+        log, by_exposure, by_theta = self.kernel(np.array([history.events], np.int64), exposure, theta)
         if history.gaps is not None:
             density = np.array(self.density)
-            intervals.revise(counts, exposure, theta, density, *history.kernel_gaps(), log, by_exposure, by_theta)
-        return Evidence(log, -by_exposure)
+            given = (history.counts(), exposure, theta, density, *history.kernel_gaps())
+            intervals.revise(*given, log, by_exposure, by_theta)
+        return Evidence(log, np.negative(by_exposure, out=by_exposure))
 
     def marginal(self, history: History, cumhaz: Array, theta: Array) -> Marginal:
         """What follows a history, after ``cumhaz`` more exposure: values by clusters by alternatives.
@@ -172,19 +168,14 @@ class Frailty:
         The marginal cumulative hazard is the fall in the log evidence.
         """
         after = self.evidence(history.plus(cumhaz), theta)
-        mean = after.mean.reshape(cumhaz.shape)
-        fall = -after.log.reshape(cumhaz.shape)
         if history.exposure.any() or history.gaps is not None:
             before = self.evidence(history, theta)
-            log_before = before.log[:, :, None]
-            mean_before = before.mean[:, :, None]
-            with np.errstate(invalid="ignore"):
-                fall = fall + log_before
-                steady = np.isfinite(mean_before) & (mean > mean_before * (1 - _STEADY_MEAN))
-                cancels = fall < _CANCELLING * np.abs(log_before)
-                trapezoid = cumhaz * (mean + mean_before) / 2
-                fall = np.where(steady & cancels, trapezoid, fall)
-        return Marginal(np.maximum(fall, 0), np.maximum(mean, 0))
+        else:
+            before = Evidence(log=np.zeros(history.exposure.shape), mean=np.full(history.exposure.shape, np.inf))
+        by_history = (history.exposure.size, cumhaz.shape[-1])
+        matrices = (np.ascontiguousarray(values).reshape(by_history) for values in (cumhaz, after.log, after.mean))
+        marginal.from_evidence(before.log.ravel(), before.mean.ravel(), *matrices)
+        return Marginal(after.log.reshape(cumhaz.shape), after.mean.reshape(cumhaz.shape))
 
     def log_exposure_for(self, history: History, log_marginal: Array, theta: Array) -> Array:
         """The inverse of ``marginal``'s cumulative hazard, on the log scale."""
@@ -198,14 +189,19 @@ class Frailty:
 
     def quantile(self, history: History, theta: Array, p: Array) -> Array:
         """Quantiles of the frailty given each history; ``p`` has the shape of its exposure."""
-        return intervals.quantile(
-            history.counts(),
-            np.ascontiguousarray(history.exposure, float),
-            np.ascontiguousarray(theta, float),
-            np.array(self.density),
-            *history.kernel_gaps(),
-            np.ascontiguousarray(p, float),
-        )
+        counts = history.counts()
+        exposure, theta, p = (np.ascontiguousarray(values, float) for values in (history.exposure, theta, p))
+        gaps = history.kernel_gaps()
+        density = np.array(self.density)
+        found = np.empty(exposure.shape)
+
+        def fill(first: int, last: int) -> None:
+            own = slice(first, last)
+            given = (counts[own], exposure[own], theta[own], density, gaps.cumhaz[own], gaps.first, gaps.last)
+            found[own] = intervals.quantile(*given, p[own])
+
+        _threads.at_once(fill, len(found))
+        return found
 
     def draw_given(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
         """Values by clusters: one frailty given each history."""

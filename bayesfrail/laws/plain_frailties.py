@@ -9,6 +9,7 @@ from bayesfrail._types import Array
 from bayesfrail.kernels import laplace, lognormal
 from bayesfrail.laws.frailty import Decay, Frailty
 from bayesfrail.laws.history import History
+from bayesfrail.laws.roots import LOG_LIMIT
 
 _TINY = 1e-300
 _NARROWEST = 1e-12  # a gamma frailty of less variance is taken to be 1
@@ -29,6 +30,17 @@ class Gamma(Frailty):
         """The shape and the rate given each history."""
         precision = 1 / np.maximum(theta[:, None], _TINY)
         return precision + history.events, precision + history.exposure
+
+    @np.errstate(all="ignore")
+    def log_exposure_for(self, history: History, log_marginal: Array, theta: Array) -> Array:
+        """The marginal cumulative hazard is ``shape log(1 + exposure / rate)``."""
+        if history.gaps is not None or not (theta > _NARROWEST).all():
+            return super().log_exposure_for(history, log_marginal, theta)
+        shape, rate = (values[:, :, None] for values in self._conjugate(history, theta))
+        log_growth = log_marginal - np.log(shape)
+        growth = np.exp(log_growth)
+        found = np.log(rate) + np.where(growth > 0, growth + np.log(-np.expm1(-growth)), log_growth)
+        return np.where(np.abs(found) > LOG_LIMIT, np.copysign(np.inf, found), found)
 
     def quantile(self, history: History, theta: Array, p: Array) -> Array:
         if history.gaps is not None:

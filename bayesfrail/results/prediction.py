@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail import _progress
+from bayesfrail import _progress, _threads
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
 from bayesfrail.errors import check_fraction, choose, warn
@@ -132,11 +132,15 @@ def frailties(hazard: Hazard, level: float) -> pd.DataFrame:
     tail = (1 - check_fraction("level", level)) / 2
     rng = np.random.default_rng(0)
 
-    found = np.empty((len(data.clusters), len(COLUMNS)))
-    for clusters, own in _progress.steps(hazard.parts(data.rows.cluster_strata(data.cluster), hazard.chunk_size())):
-        theta = own.parameters.theta
+    def shown(part: tuple[Array, Hazard]) -> tuple[History, Array]:
+        clusters, own = part
         history = hazard.history(clusters)
-        mean = law.evidence(history, theta).mean.mean(axis=0)
+        return history, law.evidence(history, own.parameters.theta).mean.mean(axis=0)
+
+    found = np.empty((len(data.clusters), len(COLUMNS)))
+    parts = hazard.parts(data.rows.cluster_strata(data.cluster), hazard.chunk_size())
+    for (clusters, own), (history, mean) in zip(_progress.steps(parts), _threads.in_turn(shown, parts)):
+        theta = own.parameters.theta
         if hazard.spread.sampled:
             _, lower, upper = hazard.spread.summarise(law.draw_given(history, theta, rng), level)
         else:
