@@ -79,7 +79,7 @@ def find_column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series
 
 def find_place(frame: pd.DataFrame, name: str, what: str = "data") -> int:
     """The position of the column that ``find_column`` gives."""
-    places = [i for i, column in enumerate(frame.columns) if column == name]
+    places = [i for i, column in enumerate(frame.columns.tolist()) if column == name]
     if not places and frame.attrs.get("loose_headers"):
         places = [i for i, column in enumerate(frame.columns) if str(column).casefold() == name.casefold()]
     if not places:
@@ -119,6 +119,8 @@ def plain(column: pd.Series, as_labels: bool = False) -> pd.Series:
 def _plain_numbers(column: pd.Series, as_labels: bool) -> pd.Series:
     """Booleans and integers stay so unless a value is missing. Everything else becomes float64."""
     dtype = column.dtype
+    if dtype in (np.float64, np.int64):
+        return column
     if dtype.kind != "f":
         if not column.hasnans:
             if dtype.kind == "b":

@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bayesfrail._types import Array
 from bayesfrail.likelihood.objective import Objective, Point, evaluate, within_bounds
@@ -59,12 +60,29 @@ def spectrum(information: Array) -> Spectrum:
     return Spectrum(values, vectors / scale[:, None], scale)
 
 
+def _plain_inverse(information: Array) -> Array | None:
+    """By Cholesky's method, which takes a tenth of the time; or None unless every curvature is safely above 0."""
+    diagonal = information.diagonal()
+    if not diagonal.size or not diagonal.min() > _LEAST_CURVATURE:
+        return None
+    root, failed = lapack.dpotrf(information, lower=True)
+    if failed:
+        return None
+    inverse_root, _ = lapack.dtrtri(root, lower=True)
+    result = inverse_root.T @ inverse_root
+    flatness = result.diagonal() @ diagonal  # the sum of the reciprocals of the spectrum's values
+    return result if flatness < 1 / _LEAST_CURVATURE else None
+
+
 def inverse(information: Array, free: Array) -> Array:
     """The inverse among the free coordinates and 0 elsewhere, with any wrong-signed curvature turned round."""
     block = np.ix_(free, free)
-    values, directions, _ = spectrum(information[block])
     result = np.zeros(information.shape)
-    result[block] = (directions / np.maximum(np.abs(values), _LEAST_CURVATURE)) @ directions.T
+    plain = _plain_inverse(information[block])
+    if plain is None:
+        values, directions, _ = spectrum(information[block])
+        plain = (directions / np.maximum(np.abs(values), _LEAST_CURVATURE)) @ directions.T
+    result[block] = plain
     return result
 
 
