@@ -18,6 +18,7 @@ from bayesfrail.bayes.density import Density, Whitening
 from bayesfrail.bayes.native import NativeDensity
 from bayesfrail.bayes.nuts import Chains, Nuts, Target
 from bayesfrail.bayes.priors import Priors
+from bayesfrail.kernels.likelihood import accumulate
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.optimise import Objective, maximise
 from bayesfrail.likelihood.parametric import Laws
@@ -119,6 +120,7 @@ class Sampler:
 
     def __init__(self, priors: Priors) -> None:
         self._priors = priors
+        accumulate.compile_ahead()
         self._numbers = pymc_model.data_dependent(priors)
         self.nuts = _samplers(priors, self._numbers)
 

@@ -265,8 +265,8 @@ def _order(cluster: Array, stratum: Array, blocks: Array, clusters: int) -> Arra
     _sort(cluster, order, spare, ends)
     for k in range(blocks.shape[0] - 1):
         own = order[blocks[k, FIRST_ROW] : blocks[k + 1, FIRST_ROW]]
-        _sort(turn, own, spare, ends)
-        _sort(stratum, own, spare, ends)
+        for key in range(2):
+            _sort(stratum if key else turn, own, spare, ends)
     return order
 
 

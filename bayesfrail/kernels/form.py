@@ -79,6 +79,7 @@ class Form:
 
     def arrange(self, data: Data) -> Arranged:
         """From C-contiguous arrays whose lengths and indices have been checked."""
+        accumulate.compile_ahead()
         tabulate, _ = self._baseline_kernels()
         return Arranged(*arrange(tabulate.address if tabulate else 0, data))
 

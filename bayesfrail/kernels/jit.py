@@ -7,21 +7,25 @@ carries a hash of its module's source and of the kernel modules that it imports.
 import contextlib
 import gc
 import hashlib
+import os
 import re
 import sys
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from pathlib import Path
+from subprocess import DEVNULL, Popen
 from typing import Annotated, Any, TypeAlias, TypeVar, get_args
 
 import numba
 from numba import types
 from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Signature
 from numba.extending import overload
 
+from bayesfrail import _threads
 from bayesfrail._types import Array
 from bayesfrail.kernels import machine
 
@@ -198,14 +202,44 @@ class Kernel:
         self.__doc__ = function.__doc__
 
     @cached_property
-    def jitted(self) -> Dispatcher:
-        """The compiled function."""
+    def _dispatcher(self) -> Dispatcher:
         dispatcher = numba.njit(self._function, no_cfunc_wrapper=True, **self._options, **_OPTIONS)
         with contextlib.suppress(RuntimeError):  # no folder can be written to, so it is compiled in every process
             dispatcher.enable_caching()
-        with _no_collection():
-            dispatcher.compile(self._arguments if self._result is None else self._result(*self._arguments))
-        dispatcher.disable_compile()
+        return dispatcher
+
+    @cached_property
+    def _elsewhere(self) -> Popen | None:
+        folder = self._dispatcher.stats.cache_path  # type: ignore[attr-defined]
+        pattern = f"*{self._function.__qualname__}*py{sys.version_info.major}{sys.version_info.minor}*"
+        if folder is None or any(Path(folder).glob(pattern)) or getattr(sys, "frozen", False):
+            return None
+        script = f"from {self.__module__} import {self.name}; {self.name}.address"
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+        with contextlib.suppress(OSError):
+            return Popen(
+                [sys.executable, "-P", "-c", script], env=environment, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL
+            )
+        return None
+
+    def compile_ahead(self) -> None:
+        """If it is not in the cache and a core is idle, have another process put it there while this one goes on.
+
+        numba compiles one function at a time in a process. If the other fails, this one compiles it as usual.
+        """
+        if "jitted" not in vars(self) and _threads.available() > 1:
+            _ = self._elsewhere
+
+    @cached_property
+    def jitted(self) -> Dispatcher:
+        """The compiled function."""
+        if other := vars(self).get("_elsewhere"):
+            other.wait()
+        dispatcher: Any = self._dispatcher
+        with global_compiler_lock, _no_collection():
+            if not dispatcher.signatures:  # another thread may have come first
+                dispatcher.compile(self._arguments if self._result is None else self._result(*self._arguments))
+                dispatcher.disable_compile()
         return dispatcher
 
     @property

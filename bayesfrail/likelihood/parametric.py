@@ -83,8 +83,8 @@ class Likelihood:
         )
         form = Laws.of(model).form()
         self._model = model
-        self._laws = form.laws()
         self._rows = form.arrange(Data(*map(np.ascontiguousarray, given)))
+        self._laws = form.laws()
         self._stripes = count_stripes(len(data.rows))
         self._weights = left_out_if(1.0, data.cluster_weights)
         self._offset = predictor.offset(data.rows)
