@@ -10,9 +10,9 @@ Clusters are worked as a *batch*, one node at a time for all of them, so that th
 import math
 
 from bayesfrail._types import Array
-from bayesfrail.kernels.elementary import exp, expm1, log
+from bayesfrail.kernels.elementary import exp, expm1, log, log1p
 from bayesfrail.kernels.integrals import SQUARED_STEP, Integral, conditional_mean, settled, transform
-from bayesfrail.kernels.jit import fused, helper, inlined
+from bayesfrail.kernels.jit import helper, inlined, spliced
 from bayesfrail.kernels.machine import on_stack
 from bayesfrail.kernels.special import HALF_LOG_2PI
 
@@ -47,8 +47,12 @@ _TOTAL_HEAT = 13  # of the terms times the likelihood's second derivative in v, 
 _TOTAL_SQUARE = 14  # of the terms times v**2
 _COMPLEMENT = 15  # of the terms of 1 - L, where L is near 1
 
+# The clusters that wait for a batch to fill have the rows _D and _S, their places among all, and then their integrals.
+_new_waiting = on_stack(6, _BATCH)
+_PLACE, _VALUE, _D_S, _D_THETA = range(2, 6)
 
-@inlined
+
+@spliced
 def _find_modes(batch: Array, size: int, theta: float) -> None:
     """The roots of ``v = theta (d - s exp(v))``, by Newton's method on the log of Lambert's W.
 
@@ -74,7 +78,7 @@ def _find_modes(batch: Array, size: int, theta: float) -> None:
         batch[_MODE, i] = y[i] - log_scale[i] if y[i] > 0 else theta * batch[_D, i] - exp(y[i])
 
 
-@fused
+@spliced
 def _add_terms(batch: Array, size: int, k: int, precision: float) -> None:
     """Those of each cluster's ``k``-th node on one side."""
     for i in range(size):
@@ -92,7 +96,7 @@ def _add_terms(batch: Array, size: int, k: int, precision: float) -> None:
         batch[_ENVELOPE, i] = term
 
 
-@inlined
+@spliced
 def _add_complements(batch: Array, size: int, k: int, precision: float) -> None:
     for i in range(size):
         x = k * batch[_STRIDE, i]
@@ -103,7 +107,7 @@ def _add_complements(batch: Array, size: int, k: int, precision: float) -> None:
         batch[_ENVELOPE, i] = prior / max(1.0, hazard) if counts else batch[_ENVELOPE, i]
 
 
-@fused
+@spliced
 def _advance(batch: Array, size: int) -> int:
     """To the next node, for each cluster whose terms have not vanished; and how many those are."""
     going = 0
@@ -119,7 +123,7 @@ def _advance(batch: Array, size: int) -> int:
     return going
 
 
-@helper
+@spliced
 def _sum_nodes(batch: Array, size: int, theta: float) -> None:
     """Fill the sums, from each cluster's ``d`` and ``s``."""
     precision = 1 / theta
@@ -151,22 +155,37 @@ def _sum_nodes(batch: Array, size: int, theta: float) -> None:
             k += 1
 
 
-@inlined
+@spliced
 def _integral(batch: Array, i: int, theta: float) -> Integral:
     """From the sums."""
     mode = batch[_MODE, i]
     load = batch[_LOAD, i]
     total = batch[_TOTAL, i]
     if batch[_IS_NEAR_ONE, i]:
-        value = -math.log1p(batch[_COMPLEMENT, i] / total)
+        value = -log1p(batch[_COMPLEMENT, i] / total)
     else:
         peak = batch[_D, i] * mode - load - 0.5 * mode * mode / theta
-        value = peak + math.log(total * batch[_STEP, i] / math.sqrt(theta)) - HALF_LOG_2PI
-    d_s = -math.exp(mode) * batch[_TOTAL_W, i] / total
+        value = peak + log(total * batch[_STEP, i] / math.sqrt(theta)) - HALF_LOG_2PI
+    d_s = -exp(mode) * batch[_TOTAL_W, i] / total
     # The heat equation and the score of the normal density give one derivative; each cancels where the other does not.
     if theta * load < 1:
         return Integral(value, d_s, d_theta=0.5 * batch[_TOTAL_HEAT, i] / total)
     return Integral(value, d_s, d_theta=0.5 * (batch[_TOTAL_SQUARE, i] / (total * theta) - 1) / theta)
+
+
+@helper
+def _integrate(waiting: Array, size: int, theta: float) -> None:
+    """Fill in the first clusters of a ``_new_waiting``.
+
+    The batch is made here, and all that works on it is spliced in, so that the compiler knows its rows to lie apart.
+    """
+    batch = _new_batch()
+    for i in range(size):
+        batch[_D, i] = waiting[_D, i]
+        batch[_S, i] = waiting[_S, i]
+    _sum_nodes(batch, size, theta)
+    for i in range(size):
+        waiting[_VALUE, i], waiting[_D_S, i], waiting[_D_THETA, i] = _integral(batch, i, theta)
 
 
 @inlined
@@ -185,23 +204,24 @@ def _closed_form(d: int, s: float, theta: float) -> tuple[bool, Integral]:
 @transform()
 def lognormal(events: Array, s: Array, theta: float, table: Array, value: Array, d_s: Array, d_theta: Array) -> None:
     """A batch is summed when it is full, and at the end."""
-    batch = _new_batch()
-    places = _new_row()
+    waiting = _new_waiting()
     size = 0
     for i in range(s.size):
         is_known, integral = _closed_form(events[i], s[i], theta)
         if is_known:
             value[i], d_s[i], d_theta[i] = integral
         else:
-            places[size] = i
-            batch[_D, size] = events[i]
-            batch[_S, size] = s[i]
+            waiting[_PLACE, size] = i
+            waiting[_D, size] = events[i]
+            waiting[_S, size] = s[i]
             size += 1
         if size == _BATCH or (size and i == s.size - 1):
-            _sum_nodes(batch, size, theta)
+            _integrate(waiting, size, theta)
             for k in range(size):
-                place = int(places[k])
-                value[place], d_s[place], d_theta[place] = _integral(batch, k, theta)
+                place = int(waiting[_PLACE, k])
+                value[place] = waiting[_VALUE, k]
+                d_s[place] = waiting[_D_S, k]
+                d_theta[place] = waiting[_D_THETA, k]
             size = 0
 
 
@@ -210,8 +230,8 @@ def lognormal_mean(d: int, s: float, theta: float, table: Array) -> float:
     is_known, integral = _closed_form(d, s, theta)
     if is_known:
         return -integral.d_s if s < math.inf else 0.0
-    batch = _new_batch()
-    batch[_D, 0] = d
-    batch[_S, 0] = s
-    _sum_nodes(batch, 1, theta)
-    return -_integral(batch, 0, theta).d_s
+    waiting = _new_waiting()
+    waiting[_D, 0] = d
+    waiting[_S, 0] = s
+    _integrate(waiting, 1, theta)
+    return -waiting[_D_S, 0]
