@@ -113,7 +113,8 @@ def _exactly(function: Function, operands: Sequence[Value]) -> Value:
 
 
 def _real(value: Value) -> Value:
-    return _cast(value, np.float64) if _is_number(value) else value
+    needs_cast = _is_number(value) and getattr(value, "dtype", None) != np.float64
+    return _cast(value, np.float64) if needs_cast else value
 
 
 def _apply(function: Function, operands: Sequence[Value]) -> Value:

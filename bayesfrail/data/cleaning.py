@@ -99,7 +99,8 @@ def clean_labels(source: pd.DataFrame, name: str) -> pd.Series:
 
 def find_missing(formula: Formula, frame: pd.DataFrame) -> dict[str, Array]:
     """For each column that lacks values, the rows that cannot be used for it."""
-    missing = {name: column.isna().to_numpy() for name, column in frame.items() if column.hasnans}
+    by_column = zip(frame.columns, frame.isna().to_numpy(bool).T)
+    missing = {name: gone.copy() for name, gone in by_column if gone.any()}
     if "lower" not in formula.response:
         return missing
     # One missing bound of an interval means censoring; two say nothing.

@@ -66,15 +66,22 @@ def as_frame(data: Table) -> pd.DataFrame:
 
 def table(named: Mapping[str, pd.Series], index: pd.Index) -> pd.DataFrame:
     """Copies of columns side by side, by position and with their own dtypes, whatever their indexes."""
-    positional = {name: column.reset_index(drop=True) for name, column in named.items()}
-    frame = pd.DataFrame(positional, index=pd.RangeIndex(len(index)), copy=True)
+    positions = pd.RangeIndex(len(index))
+
+    def by_position(column: pd.Series) -> pd.Series | Array:
+        is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iubf"
+        return column.to_numpy() if is_plain else column.reset_index(drop=True)
+
+    frame = pd.DataFrame({name: by_position(column) for name, column in named.items()}, index=positions, copy=True)
     frame.index = index
     return frame
 
 
 def find_column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
     """The column of that name or, in a table from a file, the only one that differs from it in case alone."""
-    return frame.iloc[:, find_place(frame, name, what)].rename(name)
+    place = find_place(frame, name, what)
+    is_exact = frame.columns.nlevels == 1 and frame.columns[place] == name
+    return frame[name] if is_exact else frame.iloc[:, place].rename(name)
 
 
 def find_place(frame: pd.DataFrame, name: str, what: str = "data") -> int:

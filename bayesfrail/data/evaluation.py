@@ -177,8 +177,8 @@ class Evaluator:
     def _learn_spellings(self, frame: pd.DataFrame) -> None:
         constants = [node.value for node in ast.walk(self.expression.tree) if isinstance(node, ast.Constant)]
         written = [constant for constant in constants if isinstance(constant, str)]
-        text = [name for name in self.variables if labels.is_text(frame[name])]
-        if written and text:
+        text = [name for name in self.variables if written and labels.is_text(frame[name])]
+        if text:
             known = pd.Index([label for name in text for label in frame[name].dropna().unique()]).unique()
             self.spellings = dict(zip(written, labels.respell(pd.Series(written, name=str(self)), known)))
 
@@ -230,7 +230,8 @@ def as_column(values: Value, index: pd.Index, name: str) -> pd.Series:
         values = pd.Series(values, pd.RangeIndex(len(index)))
     if len(values) != len(index):
         raise DataError(f"'{name}' has {len(values):,} values for {len(index):,} rows.")
-    column = pd.Series(values).set_axis(index).rename(name)
+    is_ready = type(values) is pd.Series and values.name == name and values.index.is_(index)
+    column = values if is_ready else pd.Series(values).set_axis(index).rename(name)
     return column.astype(object) if isinstance(column.dtype, pd.StringDtype) else column
 
 

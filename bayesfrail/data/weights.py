@@ -138,9 +138,15 @@ def read_weights(given: GivenWeights, name: str, source: pd.DataFrame, cluster: 
     return values
 
 
+def weighted_mean(values: Array, weights: Array) -> float:
+    """As ``numpy.average`` gives it, without the checks that cost more than the sum."""
+    return float((values * weights).sum() / weights.sum())
+
+
 def weighted_sd(values: Array, weights: Array) -> float:
     """The standard deviation, without correction, of values that each count ``weights`` times."""
-    return float(np.sqrt(np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)))
+    deviations = values - weighted_mean(values, weights)
+    return float(np.sqrt(weighted_mean(deviations * deviations, weights)))
 
 
 def weight_below(values: Array, weights: Array, limits: Array, side: Literal["left", "right"] = "left") -> Array:

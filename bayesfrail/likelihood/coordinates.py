@@ -76,6 +76,7 @@ class Coordinates:
     def __init__(self, model: Model, whitening: Array) -> None:
         self._model = model
         self._whitening = whitening
+        self._phi_shape = model.event.baseline.shape
         self.size = model.layout.size
         self.coefficients = model.layout.places(Role.COEFFICIENTS)
         self.phi = model.layout.places(Role.BASELINE)
@@ -117,7 +118,7 @@ class Coordinates:
 
     def phi_of(self, x: Array) -> Array:
         """Strata by the kernel's parameters, after any leading axes of ``x``."""
-        return x[..., self.phi].reshape(*x.shape[:-1], *self._model.event.baseline.shape)
+        return x[..., self.phi].reshape(*x.shape[:-1], *self._phi_shape)
 
     def strength_of(self, x: Array) -> Array:
         """Without a frailty it is 0."""

@@ -18,6 +18,7 @@ from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parametric import Likelihood
 
 _STEP = 1e-5  # of a central difference in the predictor: about the cube root of the rounding error
+_ROWS_AT_ONCE = 500
 _LEAST_EXPOSURE = 1e-300  # as in the likelihood
 
 
@@ -34,6 +35,15 @@ class _Integral(NamedTuple):
     exposure: _Exposure
     events: Array
     sign: float
+
+
+def _weighted_products(rows: Array, weights: Array) -> Array:
+    """``rows.T @ diag(weights) @ rows``, from a few rows at a time, which stay in the cache."""
+    total = np.zeros((rows.shape[1], rows.shape[1]))
+    for first in range(0, len(rows), _ROWS_AT_ONCE):
+        some = slice(first, first + _ROWS_AT_ONCE)
+        total += (rows[some].T * weights[some]) @ rows[some]
+    return total
 
 
 class CoefficientCurvature:
@@ -88,5 +98,5 @@ class CoefficientCurvature:
                 bend = self._bend(integral, theta)
                 diagonal -= slope * (bend * np.bincount(data.cluster, slope))[data.cluster]
                 by_cluster = sparse.csc_array((slope, data.cluster, np.arange(len(X) + 1))) @ X
-                hessian += (by_cluster.T * bend) @ by_cluster
-        return -(hessian + (X.T * diagonal) @ X)
+                hessian += _weighted_products(by_cluster, bend)
+        return -(hessian + _weighted_products(X, diagonal))

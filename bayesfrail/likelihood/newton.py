@@ -76,7 +76,7 @@ def _plain_inverse(information: Array) -> Array | None:
 
 def inverse(information: Array, free: Array) -> Array:
     """The inverse among the free coordinates and 0 elsewhere, with any wrong-signed curvature turned round."""
-    block = np.ix_(free, free)
+    block = np.s_[:, :] if free.all() else np.ix_(free, free)
     result = np.zeros(information.shape)
     plain = _plain_inverse(information[block])
     if plain is None:

@@ -7,7 +7,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
 from bayesfrail.data.survival import SurvivalData
-from bayesfrail.data.weights import weighted_sd
+from bayesfrail.data.weights import weighted_mean, weighted_sd
 from bayesfrail.likelihood.layout import Block, DefaultPrior, Role
 
 _PRIOR_REACH = 2.5  # the sd of a coefficient's default prior, in large effects for each sd of its covariate
@@ -42,8 +42,8 @@ class Predictor:
         spread = np.array([weighted_sd(x, weights) for x in rows.X])
         if not centred:
             return cls("beta", data.design.names, np.zeros(len(rows.X)), spread, 0.0)
-        centre = np.array([np.average(x, weights=weights) for x in rows.X])
-        return cls("beta", data.design.names, centre, spread, float(np.average(rows.offset, weights=weights)))
+        centre = np.array([weighted_mean(x, weights) for x in rows.X])
+        return cls("beta", data.design.names, centre, spread, weighted_mean(rows.offset, weights))
 
     def block(self, large_effect: float) -> Block:
         """The coefficients, given the size of a large change in the predictor."""
