@@ -4,12 +4,15 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
-from contextlib import contextmanager
-from typing import TypeVar
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 from bayesfrail import _threads
 
 Item = TypeVar("Item")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 DELAY = 2.0  # seconds of work before a bar appears
 _PERIOD = 0.2  # seconds between two drawings
@@ -66,7 +69,7 @@ class _Work:
 
 @contextmanager
 def working(title: str, shown: bool = True, delay: float | None = None) -> Iterator[None]:
-    """Around some work, or as a decorator. Within other such work it does nothing, so there is one bar at most."""
+    """Around some work. Within other such work it does nothing, so there is one bar at most."""
     if getattr(_state, "work", None) is not None:
         yield
         return
@@ -82,6 +85,25 @@ def working(title: str, shown: bool = True, delay: float | None = None) -> Itera
         work.over.set()
         if painter is not None:
             painter.join()
+
+
+def titled(title: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """``working`` as a decorator, whose frame is the package's, so that a warning still points at the user's line."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @wraps(function)
+        def with_bar(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+            with working(title):
+                return function(*arguments, **named)
+
+        return with_bar
+
+    return decorate
+
+
+def silenced(is_quiet: bool) -> AbstractContextManager[None]:
+    """Around work that is to show no bar, if it ``is_quiet``."""
+    return unseen() if is_quiet else nullcontext()
 
 
 @contextmanager
@@ -104,8 +126,8 @@ def steps(items: Iterable[Item], count: int | None = None) -> Iterator[Item]:
     if count is None:
         items = items if isinstance(items, Sized) else list(items)
         count = len(items)
-    start = work.done = work.done or 0.0
     whole = work.span
+    start = work.done = (work.done or 0.0) if whole < 1 else 0.0  # a loop that is within no other begins the bar anew
     work.span = whole / max(count, 1)
     try:
         for finished, item in enumerate(items, 1):

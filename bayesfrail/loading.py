@@ -3,6 +3,7 @@
 import os
 from typing import TYPE_CHECKING
 
+from bayesfrail import _progress
 from bayesfrail.errors import choose
 from bayesfrail.results import storage
 
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
     from bayesfrail.ml.fit import MLFit
 
 
+@_progress.titled("Loading")
 def load(path: str | os.PathLike[str]) -> "BayesFit | MLFit":
     """Open a fit that its ``save`` method wrote, in this release or an earlier one. No code in the file is run.
 

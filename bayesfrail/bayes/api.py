@@ -6,6 +6,7 @@ from typing import Unpack
 import numpy as np
 import pymc as pm
 
+from bayesfrail import _progress
 from bayesfrail._types import EffectsName, Seed, Table
 from bayesfrail.bayes import own_sampling, pymc_model, sampler_options
 from bayesfrail.bayes.fit import BayesFit
@@ -197,8 +198,10 @@ def fitbayes(
     options = ModelOptions(
         baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots, fixed=fixed
     )
-    if isinstance(formula, pm.Model):
-        refuse_formula_options({"data": data, "weights": weights, "subject": subject, "priors": priors, **options})
-        clustered_variable(formula)  # refuse a model that has no fit before sampling it
-        return from_pymc(formula, own_sampling.sample(formula, amount, sampler))
-    return _fit_formula(Priors(parametric_model(formula, data, weights, subject, **options), priors), amount, sampler)
+    with _progress.silenced(not progress):
+        if isinstance(formula, pm.Model):
+            refuse_formula_options({"data": data, "weights": weights, "subject": subject, "priors": priors, **options})
+            clustered_variable(formula)  # refuse a model that has no fit before sampling it
+            return from_pymc(formula, own_sampling.sample(formula, amount, sampler))
+        model = parametric_model(formula, data, weights, subject, **options)
+        return _fit_formula(Priors(model, priors), amount, sampler)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from bayesfrail import _compat
+from bayesfrail import _compat, _progress
 from bayesfrail._types import Seed
 from bayesfrail.bayes import checks, extension, replicates
 from bayesfrail.bayes.posterior import Posterior
@@ -80,6 +80,7 @@ class BayesFit(Fit):
         """The draws for ArviZ. The first use computes the log-likelihood: 8 bytes for each draw and cluster."""
         return _compat.inference_data(self._posterior.groups(at_any_size=True))
 
+    @_progress.titled("Extending")
     def extend(self, *groups: str, draws: int = 1000, censored: bool = False, seed: Seed = None) -> ArviZData:
         """Add groups to ``idata``, for ArviZ's checks. ``save`` keeps them.
 
@@ -173,6 +174,7 @@ class BayesFit(Fit):
             )
         return result
 
+    @_progress.titled("Replicating")
     def posterior_predictive(self, draws: int = 100, *, conditional: bool = False, seed: Seed = None) -> pd.DataFrame:
         """Replicate the data, with their covariates, clusters and censoring.
 
@@ -197,6 +199,7 @@ class BayesFit(Fit):
         found = replicates.draw(model, self._posterior.parameters, count, conditional, np.random.default_rng(seed))
         return replicates.as_table(model, found)
 
+    @_progress.titled("Checking")
     def check(
         self, by: str | None = None, *, draws: int = 100, seed: Seed = 0, ax: Sequence[Axes] | None = None
     ) -> Figure:

@@ -11,6 +11,7 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
+from bayesfrail import _progress
 from bayesfrail._types import Array
 from bayesfrail.bayes.cluster_dims import CLUSTER
 from bayesfrail.bayes.fit import BayesFit
@@ -130,6 +131,7 @@ def _fit_of_graph(sampled: Sampled, plain: Model) -> OwnFit:
     )
 
 
+@_progress.titled("Reading the model")
 def from_pymc(model: pm.Model, idata: ArviZData | xr.Dataset) -> BayesFit:
     """The fit of a PyMC model that you have sampled yourself.
 

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 
 import pandas as pd
 
+from bayesfrail import _progress
 from bayesfrail._types import Table
 from bayesfrail.bayes.own_newdata import Reader
 from bayesfrail.bayes.recipes import NO_CODE
@@ -28,6 +29,7 @@ class OwnHazard(ParametricHazard):
             raise ValueError(f"This fit cannot work out other rows than those fitted. {NO_CODE}")
         return self._reader
 
+    @_progress.titled("Reading the new rows")
     def for_new(self, newdata: Table, conditional: bool) -> NewRows:
         wants_clusters = self.model.sharing.conditions_on_cluster(conditional) and self.model.data.clustered
         listing, cluster, frame = self._needed_reader().read(newdata, wants_clusters)

@@ -230,7 +230,7 @@ class Posterior:
             return None
         return psis.smooth(self._terms.reshape(len(self.parameters), -1), efficiency)
 
-    @_progress.working("Cross-validation")
+    @_progress.titled("Cross-validation")
     def loo(self) -> ELPDData:
         """With counts, one copy of a cluster is left out at a time."""
         idata = _compat.inference_data(

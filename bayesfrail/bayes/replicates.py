@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesfrail import _progress
 from bayesfrail._types import Array
 from bayesfrail.bayes.clustered import as_columns, field_names
 from bayesfrail.data.outcome import Outcome
@@ -55,7 +56,7 @@ def draw(
     check_size(count * len(data.rows), MAX_ROWS, "replicated rows", "Ask for fewer draws.")
     recurrent = is_recurrent(data.outcome, data.cluster) and not model.delayed_entry
     found = []
-    for chosen in rng.choice(len(parameters), count, replace=count > len(parameters)):
+    for chosen in _progress.steps(rng.choice(len(parameters), count, replace=count > len(parameters))):
         one = parameters.take([chosen])
         population, frailty = populate(model, one, rng)
         if conditional:

@@ -208,7 +208,7 @@ class Sampler:
 
     def run(self, amount: Chains, options: Mapping[str, object]) -> Run:
         """Sample by NUTS. ``options`` go to the sampler."""
-        with _progress.working("Finding the mode", shown=amount.progress):
+        with _progress.working("Finding the mode"):
             target, whitening = self._prepared
         groups = target.sample(whitening, amount, self._options(options))
         z = groups["posterior"]["z"].values

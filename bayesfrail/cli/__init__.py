@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from bayesfrail import _progress
 from bayesfrail.cli import status
 from bayesfrail.cli.arguments import parser
 
@@ -17,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     arguments = parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _progress.silenced(getattr(arguments, "quiet", False)):
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
             from bayesfrail.cli.commands import COMMANDS  # slow, so Ctrl-C may come during it

@@ -15,6 +15,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from bayesfrail import _progress
 from bayesfrail.data import binary_files, dates, labels, text_files
 from bayesfrail.errors import DataError, choose, warn
 from bayesfrail.limits import MAX_BYTES, check_file_size
@@ -93,6 +94,7 @@ def _read_dates(table: pd.DataFrame, dayfirst: bool | None) -> None:
             warn(f"{error} Until then the column is text.")
 
 
+@_progress.titled("Reading")
 def read_table(
     path: str | os.PathLike[str],
     *,

@@ -11,7 +11,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from bayesfrail._types import Array
 from bayesfrail.likelihood.objective import Objective, Point, evaluate, within_bounds
@@ -61,14 +60,14 @@ def spectrum(information: Array) -> Spectrum:
 
 
 def _plain_inverse(information: Array) -> Array | None:
-    """By Cholesky's method, which takes a tenth of the time; or None unless every curvature is safely above 0."""
+    """By Cholesky's method, which takes a fraction of the time; or None unless every curvature is safely above 0."""
     diagonal = information.diagonal()
     if not diagonal.size or not diagonal.min() > _LEAST_CURVATURE:
         return None
-    root, failed = lapack.dpotrf(information, lower=True)
-    if failed:
+    try:  # by NumPy, since SciPy's own threads would compete with those that NumPy's products leave spinning
+        inverse_root = np.linalg.inv(np.linalg.cholesky(information))
+    except np.linalg.LinAlgError:
         return None
-    inverse_root, _ = lapack.dtrtri(root, lower=True)
     result = inverse_root.T @ inverse_root
     flatness = result.diagonal() @ diagonal  # the sum of the reciprocals of the spectrum's values
     return result if flatness < 1 / _LEAST_CURVATURE else None

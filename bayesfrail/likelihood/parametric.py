@@ -118,7 +118,7 @@ class Likelihood:
         slopes[self._rows.order] = self._results(beta, phi, np.array([theta]), self._offset + shift, True).by_offset
         return slopes
 
-    @_progress.working("Log-likelihood")
+    @_progress.titled("Log-likelihood")
     def terms(self, parameters: Parameters) -> Array:
         """Values by clusters."""
         data = self._model.data

@@ -2,6 +2,7 @@
 
 from typing import Unpack
 
+from bayesfrail import _progress
 from bayesfrail._types import EffectsName, Table
 from bayesfrail.data.preparation import prepare
 from bayesfrail.data.weights import GivenWeights
@@ -22,6 +23,7 @@ class FitOptions(ModelOptions):
     subject: str | None
 
 
+@_progress.titled("Fitting")
 def fitfrail(
     formula: str,
     data: Table,

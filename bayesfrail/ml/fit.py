@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from bayesfrail import _progress
 from bayesfrail._parallel import replicate
 from bayesfrail._types import Seed
 from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squared_test
@@ -129,6 +130,7 @@ class MLFit(Fit):
         if not self.converged:
             warn(f"This rests on a fit that did not converge. {self.message}", ConvergenceWarning)
 
+    @_progress.titled("Testing")
     def frailty_test(self) -> TestResult:
         """The likelihood-ratio test of no frailty, against an even mixture of 0 and chi-squared(1).
 
@@ -184,6 +186,7 @@ class MLFit(Fit):
         self._warn_unless_converged()
         return chi_squared_test("Wald test", self._inference.wald.statistic(places), len(places))
 
+    @_progress.titled("Testing")
     def lr_test(self) -> TestResult:
         """The likelihood-ratio test that every estimated coefficient is 0. It takes no account of robust errors.
 
@@ -202,6 +205,7 @@ class MLFit(Fit):
         null = engine.without(Role.COEFFICIENTS, best)
         return chi_squared_test("Likelihood-ratio test", 2 * (best.value - null.value), count)
 
+    @_progress.titled("Baseline")
     def baseline_cumhaz(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """The cumulative hazard at all covariates 0 and frailty 1.
 
@@ -219,6 +223,7 @@ class MLFit(Fit):
         """
         return diagnostics.baseline_cumhaz(self._hazard, times, level)
 
+    @_progress.titled("Residuals")
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Residuals, with each cluster's frailty at its conditional mean.
 
@@ -236,6 +241,7 @@ class MLFit(Fit):
             return diagnostics.martingale(self._point, self._efron)
         return diagnostics.schoenfeld(self._point, self._efron)
 
+    @_progress.titled("Testing")
     def ph_test(self, transform: str = "km") -> pd.DataFrame:
         """The score test of proportional hazards, for the nonparametric baseline. Estimated frailties are held fixed.
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayesfrail import _progress
 from bayesfrail.classical.hypothesis import critical
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.layout import Role
@@ -47,6 +48,7 @@ class Inference:
         return {name: value for name, value in vars(self).items() if name != "engine"}
 
     @cached_property
+    @_progress.titled("Standard errors")
     def deviations(self) -> Deviations:
         return self.engine.deviations(self.estimate)
 
@@ -81,6 +83,7 @@ class Inference:
         no_uncertainty = Deviations.without_baseline(np.zeros((self.model.layout.size, 0)))
         return self.engine.hazard(self.estimate, self.best, no_uncertainty)
 
+    @_progress.titled("Profiling theta")
     def theta_interval(self, level: float) -> list[float]:
         """The engine's interval for the strength. Unless it is estimated, ``theta`` is known."""
         if not self.model.free_places(Role.FRAILTY).size:

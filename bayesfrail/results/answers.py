@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesfrail import _progress
 from bayesfrail._types import Array, Table
 from bayesfrail.classical.discrimination import Roc, measures, roc
 from bayesfrail.laws.effects import AFT, PH, Effects
@@ -216,6 +217,7 @@ class Answers(ABC):
         tau = self._model.frailty.kendall_tau(parameters.common_theta)
         return [float(value) for value in spread.summarise(tau, level)]
 
+    @_progress.titled("Kendall's tau")
     def kendall_tau(self, level: float = 0.95) -> pd.Series:
         """Kendall's rank correlation between two lifetimes of a cluster.
 
@@ -243,6 +245,7 @@ class Answers(ABC):
             score = score + coefficient * covariate
         return self._model.event.effects.risk_sign * score
 
+    @_progress.titled("Discrimination")
     def discrimination(self) -> pd.Series:
         """How well the covariates order the failures.
 
@@ -262,6 +265,7 @@ class Answers(ABC):
         model = self._model
         return measures(model.data, model.link_subjects(), self._risk_scores(), model.event.effects is PH, self._efron)
 
+    @_progress.titled("ROC curve")
     def roc(self, time: float) -> Roc:
         """The ROC curve of the risk score, for failure by a time.
 

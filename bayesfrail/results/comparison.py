@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from bayesfrail import _progress
 from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squared_test
 from bayesfrail.errors import ConvergenceWarning, warn
 from bayesfrail.likelihood.nesting import check_nested, is_on_edge
@@ -48,6 +49,7 @@ def _comparable(fits: Mapping[str, Fit]) -> dict[str, Support]:
     return supports
 
 
+@_progress.titled("Comparing")
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """Rank fits of the same rows: Bayesian ones by leaving out one cluster at a time, and the others by AIC.
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
+from bayesfrail import _progress
 from bayesfrail._types import Table
 from bayesfrail.results import curve_plots, plots
 from bayesfrail.results.answers import Answers
@@ -19,6 +20,7 @@ _LEAST_TAU = 1e-4  # below this, a frailty's density is too narrow to draw
 class Figures(Answers):
     """The answers, and a plot of each."""
 
+    @_progress.titled("Plotting")
     def plot_survival(
         self,
         newdata: Table | None = None,
@@ -49,6 +51,7 @@ class Figures(Answers):
         """
         return curve_plots.curves(self._hazard, "survival", newdata, times, conditional, level, ax)
 
+    @_progress.titled("Plotting")
     def plot_hazard(
         self,
         newdata: Table | None = None,
@@ -79,6 +82,7 @@ class Figures(Answers):
         """
         return curve_plots.curves(self._hazard, "hazard", newdata, times, conditional, level, ax)
 
+    @_progress.titled("Plotting")
     def plot_residual_life(
         self,
         life: ArrayLike | None = None,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from bayesfrail import _progress
 from bayesfrail._display import as_html
 from bayesfrail.likelihood.model import Model
 from bayesfrail.results.figures import Figures
@@ -63,6 +64,7 @@ class Fit(Figures):
     def _saved(self) -> Saved:
         """What a file must hold."""
 
+    @_progress.titled("Saving")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, which ``bayesfrail.load`` opens in this and every later release.
 

@@ -21,7 +21,7 @@ def _survival(cumhaz: Array) -> Array:
     return np.exp(-cumhaz)
 
 
-@_progress.working("Predicting")
+@_progress.titled("Predicting")
 def predict(hazard: Hazard, targets: Targets, times: ArrayLike, kind: str, level: float) -> pd.DataFrame:
     """The long table of one kind of curve."""
     choose("kind", kind, ["survival", "hazard", "cumhaz", "rmst"])
@@ -52,7 +52,7 @@ def _warn_infinite(kind: str, share: float) -> None:
     )
 
 
-@_progress.working("Residual life")
+@_progress.titled("Residual life")
 def residual_life(hazard: Hazard, targets: Targets, life: ArrayLike, kind: str, p: float, level: float) -> pd.DataFrame:
     """The long table of a mean or a percentile of the life that remains."""
     choose("kind", kind, ["mean", "median", "percentile"])
@@ -92,7 +92,7 @@ def _average(hazard: Hazard, rows: Rows, weights: Array, asked: Array, level: fl
     return pd.DataFrame({"time": asked, **dict(zip(COLUMNS, found))})
 
 
-@_progress.working("Adjusted survival")
+@_progress.titled("Adjusted survival")
 def adjusted_survival(
     hazard: Hazard, times: ArrayLike, by: str | None, standardize: bool, level: float
 ) -> pd.DataFrame:
@@ -124,7 +124,7 @@ def adjusted_survival(
     return pd.concat(parts, ignore_index=True)
 
 
-@_progress.working("Frailties")
+@_progress.titled("Frailties")
 def frailties(hazard: Hazard, level: float) -> pd.DataFrame:
     """Each cluster's frailty given its data. ``hazard`` holds either posterior draws or the estimate alone."""
     law = hazard.model.frailty

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesfrail import _progress
 from bayesfrail._types import Array, EffectsName, Seed
 from bayesfrail.errors import check_count, warn
 from bayesfrail.laws.effects import PH, Effects, get_effects
@@ -33,6 +34,7 @@ class _Streams(NamedTuple):
     censoring: np.random.Generator
 
 
+@_progress.titled("Simulating")
 def genfrail(
     n_clusters: int | None,
     cluster_size: ArrayLike | ScipyLaw = 2,
