@@ -5,6 +5,8 @@ VERSION := $(shell "$(PYTHON)" -c 'import sys; print("%d.%d" % sys.version_info[
 VENV := .venv-$(VERSION)
 PEERS := .venv-peers-$(VERSION)
 BIN := $(VENV)/bin
+# The commit that `make bench` times this checkout against.
+RELEASE ?= 2e2dd5c
 
 # Without cached bytecode every import takes three times as long.
 unexport PYTHONDONTWRITEBYTECODE
@@ -33,8 +35,8 @@ notebooks: $(VENV)/installed-dev
 package:
 	sh scripts/check-package.sh "$(PYTHON)"
 
-bench: $(VENV)/installed $(PEERS)/installed
-	$(BIN)/python benchmarks/run.py --peers $(PEERS)/bin/python $(BENCH_ARGS)
+bench: $(VENV)/installed $(PEERS)/installed build/release-$(RELEASE)
+	$(BIN)/python benchmarks/run.py --peers $(PEERS)/bin/python --release build/release-$(RELEASE) $(BENCH_ARGS)
 
 coverage: $(VENV)/installed
 	$(BIN)/python benchmarks/coverage_study.py
@@ -59,3 +61,7 @@ $(VENV)/installed-%: pyproject.toml | $(VENV)/pyvenv.cfg
 $(PEERS)/installed: benchmarks/peers.txt | $(PEERS)/pyvenv.cfg
 	$(PEERS)/bin/python -m pip install -q -r $<
 	touch $@
+
+# Without its dependencies, so that it runs on the very same ones.
+build/release-%: | $(VENV)/installed
+	$(BIN)/python -m pip install -q --no-deps --target $@ "bayesfrail @ git+file://$(CURDIR)@$*"

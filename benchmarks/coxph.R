@@ -1,11 +1,12 @@
-# Time coxph with a gamma frailty on a CSV file, after a warm-up on its first rows. Prints JSON, as peers.py does.
+# Fit coxph with a gamma frailty to a CSV file: to its first rows as a warm-up, and then for each line of input.
 library(survival)
 data <- read.csv(commandArgs(TRUE)[1])
 job <- function(rows) {
   fit <- coxph(Surv(time, status) ~ Z1 + Z2 + Z3 + frailty(id), rows, ties = "breslow")
   summary(fit)
-  c(coef(fit), fit$history[[1]]$theta)
+  cat(coef(fit), fit$history[[1]]$theta, "\n")
+  flush(stdout())
 }
-invisible(job(data[1:2000, ]))
-seconds <- system.time(answer <- job(data))[["elapsed"]]
-cat(sprintf("[%g, [%s]]\n", seconds, paste(answer, collapse = ", ")))
+job(data[1:2000, ])
+input <- file("stdin", "r")
+while (length(readLines(input, 1))) job(data)

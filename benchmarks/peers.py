@@ -1,40 +1,57 @@
-"""Time one peer's job in the peers' environment: ``peers.py JOB ROWS`` prints its seconds and coefficients as JSON."""
+"""The jobs of the peers that have an environment of their own."""
 
-import json
-import sys
-import warnings
+import subprocess
+import tempfile
+from pathlib import Path
 
-from workload import COVARIATES, timed, workload
+from racing import Result, serve
+from workload import COVARIATES, workload
 
 
-def surpyval_fit(name, data, **options):
+def surpyval_fit(rows, name, **options):
     import surpyval
 
-    arrays = {"x": data["time"].to_numpy(), "Z": data[COVARIATES].to_numpy(), "c": 1 - data["status"].to_numpy()}
-    fit = getattr(surpyval, name).fit(**arrays, groups=data["id"].to_numpy(), **options)
-    fit.summary()
-    return [*fit.beta, fit.theta]
+    data = workload(rows)
+
+    def call():
+        arrays = {"x": data["time"].to_numpy(), "Z": data[COVARIATES].to_numpy(), "c": 1 - data["status"].to_numpy()}
+        fit = getattr(surpyval, name).fit(**arrays, groups=data["id"].to_numpy(), **options)
+        fit.summary()
+        return Result([*fit.beta, fit.theta])
+
+    call()
+    return call
 
 
-def lifelines_fit(data):
+def lifelines_fit(rows):
     from lifelines import GeneralizedGammaRegressionFitter
 
+    data = workload(rows)[[*COVARIATES, "time", "status"]]
     regressors = {"mu_": " + ".join(COVARIATES), "sigma_": "1", "lambda_": "1"}
-    fit = GeneralizedGammaRegressionFitter().fit(
-        data[[*COVARIATES, "time", "status"]], "time", "status", regressors=regressors
-    )
-    table = fit.summary["coef"]
-    return [*table["mu_"][COVARIATES], table["lambda_"].iloc[0]]
+
+    def call():
+        table = GeneralizedGammaRegressionFitter().fit(data, "time", "status", regressors=regressors).summary["coef"]
+        return Result([*table["mu_"][COVARIATES], table["lambda_"].iloc[0]])
+
+    call()
+    return call
 
 
-JOBS = {
-    "WeibullFrailty": lambda data: surpyval_fit("WeibullFrailty", data),
-    "CoxFrailty": lambda data: surpyval_fit("CoxFrailty", data, tie_method="breslow"),
-    "lifelines": lifelines_fit,
-}
+def coxph(rows):
+    """R stays running, and fits once for each line that it is sent."""
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "data.csv"
+        workload(rows).to_csv(file, index=False)
+        command = ["Rscript", Path(__file__).with_name("coxph.R"), file]
+        r = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+        r.stdout.readline()
+
+    def call():
+        print(file=r.stdin, flush=True)
+        return Result([float(word) for word in r.stdout.readline().split()])
+
+    return call
+
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    rows = workload(int(sys.argv[2]))
-    seconds, answer = timed(lambda: JOBS[sys.argv[1]](rows))
-    print(json.dumps([seconds, [float(value) for value in answer]]))
+    serve({job.__name__: job for job in (surpyval_fit, lifelines_fit, coxph)})

@@ -1,0 +1,98 @@
+"""Each job beside its rival, which is a peer or the last release. The run stops if their answers disagree."""
+
+import shutil
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from racing import Program, race
+
+OURS = Program("jobs.py")
+SHORT = {"chains": 2, "cores": 2, "tune": 500, "draws": 1000}
+
+
+class Contest(NamedTuple):
+    """One row of a table of ratios."""
+
+    job: str
+    rival: str
+    theirs: str
+    ours: str
+    ratio: float
+    target: float | None
+
+    def __str__(self):
+        verdict = "" if self.target is None else f"{self.target}x{', missed' if self.ratio < self.target else ''}"
+        return f"| {self.job} | {self.rival} | {self.theirs} | {self.ours} | {self.ratio:.3g}x | {verdict} |"
+
+
+def _check(job, ours, theirs, within):
+    """``within`` is in standard errors where there are any, and is otherwise relative."""
+    scale = np.abs(ours.answer) if ours.errors is None else np.array(ours.errors)
+    if not (np.abs(np.subtract(ours.answer, theirs.answer)) <= within * scale).all():
+        raise SystemExit(f"{job}: the answers differ. Ours begins {ours.answer[:5]}, and theirs {theirs.answer[:5]}.")
+
+
+def contest(job, rival, target, their_process, our_process, within, unit=None, budget=8):
+    """With a ``unit``, the two are compared by their rates of work."""
+    theirs, ours = race(their_process, our_process, budget=budget)
+    _check(job, ours.result, theirs.result, within)
+    words = [f"{pace.rate:,.0f} {unit}" if unit else f"{pace.seconds:.3g} s" for pace in (theirs, ours)]
+    return Contest(job, rival, *words, ours.rate / theirs.rate, target)
+
+
+def with_peers(python):
+    peers = Program("peers.py", python)
+
+    def by_ml(job, rival, target, theirs, rows, within=0.05, **options):
+        ours = OURS.start("maximum_likelihood", rows=rows, **options)
+        return contest(f"{job}, {rows:,} rows", rival, target, theirs, ours, within)
+
+    for rows in (2000, 100_000):
+        theirs = peers.start("surpyval_fit", rows=rows, name="WeibullFrailty")
+        yield by_ml("Weibull-gamma by ML", "surpyval", 10, theirs, rows, baseline="weibull")
+    theirs = peers.start("lifelines_fit", rows=2000)
+    yield by_ml("Generalized gamma by ML", "lifelines", 50, theirs, 2000, baseline="gengamma", last="Q")
+    theirs = peers.start("surpyval_fit", rows=20_000, name="CoxFrailty", tie_method="breslow")
+    yield by_ml("Semiparametric gamma", "surpyval", 30, theirs, 20_000)
+    if shutil.which("Rscript"):  # coxph stops its search for theta early, so it agrees less closely
+        yield by_ml("Semiparametric gamma", "R coxph", 100, peers.start("coxph", rows=20_000), 20_000, within=0.5)
+
+    for latent, rival, target in ((True, "PyMC, latent", 150), (False, "PyMC, by hand", 3)):
+        theirs = OURS.start("plain_pymc", rows=10_000, latent=latent, **SHORT)
+        ours = OURS.start("sampling", rows=10_000, by_ess=True, **SHORT)
+        yield contest("`fitbayes`, 5,000 pairs", rival, target, theirs, ours, 0.3, "ESS/s", 45 if latent else 20)
+    for shape in (2.5, 100, 10_000):
+        theirs, ours = (OURS.start("log_survival", shape=shape, ours=is_ours) for is_ours in (False, True))
+        yield contest(f"Log survival and gradient, shape {shape:,}", "pt.gammaincc", 3, theirs, ours, 1e-7, budget=3)
+
+
+def with_release(folder):
+    release = Program("jobs.py", path=folder)
+
+    def both(words, target, job, within, unit=None, budget=15, **arguments):
+        theirs, ours = (program.start(job, **arguments) for program in (release, OURS))
+        return contest(words, "release", target, theirs, ours, within, unit, budget)
+
+    yield both("`fitbayes`, 5,000 pairs, default settings", 3, "sampling", 0.2, rows=10_000)
+    yield both("`fitbayes`, 500 pairs, log-normal frailty", 3, "sampling", 0.2, rows=1000, frailty="lognormal")
+    yield both("`fitbayes`, 500 pairs, spline", 3, "sampling", 0.2, rows=1000, baseline="spline")
+    yield both("`fitbayes`, 500 pairs, generalized gamma", 2, "sampling", 0.2, rows=1000, baseline="gengamma")
+    wide = {"rows": 10_000, "more": 100, "baseline": "weibull"}
+    yield both("Weibull-gamma by ML, 103 covariates, 10,000 rows", 4, "maximum_likelihood", 1e-3, budget=8, **wide)
+    yield both("`sbc`, 100 pairs", 4, "calibration", 0, "a minute", rows=200)
+    yield both("`sbc`, 100 pairs, `n_jobs=1`", None, "calibration", 0, "a minute", rows=200, n_jobs=1)
+
+    with tempfile.TemporaryDirectory() as temporary:
+        file = str(Path(temporary) / "posterior.nc")
+        release.start("save_posterior", file=file).communicate()
+        answers = {
+            "adjusted_survival": "`adjusted_survival`, 10,000 rows at 10 times",
+            "residual_life": "Mean `residual_life`, 300 rows",
+            "rmst": "`rmst`, 300 rows",
+        }
+        for name, words in answers.items():
+            yield both(words, 10, "answer", 1e-8, budget=5, name=name, file=file)
+        for name in ("frailties", "loo"):
+            yield both(f"`{name}`, 5,000 clusters", None, "by_cluster", 1e-9, budget=5, name=name, file=file)
