@@ -182,20 +182,28 @@ def _length(parameter: TensorVariable) -> int | TensorVariable:
 
 
 def _checked(given: Arguments, *heights: TensorVariable) -> Arguments:
-    """The kernels do not check bounds, and ``pm.set_data`` can change one array without the others."""
+    """The kernels do not check bounds, and ``pm.set_data`` can change one array without the others.
+
+    The data are checked apart from the parameters, so that constant rows stay constants.
+    """
     rows = given.cluster.shape[0]
     clusters = given.cluster.max() + 1
     terms, covariate_rows = given.covariates.shape
-    by_row = [*heights, _length(given.offset), given.stratum.shape[0], covariate_rows]
-    agree = [pt.eq(height, rows) for height in by_row]
-    agree.append(pt.eq(given.start.shape[0], 0) | pt.eq(given.start.shape[0], rows))
-    agree.append((given.cluster.min() >= 0) & (given.stratum.min() >= 0))
-    agree.append(pt.eq(terms, _length(given.beta)))
-    agree.append(given.stratum.max() < _length(given.phi))
-    agree.append(pt.eq(_length(given.theta), 1) | pt.eq(_length(given.theta), clusters))
+    of_data = [pt.eq(height, rows) for height in (*heights, given.stratum.shape[0], covariate_rows)]
+    of_data.append(pt.eq(given.start.shape[0], 0) | pt.eq(given.start.shape[0], rows))
+    of_data.append((given.cluster.min() >= 0) & (given.stratum.min() >= 0))
     if not is_absent(given.counts):
-        agree.append(pt.eq(given.counts.shape[0], clusters))
-    return given._replace(cluster=Assert(_MISMATCH)(given.cluster, pt.all(agree)))
+        of_data.append(pt.eq(given.counts.shape[0], clusters))
+    of_parameters = [
+        pt.eq(_length(given.offset), rows),
+        pt.eq(terms, _length(given.beta)),
+        given.stratum.max() < _length(given.phi),
+        pt.eq(_length(given.theta), 1) | pt.eq(_length(given.theta), clusters),
+    ]
+    check = Assert(_MISMATCH)
+    return given._replace(
+        cluster=check(given.cluster, pt.all(of_data)), offset=check(given.offset, pt.all(of_parameters))
+    )
 
 
 def _as_tensors(arguments: Arguments, by_label: bool) -> Arguments:

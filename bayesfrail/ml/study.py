@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -206,7 +207,7 @@ def _fit_options(generate: Arguments, fit: Arguments) -> Arguments:
     right_side = " + ".join([*_covariates(generate), "cluster(family)"])
     defaults = {
         "formula": f"Surv(time, status) ~ {right_side}",
-        **(fitfrail.__kwdefaults__ or {}),
+        **(inspect.unwrap(fitfrail).__kwdefaults__ or {}),
         "frailty": generate.get("frailty", _DEFAULT_FRAILTY),
     }
     for name in fit:
