@@ -51,18 +51,18 @@ def test_a_wrong_model_fails(wrong, parameter):
 
 
 def test_a_failed_refit_is_counted(monkeypatch):
-    run = Sampler.run
+    run = Sampler.one_chain
     calls = []
 
-    def fail_once(self, **options):
+    def fail_once(self, *given):
         calls.append(1)
         if len(calls) == 1:
             raise RuntimeError("no valid starting point")
-        return run(self, **options)
+        return run(self, *given)
 
-    monkeypatch.setattr(Sampler, "run", fail_once)
+    monkeypatch.setattr(Sampler, "one_chain", fail_once)
     with pytest.warns(bf.ConvergenceWarning, match="1 failed"):
-        result = bf.sbc(SIMULATED, simulate(60), priors=WEIBULL, **OPTIONS | {"simulations": 5})
+        result = bf.sbc(SIMULATED, simulate(60), priors=WEIBULL, **OPTIONS | {"simulations": 5, "n_jobs": 1})
     assert result.ranks.isna().all(axis=1).tolist() == [True, False, False, False, False]
     assert result.runs.error[0] == "no valid starting point"
     assert result.summary()[["n", "n_failed"]].iloc[0].tolist() == [4, 1]

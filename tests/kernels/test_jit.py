@@ -1,11 +1,14 @@
 """The hash that keeps compiled code in step with its source."""
 
 import importlib
+import os
 import pickle
+import subprocess
 import sys
 
 import pytest
 
+from bayesfrail import _threads
 from bayesfrail.kernels import jit
 from bayesfrail.kernels.jit import kernel
 
@@ -46,3 +49,31 @@ def test_the_hash_changes_with_an_imported_kernel_module(statement, tmp_path, mo
     read = jit._read
     monkeypatch.setattr(jit, "_read", lambda file: read(file) + "# edited" if file.stem == "special" else read(file))
     assert uncached_hash("own_kernels") != before
+
+
+AHEAD = """
+from numba.core import event
+from bayesfrail import _threads
+from bayesfrail.kernels.marginal import from_evidence
+{spoil}
+with _threads.limited(2), event.install_recorder("numba:compile") as compiled:
+    from_evidence.compile_ahead()
+    assert from_evidence.address
+print(len(compiled.buffer))
+"""
+
+
+@pytest.mark.parametrize(("spoil", "compiles_here"), [("", False), ("import sys; sys.executable = 'nowhere'", True)])
+def test_another_process_compiles_a_kernel_ahead_if_it_can(spoil, compiles_here, tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    printed = subprocess.check_output([sys.executable, "-c", AHEAD.format(spoil=spoil)], env=environment)
+    assert (int(printed) > 0) == compiles_here
+
+
+def test_a_cached_kernel_starts_no_process(monkeypatch):
+    assert double.address
+    monkeypatch.delitem(vars(double), "jitted")
+    monkeypatch.setattr(jit, "Popen", lambda *_, **__: pytest.fail("it started one"))
+    with _threads.limited(2):
+        double.compile_ahead()
+    assert double(2.0) == 4.0

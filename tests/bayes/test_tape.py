@@ -1,0 +1,86 @@
+"""A tape gives what PyTensor does."""
+
+import itertools
+from functools import partial
+
+import numba
+import numpy as np
+import pymc as pm
+import pytest
+from helpers import EYES, dataset
+from numpy.testing import assert_allclose
+from pytensor import scalar
+from test_density import points, sampler_for, skewed_whitening
+
+from bayesfrail.bayes.registers import ARITHMETIC, LOGIC, Recorder
+from bayesfrail.kernels import tape
+from bayesfrail.ops.interpreter import Interpreted
+
+NUMBERS = [-800.0, -30.0, -1.5, -1e-12, 0.0, 1.0, 2.5, 800.0]
+SCALAR_OPS = {type(op).__name__: op for op in vars(scalar).values() if isinstance(op, scalar.ScalarOp)}
+
+
+@numba.njit
+def run(instructions, registers):
+    tape._run(instructions, registers)
+
+
+@pytest.mark.parametrize("name", ARITHMETIC | LOGIC)
+def test_an_operation_is_pytensors(name):
+    op = SCALAR_OPS[name]
+    count = op.nin if op.nin > 0 else 2
+    recorder = Recorder()
+    _, operands = recorder.area(count)
+    result = recorder.export(np.array((ARITHMETIC | LOGIC)[name](recorder, *operands), object))
+    instructions = recorder.take_instructions()
+    for numbers in itertools.product(np.array([False, True] if name in LOGIC else NUMBERS), repeat=count):
+        registers = recorder.start
+        registers[:count] = numbers
+        run(instructions, registers)
+        with np.errstate(all="ignore"):
+            assert_allclose(registers[result], float(op.impl(*numbers)), rtol=1e-12, atol=1e-300, err_msg=str(numbers))
+
+
+ON_BETA = [
+    partial(pm.Cauchy.dist, 0, 2),
+    partial(pm.Laplace.dist, 0, 1),
+    partial(pm.Logistic.dist, 0, 1),
+    partial(pm.Gumbel.dist, 0, 1),
+    partial(pm.TruncatedNormal.dist, 0, 1, upper=0.5),
+    partial(pm.Triangular.dist, -2, 2, 0.3),
+]
+ON_THETA = [
+    partial(pm.Gamma.dist, 2, 1),
+    partial(pm.InverseGamma.dist, 2, 1),
+    partial(pm.HalfCauchy.dist, 1),
+    partial(pm.HalfStudentT.dist, 3, 1),
+    partial(pm.Weibull.dist, 1.5, 1),
+    partial(pm.Wald.dist, 1, 2),
+    partial(pm.Beta.dist, 2, 3),
+]
+PRIORS = [*(("beta", prior) for prior in ON_BETA), *(("theta", prior) for prior in ON_THETA)]
+
+
+@pytest.mark.parametrize(("key", "prior"), PRIORS, ids=[prior.func.__self__.__name__ for _, prior in PRIORS])
+def test_a_common_prior_needs_no_compiling_and_has_its_graphs_gradient(key, prior):
+    priors, sampler = sampler_for(EYES, dataset("retinopathy"), {}, {key: prior()})
+    whitening = skewed_whitening(priors)
+    native = sampler.target(whitening).native(whitening)
+    assert native.address == tape.density().address
+
+    graph = sampler.nuts.density.in_z
+    expected = Interpreted([graph.z, *graph.inputs], [graph.logp, graph.gradient])
+    for z in points(priors.layout.size):
+        for found, wanted in zip(native(z), expected(z, *sampler.arguments(whitening), whitening.mode, whitening.root)):
+            assert_allclose(found, wanted, rtol=1e-9)
+
+
+def test_a_point_that_fails_a_priors_own_check_is_rejected():
+    priors, sampler = sampler_for(
+        EYES, dataset("retinopathy"), {}, {"theta": pm.Exponential.dist(pm.Normal.dist(1, 1))}
+    )
+    whitening = skewed_whitening(priors)._replace(root=np.eye(priors.layout.size))
+    native = sampler.target(whitening).native(whitening)
+    along_the_rate = np.eye(priors.layout.size)[0]
+    assert np.isfinite(native(0.5 * along_the_rate)[0])
+    assert native(-3 * along_the_rate)[0] == -np.inf

@@ -1,0 +1,109 @@
+"""Idle cores share large data, with the same result for any number of threads."""
+
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
+import numpy as np
+import pytest
+from helpers import QUIET, SIMULATED, simulate
+from numpy.testing import assert_array_equal
+from pandas.testing import assert_frame_equal
+
+import bayesfrail as bf
+from bayesfrail import _threads
+from bayesfrail.bayes import native
+from bayesfrail.likelihood import parametric
+
+SHORT = {"draws": 30, "tune": 60, **QUIET}
+
+
+@pytest.fixture(scope="module")
+def large():
+    return simulate(41_000)  # four stripes
+
+
+def threads_that_call(module, monkeypatch):
+    """A set that fills with each thread that works out part of the likelihood from Python."""
+    seen = set()
+    accumulate = module.accumulate
+
+    class Watched:
+        address = accumulate.address
+
+        def __call__(self, *arguments):
+            seen.add(threading.get_ident())
+            accumulate(*arguments)
+
+    monkeypatch.setattr(module, "accumulate", Watched())
+    return seen
+
+
+def summary(data, threads):
+    with _threads.limited(threads):
+        return bf.fitfrail(SIMULATED, data, baseline="weibull").summary()
+
+
+@pytest.mark.parametrize("threads", [2, 3, 7])
+def test_maximum_likelihood_is_the_same_to_the_last_bit(large, threads, monkeypatch):
+    expected = summary(large, 1)
+    seen = threads_that_call(parametric, monkeypatch)
+    assert_frame_equal(summary(large, threads), expected, check_exact=True)
+    assert len(seen) > 1
+
+
+def test_fits_in_the_users_own_threads_do_not_disturb_each_other(large):
+    halves = [large, large.assign(Z1=-large["Z1"])]
+    with ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(summary, halves, [2, 2]))
+    for found, data in zip(together, halves):
+        assert_frame_equal(found, summary(data, 1), check_exact=True)
+
+
+@pytest.mark.filterwarnings("ignore::bayesfrail.ConvergenceWarning")  # the chains are short
+def test_chains_with_cores_to_spare_use_them_and_give_the_same_draws(large, monkeypatch):
+    seen = threads_that_call(native, monkeypatch)
+    with _threads.limited(4):
+        expected = bf.fitbayes(SIMULATED, large, chains=2, cores=2, **SHORT).summary()
+        assert not seen
+        found = bf.fitbayes(SIMULATED, large, chains=2, cores=4, **SHORT).summary()
+    assert len(seen) > 2
+    assert_frame_equal(found, expected, check_exact=True)
+
+
+def test_a_joblib_worker_keeps_to_one_thread():
+    assert joblib.Parallel(2)(joblib.delayed(_threads.available)() for _ in range(2)) == [1, 1]
+
+
+def test_numbas_variable_limits_the_threads(monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
+    script = "from bayesfrail import _threads; print(_threads.available())"
+    assert int(subprocess.check_output([sys.executable, "-c", script])) == 1
+
+
+@pytest.mark.filterwarnings("ignore::bayesfrail.ConvergenceWarning")
+def test_calibration_in_threads_gives_the_ranks_of_one():
+    data = simulate(40)
+    with _threads.limited(3):
+        in_threads = bf.sbc(SIMULATED, data, simulations=8, **QUIET)
+    assert_frame_equal(in_threads.ranks, bf.sbc(SIMULATED, data, simulations=8, n_jobs=1, **QUIET).ranks)
+
+
+def test_results_come_in_order_under_the_callers_error_state():
+    with _threads.limited(3), np.errstate(divide="ignore"):
+        found = list(_threads.in_turn(np.log, np.arange(40.0)))
+        assert_array_equal(found, np.log(np.arange(40.0)))
+
+
+def test_an_error_in_a_thread_reaches_the_caller_and_drops_what_waits():
+    begun = []
+
+    def task(item):
+        begun.append(item)
+        return 1 / item
+
+    with _threads.limited(2), pytest.raises(ZeroDivisionError):
+        list(_threads.in_turn(task, range(1000)))
+    assert len(begun) < 20
