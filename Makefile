@@ -64,4 +64,4 @@ $(PEERS)/installed: benchmarks/peers.txt | $(PEERS)/pyvenv.cfg
 
 # Without its dependencies, so that it runs on the very same ones.
 build/release-%: | $(VENV)/installed
-	$(BIN)/python -m pip install -q --no-deps --target $@ "bayesfrail @ git+file://$(CURDIR)@$*"
+	$(BIN)/python -m pip install -q --no-deps --target $@ "git+file://$(CURDIR)@$*"

@@ -38,7 +38,7 @@ def replicate(
     backend, configured_jobs = joblib.parallel.get_active_backend()
     if n_jobs is None and type(backend).__name__ == "DaskDistributedBackend":
         n_jobs = -1  # the whole cluster
-    with _progress.working(title, shown=progress, delay=0.0):
+    with _progress.silenced(not progress), _progress.working(title, lasting=True):
         if in_threads and n_jobs is None and configured_jobs is None:
             results = _threads.in_turn(partial(_run, task), seeds, most=_MOST_THREADS)
         else:

@@ -1,4 +1,4 @@
-"""A progress bar for whatever turns out to take long. It shows only on a terminal or in a notebook, and then goes."""
+"""A progress bar for whatever turns out to take long. It shows on a terminal or in a notebook, and then goes."""
 
 import os
 import sys
@@ -26,9 +26,11 @@ def _in_notebook() -> bool:
 
 
 def _is_watched() -> bool:
-    if os.environ.get(_SWITCH) == "0" or threading.current_thread() is not threading.main_thread():
-        return False
     return _in_notebook() or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+def _is_allowed() -> bool:
+    return os.environ.get(_SWITCH) != "0" and threading.current_thread() is threading.main_thread()
 
 
 class _Work:
@@ -48,18 +50,25 @@ class _Work:
         self.span = 1.0
         self.over = threading.Event()
 
-    def draw(self, delay: float) -> None:
+    def draw(self, lasting: bool) -> None:
         """Until the work is over."""
-        if self.over.wait(delay):
+        if not lasting and self.over.wait(DELAY):
             return
         from rich.console import Console
         from rich.progress import Progress, TimeElapsedColumn
 
+        live = _is_watched()
         # As text even in a notebook, where rich would need ipywidgets.
-        console = Console(file=sys.stderr, force_terminal=True, force_jupyter=False, force_interactive=True)
-        *columns, _ = Progress.get_default_columns()
-        options = {"transient": True, "auto_refresh": False, "redirect_stdout": False, "redirect_stderr": False}
-        with Progress(*columns, TimeElapsedColumn(), console=console, **options) as bar:  # type: ignore[arg-type]
+        console = Console(file=sys.stderr, force_terminal=live, force_interactive=live, force_jupyter=False)
+        with Progress(
+            *Progress.get_default_columns(),
+            TimeElapsedColumn(),
+            console=console,
+            transient=not lasting,
+            auto_refresh=False,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        ) as bar:
             task = bar.add_task(self.title, total=None)
             while not self.over.is_set():
                 bar.update(task, total=None if self.done is None else 1.0, completed=self.done, refresh=True)
@@ -68,15 +77,18 @@ class _Work:
 
 
 @contextmanager
-def working(title: str, shown: bool = True, delay: float | None = None) -> Iterator[None]:
-    """Around some work. Within other such work it does nothing, so there is one bar at most."""
+def working(title: str, lasting: bool = False) -> Iterator[None]:
+    """Around some work. Within other such work it does nothing, so there is one bar at most.
+
+    A ``lasting`` bar is one that the user has asked for. It shows at once, and its last line stays, even in a log.
+    """
     if getattr(_state, "work", None) is not None:
         yield
         return
     work = _state.work = _Work(title)
     painter = None
-    if shown and _is_watched():
-        painter = threading.Thread(target=work.draw, args=(DELAY if delay is None else delay,), daemon=True)
+    if _is_allowed() and (lasting or _is_watched()):
+        painter = threading.Thread(target=work.draw, args=(lasting,), daemon=True)
         painter.start()
     try:
         yield
