@@ -107,8 +107,8 @@ class Mixing(NamedTuple):
     ess_tail: float
 
 
-def effective_sizes(draws: Array) -> tuple[float, float]:
-    """In the bulk and in the tails, of an array of chains by draws."""
+def mixing(draws: Array) -> Mixing:
+    """Of an array of chains by draws. A single chain's R-hat compares its halves."""
     if has_trees():
         from arviz_stats.base import array_stats as stats
 
@@ -117,18 +117,8 @@ def effective_sizes(draws: Array) -> tuple[float, float]:
         import arviz as stats
 
         tail = stats.ess(draws, method="tail")
-    return float(stats.ess(draws, method="bulk")), float(tail)
-
-
-def mixing(draws: Array) -> Mixing:
-    """Of an array of chains by draws. A single chain's R-hat compares its halves."""
-    if has_trees():
-        from arviz_stats.base import array_stats as stats
-    else:
-        import arviz as stats
-
     chains = draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1)
-    return Mixing(float(stats.rhat(chains)), *effective_sizes(draws))
+    return Mixing(float(stats.rhat(chains)), float(stats.ess(draws, method="bulk")), float(tail))
 
 
 def loo(idata: ArviZData, efficiency: float) -> ELPDData:

@@ -6,8 +6,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from bayesfrail import _compat
 from bayesfrail._types import Array
+from bayesfrail.bayes import effective_size
 from bayesfrail.bayes.calibration import Calibration
 
 KEPT = Calibration.n_draws  # posterior draws that the truth is ranked among
@@ -43,10 +43,6 @@ class Chain(NamedTuple, Generic[Sample]):
     divergences: int
 
 
-def _least_ess(watched: Array) -> float:
-    return min(min(_compat.effective_sizes(values[None])) for values in watched.T)
-
-
 def sample_until_mixed(
     run: Callable[[int, int], Chain[Sample]], refit: Refit, rng: np.random.Generator
 ) -> tuple[Sample, Refit]:
@@ -54,7 +50,7 @@ def sample_until_mixed(
     draws = _FIRST_RUN
     while True:
         chain = run(draws, int(rng.integers(2**31)))
-        ess = _least_ess(chain.watched)
+        ess = effective_size.least(chain.watched)
         if not ess < KEPT or draws == _LONGEST_RUN:
             return chain.sample, refit._replace(divergences=chain.divergences, ess=ess, draws=draws)
         thinning = math.ceil(_MARGIN * draws / max(ess, 1))

@@ -1,0 +1,51 @@
+"""ArviZ's effective sample sizes for all the quantities of one short chain at once.
+
+ArviZ takes them one by one, and that would be a sixth of a calibration's time. The method is that of Vehtari, Gelman,
+Simpson, Carpenter and Bürkner (2021), Bayesian Analysis 16, 667-718, section 3.2.
+"""
+
+import math
+
+import numpy as np
+from scipy import special, stats
+
+from bayesfrail._types import Array
+
+_TAILS = (0.05, 0.95)
+_BLOM = 3 / 8  # the offset of the ranks in a normal score
+
+
+@np.errstate(invalid="ignore")
+def _of_series(series: Array) -> Array:
+    """For each row, as the two halves of a chain. Geyer's rule sums the autocorrelations in pairs while those fall."""
+    halves = series.reshape(len(series), 2, -1)
+    length = halves.shape[-1]
+    means = halves.mean(axis=2, keepdims=True)
+    power = np.abs(np.fft.rfft(halves - means, 2 * length)) ** 2
+    autocovariance = np.fft.irfft(power)[:, :, :length].mean(axis=1) / length
+    within = autocovariance[:, :1] * length / (length - 1)
+    correlation = 1 - (within - autocovariance) / (autocovariance[:, :1] + means.var(axis=1, ddof=1))
+    correlation[:, 0] = 1
+
+    count = (length - 1) // 2
+    even = correlation[:, : 2 * count : 2]
+    pairs = even + correlation[:, 1 : 2 * count : 2]
+    is_summed = np.logical_and.accumulate(pairs > 0, axis=1)
+    is_summed[:, -1] = False
+    following = (np.arange(len(series)), is_summed.sum(axis=1))
+    last = np.where(pairs[following] >= 0, even[following], np.maximum(even[following], 0))
+    time = 2 * np.sum(np.minimum.accumulate(pairs, axis=1), axis=1, where=is_summed) - 1 + last
+    size = 2 * length
+    return np.where(np.ptp(series, axis=1) > 0, size / np.maximum(time, 1 / math.log10(size)), size)
+
+
+def least(draws: Array) -> float:
+    """Of the sizes in the bulk and in both tails, over the columns. It is NaN if any draw is."""
+    if np.isnan(draws).any():
+        return math.nan
+    half = len(draws) // 2
+    kept = np.concatenate([draws[:half], draws[-half:]]).T
+    scores = special.ndtri((stats.rankdata(kept, axis=1) - _BLOM) / (2 * half + 1 - 2 * _BLOM))
+    with np.errstate(invalid="ignore"):
+        in_tails = [kept <= bound[:, None] for bound in np.quantile(draws, _TAILS, axis=0)]
+    return float(_of_series(np.concatenate([scores, *in_tails])).min())
