@@ -9,8 +9,11 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
-from functools import cache
-from typing import TypeVar
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -61,6 +64,35 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "bayesfrail", initializer=_keep_to_itself)
 
 
+class _PlainBlas:
+    """While any caller is within this, BLAS keeps to one thread. Its own would spin on the cores that ours need."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._callers = 0
+
+    @cached_property
+    def _libraries(self) -> "ThreadpoolController":
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limit = self._libraries.limit(limits=1, user_api="blas")
+            self._callers += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.restore_original_limits()
+
+
+plain_blas = _PlainBlas()
+
+
 def at_once(task: Callable[[int, int], object], count: int) -> None:
     """Run ``task(first, last)`` over equal shares of ``count`` things: one here, and one in each idle thread."""
     threads = min(available(), count) if count > 1 else 1
@@ -83,11 +115,12 @@ def in_turn(task: Callable[[Item], Result], items: Iterable[Item], most: int = _
     pool = ThreadPoolExecutor(threads, "bayesfrail", initializer=_keep_to_itself)
     waiting: deque[Future[Result]] = deque()
     try:
-        for item in items:
-            waiting.append(pool.submit(copy_context().run, task, item))
-            if len(waiting) > threads * _AHEAD:
+        with plain_blas:
+            for item in items:
+                waiting.append(pool.submit(copy_context().run, task, item))
+                if len(waiting) > threads * _AHEAD:
+                    yield waiting.popleft().result()
+            while waiting:
                 yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
     finally:
         pool.shutdown(wait=not waiting, cancel_futures=True)

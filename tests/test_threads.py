@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import joblib
 import numpy as np
 import pytest
+import threadpoolctl
 from helpers import QUIET, SIMULATED, simulate
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
@@ -107,3 +108,12 @@ def test_an_error_in_a_thread_reaches_the_caller_and_drops_what_waits():
     with _threads.limited(2), pytest.raises(ZeroDivisionError):
         list(_threads.in_turn(task, range(1000)))
     assert len(begun) < 20
+
+
+def test_blas_keeps_to_one_thread_meanwhile_and_then_has_its_own_back():
+    def blas_threads(_=None):
+        return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info() if "numpy" in pool["filepath"])
+
+    with threadpoolctl.threadpool_limits(2, "blas"), _threads.limited(2):
+        assert list(_threads.in_turn(blas_threads, range(2))) == [1, 1]
+        assert blas_threads() == 2

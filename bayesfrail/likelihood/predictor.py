@@ -61,7 +61,9 @@ class Predictor:
 
     def __call__(self, beta: Array, rows: Rows) -> Array:
         """Values of ``beta`` by rows."""
-        return beta @ self.covariates(rows) + self.offset(rows)
+        values = beta @ self.covariates(rows)
+        values += self.offset(rows)
+        return values
 
     def kernel_inputs(self, beta: Array, rows: Rows) -> tuple[Array, Array | None]:
         """From one value of ``beta``, the likelihood's own; and its offset, if that depends on the value."""

@@ -63,7 +63,8 @@ def expand(function: Callable[[Array], Array], predictor: Array, tolerance: Call
     """
     low = predictor.min(axis=1, keepdims=True)
     half = (predictor.max(axis=1, keepdims=True) - low) / 2
-    places = (predictor - low) / np.where(half > 0, half, 1.0) - 1
+    places = predictor - (low + half)
+    places *= 1 / np.where(half > 0, half, 1.0)
 
     def at(turns: Array) -> Array:
         return function(low + half * (1 + np.cos(np.pi * turns))).swapaxes(1, 2)

@@ -139,7 +139,7 @@ def frailties(hazard: Hazard, level: float) -> pd.DataFrame:
 
     found = np.empty((len(data.clusters), len(COLUMNS)))
     parts = hazard.parts(data.rows.cluster_strata(data.cluster), hazard.chunk_size())
-    for (clusters, own), (history, mean) in zip(_progress.steps(parts), _threads.in_turn(shown, parts)):
+    for (clusters, own), (history, mean) in zip(_progress.steps(parts), _threads.in_turn(shown, parts), strict=True):
         theta = own.parameters.theta
         if hazard.spread.sampled:
             _, lower, upper = hazard.spread.summarise(law.draw_given(history, theta, rng), level)
