@@ -95,7 +95,10 @@ plain_blas = _PlainBlas()
 
 def at_once(task: Callable[[int, int], object], count: int) -> None:
     """Run ``task(first, last)`` over equal shares of ``count`` things: one here, and one in each idle thread."""
-    threads = min(available(), count) if count > 1 else 1
+    if count < 2:
+        task(0, count)
+        return
+    threads = min(available(), count)
     bounds = [count * k // threads for k in range(threads + 1)]
     others = [_pool(os.getpid()).submit(task, bounds[k], bounds[k + 1]) for k in range(1, threads)]
     try:

@@ -79,9 +79,9 @@ def table(named: Mapping[str, pd.Series], index: pd.Index) -> pd.DataFrame:
 
 def find_column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
     """The column of that name or, in a table from a file, the only one that differs from it in case alone."""
-    place = find_place(frame, name, what)
-    is_exact = frame.columns.nlevels == 1 and frame.columns[place] == name
-    return frame[name] if is_exact else frame.iloc[:, place].rename(name)
+    headers = frame.columns
+    is_plain = headers.inferred_type == "string" and headers.is_unique and name in headers
+    return frame[name] if is_plain else frame.iloc[:, find_place(frame, name, what)].rename(name)
 
 
 def find_place(frame: pd.DataFrame, name: str, what: str = "data") -> int:

@@ -14,6 +14,7 @@ from bayesfrail.data.evaluation import Evaluator, as_column, as_matrix
 from bayesfrail.data.expressions import Expression
 from bayesfrail.errors import DataError, warn
 
+_ONE_GROUP = pd.Index(["all"])
 _NOUNS = {"level": "levels", "stratum": "strata"}
 
 
@@ -111,7 +112,7 @@ class Grouping:
 
     def __init__(self, parts: Sequence[Expression], arithmetic: StoredArithmetic) -> None:
         self.parts = [Evaluator(part, arithmetic) for part in parts]
-        self.labels = pd.Index(["all"])
+        self.labels = _ONE_GROUP.copy()
 
     def __str__(self) -> str:
         return ", ".join(map(str, self.parts))
@@ -123,7 +124,7 @@ class Grouping:
 
     def _combine(self, values: list[Value], index: pd.Index) -> tuple[Array, pd.Index]:
         if not values:
-            return np.zeros(len(index), np.int64), pd.Index(["all"])
+            return np.zeros(len(index), np.int64), _ONE_GROUP.copy()
         coded = [columns.categories(as_column(value, index, str(self))) for value in values]
         for part, (codes, _) in zip(self.parts, coded):
             if (codes < 0).any():

@@ -12,7 +12,7 @@ import math
 from bayesfrail._types import Array
 from bayesfrail.kernels.elementary import exp, expm1, log, log1p
 from bayesfrail.kernels.integrals import SQUARED_STEP, Integral, conditional_mean, settled, transform
-from bayesfrail.kernels.jit import helper, inlined, spliced
+from bayesfrail.kernels.jit import inlined, spliced
 from bayesfrail.kernels.machine import on_stack
 from bayesfrail.kernels.special import HALF_LOG_2PI
 
@@ -173,7 +173,7 @@ def _integral(batch: Array, i: int, theta: float) -> Integral:
     return Integral(value, d_s, d_theta=0.5 * (batch[_TOTAL_SQUARE, i] / (total * theta) - 1) / theta)
 
 
-@helper
+@spliced
 def _integrate(waiting: Array, size: int, theta: float) -> None:
     """Fill in the first clusters of a ``_new_waiting``.
 

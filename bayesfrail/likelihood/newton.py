@@ -7,14 +7,18 @@ so a tolerance on it means the same in every model.
 The line search and the BFGS update are those of Nocedal and Wright (2006), Numerical Optimization, chapters 3 and 6.
 """
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
+from bayesfrail import _threads
 from bayesfrail._types import Array
 from bayesfrail.likelihood.objective import Objective, Point, evaluate, within_bounds
 
+_TOO_SMALL_FOR_THREADS = 32  # rows of a matrix
 _LEAST_CURVATURE = 1e-12  # stands in for anything flatter, so that a singular information still gives a finite step
 
 # Far from the maximum a quadratic model is not to be trusted, so one step moves a coordinate by at most
@@ -64,10 +68,12 @@ def _plain_inverse(information: Array) -> Array | None:
     diagonal = information.diagonal()
     if not diagonal.size or not diagonal.min() > _LEAST_CURVATURE:
         return None
-    try:  # by NumPy, since SciPy's own threads would compete with those that NumPy's products leave spinning
-        inverse_root = np.linalg.inv(np.linalg.cholesky(information))
-    except np.linalg.LinAlgError:
-        return None
+    # SciPy's BLAS is not NumPy's, and its threads would compete with those that NumPy's products leave spinning.
+    with _threads.plain_blas if diagonal.size > _TOO_SMALL_FOR_THREADS else nullcontext():
+        root, failed = lapack.dpotrf(information, lower=True)
+        if failed:
+            return None
+        inverse_root, _ = lapack.dtrtri(root, lower=True)
     result = inverse_root.T @ inverse_root
     flatness = result.diagonal() @ diagonal  # the sum of the reciprocals of the spectrum's values
     return result if flatness < 1 / _LEAST_CURVATURE else None
@@ -142,7 +148,7 @@ def _bfgs_update(information: Array, moved: Array, fall: Array) -> Array:
     expected_bend = expected_fall @ moved
     bend = fall @ moved
     if bend > 0 and expected_bend > 0 and np.abs(fall).max() < _WILDEST_CHANGE:
-        return information - np.outer(expected_fall, expected_fall) / expected_bend + np.outer(fall, fall) / bend
+        return information - expected_fall[:, None] * expected_fall / expected_bend + fall[:, None] * fall / bend
     return information
 
 

@@ -107,7 +107,7 @@ def _neighbour(objective: Objective, point: Point, k: int, step: float) -> Point
 def evaluate(objective: Objective, x: Array, information: Array | None = None) -> Point:
     """The objective at ``x``, carrying along a guess at its information."""
     value, gradient = objective(x)
-    return Point(x, value, np.clip(gradient, -_STEEPEST, _STEEPEST), information)
+    return Point(x, value, gradient.clip(-_STEEPEST, _STEEPEST), information)
 
 
 def with_fresh_information(objective: Objective, point: Point, precise: bool) -> Point:
@@ -117,4 +117,4 @@ def with_fresh_information(objective: Objective, point: Point, precise: bool) ->
 
 def within_bounds(objective: Objective, x: Array) -> Array:
     """The nearest coordinates to ``x`` that the objective allows."""
-    return np.clip(x, objective.lower, objective.upper)
+    return x.clip(objective.lower, objective.upper)

@@ -53,6 +53,10 @@ def _log(times: Array | None) -> Array:
     return _ABSENT if times is None else np.log(times)
 
 
+def _added(by_stripe: Array) -> Array:
+    return by_stripe[0] if len(by_stripe) == 1 else by_stripe.sum(axis=0)
+
+
 class Evaluation(NamedTuple):
     """The weighted sum of the clusters' log-likelihoods, and its gradient."""
 
@@ -106,7 +110,8 @@ class Likelihood:
     def __call__(self, beta: Array, phi: Array, theta: float) -> Evaluation:
         """At one value of the parameters."""
         found = self._results(beta, phi, np.array([theta]), None, by_row=False)
-        return Evaluation(found.total.sum(), found.by_beta.sum(axis=0), found.by_phi.sum(axis=0), found.by_theta.sum())
+        total, by_beta, by_phi, (by_theta,) = map(_added, (found.total, found.by_beta, found.by_phi, found.by_theta))
+        return Evaluation(float(total), by_beta, by_phi, by_theta)
 
     def terms_at(self, beta: Array, phi: Array, theta: float) -> Array:
         """By cluster, at one value of the parameters."""

@@ -10,6 +10,8 @@ import pandas as pd
 from bayesfrail._types import Array
 from bayesfrail.likelihood.layout import Layout
 
+_COLUMNS = pd.Index(["estimate", "se", "lower", "upper"])
+
 
 @dataclass(frozen=True)
 class Wald:
@@ -47,13 +49,8 @@ class Wald:
             span = self.layout.span(block)
             own = block.link.interval(self.linked[span], z * se[span])
             lower[span], upper[span] = better.get(block.name, own)
-        table = {
-            "estimate": self.layout.unlink(self.linked),
-            "se": se * np.abs(self._slopes()),
-            "lower": lower,
-            "upper": upper,
-        }
-        return pd.DataFrame(table, index=self.layout.labels)
+        table = np.column_stack([self.layout.unlink(self.linked), se * np.abs(self._slopes()), lower, upper])
+        return pd.DataFrame(table, index=self.layout.labels, columns=_COLUMNS.copy())
 
     def statistic(self, places: Array) -> float:
         """Wald's, for the hypothesis that some parameters are all 0."""
