@@ -117,7 +117,7 @@ def _zeros(size: int) -> Array:
 
 @builder
 def _tally(keys: Array, amounts: Array) -> Array:
-    """The sum of ``amounts`` under each key, from 0 to the largest; the number of such keys if there are none."""
+    """For each key from 0 to the largest, the sum of its ``amounts``; or if those are empty, how often it occurs."""
     largest = 0
     for j in range(keys.size):
         largest = max(largest, keys[j])
@@ -265,8 +265,8 @@ def _order(cluster: Array, stratum: Array, blocks: Array, clusters: int) -> Arra
     _sort(cluster, order, spare, ends)
     for k in range(blocks.shape[0] - 1):
         own = order[blocks[k, FIRST_ROW] : blocks[k + 1, FIRST_ROW]]
-        for key in range(2):
-            _sort(stratum if key else turn, own, spare, ends)
+        for is_last in range(2):  # as one call, so that it is compiled for one type
+            _sort(stratum if is_last else turn, own, spare, ends)
     return order
 
 

@@ -19,7 +19,9 @@ def _clenshaw(coefficients: Array, x: Array, sums: Array) -> None:
     for k in range(coefficients.size - 1, 0, -1):
         coefficient = coefficients[k]
         for j in range(x.size):
-            latest[j], later[j] = later[j], coefficient + 2 * x[j] * later[j] - latest[j]
+            following = coefficient + 2 * x[j] * later[j] - latest[j]
+            latest[j] = later[j]
+            later[j] = following
     for j in range(x.size):
         sums[j] = coefficients[0] + x[j] * later[j] - latest[j]
 
@@ -46,7 +48,9 @@ def _add_moments(x: Array, weights: Array, moments: Array) -> None:
         total = 0.0
         for j in range(x.size):
             total += current[j]
-            before[j], current[j] = current[j], 2 * x[j] * current[j] - before[j]
+            following = 2 * x[j] * current[j] - before[j]
+            before[j] = current[j]
+            current[j] = following
         moments[k] += total
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from bayesfrail.kernels import baselines, by_jets, gaps, power_law
 from bayesfrail.kernels.arrangement import Arranged, Data, arrange
 from bayesfrail.kernels.flexible import TABULATED
 from bayesfrail.kernels.integrals import Transform
-from bayesfrail.kernels.jit import Function, Kernel, either, kernel, source_hash
-from bayesfrail.kernels.likelihood import Laws, Point, Results, accumulate, call_accumulate
+from bayesfrail.kernels.jit import Function, Kernel, either, kernel
+from bayesfrail.kernels.likelihood import LawKernels, Point, Results, accumulate, call_accumulate
+from bayesfrail.kernels.source import source_hash
 
 _POWER_LAWS = (baselines.exponential, baselines.weibull)
 _IN_POINT = len(Point._fields)
@@ -40,8 +42,8 @@ def blank_results(point: Point, rows: Arranged, stripes: int, by_row: bool) -> R
 either(blank_results, source_hash(__name__))
 
 
-@kernel("i", Laws, Point, Arranged)
-def _evaluate(accumulator: int, laws: Laws, point: Point, rows: Arranged) -> tuple[Array, ...]:
+@kernel("i", LawKernels, Point, Arranged)
+def _evaluate(accumulator: int, laws: LawKernels, point: Point, rows: Arranged) -> tuple[Array, ...]:
     """The fields of ``Results`` without their stripes. The offset, and the gradient in it, are in the data's order."""
     offset = np.empty(rows.order.size)
     for j in range(offset.size):
@@ -83,11 +85,12 @@ class Form:
         tabulate, _ = self._baseline_kernels()
         return Arranged(*arrange(tabulate.address if tabulate else 0, data))
 
-    def laws(self) -> Laws:
+    def laws(self) -> LawKernels:
         """For ``accumulate``, in this process."""
-        return self._laws_by(lambda member: lambda: member.address)()
+        return self._laws_by(lambda member: partial(getattr, member, "address"))()
 
-    def _laws_by(self, locator: Callable[[Kernel], Callable[[], int]]) -> Callable[[], Laws]:
+    def _laws_by(self, locator: Callable[[Kernel], Callable[[], int]]) -> Callable[[], LawKernels]:
+        """``locator`` makes the function that gives a kernel's address, which cached code may not hold itself."""
         _, curves = self._baseline_kernels()
         is_power_law = curves in _POWER_LAWS
         way = power_law if is_power_law else by_jets
@@ -101,9 +104,18 @@ class Form:
         accelerated = int(self.accelerated)
         delayed_entry = int(self.delayed_entry)
 
-        def laws() -> Laws:
-            addresses = (forward(), backward(), baseline(), tabulate(), integrate(), revise())
-            return Laws(*addresses, density, accelerated, delayed_entry)
+        def laws() -> LawKernels:
+            return LawKernels(
+                forward=forward(),
+                backward=backward(),
+                baseline=baseline(),
+                tabulate=tabulate(),
+                integrate=integrate(),
+                revise=revise(),
+                density=density,
+                accelerated=accelerated,
+                delayed_entry=delayed_entry,
+            )
 
         return laws
 

@@ -1,19 +1,15 @@
-"""How kernels are compiled and cached.
+"""How kernels are declared, compiled and cached.
 
-Neither numba nor PyTensor notices an edit to a function that a cached function calls. Every compiled name therefore
-carries a hash of its module's source and of the kernel modules that it imports.
+Python calls a ``kernel``. Other kernels call the members of a ``Family``, by address. The other decorators are for the
+functions that those are made of.
 """
 
 import contextlib
 import gc
 import hashlib
-import os
-import re
-import sys
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property
-from pathlib import Path
-from subprocess import DEVNULL, Popen
+from functools import cached_property
+from subprocess import Popen
 from typing import Annotated, Any, TypeAlias, TypeVar, get_args
 
 import numba
@@ -27,7 +23,8 @@ from numba.extending import overload
 
 from bayesfrail import _threads
 from bayesfrail._types import Array
-from bayesfrail.kernels import machine
+from bayesfrail.kernels import ahead, machine
+from bayesfrail.kernels.source import source_hash
 
 Function: TypeAlias = Callable[..., Any]
 _Function = TypeVar("_Function", bound=Function)
@@ -51,48 +48,11 @@ _INLINED = {"forceinline": True, "_nrt": False, **_NOT_FOR_PYTHON}
 
 _SCALARS = {"f": types.float64, "i": types.int64, "r": types.unsigned_range_state64_type}
 
-_PACKAGE = "bayesfrail.kernels"
-_FOLDER = Path(__file__).parent
-# Parsing every module with ast would slow each import of the package.
-_IMPORT = re.compile(r"^ *(?:from (?P<origin>[\w.]+) )?import (?P<names>\([^)]*\)|.*)", re.MULTILINE)
-
-
-@cache
-def _read(file: Path) -> str:
-    return file.read_text(encoding="utf-8")
-
-
-@cache
-def _kernel_imports(file: Path) -> set[Path]:
-    """The files of the kernel modules that a file imports, whether whole or name by name."""
-    names = []
-    for statement in _IMPORT.finditer(_read(file)):
-        origin = statement["origin"]
-        members = re.findall(r"[\w.]+", statement["names"])
-        if origin is None:
-            names += members
-        elif origin == _PACKAGE:
-            names += [f"{origin}.{member}" for member in members]
-        else:
-            names.append(origin)
-    stems = [name.removeprefix(f"{_PACKAGE}.") for name in names if name.startswith(f"{_PACKAGE}.")]
-    files = [_FOLDER / f"{stem}.py" for stem in stems]
-    return {file for file in files if file.is_file()}
-
-
-@cache
-def source_hash(module: str) -> str:
-    """A hash of an imported module's source, and of every kernel module that it imports, however indirectly."""
-    files = [Path(str(sys.modules[module].__file__))]
-    for file in files:  # the list grows as imports are found
-        files.extend(sorted(_kernel_imports(file).difference(files)))
-    source = "".join(map(_read, files))
-    return hashlib.sha256(source.encode()).hexdigest()[:12]
-
 
 def _stamp(function: Function) -> Function:
     """Put the hash in the name from which numba makes the compiled symbol and the cache file."""
-    function.__qualname__ += "_" + source_hash(function.__module__)
+    suffix = "_" + source_hash(function.__module__)
+    function.__qualname__ = function.__qualname__.removesuffix(suffix) + suffix
     return function
 
 
@@ -107,7 +67,7 @@ def inlined(function: Function) -> Dispatcher:
 
 
 def spliced(function: Function) -> Dispatcher:
-    """Put a function's body in its one caller before either is compiled, which is quicker if they take records."""
+    """Put a function's body in its caller before either is compiled: for one that takes records or returns views."""
     return numba.njit(_stamp(function), inline="always", **_OPTIONS)
 
 
@@ -168,7 +128,7 @@ def either(function: _Function, key: str, compiled: Function | None = None) -> _
 
 @contextlib.contextmanager
 def _no_collection() -> Iterator[None]:
-    """The compiler makes millions of small objects, and searching them for garbage takes a fifth of its time."""
+    """The compiler makes millions of small objects, and searching them all for garbage slows it."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -196,6 +156,7 @@ class Kernel:
         self._arguments = arguments
         self._result = result
         self._options = options
+        self._elsewhere: Popen | None = None
         self.name = function.__name__
         self.key = f"{function.__module__}.{function.__qualname__}"
         self.__module__ = function.__module__
@@ -208,33 +169,22 @@ class Kernel:
             dispatcher.enable_caching()
         return dispatcher
 
-    @cached_property
-    def _elsewhere(self) -> Popen | None:
-        folder = self._dispatcher.stats.cache_path  # type: ignore[attr-defined]
-        pattern = f"*{self._function.__qualname__}*py{sys.version_info.major}{sys.version_info.minor}*"
-        if folder is None or any(Path(folder).glob(pattern)) or getattr(sys, "frozen", False):
-            return None
-        script = f"from {self.__module__} import {self.name}; {self.name}.address"
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
-        with contextlib.suppress(OSError):
-            return Popen(
-                [sys.executable, "-P", "-c", script], env=environment, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL
-            )
-        return None
-
     def compile_ahead(self) -> None:
         """If it is not in the cache and a core is idle, have another process put it there while this one goes on.
 
-        numba compiles one function at a time in a process. If the other fails, this one compiles it as usual.
+        If the other fails, this one compiles it as usual.
         """
-        if "jitted" not in vars(self) and _threads.available() > 1:
-            _ = self._elsewhere
+        if "jitted" in vars(self) or self._elsewhere is not None or _threads.available() < 2:
+            return
+        folder = self._dispatcher.stats.cache_path  # type: ignore[attr-defined]
+        if folder is not None and not ahead.is_cached(folder, self._function.__qualname__):
+            self._elsewhere = ahead.start(self.__module__, self.name)
 
     @cached_property
     def jitted(self) -> Dispatcher:
         """The compiled function."""
-        if other := vars(self).get("_elsewhere"):
-            other.wait()
+        if self._elsewhere is not None:
+            self._elsewhere.wait()
         dispatcher: Any = self._dispatcher
         with global_compiler_lock, _no_collection():
             if not dispatcher.signatures:  # another thread may have come first

@@ -53,7 +53,7 @@ _LEAST_STRIPE = 20_000  # rows, which take about as long as it does to wake a th
 _MOST_STRIPES = 32
 
 
-class Laws(NamedTuple):
+class LawKernels(NamedTuple):
     """The addresses of the laws' kernels, and how they are put together. Each flag is 1 or 0.
 
     ``revise`` is 0 unless some row is interval-censored, and ``density`` is then the frailty's.
@@ -135,7 +135,7 @@ def _integrate_each(tabulate: int, integrate: int, events: Array, theta: Array, 
 
 
 @spliced
-def _revise(laws: Laws, rows: Arranged, block: _Block) -> None:
+def _revise(laws: LawKernels, rows: Arranged, block: _Block) -> None:
     """The integrals of the clusters that have interval-censored rows, and the pulls on those intervals' ends."""
     room = block.room
     intervals = Intervals(
@@ -166,7 +166,7 @@ def _add_values(block: _Block, sign: float, results: Results, stripe: int) -> No
 
 @spliced
 def _add_integrals(
-    laws: Laws, rows: Arranged, table: Array, block: _Block, results: Results, stripe: int, part: int
+    laws: LawKernels, rows: Arranged, table: Array, block: _Block, results: Results, stripe: int, part: int
 ) -> None:
     """The frailty integrals at ``EXIT``, or under delayed entry those at ``ENTRY``; and the pulls that they exert."""
     room = block.room
@@ -233,12 +233,23 @@ def _block(rows: Arranged, point: Point, k: int, room: Array) -> _Block:
 
 @spliced
 def _add_block(
-    laws: Laws, rows: Arranged, point: Point, table: Array, room: Array, k: int, results: Results, stripe: int
+    laws: LawKernels, rows: Arranged, point: Point, table: Array, room: Array, k: int, results: Results, stripe: int
 ) -> None:
+    """Take block ``k`` to its clusters and back."""
     block = _block(rows, point, k, room)
     runs = rows.runs[rows.blocks[k, FIRST_RUN] : rows.blocks[k + 1, FIRST_RUN] + 1]
-    clock = (rows.log_times, rows.tables, rows.basis, rows.log_unit)
-    readings = Readings(laws.baseline, laws.accelerated, *clock, runs, point.phi, room, room[_FIRST_SPARE:])
+    readings = Readings(
+        baseline=laws.baseline,
+        accelerated=laws.accelerated,
+        log_times=rows.log_times,
+        tables=rows.tables,
+        basis=rows.basis,
+        log_unit=rows.log_unit,
+        runs=runs,
+        phi=point.phi,
+        room=room,
+        spare=room[_FIRST_SPARE:],
+    )
 
     predictor = room[PREDICTOR, : block.member.size]
     clusters.linear_predictor(rows.covariates, block.first_row, point.beta, point.offset[block.first_row :], predictor)
@@ -255,8 +266,8 @@ def _add_block(
     _add_rows(rows, block, results, stripe)
 
 
-@kernel(Laws, Arranged, Point, Results, "i i", counts_references=False)
-def accumulate(laws: Laws, rows: Arranged, point: Point, results: Results, first: int, last: int) -> None:
+@kernel(LawKernels, Arranged, Point, Results, "i i", counts_references=False)
+def accumulate(laws: LawKernels, rows: Arranged, point: Point, results: Results, first: int, last: int) -> None:
     """Add the stripes from ``first`` up to ``last`` to results that begin as zeros.
 
     It allocates only the frailty's table and the room for one block.

@@ -29,7 +29,7 @@ from bayesfrail.kernels.jit import (
     spliced,
     type_of,
 )
-from bayesfrail.kernels.likelihood import Laws, Point, Results, call_accumulate
+from bayesfrail.kernels.likelihood import LawKernels, Point, Results, call_accumulate
 
 _POINTER = types.CPointer(types.float64)
 DENSITY_TYPE = types.int64(types.uint64, _POINTER, _POINTER, _POINTER, types.voidptr)  # as nutpie calls a density
@@ -152,7 +152,7 @@ class Tapes(NamedTuple):
     after: IndexTable
     registers: Vector
     places: Places
-    laws: Laws
+    laws: LawKernels
     rows: Arranged
     offset: Vector
     weights: Vector

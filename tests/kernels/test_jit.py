@@ -1,4 +1,4 @@
-"""The hash that keeps compiled code in step with its source."""
+"""How kernels are compiled, and the hash that keeps them in step with their source."""
 
 import importlib
 import os
@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from bayesfrail import _threads
-from bayesfrail.kernels import jit
+from bayesfrail.kernels import ahead, source
 from bayesfrail.kernels.jit import kernel
 
 
@@ -20,7 +20,7 @@ def double(x):
 
 def test_a_kernel_can_be_defined_outside_the_package():
     assert double(1.5) == 3.0
-    assert double.key.endswith(jit.source_hash(__name__))
+    assert double.key.endswith(source.source_hash(__name__))
 
 
 def test_a_kernel_pickles_by_name():
@@ -43,11 +43,11 @@ def test_the_hash_changes_with_an_imported_kernel_module(statement, tmp_path, mo
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "own_kernels", raising=False)
     importlib.import_module("own_kernels")
-    uncached_hash = jit.source_hash.__wrapped__
+    uncached_hash = source.source_hash.__wrapped__
     before = uncached_hash("own_kernels")
 
-    read = jit._read
-    monkeypatch.setattr(jit, "_read", lambda file: read(file) + "# edited" if file.stem == "special" else read(file))
+    read = source._read
+    monkeypatch.setattr(source, "_read", lambda file: read(file) + "# edited" if file.stem == "special" else read(file))
     assert uncached_hash("own_kernels") != before
 
 
@@ -63,7 +63,9 @@ print(len(compiled.buffer))
 """
 
 
-@pytest.mark.parametrize(("spoil", "compiles_here"), [("", False), ("import sys; sys.executable = 'nowhere'", True)])
+@pytest.mark.parametrize(
+    ("spoil", "compiles_here"), [("", False), ("import sys; sys.executable = 'no/such/python'", True)]
+)
 def test_another_process_compiles_a_kernel_ahead_if_it_can(spoil, compiles_here, tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     printed = subprocess.check_output([sys.executable, "-c", AHEAD.format(spoil=spoil)], env=environment)
@@ -73,7 +75,7 @@ def test_another_process_compiles_a_kernel_ahead_if_it_can(spoil, compiles_here,
 def test_a_cached_kernel_starts_no_process(monkeypatch):
     assert double.address
     monkeypatch.delitem(vars(double), "jitted")
-    monkeypatch.setattr(jit, "Popen", lambda *_, **__: pytest.fail("it started one"))
+    monkeypatch.setattr(ahead, "Popen", lambda *_, **__: pytest.fail("it started one"))
     with _threads.limited(2):
         double.compile_ahead()
     assert double(2.0) == 4.0
