@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
@@ -54,8 +54,16 @@ def limited(threads: int) -> Iterator[None]:
         _state.limit = before
 
 
-def _keep_to_itself() -> None:
+def _keep_to_itself(abandoned: threading.Event | None = None) -> None:
     _state.limit = 1
+    _state.abandoned = abandoned
+
+
+def stop_if_abandoned() -> None:
+    """For a long task of ``in_turn`` to call now and then. It raises if nothing waits for its result any more."""
+    abandoned = getattr(_state, "abandoned", None)
+    if abandoned is not None and abandoned.is_set():
+        raise KeyboardInterrupt
 
 
 @cache
@@ -108,14 +116,17 @@ def at_once(task: Callable[[int, int], object], count: int) -> None:
             other.result()
 
 
-def in_turn(task: Callable[[Item], Result], items: Iterable[Item], most: int = _MOST_IN_TURN) -> Iterator[Result]:
+def in_turn(
+    task: Callable[[Item], Result], items: Iterable[Item], most: int = _MOST_IN_TURN
+) -> Generator[Result, None, None]:
     """``map``, with at ``most`` so many idle threads working ahead. What has not begun is dropped on Ctrl-C."""
     items = list(items)
     threads = min(available(), len(items), most)
     if threads < 2:
         yield from map(task, items)
         return
-    pool = ThreadPoolExecutor(threads, "bayesfrail", initializer=_keep_to_itself)
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(threads, "bayesfrail", initializer=_keep_to_itself, initargs=(abandoned,))
     waiting: deque[Future[Result]] = deque()
     try:
         with plain_blas:
@@ -126,4 +137,5 @@ def in_turn(task: Callable[[Item], Result], items: Iterable[Item], most: int = _
             while waiting:
                 yield waiting.popleft().result()
     finally:
+        abandoned.set()
         pool.shutdown(wait=not waiting, cancel_futures=True)

@@ -104,6 +104,7 @@ def test_a_quiet_command_shows_none(monkeypatch, tmp_path):
 ENDLESS = {
     "an answer": lambda: eyes_fit("bayes").predict(times=np.arange(1, 3000), kind="rmst", conditional=True),
     "a calibration": lambda: bf.sbc(EYES, dataset("retinopathy"), simulations=50_000, seed=1),
+    "a calibration's long chains": lambda: bf.sbc(EYES, dataset("retinopathy"), tune=20_000_000, seed=1),
 }
 
 

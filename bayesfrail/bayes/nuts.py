@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import logging
-import threading
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -23,8 +22,10 @@ from bayesfrail.bayes.density import Density, Whitening
 from bayesfrail.bayes.native import NativeDensity, copy_point, from_tapes
 from bayesfrail.bayes.tracing import Traceable, Untraceable
 from bayesfrail.kernels.tape import Tapes
+from bayesfrail.ops.interpreter import BUILDING
 
 _START_REACH = 1.5  # chains start within so many standard deviations of the mode, along each axis
+_PATIENCE = 0.2  # seconds
 _MISFIT = (ImportError, AttributeError, TypeError)  # how a change to nutpie's private class shows
 _LOG = logging.getLogger("bayesfrail")
 
@@ -98,9 +99,22 @@ def _by_nutpie(compiled: CompiledModel, chains: Chains, options: Mapping[str, ob
     return groups_of(_trace(compiled, chains, options))
 
 
+def _when_done(running: Any) -> Any:
+    """Its trace. Ctrl-C does not reach a thread, which must look whether it is still wanted."""
+    while True:
+        with contextlib.suppress(TimeoutError):
+            return running.wait(timeout=_PATIENCE)
+        _threads.stop_if_abandoned()
+
+
 def _one_chain(compiled: CompiledModel, chains: Chains, options: Mapping[str, object]) -> tuple[Array, int]:
     """From nutpie's own tables. Making ArviZ's groups of them takes as long as sampling small data does."""
-    (draws,), (statistics,) = _trace(compiled, chains, {**options, "return_raw_trace": True}).get_arrow_trace()
+    running = _trace(compiled, chains, {**options, "return_raw_trace": True, "blocking": False})
+    try:
+        (draws,), (statistics,) = _when_done(running).get_arrow_trace()
+    except KeyboardInterrupt:
+        running.cancel()
+        raise
     kept = ~pa.array(statistics.column("tuning")).to_numpy(zero_copy_only=False)
     diverging = pa.array(statistics.column("diverging")).to_numpy(zero_copy_only=False)
     z = pa.array(draws.column("z")).flatten().to_numpy().reshape(len(kept), compiled.n_dim)
@@ -112,26 +126,25 @@ class Nuts:
 
     def __init__(self, density: Density) -> None:
         self.density = density
-        self._lock = threading.Lock()
         self._traceable: Traceable | None = None
         self._compiled: Compiled | None = None
         self._public: CompiledModel | None = None
 
     def traceable(self) -> Traceable:
-        with self._lock:
+        with BUILDING:
             if self._traceable is None:
                 self._traceable = Traceable(self.density.rewritten())
         return self._traceable
 
     def compiled(self) -> Compiled:
-        with self._lock:
+        with BUILDING:
             if self._compiled is None:
                 self._compiled = Compiled(self.density.in_z)
         return self._compiled
 
     def public(self, arguments: Sequence[Array]) -> CompiledModel:
         """By nutpie's own compiler, with these values of the inputs of the density in ``z``."""
-        with self._lock:
+        with BUILDING:
             if self._public is None:
                 _LOG.warning(
                     "bayesfrail does not know this nutpie's inside, so each new model takes longer to compile."

@@ -1,7 +1,6 @@
 """Sampling a model's posterior, whitened by its curvature at the mode."""
 
 import math
-import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -22,6 +21,7 @@ from bayesfrail.kernels.likelihood import accumulate
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.optimise import Objective, maximise
 from bayesfrail.likelihood.parametric import Laws
+from bayesfrail.ops.interpreter import BUILDING
 
 _FORMS_KEPT = 16
 _KNEE = 4  # about the standard error of a weak frailty's variance, times the root of the number of clusters
@@ -32,7 +32,6 @@ _TARGET_ACCEPT = {2000: 0.8, 30: 0.92, -math.inf: 0.985}
 _HIERARCHICAL_TARGET = 0.95  # however many the rows, a hyperparameter rests on a few numbers
 
 _forms: OrderedDict[Hashable, Nuts] = OrderedDict()  # the last used is last
-_forms_lock = threading.Lock()
 
 
 def _bent(priors: Priors) -> dict[str, int]:
@@ -60,7 +59,7 @@ def _form(priors: Priors, numbers: Mapping[str, Array]) -> Hashable:
 def _samplers(priors: Priors, numbers: Mapping[str, Array]) -> Nuts:
     """Those of this form, derived from the ``pm.Model`` of the first model that has it."""
     form = _form(priors, numbers)
-    with _forms_lock:
+    with BUILDING:
         if form not in _forms:
             with pytensor.config.change_flags(floatX="float64"):  # the kernels' type, whatever the user's own
                 built = pymc_model.build(priors)

@@ -234,7 +234,8 @@ def sbc(
     count = check_count("simulations", simulations)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # extreme draws overflow on the way to a recorded failure
-        in_threads = isinstance(simulation, _Simulation)  # a model's containers hold one data set at a time
+        # A model's containers hold one data set at a time, and PyMC's samplers compile at every call.
+        in_threads = isinstance(simulation, _Simulation) and "nuts_sampler" not in sampler
         found = replicate(simulation, count, rng, n_jobs, progress, "Calibration", in_threads)
 
     ranks, refits = zip(*found)

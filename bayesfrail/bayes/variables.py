@@ -1,6 +1,5 @@
 """A free variable of a model: some numbers that share a prior."""
 
-import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -15,13 +14,12 @@ from bayesfrail._types import Array
 from bayesfrail.bayes import hyperpriors, prior_words, user_priors
 from bayesfrail.bayes.parametrisations import Slot
 from bayesfrail.likelihood.layout import Block, DefaultPrior, Role
-from bayesfrail.ops.interpreter import PYTHON
+from bayesfrail.ops.interpreter import BUILDING, PYTHON
 
 Parents = Mapping[TensorVariable, TensorLike]  # what stands for each random variable within the user's priors
 Arguments = tuple[tuple[str, float], ...]  # of a default prior, by name
 
 _SEEDS = 2**30  # among which pm.draw chooses
-_drawing = threading.Lock()
 
 
 @cache
@@ -33,7 +31,7 @@ def _drawer(family: str, arguments: Arguments) -> tuple[Callable[[], Array], lis
 
 def _draw_default(family: str, arguments: Arguments, rng: np.random.Generator) -> Array:
     """What ``pm.draw`` gives for a single number, without compiling again."""
-    with _drawing:
+    with BUILDING:
         function, generators = _drawer(family, arguments)
         pm.pytensorf.reseed_rngs(generators, rng.integers(_SEEDS))
         return np.ravel(function())
@@ -166,7 +164,7 @@ class GivenVariable(FreeVariable):
         return user_priors.resized(hyperpriors.given_parents(self._tight, parents), self.block.shape)
 
     def draw(self, normals: Array, parents: Parents, rng: np.random.Generator) -> Array:
-        with _drawing:
+        with BUILDING:
             return np.ravel(pm.draw(self.distribution(parents), random_seed=rng, mode=PYTHON))
 
     def form(self) -> object:

@@ -1,6 +1,7 @@
 """Predictions, residual life and frailties, worked out a bounded chunk at a time."""
 
 from collections.abc import Sequence
+from contextlib import closing
 
 import numpy as np
 import pandas as pd
@@ -139,11 +140,12 @@ def frailties(hazard: Hazard, level: float) -> pd.DataFrame:
 
     found = np.empty((len(data.clusters), len(COLUMNS)))
     parts = hazard.parts(data.rows.cluster_strata(data.cluster), hazard.chunk_size())
-    for (clusters, own), (history, mean) in zip(_progress.steps(parts), _threads.in_turn(shown, parts), strict=True):
-        theta = own.parameters.theta
-        if hazard.spread.sampled:
-            _, lower, upper = hazard.spread.summarise(law.draw_given(history, theta, rng), level)
-        else:
-            lower, upper = law.interval(history, theta, tail)
-        found[clusters] = np.column_stack([mean, lower, upper])
+    with closing(_threads.in_turn(shown, parts)) as each_shown:  # the draws stay here, so that they keep their order
+        for (clusters, own), (history, mean) in zip(_progress.steps(parts), each_shown, strict=True):
+            theta = own.parameters.theta
+            if hazard.spread.sampled:
+                _, lower, upper = hazard.spread.summarise(law.draw_given(history, theta, rng), level)
+            else:
+                lower, upper = law.interval(history, theta, tail)
+            found[clusters] = np.column_stack([mean, lower, upper])
     return pd.DataFrame(found, data.clusters.rename(data.cluster_name), COLUMNS)
