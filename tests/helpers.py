@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numba.core.runtime import _nrt_python, rtsys
 from pytensor.compile.mode import Mode
 from scipy import stats
 
@@ -71,3 +72,16 @@ def pit_pvalue(fit, draws):
     distance = np.abs(line.get_ydata()).max()
     assert distance > 0  # or this is the axis
     return stats.kstwo.sf(distance, fit.n_obs)
+
+
+def allocations(call):
+    """How many arrays compiled code makes in a second call, and how many it frees."""
+    call()
+    _nrt_python.memsys_enable_stats()
+    try:
+        before = rtsys.get_allocation_stats()
+        call()
+        after = rtsys.get_allocation_stats()
+    finally:
+        _nrt_python.memsys_disable_stats()
+    return after.alloc - before.alloc, after.free - before.free

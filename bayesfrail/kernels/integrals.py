@@ -16,7 +16,7 @@ from bayesfrail.kernels.jit import Family, Function, Kernel, either, inlined, ke
 
 Triple: TypeAlias = tuple[Array, Array, Array]  # the members of an Integral, for many clusters
 
-# ``(events, theta)``: a matrix of whatever clusters with these numbers of events share.
+# ``(events, theta)``: a new matrix of whatever clusters with these numbers of events share.
 tabulator = Family("i1 f", returns="F2", allocates=True)
 # ``(events, s, theta, table, value, d_s, d_theta)``: fill the last three, as far as ``s`` goes.
 integrator = Family("i1 f1 f f2 F1 F1 F1")

@@ -236,7 +236,7 @@ def kernel(*arguments: str | type[tuple], counts_references: bool = True) -> Cal
     ``f`` and ``i`` are a float64 and an int64, ``f2`` is a C-contiguous array of two dimensions, a capital marks an
     array that the kernel writes to, and ``r`` is a ``span``.
 
-    Counting the references to each slice is slow. A kernel that does not must ``release`` what a builder gives it.
+    Counting the references to each slice is slow. A kernel that does not must ``machine.release`` what it is given new.
     """
     return lambda function: Kernel(function, _signature(*arguments), _nrt=counts_references)
 
@@ -284,9 +284,3 @@ class Family:
 def span(first: int, last: int) -> range:
     """A range of indices that numba knows not to be negative, so that a loop over them can vectorise."""
     return range(numba.uint64(first), numba.uint64(last))
-
-
-@builder
-def release(array: Array) -> None:
-    """Free an array that a builder has made for a kernel that does not count references."""
-    machine.drop_reference(array)

@@ -29,10 +29,10 @@ from bayesfrail.kernels.jit import (
     Vector,
     builder,
     kernel,
-    release,
     span,
     spliced,
 )
+from bayesfrail.kernels.machine import release
 from bayesfrail.kernels.readings import (
     BY_PREDICTOR,
     CUMHAZ,

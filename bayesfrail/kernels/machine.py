@@ -192,11 +192,17 @@ from_bits = _reinterpreter(types.float64, types.int64)
 
 
 @intrinsic
-def drop_reference(typing: object, array: types.Array) -> _Definition:
-    """One more than numba itself will."""
+def release(typing: object, array: types.Array) -> _Definition:
+    """Free a new array that nothing else refers to, in a kernel that does not count references.
+
+    Taking away its one reference would not do: some versions of numba drop such a call as needless.
+    """
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
-        context.nrt.decref(builder, array, *values)
+        owner = context.make_array(array)(context, builder, *values).meminfo
+        kind = ir.FunctionType(ir.VoidType(), [owner.type])
+        with builder.if_then(cgutils.is_not_null(builder, owner)):
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, "NRT_MemInfo_call_dtor"), [owner])
         return context.get_dummy_value()
 
     return types.none(array), generate

@@ -25,7 +25,6 @@ from bayesfrail.kernels.jit import (
     builder,
     c_function,
     helper,
-    release,
     spliced,
     type_of,
 )
@@ -243,7 +242,7 @@ def _density(size: int, z: Array, gradient: Array, value: Array, described: obje
         call_accumulate(job.accumulator, (tapes.laws, tapes.rows, point, results, 0, tapes.stripes))
     if not job.share or machine.call_c(job.share, registers.ctypes.data):
         value[0] = _finish(registers, tapes.after, tapes.places, job.root, gradient)
-    release(registers)
+    machine.release(registers)
     return REJECTED if math.isnan(value[0]) else 0
 
 

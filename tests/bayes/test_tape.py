@@ -7,7 +7,7 @@ import numba
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import EYES, dataset
+from helpers import EYES, allocations, dataset
 from numpy.testing import assert_allclose
 from pytensor import scalar
 from test_density import points, sampler_for, skewed_whitening
@@ -84,3 +84,12 @@ def test_a_point_that_fails_a_priors_own_check_is_rejected():
     along_the_rate = np.eye(priors.layout.size)[0]
     assert np.isfinite(native(0.5 * along_the_rate)[0])
     assert native(-3 * along_the_rate)[0] == -np.inf
+
+
+@pytest.mark.parametrize("options", [{}, {"frailty": "pvf"}, {"baseline": "spline"}], ids=str)
+def test_a_gradient_frees_all_that_it_allocates(options):
+    priors, sampler = sampler_for(EYES, dataset("retinopathy"), options, {})
+    whitening = skewed_whitening(priors)
+    native = sampler.target(whitening).native(whitening)
+    made, freed = allocations(lambda: native(np.zeros(native.size)))
+    assert made == freed > 0

@@ -1,13 +1,14 @@
 """The likelihood of data that fill several blocks, in every way in which rows can fall into them."""
 
+import gc
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from helpers import PYTHON
-from numba.core.runtime import _nrt_python, rtsys
+from helpers import PYTHON, allocations
 from numpy.testing import assert_allclose
 from scipy import special
 
@@ -166,12 +167,11 @@ def test_a_gradient_allocates_one_table_and_one_room_and_frees_them(baseline):
     model = model_for("pairs", "late", baseline=baseline)
     likelihood = Likelihood(model)
     phi = some_phi(model)
-    likelihood(BETA, phi, THETA)
-    _nrt_python.memsys_enable_stats()
-    try:
-        before = rtsys.get_allocation_stats()
-        likelihood(BETA, phi, THETA)
-        after = rtsys.get_allocation_stats()
-    finally:
-        _nrt_python.memsys_disable_stats()
-    assert after.alloc - before.alloc == after.free - before.free == 2
+    assert allocations(lambda: likelihood(BETA, phi, THETA)) == (2, 2)
+
+
+def test_the_op_frees_all_that_it_allocates():
+    data = data_for("pairs")
+    thetas = np.linspace(0.2, 2, data["id"].nunique())
+    made, freed = allocations(lambda: len(value_and_slopes(data, thetas, bounds=True)) + gc.collect())
+    assert made == freed > 0
