@@ -15,7 +15,7 @@ from bayesfrail.kernels import chebyshev
 
 _FIRST_DEGREE = 16
 _HIGHEST_DEGREE = 256
-_LAST_TERMS = 3  # that must all have vanished, since an even or an odd function lacks every other one
+_LAST_SHARE = 4  # one in so many terms must together have vanished, since past a kink they fall only slowly
 FEWEST_ROWS = 2 * _FIRST_DEGREE  # for which this is tried
 
 
@@ -59,7 +59,7 @@ def expand(function: Callable[[Array], Array], predictor: Array, tolerance: Call
     """The series of a function from values by nodes to values by nodes by outputs.
 
     ``predictor`` is values by rows. ``tolerance`` takes the function at the nodes, along the last axis, and gives the
-    size of a term that has vanished. No more nodes are tried than there are rows.
+    sum of terms that have vanished. No more nodes are tried than there are rows.
     """
     low = predictor.min(axis=1, keepdims=True)
     half = (predictor.max(axis=1, keepdims=True) - low) / 2
@@ -73,8 +73,9 @@ def expand(function: Callable[[Array], Array], predictor: Array, tolerance: Call
     at_nodes = at(np.arange(degree + 1) / degree)
     while True:
         coefficients = _coefficients(at_nodes)
-        matters = ~(np.abs(coefficients) <= tolerance(at_nodes))
-        holds = ~matters[..., -_LAST_TERMS:].any(axis=(1, 2))
+        from_each_on = np.cumsum(np.abs(coefficients[..., ::-1]), axis=-1)[..., ::-1]
+        matters = ~(from_each_on <= tolerance(at_nodes))
+        holds = ~matters[..., -(degree // _LAST_SHARE)].any(axis=1)
         may_hold = np.isfinite(at_nodes).all(axis=(1, 2))
         if (holds | ~may_hold).all() or 2 * degree > min(_HIGHEST_DEGREE, predictor.shape[1]):
             break
@@ -83,5 +84,5 @@ def expand(function: Callable[[Array], Array], predictor: Array, tolerance: Call
         degree *= 2
 
     holds &= may_hold
-    needed = np.flatnonzero(matters[holds].any(axis=(0, 1))).max(initial=0) + 1 + _LAST_TERMS
+    needed = np.flatnonzero(matters[holds].any(axis=(0, 1))).max(initial=0) + 2
     return Series(coefficients[..., :needed], np.ascontiguousarray(places), holds)
