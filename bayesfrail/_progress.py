@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import wraps
+from importlib import import_module
 from typing import ParamSpec, TypeVar
 
 from bayesfrail import _threads
@@ -85,11 +86,13 @@ def working(title: str, lasting: bool = False) -> Iterator[None]:
     if getattr(_state, "work", None) is not None:
         yield
         return
-    work = _state.work = _Work(title)
+    work = _Work(title)
     painter = None
     if _is_allowed() and (lasting or _is_watched()):
+        import_module("rich.progress")  # here, since two threads that import it at once may find it half made
         painter = threading.Thread(target=work.draw, args=(lasting,), daemon=True)
         painter.start()
+    _state.work = work
     try:
         yield
     finally:
