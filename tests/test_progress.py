@@ -108,8 +108,16 @@ ENDLESS = {
 }
 
 
+@pytest.fixture
+def interruptible():
+    """A process that was started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("work", ENDLESS)
-def test_ctrl_c_stops_hours_of_work_and_its_threads(work, monkeypatch):
+def test_ctrl_c_stops_hours_of_work_and_its_threads(work, interruptible, monkeypatch):
     eyes_fit("bayes")
     stream = watched(monkeypatch)
     before = set(threading.enumerate())
