@@ -30,7 +30,7 @@ TEXTS = {
     "title": f"Trial 7, second export\n\n{CSV}".encode(),
     "padded title and empty rows": ("Trial;;\n;;\n" + GERMAN.replace("\n2", "\n;;\n\n2") + ";;\n").encode(),
     "padding and dots": TABLE.rename(columns=" {} ".format).to_csv(index=False, na_rep=" . ").encode(),
-    "gzip": gzip.compress(CSV.encode()),
+    "gzip": gzip.compress(CSV.encode(), mtime=0),
     "bzip2": bz2.compress(GERMAN.encode()),
     "xz": lzma.compress(CSV.encode("utf-16")),
     "trailing commas": CSV.replace("\n", ",\n").encode(),
@@ -100,7 +100,7 @@ def test_identifiers_and_row_names_survive(tmp_path):
         (b"t,d\n", "no rows"),
         (b"\n\n", "empty"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(range(256)), "not a text"),
-        (gzip.compress(CSV.encode())[:-12], "ended before"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-12], "ended before"),
         (b"$FL2@(#) SPSS DATA FILE", "SPSS file, which is not read"),
         (b"<stata_dta><header><release>118</release>", "Cannot read"),
     ],
@@ -120,7 +120,7 @@ def test_a_huge_file_is_refused_unread(tmp_path):
 def test_a_huge_compressed_file_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
     with pytest.raises(bf.DataError, match="the limit is"):
-        read(tmp_path, gzip.compress(b"t,d\n" + b"1,1\n" * 10_000))
+        read(tmp_path, gzip.compress(b"t,d\n" + b"1,1\n" * 10_000, mtime=0))
 
 
 @pytest.mark.parametrize("separator", ["\t", ",", ";", "|"])
