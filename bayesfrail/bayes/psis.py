@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail import _progress
+from bayesfrail._slices import batches
 from bayesfrail._types import Array
 
 _CELLS = 200_000  # draws by clusters, in one batch
@@ -83,5 +84,5 @@ def smooth(terms: Array, efficiency: float) -> Smoothed | None:
             whole[batch] = part
 
     size = max(_CELLS // draws, 1)
-    _progress.each(fill, [slice(first, first + size) for first in range(0, clusters, size)])
+    _progress.each(fill, batches(clusters, size))
     return found if np.isfinite(found.left_out).all() else None

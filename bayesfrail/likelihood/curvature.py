@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bayesfrail._slices import batches
 from bayesfrail._types import Array
 from bayesfrail.kernels.jets import BY_TIME, LOG_CUMHAZ, VALUE
 from bayesfrail.laws.history import History
@@ -40,8 +41,7 @@ class _Integral(NamedTuple):
 def _weighted_products(rows: Array, weights: Array) -> Array:
     """``rows.T @ diag(weights) @ rows``, from a few rows at a time, which stay in the cache."""
     total = np.zeros((rows.shape[1], rows.shape[1]))
-    for first in range(0, len(rows), _ROWS_AT_ONCE):
-        some = slice(first, first + _ROWS_AT_ONCE)
+    for some in batches(len(rows), _ROWS_AT_ONCE):
         total += (rows[some].T * weights[some]) @ rows[some]
     return total
 

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesfrail._slices import end_to_end
 from bayesfrail._types import Array
 from bayesfrail.laws.links import IDENTITY, Link
 
@@ -111,11 +112,8 @@ class Layout:
         self._blocks = [block for block in blocks if block.size]
         self.labels = [label for block in self._blocks for label in block.labels]
         self.size = len(self.labels)
-        self._spans: dict[str, slice] = {}
-        first = 0
-        for block in self._blocks:
-            self._spans[block.name] = slice(first, first + block.size)
-            first += block.size
+        spans = end_to_end(block.size for block in self._blocks)
+        self._spans = {block.name: span for block, span in zip(self._blocks, spans)}
 
     def __iter__(self) -> Iterator[Block]:
         return iter(self._blocks)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesfrail._slices import batches
 from bayesfrail._types import Array
 from bayesfrail.kernels import blocks, recursion
 from bayesfrail.likelihood.estimate import Estimate
@@ -238,8 +239,7 @@ class Score(StepEngine):
         on_coordinates = _solve(jacobian, estimate.maximum.free, self._scores(swept))
         on_baseline = response @ on_coordinates
         cumhaz = sets.cumulate(swept.state.jumps)
-        for first in range(0, len(anchors), _ANCHORS_AT_ONCE):
-            some = slice(first, first + _ANCHORS_AT_ONCE)
+        for some in batches(len(anchors), _ANCHORS_AT_ONCE):
             by_jumps = np.array([sets.up_to(anchor) / cumhaz[anchor] for anchor in anchors[some]])
             on_baseline[some] += self._influence(swept, by_jumps)
         return self._covariance(np.vstack([on_coordinates, on_baseline]))

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from bayesfrail import _progress
+from bayesfrail._slices import batches
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
 from bayesfrail.laws.history import History
@@ -30,11 +31,6 @@ _PREDICTORS = 500_000  # values by rows, in one batch
 _LOG_TOLERANCE = 1e-9  # for the log of an area or a time, which is about the error of the quadrature
 _SHARE_TOLERANCE = 1e-13  # for the share who have failed, relative to the largest
 _TIMES_AT_ONCE = 500
-
-
-def _batches(values: int, size: int) -> list[slice]:
-    size = max(size, 1)
-    return [slice(first, first + size) for first in range(0, values, size)]
 
 
 def _groups(rows: Rows, is_new: Array) -> Iterator[tuple[Array, int | None]]:
@@ -54,7 +50,7 @@ def _directly(hazard: ParametricHazard, answer: Answer, rows: Rows, history: His
     def fill(values: slice) -> None:
         found[values] = answer(hazard.under(values), rows, history.under(values))
 
-    _progress.each(fill, _batches(len(found), _CELLS // (cost * len(rows))))
+    _progress.each(fill, batches(len(found), _CELLS // (cost * len(rows))))
     return found
 
 
@@ -88,7 +84,7 @@ def _of_new_subjects(hazard: ParametricHazard, answer: Answer, rows: Rows, strat
         found[values] = _interpolated(hazard.under(values), answer, rows, stratum, cost)
 
     nodes = FEWEST_ROWS // 2  # that are usually worked at once
-    _progress.each(fill, _batches(len(found), min(_CELLS // (cost * nodes), _PREDICTORS // len(rows))))
+    _progress.each(fill, batches(len(found), min(_CELLS // (cost * nodes), _PREDICTORS // len(rows))))
     return found
 
 
@@ -132,6 +128,6 @@ def failed_share(hazard: ParametricHazard, rows: Rows, shares: Array, times: Arr
 
     for places, stratum in _progress.steps(_groups(rows, np.ones(len(rows), bool))):
         size = min(_CELLS // (FEWEST_ROWS * min(len(times), _TIMES_AT_ONCE)), _PREDICTORS // len(places))
-        cells = list(product(_batches(len(failed), size), _batches(len(times), _TIMES_AT_ONCE)))
+        cells = list(product(batches(len(failed), size), batches(len(times), _TIMES_AT_ONCE)))
         _progress.each(partial(add, rows.take(places), shares[places], stratum), cells)
     return failed
