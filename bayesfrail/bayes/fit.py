@@ -259,3 +259,10 @@ class BayesFit(Fit):
         details = {"priors": self.priors.to_dict(), "others": posterior.others, "observed": posterior.observed}
         groups = posterior.groups(at_any_size=posterior.has_terms)
         return Saved("bayes", self._model, posterior.parameters, self.message, details | self._recipe.record(), groups)
+
+
+def with_warning(fit: BayesFit) -> BayesFit:
+    """A new fit, once its user has been told if it has not converged."""
+    if not fit.converged:
+        warn(f"The sampler did not converge. {fit.message}", ConvergenceWarning)
+    return fit

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from bayesfrail import _progress
 from bayesfrail._types import Array
 from bayesfrail.bayes.cluster_dims import CLUSTER
-from bayesfrail.bayes.fit import BayesFit
+from bayesfrail.bayes.fit import BayesFit, with_warning
 from bayesfrail.bayes.graphs import current_shape, current_value
 from bayesfrail.bayes.own_fit import Naming, OwnFit
 from bayesfrail.bayes.own_model import Sampled
@@ -23,7 +23,6 @@ from bayesfrail.bayes.posterior import Posterior
 from bayesfrail.bayes.recipes import UsersModel
 from bayesfrail.bayes.row_graph import RowGraph
 from bayesfrail.data.survival import SurvivalData
-from bayesfrail.errors import ConvergenceWarning, warn
 from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
@@ -164,9 +163,5 @@ def from_pymc(model: pm.Model, idata: ArviZData | xr.Dataset) -> BayesFit:
     sampled = Sampled(model, idata)
     built = sampled.formulas_model
     if built is not None and sampled.has_design_of(built) and current_shape(sampled.given.theta) == (1,):
-        fit = _fit_of_formula(sampled, built)
-    else:
-        fit = _fit_of_graph(sampled, built or _plain_model(sampled))
-    if not fit.converged:
-        warn(f"The sampler did not converge. {fit.message}", ConvergenceWarning)
-    return fit
+        return with_warning(_fit_of_formula(sampled, built))
+    return with_warning(_fit_of_graph(sampled, built or _plain_model(sampled)))
