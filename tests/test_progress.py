@@ -14,6 +14,7 @@ from helpers import EYES, dataset, eyes_fit
 import bayesfrail as bf
 from bayesfrail import _progress
 from bayesfrail.cli import main
+from bayesfrail.kernels.jit import no_collection
 
 
 class Terminal(io.StringIO):
@@ -110,9 +111,10 @@ ENDLESS = {
 
 @pytest.fixture
 def interruptible():
-    """A process that was started in the background ignores Ctrl-C."""
+    """A process that was started in the background ignores Ctrl-C, and Python drops one that lands in a finaliser."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
+    with no_collection():
+        yield
     signal.signal(signal.SIGINT, before)
 
 

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels.tape import INSTRUCTION_LENGTH, Operation
+from bayesfrail.kernels.tape import INSTRUCTION_LENGTH, Operation, in_runs
 
 _LOG_HALF = math.log(0.5)
 
@@ -23,7 +23,7 @@ class Register:
         self.place = place
 
     def __add__(self, other: "Number") -> "Number":
-        return self.recorder.add(self, other)
+        return NotImplemented if isinstance(other, np.ndarray) else self.recorder.add(self, other)
 
     __radd__ = __add__
 
@@ -41,6 +41,7 @@ class Recorder:
         self._start: list[float] = []
         self._instructions: list[tuple[int, ...]] = []
         self._constants: dict[str, int] = {}
+        self._tables: dict[bytes, Array] = {}
         self._results: dict[tuple[int, ...], Register] = {}
 
     @property
@@ -49,10 +50,10 @@ class Recorder:
         return np.array(self._start)
 
     def take_instructions(self) -> Array:
-        """Those that have not been taken yet."""
+        """Those that have not been taken yet, in runs."""
         taken = np.array(self._instructions, np.int64).reshape(-1, INSTRUCTION_LENGTH)
         self._instructions = []
-        return taken
+        return in_runs(taken).copy()
 
     def _new(self, value: float = 0.0) -> int:
         self._start.append(value)
@@ -71,6 +72,14 @@ class Recorder:
         first = len(self._start)
         registers = [Register(self, self._new()) for _ in range(math.prod(shape))]
         return first, np.array(registers, object).reshape(shape)
+
+    def constants(self, values: Array) -> Array:
+        """Registers that hold some numbers side by side, so that what is done to them all makes one run."""
+        key = values.tobytes()
+        if key not in self._tables:
+            first, self._tables[key] = self.area(values.size)
+            self._start[first:] = values.ravel().tolist()
+        return self._tables[key].reshape(values.shape)
 
     def export(self, numbers: Array) -> int:
         """Copy some to a new area, and give its first register."""

@@ -6,7 +6,7 @@ numbers about is run by PyTensor itself, on arrays of objects. Arithmetic is rec
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
@@ -15,6 +15,7 @@ from pytensor.raise_op import CheckAndRaise
 from bayesfrail._types import Array
 from bayesfrail.bayes.registers import ARITHMETIC, LOGIC, Number, Recorder
 from bayesfrail.kernels.arrangement import Data
+from bayesfrail.kernels.jit import no_collection
 from bayesfrail.kernels.likelihood import count_stripes, left_out_if
 from bayesfrail.kernels.tape import Places, Tapes
 from bayesfrail.ops.likelihood import ClusterLikelihood, Inputs, Outputs
@@ -32,6 +33,7 @@ _MOVERS = {
     "AdvancedIncSubtensor1": 2,
 }
 _UNCHANGING = {"SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "DeepCopyOp"}
+_LONG = 16  # numbers, from which a run is worth more than leaving out what adds 0 or multiplies by 1
 _OF_SHAPES = {"Shape", "Shape_i"}
 
 
@@ -75,9 +77,18 @@ class _Tracer:
         self.with_likelihood: Callable[..., Tapes] | None = None  # takes the fields that its node does not give
         self.places: dict[str, int] = {}
 
+    def _operands(self, value: Array) -> Array:
+        is_table = not _is_traced(value) and np.size(value) >= _LONG and value.dtype == float and np.ptp(value) > 0
+        return self.recorder.constants(value) if is_table else _objects(value)
+
     def _elementwise(self, node: Apply, inputs: Sequence[Array]) -> Array:
-        function = np.frompyfunc(partial(_scalar_function(node), self.recorder), len(inputs), 1)
-        return np.asarray(function(*map(_objects, inputs)), object)
+        """A sum or a product of several arrays takes them two at a time, so that each step makes one run."""
+        scalar = partial(_scalar_function(node), self.recorder)
+        operands = map(self._operands, inputs)
+        if type(node.op.scalar_op).__name__ in ("Add", "Mul"):
+            of_two: Callable[..., Array] = np.frompyfunc(scalar, 2, 1)
+            return np.asarray(reduce(of_two, operands), object)
+        return np.asarray(np.frompyfunc(scalar, len(inputs), 1)(*operands), object)
 
     def _reduced(self, node: Apply, values: Array) -> Array:
         function = np.frompyfunc(
@@ -162,6 +173,7 @@ class Traceable:
         self._nodes = graph.toposort()
 
     @np.errstate(all="ignore")
+    @no_collection()
     def tapes(self, arguments: Sequence[Array]) -> Tapes:
         """For these values of the other inputs. Raises ``Untraceable`` if there are none."""
         tracer = _Tracer()

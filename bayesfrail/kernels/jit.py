@@ -127,8 +127,8 @@ def either(function: _Function, key: str, compiled: Function | None = None) -> _
 
 
 @contextlib.contextmanager
-def _no_collection() -> Iterator[None]:
-    """The compiler makes millions of small objects, and searching them all for garbage slows it."""
+def no_collection() -> Iterator[None]:
+    """Compiling and tracing make millions of small objects, and searching them all for garbage slows them."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -186,7 +186,7 @@ class Kernel:
         if self._elsewhere is not None:
             self._elsewhere.wait()
         dispatcher: Any = self._dispatcher
-        with global_compiler_lock, _no_collection():
+        with global_compiler_lock, no_collection():
             if not dispatcher.signatures:  # another thread may have come first
                 dispatcher.compile(self._arguments if self._result is None else self._result(*self._arguments))
                 dispatcher.disable_compile()
@@ -247,7 +247,7 @@ def c_function(function: Function, signature: Signature, counts_references: bool
     compiled = CFunc(_stamp(function), (signature.args, signature.return_type), locals={}, options=options)
     with contextlib.suppress(RuntimeError):
         compiled.enable_caching()
-    with _no_collection():
+    with no_collection():
         compiled.compile()
     return compiled
 

@@ -2,7 +2,8 @@
 
 Priors and transforms are a few hundred operations. Compiling them takes ten seconds for each new model, and running
 them one by one from a table takes a microsecond. An *instruction* is an operation, the register that takes its result,
-and the registers of up to three operands. A truth value is 1 or 0.
+and the registers of up to three operands. A truth value is 1 or 0. Group effects bring long *runs* of one
+operation on evenly spaced registers, and each run is held as one row.
 """
 
 import math
@@ -25,7 +26,10 @@ from bayesfrail.kernels.jit import (
     builder,
     c_function,
     helper,
+    inlined,
+    kernel,
     spliced,
+    summing,
     type_of,
 )
 from bayesfrail.kernels.likelihood import LawKernels, Point, Results, call_accumulate
@@ -36,6 +40,9 @@ REJECTED = 3  # nutpie's code for a point to step back from
 
 _OPERATION, _RESULT, _FIRST, _SECOND, _THIRD = range(5)
 INSTRUCTION_LENGTH = 5
+# A run is its first instruction, the number of them, and how far each of the four registers moves on at every step.
+_COUNT = _STRIDES = INSTRUCTION_LENGTH
+_RUN_LENGTH = 2 * INSTRUCTION_LENGTH
 
 
 class Operation(IntEnum):
@@ -63,7 +70,7 @@ class Operation(IntEnum):
     ASINH = auto()
 
 
-@helper
+@inlined
 def _apply(operation: int, x: float, y: float, z: float) -> float:
     if operation == Operation.ADD:
         return x + y
@@ -106,13 +113,56 @@ def _apply(operation: int, x: float, y: float, z: float) -> float:
     return x
 
 
-@helper
-def _run(instructions: Array, registers: Array) -> None:
+@kernel("i2")
+def in_runs(instructions: Array) -> Array:
+    """The table of the runs that some instructions make."""
+    runs = np.zeros((instructions.shape[0], _RUN_LENGTH), np.int64)
+    count = 0
     for k in range(instructions.shape[0]):
-        x = registers[np.uint64(instructions[k, _FIRST])]
-        y = registers[np.uint64(instructions[k, _SECOND])]
-        z = registers[np.uint64(instructions[k, _THIRD])]
-        registers[np.uint64(instructions[k, _RESULT])] = _apply(instructions[k, _OPERATION], x, y, z)
+        last = runs[max(count - 1, 0)]
+        goes_on = count > 0 and last[_OPERATION] == instructions[k, _OPERATION]
+        for column in range(_RESULT, INSTRUCTION_LENGTH):
+            stride = instructions[k, column] - instructions[k - 1, column]
+            if goes_on and last[_COUNT] == 1:
+                last[_STRIDES + column] = stride
+            goes_on = goes_on and last[_STRIDES + column] == stride
+        if not goes_on:
+            for column in range(INSTRUCTION_LENGTH):
+                runs[count, column] = instructions[k, column]
+            count += 1
+        runs[count - 1, _COUNT] += 1
+    return runs[:count]
+
+
+@inlined
+def _repeat(operation: int, runs: Array, k: int, registers: Array) -> None:
+    result = runs[k, _RESULT]
+    first = runs[k, _FIRST]
+    second = runs[k, _SECOND]
+    third = runs[k, _THIRD]
+    for _ in range(runs[k, _COUNT]):
+        x = registers[np.uint64(first)]
+        y = registers[np.uint64(second)]
+        registers[np.uint64(result)] = _apply(operation, x, y, registers[np.uint64(third)])
+        result += runs[k, _STRIDES + _RESULT]
+        first += runs[k, _STRIDES + _FIRST]
+        second += runs[k, _STRIDES + _SECOND]
+        third += runs[k, _STRIDES + _THIRD]
+
+
+@helper
+def _run(runs: Array, registers: Array) -> None:
+    """The commonest operations are named, so that each gets a loop of its own."""
+    for k in range(runs.shape[0]):
+        operation = runs[k, _OPERATION]
+        if operation == Operation.ADD:
+            _repeat(Operation.ADD, runs, k, registers)
+        elif operation == Operation.MULTIPLY:
+            _repeat(Operation.MULTIPLY, runs, k, registers)
+        elif operation == Operation.DIVIDE:
+            _repeat(Operation.DIVIDE, runs, k, registers)
+        else:
+            _repeat(operation, runs, k, registers)
 
 
 class Places(NamedTuple):
@@ -135,7 +185,7 @@ class Tapes(NamedTuple):
     Attributes
     ----------
     before, after
-        The instructions on either side of the likelihood.
+        The runs on either side of the likelihood.
     registers
         As they begin: the constants, and 0 elsewhere.
     places
