@@ -1,5 +1,6 @@
 """Critical values, and the result of a test."""
 
+import math
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -53,18 +54,16 @@ def chi_squared_test(name: str, statistic: float, df: int, table: pd.DataFrame |
     return TestResult(name, statistic, df, pvalue, table)
 
 
-def boundary_test(name: str, statistic: float, df: int) -> TestResult:
-    """For a null that puts one of the ``df`` parameters on the edge of its range.
+def boundary_test(name: str, statistic: float, df: int, edges: int = 1) -> TestResult:
+    """For a null that puts some of the ``df`` parameters on the ``edges`` of their ranges.
 
-    The statistic's law is then an equal mixture of the chi-squared laws with ``df - 1`` and ``df`` degrees of freedom
-    (Self and Liang 1987). The law with none is an atom at 0.
+    With one, the statistic's law is an equal mixture of the chi-squared laws with ``df - 1`` and ``df`` degrees of
+    freedom (Self and Liang 1987). The law with none is an atom at 0. With several, each takes a degree away with
+    probability one half, as it does if their estimates are independent.
     """
     statistic = 0.0 if statistic < _NEGLIGIBLE_STATISTIC else float(statistic)
-    if df > 1:
-        tail_with_fewer = special.chdtrc(df - 1, statistic)
-    elif statistic == 0:
-        tail_with_fewer = 1.0
-    else:
-        tail_with_fewer = 0.0
-    pvalue = float(tail_with_fewer + special.chdtrc(df, statistic)) / 2
+    pvalue = 0.0
+    for lost in range(edges + 1):
+        tail = special.chdtrc(df - lost, statistic) if df > lost else statistic == 0
+        pvalue += math.comb(edges, lost) / 2**edges * float(tail)
     return TestResult(name, statistic, df, pvalue)
