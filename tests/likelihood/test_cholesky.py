@@ -1,0 +1,69 @@
+"""The sparse and dense factors, against NumPy's dense algebra."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from bayesfrail.likelihood.cholesky import Pattern, Vectors
+
+ROW = np.arange(900)
+ACROSS = np.random.default_rng(0).integers(30, size=900)
+# The indices of each vector.
+SHAPES = {
+    "small": [ROW % 20, 20 + ROW % 10],
+    "diagonal": [ROW % 300],
+    "nested": [ROW % 300, 300 + ROW % 30, 330 + ROW % 3],
+    "crossed": [ROW % 300, 300 + ACROSS],
+    "a band": [ROW % 299, ROW % 299 + 1],
+}
+
+
+@pytest.fixture(params=SHAPES)
+def case(request):
+    """A pattern, a matrix on it, and the same as a square. Some values are 0, as under an sd of 0."""
+    indices = np.column_stack(SHAPES[request.param])
+    size = indices.max() + 1
+    values = np.random.default_rng(1).normal(size=indices.shape) * (indices % 7 > 0)
+    vectors = Vectors(indices.shape[1] * np.arange(len(ROW) + 1), indices.ravel())
+    pattern = Pattern(vectors, size)
+    matrix = pattern.zeros()
+    matrix[pattern.diagonal] = 1
+    pattern.add_outer_products(matrix, vectors, values, np.full(len(ROW), 2.0))
+    dense = np.zeros((len(ROW), size))
+    dense[ROW[:, None], indices] = values
+    return pattern, matrix, np.eye(size) + 2 * dense.T @ dense
+
+
+def on_pattern(pattern, square):
+    return square[pattern.rows, np.repeat(np.arange(pattern.size), np.diff(pattern.firsts))]
+
+
+def test_the_determinant_and_a_solve(case):
+    pattern, matrix, square = case
+    factor = pattern.factorise(matrix)
+    b = np.cos(np.arange(pattern.size))
+    assert_allclose(factor.log_determinant, np.linalg.slogdet(square).logabsdet, rtol=1e-12)
+    assert_allclose(square @ factor.solve(b), b, atol=1e-11)
+
+
+def test_the_inverse_on_the_pattern(case):
+    pattern, matrix, square = case
+    assert_allclose(pattern.factorise(matrix).inverse(), on_pattern(pattern, np.linalg.inv(square)), atol=1e-12)
+
+
+def test_the_probes_have_the_inverse_as_their_covariance(case):
+    pattern, matrix, square = case
+    probes = pattern.factorise(matrix).probes()
+    assert_allclose(on_pattern(pattern, probes.T @ probes), on_pattern(pattern, np.linalg.inv(square)), atol=1e-12)
+
+
+def test_a_matrix_that_is_not_positive_definite_has_no_factor(case):
+    pattern, matrix, _ = case
+    matrix[pattern.diagonal[-1]] = -1
+    assert pattern.factorise(matrix) is None
+
+
+def test_nested_levels_fill_nothing_in():
+    indices = np.column_stack(SHAPES["nested"])
+    pattern = Pattern(Vectors(3 * np.arange(len(ROW) + 1), indices.ravel()), 333)
+    assert len(pattern.rows) == 3 * 300 + 2 * 30 + 3
