@@ -45,6 +45,10 @@ def grouped_data(formula: str, data: Table, weights: GivenWeights, caller: str) 
         )
     if checked.formula.offset:
         raise ValueError(f"{caller} takes no offset().")
+    if checked.formula.groups:
+        raise ValueError(
+            f"{caller} takes no group term such as (1 | centre). Write the column itself, or use fitfrail."
+        )
     if checked.clustered:
         warn(f"{caller} treats rows as independent and ignores cluster(), so its errors take no account of clustering.")
     return checked

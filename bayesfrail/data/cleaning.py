@@ -37,7 +37,7 @@ def _read_as_numbers(formula: Formula, source: pd.DataFrame, covariates: bool) -
     numeric += formula.offset
     numeric += [part for part in formula.expressions() if part.column is None]
     if covariates:
-        numeric += formula.factors
+        numeric += formula.covariates()
     as_labels = {name for part in formula.expressions() for name in part.labels()}
     return set(variables(numeric, source.columns)) - as_labels
 
@@ -48,7 +48,7 @@ def _read_dates(formula: Formula, text: dict[str, pd.Series], covariates: bool) 
     if not found:
         return found
     if covariates:
-        for name in [str(part) for part in formula.factors if part.column in found]:
+        for name in [str(part) for part in formula.covariates() if part.column in found]:
             if found[name].dtype != "category":  # categories may be what was meant, and get a warning later
                 raise DataError(dates.as_dummies(found[name]))
     measured = {name for part in formula.expressions() for name in part.measured()}

@@ -84,11 +84,17 @@ def find_column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series
     return frame[name] if is_plain else frame.iloc[:, find_place(frame, name, what)].rename(name)
 
 
-def find_place(frame: pd.DataFrame, name: str, what: str = "data") -> int:
-    """The position of the column that ``find_column`` gives."""
+def places_of(frame: pd.DataFrame, name: str) -> list[int]:
+    """The positions of the columns that a name may mean."""
     places = [i for i, column in enumerate(frame.columns.tolist()) if column == name]
     if not places and frame.attrs.get("loose_headers"):
         places = [i for i, column in enumerate(frame.columns) if str(column).casefold() == name.casefold()]
+    return places
+
+
+def find_place(frame: pd.DataFrame, name: str, what: str = "data") -> int:
+    """The position of the column that ``find_column`` gives."""
+    places = places_of(frame, name)
     if not places:
         if name in _NOT_COLUMNS:
             raise DataError(f"There is no column '{name}' in the {what}. {_NOT_COLUMNS[name]}")

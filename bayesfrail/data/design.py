@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import formulaic
@@ -14,11 +14,12 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Term
 
 from bayesfrail._types import Array, Selection, Table
-from bayesfrail.data import columns
+from bayesfrail.data import columns, group_terms
 from bayesfrail.data.arithmetic import Value
 from bayesfrail.data.evaluation import Evaluator, as_column
 from bayesfrail.data.factors import Covariate, Grouping, is_numeric
 from bayesfrail.data.formula import Formula, factors_of, variables
+from bayesfrail.data.group_terms import UNKNOWN, GroupRows, GroupTerm
 from bayesfrail.data.new_data import clean_new
 from bayesfrail.errors import DataError, suggest
 from bayesfrail.limits import check_design
@@ -32,22 +33,39 @@ class Rows:
     offset: Array
     stratum: Array
     index: pd.Index
+    groups: GroupRows | None = None  # if the formula has group terms
 
     def __len__(self) -> int:
         return len(self.offset)
 
     def take(self, chosen: Selection) -> "Rows":
-        return Rows(self.X[:, chosen], self.offset[chosen], self.stratum[chosen], self.index[chosen])
+        groups = None if self.groups is None else self.groups.take(chosen)
+        return Rows(self.X[:, chosen], self.offset[chosen], self.stratum[chosen], self.index[chosen], groups)
+
+    @property
+    def in_groups(self) -> GroupRows:
+        """``groups``, for what works only with group terms."""
+        assert self.groups is not None
+        return self.groups
+
+    def in_new_groups(self) -> "Rows":
+        """With every level unknown."""
+        if self.groups is None:
+            return self
+        return replace(self, groups=replace(self.groups, level=np.full(self.groups.level.shape, UNKNOWN)))
+
+    def at_deviate(self, deviate: float | Array) -> "Rows":
+        """With the effects of the unknown groups at so many standard deviations."""
+        return replace(self, groups=replace(self.in_groups, deviate=np.broadcast_to(deviate, len(self))))
 
     def cluster_strata(self, cluster: Array) -> Array:
         """For each cluster, the stratum of one of its rows."""
-        strata = np.zeros(cluster.max() + 1, np.int64)
-        strata[cluster] = self.stratum
-        return strata
+        return group_terms.homes(cluster, self.stratum)
 
     def kinds(self, *more: Array) -> Array:
         """A number for each row, from 0, that is equal for rows alike in their covariates and in each of ``more``."""
-        keys = np.vstack([*self.X, self.offset, self.stratum, *more])
+        of_groups = () if self.groups is None else (*self.groups.covariates, *self.groups.level)
+        keys = np.vstack([*self.X, self.offset, self.stratum, *of_groups, *more])
         order = np.lexsort(keys)
         differs = (np.diff(keys[:, order]) != 0).any(axis=0)
         kinds = np.empty(len(self), np.int64)
@@ -67,6 +85,7 @@ class Design:
     inputs : list of str
         The data's columns that new rows need.
     strata : pandas.Index
+    group_terms : list of GroupTerm
     rows : Rows
         The rows fitted.
     """
@@ -74,7 +93,7 @@ class Design:
     def __init__(self, formula: Formula, frame: pd.DataFrame, repeats: Array | None = None) -> None:
         self._formula = formula
         self._frame = frame
-        self.inputs = variables([*formula.factors, *formula.strata, *formula.offset], frame.columns)
+        self.inputs = variables([*formula.covariates(), *formula.strata, *formula.offset], frame.columns)
         arithmetic = formula.arithmetic
         self._covariates = {str(part): Covariate(part, arithmetic) for part in formula.factors}
         self._interacting = {
@@ -98,6 +117,28 @@ class Design:
         single = all(len(term.factors) == 1 for term in formula.terms)
         self._simple = single and all(map(is_numeric, values.values()))
         self.rows = self._rows(values, offsets, stratum, frame.index)
+        self._slopes = [Design(formula.of_slopes(written), frame, repeats) for written in formula.groups]
+        self.group_terms: list[GroupTerm] = []
+        if formula.groups:
+            self.rows = replace(self.rows, groups=self._learn_groups(repeats))
+
+    def _learn_groups(self, repeats: Array | None) -> GroupRows:
+        levels = []
+        for written, slopes in zip(self._formula.groups, self._slopes):
+            grouping = Grouping(written.by, self._formula.arithmetic, separator=":")
+            level = grouping.learn(self._frame, repeats)
+            first_slot = sum(len(term.slots) for term in self.group_terms)
+            for term in group_terms.split(written, grouping, slopes.names, first_slot):
+                self.group_terms.append(term)
+                levels.append(level)
+        groups = self._group_rows([slopes.rows for slopes in self._slopes]).placed(self.group_terms, levels)
+        group_terms.check(self.group_terms, groups)
+        return groups
+
+    def _group_rows(self, encoded: list[Rows]) -> GroupRows:
+        """From the rows as each term's slopes encode them."""
+        named = {name: x for slopes, rows in zip(self._slopes, encoded) for name, x in zip(slopes.names, rows.X)}
+        return GroupRows.of(self.group_terms, named, len(encoded[0]))
 
     def _check_size(self, height: int) -> None:
         widths = {name: covariate.width for name, covariate in self._covariates.items()}
@@ -156,7 +197,10 @@ class Design:
         values = {name: covariate(frame) for name, covariate in self._covariates.items()}
         for name, grouping in self._interacting.items():
             values[name] = grouping.as_factor(grouping.known_codes(frame))
-        return self._rows(values, [offset(frame) for offset in self._offsets], stratum, frame.index)
+        rows = self._rows(values, [offset(frame) for offset in self._offsets], stratum, frame.index)
+        if not self.group_terms:
+            return rows
+        return replace(rows, groups=self._group_rows([slopes._encode(frame) for slopes in self._slopes]))
 
     def take(self, chosen: Array) -> "Design":
         """What has been learned, with other positions of the rows fitted."""
@@ -188,8 +232,10 @@ class Design:
 
     @property
     def evaluators(self) -> list[Evaluator]:
-        """One for each covariate, offset and part of the strata."""
-        return [*(covariate.evaluator for covariate in self._covariates.values()), *self._offsets, *self._strata.parts]
+        """One for each covariate, offset, part of the strata and slope of a group term."""
+        covariates = [covariate.evaluator for covariate in self._covariates.values()]
+        slopes = [part for design in self._slopes for part in design.evaluators]
+        return [*covariates, *self._offsets, *self._strata.parts, *slopes]
 
     @cached_property
     def row_dependent(self) -> list[Evaluator]:
@@ -197,7 +243,7 @@ class Design:
         return [part for part in self.evaluators if part.depends_on_other_rows(self._frame)]
 
     def encode_new(self, data: Table) -> Rows:
-        """Check and encode new data, in which nothing may be missing."""
+        """Check and encode new data, in which nothing may be missing. Their groups are unknown."""
         frame = clean_new(data, self._frame[self.inputs])
         for name, column in frame.items():
             if column.hasnans:

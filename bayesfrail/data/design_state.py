@@ -34,6 +34,9 @@ def describe(design: Design) -> dict[str, Any]:
     """The columns' names, the levels, the numbers learned, such as a spline's knots, and each column's signature."""
     rows = design.rows
     encoded = dict(zip(design.names, rows.X)) | {"offset()": rows.offset, "strata()": rows.stratum}
+    for term in design.group_terms:
+        for label, slot in zip(term.labels, term.slots):
+            encoded |= {label: rows.in_groups.covariates[slot], f"the levels of {label}": rows.in_groups.level[slot]}
     learned = [entry for part in design.evaluators for entry in _numbers(str(part), part.memory)]
     return {
         "terms": design.names,

@@ -110,44 +110,67 @@ class Grouping:
         Of the groups in the rows fitted.
     """
 
-    def __init__(self, parts: Sequence[Expression], arithmetic: StoredArithmetic) -> None:
+    def __init__(self, parts: Sequence[Expression], arithmetic: StoredArithmetic, separator: str = ", ") -> None:
+        self.expressions = tuple(parts)
+        self._arithmetic = arithmetic
+        self._separator = separator
         self.parts = [Evaluator(part, arithmetic) for part in parts]
         self.labels = _ONE_GROUP.copy()
+        self._codes = np.zeros(0, np.int64)
+        self._coded: list[tuple[Array, pd.Index]] = []
 
     def __str__(self) -> str:
-        return ", ".join(map(str, self.parts))
+        return self._separator.join(map(str, self.parts))
+
+    def anew(self) -> "Grouping":
+        """One that is yet to learn, for other rows."""
+        return Grouping(self.expressions, self._arithmetic, self._separator)
 
     def learn(self, frame: pd.DataFrame, repeats: Array | None = None) -> Array:
         """The group of each row fitted."""
-        codes, self.labels = self._combine([part.learn(frame, repeats) for part in self.parts], frame.index)
+        values = [part.learn(frame, repeats) for part in self.parts]
+        self._coded = self._code(values, frame.index)
+        codes, self.labels = self._combine(self._coded, frame.index)
+        self._codes = codes
         return codes
 
-    def _combine(self, values: list[Value], index: pd.Index) -> tuple[Array, pd.Index]:
-        if not values:
+    def _code(self, values: list[Value], index: pd.Index) -> list[tuple[Array, pd.Index]]:
+        """For each part, its rows' codes and its labels."""
+        return [columns.categories(as_column(value, index, str(self))) for value in values]
+
+    def _combine(self, coded: list[tuple[Array, pd.Index]], index: pd.Index) -> tuple[Array, pd.Index]:
+        if not coded:
             return np.zeros(len(index), np.int64), _ONE_GROUP.copy()
-        coded = [columns.categories(as_column(value, index, str(self))) for value in values]
         for part, (codes, _) in zip(self.parts, coded):
             if (codes < 0).any():
                 columns.refuse(part, "is missing", index, codes < 0, "Fill in or drop those rows.")
         if len(coded) == 1:
             return coded[0]
-        seen, codes = np.unique(np.column_stack([codes for codes, _ in coded]), axis=0, return_inverse=True)
-        names = [", ".join(str(levels[code]) for code, (_, levels) in zip(row, coded)) for row in seen]
-        return codes.ravel().astype(np.int64), pd.Index(names)
+        combined = np.zeros(len(index), np.int64)
+        for codes, levels in coded:
+            _, example, combined = np.unique(combined * len(levels) + codes, return_index=True, return_inverse=True)
+        by_part = [map(str, levels[codes[example]]) for codes, levels in coded]
+        return combined, pd.Index([self._separator.join(names) for names in zip(*by_part)])
 
     def known_codes(self, frame: pd.DataFrame) -> Array:
         """The stratum of each new row, which must be one of those fitted."""
-        codes, seen = self._combine([part(frame) for part in self.parts], frame.index)
+        codes, seen = self._combine(self._code([part(frame) for part in self.parts], frame.index), frame.index)
         places = labels.match(self.labels, seen)[codes]
         if (places < 0).any():
             _refuse_unseen(str(self), "stratum", pd.Series(seen[codes], frame.index), places < 0, self.labels)
         return places
 
     def find(self, frame: pd.DataFrame) -> Array:
-        """The group of each new row under a single expression, or -1 where it is missing or was not fitted."""
-        (part,) = self.parts
-        codes, seen = columns.categories(as_column(part(frame), frame.index, str(self)))
-        return np.append(labels.match(self.labels, seen), -1)[codes]
+        """The group of each new row, or -1 where it is missing or was not fitted."""
+        coded = self._code([part(frame) for part in self.parts], frame.index)
+        asked = []
+        for (codes, seen), (_, known) in zip(coded, self._coded):
+            asked.append(np.append(labels.match(known, seen), -1)[codes])
+        if len(asked) == 1:
+            return asked[0]
+        _, example = np.unique(self._codes, return_index=True)
+        fitted = pd.MultiIndex.from_arrays([codes[example] for codes, _ in self._coded])
+        return fitted.get_indexer(pd.MultiIndex.from_arrays(asked)).astype(np.int64)
 
     def as_factor(self, codes: Array) -> pd.Series:
         """Groups as a factor of a term."""

@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Collection, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from bayesfrail.data import from_r, vanishing
+from bayesfrail.data import bars, from_r, vanishing
 from bayesfrail.data.arithmetic import ARITHMETICS, StoredArithmetic
 from bayesfrail.data.expressions import QUOTED, SPECIALS, Expression, expression
 
@@ -20,6 +20,17 @@ _RESPONSES = {
     ("Interval", 2): ("lower", "upper"),
 }
 _EXAMPLE = "'Surv(time, status) ~ age + cluster(id)'"
+
+
+@dataclass(frozen=True)
+class WrittenGroups:
+    """A group term, as in ``(1 + x | a:b)``."""
+
+    by: tuple[Expression, ...]
+    intercept: bool
+    terms: tuple[Term, ...]  # of the slopes, as those of a Formula
+    factors: tuple[Expression, ...]
+    correlated: bool
 
 
 @dataclass(frozen=True)
@@ -34,22 +45,34 @@ class Formula:
     cluster: tuple[Expression, ...]
     strata: tuple[Expression, ...]
     offset: tuple[Expression, ...]
+    groups: tuple[WrittenGroups, ...]
 
     def notices(self, columns: Collection[Hashable]) -> tuple[str, ...]:
         """A sentence for each part that is written but has no effect on a table with these columns."""
         # To take a column from `.` is a usual way to leave it out, even where it was never in.
         removable = () if self.dot is None else tuple(map(str, columns))
-        return vanishing.notices(_sides(_with_powers(self.text))[1], self.dot or (), removable)
+        _, right = _sides(_with_powers(self.text))
+        parts = [bars.without(right), *(term.effects for term in bars.find(right))]
+        return tuple(notice for part in parts for notice in vanishing.notices(part, self.dot or (), removable))
 
     def times(self) -> dict[str, Expression]:
         """The parts of the response that are times, by their role."""
         return {role: part for role, part in self.response.items() if role != "status"}
 
     def specials(self) -> list[Expression]:
-        return [*self.cluster, *self.strata, *self.offset]
+        return [*self.cluster, *self.strata, *self.offset, *(part for term in self.groups for part in term.by)]
+
+    def covariates(self) -> list[Expression]:
+        """The factors of the terms, and those of the groups' slopes."""
+        return [*self.factors, *(part for term in self.groups for part in term.factors)]
+
+    def of_slopes(self, term: WrittenGroups) -> "Formula":
+        """The formula whose only terms are the slopes of a group term."""
+        nothing_else = replace(self, interacting_strata=(), cluster=(), strata=(), offset=(), groups=())
+        return replace(nothing_else, terms=term.terms, factors=term.factors)
 
     def expressions(self) -> list[Expression]:
-        return [*self.response.values(), *self.factors, *self.specials()]
+        return [*self.response.values(), *self.covariates(), *self.specials()]
 
 
 def variables(expressions: Collection[Expression], columns: Collection[Hashable]) -> list[str]:
@@ -106,7 +129,9 @@ def _terms(right: str, text: str, dot: tuple[str, ...]) -> list[Term]:
             problem = "Outside a function, *, / and ** combine terms. For arithmetic, write I(age / 10) or I(age**0.5)."
         raise ValueError(f"Cannot read the right side of the formula {text!r}: {problem}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
-        raise ValueError(f"Cannot read the formula {text!r}: write one '~', and a shared frailty as cluster(id).")
+        raise ValueError(
+            f"Cannot read the formula {text!r}: write one '~', and a group term in brackets, as (1 | centre)."
+        )
     return list(parsed)
 
 
@@ -128,15 +153,41 @@ def _special_arguments(special: Expression, interacts: bool) -> list[Expression]
     return arguments
 
 
+def _parts(term: Term) -> list[Expression]:
+    return [_expression(factor) for factor in term.factors if not _is_literal(factor)]
+
+
+def _written_groups(barred: bars.Barred, text: str) -> list[WrittenGroups]:
+    """One for each of the groupings after the bar, of which ``a/b`` has two."""
+    effects = _terms(barred.effects, text, ())
+    slopes = [term for term in effects if term.degree]
+    factors = {part.text: part for term in slopes for part in _parts(term)}
+    groupings = [_parts(term) for term in _terms(barred.groups, text, ()) if term.degree]
+    parts = [*factors.values(), *(part for by in groupings for part in by)]
+    has_dot = vanishing.has_dot(barred.effects) or vanishing.has_dot(barred.groups)
+    if not (effects and groupings) or has_dot or any(part.function in SPECIALS for part in parts):
+        raise ValueError(
+            f"Cannot read a group term of the formula {text!r}. Before its bar come 1 or covariates, and after it "
+            "the column that names the groups, as in (1 + x | centre)."
+        )
+    has_intercept = len(slopes) < len(effects)
+    terms = tuple(Term(map(_looked_up, term.factors)) for term in slopes)
+    return [
+        WrittenGroups(tuple(by), has_intercept, terms, tuple(factors.values()), barred.correlated) for by in groupings
+    ]
+
+
 @lru_cache(maxsize=256)
 def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
     left, right = _sides(_with_powers(text))
     response = _response(left, text)
+    groups = [term for barred in bars.find(right) for term in _written_groups(barred, text)]
+    right = bars.without(right)
     terms = []
     factors: dict[str, Expression] = {}
     specials: dict[str, list[Expression]] = {name: [] for name in SPECIALS}
     for term in _terms(right, text, dot):
-        parts = [_expression(factor) for factor in term.factors if not _is_literal(factor)]
+        parts = _parts(term)
         for part in parts:
             if part.function in SPECIALS:
                 # An interaction may name a stratum again, which does not divide the rows further.
@@ -147,7 +198,7 @@ def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
             factors |= {part.text: part for part in parts}
     if len(specials["cluster"]) > 1:
         raise ValueError(
-            "The formula may have one cluster() of one column: nested and crossed frailties are not fitted."
+            "The formula may have one cluster() of one column. Write any other level as a group term: (1 | centre)."
         )
     covariates = [part for part in factors.values() if part.function != "strata"]
     interacting_strata = [part for part in factors.values() if part.function == "strata"]
@@ -162,6 +213,7 @@ def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
         cluster=tuple(specials["cluster"]),
         strata=tuple(specials["strata"]),
         offset=tuple(specials["offset"]),
+        groups=tuple(groups),
     )
 
 

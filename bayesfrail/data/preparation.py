@@ -105,7 +105,7 @@ def assemble(
         labelled = frame.index.is_unique and frame.index.nlevels == 1
         cluster = np.arange(len(frame))
         clusters = frame.index if labelled else pd.RangeIndex(len(frame))
-    encoded = formula if covariates else replace(formula, terms=(), factors=(), interacting_strata=())
+    encoded = formula if covariates else replace(formula, terms=(), factors=(), interacting_strata=(), groups=())
     return SurvivalData(
         formula=formula,
         frame=frame,

@@ -20,6 +20,12 @@ from bayesfrail.data.subjects import Subjects, by_column
 from bayesfrail.data.weights import Weights
 
 
+def _summed_hashes(group: Array, row_hashes: Array) -> Array:
+    hashes = np.zeros(int(group.max()) + 1, np.uint64)
+    np.add.at(hashes, group, row_hashes)
+    return hashes
+
+
 @dataclass(frozen=True)
 class SurvivalData:
     formula: Formula
@@ -41,11 +47,16 @@ class SurvivalData:
 
     @property
     def clustered(self) -> bool:
-        return bool(self.formula.cluster)
+        return bool(self.clustering.parts)
 
     @property
     def cluster_name(self) -> str:
-        return str(self.formula.cluster[0]) if self.clustered else self.subject or "row"
+        return str(self.clustering) if self.clustered else self.subject or "row"
+
+    @property
+    def groupings(self) -> list[Grouping]:
+        """That of the clusters, and those of the group terms."""
+        return [self.clustering, *(term.grouping for term in self.design.group_terms)]
 
     def _by_cluster(self, values: Array) -> Array:
         result = np.ones(len(self.clusters))
@@ -78,6 +89,12 @@ class SurvivalData:
     def by_row(self) -> "SurvivalData":
         """The same data with each row as its own cluster."""
         return replace(self, cluster=np.arange(len(self.frame)), clusters=pd.RangeIndex(len(self.frame)))
+
+    def clustered_by(self, grouping: Grouping) -> "SurvivalData":
+        """The same data with other clusters, such as the levels of a group term."""
+        clustering = grouping.anew()
+        cluster = clustering.learn(self.frame, self.weights.learning_repeats())
+        return replace(self, cluster=cluster, clusters=clustering.labels, clustering=clustering)
 
     def written_out(self, repeats: Array) -> "SurvivalData":
         """The data without weights, with each cluster there ``repeats`` times. Its copies keep its label."""
@@ -118,13 +135,21 @@ class SurvivalData:
         for code, label in enumerate(labels):
             yield f"{by}={label}", codes == code
 
+    def columns_for(self, grouping: Grouping) -> list[str]:
+        """Those of the user's table that a grouping is made of."""
+        return variables(grouping.expressions, self.frame.columns)
+
+    def find_groups(self, grouping: Grouping, newdata: Table) -> Array:
+        """The group of each new row, or -1 for one that the fit has not seen."""
+        for part in grouping.parts:
+            if part.depends_on_other_rows(self.frame):
+                part.refuse_new_rows()
+        identifiers = [part.column for part in grouping.expressions]
+        return grouping.find(clean_new(newdata, self.frame[self.columns_for(grouping)], identifiers))
+
     def find_clusters(self, newdata: Table) -> Array:
-        """The cluster of each new row, or -1 for one that the fit has not seen."""
-        (part,) = self.clustering.parts
-        if part.depends_on_other_rows(self.frame):
-            part.refuse_new_rows()
-        fitted = self.frame[variables(self.formula.cluster, self.frame.columns)]
-        return self.clustering.find(clean_new(newdata, fitted, identifiers=[part.expression.column]))
+        """The same, for the clusters."""
+        return self.find_groups(self.clustering, newdata)
 
     def row_hashes(self) -> Array:
         """Of each row's outcome and weight."""
@@ -134,16 +159,11 @@ class SurvivalData:
             parts.append(np.zeros(len(outcome.time)) if times is None else times)
         return pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(parts))), index=False).to_numpy()
 
-    def _group_hashes(self, group: Array) -> Array:
-        hashes = np.zeros(int(group.max()) + 1, np.uint64)
-        np.add.at(hashes, group, self.row_hashes())
-        return hashes
-
-    def cluster_hashes(self) -> Array:
-        """A hash of each cluster's outcomes, whatever their order."""
-        return self._group_hashes(self.cluster)
+    def cluster_hashes(self, row_hashes: Array | None = None) -> Array:
+        """A hash of each cluster's rows, whatever their order; by default, of their outcomes."""
+        return _summed_hashes(self.cluster, self.row_hashes() if row_hashes is None else row_hashes)
 
     def fingerprint(self, group: Array | None = None) -> str:
         """The same for the same outcomes in any order and, given ``group``, grouped alike."""
-        hashes = self._group_hashes(np.arange(len(self.cluster)) if group is None else group)
+        hashes = _summed_hashes(np.arange(len(self.cluster)) if group is None else group, self.row_hashes())
         return hashlib.sha256(np.sort(hashes)).hexdigest()

@@ -13,6 +13,7 @@ import numpy as np
 
 from bayesfrail._slices import batches
 from bayesfrail._types import Array
+from bayesfrail.data.group_terms import is_within
 from bayesfrail.kernels import blocks, recursion
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.model import Model
@@ -47,9 +48,7 @@ def _check_suits(model: Model) -> None:
             "mean, which is infinite. Use method='ml'."
         )
     data = model.data
-    home = np.zeros(len(data.clusters), np.int64)
-    home[data.cluster] = data.rows.stratum
-    if (home[data.cluster] != data.rows.stratum).any():
+    if not is_within(data.cluster, data.rows.stratum):
         raise ValueError("method='score' needs every cluster to lie within one stratum. Use method='ml'.")
 
 

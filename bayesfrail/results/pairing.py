@@ -17,12 +17,6 @@ class Pairing(NamedTuple):
     doubt: Array
 
 
-def _by_cluster(data: SurvivalData, row_hashes: Array) -> Array:
-    hashes = np.zeros(len(data.clusters), np.uint64)
-    np.add.at(hashes, data.cluster, row_hashes)
-    return hashes
-
-
 def _signatures(first: SurvivalData, other: SurvivalData) -> tuple[Array, Array]:
     """A hash of each cluster's outcomes, and of every column of the user's in which the two tables agree."""
     both = (first, other)
@@ -31,10 +25,10 @@ def _signatures(first: SurvivalData, other: SurvivalData) -> tuple[Array, Array]
         with contextlib.suppress(TypeError):  # cells such as lists have no hash
             columns = [pd.util.hash_pandas_object(data.source[name], index=False).to_numpy() for data in both]
             refined = [pd.util.hash_array(so_far + column) for so_far, column in zip(rows, columns)]
-            in_first, in_other = map(_by_cluster, both, refined)
+            in_first, in_other = map(SurvivalData.cluster_hashes, both, refined)
             if np.array_equal(np.sort(in_first), np.sort(in_other)):
                 rows = refined
-    in_first, in_other = map(_by_cluster, both, rows)
+    in_first, in_other = map(SurvivalData.cluster_hashes, both, rows)
     return in_first, in_other
 
 
