@@ -8,6 +8,10 @@ MAX_CELLS = 500_000_000  # of one array: 4 GB of float64
 MAX_ROWS = 100_000_000  # of a table that is returned
 MAX_KNOTS = 50  # of a spline or piecewise baseline
 MAX_PARAMETERS = 1000  # of the baselines of all strata
+MAX_CORRELATED = 10  # effects of one group term
+MAX_GROUP_EFFECTS = 1_000_000  # levels times effects, over the group terms that are not integrated out
+MAX_SAMPLED_EFFECTS = 20_000  # of those, in a posterior
+MAX_CROSSED_EFFECTS = 5000  # of those, in terms that cut across a finer one, by maximum likelihood
 MAX_REPLICATES = 10_000_000  # of a bootstrap, a simulation study or a calibration
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.likelihood.groups import START_SD, GroupValues
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
@@ -14,6 +15,11 @@ from bayesfrail.likelihood.parameters import Parameters
 _COMPLEX_STEP = 1e-30  # its square is lost beside any value, so a derivative by it is exact
 _LARGEST_STRENGTH = 700  # whose exponential is finite
 _LEAST_VARIANCE = 1e-16  # of a combination of standardised covariates: any less is rounding
+
+
+def complex_step(function: Callable[[Array], Array], x: Array) -> Array:
+    """Results by coordinates: the derivatives at ``x`` of a function of values by coordinates."""
+    return function(x + _COMPLEX_STEP * 1j * np.eye(len(x))).imag.T / _COMPLEX_STEP
 
 
 class Whitened(NamedTuple):
@@ -61,11 +67,12 @@ class Coordinates:
     """A vector ``x`` with the model's layout, in which each part has the scale that suits an optimiser.
 
     The coefficients are those of whitened covariates, the baseline's places hold ``phi``, and ``theta``'s holds the
-    frailty's strength.
+    frailty's strength, as does that of an integrated ``sd``. Another ``sd`` is in large effects, and a correlation's
+    place holds its angle. Neither has bounds: the likelihood is symmetric about an ``sd`` of 0 and about a right angle.
 
     Attributes
     ----------
-    coefficients, phi, strength : array
+    coefficients, phi, strength, sd, angle : array
         The positions of each part, which may be none.
     lower, upper : array
         The bounds of ``x``.
@@ -80,16 +87,23 @@ class Coordinates:
         self.size = model.layout.size
         self.coefficients = model.layout.places(Role.COEFFICIENTS)
         self.phi = model.layout.places(Role.BASELINE)
-        self.strength = model.layout.places(Role.FRAILTY)
-        self.lower = self.join(coefficients=-np.inf, phi=model.event.baseline.floor, strength=0.0)
-        self.upper = self.join(coefficients=np.inf, phi=np.inf, strength=model.frailty.most_strength)
+        self.strength = model.frailty_places
+        self._every_sd = model.layout.places(Role.SPREADS)
+        self.sd = self._every_sd[model.groups.latent_slots]
+        self.angle = model.layout.places(Role.CORRELATIONS)
+        self._sd_unit = model.groups.unit[model.groups.latent_slots]
+        self.lower = self.join(coefficients=-np.inf, phi=model.event.baseline.floor, strength=0.0, groups=-np.inf)
+        self.upper = self.join(coefficients=np.inf, phi=np.inf, strength=model.frailty.most_strength, groups=np.inf)
         self.held = model.held
 
     @cached_property
     def _held_values(self) -> Array:
         values = self._model.layout.link(self._model.held_values)
         values[self.coefficients] /= np.diag(self._whitening)
-        values[self.strength] = self._model.frailty.strength(values[self.strength])
+        power = 1 if self._model.groups.integrated is None else 2
+        values[self.strength] = self._model.frailty.strength(values[self.strength] ** power)
+        values[self.sd] /= self._sd_unit
+        values[self.angle] = np.arcsin(values[self.angle])
         return values
 
     def pinned(self, x: Array) -> Array:
@@ -97,8 +111,10 @@ class Coordinates:
         return np.where(self.held, self._held_values, x)
 
     def point(self, coefficients: Array | float, phi: Array | float = 0.0, strength: Array | float = 0.0) -> Array:
-        """The coordinates of these values, as far as they are not held."""
-        return self.pinned(self.join(coefficients, phi, strength))
+        """The coordinates of these values, as far as they are not held. Any group effects are moderate."""
+        x = self.join(coefficients, phi, strength)
+        x[self.sd] = START_SD
+        return self.pinned(x)
 
     def gradient(self, x: Array, by_coefficients: Array, by_phi: Array, by_strength: float) -> Array:
         """At ``x``, from the derivatives in the likelihood's own arguments."""
@@ -108,9 +124,11 @@ class Coordinates:
         """From values by coordinates."""
         return x[:, self.coefficients] @ self._whitening.T
 
-    def join(self, coefficients: Array | float, phi: Array | float = 0.0, strength: Array | float = 0.0) -> Array:
+    def join(
+        self, coefficients: Array | float, phi: Array | float = 0.0, strength: Array | float = 0.0, groups: float = 0.0
+    ) -> Array:
         """One vector from its parts. A part that the model lacks is ignored."""
-        x = np.empty(self.size)
+        x = np.full(self.size, groups)
         x[self.coefficients] = coefficients
         x[self.phi] = np.ravel(phi)
         x[self.strength] = strength
@@ -137,12 +155,25 @@ class Coordinates:
         labels[self.phi] = self._model.event.baseline.coordinate_labels()
         return labels.tolist()
 
+    def sd_unit(self, place: int) -> float:
+        """What one of the coordinates in ``sd`` counts in."""
+        return float(self._sd_unit[self.sd == place].item())
+
+    def groups_of(self, x: Array) -> GroupValues:
+        """From values by coordinates, without effects."""
+        natural = x.copy()
+        natural[:, self.sd] *= self._sd_unit
+        if self._model.groups.integrated is not None:
+            natural[:, self.strength] = np.sqrt(self._model.frailty.theta(x[:, self.strength]))
+        return GroupValues(natural[:, self._every_sd], x[:, self.angle], np.zeros((len(x), 0)))
+
     @np.errstate(over="ignore")
     def _parameters(self, x: Array) -> Parameters:
         return Parameters(
             beta=self.beta_of(x),
             phi=self.phi_of(x),
             theta=self._model.frailty.theta(self.strength_of(x)),
+            groups=self.groups_of(x) if self._every_sd.size else None,
         )
 
     def parameters(self, x: Array) -> Parameters:
@@ -152,14 +183,17 @@ class Coordinates:
     @np.errstate(divide="ignore")
     def of(self, parameters: Parameters) -> Array:
         """The inverse of ``parameters``, for one value."""
-        return self.point(
+        x = self.point(
             coefficients=np.linalg.solve(self._whitening, parameters.beta[0]),
             phi=parameters.phi[0],
             strength=self._model.frailty.strength(parameters.theta),
         )
+        if parameters.groups is not None:
+            x[self.sd] = parameters.groups.sd[0, self._model.groups.latent_slots] / self._sd_unit
+            x[self.angle] = parameters.groups.angle[0]
+        return x
 
     @np.errstate(all="ignore")
     def jacobian(self, function: Callable[[Parameters], Array], x: Array) -> Array:
         """Results by coordinates: the derivatives at ``x`` of a function of the parameters, by the complex step."""
-        nudged = x + _COMPLEX_STEP * 1j * np.eye(self.size)
-        return function(self._parameters(nudged)).imag.T / _COMPLEX_STEP
+        return complex_step(lambda nudged: function(self._parameters(nudged)), x)

@@ -92,7 +92,7 @@ class CoefficientCurvature:
         ahead, behind = (self._likelihood.by_predictor(beta, phi, theta, shift) for shift in (_STEP, -_STEP))
         diagonal = (ahead - behind) / (2 * _STEP)
         hessian = np.zeros((len(beta), len(beta)))
-        if self._model.sharing.blocks():
+        if self._model.frailty_places.size:
             for integral in self._integrals(X @ beta + self._model.event.predictor.offset(data.rows), phi):
                 slope = integral.exposure.slope
                 bend = self._bend(integral, theta)

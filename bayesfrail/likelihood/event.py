@@ -1,14 +1,17 @@
 """One kind of event: its response, and the parts that make up its hazard."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.data.design import Rows
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.laws.effects import Effects, Shift
 from bayesfrail.likelihood.baselines import ModelBaseline, ParametricBaseline
+from bayesfrail.likelihood.groups import Groups
 from bayesfrail.likelihood.layout import Block
+from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.predictor import Predictor
 
 
@@ -20,6 +23,7 @@ class Event:
     baseline: ModelBaseline
     effects: Effects
     predictor: Predictor
+    groups: Groups = field(default_factory=Groups)
 
     @property
     def parametric_baseline(self) -> ParametricBaseline:
@@ -27,11 +31,21 @@ class Event:
         assert isinstance(self.baseline, ParametricBaseline)
         return self.baseline
 
+    @property
+    def large_effect(self) -> float:
+        """The size of a large change in the predictor."""
+        return self.effects.typical_size(self.baseline.scale.spread)
+
     def blocks(self) -> list[Block]:
         """The coefficients and the baseline's parameters."""
-        coefficients = self.predictor.block(self.effects.typical_size(self.baseline.scale.spread))
+        coefficients = self.predictor.block(self.large_effect)
         no_effects = np.zeros((1, len(self.predictor.terms)))
         return [coefficients, *self.baseline.blocks(self.shift_to_zero(no_effects))]
+
+    def linear_predictor(self, parameters: Parameters, rows: Rows) -> Array:
+        """Values by rows, with the effects of the rows' groups."""
+        values = self.predictor(parameters.beta, rows)
+        return values + self.groups.shift(parameters.groups, rows) if self.groups.latent else values
 
     def shift(self, predictor: Array) -> Shift:
         """From the kernel's law to that of a row with this predictor, on the user's clock."""

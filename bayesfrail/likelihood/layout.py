@@ -29,6 +29,9 @@ class Role(Enum):
     COEFFICIENTS = auto()
     BASELINE = auto()
     FRAILTY = auto()
+    SPREADS = auto()  # the standard deviations of group effects
+    CORRELATIONS = auto()
+    GROUP_EFFECTS = auto()
     PRIOR = auto()  # a parameter of the prior of another
 
 

@@ -15,9 +15,10 @@ from bayesfrail.errors import warn
 from bayesfrail.laws.effects import Shift
 from bayesfrail.laws.frailty import Frailty
 from bayesfrail.likelihood.event import Event
+from bayesfrail.likelihood.groups import Groups, GroupValues
 from bayesfrail.likelihood.layout import Layout, Role
 from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.likelihood.sharing import Sharing, share
+from bayesfrail.likelihood.sharing import IntegratedIntercept, Sharing, share
 
 _MOST_WRITTEN_ROWS = 500_000  # a hundred replicates of so many take about 2 GB
 
@@ -51,16 +52,30 @@ class Model:
     def data(self) -> SurvivalData:
         return self.event.data
 
+    @property
+    def groups(self) -> Groups:
+        return self.event.groups
+
     @cached_property
     def sharing(self) -> Sharing:
         """The part that the frailty plays."""
+        if self.groups.integrated is not None:
+            return IntegratedIntercept(self.frailty, self.delayed_entry)
         return share(self.frailty, self.delayed_entry)
 
     @cached_property
     def layout(self) -> Layout:
         """Of the rows of a summary."""
         of_events = [block for event in self.events for block in event.blocks()]
-        return Layout([*of_events, *self.sharing.blocks()])
+        return Layout([*of_events, *self.sharing.blocks(), *self.groups.blocks()])
+
+    @cached_property
+    def frailty_places(self) -> Array:
+        """The position of the parameter that sets the frailty, if there is one: ``theta``, or an ``sd``."""
+        integrated = self.groups.integrated
+        if integrated is None:
+            return self.layout.places(Role.FRAILTY)
+        return self.layout.places(Role.SPREADS)[integrated.slots]
 
     @cached_property
     def held(self) -> Array:
@@ -84,39 +99,73 @@ class Model:
     def describe(self) -> str:
         """In words."""
         event = self.event
-        parts = [f"{event.baseline.name} baseline", event.effects.meaning, self.frailty.describe()]
+        parts = [f"{event.baseline.name} baseline", event.effects.meaning]
+        if self.sharing.blocks() or not self.groups.terms:
+            parts.append(self.frailty.describe())
+        if self.groups.terms:
+            parts.append("normal group effects")
         if self.delayed_entry:
             parts.append("delayed entry")
         return ", ".join(parts)
 
-    def _laid_out(self, parameters: Parameters, shift: Shift) -> Array:
+    def _named(self, parameters: Parameters, shift: Shift) -> dict[str, Array]:
+        """With angles in the place of correlations."""
         event = self.event
         named = event.baseline.to_user(parameters.phi, shift)
         named[event.predictor.name] = parameters.beta
         named["theta"] = parameters.theta
-        return self.layout.join(named, (len(parameters),))
+        if parameters.groups is not None:
+            named |= {"sd": parameters.groups.sd, "cor": parameters.groups.angle}
+        return named
 
     def linked(self, parameters: Parameters) -> Array:
         """The user's parameters on their link scales, where they cannot overflow: values by the layout."""
-        return self._laid_out(parameters, self.event.shift_to_zero(parameters.beta))
+        named = self._named(parameters, self.event.shift_to_zero(parameters.beta))
+        if "cor" in named:
+            named["cor"] = self.groups.correlations(named["cor"])
+        return self.layout.join(named, (len(parameters),))
 
     def reported(self, parameters: Parameters) -> Array:
         """The user's parameters: values by the layout."""
         return np.where(self.held, self.held_values, self.layout.unlink(self.linked(parameters)))
 
     def centred(self, parameters: Parameters) -> Array:
-        """As ``linked``, but with the baseline of the average subject on the kernel's clock."""
-        return self._laid_out(parameters, Shift())
+        """As ``linked``, but with the baseline of the average subject on the kernel's clock, and with angles."""
+        return self.layout.join(self._named(parameters, Shift()), (len(parameters),))
+
+    def _parameters(self, values: Array, shift: Shift) -> Parameters:
+        """From values on their link scales, with angles. ``shift`` leads from the kernel's law to theirs."""
+        count = len(values)
+        named = self.layout.split(values)
+        theta = np.array(named.get("theta", np.zeros(count)))
+        groups = None
+        if self.groups.terms:
+            angles = values[:, self.layout.places(Role.CORRELATIONS)]
+            groups = GroupValues(named["sd"], angles, effects=np.zeros((count, 0)))
+        if self.groups.integrated is not None:
+            theta = self.groups.theta(named["sd"])
+        beta = np.ascontiguousarray(values[:, self.layout.places(Role.COEFFICIENTS)])
+        return Parameters(beta, self.event.baseline.from_user(named, count, shift), theta, groups)
 
     def from_centred(self, values: Array) -> Parameters:
         """The inverse of ``centred``."""
-        count = len(values)
-        named = self.layout.split(values)
-        return Parameters(
-            beta=np.ascontiguousarray(values[:, self.layout.places(Role.COEFFICIENTS)]),
-            phi=self.event.baseline.from_user(named, count, Shift()),
-            theta=np.array(named.get("theta", np.zeros(count))),
-        )
+        return self._parameters(values, Shift())
+
+    def from_reported(self, values: Array) -> Parameters:
+        """The inverse of ``reported``."""
+        linked = self.layout.link(values)
+        cor = self.layout.places(Role.CORRELATIONS)
+        linked[:, cor] = self.groups.angles(linked[:, cor])
+        beta = linked[:, self.layout.places(Role.COEFFICIENTS)]
+        return self._parameters(linked, self.event.shift_to_zero(beta))
+
+    @cached_property
+    def innermost(self) -> Array:
+        """By row: its cluster or, if the rows have none, its level of the finest group term."""
+        data = self.data
+        if data.clustered or data.subject is not None or not self.groups.terms:
+            return data.cluster
+        return data.rows.in_groups.level_of(max(self.groups.terms, key=lambda term: term.n_levels))
 
     @cached_property
     def subjects(self) -> Subjects:
@@ -144,6 +193,10 @@ class Model:
     def with_event(self, event: Event) -> "Model":
         """The same frailty, with another event in place of the only one."""
         return replace(self, events=(event,))
+
+    def without_groups(self) -> "Model":
+        """Without its group terms. An integrated one stays, as a log-normal frailty."""
+        return self.with_event(replace(self.event, groups=Groups()))
 
     def with_data(self, data: SurvivalData) -> "Model":
         """The same parts, scales and default priors, on other data."""

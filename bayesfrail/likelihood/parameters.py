@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesfrail._types import Array, Selection
+from bayesfrail.likelihood.groups import GroupValues
 
 
 @dataclass(frozen=True)
@@ -19,18 +20,32 @@ class Parameters:
         Values by strata by the baseline kernel's parameters, of which the nonparametric baseline has none.
     theta : array
         0 without a frailty. Where it varies between clusters, it is values by strata.
+    groups : GroupValues, optional
+        If the model has group terms.
     """
 
     beta: Array
     phi: Array
     theta: Array
+    groups: GroupValues | None = None
 
     def __len__(self) -> int:
         return len(self.theta)
 
     def take(self, chosen: Selection) -> "Parameters":
         """Some of the values."""
-        return Parameters(self.beta[chosen], self.phi[chosen], self.theta[chosen])
+        groups = None if self.groups is None else self.groups.take(chosen)
+        return Parameters(self.beta[chosen], self.phi[chosen], self.theta[chosen], groups)
+
+    @property
+    def of_groups(self) -> GroupValues:
+        """``groups``, for what works only with group terms."""
+        assert self.groups is not None
+        return self.groups
+
+    def with_effects(self, effects: Array) -> "Parameters":
+        """With these effects of the latent group terms."""
+        return replace(self, groups=self.of_groups._replace(effects=effects))
 
     @property
     def theta_varies(self) -> bool:

@@ -159,6 +159,13 @@ class FrailtyByCluster(Sharing):
         return min(_events(data), data.cluster_copies.sum())
 
 
+class IntegratedIntercept(FrailtyByCluster):
+    """The clusters are the levels of a group term. Its standard deviation, squared, is a log-normal law's ``theta``."""
+
+    def blocks(self) -> list[Block]:
+        return []
+
+
 def _events(data: SurvivalData) -> float:
     return data.weights.copies[data.outcome.event].sum()
 

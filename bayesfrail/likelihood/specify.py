@@ -10,10 +10,12 @@ from bayesfrail.data.rank import check_rank
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError
 from bayesfrail.laws.effects import get_effects
-from bayesfrail.laws.frailties import get_frailty
+from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
+from bayesfrail.likelihood import levels
 from bayesfrail.likelihood.baselines import ModelBaseline, find_baseline
 from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.fixing import Fixed, check_fixed
+from bayesfrail.likelihood.groups import Groups
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.predictor import Predictor
 from bayesfrail.likelihood.sharing import share
@@ -61,11 +63,19 @@ def specify(
         raise ValueError(f"delayed_entry must be True or False, not {delayed_entry!r}.")
 
     kind.check_options(name, acting, knots)
+    integrated = levels.innermost(data, law is not NO_FRAILTY, acting)
+    if integrated is not None:
+        data = levels.as_clusters(data, integrated)
+        law = get_frailty("lognormal")
     share(law, bool(delayed_entry)).check(data, kind)
     check_rank(data.rows, data.design.names)
 
     learned = kind.learn(name, data, acting, knots)
     _check_size(data, learned)
     predictor = Predictor.of(data, centred=learned.allows_centring(acting))
-    model = Model((Event(data, learned, acting, predictor),), law, bool(delayed_entry))
-    return model if fixed is None else replace(model, fixed=check_fixed(model, fixed))
+    groups = Groups.of(data, integrated, acting.typical_size(learned.scale.spread))
+    model = Model((Event(data, learned, acting, predictor, groups),), law, bool(delayed_entry))
+    if fixed is not None:
+        model = replace(model, fixed=check_fixed(model, fixed))
+    levels.check(groups, data, model.fixed)
+    return model

@@ -14,6 +14,7 @@ import pandas as pd
 
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
+from bayesfrail.likelihood.groups import Groups
 from bayesfrail.likelihood.layout import Layout
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
@@ -63,7 +64,7 @@ class TabulatedModel(Model):
         design.rows = listed_rows(kind, stratum, design.rows.index)
         design.inputs = list(inputs)
         predictor = ListedPredictor("eta", [], np.zeros(0), np.zeros(0), 0.0)
-        event = replace(plain.event, data=replace(plain.data, design=design), predictor=predictor)
+        event = replace(plain.event, data=replace(plain.data, design=design), predictor=predictor, groups=Groups())
         return cls((event,), plain.frailty, plain.delayed_entry, plain=plain)
 
     @cached_property
