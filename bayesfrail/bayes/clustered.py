@@ -26,7 +26,8 @@ from bayesfrail.simulate.population import Population
 from bayesfrail.simulate.schedule import Schedule
 
 ABSENT = np.zeros(0)
-_SIGNATURE = "[rng],(p),(s,k),(t),(o),(p,m),(n),(r),(a,b,d),(),(l),(e),(v),(c),(w)->[rng],(n,two)"
+_NO_SLOTS = np.zeros((0, 0), np.int64)
+_SIGNATURE = "[rng],(p),(s,k),(t),(o),(p,m),(n),(r),(a,b,d),(),(l),(e),(v),(c),(w),(q),(g,h),(i,j)->[rng],(n,two)"
 _MISMATCH = (
     "The linear predictor, the clusters, the observed data and whatever else is given by row must have one row each, "
     "and theta one value or one for each cluster."
@@ -60,6 +61,8 @@ class Arguments(NamedTuple):
         The ``Schedule`` of a draw. Of them, only ``start`` enters the log-probability.
     counts
         What each cluster's log-probability is multiplied by.
+    effects, group_covariates, effect_index
+        Group effects; and slots by rows, what each row's are multiplied by and where they are among them.
     """
 
     beta: Array
@@ -76,6 +79,13 @@ class Arguments(NamedTuple):
     visits: Array = ABSENT
     between_visits: Array = ABSENT
     counts: Array = ABSENT
+    effects: Array = ABSENT
+    group_covariates: Array = _NO_SLOTS
+    effect_index: Array = _NO_SLOTS
+
+    def of_groups(self) -> Array:
+        """What the group effects add to each row's predictor."""
+        return (self.group_covariates * self.effects[self.effect_index]).sum(axis=0)
 
 
 class Source(NamedTuple):
@@ -166,6 +176,8 @@ class _Draw:
         given = Arguments(*arrays)
         laws.frailty.check_each(given.theta)
         predictor = given.beta @ given.covariates + given.offset
+        if given.effects.size:
+            predictor = predictor + given.of_groups()
         if np.isnan(given.phi).any() or np.isnan(predictor).any():
             raise ValueError("Cannot draw: the linear predictor is NaN, or a baseline's parameter is out of its range.")
         schedule = self._schedule(given, rng)
@@ -200,6 +212,10 @@ def _checked(given: Arguments, *heights: TensorVariable) -> Arguments:
         given.stratum.max() < _length(given.phi),
         pt.eq(_length(given.theta), 1) | pt.eq(_length(given.theta), clusters),
     ]
+    if not is_absent(given.effects):
+        of_data.append(pt.eq(given.effect_index.shape[1], rows) & (given.effect_index.min() >= 0))
+        of_data.append(pt.eq(given.effect_index.shape, given.group_covariates.shape).all())
+        of_parameters.append(given.effect_index.max() < _length(given.effects))
     check = Assert(_MISMATCH)
     return given._replace(
         cluster=check(given.cluster, pt.all(of_data)), offset=check(given.offset, pt.all(of_parameters))
@@ -209,7 +225,7 @@ def _checked(given: Arguments, *heights: TensorVariable) -> Arguments:
 def _as_tensors(arguments: Arguments, by_label: bool) -> Arguments:
     """In the kernels' types, whatever ``floatX`` is."""
     tensors = Arguments(*map(floats, arguments))
-    indices = ["stratum"] if by_label else ["stratum", "cluster"]
+    indices = ["stratum", "effect_index"] if by_label else ["stratum", "effect_index", "cluster"]
     return tensors._replace(**{name: pt.cast(getattr(arguments, name), "int64") for name in indices})
 
 
@@ -270,6 +286,14 @@ def _read(observed: TensorVariable, start: TensorVariable, bounds: bool) -> dict
     }
 
 
+def _with_effects(given: Arguments) -> Arguments:
+    """As the likelihood takes them: after the coefficients, and after their covariates."""
+    if is_absent(given.effects):
+        return given
+    beta = pt.concatenate([given.beta, given.effects])
+    return given._replace(beta=beta, covariates=pt.concatenate([given.covariates, given.group_covariates]))
+
+
 @_logprob.register(ClusteredRV)
 def _cluster_terms(
     op: ClusteredRV, values: Sequence[TensorVariable], rng: TensorVariable, *tensors: TensorVariable, **kwargs: object
@@ -278,6 +302,7 @@ def _cluster_terms(
     (value,) = values
     observed = pt.specify_shape(floats(value), (None, 2))
     given = _checked(_for_every_row(Arguments(*tensors), op.statement.by_label), observed.shape[0])
+    given = _with_effects(given)
     inputs = Inputs(
         beta=given.beta,
         offset=given.offset,
@@ -285,6 +310,7 @@ def _cluster_terms(
         theta=given.theta,
         weights=pt.ones(given.cluster.max() + 1, "float64"),
         covariates=given.covariates,
+        effect_index=given.effect_index,
         cluster=given.cluster,
         stratum=given.stratum,
         basis=given.basis,

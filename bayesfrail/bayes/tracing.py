@@ -120,6 +120,7 @@ class _Tracer:
             rows=rows,
             offset=left_out_if(0.0, inputs.offset[rows.order]),
             weights=left_out_if(1.0, inputs.weights),
+            terms=inputs.beta.size,
             strata=strata,
             columns=columns,
             stripes=stripes,

@@ -37,7 +37,9 @@ class Data(NamedTuple):
     Attributes
     ----------
     covariates
-        Covariates by rows.
+        Covariates by rows; and after them, what each of a row's group effects is multiplied by.
+    effect_index
+        For each of those last, by row: the place of its group's effect in ``beta``, after the coefficients.
     log_time
         Each row is known to have been free of the event until then.
     log_entry
@@ -56,6 +58,7 @@ class Data(NamedTuple):
     """
 
     covariates: Matrix
+    effect_index: IndexTable
     log_time: Vector
     log_entry: Vector
     log_upper: Vector
@@ -73,7 +76,7 @@ class Arranged(NamedTuple):
     ----------
     order
         Each row's place among the data's.
-    covariates
+    covariates, effect_index
         By arranged row, as the next two are.
     log_times
         ``EXIT``, ``ENTRY`` and ``UPPER``, by rows, as far as the last that the data have. The others are ``-inf``.
@@ -94,6 +97,7 @@ class Arranged(NamedTuple):
 
     order: Indices
     covariates: Matrix
+    effect_index: IndexTable
     log_times: Matrix
     member: Indices
     events: Indices
@@ -286,6 +290,10 @@ def arrange(tabulate: int, data: Data) -> tuple[Array, ...]:
     covariates = np.empty(data.covariates.shape)
     for k in range(covariates.shape[0]):
         _take(data.covariates[k], order, covariates[k])
+    effect_index = np.empty(data.effect_index.shape, np.int64)
+    for k in range(effect_index.shape[0]):
+        for j in range(size):
+            effect_index[k, j] = data.effect_index[k, order[j]]
     given = (data.log_time, data.log_entry, data.log_upper)
     times = 1 + (UPPER if data.log_upper.size else min(data.log_entry.size, ENTRY))
     log_times = np.empty((times, size))
@@ -301,5 +309,5 @@ def arrange(tabulate: int, data: Data) -> tuple[Array, ...]:
     events = _tally(data.cluster, data.exact)
     no_events = _zeros(_width(blocks))
     counts = _distinct(events, no_events.size)
-    made = (order, covariates, log_times, member, events, counts, no_events, blocks, runs, tables)
+    made = (order, covariates, effect_index, log_times, member, events, counts, no_events, blocks, runs, tables)
     return (*made, data.basis, data.log_unit)

@@ -65,6 +65,20 @@ def linear_predictor(covariates: Array, first: int, beta: Array, offset: Array, 
 
 
 @helper
+def add_effects(effects: Array, index: Array, covariate: Array, predictor: Array) -> None:
+    """Each row's group effect, times its covariate."""
+    for j in range(predictor.size):
+        predictor[j] += covariate[j] * effects[np.uint64(index[j])]
+
+
+@helper
+def add_by_effect(by_predictor: Array, index: Array, covariate: Array, by_effect: Array) -> None:
+    """The way back from ``add_effects``."""
+    for j in range(by_predictor.size):
+        by_effect[np.uint64(index[j])] += covariate[j] * by_predictor[j]
+
+
+@helper
 def set_exact(member: Array, exact: Array) -> None:
     for j in range(member.size):
         exact[j] = 1.0 if is_exact(member[j]) else 0.0

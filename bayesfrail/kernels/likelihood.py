@@ -73,6 +73,7 @@ class LawKernels(NamedTuple):
 class Point(NamedTuple):
     """The parameters, and the weight of each cluster.
 
+    ``beta`` holds the coefficients, and then any group effects.
     ``offset`` is by arranged row, or empty for 0. ``phi`` is strata by the baseline's parameters. ``theta`` has one
     value, or one for each cluster. ``weights`` is empty for 1.
     """
@@ -200,6 +201,22 @@ def _add_integrals(
 
 
 @spliced
+def _count_coefficients(rows: Arranged) -> int:
+    return rows.covariates.shape[0] - rows.effect_index.shape[0]
+
+
+@spliced
+def _fill_predictor(rows: Arranged, point: Point, first: int, predictor: Array) -> None:
+    """For the rows from ``first`` on."""
+    count = _count_coefficients(rows)
+    clusters.linear_predictor(rows.covariates, first, point.beta[:count], point.offset[first:], predictor)
+    for k in range(rows.effect_index.shape[0]):
+        clusters.add_effects(
+            point.beta[count:], rows.effect_index[k, first:], rows.covariates[count + k, first:], predictor
+        )
+
+
+@spliced
 def _add_rows(rows: Arranged, block: _Block, results: Results, stripe: int) -> None:
     """The events' log hazards; and from the derivatives in the rows' predictors, those in ``beta`` and the offset."""
     room = block.room
@@ -210,8 +227,13 @@ def _add_rows(rows: Arranged, block: _Block, results: Results, stripe: int) -> N
         terms = results.terms[block.first_cluster : block.first_cluster + block.events.size]
         clusters.add_by_cluster(room[EVENT_LOG_HAZARD], 1.0, block.member, block.layers, terms)
         clusters.keep_defined(terms)
-    for k in range(rows.covariates.shape[0]):
+    count = _count_coefficients(rows)
+    for k in range(count):
         results.by_beta[stripe, k] += clusters.dot(rows.covariates[k, first:], room[BY_PREDICTOR], span(0, size))
+    for k in range(rows.effect_index.shape[0]):
+        index = rows.effect_index[k, first:]
+        by_effect = results.by_beta[stripe, count:]
+        clusters.add_by_effect(room[BY_PREDICTOR, :size], index, rows.covariates[count + k, first:], by_effect)
     clusters.add_multiple(results.by_offset[first : first + size], 1.0, room[BY_PREDICTOR])
 
 
@@ -251,8 +273,7 @@ def _add_block(
         spare=room[_FIRST_SPARE:],
     )
 
-    predictor = room[PREDICTOR, : block.member.size]
-    clusters.linear_predictor(rows.covariates, block.first_row, point.beta, point.offset[block.first_row :], predictor)
+    _fill_predictor(rows, point, block.first_row, room[PREDICTOR, : block.member.size])
     call_forward(laws.forward, (readings,))
     has_entry = rows.log_times.shape[0] > ENTRY
     for part in range(ENTRY + 1 if has_entry and laws.delayed_entry else EXIT + 1):

@@ -191,8 +191,8 @@ class Tapes(NamedTuple):
     places
     laws, rows, offset, weights
         What the likelihood takes that is the same at every point.
-    strata, columns
-        The shape of ``phi``.
+    terms, strata, columns
+        The length of ``beta``, and the shape of ``phi``.
     stripes
         Of the likelihood's results.
     """
@@ -205,6 +205,7 @@ class Tapes(NamedTuple):
     rows: Arranged
     offset: Vector
     weights: Vector
+    terms: Integer
     strata: Integer
     columns: Integer
     stripes: Integer
@@ -228,7 +229,7 @@ def likelihood_arguments(tapes: Tapes, registers: Array) -> tuple[Point, Results
     """As views of the registers."""
     at = tapes.places
     stripes = tapes.stripes
-    terms = tapes.rows.covariates.shape[0]
+    terms = tapes.terms
     phi_shape = (tapes.strata, tapes.columns)
     phi_size = tapes.strata * tapes.columns
     point = Point(

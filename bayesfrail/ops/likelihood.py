@@ -23,8 +23,8 @@ from bayesfrail.kernels.likelihood import Point
 from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, floats, of_length
 
 _PARAMETERS = ("beta", "offset", "phi", "theta")  # the inputs that have a gradient among the outputs
-_INTEGERS = ("exact", "cluster", "stratum")
-_RANKS = {"phi": 2, "covariates": 2, "basis": 3}  # every other input is a vector
+_INTEGERS = ("effect_index", "exact", "cluster", "stratum")
+_RANKS = {"phi": 2, "covariates": 2, "effect_index": 2, "basis": 3}  # every other input is a vector
 _STEP = 1e-5  # of a central difference: about the cube root of the rounding error
 _NO_DIRECTION = 1e-100  # keeps the step finite along a direction of 0
 
@@ -40,6 +40,7 @@ class Inputs(NamedTuple):
     theta: TensorVariable
     weights: TensorVariable
     covariates: TensorVariable
+    effect_index: TensorVariable
     log_time: TensorVariable
     log_entry: TensorVariable
     log_upper: TensorVariable
@@ -119,7 +120,9 @@ class _ArrangedLikelihood(_Likelihood):
 class ClusterLikelihood(_Likelihood):
     """From ``Inputs`` to ``Outputs``. Lengths and indices must have been checked, as in ``bayes/clustered.py``."""
 
-    gufunc_signature = "(p),(n),(s,k),(t),(c),(p,n),(n),(e),(u),(n),(n),(n),(a,b,d),(one)->(c),(one),(p),(n),(s,k),(t)"
+    gufunc_signature = (
+        "(p),(n),(s,k),(t),(c),(x,n),(g,m),(n),(e),(u),(n),(n),(n),(a,b,d),(one)->(c),(one),(p),(n),(s,k),(t)"
+    )
 
     def named(self, inputs: Inputs) -> Outputs:
         """Apply the op to tensors."""
