@@ -23,6 +23,7 @@ class _Differences(NamedTuple):
 # A central difference errs by the square of its step, so it can afford a longer one, which rounding harms less.
 _CENTRAL = _Differences(in_standard_errors=1e-4, longest=1e-5)
 _ONE_SIDED = _Differences(in_standard_errors=1e-5, longest=1e-6)
+_NOISY = _Differences(in_standard_errors=2e-3, longest=1e-3)  # for a gradient that has only eight digits or so
 
 
 @dataclass(frozen=True)
@@ -56,11 +57,14 @@ class Objective:
     cheap_information : bool
         Whether ``information`` is accurate and cheap enough for every step. If not, quasi-Newton steps fill in between
         evaluations of it.
+    noisy_gradient : bool
+        Whether the gradient rests on an inner search, and so must be differenced over longer steps.
     """
 
     lower: Array
     upper: Array
     cheap_information = False
+    noisy_gradient = False
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         """The value and the gradient."""
@@ -74,7 +78,8 @@ class Objective:
 
 def differenced(objective: Objective, point: Point, precise: bool, places: Array) -> Array:
     """Some rows of minus the Hessian, from differences of the gradient."""
-    steps = _difference_steps(point, _CENTRAL if precise else _ONE_SIDED)
+    rule = _CENTRAL if precise else _ONE_SIDED
+    steps = _difference_steps(point, _NOISY if objective.noisy_gradient else rule)
     rows = np.empty((len(places), len(point.x)))
     for row, k in zip(rows, places):
         ahead = _neighbour(objective, point, k, steps[k])
