@@ -31,8 +31,7 @@ class OwnHazard(ParametricHazard):
 
     @_progress.titled("Reading the new rows")
     def for_new(self, newdata: Table, conditional: bool) -> NewRows:
-        wants_clusters = self.model.sharing.conditions_on_cluster(conditional) and self.model.data.clustered
-        listing, cluster, frame = self._needed_reader().read(newdata, wants_clusters)
+        listing, cluster, frame = self._needed_reader().read(newdata, self.wants_clusters(conditional))
 
         # The clusters' histories need the rows fitted, so the new kinds and strata come after theirs.
         _, kinds = self.parameters.beta.shape

@@ -12,7 +12,8 @@ from bayesfrail.classical.discrimination import Roc, measures, roc
 from bayesfrail.laws.effects import AFT, PH, Effects
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.results import prediction
+from bayesfrail.results import prediction, random_effects
+from bayesfrail.results.averaged import averaged
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.targets import COLUMNS, ask
 from bayesfrail.results.uncertainty import Spread
@@ -30,8 +31,22 @@ class Answers(ABC):
 
     @property
     def _point(self) -> Hazard:
-        """Under those that the frailties' conditional law needs."""
+        """Under the posterior draws, or at the estimate alone."""
         return self._hazard
+
+    @property
+    def _hazard_in_groups(self) -> Hazard:
+        """As ``_hazard``, with the effects of the groups fitted."""
+        return self._hazard
+
+    @property
+    def _given_parameters(self) -> Hazard:
+        """Under those that the conditional laws of the frailties and of the group effects need."""
+        return self._point
+
+    def _answering(self, conditional: bool) -> Hazard:
+        """For predictions, which average over whatever groups are unknown."""
+        return averaged(self._hazard_in_groups if conditional else self._hazard)
 
     @abstractmethod
     def _spread_parameters(self) -> tuple[Parameters, Spread]:
@@ -56,14 +71,15 @@ class Answers(ABC):
         Parameters
         ----------
         newdata : DataFrame or dict of arrays, optional
-            The columns of the formula's right side. The cluster's is needed only if ``conditional``.
+            The columns of the formula's right side. Those of clusters and groups are needed only if ``conditional``.
         times : float or array_like
             At which to give the curve.
         kind : {"survival", "hazard", "cumhaz", "rmst"}
             ``"rmst"`` is the mean time lived before each time. The nonparametric baseline's hazard is smoothed.
         conditional : bool
-            By default the frailty is averaged out. If true, it is conditioned on what the row's cluster has shown; a
-            cluster that the fit has not seen gets the marginal curve.
+            By default the frailty and any group effects are averaged out. If true, they are those of the row's cluster
+            and groups, as far as the data show them. One that the fit has not seen is still averaged out, and so is a
+            level whose column is left out while a coarser one is given.
         level : float
             Of the intervals.
 
@@ -79,7 +95,7 @@ class Answers(ABC):
         >>> fit.predict({"trt": [0, 1]}, times=48)["estimate"].round(2).tolist()
         [0.48, 0.7]
         """
-        hazard, targets = ask(self._hazard, newdata, conditional)
+        hazard, targets = ask(self._answering(conditional), newdata, conditional)
         return prediction.predict(hazard, targets, times, kind, level)
 
     def residual_life(
@@ -117,7 +133,7 @@ class Answers(ABC):
             ``row, life, estimate, lower, upper``. A value that does not exist is ``inf``. If that is so in some
             posterior draws, there is a warning and a column ``infinite_share``.
         """
-        hazard, targets = ask(self._hazard, newdata, conditional)
+        hazard, targets = ask(self._answering(conditional), newdata, conditional)
         return prediction.residual_life(hazard, targets, life, kind, p, level)
 
     def adjusted_survival(
@@ -142,7 +158,7 @@ class Answers(ABC):
         pandas.DataFrame
             The column ``by``, then ``time, estimate, lower, upper``.
         """
-        return prediction.adjusted_survival(self._hazard, times, by, standardize, level)
+        return prediction.adjusted_survival(self._answering(conditional=False), times, by, standardize, level)
 
     def frailties(self, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's frailty given its data. A fit by maximum likelihood takes its parameters as known.
@@ -157,7 +173,33 @@ class Answers(ABC):
         pandas.DataFrame
             ``estimate, lower, upper`` by cluster: the conditional mean and an equal-tailed interval.
         """
-        return prediction.frailties(self._point, level)
+        return random_effects.frailties(self._given_parameters, level)
+
+    def group_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """What each level of each group term adds to the linear predictor, given the data.
+
+        A fit by maximum likelihood takes its parameters as known.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``term, level, estimate, lower, upper``, where ``term`` is such as ``"1|centre"`` or ``"trt|centre"``. The
+            estimate is the posterior mean; by maximum likelihood, the conditional mode or, for an intercept that is
+            integrated out, the conditional median.
+
+        Examples
+        --------
+        >>> import bayesfrail as bf
+        >>> fit = bf.fitfrail("Surv(time, status) ~ karno + (1 | celltype)", bf.load_dataset("veteran"))
+        >>> fit.group_effects().sort_values("estimate")["level"].tolist()
+        ['squamous', 'large', 'smallcell', 'adeno']
+        """
+        return random_effects.group_effects(self._given_parameters, level)
 
     def _ratios(self, effects: Effects, level: float) -> pd.DataFrame:
         event = self._model.event
@@ -219,7 +261,7 @@ class Answers(ABC):
 
     @_progress.titled("Kendall's tau")
     def kendall_tau(self, level: float = 0.95) -> pd.Series:
-        """Kendall's rank correlation between two lifetimes of a cluster.
+        """Kendall's rank correlation between two lifetimes of a cluster, given the effects of any groups above it.
 
         Parameters
         ----------
@@ -235,6 +277,8 @@ class Answers(ABC):
         ----------
         Hougaard (2000), Analysis of Multivariate Survival Data, Springer.
         """
+        if self._model.groups.latent and not self._model.frailty_places.size:
+            raise ValueError("Kendall's tau is that of a frailty, which this model lacks. Read each sd in summary().")
         return pd.Series(self._tau_and_interval(level), index=COLUMNS, name="kendall_tau")
 
     def _risk_scores(self) -> Array:

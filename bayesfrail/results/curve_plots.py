@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from bayesfrail._display import axes, band, finish
 from bayesfrail._types import Array, Table
-from bayesfrail.data.formula import variables
 from bayesfrail.results import prediction
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.targets import Targets
@@ -52,7 +51,7 @@ def _targets(hazard: Hazard, newdata: Table | None, conditional: bool) -> tuple[
     data = hazard.model.data
     shown = list(data.design.inputs)
     if conditional:
-        shown += variables(data.formula.cluster, data.frame.columns)
+        shown += [name for grouping in data.groupings for name in data.columns_for(grouping)]
     if newdata is None:
         chosen = _typical_rows(hazard, shown)
         frame = data.frame.iloc[chosen]

@@ -71,6 +71,11 @@ class Deviations(NamedTuple):
         root = square_root(covariance, leading=size)
         return cls(root[:size], root[size:], anchors)
 
+    def with_idle(self, count: int) -> "Deviations":
+        """With so many more columns, which move nothing."""
+        more = ((0, 0), (0, count))
+        return Deviations(np.pad(self.coordinates, more), np.pad(self.baseline, more), self.anchors)
+
     @property
     def known(self) -> bool:
         return self.coordinates.shape[1] > 0

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
 from bayesfrail import _progress
 from bayesfrail._types import Table
+from bayesfrail.errors import choose
 from bayesfrail.results import curve_plots, plots
 from bayesfrail.results.answers import Answers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _LEAST_TAU = 1e-4  # below this, a frailty's density is too narrow to draw
 
@@ -49,7 +52,7 @@ class Figures(Answers):
         -------
         matplotlib.axes.Axes
         """
-        return curve_plots.curves(self._hazard, "survival", newdata, times, conditional, level, ax)
+        return curve_plots.curves(self._answering(conditional), "survival", newdata, times, conditional, level, ax)
 
     @_progress.titled("Plotting")
     def plot_hazard(
@@ -80,7 +83,7 @@ class Figures(Answers):
         -------
         matplotlib.axes.Axes
         """
-        return curve_plots.curves(self._hazard, "hazard", newdata, times, conditional, level, ax)
+        return curve_plots.curves(self._answering(conditional), "hazard", newdata, times, conditional, level, ax)
 
     @_progress.titled("Plotting")
     def plot_residual_life(
@@ -117,7 +120,7 @@ class Figures(Answers):
         -------
         matplotlib.axes.Axes
         """
-        return curve_plots.residual_life(self._hazard, life, newdata, kind, p, conditional, level, ax)
+        return curve_plots.residual_life(self._answering(conditional), life, newdata, kind, p, conditional, level, ax)
 
     def plot_frailties(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw the clusters' frailties in order, each with its interval.
@@ -133,7 +136,34 @@ class Figures(Answers):
         -------
         matplotlib.axes.Axes
         """
-        return plots.caterpillar(self.frailties(level), ax)
+        return plots.frailties(self.frailties(level), ax)
+
+    def plot_group_effects(
+        self, term: str | None = None, *, level: float = 0.95, ax: Axes | Sequence[Axes] | None = None
+    ) -> Axes | Figure:
+        """Draw the levels' effects in order, each with its interval, in a panel for each effect.
+
+        Parameters
+        ----------
+        term : str, optional
+            The one to draw, such as ``"trt|centre"``. By default, all.
+        level : float
+            Of the intervals.
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            One for each panel. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or matplotlib.figure.Figure
+            The figure, if there are several panels.
+        """
+        ratio = self._model.event.effects.ratio
+        if not self._model.groups.terms:
+            return plots.no_group_effects(ratio, ax)
+        table = self.group_effects(level)
+        if term is not None:
+            table = table[table["term"] == choose("term", term, table["term"].unique())]
+        return plots.group_effects(table, ratio, ax)
 
     def plot_frailty_laws(self, *, ax: Axes | None = None) -> Axes:
         """Draw the fitted frailty's density, beside those of the other laws at the same Kendall's tau.

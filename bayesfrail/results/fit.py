@@ -87,8 +87,10 @@ class Fit(Figures):
     def _counts(self) -> str:
         data = self._model.data
         counts = f"{self.n_obs:,} rows, {self.n_events:,} events"
-        if data.clustered:
+        if data.formula.cluster:
             counts += f", {self.n_clusters:,} clusters"
+        for name, levels in {str(term.grouping): term.n_levels for term in self._model.groups.terms}.items():
+            counts += f", {levels:,} levels of {name}"
         copies = data.weights.copies
         if (copies != 1).any():
             counts += f", counted as {copies.sum():,.10g} rows and {copies[data.outcome.event].sum():,.10g} events"

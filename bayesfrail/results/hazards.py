@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail import _progress
+from bayesfrail._slices import batches
 from bayesfrail._types import Array, Table
 from bayesfrail.data import columns
 from bayesfrail.data.design import Rows
+from bayesfrail.data.placing import place
 from bayesfrail.laws.frailty import Marginal
 from bayesfrail.laws.history import Gaps, History
 from bayesfrail.likelihood.model import Model
@@ -32,6 +34,13 @@ class Remaining(NamedTuple):
     lower: Array
     upper: Array
     infinite_share: Array
+
+
+class Curve(NamedTuple):
+    """The marginal cumulative hazard of some rows and its slope, as functions of times."""
+
+    cumhaz: Callable[[Array], Array]
+    hazard: Callable[[Array], Array]
 
 
 class NewRows(NamedTuple):
@@ -89,6 +98,18 @@ class Hazard(ABC):
         """How long after ``life`` a share ``p`` of those alive will have failed."""
 
     @abstractmethod
+    def quantile_of(self, curve: Curve, rows: Rows, history: History, life: float, p: float, level: float) -> Remaining:
+        """As ``quantile``, but of another ``curve`` that is near these rows' own."""
+
+    def steepness(self, rows: Rows) -> Array | float:
+        """Values by rows: about the most by which a unit of the predictor changes the log cumulative hazard."""
+        return 1.0
+
+    def has_mean(self, rows: Rows, history: History) -> Array | bool:
+        """Values by rows: whether an endless area is finite."""
+        return True
+
+    @abstractmethod
     def last_time(self, rows: Rows) -> float:
         """Up to which the data say something of all these rows."""
 
@@ -105,8 +126,13 @@ class Hazard(ABC):
         data = self.model.data
         frame = columns.as_frame(newdata)
         rows = data.design.encode_new(frame)
-        wants_clusters = self.model.sharing.conditions_on_cluster(conditional) and data.clustered
-        return NewRows(self, rows, data.find_clusters(frame) if wants_clusters else None, frame)
+        if not conditional:
+            return NewRows(self, rows, None, frame)
+        return NewRows(self, *place(data, rows, frame, self.wants_clusters(conditional)), frame)
+
+    def wants_clusters(self, conditional: bool) -> bool:
+        """Whether new rows must name their clusters."""
+        return self.model.sharing.conditions_on_cluster(conditional) and self.model.data.clustered
 
     def as_if(self, name: str, value: Hashable) -> tuple["Hazard", Rows]:
         """The rows fitted, as if a column had one value in all of them; and the hazard that knows those."""
@@ -120,20 +146,16 @@ class Hazard(ABC):
         if not self.parameters.theta_varies:
             yield np.arange(len(stratum)), self
             return
-        strata, place = np.unique(stratum, return_inverse=True)
+        strata, among = np.unique(stratum, return_inverse=True)
         thetas, group = np.unique(self.parameters.theta[:, strata].T, axis=0, return_inverse=True)
         for k, theta in enumerate(thetas):
             own = copy.copy(self)
             own.parameters = replace(self.parameters, theta=np.ascontiguousarray(theta))
-            yield np.flatnonzero(group[place] == k), own
+            yield np.flatnonzero(group[among] == k), own
 
     def parts(self, stratum: Array, size: int) -> list[tuple[Array, "Hazard"]]:
         """As ``alike``, but no more than ``size`` things in each."""
-        return [
-            (places[first : first + size], own)
-            for places, own in self.alike(stratum)
-            for first in range(0, len(places), size)
-        ]
+        return [(places[some], own) for places, own in self.alike(stratum) for some in batches(len(places), size)]
 
     def chunk_size(self, each: int = 1) -> int:
         """How many things keep memory bounded, at ``each`` cells a thing and parameter value."""
@@ -143,14 +165,13 @@ class Hazard(ABC):
         """Refuse more times than one array can hold under every parameter value."""
         check_size(len(self.parameters) * count, MAX_CELLS, "values to hold", "Ask for fewer times at once.")
 
-    def chunks(self, count: int, each: int = 1) -> Iterator[slice]:
+    def chunks(self, count: int, each: int = 1) -> list[slice]:
         """Slices of ``count`` things, each of the ``chunk_size``."""
-        size = self.chunk_size(each)
-        return (slice(first, first + size) for first in range(0, count, size))
+        return batches(count, self.chunk_size(each))
 
     def predictor(self, rows: Rows) -> Array:
         """With one time."""
-        return self.model.event.predictor(self.parameters.beta, rows)[:, :, None]
+        return self.model.event.linear_predictor(self.parameters, rows)[:, :, None]
 
     @np.errstate(over="ignore")
     def cumhaz(self, rows: Rows, times: Array) -> Array:

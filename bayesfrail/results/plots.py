@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesfrail._display import axes, finish, text
+from bayesfrail._display import axes, finish, panels, text
 from bayesfrail.classical.life_table import LifeTable
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import check_fraction
@@ -19,9 +19,11 @@ from bayesfrail.laws.frozen_frailty import FrailtyLaw
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
 
 _MOST_NAMED = 40  # clusters, whose labels fit below a caterpillar
 _MOST_IN_FULL_SIZE = 20
+_PANEL = (6, 4)  # inches
 _HUGE = 1e100  # a ratio beyond which a log axis overflows
 _STRONGEST = 6.0  # a frailty's strength: a variance of 400
 _INSIDE = 1e-3  # how far a search keeps from a law's greatest strength, where its density may not be defined
@@ -42,22 +44,47 @@ def _plain_log_axis(axis: Axis) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def caterpillar(table: pd.DataFrame, ax: Axes | None) -> Axes:
-    """The frailties in order, with their intervals."""
-    ax = axes(ax)
+def _caterpillar(ax: Axes, table: pd.DataFrame, no_effect: float, name: str, measure: str) -> None:
+    """The estimates in order, with their intervals. ``name`` is that of the index."""
     ordered = table.sort_values("estimate")
     x = np.arange(1, len(table) + 1)
     few = len(table) <= _MOST_NAMED
     ax.vlines(x, ordered["lower"], ordered["upper"], alpha=0.8 if few else 0.3, linewidth=1)
     ax.plot(x, ordered["estimate"], "o", markersize=4 if few else 2)
-    ax.axhline(1, color="0.4", linestyle="--", linewidth=1)
+    ax.axhline(no_effect, color="0.4", linestyle="--", linewidth=1)
+    if few:
+        size = "small" if len(table) <= _MOST_IN_FULL_SIZE else "x-small"
+        ax.set_xticks(x, [text(label) for label in ordered.index], rotation=90, fontsize=size)
+    finish(ax, name if few else f"{name}, ranked by {measure}", measure)
+
+
+def frailties(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    """A caterpillar, on a log scale."""
+    ax = axes(ax)
+    _caterpillar(ax, table, 1.0, str(table.index.name), "frailty")
     ax.set_yscale("log")
     _plain_log_axis(ax.yaxis)
-    if not few:
-        return finish(ax, f"{table.index.name}, ranked by frailty", "frailty")
-    size = "small" if len(table) <= _MOST_IN_FULL_SIZE else "x-small"
-    ax.set_xticks(x, [text(label) for label in ordered.index], rotation=90, fontsize=size)
-    return finish(ax, str(table.index.name), "frailty")
+    return ax
+
+
+def group_effects(table: pd.DataFrame, ratio: str, ax: Axes | Sequence[Axes] | None) -> Axes | Figure:
+    """A caterpillar for each term. ``ratio`` is what the exponential of an effect is called."""
+    by_term = table.set_index("level").groupby("term", sort=False)
+    grid = panels(by_term.ngroups, 2, _PANEL, ax)
+    for own, (term, effects) in zip(grid, by_term):
+        _, _, grouping = str(term).rpartition("|")
+        _caterpillar(own, effects, 0.0, grouping, f"log {ratio}")
+        own.set_title(text(term))
+    first, *others = grid
+    return first.figure if others else first
+
+
+def no_group_effects(ratio: str, ax: Axes | Sequence[Axes] | None) -> Axes:
+    """The line on which every effect lies, in a model without group terms."""
+    (own,) = panels(1, 1, _PANEL, ax)
+    own.axhline(0, label="no group term")
+    own.set_xticks([])
+    return finish(own, "", f"log {ratio}")
 
 
 def _intervals(table: pd.DataFrame, no_effect: float, ax: Axes | None) -> Axes:

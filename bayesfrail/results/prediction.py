@@ -1,13 +1,12 @@
-"""Predictions, residual life and frailties, worked out a bounded chunk at a time."""
+"""Predictions and residual life, worked out a bounded chunk at a time."""
 
 from collections.abc import Sequence
-from contextlib import closing
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail import _progress, _threads
+from bayesfrail import _progress
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
 from bayesfrail.errors import check_fraction, choose, warn
@@ -79,7 +78,7 @@ def residual_life(hazard: Hazard, targets: Targets, life: ArrayLike, kind: str, 
 def _average(hazard: Hazard, rows: Rows, weights: Array, asked: Array, level: float) -> pd.DataFrame:
     """The weighted mean of some rows' marginal survival curves."""
     times = hazard.model.data.clock.snap(asked)
-    targets = Targets.among(rows)
+    targets = Targets.among(rows.in_new_groups())
     hazard.warn_unknown(targets.rows, times)
     shares = np.bincount(targets.back, weights) / weights.sum()
 
@@ -123,29 +122,3 @@ def adjusted_survival(
         part.insert(0, "group" if by in part else by, label)
         parts.append(part)
     return pd.concat(parts, ignore_index=True)
-
-
-@_progress.titled("Frailties")
-def frailties(hazard: Hazard, level: float) -> pd.DataFrame:
-    """Each cluster's frailty given its data. ``hazard`` holds either posterior draws or the estimate alone."""
-    law = hazard.model.frailty
-    data = hazard.model.data
-    tail = (1 - check_fraction("level", level)) / 2
-    rng = np.random.default_rng(0)
-
-    def shown(part: tuple[Array, Hazard]) -> tuple[History, Array]:
-        clusters, own = part
-        history = hazard.history(clusters)
-        return history, law.evidence(history, own.parameters.theta).mean.mean(axis=0)
-
-    found = np.empty((len(data.clusters), len(COLUMNS)))
-    parts = hazard.parts(data.rows.cluster_strata(data.cluster), hazard.chunk_size())
-    with closing(_threads.in_turn(shown, parts)) as each_shown:  # the draws stay here, so that they keep their order
-        for (clusters, own), (history, mean) in zip(_progress.steps(parts), each_shown, strict=True):
-            theta = own.parameters.theta
-            if hazard.spread.sampled:
-                _, lower, upper = hazard.spread.summarise(law.draw_given(history, theta, rng), level)
-            else:
-                lower, upper = law.interval(history, theta, tail)
-            found[clusters] = np.column_stack([mean, lower, upper])
-    return pd.DataFrame(found, data.clusters.rename(data.cluster_name), COLUMNS)

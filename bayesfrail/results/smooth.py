@@ -13,13 +13,15 @@ from bayesfrail.laws.effects import Shift
 from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.laws.history import History
 from bayesfrail.laws.residual import LAST_SLIVER, mean_residual
+from bayesfrail.laws.roots import invert
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.tabulated import kinds_of, listed_rows
 from bayesfrail.results import areas, many_rows
-from bayesfrail.results.hazards import Hazard, Remaining, Survivors
+from bayesfrail.results.hazards import Curve, Hazard, Remaining, Survivors
 
 _FAR = 600.0  # a log time or a log cumulative hazard that is near overflow
 _EARLY = np.array([[[-400.0, -200.0]]])  # log cumulative hazards at which a marginal hazard shows its trend at time 0
+_BULK = np.array([[[-1.0, 0.0, 1.5]]])  # log cumulative hazards between which most subjects fail
 _SUDDEN = 3e8  # a tail that falls as a higher power of time than this is over before the hazard can change
 
 _MOST_ANSWERS = 5_000_000  # values by rows, that are held at once
@@ -120,6 +122,28 @@ class ParametricHazard(Hazard):
 
         return self.remaining(many_rows.positive_answer(self, wait, rows, history, cost=1), level)
 
+    @np.errstate(all="ignore")
+    def quantile_of(self, curve: Curve, rows: Rows, history: History, life: float, p: float, level: float) -> Remaining:
+        depth = -np.log1p(-p)
+        lived = curve.cumhaz(np.full((1, 1, 1), life))
+
+        def log_depth(log_wait: Array) -> tuple[Array, Array]:
+            wait = np.exp(log_wait)
+            since = np.maximum(curve.cumhaz(life + wait) - lived, 0)
+            return np.log(since), wait * curve.hazard(life + wait) / since
+
+        own = np.log(self._waits(Survivors(self, rows, history, life), np.array([depth])))
+        start = np.where(np.isfinite(own), own, self.model.event.baseline.scale.log_unit)
+        return self.remaining(np.exp(invert(log_depth, np.full(own.shape, np.log(depth)), start))[:, :, 0], level)
+
+    @np.errstate(all="ignore")
+    def steepness(self, rows: Rows) -> Array | float:
+        """Where covariates move the clock, the slope in log time while most subjects fail."""
+        if not self.model.event.effects.moves_clock:
+            return 1.0
+        slopes = np.diff(_BULK) / np.diff(self.inverse(rows, _BULK))
+        return np.nan_to_num(slopes).max(axis=2)
+
     def area(self, rows: Rows, history: History, life: float, span: float) -> Array:
         answer = partial(ParametricHazard._area, life=life, span=span)
         return many_rows.positive_answer(self, answer, rows, history, cost=areas.NODES)
@@ -130,7 +154,7 @@ class ParametricHazard(Hazard):
         closed = self._closed_mean(rows, life)
         if closed is not None:
             return closed
-        finite = self._has_mean(rows, history)
+        finite = self.has_mean(rows, history)
         if not finite.any():
             return np.full(finite.shape, np.inf)
         return np.where(finite, self._integrate(rows, history, life, span), np.inf)
@@ -152,8 +176,7 @@ class ParametricHazard(Hazard):
         return None if mean is None else (unit * mean)[:, :, 0]
 
     @np.errstate(all="ignore")
-    def _has_mean(self, rows: Rows, history: History) -> Array:
-        """Values by rows."""
+    def has_mean(self, rows: Rows, history: History) -> Array:
         shift, row = self._locate(rows)
         baseline = self.law.growth(self._phi)
         logs = baseline.logs[row]

@@ -1,6 +1,8 @@
 """The fitted hazard of the nonparametric baseline: a step function, unknown past the end of follow-up."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.risksets import Slots
 from bayesfrail.results.deviations import Deviations
-from bayesfrail.results.hazards import Hazard, Remaining, Survivors
+from bayesfrail.results.hazards import Curve, Hazard, Remaining, Survivors
 from bayesfrail.results.uncertainty import Delta
 
 _MOST_STEPS = 1000  # in an area that is exact; beyond that, it takes the midpoints of so many runs of them
@@ -62,12 +64,17 @@ class StepHazard(Hazard):
 
     def _log_baseline(self, slots: Array) -> Array:
         """At some slots, under each parameter value."""
-        if len(self.parameters) == 1:
+        if len(self.parameters) == 1 or not len(self._deviations.anchors):
             return self._log[slots][None]
         distinct, back = np.unique(slots, return_inverse=True)
         steps = np.vstack([np.zeros(len(distinct)), Delta.STEP * self._deviations_at(distinct).T])
         moved = self._log[distinct] + steps
         return moved[:, back.ravel()].reshape(-1, *slots.shape)
+
+    def jumps(self) -> Array:
+        """Values by slots."""
+        cumhaz = np.exp(self._log_baseline(np.arange(len(self._slots))))
+        return np.diff(cumhaz, prepend=0) * (1 - self._slots.opens)
 
     def log_cumhaz(self, rows: Rows, times: Array) -> Array:
         stratum = rows.stratum[:, None]
@@ -111,32 +118,39 @@ class StepHazard(Hazard):
             total[:, own] = alive.survival(middles[None, None]) @ np.diff(edges)
         return total
 
-    def _first_to_reach(self, alive: Survivors, depth: float, curve: str, level: float) -> Array:
-        """By bisection, the wait until the marginal cumulative hazard's ``estimate``, ``lower`` or ``upper`` does."""
+    def _first_to_reach(
+        self, since: Callable[[Array], Array], rows: Rows, life: float, depth: float, edge: str, level: float
+    ) -> Array:
+        """By bisection, the wait until the ``estimate``, ``lower`` or ``upper`` of a cumulative hazard does."""
         slots = self._slots
-        stratum = alive.rows.stratum
+        stratum = rows.stratum
         last = slots.find(slots.last[stratum], stratum)
-        low = slots.find(np.full(len(stratum), alive.life), stratum)
+        low = slots.find(np.full(len(stratum), life), stratum)
         high = last + 1
         while (unsettled := high - low > 1).any():
             middle = (low + high) // 2
-            times = np.maximum(slots.time[np.minimum(middle, last)], alive.life)
-            cumhaz = alive.marginal(times[None, :, None]).cumhaz[:, :, 0]
-            reached = getattr(self.remaining(cumhaz, level), curve) >= depth
+            times = np.maximum(slots.time[np.minimum(middle, last)], life)
+            cumhaz = since(times[None, :, None])[:, :, 0]
+            reached = getattr(self.remaining(cumhaz, level), edge) >= depth
             low = np.where(unsettled & ~reached, middle, low)
             high = np.where(unsettled & reached, middle, high)
-        return np.where(high > last, np.nan, slots.time[np.minimum(high, last)] - alive.life)
+        return np.where(high > last, np.nan, slots.time[np.minimum(high, last)] - life)
+
+    def _quantile(self, since: Callable[[Array], Array], rows: Rows, life: float, p: float, level: float) -> Remaining:
+        """Where the curve and each edge of its band first fall to ``1 - p``; NaN if that is not within follow-up.
+
+        ``since`` gives the marginal cumulative hazard from ``life`` to later times.
+        """
+        reach = partial(self._first_to_reach, since, rows, life, -np.log1p(-p), level=level)
+        return Remaining(reach("estimate"), reach("upper"), reach("lower"), infinite_share=np.zeros(len(rows)))
 
     def quantile(self, rows: Rows, history: History, life: float, p: float, level: float) -> Remaining:
-        """Where the curve and each edge of its band first fall to ``1 - p``; NaN if that is not within follow-up."""
         alive = Survivors(self, rows, history, life)
-        depth = -np.log1p(-p)
-        return Remaining(
-            estimate=self._first_to_reach(alive, depth, "estimate", level),
-            lower=self._first_to_reach(alive, depth, "upper", level),
-            upper=self._first_to_reach(alive, depth, "lower", level),
-            infinite_share=np.zeros(len(rows)),
-        )
+        return self._quantile(lambda times: alive.marginal(times).cumhaz, rows, life, p, level)
+
+    def quantile_of(self, curve: Curve, rows: Rows, history: History, life: float, p: float, level: float) -> Remaining:
+        lived = curve.cumhaz(np.full((1, 1, 1), life))
+        return self._quantile(lambda times: curve.cumhaz(times) - lived, rows, life, p, level)
 
     def last_time(self, rows: Rows) -> float:
         return float(self._slots.last[rows.stratum].min())

@@ -9,13 +9,13 @@ import pandas as pd
 from bayesfrail import _progress
 from bayesfrail._types import Array, Selection, Table
 from bayesfrail.data.design import Rows
+from bayesfrail.data.group_terms import UNKNOWN
 from bayesfrail.laws.history import History
 from bayesfrail.likelihood.model import Model
 from bayesfrail.limits import check_curves
 from bayesfrail.results.hazards import Hazard
 
 COLUMNS = ["estimate", "lower", "upper"]
-_UNKNOWN = -1  # the cluster of a row of which nothing is known
 
 Answer = Callable[[Hazard, Rows, History, Array], Sequence[Array]]  # each column's values, rows by points
 
@@ -44,7 +44,7 @@ class Targets:
     def among(cls, rows: Rows, cluster: Array | None = None) -> "Targets":
         """Some encoded rows, in given clusters or in new ones."""
         if cluster is None:
-            cluster = np.full(len(rows), _UNKNOWN)
+            cluster = np.full(len(rows), UNKNOWN)
         back = rows.kinds(cluster)
         example = np.empty(back.max() + 1, np.int64)
         example[back] = np.arange(len(rows))
@@ -54,7 +54,8 @@ class Targets:
     def fitted(cls, model: Model, chosen: Selection, conditional: bool) -> "Targets":
         """Some of the rows fitted."""
         cluster = model.data.cluster[chosen] if model.sharing.conditions_on_cluster(conditional) else None
-        return cls.among(model.data.rows.take(chosen), cluster)
+        rows = model.data.rows.take(chosen)
+        return cls.among(rows if conditional else rows.in_new_groups(), cluster)
 
     def table(
         self, hazard: Hazard, name: str, asked: Array, answer: Answer, columns: Sequence[str], one_by_one: bool = False

@@ -53,6 +53,10 @@ class Spread:
         """Reduce the first axis of positive ``values`` to the estimate and the bounds of ``then(values)``."""
         raise NotImplementedError
 
+    def summarise_signed(self, values: Array, level: float) -> Summary:
+        """The same, for values of any sign."""
+        return self.summarise(values, level)
+
 
 class Draws(Spread):
     """The values are posterior draws: their mean and equal-tailed interval."""
@@ -105,6 +109,11 @@ class Delta(Spread):
             one_end = then(one_end)
             other_end = then(other_end)
         return estimate, np.minimum(one_end, other_end), np.maximum(one_end, other_end)
+
+    def summarise_signed(self, values: Array, level: float) -> Summary:
+        """The interval is symmetric."""
+        _, lower, upper = self.summarise(np.exp(values - values[0]), level, np.log)
+        return values[0], values[0] + lower, values[0] + upper
 
     def _se_of_log(self, estimate: Array, stepped: Array) -> Array:
         """The steps are uncorrelated, so the variance is the sum of the squared slopes. 0 and ``inf`` are certain."""

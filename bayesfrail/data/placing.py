@@ -1,0 +1,36 @@
+"""Which of the fitted groups and clusters some new rows are in."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._types import Array
+from bayesfrail.data import columns
+from bayesfrail.data.design import Rows
+from bayesfrail.data.group_terms import UNKNOWN, is_within
+from bayesfrail.data.survival import SurvivalData
+
+
+def place(data: SurvivalData, rows: Rows, frame: pd.DataFrame, by_cluster: bool) -> tuple[Rows, Array | None]:
+    """The encoded ``rows`` of a ``frame`` with their levels; and, if they are wanted, their clusters.
+
+    A grouping whose columns are left out is unknown, as for a new patient in a known centre. But some grouping must be
+    given, and with it any that it lies within.
+    """
+    terms = data.design.group_terms
+    fitted = {term.grouping: data.rows.in_groups.level_of(term) for term in terms}
+    if by_cluster:
+        fitted[data.clustering] = data.cluster
+    given = [
+        level
+        for grouping, level in fitted.items()
+        if all(columns.places_of(frame, name) for name in data.columns_for(grouping))
+    ]
+    found = {}
+    for grouping, level in fitted.items():
+        is_needed = not given or any(is_within(finer, level) for finer in given)
+        found[grouping] = data.find_groups(grouping, frame) if is_needed else np.full(len(frame), UNKNOWN)
+    if terms:
+        rows = replace(rows, groups=rows.in_groups.placed(terms, [found[term.grouping] for term in terms]))
+    return rows, found[data.clustering] if by_cluster else None
