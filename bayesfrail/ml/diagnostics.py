@@ -32,12 +32,13 @@ def _frailties(point: Hazard) -> Array:
 
 
 def _partial(point: Hazard, efron: bool) -> PartialLikelihood:
-    """The partial likelihood at the estimate, with the estimated frailties in its offset."""
+    """The partial likelihood at the estimate, with the estimated frailties and group effects in its offset."""
     if not point.steps:
         raise ValueError("Schoenfeld residuals and their test belong to the nonparametric baseline.")
     data = point.model.data
     predictor = point.model.event.predictor
-    offset = predictor.offset(data.rows) + np.log(_frailties(point))
+    of_groups = np.ravel(point.model.groups.shift(point.parameters.groups, data.rows))
+    offset = predictor.offset(data.rows) + of_groups + np.log(_frailties(point))
     sets = RiskSets(data.outcome, data.rows.stratum)
     partial = PartialLikelihood(sets, predictor.covariates(data.rows), offset, data.weights, efron)
     (beta,) = point.parameters.beta

@@ -9,7 +9,6 @@ from bayesfrail._types import Array
 from bayesfrail.likelihood.coordinates import Whitened
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.held_coordinates import coordinates_for
-from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum, Objective, inverse, maximise
 from bayesfrail.likelihood.parameters import Parameters
@@ -74,20 +73,24 @@ class Engine(ABC):
     def climb(self, start: Array, information: Array | None = None) -> Maximum:
         """Maximise ``objective`` over the parameters that are not fixed."""
         coordinates = self.coordinates
-        return maximise(self.objective, coordinates.pinned(start), ~coordinates.held, information)
+        return self.search(coordinates.pinned(start), ~coordinates.held, information)
 
-    def without(self, role: Role, best: Maximum) -> Maximum:
-        """The maximum with the estimated coefficients held at 0, or with no frailty."""
-        dropped = self.model.layout.mask(role)
+    def search(self, start: Array, movable: Array, information: Array | None = None) -> Maximum:
+        """Maximise ``objective`` over some of the coordinates."""
+        return maximise(self.objective, start, movable, information)
+
+    def without(self, places: Array, best: Maximum) -> Maximum:
+        """The maximum with some coordinates held at 0 unless they are fixed: the coefficients, say, or the strength."""
+        dropped = np.isin(np.arange(len(best.x)), places)
         start = self.coordinates.pinned(np.where(dropped, 0.0, best.x))
-        return maximise(self.objective, start, ~dropped & ~self.coordinates.held)
+        return self.search(start, ~dropped & ~self.coordinates.held)
 
     def frailty_statistic(self, estimate: Estimate) -> float:
         """The likelihood-ratio statistic against no frailty."""
         best = self.likelihood_maximum(estimate)
         if self.coordinates.strength_of(best.x) == 0:
             return 0.0
-        return max(2 * (best.value - self.without(Role.FRAILTY, best).value), 0.0)
+        return max(2 * (best.value - self.without(self.coordinates.strength, best).value), 0.0)
 
     def strength_interval(self, estimate: Estimate, z: float) -> list[float]:
         """The profile-likelihood interval. Under sampling weights the profile has no scale, so Wald's is better."""
@@ -97,9 +100,11 @@ class Engine(ABC):
             return self.wald_strength_interval(estimate, z)
         strongest = self.model.frailty.most_strength
         far = max(min(strongest, _FARTHEST), best.x[place])
-        movable = ~self.coordinates.held
-        ends = [profile_bound(self.objective, best, place, z, limit, movable) for limit in (0.0, far)]
-        return [strongest if end >= _FARTHEST else end for end in ends]
+        return [strongest if end >= _FARTHEST else end for end in self.profile_ends(best, place, z, (0.0, far))]
+
+    def profile_ends(self, best: Maximum, place: int, z: float, limits: tuple[float, float]) -> list[float]:
+        """The ends of one coordinate's profile-likelihood interval, as far as some limits."""
+        return [profile_bound(self.objective, best, place, z, limit, ~self.coordinates.held) for limit in limits]
 
     def wald_strength_interval(self, estimate: Estimate, z: float) -> list[float]:
         """Wald's interval on the cube root, which takes out a variance's skew."""
@@ -115,7 +120,7 @@ class Engine(ABC):
         """In small samples the likelihood may have a second, higher maximum with no frailty: look there too."""
         if self.coordinates.strength_of(best.x) == 0 or self.model.data.cluster_copies.sum() > _SMALL_SAMPLE:
             return best
-        null = self.without(Role.FRAILTY, best)
+        null = self.without(self.coordinates.strength, best)
         if null.drift is None and null.value > best.value + DISTINCT:
             return self.climb(null.x)
         return best

@@ -35,12 +35,26 @@ class Estimator:
         self._refuse_efron()
         return FlexibleParametric(model) if isinstance(model.event.baseline, FlexibleBaseline) else Parametric(model)
 
+    def _grouped(self, model: Model) -> Engine:
+        from bayesfrail.ml.grouped_parametric import GroupedFlexible, GroupedParametric  # only these need SuperLU
+        from bayesfrail.ml.grouped_steps import GroupedSteps
+
+        term, *_ = model.groups.latent
+        if self.method == "score" or self.efron:
+            raise ValueError(f"A model with {term} is fitted by method='ml', with ties='breslow'.")
+        baseline = model.event.baseline
+        if isinstance(baseline, FlexibleBaseline):
+            return GroupedFlexible(model)
+        return GroupedParametric(model) if isinstance(baseline, ParametricBaseline) else GroupedSteps(model)
+
     def _refuse_efron(self) -> None:
         if self.efron:
             raise ValueError("ties='efron' is for the nonparametric baseline with frailty='none'. Use ties='breslow'.")
 
     def engine(self, model: Model) -> Engine:
         """The one for a model, unless this choice does not suit it."""
+        if model.groups.latent:
+            return self._grouped(model)
         if isinstance(model.event.baseline, ParametricBaseline):
             return self._parametric(model)
         if model.frailty is NO_FRAILTY:

@@ -79,13 +79,14 @@ class MLFit(Fit):
 
     @property
     def on_boundary(self) -> bool:
-        """Whether ``theta`` is estimated at an end of its range, such as no frailty at all."""
-        return self._inference.on_boundary
+        """Whether ``theta``, an ``sd`` or a correlation is estimated at an end of its range, such as no frailty."""
+        return bool(self._inference.on_boundary.size)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors and intervals.
 
-        The intervals are Wald's, on the log scale for a positive parameter; that of ``theta`` is from its profile.
+        The intervals are Wald's, on the log scale for a positive parameter. Those of ``theta``, of an ``sd`` and of the
+        correlation of two group effects are from their profiles.
 
         Parameters
         ----------
@@ -143,11 +144,15 @@ class MLFit(Fit):
         ----------
         Self and Liang (1987), Journal of the American Statistical Association 82, 605-610.
         """
-        if not self._model.layout.blocks(Role.FRAILTY):
-            raise ValueError("This model has no frailty to test. Add cluster() to the formula, or pass frailty=.")
-        if "theta" in self.fixed:
+        if not self._model.frailty_places.size:
+            remedy = "Add cluster() to the formula, or pass frailty=."
+            if self._model.groups.terms:
+                remedy = "To test a group term, use lrtest with a fit that lacks it."
+            raise ValueError(f"This model has no frailty to test. {remedy}")
+        label = self._model.layout.labels[self._model.frailty_places.item()]
+        if label in self.fixed:
             raise ValueError(
-                "theta is fixed, so there is no estimate to test. Use lrtest with a fit in which it is not."
+                f"{label} is fixed, so there is no estimate to test. Use lrtest with a fit in which it is not."
             )
         self._model.data.weights.require_likelihood("Read the interval of theta in summary() instead.")
         self._warn_unless_converged()
@@ -202,7 +207,7 @@ class MLFit(Fit):
         self._warn_unless_converged()
         engine = self._inference.engine
         best = engine.likelihood_maximum(self._inference.estimate)
-        null = engine.without(Role.COEFFICIENTS, best)
+        null = engine.without(engine.coordinates.coefficients, best)
         return chi_squared_test("Likelihood-ratio test", 2 * (best.value - null.value), count)
 
     @_progress.titled("Baseline")
@@ -283,6 +288,11 @@ class MLFit(Fit):
         Bootstrap
             With ``estimates``, ``n_failed``, ``summary()`` and ``vcov()``.
         """
+        if self._model.groups.latent:
+            raise ValueError(
+                f"The bootstrap needs independent clusters, which {self._model.groups.latent[0]} ties together. "
+                "Use the intervals of summary(), or refit data from gendata with simfrail."
+            )
         self._warn_unless_converged()
         reps = check_count("reps", reps, least=2)
         model = self._model
@@ -314,6 +324,14 @@ class MLFit(Fit):
         return self._inference.point
 
     @property
+    def _hazard_in_groups(self) -> Hazard:
+        return self._inference.hazard_in_groups
+
+    @property
+    def _given_parameters(self) -> Hazard:
+        return self._inference.given_parameters
+
+    @property
     def _efron(self) -> bool:
         return self._inference.estimator.efron
 
@@ -339,11 +357,19 @@ class MLFit(Fit):
         caution = engine.caution()
         if caution:
             notes.append(caution)
-        if self.on_boundary:
-            absent = self._inference.best.theta.item() == self._model.frailty.null
-            meaning = "the data show no frailty" if absent else "this law allows no more"
-            notes.append(f"theta is on its boundary: {meaning}.")
-        return notes
+        return [*notes, *map(self._boundary_note, self._inference.on_boundary)]
+
+    def _boundary_note(self, place: int) -> str:
+        model = self._model
+        label = model.layout.labels[place]
+        (values,) = model.reported(self._inference.best)
+        if place in model.layout.places(Role.SPREADS):
+            meaning = "the data show no variation between these groups"
+        elif place in model.layout.places(Role.CORRELATIONS):
+            meaning = "the data show fewer ways of varying than the term has" if values[place] else "it is undefined"
+        else:
+            meaning = "the data show no frailty" if values[place] == model.frailty.null else "this law allows no more"
+        return f"{label} is on its boundary: {meaning}."
 
     def _support(self) -> Criteria:
         return Criteria(self._model, self.loglik, self.aic, self.bic, self.ties, self._inference.engine.maximises)

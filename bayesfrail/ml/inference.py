@@ -2,11 +2,13 @@
 
 import math
 from functools import cached_property
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
 from bayesfrail import _progress
+from bayesfrail._types import Array
 from bayesfrail.classical.hypothesis import critical
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.layout import Role
@@ -18,6 +20,9 @@ from bayesfrail.ml.wald import Wald
 from bayesfrail.results.deviations import Deviations
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.uncertainty import Delta
+
+if TYPE_CHECKING:
+    from bayesfrail.ml.grouped import Grouped
 
 _USUAL_LEVEL = 0.95
 
@@ -37,7 +42,7 @@ class Inference:
         self.engine = engine
         if deviations is not None:
             self.deviations = deviations
-        self._intervals: dict[float, list[float]] = {}
+        self._intervals: dict[tuple[int, float], list[float]] = {}
 
     @cached_property
     def engine(self) -> Engine:
@@ -56,64 +61,136 @@ class Inference:
     def has_errors(self) -> bool:
         return not self.estimate.message and bool(np.isfinite(self.estimate.covariance).all())
 
+    @cached_property
+    def _variances(self) -> Array:
+        """The places of the estimated parameters of the frailty and of the groups."""
+        roles = (Role.FRAILTY, Role.SPREADS, Role.CORRELATIONS)
+        return np.concatenate([self.model.free_places(role) for role in roles])
+
     @property
-    def on_boundary(self) -> bool:
-        """Whether the frailty's strength rests on a bound."""
-        is_inside = self.estimate.maximum.free[self.model.free_places(Role.FRAILTY)]
-        return not self.estimate.message and not is_inside.all()
+    def on_boundary(self) -> Array:
+        """The places of those of them that rest on an end of their range."""
+        if self.estimate.message:
+            return self._variances[:0]
+        return self._variances[~self.estimate.maximum.free[self._variances]]
+
+    @property
+    def _grouped(self) -> "Grouped":
+        """The engine, for a model with latent group terms."""
+        return cast("Grouped", self.engine)
 
     @cached_property
     def best(self) -> Parameters:
-        """The estimate alone."""
-        return self.engine.coordinates.parameters(self.estimate.maximum.x[None])
+        """The estimate alone, with any group effects at their mode."""
+        parameters = self.engine.coordinates.parameters(self.estimate.maximum.x[None])
+        return parameters.with_effects(self._grouped.modes(self.estimate)) if self.model.groups.latent else parameters
+
+    def _steps(self, deviations: Deviations) -> Array:
+        x = self.estimate.maximum.x
+        return np.vstack([x, x + Delta.STEP * deviations.coordinates.T])
 
     def around(self, deviations: Deviations) -> Parameters:
-        """The estimate, then a small step from it along each deviation."""
-        x = self.estimate.maximum.x
-        return self.engine.coordinates.parameters(np.vstack([x, x + Delta.STEP * deviations.coordinates.T]))
+        """The estimate, then a small step from it along each deviation. It has no group effects."""
+        return self.engine.coordinates.parameters(self._steps(deviations))
 
     @cached_property
     def hazard(self) -> Hazard:
-        """With its uncertainty."""
+        """With its uncertainty, for subjects in new groups."""
         return self.engine.hazard(self.estimate, self.around(self.deviations), self.deviations)
+
+    @property
+    def _no_uncertainty(self) -> Deviations:
+        return Deviations.without_baseline(np.zeros((self.model.layout.size, 0)))
 
     @cached_property
     def point(self) -> Hazard:
         """The hazard at the estimate alone."""
-        no_uncertainty = Deviations.without_baseline(np.zeros((self.model.layout.size, 0)))
-        return self.engine.hazard(self.estimate, self.best, no_uncertainty)
+        return self.engine.hazard(self.estimate, self.best, self._no_uncertainty)
 
-    @_progress.titled("Profiling theta")
-    def theta_interval(self, level: float) -> list[float]:
-        """The engine's interval for the strength. Unless it is estimated, ``theta`` is known."""
-        if not self.model.free_places(Role.FRAILTY).size:
-            known = self.model.fixed.get("theta", 0.0)
-            return [known, known]
-        if level not in self._intervals:
+    def _with_probes(self, deviations: Deviations, modes: Array) -> Hazard:
+        """From the effects' modes under each value, with more values that step along their own uncertainty."""
+        probes = self._grouped.probes(self.estimate)
+        longer = deviations.with_idle(len(probes))
+        effects = np.vstack([modes, modes[0] + Delta.STEP * probes])
+        return self.engine.hazard(self.estimate, self.around(longer).with_effects(effects), longer)
+
+    @cached_property
+    @_progress.titled("Group effects")
+    def hazard_in_groups(self) -> Hazard:
+        """With its uncertainty, for subjects in the groups fitted."""
+        if not self.model.groups.latent:
+            return self.hazard
+        if not self.deviations.known:
+            return self.point
+        modes = self._grouped.moved_modes(self.estimate, self._steps(self.deviations), self.hazard)
+        return self._with_probes(self.deviations, modes)
+
+    @cached_property
+    def given_parameters(self) -> Hazard:
+        """With the uncertainty of the group effects alone."""
+        if not (self.model.groups.latent and self.has_errors):
+            return self.point
+        return self._with_probes(self._no_uncertainty, self.best.of_groups.effects)
+
+    def _fisher_interval(self, place: int, z: float) -> list[float]:
+        """Wald's, on the inverse hyperbolic tangent of a correlation."""
+        cor = self._linked[place]
+        if not self.estimate.maximum.free[self.model.free_places(Role.CORRELATIONS)].all():
+            return [-1.0, 1.0]
+        reach = z * math.sqrt(self._covariance[place, place]) / (1 - cor**2)
+        return [math.tanh(math.atanh(cor) + side * reach) for side in (-1, 1)]
+
+    def _find_interval(self, place: int, z: float) -> list[float]:
+        model = self.model
+        coordinates = self.engine.coordinates
+        if place in coordinates.strength:
+            thetas = sorted(float(model.frailty.theta(end)) for end in self.engine.strength_interval(self.estimate, z))
+            return thetas if model.groups.integrated is None else np.sqrt(thetas).tolist()
+        if place in coordinates.sd:
+            return [coordinates.sd_unit(place) * end for end in self._grouped.sd_interval(self.estimate, place, z)]
+        return self._grouped.correlation_interval(self.estimate, place, z) or self._fisher_interval(place, z)
+
+    @_progress.titled("Profiling")
+    def interval(self, place: int, level: float) -> list[float]:
+        """The engine's own, for an estimated parameter of the frailty or of the groups."""
+        if (place, level) not in self._intervals:
             z = critical(level)
-            ends = self.engine.strength_interval(self.estimate, z) if self.has_errors else [math.nan, math.nan]
-            self._intervals[level] = sorted(float(self.model.frailty.theta(end)) for end in ends)
-        return self._intervals[level]
+            self._intervals[place, level] = self._find_interval(place, z) if self.has_errors else [math.nan, math.nan]
+        return self._intervals[place, level]
+
+    def theta_interval(self, level: float) -> list[float]:
+        """Unless it is estimated, ``theta`` is known."""
+        for place in np.intersect1d(self.model.frailty_places, self._variances):
+            ends = self.interval(place, level)
+            return ends if self.model.groups.integrated is None else [end**2 for end in ends]
+        return [*self.best.theta, *self.best.theta]
+
+    @cached_property
+    def _linked(self) -> Array:
+        (linked,) = self.model.linked(self.best)
+        return linked
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _covariance(self) -> Array:
+        """Of the parameters on their link scales."""
+        jacobian = self.engine.coordinates.jacobian(self.model.linked, self.estimate.maximum.x)
+        covariance = jacobian @ self.estimate.covariance @ jacobian.T
+        covariance[self.model.held] = covariance[:, self.model.held] = 0.0
+        return covariance
 
     @cached_property
     def wald(self) -> Wald:
-        """On its boundary ``theta`` has no Wald error, and takes the one that its interval implies."""
-        model = self.model
-        (linked,) = model.linked(self.best)
-        jacobian = self.engine.coordinates.jacobian(model.linked, self.estimate.maximum.x)
-        with np.errstate(all="ignore"):
-            covariance = jacobian @ self.estimate.covariance @ jacobian.T
-        covariance[model.held] = covariance[:, model.held] = 0.0
-        if self.on_boundary:
-            (place,) = model.layout.places(Role.FRAILTY)
-            reach = max(abs(end - linked[place]) for end in self.theta_interval(_USUAL_LEVEL))
+        """A parameter on its boundary has no Wald error, and takes the one that its interval implies."""
+        covariance = self._covariance.copy()
+        for place in self.on_boundary:
+            reach = max(abs(end - self._linked[place]) for end in self.interval(place, _USUAL_LEVEL))
             covariance[place, place] = (reach / critical(_USUAL_LEVEL)) ** 2
-        return Wald(model.layout, linked, covariance)
+        return Wald(self.model.layout, self._linked, covariance)
 
     def table(self, level: float) -> pd.DataFrame:
-        """Wald's, but for the interval of ``theta``."""
-        profiled = {block.name: self.theta_interval(level) for block in self.model.layout.blocks(Role.FRAILTY)}
-        table = self.wald.table(critical(level), profiled)
+        """Wald's, but for the intervals of the frailty's and the groups' parameters."""
+        table = self.wald.table(critical(level), {place: self.interval(place, level) for place in self._variances})
         for label, value in self.model.fixed.items():  # exactly, which its link would not give back
             table.loc[label, ["estimate", "lower", "upper"]] = value
         return table

@@ -45,7 +45,10 @@ class Parametric(Engine, Objective):
         self.upper = self.coordinates.upper
         self._by_row = model.sharing.weights_by_row(model.data)
         self._units = model.with_data(model.data.by_row()) if self._by_row else model
-        self._likelihood = Likelihood(self._units, self.whitened.covariates)
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self._units, self.whitened.covariates)
 
     @property
     def objective(self) -> Objective:
@@ -138,7 +141,7 @@ class FlexibleParametric(Parametric):
 
     def _rugged_starts(self) -> list[Array]:
         """A flexible hazard that slides with the covariates has local maxima: also start from two simpler fits."""
-        model = self.model
+        model = self.model.without_groups()
         baseline = model.event.parametric_baseline
         starts = self.starts()
 

@@ -37,18 +37,19 @@ class Wald:
         return pd.DataFrame(self.covariance * np.outer(slopes, slopes), index=labels, columns=labels)
 
     @np.errstate(all="ignore")
-    def table(self, z: float, better: Mapping[str, Sequence[float]]) -> pd.DataFrame:
+    def table(self, z: float, better: Mapping[int, Sequence[float]]) -> pd.DataFrame:
         """``estimate, se, lower, upper``.
 
-        An interval reaches ``z`` errors each way on the link scale, unless its block has a ``better`` one.
+        An interval reaches ``z`` errors each way on the link scale, unless its place has a ``better`` one.
         """
         se = np.sqrt(np.diag(self.covariance))
         lower = np.empty(self.layout.size)
         upper = np.empty(self.layout.size)
         for block in self.layout:
             span = self.layout.span(block)
-            own = block.link.interval(self.linked[span], z * se[span])
-            lower[span], upper[span] = better.get(block.name, own)
+            lower[span], upper[span] = block.link.interval(self.linked[span], z * se[span])
+        for place, ends in better.items():
+            lower[place], upper[place] = ends
         table = np.column_stack([self.layout.unlink(self.linked), se * np.abs(self._slopes()), lower, upper])
         return pd.DataFrame(table, index=self.layout.labels, columns=_COLUMNS.copy())
 

@@ -1,0 +1,69 @@
+"""Latent group effects with a parametric or flexible baseline."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.laws.frailties import NO_FRAILTY
+from bayesfrail.likelihood.differenced import Differenced, Turns
+from bayesfrail.likelihood.laplace import Conditional, Mode
+from bayesfrail.likelihood.proportional import Proportional, SmoothRows, Units
+from bayesfrail.ml.grouped import WEAKEST_START, Grouped, Solution
+from bayesfrail.ml.parametric import FlexibleParametric, Parametric
+from bayesfrail.results.hazards import Hazard
+
+_LOWEST_ROOT = 0.1  # of a flexible baseline's height at the start, beside the highest
+
+
+class GroupedParametric(Grouped, Parametric):
+    """With one of the named laws."""
+
+    @cached_property
+    def _fixed_part(self) -> Units | Turns:
+        """That of the closed form, if there is one."""
+        model = self.model
+        conditions_frailty = model.delayed_entry and model.frailty is not NO_FRAILTY
+        if model.event.effects.moves_clock or model.data.outcome.upper is not None or conditions_frailty:
+            return Turns(self.units, self.design)
+        return Units(self.units)
+
+    def _likelihood_at(self, x: Array) -> Callable[[Array], Conditional]:
+        phi = self.coordinates.phi_of(x)
+        if isinstance(self._fixed_part, Turns):
+            return partial(Differenced, self._fixed_part, phi, self._theta(x))
+        return partial(Proportional, self._fixed_part, SmoothRows(self.units, self._fixed_part, phi), self._theta(x))
+
+    def _likelihoods(self, x: Array, hazard: Hazard) -> list[Callable[[Array], Conditional]]:
+        return [self._likelihood_at(own) for own in x]
+
+    def _solve(self, x: Array, near: Mode | None) -> Solution | None:
+        deviates = np.zeros(self.design.size) if near is None else near.deviates
+        mode = self._start(x, self._likelihood_at(x), deviates).settled()
+        return None if mode is None else Solution(mode, mode.value, mode.total)
+
+    @cached_property
+    def _from_simpler_fit(self) -> list[Array]:
+        """That without the latent terms, if it converges."""
+        simpler = Parametric(self.model.without_groups())
+        found = simpler.fit().maximum
+        if found.drift is not None:
+            return []
+        theirs = simpler.coordinates
+        strength = np.maximum(theirs.strength_of(found.x), WEAKEST_START)
+        return [self.coordinates.point(found.x[theirs.coefficients], self._start_phi(theirs.phi_of(found.x)), strength)]
+
+    def _start_phi(self, phi: Array) -> Array:
+        return phi
+
+    def starts(self) -> list[Array]:
+        return [*self._from_simpler_fit, *super().starts()]
+
+
+class GroupedFlexible(GroupedParametric, FlexibleParametric):
+    """With a piecewise or spline baseline."""
+
+    def _start_phi(self, phi: Array) -> Array:
+        """A height that is 0 without the groups need not be so with them, and could not move from there."""
+        return np.maximum(np.abs(phi), _LOWEST_ROOT * np.abs(phi).max())
