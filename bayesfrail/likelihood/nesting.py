@@ -4,13 +4,16 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.data.rank import UNEXPLAINED, within_strata
+from bayesfrail.laws.frailties import NO_FRAILTY
+from bayesfrail.likelihood import components
 from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.sharing import Sharing, share
 
 
 def _effects_nest(inner: Event, outer: Event) -> bool:
-    if inner.effects is outer.effects or not inner.predictor.terms:
+    if inner.effects is outer.effects or not (inner.predictor.terms or inner.groups.terms):
         return True
     any_phi = np.zeros(inner.baseline.shape)
     return inner.baseline.time_ratio_power(any_phi) is not None
@@ -44,12 +47,20 @@ def _known_value(model: Model, label: str, outer: Model) -> float | None:
     return outer.frailty.null if label in outer.layout.labels_of(Role.FRAILTY) else None
 
 
+def _has_groups(inner: Model, outer: Model) -> bool:
+    """Whether the normal effects of two models, a log-normal frailty among them, are compared as ``components``."""
+    return bool(inner.groups.terms or outer.groups.terms)
+
+
 def _check_fixed_alike(inner: Model, outer: Model) -> None:
     """What the outer model fixes, the inner must fix at the same value, and with the same meaning."""
     small = inner.event
     large = outer.event
     same_form = (small.baseline.name, small.baseline.knots) == (large.baseline.name, large.baseline.knots)
+    of_components = {own.label for own in components.components(outer).values() if _has_groups(inner, outer)}
     for label, value in outer.fixed.items():
+        if label in of_components:
+            continue
         same_meaning = small.effects is large.effects or label == "theta"
         if label in outer.layout.labels_of(Role.BASELINE):
             same_meaning &= same_form
@@ -61,20 +72,44 @@ def _check_fixed_alike(inner: Model, outer: Model) -> None:
                 raise ValueError(f"{label} is fixed on the edge of its range, where the test does not hold.")
 
 
-def is_on_edge(inner: Model, outer: Model) -> bool:
-    """Whether a nested model has ``theta`` at an end of the range over which the outer one estimates it."""
-    if not outer.free_places(Role.FRAILTY).size:
-        return False
+def _other_sharing(model: Model) -> Sharing:
+    """The part of the frailty, unless it is among the normal components."""
+    return share(NO_FRAILTY, model.delayed_entry) if components.is_normal_frailty(model) else model.sharing
+
+
+def _same_entry(inner: Model, outer: Model) -> bool:
+    """Whether any frailty of the inner model is conditioned on entry as the outer one conditions it."""
+    if inner.frailty is NO_FRAILTY or not (inner.delayed_entry or outer.delayed_entry):
+        return True
+    return inner.sharing.nests_in(outer.sharing, inner.data, outer.data)
+
+
+def count_edges(inner: Model, outer: Model) -> int:
+    """How many parameters a nested model has at an end of the range over which the outer one estimates them."""
     law = outer.frailty
-    return inner.frailty is not law or inner.fixed.get("theta") in (law.null, 0.0)
+    is_absent = inner.frailty is not law or inner.fixed.get("theta") in (law.null, 0.0)
+    of_frailty = int(is_absent and outer.free_places(Role.FRAILTY).size > 0)
+    if not _has_groups(inner, outer):
+        return of_frailty
+    return components.count_edges(inner, outer) + (0 if components.is_normal_frailty(outer) else of_frailty)
+
+
+def _check_sharing_nests(inner: Model, outer: Model) -> None:
+    small = inner.sharing
+    large = outer.sharing
+    if _has_groups(inner, outer):
+        components.check_nested(inner, outer)
+        small = _other_sharing(inner)
+        large = _other_sharing(outer)
+    if not (small.nests_in(large, inner.data, outer.data) and _same_entry(inner, outer)):
+        raise ValueError("The models are not nested: their frailties differ. Use compare().")
 
 
 def check_nested(inner: Model, outer: Model) -> None:
     """Refuse models of the same data unless the first is a special case of the second."""
     if outer.n_free <= inner.n_free:
         raise ValueError("lrtest(small, large) takes the model with fewer parameters first, nested within the other.")
-    if not inner.sharing.nests_in(outer.sharing, inner.data, outer.data):
-        raise ValueError("The models are not nested: their frailties differ. Use compare().")
+    _check_sharing_nests(inner, outer)
     _check_fixed_alike(inner, outer)
     for small, large in zip(inner.events, outer.events):
         if not (small.baseline.nests_in(large.baseline) and _effects_nest(small, large)):

@@ -7,7 +7,7 @@ import pandas as pd
 from bayesfrail import _progress
 from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squared_test
 from bayesfrail.errors import ConvergenceWarning, warn
-from bayesfrail.likelihood.nesting import check_nested, is_on_edge
+from bayesfrail.likelihood.nesting import check_nested, count_edges
 from bayesfrail.results.fit import Fit, support_of
 from bayesfrail.results.support import Criteria, Support
 
@@ -90,8 +90,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
 def lrtest(small: Fit, large: Fit) -> TestResult:
     """The likelihood-ratio test of one ``fitfrail`` model within another.
 
-    If only the larger has a frailty, the null lies on a boundary, and the p-value comes from an even mixture of
-    chi-squared laws on ``df - 1`` and ``df`` degrees of freedom.
+    If only the larger has a frailty or a group effect, the null lies on a boundary, and the p-value comes from an even
+    mixture of chi-squared laws on ``df - 1`` and ``df`` degrees of freedom. For several such, the mixture is binomial.
 
     Parameters
     ----------
@@ -128,8 +128,11 @@ def lrtest(small: Fit, large: Fit) -> TestResult:
     check_nested(inner.model, outer.model)
 
     statistic = 2 * (outer.loglik - inner.loglik)
-    if statistic < -_SLACK:
+    is_approximate = bool(outer.model.groups.latent)  # and so may fall short of an exact integral that it contains
+    if statistic < -_SLACK and not is_approximate:
         raise ValueError("The larger model fits worse than the smaller, so it does not contain it. Use compare().")
     df = outer.model.n_free - inner.model.n_free
-    test = boundary_test if is_on_edge(inner.model, outer.model) else chi_squared_test
-    return test("Likelihood-ratio test", statistic, df)
+    edges = count_edges(inner.model, outer.model)
+    if edges:
+        return boundary_test("Likelihood-ratio test", statistic, df, edges)
+    return chi_squared_test("Likelihood-ratio test", statistic, df)

@@ -104,6 +104,11 @@ class CrossValidation(Support):
     def mismatch(self, other: Self) -> str:
         if sorted(self.model.data.cluster_hashes()) == sorted(other.model.data.cluster_hashes()):
             return ""
+        if self.model.groups.integrated or other.model.groups.integrated:
+            return (
+                "LOO leaves out different units (clusters) in them, since a (1 | g) that is integrated out is a "
+                "cluster. Give both the cluster() of a finer unit, such as the row, with frailty='none'."
+            )
         return (
             "LOO leaves out different units (clusters) in them. Give both the same cluster(), "
             "with frailty='none' for the one without frailty."
