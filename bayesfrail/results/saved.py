@@ -14,6 +14,7 @@ from bayesfrail.likelihood.parameters import Parameters
 Record: TypeAlias = dict[str, Any]  # as JSON holds it
 
 _PHI = "phi"
+_EFFECTS = "group_effects"
 _FAITHFUL = 1e-11  # the most that phi may lose on its way to the named parameters and back
 
 
@@ -59,6 +60,8 @@ def parameters_to_dataset(model: Model, parameters: Parameters) -> xr.Dataset:
     dataset = labelled(model.layout, centred, ("value",)).assign_coords(value=np.arange(len(parameters)))
     if not np.allclose(model.from_centred(centred).phi, parameters.phi, rtol=_FAITHFUL, atol=_FAITHFUL):
         dataset[_PHI] = ("value", "phi_stratum", "phi_column"), parameters.phi
+    if model.groups.latent:
+        dataset[_EFFECTS] = ("value", "group_effect"), parameters.of_groups.effects
     return dataset
 
 
@@ -66,13 +69,18 @@ def parameters_from_dataset(model: Model, dataset: xr.Dataset) -> Parameters:
     """The inverse of ``parameters_to_dataset``. It refuses names and labels that are not the model's."""
     layout = model.layout
     wanted = [block.name for block in layout]
-    if set(dataset.data_vars) - {_PHI} != set(wanted):
+    if set(dataset.data_vars) - {_PHI, _EFFECTS} != set(wanted):
         raise ValueError(f"it has the parameters {list(dataset.data_vars)}, where its model has {wanted}")
     for dim, labels in layout.coords.items():
         if dataset[dim].values.tolist() != list(labels):
             raise ValueError(f"its parameters are for {dataset[dim].values.tolist()}, not for {list(labels)}")
     named = {block.name: dataset[block.name].transpose("value", *block.dims).values for block in layout}
     parameters = model.from_centred(layout.join(named, (dataset.sizes["value"],)))
+    if model.groups.latent:
+        effects = dataset[_EFFECTS].values
+        if effects.shape != (len(parameters), model.groups.n_effects):
+            raise ValueError("its group effects do not match its groups")
+        parameters = parameters.with_effects(effects)
     if _PHI in dataset:
         return replace(parameters, phi=dataset[_PHI].values.reshape(parameters.phi.shape))
     return parameters

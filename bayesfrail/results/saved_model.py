@@ -11,6 +11,7 @@ from bayesfrail.laws.frailties import get_frailty
 from bayesfrail.likelihood.baselines import find_baseline
 from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.fixing import check_fixed
+from bayesfrail.likelihood.groups import Groups
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.predictor import Predictor
 from bayesfrail.results.saved import Record
@@ -18,12 +19,14 @@ from bayesfrail.results.saved import Record
 
 def _event_state(event: Event) -> Record:
     predictor = event.predictor
-    state = {
+    state: Record = {
         "centre": predictor.centre.tolist(),
         "spread": predictor.spread.tolist(),
         "offset_centre": predictor.offset_centre,
         "design": design_state.describe(event.data.design),
     }
+    if event.groups.integrated is not None:
+        (state["integrated"],) = event.groups.integrated.labels
     return {"baseline": event.baseline.state(), "predictors": {predictor.name: state}}
 
 
@@ -56,6 +59,13 @@ def read_model(record: Record, data: SurvivalData) -> Model:
     effects = get_effects(record["effects"])
     name, kind = find_baseline(record["baseline"])
     baseline = kind.restore(name, data, effects, state["baseline"])
-    predictor = _predictor("beta", state["predictors"]["beta"], data)
-    model = Model((Event(data, baseline, effects, predictor),), get_frailty(record["frailty"]), record["delayed_entry"])
+    of_predictor = state["predictors"]["beta"]
+    predictor = _predictor("beta", of_predictor, data)
+    integrated = None
+    if "integrated" in of_predictor:
+        (integrated,) = (term for term in data.design.group_terms if term.labels == [of_predictor["integrated"]])
+        data = data.clustered_by(integrated.grouping)
+    groups = Groups.of(data, integrated, effects.typical_size(baseline.scale.spread))
+    event = Event(data, baseline, effects, predictor, groups)
+    model = Model((event,), get_frailty(record["frailty"]), record["delayed_entry"])
     return replace(model, fixed=check_fixed(model, record.get("fixed")))
