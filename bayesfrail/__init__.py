@@ -32,6 +32,7 @@ _HOMES = {
     "ml.study": ["simfrail"],
     "results.comparison": ["compare", "lrtest"],
     "results.plots": ["plot_frailty_laws"],
+    "simulate.gendata": ["gendata"],
     "simulate.genfrail": ["genfrail"],
     "simulate.sizes": ["truncated_poisson", "truncated_zeta"],
 }
@@ -51,6 +52,7 @@ __all__ = [
     "fitfrail",
     "frailty_law",
     "from_pymc",
+    "gendata",
     "genfrail",
     "kaplan_meier",
     "lifetime",
@@ -93,6 +95,7 @@ if TYPE_CHECKING:  # editors and type checkers cannot follow __getattr__
     from bayesfrail.ml.study import simfrail
     from bayesfrail.results.comparison import compare, lrtest
     from bayesfrail.results.plots import plot_frailty_laws
+    from bayesfrail.simulate.gendata import gendata
     from bayesfrail.simulate.genfrail import genfrail
     from bayesfrail.simulate.sizes import truncated_poisson, truncated_zeta
 

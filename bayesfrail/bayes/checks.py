@@ -54,9 +54,9 @@ def _curves(ax: Axes, groups: list[tuple[str, Array]], data: SurvivalData, found
     finish(ax, "time", "survival")
 
 
-def _events(ax: Axes, data: SurvivalData, found: list[Replicate]) -> None:
-    observed = np.bincount(data.cluster, data.outcome.event)
-    replicated = [np.bincount(data.cluster[replicate.rows], replicate.outcome.event) for replicate in found]
+def _events(ax: Axes, cluster: Array, outcome: Outcome, found: list[Replicate]) -> None:
+    observed = np.bincount(cluster, outcome.event)
+    replicated = [np.bincount(cluster[replicate.rows], replicate.outcome.event) for replicate in found]
     most = int(max(observed.max(), np.median([counts.max() for counts in replicated])))
     width = most // _MOST_BARS + 1
     bars = most // width + 1
@@ -73,15 +73,15 @@ def _events(ax: Axes, data: SurvivalData, found: list[Replicate]) -> None:
     finish(ax, f"events (in bins of {width})" if width > 1 else "events", "clusters")
 
 
-def _dependence(ax: Axes, data: SurvivalData, found: list[Replicate]) -> None:
+def _dependence(ax: Axes, cluster: Array, outcome: Outcome, found: list[Replicate]) -> None:
     ax.set_title("Dependence within clusters")
-    if len(data.clusters) == len(data.rows):
+    if cluster.max() + 1 == len(cluster):
         ax.text(0.5, 0.5, "Each cluster has one row.", ha="center", transform=ax.transAxes)
         ax.set_axis_off()
         return
-    replicated = [dependence(data.cluster[replicate.rows], replicate.outcome) for replicate in found]
+    replicated = [dependence(cluster[replicate.rows], replicate.outcome) for replicate in found]
     ax.hist(replicated, bins=20, color="0.75", label="replicates")
-    ax.axvline(dependence(data.cluster, data.outcome), linewidth=2, label="data")
+    ax.axvline(dependence(cluster, outcome), linewidth=2, label="data")
     finish(ax, "correlation of martingale residuals", "replicates")
 
 
@@ -107,7 +107,7 @@ def figure(
     found = replicates.draw(model, parameters, count, False, rng)
     for_curves, for_events, for_dependence, for_transform = panels(4, 2, (5, 3.6), ax)
     _curves(for_curves, groups, model.data, found)
-    _events(for_events, model.data, found)
-    _dependence(for_dependence, model.data, found)
+    _events(for_events, model.innermost, model.data.outcome, found)
+    _dependence(for_dependence, model.innermost, model.data.outcome, found)
     _transform(for_transform, model, parameters, count, rng)
     return for_curves.figure

@@ -16,13 +16,13 @@ from bayesfrail.bayes.clustered import ClusteredRV, arguments_of
 from bayesfrail.bayes.containers import ROW
 from bayesfrail.bayes.posterior import Posterior, without
 from bayesfrail.bayes.recipes import Recipe
-from bayesfrail.bayes.replicates import populate
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.errors import warn
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.time_scale import end_of_follow_up
 from bayesfrail.limits import MAX_CELLS, check_size
 from bayesfrail.ops.interpreter import PYTHON
+from bayesfrail.simulate.models import in_new_groups, populate
 from bayesfrail.simulate.schedule import Schedule
 
 GROUPS = ("prior", "prior_predictive", "posterior_predictive", "log_prior")
@@ -96,13 +96,13 @@ def _observed(model: Model, observed: str, present: Mapping[str, xr.Dataset], ce
 
 
 def _posterior_outcomes(model: Model, posterior: Posterior, options: Options) -> Outcome:
-    """Under each draw, with new frailties."""
+    """Under each draw, with new frailties and group effects."""
     parameters = posterior.parameters
     seen = model.data.outcome
     check_size(len(parameters) * len(seen.time), MAX_CELLS, "predicted times", "Use check(), which needs fewer.")
     outcomes = []
     for k in range(len(parameters)):
-        population, frailty = populate(model, parameters.take([k]), options.rng)
+        population, frailty = populate(model, in_new_groups(model, parameters.take([k]), options.rng), options.rng)
         schedule = Schedule.of(seen, options.rng) if options.censored else Schedule(np.array([np.inf]))
         outcomes.append(schedule.observe(population.failures(frailty, seen.start, options.rng)))
     return Outcome.stack(outcomes)

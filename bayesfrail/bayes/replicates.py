@@ -14,7 +14,8 @@ from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.limits import MAX_ROWS, check_size
 from bayesfrail.results.smooth import ParametricHazard
 from bayesfrail.results.uncertainty import Draws
-from bayesfrail.simulate.population import Population, is_recurrent
+from bayesfrail.simulate.models import in_new_groups, populate
+from bayesfrail.simulate.population import is_recurrent
 from bayesfrail.simulate.schedule import Schedule
 
 
@@ -23,19 +24,6 @@ class Replicate(NamedTuple):
 
     rows: Array
     outcome: Outcome
-
-
-def populate(model: Model, one: Parameters, rng: np.random.Generator) -> tuple[Population, Array]:
-    """The rows' hazards under one value of the parameters, and new frailties for them."""
-    data = model.data
-    event = model.event
-    baseline = event.parametric_baseline
-    (phi,) = one.phi
-    (predictor,) = event.predictor(one.beta, data.rows)
-    population = Population(baseline.law, phi, data.rows.stratum, predictor, event.effects, baseline.scale.log_unit)
-    entry = data.outcome.start if model.delayed_entry else None
-    (theta,) = one.theta_in(data.rows.cluster_strata(data.cluster))
-    return population, population.frailties(model.frailty, theta, data.cluster, entry, rng)
 
 
 def _own_frailties(model: Model, one: Parameters, rng: np.random.Generator) -> Array:
@@ -51,14 +39,14 @@ def _own_frailties(model: Model, one: Parameters, rng: np.random.Generator) -> A
 def draw(
     model: Model, parameters: Parameters, count: int, conditional: bool, rng: np.random.Generator
 ) -> list[Replicate]:
-    """So many replicates, each under one of ``parameters``; if ``conditional``, with the clusters' own frailties."""
+    """So many replicates, each under one of ``parameters``; if ``conditional``, in the clusters and groups fitted."""
     data = model.data
     check_size(count * len(data.rows), MAX_ROWS, "replicated rows", "Ask for fewer draws.")
-    recurrent = is_recurrent(data.outcome, data.cluster) and not model.delayed_entry
+    recurrent = is_recurrent(data.outcome, model.innermost) and not model.delayed_entry
     found = []
     for chosen in _progress.steps(rng.choice(len(parameters), count, replace=count > len(parameters))):
         one = parameters.take([chosen])
-        population, frailty = populate(model, one, rng)
+        population, frailty = populate(model, one if conditional else in_new_groups(model, one, rng), rng)
         if conditional:
             frailty = _own_frailties(model, one, rng)
         if recurrent:

@@ -18,7 +18,6 @@ from bayesfrail.bayes.calibration import Calibration, headline
 from bayesfrail.bayes.nuts import Chains
 from bayesfrail.bayes.priors import GivenPriors, Priors
 from bayesfrail.bayes.ranking import KEPT, Chain, Refit
-from bayesfrail.bayes.replicates import populate
 from bayesfrail.bayes.sampler import Sampler
 from bayesfrail.bayes.sbc_model import ModelSimulation
 from bayesfrail.data.weights import GivenWeights
@@ -31,6 +30,7 @@ from bayesfrail.likelihood.parametric import Likelihood
 from bayesfrail.likelihood.specify import ModelOptions
 from bayesfrail.likelihood.time_scale import Knots
 from bayesfrail.simulate.censoring import draw_positive
+from bayesfrail.simulate.models import populate
 from bayesfrail.simulate.schedule import Schedule
 from bayesfrail.simulate.scipy_laws import ScipyLaw
 
@@ -109,6 +109,10 @@ def _source(fitted: Priors, other: OtherModel) -> Priors:
     for key in other:
         choose("key of simulate_from", key, ["priors", "frailty"])
     model = fitted.model
+    if "frailty" in other and model.groups.integrated is not None:
+        raise ValueError(
+            f"The effects of {model.groups.integrated} are normal. For another law, write it as cluster()."
+        )
     law = get_frailty(other.get("frailty", model.frailty.name))
     source = replace(model, frailty=law)
     inherited = dict(fitted.given)

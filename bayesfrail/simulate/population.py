@@ -13,7 +13,7 @@ from bayesfrail.laws.frailty import Frailty
 from bayesfrail.laws.history import History
 from bayesfrail.simulate.core import failure_times
 
-_MOST_EVENTS = 1000  # in one row of a recurrent replicate
+MOST_EVENTS = 1000  # in one row of a recurrent replicate
 _JUST_AFTER = 1 + 1e-12  # a failure must not round to the time at which its row came at risk
 _ALL = slice(None)
 
@@ -85,7 +85,7 @@ class Population:
         start = np.asarray(window.start)
         sources: list[Array] = []
         rounds: list[Outcome] = []
-        while rows.size and len(rounds) < _MOST_EVENTS:
+        while rows.size and len(rounds) < MOST_EVENTS:
             failure = self.failures(frailty, start, rng, rows)
             end = window.time[rows]
             failed = failure < end

@@ -1,0 +1,115 @@
+"""The response of a formula that is to be simulated: which columns it fills, and when each row is watched."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesfrail._types import Array
+from bayesfrail.data import columns
+from bayesfrail.data.formula import Formula
+from bayesfrail.data.outcome import Outcome
+from bayesfrail.simulate.censoring import Censoring, censoring_times
+from bayesfrail.simulate.schedule import Schedule
+
+
+def response_columns(formula: Formula) -> dict[str, str]:
+    """The name of each, by its role."""
+    names = {}
+    for role, part in formula.response.items():
+        if part.column is None:
+            raise ValueError(f"A simulated response is written to columns, so name one in place of {part.text!r}.")
+        names[role] = part.column
+    return names
+
+
+def _times(design: pd.DataFrame, name: str, least: Array | float, may_equal: bool) -> Array:
+    times = columns.numbers(columns.find_column(design, name, "design"), name)
+    usable = times >= least if may_equal else times > least
+    if not usable.all():
+        fault = "is missing or negative" if may_equal else "is missing, or not after the row's start,"
+        columns.refuse(name, fault, design.index, ~usable, "Correct or drop those rows.")
+    return times
+
+
+@dataclass(frozen=True)
+class Watch:
+    """When the rows of a design are watched.
+
+    Attributes
+    ----------
+    names : dict
+        Of the response's columns, by their roles.
+    start : array, optional
+    end : array, optional
+        If a column of the design gives it. Otherwise ``censoring`` and ``censor_rate`` give the length of follow-up.
+    censoring, censor_rate
+        As ``genfrail`` takes them.
+    visits : array, optional
+        The only times at which a row is seen, from 0.
+    """
+
+    names: dict[str, str]
+    start: Array | None
+    end: Array | None
+    censoring: Censoring
+    censor_rate: float | None
+    visits: Array | None
+
+    @classmethod
+    def of(
+        cls,
+        formula: Formula,
+        design: pd.DataFrame,
+        censoring: Censoring | str,
+        censor_rate: float | None,
+        visits: ArrayLike | None,
+    ) -> "Watch":
+        """Check a user's options against the response."""
+        names = response_columns(formula)
+        if ("lower" in names) != (visits is not None):
+            raise ValueError(
+                "visits= and a response Interval(lower, upper) go together: events are seen at the visits."
+            )
+        if len(names) == 1 and not (censoring is None and censor_rate is None):
+            raise ValueError("Censoring needs a column for the status: write the response as Surv(time, status).")
+        start = None
+        if "start" in names:
+            is_given = columns.places_of(design, names["start"])
+            start = _times(design, names["start"], 0.0, may_equal=True) if is_given else np.zeros(len(design))
+        end = None
+        if isinstance(censoring, str) and censor_rate is None:
+            end = _times(design, censoring, 0.0 if start is None else start, may_equal=False)
+        if visits is not None:
+            visits = np.unique(np.append(np.asarray(visits, float), 0.0))
+            if len(visits) < 2 or visits[0] < 0 or not np.isfinite(visits).all():
+                raise ValueError("visits must be finite times after 0.")
+        return cls(names, start, end, censoring, censor_rate, visits)
+
+    def placeholder(self, height: int, latest: float) -> Outcome:
+        """An outcome by which a model can be put together before there is one. It ends at ``latest`` if it can."""
+        if self.end is not None and self.start is not None and np.isfinite(self.end).all():
+            return Outcome(self.end, np.ones(height, np.int64), self.start)  # so that a subject's rows follow on
+        last_start = 0.0 if self.start is None else self.start.max()
+        return Outcome(
+            np.full(height, latest if latest > last_start else 2 * last_start), np.ones(height, np.int64), self.start
+        )
+
+    def schedule(self, failures: Array, rng: np.random.Generator) -> Schedule:
+        """With censoring times drawn, or tuned to these failure times."""
+        limit = self.end
+        if limit is None:
+            start = 0.0 if self.start is None else self.start
+            limit = start + censoring_times(self.censoring, self.censor_rate, failures - start, rng)
+        if self.visits is None:
+            return Schedule(limit, self.start)
+        last_visit = self.visits[np.searchsorted(self.visits, limit, side="right") - 1]
+        return Schedule(last_visit, visits=self.visits, coarse=np.ones(len(limit), bool))
+
+    def written(self, design: pd.DataFrame, outcome: Outcome) -> pd.DataFrame:
+        """A copy of the design with the response."""
+        upper = np.where(outcome.event, outcome.last_seen, np.inf)
+        by_role = {"start": outcome.start, "time": outcome.time, "status": outcome.status, "lower": outcome.time}
+        by_role["upper"] = upper
+        return design.assign(**{name: by_role[role] for role, name in self.names.items()})
