@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,21 +15,11 @@ from bayesfrail._display import axes, finish, text
 from bayesfrail._parallel import replicate
 from bayesfrail._types import Seed
 from bayesfrail.errors import ConvergenceWarning, DataError, check_count, check_fraction, warn
-from bayesfrail.laws.baseline import Baseline
-from bayesfrail.laws.effects import PH, Effects, get_effects
-from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
-from bayesfrail.laws.frozen import Lifetime
-from bayesfrail.laws.lifetimes import LIFETIMES
-from bayesfrail.likelihood.baselines import find_baseline
 from bayesfrail.ml.api import fitfrail, quiet_fit
-from bayesfrail.simulate.genfrail import genfrail
+from bayesfrail.ml.sources import Arguments, Source, fitted_frailty, source_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-Arguments: TypeAlias = Mapping[str, Any]  # keywords for genfrail or fitfrail, which check them
-
-_DEFAULT_FRAILTY = "gamma"  # of genfrail, and of fitfrail when there are clusters
 
 # The size of the plot, in inches.
 _WIDTH = 6.4
@@ -53,6 +43,8 @@ class Study:
         The number of replicates, with those that failed.
     level : float
         The nominal coverage of the intervals.
+    nulls : mapping
+        The value that means no effect, for each parameter that has one.
     """
 
     truth: pd.Series
@@ -60,6 +52,7 @@ class Study:
     failures: pd.Series
     reps: int
     level: float
+    nulls: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def n_failed(self) -> int:
@@ -79,10 +72,12 @@ class Study:
         -------
         DataFrame
             A row for each parameter, with its ``truth``; the ``mean``, ``bias`` and ``sd`` of its estimates; the mean
-            of their standard errors, ``mean_se``; the share of intervals that hold the truth, ``coverage``; and the
-            number of replicates, ``n``. Bias and coverage are NaN where the truth is.
+            of their standard errors, ``mean_se``; the share of intervals that hold the truth, ``coverage``; the
+            number of replicates, ``n``; and the share of intervals that exclude no effect, ``power``. Bias and coverage
+            are NaN where the truth is, and power for the baseline's parameters.
         """
-        grouped = self.results.assign(covered=self._covered()).groupby("parameter", sort=False)
+        results = self.results.assign(covered=self._holds(self.truth), rejected=1 - self._holds(self.nulls))
+        grouped = results.groupby("parameter", sort=False)
         mean = grouped["estimate"].mean()
         columns = {
             "truth": self.truth,
@@ -92,14 +87,15 @@ class Study:
             "mean_se": grouped["se"].mean(),
             "coverage": grouped["covered"].mean(),
             "n": grouped.size(),
+            "power": grouped["rejected"].mean(),
         }
         return pd.DataFrame(columns).loc[self.truth.index]
 
-    def _covered(self) -> pd.Series:
-        """For each row of the results, 1 if its interval holds the truth, 0 if not, and NaN if there is no truth."""
-        truth = self.results["parameter"].map(self.truth)
-        covered = truth.between(self.results["lower"], self.results["upper"])
-        return covered.astype(float).where(truth.notna())
+    def _holds(self, values: Mapping[str, float] | pd.Series) -> pd.Series:
+        """For each row of the results, 1 if its interval holds its parameter's value, 0 if not, and NaN if none."""
+        value = self.results["parameter"].map(values).astype(float)
+        held = value.between(self.results["lower"], self.results["upper"])
+        return held.astype(float).where(value.notna())
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw each parameter's errors, in units of its mean standard error, with its coverage.
@@ -153,10 +149,11 @@ def simfrail(
     reps : int
         The number of data sets.
     generate : mapping
-        Arguments of ``genfrail``, without ``seed``.
+        Arguments of ``genfrail`` or, with a ``formula``, of ``gendata``; without ``seed``. The ``design`` may be a
+        function that makes a new one from a ``numpy.random.Generator``.
     fit : mapping, optional
-        Arguments of ``fitfrail``, without ``data``. The formula defaults to every covariate and ``cluster(family)``,
-        and the frailty to the one generated.
+        Arguments of ``fitfrail``, without ``data``. For ``genfrail`` the formula defaults to every covariate and
+        ``cluster(family)``, and the frailty to the one generated. For ``gendata`` the whole model defaults to that.
     seed : int, Generator or SeedSequence, optional
         A seed gives the same result for any ``n_jobs``.
     n_jobs : int, optional
@@ -183,8 +180,9 @@ def simfrail(
     """
     if "seed" in generate:
         raise ValueError("A seed in generate would make every replicate the same. Pass it to simfrail itself.")
-    options = _fit_options(generate, fit or {})
-    task = partial(_run_replicate, dict(generate), options, check_fraction("level", level))
+    source = source_of(generate)
+    options = _fit_options(source, fit or {})
+    task = partial(_run_replicate, source, options, check_fraction("level", level))
     outcomes = replicate(task, check_count("reps", reps), seed, n_jobs, progress, "Simulation study")
 
     tables = {rep: table for rep, table in enumerate(outcomes) if not isinstance(table, str)}
@@ -199,33 +197,21 @@ def simfrail(
         )
     results = pd.concat(tables, names=["rep", "parameter"]).reset_index()
     labels = pd.Index(results["parameter"].unique()).rename(None)
-    return Study(_truth(generate, options).reindex(labels), results, failures, reps, level)
+    return Study(source.truth(options).reindex(labels), results, failures, reps, level, _nulls(labels, options))
 
 
-def _fit_options(generate: Arguments, fit: Arguments) -> Arguments:
+def _fit_options(source: Source, fit: Arguments) -> Arguments:
     """Every argument of ``fitfrail`` but the data: the user's, or else defaults that suit what is generated."""
-    right_side = " + ".join([*_covariates(generate), "cluster(family)"])
-    defaults = {
-        "formula": f"Surv(time, status) ~ {right_side}",
-        **(inspect.unwrap(fitfrail).__kwdefaults__ or {}),
-        "frailty": generate.get("frailty", _DEFAULT_FRAILTY),
-    }
+    defaults = {"formula": None, **(inspect.unwrap(fitfrail).__kwdefaults__ or {}), **source.fit_defaults(fit)}
     for name in fit:
         if name not in defaults:
             raise ValueError(f"Unknown key {name!r} in fit. Choose from {', '.join(defaults)}.")
     return defaults | dict(fit)
 
 
-def _covariates(generate: Arguments) -> list[str]:
-    """The names that ``genfrail`` gives to its covariates."""
-    return [f"Z{k + 1}" for k in range(np.size(generate.get("beta", ())))]
-
-
-def _run_replicate(
-    generate: Arguments, options: Arguments, level: float, rng: np.random.Generator
-) -> pd.DataFrame | str:
+def _run_replicate(source: Source, options: Arguments, level: float, rng: np.random.Generator) -> pd.DataFrame | str:
     """The summary of a fit to fresh data, or the reason why there is none."""
-    data = genfrail(**generate, seed=rng)
+    data = source.draw(rng)
     try:
         fit = quiet_fit(data=data, **options)
     except DataError as error:
@@ -233,45 +219,7 @@ def _run_replicate(
     return fit.summary(level) if fit.converged else fit.message
 
 
-def _truth(generate: Arguments, options: Arguments) -> pd.Series:
-    """The values generated from, under the labels of the fitted parameters that mean the same thing."""
-    law: Lifetime | None = generate.get("baseline")
-    fitted_name, _ = find_baseline(options["baseline"])
-    generated_effects = _effects(generate.get("effects"), None if law is None else law._law)
-    fitted_effects = _effects(options["effects"], LIFETIMES.get(fitted_name))
-    factor = _coefficient_factor(law, generated_effects, fitted_effects)
-
-    betas = np.atleast_1d(generate.get("beta", ()))
-    known = {f"beta[{name}]": factor * beta for name, beta in zip(_covariates(generate), betas)}
-    if law is not None and law.name == fitted_name:
-        known |= law.parameters
-    known["theta"] = _true_theta(generate, options)
-    return pd.Series(known, dtype=float)
-
-
-def _effects(name: str | None, law: Baseline | None) -> Effects:
-    """The effects that were asked for, or else the baseline's default. Any but a named law has proportional hazards."""
-    if name:
-        return get_effects(name)
-    return PH if law is None else law.effects
-
-
-def _coefficient_factor(law: Lifetime | None, generated: Effects, fitted: Effects) -> float:
-    """The fitted coefficient that equals a generating one of 1. Only a Weibull law has both kinds of effect at once."""
-    if generated is fitted:
-        return 1.0
-    shape = None if law is None else law._law.time_ratio_power(law._phi)
-    if shape is None:
-        return np.nan
-    return float(fitted.from_other(1.0, shape[0]))
-
-
-def _true_theta(generate: Arguments, options: Arguments) -> float:
-    """Every frailty law has a ``theta`` that means no frailty. Otherwise one law's ``theta`` is not another's."""
-    generated = get_frailty(generate.get("frailty", _DEFAULT_FRAILTY))
-    fitted = get_frailty(options["frailty"] or _DEFAULT_FRAILTY)
-    if generated is NO_FRAILTY:
-        return fitted.null
-    if generated is fitted:
-        return generate.get("theta", np.nan)
-    return np.nan
+def _nulls(labels: pd.Index, options: Arguments) -> dict[str, float]:
+    """The value that means no effect, for each parameter that has one."""
+    nulls = {label: 0.0 for label in labels if label.startswith(("beta[", "sd[", "cor["))}
+    return nulls | {"theta": fitted_frailty(options).null}

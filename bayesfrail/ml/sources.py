@@ -1,0 +1,163 @@
+"""What a simulation study draws its data from, and which true values its fits are to find."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._types import Array
+from bayesfrail.data.preparation import prepare
+from bayesfrail.laws.baseline import Baseline
+from bayesfrail.laws.effects import PH, Effects, get_effects
+from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
+from bayesfrail.laws.frailty import Frailty
+from bayesfrail.laws.frozen import Lifetime
+from bayesfrail.laws.lifetimes import LIFETIMES
+from bayesfrail.likelihood.baselines import find_baseline
+from bayesfrail.likelihood.layout import Role
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.specify import ModelOptions, specify
+from bayesfrail.simulate.gendata import gendata, true_parameters
+from bayesfrail.simulate.genfrail import genfrail
+
+Arguments: TypeAlias = Mapping[str, Any]  # keywords for a simulator or for fitfrail, which check them
+
+_DEFAULT_FRAILTY = "gamma"  # of genfrail, and of fitfrail when there are clusters
+_OF_BASELINE = ("baseline", "effects", "knots")
+_OF_MODEL = ("formula", "frailty", "delayed_entry", "subject", "fixed")
+
+
+class Source(ABC):
+    """A simulator with its arguments."""
+
+    def __init__(self, generate: Arguments) -> None:
+        self._generate = dict(generate)
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+        """One data set."""
+
+    @abstractmethod
+    def fit_defaults(self, fit: Arguments) -> Arguments:
+        """The arguments of ``fitfrail`` that suit the data, given those that the user has chosen."""
+
+    @abstractmethod
+    def truth(self, options: Arguments) -> pd.Series:
+        """The values generated from, under the labels of the fitted parameters that mean the same thing."""
+
+
+class _FromGenfrail(Source):
+    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+        return genfrail(**self._generate, seed=rng)
+
+    @property
+    def _covariates(self) -> list[str]:
+        return [f"Z{k + 1}" for k in range(np.size(self._generate.get("beta", ())))]
+
+    @property
+    def _frailty(self) -> str:
+        return self._generate.get("frailty", _DEFAULT_FRAILTY)
+
+    def fit_defaults(self, fit: Arguments) -> Arguments:
+        right_side = " + ".join([*self._covariates, "cluster(family)"])
+        return {"formula": f"Surv(time, status) ~ {right_side}", "frailty": self._frailty}
+
+    def truth(self, options: Arguments) -> pd.Series:
+        generate = self._generate
+        law: Lifetime | None = generate.get("baseline")
+        fitted_name, _ = find_baseline(options["baseline"])
+        generated_effects = _effects(generate.get("effects"), None if law is None else law._law)
+        shape = None if law is None else law._law.time_ratio_power(law._phi)
+        factor = _coefficient_factor(shape, generated_effects, options)
+        betas = np.atleast_1d(generate.get("beta", ()))
+        known = {f"beta[{name}]": factor * beta for name, beta in zip(self._covariates, betas)}
+        if law is not None and law.name == fitted_name:
+            known |= law.parameters
+        known["theta"] = _true_theta(get_frailty(self._frailty), generate.get("theta", np.nan), options)
+        return pd.Series(known, dtype=float)
+
+
+class _FromGendata(Source):
+    """The design may be a function that makes a new one from a generator."""
+
+    def __init__(self, generate: Arguments) -> None:
+        super().__init__({"baseline": "weibull", **generate})
+
+    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+        design = self._generate.get("design")
+        arguments = self._generate | {"design": design(rng)} if callable(design) else self._generate
+        return gendata(**arguments, seed=rng)
+
+    def fit_defaults(self, fit: Arguments) -> Arguments:
+        """Those generated with. Another baseline keeps only the kind of effects, and another model fixes nothing."""
+        defaults = {name: self._generate[name] for name in (*_OF_MODEL, *_OF_BASELINE) if name in self._generate}
+        if "baseline" in fit:
+            defaults.pop("knots", None)
+        if fit.keys() & {"formula", "baseline", "frailty"}:
+            defaults.pop("fixed", None)
+        return defaults
+
+    def _model(self) -> Model:
+        """The one generated from, on one of its data sets."""
+        generate: Arguments = {"delayed_entry": False, **self._generate}
+        data = prepare(generate["formula"], self.draw(np.random.default_rng(0)), subject=generate.get("subject"))
+        options: Arguments = {name: generate.get(name) for name in ModelOptions.__annotations__}
+        return specify(data, **options)
+
+    def _has_same_baseline(self, model: Model, options: Arguments) -> bool:
+        """A spline's last knot, and any that are placed by a count, move with the data."""
+        name, _ = find_baseline(options["baseline"])
+        knots = model.event.baseline.knots
+        same_knots = knots is None or (name != "spline" and np.array_equal(options["knots"], knots))
+        return name == model.event.baseline.name and same_knots
+
+    def truth(self, options: Arguments) -> pd.Series:
+        model = self._model()
+        layout = model.layout
+        baseline = model.event.baseline
+        parameters = true_parameters(model, self._generate["parameters"])
+        known = pd.Series(model.reported(parameters).ravel(), layout.labels)
+        shape = baseline.time_ratio_power(parameters.phi[0]) if baseline.n_strata == 1 else None
+        factor = _coefficient_factor(shape, model.event.effects, options)
+        known[layout.labels_of(Role.COEFFICIENTS)] *= factor
+        known[layout.labels_of(Role.SPREADS)] *= abs(factor)
+        if not self._has_same_baseline(model, options):
+            known = known.drop(layout.labels_of(Role.BASELINE))
+        known["theta"] = _true_theta(model.frailty, parameters.theta.item(), options)
+        return known
+
+
+def source_of(generate: Arguments) -> Source:
+    """``gendata`` if the arguments have a formula, and otherwise ``genfrail``."""
+    return _FromGendata(generate) if "formula" in generate else _FromGenfrail(generate)
+
+
+def fitted_frailty(options: Arguments) -> Frailty:
+    """The law whose ``theta`` the fits estimate, if they have one."""
+    return get_frailty(options["frailty"] or _DEFAULT_FRAILTY)
+
+
+def _effects(name: str | None, law: Baseline | None) -> Effects:
+    """The effects that were asked for, or else the baseline's default. Any but a named law has proportional hazards."""
+    if name:
+        return get_effects(name)
+    return PH if law is None else law.effects
+
+
+def _coefficient_factor(shape: Array | None, generated: Effects, options: Arguments) -> float:
+    """The fitted coefficient that equals a generating one of 1. Only a Weibull law has both kinds of effect at once."""
+    name, _ = find_baseline(options["baseline"])
+    fitted = _effects(options["effects"], LIFETIMES.get(name))
+    if generated is fitted:
+        return 1.0
+    return np.nan if shape is None else float(fitted.from_other(1.0, shape[0]))
+
+
+def _true_theta(generated: Frailty, theta: float, options: Arguments) -> float:
+    """Every frailty law has a ``theta`` that means no frailty. Otherwise one law's ``theta`` is not another's."""
+    fitted = fitted_frailty(options)
+    if generated is NO_FRAILTY:
+        return fitted.null
+    return theta if generated is fitted else np.nan
