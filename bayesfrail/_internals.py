@@ -27,6 +27,7 @@ HOMES = {
     "normalize_size_param": "pytensor.tensor.random.utils",
     # Reading a prior, and a model's graph.
     "_default_transform": "pymc.distributions.transforms",
+    "LKJCorrRV": "pymc.distributions.multivariate",
     "rewrite_pregrad": "pymc.pytensorf",
     # The quick way into nutpie. ``bayes/nuts.py`` does without it if it must.
     "CompiledPyMCModel": "nutpie.compile_pymc",

@@ -8,8 +8,8 @@ import pymc as pm
 
 from bayesfrail import _progress
 from bayesfrail._types import EffectsName, Seed, Table
-from bayesfrail.bayes import own_sampling, pymc_model, sampler_options
-from bayesfrail.bayes.fit import BayesFit
+from bayesfrail.bayes import group_variables, own_sampling, pymc_model, sampler_options
+from bayesfrail.bayes.fit import BayesFit, with_warning
 from bayesfrail.bayes.nuts import Chains
 from bayesfrail.bayes.own import from_pymc
 from bayesfrail.bayes.own_model import clustered_variable
@@ -19,7 +19,7 @@ from bayesfrail.bayes.recipes import FormulaRecipe
 from bayesfrail.bayes.sampler import Sampler
 from bayesfrail.data.preparation import prepare
 from bayesfrail.data.weights import GivenWeights
-from bayesfrail.errors import ConvergenceWarning, check_count, warn
+from bayesfrail.errors import check_count, warn
 from bayesfrail.likelihood.baselines import NONPARAMETRIC
 from bayesfrail.likelihood.fixing import Fixed
 from bayesfrail.likelihood.model import Model
@@ -27,7 +27,6 @@ from bayesfrail.likelihood.specify import ModelOptions, specify
 from bayesfrail.likelihood.time_scale import Knots
 from bayesfrail.limits import MAX_CELLS, check_size
 
-_PYMC_NAMES = {"random_seed": "seed", "progressbar": "progress", "progress_bar": "progress"}
 _LEAST_DRAWS = 8  # R-hat needs four in each half of a chain
 
 
@@ -46,6 +45,12 @@ def parametric_model(
             "The nonparametric baseline is for fitfrail only. For a flexible Bayesian one, use 'spline' or 'piecewise'."
         )
     return specify(prepare(formula, data, weights=weights, subject=subject), **options)
+
+
+def _checked_priors(model: Model, given: GivenPriors | None) -> Priors:
+    priors = Priors(model, given)
+    group_variables.warn_of_far_slopes(priors.variables, model.groups, model.data)
+    return priors
 
 
 def build_model(
@@ -84,15 +89,7 @@ def build_model(
     options = ModelOptions(
         baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots, fixed=fixed
     )
-    return pymc_model.build(Priors(parametric_model(formula, data, weights, subject, **options), priors))
-
-
-def _check_sampler_options(options: dict[str, object]) -> None:
-    for name, ours in _PYMC_NAMES.items():
-        if name in options:
-            raise TypeError(f"fitbayes takes {ours}= rather than {name}=.")
-    if "sampling_weights" in options:
-        raise ValueError("A posterior needs a likelihood, and sampling_weights do not give one. Use fitfrail.")
+    return pymc_model.build(_checked_priors(parametric_model(formula, data, weights, subject, **options), priors))
 
 
 def refuse_formula_options(given: Mapping[str, object]) -> None:
@@ -110,10 +107,8 @@ def _fit_formula(priors: Priors, amount: Chains, sampler: Mapping[str, object]) 
     if not priors.model.data.outcome.event.any():
         warn("The data have no events, so the prior decides the result: they say only that the hazard is low.")
     run = Sampler(priors).run(amount, options)
-    fit = BayesFit(Posterior.of(priors, run), priors.table(), FormulaRecipe(priors.model, dict(priors.given)))
-    if not fit.converged:
-        warn(f"The sampler did not converge. {fit.message}", ConvergenceWarning)
-    return fit
+    recipe = FormulaRecipe(priors.model, dict(priors.given))
+    return with_warning(BayesFit(Posterior.of(priors, run), priors.table(), recipe))
 
 
 def fitbayes(
@@ -186,7 +181,7 @@ def fitbayes(
     ----------
     Hoffman and Gelman (2014), Journal of Machine Learning Research 15, 1593-1623.
     """
-    _check_sampler_options(sampler)
+    sampler_options.refuse_misnamed(sampler)
     amount = Chains(
         draws=check_count("draws", draws, _LEAST_DRAWS),
         tune=check_count("tune", tune),
@@ -204,4 +199,4 @@ def fitbayes(
             clustered_variable(formula)  # refuse a model that has no fit before sampling it
             return from_pymc(formula, own_sampling.sample(formula, amount, sampler))
         model = parametric_model(formula, data, weights, subject, **options)
-        return _fit_formula(Priors(model, priors), amount, sampler)
+        return _fit_formula(_checked_priors(model, priors), amount, sampler)

@@ -1,5 +1,7 @@
 """The data containers of a model from ``build_model``, which hold the user's own values."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -12,21 +14,41 @@ from bayesfrail.data import columns
 from bayesfrail.data.design import Rows
 from bayesfrail.data.evaluation import evaluate
 from bayesfrail.data.expressions import Expression
-from bayesfrail.data.factors import Grouping
 from bayesfrail.data.formula import Formula, variables
+from bayesfrail.data.group_terms import UNKNOWN
 from bayesfrail.data.new_data import clean_new
 from bayesfrail.data.preparation import prepare
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError
+from bayesfrail.likelihood.groups import Groups
 from bayesfrail.likelihood.model import Model
 from bayesfrail.simulate.schedule import Schedule
 
 ROW = "row"
 
 
-def of_design(rows: Rows) -> dict[str, Array]:
+def of_design(rows: Rows, groups: Groups) -> dict[str, Array]:
     """Those that the formula's right side fills."""
-    return {"offset": rows.offset, "covariates": rows.X, "stratum_index": rows.stratum}
+    arrays = {"offset": rows.offset, "covariates": rows.X, "stratum_index": rows.stratum}
+    if groups.latent:
+        arrays["group_covariates"] = rows.in_groups.covariates[groups.latent_slots]
+        arrays["effect_index"] = groups.index(rows)
+    return arrays
+
+
+def of_new_rows(frame: pd.DataFrame, source: Model) -> dict[str, Array]:
+    """The same for other rows. The model has a variable for each level of its latent terms, and for no other."""
+    fitted = source.data
+    rows = fitted.design.encode_new(frame)
+    terms = source.groups.terms
+    levels = [np.full(len(rows), UNKNOWN) for _ in terms]
+    for term in source.groups.latent:
+        level = levels[terms.index(term)] = fitted.find_groups(term.grouping, frame)
+        if (level == UNKNOWN).any():
+            remedy = "The pm.Model has effects for the levels fitted alone. A fit's predict averages over new ones."
+            columns.refuse(term.grouping, "has a level that is missing or new", frame.index, level == UNKNOWN, remedy)
+    placed = replace(rows, groups=rows.in_groups.placed(terms, levels)) if terms else rows
+    return of_design(placed, source.groups)
 
 
 def of_response(data: SurvivalData, bounds: bool) -> dict[str, Array]:
@@ -48,9 +70,10 @@ def of_schedule(data: SurvivalData) -> dict[str, Array]:
     return arrays
 
 
-def of_likelihood(data: SurvivalData) -> dict[str, Array]:
-    """All those in the log-probability of a model that is built on these data."""
-    return of_design(data.rows) | of_response(data, data.outcome.upper is not None)
+def of_likelihood(model: Model) -> dict[str, Array]:
+    """All those in the log-probability of a model."""
+    data = model.data
+    return of_design(data.rows, model.groups) | of_response(data, data.outcome.upper is not None)
 
 
 def _defaults(rows: int, clusters: int) -> dict[str, Array]:
@@ -76,12 +99,14 @@ def _with_outcomes(frame: pd.DataFrame, source: Model) -> tuple[dict[str, Array]
     weights = fitted.weights.name if weighted else None
     subject = fitted.subject if fitted.subject in frame else None
     data = prepare(fitted.formula.text, frame, weights=weights, subject=subject, covariates=False)
+    if source.groups.integrated is not None:
+        data = data.clustered_by(fitted.clustering)
     data.check_weights_by_cluster("Give each cluster one count.")
     source.sharing.check(data, type(source.event.baseline))
     bounds = fitted.outcome.upper is not None
     if data.outcome.upper is not None and not bounds:
         raise DataError("The new rows are interval-censored, and the model's first were not. Call build_model on them.")
-    arrays = of_design(fitted.design.encode_new(data.source)) | of_response(data, bounds) | of_schedule(data)
+    arrays = of_new_rows(data.source, source) | of_response(data, bounds) | of_schedule(data)
     return arrays, data.clusters
 
 
@@ -95,16 +120,17 @@ def _entry_times(frame: pd.DataFrame, formula: Formula, fitted: SurvivalData) ->
     return start
 
 
-def _without_outcomes(frame: pd.DataFrame, fitted: SurvivalData) -> tuple[dict[str, Array], pd.Index]:
+def _without_outcomes(frame: pd.DataFrame, source: Model) -> tuple[dict[str, Array], pd.Index]:
     """The containers and the clusters' labels. Without the cluster's column, each row is a cluster."""
+    fitted = source.data
     formula = fitted.formula
-    arrays = of_design(fitted.design.encode_new(frame))
+    arrays = of_new_rows(frame, source)
     if "start" in formula.response and _has(frame, fitted, formula.response["start"]):
         arrays["start"] = _entry_times(frame, formula, fitted)
-    if not (fitted.clustered and _has(frame, fitted, *formula.cluster)):
+    if not (fitted.clustered and _has(frame, fitted, *fitted.clustering.expressions)):
         return arrays | {"cluster_index": np.arange(len(frame))}, pd.RangeIndex(len(frame))
-    names = variables(formula.cluster, fitted.frame.columns)
-    grouping = Grouping(formula.cluster, formula.arithmetic)
+    names = fitted.columns_for(fitted.clustering)
+    grouping = fitted.clustering.anew()
     arrays["cluster_index"] = grouping.learn(clean_new(frame, fitted.frame[names], identifiers=names))
     return arrays, grouping.labels
 
@@ -150,7 +176,7 @@ def set_data(frame: Table, *, model: pm.Model | None = None) -> None:
     if _has(table, source.data, *source.data.formula.response.values()):
         arrays, clusters = _with_outcomes(table, source)
     else:
-        arrays, clusters = _without_outcomes(table, source.data)
+        arrays, clusters = _without_outcomes(table, source)
     rows = len(arrays["cluster_index"])
     unsaid = {name: values for name, values in _defaults(rows, len(clusters)).items() if name in model.named_vars}
 

@@ -147,7 +147,9 @@ class BayesFit(Fit):
     def loo(self) -> ELPDData:
         """Leave-one-cluster-out cross-validation, by Pareto-smoothed importance sampling.
 
-        With counts, one copy of a cluster is left out at a time, and the totals are over all the copies.
+        With counts, one copy of a cluster is left out at a time, and the totals are over all the copies. With group
+        terms, the cluster is the level that is integrated out, or else the row; the printed fit says which. The groups
+        above it stay in, so this measures prediction within the groups fitted.
 
         Returns
         -------
@@ -183,7 +185,7 @@ class BayesFit(Fit):
         draws : int
             The number of replicates, each under another posterior draw.
         conditional : bool
-            Each cluster gets a new frailty or, if this is true, one drawn given its own data.
+            Each cluster gets a new frailty and each group new effects or, if this is true, ones drawn given the data.
         seed : int or numpy.random.Generator, optional
             For the same result each time.
 
@@ -237,10 +239,22 @@ class BayesFit(Fit):
     def _title(self) -> str:
         return "Bayesian fit"
 
+    def _what_is_left_out(self) -> list[str]:
+        """A sentence, if there is more than one level that it might be."""
+        groups = self._model.groups
+        data = self._model.data
+        if not groups.terms:
+            return []
+        unit = f"level of {data.cluster_name}" if data.clustered else data.cluster_name
+        kept = " and ".join(dict.fromkeys(str(term.grouping) for term in groups.latent))
+        given = f", given the effects of {kept} that the others show" if kept else ""
+        return [f"LOO leaves out one {unit} at a time{given}."]
+
     def _notes(self) -> list[str]:
         posterior = self._posterior
         run = f"{posterior.n_chains} chains of {posterior.n_draws:,} draws, {self.n_divergent} divergent."
         return [
+            *self._what_is_left_out(),
             f"{run} Priors:",
             *(f"  {label} ~ {words}" for label, words in self.priors.drop(list(self.fixed), errors="ignore").items()),
         ]

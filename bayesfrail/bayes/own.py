@@ -43,8 +43,10 @@ def _fit_of_formula(sampled: Sampled, built: Model) -> BayesFit:
     """Only the parameters have been altered, so the formula still describes every row."""
     given = sampled.given
     named = {block.name: sampled.model[block.name] for block in built.layout if block.name in sampled.model.named_vars}
-    values = sampled.stacked({"_beta": given.beta, "_phi": given.phi, "_theta": given.theta, **named})
-    parameters = Parameters(values["_beta"], values["_phi"], values["_theta"].ravel())
+    of_likelihood = {"_beta": given.beta, "_phi": given.phi, "_theta": given.theta, "_effects": given.effects}
+    values = sampled.stacked(of_likelihood | named)
+    groups = built.groups.from_reported(values["sd"], values.get("cor"), values["_effects"]) if "sd" in values else None
+    parameters = Parameters(values["_beta"], values["_phi"], values["_theta"].ravel(), groups)
 
     held: dict[str, float] = {}
     for block in built.layout:
@@ -81,7 +83,8 @@ def _tabulated(sampled: Sampled, plain: Model, graph: RowGraph) -> tuple[Tabulat
     if sampled.statement.source is not None:
         added = {name: values for name, values in added.items() if name in graph.data and name != "stratum_index"}
     describing = graph.needs("eta") | graph.needs("phi")
-    inputs = [*data.design.inputs, *(name for name in added if name in describing)]
+    of_groups = [name for term in plain.groups.latent for name in data.columns_for(term.grouping)]
+    inputs = [*dict.fromkeys([*data.design.inputs, *of_groups]), *(name for name in added if name in describing)]
 
     hazards = pd.DataFrame({"kind": listing.kind, "stratum": listing.stratum})
     described = data.frame.assign(**added)[inputs].reset_index(drop=True)
@@ -104,9 +107,8 @@ def _reader(sampled: Sampled, data: SurvivalData, graph: RowGraph) -> Reader:
     plain = [CLUSTER, f"{sampled.variable.name}_{CLUSTER}"]
     if source is None:
         names = [*holding_labels, *(name for name in plain if name not in held)]
-        return Reader(graph, data, frozenset(held), tuple(names), design=None)
-    built_on = source.model.data
-    return Reader(graph, data, frozenset(held), (built_on.cluster_name, *plain), built_on.design)
+        return Reader(graph, data, frozenset(held), tuple(names), source=None)
+    return Reader(graph, data, frozenset(held), (source.model.data.cluster_name, *plain), source.model)
 
 
 def _fit_of_graph(sampled: Sampled, plain: Model) -> OwnFit:

@@ -12,7 +12,7 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array
-from bayesfrail.bayes import own_trace, prior_words
+from bayesfrail.bayes import containers, own_trace, prior_words
 from bayesfrail.bayes.cluster_dims import cluster_labels, clustered_variables
 from bayesfrail.bayes.clustered import Statement, arguments_of, as_columns, is_absent
 from bayesfrail.bayes.graphs import current_value, depends_on_chance, is_same_data
@@ -84,7 +84,7 @@ class Sampled:
         return self.statement.source.model if same else None
 
     def has_design_of(self, built: Model) -> bool:
-        """Whether the covariates, offset and strata are still those of a formula's model."""
+        """Whether the covariates, offset, strata and groups are still those of a formula's model."""
         given = self.given
         if depends_on_chance([given.covariates, given.offset, given.stratum]):
             return False
@@ -94,7 +94,15 @@ class Sampled:
         offset = current_value("offset", given.offset) + predictor.offset_centre
         stratum = current_value("strata", given.stratum)
         same_covariates = len(covariates) == len(rows.X) and all(map(is_same_data, covariates, rows.X))
-        return same_covariates and is_same_data(offset, rows.offset) and np.array_equal(stratum, rows.stratum)
+        same_strata = np.array_equal(stratum, rows.stratum)
+        return same_covariates and is_same_data(offset, rows.offset) and same_strata and self._has_groups_of(built)
+
+    def _has_groups_of(self, built: Model) -> bool:
+        fitted = containers.of_design(built.data.rows, built.groups)
+        held = {name: getattr(self.given, name) for name in fitted.keys() & {"group_covariates", "effect_index"}}
+        if depends_on_chance(held.values()):
+            return False
+        return all(is_same_data(current_value(name, tensor), fitted[name]) for name, tensor in held.items())
 
     def stacked(self, outputs: Mapping[str, TensorVariable]) -> dict[str, Array]:
         """Some tensors under each draw."""

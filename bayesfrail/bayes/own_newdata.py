@@ -11,9 +11,9 @@ from bayesfrail._types import Array, Table
 from bayesfrail.bayes import containers
 from bayesfrail.bayes.row_graph import Listing, RowGraph, Values
 from bayesfrail.data import columns
-from bayesfrail.data.design import Design
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError, suggest
+from bayesfrail.likelihood.model import Model
 
 
 def _as_fitted(name: str, given: ArrayLike, fitted: Array) -> Array:
@@ -47,15 +47,25 @@ class Reader:
         Of all the model's containers, whether or not the hazard depends on them.
     cluster_names : tuple of str
         Under which new rows may give their clusters' labels.
-    design : Design, optional
-        Fills the containers of a model from ``build_model``.
+    source : Model, optional
+        The one that ``build_model`` was given, whose formula fills the containers.
     """
 
     graph: RowGraph
     data: SurvivalData
     names: frozenset[str]
     cluster_names: tuple[str, ...]
-    design: Design | None
+    source: Model | None
+
+    @property
+    def _formula_columns(self) -> list[str]:
+        if self.source is None:
+            return []
+        data = self.source.data
+        return [
+            *data.design.inputs,
+            *(name for term in self.source.groups.latent for name in data.columns_for(term.grouping)),
+        ]
 
     def knows(self, name: str) -> bool:
         """Whether ``newdata`` can give it."""
@@ -63,7 +73,7 @@ class Reader:
 
     @property
     def _known(self) -> list[str]:
-        return [*self.names, *self.cluster_names, *(self.design.inputs if self.design else [])]
+        return [*self.names, *self.cluster_names, *self._formula_columns]
 
     def _named(self, newdata: Table) -> dict[str, ArrayLike]:
         """A frame may have columns to spare, but a dict's every key must mean something."""
@@ -82,9 +92,9 @@ class Reader:
 
     def _changed(self, named: Mapping[str, ArrayLike], index: pd.Index) -> dict[str, Array]:
         """The containers' new values. A scalar stands for every row."""
-        if self.design is not None and "covariates" not in named:
-            in_formula = {name: np.asarray(named[name]) for name in self.design.inputs if name in named}
-            named = {**named, **containers.of_design(self.design.encode_new(pd.DataFrame(in_formula, index)))}
+        if self.source is not None and "covariates" not in named:
+            in_formula = {name: np.asarray(named[name]) for name in self._formula_columns if name in named}
+            named = {**named, **containers.of_new_rows(pd.DataFrame(in_formula, index), self.source)}
         changed = {}
         for name in self.graph.data.keys() & named.keys():
             fitted = self.graph.data[name]

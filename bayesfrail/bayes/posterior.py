@@ -18,11 +18,12 @@ from bayesfrail._types import Array
 from bayesfrail.bayes import psis
 from bayesfrail.bayes.cluster_dims import CLUSTER, plain_labels
 from bayesfrail.bayes.clustered import as_columns
+from bayesfrail.bayes.group_variables import effect_blocks
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.pymc_model import OBSERVED, row_coords
 from bayesfrail.bayes.pymc_parameters import parameter_coords
 from bayesfrail.bayes.sampler import Run
-from bayesfrail.likelihood.layout import element_labels
+from bayesfrail.likelihood.layout import Layout, element_labels
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Likelihood
@@ -52,6 +53,10 @@ def _named_draws(priors: Priors, run: Run, parameters: Parameters) -> xr.Dataset
     variables = {name: values.variable for name, values in reported.items()}
     for name, values in free.items():
         variables.setdefault(name, values.variable)
+    if model.groups.latent:
+        by_chain = parameters.of_groups.effects.reshape(chains, draws, -1)
+        effects = labelled(Layout(effect_blocks(model.groups)), by_chain, LEADING)
+        variables |= {name: values.variable for name, values in effects.items()}
     return xr.Dataset(variables, _draw_coords(chains, draws) | parameter_coords(priors))
 
 

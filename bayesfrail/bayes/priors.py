@@ -12,15 +12,18 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array, Operand
-from bayesfrail.bayes import hyperpriors
+from bayesfrail.bayes import group_variables, hyperpriors, user_priors
+from bayesfrail.bayes.group_variables import LKJVariable
 from bayesfrail.bayes.parametrisations import Filled, Slot, parametrise
 from bayesfrail.bayes.variables import FreeVariable, GivenVariable, HeldVariable, Hyperparameter, Parents
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import suggest
 from bayesfrail.laws.effects import Shift
+from bayesfrail.likelihood.groups import GroupValues
 from bayesfrail.likelihood.layout import Block, Layout, Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.limits import MAX_SAMPLED_EFFECTS, check_size
 
 GivenPriors: TypeAlias = Mapping[str, TensorVariable]
 
@@ -48,6 +51,8 @@ class _Choice(NamedTuple):
 
 def _candidates(slot: Slot, place: int) -> list[_Choice]:
     """The keys that could give one of a slot's numbers a prior, the strongest claim first."""
+    if slot.default.role is Role.GROUP_EFFECTS:  # every answer takes them to be normal
+        return []
     blocks = [slot.default] if slot.instead is None else [slot.instead, slot.default]
     return [_Choice(block, key) for block in blocks for key in (block.labels[place], block.name)]
 
@@ -71,13 +76,16 @@ class Priors:
     def __init__(self, model: Model, given: GivenPriors | None) -> None:
         if given is not None and not isinstance(given, Mapping):
             raise ValueError("priors must be a dict, such as {'theta': pm.Exponential.dist(1)}.")
+        remedy = "Merge levels, put the finest in cluster(), or use fitfrail."
+        check_size(model.groups.n_effects, MAX_SAMPLED_EFFECTS, "group effects to sample", remedy)
         self.model = model
         self.given = dict(given or {})
         self._parametrisation = parametrise(model, [*self.given, *self._fixed_blocks()])
 
         coefficients = map(Slot, model.layout.blocks(Role.COEFFICIENTS))
         frailty = map(Slot, model.layout.blocks(Role.FRAILTY))
-        self._slots = [slot for slot in (*coefficients, *self._parametrisation.slots(), *frailty) if slot.default.size]
+        slots = [*coefficients, *self._parametrisation.slots(), *frailty, *group_variables.slots(model.groups)]
+        self._slots = [slot for slot in slots if slot.default.size]
         self._numbers = Layout(slot.default for slot in self._slots)
 
         self._parts: list[FreeVariable] = []
@@ -138,11 +146,28 @@ class Priors:
             return f"{name}_{self._numbers.span(slot.default).start + places[0]}"
         return name
 
+    def _lkj_variable(self, slot: Slot, choice: _Choice, places: list[int]) -> FreeVariable | None:
+        """Unless the user has given these correlations another kind of prior."""
+        groups = self.model.groups
+        eta = group_variables.DEFAULT_ETA if choice.key is None else user_priors.lkj_eta(self.given[choice.key])
+        is_joint = eta is not None and choice.key in (None, "cor")
+        if not is_joint and np.array(group_variables.term_sizes(groups))[places].max() > 2:
+            raise ValueError(
+                "The correlations of more than two effects need a prior on them all together: "
+                "priors={'cor': pm.LKJCorr.dist(n=3, eta=2)}."
+            )
+        if eta is None:
+            return None
+        name = slot.name if len(places) == slot.default.size else f"{slot.name}_{places[0]}"
+        return group_variables.lkj_variable(groups, name, slot, places, choice.key, eta)
+
     def _variable(self, slot: Slot, choice: _Choice, places: list[int]) -> FreeVariable:
         name = self._name(slot, choice, places)
         if choice.is_fixed:
             values = np.array([self.model.fixed[choice.block.labels[place]] for place in places])
             return HeldVariable(name, slot, choice.block, places, values)
+        if slot.default.role is Role.CORRELATIONS and (lkj := self._lkj_variable(slot, choice, places)):
+            return lkj
         if choice.key is None and choice.block.prior is None:
             raise ValueError(
                 f"With part of {slot.name} fixed, the rest cannot be smoothed. Give a prior on {slot.name!r}."
@@ -159,12 +184,15 @@ class Priors:
                     keys += [block.name, block.labels[place]]
         return list(dict.fromkeys([*keys, *self._parametrisation.other_keys]))
 
+    def _listed(self) -> list[FreeVariable]:
+        """The parts whose priors are the user's to choose."""
+        return [part for part in self._parts if part.source.role is not Role.GROUP_EFFECTS]
+
     def _check_given(self) -> None:
         given = [part for part in self._parts if isinstance(part, GivenVariable)]
         # A prior on a whole block may be left with no element, if each has one of its own.
-        used = {variable.key for variable in given} | {
-            part.source.name for part in self._parts if part not in self.held
-        }
+        used = {part.key for part in self._parts if isinstance(part, GivenVariable | LKJVariable)}
+        used |= {part.source.name for part in self._listed() if part not in self.held}
         for key in self.given:
             if key in used:
                 continue
@@ -189,10 +217,11 @@ class Priors:
         """Each free number's prior in words, by its label."""
         names = {known.dist: known.name for known in self.hyperparameters}
         rows = []
-        for part in self._parts:
+        for part in self._listed():
             first = self._numbers.span(part.slot.default).start
+            named = part.slot.instead if isinstance(part, LKJVariable) and part.slot.instead else part.source
             for place, words in zip(part.places, part.words(names)):
-                rows.append((first + place, part.source.labels[place], words))
+                rows.append((first + place, named.labels[place], words))
         table = {label: words for _, label, words in sorted(rows)}
         for known in self.hyperparameters:
             table |= zip(known.block.labels, known.words(names))
@@ -221,8 +250,12 @@ class Priors:
     # pytensor.tensor for the ``pm.Model``, and numpy for draws.
 
     def coefficients(self, values: Mapping[str, Operand], leading: tuple[int, ...], xp: ModuleType) -> Operand:
+        return self.of_role(Role.COEFFICIENTS, values, leading, xp)
+
+    def of_role(self, role: Role, values: Mapping[str, Operand], leading: tuple[int, ...], xp: ModuleType) -> Operand:
+        """For a role that has one block at most. The correlations are partial ones."""
         for slot in self._slots:
-            if slot.default.role is Role.COEFFICIENTS:
+            if slot.default.role is role:
                 return self._fill(slot, values, leading, xp).linked
         return xp.zeros((*leading, 0), "float64")
 
@@ -234,7 +267,16 @@ class Priors:
         return self._parametrisation.phi(filled, self.shift_to_zero(beta, origin), origin.log_unit, xp)
 
     def theta(self, values: Mapping[str, Operand], leading: tuple[int, ...], xp: ModuleType) -> Operand:
+        if self.model.groups.integrated is not None:
+            return self.model.groups.theta(self.of_role(Role.SPREADS, values, leading, xp))
         return values["theta"].reshape(leading) if "theta" in values else xp.zeros(leading, "float64")
+
+    def _group_values(self, values: Mapping[str, Array], count: int) -> GroupValues:
+        groups = self.model.groups
+        sd = self.of_role(Role.SPREADS, values, (count,), np)
+        angle = np.arcsin(self.of_role(Role.CORRELATIONS, values, (count,), np))
+        deviates = Layout(self.layout.blocks(Role.GROUP_EFFECTS)).join(values, (count,))
+        return groups.with_deviates(GroupValues(sd, angle, deviates), deviates)
 
     @np.errstate(all="ignore")
     def parameters(self, draws: Array) -> Parameters:
@@ -243,7 +285,9 @@ class Priors:
         values = self.layout.split(draws) | {held.name: np.tile(held.values, (*leading, 1)) for held in self.held}
         beta = self.coefficients(values, leading, np)
         phi = self.phi(values, beta, leading, Origin.of(self.model), np)
-        return Parameters(*map(np.ascontiguousarray, (beta, phi, self.theta(values, leading, np))))
+        groups = self._group_values(values, len(draws)) if self.model.groups.terms else None
+        theta = self.theta(values, leading, np)
+        return Parameters(np.ascontiguousarray(beta), np.ascontiguousarray(phi), np.ascontiguousarray(theta), groups)
 
     def draw(self, rng: np.random.Generator) -> Parameters:
         """One value from the priors."""

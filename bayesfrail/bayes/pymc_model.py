@@ -11,8 +11,9 @@ from pytensor.tensor import TensorVariable
 from bayesfrail._types import Array
 from bayesfrail.bayes import containers
 from bayesfrail.bayes.cluster_dims import CLUSTER, label_log_likelihoods, plain_labels
-from bayesfrail.bayes.clustered import Arguments, ClusteredRV, Source, Statement, field_names
+from bayesfrail.bayes.clustered import ABSENT, Arguments, ClusteredRV, Source, Statement, field_names
 from bayesfrail.bayes.containers import ROW
+from bayesfrail.bayes.group_variables import effect_blocks
 from bayesfrail.bayes.priors import Origin, Priors
 from bayesfrail.bayes.pymc_parameters import add_parameters, parameter_coords
 from bayesfrail.likelihood.model import Model
@@ -34,7 +35,7 @@ def _constants(model: Model) -> dict[str, Array]:
 
 def data_dependent(priors: Priors) -> dict[str, Array]:
     """By name, each container and constant in the log-probability of ``build(priors)`` that depends on the data."""
-    numbers = _constants(priors.model) | containers.of_likelihood(priors.model.data)
+    numbers = _constants(priors.model) | containers.of_likelihood(priors.model)
     for variable in (*priors.variables, *priors.held):
         numbers |= variable.numbers()
     return numbers
@@ -45,7 +46,7 @@ def _add_outcome(
 ) -> None:
     """The containers hold the user's own values, and the graph centres them."""
     model = priors.model
-    arrays = containers.of_likelihood(model.data) | containers.of_schedule(model.data)
+    arrays = containers.of_likelihood(model) | containers.of_schedule(model.data)
     # In containers, the data stay out of the key under which PyTensor caches compiled code.
     held = {name: pm.Data(name, values) for name, values in arrays.items()}
     observed = held.pop("observed_outcome")
@@ -59,9 +60,11 @@ def _add_outcome(
         stratum=held.pop("stratum_index"),
         basis=constants["basis"],
         log_unit=constants["log_unit"],
+        effects=ABSENT if parameters.groups is None else parameters.groups.effects,
         **held,
     )
-    source = Source(model, frozenset(free.name for free in priors.variables if free not in priors.hyperparameters))
+    stand_ins = [free.name for free in priors.variables if free not in priors.hyperparameters]
+    source = Source(model, frozenset([*stand_ins, *(block.name for block in effect_blocks(model.groups))]))
     statement = Statement(Laws.of(model), model.event.parametric_baseline, source=source)
     built.register_rv(ClusteredRV.make(statement, arguments), OBSERVED, observed=observed)
 

@@ -11,8 +11,11 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array
+from bayesfrail.bayes import group_variables
+from bayesfrail.bayes.clustered import ABSENT
 from bayesfrail.bayes.priors import Origin, Priors
 from bayesfrail.laws.effects import Shift
+from bayesfrail.likelihood.groups import GroupValues
 from bayesfrail.likelihood.layout import Block, Layout, Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
@@ -62,6 +65,24 @@ def _following_reported(built: pm.Model, model: Model, phi: TensorVariable, shif
     return pt.specify_shape(pt.switch(pt.all(untouched), phi, followed), baseline.shape)
 
 
+def _add_groups(built: pm.Model, priors: Priors, values: dict[str, TensorVariable]) -> GroupValues:
+    """The reported parameters of the group terms, and the effects that follow from those. There are no angles."""
+    layout = priors.model.layout
+    groups = priors.model.groups
+    (block,) = layout.blocks(Role.SPREADS)
+    sd = _reported(built, block, priors.of_role(Role.SPREADS, values, (), pt))
+    cor = priors.of_role(Role.CORRELATIONS, values, (), pt)
+    for block in layout.blocks(Role.CORRELATIONS):
+        cor = _reported(built, block, pt.stack(group_variables.from_partials(groups, cor)))
+    deviates = dict(zip(groups.latent_slots, group_variables.deviate_blocks(groups)))
+    made = []
+    for term in groups.latent:
+        root = group_variables.root(groups, term, sd, cor, pt)
+        made += group_variables.times(root, [values[deviates[slot].name] for slot in term.slots])
+    effects = [_reported(built, block, value) for block, value in zip(group_variables.effect_blocks(groups), made)]
+    return GroupValues(sd, ABSENT, pt.concatenate(effects) if effects else ABSENT)
+
+
 def add_parameters(built: pm.Model, priors: Priors, origin: Origin) -> Parameters:
     """Add the variables to a model, and give the likelihood's parameters as tensors."""
     model = priors.model
@@ -74,4 +95,7 @@ def add_parameters(built: pm.Model, priors: Priors, origin: Origin) -> Parameter
     theta = priors.theta(values, (), pt)
     for block in model.layout.blocks(Role.FRAILTY):
         theta = _reported(built, block, theta)
-    return Parameters(beta, phi, theta)
+    if not model.groups.terms:
+        return Parameters(beta, phi, theta)
+    groups = _add_groups(built, priors, values)
+    return Parameters(beta, phi, theta if model.groups.integrated is None else model.groups.theta(groups.sd), groups)

@@ -127,6 +127,8 @@ class RowGraph:
         eta = given.offset
         if not is_absent(given.beta):
             eta = eta + (given.beta[:, None] * given.covariates).sum(axis=0)
+        if not is_absent(given.effects):
+            eta = eta + given.of_groups()
         self._function = DrawFunction(model, ByRow(eta, given.phi[given.stratum], pt.as_tensor(given.theta)))
         self._draws = draws
         self.data = self._function.data

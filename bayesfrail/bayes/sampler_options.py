@@ -4,6 +4,16 @@ from collections.abc import Mapping
 
 _ABOUT_VARIABLES = ("initvals", "start", "init_mean", "var_names", "step", "trace", "zarr_store", "model")
 _NEEDED = {"return_inferencedata": True, "blocking": True, "return_raw_trace": False}  # for there to be a sample
+_PYMC_NAMES = {"random_seed": "seed", "progressbar": "progress", "progress_bar": "progress"}
+
+
+def refuse_misnamed(options: Mapping[str, object]) -> None:
+    """Those that ``fitbayes`` spells otherwise, or that belong to ``fitfrail``."""
+    for name, ours in _PYMC_NAMES.items():
+        if name in options:
+            raise TypeError(f"fitbayes takes {ours}= rather than {name}=.")
+    if "sampling_weights" in options:
+        raise ValueError("A posterior needs a likelihood, and sampling_weights do not give one. Use fitfrail.")
 
 
 def without_needed(options: Mapping[str, object]) -> dict[str, object]:

@@ -11,7 +11,7 @@ from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 
-from bayesfrail._internals import TruncatedRV, _default_transform
+from bayesfrail._internals import LKJCorrRV, TruncatedRV, _default_transform
 from bayesfrail._types import Array
 from bayesfrail.bayes.graphs import current_value, depends_on_chance, is_random
 from bayesfrail.errors import choose
@@ -122,8 +122,19 @@ def parts(dist: TensorVariable) -> Parts | None:
     return Parts(family, [*whole.op.dist_params(whole), *bounds], truncated)
 
 
+def lkj_eta(dist: object) -> float | None:
+    """That of an LKJ prior on correlations; or None for any other."""
+    node = getattr(dist, "owner", None)
+    if node is None or not isinstance(node.op, LKJCorrRV):
+        return None
+    return float(current_value("The eta of an LKJ prior", node.inputs[-1]).item())
+
+
 def describe(dist: TensorVariable) -> Description | None:
-    """None unless it has ``parts`` with constant parameters."""
+    """None unless it is LKJ's, or has ``parts`` with constant parameters."""
+    eta = lkj_eta(dist)
+    if eta is not None:
+        return Description(family="LKJCorr", parameters=[eta])
     found = parts(dist)
     if found is None or depends_on_chance(found.parameters):
         return None
@@ -136,6 +147,9 @@ def describe(dist: TensorVariable) -> Description | None:
 
 def rebuild(description: Description) -> TensorVariable:
     """The inverse of ``describe``. It passes by the family's own ``dist``, which takes other parameters than its op."""
+    if description["family"] == "LKJCorr":
+        (eta,) = description["parameters"]
+        return pm.LKJCorr.dist(n=2, eta=eta)
     families = _families()
     family = families[choose("prior", description["family"], families)]
     parameters = [pt.as_tensor(np.array(value, float)) for value in description["parameters"]]

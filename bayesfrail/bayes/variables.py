@@ -97,8 +97,11 @@ class FreeVariable:
     def draw(self, normals: Array, parents: Parents, rng: np.random.Generator) -> Array:
         """One value of each element. A normal or log-normal prior only rescales ``normals``, and so needs no graph."""
         if self._default.arguments.keys() != {"mu", "sigma"}:
-            arguments = tuple((name, float(value)) for name, value in self._default.arguments.items())
-            return _draw_default(self._default.family, arguments, rng)
+            names = list(self._default.arguments)
+            by_element = zip(*(self._own(value).tolist() for value in self._default.arguments.values()))
+            return np.concatenate(
+                [_draw_default(self._default.family, tuple(zip(names, own)), rng) for own in by_element]
+            )
         mu = self._own(self._default.arguments["mu"])
         sigma = self._own(self._default.arguments["sigma"])
         return self.source.link.invert(mu + sigma * normals)
