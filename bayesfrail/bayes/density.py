@@ -30,29 +30,18 @@ from pytensor.tensor import TensorType, TensorVariable
 
 from bayesfrail._internals import rewrite_pregrad
 from bayesfrail._types import Array
-from bayesfrail.likelihood.layout import Layout
+from bayesfrail.bayes.pooling import Pooling
+from bayesfrail.bayes.whitening import Whitening
+from bayesfrail.kernels.tape import Linear
+from bayesfrail.likelihood.layout import Block, Layout, Role
 from bayesfrail.ops.interpreter import Interpreted
 
+_SCALES = (Role.PRIOR, Role.SPREADS, Role.CORRELATIONS)  # what the other variables are pooled by
 _JOINED = "joined_inputs"
 _NOT_FOR_TAPES = ("BlasOpt", "cxx_only", "local_pow_to_nested_squaring")
 
 
-class Whitening(NamedTuple):
-    """The sampler's ``z`` stands for the point ``mode + root @ z``, before any variable is bent at the ``knee``.
-
-    For each element of a pooled variable, the likelihood is taken as normal: ``information`` is its precision, and
-    ``pull`` is that times its mean.
-    """
-
-    mode: Array
-    root: Array
-    knee: Array
-    information: Array
-    pull: Array
-
-    def points(self, z: Array) -> Array:
-        """From draws of ``z``."""
-        return self.mode + z @ self.root.T
+_Values = dict[Variable, TensorVariable]  # by a model's value variable
 
 
 def _pool(
@@ -96,6 +85,12 @@ def _location_scale(model: pm.Model, name: str) -> list[TensorVariable]:
     return model.replace_rvs_by_values(by_element)
 
 
+def _spreads(model: pm.Model) -> list[TensorVariable]:
+    """The groups' standard deviations and correlations, as functions of the model's value variables."""
+    cor = model.named_vars.get("cor", pt.zeros(0, "float64"))
+    return model.replace_rvs_by_values([model["sd"], cor])
+
+
 def _fixed_parts(outputs: Sequence[TensorVariable], point: Variable, arguments: Collection[Variable]) -> list[Variable]:
     """The largest parts of a graph that depend on its ``arguments`` but not on ``point``."""
     varying = {point}
@@ -121,7 +116,7 @@ def _has_known_shape(variable: TensorVariable) -> bool:
 
 
 class InZ(NamedTuple):
-    """A density's graph with the whitening in it. Its last two inputs are the mode and the root."""
+    """A density's graph with the whitening in it. Its last inputs are those of ``Density.linear``."""
 
     z: TensorVariable
     inputs: list[TensorVariable]
@@ -144,6 +139,8 @@ class Density:
         The variables to sample through the knee, each with 1 if its weak end is its lower one, and -1 if its upper.
     pooled : collection of str
         The variables whose last two parameters are a location and a scale that depend on earlier variables.
+    pooling : Pooling
+        Of the group effects, whose deviates are the last variables.
 
     Attributes
     ----------
@@ -155,7 +152,13 @@ class Density:
     """
 
     def __init__(
-        self, model: pm.Model, layout: Layout, names: Collection[str], bent: Mapping[str, int], pooled: Collection[str]
+        self,
+        model: pm.Model,
+        layout: Layout,
+        names: Collection[str],
+        bent: Mapping[str, int],
+        pooled: Collection[str],
+        pooling: Pooling,
     ) -> None:
         model = _with_shared_constants(model, names)
         self._layout = layout
@@ -163,47 +166,73 @@ class Density:
         self._value_variables = {block.name: model.rvs_to_values[model[block.name]] for block in layout}
         self._location_scale = {name: _location_scale(model, name) for name in pooled}
         self.point = pt.tensor("point", shape=(layout.size,), dtype="float64")
-        root = pt.tensor("root", shape=(layout.size, layout.size), dtype="float64")
-        vector = self.point.type
-        self._whitening = Whitening(vector("mode"), root, pt.dscalar("knee"), vector("information"), vector("pull"))
+        self._pooling = pooling
+        self._deviates = layout.blocks(Role.GROUP_EFFECTS)
+        self._spreads = _spreads(model) if self._deviates else []
+        self._whitening = Whitening(
+            root=pt.tensor("root", shape=(pooling.dense, pooling.dense), dtype="float64"),
+            evidence=tuple(pooling.inputs),
+            **{name: self.point.type(name) for name in ("mode", "knee", "log_unit", "information", "pull")},
+        )
 
         unconstrained, log_jacobian = self._unconstrained(self.point)
-        logp = model.logp()
+        logp = graph_replace(model.logp(), unconstrained) + log_jacobian
         shared = [leaf for leaf in graph_inputs([logp]) if isinstance(leaf, SharedVariable) and leaf.name in names]
         self._named = [variable.type(name=variable.name) for variable in shared]
-        logp = graph_replace(logp, unconstrained | dict(zip(shared, self._named)))
-        logp = rewrite_pregrad(logp + log_jacobian)
+        logp = rewrite_pregrad(graph_replace(logp, dict(zip(shared, self._named))))
         self._hoist(logp, pytensor.grad(logp, self.point))
 
         points = pt.dmatrix("points")
         constrained = model.replace_rvs_by_values([model[block.name] for block in layout])
         by_draw = vectorize_graph(constrained, self._unconstrained(points)[0])
-        self._constrain = Interpreted([points, *self._whitening], by_draw)
+        self._constrain = Interpreted([points, *self._whitening.after_point()], by_draw)
 
-    def _unconstrained(self, points: TensorVariable) -> tuple[dict[Variable, TensorVariable], TensorVariable]:
+    def _value(self, block: Block, points: TensorVariable, values: _Values) -> tuple[TensorVariable, TensorVariable]:
+        """That of one block, given the ``values`` of those before it; and the log Jacobian."""
+        span = self._layout.span(block)
+        value = points[..., span]
+        log_jacobian = pt.zeros((), "float64")
+        if block.name in self._location_scale:
+            location, scale = vectorize_graph(self._location_scale[block.name], values)
+            evidence = (self._whitening.information[span], self._whitening.pull[span])
+            value, log_slope = _pool(value, location, scale, *evidence)
+            log_jacobian += log_slope.sum()
+        if block.name in self._bent:
+            value, log_slope = _bend(value, self._whitening.knee[span])
+            value = self._bent[block.name] * value + self._whitening.log_unit[span]
+            log_jacobian += log_slope.sum()
+        return value, log_jacobian
+
+    def _unconstrained(self, points: TensorVariable) -> tuple[_Values, TensorVariable]:
         """Each of the model's value variables, from points along the last axis; and the log Jacobian."""
         *leading, _ = points.shape
-        values: dict[Variable, TensorVariable] = {}
-        log_jacobian = pt.zeros((), "float64")
-        for block in self._layout:
-            span = self._layout.span(block)
-            value = points[..., span]
-            if block.name in self._location_scale:
-                location, scale = vectorize_graph(self._location_scale[block.name], values)
-                evidence = (self._whitening.information[span], self._whitening.pull[span])
-                value, log_slope = _pool(value, location, scale, *evidence)
-                log_jacobian += log_slope.sum()
-            if block.name in self._bent:
-                value, log_slope = _bend(value, self._whitening.knee)
-                value = self._bent[block.name] * value
-                log_jacobian += log_slope.sum()
+        values: _Values = {}
+        log_slopes = []
+
+        def add(block: Block, value: TensorVariable, log_slope: TensorVariable | float = 0.0) -> None:
             variable = self._value_variables[block.name]
             values[variable] = value.reshape((*leading, *block.shape)).astype(variable.dtype)
-        return values, log_jacobian
+            log_slopes.append(log_slope)
+
+        for block in self._layout:
+            if block.role in _SCALES:
+                add(block, *self._value(block, points, values))
+        first = points[..., : self._pooling.dense]
+        if self._deviates:
+            standard = {block.name: points[..., self._layout.span(block)] for block in self._deviates}
+            pooled = self._pooling.pool(first, standard, *vectorize_graph(self._spreads, values))
+            first += pooled.move
+            log_slopes.append(pooled.log_jacobian)
+            for block in self._deviates:
+                add(block, pooled.deviates[block.name])
+        for block in self._layout:
+            if block.role not in (*_SCALES, Role.GROUP_EFFECTS):
+                add(block, *self._value(block, first, values))
+        return {variable: values[variable] for variable in self._value_variables.values()}, sum(log_slopes)
 
     def _hoist(self, logp: TensorVariable, gradient: TensorVariable) -> None:
         """Make inputs of the parts that are the same at every point."""
-        arguments = [*self._named, *self._whitening]
+        arguments = [*self._named, *self._whitening.after_point()]
         parts = _fixed_parts([logp, gradient], self.point, arguments)
         words = [_as_word(part) for part in parts]
         self._prepare = Interpreted(arguments, words)
@@ -214,7 +243,7 @@ class Density:
     def arguments(self, numbers: Mapping[str, Array], whitening: Whitening) -> list[Array]:
         """The values of ``inputs``, for one model's named numbers."""
         named = [np.asarray(numbers[variable.name], variable.dtype) for variable in self._named]
-        return [np.asarray(value) for value in self._prepare(*named, *whitening)]
+        return [np.asarray(value) for value in self._prepare(*named, *whitening.after_point())]
 
     def rewritten(self) -> FunctionGraph:
         """From the point and the inputs to ``logp`` and ``gradient``: made stable as PyMC would, but not fused."""
@@ -222,25 +251,43 @@ class Density:
         rewrite_graph(graph, include=("canonicalize", "stabilize", "specialize"), exclude=_NOT_FOR_TAPES, clone=False)
         return graph
 
+    def linear(self, linear: Linear) -> list[Array]:
+        """The last inputs of ``in_z``: the mode and the root, and with group effects the rest of the linear map."""
+        return list(linear) if self._deviates else [linear.mode, linear.root]
+
     @cached_property
     def in_z(self) -> InZ:
-        """For what compiles the graph as it is."""
+        """For what compiles the graph as it is. Its products are too small for BLAS."""
         z = self.point.type("z")
-        mode, root, *_ = self._whitening
-        point = mode + (root * z).sum(axis=1)  # too small a product for BLAS
+        linear = Linear(self._whitening.mode, self._whitening.root, pt.dmatrix("axes"), pt.dvector("stretch"))
+        dense = self._pooling.dense
+
+        def lengthened(vector: TensorVariable) -> TensorVariable:
+            if not self._deviates:
+                return vector
+            along = linear.stretch * (linear.axes * vector).sum(axis=1)
+            return vector + pt.specify_shape((linear.axes * along[:, None]).sum(axis=0), self._layout.size)
+
+        def turned(root: TensorVariable, vector: TensorVariable) -> TensorVariable:
+            first = (root * vector[:dense]).sum(axis=1)
+            return pt.concatenate([first, vector[dense:]]) if self._deviates else first
+
+        point = linear.mode + turned(linear.root, lengthened(z))
         logp, by_point = graph_replace([self.logp, self.gradient], {self.point: point})
-        return InZ(z, [*self.inputs, mode, root], logp, (root * by_point[:, None]).sum(axis=0))
+        return InZ(z, [*self.inputs, *self.linear(linear)], logp, lengthened(turned(linear.root.T, by_point)))
 
     def values(self, z: Array, whitening: Whitening) -> Array:
         """The free variables on their own scales, draws by the layout, from draws of ``z``."""
-        named = dict(zip((block.name for block in self._layout), self._constrain(whitening.points(z), *whitening)))
+        found = self._constrain(whitening.points(z), *whitening.after_point())
+        named = dict(zip((block.name for block in self._layout), found))
         return self._layout.join(named, (len(z),))
 
     def unconstrained(self, z: Array, whitening: Whitening) -> Array:
         """As ``values``, but before the model's own transforms."""
         points = pt.dmatrix("points")
         values, _ = self._unconstrained(points)
-        found = Interpreted([points, *self._whitening], list(values.values()))(whitening.points(z), *whitening)
+        function = Interpreted([points, *self._whitening.after_point()], list(values.values()))
+        found = function(whitening.points(z), *whitening.after_point())
         return self._layout.join(dict(zip(self._value_variables, found)), (len(z),))
 
     def shared_values(self, arguments: Sequence[Array]) -> dict[str, Array]:

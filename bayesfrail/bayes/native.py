@@ -10,7 +10,7 @@ from numba.core.ccallback import CFunc
 
 from bayesfrail import _threads
 from bayesfrail._types import Array
-from bayesfrail.bayes.density import Whitening
+from bayesfrail.bayes.whitening import Whitening
 from bayesfrail.kernels import machine, tape
 from bayesfrail.kernels.jit import c_function
 from bayesfrail.kernels.likelihood import accumulate
@@ -80,10 +80,10 @@ def _share(tapes: Tapes, threads: int, address: int) -> int:
 def from_tapes(tapes: Tapes, whitening: Whitening, threads: int = 1) -> NativeDensity:
     """With more ``threads`` than one, a gradient of large data is shared among them, with the very same result."""
     threads = min(threads, tapes.stripes // _LEAST_STRIPES)
-    job = Job(tapes, np.ascontiguousarray(whitening.mode), np.ascontiguousarray(whitening.root), accumulate.address, 0)
+    job = Job(tapes, whitening.linear(), accumulate.address, 0)
     needed: list[object] = [job]
     if threads > 1:
         share = _SHARE_IN_C(partial(_share, tapes, threads))
         needed.append(share)
         job = job._replace(share=ctypes.cast(share, ctypes.c_void_p).value or 0)
-    return NativeDensity(len(job.mode), tape.density().address or 0, machine.describe(job), needed)
+    return NativeDensity(len(whitening.mode), tape.density().address or 0, machine.describe(job), needed)

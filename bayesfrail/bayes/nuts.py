@@ -18,9 +18,10 @@ from bayesfrail._compat import groups_of
 from bayesfrail._types import Array
 from bayesfrail.bayes import sampler_options
 from bayesfrail.bayes.compiled import Compiled
-from bayesfrail.bayes.density import Density, Whitening
+from bayesfrail.bayes.density import Density
 from bayesfrail.bayes.native import NativeDensity, copy_point, from_tapes
 from bayesfrail.bayes.tracing import Traceable, Untraceable
+from bayesfrail.bayes.whitening import Whitening
 from bayesfrail.kernels.tape import Tapes
 from bayesfrail.ops.interpreter import BUILDING
 
@@ -154,7 +155,7 @@ class Nuts:
 
 
 class Target:
-    """The density of one data set, under any mode and root. The rest of a whitening is among its ``arguments``."""
+    """The density of one data set, under any linear map. The rest of a whitening is among its ``arguments``."""
 
     def __init__(self, nuts: Nuts, arguments: Sequence[Array]) -> None:
         self._nuts = nuts
@@ -165,7 +166,7 @@ class Target:
             self._tapes = None
 
     def _in_z(self, whitening: Whitening) -> list[Array]:
-        return [*self._arguments, whitening.mode, whitening.root]
+        return [*self._arguments, *self._nuts.density.linear(whitening.linear())]
 
     def native(self, whitening: Whitening, threads: int = 1) -> NativeDensity:
         """As a C function of ``z``, which may keep so many threads busy."""

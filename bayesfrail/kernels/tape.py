@@ -211,16 +211,28 @@ class Tapes(NamedTuple):
     stripes: Integer
 
 
+class Linear(NamedTuple):
+    """A map from ``z`` to a point, which is dense only among the first coordinates.
+
+    ``z`` is lengthened along each of some orthonormal ``axes``, by that axis's ``stretch`` times itself. Then its first
+    coordinates are multiplied by the ``root``, and the ``mode`` is added.
+    """
+
+    mode: Vector
+    root: Matrix
+    axes: Matrix
+    stretch: Vector
+
+
 class Job(NamedTuple):
-    """The tapes as a function of ``z``, whose point is ``mode + root @ z``.
+    """The tapes as a function of ``z``.
 
     ``accumulator`` is the likelihood's address. ``share`` is 0, or the address of a C function to call in its place,
     which takes that of the registers and says whether it has succeeded.
     """
 
     tapes: Tapes
-    mode: Vector
-    root: Matrix
+    linear: Linear
     accumulator: Integer
     share: Integer
 
@@ -253,30 +265,51 @@ def likelihood_arguments(tapes: Tapes, registers: Array) -> tuple[Point, Results
 _likelihood_arguments = spliced(likelihood_arguments)
 
 
+@summing
+def _lengthen(axes: Array, stretch: Array, values: Array) -> None:
+    for k in range(stretch.size):
+        along = 0.0
+        for i in range(axes.shape[1]):
+            along += axes[k, i] * values[i]
+        for i in range(axes.shape[1]):
+            values[i] += stretch[k] * along * axes[k, i]
+
+
 @builder
-def _begin(start: Array, mode: Array, root: Array, z: Array, before: Array) -> Array:
-    """The registers, as far as the likelihood."""
+def _begin(start: Array, linear: Linear, z: Array, spare: Array, before: Array) -> Array:
+    """The registers, as far as the likelihood. ``spare`` is as long as ``z``."""
     registers = start.copy()
-    for i in range(mode.size):
-        coordinate = mode[i]
-        for k in range(mode.size):
-            coordinate += root[i, k] * z[k]
+    for i in range(linear.mode.size):
+        spare[i] = z[i]
+    _lengthen(linear.axes, linear.stretch, spare)
+    dense = linear.root.shape[0]
+    for i in range(dense):
+        coordinate = linear.mode[i]
+        for k in range(dense):
+            coordinate += linear.root[i, k] * spare[k]
         registers[i] = coordinate
+    for i in range(dense, linear.mode.size):
+        registers[i] = linear.mode[i] + spare[i]
     _run(before, registers)
     return registers
 
 
 @helper
-def _finish(registers: Array, after: Array, places: Places, root: Array, gradient: Array) -> float:
+def _finish(registers: Array, after: Array, places: Places, linear: Linear, gradient: Array) -> float:
     """From the likelihood on. Fills the gradient in ``z``, and gives the value, or NaN if either is not finite."""
     _run(after, registers)
-    check = logp = registers[places.logp]
-    for k in range(root.shape[0]):
+    dense = linear.root.shape[0]
+    for k in range(dense):
         slope = 0.0
-        for i in range(root.shape[0]):
-            slope += root[i, k] * registers[places.gradient + i]
+        for i in range(dense):
+            slope += linear.root[i, k] * registers[places.gradient + i]
         gradient[k] = slope
-        check += slope
+    for k in range(dense, linear.mode.size):
+        gradient[k] = registers[places.gradient + k]
+    _lengthen(linear.axes, linear.stretch, gradient)
+    check = logp = registers[places.logp]
+    for k in range(linear.mode.size):
+        check += gradient[k]
     return logp if math.isfinite(check) else math.nan
 
 
@@ -287,12 +320,12 @@ def _density(size: int, z: Array, gradient: Array, value: Array, described: obje
     job = _read_job(described)
     tapes = job.tapes
     value[0] = math.nan  # unless all goes well
-    registers = _begin(tapes.registers, job.mode, job.root, z, tapes.before)
+    registers = _begin(tapes.registers, job.linear, z, gradient, tapes.before)
     point, results = _likelihood_arguments(tapes, registers)
     if not job.share:
         call_accumulate(job.accumulator, (tapes.laws, tapes.rows, point, results, 0, tapes.stripes))
     if not job.share or machine.call_c(job.share, registers.ctypes.data):
-        value[0] = _finish(registers, tapes.after, tapes.places, job.root, gradient)
+        value[0] = _finish(registers, tapes.after, tapes.places, job.linear, gradient)
     machine.release(registers)
     return REJECTED if math.isnan(value[0]) else 0
 
