@@ -85,3 +85,21 @@ def allocations(call):
     finally:
         _nrt_python.memsys_disable_stats()
     return after.alloc - before.alloc, after.free - before.free
+
+
+def centres(levels, size, seed=1):
+    """A design: pairs within wards within centres, devices across them, and three covariates."""
+    rng = np.random.default_rng(seed)
+    row = np.arange(levels * size)
+    groups = {"centre": row // size, "ward": row // 2 % 2, "id": row // 2, "device": rng.integers(6, size=len(row))}
+    covariates = {"trt": row % 2, "x": rng.normal(size=len(row)), "z": rng.normal(size=len(row))}
+    return pd.DataFrame(groups | covariates)
+
+
+def in_centres(right, levels=12, size=20, seed=1, sd=0.5, **truth):
+    """A formula with this right side, and data from it."""
+    formula = f"Surv(time, status) ~ {right}"
+    parameters = {"beta": 0.5, "shape": 1.4, "scale": 10, "sd": sd} | truth
+    if "cluster" in right:
+        parameters.setdefault("theta", 0.5)
+    return formula, bf.gendata(formula, centres(levels, size, seed), parameters, censor_rate=0.25, seed=seed)

@@ -14,6 +14,8 @@ cgd = dataset("cgd")
 VISITS = "Interval(lower, upper) ~ x + cluster(family)"
 LATE = "Surv(entry, time, status) ~ trt + cluster(id)"
 SPANNING = "Surv(time, status) ~ age + strata(trt) + cluster(id)"
+CENTRES = f"{EYES} + (1 | risk)"
+THREE = "Surv(time, status) ~ trt + (1 + trt + age | risk)"
 RANKED = "Surv(time, status) ~ I(age.rank())"
 
 
@@ -23,7 +25,25 @@ def fit(formula=EYES, data=eyes, **options):
 
 # By the words that begin a row: calls that are refused, each with its message; and calls that work in their place.
 ROWS = {
-    "nested, crossed": ([(lambda: fit(f"{EYES} + cluster(laser)"), "cluster")], []),
+    "more than one `cluster()`": (
+        [(lambda: fit(f"{EYES} + cluster(laser)"), "group term")],
+        [lambda: fit(CENTRES)],
+    ),
+    "a group term that is not integrated": (
+        [
+            (lambda: fit(CENTRES, method="score"), "method='ml'"),
+            (lambda: fit(CENTRES, frailty="none", ties="efron"), "breslow"),
+            (lambda: fit(CENTRES, sampling_weights="age"), "independent clusters"),
+            (lambda: fit(CENTRES).bootstrap(), "independent clusters"),
+        ],
+        [lambda: fit(CENTRES, frailty="none")],
+    ),
+    "fixing one correlation": (
+        [
+            (lambda: fit(THREE, fixed={"cor[1,trt|risk]": 0}), "only between two"),
+        ],
+        [lambda: fit(THREE.replace("|", "||"))],
+    ),
     "covariates on shape": (
         [(lambda: fit(f"{EYES}; shape ~ trt", baseline="weibull"), "formula")],
         [lambda: fit(f"{EYES} + strata(type)", baseline="weibull")],

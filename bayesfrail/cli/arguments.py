@@ -60,7 +60,9 @@ def _add_analysis_arguments(command: ArgumentParser) -> None:
     command.add_argument(
         "file", metavar="FILE", help="delimited text, xlsx, Parquet, Stata or SAS; it may be compressed"
     )
-    command.add_argument("formula", metavar="FORMULA", help="such as 'Surv(time, status) ~ trt + cluster(id)'")
+    command.add_argument(
+        "formula", metavar="FORMULA", help="such as 'Surv(time, status) ~ trt + (1 | centre) + cluster(id)'"
+    )
     command.add_argument("--out", metavar="DIR", help="write tables and plots there")
     command.add_argument("--seed", type=int)
     command.add_argument("--quiet", "--no-progress", action="store_true", help="show no progress bar")

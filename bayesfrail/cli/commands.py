@@ -86,13 +86,17 @@ def _write_fit(result: bf.MLFit | bf.BayesFit, out: Path) -> None:
 
 
 def _write_findings(result: bf.MLFit | bf.BayesFit, out: Path) -> None:
-    """The survival curves, and the coefficients and frailties if the model has any."""
+    """The survival curves, and the coefficients, frailties and group effects if the model has any."""
     write_plot(result.plot_survival(), out / "survival.png")
-    if any(label.startswith("beta[") for label in result.summary().index):
+    labels = result.summary().index
+    if any(label.startswith("beta[") for label in labels):
         write_plot(result.plot_coefficients(), out / "coefficients.png")
     if result.frailty != "none":
         write_csv(result.frailties().reset_index(names="cluster"), out / "frailties.csv")
         write_plot(result.plot_frailties(), out / "frailties.png")
+    if any(label.startswith("sd[") for label in labels):
+        write_csv(result.group_effects(), out / "group_effects.csv")
+        write_plot(result.plot_group_effects(), out / "group_effects.png")
 
 
 def simulate(arguments: Namespace) -> int:

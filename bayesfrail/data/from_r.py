@@ -24,7 +24,6 @@ _SYNTAX = {
     r"\w\([^()]*(?P<word>%in%)": "Write x in [1, 2].",
     r"(?P<word>!)(?!=)": "Write ~condition, or not condition.",
     r"(?P<word>&&)": "Write (a > 1) & (b > 1).",
-    rf"{_NOT_A_METHOD}(?P<word>\(\s*1\s*\|[^()]*\))": _FRAILTY,
     **{rf"{_NOT_A_METHOD}(?P<word>{names})\s*\(": remedy for names, remedy in _FUNCTIONS.items()},
 }
 

@@ -7,7 +7,7 @@ import sys
 
 import pandas as pd
 import pytest
-from helpers import EYES, SIMULATED, eyes_fit, simulate
+from helpers import EYES, SIMULATED, eyes_fit, in_centres, simulate
 from numpy.testing import assert_allclose
 
 import bayesfrail as bf
@@ -34,6 +34,17 @@ def test_fit_prints_and_writes_its_results(flags, engine, eyes, tmp_path, capsys
     assert_allclose(pd.read_csv(tmp_path / "out" / "summary.csv", index_col=0), eyes_fit(engine).summary())
     assert bf.load(tmp_path / "out" / "fit.nc").n_obs == 394
     assert {"survival.png", "coefficients.png", "frailties.png"} <= {path.name for path in (tmp_path / "out").iterdir()}
+
+
+@pytest.mark.parametrize("flags", [["--ml"], ["--seed", "1", "--quiet"]], ids=["ml", "bayes"])
+def test_fit_writes_the_group_effects(flags, tmp_path, capsys):
+    formula, data = in_centres("trt + (1 | centre) + cluster(id)")
+    data.to_csv(tmp_path / "data.csv", index=False)
+    assert main(["fit", str(tmp_path / "data.csv"), formula, "--out", str(tmp_path), *flags]) == 0
+    assert "sd[1|centre]" in capsys.readouterr().out
+    written = pd.read_csv(tmp_path / "group_effects.csv")
+    assert_allclose(written["estimate"], bf.load(tmp_path / "fit.nc").group_effects()["estimate"])
+    assert (tmp_path / "group_effects.png").exists()
 
 
 @pytest.mark.parametrize("option", ["weights", "sampling_weights"])

@@ -338,7 +338,7 @@ def test_the_first_level_is_the_reference(dtype, levels):
         "time ~ Z1",
         "Surv(time, status) ~ Z1 +",
         "Surv(time, status) ~ Z1:cluster(family)",
-        "Surv(time, status) ~ (1 | family)",
+        "Surv(time, status) ~ 1 | family",
     ],
 )
 def test_bad_formulas(formula):

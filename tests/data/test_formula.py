@@ -138,7 +138,6 @@ def test_wald_test_of_an_unknown_term():
         ("frailty(trt)", "cluster(id)"),
         ("frailty.gamma(trt)", "cluster(id)"),
         ("frailty(trt, distribution='gamma')", "cluster(id)"),
-        ("(1 | trt)", "cluster(id)"),
         ("as.factor(trt)", "C(x)"),
         ("relevel(celltype, ref='large')", "Treatment("),
         ("ns(age, df=3)", "cr(x"),
