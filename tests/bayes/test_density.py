@@ -10,14 +10,15 @@ from scipy import stats
 
 import bayesfrail as bf
 from bayesfrail.bayes.api import parametric_model
-from bayesfrail.bayes.density import Whitening
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.sampler import Sampler
+from bayesfrail.bayes.whitening import Whitening
 from bayesfrail.kernels import tape
 from bayesfrail.ops.interpreter import Interpreted
 
 DEFAULTS = {"baseline": "weibull", "frailty": None, "effects": None, "delayed_entry": False, "knots": None}
 STRATIFIED = f"{EYES} + age + strata(type)"
+IN_GROUPS = "Surv(time, status) ~ trt"
 VISITS = "Interval(lower, upper) ~ x + cluster(family)"
 ENTRY = "Surv(entry, exit, status) ~ x + cluster(family)"
 
@@ -74,9 +75,31 @@ CASES = {
     "no knots": (EYES, "retinopathy", {"baseline": "piecewise", "knots": 0}, {}),
     "theta within bounds": (EYES, "retinopathy", {}, {"theta": pm.Uniform.dist(0.5, 2)}),
     "recurrent events": ("Surv(start, stop, status) ~ treat + cluster(id)", "cgd", {}, {}),
+    "an integrated intercept": (f"{IN_GROUPS} + (1 | laser)", "retinopathy", {}, {}),
+    "a group term above clusters": (f"{EYES} + (1 | type)", "retinopathy", {}, {}),
+    "nested slopes": (f"{IN_GROUPS} + (1 + trt | laser/type)", "retinopathy", {"effects": "aft"}, {}),
+    "three correlated effects, and a crossed term": (
+        f"{IN_GROUPS} + (1 + trt + age | laser) + (0 + trt | type)",
+        "retinopathy",
+        {},
+        {"cor": pm.LKJCorr.dist(n=3, eta=1.5)},
+    ),
+    "group parameters fixed and given": (
+        f"{IN_GROUPS} + (1 + trt | laser) + (1 | type:eye)",
+        "retinopathy",
+        {"fixed": {"sd[trt|laser]": 0.3}},
+        {"cor[1,trt|laser]": pm.Uniform.dist(-1, 1), "sd[1|laser]": pm.HalfNormal.dist(1)},
+    ),
+    "a hierarchy beside groups": (
+        f"{EYES} + age + (1 | laser)",
+        "retinopathy",
+        {},
+        {"beta": pm.Normal.dist(0, pm.HalfNormal.dist(1))},
+    ),
 }
 UNTRACEABLE = {
     "a prior with a special function": (EYES, "retinopathy", {}, {"beta": pm.SkewNormal.dist(alpha=2)}),
+    "that and groups": (f"{EYES} + (1 | type)", "retinopathy", {}, {"beta": pm.SkewNormal.dist(alpha=2)}),
 }
 
 
@@ -97,14 +120,20 @@ def sampler_for(formula, data, options, priors):
 
 
 def skewed_whitening(priors):
-    """Near the data, with axes that mix the variables."""
+    """Near the data, with axes that mix the variables, and with evidence of any group effects."""
     starts, units = zip(*(variable.start() for variable in priors.variables))
     size = priors.layout.size
-    mixing = np.eye(size) + np.random.default_rng(0).normal(0, 0.1, (size, size))
-    root = np.concatenate(units)[:, None] * mixing
-    return Whitening(
-        np.concatenate(starts), root, np.array(0.4), information=np.full(size, 9.0), pull=np.full(size, 0.3)
+    dense = size - priors.model.groups.n_effects
+    rng = np.random.default_rng(0)
+    root = np.concatenate(units)[:dense, None] * (np.eye(dense) + rng.normal(0, 0.1, (dense, dense)))
+    by_coordinate = {"knee": 0.4, "log_unit": 0.0, "information": 9.0, "pull": 0.3}
+    whitening = Whitening(
+        np.concatenate(starts), root, **{name: np.full(size, value) for name, value in by_coordinate.items()}
     )
+    if dense == size:
+        return whitening
+    _, found = Sampler(priors)._prepared
+    return found._replace(root=0.3 * found.root, log_unit=found.log_unit - 0.1)
 
 
 def differences(function, z, step=1e-5):
@@ -144,11 +173,12 @@ def test_a_form_derived_from_one_data_set_has_the_posterior_of_another(case):
 
     density = sampler.nuts.density
     whitening = skewed_whitening(priors)
-    arguments = [*sampler.arguments(whitening), whitening.mode, whitening.root]
+    arguments = [*sampler.arguments(whitening), *density.linear(whitening.linear())]
     logp = Interpreted([density.in_z.z, *density.in_z.inputs], [density.in_z.logp])
     expected = posterior_in_z(bf.build_model(formula, second, priors=given, **options), priors, density, whitening)
     gaps = [logp(z, *arguments)[0] - expected(z) for z in points(priors.layout.size)]
-    assert_allclose(gaps, -np.linalg.slogdet(whitening.root).logabsdet, rtol=0, atol=1e-6)
+    linear = whitening.points(np.eye(priors.layout.size)) - whitening.mode
+    assert_allclose(gaps, -np.linalg.slogdet(linear).logabsdet, rtol=0, atol=1e-6)
 
 
 @pytest.fixture(scope="module", params=CASES | UNTRACEABLE)
