@@ -12,17 +12,17 @@ from numpy.testing import assert_allclose
 import bayesfrail as bf
 
 
-@pytest.mark.parametrize("case", reference("fits"), ids=lambda case: case["id"])
+@pytest.mark.parametrize("case", reference("fits") + reference("designs"), ids=lambda case: case["id"])
 def test_a_fit_has_the_reference_estimates(case):
     fit = bf.fitfrail(case["formula"], dataset(case["data"]), **case["options"])
     table = fit.summary()
     assert fit.converged
     for name, (value, se) in case["params"].items():
-        assert_allclose(table.loc[name, "estimate"], value, rtol=0, atol=0.01 * se, err_msg=name)
+        assert_allclose(table.loc[name, "estimate"], value, rtol=0, atol=case.get("tolerance", 0.01) * se, err_msg=name)
         if case["se_rtol"]:
             assert_allclose(table.loc[name, "se"], se, rtol=case["se_rtol"], err_msg=name)
     if case["loglik"] is not None:
-        assert_allclose(fit.loglik, case["loglik"], rtol=0, atol=1e-3)
+        assert_allclose(fit.loglik, case["loglik"], rtol=0, atol=case.get("loglik_atol", 1e-3))
 
 
 def assert_op_matches(op, table):
