@@ -1,6 +1,7 @@
 """Each job beside its rival, which is a peer or the last release. The run stops if their answers disagree."""
 
 import shutil
+import subprocess
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -66,6 +67,32 @@ def with_peers(python):
     for shape in (2.5, 100, 10_000):
         theirs, ours = (OURS.start("log_survival", shape=shape, ours=is_ours) for is_ours in (False, True))
         yield contest(f"Log survival and gradient, shape {shape:,}", "pt.gammaincc", 3, theirs, ours, 1e-7, budget=3)
+
+
+def with_levels(python):
+    theirs = OURS.start("plain_pymc", rows=10_000, latent=True, in_centres=True, **SHORT)
+    ours = OURS.start("sampling", rows=10_000, by_ess=True, in_centres=True, **SHORT)
+    yield contest("`fitbayes`, 5,000 pairs in 100 centres", "PyMC, latent", 10, theirs, ours, 0.3, "ESS/s", 45)
+    if (
+        shutil.which("Rscript")
+        and not subprocess.run(["Rscript", "-e", "library(lme4)"], capture_output=True).returncode
+    ):
+        theirs = Program("peers.py", python).start("glmer", rows=100_000)
+        ours = OURS.start("crossed_terms", rows=100_000)
+        yield contest("Exponential by ML, two crossed terms, 100,000 rows", "R glmer", 5, theirs, ours, 0.05)
+
+
+def nested_growth():
+    """For each engine, the seconds with some rows, and with ten times the rows and the levels."""
+    engines = {
+        "Weibull by ML": ("nested_terms", {"baseline": "weibull"}),
+        "Weibull by ML, under `aft`": ("nested_terms", {"baseline": "weibull", "effects": "aft"}),
+        "nonparametric": ("nested_terms", {}),
+        "`fitbayes`": ("sampling", {"in_centres": True, **SHORT}),
+    }
+    for name, (job, options) in engines.items():
+        paces = race(*(OURS.start(job, rows=rows, **options) for rows in (10_000, 100_000)), budget=10)
+        yield name, *(pace.seconds for pace in paces)
 
 
 def with_release(folder):

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 from racing import Result, serve
-from workload import FORMULA, REGRESSION, widened, workload
+from workload import CROSSED, FORMULA, IN_CENTRES, NESTED, REGRESSION, crossed, nested, widened, workload
 
 import bayesfrail as bf
 
@@ -27,31 +27,46 @@ def maximum_likelihood(rows, more=0, last="theta", **options):
     return _warm(lambda: _from_summary(bf.fitfrail(formula, data, **options).summary(), [*BETA, last]))
 
 
-def sampling(rows, by_ess=False, **options):
-    data = workload(rows)
+def crossed_terms(rows):
+    data = crossed(rows)
+    labels = [*BETA, "sd[1|device]"]
+    return _warm(lambda: _from_summary(bf.fitfrail(CROSSED, data, baseline="exponential").summary(), labels))
+
+
+def nested_terms(rows, **options):
+    data = nested(rows)
+    return _warm(lambda: _from_summary(bf.fitfrail(NESTED, data, **options).summary(), BETA))
+
+
+def sampling(rows, by_ess=False, in_centres=False, **options):
+    formula, make = (IN_CENTRES, nested) if in_centres else (FORMULA, workload)
+    data = make(rows)
     seeds = itertools.count()
-    bf.fitbayes(FORMULA, workload(200), **options | {"draws": 100, "tune": 100}, progress=False).summary()
+    bf.fitbayes(
+        formula, data if in_centres else make(200), **options | {"draws": 100, "tune": 100}, progress=False
+    ).summary()
 
     def call():
-        table = bf.fitbayes(FORMULA, data, **options, seed=next(seeds), progress=False).summary()
+        table = bf.fitbayes(formula, data, **options, seed=next(seeds), progress=False).summary()
         return _from_summary(table, [*BETA, "theta"], table["ess_bulk"].min() if by_ess else 1.0)
 
     return call
 
 
-def plain_pymc(rows, latent, **amount):
+def plain_pymc(rows, latent, in_centres=False, **amount):
     import arviz as az
     import pymc as pm
     import pymc_peers
 
-    data = workload(rows)
+    data = nested(rows) if in_centres else workload(rows)
+    reported = ["beta", "theta", "shape", "location", *(["sd"] if in_centres else [])]
     seeds = itertools.count()
     quiet = {"progressbar": False, "compute_convergence_checks": False}
 
     def call():
         model = pymc_peers.model(data, latent)
         trace = pm.sample(**amount, model=model, nuts_sampler="nutpie", random_seed=next(seeds), **quiet)
-        table = az.summary(trace, var_names=["beta", "theta", "shape", "location"], round_to=8)
+        table = az.summary(trace, var_names=reported, round_to=8)
         return Result(table["mean"].to_numpy()[:4], work=table["ess_bulk"].min())
 
     return _warm(call)
@@ -108,4 +123,4 @@ def log_survival(shape, ours):
 
 if __name__ == "__main__":
     jobs = (maximum_likelihood, sampling, plain_pymc, answer, by_cluster, save_posterior, calibration, log_survival)
-    serve({job.__name__: job for job in jobs})
+    serve({job.__name__: job for job in (*jobs, crossed_terms, nested_terms)})

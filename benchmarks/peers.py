@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from racing import Result, serve
-from workload import COVARIATES, workload
+from workload import COVARIATES, crossed, workload
 
 
 def surpyval_fit(rows, name, **options):
@@ -37,12 +37,12 @@ def lifelines_fit(rows):
     return call
 
 
-def coxph(rows):
+def _in_r(script, data):
     """R stays running, and fits once for each line that it is sent."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "data.csv"
-        workload(rows).to_csv(file, index=False)
-        command = ["Rscript", Path(__file__).with_name("coxph.R"), file]
+        data.to_csv(file, index=False)
+        command = ["Rscript", Path(__file__).with_name(script), file]
         r = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
         r.stdout.readline()
 
@@ -53,5 +53,13 @@ def coxph(rows):
     return call
 
 
+def coxph(rows):
+    return _in_r("coxph.R", workload(rows))
+
+
+def glmer(rows):
+    return _in_r("glmer.R", crossed(rows))
+
+
 if __name__ == "__main__":
-    serve({job.__name__: job for job in (surpyval_fit, lifelines_fit, coxph)})
+    serve({job.__name__: job for job in (surpyval_fit, lifelines_fit, coxph, glmer)})

@@ -8,7 +8,10 @@ from workload import COVARIATES
 
 
 def model(data, latent: bool) -> pm.Model:
-    """With a latent frailty for each pair, or with the gamma frailty integrated out by hand. Time is centred."""
+    """With a latent frailty for each pair, or with the gamma frailty integrated out by hand. Time is centred.
+
+    If the data have centres, their effects are centred too, which suits the many events that each has.
+    """
     pair, status = data["id"].to_numpy(), data["status"].to_numpy()
     log_time, events = np.log(data["time"].to_numpy()), np.bincount(pair, status)
     with pm.Model() as result:
@@ -16,6 +19,9 @@ def model(data, latent: bool) -> pm.Model:
         log_cumhaz = (
             shape * (log_time - log_time.mean() - pm.Normal("location", 0, 3)) + data[COVARIATES].to_numpy() @ beta
         )
+        if "centre" in data:
+            centre = data["centre"].to_numpy()
+            log_cumhaz += pm.Normal("of_centre", 0, pm.Exponential("sd", 1), shape=int(centre.max()) + 1)[centre]
         s = pt.zeros(len(events))[pair].inc(pt.exp(log_cumhaz))
         if latent:
             w = pm.Gamma("w", 1 / theta, 1 / theta, shape=len(events))

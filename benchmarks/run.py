@@ -15,7 +15,7 @@ from racing import Program
 
 HERE = Path(__file__).parent
 SIZES = (10_000, 100_000, 1_000_000)
-PARTS = ("peers", "release", "rows", "waits", "size")
+PARTS = ("peers", "levels", "release", "rows", "waits", "size")
 HEADING = "\n| Job | Against | Theirs | Ours | Ratio | Target |\n|---|---|---|---|---|---|"
 MOST_GROWTH = 15  # in time, for ten times the rows
 WARM_STARTS = 5
@@ -63,6 +63,14 @@ def waits():
         print(f"| first fit, {engine} | {cold:.0f} s | {statistics.median(warm):.1f} s |", flush=True)
 
 
+def levels(peers):
+    ratios(contests.with_levels(peers))
+    print("\n| Nested terms | 10,000 rows | 100,000 rows | Ratio |\n|---|---|---|---|")
+    for name, before, last in contests.nested_growth():
+        verdict = ", missed" if last > MOST_GROWTH * before else ""
+        print(f"| {name} | {before:.3g} s | {last:.3g} s | {last / before:.1f}x{verdict} |", flush=True)
+
+
 def size():
     """By engine, the seconds at each size."""
     print(f"\n| Engine | {' | '.join(f'{rows:,} rows' for rows in SIZES)} | The last over the one before |")
@@ -108,6 +116,8 @@ def main():
     release = str(Path(arguments.release).resolve())
 
     with_peers = ratios(contests.with_peers(arguments.peers)) if "peers" in arguments.only else None
+    if "levels" in arguments.only:
+        levels(arguments.peers)
     if "release" in arguments.only:
         ratios(contests.with_release(release), map(cold_start, [release]))
     if "rows" in arguments.only:
