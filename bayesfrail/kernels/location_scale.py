@@ -38,21 +38,18 @@ class PerTail(NamedTuple):
 @inlined
 def from_tail(log_density: float, density_slope: float, is_right: bool, ratio: float) -> tuple[Curves, PerTail]:
     """A standard law's curves, from its log density, the slope of that, and either tail as ``density * ratio``."""
-    log_ratio = log(ratio)
-    if not is_right and log_density < _FAR_LEFT:
-        log_cumhaz = log_density + log_ratio
-        cumhaz_slope = 1 / ratio
-        log_hazard = log_density
-        hazard = 0.0
-        per_tail = PerTail(log_cumhaz=1.0, log_survival=0.0)
-    else:
-        upper = survival(log_density, is_right, ratio)
-        log_cumhaz = log(-upper.log)
-        cumhaz_slope = -upper.hazard / upper.log
-        log_hazard = -log_ratio if is_right else log_density - upper.log
-        hazard = upper.hazard
-        per_tail = PerTail(log_cumhaz=upper.by_tail / upper.log, log_survival=upper.by_tail)
-    return Curves(log_cumhaz, cumhaz_slope, log_hazard, hazard + density_slope), per_tail
+    upper = survival(log_density, is_right, ratio)
+    is_far_left = (not is_right) & (log_density < _FAR_LEFT)
+    # The cumulative hazard is a factor times the density if it is far left, and otherwise is that factor.
+    factor = ratio if is_far_left else -upper.log
+    curves = Curves(
+        log_cumhaz=log(factor) + (log_density if is_far_left else 0.0),
+        cumhaz_slope=(1.0 if is_far_left else upper.hazard) / factor,
+        log_hazard=upper.log_hazard,
+        hazard_slope=upper.hazard + density_slope,
+    )
+    per_tail = PerTail(log_cumhaz=(ratio if is_far_left else -upper.by_tail) / factor, log_survival=upper.by_tail)
+    return curves, per_tail
 
 
 @inlined

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfrail.kernels.elementary import exp, log, log1p
+from bayesfrail.kernels.elementary import exp, log1p, log_plus
 from bayesfrail.kernels.jit import fused, helper, inlined
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -26,6 +26,7 @@ class Survival(NamedTuple):
 
     log: float
     hazard: float
+    log_hazard: float
     by_tail: float  # d log S / d log tail, for the tail that S was found from
 
 
@@ -91,10 +92,19 @@ def mills(z: float) -> tuple[float, float]:
 
 @inlined
 def survival(log_density: float, is_right: bool, ratio: float) -> Survival:
-    """The survival function, from either tail given as ``density * ratio``."""
-    if is_right:
-        return Survival(log=log_density + log(ratio), hazard=1 / ratio, by_tail=1.0)
+    """The survival function, from either tail given as ``density * ratio``.
+
+    It is the density times the ratio, or 1 less the tail. One logarithm serves both, so that a loop vectorises.
+    """
     density = exp(log_density)
     tail = density * ratio
-    inverse = 1 / (1 - tail)
-    return Survival(log=log1p(-tail), hazard=density * inverse, by_tail=-tail * inverse)
+    factor = ratio if is_right else 1 - tail
+    inverse = 1 / factor
+    lost_to_rounding = (-tail - (factor - 1)) * inverse
+    log_factor = log_plus(factor, 0.0 if is_right else lost_to_rounding)
+    return Survival(
+        log=log_factor + (log_density if is_right else 0.0),
+        hazard=inverse * (1.0 if is_right else density),
+        log_hazard=(0.0 if is_right else log_density) - log_factor,
+        by_tail=1.0 if is_right else -tail * inverse,
+    )
