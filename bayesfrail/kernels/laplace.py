@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels.elementary import log_plus
+from bayesfrail.kernels.elementary import log
 from bayesfrail.kernels.integrals import Integral, conditional_mean, settled, tabulator, transform
 from bayesfrail.kernels.jit import helper, inlined
 
@@ -28,13 +28,13 @@ def degenerate(events: Array, s: Array, theta: float, table: Array, value: Array
 
 
 @inlined
-def _gamma_exponent(s: float, theta: float, shape: float, inverse: float) -> tuple[float, float, float]:
+def _gamma_exponent(s: float, theta: float, shape: float, inverse: float, log_sum: float) -> tuple[float, float, float]:
     """``log(1 + theta s)``; that over ``theta``, which is ``-log L``; and the derivative of ``log L`` in ``theta``.
 
-    ``shape`` is ``1 / theta`` and ``inverse`` is ``1 / (1 + theta s)``.
+    ``shape`` is ``1 / theta``. ``inverse`` and ``log_sum`` are of ``1 + theta s`` once it is rounded.
     """
     x = theta * s
-    log_base = log_plus(1 + x, (x - ((1 + x) - 1)) * inverse)  # log1p, without its division
+    log_base = log_sum + (x - ((1 + x) - 1)) * inverse
     if x < _GAMMA_SERIES_LIMIT:
         by_theta = s * s * (1 / 2 - x * (2 / 3 - x * (3 / 4 - x * (4 / 5 - x * (5 / 6 - x * (6 / 7))))))
         exponent = s * inverse + theta * by_theta
@@ -68,11 +68,13 @@ def gamma(events: Array, s: Array, theta: float, rising: Array, value: Array, d_
         column = np.uint64(max(events[i], 0))
         value[i] = rising[_LOG, column]
         d_theta[i] = rising[_BY_THETA, column]
+    for i in range(s.size):  # apart too, since short loops overlap better; d_s holds the logs meanwhile
+        d_s[i] = log(1 + theta * s[i])
     shape = 1 / theta
     for i in range(s.size):
         d = events[i]
         inverse = 1 / (1 + theta * s[i])
-        log_base, exponent, by_theta = _gamma_exponent(s[i], theta, shape, inverse)
+        log_base, exponent, by_theta = _gamma_exponent(s[i], theta, shape, inverse, d_s[i])
         integral = Integral(
             value=value[i] - exponent - d * log_base,
             d_s=-(1 + d * theta) * inverse,
