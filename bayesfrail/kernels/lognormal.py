@@ -80,19 +80,26 @@ def _find_modes(batch: Array, size: int, theta: float) -> None:
 
 @spliced
 def _add_terms(batch: Array, size: int, k: int, precision: float) -> None:
-    """Those of each cluster's ``k``-th node on one side."""
+    """Those of each cluster's ``k``-th node on one side. Three short loops overlap better than one long one."""
+    log_terms = _new_row()
+    terms = _new_row()
     for i in range(size):
         x = k * batch[_STRIDE, i]
+        of_prior = (batch[_MODE, i] + 0.5 * x) * precision
+        log_terms[i] = x * (batch[_D, i] - of_prior) - batch[_LOAD, i] * batch[_EXPM1_X, i]
+    for i in range(size):
+        terms[i] = exp(log_terms[i])
+    for i in range(size):
+        v = batch[_MODE, i] + k * batch[_STRIDE, i]
         d = batch[_D, i]
-        mode = batch[_MODE, i]
         hazard = batch[_LOAD, i] * batch[_EXP_X, i]  # w s
-        term = exp(x * (d - (mode + 0.5 * x) * precision) - batch[_LOAD, i] * batch[_EXPM1_X, i])
+        term = terms[i]
         if batch[_STRIDE, i] == 0:
             term = hazard = 0.0
         batch[_TOTAL, i] += term
         batch[_TOTAL_W, i] += term * batch[_EXP_X, i]
         batch[_TOTAL_HEAT, i] += term * ((d - hazard) * (d - hazard) - hazard)
-        batch[_TOTAL_SQUARE, i] += term * (mode + x) * (mode + x)
+        batch[_TOTAL_SQUARE, i] += term * v * v
         batch[_ENVELOPE, i] = term
 
 
