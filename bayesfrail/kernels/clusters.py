@@ -110,9 +110,9 @@ def add_by_cluster(values: Array, sign: float, member: Array, layers: int, sums:
 
 @helper
 def keep_positive(exposure: Array) -> None:
-    """The stable law has no derivative at 0."""
+    """The stable law has no derivative at 0. Every number is written, since writing only some is slower."""
     for i in range(exposure.size):
-        exposure[i] = TINY if exposure[i] < TINY else exposure[i]
+        exposure[i] = (0.0 if exposure[i] < 0 else exposure[i]) + TINY
 
 
 @helper
