@@ -6,10 +6,9 @@ from bayesfrail._types import Array
 from bayesfrail.classical.life_table import LifeTable
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.data.survival import SurvivalData
+from bayesfrail.kernels.special import TINY
 from bayesfrail.laws.history import Gaps, History
 from bayesfrail.results.hazards import SMALLEST_GAP, Hazard
-
-_TINY = 1e-300
 
 
 def _order_within_clusters(data: SurvivalData, rng: np.random.Generator) -> Array:
@@ -74,4 +73,4 @@ def dependence(cluster: Array, outcome: Outcome) -> float:
     squares = np.bincount(cluster, residual**2)
     cross_products = np.sum(np.bincount(cluster, residual) ** 2) - squares.sum()
     if_perfectly_correlated = float(squares @ (np.bincount(cluster) - 1))
-    return float(cross_products / max(if_perfectly_correlated, _TINY))
+    return float(cross_products / max(if_perfectly_correlated, TINY))

@@ -13,10 +13,10 @@ from bayesfrail.data import columns
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import DataError, choose
+from bayesfrail.kernels.special import TINY
 from bayesfrail.likelihood.risksets import RiskSets, ratio
 from bayesfrail.limits import MAX_COLUMNS
 
-_TINY = 1e-300  # stands for 0 in a logarithm or a scale
 _RANK_TOLERANCE = 1e-11  # an eigenvalue below this share of the variance's largest term is rounding error
 
 
@@ -30,7 +30,7 @@ def _by_number_at_risk(sets: RiskSets, at_risk: Array, deaths: Array) -> Array:
 
 def _by_survival_before(sets: RiskSets, at_risk: Array, deaths: Array) -> Array:
     """The pooled Kaplan-Meier curve of each stratum, at the event time before."""
-    surviving = np.maximum(1 - ratio(deaths, at_risk), _TINY)
+    surviving = np.maximum(1 - ratio(deaths, at_risk), TINY)
     log_survival = sets.cumulate(np.log(surviving))
     return np.exp(np.roll(log_survival, 1))
 
@@ -154,6 +154,6 @@ def _quadratic_form(score: Array, variance: Array, scale: float) -> tuple[float,
     The scores sum to 0, which costs one degree of freedom. A group that is never at risk beside another costs one more.
     """
     values, vectors = np.linalg.eigh(variance)
-    kept = values > _RANK_TOLERANCE * max(scale, _TINY)
+    kept = values > _RANK_TOLERANCE * max(scale, TINY)
     statistic = np.sum((score @ vectors[:, kept]) ** 2 / values[kept])
     return statistic, int(kept.sum())

@@ -7,11 +7,11 @@ from scipy import special
 
 from bayesfrail._types import Array
 from bayesfrail.kernels import laplace, lognormal
+from bayesfrail.kernels.special import TINY
 from bayesfrail.laws.frailty import Decay, Frailty
 from bayesfrail.laws.history import History
 from bayesfrail.laws.roots import LOG_LIMIT
 
-_TINY = 1e-300
 _NARROWEST = 1e-12  # a gamma frailty of less variance is taken to be 1
 _LARGEST_SHAPE = 1e13  # reached only below that variance, where the quantile is not used
 
@@ -28,7 +28,7 @@ class Gamma(Frailty):
 
     def _conjugate(self, history: History, theta: Array) -> tuple[Array, Array]:
         """The shape and the rate given each history."""
-        precision = 1 / np.maximum(theta[:, None], _TINY)
+        precision = 1 / np.maximum(theta[:, None], TINY)
         return precision + history.events, precision + history.exposure
 
     @np.errstate(all="ignore")

@@ -7,12 +7,12 @@ import numpy as np
 
 from bayesfrail._types import Array, Numeric
 from bayesfrail.kernels import stable
+from bayesfrail.kernels.special import TINY
 from bayesfrail.laws import stable_law
 from bayesfrail.laws.frailty import Decay, Frailty
 from bayesfrail.laws.history import History
 
 _LEAST_INDEX = 1e-9  # the draws divide by it
-_TINY = 1e-300
 _HUGE = 1e300
 _DRAWS = 20_000  # for each interval: 500 lie beyond each end of a 95% one
 _MOST_EXPOSURES = 64  # at which intervals are simulated, for one number of events
@@ -52,7 +52,7 @@ class TiltedStable(Frailty):
     def draw_given(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
         """A tilted stable variable, plus a gamma one whose shape depends on how the events group into jumps."""
         alpha = np.maximum(theta, _LEAST_INDEX)[:, None]
-        tilt = self._tilt(np.maximum(history.exposure, _TINY), alpha)
+        tilt = self._tilt(np.maximum(history.exposure, TINY), alpha)
         uniforms = rng.random(tilt.rate.shape)
         jumps = stable.draw_blocks(history.counts(), np.ascontiguousarray(tilt.log_z), alpha.ravel(), uniforms)
         with np.errstate(over="ignore"):
@@ -66,12 +66,12 @@ class TiltedStable(Frailty):
         result = np.empty((2, len(history.events)))
         for events in np.unique(history.events):
             own = history.events == events
-            log_exposure = np.log(np.maximum(history.exposure[0, own], _TINY))
+            log_exposure = np.log(np.maximum(history.exposure[0, own], TINY))
             grid = _grid_over(log_exposure)
             repeated = History(np.full(_DRAWS * len(grid), events), np.exp(grid).repeat(_DRAWS)[None])
             draws = self.draw_given(repeated, theta, np.random.default_rng(0)).reshape(-1, _DRAWS)
             bounds = np.quantile(np.minimum(draws, _HUGE), [tail, 1 - tail], axis=1)
-            log_bounds = np.log(np.maximum(bounds, _TINY))
+            log_bounds = np.log(np.maximum(bounds, TINY))
             result[:, own] = [np.exp(np.interp(log_exposure, grid, bound)) for bound in log_bounds]
         return result
 

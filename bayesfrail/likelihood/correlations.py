@@ -16,10 +16,9 @@ from typing import TypeAlias
 import numpy as np
 
 from bayesfrail._types import Array, Numeric, Operand
+from bayesfrail.kernels.special import TINY
 
 Root: TypeAlias = list[list[Numeric]]  # each row as far as the diagonal
-
-_TINY = 1e-300  # keeps a divisor above 0
 
 
 def pairs(size: int) -> list[tuple[int, int]]:
@@ -60,7 +59,7 @@ def cholesky(size: int, correlations: Operand, xp: ModuleType = np) -> Root:
         for earlier in range(later):
             left = correlations[..., place[earlier, later]] - _product(row, root[earlier])
             row.append(left / root[earlier][earlier])
-        root.append([*row, xp.sqrt(xp.maximum(1.0 - _product(row, row), _TINY)) if row else 1.0])
+        root.append([*row, xp.sqrt(xp.maximum(1.0 - _product(row, row), TINY)) if row else 1.0])
     return root
 
 
@@ -70,6 +69,6 @@ def angles_of(size: int, correlations: Array) -> Array:
     angles = np.empty(correlations.shape)
     for k, (earlier, later) in enumerate(pairs(size)):
         before = root[later][:earlier]
-        unexplained = np.sqrt(np.maximum(1.0 - _product(before, before), _TINY))
+        unexplained = np.sqrt(np.maximum(1.0 - _product(before, before), TINY))
         angles[..., k] = np.arcsin(np.clip(root[later][earlier] / unexplained, -1, 1))
     return angles

@@ -14,13 +14,13 @@ from scipy import sparse
 from bayesfrail._slices import batches
 from bayesfrail._types import Array
 from bayesfrail.kernels.jets import BY_TIME, LOG_CUMHAZ, VALUE
+from bayesfrail.kernels.special import TINY
 from bayesfrail.laws.history import History
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parametric import Likelihood
 
 _STEP = 1e-5  # of a central difference in the predictor: about the cube root of the rounding error
 _ROWS_AT_ONCE = 500
-_LEAST_EXPOSURE = 1e-300  # as in the likelihood
 
 
 class _Exposure(NamedTuple):
@@ -76,12 +76,12 @@ class CoefficientCurvature:
     def _bend(self, integral: _Integral, theta: float) -> Array:
         """``c``, by cluster. A frailty's variance is its mean times the amount by which one more event raises that."""
         data = self._model.data
-        exposure = np.maximum(np.bincount(data.cluster, integral.exposure.cumhaz), _LEAST_EXPOSURE)[None]
+        exposure = np.maximum(np.bincount(data.cluster, integral.exposure.cumhaz), TINY)[None]
         mean, raised = (
             self._model.frailty.evidence(History(events, exposure), np.array([theta])).mean[0]
             for events in (integral.events, integral.events + 1)
         )
-        variance = np.where(exposure[0] > _LEAST_EXPOSURE, mean * (raised - mean), 0.0)
+        variance = np.where(exposure[0] > TINY, mean * (raised - mean), 0.0)
         return integral.sign * data.cluster_weights * variance
 
     @np.errstate(all="ignore")

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.kernels.special import TINY
 
 _STEEPEST = 1e100  # a gradient is cut to this, so that the product of two is finite
 _SHORTEST_DIFFERENCE = 1e-11  # relative to the coordinate: rounding leaves such a step about five digits
-_TINY = 1e-300  # keeps a divisor above 0
 
 
 class _Differences(NamedTuple):
@@ -95,7 +95,7 @@ def _difference_steps(point: Point, rule: _Differences) -> Array:
         precision = np.ones(len(point.x))
     else:
         precision = np.abs(np.nan_to_num(np.diag(point.information), nan=1))
-    steps = rule.in_standard_errors / np.sqrt(precision + _TINY)
+    steps = rule.in_standard_errors / np.sqrt(precision + TINY)
     return np.clip(steps, _SHORTEST_DIFFERENCE * (1 + np.abs(point.x)), rule.longest)
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.kernels.special import TINY
 from bayesfrail.likelihood.newton import climb, inverse
 from bayesfrail.likelihood.objective import Objective, Point, evaluate, with_fresh_information, within_bounds
 from bayesfrail.likelihood.optimise import Maximum
@@ -35,7 +36,6 @@ _STEPS_AFTER_REFRESH = 5
 
 _POOR_START = 10  # an extrapolated start is suspect if it lies this many times z**2 below the maximum
 _SHORTEST_SECANT = 0.1  # as a share of the distance: over less, the error of those rough maxima would tilt the tangent
-_TINY = 1e-300  # keeps a divisor above 0
 
 
 class _Ridge:
@@ -79,7 +79,7 @@ class _Ridge:
         self.x = point.x
         self.information = point.curvature
         squared_root = 2 * (self._top - point.value) - decrement
-        return math.sqrt(max(squared_root, _TINY)), point.gradient[self._k]
+        return math.sqrt(max(squared_root, TINY)), point.gradient[self._k]
 
     def _start_at(self, goal: float) -> Point:
         """Follow the tangent. If that is poor, leaving the other coordinates where they are may be better."""
@@ -176,4 +176,4 @@ def profile_bound(
 
 def _newton_change(root: float, z: float, fall: float) -> float:
     """The step outwards that would bring the root to ``z``. The root rises at the rate ``fall / root``."""
-    return (z - root) * root / max(fall, _TINY)
+    return (z - root) * root / max(fall, TINY)

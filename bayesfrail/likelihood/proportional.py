@@ -13,6 +13,7 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.kernels.jets import BY_PHI, LOG_CUMHAZ, LOG_HAZARD, VALUE
+from bayesfrail.kernels.special import TINY
 from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.laplace import Conditional
 from bayesfrail.likelihood.latent import Loadings
@@ -20,7 +21,6 @@ from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parametric import Slopes
 from bayesfrail.likelihood.risksets import RiskSets
 
-_LEAST_EXPOSURE = 1e-300  # as in the likelihood's kernels
 _STEEPEST = 1e100  # a slope in theta is capped here, so that its square is finite
 
 
@@ -138,7 +138,7 @@ class Proportional(Conditional):
         self.baseline = baseline
         self._risk = np.exp(predictor)
         self._cumhaz = self._risk * baseline.cumhaz
-        self._exposure = np.maximum(units.sums(self._cumhaz), _LEAST_EXPOSURE)
+        self._exposure = np.maximum(units.sums(self._cumhaz), TINY)
         self._own = self._moment(0)
         self._of_events = units.row_events * predictor
         self.value = float(baseline.of_events + self._of_events.sum() + units.weights @ self._own.log)
@@ -149,7 +149,7 @@ class Proportional(Conditional):
         events = self._units.events + more_events
         found = self._units.frailty.kernel(events[None], self._exposure[None], np.array([self._theta]))
         (log,), (by_exposure,), (by_theta,) = found
-        mean = np.where(self._exposure > _LEAST_EXPOSURE, -by_exposure, 0.0)
+        mean = np.where(self._exposure > TINY, -by_exposure, 0.0)
         return _Moment(log, mean, by_theta.clip(-_STEEPEST, _STEEPEST))
 
     @cached_property

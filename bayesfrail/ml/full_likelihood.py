@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.kernels.special import TINY
 from bayesfrail.likelihood.coordinates import Coordinates
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.risksets import RiskSets
 from bayesfrail.ml import conjugate_gradients
 from bayesfrail.ml.conjugate_gradients import dot
 
-_TINY = 1e-300
 _STEEPEST = 1e100  # a slope in theta is capped here, so that its square is finite
 _STEP = 1e-5  # relative, of the central difference in the strength
 _LEAST_STEP_BASE = 1e-2  # a weaker frailty takes the step of one this strong
@@ -100,7 +100,7 @@ class State:
         self.log_jumps = log_jumps
         self.jumps = np.exp(log_jumps) * full.real
         self.risk = full.risk(x) if risk is None else risk
-        self.exposure = np.maximum(full.sets.exposure(self.jumps, self.risk), _TINY)
+        self.exposure = np.maximum(full.sets.exposure(self.jumps, self.risk), TINY)
         log_integrals, self.mean, self._by_strength = self._integrals(full.events, self._strength)
 
         of_jumps = dot(full.deaths, log_jumps)
@@ -126,13 +126,13 @@ class State:
     def _response(self) -> Response:
         """The conditional mean is the ratio of the integral with one more event to the integral itself."""
         following = self._integrals(self._full.events + 1, self._strength)
-        weighted = self._weighted_mean * (self.exposure > _TINY)
+        weighted = self._weighted_mean * (self.exposure > TINY)
         return Response(weighted * (following.mean - self.mean), weighted * (following.by_strength - self._by_strength))
 
     @cached_property
     def preconditioner(self) -> Array:
         """The reciprocal of the information's diagonal part. Alone, it gives the EM step."""
-        return self._full.real / np.maximum(self.expected, _TINY)
+        return self._full.real / np.maximum(self.expected, TINY)
 
     def apply(self, direction: Array) -> Array:
         """The information in the log jumps, times a direction."""

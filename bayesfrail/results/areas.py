@@ -8,12 +8,12 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.kernels.special import TINY
 
 NODES = 25
 # The cumulative hazards at which to cut a curve, so that no piece spans many scales. Survival at the last is 3e-20.
 DEPTHS = np.array([0.02, 0.7, 4.0, 14.0, 45.0])
 _REACH = 2.8  # of the rule: its outermost nodes lie 7e-12 from the ends
-_TINY = 1e-300
 
 Curve = Callable[[Array], Array]
 
@@ -35,7 +35,7 @@ def _from_zero(curve: Curve, high: Array) -> Array:
 
 def _between(curve: Curve, low: Array, high: Array) -> Array:
     """In log time, since the ends may be orders of magnitude apart."""
-    width = np.log(high / np.maximum(low, _TINY))
+    width = np.log(high / np.maximum(low, TINY))
     times = high * np.exp(-width * _NODES)
     jacobian = np.where(high > low, times * width, 0.0)
     return (jacobian * curve(times)) @ _WEIGHTS

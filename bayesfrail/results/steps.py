@@ -9,6 +9,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
 from bayesfrail.errors import warn
+from bayesfrail.kernels.special import TINY
 from bayesfrail.laws.history import History
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
@@ -20,7 +21,6 @@ from bayesfrail.results.uncertainty import Delta
 _MOST_STEPS = 1000  # in an area that is exact; beyond that, it takes the midpoints of so many runs of them
 _WINDOW = 0.35  # of the follow-up, on each side, over which one event's hazard is smoothed
 _NARROWING = 0.2  # the power of the number of events by which that window narrows: the usual rate for a bandwidth
-_TINY = 1e-300
 
 
 class StepHazard(Hazard):
@@ -59,7 +59,7 @@ class StepHazard(Hazard):
             return np.sum(deviations[:, own] ** 2, axis=1, keepdims=True)
 
         wanted = interpolate(variance(at_before), variance(at_after))
-        between[:, own] *= np.sqrt(wanted / np.maximum(variance(between), _TINY))
+        between[:, own] *= np.sqrt(wanted / np.maximum(variance(between), TINY))
         return between
 
     def _log_baseline(self, slots: Array) -> Array:

@@ -8,12 +8,12 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.classical.hypothesis import critical
 from bayesfrail.errors import check_fraction
+from bayesfrail.kernels.special import TINY
 
 Summary: TypeAlias = tuple[Array, Array, Array]  # the estimate, the lower bound and the upper bound
 Monotone: TypeAlias = Callable[[Array], Array] | None  # a rising or falling transformation, if any
 
 _SINGULAR = 1e-7  # the root of an eigenvalue that is only rounding error is about 1e-8 of the largest root
-_TINY = 1e-300  # keeps a divisor above 0
 
 
 def square_root(covariance: Array, leading: int = 0) -> Array:
@@ -37,7 +37,7 @@ def _block_root(covariance: Array, leading: int) -> Array:
     head = slice(None, leading)
     tail = slice(leading, None)
     top = square_root(covariance[head, head])
-    sd = np.sqrt(np.diag(covariance)[head, None]) + _TINY
+    sd = np.sqrt(np.diag(covariance)[head, None]) + TINY
     solution, *_ = np.linalg.lstsq(top / sd, covariance[head, tail] / sd, rcond=_SINGULAR)
     cross = solution.T
     rest = square_root(covariance[tail, tail] - cross @ cross.T)
