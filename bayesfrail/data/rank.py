@@ -1,9 +1,12 @@
-"""Finding covariates that say nothing new."""
+"""Finding covariates and group terms that say nothing new."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
+from bayesfrail.data.group_terms import INTERCEPT, GroupTerm
 from bayesfrail.errors import DataError
 
 _ROUNDING = 1e-14  # a covariate whose range is less than this share of its value is constant
@@ -47,3 +50,32 @@ def check_rank(rows: Rows, names: list[str]) -> None:
     if stratified and any(":" in name for name in names):
         remedy += " For an effect in each stratum, write x * strata(g)."
     raise DataError(f"Covariate '{names[k]}' is collinear with {', '.join(others)}. {remedy}")
+
+
+def _is_explained(values: Array, rows: Rows) -> bool:
+    """Whether the baselines and the covariates, which must have passed ``check_rank``, determine a column."""
+    X = within_strata(rows.X, rows.stratum)
+    X /= np.linalg.norm(X, axis=1, keepdims=True)
+    (left,) = within_strata(values[None], rows.stratum)
+    coefficients, *_ = np.linalg.lstsq(X @ X.T, X @ left, rcond=None)
+    return bool((left - coefficients @ X).std() < UNEXPLAINED * values.std())
+
+
+def check_group_rank(rows: Rows, terms: Sequence[GroupTerm]) -> None:
+    """Refuse an effect that the rest of the formula already gives to each level. Its ``sd`` would seem to be 0.
+
+    If the rest can make up for one arbitrary set of effects, it can for all.
+    """
+    n_plain = len(rows.X) + rows.stratum.max() + 1
+    for term in terms:
+        if term.n_levels > n_plain:
+            continue
+        arbitrary = np.random.default_rng(0).standard_normal(term.n_levels)[rows.in_groups.level_of(term)]
+        for effect, slot in zip(term.effects, term.slots):
+            if not _is_explained(arbitrary * rows.in_groups.covariates[slot], rows):
+                continue
+            own = "an intercept" if effect == INTERCEPT else f"a slope of '{effect}'"
+            raise DataError(
+                f"The covariates or strata already give each level of '{term.grouping}' {own} of its own, so the data "
+                f"cannot tell the sd of {term}. Keep one of the two; for slopes alone, write (0 + x | g)."
+            )

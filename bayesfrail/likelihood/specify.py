@@ -6,7 +6,7 @@ from typing import TypedDict
 import numpy as np
 
 from bayesfrail._types import EffectsName
-from bayesfrail.data.rank import check_rank
+from bayesfrail.data.rank import check_group_rank, check_rank
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError
 from bayesfrail.laws.effects import get_effects
@@ -69,6 +69,7 @@ def specify(
         law = get_frailty("lognormal")
     share(law, bool(delayed_entry)).check(data, kind)
     check_rank(data.rows, data.design.names)
+    check_group_rank(data.rows, data.design.group_terms)
 
     learned = kind.learn(name, data, acting, knots)
     _check_size(data, learned)

@@ -81,6 +81,10 @@ def test_a_row_without_its_group_is_dropped_and_the_table_is_left_alone():
         ("(1 + trt | site) + cluster(centre)", "divide the rows alike"),
         ("(1 | centre) + (1 | site)", "cannot be told apart"),
         ("(1 | centre) + (1 + trt | centre)", r"write \(0 \+ x \| g\)"),
+        ("strata(centre) + (1 | centre)", "already give each level of 'centre' an intercept"),
+        ("x + strata(site, ward) + (1 + x | centre)", "already give each level of 'centre' an intercept"),
+        ("x + site + (1 | centre)", "already give each level of 'centre' an intercept"),
+        ("x * site + (0 + x | centre)", "already give each level of 'centre' a slope of 'x'"),
         ("(1 + one | centre)", "'one' is constant"),
         ("(1 | center)", "Did you mean 'centre'"),
         ("x * (1 | centre)", "is added to the others"),
@@ -96,6 +100,18 @@ def test_a_row_without_its_group_is_dropped_and_the_table_is_left_alone():
 def test_a_bad_term_is_refused(right, message):
     with pytest.raises(ValueError, match=message):
         fit(right)
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        "trt + strata(centre) + (0 + trt | centre)",
+        "trt + strata(ward) + (1 | centre)",
+        "trt + I(centre % 3) + C(device) * x + (1 | centre)",
+    ],
+)
+def test_a_term_that_the_rest_of_the_formula_leaves_room_for_is_fitted(right):
+    assert fit(right).converged
 
 
 def test_the_classical_tools_refuse_a_group_term():
