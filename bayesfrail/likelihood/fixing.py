@@ -28,7 +28,7 @@ def _check_range(model: Model, block: Block, label: str, value: float) -> None:
     elif block.limits is not None and not block.limits[0] <= value <= block.limits[1]:
         raise ValueError(f"{label} cannot be {value:g}: its range is {block.limits}.")
     elif value < block.link.lower or (block.link is LOG and value == 0):
-        raise ValueError(f"{label} cannot be fixed at {value:g}: it must be positive.")
+        raise ValueError(f"{label} cannot be {value:g}: it must be positive.")
 
 
 def check_fixed(model: Model, fixed: Fixed, option: str = "fixed") -> dict[str, float]:
@@ -44,7 +44,8 @@ def check_fixed(model: Model, fixed: Fixed, option: str = "fixed") -> dict[str, 
     for key in fixed:
         if key not in known:
             raise ValueError(
-                f"There is no parameter {key!r} to fix. Choose from {', '.join(known)}.{suggest(key, known)}"
+                f"There is no parameter {key!r}, which {option}= names. "
+                f"Choose from {', '.join(known)}.{suggest(key, known)}"
             )
 
     checked = {}

@@ -112,6 +112,7 @@ def test_the_design_is_kept_and_a_seed_repeats():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
+        ({"parameters": {"shap": 1}}, "no parameter 'shap', which parameters= names"),
         ({"parameters": {"shape": 1}}, r"lacks beta\[trt\], scale"),
         ({"parameters": WEIBULL | {"shap": 1}}, "Did you mean 'shape'"),
         ({"formula": f"{PLAIN} + (1 | centre)", "parameters": WEIBULL | {"sd": -1}}, "its range"),
