@@ -27,6 +27,8 @@ _FORMS_KEPT = 16
 # The less the data say, the more skewed the posterior and the smaller the steps that it needs. Each target holds for
 # more than so many events or clusters.
 _TARGET_ACCEPT = {2000: 0.8, 30: 0.92, -math.inf: 0.985}
+# The same for the levels of a latent term. With hundreds, the dimension alone keeps the steps small.
+_TARGET_BY_LEVELS = {500: 0.8, 30: 0.92, -math.inf: 0.985}
 _HIERARCHICAL_TARGET = 0.95  # however many the rows, a hyperparameter rests on a few numbers
 
 _forms: OrderedDict[Hashable, Nuts] = OrderedDict()  # the last used is last
@@ -58,11 +60,18 @@ def _samplers(priors: Priors, numbers: Mapping[str, Array], pooling: Pooling) ->
         return _forms[form]
 
 
+def _target_for(count: float, targets: Mapping[float, float]) -> float:
+    return next(target for least, target in targets.items() if count > least)
+
+
 def _target_accept(priors: Priors) -> float:
-    units = priors.model.sharing.informative_units(priors.model.data)
-    units = min([units, *(term.n_levels for term in priors.model.groups.terms)])
-    target = next(target for least, target in _TARGET_ACCEPT.items() if units > least)
-    return max(target, _HIERARCHICAL_TARGET) if priors.hyperparameters else target
+    """The highest that any part of the model needs."""
+    model = priors.model
+    needed = [_target_for(model.sharing.informative_units(model.data), _TARGET_ACCEPT)]
+    needed += [_target_for(term.n_levels, _TARGET_BY_LEVELS) for term in model.groups.latent]
+    if priors.hyperparameters:
+        needed.append(_HIERARCHICAL_TARGET)
+    return max(needed)
 
 
 def _check_whole(z: Array, amount: Chains) -> None:

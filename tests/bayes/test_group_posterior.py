@@ -80,9 +80,9 @@ def test_default_settings_give_no_divergences(right, levels, size, sd):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "sd"), [(4, 0), (20, 0.5)])
-def test_two_thousand_groups_give_no_divergences(size, sd):
-    formula, data = in_centres("trt + (1 | centre) + cluster(id)", 2000, size, sd=sd)
+@pytest.mark.parametrize(("levels", "size", "sd"), [(501, 10, 0), (501, 10, 0.12), (2000, 4, 0), (2000, 20, 0.5)])
+def test_very_many_groups_give_no_divergences(levels, size, sd):
+    formula, data = in_centres("trt + (1 | centre) + cluster(id)", levels, size, sd=sd)
     assert bf.fitbayes(formula, data, **QUIET).converged
 
 
