@@ -20,6 +20,7 @@ from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Likelihood
 
 _KNEE = 4  # about the standard error of a weak frailty's variance, times the root of the number of clusters
+_SD_KNEE = 0.5  # at 1, chains linger in the long tail of an sd that is probably not 0, but may be
 _NEARBY = 1e-2  # of a standard error, for differences
 _LEAST_CURVATURE = 0.1  # in the variables' own units, so that a flat direction is not stretched without end
 
@@ -37,7 +38,8 @@ def bent(priors: Priors) -> dict[str, int]:
 def _knees(priors: Priors) -> tuple[Array, Array]:
     """By coordinate, the knee and the log of the unit that a bent variable is measured in.
 
-    For an ``sd`` the unit is the standard error of one level's effect, and the knee about that of an ``sd`` of 0.
+    For an ``sd`` the unit is the standard error of one level's effect, and the knee a share of that of an ``sd``
+    of 0.
     """
     model = priors.model
     groups = model.groups
@@ -50,7 +52,7 @@ def _knees(priors: Priors) -> tuple[Array, Array]:
         if variable.source.role is Role.SPREADS:
             span = layout.span(variable.block)
             own = levels[variable.places]
-            knee[span] = own**-0.25
+            knee[span] = _SD_KNEE * own**-0.25
             log_unit[span] = np.log(groups.unit[variable.places] / np.sqrt(1 + events / own))
     return knee, log_unit
 
