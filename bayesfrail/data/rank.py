@@ -52,13 +52,12 @@ def check_rank(rows: Rows, names: list[str]) -> None:
     raise DataError(f"Covariate '{names[k]}' is collinear with {', '.join(others)}. {remedy}")
 
 
-def _is_explained(values: Array, rows: Rows) -> bool:
-    """Whether the baselines and the covariates, which must have passed ``check_rank``, determine a column."""
-    X = within_strata(rows.X, rows.stratum)
-    X /= np.linalg.norm(X, axis=1, keepdims=True)
-    (left,) = within_strata(values[None], rows.stratum)
-    coefficients, *_ = np.linalg.lstsq(X @ X.T, X @ left, rcond=None)
-    return bool((left - coefficients @ X).std() < UNEXPLAINED * values.std())
+def unexplained_shares(values: Array, X: Array, stratum: Array) -> Array:
+    """For each of some ``values`` by rows, the share of its sd that the covariates ``X`` and the strata leave."""
+    wanted = within_strata(values, stratum)
+    basis, _ = np.linalg.qr(within_strata(X, stratum).T)
+    residuals = wanted - wanted @ basis @ basis.T
+    return np.sqrt(np.mean(residuals**2, axis=1)) / values.std(axis=1)
 
 
 def check_group_rank(rows: Rows, terms: Sequence[GroupTerm]) -> None:
@@ -71,8 +70,9 @@ def check_group_rank(rows: Rows, terms: Sequence[GroupTerm]) -> None:
         if term.n_levels > n_plain:
             continue
         arbitrary = np.random.default_rng(0).standard_normal(term.n_levels)[rows.in_groups.level_of(term)]
-        for effect, slot in zip(term.effects, term.slots):
-            if not _is_explained(arbitrary * rows.in_groups.covariates[slot], rows):
+        shares = unexplained_shares(arbitrary * rows.in_groups.covariates[term.slots], rows.X, rows.stratum)
+        for effect, share in zip(term.effects, shares):
+            if share >= UNEXPLAINED:
                 continue
             own = "an intercept" if effect == INTERCEPT else f"a slope of '{effect}'"
             raise DataError(

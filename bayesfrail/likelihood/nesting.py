@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from bayesfrail._types import Array
-from bayesfrail.data.rank import UNEXPLAINED, within_strata
+from bayesfrail.data.rank import UNEXPLAINED, unexplained_shares
 from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood import components
 from bayesfrail.likelihood.event import Event
@@ -26,13 +25,7 @@ def _lacking_term(inner: Event, outer: Event) -> str | None:
     if not (inner.predictor.terms and same_rows and same_times):
         return None
 
-    def beyond_baselines(event: Event) -> Array:
-        return within_strata(event.data.rows.X, outer.data.rows.stratum)
-
-    wanted = beyond_baselines(inner)
-    basis, _ = np.linalg.qr(beyond_baselines(outer).T)
-    residuals = wanted - wanted @ basis @ basis.T
-    unexplained = np.sqrt(np.mean(residuals**2, axis=1)) / inner.data.rows.X.std(axis=1)
+    unexplained = unexplained_shares(inner.data.rows.X, outer.data.rows.X, outer.data.rows.stratum)
     if unexplained.max() > UNEXPLAINED:
         return inner.predictor.terms[int(unexplained.argmax())]
     return None
