@@ -22,13 +22,12 @@ from scipy import special
 from bayesfrail._types import Array
 from bayesfrail.data.group_terms import homes, is_within
 from bayesfrail.likelihood.cholesky import Factor
+from bayesfrail.likelihood.halving import as_far_as_pays
 from bayesfrail.likelihood.latent import Loadings
 from bayesfrail.likelihood.parametric import Slopes
 
 _MOST_STEPS = 100
-_MOST_HALVINGS = 30
 _SETTLED = 1e-12  # the squared distance to the mode in standard errors. What is left is allowed for to first order.
-_ROUNDING = 1e-12  # the share of the log-likelihood by which a step may seem to lose
 _RIDGES = (0.0, *4.0 ** np.arange(20))  # added in turn to an information that is not positive definite
 _NODES = {1: 15, 2: 7, 3: 5}  # of the Gauss-Hermite rule along each axis, by the number of a term's slots
 
@@ -120,12 +119,11 @@ class Mode:
 
     def _next(self) -> "Mode | None":
         """After as much of a Newton step as pays."""
-        least = self.height - _ROUNDING * (abs(self.height) + len(self.loadings.values))
-        for length in 0.5 ** np.arange(_MOST_HALVINGS):
-            moved = Mode(self._at, self.loadings, self.deviates + length * self._step)
-            if moved.height >= least:
-                return moved
-        return None
+
+        def moved_by(share: float) -> Mode:
+            return Mode(self._at, self.loadings, self.deviates + share * self._step)
+
+        return as_far_as_pays(self, moved_by, lambda mode: mode.height, cancelled=len(self.loadings.values))
 
     def settled(self) -> "Mode | None":
         """The mode itself, by Newton's method from here; or None if it cannot be found."""

@@ -13,6 +13,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.estimate import Estimate
+from bayesfrail.likelihood.halving import as_far_as_pays
 from bayesfrail.likelihood.laplace import Conditional, Mode, Response
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.proportional import Proportional, StepRows, Units
@@ -27,11 +28,9 @@ from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.steps import StepHazard
 
 _MOST_STEPS = 100
-_MOST_HALVINGS = 20
 _LONGEST_STEP = 2  # in any log jump
 _SETTLED = 1e-11  # the squared distance to the best jumps in standard errors. The rest is allowed for to first order.
 _ROUGH = 1e-3  # the relative residual of the solve for a step
-_ROUNDING = 1e-12  # the share of the log-likelihood by which a step may seem to lose
 _STEP = 1e-2  # of a standard error, for the differences by which the jumps follow the coordinates
 
 
@@ -82,14 +81,14 @@ class GroupedSteps(Grouped, StepEngine):
 
     def _next(self, mode: Mode, x: Array, step: Array, move: Array) -> Mode | None:
         """After as much as pays of a ``step`` in the log jumps, with which the deviates ``move``."""
-        least = mode.value - _ROUNDING * (abs(mode.value) + len(step))
         longest = 1 / max(np.abs(step).max() / _LONGEST_STEP, 1)
-        for length in longest * 0.5 ** np.arange(_MOST_HALVINGS):
+
+        def moved_by(share: float) -> Mode | None:
+            length = longest * share
             likelihood = self._likelihood_at(x, _jumps(mode) * np.exp(length * step))
-            moved = self._start(x, likelihood, mode.deviates + length * move).settled()
-            if moved is not None and moved.value >= least:
-                return moved
-        return None
+            return self._start(x, likelihood, mode.deviates + length * move).settled()
+
+        return as_far_as_pays(mode, moved_by, lambda mode: mode.value, cancelled=len(step))
 
     def _solve(self, x: Array, near: Mode | None) -> Solution | None:
         jumps = self._breslow(x) if near is None else _jumps(near)

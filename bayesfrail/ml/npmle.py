@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.likelihood.estimate import Estimate
+from bayesfrail.likelihood.halving import as_far_as_pays
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Objective, Point, inverse
 from bayesfrail.likelihood.sharing import START_STRENGTH
@@ -18,11 +19,9 @@ from bayesfrail.ml.engine import StepEngine, joint_covariance
 from bayesfrail.ml.full_likelihood import PRECISE, FullLikelihood, State
 
 _MOST_NEWTON_STEPS = 200
-_MOST_HALVINGS = 30
 _LONGEST_STEP = 4  # in any log jump
 _SETTLED = 1e-15  # the squared gradient in standard errors; beyond so many events, it grows with their number
 _MANY_EVENTS = 1e4
-_ROUNDING = 1e-12  # the share of the log-likelihood by which a step may seem to lose
 _LOOSEST = 0.1  # the relative residual of the solve for a step
 _ROUGH = 1e-3  # and of that for an information that only steers the search
 
@@ -67,19 +66,17 @@ class Npmle(StepEngine, Objective):
         fresh = self._breslow(x, risk)
         return guess if guess.value > fresh.value else fresh
 
-    def _newton_step(self, state: State, gradient: Array, size: float) -> State:
+    def _newton_step(self, state: State, gradient: Array, size: float) -> State | None:
         """Solve more exactly as the gradient shrinks, but no more than it takes to settle; then go as far as pays."""
         superlinear = math.sqrt(size / self.full.deaths.sum())
         enough = math.sqrt(_SETTLED / 10 / size)
         step = state.solve(gradient, min(_LOOSEST, max(superlinear, enough, PRECISE)))
         step /= max(np.abs(step).max() / _LONGEST_STEP, 1)
-        least = state.value - _ROUNDING * (abs(state.value) + abs(self.full.constant))
-        for _ in range(_MOST_HALVINGS):
-            moved = State(self.full, state.x, state.log_jumps + step, state.risk)
-            if moved.value >= least:
-                break
-            step /= 2
-        return moved
+
+        def moved_by(share: float) -> State:
+            return State(self.full, state.x, state.log_jumps + share * step, state.risk)
+
+        return as_far_as_pays(state, moved_by, lambda state: state.value, cancelled=abs(self.full.constant))
 
     @np.errstate(all="ignore")
     def profile(self, x: Array) -> State | None:
@@ -87,9 +84,9 @@ class Npmle(StepEngine, Objective):
         if self._state is not None and np.array_equal(x, self._state.x):
             return self._state
         settled = _SETTLED * max(1, self.full.deaths.sum() / _MANY_EVENTS)
-        state = self._first_guess(x)
+        state: State | None = self._first_guess(x)
         for _ in range(_MOST_NEWTON_STEPS):
-            if not math.isfinite(state.value):
+            if state is None or not math.isfinite(state.value):
                 break
             gradient = self.full.deaths - state.expected
             size = dot(gradient, gradient * state.preconditioner)
