@@ -9,7 +9,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.kernels.special import TINY
 
-_STEEPEST = 1e100  # a gradient is cut to this, so that the product of two is finite
+_STEEPEST = 1e100  # far beyond any useful slope, and below the root of the largest float
 _SHORTEST_DIFFERENCE = 1e-11  # relative to the coordinate: rounding leaves such a step about five digits
 
 
@@ -109,10 +109,15 @@ def _neighbour(objective: Objective, point: Point, k: int, step: float) -> Point
     return Point(x, value, gradient)
 
 
+def capped(slopes: Array) -> Array:
+    """Cut short enough that the product of two is finite."""
+    return slopes.clip(-_STEEPEST, _STEEPEST)
+
+
 def evaluate(objective: Objective, x: Array, information: Array | None = None) -> Point:
     """The objective at ``x``, carrying along a guess at its information."""
     value, gradient = objective(x)
-    return Point(x, value, gradient.clip(-_STEEPEST, _STEEPEST), information)
+    return Point(x, value, capped(gradient), information)
 
 
 def with_fresh_information(objective: Objective, point: Point, precise: bool) -> Point:

@@ -18,10 +18,9 @@ from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.laplace import Conditional
 from bayesfrail.likelihood.latent import Loadings
 from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.objective import capped
 from bayesfrail.likelihood.parametric import Slopes
 from bayesfrail.likelihood.risksets import RiskSets
-
-_STEEPEST = 1e100  # a slope in theta is capped here, so that its square is finite
 
 
 class Units:
@@ -150,7 +149,7 @@ class Proportional(Conditional):
         found = self._units.frailty.kernel(events[None], self._exposure[None], np.array([self._theta]))
         (log,), (by_exposure,), (by_theta,) = found
         mean = np.where(self._exposure > TINY, -by_exposure, 0.0)
-        return _Moment(log, mean, by_theta.clip(-_STEEPEST, _STEEPEST))
+        return _Moment(log, mean, capped(by_theta))
 
     @cached_property
     def terms(self) -> Array:  # type: ignore[override]

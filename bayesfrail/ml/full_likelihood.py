@@ -17,11 +17,11 @@ from bayesfrail._types import Array
 from bayesfrail.kernels.special import TINY
 from bayesfrail.likelihood.coordinates import Coordinates
 from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.objective import capped
 from bayesfrail.likelihood.risksets import RiskSets
 from bayesfrail.ml import conjugate_gradients
 from bayesfrail.ml.conjugate_gradients import dot
 
-_STEEPEST = 1e100  # a slope in theta is capped here, so that its square is finite
 _STEP = 1e-5  # relative, of the central difference in the strength
 _LEAST_STEP_BASE = 1e-2  # a weaker frailty takes the step of one this strong
 PRECISE = 1e-6  # the relative residual of a solve that errors are made from
@@ -111,7 +111,7 @@ class State:
         theta = self._full.coordinates.theta(strength)
         rows = self._full.frailty.kernel(events[None], self.exposure[None], np.array([theta.value]))
         (log,), (by_exposure,), (by_theta,) = rows
-        return Integrals(log, -by_exposure, np.clip(by_theta, -_STEEPEST, _STEEPEST) * theta.slope)
+        return Integrals(log, -by_exposure, capped(by_theta) * theta.slope)
 
     @cached_property
     def _weighted_mean(self) -> Array:
