@@ -15,7 +15,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.kernels.elementary import exp
 from bayesfrail.kernels.integrals import SQUARED_STEP, Integral
-from bayesfrail.kernels.jit import helper, kernel
+from bayesfrail.kernels.jit import helper, inlined, kernel
 from bayesfrail.kernels.special import HALF_LOG_2PI, TINY, exprel2, stirling
 
 _NEGLIGIBLE_THETA = 1e-8  # below this, the first-order expansion in theta is better than quadrature
@@ -62,13 +62,18 @@ def _law(theta: float, density: Array) -> _Law:
     return _Law(theta, up=density[0], down=density[1], square=density[2], tilt=density[3])
 
 
+@inlined
+def _plain_penalty(v: float, w: float, law: _Law) -> float:
+    """From ``w = exp(v)``. Its terms cancel near ``v = 0``."""
+    above = law.up * (w - 1 - v)
+    below = law.down * (1 / w - 1 + v) if law.down else 0.0
+    return above + below + law.square * v * v / 2
+
+
 @helper
 def _penalty(v: float, law: _Law) -> float:
     if abs(v) > _SMALL_V:
-        w = math.exp(v)
-        above = law.up * (w - 1 - v)
-        below = law.down * (1 / w - 1 + v) if law.down else 0.0
-        return above + below + law.square * v * v / 2
+        return _plain_penalty(v, math.exp(v), law)
     bend_above, _ = exprel2(v)
     bend_below, _ = exprel2(-v)
     return v * v * (law.up * bend_above + law.down * bend_below + law.square / 2)
@@ -244,8 +249,7 @@ def _tabulate(cluster: _Cluster, law: _Law, slopes: Array, log_density: Array) -
     for k in range(_CELLS + 1):  # the same, in a loop that vectorises; the grid is too wide for cancellation to matter
         v = start + k * step
         w = exp(v)
-        below = law.down * (1 / w - 1 + v) if law.down else 0.0
-        penalty = law.up * (w - 1 - v) + below + law.square * v * v / 2
+        penalty = _plain_penalty(v, w, law)
         log_density[k] = (cluster.d + law.tilt) * v - w * cluster.s - penalty * precision - peak
     return start, step
 
