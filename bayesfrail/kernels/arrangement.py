@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels.flexible import tabulator
+from bayesfrail.kernels.flexible import basis_tabulator
 from bayesfrail.kernels.jets import BLOCK, CURVES
 from bayesfrail.kernels.jit import IndexTable, Indices, Matrix, Stack, Vector, builder, helper, kernel, spliced
 
@@ -28,7 +28,7 @@ STRATUM = 1  # of a run
 
 _NARROWEST_LAYER = 16  # clusters: fewer would not fill the processor's vectors
 
-_call_tabulator = tabulator.call
+_call_basis_tabulator = basis_tabulator.call
 
 
 class Data(NamedTuple):
@@ -276,7 +276,7 @@ def _order(cluster: Array, stratum: Array, blocks: Array, clusters: int) -> Arra
 
 @kernel("i", Data)
 def arrange(tabulate: int, data: Data) -> tuple[Array, ...]:
-    """The fields of ``Arranged``. ``tabulate`` is the address of a ``tabulator``, or 0."""
+    """The fields of ``Arranged``. ``tabulate`` is the address of a ``basis_tabulator``, or 0."""
     size = data.cluster.size
     sizes = _tally(data.cluster, data.cluster[:0])
     blocks = np.empty((2 * size // BLOCK + 3, 4), np.int64)  # any two in a row hold more than BLOCK rows
@@ -304,7 +304,7 @@ def arrange(tabulate: int, data: Data) -> tuple[Array, ...]:
             first = blocks[k, FIRST_ROW]
             last = blocks[k + 1, FIRST_ROW]
             table = table_of(tables[time], data.basis, first, last)
-            _call_tabulator(tabulate, (log_times[time, first:last], data.log_unit[0], data.basis, table))
+            _call_basis_tabulator(tabulate, (log_times[time, first:last], data.log_unit[0], data.basis, table))
 
     events = _tally(data.cluster, data.exact)
     no_events = _zeros(_width(blocks))

@@ -23,7 +23,7 @@ _LOG_TIME = 1
 _ON_KNOT = 1e-12  # a log time this near to a knot's is on the knot
 
 # ``(log_time, log_unit, basis, table)``: fill the table.
-tabulator = Family("f1 f f3 F3")
+basis_tabulator = Family("f1 f f3 F3")
 
 
 @inlined
@@ -86,7 +86,7 @@ def flexible(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> No
     _to_logs(u, jet, times)
 
 
-@tabulator
+@basis_tabulator
 def tabulate(log_time: Array, log_unit: float, basis: Array, table: Array) -> None:
     """At times on the user's clock."""
     for j in range(log_time.size):
