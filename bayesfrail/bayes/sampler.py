@@ -1,6 +1,5 @@
 """Sampling a model's posterior, whitened by its curvature at the mode."""
 
-import math
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -24,11 +23,14 @@ from bayesfrail.likelihood.parametric import Laws
 from bayesfrail.ops.interpreter import BUILDING
 
 _FORMS_KEPT = 16
-# The less the data say, the more skewed the posterior and the smaller the steps that it needs. Each target holds for
-# more than so many events or clusters.
-_TARGET_ACCEPT = {2000: 0.8, 30: 0.92, -math.inf: 0.985}
-# The same for the levels of a latent term. With hundreds, the dimension alone keeps the steps small.
-_TARGET_BY_LEVELS = {500: 0.8, 30: 0.92, -math.inf: 0.985}
+# The less the data say, the more skewed the posterior and the smaller the steps that it needs. These are the targets
+# of acceptance for few, some and many: events or clusters, or the levels of a latent term.
+_TARGET_FOR_FEW = 0.985
+_TARGET_FOR_SOME = 0.92
+_TARGET_FOR_MANY = 0.8
+_FEW = 30
+_MANY_UNITS = 2000
+_MANY_LEVELS = 500  # with hundreds, the dimension alone keeps the steps small
 _HIERARCHICAL_TARGET = 0.95  # however many the rows, a hyperparameter rests on a few numbers
 
 _forms: OrderedDict[Hashable, Nuts] = OrderedDict()  # the last used is last
@@ -60,15 +62,17 @@ def _samplers(priors: Priors, numbers: Mapping[str, Array], pooling: Pooling) ->
         return _forms[form]
 
 
-def _target_for(count: float, targets: Mapping[float, float]) -> float:
-    return next(target for least, target in targets.items() if count > least)
+def _target_for(count: float, many: int) -> float:
+    if count <= _FEW:
+        return _TARGET_FOR_FEW
+    return _TARGET_FOR_MANY if count > many else _TARGET_FOR_SOME
 
 
 def _target_accept(priors: Priors) -> float:
     """The highest that any part of the model needs."""
     model = priors.model
-    needed = [_target_for(model.sharing.informative_units(model.data), _TARGET_ACCEPT)]
-    needed += [_target_for(term.n_levels, _TARGET_BY_LEVELS) for term in model.groups.latent]
+    needed = [_target_for(model.sharing.informative_units(model.data), _MANY_UNITS)]
+    needed += [_target_for(term.n_levels, _MANY_LEVELS) for term in model.groups.latent]
     if priors.hyperparameters:
         needed.append(_HIERARCHICAL_TARGET)
     return max(needed)
