@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array, Table
 from bayesfrail.bayes import containers
-from bayesfrail.bayes.row_graph import Listing, RowGraph, Values
+from bayesfrail.bayes.draw_function import Values
+from bayesfrail.bayes.row_graph import Listing, RowGraph
 from bayesfrail.data import columns
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError, suggest
