@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array
 from bayesfrail.bayes.graphs import containers_of, depends_on_chance
+from bayesfrail.bayes.held_summaries import hold_summaries
 from bayesfrail.ops.interpreter import Interpreted
 
 Values = Mapping[str, Array]  # by the name of a variable or of a container
@@ -60,6 +61,16 @@ class DrawFunction:
         stacks = [np.asarray(draws[variable.name], variable.dtype) for variable in self._free]
         for draw in zip(*stacks):
             yield [*(np.array(value) for value in draw), *data]
+
+    def hold_summaries(self, draws: Values, rows: int) -> None:
+        """Let a summary of a container, such as its mean, keep its value when the container is ``changed``."""
+        values = dict(zip([*self._free, *self._containers], next(self._arguments(draws, {}))))
+        lengths = {
+            given: rows if rows in data.shape else max(data.shape)
+            for given, data in self._containers.items()
+            if data.ndim
+        }
+        self._outputs = hold_summaries(self._outputs, values, lengths)
 
     def first(self, draws: Values, changed: Values) -> list[Array]:
         """Under the first draw, by the interpreter, which needs no compiling and checks every shape and index."""

@@ -113,7 +113,7 @@ def _reader(sampled: Sampled, data: SurvivalData, graph: RowGraph) -> Reader:
 
 def _fit_of_graph(sampled: Sampled, plain: Model) -> OwnFit:
     """The rows' hazards are whatever the model's graph says."""
-    graph = RowGraph(sampled.model, sampled.variable, sampled.draws)
+    graph = RowGraph(sampled.model, sampled.variable, sampled.draws, len(plain.data.rows))
     model, parameters = _tabulated(sampled, replace(plain, fixed={}), graph)
     others = sampled.reported(hidden=())
     in_predictor = {ancestor.name for ancestor in ancestors([sampled.given.offset, sampled.given.beta])}

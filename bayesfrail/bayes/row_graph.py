@@ -45,7 +45,9 @@ def _distinct(hashes: Array) -> tuple[Array, Array]:
 
 
 class RowGraph:
-    """The part of a model that leads from its free variables to one clustered variable.
+    """The part of a model that leads from its free variables to one clustered variable of so many ``rows``.
+
+    A summary of a container, such as its mean, is always that of the data fitted.
 
     Attributes
     ----------
@@ -53,7 +55,7 @@ class RowGraph:
         The values that the containers in that part held when this was made.
     """
 
-    def __init__(self, model: pm.Model, variable: TensorVariable, draws: Values) -> None:
+    def __init__(self, model: pm.Model, variable: TensorVariable, draws: Values, rows: int) -> None:
         given = arguments_of(variable)
         eta = given.offset
         if not is_absent(given.beta):
@@ -61,6 +63,7 @@ class RowGraph:
         if not is_absent(given.effects):
             eta = eta + given.of_groups()
         self._function = DrawFunction(model, ByRow(eta, given.phi[given.stratum], pt.as_tensor(given.theta)))
+        self._function.hold_summaries(draws, rows)
         self._draws = draws
         self.data = self._function.data
 

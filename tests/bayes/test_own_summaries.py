@@ -1,0 +1,95 @@
+"""New rows for a hand-written model whose graph summarises its data. The draws are made up, so answers are exact."""
+
+import pickle
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import bayesfrail as bf
+
+eyes = bf.load_dataset("retinopathy")
+AGE = eyes["age"].to_numpy(float)
+PATIENT = eyes["id"].factorize(sort=True)[0]
+PATIENT_AGE = eyes.groupby("id")["age"].first().to_numpy(float)
+NEW = np.array([50.0, 60.0, 60.0])
+SLOPES = np.random.default_rng(1).normal(0.5, 0.1, (4, 500))
+TIME = 40
+
+
+def fit_of(predictor, scale=lambda: 80.0):
+    """An exponential model with a gamma frailty of variance 1. ``predictor`` makes its containers."""
+    with pm.Model() as model:
+        bf.SharedFrailty(
+            "sight",
+            eta=predictor(pm.Normal("slope")),
+            cluster=eyes["id"],
+            parameters={"shape": 1.0, "scale": scale()},
+            theta=1.0,
+            observed=eyes[["time", "status"]],
+        )
+    return bf.from_pymc(model, xr.Dataset({"slope": (("chain", "draw"), SLOPES)}))
+
+
+def fit_of_age(predictor):
+    return fit_of(lambda slope: predictor(slope, pm.Data("age", AGE)))
+
+
+def survival(covariate):
+    return np.mean(1 / (1 + TIME / 80 * np.exp(np.outer(SLOPES, covariate))), axis=0)
+
+
+def standardised(slope, age):
+    return slope * (age - age.mean()) / age.std()
+
+
+def in_columns(slope, age):
+    design = pt.stack([age, age**2], axis=1)
+    return ((design - design.mean(axis=0)) / design.std(axis=0)) @ pt.stack([slope, 0.0])
+
+
+# Each predictor, and the covariate that it gives the new rows.
+SUMMARIES = {
+    "mean and sd": (standardised, (NEW - AGE.mean()) / AGE.std()),
+    "of a matrix": (in_columns, (NEW - AGE.mean()) / AGE.std()),
+    "greatest": (lambda slope, age: slope * age / age.max(), NEW / AGE.max()),
+    "median": (lambda slope, age: slope * (age - pt.median(age)) / 9, (NEW - np.median(AGE)) / 9),
+    "first": (lambda slope, age: slope * (age - age[0]) / 9, (NEW - AGE[0]) / 9),
+    "count and sum": (lambda slope, age: slope * age * age.shape[0] / age.sum(), NEW / AGE.mean()),
+    "of the predictor": (lambda slope, age: slope * age / 9 - (slope * age / 9).mean(), (NEW - AGE.mean()) / 9),
+    "none, but a shape": (lambda slope, age: pt.zeros(age.shape[0]) + slope * age / 9, NEW / 9),
+    "none, but a broadcast": (lambda slope, age: slope * (age[:, None] - [10, 30]).sum(axis=1) / 9, (2 * NEW - 40) / 9),
+}
+
+
+@pytest.mark.parametrize("summary", SUMMARIES)
+def test_new_rows_take_the_summaries_of_the_rows_fitted(summary):
+    predictor, covariate = SUMMARIES[summary]
+    assert_allclose(fit_of_age(predictor).predict({"age": NEW}, times=TIME)["estimate"], survival(covariate))
+
+
+def test_one_new_row_needs_no_spread_of_its_own():
+    fit = pickle.loads(pickle.dumps(fit_of_age(standardised)))
+    assert_allclose(fit.predict({"age": 50}, times=TIME)["estimate"], survival((50 - AGE.mean()) / AGE.std()))
+
+
+def test_a_centred_treatment_keeps_its_effect_in_the_adjusted_curves():
+    def predictor(slope):
+        treated = pm.Data("trt", eyes["trt"])
+        return slope * (treated - treated.mean())
+
+    assert_allclose(fit_of(predictor).adjusted_survival(TIME, by="trt")["estimate"], survival([-0.5, 0.5]))
+
+
+def test_a_container_by_cluster_keeps_its_summaries_too():
+    fit = fit_of(lambda slope: standardised(slope, pm.Data("age", PATIENT_AGE))[pm.Data("patient", PATIENT)])
+    found = fit.predict({"age": NEW[:2], "patient": [0, 1, 1]}, times=TIME)
+    assert_allclose(found["estimate"], survival((NEW - PATIENT_AGE.mean()) / PATIENT_AGE.std()))
+
+
+def test_a_container_of_one_number_can_still_be_changed():
+    fit = fit_of(lambda slope: slope * pm.Data("dose", 1.0) * pm.Data("age", AGE))
+    assert_allclose(fit.predict({"age": NEW, "dose": 0.01}, times=TIME)["estimate"], survival(NEW / 100))
