@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import EYES, QUIET, ROOT, dataset
+from helpers import EYES, QUIET, ROOT, dataset, in_centres
 
 import bayesfrail as bf
 
@@ -37,6 +37,14 @@ ROWS = {
             (lambda: fit(CENTRES).bootstrap(), "independent clusters"),
         ],
         [lambda: fit(CENTRES, frailty="none")],
+    ),
+    "`piecewise` under `aft`": (
+        [(lambda: fit(CENTRES, baseline="piecewise", effects="aft"), "fitbayes, baseline='gengamma' or effects='ph'")],
+        [
+            lambda: bf.build_model(CENTRES, eyes, baseline="piecewise", effects="aft"),
+            lambda: fit(*in_centres("trt + (1 | centre)", levels=20, size=40), baseline="gengamma"),
+            lambda: fit(CENTRES, baseline="piecewise"),
+        ],
     ),
     "fixing one correlation": (
         [

@@ -57,6 +57,7 @@ class Flexible(Baseline):
     contains = ("exponential",)
     hint = "Try fewer knots."
     default_knots: int
+    has_smooth_knots: bool  # whether the hazard's curvature too is continuous at the inner knots
 
     def __init__(self, knots: Array, end: float, smooth: bool) -> None:
         self.breaks, hazard = self._pieces(knots, end, smooth)
@@ -102,6 +103,7 @@ class Piecewise(Flexible):
 
     name = "piecewise"
     default_knots = 5
+    has_smooth_knots = False
 
     def _pieces(self, knots: Array, end: float, smooth: bool) -> tuple[Array, Array]:
         size = len(knots) + 1
@@ -126,6 +128,7 @@ class Spline(Flexible):
 
     name = "spline"
     default_knots = 3
+    has_smooth_knots = True
 
     def _pieces(self, knots: Array, end: float, smooth: bool) -> tuple[Array, Array]:
         from scipy.interpolate import BSpline

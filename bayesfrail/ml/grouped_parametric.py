@@ -6,9 +6,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.laws.flexible import FLEXIBLE
 from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.differenced import Differenced, Turns
+from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.laplace import Conditional, Mode
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.optimise import Maximum
 from bayesfrail.likelihood.proportional import Proportional, SmoothRows, Units
 from bayesfrail.ml.grouped import WEAKEST_START, Grouped, Solution
 from bayesfrail.ml.parametric import FlexibleParametric, Parametric
@@ -62,7 +66,30 @@ class GroupedParametric(Grouped, Parametric):
 
 
 class GroupedFlexible(GroupedParametric, FlexibleParametric):
-    """With a piecewise or spline baseline."""
+    """With a piecewise or spline baseline.
+
+    Where the effects move the clock, Laplace's approximation holds the hazard's curvature at each event. So it jumps
+    whenever an event passes a time at which that does: either end of a ramp, or the end of a spline.
+    """
+
+    def __init__(self, model: Model) -> None:
+        baseline = model.event.baseline
+        if model.event.effects.moves_clock and baseline.knots and not FLEXIBLE[baseline.name].has_smooth_knots:
+            term, *_ = model.groups.latent
+            raise ValueError(
+                f"Under effects='aft', a {baseline.name} hazard is too rough for Laplace's approximation to {term}. "
+                "Use fitbayes, baseline='gengamma' or effects='ph'."
+            )
+        super().__init__(model)
+
+    def conclude(self, best: Maximum, scores: Array | None = None, jumps: Array | None = None) -> Estimate:
+        if best.drift is None or not self.model.event.effects.moves_clock:
+            return super().conclude(best, scores, jumps)
+        return self.failure(
+            best,
+            "No maximum was found. Under effects='aft', Laplace's approximation is rough if there are events near a "
+            "spline's end, as when follow-up stops at one time for all. Use fitbayes or baseline='gengamma'.",
+        )
 
     def _start_phi(self, phi: Array) -> Array:
         """A height that is 0 without the groups need not be so with them, and could not move from there."""

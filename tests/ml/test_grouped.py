@@ -155,6 +155,27 @@ def test_a_covariate_that_separates_is_named():
     assert "NOT CONVERGED" in repr(result)
 
 
+def accelerated_spline(censoring):
+    formula = "Surv(time, status) ~ trt + (1 | centre)"
+    row = np.arange(600)
+    truth = {"beta[trt]": 0.4, "shape": 1.3, "scale": 10, "sd": 0.35}
+    data = bf.gendata(formula, {"centre": row // 30, "trt": row % 2}, truth, effects="aft", censoring=censoring, seed=0)
+    weibull = bf.fitfrail(formula, data, baseline="weibull", effects="aft")
+    return bf.fitfrail(formula, data, baseline="spline", effects="aft"), weibull
+
+
+def test_a_spline_under_aft_agrees_with_the_true_law():
+    results = accelerated_spline(censoring=stats.expon(scale=30))
+    spline, weibull = (result.summary().loc[["beta[trt]", "sd[1|centre]"]] for result in results)
+    assert (abs(spline["estimate"] - weibull["estimate"]) < weibull["se"] / 2).all()
+
+
+def test_a_spline_under_aft_says_why_it_fails_where_follow_up_ends_for_all():
+    with pytest.warns(bf.ConvergenceWarning, match="events near a spline's end.* Use fitbayes"):
+        spline, _ = accelerated_spline(censoring=15)
+    assert not spline.converged
+
+
 def test_groups_with_few_events_get_a_warning_unless_they_are_integrated_exactly():
     with pytest.warns(bf.DataWarning, match="Laplace's approximation biases the sd of .1 . id."):
         fit("trt + (1 | id)", effects="aft")
