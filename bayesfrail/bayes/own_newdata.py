@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from bayesfrail._types import Array, Table
 from bayesfrail.bayes import containers
 from bayesfrail.bayes.draw_function import Values
-from bayesfrail.bayes.row_graph import Listing, RowGraph
+from bayesfrail.bayes.row_graph import GRAPH_ERRORS, Listing, RowGraph
 from bayesfrail.data import columns
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError, suggest
@@ -136,13 +136,24 @@ class Reader:
         advice = "Whatever varies by row must be in a pm.Data, and newdata must give it."
         try:
             first = self.graph.first(changed)
-        except (ValueError, IndexError, AssertionError) as error:
+        except GRAPH_ERRORS as error:
             reason, *_ = str(error).splitlines()
             raise DataError(f"The model cannot be worked out for newdata: {reason} {advice}") from error
         for part in (first.eta, first.phi):
             if len(part) != 1 and (len(part) != rows or not by_row & changed.keys()):
                 raise DataError(f"The model still describes the {len(part):,} rows fitted. {advice}")
         return len(first.theta)
+
+    def _check_rows_are_apart(self, changed: Values) -> None:
+        """Refuse to change a container through which a row's answer would depend on the other new rows."""
+        for name, values in changed.items():
+            is_new = not np.array_equal(values, self.graph.data[name])
+            if is_new and self._is_by_row(name) and self.graph.ties_rows(name):
+                raise DataError(
+                    f"In this model a row's hazard depends on {name!r} in other rows, so newdata cannot change it. "
+                    "Work out what it takes from them beforehand, as a number or a pm.Data of its own, and call "
+                    "bf.from_pymc(model, fit.idata)."
+                )
 
     def _labels(self, named: Mapping[str, ArrayLike], rows: int) -> Array | None:
         """Of the new rows' clusters."""
@@ -179,6 +190,7 @@ class Reader:
         changed = self._changed(named, index)
         labels = self._labels(named, rows)
         alters_rows_fitted = isinstance(newdata, Mapping) and bool(changed) and rows == len(self.data.rows)
+        self._check_rows_are_apart(changed)
         thetas = self._check_rows(changed, rows, may_keep=alters_rows_fitted)
         cluster = self._known_clusters(labels, "The prediction is conditional") if conditional else None
         listing = self.graph.listing(changed, self._theta_of_row(thetas, changed, labels, rows))

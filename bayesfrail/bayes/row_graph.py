@@ -16,6 +16,8 @@ from bayesfrail.errors import DataError
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.limits import MAX_CELLS, check_size
 
+GRAPH_ERRORS = (ValueError, IndexError, AssertionError)  # how a graph shows that some data do not fit it
+
 
 class ByRow(NamedTuple):
     """Under one draw: the predictor and ``phi`` by row, and ``theta`` by cluster. One of length 1 serves all."""
@@ -65,6 +67,7 @@ class RowGraph:
         self._function = DrawFunction(model, ByRow(eta, given.phi[given.stratum], pt.as_tensor(given.theta)))
         self._function.hold_summaries(draws, rows)
         self._draws = draws
+        self._rows = rows
         self.data = self._function.data
 
     def needs(self, part: str) -> set[str]:
@@ -74,6 +77,30 @@ class RowGraph:
     def first(self, changed: Values) -> ByRow:
         """Under the first draw, with the containers ``changed``."""
         return ByRow(*self._function.first(self._draws, changed))
+
+    def _first_of_row(self, changed: Values, row: int) -> Array:
+        """The predictor and ``phi`` of one row, and ``theta`` if it is the same for all."""
+        eta, phi, theta = self.first(changed)
+        own = [part[min(row, len(part) - 1)] for part in (eta, phi)]
+        return np.hstack([*own, theta if len(theta) == 1 else []])
+
+    def ties_rows(self, name: str) -> bool:
+        """Whether a container by row gives some row a hazard that depends on its values in other rows.
+
+        That shows if the hazard changes when every row is given this row's value. The least and the greatest are tried.
+        """
+        fitted = self.data[name]
+        axis = fitted.shape.index(self._rows)
+        for extreme in (fitted.argmin(), fitted.argmax()):
+            row = int(np.unravel_index(extreme, fitted.shape)[axis])
+            all_alike = fitted.take(np.full(self._rows, row), axis)
+            try:
+                among_its_like = self._first_of_row({name: all_alike}, row)
+            except GRAPH_ERRORS:
+                return True
+            if not np.allclose(among_its_like, self._first_of_row({}, row)):
+                return True
+        return False
 
     def _each(self, changed: Values, theta_of_row: Array) -> Iterator[ByRow]:
         """With everything by row."""

@@ -20,14 +20,14 @@ SLOPES = np.random.default_rng(1).normal(0.5, 0.1, (4, 500))
 TIME = 40
 
 
-def fit_of(predictor, scale=lambda: 80.0):
+def fit_of(predictor):
     """An exponential model with a gamma frailty of variance 1. ``predictor`` makes its containers."""
     with pm.Model() as model:
         bf.SharedFrailty(
             "sight",
             eta=predictor(pm.Normal("slope")),
             cluster=eyes["id"],
-            parameters={"shape": 1.0, "scale": scale()},
+            parameters={"shape": 1.0, "scale": 80.0},
             theta=1.0,
             observed=eyes[["time", "status"]],
         )
@@ -93,3 +93,31 @@ def test_a_container_by_cluster_keeps_its_summaries_too():
 def test_a_container_of_one_number_can_still_be_changed():
     fit = fit_of(lambda slope: slope * pm.Data("dose", 1.0) * pm.Data("age", AGE))
     assert_allclose(fit.predict({"age": NEW, "dose": 0.01}, times=TIME)["estimate"], survival(NEW / 100))
+
+
+def less_the_patients_mean(slope, values):
+    totals = pt.zeros(len(PATIENT_AGE))[PATIENT].inc(values)
+    return slope * (values - totals[PATIENT] / 2)
+
+
+TIES = {
+    "a cluster's mean": less_the_patients_mean,
+    "a running sum": lambda slope, trt: slope * trt.cumsum() / 100,
+    "the row before": lambda slope, trt: slope * pt.roll(trt, 1),
+    "a summary within a product": lambda slope, trt: trt[:, None] @ (slope / trt.sum())[None],
+}
+
+
+@pytest.mark.parametrize("tie", TIES)
+def test_a_container_that_ties_the_rows_together_cannot_be_changed(tie):
+    fit = fit_of(lambda slope: TIES[tie](slope, pm.Data("trt", eyes["trt"])))
+    with pytest.raises(bf.DataError, match="depends on 'trt' in other rows"):
+        fit.adjusted_survival(TIME, by="trt")
+
+
+def test_the_other_containers_can_still_be_changed():
+    def predictor(slope):
+        return less_the_patients_mean(slope, pm.Data("trt", eyes["trt"])) + slope * pm.Data("age", AGE) / 9
+
+    found = fit_of(predictor).predict({"age": AGE + 1, "trt": eyes["trt"]}, times=TIME)
+    assert_allclose(found["estimate"], survival(eyes["trt"] - 0.5 + (AGE + 1) / 9))
