@@ -144,6 +144,15 @@ class Reader:
                 raise DataError(f"The model still describes the {len(part):,} rows fitted. {advice}")
         return len(first.theta)
 
+    def _check_borrows_nothing(self, changed: Values) -> None:
+        """As many rows as were fitted would line up with an array by row that is in no container. One fewer do not."""
+        rows = len(self.data.rows)
+        fewer = {
+            name: np.delete(values, -1, self.graph.data[name].shape.index(rows)) if self._is_by_row(name) else values
+            for name, values in changed.items()
+        }
+        self._check_rows(fewer, rows - 1, may_keep=False)
+
     def _check_rows_are_apart(self, changed: Values) -> None:
         """Refuse to change a container through which a row's answer would depend on the other new rows."""
         for name, values in changed.items():
@@ -192,6 +201,8 @@ class Reader:
         alters_rows_fitted = isinstance(newdata, Mapping) and bool(changed) and rows == len(self.data.rows)
         self._check_rows_are_apart(changed)
         thetas = self._check_rows(changed, rows, may_keep=alters_rows_fitted)
+        if rows == len(self.data.rows) and not alters_rows_fitted:
+            self._check_borrows_nothing(changed)
         cluster = self._known_clusters(labels, "The prediction is conditional") if conditional else None
         listing = self.graph.listing(changed, self._theta_of_row(thetas, changed, labels, rows))
 

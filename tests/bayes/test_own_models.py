@@ -167,6 +167,25 @@ def test_a_frame_as_long_as_the_data_borrows_nothing_from_them():
         bf.from_pymc(model, formulas_draws()).predict(eyes[::-1], times=1)
 
 
+def test_a_frame_as_long_as_the_data_borrows_no_array_from_outside_the_containers():
+    with pm.Model() as model:
+        bf.SharedFrailty(
+            "sight",
+            eta=pm.Normal("beta", shape=1) * pm.Data("trt", eyes["trt"]) * ADULT,
+            cluster=eyes["id"],
+            parameters={"shape": 1.0, "scale": 80.0},
+            frailty="none",
+            observed=OBSERVED,
+        )
+    with pytest.raises(bf.DataError, match=r"must be in a pm\.Data"):
+        bf.from_pymc(model, formulas_draws()).predict(eyes[::-1], times=1)
+
+
+def test_a_frame_as_long_as_the_data_has_its_own_answers(own):
+    backwards = eyes[::-1]
+    assert_allclose(own.predict(backwards, times=9)["estimate"], own.predict(times=9)["estimate"][::-1])
+
+
 def test_covariates_outside_a_container_cannot_be_changed():
     fit = bf.from_pymc(written_by_hand(trt_in_container=False), formulas_draws())
     with pytest.raises(bf.DataError, match=r"must be in a pm\.Data"):
