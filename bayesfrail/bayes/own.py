@@ -139,6 +139,7 @@ def from_pymc(model: pm.Model, idata: ArviZData | xr.Dataset) -> BayesFit:
     For a hand-written model, the summary lists the free variables, and the deterministics that are not by row. In its
     answers, ``newdata`` holds values for the model's ``pm.Data``, by name; and for a conditional one the cluster
     labels, under their container's name or as ``"cluster"``. A model from ``build_model`` takes the formula's columns.
+    A summary within the graph, such as ``age.mean()``, keeps the value that it had in the data fitted.
 
     Parameters
     ----------
