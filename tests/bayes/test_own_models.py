@@ -153,31 +153,24 @@ def test_bad_newdata_is_refused(own, newdata, message):
         own.predict(newdata, times=1, conditional=True)
 
 
-def test_a_frame_as_long_as_the_data_borrows_nothing_from_them():
+@pytest.mark.parametrize(
+    ("adult", "message"),
+    [
+        pytest.param(lambda: pm.Data("adult", ADULT), r"no values for the model's pm\.Data 'adult'", id="a container"),
+        pytest.param(lambda: ADULT, r"must be in a pm\.Data", id="an array"),
+    ],
+)
+def test_a_frame_as_long_as_the_data_borrows_nothing_from_them(adult, message):
     with pm.Model() as model:
         bf.SharedFrailty(
             "sight",
-            eta=pm.Normal("beta", shape=1) * pm.Data("trt", eyes["trt"]) * pm.Data("adult", ADULT),
+            eta=pm.Normal("beta", shape=1) * pm.Data("trt", eyes["trt"]) * adult(),
             cluster=eyes["id"],
             parameters={"shape": 1.0, "scale": 80.0},
             frailty="none",
             observed=OBSERVED,
         )
-    with pytest.raises(bf.DataError, match=r"no values for the model's pm\.Data 'adult'"):
-        bf.from_pymc(model, formulas_draws()).predict(eyes[::-1], times=1)
-
-
-def test_a_frame_as_long_as_the_data_borrows_no_array_from_outside_the_containers():
-    with pm.Model() as model:
-        bf.SharedFrailty(
-            "sight",
-            eta=pm.Normal("beta", shape=1) * pm.Data("trt", eyes["trt"]) * ADULT,
-            cluster=eyes["id"],
-            parameters={"shape": 1.0, "scale": 80.0},
-            frailty="none",
-            observed=OBSERVED,
-        )
-    with pytest.raises(bf.DataError, match=r"must be in a pm\.Data"):
+    with pytest.raises(bf.DataError, match=message):
         bf.from_pymc(model, formulas_draws()).predict(eyes[::-1], times=1)
 
 
