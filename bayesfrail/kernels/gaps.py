@@ -1,4 +1,4 @@
-"""A block's interval-censored rows: from the cumulative hazards at their ends to ``kernels.intervals``, and back."""
+"""A block's interval-censored rows: from the cumulative hazards at their ends to ``kernels.quadrature``, and back."""
 
 import math
 from typing import NamedTuple
@@ -7,8 +7,9 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.kernels.clusters import cluster_of
-from bayesfrail.kernels.intervals import with_gaps
+from bayesfrail.kernels.integrand import Clusters, law_of
 from bayesfrail.kernels.jit import Family, OutVector, Vector, builder
+from bayesfrail.kernels.quadrature import Integrals, integrate
 from bayesfrail.kernels.special import TINY
 
 
@@ -45,6 +46,18 @@ def _group(log_upper: Array, member: Array, clusters: int) -> tuple[Array, Array
     return rows, bounds
 
 
+@builder
+def _with_gaps(bounds: Array, value: Array) -> Array:
+    """The places of the clusters that have intervals, and are possible apart from those."""
+    places = np.empty(bounds.size - 1, np.int64)
+    count = 0
+    for i in range(places.size):
+        if bounds[i + 1] > bounds[i] and math.isfinite(value[i]):
+            places[count] = i
+            count += 1
+    return places[:count]
+
+
 @_reviser
 def revise(
     intervals: Intervals,
@@ -61,17 +74,20 @@ def revise(
     """Overwrite the integral of each cluster that has intervals, and fill the pulls. ``theta`` may be by cluster."""
     rows, bounds = _group(intervals.log_upper, member, events.size)
     gaps = np.empty(rows.size)
-    d_gaps = np.zeros(rows.size)
-    slopes = np.empty(rows.size)
     for place, j in enumerate(rows):
         gaps[place] = max(intervals.upper_cumhaz[j] - intervals.lower_cumhaz[j], TINY)
 
-    for i in range(events.size):
-        if bounds[i + 1] > bounds[i] and math.isfinite(value[i]):
-            own = slice(bounds[i], bounds[i + 1])
-            own_theta = theta[i if theta.size > 1 else 0]
-            integral = with_gaps(events[i], exposure[i], gaps[own], own_theta, density, slopes, d_gaps[own])
-            value[i], d_s[i], d_theta[i] = integral
+    count = events.size
+    counts = events.astype(np.float64).reshape((1, count))
+    clusters = Clusters(counts, exposure.reshape((1, exposure.size)), gaps, bounds[:-1], bounds[1:])
+    d_gaps = np.zeros(rows.size)
+    found = Integrals(value, d_s.reshape((1, d_s.size)), d_theta, np.empty((1, count)), d_gaps)
+    slopes = np.empty(rows.size)
+    places = _with_gaps(bounds, value)
+    together = 1 if theta.size > 1 else max(places.size, 1)
+    for first in range(0, places.size, together):
+        law = law_of(theta[places[first] if theta.size > 1 else 0], density, np.ones(1))
+        integrate(clusters, law, places[first:], together, slopes, found)
 
     for j in range(member.size):
         intervals.lower_pull[j] = intervals.upper_pull[j] = 0.0

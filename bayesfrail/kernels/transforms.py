@@ -15,3 +15,10 @@ TRANSFORMS = {
     "posstab": (stable.posstab, 1.0),
     "none": (laplace.degenerate, math.inf),
 }
+
+# The laws that quadrature can integrate over, as ``kernels.integrand`` describes them.
+DENSITIES = {
+    "gamma": (1.0, 0.0, 0.0, 0.0),
+    "invgauss": (0.5, 0.5, 0.0, -0.5),
+    "lognormal": (0.0, 0.0, 1.0, 0.0),
+}

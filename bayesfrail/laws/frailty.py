@@ -8,11 +8,11 @@ import numpy as np
 
 from bayesfrail import _threads
 from bayesfrail._types import Array, Numeric
-from bayesfrail.kernels import intervals, marginal
+from bayesfrail.kernels import marginal, quadrature, quantiles
 from bayesfrail.kernels.jit import Kernel
 from bayesfrail.kernels.transforms import TRANSFORMS
 from bayesfrail.laws.baseline import Growth
-from bayesfrail.laws.history import History
+from bayesfrail.laws.history import History, Integrands
 from bayesfrail.laws.roots import invert
 
 _NO_VARIANCE = 1e-30  # a theta this near its null draws frailties that round to 1
@@ -48,6 +48,18 @@ class Decay(NamedTuple):
     factor: Array | float
 
 
+def quantiles_of(given: Integrands, p: Array) -> Array:
+    """Of the frailties under some integrands; ``p`` is values by clusters."""
+    found = np.empty(p.shape)
+
+    def fill(first: int, last: int) -> None:
+        own = slice(first, last)
+        found[own] = quantiles.quantile(*given.under(own), np.ascontiguousarray(p[own], float))
+
+    _threads.at_once(fill, len(found))
+    return found
+
+
 class Frailty:
     """A family of frailty laws with one parameter, ``theta``. By default that is a variance, 0 meaning no frailty.
 
@@ -66,7 +78,7 @@ class Frailty:
     most_events : float
         In one cluster.
     density : tuple of float, optional
-        As ``kernels.intervals`` describes it. Interval censoring and the default ``quantile`` need it.
+        As ``kernels.integrand`` describes it. Interval censoring, loadings and the default ``quantile`` need it.
     mean_kernel : Kernel, optional
         The conditional mean, which the score method needs.
     """
@@ -155,11 +167,11 @@ class Frailty:
         """``E[w**events exp(-w exposure)]``, with a factor ``1 - exp(-w cumhaz)`` inside for each gap."""
         exposure = np.ascontiguousarray(history.exposure)
         theta = np.ascontiguousarray(theta, float)
-        log, by_exposure, by_theta = self.kernel(np.array([history.events], np.int64), exposure, theta)
+        log, by_exposure, _ = self.kernel(np.array([history.events], np.int64), exposure, theta)
         if history.gaps is not None:
-            density = np.array(self.density)
-            given = (history.counts(), exposure, theta, density, *history.kernel_gaps())
-            intervals.revise(*given, log, by_exposure, by_theta)
+            chosen = np.flatnonzero(history.gaps.last > history.gaps.first)
+            given = history.take(chosen).for_quadrature(theta, self.density)
+            log[:, chosen], by_exposure[:, None, chosen], _, _ = quadrature.by_values(*given)
         return Evidence(log, np.negative(by_exposure, out=by_exposure))
 
     def marginal(self, history: History, cumhaz: Array, theta: Array) -> Marginal:
@@ -189,19 +201,7 @@ class Frailty:
 
     def quantile(self, history: History, theta: Array, p: Array) -> Array:
         """Quantiles of the frailty given each history; ``p`` has the shape of its exposure."""
-        counts = history.counts()
-        exposure, theta, p = (np.ascontiguousarray(values, float) for values in (history.exposure, theta, p))
-        gaps = history.kernel_gaps()
-        density = np.array(self.density)
-        found = np.empty(exposure.shape)
-
-        def fill(first: int, last: int) -> None:
-            own = slice(first, last)
-            given = (counts[own], exposure[own], theta[own], density, gaps.cumhaz[own], gaps.first, gaps.last)
-            found[own] = intervals.quantile(*given, p[own])
-
-        _threads.at_once(fill, len(found))
-        return found
+        return quantiles_of(history.for_quadrature(theta, self.density), p)
 
     def draw_given(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
         """Values by clusters: one frailty given each history."""

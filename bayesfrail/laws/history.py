@@ -19,6 +19,42 @@ class Gaps(NamedTuple):
     last: Array
 
 
+class Integrands(NamedTuple):
+    """The arguments of ``kernels.quadrature.by_values``."""
+
+    events: Array
+    exposure: Array
+    theta: Array
+    loadings: Array
+    density: Array
+    gaps: Array
+    first: Array
+    last: Array
+
+    @classmethod
+    def of(
+        cls,
+        events: Array,
+        exposure: Array,
+        theta: Array,
+        loadings: Array,
+        density: tuple[float, ...] | None,
+        gaps: Gaps | None = None,
+    ) -> "Integrands":
+        """In the kernels' types. ``events`` is kinds by clusters, the same under every value."""
+        assert density is not None
+        if gaps is None:
+            nowhere = np.zeros(0, np.int64)
+            gaps = Gaps(np.zeros((len(exposure), 0)), nowhere, nowhere)
+        reals = (events[None], exposure, theta, loadings, density, gaps.cumhaz)
+        return cls._make([*(np.ascontiguousarray(values, float) for values in reals), gaps.first, gaps.last])
+
+    def under(self, values: slice) -> "Integrands":
+        """Under some of the parameter values."""
+        by_value = ("exposure", "theta", "loadings", "gaps")
+        return self._replace(**{name: getattr(self, name)[values] for name in by_value})
+
+
 @dataclass(frozen=True)
 class History:
     """What some clusters have shown, under each of several parameter values.
@@ -78,10 +114,7 @@ class History:
         """The events as the kernels take them: values by clusters."""
         return np.ascontiguousarray(np.broadcast_to(self.events, self.exposure.shape), np.int64)
 
-    def kernel_gaps(self) -> Gaps:
-        """The gaps as the kernels take them, even if there are none."""
-        if self.gaps is not None:
-            return self.gaps._replace(cumhaz=np.ascontiguousarray(self.gaps.cumhaz))
-        values, clusters = self.exposure.shape
-        nowhere = np.zeros(clusters, np.int64)
-        return Gaps(np.zeros((values, 0)), nowhere, nowhere)
+    def for_quadrature(self, theta: Array, density: tuple[float, ...] | None) -> Integrands:
+        """Under a law that has a density."""
+        loadings = np.ones((len(self.exposure), 1))
+        return Integrands.of(self.events[None], self.exposure[:, None], theta, loadings, density, self.gaps)

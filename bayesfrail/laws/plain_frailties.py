@@ -8,6 +8,7 @@ from scipy import special
 from bayesfrail._types import Array
 from bayesfrail.kernels import laplace, lognormal
 from bayesfrail.kernels.special import TINY
+from bayesfrail.kernels.transforms import DENSITIES
 from bayesfrail.laws.frailty import Decay, Frailty
 from bayesfrail.laws.history import History
 from bayesfrail.laws.roots import LOG_LIMIT
@@ -20,7 +21,7 @@ class Gamma(Frailty):
     """Mean 1 and variance ``theta``. Given events at known times, it is gamma again."""
 
     name = "gamma"
-    density = (1.0, 0.0, 0.0, 0.0)
+    density = DENSITIES[name]
     mean_kernel = laplace.gamma_mean
 
     def _draw(self, theta: Array, rng: np.random.Generator) -> Array:
@@ -69,7 +70,7 @@ class InverseGaussian(Frailty):
     """Mean 1 and variance ``theta``."""
 
     name = "invgauss"
-    density = (0.5, 0.5, 0.0, -0.5)
+    density = DENSITIES[name]
     mean_kernel = laplace.invgauss_mean
 
     def _draw(self, theta: Array, rng: np.random.Generator) -> Array:
@@ -88,7 +89,7 @@ class LogNormal(Frailty):
 
     name = "lognormal"
     meaning = "variance of the log"
-    density = (0.0, 0.0, 1.0, 0.0)
+    density = DENSITIES[name]
     mean_kernel = lognormal.lognormal_mean
 
     def _draw(self, theta: Array, rng: np.random.Generator) -> Array:
