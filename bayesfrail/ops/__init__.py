@@ -5,6 +5,6 @@ derivatives are differences of those. Arguments broadcast; one out of range give
 """
 
 from bayesfrail import _caches  # noqa: F401  (it must come before PyTensor)
-from bayesfrail.ops.functions import gengamma_logsf, log_betainc, log_gammaincc, log_laplace
+from bayesfrail.ops.functions import gengamma_logsf, log_betainc, log_gammaincc, log_laplace, log_laplace_joint
 
-__all__ = ["gengamma_logsf", "log_betainc", "log_gammaincc", "log_laplace"]
+__all__ = ["gengamma_logsf", "log_betainc", "log_gammaincc", "log_laplace", "log_laplace_joint"]

@@ -6,7 +6,8 @@ from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesfrail.errors import choose
 from bayesfrail.kernels import beta, gengamma
-from bayesfrail.kernels.transforms import TRANSFORMS
+from bayesfrail.kernels.transforms import DENSITIES, TRANSFORMS
+from bayesfrail.ops.loaded import Loaded
 from bayesfrail.ops.pointwise import POSITIVE, REAL, UNIT, Pointwise, Range
 
 _LEAST_THETA_SIZE = 0.01  # theta may be 0, where a step in proportion to it would vanish
@@ -59,6 +60,51 @@ def log_laplace(frailty: str, events: TensorLike, s: TensorLike, theta: TensorLi
         raise ValueError("events must be whole numbers.")
     theta_range = Range(0.0, most_theta, least_size=_LEAST_THETA_SIZE)
     return Pointwise(kernel, (POSITIVE, theta_range), counted=True).value(events, s, theta)
+
+
+def log_laplace_joint(
+    frailty: str, events: TensorLike, s: TensorLike, theta: TensorLike, loadings: TensorLike
+) -> TensorVariable:
+    """``log E[prod(w**(loadings * events) * exp(-w**loadings * s))]``, over a frailty ``w`` that several events share.
+
+    Event ``k`` has ``w**loadings[k]`` times its own hazard, and the product is over ``k``, the last axis. With the log
+    hazards at its events added, this is the marginal log-likelihood of a cluster. It is found by quadrature in
+    ``log w``. Where every loading is 1, it is ``log_laplace`` of the sums.
+
+    Parameters
+    ----------
+    frailty : {"gamma", "invgauss", "lognormal"}
+        The frailty law.
+    events : tensor_like
+        A cluster's number of events of each kind, for at most 15 kinds.
+    s : tensor_like
+        Its summed cumulative hazard of each kind, 0 or more.
+    theta : tensor_like
+        As in ``log_laplace``, from 0 up. It has no axis for the kinds.
+    loadings : tensor_like
+        One for each kind, of any sign.
+
+    Returns
+    -------
+    TensorVariable
+        Of the arguments' broadcast shape without the kinds, and differentiable in ``s``, ``theta`` and ``loadings``.
+        NaN where one is out of range.
+
+    References
+    ----------
+    Liu, L., Wolfe, R. A. and Huang, X. (2004). Shared frailty models for recurrent events and a terminal event.
+    *Biometrics*, 60, 747-756.
+
+    Examples
+    --------
+    A patient with three recurrences who then died, under loadings of 1 and then of 1 and -0.5:
+
+    >>> from bayesfrail import ops
+    >>> value = ops.log_laplace_joint("gamma", [3, 1], [0.75, 0.25], theta=1.0, loadings=[[1, 1], [1, -0.5]])
+    >>> value.eval(mode="FAST_COMPILE").round(4)
+    array([-0.2877, -0.9547])
+    """
+    return Loaded(DENSITIES[choose("frailty", frailty, DENSITIES)]).value(events, s, theta, loadings)
 
 
 def gengamma_logsf(w: TensorLike, Q: TensorLike) -> TensorVariable:

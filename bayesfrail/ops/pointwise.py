@@ -101,7 +101,7 @@ class Pointwise(KernelOp):
                 slopes += self._second_in_exposure(inputs, derivatives)
             elif needs_second:
                 slopes += self._second_by_difference(inputs, k)
-            terms = [_pull(cotangent, slope) for cotangent, slope in zip(cotangents, slopes) if connected(cotangent)]
+            terms = [pull(cotangent, slope) for cotangent, slope in zip(cotangents, slopes) if connected(cotangent)]
             total = reduce(pt.add, terms)
             gradients.append(total if k == _X else total.sum(axis=1))
         return gradients
@@ -136,7 +136,7 @@ class Pointwise(KernelOp):
         tensors = [_whole(count) for count in counts]
         tensors += [floats(real) for real in reals]
         ndim = max(tensor.ndim for tensor in tensors)
-        tensors = _of_one_length([pt.atleast_Nd(tensor, n=ndim) for tensor in tensors])
+        tensors = of_one_length([pt.atleast_Nd(tensor, n=ndim) for tensor in tensors])
         first_parameter = len(counts) + 1
         parameters = tensors[first_parameter:]
 
@@ -171,7 +171,7 @@ def _whole(count: TensorLike) -> TensorVariable:
     return pt.cast(tensor, "int64")
 
 
-def _of_one_length(tensors: Tensors) -> list[TensorVariable]:
+def of_one_length(tensors: Tensors) -> list[TensorVariable]:
     """Checked to agree along each axis on which they do not broadcast."""
     lengths: dict[int, TensorVariable] = {}
     checked = []
@@ -189,7 +189,7 @@ def _varies(parameters: Tensors, axis: int) -> bool:
     return not all(parameter.type.broadcastable[axis] for parameter in parameters)
 
 
-def _pull(cotangent: TensorVariable, slope: TensorVariable) -> TensorVariable:
+def pull(cotangent: TensorVariable, slope: TensorVariable) -> TensorVariable:
     """Their product. A branch that a switch discards has a zero cotangent, and may have an infinite slope.
 
     It must stay linear in the cotangent at 0, where forward derivatives and Hessians differentiate it.
