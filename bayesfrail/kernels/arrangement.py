@@ -93,6 +93,8 @@ class Arranged(NamedTuple):
         For each of ``log_times``, a flexible basis's table for each block in turn. It is empty if there are none.
     basis, log_unit
         As they were.
+    parts
+        Empty, but for several events: each one's ``kernels.joint.Part``, as ``machine.describe`` gives it.
     """
 
     order: Indices
@@ -108,6 +110,7 @@ class Arranged(NamedTuple):
     tables: Matrix
     basis: Stack
     log_unit: Vector
+    parts: IndexTable
 
 
 @builder
@@ -310,4 +313,4 @@ def arrange(tabulate: int, data: Data) -> tuple[Array, ...]:
     no_events = _zeros(_width(blocks))
     counts = _distinct(events, no_events.size)
     made = (order, covariates, effect_index, log_times, member, events, counts, no_events, blocks, runs, tables)
-    return (*made, data.basis, data.log_unit)
+    return (*made, data.basis, data.log_unit, np.empty((0, 0), np.int64))

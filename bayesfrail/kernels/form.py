@@ -73,6 +73,11 @@ class Form:
         options = (self.density, self.accelerated, self.delayed_entry)
         return f"{self.baseline.key} {self.frailty.key} {options} {source_hash(__name__)}"
 
+    @property
+    def accumulator(self) -> Kernel:
+        """The kernel that takes what ``laws`` and ``arrange`` give."""
+        return accumulate
+
     def _baseline_kernels(self) -> tuple[Kernel | None, Kernel]:
         """The one that makes tables, if the times stay where they are; and the one that fills the jets."""
         if self.accelerated or self.baseline not in TABULATED:
@@ -82,6 +87,10 @@ class Form:
     def arrange(self, data: Data) -> Arranged:
         """From C-contiguous arrays whose lengths and indices have been checked."""
         accumulate.compile_ahead()
+        return self.arranged(data)
+
+    def arranged(self, data: Data) -> Arranged:
+        """The same, for a caller that will not use this form's own ``accumulator``."""
         tabulate, _ = self._baseline_kernels()
         return Arranged(*arrange(tabulate.address if tabulate else 0, data))
 

@@ -110,7 +110,7 @@ def left_out_if(usual: float, values: Array) -> Array:
     return np.ascontiguousarray(values if (values != usual).any() else values[:0])
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     """One block's share of the arranged rows and of the point, and the room to work in."""
 
     first_row: int
@@ -136,7 +136,7 @@ def _integrate_each(tabulate: int, integrate: int, events: Array, theta: Array, 
 
 
 @spliced
-def _revise(laws: LawKernels, rows: Arranged, block: _Block) -> None:
+def _revise(laws: LawKernels, rows: Arranged, block: Block) -> None:
     """The integrals of the clusters that have interval-censored rows, and the pulls on those intervals' ends."""
     room = block.room
     intervals = Intervals(
@@ -151,7 +151,7 @@ def _revise(laws: LawKernels, rows: Arranged, block: _Block) -> None:
 
 
 @spliced
-def _add_values(block: _Block, sign: float, results: Results, stripe: int) -> None:
+def _add_values(block: Block, sign: float, results: Results, stripe: int) -> None:
     """Add the frailty integrals, times a sign, to the terms, the total and its derivative in ``theta``."""
     room = block.room
     size = block.events.size
@@ -166,19 +166,39 @@ def _add_values(block: _Block, sign: float, results: Results, stripe: int) -> No
 
 
 @spliced
+def _last_time(laws: LawKernels, rows: Arranged, part: int) -> int:
+    """The last of the rows' times that the integrals at ``EXIT``, or at ``ENTRY``, depend on."""
+    return part if laws.delayed_entry else min(rows.log_times.shape[0] - 1, ENTRY)
+
+
+@spliced
+def sum_exposures(laws: LawKernels, rows: Arranged, block: Block, part: int, exposure: Array) -> None:
+    """Fill each cluster's, at ``EXIT`` or, under delayed entry, at ``ENTRY``."""
+    clusters.fill(exposure, 0.0)
+    for time in range(part, _last_time(laws, rows, part) + 1):
+        sign = 1.0 if time == part else -1.0
+        clusters.add_by_cluster(block.room[CUMHAZ + time], sign, block.member, block.layers, exposure)
+    clusters.keep_positive(exposure)
+
+
+@spliced
+def exert_pulls(laws: LawKernels, rows: Arranged, block: Block, part: int, slopes: Array) -> None:
+    """The way back from ``sum_exposures``, given the integrals' ``slopes``, which it weights."""
+    room = block.room
+    clusters.multiply(slopes, block.weights)
+    for time in range(part, _last_time(laws, rows, part) + 1):
+        sign = 1.0 if time == EXIT else -1.0
+        clusters.scale_by_cluster(room[CUMHAZ + time], sign, slopes, block.member, block.layers, room[PULL + time])
+
+
+@spliced
 def _add_integrals(
-    laws: LawKernels, rows: Arranged, table: Array, block: _Block, results: Results, stripe: int, part: int
+    laws: LawKernels, rows: Arranged, table: Array, block: Block, results: Results, stripe: int, part: int
 ) -> None:
     """The frailty integrals at ``EXIT``, or under delayed entry those at ``ENTRY``; and the pulls that they exert."""
     room = block.room
-    times = rows.log_times.shape[0]
-    last_time = part if laws.delayed_entry else min(times - 1, ENTRY)
     exposure = room[_EXPOSURE, : block.events.size]
-    clusters.fill(exposure, 0.0)
-    for time in range(part, last_time + 1):
-        sign = 1.0 if time == part else -1.0
-        clusters.add_by_cluster(room[CUMHAZ + time], sign, block.member, block.layers, exposure)
-    clusters.keep_positive(exposure)
+    sum_exposures(laws, rows, block, part, exposure)
 
     events = block.events if part == EXIT else rows.no_events[: block.events.size]
     if results.by_theta.shape[1] == 1:
@@ -186,16 +206,12 @@ def _add_integrals(
         call_integrator(laws.integrate, (events, exposure, block.theta[0], table, *found))
     else:
         _integrate_each(laws.tabulate, laws.integrate, events, block.theta, room)
-    has_gaps = part == EXIT and times > UPPER
+    has_gaps = part == EXIT and rows.log_times.shape[0] > UPPER
     if has_gaps:
         _revise(laws, rows, block)
     _add_values(block, 1.0 if part == EXIT else -1.0, results, stripe)
 
-    slopes = room[_BY_EXPOSURE, : block.events.size]
-    clusters.multiply(slopes, block.weights)
-    for time in range(part, last_time + 1):
-        sign = 1.0 if time == EXIT else -1.0
-        clusters.scale_by_cluster(room[CUMHAZ + time], sign, slopes, block.member, block.layers, room[PULL + time])
+    exert_pulls(laws, rows, block, part, room[_BY_EXPOSURE, : block.events.size])
     if has_gaps:
         clusters.add_multiple(room[PULL + EXIT, : block.member.size], 1.0, room[_GAP_PULL])
 
@@ -217,7 +233,7 @@ def _fill_predictor(rows: Arranged, point: Point, first: int, predictor: Array) 
 
 
 @spliced
-def _add_rows(rows: Arranged, block: _Block, results: Results, stripe: int) -> None:
+def _add_rows(rows: Arranged, block: Block, results: Results, stripe: int) -> None:
     """The events' log hazards; and from the derivatives in the rows' predictors, those in ``beta`` and the offset."""
     room = block.room
     size = block.member.size
@@ -238,10 +254,10 @@ def _add_rows(rows: Arranged, block: _Block, results: Results, stripe: int) -> N
 
 
 @spliced
-def _block(rows: Arranged, point: Point, k: int, room: Array) -> _Block:
+def block_at(rows: Arranged, point: Point, k: int, room: Array) -> Block:
     first = rows.blocks[k, FIRST_CLUSTER]
     last = rows.blocks[k + 1, FIRST_CLUSTER]
-    return _Block(
+    return Block(
         first_row=rows.blocks[k, FIRST_ROW],
         first_cluster=first,
         layers=rows.blocks[k, LAYERS],
@@ -254,37 +270,62 @@ def _block(rows: Arranged, point: Point, k: int, room: Array) -> _Block:
 
 
 @spliced
-def _add_block(
-    laws: LawKernels, rows: Arranged, point: Point, table: Array, room: Array, k: int, results: Results, stripe: int
-) -> None:
-    """Take block ``k`` to its clusters and back."""
-    block = _block(rows, point, k, room)
-    runs = rows.runs[rows.blocks[k, FIRST_RUN] : rows.blocks[k + 1, FIRST_RUN] + 1]
-    readings = Readings(
+def _readings(laws: LawKernels, rows: Arranged, point: Point, k: int, room: Array) -> Readings:
+    return Readings(
         baseline=laws.baseline,
         accelerated=laws.accelerated,
         log_times=rows.log_times,
         tables=rows.tables,
         basis=rows.basis,
         log_unit=rows.log_unit,
-        runs=runs,
+        runs=rows.runs[rows.blocks[k, FIRST_RUN] : rows.blocks[k + 1, FIRST_RUN] + 1],
         phi=point.phi,
         room=room,
-        spare=room[_FIRST_SPARE:],
+        spare=room[_FIRST_SPARE : _FIRST_SPARE + spare_rows(rows.log_times.shape[0], point.phi.shape[1])],
     )
 
-    _fill_predictor(rows, point, block.first_row, room[PREDICTOR, : block.member.size])
-    call_forward(laws.forward, (readings,))
-    has_entry = rows.log_times.shape[0] > ENTRY
-    for part in range(ENTRY + 1 if has_entry and laws.delayed_entry else EXIT + 1):
-        _add_integrals(laws, rows, table, block, results, stripe, part)
 
-    event_weight = room[EVENT_WEIGHT]
+@spliced
+def go_forward(laws: LawKernels, rows: Arranged, point: Point, k: int, block: Block) -> None:
+    """Fill the predictors of block ``k``, and its cumulative hazards."""
+    _fill_predictor(rows, point, block.first_row, block.room[PREDICTOR, : block.member.size])
+    call_forward(laws.forward, (_readings(laws, rows, point, k, block.room),))
+
+
+@spliced
+def go_back(
+    laws: LawKernels, rows: Arranged, point: Point, k: int, block: Block, results: Results, stripe: int
+) -> None:
+    """Add what the events of block ``k``, and the pulls on its rows, do to the results."""
+    event_weight = block.room[EVENT_WEIGHT]
     clusters.set_exact(block.member, event_weight)
     if point.weights.size:
         clusters.scale_by_cluster(event_weight, 1.0, block.weights, block.member, block.layers, event_weight)
-    call_backward(laws.backward, (readings, results.by_phi[stripe]))
+    call_backward(laws.backward, (_readings(laws, rows, point, k, block.room), results.by_phi[stripe]))
     _add_rows(rows, block, results, stripe)
+
+
+@spliced
+def _add_block(
+    laws: LawKernels, rows: Arranged, point: Point, table: Array, room: Array, k: int, results: Results, stripe: int
+) -> None:
+    """Take block ``k`` to its clusters and back."""
+    block = block_at(rows, point, k, room)
+    go_forward(laws, rows, point, k, block)
+    has_entry = rows.log_times.shape[0] > ENTRY
+    for part in range(ENTRY + 1 if has_entry and laws.delayed_entry else EXIT + 1):
+        _add_integrals(laws, rows, table, block, results, stripe, part)
+    go_back(laws, rows, point, k, block, results, stripe)
+
+
+@spliced
+def new_rooms(count: int, times: int, columns: int, width: int) -> Array:
+    """So many, one above another, for rows that have so many times and columns of ``phi``."""
+    height = _FIRST_SPARE + spare_rows(times, columns)
+    rooms = aligned(count * height, width)
+    for k in range(count):
+        clusters.fill(rooms[k * height + _ONES], 1.0)
+    return rooms
 
 
 @kernel(LawKernels, Arranged, Point, Results, "i i", counts_references=False)
@@ -293,9 +334,7 @@ def accumulate(laws: LawKernels, rows: Arranged, point: Point, results: Results,
 
     It allocates only the frailty's table and the room for one block.
     """
-    height = _FIRST_SPARE + spare_rows(rows.log_times.shape[0], point.phi.shape[1])
-    room = aligned(height, padded(rows.no_events.size))
-    clusters.fill(room[_ONES], 1.0)
+    room = new_rooms(1, rows.log_times.shape[0], point.phi.shape[1], padded(rows.no_events.size))
     table = call_tabulator(laws.tabulate, (rows.counts, point.theta[0]))
     blocks = rows.blocks.shape[0] - 1
     stripes = results.total.size

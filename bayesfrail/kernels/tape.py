@@ -189,10 +189,12 @@ class Tapes(NamedTuple):
     registers
         As they begin: the constants, and 0 elsewhere.
     places
+    accumulator
+        The likelihood's address.
     laws, rows, offset, weights
         What the likelihood takes that is the same at every point.
-    terms, strata, columns
-        The length of ``beta``, and the shape of ``phi``.
+    terms, thetas, strata, columns
+        The lengths of ``beta`` and ``theta``, and the shape of ``phi``.
     stripes
         Of the likelihood's results.
     """
@@ -201,11 +203,13 @@ class Tapes(NamedTuple):
     after: IndexTable
     registers: Vector
     places: Places
+    accumulator: Integer
     laws: LawKernels
     rows: Arranged
     offset: Vector
     weights: Vector
     terms: Integer
+    thetas: Integer
     strata: Integer
     columns: Integer
     stripes: Integer
@@ -227,13 +231,12 @@ class Linear(NamedTuple):
 class Job(NamedTuple):
     """The tapes as a function of ``z``.
 
-    ``accumulator`` is the likelihood's address. ``share`` is 0, or the address of a C function to call in its place,
-    which takes that of the registers and says whether it has succeeded.
+    ``share`` is 0, or the address of a C function to call in the likelihood's place, which takes that of the registers
+    and says whether it has succeeded.
     """
 
     tapes: Tapes
     linear: Linear
-    accumulator: Integer
     share: Integer
 
 
@@ -248,7 +251,7 @@ def likelihood_arguments(tapes: Tapes, registers: Array) -> tuple[Point, Results
         beta=registers[at.beta : at.beta + terms],
         offset=tapes.offset,
         phi=registers[at.phi : at.phi + phi_size].reshape(phi_shape),
-        theta=registers[at.theta : at.theta + 1],
+        theta=registers[at.theta : at.theta + tapes.thetas],
         weights=tapes.weights,
     )
     results = Results(
@@ -257,7 +260,7 @@ def likelihood_arguments(tapes: Tapes, registers: Array) -> tuple[Point, Results
         by_beta=registers[at.by_beta : at.by_beta + stripes * terms].reshape((stripes, terms)),
         by_offset=registers[:0],
         by_phi=registers[at.by_phi : at.by_phi + stripes * phi_size].reshape((stripes, *phi_shape)),
-        by_theta=registers[at.by_theta : at.by_theta + stripes].reshape((stripes, 1)),
+        by_theta=registers[at.by_theta : at.by_theta + stripes * tapes.thetas].reshape((stripes, tapes.thetas)),
     )
     return point, results
 
@@ -323,7 +326,7 @@ def _density(size: int, z: Array, gradient: Array, value: Array, described: obje
     registers = _begin(tapes.registers, job.linear, z, gradient, tapes.before)
     point, results = _likelihood_arguments(tapes, registers)
     if not job.share:
-        call_accumulate(job.accumulator, (tapes.laws, tapes.rows, point, results, 0, tapes.stripes))
+        call_accumulate(tapes.accumulator, (tapes.laws, tapes.rows, point, results, 0, tapes.stripes))
     if not job.share or machine.call_c(job.share, registers.ctypes.data):
         value[0] = _finish(registers, tapes.after, tapes.places, job.linear, gradient)
     machine.release(registers)
