@@ -6,6 +6,7 @@ MAX_BYTES = 2_000_000_000  # of a file, once unpacked
 MAX_COLUMNS = 500  # of covariates, or of groups in a test
 MAX_CELLS = 500_000_000  # of one array: 4 GB of float64
 MAX_ROWS = 100_000_000  # of a table that is returned
+MAX_EVENTS = 15  # kinds of event in one model
 MAX_KNOTS = 50  # of a spline or piecewise baseline
 MAX_PARAMETERS = 1000  # of the baselines of all strata
 MAX_CORRELATED = 10  # effects of one group term

@@ -233,6 +233,9 @@ def status(column: pd.Series, name: object, time: object) -> Array:
     bad = (values != 0) & (values != 1)
     event = 2 if 2 in seen else column[bad].tolist()[0]
     remedy = f"Say which value is the event, as in Surv({time}, {quoted(name)} == {event!r})."
+    if len(seen) > 2:
+        last_two = {f"cause {value}": f"Surv({time}, {quoted(name)} == {value!r}) ~ ..." for value in seen[-2:]}
+        remedy += f" For competing events, give a dict with a formula for each, as in {last_two}."
     refuse(name, f"has the values {few(seen, 6)}: it is neither an event nor censored", column.index, bad, remedy)
 
 

@@ -209,6 +209,12 @@ class Design:
         taken._frame = self._frame.iloc[chosen]
         return taken
 
+    def with_rows(self, rows: Rows) -> "Design":
+        """What has been learned, with other rows that it has encoded in the place of those fitted."""
+        other = copy.copy(self)
+        other.rows = rows
+        return other
+
     def columns_of(self, name: str) -> list[int]:
         """The places of the columns of a coefficient, by its name or its label, or of a whole term."""
         for place, known in enumerate(self.names):

@@ -25,11 +25,14 @@ class GroupTerm:
         What each slot multiplies: ``INTERCEPT``, or a covariate's column.
     slots : range
         Their places among those of all the terms.
+    prefix : str
+        Among several events, that of the one whose term it is.
     """
 
     grouping: Grouping
     effects: tuple[str, ...]
     slots: range
+    prefix: str = ""
 
     def __str__(self) -> str:
         written = self.effects if self.has_intercept else ("0", *self.effects)

@@ -46,6 +46,16 @@ class Outcome:
         fields = [part.arrays() for part in parts]
         return cls(**{name: np.concatenate([own[name] for own in fields]) for name in fields[0]})
 
+    def split(self, count: int) -> list["Outcome"]:
+        """The inverse of ``stack``, for so many parts of one length."""
+        height = len(self.time) // count
+        return [self.take(slice(k * height, (k + 1) * height)) for k in range(count)]
+
+    @property
+    def entry(self) -> Array:
+        """When each row came at risk, even if all did so at 0."""
+        return np.zeros(len(self.time)) if self.start is None else self.start
+
     @property
     def event(self) -> Array:
         """Which rows ended in the event."""

@@ -1,5 +1,6 @@
 """The one checked path from a formula and a table to survival data."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from bayesfrail.data.clock import Clock, merge
 from bayesfrail.data.design import Design
 from bayesfrail.data.evaluation import evaluate
 from bayesfrail.data.factors import Grouping
-from bayesfrail.data.formula import Formula, parse
+from bayesfrail.data.formula import Formula, parse, variables
 from bayesfrail.data.outcome import Outcome, read_outcome, read_times
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import GivenWeights, Weights, read_weights
@@ -31,7 +32,37 @@ def prepare(
 
     With ``covariates=False`` the right side only names groups: it is not encoded, and rows count as independent.
     """
-    parse(text)  # before the data, since arguments in the wrong order are the likelier mistake
+    (checked,) = prepare_each([text], data, weights, sampling_weights, subject, covariates)
+    return checked
+
+
+def _clean(
+    texts: Sequence[str], source: pd.DataFrame, reserved: list[object], subject: str | None, covariates: bool
+) -> Iterator[tuple[Formula, pd.DataFrame]]:
+    """Each formula with its columns. A ``.`` in one stands for none of the others' responses."""
+    if len(texts) > 1:
+        reserved = reserved + [
+            name for text in texts for name in variables(parse(text).response.values(), source.columns)
+        ]
+    for text in texts:
+        formula = cleaning.read_formula(text, source, reserved)
+        frame = cleaning.clean(formula, source, covariates)
+        if subject is not None and subject not in frame:
+            frame = columns.table(dict(frame.items()) | {subject: cleaning.clean_labels(source, subject)}, frame.index)
+        yield formula, frame
+
+
+def prepare_each(
+    texts: Sequence[str],
+    data: Table,
+    weights: GivenWeights,
+    sampling_weights: GivenWeights,
+    subject: str | None,
+    covariates: bool,
+) -> list[SurvivalData]:
+    """As ``prepare``, for formulas that have the same ``cluster()``, on the rows that are complete for them all."""
+    for text in texts:
+        parse(text)  # before the data, since arguments in the wrong order are the likelier mistake
     source = columns.as_frame(data)
     if not len(source):
         raise DataError("The data are empty: there are no rows to analyse. Check the filter or file that made them.")
@@ -39,35 +70,35 @@ def prepare(
         raise ValueError("Give weights= for counts or sampling_weights= for a survey or propensities, but not both.")
     if not isinstance(subject, str | None):
         raise TypeError(f"subject must be the name of a column, not {type(subject).__name__}.")
-    formula = cleaning.read_formula(text, source, reserved=[weights, sampling_weights, subject])
-    frame = cleaning.clean(formula, source, covariates)
-    if subject is not None and subject not in frame:
-        frame = columns.table(dict(frame.items()) | {subject: cleaning.clean_labels(source, subject)}, frame.index)
-    missing = cleaning.find_missing(formula, frame)
+    cleaned = list(_clean(texts, source, [weights, sampling_weights, subject], subject, covariates))
+    missing = {name: gone for formula, frame in cleaned for name, gone in cleaning.find_missing(formula, frame).items()}
 
     sampled = sampling_weights is not None
     given = sampling_weights if sampled else weights
     name = "sampling_weights" if sampled else "weights"
     name = given if isinstance(given, str) else name
+    (formula, frame), *_ = cleaned
     cluster = None
     if formula.cluster and given is not None:
         cluster = evaluate(formula.cluster[0], frame, formula.arithmetic)
     values = read_weights(given, name, source, cluster)
     missing[name] = missing.get(name, False) | np.isnan(values)
-
     keep, n_dropped = cleaning.usable_rows(missing, values > 0)
-    frame = frame if keep.all() else frame[keep]
     source = source.copy(deep=False) if keep.all() else source[keep]
-    times = read_times(formula, frame)
-    times, clock = merge(times, float32.noise_in_times(formula, frame, source))
-    outcome = read_outcome(formula, frame, times)
     row_weights = Weights(values[keep], "sampling", name) if sampled else Weights.counting(values[keep], name)
-    checked = assemble(formula, frame, outcome, clock, row_weights, subject, covariates=covariates)
-    checked = replace(checked, n_dropped=n_dropped, source=source)
-    _ = checked.named_subjects  # refuse rows that overlap before any fitting
+
+    prepared = []
+    for formula, whole in cleaned:
+        frame = whole if keep.all() else whole[keep]
+        times, clock = merge(read_times(formula, frame), float32.noise_in_times(formula, frame, source))
+        outcome = read_outcome(formula, frame, times)
+        checked = assemble(formula, frame, outcome, clock, row_weights, subject, covariates=covariates)
+        prepared.append(replace(checked, n_dropped=n_dropped, source=source))
+    # Refuse rows that overlap before any fitting. Events that have no starts of their own may be timed by gaps.
+    _ = max(prepared, key=lambda checked: checked.outcome.start is not None).named_subjects
     if weights is not None:
-        _check_counts(checked, by_cluster=covariates)
-    return checked
+        _check_counts(prepared[0], by_cluster=covariates)
+    return prepared
 
 
 def _check_counts(data: SurvivalData, by_cluster: bool) -> None:

@@ -40,6 +40,11 @@ class Subjects:
         """The position of each subject's earliest row."""
         return self._order[np.flatnonzero(np.diff(self.of_row[self._order], prepend=-1))]
 
+    @cached_property
+    def last_rows(self) -> Array:
+        """The position of each subject's latest row."""
+        return self._order[np.cumsum(np.bincount(self.of_row)) - 1]
+
     def follows(self, marked: Array) -> Array:
         """For each row, whether an earlier row of its subject is ``marked``."""
         earlier = np.empty(len(marked), np.int64)
@@ -47,13 +52,9 @@ class Subjects:
         return earlier > earlier[self.first_rows][self.of_row]
 
 
-def _starts(outcome: Outcome) -> Array:
-    return np.zeros(len(outcome.time)) if outcome.start is None else outcome.start
-
-
 def _consecutive(group: Array, outcome: Outcome) -> tuple[Array, Array]:
     """Each row that is not the earliest of its group, and the row before it."""
-    order = np.lexsort((outcome.time, _starts(outcome), group))
+    order = np.lexsort((outcome.time, outcome.entry, group))
     within = np.diff(group[order]) == 0
     return order[1:][within], order[:-1][within]
 
@@ -61,7 +62,7 @@ def _consecutive(group: Array, outcome: Outcome) -> tuple[Array, Array]:
 def _overlapping(group: Array, outcome: Outcome) -> Array:
     """The rows that start before the one before them in their group has stopped."""
     later, earlier = _consecutive(group, outcome)
-    return later[_starts(outcome)[later] < outcome.time[earlier]]
+    return later[outcome.entry[later] < outcome.time[earlier]]
 
 
 def _numbered(*keys: Array) -> Array:
@@ -78,14 +79,14 @@ def by_column(column: pd.Series, outcome: Outcome, cluster: Array) -> Subjects:
         remedy = "One subject's rows are (start, stop] intervals that do not overlap: check the column and the times."
         fault = "names a subject who is at risk twice at once"
         columns.refuse(column.name, fault, column.index, np.sort(overlapping), remedy)
-    return Subjects(named, _starts(outcome), np.zeros(0, np.int64))
+    return Subjects(named, outcome.entry, np.zeros(0, np.int64))
 
 
 def _pair(previous: Array, group: Array, outcome: Outcome) -> Array:
     """``previous`` with each row that has none given a row of its group that stops as it starts, and is still free."""
     rows = np.arange(len(group))
     stops = pd.DataFrame({"group": group, "time": outcome.time, "earlier": rows})
-    starts = pd.DataFrame({"group": group, "time": _starts(outcome), "later": rows})
+    starts = pd.DataFrame({"group": group, "time": outcome.entry, "later": rows})
     stops = stops.iloc[np.argsort(outcome.event, kind="stable")]  # a split leaves a row censored, so those go first
     sides = [stops[~stops["earlier"].isin(previous)], starts[previous < 0]]
     in_turn = [side.assign(turn=side.groupby(["group", "time"]).cumcount()) for side in sides]
@@ -105,14 +106,27 @@ def _chains(previous: Array) -> Array:
 
 def joins(group: Array, outcome: Outcome, ends: Array | slice = slice(None)) -> Array:
     """For each row, how many of the rows ``ends`` in its group stop just as it starts."""
-    moments = _numbered(np.tile(group, 2), np.append(outcome.time, _starts(outcome)))
+    moments = _numbered(np.tile(group, 2), np.append(outcome.time, outcome.entry))
     stops, starts = np.split(moments, 2)
     return np.bincount(stops[ends], minlength=moments.max() + 1)[starts]
 
 
+def continuing(cluster: Array, outcome: Outcome, marked: Array) -> Array:
+    """The rows that start just as a ``marked`` one stops, where nothing of their cluster comes between."""
+    if outcome.start is None:
+        return np.zeros(0, np.int64)
+    later, earlier = _consecutive(cluster, outcome)
+    return np.sort(later[marked[earlier] & (outcome.start[later] == outcome.time[earlier])])
+
+
+def one_at_a_time(cluster: Array, outcome: Outcome) -> Array:
+    """For each cluster, whether no two of its rows are at risk at once, so that it may be one subject."""
+    return np.bincount(cluster[_overlapping(cluster, outcome)], minlength=cluster.max() + 1) == 0
+
+
 def unlinked(outcome: Outcome) -> Subjects:
     """Each row as a subject."""
-    return Subjects(np.arange(len(outcome.time)), _starts(outcome), np.zeros(0, np.int64))
+    return Subjects(np.arange(len(outcome.time)), outcome.entry, np.zeros(0, np.int64))
 
 
 def by_time(outcome: Outcome, cluster: Array | None, kind: Array, late_entry: bool) -> Subjects:
@@ -136,4 +150,4 @@ def by_time(outcome: Outcome, cluster: Array | None, kind: Array, late_entry: bo
             unsettled[later] |= ~side_by_side[later] & (previous[later] < 0)
     if late_entry and unsettled.mean() <= CHANCE_JOINS:
         unsettled[:] = False
-    return Subjects(_chains(previous), _starts(outcome), np.flatnonzero(unsettled))
+    return Subjects(_chains(previous), outcome.entry, np.flatnonzero(unsettled))

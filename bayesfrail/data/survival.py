@@ -86,6 +86,12 @@ class SurvivalData:
         if (uneven := self._by_cluster(given)[self.cluster] != given).any():
             columns.refuse(self.weights.name, "varies within a cluster", self.frame.index, uneven, remedy)
 
+    def with_weights(self, weights: Weights) -> "SurvivalData":
+        return replace(self, weights=weights)
+
+    def with_outcome(self, outcome: Outcome) -> "SurvivalData":
+        return replace(self, outcome=outcome)
+
     def by_row(self) -> "SurvivalData":
         """The same data with each row as its own cluster."""
         return replace(self, cluster=np.arange(len(self.frame)), clusters=pd.RangeIndex(len(self.frame)))

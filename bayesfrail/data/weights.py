@@ -96,6 +96,11 @@ class Weights:
     def take(self, chosen: Array) -> "Weights":
         return Weights(self.given[chosen], self.kind, self.name)
 
+    def tiled(self, count: int) -> "Weights":
+        """Those of the rows so many times over, each time in full."""
+        factor = np.tile(self.factor, count) if np.ndim(self.factor) else self.factor
+        return replace(self, given=np.tile(self.given, count), factor=factor)
+
     def scaled(self, factor: Array) -> "Weights":
         return replace(self, factor=factor)
 

@@ -38,6 +38,16 @@ _DESCRIPTIONS = {
         "2 test), celltype, time, status (1 death), karno (Karnofsky score), diagtime (months), age, prior (10 if "
         "treated before). Kalbfleisch and Prentice (1980), The Statistical Analysis of Failure Time Data."
     ),
+    "mgus2": (
+        "Months to progression to a plasma cell malignancy, or to death without one, in 1,384 patients with monoclonal "
+        "gammopathy. Columns: time, cause (0 censored, 1 progression, 2 death), age, sex. Kyle and colleagues (2002), "
+        "New England Journal of Medicine 346, 564-569."
+    ),
+    "bladder1": (
+        "Recurrences of bladder cancer, and deaths, in 116 patients given placebo, pyridoxine or thiotepa; two without "
+        "follow-up are left out. Columns: id, start and stop (months), event (1 recurrence), death (1 of any cause), "
+        "treatment, number (of tumours at entry). Andrews and Herzberg (1985), Data, Springer."
+    ),
 }
 
 
@@ -46,9 +56,10 @@ def load_dataset(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"kidney", "retinopathy", "rats", "cgd", "gbsg", "veteran"}
+    name : {"kidney", "retinopathy", "rats", "cgd", "gbsg", "veteran", "mgus2", "bladder1"}
         Which one. The first four are clustered: two catheters to a patient, two eyes to a patient, three rats to a
-        litter, and recurrent infections. The last two are cancer studies with a row for each patient.
+        litter, and recurrent infections. The next two are cancer studies with a row for each patient. The last two
+        have several events: competing risks, and recurrences cut short by death.
 
     Returns
     -------
