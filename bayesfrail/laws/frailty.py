@@ -205,11 +205,11 @@ class Frailty:
 
     def draw_given(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
         """Values by clusters: one frailty given each history."""
-        return self.quantile(history, theta, np.asarray(rng.random(history.exposure.shape)))
+        return self.quantile(history, theta, np.asarray(rng.random(history.shape)))
 
     def interval(self, history: History, theta: Array, tail: float) -> Array:
         """The two bounds of each frailty given its history, under a single ``theta``."""
-        bounds = [self.quantile(history, theta, np.full(history.exposure.shape, p)) for p in (tail, 1 - tail)]
+        bounds = [self.quantile(history, theta, np.full(history.shape, p)) for p in (tail, 1 - tail)]
         return np.vstack(bounds)
 
     def kendall_tau(self, theta: Array) -> Array:

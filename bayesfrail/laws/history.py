@@ -78,6 +78,12 @@ class History:
         return cls(np.zeros(clusters, np.int64), np.zeros((values, clusters)))
 
     @property
+    def shape(self) -> tuple[int, int]:
+        """Values by clusters."""
+        values, clusters = self.exposure.shape
+        return values, clusters
+
+    @property
     def is_blank(self) -> Array:
         """For each cluster, whether it has shown nothing."""
         return (self.failures == 0) & ~self.exposure.any(axis=0)

@@ -186,6 +186,20 @@ class ParametricBaseline(ModelBaseline):
     def floor(self) -> Array:
         return np.broadcast_to(self.law.floor, self.shape)
 
+    @property
+    def basis(self) -> Array:
+        """The kernel's table."""
+        return self.law.basis
+
+    @property
+    def rates(self) -> list[str]:
+        """The names of the blocks that are per unit of time."""
+        return [parameter.name for parameter in self.law.parameters if parameter.per_time]
+
+    def hint(self, place: int) -> str:
+        """What to try if the likelihood has no maximum in an element of ``phi``, or nothing."""
+        return self.law.hint
+
     @cached_property
     def starts(self) -> list[Array]:
         """Values of ``phi`` near the data, best first."""

@@ -45,7 +45,7 @@ class Whitened(NamedTuple):
 
         One whose coefficient is fixed is only rescaled, so that it keeps a coordinate to itself.
         """
-        X = model.event.predictor.covariates(model.data.rows)
+        X = model.event.predictor.covariates(model.event.data.rows)
         height = X.shape[1]
         size = np.sqrt(np.einsum("ij,ij->i", X, X) / height)
         X /= size[:, None]
@@ -69,10 +69,11 @@ class Coordinates:
     The coefficients are those of whitened covariates, the baseline's places hold ``phi``, and ``theta``'s holds the
     frailty's strength, as does that of an integrated ``sd``. Another ``sd`` is in large effects, and a correlation's
     place holds its angle. Neither has bounds: the likelihood is symmetric about an ``sd`` of 0 and about a right angle.
+    A loading stands for itself.
 
     Attributes
     ----------
-    coefficients, phi, strength, sd, angle : array
+    coefficients, phi, strength, loadings, sd, angle : array
         The positions of each part, which may be none.
     lower, upper : array
         The bounds of ``x``.
@@ -88,12 +89,13 @@ class Coordinates:
         self.coefficients = model.layout.places(Role.COEFFICIENTS)
         self.phi = model.layout.places(Role.BASELINE)
         self.strength = model.frailty_places
+        self.loadings = model.layout.places(Role.LOADING)
         self._every_sd = model.layout.places(Role.SPREADS)
         self.sd = self._every_sd[model.groups.latent_slots]
         self.angle = model.layout.places(Role.CORRELATIONS)
         self._sd_unit = model.groups.unit[model.groups.latent_slots]
-        self.lower = self.join(coefficients=-np.inf, phi=model.event.baseline.floor, strength=0.0, groups=-np.inf)
-        self.upper = self.join(coefficients=np.inf, phi=np.inf, strength=model.frailty.most_strength, groups=np.inf)
+        self.lower = self.join(coefficients=-np.inf, phi=model.event.baseline.floor, strength=0.0, others=-np.inf)
+        self.upper = self.join(coefficients=np.inf, phi=np.inf, strength=model.frailty.most_strength, others=np.inf)
         self.held = model.held
 
     @cached_property
@@ -111,24 +113,29 @@ class Coordinates:
         return np.where(self.held, self._held_values, x)
 
     def point(self, coefficients: Array | float, phi: Array | float = 0.0, strength: Array | float = 0.0) -> Array:
-        """The coordinates of these values, as far as they are not held. Any group effects are moderate."""
+        """The coordinates of these values, as far as they are not held. Group effects are moderate, and loadings 1."""
         x = self.join(coefficients, phi, strength)
         x[self.sd] = START_SD
+        x[self.loadings] = 1.0
         return self.pinned(x)
 
-    def gradient(self, x: Array, by_coefficients: Array, by_phi: Array, by_strength: float) -> Array:
+    def gradient(self, x: Array, by_coefficients: Array, by_phi: Array, by_theta: Array) -> Array:
         """At ``x``, from the derivatives in the likelihood's own arguments."""
-        return self.join(by_coefficients, by_phi, by_strength)
+        of_theta, *of_loadings = by_theta
+        gradient = self.join(by_coefficients, by_phi, of_theta * self.theta(self.strength_of(x)).slope)
+        if of_loadings:
+            gradient[self.loadings] = of_loadings
+        return gradient
 
     def beta_of(self, x: Array) -> Array:
         """From values by coordinates."""
         return x[:, self.coefficients] @ self._whitening.T
 
     def join(
-        self, coefficients: Array | float, phi: Array | float = 0.0, strength: Array | float = 0.0, groups: float = 0.0
+        self, coefficients: Array | float, phi: Array | float = 0.0, strength: Array | float = 0.0, others: float = 0.0
     ) -> Array:
         """One vector from its parts. A part that the model lacks is ignored."""
-        x = np.full(self.size, groups)
+        x = np.full(self.size, others)
         x[self.coefficients] = coefficients
         x[self.phi] = np.ravel(phi)
         x[self.strength] = strength
@@ -148,6 +155,11 @@ class Coordinates:
         strength = min(float(strength), _LARGEST_STRENGTH)
         nudged = law.theta(np.array(strength + _COMPLEX_STEP * 1j))
         return Theta(float(law.theta(strength)), float(nudged.imag / _COMPLEX_STEP))
+
+    def of_frailty(self, x: Array) -> Array:
+        """``theta`` and then any loadings, as the likelihood takes them."""
+        strength = min(float(self.strength_of(x)), _LARGEST_STRENGTH)
+        return np.concatenate([[self._model.frailty.theta(strength)], x[self.loadings]])
 
     def labels(self) -> list[str]:
         """The user's parameter that each coordinate chiefly stands for."""
@@ -174,6 +186,7 @@ class Coordinates:
             phi=self.phi_of(x),
             theta=self._model.frailty.theta(self.strength_of(x)),
             groups=self.groups_of(x) if self._every_sd.size else None,
+            loadings=x[:, self.loadings] if self.loadings.size else None,
         )
 
     def parameters(self, x: Array) -> Parameters:
@@ -188,6 +201,8 @@ class Coordinates:
             phi=parameters.phi[0],
             strength=self._model.frailty.strength(parameters.theta),
         )
+        if parameters.loadings is not None:
+            (x[self.loadings],) = parameters.loadings
         if parameters.groups is not None:
             x[self.sd] = parameters.groups.sd[0, self._model.groups.latent_slots] / self._sd_unit
             x[self.angle] = parameters.groups.angle[0]

@@ -73,19 +73,19 @@ class CoefficientCurvature:
             return [_Integral(at_exit, events, 1.0), _Integral(at_entry, np.zeros_like(events), -1.0)]
         return [_Integral(_Exposure(*np.subtract(at_exit, at_entry)), events, 1.0)]
 
-    def _bend(self, integral: _Integral, theta: float) -> Array:
+    def _bend(self, integral: _Integral, theta: Array) -> Array:
         """``c``, by cluster. A frailty's variance is its mean times the amount by which one more event raises that."""
         data = self._model.data
         exposure = np.maximum(np.bincount(data.cluster, integral.exposure.cumhaz), TINY)[None]
         mean, raised = (
-            self._model.frailty.evidence(History(events, exposure), np.array([theta])).mean[0]
+            self._model.frailty.evidence(History(events, exposure), theta).mean[0]
             for events in (integral.events, integral.events + 1)
         )
         variance = np.where(exposure[0] > TINY, mean * (raised - mean), 0.0)
         return integral.sign * data.cluster_weights * variance
 
     @np.errstate(all="ignore")
-    def information(self, beta: Array, phi: Array, theta: float) -> Array:
+    def information(self, beta: Array, phi: Array, theta: Array) -> Array:
         """Minus the Hessian in ``beta``."""
         data = self._model.data
         X = self._by_row

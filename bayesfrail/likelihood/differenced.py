@@ -1,8 +1,10 @@
-"""The likelihood given the group effects, for any parametric model, from differences of the kernels' exact gradient.
+"""The likelihood given the group effects, for any model, from differences of the kernels' exact gradient.
 
 Units are independent, so one pair of gradients moves a different deviate in each. The cost is that of a gradient times
 the most cells that a unit has.
 """
+
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -10,10 +12,19 @@ from bayesfrail._types import Array
 from bayesfrail.likelihood.laplace import Conditional
 from bayesfrail.likelihood.latent import LatentDesign, Loadings
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.parametric import Likelihood, Slopes
+from bayesfrail.likelihood.parametric import Slopes, change_along
+from bayesfrail.likelihood.proportional import StepRows
 from bayesfrail.limits import MAX_CELLS, check_size
 
 _STEP = 3e-3  # of a second difference, in the deviates' standard errors
+
+
+class OfPredictors(Protocol):
+    """A likelihood whose caller works out the predictors, as ``Likelihood.without_covariates`` is."""
+
+    def at_predictor(self, predictor: Array, phi: Any, theta: Array) -> tuple[Array, Slopes]: ...
+
+    def change(self, predictor: Array, phi: Any, theta: Array, direction: Array) -> Slopes: ...
 
 
 class Turns:
@@ -28,7 +39,7 @@ class Turns:
         the two cells' entry in the pattern.
     """
 
-    def __init__(self, model: Model, design: LatentDesign) -> None:
+    def __init__(self, model: Model, design: LatentDesign, likelihood: OfPredictors) -> None:
         bounds, deviates = design.by_unit
         sizes = np.diff(bounds)
         self.design = design
@@ -36,7 +47,7 @@ class Turns:
         self.units = len(sizes)
         remedy = f"Some of the clusters in '{model.data.cluster_name}' span many groups: write them as a group term."
         check_size(max(self.units * self.count, len(design.unit)) * self.count, MAX_CELLS, "values to hold", remedy)
-        self.likelihood = Likelihood.without_covariates(model)
+        self.likelihood = likelihood
         first = bounds[design.unit_of_cell]
         turns = np.arange(self.count)[:, None]
         self.of_cell = np.arange(len(deviates)) - first
@@ -54,7 +65,7 @@ class Turns:
 class Differenced(Conditional):
     """It serves one set of loadings."""
 
-    def __init__(self, turns: Turns, phi: Array, theta: float, predictor: Array) -> None:
+    def __init__(self, turns: Turns, phi: Array | StepRows, theta: Array, predictor: Array) -> None:
         self._turns = turns
         self._phi = phi
         self._theta = theta
@@ -88,3 +99,20 @@ class Differenced(Conditional):
             by_loadings += 2 * bend[:, None] * of_turn[cell]
             total = total.plus(self._second_difference(_STEP * loadings.weighed(column[cell])))
         return total.times(-1 / _STEP**2), by_loadings
+
+
+class DifferencedSteps(Differenced):
+    """With the nonparametric baseline. It has what a search for the jumps needs of a ``Proportional``."""
+
+    def __init__(self, turns: Turns, baseline: StepRows, theta: Array, predictor: Array) -> None:
+        super().__init__(turns, baseline, theta, predictor)
+        self.baseline = baseline
+        self.value += float(baseline.of_events)
+        self.expected = baseline.events_by_phi - self.slopes.by_phi
+
+    def change_with_jumps(self, direction: Array) -> Slopes:
+        def slopes_after(move: Array) -> Slopes:
+            _, slopes = self._turns.likelihood.at_predictor(self._predictor, self.baseline.moved(move), self._theta)
+            return slopes
+
+        return change_along(slopes_after, direction)

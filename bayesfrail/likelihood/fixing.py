@@ -6,10 +6,12 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesfrail.errors import suggest
+from bayesfrail.errors import choose, suggest
 from bayesfrail.laws.links import LOG
+from bayesfrail.likelihood.joint import JointModel, loading_label
 from bayesfrail.likelihood.layout import Block, Role
 from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.sharing import check_events_in_a_cluster
 
 Fixed: TypeAlias = Mapping[str, ArrayLike] | None  # by a summary row's label, or by a whole variable's name
 
@@ -60,3 +62,38 @@ def check_fixed(model: Model, fixed: Fixed, option: str = "fixed") -> dict[str, 
                 _check_range(model, block, label, values[label])
                 checked[label] = values[label]
     return checked
+
+
+def fixed_with_loadings(model: JointModel, fixed: Fixed, loadings: Mapping[str, float] | None) -> dict[str, float]:
+    """As ``check_fixed``, with the loadings that are given by their events' names."""
+    checked = check_fixed(model, fixed)
+    if loadings is None:
+        return checked
+    if not isinstance(loadings, Mapping):
+        raise ValueError(f"loadings must be a dict, such as {{{model.names[-1]!r}: 1}}.")
+    first, *_ = model.names
+    for name, given in loadings.items():
+        label = loading_label(choose("event in loadings=", name, model.names))
+        (value,) = _numbers("loadings", name, given, 1)
+        if name == first and value != 1:
+            raise ValueError(
+                f"The first event, '{first}', has a loading of 1. To give it {value:g}, put another first."
+            )
+        if checked.get(label, value) != value:
+            raise ValueError(f"loadings= and fixed= give {label} different values. Keep one.")
+        checked[label] = value
+    return {label: checked[label] for label in model.layout.labels if label in checked}
+
+
+def check_loadings(model: JointModel) -> None:
+    """Refuse loadings that the frailty cannot take, or that nothing could tell."""
+    law = model.frailty
+    example = f"loadings={dict.fromkeys(model.names[1:], 1)}"
+    if model.joint_frailty.shares is None and law.density is None:
+        raise ValueError(
+            f"The {law.name} frailty has no density in closed form, which loadings other than 0 and 1 need. "
+            f"Fix them, as in {example}, or use frailty='gamma', 'invgauss' or 'lognormal'."
+        )
+    if model.free_places(Role.LOADING).size and model.fixed.get("theta") == law.null:
+        raise ValueError(f"With theta fixed at no frailty, a loading is not identified. Pass {example} too.")
+    check_events_in_a_cluster(model.event.data, law)

@@ -110,19 +110,28 @@ class Groups:
         """For each term, where its correlations lie."""
         return dict(zip(self.terms, end_to_end(len(correlations.pairs(len(term.slots))) for term in self.terms)))
 
-    def blocks(self) -> list[Block]:
-        """The standard deviations, whose prior is greatest at 0; and the correlations."""
-        slots = [label for term in self.terms for label in term.labels]
+    @property
+    def n_correlations(self) -> int:
+        return sum(span.stop - span.start for span in self.pairs.values())
+
+    def _blocks_of(self, prefix: str) -> tuple[Block, Block]:
+        terms = [term for term in self.terms if term.prefix == prefix]
+        slots = [label for term in terms for label in term.labels]
         pairs = [
             f"{term.effects[earlier]},{term.labels[later]}"
-            for term in self.terms
+            for term in terms
             for earlier, later in correlations.pairs(len(term.slots))
         ]
-        prior = DefaultPrior("Exponential", {"scale": self.unit})
-        return [
-            Block("sd", Role.SPREADS, {"effect": slots}, prior=prior, start=START_SD * self.unit, limits=(0, np.inf)),
-            Block("cor", Role.CORRELATIONS, {"effect_pair": pairs}, limits=(-1, 1)),
-        ]
+        unit = self.unit[[slot for term in terms for slot in term.slots]]
+        prior = DefaultPrior("Exponential", {"scale": unit})
+        sd = Block("sd", Role.SPREADS, {"effect": slots}, prior=prior, start=START_SD * unit, limits=(0, np.inf))
+        cor = Block("cor", Role.CORRELATIONS, {"effect_pair": pairs}, limits=(-1, 1))
+        return sd.under(prefix), cor.under(prefix)
+
+    def blocks(self) -> list[Block]:
+        """For each event, the standard deviations, whose prior is greatest at 0; and the correlations."""
+        prefixes = dict.fromkeys(term.prefix for term in self.terms) or [""]
+        return [block for prefix in prefixes for block in self._blocks_of(prefix)]
 
     def _unit_root(self, term: GroupTerm, angle: Array) -> correlations.Root:
         own = angle[..., self.pairs[term]]
@@ -164,10 +173,6 @@ class Groups:
     def redrawn(self, values: GroupValues, rng: np.random.Generator) -> GroupValues:
         """With the effects of new groups."""
         return self.with_deviates(values, rng.standard_normal((len(values.sd), self.n_effects)))
-
-    def from_reported(self, sd: Array, cor: Array | None, effects: Array) -> GroupValues:
-        """From values of the blocks."""
-        return GroupValues(sd, self.angles(np.zeros((len(sd), 0)) if cor is None else cor), effects)
 
     def theta(self, sd: Array) -> Array:
         """The frailty's, from the standard deviations along the last axis."""

@@ -5,7 +5,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.laws.effects import Shift
 from bayesfrail.likelihood.coordinates import Coordinates
-from bayesfrail.likelihood.layout import Layout, Role
+from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 
 
@@ -19,10 +19,9 @@ class HeldBaselineCoordinates(Coordinates):
     def __init__(self, model: Model, whitening: Array) -> None:
         super().__init__(model, whitening)
         self._baseline = model.event.parametric_baseline
-        self._blocks = Layout(model.layout.blocks(Role.BASELINE))
+        self._blocks = model.layout.of_role(Role.BASELINE)
         self.lower[self.phi] = -np.inf
-        rates = [parameter.name for parameter in self._baseline.law.parameters if parameter.per_time]
-        is_rate = np.array([block.name in rates for block in self._blocks for _ in block.labels])
+        is_rate = np.array([block.name in self._baseline.rates for block in self._blocks for _ in block.labels])
         self._is_free_rate = is_rate & ~self.held[self.phi]
 
     def _to_phi(self, linked: Array, shift: Shift) -> Array:
@@ -48,9 +47,9 @@ class HeldBaselineCoordinates(Coordinates):
         stacked = np.broadcast_to(phi, self._baseline.shape)[None]
         return super().point(coefficients, self._to_linked(stacked, Shift()), strength)
 
-    def gradient(self, x: Array, by_coefficients: Array, by_phi: Array, by_strength: float) -> Array:
+    def gradient(self, x: Array, by_coefficients: Array, by_phi: Array, by_theta: Array) -> Array:
         slopes = self.jacobian(lambda parameters: parameters.phi.reshape(len(parameters), -1), x)
-        return self.join(by_coefficients, 0.0, by_strength) + by_phi.ravel() @ slopes
+        return super().gradient(x, by_coefficients, np.zeros(by_phi.shape), by_theta) + by_phi.ravel() @ slopes
 
     def labels(self) -> list[str]:
         return self._model.layout.labels

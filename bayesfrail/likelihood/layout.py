@@ -3,9 +3,10 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,23 @@ from bayesfrail._types import Array
 from bayesfrail.laws.links import IDENTITY, Link
 
 Coords = Mapping[str, Sequence[str] | Sequence[int]]  # the labels along each named dimension
+
+
+_Value = TypeVar("_Value")
+
+
+def prefix_of(event: str) -> str:
+    """What begins the names of an event's parameters. It is PyMC's, for a model within a model."""
+    return f"{event}::"
+
+
+def prefixed(prefix: str, named: Mapping[str, _Value]) -> dict[str, _Value]:
+    return {prefix + name: value for name, value in named.items()}
+
+
+def within(prefix: str, named: Mapping[str, _Value]) -> dict[str, _Value]:
+    """Those whose names have a prefix, without it."""
+    return {name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)}
 
 
 def element_labels(name: str, along_each: Sequence[Iterable[object]]) -> list[str]:
@@ -29,6 +47,7 @@ class Role(Enum):
     COEFFICIENTS = auto()
     BASELINE = auto()
     FRAILTY = auto()
+    LOADING = auto()
     SPREADS = auto()  # the standard deviations of group effects
     CORRELATIONS = auto()
     GROUP_EFFECTS = auto()
@@ -78,6 +97,10 @@ class Block:
     start: float | Array = 0.0
     unit: float | Array = 1.0
     limits: tuple[float, float] | None = None
+
+    def under(self, prefix: str) -> "Block":
+        """As one event's among several."""
+        return replace(self, name=prefix + self.name, coords=prefixed(prefix, self.coords)) if prefix else self
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -145,6 +168,10 @@ class Layout:
     def labels_of(self, role: Role) -> list[str]:
         """The labels of the elements that have a role."""
         return [label for block in self.blocks(role) for label in block.labels]
+
+    def of_role(self, role: Role) -> "Layout":
+        """That of the blocks that have a role."""
+        return Layout(self.blocks(role))
 
     def split(self, values: Array) -> dict[str, Array]:
         """Each block's values, by its name and in its shape, after any leading axes."""

@@ -10,7 +10,7 @@ from bayesfrail.likelihood.groups import Groups
 from bayesfrail.limits import MAX_CORRELATED, MAX_GROUP_EFFECTS, check_size
 
 
-def _check_beside_clusters(data: SurvivalData, term: GroupTerm) -> None:
+def _check_beside(data: SurvivalData, term: GroupTerm) -> None:
     beside = f"cluster({data.cluster_name})" if data.clustered else f"the frailty of each {data.cluster_name}"
     if term.has_intercept and is_same_division(data.rows.in_groups.level_of(term), data.cluster):
         raise DataError(
@@ -24,6 +24,12 @@ def _check_beside_clusters(data: SurvivalData, term: GroupTerm) -> None:
         )
 
 
+def check_beside_clusters(data: SurvivalData) -> None:
+    """Refuse a group term that is no level above the clusters."""
+    for term in data.design.group_terms:
+        _check_beside(data, term)
+
+
 def innermost(data: SurvivalData, has_frailty: bool, effects: Effects) -> GroupTerm | None:
     """The term to integrate out: the intercept with most levels, if it is a frailty and no other level is one.
 
@@ -31,8 +37,7 @@ def innermost(data: SurvivalData, has_frailty: bool, effects: Effects) -> GroupT
     """
     terms = data.design.group_terms
     if data.clustered or has_frailty:
-        for term in terms:
-            _check_beside_clusters(data, term)
+        check_beside_clusters(data)
         return None
     intercepts = [term for term in terms if term.has_intercept]
     if effects.moves_clock or not intercepts:

@@ -14,6 +14,8 @@ from bayesfrail.data.weights import whole_repeats
 from bayesfrail.errors import warn
 from bayesfrail.laws.effects import Shift
 from bayesfrail.laws.frailty import Frailty
+from bayesfrail.laws.joint import JointFrailty
+from bayesfrail.likelihood.baselines import NonparametricBaseline
 from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.groups import Groups, GroupValues
 from bayesfrail.likelihood.layout import Layout, Role
@@ -44,7 +46,7 @@ class Model:
 
     @property
     def event(self) -> Event:
-        """The only one, for what handles no more than that."""
+        """The only one. A ``JointModel`` stacks its own as one."""
         (event,) = self.events
         return event
 
@@ -56,12 +58,22 @@ class Model:
     def groups(self) -> Groups:
         return self.event.groups
 
+    @property
+    def has_steps(self) -> bool:
+        """Whether the baselines are nonparametric."""
+        return all(isinstance(event.baseline, NonparametricBaseline) for event in self.events)
+
     @cached_property
     def sharing(self) -> Sharing:
         """The part that the frailty plays."""
         if self.groups.integrated is not None:
             return IntegratedIntercept(self.frailty, self.delayed_entry)
         return share(self.frailty, self.delayed_entry)
+
+    @cached_property
+    def joint_frailty(self) -> JointFrailty:
+        """The frailty, as it acts on every event."""
+        return JointFrailty(self.frailty, shares=(True,))
 
     @cached_property
     def layout(self) -> Layout:
@@ -96,6 +108,30 @@ class Model:
         """The positions of the estimated parameters that have a role."""
         return np.flatnonzero(self.layout.mask(role) & ~self.held)
 
+    @property
+    def alone(self) -> list["Model"]:
+        """For each event, the model that has no other. Its labels have no prefix."""
+        return [self]
+
+    @property
+    def prefixes(self) -> list[str]:
+        """For each event, what begins its labels."""
+        return [""]
+
+    def split(self, parameters: Parameters) -> list[Parameters]:
+        """Those of each model in ``alone``."""
+        return [parameters]
+
+    def place_of(self, event: str | None) -> int:
+        """That of the event that a user names, which only a dict of formulas has."""
+        if event is not None:
+            raise ValueError(f"event={event!r} picks from a dict of formulas, but this fit has one formula.")
+        return 0
+
+    def columns_of(self, name: str) -> list[int]:
+        """The places among the coefficients of one that a user names, or of a whole term."""
+        return self.data.design.columns_of(name)
+
     def describe(self) -> str:
         """In words."""
         event = self.event
@@ -112,18 +148,22 @@ class Model:
         """With angles in the place of correlations."""
         event = self.event
         named = event.baseline.to_user(parameters.phi, shift)
-        named[event.predictor.name] = parameters.beta
         named["theta"] = parameters.theta
+        by_role = {Role.COEFFICIENTS: parameters.beta, Role.LOADING: parameters.loadings}
         if parameters.groups is not None:
-            named |= {"sd": parameters.groups.sd, "cor": parameters.groups.angle}
+            by_role |= {Role.SPREADS: parameters.groups.sd, Role.CORRELATIONS: parameters.groups.angle}
+        for role, values in by_role.items():
+            if values is not None:
+                named |= self.layout.of_role(role).split(values)
         return named
 
     def linked(self, parameters: Parameters) -> Array:
         """The user's parameters on their link scales, where they cannot overflow: values by the layout."""
         named = self._named(parameters, self.event.shift_to_zero(parameters.beta))
-        if "cor" in named:
-            named["cor"] = self.groups.correlations(named["cor"])
-        return self.layout.join(named, (len(parameters),))
+        linked = self.layout.join(named, (len(parameters),))
+        cor = self.layout.places(Role.CORRELATIONS)
+        linked[:, cor] = self.groups.correlations(linked[:, cor])
+        return linked
 
     def reported(self, parameters: Parameters) -> Array:
         """The user's parameters: values by the layout."""
@@ -141,11 +181,13 @@ class Model:
         groups = None
         if self.groups.terms:
             angles = values[:, self.layout.places(Role.CORRELATIONS)]
-            groups = GroupValues(named["sd"], angles, effects=np.zeros((count, 0)))
+            groups = GroupValues(values[:, self.layout.places(Role.SPREADS)], angles, effects=np.zeros((count, 0)))
         if self.groups.integrated is not None:
             theta = self.groups.theta(named["sd"])
         beta = np.ascontiguousarray(values[:, self.layout.places(Role.COEFFICIENTS)])
-        return Parameters(beta, self.event.baseline.from_user(named, count, shift), theta, groups)
+        loadings = values[:, self.layout.places(Role.LOADING)]
+        phi = self.event.baseline.from_user(named, count, shift)
+        return Parameters(beta, phi, theta, groups, loadings if loadings.size else None)
 
     def from_centred(self, values: Array) -> Parameters:
         """The inverse of ``centred``."""

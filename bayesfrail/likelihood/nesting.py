@@ -1,11 +1,14 @@
 """Whether one model lies within another. The laws say which of them nest; this adds the rest of a model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesfrail.data.rank import UNEXPLAINED, unexplained_shares
 from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood import components
 from bayesfrail.likelihood.event import Event
+from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.sharing import Sharing, share
@@ -77,11 +80,48 @@ def _same_entry(inner: Model, outer: Model) -> bool:
     return inner.sharing.nests_in(outer.sharing, inner.data, outer.data)
 
 
-def count_edges(inner: Model, outer: Model) -> int:
-    """How many parameters a nested model has at an end of the range over which the outer one estimates them."""
+def _frailty_edges(inner: Model, outer: Model) -> int:
     law = outer.frailty
     is_absent = inner.frailty is not law or inner.fixed.get("theta") in (law.null, 0.0)
-    of_frailty = int(is_absent and outer.free_places(Role.FRAILTY).size > 0)
+    return int(is_absent and outer.free_places(Role.FRAILTY).size > 0)
+
+
+def _by_event(inner: JointModel, outer: JointModel) -> list[tuple[Model, Model]]:
+    """Each event's two models, without the frailty."""
+    pairs = [(small, outer.alone[outer.place_of(name)]) for name, small in zip(inner.names, inner.alone)]
+    return [(replace(small, frailty=NO_FRAILTY), replace(large, frailty=NO_FRAILTY)) for small, large in pairs]
+
+
+def refuse_idle_loadings(model: Model) -> None:
+    """Under no frailty a loading means nothing, so the statistic has no chi-squared law (Davies, 1977)."""
+    labels = [model.layout.labels[place] for place in model.free_places(Role.LOADING)]
+    if labels:
+        raise ValueError(
+            f"Without a frailty {', '.join(labels)} is not identified, so this test does not hold. "
+            "Test a fit whose loadings= are fixed, or read the interval of theta."
+        )
+
+
+def _check_frailty_of_several(inner: JointModel, outer: JointModel) -> None:
+    if not inner.sharing.nests_in(outer.sharing, inner.data, outer.data):
+        raise ValueError("The models are not nested: their frailties differ. Use compare().")
+    is_absent = inner.frailty is NO_FRAILTY or inner.fixed.get("theta") == inner.frailty.null
+    if is_absent and outer.frailty is not NO_FRAILTY:
+        refuse_idle_loadings(outer)
+    if not is_absent and inner.names[0] != outer.names[0]:
+        raise ValueError("The loadings are relative to the first event, so put the same one first in both models.")
+    shared = outer.layout.labels_of(Role.FRAILTY) + ([] if is_absent else outer.layout.labels_of(Role.LOADING))
+    for label in shared:
+        if label in outer.fixed and _known_value(inner, label, outer) != outer.fixed[label]:
+            raise ValueError(f"The models are not nested: only the larger fixes {label} at {outer.fixed[label]:g}.")
+
+
+def count_edges(inner: Model, outer: Model) -> int:
+    """How many parameters a nested model has at an end of the range over which the outer one estimates them."""
+    if isinstance(inner, JointModel) and isinstance(outer, JointModel):
+        of_events = sum(count_edges(*pair) for pair in _by_event(inner, outer))
+        return of_events + _frailty_edges(inner, outer)
+    of_frailty = _frailty_edges(inner, outer)
     if not _has_groups(inner, outer):
         return of_frailty
     return components.count_edges(inner, outer) + (0 if components.is_normal_frailty(outer) else of_frailty)
@@ -98,18 +138,30 @@ def _check_sharing_nests(inner: Model, outer: Model) -> None:
         raise ValueError("The models are not nested: their frailties differ. Use compare().")
 
 
+def _check_one_event(inner: Model, outer: Model) -> None:
+    _check_sharing_nests(inner, outer)
+    _check_fixed_alike(inner, outer)
+    small = inner.event
+    large = outer.event
+    if not (small.baseline.nests_in(large.baseline) and _effects_nest(small, large)):
+        raise ValueError(
+            f"The {small.baseline.name} {small.effects.name} model is not nested in the interior of the "
+            f"{large.baseline.name} {large.effects.name} one. Use compare()."
+        )
+    term = _lacking_term(small, large)
+    if term is not None:
+        raise ValueError(f"The models are not nested: the larger lacks '{term}'. Use compare().")
+
+
 def check_nested(inner: Model, outer: Model) -> None:
     """Refuse models of the same data unless the first is a special case of the second."""
     if outer.n_free <= inner.n_free:
         raise ValueError("lrtest(small, large) takes the model with fewer parameters first, nested within the other.")
-    _check_sharing_nests(inner, outer)
-    _check_fixed_alike(inner, outer)
-    for small, large in zip(inner.events, outer.events):
-        if not (small.baseline.nests_in(large.baseline) and _effects_nest(small, large)):
-            raise ValueError(
-                f"The {small.baseline.name} {small.effects.name} model is not nested in the interior of the "
-                f"{large.baseline.name} {large.effects.name} one. Use compare()."
-            )
-        term = _lacking_term(small, large)
-        if term is not None:
-            raise ValueError(f"The models are not nested: the larger lacks '{term}'. Use compare().")
+    if set(inner.prefixes) != set(outer.prefixes):
+        raise ValueError("The models' events have different names. Fit both with the same keys in their dicts.")
+    if not (isinstance(inner, JointModel) and isinstance(outer, JointModel)):
+        _check_one_event(inner, outer)
+        return
+    _check_frailty_of_several(inner, outer)
+    for small, large in _by_event(inner, outer):
+        _check_one_event(small, large)

@@ -22,12 +22,15 @@ class Parameters:
         0 without a frailty. Where it varies between clusters, it is values by strata.
     groups : GroupValues, optional
         If the model has group terms.
+    loadings : array, optional
+        Values by the events after the first, if several share a frailty.
     """
 
     beta: Array
     phi: Array
     theta: Array
     groups: GroupValues | None = None
+    loadings: Array | None = None
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -35,7 +38,14 @@ class Parameters:
     def take(self, chosen: Selection) -> "Parameters":
         """Some of the values."""
         groups = None if self.groups is None else self.groups.take(chosen)
-        return Parameters(self.beta[chosen], self.phi[chosen], self.theta[chosen], groups)
+        loadings = None if self.loadings is None else self.loadings[chosen]
+        return Parameters(self.beta[chosen], self.phi[chosen], self.theta[chosen], groups, loadings)
+
+    @property
+    def of_frailty(self) -> Array:
+        """Values by ``theta`` and then any loadings, as the likelihood takes them."""
+        theta = self.common_theta[:, None]
+        return theta if self.loadings is None else np.hstack([theta, self.loadings])
 
     @property
     def of_groups(self) -> GroupValues:

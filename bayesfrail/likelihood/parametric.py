@@ -1,8 +1,9 @@
 """The parametric likelihood of a model's own data, by the kernels that PyMC samples."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,12 +12,16 @@ from bayesfrail._slices import batches
 from bayesfrail._types import Array
 from bayesfrail.kernels.arrangement import Data
 from bayesfrail.kernels.form import Form, blank_results
-from bayesfrail.kernels.likelihood import Point, Results, accumulate, count_stripes, left_out_if
+from bayesfrail.kernels.joint_form import JointForm, Sizes
+from bayesfrail.kernels.likelihood import Point, Results, count_stripes, left_out_if
 from bayesfrail.laws.baseline import Baseline
 from bayesfrail.laws.effects import Effects
 from bayesfrail.laws.frailty import Frailty
+from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
+
+Thetas: TypeAlias = float | Array
 
 _ABSENT = np.zeros(0)
 _STEP = 3e-5  # of a difference in the predictors, in large effects
@@ -35,6 +40,8 @@ class Laws:
 
     @classmethod
     def of(cls, model: Model) -> "Laws":
+        if isinstance(model, JointModel):
+            return JointLaws.of_several(model)
         event = model.event
         has_intervals = model.data.outcome.upper is not None
         return cls(event.parametric_baseline.law, model.frailty, event.effects, model.delayed_entry, has_intervals)
@@ -50,6 +57,43 @@ class Laws:
         )
 
 
+@dataclass(frozen=True)
+class JointLaws(Laws):
+    """Those of several events. The members of ``Laws`` are the first's.
+
+    Attributes
+    ----------
+    parts, sizes
+        For each event.
+    shares
+        As a ``JointFrailty`` has them.
+    """
+
+    parts: tuple[Laws, ...]
+    sizes: tuple[Sizes, ...]
+    shares: tuple[bool, ...] | None
+
+    @classmethod
+    def of_several(cls, model: JointModel) -> "JointLaws":
+        first, *_ = parts = tuple(map(Laws.of, model.alone))
+        sizes = tuple(
+            Sizes(
+                len(event.predictor.terms),
+                len(event.groups.latent_slots),
+                *event.baseline.shape,
+                basis=event.parametric_baseline.basis.shape,
+            )
+            for event in model.events
+        )
+        return cls(**vars(first), parts=parts, sizes=sizes, shares=model.joint_frailty.shares)
+
+    def form(self) -> JointForm:
+        first, *_ = forms = tuple(part.form() for part in self.parts)
+        density = self.frailty.density if self.shares is None else None
+        shared = vars(replace(first, density=density))
+        return JointForm(**shared, forms=forms, sizes=self.sizes, shares=self.shares)
+
+
 @np.errstate(divide="ignore")
 def _log(times: Array | None) -> Array:
     return _ABSENT if times is None else np.log(times)
@@ -60,12 +104,12 @@ def _added(by_stripe: Array) -> Array:
 
 
 class Evaluation(NamedTuple):
-    """The weighted sum of the clusters' log-likelihoods, and its gradient."""
+    """The weighted sum of the clusters' log-likelihoods, and its gradient. Any loadings come after ``theta``."""
 
     total: float
     by_beta: Array
     by_phi: Array
-    by_theta: float
+    by_theta: Array
 
 
 class Slopes(NamedTuple):
@@ -73,7 +117,7 @@ class Slopes(NamedTuple):
 
     by_predictor: Array
     by_phi: Array
-    by_theta: float
+    by_theta: Array | float
 
     def times(self, factor: float) -> "Slopes":
         return Slopes(factor * self.by_predictor, factor * self.by_phi, factor * self.by_theta)
@@ -84,11 +128,22 @@ class Slopes(NamedTuple):
         )
 
 
+def change_along(slopes_after: Callable[[Array], Slopes], direction: Array, large: float = 1.0) -> Slopes:
+    """The derivative of some slopes along a direction, by a central difference. A move of ``large`` is so."""
+    length = _STEP * large / (np.abs(direction).max() or 1.0)
+    ahead = slopes_after(length * direction)
+    behind = slopes_after(-length * direction)
+    return ahead.plus(behind.times(-1)).times(0.5 / length)
+
+
 class Likelihood:
-    """The log-likelihood of a model, on its centred covariates or on a linear transformation of them."""
+    """The log-likelihood of a model, on its centred covariates or on a linear transformation of them.
+
+    Its rows are those of the model's ``event``. Wherever it takes ``theta``, any loadings follow that in an array.
+    """
 
     def __init__(self, model: Model, covariates: Array | None = None) -> None:
-        data = model.data
+        data = model.event.data
         outcome = data.outcome
         predictor = model.event.predictor
         baseline = model.event.parametric_baseline
@@ -101,13 +156,14 @@ class Likelihood:
             exact=outcome.exact.astype(np.int64),
             cluster=data.cluster,
             stratum=data.rows.stratum,
-            basis=baseline.law.basis,
-            log_unit=np.array([baseline.scale.log_unit]),
+            basis=baseline.basis,
+            log_unit=np.atleast_1d(model.event.origin.log_unit),
         )
         form = Laws.of(model).form()
         self._model = model
         self._rows = form.arrange(Data(*map(np.ascontiguousarray, given)))
         self._laws = form.laws()
+        self._accumulate = form.accumulator
         self._stripes = count_stripes(len(data.rows))
         self._weights = left_out_if(1.0, data.cluster_weights)
         self._offset = predictor.offset(data.rows)
@@ -116,47 +172,45 @@ class Likelihood:
     @classmethod
     def without_covariates(cls, model: Model) -> "Likelihood":
         """For a caller that works out the predictors itself."""
-        return cls(model, np.zeros((0, len(model.data.rows))))
+        return cls(model, np.zeros((0, len(model.event.data.rows))))
 
-    def _results(self, beta: Array, phi: Array, theta: Array, offset: Array | None, by_row: bool) -> Results:
+    def _results(self, beta: Array, phi: Array, theta: Thetas, offset: Array | None, by_row: bool) -> Results:
         """``offset``, in the data's order, takes the place of the model's own."""
         point = Point(
             beta=np.ascontiguousarray(beta),
             offset=self._arranged_offset if offset is None else offset[self._rows.order],
             phi=np.ascontiguousarray(phi),
-            theta=np.ascontiguousarray(theta),
+            theta=np.ascontiguousarray(theta, float),
             weights=self._weights,
         )
         results = blank_results(point, self._rows, self._stripes, by_row)
-        _threads.at_once(partial(accumulate, self._laws, self._rows, point, results), self._stripes)
+        _threads.at_once(partial(self._accumulate, self._laws, self._rows, point, results), self._stripes)
         return results
 
-    def __call__(self, beta: Array, phi: Array, theta: float) -> Evaluation:
+    def __call__(self, beta: Array, phi: Array, theta: Thetas) -> Evaluation:
         """At one value of the parameters."""
-        found = self._results(beta, phi, np.array([theta]), None, by_row=False)
-        total, by_beta, by_phi, (by_theta,) = map(_added, (found.total, found.by_beta, found.by_phi, found.by_theta))
+        found = self._results(beta, phi, theta, None, by_row=False)
+        total, by_beta, by_phi, by_theta = map(_added, (found.total, found.by_beta, found.by_phi, found.by_theta))
         return Evaluation(float(total), by_beta, by_phi, by_theta)
 
-    def terms_at(self, beta: Array, phi: Array, theta: float) -> Array:
+    def terms_at(self, beta: Array, phi: Array, theta: Thetas) -> Array:
         """By cluster, at one value of the parameters."""
-        return self._results(beta, phi, np.array([theta]), None, by_row=True).terms
+        return self._results(beta, phi, theta, None, by_row=True).terms
 
-    def by_predictor(self, beta: Array, phi: Array, theta: float, shift: float) -> Array:
+    def by_predictor(self, beta: Array, phi: Array, theta: Thetas, shift: float) -> Array:
         """The derivative of the weighted sum in each row's predictor, once ``shift`` is added to them all."""
-        return self._in_datas_order(self._results(beta, phi, np.array([theta]), self._offset + shift, True).by_offset)
+        return self._in_datas_order(self._results(beta, phi, theta, self._offset + shift, True).by_offset)
 
-    def at_predictor(self, predictor: Array, phi: Array, theta: float) -> tuple[Array, Slopes]:
+    def at_predictor(self, predictor: Array, phi: Array, theta: Thetas) -> tuple[Array, Slopes]:
         """For a likelihood ``without_covariates``: the weighted terms, and their sum's derivatives."""
-        found = self._results(_ABSENT, phi, np.array([theta]), predictor, by_row=True)
-        slopes = Slopes(self._in_datas_order(found.by_offset), _added(found.by_phi), _added(found.by_theta).item())
+        found = self._results(_ABSENT, phi, theta, predictor, by_row=True)
+        slopes = Slopes(self._in_datas_order(found.by_offset), _added(found.by_phi), _added(found.by_theta))
         return found.terms * self._model.data.cluster_weights, slopes
 
-    def change(self, predictor: Array, phi: Array, theta: float, direction: Array) -> Slopes:
+    def change(self, predictor: Array, phi: Array, theta: Thetas, direction: Array) -> Slopes:
         """The derivative of those derivatives along a direction of the predictors, by a central difference."""
-        length = _STEP * self._model.event.large_effect / (np.abs(direction).max() or 1.0)
-        _, ahead = self.at_predictor(predictor + length * direction, phi, theta)
-        _, behind = self.at_predictor(predictor - length * direction, phi, theta)
-        return ahead.plus(behind.times(-1)).times(0.5 / length)
+        large = self._model.event.large_effect
+        return change_along(lambda move: self.at_predictor(predictor + move, phi, theta)[1], direction, large)
 
     def _in_datas_order(self, arranged: Array) -> Array:
         values = np.empty(len(arranged))
@@ -166,7 +220,7 @@ class Likelihood:
     def _inputs(self, one: Parameters) -> tuple[Array, Array | None]:
         """From one value of the parameters, the kernels' ``beta``; and their offset, if that depends on the value."""
         event = self._model.event
-        rows = self._model.data.rows
+        rows = event.data.rows
         (beta,) = one.beta
         if event.groups.latent:
             return beta, self._offset + np.ravel(event.groups.shift(one.groups, rows))
@@ -176,7 +230,8 @@ class Likelihood:
     def terms(self, parameters: Parameters) -> Array:
         """Values by clusters, given any group effects."""
         data = self._model.data
-        thetas = parameters.theta_in(data.rows.cluster_strata(data.cluster))
+        by_cluster = parameters.theta_varies
+        thetas = parameters.theta_in(data.rows.cluster_strata(data.cluster)) if by_cluster else parameters.of_frailty
         result = np.empty((len(parameters), len(data.cluster_weights)))
 
         def fill(values: slice) -> None:

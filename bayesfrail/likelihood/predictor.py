@@ -68,7 +68,3 @@ class Predictor:
     def kernel_inputs(self, beta: Array, rows: Rows) -> tuple[Array, Array | None]:
         """From one value of ``beta``, the likelihood's own; and its offset, if that depends on the value."""
         return beta, None
-
-    def at_zero(self, beta: Array) -> Array:
-        """Its value where the covariates and the offset are all 0."""
-        return -((beta * self.centre).sum(axis=-1) + self.offset_centre)

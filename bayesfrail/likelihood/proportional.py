@@ -27,7 +27,7 @@ class Units:
     """What does not depend on the parameters, for a model whose clusters are its units."""
 
     def __init__(self, model: Model) -> None:
-        data = model.data
+        data = model.event.data
         self.frailty = model.frailty
         self.of_row = data.cluster
         self.weights = data.cluster_weights
@@ -103,6 +103,10 @@ class StepRows(RowBaseline):
         seen = deaths > 0
         self.of_events = deaths[seen] @ (1 + np.log(jumps[seen] / deaths[seen]))
         self.events_by_phi = deaths
+
+    def moved(self, move: Array) -> "StepRows":
+        """After a move of the log jumps."""
+        return StepRows(self._sets, self.events_by_phi, self.jumps * np.exp(move))
 
     def push(self, direction: Array) -> Array:
         """The derivative of ``cumhaz`` along a direction of the log jumps."""

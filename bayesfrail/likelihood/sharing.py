@@ -16,7 +16,10 @@ from bayesfrail.likelihood.layout import Block, DefaultPrior, Role
 START_STRENGTH = 0.3  # of a frailty: a variance of about a third
 
 
-def _check_events_in_a_cluster(data: SurvivalData, frailty: Frailty) -> None:
+def check_events_in_a_cluster(data: SurvivalData, frailty: Frailty) -> None:
+    """Refuse more than the law's transform can take."""
+    if frailty.most_events >= len(data.cluster):
+        return
     events = np.bincount(data.cluster, data.outcome.event)
     too_many = events > frailty.most_events
     if too_many.any():
@@ -134,8 +137,7 @@ class FrailtyByCluster(Sharing):
                 f"The {self.law.name} frailty has no density in closed form, which interval and left censoring need. "
                 "Use frailty='gamma', 'invgauss' or 'lognormal'."
             )
-        if self.law.most_events < len(data.cluster):
-            _check_events_in_a_cluster(data, self.law)
+        check_events_in_a_cluster(data, self.law)
         if self.delayed_entry:
             kind.check_known_before_entry()
             _check_one_row_each(data)

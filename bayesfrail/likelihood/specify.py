@@ -1,37 +1,28 @@
 """From checked data and a user's options to a model."""
 
 from dataclasses import replace
-from typing import TypedDict
+from typing import Unpack
 
 import numpy as np
 
-from bayesfrail._types import EffectsName
+from bayesfrail.data.group_terms import GroupTerm
 from bayesfrail.data.rank import check_group_rank, check_rank
+from bayesfrail.data.several import SeveralData
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError
-from bayesfrail.laws.effects import get_effects
 from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
+from bayesfrail.laws.frailty import Frailty
 from bayesfrail.likelihood import levels
-from bayesfrail.likelihood.baselines import ModelBaseline, find_baseline
+from bayesfrail.likelihood.baselines import ModelBaseline
 from bayesfrail.likelihood.event import Event
-from bayesfrail.likelihood.fixing import Fixed, check_fixed
+from bayesfrail.likelihood.fixing import Fixed, check_fixed, check_loadings, fixed_with_loadings
 from bayesfrail.likelihood.groups import Groups
+from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.options import Form, Loadings, ModelOptions, form_of_one, forms_by_event
 from bayesfrail.likelihood.predictor import Predictor
-from bayesfrail.likelihood.sharing import share
-from bayesfrail.likelihood.time_scale import Knots
+from bayesfrail.likelihood.sharing import Sharing, share
 from bayesfrail.limits import MAX_PARAMETERS
-
-
-class ModelOptions(TypedDict):
-    """The arguments that describe a model, as every fitter takes them."""
-
-    baseline: str
-    frailty: str | None
-    effects: EffectsName | None
-    delayed_entry: bool
-    knots: Knots
-    fixed: Fixed
 
 
 def _check_size(data: SurvivalData, baseline: ModelBaseline) -> None:
@@ -43,40 +34,62 @@ def _check_size(data: SurvivalData, baseline: ModelBaseline) -> None:
         )
 
 
-def specify(
-    data: SurvivalData,
-    *,
-    baseline: str,
-    frailty: str | None,
-    effects: EffectsName | None,
-    delayed_entry: bool,
-    knots: Knots,
-    fixed: Fixed = None,
-) -> Model:
-    """Check the options against the data, and put the model's parts together."""
-    name, kind = find_baseline(baseline)
-    if frailty is None:
-        frailty = "gamma" if data.clustered else "none"
-    law = get_frailty(frailty)
-    acting = kind.default_effects(name) if effects is None else get_effects(effects)
-    if not isinstance(delayed_entry, bool | np.bool_):
-        raise ValueError(f"delayed_entry must be True or False, not {delayed_entry!r}.")
+def _event(data: SurvivalData, form: Form, sharing: Sharing, integrated: GroupTerm | None) -> Event:
+    sharing.check(data, form.kind)
+    check_rank(data.rows, data.design.names)
+    check_group_rank(data.rows, data.design.group_terms)
+    learned = form.kind.learn(form.baseline, data, form.effects, form.knots)
+    _check_size(data, learned)
+    predictor = Predictor.of(data, centred=learned.allows_centring(form.effects))
+    groups = Groups.of(data, integrated, form.effects.typical_size(learned.scale.spread))
+    return Event(data, learned, form.effects, predictor, groups)
 
-    kind.check_options(name, acting, knots)
-    integrated = levels.innermost(data, law is not NO_FRAILTY, acting)
+
+def _of_one(data: SurvivalData, form: Form, law: Frailty, delayed_entry: bool, fixed: Fixed) -> Model:
+    integrated = levels.innermost(data, law is not NO_FRAILTY, form.effects)
     if integrated is not None:
         data = levels.as_clusters(data, integrated)
         law = get_frailty("lognormal")
-    share(law, bool(delayed_entry)).check(data, kind)
-    check_rank(data.rows, data.design.names)
-    check_group_rank(data.rows, data.design.group_terms)
-
-    learned = kind.learn(name, data, acting, knots)
-    _check_size(data, learned)
-    predictor = Predictor.of(data, centred=learned.allows_centring(acting))
-    groups = Groups.of(data, integrated, acting.typical_size(learned.scale.spread))
-    model = Model((Event(data, learned, acting, predictor, groups),), law, bool(delayed_entry))
+    model = Model((_event(data, form, share(law, delayed_entry), integrated),), law, delayed_entry)
     if fixed is not None:
         model = replace(model, fixed=check_fixed(model, fixed))
-    levels.check(groups, data, model.fixed)
+    levels.check(model.groups, data, model.fixed)
     return model
+
+
+def _of_several(
+    data: SeveralData, forms: list[Form], law: Frailty, delayed_entry: bool, loadings: Loadings, fixed: Fixed
+) -> JointModel:
+    """Every group term is latent, since each belongs to one event."""
+    if delayed_entry and data.recurrent and law is not NO_FRAILTY:
+        raise ValueError(
+            f"delayed_entry=True takes each row as a subject who had no event before it, but '{data.recurrent[0]}' "
+            "recurs. Leave it False."
+        )
+    events = []
+    for own, form in zip(data.parts.values(), forms):
+        if data.clustered or law is not NO_FRAILTY:
+            levels.check_beside_clusters(own)
+        events.append(_event(own, form, share(law, delayed_entry), None))
+    model = JointModel(tuple(events), law, delayed_entry, several=data)
+    model = replace(model, fixed=fixed_with_loadings(model, fixed, loadings))
+    check_loadings(model)
+    for alone in model.alone:
+        levels.check(alone.groups, alone.data, alone.fixed)
+    return model
+
+
+def specify(data: SurvivalData, **options: Unpack[ModelOptions]) -> Model:
+    """Check the options against the data, and put the model's parts together."""
+    frailty = options["frailty"]
+    if frailty is None:
+        frailty = "gamma" if data.clustered else "none"
+    law = get_frailty(frailty)
+    delayed_entry = options["delayed_entry"]
+    if not isinstance(delayed_entry, bool | np.bool_):
+        raise ValueError(f"delayed_entry must be True or False, not {delayed_entry!r}.")
+    fixed = options.get("fixed")
+    if isinstance(data, SeveralData):
+        forms = forms_by_event(data.parts, options)
+        return _of_several(data, forms, law, bool(delayed_entry), options.get("loadings"), fixed)
+    return _of_one(data, form_of_one(options), law, bool(delayed_entry), fixed)
