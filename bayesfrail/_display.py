@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.typing import ColorType
 
 _BAND_OPACITY = 0.18
+INCIDENCE_PANEL = (5, 3.8)  # inches
 
 
 def as_html(head: list[str], table: str, foot: list[str]) -> str:
@@ -88,3 +89,9 @@ def finish(ax: Axes, x: str, y: str) -> Axes:
     if labelled:
         ax.legend(frameon=False)
     return ax
+
+
+def label_incidence(ax: Axes, event: str, time: str, recurs: bool) -> Axes:
+    """Finish a panel of one event's incidence."""
+    ax.set_title(text(event))
+    return finish(ax, time, "mean number" if recurs else "cumulative incidence")

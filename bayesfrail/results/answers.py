@@ -10,13 +10,27 @@ from bayesfrail import _progress
 from bayesfrail._types import Array, Table
 from bayesfrail.classical.discrimination import Roc, measures, roc
 from bayesfrail.laws.effects import AFT, PH, Effects
+from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.results import prediction, random_effects
-from bayesfrail.results.averaged import averaged
+from bayesfrail.results.fitted import averaged
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.targets import COLUMNS, ask
 from bayesfrail.results.uncertainty import Spread
+from bayesfrail.simulate.population import is_recurrent
+
+
+def _ratios_of(event: Event, parameters: Parameters, effects: Effects, spread: Spread, level: float) -> pd.DataFrame:
+    beta = parameters.beta
+    if effects is not event.effects:
+        power = event.baseline.time_ratio_power(parameters.phi[:, 0])
+        if power is None or event.baseline.n_strata > 1:
+            raise ValueError(f"This model has no constant {effects.ratio}s. Fit it with effects={effects.name!r}.")
+        beta = np.asarray(effects.from_other(beta, power[:, None]))
+    with np.errstate(over="ignore"):
+        found = spread.summarise(np.exp(beta), level)
+    return pd.DataFrame(dict(zip(COLUMNS, found)), index=event.predictor.terms)
 
 
 class Answers(ABC):
@@ -63,7 +77,10 @@ class Answers(ABC):
         *,
         times: ArrayLike,
         kind: str = "survival",
+        event: str | None = None,
+        start: float = 0.0,
         conditional: bool = False,
+        history: Table | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Curves for each row of new data, or of the data fitted.
@@ -74,19 +91,31 @@ class Answers(ABC):
             The columns of the formula's right side. Those of clusters and groups are needed only if ``conditional``.
         times : float or array_like
             At which to give the curve.
-        kind : {"survival", "hazard", "cumhaz", "rmst"}
+        kind : {"survival", "hazard", "cumhaz", "rmst", "incidence"}
             ``"rmst"`` is the mean time lived before each time. The nonparametric baseline's hazard is smoothed.
+            ``"incidence"`` is the expected number of each event, which for one that ends follow-up is its chance. The
+            other kinds are of all the events that end follow-up together.
+        event : str, optional
+            Among several events, the one whose incidence or hazard to give. That hazard is among those still alive.
+        start : float
+            The curves are for a subject who is alive at this time, and count what happens after it. ``times`` still
+            count from 0.
         conditional : bool
             By default the frailty and any group effects are averaged out. If true, they are those of the row's cluster
             and groups, as far as the data show them. One that the fit has not seen is still averaged out, and so is a
-            level whose column is left out while a coarser one is given.
+            level whose column is left out while a coarser one is given. A cluster that is one subject with
+            recurrent events is known only as far as a ``start`` after 0.
+        history : DataFrame or dict of arrays, optional
+            For a dict of formulas, rows like those fitted, such as a new patient's so far. The prediction is then
+            conditional on these instead. Without ``newdata``, it is for the last row of each of their clusters.
         level : float
             Of the intervals.
 
         Returns
         -------
         pandas.DataFrame
-            ``row, time, estimate, lower, upper``, where ``row`` is the row's index label.
+            ``row, time, estimate, lower, upper``, where ``row`` is the row's index label. Incidence has a column
+            ``event`` too.
 
         Examples
         --------
@@ -95,8 +124,29 @@ class Answers(ABC):
         >>> fit.predict({"trt": [0, 1]}, times=48)["estimate"].round(2).tolist()
         [0.48, 0.7]
         """
-        hazard, targets = ask(self._answering(conditional), newdata, conditional)
-        return prediction.predict(hazard, targets, times, kind, level)
+        hazard, newdata, conditional = self._given(history, newdata, conditional)
+        hazard, targets = ask(hazard, newdata, conditional)
+        if kind == "incidence" or (start and conditional):
+            self._refuse_unnamed_recurrences()
+        return prediction.predict(hazard, targets, times, kind, level, event, start)
+
+    def _given(
+        self, history: Table | None, newdata: Table | None, conditional: bool
+    ) -> tuple[Hazard, Table | None, bool]:
+        """The hazard to predict from, the rows, and whether the prediction is conditional."""
+        if history is None:
+            return self._answering(conditional), newdata, conditional
+        hazard, last_rows = self._answering(conditional=True).given(history)
+        return hazard, last_rows if newdata is None else newdata, True
+
+    def _refuse_unnamed_recurrences(self) -> None:
+        """One formula's curves are of a new subject's first event, which is not what is then asked for."""
+        model = self._model
+        if model.prefixes == [""] and is_recurrent(model.data.outcome, model.innermost) and not model.delayed_entry:
+            raise ValueError(
+                "These events recur. For their expected number, or to go on from a subject's history, fit a dict such "
+                "as {'infection': formula} with recurrent=['infection']."
+            )
 
     def residual_life(
         self,
@@ -201,26 +251,28 @@ class Answers(ABC):
         """
         return random_effects.group_effects(self._given_parameters, level)
 
-    def _ratios(self, effects: Effects, level: float) -> pd.DataFrame:
-        event = self._model.event
-        parameters, spread = self._spread_parameters()
-        beta = parameters.beta
-        if effects is not event.effects:
-            power = event.baseline.time_ratio_power(parameters.phi[:, 0])
-            if power is None or event.baseline.n_strata > 1:
-                raise ValueError(f"This model has no constant {effects.ratio}s. Fit it with effects={effects.name!r}.")
-            beta = np.asarray(effects.from_other(beta, power[:, None]))
-        with np.errstate(over="ignore"):
-            found = spread.summarise(np.exp(beta), level)
-        return pd.DataFrame(dict(zip(COLUMNS, found)), index=event.predictor.terms)
+    def _alone(self, event: str | None) -> Model:
+        """The model of one event."""
+        return self._model.alone[self._model.place_of(event)]
 
-    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
+    def _ratios(self, effects: Effects, level: float, event: str | None) -> pd.DataFrame:
+        model = self._model
+        parameters, spread = self._spread_parameters()
+        each = list(zip(model.events, model.split(parameters)))
+        if event is not None:
+            return _ratios_of(*each[model.place_of(event)], effects, spread, level)
+        tables = [_ratios_of(*own, effects, spread, level) for own in each]
+        return pd.concat([table.add_prefix(prefix, axis=0) for prefix, table in zip(model.prefixes, tables)])
+
+    def hazard_ratios(self, level: float = 0.95, *, event: str | None = None) -> pd.DataFrame:
         """The factor by which a unit of each covariate multiplies the hazard, at equal frailty.
 
         Parameters
         ----------
         level : float
             Of the intervals.
+        event : str, optional
+            Among several events, the one to take. By default all, each under its prefix.
 
         Returns
         -------
@@ -232,15 +284,17 @@ class Answers(ABC):
         ValueError
             Under ``effects="aft"``, unless the baseline is a Weibull or an exponential without strata.
         """
-        return self._ratios(PH, level)
+        return self._ratios(PH, level, event)
 
-    def time_ratios(self, level: float = 0.95) -> pd.DataFrame:
+    def time_ratios(self, level: float = 0.95, *, event: str | None = None) -> pd.DataFrame:
         """The factor by which a unit of each covariate multiplies the time to the event.
 
         Parameters
         ----------
         level : float
             Of the intervals.
+        event : str, optional
+            Among several events, the one to take. By default all, each under its prefix.
 
         Returns
         -------
@@ -252,7 +306,7 @@ class Answers(ABC):
         ValueError
             Under ``effects="ph"``, unless the baseline is a Weibull or an exponential without strata.
         """
-        return self._ratios(AFT, level)
+        return self._ratios(AFT, level, event)
 
     def _tau_and_interval(self, level: float) -> list[float]:
         parameters, spread = self._spread_parameters()
@@ -281,17 +335,23 @@ class Answers(ABC):
             raise ValueError("Kendall's tau is that of a frailty, which this model lacks. Read each sd in summary().")
         return pd.Series(self._tau_and_interval(level), index=COLUMNS, name="kendall_tau")
 
-    def _risk_scores(self) -> Array:
+    def _risk_scores(self, event: str | None) -> Array:
         """Higher for earlier failure. Summed term by term, so that equal rows get exactly equal scores."""
-        rows = self._model.data.rows
+        point = self._point.of_event(event)
+        rows = point.model.data.rows
         score = rows.offset
-        for coefficient, covariate in zip(self._point.parameters.beta.mean(axis=0), rows.X):
+        for coefficient, covariate in zip(point.parameters.beta.mean(axis=0), rows.X):
             score = score + coefficient * covariate
-        return self._model.event.effects.risk_sign * score
+        return point.model.event.effects.risk_sign * score
 
     @_progress.titled("Discrimination")
-    def discrimination(self) -> pd.Series:
+    def discrimination(self, *, event: str | None = None) -> pd.Series:
         """How well the covariates order the failures.
+
+        Parameters
+        ----------
+        event : str, optional
+            Among several events, the one to take. The others then count as censoring.
 
         Returns
         -------
@@ -306,21 +366,25 @@ class Answers(ABC):
 
         Royston and Sauerbrei (2004), Statistics in Medicine 23, 723-748.
         """
-        model = self._model
-        return measures(model.data, model.link_subjects(), self._risk_scores(), model.event.effects is PH, self._efron)
+        model = self._alone(event)
+        scores = self._risk_scores(event)
+        return measures(model.data, model.link_subjects(), scores, model.event.effects is PH, self._efron)
 
     @_progress.titled("ROC curve")
-    def roc(self, time: float) -> Roc:
+    def roc(self, time: float, *, event: str | None = None) -> Roc:
         """The ROC curve of the risk score, for failure by a time.
 
         Parameters
         ----------
         time : float
             Those who have failed by then are the cases, and those who are still at risk the controls.
+        event : str, optional
+            As in ``discrimination``.
 
         Returns
         -------
         Roc
             With ``auc``, ``curve`` and ``plot()``.
         """
-        return roc(self._model.data, self._model.link_subjects(), self._risk_scores(), time)
+        model = self._alone(event)
+        return roc(model.data, model.link_subjects(), self._risk_scores(event), time)

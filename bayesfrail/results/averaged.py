@@ -82,7 +82,7 @@ class AveragedHazard(Hazard):
             widest = max(widest, float(np.nan_to_num(sd * self._inner.steepness(some)).max()))
         return widest
 
-    def _rules(self, rows: Rows) -> Iterator[_Nodes]:
+    def rules(self, rows: Rows) -> Iterator[_Nodes]:
         """Each finer and wider than the last. If nothing is unknown there is one node."""
         width = self._width(rows)
         if width == 0:
@@ -96,7 +96,7 @@ class AveragedHazard(Hazard):
 
     @np.errstate(all="ignore")
     def _refined(self, rows: Rows, mix: Callable[[_Nodes], _Mixture]) -> Array:
-        for nodes in self._rules(rows):
+        for nodes in self.rules(rows):
             found = mix(nodes)
             if not (found.at_end > _MOST_AT_END).any():
                 break
@@ -170,13 +170,15 @@ class AveragedHazard(Hazard):
         return self._inner.quantile_of(curve, rows, history, life, p, level)
 
     def failed_share(self, rows: Rows, shares: Array, times: Array) -> Array:
-        nodes = next(self._rules(rows))
         failed = np.zeros((len(self.parameters), len(times)))
-        for deviate, weight in _progress.steps(list(zip(*nodes))):
-            failed += weight * self._inner.failed_share(rows.at_deviate(deviate), shares, times)
+        for own, weight in _progress.steps(scenarios(self._inner, rows)):
+            failed += weight * self._inner.failed_share(own, shares, times)
         return failed
 
 
-def averaged(hazard: Hazard) -> Hazard:
-    """The hazard that answers for a model, whether or not it has latent group terms."""
-    return AveragedHazard(hazard) if hazard.model.groups.latent else hazard
+def scenarios(hazard: Hazard, rows: Rows) -> list[tuple[Rows, float]]:
+    """The rows under each value of their unknown group effects, with that value's weight in a mean."""
+    if not hazard.model.groups.latent:
+        return [(rows, 1.0)]
+    nodes = next(AveragedHazard(hazard).rules(rows))
+    return [(rows.at_deviate(deviate), weight) for deviate, weight in zip(*nodes)]

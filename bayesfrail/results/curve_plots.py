@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail._display import axes, band, finish
+from bayesfrail._display import INCIDENCE_PANEL, axes, band, finish, label_incidence, panels
 from bayesfrail._types import Array, Table
 from bayesfrail.results import prediction
 from bayesfrail.results.hazards import Hazard
@@ -17,6 +18,7 @@ from bayesfrail.results.targets import Targets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_CURVES = 6
 _MOST_LABELS = 12
@@ -35,7 +37,7 @@ def _typical_rows(hazard: Hazard, shown: list[str]) -> Array:
     if len(kinds) <= _MOST_CURVES:
         return kinds.index.to_numpy()
     first = np.sort(hazard.model.subjects.first_rows)
-    risk = hazard.model.event.predictor(hazard.parameters.beta[:1], data.rows.take(first))[0]
+    risk = hazard.risks(data.rows.take(first))
     order = first[np.argsort(risk, kind="stable")]
     reached = np.cumsum(data.weights.row[order])
     return order[np.searchsorted(reached, _TYPICAL_RISKS * reached[-1], side="right")]
@@ -76,6 +78,10 @@ def _draw(table: pd.DataFrame, x: str, labels: list[str | None], steps: bool, ax
     return ax
 
 
+def _time_name(hazard: Hazard) -> str:
+    return str(hazard.model.data.formula.response.get("time", "time"))
+
+
 def curves(
     hazard: Hazard,
     kind: str,
@@ -84,17 +90,41 @@ def curves(
     conditional: bool,
     level: float,
     ax: Axes | None,
+    event: str | None = None,
 ) -> Axes:
     """Survival curves or hazards, with their bands."""
+    hazard = hazard.about(event, 0.0)
     hazard, targets, labels = _targets(hazard, newdata, conditional)
     steps = hazard.steps and kind == "survival"
     if times is None:
         grid = np.linspace(0, hazard.last_time(targets.rows), _STEP_POINTS if steps else _SMOOTH_POINTS)
         times = grid[1:] if kind == "hazard" else grid  # a hazard may be infinite at 0
-    table = prediction.predict(hazard, targets, times, kind, level)
+    table = prediction.predict(hazard, targets, times, kind, level, event)
     ax = _draw(table, "time", labels, steps, ax)
-    time_name = hazard.model.data.formula.response.get("time", "time")
-    return finish(ax, str(time_name), kind)
+    return finish(ax, _time_name(hazard), kind if event is None else f"{kind} of {event}")
+
+
+def incidence(
+    hazard: Hazard,
+    newdata: Table | None,
+    times: ArrayLike | None,
+    event: str | None,
+    start: float,
+    conditional: bool,
+    level: float,
+    ax: Axes | Sequence[Axes] | None,
+) -> Axes | Figure:
+    """A panel for each event, or for the one named."""
+    hazard, targets, labels = _targets(hazard, newdata, conditional)
+    if times is None:
+        times = np.linspace(start, hazard.last_time(targets.rows), _STEP_POINTS if hazard.steps else _SMOOTH_POINTS)
+    by_event = prediction.predict(hazard, targets, times, "incidence", level, event, start).groupby("event", sort=False)
+    grid = panels(by_event.ngroups, 2, INCIDENCE_PANEL, ax)
+    for own, (name, table) in zip(grid, by_event):
+        _draw(table, "time", labels, hazard.steps, own)
+        label_incidence(own, str(name), _time_name(hazard), hazard.recurs[str(name)])
+    first, *others = grid
+    return first.figure if others else first
 
 
 def residual_life(

@@ -24,7 +24,7 @@ def _anchor_ranks(count: int) -> Array:
 
 def choose_anchors(model: Model) -> Array:
     """The slots at which a nonparametric baseline's covariance is computed; none if the strata are too many."""
-    slots = Slots(model.data.outcome, model.data.rows.stratum)
+    slots = Slots(model.event.data.outcome, model.event.data.rows.stratum)
     openings = np.flatnonzero(slots.opens)
     counts = np.diff(openings, append=len(slots)) - 1
     anchors = []
@@ -70,6 +70,11 @@ class Deviations(NamedTuple):
         size = len(covariance) - len(anchors)
         root = square_root(covariance, leading=size)
         return cls(root[:size], root[size:], anchors)
+
+    def within(self, slots: slice) -> "Deviations":
+        """With the anchors of some of the slots alone, numbered among those."""
+        own = (self.anchors >= slots.start) & (self.anchors < slots.stop)
+        return Deviations(self.coordinates, self.baseline[own], self.anchors[own] - slots.start)
 
     def with_idle(self, count: int) -> "Deviations":
         """With so many more columns, which move nothing."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail import _progress
@@ -60,6 +61,7 @@ class Figures(Answers):
         newdata: Table | None = None,
         *,
         times: ArrayLike | None = None,
+        event: str | None = None,
         conditional: bool = False,
         level: float = 0.95,
         ax: Axes | None = None,
@@ -72,6 +74,8 @@ class Figures(Answers):
             A curve is drawn for each row; by default, for a few typical subjects.
         times : array_like, optional
             By default they cover the follow-up.
+        event : str, optional
+            Among several events, the one to draw. By default, those that end follow-up together.
         conditional : bool
             As in ``predict``.
         level : float
@@ -83,7 +87,46 @@ class Figures(Answers):
         -------
         matplotlib.axes.Axes
         """
-        return curve_plots.curves(self._answering(conditional), "hazard", newdata, times, conditional, level, ax)
+        return curve_plots.curves(self._answering(conditional), "hazard", newdata, times, conditional, level, ax, event)
+
+    @_progress.titled("Plotting")
+    def plot_incidence(
+        self,
+        newdata: Table | None = None,
+        *,
+        times: ArrayLike | None = None,
+        event: str | None = None,
+        start: float = 0.0,
+        conditional: bool = False,
+        history: Table | None = None,
+        level: float = 0.95,
+        ax: Axes | Sequence[Axes] | None = None,
+    ) -> Axes | Figure:
+        """Draw each event's cumulative incidence or, if it recurs, its mean number, in a panel of its own.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict of arrays, optional
+            A curve is drawn for each row; by default, for a few typical subjects.
+        times : array_like, optional
+            By default they cover the follow-up.
+        event : str, optional
+            The one to draw. By default, all.
+        start, conditional, history
+            As in ``predict``.
+        level : float
+            Of the bands.
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            One for each panel. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or matplotlib.figure.Figure
+            The figure, if there are several panels.
+        """
+        self._refuse_unnamed_recurrences()
+        hazard, newdata, conditional = self._given(history, newdata, conditional)
+        return curve_plots.incidence(hazard, newdata, times, event, start, conditional, level, ax)
 
     @_progress.titled("Plotting")
     def plot_residual_life(
@@ -157,7 +200,7 @@ class Figures(Answers):
         matplotlib.axes.Axes or matplotlib.figure.Figure
             The figure, if there are several panels.
         """
-        ratio = self._model.event.effects.ratio
+        ratio = " or ".join(dict.fromkeys(event.effects.ratio for event in self._model.events))
         if not self._model.groups.terms:
             return plots.no_group_effects(ratio, ax)
         table = self.group_effects(level)
@@ -182,11 +225,13 @@ class Figures(Answers):
         laws = plots.laws_with_tau(tau) if tau > _LEAST_TAU else []
         return plots.frailty_densities(laws, ax, highlight=law.name)
 
-    def plot_coefficients(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    def plot_coefficients(self, *, event: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw a forest of the hazard ratios or, under ``effects="aft"``, of the time ratios.
 
         Parameters
         ----------
+        event : str, optional
+            Among several events, the one to draw. By default, all.
         level : float
             Of the intervals.
         ax : matplotlib.axes.Axes, optional
@@ -196,16 +241,25 @@ class Figures(Answers):
         -------
         matplotlib.axes.Axes
         """
-        effects = self._model.event.effects
-        return plots.forest(self._ratios(effects, level), effects.ratio, ax)
+        model = self._model
+        if event is not None or len({own.effects for own in model.events}) == 1:
+            effects = model.events[0 if event is None else model.place_of(event)].effects
+            return plots.forest(self._ratios(effects, level, event), effects.ratio, ax)
+        tables = [
+            self._ratios(own.effects, level, name).rename(f"{name}::{{}} ({own.effects.ratio})".format)
+            for name, own in zip(self._hazard.recurs, model.events)
+        ]
+        return plots.forest(pd.concat(tables), "ratio", ax)
 
-    def plot_loglog(self, by: str | None = None, *, ax: Axes | None = None) -> Axes:
+    def plot_loglog(self, by: str | None = None, *, event: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw ``log(-log S)`` of the Kaplan-Meier curve against log time, with the line that a Weibull would give.
 
         Parameters
         ----------
         by : str, optional
             A column, for a curve for each of its values. Parallel curves mean proportional hazards.
+        event : str, optional
+            Among several events, the one to draw. The others then count as censoring.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
 
@@ -213,4 +267,4 @@ class Figures(Answers):
         -------
         matplotlib.axes.Axes
         """
-        return plots.loglog(self._model.data, by, ax)
+        return plots.loglog(self._alone(event).data, by, ax)

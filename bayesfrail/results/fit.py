@@ -4,18 +4,23 @@ from __future__ import annotations
 
 import os
 from abc import abstractmethod
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
 
 import pandas as pd
 
 from bayesfrail import _progress
 from bayesfrail._display import as_html
+from bayesfrail.likelihood.event import Event
+from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.model import Model
 from bayesfrail.results.figures import Figures
 from bayesfrail.results.support import Support
 
 if TYPE_CHECKING:
     from bayesfrail.results.saved import Saved
+
+_Fact = TypeVar("_Fact")
 
 _FORMATS = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}
 _FOUR_DIGITS = "{:#.4g}"
@@ -29,20 +34,27 @@ class Fit(Figures):
 
     def __init__(self, model: Model, message: str) -> None:
         data = model.data
-        event = model.event
         self._model = model
         self.converged = not message
         self.message = message
         self.n_obs = len(data.rows)
-        self.n_events = int(data.outcome.event.sum())
+        self.n_events = sum(int(event.data.outcome.event.sum()) for event in model.events)
         self.n_clusters = len(data.clusters)
         self.n_dropped = data.n_dropped
-        self.formula = data.formula.text
-        self.baseline = event.baseline.name
+        self.formula = self._of_each(lambda event: event.data.formula.text)
+        self.baseline = self._of_each(lambda event: event.baseline.name)
         self.frailty = model.frailty.name
-        self.effects = event.effects.name
+        self.effects = self._of_each(lambda event: event.effects.name)
         self.fixed = dict(model.fixed)
-        self.knots = None if event.baseline.knots is None else list(event.baseline.knots)
+        self.knots = self._of_each(lambda event: None if event.baseline.knots is None else list(event.baseline.knots))
+        self.recurrent = list(model.data.recurrent) if isinstance(model, JointModel) else []
+
+    def _of_each(self, fact: Callable[[Event], _Fact]) -> _Fact | dict[str, _Fact]:
+        """That of the only event or, for a dict of formulas, of each by its name."""
+        model = self._model
+        if isinstance(model, JointModel):
+            return {name: fact(event) for name, event in zip(model.names, model.events)}
+        return fact(model.event)
 
     @abstractmethod
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -93,13 +105,23 @@ class Fit(Figures):
             counts += f", {levels:,} levels of {name}"
         copies = data.weights.copies
         if (copies != 1).any():
-            counts += f", counted as {copies.sum():,.10g} rows and {copies[data.outcome.event].sum():,.10g} events"
+            events = sum(copies[event.data.outcome.event].sum() for event in self._model.events)
+            counts += f", counted as {copies.sum():,.10g} rows and {events:,.10g} events"
         if self.n_dropped:
             counts += f"; {self.n_dropped:,} rows dropped"
         return counts
 
+    def _describe_events(self) -> list[str]:
+        lines = []
+        for name, event in zip(self.formula, self._model.events):
+            count = f"{event.data.outcome.event.sum():,} {'recurrent' if name in self.recurrent else 'ending'}"
+            form = f"{event.baseline.name} baseline, {event.effects.meaning}"
+            lines.append(f"{name} ({count}; {form}): {event.data.formula.text}")
+        return lines
+
     def _head(self) -> list[str]:
-        return [f"{self._title()}: {self._model.describe()}", self.formula, self._counts()]
+        formulas = [self.formula] if isinstance(self.formula, str) else self._describe_events()
+        return [f"{self._title()}: {self._model.describe()}", *formulas, self._counts()]
 
     def _foot(self) -> list[str]:
         failure = [] if self.converged else [f"NOT CONVERGED. {self.message}"]

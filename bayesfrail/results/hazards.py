@@ -15,8 +15,10 @@ from bayesfrail._slices import batches
 from bayesfrail._types import Array, Table
 from bayesfrail.data import columns
 from bayesfrail.data.design import Rows
+from bayesfrail.data.group_terms import UNKNOWN
 from bayesfrail.data.placing import place
-from bayesfrail.laws.frailty import Marginal
+from bayesfrail.data.survival import SurvivalData
+from bayesfrail.laws.frailty import Frailty, Marginal
 from bayesfrail.laws.history import Gaps, History
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
@@ -121,6 +123,40 @@ class Hazard(ABC):
     def warn_restricted_mean(self) -> None:
         """Say so if an endless area stops short."""
 
+    def jumps(self) -> Array:
+        """Values by slots, if the cumulative hazard is a step function."""
+        raise NotImplementedError
+
+    @property
+    def frailty(self) -> Frailty:
+        """The law that takes this hazard's histories."""
+        return self.model.frailty
+
+    @property
+    def recurs(self) -> dict[str, bool]:
+        """For each event by its name, whether it can happen again."""
+        return {"event": False}
+
+    def of_event(self, event: str | None) -> "Hazard":
+        """That of one event alone, at frailty 1."""
+        self.model.place_of(event)
+        return self
+
+    def about(self, event: str | None, start: float) -> "Hazard":
+        """The one whose marginal curves are an event's own, if one is named, for those still free at ``start``."""
+        return self.of_event(event)
+
+    def given(self, history: Table) -> tuple["Hazard", Table]:
+        """The one that knows its clusters from other rows than those fitted; and each such cluster's last row."""
+        raise ValueError("history= goes with a dict of formulas. For one event, fit {'event': formula}.")
+
+    def seeing(self, data: SurvivalData) -> "Hazard":
+        """The same hazard, with its histories from other data."""
+        other = copy.copy(self)
+        other.model = self.model.with_data(data)
+        vars(other).pop("_by_cluster", None)
+        return other
+
     def for_new(self, newdata: Table, conditional: bool) -> NewRows:
         """Check and encode a user's new data."""
         data = self.model.data
@@ -173,6 +209,10 @@ class Hazard(ABC):
         """With one time."""
         return self.model.event.linear_predictor(self.parameters, rows)[:, :, None]
 
+    def risks(self, rows: Rows) -> Array:
+        """By row, the predictor without group effects under the first value, by which subjects can be ordered."""
+        return self.model.event.predictor(self.parameters.beta[:1], rows)[0]
+
     @np.errstate(over="ignore")
     def cumhaz(self, rows: Rows, times: Array) -> Array:
         """At frailty 1."""
@@ -198,6 +238,24 @@ class Hazard(ABC):
         hazard = np.exp(self.log_hazard(rows, times)) * mean
         return self._with_limits(hazard, np.isinf(mean), rows, history)
 
+    @np.errstate(invalid="ignore")
+    def since(self, rows: Rows, history: History, start: float, times: Array) -> Array:
+        """The marginal cumulative hazard from ``start`` to each of a vector of times."""
+        cumhaz = self.marginal_cumhaz(rows, history, times[None, None])
+        if start == 0:
+            return cumhaz
+        return np.maximum(cumhaz - self.marginal_cumhaz(rows, history, np.full((1, 1, 1), start)), 0)
+
+    def incidence(self, rows: Rows, history: History, start: float, times: Array) -> Array:
+        """Events by values by rows by times: how many of each are expected after ``start``, for one still free then."""
+        return -np.expm1(-self.since(rows, history, start, times))[None]
+
+    def mean_frailties(self, event: str | None) -> Array:
+        """By row, under the only value: the mean of what multiplies an event's hazard, given the cluster's data."""
+        data = self.of_event(event).model.data
+        (means,) = self.frailty.evidence(self.history(np.arange(len(data.clusters))), self.parameters.theta).mean
+        return means[data.cluster]
+
     def _with_limits(self, hazard: Array, undefined: Array, rows: Rows, history: History) -> Array:
         """A marginal hazard, with its limit at time 0 wherever the frailty's mean is infinite, if that is known."""
         return hazard
@@ -207,7 +265,7 @@ class Hazard(ABC):
         failed = np.zeros((len(self.parameters), len(times)))
         for part in _progress.steps(self.chunks(len(rows), len(times))):
             some = rows.take(part)
-            history = History.blank(len(self.parameters), len(some))
+            history = self.history(np.full(len(some), UNKNOWN))
             for batch in self.chunks(len(times), len(some)):
                 failed[:, batch] -= shares[part] @ np.expm1(
                     -self.marginal_cumhaz(some, history, times[None, None, batch])

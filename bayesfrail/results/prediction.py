@@ -21,23 +21,81 @@ def _survival(cumhaz: Array) -> Array:
     return np.exp(-cumhaz)
 
 
+def _failed(cumhaz: Array) -> Array:
+    return -np.expm1(-cumhaz)
+
+
+def _check_start(start: float, points: Array) -> float:
+    if np.ndim(start):
+        raise ValueError(f"start must be one time, not {start!r}.")
+    (checked,) = check_times("start", start)
+    if (points < checked).any():
+        raise ValueError(f"times count from 0, as start does, so none may be before {checked:g}; got {points.min():g}.")
+    return float(checked)
+
+
+def _incidence(hazard: Hazard, targets: Targets, points: Array, start: float, level: float) -> pd.DataFrame:
+    """The interval of a chance is symmetric where that of survival is, and that of a count on the log scale."""
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def curves(own: Hazard, rows: Rows, history: History, at: Array) -> Sequence[Array]:
+        summaries: list[Array] = []
+        for recurs, values in zip(hazard.recurs.values(), own.incidence(rows, history, start, at)):
+            given = (values, level) if recurs else (-np.log1p(-np.minimum(values, 1)), level, _failed)
+            summaries += hazard.spread.summarise(*given)
+        return summaries
+
+    names = list(hazard.recurs)
+    wide = targets.table(hazard, "time", points, curves, [f"{name}::{column}" for name in names for column in COLUMNS])
+    by_row = np.arange(len(wide)).reshape(len(targets.back), 1, len(points)).repeat(len(names), axis=1).ravel()
+    event = np.tile(np.arange(len(names)).repeat(len(points)), len(targets.back))
+    table = wide[["row", "time"]].iloc[by_row].reset_index(drop=True)
+    table.insert(1, "event", np.array(names, object)[event])
+    for column in COLUMNS:
+        table[column] = wide[[f"{name}::{column}" for name in names]].to_numpy()[by_row, event]
+    return table
+
+
+def _check_event(hazard: Hazard, kind: str, event: str | None) -> None:
+    ending = [name for name, recurs in hazard.recurs.items() if not recurs]
+    hazard.about(event, 0.0)
+    if event is not None and kind in ("survival", "rmst") and ending != [event]:
+        raise ValueError(
+            f"kind={kind!r} is of freedom from every event that ends follow-up, so it takes no event=. "
+            f"For '{event}' itself, ask for kind='incidence', 'hazard' or 'cumhaz'."
+        )
+
+
 @_progress.titled("Predicting")
-def predict(hazard: Hazard, targets: Targets, times: ArrayLike, kind: str, level: float) -> pd.DataFrame:
+def predict(
+    hazard: Hazard,
+    targets: Targets,
+    times: ArrayLike,
+    kind: str,
+    level: float,
+    event: str | None = None,
+    start: float = 0.0,
+) -> pd.DataFrame:
     """The long table of one kind of curve."""
-    choose("kind", kind, ["survival", "hazard", "cumhaz", "rmst"])
+    choose("kind", kind, ["survival", "hazard", "cumhaz", "rmst", "incidence"])
+    _check_event(hazard, kind, event)
     points = check_times("times", times)
+    (start,) = hazard.model.data.clock.snap(np.array([_check_start(start, points)]))
     summarise = hazard.spread.summarise
+    if kind == "incidence":
+        table = _incidence(hazard, targets, points, start, level)
+        return table if event is None else table[table["event"] == event].reset_index(drop=True)
+    hazard = hazard.about(event if kind in ("hazard", "cumhaz") else None, start)
 
     def curve(own: Hazard, rows: Rows, history: History, at: Array) -> Sequence[Array]:
         if kind == "hazard":
             return summarise(own.marginal_hazard(rows, history, at[None, None]), level)
-        cumhaz = own.marginal_cumhaz(rows, history, at[None, None])
-        return summarise(cumhaz, level, _survival if kind == "survival" else None)
+        return summarise(own.since(rows, history, start, at), level, _survival if kind == "survival" else None)
 
     def restricted_mean(own: Hazard, rows: Rows, history: History, at: Array) -> Sequence[Array]:
-        (end,) = at
-        areas = own.area(rows, history, 0.0, end)
-        return [np.minimum(values, end) for values in summarise(areas, level)]
+        (span,) = np.maximum(at - start, 0)
+        areas = own.area(rows, history, start, span)
+        return [np.minimum(values, span) for values in summarise(areas, level)]
 
     if kind == "rmst":
         return targets.table(hazard, "time", points, restricted_mean, COLUMNS, one_by_one=True)

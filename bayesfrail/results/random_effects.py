@@ -22,7 +22,7 @@ def _bounds_at_estimate(hazard: Hazard, history: History, mean: Array, level: fl
     """Those of the frailties given the latent effects, widened on the log scale by how those move their ``mean``."""
     tail = (1 - check_fraction("level", level)) / 2
     first = slice(1)
-    bounds = hazard.model.frailty.interval(history.under(first), hazard.parameters.theta[first], tail)
+    bounds = hazard.frailty.interval(history.under(first), hazard.parameters.theta[first], tail)
     if len(mean) == 1:
         return bounds
     estimate, _, moved = hazard.spread.summarise(mean, level)
@@ -34,13 +34,13 @@ def _bounds_at_estimate(hazard: Hazard, history: History, mean: Array, level: fl
 def _frailty(hazard: Hazard, history: History, mean: Array, level: float, rng: np.random.Generator) -> Array:
     if not hazard.spread.sampled:
         return np.vstack([mean[0], _bounds_at_estimate(hazard, history, mean, level)])
-    drawn = hazard.model.frailty.draw_given(history, hazard.parameters.theta, rng)
+    drawn = hazard.frailty.draw_given(history, hazard.parameters.theta, rng)
     _, *bounds = hazard.spread.summarise(drawn, level)
     return np.vstack([mean.mean(axis=0), *bounds])
 
 
 def _log_frailty(hazard: Hazard, history: History, mean: Array, level: float, rng: np.random.Generator) -> Array:
-    law = hazard.model.frailty
+    law = hazard.frailty
     theta = hazard.parameters.theta
     if hazard.spread.sampled:
         return np.array(hazard.spread.summarise(np.log(law.draw_given(history, theta, rng)), level))
@@ -56,7 +56,7 @@ def _by_cluster(hazard: Hazard, summarise: Callable[[Hazard, History, Array], Ar
     def shown(part: tuple[Array, Hazard]) -> tuple[History, Array]:
         clusters, own = part
         history = hazard.history(clusters)
-        return history, hazard.model.frailty.evidence(history, own.parameters.theta).mean
+        return history, hazard.frailty.evidence(history, own.parameters.theta).mean
 
     found = np.empty((len(data.clusters), len(COLUMNS)))
     parts = hazard.parts(data.rows.cluster_strata(data.cluster), hazard.chunk_size())
@@ -88,5 +88,7 @@ def group_effects(hazard: Hazard, level: float) -> pd.DataFrame:
             else:
                 effects = hazard.parameters.of_groups.effects[:, groups.spans[slot]]
                 found = np.array(hazard.spread.summarise_signed(effects, level))
-            parts.append(pd.DataFrame({"term": label, "level": term.grouping.labels, **dict(zip(COLUMNS, found))}))
+            parts.append(
+                pd.DataFrame({"term": term.prefix + label, "level": term.grouping.labels, **dict(zip(COLUMNS, found))})
+            )
     return pd.concat(parts, ignore_index=True)

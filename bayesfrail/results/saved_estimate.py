@@ -17,7 +17,7 @@ _SQUARE = ("parameter", "other_parameter")
 
 
 def _slots(model: Model) -> Slots:
-    return Slots(model.data.outcome, model.data.rows.stratum)
+    return Slots(model.event.data.outcome, model.event.data.rows.stratum)
 
 
 def _jumps_to_dataset(model: Model, jumps: Array, deviations: Deviations) -> xr.Dataset:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesfrail.data import design_state
+from bayesfrail.data.several import SeveralData
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.laws.effects import get_effects
 from bayesfrail.laws.frailties import get_frailty
@@ -12,6 +13,7 @@ from bayesfrail.likelihood.baselines import find_baseline
 from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.fixing import check_fixed
 from bayesfrail.likelihood.groups import Groups
+from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.predictor import Predictor
 from bayesfrail.results.saved import Record
@@ -31,11 +33,14 @@ def _event_state(event: Event) -> Record:
 
 
 def write_model(model: Model) -> Record:
-    """The options under the fitters' own names, and the state of each event."""
+    """The options under the fitters' own names, and the state of each event. Several have a list of each option."""
+    baselines = [event.baseline.name for event in model.events]
+    effects = [event.effects.name for event in model.events]
+    is_joint = isinstance(model, JointModel)
     return {
-        "baseline": model.event.baseline.name,
+        "baseline": baselines if is_joint else baselines[0],
         "frailty": model.frailty.name,
-        "effects": model.event.effects.name,
+        "effects": effects if is_joint else effects[0],
         "delayed_entry": model.delayed_entry,
         "fixed": dict(model.fixed),
         "events": [_event_state(event) for event in model.events],
@@ -53,11 +58,9 @@ def _predictor(name: str, state: Record, data: SurvivalData) -> Predictor:
     )
 
 
-def read_model(record: Record, data: SurvivalData) -> Model:
-    """The inverse of ``write_model``. It refuses data whose design is not the one saved."""
-    (state,) = record["events"]
-    effects = get_effects(record["effects"])
-    name, kind = find_baseline(record["baseline"])
+def _event(state: Record, data: SurvivalData, baseline_name: str, effects_name: str) -> Event:
+    effects = get_effects(effects_name)
+    name, kind = find_baseline(baseline_name)
     baseline = kind.restore(name, data, effects, state["baseline"])
     of_predictor = state["predictors"]["beta"]
     predictor = _predictor("beta", of_predictor, data)
@@ -66,6 +69,16 @@ def read_model(record: Record, data: SurvivalData) -> Model:
         (integrated,) = (term for term in data.design.group_terms if term.labels == [of_predictor["integrated"]])
         data = data.clustered_by(integrated.grouping)
     groups = Groups.of(data, integrated, effects.typical_size(baseline.scale.spread))
-    event = Event(data, baseline, effects, predictor, groups)
-    model = Model((event,), get_frailty(record["frailty"]), record["delayed_entry"])
+    return Event(data, baseline, effects, predictor, groups)
+
+
+def read_model(record: Record, data: SurvivalData) -> Model:
+    """The inverse of ``write_model``. It refuses data whose design is not the one saved."""
+    shared = (get_frailty(record["frailty"]), record["delayed_entry"])
+    if isinstance(data, SeveralData):
+        each = zip(record["events"], data.parts.values(), record["baseline"], record["effects"], strict=True)
+        model: Model = JointModel(tuple(_event(*own) for own in each), *shared, several=data)
+    else:
+        (state,) = record["events"]
+        model = Model((_event(state, data, record["baseline"], record["effects"]),), *shared)
     return replace(model, fixed=check_fixed(model, record.get("fixed")))

@@ -1,7 +1,9 @@
 """The fitted hazard of the nonparametric baseline: a step function, unknown past the end of follow-up."""
 
+import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -72,9 +74,15 @@ class StepHazard(Hazard):
         return moved[:, back.ravel()].reshape(-1, *slots.shape)
 
     def jumps(self) -> Array:
-        """Values by slots."""
         cumhaz = np.exp(self._log_baseline(np.arange(len(self._slots))))
         return np.diff(cumhaz, prepend=0) * (1 - self._slots.opens)
+
+    def stepping_at(self, ended: Array) -> "StepHazard":
+        """For a search along another curve, which falls at the times of the rows that have ``ended``."""
+        data = self.model.data
+        other = copy.copy(self)
+        other._slots = Slots(replace(data.outcome, status=ended), data.rows.stratum)
+        return other
 
     def log_cumhaz(self, rows: Rows, times: Array) -> Array:
         stratum = rows.stratum[:, None]

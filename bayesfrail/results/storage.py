@@ -11,6 +11,8 @@ import xarray as xr
 
 from bayesfrail import __version__
 from bayesfrail._files import atomic
+from bayesfrail.data.several import SeveralData
+from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataWarning
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
@@ -43,14 +45,36 @@ def _checksums(group: xr.Dataset) -> dict[str, dict[str, bool]]:
     return {str(name): {"fletcher32": True} for name, values in group.items() if values.ndim and values.size}
 
 
+def _encode_rows(data: SurvivalData) -> tuple[Record, dict[str, xr.Dataset]]:
+    """Each of several events has a record and a group of its own."""
+    if not isinstance(data, SeveralData):
+        record, rows = saved_rows.write_rows(data)
+        return record, {_DATA: rows}
+    records, each = zip(*map(saved_rows.write_rows, data.parts.values()))
+    record = {"several": dict(zip(data.parts, records)), "recurrent": list(data.recurrent)}
+    return record, {f"{_DATA}_{k}": rows for k, rows in enumerate(each)}
+
+
+def _restore_rows(record: Record, groups: dict[str, xr.Dataset], group: str = _DATA) -> SurvivalData:
+    """The inverse of ``_encode_rows``. It takes what it reads out of the ``groups``."""
+    if "several" in record:
+        each = enumerate(record["several"].items())
+        parts = {name: _restore_rows(own, groups, f"{_DATA}_{k}") for k, (name, own) in each}
+        return SeveralData.of(parts, tuple(record["recurrent"]))
+    rows = groups.pop(group)
+    formula = saved_rows.read_formula(record)
+    frame = saved_rows.read_frame(record, rows)
+    return saved_rows.restore_data(record, formula, frame, saved_rows.read_outcome(rows), rows["weight"].values)
+
+
 def _encode(model: Model, parameters: Parameters) -> tuple[Record, dict[str, xr.Dataset]]:
     """The model's part of the record, and its groups."""
     if isinstance(model, TabulatedModel):
         of_rows, rows = saved_rows.write_rows(model.plain.data)
         record = of_rows | write_model(model.plain) | {"listed_by": model.data.design.inputs}
         return record, {_DATA: rows, _TABLE: saved_table.to_dataset(model, parameters)}
-    of_rows, rows = saved_rows.write_rows(model.data)
-    return of_rows | write_model(model), {_DATA: rows, _PARAMETERS: parameters_to_dataset(model, parameters)}
+    of_rows, rows = _encode_rows(model.data)
+    return of_rows | write_model(model), rows | {_PARAMETERS: parameters_to_dataset(model, parameters)}
 
 
 def write(path: str | os.PathLike[str], saved: Saved) -> None:
@@ -88,11 +112,7 @@ def _version(path: str | os.PathLike[str]) -> int:
 
 
 def _restore(record: Record, groups: dict[str, xr.Dataset]) -> Saved:
-    rows = groups.pop(_DATA)
-    formula = saved_rows.read_formula(record)
-    frame = saved_rows.read_frame(record, rows)
-    data = saved_rows.restore_data(record, formula, frame, saved_rows.read_outcome(rows), rows["weight"].values)
-    model = read_model(record, data)
+    model = read_model(record, _restore_rows(record, groups))
     if "listed_by" in record:
         model, parameters = saved_table.from_dataset(model, groups.pop(_TABLE), record["listed_by"])
     else:
@@ -109,5 +129,6 @@ def read(path: str | os.PathLike[str]) -> Saved:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they were given when the model was fitted
         saved = format1.migrate(record, groups) if version == 1 else _restore(record, groups)
-    format1.warn_if_misread(saved.model)
+    for model in saved.model.alone:
+        format1.warn_if_misread(model)
     return saved

@@ -11,7 +11,6 @@ import pandas as pd
 from bayesfrail._types import Array
 from bayesfrail.data.weights import weighted_sd
 from bayesfrail.errors import warn
-from bayesfrail.likelihood.baselines import NonparametricBaseline
 from bayesfrail.likelihood.model import Model
 from bayesfrail.results.pairing import pair
 
@@ -55,10 +54,10 @@ class Criteria(Support):
 
     @property
     def _partial(self) -> bool:
-        return isinstance(self.model.event.baseline, NonparametricBaseline)
+        return self.model.has_steps
 
     def _strata(self) -> str:
-        data = self.model.data
+        data = self.model.event.data
         return data.fingerprint(data.rows.stratum)
 
     def mismatch(self, other: Self) -> str:

@@ -1,0 +1,64 @@
+"""The rows from which a prediction of several events learns what each cluster has shown."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesfrail._types import Array, Table
+from bayesfrail.data import columns, subjects
+from bayesfrail.data.events import check_endings, prepare_several
+from bayesfrail.data.group_terms import UNKNOWN
+from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.placing import place
+from bayesfrail.data.several import SeveralData
+from bayesfrail.data.survival import SurvivalData
+from bayesfrail.likelihood.stacking import stacked_outcome
+
+
+def _encoded_as(fitted: SurvivalData, own: SurvivalData) -> SurvivalData:
+    rows = fitted.design.encode_new(own.source)
+    if fitted.design.group_terms:
+        rows, _ = place(fitted, rows, own.source, by_cluster=False)
+        unknown = (rows.in_groups.level == UNKNOWN).any(axis=0)
+        if unknown.any():
+            remedy = "A history shows the frailty only given its groups' effects: refit with these rows."
+            grouping = fitted.design.group_terms[0].grouping
+            columns.refuse(grouping, "has a level that is missing or new", own.source.index, unknown, remedy)
+    return replace(own, design=fitted.design.with_rows(rows))
+
+
+def read_history(fitted: SeveralData, table: Table) -> SeveralData:
+    """Other rows, with their responses and clusters, encoded as those fitted were."""
+    if not fitted.clustered:
+        raise ValueError("history= tells of a cluster's frailty, but these formulas have no cluster().")
+    formulas = {name: part.formula.text for name, part in fitted.parts.items()}
+    read = prepare_several(formulas, table, fitted.recurrent, covariates=False)
+    check_endings(read)
+    return SeveralData.of(
+        {name: _encoded_as(fitted.parts[name], own) for name, own in read.parts.items()}, read.recurrent
+    )
+
+
+def are_subjects(data: SeveralData) -> Array:
+    """For each cluster, whether it is one subject followed through recurrences, rather than several subjects."""
+    if not (data.recurrent and data.clustered):
+        return np.zeros(len(data.clusters), bool)
+    data.check_one_clock("A prediction from a time in a subject's own history")
+    return subjects.one_at_a_time(data.cluster, data.outcome)
+
+
+def known_at(data: SeveralData, cut: Array, time: float) -> SeveralData:
+    """With nothing after a time, in the clusters that are to be ``cut`` there."""
+    limit = np.where(cut[data.cluster], time, np.inf)
+
+    def before(outcome: Outcome) -> Outcome:
+        status = outcome.status * (outcome.time <= limit)
+        return Outcome(np.minimum(outcome.time, limit), status, np.minimum(outcome.entry, limit))
+
+    return data.with_outcome(stacked_outcome([before(part.outcome) for part in data.parts.values()]))
+
+
+def last_rows(data: SurvivalData) -> Array:
+    """The position of each cluster's latest."""
+    order = np.lexsort((data.outcome.time, data.cluster))
+    return order[np.cumsum(np.bincount(data.cluster)) - 1]
