@@ -1,6 +1,8 @@
 """``gendata``: a response for a design of your own, from any model that can be fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -8,55 +10,92 @@ from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array, EffectsName, Seed, Table
 from bayesfrail.data import columns
+from bayesfrail.data.events import Formulas, Recurrent, check_formulas, prepare_several
 from bayesfrail.data.formula import parse, variables
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.data.preparation import prepare
+from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError
 from bayesfrail.laws.flexible import FLEXIBLE
-from bayesfrail.likelihood.baselines import NONPARAMETRIC, find_baseline
+from bayesfrail.likelihood.baselines import NONPARAMETRIC
 from bayesfrail.likelihood.fixing import Fixed, check_fixed
+from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.options import ByEvent, Form, Loadings, ModelOptions, form_of_one, forms_by_event
 from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.likelihood.specify import ModelOptions, specify
+from bayesfrail.likelihood.specify import specify
 from bayesfrail.likelihood.time_scale import Knots
 from bayesfrail.simulate.censoring import Censoring
 from bayesfrail.simulate.models import in_new_groups, populate
 from bayesfrail.simulate.population import MOST_EVENTS, Population
 from bayesfrail.simulate.response import Watch
+from bayesfrail.simulate.rivals import Rivals
+from bayesfrail.simulate.schedule import Schedule
+from bayesfrail.simulate.statuses import Statuses
 
 _ROUNDING = 1e-7  # of a correlation, on the way to its angles and back
 
 
 def _latest(baseline: str, knots: Knots, end: float | None) -> float:
-    """The end of follow-up that a baseline is to be learned from, where there is no response to say."""
-    if baseline not in FLEXIBLE:
-        return 1.0
+    """The end of follow-up that a flexible baseline is to be learned from, where there is no response to say."""
     if np.asarray(knots).ndim != 1 or (baseline == "spline" and end is None):
         needed = "knots as times, and end=" if baseline == "spline" else "knots as times"
         raise ValueError(f"The {baseline} baseline needs {needed}, unless the design has a response to place them by.")
     return 2 * float(np.max(np.asarray(knots), initial=0.5)) if end is None else end
 
 
-def _model(
-    formula: str, design: pd.DataFrame, watch: Watch, subject: str | None, end: float | None, options: ModelOptions
-) -> Model:
-    """A flexible baseline's knots are placed by the design's own response, if it has one and ``end`` is not given."""
-    baseline, _ = find_baseline(options["baseline"])
-    if baseline == NONPARAMETRIC:
+def _placing_end(
+    forms: Sequence[Form], design: pd.DataFrame, response: Iterable[str], end: float | None
+) -> float | None:
+    """The end of a response that stands in for the design's own; or None, if that is there and is to place knots."""
+    if any(form.baseline == NONPARAMETRIC for form in forms):
         raise ValueError("The nonparametric baseline has no parameters to simulate from. Use 'piecewise' or 'spline'.")
-    has_response = all(columns.places_of(design, name) for name in watch.names.values())
-    frame = design
-    if not (baseline in FLEXIBLE and has_response and end is None):
-        frame = watch.written(design, watch.placeholder(len(design), _latest(baseline, options["knots"], end)))
-    written = parse(formula)
-    for name in variables([*written.covariates(), *written.specials()], design.columns):
-        missing = columns.find_column(design, name, "design").isna()
-        if missing.any():
-            columns.refuse(name, "is missing", design.index, missing, "Fill in or drop those rows of the design.")
-    data = prepare(formula, frame, subject=subject)
+    has_response = all(columns.places_of(design, name) for name in response)
+    if has_response and end is None and any(form.baseline in FLEXIBLE for form in forms):
+        return None
+    return max((_latest(form.baseline, form.knots, end) for form in forms if form.baseline in FLEXIBLE), default=1.0)
+
+
+def _check_complete(formulas: Iterable[str], design: pd.DataFrame) -> None:
+    for written in map(parse, formulas):
+        for name in variables([*written.covariates(), *written.specials()], design.columns):
+            missing = columns.find_column(design, name, "design").isna()
+            if missing.any():
+                columns.refuse(name, "is missing", design.index, missing, "Fill in or drop those rows of the design.")
+
+
+def _specified(data: SurvivalData, options: ModelOptions) -> Model:
     if data.n_dropped:
         raise DataError("Every row of the design needs its values. Fill in or drop those that lack one.")
     return specify(data, **options)
+
+
+def _model(
+    formula: str, design: pd.DataFrame, watch: Watch, subject: str | None, end: float | None, options: ModelOptions
+) -> Model:
+    latest = _placing_end([form_of_one(options)], design, watch.names.values(), end)
+    frame = design if latest is None else watch.written(design, watch.placeholder(len(design), latest))
+    _check_complete([formula], design)
+    return _specified(prepare(formula, frame, subject=subject), options)
+
+
+def _model_of_several(
+    formulas: Mapping[str, str],
+    design: pd.DataFrame,
+    watch: Watch,
+    recurrent: Recurrent,
+    subject: str | None,
+    end: float | None,
+    options: ModelOptions,
+) -> Model:
+    statuses = Statuses.of(formulas)
+    latest = _placing_end(forms_by_event(formulas, options), design, [*watch.names.values(), *statuses.columns], end)
+    frame = design
+    if latest is not None:
+        timed = watch.written(design, watch.placeholder(len(design), latest))
+        frame = statuses.written(timed, np.arange(len(design)) % len(formulas) + 1)
+    _check_complete(formulas.values(), design)
+    return _specified(prepare_several(formulas, frame, recurrent, subject=subject), options)
 
 
 def true_parameters(model: Model, given: Mapping[str, ArrayLike] | pd.Series) -> Parameters:
@@ -68,47 +107,89 @@ def true_parameters(model: Model, given: Mapping[str, ArrayLike] | pd.Series) ->
     values = np.array([[named[label] for label in model.layout.labels]])
     truth = model.from_reported(values)
     if truth.groups is not None:
-        cor = model.layout.split(values).get("cor", truth.groups.angle)
+        cor = values[:, model.layout.places(Role.CORRELATIONS)]
         if not np.allclose(model.groups.correlations(truth.groups.angle), cor, rtol=0, atol=_ROUNDING):
             raise ValueError("No effects can have these correlations together: their matrix is not positive definite.")
     return truth
 
 
-def _recurrences(
-    population: Population, frailty: Array, watch: Watch, rng: np.random.Generator
-) -> tuple[Array, Outcome]:
-    """The row of the design that each new row comes from, and their outcomes."""
+def _follow_up(watch: Watch, must_end: bool, rng: np.random.Generator) -> Schedule:
+    """Of rows whose events recur."""
     if watch.start is None or watch.censor_rate is not None:
-        raise ValueError(
-            "recurrent=True needs a response Surv(start, stop, status), and censoring without censor_rate."
-        )
-    limit = watch.schedule(watch.start, rng).limit
-    if not np.isfinite(limit).all():
-        raise ValueError("recurrent=True needs censoring, to say when each row's follow-up ends.")
-    rows, outcome = population.recurrences(frailty, Outcome(limit, np.zeros(len(limit), np.int64), watch.start), rng)
+        raise ValueError("recurrent= needs a response Surv(start, stop, status), and censoring without censor_rate.")
+    schedule = watch.schedule(watch.start, rng)
+    if must_end and not np.isfinite(schedule.limit).all():
+        raise ValueError("recurrent= needs censoring, to say when each row's follow-up ends.")
+    return schedule
+
+
+def _check_not_cut_short(rows: Array, outcome: Outcome) -> None:
     if np.bincount(rows, outcome.event).max() >= MOST_EVENTS:
         raise ValueError(f"A row would have over {MOST_EVENTS:,} events. Lower the hazard, or shorten the follow-up.")
-    return rows, outcome
+
+
+def _first_events(model: Model, design: pd.DataFrame, outcome: Outcome) -> tuple[pd.DataFrame, Outcome]:
+    """Without the rows that come after their subject's event."""
+    subjects = model.data.named_subjects
+    at_risk = slice(None) if subjects is None else ~subjects.follows(outcome.event)
+    return design.iloc[at_risk], outcome.take(at_risk)
+
+
+def _of_one(
+    model: Model, truth: Parameters, design: pd.DataFrame, watch: Watch, recurrent: bool, rng: np.random.Generator
+) -> tuple[pd.DataFrame, Outcome]:
+    """The rows of the design that new rows come from, and their outcomes."""
+    population, frailties = populate(model, in_new_groups(model, truth, rng), rng)
+    assert isinstance(population, Population)
+    if recurrent:
+        limit = _follow_up(watch, True, rng).limit
+        rows, outcome = population.recurrences(
+            frailties, Outcome(limit, np.zeros(len(limit), np.int64), watch.start), rng
+        )
+        _check_not_cut_short(rows, outcome)
+        return design.iloc[rows].reset_index(drop=True), outcome
+    failures = population.failures(frailties, watch.start, rng)
+    outcome = watch.schedule(failures, rng).observe(failures)
+    if "status" not in watch.names and watch.visits is None and not outcome.event.all():
+        raise ValueError("Some rows never fail under this model. Write the response as Surv(time, status), and censor.")
+    return _first_events(model, design, outcome)
+
+
+def _of_several(
+    model: Model, truth: Parameters, design: pd.DataFrame, watch: Watch, rng: np.random.Generator
+) -> tuple[pd.DataFrame, Outcome]:
+    """As ``_of_one``. The status is the event's number."""
+    rivals, frailties = populate(model, in_new_groups(model, truth, rng), rng)
+    assert isinstance(rivals, Rivals)
+    if not rivals.ends.all():
+        schedule = _follow_up(watch, not rivals.ends.any(), rng)
+        rows, outcome = rivals.follow(frailties, schedule, model.data.named_subjects, rng)
+        _check_not_cut_short(rows, outcome)
+        return design.iloc[rows].reset_index(drop=True), outcome
+    failures, number = rivals.first(frailties, watch.start, rng)
+    seen = watch.schedule(failures, rng).observe(failures)
+    return _first_events(model, design, replace(seen, status=seen.status * number))
 
 
 def gendata(
-    formula: str,
+    formula: Formulas,
     design: Table,
     parameters: Mapping[str, ArrayLike] | pd.Series,
     *,
     censoring: Censoring | str = None,
     censor_rate: float | None = None,
     visits: ArrayLike | None = None,
-    recurrent: bool = False,
+    recurrent: bool | Recurrent = False,
     seed: Seed = None,
-    baseline: str = "weibull",
+    baseline: ByEvent[str] = "weibull",
     frailty: str | None = None,
-    effects: EffectsName | None = None,
+    effects: ByEvent[EffectsName | None] = None,
     delayed_entry: bool = False,
-    knots: Knots = None,
+    knots: ByEvent[Knots] = None,
     end: float | None = None,
     subject: str | None = None,
     fixed: Fixed = None,
+    loadings: Loadings = None,
 ) -> pd.DataFrame:
     """Simulate the response of a formula, for covariates, clusters and groups of your own.
 
@@ -116,8 +197,9 @@ def gendata(
 
     Parameters
     ----------
-    formula : str
-        As in ``fitfrail``. Each part of its response names a column to fill.
+    formula : str or dict
+        As in ``fitfrail``. Each part of its response names a column to fill. Several events have the same times, and
+        each a status such as ``death`` or ``cause == 2``.
     design : pandas or Polars DataFrame, or dict of arrays
         The columns of the right side; and for ``Surv(start, stop, status)``, the starts, unless they are 0. It is never
         changed.
@@ -130,13 +212,14 @@ def gendata(
         The share of the rows to censor, with ``censoring`` as the law to tune, as in ``genfrail``.
     visits : array_like, optional
         For ``Interval(lower, upper)``, the times at which the rows are seen.
-    recurrent : bool
-        Whether a row goes on after an event, in a new ``(start, stop]`` row, until it is censored.
+    recurrent : bool or list of str
+        Whether a row goes on after an event, in a new ``(start, stop]`` row, until it is censored. For a dict of
+        formulas, the events after which it does.
     seed : int or numpy.random.Generator, optional
         For the same result each time.
     baseline : str
         A named law such as ``"weibull"``, or ``"piecewise"`` or ``"spline"``.
-    frailty, effects, delayed_entry, knots, fixed
+    frailty, effects, delayed_entry, knots, fixed, loadings
         As in ``fitfrail``. If the design has a response, a flexible baseline's knots are placed as in a fit of that.
     end : float, optional
         For a spline, the last time of follow-up, past which its hazard is level.
@@ -160,19 +243,25 @@ def gendata(
     """
     rng = np.random.default_rng(seed)
     frame = columns.as_frame(design)
-    watch = Watch.of(parse(formula), frame, censoring, censor_rate, visits)
     options = ModelOptions(
-        baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots, fixed=fixed
+        baseline=baseline,
+        frailty=frailty,
+        effects=effects,
+        delayed_entry=delayed_entry,
+        knots=knots,
+        loadings=loadings,
+        fixed=fixed,
     )
+    if isinstance(formula, Mapping):
+        check_formulas(formula)
+        statuses = Statuses.of(formula)
+        watch = Watch.of(statuses.timing, frame, censoring, censor_rate, visits)
+        recurring = None if recurrent is False else cast("Recurrent", recurrent)
+        model = _model_of_several(formula, frame, watch, recurring, subject, end, options)
+        rows, outcome = _of_several(model, true_parameters(model, parameters), frame, watch, rng)
+        return statuses.written(watch.written(rows, outcome), outcome.status)
+    if isinstance(recurrent, Collection):
+        raise ValueError("recurrent= names events in a dict of formulas. With one formula, pass recurrent=True.")
+    watch = Watch.of(parse(formula), frame, censoring, censor_rate, visits)
     model = _model(formula, frame, watch, subject, end, options)
-    population, frailties = populate(model, in_new_groups(model, true_parameters(model, parameters), rng), rng)
-    if recurrent:
-        rows, outcome = _recurrences(population, frailties, watch, rng)
-        return watch.written(frame.iloc[rows].reset_index(drop=True), outcome)
-    failures = population.failures(frailties, watch.start, rng)
-    outcome = watch.schedule(failures, rng).observe(failures)
-    if "status" not in watch.names and watch.visits is None and not outcome.event.all():
-        raise ValueError("Some rows never fail under this model. Write the response as Surv(time, status), and censor.")
-    subjects = model.data.named_subjects
-    at_risk = slice(None) if subjects is None else ~subjects.follows(outcome.event)
-    return watch.written(frame, outcome).iloc[at_risk]
+    return watch.written(*_of_one(model, true_parameters(model, parameters), frame, watch, bool(recurrent), rng))

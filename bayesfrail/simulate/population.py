@@ -12,6 +12,7 @@ from bayesfrail.laws.effects import Effects
 from bayesfrail.laws.frailty import Frailty
 from bayesfrail.laws.history import History
 from bayesfrail.simulate.core import failure_times
+from bayesfrail.simulate.schedule import Schedule
 
 MOST_EVENTS = 1000  # in one row of a recurrent replicate
 _JUST_AFTER = 1 + 1e-12  # a failure must not round to the time at which its row came at risk
@@ -46,6 +47,12 @@ class Population:
         on_clock = np.log(time) - self.log_unit - self.effects.shift(self.predictor[rows]).time
         return self.baseline.log_cumhaz(on_clock, self.stratum[rows], self.phi)
 
+    @np.errstate(over="ignore")
+    def exposure(self, cluster: Array, entry: Array) -> Array:
+        """Each cluster's, before its rows' entry times."""
+        log_cumhaz = self._baseline_log_cumhaz(entry, _ALL) + self.effects.shift(self.predictor).hazard
+        return np.bincount(cluster, np.exp(log_cumhaz))
+
     def frailties(
         self, law: Frailty, theta: float | Array, cluster: Array, entry: Array | None, rng: np.random.Generator
     ) -> Array:
@@ -56,10 +63,7 @@ class Population:
         size = int(cluster.max()) + 1
         if entry is None:
             return law.draw(np.full(size, theta), rng)[cluster]
-        log_cumhaz = self._baseline_log_cumhaz(entry, _ALL) + self.effects.shift(self.predictor).hazard
-        with np.errstate(over="ignore"):
-            exposure = np.bincount(cluster, np.exp(log_cumhaz))
-        each = exposure.reshape(np.size(theta), -1)  # a row of clusters for each theta
+        each = self.exposure(cluster, entry).reshape(np.size(theta), -1)  # a row of clusters for each theta
         survived = History(np.zeros(each.shape[1], np.int64), each)
         return law.draw_given(survived, np.atleast_1d(theta), rng).ravel()[cluster]
 
@@ -79,6 +83,10 @@ class Population:
         times = failure_times(inverse, predictor, frailty[rows], self.effects, exponential, entry)
         return np.maximum(times, start * _JUST_AFTER)
 
+    def observe(self, frailty: Array, schedule: Schedule, rng: np.random.Generator) -> Outcome:
+        """What is seen of each row's first failure."""
+        return schedule.observe(self.failures(frailty, schedule.start, rng))
+
     def recurrences(self, frailty: Array, window: Outcome, rng: np.random.Generator) -> tuple[Array, Outcome]:
         """The row that each new row came from, and new rows for every failure in each old one's ``(start, time]``."""
         rows = np.arange(len(self.predictor))
@@ -93,9 +101,14 @@ class Population:
             rounds.append(Outcome(np.minimum(failure, end), failed.astype(np.int64), start))
             rows = rows[failed]
             start = failure[failed]
-        source = np.concatenate(sources)
-        order = np.argsort(source, kind="stable")
-        return source[order], Outcome.stack(rounds).take(order)
+        return in_order_of_rows(sources, rounds)
+
+
+def in_order_of_rows(sources: list[Array], rounds: list[Outcome]) -> tuple[Array, Outcome]:
+    """Rounds of new rows and the rows that they came from, with each of those's together."""
+    source = np.concatenate(sources)
+    order = np.argsort(source, kind="stable")
+    return source[order], Outcome.stack(rounds).take(order)
 
 
 def is_recurrent(outcome: Outcome, cluster: Array) -> bool:

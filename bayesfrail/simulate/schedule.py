@@ -45,6 +45,12 @@ class Schedule:
         visits = np.unique(np.concatenate([[0], outcome.time, outcome.upper]))
         return cls(limit, visits=visits, coarse=~outcome.exact)
 
+    def split(self, count: int) -> list["Schedule"]:
+        """Those of so many events, from that of their rows in turn. One limit may serve them all."""
+        limits = np.split(self.limit, count) if len(self.limit) > 1 else [self.limit for _ in range(count)]
+        starts = [None for _ in limits] if self.start is None else np.split(self.start, count)
+        return [Schedule(limit, start) for limit, start in zip(limits, starts)]
+
     def observe(self, failure: Array) -> Outcome:
         """What is seen of these failure times."""
         limit = np.minimum(self.limit, _LATEST)
