@@ -4,11 +4,12 @@ from typing import Unpack
 
 from bayesfrail import _progress
 from bayesfrail._types import EffectsName, Table
-from bayesfrail.data.preparation import prepare
+from bayesfrail.data.events import Formulas, Recurrent, prepare_any
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, DataError, warn
 from bayesfrail.likelihood.fixing import Fixed
-from bayesfrail.likelihood.specify import ModelOptions, specify
+from bayesfrail.likelihood.options import ByEvent, Loadings, ModelOptions
+from bayesfrail.likelihood.specify import specify
 from bayesfrail.likelihood.time_scale import Knots
 from bayesfrail.ml.estimators import Estimator
 from bayesfrail.ml.fit import MLFit
@@ -21,31 +22,35 @@ class FitOptions(ModelOptions):
     weights: GivenWeights
     sampling_weights: GivenWeights
     subject: str | None
+    recurrent: Recurrent
 
 
 @_progress.titled("Fitting")
 def fitfrail(
-    formula: str,
+    formula: Formulas,
     data: Table,
     *,
-    baseline: str = "nonparametric",
+    baseline: ByEvent[str] = "nonparametric",
     frailty: str | None = None,
-    effects: EffectsName | None = None,
+    effects: ByEvent[EffectsName | None] = None,
     delayed_entry: bool = False,
-    knots: Knots = None,
+    knots: ByEvent[Knots] = None,
     method: str = "ml",
     ties: str = "breslow",
     weights: GivenWeights = None,
     sampling_weights: GivenWeights = None,
     subject: str | None = None,
     fixed: Fixed = None,
+    recurrent: Recurrent = None,
+    loadings: Loadings = None,
 ) -> MLFit:
     """Fit a frailty model by maximum likelihood.
 
     Parameters
     ----------
-    formula : str
-        Such as ``"Surv(time, status) ~ trt + cluster(id)"``.
+    formula : str or dict
+        Such as ``"Surv(time, status) ~ trt + cluster(id)"``. For several events, a formula for each by its name, all
+        with the same ``cluster()``. Then ``baseline``, ``effects`` and ``knots`` may be dicts by event too.
     data : pandas or Polars DataFrame, or dict of arrays
         With a row for each subject or stretch of follow-up. It is never changed.
     baseline : str
@@ -73,6 +78,11 @@ def fitfrail(
     fixed : mapping, optional
         Values at which to hold parameters, by a summary row's label or a whole variable's name, such as
         ``{"shape": 1, "theta": 0.5}``. They have no error, and do not count in the degrees of freedom.
+    recurrent : list of str, optional
+        The events that can happen again. Any other ends follow-up, so competing risks need no option.
+    loadings : mapping, optional
+        An event's hazard is multiplied by the frailty to the power of its loading. The first event's is 1, and the
+        others are estimated unless this fixes them, as in ``{"death": 1}``.
 
     Returns
     -------
@@ -91,6 +101,7 @@ def fitfrail(
     References
     ----------
     Gorfine, Zucker and Hsu (2006), Biometrika 93, 735-741.
+    Liu, Wolfe and Huang (2004), Biometrics 60, 747-756.
 
     Examples
     --------
@@ -114,31 +125,34 @@ def fitfrail(
         delayed_entry=delayed_entry,
         knots=knots,
         fixed=fixed,
+        recurrent=recurrent,
+        loadings=loadings,
     )
     fit = MLFit(inference)
     if not fit.converged:
         warn(f"The fit did not converge. {fit.message}", ConvergenceWarning)
-    elif caution := inference.engine.caution():
+    elif caution := inference.caution():
         warn(caution)
     return fit
 
 
-def quiet_fit(formula: str, data: Table, *, method: str, ties: str, **options: Unpack[FitOptions]) -> MLFit:
+def quiet_fit(formula: Formulas, data: Table, *, method: str, ties: str, **options: Unpack[FitOptions]) -> MLFit:
     """``fitfrail`` without its defaults or its warnings about the estimate."""
     return MLFit(_infer(formula, data, Estimator(method, ties), **options))
 
 
 def _infer(
-    formula: str,
+    formula: Formulas,
     data: Table,
     estimator: Estimator,
     *,
     weights: GivenWeights,
     sampling_weights: GivenWeights,
     subject: str | None,
+    recurrent: Recurrent,
     **options: Unpack[ModelOptions],
 ) -> Inference:
-    checked = prepare(formula, data, weights=weights, sampling_weights=sampling_weights, subject=subject)
+    checked = prepare_any(formula, data, recurrent, weights=weights, sampling_weights=sampling_weights, subject=subject)
     if not checked.outcome.event.any():
         raise DataError(
             f"Column '{checked.name('status', 'upper')}' shows no events in any row, so the likelihood has no maximum. "

@@ -1,6 +1,6 @@
 """The weighted bootstrap."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -76,7 +76,7 @@ def refit(model: Model, estimator: Estimator, near: Estimate, rng: np.random.Gen
     drawn = np.maximum(drawn * copies.sum() / drawn.sum(), _LEAST_WEIGHT)
     weights = data.weights.scaled((drawn / copies)[data.cluster])
 
-    engine = estimator.engine(model.with_data(replace(data, weights=weights)))
+    engine = estimator.engine(model.with_data(data.with_weights(weights)))
     estimate = engine.fit(near)
     if estimate.message:
         return np.full(model.layout.size, np.nan)

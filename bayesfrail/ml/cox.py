@@ -17,7 +17,7 @@ class Cox(StepEngine):
 
     def __init__(self, model: Model, efron: bool) -> None:
         super().__init__(model)
-        data = model.data
+        data = model.event.data
         offset = model.event.predictor.offset(data.rows)
         self._sets = RiskSets(data.outcome, data.rows.stratum)
         self._partial = PartialLikelihood(self._sets, self.whitened.covariates, offset, data.weights, efron)
@@ -31,7 +31,7 @@ class Cox(StepEngine):
         best = self.climb(np.zeros(self.coordinates.size) if near is None else near.maximum.x)
         partial(best.x)
         needs_scores = self.robust and best.drift is None
-        scores = sandwich.of_rows(self.model.data, partial.scores()) if needs_scores else None
+        scores = sandwich.of_rows(self.model.event.data, partial.scores()) if needs_scores else None
         return self.conclude(best, scores, jumps=partial.per_slot(partial.hazard))
 
     def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
@@ -45,7 +45,7 @@ class Cox(StepEngine):
         cumhaz = up_to_anchors(partial.hazard)
         slopes = [-up_to_anchors(partial.hazard * mean) / cumhaz for mean in partial.means()]
         response = np.reshape(slopes, (self.coordinates.size, len(anchors))).T
-        if self.model.data.weights.sampled:
+        if self.model.event.data.weights.sampled:
             return self._sandwich(estimate, anchors, response, cumhaz)
 
         variance = up_to_anchors(partial.hazard / partial.denominator)
@@ -54,7 +54,7 @@ class Cox(StepEngine):
         return joint_covariance(estimate.covariance, response, shared / np.outer(cumhaz, cumhaz))
 
     def _sandwich(self, estimate: Estimate, anchors: Array, response: Array, cumhaz: Array) -> Array:
-        data = self.model.data
+        data = self.model.event.data
         best = estimate.maximum
         on_coefficients = inverse(best.information, best.free) @ sandwich.of_rows(data, self._partial.scores())
         on_baseline = response @ on_coefficients

@@ -1,5 +1,7 @@
 """Residuals, the test of proportional hazards, and the baseline itself."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -21,24 +23,29 @@ from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.targets import COLUMNS
 
 
-def _frailties(point: Hazard) -> Array:
-    """Each row's estimated frailty."""
-    data = point.model.data
-    if data.outcome.upper is not None:
-        raise ValueError("Residuals need event times, which interval-censored rows lack.")
-    history = point.history(np.arange(len(data.clusters)))
-    (means,) = point.model.frailty.evidence(history, point.parameters.theta).mean
-    return means[data.cluster]
+class Fitted(NamedTuple):
+    """One event's hazard at the estimate, each row's estimated frailty, and whether ties follow Efron's rule."""
+
+    point: Hazard
+    frailties: Array
+    efron: bool
+
+    @classmethod
+    def of(cls, point: Hazard, event: str | None, efron: bool) -> "Fitted":
+        if point.model.data.outcome.upper is not None:
+            raise ValueError("Residuals need event times, which interval-censored rows lack.")
+        return cls(point.of_event(event), point.mean_frailties(event), efron)
 
 
-def _partial(point: Hazard, efron: bool) -> PartialLikelihood:
+def _partial(fitted: Fitted) -> PartialLikelihood:
     """The partial likelihood at the estimate, with the estimated frailties and group effects in its offset."""
+    point, frailties, efron = fitted
     if not point.steps:
         raise ValueError("Schoenfeld residuals and their test belong to the nonparametric baseline.")
     data = point.model.data
     predictor = point.model.event.predictor
     of_groups = np.ravel(point.model.groups.shift(point.parameters.groups, data.rows))
-    offset = predictor.offset(data.rows) + of_groups + np.log(_frailties(point))
+    offset = predictor.offset(data.rows) + of_groups + np.log(frailties)
     sets = RiskSets(data.outcome, data.rows.stratum)
     partial = PartialLikelihood(sets, predictor.covariates(data.rows), offset, data.weights, efron)
     (beta,) = point.parameters.beta
@@ -46,27 +53,28 @@ def _partial(point: Hazard, efron: bool) -> PartialLikelihood:
     return partial
 
 
-def _expected_events(point: Hazard) -> Array:
+def _expected_events(fitted: Fitted) -> Array:
+    point = fitted.point
     data = point.model.data
     (cumhaz,) = point.row_cumhaz(data.rows, data.outcome.time)
     if data.outcome.start is not None:
         (at_entry,) = point.row_cumhaz(data.rows, data.outcome.start)
         cumhaz = cumhaz - at_entry
-    return cumhaz * _frailties(point)
+    return cumhaz * np.where(cumhaz > 0, fitted.frailties, 0.0)  # a stable frailty that nothing has tried has no mean
 
 
-def martingale(point: Hazard, efron: bool) -> pd.Series:
+def martingale(fitted: Fitted) -> pd.Series:
     """Each row's events, less those expected."""
-    data = point.model.data
-    expected = _partial(point, efron).expected if efron else _expected_events(point)
+    data = fitted.point.model.data
+    expected = _partial(fitted).expected if fitted.efron else _expected_events(fitted)
     return pd.Series(data.outcome.event - expected, data.frame.index, name="martingale")
 
 
-def schoenfeld(point: Hazard, efron: bool) -> pd.DataFrame:
+def schoenfeld(fitted: Fitted) -> pd.DataFrame:
     """Each event's covariates, less their means in its risk set."""
-    data = point.model.data
-    labels = point.model.layout.labels_of(Role.COEFFICIENTS)
-    table = pd.DataFrame(_partial(point, efron).schoenfeld().T, data.frame.index, labels)
+    data = fitted.point.model.data
+    labels = fitted.point.model.layout.labels_of(Role.COEFFICIENTS)
+    table = pd.DataFrame(_partial(fitted).schoenfeld().T, data.frame.index, labels)
     table["time"] = data.outcome.time
     return table[data.outcome.event].sort_values("time", kind="stable")
 
@@ -107,11 +115,12 @@ def _time_scores(data: SurvivalData, partial: PartialLikelihood, clock: Array) -
     return score, influence @ influence.T
 
 
-def proportionality(point: Hazard, efron: bool, transform: str) -> pd.DataFrame:
+def proportionality(fitted: Fitted, transform: str) -> pd.DataFrame:
     """Grambsch and Therneau's (1994) score test that each coefficient's slope in a function of time is 0."""
     choose("transform", transform, ["km", "rank", "identity", "log"])
+    point = fitted.point
     data = point.model.data
-    partial = _partial(point, efron)
+    partial = _partial(fitted)
     labels = point.model.layout.labels_of(Role.COEFFICIENTS)
     if not labels:
         raise ValueError("There are no coefficients to test.")

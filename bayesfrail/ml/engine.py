@@ -1,5 +1,6 @@
 """What every maximum-likelihood estimator shares: its coordinates, its conclusion, and the profile of the frailty."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 
@@ -9,6 +10,7 @@ from bayesfrail._types import Array
 from bayesfrail.likelihood.coordinates import Whitened
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.held_coordinates import coordinates_for
+from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum, Objective, inverse, maximise
 from bayesfrail.likelihood.parameters import Parameters
@@ -16,11 +18,13 @@ from bayesfrail.likelihood.profile import profile_bound
 from bayesfrail.ml import sandwich
 from bayesfrail.ml.failure import explain
 from bayesfrail.results.deviations import Deviations, choose_anchors
+from bayesfrail.results.fitted import step_hazard
 from bayesfrail.results.hazards import Hazard
-from bayesfrail.results.steps import StepHazard
 
 _FARTHEST = 12.0  # a strength that stands for infinity: a variance of 160,000
 _SMALL_SAMPLE = 100  # clusters
+_TRIAL_LOADINGS = (1.0, 0.0, -1.0, 3.0, -3.0)
+_TRIAL_STRENGTH = 0.05
 DISTINCT = 1e-6  # the least difference in log-likelihood that tells two maxima apart
 
 
@@ -73,7 +77,27 @@ class Engine(ABC):
     def climb(self, start: Array, information: Array | None = None) -> Maximum:
         """Maximise ``objective`` over the parameters that are not fixed."""
         coordinates = self.coordinates
-        return self.search(coordinates.pinned(start), ~coordinates.held, information)
+        best = self.search(coordinates.pinned(start), ~coordinates.held, information)
+        is_unsettled = best.drift is not None or coordinates.strength_of(best.x) == 0
+        can_vanish = self.model.free_places(Role.FRAILTY).size and self.model.free_places(Role.LOADING).size
+        return self._without_idle_loadings(best) if is_unsettled and can_vanish else best
+
+    def _without_idle_loadings(self, best: Maximum) -> Maximum:
+        """Without a frailty the likelihood is level in the loadings. That is the maximum, if none would help one."""
+        coordinates = self.coordinates
+        null = self.without(coordinates.strength, best)
+        if null.drift is not None or best.value > null.value + DISTINCT:
+            return best
+        for place, loading in itertools.product(self.model.free_places(Role.LOADING), _TRIAL_LOADINGS):
+            trial = null.x.copy()
+            trial[place] = loading
+            _, gradient = self.objective(trial)
+            if gradient[coordinates.strength].item() > 0:
+                trial[coordinates.strength] = _TRIAL_STRENGTH / (1 + loading**2)
+                other = self.search(trial, ~coordinates.held)
+                if other.value > null.value + DISTINCT:
+                    return other
+        return null
 
     def search(self, start: Array, movable: Array, information: Array | None = None) -> Maximum:
         """Maximise ``objective`` over some of the coordinates."""
@@ -81,9 +105,13 @@ class Engine(ABC):
 
     def without(self, places: Array, best: Maximum) -> Maximum:
         """The maximum with some coordinates held at 0 unless they are fixed: the coefficients, say, or the strength."""
+        coordinates = self.coordinates
         dropped = np.isin(np.arange(len(best.x)), places)
-        start = self.coordinates.pinned(np.where(dropped, 0.0, best.x))
-        return self.search(start, ~dropped & ~self.coordinates.held)
+        start = np.where(dropped, 0.0, best.x)
+        if dropped[coordinates.strength].any():
+            dropped[coordinates.loadings] = True
+            start[coordinates.loadings] = 1.0
+        return self.search(coordinates.pinned(start), ~dropped & ~coordinates.held)
 
     def frailty_statistic(self, estimate: Estimate) -> float:
         """The likelihood-ratio statistic against no frailty."""
@@ -173,11 +201,11 @@ class StepEngine(Engine):
         return Deviations.joint(self.baseline_covariance(estimate, anchors), anchors)
 
     def hazard(self, estimate: Estimate, parameters: Parameters, deviations: Deviations) -> Hazard:
-        return StepHazard(self.model, parameters, np.asarray(estimate.jumps), deviations)
+        return step_hazard(self.model, parameters, np.asarray(estimate.jumps), deviations)
 
     def loglik(self, estimate: Estimate) -> float:
         """Each event's denominator is rescaled with the weights too."""
-        data = self.model.data
+        data = self.model.event.data
         events = data.weights.row[data.outcome.event].sum()
         return data.weights.unit * (float(estimate.maximum.value) - math.log(data.weights.unit) * events)
 

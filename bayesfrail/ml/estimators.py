@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from bayesfrail.errors import choose
 from bayesfrail.laws.frailties import NO_FRAILTY
-from bayesfrail.likelihood.baselines import FlexibleBaseline, ParametricBaseline
+from bayesfrail.likelihood.baselines import FlexibleBaseline
+from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.model import Model
 from bayesfrail.ml.cox import Cox
 from bayesfrail.ml.engine import Engine
@@ -28,12 +29,12 @@ class Estimator:
         return self.ties == "efron"
 
     def _parametric(self, model: Model) -> Engine:
-        from bayesfrail.ml.parametric import FlexibleParametric, Parametric  # only these need PyTensor
+        from bayesfrail.ml.parametric import parametric_engine  # only these need PyTensor
 
         if self.method == "score":
             raise ValueError("method='score' is for the nonparametric baseline. Use method='ml' with a parametric one.")
         self._refuse_efron()
-        return FlexibleParametric(model) if isinstance(model.event.baseline, FlexibleBaseline) else Parametric(model)
+        return parametric_engine(model)
 
     def _grouped(self, model: Model) -> Engine:
         from bayesfrail.ml.grouped_parametric import GroupedFlexible, GroupedParametric  # only these need SuperLU
@@ -42,10 +43,9 @@ class Estimator:
         term, *_ = model.groups.latent
         if self.method == "score" or self.efron:
             raise ValueError(f"A model with {term} is fitted by method='ml', with ties='breslow'.")
-        baseline = model.event.baseline
-        if isinstance(baseline, FlexibleBaseline):
+        if any(isinstance(event.baseline, FlexibleBaseline) for event in model.events):
             return GroupedFlexible(model)
-        return GroupedParametric(model) if isinstance(baseline, ParametricBaseline) else GroupedSteps(model)
+        return GroupedSteps(model) if model.has_steps else GroupedParametric(model)
 
     def _refuse_efron(self) -> None:
         if self.efron:
@@ -55,9 +55,11 @@ class Estimator:
         """The one for a model, unless this choice does not suit it."""
         if model.groups.latent:
             return self._grouped(model)
-        if isinstance(model.event.baseline, ParametricBaseline):
+        if not model.has_steps:
             return self._parametric(model)
         if model.frailty is NO_FRAILTY:
             return Cox(model, self.efron)
         self._refuse_efron()
+        if self.method == "score" and isinstance(model, JointModel):
+            raise ValueError("method='score' is for one formula. Fit several events by method='ml'.")
         return Score(model) if self.method == "score" else Npmle(model)

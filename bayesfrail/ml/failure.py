@@ -24,11 +24,17 @@ def _culprits(whitened: Whitened, coordinates: Coordinates, best: Maximum) -> li
 
 def _remedy(model: Model, whitened: Whitened, coordinates: Coordinates, culprits: list[int]) -> str:
     if np.isin(culprits, coordinates.coefficients).any():
-        means = model.event.predictor.covariates(model.data.rows).mean(axis=1)
+        means = model.event.predictor.covariates(model.event.data.rows).mean(axis=1)
         if (np.abs(means) > _OFF_CENTRE * whitened.size).any():
             return "This baseline under ph describes covariates 0, far from these data: center() them."
         return "A covariate may separate events from non-events: drop it, merge levels, or use fitbayes."
-    hint = model.event.parametric_baseline.law.hint if culprits[0] in coordinates.phi else ""
+    if np.isin(culprits, coordinates.loadings).any():
+        return (
+            "The first event shows too little frailty, so a loading is not identified: fix it with loadings=, put the "
+            "event that shows most first, or use fitbayes."
+        )
+    in_phi = np.flatnonzero(coordinates.phi == culprits[0])
+    hint = model.event.parametric_baseline.hint(in_phi.item()) if in_phi.size else ""
     return hint or "The data are too few for this model: simplify it, or use fitbayes."
 
 

@@ -18,6 +18,7 @@ from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squar
 from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.nesting import refuse_idle_loadings
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.ml import diagnostics, sandwich
 from bayesfrail.ml.bootstrap import Bootstrap, refit
@@ -59,9 +60,12 @@ class MLFit(Fit):
     n_obs, n_events, n_clusters, n_dropped : int
         Without ``cluster()``, each row is a cluster. They count what the table holds, whatever its weights.
     formula, baseline, frailty, effects, method, ties : str
-        As they were given or chosen.
+        As they were given or chosen. With several events, ``formula``, ``baseline``, ``effects`` and ``knots`` are
+        dicts by event.
     knots : list of float or None
         A flexible baseline's inner knots.
+    recurrent : list of str
+        The events that can happen again.
     """
 
     def __init__(self, inference: Inference) -> None:
@@ -154,6 +158,7 @@ class MLFit(Fit):
             raise ValueError(
                 f"{label} is fixed, so there is no estimate to test. Use lrtest with a fit in which it is not."
             )
+        refuse_idle_loadings(self._model)
         self._model.data.weights.require_likelihood("Read the interval of theta in summary() instead.")
         self._warn_unless_converged()
         statistic = self._inference.engine.frailty_statistic(self._inference.estimate)
@@ -166,7 +171,8 @@ class MLFit(Fit):
         ----------
         terms : str or list of str, optional
             Each a coefficient, as ``"age"`` or ``"beta[age]"``, or a whole term of the formula, as ``"celltype"`` or
-            ``"bs(age, df=4)"``. By default every coefficient is tested. Fixed ones never are.
+            ``"bs(age, df=4)"``. By default every coefficient is tested. Fixed ones never are. Among several
+            events a term is tested in all that have it, unless it has the prefix of one, as in ``"death::age"``.
 
         Returns
         -------
@@ -183,7 +189,7 @@ class MLFit(Fit):
         places = self._model.layout.places(Role.COEFFICIENTS)
         if terms is not None:
             names = [terms] if isinstance(terms, str) else terms
-            columns = {column for name in names for column in self._model.data.design.columns_of(name)}
+            columns = {column for name in names for column in self._model.columns_of(name)}
             places = places[sorted(columns)]
         places = places[~self._model.held[places]]
         if not places.size:
@@ -211,7 +217,9 @@ class MLFit(Fit):
         return chi_squared_test("Likelihood-ratio test", 2 * (best.value - null.value), count)
 
     @_progress.titled("Baseline")
-    def baseline_cumhaz(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
+    def baseline_cumhaz(
+        self, times: ArrayLike | None = None, level: float = 0.95, *, event: str | None = None
+    ) -> pd.DataFrame:
         """The cumulative hazard at all covariates 0 and frailty 1.
 
         Parameters
@@ -220,40 +228,46 @@ class MLFit(Fit):
             By default, the event times.
         level : float
             Of the intervals, which are symmetric on the log scale.
+        event : str, optional
+            Among several events, the one to take.
 
         Returns
         -------
         pandas.DataFrame
             ``time, estimate, lower, upper``, after a column ``stratum`` if the formula has strata.
         """
-        return diagnostics.baseline_cumhaz(self._hazard, times, level)
+        return diagnostics.baseline_cumhaz(self._hazard.of_event(event), times, level)
 
     @_progress.titled("Residuals")
-    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+    def residuals(self, kind: str = "martingale", *, event: str | None = None) -> pd.Series | pd.DataFrame:
         """Residuals, with each cluster's frailty at its conditional mean.
 
         Parameters
         ----------
         kind : {"martingale", "schoenfeld"}
             Schoenfeld residuals need the nonparametric baseline.
+        event : str, optional
+            Among several events, the one to take.
 
         Returns
         -------
         pandas.Series or pandas.DataFrame
             Martingale residuals by row; or Schoenfeld residuals by event and covariate, with a column ``time``.
         """
-        if choose("kind", kind, ["martingale", "schoenfeld"]) == "martingale":
-            return diagnostics.martingale(self._point, self._efron)
-        return diagnostics.schoenfeld(self._point, self._efron)
+        choose("kind", kind, ["martingale", "schoenfeld"])
+        fitted = diagnostics.Fitted.of(self._point, event, self._efron)
+        return diagnostics.martingale(fitted) if kind == "martingale" else diagnostics.schoenfeld(fitted)
 
     @_progress.titled("Testing")
-    def ph_test(self, transform: str = "km") -> pd.DataFrame:
+    def ph_test(self, transform: str = "km", *, event: str | None = None) -> pd.DataFrame:
         """The score test of proportional hazards, for the nonparametric baseline. Estimated frailties are held fixed.
 
         Parameters
         ----------
         transform : {"km", "rank", "identity", "log"}
             The function of time that a coefficient might follow.
+        event : str, optional
+            Among several events, the one to take.
 
         Returns
         -------
@@ -265,7 +279,7 @@ class MLFit(Fit):
         Grambsch and Therneau (1994), Biometrika 81, 515-526.
         """
         self._warn_unless_converged()
-        return diagnostics.proportionality(self._point, self._efron, transform)
+        return diagnostics.proportionality(diagnostics.Fitted.of(self._point, event, self._efron), transform)
 
     def bootstrap(
         self, reps: int = 200, *, seed: Seed = None, n_jobs: int | None = None, progress: bool = True
@@ -354,7 +368,7 @@ class MLFit(Fit):
             notes = [f"weighted log-likelihood {self.loglik:.3f}", "Errors are robust to the sampling weights."]
         if engine.ignores_clusters:
             notes.append("Errors are robust to clustering.")
-        caution = engine.caution()
+        caution = self._inference.caution()
         if caution:
             notes.append(caution)
         return [*notes, *map(self._boundary_note, self._inference.on_boundary)]

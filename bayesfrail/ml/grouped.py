@@ -49,8 +49,8 @@ class Grouped(Engine, Objective):
         self.lower = self._edges.lower
         self.upper = self.coordinates.upper
         self.units = model.with_data(model.data.by_row()) if model.frailty is NO_FRAILTY else model
-        self.design = LatentDesign(model.groups, model.data.rows, self.units.data.cluster)
-        self._offset = model.event.predictor.offset(model.data.rows)
+        self.design = LatentDesign(model.groups, model.event.data.rows, self.units.event.data.cluster)
+        self._offset = model.event.predictor.offset(model.event.data.rows)
         self._last: tuple[Array, Solution] | None = None
 
     @property
@@ -105,9 +105,9 @@ class Grouped(Engine, Objective):
             return -math.inf, np.zeros(len(x))
         coordinates = self.coordinates
         slopes = found.total.slopes
-        by_strength = slopes.by_theta * coordinates.theta(coordinates.strength_of(x)).slope
+        by_coefficients = self.whitened.covariates @ slopes.by_predictor
         by_phi = slopes.by_phi if coordinates.phi.size else np.zeros(0)
-        gradient = coordinates.gradient(x, self.whitened.covariates @ slopes.by_predictor, by_phi, by_strength)
+        gradient = coordinates.gradient(x, by_coefficients, by_phi, np.atleast_1d(slopes.by_theta))
         by_roots = self.design.by_roots(found.mode.by_loadings(found.total))
         return found.value, gradient + np.concatenate(by_roots, axis=None) @ complex_step(self._flat_roots, x)
 
@@ -190,15 +190,16 @@ class Grouped(Engine, Objective):
 
     def caution(self) -> str:
         """Why the estimates are biased, if they are."""
-        data = self.model.data
-        events = data.weights.row[data.outcome.event].sum()
-        finest, *_ = self.design.terms
-        if events >= FEWEST_EVENTS * finest.n_levels:
-            return ""
-        return (
-            f"The levels of '{finest.grouping}' have {events / finest.n_levels:.2g} events on average. With fewer than "
-            f"{FEWEST_EVENTS}, Laplace's approximation biases the sd of {finest}. Use fitbayes, which needs none."
-        )
+        for event in self.model.events:
+            events = event.data.weights.row[event.data.outcome.event].sum()
+            finest = max(event.groups.latent, key=lambda term: term.n_levels, default=None)
+            if finest is not None and events < FEWEST_EVENTS * finest.n_levels:
+                return (
+                    f"The levels of '{finest.grouping}' have {events / finest.n_levels:.2g} events on average. With "
+                    f"fewer than {FEWEST_EVENTS}, Laplace's approximation biases the sd of {finest}. Use fitbayes, "
+                    "which needs none."
+                )
+        return ""
 
 
 def _shifted(likelihood: Callable[[Array], Conditional], predictor: Array, shift: Array) -> Conditional:

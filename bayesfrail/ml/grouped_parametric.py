@@ -1,6 +1,7 @@
 """Latent group effects with a parametric or flexible baseline."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,12 +11,14 @@ from bayesfrail.laws.flexible import FLEXIBLE
 from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.differenced import Differenced, Turns
 from bayesfrail.likelihood.estimate import Estimate
+from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.laplace import Conditional, Mode
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum
+from bayesfrail.likelihood.parametric import Likelihood
 from bayesfrail.likelihood.proportional import Proportional, SmoothRows, Units
 from bayesfrail.ml.grouped import WEAKEST_START, Grouped, Solution
-from bayesfrail.ml.parametric import FlexibleParametric, Parametric
+from bayesfrail.ml.parametric import FlexibleParametric, Parametric, sliding_events
 from bayesfrail.results.hazards import Hazard
 
 _LOWEST_ROOT = 0.1  # of a flexible baseline's height at the start, beside the highest
@@ -29,14 +32,15 @@ class GroupedParametric(Grouped, Parametric):
         """That of the closed form, if there is one."""
         model = self.model
         conditions_frailty = model.delayed_entry and model.frailty is not NO_FRAILTY
-        if model.event.effects.moves_clock or model.data.outcome.upper is not None or conditions_frailty:
-            return Turns(self.units, self.design)
+        is_plain = model.data.outcome.upper is None and not isinstance(model, JointModel)
+        if model.event.effects.moves_clock or conditions_frailty or not is_plain:
+            return Turns(self.units, self.design, Likelihood.without_covariates(self.units))
         return Units(self.units)
 
     def _likelihood_at(self, x: Array) -> Callable[[Array], Conditional]:
         phi = self.coordinates.phi_of(x)
         if isinstance(self._fixed_part, Turns):
-            return partial(Differenced, self._fixed_part, phi, self._theta(x))
+            return partial(Differenced, self._fixed_part, phi, self.coordinates.of_frailty(x))
         return partial(Proportional, self._fixed_part, SmoothRows(self.units, self._fixed_part, phi), self._theta(x))
 
     def _likelihoods(self, x: Array, hazard: Hazard) -> list[Callable[[Array], Conditional]]:
@@ -56,7 +60,9 @@ class GroupedParametric(Grouped, Parametric):
             return []
         theirs = simpler.coordinates
         strength = np.maximum(theirs.strength_of(found.x), WEAKEST_START)
-        return [self.coordinates.point(found.x[theirs.coefficients], self._start_phi(theirs.phi_of(found.x)), strength)]
+        start = self.coordinates.point(found.x[theirs.coefficients], self._start_phi(theirs.phi_of(found.x)), strength)
+        start[self.coordinates.loadings] = found.x[theirs.loadings]
+        return [start]
 
     def _start_phi(self, phi: Array) -> Array:
         return phi
@@ -73,24 +79,27 @@ class GroupedFlexible(GroupedParametric, FlexibleParametric):
     """
 
     def __init__(self, model: Model) -> None:
-        baseline = model.event.baseline
-        if model.event.effects.moves_clock and baseline.knots and not FLEXIBLE[baseline.name].has_smooth_knots:
-            term, *_ = model.groups.latent
-            raise ValueError(
-                f"Under effects='aft', a {baseline.name} hazard is too rough for Laplace's approximation to {term}. "
-                "Use fitbayes, baseline='gengamma' or effects='ph'."
-            )
+        for event in sliding_events(model):
+            baseline = event.baseline
+            if event.groups.latent and baseline.knots and not FLEXIBLE[baseline.name].has_smooth_knots:
+                term, *_ = event.groups.latent
+                raise ValueError(
+                    f"Under effects='aft', a {baseline.name} hazard is too rough for Laplace's approximation to "
+                    f"{term}. Use fitbayes, baseline='gengamma' or effects='ph'."
+                )
         super().__init__(model)
 
     def conclude(self, best: Maximum, scores: Array | None = None, jumps: Array | None = None) -> Estimate:
-        if best.drift is None or not self.model.event.effects.moves_clock:
-            return super().conclude(best, scores, jumps)
-        return self.failure(
-            best,
-            "No maximum was found. Under effects='aft', Laplace's approximation is rough if there are events near a "
-            "spline's end, as when follow-up stops at one time for all. Use fitbayes or baseline='gengamma'.",
+        estimate = super().conclude(best, scores, jumps)
+        if not (estimate.message and sliding_events(self.model)):
+            return estimate
+        return replace(
+            estimate,
+            message=f"{estimate.message} Or, under effects='aft', Laplace's approximation is rough if there are events "
+            "near a spline's end, as when follow-up stops at one time for all. Use fitbayes or baseline='gengamma'.",
         )
 
     def _start_phi(self, phi: Array) -> Array:
         """A height that is 0 without the groups need not be so with them, and could not move from there."""
-        return np.maximum(np.abs(phi), _LOWEST_ROOT * np.abs(phi).max())
+        is_height = self.heights[self.coordinates.phi].reshape(phi.shape)
+        return np.where(is_height, np.maximum(np.abs(phi), _LOWEST_ROOT * np.abs(phi[is_height]).max()), phi)

@@ -12,6 +12,8 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.laws.frailties import NO_FRAILTY
+from bayesfrail.likelihood.cells import LoadedSteps
+from bayesfrail.likelihood.differenced import DifferencedSteps, Turns
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.halving import as_far_as_pays
 from bayesfrail.likelihood.laplace import Conditional, Mode, Response
@@ -25,7 +27,6 @@ from bayesfrail.ml.full_likelihood import PRECISE
 from bayesfrail.ml.grouped import WEAKEST_START, Grouped, Solution
 from bayesfrail.ml.npmle import Npmle
 from bayesfrail.results.hazards import Hazard
-from bayesfrail.results.steps import StepHazard
 
 _MOST_STEPS = 100
 _LONGEST_STEP = 2  # in any log jump
@@ -34,8 +35,8 @@ _ROUGH = 1e-3  # the relative residual of the solve for a step
 _STEP = 1e-2  # of a standard error, for the differences by which the jumps follow the coordinates
 
 
-def _given(mode: Mode) -> Proportional:
-    assert isinstance(mode.given, Proportional)
+def _given(mode: Mode) -> Proportional | DifferencedSteps:
+    assert isinstance(mode.given, Proportional | DifferencedSteps)
     return mode.given
 
 
@@ -62,22 +63,27 @@ class GroupedSteps(Grouped, StepEngine):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        data = model.data
-        self._fixed_part = Units(self.units)
+        data = model.event.data
+        shares = model.joint_frailty.shares
+        self._fixed_part: Units | Turns = Units(self.units)
+        if shares is None or not all(shares):
+            self._fixed_part = Turns(model, self.design, LoadedSteps(model))
         self._sets = RiskSets(data.outcome, data.rows.stratum)
         self._deaths = self._sets.deaths(data.weights.row)
 
     def _likelihood_at(self, x: Array, jumps: Array) -> Callable[[Array], Conditional]:
-        return partial(Proportional, self._fixed_part, StepRows(self._sets, self._deaths, jumps), self._theta(x))
+        baseline = StepRows(self._sets, self._deaths, jumps)
+        if isinstance(self._fixed_part, Turns):
+            return partial(DifferencedSteps, self._fixed_part, baseline, self.coordinates.of_frailty(x))
+        return partial(Proportional, self._fixed_part, baseline, self._theta(x))
 
     def _likelihoods(self, x: Array, hazard: Hazard) -> list[Callable[[Array], Conditional]]:
-        assert isinstance(hazard, StepHazard)
         return [self._likelihood_at(own, jumps) for own, jumps in zip(x, hazard.jumps())]
 
     def _breslow(self, x: Array) -> Array:
         """The jumps that would be best without groups or a frailty."""
         risk = np.exp(x[self.coordinates.coefficients] @ self.whitened.covariates + self._offset)
-        return ratio(self._deaths, self._sets.at_risk(risk * self.model.data.weights.row))
+        return ratio(self._deaths, self._sets.at_risk(risk * self.model.event.data.weights.row))
 
     def _next(self, mode: Mode, x: Array, step: Array, move: Array) -> Mode | None:
         """After as much as pays of a ``step`` in the log jumps, with which the deviates ``move``."""
@@ -112,7 +118,9 @@ class GroupedSteps(Grouped, StepEngine):
         found = simpler.climb(simpler.coordinates.point(0.0, strength=WEAKEST_START))
         x = found.x if found.drift is None else np.zeros(len(found.x))
         strength = np.maximum(simpler.coordinates.strength_of(x), WEAKEST_START)
-        return self.coordinates.point(x[simpler.coordinates.coefficients], strength=strength)
+        start = self.coordinates.point(x[simpler.coordinates.coefficients], strength=strength)
+        start[self.coordinates.loadings] = x[simpler.coordinates.loadings]
+        return self.coordinates.pinned(start)
 
     def fit(self, near: Estimate | None = None) -> Estimate:
         best = self.settle(self.climb(self._from_simpler_fit() if near is None else near.maximum.x))

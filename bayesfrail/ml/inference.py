@@ -75,6 +75,31 @@ class Inference:
         return self._variances[~self.estimate.maximum.free[self._variances]]
 
     @property
+    def idle_loadings(self) -> Array:
+        """The places of the estimated loadings, if there is no frailty for them to act on."""
+        loadings = self.model.free_places(Role.LOADING)
+        return loadings[:0] if self.estimate.message else loadings[~self.estimate.maximum.free[loadings]]
+
+    def caution(self) -> str:
+        """Why the estimates or their errors may mislead, if they may."""
+        return " ".join(filter(None, [self.engine.caution(), self._doubt_of_loadings()]))
+
+    def _doubt_of_loadings(self) -> str:
+        model = self.model
+        labels = ", ".join(model.layout.labels[place] for place in model.free_places(Role.LOADING))
+        if not (labels and self.has_errors):
+            return ""
+        remedy = "Fix it with loadings=, or pass frailty='none'."
+        if self.idle_loadings.size:
+            return f"The data show no frailty, so {labels} is not identified. {remedy}"
+        (place,) = model.frailty_places
+        if self.estimate.maximum.x[place] < critical(_USUAL_LEVEL) * math.sqrt(self.estimate.covariance[place, place]):
+            return (
+                f"The data hardly show a frailty. Without one {labels} is not identified, so doubt its error. {remedy}"
+            )
+        return ""
+
+    @property
     def _grouped(self) -> "Grouped":
         """The engine, for a model with latent group terms."""
         return cast("Grouped", self.engine)
@@ -186,11 +211,14 @@ class Inference:
         for place in self.on_boundary:
             reach = max(abs(end - self._linked[place]) for end in self.interval(place, _USUAL_LEVEL))
             covariance[place, place] = (reach / critical(_USUAL_LEVEL)) ** 2
+        covariance[self.idle_loadings, self.idle_loadings] = np.nan
         return Wald(self.model.layout, self._linked, covariance)
 
     def table(self, level: float) -> pd.DataFrame:
         """Wald's, but for the intervals of the frailty's and the groups' parameters."""
         table = self.wald.table(critical(level), {place: self.interval(place, level) for place in self._variances})
+        for place in self.idle_loadings:
+            table.loc[table.index[place], ["estimate", "lower", "upper"]] = [np.nan, -np.inf, np.inf]
         for label, value in self.model.fixed.items():  # exactly, which its link would not give back
             table.loc[label, ["estimate", "lower", "upper"]] = value
         return table

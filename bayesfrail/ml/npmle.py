@@ -51,7 +51,7 @@ class Npmle(StepEngine, Objective):
     def _breslow(self, x: Array, risk: Array) -> State:
         """With the jumps that would be best without a frailty."""
         full = self.full
-        log_jumps = np.log(full.deaths / full.sets.at_risk(risk, full.weights))
+        log_jumps = np.log(full.deaths / full.sets.at_risk(risk, full.cell_weights))
         return State(full, x, np.where(full.real > 0, log_jumps, 0.0), risk)
 
     def _first_guess(self, x: Array) -> State:
@@ -120,7 +120,7 @@ class Npmle(StepEngine, Objective):
         return state.own_information() + (lost + lost.T) / 2
 
     def fit(self, near: Estimate | None = None) -> Estimate:
-        start = self.coordinates.join(0.0, strength=START_STRENGTH) if near is None else near.maximum.x
+        start = self.coordinates.point(0.0, strength=START_STRENGTH) if near is None else near.maximum.x
         best = self.settle(self.climb(start))
         state = self.profile(best.x)
         if state is None:

@@ -7,9 +7,12 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.laws.frailties import NO_FRAILTY
-from bayesfrail.likelihood.baselines import ParametricBaseline
+from bayesfrail.laws.links import ROOT
+from bayesfrail.likelihood.baselines import FlexibleBaseline, ParametricBaseline
 from bayesfrail.likelihood.curvature import CoefficientCurvature
 from bayesfrail.likelihood.estimate import Estimate
+from bayesfrail.likelihood.event import Event
+from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.objective import Point, differenced
@@ -17,11 +20,12 @@ from bayesfrail.likelihood.optimise import Maximum, Objective
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Likelihood
 from bayesfrail.likelihood.sharing import START_STRENGTH
+from bayesfrail.likelihood.stacking import side_by_side
 from bayesfrail.ml import sandwich
 from bayesfrail.ml.engine import DISTINCT, Engine
 from bayesfrail.results.deviations import Deviations
+from bayesfrail.results.fitted import smooth_hazard
 from bayesfrail.results.hazards import Hazard
-from bayesfrail.results.smooth import ParametricHazard
 from bayesfrail.results.uncertainty import Delta
 
 _MANY_COEFFICIENTS = 12  # from which their block of the information costs less by matrix products
@@ -54,23 +58,22 @@ class Parametric(Engine, Objective):
     def objective(self) -> Objective:
         return self
 
-    def _arguments(self, x: Array) -> tuple[Array, Array, float]:
+    def _arguments(self, x: Array) -> tuple[Array, Array, Array]:
         """The likelihood's: ``beta``, ``phi`` and ``theta``."""
         coordinates = self.coordinates
-        return x[coordinates.coefficients], coordinates.phi_of(x), coordinates.theta(coordinates.strength_of(x)).value
+        return x[coordinates.coefficients], coordinates.phi_of(x), coordinates.of_frailty(x)
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        coordinates = self.coordinates
-        theta = coordinates.theta(coordinates.strength_of(x))
-        found = self._likelihood(x[coordinates.coefficients], coordinates.phi_of(x), theta.value)
-        return found.total, coordinates.gradient(x, found.by_beta, found.by_phi, found.by_theta * theta.slope)
+        found = self._likelihood(*self._arguments(x))
+        return found.total, self.coordinates.gradient(x, found.by_beta, found.by_phi, found.by_theta)
 
     @cached_property
     def _curvature(self) -> CoefficientCurvature | None:
         """If it is quicker than differences, and the coefficients act through the predictor alone."""
         coordinates = self.coordinates
         moves_phi = coordinates.held[coordinates.phi].any()
-        if coordinates.coefficients.size < _MANY_COEFFICIENTS or moves_phi or self.model.data.outcome.upper is not None:
+        is_plain = self.model.data.outcome.upper is None and not isinstance(self.model, JointModel)
+        if coordinates.coefficients.size < _MANY_COEFFICIENTS or moves_phi or not is_plain:
             return None
         return CoefficientCurvature(self._units, self.whitened.covariates, self._likelihood)
 
@@ -133,15 +136,34 @@ class Parametric(Engine, Objective):
         return Deviations.of(estimate.covariance)
 
     def hazard(self, estimate: Estimate, parameters: Parameters, deviations: Deviations) -> Hazard:
-        return ParametricHazard(self.model, parameters, Delta(deviations.known))
+        return smooth_hazard(self.model, parameters, Delta(deviations.known))
 
 
 class FlexibleParametric(Parametric):
-    """With a piecewise or spline baseline."""
+    """With a piecewise or spline baseline, for at least one event."""
+
+    @cached_property
+    def heights(self) -> Array:
+        """Which coordinates are the roots of a flexible baseline's heights."""
+        return np.array([block.link is ROOT for block in self.model.layout for _ in block.labels], bool)
+
+    def _separate_starts(self, model: JointModel) -> list[Array]:
+        """From a fit of each event by itself."""
+        coefficients = []
+        phis = []
+        for alone in model.alone:
+            own = parametric_engine(alone)
+            found = own.coordinates.parameters(own.fit().maximum.x[None])
+            coefficients.append(found.beta[0])
+            phis.append(found.phi[0])
+        whitened = np.linalg.solve(self.whitened.whitening, np.concatenate(coefficients))
+        return [self.coordinates.point(whitened, np.asarray(side_by_side(phis, np)), START_STRENGTH)]
 
     def _rugged_starts(self) -> list[Array]:
         """A flexible hazard that slides with the covariates has local maxima: also start from two simpler fits."""
         model = self.model.without_groups()
+        if isinstance(model, JointModel):
+            return [*self._separate_starts(model), *self.starts()]
         baseline = model.event.parametric_baseline
         starts = self.starts()
 
@@ -163,14 +185,28 @@ class FlexibleParametric(Parametric):
     def _with_exact_zeros(self, best: Maximum) -> Maximum:
         """A height that has gone to 0 is made exactly 0, so that the tail is right."""
         in_errors = np.abs(best.x) * np.sqrt(np.abs(np.diag(best.information)))
-        vanished = self.model.layout.mask(Role.BASELINE) & ~self.coordinates.held & ~(in_errors > _ZERO_HEIGHT)
+        vanished = self.heights & ~self.coordinates.held & ~(in_errors > _ZERO_HEIGHT)
         return replace(best, x=np.where(vanished, 0.0, best.x))
 
     def _search(self, near: Estimate | None) -> Maximum:
-        event = self.model.event
-        if near is None and event.effects.moves_clock and event.predictor.terms:
+        if near is None and any(event.predictor.terms for event in sliding_events(self.model)):
             first, *others = self._rugged_starts()
             best = self._best_of(self._maximise(first), others, try_all=True)
         else:
             best = super()._search(near)
         return self._with_exact_zeros(best)
+
+
+def flexible_events(model: Model) -> list[Event]:
+    """Those that have a piecewise or spline baseline."""
+    return [event for event in model.events if isinstance(event.baseline, FlexibleBaseline)]
+
+
+def sliding_events(model: Model) -> list[Event]:
+    """Those of them whose effects move the clock."""
+    return [event for event in flexible_events(model) if event.effects.moves_clock]
+
+
+def parametric_engine(model: Model) -> Parametric:
+    """The one for a model without latent group terms."""
+    return FlexibleParametric(model) if flexible_events(model) else Parametric(model)

@@ -192,7 +192,7 @@ class Score(StepEngine):
         """Coordinates by clusters: each cluster's whole influence on the equations."""
         full = self._full
         state = swept.state
-        residuals = full.events - state.mean * state.exposure
+        residuals = full.events.ravel() - state.mean * state.exposure
         direct = state.scores() + np.outer(self._origin, residuals)
         by_log_jumps = -(state.cross_information() + np.outer(self._origin, state.apply(full.real)))
         return direct + self._influence(swept, by_log_jumps / (state.jumps + full.sets.opens))

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
+from bayesfrail.data.events import prepare_several
 from bayesfrail.data.preparation import prepare
+from bayesfrail.data.survival import SurvivalData
 from bayesfrail.laws.baseline import Baseline
 from bayesfrail.laws.effects import PH, Effects, get_effects
 from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
@@ -16,9 +18,12 @@ from bayesfrail.laws.frailty import Frailty
 from bayesfrail.laws.frozen import Lifetime
 from bayesfrail.laws.lifetimes import LIFETIMES
 from bayesfrail.likelihood.baselines import find_baseline
+from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.specify import ModelOptions, specify
+from bayesfrail.likelihood.options import ModelOptions
+from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.likelihood.specify import specify
 from bayesfrail.simulate.gendata import gendata, true_parameters
 from bayesfrail.simulate.genfrail import genfrail
 
@@ -26,7 +31,7 @@ Arguments: TypeAlias = Mapping[str, Any]  # keywords for a simulator or for fitf
 
 _DEFAULT_FRAILTY = "gamma"  # of genfrail, and of fitfrail when there are clusters
 _OF_BASELINE = ("baseline", "effects", "knots")
-_OF_MODEL = ("formula", "frailty", "delayed_entry", "subject", "fixed")
+_OF_MODEL = ("formula", "frailty", "delayed_entry", "subject", "fixed", "loadings")
 
 
 class Source(ABC):
@@ -93,6 +98,8 @@ class _FromGendata(Source):
     def fit_defaults(self, fit: Arguments) -> Arguments:
         """Those generated with. Another baseline keeps only the kind of effects, and another model fixes nothing."""
         defaults = {name: self._generate[name] for name in (*_OF_MODEL, *_OF_BASELINE) if name in self._generate}
+        if isinstance(self._generate["formula"], Mapping):
+            defaults["recurrent"] = self._generate.get("recurrent") or None
         if "baseline" in fit:
             defaults.pop("knots", None)
         if fit.keys() & {"formula", "baseline", "frailty"}:
@@ -102,7 +109,14 @@ class _FromGendata(Source):
     def _model(self) -> Model:
         """The one generated from, on one of its data sets."""
         generate: Arguments = {"delayed_entry": False, **self._generate}
-        data = prepare(generate["formula"], self.draw(np.random.default_rng(0)), subject=generate.get("subject"))
+        formula = generate["formula"]
+        drawn = self.draw(np.random.default_rng(0))
+        subject = generate.get("subject")
+        data: SurvivalData
+        if isinstance(formula, Mapping):
+            data = prepare_several(formula, drawn, generate.get("recurrent") or None, subject=subject)
+        else:
+            data = prepare(formula, drawn, subject=subject)
         options: Arguments = {name: generate.get(name) for name in ModelOptions.__annotations__}
         return specify(data, **options)
 
@@ -113,11 +127,10 @@ class _FromGendata(Source):
         same_knots = knots is None or (name != "spline" and np.array_equal(options["knots"], knots))
         return name == model.event.baseline.name and same_knots
 
-    def truth(self, options: Arguments) -> pd.Series:
-        model = self._model()
+    def _truth_of_event(self, model: Model, parameters: Parameters, options: Arguments) -> pd.Series:
+        """From the model of one event alone, and the options of its fit."""
         layout = model.layout
         baseline = model.event.baseline
-        parameters = true_parameters(model, self._generate["parameters"])
         known = pd.Series(model.reported(parameters).ravel(), layout.labels)
         shape = baseline.time_ratio_power(parameters.phi[0]) if baseline.n_strata == 1 else None
         factor = _coefficient_factor(shape, model.event.effects, options)
@@ -125,8 +138,31 @@ class _FromGendata(Source):
         known[layout.labels_of(Role.SPREADS)] *= abs(factor)
         if not self._has_same_baseline(model, options):
             known = known.drop(layout.labels_of(Role.BASELINE))
-        known["theta"] = _true_theta(model.frailty, parameters.theta.item(), options)
-        return known
+        return known.drop(layout.labels_of(Role.FRAILTY))
+
+    def truth(self, options: Arguments) -> pd.Series:
+        model = self._model()
+        parameters = true_parameters(model, self._generate["parameters"])
+        known = {"theta": _true_theta(model.frailty, parameters.theta.item(), options)}
+        for prefix, alone, own in zip(model.prefixes, model.alone, model.split(parameters)):
+            fitted = _options_for(prefix.removesuffix("::"), options)
+            if fitted["baseline"] is not None:
+                known |= self._truth_of_event(alone, own, fitted).add_prefix(prefix).to_dict()
+        if parameters.loadings is not None and isinstance(model, JointModel):
+            is_same_frailty = (
+                model.frailty is fitted_frailty(options) and next(iter(options["formula"])) == model.names[0]
+            )
+            if is_same_frailty:
+                known |= zip(model.layout.labels_of(Role.LOADING), parameters.loadings[0])
+            else:
+                known["theta"] = np.nan
+        return pd.Series(known, dtype=float)
+
+
+def _options_for(event: str, options: Arguments) -> Arguments:
+    """With one event's own in the place of those that are given by event."""
+    by_event = {name: options[name].get(event) for name in _OF_BASELINE if isinstance(options[name], Mapping)}
+    return {**options, **by_event}
 
 
 def source_of(generate: Arguments) -> Source:

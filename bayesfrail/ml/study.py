@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -20,6 +21,8 @@ from bayesfrail.ml.sources import Arguments, Source, fitted_frailty, source_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_NO_EFFECT_AT_0 = re.compile(r"([^\[]*::)?(beta\[|sd\[|cor\[|loading$)")
 
 # The size of the plot, in inches.
 _WIDTH = 6.4
@@ -221,5 +224,5 @@ def _run_replicate(source: Source, options: Arguments, level: float, rng: np.ran
 
 def _nulls(labels: pd.Index, options: Arguments) -> dict[str, float]:
     """The value that means no effect, for each parameter that has one."""
-    nulls = {label: 0.0 for label in labels if label.startswith(("beta[", "sd[", "cor["))}
+    nulls = {label: 0.0 for label in labels if _NO_EFFECT_AT_0.match(label)}
     return nulls | {"theta": fitted_frailty(options).null}
