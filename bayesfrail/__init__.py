@@ -19,6 +19,7 @@ _HOMES = {
     "bayes.shared_frailty": ["SharedFrailty"],
     "bayes.fit": ["BayesFit"],
     "classical.estimators": ["kaplan_meier", "nelson_aalen"],
+    "classical.incidence": ["cumulative_incidence"],
     "classical.logrank": ["logrank"],
     "data.files": ["read_table"],
     "datasets": ["load_dataset"],
@@ -48,6 +49,7 @@ __all__ = [
     "SharedFrailty",
     "build_model",
     "compare",
+    "cumulative_incidence",
     "fitbayes",
     "fitfrail",
     "frailty_law",
@@ -82,6 +84,7 @@ if TYPE_CHECKING:  # editors and type checkers cannot follow __getattr__
     from bayesfrail.bayes.sbc import sbc
     from bayesfrail.bayes.shared_frailty import SharedFrailty
     from bayesfrail.classical.estimators import kaplan_meier, nelson_aalen
+    from bayesfrail.classical.incidence import cumulative_incidence
     from bayesfrail.classical.logrank import logrank
     from bayesfrail.data.files import read_table
     from bayesfrail.datasets import load_dataset

@@ -36,9 +36,8 @@ def find_groups(parts: Sequence[Expression], data: SurvivalData) -> Groups:
     return Groups(name=", ".join(map(str, parts)), codes=codes, labels=grouping.labels)
 
 
-def grouped_data(formula: str, data: Table, weights: GivenWeights, caller: str) -> SurvivalData:
-    """Check the data, and refuse what no classical tool can use in the name of the function ``caller``."""
-    checked = prepare(formula, data, weights=weights, covariates=False)
+def check_plain(checked: SurvivalData, caller: str) -> None:
+    """Refuse what no classical tool can use, in the name of the function ``caller``."""
     if checked.outcome.upper is not None:
         raise ValueError(
             f"{caller} needs exact or right-censored times. For intervals, use fitfrail with baseline='spline'."
@@ -49,6 +48,12 @@ def grouped_data(formula: str, data: Table, weights: GivenWeights, caller: str) 
         raise ValueError(
             f"{caller} takes no group term such as (1 | centre). Write the column itself, or use fitfrail."
         )
+
+
+def grouped_data(formula: str, data: Table, weights: GivenWeights, caller: str) -> SurvivalData:
+    """The checked data of a tool that takes its rows as independent."""
+    checked = prepare(formula, data, weights=weights, covariates=False)
+    check_plain(checked, caller)
     if checked.clustered:
         warn(f"{caller} treats rows as independent and ignores cluster(), so its errors take no account of clustering.")
     return checked

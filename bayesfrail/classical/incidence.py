@@ -1,0 +1,230 @@
+"""``cumulative_incidence``."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesfrail._display import INCIDENCE_PANEL, as_html, band, label_incidence, panels
+from bayesfrail._types import Array, Table
+from bayesfrail.classical.aalen_johansen import IncidenceTable
+from bayesfrail.classical.groups import Groups, check_plain, find_groups
+from bayesfrail.classical.hypothesis import critical
+from bayesfrail.data.events import Recurrent, check_each_happens, check_endings, prepare_several
+from bayesfrail.data.several import SeveralData
+from bayesfrail.data.weights import GivenWeights
+from bayesfrail.errors import choose, warn
+from bayesfrail.laws.residual import check_times
+from bayesfrail.limits import check_curves
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_VALUES = ["estimate", "se", "lower", "upper"]
+
+
+@np.errstate(all="ignore")
+def _with_bounds(estimate: Array, se: Array, z: float, recurs: bool) -> Array:
+    """Times by the four values. An interval is symmetric in the log of a count, or of ``-log(1 - chance)``."""
+    if not recurs:
+        estimate = np.minimum(estimate, 1.0)
+    size = estimate if recurs else -np.log1p(-estimate)
+    relative = se / size if recurs else se / (size * (1 - estimate))
+    bounds = size * np.exp(np.outer([-z, z], np.nan_to_num(relative, posinf=0)))
+    return np.column_stack([estimate, se, *(bounds if recurs else -np.expm1(-bounds))])
+
+
+def _groups(data: SeveralData) -> Groups:
+    """Those of the formulas' right sides, which must agree."""
+    first, *others = (find_groups([*own.formula.factors, *own.formula.strata], own) for own in data.parts.values())
+    if any(other.name != first.name for other in others):
+        raise ValueError("The right side names the groups, so cumulative_incidence needs the same one in each formula.")
+    return first
+
+
+class Incidence:
+    """The curves that ``cumulative_incidence`` returns: one for each event in each group.
+
+    Attributes
+    ----------
+    events, recurrent : list of str
+        The names of the events, and of those that can happen again.
+    level : float
+        Of the intervals.
+    """
+
+    def __init__(self, data: SeveralData, level: float) -> None:
+        z = critical(level)
+        self.events = list(data.parts)
+        self.recurrent = list(data.recurrent)
+        self.level = level
+        self._clock = data.clock
+        self._time_name = data.name("time")
+        groups = _groups(data)
+        self._by = groups.name
+        self._tables: dict[Hashable, IncidenceTable] = {}
+        self._values: dict[tuple[Hashable, str], Array] = {}
+        for label, rows in zip(groups.labels, groups.members()):
+            outcomes = [part.outcome.take(rows) for part in data.parts.values()]
+            table = self._tables[label] = IncidenceTable(outcomes, data.ends, data.weights.row[rows])
+            for k, name in enumerate(self.events):
+                se = table.errors(k, data.cluster[rows], data.weights.copies[rows])
+                self._values[label, name] = _with_bounds(table.incidence[k], se, z, name in self.recurrent)
+
+    def _long(self, times: Mapping[Hashable, Array]) -> pd.DataFrame:
+        """At each group's own times."""
+        parts = []
+        for (label, name), values in self._values.items():
+            table = self._tables[label]
+            snapped = self._clock.snap(times[label])
+            is_unknown = (snapped > table.last) & (table.survival[-1] > 0)
+            found = np.where(is_unknown[:, None], np.nan, values[table.find(snapped)])
+            part = pd.DataFrame({"event": name, "time": times[label], **dict(zip(_VALUES, found.T))})
+            if self._by:
+                part.insert(0, "group", [label for _ in range(len(part))])
+            parts.append(part)
+        return pd.concat(parts, ignore_index=True)
+
+    def at(self, times: ArrayLike) -> pd.DataFrame:
+        """The curves at some times.
+
+        Parameters
+        ----------
+        times : float or array_like
+            After a group's last time its curves are unknown, and NaN, unless all its subjects have ended by then.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``event, time, estimate, se, lower, upper``, after a column ``group`` if there are groups.
+        """
+        points = check_times("times", times)
+        check_curves(len(self._values), len(points))
+        return self._long(dict.fromkeys(self._tables, points))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The curves at every time at which an event happens.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns of ``at``.
+        """
+        return self._long({label: table.time[1:] for label, table in self._tables.items()})
+
+    def summary(self) -> pd.DataFrame:
+        """The curves at the end of follow-up.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns of ``at``, at each group's last time.
+        """
+        return self._long({label: np.array([table.last]) for label, table in self._tables.items()})
+
+    def plot(self, *, event: str | None = None, ax: Axes | Sequence[Axes] | None = None) -> Axes | Figure:
+        """Draw each group's curve with its band, in a panel for each event.
+
+        Parameters
+        ----------
+        event : str, optional
+            The one to draw. By default, all.
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            One for each panel. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or matplotlib.figure.Figure
+            The figure, if there are several panels.
+        """
+        names = self.events if event is None else [choose("event", event, self.events)]
+        first, *others = grid = panels(len(names), 2, INCIDENCE_PANEL, ax)
+        for own, name in zip(grid, names):
+            for label, table in self._tables.items():
+                times = np.append(np.maximum(table.time, 0), table.last)
+                estimate, _, lower, upper = self._values[label, name][table.find(times)].T
+                band(own, times, estimate, lower, upper, f"{self._by}={label}" if self._by else None, steps=True)
+            own.set_ylim(bottom=0)
+            own.margins(x=0)
+            label_incidence(own, name, self._time_name, name in self.recurrent)
+        return first.figure if others else first
+
+    def _title(self) -> str:
+        return f"Aalen-Johansen estimate by {self._by}" if self._by else "Aalen-Johansen estimate"
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{self.summary().round(3).to_string(index=False)}"
+
+    def _repr_html_(self) -> str:
+        return as_html([self._title()], self.summary().round(3).to_html(index=False), [])
+
+
+def cumulative_incidence(
+    formulas: Mapping[str, str],
+    data: Table,
+    *,
+    recurrent: Recurrent = None,
+    level: float = 0.95,
+    weights: GivenWeights = None,
+    subject: str | None = None,
+) -> Incidence:
+    """The chance of each of several competing events by each time, or a recurrent event's mean number.
+
+    At each event time an event's curve gains its share of those at risk, times the chance of being free so far of the
+    events that end follow-up. So a recurrent event's mean number allows for death, after which there are no more. The
+    errors are the infinitesimal jackknife's.
+
+    Parameters
+    ----------
+    formulas : dict
+        A formula for each event by its name, all with the same times and right side. That names the groups, or is
+        ``1``. ``Surv(start, stop, status)`` gives late entry, and ``cluster(id)`` makes the errors allow for a
+        subject's or a cluster's several rows.
+    data : pandas or Polars DataFrame, or dict of arrays
+        The rows. Times are exact or right-censored.
+    recurrent : list of str, optional
+        The events that can happen again. Any other ends follow-up.
+    level : float, default 0.95
+        The coverage of the intervals.
+    weights : str or array-like, optional
+        How many times each row, or each cluster, occurs.
+    subject : str, optional
+        The column that links one subject's rows, in the place of ``cluster()``.
+
+    Returns
+    -------
+    Incidence
+        With ``at``, ``table``, ``summary`` and ``plot``.
+
+    References
+    ----------
+    Aalen and Johansen (1978), Scandinavian Journal of Statistics 5, 141-150.
+    Ghosh and Lin (2000), Biometrics 56, 554-562.
+
+    Examples
+    --------
+    >>> import bayesfrail as bf
+    >>> causes = {"progression": "Surv(time, cause == 1) ~ 1", "death": "Surv(time, cause == 2) ~ 1"}
+    >>> bf.cumulative_incidence(causes, bf.load_dataset("mgus2")).at(120).round(3)
+             event   time  estimate     se  lower  upper
+    0  progression  120.0     0.064  0.007  0.052  0.078
+    1        death  120.0     0.532  0.014  0.505  0.560
+    """
+    if not isinstance(formulas, Mapping):
+        raise TypeError("cumulative_incidence takes a dict with a formula for each event, by its name.")
+    checked = prepare_several(formulas, data, recurrent, weights=weights, subject=subject, covariates=False)
+    for part in checked.parts.values():
+        check_plain(part, "cumulative_incidence")
+    check_each_happens(checked)
+    check_endings(checked)
+    checked.check_one_clock("cumulative_incidence")
+    checked.check_weights_by_cluster("Give each cluster one count.")
+    if checked.recurrent and not checked.clustered and subject is None:
+        warn("The errors take each row as a subject, so they are too small. Name the subjects with cluster(id).")
+    return Incidence(checked, level)
