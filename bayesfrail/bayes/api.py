@@ -17,13 +17,15 @@ from bayesfrail.bayes.posterior import Posterior
 from bayesfrail.bayes.priors import GivenPriors, Priors
 from bayesfrail.bayes.recipes import FormulaRecipe
 from bayesfrail.bayes.sampler import Sampler
-from bayesfrail.data.preparation import prepare
+from bayesfrail.data.events import Formulas, Recurrent, prepare_any
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import check_count, warn
 from bayesfrail.likelihood.baselines import NONPARAMETRIC
 from bayesfrail.likelihood.fixing import Fixed
+from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.specify import ModelOptions, specify
+from bayesfrail.likelihood.options import ByEvent, Loadings, ModelOptions
+from bayesfrail.likelihood.specify import specify
 from bayesfrail.likelihood.time_scale import Knots
 from bayesfrail.limits import MAX_CELLS, check_size
 
@@ -31,40 +33,47 @@ _LEAST_DRAWS = 8  # R-hat needs four in each half of a chain
 
 
 def parametric_model(
-    formula: str,
+    formula: Formulas,
     data: Table | None,
     weights: GivenWeights = None,
     subject: str | None = None,
+    recurrent: Recurrent = None,
     **options: Unpack[ModelOptions],
 ) -> Model:
     """A model that has a posterior."""
     if data is None:
         raise TypeError("A formula needs data to go with it.")
-    if options["baseline"] == NONPARAMETRIC:
+    baseline = options["baseline"]
+    if NONPARAMETRIC in (baseline.values() if isinstance(baseline, Mapping) else [baseline]):
         raise ValueError(
             "The nonparametric baseline is for fitfrail only. For a flexible Bayesian one, use 'spline' or 'piecewise'."
         )
-    return specify(prepare(formula, data, weights=weights, subject=subject), **options)
+    return specify(prepare_any(formula, data, recurrent, weights=weights, subject=subject), **options)
 
 
 def _checked_priors(model: Model, given: GivenPriors | None) -> Priors:
     priors = Priors(model, given)
-    group_variables.warn_of_far_slopes(priors.variables, model.groups, model.data)
+    correlations = [variable for variable in priors.variables if variable.source.role is Role.CORRELATIONS]
+    for event in model.events:
+        own = [variable for variable in correlations if priors.groups_of(variable.slot) is event.groups]
+        group_variables.warn_of_far_slopes(own, event.groups, event.data)
     return priors
 
 
 def build_model(
-    formula: str,
+    formula: Formulas,
     data: Table,
     *,
-    baseline: str = "weibull",
+    baseline: ByEvent[str] = "weibull",
     frailty: str | None = None,
-    effects: EffectsName | None = None,
+    effects: ByEvent[EffectsName | None] = None,
     delayed_entry: bool = False,
-    knots: Knots = None,
+    knots: ByEvent[Knots] = None,
     weights: GivenWeights = None,
     subject: str | None = None,
     fixed: Fixed = None,
+    recurrent: Recurrent = None,
+    loadings: Loadings = None,
     priors: GivenPriors | None = None,
 ) -> pm.Model:
     """The model that ``fitbayes`` samples, as a plain ``pm.Model``.
@@ -73,11 +82,14 @@ def build_model(
     ----------
     formula, data, baseline, frailty, effects, delayed_entry, knots, weights, subject, fixed, priors
         As in ``fitbayes``.
+    recurrent, loadings
+        As in ``fitfrail``.
 
     Returns
     -------
     pymc.Model
         Its observed variable, ``outcome``, has one log-likelihood term for each cluster, times the cluster's count.
+        With several events, its rows and its containers' are each event's in turn.
 
     Examples
     --------
@@ -87,9 +99,16 @@ def build_model(
     ['beta', 'shape', 'location', 'theta']
     """
     options = ModelOptions(
-        baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots, fixed=fixed
+        baseline=baseline,
+        frailty=frailty,
+        effects=effects,
+        delayed_entry=delayed_entry,
+        knots=knots,
+        loadings=loadings,
+        fixed=fixed,
     )
-    return pymc_model.build(_checked_priors(parametric_model(formula, data, weights, subject, **options), priors))
+    model = parametric_model(formula, data, weights, subject, recurrent, **options)
+    return pymc_model.build(_checked_priors(model, priors))
 
 
 def refuse_formula_options(given: Mapping[str, object]) -> None:
@@ -112,17 +131,19 @@ def _fit_formula(priors: Priors, amount: Chains, sampler: Mapping[str, object]) 
 
 
 def fitbayes(
-    formula: str | pm.Model,
+    formula: Formulas | pm.Model,
     data: Table | None = None,
     *,
-    baseline: str = "weibull",
+    baseline: ByEvent[str] = "weibull",
     frailty: str | None = None,
-    effects: EffectsName | None = None,
+    effects: ByEvent[EffectsName | None] = None,
     delayed_entry: bool = False,
-    knots: Knots = None,
+    knots: ByEvent[Knots] = None,
     weights: GivenWeights = None,
     subject: str | None = None,
     fixed: Fixed = None,
+    recurrent: Recurrent = None,
+    loadings: Loadings = None,
     priors: GivenPriors | None = None,
     draws: int = 1000,
     tune: int = 1000,
@@ -136,14 +157,15 @@ def fitbayes(
 
     Parameters
     ----------
-    formula : str or pymc.Model
-        Such as ``"Surv(time, status) ~ trt + cluster(id)"``. Or a model as ``from_pymc`` takes it, which ``pm.sample``
-        then samples; the options before ``draws`` do not go with one.
+    formula : str, dict or pymc.Model
+        Such as ``"Surv(time, status) ~ trt + cluster(id)"``, or for several events a dict as in ``fitfrail``. Or a
+        model as ``from_pymc`` takes it, which ``pm.sample`` then samples; the options before ``draws`` do not go with
+        one.
     data : pandas or Polars DataFrame, or dict of arrays
         With a row for each subject or stretch of follow-up. It is never changed.
     baseline : str
         ``"piecewise"``, ``"spline"``, or a named law such as ``"weibull"``.
-    frailty, effects, delayed_entry, knots, weights, subject, fixed
+    frailty, effects, delayed_entry, knots, weights, subject, fixed, recurrent, loadings
         As in ``fitfrail``.
     priors : mapping, optional
         PyMC distributions by the name of a summary row or of a whole variable, on the user's scale:
@@ -191,12 +213,19 @@ def fitbayes(
         progress=progress,
     )
     options = ModelOptions(
-        baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots, fixed=fixed
+        baseline=baseline,
+        frailty=frailty,
+        effects=effects,
+        delayed_entry=delayed_entry,
+        knots=knots,
+        loadings=loadings,
+        fixed=fixed,
     )
     with _progress.silenced(not progress):
         if isinstance(formula, pm.Model):
-            refuse_formula_options({"data": data, "weights": weights, "subject": subject, "priors": priors, **options})
+            given = {"data": data, "weights": weights, "subject": subject, "recurrent": recurrent, "priors": priors}
+            refuse_formula_options(given | options)
             clustered_variable(formula)  # refuse a model that has no fit before sampling it
             return from_pymc(formula, own_sampling.sample(formula, amount, sampler))
-        model = parametric_model(formula, data, weights, subject, **options)
+        model = parametric_model(formula, data, weights, subject, recurrent, **options)
         return _fit_formula(_checked_priors(model, priors), amount, sampler)

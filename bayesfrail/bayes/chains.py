@@ -101,7 +101,7 @@ class Chain:
 
 def chains_of(model: Model, n_shared: int) -> list[Chain]:
     """Those of a model that has so many free coefficients and parameters of the baseline."""
-    level = model.data.rows.in_groups.level_of
+    level = model.event.data.rows.in_groups.level_of
     found: list[list[GroupTerm]] = []
     for term in sorted(model.groups.latent, key=lambda term: -term.n_levels):
         terms = next((terms for terms in found if is_within(level(terms[-1]), level(term))), [])
@@ -122,7 +122,7 @@ class Assessor:
         self._chain = chain
         self._likelihood = likelihood
         self._one = one
-        self._groups = model.data.rows.in_groups
+        self._groups = model.event.data.rows.in_groups
         self._covariates = self._groups.covariates[chain.slots]
         self._level = self._groups.level_of(chain.terms[0])
 
@@ -130,8 +130,8 @@ class Assessor:
         """Slots by levels: the derivatives in the effects."""
         return np.array([np.bincount(self._level, covariate * by_predictor) for covariate in self._covariates])
 
-    def _point(self, one: Parameters) -> tuple[Array, Array, float]:
-        return self._model.event.linear_predictor(one, self._model.data.rows)[0], one.phi[0], one.theta.item()
+    def _point(self, one: Parameters) -> tuple[Array, Array, Array]:
+        return self._model.event.linear_predictor(one, self._model.event.data.rows)[0], one.phi[0], one.of_frailty[0]
 
     def _gradient(self, one: Parameters) -> Array:
         _, slopes = self._likelihood.at_predictor(*self._point(one))
@@ -141,7 +141,7 @@ class Assessor:
         """Levels by slots by slots. All the levels are moved at once, with random signs."""
         model = self._model
         levels = self._chain.terms[0].n_levels
-        is_apart = model.frailty is NO_FRAILTY or is_within(model.data.cluster, self._level)
+        is_apart = model.frailty is NO_FRAILTY or is_within(model.event.data.cluster, self._level)
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (1 if is_apart else _PROBES, levels))
         point = self._point(self._one)
         information = np.zeros((len(self._covariates), len(self._covariates), levels))

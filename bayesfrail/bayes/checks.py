@@ -7,18 +7,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesfrail._display import finish, panels, text
+from bayesfrail._display import finish, label_incidence, panels, text
 from bayesfrail._types import Array
 from bayesfrail.bayes import replicates, uniformity
 from bayesfrail.bayes.discrepancies import dependence, pit
 from bayesfrail.bayes.replicates import Replicate
+from bayesfrail.classical.aalen_johansen import IncidenceTable
 from bayesfrail.classical.life_table import LifeTable
 from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.several import SeveralData
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.results.smooth import ParametricHazard
 from bayesfrail.results.uncertainty import Draws
+from bayesfrail.simulate.rivals import of_each
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
 
 _MOST_CURVES = 50  # of replicates
 _MOST_POINTS = 400  # on a curve
+_PANEL = (5, 3.6)  # inches
 _MOST_BARS = 15
 _COLOURS = 10  # in matplotlib's cycle
 _PIT_BINS = 100
@@ -94,6 +98,28 @@ def _transform(ax: Axes, model: Model, parameters: Parameters, count: int, rng: 
     ax.set_title("Probability integral transform, 95% band")
 
 
+def _incidence(ax: Sequence[Axes], groups: list[tuple[str, Array]], data: SeveralData, found: list[Replicate]) -> None:
+    """A panel for each event."""
+    times = np.linspace(0, data.outcome.time.max(), _MOST_POINTS)
+
+    def curves(outcomes: list[Outcome], rows: Array) -> Array:
+        table = IncidenceTable([outcome.take(rows) for outcome in outcomes], data.ends, np.ones(rows.sum()))
+        return np.where(times <= table.last, table.incidence[:, table.find(times)], np.nan)
+
+    for k, (name, members) in enumerate(groups):
+        colour = f"C{k % _COLOURS}"
+        for own, observed in zip(ax, curves([part.outcome for part in data.parts.values()], members)):
+            own.step(times, observed, where="post", color=colour, linewidth=2, zorder=3, label=text(name or "data"))
+        for rows, outcome in found[:_MOST_CURVES]:
+            for own, replicated in zip(
+                ax, curves(of_each(outcome, len(ax)), members[rows]) if members[rows].any() else ()
+            ):
+                own.step(times, replicated, where="post", color=colour, linewidth=0.6, alpha=0.2)
+    for own, event in zip(ax, data.parts):
+        own.set_xlim(0, times[-1])
+        label_incidence(own, f"{event}: data and replicates", "time", event in data.recurrent)
+
+
 def figure(
     model: Model,
     parameters: Parameters,
@@ -102,10 +128,16 @@ def figure(
     rng: np.random.Generator,
     ax: Sequence[Axes] | None,
 ) -> Figure:
-    """Four panels, from ``count`` replicates."""
+    """From ``count`` replicates: four panels or, for several events, two more than there are of those."""
     groups = list(model.data.groups(by))  # refuse a bad column before any work
     found = replicates.draw(model, parameters, count, False, rng)
-    for_curves, for_events, for_dependence, for_transform = panels(4, 2, (5, 3.6), ax)
+    if isinstance(model.data, SeveralData):
+        *for_incidence, for_events, for_dependence = panels(len(model.events) + 2, 2, _PANEL, ax)
+        _incidence(for_incidence, groups, model.data, found)
+        _events(for_events, model.innermost, model.data.outcome, found)
+        _dependence(for_dependence, model.innermost, model.data.outcome, found)
+        return for_events.figure
+    for_curves, for_events, for_dependence, for_transform = panels(4, 2, _PANEL, ax)
     _curves(for_curves, groups, model.data, found)
     _events(for_events, model.innermost, model.data.outcome, found)
     _dependence(for_dependence, model.innermost, model.data.outcome, found)

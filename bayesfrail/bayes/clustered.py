@@ -1,6 +1,6 @@
 """Clustered survival data as one PyMC random variable: rows by two, with a log-probability for each cluster."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,16 +13,19 @@ from pytensor.tensor import TensorVariable
 
 from bayesfrail._compat import draw_seed
 from bayesfrail._internals import _logprob, normalize_rng_param
-from bayesfrail._types import Array
+from bayesfrail._slices import end_to_end
+from bayesfrail._types import Array, Numeric
 from bayesfrail.bayes.simulate_op import Simulate
 from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.several import SeveralData
 from bayesfrail.errors import DataError
 from bayesfrail.likelihood.baselines import ParametricBaseline
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.parametric import Laws
+from bayesfrail.likelihood.parametric import JointLaws, Laws
 from bayesfrail.ops.base import floats
-from bayesfrail.ops.likelihood import ClusterLikelihood, Inputs
+from bayesfrail.ops.likelihood import Inputs, likelihood_op
 from bayesfrail.simulate.population import Population
+from bayesfrail.simulate.rivals import Rivals
 from bayesfrail.simulate.schedule import Schedule
 
 ABSENT = np.zeros(0)
@@ -54,7 +57,7 @@ class Arguments(NamedTuple):
     Attributes
     ----------
     beta, phi, theta, offset, covariates, stratum, basis, log_unit
-        As the likelihood's ``Inputs``, but with ``log_unit`` as a scalar.
+        As the likelihood's ``Inputs``, but with ``log_unit`` as a scalar unless there are several events.
     cluster
         By row: a position from 0, or a label, as the ``Statement`` says.
     censoring_time, start, visits, between_visits
@@ -73,7 +76,7 @@ class Arguments(NamedTuple):
     cluster: Array
     stratum: Array
     basis: Array
-    log_unit: Array
+    log_unit: Numeric
     censoring_time: Array
     start: Array = ABSENT
     visits: Array = ABSENT
@@ -171,20 +174,64 @@ class _Draw:
             raise DataError(f"The censoring time is not after the start in {early.size:,} rows, first in {early[0]}.")
         return Schedule(limit, start)
 
-    def __call__(self, rng: np.random.Generator, *arrays: Array) -> Array:
-        laws = self.laws
-        given = Arguments(*arrays)
-        laws.frailty.check_each(given.theta)
+    def _predictor(self, given: Arguments) -> Array:
         predictor = given.beta @ given.covariates + given.offset
         if given.effects.size:
             predictor = predictor + given.of_groups()
         if np.isnan(given.phi).any() or np.isnan(predictor).any():
             raise ValueError("Cannot draw: the linear predictor is NaN, or a baseline's parameter is out of its range.")
+        return predictor
+
+    def __call__(self, rng: np.random.Generator, *arrays: Array) -> Array:
+        laws = self.laws
+        given = Arguments(*arrays)
+        laws.frailty.check_each(given.theta)
+        predictor = self._predictor(given)
         schedule = self._schedule(given, rng)
         population = Population(laws.baseline, given.phi, given.stratum, predictor, laws.effects, float(given.log_unit))
         entry = schedule.start if laws.delayed_entry else None
         frailty = population.frailties(laws.frailty, given.theta, given.cluster, entry, rng)
-        return as_columns(schedule.observe(population.failures(frailty, schedule.start, rng)), laws.has_intervals)
+        return as_columns(population.observe(frailty, schedule, rng), laws.has_intervals)
+
+
+@dataclass(frozen=True)
+class _JointDraw(_Draw):
+    """The same for several events, whose rows are stacked. Each row ends with the first of them."""
+
+    laws: JointLaws
+    one_clock: bool
+
+    def _populations(self, given: Arguments) -> Iterator[Population]:
+        count = len(self.laws.parts)
+        phis = end_to_end(own.strata * own.columns for own in self.laws.sizes)
+        strata = end_to_end(own.strata for own in self.laws.sizes)
+        by_row = zip(np.split(given.stratum, count), np.split(self._predictor(given), count))
+        for k, (laws, (stratum, predictor)) in enumerate(zip(self.laws.parts, by_row)):
+            phi = np.ascontiguousarray(given.phi[0, phis[k]]).reshape(-1, laws.baseline.size)
+            yield Population(
+                laws.baseline, phi, stratum - strata[k].start, predictor, laws.effects, np.ravel(given.log_unit)[k]
+            )
+
+    def __call__(self, rng: np.random.Generator, *arrays: Array) -> Array:
+        laws = self.laws
+        given = Arguments(*arrays)
+        count = len(laws.parts)
+        theta, others = np.split(given.theta, [1])
+        laws.frailty.check_each(theta)
+        loadings = np.append(1.0, others) if others.size else np.ones(count)
+        rivals = Rivals(list(self._populations(given)), loadings, np.ones(count, bool), self.one_clock)
+        schedule = self._schedule(given, rng)
+        cluster, *_ = np.split(given.cluster, count)
+        entry = schedule.split(count)[0].start if laws.delayed_entry else None
+        frailty = rivals.frailties(laws.frailty, theta, cluster, entry, rng)
+        return as_columns(rivals.observe(frailty, schedule, rng), bounds=False)
+
+
+def _drawer(statement: Statement) -> _Draw:
+    if statement.source is not None and isinstance(statement.laws, JointLaws):
+        data = statement.source.model.data
+        return _JointDraw(statement.laws, False, one_clock=isinstance(data, SeveralData) and not data.clock_fault)
+    return _Draw(statement.laws, statement.estimated_censoring)
 
 
 def _length(parameter: TensorVariable) -> int | TensorVariable:
@@ -193,7 +240,7 @@ def _length(parameter: TensorVariable) -> int | TensorVariable:
     return parameter.shape[0] if known is None else known
 
 
-def _checked(given: Arguments, *heights: TensorVariable) -> Arguments:
+def _checked(given: Arguments, laws: Laws, *heights: TensorVariable) -> Arguments:
     """The kernels do not check bounds, and ``pm.set_data`` can change one array without the others.
 
     The data are checked apart from the parameters, so that constant rows stay constants.
@@ -206,12 +253,10 @@ def _checked(given: Arguments, *heights: TensorVariable) -> Arguments:
     of_data.append((given.cluster.min() >= 0) & (given.stratum.min() >= 0))
     if not is_absent(given.counts):
         of_data.append(pt.eq(given.counts.shape[0], clusters))
-    of_parameters = [
-        pt.eq(_length(given.offset), rows),
-        pt.eq(terms, _length(given.beta)),
-        given.stratum.max() < _length(given.phi),
-        pt.eq(_length(given.theta), 1) | pt.eq(_length(given.theta), clusters),
-    ]
+    of_parameters = [pt.eq(_length(given.offset), rows), pt.eq(terms, _length(given.beta))]
+    if not isinstance(laws, JointLaws):  # whose form checks its own strata, and whose theta has the loadings too
+        of_parameters.append(given.stratum.max() < _length(given.phi))
+        of_parameters.append(pt.eq(_length(given.theta), 1) | pt.eq(_length(given.theta), clusters))
     if not is_absent(given.effects):
         of_data.append(pt.eq(given.effect_index.shape[1], rows) & (given.effect_index.min() >= 0))
         of_data.append(pt.eq(given.effect_index.shape, given.group_covariates.shape).all())
@@ -245,11 +290,18 @@ class ClusteredRV(SymbolicRandomVariable):
         inner_rng = rng.type()
         inner = Arguments(*(pt.as_tensor_variable(argument).type() for argument in outer))
         next_rng, seed = draw_seed(inner_rng)
-        draw = Simulate(_Draw(statement.laws, statement.estimated_censoring), 2)
-        draws = draw(seed, *_checked(_for_every_row(inner, statement.by_label)))
-        op = cls(inputs=[inner_rng, *inner], outputs=[next_rng, draws.reshape((inner.cluster.shape[0], 2))])
+        draw = Simulate(_drawer(statement), 2)
+        draws = draw(seed, *_checked(_for_every_row(inner, statement.by_label), statement.laws))
+        kind = _JointRV if isinstance(statement.laws, JointLaws) else ClusteredRV
+        op = kind(inputs=[inner_rng, *inner], outputs=[next_rng, draws.reshape((inner.cluster.shape[0], 2))])
         op.statement = statement
         return op(rng, *outer)
+
+
+class _JointRV(ClusteredRV):
+    """It has a ``log_unit`` for each event."""
+
+    extended_signature = _SIGNATURE.replace(",(),", ",(events),")
 
 
 def arguments_of(variable: TensorVariable) -> Arguments:
@@ -301,7 +353,7 @@ def _cluster_terms(
     laws = op.statement.laws
     (value,) = values
     observed = pt.specify_shape(floats(value), (None, 2))
-    given = _checked(_for_every_row(Arguments(*tensors), op.statement.by_label), observed.shape[0])
+    given = _checked(_for_every_row(Arguments(*tensors), op.statement.by_label), laws, observed.shape[0])
     given = _with_effects(given)
     inputs = Inputs(
         beta=given.beta,
@@ -317,5 +369,5 @@ def _cluster_terms(
         log_unit=pt.atleast_1d(given.log_unit),
         **_read(observed, given.start, laws.has_intervals),
     )
-    terms = ClusterLikelihood(laws.form()).named(inputs).terms
+    terms = likelihood_op(laws.form()).named(inputs).terms
     return terms if is_absent(given.counts) else terms * given.counts

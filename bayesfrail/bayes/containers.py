@@ -13,16 +13,20 @@ from bayesfrail.bayes.clustered import as_columns
 from bayesfrail.data import columns
 from bayesfrail.data.design import Rows
 from bayesfrail.data.evaluation import evaluate
+from bayesfrail.data.events import check_endings, prepare_several
 from bayesfrail.data.expressions import Expression
-from bayesfrail.data.formula import Formula, variables
+from bayesfrail.data.formula import variables
 from bayesfrail.data.group_terms import UNKNOWN
 from bayesfrail.data.new_data import clean_new
 from bayesfrail.data.preparation import prepare
+from bayesfrail.data.several import SeveralData
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError
 from bayesfrail.likelihood.groups import Groups
+from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.model import Model
-from bayesfrail.simulate.schedule import Schedule
+from bayesfrail.likelihood.stacking import stacked_outcome, stacked_rows
+from bayesfrail.simulate.models import schedule_of
 
 ROW = "row"
 
@@ -36,8 +40,7 @@ def of_design(rows: Rows, groups: Groups) -> dict[str, Array]:
     return arrays
 
 
-def of_new_rows(frame: pd.DataFrame, source: Model) -> dict[str, Array]:
-    """The same for other rows. The model has a variable for each level of its latent terms, and for no other."""
+def _placed(frame: pd.DataFrame, source: Model) -> Rows:
     fitted = source.data
     rows = fitted.design.encode_new(frame)
     terms = source.groups.terms
@@ -47,15 +50,23 @@ def of_new_rows(frame: pd.DataFrame, source: Model) -> dict[str, Array]:
         if (level == UNKNOWN).any():
             remedy = "The pm.Model has effects for the levels fitted alone. A fit's predict averages over new ones."
             columns.refuse(term.grouping, "has a level that is missing or new", frame.index, level == UNKNOWN, remedy)
-    placed = replace(rows, groups=rows.in_groups.placed(terms, levels)) if terms else rows
-    return of_design(placed, source.groups)
+    return replace(rows, groups=rows.in_groups.placed(terms, levels)) if terms else rows
+
+
+def of_new_rows(frame: pd.DataFrame, source: Model) -> dict[str, Array]:
+    """The same for other rows. The model has a variable for each level of its latent terms, and for no other."""
+    if not isinstance(source, JointModel):
+        return of_design(_placed(frame, source), source.groups)
+    return of_design(stacked_rows(source.events, [_placed(frame, alone) for alone in source.alone]), source.groups)
 
 
 def of_response(data: SurvivalData, bounds: bool) -> dict[str, Array]:
     """What else the log-probability needs of each row and cluster."""
-    arrays = {"cluster_index": data.cluster, "observed_outcome": as_columns(data.outcome, bounds)}
-    if data.outcome.start is not None:
-        arrays["start"] = data.outcome.start
+    parts = list(data.parts.values()) if isinstance(data, SeveralData) else [data]
+    outcome = stacked_outcome([part.outcome for part in parts])
+    arrays = {"cluster_index": np.tile(data.cluster, len(parts)), "observed_outcome": as_columns(outcome, bounds)}
+    if outcome.start is not None:
+        arrays["start"] = outcome.start
     if (data.cluster_weights != 1).any():
         arrays["counts"] = data.cluster_weights
     return arrays
@@ -63,7 +74,7 @@ def of_response(data: SurvivalData, bounds: bool) -> dict[str, Array]:
 
 def of_schedule(data: SurvivalData) -> dict[str, Array]:
     """What a draw needs besides."""
-    schedule = Schedule.of(data.outcome, np.random.default_rng(0))
+    schedule = schedule_of(data, np.random.default_rng(0))
     arrays = {"censoring_time": schedule.limit}
     if schedule.visits is not None and schedule.coarse is not None:
         arrays |= {"visits": schedule.visits, "between_visits": schedule.coarse.astype(np.int64)}
@@ -73,7 +84,7 @@ def of_schedule(data: SurvivalData) -> dict[str, Array]:
 def of_likelihood(model: Model) -> dict[str, Array]:
     """All those in the log-probability of a model."""
     data = model.data
-    return of_design(data.rows, model.groups) | of_response(data, data.outcome.upper is not None)
+    return of_design(model.event.data.rows, model.groups) | of_response(data, data.outcome.upper is not None)
 
 
 def _defaults(rows: int, clusters: int) -> dict[str, Array]:
@@ -98,7 +109,13 @@ def _with_outcomes(frame: pd.DataFrame, source: Model) -> tuple[dict[str, Array]
     weighted = (fitted.weights.given != 1).any() and fitted.weights.name in frame
     weights = fitted.weights.name if weighted else None
     subject = fitted.subject if fitted.subject in frame else None
-    data = prepare(fitted.formula.text, frame, weights=weights, subject=subject, covariates=False)
+    data: SurvivalData
+    if isinstance(fitted, SeveralData):
+        formulas = {name: part.formula.text for name, part in fitted.parts.items()}
+        data = prepare_several(formulas, frame, fitted.recurrent, weights=weights, subject=subject, covariates=False)
+        check_endings(data)
+    else:
+        data = prepare(fitted.formula.text, frame, weights=weights, subject=subject, covariates=False)
     if source.groups.integrated is not None:
         data = data.clustered_by(fitted.clustering)
     data.check_weights_by_cluster("Give each cluster one count.")
@@ -110,8 +127,12 @@ def _with_outcomes(frame: pd.DataFrame, source: Model) -> tuple[dict[str, Array]
     return arrays, data.clusters
 
 
-def _entry_times(frame: pd.DataFrame, formula: Formula, fitted: SurvivalData) -> Array:
-    part = formula.response["start"]
+def _entry_times(frame: pd.DataFrame, fitted: SurvivalData) -> Array:
+    """They are 0 unless the formula and the frame have them."""
+    formula = fitted.formula
+    part = formula.response.get("start")
+    if part is None or not _has(frame, fitted, part):
+        return np.zeros(len(frame))
     cleaned = clean_new(frame, fitted.frame[variables([part], fitted.frame.columns)])
     start = columns.numbers(evaluate(part, cleaned, formula.arithmetic), part)
     usable = np.isfinite(start) & (start >= 0)
@@ -123,15 +144,16 @@ def _entry_times(frame: pd.DataFrame, formula: Formula, fitted: SurvivalData) ->
 def _without_outcomes(frame: pd.DataFrame, source: Model) -> tuple[dict[str, Array], pd.Index]:
     """The containers and the clusters' labels. Without the cluster's column, each row is a cluster."""
     fitted = source.data
-    formula = fitted.formula
+    count = len(source.events)
     arrays = of_new_rows(frame, source)
-    if "start" in formula.response and _has(frame, fitted, formula.response["start"]):
-        arrays["start"] = _entry_times(frame, formula, fitted)
+    if fitted.outcome.start is not None:
+        arrays["start"] = np.concatenate([_entry_times(frame, event.data) for event in source.events])
     if not (fitted.clustered and _has(frame, fitted, *fitted.clustering.expressions)):
-        return arrays | {"cluster_index": np.arange(len(frame))}, pd.RangeIndex(len(frame))
+        return arrays | {"cluster_index": np.tile(np.arange(len(frame)), count)}, pd.RangeIndex(len(frame))
     names = fitted.columns_for(fitted.clustering)
     grouping = fitted.clustering.anew()
-    arrays["cluster_index"] = grouping.learn(clean_new(frame, fitted.frame[names], identifiers=names))
+    cluster = grouping.learn(clean_new(frame, fitted.frame[names], identifiers=names))
+    arrays["cluster_index"] = np.tile(cluster, count)
     return arrays, grouping.labels
 
 
@@ -173,7 +195,7 @@ def set_data(frame: Table, *, model: pm.Model | None = None) -> None:
     model = pm.modelcontext(model)
     source = _source(model)
     table = columns.as_frame(frame)
-    if _has(table, source.data, *source.data.formula.response.values()):
+    if all(_has(table, event.data, *event.data.formula.response.values()) for event in source.events):
         arrays, clusters = _with_outcomes(table, source)
     else:
         arrays, clusters = _without_outcomes(table, source)

@@ -85,12 +85,6 @@ def _location_scale(model: pm.Model, name: str) -> list[TensorVariable]:
     return model.replace_rvs_by_values(by_element)
 
 
-def _spreads(model: pm.Model) -> list[TensorVariable]:
-    """The groups' standard deviations and correlations, as functions of the model's value variables."""
-    cor = model.named_vars.get("cor", pt.zeros(0, "float64"))
-    return model.replace_rvs_by_values([model["sd"], cor])
-
-
 def _fixed_parts(outputs: Sequence[TensorVariable], point: Variable, arguments: Collection[Variable]) -> list[Variable]:
     """The largest parts of a graph that depend on its ``arguments`` but not on ``point``."""
     varying = {point}
@@ -168,7 +162,7 @@ class Density:
         self.point = pt.tensor("point", shape=(layout.size,), dtype="float64")
         self._pooling = pooling
         self._deviates = layout.blocks(Role.GROUP_EFFECTS)
-        self._spreads = _spreads(model) if self._deviates else []
+        self._spreads = model.replace_rvs_by_values(pooling.spreads(model)) if self._deviates else []
         self._whitening = Whitening(
             root=pt.tensor("root", shape=(pooling.dense, pooling.dense), dtype="float64"),
             evidence=tuple(pooling.inputs),

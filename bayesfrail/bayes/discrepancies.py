@@ -66,7 +66,7 @@ def dependence(cluster: Array, outcome: Outcome) -> float:
     """The correlation within clusters of martingale residuals from the pooled Nelson-Aalen curve."""
     outcome = outcome.as_points()
     table = LifeTable(outcome, product_limit=False)
-    residual = outcome.status - table.cumhaz[table.find(outcome.time)]
+    residual = outcome.event - table.cumhaz[table.find(outcome.time)]
     if outcome.start is not None:
         residual += table.cumhaz[table.find(outcome.start)]
 

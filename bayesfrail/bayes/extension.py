@@ -18,11 +18,12 @@ from bayesfrail.bayes.posterior import Posterior, without
 from bayesfrail.bayes.recipes import Recipe
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.errors import warn
+from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.time_scale import end_of_follow_up
 from bayesfrail.limits import MAX_CELLS, check_size
 from bayesfrail.ops.interpreter import PYTHON
-from bayesfrail.simulate.models import in_new_groups, populate
+from bayesfrail.simulate.models import in_new_groups, populate, schedule_of
 from bayesfrail.simulate.schedule import Schedule
 
 GROUPS = ("prior", "prior_predictive", "posterior_predictive", "log_prior")
@@ -63,7 +64,7 @@ def _dataset(outcome: Outcome, leading: Mapping[str, Array], names: _Names, cens
     dims = (*leading, names.row)
     variables = {names.time: (dims, outcome.midpoint.reshape(shape))}
     if censored:
-        variables[names.status] = (dims, outcome.status.reshape(shape))
+        variables[names.status] = (dims, outcome.event.astype(np.int64).reshape(shape))
     dataset = xr.Dataset(variables, leading)
     return dataset.assign_coords({names.row: np.arange(dataset.sizes[names.row])})
 
@@ -85,7 +86,7 @@ def _observed(model: Model, observed: str, present: Mapping[str, xr.Dataset], ce
     names = _names(observed, present)
     outcome = model.data.outcome
     split = _dataset(outcome, {}, names, censored)
-    status = split[[names.time]].copy(data={names.time: outcome.status})
+    status = split[[names.time]].copy(data={names.time: outcome.event.astype(np.int64)})
     status[names.time].attrs = _STATUS
 
     others = present.get("observed_data", xr.Dataset())
@@ -95,17 +96,26 @@ def _observed(model: Model, observed: str, present: Mapping[str, xr.Dataset], ce
     return {"observed_data": split.merge(others), "constant_data": status.merge(containers)}
 
 
+def _first_of_any(model: Model, outcome: Outcome) -> Outcome:
+    """From each event's rows in turn, for any number of draws: when each row had its first event of any kind."""
+    if not isinstance(model, JointModel):
+        return outcome
+    shape = (-1, len(model.events), len(model.data.rows))
+    return Outcome(outcome.time.reshape(shape)[:, 0].ravel(), outcome.status.reshape(shape).max(axis=1).ravel())
+
+
 def _posterior_outcomes(model: Model, posterior: Posterior, options: Options) -> Outcome:
     """Under each draw, with new frailties and group effects."""
     parameters = posterior.parameters
     seen = model.data.outcome
     check_size(len(parameters) * len(seen.time), MAX_CELLS, "predicted times", "Use check(), which needs fewer.")
+    endless = Schedule(np.array([np.inf]), model.event.data.outcome.start)
     outcomes = []
     for k in range(len(parameters)):
         population, frailty = populate(model, in_new_groups(model, parameters.take([k]), options.rng), options.rng)
-        schedule = Schedule.of(seen, options.rng) if options.censored else Schedule(np.array([np.inf]))
-        outcomes.append(schedule.observe(population.failures(frailty, seen.start, options.rng)))
-    return Outcome.stack(outcomes)
+        schedule = schedule_of(model.data, options.rng) if options.censored else endless
+        outcomes.append(population.observe(frailty, schedule, options.rng))
+    return _first_of_any(model, Outcome.stack(outcomes))
 
 
 def _uncensored(variable: TensorVariable) -> TensorVariable:
@@ -139,6 +149,8 @@ def _prior_groups(
         outcome = Outcome.between(first, second)
     else:
         outcome = Outcome(first, second.astype(np.int64))
+    if source := variable.owner.op.statement.source:
+        outcome = _first_of_any(source.model, outcome)
     return {"prior": prior, "prior_predictive": _dataset(outcome, leading, names, options.censored)}
 
 
@@ -146,6 +158,8 @@ def new_groups(
     wanted: Collection[str], posterior: Posterior, recipe: Recipe, present: Mapping[str, xr.Dataset], options: Options
 ) -> dict[str, xr.Dataset]:
     """Those ``wanted``, and any of the ``present`` ones that must change with them."""
+    if isinstance(posterior.model, JointModel) and any(name.endswith("predictive") for name in wanted):
+        posterior.model.data.check_one_clock("A predictive group")
     needs_model = set(wanted) - {"posterior_predictive"}
     model = recipe.model_as_fitted() if needs_model else None
     names = _names(posterior.observed, present)

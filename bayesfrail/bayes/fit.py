@@ -19,8 +19,9 @@ from bayesfrail.data import columns
 from bayesfrail.errors import ConvergenceWarning, check_count, check_fraction, choose, warn
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.results.fit import Fit
+from bayesfrail.results.fitted import smooth_hazard
+from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.saved import Saved
-from bayesfrail.results.smooth import ParametricHazard
 from bayesfrail.results.support import CrossValidation, LeftOut
 from bayesfrail.results.uncertainty import Draws
 
@@ -48,11 +49,13 @@ class BayesFit(Fit):
     n_obs, n_events, n_clusters, n_dropped : int
         Without ``cluster()``, each row is a cluster. They count what the table holds, whatever its weights.
     formula, baseline, frailty, effects : str
-        As they were given or chosen.
+        As they were given or chosen. With several events, all but ``frailty`` are dicts by event, as ``knots`` is.
     fixed : dict
         The values of the parameters that are not estimated, by label.
     knots : list of float or None
         A flexible baseline's inner knots.
+    recurrent : list of str
+        The events that can happen again.
     """
 
     def __init__(self, posterior: Posterior, priors: dict[str, str], recipe: Recipe) -> None:
@@ -85,7 +88,8 @@ class BayesFit(Fit):
         """Add groups to ``idata``, for ArviZ's checks. ``save`` keeps them.
 
         A predictive group has the variable ``time``. It takes the place of the two-column outcome in
-        ``observed_data``, and its status goes in ``constant_data``, where ``az.plot_ppc_censored`` looks for it.
+        ``observed_data``, and its status goes in ``constant_data``, where ``az.plot_ppc_censored`` looks for it. With
+        several events, it is the time of each row's first of any kind.
 
         Parameters
         ----------
@@ -194,7 +198,8 @@ class BayesFit(Fit):
         pandas.DataFrame
             ``draw, row, cluster``, then the response: ``time, status``, with ``start`` if the data have it, or
             ``lower, upper``. Recurrent events are replicated over the same follow-up, so their rows vary in number.
-            With counts each copy of a cluster is replicated, and numbered in a column ``copy``.
+            With counts each copy of a cluster is replicated, and numbered in a column ``copy``. With several events, a
+            column ``event`` names the one that ended each row.
         """
         model = self._model.written_out()
         count = check_count("draws", draws)
@@ -208,7 +213,7 @@ class BayesFit(Fit):
         """Draw the data against their posterior predictive replicates.
 
         The four panels are Kaplan-Meier curves, events per cluster, dependence within clusters, and the probability
-        integral transform.
+        integral transform. With several events, each one's incidence takes the place of the first and the last.
 
         Parameters
         ----------
@@ -218,8 +223,8 @@ class BayesFit(Fit):
             The number of replicates.
         seed : int or numpy.random.Generator, optional
             For the same result each time.
-        ax : sequence of four matplotlib.axes.Axes, optional
-            Where to draw. By default, a new figure.
+        ax : sequence of matplotlib.axes.Axes, optional
+            One for each panel. By default, a new figure.
 
         Returns
         -------
@@ -230,8 +235,8 @@ class BayesFit(Fit):
         return checks.figure(model, self._posterior.parameters, by, count, np.random.default_rng(seed), ax)
 
     @cached_property
-    def _hazard(self) -> ParametricHazard:
-        return ParametricHazard(self._model, *self._spread_parameters())
+    def _hazard(self) -> Hazard:
+        return smooth_hazard(self._model, *self._spread_parameters())
 
     def _spread_parameters(self) -> tuple[Parameters, Draws]:
         return self._posterior.parameters, Draws()
@@ -255,6 +260,7 @@ class BayesFit(Fit):
         run = f"{posterior.n_chains} chains of {posterior.n_draws:,} draws, {self.n_divergent} divergent."
         return [
             *self._what_is_left_out(),
+            *filter(None, [self._posterior.doubt_of_loadings()]),
             f"{run} Priors:",
             *(f"  {label} ~ {words}" for label, words in self.priors.drop(list(self.fixed), errors="ignore").items()),
         ]
@@ -279,4 +285,6 @@ def with_warning(fit: BayesFit) -> BayesFit:
     """A new fit, once its user has been told if it has not converged."""
     if not fit.converged:
         warn(f"The sampler did not converge. {fit.message}", ConvergenceWarning)
+    if doubt := fit._posterior.doubt_of_loadings():
+        warn(doubt)
     return fit

@@ -18,6 +18,7 @@ from bayesfrail.laws.links import Link
 from bayesfrail.likelihood import correlations
 from bayesfrail.likelihood.groups import Groups, distances
 from bayesfrail.likelihood.layout import Block, DefaultPrior, Role
+from bayesfrail.likelihood.model import Model
 
 DEFAULT_ETA = 2.0  # of the LKJ prior: nearly flat, but 0 at a correlation of 1
 _FAR = 2.5  # standard deviations from 0, beyond which the default prior plainly shrinks a slope's sd
@@ -101,7 +102,8 @@ def effect_blocks(groups: Groups, suffix: str = "") -> list[Block]:
     for term in groups.latent:
         coords = {_storable(f"{term.grouping}_level"): plain_labels(term.grouping.labels).tolist()}
         blocks += [
-            Block(_storable(label) + suffix, Role.GROUP_EFFECTS, coords, prior=standard) for label in term.labels
+            Block(_storable(label) + suffix, Role.GROUP_EFFECTS, coords, prior=standard).under(term.prefix)
+            for label in term.labels
         ]
     return blocks
 
@@ -111,11 +113,14 @@ def deviate_blocks(groups: Groups) -> list[Block]:
     return effect_blocks(groups, "_deviate")
 
 
-def slots(groups: Groups) -> list[Slot]:
+def slots(model: Model) -> list[Slot]:
     """The deviates come last, as the sampler's whitening needs."""
-    sd, cor = groups.blocks()
-    shares = Block("cor_share", Role.CORRELATIONS, cor.coords, _SignedShare(), limits=(0, 1))
-    return [Slot(sd), Slot(shares, instead=cor), *map(Slot, deviate_blocks(groups))]
+    found = []
+    for prefix, event in zip(model.prefixes, model.events):
+        sd, cor = event.groups.blocks()
+        shares = Block("cor_share", Role.CORRELATIONS, cor.coords, _SignedShare(), limits=(0, 1))
+        found += [Slot(sd).under(prefix), Slot(shares, instead=cor).under(prefix)]
+    return [*found, *map(Slot, deviate_blocks(model.groups))]
 
 
 def from_partials(groups: Groups, partials: TensorVariable) -> list[Numeric]:

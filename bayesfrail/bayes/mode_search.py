@@ -42,16 +42,15 @@ def _knees(priors: Priors) -> tuple[Array, Array]:
     of 0.
     """
     model = priors.model
-    groups = model.groups
     layout = priors.layout
     knee = np.full(layout.size, min(1.0, _KNEE / math.sqrt(model.data.cluster_copies.sum())))
     log_unit = np.zeros(layout.size)
-    levels = np.array([term.n_levels for term in groups.terms for _ in term.slots])
     events = model.data.weights.row[model.data.outcome.event].sum()
     for variable in priors.variables:
         if variable.source.role is Role.SPREADS:
             span = layout.span(variable.block)
-            own = levels[variable.places]
+            groups = priors.groups_of(variable.slot)
+            own = np.array([term.n_levels for term in groups.terms for _ in term.slots])[variable.places]
             knee[span] = _SD_KNEE * own**-0.25
             log_unit[span] = np.log(groups.unit[variable.places] / np.sqrt(1 + events / own))
     return knee, log_unit

@@ -11,9 +11,8 @@ from numba.core.ccallback import CFunc
 from bayesfrail import _threads
 from bayesfrail._types import Array
 from bayesfrail.bayes.whitening import Whitening
-from bayesfrail.kernels import machine, tape
+from bayesfrail.kernels import joint, likelihood, machine, tape
 from bayesfrail.kernels.jit import c_function
-from bayesfrail.kernels.likelihood import accumulate
 from bayesfrail.kernels.tape import Job, Tapes
 
 _POINTER = types.CPointer(types.float64)
@@ -70,6 +69,7 @@ def _share(tapes: Tapes, threads: int, address: int) -> int:
     try:
         registers = np.ctypeslib.as_array((ctypes.c_double * len(tapes.registers)).from_address(address))
         point, results = tape.likelihood_arguments(tapes, registers)
+        accumulate = joint.accumulate if tapes.rows.parts.size else likelihood.accumulate
         with _threads.limited(threads):
             _threads.at_once(partial(accumulate, tapes.laws, tapes.rows, point, results), tapes.stripes)
     except BaseException:  # which C cannot take
@@ -80,7 +80,7 @@ def _share(tapes: Tapes, threads: int, address: int) -> int:
 def from_tapes(tapes: Tapes, whitening: Whitening, threads: int = 1) -> NativeDensity:
     """With more ``threads`` than one, a gradient of large data is shared among them, with the very same result."""
     threads = min(threads, tapes.stripes // _LEAST_STRIPES)
-    job = Job(tapes, whitening.linear(), accumulate.address, 0)
+    job = Job(tapes, whitening.linear(), 0)
     needed: list[object] = [job]
     if threads > 1:
         share = _SHARE_IN_C(partial(_share, tapes, threads))

@@ -24,8 +24,11 @@ from bayesfrail.bayes.recipes import UsersModel
 from bayesfrail.bayes.row_graph import RowGraph
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.likelihood.event import Event
+from bayesfrail.likelihood.groups import GroupValues
+from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.likelihood.parametric import JointLaws
 from bayesfrail.likelihood.predictor import Predictor
 from bayesfrail.likelihood.tabulated import TabulatedModel
 
@@ -45,8 +48,11 @@ def _fit_of_formula(sampled: Sampled, built: Model) -> BayesFit:
     named = {block.name: sampled.model[block.name] for block in built.layout if block.name in sampled.model.named_vars}
     of_likelihood = {"_beta": given.beta, "_phi": given.phi, "_theta": given.theta, "_effects": given.effects}
     values = sampled.stacked(of_likelihood | named)
-    groups = built.groups.from_reported(values["sd"], values.get("cor"), values["_effects"]) if "sd" in values else None
-    parameters = Parameters(values["_beta"], values["_phi"], values["_theta"].ravel(), groups)
+    leading = (len(values["_theta"]),)
+    sd, cor = (built.layout.of_role(role).join(values, leading) for role in (Role.SPREADS, Role.CORRELATIONS))
+    groups = GroupValues(sd, built.groups.angles(cor), values["_effects"]) if sd.size else None
+    theta, loadings = np.split(values["_theta"], [1], axis=1)
+    parameters = Parameters(values["_beta"], values["_phi"], theta.ravel(), groups, loadings if loadings.size else None)
 
     held: dict[str, float] = {}
     for block in built.layout:
@@ -165,6 +171,11 @@ def from_pymc(model: pm.Model, idata: ArviZData | xr.Dataset) -> BayesFit:
     """
     sampled = Sampled(model, idata)
     built = sampled.formulas_model
-    if built is not None and sampled.has_design_of(built) and current_shape(sampled.given.theta) == (1,):
+    is_joint = isinstance(sampled.statement.laws, JointLaws)
+    if built is not None and sampled.has_design_of(built) and (is_joint or current_shape(sampled.given.theta) == (1,)):
         return with_warning(_fit_of_formula(sampled, built))
+    if is_joint:
+        raise ValueError(
+            "A model of several events must hold the rows that it was built from. For others, call build_model on them."
+        )
     return with_warning(_fit_of_graph(sampled, built or _plain_model(sampled)))

@@ -56,7 +56,8 @@ class OwnFit(BayesFit):
     def _hazard(self) -> OwnHazard:
         return OwnHazard(self._model, self._posterior.parameters, self._reader)
 
-    def _ratios(self, effects: Effects, level: float) -> pd.DataFrame:
+    def _ratios(self, effects: Effects, level: float, event: str | None) -> pd.DataFrame:
+        self._model.place_of(event)
         terms = self._naming.terms
         if terms is None or effects is not self._model.event.effects:
             raise ValueError(
@@ -66,12 +67,13 @@ class OwnFit(BayesFit):
         beta = self._posterior.reported()[element_labels("beta", [terms])].to_numpy()
         return pd.DataFrame(dict(zip(COLUMNS, Draws().summarise(np.exp(beta), level))), index=terms)
 
-    def plot_coefficients(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    def plot_coefficients(self, *, event: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
+        self._model.place_of(event)
         table = self.summary(level)
         variable = table.index.str.replace(r"\[.*", "", regex=True)
         return plots.effects(table[variable.isin(self._naming.predictors)], ax)
 
-    def _risk_scores(self) -> Array:
+    def _risk_scores(self, event: str | None) -> Array:
         """The log cumulative hazard at the median time, since the baseline too may vary by row."""
         hazard = self._hazard
         data = self._model.data

@@ -71,7 +71,7 @@ class Sampled:
         """The model that ``build_model`` was given, if this still observes its outcomes in its clusters."""
         if self.statement.source is None:
             return None
-        then = self.statement.source.model.data
+        then = self.statement.source.model.event.data
         now = self.rows
         bounds = self.statement.laws.has_intervals
         pairs = [
@@ -88,7 +88,7 @@ class Sampled:
         given = self.given
         if depends_on_chance([given.covariates, given.offset, given.stratum]):
             return False
-        rows = built.data.rows
+        rows = built.event.data.rows
         predictor = built.event.predictor
         covariates = current_value("covariates", given.covariates) + predictor.centre[:, None]
         offset = current_value("offset", given.offset) + predictor.offset_centre
@@ -98,7 +98,7 @@ class Sampled:
         return same_covariates and is_same_data(offset, rows.offset) and same_strata and self._has_groups_of(built)
 
     def _has_groups_of(self, built: Model) -> bool:
-        fitted = containers.of_design(built.data.rows, built.groups)
+        fitted = containers.of_design(built.event.data.rows, built.groups)
         held = {name: getattr(self.given, name) for name in fitted.keys() & {"group_covariates", "effect_index"}}
         if depends_on_chance(held.values()):
             return False

@@ -12,12 +12,14 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from types import ModuleType
 
-from bayesfrail._types import Array, Operand
+from bayesfrail._types import Array, Numeric, Operand
 from bayesfrail.laws.effects import Shift
 from bayesfrail.laws.links import IDENTITY
 from bayesfrail.likelihood.baselines import FlexibleBaseline
-from bayesfrail.likelihood.layout import Block, DefaultPrior, Role
+from bayesfrail.likelihood.joint import JointModel
+from bayesfrail.likelihood.layout import Block, DefaultPrior, Role, within
 from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.stacking import shift_of, side_by_side
 
 _LOCATION_REACH = 3  # the sd of its prior, in spreads of the log event times
 _WALK_REACH = 2  # the sd of the change in the log hazard over all the steps
@@ -34,6 +36,10 @@ class Slot:
     @property
     def name(self) -> str:
         return self.default.name
+
+    def under(self, prefix: str) -> "Slot":
+        """As one event's among several."""
+        return Slot(self.default.under(prefix), self.instead and self.instead.under(prefix))
 
 
 @dataclass(frozen=True)
@@ -63,18 +69,20 @@ class Parametrisation(ABC):
 
     other_keys: tuple[str, ...] = ()
 
-    def __init__(self, model: Model) -> None:
-        self._baseline = model.event.parametric_baseline
-        self._effects = model.event.effects
-        self._blocks = {block.name: block for block in model.layout.blocks(Role.BASELINE)}
-
     @abstractmethod
     def slots(self) -> list[Slot]:
         """What is sampled."""
 
     @abstractmethod
-    def phi(self, filled: Mapping[str, Filled], shift: Shift, log_unit: float, xp: ModuleType) -> Operand:
+    def phi(self, filled: Mapping[str, Filled], shift: Shift, log_unit: Numeric, xp: ModuleType) -> Operand:
         """Strata by the kernel's parameters. ``shift`` leads from the kernel's law to the one at covariates 0."""
+
+
+class _OfOneEvent(Parametrisation):
+    def __init__(self, model: Model) -> None:
+        self._baseline = model.event.parametric_baseline
+        self._effects = model.event.effects
+        self._blocks = {block.name: block for block in model.layout.blocks(Role.BASELINE)}
 
     def _location(self) -> Block:
         log_unit, spread = self._baseline.scale
@@ -87,7 +95,7 @@ class Parametrisation(ABC):
         return values.reshape((*leading, -1, self._baseline.n_strata)).swapaxes(-1, -2)
 
 
-class NamedLaw(Parametrisation):
+class NamedLaw(_OfOneEvent):
     """The law's own parameters, but for its level; and for a rate, where covariates move the clock that it runs on."""
 
     def slots(self) -> list[Slot]:
@@ -103,7 +111,7 @@ class NamedLaw(Parametrisation):
                 slots.append(Slot(own))
         return slots
 
-    def phi(self, filled: Mapping[str, Filled], shift: Shift, log_unit: float, xp: ModuleType) -> Operand:
+    def phi(self, filled: Mapping[str, Filled], shift: Shift, log_unit: Numeric, xp: ModuleType) -> Operand:
         law = self._baseline.law
         at_zero = []
         for parameter, slot in zip(law.parameters, self.slots()):
@@ -120,7 +128,7 @@ class NamedLaw(Parametrisation):
         return xp.stack([first, *others], axis=-1)
 
 
-class SmoothedRates(Parametrisation):
+class SmoothedRates(_OfOneEvent):
     """A flexible baseline's log rates are a random walk, about a mean that the location sets."""
 
     other_keys = ("rate",)
@@ -132,7 +140,7 @@ class SmoothedRates(Parametrisation):
         coords = {"knot": range(1, count + 1), **self._baseline.strata}
         return [Slot(self._location()), Slot(Block("step", Role.BASELINE, coords, prior=prior))]
 
-    def phi(self, filled: Mapping[str, Filled], shift: Shift, log_unit: float, xp: ModuleType) -> Operand:
+    def phi(self, filled: Mapping[str, Filled], shift: Shift, log_unit: Numeric, xp: ModuleType) -> Operand:
         log_rates = (log_unit - filled["location"].linked)[..., None]
         if "step" in filled:  # without knots there are none
             steps = self._by_stratum(filled["step"].linked)
@@ -141,19 +149,41 @@ class SmoothedRates(Parametrisation):
         return xp.exp(log_rates / 2)
 
 
-class IndependentRates(Parametrisation):
+class IndependentRates(_OfOneEvent):
     """A flexible baseline's rates each have the user's prior."""
 
     def slots(self) -> list[Slot]:
         return [Slot(self._blocks["rate"])]
 
-    def phi(self, filled: Mapping[str, Filled], shift: Shift, log_unit: float, xp: ModuleType) -> Operand:
+    def phi(self, filled: Mapping[str, Filled], shift: Shift, log_unit: Numeric, xp: ModuleType) -> Operand:
         (roots,) = self._baseline.law.from_user([filled["rate"].linked], shift, xp)  # it treats every rate alike
         return self._by_stratum(roots)
 
 
+class EachEvent(Parametrisation):
+    """Each of several events has its own, under its prefix."""
+
+    def __init__(self, model: JointModel, keys: Collection[str]) -> None:
+        self._parts = {
+            prefix: parametrise(alone, within(prefix, dict.fromkeys(keys)))
+            for prefix, alone in zip(model.prefixes, model.alone)
+        }
+        self.other_keys = tuple(prefix + key for prefix, part in self._parts.items() for key in part.other_keys)
+
+    def slots(self) -> list[Slot]:
+        return [slot.under(prefix) for prefix, part in self._parts.items() for slot in part.slots()]
+
+    def phi(self, filled: Mapping[str, Filled], shift: Shift, log_unit: Numeric, xp: ModuleType) -> Operand:
+        units = xp.atleast_1d(log_unit)
+        each = enumerate(self._parts.items())
+        phis = [part.phi(within(prefix, filled), shift_of(shift, k), units[k], xp) for k, (prefix, part) in each]
+        return side_by_side(phis, xp)
+
+
 def parametrise(model: Model, keys: Collection[str]) -> Parametrisation:
     """The one for a model whose user has put priors on ``keys``."""
+    if isinstance(model, JointModel):
+        return EachEvent(model, keys)
     if not isinstance(model.event.baseline, FlexibleBaseline):
         return NamedLaw(model)
     return IndependentRates(model) if "rate" in keys else SmoothedRates(model)

@@ -14,12 +14,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array
 from bayesfrail.bayes import group_variables
 from bayesfrail.bayes.chains import Assessor, Chain, Evidence, Neighbourhood, chains_of
+from bayesfrail.bayes.pymc_parameters import joined
 from bayesfrail.likelihood.layout import Layout, Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
@@ -123,6 +125,11 @@ class Pooling:
     def has_confounded(self) -> bool:
         """Whether a neighbourhood would be used."""
         return any(chain.n_confounded for chain in self._chains)
+
+    def spreads(self, built: pm.Model) -> list[TensorVariable]:
+        """The standard deviations and the correlations that ``pool`` takes, among the variables of a model."""
+        each = (self._model.layout.blocks(role) for role in (Role.SPREADS, Role.CORRELATIONS))
+        return [joined([built[block.name] for block in blocks]) for blocks in each]
 
     def form(self) -> object:
         """Equal for models that differ only in their ``evidence``."""

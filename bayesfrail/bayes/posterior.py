@@ -23,7 +23,7 @@ from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.pymc_model import OBSERVED, row_coords
 from bayesfrail.bayes.pymc_parameters import parameter_coords
 from bayesfrail.bayes.sampler import Run
-from bayesfrail.likelihood.layout import Layout, element_labels
+from bayesfrail.likelihood.layout import Layout, Role, element_labels
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Likelihood
@@ -36,6 +36,7 @@ _MOST_R_HAT = 1.01
 _LEAST_ESS = 100  # for each chain
 _MOST_TERMS = 50_000_000  # of the log-likelihood, that are saved or repeated without being asked for: 400 MB
 _MANY_CLUSTERS = 100
+_CLEAR_OF_ZERO = 2  # standard deviations, of the mean of theta
 _STEADY = 0.5  # a log-likelihood with less range than this gives importance weights within a factor of 1.7
 LEADING = ("chain", "draw")
 
@@ -168,6 +169,20 @@ class Posterior:
             )
         return " ".join(found)
 
+    def doubt_of_loadings(self) -> str:
+        """A sentence if the frailty may well be absent, so that its loadings are whatever their priors say."""
+        model = self.model
+        labels = ", ".join(model.layout.labels[place] for place in model.free_places(Role.LOADING))
+        if not labels:
+            return ""
+        theta = self.parameters.theta
+        if theta.mean() >= _CLEAR_OF_ZERO * theta.std():
+            return ""
+        return (
+            f"The data hardly show a frailty. Without one {labels} is not identified, so its prior decides much. "
+            "Fix it with loadings=, or pass frailty='none'."
+        )
+
     @cached_property
     def _terms(self) -> Array:
         """Chains by draws by clusters: the log-likelihood of one copy of each."""
@@ -188,7 +203,7 @@ class Posterior:
         return xr.Dataset({self.observed: ((*LEADING, CLUSTER), terms)}, coords)
 
     def _observed_data(self) -> xr.Dataset:
-        outcome = self.model.data.outcome
+        outcome = self.model.event.data.outcome
         matrix = as_columns(outcome, bounds=outcome.upper is not None)
         return xr.Dataset({self.observed: (("row", "field"), matrix)}, row_coords(self.model))
 

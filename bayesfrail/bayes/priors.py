@@ -4,7 +4,6 @@ import copy
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
 from types import ModuleType
 from typing import NamedTuple, TypeAlias
 
@@ -18,27 +17,14 @@ from bayesfrail.bayes.parametrisations import Filled, Slot, parametrise
 from bayesfrail.bayes.variables import FreeVariable, GivenVariable, HeldVariable, Hyperparameter, Parents
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import suggest
-from bayesfrail.laws.effects import Shift
-from bayesfrail.likelihood.groups import GroupValues
+from bayesfrail.likelihood.event import Origin
+from bayesfrail.likelihood.groups import Groups, GroupValues
 from bayesfrail.likelihood.layout import Block, Layout, Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.limits import MAX_SAMPLED_EFFECTS, check_size
 
 GivenPriors: TypeAlias = Mapping[str, TensorVariable]
-
-
-class Origin(NamedTuple):
-    """The subject and the unit of time that the kernel's parameters refer to: as numbers, or as a graph's constants."""
-
-    centre: Operand
-    offset_centre: float
-    log_unit: float
-
-    @classmethod
-    def of(cls, model: Model) -> "Origin":
-        predictor = model.event.predictor
-        return cls(predictor.centre, predictor.offset_centre, model.event.baseline.scale.log_unit)
 
 
 class _Choice(NamedTuple):
@@ -55,6 +41,12 @@ def _candidates(slot: Slot, place: int) -> list[_Choice]:
         return []
     blocks = [slot.default] if slot.instead is None else [slot.instead, slot.default]
     return [_Choice(block, key) for block in blocks for key in (block.labels[place], block.name)]
+
+
+def _as_name(block: Block, key: str) -> str:
+    """A variable's, from the label of one of a block's elements. An event's prefix is kept."""
+    prefix, mark, _ = block.name.rpartition("::")
+    return prefix + mark + re.sub(r"\W+", "_", key.removeprefix(prefix + mark)).strip("_")
 
 
 class Priors:
@@ -83,8 +75,8 @@ class Priors:
         self._parametrisation = parametrise(model, [*self.given, *self._fixed_blocks()])
 
         coefficients = map(Slot, model.layout.blocks(Role.COEFFICIENTS))
-        frailty = map(Slot, model.layout.blocks(Role.FRAILTY))
-        slots = [*coefficients, *self._parametrisation.slots(), *frailty, *group_variables.slots(model.groups)]
+        frailty = map(Slot, [*model.layout.blocks(Role.FRAILTY), *model.layout.blocks(Role.LOADING)])
+        slots = [*coefficients, *self._parametrisation.slots(), *frailty, *group_variables.slots(model)]
         self._slots = [slot for slot in slots if slot.default.size]
         self._numbers = Layout(slot.default for slot in self._slots)
 
@@ -141,16 +133,21 @@ class Priors:
         block, key, _ = choice
         if len(places) == block.size:
             return block.name
-        name = f"{block.name}_rest" if key is None or key == block.name else re.sub(r"\W+", "_", key).strip("_")
+        name = f"{block.name}_rest" if key is None or key == block.name else _as_name(block, key)
         if name == block.name or any(variable.name == name for variable in self._parts):
             return f"{name}_{self._numbers.span(slot.default).start + places[0]}"
         return name
 
+    def groups_of(self, slot: Slot) -> Groups:
+        """The group terms of the event that a slot belongs to."""
+        each = zip(self.model.prefixes, self.model.events)
+        return next(event.groups for prefix, event in each if slot.name.startswith(prefix))
+
     def _lkj_variable(self, slot: Slot, choice: _Choice, places: list[int]) -> FreeVariable | None:
         """Unless the user has given these correlations another kind of prior."""
-        groups = self.model.groups
+        groups = self.groups_of(slot)
         eta = group_variables.DEFAULT_ETA if choice.key is None else user_priors.lkj_eta(self.given[choice.key])
-        is_joint = eta is not None and choice.key in (None, "cor")
+        is_joint = eta is not None and (choice.key is None or choice.key == choice.block.name)
         if not is_joint and np.array(group_variables.term_sizes(groups))[places].max() > 2:
             raise ValueError(
                 "The correlations of more than two effects need a prior on them all together: "
@@ -240,12 +237,6 @@ class Priors:
         order = np.argsort(np.concatenate([variable.places for variable in variables]))
         return Filled(xp.concatenate(parts, axis=-1)[..., order], by_default)
 
-    def shift_to_zero(self, beta: Operand, origin: Origin) -> Shift:
-        """From the kernel's law to the one at covariates 0."""
-        event = self.model.event
-        predictor = replace(event.predictor, centre=origin.centre, offset_centre=origin.offset_centre)
-        return event.effects.shift(predictor.at_zero(beta)[..., None], origin.log_unit)
-
     # Each of the likelihood's parameters, from the variables' ``values`` after some ``leading`` axes. ``xp`` is
     # pytensor.tensor for the ``pm.Model``, and numpy for draws.
 
@@ -253,18 +244,18 @@ class Priors:
         return self.of_role(Role.COEFFICIENTS, values, leading, xp)
 
     def of_role(self, role: Role, values: Mapping[str, Operand], leading: tuple[int, ...], xp: ModuleType) -> Operand:
-        """For a role that has one block at most. The correlations are partial ones."""
-        for slot in self._slots:
-            if slot.default.role is role:
-                return self._fill(slot, values, leading, xp).linked
-        return xp.zeros((*leading, 0), "float64")
+        """Those of its blocks in turn. The correlations are partial ones."""
+        parts = [self._fill(slot, values, leading, xp).linked for slot in self._slots if slot.default.role is role]
+        if len(parts) == 1:
+            return parts[0]
+        return xp.concatenate(parts, axis=-1) if parts else xp.zeros((*leading, 0), "float64")
 
     def phi(
         self, values: Mapping[str, Operand], beta: Operand, leading: tuple[int, ...], origin: Origin, xp: ModuleType
     ) -> Operand:
         own = [slot for slot in self._slots if slot.default.role is Role.BASELINE]
         filled = {slot.name: self._fill(slot, values, leading, xp) for slot in own}
-        return self._parametrisation.phi(filled, self.shift_to_zero(beta, origin), origin.log_unit, xp)
+        return self._parametrisation.phi(filled, self.model.event.shift_to_zero(beta, origin, xp), origin.log_unit, xp)
 
     def theta(self, values: Mapping[str, Operand], leading: tuple[int, ...], xp: ModuleType) -> Operand:
         if self.model.groups.integrated is not None:
@@ -284,10 +275,12 @@ class Priors:
         leading = (len(draws),)
         values = self.layout.split(draws) | {held.name: np.tile(held.values, (*leading, 1)) for held in self.held}
         beta = self.coefficients(values, leading, np)
-        phi = self.phi(values, beta, leading, Origin.of(self.model), np)
+        phi = self.phi(values, beta, leading, self.model.event.origin, np)
         groups = self._group_values(values, len(draws)) if self.model.groups.terms else None
         theta = self.theta(values, leading, np)
-        return Parameters(np.ascontiguousarray(beta), np.ascontiguousarray(phi), np.ascontiguousarray(theta), groups)
+        loadings = np.asarray(self.of_role(Role.LOADING, values, leading, np))
+        beta, phi, theta = map(np.ascontiguousarray, (beta, phi, theta))
+        return Parameters(beta, phi, theta, groups, loadings if loadings.size else None)
 
     def draw(self, rng: np.random.Generator) -> Parameters:
         """One value from the priors."""

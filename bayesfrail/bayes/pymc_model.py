@@ -1,7 +1,5 @@
 """A model as a plain ``pm.Model``: the one statement of its posterior."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -14,8 +12,9 @@ from bayesfrail.bayes.cluster_dims import CLUSTER, label_log_likelihoods, plain_
 from bayesfrail.bayes.clustered import ABSENT, Arguments, ClusteredRV, Source, Statement, field_names
 from bayesfrail.bayes.containers import ROW
 from bayesfrail.bayes.group_variables import effect_blocks
-from bayesfrail.bayes.priors import Origin, Priors
+from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.pymc_parameters import add_parameters, parameter_coords
+from bayesfrail.likelihood.event import Origin
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Laws
@@ -25,11 +24,11 @@ OBSERVED = "outcome"
 
 def row_coords(model: Model) -> dict[str, pd.RangeIndex | list[str]]:
     """Those of the observed matrix."""
-    return {ROW: pd.RangeIndex(len(model.data.rows)), "field": field_names(model.data.outcome.upper is not None)}
+    return {ROW: pd.RangeIndex(len(model.event.data.rows)), "field": field_names(model.data.outcome.upper is not None)}
 
 
 def _constants(model: Model) -> dict[str, Array]:
-    named = Origin.of(model)._asdict() | {"basis": model.event.parametric_baseline.law.basis}
+    named = model.event.origin._asdict() | {"basis": model.event.parametric_baseline.basis}
     return {name: np.array(value, float) for name, value in named.items()}
 
 
@@ -42,7 +41,7 @@ def data_dependent(priors: Priors) -> dict[str, Array]:
 
 
 def _add_outcome(
-    built: pm.Model, priors: Priors, parameters: Parameters, constants: Mapping[str, TensorVariable]
+    built: pm.Model, priors: Priors, parameters: Parameters, origin: Origin, basis: TensorVariable
 ) -> None:
     """The containers hold the user's own values, and the graph centres them."""
     model = priors.model
@@ -50,16 +49,18 @@ def _add_outcome(
     # In containers, the data stay out of the key under which PyTensor caches compiled code.
     held = {name: pm.Data(name, values) for name, values in arrays.items()}
     observed = held.pop("observed_outcome")
+    centre, offset_centre = model.event.centred_at(origin)
+    theta = pt.atleast_1d(parameters.theta)
     arguments = Arguments(
         beta=parameters.beta,
         phi=parameters.phi,
-        theta=pt.atleast_1d(parameters.theta),
-        offset=held.pop("offset") - constants["offset_centre"],
-        covariates=held.pop("covariates") - constants["centre"][:, None],
+        theta=theta if parameters.loadings is None else pt.concatenate([theta, parameters.loadings]),
+        offset=held.pop("offset") - offset_centre,
+        covariates=held.pop("covariates") - centre,
         cluster=held.pop("cluster_index"),
         stratum=held.pop("stratum_index"),
-        basis=constants["basis"],
-        log_unit=constants["log_unit"],
+        basis=basis,
+        log_unit=origin.log_unit,
         effects=ABSENT if parameters.groups is None else parameters.groups.effects,
         **held,
     )
@@ -78,5 +79,5 @@ def build(priors: Priors) -> pm.Model:
     origin = Origin(**{name: constants[name] for name in Origin._fields})
 
     with pm.Model(coords=coords, model=None) as built:
-        _add_outcome(built, priors, add_parameters(built, priors, origin), constants)
+        _add_outcome(built, priors, add_parameters(built, priors, origin), origin, constants["basis"])
     return built

@@ -5,6 +5,8 @@ The likelihood takes the kernel's ``phi`` straight from the free variables, sinc
 the reported ones if any differs. While the two are the same graph, PyTensor's rewrites remove the comparison.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -13,8 +15,9 @@ from pytensor.tensor import TensorVariable
 from bayesfrail._types import Array
 from bayesfrail.bayes import group_variables
 from bayesfrail.bayes.clustered import ABSENT
-from bayesfrail.bayes.priors import Origin, Priors
+from bayesfrail.bayes.priors import Priors
 from bayesfrail.laws.effects import Shift
+from bayesfrail.likelihood.event import Origin
 from bayesfrail.likelihood.groups import GroupValues
 from bayesfrail.likelihood.layout import Block, Layout, Role
 from bayesfrail.likelihood.model import Model
@@ -44,6 +47,20 @@ def _reported(built: pm.Model, block: Block, value: TensorVariable) -> TensorVar
     return built[block.name].reshape(block.shape)
 
 
+def joined(vectors: Sequence[TensorVariable]) -> TensorVariable:
+    """End to end. There may be one, or none."""
+    if len(vectors) == 1:
+        return vectors[0]
+    return pt.concatenate(vectors) if vectors else pt.zeros(0, "float64")
+
+
+def _all_reported(built: pm.Model, layout: Layout, values: TensorVariable) -> TensorVariable:
+    """The same for each block of a layout, from their values in turn and as those."""
+    blocks = list(layout)
+    parts = [values] if len(blocks) == 1 else [values[layout.span(block)] for block in blocks]
+    return joined([_reported(built, block, own.reshape(block.shape)).ravel() for block, own in zip(blocks, parts)])
+
+
 def _following_reported(built: pm.Model, model: Model, phi: TensorVariable, shift: Shift) -> TensorVariable:
     """``phi``, unless one of the baseline's reported parameters has been replaced."""
     baseline = model.event.parametric_baseline
@@ -69,11 +86,12 @@ def _add_groups(built: pm.Model, priors: Priors, values: dict[str, TensorVariabl
     """The reported parameters of the group terms, and the effects that follow from those. There are no angles."""
     layout = priors.model.layout
     groups = priors.model.groups
-    (block,) = layout.blocks(Role.SPREADS)
-    sd = _reported(built, block, priors.of_role(Role.SPREADS, values, (), pt))
+    sd = _all_reported(built, layout.of_role(Role.SPREADS), priors.of_role(Role.SPREADS, values, (), pt))
     cor = priors.of_role(Role.CORRELATIONS, values, (), pt)
-    for block in layout.blocks(Role.CORRELATIONS):
-        cor = _reported(built, block, pt.stack(group_variables.from_partials(groups, cor)))
+    if groups.n_correlations:
+        cor = _all_reported(
+            built, layout.of_role(Role.CORRELATIONS), pt.stack(group_variables.from_partials(groups, cor))
+        )
     deviates = dict(zip(groups.latent_slots, group_variables.deviate_blocks(groups)))
     made = []
     for term in groups.latent:
@@ -87,15 +105,20 @@ def add_parameters(built: pm.Model, priors: Priors, origin: Origin) -> Parameter
     """Add the variables to a model, and give the likelihood's parameters as tensors."""
     model = priors.model
     values = _add_free(built, priors)
-    beta = priors.coefficients(values, (), pt)
-    for block in model.layout.blocks(Role.COEFFICIENTS):
-        beta = _reported(built, block, beta)
+    beta = _all_reported(built, model.layout.of_role(Role.COEFFICIENTS), priors.coefficients(values, (), pt))
     phi = priors.phi(values, beta, (), origin, pt)
-    phi = _following_reported(built, model, phi, priors.shift_to_zero(beta, origin))
+    phi = _following_reported(built, model, phi, model.event.shift_to_zero(beta, origin, pt))
     theta = priors.theta(values, (), pt)
     for block in model.layout.blocks(Role.FRAILTY):
         theta = _reported(built, block, theta)
+    loadings = None
+    if model.layout.blocks(Role.LOADING):
+        loadings = _all_reported(
+            built, model.layout.of_role(Role.LOADING), priors.of_role(Role.LOADING, values, (), pt)
+        )
     if not model.groups.terms:
-        return Parameters(beta, phi, theta)
+        return Parameters(beta, phi, theta, None, loadings)
     groups = _add_groups(built, priors, values)
-    return Parameters(beta, phi, theta if model.groups.integrated is None else model.groups.theta(groups.sd), groups)
+    if model.groups.integrated is not None:
+        theta = model.groups.theta(groups.sd)
+    return Parameters(beta, phi, theta, groups, loadings)

@@ -9,18 +9,24 @@ from bayesfrail import _progress
 from bayesfrail._types import Array
 from bayesfrail.bayes.clustered import as_columns, field_names
 from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.several import SeveralData
+from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.limits import MAX_ROWS, check_size
-from bayesfrail.results.smooth import ParametricHazard
+from bayesfrail.results.fitted import smooth_hazard
 from bayesfrail.results.uncertainty import Draws
 from bayesfrail.simulate.models import in_new_groups, populate
 from bayesfrail.simulate.population import is_recurrent
+from bayesfrail.simulate.rivals import Rivals
 from bayesfrail.simulate.schedule import Schedule
 
 
 class Replicate(NamedTuple):
-    """New rows: the position in the data of the row that each stands for, and their outcomes."""
+    """New rows: the position in the data of the row that each stands for, and their outcomes.
+
+    Among several events, the status is the event's number.
+    """
 
     rows: Array
     outcome: Outcome
@@ -29,11 +35,24 @@ class Replicate(NamedTuple):
 def _own_frailties(model: Model, one: Parameters, rng: np.random.Generator) -> Array:
     """By row, drawn given each cluster's data."""
     data = model.data
-    hazard = ParametricHazard(model, one, Draws())
+    hazard = smooth_hazard(model, one, Draws())
     by_cluster = np.empty(len(data.clusters))
     for clusters, own in hazard.alike(data.rows.cluster_strata(data.cluster)):
-        (by_cluster[clusters],) = model.frailty.draw_given(hazard.history(clusters), own.parameters.theta, rng)
+        (by_cluster[clusters],) = hazard.frailty.draw_given(hazard.history(clusters), own.parameters.theta, rng)
     return by_cluster[data.cluster]
+
+
+def _of_several(model: Model, rivals: Rivals, frailty: Array, rng: np.random.Generator) -> Replicate:
+    """Each subject is watched over its own rows and, if an event ended them, on to a censoring time drawn for it."""
+    data = model.data
+    assert isinstance(data, SeveralData)
+    data.check_one_clock("Replicating")
+    subjects = model.subjects
+    last = subjects.last_rows
+    whole = Outcome(data.outcome.time[last], data.ended[last], data.outcome.entry[subjects.first_rows])
+    limit = data.outcome.time.copy()
+    limit[last] = Schedule.of(whole, rng).limit
+    return Replicate(*rivals.follow(frailty, Schedule(limit, data.outcome.start), subjects, rng))
 
 
 def draw(
@@ -49,11 +68,12 @@ def draw(
         population, frailty = populate(model, one if conditional else in_new_groups(model, one, rng), rng)
         if conditional:
             frailty = _own_frailties(model, one, rng)
-        if recurrent:
+        if isinstance(population, Rivals):
+            found.append(_of_several(model, population, frailty, rng))
+        elif recurrent:
             found.append(Replicate(*population.recurrences(frailty, data.outcome, rng)))
         else:
-            schedule = Schedule.of(data.outcome, rng)
-            outcome = schedule.observe(population.failures(frailty, data.outcome.start, rng))
+            outcome = population.observe(frailty, Schedule.of(data.outcome, rng), rng)
             found.append(Replicate(np.arange(len(data.rows)), outcome))
     return found
 
@@ -77,5 +97,7 @@ def as_table(model: Model, found: list[Replicate]) -> pd.DataFrame:
     bounds = outcome.upper is not None
     table |= zip(field_names(bounds), as_columns(outcome, bounds).T)
     if "status" in table:
-        table["status"] = outcome.status
+        table["status"] = outcome.event.astype(np.int64)
+    if isinstance(model, JointModel):
+        table["event"] = pd.Categorical.from_codes(outcome.status - 1, model.names)
     return pd.DataFrame(table)

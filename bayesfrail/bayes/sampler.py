@@ -18,7 +18,6 @@ from bayesfrail.bayes.nuts import Chains, Nuts, Target
 from bayesfrail.bayes.pooling import Pooling
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.whitening import Whitening
-from bayesfrail.kernels.likelihood import accumulate
 from bayesfrail.likelihood.parametric import Laws
 from bayesfrail.ops.interpreter import BUILDING
 
@@ -43,9 +42,9 @@ def _form(priors: Priors, numbers: Mapping[str, Array], pooling: Pooling) -> Has
         (variable.name, variable.source.name, variable.block.shape, tuple(variable.places), variable.form())
         for variable in (*priors.variables, *priors.held)
     ]
-    baseline = model.event.baseline
+    baselines = tuple(event.baseline.name for event in model.events)
     laws = Laws.of(model).form()
-    return laws, baseline.name, numbers["basis"].shape, tuple(variables), tuple(numbers), pooling.form()
+    return laws, baselines, numbers["basis"].shape, tuple(variables), tuple(numbers), pooling.form()
 
 
 def _samplers(priors: Priors, numbers: Mapping[str, Array], pooling: Pooling) -> Nuts:
@@ -109,7 +108,7 @@ class Sampler:
 
     def __init__(self, priors: Priors) -> None:
         self._priors = priors
-        accumulate.compile_ahead()
+        Laws.of(priors.model).form().accumulator.compile_ahead()
         self._numbers = pymc_model.data_dependent(priors)
         self._pooling = Pooling(priors.model, priors.layout)
         self.nuts = _samplers(priors, self._numbers, self._pooling)

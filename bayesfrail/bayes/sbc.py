@@ -20,17 +20,20 @@ from bayesfrail.bayes.priors import GivenPriors, Priors
 from bayesfrail.bayes.ranking import KEPT, Chain, Refit
 from bayesfrail.bayes.sampler import Sampler
 from bayesfrail.bayes.sbc_model import ModelSimulation
+from bayesfrail.data.events import Formulas, Recurrent
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
 from bayesfrail.laws.frailties import get_frailty
-from bayesfrail.likelihood.fixing import Fixed
+from bayesfrail.likelihood.fixing import Fixed, check_loadings
+from bayesfrail.likelihood.joint import JointModel
+from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.options import ByEvent, Loadings, ModelOptions
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Likelihood
-from bayesfrail.likelihood.specify import ModelOptions
 from bayesfrail.likelihood.time_scale import Knots
 from bayesfrail.simulate.censoring import draw_positive
-from bayesfrail.simulate.models import populate
+from bayesfrail.simulate.models import populate, schedule_of
 from bayesfrail.simulate.schedule import Schedule
 from bayesfrail.simulate.scipy_laws import ScipyLaw
 
@@ -69,8 +72,9 @@ class _Simulation:
     def _simulate(self, truth: Parameters, rng: np.random.Generator) -> Priors:
         """The same priors and scales, on new outcomes."""
         population, frailty = populate(self.source.model, truth, rng)
-        outcome = self.schedule.observe(population.failures(frailty, self.schedule.start, rng))
-        return self.fitted.with_data(replace(self.fitted.model.data, outcome=outcome))
+        return self.fitted.with_data(
+            self.fitted.model.data.with_outcome(population.observe(frailty, self.schedule, rng))
+        )
 
     def _sample(self, priors: Priors, refit: Refit, rng: np.random.Generator) -> tuple[Parameters, Refit]:
         sampler = Sampler(priors)
@@ -96,7 +100,7 @@ class _Simulation:
         priors = self._simulate(truth, rng)
         model = priors.model
         truth = replace(truth, theta=self.source.model.frailty.theta_in(model.frailty, truth.theta))
-        refit = Refit(events=int(model.data.outcome.event.sum()))
+        refit = Refit(events=int(model.event.data.outcome.event.sum()))
         try:
             sample, refit = self._sample(priors, refit, rng)
         except ranking.FAILURES as error:
@@ -115,6 +119,10 @@ def _source(fitted: Priors, other: OtherModel) -> Priors:
         )
     law = get_frailty(other.get("frailty", model.frailty.name))
     source = replace(model, frailty=law)
+    if isinstance(source, JointModel):
+        if source.layout.labels_of(Role.LOADING) != model.layout.labels_of(Role.LOADING):
+            raise ValueError("With several events, simulate_from needs a frailty just where the fit has one.")
+        check_loadings(source)
     inherited = dict(fitted.given)
     if [block.bounds for block in source.sharing.blocks()] != [block.bounds for block in model.sharing.blocks()]:
         inherited.pop("theta", None)
@@ -122,10 +130,10 @@ def _source(fitted: Priors, other: OtherModel) -> Priors:
 
 
 def _schedule(model: Model, censoring: ScipyLaw | ArrayLike | None, rng: np.random.Generator) -> Schedule:
-    schedule = Schedule.of(model.data.outcome, rng)
+    schedule = schedule_of(model.data, rng)
     if censoring is None:
         return schedule
-    wait = draw_positive("censoring", censoring, len(schedule.limit), rng)
+    wait = np.tile(draw_positive("censoring", censoring, len(model.data.rows), rng), len(model.events))
     return replace(schedule, limit=wait if schedule.start is None else schedule.start + wait)
 
 
@@ -142,7 +150,7 @@ def _report(result: Calibration) -> None:
 
 
 def sbc(
-    formula: str | pm.Model,
+    formula: Formulas | pm.Model,
     data: Table | None = None,
     *,
     simulations: int = 200,
@@ -150,14 +158,16 @@ def sbc(
     seed: Seed = None,
     n_jobs: int | None = None,
     progress: bool = True,
-    baseline: str = "weibull",
+    baseline: ByEvent[str] = "weibull",
     frailty: str | None = None,
-    effects: EffectsName | None = None,
+    effects: ByEvent[EffectsName | None] = None,
     delayed_entry: bool = False,
-    knots: Knots = None,
+    knots: ByEvent[Knots] = None,
     weights: GivenWeights = None,
     subject: str | None = None,
     fixed: Fixed = None,
+    recurrent: Recurrent = None,
+    loadings: Loadings = None,
     censoring: ScipyLaw | ArrayLike | None = None,
     simulate_from: OtherModel | pm.Model | None = None,
     var_names: Sequence[str] | None = None,
@@ -184,7 +194,7 @@ def sbc(
         The number of joblib workers. Without any, a formula's refits share up to three idle cores by threads.
     progress : bool
         Whether to show a progress bar.
-    baseline, frailty, effects, delayed_entry, knots, weights, subject, fixed
+    baseline, frailty, effects, delayed_entry, knots, weights, subject, fixed, recurrent, loadings
         As in ``fitbayes``.
     censoring : frozen SciPy distribution or times, optional
         By default the censoring times are estimated from the data.
@@ -211,7 +221,13 @@ def sbc(
     Talts, Betancourt, Simpson, Vehtari and Gelman (2018), arXiv:1804.06788.
     """
     options = ModelOptions(
-        baseline=baseline, frailty=frailty, effects=effects, delayed_entry=delayed_entry, knots=knots, fixed=fixed
+        baseline=baseline,
+        frailty=frailty,
+        effects=effects,
+        delayed_entry=delayed_entry,
+        knots=knots,
+        loadings=loadings,
+        fixed=fixed,
     )
     ours = sorted(sampler.keys() & {"draws", "chains", "cores"})
     if ours:
@@ -221,7 +237,7 @@ def sbc(
     simulation: _Simulation | ModelSimulation
     if isinstance(formula, pm.Model):
         given = {"data": data, "weights": weights, "subject": subject, "priors": priors, "censoring": censoring}
-        refuse_formula_options(given | options)
+        refuse_formula_options(given | {"recurrent": recurrent} | options)
         if not isinstance(simulate_from, pm.Model | None):
             raise TypeError("For a pm.Model, simulate_from is another pm.Model.")
         simulation = ModelSimulation.of(
@@ -230,7 +246,7 @@ def sbc(
     else:
         if var_names is not None or isinstance(simulate_from, pm.Model):
             raise TypeError("var_names, and a model to simulate from, go with a pm.Model. Pass bf.build_model(...).")
-        model = parametric_model(formula, data, weights, subject, **options).written_out()
+        model = parametric_model(formula, data, weights, subject, recurrent, **options).written_out()
         fitted = Priors(model, priors)
         source = _source(fitted, simulate_from or {})
         simulation = _Simulation(fitted, source, _schedule(model, censoring, rng), sampler_options.check(sampler))

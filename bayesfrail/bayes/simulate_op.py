@@ -1,6 +1,5 @@
 """The ops by which a PyMC random variable takes its draws and quantiles from the laws in NumPy."""
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,8 +8,8 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.tensor import TensorVariable
 
-from bayesfrail._internals import generate_fallback_impl
 from bayesfrail._types import Array
+from bayesfrail.ops.base import in_object_mode
 
 
 class InNumpy(Op):
@@ -43,6 +42,4 @@ class Simulate(InNumpy):
 
 @numba_funcify.register(InNumpy)
 def _call_python(op: InNumpy, node: Apply, **kwargs: object) -> Callable[..., Array]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # one call into Python for a whole data set costs nothing worth a warning
-        return generate_fallback_impl(op, node)
+    return in_object_mode(op, node)

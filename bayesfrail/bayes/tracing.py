@@ -18,7 +18,7 @@ from bayesfrail.kernels.arrangement import Data
 from bayesfrail.kernels.jit import no_collection
 from bayesfrail.kernels.likelihood import count_stripes, left_out_if
 from bayesfrail.kernels.tape import Places, Tapes
-from bayesfrail.ops.likelihood import ClusterLikelihood, Inputs, Outputs
+from bayesfrail.ops.likelihood import ClusterLikelihood, Inputs, JointLikelihood, Outputs
 
 # The ops that only move numbers, or add them up. Each has the number of its first inputs that may be registers.
 _MOVERS = {
@@ -106,7 +106,8 @@ class _Tracer:
         inputs = Inputs(*arrays)
         data = Data(*(getattr(inputs, name) for name in Data._fields))
         is_known = not any(map(_is_traced, (inputs.offset, inputs.weights, *data)))
-        if self.with_likelihood or inputs.theta.size != 1 or not is_known:
+        is_by_cluster = inputs.theta.size != 1 and not isinstance(node.op, JointLikelihood)
+        if self.with_likelihood or is_by_cluster or not is_known:
             raise Untraceable(str(node.op))
         rows = node.op.form.arrange(Data(*map(np.ascontiguousarray, data)))
         stripes = count_stripes(len(rows.order))
@@ -116,16 +117,23 @@ class _Tracer:
         self.with_likelihood = partial(
             Tapes,
             before=self.recorder.take_instructions(),
+            accumulator=node.op.form.accumulator.address,
             laws=node.op.form.laws(),
             rows=rows,
             offset=left_out_if(0.0, inputs.offset[rows.order]),
             weights=left_out_if(1.0, inputs.weights),
             terms=inputs.beta.size,
+            thetas=inputs.theta.size,
             strata=strata,
             columns=columns,
             stripes=stripes,
         )
-        shapes = {"total": (1,), "by_beta": inputs.beta.shape, "by_phi": inputs.phi.shape, "by_theta": (1,)}
+        shapes = {
+            "total": (1,),
+            "by_beta": inputs.beta.shape,
+            "by_phi": inputs.phi.shape,
+            "by_theta": inputs.theta.shape,
+        }
         sums = {}
         for name, shape in shapes.items():
             self.places[name], by_stripe = self.recorder.area(stripes, *shape)

@@ -1,11 +1,12 @@
 """What the ops share: running one function on any back end."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cache
 from hashlib import sha256
 from importlib import import_module
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -19,7 +20,12 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorLike, TensorVariable
 
-from bayesfrail._internals import compile_numba_function_src, numba_njit, register_funcify_and_cache_key
+from bayesfrail._internals import (
+    compile_numba_function_src,
+    generate_fallback_impl,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
 from bayesfrail._types import Array
 
 ArrayFunction: TypeAlias = Callable[..., Sequence[Array]]
@@ -68,6 +74,13 @@ def _numba_function(op: KernelOp, node: Apply, **kwargs: object) -> tuple[Dispat
     wrapper = compile_numba_function_src(source, "kernel_op", namespace)
     key = sha256(op.key().encode() + Path(__file__).read_bytes()).hexdigest()
     return numba_njit(wrapper), key
+
+
+def in_object_mode(op: Op, node: Apply) -> Callable[..., Any]:
+    """An op on the numba back end that calls its own ``perform``."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # one call into Python for a whole data set costs nothing worth a warning
+        return generate_fallback_impl(op, node)
 
 
 @node_rewriter([KernelOp])

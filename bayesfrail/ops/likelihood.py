@@ -17,10 +17,12 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from bayesfrail._compat import adapt_op
+from bayesfrail._internals import register_funcify_and_cache_key
 from bayesfrail.kernels.arrangement import Data
 from bayesfrail.kernels.form import Form
+from bayesfrail.kernels.joint_form import JointForm
 from bayesfrail.kernels.likelihood import Point
-from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, floats, of_length
+from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, floats, in_object_mode, of_length
 
 _PARAMETERS = ("beta", "offset", "phi", "theta")  # the inputs that have a gradient among the outputs
 _INTEGERS = ("effect_index", "exact", "cluster", "stratum")
@@ -215,7 +217,7 @@ def _arrange_constants(fgraph: FunctionGraph, node: Apply) -> list[TensorVariabl
     """Arrange the rows once, if they cannot change."""
     inputs = Inputs(*node.inputs)
     given = [getattr(inputs, name) for name in Data._fields]
-    if not all(isinstance(tensor, Constant) for tensor in given):
+    if isinstance(node.op, JointLikelihood) or not all(isinstance(tensor, Constant) for tensor in given):
         return None
     rows = node.op.form.arrange(Data(*(np.ascontiguousarray(constant.data) for constant in given)))
     point = [getattr(inputs, name) for name in Point._fields]
@@ -224,3 +226,19 @@ def _arrange_constants(fgraph: FunctionGraph, node: Apply) -> list[TensorVariabl
 
 # After constants have been folded and gradients taken, and before loops are fused. JAX takes gradients later.
 optdb.register("bayesfrail_arrange_constants", in2out(_arrange_constants), "numba", position=47)
+
+
+class JointLikelihood(ClusterLikelihood):
+    """That of a ``JointForm``, whose rows are stacked. It is put together in Python, around the same kernels."""
+
+    gufunc_signature = ClusterLikelihood.gufunc_signature.replace("(one)->", "(events)->")
+
+
+@register_funcify_and_cache_key(JointLikelihood)
+def _call_python(op: JointLikelihood, node: Apply, **kwargs: object) -> tuple[ArrayFunction, None]:
+    return in_object_mode(op, node), None
+
+
+def likelihood_op(form: Form) -> ClusterLikelihood:
+    """The op that computes a form."""
+    return JointLikelihood(form) if isinstance(form, JointForm) else ClusterLikelihood(form)
