@@ -1,6 +1,7 @@
 """The commands' arguments. Nothing heavy is imported here, so that ``--help`` is instant."""
 
-from argparse import Action, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from collections.abc import Callable
 
 from bayesfrail import __version__
 from bayesfrail.cli.status import FALSE_ALARM_RATE, MOST_FAILED_SHARE, UNTRUSTED
@@ -13,6 +14,7 @@ _LIFETIMES = (
     "genf.orig"
 )
 
+_SEVERAL = "for several events, one for each with its name first, as in 'death=Surv(time, cause == 2) ~ age'"
 _EXIT_STATUSES = (
     "Exit status: 0 done, 1 error, 2 bad usage, 3 the fit did not converge or the calibration failed, 130 interrupted."
 )
@@ -61,7 +63,10 @@ def _add_analysis_arguments(command: ArgumentParser) -> None:
         "file", metavar="FILE", help="delimited text, xlsx, Parquet, Stata or SAS; it may be compressed"
     )
     command.add_argument(
-        "formula", metavar="FORMULA", help="such as 'Surv(time, status) ~ trt + (1 | centre) + cluster(id)'"
+        "formula",
+        metavar="FORMULA",
+        nargs="+",
+        help=f"such as 'Surv(time, status) ~ trt + (1 | centre) + cluster(id)'; {_SEVERAL}",
     )
     command.add_argument("--out", metavar="DIR", help="write tables and plots there")
     command.add_argument("--seed", type=int)
@@ -70,12 +75,16 @@ def _add_analysis_arguments(command: ArgumentParser) -> None:
     model = command.add_argument_group("model")
     model.add_argument(
         "--baseline",
+        type=_by_event(str),
+        action=_Collect,
         help=f"{_LIFETIMES}, or piecewise, spline or nonparametric (default: weibull; with --ml, nonparametric)",
     )
     model.add_argument("--frailty", help=f"{_FRAILTIES} (default: gamma if the formula has cluster())")
-    model.add_argument("--effects", help="ph or aft (default: the baseline's own)")
+    model.add_argument(
+        "--effects", type=_by_event(str), action=_Collect, help="ph or aft (default: the baseline's own)"
+    )
     model.add_argument("--delayed-entry", action="store_true", help="condition the frailty on surviving to entry")
-    model.add_argument("--knots", type=_knots, help="a count, or times such as 1.0,2.5")
+    model.add_argument("--knots", type=_by_event(_knots), action=_Collect, help="a count, or times such as 1.0,2.5")
     model.add_argument("--weights", metavar="COLUMN", help="how many times each cluster occurs")
     model.add_argument("--subject", metavar="COLUMN", help="links one subject's (start, stop] rows")
     model.add_argument(
@@ -86,12 +95,30 @@ def _add_analysis_arguments(command: ArgumentParser) -> None:
         help="hold a parameter at a value, such as shape=1; may be repeated",
     )
 
+    _add_event_arguments(command)
+
     file = command.add_argument_group("for an ambiguous file")
     file.add_argument("--sep", help="the field separator")
     file.add_argument("--decimal", help="the decimal mark")
     file.add_argument("--encoding")
     file.add_argument("--sheet", help="the workbook's sheet")
     file.add_argument("--dayfirst", action=BooleanOptionalAction, help="whether 01/02/2019 is in February")
+
+
+def _add_event_arguments(command: ArgumentParser) -> None:
+    events = command.add_argument_group(
+        "several events", "--baseline, --effects and --knots may be repeated as EVENT=VALUE."
+    )
+    events.add_argument(
+        "--recurrent", action="append", metavar="EVENT", help="one that does not end follow-up; may be repeated"
+    )
+    events.add_argument(
+        "--loadings",
+        type=_assignment,
+        action=_Collect,
+        metavar="EVENT=VALUE",
+        help="fix an event's power of the frailty, such as death=1; may be repeated",
+    )
 
 
 def _add_engine_arguments(command: ArgumentParser) -> None:
@@ -108,28 +135,39 @@ def _add_engine_arguments(command: ArgumentParser) -> None:
 
 
 def _add_simulation_arguments(command: ArgumentParser) -> None:
-    command.add_argument("--clusters", "--n-clusters", type=int, default=100, help="default: 100")
-    command.add_argument("--cluster-size", type=int, default=2, help="default: 2")
-    command.add_argument(
-        "--beta", type=_numbers, nargs="+", default=[], help="coefficients of standard normal covariates"
-    )
-    command.add_argument("--frailty", default="gamma", help=f"{_FRAILTIES} (default: gamma)")
-    command.add_argument("--theta", type=float, default=0.5, help="default: 0.5")
-    command.add_argument("--baseline", default="weibull", help=f"{_LIFETIMES} (default: weibull)")
+    command.add_argument("formula", metavar="FORMULA", nargs="*", help=f"to fill the response of --design; {_SEVERAL}")
+    command.add_argument("--frailty", help=f"{_FRAILTIES} (default: gamma, unless a formula has no cluster())")
+    command.add_argument("--baseline", type=_by_event(str), action=_Collect, help=f"{_LIFETIMES} (default: weibull)")
     command.add_argument(
         "--parameters",
         type=_assignment,
         nargs="+",
         metavar="NAME=NUMBER",
-        help="the baseline's (default: shape=1.5 scale=100)",
+        help="the baseline's (default: shape=1.5 scale=100); with a formula, every row of its summary",
     )
-    command.add_argument("--effects", help="ph or aft")
+    command.add_argument("--effects", type=_by_event(str), action=_Collect, help="ph or aft")
     command.add_argument("--censor-rate", type=float)
-    command.add_argument("--censoring", help="normal, lognormal or uniform, with --censor-rate")
-    command.add_argument("--round-to", type=float)
-    command.add_argument("--follow-up", type=float, help="simulate recurrent gap times within this window")
+    command.add_argument(
+        "--censoring", help="normal, lognormal or uniform, with --censor-rate; or the design's column of last times"
+    )
+    command.add_argument(
+        "--follow-up", type=float, help="with a formula, censor after so long; without, simulate recurrent gap times"
+    )
     command.add_argument("--seed", type=int)
     command.add_argument("--out", metavar="FILE", help="default: standard output")
+
+    plain = command.add_argument_group("without a formula")
+    plain.add_argument("--clusters", "--n-clusters", type=int, help="default: 100")
+    plain.add_argument("--cluster-size", type=int, help="default: 2")
+    plain.add_argument("--beta", type=_numbers, nargs="+", help="coefficients of standard normal covariates")
+    plain.add_argument("--theta", type=float, help="default: 0.5")
+    plain.add_argument("--round-to", type=float)
+
+    designed = command.add_argument_group("with a formula")
+    designed.add_argument("--design", metavar="FILE", help="the columns of the right side")
+    designed.add_argument("--knots", type=_by_event(_knots), action=_Collect, help="times such as 1.0,2.5")
+    designed.add_argument("--subject", metavar="COLUMN", help="links one subject's (start, stop] rows")
+    _add_event_arguments(command)
 
 
 def _numbers(text: str) -> list[float]:
@@ -145,11 +183,23 @@ def _knots(text: str) -> int | list[float]:
 
 
 class _Collect(Action):
-    """Gathers a repeated option's assignments in a dict."""
+    """Gathers a repeated option's assignments in a dict. A value without a name stands by itself."""
 
     def __call__(self, parser: object, namespace: Namespace, values: object, option: object = None) -> None:
-        assert isinstance(values, tuple)
-        setattr(namespace, self.dest, (getattr(namespace, self.dest) or {}) | dict([values]))
+        earlier = getattr(namespace, self.dest)
+        if earlier is not None and isinstance(earlier, dict) != isinstance(values, tuple):
+            raise ArgumentError(self, "give one value for every event, or EVENT=VALUE for each, but not both")
+        setattr(namespace, self.dest, (earlier or {}) | dict([values]) if isinstance(values, tuple) else values)
+
+
+def _by_event(read: Callable[[str], object]) -> Callable[[str], object]:
+    """A reader of a value that may follow an event's name."""
+
+    def named(text: str) -> object:
+        event, is_named, value = text.rpartition("=")
+        return (event, read(value)) if is_named else read(value)
+
+    return named
 
 
 def _assignment(text: str) -> tuple[str, float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -13,17 +14,34 @@ import pandas as pd
 import bayesfrail as bf
 from bayesfrail.cli import status
 from bayesfrail.cli.output import prepare_folder, write_csv, write_plot
+from bayesfrail.data.events import Formulas
 from bayesfrail.data.formula import parse
+from bayesfrail.data.several import SeveralData
 from bayesfrail.data.storable import check_storable
 
 # The flags that are passed on as keywords of the same name.
 _READING = ("sep", "decimal", "encoding", "sheet", "dayfirst")
-_MODEL = ("baseline", "frailty", "effects", "delayed_entry", "knots", "weights", "subject", "fixed")
+_MODEL = (
+    "baseline",
+    "frailty",
+    "effects",
+    "delayed_entry",
+    "knots",
+    "weights",
+    "subject",
+    "fixed",
+    "recurrent",
+    "loadings",
+)
 _SAMPLING = ("draws", "tune", "chains", "cores", "target_accept")
 _ML = ("method", "ties", "sampling_weights")
-_SIMULATION = ("frailty", "theta", "effects", "censor_rate", "censoring", "round_to", "follow_up", "seed")
+_SIMULATION = ("frailty", "effects", "censor_rate", "censoring", "seed")
+_WITHOUT_FORMULA = ("clusters", "cluster_size", "beta", "theta", "round_to")
+_WITH_FORMULA = ("knots", "subject", "recurrent", "loadings")
 _CALIBRATION = ("simulations", "seed", "n_jobs")
 
+_NAMED_FORMULA = re.compile(r"\s*(?P<name>[^=()~]+?)\s*=(?P<formula>.*)", re.DOTALL)
+_DEFAULT_DESIGN = {"clusters": 100, "cluster_size": 2, "theta": 0.5, "beta": []}
 _DEFAULT_PARAMETERS = {"weibull": {"shape": 1.5, "scale": 100.0}}
 
 
@@ -37,6 +55,19 @@ def _read_file(arguments: Namespace) -> pd.DataFrame:
     return bf.read_table(arguments.file, **_given(arguments, *_READING))
 
 
+def _formulas(arguments: Namespace) -> Formulas:
+    """One formula, or a dict of those that have names."""
+    named = [_NAMED_FORMULA.fullmatch(text) for text in arguments.formula]
+    if named == [None]:
+        return arguments.formula[0]
+    formulas = {found["name"]: found["formula"].strip() for found in named if found}
+    if len(formulas) < len(named):
+        raise ValueError(
+            "Quote each formula. Each of several needs a name of its own, as in 'death=Surv(time, cause == 2) ~ x'."
+        )
+    return formulas
+
+
 def fit(arguments: Namespace) -> int:
     """Fit a model to a file. Any fault in the flags or the output folder is found before the long work."""
     if arguments.ml:
@@ -44,7 +75,9 @@ def fit(arguments: Namespace) -> int:
     else:
         _refuse_flags(arguments, _ML, "needs --ml")
     if arguments.out is not None:
-        check_storable(parse(arguments.formula))
+        formulas = _formulas(arguments)
+        for text in [formulas] if isinstance(formulas, str) else formulas.values():
+            check_storable(parse(text))
     data = _read_file(arguments)
     out = prepare_folder(arguments.out)
     engine = _maximise if arguments.ml else _sample
@@ -60,7 +93,7 @@ def _refuse_flags(arguments: Namespace, names: tuple[str, ...], fault: str) -> N
 
 
 def _maximise(arguments: Namespace, data: pd.DataFrame, out: Path | None) -> bf.MLFit:
-    result = bf.fitfrail(arguments.formula, data, **_given(arguments, *_MODEL, *_ML))
+    result = bf.fitfrail(_formulas(arguments), data, **_given(arguments, *_MODEL, *_ML))
     print(result)
     if out is not None:
         _write_fit(result, out)
@@ -71,13 +104,19 @@ def _maximise(arguments: Namespace, data: pd.DataFrame, out: Path | None) -> bf.
 
 def _sample(arguments: Namespace, data: pd.DataFrame, out: Path | None) -> bf.BayesFit:
     options = _given(arguments, "seed", *_MODEL, *_SAMPLING)
-    result = bf.fitbayes(arguments.formula, data, progress=not arguments.quiet, **options)
+    result = bf.fitbayes(_formulas(arguments), data, progress=not arguments.quiet, **options)
     print(result)
     if out is not None:
         _write_fit(result, out)
         _write_findings(result, out)
-        write_plot(result.check(), out / "check.png")
+        if _has_one_clock(result):
+            write_plot(result.check(), out / "check.png")
     return result
+
+
+def _has_one_clock(result: bf.MLFit | bf.BayesFit) -> bool:
+    data = result._model.data
+    return not (isinstance(data, SeveralData) and data.clock_fault)
 
 
 def _write_fit(result: bf.MLFit | bf.BayesFit, out: Path) -> None:
@@ -86,9 +125,12 @@ def _write_fit(result: bf.MLFit | bf.BayesFit, out: Path) -> None:
 
 
 def _write_findings(result: bf.MLFit | bf.BayesFit, out: Path) -> None:
-    """The survival curves, and the coefficients, frailties and group effects if the model has any."""
-    write_plot(result.plot_survival(), out / "survival.png")
-    labels = result.summary().index
+    """The survival curves or incidences, and the coefficients, frailties and group effects if the model has any."""
+    if isinstance(result.formula, str):
+        write_plot(result.plot_survival(), out / "survival.png")
+    elif _has_one_clock(result):
+        write_plot(result.plot_incidence(), out / "incidence.png")
+    labels = result.summary().index.astype(str).str.replace(r"^[^\[]*::", "", regex=True)
     if any(label.startswith("beta[") for label in labels):
         write_plot(result.plot_coefficients(), out / "coefficients.png")
     if result.frailty != "none":
@@ -99,13 +141,31 @@ def _write_findings(result: bf.MLFit | bf.BayesFit, out: Path) -> None:
         write_plot(result.plot_group_effects(), out / "group_effects.png")
 
 
+def _clustered(arguments: Namespace) -> pd.DataFrame:
+    _refuse_flags(arguments, ("design", *_WITH_FORMULA), "needs a formula")
+    if isinstance(arguments.baseline, dict) or isinstance(arguments.effects, dict):
+        raise ValueError("EVENT=VALUE needs a formula for each event.")
+    name = arguments.baseline or "weibull"
+    baseline = bf.lifetime(name, **dict(arguments.parameters or _DEFAULT_PARAMETERS.get(name, {})))
+    options: dict[str, Any] = _DEFAULT_DESIGN | _given(arguments, *_SIMULATION, *_WITHOUT_FORMULA, "follow_up")
+    beta = [value for word in options.pop("beta") for value in word]  # each word may list several, with commas
+    return bf.genfrail(options.pop("clusters"), options.pop("cluster_size"), beta=beta, baseline=baseline, **options)
+
+
+def _designed(arguments: Namespace) -> pd.DataFrame:
+    _refuse_flags(arguments, _WITHOUT_FORMULA, "does not go with a formula")
+    if arguments.design is None or arguments.parameters is None:
+        raise ValueError("A formula needs --design and --parameters.")
+    options = _given(arguments, *_SIMULATION, *_WITH_FORMULA, "baseline")
+    if arguments.follow_up is not None:
+        _refuse_flags(arguments, ("censoring",), "does not go with --follow-up")
+        options["censoring"] = arguments.follow_up
+    return bf.gendata(_formulas(arguments), bf.read_table(arguments.design), dict(arguments.parameters), **options)
+
+
 def simulate(arguments: Namespace) -> int:
-    """Simulate clustered data as CSV."""
-    parameters = dict(arguments.parameters or _DEFAULT_PARAMETERS.get(arguments.baseline, {}))
-    baseline = bf.lifetime(arguments.baseline, **parameters)
-    beta = [value for word in arguments.beta for value in word]  # each word may list several, with commas
-    options = _given(arguments, *_SIMULATION)
-    data = bf.genfrail(arguments.clusters, arguments.cluster_size, beta=beta, baseline=baseline, **options)
+    """Simulate clustered data, or the response of a formula, as CSV."""
+    data = _designed(arguments) if arguments.formula else _clustered(arguments)
     if arguments.out is None:
         data.to_csv(sys.stdout, index=False)
     else:
@@ -118,7 +178,7 @@ def sbc(arguments: Namespace) -> int:
     data = _read_file(arguments)
     out = prepare_folder(arguments.out)
     options = _given(arguments, *_CALIBRATION, *_MODEL)
-    result = bf.sbc(arguments.formula, data, progress=not arguments.quiet, **options)
+    result = bf.sbc(_formulas(arguments), data, progress=not arguments.quiet, **options)
     print(result)
     if out is not None:
         write_csv(result.summary().reset_index(names="parameter"), out / "summary.csv")
