@@ -41,6 +41,7 @@ bench: $(VENV)/installed $(PEERS)/installed build/release-$(RELEASE)
 coverage: $(VENV)/installed
 	$(BIN)/python benchmarks/coverage_study.py
 	$(BIN)/python benchmarks/coverage_levels.py
+	$(BIN)/python benchmarks/coverage_events.py
 	$(BIN)/python benchmarks/few_clusters.py
 
 clean:

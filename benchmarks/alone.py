@@ -1,6 +1,7 @@
 """Measurements that need a process of their own. Each prints its seconds and peak megabytes as JSON.
 
-``alone.py import``; ``alone.py first ENGINE``, a first fit with its imports; ``alone.py scale ENGINE ROWS``.
+``alone.py import``; ``alone.py first ENGINE``, a first fit with its imports; ``alone.py scale ENGINE ROWS``;
+``alone.py joint ENGINE ROWS``, the same for recurrences and death.
 """
 
 import json
@@ -15,10 +16,13 @@ ENGINES = {
 }
 
 
-def fit(engine, formula, data):
+PATIENTS_IN_1000_ROWS = 370
+
+
+def fit(engine, formula, data, **options):
     import bayesfrail as bf
 
-    result = (bf.fitbayes if engine == "bayes" else bf.fitfrail)(formula, data, **ENGINES[engine])
+    result = (bf.fitbayes if engine == "bayes" else bf.fitfrail)(formula, data, **ENGINES[engine], **options)
     if not result.converged:
         raise SystemExit(result.message)
     return result.summary()
@@ -40,6 +44,13 @@ def measure(job, engine=None, rows=None):
 
     if job == "first":
         fit(engine, "Surv(time, status) ~ trt + cluster(id)", bf.load_dataset("retinopathy"))
+    elif job == "joint":
+        from workload import JOINT, patients
+
+        for count in (2000, int(rows) * PATIENTS_IN_1000_ROWS // 1000):
+            data = patients(count)
+            start = time.perf_counter()
+            fit(engine, JOINT, data, recurrent=["recurrence"])
     elif job == "scale":
         from workload import FORMULA, workload
 

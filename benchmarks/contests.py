@@ -95,6 +95,18 @@ def nested_growth():
         yield name, *(pace.seconds for pace in paces)
 
 
+def with_events():
+    theirs = OURS.start("joint_pymc", count=2000, **SHORT)
+    ours = OURS.start("joint_sampling", count=2000, **SHORT)
+    yield contest("`fitbayes`, joint model, 2,000 patients", "PyMC, latent", 25, theirs, ours, 0.3, "ESS/s", 90)
+
+
+def cost_of_a_second_event():
+    """The seconds by ML on 2,000 patients: of the recurrences alone, and of the joint model."""
+    paces = race(*(OURS.start("joint_model", count=2000, alone=alone) for alone in (True, False)), budget=10)
+    return [pace.seconds for pace in paces]
+
+
 def with_release(folder):
     release = Program("jobs.py", path=folder)
 

@@ -4,7 +4,20 @@ import itertools
 
 import numpy as np
 from racing import Result, serve
-from workload import CROSSED, FORMULA, IN_CENTRES, NESTED, REGRESSION, crossed, nested, widened, workload
+from workload import (
+    CROSSED,
+    FORMULA,
+    IN_CENTRES,
+    JOINT,
+    NESTED,
+    RECURRENCES,
+    REGRESSION,
+    crossed,
+    nested,
+    patients,
+    widened,
+    workload,
+)
 
 import bayesfrail as bf
 
@@ -72,6 +85,44 @@ def plain_pymc(rows, latent, in_centres=False, **amount):
     return _warm(call)
 
 
+def joint_model(count, alone=False):
+    """By maximum likelihood; or ``alone``, the recurrences of the same rows without the deaths."""
+    data = patients(count)
+    formula, recurrent = (RECURRENCES, None) if alone else (JOINT, ["recurrence"])
+    return _warm(
+        lambda: _from_summary(bf.fitfrail(formula, data, baseline="weibull", recurrent=recurrent).summary(), ["theta"])
+    )
+
+
+def joint_sampling(count, **amount):
+    data = patients(count)
+    seeds = itertools.count()
+
+    def call():
+        table = bf.fitbayes(JOINT, data, recurrent=["recurrence"], **amount, seed=next(seeds), progress=False).summary()
+        return _from_summary(table, ["theta", "death::loading"], table["ess_bulk"].min())
+
+    return _warm(call)
+
+
+def joint_pymc(count, **amount):
+    import arviz as az
+    import pymc as pm
+    import pymc_peers
+
+    data = patients(count)
+    seeds = itertools.count()
+    quiet = {"progressbar": False, "compute_convergence_checks": False}
+
+    def call():
+        model = pymc_peers.joint_model(data)
+        trace = pm.sample(**amount, model=model, nuts_sampler="nutpie", random_seed=next(seeds), **quiet)
+        table = az.summary(trace, var_names=["theta", "loading", "beta", "shape", "location"], round_to=8)
+        return Result(table.loc[["theta", "loading"], "mean"].to_numpy(), work=table["ess_bulk"].min())
+
+    return _warm(call)
+
+
 def answer(name, file):
     """From a saved posterior, so that every program has the same draws."""
     post = bf.load(file)
@@ -123,4 +174,4 @@ def log_survival(shape, ours):
 
 if __name__ == "__main__":
     jobs = (maximum_likelihood, sampling, plain_pymc, answer, by_cluster, save_posterior, calibration, log_survival)
-    serve({job.__name__: job for job in (*jobs, crossed_terms, nested_terms)})
+    serve({job.__name__: job for job in (*jobs, crossed_terms, nested_terms, joint_model, joint_sampling, joint_pymc)})

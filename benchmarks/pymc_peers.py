@@ -37,6 +37,28 @@ def model(data, latent: bool) -> pm.Model:
     return result
 
 
+def joint_model(data) -> pm.Model:
+    """Recurrences and death, with a latent gamma frailty for each patient. Time is centred."""
+    patient = data["id"].to_numpy()
+    origin = np.log(data["stop"]).mean()
+    log_stop = np.log(data["stop"].to_numpy()) - origin
+    is_later = data["start"].to_numpy() > 0
+    log_start = np.log(data["start"].to_numpy(), where=is_later, out=np.zeros(len(data))) - origin
+    with pm.Model() as result:
+        beta = pm.Normal("beta", 0, 2.5, shape=(2, 3))
+        shape = pm.LogNormal("shape", shape=2)
+        location = pm.Normal("location", 0, 3, shape=2)
+        theta = pm.Exponential("theta", 0.5)
+        loadings = [1.0, pm.Normal("loading", 0, 1.5)]
+        log_w = pt.log(pm.Gamma("w", 1 / theta, 1 / theta, shape=int(patient.max()) + 1))[patient]
+        for k, name in enumerate(["event", "death"]):
+            level = data[COVARIATES].to_numpy() @ beta[k] + loadings[k] * log_w - shape[k] * location[k]
+            at_stop = level + shape[k] * log_stop
+            cumhaz = pt.exp(at_stop) - is_later * pt.exp(level + shape[k] * log_start)
+            pm.Potential(name, pt.sum(data[name].to_numpy() * (at_stop + pt.log(shape[k])) - cumhaz))
+    return result
+
+
 def log_survival(ours: bool):
     """A compiled function of ``w`` and ``Q``: the summed log survival and its gradient."""
     from bayesfrail import ops

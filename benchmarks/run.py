@@ -15,9 +15,10 @@ from racing import Program
 
 HERE = Path(__file__).parent
 SIZES = (10_000, 100_000, 1_000_000)
-PARTS = ("peers", "levels", "release", "rows", "waits", "size")
+PARTS = ("peers", "levels", "events", "release", "rows", "waits", "size")
 HEADING = "\n| Job | Against | Theirs | Ours | Ratio | Target |\n|---|---|---|---|---|---|"
 MOST_GROWTH = 15  # in time, for ten times the rows
+MOST_FOR_JOINT = 15  # times the cost of one event
 WARM_STARTS = 5
 COLD_STARTS = 3
 
@@ -71,13 +72,21 @@ def levels(peers):
         print(f"| {name} | {before:.3g} s | {last:.3g} s | {last / before:.1f}x{verdict} |", flush=True)
 
 
-def size():
+def events():
+    ratios(contests.with_events())
+    one, joint = contests.cost_of_a_second_event()
+    verdict = ", missed" if joint > MOST_FOR_JOINT * one else ""
+    print(f"\nOn 2,000 patients by ML, the joint model takes {joint:.3g} s: {joint / one:.1f}x one event's{verdict}.")
+    size("joint", ["parametric", "npmle"])
+
+
+def size(job="scale", engines=ENGINES):
     """By engine, the seconds at each size."""
     print(f"\n| Engine | {' | '.join(f'{rows:,} rows' for rows in SIZES)} | The last over the one before |")
     print("|---|---|---|---|---|")
     found = {}
-    for engine in ENGINES:
-        results = [alone("scale", engine, rows) for rows in SIZES]
+    for engine in engines:
+        results = [alone(job, engine, rows) for rows in SIZES]
         found[engine] = [seconds for seconds, _ in results]
         *_, before, last = found[engine]
         cells = " | ".join(f"{seconds:.3g} s, {peak:,.0f} MB" for seconds, peak in results)
@@ -118,6 +127,8 @@ def main():
     with_peers = ratios(contests.with_peers(arguments.peers)) if "peers" in arguments.only else None
     if "levels" in arguments.only:
         levels(arguments.peers)
+    if "events" in arguments.only:
+        events()
     if "release" in arguments.only:
         ratios(contests.with_release(release), map(cold_start, [release]))
     if "rows" in arguments.only:

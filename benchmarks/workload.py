@@ -8,6 +8,8 @@ REGRESSION = "Surv(time, status) ~ Z1 + Z2 + Z3"
 FORMULA = f"{REGRESSION} + cluster(id)"
 IN_CENTRES = f"{FORMULA} + (1 | centre)"
 NESTED = f"{REGRESSION} + (1 | centre/id)"
+RECURRENCES = "Surv(start, stop, event) ~ Z1 + Z2 + Z3 + cluster(id)"
+JOINT = {"recurrence": RECURRENCES, "death": RECURRENCES.replace("event", "death")}
 CROSSED = f"{REGRESSION} + (1 | surgeon) + (1 | device)"
 
 
@@ -51,3 +53,22 @@ def crossed(rows):
         data[name] = rng.integers(levels, size=rows)
         log_frailty += rng.normal(0, sd, levels)[data[name]]
     return _with_outcome(data, log_frailty, 1.0, rng)
+
+
+def patients(count):
+    """Recurrences until death or censoring, in about 2.7 rows each. The gamma frailty has a variance of 1."""
+    import bayesfrail as bf
+
+    rng = np.random.default_rng(1)
+    design = pd.DataFrame(rng.normal(size=(count, 3)), columns=COVARIATES).assign(id=np.arange(count))
+    truth = {
+        "recurrence::beta": [0.4, -0.3, 0.2],
+        "recurrence::shape": 1.2,
+        "recurrence::scale": 2.5,
+        "death::beta": [0.3, 0.2, -0.2],
+        "death::shape": 1.3,
+        "death::scale": 10,
+        "theta": 1.0,
+        "death::loading": 0.8,
+    }
+    return bf.gendata(JOINT, design, truth, censoring=rng.uniform(2, 8, count), recurrent=["recurrence"], seed=rng)
