@@ -103,3 +103,38 @@ def in_centres(right, levels=12, size=20, seed=1, sd=0.5, **truth):
     if "cluster" in right:
         parameters.setdefault("theta", 0.5)
     return formula, bf.gendata(formula, centres(levels, size, seed), parameters, censor_rate=0.25, seed=seed)
+
+
+def joint(right="x + cluster(id)", death=None):
+    """The formulas of recurrences and death."""
+    return {
+        "recurrence": f"Surv(start, stop, event) ~ {right}",
+        "death": f"Surv(start, stop, death) ~ {death or right}",
+    }
+
+
+def competing(right="x", death=None):
+    """Those of two competing risks."""
+    return {"relapse": f"Surv(time, cause == 1) ~ {right}", "death": f"Surv(time, cause == 2) ~ {death or right}"}
+
+
+RECURRENT = {"recurrent": ["recurrence"]}
+
+
+def patients(count, seed=1):
+    """A design with families of four, within centres of twenty."""
+    rng = np.random.default_rng(seed)
+    row = np.arange(count)
+    drawn = {"x": rng.normal(size=count), "arm": rng.choice(["a", "b"], count), "last": rng.uniform(2, 8, count)}
+    return pd.DataFrame({"id": row, "family": row // 4, "centre": row // 20, **drawn})
+
+
+def two_events(formulas, count=200, seed=1, truth=None, **options):
+    """Weibull data for two formulas that have the covariate ``x``. ``truth`` adds or replaces parameters."""
+    first, second = formulas
+    parameters = {f"{first}::beta": 0.4, f"{first}::shape": 1.2, f"{first}::scale": 3}
+    parameters |= {f"{second}::beta": -0.3, f"{second}::shape": 0.9, f"{second}::scale": 8}
+    if "cluster" in formulas[first] and options.get("frailty") != "none":
+        parameters |= {"theta": 0.7, f"{second}::loading": 0.6}
+    design = patients(count, seed)
+    return bf.gendata(formulas, design, parameters | (truth or {}), censoring="last", seed=seed, **options)

@@ -11,8 +11,10 @@ from numpy.testing import assert_allclose
 
 import bayesfrail as bf
 
+*EVENTS, AALEN_JOHANSEN = sorted(reference("events"), key=lambda case: "curves" in case)
 
-@pytest.mark.parametrize("case", reference("fits") + reference("designs"), ids=lambda case: case["id"])
+
+@pytest.mark.parametrize("case", reference("fits") + reference("designs") + EVENTS, ids=lambda case: case["id"])
 def test_a_fit_has_the_reference_estimates(case):
     fit = bf.fitfrail(case["formula"], dataset(case["data"]), **case["options"])
     table = fit.summary()
@@ -23,6 +25,22 @@ def test_a_fit_has_the_reference_estimates(case):
             assert_allclose(table.loc[name, "se"], se, rtol=case["se_rtol"], err_msg=name)
     if case["loglik"] is not None:
         assert_allclose(fit.loglik, case["loglik"], rtol=0, atol=case.get("loglik_atol", 1e-3))
+
+
+@pytest.mark.parametrize("case", [case for case in EVENTS if "incidence" in case], ids=lambda case: case["id"])
+def test_a_fit_has_the_reference_incidence(case):
+    fit = bf.fitfrail(case["formula"], dataset(case["data"]), **case["options"])
+    curve = case["incidence"]
+    table = fit.predict(pd.DataFrame([curve["row"]]), times=curve["times"], kind="incidence").set_index("event")
+    for event, values in curve["values"].items():
+        assert_allclose(table.loc[event, "estimate"], values, rtol=curve["rtol"], err_msg=event)
+
+
+def test_cumulative_incidence_has_the_reference_values():
+    case = AALEN_JOHANSEN
+    table = bf.cumulative_incidence(case["formula"], dataset(case["data"])).at(case["times"]).set_index("event")
+    for event, expected in case["curves"].items():
+        assert_allclose(table.loc[event, ["estimate", "se"]].T, expected, rtol=1e-6, err_msg=event)
 
 
 def assert_op_matches(op, table):
