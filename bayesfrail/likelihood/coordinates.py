@@ -14,6 +14,7 @@ from bayesfrail.likelihood.parameters import Parameters
 
 _COMPLEX_STEP = 1e-30  # its square is lost beside any value, so a derivative by it is exact
 _LARGEST_STRENGTH = 700  # whose exponential is finite
+_LARGEST_LOADING = 25.0  # stands for infinity: the first event then has next to none of the frailty
 _LEAST_VARIANCE = 1e-16  # of a combination of standardised covariates: any less is rounding
 
 
@@ -97,6 +98,9 @@ class Coordinates:
         self.lower = self.join(coefficients=-np.inf, phi=model.event.baseline.floor, strength=0.0, others=-np.inf)
         self.upper = self.join(coefficients=np.inf, phi=np.inf, strength=model.frailty.most_strength, others=np.inf)
         self.held = model.held
+        free_loadings = model.free_places(Role.LOADING)
+        self.lower[free_loadings] = -_LARGEST_LOADING
+        self.upper[free_loadings] = _LARGEST_LOADING
 
     @cached_property
     def _held_values(self) -> Array:
@@ -113,10 +117,9 @@ class Coordinates:
         return np.where(self.held, self._held_values, x)
 
     def point(self, coefficients: Array | float, phi: Array | float = 0.0, strength: Array | float = 0.0) -> Array:
-        """The coordinates of these values, as far as they are not held. Group effects are moderate, and loadings 1."""
+        """The coordinates of these values, as far as they are not held. Group effects are moderate, and loadings 0."""
         x = self.join(coefficients, phi, strength)
         x[self.sd] = START_SD
-        x[self.loadings] = 1.0
         return self.pinned(x)
 
     def gradient(self, x: Array, by_coefficients: Array, by_phi: Array, by_theta: Array) -> Array:

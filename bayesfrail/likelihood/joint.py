@@ -46,7 +46,7 @@ class JointModel(Model):
     def _loading_blocks(self) -> list[Block]:
         """Without a frailty there are none. The first event's loading is 1."""
         _, *later = self.names if self.sharing.blocks() else [""]
-        return [Block(loading_label(name), Role.LOADING, prior=_LOADING_PRIOR, start=1.0) for name in later]
+        return [Block(loading_label(name), Role.LOADING, prior=_LOADING_PRIOR) for name in later]
 
     @cached_property
     def layout(self) -> Layout:

@@ -18,7 +18,9 @@ from bayesfrail._types import Array
 from bayesfrail.likelihood.newton import climb, inverse, line_search, newton_step, spectrum
 from bayesfrail.likelihood.objective import Objective, Point, evaluate, with_fresh_information
 
-__all__ = ["Maximum", "Objective", "Point", "inverse", "maximise"]
+__all__ = ["DISTINCT", "Maximum", "Objective", "Point", "inverse", "maximise"]
+
+DISTINCT = 1e-6  # the least difference in log-likelihood that tells two maxima apart
 
 # Thresholds on the decrement. Its root is the distance to the maximum, in standard errors.
 _CLOSE = 1e-4  # within 1% of one: good enough, if rounding error has stopped the search
@@ -48,6 +50,11 @@ class Maximum:
     information: Array
     free: Array  # false for a coordinate that rests on its bound
     drift: Array | None = None  # if there is no maximum, the direction in which the search was heading
+
+    def or_better(self, other: "Maximum") -> "Maximum":
+        """The other, if it is higher. At equal height, a true maximum is better than a drift."""
+        margin = -DISTINCT if other.drift is None else DISTINCT
+        return other if other.value > self.value + margin else self
 
 
 class _Effort(NamedTuple):

@@ -1,6 +1,5 @@
 """What every maximum-likelihood estimator shares: its coordinates, its conclusion, and the profile of the frailty."""
 
-import itertools
 import math
 from abc import ABC, abstractmethod
 
@@ -12,10 +11,10 @@ from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.held_coordinates import coordinates_for
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.optimise import Maximum, Objective, inverse, maximise
+from bayesfrail.likelihood.optimise import DISTINCT, Maximum, Objective, inverse, maximise
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.profile import profile_bound
-from bayesfrail.ml import sandwich
+from bayesfrail.ml import loadings, sandwich
 from bayesfrail.ml.failure import explain
 from bayesfrail.results.deviations import Deviations, choose_anchors
 from bayesfrail.results.fitted import step_hazard
@@ -23,9 +22,6 @@ from bayesfrail.results.hazards import Hazard
 
 _FARTHEST = 12.0  # a strength that stands for infinity: a variance of 160,000
 _SMALL_SAMPLE = 100  # clusters
-_TRIAL_LOADINGS = (1.0, 0.0, -1.0, 3.0, -3.0)
-_TRIAL_STRENGTH = 0.05
-DISTINCT = 1e-6  # the least difference in log-likelihood that tells two maxima apart
 
 
 class Engine(ABC):
@@ -78,26 +74,7 @@ class Engine(ABC):
         """Maximise ``objective`` over the parameters that are not fixed."""
         coordinates = self.coordinates
         best = self.search(coordinates.pinned(start), ~coordinates.held, information)
-        is_unsettled = best.drift is not None or coordinates.strength_of(best.x) == 0
-        can_vanish = self.model.free_places(Role.FRAILTY).size and self.model.free_places(Role.LOADING).size
-        return self._without_idle_loadings(best) if is_unsettled and can_vanish else best
-
-    def _without_idle_loadings(self, best: Maximum) -> Maximum:
-        """Without a frailty the likelihood is level in the loadings. That is the maximum, if none would help one."""
-        coordinates = self.coordinates
-        null = self.without(coordinates.strength, best)
-        if null.drift is not None or best.value > null.value + DISTINCT:
-            return best
-        for place, loading in itertools.product(self.model.free_places(Role.LOADING), _TRIAL_LOADINGS):
-            trial = null.x.copy()
-            trial[place] = loading
-            _, gradient = self.objective(trial)
-            if gradient[coordinates.strength].item() > 0:
-                trial[coordinates.strength] = _TRIAL_STRENGTH / (1 + loading**2)
-                other = self.search(trial, ~coordinates.held)
-                if other.value > null.value + DISTINCT:
-                    return other
-        return null
+        return loadings.highest(self, start, best) if self.model.free_places(Role.LOADING).size else best
 
     def search(self, start: Array, movable: Array, information: Array | None = None) -> Maximum:
         """Maximise ``objective`` over some of the coordinates."""

@@ -17,10 +17,10 @@ from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.laplace import Conditional, Mode, Response
 from bayesfrail.likelihood.latent import LatentDesign
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.optimise import Maximum, Objective, Point, maximise
+from bayesfrail.likelihood.optimise import DISTINCT, Maximum, Objective, Point, maximise
 from bayesfrail.likelihood.profile import profile_bound
 from bayesfrail.ml.edges import RIGHT_ANGLE, Edges
-from bayesfrail.ml.engine import DISTINCT, Engine
+from bayesfrail.ml.engine import Engine
 from bayesfrail.results.hazards import Hazard
 
 FEWEST_EVENTS = 5  # in an average level, for the approximation to be good

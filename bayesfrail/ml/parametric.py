@@ -22,7 +22,7 @@ from bayesfrail.likelihood.parametric import Likelihood
 from bayesfrail.likelihood.sharing import START_STRENGTH
 from bayesfrail.likelihood.stacking import side_by_side
 from bayesfrail.ml import sandwich
-from bayesfrail.ml.engine import DISTINCT, Engine
+from bayesfrail.ml.engine import Engine
 from bayesfrail.results.deviations import Deviations
 from bayesfrail.results.fitted import smooth_hazard
 from bayesfrail.results.hazards import Hazard
@@ -32,12 +32,6 @@ _MANY_COEFFICIENTS = 12  # from which their block of the information costs less 
 _SCORE_STEP = 1e-3  # of a standard error, for the differences that give each cluster's score
 _LONGEST_SCORE_STEP = 1e-4
 _ZERO_HEIGHT = 1e-5  # of a standard error: a root that is this near 0 has converged to it
-
-
-def _is_better(other: Maximum, best: Maximum) -> bool:
-    """At equal height, a true maximum is better than a drift."""
-    margin = -DISTINCT if other.drift is None else DISTINCT
-    return other.value > best.value + margin
 
 
 class Parametric(Engine, Objective):
@@ -116,9 +110,7 @@ class Parametric(Engine, Objective):
         for start in starts:
             if best.drift is None and not try_all:
                 break
-            other = self._maximise(start)
-            if _is_better(other, best):
-                best = other
+            best = best.or_better(self._maximise(start))
         return best
 
     def _search(self, near: Estimate | None) -> Maximum:
