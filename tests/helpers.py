@@ -123,7 +123,7 @@ RECURRENT = {"recurrent": ["recurrence"]}
 
 def patients(count, seed=1):
     """A design with families of four, within centres of twenty."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng([seed, 1])  # apart from the frailties, which gendata draws from the seed itself
     row = np.arange(count)
     drawn = {"x": rng.normal(size=count), "arm": rng.choice(["a", "b"], count), "last": rng.uniform(2, 8, count)}
     return pd.DataFrame({"id": row, "family": row // 4, "centre": row // 20, **drawn})
