@@ -9,6 +9,7 @@ from bayesfrail._types import Array
 from bayesfrail.bayes import group_whitening
 from bayesfrail.bayes.chains import Neighbourhood
 from bayesfrail.bayes.density import Density
+from bayesfrail.bayes.modes import Mode, SecondMode, compare
 from bayesfrail.bayes.native import NativeDensity
 from bayesfrail.bayes.nuts import Target
 from bayesfrail.bayes.pooling import Pooling
@@ -187,11 +188,24 @@ class ModeSearch:
         target, whitening = self._improved(likelihood, whitening, near)
         return target, self._stretched(target, whitening)
 
-    def run(self) -> tuple[Target, Whitening]:
-        """The density, and the whitening in which it is nearest to a standard normal."""
+    def _from(self, start: Whitening) -> Mode:
+        target = self._target(start)
+        whitening = self._whitened(target, start)
+        if self._priors.model.groups.latent:
+            target, whitening = self._with_groups(whitening)
+        return Mode(target, whitening)
+
+    def run(self) -> tuple[Mode, SecondMode | None]:
+        """The mode to sample about and, where the loadings might have the other sign, the mode there."""
         start = self._rough()
         if pooled(self._priors):
             start = self._informed(self._whitened(self._target(start), start))
-        target = self._target(start)
-        whitening = self._whitened(target, start)
-        return self._with_groups(whitening) if self._priors.model.groups.latent else (target, whitening)
+        found = self._from(start)
+        layout = self._priors.layout
+        is_loading = layout.mask(Role.LOADING)
+        if not is_loading.any():
+            return found, None
+
+        turned = np.where(layout.mask(Role.FRAILTY), found.whitening.mode, start.mode)
+        turned[is_loading] = -found.whitening.mode[is_loading]
+        return compare(found, self._from(start._replace(mode=turned)), is_loading)

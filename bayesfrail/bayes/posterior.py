@@ -19,6 +19,7 @@ from bayesfrail.bayes import psis
 from bayesfrail.bayes.cluster_dims import CLUSTER, plain_labels
 from bayesfrail.bayes.clustered import as_columns
 from bayesfrail.bayes.group_variables import effect_blocks
+from bayesfrail.bayes.modes import MISSED_MODE
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.pymc_model import OBSERVED, row_coords
 from bayesfrail.bayes.pymc_parameters import parameter_coords
@@ -152,6 +153,8 @@ class Posterior:
         r_hat = mixing["r_hat"].fillna(np.inf)
         ess = mixing[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1)
         found = []
+        if missed := self._groups.get("sample_stats", xr.Dataset()).attrs.get(MISSED_MODE):
+            found.append(missed)
         if self.n_divergent:
             found.append(
                 f"{self.n_divergent} of {len(self.parameters):,} transitions were divergent, so part of the posterior "

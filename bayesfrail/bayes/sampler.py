@@ -14,6 +14,7 @@ from bayesfrail._types import Array
 from bayesfrail.bayes import pymc_model
 from bayesfrail.bayes.density import Density
 from bayesfrail.bayes.mode_search import ModeSearch, bent, pooled
+from bayesfrail.bayes.modes import MISSED_MODE, Mode, SecondMode
 from bayesfrail.bayes.nuts import Chains, Nuts, Target
 from bayesfrail.bayes.pooling import Pooling
 from bayesfrail.bayes.priors import Priors
@@ -122,8 +123,18 @@ class Sampler:
         return Target(self.nuts, self.arguments(whitening))
 
     @cached_property
-    def _prepared(self) -> tuple[Target, Whitening]:
+    def _modes(self) -> tuple[Mode, SecondMode | None]:
         return ModeSearch(self._priors, self.nuts.density, self._pooling, self.target).run()
+
+    @property
+    def _prepared(self) -> Mode:
+        first, _ = self._modes
+        return first
+
+    def _missed_mode(self, z: Array) -> str:
+        """In words, if the draws of ``z`` leave one out."""
+        first, second = self._modes
+        return "" if second is None else second.fault(first.whitening, z.reshape(-1, z.shape[-1]))
 
     def _run_of(self, z: Array, statistics: xr.Dataset) -> Run:
         _, whitening = self._prepared
@@ -134,10 +145,15 @@ class Sampler:
         return {"target_accept": _target_accept(self._priors), **given}
 
     def one_chain(self, amount: Chains, options: Mapping[str, object]) -> tuple[Array, int]:
-        """As ``run``, but only the draws by the priors' layout, and the number of divergences."""
+        """As ``run``, but only the draws by the priors' layout, and the number of divergences.
+
+        A chain that misses a mode is an error.
+        """
         target, whitening = self._prepared
         z, divergences = target.sample_one(whitening, amount, self._options(options))
         _check_whole(z[None], amount)
+        if fault := self._missed_mode(z):
+            raise RuntimeError(fault)
         return self.nuts.density.values(z, whitening), divergences
 
     def run(self, amount: Chains, options: Mapping[str, object]) -> Run:
@@ -147,7 +163,10 @@ class Sampler:
         groups = target.sample(whitening, amount, self._options(options))
         z = groups["posterior"]["z"].values
         _check_whole(z, amount)
-        run = self._run_of(z, groups["sample_stats"])
+        statistics = groups["sample_stats"]
+        if fault := self._missed_mode(z):
+            statistics = statistics.assign_attrs({MISSED_MODE: fault})
+        run = self._run_of(z, statistics)
         if "z" not in groups.get("warmup_posterior", ()):
             return run
         return replace(run, warmup=self._run_of(groups["warmup_posterior"]["z"].values, groups["warmup_sample_stats"]))
