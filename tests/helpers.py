@@ -13,6 +13,7 @@ from scipy import stats
 import bayesfrail as bf
 
 ROOT = Path(__file__).parents[1]
+SAVED = ROOT / "tests" / "saved"
 REFERENCE = ROOT / "tests" / "reference"
 EYES = "Surv(time, status) ~ trt + cluster(id)"
 FRAILTIES = {"gamma": 0.8, "invgauss": 1.2, "lognormal": 0.7, "pvf": 0.4, "posstab": 0.7}

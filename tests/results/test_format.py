@@ -2,20 +2,18 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import EYES, dataset, eyes_fit
+from helpers import EYES, SAVED, dataset, eyes_fit
 from numpy.testing import assert_allclose
 
 import bayesfrail as bf
 from bayesfrail.results import deviations
 
-SAVED = Path(__file__).parents[1] / "saved"
 FORMULA = f"{EYES} + center(age) + bs(risk, df=3) + laser + strata(type)"
 NEW = {"trt": [1], "age": [30], "risk": [9], "laser": ["xenon"], "type": ["adult"], "id": [14]}
 

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import QUIET, ROOT, in_centres
+from helpers import QUIET, SAVED, in_centres
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
@@ -16,7 +16,6 @@ import bayesfrail as bf
 FORMULA, DATA = in_centres("trt + (1 + trt | centre) + cluster(id)", levels=15, size=40, sd=0.7, cor=0.3)
 NEW = pd.DataFrame({"trt": [0, 1]})
 BOUNDS = ["estimate", "lower", "upper"]
-SAVED = ROOT / "tests" / "saved"
 
 
 @cache

@@ -11,12 +11,11 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import EYES, eyes_fit
+from helpers import EYES, SAVED, eyes_fit
 from numpy.testing import assert_allclose
 
 import bayesfrail as bf
 
-SAVED = Path(__file__).parents[1] / "saved"
 FORMULA = f"{EYES} + center(age) + bs(`risk score`, df=3) + laser + strata(type) + offset(0.1 * trt)"
 
 
