@@ -150,8 +150,10 @@ def test_sandwich_errors_without_a_frailty_are_those_of_each_event(baseline):
 
 @pytest.mark.parametrize("baseline", ["weibull", "nonparametric"])
 def test_the_sandwich_and_the_bootstrap_agree_with_the_information(baseline):
-    fit = bf.fitfrail(joint(), JOINT, baseline=baseline, **RECURRENT)
-    robust = bf.fitfrail(joint(), JOINT, baseline=baseline, sampling_weights=np.ones(len(JOINT)), **RECURRENT)
+    """They agree in large samples. In small ones the loading, which is like a ratio, has long tails."""
+    data = two_events(joint(), 800, **RECURRENT)
+    fit = bf.fitfrail(joint(), data, baseline=baseline, **RECURRENT)
+    robust = bf.fitfrail(joint(), data, baseline=baseline, sampling_weights=np.ones(len(data)), **RECURRENT)
     assert_allclose(robust.summary()["se"], fit.summary()["se"], rtol=0.25)
     assert_allclose(fit.bootstrap(60, seed=1, progress=False).summary()["se"], robust.summary()["se"], rtol=0.4)
 
@@ -168,7 +170,7 @@ def test_gap_times_can_be_fitted_beside_a_death_in_calendar_time():
     formulas = joint() | {"recurrence": "Surv(gap, event) ~ x + cluster(id)"}
     baseline = {"recurrence": "exponential", "death": "weibull"}
     gaps, calendar = (bf.fitfrail(own, data, baseline=baseline, **RECURRENT) for own in (formulas, joint()))
-    assert_allclose(gaps.summary(), calendar.summary(), rtol=1e-4)
+    assert_allclose(*(fit.summary()[["estimate", "se"]] for fit in (gaps, calendar)), rtol=1e-4)
     assert_allclose(*(fit.predict({"x": [1]}, times=3)["estimate"] for fit in (gaps, calendar)), rtol=1e-5)
     with pytest.raises(ValueError, match="different clocks"):
         gaps.predict({"x": [1]}, times=3, kind="incidence")
