@@ -16,7 +16,7 @@ ENGINES = {
 }
 
 
-PATIENTS_IN_1000_ROWS = 370
+PATIENTS_IN_1000_ROWS = 347
 
 
 def fit(engine, formula, data, **options):

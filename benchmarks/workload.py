@@ -56,7 +56,7 @@ def crossed(rows):
 
 
 def patients(count):
-    """Recurrences until death or censoring, in about 2.7 rows each. The gamma frailty has a variance of 1."""
+    """Recurrences until death or censoring, in about 2.9 rows each. The gamma frailty has a variance of 1."""
     import bayesfrail as bf
 
     rng = np.random.default_rng(1)
