@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import EYES, QUIET, ROOT, dataset, in_centres
+from helpers import EYES, QUIET, ROOT, dataset, in_centres, joint
 
 import bayesfrail as bf
 
@@ -16,11 +16,18 @@ LATE = "Surv(entry, time, status) ~ trt + cluster(id)"
 SPANNING = "Surv(time, status) ~ age + strata(trt) + cluster(id)"
 CENTRES = f"{EYES} + (1 | risk)"
 THREE = "Surv(time, status) ~ trt + (1 + trt + age | risk)"
+GAPS = "Surv(stop - start, event) ~ number + cluster(id)"
 RANKED = "Surv(time, status) ~ I(age.rank())"
 
 
 def fit(formula=EYES, data=eyes, **options):
     return bf.fitfrail(formula, data, **options)
+
+
+def fit_joint(recurrence=None, **options):
+    formulas = joint("number + cluster(id)")
+    formulas["recurrence"] = recurrence or formulas["recurrence"]
+    return fit(formulas, dataset("bladder1"), recurrent=["recurrence"], **options)
 
 
 # By the words that begin a row: calls that are refused, each with its message; and calls that work in their place.
@@ -56,7 +63,33 @@ ROWS = {
         [(lambda: fit(f"{EYES}; shape ~ trt", baseline="weibull"), "formula")],
         [lambda: fit(f"{EYES} + strata(type)", baseline="weibull")],
     ),
-    "competing risks": ([(lambda: fit("Surv(time, cause) ~ age"), "cause")], []),
+    "cure fractions": ([(lambda: fit(f"{EYES}; cure ~ trt", baseline="weibull"), "formula")], []),
+    "[several events]": (
+        [
+            (lambda: fit({"one": VISITS}, visits, baseline="weibull"), "by itself"),
+            (lambda: fit_joint(method="score"), "method='ml'"),
+        ],
+        [lambda: fit(VISITS, visits, baseline="weibull"), fit_joint],
+    ),
+    "the nonparametric baseline for only": (
+        [(lambda: fit_joint(baseline={"recurrence": "nonparametric", "death": "weibull"}), "spline")],
+        [lambda: fit_joint(baseline={"recurrence": "spline", "death": "weibull"})],
+    ),
+    "loadings other than": (
+        [
+            (lambda: fit_joint(frailty="pvf"), "loadings="),
+            (lambda: fit_joint(frailty="posstab", loadings={"death": 0.5}), "gamma"),
+        ],
+        [lambda: fit_joint(frailty="pvf", loadings={"death": 1}), lambda: fit_joint(frailty="invgauss")],
+    ),
+    "a recurrent event with": (
+        [(lambda: fit_joint(baseline="weibull", delayed_entry=True), "Leave it False")],
+        [lambda: fit_joint(baseline="weibull")],
+    ),
+    "incidence or replicates": (
+        [(lambda: fit_joint(recurrence=GAPS).predict(times=5, kind="incidence"), "different clocks")],
+        [lambda: fit_joint().predict(times=5, kind="incidence")],
+    ),
     "the nonparametric baseline with": (
         [
             (lambda: bf.fitbayes(EYES, eyes, baseline="nonparametric", **QUIET), "spline"),
