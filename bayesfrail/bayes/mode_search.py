@@ -206,6 +206,9 @@ class ModeSearch:
         if not is_loading.any():
             return found, None
 
-        turned = np.where(layout.mask(Role.FRAILTY), found.whitening.mode, start.mode)
-        turned[is_loading] = -found.whitening.mode[is_loading]
-        return compare(found, self._from(start._replace(mode=turned)), is_loading)
+        # A search from loadings of 0 may have stayed there, on the saddle between two modes.
+        point = found.whitening.mode
+        loadings = np.copysign(np.maximum(np.abs(point), 1.0), point)
+        the_rest = np.where(layout.mask(Role.FRAILTY), point, start.mode)
+        starts = (start._replace(mode=np.where(is_loading, sign * loadings, the_rest)) for sign in (1, -1))
+        return compare([found, *map(self._from, starts)], is_loading)

@@ -5,6 +5,7 @@ The posterior then has a mode for each sign, with a valley between them that NUT
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -64,13 +65,16 @@ class SecondMode:
         )
 
 
-def compare(one: Mode, other: Mode, is_loading: Array) -> tuple[Mode, SecondMode | None]:
-    """The heavier of two modes, and the lighter if it is another and matters."""
-    log_odds = other.log_mass() - one.log_mass()
-    first, second = (other, one) if log_odds > 0 else (one, other)
-    share = float(expit(-abs(log_odds)))
-
-    step = np.where(is_loading, second.whitening.mode - first.whitening.mode, 0.0)
+def compare(modes: Sequence[Mode], is_loading: Array) -> tuple[Mode, SecondMode | None]:
+    """The heaviest of some modes; and the heaviest that is apart from it in a loading, if that matters."""
+    log_mass = np.array([mode.log_mass() for mode in modes])
+    heaviest, *others = np.argsort(-log_mass, kind="stable")
+    first = modes[heaviest]
     deviation = np.linalg.norm(first.whitening.root, axis=1)
-    is_apart = (np.abs(step[: len(deviation)]) > _APART * deviation).any()
-    return first, SecondMode(share, step) if is_apart and share > _LEAST_SHARE else None
+    for other in others:
+        step = np.where(is_loading, modes[other].whitening.mode - first.whitening.mode, 0.0)
+        share = float(expit(log_mass[other] - log_mass[heaviest]))
+        is_apart = (np.abs(step[: len(deviation)]) > _APART * deviation).any()
+        if is_apart and share > _LEAST_SHARE:
+            return first, SecondMode(share, step)
+    return first, None
