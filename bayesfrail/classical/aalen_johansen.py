@@ -78,6 +78,7 @@ class IncidenceTable:
         factors = [np.ones(len(incidence)), -incidence, incidence * of_b - of_a]
         variance = np.zeros(len(incidence))
         for i, j in np.ndindex(3, 3):
-            gains = np.bincount(slots[order], after[:, i] * after[:, j] - before[:, i] * before[:, j], len(incidence))
+            by_change = after[:, i] * after[:, j] - before[:, i] * before[:, j]
+            gains = np.bincount(slots[order], by_change, len(incidence))
             variance += factors[i] * factors[j] * np.cumsum(gains)
         return np.where(incidence > 0, np.sqrt(np.maximum(variance, 0)), 0.0)

@@ -98,10 +98,13 @@ class JointModel(Model):
         sds = end_to_end(len(groups.unit) for groups in every)
         angles = end_to_end(groups.n_correlations for groups in every)
         effects = end_to_end(groups.n_effects for groups in every)
-        return [
-            GroupValues(*(part[:, span] for part, span in zip(values, spans))) if values and groups.terms else None
-            for groups, *spans in zip(every, sds, angles, effects)
-        ]
+
+        def own(groups: Groups, *spans: slice) -> GroupValues | None:
+            if values is None or not groups.terms:
+                return None
+            return GroupValues(*(part[:, span] for part, span in zip(values, spans)))
+
+        return list(map(own, every, sds, angles, effects))
 
     def split(self, parameters: Parameters) -> list[Parameters]:
         baseline = self.event.baseline
