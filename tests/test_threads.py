@@ -15,8 +15,7 @@ from pandas.testing import assert_frame_equal
 
 import bayesfrail as bf
 from bayesfrail import _threads
-from bayesfrail.bayes import native
-from bayesfrail.likelihood import parametric
+from bayesfrail.kernels import form, likelihood
 
 SHORT = {"draws": 30, "tune": 60, **QUIET}
 
@@ -32,7 +31,8 @@ def threads_that_call(module, monkeypatch):
     accumulate = module.accumulate
 
     class Watched:
-        address = accumulate.address
+        def __getattr__(self, name):
+            return getattr(accumulate, name)
 
         def __call__(self, *arguments):
             seen.add(threading.get_ident())
@@ -50,7 +50,7 @@ def summary(data, threads):
 @pytest.mark.parametrize("threads", [2, 3, 7])
 def test_maximum_likelihood_is_the_same_to_the_last_bit(large, threads, monkeypatch):
     expected = summary(large, 1)
-    seen = threads_that_call(parametric, monkeypatch)
+    seen = threads_that_call(form, monkeypatch)
     assert_frame_equal(summary(large, threads), expected, check_exact=True)
     assert len(seen) > 1
 
@@ -65,7 +65,7 @@ def test_fits_in_the_users_own_threads_do_not_disturb_each_other(large):
 
 @pytest.mark.filterwarnings("ignore::bayesfrail.ConvergenceWarning")  # the chains are short
 def test_chains_with_cores_to_spare_use_them_and_give_the_same_draws(large, monkeypatch):
-    seen = threads_that_call(native, monkeypatch)
+    seen = threads_that_call(likelihood, monkeypatch)
     with _threads.limited(4):
         expected = bf.fitbayes(SIMULATED, large, chains=2, cores=2, **SHORT).summary()
         assert not seen
