@@ -66,7 +66,7 @@ def test_group_terms_belong_to_their_events():
     formulas = joint("x + (1 + x | centre) + cluster(id)", death="x + (1 | centre) + cluster(id)")
     truth = {"recurrence::sd": [0.5, 0.3], "recurrence::cor": 0.2, "death::sd": 0.7}
     data = two_events(formulas, 300, truth=truth, **RECURRENT)
-    post = bf.fitbayes(formulas, data, **RECURRENT, **SHORT)
+    post = bf.fitbayes(formulas, data, **RECURRENT, **QUIET)
     table = post.summary(0.99).iloc[-4:]
     assert list(table.index) == [
         "recurrence::sd[1|centre]",

@@ -76,7 +76,7 @@ def test_a_study_knows_the_truth_of_each_event(baseline):
 
 
 def test_a_flexible_baseline_is_placed_by_the_designs_own_response():
-    data = two_events(joint(), 100, **RECURRENT)
+    data = two_events(joint(), 300, **RECURRENT)
     options = {"baseline": {"recurrence": "spline", "death": "weibull"}, "knots": 1, **RECURRENT}
     fit = bf.fitfrail(joint(), data, **options)
     again = bf.gendata(joint(), data, fit.summary()["estimate"], censoring="stop", subject="id", seed=1, **options)
