@@ -15,12 +15,11 @@ import bayesfrail as bf
 
 JOINT = two_events(joint(), 150, **RECURRENT)
 STATUSES = ["event", "death"]
-SHORT = {"chains": 2, "tune": 500, "draws": 600, **QUIET}
 
 
 @cache
 def posterior():
-    return bf.fitbayes(joint(), JOINT, **RECURRENT, **SHORT)
+    return bf.fitbayes(joint(), JOINT, **RECURRENT, **QUIET)
 
 
 def one_draw(fit):
@@ -82,7 +81,7 @@ def test_group_terms_belong_to_their_events():
 
 def test_priors_and_fixed_values_take_prefixes():
     priors = {"death::loading": pm.Normal.dist(2, 0.01), "recurrence::beta[x]": pm.Normal.dist(-1, 0.01)}
-    table = bf.fitbayes(joint(), JOINT, priors=priors, fixed={"death::shape": 1}, **RECURRENT, **SHORT).summary()
+    table = bf.fitbayes(joint(), JOINT, priors=priors, fixed={"death::shape": 1}, **RECURRENT, **QUIET).summary()
     assert_allclose(table.loc[[*priors, "death::shape"], "estimate"], [2, -1, 1], atol=0.05)
 
 
@@ -151,7 +150,7 @@ def test_a_saved_posterior_answers_alike(tmp_path):
     idata = loaded.extend(
         "prior", "prior_predictive", "posterior_predictive", "log_prior", draws=20, censored=True, seed=1
     )
-    assert idata["posterior_predictive"]["time"].shape == (2, 600, len(JOINT))
+    assert idata["posterior_predictive"]["time"].shape == (4, 1000, len(JOINT))
     assert idata["prior_predictive"]["status"].shape == (1, 20, len(JOINT))
 
 
@@ -159,7 +158,7 @@ def test_a_saved_posterior_answers_alike(tmp_path):
 def test_a_weak_frailty_leaves_the_loading_in_doubt():
     data = two_events(joint(), 60, truth={"theta": 0.0}, **RECURRENT)
     with pytest.warns(bf.DataWarning, match="death::loading is not identified"):
-        bf.fitbayes(joint(), data, **RECURRENT, **SHORT)
+        bf.fitbayes(joint(), data, **RECURRENT, **QUIET)
 
 
 @pytest.mark.slow
