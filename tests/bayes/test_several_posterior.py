@@ -38,6 +38,7 @@ def test_the_posterior_is_near_the_maximum():
     assert_near_the_maximum(posterior(), bf.fitfrail(joint(), JOINT, baseline="weibull", **RECURRENT))
 
 
+@pytest.mark.filterwarnings("ignore:LOO is unreliable for 1 of 150")  # one patient has a Pareto k near the limit
 def test_each_cluster_has_the_log_likelihood_by_brute_force():
     fit = posterior()
     terms = fit.idata["log_likelihood"]["outcome"].isel(chain=0, draw=5)
