@@ -26,6 +26,7 @@ _PER_LOG_2 = 1 / math.log(2)
 _ROUNDER = 1.5 * 2.0**_FRACTION_BITS  # adding this rounds to a whole number, which is then in the sum's lowest bits
 _UNDERFLOWS = -746.0  # exp is 0 below this
 _OVERFLOWS = 710.0  # and infinite above this
+_NORMAL = 700.0  # within this of 0 it is a normal number. Subnormal ones are slow.
 _LOST_BESIDE_ONE = 40.0  # exp of minus this is below the rounding error of 1
 
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
@@ -93,6 +94,15 @@ def exp(x: float) -> float:
     first, second = _in_halves(k)
     excess = r + r * r * _ten_terms(_EXP_SERIES, r)
     return (first + first * excess) * second
+
+
+@fused
+def normal_exp(x: float) -> float:
+    """A quicker ``exp``, which is never below ``exp(-700)`` and is infinite above ``exp(700)``."""
+    k, r, _ = _reduce(-_NORMAL if x < -_NORMAL else x)
+    scale = from_bits(bits_of(k + (_ROUNDER + _BIAS)) << _FRACTION_BITS)
+    value = scale + scale * (r + r * r * _ten_terms(_EXP_SERIES, r))
+    return math.inf if x > _NORMAL else value
 
 
 @fused
