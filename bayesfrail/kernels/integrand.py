@@ -16,13 +16,15 @@ Clusters are worked as a *batch*, one step at a time for all of them, so that th
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from bayesfrail._types import Array
-from bayesfrail.kernels.elementary import exp, expm1
-from bayesfrail.kernels.jit import fused, helper, spliced
+from bayesfrail.kernels.elementary import exp, expm1, log
+from bayesfrail.kernels.jit import fused, helper, inlined, spliced
 from bayesfrail.kernels.machine import on_stack
 from bayesfrail.kernels.special import TINY
 
-BATCH = 64
+BATCH = 512  # clusters: enough that many of them share a grid
 MOST_KINDS = 16  # of event
 new_row = on_stack(BATCH)
 new_rows = on_stack(MOST_KINDS, BATCH)
@@ -39,6 +41,7 @@ _MAX_STEPS = 200
 _NEWTON_STEPS = 8  # after so many every other step halves the bracket, since Newton's only creep down a cliff
 _AT_MODE = 1e-2  # the squared Newton step in standard deviations: a grid needs only a rough centre
 _LONGEST_STEP = 2.0
+_LOWEST_MODE = -1e5  # in the gamma law's long tail, a loading near 0 can carry it far past where w underflows
 
 
 class Law(NamedTuple):
@@ -78,20 +81,26 @@ class Batch(NamedTuple):
     size
     place
         Among the clusters.
+    is_ordinary
+        1 if its exposures are finite, and nothing of it is negative. Otherwise the lane has harmless numbers.
     power
         Of ``w``, from the events and the law's tilt.
     exposure
         Kinds of event by lanes.
     mode, curvature
-        Of the log integrand.
+        Of the log integrand. The mode is a rough one.
+    slope
+        Of the log integrand there, without the gaps' part.
     """
 
     size: int
     place: Array
+    is_ordinary: Array
     power: Array
     exposure: Array
     mode: Array
     curvature: Array
+    slope: Array
 
 
 @spliced
@@ -108,34 +117,32 @@ def gaps_of(clusters: Clusters, i: int) -> slice:
 
 
 @fused
-def plain_penalty(v: float, w: float, law: Law) -> tuple[float, float]:
-    """The penalty, and its *remainder* ``penalty - v penalty' / 2``, from ``w = exp(v)``. They cancel near 0."""
-    above = w - 1
-    below = 1 / w - 1 if law.down else 0.0
-    penalty = law.up * (above - v) + law.down * (below + v) + law.square * v * v / 2
-    remainder = law.up * (above - v * (1 + above / 2)) + law.down * (below + v * (1 + below / 2))
-    return penalty, remainder
-
-
-@fused
-def _by_series(v: float) -> tuple[float, float]:
-    """``exp(v) - 1 - v`` and its remainder, for a small ``v``."""
+def bend(v: float, w: float) -> tuple[float, float]:
+    """``w - 1 - v`` for ``w = exp(v)``, and its *remainder* ``bend - v bend' / 2``. Both are exact near 0 too."""
     cubic = 0.0
     for coefficient in _CUBIC_SERIES:
         cubic = cubic * v + coefficient
-    return v * v * (0.5 + v * cubic), v * v * v * (cubic - 0.25 - v * cubic / 2)
+    by_series = v * v * (0.5 + v * cubic)
+    remainder_by_series = v * v * v * (cubic - 0.25 - v * cubic / 2)
+    plain = w - 1 - v
+    plain_remainder = plain - v * (w - 1) / 2
+    is_small = abs(v) < _SMALL_V
+    return by_series if is_small else plain, remainder_by_series if is_small else plain_remainder
 
 
 @fused
-def exact_penalty(v: float, w: float, law: Law) -> tuple[float, float]:
+def plain_penalty(v: float, w: float, law: Law) -> float:
+    """From ``w = exp(v)``. It cancels near 0."""
+    below = 1 / w - 1 if law.down else 0.0
+    return law.up * (w - 1 - v) + law.down * (below + v) + law.square * v * v / 2
+
+
+@fused
+def exact_penalty(v: float, w: float, law: Law) -> float:
     """As ``plain_penalty``, but to full precision."""
-    plain, plain_remainder = plain_penalty(v, w, law)
-    above, above_remainder = _by_series(v)
-    below, below_remainder = _by_series(-v)
-    penalty = law.up * above + law.down * below + law.square * v * v / 2
-    remainder = law.up * above_remainder + law.down * below_remainder
-    is_small = abs(v) < _SMALL_V
-    return penalty if is_small else plain, remainder if is_small else plain_remainder
+    above, _ = bend(v, w)
+    below, _ = bend(-v, 1 / w if law.down else 1.0)
+    return law.up * above + law.down * below + law.square * v * v / 2
 
 
 @helper
@@ -166,39 +173,71 @@ def shape_of_gaps(w: float, gaps: Array) -> tuple[float, float]:
     return slope, curvature
 
 
-@spliced
-def _find_shape(batch: Batch, clusters: Clusters, law: Law, slope: Array) -> None:
-    """Fill the log integrand's ``slope`` and the batch's curvature, where its modes now stand."""
+@inlined
+def _find_shape(batch: Batch, clusters: Clusters, law: Law, whole_slope: Array) -> None:
+    """Fill the batch's slope and curvature, and the ``whole_slope``, where its modes now stand."""
     precision = 1 / law.theta
     for i in range(batch.size):
         v = batch.mode[i]
         w = exp(v)
         above = expm1(v)
-        of_law = law.up * above + law.down * above / w + law.square * v
-        slope[i] = batch.power[i] - of_law * precision - w * batch.exposure[0, i]
-        batch.curvature[i] = (law.up * w + law.down / w + law.square) * precision + w * batch.exposure[0, i]
+        down_over_w = law.down / w if law.down else 0.0
+        of_law = (law.up + down_over_w) * above + law.square * v
+        batch.slope[i] = batch.power[i] - of_law * precision - w * batch.exposure[0, i]
+        batch.curvature[i] = (law.up * w + down_over_w + law.square) * precision + w * batch.exposure[0, i]
     for k in range(1, law.loadings.size):
         loading = law.loadings[k]
         for i in range(batch.size):
             load = batch.exposure[k, i] * exp(loading * batch.mode[i])
-            slope[i] -= loading * load
+            batch.slope[i] -= loading * load
             batch.curvature[i] += loading * loading * load
+    for i in range(batch.size):
+        whole_slope[i] = batch.slope[i]
     for i in range(batch.size if clusters.gaps.size else 0):
         gaps = clusters.gaps[gaps_of(clusters, int(batch.place[i]))]
         more_slope, more_curvature = shape_of_gaps(math.exp(batch.mode[i]), gaps)
-        slope[i] += more_slope
+        whole_slope[i] += more_slope
         batch.curvature[i] += more_curvature
 
 
-@spliced
-def _find_modes(batch: Batch, clusters: Clusters, law: Law) -> None:
+@inlined
+def steepest(law: Law) -> float:
+    """The size of the largest loading."""
+    largest = 1.0
+    for loading in law.loadings:
+        largest = max(largest, abs(loading))
+    return largest
+
+
+@inlined
+def _guess_modes(batch: Batch, law: Law) -> None:
+    """By the ratio of what pulls ``w`` up to what pulls it down. That is exact for a gamma law with loadings of 1."""
+    precision = 1 / law.theta
+    upwards = new_row()
+    downwards = new_row()
+    for i in range(batch.size):
+        upwards[i] = precision + max(batch.power[i], 0.0)
+        downwards[i] = precision + max(-batch.power[i], 0.0)
+    for k in range(law.loadings.size):
+        loading = law.loadings[k]
+        for i in range(batch.size):
+            upwards[i] += max(-loading, 0.0) * batch.exposure[k, i]
+            downwards[i] += max(loading, 0.0) * batch.exposure[k, i]
+    caution = 1 / steepest(law)  # since Newton's method is slow from beyond a cliff
+    for i in range(batch.size):
+        guess = caution * log(upwards[i] / downwards[i])
+        batch.mode[i] = guess if abs(guess) < _MAX_EXPONENT else 0.0
+
+
+@inlined
+def find_modes(batch: Batch, clusters: Clusters, law: Law) -> None:
     """By Newton's method within a shrinking bracket. A lane stops by itself, so the others do not affect it."""
+    _guess_modes(batch, law)
     slope = new_row()
     low = new_row()
     high = new_row()
     for i in range(batch.size):
-        batch.mode[i] = 0.0
-        low[i] = -_MAX_EXPONENT
+        low[i] = _LOWEST_MODE
         high[i] = _MAX_EXPONENT
     for count in range(_MAX_STEPS):
         _find_shape(batch, clusters, law, slope)
@@ -219,31 +258,31 @@ def _find_modes(batch: Batch, clusters: Clusters, law: Law) -> None:
             break
 
 
-@spliced
-def is_ordinary(clusters: Clusters, i: int, kinds: int) -> bool:
-    """Whether a cluster's exposures are finite, and nothing of it is negative."""
-    ordinary = True
-    for k in range(kinds):
-        ordinary &= clusters.events[k, i] >= 0 and 0 <= clusters.exposure[k, i] < math.inf
-    return ordinary
+@inlined
+def _read_clusters(batch: Batch, clusters: Clusters, law: Law) -> None:
+    """Fill the powers and exposures of the clusters at the batch's places, and say which are ordinary."""
+    for i in range(batch.size):
+        batch.power[i] = law.tilt
+        batch.is_ordinary[i] = True
+    for k in range(law.loadings.size):
+        loading = law.loadings[k]
+        for i in range(batch.size):
+            events = clusters.events[k, np.uint64(batch.place[i])]
+            exposure = clusters.exposure[k, np.uint64(batch.place[i])]
+            is_ordinary = (events >= 0) & (exposure >= 0) & (exposure < math.inf)
+            batch.power[i] += loading * events if is_ordinary else 0.0
+            batch.exposure[k, i] = max(exposure, LEAST_EXPOSURE) if is_ordinary else 1.0
+            batch.is_ordinary[i] *= is_ordinary
 
 
 @spliced
 def new_batch(clusters: Clusters, law: Law, places: Array, start: int, count: int) -> Batch:
-    """With the modes of the clusters from ``start`` on, among ``count`` of them: those at ``places``, or the first.
-
-    A cluster that is not ordinary has a harmless one in its lane.
-    """
-    batch = Batch(min(count - start, BATCH), new_row(), new_row(), new_rows(), new_row(), new_row())
-    for i in range(batch.size):
-        place = places[start + i] if places.size else start + i
-        ordinary = is_ordinary(clusters, place, law.loadings.size)
-        batch.place[i] = place
-        batch.power[i] = law.tilt
-        for k in range(law.loadings.size):
-            batch.power[i] += law.loadings[k] * clusters.events[k, place] if ordinary else 0.0
-            batch.exposure[k, i] = max(clusters.exposure[k, place], LEAST_EXPOSURE) if ordinary else 1.0
-    _find_modes(batch, clusters, law)
+    """The clusters from ``start`` on, among ``count``: those at ``places``, or the first. It has no modes yet."""
+    size = min(count - start, BATCH)
+    batch = Batch(size, new_row(), new_row(), new_row(), new_rows(), new_row(), new_row(), new_row())
+    for i in range(size):
+        batch.place[i] = places[start + i] if places.size else start + i
+    _read_clusters(batch, clusters, law)
     return batch
 
 
@@ -251,8 +290,7 @@ def new_batch(clusters: Clusters, law: Law, places: Array, start: int, count: in
 def log_integrand(v: float, batch: Batch, i: int, law: Law, gaps: Array, slopes: Array) -> float:
     """Of lane ``i``, less the law's constant. ``slopes`` is room to work in."""
     w = math.exp(v)
-    penalty, _ = exact_penalty(v, w, law)
-    total = batch.power[i] * v - penalty / law.theta + log_chance(w, gaps, slopes)
+    total = batch.power[i] * v - exact_penalty(v, w, law) / law.theta + log_chance(w, gaps, slopes)
     for k in range(law.loadings.size):
         total -= batch.exposure[k, i] * math.exp(law.loadings[k] * v)
     return total

@@ -1,13 +1,12 @@
 """The integral of ``kernels.integrand`` and its derivatives, for interval censoring and for loadings alike.
 
 Expanding the product over the gaps cancels catastrophically, and Gauss-Laguerre misses the gamma density's pole at 0.
-So the trapezoid rule integrates in ``v``, outwards from the mode until the terms vanish. The integrand is analytic in
-a strip, so the error falls geometrically with the step. Each derivative is a mean under the terms.
-
-The gamma law's left tail is long, but once the hazards have died away it is a geometric series, and is summed as one.
+So ``kernels.trapezoid`` integrates in ``v``, on the grids of ``kernels.grids``. Each derivative is a mean under its
+terms.
 
 The derivative in ``theta`` is the mean of the law's score, which cancels as ``theta`` falls. Integrating by parts makes
-it ``E[remainder] / theta**2 + E[v l'] / (2 theta)``, where ``l`` is the log integrand without its penalty.
+it ``E[remainder] / theta**2 + E[v l'] / (2 theta)``, where ``l`` is the log integrand without its penalty, and the
+remainder is ``penalty - v penalty' / 2``.
 """
 
 import math
@@ -16,34 +15,29 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels.elementary import exp, expm1, log
-from bayesfrail.kernels.integrals import SQUARED_STEP
+from bayesfrail.kernels.bundles import Bundle, count_alike, find_rungs, new_bundle, new_lanes, sort_by_rung, step_at
+from bayesfrail.kernels.elementary import exp, log
+from bayesfrail.kernels.grids import Grid, grid_of
 from bayesfrail.kernels.integrand import (
     BATCH,
-    LEAST_EXPOSURE,
     Batch,
     Clusters,
     Law,
+    bend,
     exact_penalty,
+    find_modes,
     gaps_of,
-    is_ordinary,
     law_of,
     log_chance,
     new_batch,
     new_row,
-    new_rows,
-    plain_penalty,
     shape_of_gaps,
 )
-from bayesfrail.kernels.jit import helper, kernel, spliced
+from bayesfrail.kernels.jit import fused, helper, inlined, kernel, spliced
 from bayesfrail.kernels.special import HALF_LOG_2PI, stirling
+from bayesfrail.kernels.trapezoid import Means, find_means
 
 _FIRST_ORDER = 1e-9  # where the second-order term in theta is below this share of the first, it is left out
-_NARROW = 1e-2  # below this theta, the penalty is needed to full precision
-_CLIFF = 7  # added to the inverse squared step, for a loading of 1. The error across the cliff is then 1e-11.
-_LAST_TERM = 1e-12  # relative to the term at the mode
-_LAST_NARROW_TERM = 1e-15  # the derivative in a small theta magnifies what is left out
-_MAX_NODES = 50_000  # on each side of the mode. An integral that needs more is NaN.
 
 
 class Integrals(NamedTuple):
@@ -56,275 +50,91 @@ class Integrals(NamedTuple):
     d_gaps: Array
 
 
-class _Nodes(NamedTuple):
-    """Where each lane of a batch stands. Those marked * are kinds of event by lanes.
+@fused
+def _remainder_about(mode: float, x: float, x_growth: float, remainder: float) -> float:
+    """The mean remainder of the bend of ``mode + x``, from the means of ``x``, ``x exp(x)`` and that of ``x``'s bend.
 
-    Attributes
-    ----------
-    step, peak
-        The distance between nodes, and the log integrand at the mode.
-    load *
-        The exposure times ``w**loading`` at the mode.
-    going
-        1 until the terms have vanished, and then 0.
-    x, term
-        ``v`` less the mode, and the integrand relative to the peak.
-    excess, growth *
-        ``expm1(loading x)``, and ``expm1`` of the next change in ``loading x``.
-    remainder
+    It is arranged so that no term is much larger than the result, however small ``mode`` and ``x`` are.
     """
-
-    step: Array
-    peak: Array
-    load: Array
-    going: Array
-    x: Array
-    term: Array
-    excess: Array
-    growth: Array
-    remainder: Array
+    w = exp(mode)
+    bend_at_mode, remainder_at_mode = bend(mode, w)
+    mean_bend = remainder + (x_growth - x) / 2
+    slope_at_mode = (bend_at_mode - mode * (mode + bend_at_mode)) / 2
+    return remainder_at_mode + slope_at_mode * x + w * (remainder - mode * mean_bend / 2)
 
 
-class _Sums(NamedTuple):
-    """Over the nodes, of the terms alone or times what is named. The last two are kinds of event by lanes."""
-
-    terms: Array
-    v: Array
-    remainder: Array
-    gap_slope: Array  # v times the derivative of the gaps' part
-    excess: Array
-    v_excess: Array
-
-
-@spliced
-def _has_geometric_tail(clusters: Clusters, law: Law) -> bool:
-    found = law.down == 0 and law.square == 0 and clusters.gaps.size == 0
-    for loading in law.loadings:
-        found &= loading >= 0
-    return found
+@inlined
+def _find_remainders(bundle: Bundle, law: Law, means: Means, remainder: Array) -> None:
+    """The mean of the penalty's. Its square has none."""
+    for i in range(bundle.size):
+        remainder[i] = 0.0
+    for i in range(bundle.size if law.up else 0):
+        above = _remainder_about(bundle.mode[i], means.x[i], means.x_growth[0, i], means.remainder[0, i])
+        remainder[i] += law.up * above
+    last = law.loadings.size
+    for i in range(bundle.size if law.down else 0):
+        below = _remainder_about(-bundle.mode[i], -means.x[i], -means.x_growth[last, i], means.remainder[last, i])
+        remainder[i] += law.down * below
 
 
-@spliced
-def _new_nodes(batch: Batch, clusters: Clusters, law: Law) -> _Nodes:
-    """With the steps and the loads. A cliff is steeper under a larger loading, and with more gaps."""
-    nodes = _Nodes(new_row(), new_row(), new_rows(), new_row(), new_row(), new_row(), new_rows(), new_rows(), new_row())
-    largest = 1.0
-    for k in range(law.loadings.size):
-        largest = max(largest, abs(law.loadings[k]))
-        for i in range(batch.size):
-            nodes.load[k, i] = max(batch.exposure[k, i] * exp(law.loadings[k] * batch.mode[i]), LEAST_EXPOSURE)
-    steepness = nodes.step
-    for i in range(batch.size):
-        steepness[i] = largest
-    for i in range(batch.size if clusters.gaps.size else 0):
-        steepness[i] += math.log(max(clusters.gaps[gaps_of(clusters, int(batch.place[i]))].size, 1))
-    for i in range(batch.size):
-        nodes.step[i] = 1 / math.sqrt(batch.curvature[i] / SQUARED_STEP + _CLIFF * steepness[i] * steepness[i])
-    return nodes
-
-
-@spliced
-def _new_sums(batch: Batch, kinds: int) -> _Sums:
-    sums = _Sums(new_row(), new_row(), new_row(), new_row(), new_rows(), new_rows())
-    for i in range(batch.size):
-        sums.terms[i] = sums.v[i] = sums.remainder[i] = sums.gap_slope[i] = 0.0
-    for k in range(kinds):
-        for i in range(batch.size):
-            sums.excess[k, i] = sums.v_excess[k, i] = 0.0
-    return sums
-
-
-@spliced
-def _find_log_terms(batch: Batch, nodes: _Nodes, law: Law, w_at_mode: Array, log_terms: Array) -> None:
-    """Without the gaps' part or the loads at the mode; and the remainders."""
-    precision = 1 / law.theta
-    if law.theta < _NARROW:
-        for i in range(batch.size):
-            w = w_at_mode[i] * (1 + nodes.excess[0, i])
-            log_terms[i], nodes.remainder[i] = exact_penalty(batch.mode[i] + nodes.x[i], w, law)
-    elif law.down == 0:  # the same loop as the last, from which the compiler then drops a division
-        one_sided = Law(law.theta, law.up, 0.0, law.square, law.tilt, law.loadings)
-        for i in range(batch.size):
-            w = w_at_mode[i] * (1 + nodes.excess[0, i])
-            log_terms[i], nodes.remainder[i] = plain_penalty(batch.mode[i] + nodes.x[i], w, one_sided)
-    else:
-        for i in range(batch.size):
-            w = w_at_mode[i] * (1 + nodes.excess[0, i])
-            log_terms[i], nodes.remainder[i] = plain_penalty(batch.mode[i] + nodes.x[i], w, law)
-    for i in range(batch.size):
-        log_terms[i] = batch.power[i] * nodes.x[i] - log_terms[i] * precision
-    for k in range(law.loadings.size):
-        for i in range(batch.size):
-            log_terms[i] -= nodes.load[k, i] * nodes.excess[k, i]
-
-
-@spliced
-def _add_terms(batch: Batch, nodes: _Nodes, kinds: int, sums: _Sums) -> None:
-    terms = new_row()
-    v_terms = new_row()
-    for i in range(batch.size):
-        terms[i] = nodes.term[i] * nodes.going[i]
-        v_terms[i] = terms[i] * (batch.mode[i] + nodes.x[i])
-        sums.terms[i] += terms[i]
-        sums.v[i] += v_terms[i]
-        remainder = terms[i] * nodes.remainder[i]
-        sums.remainder[i] += remainder if terms[i] else 0.0
-    for k in range(kinds):
-        for i in range(batch.size):
-            sums.excess[k, i] += terms[i] * nodes.excess[k, i]
-            sums.v_excess[k, i] += v_terms[i] * nodes.excess[k, i]
-
-
-@spliced
-def _add_gaps(batch: Batch, nodes: _Nodes, clusters: Clusters, slopes: Array, sums: _Sums, d_gaps: Array) -> None:
-    """From the ``slopes`` that ``log_chance`` has left."""
-    for i in range(batch.size):
-        own = gaps_of(clusters, int(batch.place[i]))
-        if nodes.going[i] and nodes.term[i]:
-            v_term = nodes.term[i] * (batch.mode[i] + nodes.x[i])
-            for j in range(own.start, own.stop):
-                d_gaps[j] += nodes.term[i] * slopes[j]
-                sums.gap_slope[i] += v_term * slopes[j] * clusters.gaps[j]
-
-
-@spliced
-def _find_what_is_left(batch: Batch, nodes: _Nodes, law: Law, w_at_mode: Array, to_tail: bool, left: Array) -> None:
-    """The factor on a term that says if it still matters to some sum or, ``to_tail``, differs from the series's."""
-    precision = 1 / law.theta
-    for i in range(batch.size):
-        left[i] = w_at_mode[i] * (1 + nodes.excess[0, i]) * precision if to_tail else 1.0
-    for k in range(law.loadings.size):
-        if law.loadings[k] != 0:
-            for i in range(batch.size):
-                left[i] += (nodes.load[k, i] if to_tail else 1.0) * (1 + nodes.excess[k, i])
-
-
-@spliced
-def _stop_lanes(batch: Batch, nodes: _Nodes, law: Law, w_at_mode: Array, to_tail: bool) -> int:
-    """Those that have nothing more to add; and count the others."""
-    left = new_row()
-    _find_what_is_left(batch, nodes, law, w_at_mode, to_tail, left)
-    most = 1.0 if to_tail else math.inf
-    last_term = _LAST_NARROW_TERM if law.theta < _NARROW else _LAST_TERM
-    going = 0
-    for i in range(batch.size):
-        goes_on = nodes.going[i] * nodes.term[i] * min(left[i], most) > last_term
-        nodes.going[i] = 1.0 if goes_on else 0.0
-        going += goes_on
-    return going
-
-
-@spliced
-def _advance(batch: Batch, nodes: _Nodes, kinds: int, side: int) -> None:
-    for i in range(batch.size):
-        nodes.x[i] += side * nodes.step[i] * nodes.going[i]
-    for k in range(kinds):
-        for i in range(batch.size):
-            nodes.excess[k, i] += (1 + nodes.excess[k, i]) * nodes.growth[k, i] * nodes.going[i]
-
-
-@spliced
-def _begin_side(batch: Batch, nodes: _Nodes, law: Law, side: int) -> None:
-    """At the mode on the right, and one step from it on the left."""
-    first = 1.0 if side < 0 else 0.0
-    for i in range(batch.size):
-        nodes.going[i] = 1.0
-        nodes.x[i] = -first * nodes.step[i]
-    for k in range(law.loadings.size):
-        for i in range(batch.size):
-            nodes.growth[k, i] = expm1(side * law.loadings[k] * nodes.step[i])
-            nodes.excess[k, i] = first * nodes.growth[k, i]
-
-
-@spliced
-def _sum_nodes(
-    batch: Batch, nodes: _Nodes, clusters: Clusters, law: Law, slopes: Array, sums: _Sums, d_gaps: Array
-) -> None:
-    """The right side, and then the left. Each lane is left standing at its last node."""
-    w_at_mode = new_row()
-    log_terms = new_row()
-    for i in range(batch.size):
-        w_at_mode[i] = exp(batch.mode[i])
-    for side in (1, -1):
-        _begin_side(batch, nodes, law, side)
-        to_tail = side < 0 and _has_geometric_tail(clusters, law)
-        for count in range(_MAX_NODES):
-            _find_log_terms(batch, nodes, law, w_at_mode, log_terms)
-            for i in range(batch.size if clusters.gaps.size else 0):
-                own = gaps_of(clusters, int(batch.place[i]))
-                w = math.exp(batch.mode[i] + nodes.x[i])
-                log_terms[i] += log_chance(w, clusters.gaps[own], slopes[own]) if nodes.going[i] else -math.inf
-            for i in range(batch.size if side > 0 and count == 0 else 0):
-                nodes.peak[i] = log_terms[i]
-            for i in range(batch.size):
-                nodes.term[i] = exp(log_terms[i] - nodes.peak[i])
-            _add_terms(batch, nodes, law.loadings.size, sums)
-            if clusters.gaps.size:
-                _add_gaps(batch, nodes, clusters, slopes, sums, d_gaps)
-            if not _stop_lanes(batch, nodes, law, w_at_mode, to_tail):
-                break
-            _advance(batch, nodes, law.loadings.size, side)
-        for i in range(batch.size):
-            sums.terms[i] = math.nan if nodes.going[i] else sums.terms[i]
-
-
-@spliced
-def _series(term: float, v: float, step: float, slope: float) -> tuple[float, float]:
-    """The sum of the terms to the left of one, whose logs have this slope; and that of ``v`` times them."""
-    ratio = 1 / expm1(slope * step)
-    return term * ratio, term * ratio * (v - step * (1 + ratio))
-
-
-@spliced
-def _add_tail(batch: Batch, nodes: _Nodes, law: Law, sums: _Sums) -> None:
-    terms = new_row()
-    v_terms = new_row()
-    for i in range(batch.size):
-        slope = batch.power[i] + law.up / law.theta
-        terms[i], v_terms[i] = _series(nodes.term[i], batch.mode[i] + nodes.x[i], nodes.step[i], slope)
-        sums.terms[i] += terms[i]
-        sums.v[i] += v_terms[i]
-        sums.remainder[i] -= law.up * (terms[i] + v_terms[i] / 2)
-    for k in range(law.loadings.size):
-        for i in range(batch.size):
-            slope = batch.power[i] + law.up / law.theta + law.loadings[k]
-            last = nodes.term[i] * (1 + nodes.excess[k, i])
-            own, own_v = _series(last, batch.mode[i] + nodes.x[i], nodes.step[i], slope)
-            sums.excess[k, i] += own - terms[i]
-            sums.v_excess[k, i] += own_v - v_terms[i]
-
-
-@spliced
-def _conclude(batch: Batch, nodes: _Nodes, clusters: Clusters, law: Law, sums: _Sums, found: Integrals) -> None:
-    """From the sums. The law's constant is the normal density's, but for Stirling's error in the gamma's."""
+@inlined
+def _conclude(bundle: Bundle, grid: Grid, clusters: Clusters, law: Law, means: Means, found: Integrals) -> None:
+    """From the means. The law's constant is the normal density's, but for Stirling's error in the gamma's."""
     error, d_error = stirling(law.theta) if law.up == 1 else (0.0, 0.0)
-    value = new_row()
-    v_slope = new_row()  # the sum of v l' times the terms
-    multiplier = new_row()
-    for i in range(batch.size):
-        log_sum = log(sums.terms[i] * nodes.step[i] / math.sqrt(law.theta))
-        value[i] = nodes.peak[i] + batch.power[i] * batch.mode[i] + log_sum - HALF_LOG_2PI - error
-        v_slope[i] = batch.power[i] * sums.v[i] + sums.gap_slope[i]
+    precision = 1 / law.theta
+    width = grid.step / math.sqrt(law.theta)
+    value = new_lanes()
+    v = new_lanes()
+    v_slope = new_lanes()  # the mean of v l'
+    for i in range(bundle.size):
+        mode = bundle.mode[i]
+        at_mode = bundle.power[i] * mode - exact_penalty(mode, exp(mode), law) * precision + means.gaps_at_mode[i]
+        value[i] = at_mode + log(means.total[i] * width) - HALF_LOG_2PI - error
+        v[i] = mode + means.x[i]
+        v_slope[i] = bundle.power[i] * v[i] + means.gap_slope[i]
+
+    multiplier = new_lanes()
+    v_load = new_lanes()
     for k in range(law.loadings.size):
-        for i in range(batch.size):
-            multiplier[i] = exp(law.loadings[k] * batch.mode[i])
-        for i in range(batch.size):
-            place = int(batch.place[i])
-            v_load = nodes.load[k, i] * (sums.v[i] + sums.v_excess[k, i])
-            value[i] -= nodes.load[k, i]
-            v_slope[i] -= law.loadings[k] * v_load
-            found.d_s[k, place] = -multiplier[i] * (1 + sums.excess[k, i] / sums.terms[i])
-            found.d_loadings[k, place] = (clusters.events[k, place] * sums.v[i] - v_load) / sums.terms[i]
-    for i in range(batch.size):
-        place = int(batch.place[i])
+        loading = law.loadings[k]
+        for i in range(bundle.size):
+            multiplier[i] = exp(loading * bundle.mode[i])
+            load = bundle.exposure[k, i] * multiplier[i]
+            v_load[i] = load * (bundle.mode[i] * means.growth[k, i] + means.x_growth[k, i])
+            value[i] -= load
+            v_slope[i] -= loading * v_load[i]
+        for i in range(bundle.size):
+            place = int(bundle.place[i])
+            found.d_s[k, place] = -multiplier[i] * means.growth[k, i]
+            found.d_loadings[k, place] = clusters.events[k, place] * v[i] - v_load[i]
+
+    remainder = new_lanes()
+    _find_remainders(bundle, law, means, remainder)
+    for i in range(bundle.size):
+        place = int(bundle.place[i])
         found.value[place] = value[i]
-        found.d_theta[place] = (sums.remainder[i] / law.theta + v_slope[i] / 2) / (law.theta * sums.terms[i]) - d_error
-        own = gaps_of(clusters, place)
-        for j in range(own.start, own.stop):
-            found.d_gaps[j] /= sums.terms[i]
+        found.d_theta[place] = (remainder[i] * precision + v_slope[i] / 2) * precision - d_error
 
 
 @spliced
+def _integrate_batch(batch: Batch, clusters: Clusters, law: Law, slopes: Array, found: Integrals) -> None:
+    """One bundle at a time."""
+    rungs = new_row()
+    order = new_row()
+    find_modes(batch, clusters, law)
+    find_rungs(batch, clusters, law, rungs)
+    sort_by_rung(batch.size, rungs, order)
+    first = 0
+    while first < batch.size:
+        last = first + count_alike(rungs, order[first : batch.size])
+        bundle = new_bundle(batch, clusters, law, order[first:last])
+        grid = grid_of(step_at(rungs[int(order[first])]), clusters, law)
+        means = find_means(bundle, grid, clusters, law, slopes, found.d_gaps)
+        _conclude(bundle, grid, clusters, law, means, found)
+        first = last
+
+
+@helper
 def _expand_if_weak(clusters: Clusters, i: int, law: Law, found: Integrals) -> None:
     """Put the first-order expansion in ``theta`` in the place of an integral, if it is the more exact."""
     own = gaps_of(clusters, i)
@@ -348,7 +158,7 @@ def _expand_if_weak(clusters: Clusters, i: int, law: Law, found: Integrals) -> N
         found.d_loadings[k, i] = law.theta * (residual * (slope + drift) - law.loadings[k] * clusters.exposure[k, i])
 
 
-@spliced
+@inlined
 def _settle(clusters: Clusters, i: int, kinds: int, in_range: bool, found: Integrals) -> None:
     """An endless exposure gives ``-inf``, and anything out of range NaN."""
     for k in range(kinds):
@@ -369,20 +179,19 @@ def integrate(clusters: Clusters, law: Law, places: Array, count: int, slopes: A
     in_range = 0 <= law.theta < math.inf
     for loading in law.loadings:
         in_range &= math.isfinite(loading)
-    for start in range(0, count if in_range and law.theta > 0 else 0, BATCH):
+    if not in_range:
+        for j in range(count):
+            _settle(clusters, places[j] if places.size else j, kinds, False, found)
+        return
+    for start in range(0, count, BATCH):
         batch = new_batch(clusters, law, places, start, count)
-        nodes = _new_nodes(batch, clusters, law)
-        sums = _new_sums(batch, kinds)
-        _sum_nodes(batch, nodes, clusters, law, slopes, sums, found.d_gaps)
-        if _has_geometric_tail(clusters, law):
-            _add_tail(batch, nodes, law, sums)
-        _conclude(batch, nodes, clusters, law, sums, found)
-    for j in range(count):
-        i = places[j] if places.size else j
-        if not (in_range and is_ordinary(clusters, i, kinds)):
-            _settle(clusters, i, kinds, in_range, found)
-        elif law.theta < _FIRST_ORDER:
-            _expand_if_weak(clusters, i, law, found)
+        if law.theta > 0:
+            _integrate_batch(batch, clusters, law, slopes, found)
+        for i in range(batch.size):
+            if not batch.is_ordinary[i]:
+                _settle(clusters, int(batch.place[i]), kinds, True, found)
+            elif law.theta < _FIRST_ORDER:
+                _expand_if_weak(clusters, int(batch.place[i]), law, found)
 
 
 @kernel("f3 f3 f1 f2 f1 f2 i1 i1")

@@ -11,6 +11,7 @@ from bayesfrail.kernels.integrand import (
     Batch,
     Clusters,
     Law,
+    find_modes,
     gaps_of,
     law_of,
     log_integrand,
@@ -50,8 +51,7 @@ def _tabulate(batch: Batch, i: int, law: Law, gaps: Array, slopes: Array, log_de
     for j in range(_CELLS + 1):  # the same, in loops that vectorise
         v = start + j * step
         w = exp(v)
-        penalty, _ = plain_penalty(v, w, law)
-        log_density[j] = power * v - w * exposure - penalty * precision - peak
+        log_density[j] = power * v - w * exposure - plain_penalty(v, w, law) * precision - peak
     for k in range(1, law.loadings.size):
         loading = law.loadings[k]
         exposure = batch.exposure[k, i]
@@ -104,6 +104,7 @@ def quantile(
         clusters = Clusters(events[0], s[m], gaps[m], first, last)
         for earlier in range(0, 0 if law.theta < _NEGLIGIBLE_THETA else count, BATCH):
             batch = new_batch(clusters, law, first[:0], earlier, count)
+            find_modes(batch, clusters, law)
             for i in range(batch.size):
                 own_gaps = clusters.gaps[gaps_of(clusters, earlier + i)]
                 start, step = _tabulate(batch, i, law, own_gaps, slopes, log_density)

@@ -53,7 +53,7 @@ def by_mpmath(law, events, s, theta, loadings):
     def log_integrand(v):
         return log_density(v) + sum(a * d * v - x * mp.exp(a * v) for d, x, a in zip(events, s, loadings))
 
-    mode = mp.mpf(optimize.brentq(lambda v: float(mp.diff(log_integrand, v)), -60, 20, xtol=1e-14))
+    mode = mp.mpf(optimize.brentq(lambda v: float(mp.diff(log_integrand, v)), -10_000, 20, maxiter=500, xtol=1e-14))
     peak = log_integrand(mode)
     sd = 1 / mp.sqrt(-mp.diff(log_integrand, mode, 2))
     rule = mp.calculus.quadrature.GaussLegendre(mp.mp).calc_nodes(3, 160)
@@ -90,6 +90,40 @@ def test_value_and_gradient_match_mpmath(law, cluster, theta, loading):
     arguments = (*CLUSTERS[cluster], theta, [1, loading])
     for got, wanted in zip(compiled(law)(*arguments), by_mpmath(law, *arguments), strict=True):
         assert_allclose(got, wanted, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("law", ["gamma", "lognormal"])
+@pytest.mark.parametrize("cluster", CLUSTERS)
+@pytest.mark.parametrize(("theta", "loading"), [(0.099, 0.8), (0.101, 0.8), (0.7, 0.01), (10, 0.02), (10, 1e-4)])
+def test_stretched_tail_matches_mpmath(law, cluster, theta, loading):
+    arguments = (*CLUSTERS[cluster], theta, [1, loading])
+    for got, wanted in zip(compiled(law)(*arguments), by_mpmath(law, *arguments), strict=True):
+        assert_allclose(got, wanted, rtol=2e-9, atol=2e-9)
+
+
+@pytest.mark.parametrize(("s", "theta", "loading"), [([0.6, 0.7], 3.4, -0.004), ([1e-3, 1e-3], 0.5, -0.01)])
+def test_a_mode_where_the_frailty_underflows_matches_mpmath(s, theta, loading):
+    arguments = ([0, 500], s, theta, [1, loading])
+    for got, wanted in zip(compiled("gamma")(*arguments), by_mpmath("gamma", *arguments), strict=True):
+        assert_allclose(got, wanted, rtol=1e-8, atol=1e-8)
+
+
+def test_an_integral_that_cannot_be_followed_is_nan():
+    """The cliff is a thousand units of ``log w`` from the mode, and only one standard deviation."""
+    value, *_ = compiled("gamma")([0, 0], [1, 11_000], 10.0, [1, 1e-5])
+    assert np.isnan(value)
+
+
+@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("loading", [0.8, -2.0])
+def test_a_cluster_does_not_depend_on_the_others(law, loading):
+    rng = np.random.default_rng(0)
+    events = rng.choice([0.0, 0.0, 1.0, 3.0, 40.0, 500.0], (1100, 2))
+    s = 10 ** rng.uniform(-3, 3, (1100, 2))
+    s[::97, 1] = np.nan
+    value = ops.log_laplace_joint(law, events, s, 1.3, [1, loading]).eval(mode="FAST_COMPILE")
+    alone = [compiled(law)(*cluster, 1.3, [1, loading])[0] for cluster in zip(events, s)]
+    assert_allclose(value, alone, rtol=1e-14)
 
 
 @pytest.mark.parametrize("law", LAWS)
