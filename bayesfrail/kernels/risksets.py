@@ -47,9 +47,10 @@ def at_risk(factor: Array, risk: Array, low: Array, high: Array, group: Array, o
     """
     result = np.zeros(opens.size)
     for j in range(high.size):
-        result[np.uint64(high[j])] += risk[j] * factor[np.uint64(group[j])]
-    for j in range(low.size):
-        result[np.uint64(low[j])] -= risk[j] * factor[np.uint64(group[j])]
+        own = risk[j] * factor[np.uint64(group[j])]
+        result[np.uint64(high[j])] += own
+        if low.size:  # in the same pass, since a row often begins where the last ended, and that slot is in the cache
+            result[np.uint64(low[j])] -= own
     total = 0.0
     for k in range(opens.size - 1, -1, -1):
         total = 0.0 if opens[k] else total + result[k]
