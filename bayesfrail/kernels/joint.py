@@ -23,6 +23,7 @@ from bayesfrail.kernels.likelihood import (
     Point,
     Results,
     block_at,
+    blocks_of,
     exert_pulls,
     go_back,
     go_forward,
@@ -222,10 +223,8 @@ def accumulate(laws: LawKernels, rows: Arranged, point: Point, results: Results,
         work.loadings[k] = point.theta[k] if 0 < k < point.theta.size else 1.0
     table = call_tabulator(laws.tabulate, (rows.counts, point.theta[0]))
 
-    blocks = rows.blocks.shape[0] - 1
-    stripes = results.total.size
     for stripe in range(first, last):
-        for place in range(blocks * stripe // stripes, blocks * (stripe + 1) // stripes):
+        for place in blocks_of(stripe, rows, results):
             _add_block(laws, rows, point, table, work, place, results, stripe)
     clusters.keep_defined(results.total[first:last])
     machine.release(table)

@@ -319,6 +319,14 @@ def _add_block(
 
 
 @spliced
+def blocks_of(stripe: int, rows: Arranged, results: Results) -> range:
+    """The places of those in a stripe. They do not depend on which thread works on it."""
+    blocks = rows.blocks.shape[0] - 1
+    stripes = results.total.size
+    return range(blocks * stripe // stripes, blocks * (stripe + 1) // stripes)
+
+
+@spliced
 def new_rooms(count: int, times: int, columns: int, width: int) -> Array:
     """So many, one above another, for rows that have so many times and columns of ``phi``."""
     height = _FIRST_SPARE + spare_rows(times, columns)
@@ -336,10 +344,8 @@ def accumulate(laws: LawKernels, rows: Arranged, point: Point, results: Results,
     """
     room = new_rooms(1, rows.log_times.shape[0], point.phi.shape[1], padded(rows.no_events.size))
     table = call_tabulator(laws.tabulate, (rows.counts, point.theta[0]))
-    blocks = rows.blocks.shape[0] - 1
-    stripes = results.total.size
     for stripe in range(first, last):
-        for k in range(blocks * stripe // stripes, blocks * (stripe + 1) // stripes):
+        for k in blocks_of(stripe, rows, results):
             _add_block(laws, rows, point, table, room, k, results, stripe)
     clusters.keep_defined(results.total[first:last])
     release(table)
