@@ -1,5 +1,6 @@
 """What a ``pm.Model`` says of each row under each posterior draw, for the data that it held or for others."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -84,22 +85,30 @@ class RowGraph:
         own = [part[min(row, len(part) - 1)] for part in (eta, phi)]
         return np.hstack([*own, theta if len(theta) == 1 else []])
 
+    def _changes_row(self, changed: Values, row: int) -> bool:
+        return not np.allclose(self._first_of_row(changed, row), self._first_of_row({}, row))
+
     def ties_rows(self, name: str) -> bool:
         """Whether a container by row gives some row a hazard that depends on its values in other rows.
 
-        That shows if the hazard changes when every row is given this row's value. The least and the greatest are tried.
+        That shows if the hazard changes when the others are given this row's value, or one beyond any that was fitted.
+        The rows of the least and the greatest value are tried.
         """
         fitted = self.data[name]
         axis = fitted.shape.index(self._rows)
         for extreme in (fitted.argmin(), fitted.argmax()):
             row = int(np.unravel_index(extreme, fitted.shape)[axis])
             all_alike = fitted.take(np.full(self._rows, row), axis)
+            others_beyond = np.full_like(fitted, fitted.max() + 1)
+            np.moveaxis(others_beyond, axis, 0)[row] = fitted.take(row, axis)
             try:
-                among_its_like = self._first_of_row({name: all_alike}, row)
+                if self._changes_row({name: all_alike}, row):
+                    return True
             except GRAPH_ERRORS:
                 return True
-            if not np.allclose(among_its_like, self._first_of_row({}, row)):
-                return True
+            with contextlib.suppress(*GRAPH_ERRORS):  # an index, say, has no such value
+                if self._changes_row({name: others_beyond}, row):
+                    return True
         return False
 
     def _each(self, changed: Values, theta_of_row: Array) -> Iterator[ByRow]:

@@ -105,6 +105,7 @@ TIES = {
     "a running sum": lambda slope, trt: slope * trt.cumsum() / 100,
     "the row before": lambda slope, trt: slope * pt.roll(trt, 1),
     "a summary within a product": lambda slope, trt: trt[:, None] @ (slope / trt.sum())[None],
+    "a spread that is the same for any 0s and 1s": lambda slope, trt: trt[:, None] @ (slope / trt.std())[None],
 }
 
 
