@@ -67,6 +67,12 @@ class JointFrailty(Frailty):
         self.shares = shares
         self.density = law.density
 
+    @classmethod
+    def of(cls, law: Frailty, loadings: Array) -> "JointFrailty":
+        """From every event's loading, with NaN for one that is not fixed."""
+        has_transform = np.isin(loadings, [0, 1]).all()
+        return cls(law, tuple((loadings == 1).tolist()) if has_transform else None)
+
     def __reduce__(self) -> tuple[object, ...]:
         return JointFrailty, (self._law, self.shares)
 

@@ -54,11 +54,9 @@ class JointModel(Model):
 
     @cached_property
     def joint_frailty(self) -> JointFrailty:
-        loadings = self.held_values[self.layout.places(Role.LOADING)]
-        if not loadings.size:
-            return JointFrailty(self.frailty, tuple(True for _ in self.events))
-        has_transform = np.isin(loadings, [0, 1]).all()
-        return JointFrailty(self.frailty, (True, *(loadings == 1).tolist()) if has_transform else None)
+        later = self.held_values[self.layout.places(Role.LOADING)]
+        loadings = np.append(1.0, later) if later.size else np.ones(len(self.events))
+        return JointFrailty.of(self.frailty, loadings)
 
     def loadings(self, parameters: Parameters) -> Array:
         """Values by events, the first included."""

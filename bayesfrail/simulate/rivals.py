@@ -50,8 +50,7 @@ class Rivals:
             return self.populations[0].frailties(law, theta, cluster, None, rng)
         exposure = np.array([population.exposure(cluster, entry) for population in self.populations])
         survived = JointHistory(np.zeros(exposure.shape, np.int64), exposure[None], loadings=self.loadings[None])
-        shares = tuple((self.loadings == 1).tolist()) if np.isin(self.loadings, [0, 1]).all() else None
-        return JointFrailty(law, shares).draw_given(survived, np.atleast_1d(theta), rng).ravel()[cluster]
+        return JointFrailty.of(law, self.loadings).draw_given(survived, np.atleast_1d(theta), rng).ravel()[cluster]
 
     @np.errstate(over="ignore")
     def _multipliers(self, frailty: Array) -> Array:
