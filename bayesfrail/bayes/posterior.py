@@ -24,6 +24,7 @@ from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.pymc_model import OBSERVED, row_coords
 from bayesfrail.bayes.pymc_parameters import parameter_coords
 from bayesfrail.bayes.sampler import Run
+from bayesfrail.likelihood.joint import weak_frailty_warning
 from bayesfrail.likelihood.layout import Layout, Role, element_labels
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
@@ -174,17 +175,12 @@ class Posterior:
 
     def doubt_of_loadings(self) -> str:
         """A sentence if the frailty may well be absent, so that its loadings are whatever their priors say."""
-        model = self.model
-        labels = ", ".join(model.layout.labels[place] for place in model.free_places(Role.LOADING))
-        if not labels:
+        if not self.model.free_places(Role.LOADING).size:
             return ""
         theta = self.parameters.theta
         if theta.mean() >= _CLEAR_OF_ZERO * theta.std():
             return ""
-        return (
-            f"The data hardly show a frailty. Without one {labels} is not identified, so its prior decides much. "
-            "Fix it with loadings=, or pass frailty='none'."
-        )
+        return weak_frailty_warning(self.model, "its prior decides much")
 
     @cached_property
     def _terms(self) -> Array:

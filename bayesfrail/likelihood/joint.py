@@ -18,11 +18,29 @@ from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.stacking import StackedBaseline, StackedEvent
 
 _LOADING_PRIOR = DefaultPrior("Normal", {"mu": 0.0, "sigma": 1.5})  # either sign, and seldom beyond 3
+_FIX_LOADINGS = "Fix it with loadings=, or pass frailty='none'."
 
 
 def loading_label(event: str) -> str:
     """That of an event's row in a summary."""
     return f"{prefix_of(event)}loading"
+
+
+def _free_loadings(model: Model) -> str:
+    return ", ".join(model.layout.labels[place] for place in model.free_places(Role.LOADING))
+
+
+def no_frailty_warning(model: Model) -> str:
+    """For estimated loadings that have nothing to act on."""
+    return f"The data show no frailty, so {_free_loadings(model)} is not identified. {_FIX_LOADINGS}"
+
+
+def weak_frailty_warning(model: Model, consequence: str) -> str:
+    """For estimated loadings whose frailty may well be absent. The ``consequence`` depends on the engine."""
+    return (
+        f"The data hardly show a frailty. Without one {_free_loadings(model)} is not identified, so {consequence}. "
+        f"{_FIX_LOADINGS}"
+    )
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from bayesfrail import _progress
 from bayesfrail._types import Array
 from bayesfrail.classical.hypothesis import critical
 from bayesfrail.likelihood.estimate import Estimate
+from bayesfrail.likelihood.joint import no_frailty_warning, weak_frailty_warning
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
@@ -86,17 +87,13 @@ class Inference:
 
     def _doubt_of_loadings(self) -> str:
         model = self.model
-        labels = ", ".join(model.layout.labels[place] for place in model.free_places(Role.LOADING))
-        if not (labels and self.has_errors):
+        if not (model.free_places(Role.LOADING).size and self.has_errors):
             return ""
-        remedy = "Fix it with loadings=, or pass frailty='none'."
         if self.idle_loadings.size:
-            return f"The data show no frailty, so {labels} is not identified. {remedy}"
+            return no_frailty_warning(model)
         (place,) = model.frailty_places
         if self.estimate.maximum.x[place] < critical(_USUAL_LEVEL) * math.sqrt(self.estimate.covariance[place, place]):
-            return (
-                f"The data hardly show a frailty. Without one {labels} is not identified, so doubt its error. {remedy}"
-            )
+            return weak_frailty_warning(model, "doubt its error")
         return ""
 
     @property
