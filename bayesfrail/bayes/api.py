@@ -24,7 +24,7 @@ from bayesfrail.likelihood.baselines import NONPARAMETRIC
 from bayesfrail.likelihood.fixing import Fixed
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.options import ByEvent, Loadings, ModelOptions
+from bayesfrail.likelihood.options import ByEvent, Loadings, ModelOptions, is_chosen
 from bayesfrail.likelihood.specify import specify
 from bayesfrail.likelihood.time_scale import Knots
 from bayesfrail.limits import MAX_CELLS, check_size
@@ -43,8 +43,7 @@ def parametric_model(
     """A model that has a posterior."""
     if data is None:
         raise TypeError("A formula needs data to go with it.")
-    baseline = options["baseline"]
-    if NONPARAMETRIC in (baseline.values() if isinstance(baseline, Mapping) else [baseline]):
+    if is_chosen(NONPARAMETRIC, options["baseline"]):
         raise ValueError(
             "The nonparametric baseline is for fitfrail only. For a flexible Bayesian one, use 'spline' or 'piecewise'."
         )

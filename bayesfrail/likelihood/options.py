@@ -53,6 +53,11 @@ def by_event(option: str, given: ByEvent[_Option], names: Collection[str]) -> di
     return {name: given.get(name) for name in names}
 
 
+def is_chosen(choice: str, given: ByEvent[str]) -> bool:
+    """Whether an option makes this choice for any event."""
+    return choice in given.values() if isinstance(given, Mapping) else choice == given
+
+
 def forms_by_event(names: Collection[str], options: ModelOptions) -> list[Form]:
     """Knots that are given for every event go to those whose baselines have any."""
     baselines = {}
