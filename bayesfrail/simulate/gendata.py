@@ -64,23 +64,8 @@ def _check_complete(formulas: Iterable[str], design: pd.DataFrame) -> None:
                 columns.refuse(name, "is missing", design.index, missing, "Fill in or drop those rows of the design.")
 
 
-def _specified(data: SurvivalData, options: ModelOptions) -> Model:
-    if data.n_dropped:
-        raise DataError("Every row of the design needs its values. Fill in or drop those that lack one.")
-    return specify(data, **options)
-
-
 def _model(
-    formula: str, design: pd.DataFrame, watch: Watch, subject: str | None, end: float | None, options: ModelOptions
-) -> Model:
-    latest = _placing_end([form_of_one(options)], design, watch.names.values(), end)
-    frame = design if latest is None else watch.written(design, watch.placeholder(len(design), latest))
-    _check_complete([formula], design)
-    return _specified(prepare(formula, frame, subject=subject), options)
-
-
-def _model_of_several(
-    formulas: Mapping[str, str],
+    formula: Formulas,
     design: pd.DataFrame,
     watch: Watch,
     recurrent: Recurrent,
@@ -88,14 +73,20 @@ def _model_of_several(
     end: float | None,
     options: ModelOptions,
 ) -> Model:
-    statuses = Statuses.of(formulas)
-    latest = _placing_end(forms_by_event(formulas, options), design, [*watch.names.values(), *statuses.columns], end)
-    frame = design
-    if latest is not None:
-        timed = watch.written(design, watch.placeholder(len(design), latest))
-        frame = statuses.written(timed, np.arange(len(design)) % len(formulas) + 1)
-    _check_complete(formulas.values(), design)
-    return _specified(prepare_several(formulas, frame, recurrent, subject=subject), options)
+    """On the design's own response if that is to place knots, and otherwise on one that stands in for it."""
+    forms = forms_by_event(formula, options) if isinstance(formula, Mapping) else [form_of_one(options)]
+    latest = _placing_end(forms, design, watch.columns, end)
+    frame = design if latest is None else watch.written(design, watch.placeholder(len(design), latest))
+    data: SurvivalData
+    if isinstance(formula, Mapping):
+        _check_complete(formula.values(), design)
+        data = prepare_several(formula, frame, recurrent, subject=subject)
+    else:
+        _check_complete([formula], design)
+        data = prepare(formula, frame, subject=subject)
+    if data.n_dropped:
+        raise DataError("Every row of the design needs its values. Fill in or drop those that lack one.")
+    return specify(data, **options)
 
 
 def true_parameters(model: Model, given: Mapping[str, ArrayLike] | pd.Series) -> Parameters:
@@ -255,13 +246,12 @@ def gendata(
     if isinstance(formula, Mapping):
         check_formulas(formula)
         statuses = Statuses.of(formula)
-        watch = Watch.of(statuses.timing, frame, censoring, censor_rate, visits)
+        watch = replace(Watch.of(statuses.timing, frame, censoring, censor_rate, visits), statuses=statuses)
         recurring = None if recurrent is False else cast("Recurrent", recurrent)
-        model = _model_of_several(formula, frame, watch, recurring, subject, end, options)
-        rows, outcome = _of_several(model, true_parameters(model, parameters), frame, watch, rng)
-        return statuses.written(watch.written(rows, outcome), outcome.status)
+        model = _model(formula, frame, watch, recurring, subject, end, options)
+        return watch.written(*_of_several(model, true_parameters(model, parameters), frame, watch, rng))
     if isinstance(recurrent, Collection):
         raise ValueError("recurrent= names events in a dict of formulas. With one formula, pass recurrent=True.")
     watch = Watch.of(parse(formula), frame, censoring, censor_rate, visits)
-    model = _model(formula, frame, watch, subject, end, options)
+    model = _model(formula, frame, watch, None, subject, end, options)
     return watch.written(*_of_one(model, true_parameters(model, parameters), frame, watch, bool(recurrent), rng))

@@ -12,6 +12,7 @@ from bayesfrail.data.formula import Formula
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.simulate.censoring import Censoring, censoring_times
 from bayesfrail.simulate.schedule import Schedule
+from bayesfrail.simulate.statuses import Statuses
 
 
 def response_columns(formula: Formula) -> dict[str, str]:
@@ -48,6 +49,8 @@ class Watch:
         As ``genfrail`` takes them.
     visits : array, optional
         The only times at which a row is seen, from 0.
+    statuses : Statuses, optional
+        Those of several events. An outcome's status is then the event's number.
     """
 
     names: dict[str, str]
@@ -56,6 +59,7 @@ class Watch:
     censoring: Censoring
     censor_rate: float | None
     visits: Array | None
+    statuses: Statuses | None = None
 
     @classmethod
     def of(
@@ -87,14 +91,19 @@ class Watch:
                 raise ValueError("visits must be finite times after 0.")
         return cls(names, start, end, censoring, censor_rate, visits)
 
+    @property
+    def columns(self) -> list[str]:
+        """All that are filled."""
+        return [*self.names.values(), *(self.statuses.columns if self.statuses else [])]
+
     def placeholder(self, height: int, latest: float) -> Outcome:
         """An outcome by which a model can be put together before there is one. It ends at ``latest`` if it can."""
+        kinds = len(self.statuses.each) if self.statuses else 1
+        status = np.arange(height) % kinds + 1
         if self.end is not None and self.start is not None and np.isfinite(self.end).all():
-            return Outcome(self.end, np.ones(height, np.int64), self.start)  # so that a subject's rows follow on
+            return Outcome(self.end, status, self.start)  # so that a subject's rows follow on
         last_start = 0.0 if self.start is None else self.start.max()
-        return Outcome(
-            np.full(height, latest if latest > last_start else 2 * last_start), np.ones(height, np.int64), self.start
-        )
+        return Outcome(np.full(height, latest if latest > last_start else 2 * last_start), status, self.start)
 
     def schedule(self, failures: Array, rng: np.random.Generator) -> Schedule:
         """With censoring times drawn, or tuned to these failure times."""
@@ -112,4 +121,5 @@ class Watch:
         upper = np.where(outcome.event, outcome.last_seen, np.inf)
         by_role = {"start": outcome.start, "time": outcome.time, "status": outcome.status, "lower": outcome.time}
         by_role["upper"] = upper
-        return design.assign(**{name: by_role[role] for role, name in self.names.items()})
+        filled = design.assign(**{name: by_role[role] for role, name in self.names.items()})
+        return self.statuses.written(filled, outcome.status) if self.statuses else filled
