@@ -24,6 +24,7 @@ from bayesfrail.results.hazards import Hazard
 
 _Rate = Callable[[int, Rows], Array]  # by its place, an event's hazard at frailty 1, or a jump of its cumulative hazard
 _FAR = math.exp(60)  # times a typical time: where an endless area is left to its tail
+_VAST_EXPOSURE = 1e3  # past this the survivors' frailty can be too extreme for the quadrature, and so they are none
 
 
 class Moment(NamedTuple):
@@ -78,6 +79,12 @@ class Course(ABC):
             options.append((np.maximum(part.cumhaz(rows, times) - known, 0), own, weight))
         return options
 
+    def _or_vanished(self, log: Array, extra: Array) -> Array:
+        """The log of the frailty integral, with ``-inf`` where so much ``extra`` exposure has put it out of range."""
+        is_known = ~np.isnan(self.history.exposure).any(axis=1)[:, :, None]
+        is_vast = extra.max(axis=1) > _VAST_EXPOSURE
+        return np.where(is_known & is_vast & ~(log < np.inf), -np.inf, log)
+
     @np.errstate(all="ignore")
     def _mixed(self, times: Array, rate: _Rate | None) -> Moment:
         """With the log of the frailty integral in the place of ``log_free``."""
@@ -90,7 +97,7 @@ class Course(ABC):
             exposures, rates, weights = zip(*chosen)
             extra = np.stack([np.broadcast_to(exposure, shape) for exposure in exposures], axis=1)
             found = self.frailty.integrals(self.history.plus(extra), theta)
-            log = found.log.reshape(shape) + math.log(math.prod(weights))
+            log = self._or_vanished(found.log.reshape(shape), extra) + math.log(math.prod(weights))
             means = (found.mean[:, k].reshape(shape) for k in range(len(rates) if rate else 0))
             own = np.array([np.where(at_one == 0, 0.0, mean * at_one) for mean, at_one in zip(means, rates)])
             if mixed is not None:

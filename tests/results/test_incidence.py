@@ -303,3 +303,16 @@ def test_a_saved_fit_answers_alike(formulas, options, tmp_path):
     assert repr(loaded) == repr(fit)
     asked = {"newdata": JOINT.head(4), "times": [1, 4], "kind": "incidence", "conditional": True}
     pd.testing.assert_frame_equal(loaded.predict(**asked), fit.predict(**asked), rtol=1e-5)
+
+
+@pytest.mark.parametrize("loading", [-0.2, -0.01, 0.01])
+def test_nobody_survives_a_vast_exposure(loading):
+    fit = joint_fit(loading=loading)
+    times = 10.0 ** np.arange(6, 32)
+    assert_allclose(fit.predict(ONE, times=times)["estimate"], 0, atol=1e-100)
+
+
+def test_the_mean_life_under_a_loading_near_zero_is_the_oracles():
+    fit = joint_fit(loading=0.01)
+    expected, _ = integrate.quad(lambda t: oracle_of(fit).survival(0.5, t, start=1), 1, np.inf)
+    assert_allclose(fit.residual_life(1, ONE)["estimate"], expected, rtol=1e-6)
