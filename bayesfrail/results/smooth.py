@@ -134,7 +134,8 @@ class ParametricHazard(Hazard):
 
         own = np.log(self._waits(Survivors(self, rows, history, life), np.array([depth])))
         start = np.where(np.isfinite(own), own, self.model.event.baseline.scale.log_unit)
-        return self.remaining(np.exp(invert(log_depth, np.full(own.shape, np.log(depth)), start))[:, :, 0], level)
+        target = np.where(np.isnan(lived), np.nan, np.full(own.shape, np.log(depth)))
+        return self.remaining(np.exp(invert(log_depth, target, start))[:, :, 0], level)
 
     @np.errstate(all="ignore")
     def steepness(self, rows: Rows) -> Array | float:

@@ -316,3 +316,10 @@ def test_the_mean_life_under_a_loading_near_zero_is_the_oracles():
     fit = joint_fit(loading=0.01)
     expected, _ = integrate.quad(lambda t: oracle_of(fit).survival(0.5, t, start=1), 1, np.inf)
     assert_allclose(fit.residual_life(1, ONE)["estimate"], expected, rtol=1e-6)
+
+
+def test_one_who_has_died_has_no_median_residual_life():
+    rows = pd.concat([JOINT.query("death == 1 and stop < 1").tail(1), patient(has=3).tail(1)])
+    with pytest.warns(bf.DataWarning, match="NaN"):
+        table = joint_fit().residual_life(2, rows, kind="median", conditional=True)
+    assert table["estimate"].isna().tolist() == [True, False]
