@@ -193,12 +193,22 @@ class JointHazard(Hazard):
         return self.quantile_of(curve, rows, history, life, p, level)
 
     def quantile_of(self, curve: Curve, rows: Rows, history: History, life: float, p: float, level: float) -> Remaining:
-        """By the leading event's means of search. A step curve falls at the times of every ending event."""
+        """By the leading event's means of search."""
         leading = self._each[self._leading]
-        if isinstance(leading, StepHazard):
+        own = parts_of(rows)[self._leading]
+        if isinstance(leading, StepHazard):  # the curve falls with every ending event, whose strata may differ
             leading = leading.stepping_at(self.model.data.ended)
+            own = replace(own, stratum=np.zeros_like(own.stratum))
+            curve = self._level_where_unknown(curve, rows)
         blank = History.blank(len(self.parameters), len(rows))
-        return leading.quantile_of(curve, parts_of(rows)[self._leading], blank, life, p, level)
+        return leading.quantile_of(curve, own, blank, life, p, level)
+
+    def _level_where_unknown(self, curve: Curve, rows: Rows) -> Curve:
+        """A step curve that stays as it is once follow-up has stopped in the row's stratum of any ending event."""
+        each = zip(self._each, parts_of(rows), self._ends())
+        lasts = [part.last_times(own) for part, own, ends in each if ends and isinstance(part, StepHazard)]
+        last = np.min(lasts, axis=0)[None, :, None]
+        return curve._replace(cumhaz=lambda times: curve.cumhaz(np.minimum(times, last)))
 
     def last_time(self, rows: Rows) -> float:
         return min(part.last_time(own) for part, own in zip(self._each, parts_of(rows)))

@@ -78,10 +78,9 @@ class StepHazard(Hazard):
         return np.diff(cumhaz, prepend=0) * (1 - self._slots.opens)
 
     def stepping_at(self, ended: Array) -> "StepHazard":
-        """For a search along another curve, which falls at the times of the rows that have ``ended``."""
-        data = self.model.data
+        """For a search along another curve, which may fall wherever a row has ``ended``. It has one stratum."""
         other = copy.copy(self)
-        other._slots = Slots(replace(data.outcome, status=ended), data.rows.stratum)
+        other._slots = Slots(replace(self.model.data.outcome, status=ended), np.zeros(len(ended), np.int64))
         return other
 
     def log_cumhaz(self, rows: Rows, times: Array) -> Array:
@@ -160,8 +159,12 @@ class StepHazard(Hazard):
         lived = curve.cumhaz(np.full((1, 1, 1), life))
         return self._quantile(lambda times: curve.cumhaz(times) - lived, rows, life, p, level)
 
+    def last_times(self, rows: Rows) -> Array:
+        """By row, the end of its stratum's follow-up."""
+        return self._slots.last[rows.stratum]
+
     def last_time(self, rows: Rows) -> float:
-        return float(self._slots.last[rows.stratum].min())
+        return float(self.last_times(rows).min())
 
     def warn_unknown(self, rows: Rows, times: Array) -> None:
         last = self.last_time(rows)

@@ -323,3 +323,15 @@ def test_one_who_has_died_has_no_median_residual_life():
     with pytest.warns(bf.DataWarning, match="NaN"):
         table = joint_fit().residual_life(2, rows, kind="median", conditional=True)
     assert table["estimate"].isna().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("rights", [("x + strata(arm)", "x"), ("x", "x + strata(arm)")], ids=["first", "second"])
+@pytest.mark.parametrize("p", [0.1, 0.2, 0.3])
+def test_a_percentile_of_steps_is_where_survival_falls_whichever_event_has_strata(rights, p):
+    stopped = (FAMILIES["arm"] == "a") & (FAMILIES["time"] > 1.5)
+    data = FAMILIES.assign(time=FAMILIES["time"].mask(stopped, 1.5), cause=FAMILIES["cause"].mask(stopped, 0))
+    fit = bf.fitfrail(competing(*rights), data)
+    new = {"x": [0.5], "arm": ["a"]}
+    curve = fit.predict(new, times=np.unique(data["time"].clip(upper=1.5)))
+    expected = curve["time"][curve["estimate"] <= 1 - p].min()
+    assert_allclose(fit.residual_life(0, new, kind="percentile", p=p)["estimate"], [float(expected)])
