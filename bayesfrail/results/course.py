@@ -109,9 +109,14 @@ class Course(ABC):
         assert mixed is not None
         return mixed
 
+    @property
+    def _origin(self) -> float:
+        """The time after which events are counted."""
+        return self.start
+
     @cached_property
     def _log_at_start(self) -> Array:
-        return self._mixed(np.full((1, 1, 1), self.start), None).log_free
+        return self._mixed(np.full((1, 1, 1), self._origin), None).log_free
 
     @np.errstate(all="ignore")
     def _at(self, times: Array, rate: _Rate | None) -> Moment:
@@ -189,11 +194,16 @@ class SmoothCourse(Course):
 class StepCourse(Course):
     """Under nonparametric baselines. Those who end at a time are still at risk of a recurrence at that time."""
 
-    def grid(self, end: float) -> Array:
-        """The start, and every time after it at which some event's cumulative hazard jumps, up to an ``end``."""
+    @property
+    def _origin(self) -> float:
+        """A start of 0 is the very beginning, so events at time 0 count."""
+        return self.start or -np.inf
+
+    def grid(self, first: float, end: float) -> Array:
+        """A ``first`` time, and every later one at which some event's cumulative hazard jumps, up to an ``end``."""
         outcomes = [part.model.data.outcome for part in self.parts]
         jumps = np.concatenate([outcome.time[outcome.event] for outcome in outcomes])
-        return np.union1d([self.start], jumps[(jumps > self.start) & (jumps <= end)])
+        return np.union1d([first], jumps[(jumps > first) & (jumps <= end)])
 
     def _steps(self, grid: Array, among_all: bool) -> Array:
         """What each event gains from each time to the next.
@@ -214,7 +224,7 @@ class StepCourse(Course):
 
     @np.errstate(all="ignore")
     def accumulated(self, times: Array, among_all: bool) -> Array:
-        grid = np.union1d(self.grid(times.max()), times)
+        grid = np.union1d(self.grid(self._origin, times.max()), times)
         goals = np.searchsorted(grid, times)
         total = np.zeros((len(self.parts), *self.history.shape, 1))
         found = np.repeat(total, len(times), axis=3)
@@ -229,9 +239,9 @@ class StepCourse(Course):
         """An endless span stops at the end of follow-up. Any other area that goes past it is NaN."""
         last = max(part.model.data.outcome.time.max() for part in self.parts)
         end = max(last, self.start) if np.isinf(span) else self.start + span
-        grid = np.union1d(self.grid(end), [end])
+        grid = np.union1d(self.grid(self.start, end), [end])
         total = 0 * self.cumhaz(np.full((1, 1, 1), self.start if np.isinf(span) else end))[:, :, 0]
         for batch in self.parts[0].chunks(len(grid) - 1, self.history.shape[1]):
             edges = grid[batch.start : batch.stop + 1]
             total += np.nan_to_num(np.exp(-self.cumhaz((edges[None, None, :-1] + edges[1:]) / 2))) @ np.diff(edges)
-        return total
+        return total * np.exp(self.cumhaz(np.full((1, 1, 1), self.start)))[:, :, 0]

@@ -335,3 +335,20 @@ def test_a_percentile_of_steps_is_where_survival_falls_whichever_event_has_strat
     curve = fit.predict(new, times=np.unique(data["time"].clip(upper=1.5)))
     expected = curve["time"][curve["estimate"] <= 1 - p].min()
     assert_allclose(fit.residual_life(0, new, kind="percentile", p=p)["estimate"], [float(expected)])
+
+
+AT_ONCE = FAMILIES.assign(time=FAMILIES["time"].mask(FAMILIES.index < 80, 0.0))
+
+
+def test_events_at_time_zero_count_towards_incidence():
+    table = bf.fitfrail(competing("1"), AT_ONCE).predict(ONE, times=[0, 2], kind="incidence")
+    classical = bf.cumulative_incidence(competing("1"), AT_ONCE).at([0, 2])
+    assert_allclose(table["estimate"], classical["estimate"], rtol=0.1)  # Breslow's curve is not Kaplan and Meier's
+
+
+@pytest.mark.parametrize("kind", ["survival", "incidence", "rmst"])
+def test_events_at_time_zero_count_in_a_dict_as_in_one_formula(kind):
+    formula = "Surv(time, cause > 0) ~ x + cluster(family)"
+    one, several = (bf.fitfrail(given, AT_ONCE) for given in (formula, {"any": formula}))
+    asked = {"times": [0, 2], "kind": kind}
+    assert_allclose(several.predict(ONE, **asked)["estimate"], one.predict(ONE, **asked)["estimate"], rtol=1e-5)
