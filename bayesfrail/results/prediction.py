@@ -95,6 +95,8 @@ def predict(
     def restricted_mean(own: Hazard, rows: Rows, history: History, at: Array) -> Sequence[Array]:
         (span,) = np.maximum(at - start, 0)
         areas = own.area(rows, history, start, span)
+        if own.steps and start == 0:  # an area is of those who outlive its start, but a step curve can fall at 0
+            areas = areas * _survival(own.since(rows, history, start, np.zeros(1)))[:, :, 0]
         return [np.minimum(values, span) for values in summarise(areas, level)]
 
     if kind == "rmst":

@@ -352,3 +352,11 @@ def test_events_at_time_zero_count_in_a_dict_as_in_one_formula(kind):
     one, several = (bf.fitfrail(given, AT_ONCE) for given in (formula, {"any": formula}))
     asked = {"times": [0, 2], "kind": kind}
     assert_allclose(several.predict(ONE, **asked)["estimate"], one.predict(ONE, **asked)["estimate"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("formula", ["Surv(time, cause > 0) ~ x", competing()], ids=["one", "several"])
+def test_the_restricted_mean_counts_those_who_fail_at_time_zero(formula):
+    fit = bf.fitfrail(formula, AT_ONCE)
+    edges = np.union1d(AT_ONCE["time"].clip(upper=2), [2])
+    area = fit.predict(ONE, times=edges[:-1])["estimate"] @ np.diff(edges)
+    assert_allclose(fit.predict(ONE, times=2, kind="rmst")["estimate"], area, rtol=1e-9)
