@@ -108,6 +108,7 @@ class Answers(ABC):
         history : DataFrame or dict of arrays, optional
             For a dict of formulas, rows like those fitted, such as a new patient's so far. The prediction is then
             conditional on these instead. Without ``newdata``, it is for the last row of each of their clusters.
+            With it, each row names its cluster, unless the history has only one.
         level : float
             Of the intervals.
 

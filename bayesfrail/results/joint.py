@@ -70,8 +70,10 @@ class JointHazard(Hazard):
         return own, own._records.source.iloc[records.last_rows(own._records)]
 
     def _clusters_of(self, frame: Table, conditional: bool) -> Array | None:
-        """Their column may be left out if the rows are placed in groups instead."""
+        """Their column may be left out if the rows are placed in groups instead, unless a history was given."""
         known = self._records
+        if known is not self.model.data:
+            return records.clusters_in(known, frame)
         is_given = all(columns.places_of(frame, name) for name in known.columns_for(known.clustering))
         is_needed = self.wants_clusters(conditional) and (is_given or not self.model.groups.terms)
         return known.find_clusters(frame) if is_needed else None

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from bayesfrail._types import Array, Table
 from bayesfrail.data import columns, subjects
@@ -12,6 +13,7 @@ from bayesfrail.data.outcome import Outcome
 from bayesfrail.data.placing import place
 from bayesfrail.data.several import SeveralData
 from bayesfrail.data.survival import SurvivalData
+from bayesfrail.errors import warn
 from bayesfrail.likelihood.stacking import stacked_outcome
 
 
@@ -37,6 +39,20 @@ def read_history(fitted: SeveralData, table: Table) -> SeveralData:
     return SeveralData.of(
         {name: _encoded_as(fitted.parts[name], own) for name, own in read.parts.items()}, read.recurrent
     )
+
+
+def clusters_in(history: SeveralData, frame: pd.DataFrame) -> Array:
+    """Whose history each new row has. A history of one cluster is every row's, if they name none."""
+    is_named = all(columns.places_of(frame, name) for name in history.columns_for(history.clustering))
+    if len(history.clusters) == 1 and not is_named:
+        return np.zeros(len(frame), np.int64)
+    clusters = history.find_clusters(frame)
+    if (clusters == UNKNOWN).any():
+        warn(
+            f"Rows {columns.few(frame.index[clusters == UNKNOWN])} of newdata are in no cluster of the history, whose "
+            f"'{history.clustering}' is {columns.few(history.clusters)}. So their frailty is averaged out."
+        )
+    return clusters
 
 
 def are_subjects(data: SeveralData) -> Array:

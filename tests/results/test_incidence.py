@@ -360,3 +360,26 @@ def test_the_restricted_mean_counts_those_who_fail_at_time_zero(formula):
     edges = np.union1d(AT_ONCE["time"].clip(upper=2), [2])
     area = fit.predict(ONE, times=edges[:-1])["estimate"] @ np.diff(edges)
     assert_allclose(fit.predict(ONE, times=2, kind="rmst")["estimate"], area, rtol=1e-9)
+
+
+SO_FAR = pd.DataFrame({"id": "new", "x": 0.5, "centre": 3, "start": [0, 1], "stop": [1, 2], "event": 1, "death": 0})
+AHEAD = {"start": 2, "times": 5, "kind": "incidence"}
+
+
+@pytest.mark.parametrize("right", ["x + cluster(id)", "x + (1 | centre) + cluster(id)"])
+def test_the_history_of_one_cluster_is_that_of_rows_that_name_none(right):
+    fit = bf.fitfrail(joint(right, "x + cluster(id)"), JOINT, baseline="weibull", loadings={"death": 1}, **RECURRENT)
+    found = fit.predict(ONE | {"centre": [3]}, history=SO_FAR, **AHEAD)
+    assert_allclose(found["estimate"], fit.predict(history=SO_FAR, **AHEAD)["estimate"])
+
+
+def test_a_row_that_the_history_is_not_of_is_warned_of():
+    with pytest.warns(bf.DataWarning, match="Rows 0 of newdata are in no cluster of the history"):
+        found = joint_fit().predict(ONE | {"id": ["other"]}, history=SO_FAR, **AHEAD)
+    assert_allclose(found["estimate"], joint_fit().predict(ONE, **AHEAD)["estimate"])
+
+
+def test_a_history_that_ends_in_death_has_no_future_without_a_frailty_either():
+    with pytest.warns(bf.DataWarning, match="NaN"):
+        found = joint_fit(frailty="none").predict(history=SO_FAR.assign(death=[0, 1]), **AHEAD)
+    assert found["estimate"].isna().all()
