@@ -65,6 +65,14 @@ def _overlapping(group: Array, outcome: Outcome) -> Array:
     return later[outcome.entry[later] < outcome.time[earlier]]
 
 
+def refuse_overlaps(name: object, index: pd.Index, subject: Array, outcome: Outcome) -> None:
+    """Of rows whose ``subject`` is known from the column ``name``."""
+    if (overlapping := _overlapping(subject, outcome)).size:
+        remedy = "One subject's rows are (start, stop] intervals that do not overlap: check the column and the times."
+        fault = "names a subject who is at risk twice at once"
+        columns.refuse(name, fault, index, np.sort(overlapping), remedy)
+
+
 def _numbered(*keys: Array) -> Array:
     """A number from 0 for each combination of the keys."""
     return pd.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys)))).ngroup().to_numpy(np.int64)
@@ -75,10 +83,7 @@ def by_column(column: pd.Series, outcome: Outcome, cluster: Array) -> Subjects:
     named = columns.categories(column)[0]
     if _overlapping(named, outcome).size:
         named = _numbered(cluster, named)
-    if (overlapping := _overlapping(named, outcome)).size:
-        remedy = "One subject's rows are (start, stop] intervals that do not overlap: check the column and the times."
-        fault = "names a subject who is at risk twice at once"
-        columns.refuse(column.name, fault, column.index, np.sort(overlapping), remedy)
+    refuse_overlaps(column.name, column.index, named, outcome)
     return Subjects(named, outcome.entry, np.zeros(0, np.int64))
 
 

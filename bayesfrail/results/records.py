@@ -35,6 +35,8 @@ def read_history(fitted: SeveralData, table: Table) -> SeveralData:
         raise ValueError("history= tells of a cluster's frailty, but these formulas have no cluster().")
     formulas = {name: part.formula.text for name, part in fitted.parts.items()}
     read = prepare_several(formulas, table, fitted.recurrent, covariates=False)
+    if not fitted.clock_fault and are_subjects(fitted).all():  # or else the rows would pass for a family's
+        subjects.refuse_overlaps(read.clustering, read.frame.index, read.cluster, read.outcome)
     check_endings(read)
     return SeveralData.of(
         {name: _encoded_as(fitted.parts[name], own) for name, own in read.parts.items()}, read.recurrent

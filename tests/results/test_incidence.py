@@ -383,3 +383,8 @@ def test_a_history_that_ends_in_death_has_no_future_without_a_frailty_either():
     with pytest.warns(bf.DataWarning, match="NaN"):
         found = joint_fit(frailty="none").predict(history=SO_FAR.assign(death=[0, 1]), **AHEAD)
     assert found["estimate"].isna().all()
+
+
+def test_a_patients_history_may_not_overlap():
+    with pytest.raises(bf.DataError, match="'id' names a subject who is at risk twice at once in row 1"):
+        joint_fit().predict(history=SO_FAR.assign(start=[0, 0.5]), **AHEAD)
