@@ -103,19 +103,26 @@ class JointHazard(Hazard):
         (means,) = self.frailty.integrals(history, self.parameters.theta).mean
         return means[self.model.place_of(event), self.model.data.cluster]
 
+    def _warn_past_follow_up(self, history: History) -> None:
+        if self.steps and np.isnan(history.exposure).any():
+            warn(
+                "A history goes on past the last observed time, where the curve is unknown, so its results are NaN. "
+                "To extrapolate, fit a parametric baseline."
+            )
+
     def _known_at(self, history: History, start: float) -> tuple[JointHistory, Array]:
         """A subject's own history stops at the start, and holds its survival until then or until it was last seen."""
         assert isinstance(history, _Shown)
         clusters = history.clusters
-        if start == 0 or (clusters == UNKNOWN).all():
-            return history, np.zeros(len(clusters))
-        is_subject = records.are_subjects(self._records)
-        if not is_subject.any():
+        is_whole = start == 0 or (clusters == UNKNOWN).all()
+        if is_whole or not (is_subject := records.are_subjects(self._records)).any():
+            self._warn_past_follow_up(history)
             return history, np.zeros(len(clusters))
         known = records.known_at(self._records, is_subject, start)
         is_own = is_subject[clusters] & (clusters != UNKNOWN)
         seen = np.where(is_own, known.outcome.time[records.last_rows(known)][clusters], 0.0)
         shown = self._history_in(known, clusters)
+        self._warn_past_follow_up(shown)
         has_ended = is_own & shown.events[known.ends].any(axis=0)
         if has_ended.any():
             warn(f"Some subjects' follow-up had been ended by an event by time {start:g}, so their results are NaN.")

@@ -388,3 +388,9 @@ def test_a_history_that_ends_in_death_has_no_future_without_a_frailty_either():
 def test_a_patients_history_may_not_overlap():
     with pytest.raises(bf.DataError, match="'id' names a subject who is at risk twice at once in row 1"):
         joint_fit().predict(history=SO_FAR.assign(start=[0, 0.5]), **AHEAD)
+
+
+def test_a_history_that_outlasts_the_steps_is_warned_of():
+    with pytest.warns(bf.DataWarning, match="history goes on past the last observed time"):
+        found = joint_fit("nonparametric").predict(history=SO_FAR.assign(stop=[1, 50]), times=5)
+    assert found["estimate"].isna().all()
