@@ -70,6 +70,19 @@ def check_each_happens(data: SeveralData) -> None:
             )
 
 
+def _evident_subjects(data: SeveralData) -> subjects.Subjects | None:
+    """Those that a column names; or the clusters or groups, if none of them has two rows at risk at once."""
+    if data.named_subjects is not None or data.outcome.start is None:
+        return data.named_subjects
+    divisions = [data.cluster] if data.clustered else []
+    for part in data.parts.values():
+        divisions += [part.rows.in_groups.level_of(term) for term in part.design.group_terms]
+    for division in divisions:
+        if subjects.one_at_a_time(division, data.outcome).all():
+            return subjects.Subjects(division, data.outcome.entry, np.zeros(0, np.int64))
+    return None
+
+
 def check_endings(data: SeveralData) -> None:
     """Refuse a row that ends twice, and warn of rows that come after their subject's end."""
     index = data.frame.index
@@ -80,9 +93,10 @@ def check_endings(data: SeveralData) -> None:
             fault = f"shows '{second}' where '{one.name('status', 'time')}' shows '{first}',"
             remedy = "Only one event can end a row. Keep the earlier, or name one that recurs in recurrent=."
             columns.refuse(other.name("status", "time"), fault, index, both, remedy)
+    known = _evident_subjects(data)
     for name, part in ending.items():
-        if data.named_subjects is not None:
-            later = np.flatnonzero(data.named_subjects.follows(part.outcome.event))
+        if known is not None:
+            later = np.flatnonzero(known.follows(part.outcome.event))
         else:
             later = subjects.continuing(data.cluster, data.outcome, part.outcome.event)
         if later.size:

@@ -91,3 +91,22 @@ def test_a_dot_leaves_out_every_events_response():
         joint(". + cluster(id)"), JOINT[["id", "x", "start", "stop", "event", "death"]], frailty="none", **RECURRENT
     )
     assert list(fit.summary().index) == ["recurrence::beta[x]", "death::beta[x]"]
+
+
+def test_a_row_some_time_after_a_death_is_warned_of():
+    ghost = JOINT.query("death == 1").head(1).assign(start=9.0, stop=10.0, death=0).set_axis(["ghost"])
+    with pytest.warns(bf.DataWarning, match="Rows 'ghost' go on after their subject's 'death'"):
+        bf.fitfrail(joint(), pd.concat([JOINT, ghost]), frailty="none", **RECURRENT)
+
+
+def test_a_group_term_can_show_whose_rows_go_on():
+    with pytest.warns(bf.DataWarning, match="go on after their subject's 'recurrence'"):
+        bf.build_model(joint("x + (1 | id)", "x"), JOINT)
+
+
+def test_a_familys_late_entrants_are_not_taken_for_one_subject():
+    data = CAUSES.assign(
+        entry=0.9 * CAUSES["time"],
+    )
+    formulas = {name: text.replace("(time", "(entry, time") for name, text in competing("cluster(family)").items()}
+    assert bf.cumulative_incidence(formulas, data).events == list(formulas)
