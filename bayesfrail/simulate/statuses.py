@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -30,10 +31,23 @@ def _read_status(name: str, formula: Formula) -> _Status:
         return _Status(part.column, 1)
     coded = None if part is None else _CODED.fullmatch(part.text)
     if coded and (column := expression(coded["column"]).column):
-        code = ast.parse(coded["code"], mode="eval").body
-        if isinstance(code, ast.Constant) and isinstance(code.value, int | float | str):
-            return _Status(column, code.value)
+        with suppress(ValueError, SyntaxError):  # which is to say that it is no constant
+            code = ast.literal_eval(coded["code"])
+            if isinstance(code, int | float | str):
+                return _Status(column, code)
     raise ValueError(f"A simulated status is written to a column, so give '{name}' one such as death, or cause == 2.")
+
+
+def _check_shared(column: str, formulas: Mapping[str, Formula], each: list[_Status]) -> None:
+    """Refuse codes for one column that its formulas could not read back."""
+    sharing = [(formula, status) for formula, status in zip(formulas.values(), each) if status.column == column]
+    is_bare = any(formula.response["status"].column is not None for formula, _ in sharing)
+    is_mixed = len({isinstance(status.code, str) for _, status in sharing}) > 1
+    if len(sharing) > 1 and (is_bare or is_mixed):
+        raise ValueError(
+            f"Several events are written to '{column}', so each needs a code, as in {column} == 2, and those must be "
+            "all numbers or all words."
+        )
 
 
 @dataclass(frozen=True)
@@ -58,6 +72,8 @@ class Statuses:
         each = [_read_status(name, formula) for name, formula in parsed.items()]
         if len(set(each)) < len(each):
             raise ValueError("Each event needs a status of its own: another column, or another value of one.")
+        for column in dict.fromkeys(status.column for status in each):
+            _check_shared(column, parsed, each)
         if len({tuple(map(str, formula.times().values())) for formula in parsed.values()}) > 1:
             raise ValueError("Simulating needs the events to run on one clock: give every formula the same times.")
         first, *_ = parsed.values()

@@ -50,6 +50,8 @@ def test_a_status_may_be_coded_in_words():
         ("Surv(time, cause > 1) ~ x", "cause == 2"),
         ("Surv(time, cause == 1) ~ x", "status of its own"),
         ("Surv(other, cause == 2) ~ x", "one clock"),
+        ("Surv(time, cause == 'dead') ~ x", "all numbers or all words"),
+        ("Surv(time, cause == `other one`) ~ x", "cause == 2"),
     ],
 )
 def test_a_response_that_cannot_be_written_is_refused(death, message):
@@ -81,3 +83,13 @@ def test_a_flexible_baseline_is_placed_by_the_designs_own_response():
     fit = bf.fitfrail(joint(), data, **options)
     again = bf.gendata(joint(), data, fit.summary()["estimate"], censoring="stop", subject="id", seed=1, **options)
     assert 0.5 < again["event"].sum() / data["event"].sum() < 1.5
+
+
+def test_a_bare_status_cannot_share_its_column():
+    with pytest.raises(ValueError, match="each needs a code"):
+        bf.gendata(competing() | {"relapse": "Surv(time, cause) ~ x"}, patients(10), truth_of(competing()))
+
+
+def test_a_code_may_be_negative():
+    formulas = competing() | {"death": "Surv(time, cause == -1) ~ x"}
+    assert set(bf.gendata(formulas, patients(100), truth_of(formulas), censoring=3, seed=1)["cause"]) == {-1, 0, 1}
