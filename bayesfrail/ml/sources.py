@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
-from bayesfrail.data.events import prepare_several
+from bayesfrail.data.events import Formulas, check_recurrent, prepare_several
+from bayesfrail.data.formula import parse
 from bayesfrail.data.preparation import prepare
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.laws.baseline import Baseline
@@ -31,6 +32,7 @@ Arguments: TypeAlias = Mapping[str, Any]  # keywords for a simulator or for fitf
 
 _DEFAULT_FRAILTY = "gamma"  # of genfrail, and of fitfrail when there are clusters
 _OF_BASELINE = ("baseline", "effects", "knots")
+_BY_EVENT = (*_OF_BASELINE, "loadings")
 _OF_MODEL = ("formula", "frailty", "delayed_entry", "subject", "fixed", "loadings")
 
 
@@ -100,11 +102,30 @@ class _FromGendata(Source):
         defaults = {name: self._generate[name] for name in (*_OF_MODEL, *_OF_BASELINE) if name in self._generate}
         if isinstance(self._generate["formula"], Mapping):
             defaults["recurrent"] = self._generate.get("recurrent") or None
+            if "formula" in fit:
+                defaults |= self._for_events_of(fit["formula"], defaults)
         if "baseline" in fit:
             defaults.pop("knots", None)
         if fit.keys() & {"formula", "baseline", "frailty"}:
             defaults.pop("fixed", None)
         return defaults
+
+    def _event_of(self, formula: str) -> str | None:
+        """Among several events generated, the one whose response a single formula has."""
+        responses = {name: _response(text) for name, text in self._generate["formula"].items()}
+        return next((name for name, response in responses.items() if response == _response(formula)), None)
+
+    def _for_events_of(self, fitted: Formulas, defaults: Arguments) -> Arguments:
+        """The defaults that name events, cut down to those that are fitted."""
+        by_event = {name: defaults[name] for name in _BY_EVENT if isinstance(defaults.get(name), Mapping)}
+        if not isinstance(fitted, Mapping):
+            own = {name: given.get(self._event_of(fitted)) for name, given in by_event.items()}
+            return own | {"recurrent": None, "loadings": None}
+        kept = {name: {event: given[event] for event in fitted if event in given} for name, given in by_event.items()}
+        if next(iter(fitted), None) != next(iter(self._generate["formula"])):
+            kept["loadings"] = {}  # they are relative to the first event
+        recurrent = check_recurrent(defaults["recurrent"], self._generate["formula"])
+        return kept | {"recurrent": [event for event in recurrent if event in fitted]}
 
     def _model(self) -> Model:
         """The one generated from, on one of its data sets."""
@@ -144,19 +165,26 @@ class _FromGendata(Source):
         model = self._model()
         parameters = true_parameters(model, self._generate["parameters"])
         known = {"theta": _true_theta(model.frailty, parameters.theta.item(), options)}
+        formula = options["formula"]
+        singled_out = self._event_of(formula) if isinstance(model, JointModel) and isinstance(formula, str) else None
         for prefix, alone, own in zip(model.prefixes, model.alone, model.split(parameters)):
-            fitted = _options_for(prefix.removesuffix("::"), options)
+            event = prefix.removesuffix("::")
+            fitted = _options_for(event, options)
             if fitted["baseline"] is not None:
-                known |= self._truth_of_event(alone, own, fitted).add_prefix(prefix).to_dict()
+                truth = self._truth_of_event(alone, own, fitted)
+                known |= truth.add_prefix("" if event == singled_out else prefix).to_dict()
         if parameters.loadings is not None and isinstance(model, JointModel):
-            is_same_frailty = (
-                model.frailty is fitted_frailty(options) and next(iter(options["formula"])) == model.names[0]
-            )
+            first = next(iter(formula)) if isinstance(formula, Mapping) else singled_out
+            is_same_frailty = model.frailty is fitted_frailty(options) and first == model.names[0]
             if is_same_frailty:
                 known |= zip(model.layout.labels_of(Role.LOADING), parameters.loadings[0])
             else:
                 known["theta"] = np.nan
         return pd.Series(known, dtype=float)
+
+
+def _response(formula: str) -> dict[str, str]:
+    return {role: str(part) for role, part in parse(formula).response.items()}
 
 
 def _options_for(event: str, options: Arguments) -> Arguments:

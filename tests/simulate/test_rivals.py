@@ -93,3 +93,20 @@ def test_a_bare_status_cannot_share_its_column():
 def test_a_code_may_be_negative():
     formulas = competing() | {"death": "Surv(time, cause == -1) ~ x"}
     assert set(bf.gendata(formulas, patients(100), truth_of(formulas), censoring=3, seed=1)["cause"]) == {-1, 0, 1}
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        (joint()["recurrence"], {"beta[x]": 0.0, "shape": 1.3, "scale": 4, "theta": 0.8}),
+        (joint()["death"], {"beta[x]": 0.0, "rate": 0.2, "theta": np.nan}),
+        ({"death": joint()["death"]}, {"death::beta[x]": 0.0, "death::rate": 0.2, "theta": np.nan}),
+    ],
+    ids=["the first", "a later one", "a dict"],
+)
+def test_a_study_may_fit_one_of_the_events(formula, expected):
+    truth = truth_of(["recurrence"], **{"theta": 0.8, "death::beta": 0.0, "death::rate": 0.2})
+    generate = {"formula": joint(), "design": patients(150), "parameters": truth, "censoring": 5, **RECURRENT}
+    generate |= {"baseline": {"recurrence": "weibull", "death": "exponential"}, "loadings": {"death": 0.5}}
+    study = bf.simfrail(2, generate, {"formula": formula}, seed=1, progress=False)
+    assert study.truth.to_dict() == pytest.approx(expected, nan_ok=True)
