@@ -216,14 +216,18 @@ def numbers(column: pd.Series, name: object) -> Array:
     return column.to_numpy(float)
 
 
+def status_codes(column: pd.Series) -> Array:
+    """The number that each status is, or that its word stands for."""
+    if column.dtype.kind in "iubf":
+        return column.to_numpy(float)
+    codes, levels = pd.factorize(column.astype(object))
+    read = np.array([_STATUS_WORDS.get(str(level).strip().casefold(), _number(level)) for level in levels])
+    return np.append(read, np.nan)[codes]
+
+
 def status(column: pd.Series, name: object, time: object) -> Array:
     """1 for an event and 0 for censoring. ``name`` and ``time`` are the status and the time as the formula has them."""
-    if column.dtype.kind in "iubf":
-        values = column.to_numpy(float)
-    else:
-        codes, levels = pd.factorize(column.astype(object))
-        read = np.array([_STATUS_WORDS.get(str(level).strip().casefold(), _number(level)) for level in levels])
-        values = np.append(read, np.nan)[codes]
+    values = status_codes(column)
     if ((values == 0) | (values == 1)).all():
         return values.astype(np.int64)
     if ((values == 1) | (values == 2)).all():

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayesfrail._types import Array, Table
 from bayesfrail.data import columns, subjects
+from bayesfrail.data.evaluation import evaluate
 from bayesfrail.data.events import check_endings, prepare_several
 from bayesfrail.data.group_terms import UNKNOWN
 from bayesfrail.data.outcome import Outcome
@@ -15,6 +16,18 @@ from bayesfrail.data.several import SeveralData
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import warn
 from bayesfrail.likelihood.stacking import stacked_outcome
+
+
+def _status_codes(data: SurvivalData) -> Array:
+    formula = data.formula
+    return columns.status_codes(evaluate(formula.response["status"], data.frame, formula.arithmetic))
+
+
+def _status_as(fitted: SurvivalData, own: SurvivalData) -> Array:
+    """A status that is always 1 is censoring, if the data fitted had R's codes of 1 and 2."""
+    if "status" in fitted.formula.response and (_status_codes(own) == 1).all() and _status_codes(fitted).max() == 2:
+        return np.zeros_like(own.outcome.status)
+    return own.outcome.status
 
 
 def _encoded_as(fitted: SurvivalData, own: SurvivalData) -> SurvivalData:
@@ -26,7 +39,8 @@ def _encoded_as(fitted: SurvivalData, own: SurvivalData) -> SurvivalData:
             remedy = "A history shows the frailty only given its groups' effects: refit with these rows."
             grouping = fitted.design.group_terms[0].grouping
             columns.refuse(grouping, "has a level that is missing or new", own.source.index, unknown, remedy)
-    return replace(own, design=fitted.design.with_rows(rows))
+    outcome = replace(own.outcome, status=_status_as(fitted, own))
+    return replace(own, design=fitted.design.with_rows(rows), outcome=outcome)
 
 
 def read_history(fitted: SeveralData, table: Table) -> SeveralData:
@@ -34,13 +48,12 @@ def read_history(fitted: SeveralData, table: Table) -> SeveralData:
     if not fitted.clustered:
         raise ValueError("history= tells of a cluster's frailty, but these formulas have no cluster().")
     formulas = {name: part.formula.text for name, part in fitted.parts.items()}
-    read = prepare_several(formulas, table, fitted.recurrent, covariates=False)
+    parts = prepare_several(formulas, table, fitted.recurrent, covariates=False).parts
+    read = SeveralData.of({name: _encoded_as(fitted.parts[name], own) for name, own in parts.items()}, fitted.recurrent)
     if not fitted.clock_fault and are_subjects(fitted).all():  # or else the rows would pass for a family's
         subjects.refuse_overlaps(read.clustering, read.frame.index, read.cluster, read.outcome)
     check_endings(read)
-    return SeveralData.of(
-        {name: _encoded_as(fitted.parts[name], own) for name, own in read.parts.items()}, read.recurrent
-    )
+    return read
 
 
 def clusters_in(history: SeveralData, frame: pd.DataFrame) -> Array:

@@ -394,3 +394,10 @@ def test_a_history_that_outlasts_the_steps_is_warned_of():
     with pytest.warns(bf.DataWarning, match="history goes on past the last observed time"):
         found = joint_fit("nonparametric").predict(history=SO_FAR.assign(stop=[1, 50]), times=5)
     assert found["estimate"].isna().all()
+
+
+def test_a_history_is_read_in_the_codes_of_the_data_fitted():
+    with pytest.warns(bf.DataWarning, match="coded 1 and 2"):
+        fit = bf.fitfrail(joint(), JOINT.assign(event=JOINT["event"] + 1), baseline="weibull", **RECURRENT)
+    found = fit.predict(history=SO_FAR.assign(event=1), **AHEAD)
+    assert_allclose(found["estimate"], joint_fit().predict(history=SO_FAR.assign(event=0), **AHEAD)["estimate"])
