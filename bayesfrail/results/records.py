@@ -39,7 +39,8 @@ def _encoded_as(fitted: SurvivalData, own: SurvivalData) -> SurvivalData:
             remedy = "A history shows the frailty only given its groups' effects: refit with these rows."
             grouping = fitted.design.group_terms[0].grouping
             columns.refuse(grouping, "has a level that is missing or new", own.source.index, unknown, remedy)
-    outcome = replace(own.outcome, status=_status_as(fitted, own))
+    start = None if own.outcome.start is None else fitted.clock.snap(own.outcome.start)
+    outcome = Outcome(fitted.clock.snap(own.outcome.time), _status_as(fitted, own), start)
     return replace(own, design=fitted.design.with_rows(rows), outcome=outcome)
 
 
@@ -80,7 +81,8 @@ def are_subjects(data: SeveralData) -> Array:
 
 def known_at(data: SeveralData, cut: Array, time: float) -> SeveralData:
     """With nothing after a time, in the clusters that are to be ``cut`` there."""
-    limit = np.where(cut[data.cluster], time, np.inf)
+    (own_time,) = data.clock.snap(np.array([time]))  # so that rounding cannot put an event at that time after it
+    limit = np.where(cut[data.cluster], max(time, own_time), np.inf)
 
     def before(outcome: Outcome) -> Outcome:
         status = outcome.status * (outcome.time <= limit)

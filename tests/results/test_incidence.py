@@ -401,3 +401,13 @@ def test_a_history_is_read_in_the_codes_of_the_data_fitted():
         fit = bf.fitfrail(joint(), JOINT.assign(event=JOINT["event"] + 1), baseline="weibull", **RECURRENT)
     found = fit.predict(history=SO_FAR.assign(event=1), **AHEAD)
     assert_allclose(found["estimate"], joint_fit().predict(history=SO_FAR.assign(event=0), **AHEAD)["estimate"])
+
+
+@pytest.mark.parametrize("baseline", ["weibull", "nonparametric"])
+@pytest.mark.parametrize("error", [-1e-15, 1e-15])
+@pytest.mark.parametrize("start", [2.0, JOINT.query("event == 1 and stop > 2")["stop"].min()], ids=["new", "fitted"])
+def test_a_history_may_end_at_the_start_but_for_rounding(baseline, error, start):
+    asked = AHEAD | {"start": start}
+    exact = joint_fit(baseline).predict(history=SO_FAR.assign(stop=[1, start]), **asked)
+    rounded = joint_fit(baseline).predict(history=SO_FAR.assign(stop=[1, start + error]), **asked)
+    assert_allclose(rounded["estimate"], exact["estimate"])
