@@ -169,7 +169,9 @@ class SmoothCourse(Course):
         total = _of_ending(self.cumhaz(times[None, None]), among_all)
         if not (times > self.start).any():
             return np.array([total for _ in self.parts])
-        return self._shared_out(total, running.integrate(integrand, self.start, times, self._knots))
+        amounts = running.integrate(integrand, self.start, times, self._knots)
+        has_no_mean = np.isinf(integrand(times.max(keepdims=True))) & ~self.ends[:, None, None, None]
+        return self._shared_out(total, np.where(has_no_mean & (times > self.start), np.inf, amounts))
 
     @np.errstate(all="ignore")
     def area(self, span: float) -> Array:

@@ -156,7 +156,13 @@ class JointHazard(Hazard):
     def incidence(self, rows: Rows, history: History, start: float, times: Array) -> Array:
         data = self.model.data
         data.check_one_clock("Incidence")
-        return self._in_chunks(rows, history, start, data.ends, lambda course: course.accumulated(times, True), 2)
+        found = self._in_chunks(rows, history, start, data.ends, lambda course: course.accumulated(times, True), 2)
+        if np.isinf(found).any() and self.model.frailty.name == "posstab":
+            warn(
+                "The posstab frailty has no finite mean, so neither has the number of recurrences of a subject of whom "
+                "nothing is known. Give a history=, or fit another frailty."
+            )
+        return found
 
     def marginal_cumhaz(self, rows: Rows, history: History, times: Array) -> Array:
         """From the start that it is ``about``."""

@@ -411,3 +411,11 @@ def test_a_history_may_end_at_the_start_but_for_rounding(baseline, error, start)
     exact = joint_fit(baseline).predict(history=SO_FAR.assign(stop=[1, start]), **asked)
     rounded = joint_fit(baseline).predict(history=SO_FAR.assign(stop=[1, start + error]), **asked)
     assert_allclose(rounded["estimate"], exact["estimate"])
+
+
+@pytest.mark.parametrize("baseline", ["weibull", "nonparametric"])
+def test_recurrences_under_a_stable_frailty_have_no_mean(baseline):
+    fit = joint_fit(baseline, "posstab", loading=0)
+    with pytest.warns(bf.DataWarning, match="no finite mean"):
+        assert fit.predict(ONE, times=[0, 3], kind="incidence", event="recurrence")["estimate"].tolist() == [0, np.inf]
+    assert np.isfinite(fit.predict(history=SO_FAR, **AHEAD)["estimate"]).all()
