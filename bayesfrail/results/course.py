@@ -228,7 +228,7 @@ class StepCourse(Course):
     def accumulated(self, times: Array, among_all: bool) -> Array:
         grid = np.union1d(self.grid(self._origin, times.max()), times)
         goals = np.searchsorted(grid, times)
-        total = np.zeros((len(self.parts), *self.history.shape, 1))
+        total = np.array([0 * self._log_at_start for _ in self.parts])  # NaN for one of whom nothing can be said
         found = np.repeat(total, len(times), axis=3)
         for batch in self.parts[0].chunks(len(grid) - 1, self.history.shape[1]):
             so_far = total + np.cumsum(self._steps(grid[batch.start : batch.stop + 1], among_all), axis=3)

@@ -419,3 +419,9 @@ def test_recurrences_under_a_stable_frailty_have_no_mean(baseline):
     with pytest.warns(bf.DataWarning, match="no finite mean"):
         assert fit.predict(ONE, times=[0, 3], kind="incidence", event="recurrence")["estimate"].tolist() == [0, np.inf]
     assert np.isfinite(fit.predict(history=SO_FAR, **AHEAD)["estimate"]).all()
+
+
+def test_one_who_has_died_has_no_steps_even_at_the_start():
+    with pytest.warns(bf.DataWarning, match="NaN"):
+        found = joint_fit("nonparametric").predict(history=SO_FAR.assign(death=[0, 1]), **AHEAD | {"times": 2})
+    assert found["estimate"].isna().all()
