@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from bayesfrail._display import INCIDENCE_PANEL, axes, band, finish, label_incidence, panels
 from bayesfrail._types import Array, Table
+from bayesfrail.laws.residual import check_times
 from bayesfrail.results import prediction
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.targets import Targets
@@ -117,7 +118,10 @@ def incidence(
     """A panel for each event, or for the one named."""
     hazard, targets, labels = _targets(hazard, newdata, conditional)
     if times is None:
-        times = np.linspace(start, hazard.last_time(targets.rows), _STEP_POINTS if hazard.steps else _SMOOTH_POINTS)
+        last = hazard.last_time(targets.rows)
+        if (check_times("start", start) >= last).any():
+            raise ValueError(f"The follow-up ends at {last:g}, which is not after start={start}. Give times= to draw.")
+        times = np.linspace(start, last, _STEP_POINTS if hazard.steps else _SMOOTH_POINTS)
     by_event = prediction.predict(hazard, targets, times, "incidence", level, event, start).groupby("event", sort=False)
     grid = panels(by_event.ngroups, 2, INCIDENCE_PANEL, ax)
     for own, (name, table) in zip(grid, by_event):

@@ -425,3 +425,8 @@ def test_one_who_has_died_has_no_steps_even_at_the_start():
     with pytest.warns(bf.DataWarning, match="NaN"):
         found = joint_fit("nonparametric").predict(history=SO_FAR.assign(death=[0, 1]), **AHEAD | {"times": 2})
     assert found["estimate"].isna().all()
+
+
+def test_a_plot_from_after_the_follow_up_asks_for_times():
+    with pytest.raises(ValueError, match=r"not after start=50\. Give times="):
+        joint_fit().plot_incidence(start=50)
