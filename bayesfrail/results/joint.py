@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -225,11 +226,19 @@ class JointHazard(Hazard):
         last = np.min(lasts, axis=0)[None, :, None]
         return curve._replace(cumhaz=lambda times: curve.cumhaz(np.minimum(times, last)))
 
+    def _soonest_unknown(self, rows: Rows) -> tuple[Hazard, Rows]:
+        """The event whose follow-up stops first, and its rows. One on another clock than the curve's does not count."""
+        each = list(zip(self._each, parts_of(rows)))
+        if self.model.data.clock_fault:
+            each = list(compress(each, self._ends()))
+        return min(each, key=lambda pair: pair[0].last_time(pair[1]))
+
     def last_time(self, rows: Rows) -> float:
-        return min(part.last_time(own) for part, own in zip(self._each, parts_of(rows)))
+        part, own = self._soonest_unknown(rows)
+        return part.last_time(own)
 
     def warn_unknown(self, rows: Rows, times: Array) -> None:
-        part, own = min(zip(self._each, parts_of(rows)), key=lambda pair: pair[0].last_time(pair[1]))
+        part, own = self._soonest_unknown(rows)
         part.warn_unknown(own, times)
 
     def warn_restricted_mean(self) -> None:

@@ -430,3 +430,12 @@ def test_one_who_has_died_has_no_steps_even_at_the_start():
 def test_a_plot_from_after_the_follow_up_asks_for_times():
     with pytest.raises(ValueError, match=r"not after start=50\. Give times="):
         joint_fit().plot_incidence(start=50)
+
+
+@pytest.mark.parametrize("baseline", ["weibull", "nonparametric"])
+def test_survival_runs_to_the_end_of_its_own_clock(baseline):
+    formulas = joint() | {"recurrence": "Surv(gap, event) ~ x + cluster(id)"}
+    data = JOINT.assign(gap=(JOINT["stop"] - JOINT["start"]) / 10)
+    fit = bf.fitfrail(formulas, data, baseline=baseline, **RECURRENT)
+    assert fit.predict(ONE, times=5)["estimate"].notna().all()
+    assert_allclose(fit.plot_survival(ONE).get_xlim(), [0, JOINT["stop"].max()])
