@@ -116,14 +116,17 @@ def _add_log_chances(
 
 @fused
 def _add_terms(bundle: Bundle, law: Law, nodes: Nodes, n: int, log_terms: Array, terms: Array, sums: Means) -> int:
-    """Count those that matter. The others are 0, so that a lane's sums do not depend on how long the rest go on."""
+    """Count those that matter, short of an overflow.
+
+    The others are 0, so that a lane's sums do not depend on how long the rest go on.
+    """
     x = nodes.x[n]
     width = nodes.width[n]
     least = (_LAST_NARROW_TERM if law.theta < _NARROW else _LAST_TERM) / nodes.reach[n]
     going = 0
     for i in range(bundle.size):
         term = width * normal_exp(log_terms[i])
-        going += term > least
+        going += (least < term) & (term < math.inf)
         terms[i] = 0.0 if term <= least else term
         sums.total[i] += terms[i]
         sums.x[i] += terms[i] * x
