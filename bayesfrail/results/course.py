@@ -24,7 +24,7 @@ from bayesfrail.results.hazards import Hazard
 
 _Rate = Callable[[int, Rows], Array]  # by its place, an event's hazard at frailty 1, or a jump of its cumulative hazard
 _FAR = math.exp(60)  # times a typical time: where an endless area is left to its tail
-_VAST_EXPOSURE = 1e3  # past this the survivors' frailty can be too extreme for the quadrature, and so they are none
+_VAST_EXPOSURE = 50  # past this the survivors' frailty can be too extreme for the quadrature, and so they are none
 
 
 class Moment(NamedTuple):

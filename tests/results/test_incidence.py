@@ -312,6 +312,13 @@ def test_nobody_survives_a_vast_exposure(loading):
     assert_allclose(fit.predict(ONE, times=times)["estimate"], 0, atol=1e-100)
 
 
+def test_survival_falls_steadily_under_a_wide_frailty_and_a_loading_near_zero():
+    fit = bf.fitfrail(joint(), JOINT, baseline="weibull", loadings={"death": 0.001}, fixed={"theta": 10}, **RECURRENT)
+    survival = fit.predict(ONE, times=np.geomspace(1, 1e5, 60))["estimate"]
+    assert (np.diff(survival) <= 0).all()
+    assert survival.iloc[-1] == 0
+
+
 def test_the_mean_life_under_a_loading_near_zero_is_the_oracles():
     fit = joint_fit(loading=0.01)
     expected, _ = integrate.quad(lambda t: oracle_of(fit).survival(0.5, t, start=1), 1, np.inf)
