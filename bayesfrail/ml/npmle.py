@@ -34,10 +34,10 @@ def _is_near(guess: State, known: State) -> bool:
 class Npmle(StepEngine, Objective):
     """As an objective, the profile log-likelihood."""
 
-    cheap_information = True
-
     def __init__(self, model: Model) -> None:
         super().__init__(model)
+        # It takes a solve for each coordinate, and several events multiply both those and the rows.
+        self.cheap_information = len(model.events) == 1
         self.lower = self.coordinates.lower
         self.upper = self.coordinates.upper
         self.full = FullLikelihood(model, self.coordinates, self.whitened.covariates)
