@@ -210,7 +210,7 @@ def steepest(law: Law) -> float:
 
 
 @inlined
-def _guess_modes(batch: Batch, law: Law) -> None:
+def guess_modes(batch: Batch, law: Law) -> None:
     """By the ratio of what pulls ``w`` up to what pulls it down. That is exact for a gamma law with loadings of 1."""
     precision = 1 / law.theta
     upwards = new_row()
@@ -231,8 +231,10 @@ def _guess_modes(batch: Batch, law: Law) -> None:
 
 @inlined
 def find_modes(batch: Batch, clusters: Clusters, law: Law) -> None:
-    """By Newton's method within a shrinking bracket. A lane stops by itself, so the others do not affect it."""
-    _guess_modes(batch, law)
+    """From where they stand, by Newton's method within a shrinking bracket.
+
+    A lane stops by itself, so the others do not affect it.
+    """
     slope = new_row()
     low = new_row()
     high = new_row()
@@ -277,11 +279,12 @@ def _read_clusters(batch: Batch, clusters: Clusters, law: Law) -> None:
 
 @spliced
 def new_batch(clusters: Clusters, law: Law, places: Array, start: int, count: int) -> Batch:
-    """The clusters from ``start`` on, among ``count``: those at ``places``, or the first. It has no modes yet."""
+    """The clusters from ``start`` on, among ``count``: those at ``places``, or the first. Its modes stand at 0."""
     size = min(count - start, BATCH)
     batch = Batch(size, new_row(), new_row(), new_row(), new_rows(), new_row(), new_row(), new_row())
     for i in range(size):
         batch.place[i] = places[start + i] if places.size else start + i
+        batch.mode[i] = 0.0
     _read_clusters(batch, clusters, law)
     return batch
 

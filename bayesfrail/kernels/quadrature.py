@@ -27,6 +27,7 @@ from bayesfrail.kernels.integrand import (
     exact_penalty,
     find_modes,
     gaps_of,
+    guess_modes,
     law_of,
     log_chance,
     new_batch,
@@ -121,6 +122,7 @@ def _integrate_batch(batch: Batch, clusters: Clusters, law: Law, slopes: Array, 
     """One bundle at a time."""
     rungs = new_row()
     order = new_row()
+    guess_modes(batch, law)
     find_modes(batch, clusters, law)
     find_rungs(batch, clusters, law, rungs)
     sort_by_rung(batch.size, rungs, order)

@@ -104,7 +104,7 @@ def quantile(
         clusters = Clusters(events[0], s[m], gaps[m], first, last)
         for earlier in range(0, 0 if law.theta < _NEGLIGIBLE_THETA else count, BATCH):
             batch = new_batch(clusters, law, first[:0], earlier, count)
-            find_modes(batch, clusters, law)
+            find_modes(batch, clusters, law)  # from 0, since another centre would move saved fits' answers by 1e-4
             for i in range(batch.size):
                 own_gaps = clusters.gaps[gaps_of(clusters, earlier + i)]
                 start, step = _tabulate(batch, i, law, own_gaps, slopes, log_density)
