@@ -22,6 +22,8 @@ from bayesfrail.likelihood.parametric import Likelihood
 
 _KNEE = 4  # about the standard error of a weak frailty's variance, times the root of the number of clusters
 _SD_KNEE = 0.5  # at 1, chains linger in the long tail of an sd that is probably not 0, but may be
+_SHARP_SD_KNEE = 0.1  # shortens that tail further, where the steps are small enough for so sharp a bend
+MANY_LEVELS = 500  # with hundreds, the dimension alone keeps the steps small
 _NEARBY = 1e-2  # of a standard error, for differences
 _LEAST_CURVATURE = 0.1  # in the variables' own units, so that a flat direction is not stretched without end
 
@@ -52,7 +54,7 @@ def _knees(priors: Priors) -> tuple[Array, Array]:
             span = layout.span(variable.block)
             groups = priors.groups_of(variable.slot)
             own = np.array([term.n_levels for term in groups.terms for _ in term.slots])[variable.places]
-            knee[span] = _SD_KNEE * own**-0.25
+            knee[span] = np.where(own > MANY_LEVELS, _SHARP_SD_KNEE, _SD_KNEE) * own**-0.25
             log_unit[span] = np.log(groups.unit[variable.places] / np.sqrt(1 + events / own))
     return knee, log_unit
 

@@ -13,7 +13,7 @@ from bayesfrail import _progress
 from bayesfrail._types import Array
 from bayesfrail.bayes import pymc_model
 from bayesfrail.bayes.density import Density
-from bayesfrail.bayes.mode_search import ModeSearch, bent, pooled
+from bayesfrail.bayes.mode_search import MANY_LEVELS, ModeSearch, bent, pooled
 from bayesfrail.bayes.modes import MISSED_MODE, Mode, SecondMode
 from bayesfrail.bayes.nuts import Chains, Nuts, Target
 from bayesfrail.bayes.pooling import Pooling
@@ -30,7 +30,6 @@ _TARGET_FOR_SOME = 0.92
 _TARGET_FOR_MANY = 0.8
 _FEW = 30
 _MANY_UNITS = 2000
-_MANY_LEVELS = 500  # with hundreds, the dimension alone keeps the steps small
 _HIERARCHICAL_TARGET = 0.95  # however many the rows, a hyperparameter rests on a few numbers
 
 _forms: OrderedDict[Hashable, Nuts] = OrderedDict()  # the last used is last
@@ -72,7 +71,7 @@ def _target_accept(priors: Priors) -> float:
     """The highest that any part of the model needs."""
     model = priors.model
     needed = [_target_for(model.sharing.informative_units(model.data), _MANY_UNITS)]
-    needed += [_target_for(term.n_levels, _MANY_LEVELS) for term in model.groups.latent]
+    needed += [_target_for(term.n_levels, MANY_LEVELS) for term in model.groups.latent]
     if priors.hyperparameters:
         needed.append(_HIERARCHICAL_TARGET)
     return max(needed)
