@@ -14,7 +14,7 @@ from bayesfrail.kernels import gengamma as standard
 from bayesfrail.kernels.beta import BetaTail, Normaliser, beta_tail, normaliser
 from bayesfrail.kernels.elementary import exp, expm1, log, log1p
 from bayesfrail.kernels.jets import BY_PHI, BY_TIME, CURVES, LOG_CUMHAZ, LOG_HAZARD, VALUE, baseline, vanish
-from bayesfrail.kernels.jit import helper
+from bayesfrail.kernels.jit import helper, inlined
 from bayesfrail.kernels.location_scale import LOG_SIGMA, MU, Curves, from_tail, store, store_shape
 from bayesfrail.kernels.machine import on_stack
 from bayesfrail.kernels.special import HALF_LOG_2PI, MAX_LOG_TIME, exprel2, mills
@@ -23,8 +23,8 @@ from bayesfrail.kernels.special import HALF_LOG_2PI, MAX_LOG_TIME, exprel2, mill
 _SHAPE = 2  # Q, or its log
 _LOG_P = 3
 # The columns of the Gompertz law's phi.
-_LEVEL = 0
-_ASINH_SHAPE = 1
+LEVEL = 0
+ASINH_SHAPE = 1
 
 _SOFTPLUS_IS_EXP = -40  # below this, log(1 + exp(w)) is exp(w) to rounding error
 
@@ -214,28 +214,34 @@ def genf(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
             jet[LOG_HAZARD, BY_PHI + column, j] += curves.hazard_slope * w * rates.delta
 
 
+@inlined
+def gompertz_at(u: float, level: float, shape: float, d_shape: float, jet: Array, j: int) -> None:
+    """Write time ``j``. ``d_shape`` is the derivative of the shape in its column of ``phi``."""
+    t = exp(min(u, MAX_LOG_TIME))
+    x = shape * t
+    log_linear = u - level - shape  # log(hazard(0) t)
+
+    # (exp(x) - 1) / x is exp(max(x, 0)) times its value at -|x|, which cannot overflow.
+    bend, _ = exprel2(-abs(x))
+    exprel = 1 - abs(x) * bend if abs(x) < 1 else -expm1(-abs(x)) / abs(x)
+    by_x = bend / exprel if x > 0 else 1 - bend / exprel  # the slope of log((exp(x) - 1) / x)
+
+    jet[LOG_CUMHAZ, VALUE, j] = log_linear + max(x, 0.0) + log(exprel)
+    jet[LOG_CUMHAZ, BY_TIME, j] = exp(min(x, 0.0)) / exprel
+    jet[LOG_CUMHAZ, BY_PHI + LEVEL, j] = -1.0
+    jet[LOG_CUMHAZ, BY_PHI + ASINH_SHAPE, j] = (t * by_x - 1) * d_shape
+
+    jet[LOG_HAZARD, VALUE, j] = log_linear + x
+    jet[LOG_HAZARD, BY_TIME, j] = 1 + x
+    jet[LOG_HAZARD, BY_PHI + LEVEL, j] = -1.0
+    jet[LOG_HAZARD, BY_PHI + ASINH_SHAPE, j] = (t - 1) * d_shape
+
+
 @baseline
 def gompertz(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """``phi = (-log hazard at time 1, asinh shape)``, and ``H = hazard(0) t (exp(x) - 1) / x`` at ``x = shape t``."""
-    level = phi[_LEVEL]
-    shape = math.sinh(phi[_ASINH_SHAPE])
-    d_shape = math.cosh(phi[_ASINH_SHAPE])
+    level = phi[LEVEL]
+    shape = math.sinh(phi[ASINH_SHAPE])
+    d_shape = math.cosh(phi[ASINH_SHAPE])
     for j in times:
-        t = exp(min(u[j], MAX_LOG_TIME))
-        x = shape * t
-        log_linear = u[j] - level - shape  # log(hazard(0) t)
-
-        # (exp(x) - 1) / x is exp(max(x, 0)) times its value at -|x|, which cannot overflow.
-        bend, _ = exprel2(-abs(x))
-        exprel = 1 - abs(x) * bend if abs(x) < 1 else -expm1(-abs(x)) / abs(x)
-        by_x = bend / exprel if x > 0 else 1 - bend / exprel  # the slope of log((exp(x) - 1) / x)
-
-        jet[LOG_CUMHAZ, VALUE, j] = log_linear + max(x, 0.0) + log(exprel)
-        jet[LOG_CUMHAZ, BY_TIME, j] = exp(min(x, 0.0)) / exprel
-        jet[LOG_CUMHAZ, BY_PHI + _LEVEL, j] = -1.0
-        jet[LOG_CUMHAZ, BY_PHI + _ASINH_SHAPE, j] = (t * by_x - 1) * d_shape
-
-        jet[LOG_HAZARD, VALUE, j] = log_linear + x
-        jet[LOG_HAZARD, BY_TIME, j] = 1 + x
-        jet[LOG_HAZARD, BY_PHI + _LEVEL, j] = -1.0
-        jet[LOG_HAZARD, BY_PHI + _ASINH_SHAPE, j] = (t - 1) * d_shape
+        gompertz_at(u[j], level, shape, d_shape, jet, j)

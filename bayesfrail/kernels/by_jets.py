@@ -29,34 +29,47 @@ def spare_rows(times: int, columns: int) -> int:
 
 
 @spliced
-def _jets(rows: Readings) -> Array:
+def jets_in(rows: Readings) -> Array:
     """One for each of the rows' times."""
     shape = (rows.log_times.shape[0], CURVES, BY_PHI + rows.phi.shape[1], rows.spare.shape[1])
     return rows.spare[_CLOCK + 1 :].reshape(shape)
 
 
-@readings.forward
-def forward(rows: Readings) -> None:
+@spliced
+def read_clock(rows: Readings, time: int) -> Array:
+    """One of the rows' log times, on the baseline's clock."""
     first, size = extent(rows.runs)
-    jets = _jets(rows)
     predictor = rows.room[PREDICTOR]
     clock = rows.spare[_CLOCK, :size]
     log_unit = rows.log_unit[0]
-    for time in range(jets.shape[0]):
-        log_times = rows.log_times[time, first:]
-        for j in range(size):
-            clock[j] = log_times[j] - log_unit - (predictor[j] if rows.accelerated else 0.0)
+    log_times = rows.log_times[time, first:]
+    for j in range(size):
+        clock[j] = log_times[j] - log_unit - (predictor[j] if rows.accelerated else 0.0)
+    return clock
 
+
+@spliced
+def fill_cumhaz(rows: Readings, time: int, jet: Array) -> None:
+    _, size = extent(rows.runs)
+    predictor = rows.room[PREDICTOR]
+    cumhaz = rows.room[CUMHAZ + time]
+    for j in range(size):
+        cumhaz[j] = exp(jet[LOG_CUMHAZ, VALUE, j] + (0.0 if rows.accelerated else predictor[j]))
+
+
+@readings.forward
+def forward(rows: Readings) -> None:
+    first, size = extent(rows.runs)
+    jets = jets_in(rows)
+    for time in range(jets.shape[0]):
+        clock = read_clock(rows, time)
         jet = jets[time]
         basis = table_of(rows.tables[time], rows.basis, first, first + size) if rows.tables.size else rows.basis
         for k in range(rows.runs.shape[0] - 1):
             stratum, places = run_at(rows.runs, k)
             call_baseline(rows.baseline, (clock, rows.phi[stratum], basis, jet, places))
         settle_zeros(clock, jet)
-
-        cumhaz = rows.room[CUMHAZ + time]
-        for j in range(size):
-            cumhaz[j] = exp(jet[LOG_CUMHAZ, VALUE, j] + (0.0 if rows.accelerated else predictor[j]))
+        fill_cumhaz(rows, time, jet)
 
 
 @helper
@@ -70,10 +83,11 @@ def _pull_back(pull: Array, curve: Array, runs: Array, accelerated: int, by_pred
             by_phi[stratum, column] += dot(pull, curve[BY_PHI + column], places)
 
 
-@readings.backward
-def backward(rows: Readings, by_phi: Array) -> None:
+@spliced
+def add_gradient(rows: Readings, by_phi: Array) -> None:
+    """The way back, once the jets are filled."""
     first, size = extent(rows.runs)
-    jets = _jets(rows)
+    jets = jets_in(rows)
     room = rows.room
     at_exit = jets[EXIT, LOG_HAZARD]
     log_time = rows.log_times[EXIT, first:]
@@ -85,3 +99,8 @@ def backward(rows: Readings, by_phi: Array) -> None:
     _pull_back(room[EVENT_WEIGHT], at_exit, rows.runs, rows.accelerated, by_predictor, by_phi)
     for time in range(jets.shape[0]):
         _pull_back(room[PULL + time], jets[time, LOG_CUMHAZ], rows.runs, rows.accelerated, by_predictor, by_phi)
+
+
+@readings.backward
+def backward(rows: Readings, by_phi: Array) -> None:
+    add_gradient(rows, by_phi)

@@ -20,7 +20,7 @@ _BEGINNING = -1
 _TIME = 0
 _LOG_TIME = 1
 
-_ON_KNOT = 1e-12  # a log time this near to a knot's is on the knot
+ON_KNOT = 1e-12  # a log time this near to a knot's is on the knot
 
 # ``(log_time, log_unit, basis, table)``: fill the table.
 basis_tabulator = Family("f1 f f3 F3")
@@ -30,7 +30,7 @@ basis_tabulator = Family("f1 f f3 F3")
 def _place(u: float, basis: Array) -> tuple[int, float]:
     """The piece that a log time is in, and the time itself."""
     piece = basis.shape[0] - 1
-    while piece > 0 and u <= basis[piece, _BEGINNING, _LOG_TIME] + _ON_KNOT:
+    while piece > 0 and u <= basis[piece, _BEGINNING, _LOG_TIME] + ON_KNOT:
         piece -= 1
     return piece, math.exp(min(u, MAX_LOG_TIME))
 

@@ -1,18 +1,20 @@
 """The kernels of one parametric likelihood, put together."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from types import ModuleType
 
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels import baselines, by_jets, gaps, power_law
+from bayesfrail.kernels import baselines, by_jets, gaps, moved, periods, power_law
 from bayesfrail.kernels.arrangement import Arranged, Data, arrange
 from bayesfrail.kernels.flexible import TABULATED
 from bayesfrail.kernels.integrals import Transform
 from bayesfrail.kernels.jit import Function, Kernel, either, kernel
 from bayesfrail.kernels.likelihood import LawKernels, Point, Results, accumulate, call_accumulate
+from bayesfrail.kernels.side_form import Locator, SideForm
 from bayesfrail.kernels.source import source_hash
 
 _POWER_LAWS = (baselines.exponential, baselines.weibull)
@@ -25,6 +27,15 @@ def _nowhere() -> int:
 
 
 either(_nowhere, "")
+
+
+def _in_python(member: Kernel | None) -> Callable[[], int]:
+    return _nowhere if member is None else partial(getattr, member, "address")
+
+
+def _in_cached_code(member: Kernel | None) -> Callable[[], int]:
+    """Which may not hold an address itself."""
+    return _nowhere if member is None else member.locate
 
 
 def blank_results(point: Point, rows: Arranged, stripes: int, by_row: bool) -> Results:
@@ -66,11 +77,12 @@ class Form:
     density: tuple[float, ...] | None
     accelerated: bool
     delayed_entry: bool
+    sides: SideForm = field(default=SideForm(), kw_only=True)
 
     @property
     def key(self) -> str:
         """Text that changes whenever the compiled code would."""
-        options = (self.density, self.accelerated, self.delayed_entry)
+        options = (self.density, self.accelerated, self.delayed_entry, self.sides.key)
         return f"{self.baseline.key} {self.frailty.key} {options} {source_hash(__name__)}"
 
     @property
@@ -96,19 +108,27 @@ class Form:
 
     def laws(self) -> LawKernels:
         """For ``accumulate``, in this process."""
-        return self._laws_by(lambda member: partial(getattr, member, "address"))()
+        return self._laws_by(_in_python)()
 
-    def _laws_by(self, locator: Callable[[Kernel], Callable[[], int]]) -> Callable[[], LawKernels]:
-        """``locator`` makes the function that gives a kernel's address, which cached code may not hold itself."""
+    def _readings(self) -> ModuleType:
+        """The module of the baseline's own."""
+        if self.sides.moves:
+            return moved
+        return power_law if self.baseline in _POWER_LAWS else by_jets
+
+    def _laws_by(self, locator: Locator) -> Callable[[], LawKernels]:
         _, curves = self._baseline_kernels()
-        is_power_law = curves in _POWER_LAWS
-        way = power_law if is_power_law else by_jets
+        own = self._readings()
+        way = periods if self.sides.knots else own
         forward = locator(way.forward)
         backward = locator(way.backward)
-        baseline = _nowhere if is_power_law else locator(curves)
+        baseline = locator(None if own is power_law else curves)
+        sides = self.sides.by(locator, own.forward, own.backward, self.baseline)
+        if locator is _in_cached_code:
+            either(sides, self.key)
         tabulate = locator(self.frailty.tabulate)
         integrate = locator(self.frailty.integrate)
-        revise = _nowhere if self.density is None else locator(gaps.revise)
+        revise = locator(None if self.density is None else gaps.revise)
         density = np.array(self.density or (), float)
         accelerated = int(self.accelerated)
         delayed_entry = int(self.delayed_entry)
@@ -124,13 +144,14 @@ class Form:
                 density=density,
                 accelerated=accelerated,
                 delayed_entry=delayed_entry,
+                sides=sides(),
             )
 
         return laws
 
     def on_arranged(self) -> Function:
         """From the fields of ``Point`` and ``Arranged`` to what ``_evaluate`` gives, for Python or compiled code."""
-        laws = either(self._laws_by(lambda member: member.locate), self.key)
+        laws = either(self._laws_by(_in_cached_code), self.key)
         accumulator = accumulate.locate
         evaluate = _evaluate.linked
 
@@ -142,7 +163,7 @@ class Form:
     def on_data(self) -> Function:
         """The same from the fields of ``Point`` and ``Data``, which it arranges at each call."""
         tabulator, _ = self._baseline_kernels()
-        tabulate = tabulator.locate if tabulator else _nowhere
+        tabulate = _in_cached_code(tabulator)
         arranged = arrange.linked
         on_arranged = self.on_arranged()
 

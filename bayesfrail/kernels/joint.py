@@ -28,6 +28,7 @@ from bayesfrail.kernels.likelihood import (
     go_back,
     go_forward,
     new_rooms,
+    room_needed,
     sum_exposures,
 )
 from bayesfrail.kernels.quadrature import Integrals, integrate
@@ -206,15 +207,18 @@ def _add_block(
 def accumulate(laws: LawKernels, rows: Arranged, point: Point, results: Results, first: int, last: int) -> None:
     """``laws`` and ``rows`` are the first event's, but for what ``kernels.joint_form`` puts in them."""
     kinds = rows.parts.shape[0]
-    columns = 0
+    height = 0
+    width = padded(kinds)
     for k in range(kinds):
-        columns = max(columns, _part(rows, k).columns)
-    width = padded(max(rows.no_events.size, kinds))
-    rooms = new_rooms(kinds, ENTRY + 1, columns, width)
+        part = _part(rows, k)
+        own_height, own_width = room_needed(part.laws, part.rows, part.columns)
+        height = max(height, own_height)
+        width = max(width, own_width)
+    rooms = new_rooms(kinds, height, width)
     sums = aligned(_OTHERS * kinds + _LOADINGS + 1, width)
     others = sums[_OTHERS * kinds :]
     work = _Work(
-        rooms=rooms.reshape((kinds, rooms.shape[0] // kinds, width)),
+        rooms=rooms.reshape((kinds, height, width)),
         by_event=sums[: _OTHERS * kinds].reshape((_OTHERS, kinds, width)),
         others=others,
         loadings=others[_LOADINGS, :kinds],

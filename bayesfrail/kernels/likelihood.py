@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels import clusters
+from bayesfrail.kernels import clusters, sides
 from bayesfrail.kernels.arrangement import ENTRY, EXIT, FIRST_CLUSTER, FIRST_ROW, FIRST_RUN, LAYERS, UPPER, Arranged
 from bayesfrail.kernels.by_jets import spare_rows
 from bayesfrail.kernels.gaps import Intervals, call_reviser
@@ -45,6 +45,7 @@ from bayesfrail.kernels.readings import (
     call_backward,
     call_forward,
 )
+from bayesfrail.kernels.sides import Sides, slopes_in, values_in
 
 # More rows of the room. The first has a column for each of a block's rows, and the others for each of its clusters.
 _GAP_PULL, _EXPOSURE, _VALUE, _BY_EXPOSURE, _BY_THETA, _ONES, _FIRST_SPARE = range(ROOM, ROOM + 7)
@@ -68,12 +69,13 @@ class LawKernels(NamedTuple):
     density: Vector
     accelerated: Integer
     delayed_entry: Integer
+    sides: Sides
 
 
 class Point(NamedTuple):
     """The parameters, and the weight of each cluster.
 
-    ``beta`` holds the coefficients, and then any group effects.
+    ``beta`` holds the steady coefficients, then those of any side predictors, and then any group effects.
     ``offset`` is by arranged row, or empty for 0. ``phi`` is strata by the baseline's parameters. ``theta`` has one
     value, or one for each cluster. ``weights`` is empty for 1.
     """
@@ -222,10 +224,16 @@ def _count_coefficients(rows: Arranged) -> int:
 
 
 @spliced
-def _fill_predictor(rows: Arranged, point: Point, first: int, predictor: Array) -> None:
-    """For the rows from ``first`` on."""
+def _fill_predictors(laws: LawKernels, rows: Arranged, point: Point, block: Block) -> None:
+    first = block.first_row
+    size = block.member.size
+    predictor = block.room[PREDICTOR, :size]
     count = _count_coefficients(rows)
-    clusters.linear_predictor(rows.covariates, first, point.beta[:count], point.offset[first:], predictor)
+    steady = count - laws.sides.routes.shape[0]
+    clusters.linear_predictor(rows.covariates, first, point.beta[:steady], point.offset[first:], predictor)
+    values = values_in(block.room, laws.sides)
+    slopes = slopes_in(block.room, laws.sides)
+    sides.fill(laws.sides.routes, point.beta[steady:], rows.covariates[steady:], first, size, values, slopes)
     for k in range(rows.effect_index.shape[0]):
         clusters.add_effects(
             point.beta[count:], rows.effect_index[k, first:], rows.covariates[count + k, first:], predictor
@@ -233,7 +241,7 @@ def _fill_predictor(rows: Arranged, point: Point, first: int, predictor: Array) 
 
 
 @spliced
-def _add_rows(rows: Arranged, block: Block, results: Results, stripe: int) -> None:
+def _add_rows(laws: LawKernels, rows: Arranged, block: Block, results: Results, stripe: int) -> None:
     """The events' log hazards; and from the derivatives in the rows' predictors, those in ``beta`` and the offset."""
     room = block.room
     size = block.member.size
@@ -244,8 +252,11 @@ def _add_rows(rows: Arranged, block: Block, results: Results, stripe: int) -> No
         clusters.add_by_cluster(room[EVENT_LOG_HAZARD], 1.0, block.member, block.layers, terms)
         clusters.keep_defined(terms)
     count = _count_coefficients(rows)
-    for k in range(count):
+    steady = count - laws.sides.routes.shape[0]
+    for k in range(steady):
         results.by_beta[stripe, k] += clusters.dot(rows.covariates[k, first:], room[BY_PREDICTOR], span(0, size))
+    slopes = slopes_in(room, laws.sides)
+    sides.pull_back(laws.sides.routes, slopes, rows.covariates[steady:], first, size, results.by_beta[stripe, steady:])
     for k in range(rows.effect_index.shape[0]):
         index = rows.effect_index[k, first:]
         by_effect = results.by_beta[stripe, count:]
@@ -282,13 +293,14 @@ def _readings(laws: LawKernels, rows: Arranged, point: Point, k: int, room: Arra
         phi=point.phi,
         room=room,
         spare=room[_FIRST_SPARE : _FIRST_SPARE + spare_rows(rows.log_times.shape[0], point.phi.shape[1])],
+        sides=laws.sides,
     )
 
 
 @spliced
 def go_forward(laws: LawKernels, rows: Arranged, point: Point, k: int, block: Block) -> None:
     """Fill the predictors of block ``k``, and its cumulative hazards."""
-    _fill_predictor(rows, point, block.first_row, block.room[PREDICTOR, : block.member.size])
+    _fill_predictors(laws, rows, point, block)
     call_forward(laws.forward, (_readings(laws, rows, point, k, block.room),))
 
 
@@ -302,7 +314,7 @@ def go_back(
     if point.weights.size:
         clusters.scale_by_cluster(event_weight, 1.0, block.weights, block.member, block.layers, event_weight)
     call_backward(laws.backward, (_readings(laws, rows, point, k, block.room), results.by_phi[stripe]))
-    _add_rows(rows, block, results, stripe)
+    _add_rows(laws, rows, block, results, stripe)
 
 
 @spliced
@@ -327,9 +339,15 @@ def blocks_of(stripe: int, rows: Arranged, results: Results) -> range:
 
 
 @spliced
-def new_rooms(count: int, times: int, columns: int, width: int) -> Array:
-    """So many, one above another, for rows that have so many times and columns of ``phi``."""
-    height = _FIRST_SPARE + spare_rows(times, columns)
+def room_needed(laws: LawKernels, rows: Arranged, columns: int) -> tuple[int, int]:
+    """Its height and its width, under a ``phi`` of so many columns."""
+    height = _FIRST_SPARE + spare_rows(rows.log_times.shape[0], columns) + laws.sides.height
+    return height, padded(max(rows.no_events.size, laws.sides.log_knots.size))
+
+
+@spliced
+def new_rooms(count: int, height: int, width: int) -> Array:
+    """So many, one above another."""
     rooms = aligned(count * height, width)
     for k in range(count):
         clusters.fill(rooms[k * height + _ONES], 1.0)
@@ -342,7 +360,8 @@ def accumulate(laws: LawKernels, rows: Arranged, point: Point, results: Results,
 
     It allocates only the frailty's table and the room for one block.
     """
-    room = new_rooms(1, rows.log_times.shape[0], point.phi.shape[1], padded(rows.no_events.size))
+    height, width = room_needed(laws, rows, point.phi.shape[1])
+    room = new_rooms(1, height, width)
     table = call_tabulator(laws.tabulate, (rows.counts, point.theta[0]))
     for stripe in range(first, last):
         for k in blocks_of(stripe, rows, results):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from bayesfrail._types import Array
 from bayesfrail.kernels.arrangement import FIRST_ROW, STRATUM
 from bayesfrail.kernels.jit import Family, IndexTable, Integer, Matrix, OutMatrix, Stack, Vector, inlined, span
+from bayesfrail.kernels.sides import Sides
 
 # The rows of the *room* in which a block is worked. Each has a column for each of the block's rows.
 PREDICTOR = 0
@@ -38,6 +39,7 @@ class Readings(NamedTuple):
     room
     spare
         Rows as long as the room's, which keep their contents from the way forward to the way back.
+    sides
     """
 
     baseline: Integer
@@ -50,6 +52,7 @@ class Readings(NamedTuple):
     phi: Matrix
     room: OutMatrix
     spare: OutMatrix
+    sides: Sides
 
 
 # From PREDICTOR, fill CUMHAZ.
