@@ -18,6 +18,7 @@ from bayesfrail.bayes.priors import GivenPriors, Priors
 from bayesfrail.bayes.recipes import FormulaRecipe
 from bayesfrail.bayes.sampler import Sampler
 from bayesfrail.data.events import Formulas, Recurrent, prepare_any
+from bayesfrail.data.knots import Knots
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import check_count, warn
 from bayesfrail.likelihood.baselines import NONPARAMETRIC
@@ -26,7 +27,6 @@ from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.options import ByEvent, Loadings, ModelOptions, is_chosen
 from bayesfrail.likelihood.specify import specify
-from bayesfrail.likelihood.time_scale import Knots
 from bayesfrail.limits import MAX_CELLS, check_size
 
 _LEAST_DRAWS = 8  # R-hat needs four in each half of a chain

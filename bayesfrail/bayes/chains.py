@@ -12,7 +12,7 @@ from bayesfrail.data.group_terms import GroupTerm, homes, is_within
 from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.likelihood.parametric import Likelihood
+from bayesfrail.likelihood.parametric import Given, Likelihood
 
 _PROBES = 8  # that average out what a cluster's rows at one level say of another level
 _FEW_LEVELS = 20  # with more, an sd is known well enough that the scale of what it confounds hardly varies
@@ -130,8 +130,9 @@ class Assessor:
         """Slots by levels: the derivatives in the effects."""
         return np.array([np.bincount(self._level, covariate * by_predictor) for covariate in self._covariates])
 
-    def _point(self, one: Parameters) -> tuple[Array, Array, Array]:
-        return self._model.event.linear_predictor(one, self._model.event.data.rows)[0], one.phi[0], one.of_frailty[0]
+    def _point(self, one: Parameters) -> tuple[Array, Given, Array]:
+        (predictor,) = self._model.event.linear_predictor(one, self._model.event.data.rows)
+        return predictor, Given(one.phi[0], one.beta[0]), one.of_frailty[0]
 
     def _gradient(self, one: Parameters) -> Array:
         _, slopes = self._likelihood.at_predictor(*self._point(one))

@@ -27,6 +27,7 @@ from bayesfrail.ops.likelihood import Inputs, likelihood_op
 from bayesfrail.simulate.population import Population
 from bayesfrail.simulate.rivals import Rivals
 from bayesfrail.simulate.schedule import Schedule
+from bayesfrail.simulate.sides import with_sides
 
 ABSENT = np.zeros(0)
 _NO_SLOTS = np.zeros((0, 0), np.int64)
@@ -90,6 +91,10 @@ class Arguments(NamedTuple):
         """What the group effects add to each row's predictor."""
         return (self.group_covariates * self.effects[self.effect_index]).sum(axis=0)
 
+    def with_groups_in_offset(self) -> "Arguments":
+        """Of arrays."""
+        return self._replace(offset=self.offset + self.of_groups()) if self.effects.size else self
+
 
 class Source(NamedTuple):
     """The formula's model that a variable was built from, and the free variables that only stand in for others."""
@@ -147,6 +152,15 @@ def _for_every_row(given: Arguments, by_label: bool) -> Arguments:
     return given._replace(cluster=cluster, **by_row)
 
 
+def _population(laws: Laws, given: Arguments) -> Population:
+    """From the arrays of one event, whose offset holds any group effects."""
+    predictor = laws.routes.steady(given.beta, given.covariates) + given.offset
+    if any(np.isnan(values).any() for values in (given.phi, given.beta, predictor)):
+        raise ValueError("Cannot draw: the linear predictor is NaN, or a baseline's parameter is out of its range.")
+    steady = Population(laws.baseline, given.phi, given.stratum, predictor, laws.effects, float(given.log_unit))
+    return with_sides(steady, laws.routes, given.beta, given.covariates)
+
+
 @dataclass(frozen=True)
 class _Draw:
     """New frailties and outcomes, in NumPy."""
@@ -174,21 +188,12 @@ class _Draw:
             raise DataError(f"The censoring time is not after the start in {early.size:,} rows, first in {early[0]}.")
         return Schedule(limit, start)
 
-    def _predictor(self, given: Arguments) -> Array:
-        predictor = given.beta @ given.covariates + given.offset
-        if given.effects.size:
-            predictor = predictor + given.of_groups()
-        if np.isnan(given.phi).any() or np.isnan(predictor).any():
-            raise ValueError("Cannot draw: the linear predictor is NaN, or a baseline's parameter is out of its range.")
-        return predictor
-
     def __call__(self, rng: np.random.Generator, *arrays: Array) -> Array:
         laws = self.laws
         given = Arguments(*arrays)
         laws.frailty.check_each(given.theta)
-        predictor = self._predictor(given)
+        population = _population(laws, given.with_groups_in_offset())
         schedule = self._schedule(given, rng)
-        population = Population(laws.baseline, given.phi, given.stratum, predictor, laws.effects, float(given.log_unit))
         entry = schedule.start if laws.delayed_entry else None
         frailty = population.frailties(laws.frailty, given.theta, given.cluster, entry, rng)
         return as_columns(population.observe(frailty, schedule, rng), laws.has_intervals)
@@ -205,12 +210,19 @@ class _JointDraw(_Draw):
         count = len(self.laws.parts)
         phis = end_to_end(own.strata * own.columns for own in self.laws.sizes)
         strata = end_to_end(own.strata for own in self.laws.sizes)
-        by_row = zip(np.split(given.stratum, count), np.split(self._predictor(given), count))
-        for k, (laws, (stratum, predictor)) in enumerate(zip(self.laws.parts, by_row)):
-            phi = np.ascontiguousarray(given.phi[0, phis[k]]).reshape(-1, laws.baseline.size)
-            yield Population(
-                laws.baseline, phi, stratum - strata[k].start, predictor, laws.effects, np.ravel(given.log_unit)[k]
+        coefficients = end_to_end(own.coefficients for own in self.laws.sizes)
+        rows = end_to_end(len(given.cluster) // count for _ in range(count))
+        given = given.with_groups_in_offset()
+        for k, laws in enumerate(self.laws.parts):
+            own = given._replace(
+                beta=given.beta[coefficients[k]],
+                phi=np.ascontiguousarray(given.phi[0, phis[k]]).reshape(-1, laws.baseline.size),
+                offset=given.offset[rows[k]],
+                covariates=given.covariates[coefficients[k], rows[k]],
+                stratum=given.stratum[rows[k]] - strata[k].start,
+                log_unit=np.ravel(given.log_unit)[k],
             )
+            yield _population(laws, own)
 
     def __call__(self, rng: np.random.Generator, *arrays: Array) -> Array:
         laws = self.laws
@@ -254,6 +266,8 @@ def _checked(given: Arguments, laws: Laws, *heights: TensorVariable) -> Argument
     if not is_absent(given.counts):
         of_data.append(pt.eq(given.counts.shape[0], clusters))
     of_parameters = [pt.eq(_length(given.offset), rows), pt.eq(terms, _length(given.beta))]
+    if laws.routes and not isinstance(laws, JointLaws):
+        of_data.append(pt.eq(terms, laws.routes.places[-1] + 1))
     if not isinstance(laws, JointLaws):  # whose form checks its own strata, and whose theta has the loadings too
         of_parameters.append(given.stratum.max() < _length(given.phi))
         of_parameters.append(pt.eq(_length(given.theta), 1) | pt.eq(_length(given.theta), clusters))

@@ -20,7 +20,6 @@ from bayesfrail.data.outcome import Outcome
 from bayesfrail.errors import warn
 from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.time_scale import end_of_follow_up
 from bayesfrail.limits import MAX_CELLS, check_size
 from bayesfrail.ops.interpreter import PYTHON
 from bayesfrail.simulate.models import in_new_groups, populate, schedule_of
@@ -178,7 +177,7 @@ def new_groups(
         outcomes = _posterior_outcomes(every_copy, posterior, options)
         groups["posterior_predictive"] = _dataset(outcomes, posterior.draw_coords, names, options.censored)
     if not options.censored:
-        end = end_of_follow_up(posterior.model.data)
+        end = posterior.model.data.outcome.end
         for name in groups.keys() & {"prior_predictive", "posterior_predictive"}:
             groups[name] = _within_follow_up(groups[name], names.time, end)
     return groups

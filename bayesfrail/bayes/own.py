@@ -174,8 +174,9 @@ def from_pymc(model: pm.Model, idata: ArviZData | xr.Dataset) -> BayesFit:
     is_joint = isinstance(sampled.statement.laws, JointLaws)
     if built is not None and sampled.has_design_of(built) and (is_joint or current_shape(sampled.given.theta) == (1,)):
         return with_warning(_fit_of_formula(sampled, built))
-    if is_joint:
+    if is_joint or sampled.statement.laws.routes:
         raise ValueError(
-            "A model of several events must hold the rows that it was built from. For others, call build_model on them."
+            "A model of several events, or with tve() or a clause after ';', must hold the rows that it was built "
+            "from. For others, call build_model on them."
         )
     return with_warning(_fit_of_graph(sampled, built or _plain_model(sampled)))

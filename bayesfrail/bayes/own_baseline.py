@@ -9,13 +9,14 @@ from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesfrail._types import EffectsName
 from bayesfrail.bayes.graphs import current_shape
+from bayesfrail.data.knots import Knots
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.laws.effects import Effects, Shift, get_effects
 from bayesfrail.laws.flexible import FLEXIBLE, Piecewise
 from bayesfrail.laws.lifetimes import proper_name
 from bayesfrail.laws.links import ROOT
 from bayesfrail.likelihood.baselines import FlexibleBaseline, ParametricBaseline, find_baseline
-from bayesfrail.likelihood.time_scale import Knots, TimeScale, end_of_follow_up, place_knots
+from bayesfrail.likelihood.time_scale import TimeScale
 from bayesfrail.ops.base import floats
 
 _USERS_CLOCK = TimeScale()
@@ -37,8 +38,8 @@ def _flexible(
         raise ValueError(f"The {name} baseline needs at least {without_knots} rates; rate has {size}.")
 
     if data is not None:
-        placed = place_knots(size - without_knots if knots is None else knots, 0, data)
-        end = end_of_follow_up(data) if end is None else end
+        placed = data.timeline.place(size - without_knots if knots is None else knots, 0)
+        end = data.outcome.end if end is None else end
     elif knots is not None and np.ndim(knots) == 1 and (end is not None or name == Piecewise.name):
         placed = np.sort(np.asarray(knots, float)).tolist()
         end = math.inf if end is None else end

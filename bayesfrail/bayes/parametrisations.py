@@ -28,10 +28,14 @@ _NARROW = 0.5  # log event times with less spread than this need a steeper hazar
 
 @dataclass(frozen=True)
 class Slot:
-    """Numbers to be sampled. Each is an element of ``default``, unless it is given a prior as one of ``instead``."""
+    """Numbers to be sampled. Each is an element of ``default``, unless it is given a prior as one of ``instead``.
+
+    If only some are, ``stands_in`` says which. The others are then always elements of ``instead``.
+    """
 
     default: Block
     instead: Block | None = None
+    stands_in: tuple[bool, ...] = ()
 
     @property
     def name(self) -> str:
@@ -39,7 +43,11 @@ class Slot:
 
     def under(self, prefix: str) -> "Slot":
         """As one event's among several."""
-        return Slot(self.default.under(prefix), self.instead and self.instead.under(prefix))
+        return Slot(self.default.under(prefix), self.instead and self.instead.under(prefix), self.stands_in)
+
+    def usual(self, place: int) -> Block:
+        """The block that a number belongs to, unless it is given a prior."""
+        return self.instead if self.instead and self.stands_in and not self.stands_in[place] else self.default
 
 
 @dataclass(frozen=True)
@@ -82,6 +90,7 @@ class _OfOneEvent(Parametrisation):
     def __init__(self, model: Model) -> None:
         self._baseline = model.event.parametric_baseline
         self._effects = model.event.effects
+        self._moved = model.event.routes.moved
         self._blocks = {block.name: block for block in model.layout.blocks(Role.BASELINE)}
 
     def _location(self) -> Block:
@@ -96,7 +105,10 @@ class _OfOneEvent(Parametrisation):
 
 
 class NamedLaw(_OfOneEvent):
-    """The law's own parameters, but for its level; and for a rate, where covariates move the clock that it runs on."""
+    """The law's own parameters, but for its level.
+
+    One that has covariates is the average subject's, and so is a rate where covariates move the clock that it runs on.
+    """
 
     def slots(self) -> list[Slot]:
         law = self._baseline.law
@@ -105,6 +117,8 @@ class NamedLaw(_OfOneEvent):
             own = self._blocks[parameter.name]
             if parameter.name == law.level:
                 slots.append(Slot(self._location(), instead=own))
+            elif parameter.name in self._moved:
+                slots.append(Slot(replace(own, name=f"{own.name}_centred"), instead=own))
             elif parameter.per_time and self._effects.moves_clock:
                 slots.append(Slot(replace(own, name=f"{own.name}_centred", start=0.0), instead=own))
             else:
@@ -116,7 +130,9 @@ class NamedLaw(_OfOneEvent):
         at_zero = []
         for parameter, slot in zip(law.parameters, self.slots()):
             own = filled[slot.name]
-            if parameter.per_time and slot.instead is not None:
+            if parameter.name in shift.moves:  # the law takes the average subject's
+                at_zero.append(own.pick(own.linked, own.linked - shift.moves[parameter.name], xp))
+            elif parameter.per_time and slot.instead is not None:
                 at_zero.append(own.pick(own.linked * xp.exp(log_unit - shift.time), own.linked, xp))
             else:
                 at_zero.append(own.linked)
@@ -176,7 +192,9 @@ class EachEvent(Parametrisation):
     def phi(self, filled: Mapping[str, Filled], shift: Shift, log_unit: Numeric, xp: ModuleType) -> Operand:
         units = xp.atleast_1d(log_unit)
         each = enumerate(self._parts.items())
-        phis = [part.phi(within(prefix, filled), shift_of(shift, k), units[k], xp) for k, (prefix, part) in each]
+        phis = [
+            part.phi(within(prefix, filled), shift_of(shift, k, prefix), units[k], xp) for k, (prefix, part) in each
+        ]
         return side_by_side(phis, xp)
 
 

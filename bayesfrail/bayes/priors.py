@@ -11,7 +11,7 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array, Operand
-from bayesfrail.bayes import group_variables, hyperpriors, user_priors
+from bayesfrail.bayes import coefficients, group_variables, hyperpriors, user_priors
 from bayesfrail.bayes.group_variables import LKJVariable
 from bayesfrail.bayes.parametrisations import Filled, Slot, parametrise
 from bayesfrail.bayes.variables import FreeVariable, GivenVariable, HeldVariable, Hyperparameter, Parents
@@ -39,14 +39,23 @@ def _candidates(slot: Slot, place: int) -> list[_Choice]:
     """The keys that could give one of a slot's numbers a prior, the strongest claim first."""
     if slot.default.role is Role.GROUP_EFFECTS:  # every answer takes them to be normal
         return []
-    blocks = [slot.default] if slot.instead is None else [slot.instead, slot.default]
-    return [_Choice(block, key) for block in blocks for key in (block.labels[place], block.name)]
+    blocks = list(dict.fromkeys([slot.instead or slot.default, slot.usual(place)]))
+    choices = [_Choice(block, key) for block in blocks for key in (block.labels[place], block.name)]
+    if slot.stands_in:  # a prior on the whole of the reported block is then for what is left
+        choices.sort(key=lambda choice: choice.key == choice.block.name and choice.block is slot.instead)
+    return choices
 
 
 def _as_name(block: Block, key: str) -> str:
     """A variable's, from the label of one of a block's elements. An event's prefix is kept."""
     prefix, mark, _ = block.name.rpartition("::")
     return prefix + mark + re.sub(r"\W+", "_", key.removeprefix(prefix + mark)).strip("_")
+
+
+def _end_to_end(parts: list[Operand], leading: tuple[int, ...], xp: ModuleType) -> Operand:
+    if len(parts) == 1:
+        return parts[0]
+    return xp.concatenate(parts, axis=-1) if parts else xp.zeros((*leading, 0), "float64")
 
 
 class Priors:
@@ -74,9 +83,8 @@ class Priors:
         self.given = dict(given or {})
         self._parametrisation = parametrise(model, [*self.given, *self._fixed_blocks()])
 
-        coefficients = map(Slot, model.layout.blocks(Role.COEFFICIENTS))
         frailty = map(Slot, [*model.layout.blocks(Role.FRAILTY), *model.layout.blocks(Role.LOADING)])
-        slots = [*coefficients, *self._parametrisation.slots(), *frailty, *group_variables.slots(model)]
+        slots = [*coefficients.slots(model), *self._parametrisation.slots(), *frailty, *group_variables.slots(model)]
         self._slots = [slot for slot in slots if slot.default.size]
         self._numbers = Layout(slot.default for slot in self._slots)
 
@@ -108,7 +116,7 @@ class Priors:
                 places[_Choice(reported, f"{reported.name}_held", is_fixed=True)].append(place)
                 continue
             claims = (choice for choice in _candidates(slot, place) if choice.key in self.given)
-            places[next(claims, _Choice(slot.default, None))].append(place)
+            places[next(claims, _Choice(slot.usual(place), None))].append(place)
         return places
 
     def _add_parents(self, name: str, key: str, dist: TensorVariable) -> None:
@@ -240,21 +248,23 @@ class Priors:
     # Each of the likelihood's parameters, from the variables' ``values`` after some ``leading`` axes. ``xp`` is
     # pytensor.tensor for the ``pm.Model``, and numpy for draws.
 
-    def coefficients(self, values: Mapping[str, Operand], leading: tuple[int, ...], xp: ModuleType) -> Operand:
-        return self.of_role(Role.COEFFICIENTS, values, leading, xp)
+    def _filled(
+        self, role: Role, values: Mapping[str, Operand], leading: tuple[int, ...], xp: ModuleType
+    ) -> dict[Slot, Filled]:
+        return {slot: self._fill(slot, values, leading, xp) for slot in self._slots if slot.default.role is role}
+
+    def beta(self, values: Mapping[str, Operand], leading: tuple[int, ...], origin: Origin, xp: ModuleType) -> Operand:
+        filled = self._filled(Role.COEFFICIENTS, values, leading, xp)
+        return _end_to_end(coefficients.join(self.model, filled, origin.mean, xp), leading, xp)
 
     def of_role(self, role: Role, values: Mapping[str, Operand], leading: tuple[int, ...], xp: ModuleType) -> Operand:
         """Those of its blocks in turn. The correlations are partial ones."""
-        parts = [self._fill(slot, values, leading, xp).linked for slot in self._slots if slot.default.role is role]
-        if len(parts) == 1:
-            return parts[0]
-        return xp.concatenate(parts, axis=-1) if parts else xp.zeros((*leading, 0), "float64")
+        return _end_to_end([own.linked for own in self._filled(role, values, leading, xp).values()], leading, xp)
 
     def phi(
         self, values: Mapping[str, Operand], beta: Operand, leading: tuple[int, ...], origin: Origin, xp: ModuleType
     ) -> Operand:
-        own = [slot for slot in self._slots if slot.default.role is Role.BASELINE]
-        filled = {slot.name: self._fill(slot, values, leading, xp) for slot in own}
+        filled = {slot.name: own for slot, own in self._filled(Role.BASELINE, values, leading, xp).items()}
         return self._parametrisation.phi(filled, self.model.event.shift_to_zero(beta, origin, xp), origin.log_unit, xp)
 
     def theta(self, values: Mapping[str, Operand], leading: tuple[int, ...], xp: ModuleType) -> Operand:
@@ -274,7 +284,7 @@ class Priors:
         """From draws by the layout."""
         leading = (len(draws),)
         values = self.layout.split(draws) | {held.name: np.tile(held.values, (*leading, 1)) for held in self.held}
-        beta = self.coefficients(values, leading, np)
+        beta = self.beta(values, leading, self.model.event.origin, np)
         phi = self.phi(values, beta, leading, self.model.event.origin, np)
         groups = self._group_values(values, len(draws)) if self.model.groups.terms else None
         theta = self.theta(values, leading, np)

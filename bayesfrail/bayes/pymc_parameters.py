@@ -17,6 +17,7 @@ from bayesfrail.bayes import group_variables
 from bayesfrail.bayes.clustered import ABSENT
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.laws.effects import Shift
+from bayesfrail.laws.links import IDENTITY
 from bayesfrail.likelihood.event import Origin
 from bayesfrail.likelihood.groups import GroupValues
 from bayesfrail.likelihood.layout import Block, Layout, Role
@@ -54,11 +55,26 @@ def joined(vectors: Sequence[TensorVariable]) -> TensorVariable:
     return pt.concatenate(vectors) if vectors else pt.zeros(0, "float64")
 
 
+def _in_force(built: pm.Model, block: Block, linked: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    """Add a block's variable. Gives its value on the link scale, and whether that is still the ``linked`` one."""
+    made = block.link.invert(linked, pt)
+    named = pm.Deterministic(block.name, made, dims=block.dims or None)
+    is_same = pt.eq(named, made)
+    return pt.switch(is_same, linked, block.link.apply(pt.specify_shape(named, block.shape), pt)), is_same.all()
+
+
+def _linked(built: pm.Model, block: Block, linked: TensorVariable) -> TensorVariable:
+    """As ``_reported``, on the link scale."""
+    if block.link is IDENTITY:
+        return _reported(built, block, linked)
+    return linked if block.name in built.named_vars else _in_force(built, block, linked)[0]
+
+
 def _all_reported(built: pm.Model, layout: Layout, values: TensorVariable) -> TensorVariable:
     """The same for each block of a layout, from their values in turn and as those."""
     blocks = list(layout)
     parts = [values] if len(blocks) == 1 else [values[layout.span(block)] for block in blocks]
-    return joined([_reported(built, block, own.reshape(block.shape)).ravel() for block, own in zip(blocks, parts)])
+    return joined([_linked(built, block, own.reshape(block.shape)).ravel() for block, own in zip(blocks, parts)])
 
 
 def _following_reported(built: pm.Model, model: Model, phi: TensorVariable, shift: Shift) -> TensorVariable:
@@ -71,11 +87,8 @@ def _following_reported(built: pm.Model, model: Model, phi: TensorVariable, shif
         own = linked[block.name].reshape(block.shape)
         in_force[block.name] = own
         if block.name not in built.named_vars:
-            made = block.link.invert(own, pt)
-            named = pm.Deterministic(block.name, made, dims=block.dims or None)
-            is_same = pt.eq(named, made)
-            in_force[block.name] = pt.switch(is_same, own, block.link.apply(pt.specify_shape(named, block.shape), pt))
-            untouched.append(is_same.all())
+            in_force[block.name], is_same = _in_force(built, block, own)
+            untouched.append(is_same)
     if not untouched:
         return phi
     followed = baseline.from_user(in_force, 1, shift, pt).reshape(baseline.shape)
@@ -105,7 +118,7 @@ def add_parameters(built: pm.Model, priors: Priors, origin: Origin) -> Parameter
     """Add the variables to a model, and give the likelihood's parameters as tensors."""
     model = priors.model
     values = _add_free(built, priors)
-    beta = _all_reported(built, model.layout.of_role(Role.COEFFICIENTS), priors.coefficients(values, (), pt))
+    beta = _all_reported(built, model.layout.of_role(Role.COEFFICIENTS), priors.beta(values, (), origin, pt))
     phi = priors.phi(values, beta, (), origin, pt)
     phi = _following_reported(built, model, phi, model.event.shift_to_zero(beta, origin, pt))
     theta = priors.theta(values, (), pt)

@@ -21,6 +21,7 @@ from bayesfrail.bayes.ranking import KEPT, Chain, Refit
 from bayesfrail.bayes.sampler import Sampler
 from bayesfrail.bayes.sbc_model import ModelSimulation
 from bayesfrail.data.events import Formulas, Recurrent
+from bayesfrail.data.knots import Knots
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
 from bayesfrail.laws.frailties import get_frailty
@@ -31,7 +32,6 @@ from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.options import ByEvent, Loadings, ModelOptions
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Likelihood
-from bayesfrail.likelihood.time_scale import Knots
 from bayesfrail.simulate.censoring import draw_positive
 from bayesfrail.simulate.models import populate, schedule_of
 from bayesfrail.simulate.schedule import Schedule

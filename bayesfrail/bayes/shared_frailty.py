@@ -18,13 +18,13 @@ from bayesfrail.bayes.clustered import Arguments, ClusteredRV, Statement, as_col
 from bayesfrail.bayes.graphs import current_shape, current_value
 from bayesfrail.bayes.own_baseline import choose_baseline, kernel_parameters
 from bayesfrail.bayes.own_rows import checked_rows
+from bayesfrail.data.knots import Knots
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError
 from bayesfrail.laws.frailties import get_frailty
 from bayesfrail.likelihood.baselines import ParametricBaseline
 from bayesfrail.likelihood.parametric import Laws
 from bayesfrail.likelihood.sharing import share
-from bayesfrail.likelihood.time_scale import Knots
 from bayesfrail.ops.base import floats
 from bayesfrail.simulate.schedule import Schedule
 

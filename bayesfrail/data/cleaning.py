@@ -14,12 +14,13 @@ from bayesfrail.errors import DataError, warn
 def read_formula(text: str, source: pd.DataFrame, reserved: Collection[object]) -> Formula:
     """Parse a formula for a table, and warn of any part that has no effect.
 
-    A ``.`` stands for the columns that are not in the response, in a special term, or among the ``reserved`` names.
+    A ``.`` stands for the columns that are not in the response, in a special term or ``tve()``, or ``reserved``.
     """
     formula = parse(text)
     from_r.refuse_loose_comparisons(text)
     if formula.dot is not None:
-        named = variables([*formula.response.values(), *formula.specials()], source.columns)
+        changing = [part for change in formula.changes for part in change.factors if part.column is not None]
+        named = variables([*formula.response.values(), *formula.specials(), *changing], source.columns)
         named += [name for name in reserved if isinstance(name, str)]
         taken = {columns.find_place(source, name) for name in named}
         others = [name for place, name in enumerate(source.columns) if place not in taken]

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import formulaic
 import numpy as np
@@ -15,6 +16,7 @@ from formulaic.parser.types import Term
 
 from bayesfrail._types import Array, Selection, Table
 from bayesfrail.data import columns, group_terms
+from bayesfrail.data.aims import Column
 from bayesfrail.data.arithmetic import Value
 from bayesfrail.data.evaluation import Evaluator, as_column
 from bayesfrail.data.factors import Covariate, Grouping, is_numeric
@@ -23,6 +25,13 @@ from bayesfrail.data.group_terms import UNKNOWN, GroupRows, GroupTerm
 from bayesfrail.data.new_data import clean_new
 from bayesfrail.errors import DataError, suggest
 from bayesfrail.limits import check_design
+
+
+class Stage(NamedTuple):
+    """Some subjects as they are from a time on, which is by row or the same for all."""
+
+    start: Array
+    rows: "Rows"
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,11 @@ class Rows:
     def take(self, chosen: Selection) -> "Rows":
         groups = None if self.groups is None else self.groups.take(chosen)
         return Rows(self.X[:, chosen], self.offset[chosen], self.stratum[chosen], self.index[chosen], groups)
+
+    @property
+    def stages(self) -> list[Stage]:
+        """One, unless their covariates follow a path."""
+        return [Stage(np.zeros(1), self)]
 
     @property
     def in_groups(self) -> GroupRows:
@@ -79,7 +93,7 @@ class Design:
     Attributes
     ----------
     names : list of str
-        Of the covariates' columns.
+        Of the steady predictor's columns.
     term_columns : dict
         For each term, as the set of its factors, the places of its columns.
     inputs : list of str
@@ -117,10 +131,15 @@ class Design:
         single = all(len(term.factors) == 1 for term in formula.terms)
         self._simple = single and all(map(is_numeric, values.values()))
         self.rows = self._rows(values, offsets, stratum, frame.index)
-        self._slopes = [Design(formula.of_slopes(written), frame, repeats) for written in formula.groups]
+        self._slopes = [Design(formula.of_terms(written), frame, repeats) for written in formula.groups]
         self.group_terms: list[GroupTerm] = []
         if formula.groups:
             self.rows = replace(self.rows, groups=self._learn_groups(repeats))
+
+    @property
+    def columns(self) -> list[Column]:
+        """One for each of the rows' covariates."""
+        return list(map(Column, self.names))
 
     def _learn_groups(self, repeats: Array | None) -> GroupRows:
         levels = []
@@ -227,7 +246,7 @@ class Design:
         own = [text for text, covariate in self._covariates.items() if covariate.evaluator.variables == [name]]
         places = [place for text in own for place in self.term_columns.get(frozenset([text]), [])]
         if not places:
-            valid = list(dict.fromkeys([*map(str, self._formula.terms), *self.names]))
+            valid = list(dict.fromkeys([*map(str, self._formula.terms), *(own.name for own in self.columns)]))
             raise ValueError(f"Unknown term {name!r}. Choose from {columns.few(valid, 20)}.{suggest(name, valid)}")
         return places
 

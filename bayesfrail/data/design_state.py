@@ -33,13 +33,15 @@ def _signature(column: Array) -> dict[str, float]:
 def describe(design: Design) -> dict[str, Any]:
     """The columns' names, the levels, the numbers learned, such as a spline's knots, and each column's signature."""
     rows = design.rows
-    encoded = dict(zip(design.names, rows.X)) | {"offset()": rows.offset, "strata()": rows.stratum}
+    names = [column.name for column in design.columns]
+    encoded = dict(zip(names, rows.X)) | {"offset()": rows.offset, "strata()": rows.stratum}
     for term in design.group_terms:
         for label, slot in zip(term.labels, term.slots):
             encoded |= {label: rows.in_groups.covariates[slot], f"the levels of {label}": rows.in_groups.level[slot]}
     learned = [entry for part in design.evaluators for entry in _numbers(str(part), part.memory)]
+    learned += [(f"the start of {own.name}", [own.aim.start]) for own in design.columns if own.aim.is_period]
     return {
-        "terms": design.names,
+        "terms": names,
         "strata": [str(label) for label in design.strata],
         "levels": {name: [str(level) for level in levels] for name, levels in design.levels.items()},
         "learned": dict(learned),

@@ -1,4 +1,4 @@
-"""Splitting a formula into its response, its special terms and its covariates."""
+"""Splitting a formula into its response, its special terms and the covariates of each predictor."""
 
 import re
 from collections.abc import Collection, Hashable
@@ -9,8 +9,9 @@ import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from bayesfrail.data import bars, from_r, vanishing
+from bayesfrail.data import bars, clauses, from_r, vanishing
 from bayesfrail.data.arithmetic import ARITHMETICS, StoredArithmetic
+from bayesfrail.data.clauses import TVE, Clause, WrittenKnots
 from bayesfrail.data.expressions import QUOTED, SPECIALS, Expression, expression
 
 _RESPONSES = {
@@ -23,14 +24,34 @@ _EXAMPLE = "'Surv(time, status) ~ age + cluster(id)'"
 
 
 @dataclass(frozen=True)
-class WrittenGroups:
-    """A group term, as in ``(1 + x | a:b)``."""
+class WrittenTerms:
+    """Covariates that have a design of their own. The members are as those of a ``Formula``."""
+
+    terms: tuple[Term, ...]
+    factors: tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class WrittenGroups(WrittenTerms):
+    """A group term, as in ``(1 + x | a:b)``. Its terms are the slopes."""
 
     by: tuple[Expression, ...]
     intercept: bool
-    terms: tuple[Term, ...]  # of the slopes, as those of a Formula
-    factors: tuple[Expression, ...]
     correlated: bool
+
+
+@dataclass(frozen=True)
+class WrittenChange(WrittenTerms):
+    """An effect that changes, as in ``tve(x, knots=[90])``."""
+
+    knots: WrittenKnots
+
+
+@dataclass(frozen=True)
+class WrittenSide(WrittenTerms):
+    """The covariates of another parameter, as in ``; shape ~ x``."""
+
+    parameter: str
 
 
 @dataclass(frozen=True)
@@ -46,13 +67,16 @@ class Formula:
     strata: tuple[Expression, ...]
     offset: tuple[Expression, ...]
     groups: tuple[WrittenGroups, ...]
+    changes: tuple[WrittenChange, ...]
+    sides: tuple[WrittenSide, ...]
 
     def notices(self, columns: Collection[Hashable]) -> tuple[str, ...]:
         """A sentence for each part that is written but has no effect on a table with these columns."""
         # To take a column from `.` is a usual way to leave it out, even where it was never in.
         removable = () if self.dot is None else tuple(map(str, columns))
-        _, right = _sides(_with_powers(self.text))
-        parts = [bars.without(right), *(term.effects for term in bars.find(right))]
+        main, others = clauses.split(_with_powers(self.text))
+        _, right = _left_and_right(main)
+        parts = [bars.without(right), *(term.effects for term in bars.find(right)), *(own.right for own in others)]
         return tuple(notice for part in parts for notice in vanishing.notices(part, self.dot or (), removable))
 
     def times(self) -> dict[str, Expression]:
@@ -63,13 +87,18 @@ class Formula:
         return [*self.cluster, *self.strata, *self.offset, *(part for term in self.groups for part in term.by)]
 
     def covariates(self) -> list[Expression]:
-        """The factors of the terms, and those of the groups' slopes."""
-        return [*self.factors, *(part for term in self.groups for part in term.factors)]
+        """The factors of every predictor's terms, and those of the groups' slopes."""
+        further = [*self.groups, *self.changes, *self.sides]
+        return [*self.factors, *(part for written in further for part in written.factors)]
 
-    def of_slopes(self, term: WrittenGroups) -> "Formula":
-        """The formula whose only terms are the slopes of a group term."""
-        nothing_else = replace(self, interacting_strata=(), cluster=(), strata=(), offset=(), groups=())
-        return replace(nothing_else, terms=term.terms, factors=term.factors)
+    def without_covariates(self) -> "Formula":
+        """With only its response, its cluster, its strata and its offset."""
+        return replace(self, terms=(), factors=(), interacting_strata=(), groups=(), changes=(), sides=())
+
+    def of_terms(self, written: WrittenTerms) -> "Formula":
+        """The formula that has these terms, and nothing else on its right side."""
+        nothing_else = replace(self.without_covariates(), cluster=(), strata=(), offset=())
+        return replace(nothing_else, terms=written.terms, factors=written.factors)
 
     def expressions(self) -> list[Expression]:
         return [*self.response.values(), *self.covariates(), *self.specials()]
@@ -85,7 +114,7 @@ def _with_powers(text: str) -> str:
     return re.sub(rf"{QUOTED.pattern}|\^", lambda found: "**" if found[0] == "^" else found[0], text)
 
 
-def _sides(text: str) -> tuple[str, str]:
+def _left_and_right(text: str) -> tuple[str, str]:
     depth = 0
     for token in re.finditer(rf"{QUOTED.pattern}|[()~]", text):
         depth += {"(": 1, ")": -1}.get(token[0], 0)
@@ -165,7 +194,7 @@ def _written_groups(barred: bars.Barred, text: str) -> list[WrittenGroups]:
     groupings = [_parts(term) for term in _terms(barred.groups, text, ()) if term.degree]
     parts = [*factors.values(), *(part for by in groupings for part in by)]
     has_dot = vanishing.has_dot(barred.effects) or vanishing.has_dot(barred.groups)
-    if not (effects and groupings) or has_dot or any(part.function in SPECIALS for part in parts):
+    if not (effects and groupings) or has_dot or not _is_plain(parts):
         raise ValueError(
             f"Cannot read a group term of the formula {text!r}. Before its bar come 1 or covariates, and after it "
             "the column that names the groups, as in (1 + x | centre)."
@@ -173,21 +202,56 @@ def _written_groups(barred: bars.Barred, text: str) -> list[WrittenGroups]:
     has_intercept = len(slopes) < len(effects)
     terms = tuple(Term(map(_looked_up, term.factors)) for term in slopes)
     return [
-        WrittenGroups(tuple(by), has_intercept, terms, tuple(factors.values()), barred.correlated) for by in groupings
+        WrittenGroups(terms, tuple(factors.values()), tuple(by), has_intercept, barred.correlated) for by in groupings
     ]
+
+
+def _is_plain(parts: Collection[Expression]) -> bool:
+    """Whether they are all covariates."""
+    return not any(part.function in (*SPECIALS, TVE) for part in parts)
+
+
+def _written_change(parts: list[Expression]) -> WrittenChange:
+    """From the factors of a term, of which one is a ``tve()``."""
+    call, *others = parts
+    if others:
+        raise ValueError("tve() stands alone in the formula. For an interaction that changes, write tve(I(a * b)).")
+    covariate, knots = clauses.read_tve(call)
+    if not _is_plain([covariate]):
+        raise ValueError(f"tve() takes a covariate, and not {covariate.function}().")
+    return WrittenChange((Term([Factor(str(covariate), eval_method="lookup")]),), (covariate,), knots)
+
+
+def _written_side(clause: Clause, text: str) -> WrittenSide:
+    has_others = vanishing.has_dot(clause.right) or any(bars.find(clause.right))
+    every = [] if has_others else _terms(clause.right, text, ())
+    terms = [term for term in every if term.degree]
+    factors = {part.text: part for term in terms for part in _parts(term)}
+    if len(terms) == len(every) or not _is_plain(factors.values()):
+        raise ValueError(
+            f"'{clause.parameter} ~' takes 1 or covariates by name, and keeps its intercept. Write any cluster(), "
+            "strata(), offset(), tve() or group term before the first ';'."
+        )
+    looked_up = tuple(Term(map(_looked_up, term.factors)) for term in terms)
+    return WrittenSide(looked_up, tuple(factors.values()), clause.parameter)
 
 
 @lru_cache(maxsize=256)
 def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
-    left, right = _sides(_with_powers(text))
+    main, others = clauses.split(_with_powers(text))
+    left, right = _left_and_right(main)
     response = _response(left, text)
     groups = [term for barred in bars.find(right) for term in _written_groups(barred, text)]
     right = bars.without(right)
     terms = []
+    changes = []
     factors: dict[str, Expression] = {}
     specials: dict[str, list[Expression]] = {name: [] for name in SPECIALS}
     for term in _terms(right, text, dot):
         parts = _parts(term)
+        if any(part.function == TVE for part in parts):
+            changes.append(_written_change(parts))
+            continue
         for part in parts:
             if part.function in SPECIALS:
                 # An interaction may name a stratum again, which does not divide the rows further.
@@ -214,6 +278,8 @@ def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
         strata=tuple(specials["strata"]),
         offset=tuple(specials["offset"]),
         groups=tuple(groups),
+        changes=tuple(changes),
+        sides=tuple(_written_side(clause, text) for clause in others),
     )
 
 

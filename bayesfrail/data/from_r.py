@@ -18,7 +18,7 @@ _FUNCTIONS = {
     r"mean|median|sd": "Write x.mean(), x.median() or x.std().",
     r"interaction": "Write a:b, or strata(a, b).",
     r"is\.na": "Rows with a missing value are dropped: fill them in first.",
-    r"tt": "Split the follow-up into (start, stop] rows, and give each its own value.",
+    r"tt": "For an effect that changes at some times, write tve(x, knots=[90, 180]).",
 }
 _SYNTAX = {
     r"\w\([^()]*(?P<word>%in%)": "Write x in [1, 2].",

@@ -79,6 +79,11 @@ class Outcome:
         return self.time if self.upper is None else np.maximum(self.time, self.upper)
 
     @property
+    def end(self) -> float:
+        """The end of follow-up: the last time at which anything is known."""
+        return float(self.last_seen.max())
+
+    @property
     def midpoint(self) -> Array:
         """One time for each row, for summaries that cannot take an interval."""
         if self.upper is None:

@@ -13,9 +13,11 @@ from bayesfrail.data.design import Design
 from bayesfrail.data.evaluation import evaluate
 from bayesfrail.data.factors import Grouping
 from bayesfrail.data.formula import Formula, parse, variables
+from bayesfrail.data.knots import Timeline
 from bayesfrail.data.outcome import Outcome, read_outcome, read_times
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import GivenWeights, Weights, read_weights
+from bayesfrail.data.wide_design import WideDesign
 from bayesfrail.errors import DataError, warn
 
 
@@ -115,6 +117,12 @@ def _check_counts(data: SurvivalData, by_cluster: bool) -> None:
         warn(f"{data.design.row_dependent[0]} depends on the other rows, and is worked out without their counts.")
 
 
+def _design(formula: Formula, frame: pd.DataFrame, weights: Weights, timeline: Timeline) -> Design:
+    if formula.changes or formula.sides:
+        return WideDesign(formula, frame, weights.learning_repeats(), timeline)
+    return Design(formula, frame, weights.learning_repeats())
+
+
 def assemble(
     formula: Formula,
     frame: pd.DataFrame,
@@ -136,13 +144,13 @@ def assemble(
         labelled = frame.index.is_unique and frame.index.nlevels == 1
         cluster = np.arange(len(frame))
         clusters = frame.index if labelled else pd.RangeIndex(len(frame))
-    encoded = formula if covariates else replace(formula, terms=(), factors=(), interacting_strata=(), groups=())
+    encoded = formula if covariates else formula.without_covariates()
     return SurvivalData(
         formula=formula,
         frame=frame,
         outcome=outcome,
         clock=clock,
-        design=Design(encoded, frame, weights.learning_repeats()),
+        design=_design(encoded, frame, weights, Timeline(outcome, weights.row, clock)),
         cluster=cluster,
         clusters=clusters,
         clustering=clustering,

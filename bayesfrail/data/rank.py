@@ -1,10 +1,13 @@
 """Finding covariates and group terms that say nothing new."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.data.aims import Column, without_period
+from bayesfrail.data.clauses import CURE
 from bayesfrail.data.design import Rows
 from bayesfrail.data.group_terms import INTERCEPT, GroupTerm
 from bayesfrail.errors import DataError
@@ -50,6 +53,16 @@ def check_rank(rows: Rows, names: list[str]) -> None:
     if stratified and any(":" in name for name in names):
         remedy += " For an effect in each stratum, write x * strata(g)."
     raise DataError(f"Covariate '{names[k]}' is collinear with {', '.join(others)}. {remedy}")
+
+
+def check_each_rank(rows: Rows, columns: Sequence[Column]) -> None:
+    """The same for each predictor. A changing effect counts once among the steady ones. The cure has no strata."""
+    for parameter in dict.fromkeys(column.aim.parameter for column in columns):
+        own = [k for k, (term, aim) in enumerate(columns) if term and aim.parameter == parameter and not aim.start]
+        names = [columns[k].term for k in own]
+        names = [f"tve({without_period(name)})" if columns[k].aim.is_period else name for k, name in zip(own, names)]
+        X = rows.X if len(own) == len(columns) else rows.X[own]
+        check_rank(replace(rows, X=X, stratum=rows.stratum * (parameter != CURE)), names)
 
 
 def unexplained_shares(values: Array, X: Array, stratum: Array) -> Array:

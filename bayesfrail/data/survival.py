@@ -14,6 +14,7 @@ from bayesfrail.data.clock import Clock
 from bayesfrail.data.design import Design, Rows
 from bayesfrail.data.factors import Grouping
 from bayesfrail.data.formula import Formula, variables
+from bayesfrail.data.knots import Timeline
 from bayesfrail.data.new_data import clean_new
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.data.subjects import Subjects, by_column
@@ -44,6 +45,10 @@ class SurvivalData:
     @property
     def rows(self) -> Rows:
         return self.design.rows
+
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline(self.outcome, self.weights.row, self.clock)
 
     @property
     def clustered(self) -> bool:

@@ -79,6 +79,10 @@ class Baseline:
         What the kernel needs to know of a flexible law.
     breaks : array
         Where the hazard is not smooth, on the kernel's clock.
+    stretch : int
+        1 or -1 if the second of the ``coordinates``, on its link scale and times this, is ``log sigma`` and no more.
+    reshaper, mover : Kernel, optional
+        For covariates on any other parameter but the level: a member of ``kernels.reshaping``, and what that needs.
     floor : float, or one for each column of phi
         Where the law has all but become another, and the kernel begins to lose digits.
     hint : str
@@ -98,6 +102,9 @@ class Baseline:
     contains: tuple[str, ...] = ()
     basis: Array = np.zeros((0, 0, 0))
     breaks: Array = np.zeros(0)
+    stretch = 0
+    reshaper: Kernel | None = None
+    mover: Kernel | None = None
     floor: float | tuple[float, ...] = -np.inf
     hint = ""
     alternative = ""
@@ -111,6 +118,20 @@ class Baseline:
     def level(self) -> str:
         """The parameter that sets how long lives are, where the others shape the law."""
         return self.coordinates[0]
+
+    @property
+    def movable(self) -> tuple[str, ...]:
+        """The parameters that can have covariates."""
+        _, *shapes = self.coordinates
+        return tuple(shapes if self.reshaper else shapes[: abs(self.stretch)])
+
+    @np.errstate(all="ignore")
+    def moved(self, phi: Array, moves: Mapping[str, Array], log_unit: float) -> Array:
+        """``phi``, with its columns last, once the user's parameters have moved on their link scales."""
+        shift = Shift(time=log_unit)
+        linked = zip(self.parameters, self.to_user(list(np.moveaxis(phi, -1, 0)), shift))
+        columns = self.from_user([values + moves.get(parameter.name, 0.0) for parameter, values in linked], shift)
+        return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
     def to_user(self, phi: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
         """The user's parameters on their link scales, from the columns of ``phi``.

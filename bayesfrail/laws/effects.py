@@ -1,5 +1,7 @@
 """How a linear predictor acts on a baseline: it multiplies either the hazard or the time."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 from bayesfrail._types import EffectsName, Numeric
@@ -7,10 +9,14 @@ from bayesfrail.errors import choose
 
 
 class Shift(NamedTuple):
-    """A change to a lifetime law: its time multiplied by ``exp(time)``, and its hazard by ``exp(hazard)``."""
+    """A change to a lifetime law: its time multiplied by ``exp(time)``, and its hazard by ``exp(hazard)``.
+
+    A model's baseline then adds the ``moves`` to its parameters of those names, on their link scales.
+    """
 
     time: Numeric = 0.0
     hazard: Numeric = 0.0
+    moves: Mapping[str, Numeric] = MappingProxyType({})
 
 
 class Effects:

@@ -9,6 +9,7 @@ from scipy import special
 
 from bayesfrail._types import Array, Operand
 from bayesfrail.kernels import baselines as kernels
+from bayesfrail.kernels import movers, reshaping
 from bayesfrail.laws.baseline import Baseline, Growth, Parameter
 from bayesfrail.laws.effects import PH, Shift
 from bayesfrail.laws.links import IDENTITY
@@ -48,6 +49,9 @@ class GenGamma(GammaFamily):
     kernel = kernels.gengamma
     parameters = (MU, SIGMA, Q)
     coordinates = ("mu", "sigma", "Q")
+    stretch = 1
+    reshaper = reshaping.by_kinds
+    mover = movers.added
     hint = "Try a baseline with fewer parameters, such as 'weibull' or 'lognormal'."
 
     def starts(self, sigma: float) -> list[list[float]]:
@@ -64,6 +68,7 @@ class Weibull(GammaFamily):
     kernel = kernels.weibull
     parameters: tuple[Parameter, ...] = (Parameter("shape", spread_power=-1), SCALE)
     coordinates: tuple[str, ...] = ("scale", "shape")
+    stretch = -1
     effects = PH
     proportional = True
     within: tuple[str, ...] = ("gengamma", "gengamma.orig")
@@ -122,6 +127,8 @@ class Gamma(GammaFamily):
     kernel = kernels.gamma
     parameters = (Parameter("shape", prior_sd=1.5, spread_power=-2), RATE)
     coordinates = ("rate", "shape")
+    reshaper = reshaping.by_kinds
+    mover = movers.gamma
     within = ("gengamma", "gengamma.orig")
     alternative = " (or shape, scale)"
 
@@ -156,6 +163,7 @@ class LogNormal(GammaFamily):
     kernel = kernels.lognormal
     parameters = (Parameter("meanlog", IDENTITY), Parameter("sdlog", spread_power=1))
     coordinates = ("meanlog", "sdlog")
+    stretch = 1
     within = ("gengamma",)
 
     def Q(self, phi: Array) -> Array:
@@ -174,6 +182,8 @@ class Stacy(GammaFamily):
     kernel = kernels.stacy
     parameters = (Parameter("shape", prior_sd=1.5, spread_power=-1), SCALE, Parameter("k", prior_sd=1.5))
     coordinates = ("scale", "shape", "k")
+    reshaper = reshaping.by_kinds
+    mover = movers.stacy
     hint = "If k grows without bound the data have Q <= 0, which baseline='gengamma' allows."
 
     def to_user(self, phi: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:

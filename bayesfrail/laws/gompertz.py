@@ -9,6 +9,7 @@ from scipy import special
 
 from bayesfrail._types import Array, Operand
 from bayesfrail.kernels import baselines as kernels
+from bayesfrail.kernels import reshaping
 from bayesfrail.laws.baseline import Baseline, Growth, Parameter
 from bayesfrail.laws.effects import PH, Shift
 from bayesfrail.laws.links import IDENTITY
@@ -30,6 +31,7 @@ class Gompertz(Baseline):
     kernel = kernels.gompertz
     parameters = (Parameter("shape", IDENTITY, prior_sd=2.0, per_time=True), RATE)
     coordinates = ("rate", "shape")
+    reshaper = reshaping.gompertz
     effects = PH
     proportional = True
 

@@ -14,6 +14,7 @@ class Link:
     """The identity link, and what every link provides. ``xp`` is numpy or pytensor.tensor."""
 
     lower = -math.inf  # of the parameter's own range
+    upper = math.inf
 
     def apply(self, value: Operand, xp: ModuleType = np) -> Operand:
         """From the parameter's own scale to the link scale."""
@@ -76,6 +77,26 @@ class RootLink(Link):
         return np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
 
 
+class LogitLink(Link):
+    """For a share."""
+
+    lower = 0.0
+    upper = 1.0
+
+    def apply(self, value: Operand, xp: ModuleType = np) -> Operand:
+        return xp.log(value) - xp.log1p(-value)
+
+    def invert(self, linked: Operand, xp: ModuleType = np) -> Operand:
+        return 1 / (1 + xp.exp(-linked))
+
+    def slope(self, linked: Array) -> Array:
+        return self.invert(linked) * self.invert(-linked)
+
+    def log(self, linked: Array) -> Array:
+        return -np.logaddexp(0, -linked)
+
+
 IDENTITY = Link()
 LOG = LogLink()
+LOGIT = LogitLink()
 ROOT = RootLink()

@@ -1,7 +1,7 @@
 """The three kinds of baseline that a model can have: a named law, a flexible one, or a step function."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
@@ -11,6 +11,7 @@ import numpy as np
 
 from bayesfrail._types import Array, Operand
 from bayesfrail.data import columns
+from bayesfrail.data.knots import Knots
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.laws.baseline import Baseline, Parameter
 from bayesfrail.laws.effects import PH, Effects, Shift
@@ -18,7 +19,7 @@ from bayesfrail.laws.flexible import FLEXIBLE
 from bayesfrail.laws.lifetimes import LIFETIMES, proper_name
 from bayesfrail.laws.links import ROOT
 from bayesfrail.likelihood.layout import Block, Coords, DefaultPrior, Role
-from bayesfrail.likelihood.time_scale import Knots, TimeScale, end_of_follow_up, place_knots
+from bayesfrail.likelihood.time_scale import TimeScale
 
 NONPARAMETRIC = "nonparametric"
 _WIDEST_SPREAD = 5  # of log times, that narrows the prior of a rate any further
@@ -97,8 +98,13 @@ class ModelBaseline:
         """The least value of ``phi``."""
         return np.zeros(self.shape)
 
-    def allows_centring(self, effects: Effects) -> bool:
-        """Whether moving the covariates' origin leaves the model as it is."""
+    @property
+    def movable(self) -> tuple[str, ...]:
+        """The parameters that can have covariates."""
+        return ()
+
+    def allows_centring(self, effects: Effects, moved: Collection[str]) -> bool:
+        """Whether moving the steady covariates' origin leaves the model as it is, if the ``moved`` parameters vary."""
         return True
 
     def nests_in(self, other: "ModelBaseline") -> bool:
@@ -205,7 +211,14 @@ class ParametricBaseline(ModelBaseline):
         """Values of ``phi`` near the data, best first."""
         return [np.tile(start, (self.n_strata, 1)) for start in self.law.starts(self.scale.spread)]
 
-    def allows_centring(self, effects: Effects) -> bool:
+    @property
+    def movable(self) -> tuple[str, ...]:
+        return self.law.movable
+
+    def allows_centring(self, effects: Effects, moved: Collection[str]) -> bool:
+        """What makes up for a hazard ratio would depend on a row's shape, and a rate's moves depend on the clock."""
+        if moved:
+            return effects.moves_clock and not self.rates
         return effects.moves_clock or self.law.proportional
 
     def nests_in(self, other: ModelBaseline) -> bool:
@@ -248,11 +261,13 @@ class ParametricBaseline(ModelBaseline):
     @np.errstate(all="ignore")
     def to_user(self, phi: Array, shift: Shift, xp: ModuleType = np) -> dict[str, Array]:
         by_coordinate = [phi[..., k] for k in range(self.law.size)]
-        return self._by_block(self.law.to_user(by_coordinate, shift, xp), xp)
+        named = self._by_block(self.law.to_user(by_coordinate, shift, xp), xp)
+        return named | {name: named[name] + move for name, move in shift.moves.items()}
 
     @np.errstate(all="ignore")
     def from_user(self, linked: Mapping[str, Array], count: int, shift: Shift, xp: ModuleType = np) -> Array:
-        return xp.stack(self.law.from_user(self._by_parameter(linked, count), shift, xp), axis=-1)
+        unmoved = {name: linked[name].reshape((count, self.n_strata)) - move for name, move in shift.moves.items()}
+        return xp.stack(self.law.from_user(self._by_parameter({**linked, **unmoved}, count), shift, xp), axis=-1)
 
 
 @dataclass(frozen=True)
@@ -273,8 +288,8 @@ class FlexibleBaseline(ParametricBaseline):
 
     @classmethod
     def learn(cls, name: str, data: SurvivalData, effects: Effects, knots: Knots) -> Self:
-        placed = place_knots(knots, FLEXIBLE[name].default_knots, data)
-        return cls(name, _strata_of(data), TimeScale.of(data), placed, end_of_follow_up(data), effects.moves_clock)
+        placed = data.timeline.place(knots, FLEXIBLE[name].default_knots)
+        return cls(name, _strata_of(data), TimeScale.of(data), placed, data.outcome.end, effects.moves_clock)
 
     def state(self) -> dict[str, object]:
         return super().state() | {"knots": self.knots, "end": self.end}

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.data.aims import CURE_CONSTANT
 from bayesfrail.likelihood.groups import START_SD, GroupValues
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.likelihood.predictor import Predictor
 
 _COMPLEX_STEP = 1e-30  # its square is lost beside any value, so a derivative by it is exact
 _LARGEST_STRENGTH = 700  # whose exponential is finite
@@ -23,6 +25,13 @@ def complex_step(function: Callable[[Array], Array], x: Array) -> Array:
     return function(x + _COMPLEX_STEP * 1j * np.eye(len(x))).imag.T / _COMPLEX_STEP
 
 
+def _absorbed_means(predictor: Predictor, free: Array) -> Array:
+    """Coefficients by covariates: the means that the cure's constant takes over from its covariates, if free."""
+    is_constant = np.array([column == CURE_CONSTANT for column in predictor.columns], bool)
+    is_its_own = np.array([column.aim == CURE_CONSTANT.aim for column in predictor.columns], bool) & ~is_constant
+    return np.outer(is_constant & free, is_its_own * predictor.mean)
+
+
 class Whitened(NamedTuple):
     """Covariates, transformed to be uncorrelated and of size 1.
 
@@ -33,7 +42,7 @@ class Whitened(NamedTuple):
     whitening : array
         ``beta`` is this times the coefficients of ``covariates``.
     size : array
-        The root mean square of each covariate beforehand.
+        The root mean square of each covariate beforehand, in its predictor's unit.
     """
 
     covariates: Array
@@ -44,17 +53,27 @@ class Whitened(NamedTuple):
     def of(cls, model: Model) -> "Whitened":
         """By the symmetric root, which keeps each new covariate nearest to its own old one.
 
-        One whose coefficient is fixed is only rescaled, so that it keeps a coordinate to itself.
+        Only those of one predictor are mixed. One whose coefficient is fixed is only rescaled, so that it keeps a
+        coordinate to itself.
         """
-        X = model.event.predictor.covariates(model.event.data.rows)
+        event = model.event
+        X = event.predictor.covariates(event.data.rows)
         height = X.shape[1]
+        free = ~model.held[model.layout.places(Role.COEFFICIENTS)]
+        absorbed = _absorbed_means(event.predictor, free)
+        X -= absorbed.sum(axis=0)[:, None]
         size = np.sqrt(np.einsum("ij,ij->i", X, X) / height)
         X /= size[:, None]
-        free = ~model.held[model.layout.places(Role.COEFFICIENTS)]
-        correlations = np.where(np.outer(free, free), X @ X.T / height, np.eye(len(X)))
+        aims = [column.aim for column in event.predictor.columns]
+        alike = np.array([aims.index(aim) for aim in aims])
+        is_mixed = np.outer(free, free) & np.equal.outer(alike, alike)
+        correlations = np.where(is_mixed, X @ X.T / height, np.eye(len(X)))
         variances, axes = np.linalg.eigh(correlations)
         root = axes / np.sqrt(np.maximum(variances, _LEAST_VARIANCE)) @ axes.T
-        return cls(root @ X, root / size[:, None], size)
+        units = event.coefficient_units
+        root *= units[:, None]
+        whitening = root / size[:, None]
+        return cls(root @ X, whitening - absorbed @ whitening, size / units)
 
 
 class Theta(NamedTuple):

@@ -12,7 +12,7 @@ from bayesfrail._types import Array
 from bayesfrail.likelihood.laplace import Conditional
 from bayesfrail.likelihood.latent import LatentDesign, Loadings
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.parametric import Slopes, change_along
+from bayesfrail.likelihood.parametric import Given, Slopes, change_along
 from bayesfrail.likelihood.proportional import StepRows
 from bayesfrail.limits import MAX_CELLS, check_size
 
@@ -65,7 +65,7 @@ class Turns:
 class Differenced(Conditional):
     """It serves one set of loadings."""
 
-    def __init__(self, turns: Turns, phi: Array | StepRows, theta: Array, predictor: Array) -> None:
+    def __init__(self, turns: Turns, phi: Given | StepRows, theta: Array, predictor: Array) -> None:
         self._turns = turns
         self._phi = phi
         self._theta = theta

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesfrail.errors import choose, suggest
-from bayesfrail.laws.links import LOG
+from bayesfrail.laws.links import LOG, LOGIT
 from bayesfrail.likelihood.joint import JointModel, loading_label
 from bayesfrail.likelihood.layout import Block, Role
 from bayesfrail.likelihood.model import Model
@@ -29,6 +29,8 @@ def _check_range(model: Model, block: Block, label: str, value: float) -> None:
         model.frailty.check(value)
     elif block.limits is not None and not block.limits[0] <= value <= block.limits[1]:
         raise ValueError(f"{label} cannot be {value:g}: its range is {block.limits}.")
+    elif block.link is LOGIT and not 0 < value < 1:
+        raise ValueError(f"{label} cannot be {value:g}: it is a share, between 0 and 1.")
     elif value < block.link.lower or (block.link is LOG and value == 0):
         raise ValueError(f"{label} cannot be {value:g}: it must be positive.")
 

@@ -117,7 +117,7 @@ class Block:
     @property
     def bounds(self) -> tuple[float, float]:
         """Of the parameters on their own scale."""
-        return self.limits or (self.link.lower, math.inf)
+        return self.limits or (self.link.lower, self.link.upper)
 
     @cached_property
     def labels(self) -> list[str]:

@@ -109,6 +109,11 @@ class Model:
         return np.flatnonzero(self.layout.mask(role) & ~self.held)
 
     @property
+    def slopes(self) -> Array:
+        """The positions of the coefficients that have covariates, which the cure's constant has not."""
+        return self.layout.places(Role.COEFFICIENTS)[[bool(column.term) for column in self.event.predictor.columns]]
+
+    @property
     def alone(self) -> list["Model"]:
         """For each event, the model that has no other. Its labels have no prefix."""
         return [self]
@@ -138,6 +143,8 @@ class Model:
         parts = [f"{event.baseline.name} baseline", event.effects.meaning]
         if self.sharing.blocks() or not self.groups.terms:
             parts.append(self.frailty.describe())
+        if event.routes.has_cure:
+            parts.append("mixture cure")
         if self.groups.terms:
             parts.append("normal group effects")
         if self.delayed_entry:

@@ -4,12 +4,12 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple, NotRequired, TypeAlias, TypedDict, TypeVar
 
 from bayesfrail._types import EffectsName
+from bayesfrail.data.knots import Knots
 from bayesfrail.errors import choose
 from bayesfrail.laws.effects import Effects, get_effects
 from bayesfrail.laws.flexible import FLEXIBLE
 from bayesfrail.likelihood.baselines import NONPARAMETRIC, ModelBaseline, find_baseline
 from bayesfrail.likelihood.fixing import Fixed
-from bayesfrail.likelihood.time_scale import Knots
 
 _Option = TypeVar("_Option")
 ByEvent: TypeAlias = _Option | Mapping[str, _Option]  # for every event, or for each by its name

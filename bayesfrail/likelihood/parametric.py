@@ -1,7 +1,8 @@
 """The parametric likelihood of a model's own data, by the kernels that PyMC samples."""
 
+import operator
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -20,6 +21,7 @@ from bayesfrail.laws.frailty import Frailty
 from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.likelihood.routes import Routes
 
 Thetas: TypeAlias = float | Array
 
@@ -37,6 +39,7 @@ class Laws:
     effects: Effects
     delayed_entry: bool
     has_intervals: bool
+    routes: Routes = field(default=Routes(), kw_only=True)
 
     @classmethod
     def of(cls, model: Model) -> "Laws":
@@ -44,7 +47,8 @@ class Laws:
             return JointLaws.of_several(model)
         event = model.event
         has_intervals = model.data.outcome.upper is not None
-        return cls(event.parametric_baseline.law, model.frailty, event.effects, model.delayed_entry, has_intervals)
+        law = event.parametric_baseline.law
+        return cls(law, model.frailty, event.effects, model.delayed_entry, has_intervals, routes=event.routes)
 
     def form(self) -> Form:
         """The kernels that compute it."""
@@ -54,6 +58,7 @@ class Laws:
             density=self.frailty.density if self.has_intervals else None,
             accelerated=self.effects.moves_clock,
             delayed_entry=self.delayed_entry,
+            sides=self.routes.form(self.baseline),
         )
 
 
@@ -113,19 +118,28 @@ class Evaluation(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """The derivatives of something in each row's predictor, in the baseline's parameters and in ``theta``."""
+    """The derivatives of something in each row's steady predictor, in the baseline's parameters and in ``theta``.
+
+    With side predictors, ``by_beta`` holds those in their coefficients, at their places among all the coefficients.
+    """
 
     by_predictor: Array
     by_phi: Array
     by_theta: Array | float
+    by_beta: Array | float = 0.0
 
     def times(self, factor: float) -> "Slopes":
-        return Slopes(factor * self.by_predictor, factor * self.by_phi, factor * self.by_theta)
+        return Slopes._make(factor * part for part in self)
 
     def plus(self, other: "Slopes") -> "Slopes":
-        return Slopes(
-            self.by_predictor + other.by_predictor, self.by_phi + other.by_phi, self.by_theta + other.by_theta
-        )
+        return Slopes._make(map(operator.add, self, other))
+
+
+class Given(NamedTuple):
+    """What a caller that works out the steady predictors leaves to the likelihood: ``phi``, and the side predictors."""
+
+    phi: Array
+    beta: Array
 
 
 def change_along(slopes_after: Callable[[Array], Slopes], direction: Array, large: float = 1.0) -> Slopes:
@@ -170,9 +184,9 @@ class Likelihood:
         self._arranged_offset = left_out_if(0.0, self._offset[self._rows.order])
 
     @classmethod
-    def without_covariates(cls, model: Model) -> "Likelihood":
-        """For a caller that works out the predictors itself."""
-        return cls(model, np.zeros((0, len(model.event.data.rows))))
+    def without_covariates(cls, model: Model, covariates: Array | None = None) -> "Likelihood":
+        """For a caller that works out the steady predictors itself. Any side predictors still need the covariates."""
+        return cls(model, covariates if model.event.routes else np.zeros((0, len(model.event.data.rows))))
 
     def _results(self, beta: Array, phi: Array, theta: Thetas, offset: Array | None, by_row: bool) -> Results:
         """``offset``, in the data's order, takes the place of the model's own."""
@@ -201,13 +215,16 @@ class Likelihood:
         """The derivative of the weighted sum in each row's predictor, once ``shift`` is added to them all."""
         return self._in_datas_order(self._results(beta, phi, theta, self._offset + shift, True).by_offset)
 
-    def at_predictor(self, predictor: Array, phi: Array, theta: Thetas) -> tuple[Array, Slopes]:
+    def at_predictor(self, predictor: Array, phi: Given, theta: Thetas) -> tuple[Array, Slopes]:
         """For a likelihood ``without_covariates``: the weighted terms, and their sum's derivatives."""
-        found = self._results(_ABSENT, phi, theta, predictor, by_row=True)
-        slopes = Slopes(self._in_datas_order(found.by_offset), _added(found.by_phi), _added(found.by_theta))
+        event = self._model.event
+        is_side = ~event.predictor.is_steady if event.routes else _ABSENT
+        found = self._results(is_side * phi.beta[: len(is_side)], phi.phi, theta, predictor, by_row=True)
+        by_beta = is_side * _added(found.by_beta) if event.routes else 0.0
+        slopes = Slopes(self._in_datas_order(found.by_offset), _added(found.by_phi), _added(found.by_theta), by_beta)
         return found.terms * self._model.data.cluster_weights, slopes
 
-    def change(self, predictor: Array, phi: Array, theta: Thetas, direction: Array) -> Slopes:
+    def change(self, predictor: Array, phi: Given, theta: Thetas, direction: Array) -> Slopes:
         """The derivative of those derivatives along a direction of the predictors, by a central difference."""
         large = self._model.event.large_effect
         return change_along(lambda move: self.at_predictor(predictor + move, phi, theta)[1], direction, large)

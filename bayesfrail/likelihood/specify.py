@@ -6,14 +6,14 @@ from typing import Unpack
 import numpy as np
 
 from bayesfrail.data.group_terms import GroupTerm
-from bayesfrail.data.rank import check_group_rank, check_rank
+from bayesfrail.data.rank import check_each_rank, check_group_rank
 from bayesfrail.data.several import SeveralData
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError
 from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
 from bayesfrail.laws.frailty import Frailty
 from bayesfrail.likelihood import levels
-from bayesfrail.likelihood.baselines import ModelBaseline
+from bayesfrail.likelihood.baselines import ModelBaseline, NonparametricBaseline
 from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.fixing import Fixed, check_fixed, check_loadings, fixed_with_loadings
 from bayesfrail.likelihood.groups import Groups
@@ -21,7 +21,9 @@ from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.options import Form, Loadings, ModelOptions, form_of_one, forms_by_event
 from bayesfrail.likelihood.predictor import Predictor
+from bayesfrail.likelihood.routes import Routes
 from bayesfrail.likelihood.sharing import Sharing, share
+from bayesfrail.likelihood.side_checks import check_sides
 from bayesfrail.limits import MAX_PARAMETERS
 
 
@@ -36,11 +38,14 @@ def _check_size(data: SurvivalData, baseline: ModelBaseline) -> None:
 
 def _event(data: SurvivalData, form: Form, sharing: Sharing, integrated: GroupTerm | None) -> Event:
     sharing.check(data, form.kind)
-    check_rank(data.rows, data.design.names)
-    check_group_rank(data.rows, data.design.group_terms)
+    steady = replace(data.rows, X=data.rows.X[: len(data.design.names)])
+    check_each_rank(data.rows, data.design.columns)
+    check_group_rank(steady, data.design.group_terms)
     learned = form.kind.learn(form.baseline, data, form.effects, form.knots)
     _check_size(data, learned)
-    predictor = Predictor.of(data, centred=learned.allows_centring(form.effects))
+    check_sides(data, learned, form.effects)
+    centred = learned.allows_centring(form.effects, Routes.of(data.design.columns).moved)
+    predictor = Predictor.of(data, centred, centres_periods=isinstance(learned, NonparametricBaseline))
     groups = Groups.of(data, integrated, form.effects.typical_size(learned.scale.spread))
     return Event(data, learned, form.effects, predictor, groups)
 

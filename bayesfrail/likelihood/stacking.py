@@ -17,6 +17,7 @@ from scipy import linalg
 
 from bayesfrail._slices import end_to_end
 from bayesfrail._types import Array, Numeric, Operand
+from bayesfrail.data.aims import Column
 from bayesfrail.data.design import Rows
 from bayesfrail.data.group_terms import GroupRows
 from bayesfrail.data.outcome import Outcome
@@ -30,13 +31,13 @@ from bayesfrail.likelihood.layout import Block, prefix_of, prefixed, within
 from bayesfrail.likelihood.predictor import Predictor
 
 
-def shift_of(shift: Shift, k: int) -> Shift:
+def shift_of(shift: Shift, k: int, prefix: str) -> Shift:
     """Event ``k``'s, from a shift whose last axis is the events', or which is the same number for all."""
 
     def own(part: Numeric) -> Numeric:
         return part if isinstance(part, float) else part[..., k : k + 1]
 
-    return Shift(own(shift.time), own(shift.hazard))
+    return Shift(own(shift.time), own(shift.hazard), within(prefix, shift.moves))
 
 
 def side_by_side(phis: Sequence[Operand], xp: ModuleType) -> Operand:
@@ -100,13 +101,13 @@ class StackedBaseline(ParametricBaseline):
     def to_user(self, phi: Array, shift: Shift, xp: ModuleType = np) -> dict[str, Array]:
         named: dict[str, Array] = {}
         for k, ((prefix, part), own) in enumerate(zip(self.parts.items(), self.each_phi(phi))):
-            named |= prefixed(prefix, part.to_user(own, shift_of(shift, k), xp))
+            named |= prefixed(prefix, part.to_user(own, shift_of(shift, k, prefix), xp))
         return named
 
     def from_user(self, linked: Mapping[str, Array], count: int, shift: Shift, xp: ModuleType = np) -> Array:
         rows = []
         for k, (prefix, part) in enumerate(self.parts.items()):
-            phi = part.from_user(within(prefix, linked), count, shift_of(shift, k), xp)
+            phi = part.from_user(within(prefix, linked), count, shift_of(shift, k, prefix), xp)
             rows.append(phi.reshape((count, 1, math.prod(part.shape))))
         return xp.concatenate(rows, axis=-1)
 
@@ -177,14 +178,19 @@ class StackedEvent(Event):
         """From each event of some data, by its name."""
         parts = {prefix_of(name): event for name, event in events.items()}
         first, *_ = each = list(events.values())
-        terms = [prefix + term for prefix, event in parts.items() for term in event.predictor.terms]
+        columns = [
+            Column(prefix + column.name, column.aim)
+            for prefix, event in parts.items()
+            for column in event.predictor.columns
+        ]
+        zeros = np.zeros(len(columns))
         spread = np.concatenate([event.predictor.spread for event in each])
         baselines = {prefix: event.baseline for prefix, event in parts.items()}
         return cls(
             data=_stacked_data(data, each),
             baseline=StackedBaseline(first.baseline.name, {}, first.baseline.scale, None, parts=baselines),
             effects=AFT if any(event.effects.moves_clock for event in each) else PH,
-            predictor=Predictor("beta", terms, np.zeros(len(terms)), spread, 0.0),
+            predictor=Predictor("beta", columns, zeros, zeros, spread, 0.0),
             groups=_stacked_groups(events),
             parts=parts,
         )
@@ -198,9 +204,13 @@ class StackedEvent(Event):
     def large_effect(self) -> float:
         return min(event.large_effect for event in self.parts.values())
 
+    @property
+    def coefficient_units(self) -> Array:
+        return np.concatenate([event.coefficient_units for event in self.parts.values()])
+
     @cached_property
     def origin(self) -> Origin:
-        """Each event's centres in turn; and for each event, its offset's centre and its unit of time."""
+        """Each event's centres and means in turn; and for each event, its offset's centre and its unit of time."""
         return Origin(*(np.hstack(members) for members in zip(*(event.origin for event in self.parts.values()))))
 
     def centred_at(self, origin: Origin) -> tuple[Numeric, Numeric]:
@@ -211,12 +221,15 @@ class StackedEvent(Event):
 
     def shift_to_zero(self, beta: Operand, origin: Origin | None = None, xp: ModuleType = np) -> Shift:
         """With a last axis for the events."""
-        centre, offset_centre, log_unit = map(xp.atleast_1d, origin or self.origin)
+        centre, mean, offset_centre, log_unit = map(xp.atleast_1d, origin or self.origin)
         times = []
         hazards = []
-        for k, (event, span) in enumerate(zip(self.parts.values(), self.spans)):
-            shift = event.shift_to_zero(beta[..., span], Origin(centre[span], offset_centre[k], log_unit[k]))
-            time, hazard = xp.broadcast_arrays(*shift)
+        moves: dict[str, Numeric] = {}
+        for k, ((prefix, event), span) in enumerate(zip(self.parts.items(), self.spans)):
+            own = Origin(centre[span], mean[span], offset_centre[k], log_unit[k])
+            shift = event.shift_to_zero(beta[..., span], own)
+            time, hazard = xp.broadcast_arrays(shift.time, shift.hazard)
+            moves |= prefixed(prefix, shift.moves)
             times.append(time)
             hazards.append(hazard)
-        return Shift(xp.concatenate(times, axis=-1), xp.concatenate(hazards, axis=-1))
+        return Shift(xp.concatenate(times, axis=-1), xp.concatenate(hazards, axis=-1), moves)

@@ -63,7 +63,7 @@ class TabulatedModel(Model):
         design = copy.copy(plain.data.design)
         design.rows = listed_rows(kind, stratum, design.rows.index)
         design.inputs = list(inputs)
-        predictor = ListedPredictor("eta", [], np.zeros(0), np.zeros(0), 0.0)
+        predictor = ListedPredictor("eta", [], np.zeros(0), np.zeros(0), np.zeros(0), 0.0)
         event = replace(plain.event, data=replace(plain.data, design=design), predictor=predictor, groups=Groups())
         return cls((event,), plain.frailty, plain.delayed_entry, plain=plain)
 

@@ -5,12 +5,12 @@ from typing import Unpack
 from bayesfrail import _progress
 from bayesfrail._types import EffectsName, Table
 from bayesfrail.data.events import Formulas, Recurrent, prepare_any
+from bayesfrail.data.knots import Knots
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, DataError, warn
 from bayesfrail.likelihood.fixing import Fixed
 from bayesfrail.likelihood.options import ByEvent, Loadings, ModelOptions
 from bayesfrail.likelihood.specify import specify
-from bayesfrail.likelihood.time_scale import Knots
 from bayesfrail.ml.estimators import Estimator
 from bayesfrail.ml.fit import MLFit
 from bayesfrail.ml.inference import Inference

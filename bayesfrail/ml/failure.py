@@ -24,7 +24,7 @@ def _culprits(whitened: Whitened, coordinates: Coordinates, best: Maximum) -> li
 
 def _remedy(model: Model, whitened: Whitened, coordinates: Coordinates, culprits: list[int]) -> str:
     if np.isin(culprits, coordinates.coefficients).any():
-        means = model.event.predictor.covariates(model.event.data.rows).mean(axis=1)
+        means = model.event.predictor.covariates(model.event.data.rows).mean(axis=1) * model.event.predictor.is_steady
         if (np.abs(means) > _OFF_CENTRE * whitened.size).any():
             return "This baseline under ph describes covariates 0, far from these data: center() them."
         return "A covariate may separate events from non-events: drop it, merge levels, or use fitbayes."

@@ -127,7 +127,7 @@ class MLFit(Fit):
         pandas.DataFrame
             Their rows of ``summary()``, with ``z`` and a two-sided ``pvalue``.
         """
-        table = self.summary(level).iloc[self._model.layout.places(Role.COEFFICIENTS)]
+        table = self.summary(level).iloc[self._model.slopes]
         z = table["estimate"] / table["se"].mask(table.index.isin(self.fixed))
         return table.assign(z=z, pvalue=2 * special.ndtr(-z.abs()))
 
@@ -186,11 +186,11 @@ class MLFit(Fit):
         >>> fit.wald_test("celltype").df
         3
         """
-        places = self._model.layout.places(Role.COEFFICIENTS)
+        places = self._model.slopes
         if terms is not None:
             names = [terms] if isinstance(terms, str) else terms
             columns = {column for name in names for column in self._model.columns_of(name)}
-            places = places[sorted(columns)]
+            places = self._model.layout.places(Role.COEFFICIENTS)[sorted(columns)]
         places = places[~self._model.held[places]]
         if not places.size:
             raise ValueError("There are no coefficients to test.")
@@ -206,14 +206,15 @@ class MLFit(Fit):
         TestResult
             With ``statistic``, ``df`` and ``pvalue``.
         """
-        count = len(self._model.free_places(Role.COEFFICIENTS))
+        slopes = self._model.slopes
+        count = int((~self._model.held[slopes]).sum())
         if not count:
             raise ValueError("There are no coefficients to test.")
         self._model.data.weights.require_likelihood("Use wald_test().")
         self._warn_unless_converged()
         engine = self._inference.engine
         best = engine.likelihood_maximum(self._inference.estimate)
-        null = engine.without(engine.coordinates.coefficients, best)
+        null = engine.without(slopes, best)
         return chi_squared_test("Likelihood-ratio test", 2 * (best.value - null.value), count)
 
     @_progress.titled("Baseline")

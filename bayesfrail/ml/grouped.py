@@ -78,7 +78,9 @@ class Grouped(Engine, Objective):
 
     def _start(self, x: Array, likelihood: Callable[[Array], Conditional], deviates: Array) -> Mode:
         """Where a search for the mode may begin."""
-        predictor = x[self.coordinates.coefficients] @ self.whitened.covariates + self._offset
+        predictor = (
+            self.model.event.routes.steady(x[self.coordinates.coefficients], self.whitened.covariates) + self._offset
+        )
         return Mode(partial(_shifted, likelihood, predictor), self.design.loadings(self._roots(x)), deviates)
 
     @np.errstate(all="ignore")
@@ -105,7 +107,8 @@ class Grouped(Engine, Objective):
             return -math.inf, np.zeros(len(x))
         coordinates = self.coordinates
         slopes = found.total.slopes
-        by_coefficients = self.whitened.covariates @ slopes.by_predictor
+        by_steady = self.whitened.covariates @ slopes.by_predictor
+        by_coefficients = np.where(self.model.event.predictor.is_steady, by_steady, slopes.by_beta)
         by_phi = slopes.by_phi if coordinates.phi.size else np.zeros(0)
         gradient = coordinates.gradient(x, by_coefficients, by_phi, np.atleast_1d(slopes.by_theta))
         by_roots = self.design.by_roots(found.mode.by_loadings(found.total))

@@ -15,7 +15,7 @@ from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.laplace import Conditional, Mode
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum
-from bayesfrail.likelihood.parametric import Likelihood
+from bayesfrail.likelihood.parametric import Given, Likelihood
 from bayesfrail.likelihood.proportional import Proportional, SmoothRows, Units
 from bayesfrail.ml.grouped import WEAKEST_START, Grouped, Solution
 from bayesfrail.ml.parametric import FlexibleParametric, Parametric, sliding_events
@@ -33,14 +33,15 @@ class GroupedParametric(Grouped, Parametric):
         model = self.model
         conditions_frailty = model.delayed_entry and model.frailty is not NO_FRAILTY
         is_plain = model.data.outcome.upper is None and not isinstance(model, JointModel)
-        if model.event.effects.moves_clock or conditions_frailty or not is_plain:
-            return Turns(self.units, self.design, Likelihood.without_covariates(self.units))
+        if model.event.effects.moves_clock or conditions_frailty or model.event.routes or not is_plain:
+            return Turns(self.units, self.design, Likelihood.without_covariates(self.units, self.whitened.covariates))
         return Units(self.units)
 
     def _likelihood_at(self, x: Array) -> Callable[[Array], Conditional]:
         phi = self.coordinates.phi_of(x)
         if isinstance(self._fixed_part, Turns):
-            return partial(Differenced, self._fixed_part, phi, self.coordinates.of_frailty(x))
+            given = Given(phi, x[self.coordinates.coefficients])
+            return partial(Differenced, self._fixed_part, given, self.coordinates.of_frailty(x))
         return partial(Proportional, self._fixed_part, SmoothRows(self.units, self._fixed_part, phi), self._theta(x))
 
     def _likelihoods(self, x: Array, hazard: Hazard) -> list[Callable[[Array], Conditional]]:

@@ -67,7 +67,7 @@ class Parametric(Engine, Objective):
         coordinates = self.coordinates
         moves_phi = coordinates.held[coordinates.phi].any()
         is_plain = self.model.data.outcome.upper is None and not isinstance(self.model, JointModel)
-        if coordinates.coefficients.size < _MANY_COEFFICIENTS or moves_phi or not is_plain:
+        if coordinates.coefficients.size < _MANY_COEFFICIENTS or moves_phi or self.model.event.routes or not is_plain:
             return None
         return CoefficientCurvature(self._units, self.whitened.covariates, self._likelihood)
 

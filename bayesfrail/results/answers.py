@@ -22,15 +22,16 @@ from bayesfrail.simulate.population import is_recurrent
 
 
 def _ratios_of(event: Event, parameters: Parameters, effects: Effects, spread: Spread, level: float) -> pd.DataFrame:
-    beta = parameters.beta
+    columns = [column for column in event.predictor.columns if not column.aim.parameter]
+    beta = parameters.beta[:, : len(columns)]
     if effects is not event.effects:
         power = event.baseline.time_ratio_power(parameters.phi[:, 0])
-        if power is None or event.baseline.n_strata > 1:
+        if power is None or event.baseline.n_strata > 1 or event.routes.moved or event.routes.knots:
             raise ValueError(f"This model has no constant {effects.ratio}s. Fit it with effects={effects.name!r}.")
         beta = np.asarray(effects.from_other(beta, power[:, None]))
     with np.errstate(over="ignore"):
         found = spread.summarise(np.exp(beta), level)
-    return pd.DataFrame(dict(zip(COLUMNS, found)), index=event.predictor.terms)
+    return pd.DataFrame(dict(zip(COLUMNS, found)), index=[column.term for column in columns])
 
 
 class Answers(ABC):

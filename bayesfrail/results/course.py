@@ -158,7 +158,7 @@ class SmoothCourse(Course):
 
     @property
     def _knots(self) -> list[float]:
-        return [knot for part in self.parts for knot in part.model.event.baseline.knots or []]
+        return [knot for part, rows in zip(self.parts, self.rows) for knot in part.breaks(rows)]
 
     def accumulated(self, times: Array, among_all: bool) -> Array:
         def integrand(at: Array) -> Array:

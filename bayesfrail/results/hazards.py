@@ -123,6 +123,14 @@ class Hazard(ABC):
     def warn_restricted_mean(self) -> None:
         """Say so if an endless area stops short."""
 
+    def breaks(self, rows: Rows) -> list[float]:
+        """The times at which one event's hazard may not be smooth, for these rows."""
+        raise NotImplementedError
+
+    def cured(self, rows: Rows, history: History, times: Array) -> Array:
+        """The chance of being one who never fails, given survival to each time."""
+        raise ValueError("kind='cure' needs a cure fraction. End the formula with '; cure ~ 1', or '; cure ~ x'.")
+
     def jumps(self) -> Array:
         """Values by slots, if the cumulative hazard is a step function."""
         raise NotImplementedError

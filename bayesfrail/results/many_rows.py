@@ -1,7 +1,8 @@
 """A smooth hazard's answers for many rows under many parameter values.
 
-A new subject's answer depends on its row only through the stratum and the predictor. So for many rows of one stratum it
-is interpolated between a few predictors. The parameter values are taken in batches, by as many threads as are idle.
+Without side predictors, a new subject's answer depends on its row only through the stratum and the predictor. So for
+many rows of one stratum it is interpolated between a few predictors. The parameter values are taken in batches, by as
+many threads as are idle.
 """
 
 from __future__ import annotations
@@ -91,7 +92,7 @@ def _of_new_subjects(hazard: ParametricHazard, answer: Answer, rows: Rows, strat
 def positive_answer(hazard: ParametricHazard, answer: Answer, rows: Rows, history: History, cost: int) -> Array:
     """Values by rows, of an answer that is 0 or more and that works on ``cost`` cells for each."""
     found = np.empty((len(hazard.parameters), len(rows)))
-    for places, stratum in _progress.steps(_groups(rows, history.is_blank)):
+    for places, stratum in _progress.steps(_groups(rows, history.is_blank & hazard.has_one_predictor(rows))):
         if stratum is None:
             found[:, places] = _directly(hazard, answer, rows.take(places), history.take(places), cost)
         else:
@@ -126,7 +127,7 @@ def failed_share(hazard: ParametricHazard, rows: Rows, shares: Array, times: Arr
         else:
             failed[cell] += _failed_in_stratum(hazard.under(values), some, stratum, own_shares, times[batch])
 
-    for places, stratum in _progress.steps(_groups(rows, np.ones(len(rows), bool))):
+    for places, stratum in _progress.steps(_groups(rows, np.full(len(rows), hazard.has_one_predictor(rows)))):
         size = min(_CELLS // (FEWEST_ROWS * min(len(times), _TIMES_AT_ONCE)), _PREDICTORS // len(places))
         cells = list(product(batches(len(failed), size), batches(len(times), _TIMES_AT_ONCE)))
         _progress.each(partial(add, rows.take(places), shares[places], stratum), cells)

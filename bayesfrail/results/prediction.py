@@ -25,6 +25,12 @@ def _failed(cumhaz: Array) -> Array:
     return -np.expm1(-cumhaz)
 
 
+@np.errstate(divide="ignore")
+def _depth(chance: Array) -> Array:
+    """The inverse of ``_failed``."""
+    return -np.log1p(-np.minimum(chance, 1))
+
+
 def _check_start(start: float, points: Array) -> float:
     if np.ndim(start):
         raise ValueError(f"start must be one time, not {start!r}.")
@@ -41,7 +47,7 @@ def _incidence(hazard: Hazard, targets: Targets, points: Array, start: float, le
     def curves(own: Hazard, rows: Rows, history: History, at: Array) -> Sequence[Array]:
         summaries: list[Array] = []
         for recurs, values in zip(hazard.recurs.values(), own.incidence(rows, history, start, at)):
-            given = (values, level) if recurs else (-np.log1p(-np.minimum(values, 1)), level, _failed)
+            given = (values, level) if recurs else (_depth(values), level, _failed)
             summaries += hazard.spread.summarise(*given)
         return summaries
 
@@ -77,7 +83,7 @@ def predict(
     start: float = 0.0,
 ) -> pd.DataFrame:
     """The long table of one kind of curve."""
-    choose("kind", kind, ["survival", "hazard", "cumhaz", "rmst", "incidence"])
+    choose("kind", kind, ["survival", "hazard", "cumhaz", "rmst", "incidence", "cure"])
     _check_event(hazard, kind, event)
     points = check_times("times", times)
     (start,) = hazard.model.data.clock.snap(np.array([_check_start(start, points)]))
@@ -90,6 +96,8 @@ def predict(
     def curve(own: Hazard, rows: Rows, history: History, at: Array) -> Sequence[Array]:
         if kind == "hazard":
             return summarise(own.marginal_hazard(rows, history, at[None, None]), level)
+        if kind == "cure":
+            return summarise(_depth(own.cured(rows, history, at[None, None])), level, _failed)
         return summarise(own.since(rows, history, start, at), level, _survival if kind == "survival" else None)
 
     def restricted_mean(own: Hazard, rows: Rows, history: History, at: Array) -> Sequence[Array]:

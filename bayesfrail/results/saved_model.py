@@ -49,9 +49,9 @@ def write_model(model: Model) -> Record:
 
 def _predictor(name: str, state: Record, data: SurvivalData) -> Predictor:
     design_state.check(data.design, state["design"])
-    return Predictor(
+    return replace(
+        Predictor.of(data, centred=False),
         name=name,
-        terms=data.design.names,
         centre=np.array(state["centre"], float),
         spread=np.array(state["spread"], float),
         offset_centre=state["offset_centre"],

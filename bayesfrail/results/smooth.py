@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesfrail._types import Array, Selection
 from bayesfrail.data.design import Rows
+from bayesfrail.laws import legs
 from bayesfrail.laws.baseline import Baseline, Growth
 from bayesfrail.laws.effects import Shift
 from bayesfrail.laws.frailties import NO_FRAILTY
@@ -17,7 +18,8 @@ from bayesfrail.laws.roots import invert
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.tabulated import kinds_of, listed_rows
 from bayesfrail.results import areas, many_rows
-from bayesfrail.results.hazards import Curve, Hazard, Remaining, Survivors
+from bayesfrail.results.changing import EventHazard
+from bayesfrail.results.hazards import Curve, Remaining, Survivors
 
 _FAR = 600.0  # a log time or a log cumulative hazard that is near overflow
 _EARLY = np.array([[[-400.0, -200.0]]])  # log cumulative hazards at which a marginal hazard shows its trend at time 0
@@ -33,9 +35,10 @@ class Location(NamedTuple):
 
     shift: Shift
     row: Array
+    phi: Array
 
 
-class ParametricHazard(Hazard):
+class ParametricHazard(EventHazard):
     """It is known at every time."""
 
     steps = False
@@ -53,26 +56,51 @@ class ParametricHazard(Hazard):
         """With a row for each parameter value and stratum."""
         return np.ascontiguousarray(self.parameters.phi.reshape(-1, self.law.size))
 
+    def has_one_predictor(self, rows: Rows) -> bool:
+        """Whether these rows' curves differ only by their strata and their steady predictors."""
+        return not (self.model.event.routes or self.changes(rows))
+
     def _locate(self, rows: Rows) -> Location:
-        values, strata, _ = self.parameters.phi.shape
-        row = strata * np.arange(values)[:, None] + rows.stratum
-        return Location(self.model.event.shift(self.predictor(rows)), row[:, :, None])
+        """That of the steady law."""
+        event = self.model.event
+        shift = event.shift(self.predictor(rows))
+        values, strata, columns = self.parameters.phi.shape
+        if not event.routes.moved:
+            row = strata * np.arange(values)[:, None] + rows.stratum
+            return Location(shift, row[:, :, None], self._phi)
+        moves = event.routes.moves(self.parameters.beta, event.predictor.covariates(rows))
+        phi = self.law.moved(self.parameters.phi[:, rows.stratum], moves, event.baseline.scale.log_unit)
+        return Location(shift, np.arange(values * len(rows)).reshape(values, -1, 1), phi.reshape(-1, columns))
+
+    def _locate_last(self, rows: Rows) -> Location:
+        """That of the law which holds in the long run."""
+        if not self.changes(rows):
+            return self._locate(rows)
+        (*_, leg), (*_, steady) = self._legs(rows)
+        last = self._locate(steady)
+        return last._replace(shift=Shift(last.shift.time, last.shift.hazard + leg.log_ratio))
 
     @np.errstate(divide="ignore")
-    def log_cumhaz(self, rows: Rows, times: Array) -> Array:
-        shift, row = self._locate(rows)
-        return self.law.log_cumhaz(np.log(times) - shift.time, row, self._phi) + shift.hazard
+    def _steady_log_cumhaz(self, rows: Rows, times: Array) -> Array:
+        shift, row, phi = self._locate(rows)
+        return self.law.log_cumhaz(np.log(times) - shift.time, row, phi) + shift.hazard
 
     @np.errstate(divide="ignore")
-    def log_hazard(self, rows: Rows, times: Array) -> Array:
-        shift, row = self._locate(rows)
-        return self.law.log_hazard(np.log(times) - shift.time, row, self._phi) + shift.hazard - shift.time
+    def _steady_log_hazard(self, rows: Rows, times: Array) -> Array:
+        shift, row, phi = self._locate(rows)
+        return self.law.log_hazard(np.log(times) - shift.time, row, phi) + shift.hazard - shift.time
+
+    def _steady_inverse(self, rows: Rows, log_cumhaz: Array) -> Array:
+        shift, row, phi = self._locate(rows)
+        target, row = np.broadcast_arrays(log_cumhaz - shift.hazard, row)
+        return self.law.inverse(target, row, phi) + shift.time
 
     def inverse(self, rows: Rows, log_cumhaz: Array) -> Array:
         """The log time at which the log cumulative hazard at frailty 1 is reached."""
-        shift, row = self._locate(rows)
-        target, row = np.broadcast_arrays(log_cumhaz - shift.hazard, row)
-        return self.law.inverse(target, row, self._phi) + shift.time
+        if not self.changes(rows):
+            return self._steady_inverse(rows, log_cumhaz)
+        own, steady = self._legs(rows)
+        return legs.inverse(own, [partial(self._steady_inverse, each) for each in steady], log_cumhaz)
 
     def last_time(self, rows: Rows) -> float:
         return float(self.model.data.outcome.midpoint.max())
@@ -163,27 +191,33 @@ class ParametricHazard(Hazard):
     @np.errstate(all="ignore")
     def _closed_mean(self, rows: Rows, life: float) -> Array | None:
         """The law's own mean residual life, if it has one and each row's law is the baseline on another clock."""
-        if self.model.frailty is not NO_FRAILTY:
+        if self.model.frailty is not NO_FRAILTY or self.changes(rows):
             return None
-        shift, row = self._locate(rows)
+        shift, row, phi = self._locate(rows)
         log_unit = shift.time
         if not self.model.event.effects.moves_clock:
-            power = self.law.time_ratio_power(self._phi)
+            power = self.law.time_ratio_power(phi)
             if power is None:
                 return None
             log_unit = log_unit - shift.hazard / power[row]
         unit = np.exp(log_unit)
-        mean = mean_residual(self.law, life / unit, row, self._phi)
+        mean = mean_residual(self.law, life / unit, row, phi)
         return None if mean is None else (unit * mean)[:, :, 0]
 
     @np.errstate(all="ignore")
     def has_mean(self, rows: Rows, history: History) -> Array:
-        shift, row = self._locate(rows)
-        baseline = self.law.growth(self._phi)
+        shift, row, phi = self._locate_last(rows)
+        baseline = self.law.growth(phi)
         logs = baseline.logs[row]
         rate = np.where(np.isinf(logs), baseline.rate[row], baseline.rate[row] * np.exp(shift.hazard))
         growth = Growth(logs[:, :, 0], rate[:, :, 0])
         return self.model.frailty.has_mean_life(growth, self.parameters.theta[:, None], history.failures)
+
+    def _corners(self, rows: Rows) -> list[Array]:
+        """Sets of times at which each row's own hazard is not smooth."""
+        of_baseline = [self.law.breaks[1:] * np.exp(self._locate(stage.rows).shift.time) for stage in rows.stages]
+        of_stages = [stage.start[:, None] for stage in rows.stages[1:]]
+        return [*of_baseline, *of_stages, np.array(self.model.event.routes.knots)]
 
     @np.errstate(all="ignore")
     def _integrate(self, rows: Rows, history: History, life: float, span: float) -> Array:
@@ -191,9 +225,8 @@ class ParametricHazard(Hazard):
         alive = Survivors(self, rows, history, life)
         shape = alive.lived.shape
         quantiles = self._waits(alive, areas.DEPTHS)
-        knots = self.law.breaks[1:] * np.exp(self._locate(rows).shift.time) - life
-        knots = np.broadcast_to(np.where(knots > 0, knots, np.inf), (*shape[:2], len(self.law.breaks[1:])))
-        cuts = np.concatenate([quantiles, knots], axis=2)
+        knots = [np.broadcast_to(own - life, (*shape[:2], own.shape[-1])) for own in self._corners(rows)]
+        cuts = np.concatenate([quantiles, *(np.where(own > 0, own, np.inf) for own in knots)], axis=2)
 
         def survival(waits: Array) -> Array:
             return alive.survival(life + waits)

@@ -16,8 +16,9 @@ from bayesfrail.laws.history import History
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.risksets import Slots
+from bayesfrail.results.changing import EventHazard
 from bayesfrail.results.deviations import Deviations
-from bayesfrail.results.hazards import Curve, Hazard, Remaining, Survivors
+from bayesfrail.results.hazards import Curve, Remaining, Survivors
 from bayesfrail.results.uncertainty import Delta
 
 _MOST_STEPS = 1000  # in an area that is exact; beyond that, it takes the midpoints of so many runs of them
@@ -25,7 +26,7 @@ _WINDOW = 0.35  # of the follow-up, on each side, over which one event's hazard 
 _NARROWING = 0.2  # the power of the number of events by which that window narrows: the usual rate for a bandwidth
 
 
-class StepHazard(Hazard):
+class StepHazard(EventHazard):
     """The first parameter value is the estimate. Each of the others is a small step along one of the ``deviations``."""
 
     steps = True
@@ -83,20 +84,20 @@ class StepHazard(Hazard):
         other._slots = Slots(replace(self.model.data.outcome, status=ended), np.zeros(len(ended), np.int64))
         return other
 
-    def log_cumhaz(self, rows: Rows, times: Array) -> Array:
+    def _steady_log_cumhaz(self, rows: Rows, times: Array) -> Array:
         stratum = rows.stratum[:, None]
         log = self._log_baseline(self._slots.find(times[0], stratum)) + self.predictor(rows)
         return np.where(times > self._slots.last[stratum], np.nan, log)
 
     @np.errstate(all="ignore")
-    def log_hazard(self, rows: Rows, times: Array) -> Array:
+    def _steady_log_hazard(self, rows: Rows, times: Array) -> Array:
         """A step function has no hazard: this is its mean slope over a window that narrows as events grow many."""
         last = self._slots.last[rows.stratum][:, None]
         events = np.bincount(self._slots.stratum)[rows.stratum][:, None]
         reach = last * _WINDOW / events**_NARROWING
         low = np.maximum(times - reach, 0)
         high = np.where(times > last, times, np.minimum(times + reach, last))
-        rise = self.cumhaz(rows, high) - self.cumhaz(rows, low)
+        rise = np.exp(self._steady_log_cumhaz(rows, high)) - np.exp(self._steady_log_cumhaz(rows, low))
         return np.log(rise / (high - low))
 
     @property

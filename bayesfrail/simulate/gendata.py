@@ -12,6 +12,7 @@ from bayesfrail._types import Array, EffectsName, Seed, Table
 from bayesfrail.data import columns
 from bayesfrail.data.events import Formulas, Recurrent, check_formulas, prepare_several
 from bayesfrail.data.formula import parse, variables
+from bayesfrail.data.knots import Knots
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.data.preparation import prepare
 from bayesfrail.data.survival import SurvivalData
@@ -24,7 +25,6 @@ from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.options import ByEvent, Form, Loadings, ModelOptions, form_of_one, forms_by_event
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.specify import specify
-from bayesfrail.likelihood.time_scale import Knots
 from bayesfrail.simulate.censoring import Censoring
 from bayesfrail.simulate.models import in_new_groups, populate
 from bayesfrail.simulate.population import MOST_EVENTS, Population

@@ -14,6 +14,7 @@ from bayesfrail.likelihood.stacking import stacked_outcome
 from bayesfrail.simulate.population import Population
 from bayesfrail.simulate.rivals import Rivals
 from bayesfrail.simulate.schedule import Schedule
+from bayesfrail.simulate.sides import with_sides
 
 
 def in_new_groups(model: Model, one: Parameters, rng: np.random.Generator) -> Parameters:
@@ -29,7 +30,8 @@ def _population(model: Model, one: Parameters) -> Population:
     baseline = event.parametric_baseline
     (phi,) = one.phi
     (predictor,) = event.linear_predictor(one, rows)
-    return Population(baseline.law, phi, rows.stratum, predictor, event.effects, baseline.scale.log_unit)
+    steady = Population(baseline.law, phi, rows.stratum, predictor, event.effects, baseline.scale.log_unit)
+    return with_sides(steady, event.routes, one.beta[0], event.predictor.covariates(rows))
 
 
 def _rivals(model: JointModel, one: Parameters) -> Rivals:

@@ -1,6 +1,7 @@
 """New frailties and failure times for the rows of an existing design."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -47,6 +48,10 @@ class Population:
         on_clock = np.log(time) - self.log_unit - self.effects.shift(self.predictor[rows]).time
         return self.baseline.log_cumhaz(on_clock, self.stratum[rows], self.phi)
 
+    def _baseline_inverse(self, log_cumhaz: Array, rows: Array | slice) -> Array:
+        """The log time, for a row whose predictor is 0."""
+        return self.baseline.inverse(log_cumhaz, self.stratum[rows], self.phi) + self.log_unit
+
     @np.errstate(over="ignore")
     def exposure(self, cluster: Array, entry: Array) -> Array:
         """Each cluster's, before its rows' entry times."""
@@ -71,10 +76,7 @@ class Population:
         self, frailty: Array, start: Array | None, rng: np.random.Generator, rows: Array | slice = _ALL
     ) -> Array:
         """The first failure of each of ``rows`` after its ``start``."""
-
-        def inverse(log_cumhaz: Array) -> Array:
-            return self.baseline.inverse(log_cumhaz, self.stratum[rows], self.phi) + self.log_unit
-
+        inverse = partial(self._baseline_inverse, rows=rows)
         predictor = self.predictor[rows]
         exponential = rng.standard_exponential(len(predictor))
         if start is None:

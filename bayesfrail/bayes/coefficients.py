@@ -1,0 +1,72 @@
+"""What is sampled in place of some coefficients, and how they all follow from it.
+
+A changing effect is a random walk from its first period, which smooths it. The cure's constant is set by the logit of
+a subject with average covariates, since its value at covariates 0 may be far from anything in the data.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from types import ModuleType
+
+import numpy as np
+
+from bayesfrail._types import Array, Operand
+from bayesfrail.bayes.parametrisations import Filled, Slot
+from bayesfrail.data.clauses import CURE
+from bayesfrail.likelihood.event import Event
+from bayesfrail.likelihood.layout import Block, DefaultPrior, Layout, Role
+from bayesfrail.likelihood.model import Model
+
+_WALK_REACH = 1.0  # the sd of a changing effect's whole change, in log hazard ratio for each sd of its covariate
+_CURE_LOGIT = Block("cure_logit", Role.COEFFICIENTS, prior=DefaultPrior("Normal", {"mu": 0.0, "sigma": 1.5}))  # flat
+
+
+def _first_of_walk(is_step: Array) -> Array:
+    """For each element, the place of the last one up to it that is no step."""
+    return np.maximum.accumulate(np.where(is_step, 0, np.arange(len(is_step))))
+
+
+def _walk(block: Block, event: Event) -> Slot:
+    predictor = event.predictor
+    is_step = np.array([column.aim.start > 0 for column in predictor.columns[: block.size]])
+    first = _first_of_walk(is_step)
+    steps = np.maximum(np.bincount(first, is_step)[first], 1)
+    sd = _WALK_REACH / predictor.spread[: block.size] / np.sqrt(steps)
+    prior = DefaultPrior("Normal", {"mu": 0.0, "sigma": sd})
+    return Slot(replace(block, name=f"{block.name}_step", prior=prior, unit=sd), block, tuple(is_step.tolist()))
+
+
+def _slot(block: Block, event: Event) -> Slot:
+    if block.name == CURE:
+        return Slot(_CURE_LOGIT, instead=block)
+    if block.name == event.predictor.name and event.routes.knots:
+        return _walk(block, event)
+    return Slot(block)
+
+
+def slots(model: Model) -> Iterator[Slot]:
+    """One for each block of coefficients, in their order."""
+    for prefix, event in zip(model.prefixes, model.events):
+        for block in Layout(event.blocks()).blocks(Role.COEFFICIENTS):
+            yield _slot(block, event).under(prefix)
+
+
+def _walked(filled: Filled) -> Operand:
+    """Each step is added to the element before it."""
+    places = np.arange(len(filled.by_default))
+    is_summed = (_first_of_walk(filled.by_default)[:, None] <= places) & (places <= places[:, None])
+    return (filled.linked[..., None, :] * is_summed.astype(float)).sum(axis=-1)
+
+
+def join(model: Model, filled: Mapping[Slot, Filled], mean: Operand, xp: ModuleType) -> list[Operand]:
+    """Each block of coefficients, from its slot. ``mean`` is the average subject's covariates."""
+    layout = model.layout.of_role(Role.COEFFICIENTS)
+    blocks = list(layout)
+    values = {
+        block.name: _walked(own) if slot.stands_in else own.linked for block, (slot, own) in zip(blocks, filled.items())
+    }
+    for (slot, own), slopes in zip(filled.items(), blocks[1:]):
+        if slot.default is _CURE_LOGIT and slopes.name == f"beta_{CURE}":
+            of_average = (values[slopes.name] * mean[layout.span(slopes)]).sum(axis=-1)
+            values[CURE] = own.pick(own.linked - of_average[..., None], own.linked, xp)
+    return list(values.values())

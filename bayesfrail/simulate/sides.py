@@ -1,0 +1,43 @@
+"""Rows to simulate that have side predictors: laws of their own, or effects that change."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.laws import legs
+from bayesfrail.laws.legs import Leg
+from bayesfrail.likelihood.routes import Routes
+from bayesfrail.simulate.population import Population
+
+
+@dataclass(frozen=True)
+class _Changing(Population):
+    """A row's baseline holds its changing effects, whose ``log_ratios`` are periods by rows."""
+
+    knots: list[float]
+    log_ratios: Array
+
+    def _legs(self, rows: Array | slice) -> list[Leg]:
+        steady = partial(super()._baseline_log_cumhaz, rows=rows)
+        return [Leg(np.array(start), steady, own[rows]) for start, own in zip([0.0, *self.knots], self.log_ratios)]
+
+    def _baseline_log_cumhaz(self, time: Array, rows: Array | slice) -> Array:
+        return legs.log_cumhaz(self._legs(rows), time)
+
+    def _baseline_inverse(self, log_cumhaz: Array, rows: Array | slice) -> Array:
+        steady = partial(super()._baseline_inverse, rows=rows)
+        return legs.inverse(self._legs(rows), [steady for _ in self.log_ratios], log_cumhaz)
+
+
+def with_sides(steady: Population, routes: Routes, beta: Array, covariates: Array) -> Population:
+    """From the population of the ``steady`` predictor alone, one value of ``beta``, and the centred covariates."""
+    population = steady
+    if routes.moved:
+        phi = steady.baseline.moved(steady.phi[steady.stratum], routes.moves(beta, covariates), steady.log_unit)
+        population = replace(steady, phi=phi, stratum=np.arange(len(phi)))
+    if routes.knots:
+        log_ratios = np.array(routes.by_period(beta, covariates))
+        population = _Changing(**vars(population), knots=routes.knots, log_ratios=log_ratios)
+    return population
