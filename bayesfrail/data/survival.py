@@ -107,6 +107,18 @@ class SurvivalData:
         cluster = clustering.learn(self.frame, self.weights.learning_repeats())
         return replace(self, cluster=cluster, clusters=clustering.labels, clustering=clustering)
 
+    def take(self, rows: Array) -> "SurvivalData":
+        """The rows at some positions, perhaps repeated, with all that has been learned from the whole."""
+        return replace(
+            self,
+            frame=self.frame.iloc[rows],
+            source=self.source.iloc[rows],
+            outcome=self.outcome.take(rows),
+            design=self.design.take(rows),
+            cluster=self.cluster[rows],
+            weights=self.weights.take(rows),
+        )
+
     def written_out(self, repeats: Array) -> "SurvivalData":
         """The data without weights, with each cluster there ``repeats`` times. Its copies keep its label."""
         per_row = repeats[self.cluster]
@@ -114,11 +126,7 @@ class SurvivalData:
         copy = np.arange(len(rows)) - (np.cumsum(per_row) - per_row)[rows]
         first_copies = np.cumsum(repeats) - repeats
         return replace(
-            self,
-            frame=self.frame.iloc[rows],
-            source=self.source.iloc[rows],
-            outcome=self.outcome.take(rows),
-            design=self.design.take(rows),
+            self.take(rows),
             cluster=first_copies[self.cluster[rows]] + copy,
             clusters=self.clusters.repeat(repeats),
             weights=Weights(np.ones(len(rows))),

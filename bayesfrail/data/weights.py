@@ -94,12 +94,12 @@ class Weights:
             raise ValueError(f"With sampling_weights there is no likelihood to test or to compare by. {remedy}")
 
     def take(self, chosen: Array) -> "Weights":
-        return Weights(self.given[chosen], self.kind, self.name)
+        factor = np.asarray(self.factor)[chosen] if np.ndim(self.factor) else self.factor
+        return replace(self, given=self.given[chosen], factor=factor)
 
     def tiled(self, count: int) -> "Weights":
         """Those of the rows so many times over, each time in full."""
-        factor = np.tile(self.factor, count) if np.ndim(self.factor) else self.factor
-        return replace(self, given=np.tile(self.given, count), factor=factor)
+        return self.take(np.tile(np.arange(len(self.given)), count))
 
     def scaled(self, factor: Array) -> "Weights":
         return replace(self, factor=factor)

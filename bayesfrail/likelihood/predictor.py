@@ -17,7 +17,13 @@ from bayesfrail.likelihood.layout import Block, DefaultPrior, Role
 from bayesfrail.likelihood.routes import Routes
 
 _PRIOR_REACH = 2.5  # the sd of a coefficient's default prior, in large effects for each sd of its covariate
+_FAR = 10  # standard deviations
 _CURE_START = -1.0  # a logit: about a quarter
+
+
+def is_far_from_zero(mean: Array, spread: Array) -> Array:
+    """For each covariate, whether 0 lies far beyond its values."""
+    return np.abs(mean) > _FAR * spread
 
 
 def _is_centred(aim: Aim, steady: bool, periods: bool) -> bool:
@@ -53,14 +59,16 @@ class Predictor:
     def of(cls, data: SurvivalData, centred: bool, centres_periods: bool = False) -> "Predictor":
         """That of a formula's right side, with its origin at the data's means if it is ``centred``, and else at 0.
 
-        Only a baseline that can jump at every knot can make up for moving the origin of a changing effect.
+        Only a baseline that can jump at every knot can make up for moving the origin of a changing effect. One that
+        ``centres_periods`` does so for a covariate that is far from 0, whose risks might overflow.
         """
         rows = data.rows
         weights = data.weights.row
         columns = data.design.columns
         spread = np.array([weighted_sd(x, weights) for x in rows.X])
         mean = np.array([weighted_mean(x, weights) for x in rows.X])
-        centre = np.where([_is_centred(column.aim, centred, centres_periods) for column in columns], mean, 0.0)
+        is_far = centres_periods & is_far_from_zero(mean, spread)
+        centre = np.where([_is_centred(column.aim, centred, far) for column, far in zip(columns, is_far)], mean, 0.0)
         return cls("beta", columns, centre, mean, spread, weighted_mean(rows.offset, weights) if centred else 0.0)
 
     @property

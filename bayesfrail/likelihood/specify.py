@@ -71,6 +71,8 @@ def _of_several(
             f"delayed_entry=True takes each row as a subject who had no event before it, but '{data.recurrent[0]}' "
             "recurs. Leave it False."
         )
+    if any(own.formula.changes and form.kind is NonparametricBaseline for own, form in zip(data.parts.values(), forms)):
+        data.check_one_clock("With the nonparametric baseline, tve()")
     events = []
     for own, form in zip(data.parts.values(), forms):
         if data.clustered or law is not NO_FRAILTY:

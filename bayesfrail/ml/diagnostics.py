@@ -16,6 +16,7 @@ from bayesfrail.errors import choose
 from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.partial import PartialLikelihood
+from bayesfrail.likelihood.pieces import Pieces
 from bayesfrail.likelihood.risksets import RiskSets
 from bayesfrail.limits import check_curves
 from bayesfrail.ml import sandwich
@@ -37,20 +38,30 @@ class Fitted(NamedTuple):
         return cls(point.of_event(event), point.mean_frailties(event), efron)
 
 
-def _partial(fitted: Fitted) -> PartialLikelihood:
-    """The partial likelihood at the estimate, with the estimated frailties and group effects in its offset."""
+class _Cut(NamedTuple):
+    """The rows, in pieces if any effect changes; each one's own row; and their partial likelihood."""
+
+    data: SurvivalData
+    row: Array
+    partial: PartialLikelihood
+
+
+def _cut(fitted: Fitted) -> _Cut:
+    """At the estimate, with the estimated frailties and group effects in the offset."""
     point, frailties, efron = fitted
     if not point.steps:
         raise ValueError("Schoenfeld residuals and their test belong to the nonparametric baseline.")
-    data = point.model.data
-    predictor = point.model.event.predictor
+    event = point.model.event
+    pieces = Pieces.of(event.data.outcome, event.routes.knots)
+    data = pieces.cut(event).data if event.routes else event.data
+    predictor = event.predictor
     of_groups = np.ravel(point.model.groups.shift(point.parameters.groups, data.rows))
-    offset = predictor.offset(data.rows) + of_groups + np.log(frailties)
+    offset = predictor.offset(data.rows) + of_groups + np.log(frailties[pieces.row])
     sets = RiskSets(data.outcome, data.rows.stratum)
     partial = PartialLikelihood(sets, predictor.covariates(data.rows), offset, data.weights, efron)
     (beta,) = point.parameters.beta
     partial(beta)
-    return partial
+    return _Cut(data, pieces.row, partial)
 
 
 def _expected_events(fitted: Fitted) -> Array:
@@ -66,15 +77,19 @@ def _expected_events(fitted: Fitted) -> Array:
 def martingale(fitted: Fitted) -> pd.Series:
     """Each row's events, less those expected."""
     data = fitted.point.model.data
-    expected = _partial(fitted).expected if fitted.efron else _expected_events(fitted)
+    if fitted.efron:
+        cut = _cut(fitted)
+        expected = np.bincount(cut.row, cut.partial.expected)
+    else:
+        expected = _expected_events(fitted)
     return pd.Series(data.outcome.event - expected, data.frame.index, name="martingale")
 
 
 def schoenfeld(fitted: Fitted) -> pd.DataFrame:
     """Each event's covariates, less their means in its risk set."""
-    data = fitted.point.model.data
+    data, _, partial = _cut(fitted)
     labels = fitted.point.model.layout.labels_of(Role.COEFFICIENTS)
-    table = pd.DataFrame(_partial(fitted).schoenfeld().T, data.frame.index, labels)
+    table = pd.DataFrame(partial.schoenfeld().T, data.frame.index, labels)
     table["time"] = data.outcome.time
     return table[data.outcome.event].sort_values("time", kind="stable")
 
@@ -119,8 +134,7 @@ def proportionality(fitted: Fitted, transform: str) -> pd.DataFrame:
     """Grambsch and Therneau's (1994) score test that each coefficient's slope in a function of time is 0."""
     choose("transform", transform, ["km", "rank", "identity", "log"])
     point = fitted.point
-    data = point.model.data
-    partial = _partial(fitted)
+    data, _, partial = _cut(fitted)
     labels = point.model.layout.labels_of(Role.COEFFICIENTS)
     if not labels:
         raise ValueError("There are no coefficients to test.")

@@ -29,6 +29,8 @@ class Engine(ABC):
 
     Attributes
     ----------
+    model, stated : Model
+        The one that it works on, and the user's. They differ if the first is ``in_pieces``.
     whitened : Whitened
         The covariates, whose coefficients are among the coordinates.
     coordinates : Coordinates
@@ -42,6 +44,7 @@ class Engine(ABC):
 
     def __init__(self, model: Model) -> None:
         self.model = model
+        self.stated = model
         self.whitened = Whitened.of(model)
         self.coordinates = coordinates_for(model, self.whitened.whitening)
 
@@ -178,7 +181,7 @@ class StepEngine(Engine):
         return Deviations.joint(self.baseline_covariance(estimate, anchors), anchors)
 
     def hazard(self, estimate: Estimate, parameters: Parameters, deviations: Deviations) -> Hazard:
-        return step_hazard(self.model, parameters, np.asarray(estimate.jumps), deviations)
+        return step_hazard(self.stated, parameters, np.asarray(estimate.jumps), deviations)
 
     def loglik(self, estimate: Estimate) -> float:
         """Each event's denominator is rescaled with the weights too."""

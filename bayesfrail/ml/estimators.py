@@ -7,6 +7,7 @@ from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.baselines import FlexibleBaseline
 from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.pieces import in_pieces
 from bayesfrail.ml.cox import Cox
 from bayesfrail.ml.engine import Engine
 from bayesfrail.ml.npmle import Npmle
@@ -53,6 +54,11 @@ class Estimator:
 
     def engine(self, model: Model) -> Engine:
         """The one for a model, unless this choice does not suit it."""
+        engine = self._engine(in_pieces(model) if model.has_steps else model)
+        engine.stated = model
+        return engine
+
+    def _engine(self, model: Model) -> Engine:
         if model.groups.latent:
             return self._grouped(model)
         if not model.has_steps:

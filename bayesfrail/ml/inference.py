@@ -37,7 +37,7 @@ class Inference:
     def __init__(
         self, estimator: Estimator, engine: Engine, estimate: Estimate, deviations: Deviations | None = None
     ) -> None:
-        self.model: Model = engine.model
+        self.model: Model = engine.stated
         self.estimator = estimator
         self.estimate = estimate
         self.engine = engine

@@ -18,12 +18,12 @@ from bayesfrail.kernels import blocks, recursion
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum, Objective, inverse
+from bayesfrail.likelihood.predictor import is_far_from_zero
 from bayesfrail.ml import sandwich
 from bayesfrail.ml.engine import StepEngine
 from bayesfrail.ml.full_likelihood import State
 from bayesfrail.ml.npmle import Npmle
 
-_FAR = 10  # standard deviations
 _STEP = 1e-6  # of a forward difference in a coordinate
 _MOST_ROOT_STEPS = 100
 _MOST_HALVINGS = 12
@@ -73,7 +73,7 @@ class Score(StepEngine):
         # The recursion leaves residuals that do not sum to 0, so these equations depend on each covariate's origin.
         # It is 0, as in the paper, unless that lies so far from the data that the sum would swamp the equation.
         predictor = model.event.predictor
-        from_origin = np.where(np.abs(predictor.centre) > _FAR * predictor.spread, 0.0, predictor.centre)
+        from_origin = np.where(is_far_from_zero(predictor.centre, predictor.spread), 0.0, predictor.centre)
         self._origin = self.coordinates.join(from_origin @ self.whitened.whitening)
 
     @property

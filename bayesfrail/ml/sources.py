@@ -153,12 +153,16 @@ class _FromGendata(Source):
         layout = model.layout
         baseline = model.event.baseline
         known = pd.Series(model.reported(parameters).ravel(), layout.labels)
-        shape = baseline.time_ratio_power(parameters.phi[0]) if baseline.n_strata == 1 else None
+        routes = model.event.routes
+        has_one_law = baseline.n_strata == 1 and not (routes.moved or routes.knots)
+        shape = baseline.time_ratio_power(parameters.phi[0]) if has_one_law else None
         factor = _coefficient_factor(shape, model.event.effects, options)
-        known[layout.labels_of(Role.COEFFICIENTS)] *= factor
+        columns = model.event.predictor.columns
+        known[[column.label for column in columns if not column.aim.parameter]] *= factor
         known[layout.labels_of(Role.SPREADS)] *= abs(factor)
         if not self._has_same_baseline(model, options):
-            known = known.drop(layout.labels_of(Role.BASELINE))
+            of_shapes = [column.label for column in columns if column.aim.parameter in routes.moved]
+            known = known.drop([*layout.labels_of(Role.BASELINE), *of_shapes])
         return known.drop(layout.labels_of(Role.FRAILTY))
 
     def truth(self, options: Arguments) -> pd.Series:
