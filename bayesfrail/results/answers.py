@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -10,28 +9,15 @@ from bayesfrail import _progress
 from bayesfrail._types import Array, Table
 from bayesfrail.classical.discrimination import Roc, measures, roc
 from bayesfrail.laws.effects import AFT, PH, Effects
-from bayesfrail.likelihood.event import Event
+from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.results import prediction, random_effects
+from bayesfrail.results import prediction, random_effects, ratios
 from bayesfrail.results.fitted import averaged
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.targets import COLUMNS, ask
 from bayesfrail.results.uncertainty import Spread
 from bayesfrail.simulate.population import is_recurrent
-
-
-def _ratios_of(event: Event, parameters: Parameters, effects: Effects, spread: Spread, level: float) -> pd.DataFrame:
-    columns = [column for column in event.predictor.columns if not column.aim.parameter]
-    beta = parameters.beta[:, : len(columns)]
-    if effects is not event.effects:
-        power = event.baseline.time_ratio_power(parameters.phi[:, 0])
-        if power is None or event.baseline.n_strata > 1 or event.routes.moved or event.routes.knots:
-            raise ValueError(f"This model has no constant {effects.ratio}s. Fit it with effects={effects.name!r}.")
-        beta = np.asarray(effects.from_other(beta, power[:, None]))
-    with np.errstate(over="ignore"):
-        found = spread.summarise(np.exp(beta), level)
-    return pd.DataFrame(dict(zip(COLUMNS, found)), index=[column.term for column in columns])
 
 
 class Answers(ABC):
@@ -82,6 +68,7 @@ class Answers(ABC):
         start: float = 0.0,
         conditional: bool = False,
         history: Table | None = None,
+        subject: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Curves for each row of new data, or of the data fitted.
@@ -92,10 +79,11 @@ class Answers(ABC):
             The columns of the formula's right side. Those of clusters and groups are needed only if ``conditional``.
         times : float or array_like
             At which to give the curve.
-        kind : {"survival", "hazard", "cumhaz", "rmst", "incidence"}
+        kind : {"survival", "hazard", "cumhaz", "rmst", "incidence", "cure"}
             ``"rmst"`` is the mean time lived before each time. The nonparametric baseline's hazard is smoothed.
             ``"incidence"`` is the expected number of each event, which for one that ends follow-up is its chance. The
-            other kinds are of all the events that end follow-up together.
+            other kinds are of all the events that end follow-up together. ``"cure"`` is the chance of being one who
+            never fails, given survival to each time.
         event : str, optional
             Among several events, the one whose incidence or hazard to give. That hazard is among those still alive.
         start : float
@@ -110,14 +98,18 @@ class Answers(ABC):
             For a dict of formulas, rows like those fitted, such as a new patient's so far. The prediction is then
             conditional on these instead. Without ``newdata``, it is for the last row of each of their clusters.
             With it, each row names its cluster, unless the history has only one.
+        subject : str, optional
+            A column that links ``(start, stop]`` rows into a *path* of covariates, for one curve for each subject. The
+            first row's hold from 0, and the last row's without end. The times are in the formula's columns or, if it
+            has no start, in ``start`` and ``stop``.
         level : float
             Of the intervals.
 
         Returns
         -------
         pandas.DataFrame
-            ``row, time, estimate, lower, upper``, where ``row`` is the row's index label. Incidence has a column
-            ``event`` too.
+            ``row, time, estimate, lower, upper``, where ``row`` is the row's index label, or the subject. Incidence
+            has a column ``event`` too.
 
         Examples
         --------
@@ -127,7 +119,7 @@ class Answers(ABC):
         [0.48, 0.7]
         """
         hazard, newdata, conditional = self._given(history, newdata, conditional)
-        hazard, targets = ask(hazard, newdata, conditional)
+        hazard, targets = ask(hazard, newdata, conditional, subject)
         if kind == "incidence" or (start and conditional):
             self._refuse_unnamed_recurrences()
         return prediction.predict(hazard, targets, times, kind, level, event, start)
@@ -262,8 +254,8 @@ class Answers(ABC):
         parameters, spread = self._spread_parameters()
         each = list(zip(model.events, model.split(parameters)))
         if event is not None:
-            return _ratios_of(*each[model.place_of(event)], effects, spread, level)
-        tables = [_ratios_of(*own, effects, spread, level) for own in each]
+            return ratios.constant(*each[model.place_of(event)], effects, spread, level)
+        tables = [ratios.constant(*own, effects, spread, level) for own in each]
         return pd.concat([table.add_prefix(prefix, axis=0) for prefix, table in zip(model.prefixes, tables)])
 
     def hazard_ratios(self, level: float = 0.95, *, event: str | None = None) -> pd.DataFrame:
@@ -287,6 +279,41 @@ class Answers(ABC):
             Under ``effects="aft"``, unless the baseline is a Weibull or an exponential without strata.
         """
         return self._ratios(PH, level, event)
+
+    def hazard_ratio_curves(
+        self, term: str | None = None, times: ArrayLike | None = None, *, event: str | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The hazard ratio of a unit of a covariate against time, at equal frailty.
+
+        It changes with time under ``tve()``, under covariates on a shape, and under most ``aft`` models. For the last
+        two it is that of a subject in the first stratum with average covariates, and 0 for any that is 0 or 1.
+
+        Parameters
+        ----------
+        term : str, optional
+            A covariate's column, such as ``"trt"``. By default, those in ``tve()`` or on a shape; or if none is, all.
+        times : float or array_like, optional
+            By default they cover the follow-up.
+        event : str, optional
+            Among several events, the one to take.
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``term, time, estimate, lower, upper``.
+
+        Examples
+        --------
+        >>> import bayesfrail as bf
+        >>> fit = bf.fitfrail("Surv(time, status) ~ tve(karno, knots=[90])", bf.load_dataset("veteran"))
+        >>> fit.hazard_ratio_curves(times=[30, 180])["estimate"].round(2).tolist()
+        [0.95, 1.0]
+        """
+        hazard = self._hazard.of_event(event)
+        points = ratios.default_times(hazard.model.event) if times is None else check_times("times", times)
+        return ratios.curves(hazard, term, points, level)
 
     def time_ratios(self, level: float = 0.95, *, event: str | None = None) -> pd.DataFrame:
         """The factor by which a unit of each covariate multiplies the time to the event.

@@ -79,7 +79,7 @@ def _draw(table: pd.DataFrame, x: str, labels: list[str | None], steps: bool, ax
     return ax
 
 
-def _time_name(hazard: Hazard) -> str:
+def time_name(hazard: Hazard) -> str:
     return str(hazard.model.data.formula.response.get("time", "time"))
 
 
@@ -102,7 +102,7 @@ def curves(
         times = grid[1:] if kind == "hazard" else grid  # a hazard may be infinite at 0
     table = prediction.predict(hazard, targets, times, kind, level, event)
     ax = _draw(table, "time", labels, steps, ax)
-    return finish(ax, _time_name(hazard), kind if event is None else f"{kind} of {event}")
+    return finish(ax, time_name(hazard), kind if event is None else f"{kind} of {event}")
 
 
 def incidence(
@@ -126,7 +126,7 @@ def incidence(
     grid = panels(by_event.ngroups, 2, INCIDENCE_PANEL, ax)
     for own, (name, table) in zip(grid, by_event):
         _draw(table, "time", labels, hazard.steps, own)
-        label_incidence(own, str(name), _time_name(hazard), hazard.recurs[str(name)])
+        label_incidence(own, str(name), time_name(hazard), hazard.recurs[str(name)])
     first, *others = grid
     return first.figure if others else first
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bayesfrail import _progress
 from bayesfrail._types import Table
 from bayesfrail.errors import choose
-from bayesfrail.results import curve_plots, plots
+from bayesfrail.results import curve_plots, plots, ratios
 from bayesfrail.results.answers import Answers
 
 if TYPE_CHECKING:
@@ -250,6 +250,33 @@ class Figures(Answers):
             for name, own in zip(self._hazard.recurs, model.events)
         ]
         return plots.forest(pd.concat(tables), "ratio", ax)
+
+    def plot_hazard_ratio(
+        self,
+        term: str | None = None,
+        *,
+        times: ArrayLike | None = None,
+        event: str | None = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw hazard ratios against time, with their bands.
+
+        Parameters
+        ----------
+        term, times, event
+            As in ``hazard_ratio_curves``.
+        level : float
+            Of the bands.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        table = self.hazard_ratio_curves(term, times, event=event, level=level)
+        return ratios.plot(table, curve_plots.time_name(self._hazard), ax)
 
     def plot_loglog(self, by: str | None = None, *, event: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw ``log(-log S)`` of the Kaplan-Meier curve against log time, with the line that a Weibull would give.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 from bayesfrail import _progress
 from bayesfrail._display import as_html
+from bayesfrail.data.aims import without_period
 from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.model import Model
@@ -55,6 +57,14 @@ class Fit(Figures):
         if isinstance(model, JointModel):
             return {name: fact(event) for name, event in zip(model.names, model.events)}
         return fact(model.event)
+
+    @property
+    def periods(self) -> pd.DataFrame:
+        """For each coefficient of a ``tve()``, by its label: the period ``(start, stop]`` in which it holds."""
+        each = zip(self._model.prefixes, self._model.events)
+        aims = {prefix + own.label: own.aim for prefix, event in each for own in event.predictor.columns}
+        periods = {label: (aim.start, aim.stop) for label, aim in aims.items() if aim.is_period}
+        return pd.DataFrame(list(periods.values()), list(periods), ["start", "stop"], float)
 
     @abstractmethod
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -123,10 +133,17 @@ class Fit(Figures):
         formulas = [self.formula] if isinstance(self.formula, str) else self._describe_events()
         return [f"{self._title()}: {self._model.describe()}", *formulas, self._counts()]
 
+    def _describe_periods(self) -> list[str]:
+        knots = defaultdict(list)
+        for label, start in self.periods["start"].items():
+            if start:
+                knots[f"{without_period(str(label))}]"].append(f"{start:g}")
+        return [f"{effect} changes after {', '.join(times)}." for effect, times in knots.items()]
+
     def _foot(self) -> list[str]:
         failure = [] if self.converged else [f"NOT CONVERGED. {self.message}"]
         held = [f"Fixed, not estimated: {', '.join(self.fixed)}."] if self.fixed else []
-        return [*self._notes(), *held, *failure]
+        return [*self._describe_periods(), *self._notes(), *held, *failure]
 
     def _formatted(self) -> pd.DataFrame:
         table = self.summary()

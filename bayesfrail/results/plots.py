@@ -31,7 +31,7 @@ _WIDEST = 3.0  # frailty, whose density is drawn
 _POLE = 0.1  # a density may be infinite at 0, so frailties up to here do not set the height of the plot
 
 
-def _plain_log_axis(axis: Axis) -> None:
+def plain_log_axis(axis: Axis) -> None:
     """Ticks as plain numbers, enough of them however narrow the range."""
     from matplotlib import ticker
 
@@ -63,7 +63,7 @@ def frailties(table: pd.DataFrame, ax: Axes | None) -> Axes:
     ax = axes(ax)
     _caterpillar(ax, table, 1.0, str(table.index.name), "frailty")
     ax.set_yscale("log")
-    _plain_log_axis(ax.yaxis)
+    plain_log_axis(ax.yaxis)
     return ax
 
 
@@ -103,7 +103,7 @@ def forest(table: pd.DataFrame, name: str, ax: Axes | None) -> Axes:
     """Ratios, on a log scale."""
     ax = _intervals(table.clip(1 / _HUGE, _HUGE), 1.0, ax)
     ax.set_xscale("log")
-    _plain_log_axis(ax.xaxis)
+    plain_log_axis(ax.xaxis)
     return finish(ax, name, "")
 
 

@@ -8,8 +8,10 @@ import pandas as pd
 
 from bayesfrail import _progress
 from bayesfrail._types import Array, Selection, Table
+from bayesfrail.data.columns import as_frame
 from bayesfrail.data.design import Rows
 from bayesfrail.data.group_terms import UNKNOWN
+from bayesfrail.data.paths import Paths
 from bayesfrail.laws.history import History
 from bayesfrail.likelihood.model import Model
 from bayesfrail.limits import check_curves
@@ -92,8 +94,21 @@ class Targets:
         return pd.DataFrame(table)
 
 
-def ask(hazard: Hazard, newdata: Table | None, conditional: bool) -> tuple[Hazard, Targets]:
-    """The rows of ``newdata``, or all those fitted; and the hazard that knows them."""
+def _along_paths(hazard: Hazard, newdata: Table | None, conditional: bool, subject: str) -> tuple[Hazard, Targets]:
+    fitted = hazard.model.data
+    table = as_frame(fitted.source if newdata is None else newdata)
+    paths = Paths.read(fitted, table, subject)
+    new = hazard.for_new(table, conditional)
+    if new.cluster is None:
+        return new.hazard, Targets.among(paths.follow(new.rows))
+    paths.check_constant(new.cluster, fitted.cluster_name, table.index)
+    return new.hazard, Targets.among(paths.follow(new.rows), new.cluster[paths.row[0]])
+
+
+def ask(hazard: Hazard, newdata: Table | None, conditional: bool, subject: str | None = None) -> tuple[Hazard, Targets]:
+    """The rows of ``newdata``, or all those fitted, or the paths of their subjects; and the hazard that knows them."""
+    if subject is not None:
+        return _along_paths(hazard, newdata, conditional, subject)
     if newdata is None:
         return hazard, Targets.fitted(hazard.model, slice(None), conditional)
     new = hazard.for_new(newdata, conditional)
