@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose
 import bayesfrail as bf
 
 *EVENTS, AALEN_JOHANSEN = sorted(reference("events"), key=lambda case: "curves" in case)
+FITS = reference("fits") + reference("designs") + reference("shapes") + EVENTS
 
 
-@pytest.mark.parametrize("case", reference("fits") + reference("designs") + EVENTS, ids=lambda case: case["id"])
+@pytest.mark.parametrize("case", FITS, ids=lambda case: case["id"])
 def test_a_fit_has_the_reference_estimates(case):
     fit = bf.fitfrail(case["formula"], dataset(case["data"]), **case["options"])
     table = fit.summary()

@@ -44,6 +44,8 @@ def check_plain(checked: SurvivalData, caller: str) -> None:
         )
     if checked.formula.offset:
         raise ValueError(f"{caller} takes no offset().")
+    if checked.formula.changes or checked.formula.sides:
+        raise ValueError(f"{caller} takes no tve(), and nothing after a ';'. Write the column itself, or use fitfrail.")
     if checked.formula.groups:
         raise ValueError(
             f"{caller} takes no group term such as (1 | centre). Write the column itself, or use fitfrail."

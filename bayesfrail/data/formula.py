@@ -223,11 +223,12 @@ def _written_change(parts: list[Expression]) -> WrittenChange:
 
 
 def _written_side(clause: Clause, text: str) -> WrittenSide:
-    has_others = vanishing.has_dot(clause.right) or any(bars.find(clause.right))
-    every = [] if has_others else _terms(clause.right, text, ())
+    right = bars.without(clause.right)
+    every = _terms(right, text, ())
     terms = [term for term in every if term.degree]
     factors = {part.text: part for term in terms for part in _parts(term)}
-    if len(terms) == len(every) or not _is_plain(factors.values()):
+    has_others = right != clause.right or vanishing.has_dot(right) or not _is_plain(factors.values())
+    if len(terms) == len(every) or has_others:
         raise ValueError(
             f"'{clause.parameter} ~' takes 1 or covariates by name, and keeps its intercept. Write any cluster(), "
             "strata(), offset(), tve() or group term before the first ';'."

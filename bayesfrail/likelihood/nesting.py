@@ -4,6 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesfrail._types import Array
+from bayesfrail.data.aims import Aim
+from bayesfrail.data.clauses import CURE
 from bayesfrail.data.rank import UNEXPLAINED, unexplained_shares
 from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood import components
@@ -18,7 +21,23 @@ def _effects_nest(inner: Event, outer: Event) -> bool:
     if inner.effects is outer.effects or not (inner.predictor.terms or inner.groups.terms):
         return True
     any_phi = np.zeros(inner.baseline.shape)
-    return inner.baseline.time_ratio_power(any_phi) is not None
+    is_plain = not (inner.routes.moved or inner.routes.knots)
+    return is_plain and inner.baseline.time_ratio_power(any_phi) is not None
+
+
+def _unexplained(outer: Event, aim: Aim, X: Array) -> Array:
+    """For covariates of one aim, the most that is left of each, at any time, by the outer ones that act within it."""
+    rows = outer.data.rows
+    stratum = rows.stratum * (aim.parameter != CURE)
+    shares = []
+    for time in [aim.start, *(knot for knot in outer.routes.knots if aim.start < knot < aim.stop)]:
+        acting = [
+            place
+            for place, (term, own) in enumerate(outer.predictor.columns)
+            if term and own.parameter == aim.parameter and aim.start <= own.start <= time < own.stop <= aim.stop
+        ]
+        shares.append(unexplained_shares(X, rows.X[acting], stratum))
+    return np.max(shares, axis=0)
 
 
 def _lacking_term(inner: Event, outer: Event) -> str | None:
@@ -28,9 +47,12 @@ def _lacking_term(inner: Event, outer: Event) -> str | None:
     if not (inner.predictor.terms and same_rows and same_times):
         return None
 
-    unexplained = unexplained_shares(inner.data.rows.X, outer.data.rows.X, outer.data.rows.stratum)
-    if unexplained.max() > UNEXPLAINED:
-        return inner.predictor.terms[int(unexplained.argmax())]
+    columns = inner.predictor.columns
+    for aim in dict.fromkeys(column.aim for column in columns if column.term):
+        places = [place for place, column in enumerate(columns) if column.term and column.aim == aim]
+        unexplained = _unexplained(outer, aim, inner.data.rows.X[places])
+        if unexplained.max() > UNEXPLAINED:
+            return columns[places[unexplained.argmax()]].name
     return None
 
 
@@ -143,7 +165,8 @@ def _check_one_event(inner: Model, outer: Model) -> None:
     _check_fixed_alike(inner, outer)
     small = inner.event
     large = outer.event
-    if not (small.baseline.nests_in(large.baseline) and _effects_nest(small, large)):
+    same_shapes = small.baseline.name == large.baseline.name or not small.routes.moved
+    if not (small.baseline.nests_in(large.baseline) and _effects_nest(small, large) and same_shapes):
         raise ValueError(
             f"The {small.baseline.name} {small.effects.name} model is not nested in the interior of the "
             f"{large.baseline.name} {large.effects.name} one. Use compare()."

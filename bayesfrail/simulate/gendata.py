@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array, EffectsName, Seed, Table
 from bayesfrail.data import columns
+from bayesfrail.data.clauses import WrittenKnots
 from bayesfrail.data.events import Formulas, Recurrent, check_formulas, prepare_several
 from bayesfrail.data.formula import parse, variables
 from bayesfrail.data.knots import Knots
@@ -44,16 +45,31 @@ def _latest(baseline: str, knots: Knots, end: float | None) -> float:
     return 2 * float(np.max(np.asarray(knots), initial=0.5)) if end is None else end
 
 
+def _after_changes(knots: WrittenKnots) -> float:
+    """The same, for a changing effect."""
+    if not isinstance(knots, tuple):
+        raise ValueError("tve() needs knots as times, unless the design has a response to place them by.")
+    return 2 * max(knots)
+
+
 def _placing_end(
-    forms: Sequence[Form], design: pd.DataFrame, response: Iterable[str], end: float | None
+    forms: Sequence[Form],
+    changes: Sequence[WrittenKnots],
+    design: pd.DataFrame,
+    response: Iterable[str],
+    end: float | None,
 ) -> float | None:
     """The end of a response that stands in for the design's own; or None, if that is there and is to place knots."""
     if any(form.baseline == NONPARAMETRIC for form in forms):
         raise ValueError("The nonparametric baseline has no parameters to simulate from. Use 'piecewise' or 'spline'.")
     has_response = all(columns.places_of(design, name) for name in response)
-    if has_response and end is None and any(form.baseline in FLEXIBLE for form in forms):
+    flexible = [form for form in forms if form.baseline in FLEXIBLE]
+    is_counted = any(not isinstance(knots, tuple) for knots in changes)
+    if has_response and end is None and (flexible or is_counted):
         return None
-    return max((_latest(form.baseline, form.knots, end) for form in forms if form.baseline in FLEXIBLE), default=1.0)
+    ends = [_latest(form.baseline, form.knots, end) for form in flexible]
+    later = list(map(_after_changes, changes))
+    return max(ends if flexible and end is not None else [*ends, *later], default=1.0)
 
 
 def _check_complete(formulas: Iterable[str], design: pd.DataFrame) -> None:
@@ -75,14 +91,15 @@ def _model(
 ) -> Model:
     """On the design's own response if that is to place knots, and otherwise on one that stands in for it."""
     forms = forms_by_event(formula, options) if isinstance(formula, Mapping) else [form_of_one(options)]
-    latest = _placing_end(forms, design, watch.columns, end)
+    texts = list(formula.values()) if isinstance(formula, Mapping) else [formula]
+    changes = [change.knots for text in texts for change in parse(text).changes]
+    latest = _placing_end(forms, changes, design, watch.columns, end)
     frame = design if latest is None else watch.written(design, watch.placeholder(len(design), latest))
+    _check_complete(texts, design)
     data: SurvivalData
     if isinstance(formula, Mapping):
-        _check_complete(formula.values(), design)
         data = prepare_several(formula, frame, recurrent, subject=subject)
     else:
-        _check_complete([formula], design)
         data = prepare(formula, frame, subject=subject)
     if data.n_dropped:
         raise DataError("Every row of the design needs its values. Fill in or drop those that lack one.")
