@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from extensions import fitting
 from racing import Result, serve
 from workload import (
     CROSSED,
@@ -174,4 +175,5 @@ def log_survival(shape, ours):
 
 if __name__ == "__main__":
     jobs = (maximum_likelihood, sampling, plain_pymc, answer, by_cluster, save_posterior, calibration, log_survival)
-    serve({job.__name__: job for job in (*jobs, crossed_terms, nested_terms, joint_model, joint_sampling, joint_pymc)})
+    of_designs = (crossed_terms, nested_terms, joint_model, joint_sampling, joint_pymc, fitting)
+    serve({job.__name__: job for job in (*jobs, *of_designs)})

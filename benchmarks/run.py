@@ -9,13 +9,14 @@ import tempfile
 from pathlib import Path
 
 import contests
+import extensions
 import per_row
 from alone import ENGINES
 from racing import Program
 
 HERE = Path(__file__).parent
 SIZES = (10_000, 100_000, 1_000_000)
-PARTS = ("peers", "levels", "events", "release", "rows", "waits", "size")
+PARTS = ("peers", "levels", "events", "extensions", "release", "rows", "waits", "size")
 HEADING = "\n| Job | Against | Theirs | Ours | Ratio | Target |\n|---|---|---|---|---|---|"
 MOST_GROWTH = 15  # in time, for ten times the rows
 MOST_FOR_JOINT = 15  # times the cost of one event
@@ -129,6 +130,9 @@ def main():
         levels(arguments.peers)
     if "events" in arguments.only:
         events()
+    if "extensions" in arguments.only:
+        for line in ("", *extensions.table()):
+            print(line, flush=True)
     if "release" in arguments.only:
         ratios(contests.with_release(release), map(cold_start, [release]))
     if "rows" in arguments.only:
