@@ -17,6 +17,7 @@ from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.model import Model
 from bayesfrail.results.figures import Figures
+from bayesfrail.results.standardising import Standardising
 from bayesfrail.results.support import Support
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ _FORMATS = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}
 _FOUR_DIGITS = "{:#.4g}"
 
 
-class Fit(Figures):
+class Fit(Figures, Standardising):
     """What ``BayesFit`` and ``MLFit`` share.
 
     An engine provides the abstract members here and in ``Answers``. They are all that this layer knows of it.

@@ -12,7 +12,6 @@ from bayesfrail.data.design import Rows
 from bayesfrail.errors import check_fraction, choose, warn
 from bayesfrail.laws.history import History
 from bayesfrail.laws.residual import check_times
-from bayesfrail.limits import check_curves
 from bayesfrail.results.hazards import Hazard, Remaining
 from bayesfrail.results.targets import COLUMNS, Targets
 
@@ -141,52 +140,3 @@ def residual_life(hazard: Hazard, targets: Targets, life: ArrayLike, kind: str, 
     if kind == "mean":
         hazard.warn_restricted_mean()
     return table.drop(columns="infinite_share")
-
-
-def _average(hazard: Hazard, rows: Rows, weights: Array, asked: Array, level: float) -> pd.DataFrame:
-    """The weighted mean of some rows' marginal survival curves."""
-    times = hazard.model.data.clock.snap(asked)
-    targets = Targets.among(rows.in_new_groups())
-    hazard.warn_unknown(targets.rows, times)
-    shares = np.bincount(targets.back, weights) / weights.sum()
-
-    failed = np.zeros((len(hazard.parameters), len(times)))
-    for places, own in _progress.steps(hazard.alike(targets.rows.stratum)):
-        failed += own.failed_share(targets.rows.take(places), shares[places], times)
-
-    with np.errstate(divide="ignore"):
-        pooled_cumhaz = -np.log1p(-np.clip(failed, 0, 1))
-    found = hazard.spread.summarise(pooled_cumhaz, level, _survival)
-    return pd.DataFrame({"time": asked, **dict(zip(COLUMNS, found))})
-
-
-@_progress.titled("Adjusted survival")
-def adjusted_survival(
-    hazard: Hazard, times: ArrayLike, by: str | None, standardize: bool, level: float
-) -> pd.DataFrame:
-    """The survival curve averaged over the subjects, or one for each value of a column."""
-    data = hazard.model.data
-    points = check_times("times", times)
-    hazard.check_times_at_once(len(points))
-    first = hazard.model.link_subjects().first_rows
-
-    def average(knowing: Hazard, rows: Rows, chosen: Array) -> pd.DataFrame:
-        return _average(knowing, rows.take(chosen), data.weights.row[chosen], points, level)
-
-    if by is None:
-        return average(hazard, data.rows, first)
-    codes, labels = data.grouping(by)
-    check_curves(len(labels), len(points))
-    parts = []
-    for code, label in _progress.steps(enumerate(labels)):
-        members = first[codes[first] == code]
-        if standardize and by in data.design.inputs:
-            part = average(*hazard.as_if(by, label), first)
-        elif members.size:
-            part = average(hazard, data.rows, members)
-        else:
-            warn(f"No subject starts with {by} = {label!r}, so that group has no curve.")
-            continue
-        part.insert(0, "group" if by in part else by, label)
-        parts.append(part)
-    return pd.concat(parts, ignore_index=True)

@@ -1,0 +1,88 @@
+"""Curves averaged over subjects, each with the covariates of its first row. Arrays are parameter values by times."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesfrail import _progress
+from bayesfrail._types import Array
+from bayesfrail.data.design import Rows
+from bayesfrail.errors import warn
+from bayesfrail.laws.residual import check_times
+from bayesfrail.limits import check_curves
+from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.targets import COLUMNS, Targets
+
+
+class Cohort:
+    """Subjects in new clusters and groups. They are the ``chosen`` ones of some ``rows`` that stand for those fitted.
+
+    Attributes
+    ----------
+    hazard : Hazard
+        The one that knows them.
+    rows : Rows
+        The distinct ones.
+    shares : array
+        Of the cohort's weight, that each of those has.
+    """
+
+    def __init__(self, hazard: Hazard, rows: Rows, chosen: Array) -> None:
+        weights = hazard.model.data.weights.row[chosen]
+        distinct = Targets.among(rows.take(chosen).in_new_groups())
+        self.hazard = hazard
+        self.rows = distinct.rows
+        self.shares = np.bincount(distinct.back, weights) / weights.sum()
+
+    def failed(self, times: Array) -> Array:
+        """The share whose follow-up an event has ended."""
+        failed = np.zeros((len(self.hazard.parameters), len(times)))
+        for places, own in _progress.steps(self.hazard.alike(self.rows.stratum)):
+            failed += own.failed_share(self.rows.take(places), self.shares[places], times)
+        return np.clip(failed, 0, 1)
+
+
+def lead_with(table: pd.DataFrame, by: str, label: Hashable) -> pd.DataFrame:
+    """With a first column of one label, named ``group`` if the table has a column ``by`` already."""
+    table.insert(0, "group" if by in table else by, label)
+    return table
+
+
+def _survival_table(cohort: Cohort, asked: Array, level: float) -> pd.DataFrame:
+    hazard = cohort.hazard
+    times = hazard.model.data.clock.snap(asked)
+    hazard.warn_unknown(cohort.rows, times)
+    with np.errstate(divide="ignore"):
+        pooled_cumhaz = -np.log1p(-cohort.failed(times))
+    found = hazard.spread.summarise(pooled_cumhaz, level, lambda cumhaz: np.exp(-cumhaz))
+    return pd.DataFrame({"time": asked, **dict(zip(COLUMNS, found))})
+
+
+@_progress.titled("Adjusted survival")
+def adjusted_survival(
+    hazard: Hazard, times: ArrayLike, by: str | None, standardize: bool, level: float
+) -> pd.DataFrame:
+    """The survival curve averaged over the subjects, or one for each value of a column."""
+    data = hazard.model.data
+    points = check_times("times", times)
+    hazard.check_times_at_once(len(points))
+    first = hazard.model.link_subjects().first_rows
+    if by is None:
+        return _survival_table(Cohort(hazard, data.rows, first), points, level)
+
+    codes, labels = data.grouping(by)
+    check_curves(len(labels), len(points))
+    parts = []
+    for code, label in _progress.steps(enumerate(labels)):
+        members = first[codes[first] == code]
+        if standardize and by in data.design.inputs:
+            cohort = Cohort(*hazard.as_if(by, label), first)
+        elif members.size:
+            cohort = Cohort(hazard, data.rows, members)
+        else:
+            warn(f"No subject starts with {by} = {label!r}, so that group has no curve.")
+            continue
+        parts.append(lead_with(_survival_table(cohort, points, level), by, label))
+    return pd.concat(parts, ignore_index=True)
