@@ -57,6 +57,10 @@ class Spread:
         """The same, for values of any sign."""
         return self.summarise(values, level)
 
+    def se(self, values: Array) -> Array:
+        """Reduce the first axis of ``values`` to their standard error, or to their posterior standard deviation."""
+        raise NotImplementedError
+
 
 class Draws(Spread):
     """The values are posterior draws: their mean and equal-tailed interval."""
@@ -74,6 +78,10 @@ class Draws(Spread):
         some_infinite = np.isinf(ordered[..., -1])
         estimate = np.where(some_infinite, _quantile(ordered, 0.5), ordered.mean(axis=-1))
         return estimate, _quantile(ordered, tail), _quantile(ordered, 1 - tail)
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def se(self, values: Array) -> Array:
+        return values.std(axis=0, ddof=1)
 
 
 def _quantile(ordered: Array, p: float) -> Array:
@@ -112,13 +120,22 @@ class Delta(Spread):
 
     def summarise_signed(self, values: Array, level: float) -> Summary:
         """The interval is symmetric."""
-        _, lower, upper = self.summarise(np.exp(values - values[0]), level, np.log)
-        return values[0], values[0] + lower, values[0] + upper
+        estimate = values[0]
+        reach = critical(level) * self.se(values)
+        return estimate, estimate - reach, estimate + reach
+
+    @np.errstate(invalid="ignore")
+    def se(self, values: Array) -> Array:
+        return self._se_from(changes=values[1:] - values[0])
+
+    def _se_from(self, changes: Array) -> Array:
+        """The steps are uncorrelated, so the variance is the sum of the squared slopes."""
+        if not self.known:
+            return np.full(changes.shape[1:], np.nan)
+        return np.sqrt(np.sum(changes**2, axis=0)) / self.STEP
 
     def _se_of_log(self, estimate: Array, stepped: Array) -> Array:
-        """The steps are uncorrelated, so the variance is the sum of the squared slopes. 0 and ``inf`` are certain."""
-        if not self.known:
-            return np.full(np.shape(estimate), np.nan)
-        changes = np.log(stepped / estimate)
-        se = np.sqrt(np.sum(changes**2, axis=0)) / self.STEP
-        return np.where((estimate == 0) | np.isinf(estimate), 0.0, se)
+        """0 and ``inf`` are certain."""
+        se = self._se_from(changes=np.log(stepped / estimate))
+        is_certain = (estimate == 0) | np.isinf(estimate)
+        return np.where(is_certain & self.known, 0.0, se)
