@@ -1,5 +1,6 @@
 """Curves averaged over subjects, each with the covariates of its first row. Arrays are parameter values by times."""
 
+import math
 from collections.abc import Hashable
 
 import numpy as np
@@ -9,11 +10,15 @@ from numpy.typing import ArrayLike
 from bayesfrail import _progress
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
+from bayesfrail.data.group_terms import UNKNOWN
 from bayesfrail.errors import warn
 from bayesfrail.laws.residual import check_times
 from bayesfrail.limits import check_curves
+from bayesfrail.results import running
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.targets import COLUMNS, Targets
+
+_MOST_STEPS = 1000  # in an area that is exact; beyond that, it takes the midpoints of so many runs of them
 
 
 class Cohort:
@@ -42,6 +47,41 @@ class Cohort:
         for places, own in _progress.steps(self.hazard.alike(self.rows.stratum)):
             failed += own.failed_share(self.rows.take(places), self.shares[places], times)
         return np.clip(failed, 0, 1)
+
+    def survival(self, times: Array) -> Array:
+        """The share that is free of every event that ends follow-up."""
+        return 1 - self.failed(times)
+
+    def restricted_mean(self, times: Array) -> Array:
+        """The mean of the subjects' areas is the area under their mean curve, which serves every time at once."""
+        if self.hazard.steps:
+            return self._area_of_steps(times)
+        if not times.any():
+            return np.zeros((len(self.hazard.parameters), len(times)))
+        knots = [knot for event in self.hazard.model.events for knot in event.baseline.knots or []]
+        return running.integrate(self.survival, 0.0, times, knots)
+
+    def _area_of_steps(self, times: Array) -> Array:
+        outcomes = [event.data.outcome for event in self.hazard.model.events]
+        jumps = np.unique(np.concatenate([outcome.time[outcome.event] for outcome in outcomes]))
+        jumps = jumps[jumps < times.max()]
+        run = math.ceil(max(len(jumps), 1) / _MOST_STEPS)
+        edges = np.union1d(jumps[::run], [0.0, *times])
+        middles = (edges[:-1] + edges[1:]) / 2
+        heights, at_times = np.split(self.survival(np.append(middles, times)), [len(middles)], axis=1)
+        areas = np.cumsum(np.pad(heights * np.diff(edges), ((0, 0), (1, 0))), axis=1)
+        return np.where(np.isnan(at_times), np.nan, areas[:, np.searchsorted(edges, times)])
+
+    def incidence(self, times: Array) -> Array:
+        """Events by values by times: the mean number of each."""
+        hazard = self.hazard
+        if list(hazard.recurs.values()) == [False]:
+            return self.failed(times)[None]
+        total = np.zeros((len(hazard.recurs), len(hazard.parameters), len(times)))
+        for places, own in _progress.steps(hazard.parts(self.rows.stratum, hazard.chunk_size(len(times)))):
+            history = own.history(np.full(len(places), UNKNOWN))
+            total += self.shares[places] @ own.incidence(self.rows.take(places), history, 0.0, times)
+        return total
 
 
 def lead_with(table: pd.DataFrame, by: str, label: Hashable) -> pd.DataFrame:

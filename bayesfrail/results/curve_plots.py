@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail._display import INCIDENCE_PANEL, axes, band, finish, label_incidence, panels
+from bayesfrail._display import INCIDENCE_PANEL, axes, band, finish, label_incidence, panels, text
 from bayesfrail._types import Array, Table
 from bayesfrail.laws.residual import check_times
-from bayesfrail.results import prediction
+from bayesfrail.results import plots, prediction
+from bayesfrail.results.contrasts import Contrast
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.targets import Targets
 
@@ -27,6 +28,7 @@ _TYPICAL_RISKS = np.array([0.1, 0.5, 0.9])  # quantiles
 _STEP_POINTS = 401
 _SMOOTH_POINTS = 101
 _RESIDUAL_POINTS = 21  # fewer, since each may need an integral
+_CONTRAST_PANEL = (6.4, 4.8)  # inches
 
 
 def _typical_rows(hazard: Hazard, shown: list[str]) -> Array:
@@ -44,9 +46,12 @@ def _typical_rows(hazard: Hazard, shown: list[str]) -> Array:
     return order[np.searchsorted(reached, _TYPICAL_RISKS * reached[-1], side="right")]
 
 
+def _spelt(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
 def _label(row: dict[str, object]) -> str | None:
-    parts = [f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}" for name, value in row.items()]
-    return ", ".join(parts) or None
+    return ", ".join(f"{name}={_spelt(value)}" for name, value in row.items()) or None
 
 
 def _targets(hazard: Hazard, newdata: Table | None, conditional: bool) -> tuple[Hazard, Targets, list[str | None]]:
@@ -149,3 +154,38 @@ def residual_life(
     ax = _draw(table, "life", labels, False, ax)
     measure = f"{100 * p:g}th percentile of" if kind == "percentile" else kind
     return finish(ax, "time survived", f"{measure} residual life")
+
+
+def _draw_contrast(ax: Axes, asked: Contrast, tables: list[pd.DataFrame], measure: str) -> None:
+    """``tables`` has one for each value but the reference."""
+    reference, *others = asked.values
+    steps = asked.hazard.steps and asked.kind != "rmst"
+    for value, table in zip(others, tables):
+        curve = table.replace(np.inf, np.nan).sort_values("time")
+        label = f"{_label({asked.by: value})} against {_spelt(reference)}"
+        band(ax, curve["time"], curve["estimate"], curve["lower"], curve["upper"], label, steps)
+    ax.axhline(1.0 if asked.scale == "ratio" else 0.0, color="0.4", linestyle="--", linewidth=1)
+    ax.margins(x=0)
+    if asked.scale == "ratio":
+        ax.set_yscale("log", nonpositive="mask")
+        plots.plain_log_axis(ax.yaxis)
+    finish(ax, _time_name(asked.hazard), f"{asked.scale} of {measure}")
+
+
+def contrast(asked: Contrast, times: ArrayLike | None, level: float, ax: Axes | Sequence[Axes] | None) -> Axes | Figure:
+    """One panel or, for incidence, one for each event."""
+    hazard = asked.hazard
+    if times is None:
+        times = np.linspace(0, asked.last_time(), _STEP_POINTS if hazard.steps else _SMOOTH_POINTS)
+    tables = asked.tables(times, level)
+    if asked.kind != "incidence":
+        (only,) = panels(1, 1, _CONTRAST_PANEL, ax)
+        _draw_contrast(only, asked, tables, "survival" if asked.kind == "survival" else "restricted mean survival")
+        return only
+    grid = panels(len(asked.events), 2, INCIDENCE_PANEL, ax)
+    for own, name in zip(grid, asked.events):
+        measure = "mean number" if hazard.recurs[name] else "cumulative incidence"
+        _draw_contrast(own, asked, [table[table["event"] == name] for table in tables], measure)
+        own.set_title(text(name))
+    first, *others = grid
+    return first.figure if others else first

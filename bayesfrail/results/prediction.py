@@ -61,7 +61,8 @@ def _incidence(hazard: Hazard, targets: Targets, points: Array, start: float, le
     return table
 
 
-def _check_event(hazard: Hazard, kind: str, event: str | None) -> None:
+def check_event(hazard: Hazard, kind: str, event: str | None) -> None:
+    """Refuse an event that the model lacks, or that this kind of curve does not take."""
     ending = [name for name, recurs in hazard.recurs.items() if not recurs]
     hazard.about(event, 0.0)
     if event is not None and kind in ("survival", "rmst") and ending != [event]:
@@ -83,7 +84,7 @@ def predict(
 ) -> pd.DataFrame:
     """The long table of one kind of curve."""
     choose("kind", kind, ["survival", "hazard", "cumhaz", "rmst", "incidence", "cure"])
-    _check_event(hazard, kind, event)
+    check_event(hazard, kind, event)
     points = check_times("times", times)
     (start,) = hazard.model.data.clock.snap(np.array([_check_start(start, points)]))
     summarise = hazard.spread.summarise

@@ -1,10 +1,21 @@
 """The answers that average over the subjects fitted."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail.results import cohort
+from bayesfrail import _progress
+from bayesfrail.results import cohort, curve_plots
 from bayesfrail.results.answers import Answers
+from bayesfrail.results.contrasts import Contrast, Kind, Scale
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Standardising(Answers):
@@ -33,3 +44,97 @@ class Standardising(Answers):
             The column ``by``, then ``time, estimate, lower, upper``.
         """
         return cohort.adjusted_survival(self._answering(conditional=False), times, by, standardize, level)
+
+    def _contrast(self, by: str, values: ArrayLike | None, kind: Kind, scale: Scale, event: str | None) -> Contrast:
+        if kind == "incidence":
+            self._refuse_unnamed_recurrences()
+        return Contrast(self._answering(conditional=False), by, values, kind, scale, event)
+
+    @_progress.titled("Contrast")
+    def contrast(
+        self,
+        by: str,
+        *,
+        times: ArrayLike,
+        kind: Kind = "survival",
+        scale: Scale = "difference",
+        values: ArrayLike | None = None,
+        event: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each value of a column against the first, standardised over the subjects fitted.
+
+        Every subject is given one value and then another, and the two mean curves are compared. So the curves differ
+        in nothing else, and frailties and group effects are averaged out. The errors take the subjects' other
+        covariates as fixed.
+
+        Parameters
+        ----------
+        by : str
+            A column that the model uses, in a term or in ``strata()``.
+        times : float or array_like
+            At which to compare.
+        kind : {"survival", "rmst", "incidence"}
+            As in ``predict``.
+        scale : {"difference", "ratio"}
+            A ratio is NaN where there is nothing to divide by, as for incidence at time 0.
+        values : array_like, optional
+            Those to compare, with the reference first. By default, all that the column has, in order. A column of
+            more than 20 distinct numbers needs them.
+        event : str, optional
+            Among several events, the one whose incidence to compare. By default, each.
+        level : float
+            Of the intervals. By maximum likelihood they are symmetric in a difference, and in the log of a ratio.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The column ``by``, then ``time, estimate, se, lower, upper``, for each value but the reference. Incidence
+            has a column ``event`` too.
+
+        References
+        ----------
+        Sjölander (2016), European Journal of Epidemiology 31, 563-574.
+
+        Examples
+        --------
+        >>> import bayesfrail as bf
+        >>> fit = bf.fitfrail("Surv(years, status) ~ hormon + nodes", bf.load_dataset("gbsg"), baseline="weibull")
+        >>> fit.contrast("hormon", times=5).round(2)
+           hormon  time  estimate    se  lower  upper
+        0       1   5.0      0.13  0.04   0.05   0.21
+        """
+        return self._contrast(by, values, kind, scale, event).table(times, level)
+
+    @_progress.titled("Plotting")
+    def plot_contrast(
+        self,
+        by: str,
+        *,
+        times: ArrayLike | None = None,
+        kind: Kind = "survival",
+        scale: Scale = "difference",
+        values: ArrayLike | None = None,
+        event: str | None = None,
+        level: float = 0.95,
+        ax: Axes | Sequence[Axes] | None = None,
+    ) -> Axes | Figure:
+        """Draw a standardised contrast against time, with its band. Incidence has a panel for each event.
+
+        Parameters
+        ----------
+        by, kind, scale, values, event
+            As in ``contrast``.
+        times : array_like, optional
+            By default they cover the follow-up.
+        level : float
+            Of the bands.
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            One for each panel. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or matplotlib.figure.Figure
+            The figure, if there are several panels.
+        """
+        return curve_plots.contrast(self._contrast(by, values, kind, scale, event), times, level, ax)
