@@ -29,7 +29,7 @@ _VALUES = ["estimate", "se", "lower", "upper"]
 
 
 @np.errstate(all="ignore")
-def _with_bounds(estimate: Array, se: Array, z: float, recurs: bool) -> Array:
+def with_bounds(estimate: Array, se: Array, z: float, recurs: bool) -> Array:
     """Times by the four values. An interval is symmetric in the log of a count, or of ``-log(1 - chance)``."""
     if not recurs:
         estimate = np.minimum(estimate, 1.0)
@@ -74,7 +74,7 @@ class Incidence:
             table = self._tables[label] = IncidenceTable(outcomes, data.ends, data.weights.row[rows])
             for k, name in enumerate(self.events):
                 se = table.errors(k, data.cluster[rows], data.weights.copies[rows])
-                self._values[label, name] = _with_bounds(table.incidence[k], se, z, name in self.recurrent)
+                self._values[label, name] = with_bounds(table.incidence[k], se, z, name in self.recurrent)
 
     def _long(self, times: Mapping[Hashable, Array]) -> pd.DataFrame:
         """At each group's own times."""

@@ -6,8 +6,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail import _progress
-from bayesfrail._types import Array, Table
-from bayesfrail.classical.discrimination import Roc, measures, roc
+from bayesfrail._types import Table
 from bayesfrail.laws.effects import AFT, PH, Effects
 from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.model import Model
@@ -339,57 +338,3 @@ class Answers(ABC):
         if self._model.groups.latent and not self._model.frailty_places.size:
             raise ValueError("Kendall's tau is that of a frailty, which this model lacks. Read each sd in summary().")
         return pd.Series(self._tau_and_interval(level), index=COLUMNS, name="kendall_tau")
-
-    def _risk_scores(self, event: str | None) -> Array:
-        """Higher for earlier failure. Summed term by term, so that equal rows get exactly equal scores."""
-        point = self._point.of_event(event)
-        rows = point.model.data.rows
-        score = rows.offset
-        for coefficient, covariate in zip(point.parameters.beta.mean(axis=0), rows.X):
-            score = score + coefficient * covariate
-        return point.model.event.effects.risk_sign * score
-
-    @_progress.titled("Discrimination")
-    def discrimination(self, *, event: str | None = None) -> pd.Series:
-        """How well the covariates order the failures.
-
-        Parameters
-        ----------
-        event : str, optional
-            Among several events, the one to take. The others then count as censoring.
-
-        Returns
-        -------
-        pandas.Series
-            Harrell's ``c_index``; Gönen and Heller's ``k_index``; Royston and Sauerbrei's ``D``; and the explained
-            variations ``r2_p`` and ``r2_d``. All but the first assume proportional hazards, and are NaN under
-            ``effects="aft"``.
-
-        References
-        ----------
-        Gönen and Heller (2005), Biometrika 92, 965-970.
-
-        Royston and Sauerbrei (2004), Statistics in Medicine 23, 723-748.
-        """
-        model = self._alone(event)
-        scores = self._risk_scores(event)
-        return measures(model.data, model.link_subjects(), scores, model.event.effects is PH, self._efron)
-
-    @_progress.titled("ROC curve")
-    def roc(self, time: float, *, event: str | None = None) -> Roc:
-        """The ROC curve of the risk score, for failure by a time.
-
-        Parameters
-        ----------
-        time : float
-            Those who have failed by then are the cases, and those who are still at risk the controls.
-        event : str, optional
-            As in ``discrimination``.
-
-        Returns
-        -------
-        Roc
-            With ``auc``, ``curve`` and ``plot()``.
-        """
-        model = self._alone(event)
-        return roc(model.data, model.link_subjects(), self._risk_scores(event), time)

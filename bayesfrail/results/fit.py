@@ -19,6 +19,7 @@ from bayesfrail.likelihood.model import Model
 from bayesfrail.results.figures import Figures
 from bayesfrail.results.standardising import Standardising
 from bayesfrail.results.support import Support
+from bayesfrail.results.validation import Validation
 
 if TYPE_CHECKING:
     from bayesfrail.results.saved import Saved
@@ -29,7 +30,7 @@ _FORMATS = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}
 _FOUR_DIGITS = "{:#.4g}"
 
 
-class Fit(Figures, Standardising):
+class Fit(Figures, Standardising, Validation):
     """What ``BayesFit`` and ``MLFit`` share.
 
     An engine provides the abstract members here and in ``Answers``. They are all that this layer knows of it.

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _MOST_NAMED = 40  # clusters, whose labels fit below a caterpillar
 _MOST_IN_FULL_SIZE = 20
 _PANEL = (6, 4)  # inches
+_HEADROOM = 1.05  # times the greatest risk, where the axes of a calibration plot stop
 _HUGE = 1e100  # a ratio beyond which a log axis overflows
 _STRONGEST = 6.0  # a frailty's strength: a variance of 400
 _INSIDE = 1e-3  # how far a search keeps from a law's greatest strength, where its density may not be defined
@@ -110,6 +111,17 @@ def forest(table: pd.DataFrame, name: str, ax: Axes | None) -> Axes:
 def effects(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """The variables of a linear predictor, on their own scales."""
     return finish(_intervals(table, 0.0, ax), "value", "")
+
+
+def calibration(table: pd.DataFrame, what: str, ax: Axes | None) -> Axes:
+    """Each group's observed risk against its predicted one, with the diagonal on which they would agree."""
+    ax = axes(ax, figsize=(4.8, 4.8))
+    top = min(_HEADROOM * table[["predicted", "upper"]].max(axis=None), 1.0) or 1.0
+    ax.plot([0, top], [0, top], color="0.6", linestyle="--", linewidth=1)
+    (points,) = ax.plot(table["predicted"], table["observed"], "o", clip_on=False)
+    ax.vlines(table["predicted"], table["lower"], table["upper"], color=points.get_color(), linewidth=1)
+    ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
+    return finish(ax, f"predicted {what}", f"observed {what}")
 
 
 def _loglog_points(ax: Axes, table: LifeTable, prefix: str) -> None:

@@ -1,0 +1,164 @@
+"""How near the predicted chances of an event come to what happened."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesfrail import _progress
+from bayesfrail._types import Array
+from bayesfrail.classical.follow_up import FollowUp
+from bayesfrail.classical.hypothesis import critical
+from bayesfrail.data import columns
+from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.several import SeveralData
+from bayesfrail.data.survival import SurvivalData
+from bayesfrail.errors import check_count, warn
+from bayesfrail.laws.residual import check_times
+from bayesfrail.likelihood.model import Model
+from bayesfrail.limits import check_curves
+from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.targets import Targets
+
+_MOST_GROUPS = 10  # of risk, by default: the usual deciles
+_FEWEST_GROUPS = 3  # by default, which is enough to show a bend
+_GROUP_SIZE = 50  # subjects, with whom an observed risk is good to about 0.15
+
+
+def _endings(data: SurvivalData, event: str | None) -> tuple[Array, Array]:
+    """Which rows end their subject's follow-up, and which of those do so by the event to be scored."""
+    if data.outcome.upper is not None:
+        raise ValueError(
+            "Interval-censored rows do not show who had failed by a time. Judge the model with compare(), or pass "
+            "newdata whose times are exact or right-censored."
+        )
+    if not isinstance(data, SeveralData):
+        return data.outcome.event, data.outcome.event
+    if event in data.recurrent or not data.ends.any():
+        raise ValueError(
+            f"'{event or data.recurrent[0]}' recurs, so its prediction is a count and not a chance. Name an event that "
+            "ends follow-up, or fit the time to the first recurrence as one that does."
+        )
+    data.check_one_clock("Validation")
+    return data.ended, data.ended if event is None else data.parts[event].outcome.event
+
+
+class Predictions:
+    """Each subject's chance of an event, from its first row and in a new cluster, beside what became of it.
+
+    ``model`` holds the data, and ``hazard`` knows their rows. Without an ``event``, the chance is of any that ends
+    follow-up.
+    """
+
+    def __init__(self, hazard: Hazard, model: Model, event: str | None) -> None:
+        data = model.data
+        self._place = None if event is None else model.place_of(event)
+        ended, is_case = _endings(data, event)
+        subjects = model.link_subjects()
+        kept = np.flatnonzero(~subjects.follows(ended))
+        outcome = Outcome(data.outcome.time, ended.astype(np.int64), data.outcome.start)
+        self._hazard = hazard
+        self._clock = data.clock
+        self._follow_up = FollowUp(outcome, is_case, data.weights, data.cluster).take(kept)
+        self._subject = subjects.of_row[kept]
+        self._last_entry = outcome.entry[subjects.first_rows].max()
+        self._first_rows = data.rows.take(subjects.first_rows).in_new_groups()
+        self._weights = data.weights.take(subjects.first_rows)
+
+    def _checked(self, asked: Array) -> Array:
+        """The times on the data's clock, if both the outcomes and the curves are known then."""
+        times = self._clock.snap(asked)
+        self._follow_up.check_covers(times)
+        self._follow_up.warn_of_few_entrants(min(times.max(), self._last_entry))
+        hazard = self._hazard
+        last = hazard.last_time(self._first_rows)
+        if hazard.steps and hazard.model.data.clock.snap(times).max() > last:
+            raise ValueError(
+                f"The nonparametric baseline is unknown past time {last:g}. Choose times up to that, or fit a "
+                "parametric baseline."
+            )
+        return times
+
+    def _chances(self, subjects: Array, start: float, times: Array) -> Array:
+        """Subjects by times, for those who are alive at ``start``: the estimates that ``predict`` gives."""
+        check_curves(len(subjects), len(times))
+        clock = self._hazard.model.data.clock
+        points = clock.snap(times)
+        (start,) = clock.snap(np.array([start]))
+        hazard = self._hazard.about(None, start)
+        distinct = Targets.among(self._first_rows.take(subjects))
+        found = np.empty((len(distinct.rows), len(points)))
+
+        def fill(part: tuple[Array, Hazard]) -> None:
+            places, own = part
+            rows = distinct.rows.take(places)
+            history = own.history(distinct.cluster[places])
+            for batch in own.chunks(len(points), len(places)):
+                if self._place is None:
+                    chances = -np.expm1(-own.since(rows, history, start, points[batch]))
+                else:
+                    chances = own.incidence(rows, history, start, points[batch])[self._place]
+                found[places, batch] = chances.mean(axis=0)
+
+        _progress.each(fill, hazard.parts(distinct.rows.stratum, hazard.chunk_size(len(points))))
+        return found[distinct.back]
+
+    def _chances_of_all(self, times: Array) -> Array:
+        return self._chances(np.arange(len(self._first_rows)), self._follow_up.start, times)
+
+    def brier(self, times: ArrayLike) -> pd.DataFrame:
+        """The weighted mean of ``(case - chance)**2``; and the same if every chance were the share of cases."""
+        asked = check_times("times", times)
+        points = self._checked(asked)
+        scores = []
+        for time, chances in zip(points, self._chances_of_all(points).T):
+            shares = self._follow_up.shares(time)
+            cases = self._follow_up.cases_by(time)
+            observed = shares @ cases
+            errors = cases - chances[self._subject]
+            scores.append({"estimate": shares @ errors**2, "null": shares @ (cases - observed) ** 2})
+        return pd.DataFrame({"time": asked}).join(pd.DataFrame(scores))
+
+    def _groups(self, chances: Array, count: int | None) -> Array:
+        """For each subject, its group from the least risk up. They are of about equal weight, and split no ties."""
+        if count is None:
+            count = int(np.clip(self._weights.copies.sum() // _GROUP_SIZE, _FEWEST_GROUPS, _MOST_GROUPS))
+        distinct, rank = np.unique(chances, return_inverse=True)
+        if len(distinct) <= check_count("groups", count):
+            return rank
+        weight = np.bincount(rank, self._weights.row)
+        middle = (np.cumsum(weight) - weight / 2) / weight.sum()
+        _, group = np.unique(np.floor(count * middle), return_inverse=True)
+        return group[rank]
+
+    def calibration(self, time: float, groups: int | None, level: float) -> pd.DataFrame:
+        """The mean chance and the share of cases, in groups of like chance."""
+        if np.ndim(time):
+            raise ValueError(f"time must be one time, not {time!r}.")
+        z = critical(level)
+        points = self._checked(check_times("time", time))
+        (point,) = points
+        chances = self._chances_of_all(points).ravel()
+        group = self._groups(chances, groups)
+        lines = []
+        for number in range(group.max() + 1):
+            members = np.flatnonzero(group == number)
+            own = self._follow_up.take(group[self._subject] == number)
+            enters_later = self._follow_up.start < own.start <= point
+            predicted = self._chances(members, own.start, points).ravel() if enters_later else chances[members]
+            line = {
+                "n": self._weights.copies[members].sum(),
+                "predicted": np.average(predicted, weights=self._weights.row[members]),
+            }
+            if own.covers(point):
+                observed = own.incidence(point, z)
+                line |= {"observed": observed.estimate, "lower": observed.lower, "upper": observed.upper}
+            lines.append(line)
+        table = pd.DataFrame(lines, columns=["n", "predicted", "observed", "lower", "upper"], dtype=float)
+        table.index = pd.RangeIndex(1, len(table) + 1, name="group")
+        unknown = table.index[table["observed"].isna()]
+        if len(unknown):
+            warn(
+                f"Groups {columns.few(unknown)} are not followed up to time {point:g}, so their observed risk is NaN. "
+                "Choose an earlier time, or fewer groups."
+            )
+        return table if self._weights.kind == "fractional" else table.astype({"n": int})

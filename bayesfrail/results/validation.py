@@ -1,0 +1,222 @@
+"""The answers that set a fit's predictions against outcomes: those fitted, or new ones."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesfrail import _progress
+from bayesfrail._types import Array, Table
+from bayesfrail.classical.discrimination import Roc, measures, roc
+from bayesfrail.data import new_outcomes
+from bayesfrail.data.design import Rows
+from bayesfrail.laws.effects import PH
+from bayesfrail.laws.residual import check_times
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.tabulated import TabulatedModel
+from bayesfrail.results import plots
+from bayesfrail.results.accuracy import Predictions
+from bayesfrail.results.answers import Answers
+from bayesfrail.results.fitted import averaged
+from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.targets import Targets
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _on_data(hazard: Hazard, newdata: Table | None) -> tuple[Hazard, Model]:
+    """The hazard that knows the rows to judge by, and the model that holds them as its data."""
+    model = hazard.model
+    if newdata is None:
+        return hazard, model
+    described, observed = new_outcomes.separate(model.data, newdata)
+    new = hazard.for_new(described, conditional=False)
+    return new.hazard, model.with_data(new_outcomes.read_new(model.data, new.rows, observed))
+
+
+def _midway_log_cumhaz(hazard: Hazard, rows: Rows) -> Array:
+    """By row, at the median of the times fitted."""
+    time = np.full((1, 1, 1), np.median(hazard.model.data.outcome.midpoint))
+    distinct = Targets.among(rows)
+    found = np.empty(len(distinct.rows))
+    for part in hazard.chunks(len(found)):
+        found[part] = hazard.log_cumhaz(distinct.rows.take(part), time).mean(axis=0).ravel()
+    return found[distinct.back]
+
+
+def _risk_scores(hazard: Hazard, rows: Rows) -> Array:
+    """By row of one event, higher for earlier failure. Equal rows get exactly equal scores.
+
+    It is the predictor, summed term by term. In a hand-written model the baseline too may vary by row.
+    """
+    if isinstance(hazard.model, TabulatedModel):
+        return _midway_log_cumhaz(hazard, rows)
+    score = rows.offset
+    for coefficient, covariate in zip(hazard.parameters.beta.mean(axis=0), rows.X):
+        score = score + coefficient * covariate
+    return hazard.model.event.effects.risk_sign * score
+
+
+class Validation(Answers):
+    """Whether the predictions order the failures, and whether they are of the right size."""
+
+    def _scored(self, newdata: Table | None, event: str | None) -> tuple[Model, Array]:
+        """The model of one event on the data to judge by, and their risk scores."""
+        hazard, model = _on_data(self._point.of_event(event), newdata)
+        return model, _risk_scores(hazard, model.data.rows)
+
+    def _predictions(self, newdata: Table | None, event: str | None) -> Predictions:
+        return Predictions(*_on_data(averaged(self._point), newdata), event)
+
+    @_progress.titled("Discrimination")
+    def discrimination(self, newdata: Table | None = None, *, event: str | None = None) -> pd.Series:
+        """How well the covariates order the failures.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict of arrays, optional
+            Rows to judge by, with the columns of both sides of the formula. By default, those fitted.
+        event : str, optional
+            Among several events, the one to take. The others then count as censoring.
+
+        Returns
+        -------
+        pandas.Series
+            Harrell's ``c_index``; Gönen and Heller's ``k_index``; Royston and Sauerbrei's ``D``; and the explained
+            variations ``r2_p`` and ``r2_d``. All but the first assume proportional hazards, and are NaN under
+            ``effects="aft"``. ``k_index`` and ``r2_p`` use no outcomes, so on new data they show only how widely the
+            scores vary.
+
+        References
+        ----------
+        Gönen and Heller (2005), Biometrika 92, 965-970.
+
+        Royston and Sauerbrei (2004), Statistics in Medicine 23, 723-748.
+        """
+        model, scores = self._scored(newdata, event)
+        return measures(model.data, model.link_subjects(), scores, model.event.effects is PH, self._efron)
+
+    @_progress.titled("ROC curve")
+    def roc(self, time: float, newdata: Table | None = None, *, event: str | None = None) -> Roc:
+        """The ROC curve of the risk score, for failure by a time.
+
+        Parameters
+        ----------
+        time : float
+            Those who have failed by then are the cases, and those who are still at risk the controls.
+        newdata, event
+            As in ``discrimination``.
+
+        Returns
+        -------
+        Roc
+            With ``auc``, ``curve`` and ``plot()``.
+        """
+        model, scores = self._scored(newdata, event)
+        return roc(model.data, model.link_subjects(), scores, time)
+
+    @_progress.titled("Brier score")
+    def brier(self, times: ArrayLike, newdata: Table | None = None, *, event: str | None = None) -> pd.DataFrame:
+        """The mean squared error of the predicted chance of failing by each time. Lower is better.
+
+        Each subject's chance is what ``predict`` gives for its first row, with frailties and group effects averaged
+        out, and is set against its first failure. Subjects are weighted by the inverse of Kaplan-Meier's probability
+        of being still uncensored, so censoring and entry must not depend on the covariates. With late entry the
+        chances are for those alive at the first entry.
+
+        Parameters
+        ----------
+        times : float or array_like
+            Within the follow-up.
+        newdata : DataFrame or dict of arrays, optional
+            Rows to judge by, with the columns of both sides of the formula. By default, those fitted, which flatter
+            the model.
+        event : str, optional
+            Among several events, the one whose cumulative incidence to score. By default, the chance of any that
+            ends follow-up.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, estimate, null``. ``null`` is the score of giving everyone these rows' own Kaplan-Meier or
+            Aalen-Johansen estimate, so ``1 - estimate / null`` is the share of the error that the model removes.
+
+        References
+        ----------
+        Graf, Schmoor, Sauerbrei and Schumacher (1999), Statistics in Medicine 18, 2529-2545.
+
+        Examples
+        --------
+        >>> import bayesfrail as bf
+        >>> women = bf.load_dataset("gbsg")
+        >>> fit = bf.fitfrail("Surv(years, status) ~ hormon + np.log(nodes)", women[::2])
+        >>> fit.brier([2, 5], women[1::2]).round(2)
+           time  estimate  null
+        0   2.0      0.19  0.21
+        1   5.0      0.23  0.25
+        """
+        return self._predictions(newdata, event).brier(times)
+
+    @_progress.titled("Calibration")
+    def calibration(
+        self,
+        time: float,
+        newdata: Table | None = None,
+        *,
+        event: str | None = None,
+        groups: int | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The predicted and the observed chance of failing by a time, in groups of like predicted risk.
+
+        Parameters
+        ----------
+        time : float
+            Within the follow-up.
+        newdata, event
+            As in ``brier``.
+        groups : int, optional
+            How many, of about equal size. Equal risks stay together, so there may be fewer. By default, one for each
+            50 subjects, from 3 to 10.
+        level : float
+            Of the observed risk's intervals, which allow for clusters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``n, predicted, observed, lower, upper`` by group. The observed risk is Kaplan-Meier's or, with several
+            events, Aalen and Johansen's. With late entry both risks are for those alive at the group's first entry.
+        """
+        return self._predictions(newdata, event).calibration(time, groups, level)
+
+    def plot_calibration(
+        self,
+        time: float,
+        newdata: Table | None = None,
+        *,
+        event: str | None = None,
+        groups: int | None = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the observed against the predicted chance of failing by a time. A good model follows the diagonal.
+
+        Parameters
+        ----------
+        time, newdata, event, groups, level
+            As in ``calibration``.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        table = self.calibration(time, newdata, event=event, groups=groups, level=level)
+        (point,) = check_times("time", time)
+        risk = "risk" if event is None else f"risk of {event}"
+        return plots.calibration(table, f"{risk} by time {point:g}", ax)
