@@ -39,6 +39,7 @@ def parser() -> ArgumentParser:
     )
     _add_analysis_arguments(fit)
     _add_engine_arguments(fit)
+    _add_answer_arguments(fit)
 
     simulate = commands.add_parser(
         "simulate", help="simulate clustered data", description="Simulate clustered data as CSV."
@@ -132,6 +133,16 @@ def _add_engine_arguments(command: ArgumentParser) -> None:
     ml.add_argument("--method", help="ml or score")
     ml.add_argument("--ties", help="breslow or efron")
     ml.add_argument("--sampling-weights", metavar="COLUMN", help="survey or propensity weights")
+
+
+def _add_answer_arguments(command: ArgumentParser) -> None:
+    answers = command.add_argument_group("contrasts and validation")
+    answers.add_argument("--times", type=_numbers, help="such as 12,48; needed by --contrast and --validate")
+    answers.add_argument("--contrast", metavar="COLUMN", help="compare its values, standardised over the data")
+    answers.add_argument("--kind", help="survival, rmst or incidence (default: survival; of several events, incidence)")
+    answers.add_argument("--scale", help="difference or ratio (default: difference)")
+    answers.add_argument("--values", nargs="+", metavar="VALUE", help="those to compare, with the reference first")
+    answers.add_argument("--validate", metavar="FILE", help="score the predictions on its rows; it may be that fitted")
 
 
 def _add_simulation_arguments(command: ArgumentParser) -> None:

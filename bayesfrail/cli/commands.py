@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 import bayesfrail as bf
-from bayesfrail.cli import status
+from bayesfrail.cli import answers, status
 from bayesfrail.cli.output import prepare_folder, write_csv, write_plot
 from bayesfrail.data.events import Formulas
 from bayesfrail.data.formula import parse
@@ -51,8 +51,8 @@ def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
     return {name: values[name] for name in names if values[name] is not None}
 
 
-def _read_file(arguments: Namespace) -> pd.DataFrame:
-    return bf.read_table(arguments.file, **_given(arguments, *_READING))
+def _read_file(path: str, arguments: Namespace) -> pd.DataFrame:
+    return bf.read_table(path, **_given(arguments, *_READING))
 
 
 def _formulas(arguments: Namespace) -> Formulas:
@@ -74,15 +74,23 @@ def fit(arguments: Namespace) -> int:
         _refuse_flags(arguments, _SAMPLING, "does not go with --ml")
     else:
         _refuse_flags(arguments, _ML, "needs --ml")
+    answers.check_flags(arguments)
     if arguments.out is not None:
         formulas = _formulas(arguments)
         for text in [formulas] if isinstance(formulas, str) else formulas.values():
             check_storable(parse(text))
-    data = _read_file(arguments)
+    data = _read_file(arguments.file, arguments)
+    held_out = None if arguments.validate is None else _read_file(arguments.validate, arguments)
     out = prepare_folder(arguments.out)
     engine = _maximise if arguments.ml else _sample
     result = engine(arguments, data, out)
-    return status.DONE if result.converged else status.UNTRUSTED
+    if not result.converged:
+        return status.UNTRUSTED
+    if arguments.contrast is not None:
+        answers.contrast(result, arguments, out)
+    if held_out is not None:
+        answers.validate(result, held_out, arguments.times, out)
+    return status.DONE
 
 
 def _refuse_flags(arguments: Namespace, names: tuple[str, ...], fault: str) -> None:
@@ -175,7 +183,7 @@ def simulate(arguments: Namespace) -> int:
 
 def sbc(arguments: Namespace) -> int:
     """Check calibration on a file's design. The outputs are written whatever the verdict."""
-    data = _read_file(arguments)
+    data = _read_file(arguments.file, arguments)
     out = prepare_folder(arguments.out)
     options = _given(arguments, *_CALIBRATION, *_MODEL)
     result = bf.sbc(_formulas(arguments), data, progress=not arguments.quiet, **options)
