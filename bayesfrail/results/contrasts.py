@@ -112,6 +112,11 @@ class Contrast:
         self.events = list(hazard.recurs) if event is None else [event]
         self._first_rows = hazard.model.link_subjects().first_rows
 
+    @property
+    def steps(self) -> bool:
+        """Whether it is a step function of time."""
+        return self.hazard.steps and self.kind != "rmst"
+
     def _cohort(self, value: Hashable) -> Cohort:
         return Cohort(*_as_if(self.hazard, self.by, value), self._first_rows)
 

@@ -28,6 +28,7 @@ _TYPICAL_RISKS = np.array([0.1, 0.5, 0.9])  # quantiles
 _STEP_POINTS = 401
 _SMOOTH_POINTS = 101
 _RESIDUAL_POINTS = 21  # fewer, since each may need an integral
+_MOST_ROWS_IN_STEPS = 2000  # the mean curve of more has steps too small to see, and each point is dear
 _CONTRAST_PANEL = (6.4, 4.8)  # inches
 
 
@@ -159,11 +160,10 @@ def residual_life(
 def _draw_contrast(ax: Axes, asked: Contrast, tables: list[pd.DataFrame], measure: str) -> None:
     """``tables`` has one for each value but the reference."""
     reference, *others = asked.values
-    steps = asked.hazard.steps and asked.kind != "rmst"
     for value, table in zip(others, tables):
         curve = table.replace(np.inf, np.nan).sort_values("time")
         label = f"{_label({asked.by: value})} against {_spelt(reference)}"
-        band(ax, curve["time"], curve["estimate"], curve["lower"], curve["upper"], label, steps)
+        band(ax, curve["time"], curve["estimate"], curve["lower"], curve["upper"], label, asked.steps)
     ax.axhline(1.0 if asked.scale == "ratio" else 0.0, color="0.4", linestyle="--", linewidth=1)
     ax.margins(x=0)
     if asked.scale == "ratio":
@@ -176,7 +176,8 @@ def contrast(asked: Contrast, times: ArrayLike | None, level: float, ax: Axes | 
     """One panel or, for incidence, one for each event."""
     hazard = asked.hazard
     if times is None:
-        times = np.linspace(0, asked.last_time(), _STEP_POINTS if hazard.steps else _SMOOTH_POINTS)
+        steps_show = asked.steps and len(hazard.model.data.rows) <= _MOST_ROWS_IN_STEPS
+        times = np.linspace(0, asked.last_time(), _STEP_POINTS if steps_show else _SMOOTH_POINTS)
     tables = asked.tables(times, level)
     if asked.kind != "incidence":
         (only,) = panels(1, 1, _CONTRAST_PANEL, ax)

@@ -123,6 +123,16 @@ def test_an_area_over_many_steps_is_near_the_exact_one():
     assert_allclose(fit.contrast("x", values=[0, 1], times=4, kind="rmst")["estimate"], exact, rtol=1e-3)
 
 
+@pytest.mark.parametrize("right", ["x + arm", "x + strata(arm)", "x * arm + strata(centre % 5)"])
+def test_so_is_the_area_of_many_subjects(right, monkeypatch):
+    fit = bf.fitfrail(f"Surv(time, cause > 0) ~ {right}", two_events(competing(), 1100))
+    found = fit.contrast("arm", times=[0.5, 1.5], kind="rmst")
+    monkeypatch.setattr("bayesfrail.results.cohort._MOST_ROWS", np.inf)
+    exact = fit.contrast("arm", times=[0.5, 1.5], kind="rmst")
+    assert (abs(found["estimate"] - exact["estimate"]) < 0.01 * exact["se"]).all()
+    assert_allclose(found["se"], exact["se"], rtol=0.005)
+
+
 def test_counts_stand_for_repeated_rows():
     counts = np.resize([1, 3, 2], len(VETERANS))
     counted = bf.fitfrail(VET, VETERANS, weights=counts).contrast("trt", times=100, kind="rmst")
