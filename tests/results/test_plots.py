@@ -8,13 +8,14 @@ from helpers import ENGINES, eyes_fit, simulate
 import bayesfrail as bf
 
 PLOTS = sorted({name for name in [*dir(bf.MLFit), *dir(bf.BayesFit)] if name.startswith("plot_")})
+REQUIRED = {"plot_calibration": {"time": 40}, "plot_contrast": {"by": "trt"}}
 
 
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("name", PLOTS)
 def test_a_plot_draws_on_the_axes_given(name, engine):
     figure, ax = plt.subplots()
-    assert getattr(eyes_fit(engine), name)(ax=ax) is ax
+    assert getattr(eyes_fit(engine), name)(**REQUIRED.get(name, {}), ax=ax) is ax
     assert ax.lines
     figure.canvas.draw()
 
