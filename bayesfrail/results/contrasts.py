@@ -62,8 +62,8 @@ def _values_given(data: SurvivalData, by: str, values: ArrayLike) -> list[Hashab
     if np.ndim(values) != 1 or np.size(values) < 2:
         raise ValueError(f"values must list two or more values of '{by}', with the reference first; got {values!r}.")
     given = clean_new({by: values}, data.frame[[by]])[by]
-    if given.hasnans or not given.is_unique:
-        raise ValueError(f"values must be distinct, and none missing; got {values!r}.")
+    if given.hasnans or given.isin([-np.inf, np.inf]).any() or not given.is_unique:
+        raise ValueError(f"values must be distinct, and none missing or infinite; got {values!r}.")
     if labels.is_text(data.frame[by]):
         _, known = data.grouping(by)
         unseen = given[~given.isin(known)]

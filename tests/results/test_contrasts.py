@@ -219,6 +219,7 @@ def test_a_column_named_like_a_results_is_called_group():
         ("Cox", "x", {"values": [1]}, "two or more"),
         ("Cox", "x", {"values": [1, 1]}, "distinct"),
         ("Cox", "x", {"values": [1, np.nan]}, "none missing"),
+        ("Cox", "x", {"values": [1, np.inf]}, "or infinite"),
         ("Cox", "arm", {"values": ["a", "c"]}, "no value 'c'"),
         ("Cox", "arm", {"kind": "hazard"}, "Unknown kind"),
         ("Cox", "arm", {"scale": "odds"}, "Unknown scale"),
