@@ -87,10 +87,10 @@ def _warn_of_new_codes(fitted: SurvivalData, frame: pd.DataFrame) -> None:
         codes = fitted.frame[name].unique()
         is_new = ~frame[name].isin(codes).to_numpy()
         if name not in of_times and len(codes) <= _MOST_CODES and is_new.any():
+            unseen = columns.few(frame[name][is_new].unique())
             warn(
-                f"Column '{name}' has {columns.few(frame[name][is_new].unique())} in rows "
-                f"{columns.few(frame.index[is_new])} of newdata, but only {columns.few(codes, _MOST_CODES)} in the "
-                f"data fitted. Check that {status} means the same in both."
+                f"Column '{name}' has {unseen} in rows {columns.few(frame.index[is_new])} of newdata, but only "
+                f"{columns.few(codes, _MOST_CODES)} in the data fitted. Check that {status} means the same in both."
             )
 
 
