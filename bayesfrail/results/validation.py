@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ from bayesfrail._types import Array, Table
 from bayesfrail.classical.discrimination import Roc, measures, roc
 from bayesfrail.data import new_outcomes
 from bayesfrail.data.design import Rows
+from bayesfrail.data.survival import SurvivalData
 from bayesfrail.laws.effects import PH
 from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.model import Model
@@ -61,6 +63,15 @@ def _risk_scores(hazard: Hazard, rows: Rows) -> Array:
     return hazard.model.event.effects.risk_sign * score
 
 
+def _in_own_strata(model: Model) -> SurvivalData:
+    """The data in the strata that the user named. A hand-written model's are only the rows that share a baseline."""
+    data = model.data
+    if data.formula.strata:
+        return data
+    pooled = replace(data.rows, stratum=np.zeros_like(data.rows.stratum))
+    return replace(data, design=data.design.with_rows(pooled))
+
+
 class Validation(Answers):
     """Whether the predictions order the failures, and whether they are of the right size."""
 
@@ -98,7 +109,7 @@ class Validation(Answers):
         Royston and Sauerbrei (2004), Statistics in Medicine 23, 723-748.
         """
         model, scores = self._scored(newdata, event)
-        return measures(model.data, model.link_subjects(), scores, model.event.effects is PH, self._efron)
+        return measures(_in_own_strata(model), model.link_subjects(), scores, model.event.effects is PH, self._efron)
 
     @_progress.titled("ROC curve")
     def roc(self, time: float, newdata: Table | None = None, *, event: str | None = None) -> Roc:

@@ -344,7 +344,7 @@ def test_a_new_row_that_ends_twice_is_refused():
         fit.brier(3, rows.assign(two=True))
 
 
-def written_by_hand(design):
+def written_by_hand(design, shape_factor=lambda trt: 1):
     """With the very draws of the formula's fit. Its container is a column, or a matrix."""
     with pm.Model(coords={"term": ["trt"]}) as model:
         trt = pm.Data("trt", design)
@@ -353,7 +353,7 @@ def written_by_hand(design):
             "sight",
             eta=trt @ beta if design.ndim == 2 else beta[0] * trt,
             cluster=EYES["id"],
-            parameters={"shape": pm.LogNormal("shape"), "scale": pm.LogNormal("scale", 4, 3)},
+            parameters={"shape": pm.LogNormal("shape") * shape_factor(trt), "scale": pm.LogNormal("scale", 4, 3)},
             theta=pm.Exponential("theta", 0.5),
             observed=EYES[["time", "status"]].to_numpy(float),
         )
@@ -374,3 +374,9 @@ def test_a_hand_written_model_is_judged_as_its_formula_is(columns):
 def test_a_hand_written_model_has_its_formulas_contrasts(kind):
     found = written_by_hand(EYES["trt"].to_numpy()).contrast("trt", times=40, kind=kind)
     assert_frame_equal(found, eyes_fit("bayes").contrast("trt", times=40, kind=kind))
+
+
+@pytest.mark.parametrize("newdata", [None, EYES], ids=["fitted", "new"])
+def test_rows_whose_baselines_differ_are_still_compared(newdata):
+    own = written_by_hand(EYES["trt"].to_numpy(), shape_factor=lambda trt: 1 + 0.01 * trt)
+    assert_allclose(own.discrimination(newdata)["c_index"], eyes_fit("bayes").discrimination()["c_index"])
