@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesfrail._types import Array
 from bayesfrail.bayes.fit import BayesFit
 from bayesfrail.bayes.own_hazard import OwnHazard
 from bayesfrail.bayes.own_newdata import Reader
@@ -19,7 +18,7 @@ from bayesfrail.laws.effects import Effects
 from bayesfrail.likelihood.layout import element_labels
 from bayesfrail.results import plots
 from bayesfrail.results.saved import Saved
-from bayesfrail.results.targets import COLUMNS, Targets
+from bayesfrail.results.targets import COLUMNS
 from bayesfrail.results.uncertainty import Draws
 
 if TYPE_CHECKING:
@@ -72,17 +71,6 @@ class OwnFit(BayesFit):
         table = self.summary(level)
         variable = table.index.str.replace(r"\[.*", "", regex=True)
         return plots.effects(table[variable.isin(self._naming.predictors)], ax)
-
-    def _risk_scores(self, event: str | None) -> Array:
-        """The log cumulative hazard at the median time, since the baseline too may vary by row."""
-        hazard = self._hazard
-        data = self._model.data
-        time = np.full((1, 1, 1), np.median(data.outcome.midpoint))
-        distinct = Targets.among(data.rows)
-        scores = np.empty(len(distinct.rows))
-        for part in hazard.chunks(len(scores)):
-            scores[part] = hazard.log_cumhaz(distinct.rows.take(part), time).mean(axis=0).ravel()
-        return scores[distinct.back]
 
     def _saved(self) -> Saved:
         saved = super()._saved()

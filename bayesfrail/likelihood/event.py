@@ -68,6 +68,11 @@ class Event:
         return self.predictor.routes
 
     @property
+    def breaks(self) -> list[float]:
+        """The knots of the baseline and of the changing effects, at which the hazard may not be smooth."""
+        return [*(self.baseline.knots or []), *self.routes.knots]
+
+    @property
     def coefficient_units(self) -> Array:
         """For each coefficient, what its predictor counts in on the kernel's clock. Only a rate's is not 1."""
         units = np.ones(len(self.predictor.columns))

@@ -60,6 +60,9 @@ class AveragedHazard(Hazard):
     def log_hazard(self, rows: Rows, times: Array) -> Array:
         return self._inner.log_hazard(rows, times)
 
+    def leading(self, rows: Rows) -> tuple[Hazard, Rows]:
+        return self._inner, rows
+
     def last_time(self, rows: Rows) -> float:
         return self._inner.last_time(rows)
 

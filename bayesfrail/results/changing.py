@@ -54,7 +54,3 @@ class EventHazard(Hazard):
             return self._steady_log_hazard(rows, times)
         own, steady = self._legs(rows)
         return legs.log_hazard(own, [self._steady_log_hazard(each, times) for each in steady], times)
-
-    def breaks(self, rows: Rows) -> list[float]:
-        later = [start for stage in rows.stages[1:] for start in np.unique(stage.start) if np.isfinite(start)]
-        return [*(self.model.event.baseline.knots or []), *self.model.event.routes.knots, *later]

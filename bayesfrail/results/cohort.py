@@ -62,7 +62,7 @@ class Cohort:
             return self._area_of_steps(times)
         if not times.any():
             return np.zeros((len(self.hazard.parameters), len(times)))
-        knots = [knot for event in self.hazard.model.events for knot in event.baseline.knots or []]
+        knots = [knot for event in self.hazard.model.events for knot in event.breaks]
         return running.integrate(self.survival, 0.0, times, knots)
 
     def _sample(self) -> "Cohort":

@@ -158,7 +158,8 @@ class SmoothCourse(Course):
 
     @property
     def _knots(self) -> list[float]:
-        return [knot for part, rows in zip(self.parts, self.rows) for knot in part.breaks(rows)]
+        starts = {start for rows in self.rows for stage in rows.stages[1:] for start in stage.start if start < np.inf}
+        return [*starts, *(knot for part in self.parts for knot in part.model.event.breaks)]
 
     def accumulated(self, times: Array, among_all: bool) -> Array:
         def integrand(at: Array) -> Array:

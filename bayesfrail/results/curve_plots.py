@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from bayesfrail._display import INCIDENCE_PANEL, axes, band, finish, label_incidence, panels, text
 from bayesfrail._types import Array, Table
 from bayesfrail.laws.residual import check_times
-from bayesfrail.results import plots, prediction
+from bayesfrail.results import plots, prediction, risk
 from bayesfrail.results.contrasts import Contrast
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.targets import Targets
@@ -41,8 +41,8 @@ def _typical_rows(hazard: Hazard, shown: list[str]) -> Array:
     if len(kinds) <= _MOST_CURVES:
         return kinds.index.to_numpy()
     first = np.sort(hazard.model.subjects.first_rows)
-    risk = hazard.risks(data.rows.take(first))
-    order = first[np.argsort(risk, kind="stable")]
+    scores = risk.scores(*hazard.leading(data.rows.take(first)))
+    order = first[np.argsort(scores, kind="stable")]
     reached = np.cumsum(data.weights.row[order])
     return order[np.searchsorted(reached, _TYPICAL_RISKS * reached[-1], side="right")]
 
@@ -169,7 +169,7 @@ def _draw_contrast(ax: Axes, asked: Contrast, tables: list[pd.DataFrame], measur
     if asked.scale == "ratio":
         ax.set_yscale("log", nonpositive="mask")
         plots.plain_log_axis(ax.yaxis)
-    finish(ax, _time_name(asked.hazard), f"{asked.scale} of {measure}")
+    finish(ax, time_name(asked.hazard), f"{asked.scale} of {measure}")
 
 
 def contrast(asked: Contrast, times: ArrayLike | None, level: float, ax: Axes | Sequence[Axes] | None) -> Axes | Figure:

@@ -123,10 +123,6 @@ class Hazard(ABC):
     def warn_restricted_mean(self) -> None:
         """Say so if an endless area stops short."""
 
-    def breaks(self, rows: Rows) -> list[float]:
-        """The times at which one event's hazard may not be smooth, for these rows."""
-        raise NotImplementedError
-
     def cured(self, rows: Rows, history: History, times: Array) -> Array:
         """The chance of being one who never fails, given survival to each time."""
         raise ValueError("kind='cure' needs a cure fraction. End the formula with '; cure ~ 1', or '; cure ~ x'.")
@@ -149,6 +145,10 @@ class Hazard(ABC):
         """That of one event alone, at frailty 1."""
         self.model.place_of(event)
         return self
+
+    def leading(self, rows: Rows) -> tuple["Hazard", Rows]:
+        """That of the one event by which subjects are ordered, and the rows as it encodes them."""
+        return self, rows
 
     def about(self, event: str | None, start: float) -> "Hazard":
         """The one whose marginal curves are an event's own, if one is named, for those still free at ``start``."""
@@ -216,10 +216,6 @@ class Hazard(ABC):
     def predictor(self, rows: Rows) -> Array:
         """With one time."""
         return self.model.event.linear_predictor(self.parameters, rows)[:, :, None]
-
-    def risks(self, rows: Rows) -> Array:
-        """By row, the predictor without group effects under the first value, by which subjects can be ordered."""
-        return self.model.event.predictor(self.parameters.beta[:1], rows)[0]
 
     @np.errstate(over="ignore")
     def cumhaz(self, rows: Rows, times: Array) -> Array:

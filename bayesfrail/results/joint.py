@@ -193,8 +193,8 @@ class JointHazard(Hazard):
         """The event that stands for them all: the one picked, or the first that ends."""
         return int(self.model.data.ends.argmax()) if self._picked is None else self._picked
 
-    def risks(self, rows: Rows) -> Array:
-        return self._each[self._leading].risks(parts_of(rows)[self._leading])
+    def leading(self, rows: Rows) -> tuple[Hazard, Rows]:
+        return self._each[self._leading], parts_of(rows)[self._leading]
 
     @property
     def rows_at_once(self) -> int:
@@ -210,8 +210,7 @@ class JointHazard(Hazard):
 
     def quantile_of(self, curve: Curve, rows: Rows, history: History, life: float, p: float, level: float) -> Remaining:
         """By the leading event's means of search."""
-        leading = self._each[self._leading]
-        own = parts_of(rows)[self._leading]
+        leading, own = self.leading(rows)
         if isinstance(leading, StepHazard):  # the curve falls with every ending event, whose strata may differ
             leading = leading.stepping_at(self.model.data.ended)
             own = replace(own, stratum=np.zeros_like(own.stratum))

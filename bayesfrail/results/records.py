@@ -7,27 +7,15 @@ import pandas as pd
 
 from bayesfrail._types import Array, Table
 from bayesfrail.data import columns, subjects
-from bayesfrail.data.evaluation import evaluate
 from bayesfrail.data.events import check_endings, prepare_several
 from bayesfrail.data.group_terms import UNKNOWN
+from bayesfrail.data.new_outcomes import status_as_fitted
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.data.placing import place
 from bayesfrail.data.several import SeveralData
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import warn
 from bayesfrail.likelihood.stacking import stacked_outcome
-
-
-def _status_codes(data: SurvivalData) -> Array:
-    formula = data.formula
-    return columns.status_codes(evaluate(formula.response["status"], data.frame, formula.arithmetic))
-
-
-def _status_as(fitted: SurvivalData, own: SurvivalData) -> Array:
-    """A status that is always 1 is censoring, if the data fitted had R's codes of 1 and 2."""
-    if "status" in fitted.formula.response and (_status_codes(own) == 1).all() and _status_codes(fitted).max() == 2:
-        return np.zeros_like(own.outcome.status)
-    return own.outcome.status
 
 
 def _encoded_as(fitted: SurvivalData, own: SurvivalData) -> SurvivalData:
@@ -40,7 +28,8 @@ def _encoded_as(fitted: SurvivalData, own: SurvivalData) -> SurvivalData:
             grouping = fitted.design.group_terms[0].grouping
             columns.refuse(grouping, "has a level that is missing or new", own.source.index, unknown, remedy)
     start = None if own.outcome.start is None else fitted.clock.snap(own.outcome.start)
-    outcome = Outcome(fitted.clock.snap(own.outcome.time), _status_as(fitted, own), start)
+    status = status_as_fitted(fitted, own.frame, own.outcome.status)
+    outcome = Outcome(fitted.clock.snap(own.outcome.time), status, start)
     return replace(own, design=fitted.design.with_rows(rows), outcome=outcome)
 
 

@@ -13,18 +13,15 @@ from bayesfrail import _progress
 from bayesfrail._types import Array, Table
 from bayesfrail.classical.discrimination import Roc, measures, roc
 from bayesfrail.data import new_outcomes
-from bayesfrail.data.design import Rows
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.laws.effects import PH
 from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.tabulated import TabulatedModel
-from bayesfrail.results import plots
+from bayesfrail.results import plots, risk
 from bayesfrail.results.accuracy import Predictions
 from bayesfrail.results.answers import Answers
 from bayesfrail.results.fitted import averaged
 from bayesfrail.results.hazards import Hazard
-from bayesfrail.results.targets import Targets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,29 +37,6 @@ def _on_data(hazard: Hazard, newdata: Table | None) -> tuple[Hazard, Model]:
     return new.hazard, model.with_data(new_outcomes.read_new(model.data, new.rows, observed))
 
 
-def _midway_log_cumhaz(hazard: Hazard, rows: Rows) -> Array:
-    """By row, at the median of the times fitted."""
-    time = np.full((1, 1, 1), np.median(hazard.model.data.outcome.midpoint))
-    distinct = Targets.among(rows)
-    found = np.empty(len(distinct.rows))
-    for part in hazard.chunks(len(found)):
-        found[part] = hazard.log_cumhaz(distinct.rows.take(part), time).mean(axis=0).ravel()
-    return found[distinct.back]
-
-
-def _risk_scores(hazard: Hazard, rows: Rows) -> Array:
-    """By row of one event, higher for earlier failure. Equal rows get exactly equal scores.
-
-    It is the predictor, summed term by term. In a hand-written model the baseline too may vary by row.
-    """
-    if isinstance(hazard.model, TabulatedModel):
-        return _midway_log_cumhaz(hazard, rows)
-    score = rows.offset
-    for coefficient, covariate in zip(hazard.parameters.beta.mean(axis=0), rows.X):
-        score = score + coefficient * covariate
-    return hazard.model.event.effects.risk_sign * score
-
-
 def _in_own_strata(model: Model) -> SurvivalData:
     """The data in the strata that the user named. A hand-written model's are only the rows that share a baseline."""
     data = model.data
@@ -75,10 +49,10 @@ def _in_own_strata(model: Model) -> SurvivalData:
 class Validation(Answers):
     """Whether the predictions order the failures, and whether they are of the right size."""
 
-    def _scored(self, newdata: Table | None, event: str | None) -> tuple[Model, Array]:
+    def _scored(self, newdata: Table | None, event: str | None, time: float | None = None) -> tuple[Model, Array]:
         """The model of one event on the data to judge by, and their risk scores."""
         hazard, model = _on_data(self._point.of_event(event), newdata)
-        return model, _risk_scores(hazard, model.data.rows)
+        return model, risk.scores(hazard, model.data.rows, time)
 
     def _predictions(self, newdata: Table | None, event: str | None) -> Predictions:
         return Predictions(*_on_data(averaged(self._point), newdata), event)
@@ -86,6 +60,9 @@ class Validation(Answers):
     @_progress.titled("Discrimination")
     def discrimination(self, newdata: Table | None = None, *, event: str | None = None) -> pd.Series:
         """How well the covariates order the failures.
+
+        With ``tve()``, a cure or covariates on a shape, curves can cross. Subjects are then ordered by their risk by
+        the median of the times fitted.
 
         Parameters
         ----------
@@ -98,9 +75,9 @@ class Validation(Answers):
         -------
         pandas.Series
             Harrell's ``c_index``; Gönen and Heller's ``k_index``; Royston and Sauerbrei's ``D``; and the explained
-            variations ``r2_p`` and ``r2_d``. All but the first assume proportional hazards, and are NaN under
-            ``effects="aft"``. ``k_index`` and ``r2_p`` use no outcomes, so on new data they show only how widely the
-            scores vary.
+            variations ``r2_p`` and ``r2_d``. All but the first assume proportional hazards, and are NaN under any
+            other model. ``k_index`` and ``r2_p`` use no outcomes, so on new data they show only how widely the scores
+            vary.
 
         References
         ----------
@@ -109,7 +86,8 @@ class Validation(Answers):
         Royston and Sauerbrei (2004), Statistics in Medicine 23, 723-748.
         """
         model, scores = self._scored(newdata, event)
-        return measures(_in_own_strata(model), model.link_subjects(), scores, model.event.effects is PH, self._efron)
+        is_proportional = model.event.effects is PH and not model.event.routes
+        return measures(_in_own_strata(model), model.link_subjects(), scores, is_proportional, self._efron)
 
     @_progress.titled("ROC curve")
     def roc(self, time: float, newdata: Table | None = None, *, event: str | None = None) -> Roc:
@@ -127,7 +105,7 @@ class Validation(Answers):
         Roc
             With ``auc``, ``curve`` and ``plot()``.
         """
-        model, scores = self._scored(newdata, event)
+        model, scores = self._scored(newdata, event, *check_times("time", time)[:1])
         return roc(model.data, model.link_subjects(), scores, time)
 
     @_progress.titled("Brier score")
@@ -229,5 +207,5 @@ class Validation(Answers):
         """
         table = self.calibration(time, newdata, event=event, groups=groups, level=level)
         (point,) = check_times("time", time)
-        risk = "risk" if event is None else f"risk of {event}"
-        return plots.calibration(table, f"{risk} by time {point:g}", ax)
+        chance = "risk" if event is None else f"risk of {event}"
+        return plots.calibration(table, f"{chance} by time {point:g}", ax)
