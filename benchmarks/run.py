@@ -104,14 +104,13 @@ def plot(with_peers, growth):
     found = [contest.ratio for contest in with_peers]
     bars = left.barh(places, [ratio - 1 for ratio in found], left=1, alpha=0.7)
     left.bar_label(bars, [f" {ratio:.3g}x" for ratio in found], padding=4)
-    left.plot([contest.target for contest in with_peers], places, "|", color="black", markersize=16, label="target")
     left.set_yticks(places, [f"{contest.job.replace('`', '')} ({contest.rival})" for contest in with_peers])
     left.set(xscale="log", xlim=(1, 3 * max(found)), ylim=(len(found) - 0.4, -0.6), xlabel="times faster than the peer")
     for engine, seconds in growth.items():
         right.loglog(SIZES, seconds, "o-", label=engine)
     right.set(xlabel="rows", ylabel="seconds")
+    right.legend(frameon=False)
     for ax in (left, right):
-        ax.legend(frameon=False)
         ax.spines[["top", "right"]].set_visible(False)
     figure.savefig(HERE.parent / "docs" / "performance.png", dpi=100)
 
