@@ -20,19 +20,19 @@ from bayesfrail.kernels.machine import on_stack
 from bayesfrail.kernels.special import HALF_LOG_2PI, MAX_LOG_TIME, exprel2, mills
 
 # The columns of phi that follow MU and LOG_SIGMA.
-_SHAPE = 2  # Q, or its log
-_LOG_P = 3
+SHAPE = 2  # Q, or its log
+LOG_P = 3
 # The columns of the Gompertz law's phi.
 LEVEL = 0
 ASINH_SHAPE = 1
 
 _SOFTPLUS_IS_EXP = -40  # below this, log(1 + exp(w)) is exp(w) to rounding error
 
-_new_batch_jet = on_stack(CURVES, BY_PHI + _SHAPE + 1, standard.BATCH)
+new_batch_jet = on_stack(CURVES, BY_PHI + SHAPE + 1, standard.BATCH)
 
 
 @helper
-def _location_scale(phi: Array) -> tuple[float, float, float]:
+def location_scale(phi: Array) -> tuple[float, float, float]:
     """``mu``, ``log sigma`` and ``1 / sigma``."""
     return phi[MU], phi[LOG_SIGMA], math.exp(-phi[LOG_SIGMA])
 
@@ -51,7 +51,7 @@ def exponential(u: Array, phi: Array, basis: Array, jet: Array, times: range) ->
 @baseline
 def weibull(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """``phi = (mu, log sigma)``, and ``H = exp(w)``."""
-    mu, log_sigma, precision = _location_scale(phi)
+    mu, log_sigma, precision = location_scale(phi)
     for j in times:
         w = (u[j] - mu) * precision
         curves = Curves(log_cumhaz=w, cumhaz_slope=1.0, log_hazard=w, hazard_slope=1.0)
@@ -61,7 +61,7 @@ def weibull(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> Non
 @baseline
 def loglogistic(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """``phi = (mu, log sigma)``, and ``H = log(1 + exp(w))``."""
-    mu, log_sigma, precision = _location_scale(phi)
+    mu, log_sigma, precision = location_scale(phi)
     for j in times:
         w = (u[j] - mu) * precision
         excess = log1p(exp(-abs(w)))
@@ -75,7 +75,7 @@ def loglogistic(u: Array, phi: Array, basis: Array, jet: Array, times: range) ->
 @baseline
 def lognormal(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """``phi = (mu, log sigma)``, and ``w`` is standard normal."""
-    mu, log_sigma, precision = _location_scale(phi)
+    mu, log_sigma, precision = location_scale(phi)
     for j in times:  # apart, since it does not vectorise; the jet holds the ratios meanwhile
         jet[LOG_CUMHAZ, VALUE, j], _ = mills(abs(u[j] - mu) * precision)
     for j in times:
@@ -88,57 +88,61 @@ def lognormal(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> N
 @helper
 def _gengamma(u: Array, phi: Array, jet: Array, times: range, Q: float, column: int, dQ: float) -> None:
     """``Q`` moves at the rate ``dQ`` with a column of ``phi``: its own, or ``log sigma``."""
-    mu, log_sigma, precision = _location_scale(phi)
-    table = standard.new_table()
+    mu, log_sigma, precision = location_scale(phi)
     batch = standard.new_batch()
-    standard.prepare(Q, table)
+    found = new_batch_jet()
+    start = numba.int64(times.start)
     end = numba.int64(times.stop)
-    for first in range(numba.int64(times.start), end, standard.BATCH):
+    standard.prepare(batch, min(standard.BATCH, end - start), Q)
+    for first in range(start, end, standard.BATCH):
         size = min(standard.BATCH, end - first)
         own = u[first:]
         for i in range(size):
             batch[standard.W, i] = (own[i] - mu) * precision
             batch[standard.DW, i] = 0.0
-        standard.find_tails(batch, size, Q, table)
-        _store_tails(batch, jet, first, size, log_sigma, precision, column, dQ)
+        standard.find_tails(batch, size, True)
+        store_tails(batch, size, log_sigma, precision, dQ, found)
+        for curve in range(CURVES):
+            for i in range(0 if column == SHAPE else size):
+                found[curve, BY_PHI + column, i] += found[curve, BY_PHI + SHAPE, i]
+        hand_over(found, first, size, jet)
 
 
-@helper
-def _store_tails(
-    batch: Array, jet: Array, first: int, size: int, log_sigma: float, precision: float, column: int, dQ: float
-) -> None:
-    """From a batch of the generalized gamma's tails to the jet of the times from ``first`` on."""
-    found = _new_batch_jet()  # whose rows the compiler knows to lie apart
+@inlined
+def store_tails(batch: Array, size: int, log_sigma: float, precision: float, dQ: float, found: Array) -> None:
+    """From the generalized gamma's tails to a ``new_batch_jet``, whose rows the compiler knows to lie apart."""
     for i in range(size):
         tail = standard.tail_at(batch, i)
         curves, per_tail = from_tail(tail.density.log, tail.density.by_w, tail.is_right, tail.ratio)
         store(found, i, curves, batch[standard.W, i], log_sigma, precision)
-        store_shape(found, i, _SHAPE, per_tail, tail.density.by_Q * dQ, tail.ratio_by_Q * dQ)
+        store_shape(found, i, SHAPE, per_tail, tail.density.by_Q * dQ, tail.ratio_by_Q * dQ)
+    for i in range(size):
+        if found[LOG_CUMHAZ, VALUE, i] == -math.inf:
+            vanish(found, i)
+            found[LOG_HAZARD, VALUE, i] = -math.inf
+
+
+@helper
+def hand_over(found: Array, first: int, size: int, jet: Array) -> None:
+    """From a batch's jet to that of the times from ``first`` on."""
     for curve in range(CURVES):
-        if column != _SHAPE:
-            for i in range(size):
-                found[curve, BY_PHI + column, i] += found[curve, BY_PHI + _SHAPE, i]
         for k in range(jet.shape[1]):
             row = jet[curve, k, first:]
             for i in range(size):
                 row[i] = found[curve, k, i]
-    for i in range(size):
-        if found[LOG_CUMHAZ, VALUE, i] == -math.inf:
-            vanish(jet, first + i)
-            jet[LOG_HAZARD, VALUE, first + i] = -math.inf
 
 
 @baseline
 def gengamma(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """``phi = (mu, log sigma, Q)``, and ``w`` follows the law of ``kernels.gengamma``."""
-    _gengamma(u, phi, jet, times, phi[_SHAPE], _SHAPE, 1.0)
+    _gengamma(u, phi, jet, times, phi[SHAPE], SHAPE, 1.0)
 
 
 @baseline
 def stacy(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """``phi = (mu, log sigma, log Q)``: the generalized gamma law with a positive ``Q``."""
-    Q = math.exp(phi[_SHAPE])
-    _gengamma(u, phi, jet, times, Q, _SHAPE, Q)
+    Q = math.exp(phi[SHAPE])
+    _gengamma(u, phi, jet, times, Q, SHAPE, Q)
 
 
 @baseline
@@ -168,7 +172,7 @@ class _GeneralizedF(NamedTuple):
 
 
 @helper
-def _generalized_f(Q: float, P: float) -> _GeneralizedF:
+def generalized_f(Q: float, P: float) -> _GeneralizedF:
     """From Prentice's parameters: ``delta**2 = Q**2 + 2 P``, and ``a`` and ``b`` are ``2 / (delta (delta +- Q))``."""
     delta = math.sqrt(Q * Q + 2 * P)
     delta_plus_Q = delta + Q if Q > 0 else 2 * P / (delta - Q)
@@ -192,26 +196,31 @@ def _through_shapes(tail: BetaTail, constant: Normaliser, rates: _Rates) -> tupl
     return d_density, d_ratio
 
 
+@inlined
+def genf_at(w: float, log_sigma: float, precision: float, law: _GeneralizedF, jet: Array, j: int) -> None:
+    """Write time ``j``, unless that is 0."""
+    if w == -math.inf:
+        return
+    tail = beta_tail(law.delta * w, law.a, law.b)
+    log_density = tail.density.log + law.constant.log
+    curves, per_tail = from_tail(log_density, tail.density.by_y * law.delta, tail.is_right, tail.ratio)
+    store(jet, j, curves, w, log_sigma, precision)
+    for column in (SHAPE, LOG_P):
+        rates = law.by_Q if column == SHAPE else law.by_log_P
+        d_density, d_ratio = _through_shapes(tail, law.constant, rates)
+        store_shape(jet, j, column, per_tail, d_density, d_ratio)
+        # delta stretches w.
+        jet[LOG_CUMHAZ, BY_PHI + column, j] += curves.cumhaz_slope * w * rates.delta
+        jet[LOG_HAZARD, BY_PHI + column, j] += curves.hazard_slope * w * rates.delta
+
+
 @baseline
 def genf(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """``phi = (mu, log sigma, Q, log P)``, and ``w`` follows the standard generalized F law."""
-    mu, log_sigma, precision = _location_scale(phi)
-    law = _generalized_f(phi[_SHAPE], math.exp(phi[_LOG_P]))
+    mu, log_sigma, precision = location_scale(phi)
+    law = generalized_f(phi[SHAPE], math.exp(phi[LOG_P]))
     for j in times:
-        if u[j] == -math.inf:
-            continue
-        w = (u[j] - mu) * precision
-        tail = beta_tail(law.delta * w, law.a, law.b)
-        log_density = tail.density.log + law.constant.log
-        curves, per_tail = from_tail(log_density, tail.density.by_y * law.delta, tail.is_right, tail.ratio)
-        store(jet, j, curves, w, log_sigma, precision)
-        for column in (_SHAPE, _LOG_P):
-            rates = law.by_Q if column == _SHAPE else law.by_log_P
-            d_density, d_ratio = _through_shapes(tail, law.constant, rates)
-            store_shape(jet, j, column, per_tail, d_density, d_ratio)
-            # delta stretches w.
-            jet[LOG_CUMHAZ, BY_PHI + column, j] += curves.cumhaz_slope * w * rates.delta
-            jet[LOG_HAZARD, BY_PHI + column, j] += curves.hazard_slope * w * rates.delta
+        genf_at((u[j] - mu) * precision, log_sigma, precision, law, jet, j)
 
 
 @inlined

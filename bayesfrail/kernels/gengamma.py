@@ -5,8 +5,8 @@ Throughout, ``q = Q**2``, ``y = Q w`` and ``lam = exp(y)``. The tail is an incom
 and ``lam`` near 1, Temme's uniform expansion gives it at a fixed cost and smoothly through ``Q = 0``; elsewhere the
 power series or Legendre's continued fraction converges in a bounded number of terms.
 
-``dw`` and ``dy`` are the rates at which ``w`` and ``y`` move with ``Q``. Points that share a ``Q`` are worked as a
-*batch*, one term at a time for all of them, so that the loops vectorise.
+``dw`` and ``dy`` are the rates at which ``w`` and ``y`` move with ``Q``. Points are worked as a *batch*, one term at a
+time for all of them, so that the loops vectorise. That is quicker if they *share* one ``Q``.
 """
 
 import math
@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.kernels.elementary import exp
 from bayesfrail.kernels.jit import helper, inlined, kernel
 from bayesfrail.kernels.machine import on_stack
 from bayesfrail.kernels.special import HALF_LOG_2PI, exprel2, mills, stirling, survival
@@ -24,8 +25,6 @@ _SERIES_TOLERANCE = 1e-16  # a term this small, relative to the sum, no longer c
 
 _UNIFORM_MAX_Q2 = 1 / 12
 _UNIFORM_TERMS = 26
-_UNIFORM_NEAR = 0.25  # for an eta this near 0, fewer terms are summed
-_UNIFORM_NEAR_TERMS = 14
 
 _SMALL_SHAPE_MIN_Q2 = 100  # at shapes below 1 / 100, the eight terms of _ZETA give lgamma(1 + a) to rounding error
 _SMALL_SHAPE_TERMS = 21
@@ -34,27 +33,19 @@ _MAX_Y = 709  # exp(y) overflows just past this
 _MAX_W = 1e150  # w**2 overflows not far past this
 _LEAST_RATIO = 1e-308  # for a tail whose density is 0: about the least number with a finite reciprocal
 
-# The table of all that depends on Q alone. Its rows:
-new_table = on_stack(5, _SERIES_TERMS)
-_STIRLING = 0  # Stirling's error in lgamma(a), in the three columns below
-_SERIES_FACTOR = 1  # 1 / (1 + n q), which with lam takes the series from term n - 1 to term n
-_SERIES_DECAY = 2  # minus the derivative in Q of the log of the first n factors' product
-_UNIFORM = 3  # the coefficient of eta**n in the uniform expansion
-_UNIFORM_BY_Q = 4
-# The columns of its first row:
-_ERROR = 0
-_ERROR_BY_Q = 1
-_EXP_ERROR = 2
-
-# A batch has a column for each point. Its caller fills the first two rows, and ``tail_at`` reads the others.
+# A batch has a column for each point. Its caller fills the first three rows and prepares the next, which hold
+# Stirling's error in lgamma(a). ``tail_at`` reads the last.
 BATCH = 128
-new_batch = on_stack(12, BATCH)
-W, DW, _BEND, _D_BEND, _LAM, _DY, _LOG_DENSITY, _DENSITY_BY_W, _DENSITY_BY_Q, _IS_RIGHT, _RATIO, _RATIO_BY_Q = range(12)
+new_batch = on_stack(19, BATCH)
+W, DW, Q_OF, _ERROR, _ERROR_BY_Q, _EXP_ERROR = range(6)
+_BEND, _D_BEND, _LAM, _DY, _POLYNOMIAL, _POLYNOMIAL_BY_ETA, _POLYNOMIAL_BY_Q = range(6, 13)
+_LOG_DENSITY, _DENSITY_BY_W, _DENSITY_BY_Q, _IS_RIGHT, _RATIO, _RATIO_BY_Q = range(13, 19)
 
-# The points of a batch that need one method: their places in it, ``lam`` and ``dy``; and then the method's results.
-_new_group = on_stack(5, BATCH)
-_PLACE, _OWN_LAM, _OWN_DY, _VALUE, _CHANGE = range(5)
+# The points of a batch that need one method: their places in it, ``Q``, ``lam`` and ``dy``; and the method's results.
+_new_group = on_stack(6, BATCH)
+_PLACE, _OWN_Q, _OWN_LAM, _OWN_DY, _VALUE, _CHANGE = range(6)
 _new_row = on_stack(BATCH)
+_new_pair = on_stack(2, BATCH)
 
 # lgamma(1 + a) = -a * (euler - a * (zeta(2) / 2 - a * (zeta(3) / 3 - ...)))
 _ZETA = (
@@ -102,30 +93,30 @@ def _temme_coefficients() -> Array:
 _TEMME = _temme_coefficients()
 
 
+@inlined
+def _set_shape(batch: Array, i: int, Q: float) -> None:
+    error, error_by_q = stirling(Q * Q)
+    batch[Q_OF, i] = Q
+    batch[_ERROR, i] = error
+    batch[_ERROR_BY_Q, i] = 2 * Q * error_by_q
+    batch[_EXP_ERROR, i] = exp(error)
+
+
 @helper
-def prepare(Q: float, table: Array) -> None:
-    """Fill a ``new_table`` with all that depends on ``Q`` alone."""
-    q = Q * Q
-    error, error_by_q = stirling(q)
-    table[_STIRLING, _ERROR] = error
-    table[_STIRLING, _ERROR_BY_Q] = 2 * Q * error_by_q
-    table[_STIRLING, _EXP_ERROR] = math.exp(error)
+def prepare(batch: Array, size: int, Q: float) -> None:
+    """Give so many points one ``Q``, with all that depends on it alone."""
+    _set_shape(batch, 0, Q)
+    for row in (Q_OF, _ERROR, _ERROR_BY_Q, _EXP_ERROR):
+        shared = batch[row, 0]
+        for i in range(size):
+            batch[row, i] = shared
 
-    decay = 0.0
-    for n in range(1, _SERIES_TERMS):
-        factor = 1 / (1 + n * q)
-        decay += 2 * Q * n * factor
-        table[_SERIES_FACTOR, n] = factor
-        table[_SERIES_DECAY, n] = decay
 
-    if q <= _UNIFORM_MAX_Q2:
-        for n in range(_UNIFORM_TERMS, _UNIFORM_TERMS + 2):
-            table[_UNIFORM, n] = table[_UNIFORM_BY_Q, n] = 0.0
-        for n in range(_UNIFORM_TERMS, 0, -1):
-            later = table[_UNIFORM, n + 1]
-            later_by_Q = table[_UNIFORM_BY_Q, n + 1]
-            table[_UNIFORM, n - 1] = _TEMME[n] + (n + 1) * q * later
-            table[_UNIFORM_BY_Q, n - 1] = (n + 1) * (2 * Q * later + q * later_by_Q)
+@helper
+def prepare_each(batch: Array, size: int) -> None:
+    """The same for points that have been given their own."""
+    for i in range(size):
+        _set_shape(batch, i, batch[Q_OF, i])
 
 
 @inlined
@@ -137,39 +128,62 @@ def _density(w: float, Q: float, bend: float, d_bend: float, error: float, error
     return Density(log, by_w, by_Q)
 
 
+@helper
+def _sum_polynomials(batch: Array, size: int) -> None:
+    """Those of Temme's expansion, by Horner's rule.
+
+    The coefficient of ``eta**(n - 1)`` is Temme's ``n``-th, plus ``(n + 1) q`` times that of ``eta**(n + 1)``.
+    """
+    eta = _new_row()
+    later = _new_pair()
+    later_by_Q = _new_pair()
+    for i in range(size):
+        eta[i] = batch[Q_OF, i] * batch[W, i] * math.sqrt(2 * batch[_BEND, i])
+        later[0, i] = later[1, i] = later_by_Q[0, i] = later_by_Q[1, i] = 0.0
+        batch[_POLYNOMIAL, i] = batch[_POLYNOMIAL_BY_ETA, i] = batch[_POLYNOMIAL_BY_Q, i] = 0.0
+    polynomial = batch[_POLYNOMIAL]
+    by_eta = batch[_POLYNOMIAL_BY_ETA]
+    by_Q = batch[_POLYNOMIAL_BY_Q]
+    for n in range(_UNIFORM_TERMS, 0, -1):
+        coefficient = later[n % 2]
+        coefficient_by_Q = later_by_Q[n % 2]
+        temme = _TEMME[n]
+        for i in range(size):
+            Q = batch[Q_OF, i]
+            coefficient_by_Q[i] = (n + 1) * Q * (2 * coefficient[i] + Q * coefficient_by_Q[i])
+            coefficient[i] = temme + (n + 1) * Q * Q * coefficient[i]
+        for i in range(size):
+            by_eta[i] = by_eta[i] * eta[i] + polynomial[i]
+            polynomial[i] = polynomial[i] * eta[i] + coefficient[i]
+            by_Q[i] = by_Q[i] * eta[i] + coefficient_by_Q[i]
+
+
 @inlined
-def _uniform(w: float, Q: float, dw: float, bend: float, d_bend: float, table: Array) -> tuple[float, float]:
+def _uniform(batch: Array, i: int) -> tuple[float, float]:
     """The tail away from 0 over the density, and the derivative of its log in ``Q``, by Temme's expansion.
 
     The ratio is ``exp(error) mills(|eta / Q|) + sign(w) Q polynomial(eta)``, where ``eta**2 / 2 = lam - 1 - y``.
     """
-    y = Q * w
-    dy = w + Q * dw
-    exprel = 1 + y * bend
-    root = math.sqrt(2 * bend)
-    eta = y * root
+    w = batch[W, i]
+    Q = batch[Q_OF, i]
+    polynomial = batch[_POLYNOMIAL, i]
+    exprel = 1 + Q * w * batch[_BEND, i]
+    root = math.sqrt(2 * batch[_BEND, i])
     side = 1.0 if w >= 0 else -1.0
 
-    terms = _UNIFORM_TERMS if abs(eta) > _UNIFORM_NEAR else _UNIFORM_NEAR_TERMS
-    polynomial = by_eta = by_Q = 0.0
-    for n in range(terms - 1, -1, -1):
-        by_eta = by_eta * eta + polynomial
-        polynomial = polynomial * eta + table[_UNIFORM, n]
-        by_Q = by_Q * eta + table[_UNIFORM_BY_Q, n]
-
     normal, d_normal = mills(abs(w) * root)
-    scale = table[_STIRLING, _EXP_ERROR]
+    scale = batch[_EXP_ERROR, i]
     ratio = scale * normal + side * Q * polynomial
 
-    normal_change = side * d_normal * (w * w * d_bend + dw * exprel) / root
-    polynomial_change = by_Q + by_eta * dy * exprel / root
-    change = scale * (table[_STIRLING, _ERROR_BY_Q] * normal + normal_change)
+    normal_change = side * d_normal * (w * w * batch[_D_BEND, i] + batch[DW, i] * exprel) / root
+    polynomial_change = batch[_POLYNOMIAL_BY_Q, i] + batch[_POLYNOMIAL_BY_ETA, i] * batch[_DY, i] * exprel / root
+    change = scale * (batch[_ERROR_BY_Q, i] * normal + normal_change)
     change += side * (polynomial + Q * polynomial_change)
     return ratio, change / ratio
 
 
 @helper
-def _series(group: Array, size: int, table: Array) -> None:
+def _series(group: Array, size: int, is_shared: bool) -> None:
     """The lower incomplete gamma over ``|Q| density``, and the derivative of its log in ``Q``.
 
     It is the sum over ``n`` of ``lam**n / ((1 + q) (1 + 2 q) ... (1 + n q))``.
@@ -177,19 +191,26 @@ def _series(group: Array, size: int, table: Array) -> None:
     term = _new_row()
     total = _new_row()
     change = _new_row()
-    slowest = 0  # to converge
+    factor = _new_row()  # 1 / (1 + n q), which with lam takes the series from term n - 1 to term n
+    decay = _new_row()  # minus the derivative in Q of the log of the first n factors' product
     for i in range(size):
         term[i] = total[i] = 1.0
-        change[i] = 0.0
-        slowest = i if group[_OWN_LAM, i] > group[_OWN_LAM, slowest] else slowest
+        change[i] = decay[i] = 0.0
+    unsettled = 0  # the points before it have converged
     for n in range(1, _SERIES_TERMS):
-        factor = table[_SERIES_FACTOR, n]
-        decay = table[_SERIES_DECAY, n]
+        for i in range(1 if is_shared else size):
+            Q = group[_OWN_Q, i]
+            factor[i] = 1 / (1 + n * Q * Q)
+            decay[i] += 2 * Q * n * factor[i]
+        shared_factor = factor[0]
+        shared_decay = decay[0]
         for i in range(size):
-            term[i] *= group[_OWN_LAM, i] * factor
+            term[i] *= group[_OWN_LAM, i] * (shared_factor if is_shared else factor[i])
             total[i] += term[i]
-            change[i] += term[i] * (n * group[_OWN_DY, i] - decay)
-        if term[slowest] < _SERIES_TOLERANCE * total[slowest]:
+            change[i] += term[i] * (n * group[_OWN_DY, i] - (shared_decay if is_shared else decay[i]))
+        while unsettled < size and term[unsettled] < _SERIES_TOLERANCE * total[unsettled]:
+            unsettled += 1
+        if unsettled == size:
             break
     for i in range(size):
         group[_VALUE, i] = total[i]
@@ -197,31 +218,32 @@ def _series(group: Array, size: int, table: Array) -> None:
 
 
 @helper
-def _fraction(group: Array, size: int, Q: float) -> None:
+def _fraction(group: Array, size: int) -> None:
     """The upper incomplete gamma over ``|Q| density``, and the derivative of its log in ``Q``.
 
     Legendre's continued fraction is summed from its far end. Its ``n``-th numerator is ``-n q (n q - 1)``, and its
     ``n``-th denominator ``lam - 1 + (2 n + 1) q``.
     """
-    q = Q * Q
     rest = _new_row()
     d_rest = _new_row()
-    least = math.inf
+    slowest = 0.0  # it converges more slowly as 1 / x = q / lam rises
     for i in range(size):
         rest[i] = d_rest[i] = 0.0
-        least = min(least, group[_OWN_LAM, i])
-    terms = 14 + int(100 * q / least)  # it converges more slowly as x = lam / q falls
-    for n in range(terms, 0, -1):
-        d_numerator = 2 * Q * n * (2 * n * q - 1)
+        slowest = max(slowest, group[_OWN_Q, i] ** 2 / group[_OWN_LAM, i])
+    for n in range(14 + int(100 * slowest), 0, -1):
         for i in range(size):
+            Q = group[_OWN_Q, i]
+            q = Q * Q
+            d_numerator = 2 * n * Q * (2 * n * q - 1)
             lam = group[_OWN_LAM, i]
             inverse = 1 / (lam - 1 + (2 * n + 1) * q - rest[i])
             rest[i] = n * q * (n * q - 1) * inverse
             d_denominator = lam * group[_OWN_DY, i] + 2 * Q * (2 * n + 1) - d_rest[i]
             d_rest[i] = (d_numerator - rest[i] * d_denominator) * inverse
     for i in range(size):
+        Q = group[_OWN_Q, i]
         lam = group[_OWN_LAM, i]
-        ratio = 1 / (lam - 1 + q - rest[i])
+        ratio = 1 / (lam - 1 + Q * Q - rest[i])
         group[_VALUE, i] = ratio
         group[_CHANGE, i] = -(lam * ratio * group[_OWN_DY, i] + (2 * Q - d_rest[i]) * ratio)
 
@@ -281,42 +303,46 @@ def tail_at(batch: Array, i: int) -> GammaTail:
 def _join(group: Array, size: int, batch: Array, i: int) -> int:
     """Add a point to a group, and give the group's new size."""
     group[_PLACE, size] = i
+    group[_OWN_Q, size] = batch[Q_OF, i]
     group[_OWN_LAM, size] = batch[_LAM, i]
     group[_OWN_DY, size] = batch[_DY, i]
     return size + 1
 
 
 @helper
-def _hand_back(group: Array, size: int, batch: Array, Q: float, is_right: bool) -> None:
+def _hand_back(group: Array, size: int, batch: Array, side: float) -> None:
+    """``side`` is 1 for the upper incomplete gamma, and -1 for the lower."""
     for k in range(size):
-        _set_tail(batch, int(group[_PLACE, k]), is_right, abs(Q) * group[_VALUE, k], group[_CHANGE, k] + 1 / Q)
+        Q = group[_OWN_Q, k]
+        _set_tail(batch, int(group[_PLACE, k]), side * Q > 0, abs(Q) * group[_VALUE, k], group[_CHANGE, k] + 1 / Q)
 
 
 @inlined
-def _find_densities(batch: Array, size: int, Q: float, table: Array) -> None:
-    error = table[_STIRLING, _ERROR]
-    error_by_Q = table[_STIRLING, _ERROR_BY_Q]
+def _find_densities(batch: Array, size: int) -> None:
     for i in range(size):
         w = batch[W, i]
+        Q = batch[Q_OF, i]
         y = Q * w
         bend, d_bend = exprel2(y)
         batch[_BEND, i] = bend
         batch[_D_BEND, i] = d_bend
         batch[_LAM, i] = 1 + y * (1 + y * bend)
         batch[_DY, i] = w + Q * batch[DW, i]
-        _set_density(batch, i, _density(w, Q, bend, d_bend, error, error_by_Q))
+        _set_density(batch, i, _density(w, Q, bend, d_bend, batch[_ERROR, i], batch[_ERROR_BY_Q, i]))
 
 
 @helper
-def find_tails(batch: Array, size: int, Q: float, table: Array) -> None:
-    """The law at each of a batch's first points, by whichever method suits. ``table`` is prepared for ``Q``."""
-    q = Q * Q
+def find_tails(batch: Array, size: int, is_shared: bool) -> None:
+    """The law at each of a prepared batch's first points, by whichever method suits."""
     for_series = _new_group()
     for_fraction = _new_group()
     in_series = in_fraction = 0
-    _find_densities(batch, size, Q, table)
+    has_polynomials = False
+    _find_densities(batch, size)
     for i in range(size):
         w = batch[W, i]
+        Q = batch[Q_OF, i]
+        q = Q * Q
         y = Q * w
         if math.isnan(y) and not math.isinf(w):
             _set_tail(batch, i, True, math.nan, math.nan)
@@ -324,7 +350,10 @@ def find_tails(batch: Array, size: int, Q: float, table: Array) -> None:
             _set_density(batch, i, Density(-math.inf, 0.0, 0.0))
             _set_tail(batch, i, w > 0, _LEAST_RATIO, 0.0)
         elif q <= _UNIFORM_MAX_Q2 and y * y * batch[_BEND, i] <= 0.5:  # that is, |eta| <= 1
-            ratio, change = _uniform(w, Q, batch[DW, i], batch[_BEND, i], batch[_D_BEND, i], table)
+            if not has_polynomials:
+                _sum_polynomials(batch, size)
+                has_polynomials = True
+            ratio, change = _uniform(batch, i)
             _set_tail(batch, i, w >= 0, ratio, change)
         elif batch[_LAM, i] >= 1 + q + min(1.0, 3 * q):  # that is, x >= a + 1 + min(a, 3)
             in_fraction = _join(for_fraction, in_fraction, batch, i)
@@ -336,21 +365,20 @@ def find_tails(batch: Array, size: int, Q: float, table: Array) -> None:
         else:
             in_series = _join(for_series, in_series, batch, i)
     if in_series:
-        _series(for_series, in_series, table)
-        _hand_back(for_series, in_series, batch, Q, Q < 0)
+        _series(for_series, in_series, is_shared)
+        _hand_back(for_series, in_series, batch, -1.0)
     if in_fraction:
-        _fraction(for_fraction, in_fraction, Q)
-        _hand_back(for_fraction, in_fraction, batch, Q, Q > 0)
+        _fraction(for_fraction, in_fraction)
+        _hand_back(for_fraction, in_fraction, batch, 1.0)
 
 
 @helper
-def _logsf(w: Array, Q: float, table: Array, value: Array, d_w: Array, d_Q: Array) -> None:
-    """For at most a batch of points."""
-    batch = new_batch()
+def _logsf(w: Array, batch: Array, value: Array, d_w: Array, d_Q: Array) -> None:
+    """For no more points than the batch is prepared for."""
     for i in range(w.size):
         batch[W, i] = w[i]
         batch[DW, i] = 0.0
-    find_tails(batch, w.size, Q, table)
+    find_tails(batch, w.size, True)
     for i in range(w.size):
         tail = tail_at(batch, i)
         upper = survival(tail.density.log, tail.is_right, tail.ratio)
@@ -366,12 +394,12 @@ def logsf(w: Array, Q: Array) -> tuple[Array, Array, Array]:
     value = np.empty(w.shape)
     d_w = np.empty(w.shape)
     d_Q = np.empty(w.shape)
-    table = new_table()
+    batch = new_batch()
     for m in range(w.shape[0]):
-        prepare(Q[m], table)
+        prepare(batch, min(BATCH, w.shape[1]), Q[m])
         for first in range(0, w.shape[1], BATCH):
             last = first + BATCH
-            _logsf(w[m, first:last], Q[m], table, value[m, first:last], d_w[m, first:last], d_Q[m, first:last])
+            _logsf(w[m, first:last], batch, value[m, first:last], d_w[m, first:last], d_Q[m, first:last])
     return value, d_w, d_Q
 
 
@@ -392,17 +420,16 @@ def logpdf(w: Array, Q: Array) -> tuple[Array, Array, Array]:
 
 
 @helper
-def _log_gammaincc(x: Array, a: float, table: Array, value: Array, d_x: Array, d_a: Array) -> None:
-    """For at most a batch of points. Those out of range are left as they are."""
+def _log_gammaincc(x: Array, a: float, batch: Array, value: Array, d_x: Array, d_a: Array) -> None:
+    """For no more points than the batch is prepared for. Those out of range are left as they are."""
     Q = 1 / math.sqrt(a)
-    batch = new_batch()
     y = _new_row()
     for i in range(x.size):
         is_near = 0.5 * a < x[i] < 2 * a  # so that x - a is exact
         y[i] = math.log1p((x[i] - a) / a) if is_near else math.log(x[i]) - math.log(a)
         batch[W, i] = y[i] / Q
         batch[DW, i] = (2 - y[i]) * a  # which holds x fixed
-    find_tails(batch, x.size, Q, table)
+    find_tails(batch, x.size, True)
     for i in range(x.size):
         if x[i] == 0:
             value[i] = d_a[i] = 0.0
@@ -410,7 +437,7 @@ def _log_gammaincc(x: Array, a: float, table: Array, value: Array, d_x: Array, d
         elif x[i] > 0:
             tail = tail_at(batch, i)
             upper = survival(tail.density.log, tail.is_right, tail.ratio)
-            tail_by_a = y[i] - 0.5 * Q**3 * (tail.ratio_by_Q - table[_STIRLING, _ERROR_BY_Q])
+            tail_by_a = y[i] - 0.5 * Q**3 * (tail.ratio_by_Q - batch[_ERROR_BY_Q, i])
             value[i] = upper.log
             d_x[i] = -upper.hazard / (Q * x[i])
             d_a[i] = upper.by_tail * tail_by_a
@@ -425,13 +452,13 @@ def log_gammaincc(x: Array, shape: Array) -> tuple[Array, Array, Array]:
     value = np.full(x.shape, np.nan)
     d_x = np.full(x.shape, np.nan)
     d_a = np.full(x.shape, np.nan)
-    table = new_table()
+    batch = new_batch()
     for m in range(x.shape[0]):
         a = shape[m]
         if not 0 < a < math.inf:
             continue
-        prepare(1 / math.sqrt(a), table)
+        prepare(batch, min(BATCH, x.shape[1]), 1 / math.sqrt(a))
         for first in range(0, x.shape[1], BATCH):
             last = first + BATCH
-            _log_gammaincc(x[m, first:last], a, table, value[m, first:last], d_x[m, first:last], d_a[m, first:last])
+            _log_gammaincc(x[m, first:last], a, batch, value[m, first:last], d_x[m, first:last], d_a[m, first:last])
     return value, d_x, d_a

@@ -46,7 +46,7 @@ _NOT_FOR_PYTHON = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 _INLINED = {"forceinline": True, "_nrt": False, **_NOT_FOR_PYTHON}
 
-_SCALARS = {"f": types.float64, "i": types.int64, "c": types.complex128, "r": types.unsigned_range_state64_type}
+_SCALARS = {"f": types.float64, "i": types.int64, "r": types.unsigned_range_state64_type}
 
 
 def _stamp(function: Function) -> Function:
@@ -233,8 +233,8 @@ class Kernel:
 def kernel(*arguments: str | type[tuple], counts_references: bool = True) -> Callable[[Function], Kernel]:
     """Declare a kernel by its argument types: NamedTuples, and codes with spaces between them.
 
-    ``f``, ``i`` and ``c`` are a float64, an int64 and a complex128, ``f2`` is a C-contiguous array of two dimensions, a
-    capital marks an array that the kernel writes to, and ``r`` is a ``span``.
+    ``f`` and ``i`` are a float64 and an int64, ``f2`` is a C-contiguous array of two dimensions, a capital marks an
+    array that the kernel writes to, and ``r`` is a ``span``.
 
     Counting the references to each slice is slow. A kernel that does not must ``machine.release`` what it is given new.
     """

@@ -5,7 +5,7 @@ stratum's ``phi``, and the scratch holds those in the moves. Of the ``Sides``:
 
 - ``stretch`` is 1 or -1 if the first move, times that, is added to ``log sigma`` and changes nothing else. The row's
   law is then the stratum's on a stretched clock, which costs little. Otherwise it is 0.
-- ``reshape`` is the address of a ``kernels.reshaping`` kernel for any other moves, or 0. ``move`` is for its use.
+- ``reshape`` is the address of a ``kernels.reshaping`` kernel for any other moves, or 0.
 """
 
 from bayesfrail._types import Array
@@ -16,7 +16,7 @@ from bayesfrail.kernels.jets import BY_PHI, BY_TIME, CURVES, LOG_CUMHAZ, LOG_HAZ
 from bayesfrail.kernels.jit import helper, spliced
 from bayesfrail.kernels.location_scale import LOG_SIGMA, MU
 from bayesfrail.kernels.readings import EVENT_WEIGHT, PULL, Readings, extent, run_at
-from bayesfrail.kernels.reshaping import Moves, call_reshaper
+from bayesfrail.kernels.reshaping import call_reshaper
 from bayesfrail.kernels.sides import scratch_in, slopes_in, values_in
 
 # The rows of the scratch. The last are for each time, and are curves by the columns of phi.
@@ -48,17 +48,11 @@ def _unstretch(sign: int, moves: Array, factor: Array, jet: Array, by_moves: Arr
             by_moves[curve, LOG_SIGMA, j] = sign * jet[curve, BY_PHI + LOG_SIGMA, j]
 
 
-@spliced
-def _first_reshaping(rows: Readings) -> int:
-    return LOG_SIGMA + 1 if rows.sides.stretch else LOG_SIGMA
-
-
 @readings.forward
 def forward(rows: Readings) -> None:
     _, size = extent(rows.runs)
     sides = rows.sides
     values = values_in(rows.room, sides)
-    moves = Moves(rows.baseline, sides.move, _first_reshaping(rows), rows.log_unit, values)
     factor = scratch_in(rows.room, sides)[_FACTOR, :size]
     for j in range(size if sides.stretch else 0):
         factor[j] = exp(-sides.stretch * values[LOG_SIGMA, j])
@@ -75,7 +69,7 @@ def forward(rows: Readings) -> None:
                 for j in places:
                     clock[j] = mu + (clock[j] - mu) * factor[j]
             if sides.reshape:
-                call_reshaper(sides.reshape, (moves, clock, phi, rows.basis, jet, by_moves, places))
+                call_reshaper(sides.reshape, (clock, phi, values, rows.log_unit[0], jet, by_moves, places))
             else:
                 call_baseline(rows.baseline, (clock, phi, rows.basis, jet, places))
         settle_zeros(clock, jet)

@@ -27,7 +27,7 @@ class SideForm:
         Whether some rows may be cured.
     knots
         Where each period but the last ends.
-    stretch, reshaper, mover
+    stretch, reshaper
         As ``kernels.moved`` describes them.
     """
 
@@ -37,7 +37,6 @@ class SideForm:
     knots: tuple[float, ...] = ()
     stretch: int = 0
     reshaper: Kernel | None = None
-    mover: Kernel | None = None
 
     @property
     def key(self) -> str:
@@ -66,7 +65,6 @@ class SideForm:
             locator(own if self.knots else None) for own in (forward, backward, curves)
         )
         reshape = locator(self.reshaper)
-        move = locator(self.mover)
 
         def sides() -> Sides:
             return Sides(
@@ -79,7 +77,6 @@ class SideForm:
                 curves=own_curves(),
                 stretch=stretch,
                 reshape=reshape(),
-                move=move(),
             )
 
         return sides

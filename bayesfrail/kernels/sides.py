@@ -33,7 +33,7 @@ class Sides(NamedTuple):
         Where each period but the last ends.
     forward, backward, curves
         With periods, the addresses of the baseline's own readings, and of its kernel for any times.
-    stretch, reshape, move
+    stretch, reshape
         With covariates on the baseline's parameters, as ``kernels.moved`` describes.
     """
 
@@ -46,7 +46,6 @@ class Sides(NamedTuple):
     curves: Integer
     stretch: Integer
     reshape: Integer
-    move: Integer
 
 
 @spliced

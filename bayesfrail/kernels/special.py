@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfrail.kernels.elementary import exp, log1p, log_plus
+from bayesfrail.kernels.elementary import exp, log, log1p, log_plus
 from bayesfrail.kernels.jit import fused, helper, inlined
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -15,7 +15,7 @@ MAX_LOG_TIME = 690.0  # holds a time below 1e300
 _EXPREL2_SERIES_LIMIT = 0.25  # up to here, the first term that the series leaves out is about 1e-20
 _EXPREL2_SERIES = np.array([1 / math.factorial(n + 2) for n in range(12, -1, -1)])  # highest power first
 
-_STIRLING_SERIES_LIMIT = 1 / 12  # up to here, the first term that the series leaves out is below 1e-16
+_STIRLING_STEPS = 12  # from this shape on, the first term that the series leaves out is below 1e-16
 
 _MILLS_FRACTION_FROM = 7  # the slope z * ratio - 1 cancels as z grows, while the continued fraction converges faster
 _MILLS_FRACTION_TERMS = 20
@@ -51,27 +51,29 @@ def softplus(x: float) -> float:
     return max(x, 0.0) + log1p(exp(-abs(x)))
 
 
-@helper
+@inlined
 def stirling(q: float) -> tuple[float, float]:
     """The error of Stirling's formula for ``lgamma(1 / q)``, and its derivative in ``q``.
 
-    With ``a = 1 / q``, the error is ``lgamma(a) - (a - 1/2) log(a) + a - log(2 pi) / 2``. The recurrence
-    ``error(a) = error(a + 1) + (a + 1/2) log(1 + 1/a) - 1`` steps ``a`` up to where the asymptotic series is exact.
+    With ``a = 1 / q``, the error is ``lgamma(a) - (a - 1/2) log(a) + a - log(2 pi) / 2``. Unless ``a`` is large enough
+    for the asymptotic series to be exact, ``Gamma(a + 1) = a Gamma(a)`` first takes it a fixed number of steps up.
     """
-    value = by_a = 0.0
-    r = q  # 1 / a, as a is stepped up
-    while r > _STIRLING_SERIES_LIMIT:
-        a = 1 / r
-        log_step = math.log1p(r)
-        value += (a + 0.5) * log_step - 1
-        by_a += log_step - (1 + 0.5 * r) * r / (1 + r)
-        r /= 1 + r
+    is_large = not q > 1 / _STIRLING_STEPS
+    a = 1 / q
+    r = q if is_large else 1 / (a + _STIRLING_STEPS)
     t = r * r
-    value += r * (1 / 12 - t * (1 / 360 - t * (1 / 1260 - t * (1 / 1680 - t * (1 / 1188 - t * 691 / 360360)))))
+    series = r * (1 / 12 - t * (1 / 360 - t * (1 / 1260 - t * (1 / 1680 - t * (1 / 1188 - t * 691 / 360360)))))
     series_by_r = 1 / 12 - t * (1 / 120 - t * (1 / 252 - t * (1 / 240 - t * (1 / 132 - t * 691 / 32760))))
-    if r == q:
-        return value, series_by_r
-    return value, (series_by_r * t - by_a) / (q * q)
+
+    product = 1.0  # of (a + k) r over the steps
+    product_by_a = 0.0  # at a constant r
+    for k in range(_STIRLING_STEPS):
+        product_by_a = (product_by_a * (a + k) + product) * r
+        product *= (a + k) * r
+    log_rise = -log(a * r)
+    stepped = series + (a - 0.5) * log_rise - _STIRLING_STEPS - log(product)
+    stepped_by_a = log_rise + 0.5 * (q - r) - product_by_a / product - series_by_r * t
+    return series if is_large else stepped, series_by_r if is_large else -stepped_by_a * a * a
 
 
 @helper

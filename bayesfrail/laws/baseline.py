@@ -81,8 +81,8 @@ class Baseline:
         Where the hazard is not smooth, on the kernel's clock.
     stretch : int
         1 or -1 if the second of the ``coordinates``, on its link scale and times this, is ``log sigma`` and no more.
-    reshaper, mover : Kernel, optional
-        For covariates on any other parameter but the level: a member of ``kernels.reshaping``, and what that needs.
+    reshaper : Kernel, optional
+        For covariates on any other parameter but the level: a member of ``kernels.reshaping``.
     floor : float, or one for each column of phi
         Where the law has all but become another, and the kernel begins to lose digits.
     hint : str
@@ -104,7 +104,6 @@ class Baseline:
     breaks: Array = np.zeros(0)
     stretch = 0
     reshaper: Kernel | None = None
-    mover: Kernel | None = None
     floor: float | tuple[float, ...] = -np.inf
     hint = ""
     alternative = ""

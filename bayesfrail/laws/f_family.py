@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesfrail._types import Array, Operand
 from bayesfrail.kernels import baselines as kernels
-from bayesfrail.kernels import movers, reshaping
+from bayesfrail.kernels import reshaping
 from bayesfrail.laws.baseline import Baseline, Growth, Parameter
 from bayesfrail.laws.effects import Shift
 from bayesfrail.laws.location_scale import MEDIAN_OF_W, MU, SCALE, SIGMA, LocationScale, Q
@@ -43,8 +43,7 @@ class GenF(FFamily):
     parameters = (MU, SIGMA, Q, Parameter("P"))
     coordinates = ("mu", "sigma", "Q", "P")
     stretch = 1
-    reshaper = reshaping.by_kinds
-    mover = movers.added
+    reshaper = reshaping.genf
     floor = (-np.inf, -np.inf, -np.inf, math.log(1e-6))
     hint = "If the fit tends to P = 0 (s1 or s2 without bound), the data follow baseline='gengamma'."
 
@@ -70,7 +69,7 @@ class GenFOriginal(GenF):
         Parameter("s2", prior_mean=0.5, prior_sd=1.25),
     )
     coordinates = ("mu", "sigma", "s1", "s2")
-    mover = movers.original_f
+    reshaper = reshaping.original_f
 
     def to_user(self, phi: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
         """With ``Q = sqrt(2 P) sinh(skew)``, ``s1`` and ``s2`` are ``exp(-skew), exp(skew)`` over ``P cosh(skew)``."""

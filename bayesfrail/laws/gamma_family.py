@@ -9,7 +9,7 @@ from scipy import special
 
 from bayesfrail._types import Array, Operand
 from bayesfrail.kernels import baselines as kernels
-from bayesfrail.kernels import movers, reshaping
+from bayesfrail.kernels import reshaping
 from bayesfrail.laws.baseline import Baseline, Growth, Parameter
 from bayesfrail.laws.effects import PH, Shift
 from bayesfrail.laws.links import IDENTITY
@@ -50,8 +50,7 @@ class GenGamma(GammaFamily):
     parameters = (MU, SIGMA, Q)
     coordinates = ("mu", "sigma", "Q")
     stretch = 1
-    reshaper = reshaping.by_kinds
-    mover = movers.added
+    reshaper = reshaping.gengamma
     hint = "Try a baseline with fewer parameters, such as 'weibull' or 'lognormal'."
 
     def starts(self, sigma: float) -> list[list[float]]:
@@ -127,8 +126,7 @@ class Gamma(GammaFamily):
     kernel = kernels.gamma
     parameters = (Parameter("shape", prior_sd=1.5, spread_power=-2), RATE)
     coordinates = ("rate", "shape")
-    reshaper = reshaping.by_kinds
-    mover = movers.gamma
+    reshaper = reshaping.gamma
     within = ("gengamma", "gengamma.orig")
     alternative = " (or shape, scale)"
 
@@ -182,8 +180,7 @@ class Stacy(GammaFamily):
     kernel = kernels.stacy
     parameters = (Parameter("shape", prior_sd=1.5, spread_power=-1), SCALE, Parameter("k", prior_sd=1.5))
     coordinates = ("scale", "shape", "k")
-    reshaper = reshaping.by_kinds
-    mover = movers.stacy
+    reshaper = reshaping.stacy
     hint = "If k grows without bound the data have Q <= 0, which baseline='gengamma' allows."
 
     def to_user(self, phi: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:

@@ -110,7 +110,6 @@ class Routes:
             knots=tuple(self.knots),
             stretch=law.stretch if self.moved else 0,
             reshaper=law.reshaper if is_reshaped else None,
-            mover=law.mover if is_reshaped else None,
         )
 
     def by_period(self, beta: Array, covariates: Array) -> list[Array]:
