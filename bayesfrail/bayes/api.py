@@ -12,7 +12,7 @@ from bayesfrail.bayes import group_variables, own_sampling, pymc_model, sampler_
 from bayesfrail.bayes.fit import BayesFit, with_warning
 from bayesfrail.bayes.nuts import Chains
 from bayesfrail.bayes.own import from_pymc
-from bayesfrail.bayes.own_model import clustered_variable
+from bayesfrail.bayes.own_model import Stated
 from bayesfrail.bayes.posterior import Posterior
 from bayesfrail.bayes.priors import GivenPriors, Priors
 from bayesfrail.bayes.recipes import FormulaRecipe
@@ -224,7 +224,7 @@ def fitbayes(
         if isinstance(formula, pm.Model):
             given = {"data": data, "weights": weights, "subject": subject, "recurrent": recurrent, "priors": priors}
             refuse_formula_options(given | options)
-            clustered_variable(formula)  # refuse a model that has no fit before sampling it
+            Stated(formula).check_can_answer()  # before the wait for a sample
             return from_pymc(formula, own_sampling.sample(formula, amount, sampler))
         model = parametric_model(formula, data, weights, subject, recurrent, **options)
         return _fit_formula(_checked_priors(model, priors), amount, sampler)

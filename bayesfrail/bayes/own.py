@@ -15,7 +15,7 @@ from bayesfrail import _progress
 from bayesfrail._types import Array
 from bayesfrail.bayes.cluster_dims import CLUSTER
 from bayesfrail.bayes.fit import BayesFit, with_warning
-from bayesfrail.bayes.graphs import current_shape, current_value
+from bayesfrail.bayes.graphs import current_value
 from bayesfrail.bayes.own_fit import Naming, OwnFit
 from bayesfrail.bayes.own_model import Sampled
 from bayesfrail.bayes.own_newdata import Reader
@@ -28,7 +28,6 @@ from bayesfrail.likelihood.groups import GroupValues
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.likelihood.parametric import JointLaws
 from bayesfrail.likelihood.predictor import Predictor
 from bayesfrail.likelihood.tabulated import TabulatedModel
 
@@ -170,13 +169,7 @@ def from_pymc(model: pm.Model, idata: ArviZData | xr.Dataset) -> BayesFit:
         If the chains diverged or have not mixed.
     """
     sampled = Sampled(model, idata)
-    built = sampled.formulas_model
-    is_joint = isinstance(sampled.statement.laws, JointLaws)
-    if built is not None and sampled.has_design_of(built) and (is_joint or current_shape(sampled.given.theta) == (1,)):
-        return with_warning(_fit_of_formula(sampled, built))
-    if is_joint or sampled.statement.laws.routes:
-        raise ValueError(
-            "A model of several events, or with tve() or a clause after ';', must hold the rows that it was built "
-            "from. For others, call build_model on them."
-        )
-    return with_warning(_fit_of_graph(sampled, built or _plain_model(sampled)))
+    sampled.check_can_answer()
+    if sampled.describing_model is not None:
+        return with_warning(_fit_of_formula(sampled, sampled.describing_model))
+    return with_warning(_fit_of_graph(sampled, sampled.formulas_model or _plain_model(sampled)))

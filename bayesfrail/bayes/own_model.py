@@ -16,10 +16,11 @@ from bayesfrail.bayes import containers, own_trace, prior_words
 from bayesfrail.bayes.cluster_dims import cluster_labels, clustered_variables
 from bayesfrail.bayes.clustered import Statement, arguments_of, as_columns, is_absent
 from bayesfrail.bayes.draw_function import DrawFunction
-from bayesfrail.bayes.graphs import current_value, depends_on_chance, is_same_data
+from bayesfrail.bayes.graphs import current_shape, current_value, depends_on_chance, is_same_data
 from bayesfrail.bayes.own_rows import checked_rows
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parametric import JointLaws
 
 if TYPE_CHECKING:
     from bayesfrail._compat import ArviZData
@@ -39,17 +40,14 @@ def clustered_variable(model: pm.Model) -> TensorVariable:
     return found[0]
 
 
-class Sampled:
-    """A model, its clustered variable, and a sample of its posterior."""
+class Stated:
+    """A model and its clustered variable."""
 
-    def __init__(self, model: pm.Model, idata: ArviZData) -> None:
+    def __init__(self, model: pm.Model) -> None:
         self.model = model
         self.variable = clustered_variable(model)
         self.statement: Statement = self.variable.owner.op.statement
         self.given = arguments_of(self.variable)
-        self.groups = own_trace.read_groups(idata, model, self.variable.name)
-        own_trace.check_same_data(self.groups, model, self.variable)
-        self.draws = own_trace.free_draws(self.groups["posterior"], model)
 
     @cached_property
     def rows(self) -> SurvivalData:
@@ -103,6 +101,32 @@ class Sampled:
         if depends_on_chance(held.values()):
             return False
         return all(is_same_data(current_value(name, tensor), fitted[name]) for name, tensor in held.items())
+
+    @cached_property
+    def describing_model(self) -> Model | None:
+        """The formula's, if only its parameters have been altered."""
+        built = self.formulas_model
+        has_one_theta = isinstance(self.statement.laws, JointLaws) or current_shape(self.given.theta) == (1,)
+        return built if built is not None and self.has_design_of(built) and has_one_theta else None
+
+    def check_can_answer(self) -> None:
+        """Where no formula describes the rows, answers follow from one event's steady predictor and its law."""
+        laws = self.statement.laws
+        if (isinstance(laws, JointLaws) or laws.routes) and self.describing_model is None:
+            raise ValueError(
+                "A model of several events, or with tve() or a clause after ';', must hold the rows that it was built "
+                "from. For others, call build_model on them."
+            )
+
+
+class Sampled(Stated):
+    """The same, with a sample of its posterior."""
+
+    def __init__(self, model: pm.Model, idata: ArviZData) -> None:
+        super().__init__(model)
+        self.groups = own_trace.read_groups(idata, model, self.variable.name)
+        own_trace.check_same_data(self.groups, model, self.variable)
+        self.draws = own_trace.free_draws(self.groups["posterior"], model)
 
     def stacked(self, outputs: Mapping[str, TensorVariable]) -> dict[str, Array]:
         """Some tensors under each draw."""
