@@ -72,6 +72,8 @@ class Baseline:
         The default.
     proportional : bool
         Whether multiplying the hazard stays within the family.
+    level_multiplies : bool
+        Whether the level is a factor of the hazard, whatever the other parameters are.
     within, contains : tuple of str
         Families that hold this one in their interior, and families that it holds in its own. Of two nested families,
         either may say so.
@@ -98,6 +100,7 @@ class Baseline:
     aliases: tuple[str, ...] = ()
     effects: Effects = AFT
     proportional = False
+    level_multiplies = False
     within: tuple[str, ...] = ()
     contains: tuple[str, ...] = ()
     basis: Array = np.zeros((0, 0, 0))

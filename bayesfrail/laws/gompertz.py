@@ -34,6 +34,7 @@ class Gompertz(Baseline):
     reshaper = reshaping.gompertz
     effects = PH
     proportional = True
+    level_multiplies = True
 
     def to_user(self, phi: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
         mu, asinh_shape = phi

@@ -216,9 +216,9 @@ class ParametricBaseline(ModelBaseline):
         return self.law.movable
 
     def allows_centring(self, effects: Effects, moved: Collection[str]) -> bool:
-        """What makes up for a hazard ratio would depend on a row's shape, and a rate's moves depend on the clock."""
+        """A rate's moves depend on the clock. And most levels make up for a hazard ratio only at one shape."""
         if moved:
-            return effects.moves_clock and not self.rates
+            return not self.rates if effects.moves_clock else self.law.level_multiplies
         return effects.moves_clock or self.law.proportional
 
     def nests_in(self, other: ModelBaseline) -> bool:

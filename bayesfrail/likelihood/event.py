@@ -73,6 +73,12 @@ class Event:
         return [*(self.baseline.knots or []), *self.routes.knots]
 
     @property
+    def off_centre_under_shapes(self) -> Array:
+        """Which steady covariates are far from their origin, where that multiplies hazards of different shapes."""
+        matters = bool(self.routes.moved) and not self.effects.moves_clock
+        return self.predictor.is_off_centre & self.predictor.is_steady & matters
+
+    @property
     def coefficient_units(self) -> Array:
         """For each coefficient, what its predictor counts in on the kernel's clock. Only a rate's is not 1."""
         units = np.ones(len(self.predictor.columns))

@@ -18,6 +18,7 @@ from bayesfrail.likelihood.routes import Routes
 
 _PRIOR_REACH = 2.5  # the sd of a coefficient's default prior, in large effects for each sd of its covariate
 _FAR = 10  # standard deviations
+_BULK = 2  # standard deviations, on each side of the mean
 _CURE_START = -1.0  # a logit: about a quarter
 
 
@@ -84,6 +85,11 @@ class Predictor:
     def is_steady(self) -> Array:
         """Which coefficients act on the hazard or the clock, at all times."""
         return self.routes.is_steady(len(self.columns))
+
+    @property
+    def is_off_centre(self) -> Array:
+        """Which covariates have their origin outside the bulk of the data."""
+        return np.abs(self.mean - self.centre) > _BULK * self.spread
 
     def _block(self, parameter: str, large_effect: float) -> Block:
         places = [k for k, column in enumerate(self.columns) if column.aim.parameter == parameter and column.term]

@@ -1,11 +1,15 @@
-"""Refusing the changing effects and the clauses that a baseline, or its effects, cannot take."""
+"""Checking changing effects and clauses against the baseline and its effects."""
 
+import numpy as np
+
+from bayesfrail.data.aims import without_period
 from bayesfrail.data.clauses import CURE
 from bayesfrail.data.survival import SurvivalData
-from bayesfrail.errors import suggest
+from bayesfrail.errors import suggest, warn
 from bayesfrail.laws.effects import Effects
 from bayesfrail.laws.lifetimes import LIFETIMES
-from bayesfrail.likelihood.baselines import ModelBaseline
+from bayesfrail.likelihood.baselines import ModelBaseline, NonparametricBaseline
+from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.routes import Routes
 
 
@@ -44,4 +48,31 @@ def check_sides(data: SurvivalData, baseline: ModelBaseline, effects: Effects) -
         raise ValueError(
             f"tve() and '{name} ~' are two ways to let a hazard ratio change, and do not go together. Write tve() for "
             "each such covariate, or put them all on the shape."
+        )
+
+
+def _far_changing(event: Event) -> list[str]:
+    """Those whose effects change where the baseline cannot jump."""
+    baseline = event.baseline
+    jumps = baseline.knots if baseline.name == "piecewise" else []
+    each = zip(event.predictor.columns, event.predictor.is_off_centre)
+    far = [column for column, is_far in each if is_far and column.aim.start and column.aim.start not in (jumps or [])]
+    return list(dict.fromkeys(without_period(column.term) for column in far))
+
+
+def warn_of_origins(event: Event) -> None:
+    """Say so where the origin of a covariate is part of the model, and lies outside the data."""
+    changing = [] if isinstance(event.baseline, NonparametricBaseline) else _far_changing(event)
+    if changing:
+        warn(
+            f"The {event.baseline.name} baseline is the smooth hazard at {', '.join(changing)} = 0, which is outside "
+            "these data. Any change in that effect then makes every subject's hazard jump, so the fit will hide it. "
+            f"Write tve(center({changing[0]})), or use the nonparametric baseline."
+        )
+    steady = np.array(event.predictor.terms, object)[event.off_centre_under_shapes]
+    if steady.size:
+        warn(
+            f"With covariates on a shape under ph, the model depends on the origin of {', '.join(steady)}, and 0 is "
+            f"outside these data. It may fit badly, or have several maxima. Write center({steady[0]}) before the ';', "
+            "or use effects='aft'."
         )

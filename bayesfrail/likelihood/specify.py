@@ -23,7 +23,7 @@ from bayesfrail.likelihood.options import Form, Loadings, ModelOptions, form_of_
 from bayesfrail.likelihood.predictor import Predictor
 from bayesfrail.likelihood.routes import Routes
 from bayesfrail.likelihood.sharing import Sharing, share
-from bayesfrail.likelihood.side_checks import check_sides
+from bayesfrail.likelihood.side_checks import check_sides, warn_of_origins
 from bayesfrail.limits import MAX_PARAMETERS
 
 
@@ -47,7 +47,9 @@ def _event(data: SurvivalData, form: Form, sharing: Sharing, integrated: GroupTe
     centred = learned.allows_centring(form.effects, Routes.of(data.design.columns).moved)
     predictor = Predictor.of(data, centred, centres_periods=isinstance(learned, NonparametricBaseline))
     groups = Groups.of(data, integrated, form.effects.typical_size(learned.scale.spread))
-    return Event(data, learned, form.effects, predictor, groups)
+    event = Event(data, learned, form.effects, predictor, groups)
+    warn_of_origins(event)
+    return event
 
 
 def _of_one(data: SurvivalData, form: Form, law: Frailty, delayed_entry: bool, fixed: Fixed) -> Model:

@@ -29,6 +29,7 @@ from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.uncertainty import Delta
 
 _MANY_COEFFICIENTS = 12  # from which their block of the information costs less by matrix products
+_RIDGE = (-8.0, -3.0, 3.0, 8.0)  # mean log hazard ratios against covariates 0, from which to search again
 _SCORE_STEP = 1e-3  # of a standard error, for the differences that give each cluster's score
 _LONGEST_SCORE_STEP = 1e-4
 _ZERO_HEIGHT = 1e-5  # of a standard error: a root that is this near 0 has converged to it
@@ -113,10 +114,28 @@ class Parametric(Engine, Objective):
             best = best.or_better(self._maximise(start))
         return best
 
+    def _along_ridge(self, x: Array) -> list[Array]:
+        """Other starts, if the steady covariates can nearly stand in for the level but the rows' shapes differ.
+
+        The level then also sets the time at which the curves cross, and the likelihood may have several maxima in it.
+        """
+        if not any(event.off_centre_under_shapes.any() for event in self.model.events):
+            return []
+        means = self.whitened.covariates.mean(axis=1) * self.model.event.predictor.is_steady
+        coordinates = self.coordinates
+        pinned = np.isin(np.arange(len(x)), coordinates.coefficients[means != 0]) | coordinates.held
+        starts = []
+        for rise in _RIDGE:
+            moved = x.copy()
+            moved[coordinates.coefficients] = rise * means
+            starts.append(self.search(coordinates.pinned(moved), ~pinned).x)
+        return starts
+
     def _search(self, near: Estimate | None) -> Maximum:
         starts = self.starts()
         if near is None:
-            return self._best_of(self._maximise(starts[0]), starts[1:], try_all=False)
+            best = self._best_of(self._maximise(starts[0]), starts[1:], try_all=False)
+            return self._best_of(best, self._along_ridge(best.x), try_all=True)
         return self._best_of(self._maximise(near.maximum.x, near.maximum.information), starts, try_all=False)
 
     def fit(self, near: Estimate | None = None) -> Estimate:
