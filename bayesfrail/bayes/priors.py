@@ -139,7 +139,7 @@ class Priors:
     def _name(self, slot: Slot, choice: _Choice, places: list[int]) -> str:
         """A whole block keeps its name. Of its parts, ``beta[age]`` is ``beta_age`` and the others ``beta_rest``."""
         block, key, _ = choice
-        if len(places) == block.size:
+        if len(places) == (sum(slot.stands_in) if slot.stands_in and block is slot.default else block.size):
             return block.name
         name = f"{block.name}_rest" if key is None or key == block.name else _as_name(block, key)
         if name == block.name or any(variable.name == name for variable in self._parts):

@@ -100,6 +100,13 @@ class Formula:
         nothing_else = replace(self.without_covariates(), cluster=(), strata=(), offset=())
         return replace(nothing_else, terms=written.terms, factors=written.factors)
 
+    def terms_using(self, name: str, parameter: str = "") -> set[str]:
+        """Those that use a column: of a parameter's predictor, or else of the hazard or the clock."""
+        own = [side for side in self.sides if side.parameter == parameter]
+        written = own if parameter else [WrittenTerms(self.terms, self.factors), *self.changes]
+        using = {str(part) for terms in written for part in terms.factors if name in part.variables([name])}
+        return {str(term) for terms in written for term in terms.terms if using & {own.expr for own in term.factors}}
+
     def expressions(self) -> list[Expression]:
         return [*self.response.values(), *self.covariates(), *self.specials()]
 
@@ -156,6 +163,8 @@ def _terms(right: str, text: str, dot: tuple[str, ...]) -> list[Term]:
         problem = str(error).splitlines()[0]
         if re.search(r"literals|numerical scaling|`\*\*", problem):
             problem = "Outside a function, *, / and ** combine terms. For arithmetic, write I(age / 10) or I(age**0.5)."
+        if f"{TVE}(" in right and isinstance(error, SyntaxError):
+            problem = "tve() takes one covariate. For an interaction that changes, write tve(I(a * b))."
         raise ValueError(f"Cannot read the right side of the formula {text!r}: {problem}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise ValueError(

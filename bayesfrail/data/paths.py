@@ -10,13 +10,14 @@ import pandas as pd
 from bayesfrail._types import Array, Selection
 from bayesfrail.data import cleaning, columns
 from bayesfrail.data.design import Rows, Stage
+from bayesfrail.data.evaluation import evaluate
 from bayesfrail.data.formula import variables
 from bayesfrail.data.new_data import clean_new
-from bayesfrail.data.outcome import read_times
 from bayesfrail.data.several import SeveralData, SeveralRows
 from bayesfrail.data.survival import SurvivalData
 
 _ROUNDING = 1e-9  # of a time, by which one row's start may miss the last one's stop
+_CONSTANT = "It must be the same along a path."
 _START_STOP = {"start": "start", "time": "stop"}  # the columns of a path, by role, where the formula names none
 
 
@@ -56,8 +57,11 @@ def _times(fitted: SurvivalData, frame: pd.DataFrame) -> dict[str, Array]:
     """The starts and the stops, by their roles."""
     formula = fitted.formula
     if "start" in formula.response:
-        named = variables(formula.times().values(), fitted.frame.columns)
-        return read_times(formula, clean_new(frame, fitted.frame[named]))
+        parts = formula.times()
+        cleaned = clean_new(frame, fitted.frame[variables(parts.values(), fitted.frame.columns)])
+        return {
+            role: columns.numbers(evaluate(part, cleaned, formula.arithmetic), part) for role, part in parts.items()
+        }
     found = {role: columns.find_column(frame, name, "new data") for role, name in _START_STOP.items()}
     return {role: columns.numbers(columns.plain(column), column.name) for role, column in found.items()}
 
@@ -98,18 +102,20 @@ class Paths(NamedTuple):
         places = first + np.minimum(turns, counts - 1)
         return cls(order[places], np.where(turns < counts, fitted.clock.snap(start)[places], np.inf), labels)
 
-    def check_constant(self, values: Array, name: object, index: pd.Index) -> None:
+    def check_constant(self, values: Array, name: object, index: pd.Index, remedy: str = _CONSTANT) -> None:
         """Refuse values, whose last axis is the rows', that change along a path."""
         changes = np.zeros(len(index), bool)
         differs = np.atleast_2d(values)[:, self.row] != np.atleast_2d(values)[:, self.row[:1]]
         changes[self.row] = differs.any(axis=0)
         if changes.any():
-            columns.refuse(name, "changes within a subject", index, changes, "It must be the same along a path.")
+            columns.refuse(name, "changes within a subject", index, changes, remedy)
 
-    def follow(self, rows: Rows) -> Rows:
+    def follow(self, rows: Rows, in_one_stratum: bool) -> Rows:
         """One for each subject, from the new rows as they are encoded."""
         if isinstance(rows, SeveralRows):
-            return SeveralRows.of([self.follow(part) for part in rows.parts])
+            return SeveralRows.of([self.follow(part, in_one_stratum) for part in rows.parts])
+        if in_one_stratum:
+            self.check_constant(rows.stratum, "strata()", rows.index, "For that, fit a parametric baseline.")
         if rows.groups is not None:
             self.check_constant(np.vstack([rows.groups.covariates, rows.groups.level]), "a group term", rows.index)
         first, *later = (replace(rows.take(own), index=self.labels) for own in self.row)

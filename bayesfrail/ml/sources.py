@@ -163,6 +163,8 @@ class _FromGendata(Source):
         if not self._has_same_baseline(model, options):
             of_shapes = [column.label for column in columns if column.aim.parameter in routes.moved]
             known = known.drop([*layout.labels_of(Role.BASELINE), *of_shapes])
+        if _given_knots(options["formula"]) != _given_knots(model.data.formula.text):
+            known = known.drop([column.label for column in columns if column.aim.is_period])
         return known.drop(layout.labels_of(Role.FRAILTY))
 
     def truth(self, options: Arguments) -> pd.Series:
@@ -191,9 +193,17 @@ def _response(formula: str) -> dict[str, str]:
     return {role: str(part) for role, part in parse(formula).response.items()}
 
 
+def _given_knots(formula: str | None) -> object:
+    """Equal for formulas whose changing effects have the same periods. Counted knots move with the data."""
+    knots = {str(change.terms): change.knots for change in parse(formula).changes} if formula else {}
+    return knots if all(isinstance(own, tuple) for own in knots.values()) else object()
+
+
 def _options_for(event: str, options: Arguments) -> Arguments:
     """With one event's own in the place of those that are given by event."""
-    by_event = {name: options[name].get(event) for name in _OF_BASELINE if isinstance(options[name], Mapping)}
+    by_event = {
+        name: options[name].get(event) for name in (*_OF_BASELINE, "formula") if isinstance(options[name], Mapping)
+    }
     return {**options, **by_event}
 
 

@@ -22,7 +22,7 @@ from bayesfrail.ml.sources import Arguments, Source, fitted_frailty, source_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NO_EFFECT_AT_0 = re.compile(r"([^\[]*::)?(beta\[|sd\[|cor\[|loading$)")
+_NO_EFFECT_AT_0 = re.compile(r"([^\[]*::)?(beta\w*\[|sd\[|cor\[|loading$)")
 
 # The size of the plot, in inches.
 _WIDTH = 6.4

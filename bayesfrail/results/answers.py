@@ -117,6 +117,8 @@ class Answers(ABC):
         >>> fit.predict({"trt": [0, 1]}, times=48)["estimate"].round(2).tolist()
         [0.48, 0.7]
         """
+        if subject is not None and newdata is None:
+            newdata = history
         hazard, newdata, conditional = self._given(history, newdata, conditional)
         hazard, targets = ask(hazard, newdata, conditional, subject)
         if kind == "incidence" or (start and conditional):
@@ -149,6 +151,7 @@ class Answers(ABC):
         kind: str = "mean",
         p: float = 0.5,
         conditional: bool = False,
+        subject: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """The time that remains to a subject who has survived for a while.
@@ -165,7 +168,7 @@ class Answers(ABC):
             Which summary of the time that remains.
         p : float
             For a percentile, the share of the survivors that will have failed.
-        conditional : bool
+        conditional, subject
             As in ``predict``.
         level : float
             Of the intervals.
@@ -176,7 +179,7 @@ class Answers(ABC):
             ``row, life, estimate, lower, upper``. A value that does not exist is ``inf``. If that is so in some
             posterior draws, there is a warning and a column ``infinite_share``.
         """
-        hazard, targets = ask(self._answering(conditional), newdata, conditional)
+        hazard, targets = ask(self._answering(conditional), newdata, conditional, subject)
         return prediction.residual_life(hazard, targets, life, kind, p, level)
 
     def frailties(self, level: float = 0.95) -> pd.DataFrame:
@@ -266,7 +269,7 @@ class Answers(ABC):
         Parameters
         ----------
         term : str, optional
-            A covariate's column, such as ``"trt"``. By default, those in ``tve()`` or on a shape; or if none is, all.
+            A covariate, such as ``"trt"``. By default, those in ``tve()`` or on a shape; or if none is, all.
         times : float or array_like, optional
             By default they cover the follow-up.
         event : str, optional

@@ -31,9 +31,14 @@ def _covariate(column: Column) -> str:
     return without_period(column.term) if column.aim.is_period else column.term
 
 
-def _warn_of_shapes(event: Event, effects: Effects, terms: list[str]) -> None:
-    on_shapes = {column.term for column in event.predictor.columns if column.aim.parameter in event.routes.moved}
-    both = [term for term in terms if term in on_shapes]
+def _spellings(event: Event, name: str) -> list[set[str]]:
+    """The terms that use a column of the data: in the hazard or the clock, and then in each shape."""
+    return [event.data.formula.terms_using(name, parameter) for parameter in ("", *event.routes.moved)]
+
+
+def _warn_of_shapes(event: Event, effects: Effects) -> None:
+    spellings = {name: _spellings(event, name) for name in event.data.design.inputs}
+    both = [name for name, (of_hazard, *of_shapes) in spellings.items() if of_hazard and any(of_shapes)]
     if both:
         warn(
             f"{', '.join(both)} also changes the baseline's shape, so it has no constant {effects.ratio}: this is only "
@@ -50,10 +55,21 @@ def constant(event: Event, parameters: Parameters, effects: Effects, spread: Spr
         if power is None or event.baseline.n_strata > 1 or event.routes.moved or event.routes.knots:
             raise ValueError(f"This model has no constant {effects.ratio}s. Fit it with effects={effects.name!r}.")
         beta = np.asarray(effects.from_other(beta, power[:, None]))
-    _warn_of_shapes(event, effects, terms)
+    _warn_of_shapes(event, effects)
     with np.errstate(over="ignore"):
         found = spread.summarise(np.exp(beta), level)
     return pd.DataFrame(dict(zip(COLUMNS, found)), index=terms)
+
+
+def _check_spelt_alike(event: Event) -> None:
+    """A curve raises the columns of one name, which must be all that a covariate moves."""
+    for name in event.data.design.inputs:
+        spellings = {frozenset(terms) for terms in _spellings(event, name) if terms}
+        if len(spellings) > 1:
+            raise ValueError(
+                f"The predictors have different terms of '{name}', so no one column is its effect. Write the same "
+                "terms in each, or compare two rows with predict(kind='hazard')."
+            )
 
 
 def _chosen_terms(event: Event, term: str | None) -> list[str]:
@@ -61,9 +77,13 @@ def _chosen_terms(event: Event, term: str | None) -> list[str]:
     acting = [column for column in event.predictor.columns if column.aim.parameter in ("", *event.routes.moved)]
     every = list(dict.fromkeys(map(_covariate, acting)))
     if not every:
-        raise ValueError("There are no covariates on the hazard, so there is no hazard ratio.")
+        raise ValueError("No formula gives the hazard any covariates. Compare two rows with predict(kind='hazard').")
+    _check_spelt_alike(event)
+    if term in every:
+        return [term]
     if term is not None:
-        return [choose("term", term, every)]
+        named = {_covariate(event.predictor.columns[place]) for place in event.data.design.columns_of(term)}
+        return [own for own in every if own in named] or [choose("term", term, every)]
     changing = [column for column in acting if column.aim.is_period or column.aim.parameter]
     return list(dict.fromkeys(map(_covariate, changing))) or every
 

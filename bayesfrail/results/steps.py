@@ -91,12 +91,18 @@ class StepHazard(EventHazard):
 
     @np.errstate(all="ignore")
     def _steady_log_hazard(self, rows: Rows, times: Array) -> Array:
-        """A step function has no hazard: this is its mean slope over a window that narrows as events grow many."""
+        """A step function has no hazard: this is its mean slope over a window that narrows as events grow many.
+
+        The window stops at the knots of any changing effect, where the baseline may jump.
+        """
         last = self._slots.last[rows.stratum][:, None]
         events = np.bincount(self._slots.stratum)[rows.stratum][:, None]
         reach = last * _WINDOW / events**_NARROWING
-        low = np.maximum(times - reach, 0)
-        high = np.where(times > last, times, np.minimum(times + reach, last))
+        knots = self.model.event.routes.knots
+        period = np.searchsorted(knots, times)
+        low = np.maximum(times - reach, np.array([0.0, *knots])[period])
+        closes = np.minimum(np.array([*knots, np.inf])[period], last)
+        high = np.where(times > last, times, np.minimum(times + reach, closes))
         rise = np.exp(self._steady_log_cumhaz(rows, high)) - np.exp(self._steady_log_cumhaz(rows, low))
         return np.log(rise / (high - low))
 

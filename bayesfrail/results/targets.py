@@ -97,12 +97,13 @@ class Targets:
 def _along_paths(hazard: Hazard, newdata: Table | None, conditional: bool, subject: str) -> tuple[Hazard, Targets]:
     fitted = hazard.model.data
     table = as_frame(fitted.source if newdata is None else newdata)
-    paths = Paths.read(fitted, table, subject)
     new = hazard.for_new(table, conditional)
+    paths = Paths.read(fitted, table, subject)
+    rows = paths.follow(new.rows, in_one_stratum=hazard.steps)
     if new.cluster is None:
-        return new.hazard, Targets.among(paths.follow(new.rows))
+        return new.hazard, Targets.among(rows)
     paths.check_constant(new.cluster, fitted.cluster_name, table.index)
-    return new.hazard, Targets.among(paths.follow(new.rows), new.cluster[paths.row[0]])
+    return new.hazard, Targets.among(rows, new.cluster[paths.row[0]])
 
 
 def ask(hazard: Hazard, newdata: Table | None, conditional: bool, subject: str | None = None) -> tuple[Hazard, Targets]:

@@ -139,7 +139,14 @@ def test_the_smoothing_can_be_learned():
     priors = {"beta_step": pm.Normal.dist(0, pm.HalfNormal.dist(0.5))}
     post = bf.fitbayes(CHANGING, eyes, priors=priors, **QUIET)
     assert post.converged
-    assert post.summary().index[-1].endswith("_sigma")
+    assert post.summary().index[-1] == "beta_step_sigma"
+
+
+def test_other_rows_are_refused_before_they_are_sampled():
+    model = bf.build_model(CHANGING, eyes)
+    bf.set_data(eyes.iloc[:-2], model=model)
+    with pytest.raises(ValueError, match="call build_model on them"):
+        bf.fitbayes(model, step="none that could be used")
 
 
 @pytest.mark.parametrize("formula", [SHAPE, CHANGING])

@@ -258,6 +258,7 @@ def test_a_factor_has_periods_for_each_contrast():
     fit = bf.fitfrail("Surv(time, status) ~ tve(celltype, knots=[60])", dataset("veteran"))
     assert list(fit.hazard_ratios().index[:2]) == ["celltype[T.large], 1", "celltype[T.large], 2"]
     assert [fit.wald_test(name).df for name in ("celltype", "tve(celltype)", "beta[celltype[T.large], 2]")] == [6, 6, 1]
+    assert fit.hazard_ratio_curves("celltype")["term"].nunique() == 3
 
 
 def test_the_curve_of_the_hazard_ratio_has_each_periods_own():
@@ -279,6 +280,50 @@ def test_a_steady_effect_is_nested_in_one_that_changes_and_coarse_periods_in_fin
         bf.lrtest(other, fine)
 
 
+@pytest.mark.parametrize("baseline", ["weibull", "spline"])
+def test_a_smooth_baseline_warns_of_an_origin_outside_the_data(baseline):
+    veterans = dataset("veteran")
+    with pytest.warns(bf.DataWarning, match=r"tve\(center\(karno\)\)"):
+        bf.fitfrail("Surv(time, status) ~ tve(karno, knots=[90])", veterans, baseline=baseline)
+    centred = bf.fitfrail("Surv(time, status) ~ tve(center(karno), knots=[90])", veterans, baseline=baseline)
+    cox = bf.fitfrail("Surv(time, status) ~ tve(karno, knots=[90])", veterans)
+    assert_allclose(centred.hazard_ratios()["estimate"], cox.hazard_ratios()["estimate"], atol=0.01)
+
+
+def test_a_piecewise_baseline_with_the_same_knots_has_no_origin():
+    formula = f"Surv(time, status) ~ {TVE}"
+    near, far = (
+        bf.fitfrail(formula, eyes.assign(trt=eyes["trt"] + by), baseline="piecewise", knots=KNOTS) for by in (0, 3)
+    )
+    assert_allclose(far.hazard_ratios(), near.hazard_ratios(), rtol=1e-4)
+
+
+def test_the_smoothed_hazard_of_steps_does_not_depend_on_the_origin():
+    veterans = dataset("veteran")
+    hazards = []
+    for origin in (0, 60):
+        fit = bf.fitfrail(
+            "Surv(time, status) ~ tve(karno, knots=[90])", veterans.assign(karno=veterans["karno"] - origin)
+        )
+        hazards.append(fit.predict({"karno": [60 - origin]}, times=[80, 90, 100, 150], kind="hazard"))
+    assert_allclose(*hazards, rtol=1e-3)
+
+
+def test_a_study_knows_the_truth_only_of_the_periods_generated():
+    formula = f"Surv(time, status) ~ {TVE} + cluster(id)"
+    generate = {"formula": formula, "design": eyes[["trt", "id"]], "parameters": TRUTH, "censoring": 80}
+    same, other = (
+        bf.simfrail(2, generate, {"formula": own}, seed=1).summary() for own in (formula, formula.replace("12", "20"))
+    )
+    assert same.loc["beta[trt, 2]", "truth"] == TRUTH["beta[trt, 2]"]
+    assert np.isnan(other.loc["beta[trt, 2]", "truth"])
+
+
+def test_the_typical_subjects_of_a_plot_spread_over_a_changing_effect():
+    fit = bf.fitfrail("Surv(time, status) ~ tve(karno, knots=[90])", dataset("veteran").sample(frac=1, random_state=1))
+    assert fit.plot_survival().get_legend_handles_labels()[1] == ["karno=80", "karno=60", "karno=30"]
+
+
 def test_a_dot_leaves_out_a_changing_covariate():
     fit = bf.fitfrail(f"Surv(time, status) ~ . + {TVE}", eyes[["time", "status", "age", "trt"]])
     assert list(fit.summary().index) == ["beta[age]", *LABELS.values()]
@@ -297,6 +342,7 @@ def test_a_period_without_events_is_said_to_have_no_estimate():
         (f"trt + {TVE}", {}, r"'tve\(trt\)' is collinear with 'trt'"),
         (f"age:{TVE}", {}, "stands alone"),
         ("tve(trt + age)", {}, r"tve\(I\(trt \+ age\)\)"),
+        ("tve(trt:age)", {}, r"tve\(I\(a \* b\)\)"),
         ("tve(strata(trt))", {}, "takes a covariate"),
         ("tve(trt, [12])", {}, "knots="),
         ("tve(trt, knots=0)", {}, "count of 1 or more"),

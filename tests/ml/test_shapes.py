@@ -174,6 +174,28 @@ def test_the_origin_of_a_shapes_covariate_changes_only_the_shape_at_0():
     )
 
 
+@pytest.mark.parametrize(("terms", "highest"), [("age", -742.09), ("karno + age", -719.78)])
+def test_a_far_origin_under_ph_gets_a_warning_and_the_highest_maximum(terms, highest):
+    """SciPy found those values from 30 starts."""
+    with pytest.warns(bf.DataWarning, match="depends on the origin of"):
+        fit = bf.fitfrail(f"Surv(time, status) ~ {terms}; shape ~ {terms}", dataset("veteran"), baseline="weibull")
+    assert_allclose(fit.loglik, highest, atol=0.01)
+
+
+@pytest.mark.parametrize("options", [{"baseline": "gompertz"}, {"baseline": "weibull", "effects": "aft"}], ids=str)
+def test_other_models_with_shapes_have_no_origin(options):
+    near, far = (bf.fitfrail(f"{EYES}; shape ~ age", eyes.assign(trt=eyes["trt"] + by), **options) for by in (0, 50))
+    assert_allclose(far.loglik, near.loglik)
+
+
+def test_a_covariate_that_is_spelt_in_two_ways_has_no_curve():
+    fit = bf.fitfrail(f"{EYES}; shape ~ C(trt)", eyes, baseline="weibull")
+    with pytest.raises(ValueError, match="different terms of 'trt'"):
+        fit.hazard_ratio_curves()
+    with pytest.warns(bf.DataWarning, match="trt also changes"):
+        fit.hazard_ratios()
+
+
 @pytest.mark.parametrize("effects", ["ph", "aft"])
 def test_a_rates_coefficients_follow_the_unit_of_time(effects):
     options = {"baseline": "gompertz", "effects": effects}

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ENGINES, EYES, dataset, eyes_fit
+from helpers import ENGINES, EYES, RECURRENT, dataset, eyes_fit, joint, two_events
 from numpy.testing import assert_allclose
 from scipy import integrate
 
@@ -92,3 +92,23 @@ def test_a_groups_slope_may_not_change_along_a_path():
     fit = bf.fitfrail(f"{EYES} + (0 + trt | risk)", eyes, baseline="weibull")
     with pytest.raises(bf.DataError, match="changes within a subject"):
         fit.predict(PATHS, times=5, subject="who")
+
+
+@pytest.mark.parametrize("baseline", ["weibull", "nonparametric"])
+def test_a_median_is_where_the_paths_curve_falls_to_a_half(baseline):
+    fit = bf.fitfrail("Surv(time, status) ~ trt", eyes, baseline=baseline)
+    median, _ = fit.residual_life(0, PATHS.assign(stop=[30, 20, 10, np.inf]), kind="median", subject="who")["estimate"]
+    before, after, *_ = fit.predict(PATHS, times=[median - 1e-4, median + 1e-4], subject="who")["estimate"]
+    assert before > 0.5 >= after
+
+
+def test_steps_cannot_change_stratum_along_a_path():
+    with pytest.raises(bf.DataError, match="parametric baseline"):
+        bf.fitfrail("Surv(time, status) ~ strata(trt)", eyes).predict(PATHS, times=5, subject="who")
+
+
+def test_a_history_is_its_own_path():
+    fit = bf.fitfrail(joint(), two_events(joint(), **RECURRENT), baseline="weibull", **RECURRENT)
+    history = pd.DataFrame({"id": -1, "start": [0, 1], "stop": [1, 3], "event": [1, 0], "death": 0, "x": [2.0, -1.0]})
+    options = {"times": 4, "start": 0.5, "kind": "incidence", "history": history, "subject": "id"}
+    pd.testing.assert_frame_equal(fit.predict(**options), fit.predict(history, **options))
