@@ -3,67 +3,86 @@
 Each law runs on the same clock from time 0, and a leg adds what that law's cumulative hazard gains while it lasts.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from bayesfrail._types import Array, Numeric
 
+_Law = TypeVar("_Law")  # whatever stands for a steady law. Legs that hold the same object share its values.
+Curve: TypeAlias = Callable[[_Law, Array], Array]  # of a law, at some times
 
-class Leg(NamedTuple):
+
+class Leg(NamedTuple, Generic[_Law]):
     """It lasts from just after ``start`` until the next one's, which may be the same or infinite. The first's is 0.
 
-    ``steady`` gives its law's log cumulative hazard at some times. ``log_ratio`` is added to that law's log hazard.
+    ``log_ratio`` is added to its law's log hazard.
     """
 
     start: Array
-    steady: Callable[[Array], Array]
+    law: _Law
     log_ratio: Numeric
 
 
-def _gain(leg: Leg, until: Array) -> Array:
-    """The log of what a leg that is not the first has added by a later time."""
-    at_start = leg.steady(leg.start)
-    reached = leg.steady(until)
-    gain = np.where(reached <= at_start, -np.inf, reached + np.log(-np.expm1(at_start - reached)))
-    return np.where(until > leg.start, gain + leg.log_ratio, -np.inf)
+class _Opening(NamedTuple):
+    """As a leg begins: the log cumulative hazard of all the legs so far, and that of its own law."""
+
+    total: Numeric
+    own: Numeric
 
 
-def _so_far(legs: Sequence[Leg], times: Array) -> Iterator[Array]:
-    """The log cumulative hazard at some times, of the first leg, of the first two, and so on."""
-    first, *others = legs
-    ends = [np.minimum(times, leg.start) for leg in others] + [times]
-    total = first.steady(ends[0]) + first.log_ratio
-    yield total
-    for leg, end in zip(others, ends[1:]):
-        total = np.logaddexp(total, _gain(leg, end))
-        yield total
+def _total(opening: _Opening, reached: Numeric, log_ratio: Numeric) -> Array:
+    """Once a leg's own law has ``reached`` a log cumulative hazard."""
+    gain = np.where(reached <= opening.own, -np.inf, reached + np.log(-np.expm1(opening.own - reached)))
+    return np.logaddexp(opening.total, gain + log_ratio)
 
 
-@np.errstate(all="ignore")
-def log_cumhaz(legs: Sequence[Leg], times: Array) -> Array:
-    """At some times."""
-    *_, total = _so_far(legs, times)
-    return total
+def _openings(legs: Sequence[Leg[_Law]], steady: Curve[_Law]) -> list[_Opening]:
+    openings = [_Opening(-np.inf, -np.inf)]
+    for last, leg in pairwise(legs):
+        total = _total(openings[-1], steady(last.law, leg.start), last.log_ratio)
+        openings.append(_Opening(total, steady(leg.law, leg.start)))
+    return openings
 
 
-def log_hazard(legs: Sequence[Leg], steady: Sequence[Array], times: Array) -> Array:
-    """From that of each leg's ``steady`` law at the same times."""
-    found = steady[0] + legs[0].log_ratio
-    for leg, own in zip(legs[1:], steady[1:]):
-        found = np.where(times > leg.start, own + leg.log_ratio, found)
+def _in_force(legs: Sequence[Leg], by_leg: Sequence[Numeric], times: Array) -> Numeric:
+    """At each time, the value of the leg that it lies in."""
+    found, *later = by_leg
+    for leg, own in zip(legs[1:], later):
+        found = found if own is found else np.where(times > leg.start, own, found)
     return found
 
 
+def _of_laws(legs: Sequence[Leg[_Law]], curve: Curve[_Law], times: Array) -> Numeric:
+    """The same for a curve of the legs' laws."""
+    laws = {id(leg.law): leg.law for leg in legs}
+    values = {key: curve(law, times) for key, law in laws.items()}
+    return _in_force(legs, [values[id(leg.law)] for leg in legs], times)
+
+
 @np.errstate(all="ignore")
-def inverse(legs: Sequence[Leg], inverses: Sequence[Callable[[Array], Array]], target: Array) -> Array:
-    """The log time at which a log cumulative hazard is reached, from the same function of each leg's steady law."""
-    found = inverses[0](target - legs[0].log_ratio)
-    last = legs[-1].start
-    for leg, own_inverse, before in zip(legs[1:], inverses[1:], _so_far(legs, last)):
-        left = target + np.log(-np.expm1(before - target))
-        is_later = (target > before) & np.isfinite(leg.start)
-        own = np.logaddexp(leg.steady(leg.start), left - leg.log_ratio)
-        found = np.where(is_later, own_inverse(np.where(is_later, own, 0.0)), found)
+def log_cumhaz(legs: Sequence[Leg[_Law]], steady: Curve[_Law], times: Array) -> Array:
+    """At some times, from that of a ``steady`` law."""
+    opening = _Opening._make(_in_force(legs, by_leg, times) for by_leg in zip(*_openings(legs, steady)))
+    reached = _of_laws(legs, steady, times)
+    return _total(opening, reached, _in_force(legs, [leg.log_ratio for leg in legs], times))
+
+
+def log_hazard(legs: Sequence[Leg[_Law]], steady: Curve[_Law], times: Array) -> Array:
+    """At some times, from that of a ``steady`` law."""
+    return np.add(_of_laws(legs, steady, times), _in_force(legs, [leg.log_ratio for leg in legs], times))
+
+
+@np.errstate(all="ignore")
+def inverse(legs: Sequence[Leg[_Law]], steady: Curve[_Law], steady_inverse: Curve[_Law], target: Array) -> Array:
+    """The log time at which a log cumulative hazard is reached, from that of a ``steady`` law and its inverse."""
+    first, *later = legs
+    found = steady_inverse(first.law, target - first.log_ratio)
+    for leg, opening in zip(later, _openings(legs, steady)[1:]):
+        is_later = (target > opening.total) & np.isfinite(leg.start)
+        left = target + np.log(-np.expm1(opening.total - target))
+        own = np.logaddexp(opening.own, left - leg.log_ratio)
+        found = np.where(is_later, steady_inverse(leg.law, np.where(is_later, own, 0.0)), found)
     return found

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS = 200
+_FIRST_FEW = 0.02  # the share of the events
 _JUST_AFTER = 1 + 1e-9
 
 
@@ -99,10 +100,15 @@ def _pair(event: Event, term: str) -> Rows:
     return Rows(X, np.full(2, predictor.offset_centre), np.zeros(2, np.int64), rows.index, rows.groups)
 
 
+def _is_stepped(event: Event) -> bool:
+    """Whether its hazard ratios are constant between knots."""
+    return not (event.effects.moves_clock or event.routes.moved)
+
+
 def _log_ratio(hazard: Hazard, rows: Rows, times: Array) -> Array:
     """Values by times. Under proportional hazards the baseline cancels, even where it is 0 or unknown."""
     event = hazard.model.event
-    if event.effects.moves_clock or event.routes.moved:
+    if not _is_stepped(event):
         return np.diff(hazard.log_hazard(rows, times[None, None]), axis=1)[:, 0]
     change = np.diff(rows.X)
     steady = event.routes.steady(hazard.parameters.beta, change)
@@ -111,10 +117,11 @@ def _log_ratio(hazard: Hazard, rows: Rows, times: Array) -> Array:
 
 
 def default_times(event: Event) -> Array:
-    """Across the follow-up, and on each side of every knot."""
+    """Across the follow-up, and on each side of every knot. Before the first few events a curve may be anything."""
     knots = np.array(event.routes.knots)
-    end = event.data.outcome.end
-    return np.union1d(np.linspace(0, end, _POINTS + 1)[1:], np.append(knots, knots * _JUST_AFTER))
+    outcome = event.data.outcome
+    first = 0.0 if _is_stepped(event) else np.quantile(outcome.midpoint[outcome.event], _FIRST_FEW)
+    return np.union1d(np.linspace(first, outcome.end, _POINTS), np.append(knots, knots * _JUST_AFTER))
 
 
 @np.errstate(all="ignore")

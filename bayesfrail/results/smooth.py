@@ -76,8 +76,8 @@ class ParametricHazard(EventHazard):
         """That of the law which holds in the long run."""
         if not self.changes(rows):
             return self._locate(rows)
-        (*_, leg), (*_, steady) = self._legs(rows)
-        last = self._locate(steady)
+        *_, leg = self._legs(rows)
+        last = self._locate(leg.law)
         return last._replace(shift=Shift(last.shift.time, last.shift.hazard + leg.log_ratio))
 
     @np.errstate(divide="ignore")
@@ -99,8 +99,7 @@ class ParametricHazard(EventHazard):
         """The log time at which the log cumulative hazard at frailty 1 is reached."""
         if not self.changes(rows):
             return self._steady_inverse(rows, log_cumhaz)
-        own, steady = self._legs(rows)
-        return legs.inverse(own, [partial(self._steady_inverse, each) for each in steady], log_cumhaz)
+        return legs.inverse(self._legs(rows), self._steady_log_cumhaz, self._steady_inverse, log_cumhaz)
 
     def last_time(self, rows: Rows) -> float:
         return float(self.model.data.outcome.midpoint.max())

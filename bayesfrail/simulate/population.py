@@ -44,18 +44,18 @@ class Population:
     log_unit: float
 
     @np.errstate(divide="ignore")
-    def _baseline_log_cumhaz(self, time: Array, rows: Array | slice) -> Array:
+    def _baseline_log_cumhaz(self, rows: Array | slice, time: Array) -> Array:
         on_clock = np.log(time) - self.log_unit - self.effects.shift(self.predictor[rows]).time
         return self.baseline.log_cumhaz(on_clock, self.stratum[rows], self.phi)
 
-    def _baseline_inverse(self, log_cumhaz: Array, rows: Array | slice) -> Array:
+    def _baseline_inverse(self, rows: Array | slice, log_cumhaz: Array) -> Array:
         """The log time, for a row whose predictor is 0."""
         return self.baseline.inverse(log_cumhaz, self.stratum[rows], self.phi) + self.log_unit
 
     @np.errstate(over="ignore")
     def exposure(self, cluster: Array, entry: Array) -> Array:
         """Each cluster's, before its rows' entry times."""
-        log_cumhaz = self._baseline_log_cumhaz(entry, _ALL) + self.effects.shift(self.predictor).hazard
+        log_cumhaz = self._baseline_log_cumhaz(_ALL, entry) + self.effects.shift(self.predictor).hazard
         return np.bincount(cluster, np.exp(log_cumhaz))
 
     def frailties(
@@ -76,12 +76,12 @@ class Population:
         self, frailty: Array, start: Array | None, rng: np.random.Generator, rows: Array | slice = _ALL
     ) -> Array:
         """The first failure of each of ``rows`` after its ``start``."""
-        inverse = partial(self._baseline_inverse, rows=rows)
+        inverse = partial(self._baseline_inverse, rows)
         predictor = self.predictor[rows]
         exponential = rng.standard_exponential(len(predictor))
         if start is None:
             return failure_times(inverse, predictor, frailty[rows], self.effects, exponential)
-        entry = self._baseline_log_cumhaz(start, rows)
+        entry = self._baseline_log_cumhaz(rows, start)
         times = failure_times(inverse, predictor, frailty[rows], self.effects, exponential, entry)
         return np.maximum(times, start * _JUST_AFTER)
 

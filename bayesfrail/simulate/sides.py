@@ -1,7 +1,6 @@
 """Rows to simulate that have side predictors: laws of their own, or effects that change."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -19,16 +18,14 @@ class _Changing(Population):
     knots: list[float]
     log_ratios: Array
 
-    def _legs(self, rows: Array | slice) -> list[Leg]:
-        steady = partial(super()._baseline_log_cumhaz, rows=rows)
-        return [Leg(np.array(start), steady, own[rows]) for start, own in zip([0.0, *self.knots], self.log_ratios)]
+    def _legs(self, rows: Array | slice) -> list[Leg[Array | slice]]:
+        return [Leg(np.array(start), rows, own[rows]) for start, own in zip([0.0, *self.knots], self.log_ratios)]
 
-    def _baseline_log_cumhaz(self, time: Array, rows: Array | slice) -> Array:
-        return legs.log_cumhaz(self._legs(rows), time)
+    def _baseline_log_cumhaz(self, rows: Array | slice, time: Array) -> Array:
+        return legs.log_cumhaz(self._legs(rows), super()._baseline_log_cumhaz, time)
 
-    def _baseline_inverse(self, log_cumhaz: Array, rows: Array | slice) -> Array:
-        steady = partial(super()._baseline_inverse, rows=rows)
-        return legs.inverse(self._legs(rows), [steady for _ in self.log_ratios], log_cumhaz)
+    def _baseline_inverse(self, rows: Array | slice, log_cumhaz: Array) -> Array:
+        return legs.inverse(self._legs(rows), super()._baseline_log_cumhaz, super()._baseline_inverse, log_cumhaz)
 
 
 def with_sides(steady: Population, routes: Routes, beta: Array, covariates: Array) -> Population:
