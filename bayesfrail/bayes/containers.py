@@ -8,8 +8,8 @@ import pymc as pm
 from pytensor.compile import SharedVariable
 
 from bayesfrail._types import Array, Table
+from bayesfrail.bayes.arguments import as_columns
 from bayesfrail.bayes.cluster_dims import CLUSTER, clustered_variables, plain_labels
-from bayesfrail.bayes.clustered import as_columns
 from bayesfrail.data import columns
 from bayesfrail.data.design import Rows
 from bayesfrail.data.evaluation import evaluate

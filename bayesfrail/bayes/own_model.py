@@ -13,8 +13,9 @@ from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array
 from bayesfrail.bayes import containers, own_trace, prior_words
+from bayesfrail.bayes.arguments import Statement, as_columns, is_absent
 from bayesfrail.bayes.cluster_dims import cluster_labels, clustered_variables
-from bayesfrail.bayes.clustered import Statement, arguments_of, as_columns, is_absent
+from bayesfrail.bayes.clustered import arguments_of
 from bayesfrail.bayes.draw_function import DrawFunction
 from bayesfrail.bayes.graphs import current_shape, current_value, depends_on_chance, is_same_data
 from bayesfrail.bayes.own_rows import checked_rows

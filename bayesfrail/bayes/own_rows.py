@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail.bayes.clustered import field_names
+from bayesfrail.bayes.arguments import field_names
 from bayesfrail.data.preparation import prepare
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError

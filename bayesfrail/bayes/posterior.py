@@ -16,8 +16,8 @@ from scipy import special
 from bayesfrail import _compat, _progress
 from bayesfrail._types import Array
 from bayesfrail.bayes import psis
+from bayesfrail.bayes.arguments import as_columns
 from bayesfrail.bayes.cluster_dims import CLUSTER, plain_labels
-from bayesfrail.bayes.clustered import as_columns
 from bayesfrail.bayes.group_variables import effect_blocks
 from bayesfrail.bayes.modes import MISSED_MODE
 from bayesfrail.bayes.priors import Priors

@@ -8,8 +8,9 @@ from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array
 from bayesfrail.bayes import containers
+from bayesfrail.bayes.arguments import ABSENT, Arguments, Source, Statement, field_names
 from bayesfrail.bayes.cluster_dims import CLUSTER, label_log_likelihoods, plain_labels
-from bayesfrail.bayes.clustered import ABSENT, Arguments, ClusteredRV, Source, Statement, field_names
+from bayesfrail.bayes.clustered import ClusteredRV
 from bayesfrail.bayes.containers import ROW
 from bayesfrail.bayes.group_variables import effect_blocks
 from bayesfrail.bayes.priors import Priors

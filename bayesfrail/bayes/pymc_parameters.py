@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array
 from bayesfrail.bayes import group_variables
-from bayesfrail.bayes.clustered import ABSENT
+from bayesfrail.bayes.arguments import ABSENT
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.laws.effects import Shift
 from bayesfrail.laws.links import IDENTITY

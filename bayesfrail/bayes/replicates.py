@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesfrail import _progress
 from bayesfrail._types import Array
-from bayesfrail.bayes.clustered import as_columns, field_names
+from bayesfrail.bayes.arguments import as_columns, field_names
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.data.several import SeveralData
 from bayesfrail.likelihood.joint import JointModel

@@ -11,7 +11,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array
-from bayesfrail.bayes.clustered import arguments_of, is_absent
+from bayesfrail.bayes.arguments import is_absent
+from bayesfrail.bayes.clustered import arguments_of
 from bayesfrail.bayes.draw_function import DrawFunction, Values
 from bayesfrail.errors import DataError
 from bayesfrail.likelihood.parameters import Parameters

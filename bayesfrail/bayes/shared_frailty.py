@@ -13,8 +13,9 @@ from pytensor.raise_op import Assert
 from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesfrail._types import EffectsName
+from bayesfrail.bayes.arguments import Arguments, Statement, as_columns, field_names
 from bayesfrail.bayes.cluster_dims import label_log_likelihoods
-from bayesfrail.bayes.clustered import Arguments, ClusteredRV, Statement, as_columns, field_names, positions
+from bayesfrail.bayes.clustered import ClusteredRV, positions
 from bayesfrail.bayes.graphs import current_shape, current_value
 from bayesfrail.bayes.own_baseline import choose_baseline, kernel_parameters
 from bayesfrail.bayes.own_rows import checked_rows
