@@ -1,4 +1,4 @@
-"""Tails of the standard generalized gamma law in Prentice's ``(w, Q)`` form, and the incomplete gamma function.
+"""Tails of the standard generalized gamma law in Prentice's ``(w, Q)`` form.
 
 Throughout, ``q = Q**2``, ``y = Q w`` and ``lam = exp(y)``. The tail is an incomplete gamma function of shape
 ``a = 1 / q`` at ``x = a lam``. It is always found as a ratio to the density, which cannot underflow. For ``a >= 12``
@@ -16,9 +16,9 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.kernels.elementary import exp
-from bayesfrail.kernels.jit import helper, inlined, kernel
+from bayesfrail.kernels.jit import helper, inlined
 from bayesfrail.kernels.machine import on_stack
-from bayesfrail.kernels.special import HALF_LOG_2PI, exprel2, mills, stirling, survival
+from bayesfrail.kernels.special import HALF_LOG_2PI, exprel2, mills, stirling
 
 _SERIES_TERMS = 64
 _SERIES_TOLERANCE = 1e-16  # a term this small, relative to the sum, no longer changes it
@@ -37,7 +37,7 @@ _LEAST_RATIO = 1e-308  # for a tail whose density is 0: about the least number w
 # Stirling's error in lgamma(a). ``tail_at`` reads the last.
 BATCH = 128
 new_batch = on_stack(19, BATCH)
-W, DW, Q_OF, _ERROR, _ERROR_BY_Q, _EXP_ERROR = range(6)
+W, DW, Q_OF, _ERROR, ERROR_BY_Q, _EXP_ERROR = range(6)
 _BEND, _D_BEND, _LAM, _DY, _POLYNOMIAL, _POLYNOMIAL_BY_ETA, _POLYNOMIAL_BY_Q = range(6, 13)
 _LOG_DENSITY, _DENSITY_BY_W, _DENSITY_BY_Q, _IS_RIGHT, _RATIO, _RATIO_BY_Q = range(13, 19)
 
@@ -98,7 +98,7 @@ def _set_shape(batch: Array, i: int, Q: float) -> None:
     error, error_by_q = stirling(Q * Q)
     batch[Q_OF, i] = Q
     batch[_ERROR, i] = error
-    batch[_ERROR_BY_Q, i] = 2 * Q * error_by_q
+    batch[ERROR_BY_Q, i] = 2 * Q * error_by_q
     batch[_EXP_ERROR, i] = exp(error)
 
 
@@ -106,7 +106,7 @@ def _set_shape(batch: Array, i: int, Q: float) -> None:
 def prepare(batch: Array, size: int, Q: float) -> None:
     """Give so many points one ``Q``, with all that depends on it alone."""
     _set_shape(batch, 0, Q)
-    for row in (Q_OF, _ERROR, _ERROR_BY_Q, _EXP_ERROR):
+    for row in (Q_OF, _ERROR, ERROR_BY_Q, _EXP_ERROR):
         shared = batch[row, 0]
         for i in range(size):
             batch[row, i] = shared
@@ -120,7 +120,7 @@ def prepare_each(batch: Array, size: int) -> None:
 
 
 @inlined
-def _density(w: float, Q: float, bend: float, d_bend: float, error: float, error_by_Q: float) -> Density:
+def density_at(w: float, Q: float, bend: float, d_bend: float, error: float, error_by_Q: float) -> Density:
     """``-w**2 bend - log(2 pi) / 2 - error``, given ``bend = exprel2(y)``, Stirling's error, and their slopes."""
     log = -w * w * bend - HALF_LOG_2PI - error
     by_w = -w * (1 + Q * w * bend)
@@ -177,7 +177,7 @@ def _uniform(batch: Array, i: int) -> tuple[float, float]:
 
     normal_change = side * d_normal * (w * w * batch[_D_BEND, i] + batch[DW, i] * exprel) / root
     polynomial_change = batch[_POLYNOMIAL_BY_Q, i] + batch[_POLYNOMIAL_BY_ETA, i] * batch[_DY, i] * exprel / root
-    change = scale * (batch[_ERROR_BY_Q, i] * normal + normal_change)
+    change = scale * (batch[ERROR_BY_Q, i] * normal + normal_change)
     change += side * (polynomial + Q * polynomial_change)
     return ratio, change / ratio
 
@@ -328,7 +328,7 @@ def _find_densities(batch: Array, size: int) -> None:
         batch[_D_BEND, i] = d_bend
         batch[_LAM, i] = 1 + y * (1 + y * bend)
         batch[_DY, i] = w + Q * batch[DW, i]
-        _set_density(batch, i, _density(w, Q, bend, d_bend, batch[_ERROR, i], batch[_ERROR_BY_Q, i]))
+        _set_density(batch, i, density_at(w, Q, bend, d_bend, batch[_ERROR, i], batch[ERROR_BY_Q, i]))
 
 
 @helper
@@ -370,95 +370,3 @@ def find_tails(batch: Array, size: int, is_shared: bool) -> None:
     if in_fraction:
         _fraction(for_fraction, in_fraction)
         _hand_back(for_fraction, in_fraction, batch, 1.0)
-
-
-@helper
-def _logsf(w: Array, batch: Array, value: Array, d_w: Array, d_Q: Array) -> None:
-    """For no more points than the batch is prepared for."""
-    for i in range(w.size):
-        batch[W, i] = w[i]
-        batch[DW, i] = 0.0
-    find_tails(batch, w.size, True)
-    for i in range(w.size):
-        tail = tail_at(batch, i)
-        upper = survival(tail.density.log, tail.is_right, tail.ratio)
-        tail_by_Q = tail.density.by_Q + tail.ratio_by_Q
-        value[i] = upper.log
-        d_w[i] = -upper.hazard
-        d_Q[i] = upper.by_tail * tail_by_Q if upper.by_tail != 0 else 0.0
-
-
-@kernel("f2 f1")
-def logsf(w: Array, Q: Array) -> tuple[Array, Array, Array]:
-    """Log survival and its two partial derivatives. Row ``m`` of ``w`` goes with ``Q[m]``."""
-    value = np.empty(w.shape)
-    d_w = np.empty(w.shape)
-    d_Q = np.empty(w.shape)
-    batch = new_batch()
-    for m in range(w.shape[0]):
-        prepare(batch, min(BATCH, w.shape[1]), Q[m])
-        for first in range(0, w.shape[1], BATCH):
-            last = first + BATCH
-            _logsf(w[m, first:last], batch, value[m, first:last], d_w[m, first:last], d_Q[m, first:last])
-    return value, d_w, d_Q
-
-
-@kernel("f2 f1")
-def logpdf(w: Array, Q: Array) -> tuple[Array, Array, Array]:
-    """Log density and its two partial derivatives. Row ``m`` of ``w`` goes with ``Q[m]``."""
-    value = np.empty(w.shape)
-    d_w = np.empty(w.shape)
-    d_Q = np.empty(w.shape)
-    for m in range(w.shape[0]):
-        error, error_by_q = stirling(Q[m] * Q[m])
-        error_by_Q = 2 * Q[m] * error_by_q
-        for i in range(w.shape[1]):
-            bend, d_bend = exprel2(Q[m] * w[m, i])
-            density = _density(w[m, i], Q[m], bend, d_bend, error, error_by_Q)
-            value[m, i], d_w[m, i], d_Q[m, i] = density
-    return value, d_w, d_Q
-
-
-@helper
-def _log_gammaincc(x: Array, a: float, batch: Array, value: Array, d_x: Array, d_a: Array) -> None:
-    """For no more points than the batch is prepared for. Those out of range are left as they are."""
-    Q = 1 / math.sqrt(a)
-    y = _new_row()
-    for i in range(x.size):
-        is_near = 0.5 * a < x[i] < 2 * a  # so that x - a is exact
-        y[i] = math.log1p((x[i] - a) / a) if is_near else math.log(x[i]) - math.log(a)
-        batch[W, i] = y[i] / Q
-        batch[DW, i] = (2 - y[i]) * a  # which holds x fixed
-    find_tails(batch, x.size, True)
-    for i in range(x.size):
-        if x[i] == 0:
-            value[i] = d_a[i] = 0.0
-            d_x[i] = -(0.0 ** (a - 1))
-        elif x[i] > 0:
-            tail = tail_at(batch, i)
-            upper = survival(tail.density.log, tail.is_right, tail.ratio)
-            tail_by_a = y[i] - 0.5 * Q**3 * (tail.ratio_by_Q - batch[_ERROR_BY_Q, i])
-            value[i] = upper.log
-            d_x[i] = -upper.hazard / (Q * x[i])
-            d_a[i] = upper.by_tail * tail_by_a
-
-
-@kernel("f2 f1")
-def log_gammaincc(x: Array, shape: Array) -> tuple[Array, Array, Array]:
-    """The log of the regularised upper incomplete gamma, and its partial derivatives in ``x`` and the shape.
-
-    Row ``m`` of ``x`` goes with ``shape[m]``. Arguments out of range give NaN.
-    """
-    value = np.full(x.shape, np.nan)
-    d_x = np.full(x.shape, np.nan)
-    d_a = np.full(x.shape, np.nan)
-    batch = new_batch()
-    for m in range(x.shape[0]):
-        a = shape[m]
-        if not 0 < a < math.inf:
-            continue
-        prepare(batch, min(BATCH, x.shape[1]), 1 / math.sqrt(a))
-        for first in range(0, x.shape[1], BATCH):
-            last = first + BATCH
-            _log_gammaincc(x[m, first:last], a, batch, value[m, first:last], d_x[m, first:last], d_a[m, first:last])
-    return value, d_x, d_a
