@@ -1,8 +1,9 @@
-"""The area under a smooth survival curve, by the tanh-sinh rule, which takes singular ends in its stride.
+"""The area under a survival curve: for a smooth one by the tanh-sinh rule, which takes singular ends in its stride.
 
 Arrays are parameter values by rows by times.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.kernels.special import TINY
 
+MOST_STEPS = 1000  # in a step curve's area that is exact; beyond that, it takes the midpoints of so many runs of them
 NODES = 25
 # The cumulative hazards at which to cut a curve, so that no piece spans many scales. Survival at the last is 3e-20.
 DEPTHS = np.array([0.02, 0.7, 4.0, 14.0, 45.0])
@@ -50,3 +52,8 @@ def integrate(curve: Curve, cuts: Array, end: Array) -> Array:
         if (high > low).any():
             total += _between(curve, low, high)
     return total
+
+
+def first_of_runs(jumps: Array, count: int = MOST_STEPS) -> Array:
+    """Of a step curve's times, the first in each of at most so many runs of equal length."""
+    return jumps[:: math.ceil(max(len(jumps), 1) / count)]

@@ -1,7 +1,6 @@
 """Curves averaged over subjects, each with the covariates of its first row. Arrays are parameter values by times."""
 
 import copy
-import math
 from collections.abc import Hashable
 
 import numpy as np
@@ -16,10 +15,10 @@ from bayesfrail.errors import warn
 from bayesfrail.laws.residual import check_times
 from bayesfrail.limits import check_curves
 from bayesfrail.results import running
+from bayesfrail.results.areas import MOST_STEPS, first_of_runs
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.targets import COLUMNS, Targets
 
-_MOST_STEPS = 1000  # in an area that is exact; beyond that, it takes the midpoints of so many runs of them
 _MOST_ROWS = 1000  # distinct ones, that are each worked out at all those steps
 _FEW_STEPS = 50  # at which more rows than that are worked out, for an error of about 1e-3
 _SAMPLE = 200  # rows, which estimate that error to within about a twentieth
@@ -77,18 +76,16 @@ class Cohort:
     def _area_of_steps(self, times: Array) -> Array:
         """For many rows, it is a coarse area with the correction that a sample of them shows."""
         if len(self.rows) <= _MOST_ROWS:
-            return self._area_of_runs(times, _MOST_STEPS)
+            return self._area_of_runs(times, MOST_STEPS)
         sample = self._sample()
-        correction = sample._area_of_runs(times, _MOST_STEPS) - sample._area_of_runs(times, _FEW_STEPS)
+        correction = sample._area_of_runs(times, MOST_STEPS) - sample._area_of_runs(times, _FEW_STEPS)
         return self._area_of_runs(times, _FEW_STEPS) + correction
 
     def _area_of_runs(self, times: Array, count: int) -> Array:
         """By the heights at the middles of so many runs of steps."""
         outcomes = [event.data.outcome for event in self.hazard.model.events]
         jumps = np.unique(np.concatenate([outcome.time[outcome.event] for outcome in outcomes]))
-        jumps = jumps[jumps < times.max()]
-        run = math.ceil(max(len(jumps), 1) / count)
-        edges = np.union1d(jumps[::run], [0.0, *times])
+        edges = np.union1d(first_of_runs(jumps[jumps < times.max()], count), [0.0, *times])
         middles = (edges[:-1] + edges[1:]) / 2
         heights, at_times = np.split(self.survival(np.append(middles, times)), [len(middles)], axis=1)
         areas = np.cumsum(np.pad(heights * np.diff(edges), ((0, 0), (1, 0))), axis=1)

@@ -1,7 +1,6 @@
 """The fitted hazard of the nonparametric baseline: a step function, unknown past the end of follow-up."""
 
 import copy
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -16,12 +15,12 @@ from bayesfrail.laws.history import History
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.risksets import Slots
+from bayesfrail.results.areas import MOST_STEPS, first_of_runs
 from bayesfrail.results.changing import EventHazard
 from bayesfrail.results.deviations import Deviations
 from bayesfrail.results.hazards import Curve, Remaining, Survivors
 from bayesfrail.results.uncertainty import Delta
 
-_MOST_STEPS = 1000  # in an area that is exact; beyond that, it takes the midpoints of so many runs of them
 _WINDOW = 0.35  # of the follow-up, on each side, over which one event's hazard is smoothed
 _NARROWING = 0.2  # the power of the number of events by which that window narrows: the usual rate for a bandwidth
 
@@ -108,14 +107,12 @@ class StepHazard(EventHazard):
 
     @property
     def rows_at_once(self) -> int:
-        return self.chunk_size(min(_MOST_STEPS, len(self.model.data.cluster)))
+        return self.chunk_size(min(MOST_STEPS, len(self.model.data.cluster)))
 
     def _edges(self, stratum: int, life: float, end: float) -> Array:
         """Of the steps, or runs of them, between two times."""
         times = self._slots.time[self._slots.stratum == stratum]
-        inside = times[(times > life) & (times < end)]
-        run = math.ceil(max(len(inside), 1) / _MOST_STEPS)
-        return np.concatenate([[life], inside[::run], [end]])
+        return np.concatenate([[life], first_of_runs(times[(times > life) & (times < end)]), [end]])
 
     def area(self, rows: Rows, history: History, life: float, span: float) -> Array:
         """An endless span stops at the end of follow-up. Any other area that goes past it is NaN."""
