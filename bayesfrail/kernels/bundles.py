@@ -37,6 +37,12 @@ class Bundle(NamedTuple):
 
 
 @inlined
+def inverse_squared_step(curvature: float, steepness: float) -> float:
+    """What an integrand needs, for the curvature of its log at the mode and for the steepness of its cliffs."""
+    return curvature / SQUARED_STEP + _CLIFF * steepness * steepness
+
+
+@inlined
 def find_rungs(batch: Batch, clusters: Clusters, law: Law, rungs: Array) -> None:
     """That of each lane. A cliff is steeper under a larger loading, and with more gaps."""
     largest = steepest(law)
@@ -46,7 +52,7 @@ def find_rungs(batch: Batch, clusters: Clusters, law: Law, rungs: Array) -> None
     for i in range(batch.size if clusters.gaps.size else 0):
         steepness[i] += math.log(max(clusters.gaps[gaps_of(clusters, int(batch.place[i]))].size, 1))
     for i in range(batch.size):
-        inverse_square = batch.curvature[i] / SQUARED_STEP + _CLIFF * steepness[i] * steepness[i]
+        inverse_square = inverse_squared_step(batch.curvature[i], steepness[i])
         rung = np.ceil(log(inverse_square) / _LOG_RUNG)
         rungs[i] = rung if rung < math.inf else 0.0
 

@@ -8,7 +8,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.kernels.clusters import cluster_of
 from bayesfrail.kernels.integrand import Clusters, law_of
-from bayesfrail.kernels.jit import Family, OutVector, Vector, builder
+from bayesfrail.kernels.jit import Family, OutVector, Vector, builder, helper
 from bayesfrail.kernels.quadrature import Integrals, integrate
 from bayesfrail.kernels.special import TINY
 
@@ -28,7 +28,7 @@ call_reviser = _reviser.call
 
 
 @builder
-def _group(log_upper: Array, member: Array, clusters: int) -> tuple[Array, Array]:
+def group_intervals(log_upper: Array, member: Array, clusters: int) -> tuple[Array, Array]:
     """The rows that have an interval, grouped by cluster; and the groups' bounds."""
     bounds = np.zeros(clusters + 1, np.int64)
     ends = bounds[1:]
@@ -58,6 +58,27 @@ def _with_gaps(bounds: Array, value: Array) -> Array:
     return places[:count]
 
 
+@builder
+def gaps_across(intervals: Intervals, rows: Array) -> Array:
+    """The cumulative hazard across the intervals of some rows."""
+    gaps = np.empty(rows.size)
+    for place, j in enumerate(rows):
+        gaps[place] = max(intervals.upper_cumhaz[j] - intervals.lower_cumhaz[j], TINY)
+    return gaps
+
+
+@helper
+def pull_ends(intervals: Intervals, rows: Array, member: Array, weights: Array, d_gaps: Array) -> None:
+    """The way back from ``gaps_across``: fill the pulls, from the clusters' derivatives in the gaps."""
+    for j in range(member.size):
+        intervals.lower_pull[j] = intervals.upper_pull[j] = 0.0
+    for place, j in enumerate(rows):
+        slope = weights[cluster_of(member[j])] * d_gaps[place]
+        intervals.lower_pull[j] = -slope * intervals.lower_cumhaz[j]
+        if slope:  # it is 0 where the cumulative hazard has overflowed
+            intervals.upper_pull[j] = slope * intervals.upper_cumhaz[j]
+
+
 @_reviser
 def revise(
     intervals: Intervals,
@@ -72,10 +93,8 @@ def revise(
     d_theta: Array,
 ) -> None:
     """Overwrite the integral of each cluster that has intervals, and fill the pulls. ``theta`` may be by cluster."""
-    rows, bounds = _group(intervals.log_upper, member, events.size)
-    gaps = np.empty(rows.size)
-    for place, j in enumerate(rows):
-        gaps[place] = max(intervals.upper_cumhaz[j] - intervals.lower_cumhaz[j], TINY)
+    rows, bounds = group_intervals(intervals.log_upper, member, events.size)
+    gaps = gaps_across(intervals, rows)
 
     count = events.size
     counts = events.astype(np.float64).reshape((1, count))
@@ -88,11 +107,4 @@ def revise(
     for first in range(0, places.size, together):
         law = law_of(theta[places[first] if theta.size > 1 else 0], density, np.ones(1))
         integrate(clusters, law, places[first:], together, slopes, found)
-
-    for j in range(member.size):
-        intervals.lower_pull[j] = intervals.upper_pull[j] = 0.0
-    for place, j in enumerate(rows):
-        slope = weights[cluster_of(member[j])] * d_gaps[place]
-        intervals.lower_pull[j] = -slope * intervals.lower_cumhaz[j]
-        if slope:  # it is 0 where the cumulative hazard has overflowed
-            intervals.upper_pull[j] = slope * intervals.upper_cumhaz[j]
+    pull_ends(intervals, rows, member, weights, d_gaps)

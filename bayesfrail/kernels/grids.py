@@ -21,7 +21,7 @@ _MOST_EXPONENT = 600.0  # even the least exposure has ended the integrand long b
 MOST_GROWTH = math.exp(_MOST_EXPONENT - 1)  # past this, a node may have been cut off there
 
 RUN = 16  # nodes that are tabulated at once
-_new_run = on_stack(RUN)
+new_run = on_stack(RUN)
 _new_runs = on_stack(MOST_KINDS + 1, RUN)
 
 
@@ -77,15 +77,19 @@ def grid_of(step: float, clusters: Clusters, law: Law) -> Grid:
     return Grid(step, _STRETCH if can_stretch else 0.0)
 
 
+@inlined
+def node_at(grid: Grid, j: int) -> tuple[float, float]:
+    """The offset of node ``j``, and its width in steps."""
+    widening = exp(min(-j / _PACE, _MOST_EXPONENT))
+    return grid.step * (j - grid.stretch * (widening - 1)), 1 + grid.stretch * widening / _PACE
+
+
 @spliced
 def new_nodes(grid: Grid, law: Law, first: int, side: int) -> Nodes:
     """The run that goes to one side, 1 or -1, from node ``first``. Node 0 is the mode."""
-    nodes = Nodes(_new_run(), _new_run(), _new_runs(), _new_runs(), _new_runs(), _new_run())
+    nodes = Nodes(new_run(), new_run(), _new_runs(), _new_runs(), _new_runs(), new_run())
     for n in range(RUN):
-        j = first + side * n
-        widening = exp(min(-j / _PACE, _MOST_EXPONENT))
-        nodes.x[n] = grid.step * (j - grid.stretch * (widening - 1))
-        nodes.width[n] = 1 + grid.stretch * widening / _PACE
+        nodes.x[n], nodes.width[n] = node_at(grid, first + side * n)
         nodes.reach[n] = 1.0
     for k in range(count_exponents(law)):
         a = exponent(law, k)

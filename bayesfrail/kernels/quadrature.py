@@ -38,7 +38,7 @@ from bayesfrail.kernels.jit import fused, helper, inlined, kernel, spliced
 from bayesfrail.kernels.special import HALF_LOG_2PI, stirling
 from bayesfrail.kernels.trapezoid import Means, find_means
 
-_FIRST_ORDER = 1e-9  # where the second-order term in theta is below this share of the first, it is left out
+FIRST_ORDER = 1e-9  # where the second-order term in theta is below this share of the first, it is left out
 
 
 class Integrals(NamedTuple):
@@ -79,9 +79,21 @@ def _find_remainders(bundle: Bundle, law: Law, means: Means, remainder: Array) -
 
 
 @inlined
+def normalising_error(law: Law) -> tuple[float, float]:
+    """By how much the law's log constant falls short of the normal density's, and the derivative in ``theta``."""
+    return stirling(law.theta) if law.up == 1 else (0.0, 0.0)
+
+
+@inlined
+def drift_of(law: Law) -> float:
+    """The mean of ``v`` over ``theta``, as that falls to 0."""
+    return law.tilt + (law.down - law.up) / 2
+
+
+@inlined
 def _conclude(bundle: Bundle, grid: Grid, clusters: Clusters, law: Law, means: Means, found: Integrals) -> None:
     """From the means. The law's constant is the normal density's, but for Stirling's error in the gamma's."""
-    error, d_error = stirling(law.theta) if law.up == 1 else (0.0, 0.0)
+    error, d_error = normalising_error(law)
     precision = 1 / law.theta
     width = grid.step / math.sqrt(law.theta)
     value = new_lanes()
@@ -143,7 +155,7 @@ def _expand_if_weak(clusters: Clusters, i: int, law: Law, found: Integrals) -> N
     size = 1.0 + own.stop - own.start
     for k in range(law.loadings.size):
         size += abs(law.loadings[k]) * (1 + clusters.events[k, i] + clusters.exposure[k, i])
-    if law.theta * size * size >= _FIRST_ORDER:
+    if law.theta * size * size >= FIRST_ORDER:
         return
     value = log_chance(1.0, clusters.gaps[own], found.d_gaps[own])
     slope, curvature = shape_of_gaps(1.0, clusters.gaps[own])
@@ -151,7 +163,7 @@ def _expand_if_weak(clusters: Clusters, i: int, law: Law, found: Integrals) -> N
         value -= clusters.exposure[k, i]
         slope += law.loadings[k] * (clusters.events[k, i] - clusters.exposure[k, i])
         curvature += law.loadings[k] ** 2 * clusters.exposure[k, i]
-    drift = law.tilt + (law.down - law.up) / 2  # the mean of v over theta
+    drift = drift_of(law)
     found.d_theta[i] = (slope * slope - curvature) / 2 + slope * drift
     found.value[i] = value + law.theta * found.d_theta[i] if law.theta else value
     for k in range(law.loadings.size):
@@ -192,7 +204,7 @@ def integrate(clusters: Clusters, law: Law, places: Array, count: int, slopes: A
         for i in range(batch.size):
             if not batch.is_ordinary[i]:
                 _settle(clusters, int(batch.place[i]), kinds, True, found)
-            elif law.theta < _FIRST_ORDER:
+            elif law.theta < FIRST_ORDER:
                 _expand_if_weak(clusters, int(batch.place[i]), law, found)
 
 

@@ -11,6 +11,7 @@ from bayesfrail._types import Array, Numeric
 from bayesfrail.kernels import marginal, quadrature, quantiles
 from bayesfrail.kernels.jit import Kernel
 from bayesfrail.kernels.transforms import TRANSFORMS
+from bayesfrail.laws import curable
 from bayesfrail.laws.baseline import Growth
 from bayesfrail.laws.history import History, Integrands
 from bayesfrail.laws.roots import invert
@@ -164,7 +165,12 @@ class Frailty:
         return np.zeros((0, 0))
 
     def evidence(self, history: History, theta: Array) -> Evidence:
-        """``E[w**events exp(-w exposure)]``, with a factor ``1 - exp(-w cumhaz)`` inside for each gap."""
+        """``E[w**events exp(-w exposure)]``, with a factor ``1 - exp(-w cumhaz)`` inside for each gap.
+
+        A row that is cured with the chance ``p`` has the factor ``p + (1 - p) exp(-w cumhaz)``.
+        """
+        if history.curable is not None:
+            return Evidence(*curable.evidence(self.kernel, self.density, history, theta))
         exposure = np.ascontiguousarray(history.exposure)
         theta = np.ascontiguousarray(theta, float)
         log, by_exposure, _ = self.kernel(np.array([history.events], np.int64), exposure, theta)
@@ -180,7 +186,7 @@ class Frailty:
         The marginal cumulative hazard is the fall in the log evidence.
         """
         after = self.evidence(history.plus(cumhaz), theta)
-        if history.exposure.any() or history.gaps is not None:
+        if history.exposure.any() or not history.is_plain:
             before = self.evidence(history, theta)
         else:
             before = Evidence(log=np.zeros(history.exposure.shape), mean=np.full(history.exposure.shape, np.inf))
@@ -201,6 +207,8 @@ class Frailty:
 
     def quantile(self, history: History, theta: Array, p: Array) -> Array:
         """Quantiles of the frailty given each history; ``p`` has the shape of its exposure."""
+        if history.curable is not None:
+            return curable.quantiles(self.density, history, theta, p)
         return quantiles_of(history.for_quadrature(theta, self.density), p)
 
     def draw_given(self, history: History, theta: Array, rng: np.random.Generator) -> Array:

@@ -19,6 +19,27 @@ class Gaps(NamedTuple):
     last: Array
 
 
+class Curable(NamedTuple):
+    """The censored rows that may be cured.
+
+    ``cumhaz[:, first[i]:last[i]]`` is what each of cluster ``i``'s has lived through if it is not, and ``logit`` is
+    likewise that of its chance of cure.
+    """
+
+    cumhaz: Array
+    logit: Array
+    first: Array
+    last: Array
+
+    def under(self, values: Selection) -> "Curable":
+        """Under some of the parameter values."""
+        return self._replace(cumhaz=self.cumhaz[values], logit=self.logit[values])
+
+    def take(self, clusters: Array) -> "Curable":
+        """Those of some of the clusters."""
+        return self._replace(first=self.first[clusters], last=self.last[clusters])
+
+
 class Integrands(NamedTuple):
     """The arguments of ``kernels.quadrature.by_values``."""
 
@@ -66,11 +87,14 @@ class History:
     exposure : array
         Values by clusters: the cumulative hazard lived through, at frailty 1.
     gaps : Gaps, optional
+    curable : Curable, optional
+        These rows have no part in the exposure.
     """
 
     events: Array
     exposure: Array
     gaps: Gaps | None = None
+    curable: Curable | None = None
 
     @classmethod
     def blank(cls, values: int, clusters: int) -> "History":
@@ -86,12 +110,21 @@ class History:
     @property
     def is_blank(self) -> Array:
         """For each cluster, whether it has shown nothing."""
-        return (self.failures == 0) & ~self.exposure.any(axis=0)
+        is_blank = (self.failures == 0) & ~self.exposure.any(axis=0)
+        if self.curable is None:
+            return is_blank
+        return is_blank & (self.curable.last == self.curable.first)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the events and the exposure say all that there is."""
+        return self.gaps is None and self.curable is None
 
     def under(self, values: Selection) -> "History":
         """Under some of the parameter values."""
         gaps = None if self.gaps is None else self.gaps._replace(cumhaz=self.gaps.cumhaz[values])
-        return History(self.events, self.exposure[values], gaps)
+        curable = None if self.curable is None else self.curable.under(values)
+        return History(self.events, self.exposure[values], gaps, curable)
 
     @property
     def failures(self) -> Array:
@@ -105,16 +138,18 @@ class History:
         gaps = self.gaps
         if gaps is not None:
             gaps = Gaps(gaps.cumhaz, gaps.first[clusters], gaps.last[clusters])
-        return History(self.events[clusters], self.exposure[:, clusters], gaps)
+        curable = None if self.curable is None else self.curable.take(clusters)
+        return History(self.events[clusters], self.exposure[:, clusters], gaps, curable)
 
     def plus(self, extra: Array) -> "History":
         """With more exposure: ``extra`` is values by clusters by alternatives, and the last two are flattened."""
-        values, _, alternatives = extra.shape
+        values, clusters, alternatives = extra.shape
         gaps = self.gaps
         if gaps is not None:
             gaps = Gaps(gaps.cumhaz, gaps.first.repeat(alternatives), gaps.last.repeat(alternatives))
         exposure = (self.exposure[:, :, None] + extra).reshape(values, -1)
-        return History(self.events.repeat(alternatives), exposure, gaps)
+        curable = None if self.curable is None else self.curable.take(np.arange(clusters).repeat(alternatives))
+        return History(self.events.repeat(alternatives), exposure, gaps, curable)
 
     def counts(self) -> Array:
         """The events as the kernels take them: values by clusters."""

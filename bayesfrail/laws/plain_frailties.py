@@ -35,7 +35,7 @@ class Gamma(Frailty):
     @np.errstate(all="ignore")
     def log_exposure_for(self, history: History, log_marginal: Array, theta: Array) -> Array:
         """The marginal cumulative hazard is ``shape log(1 + exposure / rate)``."""
-        if history.gaps is not None or not (theta > _NARROWEST).all():
+        if not history.is_plain or not (theta > _NARROWEST).all():
             return super().log_exposure_for(history, log_marginal, theta)
         shape, rate = (values[:, :, None] for values in self._conjugate(history, theta))
         log_growth = log_marginal - np.log(shape)
@@ -44,14 +44,14 @@ class Gamma(Frailty):
         return np.where(np.abs(found) > LOG_LIMIT, np.copysign(np.inf, found), found)
 
     def quantile(self, history: History, theta: Array, p: Array) -> Array:
-        if history.gaps is not None:
+        if not history.is_plain:
             return super().quantile(history, theta, p)
         shape, rate = self._conjugate(history, theta)
         quantiles = special.gammaincinv(np.minimum(shape, _LARGEST_SHAPE), p) / rate
         return np.where(theta[:, None] < _NARROWEST, 1.0, quantiles)
 
     def draw_given(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
-        if history.gaps is not None:
+        if not history.is_plain:
             return super().draw_given(history, theta, rng)
         shape, rate = self._conjugate(history, theta)
         return rng.gamma(shape) / rate

@@ -1,0 +1,240 @@
+"""The frailty integrals of clusters whose rows may be cured, against plain quadrature in extended precision."""
+
+from typing import NamedTuple
+
+import mpmath as mp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from bayesfrail.kernels import cure_integrals
+from bayesfrail.kernels.cure_integrand import CureIntegrals
+from bayesfrail.kernels.integrals import call_tabulator
+from bayesfrail.kernels.jit import kernel
+from bayesfrail.laws.frailties import get_frailty
+from bayesfrail.laws.history import Curable, Gaps, History
+
+LAWS = ["gamma", "invgauss", "lognormal"]
+THETAS = [1e-6, 1e-3, 0.09, 0.5, 2.0, 10.0]
+
+
+class Cluster(NamedTuple):
+    events: int
+    exposure: float
+    cumhaz: np.ndarray
+    logit: np.ndarray
+    gaps: tuple[float, ...] = ()
+
+
+def cluster(events, exposure, rows, cumhaz, logit, gaps=()):
+    """Its curable rows have cumulative hazards and logits that are spread over two ranges."""
+    return Cluster(events, exposure, np.geomspace(*cumhaz, rows), np.linspace(*logit, rows), gaps)
+
+
+CLUSTERS = {
+    "one row": cluster(0, 0.0, 1, (1.5, 1.5), (-0.5, -0.5)),
+    "one event": cluster(1, 0.7, 0, (1, 1), (0, 0)),
+    "a pair": cluster(1, 0.4, 1, (3, 3), (1, 1)),
+    "three, with extreme logits": cluster(2, 1.0, 3, (40, 0.1), (-30, 30)),
+    "six": cluster(2, 1.0, 6, (0.01, 30), (-3, 2)),
+    "seven": cluster(3, 2.0, 7, (0.1, 5), (-2, 1)),
+    "no events": cluster(0, 0.0, 12, (1e-3, 20), (-2, 1)),
+    "barely followed": cluster(0, 0.0, 9, (1e-9, 1e-6), (-2, 1)),
+    "hardly any cure": cluster(4, 3.0, 10, (0.5, 60), (-30, -25)),
+    "nearly all cured": cluster(1, 0.1, 10, (0.5, 1e6), (25, 30)),
+    "far cliffs": cluster(0, 1e-3, 8, (1e2, 1e14), (-12, 6)),
+    "two modes": cluster(30, 3.0, 20, (15, 20), (-4.4, -4.2)),
+    "large": cluster(250, 200.0, 250, (0.05, 15), (-2, 1)),
+    "large, with two modes": cluster(100, 20.0, 400, (4, 6), (-0.9, -0.8)),
+    "large, with extreme logits": cluster(3, 1.0, 497, (100, 0.01), (-30, 30)),
+    "large, without events": cluster(0, 0.0, 500, (0.01, 5), (-30, -1)),
+    "gaps alone": cluster(1, 1.0, 0, (1, 1), (0, 0), gaps=(0.3, 2.0)),
+    "gaps": cluster(0, 0.5, 2, (1, 8), (-1, 0), gaps=(1e-4, 0.3, 50.0)),
+    "many gaps": cluster(0, 30.0, 40, (0.2, 8), (-1, 0), gaps=tuple(np.geomspace(0.01, 3, 40))),
+}
+
+
+@kernel("i i i f1", cure_integrals.Shown, "f")
+def _integrate(integrate, tabulate, transform, density, shown, theta):
+    found = cure_integrals.room_for(shown)
+    integrator = cure_integrals.Integrator(transform, call_tabulator(tabulate, (shown.events, theta)), density)
+    cure_integrals.call_integrate(integrate, (shown, integrator, theta, found))
+    return found.value, found.d_s, found.d_theta, found.d_gaps, found.pull, found.cured
+
+
+def by_kernel(name, theta, given):
+    law = get_frailty(name)
+    shown = cure_integrals.Shown(
+        events=np.array([given.events]),
+        exposure=np.array([given.exposure]),
+        gaps=np.array(given.gaps, float),
+        first_gap=np.array([0] if given.gaps else [], int),
+        last_gap=np.array([len(given.gaps)] if given.gaps else [], int),
+        cumhaz=given.cumhaz,
+        logit=given.logit,
+        first=np.array([0]),
+        last=np.array([len(given.logit)]),
+    )
+    addresses = (cure_integrals.integrate.address, law.kernel.tabulate.address, law.kernel.integrate.address)
+    return CureIntegrals(*_integrate(*addresses, np.array(law.density), shown, theta))
+
+
+@mp.workdps(40)
+def log_density_and_score(name, theta, v):
+    """Of ``v = log w``; and its derivative in theta."""
+    a = 1 / np.longdouble(theta)
+    if name == "gamma":
+        shape = 1 / mp.mpf(theta)
+        constant = np.longdouble(str(shape * mp.log(shape) - shape - mp.loggamma(shape)))
+        by_shape = np.longdouble(str(mp.log(shape) - mp.digamma(shape)))
+        penalty = np.expm1(v) - v
+        return constant - a * penalty, a * a * (penalty - by_shape)
+    penalty = 2 * np.sinh(v / 2) ** 2 if name == "invgauss" else v * v / 2
+    tilt = -0.5 if name == "invgauss" else 0
+    return tilt * v - a * penalty - np.log(2 * np.pi * theta) / 2, a * a * penalty - a / 2
+
+
+def log_integrand(name, theta, given, v):
+    w = np.exp(v)[:, None]
+    factors = np.logaddexp(given.logit, -w * given.cumhaz).sum(axis=1)
+    chances = np.log(-np.expm1(-w * np.array(given.gaps))).sum(axis=1)
+    return log_density_and_score(name, theta, v)[0] + given.events * v - w[:, 0] * given.exposure + factors + chances
+
+
+def nodes_and_shares(name, theta, given):
+    """Gauss-Legendre rules on every piece of a wide range that matters; and the log of the integral."""
+    scale = min(np.sqrt(theta), 1.0)
+    edges = scale * np.concatenate([np.arange(-600, -50, 5.0), np.arange(-50, 70, 0.25)])
+    at_edges = log_integrand(name, theta, given, edges)
+    matters = np.maximum(at_edges[1:], at_edges[:-1]) + 2 * np.maximum(edges[1:], 0) > at_edges.max() - 50
+    assert not matters[[0, -1]].any()
+    half = np.diff(edges.astype(np.longdouble))[matters, None] / 2
+    x, weights = np.polynomial.legendre.leggauss(24)
+    v = (edges[:-1][matters, None] + half * (1 + x.astype(np.longdouble))).ravel()
+    logs = log_integrand(name, theta, given, v)
+    terms = (half * weights).ravel() * np.exp(logs - logs.max())
+    return v, terms / terms.sum(), logs.max() + np.log(terms.sum())
+
+
+def by_quadrature(name, theta, given):
+    v, shares, value = nodes_and_shares(name, theta, given)
+    w = np.exp(v)[:, None]
+    load = w * given.cumhaz
+    log_factor = np.logaddexp(given.logit, -load)
+    across = w * np.array(given.gaps)
+    found = CureIntegrals(
+        value=value,
+        d_s=-shares @ w[:, 0],
+        d_theta=shares @ log_density_and_score(name, theta, v)[1],
+        d_gaps=shares @ (w * np.exp(-across) / -np.expm1(-across)),
+        pull=-shares @ (load * np.exp(-load - log_factor)),
+        cured=shares @ np.exp(given.logit - log_factor),
+    )
+    return CureIntegrals._make(np.asarray(values, float) for values in found)
+
+
+@pytest.mark.parametrize("case", CLUSTERS)
+@pytest.mark.parametrize("theta", THETAS)
+@pytest.mark.parametrize("name", LAWS)
+def test_the_integral_and_its_derivatives_match_quadrature(name, theta, case):
+    found = by_kernel(name, theta, CLUSTERS[case])
+    expected = by_quadrature(name, theta, CLUSTERS[case])
+    assert_allclose(found.value, expected.value, rtol=0, atol=1e-8)
+    for field in CureIntegrals._fields[1:]:
+        assert_allclose(getattr(found, field), getattr(expected, field), rtol=1e-8, atol=1e-8, err_msg=field)
+
+
+@mp.workdps(120)
+def gamma_by_expansion(theta, given):
+    """For equal rows: the binomial sum over how many are not cured."""
+    rows = len(given.logit)
+    total = 0
+    for k in range(rows + 1):
+        exposure = mp.mpf(given.exposure) + k * mp.mpf(given.cumhaz[0])
+        laplace = mp.rf(1 / theta, given.events) * theta**given.events * (1 + theta * exposure) ** (-1 / theta - given.events)
+        total += mp.binomial(rows, k) * mp.exp(given.logit[0] * (rows - k)) * laplace
+    return mp.log(total)
+
+
+@pytest.mark.parametrize("theta", [1e-25, 1e-13, 1e-11, 1e-9, 1e-7, 0.3, 10.0, 100.0])
+@pytest.mark.parametrize(("rows", "cumhaz", "logit"), [(8, 2.0, -1.0), (500, 1.0, -30.0), (20, 1e200, -3.0)])
+def test_the_gamma_integral_matches_its_expansion_from_no_frailty_onwards(theta, rows, cumhaz, logit):
+    given = cluster(3, 2.0, rows, (cumhaz, cumhaz), (logit, logit))
+    found = by_kernel("gamma", theta, given)
+    with mp.workdps(120):
+        step = mp.mpf(theta) * mp.mpf("1e-6")
+        above, below = (gamma_by_expansion(theta + change, given) for change in (step, -step))
+        assert_allclose(found.value, float(gamma_by_expansion(mp.mpf(theta), given)), rtol=0, atol=1e-8)
+        assert_allclose(found.d_theta, float((above - below) / (2 * step)), rtol=1e-8)
+
+
+@pytest.mark.parametrize("case", ["a pair", "seven", "gaps", "large"])
+@pytest.mark.parametrize("name", LAWS)
+def test_no_frailty_is_the_limit(name, case):
+    at_zero = by_kernel(name, 0.0, CLUSTERS[case])
+    for field, near in zip(at_zero, by_kernel(name, 1e-9, CLUSTERS[case])):
+        assert_allclose(field, near, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("rows", [2, 9])
+@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("cumhaz", [1e40, 1e300, np.inf])
+def test_a_row_that_has_outlived_an_immense_hazard_is_cured(name, rows, cumhaz):
+    given = cluster(2, 1.0, rows, (0.5, 3), (-1, 1))
+    others = by_kernel(name, 0.7, given)
+    found = by_kernel(name, 0.7, given._replace(cumhaz=np.append(given.cumhaz, cumhaz), logit=np.append(given.logit, -2)))
+    assert_allclose(found.value, others.value - 2)
+    assert_allclose(found.d_theta, others.d_theta)
+    assert_allclose(found.cured, np.append(others.cured, 1))
+    assert_allclose(found.pull, np.append(others.pull, 0), atol=1e-12)
+
+
+@pytest.mark.parametrize("rows", [2, 9])
+@pytest.mark.parametrize("name", LAWS)
+def test_an_endless_exposure_is_impossible(name, rows):
+    assert by_kernel(name, 0.7, cluster(2, np.inf, rows, (0.5, 3), (-1, 1))).value == -np.inf
+
+
+@pytest.mark.parametrize("rows", [2, 9])
+@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("field", ["cumhaz", "logit"])
+def test_an_undefined_row_gives_an_undefined_integral(name, rows, field):
+    given = cluster(2, 1.0, rows, (0.5, 3), (-1, 1))
+    getattr(given, field)[1] = np.nan
+    assert np.isnan(by_kernel(name, 0.7, given).value)
+
+
+def history_of(given):
+    ends = (np.array([0]), np.array([len(given.logit)]))
+    gaps = Gaps(np.array([given.gaps]), np.array([0]), np.array([len(given.gaps)])) if given.gaps else None
+    curable = Curable(given.cumhaz[None], given.logit[None], *ends)
+    return History(np.array([given.events]), np.array([[given.exposure]]), gaps, curable)
+
+
+@pytest.mark.parametrize("case", ["one row", "two modes", "gaps"])
+@pytest.mark.parametrize("name", LAWS)
+def test_the_marginal_survival_given_a_history_is_a_mean_over_its_frailty(name, case):
+    v, shares, log_evidence = nodes_and_shares(name, 0.8, CLUSTERS[case])
+    cumhaz = np.array([1e-9, 0.1, 2.0])
+    law = get_frailty(name)
+    history = history_of(CLUSTERS[case])
+    failed = shares @ -np.expm1(-np.exp(v)[:, None] * cumhaz)
+    found = law.marginal(history, cumhaz[None, None], np.array([0.8]))
+    assert_allclose(found.cumhaz.ravel(), -np.log1p(-failed).astype(float), rtol=1e-8)
+    log_uncured = -np.logaddexp(0, CLUSTERS[case].logit).sum()
+    assert_allclose(law.evidence(history, np.array([0.8])).log, float(log_evidence + log_uncured))
+
+
+@pytest.mark.parametrize("case", ["one row", "two modes", "far cliffs", "gaps", "large, with two modes"])
+@pytest.mark.parametrize("theta", [1e-5, 0.5, 3.0])
+@pytest.mark.parametrize("name", LAWS)
+def test_the_quantiles_given_a_history_have_their_shares_below_them(name, theta, case):
+    given = CLUSTERS[case]
+    p = np.array([[0.025, 0.5, 0.975]])
+    (found,) = get_frailty(name).quantile(history_of(given).take(np.zeros(3, int)), np.array([theta]), p)
+    nodes, _, _ = nodes_and_shares(name, theta, given)
+    v = np.linspace(float(nodes.min()), float(nodes.max()), 20_000)
+    logs = log_integrand(name, theta, given, v).astype(float)
+    terms = np.exp(logs - logs.max())
+    below = (np.cumsum(terms) - terms / 2) / terms.sum()
+    assert_allclose(np.interp(np.log(found), v, below), p[0], atol=1e-3)
