@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from bayesfrail._types import Array
 from bayesfrail.kernels.elementary import log, normal_exp
-from bayesfrail.kernels.grids import RUN, new_run
+from bayesfrail.kernels.grids import new_run
 from bayesfrail.kernels.integrand import (
     Clusters,
     Law,
@@ -111,6 +111,12 @@ class Work(NamedTuple):
 
 
 @inlined
+def run_size(work: Work) -> int:
+    """It is ``grids.RUN``. But a loop that the compiler knows to be so short is unrolled, and does not vectorise."""
+    return work.survival.shape[1]
+
+
+@inlined
 def clip_logit(logit: float) -> float:
     """NaN passes through."""
     logit = -MOST_LOGIT if logit < -MOST_LOGIT else logit
@@ -167,12 +173,13 @@ def log_envelope_at(v: float, more_exposure: float, mixture: Mixture, law: Law, 
 def fill_run(v: Array, mixture: Mixture, law: Law, work: Work, w: Array, envelope: Array, log_integrand: Array) -> None:
     """At a run of nodes ``v``: fill the frailty, the logs of the envelope and of the integrand, and the ``work``."""
     product = new_run()
-    for n in range(RUN):
+    size = run_size(work)
+    for n in range(size):
         w[n] = frailty_at(v[n])
         envelope[n] = _log_envelope(v[n], w[n], mixture, law)
         log_integrand[n] = 0.0
         product[n] = 1.0
-    for n in range(RUN if mixture.gaps.size else 0):
+    for n in range(size if mixture.gaps.size else 0):
         envelope[n] += log_chance(w[n], mixture.gaps, work.gap_slopes[n])
 
     most_log_product = 0.0
@@ -180,17 +187,17 @@ def fill_run(v: Array, mixture: Mixture, law: Law, work: Work, w: Array, envelop
         most_log_factor = abs(mixture.logit[j]) + 1
         if most_log_product + most_log_factor > _MOST_EXPONENT:
             most_log_product = 0.0
-            for n in range(RUN):
+            for n in range(size):
                 log_integrand[n] += log(product[n])
                 product[n] = 1.0
         most_log_product += most_log_factor
         cumhaz = mixture.cumhaz[j]
         odds = mixture.odds[j]
-        for n in range(RUN):
+        for n in range(size):
             survival = survival_under(w[n] * cumhaz)
             work.survival[j, n] = survival
             product[n] *= odds + survival
-    for n in range(RUN):
+    for n in range(size):
         log_integrand[n] += log(product[n]) + envelope[n]
 
 

@@ -23,6 +23,7 @@ from bayesfrail.kernels.cure_integrand import (
     mixture_of,
     narrowed,
     outer_bracket,
+    run_size,
     survival_under,
     without_negligible,
 )
@@ -96,7 +97,7 @@ def _add_rows(mixture: Mixture, survival: Array, v: Array, w: Array, terms: Arra
         cumhaz = mixture.cumhaz[j]
         odds = mixture.odds[j]
         shares = loads = v_loads = 0.0
-        for n in range(RUN):
+        for n in range(terms.size):
             share = terms[n] / (odds + survival[j, n])
             load = share * survival[j, n] * load_of(w[n], cumhaz)
             shares += share
@@ -112,7 +113,7 @@ def _add_rows(mixture: Mixture, survival: Array, v: Array, w: Array, terms: Arra
 def _add_gaps(gaps: Array, gap_slopes: Array, v: Array, terms: Array, d_gaps: Array) -> float:
     """Likewise, for the gaps."""
     v_slope = 0.0
-    for n in range(RUN if gaps.size else 0):
+    for n in range(terms.size if gaps.size else 0):
         for j in range(gaps.size if terms[n] else 0):
             slope = terms[n] * gap_slopes[n, j]
             d_gaps[j] += slope
@@ -126,7 +127,7 @@ def _sum_terms(
 ) -> tuple[float, float, float, float]:
     """The members of ``_Sums`` for one run, without the gaps' and the curable rows' parts."""
     total = of_w = of_remainder = v_slope = 0.0
-    for n in range(RUN):
+    for n in range(terms.size):
         total += terms[n]
         of_w += terms[n] * w[n]
         of_remainder += terms[n] * remainder[n]
@@ -144,13 +145,13 @@ def _add_run(run: _Run, mixture: Mixture, law: Law, work: Work, sums: _Sums, slo
         earlier = math.exp(sums.peak - peak)
         _scale(slopes, earlier)
 
-    terms = new_run()
+    terms = new_run()[: run_size(work)]
     remainder = new_run()
-    for n in range(RUN):
+    for n in range(terms.size):
         log_term = run.log_integrand[n] - peak
         term = run.width[n] * normal_exp(max(log_term, _LEAST_LOG_TERM))
         terms[n] = 0.0 if log_term < _LEAST_LOG_TERM else term
-    for n in range(RUN):
+    for n in range(terms.size):
         _, above = bend(run.v[n], run.w[n])
         _, below = bend(-run.v[n], 1 / run.w[n] if law.down else 1.0)
         remainder[n] = law.up * above + law.down * below if terms[n] else 0.0
@@ -192,7 +193,7 @@ def _sum_nodes(
     first = start
     side = 1
     for _ in range(_MAX_NODES // RUN):
-        for n in range(RUN):
+        for n in range(run_size(work)):
             x, run.width[n] = node_at(grid, first + side * n)
             run.v[n] = centre + x
         fill_run(run.v, mixture, law, work, run.w, run.envelope, run.log_integrand)
