@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.kernels.cure_block import Integrator
 from bayesfrail.kernels.cure_integrals import (
-    Integrator,
     Shown,
     call_integrate,
     clusters_of,

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.kernels.cure_block import Integrator
 from bayesfrail.kernels.cure_integrand import Curable, CureIntegrals, Work, clip_logit
 from bayesfrail.kernels.cure_subsets import LANES, MOST_ROWS, Laplace, sum_subsets
 from bayesfrail.kernels.cure_trapezoid import sum_cluster
 from bayesfrail.kernels.elementary import normal_exp
 from bayesfrail.kernels.grids import RUN
 from bayesfrail.kernels.integrand import Clusters, law_of
-from bayesfrail.kernels.jit import Family, Indices, Integer, Matrix, Vector, builder
+from bayesfrail.kernels.jit import Family, Indices, Vector, builder
 
 _MOST_COSTLY_ROWS = 3  # as ``cure_subsets.MOST_ROWS``, for the laws whose transforms cost ten times the gamma's
 _BY_QUADRATURE = -1  # in place of a number of rows
@@ -41,14 +42,6 @@ class Shown(NamedTuple):
     logit: Vector
     first: Indices
     last: Indices
-
-
-class Integrator(NamedTuple):
-    """A frailty law: the address of its ``integrator``, its table at ``theta``, and its ``density``."""
-
-    integrate: Integer
-    table: Matrix
-    density: Vector
 
 
 _integrators = Family(Shown, Integrator, "f", CureIntegrals, allocates=True)

@@ -151,7 +151,9 @@ def gamma_by_expansion(theta, given):
     total = 0
     for k in range(rows + 1):
         exposure = mp.mpf(given.exposure) + k * mp.mpf(given.cumhaz[0])
-        laplace = mp.rf(1 / theta, given.events) * theta**given.events * (1 + theta * exposure) ** (-1 / theta - given.events)
+        laplace = (
+            mp.rf(1 / theta, given.events) * theta**given.events * (1 + theta * exposure) ** (-1 / theta - given.events)
+        )
         total += mp.binomial(rows, k) * mp.exp(given.logit[0] * (rows - k)) * laplace
     return mp.log(total)
 
@@ -182,7 +184,9 @@ def test_no_frailty_is_the_limit(name, case):
 def test_a_row_that_has_outlived_an_immense_hazard_is_cured(name, rows, cumhaz):
     given = cluster(2, 1.0, rows, (0.5, 3), (-1, 1))
     others = by_kernel(name, 0.7, given)
-    found = by_kernel(name, 0.7, given._replace(cumhaz=np.append(given.cumhaz, cumhaz), logit=np.append(given.logit, -2)))
+    found = by_kernel(
+        name, 0.7, given._replace(cumhaz=np.append(given.cumhaz, cumhaz), logit=np.append(given.logit, -2))
+    )
     assert_allclose(found.value, others.value - 2)
     assert_allclose(found.d_theta, others.d_theta)
     assert_allclose(found.cured, np.append(others.cured, 1))
