@@ -8,7 +8,7 @@ from types import ModuleType
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels import baselines, by_jets, gaps, moved, periods, power_law
+from bayesfrail.kernels import baselines, by_jets, cure_integrals, cure_likelihood, gaps, laplace, moved, periods, power_law
 from bayesfrail.kernels.arrangement import Arranged, Data, arrange
 from bayesfrail.kernels.flexible import TABULATED
 from bayesfrail.kernels.integrals import Transform
@@ -70,7 +70,7 @@ def _evaluate(accumulator: int, laws: LawKernels, point: Point, rows: Arranged) 
 
 @dataclass(frozen=True)
 class Form:
-    """What decides a likelihood, whatever its data. ``density`` is the frailty's, if any row is interval-censored."""
+    """What decides a likelihood, whatever its data. ``density`` is the frailty's, if quadrature needs it."""
 
     baseline: Kernel
     frailty: Transform
@@ -116,6 +116,14 @@ class Form:
             return moved
         return power_law if self.baseline in _POWER_LAWS else by_jets
 
+    def _cure_kernels(self) -> tuple[Kernel | None, Kernel | None]:
+        """The ``cure`` and the ``cure_integrals`` of the ``LawKernels``."""
+        if not self.sides.cure:
+            return None, None
+        if self.frailty is laplace.degenerate:
+            return cure_likelihood.without_frailty, None
+        return cure_likelihood.with_frailty, cure_integrals.integrate
+
     def _laws_by(self, locator: Locator) -> Callable[[], LawKernels]:
         _, curves = self._baseline_kernels()
         own = self._readings()
@@ -128,7 +136,8 @@ class Form:
             either(sides, self.key)
         tabulate = locator(self.frailty.tabulate)
         integrate = locator(self.frailty.integrate)
-        revise = locator(None if self.density is None else gaps.revise)
+        revise = locator(None if self.density is None or self.sides.cure else gaps.revise)
+        cure, of_cure = map(locator, self._cure_kernels())
         density = np.array(self.density or (), float)
         accelerated = int(self.accelerated)
         delayed_entry = int(self.delayed_entry)
@@ -141,6 +150,8 @@ class Form:
                 tabulate=tabulate(),
                 integrate=integrate(),
                 revise=revise(),
+                cure=cure(),
+                cure_integrals=of_cure(),
                 density=density,
                 accelerated=accelerated,
                 delayed_entry=delayed_entry,

@@ -17,6 +17,7 @@ from bayesfrail._types import Array
 from bayesfrail.kernels import clusters, sides
 from bayesfrail.kernels.arrangement import ENTRY, EXIT, FIRST_CLUSTER, FIRST_ROW, FIRST_RUN, LAYERS, UPPER, Arranged
 from bayesfrail.kernels.by_jets import spare_rows
+from bayesfrail.kernels.cure_block import CureBlock, Integrator, call_curer
 from bayesfrail.kernels.gaps import Intervals, call_reviser
 from bayesfrail.kernels.integrals import call_integrator, call_tabulator
 from bayesfrail.kernels.jets import aligned, padded
@@ -57,7 +58,8 @@ _MOST_STRIPES = 32
 class LawKernels(NamedTuple):
     """The addresses of the laws' kernels, and how they are put together. Each flag is 1 or 0.
 
-    ``revise`` is 0 unless some row is interval-censored, and ``density`` is then the frailty's.
+    ``revise`` is 0 unless some row is interval-censored, and ``cure`` unless rows may be cured. With either, ``density``
+    is the frailty's. ``cure_integrals`` is what a ``cure`` with a frailty calls.
     """
 
     forward: Integer
@@ -66,6 +68,8 @@ class LawKernels(NamedTuple):
     tabulate: Integer
     integrate: Integer
     revise: Integer
+    cure: Integer
+    cure_integrals: Integer
     density: Vector
     accelerated: Integer
     delayed_entry: Integer
@@ -138,16 +142,22 @@ def _integrate_each(tabulate: int, integrate: int, events: Array, theta: Array, 
 
 
 @spliced
-def _revise(laws: LawKernels, rows: Arranged, block: Block) -> None:
-    """The integrals of the clusters that have interval-censored rows, and the pulls on those intervals' ends."""
+def _intervals(rows: Arranged, block: Block, has_gaps: bool) -> Intervals:
     room = block.room
-    intervals = Intervals(
-        log_upper=rows.log_times[UPPER, block.first_row :],
+    return Intervals(
+        log_upper=rows.log_times[UPPER, block.first_row :] if has_gaps else rows.log_times[EXIT, :0],
         lower_cumhaz=room[CUMHAZ + EXIT],
         upper_cumhaz=room[CUMHAZ + UPPER],
         lower_pull=room[_GAP_PULL],
         upper_pull=room[PULL + UPPER],
     )
+
+
+@spliced
+def _revise(laws: LawKernels, rows: Arranged, block: Block) -> None:
+    """The integrals of the clusters that have interval-censored rows, and the pulls on those intervals' ends."""
+    room = block.room
+    intervals = _intervals(rows, block, True)
     known = (block.member, block.weights, block.events, room[_EXPOSURE], block.theta, laws.density)
     call_reviser(laws.revise, (intervals, *known, room[_VALUE], room[_BY_EXPOSURE], room[_BY_THETA]))
 
@@ -216,6 +226,37 @@ def _add_integrals(
     exert_pulls(laws, rows, block, part, room[_BY_EXPOSURE, : block.events.size])
     if has_gaps:
         clusters.add_multiple(room[PULL + EXIT, : block.member.size], 1.0, room[_GAP_PULL])
+
+
+@spliced
+def _add_cure_integrals(
+    laws: LawKernels, rows: Arranged, table: Array, block: Block, results: Results, stripe: int, part: int
+) -> None:
+    """As ``_add_integrals``, where rows may be cured. A row then enters late only under delayed entry."""
+    room = block.room
+    size = block.member.size
+    count = block.events.size
+    has_gaps = part == EXIT and rows.log_times.shape[0] > UPPER
+    given = CureBlock(
+        at_entry=int(part == ENTRY),
+        member=block.member,
+        layers=block.layers,
+        events=block.events if part == EXIT else rows.no_events[:count],
+        weights=block.weights,
+        cumhaz=room[CUMHAZ + part, :size],
+        logit=values_in(room, laws.sides)[sides.CURE, :size],
+        intervals=_intervals(rows, block, has_gaps),
+        value=room[_VALUE, :count],
+        d_theta=room[_BY_THETA, :count],
+        pull=room[PULL + part, :size],
+        by_logit=slopes_in(room, laws.sides)[sides.CURE, :size],
+    )
+    integrator = Integrator(laws.integrate, table, laws.density)
+    call_curer(laws.cure, (given, integrator, block.theta[0], laws.cure_integrals))
+    _add_values(block, 1.0 if part == EXIT else -1.0, results, stripe)
+    if has_gaps:
+        clusters.add_multiple(given.pull, 1.0, room[_GAP_PULL])
+        clusters.fill(room[PULL + ENTRY, :size], 0.0)
 
 
 @spliced
@@ -326,7 +367,10 @@ def _add_block(
     go_forward(laws, rows, point, k, block)
     has_entry = rows.log_times.shape[0] > ENTRY
     for part in range(ENTRY + 1 if has_entry and laws.delayed_entry else EXIT + 1):
-        _add_integrals(laws, rows, table, block, results, stripe, part)
+        if laws.cure:
+            _add_cure_integrals(laws, rows, table, block, results, stripe, part)
+        else:
+            _add_integrals(laws, rows, table, block, results, stripe, part)
     go_back(laws, rows, point, k, block, results, stripe)
 
 

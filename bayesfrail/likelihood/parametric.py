@@ -55,7 +55,7 @@ class Laws:
         return Form(
             baseline=self.baseline.kernel,
             frailty=self.frailty.kernel,
-            density=self.frailty.density if self.has_intervals else None,
+            density=self.frailty.density if self.has_intervals or self.routes.has_cure else None,
             accelerated=self.effects.moves_clock,
             delayed_entry=self.delayed_entry,
             sides=self.routes.form(self.baseline),
