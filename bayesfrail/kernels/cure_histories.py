@@ -16,6 +16,7 @@ from bayesfrail.kernels.cure_integrals import (
     work_for,
 )
 from bayesfrail.kernels.cure_integrand import (
+    RUN,
     Mixture,
     Work,
     clip_logit,
@@ -24,10 +25,10 @@ from bayesfrail.kernels.cure_integrand import (
     log_envelope_at,
     mixture_of,
     most_exposure,
+    new_run,
     outer_bracket,
     without_negligible,
 )
-from bayesfrail.kernels.grids import RUN, new_run
 from bayesfrail.kernels.integrals import call_tabulator
 from bayesfrail.kernels.integrand import Clusters, Law, law_of
 from bayesfrail.kernels.jit import Indices, Matrix, Vector, helper, kernel, spliced
@@ -124,7 +125,7 @@ def _tail_end(mode: float, side: int, more_exposure: float, mixture: Mixture, la
 @helper
 def _span(mixture: Mixture, clusters: Clusters, law: Law, i: int, work: Work) -> tuple[float, float]:
     """The ends of a range of ``v`` beyond which no component matters."""
-    modes = outer_bracket(mixture, clusters, law, i)
+    modes = outer_bracket(mixture, clusters, law, i, work)
     high = _tail_end(modes.high, 1, 0.0, mixture, law, work)
     low = without_negligible(modes, mixture, law, work).low
     if low > modes.low:

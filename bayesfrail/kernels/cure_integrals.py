@@ -6,11 +6,10 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.kernels.cure_block import Integrator
-from bayesfrail.kernels.cure_integrand import Curable, CureIntegrals, Work, clip_logit
+from bayesfrail.kernels.cure_integrand import RUN, Curable, CureIntegrals, Work, clip_logit
 from bayesfrail.kernels.cure_subsets import LANES, MOST_ROWS, Laplace, sum_subsets
 from bayesfrail.kernels.cure_trapezoid import sum_cluster
 from bayesfrail.kernels.elementary import normal_exp
-from bayesfrail.kernels.grids import RUN
 from bayesfrail.kernels.integrand import Clusters, law_of
 from bayesfrail.kernels.jit import Family, Indices, Vector, builder
 
@@ -77,7 +76,7 @@ def work_for(shown: Shown) -> Work:
         most_rows = max(most_rows, shown.last[i] - shown.first[i])
     for i in range(shown.first_gap.size):
         most_gaps = max(most_gaps, shown.last_gap[i] - shown.first_gap[i])
-    return Work(np.empty((most_rows, RUN)), np.empty((RUN, most_gaps)))
+    return Work(np.empty((most_rows, RUN)), np.empty((RUN, most_gaps)), np.empty(2, np.int64))
 
 
 @builder

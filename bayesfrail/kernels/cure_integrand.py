@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 from bayesfrail._types import Array
 from bayesfrail.kernels.elementary import log, normal_exp
-from bayesfrail.kernels.grids import new_run
 from bayesfrail.kernels.integrand import (
     Clusters,
     Law,
@@ -26,16 +25,22 @@ from bayesfrail.kernels.integrand import (
     shape_of_gaps,
 )
 from bayesfrail.kernels.jit import OutVector, fused, helper, inlined, spliced, summing
+from bayesfrail.kernels.machine import on_stack
 from bayesfrail.kernels.special import softplus
+
+RUN = 32  # the most nodes that are worked at once, which are enough for most clusters
+new_run = on_stack(RUN)
 
 MOST_LOGIT = 500.0  # odds beyond exp of this, or of minus this, are taken to be that, so that no factor overflows
 MOST_LOAD = 550.0  # exp of minus this is lost beside the least odds, and its products are not yet slow subnormals
 _MOST_EXPONENT = 690.0  # exp overflows a little past this
 _MOST_CUMHAZ = 1e280  # a sum of more than this could overflow
 
-DEPTH = 32.0  # a term whose log is so far below the largest's is 1e-14 of it, and no longer matters
+DEPTH = 28.0  # a term whose log is so far below the largest's is 1e-12 of it, and no longer matters
 _WIDENING = 1.5  # of each try at how far the envelope reaches
-_LEAST_GAIN = 2.0  # nodes. Narrowing a bracket costs about as much as so many do.
+# Narrowing a bracket once costs about as much as so many nodes, and as so many rows' factors at one node besides.
+_NARROWING_NODES = 2.0
+_NARROWING_ROWS = 50.0
 
 
 class Curable(NamedTuple):
@@ -104,16 +109,21 @@ class Bracket(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Room for a run of nodes: curable rows by nodes for ``exp(-w H)``, and nodes by gaps for their slopes."""
+    """Room to work in.
+
+    Attributes
+    ----------
+    survival
+        Curable rows by a run of nodes, for ``exp(-w H)``.
+    gap_slopes
+        Those nodes by gaps.
+    places
+        Two integers.
+    """
 
     survival: Array
     gap_slopes: Array
-
-
-@inlined
-def run_size(work: Work) -> int:
-    """It is ``grids.RUN``. But a loop that the compiler knows to be so short is unrolled, and does not vectorise."""
-    return work.survival.shape[1]
+    places: Array
 
 
 @inlined
@@ -173,7 +183,7 @@ def log_envelope_at(v: float, more_exposure: float, mixture: Mixture, law: Law, 
 def fill_run(v: Array, mixture: Mixture, law: Law, work: Work, w: Array, envelope: Array, log_integrand: Array) -> None:
     """At a run of nodes ``v``: fill the frailty, the logs of the envelope and of the integrand, and the ``work``."""
     product = new_run()
-    size = run_size(work)
+    size = v.size
     for n in range(size):
         w[n] = frailty_at(v[n])
         envelope[n] = _log_envelope(v[n], w[n], mixture, law)
@@ -202,13 +212,17 @@ def fill_run(v: Array, mixture: Mixture, law: Law, work: Work, w: Array, envelop
 
 
 @helper
-def _mode_with(more_exposure: float, clusters: Clusters, law: Law, i: int) -> float:
-    """That of the component of cluster ``i`` that has so much more exposure than the envelope."""
-    batch = new_batch(clusters, law, clusters.first[:0], i, i + 1)
-    batch.exposure[0, 0] += more_exposure
+def _modes_with(more: float, less: float, clusters: Clusters, law: Law, i: int, work: Work) -> Bracket:
+    """Those of two components of cluster ``i``, by how much exposure they have beyond the envelope's."""
+    work.places[0] = work.places[1] = i
+    batch = new_batch(clusters, law, work.places, 0, 2)
+    batch.exposure[0, 0] += more
+    batch.exposure[0, 1] += less
     guess_modes(batch, law)
-    find_modes(batch, clusters, law)
-    return batch.mode[0]
+    is_exact = law.up == 1 and clusters.gaps.size == 0
+    if not is_exact:
+        find_modes(batch, clusters, law)
+    return Bracket(low=batch.mode[0], high=batch.mode[1])
 
 
 @inlined
@@ -221,9 +235,9 @@ def most_exposure(mixture: Mixture) -> float:
 
 
 @inlined
-def outer_bracket(mixture: Mixture, clusters: Clusters, law: Law, i: int) -> Bracket:
+def outer_bracket(mixture: Mixture, clusters: Clusters, law: Law, i: int, work: Work) -> Bracket:
     """The modes of the components in which none of the rows is cured, and in which all are."""
-    return Bracket(low=_mode_with(most_exposure(mixture), clusters, law, i), high=_mode_with(0.0, clusters, law, i))
+    return _modes_with(most_exposure(mixture), 0.0, clusters, law, i, work)
 
 
 @helper
@@ -261,15 +275,19 @@ def _expected_exposure(w: float, cumhaz: Array, odds: Array) -> float:
 
 
 @helper
-def narrowed(bracket: Bracket, step: float, mixture: Mixture, clusters: Clusters, law: Law, i: int) -> Bracket:
+def narrowed(
+    bracket: Bracket, step: float, mixture: Mixture, clusters: Clusters, law: Law, i: int, work: Work
+) -> Bracket:
     """By EM steps from both ends, while they save nodes a ``step`` apart. Such a step never passes a mode."""
     low, high = bracket
+    least_gain = step * (_NARROWING_NODES + _NARROWING_ROWS / (1 + mixture.cumhaz.size))
     gain = math.inf
-    while high - low > _LEAST_GAIN * step and gain > _LEAST_GAIN * step:
+    while high - low > least_gain and gain > least_gain:
         width = high - low
         at_low = _expected_exposure(frailty_at(low), mixture.cumhaz, mixture.odds)
         at_high = _expected_exposure(frailty_at(high), mixture.cumhaz, mixture.odds)
-        low = max(low, _mode_with(at_low, clusters, law, i))
-        high = min(high, _mode_with(at_high, clusters, law, i))
+        modes = _modes_with(at_low, at_high, clusters, law, i, work)
+        low = max(low, modes.low)
+        high = min(high, modes.high)
         gain = width - (high - low)
     return Bracket(min(low, high), high)

@@ -17,7 +17,7 @@ from bayesfrail.kernels.integrals import call_integrator
 from bayesfrail.kernels.jit import Integer, Matrix, helper, spliced
 from bayesfrail.kernels.machine import on_stack
 
-MOST_ROWS = 6  # with more, even the gamma law's transform costs more than quadrature does
+MOST_ROWS = 5  # with more, even the gamma law's transform costs more than quadrature does
 LANES = 64
 _new_lanes = on_stack(LANES)
 _new_by_row = on_stack(MOST_ROWS, LANES)

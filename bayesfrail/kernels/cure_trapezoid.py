@@ -12,6 +12,7 @@ from bayesfrail._types import Array
 from bayesfrail.kernels.bundles import inverse_squared_step
 from bayesfrail.kernels.cure_integrand import (
     DEPTH,
+    RUN,
     Bracket,
     Curable,
     CureIntegrals,
@@ -22,20 +23,21 @@ from bayesfrail.kernels.cure_integrand import (
     load_of,
     mixture_of,
     narrowed,
+    new_run,
     outer_bracket,
-    run_size,
     survival_under,
     without_negligible,
 )
 from bayesfrail.kernels.elementary import normal_exp
-from bayesfrail.kernels.grids import RUN, Grid, grid_of, new_run, node_at
+from bayesfrail.kernels.grids import Grid, grid_of, node_at
 from bayesfrail.kernels.integrand import Clusters, Law, bend, gaps_of, log_chance, shape_of_gaps
 from bayesfrail.kernels.jit import helper, inlined, spliced, summing
 from bayesfrail.kernels.quadrature import FIRST_ORDER, drift_of, normalising_error
 from bayesfrail.kernels.special import HALF_LOG_2PI
 
-_WIDE_BRACKET = 8  # nodes. A narrower one is not worth narrowing.
-_HEAD_START = 4  # nodes below the bracket's top, from which one run still reaches the end of a normal right tail
+_WIDE_BRACKET = 40  # nodes. Only a wider one is likely to have a part that is negligible.
+_RIGHT_TAIL = 12  # nodes above the bracket, after which a normal tail is lost to rounding
+_LATER_RUN = 8  # nodes
 _LEAST_LOG_TERM = -100.0  # relative to the largest so far. A smaller term is 0, since subnormal products are slow.
 _MAX_NODES = 50_000  # an integral that needs more is NaN
 
@@ -138,14 +140,14 @@ def _sum_terms(
 @spliced
 def _add_run(run: _Run, mixture: Mixture, law: Law, work: Work, sums: _Sums, slopes: _Slopes) -> _Sums:
     peak = sums.peak
-    for n in range(RUN):
-        peak = max(peak, run.log_integrand[n])
+    for n in range(run.v.size):
+        peak = run.log_integrand[n] if run.log_integrand[n] > peak else peak
     earlier = 1.0
     if peak > sums.peak:
         earlier = math.exp(sums.peak - peak)
         _scale(slopes, earlier)
 
-    terms = new_run()[: run_size(work)]
+    terms = new_run()[: run.v.size]
     remainder = new_run()
     for n in range(terms.size):
         log_term = run.log_integrand[n] - peak
@@ -169,41 +171,53 @@ def _add_run(run: _Run, mixture: Mixture, law: Law, work: Work, sums: _Sums, slo
 
 
 @spliced
-def _has_ended(run: _Run, side: int, bracket: Bracket, peak: float, most_log_factors: float) -> bool:
-    """Whether nothing beyond a run matters. On the right, the mean of ``w`` magnifies the terms."""
-    last = RUN - 1
-    if side > 0:
-        return not run.log_integrand[last] + (run.v[last] - bracket.high) > peak - DEPTH
-    if run.v[last] < bracket.low:
-        return not run.log_integrand[last] + math.log(run.width[last]) > peak - DEPTH
-    return not run.envelope[last] + most_log_factors > peak - DEPTH
+def _ends_right(run: _Run, bracket: Bracket, floor: float) -> bool:
+    """Whether nothing above a run matters, although the mean of ``w`` magnifies it."""
+    last = run.v.size - 1
+    return not run.log_integrand[last] + (run.v[last] - bracket.low) > floor
+
+
+@spliced
+def _ends_left(run: _Run, bracket: Bracket, floor: float, most_log_factors: float) -> bool:
+    """Whether nothing below a run matters. Within the bracket, only the envelope can show that."""
+    if run.v[0] < bracket.low:
+        return not run.log_integrand[0] + math.log(run.width[0]) > floor
+    return not run.envelope[0] + most_log_factors > floor
 
 
 @helper
 def _sum_nodes(
     grid: Grid, centre: float, bracket: Bracket, mixture: Mixture, law: Law, work: Work, slopes: _Slopes
 ) -> _Sums:
-    """From the top of the bracket: first to the right, and then to the left."""
+    """One whole run about the top of the bracket, and then shorter ones to each side that has not ended."""
     most_log_factors = 0.0
     for logit in mixture.logit:
         most_log_factors += max(logit, 0.0) + 1
-    run = _Run(new_run(), new_run(), new_run(), new_run(), new_run())
     sums = _Sums(-math.inf, 0.0, 0.0, 0.0, 0.0)
-    start = round((bracket.high - centre) / grid.step) - _HEAD_START
-    first = start
-    side = 1
-    for _ in range(_MAX_NODES // RUN):
-        for n in range(run_size(work)):
-            x, run.width[n] = node_at(grid, first + side * n)
+    highest = round((bracket.high - centre) / grid.step) + _RIGHT_TAIL
+    first = lowest = highest - RUN + 1
+    size = RUN
+    right_has_ended = left_has_ended = False
+    while highest - lowest < _MAX_NODES:
+        run = _Run(new_run()[:size], new_run(), new_run(), new_run(), new_run())
+        for n in range(size):
+            x, run.width[n] = node_at(grid, first + n)
             run.v[n] = centre + x
         fill_run(run.v, mixture, law, work, run.w, run.envelope, run.log_integrand)
         sums = _add_run(run, mixture, law, work, sums, slopes)
-        first += side * RUN
-        if _has_ended(run, side, bracket, sums.peak, most_log_factors):
-            if side < 0:
-                return sums
-            side = -1
-            first = start - 1
+
+        if first + size > highest:
+            right_has_ended = _ends_right(run, bracket, sums.peak - DEPTH)
+        if first == lowest:
+            left_has_ended = _ends_left(run, bracket, sums.peak - DEPTH, most_log_factors)
+        if right_has_ended and left_has_ended:
+            return sums
+        size = _LATER_RUN
+        if right_has_ended:
+            first = lowest = lowest - size
+        else:
+            first = highest + 1
+            highest += size
     return _Sums(math.nan, math.nan, math.nan, math.nan, math.nan)
 
 
@@ -255,14 +269,14 @@ def sum_cluster(clusters: Clusters, curable: Curable, law: Law, i: int, work: Wo
             return
         _clear(slopes)
 
-    bracket = outer_bracket(mixture, clusters, law, i)
+    bracket = outer_bracket(mixture, clusters, law, i, work)
     lowest = bracket.low
     step = _step_for(lowest, mixture, law)
     if bracket.high - bracket.low > _WIDE_BRACKET * step:
         bracket = without_negligible(bracket, mixture, law, work)
         lowest = bracket.low
         step = _step_for(lowest, mixture, law)
-        bracket = narrowed(bracket, step, mixture, clusters, law, i)
+    bracket = narrowed(bracket, step, mixture, clusters, law, i, work)
     # No cliff may lie where a grid is stretched. The derivative in a small theta needs one that is even about the mode.
     grid = grid_of(step, clusters, law)
     centre = lowest if grid.stretch else bracket.high

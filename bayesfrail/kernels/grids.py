@@ -21,7 +21,7 @@ _MOST_EXPONENT = 600.0  # even the least exposure has ended the integrand long b
 MOST_GROWTH = math.exp(_MOST_EXPONENT - 1)  # past this, a node may have been cut off there
 
 RUN = 16  # nodes that are tabulated at once
-new_run = on_stack(RUN)
+_new_run = on_stack(RUN)
 _new_runs = on_stack(MOST_KINDS + 1, RUN)
 
 
@@ -87,7 +87,7 @@ def node_at(grid: Grid, j: int) -> tuple[float, float]:
 @spliced
 def new_nodes(grid: Grid, law: Law, first: int, side: int) -> Nodes:
     """The run that goes to one side, 1 or -1, from node ``first``. Node 0 is the mode."""
-    nodes = Nodes(new_run(), new_run(), _new_runs(), _new_runs(), _new_runs(), new_run())
+    nodes = Nodes(_new_run(), _new_run(), _new_runs(), _new_runs(), _new_runs(), _new_run())
     for n in range(RUN):
         nodes.x[n], nodes.width[n] = node_at(grid, first + side * n)
         nodes.reach[n] = 1.0

@@ -36,7 +36,7 @@ CLUSTERS = {
     "one event": cluster(1, 0.7, 0, (1, 1), (0, 0)),
     "a pair": cluster(1, 0.4, 1, (3, 3), (1, 1)),
     "three, with extreme logits": cluster(2, 1.0, 3, (40, 0.1), (-30, 30)),
-    "six": cluster(2, 1.0, 6, (0.01, 30), (-3, 2)),
+    "five": cluster(2, 1.0, 5, (0.01, 30), (-3, 2)),
     "seven": cluster(3, 2.0, 7, (0.1, 5), (-2, 1)),
     "no events": cluster(0, 0.0, 12, (1e-3, 20), (-2, 1)),
     "barely followed": cluster(0, 0.0, 9, (1e-9, 1e-6), (-2, 1)),
