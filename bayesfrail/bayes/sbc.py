@@ -25,6 +25,7 @@ from bayesfrail.data.knots import Knots
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
 from bayesfrail.laws.frailties import get_frailty
+from bayesfrail.likelihood.cure_checks import check_frailty_for_cure
 from bayesfrail.likelihood.fixing import Fixed, check_loadings
 from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.layout import Role
@@ -119,6 +120,8 @@ def _source(fitted: Priors, other: OtherModel) -> Priors:
         )
     law = get_frailty(other.get("frailty", model.frailty.name))
     source = replace(model, frailty=law)
+    if source.has_cure:
+        check_frailty_for_cure(law)
     if isinstance(source, JointModel):
         if source.layout.labels_of(Role.LOADING) != model.layout.labels_of(Role.LOADING):
             raise ValueError("With several events, simulate_from needs a frailty just where the fit has one.")

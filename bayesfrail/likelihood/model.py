@@ -63,6 +63,11 @@ class Model:
         """Whether the baselines are nonparametric."""
         return all(isinstance(event.baseline, NonparametricBaseline) for event in self.events)
 
+    @property
+    def has_cure(self) -> bool:
+        """Whether some rows may be ones that never fail."""
+        return any(event.routes.has_cure for event in self.events)
+
     @cached_property
     def sharing(self) -> Sharing:
         """The part that the frailty plays."""

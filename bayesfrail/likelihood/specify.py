@@ -14,6 +14,7 @@ from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
 from bayesfrail.laws.frailty import Frailty
 from bayesfrail.likelihood import levels
 from bayesfrail.likelihood.baselines import ModelBaseline, NonparametricBaseline
+from bayesfrail.likelihood.cure_checks import check_cure, refuse_cure_among_several
 from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.fixing import Fixed, check_fixed, check_loadings, fixed_with_loadings
 from bayesfrail.likelihood.groups import Groups
@@ -37,6 +38,7 @@ def _check_size(data: SurvivalData, baseline: ModelBaseline) -> None:
 
 
 def _event(data: SurvivalData, form: Form, sharing: Sharing, integrated: GroupTerm | None) -> Event:
+    check_cure(data, form.kind, sharing)
     sharing.check(data, form.kind)
     steady = replace(data.rows, X=data.rows.X[: len(data.design.names)])
     check_each_rank(data.rows, data.design.columns)
@@ -68,6 +70,7 @@ def _of_several(
     data: SeveralData, forms: list[Form], law: Frailty, delayed_entry: bool, loadings: Loadings, fixed: Fixed
 ) -> JointModel:
     """Every group term is latent, since each belongs to one event."""
+    refuse_cure_among_several(data.parts)
     if delayed_entry and data.recurrent and law is not NO_FRAILTY:
         raise ValueError(
             f"delayed_entry=True takes each row as a subject who had no event before it, but '{data.recurrent[0]}' "
