@@ -150,6 +150,8 @@ def _of_one(
     population, frailties = populate(model, in_new_groups(model, truth, rng), rng)
     assert isinstance(population, Population)
     if recurrent:
+        if model.has_cure:
+            raise ValueError("With 'cure ~', each row is a subject who fails at most once. Leave recurrent False.")
         limit = _follow_up(watch, True, rng).limit
         rows, outcome = population.recurrences(
             frailties, Outcome(limit, np.zeros(len(limit), np.int64), watch.start), rng

@@ -1,6 +1,6 @@
 """New frailties and failure times for the rows of an existing design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from bayesfrail.data.subjects import joins
 from bayesfrail.laws.baseline import Baseline
 from bayesfrail.laws.effects import Effects
 from bayesfrail.laws.frailty import Frailty
-from bayesfrail.laws.history import History
+from bayesfrail.laws.history import Curable, History
 from bayesfrail.simulate.core import failure_times
 from bayesfrail.simulate.schedule import Schedule
 
@@ -34,6 +34,8 @@ class Population:
     effects : Effects
     log_unit : float
         Of the kernel's clock.
+    cure_logit : array, optional
+        By row, that of its being one that never fails.
     """
 
     baseline: Baseline
@@ -42,6 +44,7 @@ class Population:
     predictor: Array
     effects: Effects
     log_unit: float
+    cure_logit: Array | None = field(default=None, kw_only=True)
 
     @np.errstate(divide="ignore")
     def _baseline_log_cumhaz(self, rows: Array | slice, time: Array) -> Array:
@@ -53,10 +56,24 @@ class Population:
         return self.baseline.inverse(log_cumhaz, self.stratum[rows], self.phi) + self.log_unit
 
     @np.errstate(over="ignore")
+    def _cumhaz(self, time: Array) -> Array:
+        """By row, at frailty 1."""
+        return np.exp(self._baseline_log_cumhaz(_ALL, time) + self.effects.shift(self.predictor).hazard)
+
     def exposure(self, cluster: Array, entry: Array) -> Array:
         """Each cluster's, before its rows' entry times."""
-        log_cumhaz = self._baseline_log_cumhaz(_ALL, entry) + self.effects.shift(self.predictor).hazard
-        return np.bincount(cluster, np.exp(log_cumhaz))
+        return np.bincount(cluster, self._cumhaz(entry))
+
+    def _survived(self, cluster: Array, entry: Array, thetas: int) -> History:
+        """That of clusters whose rows have all lived to their entry times, with a row of them for each ``theta``."""
+        if self.cure_logit is None:
+            each = self.exposure(cluster, entry).reshape(thetas, -1)
+            return History(np.zeros(each.shape[1], np.int64), each)
+        order = np.argsort(cluster, kind="stable")
+        sizes = np.bincount(cluster)
+        last = np.cumsum(sizes)
+        curable = Curable(self._cumhaz(entry)[None, order], self.cure_logit[None, order], last - sizes, last)
+        return replace(History.blank(1, len(sizes)), curable=curable)
 
     def frailties(
         self, law: Frailty, theta: float | Array, cluster: Array, entry: Array | None, rng: np.random.Generator
@@ -68,14 +85,22 @@ class Population:
         size = int(cluster.max()) + 1
         if entry is None:
             return law.draw(np.full(size, theta), rng)[cluster]
-        each = self.exposure(cluster, entry).reshape(np.size(theta), -1)  # a row of clusters for each theta
-        survived = History(np.zeros(each.shape[1], np.int64), each)
+        survived = self._survived(cluster, entry, np.size(theta))
         return law.draw_given(survived, np.atleast_1d(theta), rng).ravel()[cluster]
 
     def failures(
         self, frailty: Array, start: Array | None, rng: np.random.Generator, rows: Array | slice = _ALL
     ) -> Array:
-        """The first failure of each of ``rows`` after its ``start``."""
+        """The first failure of each of ``rows`` after its ``start``; ``inf`` for one that is cured."""
+        times = self._failures_unless_cured(frailty, start, rng, rows)
+        if self.cure_logit is None:
+            return times
+        logit = self.cure_logit if start is None else self.cure_logit + frailty * self._cumhaz(start)
+        return np.where(rng.logistic(size=len(times)) < logit[rows], np.inf, times)
+
+    def _failures_unless_cured(
+        self, frailty: Array, start: Array | None, rng: np.random.Generator, rows: Array | slice
+    ) -> Array:
         inverse = partial(self._baseline_inverse, rows)
         predictor = self.predictor[rows]
         exponential = rng.standard_exponential(len(predictor))

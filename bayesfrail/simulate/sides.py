@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.data.clauses import CURE
 from bayesfrail.laws import legs
 from bayesfrail.laws.legs import Leg
 from bayesfrail.likelihood.routes import Routes
@@ -37,4 +38,6 @@ def with_sides(steady: Population, routes: Routes, beta: Array, covariates: Arra
     if routes.knots:
         log_ratios = np.array(routes.by_period(beta, covariates))
         population = _Changing(**vars(population), knots=routes.knots, log_ratios=log_ratios)
+    if routes.has_cure:
+        population = replace(population, cure_logit=routes.of_parameter(CURE, beta, covariates))
     return population
