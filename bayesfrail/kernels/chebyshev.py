@@ -54,11 +54,15 @@ def _add_moments(x: Array, weights: Array, moments: Array) -> None:
         moments[k] += total
 
 
-@kernel("f2 f1 i")
+@kernel("f2 f2 i")
 def moments(x: Array, weights: Array, terms: int) -> Array:
-    """For each row of ``x``, the weighted sum over its points of each of the first polynomials."""
+    """For each row of ``x``, the weighted sum over its points of each of the first polynomials.
+
+    ``weights`` has as many rows, or one for all.
+    """
     sums = np.zeros((x.shape[0], terms))
     for m in range(x.shape[0]):
+        own = weights[m if weights.shape[0] > 1 else 0]
         for first in range(0, x.shape[1], _BATCH):
-            _add_moments(x[m, first : first + _BATCH], weights[first : first + _BATCH], sums[m])
+            _add_moments(x[m, first : first + _BATCH], own[first : first + _BATCH], sums[m])
     return sums

@@ -72,13 +72,14 @@ def _under(histories: Histories, m: int) -> Shown:
 
 
 @kernel("i i i", Histories)
-def by_values(integrate: int, tabulate: int, transform: int, histories: Histories) -> tuple[Array, Array]:
-    """Values by clusters: the log of the integral, with the curable rows' chances in place of odds; and the mean.
+def by_values(integrate: int, tabulate: int, transform: int, histories: Histories) -> tuple[Array, Array, Array]:
+    """The fields of ``laws.curable.CureEvidence``, in which the curable rows have chances in place of odds.
 
     The first arguments are the addresses of ``cure_integrals.integrate`` and of the law's two kernels.
     """
     log = np.empty(histories.exposure.shape)
     mean = np.empty(histories.exposure.shape)
+    mean_at_risk = np.full(histories.logit.shape, np.nan)
     log_uncured = np.empty(histories.logit.shape[1])
     found = room_for(_under(histories, 0))
     for m, theta in enumerate(histories.theta):
@@ -92,7 +93,8 @@ def by_values(integrate: int, tabulate: int, transform: int, histories: Historie
             mean[m, i] = -found.d_s[i]
             for j in range(shown.first[i], shown.last[i]):
                 log[m, i] += log_uncured[j]
-    return log, mean
+                mean_at_risk[m, j] = -found.pull[j] / shown.cumhaz[j] if shown.cumhaz[j] else 0.0
+    return log, mean, mean_at_risk
 
 
 @helper

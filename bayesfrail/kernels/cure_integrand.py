@@ -169,7 +169,8 @@ def mixture_of(clusters: Clusters, curable: Curable, law: Law, i: int) -> Mixtur
 @fused
 def _log_envelope(v: float, w: float, mixture: Mixture, law: Law) -> float:
     """Without the gaps' part and the law's constant."""
-    return mixture.power * v - w * mixture.exposure - exact_penalty(v, w, law) * (1 / law.theta)
+    precision = 1 / law.theta
+    return mixture.power * v - w * mixture.exposure - exact_penalty(v, w, law) * precision
 
 
 @helper

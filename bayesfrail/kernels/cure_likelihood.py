@@ -167,9 +167,9 @@ def with_frailty(block: CureBlock, integrator: Integrator, theta: float, address
 
     clusters.scale_by_cluster(block.cumhaz, 1.0, found.d_s, block.member, block.layers, block.pull)
     for place in range(curable.size):
-        j = np.uint64(curable[place])
-        block.pull[j] = found.pull[place]
-        by_logit[j] += found.cured[place]
+        row = np.uint64(curable[place])
+        block.pull[row] = found.pull[place]
+        by_logit[row] += found.cured[place]
     _weigh(block, by_logit, spare)
     if has_gaps:
         pull_ends(block.intervals, bracketed, block.member, block.weights, found.d_gaps)

@@ -8,7 +8,17 @@ from types import ModuleType
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels import baselines, by_jets, cure_integrals, cure_likelihood, gaps, laplace, moved, periods, power_law
+from bayesfrail.kernels import (
+    baselines,
+    by_jets,
+    cure_integrals,
+    cure_likelihood,
+    gaps,
+    laplace,
+    moved,
+    periods,
+    power_law,
+)
 from bayesfrail.kernels.arrangement import Arranged, Data, arrange
 from bayesfrail.kernels.flexible import TABULATED
 from bayesfrail.kernels.integrals import Transform

@@ -58,8 +58,8 @@ _MOST_STRIPES = 32
 class LawKernels(NamedTuple):
     """The addresses of the laws' kernels, and how they are put together. Each flag is 1 or 0.
 
-    ``revise`` is 0 unless some row is interval-censored, and ``cure`` unless rows may be cured. With either, ``density``
-    is the frailty's. ``cure_integrals`` is what a ``cure`` with a frailty calls.
+    ``revise`` is 0 unless some row is interval-censored, and ``cure`` unless rows may be cured. With either,
+    ``density`` is the frailty's. ``cure_integrals`` is what a ``cure`` with a frailty calls.
     """
 
     forward: Integer

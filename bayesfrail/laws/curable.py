@@ -1,5 +1,7 @@
 """A frailty given a history in which some rows may be cured."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bayesfrail import _threads
@@ -7,6 +9,14 @@ from bayesfrail._types import Array
 from bayesfrail.kernels import cure_histories, cure_integrals
 from bayesfrail.kernels.integrals import Transform
 from bayesfrail.laws.history import Gaps, History
+
+
+class CureEvidence(NamedTuple):
+    """The members of ``frailty.Evidence``; and values by curable rows, the mean frailty, which is 0 if cured."""
+
+    log: Array
+    mean: Array
+    mean_at_risk: Array
 
 
 def _for_kernels(history: History, theta: Array, density: tuple[float, ...] | None) -> cure_histories.Histories:
@@ -30,10 +40,10 @@ def _for_kernels(history: History, theta: Array, density: tuple[float, ...] | No
     )
 
 
-def evidence(law: Transform, density: tuple[float, ...] | None, history: History, theta: Array) -> tuple[Array, Array]:
-    """Values by clusters: the log of each frailty integral, and the frailty's mean."""
+def evidence(law: Transform, density: tuple[float, ...] | None, history: History, theta: Array) -> CureEvidence:
+    """Under a law with this transform and density."""
     addresses = (cure_integrals.integrate.address, law.tabulate.address, law.integrate.address)
-    return cure_histories.by_values(*addresses, _for_kernels(history, theta, density))
+    return CureEvidence(*cure_histories.by_values(*addresses, _for_kernels(history, theta, density)))
 
 
 def quantiles(density: tuple[float, ...] | None, history: History, theta: Array, p: Array) -> Array:

@@ -170,7 +170,8 @@ class Frailty:
         A row that is cured with the chance ``p`` has the factor ``p + (1 - p) exp(-w cumhaz)``.
         """
         if history.curable is not None:
-            return Evidence(*curable.evidence(self.kernel, self.density, history, theta))
+            found = curable.evidence(self.kernel, self.density, history, theta)
+            return Evidence(found.log, found.mean)
         exposure = np.ascontiguousarray(history.exposure)
         theta = np.ascontiguousarray(theta, float)
         log, by_exposure, _ = self.kernel(np.array([history.events], np.int64), exposure, theta)

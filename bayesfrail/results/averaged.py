@@ -63,6 +63,12 @@ class AveragedHazard(Hazard):
     def leading(self, rows: Rows) -> tuple[Hazard, Rows]:
         return self._inner, rows
 
+    def history(self, clusters: Array) -> History:
+        return self._inner.history(clusters)
+
+    def histories_at_once(self, wanted: int) -> int:
+        return self._inner.histories_at_once(wanted)
+
     def last_time(self, rows: Rows) -> float:
         return self._inner.last_time(rows)
 
@@ -146,6 +152,12 @@ class AveragedHazard(Hazard):
             return (self._inner.marginal_hazard(rows.at_deviate(x), history, times) for x in nodes.deviates)
 
         return self._of_survivors(rows, history, times, hazards)
+
+    def cured(self, rows: Rows, history: History, times: Array) -> Array:
+        def chances(nodes: _Nodes) -> Iterator[Array]:
+            return (self._inner.cured(rows.at_deviate(x), history, times) for x in nodes.deviates)
+
+        return self._of_survivors(rows, history, times, chances)
 
     def area(self, rows: Rows, history: History, life: float, span: float) -> Array:
         def areas(nodes: _Nodes) -> Iterator[Array]:

@@ -7,6 +7,7 @@ from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.risksets import Slots
 from bayesfrail.results.averaged import AveragedHazard
+from bayesfrail.results.cure import CureHazard
 from bayesfrail.results.deviations import Deviations
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.joint import JointHazard
@@ -18,7 +19,8 @@ from bayesfrail.results.uncertainty import Spread
 def smooth_hazard(model: Model, parameters: Parameters, spread: Spread) -> Hazard:
     """With parametric or flexible baselines."""
     if not isinstance(model, JointModel):
-        return ParametricHazard(model, parameters, spread)
+        kind = CureHazard if model.has_cure else ParametricHazard
+        return kind(model, parameters, spread)
     parts = [ParametricHazard(alone, own, spread) for alone, own in zip(model.alone, model.split(parameters))]
     return JointHazard(model, parameters, parts)
 

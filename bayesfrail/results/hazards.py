@@ -199,7 +199,12 @@ class Hazard(ABC):
 
     def parts(self, stratum: Array, size: int) -> list[tuple[Array, "Hazard"]]:
         """As ``alike``, but no more than ``size`` things in each."""
+        size = self.histories_at_once(size)
         return [(places[some], own) for places, own in self.alike(stratum) for some in batches(len(places), size)]
+
+    def histories_at_once(self, wanted: int) -> int:
+        """How many clusters' histories keep memory bounded, up to those ``wanted``."""
+        return wanted
 
     def chunk_size(self, each: int = 1) -> int:
         """How many things keep memory bounded, at ``each`` cells a thing and parameter value."""
@@ -265,15 +270,17 @@ class Hazard(ABC):
         return hazard
 
     def failed_share(self, rows: Rows, shares: Array, times: Array) -> Array:
-        """Values by times: how many of some new subjects will have failed, if each row stands for a share of them."""
+        """Values by times: how many of some new subjects will have failed, if each row stands for a share of them.
+
+        The ``shares`` may be values by rows.
+        """
         failed = np.zeros((len(self.parameters), len(times)))
         for part in _progress.steps(self.chunks(len(rows), len(times))):
             some = rows.take(part)
             history = self.history(np.full(len(some), UNKNOWN))
             for batch in self.chunks(len(times), len(some)):
-                failed[:, batch] -= shares[part] @ np.expm1(
-                    -self.marginal_cumhaz(some, history, times[None, None, batch])
-                )
+                each = -np.expm1(-self.marginal_cumhaz(some, history, times[None, None, batch]))
+                failed[:, batch] += (shares[..., None, part] @ each)[:, 0]
         return failed
 
     def remaining(self, values: Array, level: float) -> Remaining:
@@ -296,13 +303,15 @@ class Hazard(ABC):
 
     def history(self, clusters: Array) -> History:
         """What these clusters have shown. Cluster -1 has shown nothing."""
-        data = self.model.data
         if (clusters < 0).all():
             return History.blank(len(self.parameters), len(clusters))
         distinct, back = np.unique(clusters, return_inverse=True)
-        members, owner = self._members(distinct)
+        return self._shown(*self._members(distinct), len(distinct)).take(back)
 
-        exposure = np.zeros((len(self.parameters), len(distinct)))
+    def _shown(self, members: Array, owner: Array, count: int) -> History:
+        """What so many clusters have shown in some of their rows, which are as ``_members`` gives them."""
+        data = self.model.data
+        exposure = np.zeros((len(self.parameters), count))
         gaps = []
         for part in self.chunks(len(members)):
             rows = data.rows.take(members[part])
@@ -317,12 +326,12 @@ class Hazard(ABC):
             exposure[:, owners] += np.add.reduceat(cumhaz, firsts, axis=1)
 
         outcome = data.outcome.take(members)
-        events = np.bincount(owner[outcome.exact], minlength=len(distinct))
-        bracketed = np.bincount(owner[outcome.bracketed], minlength=len(distinct))
+        events = np.bincount(owner[outcome.exact], minlength=count)
+        bracketed = np.bincount(owner[outcome.bracketed], minlength=count)
         if not bracketed.any():
-            return History(events, exposure).take(back)
+            return History(events, exposure)
         last = np.cumsum(bracketed)
-        return History(events, exposure, Gaps(np.hstack(gaps), last - bracketed, last)).take(back)
+        return History(events, exposure, Gaps(np.hstack(gaps), last - bracketed, last))
 
 
 class Survivors:

@@ -41,7 +41,8 @@ class Series(NamedTuple):
         return chebyshev.evaluate(np.ascontiguousarray(self.coefficients[:, 0]), self.places)
 
     def weighted_sum(self, weights: Array) -> Array:
-        """Values by outputs, over the rows."""
+        """Values by outputs, over the rows. The weights may be values by rows."""
+        weights = np.ascontiguousarray(np.atleast_2d(weights))
         moments = chebyshev.moments(self.places, weights, self.coefficients.shape[-1])
         return np.einsum("vok,vk->vo", self.coefficients, moments)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from bayesfrail import _progress
 from bayesfrail._slices import batches
-from bayesfrail._types import Array
+from bayesfrail._types import Array, Selection
 from bayesfrail.data.design import Rows
 from bayesfrail.laws.history import History
 from bayesfrail.results.hazards import Hazard
@@ -100,6 +100,11 @@ def positive_answer(hazard: ParametricHazard, answer: Answer, rows: Rows, histor
     return found
 
 
+def _under(shares: Array, values: Selection) -> Array:
+    """Under some of the parameter values, if they differ by those."""
+    return shares if shares.ndim == 1 else shares[values]
+
+
 def _failed_in_stratum(hazard: ParametricHazard, rows: Rows, stratum: int, shares: Array, times: Array) -> Array:
     def at_nodes(predictor: Array) -> Array:
         listed, nodes = hazard.at_predictors(predictor, stratum)
@@ -112,7 +117,7 @@ def _failed_in_stratum(hazard: ParametricHazard, rows: Rows, stratum: int, share
     failed = series.weighted_sum(shares)
     others = np.flatnonzero(~series.holds)
     if others.size:
-        failed[others] = Hazard.failed_share(hazard.under(others), rows, shares, times)
+        failed[others] = Hazard.failed_share(hazard.under(others), rows, _under(shares, others), times)
     return failed
 
 
@@ -120,8 +125,9 @@ def failed_share(hazard: ParametricHazard, rows: Rows, shares: Array, times: Arr
     """As ``Hazard.failed_share``."""
     failed = np.zeros((len(hazard.parameters), len(times)))
 
-    def add(some: Rows, own_shares: Array, stratum: int | None, cell: tuple[slice, slice]) -> None:
+    def add(some: Rows, their_shares: Array, stratum: int | None, cell: tuple[slice, slice]) -> None:
         values, batch = cell
+        own_shares = _under(their_shares, values)
         if stratum is None:
             failed[cell] += Hazard.failed_share(hazard.under(values), some, own_shares, times[batch])
         else:
@@ -130,5 +136,5 @@ def failed_share(hazard: ParametricHazard, rows: Rows, shares: Array, times: Arr
     for places, stratum in _progress.steps(_groups(rows, np.full(len(rows), hazard.has_one_predictor(rows)))):
         size = min(_CELLS // (FEWEST_ROWS * min(len(times), _TIMES_AT_ONCE)), _PREDICTORS // len(places))
         cells = list(product(batches(len(failed), size), batches(len(times), _TIMES_AT_ONCE)))
-        _progress.each(partial(add, rows.take(places), shares[places], stratum), cells)
+        _progress.each(partial(add, rows.take(places), shares[..., places], stratum), cells)
     return failed

@@ -58,7 +58,7 @@ class ParametricHazard(EventHazard):
 
     def has_one_predictor(self, rows: Rows) -> bool:
         """Whether these rows' curves differ only by their strata and their steady predictors."""
-        return not (self.model.event.routes or self.changes(rows))
+        return not (self.model.event.routes.moved or self.changes(rows))
 
     def _locate(self, rows: Rows) -> Location:
         """That of the steady law."""
@@ -119,9 +119,9 @@ class ParametricHazard(EventHazard):
         return np.where(undefined, np.where(earlier > later, np.inf, 0.0), hazard)
 
     @np.errstate(all="ignore")
-    def _waits(self, alive: Survivors, depths: Array) -> Array:
-        """How long it takes the survivors' marginal cumulative hazard to reach each of ``depths``."""
-        log_depths = np.broadcast_to(np.log(depths), (*alive.lived.shape[:2], len(depths)))
+    def waits(self, alive: Survivors, depths: Array) -> Array:
+        """How long it takes the survivors' marginal cumulative hazard to reach ``depths``, which may differ by row."""
+        log_depths = np.broadcast_to(np.log(depths), (*alive.lived.shape[:2], depths.shape[-1]))
         log_extra = self.model.frailty.log_exposure_for(alive.history, log_depths, self.parameters.theta)
         log_total = np.logaddexp(np.log(alive.lived), log_extra)
         exact = np.exp(self.inverse(alive.rows, log_total)) - alive.life
@@ -145,13 +145,17 @@ class ParametricHazard(EventHazard):
 
     def quantile(self, rows: Rows, history: History, life: float, p: float, level: float) -> Remaining:
         def wait(own: ParametricHazard, some: Rows, known: History) -> Array:
-            return own._waits(Survivors(own, some, known, life), np.array([-np.log1p(-p)]))[:, :, 0]
+            return own.waits(Survivors(own, some, known, life), np.array([-np.log1p(-p)]))[:, :, 0]
 
         return self.remaining(many_rows.positive_answer(self, wait, rows, history, cost=1), level)
 
-    @np.errstate(all="ignore")
     def quantile_of(self, curve: Curve, rows: Rows, history: History, life: float, p: float, level: float) -> Remaining:
-        depth = -np.log1p(-p)
+        depth = np.array([-np.log1p(-p)])
+        return self.remaining(self.waits_along(curve, rows, history, life, depth)[:, :, 0], level)
+
+    @np.errstate(all="ignore")
+    def waits_along(self, curve: Curve, rows: Rows, history: History, life: float, depth: Array) -> Array:
+        """As ``waits``, to one depth, but along another ``curve`` that is near these rows' own."""
         lived = curve.cumhaz(np.full((1, 1, 1), life))
 
         def log_depth(log_wait: Array) -> tuple[Array, Array]:
@@ -159,10 +163,10 @@ class ParametricHazard(EventHazard):
             since = np.maximum(curve.cumhaz(life + wait) - lived, 0)
             return np.log(since), wait * curve.hazard(life + wait) / since
 
-        own = np.log(self._waits(Survivors(self, rows, history, life), np.array([depth])))
+        own = np.log(self.waits(Survivors(self, rows, history, life), depth))
         start = np.where(np.isfinite(own), own, self.model.event.baseline.scale.log_unit)
         target = np.where(np.isnan(lived), np.nan, np.full(own.shape, np.log(depth)))
-        return self.remaining(np.exp(invert(log_depth, target, start))[:, :, 0], level)
+        return np.exp(invert(log_depth, target, start))
 
     @np.errstate(all="ignore")
     def steepness(self, rows: Rows) -> Array | float:
@@ -223,7 +227,7 @@ class ParametricHazard(EventHazard):
         """By quadrature between the curve's quantiles and the knots. An endless span ends with a power-law tail."""
         alive = Survivors(self, rows, history, life)
         shape = alive.lived.shape
-        quantiles = self._waits(alive, areas.DEPTHS)
+        quantiles = self.waits(alive, areas.DEPTHS)
         knots = [np.broadcast_to(own - life, (*shape[:2], own.shape[-1])) for own in self._corners(rows)]
         cuts = np.concatenate([quantiles, *(np.where(own > 0, own, np.inf) for own in knots)], axis=2)
 
