@@ -19,7 +19,7 @@ from bayesfrail.data.several import SeveralData
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.results.smooth import ParametricHazard
+from bayesfrail.results.fitted import smooth_hazard
 from bayesfrail.results.uncertainty import Draws
 from bayesfrail.simulate.rivals import of_each
 
@@ -90,9 +90,12 @@ def _dependence(ax: Axes, cluster: Array, outcome: Outcome, found: list[Replicat
 
 
 def _transform(ax: Axes, model: Model, parameters: Parameters, count: int, rng: np.random.Generator) -> None:
-    affordable = _MOST_PIT_CELLS // len(model.data.rows) + 1
+    cells = len(model.data.rows)
+    if model.has_cure:  # each row's integral then goes through the others of its cluster
+        cells = int(np.sum(np.bincount(model.data.cluster) ** 2))
+    affordable = _MOST_PIT_CELLS // cells + 1
     chosen = rng.permutation(len(parameters))[: min(count, affordable)]
-    values = pit(ParametricHazard(model, parameters.take(chosen), Draws()), rng)
+    values = pit(smooth_hazard(model, parameters.take(chosen), Draws()), rng)
     bins = np.minimum(values * _PIT_BINS, _PIT_BINS - 1).astype(int)
     uniformity.plot(ax, bins, _PIT_BINS, "PIT")
     ax.set_title("Probability integral transform, 95% band")

@@ -3,11 +3,13 @@
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.bayes.cure_transform import cumhaz_given_others
 from bayesfrail.classical.life_table import LifeTable
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.kernels.special import TINY
 from bayesfrail.laws.history import Gaps, History
+from bayesfrail.results.cure import CureHazard
 from bayesfrail.results.hazards import SMALLEST_GAP, Hazard
 
 
@@ -49,15 +51,25 @@ def pit(hazard: Hazard, rng: np.random.Generator) -> Array:
         earlier_gaps = np.cumsum(bracketed) - bracketed
         gaps = Gaps(across, earlier_gaps[first], earlier_gaps)
 
+    events = _sum_before(outcome.exact.astype(np.int64), first)
+    if isinstance(hazard, CureHazard):
+        failed = History(events, _sum_before(np.where(outcome.event, at_time, 0.0), first), gaps)
+        return _drawn_within(cumhaz_given_others(hazard, rows, outcome, cluster, failed), outcome, rng)
+
     exposure = _sum_before(until_time, first)
     if hazard.model.delayed_entry:  # the whole cluster is known to have survived to its entry times
         exposure = exposure + np.add.reduceat(at_entry, np.unique(first), axis=1)[:, cluster]
-    history = History(_sum_before(outcome.exact.astype(np.int64), first), exposure, gaps)
+    history = History(events, exposure, gaps)
 
     own_exposures = np.stack([until_time, until_latest], axis=2)
     cumhaz = np.empty(own_exposures.shape)
     for places, own in hazard.alike(rows.stratum):
         cumhaz[:, places] = own.marginal(history.take(places), own_exposures[:, places]).cumhaz
+    return _drawn_within(cumhaz, outcome, rng)
+
+
+def _drawn_within(cumhaz: Array, outcome: Outcome, rng: np.random.Generator) -> Array:
+    """From the marginal cumulative hazards at each row's time, and at the latest that its event can have been."""
     low, high = -np.expm1(-cumhaz).mean(axis=0).T
     return rng.uniform(low, np.where(outcome.event, np.maximum(high, low), 1.0))
 
