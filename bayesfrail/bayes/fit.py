@@ -260,7 +260,7 @@ class BayesFit(Fit):
         run = f"{posterior.n_chains} chains of {posterior.n_draws:,} draws, {self.n_divergent} divergent."
         return [
             *self._what_is_left_out(),
-            *filter(None, [self._posterior.doubt_of_loadings()]),
+            *filter(None, [posterior.doubt_of_loadings(), posterior.doubt_of_cure]),
             f"{run} Priors:",
             *(f"  {label} ~ {words}" for label, words in self.priors.drop(list(self.fixed), errors="ignore").items()),
         ]
@@ -286,5 +286,7 @@ def with_warning(fit: BayesFit) -> BayesFit:
     if not fit.converged:
         warn(f"The sampler did not converge. {fit.message}", ConvergenceWarning)
     if doubt := fit._posterior.doubt_of_loadings():
+        warn(doubt)
+    if doubt := fit._posterior.doubt_of_cure:
         warn(doubt)
     return fit

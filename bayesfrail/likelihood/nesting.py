@@ -144,9 +144,23 @@ def count_edges(inner: Model, outer: Model) -> int:
         of_events = sum(count_edges(*pair) for pair in _by_event(inner, outer))
         return of_events + _frailty_edges(inner, outer)
     of_frailty = _frailty_edges(inner, outer)
+    of_cure = int(outer.has_cure and not inner.has_cure)
     if not _has_groups(inner, outer):
-        return of_frailty
-    return components.count_edges(inner, outer) + (0 if components.is_normal_frailty(outer) else of_frailty)
+        return of_frailty + of_cure
+    return components.count_edges(inner, outer) + (0 if components.is_normal_frailty(outer) else of_frailty) + of_cure
+
+
+def _check_cure_nests(inner: Model, outer: Model) -> None:
+    """Where none is cured, a coefficient of the cure means nothing (Davies, 1977)."""
+    if inner.has_cure and not outer.has_cure:
+        raise ValueError("The models are not nested: the larger has no cure fraction. Use compare().")
+    slopes = [column.label for column in outer.event.predictor.columns if column.aim.parameter == CURE and column.term]
+    idle = [label for label in slopes if label not in outer.fixed]
+    if idle and not inner.has_cure:
+        raise ValueError(
+            f"Without a cure fraction {', '.join(idle)} is not identified, so this test does not hold. "
+            "Test against a fit with 'cure ~ 1', and that against this one."
+        )
 
 
 def _check_sharing_nests(inner: Model, outer: Model) -> None:
@@ -162,6 +176,7 @@ def _check_sharing_nests(inner: Model, outer: Model) -> None:
 
 def _check_one_event(inner: Model, outer: Model) -> None:
     _check_sharing_nests(inner, outer)
+    _check_cure_nests(inner, outer)
     _check_fixed_alike(inner, outer)
     small = inner.event
     large = outer.event

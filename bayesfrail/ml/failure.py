@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
+from bayesfrail.data.clauses import CURE
 from bayesfrail.likelihood.coordinates import Coordinates, Whitened
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.optimise import Maximum
 
 _MOST_NAMED = 6  # parameters
 _LEAST_SHARE = 0.15  # of the fastest parameter's drift, for another to be named
+_ENDLESS_LOGIT = 9.0  # a share within 1e-4 of 0 or of 1
 _OFF_CENTRE = 0.99  # the share of a covariate's root mean square that its mean makes up, when 7 sds from 0
 
 
@@ -38,13 +40,29 @@ def _remedy(model: Model, whitened: Whitened, coordinates: Coordinates, culprits
     return hint or "The data are too few for this model: simplify it, or use fitbayes."
 
 
+def _remedy_for_cure(model: Model, coordinates: Coordinates, best: Maximum, culprits: list[int]) -> str:
+    """If it is the cure's predictor that drifts."""
+    if not model.has_cure or culprits[0] not in coordinates.coefficients[model.event.routes.span_of(CURE)]:
+        return ""
+    logit = model.event.predictor.cure_logit(coordinates.beta_of(best.x[None]), model.data.rows)
+    if logit.max() < -_ENDLESS_LOGIT:
+        return "The share that is cured runs to 0, so the data show no cure: leave out 'cure ~', or use fitbayes."
+    if np.abs(logit).max() > _ENDLESS_LOGIT:
+        return (
+            "The share that is cured runs to 0 or to 1 for some values of its covariates: drop one from 'cure ~', "
+            "merge levels, or use fitbayes."
+        )
+    return "The data cannot tell cure from a long tail: try a baseline with fewer parameters, or leave out 'cure ~'."
+
+
 def explain(model: Model, whitened: Whitened, coordinates: Coordinates, best: Maximum) -> str:
     """The message for a search that drifted."""
     if not math.isfinite(best.value):
         return "The likelihood overflows at the starting values. Look for extreme times, covariates or offsets."
     culprits = _culprits(whitened, coordinates, best)
     labels = coordinates.labels()
+    remedy = _remedy_for_cure(model, coordinates, best, culprits) or _remedy(model, whitened, coordinates, culprits)
     return (
         f"The likelihood has no finite maximum in {', '.join(labels[k] for k in culprits)}: it keeps rising, "
-        f"or stays level, as the estimate moves on. {_remedy(model, whitened, coordinates, culprits)}"
+        f"or stays level, as the estimate moves on. {remedy}"
     )

@@ -19,6 +19,7 @@ from bayesfrail.ml.engine import Engine
 from bayesfrail.ml.estimators import Estimator
 from bayesfrail.ml.wald import Wald
 from bayesfrail.results.deviations import Deviations
+from bayesfrail.results.follow_up import doubt_of_cure
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.uncertainty import Delta
 
@@ -83,7 +84,11 @@ class Inference:
 
     def caution(self) -> str:
         """Why the estimates or their errors may mislead, if they may."""
-        return " ".join(filter(None, [self.engine.caution(), self._doubt_of_loadings()]))
+        return " ".join(filter(None, [self.engine.caution(), self._doubt_of_loadings(), self._doubt_of_cure]))
+
+    @cached_property
+    def _doubt_of_cure(self) -> str:
+        return doubt_of_cure(self.model, self.best) if self.model.has_cure and self.has_errors else ""
 
     def _doubt_of_loadings(self) -> str:
         model = self.model

@@ -1,0 +1,42 @@
+"""Whether follow-up is long enough to tell those who are cured from those who fail late."""
+
+import numpy as np
+from scipy import special
+
+from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.results.cure import CureHazard
+from bayesfrail.results.fitted import averaged
+from bayesfrail.results.uncertainty import Draws
+
+# Of those who are not cured. If more are still to fail when follow-up ends, the curve has not been seen to level off.
+_MOST_UNSEEN = 0.1
+# So many rows and posterior draws stand for them all.
+_MOST_ROWS = 200
+_MOST_VALUES = 100
+
+
+def _evenly(count: int, most: int) -> slice:
+    return slice(None, None, -(-count // most))
+
+
+def doubt_of_cure(model: Model, parameters: Parameters) -> str:
+    """Why a cure fraction is not to be trusted, under an estimate or some posterior draws; or nothing."""
+    if not model.has_cure:
+        return ""
+    data = model.data
+    chosen = _evenly(len(data.rows), _MOST_ROWS)
+    rows = data.rows.take(chosen).in_new_groups()
+    weights = data.weights.row[chosen]
+    hazard = CureHazard(model, parameters.take(_evenly(len(parameters), _MOST_VALUES)), Draws())
+    end = data.outcome.end
+    failed = averaged(hazard).failed_share(rows, weights, np.array([end]))[:, 0]
+    at_risk = special.expit(-hazard.logit(rows)[:, :, 0]) @ weights
+    unseen = 1 - float(np.mean(failed / at_risk))
+    if not unseen > _MOST_UNSEEN:
+        return ""
+    return (
+        f"Follow-up is too short to tell cure from a long tail: the fit has {unseen:.0%} of those who are not cured "
+        f"failing after it ends, at {end:.4g}. The cure fraction then rests on the shape of the baseline and of any "
+        "frailty. Compare it under others, or report survival within follow-up."
+    )
