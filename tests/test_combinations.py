@@ -11,12 +11,19 @@ import bayesfrail as bf
 eyes = dataset("retinopathy").assign(one=1.0, entry=0.1, cause=lambda rows: rows["status"] * (1 + rows["trt"]))
 visits = dataset("sim_visits").query("family < 60").assign(entry=0.0)
 cgd = dataset("cgd")
+cured = dataset("sim_cure").assign(entry=1e-3)
 VISITS = "Interval(lower, upper) ~ x + cluster(family)"
 LATE = "Surv(entry, time, status) ~ trt + cluster(id)"
 SPANNING = "Surv(time, status) ~ age + strata(trt) + cluster(id)"
 CENTRES = f"{EYES} + (1 | risk)"
 THREE = "Surv(time, status) ~ trt + (1 + trt + age | risk)"
 GAPS = "Surv(stop - start, event) ~ number + cluster(id)"
+SHAPE = f"{EYES}; shape ~ trt"
+CHANGING = "Surv(time, status) ~ tve(trt) + cluster(id)"
+CHANGING_GAPS = GAPS.replace("number", "tve(number, knots=[6])")
+CURE = "Surv(time, status) ~ x + cluster(family); cure ~ z"
+LATE_CURE = CURE.replace("Surv(", "Surv(entry, ")
+PATH = {"id": [0, 0], "start": [0, 5], "stop": [5, 9], "trt": [0, 1], "age": [20, 20]}
 RANKED = "Surv(time, status) ~ I(age.rank())"
 
 
@@ -59,11 +66,50 @@ ROWS = {
         ],
         [lambda: fit(THREE.replace("|", "||"))],
     ),
-    "covariates on shape": (
-        [(lambda: fit(f"{EYES}; shape ~ trt", baseline="weibull"), "formula")],
-        [lambda: fit(f"{EYES} + strata(type)", baseline="weibull")],
+    "[`shape ~ x`]": (
+        [
+            (lambda baseline=baseline: fit(SHAPE, baseline=baseline), r"baseline='weibull'.*tve\(x\) or strata\(x\)")
+            for baseline in ("exponential", "spline", "nonparametric")
+        ],
+        [lambda: fit(SHAPE, baseline="weibull"), lambda: fit(CHANGING), lambda: fit(f"{EYES} + strata(type)")],
     ),
-    "cure fractions": ([(lambda: fit(f"{EYES}; cure ~ trt", baseline="weibull"), "formula")], []),
+    "a group term, `strata()`": (
+        [
+            (lambda term=term: fit(f"{SHAPE} + {term}", baseline="weibull"), "before the first ';'")
+            for term in ("(1 | risk)", "strata(type)", "offset(one)")
+        ],
+        [lambda: fit(f"{CENTRES} + strata(type) + offset(one); shape ~ trt", baseline="weibull")],
+    ),
+    "`tve()` under": (
+        [
+            (lambda: fit(CHANGING, baseline="lognormal"), "effects='ph'"),
+            (lambda: fit(f"{CHANGING}; shape ~ age", baseline="weibull"), r"tve\(\) for each"),
+        ],
+        [lambda: fit(CHANGING, baseline="lognormal", effects="ph"), lambda: fit(f"{CHANGING} + tve(age)")],
+    ),
+    "`tve()` and the nonparametric": (
+        [(lambda: fit_joint(recurrence=CHANGING_GAPS), "different clocks")],
+        [lambda: fit_joint(recurrence=CHANGING_GAPS, baseline="spline", knots=1)],
+    ),
+    "[`cure ~`]": (
+        [(lambda: fit(CURE, cured), "baseline='weibull'")],
+        [lambda: fit(CURE, cured, baseline="weibull"), lambda: bf.build_model(CURE, cured, baseline="spline")],
+    ),
+    "`cure ~` with `pvf`": (
+        [(lambda law=law: fit(CURE, cured, baseline="weibull", frailty=law), "gamma") for law in ("pvf", "posstab")],
+        [lambda law=law: fit(CURE, cured, baseline="weibull", frailty=law) for law in ("invgauss", "lognormal")],
+    ),
+    "`cure ~` among": ([(lambda: fit({"one": CURE}, cured, baseline="weibull"), "by itself")], []),
+    "`cure ~` with split": (
+        [
+            (lambda: fit("Surv(start, stop, status) ~ cluster(id); cure ~ 1", cgd, baseline="weibull"), "one row"),
+            (lambda: fit(LATE_CURE, cured, baseline="weibull"), "delayed_entry=True"),
+        ],
+        [
+            lambda: fit(CURE.replace("~ x", "~ tve(x)"), cured, baseline="weibull"),
+            lambda: fit(LATE_CURE, cured, baseline="weibull", delayed_entry=True),
+        ],
+    ),
     "[several events]": (
         [
             (lambda: fit({"one": VISITS}, visits, baseline="weibull"), "by itself"),
@@ -147,8 +193,24 @@ ROWS = {
         [(lambda: fit(RANKED).predict({"age": [20]}, times=10), "Compute it as a column")],
         [lambda: fit("Surv(time, status) ~ r", eyes.assign(r=eyes["age"].rank())).predict({"r": [20]}, times=10)],
     ),
-    "residuals, discrimination": (
+    "a path along": (
         [
+            (lambda: fit(f"{EYES} + (0 + trt | risk)").predict(PATH, times=9, subject="id"), "changes within"),
+            (lambda: fit(SPANNING).predict(PATH, times=9, subject="id"), "parametric baseline"),
+        ],
+        [lambda: fit(SPANNING, baseline="weibull").predict(PATH, times=9, subject="id")],
+    ),
+    "`contrast` by": (
+        [(lambda: fit().contrast("laser", times=9), "adjusted_survival")],
+        [lambda: fit(f"{EYES} + laser").contrast("laser", times=9), lambda: fit().adjusted_survival(9, by="laser")],
+    ),
+    "`brier` or": (
+        [(lambda: fit_joint().brier(9, event="recurrence"), "ends follow-up")],
+        [lambda: fit_joint().brier(9, event="death")],
+    ),
+    "residuals, validation": (
+        [
+            (lambda: fit(VISITS, visits, baseline="weibull").brier(2), "compare"),
             (lambda: fit(VISITS, visits, baseline="weibull").residuals(), "interval"),
             (lambda: fit(VISITS, visits, baseline="weibull").discrimination(), "(?i)interval"),
             (lambda: bf.kaplan_meier("Interval(lower, upper) ~ 1", visits), "(?i)interval"),

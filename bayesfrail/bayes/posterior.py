@@ -29,7 +29,7 @@ from bayesfrail.likelihood.layout import Layout, Role, element_labels
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Likelihood
-from bayesfrail.results import follow_up
+from bayesfrail.results import cure_doubt
 from bayesfrail.results.saved import labelled
 
 if TYPE_CHECKING:
@@ -177,7 +177,7 @@ class Posterior:
     @cached_property
     def doubt_of_cure(self) -> str:
         """Some sentences, if follow-up is too short for a cure fraction."""
-        return follow_up.doubt_of_cure(self.model, self.parameters)
+        return cure_doubt.doubt_of_cure(self.model, self.parameters)
 
     def doubt_of_loadings(self) -> str:
         """A sentence if the frailty may well be absent, so that its loadings are whatever their priors say."""

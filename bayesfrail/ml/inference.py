@@ -18,8 +18,8 @@ from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.ml.engine import Engine
 from bayesfrail.ml.estimators import Estimator
 from bayesfrail.ml.wald import Wald
+from bayesfrail.results.cure_doubt import doubt_of_cure
 from bayesfrail.results.deviations import Deviations
-from bayesfrail.results.follow_up import doubt_of_cure
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.uncertainty import Delta
 
