@@ -14,7 +14,7 @@ from bayesfrail.kernels.arrangement import EXIT, UPPER
 from bayesfrail.kernels.elementary import exp
 from bayesfrail.kernels.flexible import ON_KNOT
 from bayesfrail.kernels.jets import BY_PHI, CURVES, LOG_CUMHAZ, VALUE, call_baseline
-from bayesfrail.kernels.jit import helper, span, spliced, summing
+from bayesfrail.kernels.jit import helper, inlined, span, spliced, summing
 from bayesfrail.kernels.readings import (
     BY_PREDICTOR,
     CUMHAZ,
@@ -68,24 +68,45 @@ def _jet_at_knots(rows: Readings, stratum: int) -> Array:
 
 
 @helper
-def _period(log_knots: Array, jet: Array, p: int) -> _Period:
-    """A time on a knot belongs to the earlier period."""
-    is_first = p == 0
-    is_last = p == log_knots.size
-    return _Period(
-        opens=-math.inf if is_first else log_knots[p - 1] + ON_KNOT,
-        closes=math.inf if is_last else log_knots[p] + ON_KNOT,
-        at_opening=0.0 if is_first else math.exp(jet[LOG_CUMHAZ, VALUE, p - 1]),
-        at_closing=0.0 if is_last else math.exp(jet[LOG_CUMHAZ, VALUE, p]),
-    )
+def _edges(log_knots: Array, p: int) -> _Period:
+    """Without the cumulative hazards. A time on a knot belongs to the earlier period."""
+    opens = log_knots[p - 1] + ON_KNOT if p else -math.inf
+    closes = log_knots[p] + ON_KNOT if p < log_knots.size else math.inf
+    return _Period(opens, closes, 0.0, 0.0)
 
 
 @helper
-def _find_gains(period: _Period, log_times: Array, steady: Array, risk: Array, places: range, gains: Array) -> None:
+def _period(log_knots: Array, jet: Array, p: int) -> _Period:
+    edges = _edges(log_knots, p)
+    at_opening = math.exp(jet[LOG_CUMHAZ, VALUE, p - 1]) if p else 0.0
+    at_closing = math.exp(jet[LOG_CUMHAZ, VALUE, p]) if p < log_knots.size else 0.0
+    return _Period(edges.opens, edges.closes, at_opening, at_closing)
+
+
+@helper
+def _exponentiate(logs: Array, values: Array) -> None:
+    for j in range(logs.size):
+        values[j] = exp(logs[j])
+
+
+@inlined
+def _gain(period: _Period, log_time: float, steady: float, risk: float) -> float:
+    reached = risk * period.at_closing if log_time > period.closes else steady
+    gain = reached - risk * period.at_opening
+    return 0.0 if (log_time <= period.opens) | (gain < 0) else gain
+
+
+@inlined
+def _holds(period: _Period, log_time: float) -> bool:
+    return (log_time > period.opens) & (log_time <= period.closes)
+
+
+@helper
+def _add_gains(
+    period: _Period, log_times: Array, ratio: Array, steady: Array, risk: Array, places: range, cumhaz: Array
+) -> None:
     for j in places:
-        reached = risk[j] * period.at_closing if log_times[j] > period.closes else steady[j]
-        gain = reached - risk[j] * period.at_opening
-        gains[j] = 0.0 if (log_times[j] <= period.opens) | (gain < 0) else gain
+        cumhaz[j] += ratio[j] * _gain(period, log_times[j], steady[j], risk[j])
 
 
 @readings.forward
@@ -96,39 +117,58 @@ def forward(rows: Readings) -> None:
     scratch = scratch_in(room, rows.sides)
     log_ratios = values_in(room, rows.sides)[rows.phi.shape[1] :]
     ratios = _ratios(rows)
-    for j in range(size):
-        scratch[_RISK, j] = exp(room[PREDICTOR, j])
+    _exponentiate(room[PREDICTOR, :size], scratch[_RISK])
     for p in range(log_ratios.shape[0]):
-        for j in range(size):
-            ratios[p, j] = exp(log_ratios[p, j])
+        _exponentiate(log_ratios[p, :size], ratios[p])
 
-    gains = room[BY_PREDICTOR]  # which is not yet in use
     for time in range(rows.log_times.shape[0]):
         steady = scratch[_STEADY + time]
         cumhaz = room[CUMHAZ + time]
         for j in range(size):
             steady[j] = cumhaz[j]
-            cumhaz[j] = 0.0
+        clusters.fill(cumhaz[:size], 0.0)
         for k in range(rows.runs.shape[0] - 1):
             stratum, places = run_at(rows.runs, k)
             jet = _jet_at_knots(rows, stratum)
             for p in range(log_ratios.shape[0]):
                 period = _period(rows.sides.log_knots, jet, p)
-                _find_gains(period, rows.log_times[time, first:], steady, scratch[_RISK], places, gains)
-                for j in places:
-                    cumhaz[j] += ratios[p, j] * gains[j]
+                _add_gains(period, rows.log_times[time, first:], ratios[p], steady, scratch[_RISK], places, cumhaz)
+
+
+class _Pulled(NamedTuple):
+    """By row, at one of its times. ``by_cumhaz`` is the derivative in the whole cumulative hazard."""
+
+    log_times: Array
+    steady: Array
+    risk: Array
+    by_cumhaz: Array
 
 
 @summing
-def _pull_on_knot(
-    log_knot: float, log_times: Array, before: Array, after: Array, scratch: Array, places: range
-) -> float:
-    """The derivative in the baseline's cumulative hazard at a knot, from the ratios ``before`` and ``after`` it."""
-    total = 0.0
+def _pull_on_period(
+    period: _Period, rows: _Pulled, ratio: Array, places: range, by_log_ratio: Array, pull: Array
+) -> tuple[float, float]:
+    """Add to ``by_log_ratio``, and set the ``pull`` on the steady cumulative hazard of the rows that end within it.
+
+    Gives the derivatives in the baseline's cumulative hazard at its opening and at its closing.
+    """
+    log_times, steady, risk, by_cumhaz = rows
+    by_opening = by_closing = 0.0
     for j in places:
-        pull = scratch[_BY_CUMHAZ, j] * scratch[_RISK, j] * (before[j] - after[j])
-        total += pull if log_times[j] > log_knot else 0.0
-    return total
+        by_gain = by_cumhaz[j] * ratio[j]
+        by_log_ratio[j] += by_gain * _gain(period, log_times[j], steady[j], risk[j])
+        on_steady = by_gain * steady[j]
+        pull[j] = on_steady if _holds(period, log_times[j]) else pull[j]
+        by_baseline = by_gain * risk[j]
+        by_opening -= by_baseline if log_times[j] > period.opens else 0.0
+        by_closing += by_baseline if log_times[j] > period.closes else 0.0
+    return by_opening, by_closing
+
+
+@helper
+def _pull_on_knot(pull: float, jet: Array, knot: int, by_phi: Array) -> None:
+    for column in range(by_phi.size):
+        by_phi[column] += pull * jet[LOG_CUMHAZ, BY_PHI + column, knot]
 
 
 @spliced
@@ -138,45 +178,39 @@ def _share_pulls(rows: Readings, time: int, by_phi: Array) -> None:
     room = rows.room
     scratch = scratch_in(room, rows.sides)
     by_log_ratios = slopes_in(room, rows.sides)[rows.phi.shape[1] :]
-    ratios = _ratios(rows)
-    log_times = rows.log_times[time, first:]
-    steady = scratch[_STEADY + time]
+    log_knots = rows.sides.log_knots
+    pulled = _Pulled(rows.log_times[time, first:], scratch[_STEADY + time], scratch[_RISK], scratch[_BY_CUMHAZ])
+    cumhaz = room[CUMHAZ + time]
     pull = room[PULL + time]
-    by_cumhaz = scratch[_BY_CUMHAZ]
-    gains = room[BY_PREDICTOR]
     for j in range(size):
-        by_cumhaz[j] = pull[j] / room[CUMHAZ + time, j] if room[CUMHAZ + time, j] > 0 else 0.0
-        scratch[_THROUGH_KNOTS, j] += pull[j]
+        slope = pull[j] / cumhaz[j]
+        scratch[_BY_CUMHAZ, j] = slope if cumhaz[j] > 0 else 0.0
+    through_knots = scratch[_THROUGH_KNOTS, :size]
+    clusters.add_multiple(through_knots, 1.0, pull)
 
     for k in range(rows.runs.shape[0] - 1):
         stratum, places = run_at(rows.runs, k)
         jet = _jet_at_knots(rows, stratum)
         for p in range(by_log_ratios.shape[0]):
-            period = _period(rows.sides.log_knots, jet, p)
-            _find_gains(period, log_times, steady, scratch[_RISK], places, gains)
-            for j in places:
-                by_gain = by_cumhaz[j] * ratios[p, j]
-                by_log_ratios[p, j] += by_gain * gains[j]
-                pull[j] = by_gain * steady[j] if log_times[j] > period.opens else pull[j]
+            period = _period(log_knots, jet, p)
+            by_opening, by_closing = _pull_on_period(period, pulled, _ratios(rows)[p], places, by_log_ratios[p], pull)
             if p:
-                on_knot = period.at_opening * _pull_on_knot(
-                    period.opens, log_times, ratios[p - 1], ratios[p], scratch, places
-                )
-                for column in range(by_phi.shape[1]):
-                    by_phi[stratum, column] += on_knot * jet[LOG_CUMHAZ, BY_PHI + column, p - 1]
-    clusters.add_multiple(scratch[_THROUGH_KNOTS, :size], -1.0, pull)
+                _pull_on_knot(by_opening * period.at_opening, jet, p - 1, by_phi[stratum])
+            if p < log_knots.size:
+                _pull_on_knot(by_closing * period.at_closing, jet, p, by_phi[stratum])
+    clusters.add_multiple(through_knots, -1.0, pull)
 
 
 @helper
-def _add_events(log_knots: Array, log_times: Array, log_ratios: Array, room: Array, by_log_ratios: Array) -> None:
+def _add_events(
+    period: _Period, log_times: Array, log_ratio: Array, weight: Array, log_hazard: Array, by_log_ratio: Array
+) -> None:
     """An event's hazard has the ratio of its own period."""
-    for p in range(log_ratios.shape[0]):
-        opens = log_knots[p - 1] + ON_KNOT if p else -math.inf
-        closes = log_knots[p] + ON_KNOT if p < log_knots.size else math.inf
-        for j in range(log_times.size):
-            is_within = (log_times[j] > opens) & (log_times[j] <= closes)
-            room[EVENT_LOG_HAZARD, j] += log_ratios[p, j] if is_within else 0.0
-            by_log_ratios[p, j] += room[EVENT_WEIGHT, j] if is_within else 0.0
+    for j in range(log_times.size):
+        own_ratio = log_ratio[j]
+        own_weight = weight[j]
+        log_hazard[j] += own_ratio if _holds(period, log_times[j]) else 0.0
+        by_log_ratio[j] += own_weight if _holds(period, log_times[j]) else 0.0
 
 
 @readings.backward
@@ -190,7 +224,9 @@ def backward(rows: Readings, by_phi: Array) -> None:
     call_backward(rows.sides.backward, (rows, by_phi))
     clusters.add_multiple(room[BY_PREDICTOR, :size], 1.0, through_knots)
 
-    columns = rows.phi.shape[1]
-    log_ratios = values_in(room, rows.sides)[columns:]
-    by_log_ratios = slopes_in(room, rows.sides)[columns:]
-    _add_events(rows.sides.log_knots, rows.log_times[EXIT, first : first + size], log_ratios, room, by_log_ratios)
+    log_times = rows.log_times[EXIT, first : first + size]
+    log_ratios = values_in(room, rows.sides)[rows.phi.shape[1] :]
+    by_log_ratios = slopes_in(room, rows.sides)[rows.phi.shape[1] :]
+    for p in range(log_ratios.shape[0]):
+        period = _edges(rows.sides.log_knots, p)
+        _add_events(period, log_times, log_ratios[p], room[EVENT_WEIGHT], room[EVENT_LOG_HAZARD], by_log_ratios[p])
