@@ -56,3 +56,11 @@ def test_a_mistake_is_found_before_fitting(command, tmp_path, capsys, flags, mes
     assert main([*command, *flags]) == 1
     assert message in capsys.readouterr().err
     assert not (tmp_path / "fit.nc").exists()
+
+
+@pytest.mark.parametrize("right", ["tve(center(karno), knots=[60])", "center(karno); shape ~ celltype"])
+def test_a_model_with_side_predictors_is_fitted_and_saved(command, tmp_path, right):
+    formula = f"Surv(time, status) ~ {right}"
+    assert main(["fit", "training.csv", formula, "--ml", "--baseline", "weibull", "--out", "."]) == 0
+    (saved,) = tmp_path.glob("*.nc")
+    assert_frame_equal(bf.load(saved).summary(), bf.fitfrail(formula, VETERANS[::2], baseline="weibull").summary())
