@@ -20,6 +20,7 @@ class Extension(NamedTuple):
     baseline: str
     truth: dict
     most: int = 5
+    cluster_size: int = 2
 
 
 EXTENSIONS = {
@@ -38,6 +39,9 @@ EXTENSIONS = {
     "`tve(Z1)`, nonparametric": Extension(FORMULA, CHANGING, "nonparametric", WEIBULL),
     "`cure ~ Z1`, no frailty": Extension(REGRESSION, f"{REGRESSION}; cure ~ Z1", "weibull", CURE | WEIBULL),
     "`cure ~ Z1`": Extension(FORMULA, f"{FORMULA}; cure ~ Z1", "weibull", CURE | WEIBULL, most=20),
+    "`cure ~ Z1`, clusters of 20": Extension(
+        FORMULA, f"{FORMULA}; cure ~ Z1", "weibull", CURE | WEIBULL, most=20, cluster_size=20
+    ),
 }
 
 
@@ -45,10 +49,11 @@ def fitting(name, engine, rows, extended):
     """The job of one fit, with its summary."""
     import bayesfrail as bf
 
-    plain, formula, baseline, truth, _ = EXTENSIONS[name]
+    plain, formula, baseline, truth, _, cluster_size = EXTENSIONS[name]
     parameters = {"beta": 0.4, **truth, **({"theta": 1.0} if "cluster" in plain else {})}
     law = "weibull" if baseline == "nonparametric" else baseline
-    data = bf.gendata(formula, workload(rows), parameters, baseline=law, censoring=500, seed=1)
+    design = workload(rows).assign(id=lambda table: table.index // cluster_size)
+    data = bf.gendata(formula, design, parameters, baseline=law, censoring=500, seed=1)
     fitter, options = (bf.fitbayes, SHORT) if engine == "bayes" else (bf.fitfrail, {})
 
     def call():
@@ -74,4 +79,5 @@ def table():
     yield "| Added | ML, 2,000 rows | ML, 100,000 rows | `fitbayes`, 10,000 rows |\n|---|---|---|---|"
     for name, extension in EXTENSIONS.items():
         engines = ["ml"] if extension.baseline == "nonparametric" else ROWS
-        yield f"| {name} | {' | '.join(_cost(name, engine, rows) for engine in engines for rows in ROWS[engine])} |"
+        cells = [_cost(name, engine, rows) if engine in engines else "" for engine in ROWS for rows in ROWS[engine]]
+        yield f"| {name} | {' | '.join(cells)} |"

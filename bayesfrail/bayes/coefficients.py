@@ -12,13 +12,14 @@ import numpy as np
 
 from bayesfrail._types import Array, Operand
 from bayesfrail.bayes.parametrisations import Filled, Slot
+from bayesfrail.data.aims import CURE_CONSTANT
 from bayesfrail.data.clauses import CURE
 from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.layout import Block, DefaultPrior, Layout, Role
 from bayesfrail.likelihood.model import Model
 
 _WALK_REACH = 1.0  # the sd of a changing effect's whole change, in log hazard ratio for each sd of its covariate
-_CURE_LOGIT = Block("cure_logit", Role.COEFFICIENTS, prior=DefaultPrior("Normal", {"mu": 0.0, "sigma": 1.5}))  # flat
+_CURE_PRIOR = DefaultPrior("Normal", {"mu": 0.0, "sigma": 1.5})  # of a logit, under which the share is nearly uniform
 
 
 def _first_of_walk(is_step: Array) -> Array:
@@ -38,7 +39,7 @@ def _walk(block: Block, event: Event) -> Slot:
 
 def _slot(block: Block, event: Event) -> Slot:
     if block.name == CURE:
-        return Slot(_CURE_LOGIT, instead=block)
+        return Slot(Block("cure_logit", Role.COEFFICIENTS, prior=_CURE_PRIOR), instead=block)
     if block.name == event.predictor.name and event.routes.knots:
         return _walk(block, event)
     return Slot(block)
@@ -61,12 +62,14 @@ def _walked(filled: Filled) -> Operand:
 def join(model: Model, filled: Mapping[Slot, Filled], mean: Operand, xp: ModuleType) -> list[Operand]:
     """Each block of coefficients, from its slot. ``mean`` is the average subject's covariates."""
     layout = model.layout.of_role(Role.COEFFICIENTS)
-    blocks = list(layout)
+    blocks = {block.name: block for block in layout}
+    by_name = dict(zip(blocks, filled.values()))
     values = {
-        block.name: _walked(own) if slot.stands_in else own.linked for block, (slot, own) in zip(blocks, filled.items())
+        name: _walked(own) if slot.stands_in else own.linked for slot, (name, own) in zip(filled, by_name.items())
     }
-    for (slot, own), slopes in zip(filled.items(), blocks[1:]):
-        if slot.default is _CURE_LOGIT and slopes.name == f"beta_{CURE}":
-            of_average = (values[slopes.name] * mean[layout.span(slopes)]).sum(axis=-1)
-            values[CURE] = own.pick(own.linked - of_average[..., None], own.linked, xp)
+    of_cure = CURE_CONSTANT.aim.block
+    if of_cure in values:
+        constant = by_name[CURE]
+        at_average = (values[of_cure] * mean[layout.span(blocks[of_cure])]).sum(axis=-1)[..., None]
+        values[CURE] = constant.pick(constant.linked - at_average, constant.linked, xp)
     return list(values.values())
