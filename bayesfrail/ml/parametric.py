@@ -32,6 +32,9 @@ _MANY_COEFFICIENTS = 12  # from which their block of the information costs less 
 _RIDGE = (-8.0, -3.0, 3.0, 8.0)  # mean log hazard ratios against covariates 0, from which to search again
 _SCORE_STEP = 1e-3  # of a standard error, for the differences that give each cluster's score
 _LONGEST_SCORE_STEP = 1e-4
+# Roots of heights to start again from, beside the highest so far.
+_LATE_RISE = 3.0
+_LEAST_ROOT = 0.1
 _ZERO_HEIGHT = 1e-5  # of a standard error: a root that is this near 0 has converged to it
 
 
@@ -193,6 +196,19 @@ class FlexibleParametric(Parametric):
             starts += [self.coordinates.point(coefficients, phi, strength) for strength in (0.0, START_STRENGTH)]
         return starts
 
+    def _with_late_rise(self, x: Array) -> list[Array]:
+        """Other starts, if the hazard ends at 0. It then stands in for a cure, and a larger share may fit better."""
+        coordinates = self.coordinates
+        phi = np.abs(coordinates.phi_of(x))
+        if phi[:, -2:].all():
+            return []
+        starts = []
+        for late in (1, 2):
+            risen = np.maximum(phi, _LEAST_ROOT * phi.max())
+            risen[:, -late:] = _LATE_RISE * phi.max()
+            starts.append(coordinates.point(x[coordinates.coefficients], risen, coordinates.strength_of(x)))
+        return starts
+
     def _with_exact_zeros(self, best: Maximum) -> Maximum:
         """A height that has gone to 0 is made exactly 0, so that the tail is right."""
         in_errors = np.abs(best.x) * np.sqrt(np.abs(np.diag(best.information)))
@@ -205,7 +221,10 @@ class FlexibleParametric(Parametric):
             best = self._best_of(self._maximise(first), others, try_all=True)
         else:
             best = super()._search(near)
-        return self._with_exact_zeros(best)
+        best = self._with_exact_zeros(best)
+        if near is None and self.model.has_cure:
+            best = self._with_exact_zeros(self._best_of(best, self._with_late_rise(best.x), try_all=True))
+        return best
 
 
 def flexible_events(model: Model) -> list[Event]:

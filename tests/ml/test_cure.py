@@ -213,3 +213,36 @@ def test_rows_that_join_by_chance_can_be_named_as_subjects():
     data["entry"] = np.floor(data["entry"] * 4) / 4
     data["time"] = np.ceil(data["time"] * 4) / 4
     assert bf.fitfrail(LATE, data, delayed_entry=True, subject="person", **WEIBULL).converged
+
+
+@BLIND
+@pytest.mark.parametrize("seed", [9, 14, 17])
+def test_no_fixed_share_fits_a_spline_better(seed):
+    """On these data the first search ends at a lower maximum, with a hazard that falls to 0."""
+    formula = "Surv(time, status) ~ x + cluster(id); cure ~ 1"
+    rows = bf.gendata(FORMULA, design((3,) * 70), TRUTH, censoring=stats.uniform(3, 17), seed=seed)
+    free = bf.fitfrail(formula, rows, baseline="spline")
+    held = [bf.fitfrail(formula, rows, baseline="spline", fixed={"cure": share}) for share in (0.3, 0.4, 0.5)]
+    assert free.loglik >= max(fit.loglik for fit in held) - 1e-6
+
+
+def test_a_share_at_covariates_far_from_the_data_is_said_to_mean_nothing():
+    rows = dataset("sim_cure")
+    with pytest.warns(UserWarning, match=r"center\(z\)"):
+        bf.fitfrail("Surv(time, status) ~ x + cluster(family); cure ~ z", rows.assign(z=rows["z"] + 2000), **WEIBULL)
+
+
+@pytest.mark.parametrize("life", [0.1, 0.25, 0.5, 0.75])
+def test_a_percentiles_lower_bound_is_where_the_band_of_survival_reaches_it(life):
+    fit = bf.fitfrail("Surv(time, status) ~ x + cluster(family); cure ~ z", dataset("sim_cure"), **WEIBULL)
+    new = {"x": [0, 0.5, 1], "z": [0, 0, 0]}
+    for row, wait in enumerate(fit.residual_life(life, new, kind="median")["lower"]):
+        assert_allclose(fit.predict(new, times=life + wait, start=life)["lower"][row], 0.5, rtol=1e-6)
+
+
+def test_a_plot_of_residual_life_keeps_to_where_it_is_finite():
+    fit = bf.fitfrail("Surv(time, status) ~ x + cluster(family); cure ~ z", dataset("sim_cure"), **WEIBULL)
+    (line,) = fit.plot_residual_life(newdata={"x": [0], "z": [0]}).lines
+    assert np.isfinite(line.get_ydata()).all()
+    with pytest.raises(ValueError, match="smaller p"):
+        fit.plot_residual_life(newdata={"x": [0], "z": [3]})
