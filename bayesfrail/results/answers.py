@@ -81,8 +81,8 @@ class Answers(ABC):
         kind : {"survival", "hazard", "cumhaz", "rmst", "incidence", "cure"}
             ``"rmst"`` is the mean time lived before each time. The nonparametric baseline's hazard is smoothed.
             ``"incidence"`` is the expected number of each event, which for one that ends follow-up is its chance. The
-            other kinds are of all the events that end follow-up together. ``"cure"`` is the chance of being one who
-            never fails, given survival to each time.
+            other kinds are of all the events that end follow-up together. ``"cure"`` is the chance of being in the
+            cured share, given survival to each time.
         event : str, optional
             Among several events, the one whose incidence or hazard to give. That hazard is among those still alive.
         start : float

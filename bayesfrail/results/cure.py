@@ -23,6 +23,7 @@ from bayesfrail.results.smooth import ParametricHazard
 _MOST_HELD = 10_000_000  # values by censored rows, in one history
 _NEARLY_CERTAIN = 1 - 1e-13  # any nearer to 1, and rounding would decide the interval of a chance
 _LOG_REACH = 80.0  # either side of the clock's unit, within which the bounds of a percentile are sought
+_ROUNDING = 1e-9  # of a cumulative hazard: the band of a smaller rise in it is only noise
 _HALVINGS = 44  # of that range, which leave 1e-11
 
 
@@ -132,6 +133,7 @@ class CureHazard(ParametricHazard):
             since = np.maximum(curve.cumhaz(life + np.exp(middle)[None]) - lived, 0)
             _, least, most = self.spread.summarise(since, level)
             has_reached = np.column_stack([most[:, 0], least[:, 1]]) >= depth
+            has_reached &= since[0] > _ROUNDING * lived[0]
             low = np.where(has_reached, low, middle)
             high = np.where(has_reached, middle, high)
         return np.where(high == latest[:, None], np.inf, np.exp(high)).T

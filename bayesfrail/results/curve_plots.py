@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 _MOST_CURVES = 6
 _MOST_LABELS = 12
 _TYPICAL_RISKS = np.array([0.1, 0.5, 0.9])  # quantiles
+_HEADROOM = 1.05
 _STEP_POINTS = 401
 _SMOOTH_POINTS = 101
 _RESIDUAL_POINTS = 21  # fewer, since each may need an integral
@@ -76,11 +77,15 @@ def _targets(hazard: Hazard, newdata: Table | None, conditional: bool) -> tuple[
 
 
 def _draw(table: pd.DataFrame, x: str, labels: list[str | None], steps: bool, ax: Axes | None) -> Axes:
+    """A band without an upper bound runs off the top."""
     ax = axes(ax)
-    by_row = table.replace(np.inf, np.nan).sort_values(x).groupby("row")
+    finite = table.replace(np.inf, np.nan)
+    is_open = np.isinf(table["upper"]) & finite["estimate"].notna()
+    top = finite[["estimate", "upper"]].max(axis=None) * _HEADROOM
+    by_row = finite.assign(upper=finite["upper"].mask(is_open, top)).sort_values(x).groupby("row")
     for label, (_, curve) in zip(labels, by_row):
         band(ax, curve[x], curve["estimate"], curve["lower"], curve["upper"], label, steps)
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, top if is_open.any() else None)
     ax.margins(x=0)
     return ax
 
@@ -137,6 +142,18 @@ def incidence(
     return first.figure if others else first
 
 
+def _while_reached(hazard: Hazard, targets: Targets, end: float, p: float) -> float:
+    """Up to when a share ``p`` of some row's survivors is not cured, so that their percentile is finite."""
+    cured = prediction.predict(hazard, targets, np.linspace(0, end, _STEP_POINTS), "cure", 0.5)
+    last = cured.loc[cured["estimate"] < 1 - p, "time"].max()
+    if not last > 0:
+        raise ValueError(
+            f"Over {1 - p:.0%} of these subjects are cured, so that residual life is infinite. Ask for "
+            "kind='percentile' with a smaller p."
+        )
+    return float(last)
+
+
 def residual_life(
     hazard: Hazard,
     life: ArrayLike | None,
@@ -150,7 +167,10 @@ def residual_life(
     """A mean or a percentile of the life that remains, against the time survived."""
     hazard, targets, labels = _targets(hazard, newdata, conditional)
     if life is None:
-        life = np.linspace(0, hazard.last_time(targets.rows), _RESIDUAL_POINTS)
+        end = hazard.last_time(targets.rows)
+        if hazard.model.has_cure and kind != "mean":
+            end = _while_reached(hazard, targets, end, 0.5 if kind == "median" else p)
+        life = np.linspace(0, end, _RESIDUAL_POINTS)
     table = prediction.residual_life(hazard, targets, life, kind, p, level)
     ax = _draw(table, "life", labels, False, ax)
     measure = f"{100 * p:g}th percentile of" if kind == "percentile" else kind

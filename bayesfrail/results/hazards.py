@@ -124,7 +124,7 @@ class Hazard(ABC):
         """Say so if an endless area stops short."""
 
     def cured(self, rows: Rows, history: History, times: Array) -> Array:
-        """The chance of being one who never fails, given survival to each time."""
+        """The chance of being in the cured share, given survival to each time."""
         raise ValueError("kind='cure' needs a cure fraction. End the formula with '; cure ~ 1', or '; cure ~ x'.")
 
     def jumps(self) -> Array:

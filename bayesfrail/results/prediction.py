@@ -112,8 +112,10 @@ def predict(
     return targets.table(hazard, "time", points, curve, COLUMNS)
 
 
-def _warn_infinite(kind: str, share: float) -> None:
+def _warn_infinite(kind: str, share: float, has_cure: bool) -> None:
     advice = " Consider kind='median'." if kind == "mean" else ""
+    if has_cure:
+        advice = " Those who are cured never fail. Consider a lower percentile, or predict(kind='rmst')."
     warn(
         f"The {kind} residual life is infinite in up to {100 * share:.3g}% of the posterior draws (see the column "
         f"infinite_share). Where it is, the estimate is the posterior median rather than an average.{advice}"
@@ -136,7 +138,7 @@ def residual_life(hazard: Hazard, targets: Targets, life: ArrayLike, kind: str, 
     table = targets.table(hazard, "life", points, answer, Remaining._fields, one_by_one=True)
     most_infinite = table["infinite_share"].max()
     if hazard.spread.sampled and most_infinite > 0:
-        _warn_infinite(kind, most_infinite)
+        _warn_infinite(kind, most_infinite, hazard.model.has_cure)
         return table
     if kind == "mean":
         hazard.warn_restricted_mean()
