@@ -21,7 +21,7 @@ from pytensor.tensor import TensorVariable
 from bayesfrail._types import Array
 from bayesfrail.bayes import group_variables
 from bayesfrail.bayes.chains import Assessor, Chain, Evidence, Neighbourhood, chains_of
-from bayesfrail.bayes.pymc_parameters import joined
+from bayesfrail.bayes.priors import joined
 from bayesfrail.likelihood.layout import Layout, Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
@@ -129,7 +129,7 @@ class Pooling:
     def spreads(self, built: pm.Model) -> list[TensorVariable]:
         """The standard deviations and the correlations that ``pool`` takes, among the variables of a model."""
         each = (self._model.layout.blocks(role) for role in (Role.SPREADS, Role.CORRELATIONS))
-        return [joined([built[block.name] for block in blocks]) for blocks in each]
+        return [joined([built[block.name] for block in blocks], (), pt) for blocks in each]
 
     def form(self) -> object:
         """Equal for models that differ only in their ``evidence``."""

@@ -3,7 +3,7 @@
 import copy
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import NamedTuple, TypeAlias
 
@@ -52,7 +52,8 @@ def _as_name(block: Block, key: str) -> str:
     return prefix + mark + re.sub(r"\W+", "_", key.removeprefix(prefix + mark)).strip("_")
 
 
-def _end_to_end(parts: list[Operand], leading: tuple[int, ...], xp: ModuleType) -> Operand:
+def joined(parts: Sequence[Operand], leading: tuple[int, ...], xp: ModuleType) -> Operand:
+    """End to end along their last axis, after the ``leading`` ones. There may be one, or none."""
     if len(parts) == 1:
         return parts[0]
     return xp.concatenate(parts, axis=-1) if parts else xp.zeros((*leading, 0), "float64")
@@ -255,11 +256,11 @@ class Priors:
 
     def beta(self, values: Mapping[str, Operand], leading: tuple[int, ...], origin: Origin, xp: ModuleType) -> Operand:
         filled = self._filled(Role.COEFFICIENTS, values, leading, xp)
-        return _end_to_end(coefficients.join(self.model, filled, origin.mean, xp), leading, xp)
+        return joined(coefficients.join(self.model, filled, origin.mean, xp), leading, xp)
 
     def of_role(self, role: Role, values: Mapping[str, Operand], leading: tuple[int, ...], xp: ModuleType) -> Operand:
         """Those of its blocks in turn. The correlations are partial ones."""
-        return _end_to_end([own.linked for own in self._filled(role, values, leading, xp).values()], leading, xp)
+        return joined([own.linked for own in self._filled(role, values, leading, xp).values()], leading, xp)
 
     def phi(
         self, values: Mapping[str, Operand], beta: Operand, leading: tuple[int, ...], origin: Origin, xp: ModuleType

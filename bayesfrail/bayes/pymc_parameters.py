@@ -5,8 +5,6 @@ The likelihood takes the kernel's ``phi`` straight from the free variables, sinc
 the reported ones if any differs. While the two are the same graph, PyTensor's rewrites remove the comparison.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -15,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from bayesfrail._types import Array
 from bayesfrail.bayes import group_variables
 from bayesfrail.bayes.arguments import ABSENT
-from bayesfrail.bayes.priors import Priors
+from bayesfrail.bayes.priors import Priors, joined
 from bayesfrail.laws.effects import Shift
 from bayesfrail.laws.links import IDENTITY
 from bayesfrail.likelihood.event import Origin
@@ -48,13 +46,6 @@ def _reported(built: pm.Model, block: Block, value: TensorVariable) -> TensorVar
     return built[block.name].reshape(block.shape)
 
 
-def joined(vectors: Sequence[TensorVariable]) -> TensorVariable:
-    """End to end. There may be one, or none."""
-    if len(vectors) == 1:
-        return vectors[0]
-    return pt.concatenate(vectors) if vectors else pt.zeros(0, "float64")
-
-
 def _in_force(built: pm.Model, block: Block, linked: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
     """Add a block's variable. Gives its value on the link scale, and whether that is still the ``linked`` one."""
     made = block.link.invert(linked, pt)
@@ -74,7 +65,8 @@ def _all_reported(built: pm.Model, layout: Layout, values: TensorVariable) -> Te
     """The same for each block of a layout, from their values in turn and as those."""
     blocks = list(layout)
     parts = [values] if len(blocks) == 1 else [values[layout.span(block)] for block in blocks]
-    return joined([_linked(built, block, own.reshape(block.shape)).ravel() for block, own in zip(blocks, parts)])
+    vectors = [_linked(built, block, own.reshape(block.shape)).ravel() for block, own in zip(blocks, parts)]
+    return joined(vectors, (), pt)
 
 
 def _following_reported(built: pm.Model, model: Model, phi: TensorVariable, shift: Shift) -> TensorVariable:
