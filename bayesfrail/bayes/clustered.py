@@ -68,11 +68,11 @@ def _checked(given: Arguments, laws: Laws, *heights: TensorVariable) -> Argument
     if not is_absent(given.counts):
         of_data.append(pt.eq(given.counts.shape[0], clusters))
     of_parameters = [pt.eq(_length(given.offset), rows), pt.eq(terms, _length(given.beta))]
-    if laws.routes and not isinstance(laws, JointLaws):
-        of_data.append(pt.eq(terms, laws.routes.places[-1] + 1))
     if not isinstance(laws, JointLaws):  # whose form checks its own strata, and whose theta has the loadings too
         of_parameters.append(given.stratum.max() < _length(given.phi))
         of_parameters.append(pt.eq(_length(given.theta), 1) | pt.eq(_length(given.theta), clusters))
+        if laws.routes:
+            of_data.append(pt.eq(terms, laws.routes.places[-1] + 1))
     if not is_absent(given.effects):
         of_data.append(pt.eq(given.effect_index.shape[1], rows) & (given.effect_index.min() >= 0))
         of_data.append(pt.eq(given.effect_index.shape, given.group_covariates.shape).all())
