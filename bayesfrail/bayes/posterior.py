@@ -176,7 +176,7 @@ class Posterior:
 
     @cached_property
     def doubt_of_cure(self) -> str:
-        """Some sentences, if follow-up is too short for a cure fraction."""
+        """Some sentences, if follow-up is too short for a cure fraction or its origin is far from the data."""
         return cure_doubt.doubt_of_cure(self.model, self.parameters)
 
     def doubt_of_loadings(self) -> str:
