@@ -1,4 +1,4 @@
-"""Every name that the package takes from the inside of PyMC, PyTensor or nutpie, where none promises to keep it.
+"""Every name that the package takes from the inside of PyMC, PyTensor, nutpie or numba, which may change.
 
 Each loads on first use, so importing one does not import the other libraries. ``pyproject.toml`` caps the versions.
 """
@@ -31,6 +31,20 @@ HOMES = {
     "rewrite_pregrad": "pymc.pytensorf",
     # The quick way into nutpie. ``bayes/nuts.py`` does without it if it must.
     "CompiledPyMCModel": "nutpie.compile_pymc",
+    # Compiling kernels, and calling them by address.
+    "BaseContext": "numba.core.base",
+    "CFunc": "numba.core.ccallback",
+    "cgutils": "numba.core",
+    "CompileResult": "numba.core.compiler",
+    "Context": "numba.core.typing",
+    "Conversion": "numba.core.typeconv",
+    "Dispatcher": "numba.core.dispatcher",
+    "global_compiler_lock": "numba.core.compiler_lock",
+    "Signature": "numba.core.typing",
+    # Returning arrays safely after Ctrl-C, in ``kernels/machine.py``.
+    "Compiler": "numba.core.compiler",
+    "EnvironmentManager": "numba.core.pythonapi",
+    "PythonAPI": "numba.core.pythonapi",
 }
 
 

@@ -8,12 +8,12 @@ from helpers import ROOT
 
 from bayesfrail import _internals
 
-LIBRARIES = ("pymc", "pytensor", "nutpie")
+LIBRARIES = ("pymc", "pytensor", "nutpie", "numba")
 
 
 @pytest.mark.parametrize("name", _internals.HOMES)
 def test_the_installed_library_has_the_name(name):
-    assert callable(getattr(_internals, name))
+    assert hasattr(_internals, name)
 
 
 def test_no_other_module_imports_a_private_name():
@@ -23,6 +23,7 @@ def test_no_other_module_imports_a_private_name():
             if isinstance(node, ast.ImportFrom) and node.module.startswith(LIBRARIES):
                 names = [alias.name for alias in node.names]
                 found += [(path.name, name) for name in names if name.startswith("_") or name in _internals.HOMES]
+                found += [(path.name, node.module)] if node.module.startswith("numba.core") else []
     assert found == []
 
 

@@ -6,9 +6,9 @@ from functools import cache, partial
 
 import numpy as np
 from numba import types
-from numba.core.ccallback import CFunc
 
 from bayesfrail import _threads
+from bayesfrail._internals import CFunc
 from bayesfrail._types import Array
 from bayesfrail.bayes.whitening import Whitening
 from bayesfrail.kernels import joint, likelihood, machine, tape

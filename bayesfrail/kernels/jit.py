@@ -14,14 +14,10 @@ from typing import Annotated, Any, TypeAlias, TypeVar, get_args
 
 import numba
 from numba import types
-from numba.core.ccallback import CFunc
-from numba.core.compiler import CompileResult
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.dispatcher import Dispatcher
-from numba.core.typing import Signature
 from numba.extending import overload
 
 from bayesfrail import _threads
+from bayesfrail._internals import CFunc, CompileResult, Dispatcher, Signature, global_compiler_lock
 from bayesfrail._types import Array
 from bayesfrail.kernels import ahead, machine
 from bayesfrail.kernels.source import source_hash
@@ -164,7 +160,13 @@ class Kernel:
 
     @cached_property
     def _dispatcher(self) -> Dispatcher:
-        dispatcher = numba.njit(self._function, no_cfunc_wrapper=True, **self._options, **_OPTIONS)
+        dispatcher = numba.njit(
+            self._function,
+            pipeline_class=machine.InterruptSafeCompiler,
+            no_cfunc_wrapper=True,
+            **self._options,
+            **_OPTIONS,
+        )
         with contextlib.suppress(RuntimeError):  # no folder can be written to, so it is compiled in every process
             dispatcher.enable_caching()
         return dispatcher

@@ -6,19 +6,25 @@ combined with. This is the only module that writes LLVM's instructions, through 
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.core.compiler import CompileResult
-from numba.core.typeconv import Conversion
-from numba.core.typing import Context as TypingContext
-from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_cast, models, register_model
 
+from bayesfrail._internals import (
+    BaseContext,
+    Compiler,
+    CompileResult,
+    Conversion,
+    EnvironmentManager,
+    PythonAPI,
+    Signature,
+    cgutils,
+)
+from bayesfrail._internals import Context as TypingContext
 from bayesfrail._types import Array
 
 Intrinsic: TypeAlias = Callable[..., Any]  # only compiled code can call one
@@ -53,6 +59,35 @@ def _as_record(
 ) -> ir.Value:
     members = zip(cgutils.unpack_tuple(builder, value, len(given)), given, wanted)
     return context.make_tuple(builder, wanted, [context.cast(builder, *member) for member in members])
+
+
+class _InterruptSafeAPI(PythonAPI):
+    """numba's calls into Python's C API, changed so that returning arrays runs no Python code.
+
+    numba looks up the class of each array that it returns by calling a Python function, and does not check for an
+    error. A Ctrl-C that came during the kernel is raised in that function, which gives a ``SystemError`` or a crash.
+    Here the class is one of the compiled function's constants instead, as the array's dtype already is.
+    """
+
+    def from_native_return(self, kind: types.Type, value: ir.Value, constants: EnvironmentManager) -> ir.Value:
+        def new_reference(index: int) -> ir.Value:
+            constant = constants.read_const(index)
+            self.incref(constant)
+            return constant
+
+        api = PythonAPI(self.context, self.builder)
+        api.serialize_object = constants.add_const
+        api.unserialize = new_reference
+        return api.from_native_return(kind, value, constants)
+
+
+class InterruptSafeCompiler(Compiler):
+    """numba's compiler, for functions that may return arrays to Python while a signal is pending."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*arguments)
+        context = self.state.targetctx
+        self.state.targetctx = context.subtarget(get_python_api=partial(_InterruptSafeAPI, context))
 
 
 def address_of(compiled: CompileResult) -> int:

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import types
-from numba.core.ccallback import CFunc
 
+from bayesfrail._internals import CFunc
 from bayesfrail._types import Array
 from bayesfrail.kernels import machine
 from bayesfrail.kernels.arrangement import Arranged

@@ -10,7 +10,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
-from numba.core.dispatcher import Dispatcher
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import FunctionGraph, node_rewriter
@@ -21,6 +20,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesfrail._internals import (
+    Dispatcher,
     compile_numba_function_src,
     generate_fallback_impl,
     numba_njit,
