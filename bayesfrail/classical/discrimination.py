@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import optimize, special
 
 from bayesfrail._display import axes, finish
 from bayesfrail._types import Array
@@ -163,8 +163,8 @@ class Roc:
     auc : float
         The area under the curve.
     curve : DataFrame
-        The ``sensitivity`` and ``specificity`` of predicting failure for scores above each ``threshold``. Under
-        censoring they need be neither monotone nor between 0 and 1.
+        The ``sensitivity`` and ``specificity`` of predicting failure for scores above each ``threshold``. Both
+        are monotone, and lie between 0 and 1.
 
     References
     ----------
@@ -201,18 +201,19 @@ class Roc:
 
 
 def roc(data: SurvivalData, subjects: Subjects, score: Array, time: float) -> Roc:
-    """Set each subject's first score against the subject's first failure, by Bayes' rule.
+    """The ROC curve of each subject's ``score``, ``(n_subjects,)``, against its first failure, by Bayes' rule.
 
     Let ``F`` be the share of subjects at or below a threshold, and ``S``, ``S_below`` and ``S_above`` the Kaplan-Meier
     survival at ``time`` of all, of those and of the rest. The sensitivity is ``(1 - S_above) (1 - F) / (1 - S)``, and
-    the specificity is ``S_below F / S``.
+    the specificity is ``S_below F / S``. Under censoring or late entry these need not be monotone, nor at most 1, so
+    each is replaced by the nearest curve that is.
     """
     (tau,) = data.clock.snap(check_times("time", time))
-    first_score = score[subjects.first_rows][subjects.of_row]
+    row_score = score[subjects.of_row]
     after_a_failure = subjects.follows(_exact_times(data).event)
     rows = np.flatnonzero(~after_a_failure)
-    rows = rows[np.argsort(first_score[rows])]
-    marker = first_score[rows]
+    rows = rows[np.argsort(row_score[rows])]
+    marker = row_score[rows]
     outcome = data.outcome.take(rows)
     weights = data.weights.row[rows]
 
@@ -233,13 +234,19 @@ def roc(data: SurvivalData, subjects: Subjects, score: Array, time: float) -> Ro
     share_below = subjects_before[cuts] / subjects_before[-1]
 
     threshold = np.append(-np.inf, marker)[cuts]
-    sensitivity = (1 - survival_above) * (1 - share_below) / (1 - survival)
-    specificity = survival_below * share_below / survival
+    sensitivity = 1 - _nearest_cdf(1 - (1 - survival_above) * (1 - share_below) / (1 - survival))
+    specificity = _nearest_cdf(survival_below * share_below / survival)
     return Roc(
         time=float(tau),
-        auc=float(np.trapezoid(sensitivity, specificity)),
+        auc=min(float(np.trapezoid(sensitivity, specificity)), 1.0),  # rounding can carry the sum past 1
         curve=pd.DataFrame({"threshold": threshold, "sensitivity": sensitivity, "specificity": specificity}),
     )
+
+
+def _nearest_cdf(values: Array) -> Array:
+    """The sequence nearest to ``values``, by least squares, that starts at 0, never falls and ends at 1."""
+    inner = optimize.isotonic_regression(values[1:-1]).x
+    return np.concatenate([[0.0], np.clip(inner, 0, 1), [1.0]])
 
 
 def _cuts(score: Array, event_times: int) -> Array:

@@ -106,7 +106,8 @@ class Validation(Answers):
             With ``auc``, ``curve`` and ``plot()``.
         """
         model, scores = self._scored(newdata, event, *check_times("time", time)[:1])
-        return roc(model.data, model.link_subjects(), scores, time)
+        subjects = model.link_subjects()
+        return roc(model.data, subjects, scores[subjects.first_rows], time)
 
     @_progress.titled("Brier score")
     def brier(self, times: ArrayLike, newdata: Table | None = None, *, event: str | None = None) -> pd.DataFrame:
