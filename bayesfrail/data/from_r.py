@@ -26,11 +26,23 @@ _SYNTAX = {
     r"(?P<word>&&)": "Write (a > 1) & (b > 1).",
     **{rf"{_NOT_A_METHOD}(?P<word>{names})\s*\(": remedy for names, remedy in _FUNCTIONS.items()},
 }
+# flexsurv writes a parameter's covariates as a call. Here scale(x) standardises x, and Q("a b") quotes a name.
+_PARAMETERS = {
+    r"shape|sigma|sdlog|P|Q(?!\s*\(\s*_\s*\))": "Put the parameter after a semicolon, as in '... ~ x; {0} ~ z'.",
+    r"rate|mu|meanlog": "Plain covariates act on {0}. Write others after a semicolon, as in '... ~ x; shape ~ z'.",
+    r"gamma\d+": "For an effect that changes with time, write tve(x), or '... ~ x; shape ~ x' with a named baseline.",
+}
 
 
 def refuse_unsupported(text: str) -> None:
     """Raise a ``ValueError`` with the remedy, if the formula has a function or operator that only R knows."""
     unquoted = QUOTED.sub("_", text)
+    for names, remedy in _PARAMETERS.items():
+        if found := re.search(rf"{_NOT_A_METHOD}({names})\s*\(", unquoted):
+            name = found[1]
+            raise ValueError(
+                f"The formula uses flexsurv's {name}(), which is not available here. {remedy.format(name)}"
+            )
     for pattern, remedy in _SYNTAX.items():
         if found := re.search(pattern, unquoted):
             raise ValueError(f"The formula uses R's {found['word']}, which is not available here. {remedy}")
