@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -90,6 +90,9 @@ class Rows:
 class Design:
     """Learns levels, summaries and transforms from the rows fitted, each standing there ``repeats`` times.
 
+    ``main_effects`` names the factors whose main effects are elsewhere in the model, as in a ``tve()``. Their
+    interactions are coded as if those were among the terms.
+
     Attributes
     ----------
     names : list of str
@@ -104,8 +107,11 @@ class Design:
         The rows fitted.
     """
 
-    def __init__(self, formula: Formula, frame: pd.DataFrame, repeats: Array | None = None) -> None:
+    def __init__(
+        self, formula: Formula, frame: pd.DataFrame, repeats: Array | None = None, main_effects: Collection[str] = ()
+    ) -> None:
         self._formula = formula
+        self._main_effects = main_effects
         self._frame = frame
         self.inputs = variables([*formula.covariates(), *formula.strata, *formula.offset], frame.columns)
         arithmetic = formula.arithmetic
@@ -169,6 +175,7 @@ class Design:
         """The baselines hold the intercept and each stratum's own level. Contrasts must know that those are there."""
         terms = self._formula.terms
         within = [[factor for factor in term.factors if factor.expr in self._interacting] for term in terms]
+        within += [[factor] for term in terms for factor in term.factors if factor.expr in self._main_effects]
         held = [*formulaic.Formula("1"), *dict.fromkeys(Term(factors) for factors in within if factors)]
         return formulaic.ModelSpec(formulaic.SimpleFormula([*held, *terms]), na_action="ignore", output="numpy")
 

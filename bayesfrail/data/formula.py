@@ -31,6 +31,11 @@ class WrittenTerms:
     factors: tuple[Expression, ...]
 
 
+def main_effect(covariate: Expression) -> WrittenTerms:
+    """Return the term that has one covariate and nothing else."""
+    return WrittenTerms((Term([Factor(str(covariate), eval_method="lookup")]),), (covariate,))
+
+
 @dataclass(frozen=True)
 class WrittenGroups(WrittenTerms):
     """A group term, as in ``(1 + x | a:b)``. Its terms are the slopes."""
@@ -228,7 +233,7 @@ def _written_change(parts: list[Expression]) -> WrittenChange:
     covariate, knots = clauses.read_tve(call)
     if not _is_plain([covariate]):
         raise ValueError(f"tve() takes a covariate, and not {covariate.function}().")
-    return WrittenChange((Term([Factor(str(covariate), eval_method="lookup")]),), (covariate,), knots)
+    return WrittenChange(main_effect(covariate).terms, (covariate,), knots)
 
 
 def _written_side(clause: Clause, text: str) -> WrittenSide:

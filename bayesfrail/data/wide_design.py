@@ -18,8 +18,9 @@ from bayesfrail.data.clauses import CURE, TVE
 from bayesfrail.data.design import Design, Rows
 from bayesfrail.data.evaluation import Evaluator
 from bayesfrail.data.expressions import expression
-from bayesfrail.data.formula import Formula, WrittenChange
+from bayesfrail.data.formula import Formula, WrittenChange, main_effect
 from bayesfrail.data.knots import Timeline
+from bayesfrail.data.rank import UNEXPLAINED, unexplained_shares
 from bayesfrail.errors import DataError
 from bayesfrail.limits import check_design
 
@@ -62,16 +63,30 @@ def _periods(written: WrittenChange, timeline: Timeline) -> list[Aim]:
     return [Aim("", start, stop) for start, stop in itertools.pairwise([0.0, *knots, math.inf])]
 
 
+@np.errstate(invalid="ignore", divide="ignore")  # a constant covariate is refused later
+def _main_effects_in_tve(formula: Formula, frame: pd.DataFrame, repeats: Array | None, tve: list[Design]) -> list[str]:
+    """Return the factors of interactions whose main effects a ``tve()`` spans, as ``tve(center(x))`` does ``x``'s."""
+    inputs = {name for design in tve for name in design.inputs}
+    found = []
+    for factor in formula.factors:
+        written = main_effect(factor)
+        if written.terms[0] in formula.terms or inputs.isdisjoint(factor.variables(frame.columns)):
+            continue
+        rows = Design(formula.of_terms(written), frame, repeats).rows
+        changing = np.vstack([design.rows.X for design in tve])
+        if (unexplained_shares(rows.X, changing, rows.stratum) < UNEXPLAINED).all():
+            found.append(str(factor))
+    return found
+
+
 class WideDesign(Design):
     """Its ``term_columns`` are those of the steady predictor alone."""
 
     def __init__(self, formula: Formula, frame: pd.DataFrame, repeats: Array | None, timeline: Timeline) -> None:
-        super().__init__(formula, frame, repeats)
+        tve = [Design(formula.of_terms(written), frame, repeats) for written in formula.changes]
+        super().__init__(formula, frame, repeats, _main_effects_in_tve(formula, frame, repeats, tve))
         self._steady = super().columns
-        self._parts = [
-            _Part(Design(formula.of_terms(written), frame, repeats), _periods(written, timeline))
-            for written in formula.changes
-        ]
+        self._parts = [_Part(design, _periods(written, timeline)) for design, written in zip(tve, formula.changes)]
         self._parts += [
             _Part(Design(formula.of_terms(written), frame, repeats), [Aim(written.parameter)])
             for written in formula.sides

@@ -1,0 +1,44 @@
+"""A ``tve()`` stands for its covariate's main effect when interactions are coded."""
+
+import pytest
+from helpers import dataset
+from numpy.testing import assert_allclose
+
+import bayesfrail as bf
+
+VETERANS = dataset("veteran")
+
+
+def fit(right):
+    return bf.fitfrail(f"Surv(time, status) ~ {right}", VETERANS)
+
+
+@pytest.mark.parametrize(
+    ("changing", "interacting"),
+    [("karno", "karno"), ("center(karno)", "center(karno)"), ("center(karno)", "karno"), ("karno", "I(karno / 10)")],
+)
+def test_a_changing_slope_beside_its_interaction(changing, interacting):
+    result = fit(f"tve({changing}, knots=[90]) + celltype + {interacting}:celltype")
+    assert_allclose(result.loglik, -460.1697738, atol=1e-5)  # R's coxph, on rows split at 90
+
+
+@pytest.mark.parametrize(
+    ("main", "others"),
+    [
+        ("celltype", "C(trt) + celltype:C(trt)"),
+        ("C(trt)", "celltype + celltype:C(trt)"),
+        ("celltype", "karno + celltype:karno"),
+        ("karno", "karno:strata(trt)"),
+        ("np.log(karno)", "karno:celltype"),
+    ],
+)
+def test_the_other_terms_are_coded_as_beside_a_constant_effect(main, others):
+    constant, changing = fit(f"{main} + {others}"), fit(f"tve({main}, knots=[60]) + {others}")
+    coefficients = changing.hazard_ratios().index
+    assert set(coefficients.str.replace(r", \d$", "", regex=True)) == set(constant.hazard_ratios().index)
+    assert bf.lrtest(constant, changing).df == len(changing.periods) / 2
+
+
+def test_a_constant_effect_beside_a_changing_one_is_still_refused():
+    with pytest.raises(bf.DataError, match="collinear"):
+        fit("tve(karno, knots=[90]) + karno * celltype")
