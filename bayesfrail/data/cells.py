@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from itertools import takewhile, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,13 @@ from bayesfrail.errors import DataError, warn
 
 SAMPLE = 200  # rows, from which a file's layout is worked out
 _MISSING = ["", "NA", "N/A", "#N/A", "<NA>", ".", "NaN", "nan", "NULL"]
-# These are missing values only among numbers.
-_NO_NUMBER = ["na", "n/a", "n.a.", "nan", "null", "none", "-", "--", "?", "\N{EN DASH}", "\N{EM DASH}"]
+# These are missing values only among numbers. The first kind may also stand for zero, as in a dose of "none".
+_MISSING_OR_ZERO = ["none", "-", "--", "\N{EN DASH}", "\N{EM DASH}"]
+_NO_NUMBER = [*_MISSING_OR_ZERO, "na", "n/a", "n.a.", "nan", "null", "?"]
 _SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _PADDING = " \t\r\n\N{NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}"
-_TOTAL = r"(?i)(grand )?(totals?|sum|mean|average):?"
+_TOTAL = r"(?i)(grand )?(totals?|sum|(?P<mean>mean|average)):?"
+_TOTAL_ROUNDING = 0.01  # the relative error of a total or a mean as a table shows it
 _ISO_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T][0-9]{2}:[0-9:.]+)?"
 _MOST_NOTES = 10  # rows at the foot of a table
 # Any whole number of so many digits is held exactly.
@@ -58,7 +61,57 @@ def find_header(rows: list[list[str]]) -> int:
         candidates = [k for k in range(first) if filled[k] >= width]
     if not candidates:
         raise DataError(f"it has no header above its first row of data, {few(rows[first])}. Add a row of column names")
-    return max(candidates, key=lambda k: (min(filled[k], width), k))
+
+    # A row of data with missing values has few numbers, so it can be among the candidates.
+    below = _SampleColumns(rows[first:])
+    named = [k for k in candidates if not below.resemble(rows[k])]
+    header = max(named or candidates[:1], key=lambda k: (min(filled[k], width), k))
+    values, words = below.count_above_numbers(rows[header])
+    if values and not words:
+        warn(f"The column names {few(rows[header])} look like data. If they are, add a row of column names above them.")
+    elif header - 1 in candidates and filled[header - 1] in (filled[header], below.width):
+        warn(
+            f"Skipped the row {few(rows[header - 1])}, and took the next for the column names: {few(rows[header])}. "
+            "If that is wrong, leave one row of names above the data, and write missing values as NA."
+        )
+    return header
+
+
+def _is_missing_number(cell: str) -> bool:
+    return cell in _MISSING or cell.lower() in _NO_NUMBER
+
+
+class _SampleColumns:
+    """The columns of a table's first rows of data, by which to tell a row above them from a header."""
+
+    def __init__(self, rows: list[list[str]]) -> None:
+        self.rows = [[cell.strip(_PADDING) for cell in row] for row in rows]
+        self.width = commonest(len(row) for row in rows if row)
+        self.numeric = set()  # the positions of the columns that are mostly numbers
+        for position, column in enumerate(zip_longest(*self.rows, fillvalue="")):
+            present = [cell for cell in column if not _is_missing_number(cell)]
+            if sum(map(is_number, present)) > len(present) / 2:
+                self.numeric.add(position)
+
+    def _cells(self, row: list[str]) -> list[tuple[int, str]]:
+        """A row's filled cells with their positions. R writes a header one short, with nothing above the row names."""
+        stripped = (cell.strip(_PADDING) for cell in row)
+        return [(position, cell) for position, cell in enumerate(stripped, int(len(row) == self.width - 1)) if cell]
+
+    def count_above_numbers(self, row: list[str]) -> tuple[int, int]:
+        """Count a row's cells above columns of numbers: those that are numbers or missing values, and the words."""
+        cells = [cell for position, cell in self._cells(row) if position in self.numeric]
+        values = sum(is_number(cell) or _is_missing_number(cell) for cell in cells)
+        return values, len(cells) - values
+
+    def resemble(self, row: list[str]) -> bool:
+        """Whether a row's numbers, missing values and labels that recur below outweigh its words above numbers."""
+        cells = self._cells(row)
+        values, words = self.count_above_numbers(row)
+        others = [other for other in self.rows if self._cells(other) != cells]  # a header may be repeated
+        labels = {cell for other in others for cell in enumerate(other) if cell[0] not in self.numeric}
+        evidence = values + len(labels.intersection(cells)) / 2  # half, as a column "event" may hold the label "event"
+        return evidence > 0 and evidence >= words
 
 
 def commonest(counts: Iterable[int]) -> int:
@@ -115,6 +168,7 @@ def to_table(header: list[str], body: pd.DataFrame, decimal: str | None, usual_m
         if mark is None or only_words_like_none:
             typed.append(_words(column.cells))
         else:
+            _warn_of_possible_zeros(column)
             typed.append(_numbers(column, mark))
     return pd.concat(typed, axis=1).set_axis([column.name for column in columns], axis=1)
 
@@ -124,24 +178,49 @@ def _drop_notes(body: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     filled = (body != "").sum(axis=1).to_numpy()
     repeats_header = (body == names).all(axis=1).to_numpy()
     keep = (filled > 0) & ~repeats_header
-    notes: list[str] = []
-    if len(names) > 1:  # in a single column, every word would pass for a note
-        for k in reversed(np.flatnonzero(keep)[-_MOST_NOTES:]):
-            first_cell = body.iloc[k, 0]
-            if not _is_note(first_cell, alone=filled[k] == 1):
-                break
-            keep[k] = False
-            notes.insert(0, first_cell)
+    notes = _footnotes(body[keep]) if len(names) > 1 else []  # in a single column, every word would pass for a note
     if notes:
-        warn(f"Skipped the notes or totals at the foot of the table: {few(notes)}.")
-    return body[keep].reset_index(drop=True)
+        warn(f"Skipped the notes or totals at the foot of the table: {few(body.loc[notes, 0].tolist())}.")
+    return body[keep].drop(notes).reset_index(drop=True)
 
 
-def _is_note(first_cell: str, alone: bool) -> bool:
-    """Whether a row that begins so is a total, or words with nothing beside them."""
-    if re.fullmatch(_TOTAL, first_cell):
-        return True
-    return alone and first_cell not in _MISSING and not is_number(first_cell)
+def _footnotes(body: pd.DataFrame) -> list[int]:
+    """The labels of a table's last rows that are totals, or words with nothing beside them."""
+    last = body.tail(_MOST_NOTES)
+    is_lone_word = (last.iloc[:, 1:] == "").all(axis=1) & ~last[0].isin(_MISSING) & ~last[0].map(is_number).astype(bool)
+    foot = list(takewhile(lambda k: is_lone_word[k] or re.fullmatch(_TOTAL, last.at[k, 0]), reversed(last.index)))
+    above = body.iloc[: len(body) - len(foot)]
+    return sorted(takewhile(lambda k: is_lone_word[k] or _is_total(last.loc[k], above), foot))
+
+
+def _is_total(row: pd.Series, above: pd.DataFrame) -> bool:
+    """Whether a row labelled "Total", "Mean" or the like sums up the rows above. The word may be a label like any."""
+    label = re.fullmatch(_TOTAL, row[0])
+    statistic = "mean" if label and label["mean"] else "sum"
+    for k, cell in row.items():
+        if not is_number(cell) or (above[k] == cell).any():
+            continue
+        column = _Column.of("", pd.concat([above[k], pd.Series([cell])], ignore_index=True))
+        for mark in column.marks:
+            numbers = _numbers(column, mark).astype(float)
+            if np.isclose(numbers.iloc[-1], numbers.iloc[:-1].agg(statistic), rtol=_TOTAL_ROUNDING):
+                return True
+    if (above[0] == row[0]).any():
+        return False
+    leaves_gap = ((row == "") & (above != "").all()).any()
+    return bool(leaves_gap or _Column.of("", above[0]).marks)  # the latter is a word below a column of numbers
+
+
+def _warn_of_possible_zeros(column: _Column) -> None:
+    """Warn of the cells in a column of numbers that are read as missing values but may mean zero."""
+    absent = column.cells[~column.present]
+    doubtful = absent[absent.str.lower().isin(_MISSING_OR_ZERO)]
+    if len(doubtful):
+        warn(
+            f"Column '{column.name}' has {few(doubtful.unique())} among its numbers, in data rows "
+            f"{few(doubtful.index + 1)}. That is read as a missing value, so a fit drops those rows. "
+            "Write 0 in the file if it means zero, and NA if it is missing."
+        )
 
 
 def _decimal_mark(column: _Column, decimal: str | None, proven_marks: set[str], usual_mark: str | None) -> str | None:
