@@ -21,6 +21,7 @@ def _inherit(scratch: Path, target: Path) -> None:
 @contextmanager
 def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Give a scratch path beside ``path``, which replaces it only if the block finishes. A link is written through."""
+    path = os.path.expanduser(path)
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {Path(path).parent} does not exist.")

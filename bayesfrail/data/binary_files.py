@@ -25,6 +25,8 @@ def _as_text(cell: object) -> str:
 
 def read_workbook(raw: bytes, sheet: str | None, decimal: str | None) -> pd.DataFrame:
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        if "xl/workbook.bin" in archive.namelist():
+            raise DataError("it is a binary Excel workbook (.xlsb), which is not read. Save it as xlsx or CSV")
         if "xl/workbook.xml" not in archive.namelist():
             raise DataError("it is a zip archive but not an xlsx workbook. Unpack it, or save it as xlsx or CSV")
         check_file_size(sum(entry.file_size for entry in archive.infolist()))
@@ -48,11 +50,14 @@ def read_workbook(raw: bytes, sheet: str | None, decimal: str | None) -> pd.Data
 
 
 def read_parquet(raw: bytes) -> pd.DataFrame:
+    """Read a Parquet file. The named levels of a pandas index become columns, so that a formula can use them."""
     from pyarrow import parquet
 
     about = parquet.read_metadata(io.BytesIO(raw))
     check_file_size(4 * about.num_rows * about.num_columns)
-    return pd.read_parquet(io.BytesIO(raw)).rename(columns=lambda name: str(name).strip())
+    table = pd.read_parquet(io.BytesIO(raw))
+    named = [name for name in table.index.names if name is not None and name not in table.columns]
+    return table.reset_index(named).rename(columns=lambda name: str(name).strip())
 
 
 def _with_value_labels(raw: bytes, names: list[str]) -> dict[str, pd.Series | None]:

@@ -29,10 +29,37 @@ _PACKINGS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
 _STATA = rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01"
 _SAS = rb"\x00{12}\xc2\xea\x81\x60"
 _SAS_TRANSPORT = rb"HEADER RECORD\*{7}LIBRARY "
+# The formats that are not read: how such a file begins, its name, and what to do instead.
 _UNREAD = {
-    rb"HEADER RECORD\*{7}LIBV8": "a SAS transport file of version 8",
-    rb"\$FL[23]@": "an SPSS file",
-    rb"(RD[XA][23]\n)?X\n\x00\x00\x00": "an R data file",
+    rb"HEADER RECORD\*{7}LIBV8": ("a SAS transport file of version 8", "Save it as sas7bdat, in version 5, or as CSV"),
+    rb"\$FL[23]@|(?s:.{40})ASCII SPSS PORT FILE": (
+        "an SPSS file",
+        "Save the .sav or .por file from SPSS as CSV or for Stata, or open a .sav file with pandas.read_spss",
+    ),
+    rb"RD[XAB][23]\r?\n[XAB]\r?\n|X\n\x00\x00\x00|B\n[\x02\x03]\x00\x00\x00|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n": (
+        "an R data file (.rds or .RData)",
+        "In R, write the data frame with write.csv(x, file, row.names = FALSE)",
+    ),
+    rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1": (
+        "not a text or xlsx file but an Excel 97-2003 workbook (.xls) or one with a password",
+        "Save it as xlsx without a password, or as CSV",
+    ),
+    rb"PK\x03\x04(?s:.{26})mimetypeapplication/vnd.oasis": ("an OpenDocument file (.ods)", "Save it as xlsx or CSV"),
+    rb"(?i)(?:\xef\xbb\xbf)?(?:\s|%[^\r\n]*+)*+@relation\s": (
+        "an ARFF file",
+        "Save it as CSV, or open it with scipy.io.arff.loadarff",
+    ),
+    rb'(?:\xef\xbb\xbf)?\s*+(?:\[\s*+)?\{\s*+"': ("a JSON file", "Save it as CSV, or open it with pandas.read_json"),
+    rb"(?i)(?:\xef\xbb\xbf)?\s*+<(?:\?xml|!doctype|html|table)\b": ("an HTML or XML file", "Save it as xlsx or CSV"),
+    rb"ARROW1\x00|FEA1\x00": ("a Feather file", "Save it as Parquet, or open it with pandas.read_feather"),
+    rb"\x89HDF\r\n|CDF[\x01\x02\x05]": (
+        "an HDF5 or NetCDF file",
+        "Save it as CSV; a saved fit opens with bayesfrail.load",
+    ),
+    rb"MATLAB \d\.\d MAT-file": ("a MATLAB file", "Save it as CSV"),
+    rb"SQLite format 3\x00": ("an SQLite database", "Export the table as CSV"),
+    rb"\x80[\x02-\x05]": ("a Python pickle", "Save it as Parquet or CSV"),
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": ("a Zstandard, 7z or RAR archive", "Unpack it first"),
 }
 _BLOCK = 2**24  # bytes unpacked at a time
 _DAMAGE = (
@@ -63,9 +90,9 @@ def _unpacked(raw: bytes) -> bytes:
 
 def _read(raw: bytes, sep: str | None, decimal: str | None, encoding: str | None, sheet: str | None) -> pd.DataFrame:
     """Read a file by the kind that its first bytes show."""
-    for signature, kind in _UNREAD.items():
+    for signature, (kind, remedy) in _UNREAD.items():
         if re.match(signature, raw):
-            raise DataError(f"it is {kind}, which is not read. Save it as CSV or for Stata")
+            raise DataError(f"it is {kind}, which is not read. {remedy}")
     if raw.startswith(b"PAR1"):
         return binary_files.read_parquet(raw)
     if raw.startswith(b"PK\x03\x04"):
@@ -113,7 +140,7 @@ def read_table(
     Parameters
     ----------
     path : str or path-like
-        The file. Its extension does not matter.
+        The file. Its extension does not matter, and a leading ``~`` is the home folder.
     sep : str, optional
         The character between the fields of a text file; ``" "`` means any run of spaces.
     decimal : {".", ","}, optional
@@ -135,6 +162,11 @@ def read_table(
     DataError
         If the file is damaged, too large, of a kind that is not read, or ambiguous.
 
+    Warns
+    -----
+    DataWarning
+        If a row that might be data is skipped, or ``none`` or a dash among numbers is read as a missing value.
+
     Examples
     --------
     >>> import pathlib, tempfile
@@ -147,7 +179,7 @@ def read_table(
     0  1.50       1
     1  2.25       0
     """
-    file = Path(path)
+    file = Path(os.path.expanduser(path))
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {file}.")
     if decimal is not None:
