@@ -23,7 +23,9 @@ def _event_state(event: Event) -> Record:
     predictor = event.predictor
     state: Record = {
         "centre": predictor.centre.tolist(),
+        "mean": predictor.mean.tolist(),
         "spread": predictor.spread.tolist(),
+        "group_units": event.groups.unit.tolist(),
         "offset_centre": predictor.offset_centre,
         "design": design_state.describe(event.data.design),
     }
@@ -49,9 +51,11 @@ def write_model(model: Model) -> Record:
 
 def _predictor(name: str, state: Record, data: SurvivalData) -> Predictor:
     design_state.check(data.design, state["design"])
+    by_row = Predictor.of(data, centred=False)  # older files hold no means, and took them over the rows
     return replace(
-        Predictor.of(data, centred=False),
+        by_row,
         name=name,
+        mean=np.array(state.get("mean", by_row.mean), float),
         centre=np.array(state["centre"], float),
         spread=np.array(state["spread"], float),
         offset_centre=state["offset_centre"],
@@ -69,6 +73,7 @@ def _event(state: Record, data: SurvivalData, baseline_name: str, effects_name: 
         (integrated,) = (term for term in data.design.group_terms if term.labels == [of_predictor["integrated"]])
         data = data.clustered_by(integrated.grouping)
     groups = Groups.of(data, integrated, effects.typical_size(baseline.scale.spread))
+    groups = replace(groups, unit=np.array(of_predictor.get("group_units", groups.unit), float))
     return Event(data, baseline, effects, predictor, groups)
 
 
