@@ -12,12 +12,13 @@ from scipy import optimize, special
 
 from bayesfrail._display import axes, finish
 from bayesfrail._types import Array
+from bayesfrail.data import columns
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.data.subjects import Subjects
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import MOST_REPEATED_ROWS, Weights, weighted_sd
+from bayesfrail.errors import warn
 from bayesfrail.kernels import risksets as kernels
-from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.optimise import maximise
 from bayesfrail.likelihood.partial import PartialLikelihood
 from bayesfrail.likelihood.risksets import RiskSets, ratio
@@ -29,6 +30,7 @@ _KAPPA = math.sqrt(8 / math.pi)  # the distance between the means of a standard 
 _ERROR_VARIANCE = math.pi**2 / 6  # of the extreme-value error in log time that proportional hazards imply
 _EULER_TERMS = 45  # each halves the error
 _WHOLE = 1e-6  # a sum of counts this near to a whole number is one
+_ROUNDING = 1e-9  # relative, by which the scores of equal rows may differ
 _MOST_ROC_WORK = 1e9  # thresholds times event times, past which only some thresholds are tried
 _FEWEST_THRESHOLDS = 500  # that are tried however much work they are
 
@@ -56,6 +58,11 @@ def measures(data: SurvivalData, subjects: Subjects, score: Array, proportional:
     result["c_index"] = harrell(sets, row_rank, data.weights.row)
     if not proportional:
         return result
+    if (changes := ~np.isclose(score, score[subjects.previous_rows], rtol=_ROUNDING, atol=0)).any():
+        warn(
+            f"Subjects' risk scores change, in rows {columns.few(data.frame.index[changes])}. c_index follows them, "
+            "but k_index, D, r2_p and r2_d hold each subject at its first row. Read c_index alone."
+        )
 
     values, subject_rank = np.unique(score[subjects.first_rows], return_inverse=True)
     counts = np.bincount(subject_rank, data.weights.take(subjects.first_rows).row)
@@ -200,15 +207,14 @@ class Roc:
         return finish(ax, "1 - specificity", "sensitivity")
 
 
-def roc(data: SurvivalData, subjects: Subjects, score: Array, time: float) -> Roc:
+def roc(data: SurvivalData, subjects: Subjects, score: Array, tau: float) -> Roc:
     """The ROC curve of each subject's ``score``, ``(n_subjects,)``, against its first failure, by Bayes' rule.
 
     Let ``F`` be the share of subjects at or below a threshold, and ``S``, ``S_below`` and ``S_above`` the Kaplan-Meier
-    survival at ``time`` of all, of those and of the rest. The sensitivity is ``(1 - S_above) (1 - F) / (1 - S)``, and
+    survival at ``tau`` of all, of those and of the rest. The sensitivity is ``(1 - S_above) (1 - F) / (1 - S)``, and
     the specificity is ``S_below F / S``. Under censoring or late entry these need not be monotone, nor at most 1, so
     each is replaced by the nearest curve that is.
     """
-    (tau,) = data.clock.snap(check_times("time", time))
     row_score = score[subjects.of_row]
     after_a_failure = subjects.follows(_exact_times(data).event)
     rows = np.flatnonzero(~after_a_failure)

@@ -49,8 +49,9 @@ class PathRows(Rows):
         return self._each(lambda rows: rows.at_deviate(deviate))
 
     def kinds(self, *more: Array) -> Array:
-        """No two are taken to be alike."""
-        return np.arange(len(self))
+        """A number for each path, from 0, that is equal for paths alike in every stage and in each of ``more``."""
+        starts = [np.unique(stage.start, return_inverse=True)[1] for stage in self.later]  # ranks, as some are inf
+        return super().kinds(*starts, *(stage.rows.kinds() for stage in self.later), *more)
 
 
 def _times(fitted: SurvivalData, frame: pd.DataFrame) -> dict[str, Array]:

@@ -45,6 +45,14 @@ class Subjects:
         """The position of each subject's latest row."""
         return self._order[np.cumsum(np.bincount(self.of_row)) - 1]
 
+    @cached_property
+    def previous_rows(self) -> Array:
+        """For each row, the position of its subject's row before it; for a first row, its own."""
+        previous = np.empty_like(self._order)
+        previous[self._order] = np.roll(self._order, 1)
+        previous[self.first_rows] = self.first_rows
+        return previous
+
     def follows(self, marked: Array) -> Array:
         """For each row, whether an earlier row of its subject is ``marked``."""
         earlier = np.empty(len(marked), np.int64)

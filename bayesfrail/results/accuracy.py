@@ -1,5 +1,7 @@
 """How near the predicted chances of an event come to what happened."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -9,6 +11,7 @@ from bayesfrail._types import Array
 from bayesfrail.classical.follow_up import FollowUp
 from bayesfrail.classical.hypothesis import critical
 from bayesfrail.data import columns
+from bayesfrail.data.design import Rows
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.data.several import SeveralData
 from bayesfrail.data.survival import SurvivalData
@@ -17,6 +20,7 @@ from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.model import Model
 from bayesfrail.limits import check_curves
 from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.subject_paths import subject_rows
 from bayesfrail.results.targets import Targets
 
 _MOST_GROUPS = 10  # of risk, by default: the usual deciles
@@ -43,7 +47,7 @@ def _endings(data: SurvivalData, event: str | None) -> tuple[Array, Array]:
 
 
 class Predictions:
-    """Each subject's chance of an event, from its first row and in a new cluster, beside what became of it.
+    """Each subject's chance of an event, in a new cluster, beside what became of it.
 
     ``model`` holds the data, and ``hazard`` knows their rows. Without an ``event``, the chance is of any that ends
     follow-up.
@@ -61,31 +65,32 @@ class Predictions:
         self._follow_up = FollowUp(outcome, is_case, data.weights, data.cluster).take(kept)
         self._subject = subjects.of_row[kept]
         self._last_entry = outcome.entry[subjects.first_rows].max()
-        self._first_rows = data.rows.take(subjects.first_rows).in_new_groups()
+        self._rows_until = partial(subject_rows, model, subjects, data.rows.in_new_groups())
         self._weights = data.weights.take(subjects.first_rows)
 
-    def _checked(self, asked: Array) -> Array:
-        """The times on the data's clock, if both the outcomes and the curves are known then."""
+    def _checked(self, asked: Array) -> tuple[Rows, Array]:
+        """A row for each subject, and the times on the data's clock, if the outcomes and the curves are known then."""
         times = self._clock.snap(asked)
         self._follow_up.check_covers(times)
         self._follow_up.warn_of_few_entrants(min(times.max(), self._last_entry))
         hazard = self._hazard
-        last = hazard.last_time(self._first_rows)
+        subjects = self._rows_until(times.max())
+        last = hazard.last_time(subjects)
         if hazard.steps and hazard.model.data.clock.snap(times).max() > last:
             raise ValueError(
                 f"The nonparametric baseline is unknown past time {last:g}. Choose times up to that, or fit a "
                 "parametric baseline."
             )
-        return times
+        return subjects, times
 
-    def _chances(self, subjects: Array, start: float, times: Array) -> Array:
+    def _chances(self, subjects: Rows, start: float, times: Array) -> Array:
         """Subjects by times, for those who are alive at ``start``: the estimates that ``predict`` gives."""
         check_curves(len(subjects), len(times))
         clock = self._hazard.model.data.clock
         points = clock.snap(times)
         (start,) = clock.snap(np.array([start]))
         hazard = self._hazard.about(None, start)
-        distinct = Targets.among(self._first_rows.take(subjects))
+        distinct = Targets.among(subjects)
         found = np.empty((len(distinct.rows), len(points)))
 
         def fill(part: tuple[Array, Hazard]) -> None:
@@ -102,15 +107,12 @@ class Predictions:
         _progress.each(fill, hazard.parts(distinct.rows.stratum, hazard.chunk_size(len(points))))
         return found[distinct.back]
 
-    def _chances_of_all(self, times: Array) -> Array:
-        return self._chances(np.arange(len(self._first_rows)), self._follow_up.start, times)
-
     def brier(self, times: ArrayLike) -> pd.DataFrame:
         """The weighted mean of ``(case - chance)**2``; and the same if every chance were the share of cases."""
         asked = check_times("times", times)
-        points = self._checked(asked)
+        subjects, points = self._checked(asked)
         scores = []
-        for time, chances in zip(points, self._chances_of_all(points).T):
+        for time, chances in zip(points, self._chances(subjects, self._follow_up.start, points).T):
             shares = self._follow_up.shares(time)
             cases = self._follow_up.cases_by(time)
             observed = shares @ cases
@@ -135,16 +137,17 @@ class Predictions:
         if np.ndim(time):
             raise ValueError(f"time must be one time, not {time!r}.")
         z = critical(level)
-        points = self._checked(check_times("time", time))
+        subjects, points = self._checked(check_times("time", time))
         (point,) = points
-        chances = self._chances_of_all(points).ravel()
+        chances = self._chances(subjects, self._follow_up.start, points).ravel()
         group = self._groups(chances, groups)
         lines = []
         for number in range(group.max() + 1):
             members = np.flatnonzero(group == number)
             own = self._follow_up.take(group[self._subject] == number)
-            enters_later = self._follow_up.start < own.start <= point
-            predicted = self._chances(members, own.start, points).ravel() if enters_later else chances[members]
+            predicted = chances[members]
+            if self._follow_up.start < own.start <= point:
+                predicted = self._chances(subjects.take(members), own.start, points).ravel()
             line = {
                 "n": self._weights.copies[members].sum(),
                 "predicted": np.average(predicted, weights=self._weights.row[members]),

@@ -1,7 +1,8 @@
-"""Curves averaged over subjects, each with the covariates of its first row. Arrays are parameter values by times."""
+"""Curves averaged over subjects. Arrays are parameter values by times."""
 
 import copy
 from collections.abc import Hashable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,14 @@ from bayesfrail import _progress
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
 from bayesfrail.data.group_terms import UNKNOWN
+from bayesfrail.data.several import SeveralRows
 from bayesfrail.errors import warn
 from bayesfrail.laws.residual import check_times
 from bayesfrail.limits import check_curves
 from bayesfrail.results import running
 from bayesfrail.results.areas import MOST_STEPS, first_of_runs
 from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.subject_paths import subject_rows
 from bayesfrail.results.targets import COLUMNS, Targets
 
 _MOST_ROWS = 1000  # distinct ones, that are each worked out at all those steps
@@ -25,7 +28,7 @@ _SAMPLE = 200  # rows, which estimate that error to within about a twentieth
 
 
 class Cohort:
-    """Subjects in new clusters and groups. They are the ``chosen`` ones of some ``rows`` that stand for those fitted.
+    """Subjects in new clusters and groups. ``rows`` has one for each subject, and ``weights`` its weight.
 
     Attributes
     ----------
@@ -37,9 +40,8 @@ class Cohort:
         Of the cohort's weight, that each of those has.
     """
 
-    def __init__(self, hazard: Hazard, rows: Rows, chosen: Array) -> None:
-        weights = hazard.model.data.weights.row[chosen]
-        distinct = Targets.among(rows.take(chosen).in_new_groups())
+    def __init__(self, hazard: Hazard, rows: Rows, weights: Array) -> None:
+        distinct = Targets.among(rows.in_new_groups())
         self.hazard = hazard
         self.rows = distinct.rows
         self.shares = np.bincount(distinct.back, weights) / weights.sum()
@@ -62,6 +64,8 @@ class Cohort:
         if not times.any():
             return np.zeros((len(self.hazard.parameters), len(times)))
         knots = [knot for event in self.hazard.model.events for knot in event.breaks]
+        for rows in self.rows.parts if isinstance(self.rows, SeveralRows) else [self.rows]:
+            knots += [stage.start[0] for stage in rows.stages[1:]]  # which all the subjects share
         return running.integrate(self.survival, 0.0, times, knots)
 
     def _sample(self) -> "Cohort":
@@ -127,19 +131,23 @@ def adjusted_survival(
     data = hazard.model.data
     points = check_times("times", times)
     hazard.check_times_at_once(len(points))
-    first = hazard.model.link_subjects().first_rows
+    subjects = hazard.model.link_subjects()
+    weights = data.weights.row[subjects.first_rows]
+    by_subject = partial(subject_rows, hazard.model, subjects, until=data.clock.snap(points).max(initial=0.0))
     if by is None:
-        return _survival_table(Cohort(hazard, data.rows, first), points, level)
+        return _survival_table(Cohort(hazard, by_subject(data.rows), weights), points, level)
 
     codes, labels = data.grouping(by)
     check_curves(len(labels), len(points))
+    own_rows = None if standardize and by in data.design.inputs else by_subject(data.rows)
     parts = []
     for code, label in _progress.steps(enumerate(labels)):
-        members = first[codes[first] == code]
-        if standardize and by in data.design.inputs:
-            cohort = Cohort(*hazard.as_if(by, label), first)
+        members = np.flatnonzero(codes[subjects.first_rows] == code)
+        if own_rows is None:
+            knowing, rows = hazard.as_if(by, label)
+            cohort = Cohort(knowing, by_subject(rows, setting={by: label}), weights)
         elif members.size:
-            cohort = Cohort(hazard, data.rows, members)
+            cohort = Cohort(hazard, own_rows.take(members), weights[members])
         else:
             warn(f"No subject starts with {by} = {label!r}, so that group has no curve.")
             continue

@@ -19,6 +19,7 @@ from bayesfrail.limits import check_curves
 from bayesfrail.results.cohort import Cohort, lead_with
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.prediction import check_event
+from bayesfrail.results.subject_paths import subject_rows
 
 Kind: TypeAlias = Literal["survival", "rmst", "incidence"]
 Scale: TypeAlias = Literal["difference", "ratio"]
@@ -110,15 +111,20 @@ class Contrast:
         if len(self.values) < 2:
             raise ValueError(f"'{by}' has one value in the data. Name two or more to compare, with values=.")
         self.events = list(hazard.recurs) if event is None else [event]
-        self._first_rows = hazard.model.link_subjects().first_rows
+        self._subjects = hazard.model.link_subjects()
 
     @property
     def steps(self) -> bool:
         """Whether it is a step function of time."""
         return self.hazard.steps and self.kind != "rmst"
 
-    def _cohort(self, value: Hashable) -> Cohort:
-        return Cohort(*_as_if(self.hazard, self.by, value), self._first_rows)
+    def _cohort(self, value: Hashable, until: float = 0.0) -> Cohort:
+        """Every subject with the column set to ``value``, and its other covariates followed up to a time."""
+        model = self.hazard.model
+        hazard, rows = _as_if(self.hazard, self.by, value)
+        recurrences = self.kind == "incidence" and any(hazard.recurs[name] for name in self.events)
+        rows = subject_rows(model, self._subjects, rows, until, {self.by: value}, recurrences)
+        return Cohort(hazard, rows, model.data.weights.row[self._subjects.first_rows])
 
     def last_time(self) -> float:
         """Up to which the data say something of every curve."""
@@ -126,7 +132,7 @@ class Contrast:
 
     def _means(self, value: Hashable, times: Array) -> Array:
         """Parameter values by times; for incidence, by each event's times in turn."""
-        cohort = self._cohort(value)
+        cohort = self._cohort(value, times.max(initial=0.0))
         cohort.hazard.warn_unknown(cohort.rows, times)
         if self.kind == "incidence":
             by_event = dict(zip(self.hazard.recurs, cohort.incidence(times)))

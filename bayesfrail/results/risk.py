@@ -30,10 +30,10 @@ def _by_time(hazard: Hazard, rows: Rows, time: float | None) -> Array:
 def scores(hazard: Hazard, rows: Rows, time: float | None = None) -> Array:
     """The predictor without group effects, summed term by term so that rounding cannot part equal rows.
 
-    Where curves can cross no predictor orders them, and the score is the risk by a ``time``: by default, the median of
-    those fitted.
+    Where curves can cross, as they can along paths of covariates, no predictor orders them. The score is then the risk
+    by a ``time``: by default, the median of those fitted.
     """
-    if hazard.model.event.routes or isinstance(hazard.model, TabulatedModel):
+    if hazard.model.event.routes or isinstance(hazard.model, TabulatedModel) or len(rows.stages) > 1:
         return _by_time(hazard, rows, time)
     score = rows.offset
     for coefficient, covariate in zip(hazard.parameters.beta.mean(axis=0), rows.X):

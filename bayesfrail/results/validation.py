@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail import _progress
-from bayesfrail._types import Array, Table
+from bayesfrail._types import Table
 from bayesfrail.classical.discrimination import Roc, measures, roc
 from bayesfrail.data import new_outcomes
 from bayesfrail.data.survival import SurvivalData
@@ -22,6 +22,7 @@ from bayesfrail.results.accuracy import Predictions
 from bayesfrail.results.answers import Answers
 from bayesfrail.results.fitted import averaged
 from bayesfrail.results.hazards import Hazard
+from bayesfrail.results.subject_paths import subject_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,11 +50,6 @@ def _in_own_strata(model: Model) -> SurvivalData:
 class Validation(Answers):
     """Whether the predictions order the failures, and whether they are of the right size."""
 
-    def _scored(self, newdata: Table | None, event: str | None, time: float | None = None) -> tuple[Model, Array]:
-        """The model of one event on the data to judge by, and their risk scores."""
-        hazard, model = _on_data(self._point.of_event(event), newdata)
-        return model, risk.scores(hazard, model.data.rows, time)
-
     def _predictions(self, newdata: Table | None, event: str | None) -> Predictions:
         return Predictions(*_on_data(averaged(self._point), newdata), event)
 
@@ -77,7 +73,7 @@ class Validation(Answers):
             Harrell's ``c_index``; Gönen and Heller's ``k_index``; Royston and Sauerbrei's ``D``; and the explained
             variations ``r2_p`` and ``r2_d``. All but the first assume proportional hazards, and are NaN under any
             other model. ``k_index`` and ``r2_p`` use no outcomes, so on new data they show only how widely the scores
-            vary.
+            vary. Only ``c_index`` follows a subject whose score changes: the others take its first row, and warn.
 
         References
         ----------
@@ -85,7 +81,8 @@ class Validation(Answers):
 
         Royston and Sauerbrei (2004), Statistics in Medicine 23, 723-748.
         """
-        model, scores = self._scored(newdata, event)
+        hazard, model = _on_data(self._point.of_event(event), newdata)
+        scores = risk.scores(hazard, model.data.rows)
         is_proportional = model.event.effects is PH and not model.event.routes
         return measures(_in_own_strata(model), model.link_subjects(), scores, is_proportional, self._efron)
 
@@ -105,18 +102,23 @@ class Validation(Answers):
         Roc
             With ``auc``, ``curve`` and ``plot()``.
         """
-        model, scores = self._scored(newdata, event, *check_times("time", time)[:1])
+        hazard, model = _on_data(self._point.of_event(event), newdata)
+        (point,) = model.data.clock.snap(check_times("time", time))
         subjects = model.link_subjects()
-        return roc(model.data, subjects, scores[subjects.first_rows], time)
+        rows = subject_rows(model, subjects, model.data.rows, point)
+        return roc(model.data, subjects, risk.scores(hazard, rows, point), point)
 
     @_progress.titled("Brier score")
     def brier(self, times: ArrayLike, newdata: Table | None = None, *, event: str | None = None) -> pd.DataFrame:
         """The mean squared error of the predicted chance of failing by each time. Lower is better.
 
-        Each subject's chance is what ``predict`` gives for its first row, with frailties and group effects averaged
-        out, and is set against its first failure. Subjects are weighted by the inverse of Kaplan-Meier's probability
-        of being still uncensored, so censoring and entry must not depend on the covariates. With late entry the
-        chances are for those alive at the first entry.
+        Each subject's chance is what ``predict`` gives, with frailties and group effects averaged out, and is set
+        against its first failure. Subjects are weighted by the inverse of Kaplan-Meier's probability of being still
+        uncensored, so censoring and entry must not depend on the covariates. With late entry the chances are for those
+        alive at the first entry.
+
+        Covariates that change with time alone, alike for everyone, are followed. If others change, each subject is
+        held at its first row, with a warning.
 
         Parameters
         ----------

@@ -109,7 +109,8 @@ def test_late_entrants_are_subjects():
 def test_a_subject_is_described_by_its_first_row():
     rows = split(VET, 30).assign(karno=lambda d: d.karno - d.start * (d.id % 2) / 10)
     fit = bf.fitfrail("Surv(start, time, status) ~ karno + cluster(id)", rows, frailty="none")
-    assert_allclose(fit.adjusted_survival(50).estimate, fit.predict(VET, times=50).estimate.mean())
+    with pytest.warns(bf.DataWarning, match="first row"):
+        assert_allclose(fit.adjusted_survival(50).estimate, fit.predict(VET, times=50).estimate.mean())
 
 
 def test_roc_is_of_the_first_of_recurrent_events():
