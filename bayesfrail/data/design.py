@@ -21,8 +21,9 @@ from bayesfrail.data.arithmetic import Value
 from bayesfrail.data.evaluation import Evaluator, as_column
 from bayesfrail.data.factors import Covariate, Grouping, is_numeric
 from bayesfrail.data.formula import Formula, factors_of, variables
-from bayesfrail.data.group_terms import UNKNOWN, GroupRows, GroupTerm
+from bayesfrail.data.group_terms import UNKNOWN, GroupRows, GroupTerm, ReferenceLevel
 from bayesfrail.data.new_data import clean_new
+from bayesfrail.data.rank import has_effect_by_group
 from bayesfrail.errors import DataError, suggest
 from bayesfrail.limits import check_design
 
@@ -148,22 +149,57 @@ class Design:
         return list(map(Column, self.names))
 
     def _learn_groups(self, repeats: Array | None) -> GroupRows:
+        groups = self._formula.groups
+        groupings = [Grouping(written.by, self._formula.arithmetic, separator=":") for written in groups]
+        codes = [grouping.learn(self._frame, repeats) for grouping in groupings]
+        self._references = self._find_references(codes)
         levels = []
-        for written, slopes in zip(self._formula.groups, self._slopes):
-            grouping = Grouping(written.by, self._formula.arithmetic, separator=":")
-            level = grouping.learn(self._frame, repeats)
+        for written, slopes, grouping, level, reference in zip(
+            groups, self._slopes, groupings, codes, self._references
+        ):
             first_slot = sum(len(term.slots) for term in self.group_terms)
-            for term in group_terms.split(written, grouping, slopes.names, first_slot):
+            for term in group_terms.split(written, grouping, slopes.names, reference, first_slot):
                 self.group_terms.append(term)
                 levels.append(level)
-        groups = self._group_rows([slopes.rows for slopes in self._slopes]).placed(self.group_terms, levels)
-        group_terms.check(self.group_terms, groups)
-        return groups
+        rows = self._group_rows([slopes.rows for slopes in self._slopes], self._frame).placed(self.group_terms, levels)
+        group_terms.check(self.group_terms, rows)
+        return rows
 
-    def _group_rows(self, encoded: list[Rows]) -> GroupRows:
-        """From the rows as each term's slopes encode them."""
+    def _find_references(self, codes: list[Array]) -> list[ReferenceLevel | None]:
+        """Return, for each group term as written, the reference level that needs an effect beside its contrasts.
+
+        ``codes`` holds each term's group by row. Where the groups already have intercepts, those are the effects of
+        the reference level, and the data could not tell a second set from them. Only a term whose effects are
+        independent can be told from another term's normal intercepts.
+        """
+        groups = self._formula.groups
+        with_intercepts = [group for written, group in zip(groups, codes) if written.intercept]
+        references = []
+        for written, slopes, group in zip(groups, self._slopes, codes):
+            is_wanted = self._formula.reference_effects and not written.intercept
+            is_shared = written.correlated and any(group_terms.is_same_division(group, g) for g in with_intercepts)
+            reference = slopes._reference_level() if is_wanted and not is_shared else None
+            if reference is not None and has_effect_by_group(self.rows, group, np.ones((1, len(group)))).item():
+                reference = None
+            if reference is not None:
+                with_intercepts.append(group)
+            references.append(reference)
+        return references
+
+    def _reference_level(self) -> ReferenceLevel | None:
+        """Return the reference level of the first term that has only categorical factors, if there is such a term."""
+        for term in self._formula.terms:
+            names = [factor.expr for factor in term.factors]
+            if all(name in self.levels for name in names):
+                contrasts = self.rows.X[self.term_columns[frozenset(names)]]
+                return ReferenceLevel.of([self._covariates[name] for name in names], contrasts, self._frame)
+        return None
+
+    def _group_rows(self, encoded: list[Rows], frame: pd.DataFrame) -> GroupRows:
+        """From the rows of a ``frame`` as each term's slopes encode them."""
         named = {name: x for slopes, rows in zip(self._slopes, encoded) for name, x in zip(slopes.names, rows.X)}
-        return GroupRows.of(self.group_terms, named, len(encoded[0]))
+        named |= {str(level): level.indicator(frame) for level in self._references if level is not None}
+        return GroupRows.of(self.group_terms, named, len(frame))
 
     def _check_size(self, height: int) -> None:
         widths = {name: covariate.width for name, covariate in self._covariates.items()}
@@ -226,7 +262,7 @@ class Design:
         rows = self._rows(values, [offset(frame) for offset in self._offsets], stratum, frame.index)
         if not self.group_terms:
             return rows
-        return replace(rows, groups=self._group_rows([slopes._encode(frame) for slopes in self._slopes]))
+        return replace(rows, groups=self._group_rows([slopes._encode(frame) for slopes in self._slopes], frame))
 
     def take(self, chosen: Array) -> "Design":
         """What has been learned, with other positions of the rows fitted."""

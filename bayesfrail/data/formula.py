@@ -74,6 +74,7 @@ class Formula:
     groups: tuple[WrittenGroups, ...]
     changes: tuple[WrittenChange, ...]
     sides: tuple[WrittenSide, ...]
+    reference_effects: bool = True  # whether (0 + factor | g) gives the reference level one; not in older saved fits
 
     def notices(self, columns: Collection[Hashable]) -> tuple[str, ...]:
         """A sentence for each part that is written but has no effect on a table with these columns."""

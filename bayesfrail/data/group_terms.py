@@ -1,12 +1,14 @@
 """A formula's group terms, as they are in the rows fitted."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from bayesfrail._types import Array, Selection
-from bayesfrail.data.factors import Grouping
+from bayesfrail.data.evaluation import as_column
+from bayesfrail.data.factors import Covariate, Grouping
 from bayesfrail.data.formula import WrittenGroups
 from bayesfrail.errors import DataError
 
@@ -27,12 +29,15 @@ class GroupTerm:
         Their places among those of all the terms.
     prefix : str
         Among several events, that of the one whose term it is.
+    has_reference : bool
+        Whether the first effect is that of a factor's ``ReferenceLevel``.
     """
 
     grouping: Grouping
     effects: tuple[str, ...]
     slots: range
     prefix: str = ""
+    has_reference: bool = False
 
     def __str__(self) -> str:
         written = self.effects if self.has_intercept else ("0", *self.effects)
@@ -89,12 +94,53 @@ class GroupRows:
         return replace(self, level=np.array([own for term, own in zip(terms, levels) for _ in term.slots]))
 
 
-def split(written: WrittenGroups, grouping: Grouping, slopes: Sequence[str], first_slot: int) -> list[GroupTerm]:
+@dataclass(frozen=True)
+class ReferenceLevel:
+    """The level of a factor that has no contrast, and so needs an effect of its own in ``(0 + factor | g)``.
+
+    In an interaction of factors it is a combination of ``levels``, one for each factor.
+    """
+
+    levels: dict[Covariate, Hashable]
+
+    @classmethod
+    def of(cls, factors: Sequence[Covariate], contrasts: Array, frame: pd.DataFrame) -> "ReferenceLevel | None":
+        """Find the level at which the ``contrasts``, of shape ``(n_columns, n_rows)``, are all 0.
+
+        Contrasts that sum to 0 have no such level, and a single factor's first level then serves.
+        """
+        at_reference = np.flatnonzero(~contrasts.any(axis=0))
+        if at_reference.size:
+            return cls({factor: _levels_by_row(factor, frame).iloc[at_reference[0]] for factor in factors})
+        if len(factors) > 1:
+            return None
+        return cls({factor: _levels_by_row(factor, frame).cat.categories[0] for factor in factors})
+
+    def __str__(self) -> str:
+        return ":".join(f"{factor.evaluator}[T.{level}]" for factor, level in self.levels.items())
+
+    def indicator(self, frame: pd.DataFrame) -> Array:
+        """Return 1 for the rows at this level and 0 for the others, with shape ``(n_rows,)``."""
+        return np.prod([_levels_by_row(factor, frame) == level for factor, level in self.levels.items()], axis=0) * 1.0
+
+
+def _levels_by_row(factor: Covariate, frame: pd.DataFrame) -> pd.Series:
+    return as_column(factor(frame), frame.index, str(factor.evaluator))
+
+
+def split(
+    written: WrittenGroups, grouping: Grouping, slopes: Sequence[str], reference: ReferenceLevel | None, first_slot: int
+) -> list[GroupTerm]:
     """A term as it is written; or if its effects are independent, a term for each."""
     effects = (INTERCEPT, *slopes) if written.intercept else tuple(slopes)
-    if written.correlated:
-        return [GroupTerm(grouping, effects, range(first_slot, first_slot + len(effects)))]
-    return [GroupTerm(grouping, (effect,), range(slot, slot + 1)) for slot, effect in enumerate(effects, first_slot)]
+    if reference is not None:
+        effects = (str(reference), *effects)
+    terms = []
+    for own in [effects] if written.correlated else [(effect,) for effect in effects]:
+        slots = range(first_slot, first_slot + len(own))
+        terms.append(GroupTerm(grouping, own, slots, has_reference=reference is not None and not terms))
+        first_slot = slots.stop
+    return terms
 
 
 def homes(fine: Array, coarse: Array) -> Array:

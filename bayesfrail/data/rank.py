@@ -1,16 +1,21 @@
 """Finding covariates and group terms that say nothing new."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.data.aims import Column, without_period
 from bayesfrail.data.clauses import CURE
-from bayesfrail.data.design import Rows
 from bayesfrail.data.group_terms import INTERCEPT, GroupTerm
 from bayesfrail.errors import DataError
+
+if TYPE_CHECKING:
+    from bayesfrail.data.design import Rows
 
 _ROUNDING = 1e-14  # a covariate whose range is less than this share of its value is constant
 _CLEARLY_INDEPENDENT = 1e-8  # an eigenvalue of the correlations, above which no closer look is needed
@@ -73,19 +78,26 @@ def unexplained_shares(values: Array, X: Array, stratum: Array) -> Array:
     return np.sqrt(np.mean(residuals**2, axis=1)) / values.std(axis=1)
 
 
-def check_group_rank(rows: Rows, terms: Sequence[GroupTerm]) -> None:
-    """Refuse an effect that the rest of the formula already gives to each level. Its ``sd`` would seem to be 0.
+@np.errstate(invalid="ignore", divide="ignore")  # a grouping with one level is refused elsewhere
+def has_effect_by_group(rows: Rows, group: Array, multipliers: Array) -> Array:
+    """Return whether the covariates and strata already give each group its own coefficient of each multiplier.
 
-    If the rest can make up for one arbitrary set of effects, it can for all.
+    ``group`` is ``(n_rows,)``, ``multipliers`` is ``(n_effects, n_rows)``, and the result is ``(n_effects,)``. If the
+    covariates and strata can make up for one arbitrary set of effects, they can for all.
     """
-    n_plain = len(rows.X) + rows.stratum.max() + 1
+    n_groups = group.max() + 1
+    if n_groups > len(rows.X) + rows.stratum.max() + 1:
+        return np.zeros(len(multipliers), bool)
+    arbitrary = np.random.default_rng(0).standard_normal(n_groups)[group]
+    return unexplained_shares(arbitrary * multipliers, rows.X, rows.stratum) < UNEXPLAINED
+
+
+def check_group_rank(rows: Rows, terms: Sequence[GroupTerm]) -> None:
+    """Refuse an effect that the rest of the formula already gives to each level. Its ``sd`` would seem to be 0."""
     for term in terms:
-        if term.n_levels > n_plain:
-            continue
-        arbitrary = np.random.default_rng(0).standard_normal(term.n_levels)[rows.in_groups.level_of(term)]
-        shares = unexplained_shares(arbitrary * rows.in_groups.covariates[term.slots], rows.X, rows.stratum)
-        for effect, share in zip(term.effects, shares):
-            if share >= UNEXPLAINED:
+        repeated = has_effect_by_group(rows, rows.in_groups.level_of(term), rows.in_groups.covariates[term.slots])
+        for effect, is_repeated in zip(term.effects, repeated):
+            if not is_repeated:
                 continue
             own = "an intercept" if effect == INTERCEPT else f"a slope of '{effect}'"
             raise DataError(

@@ -84,6 +84,7 @@ def write_rows(data: SurvivalData) -> tuple[Record, xr.Dataset]:
         "formula": data.formula.text,
         "dot": data.formula.dot,
         "arithmetic": data.formula.arithmetic.name,
+        "reference_effects": data.formula.reference_effects,
         "clock": {"noise": data.clock.noise, "precision": data.clock.precision.name},
         "weights": data.weights.kind,
         "subject": data.subject,
@@ -98,7 +99,7 @@ def read_formula(record: Record) -> Formula:
     """Refused if it would run anything but the allowed functions."""
     formula = parse(record["formula"], record["dot"] or (), record["arithmetic"])
     check_storable(formula)
-    return formula
+    return replace(formula, reference_effects=record.get("reference_effects", False))
 
 
 def read_frame(record: Record, stored: xr.Dataset) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from bayesfrail.data.preparation import prepare
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError
 from bayesfrail.laws.flexible import FLEXIBLE
+from bayesfrail.likelihood import correlations
 from bayesfrail.likelihood.baselines import NONPARAMETRIC
 from bayesfrail.likelihood.fixing import Fixed, check_fixed
 from bayesfrail.likelihood.layout import Role
@@ -106,9 +107,33 @@ def _model(
     return specify(data, **options)
 
 
+def _reference_labels(model: Model) -> list[str]:
+    """Return the labels of the sd and the correlations of each reference level in a ``(0 + factor | g)``."""
+    sd, cor = model.layout.labels_of(Role.SPREADS), model.layout.labels_of(Role.CORRELATIONS)
+    labels = []
+    for term in model.groups.terms:
+        if term.has_reference:
+            pairs = zip(correlations.pairs(len(term.slots)), cor[model.groups.pairs[term]])
+            labels += [sd[term.slots.start], *(label for pair, label in pairs if 0 in pair)]
+    return labels
+
+
+def _given_parameters(model: Model, given: Mapping[str, ArrayLike]) -> dict[str, float]:
+    """Return the given parameters by label. Those of a reference level's group effect are 0 if they are left out."""
+    optional = _reference_labels(model)
+    if optional and isinstance(given, Mapping):
+        for block in model.layout:
+            required = [label for label in block.labels if label not in optional]
+            values = np.asarray(given.get(block.name, []))
+            if values.ndim and 0 < values.size == len(required):
+                others = {name: value for name, value in given.items() if name != block.name}
+                given = dict(zip(required, values.ravel())) | others
+    return dict.fromkeys(optional, 0.0) | check_fixed(model, given, "parameters")
+
+
 def true_parameters(model: Model, given: Mapping[str, ArrayLike] | pd.Series) -> Parameters:
     """The parameters, every one of which must be given."""
-    named = check_fixed(model, dict(given) if isinstance(given, pd.Series) else given, "parameters") | dict(model.fixed)
+    named = _given_parameters(model, dict(given) if isinstance(given, pd.Series) else given) | dict(model.fixed)
     missing = [label for label in model.layout.labels if label not in named]
     if missing:
         raise ValueError(f"parameters lacks {', '.join(missing)}.")
@@ -215,7 +240,8 @@ def gendata(
         changed.
     parameters : mapping or pandas.Series
         Every row of the model's summary, by its label or by a whole variable's name. A fit's
-        ``summary()["estimate"]`` will do.
+        ``summary()["estimate"]`` will do. In ``(0 + factor | g)``, the reference level's ``sd`` and correlations are 0
+        if they are left out.
     censoring : frozen SciPy distribution, float, array_like or str, optional
         How long each row is followed; or the design's column that says until when. By default nothing is censored.
     censor_rate : float, optional
