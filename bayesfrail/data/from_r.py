@@ -28,7 +28,7 @@ _SYNTAX = {
 }
 # flexsurv writes a parameter's covariates as a call. Here scale(x) standardises x, and Q("a b") quotes a name.
 _PARAMETERS = {
-    r"shape|sigma|sdlog|P|Q(?!\s*\(\s*_\s*\))": "Put the parameter after a semicolon, as in '... ~ x; {0} ~ z'.",
+    r"shape|sigma|sdlog|k|s1|s2|P|Q(?!\s*\(\s*_\s*\))": "Write it after a semicolon, as in '... ~ x; {0} ~ z'.",
     r"rate|mu|meanlog": "Plain covariates act on {0}. Write others after a semicolon, as in '... ~ x; shape ~ z'.",
     r"gamma\d+": "For an effect that changes with time, write tve(x), or '... ~ x; shape ~ x' with a named baseline.",
 }
