@@ -19,6 +19,7 @@ from bayesfrail.data import columns, group_terms
 from bayesfrail.data.aims import Column
 from bayesfrail.data.arithmetic import Value
 from bayesfrail.data.evaluation import Evaluator, as_column
+from bayesfrail.data.expressions import Expression
 from bayesfrail.data.factors import Covariate, Grouping, is_numeric
 from bayesfrail.data.formula import Formula, factors_of, variables
 from bayesfrail.data.group_terms import UNKNOWN, GroupRows, GroupTerm, ReferenceLevel
@@ -148,15 +149,26 @@ class Design:
         """One for each of the rows' covariates."""
         return list(map(Column, self.names))
 
+    @property
+    def column_factors(self) -> list[tuple[Expression, ...]]:
+        """For each of the ``columns``, the factors of its term."""
+        formula = self._formula
+        written = {str(part): part for part in (*formula.factors, *formula.interacting_strata)}
+        found = {}
+        for term in formula.terms:
+            names = [factor.expr for factor in term.factors]
+            factors = tuple(written[name] for name in names if name in written)  # a number may multiply a term
+            found |= dict.fromkeys(self.term_columns[frozenset(names)], factors)
+        return [found[place] for place in range(len(self.names))]
+
     def _learn_groups(self, repeats: Array | None) -> GroupRows:
         groups = self._formula.groups
         groupings = [Grouping(written.by, self._formula.arithmetic, separator=":") for written in groups]
         codes = [grouping.learn(self._frame, repeats) for grouping in groupings]
         self._references = self._find_references(codes)
         levels = []
-        for written, slopes, grouping, level, reference in zip(
-            groups, self._slopes, groupings, codes, self._references
-        ):
+        each = zip(groups, self._slopes, groupings, codes, self._references)
+        for written, slopes, grouping, level, reference in each:
             first_slot = sum(len(term.slots) for term in self.group_terms)
             for term in group_terms.split(written, grouping, slopes.names, reference, first_slot):
                 self.group_terms.append(term)

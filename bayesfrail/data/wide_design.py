@@ -17,7 +17,7 @@ from bayesfrail.data.aims import CURE_CONSTANT, Aim, Column, in_period
 from bayesfrail.data.clauses import CURE, TVE
 from bayesfrail.data.design import Design, Rows
 from bayesfrail.data.evaluation import Evaluator
-from bayesfrail.data.expressions import expression
+from bayesfrail.data.expressions import Expression, expression
 from bayesfrail.data.formula import Formula, WrittenChange, main_effect
 from bayesfrail.data.knots import Timeline
 from bayesfrail.data.rank import UNEXPLAINED, unexplained_shares
@@ -41,6 +41,10 @@ class _Part:
         for term in self.design.names:
             for number, aim in enumerate(self._aims, start=1):
                 yield Column(in_period(term, number) if aim.is_period else term, aim)
+
+    def column_factors(self) -> list[tuple[Expression, ...]]:
+        """For each of its columns, the factors of its term. The cure's constant has none."""
+        return [()] * len(self._constants) + [factors for factors in self.design.column_factors for _ in self._aims]
 
     def covariates(self, encoded: Rows) -> Array:
         """Its columns by rows, from the rows as its design encodes them."""
@@ -98,6 +102,10 @@ class WideDesign(Design):
     @property
     def columns(self) -> list[Column]:
         return [*self._steady, *(column for part in self._parts for column in part.columns())]
+
+    @property
+    def column_factors(self) -> list[tuple[Expression, ...]]:
+        return [*super().column_factors, *(factors for part in self._parts for factors in part.column_factors())]
 
     def _widened(self, steady: Rows, encoded: list[Rows]) -> Rows:
         further = [part.covariates(rows) for part, rows in zip(self._parts, encoded)]

@@ -9,14 +9,14 @@ import pandas as pd
 
 from bayesfrail._display import axes, band, finish
 from bayesfrail._types import Array
-from bayesfrail.data.aims import Column, without_period
 from bayesfrail.data.design import Rows
-from bayesfrail.errors import choose, warn
+from bayesfrail.errors import warn
 from bayesfrail.laws.effects import Effects
 from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.plots import plain_log_axis
+from bayesfrail.results.ratio_pairs import RatioPairs
 from bayesfrail.results.targets import COLUMNS
 from bayesfrail.results.uncertainty import Spread
 
@@ -26,10 +26,6 @@ if TYPE_CHECKING:
 _POINTS = 200
 _FIRST_FEW = 0.02  # the share of the events
 _JUST_AFTER = 1 + 1e-9
-
-
-def _covariate(column: Column) -> str:
-    return without_period(column.term) if column.aim.is_period else column.term
 
 
 def _spellings(event: Event, name: str) -> list[set[str]]:
@@ -62,58 +58,23 @@ def constant(event: Event, parameters: Parameters, effects: Effects, spread: Spr
     return pd.DataFrame(dict(zip(COLUMNS, found)), index=terms)
 
 
-def _check_spelt_alike(event: Event) -> None:
-    """A curve raises the columns of one name, which must be all that a covariate moves."""
-    for name in event.data.design.inputs:
-        spellings = {frozenset(terms) for terms in _spellings(event, name) if terms}
-        if len(spellings) > 1:
-            raise ValueError(
-                f"The predictors have different terms of '{name}', so no one column is its effect. Write the same "
-                "terms in each, or compare two rows with predict(kind='hazard')."
-            )
-
-
-def _chosen_terms(event: Event, term: str | None) -> list[str]:
-    """By default those whose ratios are meant to change or, if none is, all."""
-    acting = [column for column in event.predictor.columns if column.aim.parameter in ("", *event.routes.moved)]
-    every = list(dict.fromkeys(map(_covariate, acting)))
-    if not every:
-        raise ValueError("No formula gives the hazard any covariates. Compare two rows with predict(kind='hazard').")
-    _check_spelt_alike(event)
-    if term in every:
-        return [term]
-    if term is not None:
-        named = {_covariate(event.predictor.columns[place]) for place in event.data.design.columns_of(term)}
-        return [own for own in every if own in named] or [choose("term", term, every)]
-    changing = [column for column in acting if column.aim.is_period or column.aim.parameter]
-    return list(dict.fromkeys(map(_covariate, changing))) or every
-
-
-def _pair(event: Event, term: str) -> Rows:
-    """A subject with average covariates, but 0 for one that is 0 or 1; and the same with one unit more of ``term``."""
-    predictor = event.predictor
-    is_raised = np.array([_covariate(column) == term for column in predictor.columns])
-    is_indicator = np.array([np.isin(x, (0, 1)).all() for x in event.data.rows.X])
-    lower = np.where(is_indicator, 0.0, predictor.mean)
-    rows = event.data.rows.take(np.zeros(2, np.int64)).in_new_groups()
-    X = np.column_stack([lower, lower + is_raised])
-    return Rows(X, np.full(2, predictor.offset_centre), np.zeros(2, np.int64), rows.index, rows.groups)
-
-
 def _is_stepped(event: Event) -> bool:
-    """Whether its hazard ratios are constant between knots."""
+    """Whether its hazard ratios within a stratum are constant between knots."""
     return not (event.effects.moves_clock or event.routes.moved)
 
 
 def _log_ratio(hazard: Hazard, rows: Rows, times: Array) -> Array:
-    """Values by times. Under proportional hazards the baseline cancels, even where it is 0 or unknown."""
+    """Return the log hazard of the second of two rows less that of the first, with shape ``(n_values, n_times)``.
+
+    Under proportional hazards the baseline of a stratum cancels, even where it is 0 or unknown.
+    """
     event = hazard.model.event
-    if not _is_stepped(event):
+    if not _is_stepped(event) or np.ptp(rows.stratum):
+        hazard.warn_unknown(rows, times)
         return np.diff(hazard.log_hazard(rows, times[None, None]), axis=1)[:, 0]
-    change = np.diff(rows.X)
-    steady = event.routes.steady(hazard.parameters.beta, change)
-    by_period = np.hstack(event.routes.by_period(hazard.parameters.beta, change))
-    return steady + by_period[:, np.searchsorted(event.routes.knots, times)]
+    beta = hazard.parameters.beta
+    by_period = np.hstack(event.routes.by_period(beta, np.diff(rows.X)))
+    return np.diff(event.predictor(beta, rows)) + by_period[:, np.searchsorted(event.routes.knots, times)]
 
 
 def default_times(event: Event) -> Array:
@@ -127,19 +88,21 @@ def default_times(event: Event) -> Array:
 @np.errstate(all="ignore")
 def curves(hazard: Hazard, term: str | None, times: Array, level: float) -> pd.DataFrame:
     """The long table of one event's hazard ratios, at equal frailty."""
-    event = hazard.model.event
     hazard.check_times_at_once(len(times))
+    pairs = RatioPairs(hazard).default() if term is None else RatioPairs(hazard).named(term)
+    if not pairs:
+        raise ValueError("No formula gives the hazard any covariates. Compare two rows with predict(kind='hazard').")
     tables = []
-    for own in _chosen_terms(event, term):
-        found = hazard.spread.summarise(np.exp(_log_ratio(hazard, _pair(event, own), times)), level)
-        tables.append(pd.DataFrame({"term": own, "time": times, **dict(zip(COLUMNS, found))}))
+    for label, pair in pairs.items():
+        found = hazard.spread.summarise(np.exp(_log_ratio(*pair, times)), level)
+        tables.append(pd.DataFrame({"term": label, "time": times, **dict(zip(COLUMNS, found))}))
     return pd.concat(tables, ignore_index=True)
 
 
 def plot(table: pd.DataFrame, time_name: str, ax: Axes | None) -> Axes:
     """Those curves, on a log scale."""
     ax = axes(ax)
-    for term, curve in table.sort_values("time").groupby("term", sort=False):
+    for term, curve in table.sort_values("time", kind="stable").groupby("term", sort=False):
         band(ax, curve["time"], curve["estimate"], curve["lower"], curve["upper"], str(term), False)
     ax.axhline(1.0, color="0.4", linestyle="--", linewidth=1)
     ax.set_yscale("log")

@@ -188,10 +188,10 @@ def test_other_models_with_shapes_have_no_origin(options):
     assert_allclose(far.loglik, near.loglik)
 
 
-def test_a_covariate_that_is_spelt_in_two_ways_has_no_curve():
+def test_a_covariate_that_is_spelt_in_two_ways_has_one_curve():
     fit = bf.fitfrail(f"{EYES}; shape ~ C(trt)", eyes, baseline="weibull")
-    with pytest.raises(ValueError, match="different terms of 'trt'"):
-        fit.hazard_ratio_curves()
+    spelt_alike = bf.fitfrail(f"{EYES}; shape ~ trt", eyes, baseline="weibull")
+    pd.testing.assert_frame_equal(fit.hazard_ratio_curves(), spelt_alike.hazard_ratio_curves(), rtol=1e-4)
     with pytest.warns(bf.DataWarning, match="trt also changes"):
         fit.hazard_ratios()
 
