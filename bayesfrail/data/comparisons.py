@@ -4,7 +4,7 @@ Encoding both as new data moves every term that holds the covariate: its interac
 """
 
 import math
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ import pandas as pd
 from bayesfrail._types import Array
 from bayesfrail.data import columns, labels
 from bayesfrail.data.aims import Column, without_period
+from bayesfrail.data.arithmetic import Value
 from bayesfrail.data.evaluation import Evaluator, as_matrix
 from bayesfrail.data.expressions import Expression
 from bayesfrail.data.formula import variables
@@ -125,10 +126,10 @@ class Comparisons:
         column = self._frame[name]
         return name if _is_binary(column) and column.iloc[row] == 1 else f"{name}[T.{column.iloc[row]}]"
 
-    def _row(self, names: Collection[str], position: int) -> dict[str, Hashable]:
+    def _row(self, names: Collection[str], position: int) -> dict[str, Value]:
         return {name: self._frame[name].iloc[position] for name in names}
 
-    def _mean(self, name: str) -> Hashable:
+    def _mean(self, name: str) -> Value:
         column = self._frame[name]
         if column.dtype.kind == "M":
             return column.mean()
@@ -136,7 +137,7 @@ class Comparisons:
         return round(mean) if name in self._containers and column.dtype.kind in "iu" else mean
 
     @cached_property
-    def reference(self) -> dict[str, Hashable]:
+    def reference(self) -> dict[str, Value]:
         """The reference subject, by column. Its cluster and groups are those of the first row."""
         subject = self._row(self._frame.columns, 0)
         of_strata = variables(self._data.formula.strata, self._frame.columns)
@@ -149,7 +150,7 @@ class Comparisons:
                 subject |= self._row([name], self._levels([name])[0][0])
         return subject
 
-    def subjects(self, *changes: Mapping[str, Hashable]) -> pd.DataFrame:
+    def subjects(self, *changes: Mapping[str, Value]) -> pd.DataFrame:
         """Return a row for each change: the reference subject, with those values in some of its columns."""
         return pd.DataFrame([{**self.reference, **change} for change in changes])
 

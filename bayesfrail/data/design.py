@@ -154,7 +154,7 @@ class Design:
         """For each of the ``columns``, the factors of its term."""
         formula = self._formula
         written = {str(part): part for part in (*formula.factors, *formula.interacting_strata)}
-        found = {}
+        found: dict[int, tuple[Expression, ...]] = {}
         for term in formula.terms:
             names = [factor.expr for factor in term.factors]
             factors = tuple(written[name] for name in names if name in written)  # a number may multiply a term

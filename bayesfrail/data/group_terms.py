@@ -135,7 +135,7 @@ def split(
     effects = (INTERCEPT, *slopes) if written.intercept else tuple(slopes)
     if reference is not None:
         effects = (str(reference), *effects)
-    terms = []
+    terms: list[GroupTerm] = []
     for own in [effects] if written.correlated else [(effect,) for effect in effects]:
         slots = range(first_slot, first_slot + len(own))
         terms.append(GroupTerm(grouping, own, slots, has_reference=reference is not None and not terms))

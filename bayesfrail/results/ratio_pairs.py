@@ -108,7 +108,7 @@ class RatioPairs:
 
     def _of_coefficients(self, names: Collection[str]) -> dict[str, Pair]:
         """Follow a covariate if these are its coefficients. An interaction's, or one of a spline's, stands alone."""
-        pairs = {}
+        pairs: dict[str, Pair] = {}
         for factors in dict.fromkeys(self._factors[name] for name in names):
             of_term = [name for name, own in self._factors.items() if own == factors]
             asked = [name for name in of_term if name in names]
