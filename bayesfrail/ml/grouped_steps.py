@@ -2,7 +2,8 @@
 
 The jumps are parameters, as they are beside a frailty, and are profiled out of Laplace's approximation. So the
 information in the effects stays sparse, where that of the partial likelihood is dense. Each step in the log jumps is
-Newton's but for the curvature of the log determinant, which is slight.
+Newton's but for the curvature of the log determinant. That is slight unless events are few and the effects large, when
+such steps overshoot. So it is learnt from the earlier steps, by BFGS updates.
 """
 
 from collections.abc import Callable
@@ -29,6 +30,7 @@ from bayesfrail.ml.npmle import Npmle
 from bayesfrail.results.hazards import Hazard
 
 _MOST_STEPS = 100
+_MOST_SECANTS = 5  # the earlier steps that L-BFGS remembers
 _LONGEST_STEP = 2  # in any log jump
 _SETTLED = 1e-11  # the squared distance to the best jumps in standard errors. The rest is allowed for to first order.
 _ROUGH = 1e-3  # the relative residual of the solve for a step
@@ -56,6 +58,21 @@ def _solve_for_jumps(mode: Mode, b: Array, tolerance: float) -> Array:
     expected = _given(mode).expected
     scale = ratio(np.ones(len(expected)), expected)
     return conjugate_gradients.solve(lambda move: -_respond(mode, move).slopes.by_phi, b, scale, tolerance, None)
+
+
+def _quasi_newton_step(mode: Mode, gradient: Array, secants: list[tuple[Array, Array]]) -> Array:
+    """Return the L-BFGS step in the log jumps, with ``_solve_for_jumps`` as the initial inverse information.
+
+    ``secants`` holds each earlier move and the fall of the gradient over it, oldest first. All are ``(n_jumps,)``. This
+    is algorithm 7.4 of Nocedal and Wright (2006), Numerical Optimization, written as a recursion.
+    """
+    if not secants:
+        return _solve_for_jumps(mode, gradient, _ROUGH)
+    *earlier, (moved, fall) = secants
+    curvature = moved @ fall
+    along = moved @ gradient / curvature
+    step = _quasi_newton_step(mode, gradient - along * fall, earlier)
+    return step + (along - fall @ step / curvature) * moved
 
 
 class GroupedSteps(Grouped, StepEngine):
@@ -100,15 +117,20 @@ class GroupedSteps(Grouped, StepEngine):
         jumps = self._breslow(x) if near is None else _jumps(near)
         deviates = np.zeros(self.design.size) if near is None else near.deviates
         mode = self._start(x, self._likelihood_at(x, jumps), deviates).settled()
+        secants: list[tuple[Array, Array]] = []
         for _ in range(_MOST_STEPS):
             if mode is None:
                 break
             gradient = mode.total.slopes.by_phi
-            step = _solve_for_jumps(mode, gradient, _ROUGH)
+            step = _quasi_newton_step(mode, gradient, secants)
             response = _respond(mode, step)
             if gradient @ step < _SETTLED:
                 return Solution(mode, mode.value, mode.total.plus(response))
-            mode = self._next(mode, x, step, response.move)
+            before, mode = _jumps(mode), self._next(mode, x, step, response.move)
+            if mode is not None:
+                moved = np.log(_jumps(mode) / before, where=before > 0, out=np.zeros(len(step)))
+                fall = gradient - mode.total.slopes.by_phi
+                secants = [*secants, (moved, fall)][-_MOST_SECANTS:] if moved @ fall > 0 else []
         return None
 
     def _from_simpler_fit(self) -> Array:
