@@ -20,7 +20,7 @@ import numpy as np
 from scipy import special
 
 from bayesfrail._types import Array
-from bayesfrail.data.group_terms import homes, is_within
+from bayesfrail.data.group_terms import GroupTerm, homes, is_within
 from bayesfrail.likelihood.cholesky import Factor
 from bayesfrail.likelihood.halving import as_far_as_pays
 from bayesfrail.likelihood.latent import Loadings
@@ -58,6 +58,13 @@ class Conditional(ABC):
     @abstractmethod
     def trace_slopes(self, loadings: Loadings, matrix: Array) -> tuple[Slopes, Array]:
         """The derivatives of the trace of a matrix times ``information``; and those in the loadings."""
+
+    def expected_events(self) -> Array | None:
+        """Return each row's weighted cumulative hazard times its frailty's conditional mean, ``(n_rows,)``.
+
+        It is None unless the rows' likelihoods, given the frailties, are Poisson's in the predictors.
+        """
+        return None
 
 
 class Response(NamedTuple):
@@ -170,26 +177,64 @@ class Mode:
         through_mode = self.given.slopes.by_predictor[:, None] * total.move[deviate]
         return of_determinant + through_predictors + through_mode
 
-    def _level_error(self, span: slice, level_of_unit: Array, size: int) -> float:
-        """The log of the true integral over one term's deviates, given all the others, less its approximation."""
-        own = np.arange(span.start, span.stop).reshape(-1, size)
-        blocks = self._information[self.loadings.design.pattern.places(own[:, :, None], own[:, None, :])]
+    def _quadrature_error(self, own: Array, blocks: Array, gain_by_level: Callable[[Array], Array]) -> float:
+        """Return the log of the integral over one term's deviates, given all the others, less its approximation.
+
+        ``own``, ``(n_levels, size)``, indexes those deviates, and ``blocks``, ``(n_levels, size, size)``, is their part
+        of ``H``. ``gain_by_level`` takes all the deviates and gives each level's rise in log-likelihood from the mode.
+        """
+        size = own.shape[1]
         spreads = np.linalg.inv(np.linalg.cholesky(blocks)).swapaxes(1, 2)
         nodes, weights = special.roots_hermitenorm(_NODES[size])
         logs = []
         for chosen in map(list, product(range(len(nodes)), repeat=size)):
             deviates = self.deviates.copy()
             deviates[own] += spreads @ nodes[chosen]
-            gain = np.bincount(level_of_unit, self._at(self.loadings.forward(deviates)).terms - self.given.terms)
-            gain -= (deviates[own] ** 2 - self.deviates[own] ** 2).sum(axis=1) / 2
+            gain = gain_by_level(deviates) - (deviates[own] ** 2 - self.deviates[own] ** 2).sum(axis=1) / 2
             logs.append(gain + np.sum(nodes[chosen] ** 2 / 2 + np.log(weights[chosen] / weights.sum())))
         return float(special.logsumexp(np.nan_to_num(logs, nan=-np.inf), axis=0).sum())
 
-    def error(self) -> float:
-        """What adaptive Gauss-Hermite quadrature adds to the ``value``, over each term that holds whole units."""
+    def _error_of_whole_units(self, own: Array, level_of_unit: Array) -> float:
+        """Return the quadrature's correction for a term each of whose levels holds whole units."""
+
+        def gain_by_level(deviates: Array) -> Array:
+            return np.bincount(level_of_unit, self._at(self.loadings.forward(deviates)).terms - self.given.terms)
+
+        blocks = self._information[self.loadings.design.pattern.places(own[:, :, None], own[:, None, :])]
+        return self._quadrature_error(own, blocks, gain_by_level)
+
+    def _error_given_frailties(self, own: Array, level: Array, loadings: Array, expected: Array) -> float:
+        """Return roughly the quadrature's correction for a term that cuts across clusters.
+
+        With each frailty held at its conditional mean, the rows have Poisson likelihoods with means ``expected``.
+        ``level`` and ``expected`` are ``(n_rows,)``, and ``loadings``, the term's own, ``(n_rows, size)``.
+        """
+        events = expected + self.given.slopes.by_predictor
+
+        def gain_by_level(deviates: Array) -> Array:
+            shift = self.loadings.forward(deviates - self.deviates)
+            return np.bincount(level, events * shift - expected * np.expm1(shift))
+
+        sums = [[np.bincount(level, expected * one * other) for one in loadings.T] for other in loadings.T]
+        return self._quadrature_error(own, np.eye(own.shape[1]) + np.transpose(sums), gain_by_level)
+
+    @cached_property
+    def errors(self) -> dict[GroupTerm, float]:
+        """What adaptive Gauss-Hermite quadrature adds to the ``value``, for each term that holds whole units."""
         design = self.loadings.design
-        total = 0.0
-        for term, span, level in zip(design.terms, design.spans, design.levels):
-            if len(term.slots) in _NODES and is_within(design.unit, level):
-                total += self._level_error(span, homes(design.unit, level), len(term.slots))
-        return total
+        return {
+            term: self._error_of_whole_units(design.deviates_of(term), homes(design.unit, level))
+            for term, level in zip(design.terms, design.levels)
+            if len(term.slots) in _NODES and is_within(design.unit, level)
+        }
+
+    def rough_errors(self) -> dict[GroupTerm, float]:
+        """Return ``errors`` with rough ones added, under proportional hazards, for terms that cut across clusters."""
+        design = self.loadings.design
+        errors = dict(self.errors)
+        expected = self.given.expected_events()
+        for term, level, slots in zip(design.terms, design.levels, design.slots):
+            if term not in errors and len(term.slots) in _NODES and expected is not None:
+                loadings = self.loadings.values[:, slots]
+                errors[term] = self._error_given_frailties(design.deviates_of(term), level, loadings, expected)
+        return errors

@@ -15,7 +15,7 @@ from scipy import sparse
 from bayesfrail._slices import end_to_end
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
-from bayesfrail.data.group_terms import is_within
+from bayesfrail.data.group_terms import GroupTerm, is_within
 from bayesfrail.likelihood.cholesky import Pattern, Vectors
 from bayesfrail.likelihood.groups import Groups, GroupValues
 from bayesfrail.limits import MAX_CROSSED_EFFECTS, check_size
@@ -51,8 +51,7 @@ class LatentDesign:
         self.spans = end_to_end(len(term.slots) * term.n_levels for term in self.terms)
         self.slots = end_to_end(len(term.slots) for term in self.terms)
         self.size = groups.n_effects
-        by_level = [np.arange(self.size)[span].reshape(term.n_levels, -1) for term, span in zip(self.terms, self.spans)]
-        self.deviate = np.hstack([own[level] for own, level in zip(by_level, self.levels)])
+        self.deviate = np.hstack([self.deviates_of(term)[level] for term, level in zip(self.terms, self.levels)])
         height, width = self.deviate.shape
         self.by_row = Vectors(width * np.arange(height + 1), self.deviate.ravel())
         cells, cell = np.unique(unit[:, None] * self.size + self.deviate, return_inverse=True)
@@ -60,6 +59,11 @@ class LatentDesign:
         self.unit_of_cell, deviate_of_cell = np.divmod(cells, self.size)
         self.by_unit = Vectors(np.append(0, np.cumsum(np.bincount(self.unit_of_cell))), deviate_of_cell)
         self.pattern = Pattern(self.by_unit, self.size)
+
+    def deviates_of(self, term: GroupTerm) -> Array:
+        """Return the indices of one term's deviates, ``(n_levels, n_slots)``."""
+        span = self.spans[self.terms.index(term)]
+        return np.arange(span.start, span.stop).reshape(term.n_levels, -1)
 
     def _check_crossing(self) -> None:
         """The factor fills in among the levels of a term that cuts across a finer one."""

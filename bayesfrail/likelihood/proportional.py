@@ -159,6 +159,9 @@ class Proportional(Conditional):
     def terms(self) -> Array:  # type: ignore[override]
         return self._units.sums(self._of_events) + self._units.weights * self._own.log
 
+    def expected_events(self) -> Array:
+        return self._pull * self._cumhaz
+
     def _through_cumhaz(self, by_cumhaz: Array, by_theta: float) -> Slopes:
         return Slopes(by_cumhaz * self._cumhaz, self.baseline.pull_back(by_cumhaz * self._risk), by_theta)
 

@@ -11,12 +11,16 @@ import numpy as np
 
 from bayesfrail import _threads
 from bayesfrail._types import Array
+from bayesfrail.data.group_terms import GroupTerm
 from bayesfrail.laws.frailties import NO_FRAILTY
 from bayesfrail.likelihood.coordinates import complex_step
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.laplace import Conditional, Mode, Response
 from bayesfrail.likelihood.latent import LatentDesign
+from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
+from bayesfrail.likelihood.newton import climb
+from bayesfrail.likelihood.objective import evaluate
 from bayesfrail.likelihood.optimise import DISTINCT, Maximum, Objective, Point, maximise
 from bayesfrail.likelihood.profile import profile_bound
 from bayesfrail.ml.edges import RIGHT_ANGLE, Edges
@@ -27,6 +31,13 @@ FEWEST_EVENTS = 5  # in an average level, for the approximation to be good
 WEAKEST_START = 0.05  # of a frailty's strength
 _FARTHEST_SD = 100.0  # in large effects, which stands for infinity
 _HARMLESS_LOSS = 1e-4  # of log-likelihood, from moving onto an edge
+
+# The approximation has failed if the refined log-likelihood is higher by _CLEAR_GAIN at one of these shares of the sds.
+_SHARES_OF_SD = (0.75, 0.5, 0.25, 0.0)
+_CLEAR_GAIN = 1.92  # half the 95% point of chi-squared(1): the estimate lies outside the refined likelihood's interval
+_ROUGH_DECREMENT = 0.1  # to which the other parameters are maximised there
+_ROUGH_STEPS = 30
+_EVENTS_TO_KNOW_A_FRAILTY = 10  # in an average cluster. With fewer, holding the frailties fixed overstates the error.
 
 
 class Solution(NamedTuple):
@@ -157,11 +168,66 @@ class Grouped(Engine, Objective):
             return [-1.0, 1.0]
         return np.sin(self.profile_ends(best, place, z, (-RIGHT_ANGLE, RIGHT_ANGLE))).tolist()
 
+    def _errors(self, mode: Mode) -> dict[GroupTerm, float]:
+        """Return what quadrature adds to the approximation, for each latent term that can be checked."""
+        data = self.units.event.data
+        knows_frailties = data.outcome.event.sum() >= _EVENTS_TO_KNOW_A_FRAILTY * len(data.clusters)
+        return mode.rough_errors() if knows_frailties else mode.errors
+
+    def _is_better_with_smaller_sds(self, best: Maximum, error: float, terms: list[GroupTerm]) -> bool:
+        """Return whether the refined likelihood is clearly higher with the ``sd`` of some terms made smaller.
+
+        ``error`` is what quadrature adds to the value at ``best``. It is below 0, and shrinks with those ``sd``.
+        """
+        places = self.model.layout.places(Role.SPREADS)[[slot for term in terms for slot in term.slots]]
+        shrunk = np.isin(np.arange(len(best.x)), places) & best.free
+        movable = best.free & ~shrunk
+        movable[self.coordinates.angle] = False
+        to_beat = best.value + error + _CLEAR_GAIN
+        x = best.x
+        for share in _SHARES_OF_SD:
+            point = evaluate(self, np.where(shrunk, share * best.x, x), best.information)
+            if not point.finite:
+                continue
+            point, _ = climb(self, point, movable, _ROUGH_DECREMENT, _ROUGH_STEPS)
+            if point.value < to_beat:  # quadrature would only lower it, and so would a smaller share
+                break
+            x = point.x
+            found = self.solution(x)
+            if found is not None and found.value + sum(self._errors(found.mode).values()) > to_beat:
+                return True
+        return False
+
+    @np.errstate(all="ignore")
+    def conclude(self, best: Maximum, scores: Array | None = None, jumps: Array | None = None) -> Estimate:
+        """Return the estimate, as a failure if it maximises the approximation's error rather than the likelihood.
+
+        Where most levels have no event, that error grows with the ``sd``. A failure keeps the refined log-likelihood.
+        """
+        estimate = super().conclude(best, scores, jumps)
+        mode = None if estimate.message else self._mode_of(estimate)
+        errors = {} if mode is None else self._errors(mode)
+        error = sum(errors.values())
+        if not error < -_CLEAR_GAIN:
+            return estimate
+        at_fault = [term for term, own in errors.items() if own < -_CLEAR_GAIN / len(errors)]
+        at_estimate = self._last
+        has_failed = self._is_better_with_smaller_sds(best, error, at_fault)
+        self._last = at_estimate
+        if not has_failed:
+            return estimate
+        message = (
+            f"Laplace's approximation has failed for {' and '.join(map(str, at_fault))}, whose levels have too few "
+            f"events: it overstates the log-likelihood by {-error:.1f}, and quadrature finds a better fit with a "
+            "smaller sd. Use fitbayes, which needs no approximation."
+        )
+        return self.failure(replace(best, value=best.value + error), message, jumps)
+
     @np.errstate(all="ignore")
     def loglik(self, estimate: Estimate) -> float:
         """Refined by quadrature, so that it can be set beside that of a model whose intercept is integrated exactly."""
         mode = None if estimate.message else self._mode_of(estimate)
-        return super().loglik(estimate) + (0.0 if mode is None else mode.error())
+        return super().loglik(estimate) + (0.0 if mode is None else sum(mode.errors.values()))
 
     def _mode_of(self, estimate: Estimate) -> Mode | None:
         found = self.solution(estimate.maximum.x)

@@ -92,7 +92,7 @@ class GroupedFlexible(GroupedParametric, FlexibleParametric):
 
     def conclude(self, best: Maximum, scores: Array | None = None, jumps: Array | None = None) -> Estimate:
         estimate = super().conclude(best, scores, jumps)
-        if not (estimate.message and sliding_events(self.model)):
+        if best.drift is None or not sliding_events(self.model):
             return estimate
         return replace(
             estimate,

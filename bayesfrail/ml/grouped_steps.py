@@ -87,6 +87,7 @@ class GroupedSteps(Grouped, StepEngine):
             self._fixed_part = Turns(model, self.design, LoadedSteps(model))
         self._sets = RiskSets(data.outcome, data.rows.stratum)
         self._deaths = self._sets.deaths(data.weights.row)
+        self._at_estimate: tuple[Estimate, Mode | None] | None = None
 
     def _likelihood_at(self, x: Array, jumps: Array) -> Callable[[Array], Conditional]:
         baseline = StepRows(self._sets, self._deaths, jumps)
@@ -153,8 +154,11 @@ class GroupedSteps(Grouped, StepEngine):
     def _mode_of(self, estimate: Estimate) -> Mode | None:
         """Under the estimate's own jumps, so that a fit has the same effects once it has been saved and opened."""
         assert estimate.jumps is not None
-        x = estimate.maximum.x
-        return self._start(x, self._likelihood_at(x, estimate.jumps), np.zeros(self.design.size)).settled()
+        if self._at_estimate is None or self._at_estimate[0] is not estimate:
+            x = estimate.maximum.x
+            start = self._start(x, self._likelihood_at(x, estimate.jumps), np.zeros(self.design.size))
+            self._at_estimate = estimate, start.settled()
+        return self._at_estimate[1]
 
     def _log_cumhaz(self, x: Array, anchors: Array) -> Array:
         found = self.solution(x)
