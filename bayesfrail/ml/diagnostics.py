@@ -12,7 +12,7 @@ from bayesfrail.classical.life_table import LifeTable
 from bayesfrail.data.design import Rows
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import weight_below
-from bayesfrail.errors import choose
+from bayesfrail.errors import choose, warn
 from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.partial import PartialLikelihood
@@ -22,6 +22,8 @@ from bayesfrail.limits import check_curves
 from bayesfrail.ml import sandwich
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.targets import COLUMNS
+
+_SINGULAR = 1e-10  # a variance or an eigenvalue below this is rounding error, on a standardised scale
 
 
 class Fitted(NamedTuple):
@@ -112,26 +114,51 @@ def _transformed_times(data: SurvivalData, partial: PartialLikelihood, transform
     return times
 
 
-def _time_scores(data: SurvivalData, partial: PartialLikelihood, clock: Array) -> tuple[Array, Array]:
+def _time_scores(data: SurvivalData, partial: PartialLikelihood, clock: Array, robust: bool) -> tuple[Array, Array]:
     """The score of each standardised covariate times ``clock``, and its variance once the coefficients are fitted."""
     at_events = clock[partial.slot]
     information = partial.variance(np.ones(len(at_events)))
-    sd = np.sqrt(np.diag(information))
+    varies = np.diag(information) > _SINGULAR * (partial.X**2 @ (partial.weights * partial.expected))
+    sd = np.sqrt(np.where(varies, np.diag(information), np.inf))
     scale = np.outer(sd, sd)
-    own = information / scale
     cross = partial.variance(at_events) / scale
+    regression = cross @ np.linalg.pinv(information / scale, hermitian=True)
     score = partial.schoenfeld() @ (partial.weights * clock[partial.sets.high]) / sd
-    if not data.weights.sampled:
-        return score, partial.variance(at_events**2) / scale - cross @ np.linalg.solve(own, cross)
+    if not robust:
+        return score, partial.variance(at_events**2) / scale - regression @ cross
 
     # The information is then not the score's variance.
-    explained = cross @ np.linalg.solve(own, partial.scores() / sd[:, None])
+    explained = regression @ (partial.scores() / sd[:, None])
     influence = sandwich.of_rows(data, partial.scores(clock) / sd[:, None] - explained)
     return score, influence @ influence.T
 
 
-def proportionality(fitted: Fitted, transform: str) -> pd.DataFrame:
-    """Grambsch and Therneau's (1994) score test that each coefficient's slope in a function of time is 0."""
+def _score_statistic(score: Array, variance: Array) -> float:
+    """Return ``score' inverse(variance) score``, or NaN if the ``(k, k)`` variance is singular."""
+    if not (np.isfinite(variance).all() and np.linalg.eigvalsh(variance).min() > _SINGULAR):
+        return np.nan
+    return float(score @ np.linalg.solve(variance, score))
+
+
+def _warn_of_few_events(data: SurvivalData, table: pd.DataFrame) -> None:
+    """Warn if a row of ``ph_test`` is NaN, or the events are no more than the coefficients and their slopes in time."""
+    is_event = data.outcome.event
+    events = data.weights.copies[is_event].sum()
+    untested = table.index[table["statistic"].isna()]
+    if len(untested) or events <= 2 * table.loc["global", "df"]:
+        outcome = f"{', '.join(untested)} cannot be tested" if len(untested) else "its p-values are unreliable"
+        warn(
+            f"ph_test has too few events to see an effect change with time ({events:,.10g} in all, and distinct event "
+            f"times: {len(np.unique(data.outcome.time[is_event])):,}), so {outcome}. Each covariate must vary among "
+            "those at risk at several event times: drop covariates, or merge levels or periods."
+        )
+
+
+def proportionality(fitted: Fitted, transform: str, robust: bool) -> pd.DataFrame:
+    """Grambsch and Therneau's (1994) score test that each coefficient's slope in a function of time is 0.
+
+    If ``robust``, the score's variance is a sandwich over the clusters.
+    """
     choose("transform", transform, ["km", "rank", "identity", "log"])
     point = fitted.point
     data, _, partial = _cut(fitted)
@@ -143,13 +170,18 @@ def proportionality(fitted: Fitted, transform: str) -> pd.DataFrame:
 
     clock = _transformed_times(data, partial, transform)
     at_events = clock[partial.slot]
-    score, variance = _time_scores(data, partial, (clock - at_events.mean()) / (at_events.std() or 1.0))
-    each = score**2 / np.diag(variance)
-    together = score @ np.linalg.solve(variance, score)
-    statistic = np.append(each, together)
+    standardised = (clock - at_events.mean()) / at_events.std() if np.ptp(at_events) else np.zeros(len(clock))
+    score, variance = _time_scores(data, partial, standardised, robust)
+    each = [_score_statistic(score[[k]], variance[np.ix_([k], [k])]) for k in range(len(labels))]
+    statistic = np.append(each, _score_statistic(score, variance))
     df = np.append(np.ones(len(labels), int), len(labels))
-    table = {"statistic": statistic, "df": df, "pvalue": special.chdtrc(df, statistic)}
-    return pd.DataFrame(table, index=[*labels, "global"])
+    table = pd.DataFrame(
+        {"statistic": statistic, "df": df, "pvalue": special.chdtrc(df, statistic)}, [*labels, "global"]
+    )
+    _warn_of_few_events(data, table)
+    if robust and (caution := sandwich.caution(data, "Sandwich errors", "So ph_test is unreliable too.")):
+        warn(caution)
+    return table
 
 
 def _stratum_cumhaz(hazard: Hazard, stratum: int, times: Array | None, level: float) -> pd.DataFrame:

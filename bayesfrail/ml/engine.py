@@ -98,7 +98,7 @@ class Engine(ABC):
         best = self.likelihood_maximum(estimate)
         if self.coordinates.strength_of(best.x) == 0:
             return 0.0
-        return max(2 * (best.value - self.without(self.coordinates.strength, best).value), 0.0)
+        return 2 * (best.value - self.without(self.coordinates.strength, best).value)
 
     def strength_interval(self, estimate: Estimate, z: float) -> list[float]:
         """The profile-likelihood interval. Under sampling weights the profile has no scale, so Wald's is better."""
@@ -156,6 +156,12 @@ class Engine(ABC):
     def ignores_clusters(self) -> bool:
         """Whether the likelihood takes rows as independent although they come in clusters."""
         return self.model.sharing.ignores_clusters(self.model.data)
+
+    @property
+    def ignores_dependence(self) -> bool:
+        """Whether the likelihood takes as independent several events of one cluster, so that its tests do not hold."""
+        data = self.model.event.data
+        return self.ignores_clusters and bool(np.bincount(data.cluster, data.outcome.event).max() > 1)
 
     def caution(self) -> str:
         """Why the errors are too small, if they are."""

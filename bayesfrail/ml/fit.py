@@ -14,7 +14,7 @@ from scipy import special
 from bayesfrail import _progress
 from bayesfrail._parallel import replicate
 from bayesfrail._types import Seed
-from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squared_test
+from bayesfrail.classical.hypothesis import TestResult, chi_squared_test
 from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
@@ -24,6 +24,7 @@ from bayesfrail.ml import diagnostics, sandwich
 from bayesfrail.ml.bootstrap import Bootstrap, refit
 from bayesfrail.ml.estimators import Estimator
 from bayesfrail.ml.inference import Inference
+from bayesfrail.results.comparison import likelihood_ratio_test, warn_of_ignored_clusters
 from bayesfrail.results.deviations import Deviations
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.hazards import Hazard
@@ -162,7 +163,7 @@ class MLFit(Fit):
         self._model.data.weights.require_likelihood("Read the interval of theta in summary() instead.")
         self._warn_unless_converged()
         statistic = self._inference.engine.frailty_statistic(self._inference.estimate)
-        return boundary_test("Likelihood-ratio test of no frailty", statistic, 1)
+        return likelihood_ratio_test("Likelihood-ratio test of no frailty", statistic, 1, edges=1)
 
     def wald_test(self, terms: str | list[str] | None = None) -> TestResult:
         """Wald's test that some coefficients are all 0.
@@ -199,7 +200,9 @@ class MLFit(Fit):
 
     @_progress.titled("Testing")
     def lr_test(self) -> TestResult:
-        """The likelihood-ratio test that every estimated coefficient is 0. It takes no account of robust errors.
+        """The likelihood-ratio test that every estimated coefficient is 0.
+
+        It ignores the clustering of a cluster-robust fit, and warns of that. Use ``wald_test`` there.
 
         Returns
         -------
@@ -213,9 +216,11 @@ class MLFit(Fit):
         self._model.data.weights.require_likelihood("Use wald_test().")
         self._warn_unless_converged()
         engine = self._inference.engine
+        if engine.ignores_dependence:
+            warn_of_ignored_clusters(self._model)
         best = engine.likelihood_maximum(self._inference.estimate)
         null = engine.without(slopes, best)
-        return chi_squared_test("Likelihood-ratio test", 2 * (best.value - null.value), count)
+        return likelihood_ratio_test("Likelihood-ratio test", 2 * (best.value - null.value), count)
 
     @_progress.titled("Baseline")
     def baseline_cumhaz(
@@ -263,6 +268,8 @@ class MLFit(Fit):
     def ph_test(self, transform: str = "km", *, event: str | None = None) -> pd.DataFrame:
         """The score test of proportional hazards, for the nonparametric baseline. Estimated frailties are held fixed.
 
+        The score's variance is a sandwich under sampling weights, and in a cluster-robust fit.
+
         Parameters
         ----------
         transform : {"km", "rank", "identity", "log"}
@@ -273,14 +280,16 @@ class MLFit(Fit):
         Returns
         -------
         pandas.DataFrame
-            ``statistic, df, pvalue`` for each coefficient, and in the row ``global`` for all together.
+            ``statistic, df, pvalue`` for each coefficient, and in the row ``global`` for all together. A test
+            for which the events are too few is NaN, with a warning.
 
         References
         ----------
         Grambsch and Therneau (1994), Biometrika 81, 515-526.
         """
         self._warn_unless_converged()
-        return diagnostics.proportionality(diagnostics.Fitted.of(self._point, event, self._efron), transform)
+        robust = self._model.data.weights.sampled or self._inference.engine.ignores_dependence
+        return diagnostics.proportionality(diagnostics.Fitted.of(self._point, event, self._efron), transform, robust)
 
     def bootstrap(
         self, reps: int = 200, *, seed: Seed = None, n_jobs: int | None = None, progress: bool = True
@@ -368,7 +377,7 @@ class MLFit(Fit):
         if self._model.data.weights.sampled:
             notes = [f"weighted log-likelihood {self.loglik:.3f}", "Errors are robust to the sampling weights."]
         if engine.ignores_clusters:
-            notes.append("Errors are robust to clustering.")
+            notes.append("Errors are robust to clustering. The log-likelihood and AIC ignore it.")
         caution = self._inference.caution()
         if caution:
             notes.append(caution)
@@ -387,7 +396,9 @@ class MLFit(Fit):
         return f"{label} is on its boundary: {meaning}."
 
     def _support(self) -> Criteria:
-        return Criteria(self._model, self.loglik, self.aic, self.bic, self.ties, self._inference.engine.maximises)
+        engine = self._inference.engine
+        criteria = self.loglik, self.aic, self.bic
+        return Criteria(self._model, *criteria, self.ties, engine.maximises, engine.ignores_dependence)
 
     def _saved(self) -> Saved:
         from bayesfrail.results import saved_estimate

@@ -1,17 +1,57 @@
 """Comparing fits of the same data."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
 from bayesfrail import _progress
 from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squared_test
 from bayesfrail.errors import ConvergenceWarning, warn
+from bayesfrail.laws.frailties import NO_FRAILTY
+from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.nesting import check_nested, count_edges
 from bayesfrail.results.fit import Fit, support_of
 from bayesfrail.results.support import Criteria, Support
 
 _SLACK = 1e-4  # by which a larger model's statistic may fall below 0, as neither maximum is found exactly
+_CLEARLY_NEGATIVE = -1.0  # a statistic that Laplace's approximation does not explain, where that is sound
+
+
+def likelihood_ratio_test(name: str, statistic: float, df: int, edges: int = 0) -> TestResult:
+    """Refer a likelihood-ratio statistic to its null distribution, with ``edges`` parameters on their boundaries.
+
+    A slightly negative statistic counts as 0. A clearly negative one is kept, with a warning and no p-value.
+    """
+    if statistic < _CLEARLY_NEGATIVE:
+        warn(
+            f"The larger model's log-likelihood is {-statistic / 2:.1f} below that of the smaller, which it contains, "
+            "so there is no p-value. It is not at its maximum, as when Laplace's approximation fails for a group term "
+            "with few events. Use fitbayes and compare().",
+            ConvergenceWarning,
+        )
+        return TestResult(name, float(statistic), df, math.nan)
+    return boundary_test(name, statistic, df, edges) if edges else chi_squared_test(name, statistic, df)
+
+
+def warn_of_ignored_clusters(model: Model) -> None:
+    """Warn that the likelihood of a cluster-robust fit gives no valid test or criterion."""
+    warn(
+        f"Likelihood ratios, AIC and BIC ignore the clustering by '{model.data.cluster_name}', for which only the "
+        "errors of a fit with frailty='none' allow, so they can favour a larger model far too often. Use wald_test() "
+        "on the larger model, or fit a frailty."
+    )
+
+
+def _check_independence(supports: Iterable[Support]) -> None:
+    """Warn if a cluster-robust fit is compared with another that takes the rows as independent.
+
+    Against a frailty or a group term, independence is itself the hypothesis, and the comparison is valid.
+    """
+    independent = [own for own in supports if own.model.frailty is NO_FRAILTY and not own.model.groups.terms]
+    robust = [own for own in independent if isinstance(own, Criteria) and own.ignores_dependence]
+    if robust and len(independent) > 1:
+        warn_of_ignored_clusters(robust[0].model)
 
 
 def _mismatch(first: Support, other: Support) -> str:
@@ -70,6 +110,11 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     ValueError
         If the fits' criteria mean different things, as they do for different rows or clusters.
 
+    Warns
+    -----
+    DataWarning
+        If cluster-robust fits are ranked by AIC, which ignores their clustering.
+
     Examples
     --------
     >>> import bayesfrail as bf
@@ -81,6 +126,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError("compare takes a dict of named fits, such as {'gamma': one, 'lognormal': another}.")
     supports = _comparable(fits)
+    _check_independence(supports.values())
     any_one = next(iter(supports.values()))
     table = any_one.table(supports)
     table.insert(0, "rank", range(len(table)))
@@ -108,6 +154,13 @@ def lrtest(small: Fit, large: Fit) -> TestResult:
     ValueError
         If the models are not nested, or their likelihoods are on different scales.
 
+    Warns
+    -----
+    DataWarning
+        If the fits are cluster-robust. The test ignores their clustering, where ``wald_test`` allows for it.
+    ConvergenceWarning
+        If the statistic is clearly negative, as when Laplace's approximation has failed. The p-value is then NaN.
+
     References
     ----------
     Self and Liang (1987), Journal of the American Statistical Association 82, 605-610.
@@ -126,13 +179,11 @@ def lrtest(small: Fit, large: Fit) -> TestResult:
     if not (inner.maximised and outer.maximised):
         raise ValueError("A fit by method='score' does not maximise the likelihood. Refit with method='ml'.")
     check_nested(inner.model, outer.model)
+    _check_independence([inner, outer])
 
     statistic = 2 * (outer.loglik - inner.loglik)
     is_approximate = bool(outer.model.groups.latent)  # and so may fall short of an exact integral that it contains
     if statistic < -_SLACK and not is_approximate:
         raise ValueError("The larger model fits worse than the smaller, so it does not contain it. Use compare().")
     df = outer.model.n_free - inner.model.n_free
-    edges = count_edges(inner.model, outer.model)
-    if edges:
-        return boundary_test("Likelihood-ratio test", statistic, df, edges)
-    return chi_squared_test("Likelihood-ratio test", statistic, df)
+    return likelihood_ratio_test("Likelihood-ratio test", statistic, df, count_edges(inner.model, outer.model))

@@ -44,6 +44,8 @@ class Criteria(Support):
         How a partial likelihood treats them.
     maximised : bool
         Whether the estimate is the likelihood's maximum.
+    ignores_dependence : bool
+        Whether the fit is cluster-robust, with a likelihood that takes the events of a cluster as independent.
     """
 
     loglik: float
@@ -51,6 +53,7 @@ class Criteria(Support):
     bic: float
     ties: str
     maximised: bool
+    ignores_dependence: bool
 
     @property
     def _partial(self) -> bool:
