@@ -22,6 +22,11 @@ Recurrent: TypeAlias = str | Collection[str] | None
 
 _NAME = re.compile(r"\w([\w .-]*\w)?")  # what can stand before "::" in a label, and in a file
 _EXAMPLE = "{'relapse': 'Surv(time, cause == 1) ~ age', 'death': 'Surv(time, cause == 2) ~ age'}"
+ILLNESS_DEATH = (
+    "An event that comes once and leads to another state, as illness does before death, needs a multi-state model, "
+    "which this package lacks. Fit the events as competing risks on follow-up until the first of them, and fit what "
+    "comes after it by itself, as Surv(start, stop, status)."
+)
 
 
 def check_formulas(formulas: Mapping[str, str]) -> None:
@@ -70,7 +75,7 @@ def check_each_happens(data: SeveralData) -> None:
             )
 
 
-def _evident_subjects(data: SeveralData) -> subjects.Subjects | None:
+def evident_subjects(data: SeveralData) -> subjects.Subjects | None:
     """Those that a column names; or the clusters or groups, if none of them has two rows at risk at once."""
     if data.named_subjects is not None or data.outcome.start is None:
         return data.named_subjects
@@ -91,9 +96,12 @@ def check_endings(data: SeveralData) -> None:
         both = one.outcome.event & other.outcome.event
         if both.any():
             fault = f"shows '{second}' where '{one.name('status', 'time')}' shows '{first}',"
-            remedy = "Only one event can end a row. Keep the earlier, or name one that recurs in recurrent=."
+            remedy = (
+                "Only one event can end a row. Keep the earlier or, only if one can happen to a subject again and "
+                f"again, name it in recurrent=. {ILLNESS_DEATH}"
+            )
             columns.refuse(other.name("status", "time"), fault, index, both, remedy)
-    known = _evident_subjects(data)
+    known = evident_subjects(data)
     for name, part in ending.items():
         if known is not None:
             later = np.flatnonzero(known.follows(part.outcome.event))
@@ -101,8 +109,9 @@ def check_endings(data: SeveralData) -> None:
             later = subjects.continuing(data.cluster, data.outcome, part.outcome.event)
         if later.size:
             warn(
-                f"Rows {columns.few(index[later])} go on after their subject's '{name}', which ends follow-up. If it "
-                f"can recur, pass recurrent=[{name!r}]; otherwise drop those rows, or name the subjects with subject=."
+                f"Rows {columns.few(index[later])} go on after their subject's '{name}', which ends follow-up. Drop "
+                "those rows, or name the subjects with subject=. Only if it can happen to a subject again and again, "
+                f"pass recurrent=[{name!r}]. {ILLNESS_DEATH}"
             )
 
 
