@@ -11,6 +11,7 @@ from bayesfrail.errors import ConvergenceWarning, DataError, warn
 from bayesfrail.likelihood.fixing import Fixed
 from bayesfrail.likelihood.options import ByEvent, Loadings, ModelOptions
 from bayesfrail.likelihood.specify import specify
+from bayesfrail.likelihood.time_checks import warn_of_misread_times
 from bayesfrail.ml.estimators import Estimator
 from bayesfrail.ml.fit import MLFit
 from bayesfrail.ml.inference import Inference
@@ -128,6 +129,7 @@ def fitfrail(
         recurrent=recurrent,
         loadings=loadings,
     )
+    warn_of_misread_times(inference.model)
     fit = MLFit(inference)
     if not fit.converged:
         warn(f"The fit did not converge. {fit.message}", ConvergenceWarning)

@@ -95,5 +95,6 @@ def test_the_jumps_are_those_of_an_exponential_piece_for_each_event():
     data = DATA.query("status == 1").assign(time=lambda rows: np.ceil(rows["time"].rank() / 8))
     formula = "Surv(time, status) ~ x + (1 | centre) + (0 + x | device)"
     steps = bf.fitfrail(formula, data).summary()
-    pieces = bf.fitfrail(formula, data, baseline="piecewise", knots=np.unique(data["time"])[:-1]).summary()
+    with pytest.warns(bf.DataWarning, match="lie on a grid"):
+        pieces = bf.fitfrail(formula, data, baseline="piecewise", knots=np.unique(data["time"])[:-1]).summary()
     assert_allclose(steps, pieces.loc[steps.index], rtol=2e-3, atol=1e-4)
