@@ -19,7 +19,7 @@ def load(path: str | os.PathLike[str]) -> "BayesFit | MLFit":
     Parameters
     ----------
     path : str or path-like
-        Of the file.
+        The file. A leading ``~`` is the home folder.
 
     Returns
     -------
@@ -46,5 +46,5 @@ def load(path: str | os.PathLike[str]) -> "BayesFit | MLFit":
         return restore_bayes(saved)
     except (FileNotFoundError, storage.UnreadableFit):
         raise
-    except (ValueError, KeyError, TypeError, IndexError, OSError, RuntimeError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, OSError, RuntimeError) as error:
         raise storage.UnreadableFit(f"{path} is damaged or has been altered, and was not loaded: {error}") from error

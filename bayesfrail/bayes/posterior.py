@@ -24,6 +24,8 @@ from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.pymc_model import OBSERVED, row_coords
 from bayesfrail.bayes.pymc_parameters import parameter_coords
 from bayesfrail.bayes.sampler import Run
+from bayesfrail.data.columns import few
+from bayesfrail.errors import warn
 from bayesfrail.likelihood.joint import weak_frailty_warning
 from bayesfrail.likelihood.layout import Layout, Role, element_labels
 from bayesfrail.likelihood.model import Model
@@ -77,6 +79,32 @@ def without(group: xr.Dataset, name: str) -> xr.Dataset:
     return group[[other for other in group.data_vars if other != name]]
 
 
+def _with_additions(own: xr.Dataset, edited: xr.Dataset, name: str) -> xr.Dataset:
+    """The fit's ``own`` group ``name``, with the variables, coordinates and attributes that its ``edited`` copy adds.
+
+    A warning names the variables that cannot be kept: the fit's own with new values, and new ones for other draws.
+    """
+    relabelled = {dim for dim in own.dims if dim in edited.coords and not np.array_equal(edited[dim], own[dim])}
+    misaligned = [key for key, values in edited.items() if key not in own and relabelled & set(values.coords)]
+    changed = [
+        key
+        for key, values in edited.items()
+        if key in own
+        and not relabelled & set(values.coords)
+        and not values.variable.broadcast_equals(own[key].variable)
+    ]
+    if misaligned or changed:
+        warn(
+            f"Your values of {few(misaligned + changed)} in idata.{name} are not kept, since that group holds the "
+            "fit's own draws under their own labels. Put them in a group of your own."
+        )
+    additions = edited.drop_vars([*own.variables, *misaligned], errors="ignore").drop_dims(relabelled, errors="ignore")
+    merged = own.assign_coords(additions.coords).assign(additions).assign_attrs(edited.attrs).copy()
+    for key in own.variables.keys() & edited.variables.keys():
+        merged[key].attrs = own[key].attrs | edited[key].attrs
+    return merged
+
+
 class Posterior:
     """Draws of a model's parameters.
 
@@ -104,7 +132,8 @@ class Posterior:
     ) -> None:
         self.model = model
         self.parameters = parameters
-        self._groups = groups
+        self._as_sampled = groups
+        self._groups = groups  # with what the user has added
         self.others = list(others)
         self.observed = observed
         self.n_chains = groups["posterior"].sizes["chain"]
@@ -228,21 +257,22 @@ class Posterior:
             terms = self._log_likelihood()
         else:
             return groups
-        of_others = without(groups.get("log_likelihood", xr.Dataset()), self.observed)
-        if CLUSTER in of_others.dims:
+        others = groups.get("log_likelihood", xr.Dataset()).drop_vars(self.observed, errors="ignore")
+        if any(CLUSTER in values.dims for values in others.values()):
             terms = terms.rename({CLUSTER: f"{self.observed}_{CLUSTER}"})
-        return groups | {"log_likelihood": terms.merge(of_others)}
+        elif CLUSTER in others.dims and not np.array_equal(others[CLUSTER], terms[CLUSTER]):
+            others = others.drop_dims(CLUSTER)  # labels that are left from a selection of the clusters
+        return groups | {"log_likelihood": terms.merge(others).assign_attrs(others.attrs)}
 
     def adopt(self, groups: Mapping[str, xr.Dataset]) -> None:
         """Keep what has been added to the groups for ArviZ. The draws, and their log-likelihood, stay as they were."""
         added = dict(groups)
         for name in ("posterior", "sample_stats", "log_likelihood"):
-            own = self._groups.get(name, xr.Dataset(coords=self.draw_coords))
-            theirs = without(groups.get(name, own), self.observed)
-            same_draws = all(np.array_equal(theirs[dim], own[dim]) for dim in LEADING if dim in theirs.dims)
-            new = [variable for variable in theirs.data_vars if same_draws and variable not in own]
-            added[name] = own.assign(theirs[new])
-        self._groups = self._groups | {name: group for name, group in added.items() if group.data_vars}
+            if name in groups:
+                own = self._as_sampled.get(name, xr.Dataset())
+                own = own[list(own.data_vars)] if own.data_vars else xr.Dataset(coords=self.draw_coords)
+                added[name] = _with_additions(own, groups[name].drop_vars(self.observed, errors="ignore"), name)
+        self._groups = self._as_sampled | added
 
     @property
     def has_terms(self) -> bool:

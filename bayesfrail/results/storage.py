@@ -3,6 +3,7 @@
 import json
 import os
 import warnings
+import zlib
 from pathlib import Path
 
 import h5netcdf
@@ -17,7 +18,7 @@ from bayesfrail.errors import DataWarning
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.tabulated import TabulatedModel
-from bayesfrail.results import format1, saved_rows, saved_table
+from bayesfrail.results import format1, saved_groups, saved_rows, saved_table
 from bayesfrail.results.saved import Record, Saved, parameters_from_dataset, parameters_to_dataset
 from bayesfrail.results.saved_model import read_model, write_model
 
@@ -26,23 +27,39 @@ _OWN = "bayesfrail_"  # begins the name of each group that is not for ArviZ
 _DATA = "bayesfrail_data"
 _PARAMETERS = "bayesfrail_parameters"
 _TABLE = "bayesfrail_hazards"  # in their place, for a hand-written model
+_READ_BY_FIT = ("posterior", "sample_stats", "log_likelihood")  # the groups for ArviZ that a fit's answers rest on
+_RECORD = "bayesfrail_fit"
+_CHECKSUMS = "bayesfrail_checksums"
+_ROOT = "/"
 
 
 class UnreadableFit(ValueError):
     """The file cannot be opened as a fit. The message says why."""
 
 
-def _storable(group: xr.Dataset) -> xr.Dataset:
-    """With coordinates and attributes of the types that NetCDF has."""
-    odd = [name for name, labels in group.coords.items() if labels.dtype.kind not in "iufU"]
-    as_text = {name: np.array([str(label) for label in group[name].values], object) for name in odd}
-    plain = {name: value for name, value in group.attrs.items() if type(value) in (str, int, float)}
-    return group.assign_coords(as_text).drop_attrs(deep=False).assign_attrs(plain)
-
-
-def _checksums(group: xr.Dataset) -> dict[str, dict[str, bool]]:
-    """The encoding that gives one to each array that can have one."""
+def _fletcher_encoding(group: xr.Dataset) -> dict[str, dict[str, bool]]:
+    """The encoding with which HDF5 detects damage to each array that allows it."""
     return {str(name): {"fletcher32": True} for name, values in group.items() if values.ndim and values.size}
+
+
+def _checksums(record: Record, groups: dict[str, xr.Dataset]) -> dict[str, int]:
+    """The CRC-32 of the record, and of each array of numbers that a fit's answers rest on, by its path in the file.
+
+    HDF5's own checksums do not cover attributes, and are renewed when an array is edited.
+    """
+    checksums = {_RECORD: zlib.crc32(json.dumps(record).encode())}
+    for name, group in groups.items():
+        if name.startswith(_OWN) or name in _READ_BY_FIT:
+            for variable, array in group.items():
+                if array.dtype.kind in "iufb":
+                    checksums[f"{name}/{variable}"] = zlib.crc32(np.ascontiguousarray(array.values).data)
+    return checksums
+
+
+def _altered(record: Record, groups: dict[str, xr.Dataset], stored: dict[str, int]) -> list[str]:
+    """The parts of a file that differ from their ``stored`` checksums. What has been added since has none."""
+    found = _checksums(record, groups) if stored else {}
+    return [name for name, checksum in found.items() if stored.get(name, checksum) != checksum]
 
 
 def _encode_rows(data: SurvivalData) -> tuple[Record, dict[str, xr.Dataset]]:
@@ -81,12 +98,18 @@ def write(path: str | os.PathLike[str], saved: Saved) -> None:
     """Replace any file at ``path``, once the new one is complete."""
     of_model, arrays = _encode(saved.model, saved.parameters)
     record = {"kind": saved.kind, "message": saved.message, "details": saved.details} | of_model
-    attributes = {"bayesfrail_format": FORMAT, "bayesfrail_version": __version__, "bayesfrail_fit": json.dumps(record)}
-
     groups = saved.groups | arrays
-    nodes = {name: _storable(group) for name, group in groups.items()}
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **nodes})
-    encoding = {f"/{name}": _checksums(group) for name, group in groups.items() if name.startswith(_OWN)}
+    nodes, record["group_notes"] = saved_groups.encode(groups)
+    nodes[_ROOT] = nodes.get(_ROOT, xr.Dataset()).assign_attrs(
+        {
+            "bayesfrail_format": FORMAT,
+            "bayesfrail_version": __version__,
+            _RECORD: json.dumps(record),
+            _CHECKSUMS: json.dumps(_checksums(json.loads(json.dumps(record)), nodes)),
+        }
+    )
+    tree = xr.DataTree.from_dict(nodes)
+    encoding = {f"/{name}": _fletcher_encoding(nodes[name]) for name in groups if name.startswith(_OWN)}
     with atomic(path) as scratch:
         tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
 
@@ -122,13 +145,24 @@ def _restore(record: Record, groups: dict[str, xr.Dataset]) -> Saved:
 
 def read(path: str | os.PathLike[str]) -> Saved:
     """Open a file of any format so far."""
+    path = os.path.expanduser(path)
     version = _version(path)
     with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
-        record = json.loads(tree.attrs["bayesfrail_fit"])
-        groups = {node.relative_to(tree): node.to_dataset().load() for node in tree.descendants}
+        record = json.loads(tree.attrs[_RECORD])
+        checksums = json.loads(tree.attrs.get(_CHECKSUMS, "{}"))  # the first files of format 2 have none
+        notes = record.get("group_notes", {})
+        nodes = {node.relative_to(tree): node.to_dataset().load() for node in tree.descendants}
+        if _ROOT in notes:
+            root = tree.to_dataset().load()
+            root.attrs = {name: value for name, value in root.attrs.items() if not name.startswith(_OWN)}
+            nodes[_ROOT] = root
+    altered = _altered(record, nodes, checksums)
+    groups = saved_groups.decode(nodes, notes)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they were given when the model was fitted
         saved = format1.migrate(record, groups) if version == 1 else _restore(record, groups)
+    if altered:  # only now, since restoring can often say more exactly what is wrong
+        raise ValueError(f"{', '.join(altered)} changed after the fit was saved")
     for model in saved.model.alone:
         format1.warn_if_misread(model)
     return saved
