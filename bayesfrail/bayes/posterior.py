@@ -222,8 +222,10 @@ class Posterior:
         """Chains by draws by clusters: the log-likelihood of one copy of each."""
         saved = self._groups.get("log_likelihood", {}).get(self.observed)
         if saved is not None and saved.shape[-1] == len(self.model.data.clusters):
-            return saved.values
-        return Likelihood(self.model).terms(self.parameters).reshape(self.n_chains, self.n_draws, -1)
+            terms = saved.values.reshape(len(self.parameters), -1)
+        else:
+            terms = Likelihood(self.model).terms(self.parameters)
+        return psis.break_ties(terms).reshape(self.n_chains, self.n_draws, -1)
 
     def _log_likelihood(self, repeats: Array | None = None) -> xr.Dataset:
         """The group for ArviZ, with each cluster's term there once, or ``repeats`` times."""

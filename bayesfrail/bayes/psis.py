@@ -19,6 +19,8 @@ _GRID_POINTS = 30  # and the root of the tail's length more
 _GRID_SCALE = 3  # of Zhang and Stephens's prior, in first quartiles
 _PRIOR_SHAPE = 0.5  # towards which the fitted shape is drawn, as if by so many draws:
 _PRIOR_DRAWS = 10
+_TIE = 1e-15  # log-likelihoods this close, relative to their size or to 1, differ only by rounding
+_NUDGE = 5e-13  # on the same scale
 
 
 class Smoothed(NamedTuple):
@@ -28,6 +30,26 @@ class Smoothed(NamedTuple):
     within: Array
     pareto_k: Array
     log_weights: Array
+
+
+@np.errstate(invalid="ignore")
+def break_ties(terms: Array) -> Array:
+    """Return the log-likelihood, ``(n_draws, n_clusters)``, nudged by 5e-13 at most where its lowest values are tied.
+
+    No Pareto tail can be fitted to equal importance weights, so ArviZ raises an error or reports an infinite k. Yet
+    they are the best case: a row censored at time 0, say, has the same likelihood under every draw. An even spread of
+    nudges leaves the estimate as it is, and gives the negative k of a bounded tail.
+    """
+    lowest = terms.min(axis=0)
+    size = np.maximum(np.abs(lowest), 1)
+    is_constant = terms.max(axis=0) < lowest + _NUDGE * size
+    tied = is_constant | ((terms <= lowest + _TIE * size).sum(axis=0) > math.sqrt(len(terms)))
+    tied &= np.isfinite(lowest)
+    if not tied.any():
+        return terms
+    nudged = terms.copy()
+    nudged[:, tied] += np.outer(np.linspace(-_NUDGE, _NUDGE, len(terms)), size[tied])
+    return nudged
 
 
 def _log_sum(logs: Array) -> Array:
