@@ -14,9 +14,10 @@ from bayesfrail._types import Array
 from bayesfrail.bayes.cluster_dims import clustered_variables
 from bayesfrail.bayes.clustered import ClusteredRV, arguments_of
 from bayesfrail.bayes.containers import ROW
-from bayesfrail.bayes.posterior import Posterior, without
+from bayesfrail.bayes.posterior import LEADING, Posterior, without
 from bayesfrail.bayes.recipes import Recipe
 from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.subjects import joins
 from bayesfrail.errors import warn
 from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.model import Model
@@ -117,6 +118,44 @@ def _posterior_outcomes(model: Model, posterior: Posterior, options: Options) ->
     return _first_of_any(model, Outcome.stack(outcomes))
 
 
+def _has_uniform_pit(model: Model, censored: bool) -> bool:
+    """Whether a row's observed time falls uniformly among its predicted ones, if the model is right.
+
+    A censored time does not among event times. Nor does a subject's later row among predictions with a new frailty,
+    since that it has the row at all tells of its own frailty.
+    """
+    outcome = model.data.outcome
+    has_frailty = model.frailty.name != "none" or bool(model.groups.terms)
+    if has_frailty and outcome.start is not None and joins(model.innermost, outcome)[outcome.start > 0].any():
+        return False
+    return censored or bool(outcome.event.all())
+
+
+def _log_likelihood_by_row(model: Model, terms: xr.Dataset, observed: str, names: _Names, censored: bool) -> xr.Dataset:
+    """The log-likelihood group ``terms``, with each row's cluster's term under the names of the predicted variables.
+
+    ``az.loo_pit`` looks them up by those names, and so leaves out a row's whole cluster. They are coordinates, since
+    ``az.loo`` refuses a group of several variables. They are left out where the PIT would make a good model look bad.
+    """
+    data = model.data
+    terms = terms.drop_vars([name for name in (names.time, names.status) if name in terms.coords])
+    by_cluster = terms[observed].values
+    if not _has_uniform_pit(model, censored) or by_cluster.shape[-1] != len(data.clusters):
+        return terms
+    by_row = ((*LEADING, names.row), by_cluster[..., data.cluster])
+    predicted = [names.time, names.status] if censored else [names.time]
+    return terms.assign_coords({name: by_row for name in predicted if name not in terms})
+
+
+def _break_ties_at_random(predicted: xr.DataArray, observed: xr.DataArray, rng: np.random.Generator) -> xr.DataArray:
+    """The predicted times, with a random share of those that equal a row's observed time moved to the next float.
+
+    The PIT of a censored row is then uniform over the range that it leaves open. ArviZ 0 would otherwise make it 1.
+    """
+    moved = (predicted == observed) & (rng.random(predicted.shape) > rng.random(observed.shape))
+    return predicted.where(~moved, np.nextafter(predicted, np.inf))
+
+
 def _uncensored(variable: TensorVariable) -> TensorVariable:
     arguments = arguments_of(variable)._replace(censoring_time=np.array([np.inf]), between_visits=np.zeros(1))
     return ClusteredRV.make(replace(variable.owner.op.statement, estimated_censoring=False), arguments)
@@ -175,7 +214,14 @@ def new_groups(
         groups |= _observed(every_copy, posterior.observed, present, options.censored)
     if "posterior_predictive" in wanted:
         outcomes = _posterior_outcomes(every_copy, posterior, options)
-        groups["posterior_predictive"] = _dataset(outcomes, posterior.draw_coords, names, options.censored)
+        predicted = _dataset(outcomes, posterior.draw_coords, names, options.censored)
+        if options.censored and not _compat.has_trees():
+            seen = groups["observed_data"][names.time]
+            predicted[names.time] = _break_ties_at_random(predicted[names.time], seen, options.rng)
+        groups["posterior_predictive"] = predicted
+        if posterior.observed in (terms := present.get("log_likelihood", xr.Dataset())):
+            terms = _log_likelihood_by_row(every_copy, terms, posterior.observed, names, options.censored)
+            groups["log_likelihood"] = terms
     if not options.censored:
         end = posterior.model.data.outcome.end
         for name in groups.keys() & {"prior_predictive", "posterior_predictive"}:
