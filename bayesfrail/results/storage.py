@@ -52,7 +52,8 @@ def _checksums(record: Record, groups: dict[str, xr.Dataset]) -> dict[str, int]:
         if name.startswith(_OWN) or name in _READ_BY_FIT:
             for variable, array in group.items():
                 if array.dtype.kind in "iufb":
-                    checksums[f"{name}/{variable}"] = zlib.crc32(np.ascontiguousarray(array.values).data)
+                    values = np.ascontiguousarray(array.values, array.dtype.newbyteorder("<"))
+                    checksums[f"{name}/{variable}"] = zlib.crc32(values.data)
     return checksums
 
 

@@ -164,6 +164,12 @@ def test_a_file_to_which_xarray_added_a_group_still_opens(tmp_path):
     assert repr(bf.load(tmp_path / "more.nc")) == repr(eyes_fit("bayes"))
 
 
+def test_odd_numbers_are_not_taken_for_an_edit(tmp_path):
+    odd = {"nans": ("a", [np.nan, -np.nan, -0.0]), "swapped": ("b", np.array([1, 2], ">i4")), "empty": ("c", [])}
+    statistics = groups_of(eyes_fit("bayes").idata)["sample_stats"].assign(odd)
+    xr.testing.assert_equal(reopened(with_groups(sample_stats=statistics), tmp_path)["sample_stats"], statistics)
+
+
 def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
     for variable in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(variable, str(tmp_path))
