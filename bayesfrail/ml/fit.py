@@ -24,6 +24,7 @@ from bayesfrail.ml import diagnostics, sandwich
 from bayesfrail.ml.bootstrap import Bootstrap, refit
 from bayesfrail.ml.estimators import Estimator
 from bayesfrail.ml.inference import Inference
+from bayesfrail.ml.wald import tested_places
 from bayesfrail.results.comparison import likelihood_ratio_test, warn_of_ignored_clusters
 from bayesfrail.results.deviations import Deviations
 from bayesfrail.results.fit import Fit
@@ -174,6 +175,8 @@ class MLFit(Fit):
             Each a coefficient, as ``"age"`` or ``"beta[age]"``, or a whole term of the formula, as ``"celltype"`` or
             ``"bs(age, df=4)"``. By default every coefficient is tested. Fixed ones never are. Among several
             events a term is tested in all that have it, unless it has the prefix of one, as in ``"death::age"``.
+            A term is tested without the others that hold its covariate, such as ``age:sex`` or ``I(age**2)``, and a
+            warning lists those. A label such as ``"beta[age]"`` gets no warning.
 
         Returns
         -------
@@ -189,9 +192,7 @@ class MLFit(Fit):
         """
         places = self._model.slopes
         if terms is not None:
-            names = [terms] if isinstance(terms, str) else terms
-            columns = {column for name in names for column in self._model.columns_of(name)}
-            places = self._model.layout.places(Role.COEFFICIENTS)[sorted(columns)]
+            places = tested_places(self._model, [terms] if isinstance(terms, str) else list(terms))
         places = places[~self._model.held[places]]
         if not places.size:
             raise ValueError("There are no coefficients to test.")

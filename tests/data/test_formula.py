@@ -1,5 +1,7 @@
 """Terms that would vanish, and what R's users write."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,7 +124,8 @@ def test_wald_test_of_a_whole_term(name, columns):
     result = fit("trt * celltype + C(prior) + bs(age, df=3) + I(karno^2)")
     labels = [label for label in result.summary().index if columns in label]
     estimate = result.summary()["estimate"][labels]
-    test = result.wald_test(name)
+    with pytest.warns(bf.DataWarning, match="trt:celltype") if name == "celltype" else nullcontext():
+        test = result.wald_test(name)
     assert test.df == len(labels)
     assert_allclose(test.statistic, estimate @ np.linalg.solve(result.vcov().loc[labels, labels], estimate))
 
