@@ -237,7 +237,11 @@ class Answers(ABC):
         return pd.concat([table.add_prefix(prefix, axis=0) for prefix, table in zip(model.prefixes, tables)])
 
     def hazard_ratios(self, level: float = 0.95, *, event: str | None = None) -> pd.DataFrame:
-        """The factor by which a unit of each covariate multiplies the hazard, at equal frailty.
+        """The hazard ratio of each coefficient, at equal frailty.
+
+        Each row raises one column of the design by a unit. That is not the whole effect of a covariate that is in an
+        interaction, a polynomial or a spline: with ``trt * age``, the row ``trt`` is the ratio at age 0.
+        ``hazard_ratio_curves`` follows a covariate through every term.
 
         Parameters
         ----------
@@ -249,7 +253,7 @@ class Answers(ABC):
         Returns
         -------
         pandas.DataFrame
-            ``estimate, lower, upper`` by covariate.
+            ``estimate, lower, upper`` by coefficient.
 
         Raises
         ------
@@ -263,13 +267,17 @@ class Answers(ABC):
     ) -> pd.DataFrame:
         """The hazard ratio of a unit of a covariate against time, at equal frailty.
 
-        It changes with time under ``tve()``, under covariates on a shape, and under most ``aft`` models. For the last
-        two it is that of a subject in the first stratum with average covariates, and 0 for any that is 0 or 1.
+        It compares two subjects who differ in that covariate alone, through every term that holds it. The reference
+        subject has each factor's reference level, 0 for a column of 0 and 1, and the mean of any other column. The
+        other has one unit more or, for a factor, each other level in turn. Group effects are 0, and neither is cured.
+        The ratio changes with time under ``tve()``, under covariates on a shape, and under most ``aft`` models.
 
         Parameters
         ----------
         term : str, optional
-            A covariate, such as ``"trt"``. By default, those in ``tve()`` or on a shape; or if none is, all.
+            A column of the data, such as ``"trt"``. By default, those in ``tve()`` or on a shape; or if none is, all.
+            An expression such as ``"np.log(x)"`` gives a unit of that expression, if nothing else uses ``x``. Any
+            other coefficient, such as ``"trt:age"``, gives its own ``exp(beta)``.
         times : float or array_like, optional
             By default they cover the follow-up.
         event : str, optional
@@ -294,7 +302,10 @@ class Answers(ABC):
         return ratios.curves(hazard, term, points, level)
 
     def time_ratios(self, level: float = 0.95, *, event: str | None = None) -> pd.DataFrame:
-        """The factor by which a unit of each covariate multiplies the time to the event.
+        """The time ratio of each coefficient: the factor by which it multiplies the time to the event.
+
+        Each row raises one column of the design by a unit. That is not the whole effect of a covariate that is in an
+        interaction, a polynomial or a spline. For such a one, compare two rows with ``residual_life(0, newdata)``.
 
         Parameters
         ----------
@@ -306,7 +317,7 @@ class Answers(ABC):
         Returns
         -------
         pandas.DataFrame
-            ``estimate, lower, upper`` by covariate.
+            ``estimate, lower, upper`` by coefficient.
 
         Raises
         ------

@@ -228,6 +228,9 @@ class Figures(Answers):
     def plot_coefficients(self, *, event: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw a forest of the hazard ratios or, under ``effects="aft"``, of the time ratios.
 
+        It has a row for each coefficient, which is not the whole effect of a covariate that is in an interaction, a
+        polynomial or a spline. ``plot_hazard_ratio`` follows a covariate through every term.
+
         Parameters
         ----------
         event : str, optional
