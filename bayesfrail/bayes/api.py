@@ -27,6 +27,7 @@ from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.options import ByEvent, Loadings, ModelOptions, is_chosen
 from bayesfrail.likelihood.specify import specify
+from bayesfrail.likelihood.time_checks import warn_of_misread_times
 from bayesfrail.limits import MAX_CELLS, check_size
 
 _LEAST_DRAWS = 8  # R-hat needs four in each half of a chain
@@ -47,7 +48,9 @@ def parametric_model(
         raise ValueError(
             "The nonparametric baseline is for fitfrail only. For a flexible Bayesian one, use 'spline' or 'piecewise'."
         )
-    return specify(prepare_any(formula, data, recurrent, weights=weights, subject=subject), **options)
+    model = specify(prepare_any(formula, data, recurrent, weights=weights, subject=subject), **options)
+    warn_of_misread_times(model)
+    return model
 
 
 def _checked_priors(model: Model, given: GivenPriors | None) -> Priors:
