@@ -97,7 +97,8 @@ def fitfrail(
     Warns
     -----
     ConvergenceWarning
-        If the likelihood has no maximum. The fit is returned, with ``converged`` false and the reason in ``message``.
+        If the likelihood has no maximum, or Laplace's approximation to a group term fails. The fit is returned, with
+        ``converged`` false and the reason in ``message``.
 
     References
     ----------
