@@ -79,7 +79,7 @@ def warn_of_far_slopes(variables: Sequence[FreeVariable], groups: Groups, data: 
     if not any(isinstance(variable, LKJVariable) and variable.key is None for variable in variables):
         return
     for term in groups.terms:
-        for name, distance in distances(term, data).items():
+        for name, distance in distances(term, data, data.unsplit_weights).items():
             covariate = data.rows.in_groups.covariates[term.slots[term.effects.index(name)]]
             is_zero_among_them = covariate.min() <= 0 <= covariate.max()
             if abs(distance) > _FAR and not is_zero_among_them:

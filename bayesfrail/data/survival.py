@@ -79,6 +79,28 @@ class SurvivalData:
         return self._by_cluster(self.weights.copies)
 
     @cached_property
+    def unsplit_weights(self) -> Array:
+        """Row weights for summaries of the covariates, under which splitting follow-up into pieces changes nothing.
+
+        A row that starts as a censored row with the same covariates stops is only its continuation, and has weight 0.
+        Where several rows meet so, the weight that stops is taken from the weight that starts. It does not matter
+        which continues which, so no column of subjects is needed. The shape is ``(n_rows,)``.
+        """
+        rows, outcome, weights = self.rows, self.outcome, self.weights.row
+        if not outcome.entry.any():
+            return weights
+        slopes = () if rows.groups is None else rows.groups.covariates
+        covariates = pd.DataFrame(dict(enumerate([*rows.X, rows.offset, *slopes])), copy=False)
+        hashes = pd.util.hash_pandas_object(covariates, index=False).to_numpy()
+        meetings, distinct = pd.factorize(
+            np.tile(hashes, 2) + pd.util.hash_array(np.append(outcome.time, outcome.entry))
+        )
+        at_stop, at_start = np.split(meetings, 2)
+        stopping = np.bincount(at_stop, weights * ~outcome.event, len(distinct))[at_start]
+        starting = np.bincount(at_start, weights)[at_start]
+        return weights * (1 - np.divide(stopping, starting, out=np.ones(len(rows)), where=stopping < starting))
+
+    @cached_property
     def named_subjects(self) -> Subjects | None:
         """The rows as the ``subject`` column links them, if there is one. It refuses rows that overlap."""
         if self.subject is None:

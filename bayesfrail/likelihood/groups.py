@@ -43,27 +43,25 @@ class GroupValues(NamedTuple):
         return GroupValues(*(part[chosen] for part in self))
 
 
-def distances(term: GroupTerm, data: SurvivalData) -> dict[str, float]:
+def distances(term: GroupTerm, data: SurvivalData, weights: Array) -> dict[str, float]:
     """For each covariate whose slope is correlated with an intercept, its mean in its own standard deviations."""
     if not term.has_intercept:
         return {}
-    weights = data.weights.row
     named = zip(term.effects, data.rows.in_groups.covariates[term.slots])
     return {name: weighted_mean(x, weights) / weighted_sd(x, weights) for name, x in named if name != INTERCEPT}
 
 
-def _units(term: GroupTerm, data: SurvivalData) -> list[float]:
+def _units(term: GroupTerm, data: SurvivalData, weights: Array) -> list[float]:
     """For each slot, the effect that changes the predictor by about 1 among the rows.
 
     An intercept is the effect at covariates 0, so it must be able to make up for slopes that are far from there.
     """
-    weights = data.weights.row
     covariates = data.rows.in_groups.covariates[term.slots]
     if not term.has_intercept:
         return [weighted_mean(x**2, weights) ** -0.5 for x in covariates]
     _, *slopes = covariates
     of_slopes = [1 / weighted_sd(x, weights) for x in slopes]
-    return [float(np.linalg.norm([1.0, *distances(term, data).values()])), *of_slopes]
+    return [float(np.linalg.norm([1.0, *distances(term, data, weights).values()])), *of_slopes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +81,17 @@ class Groups:
     unit: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
-    def of(cls, data: SurvivalData, integrated: GroupTerm | None, large_effect: float) -> "Groups":
-        """Those of a formula, given the size of a large change in the predictor."""
+    def of(
+        cls, data: SurvivalData, integrated: GroupTerm | None, large_effect: float, weights: Array | None = None
+    ) -> "Groups":
+        """The group terms of a formula, given the size of a large change in the predictor.
+
+        Covariates are summarised under ``weights``, of shape ``(n_rows,)``: by default, those of the likelihood.
+        """
         terms = data.design.group_terms
-        return cls(terms, integrated, large_effect * np.array([unit for term in terms for unit in _units(term, data)]))
+        weights = data.weights.row if weights is None else weights
+        units = [unit for term in terms for unit in _units(term, data, weights)]
+        return cls(terms, integrated, large_effect * np.array(units))
 
     @cached_property
     def latent(self) -> list[GroupTerm]:

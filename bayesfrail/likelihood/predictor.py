@@ -16,7 +16,7 @@ from bayesfrail.laws.links import LOGIT
 from bayesfrail.likelihood.layout import Block, DefaultPrior, Role
 from bayesfrail.likelihood.routes import Routes
 
-_PRIOR_REACH = 2.5  # the sd of a coefficient's default prior, in large effects for each sd of its covariate
+_PRIOR_REACH = 2.5  # the scale of a coefficient's default prior, in large effects for each sd of its covariate
 _FAR = 10  # standard deviations
 _BULK = 2  # standard deviations, on each side of the mean
 _CURE_START = -1.0  # a logit: about a quarter
@@ -57,14 +57,17 @@ class Predictor:
     offset_centre: float
 
     @classmethod
-    def of(cls, data: SurvivalData, centred: bool, centres_periods: bool = False) -> "Predictor":
+    def of(
+        cls, data: SurvivalData, centred: bool, centres_periods: bool = False, weights: Array | None = None
+    ) -> "Predictor":
         """That of a formula's right side, with its origin at the data's means if it is ``centred``, and else at 0.
 
         Only a baseline that can jump at every knot can make up for moving the origin of a changing effect. One that
-        ``centres_periods`` does so for a covariate that is far from 0, whose risks might overflow.
+        ``centres_periods`` does so for a covariate that is far from 0, whose risks might overflow. The means and
+        standard deviations are under ``weights``, of shape ``(n_rows,)``: by default, those of the likelihood.
         """
         rows = data.rows
-        weights = data.weights.row
+        weights = data.weights.row if weights is None else weights
         columns = data.design.columns
         spread = np.array([weighted_sd(x, weights) for x in rows.X])
         mean = np.array([weighted_mean(x, weights) for x in rows.X])

@@ -47,8 +47,9 @@ def _event(data: SurvivalData, form: Form, sharing: Sharing, integrated: GroupTe
     _check_size(data, learned)
     check_sides(data, learned, form.effects)
     centred = learned.allows_centring(form.effects, Routes.of(data.design.columns).moved)
-    predictor = Predictor.of(data, centred, centres_periods=isinstance(learned, NonparametricBaseline))
-    groups = Groups.of(data, integrated, form.effects.typical_size(learned.scale.spread))
+    weights = data.unsplit_weights
+    predictor = Predictor.of(data, centred, centres_periods=isinstance(learned, NonparametricBaseline), weights=weights)
+    groups = Groups.of(data, integrated, form.effects.typical_size(learned.scale.spread), weights)
     event = Event(data, learned, form.effects, predictor, groups)
     warn_of_origins(event)
     return event
