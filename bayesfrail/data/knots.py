@@ -1,5 +1,6 @@
 """Where knots belong: those of a flexible baseline, and those at which an effect changes."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -9,18 +10,45 @@ from bayesfrail._decimals import widen
 from bayesfrail._types import Array
 from bayesfrail.data.clock import Clock
 from bayesfrail.data.outcome import Outcome
-from bayesfrail.data.weights import weighted_quantiles
+from bayesfrail.data.weights import weighted_mean, weighted_quantiles
 from bayesfrail.errors import check_count
 from bayesfrail.limits import MAX_KNOTS
 
 Knots: TypeAlias = int | Sequence[float] | Array | None  # as a user gives them: a count, or times
 
 _EVENTS_PER_KNOT = 4  # by default there are at least so many
+_MOST_EARLY_KNOTS = 5
+_STANDARD_ERRORS = 2.5  # by which the early events must show a steep rise
+_NEARLY_LEVEL = 0.6  # the mean of time / knot under a hazard proportional to the root of time
 
 
 def _check_count(count: int) -> None:
     if count > MAX_KNOTS:
-        raise ValueError(f"The limit is {MAX_KNOTS} knots. For a freer baseline use baseline='nonparametric'.")
+        raise ValueError(
+            f"The limit is {MAX_KNOTS} knots, and {count} were asked for. Ask for fewer, or for a freer baseline use "
+            "fitfrail with baseline='nonparametric'."
+        )
+
+
+def _early_knots(times: Array, weights: Array, first: float) -> list[float]:
+    """Knots that divide the interval before the ``first`` knot, if the hazard rises steeply there; or none.
+
+    ``times`` and ``weights`` are those of the events. Before a knot, ``times / knot`` has mean 1/2 under a constant
+    hazard, and mean 2/3 and variance 1/18 under one proportional to time. If the rise is plainly steeper than that, a
+    knot goes at the median of those events, and so on until the hazard before the earliest knot is nearly level.
+    """
+    knots = [first]
+    while len(knots) <= _MOST_EARLY_KNOTS:
+        is_early = times < knots[0]
+        times, weights = times[is_early], weights[is_early]
+        count = weights.sum()
+        if count < _EVENTS_PER_KNOT:
+            break
+        steep = 2 / 3 + _STANDARD_ERRORS * math.sqrt(1 / 18 / count)
+        if weighted_mean(times / knots[0], weights) <= (steep if len(knots) == 1 else _NEARLY_LEVEL):
+            break
+        knots.insert(0, weighted_quantiles(times, weights, np.array([0.5])).item())
+    return knots[:-1]
 
 
 class Timeline(NamedTuple):
@@ -42,6 +70,19 @@ class Timeline(NamedTuple):
         _check_count(count)
         placed = weighted_quantiles(times, weights, np.arange(1, count + 1) / (count + 1))
         return np.unique(placed[placed < times.max()])
+
+    def baseline_knots(self, knots: Knots, default: int) -> list[float]:
+        """The inner knots of a flexible baseline: as ``place``, but the default splits a first interval that is long.
+
+        With age as the time scale, the first quantile of the events may lie at 70, and one piece cannot follow the
+        hazard from 0 to there.
+        """
+        placed = self.place(knots, default)
+        event = self.outcome.event
+        if knots is not None or not placed or not event.any():
+            return placed
+        weights = self.weights[event] / min(self.weights[event].mean(), 1.0)  # as the quantiles count them
+        return [*_early_knots(self.outcome.midpoint[event], weights, placed[0]), *placed]
 
     def place(self, knots: Knots, default: int) -> list[float]:
         """The inner knots that a user asks for: at most ``default`` of them, a number of them, or at given times."""

@@ -288,7 +288,7 @@ class FlexibleBaseline(ParametricBaseline):
 
     @classmethod
     def learn(cls, name: str, data: SurvivalData, effects: Effects, knots: Knots) -> Self:
-        placed = data.timeline.place(knots, FLEXIBLE[name].default_knots)
+        placed = data.timeline.baseline_knots(knots, FLEXIBLE[name].default_knots)
         return cls(name, _strata_of(data), TimeScale.of(data), placed, data.outcome.end, effects.moves_clock)
 
     def state(self) -> dict[str, object]:
