@@ -11,14 +11,14 @@ from types import ModuleType
 import numpy as np
 
 from bayesfrail._types import Array, Operand
-from bayesfrail.bayes.parametrisations import Filled, Slot
+from bayesfrail.bayes.parametrisations import WALK_NU, Filled, Slot
 from bayesfrail.data.aims import CURE_CONSTANT
 from bayesfrail.data.clauses import CURE
 from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.layout import Block, DefaultPrior, Layout, Role
 from bayesfrail.likelihood.model import Model
 
-_WALK_REACH = 1.0  # the sd of a changing effect's whole change, in log hazard ratio for each sd of its covariate
+_WALK_REACH = 1.0  # the scale of a changing effect's whole change, in log hazard ratio for each sd of its covariate
 _CURE_PRIOR = DefaultPrior("Normal", {"mu": 0.0, "sigma": 1.5})  # of a logit, under which the share is nearly uniform
 
 
@@ -33,7 +33,7 @@ def _walk(block: Block, event: Event) -> Slot:
     first = _first_of_walk(is_step)
     steps = np.maximum(np.bincount(first, is_step)[first], 1)
     sd = _WALK_REACH / predictor.spread[: block.size] / np.sqrt(steps)
-    prior = DefaultPrior("Normal", {"mu": 0.0, "sigma": sd})
+    prior = DefaultPrior.student_t(WALK_NU, sd)
     return Slot(replace(block, name=f"{block.name}_step", prior=prior, unit=sd), block, tuple(is_step.tolist()))
 
 

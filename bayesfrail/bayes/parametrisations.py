@@ -22,7 +22,8 @@ from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.stacking import shift_of, side_by_side
 
 _LOCATION_REACH = 3  # the sd of its prior, in spreads of the log event times
-_WALK_REACH = 2  # the sd of the change in the log hazard over all the steps
+_WALK_REACH = 2  # the scale of the change in the log hazard over all the steps
+WALK_NU = 5.0  # the degrees of freedom of a step; with fewer, chains mix slowly in rates that have no events
 _NARROW = 0.5  # log event times with less spread than this need a steeper hazard
 
 
@@ -152,7 +153,7 @@ class SmoothedRates(_OfOneEvent):
     def slots(self) -> list[Slot]:
         count = self._baseline.law.size - 1
         steepness = math.sqrt(max(1.0, _NARROW / self._baseline.scale.spread))
-        prior = DefaultPrior.normal_on(IDENTITY, 0.0, _WALK_REACH * steepness / math.sqrt(max(count, 1)))
+        prior = DefaultPrior.student_t(WALK_NU, _WALK_REACH * steepness / math.sqrt(max(count, 1)))
         coords = {"knot": range(1, count + 1), **self._baseline.strata}
         return [Slot(self._location()), Slot(Block("step", Role.BASELINE, coords, prior=prior))]
 

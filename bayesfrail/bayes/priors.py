@@ -62,6 +62,8 @@ def joined(parts: Sequence[Operand], leading: tuple[int, ...], xp: ModuleType) -
 class Priors:
     """The default priors of a model, with the user's in place of some.
 
+    Without ``heavy_tails``, each default that is Student's t is normal instead, as it is in older saved fits.
+
     Attributes
     ----------
     model : Model
@@ -75,13 +77,14 @@ class Priors:
         Of the variables.
     """
 
-    def __init__(self, model: Model, given: GivenPriors | None) -> None:
+    def __init__(self, model: Model, given: GivenPriors | None, heavy_tails: bool = True) -> None:
         if given is not None and not isinstance(given, Mapping):
             raise ValueError("priors must be a dict, such as {'theta': pm.Exponential.dist(1)}.")
         remedy = "Merge levels, put the finest in cluster(), or use fitfrail."
         check_size(model.groups.n_effects, MAX_SAMPLED_EFFECTS, "group effects to sample", remedy)
         self.model = model
         self.given = dict(given or {})
+        self._heavy_tails = heavy_tails
         self._parametrisation = parametrise(model, [*self.given, *self._fixed_blocks()])
 
         frailty = map(Slot, [*model.layout.blocks(Role.FRAILTY), *model.layout.blocks(Role.LOADING)])
@@ -179,7 +182,7 @@ class Priors:
                 f"With part of {slot.name} fixed, the rest cannot be smoothed. Give a prior on {slot.name!r}."
             )
         if choice.key is None:
-            return FreeVariable(name, slot, choice.block, places)
+            return FreeVariable(name, slot, choice.block, places, heavy_tails=self._heavy_tails)
         return GivenVariable(name, slot, choice.block, places, choice.key, self.given[choice.key])
 
     def _known_keys(self) -> list[str]:

@@ -34,10 +34,14 @@ class Recipe(ABC):
 
 @dataclass(frozen=True)
 class FormulaRecipe(Recipe):
-    """The model is built from its parts and the priors ``given``, where None is one that a file could not hold."""
+    """The model is built from its parts and the priors ``given``, where None is one that a file could not hold.
+
+    ``heavy_tails`` is false for a fit that was saved when the default priors of coefficients and steps were normal.
+    """
 
     parts: Model
     given: dict[str, TensorVariable | None]
+    heavy_tails: bool = True
 
     def model(self) -> pm.Model:
         lost = [key for key, dist in self.given.items() if dist is None]
@@ -45,20 +49,21 @@ class FormulaRecipe(Recipe):
             raise ValueError(
                 f"The file could not hold the prior on {', '.join(lost)}. Rebuild the model with build_model."
             )
-        return pymc_model.build(Priors(self.parts, self.given))
+        return pymc_model.build(Priors(self.parts, self.given, self.heavy_tails))
 
     def model_as_fitted(self) -> pm.Model:
         return self.model()
 
     def record(self) -> Record:
         described = {key: None if dist is None else user_priors.describe(dist) for key, dist in self.given.items()}
-        return {"given_priors": described}
+        return {"given_priors": described, "heavy_tails": self.heavy_tails}
 
     @classmethod
     def restore(cls, parts: Model, record: Record) -> "FormulaRecipe":
         """The inverse of ``record``."""
         described = record["given_priors"].items()
-        return cls(parts, {key: None if found is None else user_priors.rebuild(found) for key, found in described})
+        given = {key: None if found is None else user_priors.rebuild(found) for key, found in described}
+        return cls(parts, given, record.get("heavy_tails", False))
 
 
 class UsersModel(Recipe):

@@ -19,6 +19,7 @@ from bayesfrail.bayes.nuts import Chains, Nuts, Target
 from bayesfrail.bayes.pooling import Pooling
 from bayesfrail.bayes.priors import Priors
 from bayesfrail.bayes.whitening import Whitening
+from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.parametric import Laws
 from bayesfrail.ops.interpreter import BUILDING
 
@@ -30,6 +31,7 @@ _TARGET_FOR_SOME = 0.92
 _TARGET_FOR_MANY = 0.8
 _FEW = 30
 _MANY_UNITS = 2000
+_WIDE = 0.25  # a posterior sd, as a share of the prior's scale
 _HIERARCHICAL_TARGET = 0.95  # however many the rows, a hyperparameter rests on a few numbers
 
 _forms: OrderedDict[Hashable, Nuts] = OrderedDict()  # the last used is last
@@ -75,6 +77,18 @@ def _target_accept(priors: Priors) -> float:
     if priors.hyperparameters:
         needed.append(_HIERARCHICAL_TARGET)
     return max(needed)
+
+
+def _leans_on_heavy_tails(priors: Priors, whitening: Whitening) -> bool:
+    """Whether a coefficient's posterior is wide enough to wander into its prior's tails, as under separation."""
+    posterior_sd = np.linalg.norm(whitening.root, axis=1)
+    coefficients = {block.name for block in priors.model.layout.blocks(Role.COEFFICIENTS)}
+    for variable in priors.variables:
+        if variable.source.name in coefficients and variable.form() == "StudentT":
+            scale = variable.default_prior.arguments["sigma"]
+            if (posterior_sd[priors.layout.span(variable.block)] > _WIDE * scale).any():
+                return True
+    return False
 
 
 def _check_whole(z: Array, amount: Chains) -> None:
@@ -141,7 +155,9 @@ class Sampler:
         return Run(values.reshape(z.shape), statistics)
 
     def _options(self, given: Mapping[str, object]) -> dict[str, object]:
-        return {"target_accept": _target_accept(self._priors), **given}
+        _, whitening = self._prepared
+        target = _TARGET_FOR_FEW if _leans_on_heavy_tails(self._priors, whitening) else _target_accept(self._priors)
+        return {"target_accept": target, **given}
 
     def one_chain(self, amount: Chains, options: Mapping[str, object]) -> tuple[Array, int]:
         """As ``run``, but only the draws by the priors' layout, and the number of divergences.

@@ -1,7 +1,7 @@
 """A free variable of a model: some numbers that share a prior."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 
 import numpy as np
@@ -50,12 +50,15 @@ class FreeVariable:
         The slot's default, or the block that a prior is put on instead.
     places : list of int
         Which of its elements.
+    heavy_tails : bool
+        If false, a normal takes the place of Student's t.
     """
 
     name: str
     slot: Slot
     source: Block
     places: list[int]
+    heavy_tails: bool = field(default=True, kw_only=True)
 
     @property
     def labelled(self) -> bool:
@@ -76,7 +79,13 @@ class FreeVariable:
     @property
     def _default(self) -> DefaultPrior:
         assert self.source.prior is not None
-        return self.source.prior
+        return self.source.prior if self.heavy_tails else self.source.prior.with_normal_tails()
+
+    @property
+    def default_prior(self) -> DefaultPrior:
+        """The default prior of its own elements, with each argument of shape ``(len(places),)``."""
+        arguments = {name: self._own(value) for name, value in self._default.arguments.items()}
+        return DefaultPrior(self._default.family, arguments)
 
     def _argument_name(self, argument: str) -> str:
         return f"{self.name}_prior_{argument}"

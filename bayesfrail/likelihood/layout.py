@@ -16,7 +16,6 @@ from bayesfrail.laws.links import IDENTITY, Link
 
 Coords = Mapping[str, Sequence[str] | Sequence[int]]  # the labels along each named dimension
 
-
 _Value = TypeVar("_Value")
 
 
@@ -65,6 +64,17 @@ class DefaultPrior:
     def normal_on(cls, link: Link, mean: float, sd: float | Array) -> "DefaultPrior":
         """Normal for a parameter of any sign, and log-normal for a positive one."""
         return cls("LogNormal" if link.lower == 0 else "Normal", {"mu": mean, "sigma": sd})
+
+    @classmethod
+    def student_t(cls, nu: float, scale: float | Array) -> "DefaultPrior":
+        """Student's t about 0: it shrinks a weak estimate as a normal does, and gives way to a strong one."""
+        return cls("StudentT", {"nu": nu, "mu": 0.0, "sigma": scale})
+
+    def with_normal_tails(self) -> "DefaultPrior":
+        """The normal of the same location and scale in place of Student's t; any other family as it is."""
+        if self.family != "StudentT":
+            return self
+        return DefaultPrior("Normal", {name: self.arguments[name] for name in ("mu", "sigma")})
 
 
 @dataclass(frozen=True, eq=False)

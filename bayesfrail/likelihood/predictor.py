@@ -17,6 +17,7 @@ from bayesfrail.likelihood.layout import Block, DefaultPrior, Role
 from bayesfrail.likelihood.routes import Routes
 
 _PRIOR_REACH = 2.5  # the scale of a coefficient's default prior, in large effects for each sd of its covariate
+_PRIOR_NU = 3.0  # the fewest degrees of freedom that leave a variance; with fewer, prior draws overflow the hazard
 _FAR = 10  # standard deviations
 _BULK = 2  # standard deviations, on each side of the mean
 _CURE_START = -1.0  # a logit: about a quarter
@@ -97,7 +98,9 @@ class Predictor:
     def _block(self, parameter: str, large_effect: float) -> Block:
         places = [k for k, column in enumerate(self.columns) if column.aim.parameter == parameter and column.term]
         sd = _PRIOR_REACH * large_effect / self.spread[places]
-        prior = DefaultPrior("Normal", {"mu": 0.0, "sigma": sd})
+        prior = DefaultPrior.student_t(_PRIOR_NU, sd)
+        if parameter:  # a shape's predictor is exponentiated twice, and a cure's likelihood levels off
+            prior = prior.with_normal_tails()
         name, dimension = (Aim(parameter).block, f"{parameter}_term") if parameter else (self.name, "term")
         coords = {dimension: [self.columns[k].term for k in places]}
         return Block(name, Role.COEFFICIENTS, coords, prior=prior, unit=sd / _PRIOR_REACH)
