@@ -8,7 +8,7 @@ import pymc as pm
 
 from bayesfrail import _progress
 from bayesfrail._types import EffectsName, Seed, Table
-from bayesfrail.bayes import group_variables, own_sampling, pymc_model, sampler_options
+from bayesfrail.bayes import group_variables, own_sampling, prior_conflict, pymc_model, sampler_options
 from bayesfrail.bayes.fit import BayesFit, with_warning
 from bayesfrail.bayes.nuts import Chains
 from bayesfrail.bayes.own import from_pymc
@@ -128,6 +128,7 @@ def _fit_formula(priors: Priors, amount: Chains, sampler: Mapping[str, object]) 
     if not priors.model.data.outcome.event.any():
         warn("The data have no events, so the prior decides the result: they say only that the hazard is low.")
     run = Sampler(priors).run(amount, options)
+    prior_conflict.warn_of_conflicts(prior_conflict.of_formula(priors, run.pooled))
     recipe = FormulaRecipe(priors.model, dict(priors.given))
     return with_warning(BayesFit(Posterior.of(priors, run), priors.table(), recipe))
 
@@ -200,6 +201,8 @@ def fitbayes(
     -----
     ConvergenceWarning
         If the chains diverged or have not mixed. The fit is returned, with the reason in ``message``.
+    DataWarning
+        If the posterior lies far in the tail of a default prior.
 
     References
     ----------

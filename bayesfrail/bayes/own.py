@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from bayesfrail import _progress
 from bayesfrail._types import Array
+from bayesfrail.bayes import prior_conflict
 from bayesfrail.bayes.cluster_dims import CLUSTER
 from bayesfrail.bayes.fit import BayesFit, with_warning
 from bayesfrail.bayes.graphs import current_value
@@ -167,9 +168,12 @@ def from_pymc(model: pm.Model, idata: ArviZData | xr.Dataset) -> BayesFit:
     -----
     ConvergenceWarning
         If the chains diverged or have not mixed.
+    DataWarning
+        If the posterior lies far in the tail of a default prior of ``build_model``.
     """
     sampled = Sampled(model, idata)
     sampled.check_can_answer()
+    prior_conflict.warn_of_conflicts(prior_conflict.of_model(model, sampled.draws))
     if sampled.describing_model is not None:
         return with_warning(_fit_of_formula(sampled, sampled.describing_model))
     return with_warning(_fit_of_graph(sampled, sampled.formulas_model or _plain_model(sampled)))
