@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array
-from bayesfrail.bayes import group_variables
+from bayesfrail.bayes import group_variables, user_priors
 from bayesfrail.bayes.arguments import ABSENT
 from bayesfrail.bayes.priors import Priors, joined
 from bayesfrail.laws.effects import Shift
@@ -35,7 +35,10 @@ def _add_free(built: pm.Model, priors: Priors) -> dict[str, TensorVariable]:
     for variable in priors.variables:
         dims = variable.block.dims if variable.labelled else ()
         distribution = variable.distribution(priors.hyperparameter_values(values))
-        values[variable.name] = built.register_rv(distribution, variable.name, dims=dims or None)
+        transform = user_priors.transform_of(distribution)
+        values[variable.name] = built.register_rv(
+            distribution, variable.name, dims=dims or None, default_transform=transform
+        )
     return values | {held.name: held.constant() for held in priors.held}
 
 

@@ -7,8 +7,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import continuous
-from pymc.distributions.distribution import support_point
+from pymc.distributions.custom import CustomSymbolicDistRV
+from pymc.distributions.distribution import inline_symbolic_random_variable, support_point
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import Interval
+from pymc.logprob.transforms import Transform
+from pytensor.graph import clone_replace
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from bayesfrail._internals import LKJCorrRV, TruncatedRV, _default_transform
@@ -17,6 +22,7 @@ from bayesfrail.bayes.graphs import current_value, depends_on_chance, is_random
 from bayesfrail.errors import choose
 from bayesfrail.ops.interpreter import Interpreted
 
+_LOGIT_NORMAL = "LogitNormal"
 _FAR = 800.0  # on the real line: a transform takes it to the very end of a support, since its exponential overflows
 
 
@@ -36,9 +42,35 @@ class Parts(NamedTuple):
     truncated: bool
 
 
-def support(dist: TensorVariable) -> tuple[float, float]:
-    """The range of PyMC's own transform for it."""
+def _range_of_expression(dist: TensorVariable) -> tuple[float, float]:
+    """The range of a ``pm.CustomDist`` that is a monotone function of one random variable, or else the real line."""
+    expression = inline_symbolic_random_variable.transform(None, dist.owner)[dist.index]
+    inner = [part for part in ancestors([expression], dist.owner.inputs) if is_random(part)]
+    inner = [part for part in inner if part not in dist.owner.inputs and isinstance(part, TensorVariable)]
+    if len(inner) != 1:
+        return -np.inf, np.inf
+    (source,) = inner
+    low, high = support(source)
+    points = (low, np.clip(0.0, low, high), high)  # 0 is where an absolute value or a square turns
+    at_points = [pt.full((1,) * source.ndim, point, source.dtype) for point in points]
+    images = [clone_replace(expression, {source: point}, rebuild_strict=False) for point in at_points]
+    with np.errstate(all="ignore"):
+        values = np.concatenate(Interpreted([], images)(), axis=None)
+    return float(np.nanmin(values)), float(np.nanmax(values))
+
+
+def transform_of(dist: TensorVariable) -> Transform | None:
+    """The map from a prior's support to the real line. PyMC has none for ``pm.LogitNormal``, or any ``CustomDist``."""
     transform = _default_transform(dist.owner.op, dist)
+    if transform is not None or not (isinstance(dist.owner.op, CustomSymbolicDistRV) and dist.owner.op.inline_logprob):
+        return transform
+    lower, upper = (end if math.isfinite(end) else None for end in _range_of_expression(dist))
+    return None if lower is None and upper is None else Interval(lower, upper)
+
+
+def support(dist: TensorVariable) -> tuple[float, float]:
+    """The least and the greatest value of a prior: the range of its transform."""
+    transform = transform_of(dist)
     if transform is None:
         return -np.inf, np.inf
     ends = [transform.backward(pt.as_tensor(np.float64(x)), *dist.owner.inputs) for x in (-_FAR, _FAR)]
@@ -49,7 +81,7 @@ def support(dist: TensorVariable) -> tuple[float, float]:
 def typical_value(dist: TensorVariable) -> Array:
     """Where PyMC would start a chain, on the scale of its transform."""
     value = support_point(dist)
-    transform = _default_transform(dist.owner.op, dist)
+    transform = transform_of(dist)
     if transform is not None:
         value = transform.forward(value, *dist.owner.inputs)
     (typical,) = Interpreted([], [value])()
@@ -116,6 +148,8 @@ def parts(dist: TensorVariable) -> Parts | None:
     truncated = isinstance(dist.owner.op, TruncatedRV)
     whole = _untruncated(dist).owner if truncated else dist.owner
     family = next((name for name, cls in _families().items() if type(whole.op) is cls.rv_type), None)
+    if type(whole.op).__name__ == _LOGIT_NORMAL:  # PyMC makes a new class for each
+        family = _LOGIT_NORMAL
     if family is None:
         return None
     bounds = dist.owner.inputs[-2:] if truncated else []
@@ -151,12 +185,17 @@ def rebuild(description: Description) -> TensorVariable:
         (eta,) = description["parameters"]
         return pm.LKJCorr.dist(n=2, eta=eta)
     families = _families()
-    family = families[choose("prior", description["family"], families)]
+    name = choose("prior", description["family"], [*families, _LOGIT_NORMAL])
+    make = (
+        pm.LogitNormal.dist
+        if name == _LOGIT_NORMAL
+        else lambda *own: pm.Distribution.dist.__func__(families[name], own)
+    )
     parameters = [pt.as_tensor(np.array(value, float)) for value in description["parameters"]]
     if not description.get("truncated"):
-        return pm.Distribution.dist.__func__(family, parameters)
+        return make(*parameters)
     *own, lower, upper = parameters
-    return pm.Truncated.dist(pm.Distribution.dist.__func__(family, own), lower=lower, upper=upper)
+    return pm.Truncated.dist(make(*own), lower=lower, upper=upper)
 
 
 def _in_shape(values: float | list[float], shape: tuple[int, ...]) -> float | list[float]:
@@ -169,6 +208,8 @@ def _in_shape(values: float | list[float], shape: tuple[int, ...]) -> float | li
 def resized(dist: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
     """A new variable with this prior, its parameters worked out so that they print as numbers."""
     description = describe(dist)
+    if description is None and type(dist.owner.op).__name__ == _LOGIT_NORMAL:  # resizing it would copy its parents
+        return pm.LogitNormal.dist(*dist.owner.op.dist_params(dist.owner), shape=shape)
     if description is None:
         return change_dist_size(dist, shape)
     description["parameters"] = [_in_shape(values, shape) for values in description["parameters"]]
