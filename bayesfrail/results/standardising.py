@@ -24,7 +24,10 @@ class Standardising(Answers):
     def adjusted_survival(
         self, times: ArrayLike, by: str | None = None, *, standardize: bool = True, level: float = 0.95
     ) -> pd.DataFrame:
-        """The marginal survival curve averaged over the subjects, each with the covariates of its first row.
+        """The marginal survival curve averaged over the subjects.
+
+        Covariates that change with time alone, alike for everyone, are followed. If others change, each subject is
+        held at its first row, with a warning.
 
         Parameters
         ----------
