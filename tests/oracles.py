@@ -120,7 +120,7 @@ class Flexible:
 
     def priors(self, spread):
         assert spread >= 0.5  # below that the prior is wider
-        return dict.fromkeys(self.steps, stats.norm(0, 2 / np.sqrt(len(self.steps))))
+        return dict.fromkeys(self.steps, stats.t(5, 0, 2 / np.sqrt(len(self.steps))))
 
     def rates(self, values):
         start = np.zeros_like(values["location"])
@@ -156,7 +156,7 @@ class RightCensored:
         spread = np.log(times[events]).std()
         rough_scale = (np.sum(times ** (1 / spread)) / events.sum()) ** spread  # of a Weibull with shape 1 / spread
         reach = 2.5 * spread if self.baseline.effects == "aft" else 2.5
-        priors = {f"beta[{name}]": stats.norm(0, reach / x.std(ddof=0)) for name, x in self.covariates.items()}
+        priors = {f"beta[{name}]": stats.t(3, 0, reach / x.std(ddof=0)) for name, x in self.covariates.items()}
         priors["location"] = stats.norm(np.log(rough_scale), 3 * max(spread, 1))
         priors |= self.baseline.priors(spread)
         if self.frailty in ("pvf", "posstab"):

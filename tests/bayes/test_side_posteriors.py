@@ -110,7 +110,7 @@ def test_a_changing_effect_is_a_random_walk():
     beta = pm.draw(bf.build_model(CHANGING, eyes)["beta"], 4000, random_seed=1, mode=PYTHON)
     _, first, *_ = beta.T
     steps = np.diff(beta[:, 1:]) * eyes["trt"].std(ddof=0) * np.sqrt(2)
-    assert stats.kstest(steps.ravel(), "norm").pvalue > 0.01
+    assert stats.kstest(steps.ravel(), stats.t(5).cdf).pvalue > 0.01
     assert np.abs(np.corrcoef([first, *steps.T]) - np.eye(3)).max() < 0.06
 
 
