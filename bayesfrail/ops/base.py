@@ -79,7 +79,8 @@ def _numba_function(op: KernelOp, node: Apply, **kwargs: object) -> tuple[Dispat
 def in_object_mode(op: Op, node: Apply) -> Callable[..., Any]:
     """An op on the numba back end that calls its own ``perform``."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # one call into Python for a whole data set costs nothing worth a warning
+        # One call into Python for a whole data set costs nothing worth a warning.
+        warnings.filterwarnings("ignore", "Numba will use object mode")
         return generate_fallback_impl(op, node)
 
 
