@@ -31,6 +31,8 @@ HOMES = {
     "rewrite_pregrad": "pymc.pytensorf",
     # The quick way into nutpie. ``bayes/nuts.py`` does without it if it must.
     "CompiledPyMCModel": "nutpie.compile_pymc",
+    # Asking nutpie whether it knows an option.
+    "PyNutsSettings": "nutpie._lib",
     # Compiling kernels, and calling them by address.
     "BaseContext": "numba.core.base",
     "CFunc": "numba.core.ccallback",
@@ -45,6 +47,9 @@ HOMES = {
     "Compiler": "numba.core.compiler",
     "EnvironmentManager": "numba.core.pythonapi",
     "PythonAPI": "numba.core.pythonapi",
+    # Surviving a full or damaged cache. ``kernels/disk_cache.py`` wraps methods of both.
+    "Cache": "numba.core.caching",
+    "IndexDataCacheFile": "numba.core.caching",
 }
 
 

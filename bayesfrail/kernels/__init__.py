@@ -1,1 +1,3 @@
 """Numba functions of plain numbers and arrays."""
+
+from bayesfrail.kernels import disk_cache  # noqa: F401  (it must come before anything is compiled)
