@@ -1,9 +1,12 @@
 """Importing this lets PyTensor and ArviZ 0 load where they cannot write their caches, by lending them a folder.
 
-It lasts as long as the process. Where the usual folders can be written to, nothing is changed.
+It lasts as long as the process. Nothing is changed where the usual folders have room, nor if the user has set
+PyTensor's ``base_compiledir``.
 """
 
 import atexit
+import configparser
+import contextlib
 import os
 import shutil
 import sys
@@ -11,12 +14,21 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
+_LEAST_ROOM = 2**20  # bytes
+
 
 def _can_write(folder: str) -> bool:
-    """To it, or else to the folder that would have to hold it."""
+    """Return whether a folder takes a trial file; or its nearest parent, if it does not exist."""
     path = Path(os.path.expanduser(folder)).absolute()
     nearest = next(candidate for candidate in (path, *path.parents) if os.path.exists(candidate))
-    return nearest.is_dir() and os.access(nearest, os.W_OK)
+    if not os.access(nearest, os.W_OK):  # on Windows, tempfile would go on trying other names
+        return False
+    try:
+        with tempfile.TemporaryFile(dir=nearest) as trial:
+            trial.write(bytes(_LEAST_ROOM))
+    except OSError:
+        return False
+    return True
 
 
 @cache
@@ -26,13 +38,23 @@ def _temporary_folder() -> str:
     return folder
 
 
+def _pytensorrc_sets_folder() -> bool:
+    """Return whether PyTensor's configuration files set ``base_compiledir``. Importing it to ask would be too late."""
+    usual = ["~/.pytensorrc", "~/.pytensorrc.txt"] if sys.platform == "win32" else ["~/.pytensorrc"]
+    files = os.environ["PYTENSORRC"].split(os.pathsep) if "PYTENSORRC" in os.environ else usual
+    settings = configparser.RawConfigParser()
+    settings.read(map(os.path.expanduser, files))
+    return settings.has_option("global", "base_compiledir")
+
+
 def _redirect() -> None:
     flags = os.environ.get("PYTENSOR_FLAGS", "")
-    is_settled = "pytensor" in sys.modules or "compiledir" in flags
+    is_settled = "pytensor" in sys.modules or "base_compiledir" in flags or _pytensorrc_sets_folder()
     if not is_settled and not _can_write("~/.pytensor"):
         os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={_temporary_folder()},{flags}".rstrip(",")
     if "arviz" not in sys.modules and not _can_write(os.environ.get("XDG_CACHE_HOME") or "~/.cache"):
         os.environ["XDG_CACHE_HOME"] = _temporary_folder()
 
 
-_redirect()
+with contextlib.suppress(OSError):  # there is no room for a temporary folder either, and the usual ones may yet do
+    _redirect()
