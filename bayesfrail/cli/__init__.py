@@ -1,5 +1,6 @@
 """The command line."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -16,6 +17,9 @@ def _show_warning(message: Warning | str, *details: object, **more: object) -> N
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # for a label that the console's encoding lacks
     arguments = parser().parse_args(argv)
     try:
         with warnings.catch_warnings(), _progress.silenced(getattr(arguments, "quiet", False)):

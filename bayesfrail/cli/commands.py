@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 import sys
 from argparse import Namespace
@@ -102,20 +103,17 @@ def _refuse_flags(arguments: Namespace, names: tuple[str, ...], fault: str) -> N
 
 def _maximise(arguments: Namespace, data: pd.DataFrame, out: Path | None) -> bf.MLFit:
     result = bf.fitfrail(_formulas(arguments), data, **_given(arguments, *_MODEL, *_ML))
-    print(result)
-    if out is not None:
-        _write_fit(result, out)
-        if result.converged:
-            _write_findings(result, out)
+    _show_and_save(result, out)
+    if out is not None and result.converged:
+        _write_findings(result, out)
     return result
 
 
 def _sample(arguments: Namespace, data: pd.DataFrame, out: Path | None) -> bf.BayesFit:
     options = _given(arguments, "seed", *_MODEL, *_SAMPLING)
     result = bf.fitbayes(_formulas(arguments), data, progress=not arguments.quiet, **options)
-    print(result)
+    _show_and_save(result, out)
     if out is not None:
-        _write_fit(result, out)
         _write_findings(result, out)
         if _has_one_clock(result):
             write_plot(result.check(), out / "check.png")
@@ -127,9 +125,14 @@ def _has_one_clock(result: bf.MLFit | bf.BayesFit) -> bool:
     return not (isinstance(data, SeveralData) and data.clock_fault)
 
 
-def _write_fit(result: bf.MLFit | bf.BayesFit, out: Path) -> None:
-    write_csv(result.summary().reset_index(names="parameter"), out / "summary.csv")
-    result.save(out / "fit.nc")
+def _show_and_save(result: bf.MLFit | bf.BayesFit, out: Path | None) -> None:
+    """Print a fit and write it to the output folder, even if the console has gone."""
+    try:
+        print(result)
+    finally:
+        if out is not None:
+            write_csv(result.summary().reset_index(names="parameter"), out / "summary.csv")
+            result.save(out / "fit.nc")
 
 
 def _write_findings(result: bf.MLFit | bf.BayesFit, out: Path) -> None:
@@ -175,6 +178,8 @@ def simulate(arguments: Namespace) -> int:
     """Simulate clustered data, or the response of a formula, as CSV."""
     data = _designed(arguments) if arguments.formula else _clustered(arguments)
     if arguments.out is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # as in a file: these are data, whose labels must not be escaped
         data.to_csv(sys.stdout, index=False)
     else:
         write_csv(data, Path(arguments.out))
@@ -187,11 +192,13 @@ def sbc(arguments: Namespace) -> int:
     out = prepare_folder(arguments.out)
     options = _given(arguments, *_CALIBRATION, *_MODEL)
     result = bf.sbc(_formulas(arguments), data, progress=not arguments.quiet, **options)
-    print(result)
-    if out is not None:
-        write_csv(result.summary().reset_index(names="parameter"), out / "summary.csv")
-        write_csv(result.ranks.join(result.runs), out / "ranks.csv")
-        write_plot(result.plot(), out / "sbc.png")
+    try:
+        print(result)
+    finally:  # even if the console has gone
+        if out is not None:
+            write_csv(result.summary().reset_index(names="parameter"), out / "summary.csv")
+            write_csv(result.ranks.join(result.runs), out / "ranks.csv")
+            write_plot(result.plot(), out / "sbc.png")
     faults = status.calibration_faults(result)
     for fault in faults:
         print(f"bayesfrail: calibration failed: {fault}.", file=sys.stderr)
