@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -57,13 +57,25 @@ def rewrite_for_numba(inputs: Sequence[Variable], outputs: Sequence[Variable]) -
         return compile_graph(list(inputs), list(outputs), mode="NUMBA", on_unused_input="ignore").maker.fgraph
 
 
-def with_default_sampler(model: Model, options: Mapping[str, object]) -> dict[str, object]:
-    """Options for ``pm.sample``. PyMC 6 chooses nutpie wherever it can, and PyMC 5 must be told to."""
+def is_pymc_5() -> bool:
+    """Return whether the installed PyMC is the older of the two that are supported."""
     import pymc
 
+    return pymc.__version__.startswith("5.")
+
+
+def with_cores_for_nutpie(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return options for ``pm.sample`` whose ``cores`` reach nutpie. PyMC 5 does not pass them on itself."""
+    if not is_pymc_5() or options.get("nuts_sampler") != "nutpie":
+        return dict(options)
+    return {**options, "nuts_sampler_kwargs": {"cores": options["cores"], **(options.get("nuts_sampler_kwargs") or {})}}
+
+
+def with_default_sampler(model: Model, options: Mapping[str, object]) -> dict[str, object]:
+    """Options for ``pm.sample``. PyMC 6 chooses nutpie wherever it can, and PyMC 5 must be told to."""
     only_in_pymc = {"step", "initvals", "init", "callback", "trace", "discard_tuned_samples"}
     suits_nutpie = not model.discrete_value_vars and only_in_pymc.isdisjoint(options)
-    if pymc.__version__.startswith("5.") and suits_nutpie:
+    if is_pymc_5() and suits_nutpie:
         return {"nuts_sampler": "nutpie", **options}
     return dict(options)
 

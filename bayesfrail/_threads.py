@@ -28,9 +28,17 @@ def cores() -> int:
     """How many this process may use: ``NUMBA_NUM_THREADS``, which is all by default; and 1 in another's worker."""
     import numba
 
-    if multiprocessing.parent_process() is not None or _in_dask_worker():
-        return 1
-    return int(numba.config.NUMBA_NUM_THREADS)
+    return 1 if in_worker() else int(numba.config.NUMBA_NUM_THREADS)
+
+
+def in_worker() -> bool:
+    """Return whether the caller is a worker of joblib, Dask or multiprocessing, which share out the cores already."""
+    return multiprocessing.parent_process() is not None or _in_dask_worker() or _in_joblib_worker()
+
+
+def _in_joblib_worker() -> bool:
+    active_backend = getattr(sys.modules.get("joblib.parallel"), "get_active_backend", None)
+    return active_backend is not None and bool(active_backend()[0].nesting_level)
 
 
 def _in_dask_worker() -> bool:

@@ -41,6 +41,10 @@ class Chains(NamedTuple):
     seed: int
     progress: bool
 
+    def at_once(self) -> int | None:
+        """Return how many chains may run at once. ``None`` leaves it to the sampler, which counts every core."""
+        return 1 if self.cores is None and _threads.in_worker() else self.cores
+
     def threads_each(self) -> int:
         """How many of the cores there are for each chain that is running."""
         cores = min(self.cores or _threads.available(), _threads.available())
@@ -52,7 +56,7 @@ class Chains(NamedTuple):
             "draws": self.draws,
             "tune": self.tune,
             "chains": self.chains,
-            "cores": self.cores,
+            "cores": self.at_once(),
             "random_seed": self.seed,
             "progressbar": self.progress,
             "compute_convergence_checks": False,
@@ -89,7 +93,7 @@ def _trace(compiled: CompiledModel, chains: Chains, options: Mapping[str, object
         draws=chains.draws,
         tune=chains.tune,
         chains=chains.chains,
-        cores=chains.cores,
+        cores=chains.at_once(),
         seed=chains.seed,
         progress_bar=chains.progress,
         **{"save_warmup": False, **options},
