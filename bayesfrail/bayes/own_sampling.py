@@ -29,7 +29,9 @@ def _frozen(model: pm.Model) -> pm.Model:
 
 def _for_pymc(model: pm.Model, options: Mapping[str, object]) -> dict[str, object]:
     """The user's options with our defaults, as ``pm.sample`` takes them."""
-    chosen = sampler_options.for_pymc(sampler_options.without_needed(options))
+    chosen = sampler_options.without_needed(options)
+    sampler_options.check_known_to_pymc(chosen)
+    chosen = sampler_options.for_pymc(chosen)
     if "var_names" in chosen:
         asked = cast(list[str], chosen["var_names"])
         chosen["var_names"] = list(dict.fromkeys([*(free.name for free in model.free_RVs), *asked]))
@@ -41,7 +43,7 @@ def _for_pymc(model: pm.Model, options: Mapping[str, object]) -> dict[str, objec
 def sample(model: pm.Model, chains: Chains, options: Mapping[str, object]) -> ArviZData:
     """``options`` go to ``pm.sample``."""
     chosen = chains.for_pymc() | {"quiet": not chains.progress} | _for_pymc(model, options)
-    idata = pm.sample(model=model if "step" in options else _frozen(model), **chosen)
+    idata = pm.sample(model=model if "step" in options else _frozen(model), **_compat.with_cores_for_nutpie(chosen))
     posterior = _compat.groups_of(idata)["posterior"]
     is_whole = (posterior.sizes["chain"], posterior.sizes["draw"]) == (chains.chains, chains.draws)
     if not is_whole or any(np.isnan(posterior[free.name].values).any() for free in model.free_RVs):

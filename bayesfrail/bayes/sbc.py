@@ -252,7 +252,9 @@ def sbc(
         model = parametric_model(formula, data, weights, subject, recurrent, **options).written_out()
         fitted = Priors(model, priors)
         source = _source(fitted, simulate_from or {})
-        simulation = _Simulation(fitted, source, _schedule(model, censoring, rng), sampler_options.check(sampler))
+        simulation = _Simulation(
+            fitted, source, _schedule(model, censoring, rng), sampler_options.check(sampler, "sbc")
+        )
 
     count = check_count("simulations", simulations)
     with warnings.catch_warnings():
