@@ -117,10 +117,9 @@ def test_loading_and_fitting_in_threads(tmp_path):
         bf.fitfrail(EYES + " + type", eyes, baseline="weibull")
         drop_a_row()
 
-    with pytest.warns(bf.DataWarning):
-        work(0)
     interval = sys.getswitchinterval()
     with warnings.catch_warnings(record=True, action="always", category=bf.DataWarning) as seen:
+        work(0)  # xarray adds a filter of its own at the first reading
         before = warning_state()
         sys.setswitchinterval(1e-4)
         try:
@@ -129,4 +128,4 @@ def test_loading_and_fitting_in_threads(tmp_path):
         finally:
             sys.setswitchinterval(interval)
         assert warning_state() == before
-    assert len(seen) == 6
+    assert len(seen) == 7
