@@ -4,7 +4,10 @@ Each loads on first use, so importing one does not import the other libraries. `
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # type checkers cannot follow __getattr__
+    from numba.core.dispatcher import Dispatcher  # noqa: F401
 
 HOMES = {
     # Registering how an op vectorises, compiles and is cached.

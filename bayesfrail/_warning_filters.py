@@ -99,7 +99,7 @@ def of_this_thread() -> Iterator[None]:
 
 
 if not getattr(sys.flags, "context_aware_warnings", False):  # with that, each thread has its own filters already
-    warnings.catch_warnings.__enter__ = _enter  # type: ignore[method-assign, assignment]
-    warnings.catch_warnings.__exit__ = _exit  # type: ignore[method-assign, assignment]
+    warnings.catch_warnings.__enter__ = _enter  # type: ignore[method-assign]
+    warnings.catch_warnings.__exit__ = _exit  # type: ignore[method-assign]
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)

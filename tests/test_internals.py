@@ -18,7 +18,7 @@ def test_the_installed_library_has_the_name(name):
 
 def test_no_other_module_imports_a_private_name():
     found = []
-    for path in (ROOT / "bayesfrail").rglob("*.py"):
+    for path in set((ROOT / "bayesfrail").rglob("*.py")) - {ROOT / "bayesfrail" / "_internals.py"}:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith(LIBRARIES):
                 names = [alias.name for alias in node.names]
