@@ -121,8 +121,7 @@ def refuse_formula_options(given: Mapping[str, object]) -> None:
             raise TypeError(f"{name} goes with a formula. A pm.Model says that itself, so pass the model alone.")
 
 
-def _fit_formula(priors: Priors, amount: Chains, sampler: Mapping[str, object]) -> BayesFit:
-    options = sampler_options.check(sampler)
+def _fit_formula(priors: Priors, amount: Chains, options: Mapping[str, object]) -> BayesFit:
     values = amount.chains * (amount.tune + amount.draws) * priors.layout.size
     check_size(values, MAX_CELLS, "sampled values", "Ask for fewer draws, tuning steps or chains.")
     if not priors.model.data.outcome.event.any():
@@ -179,7 +178,7 @@ def fitbayes(
     chains : int
         The number of independent chains.
     cores : int, optional
-        The number of chains to run at once.
+        The number of chains to run at once. By default as many as there are cores, but 1 in a joblib or Dask worker.
     seed : int or numpy.random.Generator, optional
         With nutpie, a seed gives the same draws for any ``cores``.
     progress : bool
@@ -232,5 +231,6 @@ def fitbayes(
             refuse_formula_options(given | options)
             Stated(formula).check_can_answer()  # before the wait for a sample
             return from_pymc(formula, own_sampling.sample(formula, amount, sampler))
+        sampler = sampler_options.check(sampler)
         model = parametric_model(formula, data, weights, subject, recurrent, **options)
         return _fit_formula(_checked_priors(model, priors), amount, sampler)
