@@ -4,10 +4,15 @@ Two labels are *the same text* if no reader could tell them apart: they differ i
 spaces between words, in invisible characters, or in how Unicode composes an accent. Those are unified. Labels *look
 alike* if they differ besides only in case, in having a space at all, or in the form of a character. Those may be
 meant to differ, as ``Aa`` and ``aa`` do, so they are kept apart with a warning.
+
+A file's reader may turn the text ``01`` into the number 1, or the reverse. So in new data a number matches the one
+known text that spells it, and a text the known number that it spells. Two texts such as ``1.1`` and ``1.10`` only look
+alike.
 """
 
 import unicodedata
 from collections.abc import Hashable
+from decimal import Decimal, InvalidOperation
 
 import numpy as np
 import pandas as pd
@@ -43,6 +48,21 @@ def _outline(label: Hashable) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", _tidy(text)).translate(_PLAIN_FORMS)
     return "".join(text.split()).casefold()
+
+
+def _number(label: Hashable) -> Decimal | None:
+    """Return the number that a label is or spells, or None. It is exact, so that long identifiers stay distinct."""
+    try:
+        number = Decimal(str(label))
+    except InvalidOperation:
+        return None
+    return number if number.is_finite() else None
+
+
+def _likeness(label: Hashable) -> Decimal | str:
+    """Return a key that is equal for labels that look alike, or that spell the same number."""
+    number = _number(label)
+    return _outline(label) if number is None else number
 
 
 def is_text(column: pd.Series) -> bool:
@@ -95,8 +115,26 @@ def warn_of_lookalikes(column: pd.Series) -> None:
     )
 
 
+def _match_numbers(known: pd.Index, asked: pd.Index) -> list[int]:
+    """Return the place of the one known label that is each asked label's number, or -1. Text never matches text."""
+    numbers = [_number(label) for label in asked]
+    if all(number is None for number in numbers):
+        return [-1] * len(asked)
+    places: dict[Decimal | None, list[int]] = {}
+    for place, label in enumerate(known):
+        places.setdefault(_number(label), []).append(place)
+    places.pop(None, None)
+
+    def place_of(label: Hashable, candidates: list[int]) -> int:
+        if len(candidates) != 1 or (isinstance(label, str) and isinstance(known[candidates[0]], str)):
+            return -1
+        return candidates[0]
+
+    return [place_of(label, places.get(number, [])) for label, number in zip(asked, numbers)]
+
+
 def match(known: pd.Index, labels: ArrayLike) -> Array:
-    """The place of each label among the known ones, or -1. Failing an equal label, the same text matches."""
+    """The place of each label among the known ones, or -1. Failing an equal label, the same text or number matches."""
     asked = pd.Index(labels)
     if asked.dtype != known.dtype:
         asked = asked.astype(object)
@@ -106,6 +144,8 @@ def match(known: pd.Index, labels: ArrayLike) -> Array:
     if unmatched.size and known.dtype.kind not in "iuf":  # numbers of one type that differ are different text
         place_of = {_tidy(label): place for place, label in enumerate(known)}
         places[unmatched] = [place_of.get(_tidy(label), -1) for label in asked[unmatched]]
+        unmatched = np.flatnonzero(places < 0)
+        places[unmatched] = _match_numbers(known, asked[unmatched])
     return places
 
 
@@ -118,10 +158,10 @@ def respell(column: pd.Series, known: pd.Index) -> pd.Series:
     values[found] = known.astype(object)[places[found]]
     unknown = spellings[places < 0]
     if len(unknown):
-        alike = {_outline(label): label for label in known}
-        for label in [label for label in unknown if _outline(label) in alike][:1]:
+        alike = {_likeness(label): label for label in known}
+        for label in [label for label in unknown if _likeness(label) in alike][:1]:
             warn(
-                f"The label {label!r} for '{column.name}' does not match the data's {few([alike[_outline(label)]])}, "
-                "from which it differs only in case, spacing or the form of a character. Spell them alike."
+                f"The label {label!r} for '{column.name}' does not match the data's {few([alike[_likeness(label)]])}, "
+                "from which it differs only in case, spacing or the form of a character or a number. Spell them alike."
             )
     return pd.Series(values[codes], column.index, object, column.name)
