@@ -1,7 +1,7 @@
 """Checked survival data."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -161,6 +161,10 @@ class SurvivalData:
 
     def grouping(self, by: str) -> tuple[Array, pd.Index]:
         """Each row's group by a column of the user's table, and the groups' labels."""
+        if not isinstance(by, Hashable) or (isinstance(by, tuple) and by not in self.source):
+            raise TypeError(
+                f"by must be the name of one column, not {by!r}. To group by several, first join them into one column."
+            )
         column = self.frame[by] if by in self.frame else cleaning.clean_labels(self.source, by)
         codes, labels = columns.categories(column)
         if (codes < 0).any():

@@ -87,3 +87,24 @@ def test_a_label_in_a_formula_matches_the_same_text():
     assert_allclose(curve.table, bf.kaplan_meier("Surv(time, status) ~ 1", VET).table)
     with pytest.warns(bf.DataWarning, match="'Died' .* does not match the data's 'died '"):
         bf.kaplan_meier("Surv(time, end == 'Died') ~ 1", padded)
+
+
+@pytest.mark.parametrize("right", ["cluster(site)", "(1 | site)", "(1 | site) + (1 | celltype)", "strata(site)"])
+@pytest.mark.parametrize(("spell", "asked"), [(float, "1.0"), (int, "01"), ("{:02}".format, 1), ("{:02}".format, 1.0)])
+def test_a_number_matches_the_text_that_spells_it(right, spell, asked):
+    result = fit(right, VET.assign(site=pd.Series(VET["karno"] // 35).map(spell)))
+    one, other = (result.predict({"site": [label]}, times=60, conditional=True) for label in (asked, spell(1)))
+    assert_allclose(one, other)
+
+
+@pytest.mark.parametrize(("labels", "asked"), [(["1.1", "2", "3"], "1.10"), (["01", "001", "3"], 1)])
+def test_a_number_that_may_be_another_label_is_reported(labels, asked):
+    result = fit("cluster(site)", VET.assign(site=np.array(labels)[VET["karno"] // 35]))
+    with pytest.warns(bf.DataWarning, match="for 'site' does not match"):
+        found = result.predict({"site": [asked]}, times=60, conditional=True)
+    assert_allclose(found, result.predict({"site": [asked]}, times=60))
+
+
+def test_several_columns_to_group_by_get_a_plain_message():
+    with pytest.raises(TypeError, match="by must be the name of one column"):
+        fit("karno", VET).adjusted_survival(60, by=["trt", "celltype"])
