@@ -1,7 +1,11 @@
-"""Cutting a sequence into slices."""
+"""Cutting a sequence into slices, or into groups."""
 
 from collections.abc import Iterable
 from itertools import accumulate, pairwise
+
+import numpy as np
+
+from bayesfrail._types import Array
 
 
 def batches(count: int, size: int) -> list[slice]:
@@ -13,3 +17,22 @@ def batches(count: int, size: int) -> list[slice]:
 def end_to_end(lengths: Iterable[int]) -> list[slice]:
     """One of each length, from 0."""
     return [slice(first, last) for first, last in pairwise(accumulate(lengths, initial=0))]
+
+
+class GroupMembers:
+    """An index from groups, such as clusters, to their rows. ``group`` numbers each row's group from 0."""
+
+    def __init__(self, group: Array) -> None:
+        self._order = np.argsort(group, kind="stable")
+        self._bounds = np.append(0, np.cumsum(np.bincount(group)))
+
+    def of(self, groups: Array) -> tuple[Array, Array]:
+        """Return the rows of each of ``groups`` in turn, and for each row the position of its group in ``groups``.
+
+        Groups may repeat, and group -1 has no rows.
+        """
+        bounds = self._bounds
+        sizes = np.where(groups < 0, 0, bounds[groups + 1] - bounds[groups])
+        owner = np.repeat(np.arange(len(groups)), sizes)
+        turn = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
+        return self._order[bounds[groups][owner] + turn], owner

@@ -68,7 +68,11 @@ class Rows:
         """With every level unknown."""
         if self.groups is None:
             return self
-        return replace(self, groups=replace(self.groups, level=np.full(self.groups.level.shape, UNKNOWN)))
+        return self.in_levels(np.full(self.groups.level.shape, UNKNOWN))
+
+    def in_levels(self, level: Array) -> "Rows":
+        """Return the rows in other levels of their groups. ``level`` has the shape ``(n_slots, n_rows)``."""
+        return replace(self, groups=replace(self.in_groups, level=level))
 
     def at_deviate(self, deviate: float | Array) -> "Rows":
         """With the effects of the unknown groups at so many standard deviations."""

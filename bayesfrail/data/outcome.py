@@ -94,6 +94,11 @@ class Outcome:
         """With each event in an interval moved to its midpoint."""
         return Outcome(self.midpoint, self.status, self.start)
 
+    def censored_at(self, limit: Array) -> "Outcome":
+        """Return the outcome as it stood at each row's ``limit``. The event times must be exact."""
+        start = None if self.start is None else np.minimum(self.start, limit)
+        return Outcome(np.minimum(self.time, limit), self.status * (self.time <= limit), start)
+
     def arrays(self) -> dict[str, Array]:
         """The fields that are present, by name."""
         return {name: values for name, values in vars(self).items() if values is not None}

@@ -42,8 +42,8 @@ class PathRows(Rows):
     def take(self, chosen: Selection) -> "PathRows":
         return self._each(lambda rows: rows.take(chosen), chosen)
 
-    def in_new_groups(self) -> "PathRows":
-        return self._each(Rows.in_new_groups)
+    def in_levels(self, level: Array) -> "PathRows":
+        return self._each(lambda rows: rows.in_levels(level))
 
     def at_deviate(self, deviate: float | Array) -> "PathRows":
         return self._each(lambda rows: rows.at_deviate(deviate))

@@ -1,5 +1,6 @@
 """Which of the fitted groups and clusters some new rows are in."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from bayesfrail._types import Array
 from bayesfrail.data import columns
 from bayesfrail.data.design import Rows
 from bayesfrail.data.group_terms import UNKNOWN, is_within
+from bayesfrail.data.several import SeveralRows, parts_of
 from bayesfrail.data.survival import SurvivalData
 
 
@@ -34,3 +36,18 @@ def place(data: SurvivalData, rows: Rows, frame: pd.DataFrame, by_cluster: bool)
     if terms:
         rows = replace(rows, groups=rows.in_groups.placed(terms, [found[term.grouping] for term in terms]))
     return rows, found[data.clustering] if by_cluster else None
+
+
+def place_like(rows: Rows, fitted: Rows, examples: Array, is_known: Callable[[Array], bool] | None = None) -> Rows:
+    """Return ``rows`` in the same groups as the rows of ``fitted`` at the positions ``examples``, one for each.
+
+    ``is_known`` may pick the groupings to copy, given the levels of all the fitted rows. The others are unknown.
+    """
+    if isinstance(rows, SeveralRows):
+        each = zip(rows.parts, parts_of(fitted))
+        return SeveralRows.of([place_like(part, its_fitted, examples, is_known) for part, its_fitted in each])
+    if rows.groups is None:
+        return rows
+    unknown = np.full(len(rows), UNKNOWN)
+    levels = [level[examples] if is_known is None or is_known(level) else unknown for level in fitted.in_groups.level]
+    return rows.in_levels(np.array(levels))

@@ -1,7 +1,7 @@
 """What clusters have shown of their frailties."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -89,12 +89,16 @@ class History:
     gaps : Gaps, optional
     curable : Curable, optional
         These rows have no part in the exposure.
+    counted_until : array, optional
+        For a prediction about a subject that the history includes: the time up to which its follow-up is in there
+        already, shape ``(n_clusters,)``. Only its exposure after that time is new.
     """
 
     events: Array
     exposure: Array
     gaps: Gaps | None = None
     curable: Curable | None = None
+    counted_until: Array | None = field(default=None, kw_only=True)
 
     @classmethod
     def blank(cls, values: int, clusters: int) -> "History":
@@ -111,6 +115,8 @@ class History:
     def is_blank(self) -> Array:
         """For each cluster, whether it has shown nothing."""
         is_blank = (self.failures == 0) & ~self.exposure.any(axis=0)
+        if self.counted_until is not None:
+            is_blank &= self.counted_until == 0
         if self.curable is None:
             return is_blank
         return is_blank & (self.curable.last == self.curable.first)
@@ -124,7 +130,7 @@ class History:
         """Under some of the parameter values."""
         gaps = None if self.gaps is None else self.gaps._replace(cumhaz=self.gaps.cumhaz[values])
         curable = None if self.curable is None else self.curable.under(values)
-        return History(self.events, self.exposure[values], gaps, curable)
+        return replace(self, exposure=self.exposure[values], gaps=gaps, curable=curable)
 
     @property
     def failures(self) -> Array:
@@ -133,13 +139,16 @@ class History:
             return self.events
         return self.events + self.gaps.last - self.gaps.first
 
-    def take(self, clusters: Array) -> "History":
+    def take(self, clusters: Array) -> Self:
         """That of some of the clusters, in any order and perhaps repeated."""
         gaps = self.gaps
         if gaps is not None:
             gaps = Gaps(gaps.cumhaz, gaps.first[clusters], gaps.last[clusters])
         curable = None if self.curable is None else self.curable.take(clusters)
-        return History(self.events[clusters], self.exposure[:, clusters], gaps, curable)
+        until = None if self.counted_until is None else self.counted_until[clusters]
+        events = self.events[..., clusters]
+        exposure = self.exposure[..., clusters]
+        return replace(self, events=events, exposure=exposure, gaps=gaps, curable=curable, counted_until=until)
 
     def plus(self, extra: Array) -> "History":
         """With more exposure: ``extra`` is values by clusters by alternatives, and the last two are flattened."""

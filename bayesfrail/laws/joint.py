@@ -1,6 +1,6 @@
 """A frailty that several events share: event ``k`` has ``w**loading[k]`` times its own hazard."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,10 +29,7 @@ class JointHistory(History):
         return values, clusters
 
     def under(self, values: Selection) -> "JointHistory":
-        return JointHistory(self.events, self.exposure[values], loadings=self.loadings[values])
-
-    def take(self, clusters: Array) -> "JointHistory":
-        return JointHistory(self.events[:, clusters], self.exposure[:, :, clusters], loadings=self.loadings)
+        return replace(self, exposure=self.exposure[values], loadings=self.loadings[values])
 
     def plus(self, extra: Array) -> "JointHistory":
         """``extra`` is values by kinds by clusters by alternatives, and the last two are flattened."""

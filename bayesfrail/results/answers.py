@@ -1,6 +1,7 @@
 """The questions that every fit answers."""
 
 from abc import ABC, abstractmethod
+from typing import cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -14,7 +15,8 @@ from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.results import prediction, random_effects, ratios
 from bayesfrail.results.fitted import averaged
 from bayesfrail.results.hazards import Hazard
-from bayesfrail.results.targets import COLUMNS, ask
+from bayesfrail.results.recurrences import has_recurrent_formula
+from bayesfrail.results.targets import COLUMNS, Conditional, ask, is_column_name, is_fitted
 from bayesfrail.results.uncertainty import Spread
 from bayesfrail.simulate.population import is_recurrent
 
@@ -44,7 +46,7 @@ class Answers(ABC):
         """Under those that the conditional laws of the frailties and of the group effects need."""
         return self._point
 
-    def _answering(self, conditional: bool) -> Hazard:
+    def _answering(self, conditional: Conditional) -> Hazard:
         """For predictions, which average over whatever groups are unknown."""
         return averaged(self._hazard_in_groups if conditional else self._hazard)
 
@@ -64,8 +66,8 @@ class Answers(ABC):
         times: ArrayLike,
         kind: str = "survival",
         event: str | None = None,
-        start: float = 0.0,
-        conditional: bool = False,
+        start: float | str | None = None,
+        conditional: Conditional = False,
         history: Table | None = None,
         subject: str | None = None,
         level: float = 0.95,
@@ -82,17 +84,23 @@ class Answers(ABC):
             ``"rmst"`` is the mean time lived before each time. The nonparametric baseline's hazard is smoothed.
             ``"incidence"`` is the expected number of each event, which for one that ends follow-up is its chance. The
             other kinds are of all the events that end follow-up together. ``"cure"`` is the chance of being in the
-            cured share, given survival to each time.
+            cured share, given survival to each time. For an event that recurs, ``"hazard"`` is its rate and
+            ``"cumhaz"`` its expected number.
         event : str, optional
             Among several events, the one whose incidence or hazard to give. That hazard is among those still alive.
-        start : float
+        start : float or str, optional
             The curves are for a subject who is alive at this time, and count what happens after it. ``times`` still
-            count from 0.
-        conditional : bool
-            By default the frailty and any group effects are averaged out. If true, they are those of the row's cluster
-            and groups, as far as the data show them. One that the fit has not seen is still averaged out, and so is a
-            level whose column is left out while a coarser one is given. A cluster that is one subject with
-            recurrent events is known only as far as a ``start`` after 0.
+            count from 0. It may name a column, for a start for each row. By default it is 0 or, for fitted subjects,
+            the end of each one's follow-up.
+        conditional : bool or "fitted"
+            By default the frailty and any group effects are averaged out. If true, the row is a new member of its
+            cluster and groups, which are known as far as the data show them. One that the fit has not seen is still
+            averaged out, and so is a level whose column is left out while a coarser one is given. In a dict of
+            formulas, a cluster that is one subject with recurrent events is known only as far as a ``start`` after 0.
+
+            With ``"fitted"`` the rows are subjects that were fitted, such as the units still running, and each one's
+            own follow-up counts once. They are found by the fit's ``subject`` column, or else by their index labels.
+            One that had failed by its start gets NaN.
         history : DataFrame or dict of arrays, optional
             For a dict of formulas, rows like those fitted, such as a new patient's so far. The prediction is then
             conditional on these instead. Without ``newdata``, it is for the last row of each of their clusters.
@@ -120,37 +128,42 @@ class Answers(ABC):
         if subject is not None and newdata is None:
             newdata = history
         hazard, newdata, conditional = self._given(history, newdata, conditional)
-        hazard, targets = ask(hazard, newdata, conditional, subject)
-        if kind == "incidence" or (start and conditional):
+        if not is_fitted(conditional) and (kind == "incidence" or (start and conditional)):
             self._refuse_unnamed_recurrences()
-        return prediction.predict(hazard, targets, times, kind, level, event, start)
+        hazard, targets, _ = ask(hazard, newdata, conditional, subject, start)
+        table = prediction.predict(hazard, targets, times, kind, level, event)
+        prediction.warn_of_early_times(hazard, targets, times)
+        return table
 
     def _given(
-        self, history: Table | None, newdata: Table | None, conditional: bool
-    ) -> tuple[Hazard, Table | None, bool]:
+        self, history: Table | None, newdata: Table | None, conditional: Conditional
+    ) -> tuple[Hazard, Table | None, Conditional]:
         """The hazard to predict from, the rows, and whether the prediction is conditional."""
         if history is None:
             return self._answering(conditional), newdata, conditional
+        if is_fitted(conditional):
+            raise ValueError("conditional='fitted' takes each subject's history from the data fitted. Drop history=.")
         hazard, last_rows = self._answering(conditional=True).given(history)
         return hazard, last_rows if newdata is None else newdata, True
 
     def _refuse_unnamed_recurrences(self) -> None:
-        """One formula's curves are of a new subject's first event, which is not what is then asked for."""
+        """Refuse what could mean either a subject's first event or all its events, if one formula's event recurs."""
         model = self._model
-        if model.prefixes == [""] and is_recurrent(model.data.outcome, model.innermost) and not model.delayed_entry:
+        if has_recurrent_formula(model) and is_recurrent(model.data.outcome, model.innermost):
             raise ValueError(
-                "These events recur. For their expected number, or to go on from a subject's history, fit a dict such "
-                "as {'infection': formula} with recurrent=['infection']."
+                "These events recur. For their expected number, use predict(kind='cumhaz'); to go on from a fitted "
+                "subject's history, conditional='fitted'. Or fit a dict such as {'infection': formula} with "
+                "recurrent=['infection']."
             )
 
     def residual_life(
         self,
-        life: ArrayLike,
+        life: ArrayLike | None = None,
         newdata: Table | None = None,
         *,
         kind: str = "mean",
         p: float = 0.5,
-        conditional: bool = False,
+        conditional: Conditional = False,
         subject: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
@@ -160,8 +173,9 @@ class Answers(ABC):
 
         Parameters
         ----------
-        life : float or array_like
-            The time already survived.
+        life : float, array_like or str, optional
+            The times already survived, or the name of a column with one for each row. For fitted subjects it is by
+            default the end of each one's follow-up.
         newdata : DataFrame or dict of arrays, optional
             As in ``predict``.
         kind : {"mean", "median", "percentile"}
@@ -179,8 +193,12 @@ class Answers(ABC):
             ``row, life, estimate, lower, upper``. A value that does not exist is ``inf``. If that is so in some
             posterior draws, there is a warning and a column ``infinite_share``.
         """
-        hazard, targets = ask(self._answering(conditional), newdata, conditional, subject)
-        return prediction.residual_life(hazard, targets, life, kind, p, level)
+        if life is None and not is_fitted(conditional):
+            raise TypeError("residual_life needs life, the time already survived, unless conditional='fitted'.")
+        lives = None if life is None or is_column_name(life) else check_times("life", life)
+        start = cast(str | None, life) if lives is None else lives.max()
+        hazard, targets, _ = ask(self._answering(conditional), newdata, conditional, subject, start, "life")
+        return prediction.residual_life(hazard, targets, lives, kind, p, level)
 
     def frailties(self, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's frailty given its data. A fit by maximum likelihood takes its parameters as known.

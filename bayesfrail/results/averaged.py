@@ -66,6 +66,9 @@ class AveragedHazard(Hazard):
     def history(self, clusters: Array) -> History:
         return self._inner.history(clusters)
 
+    def history_of(self, members: Array, owner: Array, count: int, until: Array | None = None) -> History:
+        return self._inner.history_of(members, owner, count, until)
+
     def histories_at_once(self, wanted: int) -> int:
         return self._inner.histories_at_once(wanted)
 

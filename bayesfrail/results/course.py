@@ -47,8 +47,6 @@ class Course(ABC):
     frailty : JointFrailty
     history : JointHistory
         Of the rows' clusters.
-    seen : array
-        By row, how much of the subject's own survival that history holds already.
     start : float
     """
 
@@ -57,7 +55,6 @@ class Course(ABC):
     ends: Array
     frailty: JointFrailty
     history: JointHistory
-    seen: Array
     start: float
 
     @cached_property
@@ -75,8 +72,7 @@ class Course(ABC):
             return [(0.0, sum(weight * own for (_, weight), own in zip(self._scenarios[k], rates)), 1.0)]
         options = []
         for (rows, weight), own in zip(self._scenarios[k], rates):
-            known = part.row_cumhaz(rows, self.seen)[:, :, None] if self.seen.any() else 0.0
-            options.append((np.maximum(part.cumhaz(rows, times) - known, 0), own, weight))
+            options.append((part.new_exposure(rows, self.history, times), own, weight))
         return options
 
     def _or_vanished(self, log: Array, extra: Array) -> Array:

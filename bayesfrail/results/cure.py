@@ -146,7 +146,8 @@ class CureHazard(ParametricHazard):
             return wanted
         return min(wanted, max(int(_MOST_HELD / held.max()), 1))
 
-    def _shown(self, members: Array, owner: Array, count: int) -> History:
+    def history_of(self, members: Array, owner: Array, count: int, until: Array | None = None) -> History:
+        assert until is None  # a subject's own row is left out whole, rather than censored
         data = self.model.data
         failed = data.outcome.event[members]
         censored = members[~failed]
@@ -158,14 +159,14 @@ class CureHazard(ParametricHazard):
             logit[:, part] = self.logit(rows)[:, :, 0]
         each = np.bincount(owner[~failed], minlength=count)
         last = np.cumsum(each)
-        known = super()._shown(members[failed], owner[failed], count)
+        known = super().history_of(members[failed], owner[failed], count)
         return replace(known, curable=Curable(cumhaz, logit, last - each, last))
 
     def mean_frailties(self, event: str | None) -> Array:
         """What multiplies a row's hazard is 0 if it is cured."""
         data = self.of_event(event).model.data
         clusters = np.arange(len(data.clusters))
-        members, _ = self._members(clusters)
+        members, _ = self.cluster_members.of(clusters)
         law = self.frailty
         found = curable.evidence(law.kernel, law.density, self.history(clusters), self.parameters.theta)
         means = found.mean[0, data.cluster]

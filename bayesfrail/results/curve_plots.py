@@ -13,10 +13,21 @@ from numpy.typing import ArrayLike
 from bayesfrail._display import INCIDENCE_PANEL, axes, band, finish, label_incidence, panels, text
 from bayesfrail._types import Array, Table
 from bayesfrail.laws.residual import check_times
+from bayesfrail.likelihood.model import Model
 from bayesfrail.results import plots, prediction, risk
 from bayesfrail.results.contrasts import Contrast
+from bayesfrail.results.fitted_subjects import FittedSubjects
 from bayesfrail.results.hazards import Hazard
-from bayesfrail.results.targets import Targets
+from bayesfrail.results.targets import (
+    COLUMNS,
+    Conditional,
+    Targets,
+    ask,
+    fitted_rows,
+    fitted_targets,
+    is_fitted,
+    read_start,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,24 +67,61 @@ def _label(row: dict[str, object]) -> str | None:
     return ", ".join(f"{name}={_spelt(value)}" for name, value in row.items()) or None
 
 
-def _targets(hazard: Hazard, newdata: Table | None, conditional: bool) -> tuple[Hazard, Targets, list[str | None]]:
+def _typical_subjects(model: Model) -> FittedSubjects:
+    """Return a few of the subjects still at risk, spread over the lengths of their follow-up."""
+    subjects = FittedSubjects.find(model, None)
+    running = np.flatnonzero(~subjects.has_failed)
+    if not running.size:
+        raise ValueError("No fitted subject is still at risk. Pass newdata and a start, or conditional=True.")
+    order = running[np.argsort(subjects.end[running], kind="stable")]
+    return subjects.take(np.unique(order[(_TYPICAL_RISKS * len(order)).astype(int)]))
+
+
+def _targets(
+    hazard: Hazard, newdata: Table | None, conditional: Conditional, start: float | str | None = None
+) -> tuple[Hazard, Targets, list[str | None]]:
     """The rows to draw, numbered from 0, with the hazard that knows them and their labels."""
-    data = hazard.model.data
+    model = hazard.model
+    data = model.data
     shown = list(data.design.inputs)
     if conditional:
         shown += [name for grouping in data.groupings for name in data.columns_for(grouping)]
-    if newdata is None:
-        chosen = _typical_rows(hazard, shown)
-        frame = data.frame.iloc[chosen]
-        targets = Targets.fitted(hazard.model, chosen, conditional)
+    if newdata is not None:
+        hazard, targets, frame = ask(hazard, newdata, conditional, start=start)
     else:
-        hazard, rows, cluster, frame = hazard.for_new(newdata, conditional)
-        targets = Targets.among(rows, cluster)
+        subjects = _typical_subjects(model) if is_fitted(conditional) else None
+        chosen = _typical_rows(hazard, shown) if subjects is None else subjects.last_rows
+        frame = data.frame.iloc[chosen]
+        begins = None if start is None else read_start(data, "start", start, data.source.iloc[chosen])
+        if subjects is None:
+            targets = Targets.among(*fitted_rows(model, chosen, bool(conditional)), 0.0 if begins is None else begins)
+        else:
+            targets = fitted_targets(model, subjects, None, begins)
     named = [name for name in dict.fromkeys(shown) if name in frame]
     labels: list[str | None] = [None for _ in range(len(frame))]
     if named and len(frame) <= _MOST_LABELS:
         labels = [_label(row) for row in frame[named].to_dict("records")]
     return hazard, replace(targets, index=pd.RangeIndex(len(frame))), labels
+
+
+def _follow_up_grid(hazard: Hazard, targets: Targets, steps: bool) -> Array:
+    """Return times from the rows' first start to the end of follow-up, which include the starts of a few rows."""
+    first = targets.starts.min()
+    last = hazard.last_time(targets.rows)
+    if first > 0 and first >= last:
+        raise ValueError(f"The follow-up ends at {last:g}, which is not after start={first:g}. Give times= to draw.")
+    grid = np.linspace(first, last, _STEP_POINTS if steps else _SMOOTH_POINTS)
+    return np.union1d(grid, np.minimum(targets.starts[:_MOST_LABELS], last))
+
+
+def _curves_from_start(
+    hazard: Hazard, targets: Targets, times: ArrayLike, kind: str, level: float, event: str | None
+) -> pd.DataFrame:
+    """Return the table of predictions, with NaN before each row's start so that nothing is drawn there."""
+    table = prediction.predict(hazard, targets, times, kind, level, event)
+    is_early = hazard.model.data.clock.snap(table["time"].to_numpy()) < targets.starts[targets.back][table["row"]]
+    table.loc[is_early, COLUMNS] = np.nan
+    return table
 
 
 def _draw(table: pd.DataFrame, x: str, labels: list[str | None], steps: bool, ax: Axes | None) -> Axes:
@@ -99,7 +147,7 @@ def curves(
     kind: str,
     newdata: Table | None,
     times: ArrayLike | None,
-    conditional: bool,
+    conditional: Conditional,
     level: float,
     ax: Axes | None,
     event: str | None = None,
@@ -109,9 +157,9 @@ def curves(
     hazard, targets, labels = _targets(hazard, newdata, conditional)
     steps = hazard.steps and kind == "survival"
     if times is None:
-        grid = np.linspace(0, hazard.last_time(targets.rows), _STEP_POINTS if steps else _SMOOTH_POINTS)
-        times = grid[1:] if kind == "hazard" else grid  # a hazard may be infinite at 0
-    table = prediction.predict(hazard, targets, times, kind, level, event)
+        grid = _follow_up_grid(hazard, targets, steps)
+        times = grid[grid > 0] if kind == "hazard" else grid  # a hazard may be infinite at 0
+    table = _curves_from_start(hazard, targets, times, kind, level, event)
     ax = _draw(table, "time", labels, steps, ax)
     return finish(ax, time_name(hazard), kind if event is None else f"{kind} of {event}")
 
@@ -121,23 +169,21 @@ def incidence(
     newdata: Table | None,
     times: ArrayLike | None,
     event: str | None,
-    start: float,
-    conditional: bool,
+    start: float | str | None,
+    conditional: Conditional,
     level: float,
     ax: Axes | Sequence[Axes] | None,
 ) -> Axes | Figure:
     """A panel for each event, or for the one named."""
-    hazard, targets, labels = _targets(hazard, newdata, conditional)
+    hazard, targets, labels = _targets(hazard, newdata, conditional, start)
     if times is None:
-        last = hazard.last_time(targets.rows)
-        if (check_times("start", start) >= last).any():
-            raise ValueError(f"The follow-up ends at {last:g}, which is not after start={start}. Give times= to draw.")
-        times = np.linspace(start, last, _STEP_POINTS if hazard.steps else _SMOOTH_POINTS)
-    by_event = prediction.predict(hazard, targets, times, "incidence", level, event, start).groupby("event", sort=False)
+        times = _follow_up_grid(hazard, targets, hazard.steps)
+    by_event = _curves_from_start(hazard, targets, times, "incidence", level, event).groupby("event", sort=False)
+    recurs = prediction.recurring_events(hazard)
     grid = panels(by_event.ngroups, 2, INCIDENCE_PANEL, ax)
     for own, (name, table) in zip(grid, by_event):
         _draw(table, "time", labels, hazard.steps, own)
-        label_incidence(own, str(name), time_name(hazard), hazard.recurs[str(name)])
+        label_incidence(own, str(name), time_name(hazard), recurs[str(name)])
     first, *others = grid
     return first.figure if others else first
 
@@ -160,12 +206,14 @@ def residual_life(
     newdata: Table | None,
     kind: str,
     p: float,
-    conditional: bool,
+    conditional: Conditional,
     level: float,
     ax: Axes | None,
 ) -> Axes:
     """A mean or a percentile of the life that remains, against the time survived."""
-    hazard, targets, labels = _targets(hazard, newdata, conditional)
+    latest = hazard.model.data.outcome.end if life is None else check_times("life", life).max()
+    hazard, targets, labels = _targets(hazard, newdata, conditional, latest)
+    targets = replace(targets, start=0.0)
     if life is None:
         end = hazard.last_time(targets.rows)
         if hazard.model.has_cure and kind != "mean":

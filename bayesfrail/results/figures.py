@@ -13,6 +13,7 @@ from bayesfrail._types import Table
 from bayesfrail.errors import choose
 from bayesfrail.results import curve_plots, plots, ratios
 from bayesfrail.results.answers import Answers
+from bayesfrail.results.targets import Conditional, is_fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +31,7 @@ class Figures(Answers):
         newdata: Table | None = None,
         *,
         times: ArrayLike | None = None,
-        conditional: bool = False,
+        conditional: Conditional = False,
         level: float = 0.95,
         ax: Axes | None = None,
     ) -> Axes:
@@ -42,7 +43,7 @@ class Figures(Answers):
             A curve is drawn for each row; by default, for a few typical subjects.
         times : array_like, optional
             By default they cover the follow-up.
-        conditional : bool
+        conditional : bool or "fitted"
             As in ``predict``.
         level : float
             Of the bands.
@@ -62,7 +63,7 @@ class Figures(Answers):
         *,
         times: ArrayLike | None = None,
         event: str | None = None,
-        conditional: bool = False,
+        conditional: Conditional = False,
         level: float = 0.95,
         ax: Axes | None = None,
     ) -> Axes:
@@ -76,7 +77,7 @@ class Figures(Answers):
             By default they cover the follow-up.
         event : str, optional
             Among several events, the one to draw. By default, those that end follow-up together.
-        conditional : bool
+        conditional : bool or "fitted"
             As in ``predict``.
         level : float
             Of the bands.
@@ -96,8 +97,8 @@ class Figures(Answers):
         *,
         times: ArrayLike | None = None,
         event: str | None = None,
-        start: float = 0.0,
-        conditional: bool = False,
+        start: float | str | None = None,
+        conditional: Conditional = False,
         history: Table | None = None,
         level: float = 0.95,
         ax: Axes | Sequence[Axes] | None = None,
@@ -124,7 +125,8 @@ class Figures(Answers):
         matplotlib.axes.Axes or matplotlib.figure.Figure
             The figure, if there are several panels.
         """
-        self._refuse_unnamed_recurrences()
+        if not is_fitted(conditional):
+            self._refuse_unnamed_recurrences()
         hazard, newdata, conditional = self._given(history, newdata, conditional)
         return curve_plots.incidence(hazard, newdata, times, event, start, conditional, level, ax)
 
@@ -136,7 +138,7 @@ class Figures(Answers):
         *,
         kind: str = "median",
         p: float = 0.5,
-        conditional: bool = False,
+        conditional: Conditional = False,
         level: float = 0.95,
         ax: Axes | None = None,
     ) -> Axes:
@@ -152,7 +154,7 @@ class Figures(Answers):
             Which summary of the time that remains.
         p : float
             For a percentile, the share of the survivors that will have failed.
-        conditional : bool
+        conditional : bool or "fitted"
             As in ``predict``.
         level : float
             Of the bands.

@@ -5,13 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayesfrail import _progress
-from bayesfrail._slices import batches
+from bayesfrail._slices import GroupMembers, batches
 from bayesfrail._types import Array, Table
 from bayesfrail.data import columns
 from bayesfrail.data.design import Rows
@@ -24,6 +24,8 @@ from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.limits import MAX_CELLS, check_size
 from bayesfrail.results.uncertainty import Spread
+
+Start: TypeAlias = float | Array  # a time at which rows are known to be alive: one for all, or one for each
 
 _CELLS = 300_000  # in one working array
 SMALLEST_GAP = 1e-300  # of the cumulative hazard across a censoring interval, whose log the likelihood takes
@@ -69,9 +71,12 @@ class Hazard(ABC):
         What the parameter values are, and so how to reduce an answer under each to an estimate and an interval.
     steps : bool
         Whether the cumulative hazard is a step function.
+    takes_start_by_row : bool
+        Whether ``since`` and ``incidence`` can take rows with different starts in one call.
     """
 
     steps: bool
+    takes_start_by_row = True
 
     def __init__(self, model: Model, parameters: Parameters, spread: Spread) -> None:
         self.model = model
@@ -162,7 +167,7 @@ class Hazard(ABC):
         """The same hazard, with its histories from other data."""
         other = copy.copy(self)
         other.model = self.model.with_data(data)
-        vars(other).pop("_by_cluster", None)
+        vars(other).pop("cluster_members", None)
         return other
 
     def for_new(self, newdata: Table, conditional: bool) -> NewRows:
@@ -177,6 +182,10 @@ class Hazard(ABC):
     def wants_clusters(self, conditional: bool) -> bool:
         """Whether new rows must name their clusters."""
         return self.model.sharing.conditions_on_cluster(conditional) and self.model.data.clustered
+
+    def has_new_members(self, clusters: Array) -> Array:
+        """For each cluster, whether ``conditional=True`` predicts for a new member beside those fitted."""
+        return clusters != UNKNOWN
 
     def as_if(self, name: str, value: Hashable) -> tuple["Hazard", Rows]:
         """The rows fitted, as if a column had one value in all of them; and the hazard that knows those."""
@@ -231,6 +240,16 @@ class Hazard(ABC):
         """Values by rows, each row at its own time."""
         return self.cumhaz(rows, times[None, :, None])[:, :, 0]
 
+    @np.errstate(invalid="ignore")
+    def new_exposure(self, rows: Rows, history: History, times: Array) -> Array:
+        """Return the rows' cumulative hazard at frailty 1, less the part that their history has counted already."""
+        cumhaz = self.cumhaz(rows, times)
+        until = history.counted_until
+        if until is None or not until.any():
+            return cumhaz
+        counted = np.where(until > 0, self.row_cumhaz(rows, until), 0.0)
+        return np.maximum(cumhaz - counted[:, :, None], 0)
+
     def marginal(self, history: History, cumhaz: Array) -> Marginal:
         """Given a history and ``cumhaz`` more exposure."""
         return self.model.frailty.marginal(history, cumhaz, self.parameters.theta)
@@ -238,24 +257,25 @@ class Hazard(ABC):
     @np.errstate(over="ignore", invalid="ignore")
     def marginal_cumhaz(self, rows: Rows, history: History, times: Array) -> Array:
         """With the frailty averaged out, given a history."""
-        return self.marginal(history, self.cumhaz(rows, times)).cumhaz
+        return self.marginal(history, self.new_exposure(rows, history, times)).cumhaz
 
     @np.errstate(over="ignore", invalid="ignore")
     def marginal_hazard(self, rows: Rows, history: History, times: Array) -> Array:
         """The hazard at frailty 1, times the mean frailty of those still alive."""
-        mean = self.marginal(history, self.cumhaz(rows, times)).mean
+        mean = self.marginal(history, self.new_exposure(rows, history, times)).mean
         hazard = np.exp(self.log_hazard(rows, times)) * mean
         return self._with_limits(hazard, np.isinf(mean), rows, history)
 
     @np.errstate(invalid="ignore")
-    def since(self, rows: Rows, history: History, start: float, times: Array) -> Array:
-        """The marginal cumulative hazard from ``start`` to each of a vector of times."""
+    def since(self, rows: Rows, history: History, start: Start, times: Array) -> Array:
+        """The marginal cumulative hazard from ``start`` to each of a vector of times. It is 0 before ``start``."""
         cumhaz = self.marginal_cumhaz(rows, history, times[None, None])
-        if start == 0:
+        if not np.any(start):
             return cumhaz
-        return np.maximum(cumhaz - self.marginal_cumhaz(rows, history, np.full((1, 1, 1), start)), 0)
+        by_row = np.reshape(start, (1, -1, 1))
+        return np.maximum(cumhaz - np.where(by_row > 0, self.marginal_cumhaz(rows, history, by_row), 0.0), 0)
 
-    def incidence(self, rows: Rows, history: History, start: float, times: Array) -> Array:
+    def incidence(self, rows: Rows, history: History, start: Start, times: Array) -> Array:
         """Events by values by rows by times: how many of each are expected after ``start``, for one still free then."""
         return -np.expm1(-self.since(rows, history, start, times))[None]
 
@@ -288,34 +308,31 @@ class Hazard(ABC):
         return Remaining(*self.spread.summarise(values, level), np.isinf(values).mean(axis=0))
 
     @cached_property
-    def _by_cluster(self) -> tuple[Array, Array]:
-        """The rows in the order of their clusters, and where in it each cluster begins."""
-        cluster = self.model.data.cluster
-        return np.argsort(cluster, kind="stable"), np.append(0, np.cumsum(np.bincount(cluster)))
-
-    def _members(self, clusters: Array) -> tuple[Array, Array]:
-        """The rows of some clusters in turn, and the place in ``clusters`` of each row's own."""
-        order, bounds = self._by_cluster
-        sizes = np.where(clusters < 0, 0, bounds[clusters + 1] - bounds[clusters])
-        owner = np.repeat(np.arange(len(clusters)), sizes)
-        turn = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
-        return order[bounds[clusters][owner] + turn], owner
+    def cluster_members(self) -> GroupMembers:
+        """The index from clusters to their rows."""
+        return GroupMembers(self.model.data.cluster)
 
     def history(self, clusters: Array) -> History:
         """What these clusters have shown. Cluster -1 has shown nothing."""
         if (clusters < 0).all():
             return History.blank(len(self.parameters), len(clusters))
         distinct, back = np.unique(clusters, return_inverse=True)
-        return self._shown(*self._members(distinct), len(distinct)).take(back)
+        return self.history_of(*self.cluster_members.of(distinct), len(distinct)).take(back)
 
-    def _shown(self, members: Array, owner: Array, count: int) -> History:
-        """What so many clusters have shown in some of their rows, which are as ``_members`` gives them."""
+    def history_of(self, members: Array, owner: Array, count: int, until: Array | None = None) -> History:
+        """Return ``count`` histories, made of the fitted rows ``members``.
+
+        ``owner`` says which history each of those rows belongs to, and is sorted. ``until`` censors each of them.
+        """
         data = self.model.data
+        observed = data.outcome.take(members)
+        if until is not None:
+            observed = observed.censored_at(until)
         exposure = np.zeros((len(self.parameters), count))
         gaps = []
         for part in self.chunks(len(members)):
             rows = data.rows.take(members[part])
-            outcome = data.outcome.take(members[part])
+            outcome = observed.take(part)
             cumhaz = self.row_cumhaz(rows, outcome.time)
             if outcome.upper is not None:
                 across = self.row_cumhaz(rows, outcome.upper) - cumhaz
@@ -325,9 +342,8 @@ class Hazard(ABC):
             owners, firsts = np.unique(owner[part], return_index=True)
             exposure[:, owners] += np.add.reduceat(cumhaz, firsts, axis=1)
 
-        outcome = data.outcome.take(members)
-        events = np.bincount(owner[outcome.exact], minlength=count)
-        bracketed = np.bincount(owner[outcome.bracketed], minlength=count)
+        events = np.bincount(owner[observed.exact], minlength=count)
+        bracketed = np.bincount(owner[observed.bracketed], minlength=count)
         if not bracketed.any():
             return History(events, exposure)
         last = np.cumsum(bracketed)
@@ -351,7 +367,7 @@ class Survivors:
         self.rows = rows
         self.life = life
         self.lived = hazard.cumhaz(rows, np.full((1, 1, 1), life))
-        self.history = history.plus(self.lived)
+        self.history = history.plus(hazard.new_exposure(rows, history, np.full((1, 1, 1), life)))
 
     @np.errstate(all="ignore")
     def marginal(self, times: Array) -> Marginal:

@@ -20,7 +20,8 @@ from bayesfrail.likelihood.joint import JointModel
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.results import records, running
 from bayesfrail.results.course import Course, SmoothCourse, StepCourse
-from bayesfrail.results.hazards import Curve, Hazard, NewRows, Remaining
+from bayesfrail.results.hazards import Curve, Hazard, NewRows, Remaining, Start
+from bayesfrail.results.recurrences import NO_MEAN_COUNT
 from bayesfrail.results.steps import StepHazard
 
 
@@ -30,15 +31,15 @@ class _Shown(JointHistory):
 
     clusters: Array = field(kw_only=True)
 
-    def take(self, clusters: Array) -> JointHistory:
-        taken = super().take(clusters)
-        return _Shown(taken.events, taken.exposure, loadings=self.loadings, clusters=self.clusters[clusters])
+    def take(self, clusters: Array) -> "_Shown":
+        return replace(super().take(clusters), clusters=self.clusters[clusters])
 
 
 class JointHazard(Hazard):
     """From each event's own, under the same values. Its rows are ``SeveralRows``."""
 
     model: JointModel
+    takes_start_by_row = False
 
     def __init__(self, model: JointModel, parameters: Parameters, parts: Sequence[Hazard]) -> None:
         super().__init__(model, parameters, parts[0].spread)
@@ -89,12 +90,25 @@ class JointHazard(Hazard):
             parts.append(rows)
         return NewRows(self, SeveralRows.of(parts), self._clusters_of(frame, conditional), frame)
 
-    def _history_in(self, data: SeveralData, clusters: Array) -> _Shown:
-        parts = self._each if data is self.model.data else map(Hazard.seeing, self._each, data.parts.values())
-        each = [part.history(clusters) for part in parts]
+    def _stacked(self, each: Sequence[History]) -> JointHistory:
+        """Join the histories of the single events into one."""
         events = np.array([own.events for own in each])
         exposure = np.stack([own.exposure for own in each], axis=1)
-        return _Shown(events, exposure, loadings=self.model.loadings(self.parameters), clusters=clusters)
+        return JointHistory(events, exposure, loadings=self.model.loadings(self.parameters))
+
+    def _history_in(self, data: SeveralData, clusters: Array) -> _Shown:
+        parts = self._each if data is self.model.data else map(Hazard.seeing, self._each, data.parts.values())
+        stacked = self._stacked([part.history(clusters) for part in parts])
+        return _Shown(stacked.events, stacked.exposure, loadings=stacked.loadings, clusters=clusters)
+
+    def history_of(self, members: Array, owner: Array, count: int, until: Array | None = None) -> History:
+        return self._stacked([part.history_of(members, owner, count, until) for part in self._each])
+
+    def has_new_members(self, clusters: Array) -> Array:
+        is_known = clusters != UNKNOWN
+        if self._records is not self.model.data or not is_known.any():
+            return np.zeros(len(clusters), bool)
+        return is_known & ~records.are_subjects(self._records)[clusters]
 
     def history(self, clusters: Array) -> History:
         return self._history_in(self._records, clusters)
@@ -111,14 +125,14 @@ class JointHazard(Hazard):
                 "To extrapolate, fit a parametric baseline."
             )
 
-    def _known_at(self, history: History, start: float) -> tuple[JointHistory, Array]:
+    def _known_at(self, history: History, start: float) -> JointHistory:
         """A subject's own history stops at the start, and holds its survival until then or until it was last seen."""
         assert isinstance(history, _Shown)
         clusters = history.clusters
-        is_whole = start == 0 or (clusters == UNKNOWN).all()
+        is_whole = start == 0 or (clusters == UNKNOWN).all() or history.counted_until is not None
         if is_whole or not (is_subject := records.are_subjects(self._records)).any():
             self._warn_past_follow_up(history)
-            return history, np.zeros(len(clusters))
+            return history
         known = records.known_at(self._records, is_subject, start)
         is_own = is_subject[clusters] & (clusters != UNKNOWN)
         seen = np.where(is_own, known.outcome.time[records.last_rows(known)][clusters], 0.0)
@@ -127,7 +141,7 @@ class JointHazard(Hazard):
         has_ended = is_own & shown.events[known.ends].any(axis=0)
         if has_ended.any():
             warn(f"Some subjects' follow-up had been ended by an event by time {start:g}, so their results are NaN.")
-        return replace(shown, exposure=np.where(has_ended, np.nan, shown.exposure)), seen
+        return replace(shown, exposure=np.where(has_ended, np.nan, shown.exposure), counted_until=seen)
 
     def _ends(self) -> Array:
         """Which events a curve's subjects are free of. An event on a clock of its own is followed by itself."""
@@ -143,7 +157,7 @@ class JointHazard(Hazard):
 
     def _course(self, rows: Rows, history: History, start: float, ends: Array) -> Course:
         kind = StepCourse if self.steps else SmoothCourse
-        return kind(self._each, parts_of(rows), ends, self.frailty, *self._known_at(history, start), start)
+        return kind(self._each, parts_of(rows), ends, self.frailty, self._known_at(history, start), start)
 
     def _in_chunks(
         self, rows: Rows, history: History, start: float, ends: Array, answer: Callable[[Course], Array], axis: int
@@ -154,15 +168,14 @@ class JointHazard(Hazard):
         courses = (self._course(rows.take(some), history.take(places[some]), start, ends) for some in chunks)
         return np.concatenate([answer(course) for course in courses], axis)
 
-    def incidence(self, rows: Rows, history: History, start: float, times: Array) -> Array:
+    def incidence(self, rows: Rows, history: History, start: Start, times: Array) -> Array:
         data = self.model.data
         data.check_one_clock("Incidence")
-        found = self._in_chunks(rows, history, start, data.ends, lambda course: course.accumulated(times, True), 2)
+        found = self._in_chunks(
+            rows, history, float(start), data.ends, lambda course: course.accumulated(times, True), 2
+        )
         if np.isinf(found).any() and self.model.frailty.name == "posstab":
-            warn(
-                "The posstab frailty has no finite mean, so neither has the number of recurrences of a subject of whom "
-                "nothing is known. Give a history=, or fit another frailty."
-            )
+            warn(f"{NO_MEAN_COUNT} Give a history=, or fit another frailty.")
         return found
 
     def marginal_cumhaz(self, rows: Rows, history: History, times: Array) -> Array:

@@ -1,6 +1,7 @@
 """Predictions and residual life, worked out a bounded chunk at a time."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,9 @@ from bayesfrail.data.design import Rows
 from bayesfrail.errors import check_fraction, choose, warn
 from bayesfrail.laws.history import History
 from bayesfrail.laws.residual import check_times
-from bayesfrail.results.hazards import Hazard, Remaining
+from bayesfrail.limits import check_curves
+from bayesfrail.results import recurrences
+from bayesfrail.results.hazards import Hazard, Remaining, Start
 from bayesfrail.results.targets import COLUMNS, Targets
 
 
@@ -30,34 +33,16 @@ def _depth(chance: Array) -> Array:
     return -np.log1p(-np.minimum(chance, 1))
 
 
-def _check_start(start: float, points: Array) -> float:
-    if np.ndim(start):
-        raise ValueError(f"start must be one time, not {start!r}.")
-    (checked,) = check_times("start", start)
-    if (points < checked).any():
-        raise ValueError(f"times count from 0, as start does, so none may be before {checked:g}; got {points.min():g}.")
-    return float(checked)
+def recurring_events(hazard: Hazard) -> dict[str, bool]:
+    """Return, for each event by its name, whether it can happen again."""
+    return {"event": True} if recurrences.has_recurrent_formula(hazard.model) else hazard.recurs
 
 
-def _incidence(hazard: Hazard, targets: Targets, points: Array, start: float, level: float) -> pd.DataFrame:
-    """The interval of a chance is symmetric where that of survival is, and that of a count on the log scale."""
-
-    @np.errstate(divide="ignore", invalid="ignore")
-    def curves(own: Hazard, rows: Rows, history: History, at: Array) -> Sequence[Array]:
-        summaries: list[Array] = []
-        for recurs, values in zip(hazard.recurs.values(), own.incidence(rows, history, start, at)):
-            given = (values, level) if recurs else (_depth(values), level, _failed)
-            summaries += hazard.spread.summarise(*given)
-        return summaries
-
-    names = list(hazard.recurs)
-    wide = targets.table(hazard, "time", points, curves, [f"{name}::{column}" for name in names for column in COLUMNS])
-    by_row = np.arange(len(wide)).reshape(len(targets.back), 1, len(points)).repeat(len(names), axis=1).ravel()
-    event = np.tile(np.arange(len(names)).repeat(len(points)), len(targets.back))
-    table = wide[["row", "time"]].iloc[by_row].reset_index(drop=True)
-    table.insert(1, "event", np.array(names, object)[event])
-    for column in COLUMNS:
-        table[column] = wide[[f"{name}::{column}" for name in names]].to_numpy()[by_row, event]
+def _by_event(targets: Targets, names: list[str], times: Array, found: Array) -> pd.DataFrame:
+    """Return the long table of incidence. ``found`` has each event's ``COLUMNS`` in turn along its first axis."""
+    side_by_side = np.concatenate(np.split(found, len(names)), axis=2)
+    table = targets.table("time", np.tile(times, len(names)), side_by_side, COLUMNS)
+    table.insert(1, "event", np.tile(np.array(names, object).repeat(len(times)), len(targets.back)))
     return table
 
 
@@ -72,44 +57,77 @@ def check_event(hazard: Hazard, kind: str, event: str | None) -> None:
         )
 
 
+def warn_of_early_times(hazard: Hazard, targets: Targets, times: ArrayLike) -> None:
+    """Warn if some rows start after some of the times, as they do when the times are mistaken for waits."""
+    first = hazard.model.data.clock.snap(check_times("times", times)).min()
+    is_late = (targets.starts > first) & ~targets.has_ended
+    if is_late.any():
+        warn(
+            f"Rows {targets.labels(is_late)} start after time {first:g}, and times count from 0, as start does. Before "
+            "its start a subject is known to be alive, so its survival is 1 and nothing is counted."
+        )
+
+
 @_progress.titled("Predicting")
 def predict(
-    hazard: Hazard,
-    targets: Targets,
-    times: ArrayLike,
-    kind: str,
-    level: float,
-    event: str | None = None,
-    start: float = 0.0,
+    hazard: Hazard, targets: Targets, times: ArrayLike, kind: str, level: float, event: str | None = None
 ) -> pd.DataFrame:
-    """The long table of one kind of curve."""
+    """The long table of one kind of curve, for rows that are alive at the targets' start."""
     choose("kind", kind, ["survival", "hazard", "cumhaz", "rmst", "incidence", "cure"])
     check_event(hazard, kind, event)
-    points = check_times("times", times)
-    (start,) = hazard.model.data.clock.snap(np.array([_check_start(start, points)]))
+    asked = check_times("times", times)
+    check_curves(len(targets.back), len(asked))
+    points = hazard.model.data.clock.snap(asked)
+    if not np.ndim(targets.start) and (points < targets.start).any():
+        raise ValueError(
+            f"times count from 0, as start does, so none may be before {targets.start:g}; got {points.min():g}."
+        )
+    picked = event if kind in ("hazard", "cumhaz") else None
+    hazard.about(picked, 0.0).warn_unknown(targets.rows, points)
+    targets.warn_of_ended()
     summarise = hazard.spread.summarise
-    if kind == "incidence":
-        table = _incidence(hazard, targets, points, start, level)
-        return table if event is None else table[table["event"] == event].reset_index(drop=True)
-    hazard = hazard.about(event if kind in ("hazard", "cumhaz") else None, start)
+    recurs = recurring_events(hazard) if kind in ("hazard", "cumhaz", "incidence") else hazard.recurs
+    counts_recurrences = recurs != hazard.recurs
 
-    def curve(own: Hazard, rows: Rows, history: History, at: Array) -> Sequence[Array]:
+    @np.errstate(divide="ignore", invalid="ignore")
+    def incidence(own: Hazard, rows: Rows, history: History, start: Start, at: Array) -> Sequence[Array]:
+        """The interval of a chance is symmetric where that of survival is, and that of a count on the log scale."""
+        if counts_recurrences:
+            return summarise(recurrences.expected_count(own, rows, history, start, at), level)
+        summaries: list[Array] = []
+        for is_count, values in zip(recurs.values(), own.incidence(rows, history, start, at)):
+            summaries += summarise(values, level) if is_count else summarise(_depth(values), level, _failed)
+        return summaries
+
+    def curve(own: Hazard, rows: Rows, history: History, start: Start, at: Array) -> Sequence[Array]:
+        own = own.about(picked, float(np.min(start)))
+        if kind == "cure":
+            at_rows = np.maximum(at, np.reshape(start, (1, -1, 1)))
+            return summarise(_depth(own.cured(rows, history, at_rows)), level, _failed)
+        if counts_recurrences and kind == "hazard":
+            return summarise(recurrences.rate(own, rows, history, at), level)
+        if counts_recurrences:
+            return incidence(own, rows, history, start, at)
         if kind == "hazard":
             return summarise(own.marginal_hazard(rows, history, at[None, None]), level)
-        if kind == "cure":
-            return summarise(_depth(own.cured(rows, history, at[None, None])), level, _failed)
         return summarise(own.since(rows, history, start, at), level, _survival if kind == "survival" else None)
 
-    def restricted_mean(own: Hazard, rows: Rows, history: History, at: Array) -> Sequence[Array]:
-        (span,) = np.maximum(at - start, 0)
-        areas = own.area(rows, history, start, span)
+    def restricted_mean(own: Hazard, rows: Rows, history: History, start: Start, at: Array) -> Sequence[Array]:
+        own = own.about(None, float(start))
+        (span,) = at - start
+        areas = own.area(rows, history, float(start), span)
         if own.steps and start == 0:  # an area is of those who outlive its start, but a step curve can fall at 0
             areas = areas * _survival(own.since(rows, history, start, np.zeros(1)))[:, :, 0]
         return [np.minimum(values, span) for values in summarise(areas, level)]
 
-    if kind == "rmst":
-        return targets.table(hazard, "time", points, restricted_mean, COLUMNS, one_by_one=True)
-    return targets.table(hazard, "time", points, curve, COLUMNS)
+    if kind == "incidence":
+        found = targets.evaluate(hazard, incidence, len(recurs) * len(COLUMNS), points)
+        table = _by_event(targets, list(recurs), asked, found)
+        return table if event is None else table[table["event"] == event].reset_index(drop=True)
+    found = targets.evaluate(hazard, restricted_mean if kind == "rmst" else curve, len(COLUMNS), points, kind == "rmst")
+    if kind == "hazard":
+        found[:, (points < targets.starts[:, None]) & ~targets.has_ended[:, None]] = 0.0
+    return targets.table("time", asked, found, COLUMNS)
 
 
 def _warn_infinite(kind: str, share: float, has_cure: bool) -> None:
@@ -123,19 +141,31 @@ def _warn_infinite(kind: str, share: float, has_cure: bool) -> None:
 
 
 @_progress.titled("Residual life")
-def residual_life(hazard: Hazard, targets: Targets, life: ArrayLike, kind: str, p: float, level: float) -> pd.DataFrame:
-    """The long table of a mean or a percentile of the life that remains."""
+def residual_life(
+    hazard: Hazard, targets: Targets, life: ArrayLike | None, kind: str, p: float, level: float
+) -> pd.DataFrame:
+    """The long table of a mean or a percentile of the life that remains after each ``life``, or else the start."""
     choose("kind", kind, ["mean", "median", "percentile"])
     share = 0.5 if kind == "median" else check_fraction("p", p)
-    points = check_times("life", life)
+    if life is None:
+        asked = targets.starts[:, None]
+        each = [targets]
+    else:
+        asked = check_times("life", life)
+        check_curves(len(targets.back), len(asked))
+        each = [replace(targets, start=float(lived)) for lived in hazard.model.data.clock.snap(asked)]
+    latest = max(each, key=lambda own: np.max(own.start))
+    hazard.warn_unknown(targets.rows, latest.starts[~latest.has_ended])
+    latest.warn_of_ended()
 
-    def answer(own: Hazard, rows: Rows, history: History, at: Array) -> Remaining:
-        (lived,) = at
+    def answer(own: Hazard, rows: Rows, history: History, lived: Start, _: Array) -> Remaining:
         if kind == "mean":
-            return own.remaining(own.area(rows, history, lived, np.inf), level)
-        return own.quantile(rows, history, lived, share, level)
+            return own.remaining(own.area(rows, history, float(lived), np.inf), level)
+        return own.quantile(rows, history, float(lived), share, level)
 
-    table = targets.table(hazard, "life", points, answer, Remaining._fields, one_by_one=True)
+    width = len(Remaining._fields)
+    found = [own.evaluate(hazard, answer, width, np.zeros(1), costly=True) for own in _progress.steps(each)]
+    table = targets.table("life", asked, np.concatenate(found, axis=2), Remaining._fields)
     most_infinite = table["infinite_share"].max()
     if hazard.spread.sampled and most_infinite > 0:
         _warn_infinite(kind, most_infinite, hazard.model.has_cure)

@@ -72,12 +72,7 @@ def known_at(data: SeveralData, cut: Array, time: float) -> SeveralData:
     """With nothing after a time, in the clusters that are to be ``cut`` there."""
     (own_time,) = data.clock.snap(np.array([time]))  # so that rounding cannot put an event at that time after it
     limit = np.where(cut[data.cluster], max(time, own_time), np.inf)
-
-    def before(outcome: Outcome) -> Outcome:
-        status = outcome.status * (outcome.time <= limit)
-        return Outcome(np.minimum(outcome.time, limit), status, np.minimum(outcome.entry, limit))
-
-    return data.with_outcome(stacked_outcome([before(part.outcome) for part in data.parts.values()]))
+    return data.with_outcome(stacked_outcome([part.outcome.censored_at(limit) for part in data.parts.values()]))
 
 
 def last_rows(data: SurvivalData) -> Array:
