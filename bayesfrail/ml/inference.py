@@ -136,7 +136,9 @@ class Inference:
 
     def _with_probes(self, deviations: Deviations, modes: Array) -> Hazard:
         """From the effects' modes under each value, with more values that step along their own uncertainty."""
-        probes = self._grouped.probes(self.estimate)
+        probes = self._grouped.probes(self.estimate) if self.model.groups.latent else modes[:0]
+        if self.model.groups.integrated is not None:  # the last step is left for results.integrated_effects to take
+            probes = np.vstack([probes, np.zeros(modes.shape[1])])
         longer = deviations.with_idle(len(probes))
         effects = np.vstack([modes, modes[0] + Delta.STEP * probes])
         return self.engine.hazard(self.estimate, self.around(longer).with_effects(effects), longer)
@@ -145,11 +147,13 @@ class Inference:
     @_progress.titled("Group effects")
     def hazard_in_groups(self) -> Hazard:
         """With its uncertainty, for subjects in the groups fitted."""
-        if not self.model.groups.latent:
+        if not self.model.groups.terms:
             return self.hazard
         if not self.deviations.known:
             return self.point
-        modes = self._grouped.moved_modes(self.estimate, self._steps(self.deviations), self.hazard)
+        modes = self.hazard.parameters.of_groups.effects
+        if self.model.groups.latent:
+            modes = self._grouped.moved_modes(self.estimate, self._steps(self.deviations), self.hazard)
         return self._with_probes(self.deviations, modes)
 
     @cached_property

@@ -22,6 +22,7 @@ from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.model import Model
 from bayesfrail.results.fitted_subjects import FittedSubjects, look_fitted
 from bayesfrail.results.hazards import Hazard, Start
+from bayesfrail.results.integrated_effects import predict_in_clusters
 
 COLUMNS = ["estimate", "lower", "upper"]
 
@@ -126,7 +127,7 @@ class Targets:
             else:
                 history = self.subjects.take(places).history(hazard, cluster, starts)
             predict = partial(at_all_times, float(starts[0]) if by_start else starts)
-            found[:, places] = predict(own, rows, history)
+            found[:, places] = predict_in_clusters(predict, own, rows, cluster, history)
 
         if costly:  # which has threads of its own, and parts too large to hold several
             for part in _progress.steps(self._parts(hazard, hazard.rows_at_once, by_start)):
