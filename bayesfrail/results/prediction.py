@@ -16,6 +16,7 @@ from bayesfrail.laws.residual import check_times
 from bayesfrail.limits import check_curves
 from bayesfrail.results import recurrences
 from bayesfrail.results.hazards import Hazard, Remaining, Start
+from bayesfrail.results.mean_life import mean_life
 from bayesfrail.results.targets import COLUMNS, Targets
 
 
@@ -160,7 +161,7 @@ def residual_life(
 
     def answer(own: Hazard, rows: Rows, history: History, lived: Start, _: Array) -> Remaining:
         if kind == "mean":
-            return own.remaining(own.area(rows, history, float(lived), np.inf), level)
+            return mean_life(own, rows, history, float(lived), level)
         return own.quantile(rows, history, float(lived), share, level)
 
     width = len(Remaining._fields)
