@@ -2,29 +2,38 @@
 
 import copy
 from collections.abc import Hashable
-from functools import partial
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from bayesfrail import _progress
 from bayesfrail._types import Array
 from bayesfrail.data.design import Rows
 from bayesfrail.data.group_terms import UNKNOWN
 from bayesfrail.data.several import SeveralRows
-from bayesfrail.errors import warn
-from bayesfrail.laws.residual import check_times
-from bayesfrail.limits import check_curves
+from bayesfrail.laws.history import History
 from bayesfrail.results import running
 from bayesfrail.results.areas import MOST_STEPS, first_of_runs
 from bayesfrail.results.hazards import Hazard
-from bayesfrail.results.subject_paths import subject_rows
-from bayesfrail.results.targets import COLUMNS, Targets
+from bayesfrail.results.targets import Targets
 
 _MOST_ROWS = 1000  # distinct ones, that are each worked out at all those steps
 _FEW_STEPS = 50  # at which more rows than that are worked out, for an error of about 1e-3
 _SAMPLE = 200  # rows, which estimate that error to within about a twentieth
+
+
+def failed_share(hazard: Hazard, rows: Rows, shares: Array, times: Array, history: History | None = None) -> Array:
+    """Return the share of a cohort that has failed by each time, if each of its rows stands for some of the ``shares``.
+
+    The subjects are in new clusters, or all in the one whose ``history`` is given.
+    """
+    failed = np.zeros((len(hazard.parameters), len(times)))
+    for places, own in _progress.steps(hazard.alike(rows.stratum)):
+        if history is None or history.is_blank.all():
+            failed += own.failed_share(rows.take(places), shares[places], times)
+        else:
+            failed += own.failed_share_given(history, rows.take(places), shares[places], times)
+    return np.clip(failed, 0, 1)
 
 
 class Cohort:
@@ -48,10 +57,7 @@ class Cohort:
 
     def failed(self, times: Array) -> Array:
         """The share whose follow-up an event has ended."""
-        failed = np.zeros((len(self.hazard.parameters), len(times)))
-        for places, own in _progress.steps(self.hazard.alike(self.rows.stratum)):
-            failed += own.failed_share(self.rows.take(places), self.shares[places], times)
-        return np.clip(failed, 0, 1)
+        return failed_share(self.hazard, self.rows, self.shares, times)
 
     def survival(self, times: Array) -> Array:
         """The share that is free of every event that ends follow-up."""
@@ -111,45 +117,3 @@ def lead_with(table: pd.DataFrame, by: str, label: Hashable) -> pd.DataFrame:
     """With a first column of one label, named ``group`` if the table has a column ``by`` already."""
     table.insert(0, "group" if by in table else by, label)
     return table
-
-
-def _survival_table(cohort: Cohort, asked: Array, level: float) -> pd.DataFrame:
-    hazard = cohort.hazard
-    times = hazard.model.data.clock.snap(asked)
-    hazard.warn_unknown(cohort.rows, times)
-    with np.errstate(divide="ignore"):
-        pooled_cumhaz = -np.log1p(-cohort.failed(times))
-    found = hazard.spread.summarise(pooled_cumhaz, level, lambda cumhaz: np.exp(-cumhaz))
-    return pd.DataFrame({"time": asked, **dict(zip(COLUMNS, found))})
-
-
-@_progress.titled("Adjusted survival")
-def adjusted_survival(
-    hazard: Hazard, times: ArrayLike, by: str | None, standardize: bool, level: float
-) -> pd.DataFrame:
-    """The survival curve averaged over the subjects, or one for each value of a column."""
-    data = hazard.model.data
-    points = check_times("times", times)
-    hazard.check_times_at_once(len(points))
-    subjects = hazard.model.link_subjects()
-    weights = data.weights.row[subjects.first_rows]
-    by_subject = partial(subject_rows, hazard.model, subjects, until=data.clock.snap(points).max(initial=0.0))
-    if by is None:
-        return _survival_table(Cohort(hazard, by_subject(data.rows), weights), points, level)
-
-    codes, labels = data.grouping(by)
-    check_curves(len(labels), len(points))
-    own_rows = None if standardize and by in data.design.inputs else by_subject(data.rows)
-    parts = []
-    for code, label in _progress.steps(enumerate(labels)):
-        members = np.flatnonzero(codes[subjects.first_rows] == code)
-        if own_rows is None:
-            knowing, rows = hazard.as_if(by, label)
-            cohort = Cohort(knowing, by_subject(rows, setting={by: label}), weights)
-        elif members.size:
-            cohort = Cohort(hazard, own_rows.take(members), weights[members])
-        else:
-            warn(f"No subject starts with {by} = {label!r}, so that group has no curve.")
-            continue
-        parts.append(lead_with(_survival_table(cohort, points, level), by, label))
-    return pd.concat(parts, ignore_index=True)

@@ -294,10 +294,14 @@ class Hazard(ABC):
 
         The ``shares`` may be values by rows.
         """
+        return self.failed_share_given(self.history(np.full(1, UNKNOWN)), rows, shares, times)
+
+    def failed_share_given(self, shared: History, rows: Rows, shares: Array, times: Array) -> Array:
+        """Return ``failed_share`` for new members of one cluster, which has the ``shared`` history."""
         failed = np.zeros((len(self.parameters), len(times)))
         for part in _progress.steps(self.chunks(len(rows), len(times))):
             some = rows.take(part)
-            history = self.history(np.full(len(some), UNKNOWN))
+            history = shared.take(np.zeros(len(some), np.int64))
             for batch in self.chunks(len(times), len(some)):
                 each = -np.expm1(-self.marginal_cumhaz(some, history, times[None, None, batch]))
                 failed[:, batch] += (shares[..., None, part] @ each)[:, 0]

@@ -63,7 +63,9 @@ def _as_latent(hazard: Hazard, rows: Rows, effects: Array, column: Array) -> tup
 
 
 def predict_in_clusters(predict: Prediction, hazard: Hazard, rows: Rows, clusters: Array, history: History) -> Array:
-    """Apply ``predict`` to rows whose clusters are all known or all unknown, each row with its own ``history``.
+    """Apply ``predict`` to rows whose clusters are all known or all unknown.
+
+    ``clusters`` and ``history`` have one entry for each row, or one for them all.
 
     If the clusters are the levels of a group term, the interval includes the uncertainty of their effects. By maximum
     likelihood the estimate is still the average over an effect's distribution, which unlike the value at its median is

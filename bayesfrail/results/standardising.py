@@ -9,7 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail import _progress
-from bayesfrail.results import cohort, curve_plots
+from bayesfrail.results import curve_plots
+from bayesfrail.results.adjusted import adjusted_survival
 from bayesfrail.results.answers import Answers
 from bayesfrail.results.contrasts import Contrast, Kind, Scale
 
@@ -34,10 +35,12 @@ class Standardising(Answers):
         times : float or array_like
             At which to give the curve.
         by : str, optional
-            A column, for a curve for each of its values.
+            A column, for a curve for each of its values. If it names clusters or groups, such as centres, each curve
+            has that one's own effect.
         standardize : bool
             If the model uses the column ``by``, each curve sets every row to that value, so that the curves differ in
-            nothing else. Otherwise, or if this is false, each averages over the group's own rows.
+            nothing else. A centre's curve also takes the covariates that are constant within centres from that one.
+            Otherwise, or if this is false, each averages over the group's own rows.
         level : float
             Of the intervals.
 
@@ -46,7 +49,7 @@ class Standardising(Answers):
         pandas.DataFrame
             The column ``by``, then ``time, estimate, lower, upper``.
         """
-        return cohort.adjusted_survival(self._answering(conditional=False), times, by, standardize, level)
+        return adjusted_survival(self._answering, times, by, standardize, level)
 
     def _contrast(self, by: str, values: ArrayLike | None, kind: Kind, scale: Scale, event: str | None) -> Contrast:
         if kind == "incidence":

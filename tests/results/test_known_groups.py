@@ -45,8 +45,9 @@ def fitted(engine, latent):
         lambda fit: fit.predict(NEW, times=1, kind="rmst", conditional=True),
         lambda fit: fit.predict(NEW[:2], times=1, kind="hazard", conditional=True),
         lambda fit: fit.residual_life(0.2, NEW, kind="median", conditional=True),
+        lambda fit: fit.adjusted_survival(0.5, by="centre"),
     ],
-    ids=["survival", "incidence", "rmst", "hazard", "median"],
+    ids=["survival", "incidence", "rmst", "hazard", "median", "adjusted"],
 )
 def test_it_does_not_matter_which_term_is_integrated_out(engine, ask):
     assert_allclose(ask(fitted(engine, False))[BOUNDS], ask(fitted(engine, True))[BOUNDS], rtol=0.04, atol=0.01)
@@ -87,3 +88,40 @@ def test_under_cluster_the_band_is_that_of_a_new_members_curve():
     member, centre = (fit.predict(NEW[:2], times=1, conditional=True) for fit in (clustered, fitted("weibull", False)))
     assert_allclose(member["estimate"], centre["estimate"], rtol=1e-5)
     assert (member["upper"] - member["lower"] < 0.7 * (centre["upper"] - centre["lower"])).all()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        INTEGRATED,
+        "Surv(time) ~ x + cluster(centre)",
+        "Surv(time) ~ x + (1 + x || centre)",
+        "Surv(time) ~ x + teaching + strata(region) + cluster(centre)",
+        "Surv(time) ~ x + (1 | region) + cluster(centre)",
+        {"odd": "Surv(time, id % 2) ~ x + (1 | centre)", "even": "Surv(time, 1 - id % 2) ~ x + (1 | region)"},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("standardize", [True, False])
+def test_a_centres_adjusted_curve_is_the_mean_of_its_conditional_predictions(formula, standardize):
+    rows, _ = in_centres(12, 60, 0.7)
+    rows = rows.assign(teaching=rows["centre"] % 2, region=rows["centre"] // 3)
+    fit = bf.fitfrail(formula, rows, baseline="exponential")
+    curves = fit.adjusted_survival(1, by="centre", standardize=standardize)
+    subjects = rows.assign(centre=5, teaching=1, region=1) if standardize else rows.query("centre == 5")
+    assert_allclose(curves["estimate"][5], fit.predict(subjects, times=1, conditional=True)["estimate"].mean())
+
+
+@pytest.mark.parametrize("term", ["(1 | centre)", "cluster(centre)"])
+def test_large_centres_adjusted_curves_are_near_their_true_ones(term):
+    rows, effect = in_centres(6, 1000, 1.0)
+    curves = bf.fitfrail(f"Surv(time) ~ x + {term}", rows, baseline="weibull").adjusted_survival(1, by="centre")
+    truth = np.exp(-np.exp(effect[:, None] + 0.3 * rows["x"].to_numpy())).mean(axis=1)
+    assert_allclose(curves["estimate"], truth, atol=0.035)  # three standard errors
+
+
+def test_a_covariate_that_differs_in_every_centre_takes_no_centres_effect():
+    rows, _ = in_centres(12, 60, 0.7)
+    fit = bf.fitfrail("Surv(time) ~ beds + (1 | centre)", rows.assign(beds=rows["centre"] + 1), baseline="exponential")
+    expected = fit.predict({"beds": np.arange(1, 13)}, times=1)
+    assert_allclose(fit.adjusted_survival(1, by="beds")[BOUNDS], expected[BOUNDS])
