@@ -66,7 +66,7 @@ def test_the_ending_events_and_survival_sum_to_one(baseline, frailty):
     loadings = {"death": 1} if frailty in ("pvf", "posstab") else None
     fit = bf.fitfrail(competing("x + cluster(family)"), FAMILIES, baseline=baseline, frailty=frailty, loadings=loadings)
     for options in ({}, {"start": 0.5, "conditional": True}):
-        asked = {"newdata": FAMILIES.head(3), "times": [0.5, 1, 5], **options}
+        asked = {"newdata": FAMILIES.head(3)[["x", "family"]].to_dict("list"), "times": [0.5, 1, 5], **options}
         ended = fit.predict(kind="incidence", **asked).groupby(["row", "time"])["estimate"].sum()
         assert_allclose(ended.to_numpy() + fit.predict(**asked)["estimate"], 1, rtol=1e-12)
 
@@ -159,7 +159,7 @@ def test_hazards_and_areas_follow_from_the_oracle():
 def test_a_dict_of_one_formula_answers_as_the_formula_does(baseline, frailty):
     formula = "Surv(time, cause > 0) ~ x + cluster(family)"
     fits = [bf.fitfrail(own, FAMILIES, baseline=baseline, frailty=frailty) for own in (formula, {"event": formula})]
-    rows = FAMILIES.head(2)
+    rows = FAMILIES.head(2)[["x", "family"]].to_dict("list")  # new members of the first family
     for answer in (
         lambda fit: fit.predict(rows, times=[1, 3], start=0.5, conditional=True),
         lambda fit: fit.predict(rows, times=[1, 3], kind="incidence"),
