@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from bayesfrail.errors import choose, suggest
 from bayesfrail.laws.links import LOG, LOGIT
+from bayesfrail.likelihood import correlations
 from bayesfrail.likelihood.joint import JointModel, loading_label
 from bayesfrail.likelihood.layout import Block, Role
 from bayesfrail.likelihood.model import Model
@@ -35,8 +36,21 @@ def _check_range(model: Model, block: Block, label: str, value: float) -> None:
         raise ValueError(f"{label} cannot be {value:g}: it must be positive.")
 
 
+def reference_level_labels(model: Model) -> list[str]:
+    """Return the labels of the sd and the correlations of each reference level in a ``(0 + factor | g)``."""
+    sd, cor = model.layout.labels_of(Role.SPREADS), model.layout.labels_of(Role.CORRELATIONS)
+    labels = []
+    for term in model.groups.terms:
+        if term.has_reference:
+            pairs = zip(correlations.pairs(len(term.slots)), cor[model.groups.pairs[term]])
+            labels += [sd[term.slots.start], *(label for pair, label in pairs if 0 in pair)]
+    return labels
+
+
 def check_fixed(model: Model, fixed: Fixed, option: str = "fixed") -> dict[str, float]:
     """By label, in the layout's order. A row's own value comes before that of its whole variable.
+
+    A whole variable's values may leave out those of the reference levels in a ``(0 + factor | g)``.
 
     ``option`` is the name under which the user gave them.
     """
@@ -53,10 +67,14 @@ def check_fixed(model: Model, fixed: Fixed, option: str = "fixed") -> dict[str, 
             )
 
     checked = {}
+    optional = reference_level_labels(model)
     for block in model.layout:
         values: dict[str, float] = {}
         if block.name in fixed:
-            values |= zip(block.labels, _numbers(option, block.name, fixed[block.name], block.size))
+            given = fixed[block.name]
+            required = [label for label in block.labels if label not in optional]
+            labels = required if np.ndim(given) and 0 < np.size(given) == len(required) else block.labels
+            values |= zip(labels, _numbers(option, block.name, given, len(labels)))
         for label in block.labels:
             if label in fixed:
                 (values[label],) = _numbers(option, label, fixed[label], 1)

@@ -62,7 +62,8 @@ def check(groups: Groups, data: SurvivalData, fixed: Mapping[str, object]) -> No
     check_size(groups.n_effects, MAX_GROUP_EFFECTS, "group effects", "Merge levels, or put the finest in cluster().")
     _, cor = groups.blocks()
     for term in groups.latent:
-        check_size(len(term.slots), MAX_CORRELATED, f"correlated effects for '{term.grouping}'", "Write || for |.")
+        n_effects = len(term.slots) - term.has_reference
+        check_size(n_effects, MAX_CORRELATED, f"correlated effects for '{term.grouping}'", "Write || for |.")
         if len(term.slots) > 2 and not fixed.keys().isdisjoint(cor.labels[groups.pairs[term]]):
             raise ValueError(f"A correlation can be fixed only between two effects, unlike those of {term}. Use ||.")
     if groups.latent and data.weights.sampled:

@@ -19,9 +19,8 @@ from bayesfrail.data.preparation import prepare
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError
 from bayesfrail.laws.flexible import FLEXIBLE
-from bayesfrail.likelihood import correlations
 from bayesfrail.likelihood.baselines import NONPARAMETRIC
-from bayesfrail.likelihood.fixing import Fixed, check_fixed
+from bayesfrail.likelihood.fixing import Fixed, check_fixed, reference_level_labels
 from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.options import ByEvent, Form, Loadings, ModelOptions, form_of_one, forms_by_event
@@ -107,33 +106,10 @@ def _model(
     return specify(data, **options)
 
 
-def _reference_labels(model: Model) -> list[str]:
-    """Return the labels of the sd and the correlations of each reference level in a ``(0 + factor | g)``."""
-    sd, cor = model.layout.labels_of(Role.SPREADS), model.layout.labels_of(Role.CORRELATIONS)
-    labels = []
-    for term in model.groups.terms:
-        if term.has_reference:
-            pairs = zip(correlations.pairs(len(term.slots)), cor[model.groups.pairs[term]])
-            labels += [sd[term.slots.start], *(label for pair, label in pairs if 0 in pair)]
-    return labels
-
-
-def _given_parameters(model: Model, given: Mapping[str, ArrayLike]) -> dict[str, float]:
-    """Return the given parameters by label. Those of a reference level's group effect are 0 if they are left out."""
-    optional = _reference_labels(model)
-    if optional and isinstance(given, Mapping):
-        for block in model.layout:
-            required = [label for label in block.labels if label not in optional]
-            values = np.asarray(given.get(block.name, []))
-            if values.ndim and 0 < values.size == len(required):
-                others = {name: value for name, value in given.items() if name != block.name}
-                given = dict(zip(required, values.ravel())) | others
-    return dict.fromkeys(optional, 0.0) | check_fixed(model, given, "parameters")
-
-
 def true_parameters(model: Model, given: Mapping[str, ArrayLike] | pd.Series) -> Parameters:
     """The parameters, every one of which must be given."""
-    named = _given_parameters(model, dict(given) if isinstance(given, pd.Series) else given) | dict(model.fixed)
+    named = check_fixed(model, dict(given) if isinstance(given, pd.Series) else given, "parameters") | dict(model.fixed)
+    named = dict.fromkeys(reference_level_labels(model), 0.0) | named
     missing = [label for label in model.layout.labels if label not in named]
     if missing:
         raise ValueError(f"parameters lacks {', '.join(missing)}.")

@@ -28,8 +28,8 @@ def simulate(right, design=DESIGN, **truth):
 DATA = simulate("(0 + control + trt | centre)", sd=0.8, cor=0.3)
 
 
-def fit(right):
-    return bf.fitfrail(f"Surv(time) ~ arm + {right}", DATA, baseline="exponential")
+def fit(right, **options):
+    return bf.fitfrail(f"Surv(time) ~ arm + {right}", DATA, baseline="exponential", **options)
 
 
 @pytest.mark.parametrize(
@@ -92,6 +92,13 @@ def test_it_is_the_same_model_as_with_an_intercept():
 def test_simulating_without_the_reference_levels_parameters_gives_it_no_effect(given):
     in_full = simulate("(0 + dose | centre)", sd=[0, 0.5, 1], cor=[0, 0, 0.3])
     assert_array_equal(simulate("(0 + dose | centre)", **given)["time"], in_full["time"])
+
+
+def test_fixed_values_may_leave_out_the_reference_level():
+    assert fit("(0 + dose || centre)", fixed={"sd": [0.5, 1]}).fixed == {
+        "sd[dose[T.low]|centre]": 0.5,
+        "sd[dose[T.none]|centre]": 1,
+    }
 
 
 def test_a_fit_saved_without_the_reference_levels_effect_keeps_its_model(tmp_path):
