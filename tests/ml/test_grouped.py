@@ -26,7 +26,9 @@ def test_an_intercept_alone_is_exactly_a_lognormal_frailty(options):
     columns = ["estimate", "lower", "upper"]
     assert grouped.loglik == clustered.loglik
     assert_allclose(grouped.summary().loc["sd[1|id]", columns] ** 2, clustered.summary().loc["theta", columns])
-    assert_allclose(grouped.predict(times=24, conditional=True), clustered.predict(times=24, conditional=True))
+    of_level, of_member = (own.predict(times=24, conditional=True) for own in (grouped, clustered))
+    assert_allclose(of_level["estimate"], of_member["estimate"])
+    assert (of_level["lower"] < of_member["lower"]).all()  # its band holds the uncertainty of the level's effect too
     assert_allclose(grouped.kendall_tau(), clustered.kendall_tau())
     assert grouped.frailty_test() == clustered.frailty_test()
 
