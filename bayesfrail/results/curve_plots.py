@@ -25,6 +25,7 @@ from bayesfrail.results.targets import (
     ask,
     fitted_rows,
     fitted_targets,
+    is_column_name,
     is_fitted,
     read_start,
 )
@@ -211,6 +212,8 @@ def residual_life(
     ax: Axes | None,
 ) -> Axes:
     """A mean or a percentile of the life that remains, against the time survived."""
+    if is_column_name(life):
+        raise ValueError(f"life must be the times to draw at, not {life!r}. For a column of them, use residual_life().")
     latest = hazard.model.data.outcome.end if life is None else check_times("life", life).max()
     hazard, targets, labels = _targets(hazard, newdata, conditional, latest)
     targets = replace(targets, start=0.0)

@@ -223,6 +223,8 @@ def ask(
     data = model.data
     of_subjects = is_fitted(conditional)
     places_rows = bool(conditional) and not of_subjects
+    if places_rows and isinstance(conditional, str):
+        warn(f"conditional={conditional!r} is taken as True. The choices are False, True and 'fitted'.")
     table = data.source if newdata is None else newdata
     begins = None if start is None else read_start(data, option, start, table)
 

@@ -269,3 +269,8 @@ def test_a_loaded_fit_finds_its_subjects(tmp_path):
     fitted().save(tmp_path / "fit.nc")
     found = bf.load(tmp_path / "fit.nc").predict(running(), times=15, conditional="fitted")
     assert_allclose(found["estimate"], survival(running(), running()["time"], 15))
+
+
+def test_a_misspelt_option_is_not_taken_for_true_in_silence():
+    with pytest.warns(bf.DataWarning, match="conditional='fit' is taken as True"):
+        fitted().predict(running(), times=15, conditional="fit")
