@@ -91,7 +91,7 @@ def _warn_if_other_rows(data: SurvivalData, frame: pd.DataFrame, positions: Arra
     for name in names:
         given, fitted = (np.asarray(column, object) for column in (frame[name], data.source[name].iloc[positions]))
         both = pd.notna(given) & pd.notna(fitted)
-        differs.append(both & (np.where(both, given, None) != np.where(both, fitted, None)))
+        differs.append(np.where(both, given, 0) != np.where(both, fitted, 0))
     if differs and (is_other := np.any(differs, axis=0)).any():
         warn(
             f"Rows {columns.few(frame.index[is_other])} of newdata differ from the fitted rows with the same index "
