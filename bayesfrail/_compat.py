@@ -88,11 +88,22 @@ def has_trees() -> bool:
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> ArviZData:
-    """What ArviZ takes, from named Datasets."""
+    """What ArviZ takes, from named Datasets. The one named ``"/"`` is the root."""
     import arviz as az
     import xarray as xr
 
-    return xr.DataTree.from_dict(dict(groups)) if has_trees() else az.InferenceData(**groups)
+    named = dict(groups)
+    if has_trees():
+        return xr.DataTree.from_dict(named)
+    root = named.pop("/", xr.Dataset())
+    return az.InferenceData(attrs=root.attrs, **named)
+
+
+def root_of(idata: ArviZData) -> xr.Dataset:
+    """The attributes and variables of ``idata`` that are in none of its groups."""
+    import xarray as xr
+
+    return idata.to_dataset() if has_trees() else xr.Dataset(attrs=idata.attrs)
 
 
 def groups_of(idata: ArviZData) -> dict[str, xr.Dataset]:
@@ -184,3 +195,22 @@ def count_in_loo(result: ELPDData, within: Array, counts: Array) -> None:
             result[_OLD_LOO_NAMES[name]] = value
     for name, value in totals.items():
         object.__setattr__(result, name, float(value))
+
+
+def repeat_in_loo(result: ELPDData, counts: Array, most_weights: int) -> None:
+    """Repeat each unit's pointwise values in what ``loo`` returned ``counts`` times, under the unit's own label.
+
+    ArviZ 1's importance weights are dropped if there would be more than ``most_weights`` of them.
+    """
+    (dim,) = result.elpd_i.dims
+    copies = {dim: np.repeat(np.arange(len(counts)), counts)}
+    changes = {name: getattr(result, name).isel(copies) for name in ("elpd_i", "pareto_k")}
+    changes["n_data_points"] = int(counts.sum())
+    if has_trees():
+        fits = counts.sum() * result.n_samples <= most_weights
+        changes["log_weights"] = result.log_weights.isel(copies) if fits else None
+    else:
+        object.__setattr__(result, "elpd_i", changes["elpd_i"])
+        changes["loo_i"] = changes.pop("elpd_i")
+    for name, value in changes.items():
+        result[name] = value

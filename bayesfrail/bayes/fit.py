@@ -67,7 +67,7 @@ class BayesFit(Fit):
 
     def _keep_added_groups(self) -> None:
         if "idata" in vars(self):
-            self._posterior.adopt(_compat.groups_of(self.idata))
+            self._posterior.adopt(_compat.groups_of(self.idata) | {"/": _compat.root_of(self.idata)})
 
     def __getstate__(self) -> dict[str, object]:
         self._keep_added_groups()
@@ -100,7 +100,7 @@ class BayesFit(Fit):
         censored : bool
             By default ``time`` is each row's event time, or just beyond the end of follow-up if that comes first, to be
             set against the Kaplan-Meier curve. If true, it is censored as the data were and comes with ``status``, to
-            be set against the observed times themselves, as ``az.plot_ppc_dist`` does.
+            be set against the observed times themselves, as ``az.plot_ppc_dist`` and ``az.loo_pit`` do.
         seed : int or numpy.random.Generator, optional
             For the same result each time.
 
@@ -151,24 +151,33 @@ class BayesFit(Fit):
     def loo(self) -> ELPDData:
         """Leave-one-cluster-out cross-validation, by Pareto-smoothed importance sampling.
 
-        With counts, one copy of a cluster is left out at a time, and the totals are over all the copies. With group
-        terms, the cluster is the level that is integrated out, or else the row; the printed fit says which. The groups
-        above it stay in, so this measures prediction within the groups fitted.
+        With counts, one copy of a cluster is left out at a time, and the result is that of the repeated data. With
+        group terms, the cluster is the level that is integrated out, or else the row; the printed fit says which. The
+        groups above it stay in, so this measures prediction within the groups fitted.
 
         Returns
         -------
         arviz.ELPDData
-            With ``elpd``, ``se`` and ``p``, and by cluster ``elpd_i`` and ``pareto_k``.
+            With ``elpd``, ``se`` and ``p``, and by cluster, or by copy of one, ``elpd_i`` and ``pareto_k``.
 
         Warns
         -----
         ConvergenceWarning
             If a cluster sways the posterior too much for the approximation.
+        DataWarning
+            If the counts are not whole numbers, or sum to over 10 million. ``elpd_i`` then has one entry for each
+            cluster, which ``az.compare`` would count once: use ``bayesfrail.compare``.
 
         References
         ----------
         Vehtari, Gelman and Gabry (2017), Statistics and Computing 27, 1413-1432.
         """
+        result = self._loo_by_cluster()
+        self._posterior.repeat_copies(result)
+        return result
+
+    def _loo_by_cluster(self) -> ELPDData:
+        """The cross-validation with one pointwise entry for each cluster, whatever its count."""
         result = self._posterior.loo()
         unreliable = self._posterior.unreliable(result)
         if unreliable.any():
@@ -266,7 +275,7 @@ class BayesFit(Fit):
         ]
 
     def _left_out(self) -> LeftOut:
-        result = self.loo()
+        result = self._loo_by_cluster()
         n_unreliable = int(self._posterior.unreliable(result).sum())
         return LeftOut(result.elpd, result.se, result.p, np.asarray(result.elpd_i), n_unreliable)
 

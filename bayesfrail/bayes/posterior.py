@@ -25,6 +25,7 @@ from bayesfrail.bayes.pymc_model import OBSERVED, row_coords
 from bayesfrail.bayes.pymc_parameters import parameter_coords
 from bayesfrail.bayes.sampler import Run
 from bayesfrail.data.columns import few
+from bayesfrail.data.weights import MOST_REPEATED_ROWS
 from bayesfrail.errors import warn
 from bayesfrail.likelihood.joint import weak_frailty_warning
 from bayesfrail.likelihood.layout import Layout, Role, element_labels
@@ -303,6 +304,21 @@ class Posterior:
             within = special.logsumexp(self._terms, axis=(0, 1)) - math.log(len(self.parameters))
             _compat.count_in_loo(result, within, copies)
         return result
+
+    def repeat_copies(self, loo: ELPDData) -> None:
+        """Give a result of ``loo`` an entry for each copy of a cluster, in place, as ``az.compare`` takes no counts."""
+        data = self.model.data
+        copies = data.cluster_copies
+        if (copies == 1).all():
+            return
+        if data.weights.repeated and copies.sum() <= MOST_REPEATED_ROWS:
+            _compat.repeat_in_loo(loo, copies.astype(np.int64), _MOST_TERMS)
+            return
+        reason = f"sum to over {MOST_REPEATED_ROWS:,}" if data.weights.repeated else "are not whole numbers"
+        warn(
+            f"The counts in '{data.weights.name}' {reason}, so elpd_i has one entry for each cluster, and az.compare "
+            "would give wrong differences and weights. Use bayesfrail.compare, which applies the counts."
+        )
 
     def unreliable(self, loo: ELPDData) -> Array:
         """By cluster. A high Pareto k is harmless where the weights hardly vary, as for a subject censored at once."""

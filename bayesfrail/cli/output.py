@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
@@ -25,7 +26,7 @@ def prepare_folder(name: str | None) -> Path | None:
     import matplotlib
 
     matplotlib.use("agg")
-    folder = Path(name)
+    folder = Path(os.path.expanduser(name))
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"--out must be a folder, but {folder} is a file.")
     folder.mkdir(parents=True, exist_ok=True)

@@ -18,6 +18,20 @@ pytestmark = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:The inplace keyword")  # within ArviZ 0
+def test_arviz_compares_counted_clusters_as_the_repeated_data():
+    rows = simulate(60, 2).assign(n=lambda rows: 1 + 4 * (rows["family"] % 2))
+    formulas = {"with": SIMULATED, "without": "Surv(time, status) ~ cluster(family)"}
+    fits = {name: bf.fitbayes(formula, rows, weights="n", **QUICK) for name, formula in formulas.items()}
+    unrounded = {"round_to": "none"} if _compat.has_trees() else {}
+    found = az.compare({name: fit.loo() for name, fit in fits.items()}, **unrounded)
+    repeated = az.compare({name: fit.idata for name, fit in fits.items()}, **unrounded)
+    columns = ["elpd_diff", "dse", "se", "weight"]
+    assert_allclose(found[columns], repeated[columns], atol=0.02)
+    assert_allclose(abs(found[["elpd_diff", "dse"]]), abs(bf.compare(fits)[["elpd_diff", "dse"]]), rtol=1e-9)
+    assert "180 observations" in str(fits["with"].loo())
+
+
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")  # of an influential row among so few
 @pytest.mark.parametrize("size", [40, 120], ids=["by ArviZ", "all at once"])
 def test_a_row_censored_at_zero_adds_nothing(size, tmp_path):

@@ -195,6 +195,9 @@ def test_calibration_simulates_each_copy():
 def test_a_posterior_with_fractional_counts():
     with pytest.warns(bf.DataWarning, match="not a whole number"):
         post = bf.fitbayes(SIMULATED, PAIRS.assign(w=PAIRS.w + 0.25), weights="w", seed=1, progress=False)
-    assert_allclose(post.loo().elpd, (PAIRS.groupby("family").w.first() + 0.25) @ np.asarray(post.loo().elpd_i))
+    with pytest.warns(bf.DataWarning, match="az.compare would give wrong"):
+        loo = post.loo()
+    assert_allclose(loo.elpd, (PAIRS.groupby("family").w.first() + 0.25) @ np.asarray(loo.elpd_i))
+    assert bf.compare({"post": post}).elpd.item() == loo.elpd
     with pytest.warns(bf.DataWarning, match="Simulating needs whole counts"):
         assert len(post.posterior_predictive(1)) == len(PAIRS_REPEATED)

@@ -93,6 +93,13 @@ def test_arviz_reads_the_dates_too(tmp_path):
     assert_array_equal(az.from_netcdf(tmp_path / "fit.nc")["mine"]["when"], DAYS)
 
 
+def test_the_attributes_of_idata_itself_are_kept(tmp_path):
+    fit = with_groups()
+    fit.idata.attrs = {"study": "DRS", "arms": [0, 1]}
+    fit.save(tmp_path / "fit.nc")
+    assert bf.load(tmp_path / "fit.nc").idata.attrs == fit.idata.attrs
+
+
 def test_what_is_saved_as_text_is_named(tmp_path):
     mine = xr.Dataset({"x": 1}, {"band": pd.interval_range(0, 2)}, attrs={"dose": Decimal("0.1")})
     with pytest.warns(bf.DataWarning, match="'attribute dose of mine', 'mine/band', so they are saved as text"):
