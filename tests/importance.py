@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 
 DEGREES_OF_FREEDOM = 5  # of the proposal, whose tails must be heavier than the posterior's
 PILOT_DRAWS = 2000
-DRAWS = 12_000
+DRAWS = 15_000
 BATCH = 250  # draws evaluated together
 
 
