@@ -20,12 +20,12 @@ from bayesfrail.likelihood.layout import Role
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.nesting import refuse_idle_loadings
 from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.ml import diagnostics, sandwich
+from bayesfrail.ml import diagnostics, few_groups, sandwich
 from bayesfrail.ml.bootstrap import Bootstrap, refit
 from bayesfrail.ml.estimators import Estimator
 from bayesfrail.ml.inference import Inference
 from bayesfrail.ml.wald import tested_places
-from bayesfrail.results.comparison import likelihood_ratio_test, warn_of_ignored_clusters
+from bayesfrail.results.comparison import likelihood_ratio_test, warn_of_doubts, warn_of_ignored_clusters
 from bayesfrail.results.deviations import Deviations
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.hazards import Hazard
@@ -130,8 +130,53 @@ class MLFit(Fit):
             Their rows of ``summary()``, with ``z`` and a two-sided ``pvalue``.
         """
         table = self.summary(level).iloc[self._model.slopes]
+        warn_of_doubts(self._doubts, table.index)
         z = table["estimate"] / table["se"].mask(table.index.isin(self.fixed))
         return table.assign(z=z, pvalue=2 * special.ndtr(-z.abs()))
+
+    def frailties(self, level: float = 0.95) -> pd.DataFrame:
+        """Each cluster's frailty given its data, with the parameters taken as known.
+
+        That makes the intervals too narrow if the clusters are few, or large for their number. There is then a warning.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, lower, upper`` by cluster: the conditional mean and an equal-tailed interval.
+        """
+        table = super().frailties(level)
+        few_groups.check_frailties(self._model, table, level)
+        return table
+
+    def group_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """What each level of each group term adds to the linear predictor, with the parameters taken as known.
+
+        That makes the intervals too narrow if the groups are few, or large for their number. There is then a warning.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``term, level, estimate, lower, upper``, where ``term`` is such as ``"1|centre"`` or ``"trt|centre"``. The
+            estimate is the conditional mode or, for an intercept that is integrated out, the conditional median.
+        """
+        table = super().group_effects(level)
+        few_groups.check_group_effects(self._model, table, level)
+        return table
+
+    @property
+    def _doubts(self) -> dict[str, str]:
+        """The warning for each coefficient that rests on too few groups, by its label."""
+        return {label: doubt.message for doubt in self._inference.few_groups for label in doubt.labels}
 
     def _warn_unless_converged(self) -> None:
         if not self.converged:
@@ -197,6 +242,7 @@ class MLFit(Fit):
         if not places.size:
             raise ValueError("There are no coefficients to test.")
         self._warn_unless_converged()
+        warn_of_doubts(self._doubts, [self._model.layout.labels[place] for place in places])
         return chi_squared_test("Wald test", self._inference.wald.statistic(places), len(places))
 
     @_progress.titled("Testing")
@@ -219,6 +265,7 @@ class MLFit(Fit):
         engine = self._inference.engine
         if engine.ignores_dependence:
             warn_of_ignored_clusters(self._model)
+        warn_of_doubts(self._doubts, self._model.layout.labels)
         best = engine.likelihood_maximum(self._inference.estimate)
         null = engine.without(slopes, best)
         return likelihood_ratio_test("Likelihood-ratio test", 2 * (best.value - null.value), count)
@@ -382,6 +429,7 @@ class MLFit(Fit):
         caution = self._inference.caution()
         if caution:
             notes.append(caution)
+        notes += [doubt.message for doubt in self._inference.few_groups if doubt.of_slope]
         return [*notes, *map(self._boundary_note, self._inference.on_boundary)]
 
     def _boundary_note(self, place: int) -> str:
@@ -399,7 +447,7 @@ class MLFit(Fit):
     def _support(self) -> Criteria:
         engine = self._inference.engine
         criteria = self.loglik, self.aic, self.bic
-        return Criteria(self._model, *criteria, self.ties, engine.maximises, engine.ignores_dependence)
+        return Criteria(self._model, *criteria, self.ties, engine.maximises, engine.ignores_dependence, self._doubts)
 
     def _saved(self) -> Saved:
         from bayesfrail.results import saved_estimate

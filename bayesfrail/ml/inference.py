@@ -17,6 +17,7 @@ from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.ml.engine import Engine
 from bayesfrail.ml.estimators import Estimator
+from bayesfrail.ml.few_groups import Doubt, doubts_of_coefficients
 from bayesfrail.ml.wald import Wald
 from bayesfrail.results.cure_doubt import doubt_of_cure
 from bayesfrail.results.deviations import Deviations
@@ -84,7 +85,16 @@ class Inference:
 
     def caution(self) -> str:
         """Why the estimates or their errors may mislead, if they may."""
-        return " ".join(filter(None, [self.engine.caution(), self._doubt_of_loadings(), self._doubt_of_cure]))
+        few_groups = [doubt.message for doubt in self.few_groups if not doubt.of_slope]
+        return " ".join(
+            filter(None, [self.engine.caution(), self._doubt_of_loadings(), self._doubt_of_cure, *few_groups])
+        )
+
+    @cached_property
+    def few_groups(self) -> list[Doubt]:
+        """The coefficients that rest on too few groups. Sandwich errors have a warning of their own."""
+        is_likelihood = self.engine.maximises and not self.engine.robust
+        return list(doubts_of_coefficients(self.model)) if is_likelihood and self.has_errors else []
 
     @cached_property
     def _doubt_of_cure(self) -> str:

@@ -43,6 +43,12 @@ def warn_of_ignored_clusters(model: Model) -> None:
     )
 
 
+def warn_of_doubts(doubts: Mapping[str, str], tested: Iterable[str]) -> None:
+    """Give once each of the warnings, which ``doubts`` holds by label, that concern the coefficients tested."""
+    for message in dict.fromkeys(doubts[label] for label in tested if label in doubts):
+        warn(message)
+
+
 def _check_independence(supports: Iterable[Support]) -> None:
     """Warn if a cluster-robust fit is compared with another that takes the rows as independent.
 
@@ -157,7 +163,8 @@ def lrtest(small: Fit, large: Fit) -> TestResult:
     Warns
     -----
     DataWarning
-        If the fits are cluster-robust. The test ignores their clustering, where ``wald_test`` allows for it.
+        If the fits are cluster-robust. The test ignores their clustering, where ``wald_test`` allows for it. Or if a
+        coefficient that is tested rests on too few groups.
     ConvergenceWarning
         If the statistic is clearly negative, as when Laplace's approximation has failed. The p-value is then NaN.
 
@@ -180,6 +187,8 @@ def lrtest(small: Fit, large: Fit) -> TestResult:
         raise ValueError("A fit by method='score' does not maximise the likelihood. Refit with method='ml'.")
     check_nested(inner.model, outer.model)
     _check_independence([inner, outer])
+    in_both = set(inner.model.layout.labels).difference(inner.model.fixed)
+    warn_of_doubts(outer.doubts, [label for label in outer.doubts if label not in in_both])
 
     statistic = 2 * (outer.loglik - inner.loglik)
     is_approximate = bool(outer.model.groups.latent)  # and so may fall short of an exact integral that it contains

@@ -46,6 +46,8 @@ class Criteria(Support):
         Whether the estimate is the likelihood's maximum.
     ignores_dependence : bool
         Whether the fit is cluster-robust, with a likelihood that takes the events of a cluster as independent.
+    doubts : mapping
+        By a coefficient's label, the warning that a test of it should give.
     """
 
     loglik: float
@@ -54,6 +56,7 @@ class Criteria(Support):
     ties: str
     maximised: bool
     ignores_dependence: bool
+    doubts: Mapping[str, str]
 
     @property
     def _partial(self) -> bool:

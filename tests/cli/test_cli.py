@@ -37,6 +37,7 @@ def test_fit_prints_and_writes_its_results(flags, engine, eyes, tmp_path, capsys
 
 
 @pytest.mark.parametrize("flags", [["--ml"], ["--seed", "1", "--quiet"]], ids=["ml", "bayes"])
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_fit_writes_the_group_effects(flags, tmp_path, capsys):
     formula, data = in_centres("trt + (1 | centre) + cluster(id)")
     data.to_csv(tmp_path / "data.csv", index=False)

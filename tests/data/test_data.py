@@ -182,6 +182,7 @@ def assert_huge_clusters_are_fitted(result):
 @pytest.mark.parametrize("engine", ["weibull", "nonparametric"])
 @pytest.mark.parametrize("clusters", [3, 10])
 @pytest.mark.parametrize("frailty", FRAILTIES)
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_a_few_huge_clusters_are_maximised(frailty, clusters, engine):
     result = fit(engine, simulate(clusters, 700, frailty), frailty=frailty)
     assert result.converged

@@ -181,6 +181,7 @@ def test_the_likelihood_of_many_intervals_is_their_integral(fifty_intervals_a_cl
     assert_allclose(fit.loglik, log_integrals.sum(), rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_frailties_given_many_intervals_follow_the_integrand(fifty_intervals_a_cluster):
     fit, log_integrand = fifty_intervals_a_cluster
     w = np.exp(LOG_FRAILTIES)

@@ -115,6 +115,7 @@ def alike():
 @pytest.mark.parametrize(
     "term", ["(1 | centre)", "(1 | centre) + cluster(id)", "(1 + trt | centre)", "(trt + x | centre)"]
 )
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_an_sd_of_zero_is_a_boundary_result(alike, term, baseline):
     result = fit(f"trt + x + {term}", alike, baseline=baseline)
     row = result.summary().loc["sd[1|centre]"]
@@ -239,6 +240,7 @@ def test_the_tests_of_one_fit_are_those_of_lrtest():
     assert_allclose(whole.frailty_test().statistic, bf.lrtest(fit("trt + (1 | centre)"), whole).statistic, atol=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_the_residuals_and_the_test_of_proportionality_hold_the_effects_as_an_offset():
     result = bf.fitfrail(SLOPES, CENTRES)
     effects = result.group_effects().pivot(index="level", columns="term", values="estimate").loc[CENTRES["centre"]]

@@ -182,6 +182,7 @@ IN_CENTRES = two_events(GROUPED, 400, truth={"recurrence::sd": 0.5, "death::sd":
 
 @pytest.mark.parametrize("baseline", ["weibull", "nonparametric"])
 @pytest.mark.parametrize("sharing", [{"frailty": "none"}, {"loadings": {"death": 0}}], ids=["none", "zero"])
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_group_terms_of_unlinked_events_are_those_of_separate_fits(baseline, sharing):
     fit = bf.fitfrail(GROUPED, IN_CENTRES, baseline=baseline, **sharing, **RECURRENT)
     for name, frailty in (("recurrence", sharing.get("frailty")), ("death", "none")):

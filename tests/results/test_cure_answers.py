@@ -190,6 +190,7 @@ def test_a_percentile_averages_over_unknown_groups():
     assert np.isinf(fit.residual_life(1, NEW, kind="percentile", p=0.9)["estimate"]).all()
 
 
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_a_cluster_within_a_group_is_known_by_rows_that_may_be_cured():
     fit, _, _, data = with_centres()
     oracle = Oracle(dict(fit.summary()["estimate"]))
@@ -241,6 +242,7 @@ def saved_answers(fit):
 
 
 @pytest.mark.parametrize("name", ["cure-v2.nc", "bayes-cure-v2.nc"])
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_a_file_keeps_its_answers(name):
     expected = json.loads((SAVED / "expected-cure-v2.json").read_text())[name]
     assert_allclose(saved_answers(bf.load(SAVED / name)), expected, rtol=1e-4, atol=1e-6)

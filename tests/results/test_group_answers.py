@@ -105,6 +105,7 @@ def test_the_engines_agree_on_times(engine, kind):
     assert_allclose(answer(fitted(engine))["estimate"], answer(fitted("ph"))["estimate"], rtol=0.08)
 
 
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_a_conditional_curve_has_its_centres_effects():
     result = fitted("ph")
     beta, shape, scale, theta, *_ = result.summary()["estimate"]
@@ -114,6 +115,7 @@ def test_a_conditional_curve_has_its_centres_effects():
     assert_allclose(found["estimate"], (1 + theta * cumhaz) ** (-1 / theta), rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_a_conditional_curve_has_its_clusters_history_too():
     result = fitted("ph")
     beta, shape, scale, theta, *_ = result.summary()["estimate"]
@@ -153,6 +155,7 @@ def test_a_conditional_answer_needs_the_column_of_its_group(rows):
 
 
 @pytest.mark.parametrize("engine", ["steps", "bayes"])
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_the_engines_agree_on_the_group_effects(engine):
     one, other = fitted("ph").group_effects(), fitted(engine).group_effects()
     assert list(one) == ["term", "level", *BOUNDS]
@@ -160,6 +163,7 @@ def test_the_engines_agree_on_the_group_effects(engine):
     assert (abs(other["estimate"] - one["estimate"]) < 0.15 * (one["upper"] - one["lower"])).all()
 
 
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_the_group_effects_have_their_conditional_intervals():
     """With every parameter fixed, a posterior has only the effects to be unsure of."""
     formula, data = in_centres("trt + (1 | centre/ward)", levels=6, size=200)
@@ -184,6 +188,7 @@ def test_kendalls_tau_is_refused_where_only_latent_terms_tie_the_rows():
 
 
 @pytest.mark.parametrize("engine", ["ph", "bayes"])
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_the_caterpillars_show_each_term_in_order(engine):
     figure = fitted(engine).plot_group_effects()
     table = fitted(engine).group_effects()
@@ -212,6 +217,7 @@ def answers(result):
 
 
 @pytest.mark.parametrize("engine", ["ph", "aft", "steps", "bayes"])
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_a_loaded_fit_answers_as_the_original(engine, tmp_path):
     fitted(engine).save(tmp_path / "fit.nc")
     assert_allclose(answers(bf.load(tmp_path / "fit.nc")), answers(fitted(engine)), rtol=1e-7, atol=1e-9)
@@ -228,6 +234,7 @@ def test_a_fit_on_its_boundary_can_be_saved(right, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["groups-v2.nc", "bayes-groups-v2.nc"])
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_a_file_with_group_terms_keeps_its_answers(name):
     expected = json.loads((SAVED / "expected-groups-v2.json").read_text())[name]
     assert_allclose(answers(bf.load(SAVED / name)), expected, rtol=1e-4, atol=1e-6)

@@ -103,6 +103,7 @@ def test_under_cluster_the_band_is_that_of_a_new_members_curve():
     ids=str,
 )
 @pytest.mark.parametrize("standardize", [True, False])
+@pytest.mark.filterwarnings("ignore:The p-values and intervals of .* rest on only")
 def test_a_centres_adjusted_curve_is_the_mean_of_its_conditional_predictions(formula, standardize):
     rows, _ = in_centres(12, 60, 0.7)
     rows = rows.assign(teaching=rows["centre"] % 2, region=rows["centre"] // 3)
