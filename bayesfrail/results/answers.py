@@ -235,9 +235,9 @@ class Answers(ABC):
         Examples
         --------
         >>> import bayesfrail as bf
-        >>> fit = bf.fitfrail("Surv(time, status) ~ karno + (1 | celltype)", bf.load_dataset("veteran"))
-        >>> fit.group_effects().sort_values("estimate")["level"].tolist()
-        ['squamous', 'large', 'smallcell', 'adeno']
+        >>> fit = bf.fitfrail("Surv(time, status) ~ rx + (1 | litter)", bf.load_dataset("rats"))
+        >>> fit.group_effects().nlargest(3, "estimate")["level"].tolist()
+        [25, 63, 59]
         """
         return random_effects.group_effects(self._given_parameters, level)
 

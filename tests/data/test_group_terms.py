@@ -51,6 +51,7 @@ def test_a_dot_leaves_out_the_columns_that_group():
     assert prepare("Surv(time, status) ~ . + (1 | centre)", few).design.names == ["x"]
 
 
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_nested_levels_are_told_apart_by_their_parents():
     effects = fit("trt + (1 | centre/ward)").group_effects().groupby("term")["level"]
     assert effects.size().to_dict() == {"1|centre": 12, "1|centre:ward": 24}
