@@ -43,6 +43,7 @@ coverage: $(VENV)/installed
 	$(BIN)/python benchmarks/coverage_levels.py
 	$(BIN)/python benchmarks/coverage_events.py
 	$(BIN)/python benchmarks/few_clusters.py
+	$(BIN)/python benchmarks/coverage_defaults.py
 
 clean:
 	rm -rf .venv-* build dist
