@@ -87,7 +87,7 @@ class SurvivalData:
         which continues which, so no column of subjects is needed. The shape is ``(n_rows,)``.
         """
         rows, outcome, weights = self.rows, self.outcome, self.weights.row
-        if not outcome.entry.any():
+        if outcome.start is None or not pd.Index(outcome.start).isin(outcome.time[~outcome.event]).any():
             return weights
         slopes = () if rows.groups is None else rows.groups.covariates
         covariates = pd.DataFrame(dict(enumerate([*rows.X, rows.offset, *slopes])), copy=False)
