@@ -87,18 +87,22 @@ class SurvivalData:
         which continues which, so no column of subjects is needed. The shape is ``(n_rows,)``.
         """
         rows, outcome, weights = self.rows, self.outcome, self.weights.row
-        if outcome.start is None or not pd.Index(outcome.start).isin(outcome.time[~outcome.event]).any():
+        if outcome.start is None:
             return weights
+        censored = np.flatnonzero(~outcome.event)
+        later = np.flatnonzero(pd.Index(outcome.start).isin(outcome.time[censored]))
+        earlier = censored[pd.Index(outcome.time[censored]).isin(outcome.start[later])]
         slopes = () if rows.groups is None else rows.groups.covariates
-        covariates = pd.DataFrame(dict(enumerate([*rows.X, rows.offset, *slopes])), copy=False)
-        hashes = pd.util.hash_pandas_object(covariates, index=False).to_numpy()
-        meetings, distinct = pd.factorize(
-            np.tile(hashes, 2) + pd.util.hash_array(np.append(outcome.time, outcome.entry))
-        )
-        at_stop, at_start = np.split(meetings, 2)
-        stopping = np.bincount(at_stop, weights * ~outcome.event, len(distinct))[at_start]
-        starting = np.bincount(at_start, weights)[at_start]
-        return weights * (1 - np.divide(stopping, starting, out=np.ones(len(rows)), where=stopping < starting))
+        both = np.append(earlier, later)
+        times = np.append(outcome.time[earlier], outcome.start[later])
+        keys = pd.DataFrame(dict(enumerate([times, *(x[both] for x in (*rows.X, rows.offset, *slopes))])), copy=False)
+        meetings, distinct = pd.factorize(pd.util.hash_pandas_object(keys, index=False).to_numpy())
+        at_stop, at_start = np.split(meetings, [len(earlier)])
+        stopping = np.bincount(at_stop, weights[earlier], len(distinct))[at_start]
+        starting = np.bincount(at_start, weights[later])[at_start]
+        unsplit = weights.copy()
+        unsplit[later] *= 1 - np.divide(stopping, starting, out=np.ones(len(later)), where=stopping < starting)
+        return unsplit
 
     @cached_property
     def named_subjects(self) -> Subjects | None:
