@@ -38,7 +38,7 @@ def _flexible(
         raise ValueError(f"The {name} baseline needs at least {without_knots} rates; rate has {size}.")
 
     if data is not None:
-        placed = data.timeline.place(size - without_knots if knots is None else knots, 0)
+        placed = data.timeline.baseline_knots(size - without_knots if knots is None else knots, 0)
         end = data.outcome.end if end is None else end
     elif knots is not None and np.ndim(knots) == 1 and (end is not None or name == Piecewise.name):
         placed = np.sort(np.asarray(knots, float)).tolist()

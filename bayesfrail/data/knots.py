@@ -11,7 +11,7 @@ from bayesfrail._types import Array
 from bayesfrail.data.clock import Clock
 from bayesfrail.data.outcome import Outcome
 from bayesfrail.data.weights import weighted_mean, weighted_quantiles
-from bayesfrail.errors import check_count
+from bayesfrail.errors import check_count, warn
 from bayesfrail.limits import MAX_KNOTS
 
 Knots: TypeAlias = int | Sequence[float] | Array | None  # as a user gives them: a count, or times
@@ -20,6 +20,7 @@ _EVENTS_PER_KNOT = 4  # by default there are at least so many
 _MOST_EARLY_KNOTS = 5
 _STANDARD_ERRORS = 2.5  # by which the early events must show a steep rise
 _NEARLY_LEVEL = 0.6  # the mean of time / knot under a hazard proportional to the root of time
+_STEEPER_THAN_CUBIC = 0.8  # that mean under a hazard proportional to the cube of time
 
 
 def _check_count(count: int) -> None:
@@ -75,14 +76,24 @@ class Timeline(NamedTuple):
         """The inner knots of a flexible baseline: as ``place``, but the default splits a first interval that is long.
 
         With age as the time scale, the first quantile of the events may lie at 70, and one piece cannot follow the
-        hazard from 0 to there.
+        hazard from 0 to there. A count of knots gives just that many, with a warning if its first interval is such.
         """
         placed = self.place(knots, default)
         event = self.outcome.event
-        if knots is not None or not placed or not event.any():
+        if np.ndim(knots) or not placed or not event.any():
             return placed
         weights = self.weights[event] / min(self.weights[event].mean(), 1.0)  # as the quantiles count them
-        return [*_early_knots(self.outcome.midpoint[event], weights, placed[0]), *placed]
+        times = self.outcome.midpoint[event]
+        early = _early_knots(times, weights, placed[0])
+        if knots is None:
+            return [*early, *placed]
+        is_early = times < placed[0]
+        if early and weighted_mean(times[is_early] / placed[0], weights[is_early]) > _STEEPER_THAN_CUBIC:
+            warn(
+                f"The hazard rises too steeply before the first knot, at {placed[0]:.4g}, for one piece to follow it, "
+                f"so the early risk will be too high. Give knots as times, and add earlier ones such as {early[0]:.4g}."
+            )
+        return placed
 
     def place(self, knots: Knots, default: int) -> list[float]:
         """The inner knots that a user asks for: at most ``default`` of them, a number of them, or at given times."""

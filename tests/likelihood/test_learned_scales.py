@@ -52,7 +52,8 @@ def test_other_data_and_a_count_of_knots_keep_the_quantiles():
     gbsg, ages = bf.load_dataset("gbsg"), ages_at_death(200)
     usual = bf.fitfrail("Surv(years, status) ~ 1", gbsg, baseline="spline")
     assert_allclose(usual.knots, gbsg.years[gbsg.status == 1].quantile([0.25, 0.5, 0.75]))
-    counted = bf.fitfrail("Surv(age) ~ 1", {"age": ages}, baseline="spline", knots=3)
+    with pytest.warns(bf.DataWarning, match="rises too steeply before the first knot"):
+        counted = bf.fitfrail("Surv(age) ~ 1", {"age": ages}, baseline="spline", knots=3)
     assert_allclose(counted.knots, np.quantile(ages, [0.25, 0.5, 0.75]))
 
 
