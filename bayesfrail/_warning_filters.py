@@ -31,18 +31,18 @@ class _OpenBlock:
 
     manager: Any
     thread: int
-    frame: FrameType | None
+    is_ours: bool  # whether this package opened it, or a library that it called
     filters_before: Any
     filters_within: Any
     is_recording: bool
     has_ended: bool = False
 
-    def is_ours(self) -> bool:
-        """Return whether this package opened the block, or a library that it called."""
-        frame = self.frame
-        while frame is not None and not frame.f_code.co_filename.startswith(PACKAGE):
-            frame = frame.f_back
-        return frame is not None
+
+def _is_within_package(frame: FrameType | None) -> bool:
+    """Return whether a stack frame, or one of its callers, is this package's."""
+    while frame is not None and not frame.f_code.co_filename.startswith(PACKAGE):
+        frame = frame.f_back
+    return frame is not None
 
 
 _lock = threading.RLock()
@@ -51,10 +51,11 @@ _enclosing: ContextVar[tuple[_OpenBlock, ...]] = ContextVar("enclosing", default
 
 
 def _enter(manager: Any) -> Any:
+    is_ours = _is_within_package(sys._getframe(1))
     with _lock:
         before = warnings.filters
         log = _plain_enter(manager)
-        block = _OpenBlock(manager, threading.get_ident(), sys._getframe(1), before, warnings.filters, log is not None)
+        block = _OpenBlock(manager, threading.get_ident(), is_ours, before, warnings.filters, log is not None)
         _blocks.append(block)
     _enclosing.set((*_enclosing.get(), block))
     return log
@@ -67,7 +68,7 @@ def _exit(manager: Any, *error: Any) -> None:
             _plain_exit(manager, *error)
         else:
             since = _blocks[place:]
-            must_wait = len(since) > 1 and any(block.is_ours() for block in since)
+            must_wait = len(since) > 1 and any(block.is_ours for block in since)
             for block in since:
                 block.has_ended |= block.thread == since[0].thread or not must_wait
             while _blocks and _blocks[-1].has_ended:
@@ -79,7 +80,7 @@ def _exit(manager: Any, *error: Any) -> None:
 def of_this_thread() -> Iterator[None]:
     """Set aside the filters that this package's calls in other threads have put in force for the moment."""
     blocks = list(_blocks)
-    foreign = [block for block in blocks if block.is_ours() and (block.has_ended or block not in _enclosing.get())]
+    foreign = [block for block in blocks if block.is_ours and (block.has_ended or block not in _enclosing.get())]
     if not foreign:
         yield
         return

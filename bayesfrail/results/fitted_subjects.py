@@ -70,8 +70,8 @@ def _look_up(data: SurvivalData, linked: Subjects, frame: pd.DataFrame) -> Array
                 f"conditional='fitted' finds {fault} with the {name} of rows {columns.few(frame.index[is_bad])} of "
                 f"newdata. {_FROM_THE_DATA}"
             )
-    if name.startswith("index"):
-        _warn_if_other_rows(data, frame, example[key])
+    if name.startswith("index") and (is_one_row := np.bincount(key_of_row)[key] == 1).any():
+        _warn_if_other_rows(data, frame[is_one_row], example[key][is_one_row])
     return example[key]
 
 

@@ -15,7 +15,7 @@ from bayesfrail.laws.history import History
 from bayesfrail.results.hazards import Hazard, Remaining
 
 _NARROW = 0.8  # if the lower bound is above this share of the estimate, the delta method is left alone
-_FAR = 1e12  # times the follow-up: where the tail index is read
+_FAR = 1e12  # the multiple of the follow-up at which the tail index is read
 _HEAVY = 10.0  # a tail index above this does not shape the interval
 _HORIZON_GROWTH = 2**0.5  # from one restricted mean to the next
 _NEGLIGIBLE_RISE = 1e-4  # of a bound, relatively
@@ -39,7 +39,7 @@ def _best_restricted_bound(
 
 @np.errstate(all="ignore")
 def mean_life(hazard: Hazard, rows: Rows, history: History, life: float, level: float) -> Remaining:
-    """Return the mean of the life that remains to rows that are alive at the time ``life``."""
+    """Return the mean of the life that remains to rows that have already survived to the time ``life``."""
     found = hazard.remaining(hazard.area(rows, history, life, np.inf), level)
     is_infinite = np.isinf(found.estimate) & np.isinf(found.lower)
     is_wide = (found.lower < _NARROW * found.estimate) & (found.estimate > 0)
@@ -55,7 +55,8 @@ def mean_life(hazard: Hazard, rows: Rows, history: History, life: float, level: 
     upper = np.where(fall >= 1, np.inf, found.upper * np.exp(-fall) / (1 - fall))
 
     chosen = np.flatnonzero(is_wide | (is_infinite & (index <= 1) & (most_index > 1)))
-    spans = (found.estimate[chosen].min(initial=follow_up) / 4, far)
+    halvings = np.ceil(np.log2(follow_up / found.estimate[chosen].min(initial=follow_up))) + 2
+    spans = (follow_up / 2**halvings, far)  # every row then meets the same spans, whichever others are asked for
     restricted = _best_restricted_bound(hazard, rows.take(chosen), history.take(chosen), life, spans, level)
     lower = found.lower.copy()
     lower[chosen] = np.where(is_infinite[chosen], restricted, np.maximum(restricted, lower[chosen]))

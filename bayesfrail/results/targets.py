@@ -175,7 +175,7 @@ def is_fitted(conditional: object) -> bool:
 
 def is_column_name(time: object) -> bool:
     """Whether an argument such as ``start`` names a column. Text that spells a number is that number."""
-    return isinstance(time, str) and not time.replace(".", "", 1).isdigit()
+    return isinstance(time, str) and bool(np.isnan(pd.to_numeric(time, errors="coerce")))
 
 
 def read_start(data: SurvivalData, option: str, start: float | str, table: Table) -> Start:
