@@ -22,7 +22,7 @@ _MOST_NAMED = 3
 
 
 class Estimate(NamedTuple):
-    """The posterior medians of some parameters that share a default prior, whose arguments are by parameter."""
+    """The posterior medians of some parameters that share a default prior, with a value of its arguments for each."""
 
     labels: list[str]
     medians: Array
@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
 
 
 def _is_far_out(prior: DefaultPrior, values: Array) -> Array:
-    """Which values lie in a tail of a prior. An end at which its density does not fall is no tail."""
+    """Which values lie in a tail of a prior. A boundary at which its density stays high does not count as one."""
     given = prior.arguments
     if prior.family == "Exponential":
         return np.exp(-values / given["scale"]) < _TAIL

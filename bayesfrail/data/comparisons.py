@@ -34,7 +34,8 @@ class Comparison(NamedTuple):
     subjects : pandas.DataFrame
         Two rows of the data's columns: the reference, and then the subject compared with it.
     units : float
-        By how many units of the covariate they differ. Unless it is 1, the design is linear in the covariate.
+        By how many units of the covariate they differ. If that is not 1, the difference of their encoded rows is
+        divided by it, to give the ratio of one unit.
     """
 
     label: str
@@ -175,7 +176,7 @@ class Comparisons:
         return [Comparison(name, subjects)]
 
     def of_factor(self, factor: Expression) -> list[Comparison]:
-        """Compare by one factor of a term, such as ``np.log(x)``, or else by each of the data's columns in it.
+        """Compare by one component of a term, such as ``np.log(x)``, or else by each of the data's columns in it.
 
         An expression is a covariate in its own right if it has one value a row, and nothing else uses its columns.
         """

@@ -25,7 +25,7 @@ _SAMPLE = 20_000  # events, among which such a time is looked for
 # A relative bias of the cumulative hazard is reported if it passes both members of a pair: a size, and a number of
 # standard errors, each about 1 / sqrt(events).
 _BIAS_LIMITS = [(0.03, 3.0), (0.12, 1.5)]
-_MOST_MISSING_RECURRENCES = 4.0  # if so many are expected, none is seen in under 2% of studies
+_MOST_MISSING_RECURRENCES = 4.0  # if so many are expected, the chance of seeing none is under 2%
 
 
 def warn_of_misread_times(model: Model) -> None:
@@ -87,12 +87,13 @@ def _warn_of_exit_time(data: SurvivalData, every_event: list[SurvivalData]) -> N
         )
 
 
-def _grid_bias(data: SurvivalData, is_level: bool) -> tuple[float, float]:
+def _grid_bias(data: SurvivalData, is_constant: bool) -> tuple[float, float]:
     """The step of the grid that the event times lie on, and the relative bias that it gives the cumulative hazard.
 
     An event recorded at a grid time happened somewhere in the step before, over which Nelson and Aalen's ``H`` rises
     from ``low`` to ``high``. The bias is the mean over the events of ``log(high)`` less the mean of ``log(H)`` across
-    that rise. A hazard that ``is_level`` between knots feels only the extra exposure, ``high`` less the mean of ``H``.
+    that rise. A hazard that ``is_constant`` between knots feels only the extra exposure, ``high`` less the mean of
+    ``H``.
     """
     sets = _pooled_risk_sets(data.outcome)
     at_risk, deaths = (column[1:] for column in sets.life_table(data.weights.row))
@@ -105,7 +106,7 @@ def _grid_bias(data: SurvivalData, is_level: bool) -> tuple[float, float]:
     high = jumps.cumsum()
     low = high - rise
     recorded = high - rise / 2 if np.isclose(2 * gaps[0], step) else high  # times of 0.5, 1.5, ... are midpoints
-    if is_level:
+    if is_constant:
         excess = recorded - (low + high) / 2
     else:
         excess = np.log(recorded / high) + 1 - ratio(np.log1p(ratio(rise, low)) * low, rise)
@@ -122,9 +123,9 @@ def _warn_of_coarse_times(event: Event, name: str) -> None:
     at_each_time = np.bincount(np.unique(outcome.time[sample], return_inverse=True)[1], data.weights.row[sample])
     if at_each_time.max(initial=0) <= _LEAST_TIED_SHARE * at_each_time.sum():
         return
-    step, bias = _grid_bias(data, is_level=event.baseline.name in ("exponential", "piecewise"))
-    in_errors = bias * np.sqrt(data.weights.copies[outcome.event].sum())
-    if not any(bias > size and in_errors > errors for size, errors in _BIAS_LIMITS):
+    step, bias = _grid_bias(data, is_constant=event.baseline.name in ("exponential", "piecewise"))
+    in_standard_errors = bias * np.sqrt(data.weights.copies[outcome.event].sum())
+    if not any(bias > size and in_standard_errors > errors for size, errors in _BIAS_LIMITS):
         return
     remedy = (
         "Fit Interval(lower, upper), with the two ends of the step in which each event fell; for a censored row, its "
@@ -132,13 +133,13 @@ def _warn_of_coarse_times(event: Event, name: str) -> None:
     )
     if name or outcome.start is not None:
         remedy = (
-            "Interval(lower, upper) allows for that, but takes one event and no start. Otherwise use fitfrail's "
+            "Interval(lower, upper) handles such times, but takes one event and no start. Otherwise use fitfrail's "
             "nonparametric baseline; or record each event at the middle of its step, which removes most of the bias."
         )
     whose = repr(name) if name else "the events"
     warn(
         f"The times of {whose} in '{data.name('time')}' lie on a grid with steps of "
-        f"{step:.4g}, but the {event.baseline.name} baseline takes them as exact. If they were rounded to it, "
+        f"{step:.4g}, but the {event.baseline.name} baseline takes them as exact. If they were rounded up to it, "
         f"that biases its cumulative hazard by about {bias:.0%}. {remedy}"
     )
 

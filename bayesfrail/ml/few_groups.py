@@ -58,7 +58,7 @@ class RandomEffect(NamedTuple):
         return bool(np.abs(covariate - z * multiple[self.level]).max() <= 1e-8 * np.ptp(covariate))
 
 
-class Doubt(NamedTuple):
+class FewGroupsCaution(NamedTuple):
     """The labels of some coefficients that rest on few groups, the warning, and whether a random slope is the cause."""
 
     labels: list[str]
@@ -92,7 +92,7 @@ def _free_covariates(model: Model, place: int) -> dict[str, Array]:
     return {label: x for label, x in labelled.items() if label not in model.fixed}
 
 
-def doubts_of_coefficients(model: Model) -> Iterator[Doubt]:
+def doubts_of_coefficients(model: Model) -> Iterator[FewGroupsCaution]:
     """Yield, for each random effect with too few groups, the coefficients that only differences between them inform.
 
     Those are of covariates that are constant within the groups, and the means of random slopes.
@@ -104,7 +104,7 @@ def doubts_of_coefficients(model: Model) -> Iterator[Doubt]:
                 continue
             labels = [label for label, x in free.items() if effect.absorbs(x)]
             if labels and effect.n_groups < _groups_needed(len(labels)):
-                yield Doubt(labels, _describe(effect, labels), effect.multiplies is not None)
+                yield FewGroupsCaution(labels, _describe(effect, labels), effect.multiplies is not None)
 
 
 def _groups_needed(n_coefficients: int) -> int:

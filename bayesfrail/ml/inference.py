@@ -17,7 +17,7 @@ from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.ml.engine import Engine
 from bayesfrail.ml.estimators import Estimator
-from bayesfrail.ml.few_groups import Doubt, doubts_of_coefficients
+from bayesfrail.ml.few_groups import FewGroupsCaution, doubts_of_coefficients
 from bayesfrail.ml.wald import Wald
 from bayesfrail.results.cure_doubt import doubt_of_cure
 from bayesfrail.results.deviations import Deviations
@@ -91,7 +91,7 @@ class Inference:
         )
 
     @cached_property
-    def few_groups(self) -> list[Doubt]:
+    def few_groups(self) -> list[FewGroupsCaution]:
         """The coefficients that rest on too few groups. Sandwich errors have a warning of their own."""
         is_likelihood = self.engine.maximises and not self.engine.robust
         return list(doubts_of_coefficients(self.model)) if is_likelihood and self.has_errors else []

@@ -67,7 +67,7 @@ def _survival_table(cohort: Cohort, rows: Rows, cluster: Array, asked: Array, le
 
 
 def _with_values(hazard: Hazard, setting: dict[str, Hashable]) -> tuple[Hazard, Rows]:
-    """Return the fitted rows as if some columns had one value in all of them, and the hazard that knows those rows."""
+    """Return the fitted rows as if some columns had one value in all of them, and the hazard to use for them."""
     data = hazard.model.data
     if not setting:
         return hazard, data.rows

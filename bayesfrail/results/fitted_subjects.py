@@ -99,7 +99,7 @@ def _warn_if_other_rows(data: SurvivalData, frame: pd.DataFrame, positions: Arra
         )
 
 
-def look_fitted(data: SurvivalData, frame: pd.DataFrame) -> Array:
+def seem_fitted(data: SurvivalData, frame: pd.DataFrame) -> Array:
     """For each row of new data, whether it seems to have been taken from the data fitted.
 
     It does if it has a fitted row's cluster, with that row's subject, or else its times, or else its index label and
@@ -179,7 +179,8 @@ class FittedSubjects:
         if (cluster == UNKNOWN).all():
             return hazard.history(cluster)
         if hazard.model.has_cure or hazard.model.data.outcome.upper is not None:
-            # Each subject has one row, whose term is no plain exposure. So it is a new member beside the other rows.
+            # A subject's one row cannot be subtracted from such a history. So the history is built without that row,
+            # and the subject counts as a new member.
             rows, owner = hazard.cluster_members.of(cluster)
             is_other = self.linked.of_row[rows] != self.subject[owner]
             return hazard.history_of(rows[is_other], owner[is_other], count)

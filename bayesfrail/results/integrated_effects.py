@@ -30,8 +30,8 @@ def _probabilities(hazard: Hazard, clusters: Array) -> Array:
     """Return the quantile of its distribution at which to take each effect, shape ``(n_values, n_clusters)``.
 
     Posterior draws get evenly spread quantiles, shuffled with the cluster as the seed, so that a cluster's curve does
-    not depend on which others are asked for. For the delta method each effect is at its median, and the last parameter
-    value, which moves no parameter, is a small step from there.
+    not depend on which others are asked for. For the delta method each effect is at its median, and in the last
+    parameter vector, which otherwise equals the estimate, the effects are a small step above it.
     """
     count = len(hazard.parameters)
     if hazard.spread.sampled:
@@ -69,7 +69,7 @@ def predict_in_clusters(predict: Prediction, hazard: Hazard, rows: Rows, cluster
 
     If the clusters are the levels of a group term, the interval includes the uncertainty of their effects. By maximum
     likelihood the estimate is still the average over an effect's distribution, which unlike the value at its median is
-    unbiased for small clusters. Under ``cluster()`` the prediction is for a new member, and ``predict`` is all.
+    unbiased for small clusters. Under ``cluster()`` the prediction is for a new member, so ``predict`` is called as is.
     """
     is_uncertain = len(hazard.parameters) > 1
     if hazard.model.groups.integrated is None or not is_uncertain or (clusters == UNKNOWN).all():

@@ -21,7 +21,7 @@ from bayesfrail.results.hazards import Hazard
 
 
 class Pair(NamedTuple):
-    """Two encoded rows whose hazards are compared, and the hazard that knows them."""
+    """Two encoded rows whose hazards are compared, and the hazard to evaluate them with."""
 
     hazard: Hazard
     rows: Rows
@@ -76,16 +76,16 @@ class RatioPairs:
     def _warn_of_other_terms(self, coefficient: str) -> None:
         factors = self._factors[coefficient]
         inputs = self._inputs(factors)
-        is_level = all(str(factor) in self._event.data.design.levels for factor in factors)
+        is_categorical = all(str(factor) in self._event.data.design.levels for factor in factors)
         others = [
             name
             for name, own in self._factors.items()
-            if name != coefficient and not (is_level and own == factors) and set(inputs) & set(self._inputs(own))
+            if name != coefficient and not (is_categorical and own == factors) and set(inputs) & set(self._inputs(own))
         ]
         if others:
-            remedy = f"Pass term={inputs[0]!r} to follow it through them all."
+            remedy = f"Pass term={inputs[0]!r} to include every term that holds it."
             if not self._has_reference:
-                remedy = "To follow it through them all, compute the formula's expressions as columns, and fit again."
+                remedy = "To include them all, compute the formula's expressions as columns, and fit again."
             warn(
                 f"The curve of {coefficient!r} is of that coefficient alone, but {' or '.join(inputs)} is also in "
                 f"{columns.few(others)}. {remedy}"
@@ -107,7 +107,10 @@ class RatioPairs:
         return {name: Pair(self._hazard, rows)}
 
     def _of_coefficients(self, names: Collection[str]) -> dict[str, Pair]:
-        """Follow a covariate if these are its coefficients. An interaction's, or one of a spline's, stands alone."""
+        """Return the pairs for some coefficients, by varying the data's column if they are all those of its term.
+
+        The coefficient of an interaction, or of one basis function of a spline, varies only its own design column.
+        """
         pairs: dict[str, Pair] = {}
         for factors in dict.fromkeys(self._factors[name] for name in names):
             of_term = [name for name, own in self._factors.items() if own == factors]
@@ -123,7 +126,7 @@ class RatioPairs:
         return pairs
 
     def default(self) -> dict[str, Pair]:
-        """Return the pairs of the covariates whose ratios are meant to change or, if none is, of all."""
+        """Return the pairs of the covariates whose ratios are modelled as changing with time or, if none is, of all."""
         design = self._event.data.design
         changing = [covariate_of(own) for own in design.columns if own.aim != STEADY and own.aim.parameter != CURE]
         names = list(dict.fromkeys(changing)) or list(self._factors)

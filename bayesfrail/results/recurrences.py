@@ -25,7 +25,10 @@ NO_MEAN_COUNT = (
 
 
 def has_recurrent_formula(model: Model) -> bool:
-    """Whether a model is a single formula whose subjects go on after an event. A dict names its recurrent events."""
+    """Whether a model is a single formula whose subjects go on after an event.
+
+    It is False for a dict of formulas, which declares such events in ``recurrent=``.
+    """
     data = model.data
     if model.prefixes != [""] or model.delayed_entry or data.outcome.start is None:
         return False

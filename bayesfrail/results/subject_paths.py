@@ -78,10 +78,11 @@ def _common_path(
 def _warn_of_first_rows(data: SurvivalData, changes: Array) -> None:
     earliest = data.outcome.entry[changes].min()
     warn(
-        f"Subjects' covariates change from time {earliest:g} on, in rows {columns.few(data.frame.index[changes])}, and "
-        "the rows do not show how they would have gone on after each exit. So this answer holds each subject at its "
-        f"first row, and may be far from what happens. Ask for times up to {earliest:g}, or for the curve of a given "
-        "path with predict(subject=). If it is an effect that changes, fit tve() to one row for each subject."
+        f"Subjects' covariates change from time {earliest:g} on, in rows {columns.few(data.frame.index[changes])}, "
+        f"and not by a schedule of up to {_MOST_CHANGES} times that all share and that can be followed. So this answer "
+        f"holds each subject at its first row, and may be far from what happens. Ask for times up to {earliest:g}, or "
+        "for the curve of a given path with predict(subject=). If it is the coefficient and not the covariate that "
+        "changes, fit tve() to one row for each subject."
     )
 
 

@@ -20,14 +20,14 @@ from bayesfrail.errors import warn
 from bayesfrail.laws.history import History
 from bayesfrail.laws.residual import check_times
 from bayesfrail.likelihood.model import Model
-from bayesfrail.results.fitted_subjects import FittedSubjects, look_fitted
+from bayesfrail.results.fitted_subjects import FittedSubjects, seem_fitted
 from bayesfrail.results.hazards import Hazard, Start
 from bayesfrail.results.integrated_effects import predict_in_clusters
 
 COLUMNS = ["estimate", "lower", "upper"]
 
 Conditional: TypeAlias = bool | Literal["fitted"]
-# From the rows' start and a vector of times, it returns each column's values, shape (n_rows, n_times).
+# A callback that computes each output column, shape (n_rows, n_times), given the rows' start and a vector of times.
 Answer: TypeAlias = Callable[[Hazard, Rows, History, Start, Array], Sequence[Array]]
 
 
@@ -108,7 +108,7 @@ class Targets:
     def evaluate(self, hazard: Hazard, answer: Answer, width: int, times: Array, costly: bool = False) -> Array:
         """Return an answer that has ``width`` columns, shape ``(width, n_distinct_rows, n_times)``.
 
-        A ``costly`` one, such as an area or a quantile, is given one time and one start at once.
+        A ``costly`` one, such as an area or a quantile, is given one time and one start in each call.
         """
         by_start = costly or not (np.ndim(self.start) and hazard.takes_start_by_row)
         found = np.full((width, len(self.rows), len(times)), np.nan)
@@ -157,7 +157,7 @@ def fitted_rows(model: Model, chosen: Selection, conditional: bool) -> tuple[Row
 def fitted_targets(model: Model, subjects: FittedSubjects, rows: Rows | None, start: Start | None) -> Targets:
     """Return the targets for fitted subjects, in their own groups and clusters.
 
-    By default each starts at the end of its follow-up, and has the covariates that it had at its start.
+    By default each starts at the end of its follow-up, and keeps the covariates in force at the prediction's start.
     """
     data = model.data
     start = subjects.end if start is None else start
@@ -198,11 +198,11 @@ def _warn_of_counting_twice(hazard: Hazard, frame: pd.DataFrame, cluster: Array 
         return
     data = hazard.model.data
     is_new_member = hazard.has_new_members(cluster) & (np.asarray(start) > 0)
-    if is_new_member.any() and (is_twice := is_new_member & (frame is data.source or look_fitted(data, frame))).any():
+    if is_new_member.any() and (is_twice := is_new_member & (frame is data.source or seem_fitted(data, frame))).any():
         warn(
-            f"Rows {columns.few(frame.index[is_twice])} were fitted. conditional=True takes each for a further member "
-            "of its cluster, so its survival so far is counted twice. For those subjects themselves, pass "
-            "conditional='fitted'."
+            f"Rows {columns.few(frame.index[is_twice])} appear to be in the data fitted. conditional=True takes "
+            "each for a new member of its cluster, so its survival so far is counted twice. For those subjects "
+            "themselves, pass conditional='fitted'."
         )
 
 
@@ -214,16 +214,17 @@ def ask(
     start: float | str | None = None,
     option: str = "start",
 ) -> tuple[Hazard, Targets, pd.DataFrame]:
-    """Return the targets for the arguments of ``predict``, the hazard that knows them, and a frame that describes them.
+    """Return the targets for the arguments of ``predict``, the hazard to evaluate them with, and their table.
 
-    They are the rows of ``newdata``, or all those fitted, or the paths of their subjects. ``option`` is the name by
-    which the user gave ``start``.
+    The targets are the rows of ``newdata``, or all those fitted, or the paths of their subjects. The hazard is the one
+    given, except that a hand-written model's gains the new rows' predictors. ``option`` is the name by which the user
+    gave ``start``.
     """
     model = hazard.model
     data = model.data
     of_subjects = is_fitted(conditional)
-    places_rows = bool(conditional) and not of_subjects
-    if places_rows and isinstance(conditional, str):
+    uses_known_groups = bool(conditional) and not of_subjects
+    if uses_known_groups and isinstance(conditional, str):
         warn(f"conditional={conditional!r} is taken as True. The choices are False, True and 'fitted'.")
     table = data.source if newdata is None else newdata
     begins = None if start is None else read_start(data, option, start, table)
@@ -231,7 +232,7 @@ def ask(
     rows: Rows | None
     if subject is not None:
         frame = columns.as_frame(table)
-        hazard, encoded, cluster, _ = hazard.for_new(frame, places_rows)
+        hazard, encoded, cluster, _ = hazard.for_new(frame, uses_known_groups)
         paths = Paths.read(data, frame, subject)
         rows = paths.follow(encoded, in_one_stratum=hazard.steps)
         if cluster is not None:
@@ -245,14 +246,14 @@ def ask(
         return hazard, fitted_targets(model, subjects, None, begins), data.source.iloc[subjects.last_rows]
     elif newdata is None:
         frame = data.source
-        rows, cluster = fitted_rows(model, slice(None), places_rows)
+        rows, cluster = fitted_rows(model, slice(None), uses_known_groups)
     elif of_subjects:
         frame = columns.as_frame(newdata)
         rows = None
         if any(columns.places_of(frame, name) for name in data.design.inputs):
             hazard, rows, _, _ = hazard.for_new(frame, conditional=False)
     else:
-        hazard, rows, cluster, frame = hazard.for_new(newdata, places_rows)
+        hazard, rows, cluster, frame = hazard.for_new(newdata, uses_known_groups)
 
     if of_subjects:
         targets = fitted_targets(model, FittedSubjects.find(model, frame), rows, begins)
