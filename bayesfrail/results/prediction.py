@@ -17,6 +17,7 @@ from bayesfrail.limits import check_curves
 from bayesfrail.results import recurrences
 from bayesfrail.results.hazards import Hazard, Remaining, Start
 from bayesfrail.results.mean_life import mean_life
+from bayesfrail.results.subject_paths import warn_of_held_period
 from bayesfrail.results.targets import COLUMNS, Targets
 
 
@@ -86,6 +87,8 @@ def predict(
     picked = event if kind in ("hazard", "cumhaz") else None
     hazard.about(picked, 0.0).warn_unknown(targets.rows, points)
     targets.warn_of_ended()
+    if kind != "hazard":
+        warn_of_held_period(hazard.model, targets.rows, targets.starts.min(), points.max())
     summarise = hazard.spread.summarise
     recurs = recurring_events(hazard) if kind in ("hazard", "cumhaz", "incidence") else hazard.recurs
     counts_recurrences = recurs != hazard.recurs
@@ -158,6 +161,7 @@ def residual_life(
     latest = max(each, key=lambda own: np.max(own.start))
     hazard.warn_unknown(targets.rows, latest.starts[~latest.has_ended])
     latest.warn_of_ended()
+    warn_of_held_period(hazard.model, targets.rows, np.min(asked), np.inf)
 
     def answer(own: Hazard, rows: Rows, history: History, lived: Start, _: Array) -> Remaining:
         if kind == "mean":

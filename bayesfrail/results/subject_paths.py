@@ -15,6 +15,7 @@ import pandas as pd
 from bayesfrail._types import Array
 from bayesfrail.data import columns
 from bayesfrail.data.design import Rows, Stage
+from bayesfrail.data.formula import variables
 from bayesfrail.data.paths import PathRows
 from bayesfrail.data.several import SeveralData, SeveralRows, parts_of
 from bayesfrail.data.subjects import Subjects
@@ -123,3 +124,25 @@ def subject_rows(
     if frozen.any():
         _warn_of_first_rows(data, np.flatnonzero(frozen))
     return SeveralRows.of(found) if is_several else found[0]
+
+
+def warn_of_held_period(model: Model, rows: Rows, start: float, until: float) -> None:
+    """Warn if a prediction from ``start`` to ``until`` holds fixed a covariate that only marks the period of time.
+
+    Such a covariate is made of the response's own times, as in ``x:I(start >= 60)``, on rows split for that purpose.
+    """
+    data = model.data
+    if data.outcome.start is None or any(len(part.stages) > 1 for part in getattr(rows, "parts", [rows])):
+        return
+    names = set(variables(data.formula.times().values(), data.frame.columns)).intersection(data.design.inputs)
+    if not names:
+        return
+    previous = model.subjects.previous_rows
+    splits = data.outcome.start[(previous != np.arange(len(previous))) & ~data.outcome.event[previous]]
+    crossed = splits[(splits > start) & (splits < until)]
+    if crossed.size:
+        warn(
+            f"The formula uses {columns.few(sorted(names))} as a covariate, which changes at time {crossed.min():g}. "
+            "This prediction holds each row's value for all time, as if every subject stayed in its first row. Give "
+            "the rows of a whole path with subject=, or fit tve() to one row for each subject."
+        )

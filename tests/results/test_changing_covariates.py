@@ -137,3 +137,12 @@ def test_a_posterior_follows_the_path_too():
     post = bf.fitbayes(LATE, split(VETERAN, 60), subject="id", **options)
     each = post.predict(split(VETERAN.assign(time=1000), 60), times=250, subject="id")
     assert_allclose(post.adjusted_survival(250).estimate, each.estimate.mean(), rtol=1e-6)
+
+
+def test_a_prediction_does_not_hold_the_period_fixed_in_silence():
+    by_rows, by_tve = bf.fitfrail(LATE, split(VETERAN, 60), subject="id"), bf.fitfrail(TVE, VETERAN)
+    early, late = ({"trt": [1], "karno": [10], "start": [start]} for start in (0, 60))
+    with pytest.warns(bf.DataWarning, match="'start' as a covariate, which changes at time 60.*first row"):
+        by_rows.predict(early, times=130)
+    assert_allclose(by_rows.predict(early, times=50), by_tve.predict(early, times=50), rtol=1e-3)
+    assert_allclose(by_rows.predict(late, start=60, times=130), by_tve.predict(late, start=60, times=130), rtol=1e-3)
