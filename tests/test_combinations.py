@@ -133,7 +133,10 @@ ROWS = {
         [lambda: fit_joint(baseline="weibull")],
     ),
     "incidence or replicates": (
-        [(lambda: fit_joint(recurrence=GAPS).predict(times=5, kind="incidence"), "different clocks")],
+        [
+            (lambda: fit_joint(recurrence=GAPS).predict(times=5, kind="incidence"), "different clocks"),
+            (lambda: fit_joint(recurrence=GAPS).predict(times=99, conditional="fitted"), "different clocks"),
+        ],
         [lambda: fit_joint().predict(times=5, kind="incidence")],
     ),
     "the nonparametric baseline with": (
@@ -242,6 +245,7 @@ def test_what_is_not_available_is_refused(case):
 
 
 @pytest.mark.parametrize("call", numbered(1))
+@pytest.mark.filterwarnings("ignore:The times of 'recurrence' in 'stop - start' lie on a grid")  # of whole months
 def test_what_is_offered_instead_works(call):
     result = call()
     if isinstance(result, bf.MLFit):
