@@ -16,7 +16,8 @@ from bayesfrail.results import prediction, random_effects, ratios
 from bayesfrail.results.fitted import averaged
 from bayesfrail.results.hazards import Hazard
 from bayesfrail.results.recurrences import has_recurrent_formula
-from bayesfrail.results.targets import COLUMNS, Conditional, ask, is_column_name, is_fitted
+from bayesfrail.results.requests import Conditional, ask, is_column_name, is_fitted
+from bayesfrail.results.targets import COLUMNS
 from bayesfrail.results.uncertainty import Spread
 from bayesfrail.simulate.population import is_recurrent
 

@@ -18,10 +18,8 @@ from bayesfrail.results import plots, prediction, risk
 from bayesfrail.results.contrasts import Contrast
 from bayesfrail.results.fitted_subjects import FittedSubjects
 from bayesfrail.results.hazards import Hazard
-from bayesfrail.results.targets import (
-    COLUMNS,
+from bayesfrail.results.requests import (
     Conditional,
-    Targets,
     ask,
     fitted_rows,
     fitted_targets,
@@ -29,6 +27,7 @@ from bayesfrail.results.targets import (
     is_fitted,
     read_start,
 )
+from bayesfrail.results.targets import COLUMNS, Targets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ from bayesfrail._types import Table
 from bayesfrail.errors import choose
 from bayesfrail.results import curve_plots, plots, ratios
 from bayesfrail.results.answers import Answers
-from bayesfrail.results.targets import Conditional, is_fitted
+from bayesfrail.results.requests import Conditional, is_fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,32 +1,26 @@
 """The rows that a prediction is asked for, and the long table that holds it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayesfrail import _progress
-from bayesfrail._types import Array, Selection, Table
+from bayesfrail._types import Array
 from bayesfrail.data import columns
 from bayesfrail.data.design import Rows
 from bayesfrail.data.group_terms import UNKNOWN, homes
-from bayesfrail.data.paths import Paths
-from bayesfrail.data.placing import place_like
-from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import warn
 from bayesfrail.laws.history import History
-from bayesfrail.laws.residual import check_times
-from bayesfrail.likelihood.model import Model
-from bayesfrail.results.fitted_subjects import FittedSubjects, seem_fitted
+from bayesfrail.results.fitted_subjects import FittedSubjects
 from bayesfrail.results.hazards import Hazard, Start
 from bayesfrail.results.integrated_effects import predict_in_clusters
 
 COLUMNS = ["estimate", "lower", "upper"]
 
-Conditional: TypeAlias = bool | Literal["fitted"]
 # A callback that computes each output column, shape (n_rows, n_times), given the rows' start and a vector of times.
 Answer: TypeAlias = Callable[[Hazard, Rows, History, Start, Array], Sequence[Array]]
 
@@ -145,120 +139,3 @@ class Targets:
         by_column = {name: np.broadcast_to(times, shape), **dict(zip(names, found))}
         table = {column: values[self.back].ravel() for column, values in by_column.items()}
         return pd.DataFrame({"row": self.index.to_flat_index().repeat(shape[1]), **table})
-
-
-def fitted_rows(model: Model, chosen: Selection, conditional: bool) -> tuple[Rows, Array | None]:
-    """Return some of the rows fitted, and their clusters. Unless ``conditional``, their groups are unknown."""
-    cluster = model.data.cluster[chosen] if model.sharing.conditions_on_cluster(conditional) else None
-    rows = model.data.rows.take(chosen)
-    return rows if conditional else rows.in_new_groups(), cluster
-
-
-def fitted_targets(model: Model, subjects: FittedSubjects, rows: Rows | None, start: Start | None) -> Targets:
-    """Return the targets for fitted subjects, in their own groups and clusters.
-
-    By default each starts at the end of its follow-up, and keeps the covariates in force at the prediction's start.
-    """
-    data = model.data
-    start = subjects.end if start is None else start
-    last = subjects.last_rows
-    own, cluster = fitted_rows(model, subjects.rows_at(np.broadcast_to(start, len(last))), conditional=True)
-    if rows is None:
-        return replace(Targets.among(own, cluster, start, subjects), index=data.rows.index[last])
-    return Targets.among(place_like(rows, data.rows, last), cluster, start, subjects)
-
-
-def is_fitted(conditional: object) -> bool:
-    """Whether the argument ``conditional`` says that the rows are subjects that were fitted."""
-    return isinstance(conditional, str) and conditional.casefold() == "fitted"
-
-
-def is_column_name(time: object) -> bool:
-    """Whether an argument such as ``start`` names a column. Text that spells a number is that number."""
-    return isinstance(time, str) and bool(np.isnan(pd.to_numeric(time, errors="coerce")))
-
-
-def read_start(data: SurvivalData, option: str, start: float | str, table: Table) -> Start:
-    """Return the time that the argument ``option`` gives, or the times in the column of ``table`` that it names."""
-    if not is_column_name(start):
-        if np.ndim(start):
-            raise ValueError(f"{option} must be one time, or the name of a column of times, not {start!r}.")
-        return float(data.clock.snap(check_times(option, start))[0])
-    frame = columns.as_frame(table)
-    times = columns.numbers(columns.find_column(frame, str(start), "new data"), start)
-    if not (is_time := np.isfinite(times) & (times >= 0)).all():
-        remedy = f"{option}= needs a finite time of 0 or more in every row."
-        columns.refuse(start, "is missing, negative or infinite", frame.index, ~is_time, remedy)
-    return data.clock.snap(times)
-
-
-def _warn_of_counting_twice(hazard: Hazard, frame: pd.DataFrame, cluster: Array | None, start: Start) -> None:
-    """Warn if fitted rows are taken for new members of their clusters that have survived to a later ``start``."""
-    if cluster is None or not np.any(start):
-        return
-    data = hazard.model.data
-    is_new_member = hazard.has_new_members(cluster) & (np.asarray(start) > 0)
-    if is_new_member.any() and (is_twice := is_new_member & (frame is data.source or seem_fitted(data, frame))).any():
-        warn(
-            f"Rows {columns.few(frame.index[is_twice])} appear to be in the data fitted. conditional=True takes "
-            "each for a new member of its cluster, so its survival so far is counted twice. For those subjects "
-            "themselves, pass conditional='fitted'."
-        )
-
-
-def ask(
-    hazard: Hazard,
-    newdata: Table | None,
-    conditional: Conditional,
-    subject: str | None = None,
-    start: float | str | None = None,
-    option: str = "start",
-) -> tuple[Hazard, Targets, pd.DataFrame]:
-    """Return the targets for the arguments of ``predict``, the hazard to evaluate them with, and their table.
-
-    The targets are the rows of ``newdata``, or all those fitted, or the paths of their subjects. The hazard is the one
-    given, except that a hand-written model's gains the new rows' predictors. ``option`` is the name by which the user
-    gave ``start``.
-    """
-    model = hazard.model
-    data = model.data
-    of_subjects = is_fitted(conditional)
-    uses_known_groups = bool(conditional) and not of_subjects
-    if uses_known_groups and isinstance(conditional, str):
-        warn(f"conditional={conditional!r} is taken as True. The choices are False, True and 'fitted'.")
-    table = data.source if newdata is None else newdata
-    begins = None if start is None else read_start(data, option, start, table)
-
-    rows: Rows | None
-    if subject is not None:
-        frame = columns.as_frame(table)
-        hazard, encoded, cluster, _ = hazard.for_new(frame, uses_known_groups)
-        paths = Paths.read(data, frame, subject)
-        rows = paths.follow(encoded, in_one_stratum=hazard.steps)
-        if cluster is not None:
-            paths.check_constant(cluster, data.cluster_name, frame.index)
-            cluster = cluster[paths.row[0]]
-        frame = frame.iloc[paths.row[0]]
-        begins = begins[paths.row[-1]] if isinstance(begins, np.ndarray) else begins
-    elif newdata is None and of_subjects:
-        subjects = FittedSubjects.find(model, None)
-        begins = begins[subjects.last_rows] if isinstance(begins, np.ndarray) else begins
-        return hazard, fitted_targets(model, subjects, None, begins), data.source.iloc[subjects.last_rows]
-    elif newdata is None:
-        frame = data.source
-        rows, cluster = fitted_rows(model, slice(None), uses_known_groups)
-    elif of_subjects:
-        frame = columns.as_frame(newdata)
-        rows = None
-        if any(columns.places_of(frame, name) for name in data.design.inputs):
-            hazard, rows, _, _ = hazard.for_new(frame, conditional=False)
-    else:
-        hazard, rows, cluster, frame = hazard.for_new(newdata, uses_known_groups)
-
-    if of_subjects:
-        targets = fitted_targets(model, FittedSubjects.find(model, frame), rows, begins)
-        return hazard, replace(targets, index=frame.index if rows is None else rows.index), frame
-    assert rows is not None
-    begins = 0.0 if begins is None else begins
-    _warn_of_counting_twice(hazard, frame, cluster, begins)
-    return hazard, Targets.among(rows, cluster, begins), frame
