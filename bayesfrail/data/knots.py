@@ -80,7 +80,8 @@ class Timeline(NamedTuple):
         """
         placed = self.place(knots, default)
         event = self.outcome.event
-        if np.ndim(knots) or not placed or not event.any():
+        are_times = knots is not None and np.ndim(knots) > 0
+        if are_times or not placed or not event.any():
             return placed
         weights = self.weights[event] / min(self.weights[event].mean(), 1.0)  # as the quantiles count them
         times = self.outcome.midpoint[event]
