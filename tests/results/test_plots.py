@@ -54,5 +54,6 @@ LABELLED_PLOTS = {
 
 
 @pytest.mark.parametrize("name", LABELLED_PLOTS)
+@pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
 def test_labels_do_not_become_mathematics(name):
     LABELLED_PLOTS[name]().figure.canvas.draw()  # raises if a label is typeset as mathematics
