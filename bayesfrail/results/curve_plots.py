@@ -215,7 +215,7 @@ def residual_life(
         raise ValueError(f"life must be the times to draw at, not {life!r}. For a column of them, use residual_life().")
     latest = hazard.model.data.outcome.end if life is None else check_times("life", life).max()
     hazard, targets, labels = _targets(hazard, newdata, conditional, latest)
-    targets = replace(targets, start=0.0)
+    targets = targets.starting_at(0.0)
     if life is None:
         end = hazard.last_time(targets.rows)
         if hazard.model.has_cure and kind != "mean":

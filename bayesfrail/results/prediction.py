@@ -1,7 +1,6 @@
 """Predictions and residual life, worked out a bounded chunk at a time."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -157,7 +156,7 @@ def residual_life(
     else:
         asked = check_times("life", life)
         check_curves(len(targets.back), len(asked))
-        each = [replace(targets, start=float(lived)) for lived in hazard.model.data.clock.snap(asked)]
+        each = [targets.starting_at(float(lived)) for lived in hazard.model.data.clock.snap(asked)]
     latest = max(each, key=lambda own: np.max(own.start))
     hazard.warn_unknown(targets.rows, latest.starts[~latest.has_ended])
     latest.warn_of_ended()

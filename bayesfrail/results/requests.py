@@ -39,7 +39,7 @@ def fitted_targets(model: Model, subjects: FittedSubjects, rows: Rows | None, st
     last = subjects.last_rows
     own, cluster = fitted_rows(model, subjects.rows_at(np.broadcast_to(start, len(last))), conditional=True)
     if rows is None:
-        return replace(Targets.among(own, cluster, start, subjects), index=data.rows.index[last])
+        return replace(Targets.among(own, cluster, start, subjects), index=data.rows.index[last], own_rows=data.rows)
     return Targets.among(place_like(rows, data.rows, last), cluster, start, subjects)
 
 

@@ -1,7 +1,7 @@
 """The rows that a prediction is asked for, and the long table that holds it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
@@ -42,6 +42,8 @@ class Targets:
         The time at which all of ``rows`` are known to be alive, or that of each.
     subjects : FittedSubjects, optional
         If ``rows`` are subjects that were fitted.
+    own_rows : Rows, optional
+        All the fitted rows, if those subjects have the covariates that they were fitted with.
     """
 
     rows: Rows
@@ -50,6 +52,7 @@ class Targets:
     index: pd.Index
     start: Start = 0.0
     subjects: FittedSubjects | None = None
+    own_rows: Rows | None = None
 
     @classmethod
     def among(
@@ -63,6 +66,12 @@ class Targets:
         example = homes(back, np.arange(len(rows)))
         start = start[example] if isinstance(start, np.ndarray) else start
         return cls(rows.take(example), cluster[example], back, rows.index, start, subjects and subjects.take(example))
+
+    def starting_at(self, time: float) -> "Targets":
+        """Return the same targets with another start, and any fitted subjects with the covariates in force then."""
+        if self.subjects is None or self.own_rows is None:
+            return replace(self, start=time)
+        return replace(self, start=time, rows=self.own_rows.take(self.subjects.rows_at(np.full(len(self.rows), time))))
 
     @property
     def starts(self) -> Array:

@@ -170,6 +170,17 @@ def test_split_rows_are_one_subject_and_are_found_by_its_name():
         assert_allclose(found["estimate"], survival(running(), start or running()["time"], 15), rtol=1e-5)
 
 
+def test_each_landmark_has_the_covariates_in_force_at_it():
+    units = fleet().assign(unit=fleet().index, start=0.0)
+    early = units.assign(time=np.minimum(units["time"], 3), status=units["status"] * (units["time"] <= 3), x=0.0)
+    rows = pd.concat([early, units.query("time > 3").assign(start=3.0)], ignore_index=True)
+    fit = bf.fitfrail("Surv(start, time, status) ~ x", rows, baseline="weibull", subject="unit")
+    unit = running().head(1)
+    found = fit.residual_life([1, 3.5], {"unit": unit.index}, kind="median", conditional="fitted")
+    expected = fit.residual_life("life", {"life": [1, 3.5], "x": [0, unit["x"].item()]}, kind="median")
+    assert_allclose(found[BOUNDS], expected[BOUNDS])
+
+
 def test_a_late_entrant_has_shown_only_what_followed_its_entry():
     rows = fleet().assign(start=fleet()["time"] / 2, unit=fleet().index)
     fit = bf.fitfrail("Surv(start, time, status) ~ cluster(site)", rows, baseline="exponential", subject="unit")
