@@ -121,6 +121,7 @@ def test_large_centres_adjusted_curves_are_near_their_true_ones(term):
     assert_allclose(curves["estimate"], truth, atol=0.035)  # three standard errors
 
 
+@pytest.mark.filterwarnings("ignore:The p-values and intervals of .* rest on only")
 def test_a_covariate_that_differs_in_every_centre_takes_no_centres_effect():
     rows, _ = in_centres(12, 60, 0.7)
     fit = bf.fitfrail("Surv(time) ~ beds + (1 | centre)", rows.assign(beds=rows["centre"] + 1), baseline="exponential")
