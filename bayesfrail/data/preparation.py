@@ -123,6 +123,12 @@ def _design(formula: Formula, frame: pd.DataFrame, weights: Weights, timeline: T
     return Design(formula, frame, weights.learning_repeats())
 
 
+def without_reference_effects(data: SurvivalData) -> SurvivalData:
+    """Return the data encoded again, with no effect for the reference level of a ``(0 + factor | g)``."""
+    formula = replace(data.formula, reference_effects=False)
+    return replace(data, formula=formula, design=_design(formula, data.frame, data.weights, data.timeline))
+
+
 def assemble(
     formula: Formula,
     frame: pd.DataFrame,

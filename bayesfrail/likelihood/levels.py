@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 
 from bayesfrail.data.group_terms import INTERCEPT, GroupTerm, is_same_division
+from bayesfrail.data.preparation import without_reference_effects
 from bayesfrail.data.survival import SurvivalData
-from bayesfrail.errors import DataError
+from bayesfrail.errors import DataError, warn
 from bayesfrail.laws.effects import Effects
 from bayesfrail.likelihood.groups import Groups
 from bayesfrail.limits import MAX_CORRELATED, MAX_GROUP_EFFECTS, check_size
@@ -55,6 +56,23 @@ def as_clusters(data: SurvivalData, term: GroupTerm) -> SurvivalData:
             "add cluster() of a column that names each row, and frailty='none'."
         )
     return clustered
+
+
+def allow_fixed_correlation(data: SurvivalData, fixed: object, prefix: str = "") -> SurvivalData:
+    """Return the data without a reference level's effect, if that is a third beside two whose correlation is fixed.
+
+    A correlation can be fixed only between two effects.
+    """
+    for term in data.design.group_terms:
+        if isinstance(fixed, Mapping) and term.has_reference and len(term.slots) == 3:
+            names = {f"{prefix}cor", f"{prefix}cor[{term.effects[1]},{term.labels[2]}]"}
+            if not names.isdisjoint(fixed):
+                warn(
+                    f"With its correlation fixed, {term} has only its last two effects, so the reference level does "
+                    f"not vary by '{term.grouping}'. For an effect at every level, write || or leave 'cor' free."
+                )
+                return without_reference_effects(data)
+    return data
 
 
 def check(groups: Groups, data: SurvivalData, fixed: Mapping[str, object]) -> None:

@@ -19,6 +19,7 @@ from bayesfrail.likelihood.event import Event
 from bayesfrail.likelihood.fixing import Fixed, check_fixed, check_loadings, fixed_with_loadings
 from bayesfrail.likelihood.groups import Groups
 from bayesfrail.likelihood.joint import JointModel
+from bayesfrail.likelihood.layout import prefix_of
 from bayesfrail.likelihood.model import Model
 from bayesfrail.likelihood.options import Form, Loadings, ModelOptions, form_of_one, forms_by_event
 from bayesfrail.likelihood.predictor import Predictor
@@ -103,6 +104,9 @@ def specify(data: SurvivalData, **options: Unpack[ModelOptions]) -> Model:
         raise ValueError(f"delayed_entry must be True or False, not {delayed_entry!r}.")
     fixed = options.get("fixed")
     if isinstance(data, SeveralData):
+        parts = {name: levels.allow_fixed_correlation(own, fixed, prefix_of(name)) for name, own in data.parts.items()}
+        if any(own is not data.parts[name] for name, own in parts.items()):
+            data = SeveralData.of(parts, data.recurrent)
         forms = forms_by_event(data.parts, options)
         return _of_several(data, forms, law, bool(delayed_entry), options.get("loadings"), fixed)
-    return _of_one(data, form_of_one(options), law, bool(delayed_entry), fixed)
+    return _of_one(levels.allow_fixed_correlation(data, fixed), form_of_one(options), law, bool(delayed_entry), fixed)

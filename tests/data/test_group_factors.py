@@ -101,6 +101,19 @@ def test_fixed_values_may_leave_out_the_reference_level():
     }
 
 
+@pytest.mark.parametrize("prefix", ["", "event::"])
+def test_a_correlation_of_two_contrasts_can_still_be_fixed(prefix):
+    def summary(effects):
+        formula = f"Surv(time) ~ arm + (0 + {effects} | centre)"
+        rows = DATA.assign(low=DATA["dose"] == "low", none=DATA["dose"] == "none")
+        options = {"baseline": "exponential", "fixed": {f"{prefix}cor": 0.3}}
+        return bf.fitfrail({"event": formula} if prefix else formula, rows, **options).summary()
+
+    with pytest.warns(bf.DataWarning, match="the reference level does not vary by 'centre'"):
+        found = summary("dose")
+    assert_allclose(found, summary("low + none"), rtol=1e-6)
+
+
 def test_a_fit_saved_without_the_reference_levels_effect_keeps_its_model(tmp_path):
     expected = json.loads((SAVED / "expected-factor-slopes-v2.json").read_text())
     old = bf.load(SAVED / "factor-slopes-v2.nc")
