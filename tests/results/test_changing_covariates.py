@@ -133,8 +133,7 @@ def test_a_covariate_of_recurrences_bears_only_on_their_number():
 
 
 def test_a_posterior_follows_the_path_too():
-    options = {"draws": 300, "tune": 300, "chains": 2, "seed": 1, "progress": False}
-    post = bf.fitbayes(LATE, split(VETERAN, 60), subject="id", **options)
+    post = bf.fitbayes(LATE, split(VETERAN, 60), subject="id", seed=1, progress=False)
     each = post.predict(split(VETERAN.assign(time=1000), 60), times=250, subject="id")
     assert_allclose(post.adjusted_survival(250).estimate, each.estimate.mean(), rtol=1e-6)
 
