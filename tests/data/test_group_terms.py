@@ -111,6 +111,7 @@ def test_a_bad_term_is_refused(right, message):
         "trt + I(centre % 3) + C(device) * x + (1 | centre)",
     ],
 )
+@pytest.mark.filterwarnings("ignore:The p-values and intervals of .* rest on only")
 def test_a_term_that_the_rest_of_the_formula_leaves_room_for_is_fitted(right):
     assert fit(right).converged
 
