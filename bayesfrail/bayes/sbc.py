@@ -35,8 +35,11 @@ from bayesfrail.likelihood.parameters import Parameters
 from bayesfrail.likelihood.parametric import Likelihood
 from bayesfrail.simulate.censoring import draw_positive
 from bayesfrail.simulate.models import populate, schedule_of
+from bayesfrail.simulate.population import has_unresolved_times
 from bayesfrail.simulate.schedule import Schedule
 from bayesfrail.simulate.scipy_laws import ScipyLaw
+
+_MOST_DRAWS = 20  # of one simulation's truth and data
 
 
 class OtherModel(TypedDict, total=False):
@@ -77,6 +80,18 @@ class _Simulation:
             self.fitted.model.data.with_outcome(population.observe(frailty, self.schedule, rng))
         )
 
+    def _draw(self, rng: np.random.Generator) -> tuple[Parameters, Priors]:
+        """Draw the truth and its data, again if an event's time had to be moved, since such data are not the model's.
+
+        Choosing simulations by their data alone leaves the ranks uniform.
+        """
+        for _ in range(_MOST_DRAWS):
+            truth = self.source.draw(rng)
+            priors = self._simulate(truth, rng)
+            if not has_unresolved_times(priors.model.event.data.outcome):
+                break
+        return truth, priors
+
     def _sample(self, priors: Priors, refit: Refit, rng: np.random.Generator) -> tuple[Parameters, Refit]:
         sampler = Sampler(priors)
         options = dict(self.options)
@@ -97,8 +112,7 @@ class _Simulation:
         return [label for label in model.layout.labels if label not in model.fixed]
 
     def __call__(self, rng: np.random.Generator) -> tuple[Array, Refit]:
-        truth = self.source.draw(rng)
-        priors = self._simulate(truth, rng)
+        truth, priors = self._draw(rng)
         model = priors.model
         truth = replace(truth, theta=self.source.model.frailty.theta_in(model.frailty, truth.theta))
         refit = Refit(events=int(model.event.data.outcome.event.sum()))

@@ -138,6 +138,11 @@ def in_order_of_rows(sources: list[Array], rounds: list[Outcome]) -> tuple[Array
     return source[order], Outcome.stack(rounds).take(order)
 
 
+def has_unresolved_times(outcome: Outcome) -> bool:
+    """Whether a simulated event came too soon after its row's start for floating point, and so was moved later."""
+    return outcome.start is not None and bool((outcome.event & (outcome.time <= outcome.start * _JUST_AFTER)).any())
+
+
 def is_recurrent(outcome: Outcome, cluster: Array) -> bool:
     """Whether rows usually begin where another row of their cluster failed, as far as they begin late at all."""
     if outcome.start is None:

@@ -71,3 +71,11 @@ def test_a_failed_refit_is_counted(monkeypatch):
 def test_the_uniformity_test_holds_its_level():
     rng = np.random.default_rng(1)
     assert 0.03 < np.mean([uniformity.pvalue(rng.integers(100, size=150), 100) < 0.05 for _ in range(1000)]) < 0.07
+
+
+def test_data_whose_event_times_floating_point_cannot_hold_are_drawn_again():
+    """Under nearly half of this prior's draws, every event with ``x = 1`` comes within 1e-12 of its row's start."""
+    rows = {"start": [1.0] * 20, "stop": [2.0] * 20, "status": [1, 1, 0, 0] * 5, "x": [0, 1] * 10}
+    options = {"baseline": "exponential", "fixed": {"rate": 1}, "priors": {"beta": pm.Uniform.dist(0, 60)}}
+    result = bf.sbc("Surv(start, stop, status) ~ x", rows, simulations=60, seed=1, progress=False, **options)
+    assert (result.summary()["pvalue"] > 0.01).all()
