@@ -12,27 +12,27 @@ __version__ = "0.1.0"
 # The module that defines each public name.
 _HOMES = {
     "bayes.api": ["build_model", "fitbayes"],
-    "bayes.containers": ["set_data"],
-    "bayes.own": ["from_pymc"],
-    "bayes.sbc": ["sbc"],
-    "bayes.gengamma": ["GeneralizedGamma"],
-    "bayes.shared_frailty": ["SharedFrailty"],
+    "bayes.model.containers": ["set_data"],
+    "bayes.custom.api": ["from_pymc"],
+    "bayes.sbc.api": ["sbc"],
+    "bayes.distributions.gengamma": ["GeneralizedGamma"],
+    "bayes.distributions.shared_frailty": ["SharedFrailty"],
     "bayes.fit": ["BayesFit"],
     "classical.estimators": ["kaplan_meier", "nelson_aalen"],
     "classical.incidence": ["cumulative_incidence"],
     "classical.logrank": ["logrank"],
-    "data.files": ["read_table"],
+    "io.read_table": ["read_table"],
     "datasets": ["load_dataset"],
     "errors": ["ConvergenceWarning", "DataError", "DataWarning"],
-    "laws.frozen": ["lifetime"],
-    "laws.frozen_frailty": ["frailty_law"],
-    "laws.residual": ["residlife"],
+    "distributions.frozen_lifetime": ["lifetime"],
+    "distributions.frozen_frailty": ["frailty_law"],
+    "distributions.residual_life": ["residlife"],
     "loading": ["load"],
     "ml.api": ["fitfrail"],
     "ml.fit": ["MLFit"],
-    "ml.study": ["simfrail"],
-    "results.comparison": ["compare", "lrtest"],
-    "results.plots": ["plot_frailty_laws"],
+    "ml.simulation_study": ["simfrail"],
+    "results.compare.api": ["compare", "lrtest"],
+    "results.plots.estimates": ["plot_frailty_laws"],
     "simulate.gendata": ["gendata"],
     "simulate.genfrail": ["genfrail"],
     "simulate.sizes": ["truncated_poisson", "truncated_zeta"],
@@ -77,27 +77,27 @@ __all__ = [
 if TYPE_CHECKING:  # editors and type checkers cannot follow __getattr__
     from bayesfrail import ops
     from bayesfrail.bayes.api import build_model, fitbayes
-    from bayesfrail.bayes.containers import set_data
+    from bayesfrail.bayes.custom.api import from_pymc
+    from bayesfrail.bayes.distributions.gengamma import GeneralizedGamma
+    from bayesfrail.bayes.distributions.shared_frailty import SharedFrailty
     from bayesfrail.bayes.fit import BayesFit
-    from bayesfrail.bayes.gengamma import GeneralizedGamma
-    from bayesfrail.bayes.own import from_pymc
-    from bayesfrail.bayes.sbc import sbc
-    from bayesfrail.bayes.shared_frailty import SharedFrailty
+    from bayesfrail.bayes.model.containers import set_data
+    from bayesfrail.bayes.sbc.api import sbc
     from bayesfrail.classical.estimators import kaplan_meier, nelson_aalen
     from bayesfrail.classical.incidence import cumulative_incidence
     from bayesfrail.classical.logrank import logrank
-    from bayesfrail.data.files import read_table
     from bayesfrail.datasets import load_dataset
+    from bayesfrail.distributions.frozen_frailty import frailty_law
+    from bayesfrail.distributions.frozen_lifetime import lifetime
+    from bayesfrail.distributions.residual_life import residlife
     from bayesfrail.errors import ConvergenceWarning, DataError, DataWarning
-    from bayesfrail.laws.frozen import lifetime
-    from bayesfrail.laws.frozen_frailty import frailty_law
-    from bayesfrail.laws.residual import residlife
+    from bayesfrail.io.read_table import read_table
     from bayesfrail.loading import load
     from bayesfrail.ml.api import fitfrail
     from bayesfrail.ml.fit import MLFit
-    from bayesfrail.ml.study import simfrail
-    from bayesfrail.results.comparison import compare, lrtest
-    from bayesfrail.results.plots import plot_frailty_laws
+    from bayesfrail.ml.simulation_study import simfrail
+    from bayesfrail.results.compare.api import compare, lrtest
+    from bayesfrail.results.plots.estimates import plot_frailty_laws
     from bayesfrail.simulate.gendata import gendata
     from bayesfrail.simulate.genfrail import genfrail
     from bayesfrail.simulate.sizes import truncated_poisson, truncated_zeta

@@ -6,7 +6,7 @@ import numbers
 import warnings
 from collections.abc import Iterable
 
-from bayesfrail import _warning_filters
+from bayesfrail._runtime import warning_filters
 
 _LEAST_LIKENESS = 0.6  # of a name worth suggesting, on difflib's scale from 0 to 1
 
@@ -45,10 +45,10 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn, pointing at the user's line however deep the call."""
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_warning_filters.PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(warning_filters.PACKAGE):
         frame = frame.f_back
         level += 1
-    with _warning_filters.of_this_thread():
+    with warning_filters.of_this_thread():
         warnings.warn(message, category, stacklevel=level)
 
 

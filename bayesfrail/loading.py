@@ -3,16 +3,16 @@
 import os
 from typing import TYPE_CHECKING
 
-from bayesfrail import _progress
+from bayesfrail._runtime import progress_bar
 from bayesfrail.errors import choose
-from bayesfrail.results import storage
+from bayesfrail.results.saving import file
 
 if TYPE_CHECKING:
     from bayesfrail.bayes.fit import BayesFit
     from bayesfrail.ml.fit import MLFit
 
 
-@_progress.titled("Loading")
+@progress_bar.titled("Loading")
 def load(path: str | os.PathLike[str]) -> "BayesFit | MLFit":
     """Open a fit that its ``save`` method wrote, in this release or an earlier one. No code in the file is run.
 
@@ -36,15 +36,15 @@ def load(path: str | os.PathLike[str]) -> "BayesFit | MLFit":
         If the release that saved the fit read its input in a way that has since been corrected.
     """
     try:
-        saved = storage.read(path)
+        saved = file.read(path)
         if choose("kind of fit", saved.kind, ["ml", "bayes"]) == "ml":
             from bayesfrail.ml.fit import restore as restore_ml
 
             return restore_ml(saved)
-        from bayesfrail.bayes.restoring import restore as restore_bayes
+        from bayesfrail.bayes.loading import restore as restore_bayes
 
         return restore_bayes(saved)
-    except (FileNotFoundError, storage.UnreadableFit):
+    except (FileNotFoundError, file.UnreadableFit):
         raise
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, OSError, RuntimeError) as error:
-        raise storage.UnreadableFit(f"{path} is damaged or has been altered, and was not loaded: {error}") from error
+        raise file.UnreadableFit(f"{path} is damaged or has been altered, and was not loaded: {error}") from error

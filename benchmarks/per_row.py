@@ -7,10 +7,10 @@ import numba
 import numpy as np
 from workload import FORMULA, workload
 
-from bayesfrail import _threads
+from bayesfrail._runtime import thread_pool
 from bayesfrail.bayes.api import parametric_model
 from bayesfrail.likelihood.parametric import Likelihood
-from bayesfrail.ml.parametric import Parametric
+from bayesfrail.ml.estimators.parametric import Parametric
 
 SIZES = (10_000, 100_000, 1_000_000)
 FORMS = {
@@ -62,7 +62,7 @@ def table():
     costs = {name: [] for name in ("reading the data", *FORMS)}
     for rows in SIZES:
         calls = [_reading(rows), *(_gradient(rows, options) for options in FORMS.values())]
-        with _threads.limited(1):
+        with thread_pool.limited(1):
             rounds = [[_nanoseconds(call, rows) for call in calls] for _ in range(ROUNDS)]
         for own, found in zip(costs.values(), zip(*rounds)):
             own.append(statistics.median(found))

@@ -22,7 +22,8 @@ print(bf.ops.log_laplace("gamma", 0, 1.0, 1.0).eval(mode="FAST_COMPILE"))
 def test_it_runs_without_a_folder_to_write_to(tmp_path):
     """Plain files stand where the folders would go, since permissions do not bind every user."""
     shutil.copytree(Path(bf.__file__).parent, tmp_path / "bayesfrail", ignore=shutil.ignore_patterns("__pycache__"))
-    (tmp_path / "bayesfrail" / "kernels" / "__pycache__").touch()
+    for package in (tmp_path / "bayesfrail" / "kernels").rglob("__init__.py"):
+        (package.parent / "__pycache__").touch()
     (tmp_path / "home").touch()
     kept = {name: value for name, value in os.environ.items() if name not in ("PYTENSOR_FLAGS", "NUMBA_CACHE_DIR")}
     homeless = {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home" / "cache")}
@@ -36,7 +37,7 @@ def test_it_runs_without_a_folder_to_write_to(tmp_path):
 def flags_after_import(home, prelude="", **environment):
     """``PYTENSOR_FLAGS`` as PyTensor would find them, in a process with this home."""
     kept = {name: value for name, value in os.environ.items() if not name.startswith("PYTENSOR")}
-    script = f"import os\n{prelude}\nimport bayesfrail._caches\nprint(os.environ.get('PYTENSOR_FLAGS', ''))"
+    script = f"import os\n{prelude}\nimport bayesfrail._runtime.caches\nprint(os.environ.get('PYTENSOR_FLAGS', ''))"
     return subprocess.check_output(
         [sys.executable, "-c", script], env=kept | {"HOME": str(home)} | environment, text=True
     ).strip()

@@ -6,23 +6,23 @@ import tomllib
 import pytest
 from helpers import ROOT
 
-from bayesfrail import _internals
+from bayesfrail._runtime import private_names
 
 LIBRARIES = ("pymc", "pytensor", "nutpie", "numba")
 
 
-@pytest.mark.parametrize("name", _internals.HOMES)
+@pytest.mark.parametrize("name", private_names.HOMES)
 def test_the_installed_library_has_the_name(name):
-    assert hasattr(_internals, name)
+    assert hasattr(private_names, name)
 
 
 def test_no_other_module_imports_a_private_name():
     found = []
-    for path in set((ROOT / "bayesfrail").rglob("*.py")) - {ROOT / "bayesfrail" / "_internals.py"}:
+    for path in set((ROOT / "bayesfrail").rglob("*.py")) - {ROOT / "bayesfrail" / "_runtime" / "private_names.py"}:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith(LIBRARIES):
                 names = [alias.name for alias in node.names]
-                found += [(path.name, name) for name in names if name.startswith("_") or name in _internals.HOMES]
+                found += [(path.name, name) for name in names if name.startswith("_") or name in private_names.HOMES]
                 found += [(path.name, node.module)] if node.module.startswith("numba.core") else []
     assert found == []
 

@@ -12,8 +12,11 @@ import bayesfrail as bf
 
 LAYERS = [
     {"kernels"},
-    {"ops"},
-    {"laws", "data", "datasets"},
+    {"ops", "optimize", "distributions", "io", "datasets"},
+    {"formula"},
+    {"terms"},
+    {"data"},
+    {"model"},
     {"likelihood"},
     {"simulate"},
     {"classical"},

@@ -12,9 +12,9 @@ import pytest
 from helpers import EYES, dataset, eyes_fit
 
 import bayesfrail as bf
-from bayesfrail import _progress
+from bayesfrail._runtime import progress_bar
 from bayesfrail.cli import main
-from bayesfrail.kernels.jit import no_collection
+from bayesfrail.kernels._numba.jit import no_collection
 
 
 class Terminal(io.StringIO):
@@ -30,15 +30,15 @@ def watched(monkeypatch, kind=Terminal, delay=0.0):
     """Standard error, with every call counting as long."""
     stream = kind()
     monkeypatch.setattr("sys.stderr", stream)
-    monkeypatch.setattr(_progress, "DELAY", delay)
+    monkeypatch.setattr(progress_bar, "DELAY", delay)
     monkeypatch.delenv("BAYESFRAIL_PROGRESS", raising=False)
     return stream
 
 
 def slow_work():
-    with _progress.working("Waiting"):
-        for _ in _progress.steps(range(2)):
-            for _ in _progress.steps(range(2)):
+    with progress_bar.working("Waiting"):
+        for _ in progress_bar.steps(range(2)):
+            for _ in progress_bar.steps(range(2)):
                 time.sleep(0.1)
 
 
@@ -63,8 +63,10 @@ def test_the_environment_turns_it_off(monkeypatch):
 
 
 def test_loops_within_loops_share_out_the_bar():
-    with _progress.working(""):
-        done = [_progress._state.work.done for _ in _progress.steps(range(2)) for _ in _progress.steps(range(2))]
+    with progress_bar.working(""):
+        done = [
+            progress_bar._state.work.done for _ in progress_bar.steps(range(2)) for _ in progress_bar.steps(range(2))
+        ]
     assert done == [0, 0.25, 0.5, 0.75]
 
 

@@ -1,3 +1,3 @@
 """The Bayesian engine."""
 
-from bayesfrail import _caches  # noqa: F401  (it must come before PyTensor)
+from bayesfrail._runtime import caches  # noqa: F401  (it must come before PyTensor)

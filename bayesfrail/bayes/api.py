@@ -6,29 +6,32 @@ from typing import Unpack
 import numpy as np
 import pymc as pm
 
-from bayesfrail import _progress
+from bayesfrail._runtime import progress_bar
 from bayesfrail._types import EffectsName, Seed, Table
-from bayesfrail.bayes import group_variables, own_sampling, prior_conflict, pymc_model, sampler_options
+from bayesfrail.bayes.custom import sampling
+from bayesfrail.bayes.custom.api import from_pymc
+from bayesfrail.bayes.custom.sampled_model import Stated
 from bayesfrail.bayes.fit import BayesFit, with_warning
-from bayesfrail.bayes.nuts import Chains
-from bayesfrail.bayes.own import from_pymc
-from bayesfrail.bayes.own_model import Stated
+from bayesfrail.bayes.model import build
+from bayesfrail.bayes.model.priors import conflict, group_variables
+from bayesfrail.bayes.model.priors.model_priors import GivenPriors, Priors
+from bayesfrail.bayes.model_source import FormulaRecipe
 from bayesfrail.bayes.posterior import Posterior
-from bayesfrail.bayes.priors import GivenPriors, Priors
-from bayesfrail.bayes.recipes import FormulaRecipe
-from bayesfrail.bayes.sampler import Sampler
-from bayesfrail.data.events import Formulas, Recurrent, prepare_any
+from bayesfrail.bayes.sampling import options as sampler_options
+from bayesfrail.bayes.sampling.nuts import Chains
+from bayesfrail.bayes.sampling.sampler import Sampler
 from bayesfrail.data.knots import Knots
+from bayesfrail.data.multi_event_preparation import Formulas, Recurrent, prepare_any
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import check_count, warn
-from bayesfrail.likelihood.baselines import NONPARAMETRIC
-from bayesfrail.likelihood.fixing import Fixed
-from bayesfrail.likelihood.layout import Role
-from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.options import ByEvent, Loadings, ModelOptions, is_chosen
-from bayesfrail.likelihood.specify import specify
-from bayesfrail.likelihood.time_checks import warn_of_misread_times
 from bayesfrail.limits import MAX_CELLS, check_size
+from bayesfrail.model.baselines import NONPARAMETRIC
+from bayesfrail.model.layout import Role
+from bayesfrail.model.model import Model
+from bayesfrail.model.specification.build import specify
+from bayesfrail.model.specification.fixed_values import Fixed
+from bayesfrail.model.specification.options import ByEvent, Loadings, ModelOptions, is_chosen
+from bayesfrail.model.specification.time_checks import warn_of_misread_times
 
 _LEAST_DRAWS = 8  # R-hat needs four in each half of a chain
 
@@ -110,7 +113,7 @@ def build_model(
         fixed=fixed,
     )
     model = parametric_model(formula, data, weights, subject, recurrent, **options)
-    return pymc_model.build(_checked_priors(model, priors))
+    return build.build(_checked_priors(model, priors))
 
 
 def refuse_formula_options(given: Mapping[str, object]) -> None:
@@ -127,7 +130,7 @@ def _fit_formula(priors: Priors, amount: Chains, options: Mapping[str, object]) 
     if not priors.model.data.outcome.event.any():
         warn("The data have no events, so the prior decides the result: they say only that the hazard is low.")
     run = Sampler(priors).run(amount, options)
-    prior_conflict.warn_of_conflicts(prior_conflict.of_formula(priors, run.pooled))
+    conflict.warn_of_conflicts(conflict.of_formula(priors, run.pooled))
     recipe = FormulaRecipe(priors.model, dict(priors.given))
     return with_warning(BayesFit(Posterior.of(priors, run), priors.table(), recipe))
 
@@ -225,12 +228,12 @@ def fitbayes(
         loadings=loadings,
         fixed=fixed,
     )
-    with _progress.silenced(not progress):
+    with progress_bar.silenced(not progress):
         if isinstance(formula, pm.Model):
             given = {"data": data, "weights": weights, "subject": subject, "recurrent": recurrent, "priors": priors}
             refuse_formula_options(given | options)
             Stated(formula).check_can_answer()  # before the wait for a sample
-            return from_pymc(formula, own_sampling.sample(formula, amount, sampler))
+            return from_pymc(formula, sampling.sample(formula, amount, sampler))
         sampler = sampler_options.check(sampler)
         model = parametric_model(formula, data, weights, subject, recurrent, **options)
         return _fit_formula(_checked_priors(model, priors), amount, sampler)

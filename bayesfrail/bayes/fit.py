@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from bayesfrail import _compat, _progress
+from bayesfrail._runtime import compat, progress_bar
 from bayesfrail._types import Seed
-from bayesfrail.bayes import checks, extension, replicates
+from bayesfrail.bayes.diagnostics import arviz_groups, predictive_check, replicates
+from bayesfrail.bayes.model_source import Recipe
 from bayesfrail.bayes.posterior import Posterior
-from bayesfrail.bayes.recipes import Recipe
-from bayesfrail.data import columns
 from bayesfrail.errors import ConvergenceWarning, check_count, check_fraction, choose, warn
-from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.io import columns
+from bayesfrail.model.parameters import Parameters
+from bayesfrail.results.compare.criteria import CrossValidation, LeftOut
 from bayesfrail.results.fit import Fit
-from bayesfrail.results.fitted import smooth_hazard
-from bayesfrail.results.hazards import Hazard
-from bayesfrail.results.saved import Saved
-from bayesfrail.results.support import CrossValidation, LeftOut
+from bayesfrail.results.hazards.base import Hazard
+from bayesfrail.results.hazards.build import smooth_hazard
+from bayesfrail.results.saving.contents import Saved
 from bayesfrail.results.uncertainty import Draws
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from bayesfrail._compat import ArviZData
+    from bayesfrail._runtime.compat import ArviZData
 
 
 class BayesFit(Fit):
@@ -67,7 +67,7 @@ class BayesFit(Fit):
 
     def _keep_added_groups(self) -> None:
         if "idata" in vars(self):
-            self._posterior.adopt(_compat.groups_of(self.idata) | {"/": _compat.root_of(self.idata)})
+            self._posterior.adopt(compat.groups_of(self.idata) | {"/": compat.root_of(self.idata)})
 
     def __getstate__(self) -> dict[str, object]:
         self._keep_added_groups()
@@ -81,9 +81,9 @@ class BayesFit(Fit):
     @cached_property
     def idata(self) -> ArviZData:
         """The draws for ArviZ. The first use computes the log-likelihood: 8 bytes for each draw and cluster."""
-        return _compat.inference_data(self._posterior.groups(at_any_size=True))
+        return compat.inference_data(self._posterior.groups(at_any_size=True))
 
-    @_progress.titled("Extending")
+    @progress_bar.titled("Extending")
     def extend(self, *groups: str, draws: int = 1000, censored: bool = False, seed: Seed = None) -> ArviZData:
         """Add groups to ``idata``, for ArviZ's checks. ``save`` keeps them.
 
@@ -109,11 +109,11 @@ class BayesFit(Fit):
         xarray.DataTree
             ``idata`` itself; under ArviZ 0, an ``InferenceData``.
         """
-        wanted = [choose("group", name, extension.GROUPS) for name in groups or extension.BY_DEFAULT]
-        options = extension.Options(check_count("draws", draws), bool(censored), np.random.default_rng(seed))
-        present = _compat.groups_of(self.idata)
-        added = extension.new_groups(wanted, self._posterior, self._recipe, present, options)
-        _compat.set_groups(self.idata, added)
+        wanted = [choose("group", name, arviz_groups.GROUPS) for name in groups or arviz_groups.BY_DEFAULT]
+        options = arviz_groups.Options(check_count("draws", draws), bool(censored), np.random.default_rng(seed))
+        present = compat.groups_of(self.idata)
+        added = arviz_groups.new_groups(wanted, self._posterior, self._recipe, present, options)
+        compat.set_groups(self.idata, added)
         return self.idata
 
     @np.errstate(all="ignore")
@@ -189,7 +189,7 @@ class BayesFit(Fit):
             )
         return result
 
-    @_progress.titled("Replicating")
+    @progress_bar.titled("Replicating")
     def posterior_predictive(self, draws: int = 100, *, conditional: bool = False, seed: Seed = None) -> pd.DataFrame:
         """Replicate the data, with their covariates, clusters and censoring.
 
@@ -215,7 +215,7 @@ class BayesFit(Fit):
         found = replicates.draw(model, self._posterior.parameters, count, conditional, np.random.default_rng(seed))
         return replicates.as_table(model, found)
 
-    @_progress.titled("Checking")
+    @progress_bar.titled("Checking")
     def check(
         self, by: str | None = None, *, draws: int = 100, seed: Seed = 0, ax: Sequence[Axes] | None = None
     ) -> Figure:
@@ -241,7 +241,7 @@ class BayesFit(Fit):
         """
         model = self._model.written_out()
         count = check_count("draws", draws, least=2)
-        return checks.figure(model, self._posterior.parameters, by, count, np.random.default_rng(seed), ax)
+        return predictive_check.figure(model, self._posterior.parameters, by, count, np.random.default_rng(seed), ax)
 
     @cached_property
     def _hazard(self) -> Hazard:

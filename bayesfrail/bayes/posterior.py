@@ -13,27 +13,27 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesfrail import _compat, _progress
+from bayesfrail._runtime import compat, progress_bar
 from bayesfrail._types import Array
-from bayesfrail.bayes import psis
-from bayesfrail.bayes.arguments import as_columns
-from bayesfrail.bayes.cluster_dims import CLUSTER, plain_labels
-from bayesfrail.bayes.group_variables import effect_blocks
-from bayesfrail.bayes.modes import MISSED_MODE
-from bayesfrail.bayes.priors import Priors
-from bayesfrail.bayes.pymc_model import OBSERVED, row_coords
-from bayesfrail.bayes.pymc_parameters import parameter_coords
-from bayesfrail.bayes.sampler import Run
-from bayesfrail.data.columns import few
+from bayesfrail.bayes.diagnostics import psis
+from bayesfrail.bayes.distributions.arguments import as_columns
+from bayesfrail.bayes.distributions.cluster_dims import CLUSTER, plain_labels
+from bayesfrail.bayes.model.build import OBSERVED, row_coords
+from bayesfrail.bayes.model.priors.group_variables import effect_blocks
+from bayesfrail.bayes.model.priors.model_priors import Priors
+from bayesfrail.bayes.model.pymc_parameters import parameter_coords
+from bayesfrail.bayes.sampling.geometry.modes import MISSED_MODE
+from bayesfrail.bayes.sampling.sampler import Run
 from bayesfrail.data.weights import MOST_REPEATED_ROWS
 from bayesfrail.errors import warn
-from bayesfrail.likelihood.joint import weak_frailty_warning
-from bayesfrail.likelihood.layout import Layout, Role, element_labels
-from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.parameters import Parameters
+from bayesfrail.io.columns import few
 from bayesfrail.likelihood.parametric import Likelihood
-from bayesfrail.results import cure_doubt
-from bayesfrail.results.saved import labelled
+from bayesfrail.model.layout import Layout, Role, element_labels
+from bayesfrail.model.model import Model
+from bayesfrail.model.multi_event import weak_frailty_warning
+from bayesfrail.model.parameters import Parameters
+from bayesfrail.results import cure_warnings
+from bayesfrail.results.saving.contents import labelled
 
 if TYPE_CHECKING:
     from arviz import ELPDData
@@ -147,8 +147,8 @@ class Posterior:
         self._moving = self._moving or [label for label in by_label if label not in model.fixed]  # a stuck sampler
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # a stuck chain gives NaN, which the complaints report
-            mixing = [_compat.mixing(by_label[label]) for label in self._moving]
-        self.mixing = pd.DataFrame(mixing, self._moving, _compat.Mixing._fields).reindex(list(by_label))
+            mixing = [compat.mixing(by_label[label]) for label in self._moving]
+        self.mixing = pd.DataFrame(mixing, self._moving, compat.Mixing._fields).reindex(list(by_label))
 
     @classmethod
     def of(cls, priors: Priors, run: Run) -> Posterior:
@@ -207,7 +207,7 @@ class Posterior:
     @cached_property
     def doubt_of_cure(self) -> str:
         """Some sentences, if follow-up is too short for a cure fraction or its origin is far from the data."""
-        return cure_doubt.doubt_of_cure(self.model, self.parameters)
+        return cure_warnings.doubt_of_cure(self.model, self.parameters)
 
     def doubt_of_loadings(self) -> str:
         """A sentence if the frailty may well be absent, so that its loadings are whatever their priors say."""
@@ -284,25 +284,25 @@ class Posterior:
 
     def _smoothed(self, efficiency: float) -> psis.Smoothed | None:
         """Unless ArviZ is quick enough; or is version 0, whose tails differ a little."""
-        if len(self.model.data.clusters) < _MANY_CLUSTERS or not _compat.has_trees():
+        if len(self.model.data.clusters) < _MANY_CLUSTERS or not compat.has_trees():
             return None
         return psis.smooth(self._terms.reshape(len(self.parameters), -1), efficiency)
 
-    @_progress.titled("Cross-validation")
+    @progress_bar.titled("Cross-validation")
     def loo(self) -> ELPDData:
         """With counts, one copy of a cluster is left out at a time."""
-        idata = _compat.inference_data(
+        idata = compat.inference_data(
             {"posterior": self._groups["posterior"], "log_likelihood": self._log_likelihood()}
         )
         efficiency = float(self.mixing["ess_bulk"].mean()) / len(self.parameters)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
             smoothed = self._smoothed(efficiency)
-            result = _compat.loo_from(*smoothed, idata, efficiency) if smoothed else _compat.loo(idata, efficiency)
+            result = compat.loo_from(*smoothed, idata, efficiency) if smoothed else compat.loo(idata, efficiency)
         copies = self.model.data.cluster_copies
         if (copies != 1).any():
             within = special.logsumexp(self._terms, axis=(0, 1)) - math.log(len(self.parameters))
-            _compat.count_in_loo(result, within, copies)
+            compat.count_in_loo(result, within, copies)
         return result
 
     def repeat_copies(self, loo: ELPDData) -> None:
@@ -312,7 +312,7 @@ class Posterior:
         if (copies == 1).all():
             return
         if data.weights.repeated and copies.sum() <= MOST_REPEATED_ROWS:
-            _compat.repeat_in_loo(loo, copies.astype(np.int64), _MOST_TERMS)
+            compat.repeat_in_loo(loo, copies.astype(np.int64), _MOST_TERMS)
             return
         reason = f"sum to over {MOST_REPEATED_ROWS:,}" if data.weights.repeated else "are not whole numbers"
         warn(

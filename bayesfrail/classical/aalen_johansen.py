@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
-from bayesfrail.data.outcome import Outcome
-from bayesfrail.likelihood.risksets import RiskSets, ratio
+from bayesfrail.data.response import Outcome
+from bayesfrail.data.risk_sets import RiskSets, ratio
 
 
 class IncidenceTable:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesfrail._display import band, text
+from bayesfrail._runtime.display import band, text
 from bayesfrail.classical.life_table import Estimates, LifeTable
-from bayesfrail.data.clock import Clock
+from bayesfrail.data.ties import Clock
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail._display import as_html, axes, finish
+from bayesfrail._runtime.display import as_html, axes, finish
 from bayesfrail._types import Array, Table
 from bayesfrail.classical import curve_plots
 from bayesfrail.classical.groups import find_groups, grouped_data
 from bayesfrail.classical.hypothesis import critical
 from bayesfrail.classical.life_table import Estimates, IntervalScale, LifeTable, Quantile
 from bayesfrail.data.weights import GivenWeights
+from bayesfrail.distributions.residual_life import check_times
 from bayesfrail.errors import check_fraction, choose, warn
-from bayesfrail.laws.residual import check_times
 from bayesfrail.limits import check_curves
 
 if TYPE_CHECKING:

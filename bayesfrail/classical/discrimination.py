@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from bayesfrail._display import axes, finish
+from bayesfrail._runtime.display import axes, finish
 from bayesfrail._types import Array
-from bayesfrail.data import columns
-from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.response import Outcome
+from bayesfrail.data.risk_sets import RiskSets, ratio
 from bayesfrail.data.subjects import Subjects
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import MOST_REPEATED_ROWS, Weights, weighted_sd
 from bayesfrail.errors import warn
-from bayesfrail.kernels import risksets as kernels
-from bayesfrail.likelihood.optimise import maximise
-from bayesfrail.likelihood.partial import PartialLikelihood
-from bayesfrail.likelihood.risksets import RiskSets, ratio
+from bayesfrail.io import columns
+from bayesfrail.kernels.semiparametric import risk_sets as kernels
+from bayesfrail.likelihood.cox_partial import PartialLikelihood
+from bayesfrail.optimize.maximize import maximise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,10 +15,10 @@ from bayesfrail._types import Array
 from bayesfrail.classical.aalen_johansen import IncidenceTable
 from bayesfrail.classical.incidence import with_bounds
 from bayesfrail.classical.life_table import Estimates, LifeTable
-from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.response import Outcome
+from bayesfrail.data.risk_sets import ratio
 from bayesfrail.data.weights import Weights
 from bayesfrail.errors import warn
-from bayesfrail.likelihood.risksets import ratio
 
 _MOST_SHARE = 0.1  # of a cohort that one early entrant's event may stand for, before the estimates hang on it
 _START_LATER = "To start later, pass newdata whose entry times are raised to that start, without the rows before it."

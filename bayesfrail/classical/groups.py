@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array, Table
-from bayesfrail.data.expressions import Expression
-from bayesfrail.data.factors import Grouping
 from bayesfrail.data.preparation import prepare
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import warn
+from bayesfrail.formula.expressions import Expression
+from bayesfrail.terms.factors import Grouping
 
 
 class Groups(NamedTuple):

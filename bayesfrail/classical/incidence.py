@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail._display import INCIDENCE_PANEL, as_html, band, label_incidence, panels
+from bayesfrail._runtime.display import INCIDENCE_PANEL, as_html, band, label_incidence, panels
 from bayesfrail._types import Array, Table
 from bayesfrail.classical.aalen_johansen import IncidenceTable
 from bayesfrail.classical.groups import Groups, check_plain, find_groups
 from bayesfrail.classical.hypothesis import critical
-from bayesfrail.data.events import Recurrent, check_each_happens, check_endings, prepare_several
-from bayesfrail.data.several import SeveralData
+from bayesfrail.data.multi_event import SeveralData
+from bayesfrail.data.multi_event_preparation import Recurrent, check_each_happens, check_endings, prepare_several
 from bayesfrail.data.weights import GivenWeights
+from bayesfrail.distributions.residual_life import check_times
 from bayesfrail.errors import choose, warn
-from bayesfrail.laws.residual import check_times
 from bayesfrail.limits import check_curves
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from bayesfrail._types import Array
-from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.response import Outcome
+from bayesfrail.data.risk_sets import RiskSets, ratio
 from bayesfrail.data.weights import weight_below
-from bayesfrail.likelihood.risksets import RiskSets, ratio
 
 IntervalScale: TypeAlias = Literal["log-log", "logit", "plain"]
 

@@ -9,12 +9,12 @@ import pandas as pd
 from bayesfrail._types import Array, Table
 from bayesfrail.classical.groups import Groups, find_groups, grouped_data
 from bayesfrail.classical.hypothesis import TestResult, chi_squared_test
-from bayesfrail.data import columns
+from bayesfrail.data.risk_sets import RiskSets, ratio
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import DataError, choose
-from bayesfrail.kernels.special import TINY
-from bayesfrail.likelihood.risksets import RiskSets, ratio
+from bayesfrail.io import columns
+from bayesfrail.kernels.special.cancellation_free import TINY
 from bayesfrail.limits import MAX_COLUMNS
 
 _RANK_TOLERANCE = 1e-11  # an eigenvalue below this share of the variance's largest term is rounding error

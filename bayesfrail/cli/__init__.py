@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from bayesfrail import _progress
+from bayesfrail._runtime import progress_bar
 from bayesfrail.cli import status
 from bayesfrail.cli.arguments import parser
 
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # for a label that the console's encoding lacks
     arguments = parser().parse_args(argv)
     try:
-        with warnings.catch_warnings(), _progress.silenced(getattr(arguments, "quiet", False)):
+        with warnings.catch_warnings(), progress_bar.silenced(getattr(arguments, "quiet", False)):
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
             from bayesfrail.cli.commands import COMMANDS  # slow, so Ctrl-C may come during it

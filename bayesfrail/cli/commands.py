@@ -13,12 +13,12 @@ from typing import Any
 import pandas as pd
 
 import bayesfrail as bf
-from bayesfrail.cli import answers, status
+from bayesfrail.cli import estimands, status
 from bayesfrail.cli.output import prepare_folder, write_csv, write_plot
-from bayesfrail.data.events import Formulas
-from bayesfrail.data.formula import parse
-from bayesfrail.data.several import SeveralData
-from bayesfrail.data.storable import check_storable
+from bayesfrail.data.multi_event import SeveralData
+from bayesfrail.data.multi_event_preparation import Formulas
+from bayesfrail.formula.parser import parse
+from bayesfrail.formula.storable import check_storable
 
 # The flags that are passed on as keywords of the same name.
 _READING = ("sep", "decimal", "encoding", "sheet", "dayfirst")
@@ -75,7 +75,7 @@ def fit(arguments: Namespace) -> int:
         _refuse_flags(arguments, _SAMPLING, "does not go with --ml")
     else:
         _refuse_flags(arguments, _ML, "needs --ml")
-    answers.check_flags(arguments)
+    estimands.check_flags(arguments)
     if arguments.out is not None:
         formulas = _formulas(arguments)
         for text in [formulas] if isinstance(formulas, str) else formulas.values():
@@ -88,9 +88,9 @@ def fit(arguments: Namespace) -> int:
     if not result.converged:
         return status.UNTRUSTED
     if arguments.contrast is not None:
-        answers.contrast(result, arguments, out)
+        estimands.contrast(result, arguments, out)
     if held_out is not None:
-        answers.validate(result, held_out, arguments.times, out)
+        estimands.validate(result, held_out, arguments.times, out)
     return status.DONE
 
 

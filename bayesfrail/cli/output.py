@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
-from bayesfrail._files import atomic
+from bayesfrail.io.atomic_write import atomic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from bayesfrail.bayes.calibration import Calibration
+    from bayesfrail.bayes.sbc.result import Calibration
 
 DONE = 0
 ERROR = 1

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
-from bayesfrail.data import columns, dates, from_r, labels
-from bayesfrail.data.formula import Formula, parse, variables
 from bayesfrail.errors import DataError, warn
+from bayesfrail.formula import r_habits
+from bayesfrail.formula.parser import Formula, parse, variables
+from bayesfrail.io import columns, dates, labels
 
 
 def read_formula(text: str, source: pd.DataFrame, reserved: Collection[object]) -> Formula:
@@ -17,7 +18,7 @@ def read_formula(text: str, source: pd.DataFrame, reserved: Collection[object]) 
     A ``.`` stands for the columns that are not in the response, in a special term or ``tve()``, or ``reserved``.
     """
     formula = parse(text)
-    from_r.refuse_loose_comparisons(text)
+    r_habits.refuse_loose_comparisons(text)
     if formula.dot is not None:
         changing = [part for change in formula.changes for part in change.factors if part.column is not None]
         named = variables([*formula.response.values(), *formula.specials(), *changing], source.columns)

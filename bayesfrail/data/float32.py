@@ -6,12 +6,12 @@ A difference of two ages keeps the ages' absolute error, which is many times its
 import numpy as np
 import pandas as pd
 
-from bayesfrail._decimals import FLOAT32_DIGITS, rounded
+from bayesfrail._runtime.decimals import FLOAT32_DIGITS, rounded
 from bayesfrail._types import Array
-from bayesfrail.data import columns
-from bayesfrail.data.evaluation import evaluate
-from bayesfrail.data.expressions import Expression
-from bayesfrail.data.formula import Formula, variables
+from bayesfrail.formula.evaluator import evaluate
+from bayesfrail.formula.expressions import Expression
+from bayesfrail.formula.parser import Formula, variables
+from bayesfrail.io import columns
 
 _EPSILON = float(np.finfo(np.float32).eps)
 _CANCELLED = 4  # an error of so many last places shows that a subtraction has cancelled leading digits

@@ -6,10 +6,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from bayesfrail._decimals import widen
+from bayesfrail._runtime.decimals import widen
 from bayesfrail._types import Array
-from bayesfrail.data.clock import Clock
-from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.response import Outcome
+from bayesfrail.data.ties import Clock
 from bayesfrail.data.weights import weighted_mean, weighted_quantiles
 from bayesfrail.errors import check_count, warn
 from bayesfrail.limits import MAX_KNOTS

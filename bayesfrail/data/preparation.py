@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Table
-from bayesfrail.data import cleaning, columns, float32
-from bayesfrail.data.clock import Clock, merge
-from bayesfrail.data.design import Design
-from bayesfrail.data.evaluation import evaluate
-from bayesfrail.data.factors import Grouping
-from bayesfrail.data.formula import Formula, parse, variables
+from bayesfrail.data import cleaning, float32
 from bayesfrail.data.knots import Timeline
-from bayesfrail.data.outcome import Outcome, read_outcome, read_times
+from bayesfrail.data.response import Outcome, read_outcome, read_times
 from bayesfrail.data.survival import SurvivalData
+from bayesfrail.data.ties import Clock, merge
 from bayesfrail.data.weights import GivenWeights, Weights, read_weights
-from bayesfrail.data.wide_design import WideDesign
 from bayesfrail.errors import DataError, warn
+from bayesfrail.formula.evaluator import evaluate
+from bayesfrail.formula.parser import Formula, parse, variables
+from bayesfrail.io import columns
+from bayesfrail.terms.ancillary import WideDesign
+from bayesfrail.terms.design import Design
+from bayesfrail.terms.factors import Grouping
 
 
 def prepare(
@@ -119,7 +120,7 @@ def _check_counts(data: SurvivalData, by_cluster: bool) -> None:
 
 def _design(formula: Formula, frame: pd.DataFrame, weights: Weights, timeline: Timeline) -> Design:
     if formula.changes or formula.sides:
-        return WideDesign(formula, frame, weights.learning_repeats(), timeline)
+        return WideDesign(formula, frame, weights.learning_repeats(), timeline.place)
     return Design(formula, frame, weights.learning_repeats())
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
-from bayesfrail.data import columns
-from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.response import Outcome
+from bayesfrail.io import columns
 
 CHANCE_JOINS = 0.2  # the share of late entrants that may by chance enter just as another row ends
 

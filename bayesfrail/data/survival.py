@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array, Table
-from bayesfrail.data import cleaning, columns
-from bayesfrail.data.clock import Clock
-from bayesfrail.data.design import Design, Rows
-from bayesfrail.data.factors import Grouping
-from bayesfrail.data.formula import Formula, variables
+from bayesfrail.data import cleaning
 from bayesfrail.data.knots import Timeline
-from bayesfrail.data.new_data import clean_new
-from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.response import Outcome
 from bayesfrail.data.subjects import Subjects, by_column
+from bayesfrail.data.ties import Clock
 from bayesfrail.data.weights import Weights
+from bayesfrail.formula.parser import Formula, variables
+from bayesfrail.io import columns
+from bayesfrail.terms.design import Design, Rows
+from bayesfrail.terms.factors import Grouping
+from bayesfrail.terms.new_data import clean_new
 
 
 def _summed_hashes(group: Array, row_hashes: Array) -> Array:

@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array
-from bayesfrail.data import columns, labels
 from bayesfrail.errors import DataError
+from bayesfrail.io import columns, labels
 
 GivenWeights: TypeAlias = str | ArrayLike | Mapping[object, float] | pd.Series | None
 # "fractional" counts enter the likelihood as counts do, but no data set repeats rows so often.

@@ -10,7 +10,7 @@ Every pair of a vector's indices must be in the pattern.
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels.jit import helper, inlined, kernel, span
+from bayesfrail.kernels._numba.jit import helper, inlined, kernel, span
 
 
 @inlined

@@ -14,11 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from numba import types
 
-from bayesfrail._internals import CFunc
+from bayesfrail._runtime.private_names import CFunc
 from bayesfrail._types import Array
-from bayesfrail.kernels import machine
-from bayesfrail.kernels.arrangement import Arranged
-from bayesfrail.kernels.jit import (
+from bayesfrail.kernels._numba import intrinsics
+from bayesfrail.kernels._numba.jit import (
     IndexTable,
     Integer,
     Matrix,
@@ -32,7 +31,8 @@ from bayesfrail.kernels.jit import (
     summing,
     type_of,
 )
-from bayesfrail.kernels.likelihood import LawKernels, Point, Results, call_accumulate
+from bayesfrail.kernels.loglik.arrangement import Arranged
+from bayesfrail.kernels.loglik.single_event import LawKernels, Point, Results, call_accumulate
 
 _POINTER = types.CPointer(types.float64)
 DENSITY_TYPE = types.int64(types.uint64, _POINTER, _POINTER, _POINTER, types.voidptr)  # as nutpie calls a density
@@ -316,7 +316,7 @@ def _finish(registers: Array, after: Array, places: Places, linear: Linear, grad
     return logp if math.isfinite(check) else math.nan
 
 
-_read_job = machine.reader(type_of(Job))
+_read_job = intrinsics.reader(type_of(Job))
 
 
 def _density(size: int, z: Array, gradient: Array, value: Array, described: object) -> int:
@@ -327,9 +327,9 @@ def _density(size: int, z: Array, gradient: Array, value: Array, described: obje
     point, results = _likelihood_arguments(tapes, registers)
     if not job.share:
         call_accumulate(tapes.accumulator, (tapes.laws, tapes.rows, point, results, 0, tapes.stripes))
-    if not job.share or machine.call_c(job.share, registers.ctypes.data):
+    if not job.share or intrinsics.call_c(job.share, registers.ctypes.data):
         value[0] = _finish(registers, tapes.after, tapes.places, job.linear, gradient)
-    machine.release(registers)
+    intrinsics.release(registers)
     return REJECTED if math.isnan(value[0]) else 0
 
 

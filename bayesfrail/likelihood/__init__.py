@@ -1,1 +1,1 @@
-"""A model's description, its likelihoods, and the maximiser that both engines use."""
+"""A model's likelihood as a function to maximise: parametric, partial, or with a nonparametric baseline."""

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.data.aims import CURE_CONSTANT
-from bayesfrail.likelihood.groups import START_SD, GroupValues
-from bayesfrail.likelihood.layout import Role
-from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.likelihood.predictor import Predictor
+from bayesfrail.model.group_effects import START_SD, GroupValues
+from bayesfrail.model.layout import Role
+from bayesfrail.model.model import Model
+from bayesfrail.model.parameters import Parameters
+from bayesfrail.model.predictor import Predictor
+from bayesfrail.terms.predictor_targets import CURE_CONSTANT
 
 _COMPLEX_STEP = 1e-30  # its square is lost beside any value, so a derivative by it is exact
 _LARGEST_STRENGTH = 700  # whose exponential is finite

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayesfrail._slices import batches
+from bayesfrail._runtime.slices import batches
 from bayesfrail._types import Array
-from bayesfrail.kernels.jets import BY_TIME, LOG_CUMHAZ, VALUE
-from bayesfrail.kernels.special import TINY
-from bayesfrail.laws.history import History
-from bayesfrail.likelihood.model import Model
+from bayesfrail.distributions.frailties.history import History
+from bayesfrail.kernels.baselines.value_and_gradient import BY_TIME, LOG_CUMHAZ, VALUE
+from bayesfrail.kernels.special.cancellation_free import TINY
 from bayesfrail.likelihood.parametric import Likelihood
+from bayesfrail.model.model import Model
 
 _STEP = 1e-5  # of a central difference in the predictor: about the cube root of the rounding error
 _ROWS_AT_ONCE = 500

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from bayesfrail._types import Array
-from bayesfrail.likelihood.optimise import Maximum
+from bayesfrail.optimize.maximize import Maximum
 
 
 @dataclass(frozen=True)

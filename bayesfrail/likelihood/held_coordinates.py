@@ -3,10 +3,10 @@
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.laws.effects import Shift
+from bayesfrail.distributions.effects import Shift
 from bayesfrail.likelihood.coordinates import Coordinates
-from bayesfrail.likelihood.layout import Role
-from bayesfrail.likelihood.model import Model
+from bayesfrail.model.layout import Role
+from bayesfrail.model.model import Model
 
 
 class HeldBaselineCoordinates(Coordinates):

@@ -8,20 +8,20 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from bayesfrail import _progress, _threads
-from bayesfrail._slices import batches
+from bayesfrail._runtime import progress_bar, thread_pool
+from bayesfrail._runtime.slices import batches
 from bayesfrail._types import Array
-from bayesfrail.kernels.arrangement import Data
-from bayesfrail.kernels.form import Form, blank_results
-from bayesfrail.kernels.joint_form import JointForm, Sizes
-from bayesfrail.kernels.likelihood import Point, Results, count_stripes, left_out_if
-from bayesfrail.laws.baseline import Baseline
-from bayesfrail.laws.effects import Effects
-from bayesfrail.laws.frailty import Frailty
-from bayesfrail.likelihood.joint import JointModel
-from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.likelihood.routes import Routes
+from bayesfrail.distributions.baselines.base import Baseline
+from bayesfrail.distributions.effects import Effects
+from bayesfrail.distributions.frailties.base import Frailty
+from bayesfrail.kernels.loglik.arrangement import Data
+from bayesfrail.kernels.loglik.multi_event_spec import JointForm, Sizes
+from bayesfrail.kernels.loglik.single_event import Point, Results, count_stripes, left_out_if
+from bayesfrail.kernels.loglik.spec import Form, blank_results
+from bayesfrail.model.model import Model
+from bayesfrail.model.multi_event import JointModel
+from bayesfrail.model.parameters import Parameters
+from bayesfrail.model.routes import Routes
 
 Thetas: TypeAlias = float | Array
 
@@ -198,7 +198,7 @@ class Likelihood:
             weights=self._weights,
         )
         results = blank_results(point, self._rows, self._stripes, by_row)
-        _threads.at_once(partial(self._accumulate, self._laws, self._rows, point, results), self._stripes)
+        thread_pool.at_once(partial(self._accumulate, self._laws, self._rows, point, results), self._stripes)
         return results
 
     def __call__(self, beta: Array, phi: Array, theta: Thetas) -> Evaluation:
@@ -243,7 +243,7 @@ class Likelihood:
             return beta, self._offset + np.ravel(event.groups.shift(one.groups, rows))
         return event.predictor.kernel_inputs(beta, rows)
 
-    @_progress.titled("Log-likelihood")
+    @progress_bar.titled("Log-likelihood")
     def terms(self, parameters: Parameters) -> Array:
         """Values by clusters, given any group effects."""
         data = self._model.data
@@ -256,5 +256,5 @@ class Likelihood:
                 beta, offset = self._inputs(parameters.take(slice(k, k + 1)))
                 result[k] = self._results(beta, parameters.phi[k], thetas[k], offset, by_row=True).terms
 
-        _progress.each(fill, batches(len(result), _ROWS_AT_ONCE // len(data.rows)))
+        progress_bar.each(fill, batches(len(result), _ROWS_AT_ONCE // len(data.rows)))
         return result

@@ -2,19 +2,19 @@
 
 from typing import Unpack
 
-from bayesfrail import _progress
+from bayesfrail._runtime import progress_bar
 from bayesfrail._types import EffectsName, Table
-from bayesfrail.data.events import Formulas, Recurrent, prepare_any
 from bayesfrail.data.knots import Knots
+from bayesfrail.data.multi_event_preparation import Formulas, Recurrent, prepare_any
 from bayesfrail.data.weights import GivenWeights
 from bayesfrail.errors import ConvergenceWarning, DataError, warn
-from bayesfrail.likelihood.fixing import Fixed
-from bayesfrail.likelihood.options import ByEvent, Loadings, ModelOptions
-from bayesfrail.likelihood.specify import specify
-from bayesfrail.likelihood.time_checks import warn_of_misread_times
-from bayesfrail.ml.estimators import Estimator
+from bayesfrail.ml.choose_estimator import Estimator
 from bayesfrail.ml.fit import MLFit
-from bayesfrail.ml.inference import Inference
+from bayesfrail.ml.inference.intervals import Inference
+from bayesfrail.model.specification.build import specify
+from bayesfrail.model.specification.fixed_values import Fixed
+from bayesfrail.model.specification.options import ByEvent, Loadings, ModelOptions
+from bayesfrail.model.specification.time_checks import warn_of_misread_times
 
 
 class FitOptions(ModelOptions):
@@ -26,7 +26,7 @@ class FitOptions(ModelOptions):
     recurrent: Recurrent
 
 
-@_progress.titled("Fitting")
+@progress_bar.titled("Fitting")
 def fitfrail(
     formula: Formulas,
     data: Table,

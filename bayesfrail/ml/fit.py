@@ -11,29 +11,30 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bayesfrail import _progress
-from bayesfrail._parallel import replicate
+from bayesfrail._runtime import progress_bar
+from bayesfrail._runtime.parallel import replicate
 from bayesfrail._types import Seed
 from bayesfrail.classical.hypothesis import TestResult, chi_squared_test
 from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
-from bayesfrail.likelihood.layout import Role
-from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.nesting import refuse_idle_loadings
-from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.ml import diagnostics, few_groups, sandwich
-from bayesfrail.ml.bootstrap import Bootstrap, refit
-from bayesfrail.ml.estimators import Estimator
-from bayesfrail.ml.inference import Inference
-from bayesfrail.ml.wald import tested_places
-from bayesfrail.results.comparison import likelihood_ratio_test, warn_of_doubts, warn_of_ignored_clusters
+from bayesfrail.ml.choose_estimator import Estimator
+from bayesfrail.ml.estimators import sandwich
+from bayesfrail.ml.inference import diagnostics, few_groups
+from bayesfrail.ml.inference.bootstrap import Bootstrap, refit
+from bayesfrail.ml.inference.intervals import Inference
+from bayesfrail.ml.inference.wald import tested_places
+from bayesfrail.model.layout import Role
+from bayesfrail.model.model import Model
+from bayesfrail.model.nesting import refuse_idle_loadings
+from bayesfrail.model.parameters import Parameters
+from bayesfrail.results.compare.api import likelihood_ratio_test, warn_of_doubts, warn_of_ignored_clusters
+from bayesfrail.results.compare.criteria import Criteria
 from bayesfrail.results.deviations import Deviations
 from bayesfrail.results.fit import Fit
-from bayesfrail.results.hazards import Hazard
-from bayesfrail.results.support import Criteria
+from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.uncertainty import Delta
 
 if TYPE_CHECKING:
-    from bayesfrail.results.saved import Saved
+    from bayesfrail.results.saving.contents import Saved
 
 _LARGEST_THETA = 1e5  # stands in for an infinite end of an interval, in Kendall's tau
 
@@ -182,7 +183,7 @@ class MLFit(Fit):
         if not self.converged:
             warn(f"This rests on a fit that did not converge. {self.message}", ConvergenceWarning)
 
-    @_progress.titled("Testing")
+    @progress_bar.titled("Testing")
     def frailty_test(self) -> TestResult:
         """The likelihood-ratio test of no frailty, against an even mixture of 0 and chi-squared(1).
 
@@ -245,7 +246,7 @@ class MLFit(Fit):
         warn_of_doubts(self._doubts, [self._model.layout.labels[place] for place in places])
         return chi_squared_test("Wald test", self._inference.wald.statistic(places), len(places))
 
-    @_progress.titled("Testing")
+    @progress_bar.titled("Testing")
     def lr_test(self) -> TestResult:
         """The likelihood-ratio test that every estimated coefficient is 0.
 
@@ -270,7 +271,7 @@ class MLFit(Fit):
         null = engine.without(slopes, best)
         return likelihood_ratio_test("Likelihood-ratio test", 2 * (best.value - null.value), count)
 
-    @_progress.titled("Baseline")
+    @progress_bar.titled("Baseline")
     def baseline_cumhaz(
         self, times: ArrayLike | None = None, level: float = 0.95, *, event: str | None = None
     ) -> pd.DataFrame:
@@ -292,7 +293,7 @@ class MLFit(Fit):
         """
         return diagnostics.baseline_cumhaz(self._hazard.of_event(event), times, level)
 
-    @_progress.titled("Residuals")
+    @progress_bar.titled("Residuals")
     def residuals(self, kind: str = "martingale", *, event: str | None = None) -> pd.Series | pd.DataFrame:
         """Residuals, with each cluster's frailty at its conditional mean.
 
@@ -312,7 +313,7 @@ class MLFit(Fit):
         fitted = diagnostics.Fitted.of(self._point, event, self._efron)
         return diagnostics.martingale(fitted) if kind == "martingale" else diagnostics.schoenfeld(fitted)
 
-    @_progress.titled("Testing")
+    @progress_bar.titled("Testing")
     def ph_test(self, transform: str = "km", *, event: str | None = None) -> pd.DataFrame:
         """The score test of proportional hazards, for the nonparametric baseline. Estimated frailties are held fixed.
 
@@ -450,8 +451,8 @@ class MLFit(Fit):
         return Criteria(self._model, *criteria, self.ties, engine.maximises, engine.ignores_dependence, self._doubts)
 
     def _saved(self) -> Saved:
-        from bayesfrail.results import saved_estimate
-        from bayesfrail.results.saved import Saved
+        from bayesfrail.results.saving import estimate as saved_estimate
+        from bayesfrail.results.saving.contents import Saved
 
         inference = self._inference
         coordinates = inference.engine.coordinates
@@ -462,7 +463,7 @@ class MLFit(Fit):
 
 def restore(saved: Saved) -> MLFit:
     """The fit that was saved."""
-    from bayesfrail.results import saved_estimate
+    from bayesfrail.results.saving import estimate as saved_estimate
 
     estimator = Estimator(saved.details["method"], saved.details["ties"])
     engine = estimator.engine(saved.model)

@@ -19,7 +19,7 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorLike, TensorVariable
 
-from bayesfrail._internals import (
+from bayesfrail._runtime.private_names import (
     Dispatcher,
     compile_numba_function_src,
     generate_fallback_impl,

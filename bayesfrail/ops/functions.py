@@ -5,9 +5,9 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesfrail.errors import choose
-from bayesfrail.kernels import beta, gamma_functions
-from bayesfrail.kernels.transforms import DENSITIES, TRANSFORMS
-from bayesfrail.ops.loaded import Loaded
+from bayesfrail.kernels.frailty.registry import DENSITIES, TRANSFORMS
+from bayesfrail.kernels.special import gengamma_arrays, incomplete_beta
+from bayesfrail.ops.loadings import Loaded
 from bayesfrail.ops.pointwise import POSITIVE, REAL, UNIT, Pointwise, Range
 
 _LEAST_THETA_SIZE = 0.01  # theta may be 0, where a step in proportion to it would vanish
@@ -136,12 +136,12 @@ def gengamma_logsf(w: TensorLike, Q: TensorLike) -> TensorVariable:
     >>> ops.gengamma_logsf(0.0, Q=[0.0, 1.0]).eval(mode="FAST_COMPILE").round(4)
     array([-0.6931, -1.    ])
     """
-    return Pointwise(gamma_functions.logsf, (REAL, REAL)).value(w, Q)
+    return Pointwise(gengamma_arrays.logsf, (REAL, REAL)).value(w, Q)
 
 
 def gengamma_logpdf(w: TensorLike, Q: TensorLike) -> TensorVariable:
     """The log density of ``w``, under the law of ``gengamma_logsf``."""
-    return Pointwise(gamma_functions.logpdf, (REAL, REAL)).value(w, Q)
+    return Pointwise(gengamma_arrays.logpdf, (REAL, REAL)).value(w, Q)
 
 
 def log_gammaincc(a: TensorLike, x: TensorLike) -> TensorVariable:
@@ -174,7 +174,7 @@ def log_gammaincc(a: TensorLike, x: TensorLike) -> TensorVariable:
     >>> ops.log_gammaincc(1.0, [2.0, 900.0]).eval(mode="FAST_COMPILE").round(8)
     array([  -2., -900.])
     """
-    return Pointwise(gamma_functions.log_gammaincc, (POSITIVE, POSITIVE)).value(x, a)
+    return Pointwise(gengamma_arrays.log_gammaincc, (POSITIVE, POSITIVE)).value(x, a)
 
 
 def log_betainc(a: TensorLike, b: TensorLike, x: TensorLike) -> TensorVariable:
@@ -205,4 +205,4 @@ def log_betainc(a: TensorLike, b: TensorLike, x: TensorLike) -> TensorVariable:
     >>> np.exp(ops.log_betainc([1.0, 2.0], 1.0, 0.5).eval(mode="FAST_COMPILE"))
     array([0.5 , 0.25])
     """
-    return Pointwise(beta.log_betainc, (UNIT, POSITIVE, POSITIVE)).value(x, a, b)
+    return Pointwise(incomplete_beta.log_betainc, (UNIT, POSITIVE, POSITIVE)).value(x, a, b)

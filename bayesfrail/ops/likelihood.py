@@ -16,12 +16,12 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
-from bayesfrail._compat import adapt_op
-from bayesfrail._internals import register_funcify_and_cache_key
-from bayesfrail.kernels.arrangement import Data
-from bayesfrail.kernels.form import Form
-from bayesfrail.kernels.joint_form import JointForm
-from bayesfrail.kernels.likelihood import Point
+from bayesfrail._runtime.compat import adapt_op
+from bayesfrail._runtime.private_names import register_funcify_and_cache_key
+from bayesfrail.kernels.loglik.arrangement import Data
+from bayesfrail.kernels.loglik.multi_event_spec import JointForm
+from bayesfrail.kernels.loglik.single_event import Point
+from bayesfrail.kernels.loglik.spec import Form
 from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, floats, in_object_mode, of_length
 
 _PARAMETERS = ("beta", "offset", "phi", "theta")  # the inputs that have a gradient among the outputs
@@ -120,7 +120,9 @@ class _ArrangedLikelihood(_Likelihood):
 
 @adapt_op
 class ClusterLikelihood(_Likelihood):
-    """From ``Inputs`` to ``Outputs``. Lengths and indices must have been checked, as in ``bayes/clustered.py``."""
+    """From ``Inputs`` to ``Outputs``. Lengths and indices must have been checked, as in
+    ``bayes/distributions/clustered.py``.
+    """
 
     gufunc_signature = (
         "(p),(n),(s,k),(t),(c),(x,n),(g,m),(n),(e),(u),(n),(n),(n),(a,b,d),(one)->(c),(one),(p),(n),(s,k),(t)"

@@ -10,10 +10,10 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
-from bayesfrail._compat import adapt_op
-from bayesfrail._internals import _vectorize_node
-from bayesfrail.kernels.integrals import Transform
-from bayesfrail.kernels.jit import Kernel
+from bayesfrail._runtime.compat import adapt_op
+from bayesfrail._runtime.private_names import _vectorize_node
+from bayesfrail.kernels._numba.jit import Kernel
+from bayesfrail.kernels.frailty.laplace_transform import Transform
 from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, floats, of_length
 
 Tensors: TypeAlias = Sequence[TensorVariable]

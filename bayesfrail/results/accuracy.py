@@ -6,22 +6,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail import _progress
+from bayesfrail._runtime import progress_bar
 from bayesfrail._types import Array
 from bayesfrail.classical.follow_up import FollowUp
 from bayesfrail.classical.hypothesis import critical
-from bayesfrail.data import columns
-from bayesfrail.data.design import Rows
-from bayesfrail.data.outcome import Outcome
-from bayesfrail.data.several import SeveralData
+from bayesfrail.data.multi_event import SeveralData
+from bayesfrail.data.response import Outcome
 from bayesfrail.data.survival import SurvivalData
+from bayesfrail.distributions.residual_life import check_times
 from bayesfrail.errors import check_count, warn
-from bayesfrail.laws.residual import check_times
-from bayesfrail.likelihood.model import Model
+from bayesfrail.io import columns
 from bayesfrail.limits import check_curves
-from bayesfrail.results.hazards import Hazard
-from bayesfrail.results.subject_paths import subject_rows
-from bayesfrail.results.targets import Targets
+from bayesfrail.model.model import Model
+from bayesfrail.results.hazards.base import Hazard
+from bayesfrail.results.predict.subject_paths import subject_rows
+from bayesfrail.results.predict.targets import Targets
+from bayesfrail.terms.design import Rows
 
 _MOST_GROUPS = 10  # of risk, by default: the usual deciles
 _FEWEST_GROUPS = 3  # by default, which is enough to show a bend
@@ -104,7 +104,7 @@ class Predictions:
                     chances = own.incidence(rows, history, start, points[batch])[self._place]
                 found[places, batch] = chances.mean(axis=0)
 
-        _progress.each(fill, hazard.parts(distinct.rows.stratum, hazard.chunk_size(len(points))))
+        progress_bar.each(fill, hazard.parts(distinct.rows.stratum, hazard.chunk_size(len(points))))
         return found[distinct.back]
 
     def brier(self, times: ArrayLike) -> pd.DataFrame:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.risksets import Slots
+from bayesfrail.data.risk_sets import Slots
+from bayesfrail.model.model import Model
 from bayesfrail.results.uncertainty import square_root
 
 _FEW_SLOTS = 200  # up to so many, each is an anchor

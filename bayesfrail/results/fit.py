@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING, TypeVar
 
 import pandas as pd
 
-from bayesfrail import _progress
-from bayesfrail._display import as_html
-from bayesfrail.data.aims import without_period
-from bayesfrail.likelihood.event import Event
-from bayesfrail.likelihood.joint import JointModel
-from bayesfrail.likelihood.model import Model
-from bayesfrail.results.figures import Figures
-from bayesfrail.results.standardising import Standardising
-from bayesfrail.results.support import Support
-from bayesfrail.results.validation import Validation
+from bayesfrail._runtime import progress_bar
+from bayesfrail._runtime.display import as_html
+from bayesfrail.model.event import Event
+from bayesfrail.model.model import Model
+from bayesfrail.model.multi_event import JointModel
+from bayesfrail.results.compare.criteria import Support
+from bayesfrail.results.methods.plot import Figures
+from bayesfrail.results.methods.standardize import Standardising
+from bayesfrail.results.methods.validate import Validation
+from bayesfrail.terms.predictor_targets import without_period
 
 if TYPE_CHECKING:
-    from bayesfrail.results.saved import Saved
+    from bayesfrail.results.saving.contents import Saved
 
 _Fact = TypeVar("_Fact")
 
@@ -88,7 +88,7 @@ class Fit(Figures, Standardising, Validation):
     def _saved(self) -> Saved:
         """What a file must hold."""
 
-    @_progress.titled("Saving")
+    @progress_bar.titled("Saving")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, which ``bayesfrail.load`` opens in this and every later release.
 
@@ -104,9 +104,9 @@ class Fit(Figures, Standardising, Validation):
         ValueError
             If the formula calls a function that loading would refuse to run.
         """
-        from bayesfrail.results import storage
+        from bayesfrail.results.saving import file
 
-        storage.write(path, self._saved())
+        file.write(path, self._saved())
 
     def _counts(self) -> str:
         data = self._model.data

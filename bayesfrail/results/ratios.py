@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesfrail._display import axes, band, finish
+from bayesfrail._runtime.display import axes, band, finish
 from bayesfrail._types import Array
-from bayesfrail.data.design import Rows
+from bayesfrail.distributions.effects import Effects
 from bayesfrail.errors import warn
-from bayesfrail.laws.effects import Effects
-from bayesfrail.likelihood.event import Event
-from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.results.hazards import Hazard
-from bayesfrail.results.plots import plain_log_axis
-from bayesfrail.results.ratio_pairs import RatioPairs
-from bayesfrail.results.targets import COLUMNS
+from bayesfrail.model.event import Event
+from bayesfrail.model.parameters import Parameters
+from bayesfrail.results.hazards.base import Hazard
+from bayesfrail.results.plots.estimates import plain_log_axis
+from bayesfrail.results.predict.ratio_pairs import RatioPairs
+from bayesfrail.results.predict.targets import COLUMNS
 from bayesfrail.results.uncertainty import Spread
+from bayesfrail.terms.design import Rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from bayesfrail._types import Array
-from bayesfrail.kernels.special import TINY
+from bayesfrail.kernels.special.cancellation_free import TINY
 
 NODES = 16
 _POINTS = chebyshev.chebpts1(NODES)

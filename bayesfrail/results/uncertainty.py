@@ -8,7 +8,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.classical.hypothesis import critical
 from bayesfrail.errors import check_fraction
-from bayesfrail.kernels.special import TINY
+from bayesfrail.kernels.special.cancellation_free import TINY
 
 Summary: TypeAlias = tuple[Array, Array, Array]  # the estimate, the lower bound and the upper bound
 Monotone: TypeAlias = Callable[[Array], Array] | None  # a rising or falling transformation, if any

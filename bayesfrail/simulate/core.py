@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.laws.effects import Effects
+from bayesfrail.distributions.effects import Effects
 
 Inverse = Callable[[Array], Array]  # from the baseline's log cumulative hazard to log time
 SMALLEST = 1e-290

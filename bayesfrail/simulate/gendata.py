@@ -9,28 +9,28 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array, EffectsName, Seed, Table
-from bayesfrail.data import columns
-from bayesfrail.data.clauses import WrittenKnots
-from bayesfrail.data.events import Formulas, Recurrent, check_formulas, prepare_several
-from bayesfrail.data.formula import parse, variables
 from bayesfrail.data.knots import Knots
-from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.multi_event_preparation import Formulas, Recurrent, check_formulas, prepare_several
 from bayesfrail.data.preparation import prepare
+from bayesfrail.data.response import Outcome
 from bayesfrail.data.survival import SurvivalData
+from bayesfrail.distributions.baselines.flexible import FLEXIBLE
 from bayesfrail.errors import DataError
-from bayesfrail.laws.flexible import FLEXIBLE
-from bayesfrail.likelihood.baselines import NONPARAMETRIC
-from bayesfrail.likelihood.fixing import Fixed, check_fixed, reference_level_labels
-from bayesfrail.likelihood.layout import Role
-from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.options import ByEvent, Form, Loadings, ModelOptions, form_of_one, forms_by_event
-from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.likelihood.specify import specify
+from bayesfrail.formula.extensions import WrittenKnots
+from bayesfrail.formula.parser import parse, variables
+from bayesfrail.io import columns
+from bayesfrail.model.baselines import NONPARAMETRIC
+from bayesfrail.model.layout import Role
+from bayesfrail.model.model import Model
+from bayesfrail.model.parameters import Parameters
+from bayesfrail.model.specification.build import specify
+from bayesfrail.model.specification.fixed_values import Fixed, check_fixed, reference_level_labels
+from bayesfrail.model.specification.options import ByEvent, Form, Loadings, ModelOptions, form_of_one, forms_by_event
 from bayesfrail.simulate.censoring import Censoring
+from bayesfrail.simulate.competing_risks import Rivals
 from bayesfrail.simulate.models import in_new_groups, populate
 from bayesfrail.simulate.population import MOST_EVENTS, Population
 from bayesfrail.simulate.response import Watch
-from bayesfrail.simulate.rivals import Rivals
 from bayesfrail.simulate.schedule import Schedule
 from bayesfrail.simulate.statuses import Statuses
 

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail import _progress
+from bayesfrail._runtime import progress_bar
 from bayesfrail._types import Array, EffectsName, Seed
+from bayesfrail.distributions.effects import PH, Effects, get_effects
+from bayesfrail.distributions.frailties.registry import NO_FRAILTY, get_frailty
+from bayesfrail.distributions.frozen_lifetime import Lifetime
 from bayesfrail.errors import check_count, warn
-from bayesfrail.laws.effects import PH, Effects, get_effects
-from bayesfrail.laws.frailties import NO_FRAILTY, get_frailty
-from bayesfrail.laws.frozen import Lifetime
 from bayesfrail.limits import MAX_CELLS, MAX_ROWS, check_size
-from bayesfrail.simulate.callables import UserFunction, from_cumhaz, from_hazard, from_inverse
 from bayesfrail.simulate.censoring import Censoring, censoring_times, draw_positive
 from bayesfrail.simulate.core import Inverse, failure_times
+from bayesfrail.simulate.custom_baseline import UserFunction, from_cumhaz, from_hazard, from_inverse
 from bayesfrail.simulate.recurrent import draw_gaps
 from bayesfrail.simulate.scipy_laws import ScipyLaw, is_law
 
@@ -34,7 +34,7 @@ class _Streams(NamedTuple):
     censoring: np.random.Generator
 
 
-@_progress.titled("Simulating")
+@progress_bar.titled("Simulating")
 def genfrail(
     n_clusters: int | None,
     cluster_size: ArrayLike | ScipyLaw = 2,

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.data.several import SeveralData
+from bayesfrail.data.multi_event import SeveralData
 from bayesfrail.data.survival import SurvivalData
-from bayesfrail.likelihood.joint import JointModel
-from bayesfrail.likelihood.model import Model
-from bayesfrail.likelihood.parameters import Parameters
-from bayesfrail.likelihood.stacking import stacked_outcome
+from bayesfrail.model.model import Model
+from bayesfrail.model.multi_event import JointModel
+from bayesfrail.model.parameters import Parameters
+from bayesfrail.model.stacking import stacked_outcome
+from bayesfrail.simulate.competing_risks import Rivals
 from bayesfrail.simulate.population import Population
-from bayesfrail.simulate.rivals import Rivals
 from bayesfrail.simulate.schedule import Schedule
 from bayesfrail.simulate.sides import with_sides
 

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.response import Outcome
 from bayesfrail.data.subjects import joins
-from bayesfrail.laws.baseline import Baseline
-from bayesfrail.laws.effects import Effects
-from bayesfrail.laws.frailty import Frailty
-from bayesfrail.laws.history import Curable, History
+from bayesfrail.distributions.baselines.base import Baseline
+from bayesfrail.distributions.effects import Effects
+from bayesfrail.distributions.frailties.base import Frailty
+from bayesfrail.distributions.frailties.history import Curable, History
 from bayesfrail.simulate.core import failure_times
 from bayesfrail.simulate.schedule import Schedule
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.laws.effects import Effects
+from bayesfrail.distributions.effects import Effects
 from bayesfrail.simulate.core import Inverse, failure_times
 
 # The most gaps that are drawn: so many in all, and so many more for each subject.

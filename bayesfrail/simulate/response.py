@@ -7,9 +7,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array
-from bayesfrail.data import columns
-from bayesfrail.data.formula import Formula
-from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.response import Outcome
+from bayesfrail.formula.parser import Formula
+from bayesfrail.io import columns
 from bayesfrail.simulate.censoring import Censoring, censoring_times
 from bayesfrail.simulate.schedule import Schedule
 from bayesfrail.simulate.statuses import Statuses

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.data.outcome import Outcome
+from bayesfrail.data.response import Outcome
 
 _LATEST = 1e290  # a row that is never censored and never fails is censored here, so that its time is a number
 _HIGHEST_HAZARD = 1 - 1e-12  # at one time, so that the cumulative hazard stays finite

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.data.clauses import CURE
-from bayesfrail.laws import legs
-from bayesfrail.laws.legs import Leg
-from bayesfrail.likelihood.routes import Routes
+from bayesfrail.distributions import hazard_segments
+from bayesfrail.distributions.hazard_segments import Leg
+from bayesfrail.formula.extensions import CURE
+from bayesfrail.model.routes import Routes
 from bayesfrail.simulate.population import Population
 
 
@@ -23,10 +23,12 @@ class _Changing(Population):
         return [Leg(np.array(start), rows, own[rows]) for start, own in zip([0.0, *self.knots], self.log_ratios)]
 
     def _baseline_log_cumhaz(self, rows: Array | slice, time: Array) -> Array:
-        return legs.log_cumhaz(self._legs(rows), super()._baseline_log_cumhaz, time)
+        return hazard_segments.log_cumhaz(self._legs(rows), super()._baseline_log_cumhaz, time)
 
     def _baseline_inverse(self, rows: Array | slice, log_cumhaz: Array) -> Array:
-        return legs.inverse(self._legs(rows), super()._baseline_log_cumhaz, super()._baseline_inverse, log_cumhaz)
+        return hazard_segments.inverse(
+            self._legs(rows), super()._baseline_log_cumhaz, super()._baseline_inverse, log_cumhaz
+        )
 
 
 def with_sides(steady: Population, routes: Routes, beta: Array, covariates: Array) -> Population:

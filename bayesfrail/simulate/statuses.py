@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
-from bayesfrail.data.expressions import expression
-from bayesfrail.data.formula import Formula, parse
+from bayesfrail.formula.expressions import expression
+from bayesfrail.formula.parser import Formula, parse
 
 _CODED = re.compile(r"(?P<column>.+?)\s*==\s*(?P<code>.+)")
 _CENSORED = "censored"

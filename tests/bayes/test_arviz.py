@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bayesfrail as bf
-from bayesfrail._compat import groups_of, set_groups
+from bayesfrail._runtime.compat import groups_of, set_groups
 
 eyes = bf.load_dataset("retinopathy")
 needs_arviz_1 = pytest.mark.skipif(az.__version__.startswith("0."), reason="ArviZ 0 has no such function")

@@ -6,8 +6,8 @@ import pytest
 from helpers import SIMULATED, simulate
 
 import bayesfrail as bf
-from bayesfrail.bayes import uniformity
-from bayesfrail.bayes.sampler import Sampler
+from bayesfrail.bayes.diagnostics import uniformity
+from bayesfrail.bayes.sampling.sampler import Sampler
 
 OPTIONS = {"simulations": 80, "seed": 1, "progress": False, "target_accept": 0.95}
 WEIBULL = {"beta": pm.Normal.dist(0, 1), "shape": pm.LogNormal.dist(0.4, 0.4), "scale": pm.LogNormal.dist(1, 0.5)}

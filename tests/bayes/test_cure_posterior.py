@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesfrail as bf
-from bayesfrail.bayes.discrepancies import pit
+from bayesfrail.bayes.diagnostics.discrepancies import pit
 from bayesfrail.data.preparation import prepare
-from bayesfrail.likelihood.specify import specify
-from bayesfrail.results.fitted import smooth_hazard
+from bayesfrail.model.specification.build import specify
+from bayesfrail.results.hazards.build import smooth_hazard
 from bayesfrail.results.uncertainty import Draws
 from bayesfrail.simulate.gendata import true_parameters
 

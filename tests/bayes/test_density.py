@@ -10,9 +10,9 @@ from scipy import stats
 
 import bayesfrail as bf
 from bayesfrail.bayes.api import parametric_model
-from bayesfrail.bayes.priors import Priors
-from bayesfrail.bayes.sampler import Sampler
-from bayesfrail.bayes.whitening import Whitening
+from bayesfrail.bayes.model.priors.model_priors import Priors
+from bayesfrail.bayes.sampling.geometry.whitening import Whitening
+from bayesfrail.bayes.sampling.sampler import Sampler
 from bayesfrail.kernels import tape
 from bayesfrail.ops.interpreter import Interpreted
 

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
 
-from bayesfrail import _compat
-from bayesfrail.bayes import effective_size
+from bayesfrail._runtime import compat
+from bayesfrail.bayes.sbc import effective_size
 
 
 def chain(correlation, length):
@@ -26,7 +26,7 @@ CHAINS = {
 @pytest.mark.parametrize("kind", CHAINS)
 def test_it_is_the_least_of_arvizs(kind):
     with np.errstate(invalid="ignore"):
-        mixing = [_compat.mixing(values[None]) for values in CHAINS[kind].T]
+        mixing = [compat.mixing(values[None]) for values in CHAINS[kind].T]
     expected = [min(each.ess_bulk, each.ess_tail) for each in mixing]
     assert_allclose([effective_size.least(values[:, None]) for values in CHAINS[kind].T], expected, rtol=1e-9)
     assert_allclose(effective_size.least(CHAINS[kind]), min(expected), rtol=1e-9)

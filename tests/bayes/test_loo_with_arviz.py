@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesfrail as bf
-from bayesfrail import _compat
-from bayesfrail.bayes import psis
+from bayesfrail._runtime import compat
+from bayesfrail.bayes.diagnostics import psis
 
 QUICK = {"draws": 500, "tune": 500, "chains": 2, "cores": 1, "seed": 1, "progress": False}
 pytestmark = [
@@ -23,7 +23,7 @@ def test_arviz_compares_counted_clusters_as_the_repeated_data():
     rows = simulate(60, 2).assign(n=lambda rows: 1 + 4 * (rows["family"] % 2))
     formulas = {"with": SIMULATED, "without": "Surv(time, status) ~ cluster(family)"}
     fits = {name: bf.fitbayes(formula, rows, weights="n", **QUICK) for name, formula in formulas.items()}
-    unrounded = {"round_to": "none"} if _compat.has_trees() else {}
+    unrounded = {"round_to": "none"} if compat.has_trees() else {}
     found = az.compare({name: fit.loo() for name, fit in fits.items()}, **unrounded)
     repeated = az.compare({name: fit.idata for name, fit in fits.items()}, **unrounded)
     columns = ["elpd_diff", "dse", "se", "weight"]
@@ -39,7 +39,7 @@ def test_a_row_censored_at_zero_adds_nothing(size, tmp_path):
     rows.loc[9, ["time", "status"]] = 0
     fit = bf.fitbayes("Surv(time, status) ~ Z1", rows, **QUICK)
     fit.save(tmp_path / "fit.nc")
-    for result in (fit.loo(), _compat.loo(fit.idata, 1.0), bf.load(tmp_path / "fit.nc").loo()):
+    for result in (fit.loo(), compat.loo(fit.idata, 1.0), bf.load(tmp_path / "fit.nc").loo()):
         assert abs(result.elpd_i[9]) < 1e-12
         assert result.pareto_k[9] < 0
         assert np.isfinite(result.elpd)
@@ -49,7 +49,7 @@ def test_a_row_that_no_free_parameter_affects_keeps_its_likelihood():
     rows = simulate(120, 1).assign(x=np.arange(120) % 2)
     fit = bf.fitbayes("Surv(time, status) ~ x", rows, baseline="exponential", fixed={"rate": 0.3}, **QUICK)
     exact = rows["status"] * np.log(0.3) - 0.3 * rows["time"]
-    for result in (fit.loo(), _compat.loo(fit.idata, 1.0)):
+    for result in (fit.loo(), compat.loo(fit.idata, 1.0)):
         assert_allclose(result.elpd_i[::2], exact[::2], rtol=1e-11)
         assert (result.pareto_k < 0.7).all()
 
@@ -61,7 +61,7 @@ def test_a_likelihood_that_is_mostly_at_its_floor_has_plain_importance_weights()
 
 
 def loo_pit(idata):
-    return np.asarray(az.loo_pit(idata)["time"] if _compat.has_trees() else az.loo_pit(idata, y="time"))
+    return np.asarray(az.loo_pit(idata)["time"] if compat.has_trees() else az.loo_pit(idata, y="time"))
 
 
 def marginal_cdf(fit, rows):
@@ -73,9 +73,9 @@ def marginal_cdf(fit, rows):
 def test_loo_pit_of_censored_and_counted_clusters(tmp_path):
     rows = simulate(120, 2, censor_rate=0.4).assign(n=lambda rows: 1 + rows["family"] % 2)
     fit = bf.fitbayes(SIMULATED, rows, weights="n", **QUICK)
-    before = _compat.loo(fit.idata, 1.0).elpd
+    before = compat.loo(fit.idata, 1.0).elpd
     fit.extend("posterior_predictive", censored=True, seed=1)
-    assert _compat.loo(fit.idata, 1.0).elpd == before
+    assert compat.loo(fit.idata, 1.0).elpd == before
 
     pit = loo_pit(fit.idata)
     rows = rows.loc[rows.index.repeat(rows["n"])]
@@ -89,7 +89,7 @@ def test_loo_pit_of_censored_and_counted_clusters(tmp_path):
     assert_allclose(loo_pit(loaded.idata), pit)
     loaded.extend("posterior_predictive", seed=1)  # event times, which censored ones cannot be set against
     loaded.save(tmp_path / "fit.nc")
-    assert "time" not in _compat.groups_of(bf.load(tmp_path / "fit.nc").idata)["log_likelihood"]
+    assert "time" not in compat.groups_of(bf.load(tmp_path / "fit.nc").idata)["log_likelihood"]
 
 
 def test_loo_pit_without_censoring():

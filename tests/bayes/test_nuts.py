@@ -8,7 +8,7 @@ from helpers import EYES, QUIET, dataset, eyes_fit
 from numpy.testing import assert_allclose
 
 import bayesfrail as bf
-from bayesfrail import _internals
+from bayesfrail._runtime import private_names
 
 
 @dataclasses.dataclass
@@ -43,10 +43,10 @@ def test_the_installed_nutpie_takes_the_quick_way(monkeypatch, caplog):
 def test_a_changed_nutpie_gives_the_same_posterior(change, monkeypatch):
     expected = eyes_fit("bayes")
     if change == "moved":
-        monkeypatch.setitem(_internals.HOMES, "CompiledPyMCModel", "nutpie.elsewhere")
+        monkeypatch.setitem(private_names.HOMES, "CompiledPyMCModel", "nutpie.elsewhere")
     else:
-        changed = WithOtherFields if change == "other fields" else with_other_methods(_internals.CompiledPyMCModel)
-        monkeypatch.setitem(vars(_internals), "CompiledPyMCModel", changed)
+        changed = WithOtherFields if change == "other fields" else with_other_methods(private_names.CompiledPyMCModel)
+        monkeypatch.setitem(vars(private_names), "CompiledPyMCModel", changed)
     assert_same_posterior(bf.fitbayes(EYES, dataset("retinopathy"), **QUIET), expected)
 
 
@@ -54,13 +54,13 @@ def test_the_public_way_compiles_a_form_once_and_takes_each_data_set(monkeypatch
     eyes = dataset("retinopathy")
     adults = eyes[eyes["type"] == "adult"]
     expected = bf.fitbayes(EYES, adults, **QUIET)
-    monkeypatch.setitem(vars(_internals), "CompiledPyMCModel", WithOtherFields)
+    monkeypatch.setitem(vars(private_names), "CompiledPyMCModel", WithOtherFields)
     bf.fitbayes(EYES, eyes, **QUIET)
     monkeypatch.delattr(nutpie, "compile_pymc_model")
     assert_same_posterior(bf.fitbayes(EYES, adults, **QUIET), expected)
 
 
 def test_a_bad_option_is_not_taken_for_a_changed_nutpie(monkeypatch):
-    monkeypatch.setattr("bayesfrail.bayes.nuts.Nuts.public", lambda *_: pytest.fail("it fell back"))
+    monkeypatch.setattr("bayesfrail.bayes.sampling.nuts.Nuts.public", lambda *_: pytest.fail("it fell back"))
     with pytest.raises((AttributeError, TypeError, ValueError), match="no_such_option"):
         bf.fitbayes(EYES, dataset("retinopathy"), no_such_option=1, **QUIET)

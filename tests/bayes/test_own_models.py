@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import bayesfrail as bf
-from bayesfrail._compat import groups_of, inference_data
+from bayesfrail._runtime.compat import groups_of, inference_data
 
 eyes = bf.load_dataset("retinopathy")
 OBSERVED = eyes[["time", "status"]].to_numpy(float)

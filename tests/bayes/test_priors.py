@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesfrail as bf
-from bayesfrail.bayes import prior_words, user_priors
 from bayesfrail.bayes.api import parametric_model
-from bayesfrail.bayes.priors import Priors
+from bayesfrail.bayes.model.priors import description, user_priors
+from bayesfrail.bayes.model.priors.model_priors import Priors
 
 STRATIFIED = f"{EYES} + age + strata(type)"
 DEFAULTS = {"baseline": "weibull", "frailty": None, "effects": None, "delayed_entry": False, "knots": None}
@@ -227,9 +227,9 @@ PRIORS["Truncated"] = lambda: pm.Truncated.dist(pm.Exponential.dist(4), upper=5)
 @np.errstate(all="ignore")
 def test_a_printed_prior_can_be_typed_back(family):
     prior = PRIORS[family]()
-    printed = prior_words.words(prior, {})
+    printed = description.words(prior, {})
     again = typed_back(printed)
-    assert prior_words.words(again, {}) == printed
+    assert description.words(again, {}) == printed
     assert_allclose(pm.logp(again, 0.4).eval(mode=PYTHON), pm.logp(prior, 0.4).eval(mode=PYTHON), rtol=1e-6)
 
 
@@ -255,4 +255,4 @@ def test_a_truncated_prior_is_described_for_a_file():
     ],
 )
 def test_the_words_of_an_old_file_are_respelled(old, new):
-    assert prior_words.respell(old) == new
+    assert description.respell(old) == new

@@ -6,7 +6,7 @@ import pytest
 from helpers import EYES, QUIET
 
 import bayesfrail as bf
-from bayesfrail import _compat
+from bayesfrail._runtime import compat
 
 
 class Reached(Exception):
@@ -64,7 +64,7 @@ def test_an_unknown_option_of_a_calibration(eyes):
 
 def test_an_unknown_option_beside_a_model(eyes):
     """PyMC 5 would run without it, so there it is a warning, which the project's settings raise."""
-    with pytest.raises(UserWarning if _compat.is_pymc_5() else TypeError, match="Did you mean 'target_accept'"):
+    with pytest.raises(UserWarning if compat.is_pymc_5() else TypeError, match="Did you mean 'target_accept'"):
         bf.fitbayes(bf.build_model(EYES, eyes), target_acept=0.9)
 
 

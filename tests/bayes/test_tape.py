@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from pytensor import scalar
 from test_density import points, sampler_for, skewed_whitening
 
-from bayesfrail.bayes.registers import ARITHMETIC, LOGIC, Recorder
+from bayesfrail.bayes.sampling.tape.registers import ARITHMETIC, LOGIC, Recorder
 from bayesfrail.kernels import tape
 from bayesfrail.ops.interpreter import Interpreted
 

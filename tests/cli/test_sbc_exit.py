@@ -6,7 +6,7 @@ import pytest
 from helpers import SIMULATED, simulate
 
 import bayesfrail as bf
-from bayesfrail.bayes.calibration import Calibration
+from bayesfrail.bayes.sbc.result import Calibration
 from bayesfrail.cli import main
 from bayesfrail.cli.status import calibration_faults
 

@@ -10,7 +10,7 @@ from helpers import PYTHON, SIMULATED, simulate
 from numpy.testing import assert_allclose
 
 import bayesfrail as bf
-from bayesfrail.likelihood import partial
+from bayesfrail.likelihood import cox_partial
 
 VET = bf.load_dataset("veteran").assign(w=lambda d: np.where(d.time < 30, 5, 1) + d.index % 3 - 1)
 REPEATED = VET.loc[VET.index.repeat(VET.w)]
@@ -91,7 +91,7 @@ def test_what_it_cannot_learn_is_reported():
 def test_huge_counts_need_no_memory(monkeypatch):
     counts = VET.w * 1000
     expected = bf.fitfrail(RESPONSE + "karno", VET, weights=counts, ties="efron")
-    monkeypatch.setattr(partial, "_MOST_DENOMINATORS", 10_000)
+    monkeypatch.setattr(cox_partial, "_MOST_DENOMINATORS", 10_000)
     fit = bf.fitfrail(RESPONSE + "karno", VET, weights=counts * 10**6, ties="efron")
     assert_allclose(fit.summary().estimate, expected.summary().estimate, rtol=1e-4)
     assert_allclose(fit.discrimination(), expected.discrimination(), rtol=1e-3)

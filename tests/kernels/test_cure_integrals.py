@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayesfrail.kernels import cure_integrals
-from bayesfrail.kernels.cure_integrand import CureIntegrals
-from bayesfrail.kernels.integrals import call_tabulator
-from bayesfrail.kernels.jit import kernel
-from bayesfrail.laws.frailties import get_frailty
-from bayesfrail.laws.history import Curable, Gaps, History
+from bayesfrail.distributions.frailties.history import Curable, Gaps, History
+from bayesfrail.distributions.frailties.registry import get_frailty
+from bayesfrail.kernels._numba.jit import kernel
+from bayesfrail.kernels.frailty.cure import integrals
+from bayesfrail.kernels.frailty.cure.integrand import CureIntegrals
+from bayesfrail.kernels.frailty.laplace_transform import call_tabulator
 
 LAWS = ["gamma", "invgauss", "lognormal"]
 THETAS = [1e-6, 1e-3, 0.09, 0.5, 2.0, 10.0]
@@ -54,17 +54,17 @@ CLUSTERS = {
 }
 
 
-@kernel("i i i f1", cure_integrals.Shown, "f")
+@kernel("i i i f1", integrals.Shown, "f")
 def _integrate(integrate, tabulate, transform, density, shown, theta):
-    found = cure_integrals.room_for(shown)
-    integrator = cure_integrals.Integrator(transform, call_tabulator(tabulate, (shown.events, theta)), density)
-    cure_integrals.call_integrate(integrate, (shown, integrator, theta, found))
+    found = integrals.room_for(shown)
+    integrator = integrals.Integrator(transform, call_tabulator(tabulate, (shown.events, theta)), density)
+    integrals.call_integrate(integrate, (shown, integrator, theta, found))
     return found.value, found.d_s, found.d_theta, found.d_gaps, found.pull, found.cured
 
 
 def by_kernel(name, theta, given):
     law = get_frailty(name)
-    shown = cure_integrals.Shown(
+    shown = integrals.Shown(
         events=np.array([given.events]),
         exposure=np.array([given.exposure]),
         gaps=np.array(given.gaps, float),
@@ -75,7 +75,7 @@ def by_kernel(name, theta, given):
         first=np.array([0]),
         last=np.array([len(given.logit)]),
     )
-    addresses = (cure_integrals.integrate.address, law.kernel.tabulate.address, law.kernel.integrate.address)
+    addresses = (integrals.integrate.address, law.kernel.tabulate.address, law.kernel.integrate.address)
     return CureIntegrals(*_integrate(*addresses, np.array(law.density), shown, theta))
 
 

@@ -14,7 +14,7 @@ import pytest
 import bayesfrail as bf
 
 SOURCE = """
-from bayesfrail.kernels.jit import kernel
+from bayesfrail.kernels._numba.jit import kernel
 
 @kernel("f")
 def double(x):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal, assert_array_max_ulp
 
-from bayesfrail.kernels import elementary
+from bayesfrail.kernels.special import elementary
 
 MOST_ULPS = 2
 LARGEST = np.finfo(float).max

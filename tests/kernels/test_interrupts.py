@@ -7,7 +7,7 @@ SCRIPT = """
 import signal
 import numpy as np
 from numba import types
-from bayesfrail.kernels.jit import kernel
+from bayesfrail.kernels._numba.jit import kernel
 
 send = types.ExternalFunction("raise", types.intc(types.intc))  # C's, so the signal comes while the kernel runs
 

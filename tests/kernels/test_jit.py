@@ -8,9 +8,9 @@ import sys
 
 import pytest
 
-from bayesfrail import _threads
-from bayesfrail.kernels import ahead, source
-from bayesfrail.kernels.jit import kernel
+from bayesfrail._runtime import thread_pool
+from bayesfrail.kernels._numba import ahead, source_hash
+from bayesfrail.kernels._numba.jit import kernel
 
 
 @kernel("f")
@@ -20,7 +20,7 @@ def double(x):
 
 def test_a_kernel_can_be_defined_outside_the_package():
     assert double(1.5) == 3.0
-    assert double.key.endswith(source.source_hash(__name__))
+    assert double.key.endswith(source_hash.source_hash(__name__))
 
 
 def test_a_kernel_pickles_by_name():
@@ -30,12 +30,12 @@ def test_a_kernel_pickles_by_name():
 @pytest.mark.parametrize(
     "statement",
     [
-        "from bayesfrail.kernels.special import TINY",
-        "from bayesfrail.kernels import jets, special",
-        "from bayesfrail.kernels import special as functions",
-        "from bayesfrail.kernels import (\n    jets,\n    special,\n)",
-        "import bayesfrail.kernels.special",
-        pytest.param("from bayesfrail.kernels.beta import log_betainc", id="through another module"),
+        "from bayesfrail.kernels.special.cancellation_free import TINY",
+        "from bayesfrail.kernels.special import chebyshev, cancellation_free",
+        "from bayesfrail.kernels.special import cancellation_free as functions",
+        "from bayesfrail.kernels.special import (\n    chebyshev,\n    cancellation_free,\n)",
+        "import bayesfrail.kernels.special.cancellation_free",
+        pytest.param("from bayesfrail.kernels.special.incomplete_beta import log_betainc", id="through another module"),
     ],
 )
 def test_the_hash_changes_with_an_imported_kernel_module(statement, tmp_path, monkeypatch):
@@ -43,18 +43,20 @@ def test_the_hash_changes_with_an_imported_kernel_module(statement, tmp_path, mo
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "own_kernels", raising=False)
     importlib.import_module("own_kernels")
-    uncached_hash = source.source_hash.__wrapped__
+    uncached_hash = source_hash.source_hash.__wrapped__
     before = uncached_hash("own_kernels")
 
-    read = source._read
-    monkeypatch.setattr(source, "_read", lambda file: read(file) + "# edited" if file.stem == "special" else read(file))
+    read = source_hash._read
+    monkeypatch.setattr(
+        source_hash, "_read", lambda file: read(file) + "# edited" if file.stem == "cancellation_free" else read(file)
+    )
     assert uncached_hash("own_kernels") != before
 
 
 AHEAD = """
 from numba.core import event
 from bayesfrail import _threads
-from bayesfrail.kernels.marginal import from_evidence
+from bayesfrail.kernels.frailty.marginal import from_evidence
 {spoil}
 with _threads.limited(2), event.install_recorder("numba:compile") as compiled:
     from_evidence.compile_ahead()
@@ -76,6 +78,6 @@ def test_a_cached_kernel_starts_no_process(monkeypatch):
     assert double.address
     monkeypatch.delitem(vars(double), "jitted")
     monkeypatch.setattr(ahead, "Popen", lambda *_, **__: pytest.fail("it started one"))
-    with _threads.limited(2):
+    with thread_pool.limited(2):
         double.compile_ahead()
     assert double(2.0) == 4.0

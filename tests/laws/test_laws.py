@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayesfrail as bf
-from bayesfrail.laws import flexible, frailties, lifetimes
+from bayesfrail.distributions.baselines import flexible
+from bayesfrail.distributions.baselines import registry as lifetimes
+from bayesfrail.distributions.frailties import registry
 
 TIMES = np.array([1e-3, 0.3, 1.0, 2.5, 9.0])
 SCIPY = {
@@ -28,7 +30,7 @@ def test_the_tests_know_every_baseline():
 
 
 def test_the_tests_know_every_frailty():
-    assert {*FRAILTIES, "none"} == set(frailties.FRAILTIES)
+    assert {*FRAILTIES, "none"} == set(registry.FRAILTIES)
 
 
 def example(name):

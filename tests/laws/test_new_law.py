@@ -12,16 +12,16 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesfrail as bf
-from bayesfrail.kernels import jets
-from bayesfrail.kernels.integrals import transform
-from bayesfrail.kernels.jets import BY_PHI, BY_TIME, LOG_CUMHAZ, LOG_HAZARD, VALUE
-from bayesfrail.kernels.transforms import TRANSFORMS
-from bayesfrail.laws.baseline import Baseline, Growth, Parameter
-from bayesfrail.laws.frailty import FRAILTIES, Decay, Frailty
-from bayesfrail.laws.lifetimes import LIFETIMES
+from bayesfrail.distributions.baselines.base import Baseline, Growth, Parameter
+from bayesfrail.distributions.baselines.registry import LIFETIMES
+from bayesfrail.distributions.frailties.base import FRAILTIES, Decay, Frailty
+from bayesfrail.kernels.baselines import value_and_gradient
+from bayesfrail.kernels.baselines.value_and_gradient import BY_PHI, BY_TIME, LOG_CUMHAZ, LOG_HAZARD, VALUE
+from bayesfrail.kernels.frailty.laplace_transform import transform
+from bayesfrail.kernels.frailty.registry import TRANSFORMS
 
 
-@jets.baseline
+@value_and_gradient.baseline
 def rayleigh(u, phi, basis, jet, times):
     """The cumulative hazard is ``(t / scale)**2``, and ``phi = (log scale,)``."""
     for j in times:

@@ -14,8 +14,8 @@ from scipy import special
 
 import bayesfrail as bf
 from bayesfrail.bayes.api import parametric_model
-from bayesfrail.kernels import form
-from bayesfrail.kernels.jets import BLOCK
+from bayesfrail.kernels.baselines.value_and_gradient import BLOCK
+from bayesfrail.kernels.loglik import spec
 from bayesfrail.likelihood.parametric import Likelihood
 
 ROWS = 3 * BLOCK + 70
@@ -114,7 +114,7 @@ def test_the_terms_and_the_gradient_are_the_formulas(clusters, baseline, effects
 def test_a_power_law_gives_what_its_jets_do(baseline, effects, response, monkeypatch):
     model = model_for("ragged and shuffled", response, baseline=baseline, effects=effects)
     found = Likelihood(model)(BETA, some_phi(model), THETA)
-    monkeypatch.setattr(form, "_POWER_LAWS", ())
+    monkeypatch.setattr(spec, "_POWER_LAWS", ())
     for part, expected in zip(found, Likelihood(model)(BETA, some_phi(model), THETA)):
         assert_allclose(part, expected, rtol=1e-11)
 

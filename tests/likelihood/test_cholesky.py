@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayesfrail.likelihood.cholesky import Pattern, Vectors
+from bayesfrail.likelihood.laplace_approximation.cholesky import Pattern, Vectors
 
 ROW = np.arange(900)
 ACROSS = np.random.default_rng(0).integers(30, size=900)

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from bayesfrail.likelihood.halving import as_far_as_pays
+from bayesfrail.optimize.line_search import as_far_as_pays
 
 
 def parabola(x):

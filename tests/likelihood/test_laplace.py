@@ -9,8 +9,8 @@ from scipy import optimize
 import bayesfrail as bf
 from bayesfrail.data.preparation import prepare
 from bayesfrail.likelihood.parametric import Likelihood
-from bayesfrail.likelihood.specify import specify
-from bayesfrail.ml.estimators import Estimator
+from bayesfrail.ml.choose_estimator import Estimator
+from bayesfrail.model.specification.build import specify
 
 _, DATA = in_centres("trt + (1 | centre) + cluster(id)", levels=4, size=16)
 DATA = DATA.assign(

@@ -6,10 +6,10 @@ from helpers import EYES, FLEXIBLE, FRAILTIES, LAWS, dataset
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bayesfrail.data.preparation import prepare
-from bayesfrail.laws.links import LOG
+from bayesfrail.distributions.links import LOG
 from bayesfrail.likelihood.coordinates import Coordinates, Whitened
-from bayesfrail.likelihood.layout import Block, Layout, Role
-from bayesfrail.likelihood.specify import specify
+from bayesfrail.model.layout import Block, Layout, Role
+from bayesfrail.model.specification.build import specify
 
 # Not in the order that a model has, since nothing may depend on that.
 LAYOUT = Layout(

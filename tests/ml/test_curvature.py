@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesfrail as bf
-from bayesfrail.likelihood.objective import Objective, evaluate
 from bayesfrail.likelihood.parametric import Likelihood
-from bayesfrail.ml import parametric
+from bayesfrail.ml.estimators import parametric
+from bayesfrail.optimize.objective import Objective, evaluate
 
 COVARIATES = " + ".join(f"Z{k + 1}" for k in range(14))
 PLAIN = f"Surv(time, status) ~ {COVARIATES} + offset(o) + strata(g) + cluster(family)"

@@ -6,8 +6,8 @@ from helpers import EYES, FRAILTIES, dataset
 from numpy.testing import assert_allclose
 
 from bayesfrail.data.preparation import prepare
-from bayesfrail.likelihood.specify import specify
-from bayesfrail.ml.estimators import Estimator
+from bayesfrail.ml.choose_estimator import Estimator
+from bayesfrail.model.specification.build import specify
 
 
 @pytest.mark.parametrize("frailty", [*FRAILTIES, "none"])

@@ -8,9 +8,9 @@ from helpers import QUIET, simulate
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesfrail as bf
-from bayesfrail.results import many_rows
-from bayesfrail.results.interpolation import expand
-from bayesfrail.results.smooth import ParametricHazard
+from bayesfrail.results.hazards import many_rows
+from bayesfrail.results.hazards.interpolation import expand
+from bayesfrail.results.hazards.smooth import ParametricHazard
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesfrail.ConvergenceWarning", "ignore:The .* residual life is inf")
 

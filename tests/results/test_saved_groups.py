@@ -15,7 +15,7 @@ from helpers import eyes_fit
 from numpy.testing import assert_array_equal
 
 import bayesfrail as bf
-from bayesfrail._compat import groups_of, set_groups
+from bayesfrail._runtime.compat import groups_of, set_groups
 
 DAYS = pd.to_datetime(["2020-03-01", "2020-04-01 10:00:00.000000001", None], format="ISO8601")
 COLUMNS = {

@@ -23,7 +23,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import bayesfrail as bf
-from bayesfrail._compat import groups_of
+from bayesfrail._runtime.compat import groups_of
 
 EYES = dataset("retinopathy")
 VETERANS = dataset("veteran")

@@ -1,0 +1,1 @@
+"""Support that knows nothing of survival analysis: threads, progress bars, and differences between library versions."""

@@ -1,0 +1,54 @@
+"""Running replicates through joblib."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from bayesfrail._runtime import progress_bar, thread_pool
+from bayesfrail._types import Seed
+from bayesfrail.limits import MAX_REPLICATES, check_size
+
+T = TypeVar("T")
+
+_MOST_THREADS = 3  # a third or more of a replicate is Python, which one thread runs at a time
+
+
+def replicate(
+    task: Callable[[np.random.Generator], T],
+    count: int,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool,
+    title: str,
+    in_threads: bool = False,
+) -> list[T]:
+    """Run ``task`` once for each of ``count`` independent random streams, and return the results in order.
+
+    The streams are fixed before any work is shared out, so the results do not depend on ``n_jobs`` or the back end. A
+    task that gains from running ``in_threads`` does so where cores are idle, unless the user has asked for workers.
+    """
+    import joblib
+
+    check_size(count, MAX_REPLICATES, "replicates", "Ask for fewer.")
+    entropy = np.random.default_rng(seed).integers(2**63, size=2)
+    seeds = np.random.SeedSequence(entropy).spawn(count)
+
+    backend, configured_jobs = joblib.parallel.get_active_backend()
+    if n_jobs is None and type(backend).__name__ == "DaskDistributedBackend":
+        n_jobs = -1  # the whole cluster
+    with progress_bar.silenced(not progress), progress_bar.working(title, lasting=True):
+        if in_threads and n_jobs is None and configured_jobs is None:
+            results = thread_pool.in_turn(partial(_run, task), seeds, most=_MOST_THREADS)
+        else:
+            yields_as_it_goes = getattr(backend, "supports_return_generator", False)
+            runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if yields_as_it_goes else "list")
+            results = runner(joblib.delayed(_run)(task, child) for child in seeds)
+        return list(progress_bar.steps(results, count))
+
+
+def _run(task: Callable[[np.random.Generator], T], seed: np.random.SeedSequence) -> T:
+    """One replicate, as a worker runs it: with no bar and no threads of its own."""
+    with progress_bar.unseen(), thread_pool.limited(1):
+        return task(np.random.default_rng(seed))

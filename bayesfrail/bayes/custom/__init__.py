@@ -1,0 +1,1 @@
+"""Fits of a custom model: a ``pm.Model`` that the user wrote or altered."""

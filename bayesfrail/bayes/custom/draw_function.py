@@ -1,0 +1,90 @@
+"""Working out tensors of a ``pm.Model`` under each posterior draw."""
+
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.graph import clone_replace, graph_inputs
+from pytensor.tensor import TensorVariable
+
+from bayesfrail._types import Array
+from bayesfrail.bayes.custom.held_summaries import hold_summaries
+from bayesfrail.bayes.graphs import containers_of, depends_on_chance
+from bayesfrail.ops.interpreter import Interpreted
+
+Values = Mapping[str, Array]  # by the name of a variable or of a container
+
+
+class DrawFunction:
+    """Some tensors of a model as a function of its free variables, with its containers as they were at first.
+
+    Attributes
+    ----------
+    data : dict
+        The first values of the named containers that the tensors depend on.
+    """
+
+    def __init__(self, model: pm.Model, outputs: Sequence[TensorVariable]) -> None:
+        free = {variable: variable.type(name=variable.name) for variable in model.free_RVs}
+        observed = {
+            variable: variable.type.filter_variable(model.rvs_to_values[variable]) for variable in model.observed_RVs
+        }
+        outputs = clone_replace(list(outputs), free | observed)
+        if depends_on_chance(outputs):
+            raise ValueError(
+                "The survival model depends on a random variable that is not one of the model's free ones."
+            )
+        containers = containers_of(outputs)
+        in_place = [container.type(name=container.name) for container in containers]
+        self._outputs = clone_replace(outputs, dict(zip(containers, in_place)))
+        self._free = list(free.values())
+        self._containers = {given: container.get_value() for given, container in zip(in_place, containers)}
+        named = {container.name for container in model.data_vars}
+        self.data = {given.name: values for given, values in self._containers.items() if given.name in named}
+        self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name not in ("_lock", "_compiled")}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def needs(self, output: int) -> set[str]:
+        """The named containers that one of the tensors depends on."""
+        return {leaf.name for leaf in graph_inputs([self._outputs[output]]) if leaf.name in self.data}
+
+    def _arguments(self, draws: Values, changed: Values) -> Iterator[list[Array]]:
+        data = [changed.get(given.name, values) for given, values in self._containers.items()]
+        stacks = [np.asarray(draws[variable.name], variable.dtype) for variable in self._free]
+        for draw in zip(*stacks):
+            yield [*(np.array(value) for value in draw), *data]
+
+    def hold_summaries(self, draws: Values, rows: int) -> None:
+        """Let a summary of a container, such as its mean, keep its value when the container is ``changed``."""
+        values = dict(zip([*self._free, *self._containers], next(self._arguments(draws, {}))))
+        lengths = {
+            given: rows if rows in data.shape else max(data.shape)
+            for given, data in self._containers.items()
+            if data.ndim
+        }
+        self._outputs = hold_summaries(self._outputs, values, lengths)
+
+    def first(self, draws: Values, changed: Values) -> list[Array]:
+        """Under the first draw, by the interpreter, which needs no compiling and checks every shape and index."""
+        interpreted = Interpreted([*self._free, *self._containers], self._outputs)
+        return interpreted(*next(self._arguments(draws, changed)))
+
+    @cached_property
+    def _compiled(self) -> pytensor.compile.Function:
+        inputs = [*self._free, *self._containers]
+        return pytensor.function(inputs, self._outputs, on_unused_input="ignore", trust_input=True)
+
+    def each(self, draws: Values, changed: Values) -> Iterator[list[Array]]:
+        """Under each draw in turn."""
+        for arguments in self._arguments(draws, changed):
+            with self._lock:
+                results = self._compiled(*arguments)
+            yield results

@@ -1,0 +1,1 @@
+"""Posterior predictive checks and leave-one-out cross-validation."""

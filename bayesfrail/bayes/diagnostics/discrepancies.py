@@ -1,0 +1,88 @@
+"""Measures by which data can be seen to depart from a model."""
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.bayes.diagnostics.cure_transform import cumhaz_given_others
+from bayesfrail.classical.life_table import LifeTable
+from bayesfrail.data.response import Outcome
+from bayesfrail.data.survival import SurvivalData
+from bayesfrail.distributions.frailties.history import Gaps, History
+from bayesfrail.kernels.special.cancellation_free import TINY
+from bayesfrail.results.hazards.base import SMALLEST_GAP, Hazard
+from bayesfrail.results.hazards.cure import CureHazard
+
+
+def _order_within_clusters(data: SurvivalData, rng: np.random.Generator) -> Array:
+    """By cluster, then by entry, then at random: it must not depend on the outcomes."""
+    shuffled = rng.random(len(data.rows))
+    entry = shuffled if data.outcome.start is None else data.outcome.start
+    return np.lexsort((shuffled, entry, data.cluster))
+
+
+def _sum_before(values: Array, first: Array) -> Array:
+    """Along the last axis, over the rows before each in its cluster, which begins at row ``first``."""
+    running = np.cumsum(values, axis=-1) - values
+    return np.maximum(running - running[..., first], 0)
+
+
+def pit(hazard: Hazard, rng: np.random.Generator) -> Array:
+    """Each row's posterior mean distribution function at its failure, given the rows before it in its cluster.
+
+    The conditioning makes the values independent despite the frailty. A censored row gets a uniform draw from the
+    range that it leaves open. So under the model the values are independent and uniform.
+    """
+    data = hazard.model.data
+    order = _order_within_clusters(data, rng)
+    rows = data.rows.take(order)
+    outcome = data.outcome.take(order)
+    cluster = data.cluster[order]
+    first = np.searchsorted(cluster, cluster)
+
+    # Each row's own exposure: until its time, and until the latest that its event can have been.
+    at_time = hazard.row_cumhaz(rows, outcome.time)
+    at_entry = np.zeros(at_time.shape) if outcome.start is None else hazard.row_cumhaz(rows, outcome.start)
+    until_time = until_latest = at_time - at_entry
+    gaps = None
+    if outcome.upper is not None:
+        bracketed = outcome.bracketed
+        until_latest = np.where(bracketed, hazard.row_cumhaz(rows, outcome.upper), until_time)
+        across = np.maximum((until_latest - until_time)[:, bracketed], SMALLEST_GAP)
+        earlier_gaps = np.cumsum(bracketed) - bracketed
+        gaps = Gaps(across, earlier_gaps[first], earlier_gaps)
+
+    events = _sum_before(outcome.exact.astype(np.int64), first)
+    if isinstance(hazard, CureHazard):
+        failed = History(events, _sum_before(np.where(outcome.event, at_time, 0.0), first), gaps)
+        return _drawn_within(cumhaz_given_others(hazard, rows, outcome, cluster, failed), outcome, rng)
+
+    exposure = _sum_before(until_time, first)
+    if hazard.model.delayed_entry:  # the whole cluster is known to have survived to its entry times
+        exposure = exposure + np.add.reduceat(at_entry, np.unique(first), axis=1)[:, cluster]
+    history = History(events, exposure, gaps)
+
+    own_exposures = np.stack([until_time, until_latest], axis=2)
+    cumhaz = np.empty(own_exposures.shape)
+    for places, own in hazard.alike(rows.stratum):
+        cumhaz[:, places] = own.marginal(history.take(places), own_exposures[:, places]).cumhaz
+    return _drawn_within(cumhaz, outcome, rng)
+
+
+def _drawn_within(cumhaz: Array, outcome: Outcome, rng: np.random.Generator) -> Array:
+    """From the marginal cumulative hazards at each row's time, and at the latest that its event can have been."""
+    low, high = -np.expm1(-cumhaz).mean(axis=0).T
+    return rng.uniform(low, np.where(outcome.event, np.maximum(high, low), 1.0))
+
+
+def dependence(cluster: Array, outcome: Outcome) -> float:
+    """The correlation within clusters of martingale residuals from the pooled Nelson-Aalen curve."""
+    outcome = outcome.as_points()
+    table = LifeTable(outcome, product_limit=False)
+    residual = outcome.event - table.cumhaz[table.find(outcome.time)]
+    if outcome.start is not None:
+        residual += table.cumhaz[table.find(outcome.start)]
+
+    squares = np.bincount(cluster, residual**2)
+    cross_products = np.sum(np.bincount(cluster, residual) ** 2) - squares.sum()
+    if_perfectly_correlated = float(squares @ (np.bincount(cluster) - 1))
+    return float(cross_products / max(if_perfectly_correlated, TINY))

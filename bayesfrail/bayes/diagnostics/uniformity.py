@@ -1,0 +1,67 @@
+"""Testing and plotting uniformity through the empirical distribution function.
+
+The statistic is the smallest pointwise binomial tail probability, after Säilynoja, Bürkner and Vehtari (2022),
+Statistics and Computing 32, 32. Its null law is simulated, which gives a p-value and a simultaneous band that agree.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import stats
+
+from bayesfrail._runtime.display import finish
+from bayesfrail._types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SIMULATIONS = 4000  # a p-value of 0.05 then has a Monte Carlo error of 0.003
+_TIE = 1e-9  # the statistic is discrete: a simulated value within this share of the observed one is equal to it
+
+
+def _statistic(counts: Array, size: int) -> Array:
+    """The least two-sided p-value, over the edges between bins, of the number of ranks below the edge.
+
+    ``counts`` has the bins on its last axis, and sums to ``size`` along it. Small values speak against uniformity.
+    """
+    bins = counts.shape[-1]
+    below = np.cumsum(counts, axis=-1)[..., :-1]
+    share = np.arange(1, bins) / bins
+    as_few = stats.binom.cdf(below, size, share)
+    as_many = stats.binom.sf(below - 1, size, share)
+    return 2 * np.minimum(as_few, as_many).min(axis=-1)
+
+
+@lru_cache(maxsize=16)
+def _null(size: int, bins: int) -> Array:
+    """Sorted draws of the statistic under uniformity. The seed is fixed, so that the same ranks get the same answer."""
+    counts = np.random.default_rng(0).multinomial(size, np.full(bins, 1 / bins), _SIMULATIONS)
+    return np.sort(_statistic(counts, size))
+
+
+def pvalue(ranks: Array, bins: int) -> float:
+    """That ``ranks`` are uniform on ``0, ..., bins - 1``. Beyond the simulation's reach, Bonferroni's bound."""
+    size = len(ranks)
+    observed = _statistic(np.bincount(ranks, minlength=bins), size)
+    as_extreme = np.searchsorted(_null(size, bins), observed * (1 + _TIE))
+    simulated = (as_extreme + 1) / (_SIMULATIONS + 1)
+    bonferroni = (bins - 1) * observed
+    return float(min(simulated, bonferroni))
+
+
+def plot(ax: Axes, ranks: Array, bins: int, label: str, level: float = 0.95) -> Axes:
+    """The empirical distribution function less the uniform one, in a band that holds it all with chance ``level``."""
+    size = len(ranks)
+    uniform = np.arange(bins + 1) / bins
+    empirical = np.append(0, np.cumsum(np.bincount(ranks, minlength=bins))) / size
+    tail = np.quantile(_null(size, bins), 1 - level) / 2
+    lower = stats.binom.ppf(tail, size, uniform) / size
+    upper = stats.binom.ppf(1 - tail, size, uniform) / size
+    ax.fill_between(uniform, lower - uniform, upper - uniform, color="0.88", linewidth=0)
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ax.plot(uniform, empirical - uniform)
+    ax.margins(x=0)
+    return finish(ax, label, "ECDF - uniform")

@@ -1,0 +1,1 @@
+"""The PyMC distributions: ``SharedFrailty``, ``GeneralizedGamma`` and the clustered variable beneath a formula."""

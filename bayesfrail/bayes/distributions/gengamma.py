@@ -1,0 +1,249 @@
+"""The generalized gamma distribution, for a user's own model."""
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.continuous import PositiveContinuous
+from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.gradient import disconnected_grad
+from pytensor.graph import Variable
+from pytensor.tensor import TensorLike, TensorVariable
+
+from bayesfrail._runtime.compat import draw_seed
+from bayesfrail._runtime.private_names import (
+    TruncatedRV,
+    _truncated,
+    implicit_size_from_params,
+    normalize_rng_param,
+    normalize_size_param,
+)
+from bayesfrail.bayes.distributions import gengamma_draws
+from bayesfrail.bayes.distributions.simulate_op import InNumpy, Simulate
+from bayesfrail.ops.base import floats
+from bayesfrail.ops.functions import gengamma_logpdf, gengamma_logsf
+
+
+class GeneralizedGammaRV(SymbolicRandomVariable):
+    """The op of the distribution's random variables."""
+
+    name = "generalized_gamma"
+    extended_signature = "[rng],[size],(),(),()->[rng],()"
+    _print_name = ("GeneralizedGamma", "\\operatorname{GeneralizedGamma}")
+
+    @classmethod
+    def rv_op(
+        cls,
+        mu: TensorLike,
+        sigma: TensorLike,
+        Q: TensorLike,
+        *,
+        rng: Variable | None = None,
+        size: TensorLike | None = None,
+    ) -> TensorVariable:
+        """A new random variable, as PyMC asks for one.
+
+        Parameters
+        ----------
+        mu, sigma, Q : tensor_like
+            The distribution's parameters.
+        rng : symbolic generator, optional
+            By default, a new one.
+        size : tensor_like, optional
+            By default, the shape to which the parameters broadcast.
+
+        Returns
+        -------
+        TensorVariable
+        """
+        parameters = [floats(mu), floats(sigma), floats(Q)]
+        rng = normalize_rng_param(rng)
+        shape = normalize_size_param(size)
+        if rv_size_is_none(shape):
+            shape = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
+
+        inner_rng = rng.type()
+        inner_shape = shape.type()
+        inner = [parameter.type() for parameter in parameters]
+        next_rng, seed = draw_seed(inner_rng)
+        flat = [pt.broadcast_to(parameter, tuple(inner_shape)).ravel() for parameter in inner]
+        draws = Simulate(gengamma_draws.draw, 1)(seed, *flat).reshape(tuple(inner_shape))
+        draws = pt.specify_shape(draws, pt.empty(shape).type.shape)
+        op = cls(inputs=[inner_rng, inner_shape, *inner], outputs=[next_rng, draws])
+        return op(rng, shape, *parameters)
+
+
+@_truncated.register(GeneralizedGammaRV)
+def _truncate(
+    op: GeneralizedGammaRV,
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    size: TensorLike | None,
+    rng: Variable,
+    whole_size: TensorVariable,
+    *parameters: TensorVariable,
+) -> TensorVariable:
+    """PyMC's own truncated variable, but for its draws: it takes them through the cdf, which is 1 in the far tail."""
+    bounds = [floats(-np.inf if lower is None else lower), floats(np.inf if upper is None else upper)]
+    if size is None or rv_size_is_none(normalize_size_param(size)):
+        size = pt.broadcast_shape(pt.empty(whole_size), *bounds)
+    whole = GeneralizedGammaRV.rv_op(*parameters, size=size).owner
+    outer = [*whole.inputs, *bounds]
+
+    inner_rng, inner_shape, *inner = (argument.type() for argument in outer)
+    next_rng, seed = draw_seed(inner_rng)
+    flat = [pt.broadcast_to(argument, tuple(inner_shape)).ravel() for argument in inner]
+    draws = Simulate(gengamma_draws.draw_between, 1)(seed, *flat).reshape(tuple(inner_shape))
+    draws = pt.specify_shape(draws, whole.default_output().type.shape)
+    inputs = [inner_rng, inner_shape, *inner]
+    truncated = TruncatedRV(base_rv_op=whole.op, inputs=inputs, outputs=[draws, next_rng], ndim_supp=0, max_n_steps=1)
+    return truncated(*outer)
+
+
+def _standard_quantile(p: TensorVariable, Q: TensorVariable) -> TensorVariable:
+    """Of ``W``. It is solved for in NumPy, and a Newton step from there gives it its derivatives."""
+    p, Q = pt.broadcast_arrays(p, Q)
+    solved = InNumpy(gengamma_draws.standard_quantile, 1)(p.ravel(), Q.ravel()).reshape(tuple(p.shape))
+    w = disconnected_grad(pt.specify_shape(solved, p.type.shape))
+    log_survival = gengamma_logsf(w, Q)
+    hazard = disconnected_grad(pt.exp(gengamma_logpdf(w, Q) - log_survival))
+    return w + (log_survival - pt.log1p(-p)) / hazard
+
+
+def _log_time(value: TensorVariable) -> TensorVariable:
+    """Kept finite outside the support, so that gradients are too."""
+    return pt.log(pt.switch((value > 0) & (value < np.inf), floats(value), 1.0))
+
+
+def _with_limits(
+    value: TensorVariable, inside: TensorVariable, sigma: TensorVariable, *, at_zero: float, at_infinity: float
+) -> TensorVariable:
+    positive = pt.switch(value < np.inf, inside, at_infinity)
+    return check_parameters(pt.switch(value > 0, positive, at_zero), sigma > 0, msg="sigma > 0")
+
+
+class GeneralizedGamma(PositiveContinuous):
+    """Prentice's generalized gamma distribution: ``log T = mu + sigma W``, where ``Q`` shapes ``W``.
+
+    It is the Weibull at ``Q = 1``, the log-normal at ``Q = 0`` and the gamma at ``Q = sigma``. Both tails are exact
+    far out, so it can be used in ``pm.Censored`` and ``pm.Truncated``.
+
+    Parameters
+    ----------
+    name : str
+        Of the variable in the model.
+    mu, sigma, Q : tensor_like
+        As in R's flexsurv; ``sigma`` is positive.
+    **kwargs
+        As for any PyMC distribution, such as ``observed``, ``shape`` and ``dims``.
+
+    References
+    ----------
+    Prentice (1974), Biometrika 61, 539-544.
+    """
+
+    rv_type = GeneralizedGammaRV
+    rv_op = GeneralizedGammaRV.rv_op
+
+    @classmethod
+    def dist(
+        cls, mu: TensorLike = 0.0, sigma: TensorLike = 1.0, Q: TensorLike = 0.0, **kwargs: object
+    ) -> TensorVariable:
+        """An unnamed variable, for ``pm.Censored``, ``pm.logp`` and ``pm.draw``.
+
+        Parameters
+        ----------
+        mu, sigma, Q : tensor_like
+            As for the class.
+        **kwargs
+            Such as ``shape``.
+
+        Returns
+        -------
+        TensorVariable
+        """
+        return super().dist([mu, sigma, Q], **kwargs)
+
+    def support_point(
+        rv: TensorVariable, size: TensorVariable, mu: TensorVariable, sigma: TensorVariable, Q: TensorVariable
+    ) -> TensorVariable:
+        """Where PyMC starts a chain: at ``exp(mu)``.
+
+        Parameters
+        ----------
+        rv, size : TensorVariable
+            The variable and its size.
+        mu, sigma, Q : TensorVariable
+            The distribution's parameters.
+
+        Returns
+        -------
+        TensorVariable
+        """
+        mu, _, _ = pt.broadcast_arrays(mu, sigma, Q)
+        return pt.exp(mu) if rv_size_is_none(size) else pt.full(size, pt.exp(mu))
+
+    def logp(value: TensorVariable, mu: TensorVariable, sigma: TensorVariable, Q: TensorVariable) -> TensorVariable:
+        """The log density, which ``pm.logp`` calls.
+
+        Parameters
+        ----------
+        value, mu, sigma, Q : TensorVariable
+            The times, and the distribution's parameters.
+
+        Returns
+        -------
+        TensorVariable
+        """
+        log_time = _log_time(value)
+        inside = gengamma_logpdf((log_time - mu) / sigma, Q) - pt.log(sigma) - log_time
+        return _with_limits(value, inside, sigma, at_zero=-np.inf, at_infinity=-np.inf)
+
+    def logcdf(value: TensorVariable, mu: TensorVariable, sigma: TensorVariable, Q: TensorVariable) -> TensorVariable:
+        """The log distribution function, which ``pm.logcdf`` calls.
+
+        Parameters
+        ----------
+        value, mu, sigma, Q : TensorVariable
+            The times, and the distribution's parameters.
+
+        Returns
+        -------
+        TensorVariable
+        """
+        inside = gengamma_logsf((mu - _log_time(value)) / sigma, -Q)
+        return _with_limits(value, inside, sigma, at_zero=-np.inf, at_infinity=0.0)
+
+    def logccdf(value: TensorVariable, mu: TensorVariable, sigma: TensorVariable, Q: TensorVariable) -> TensorVariable:
+        """The log survival function, which ``pm.logccdf`` calls.
+
+        Parameters
+        ----------
+        value, mu, sigma, Q : TensorVariable
+            The times, and the distribution's parameters.
+
+        Returns
+        -------
+        TensorVariable
+        """
+        inside = gengamma_logsf((_log_time(value) - mu) / sigma, Q)
+        return _with_limits(value, inside, sigma, at_zero=0.0, at_infinity=-np.inf)
+
+    def icdf(value: TensorVariable, mu: TensorVariable, sigma: TensorVariable, Q: TensorVariable) -> TensorVariable:
+        """The quantile function, which ``pm.icdf`` calls.
+
+        Parameters
+        ----------
+        value, mu, sigma, Q : TensorVariable
+            The probabilities, and the distribution's parameters.
+
+        Returns
+        -------
+        TensorVariable
+        """
+        p = floats(value)
+        is_inside = (p > 0) & (p < 1)
+        inside = pt.exp(mu + sigma * _standard_quantile(pt.switch(is_inside, p, 0.5), Q))
+        at_ends = pt.switch(p > 0, np.inf, 0.0)
+        quantile = check_icdf_value(pt.switch(is_inside, inside, at_ends), p)
+        return check_icdf_parameters(quantile, sigma > 0, msg="sigma > 0")

@@ -1,0 +1,1 @@
+"""Stating a formula's model as a ``pm.Model``."""

@@ -1,0 +1,1 @@
+"""A model's sampled variables and their priors."""

@@ -1,0 +1,103 @@
+"""Warning when a posterior lies far in the tail of a default prior, which is then not weak for those data."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+from pytensor.graph import Constant, graph_inputs
+from scipy import special
+
+from bayesfrail._types import Array
+from bayesfrail.bayes.model.priors import description, user_priors
+from bayesfrail.bayes.model.priors.group_variables import LKJVariable
+from bayesfrail.bayes.model.priors.model_priors import Priors
+from bayesfrail.bayes.model.priors.variables import GivenVariable
+from bayesfrail.errors import warn
+from bayesfrail.model.layout import DefaultPrior, Role, element_labels
+
+_TAIL = 0.0025  # the prior probability beyond a posterior median that is far in the tail
+_STUDENT_SCALES = 10  # Student's t gives way to the data, so it takes this many of its scales to be far out
+_MOST_NAMED = 3
+
+
+class Estimate(NamedTuple):
+    """The posterior medians of some parameters that share a default prior, with a value of its arguments for each."""
+
+    labels: list[str]
+    medians: Array
+    prior: DefaultPrior
+
+
+def _is_far_out(prior: DefaultPrior, values: Array) -> Array:
+    """Which values lie in a tail of a prior. A boundary at which its density stays high does not count as one."""
+    given = prior.arguments
+    if prior.family == "Exponential":
+        return np.exp(-values / given["scale"]) < _TAIL
+    if prior.family == "Beta":
+        below = special.betainc(given["alpha"], given["beta"], values)
+        return (np.minimum(below, 1 - below) < _TAIL) & (np.asarray(given["alpha"]) > 1)
+    distance = np.abs((np.log(values) if prior.family == "LogNormal" else values) - given["mu"]) / given["sigma"]
+    return distance > _STUDENT_SCALES if prior.family == "StudentT" else special.ndtr(-distance) < _TAIL
+
+
+def _conflicts(estimate: Estimate) -> Iterator[tuple[str, str]]:
+    """The label of each parameter that is far in its prior's tail, and its median and prior in words."""
+    labels, medians, prior = estimate
+    for place in np.flatnonzero(_is_far_out(prior, medians)):
+        if prior.family == "Beta":  # of the share of its range that a partial correlation takes
+            yield labels[place], f"{labels[place]} (near {2 * medians[place] - 1:.3g}, under LKJCorr)"
+            continue
+        arguments = [float(f"{np.broadcast_to(value, len(labels))[place]:.3g}") for value in prior.arguments.values()]
+        words = description.spell(prior.family, arguments)
+        yield labels[place], f"{labels[place]} (near {medians[place]:.3g}, under {words})"
+
+
+def warn_of_conflicts(estimates: Iterator[Estimate]) -> None:
+    """Warn once, naming the parameters that lie far in the tails of their default priors."""
+    found = dict(conflict for estimate in estimates for conflict in _conflicts(estimate))
+    if not found:
+        return
+    more = f" and {len(found) - _MOST_NAMED} more" if len(found) > _MOST_NAMED else ""
+    first, *_ = found
+    key = first.partition("[")[0] if first.rpartition("::")[2].startswith("cor[") else first  # LKJ takes them all
+    warn(
+        f"The posterior lies far in the tail of the default prior for {', '.join([*found.values()][:_MOST_NAMED])}"
+        f"{more}. That prior is not weak for these data, and may pull the estimate and its interval. Give a wider "
+        f"one, as in priors={{{key!r}: ...}}, or compare with fitfrail."
+    )
+
+
+def of_formula(priors: Priors, draws: Array) -> Iterator[Estimate]:
+    """The estimates that have default priors, from ``draws`` of shape ``(n_draws, priors.layout.size)``."""
+    for variable in priors.variables:
+        is_lkj = isinstance(variable, LKJVariable)
+        is_given = isinstance(variable, GivenVariable) or getattr(variable, "key", None) is not None
+        if is_given or variable.source.role is Role.GROUP_EFFECTS:
+            continue
+        named = variable.slot.instead if is_lkj and variable.slot.instead else variable.source
+        medians = np.median(draws[:, priors.layout.span(variable.block)], axis=0)
+        yield Estimate([named.labels[place] for place in variable.places], medians, variable.default_prior)
+
+
+def of_model(model: pm.Model, draws: Mapping[str, Array]) -> Iterator[Estimate]:
+    """The estimates that still have the default priors of ``build_model``, from each free variable's draws.
+
+    Such a prior is known by the names of its constants. Correlations are left out: their graph is the same under the
+    user's prior.
+    """
+    for variable in model.free_RVs:
+        prefix = f"{variable.name}_prior_"
+        constants = [leaf for leaf in graph_inputs([variable]) if isinstance(leaf, Constant)]
+        arguments = {
+            leaf.name.removeprefix(prefix): leaf.data for leaf in constants if str(leaf.name).startswith(prefix)
+        }
+        if not arguments or variable.name.endswith("_deviate") or "alpha" in arguments:
+            continue
+        parts = user_priors.parts(variable)
+        assert parts is not None
+        medians = np.median(draws[variable.name], axis=0)
+        dims = model.named_vars_to_dims.get(variable.name)
+        along_each = [model.coords[dim] for dim in dims] if dims else [range(length) for length in medians.shape]
+        in_order = {name: arguments[name] for name in ("nu", "mu", "sigma", "scale") if name in arguments}
+        yield Estimate(element_labels(variable.name, along_each), medians.ravel(), DefaultPrior(parts.family, in_order))

@@ -1,0 +1,1 @@
+"""Sampling the posterior of a formula's model by NUTS."""

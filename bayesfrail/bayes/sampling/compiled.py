@@ -1,0 +1,96 @@
+"""A density compiled by PyTensor, for a prior that a tape cannot do.
+
+``nutpie.compile_pymc_model`` wraps a graph in code that is never cached and takes ten seconds or more to compile, and
+its route through Python doubles the time on small data. This wrapper is cached on disk with the graph.
+"""
+
+from collections.abc import Sequence
+from hashlib import sha256
+from typing import NamedTuple
+
+import numba
+import numpy as np
+import pytensor
+from pytensor.tensor import TensorVariable
+
+from bayesfrail._runtime.compat import rewrite_for_numba
+from bayesfrail._runtime.private_names import compile_numba_function_src, numba_funcify_and_cache_key
+from bayesfrail._types import Array
+from bayesfrail.bayes.sampling.c_function import NativeDensity
+from bayesfrail.bayes.sampling.density import InZ
+from bayesfrail.kernels.tape import DENSITY_TYPE, REJECTED
+
+# The inputs arrive as one buffer of 8-byte words: its length, a header for each array, and then the arrays.
+_SOURCE = """
+def density(size, point, gradient, value, buffer):
+    length = carray(buffer, 1, np.int64)[0]
+    int64 = carray(buffer, length, np.int64)
+    float64 = carray(buffer, length, np.float64)
+    arguments = (carray(point, size), {arguments})
+    try:  # numba takes minutes over a long statement in here
+        logp, slopes = graph(*arguments)
+    except Exception:
+        return {rejected}
+    value[0] = total = logp.item()
+    for k in range(size):
+        gradient[k] = slopes[k]
+        total += slopes[k]
+    return 0 if np.isfinite(total) else {rejected}
+"""
+
+
+class _Header(NamedTuple):
+    """The words of the buffer that hold where one array begins and ends, and its shape."""
+
+    begin: int
+    end: int
+    shape: range
+
+
+def _headers(inputs: Sequence[TensorVariable]) -> list[_Header]:
+    headers = []
+    first = 1
+    for variable in inputs:
+        headers.append(_Header(first, first + 1, range(first + 2, first + 2 + variable.ndim)))
+        first = headers[-1].shape.stop
+    return headers
+
+
+def _unpacking(variable: TensorVariable, header: _Header) -> str:
+    """The source that reads one array from the buffer."""
+    flat = f"{variable.dtype}[int64[{header.begin}] : int64[{header.end}]]"
+    if variable.ndim == 1:
+        return flat
+    shape = "".join(f"int64[{word}], " for word in header.shape)
+    return f"{flat}.reshape(({shape}))"
+
+
+class Compiled:
+    """A density's value and gradient, for any values of its inputs."""
+
+    def __init__(self, density: InZ) -> None:
+        (self._size,) = density.z.type.shape
+        self._headers = _headers(density.inputs)
+        rewritten = rewrite_for_numba([density.z, *density.inputs], [density.logp, density.gradient])
+        graph, graph_key = numba_funcify_and_cache_key(rewritten)
+
+        arguments = ", ".join(map(_unpacking, density.inputs, self._headers))
+        source = _SOURCE.format(arguments=arguments, rejected=REJECTED)
+        key = sha256(f"{source}{graph_key}{pytensor.__version__}".encode()).hexdigest() if graph_key else None
+        scope = {"__name__": __name__, "graph": graph, "carray": numba.carray, "np": np}
+        wrapper = compile_numba_function_src(source, "density", scope, cache_key=key)
+        self._function = numba.cfunc(DENSITY_TYPE, cache=key is not None)(wrapper)
+
+    def given(self, arguments: Sequence[Array]) -> NativeDensity:
+        """With these values of the inputs."""
+        filled = self._headers[-1].shape.stop
+        buffer = np.empty(filled + sum(values.size for values in arguments), np.int64)
+        buffer[0] = len(buffer)
+        for header, values in zip(self._headers, arguments):
+            end = filled + values.size
+            buffer[header.begin] = filled
+            buffer[header.end] = end
+            buffer[header.shape] = values.shape
+            buffer[filled:end] = values.ravel().view(np.int64)
+            filled = end
+        return NativeDensity(self._size, self._function.address, buffer, self._function)

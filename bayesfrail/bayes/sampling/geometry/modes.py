@@ -1,0 +1,80 @@
+"""A posterior's modes, and whether a sample has done justice to a second one.
+
+If the first of several events is rare, the others show that there is a frailty but hardly which way they load on it.
+The posterior then has a mode for each sign, with a valley between them that NUTS seldom crosses.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from bayesfrail._types import Array
+from bayesfrail.bayes.sampling.geometry.whitening import Whitening
+from bayesfrail.bayes.sampling.nuts import Target
+
+MISSED_MODE = "missed_mode"  # the attribute of the sampler's statistics that says so
+
+_APART = 2.0  # standard deviations of a loading, between two modes
+_LEAST_SHARE = 0.02  # of the posterior, for a second mode to matter
+_FAIR = 0.25  # a sample gives each mode at least so much of its due
+
+
+class Mode(NamedTuple):
+    """A density, and the whitening under which it is nearest to a standard normal about one of its modes."""
+
+    target: Target
+    whitening: Whitening
+
+    def log_mass(self) -> float:
+        """By Laplace's approximation, up to a constant that all the modes share."""
+        linear = self.whitening.linear()
+        height, _ = self.target.native(self.whitening)(np.zeros(len(linear.mode)))
+        log_mass = height + np.linalg.slogdet(linear.root).logabsdet + np.log1p(linear.stretch).sum()
+        return float(log_mass) if math.isfinite(log_mass) else -math.inf
+
+
+@dataclass(frozen=True)
+class SecondMode:
+    """One that the sampler does not start from.
+
+    Attributes
+    ----------
+    share : float
+        Of the posterior.
+    step : array
+        From the first mode to it, in the loadings' coordinates. The others are 0.
+    """
+
+    share: float
+    step: Array
+
+    def fault(self, whitening: Whitening, z: Array) -> str:
+        """What is wrong with draws of ``z`` under the first mode's whitening, or nothing."""
+        along = (whitening.points(z) - whitening.mode) @ self.step / (self.step @ self.step)
+        visited = float(np.mean(along > 0.5))
+        if visited >= _FAIR * self.share and 1 - visited >= _FAIR * (1 - self.share):
+            return ""
+        return (
+            f"The data do not settle the sign of a loading. The posterior has a second mode with about "
+            f"{self.share:.0%} of its mass, where {visited:.0%} of the draws are. Put first the event that shows the "
+            "frailty most, or fix the loading, or give it a prior of one sign."
+        )
+
+
+def compare(modes: Sequence[Mode], is_loading: Array) -> tuple[Mode, SecondMode | None]:
+    """The heaviest of some modes; and the heaviest that is apart from it in a loading, if that matters."""
+    log_mass = np.array([mode.log_mass() for mode in modes])
+    heaviest, *others = np.argsort(-log_mass, kind="stable")
+    first = modes[heaviest]
+    deviation = np.linalg.norm(first.whitening.root, axis=1)
+    for other in others:
+        step = np.where(is_loading, modes[other].whitening.mode - first.whitening.mode, 0.0)
+        share = float(expit(log_mass[other] - log_mass[heaviest]))
+        is_apart = (np.abs(step[: len(deviation)]) > _APART * deviation).any()
+        if is_apart and share > _LEAST_SHARE:
+            return first, SecondMode(share, step)
+    return first, None

@@ -1,0 +1,284 @@
+"""Simulation-based calibration: draw from the prior, simulate, refit, and rank the truth among the draws."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypedDict
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from numpy.typing import ArrayLike
+
+from bayesfrail._runtime.parallel import replicate
+from bayesfrail._types import Array, EffectsName, Seed, Table
+from bayesfrail.bayes.api import parametric_model, refuse_formula_options
+from bayesfrail.bayes.model.priors.model_priors import GivenPriors, Priors
+from bayesfrail.bayes.sampling import options as sampler_options
+from bayesfrail.bayes.sampling.nuts import Chains
+from bayesfrail.bayes.sampling.sampler import Sampler
+from bayesfrail.bayes.sbc import ranking
+from bayesfrail.bayes.sbc.custom_model import ModelSimulation
+from bayesfrail.bayes.sbc.ranking import KEPT, Chain, Refit
+from bayesfrail.bayes.sbc.result import Calibration, headline
+from bayesfrail.data.knots import Knots
+from bayesfrail.data.multi_event_preparation import Formulas, Recurrent
+from bayesfrail.data.weights import GivenWeights
+from bayesfrail.distributions.frailties.registry import get_frailty
+from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
+from bayesfrail.likelihood.parametric import Likelihood
+from bayesfrail.model.layout import Role
+from bayesfrail.model.model import Model
+from bayesfrail.model.multi_event import JointModel
+from bayesfrail.model.parameters import Parameters
+from bayesfrail.model.specification.cure_checks import check_frailty_for_cure
+from bayesfrail.model.specification.fixed_values import Fixed, check_loadings
+from bayesfrail.model.specification.options import ByEvent, Loadings, ModelOptions
+from bayesfrail.simulate.censoring import draw_positive
+from bayesfrail.simulate.models import populate, schedule_of
+from bayesfrail.simulate.population import has_unresolved_times
+from bayesfrail.simulate.schedule import Schedule
+from bayesfrail.simulate.scipy_laws import ScipyLaw
+
+_MOST_DRAWS = 20  # of one simulation's truth and data
+
+
+class OtherModel(TypedDict, total=False):
+    """What to simulate from in place of the model fitted."""
+
+    priors: GivenPriors
+    frailty: str
+
+
+def _estimated(model: Model, parameters: Parameters) -> Array:
+    """Values by the parameters that are not fixed."""
+    return model.linked(parameters)[:, ~model.held]
+
+
+def _ranks(model: Model, truth: Parameters, sample: Parameters, rng: np.random.Generator) -> Array:
+    """Of each parameter and of the log-likelihood, among the thinned sample."""
+    likelihood = Likelihood(model)
+
+    def quantities(parameters: Parameters) -> Array:
+        return np.column_stack([_estimated(model, parameters), likelihood.terms(parameters).sum(axis=1)])
+
+    return ranking.ranks(quantities(sample.take(ranking.thinned(len(sample)))), quantities(truth), rng)
+
+
+@dataclass(frozen=True)
+class _Simulation:
+    """Data from ``source`` under ``schedule``, refitted with ``fitted`` and the sampler's ``options``."""
+
+    fitted: Priors
+    source: Priors
+    schedule: Schedule
+    options: Mapping[str, object]
+
+    def _simulate(self, truth: Parameters, rng: np.random.Generator) -> Priors:
+        """The same priors and scales, on new outcomes."""
+        population, frailty = populate(self.source.model, truth, rng)
+        return self.fitted.with_data(
+            self.fitted.model.data.with_outcome(population.observe(frailty, self.schedule, rng))
+        )
+
+    def _draw(self, rng: np.random.Generator) -> tuple[Parameters, Priors]:
+        """Draw the truth and its data, again if an event's time had to be moved, since such data are not the model's.
+
+        Choosing simulations by their data alone leaves the ranks uniform.
+        """
+        for _ in range(_MOST_DRAWS):
+            truth = self.source.draw(rng)
+            priors = self._simulate(truth, rng)
+            if not has_unresolved_times(priors.model.event.data.outcome):
+                break
+        return truth, priors
+
+    def _sample(self, priors: Priors, refit: Refit, rng: np.random.Generator) -> tuple[Parameters, Refit]:
+        sampler = Sampler(priors)
+        options = dict(self.options)
+        tune = check_count("tune", options.pop("tune", ranking.TUNE))
+
+        def chain(draws: int, seed: int) -> Chain[Parameters]:
+            amount = Chains(draws, tune, chains=1, cores=1, seed=seed, progress=False)
+            values, divergences = sampler.one_chain(amount, options)
+            sample = priors.parameters(values)
+            return Chain(sample, _estimated(priors.model, sample), divergences)
+
+        return ranking.sample_until_mixed(chain, refit, rng)
+
+    @property
+    def labels(self) -> list[str]:
+        """Of the parameters ranked."""
+        model = self.fitted.model
+        return [label for label in model.layout.labels if label not in model.fixed]
+
+    def __call__(self, rng: np.random.Generator) -> tuple[Array, Refit]:
+        truth, priors = self._draw(rng)
+        model = priors.model
+        truth = replace(truth, theta=self.source.model.frailty.theta_in(model.frailty, truth.theta))
+        refit = Refit(events=int(model.event.data.outcome.event.sum()))
+        try:
+            sample, refit = self._sample(priors, refit, rng)
+        except ranking.FAILURES as error:
+            return np.full(model.n_free + 1, np.nan), refit.failed(error)
+        return _ranks(model, truth, sample, rng), refit
+
+
+def _source(fitted: Priors, other: OtherModel) -> Priors:
+    """The priors to simulate from. The user's prior on ``theta`` carries over to a law with the same range."""
+    for key in other:
+        choose("key of simulate_from", key, ["priors", "frailty"])
+    model = fitted.model
+    if "frailty" in other and model.groups.integrated is not None:
+        raise ValueError(
+            f"The effects of {model.groups.integrated} are normal. For another law, write it as cluster()."
+        )
+    law = get_frailty(other.get("frailty", model.frailty.name))
+    source = replace(model, frailty=law)
+    if source.has_cure:
+        check_frailty_for_cure(law)
+    if isinstance(source, JointModel):
+        if source.layout.labels_of(Role.LOADING) != model.layout.labels_of(Role.LOADING):
+            raise ValueError("With several events, simulate_from needs a frailty just where the fit has one.")
+        check_loadings(source)
+    inherited = dict(fitted.given)
+    if [block.bounds for block in source.sharing.blocks()] != [block.bounds for block in model.sharing.blocks()]:
+        inherited.pop("theta", None)
+    return Priors(source, inherited | dict(other.get("priors", {})))
+
+
+def _schedule(model: Model, censoring: ScipyLaw | ArrayLike | None, rng: np.random.Generator) -> Schedule:
+    schedule = schedule_of(model.data, rng)
+    if censoring is None:
+        return schedule
+    wait = np.tile(draw_positive("censoring", censoring, len(model.data.rows), rng), len(model.events))
+    return replace(schedule, limit=wait if schedule.start is None else schedule.start + wait)
+
+
+def _report(result: Calibration) -> None:
+    if result.n_failed == len(result.runs):
+        raise ValueError(f"Every refit failed. The first: {result.runs['error'].iloc[0]}")
+    slow = int((result.runs["ess"] < KEPT).sum())
+    if result.n_failed or result.n_divergent or slow:
+        warn(
+            f"{headline(result)}; {slow} mixed too slowly to thin. See .runs; "
+            "priors that allow absurd data are the usual cause.",
+            ConvergenceWarning,
+        )
+
+
+def sbc(
+    formula: Formulas | pm.Model,
+    data: Table | None = None,
+    *,
+    simulations: int = 200,
+    priors: GivenPriors | None = None,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+    baseline: ByEvent[str] = "weibull",
+    frailty: str | None = None,
+    effects: ByEvent[EffectsName | None] = None,
+    delayed_entry: bool = False,
+    knots: ByEvent[Knots] = None,
+    weights: GivenWeights = None,
+    subject: str | None = None,
+    fixed: Fixed = None,
+    recurrent: Recurrent = None,
+    loadings: Loadings = None,
+    censoring: ScipyLaw | ArrayLike | None = None,
+    simulate_from: OtherModel | pm.Model | None = None,
+    var_names: Sequence[str] | None = None,
+    **sampler: object,
+) -> Calibration:
+    """Check that ``fitbayes`` is calibrated on your own design, or that a PyMC model is.
+
+    Each simulation draws parameters from the prior, simulates outcomes for the data's covariates and clusters, refits,
+    and ranks the truth among the posterior draws. The priors and the censoring times are fixed beforehand, so the
+    ranks of a correct model and sampler are uniform.
+
+    Parameters
+    ----------
+    formula, data
+        As in ``fitbayes``. In place of both, any ``pm.Model`` whose variables can all be drawn, which is not changed.
+        It is compiled once in each worker, unless it has discrete free variables.
+    simulations : int
+        The number of data sets to simulate and refit.
+    priors : mapping, optional
+        As in ``fitbayes``.
+    seed : int or numpy.random.Generator, optional
+        A seed gives the same result for any ``n_jobs``.
+    n_jobs : int, optional
+        The number of joblib workers. Without any, a formula's refits share up to three idle cores by threads.
+    progress : bool
+        Whether to show a progress bar.
+    baseline, frailty, effects, delayed_entry, knots, weights, subject, fixed, recurrent, loadings
+        As in ``fitbayes``.
+    censoring : frozen SciPy distribution or times, optional
+        By default the censoring times are estimated from the data.
+    simulate_from : mapping or pymc.Model, optional
+        Other ``"priors"`` or another ``"frailty"`` to simulate from, to see what a wrong model looks like. For a
+        ``pm.Model``, another whose variables have the same names.
+    var_names : sequence of str, optional
+        For a ``pm.Model``, the free or deterministic variables to rank. By default they are the free ones.
+    **sampler
+        ``tune``, ``target_accept`` and the like.
+
+    Returns
+    -------
+    Calibration
+        With ``ranks``, ``runs``, ``summary()`` and ``plot()``.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If some refits failed, diverged or mixed too slowly.
+
+    References
+    ----------
+    Talts, Betancourt, Simpson, Vehtari and Gelman (2018), arXiv:1804.06788.
+    """
+    options = ModelOptions(
+        baseline=baseline,
+        frailty=frailty,
+        effects=effects,
+        delayed_entry=delayed_entry,
+        knots=knots,
+        loadings=loadings,
+        fixed=fixed,
+    )
+    ours = sorted(sampler.keys() & {"draws", "chains", "cores"})
+    if ours:
+        raise TypeError(f"sbc chooses {', '.join(ours)} itself: it runs one chain until it has {KEPT} effective draws.")
+
+    rng = np.random.default_rng(seed)
+    simulation: _Simulation | ModelSimulation
+    if isinstance(formula, pm.Model):
+        given = {"data": data, "weights": weights, "subject": subject, "priors": priors, "censoring": censoring}
+        refuse_formula_options(given | {"recurrent": recurrent} | options)
+        if not isinstance(simulate_from, pm.Model | None):
+            raise TypeError("For a pm.Model, simulate_from is another pm.Model.")
+        simulation = ModelSimulation.of(
+            formula, formula if simulate_from is None else simulate_from, var_names, sampler
+        )
+    else:
+        if var_names is not None or isinstance(simulate_from, pm.Model):
+            raise TypeError("var_names, and a model to simulate from, go with a pm.Model. Pass bf.build_model(...).")
+        model = parametric_model(formula, data, weights, subject, recurrent, **options).written_out()
+        fitted = Priors(model, priors)
+        source = _source(fitted, simulate_from or {})
+        simulation = _Simulation(
+            fitted, source, _schedule(model, censoring, rng), sampler_options.check(sampler, "sbc")
+        )
+
+    count = check_count("simulations", simulations)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # extreme draws overflow on the way to a recorded failure
+        # A model's containers hold one data set at a time, and PyMC's samplers compile at every call.
+        in_threads = isinstance(simulation, _Simulation) and "nuts_sampler" not in sampler
+        found = replicate(simulation, count, rng, n_jobs, progress, "Calibration", in_threads)
+
+    ranks, refits = zip(*found)
+    result = Calibration(pd.DataFrame(ranks, columns=[*simulation.labels, "loglik"]), pd.DataFrame(refits))
+    _report(result)
+    return result

@@ -1,0 +1,215 @@
+"""One simulation of the calibration of any ``pm.Model``."""
+
+import math
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import nutpie
+import pymc as pm
+import pytensor
+from pymc.model.transform.conditioning import remove_value_transforms
+from pymc.model.transform.optimization import freeze_dims_and_data
+from pymc.pytensorf import compile as compile_graph
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
+
+from bayesfrail._runtime import compat
+from bayesfrail._types import Array
+from bayesfrail.bayes import serialization
+from bayesfrail.bayes.distributions.cluster_dims import clustered_variables
+from bayesfrail.bayes.graphs import containers_of, current_value
+from bayesfrail.bayes.sampling import options as sampler_options
+from bayesfrail.bayes.sbc import ranking
+from bayesfrail.bayes.sbc.ranking import Chain, Refit
+from bayesfrail.errors import suggest
+from bayesfrail.model.layout import element_labels
+from bayesfrail.ops.interpreter import PYTHON
+
+Values = dict[str, Array]  # by a variable's name
+
+_SIMULATED = "simulated_"  # begins the name of the container of each observed variable
+_TARGET_ACCEPT = 0.9  # a prior's draws include data that say little, and posteriors that are far from normal
+
+
+class _Prior:
+    """Joint draws of a model's free and observed variables."""
+
+    def __init__(self, model: pm.Model, names: Sequence[str]) -> None:
+        self._names = names
+        variables = [model[name] for name in names]
+        self._generators = find_rng_nodes(variables)
+        self._function = compile_graph([], variables, mode=PYTHON)
+
+    @np.errstate(all="ignore")
+    def draw(self, rng: np.random.Generator) -> Values:
+        reseed_rngs(self._generators, int(rng.integers(2**31)))
+        return dict(zip(self._names, self._function()))
+
+
+def _with_observed_containers(model: pm.Model) -> pm.Model:
+    """With every other datum a constant. So one that also serves as a censoring time, say, keeps its value there."""
+    model.rvs_to_initial_values.update(dict.fromkeys(model.free_RVs))  # PyMC cannot copy a model that has them
+    frozen = freeze_dims_and_data(model)
+    containers = {}
+    for variable in frozen.observed_RVs:
+        value = current_value(variable.name, frozen.rvs_to_values[variable]).astype(variable.dtype)
+        containers[variable] = pytensor.shared(value, name=_SIMULATED + variable.name, shape=value.shape)
+    return pm.observe(frozen, containers)
+
+
+class _Workshop:
+    """A process's own copy of the model, and what it has compiled from it."""
+
+    def __init__(self, fitted: pm.Model, source: pm.Model, reported: Sequence[str]) -> None:
+        self.free = [variable.name for variable in fitted.free_RVs]
+        self.observed = [variable.name for variable in fitted.observed_RVs]
+        self.prior = _Prior(source, [*self.free, *self.observed])
+        self.model = _with_observed_containers(fitted)
+        self.lock = threading.Lock()
+        self._reported = reported
+
+    def _by_container(self, model: pm.Model, data: Values) -> dict[pytensor.compile.SharedVariable, Array]:
+        containers = containers_of([model.rvs_to_values[model[name]] for name in self.observed])
+        return {held: np.asarray(data[held.name.removeprefix(_SIMULATED)], held.dtype) for held in containers}
+
+    @cached_property
+    def _measure(self) -> tuple[pm.Model, pytensor.compile.Function]:
+        plain = remove_value_transforms(self.model)
+        outputs = [*plain.replace_rvs_by_values([plain[name] for name in self._reported]), plain.observedlogp]
+        inputs = [plain.rvs_to_values[plain[name]] for name in self.free]
+        return plain, compile_graph(inputs, outputs, on_unused_input="ignore")
+
+    def quantities(self, draws: Values, data: Values) -> Array:
+        """Draws by the reported variables' elements and then the log-likelihood."""
+        plain, function = self._measure
+        for container, value in self._by_container(plain, data).items():
+            container.set_value(value)
+        stacks = [np.asarray(draws[name], plain[name].dtype) for name in self.free]
+        return np.array([np.concatenate(function(*map(np.array, draw)), axis=None) for draw in zip(*stacks)])
+
+    @cached_property
+    def _for_nutpie(self) -> nutpie.compile_pymc.CompiledModel:
+        return nutpie.compile_pymc_model(self.model, var_names=self.free)
+
+    def run(self, data: Values, draws: int, seed: int, options: Mapping[str, object]) -> Chain[Values]:
+        """One chain. Only nutpie can keep what it has compiled, and only for continuous variables."""
+        containers = self._by_container(self.model, data)
+        chosen = {"tune": ranking.TUNE, "draws": draws, "chains": 1, "cores": 1, **options}
+        if self.model.continuous_value_vars:
+            chosen.setdefault("target_accept", _TARGET_ACCEPT)
+        if self.model.discrete_value_vars or chosen.get("nuts_sampler", "nutpie") != "nutpie":
+            for container, value in containers.items():
+                container.set_value(value)
+            trace = pm.sample(
+                model=self.model, random_seed=seed, quiet=True, compute_convergence_checks=False, **chosen
+            )
+        else:
+            chosen.pop("nuts_sampler", None)
+            compiled = self._for_nutpie.with_data(**{held.name: value for held, value in containers.items()})
+            trace = nutpie.sample(compiled, seed=seed, progress_bar=False, save_warmup=False, **chosen)
+
+        groups = compat.groups_of(trace)
+        sample = {name: groups["posterior"][name].values[0] for name in self.free}
+        if any(len(values) != draws or np.isnan(values).any() for values in sample.values()):
+            raise KeyboardInterrupt  # the samplers swallow Ctrl-C, and return what they have
+        watched = np.hstack([values.reshape(draws, -1) for values in sample.values()]).astype(float)
+        moving = watched[:, np.ptp(watched, axis=0) > 0]  # a discrete variable may well be certain
+        divergences = int(np.sum(groups["sample_stats"].get("diverging", 0)))
+        return Chain(sample, moving if moving.size else watched, divergences)
+
+    def events(self, data: Values) -> float:
+        """In the clustered variables; NaN if the model has none."""
+        counts = []
+        for variable in clustered_variables(self.model.observed_RVs):
+            _, second = data[variable.name].T
+            has_bounds = variable.owner.op.statement.laws.has_intervals
+            counts.append(int(np.sum(np.isfinite(second) if has_bounds else second)))
+        return sum(counts) if counts else math.nan
+
+
+@lru_cache(maxsize=1)
+def _workshop(fitted: bytes, source: bytes, reported: tuple[str, ...]) -> _Workshop:
+    return _Workshop(serialization.unpack(fitted), serialization.unpack(source), reported)
+
+
+def _check_can_be_calibrated(model: pm.Model) -> None:
+    if model.potentials:
+        raise ValueError(
+            f"sbc must draw data from the model, and cannot from the pm.Potential {model.potentials[0].name!r}. "
+            "Write it as an observed variable: bf.SharedFrailty, pm.Censored, or a pm.CustomDist that can be drawn."
+        )
+    if not (model.observed_RVs and model.free_RVs):
+        raise ValueError("sbc needs a model that has both free and observed variables.")
+
+
+def _labels(model: pm.Model, name: str) -> list[str]:
+    """Of a variable's elements, as a summary has them."""
+    shape = np.shape(pm.draw(model[name], mode=PYTHON))
+    dims = model.named_vars_to_dims.get(name) or [None for _ in shape]
+    return element_labels(name, [model.coords.get(dim) or range(length) for dim, length in zip(dims, shape)])
+
+
+@dataclass(frozen=True)
+class ModelSimulation:
+    """It holds the two models packed, so that they are never changed, and a process knows those that it has compiled.
+
+    Attributes
+    ----------
+    reported : tuple of str
+        The variables to rank.
+    labels : list of str
+        Of the quantities ranked, but for the log-likelihood.
+    """
+
+    fitted: bytes
+    source: bytes
+    reported: tuple[str, ...]
+    labels: list[str]
+    options: Mapping[str, object]
+
+    @classmethod
+    def of(
+        cls, model: pm.Model, source: pm.Model, var_names: Sequence[str] | None, options: Mapping[str, object]
+    ) -> "ModelSimulation":
+        """Data from ``source``, refitted with ``model``. It refuses what cannot be drawn, before any compiling."""
+        _check_can_be_calibrated(model)
+        _check_can_be_calibrated(source)
+        lacking = [variable.name for variable in model.basic_RVs if variable.name not in source.named_vars]
+        if lacking:
+            raise ValueError(f"The model to simulate from lacks {', '.join(lacking)}.")
+        known = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
+        reported = (
+            [variable.name for variable in model.free_RVs] if var_names is None else np.atleast_1d(var_names).tolist()
+        )
+        for name in reported:
+            if name not in known:
+                raise ValueError(f"There is no free or deterministic variable {name!r}.{suggest(name, known)}")
+
+        fitted = serialization.pack(model)
+        simulated = fitted if source is model else serialization.pack(source)
+        workshop = _workshop(fitted, simulated, tuple(reported))
+        try:
+            workshop.prior.draw(np.random.default_rng(0))
+        except NotImplementedError as error:
+            reason, *_ = str(error).splitlines()
+            raise ValueError(f"sbc must draw every variable from its prior, and cannot: {reason}") from error
+        labels = [label for name in reported for label in _labels(workshop.model, name)]
+        return cls(fitted, simulated, tuple(reported), labels, sampler_options.check(options))
+
+    def __call__(self, rng: np.random.Generator) -> tuple[Array, Refit]:
+        workshop = _workshop(self.fitted, self.source, self.reported)
+        refit = Refit(events=math.nan)
+        with workshop.lock:
+            try:
+                drawn = workshop.prior.draw(rng)
+                refit = Refit(events=workshop.events(drawn))
+                sample, refit = ranking.sample_until_mixed(
+                    lambda draws, seed: workshop.run(drawn, draws, seed, self.options), refit, rng
+                )
+            except ranking.FAILURES as error:
+                return np.full(len(self.labels) + 1, np.nan), refit.failed(error)
+            kept = {name: values[ranking.thinned(refit.draws)] for name, values in sample.items()}
+            truth = {name: drawn[name][None] for name in sample}
+            return ranking.ranks(workshop.quantities(kept, drawn), workshop.quantities(truth, drawn), rng), refit

@@ -1,0 +1,98 @@
+"""The result of simulation-based calibration."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from bayesfrail._runtime.display import panels, text
+from bayesfrail.bayes.diagnostics import uniformity
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class Calibration:
+    """The result of ``sbc``.
+
+    Attributes
+    ----------
+    ranks : pandas.DataFrame
+        For each simulation, how many of ``n_draws`` thinned posterior draws fell below the true value: a column for
+        each row of a fit's summary, and ``loglik`` for the log-likelihood. A failed refit's row is NaN.
+    runs : pandas.DataFrame
+        For each simulation: ``events``, ``divergences``, the least ``ess``, the ``draws`` taken, and any ``error``.
+    n_draws : int
+    """
+
+    ranks: pd.DataFrame
+    runs: pd.DataFrame
+    n_draws: int = 99
+
+    @property
+    def n_failed(self) -> int:
+        """The number of refits that raised an error."""
+        return int((self.runs["error"] != "").sum())
+
+    @property
+    def n_divergent(self) -> int:
+        """The number of refits that had any divergence. Their ranks are kept."""
+        return int((self.runs["divergences"] > 0).sum())
+
+    def _complete(self) -> pd.DataFrame:
+        return self.ranks.dropna().astype(int)
+
+    def summary(self) -> pd.DataFrame:
+        """Test each quantity's ranks for uniformity.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By quantity: the ``pvalue`` of uniform ranks; the ``mean_rank`` as a share, which should be near a half;
+            and the numbers of refits, ``n, n_divergent, n_failed``.
+
+        References
+        ----------
+        Säilynoja, Bürkner and Vehtari (2022), Statistics and Computing 32, 32.
+        """
+        ranks = self._complete()
+        pvalues = {name: uniformity.pvalue(column.to_numpy(), self.n_draws + 1) for name, column in ranks.items()}
+        table = pd.DataFrame({"pvalue": pvalues, "mean_rank": ranks.mean() / self.n_draws})
+        return table.assign(n=len(ranks), n_divergent=self.n_divergent, n_failed=self.n_failed)
+
+    def plot(self, *, level: float = 0.95, ax: Sequence[Axes] | None = None) -> Figure:
+        """Draw each quantity's distribution function of ranks, less the uniform one.
+
+        Parameters
+        ----------
+        level : float
+            The chance that the band holds the whole curve, if the ranks are uniform.
+        ax : sequence of matplotlib.axes.Axes, optional
+            One for each quantity.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        ranks = self._complete()
+        pvalues = self.summary()["pvalue"]
+        grid = panels(len(ranks.columns), 3, (3.4, 2.6), ax)
+        for panel, (name, column) in zip(grid, ranks.items()):
+            uniformity.plot(panel, column.to_numpy(), self.n_draws + 1, "rank", level)
+            panel.set_title(text(f"{name}: p = {pvalues[name]:.2g}"), fontsize="medium")
+        figure = grid[0].figure
+        figure.suptitle(headline(self))
+        return figure
+
+    def __repr__(self) -> str:
+        return f"Simulation-based calibration: {headline(self)}\n{self.summary()[['pvalue', 'mean_rank']]}"
+
+
+def headline(result: Calibration) -> str:
+    """How the refits went."""
+    return f"{len(result.ranks)} simulations, {result.n_divergent} with divergences, {result.n_failed} failed"

@@ -1,0 +1,38 @@
+"""A ``pm.Model`` as bytes that another process can use.
+
+``pm.CustomDist`` makes a class, and registers its log-probability and the like with PyMC. cloudpickle carries the class
+but not those registrations, so they are sent along with it.
+"""
+
+import sys
+
+import cloudpickle
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from bayesfrail._runtime import private_names
+from bayesfrail.bayes.graphs import is_random
+
+_REGISTRIES = ("_logprob", "_logcdf", "_icdf", "_support_point", "_default_transform", "_change_dist_size")
+
+
+def _can_be_imported(cls: type) -> bool:
+    return cls.__module__ != "__main__" and getattr(sys.modules.get(cls.__module__), cls.__qualname__, None) is cls
+
+
+def pack(model: pm.Model) -> bytes:
+    """For ``unpack``."""
+    classes = {type(variable.owner.op) for variable in ancestors(model.basic_RVs) if is_random(variable)}
+    registered = []
+    for name in _REGISTRIES:
+        registry = getattr(private_names, name).registry
+        registered += [(name, cls, registry[cls]) for cls in classes if cls in registry and not _can_be_imported(cls)]
+    return cloudpickle.dumps((model, registered))
+
+
+def unpack(packed: bytes) -> pm.Model:
+    """A copy that shares no container with the original."""
+    model, registered = cloudpickle.loads(packed)
+    for name, cls, function in registered:
+        getattr(private_names, name).register(cls, function)
+    return model

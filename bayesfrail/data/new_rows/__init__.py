@@ -1,0 +1,1 @@
+"""Reading new rows for a fitted model: their outcomes, covariate paths and group memberships."""

@@ -1,0 +1,200 @@
+"""Pairs of subjects who differ in one covariate, described by the columns of the user's data.
+
+Encoding both as new data moves every term that holds the covariate: its interactions, powers, splines and so on.
+"""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._types import Array
+from bayesfrail.data.survival import SurvivalData
+from bayesfrail.data.weights import weighted_mean
+from bayesfrail.errors import DataError
+from bayesfrail.formula.evaluator import Evaluator, as_matrix
+from bayesfrail.formula.expressions import Expression
+from bayesfrail.formula.operators import Value
+from bayesfrail.formula.parser import variables
+from bayesfrail.io import columns, labels
+from bayesfrail.terms.predictor_targets import Column, without_period
+
+_FACTOR_FUNCTIONS = ("C", "factor")
+
+
+class Comparison(NamedTuple):
+    """Two subjects whose ratio is wanted.
+
+    Attributes
+    ----------
+    label : str
+    subjects : pandas.DataFrame
+        Two rows of the data's columns: the reference, and then the subject compared with it.
+    units : float
+        By how many units of the covariate they differ. If that is not 1, the difference of their encoded rows is
+        divided by it, to give the ratio of one unit.
+    """
+
+    label: str
+    subjects: pd.DataFrame
+    units: float = 1.0
+
+
+def covariate_of(column: Column) -> str:
+    """Return the name of a design's column, without the period of a ``tve()``."""
+    return without_period(column.term) if column.aim.is_period else column.term
+
+
+def _is_binary(values: Array | pd.Series) -> bool:
+    return values.dtype.kind in "biuf" and bool(np.isin(values, (0, 1)).all())
+
+
+class Comparisons:
+    """The reference subject of some data, and its comparisons with subjects who differ from it in one covariate.
+
+    That subject has the reference level of each factor, 0 for a column of 0 and 1, and the mean of any other column.
+
+    Parameters
+    ----------
+    data : SurvivalData
+    containers : collection of str
+        Further columns of the data, which a hand-written PyMC model uses and no formula does.
+    """
+
+    def __init__(self, data: SurvivalData, containers: Collection[str] = ()) -> None:
+        self._data = data
+        self._frame = data.frame
+        self._containers = containers
+        self._evaluators = {str(part): part for part in data.design.evaluators}
+        self._values = {text: part(data.frame) for text, part in self._evaluators.items()}
+
+    def _using(self, names: Collection[str]) -> list[Evaluator]:
+        """Return the formula's expressions that use any of these columns."""
+        return [part for part in self._evaluators.values() if not set(part.variables).isdisjoint(names)]
+
+    def _is_discrete(self, part: Evaluator) -> bool:
+        """Return whether an expression is a factor, a condition or part of the strata."""
+        values = self._values[str(part)]
+        if part.expression.function in _FACTOR_FUNCTIONS or str(part) in map(str, self._data.formula.strata):
+            return True
+        return isinstance(values, pd.Series) and (labels.is_text(values) or _is_binary(values))
+
+    def has_levels(self, name: str) -> bool:
+        """Return whether the model tells a column's values apart as levels, so that its mean would be no value."""
+        column = self._frame[name]
+        if labels.is_text(column) or _is_binary(column):
+            return True
+        if name in self._containers:  # whole numbers from 0 or 1 on may be an index
+            return column.dtype.kind in "iu" and column.min() in (0, 1) and column.nunique() == np.ptp(column) + 1
+        parts = self._using([name])
+        discrete = [part.expression for part in parts if part.variables == [name] and self._is_discrete(part)]
+        as_factors = [own.arguments()[0][0] if own.function in _FACTOR_FUNCTIONS else own for own in discrete]
+        return len(discrete) == len(parts) or any(own.column == name for own in as_factors)
+
+    def _levels(self, names: Sequence[str]) -> tuple[Array, list[str]]:
+        """Return the position of a row at each level that some columns make, and its label. The reference is first."""
+        design = self._data.design
+        codes = [columns.categories(self._frame[name])[0] for name in names]
+        parts = self._using(names)
+        keys = codes
+        if parts and all(set(part.variables) <= set(names) for part in parts):
+            keys = [key for part in parts for key in as_matrix(self._values[str(part)]).T]
+        rows = pd.DataFrame(dict(enumerate(keys))).iloc[np.lexsort(codes[::-1])].drop_duplicates().index.to_numpy()
+
+        each = enumerate(design.column_factors)
+        main = [k for k, factors in each if len(factors) == 1 and set(variables(factors, self._frame)) == set(names)]
+        contrasts = design.rows.X[np.ix_(main, rows)]
+        reference = np.argmin(contrasts.any(axis=0))
+        order = [reference, *np.delete(np.arange(len(rows)), reference)]
+        rows, contrasts = rows[order], contrasts[:, order]
+
+        # A level has the name of its coefficient, if that is all that sets it apart from the reference.
+        is_dummy = (np.count_nonzero(contrasts, axis=1) == 1) & (contrasts.sum(axis=1) == 1)
+        coefficients = [covariate_of(design.columns[k]) for k in main]
+        found = []
+        for row, own in zip(rows, contrasts.T):
+            differing = np.flatnonzero(own != contrasts[:, 0])
+            if differing.size and is_dummy[differing].all() and not contrasts[:, 0].any():
+                found.append(coefficients[differing[0]])
+            else:
+                found.append(":".join(self._level_name(name, row) for name in names))
+        return rows, found
+
+    def _level_name(self, name: str, row: int) -> str:
+        column = self._frame[name]
+        return name if _is_binary(column) and column.iloc[row] == 1 else f"{name}[T.{column.iloc[row]}]"
+
+    def _row(self, names: Collection[str], position: int) -> dict[str, Value]:
+        return {name: self._frame[name].iloc[position] for name in names}
+
+    def _mean(self, name: str) -> Value:
+        column = self._frame[name]
+        if column.dtype.kind == "M":
+            return column.mean()
+        mean = weighted_mean(column.to_numpy(float), self._data.weights.row)
+        return round(mean) if name in self._containers and column.dtype.kind in "iu" else mean
+
+    @cached_property
+    def reference(self) -> dict[str, Value]:
+        """The reference subject, by column. Its cluster and groups are those of the first row."""
+        subject = self._row(self._frame.columns, 0)
+        of_strata = variables(self._data.formula.strata, self._frame.columns)
+        for name in [*self._data.design.inputs, *self._containers]:
+            if not self.has_levels(name):
+                subject[name] = self._mean(name)
+            elif name in of_strata:  # not every combination of the columns' first levels need be a stratum
+                subject |= self._row([name], int(np.argmin(self._data.rows.stratum)))
+            else:
+                subject |= self._row([name], self._levels([name])[0][0])
+        return subject
+
+    def subjects(self, *changes: Mapping[str, Value]) -> pd.DataFrame:
+        """Return a row for each change: the reference subject, with those values in some of its columns."""
+        return pd.DataFrame([{**self.reference, **change} for change in changes])
+
+    def _of_levels(self, names: Sequence[str]) -> list[Comparison]:
+        (reference, *others), (_, *named) = self._levels(names)
+        pairs = [self.subjects(self._row(names, reference), self._row(names, other)) for other in others]
+        return list(map(Comparison, named, pairs))
+
+    def of_column(self, name: str) -> list[Comparison]:
+        """Compare each level of a column with its reference level, or else one unit above its mean with its mean.
+
+        A spline may end less than a unit above the mean. The step is then the largest power of 10 within the data.
+        """
+        if self.has_levels(name):
+            return self._of_levels([name])
+        column = self._frame[name]
+        mean = self.reference[name]
+        subjects = self.subjects({}, {name: mean + (pd.Timedelta(days=1) if column.dtype.kind == "M" else 1)})
+        if column.dtype.kind != "M" and 0 < column.max() - mean < 1 and not self.can_encode(subjects):
+            step = 10.0 ** math.floor(math.log10(column.max() - mean))
+            return [Comparison(f"{name} (per {step:g})", self.subjects({}, {name: mean + step}))]
+        return [Comparison(name, subjects)]
+
+    def of_factor(self, factor: Expression) -> list[Comparison]:
+        """Compare by one component of a term, such as ``np.log(x)``, or else by each of the data's columns in it.
+
+        An expression is a covariate in its own right if it has one value a row, and nothing else uses its columns.
+        """
+        names = factor.variables(self._frame.columns)
+        part, *others = self._using(names)
+        values = as_matrix(self._values[str(part)])
+        if factor.column is not None or others or values.shape[1] > 1:
+            return [comparison for name in names for comparison in self.of_column(name)]
+        if self._is_discrete(part):
+            return self._of_levels(names)
+        distance = values[:, 0] - as_matrix(part(self.subjects({}))).item()
+        farthest = int(np.argmax(np.abs(distance)))
+        return [Comparison(str(factor), self.subjects({}, self._row(names, farthest)), distance[farthest])]
+
+    def can_encode(self, subjects: pd.DataFrame) -> bool:
+        """Return whether the formula can be worked out for some subjects, which a rank, say, cannot."""
+        try:
+            self._data.design.encode_new(subjects)
+        except DataError:
+            return False
+        return True

@@ -1,0 +1,1 @@
+"""The baseline distributions of a lifetime."""

@@ -1,0 +1,148 @@
+"""Baselines whose hazard is a positive combination of piecewise polynomials."""
+
+import math
+from collections.abc import Sequence
+from types import ModuleType
+
+import numpy as np
+
+from bayesfrail._types import Array, Operand
+from bayesfrail.distributions.baselines.base import Baseline, Growth, Parameter
+from bayesfrail.distributions.effects import PH, Shift
+from bayesfrail.distributions.links import ROOT
+from bayesfrail.kernels.baselines import flexible as kernels
+
+_CUBIC = 4  # coefficients
+_RAMP_SHARE = 0.45  # of the shorter piece beside a knot, that a ramp takes on each side; below 1/2, so that none meet
+_LOWEST_START = 1e-2  # of a height, since the likelihood has no slope in its root at 0
+_HIGHEST_START_LOG_CUMHAZ = 2  # few subjects live beyond this, so a Weibull fit says nothing there
+
+
+def _basis_table(breaks: Array, hazard: Array) -> Array:
+    """The kernel's table: pieces by basis functions by the coefficients of the cumulative hazard on that piece.
+
+    After the basis functions comes one more entry for each piece, which holds the time at which it begins and its log.
+    """
+    pieces, size, _ = hazard.shape
+    powers = np.arange(_CUBIC + 1)
+    table = np.zeros((pieces, size + 1, len(powers)))
+    cumhaz = table[:, :size]
+    cumhaz[:, :, 1:] = hazard / powers[1:]
+    for piece, width in enumerate(np.diff(breaks)):
+        cumhaz[piece + 1, :, 0] = cumhaz[piece] @ width**powers
+    beginnings = table[:, size]
+    beginnings[:, 0] = breaks
+    beginnings[1:, 1] = np.log(breaks[1:])
+    return table
+
+
+class Flexible(Baseline):
+    """``phi`` holds the square roots of the heights, so that a height of 0 is an ordinary maximum.
+
+    The basis functions sum to 1: equal heights give a constant hazard. Past ``end`` the hazard stays level.
+
+    Parameters
+    ----------
+    knots : array
+        The inner knots, on the kernel's clock.
+    end : float
+        The end of follow-up.
+    smooth : bool
+        Asks for a hazard with a continuous slope, without which an AFT likelihood has no gradient.
+    """
+
+    kernel = kernels.flexible
+    effects = PH
+    proportional = True
+    contains = ("exponential",)
+    hint = "Try fewer knots."
+    default_knots: int
+    has_smooth_knots: bool  # whether the hazard's curvature too is continuous at the inner knots
+
+    def __init__(self, knots: Array, end: float, smooth: bool) -> None:
+        self.breaks, hazard = self._pieces(knots, end, smooth)
+        self.basis = _basis_table(self.breaks, hazard)
+        self.coordinates = tuple(f"rate[{k + 1}]" for k in range(hazard.shape[1]))
+        self.parameters = tuple(Parameter(name, ROOT) for name in self.coordinates)
+
+    def _pieces(self, knots: Array, end: float, smooth: bool) -> tuple[Array, Array]:
+        """Where each piece begins; and pieces by basis functions by a cubic's coefficients, constant term first."""
+        raise NotImplementedError
+
+    def to_user(self, phi: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
+        factor = xp.exp((shift.hazard - shift.time) / 2)
+        return [root * factor for root in phi]
+
+    def from_user(self, linked: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
+        factor = xp.exp((shift.time - shift.hazard) / 2)
+        return [root * factor for root in linked]
+
+    def starts(self, sigma: float) -> list[list[float]]:
+        """Each height is the Weibull hazard, averaged over the time that the basis function covers; or else 1."""
+        grid = np.linspace(0, max(self.breaks[-1] * 1.01, 1.0), 2001)[1:]
+        just_before_breaks = self.breaks[1:] * (1 - 1e-9)
+        times = np.unique(np.concatenate([grid, just_before_breaks]))
+
+        each_alone = self.log_cumhaz(np.log(times), np.arange(self.size)[:, None], np.eye(self.size))
+        areas = np.diff(np.exp(each_alone), prepend=0)
+        weibull_cumhaz = np.exp(np.minimum(np.log(times) / sigma, _HIGHEST_START_LOG_CUMHAZ))
+        weibull_hazard = np.diff(weibull_cumhaz, prepend=0) / np.diff(times, prepend=0)
+        heights = np.maximum(areas @ weibull_hazard / areas.sum(axis=1), _LOWEST_START)
+        return [list(np.sqrt(heights)), list(np.ones(self.size))]
+
+    def growth(self, phi: Array) -> Growth:
+        last_height = phi[:, -1]
+        return Growth(logs=np.where(last_height == 0, 0, np.inf), rate=np.ones(len(phi)))
+
+    def typical_time(self, phi: Array) -> Array:
+        return np.zeros(len(phi))
+
+
+class Piecewise(Flexible):
+    """A constant hazard between knots. Smoothed, each step is a ramp over the nearer half of the pieces beside it."""
+
+    name = "piecewise"
+    default_knots = 5
+    has_smooth_knots = False
+
+    def _pieces(self, knots: Array, end: float, smooth: bool) -> tuple[Array, Array]:
+        size = len(knots) + 1
+        levels = np.zeros((size, size, _CUBIC))
+        levels[:, :, 0] = np.eye(size)
+        if not smooth:
+            return np.append(0.0, knots), levels
+
+        widths = np.diff([0.0, *knots, np.inf])
+        reach = _RAMP_SHARE * np.minimum(widths[:-1], widths[1:])
+        hazard = np.repeat(levels, 2, axis=0)[:-1]  # levels and ramps in turn
+        for k, width in enumerate(2 * reach):
+            ramp = hazard[2 * k + 1]
+            rise = np.array([0, 0, 3 / width**2, -2 / width**3])  # from 0 to 1, level at both ends
+            ramp[k] -= rise
+            ramp[k + 1] += rise
+        return np.append(0.0, np.column_stack([knots - reach, knots + reach])), hazard
+
+
+class Spline(Flexible):
+    """Cubic M-splines, each rescaled to a B-spline. Smoothed, the last two share a height."""
+
+    name = "spline"
+    default_knots = 3
+    has_smooth_knots = True
+
+    def _pieces(self, knots: Array, end: float, smooth: bool) -> tuple[Array, Array]:
+        from scipy.interpolate import BSpline
+
+        degree = _CUBIC - 1
+        breaks = np.array([0.0, *knots, end])
+        heights = np.eye(len(knots) + _CUBIC)
+        if smooth:
+            heights = np.column_stack([heights[:, :-2], heights[:, -2:].sum(axis=1)])
+        spline = BSpline(np.pad(breaks, degree, mode="edge"), heights, degree)
+        taylor = [spline(breaks, nu=order) / math.factorial(order) for order in range(_CUBIC)]
+        hazard = np.stack(taylor, axis=-1)
+        hazard[-1, :, 1:] = 0  # level past the end
+        return breaks, hazard
+
+
+FLEXIBLE: dict[str, type[Flexible]] = {law.name: law for law in (Piecewise, Spline)}

@@ -1,0 +1,79 @@
+"""The Gompertz law, in flexsurv's parametrisation."""
+
+import math
+from collections.abc import Sequence
+from types import ModuleType
+
+import numpy as np
+from scipy import special
+
+from bayesfrail._types import Array, Operand
+from bayesfrail.distributions.baselines.base import Baseline, Growth, Parameter
+from bayesfrail.distributions.baselines.location_scale import RATE
+from bayesfrail.distributions.effects import PH, Shift
+from bayesfrail.distributions.links import IDENTITY
+from bayesfrail.kernels.baselines import parametric as kernels
+from bayesfrail.kernels.loglik.row_hazards import varying_shape
+
+_NEGLIGIBLE_LOG = -40  # a number whose log is below this is lost when added to 1
+_NEAR_OVERFLOW = 600  # of exp
+_STEEP = 0.3  # log lifetimes with less spread than this need a hazard that is far from level
+_ASYMPTOTIC_SERIES = [-120, 24, -6, 2, -1, 1]  # of z exp(z) E1(z), in powers of 1 / z from the highest
+
+
+class Gompertz(Baseline):
+    """The hazard is ``rate * exp(shape * t)``. With a negative shape some subjects never fail.
+
+    ``phi = (mu, asinh(shape))``, where ``mu`` is minus the log hazard at time 1.
+    """
+
+    name = "gompertz"
+    kernel = kernels.gompertz
+    parameters = (Parameter("shape", IDENTITY, prior_sd=2.0, per_time=True), RATE)
+    coordinates = ("rate", "shape")
+    reshaper = varying_shape.gompertz
+    effects = PH
+    proportional = True
+    level_multiplies = True
+
+    def to_user(self, phi: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
+        mu, asinh_shape = phi
+        shape = xp.sinh(asinh_shape)
+        return [shape * xp.exp(-shift.time), shift.hazard - shift.time - mu - shape]
+
+    def from_user(self, linked: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
+        user_shape, log_rate = linked
+        shape = user_shape * xp.exp(shift.time)
+        return [shift.hazard - shift.time - log_rate - shape, xp.arcsinh(shape)]
+
+    def starts(self, sigma: float) -> list[list[float]]:
+        level = [0.0, 0.0]
+        rising = [math.log(sigma), math.asinh(1 / sigma)]
+        return [rising, level] if sigma < _STEEP else [level]
+
+    def growth(self, phi: Array) -> Growth:
+        _, asinh_shape = phi.T
+        return Growth(logs=np.where(asinh_shape < 0, 0, np.inf), rate=np.where(asinh_shape > 0, np.inf, 1))
+
+    def inverse(self, log_cumhaz: Array, row: Array | int, phi: Array) -> Array:
+        """``t = log(1 + shape H / rate) / shape``."""
+        mu, asinh_shape = phi.T
+        shape = np.sinh(asinh_shape)[row]
+        if_level = log_cumhaz + mu[row] + shape
+        with np.errstate(all="ignore"):
+            log_bend = if_level + np.log(np.abs(shape))  # of |shape| H / rate
+            if_rising = np.logaddexp(0, log_bend)
+            if_falling = -np.log1p(-np.exp(np.minimum(log_bend, 0)))
+            bent = np.log(np.where(shape > 0, if_rising, if_falling) / np.abs(shape))
+        return np.where((shape == 0) | (log_bend < _NEGLIGIBLE_LOG), if_level, bent)
+
+    def mean_residual(self, life: Array, phi: Array) -> Array | None:
+        """``exp(z) E1(z) / shape``, where ``z`` is the hazard at ``life`` over the shape."""
+        mu, asinh_shape = phi.T
+        shape = np.sinh(asinh_shape)
+        log_hazard = shape * (life - 1) - mu
+        log_z = log_hazard - np.log(shape)
+        z = np.exp(log_z)
+        far = np.exp(-log_hazard) * np.polyval(_ASYMPTOTIC_SERIES, 1 / z)
+        near = np.where(log_z < _NEGLIGIBLE_LOG, -log_z - np.euler_gamma, np.exp(z) * special.exp1(z)) / shape
+        return np.where(z > _NEAR_OVERFLOW, far, near)

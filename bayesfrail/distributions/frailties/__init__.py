@@ -1,0 +1,1 @@
+"""The frailty distributions."""

@@ -1,0 +1,202 @@
+"""Frailty laws with a fixed ``theta``, in the manner of SciPy's frozen distributions."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayesfrail.distributions.frailties.history import History
+from bayesfrail.distributions.frailties.registry import get_frailty
+from bayesfrail.distributions.frozen_lifetime import RandomState, Size, Values, as_generator
+
+
+class FrailtyLaw:
+    """A frailty law with a given ``theta``, as ``frailty_law`` returns it.
+
+    Parameters
+    ----------
+    name : str
+        One of the laws that ``frailty_law`` lists.
+    theta : float or None
+        Its parameter. Only ``"none"`` can do without.
+
+    Attributes
+    ----------
+    name : str
+        The law's name.
+    theta : float
+        Its parameter, which is 0 for ``"none"``.
+    """
+
+    def __init__(self, name: str, theta: float | None) -> None:
+        self._law = get_frailty(name)
+        self.name = name
+        self.theta = self._law.check(theta)
+
+    def __repr__(self) -> str:
+        return f"frailty_law({self.name!r}, {self.theta:g})"
+
+    def logpdf(self, w: ArrayLike) -> Values:
+        """The log of the density.
+
+        Parameters
+        ----------
+        w : float or array_like
+            Values of the frailty.
+
+        Returns
+        -------
+        float or ndarray
+            The log density at each value; ``-inf`` at 0 and below.
+
+        Raises
+        ------
+        ValueError
+            If ``theta`` means no frailty, so that there is no density.
+        """
+        if self.theta == self._law.null:
+            raise ValueError(f"{self!r} is no frailty at all: it is exactly 1, and has no density.")
+        w = np.asarray(w, float)
+        possible = (w > 0) & np.isfinite(w)
+        log_density = self._law.logpdf(np.where(possible, w, 1.0), self.theta)
+        elsewhere = np.where(np.isnan(w), np.nan, -np.inf)
+        return np.where(possible, log_density, elsewhere)[()]
+
+    def pdf(self, w: ArrayLike) -> Values:
+        """The density.
+
+        Parameters
+        ----------
+        w : float or array_like
+            Values of the frailty.
+
+        Returns
+        -------
+        float or ndarray
+            The density at each value; 0 at 0 and below.
+
+        Raises
+        ------
+        ValueError
+            If ``theta`` means no frailty, so that there is no density.
+        """
+        return np.exp(self.logpdf(w))
+
+    def rvs(self, size: Size = None, random_state: RandomState = None) -> Values:
+        """Draw frailties.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+            The shape of the result. By default, one draw.
+        random_state : int, Generator, SeedSequence or RandomState, optional
+            The source of randomness. By default, fresh entropy.
+
+        Returns
+        -------
+        float or ndarray
+            Exact, independent draws.
+
+        Examples
+        --------
+        >>> frailty_law("pvf", 0.3).rvs(5, random_state=1).shape
+        (5,)
+        """
+        theta = np.full(() if size is None else size, self.theta)
+        draws = self._law.draw(theta.ravel(), as_generator(random_state))
+        return draws.reshape(theta.shape)[()]
+
+    def mean(self) -> float:
+        """The mean frailty.
+
+        Returns
+        -------
+        float
+            1, except for the log-normal law, and for the positive stable law, whose mean is ``inf`` if ``theta < 1``.
+        """
+        mean, _ = self._law.moments(self.theta)
+        return mean
+
+    def var(self) -> float:
+        """The variance of the frailty.
+
+        Returns
+        -------
+        float
+            The variance, which is ``theta`` itself for the gamma and inverse Gaussian laws. It may be ``inf``.
+        """
+        _, variance = self._law.moments(self.theta)
+        return variance
+
+    def std(self) -> float:
+        """The standard deviation of the frailty.
+
+        Returns
+        -------
+        float
+            The square root of ``var()``.
+        """
+        return float(np.sqrt(self.var()))
+
+    def laplace(self, s: ArrayLike, order: int = 0) -> Values:
+        """The Laplace transform, or the absolute value of one of its derivatives.
+
+        Parameters
+        ----------
+        s : float or array_like
+            Where to evaluate it, 0 or more. In a likelihood, a cluster's total cumulative hazard.
+        order : int, default 0
+            Which derivative. In a likelihood, the cluster's number of events.
+
+        Returns
+        -------
+        float or ndarray
+            ``E[w**order exp(-s w)]``.
+
+        Examples
+        --------
+        >>> frailty_law("gamma", 1).laplace([1, 3]).round(9)
+        array([0.5 , 0.25])
+        """
+        s = np.asarray(s, float)
+        clusters = History(events=np.full(s.size, order), exposure=s.reshape(1, -1))
+        log_transform, _ = self._law.evidence(clusters, np.array([self.theta]))
+        return np.exp(log_transform).reshape(s.shape)[()]
+
+    def kendall_tau(self) -> float:
+        """Kendall's rank correlation between two lifetimes that share the frailty.
+
+        Returns
+        -------
+        float
+            From 0, for no frailty, towards 1. Unlike ``theta``, it can be compared across laws.
+        """
+        (tau,) = self._law.kendall_tau(np.array([self.theta]))
+        return float(tau)
+
+
+def frailty_law(name: str, theta: float | None = None) -> FrailtyLaw:
+    """A frailty law with a fixed parameter.
+
+    Parameters
+    ----------
+    name : {"gamma", "invgauss", "lognormal", "pvf", "posstab", "none"}
+        The law: gamma, inverse Gaussian, log-normal, power variance function, positive stable, or exactly 1.
+    theta : float, optional
+        For ``"gamma"`` and ``"invgauss"`` the variance, and for ``"lognormal"`` the variance of the log: 0 means no
+        frailty. For ``"pvf"`` and ``"posstab"`` the index alpha, above 0 and at most 1: 1 means no frailty. Only
+        ``"none"`` can do without it.
+
+    Returns
+    -------
+    FrailtyLaw
+        It has ``pdf, logpdf, rvs, mean, var, std, laplace`` and ``kendall_tau``.
+
+    References
+    ----------
+    Hougaard (2000). Analysis of Multivariate Survival Data. Springer.
+
+    Examples
+    --------
+    >>> frailty_law("gamma", 2).kendall_tau()
+    0.5
+    """
+    return FrailtyLaw(name, theta)

@@ -1,0 +1,438 @@
+"""Lifetime laws with fixed parameters, in the manner of SciPy's frozen distributions."""
+
+from typing import TypeAlias, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayesfrail._types import Array, Seed
+from bayesfrail.distributions.baselines.registry import get_lifetime, resolve
+from bayesfrail.distributions.residual_life import has_mean, mean_residual_of_one
+from bayesfrail.distributions.roots import LOG_LIMIT
+from bayesfrail.kernels.baselines.value_and_gradient import LOG_CUMHAZ, VALUE
+
+Values: TypeAlias = Array  # shaped like the argument, so a NumPy scalar for a number
+Size: TypeAlias = int | tuple[int, ...] | None
+RandomState: TypeAlias = Seed | np.random.RandomState
+
+_NEGLIGIBLE = -40  # a log cumulative hazard below which 1 - exp(-H) is H to rounding error
+_OVERFLOWING = 709  # the exponential of much more is not a float
+
+
+def as_generator(random_state: RandomState) -> np.random.Generator:
+    """A source of draws. A legacy ``RandomState`` is used as it is, as in SciPy: it has every method that is called."""
+    if isinstance(random_state, np.random.RandomState):
+        return cast(np.random.Generator, random_state)
+    return np.random.default_rng(random_state)
+
+
+class Lifetime:
+    """A named lifetime law with fixed parameters, as ``lifetime`` returns it.
+
+    A method that takes times or probabilities takes a number or an array, and returns the same shape.
+
+    Parameters
+    ----------
+    name : str
+        One of the laws that ``lifetime`` lists.
+    parameters : dict of str to float
+        The law's parameters by name.
+
+    Attributes
+    ----------
+    name : str
+        The law's full name, even if it was given by an alias.
+    parameters : dict of str to float
+        The parameters as they were given.
+    """
+
+    def __init__(self, name: str, parameters: dict[str, float]) -> None:
+        self._law, self._phi, self._unit = resolve(name, parameters)
+        self.name = get_lifetime(name).name
+        self.parameters = dict(parameters)
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value:g}" for name, value in self.parameters.items())
+        return f"lifetime({self.name!r}, {arguments})"
+
+    def _log_time(self, t: Array) -> Array:
+        """On the kernel's clock. A negative time counts as 0, and an infinite one as very long."""
+        return np.minimum(np.log(np.maximum(t, 0) / self._unit), LOG_LIMIT)
+
+    @np.errstate(all="ignore")
+    def _log_cumhaz(self, t: ArrayLike) -> Array:
+        """With its limits at 0 and at infinity."""
+        t = np.asarray(t, float)
+        log_cumhaz = self._law.jet(self._log_time(t), 0, self._phi)[LOG_CUMHAZ, VALUE]
+        all_fail = np.ravel(self._law.growth(self._phi).logs)[0] > 0
+        return np.where(np.isposinf(t) & all_fail, np.inf, log_cumhaz)
+
+    @np.errstate(all="ignore")
+    def _log_hazard(self, t: ArrayLike) -> Array:
+        """With its limit at 0, and no hazard before that."""
+        t = np.asarray(t, float)
+        log_hazard = self._law.log_hazard(self._log_time(t), 0, self._phi) - np.log(self._unit)
+        return np.where(t < 0, -np.inf, log_hazard)
+
+    def _log_inverse(self, log_cumhaz: Array) -> Array:
+        """The log time at which the log cumulative hazard reaches a value."""
+        return self._law.inverse(log_cumhaz, 0, self._phi) + np.log(self._unit)
+
+    @np.errstate(over="ignore")
+    def cumhaz(self, t: ArrayLike) -> Values:
+        """The cumulative hazard, ``H(t) = -log S(t)``.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            The hazard integrated from 0 to each time.
+        """
+        return np.exp(self._log_cumhaz(t))
+
+    @np.errstate(over="ignore")
+    def hazard(self, t: ArrayLike) -> Values:
+        """The hazard, ``h(t) = f(t) / S(t)``.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            The rate of failure among those who survive to each time. At time 0 it is the limit, which may be ``inf``.
+
+        Examples
+        --------
+        >>> lifetime("weibull", shape=2, scale=10).hazard([5, 10]).round(9)
+        array([0.1, 0.2])
+        """
+        return np.exp(self._log_hazard(t))
+
+    @np.errstate(divide="ignore", invalid="ignore", over="ignore")
+    def inverse_cumhaz(self, cumhaz: ArrayLike) -> Values:
+        """The time at which the cumulative hazard reaches a value.
+
+        Parameters
+        ----------
+        cumhaz : float or array_like
+            Values of the cumulative hazard, 0 or more.
+
+        Returns
+        -------
+        float or ndarray
+            The times; ``inf`` for a value that is never reached.
+        """
+        log_cumhaz = np.log(np.asarray(cumhaz, float))
+        return np.exp(self._log_inverse(log_cumhaz))
+
+    def logsf(self, t: ArrayLike) -> Values:
+        """The log of the survival function.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            ``log P(T > t)``, which stays accurate where ``sf`` underflows.
+        """
+        return -self.cumhaz(t)
+
+    def sf(self, t: ArrayLike) -> Values:
+        """The survival function, ``S(t)``.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            ``P(T > t)``.
+        """
+        return np.exp(-self.cumhaz(t))
+
+    def cdf(self, t: ArrayLike) -> Values:
+        """The distribution function, ``1 - S(t)``.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            ``P(T <= t)``.
+        """
+        return -np.expm1(-self.cumhaz(t))
+
+    @np.errstate(divide="ignore", over="ignore")
+    def logcdf(self, t: ArrayLike) -> Values:
+        """The log of the distribution function.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            ``log P(T <= t)``, accurate in both tails.
+        """
+        log_cumhaz = self._log_cumhaz(t)
+        cumhaz = np.exp(log_cumhaz)
+        early = np.where(log_cumhaz < _NEGLIGIBLE, log_cumhaz, np.log(-np.expm1(-cumhaz)))
+        late = np.log1p(-np.exp(-cumhaz))
+        return np.where(log_cumhaz > 0, late, early)[()]
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def logpdf(self, t: ArrayLike) -> Values:
+        """The log of the density.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            ``log h(t) - H(t)``; ``-inf`` at a negative time.
+        """
+        log_cumhaz = self._log_cumhaz(t)
+        log_density = self._log_hazard(t) - np.exp(log_cumhaz)
+        return np.where(log_cumhaz > _OVERFLOWING, -np.inf, log_density)[()]
+
+    def pdf(self, t: ArrayLike) -> Values:
+        """The density, ``f(t)``.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times.
+
+        Returns
+        -------
+        float or ndarray
+            ``h(t) S(t)``; 0 at a negative time.
+        """
+        return np.exp(self.logpdf(t))
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def ppf(self, p: ArrayLike) -> Values:
+        """The quantile function, which is the inverse of ``cdf``.
+
+        Parameters
+        ----------
+        p : float or array_like
+            Probabilities of having failed.
+
+        Returns
+        -------
+        float or ndarray
+            The time by which each share has failed; ``inf`` if so many never do, and NaN outside ``[0, 1]``.
+        """
+        return self.inverse_cumhaz(-np.log1p(-np.asarray(p, float)))
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def isf(self, p: ArrayLike) -> Values:
+        """The inverse of the survival function.
+
+        Parameters
+        ----------
+        p : float or array_like
+            Probabilities of surviving.
+
+        Returns
+        -------
+        float or ndarray
+            The time that each share outlives; ``inf`` if survival never falls so low, and NaN outside ``[0, 1]``.
+        """
+        return self.inverse_cumhaz(-np.log(np.asarray(p, float)))
+
+    def rvs(self, size: Size = None, random_state: RandomState = None) -> Values:
+        """Draw lifetimes, by inverting the cumulative hazard at exponential draws.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+            The shape of the result. By default, one draw.
+        random_state : int, Generator, SeedSequence or RandomState, optional
+            The source of randomness. By default, fresh entropy.
+
+        Returns
+        -------
+        float or ndarray
+            The lifetimes; ``inf`` for a subject who never fails.
+
+        Examples
+        --------
+        >>> lifetime("gamma", shape=2, rate=1).rvs((2, 3), random_state=1).shape
+        (2, 3)
+        """
+        return self.inverse_cumhaz(as_generator(random_state).standard_exponential(size))
+
+    def median(self) -> float:
+        """The median lifetime.
+
+        Returns
+        -------
+        float
+            The time by which half have failed; ``inf`` if half never do.
+        """
+        return float(self.ppf(0.5))
+
+    def interval(self, confidence: float) -> tuple[float, float]:
+        """The range of lifetimes that leaves an equal share in each tail.
+
+        Parameters
+        ----------
+        confidence : float
+            The share of lifetimes inside it, from 0 to 1.
+
+        Returns
+        -------
+        tuple of float
+            The lower and upper ends.
+        """
+        tail = (1 - confidence) / 2
+        return float(self.ppf(tail)), float(self.isf(tail))
+
+    def support(self) -> tuple[float, float]:
+        """The range of possible lifetimes.
+
+        Returns
+        -------
+        tuple of float
+            ``(0.0, inf)``, for every law.
+        """
+        return 0.0, np.inf
+
+    def mean(self) -> float:
+        """The mean lifetime.
+
+        Returns
+        -------
+        float
+            ``E[T]``; ``inf`` if the tail is too heavy, or some never fail.
+        """
+        return self.moment(1)
+
+    def moment(self, order: int) -> float:
+        """A moment about 0.
+
+        It is a product of the means of successively length-biased laws, where those are known, and otherwise is found
+        by quadrature.
+
+        Parameters
+        ----------
+        order : int
+            The power, 0 or more.
+
+        Returns
+        -------
+        float
+            ``E[T**order]``; ``inf`` if it does not exist.
+
+        Examples
+        --------
+        >>> round(lifetime("exponential", rate=0.5).moment(3), 6)
+        48.0
+        """
+        law = self._law
+        phi = self._phi
+        moment = self._unit**order
+        for _ in range(order):
+            if not has_mean(law, phi).all():
+                return np.inf
+            moment *= mean_residual_of_one(law, np.zeros(1), phi).item()
+            biased = law.length_biased(phi)
+            if biased is not None:
+                law, phi = biased
+            elif order > 1:
+                return self._moment_by_quadrature(order)
+        return float(moment)
+
+    def _moment_by_quadrature(self, order: int) -> float:
+        """An integral over the cumulative hazard at failure, which is a standard exponential variable."""
+        from scipy.integrate import quad
+
+        def integrand(cumhaz: float) -> Values:
+            return self.inverse_cumhaz(cumhaz) ** order * np.exp(-cumhaz)
+
+        moment, _ = quad(integrand, 0, np.inf, epsabs=0)
+        return float(moment)
+
+    def var(self) -> float:
+        """The variance of the lifetime.
+
+        Returns
+        -------
+        float
+            ``E[T**2] - E[T]**2``; ``inf`` if the second moment does not exist.
+        """
+        second = self.moment(2)
+        return second - self.mean() ** 2 if np.isfinite(second) else np.inf
+
+    def std(self) -> float:
+        """The standard deviation of the lifetime.
+
+        Returns
+        -------
+        float
+            The square root of ``var()``.
+        """
+        return float(np.sqrt(self.var()))
+
+
+def lifetime(name: str, /, **parameters: float) -> Lifetime:
+    """One of the ten named baseline laws, with fixed parameters.
+
+    Parameters
+    ----------
+    name : str
+        The law. Its parameters are those of R's flexsurv:
+
+        ==================================  =====================
+        ``"exponential"``                   ``rate``
+        ``"weibull"``                       ``shape, scale``
+        ``"gompertz"``                      ``shape, rate``
+        ``"gamma"``                         ``shape, rate``
+        ``"lognormal"`` or ``"lnorm"``      ``meanlog, sdlog``
+        ``"loglogistic"`` or ``"llogis"``   ``shape, scale``
+        ``"gengamma"``                      ``mu, sigma, Q``
+        ``"gengamma.orig"``                 ``shape, scale, k``
+        ``"genf"``                          ``mu, sigma, Q, P``
+        ``"genf.orig"``                     ``mu, sigma, s1, s2``
+        ==================================  =====================
+    **parameters : float
+        Every parameter of the law, by name. The gamma law takes ``scale`` in place of ``rate`` too.
+
+    Returns
+    -------
+    Lifetime
+        It has SciPy's ``pdf, logpdf, cdf, logcdf, sf, logsf, ppf, isf, rvs, mean, var, std, moment, median, interval,
+        support``, and also ``hazard``, ``cumhaz`` and ``inverse_cumhaz``.
+
+    References
+    ----------
+    Jackson (2016). flexsurv: a platform for parametric survival modeling in R. Journal of Statistical Software 70(8).
+
+    Examples
+    --------
+    >>> print(lifetime("weibull", shape=2, scale=10).cumhaz(20).round(9))
+    4.0
+    """
+    return Lifetime(name, parameters)

@@ -1,0 +1,79 @@
+"""The parts of a formula that formulaic's grammar lacks: the clauses after a ``;``, and the arguments of ``tve()``."""
+
+import ast
+import re
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
+
+from bayesfrail.formula.expressions import QUOTED, Expression
+
+CURE = "cure"
+TVE = "tve"
+
+WrittenKnots: TypeAlias = int | tuple[float, ...] | None  # a count, times, or the default
+
+_CLAUSE = re.compile(r"\s*(?P<parameter>\w+)\s*~(?P<right>.*\S.*)", re.DOTALL)
+_TVE_EXAMPLE = "tve(x), tve(x, knots=3) or tve(x, knots=[90, 180])"
+
+
+class Clause(NamedTuple):
+    """One that follows a ``;``, such as ``shape ~ x``."""
+
+    parameter: str
+    right: str
+
+
+def _pieces(text: str) -> Iterator[str]:
+    first = 0
+    for token in re.finditer(rf"{QUOTED.pattern}|;", text):
+        if token[0] == ";":
+            yield text[first : token.start()]
+            first = token.end()
+    yield text[first:]
+
+
+def split(text: str) -> tuple[str, list[Clause]]:
+    """The part of a formula that has its response, and the clauses after that."""
+    main, *others = _pieces(text)
+    clauses: list[Clause] = []
+    for piece in filter(str.strip, others):
+        found = _CLAUSE.fullmatch(piece)
+        if found is None:
+            raise ValueError(
+                f"Cannot read {piece.strip()!r} in the formula. After a ';' come a parameter and its covariates, as in "
+                "'Surv(time, status) ~ age; shape ~ sex'."
+            )
+        clause = Clause(found["parameter"], found["right"].strip())
+        if any(clause.parameter == known.parameter for known in clauses):
+            raise ValueError(f"The formula has '{clause.parameter} ~' twice. Join their covariates with +.")
+        clauses.append(clause)
+    return main, clauses
+
+
+def _knots(given: Expression) -> WrittenKnots:
+    try:
+        value = ast.literal_eval(given.tree)
+    except ValueError:
+        value = None
+    if type(value) is int and value > 0:
+        return value
+    if isinstance(value, list | tuple) and value and all(type(knot) in (int, float) for knot in value):
+        return tuple(map(float, value))
+    raise ValueError(
+        f"The knots of tve() are a count of 1 or more, or a list of times written out, as in {_TVE_EXAMPLE}; "
+        f"got {given.text}."
+    )
+
+
+def read_tve(call: Expression) -> tuple[Expression, WrittenKnots]:
+    """The covariate and the knots of a call such as ``tve(x, knots=[90, 180])``."""
+    arguments, named = call.arguments()
+    if len(arguments) != 1 or named.keys() - {"knots"}:
+        raise ValueError(f"tve() takes one covariate and perhaps knots=, as in {_TVE_EXAMPLE}; got {call.text}.")
+    (covariate,) = arguments
+    if isinstance(covariate.tree.body, ast.BinOp):
+        raise ValueError(
+            f"{call.text} could mean several terms, or arithmetic. Write a tve() for each term, or "
+            f"tve(I({covariate.text}))."
+        )
+    return covariate, _knots(named["knots"]) if named else None

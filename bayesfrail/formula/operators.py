@@ -1,0 +1,227 @@
+"""The operators and functions of a formula, with the meaning that a statistician gives them.
+
+NumPy's meaning follows a column's dtype: booleans add as "or", integers wrap round, and ``~`` turns 1 into -2. Here a
+condition is 0 or 1, and a number is a real number however it is stored.
+"""
+
+import ast
+import builtins
+import datetime
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
+from functools import partial, reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from bayesfrail.io import columns
+
+Value: TypeAlias = Any  # of any part of an expression: a column, a number, text, a list, a function
+Function: TypeAlias = Callable[..., Value]
+
+_OPERATORS: dict[type[ast.AST], Function] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.Invert: operator.invert,
+    ast.LShift: operator.lshift,
+    ast.RShift: operator.rshift,
+    ast.MatMult: operator.matmul,
+    ast.And: operator.and_,
+    ast.Or: operator.or_,
+    ast.Not: operator.invert,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Is: operator.is_,
+    ast.IsNot: operator.is_not,
+    ast.In: lambda values, known: np.isin(values, known),
+    ast.NotIn: lambda values, known: ~np.isin(values, known),
+}
+_LOGICAL = {operator.and_, operator.or_, operator.invert, np.bitwise_and, np.bitwise_or, np.invert}
+_COMPARISONS = {operator.eq, operator.ne, operator.lt, operator.le, operator.gt, operator.ge}
+_SCALINGS = {operator.mul, operator.truediv}
+_POWERS = {operator.pow, np.power}
+_KEEP_CONDITIONS = {operator.mul, np.multiply, np.maximum, np.minimum}  # of conditions, they give one either way
+_OF_ANY_NUMBER = {np.add, np.multiply, np.maximum, np.minimum, np.fmax, np.fmin, np.logical_and, np.logical_or}
+_REDUCTIONS = {builtins.sum, np.sum, np.prod, np.cumsum, np.cumprod, np.dot}
+_METHODS = {"add", "sub", "subtract", "mul", "multiply", "pow", "radd", "rsub", "rmul", "rpow", "prod", "cumprod"}
+_LARGEST_INTEGER = 2.0**63 - 2.0**20  # int64's, less the error of working it out in floating point
+
+
+def _kind(value: Value) -> str:
+    """NumPy's letter for the kind of the values, or "O" for text and anything else."""
+    if isinstance(value, datetime.timedelta):
+        return "m"
+    if isinstance(value, bool | int | float):
+        return {bool: "b", int: "i"}.get(type(value), "f")
+    return getattr(getattr(value, "dtype", None), "kind", "O")
+
+
+def _is_number(value: Value) -> bool:
+    return _kind(value) in "biuf"
+
+
+def _cast(value: Value, dtype: type) -> Value:
+    return value.astype(dtype) if hasattr(value, "astype") else np.dtype(dtype).type(value)
+
+
+def _as_number(value: Value) -> Value:
+    """Durations as days, and labels that spell numbers as those numbers."""
+    if _kind(value) == "m":
+        return value / pd.Timedelta(days=1)
+    if isinstance(value, pd.Series) and _kind(value) == "O":
+        return pd.Series(columns.numbers(value, value.name), value.index)
+    return value
+
+
+def _as_condition(value: Value) -> Value:
+    value = _as_number(value)
+    if _kind(value) != "b" and not np.isin(value, (0, 1)).all():
+        raise ValueError("&, | and ~ take conditions, or columns of 0 and 1. Write a comparison, such as (x > 0)")
+    return _cast(value, bool)
+
+
+def _exactly(function: Function, operands: Sequence[Value]) -> Value:
+    """The function of real numbers. Integers give integers where that is exact, so that labels keep their look."""
+    kinds = {_kind(operand) for operand in operands}
+    if kinds == {"b"} and function in _KEEP_CONDITIONS:
+        return function(*operands)
+    if kinds == {"b"} and function in _POWERS:
+        raise ValueError("it raises one condition to the power of another. For exclusive-or, write a != b")
+    real = function(*(_cast(operand, np.float64) for operand in operands))
+    if "f" in kinds or not all(np.all(np.abs(value) < _LARGEST_INTEGER) for value in (real, *map(_real, operands))):
+        return real
+    try:
+        return function(*(_cast(operand, np.int64) for operand in operands))
+    except ValueError:  # a negative power
+        return real
+
+
+def _real(value: Value) -> Value:
+    needs_cast = _is_number(value) and getattr(value, "dtype", None) != np.float64
+    return _cast(value, np.float64) if needs_cast else value
+
+
+def _apply(function: Function, operands: Sequence[Value]) -> Value:
+    if function in _LOGICAL:
+        return function(*map(_as_condition, operands))
+    if not any(map(_is_number, operands)):
+        with suppress(TypeError):  # dates, durations and text keep any meaning that they have among themselves
+            return function(*operands)
+    operands = [_as_number(operand) for operand in operands]
+    return _exactly(function, operands) if all(map(_is_number, operands)) else function(*operands)
+
+
+def _ufunc(function: np.ufunc, arguments: Sequence[Value]) -> Value:
+    """NumPy would take one argument too many as the place for the result, and leave it out of the sum."""
+    if len(arguments) <= function.nin:
+        return _apply(function, arguments)
+    if function in _OF_ANY_NUMBER:
+        return reduce(lambda left, right: _apply(function, [left, right]), arguments)
+    remedy = ". For another base, write log(x) / log(base)" if function is np.log else ""
+    raise ValueError(f"{function.__name__}() takes {function.nin}, not {len(arguments)} arguments{remedy}")
+
+
+def _in_microseconds(value: Value) -> Value:
+    coarse = isinstance(value, pd.Series) and _kind(value) == "m" and value.dt.unit in ("s", "ms")
+    return value.dt.as_unit("us") if coarse else value
+
+
+def _comparable(value: Value, other: Value) -> Value:
+    """``value`` as a number, if it is compared with one. Otherwise text would silently differ from every number."""
+    if _kind(other) == "M" and isinstance(value, str) and not value[:4].isdigit():
+        raise ValueError(f"write the date {value!r} as year-month-day, which cannot be misread")
+    if not _is_number(other):
+        return value
+    if isinstance(value, str):
+        try:
+            return float(value)
+        except ValueError:
+            raise ValueError(f"it compares numbers or conditions with the text {value!r}") from None
+    if not isinstance(value, pd.Series) or _kind(value) != "O":
+        return _as_number(value)
+    labels = pd.Series(value.dropna().unique(), dtype=object)
+    if pd.api.types.infer_dtype(labels) != "string":
+        return value if isinstance(value.dtype, pd.CategoricalDtype) and value.cat.ordered else value.astype(object)
+    if pd.to_numeric(labels, errors="coerce").isna().all():
+        raise ValueError(f"it compares a number with the labels {columns.few(labels)}. Compare with one of those")
+    return pd.to_numeric(value.astype(object), errors="coerce")
+
+
+class StoredArithmetic:
+    """NumPy's own meanings, which the fits saved in format 1 were made with."""
+
+    name = "stored"
+    matches_labels = False  # whether a label in an expression stands for the same text in the data
+
+    def namespace(self) -> dict[str, Value]:
+        """What an expression may use besides the data's columns."""
+        return {**vars(builtins), **TRANSFORMS, "abs": np.abs, "sqrt": np.sqrt}
+
+    def operate(self, symbol: ast.AST, *operands: Value) -> Value:
+        return _OPERATORS[type(symbol)](*operands)
+
+    def call(self, function: Function, arguments: list[Value], keywords: dict[str, Value]) -> Value:
+        return function(*arguments, **keywords)
+
+    def covariate(self, values: Value) -> Value:
+        """The values as they are multiplied in an interaction."""
+        return values
+
+
+class RealArithmetic(StoredArithmetic):
+    """The statistician's meanings."""
+
+    name = "real"
+    matches_labels = True
+
+    def namespace(self) -> dict[str, Value]:
+        names = super().namespace()
+        corrected = {"exp10": lambda x: np.power(10.0, x), "pow": np.power}  # formulaic's exp10 is x**10
+        from_r = {"factor": names["C"], "ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum}
+        return names | corrected | from_r
+
+    def operate(self, symbol: ast.AST, *operands: Value) -> Value:
+        function = _OPERATORS[type(symbol)]
+        if function in _COMPARISONS:
+            left, right = operands
+            return function(_comparable(left, right), _comparable(right, left))
+        kinds = [_kind(operand) for operand in operands]
+        if function in _SCALINGS and "m" in kinds:  # it stays a duration, so whole seconds would round it
+            return function(*map(_in_microseconds, operands))
+        return _apply(function, operands)
+
+    def call(self, function: Function, arguments: list[Value], keywords: dict[str, Value]) -> Value:
+        if getattr(function, "__is_stateful_transform__", False) and arguments:
+            return function(_real(_as_number(arguments[0])), *arguments[1:], **keywords)
+        owner = getattr(function, "__self__", None)
+        if isinstance(owner, pd.Series) and function.__name__ in _METHODS:
+            return _apply(partial(getattr(pd.Series, function.__name__), **keywords), [owner, *arguments])
+        if isinstance(function, np.ufunc) and not keywords:
+            return _ufunc(function, arguments)
+        if isinstance(function, Hashable) and function in _REDUCTIONS and arguments:
+            first, *rest = arguments
+            stacked = np.asarray(first) if isinstance(first, list) else first
+            return _apply(lambda values: function(values, *rest, **keywords), [stacked])
+        return function(*arguments, **keywords)
+
+    def covariate(self, values: Value) -> Value:
+        return _real(values)
+
+
+ARITHMETICS = {arithmetic.name: arithmetic for arithmetic in (StoredArithmetic(), RealArithmetic())}

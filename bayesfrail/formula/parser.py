@@ -1,0 +1,307 @@
+"""Splitting a formula into its response, its special terms and the covariates of each predictor."""
+
+import re
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from bayesfrail.formula import bars, extensions, r_habits, vanishing
+from bayesfrail.formula.expressions import QUOTED, SPECIALS, Expression, expression
+from bayesfrail.formula.extensions import TVE, Clause, WrittenKnots
+from bayesfrail.formula.operators import ARITHMETICS, StoredArithmetic
+
+_RESPONSES = {
+    ("Surv", 1): ("time",),
+    ("Surv", 2): ("time", "status"),
+    ("Surv", 3): ("start", "time", "status"),
+    ("Interval", 2): ("lower", "upper"),
+}
+_EXAMPLE = "'Surv(time, status) ~ age + cluster(id)'"
+
+
+@dataclass(frozen=True)
+class WrittenTerms:
+    """Covariates that have a design of their own. The members are as those of a ``Formula``."""
+
+    terms: tuple[Term, ...]
+    factors: tuple[Expression, ...]
+
+
+def main_effect(covariate: Expression) -> WrittenTerms:
+    """Return the term that has one covariate and nothing else."""
+    return WrittenTerms((Term([Factor(str(covariate), eval_method="lookup")]),), (covariate,))
+
+
+@dataclass(frozen=True)
+class WrittenGroups(WrittenTerms):
+    """A group term, as in ``(1 + x | a:b)``. Its terms are the slopes."""
+
+    by: tuple[Expression, ...]
+    intercept: bool
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class WrittenChange(WrittenTerms):
+    """An effect that changes, as in ``tve(x, knots=[90])``."""
+
+    knots: WrittenKnots
+
+
+@dataclass(frozen=True)
+class WrittenSide(WrittenTerms):
+    """The covariates of another parameter, as in ``; shape ~ x``."""
+
+    parameter: str
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    dot: tuple[str, ...] | None  # the columns that a `.` stands for; None if there is no `.`
+    arithmetic: StoredArithmetic
+    response: dict[str, Expression]
+    terms: tuple[Term, ...]  # formulaic's, without the intercept; each factor is looked up by its text
+    factors: tuple[Expression, ...]  # of the terms, but for those in `interacting_strata`
+    interacting_strata: tuple[Expression, ...]  # each whole strata(...) that is a factor of some term
+    cluster: tuple[Expression, ...]
+    strata: tuple[Expression, ...]
+    offset: tuple[Expression, ...]
+    groups: tuple[WrittenGroups, ...]
+    changes: tuple[WrittenChange, ...]
+    sides: tuple[WrittenSide, ...]
+    reference_effects: bool = True  # whether (0 + factor | g) gives the reference level one; not in older saved fits
+
+    def notices(self, columns: Collection[Hashable]) -> tuple[str, ...]:
+        """A sentence for each part that is written but has no effect on a table with these columns."""
+        # To take a column from `.` is a usual way to leave it out, even where it was never in.
+        removable = () if self.dot is None else tuple(map(str, columns))
+        main, others = extensions.split(_with_powers(self.text))
+        _, right = _left_and_right(main)
+        parts = [bars.without(right), *(term.effects for term in bars.find(right)), *(own.right for own in others)]
+        return tuple(notice for part in parts for notice in vanishing.notices(part, self.dot or (), removable))
+
+    def times(self) -> dict[str, Expression]:
+        """The parts of the response that are times, by their role."""
+        return {role: part for role, part in self.response.items() if role != "status"}
+
+    def specials(self) -> list[Expression]:
+        return [*self.cluster, *self.strata, *self.offset, *(part for term in self.groups for part in term.by)]
+
+    def covariates(self) -> list[Expression]:
+        """The factors of every predictor's terms, and those of the groups' slopes."""
+        further = [*self.groups, *self.changes, *self.sides]
+        return [*self.factors, *(part for written in further for part in written.factors)]
+
+    def without_covariates(self) -> "Formula":
+        """With only its response, its cluster, its strata and its offset."""
+        return replace(self, terms=(), factors=(), interacting_strata=(), groups=(), changes=(), sides=())
+
+    def of_terms(self, written: WrittenTerms) -> "Formula":
+        """The formula that has these terms, and nothing else on its right side."""
+        nothing_else = replace(self.without_covariates(), cluster=(), strata=(), offset=())
+        return replace(nothing_else, terms=written.terms, factors=written.factors)
+
+    def terms_using(self, name: str, parameter: str = "") -> set[str]:
+        """Those that use a column: of a parameter's predictor, or else of the hazard or the clock."""
+        own = [side for side in self.sides if side.parameter == parameter]
+        written = own if parameter else [WrittenTerms(self.terms, self.factors), *self.changes]
+        using = {str(part) for terms in written for part in terms.factors if name in part.variables([name])}
+        return {str(term) for terms in written for term in terms.terms if using & {own.expr for own in term.factors}}
+
+    def expressions(self) -> list[Expression]:
+        return [*self.response.values(), *self.covariates(), *self.specials()]
+
+
+def variables(expressions: Collection[Expression], columns: Collection[Hashable]) -> list[str]:
+    """The columns that some expressions need."""
+    return list(dict.fromkeys(name for part in expressions for name in part.variables(columns)))
+
+
+def _with_powers(text: str) -> str:
+    """Python's ``^`` binds looser than ``+``, so it must become ``**`` before anything is parsed."""
+    return re.sub(rf"{QUOTED.pattern}|\^", lambda found: "**" if found[0] == "^" else found[0], text)
+
+
+def _left_and_right(text: str) -> tuple[str, str]:
+    depth = 0
+    for token in re.finditer(rf"{QUOTED.pattern}|[()~]", text):
+        depth += {"(": 1, ")": -1}.get(token[0], 0)
+        if token[0] == "~" and depth == 0:
+            return text[: token.start()], text[token.end() :].strip() or "1"
+    return text, "1"
+
+
+def _response(left: str, text: str) -> dict[str, Expression]:
+    if left.strip():
+        call = expression(left)
+        arguments, named = call.arguments()
+        if call.function == "Surv":
+            arguments += [named.pop(name) for name in ("time", "time2", "event") if name in named]  # as R has them
+        if not named and (roles := _RESPONSES.get((call.function, len(arguments)))):
+            return dict(zip(roles, arguments))
+    raise ValueError(
+        f"The formula {text!r} must begin with Surv(time), Surv(time, status), Surv(start, stop, status) or "
+        f"Interval(lower, upper), as in {_EXAMPLE}."
+    )
+
+
+def _expression(factor: Factor) -> Expression:
+    return expression(f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr)
+
+
+def _is_literal(factor: Factor) -> bool:
+    return bool(factor.eval_method.value == "literal")
+
+
+def _looked_up(factor: Factor) -> Factor:
+    return factor if _is_literal(factor) else Factor(str(_expression(factor)), eval_method="lookup")
+
+
+def _terms(right: str, text: str, dot: tuple[str, ...]) -> list[Term]:
+    try:
+        parsed = formulaic.Formula(right, _context={"__formulaic_variables_available__": dot})
+    except (FormulaicError, SyntaxError, TypeError) as error:
+        problem = str(error).splitlines()[0]
+        if re.search(r"literals|numerical scaling|`\*\*", problem):
+            problem = "Outside a function, *, / and ** combine terms. For arithmetic, write I(age / 10) or I(age**0.5)."
+        if f"{TVE}(" in right and isinstance(error, SyntaxError):
+            problem = "tve() takes one covariate. For an interaction that changes, write tve(I(a * b))."
+        raise ValueError(f"Cannot read the right side of the formula {text!r}: {problem}") from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise ValueError(
+            f"Cannot read the formula {text!r}: write one '~', and a group term in brackets, as (1 | centre)."
+        )
+    return list(parsed)
+
+
+def factors_of(term: str) -> frozenset[str]:
+    """The factors of one term, however it is spaced and ordered; none if the text is not one term."""
+    try:
+        (parsed,) = [found for found in _terms(_with_powers(term), term, ()) if found.degree]
+    except ValueError:
+        return frozenset()
+    return frozenset(_looked_up(factor).expr for factor in parsed.factors)
+
+
+def _special_arguments(special: Expression, interacts: bool) -> list[Expression]:
+    arguments, named = special.arguments()
+    if named or not arguments:
+        raise ValueError(f"In a formula, {special.function}() takes columns and nothing else, as in {_EXAMPLE}.")
+    if special.function != "strata" and interacts:
+        raise ValueError(f"{special.function}() takes a column and stands alone in the formula, as in {_EXAMPLE}.")
+    return arguments
+
+
+def _parts(term: Term) -> list[Expression]:
+    return [_expression(factor) for factor in term.factors if not _is_literal(factor)]
+
+
+def _written_groups(barred: bars.Barred, text: str) -> list[WrittenGroups]:
+    """One for each of the groupings after the bar, of which ``a/b`` has two."""
+    effects = _terms(barred.effects, text, ())
+    slopes = [term for term in effects if term.degree]
+    factors = {part.text: part for term in slopes for part in _parts(term)}
+    groupings = [_parts(term) for term in _terms(barred.groups, text, ()) if term.degree]
+    parts = [*factors.values(), *(part for by in groupings for part in by)]
+    has_dot = vanishing.has_dot(barred.effects) or vanishing.has_dot(barred.groups)
+    if not (effects and groupings) or has_dot or not _is_plain(parts):
+        raise ValueError(
+            f"Cannot read a group term of the formula {text!r}. Before its bar come 1 or covariates, and after it "
+            "the column that names the groups, as in (1 + x | centre)."
+        )
+    has_intercept = len(slopes) < len(effects)
+    terms = tuple(Term(map(_looked_up, term.factors)) for term in slopes)
+    return [
+        WrittenGroups(terms, tuple(factors.values()), tuple(by), has_intercept, barred.correlated) for by in groupings
+    ]
+
+
+def _is_plain(parts: Collection[Expression]) -> bool:
+    """Whether they are all covariates."""
+    return not any(part.function in (*SPECIALS, TVE) for part in parts)
+
+
+def _written_change(parts: list[Expression]) -> WrittenChange:
+    """From the factors of a term, of which one is a ``tve()``."""
+    call, *others = parts
+    if others:
+        raise ValueError("tve() stands alone in the formula. For an interaction that changes, write tve(I(a * b)).")
+    covariate, knots = extensions.read_tve(call)
+    if not _is_plain([covariate]):
+        raise ValueError(f"tve() takes a covariate, and not {covariate.function}().")
+    return WrittenChange(main_effect(covariate).terms, (covariate,), knots)
+
+
+def _written_side(clause: Clause, text: str) -> WrittenSide:
+    right = bars.without(clause.right)
+    every = _terms(right, text, ())
+    terms = [term for term in every if term.degree]
+    factors = {part.text: part for term in terms for part in _parts(term)}
+    has_others = right != clause.right or vanishing.has_dot(right) or not _is_plain(factors.values())
+    if len(terms) == len(every) or has_others:
+        raise ValueError(
+            f"'{clause.parameter} ~' takes 1 or covariates by name, and keeps its intercept. Write any cluster(), "
+            "strata(), offset(), tve() or group term before the first ';'."
+        )
+    looked_up = tuple(Term(map(_looked_up, term.factors)) for term in terms)
+    return WrittenSide(looked_up, tuple(factors.values()), clause.parameter)
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
+    main, others = extensions.split(_with_powers(text))
+    left, right = _left_and_right(main)
+    response = _response(left, text)
+    groups = [term for barred in bars.find(right) for term in _written_groups(barred, text)]
+    right = bars.without(right)
+    terms = []
+    changes = []
+    factors: dict[str, Expression] = {}
+    specials: dict[str, list[Expression]] = {name: [] for name in SPECIALS}
+    for term in _terms(right, text, dot):
+        parts = _parts(term)
+        if any(part.function == TVE for part in parts):
+            changes.append(_written_change(parts))
+            continue
+        for part in parts:
+            if part.function in SPECIALS:
+                # An interaction may name a stratum again, which does not divide the rows further.
+                known = {other.text for other in specials[part.function]} if len(parts) > 1 else set()
+                specials[part.function] += [x for x in _special_arguments(part, len(parts) > 1) if x.text not in known]
+        if any(part.function not in SPECIALS for part in parts):
+            terms.append(Term(map(_looked_up, term.factors)))
+            factors |= {part.text: part for part in parts}
+    if len(specials["cluster"]) > 1:
+        raise ValueError(
+            "The formula may have one cluster() of one column. Write any other level as a group term: (1 | centre)."
+        )
+    covariates = [part for part in factors.values() if part.function != "strata"]
+    interacting_strata = [part for part in factors.values() if part.function == "strata"]
+    return Formula(
+        text=text,
+        dot=dot if vanishing.has_dot(right) else None,
+        arithmetic=ARITHMETICS[arithmetic],
+        response=response,
+        terms=tuple(terms),
+        factors=tuple(covariates),
+        interacting_strata=tuple(interacting_strata),
+        cluster=tuple(specials["cluster"]),
+        strata=tuple(specials["strata"]),
+        offset=tuple(specials["offset"]),
+        groups=tuple(groups),
+        changes=tuple(changes),
+        sides=tuple(_written_side(clause, text) for clause in others),
+    )
+
+
+def parse(text: str, dot: Collection[str] = (), arithmetic: str = "real") -> Formula:
+    """Read a formula, in which ``.`` stands for the columns ``dot``."""
+    if not isinstance(text, str):
+        raise TypeError(f"The formula comes first and is text, such as {_EXAMPLE}; got {type(text).__name__}.")
+    r_habits.refuse_unsupported(text)
+    return _parse(text, tuple(dot), arithmetic)

@@ -1,0 +1,1 @@
+"""Reading a user's table: files, column types, labels and dates."""

@@ -1,0 +1,128 @@
+"""Workbooks, Parquet, and the files of Stata and SAS."""
+
+import io
+import zipfile
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail.errors import DataError, choose, warn
+from bayesfrail.io import cells
+from bayesfrail.io.columns import few
+from bayesfrail.limits import check_file_size
+
+_XPORT_CARD = 80  # bytes; the last is padded with blanks
+_XPORT_TABLE = b"HEADER RECORD*******MEMBER  HEADER RECORD"
+_XPORT_ZERO = 16.0**-65  # what pandas makes of a 0 there
+
+
+def _as_text(cell: object) -> str:
+    if pd.isna(cell):
+        return ""
+    # In exponent form a true number cannot be taken for one with thousands.
+    return f"{cell:.17e}" if isinstance(cell, float) else str(cell)
+
+
+def read_workbook(raw: bytes, sheet: str | None, decimal: str | None) -> pd.DataFrame:
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        if "xl/workbook.bin" in archive.namelist():
+            raise DataError("it is a binary Excel workbook (.xlsb), which is not read. Save it as xlsx or CSV")
+        if "xl/workbook.xml" not in archive.namelist():
+            raise DataError("it is a zip archive but not an xlsx workbook. Unpack it, or save it as xlsx or CSV")
+        check_file_size(sum(entry.file_size for entry in archive.infolist()))
+    sheets = pd.read_excel(
+        io.BytesIO(raw), sheet_name=None, header=None, dtype=object, na_filter=False, engine="openpyxl"
+    )
+    filled = [name for name, grid in sheets.items() if grid.size]
+    if sheet is None and len(filled) > 1:
+        tables = [name for name in filled if min(sheets[name].shape) > 1]
+        if len(tables) != 1:
+            raise DataError(
+                f"it has the sheets {few(filled, 12)}. Choose one with sheet= (--sheet on the command line)"
+            )
+        filled = tables
+    if not filled:
+        raise DataError("it is empty")
+    grid = sheets[filled[0] if sheet is None else choose("sheet", sheet, sheets)]
+    grid = grid.map(_as_text)
+    at = cells.find_header(grid.iloc[: cells.SAMPLE].to_numpy().tolist())
+    return cells.to_table(grid.iloc[at].tolist(), grid.iloc[at + 1 :], decimal, ".")
+
+
+def read_parquet(raw: bytes) -> pd.DataFrame:
+    """Read a Parquet file. The named levels of a pandas index become columns, so that a formula can use them."""
+    from pyarrow import parquet
+
+    about = parquet.read_metadata(io.BytesIO(raw))
+    check_file_size(4 * about.num_rows * about.num_columns)
+    table = pd.read_parquet(io.BytesIO(raw))
+    named = [name for name in table.index.names if name is not None and name not in table.columns]
+    return table.reset_index(named).rename(columns=lambda name: str(name).strip())
+
+
+def _with_value_labels(raw: bytes, names: list[str]) -> dict[str, pd.Series | None]:
+    """Stata's columns with their values' labels; None for one in which two values share a label."""
+    try:
+        return dict(pd.read_stata(io.BytesIO(raw), columns=names).items())
+    except ValueError:
+        if len(names) == 1:
+            return dict.fromkeys(names)
+        half = len(names) // 2
+        return _with_value_labels(raw, names[:half]) | _with_value_labels(raw, names[half:])
+
+
+def read_stata(raw: bytes) -> pd.DataFrame:
+    """Value labels become categories. A measurement with a label or two, such as 99 for unknown, stays numbers."""
+    table = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
+    coded = []
+    for name, column in _with_value_labels(raw, list(table.columns)).items():
+        if column is not None and column.dtype != "category":
+            continue
+        if column is not None and column.cat.categories.inferred_type == "string":
+            table[name] = column
+        else:
+            coded.append(name)
+    if coded:
+        warn(
+            f"Columns {few(coded)} have labels for some values only, or one label for several, so their numbers are "
+            "kept. Check them for codes that mean a missing value, and put those that are categories in C()."
+        )
+    return table
+
+
+def _decoded(table: pd.DataFrame, encoding: str | None) -> pd.DataFrame:
+    """With SAS's bytes as text, and its blank text as missing."""
+    named = {name: column for name, column in table.items() if column.dtype == object}
+    spellings = list({value for column in named.values() for value in column.dropna()})
+    if spellings and encoding is None:
+        try:
+            b"".join(spellings).decode("utf-8")
+        except UnicodeDecodeError:
+            warn("The file's text is not UTF-8, so it is read as Windows-1252. If that garbles it, give the encoding.")
+            encoding = "cp1252"
+    text = {value: value.decode(encoding or "utf-8") or np.nan for value in spellings}
+    return table.assign(**{name: column.map(text) for name, column in named.items()})
+
+
+def read_sas(raw: bytes, encoding: str | None) -> pd.DataFrame:
+    with pd.read_sas(io.BytesIO(raw), format="sas7bdat", encoding=None, iterator=True) as reader:
+        table = reader.read()
+        stated = reader.inferred_encoding
+    if table.columns.has_duplicates or not all(table.columns):
+        raise DataError("pandas cannot make out its columns. Save it again from SAS, or as a transport file or CSV")
+    return _decoded(table, encoding or (None if stated.startswith("unknown") else stated))
+
+
+def read_sas_transport(raw: bytes, encoding: str | None) -> pd.DataFrame:
+    if raw.count(_XPORT_TABLE) > 1:
+        raise DataError("it holds several tables. Export the one that is needed to a file of its own")
+    if len(raw) % _XPORT_CARD:
+        raise DataError("it is truncated")
+    with pd.read_sas(io.BytesIO(raw), format="xport", encoding=None, iterator=True) as reader:
+        # pandas takes blank text near the end for padding, and loses the last rows.
+        filled = max(len(raw.rstrip(b" ")), len(raw) - _XPORT_CARD + 1) - reader.record_start
+        reader.nobs = -(-filled // reader.record_length)
+        if reader.nobs < 1:
+            raise DataError("it has no rows")
+        table = reader.read()
+    return _decoded(table.replace(_XPORT_ZERO, 0.0), encoding)

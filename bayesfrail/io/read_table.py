@@ -1,0 +1,200 @@
+"""Reading a table from a file as people save it."""
+
+import bz2
+import csv
+import gzip
+import io
+import lzma
+import os
+import re
+import struct
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+
+from bayesfrail._runtime import progress_bar
+from bayesfrail.errors import DataError, choose, warn
+from bayesfrail.io import binary_files, dates, labels, text_files
+from bayesfrail.limits import MAX_BYTES, check_file_size
+
+# How each kind of file begins.
+_PACKINGS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_STATA = rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01"
+_SAS = rb"\x00{12}\xc2\xea\x81\x60"
+_SAS_TRANSPORT = rb"HEADER RECORD\*{7}LIBRARY "
+# The formats that are not read: how such a file begins, its name, and what to do instead.
+_UNREAD = {
+    rb"HEADER RECORD\*{7}LIBV8": ("a SAS transport file of version 8", "Save it as sas7bdat, in version 5, or as CSV"),
+    rb"\$FL[23]@|(?s:.{40})ASCII SPSS PORT FILE": (
+        "an SPSS file",
+        "Save the .sav or .por file from SPSS as CSV or for Stata, or open a .sav file with pandas.read_spss",
+    ),
+    rb"RD[XAB][23]\r?\n[XAB]\r?\n|X\n\x00\x00\x00|B\n[\x02\x03]\x00\x00\x00|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n": (
+        "an R data file (.rds or .RData)",
+        "In R, write the data frame with write.csv(x, file, row.names = FALSE)",
+    ),
+    rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1": (
+        "not a text or xlsx file but an Excel 97-2003 workbook (.xls) or one with a password",
+        "Save it as xlsx without a password, or as CSV",
+    ),
+    rb"PK\x03\x04(?s:.{26})mimetypeapplication/vnd.oasis": ("an OpenDocument file (.ods)", "Save it as xlsx or CSV"),
+    rb"(?i)(?:\xef\xbb\xbf)?(?:\s|%[^\r\n]*+)*+@relation\s": (
+        "an ARFF file",
+        "Save it as CSV, or open it with scipy.io.arff.loadarff",
+    ),
+    rb'(?:\xef\xbb\xbf)?\s*+(?:\[\s*+)?\{\s*+"': ("a JSON file", "Save it as CSV, or open it with pandas.read_json"),
+    rb"(?i)(?:\xef\xbb\xbf)?\s*+<(?:\?xml|!doctype|html|table)\b": ("an HTML or XML file", "Save it as xlsx or CSV"),
+    rb"ARROW1\x00|FEA1\x00": ("a Feather file", "Save it as Parquet, or open it with pandas.read_feather"),
+    rb"\x89HDF\r\n|CDF[\x01\x02\x05]": (
+        "an HDF5 or NetCDF file",
+        "Save it as CSV; a saved fit opens with bayesfrail.load",
+    ),
+    rb"MATLAB \d\.\d MAT-file": ("a MATLAB file", "Save it as CSV"),
+    rb"SQLite format 3\x00": ("an SQLite database", "Export the table as CSV"),
+    rb"\x80[\x02-\x05]": ("a Python pickle", "Save it as Parquet or CSV"),
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": ("a Zstandard, 7z or RAR archive", "Unpack it first"),
+}
+_BLOCK = 2**24  # bytes unpacked at a time
+_DAMAGE = (
+    ValueError,
+    LookupError,
+    EOFError,
+    OSError,
+    csv.Error,
+    struct.error,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+)
+
+
+def _unpacked(raw: bytes) -> bytes:
+    """The content of a compressed file. It is measured first, so that too large a one is never held."""
+    for signature, opener in _PACKINGS.items():
+        if re.match(signature, raw):
+            with opener(io.BytesIO(raw)) as packed:
+                while packed.read(_BLOCK) and packed.tell() <= MAX_BYTES:
+                    pass
+                check_file_size(packed.tell())
+                packed.seek(0)
+                return packed.read()
+    return raw
+
+
+def _read(raw: bytes, sep: str | None, decimal: str | None, encoding: str | None, sheet: str | None) -> pd.DataFrame:
+    """Read a file by the kind that its first bytes show."""
+    for signature, (kind, remedy) in _UNREAD.items():
+        if re.match(signature, raw):
+            raise DataError(f"it is {kind}, which is not read. {remedy}")
+    if raw.startswith(b"PAR1"):
+        return binary_files.read_parquet(raw)
+    if raw.startswith(b"PK\x03\x04"):
+        return binary_files.read_workbook(raw, sheet, decimal)
+    if re.match(_STATA, raw):
+        return binary_files.read_stata(raw)
+    if re.match(_SAS, raw):
+        return binary_files.read_sas(raw, encoding)
+    if re.match(_SAS_TRANSPORT, raw):
+        return binary_files.read_sas_transport(raw, encoding)
+    return text_files.read_text(text_files.decode(raw, encoding), sep, decimal)
+
+
+def _read_dates(table: pd.DataFrame, dayfirst: bool | None) -> None:
+    """Convert each column of text that spells dates. One that cannot be read may not be needed, so stays text."""
+    written = {
+        place: dates.WrittenDates.of(column)
+        for place, (_, column) in enumerate(table.items())
+        if labels.is_text(column) and column.dtype != "category" and dates.look_like_dates(column)
+    }
+    usual_order = dates.shared_order(written.values())
+    for place, column in written.items():
+        try:
+            table.isetitem(place, dates.convert(column, dayfirst, usual_order))
+        except DataError as error:
+            warn(f"{error} Until then the column is text.")
+
+
+@progress_bar.titled("Reading")
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    dayfirst: bool | None = None,
+) -> pd.DataFrame:
+    """Read a table from a file, working out its kind and layout from the content.
+
+    It reads delimited text, xlsx, Parquet, Stata and SAS, plain or compressed by gzip, bzip2 or xz. A title above the
+    header, empty rows and padding are skipped; ``NA`` and ``.`` are missing values. The options are for a file that is
+    ambiguous, and the error or warning for such a file names the one it needs.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file. Its extension does not matter, and a leading ``~`` is the home folder.
+    sep : str, optional
+        The character between the fields of a text file; ``" "`` means any run of spaces.
+    decimal : {".", ","}, optional
+        The decimal mark of numbers that are written as text.
+    encoding : str, optional
+        Of a text or SAS file. Text that is not Unicode is otherwise read as Windows-1252, with a warning.
+    sheet : str, optional
+        The name of a workbook's sheet.
+    dayfirst : bool, optional
+        Whether 01/02/2019 is in February. By default the file's other dates decide; if none does, it stays text.
+
+    Returns
+    -------
+    DataFrame
+        The table, whose columns a formula matches in any case.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, too large, of a kind that is not read, or ambiguous.
+
+    Warns
+    -----
+    DataWarning
+        If a row that might be data is skipped, or ``none`` or a dash among numbers is read as a missing value.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import bayesfrail as bf
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder, "trial.csv")
+    ...     _ = file.write_text("A small trial\\ntime;status\\n1,5;1\\n2,25;0\\n")
+    ...     print(bf.read_table(file))
+       time  status
+    0  1.50       1
+    1  2.25       0
+    """
+    file = Path(os.path.expanduser(path))
+    if not file.is_file():
+        raise FileNotFoundError(f"There is no file {file}.")
+    if decimal is not None:
+        choose("decimal mark", decimal, [".", ","])
+    if sep is not None and len(sep) != 1:
+        raise ValueError(f"sep must be one character, not {sep!r}.")
+    if dayfirst not in (None, True, False):
+        raise ValueError(f"dayfirst must be True or False, not {dayfirst!r}.")
+    try:
+        check_file_size(file.stat().st_size)
+        table = _read(_unpacked(file.read_bytes()), sep, decimal, encoding, sheet)
+    except PermissionError:
+        raise
+    except _DAMAGE as error:
+        raise DataError(f"Cannot read {file}: {str(error).rstrip('.')}.") from None
+    _read_dates(table, dayfirst)
+    table.attrs["loose_headers"] = True
+    return table

@@ -1,0 +1,243 @@
+"""The few things that kernels need and that Python cannot say: addresses, records, and room on the stack.
+
+A kernel that calls another by its *address* does not hold a copy of it. So each is compiled once, whatever it is
+combined with. This is the only module that writes LLVM's instructions, through numba's API for extensions.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.extending import intrinsic, lower_cast, models, register_model
+
+from bayesfrail._runtime.private_names import (
+    BaseContext,
+    Compiler,
+    CompileResult,
+    Conversion,
+    EnvironmentManager,
+    PythonAPI,
+    Signature,
+    cgutils,
+)
+from bayesfrail._runtime.private_names import Context as TypingContext
+from bayesfrail._types import Array
+
+Intrinsic: TypeAlias = Callable[..., Any]  # only compiled code can call one
+_Values: TypeAlias = Sequence[ir.Value]
+_Definition: TypeAlias = tuple[Signature, Callable[[BaseContext, ir.IRBuilder, Signature, _Values], ir.Value]]
+
+_WORD = ir.IntType(64)
+_WORD_BYTES = 8
+_CACHE_LINE_BYTES = 64
+
+
+class Record(types.NamedTuple):
+    """The type of a NamedTuple that a kernel takes. Like a plain argument, a read-only member takes any array."""
+
+    def __init__(self, members: Sequence[types.Type], cls: type[tuple]) -> None:
+        super().__init__(members, cls)
+        self.name = cls.__name__
+
+    def can_convert_from(self, typing: TypingContext, other: types.Type) -> Conversion | None:
+        if getattr(other, "instance_class", None) is not self.instance_class:
+            return None
+        conversions = [typing.can_convert(given, wanted) for given, wanted in zip(other, self)]
+        return None if None in conversions else max(Conversion.safe, *conversions)
+
+
+register_model(Record)(models.TupleModel)
+
+
+@lower_cast(types.BaseNamedTuple, Record)
+def _as_record(
+    context: BaseContext, builder: ir.IRBuilder, given: types.BaseTuple, wanted: Record, value: ir.Value
+) -> ir.Value:
+    members = zip(cgutils.unpack_tuple(builder, value, len(given)), given, wanted)
+    return context.make_tuple(builder, wanted, [context.cast(builder, *member) for member in members])
+
+
+class _InterruptSafeAPI(PythonAPI):
+    """numba's calls into Python's C API, changed so that returning arrays runs no Python code.
+
+    numba looks up the class of each array that it returns by calling a Python function, and does not check for an
+    error. A Ctrl-C that came during the kernel is raised in that function, which gives a ``SystemError`` or a crash.
+    Here the class is one of the compiled function's constants instead, as the array's dtype already is.
+    """
+
+    def from_native_return(self, kind: types.Type, value: ir.Value, constants: EnvironmentManager) -> ir.Value:
+        def new_reference(index: int) -> ir.Value:
+            constant = constants.read_const(index)
+            self.incref(constant)
+            return constant
+
+        api = PythonAPI(self.context, self.builder)
+        api.serialize_object = constants.add_const
+        api.unserialize = new_reference
+        return api.from_native_return(kind, value, constants)
+
+
+class InterruptSafeCompiler(Compiler):
+    """numba's compiler, for functions that may return arrays to Python while a signal is pending."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*arguments)
+        context = self.state.targetctx
+        self.state.targetctx = context.subtarget(get_python_api=partial(_InterruptSafeAPI, context))
+
+
+def address_of(compiled: CompileResult) -> int:
+    """Where a compiled function lies in this process."""
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+def finder(symbol: str, address: int) -> Intrinsic:
+    """A function that gives an address. Cached code holds only the symbol, which is looked up as that code loads."""
+    binding.add_symbol(symbol, address)
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
+        declared = cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), []), symbol)
+        return builder.ptrtoint(declared, _WORD)
+
+    @intrinsic
+    def find(typing: object) -> _Definition:
+        return types.int64(), generate
+
+    return find
+
+
+def caller(callee: Signature) -> Intrinsic:
+    """``call(address, (arguments))``, for the compiled functions that have this signature."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
+        address, packed = values
+        convention = context.call_conv
+        function = builder.inttoptr(address, convention.get_function_type(callee.return_type, callee.args).as_pointer())
+        arguments = cgutils.unpack_tuple(builder, packed, len(callee.args))
+        status, result = convention.call_function(builder, function, callee.return_type, callee.args, arguments)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return result
+
+    @intrinsic
+    def call(typing: object, address: types.Type, arguments: types.Type) -> _Definition:
+        return callee.return_type(types.int64, types.Tuple(callee.args)), generate
+
+    return call
+
+
+@intrinsic
+def call_c(typing: object, address: types.Type, argument: types.Type) -> _Definition:
+    """Call a C function from one word to another."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
+        at, word = values
+        return builder.call(builder.inttoptr(at, ir.FunctionType(_WORD, [_WORD]).as_pointer()), [word])
+
+    return types.int64(types.int64, types.uint64), generate
+
+
+def _array_at(context: BaseContext, builder: ir.IRBuilder, kind: types.Array, at: ir.Value, shape: _Values) -> ir.Value:
+    """A C-contiguous array of words that does not own its memory."""
+    strides = [_WORD(_WORD_BYTES)]
+    for length in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], length))
+    array = context.make_array(kind)(context, builder)
+    data = builder.bitcast(at, array.data.type)
+    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=_WORD(_WORD_BYTES), meminfo=None)
+    return array._getvalue()
+
+
+def on_stack(*shape: int) -> Intrinsic:
+    """A function that gives an empty array of floats, which lasts until the function that asked for it returns."""
+    kind = types.Array(types.float64, len(shape), "C")
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
+        room = cgutils.alloca_once(builder, ir.DoubleType(), size=math.prod(shape))
+        room.align = _CACHE_LINE_BYTES
+        return _array_at(context, builder, kind, room, [_WORD(length) for length in shape])
+
+    @intrinsic
+    def reserve(typing: object) -> _Definition:
+        return kind(), generate
+
+    return reserve
+
+
+def _words(value: object) -> Iterable[int]:
+    if isinstance(value, tuple):
+        return (word for member in value for word in _words(member))
+    if isinstance(value, np.ndarray):
+        assert value.flags.c_contiguous and value.itemsize == _WORD_BYTES
+        return value.ctypes.data, *value.shape
+    assert isinstance(value, int)
+    return (value,)
+
+
+def describe(value: tuple) -> Array:
+    """Nested tuples of integers and arrays, as words from which ``reader`` gets them back while the arrays live."""
+    return np.fromiter(_words(value), np.int64)
+
+
+def reader(kind: types.BaseTuple) -> Intrinsic:
+    """``read(pointer)``, for the words that ``describe`` made of a tuple of this type."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
+        (pointer,) = values
+        words = builder.bitcast(pointer, _WORD.as_pointer())
+        places = iter(range(2**31))
+
+        def next_word() -> ir.Value:
+            return builder.load(builder.gep(words, [_WORD(next(places))]))
+
+        def build(part: types.Type) -> ir.Value:
+            if isinstance(part, types.BaseTuple):
+                return context.make_tuple(builder, part, [build(member) for member in part])
+            if isinstance(part, types.Array):
+                at = builder.inttoptr(next_word(), _WORD.as_pointer())
+                return _array_at(context, builder, part, at, [next_word() for _ in range(part.ndim)])
+            return next_word()
+
+        return build(kind)
+
+    @intrinsic
+    def read(typing: object, pointer: types.Type) -> _Definition:
+        return kind(types.voidptr), generate
+
+    return read
+
+
+def _reinterpreter(result: types.Type, argument: types.Type) -> Intrinsic:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
+        return builder.bitcast(*values, context.get_value_type(result))
+
+    @intrinsic
+    def reinterpret(typing: object, value: types.Type) -> _Definition:
+        return result(argument), generate
+
+    return reinterpret
+
+
+bits_of = _reinterpreter(types.int64, types.float64)
+from_bits = _reinterpreter(types.float64, types.int64)
+
+
+@intrinsic
+def release(typing: object, array: types.Array) -> _Definition:
+    """Free a new array that nothing else refers to, in a kernel that does not count references.
+
+    Taking away its one reference would not do: some versions of numba drop such a call as needless.
+    """
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
+        owner = context.make_array(array)(context, builder, *values).meminfo
+        kind = ir.FunctionType(ir.VoidType(), [owner.type])
+        with builder.if_then(cgutils.is_not_null(builder, owner)):
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, "NRT_MemInfo_call_dtor"), [owner])
+        return context.get_dummy_value()
+
+    return types.none(array), generate

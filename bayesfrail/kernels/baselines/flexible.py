@@ -1,0 +1,125 @@
+"""The baseline whose hazard is ``sum(phi**2 * basis functions)``.
+
+``basis[piece, k]`` holds function ``k``'s integral as a quartic in the time since the piece began, constant term first.
+One more row holds that beginning and its log. A time on a knot belongs to the earlier piece.
+
+Where the times do not depend on the parameters, the functions are worked out once, as a *table*. It is laid out as a
+jet is, but with a row for each function: its integral under ``LOG_CUMHAZ``, and its value under ``LOG_HAZARD``.
+"""
+
+import math
+
+from bayesfrail._types import Array
+from bayesfrail.kernels._numba.jit import Family, helper, inlined
+from bayesfrail.kernels.baselines.value_and_gradient import (
+    BY_PHI,
+    BY_TIME,
+    CURVES,
+    LOG_CUMHAZ,
+    LOG_HAZARD,
+    VALUE,
+    baseline,
+)
+from bayesfrail.kernels.special.cancellation_free import MAX_LOG_TIME, TINY
+from bayesfrail.kernels.special.elementary import log
+
+# The last row of a basis, which says where a piece begins, and that row's columns.
+_BEGINNING = -1
+_TIME = 0
+_LOG_TIME = 1
+
+ON_KNOT = 1e-12  # a log time this near to a knot's is on the knot
+
+# ``(log_time, log_unit, basis, table)``: fill the table.
+basis_tabulator = Family("f1 f f3 F3")
+
+
+@inlined
+def _place(u: float, basis: Array) -> tuple[int, float]:
+    """The piece that a log time is in, and the time itself."""
+    piece = basis.shape[0] - 1
+    while piece > 0 and u <= basis[piece, _BEGINNING, _LOG_TIME] + ON_KNOT:
+        piece -= 1
+    return piece, math.exp(min(u, MAX_LOG_TIME))
+
+
+@inlined
+def _basis_function(basis: Array, piece: int, k: int, t: float) -> tuple[float, float, float]:
+    """Function ``k``'s integral, value and slope."""
+    x = t - basis[piece, _BEGINNING, _TIME]
+    c0 = basis[piece, k, 0]
+    c1 = basis[piece, k, 1]
+    c2 = basis[piece, k, 2]
+    c3 = basis[piece, k, 3]
+    c4 = basis[piece, k, 4]
+    integral = c0 + x * (c1 + x * (c2 + x * (c3 + x * c4)))
+    value = c1 + x * (2 * c2 + x * (3 * c3 + x * 4 * c4))
+    slope = 2 * c2 + x * (6 * c3 + x * 12 * c4)
+    return max(integral, 0.0), max(value, 0.0), slope
+
+
+@helper
+def _to_logs(u: Array, jet: Array, times: range) -> None:
+    """From the curves themselves, with half their derivatives in ``phi``, to their logs."""
+    for curve in range(CURVES):
+        values = jet[curve, VALUE]
+        for j in times:
+            values[j] = 2 / (TINY if values[j] < TINY else values[j])
+        for k in range(BY_PHI, jet.shape[1]):
+            slopes = jet[curve, k]
+            for j in times:
+                slopes[j] *= values[j]
+        for j in times:
+            values[j] = (u[j] if curve == LOG_HAZARD else 0.0) - log(0.5 * values[j])
+
+
+@baseline
+def flexible(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
+    """At any times."""
+    for j in times:
+        piece, t = _place(u[j], basis)
+        cumhaz = hazard = hazard_slope = 0.0
+        for k in range(phi.size):
+            root = phi[k]
+            integral, value, slope = _basis_function(basis, piece, k, t)
+            cumhaz += root * (root * integral)
+            hazard += root * (root * value)
+            hazard_slope += root * root * slope
+            jet[LOG_CUMHAZ, BY_PHI + k, j] = root * integral
+            jet[LOG_HAZARD, BY_PHI + k, j] = root * value
+        jet[LOG_CUMHAZ, VALUE, j] = cumhaz
+        jet[LOG_HAZARD, VALUE, j] = hazard
+        jet[LOG_CUMHAZ, BY_TIME, j] = t * max(hazard, TINY) / max(cumhaz, TINY)
+        jet[LOG_HAZARD, BY_TIME, j] = 1 + t * hazard_slope / max(hazard, TINY)
+    _to_logs(u, jet, times)
+
+
+@basis_tabulator
+def tabulate(log_time: Array, log_unit: float, basis: Array, table: Array) -> None:
+    """At times on the user's clock."""
+    for j in range(log_time.size):
+        piece, t = _place(log_time[j] - log_unit, basis)
+        for k in range(table.shape[1]):
+            table[LOG_CUMHAZ, k, j], table[LOG_HAZARD, k, j], _ = _basis_function(basis, piece, k, t)
+
+
+@baseline
+def tabulated(u: Array, phi: Array, table: Array, jet: Array, times: range) -> None:
+    """With the table of these very times in place of the basis. ``BY_TIME`` is not filled."""
+    for curve in range(CURVES):
+        values = jet[curve, VALUE]
+        for j in times:
+            values[j] = 0.0
+        for k in range(phi.size):
+            root = phi[k]
+            function = table[curve, k]
+            slopes = jet[curve, BY_PHI + k]
+            for j in times:
+                slope = root * function[j]
+                slopes[j] = slope
+                values[j] += root * slope
+    _to_logs(u, jet, times)
+
+
+# For a baseline kernel that has one: the kernel that makes a table, and the one that then takes the first's place.
+TABULATED = {flexible: (tabulate, tabulated)}

@@ -1,0 +1,1 @@
+"""Kernels that integrate the frailty out of a cluster's likelihood."""

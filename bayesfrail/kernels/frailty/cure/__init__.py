@@ -1,0 +1,1 @@
+"""Frailty integrals of a mixture cure model."""

@@ -1,0 +1,1 @@
+"""The parametric log-likelihood and its gradient, which both engines evaluate."""

@@ -1,0 +1,1 @@
+"""Kernels for the estimators with a nonparametric baseline."""

@@ -1,0 +1,1 @@
+"""Special functions, accurate in the tails and in forms that vectorise."""

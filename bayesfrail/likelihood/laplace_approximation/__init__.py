@@ -1,0 +1,1 @@
+"""The Laplace approximation to the integral over latent group effects."""

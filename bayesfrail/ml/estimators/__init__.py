@@ -1,0 +1,1 @@
+"""The maximum-likelihood estimators of models without latent group effects."""

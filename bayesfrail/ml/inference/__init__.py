@@ -1,0 +1,1 @@
+"""Inference from a maximum-likelihood estimate: intervals, tests, the bootstrap and residuals."""

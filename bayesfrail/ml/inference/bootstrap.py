@@ -1,0 +1,84 @@
+"""The weighted bootstrap."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._types import Array
+from bayesfrail.errors import check_fraction
+from bayesfrail.likelihood.estimate import Estimate
+from bayesfrail.ml.choose_estimator import Estimator
+from bayesfrail.model.model import Model
+
+_LEAST_WEIGHT = 1e-12  # so that no cluster drops out, and no event time with it
+
+
+@dataclass(frozen=True, repr=False)
+class Bootstrap:
+    """The result of ``MLFit.bootstrap``.
+
+    Attributes
+    ----------
+    estimate : pandas.Series
+        The fit's own.
+    estimates : pandas.DataFrame
+        A row for each replicate. One that did not converge is all NaN.
+    n_failed : int
+        The number of those.
+    """
+
+    estimate: pd.Series
+    estimates: pd.DataFrame
+    n_failed: int
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the replicates that converged.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a row and a column for each parameter.
+        """
+        return self.estimates.cov()
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The fit's own estimates, with the replicates' standard deviations and percentile intervals.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, se, lower, upper`` by parameter.
+        """
+        tail = (1 - check_fraction("level", level)) / 2
+        table = {
+            "estimate": self.estimate,
+            "se": self.estimates.std(),
+            "lower": self.estimates.quantile(tail),
+            "upper": self.estimates.quantile(1 - tail),
+        }
+        return pd.DataFrame(table)
+
+    def __repr__(self) -> str:
+        return f"Bootstrap of {len(self.estimates)} replicates, {self.n_failed} failed\n{self.summary()}"
+
+
+def refit(model: Model, estimator: Estimator, near: Estimate, rng: np.random.Generator) -> Array:
+    """One replicate's reported parameters, or NaN if it does not converge."""
+    data = model.data
+    copies = data.cluster_copies
+    drawn = rng.gamma(copies)  # the sum of an exponential weight for each copy of a cluster
+    drawn = np.maximum(drawn * copies.sum() / drawn.sum(), _LEAST_WEIGHT)
+    weights = data.weights.scaled((drawn / copies)[data.cluster])
+
+    engine = estimator.engine(model.with_data(data.with_weights(weights)))
+    estimate = engine.fit(near)
+    if estimate.message:
+        return np.full(model.layout.size, np.nan)
+    (values,) = model.reported(engine.coordinates.parameters(estimate.maximum.x[None]))
+    return values

@@ -1,0 +1,167 @@
+"""Warnings that a maximum-likelihood fit has too few groups for some of its tests and intervals.
+
+With few groups, the variance between them is estimated too low and is then taken as known. The thresholds are measured
+by ``benchmarks/few_clusters.py``.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesfrail._types import Array
+from bayesfrail.classical.hypothesis import critical
+from bayesfrail.errors import warn
+from bayesfrail.model.model import Model
+from bayesfrail.terms.group_specific import INTERCEPT
+
+FEWEST_GROUPS = 15  # for one coefficient that is estimated between the groups
+_GROUPS_PER_COEFFICIENT = 5  # for each further one
+_FEWEST_FOR_EFFECTS = 30  # groups, for the intervals of their own effects
+_LEAST_COVERAGE = 0.9  # of a 95% interval
+_NO_VARIANCE = 1e-20  # between the groups: any less is rounding error
+
+
+class RandomEffect(NamedTuple):
+    """A frailty, or one effect of a group term.
+
+    Attributes
+    ----------
+    name : str
+        Its ``term`` in ``group_effects()``; empty for the frailty of ``cluster()``.
+    grouping : str
+        The column that names the groups.
+    n_groups : float
+        Their number, with counted copies.
+    level : array
+        Each row's group, ``(n_rows,)``.
+    multiplies : array or None
+        A random slope's covariate, ``(n_rows,)``; None for an intercept or a frailty.
+    is_estimated : bool
+        Whether its variance is, rather than fixed.
+    """
+
+    name: str
+    grouping: str
+    n_groups: float
+    level: Array
+    multiplies: Array | None
+    is_estimated: bool
+
+    def absorbs(self, covariate: Array) -> bool:
+        """Return whether a covariate, ``(n_rows,)``, is within each group a multiple of what the effect multiplies."""
+        z = np.ones(len(covariate)) if self.multiplies is None else self.multiplies
+        squares = np.bincount(self.level, z * z)
+        multiple = np.bincount(self.level, z * covariate) / np.where(squares > 0, squares, 1)
+        return bool(np.abs(covariate - z * multiple[self.level]).max() <= 1e-8 * np.ptp(covariate))
+
+
+class FewGroupsCaution(NamedTuple):
+    """The labels of some coefficients that rest on few groups, the warning, and whether a random slope is the cause."""
+
+    labels: list[str]
+    message: str
+    of_slope: bool
+
+
+def _random_effects(model: Model, place: int) -> Iterator[RandomEffect]:
+    """Yield the random effects of the event at ``place``, any frailty first."""
+    event = model.events[place]
+    data = event.data
+    if model.frailty_places.size:
+        integrated = model.groups.integrated
+        name = "" if integrated is None else integrated.prefix + integrated.labels[0]
+        is_estimated = not model.held[model.frailty_places].all()
+        yield RandomEffect(name, data.cluster_name, data.cluster_copies.sum(), data.cluster, None, is_estimated)
+    prefix = model.prefixes[place]
+    for term in event.groups.latent:
+        level = data.rows.in_groups.level_of(term)
+        for effect, slot, label in zip(term.effects, term.slots, term.labels):
+            slope = None if effect == INTERCEPT else data.rows.in_groups.covariates[slot]
+            is_estimated = f"{prefix}sd[{label}]" not in model.fixed
+            yield RandomEffect(prefix + label, str(term.grouping), term.n_levels, level, slope, is_estimated)
+
+
+def _free_covariates(model: Model, place: int) -> dict[str, Array]:
+    """Return, by label, the covariate of each estimated coefficient of the hazard or the clock of one event."""
+    event = model.events[place]
+    columns = zip(event.predictor.columns, event.data.rows.X)
+    labelled = {model.prefixes[place] + column.label: x for column, x in columns if not column.aim.parameter}
+    return {label: x for label, x in labelled.items() if label not in model.fixed}
+
+
+def doubts_of_coefficients(model: Model) -> Iterator[FewGroupsCaution]:
+    """Yield, for each random effect with too few groups, the coefficients that only differences between them inform.
+
+    Those are of covariates that are constant within the groups, and the means of random slopes.
+    """
+    for place in range(len(model.events)):
+        free = _free_covariates(model, place)
+        for effect in _random_effects(model, place):
+            if not effect.is_estimated or effect.n_groups >= _groups_needed(len(free)):
+                continue
+            labels = [label for label, x in free.items() if effect.absorbs(x)]
+            if labels and effect.n_groups < _groups_needed(len(labels)):
+                yield FewGroupsCaution(labels, _describe(effect, labels), effect.multiplies is not None)
+
+
+def _groups_needed(n_coefficients: int) -> int:
+    return FEWEST_GROUPS + _GROUPS_PER_COEFFICIENT * (n_coefficients - 1)
+
+
+def _describe(effect: RandomEffect, labels: list[str]) -> str:
+    reason = "is constant within each group" if effect.multiplies is None else "has a slope that varies by group"
+    return (
+        f"The p-values and intervals of {', '.join(labels)} rest on only {effect.n_groups:,.0f} groups of "
+        f"'{effect.grouping}', as the covariate {reason}. With fewer than {_groups_needed(len(labels))} groups, a 5% "
+        "test by maximum likelihood can reject 10% of true nulls or more, and intervals are too narrow. Use fitbayes."
+    )
+
+
+def _expected_coverage(bounds: Array, level: float, n_groups: float, n_means: int) -> float:
+    """Return the coverage of 95% intervals for groups' effects that leave out the error of their estimated mean.
+
+    ``bounds``, ``(2, n_levels)``, holds the intervals at ``level``, which give the conditional variances ``v``.
+    In a normal model, the share ``r = 1 - v / sd^2`` of the mean's error passes to the effect. That error has variance
+    ``sd^2 / sum(r)`` for each of the ``n_means`` coefficients that are estimated between the groups.
+    """
+    lower, upper = bounds
+    conditional = ((upper - lower) / (2 * critical(level))) ** 2
+    between = np.var((lower + upper) / 2) + conditional.mean()
+    if between < _NO_VARIANCE:
+        return 1.0
+    reliability = np.maximum(1 - conditional / between, 0)
+    omitted = reliability**2 * n_means * between / (n_groups * reliability.mean())
+    return float(np.mean(2 * special.ndtr(critical(0.95) / np.sqrt(1 + omitted / conditional)) - 1))
+
+
+@np.errstate(all="ignore")  # an interval with an infinite end gives NaN, which leaves the number of groups to decide
+def _warn_if_narrow(model: Model, place: int, effect: RandomEffect, bounds: Array, level: float, what: str) -> None:
+    """Warn if the intervals of one random effect, ``(2, n_levels)`` on the predictor's scale, cover under 90%."""
+    n_means = sum(map(effect.absorbs, _free_covariates(model, place).values())) + (effect.multiplies is None)
+    coverage = _expected_coverage(bounds, level, effect.n_groups, n_means)
+    if (effect.is_estimated and effect.n_groups < _FEWEST_FOR_EFFECTS) or coverage < _LEAST_COVERAGE:
+        warn(
+            f"The intervals of {what} are too narrow: they take the baseline, the coefficients and the variance as "
+            f"known, but {effect.n_groups:,.0f} groups of '{effect.grouping}' are too few for that, and a 95% interval "
+            "can cover under 90%. Use fitbayes."
+        )
+
+
+def check_group_effects(model: Model, table: pd.DataFrame, level: float) -> None:
+    """Warn of each term in the table of ``group_effects()`` whose intervals are too narrow."""
+    for place in range(len(model.events)):
+        for effect in _random_effects(model, place):
+            if effect.name:
+                bounds = table.loc[table["term"] == effect.name, ["lower", "upper"]].to_numpy().T
+                _warn_if_narrow(model, place, effect, bounds, level, f"the effects {effect.name}")
+
+
+@np.errstate(divide="ignore")
+def check_frailties(model: Model, table: pd.DataFrame, level: float) -> None:
+    """Warn if the intervals in the table of ``frailties()`` are too narrow."""
+    if model.frailty_places.size:
+        bounds = np.log(table[["lower", "upper"]].to_numpy().T)
+        _warn_if_narrow(model, 0, next(_random_effects(model, 0)), bounds, level, "the frailties")

@@ -1,0 +1,1 @@
+"""The estimators of models with latent group effects, which maximise the Laplace approximation."""

@@ -1,0 +1,228 @@
+"""``simfrail``: a frequentist simulation study."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._runtime.display import axes, finish, text
+from bayesfrail._runtime.parallel import replicate
+from bayesfrail._types import Seed
+from bayesfrail.errors import ConvergenceWarning, DataError, check_count, check_fraction, warn
+from bayesfrail.ml.api import fitfrail, quiet_fit
+from bayesfrail.ml.study_sources import Arguments, Source, fitted_frailty, source_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NO_EFFECT_AT_0 = re.compile(r"([^\[]*::)?(beta\w*\[|sd\[|cor\[|loading$)")
+
+# The size of the plot, in inches.
+_WIDTH = 6.4
+_MARGINS = 1.4
+_ROW_HEIGHT = 0.55
+
+
+@dataclass(frozen=True, repr=False)
+class Study:
+    """The outcome of a simulation study, as ``simfrail`` returns it.
+
+    Attributes
+    ----------
+    truth : Series
+        The value of each fitted parameter in the model that generated the data; NaN if it has no counterpart there.
+    results : DataFrame
+        A row for each converged replicate and parameter: ``rep, parameter, estimate, se, lower, upper``.
+    failures : Series
+        Why each of the other replicates failed, by its number.
+    reps : int
+        The number of replicates, with those that failed.
+    level : float
+        The nominal coverage of the intervals.
+    nulls : mapping
+        The value that means no effect, for each parameter that has one.
+    """
+
+    truth: pd.Series
+    results: pd.DataFrame
+    failures: pd.Series
+    reps: int
+    level: float
+    nulls: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def n_failed(self) -> int:
+        """The number of replicates that failed.
+
+        Returns
+        -------
+        int
+            Those whose data could not be fitted, or whose fit did not converge.
+        """
+        return len(self.failures)
+
+    def summary(self) -> pd.DataFrame:
+        """How well each parameter was estimated, over the replicates that converged.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with its ``truth``; the ``mean``, ``bias`` and ``sd`` of its estimates; the mean
+            of their standard errors, ``mean_se``; the share of intervals that hold the truth, ``coverage``; the
+            number of replicates, ``n``; and the share of intervals that exclude no effect, ``power``. Bias and coverage
+            are NaN where the truth is, and power for the baseline's parameters.
+        """
+        results = self.results.assign(covered=self._holds(self.truth), rejected=1 - self._holds(self.nulls))
+        grouped = results.groupby("parameter", sort=False)
+        mean = grouped["estimate"].mean()
+        columns = {
+            "truth": self.truth,
+            "mean": mean,
+            "bias": mean - self.truth,
+            "sd": grouped["estimate"].std(),
+            "mean_se": grouped["se"].mean(),
+            "coverage": grouped["covered"].mean(),
+            "n": grouped.size(),
+            "power": grouped["rejected"].mean(),
+        }
+        return pd.DataFrame(columns).loc[self.truth.index]
+
+    def _holds(self, values: Mapping[str, float] | pd.Series) -> pd.Series:
+        """For each row of the results, 1 if its interval holds its parameter's value, 0 if not, and NaN if none."""
+        value = self.results["parameter"].map(values).astype(float)
+        held = value.between(self.results["lower"], self.results["upper"])
+        return held.astype(float).where(value.notna())
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Draw each parameter's errors, in units of its mean standard error, with its coverage.
+
+        The whiskers hold the share ``level`` of the errors, so at 0.95 they should end near -2 and 2. A parameter with
+        no true value is left out.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            With a box plot for each parameter.
+        """
+        table = self.summary().dropna(subset="truth")
+        estimates = self.results.groupby("parameter")["estimate"]
+        errors = [(estimates.get_group(name) - row.truth) / row.mean_se for name, row in table.iterrows()]
+        labels = [text(f"{name}\ncoverage {coverage:.1%}") for name, coverage in table["coverage"].items()]
+        whisker_percentiles = (50 - 50 * self.level, 50 + 50 * self.level)
+
+        ax = axes(ax, figsize=(_WIDTH, _MARGINS + _ROW_HEIGHT * len(table)))
+        ax.boxplot(errors, orientation="horizontal", whis=whisker_percentiles, flierprops={"markersize": 2})
+        ax.set_yticks(range(1, len(table) + 1), labels)
+        ax.axvline(0, color="0.4", linestyle="--", linewidth=1)
+        ax.invert_yaxis()
+        return finish(ax, f"(estimate - truth) / mean se; whiskers hold {self.level:.0%}", "")
+
+    def __repr__(self) -> str:
+        return f"Simulation study of {self.reps} replicates, {self.n_failed} failed\n{self.summary()}"
+
+
+def simfrail(
+    reps: int,
+    generate: Arguments,
+    fit: Arguments | None = None,
+    *,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+    level: float = 0.95,
+) -> Study:
+    """Generate data ``reps`` times, fit each set, and compare the estimates with the truth.
+
+    A replicate that cannot be fitted, or does not converge, is counted and left out, with a warning.
+
+    Parameters
+    ----------
+    reps : int
+        The number of data sets.
+    generate : mapping
+        Arguments of ``genfrail`` or, with a ``formula``, of ``gendata``; without ``seed``. The ``design`` may be a
+        function that makes a new one from a ``numpy.random.Generator``.
+    fit : mapping, optional
+        Arguments of ``fitfrail``, without ``data``. For ``genfrail`` the formula defaults to every covariate and
+        ``cluster(family)``, and the frailty to the one generated. For ``gendata`` the whole model defaults to that.
+    seed : int, Generator or SeedSequence, optional
+        A seed gives the same result for any ``n_jobs``.
+    n_jobs : int, optional
+        The number of workers, as in joblib: -1 means every core.
+    progress : bool, default True
+        Whether to show a progress bar.
+    level : float, default 0.95
+        The nominal coverage of the intervals.
+
+    Returns
+    -------
+    Study
+        With ``summary()``, ``plot()``, each replicate's ``results``, and the ``failures``.
+
+    Examples
+    --------
+    >>> import bayesfrail as bf
+    >>> generate = {"n_clusters": 100, "beta": [0.7], "theta": 1, "baseline": bf.lifetime("exponential", rate=1)}
+    >>> study = bf.simfrail(5, generate, seed=1, progress=False)
+    >>> study.summary()[["truth", "n"]]
+              truth  n
+    beta[Z1]    0.7  5
+    theta       1.0  5
+    """
+    if "seed" in generate:
+        raise ValueError("A seed in generate would make every replicate the same. Pass it to simfrail itself.")
+    source = source_of(generate)
+    options = _fit_options(source, fit or {})
+    task = partial(_run_replicate, source, options, check_fraction("level", level))
+    outcomes = replicate(task, check_count("reps", reps), seed, n_jobs, progress, "Simulation study")
+
+    tables = {rep: table for rep, table in enumerate(outcomes) if not isinstance(table, str)}
+    failures = pd.Series({rep: why for rep, why in enumerate(outcomes) if isinstance(why, str)}, dtype=object)
+    if not tables:
+        raise ValueError(f"Every replicate failed. The first: {failures.iloc[0]}")
+    if len(failures):
+        warn(
+            f"{len(failures)} of {reps} replicates failed, and are left out of the summary. The first: "
+            f"{failures.iloc[0]}",
+            ConvergenceWarning,
+        )
+    results = pd.concat(tables, names=["rep", "parameter"]).reset_index()
+    labels = pd.Index(results["parameter"].unique()).rename(None)
+    return Study(source.truth(options).reindex(labels), results, failures, reps, level, _nulls(labels, options))
+
+
+def _fit_options(source: Source, fit: Arguments) -> Arguments:
+    """Every argument of ``fitfrail`` but the data: the user's, or else defaults that suit what is generated."""
+    defaults = {"formula": None, **(inspect.unwrap(fitfrail).__kwdefaults__ or {}), **source.fit_defaults(fit)}
+    for name in fit:
+        if name not in defaults:
+            raise ValueError(f"Unknown key {name!r} in fit. Choose from {', '.join(defaults)}.")
+    return defaults | dict(fit)
+
+
+def _run_replicate(source: Source, options: Arguments, level: float, rng: np.random.Generator) -> pd.DataFrame | str:
+    """The summary of a fit to fresh data, or the reason why there is none."""
+    data = source.draw(rng)
+    try:
+        fit = quiet_fit(data=data, **options)
+    except DataError as error:
+        return str(error)
+    return fit.summary(level) if fit.converged else fit.message
+
+
+def _nulls(labels: pd.Index, options: Arguments) -> dict[str, float]:
+    """The value that means no effect, for each parameter that has one."""
+    nulls = {label: 0.0 for label in labels if _NO_EFFECT_AT_0.match(label)}
+    return nulls | {"theta": fitted_frailty(options).null}

@@ -1,0 +1,1 @@
+"""The description of a model: its events, baselines, predictors, frailty and parameters."""

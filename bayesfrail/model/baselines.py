@@ -1,0 +1,333 @@
+"""The three kinds of baseline that a model can have: a named law, a flexible one, or a step function."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from types import ModuleType
+from typing import Any, Self
+
+import numpy as np
+
+from bayesfrail._types import Array, Operand
+from bayesfrail.data.knots import Knots
+from bayesfrail.data.survival import SurvivalData
+from bayesfrail.distributions.baselines.base import Baseline, Parameter
+from bayesfrail.distributions.baselines.flexible import FLEXIBLE
+from bayesfrail.distributions.baselines.registry import LIFETIMES, proper_name
+from bayesfrail.distributions.effects import PH, Effects, Shift
+from bayesfrail.distributions.links import ROOT
+from bayesfrail.io import columns
+from bayesfrail.model.layout import Block, Coords, DefaultPrior, Role
+from bayesfrail.model.time_scale import TimeScale
+
+NONPARAMETRIC = "nonparametric"
+_WIDEST_SPREAD = 5  # of log times, that narrows the prior of a rate any further
+_PRIOR_UNITS = 2.5  # in the sd of the prior of a rate
+
+
+def _strata_of(data: SurvivalData) -> Coords:
+    if not data.formula.strata:
+        return {}
+    return {"stratum": [str(label) for label in data.design.strata]}
+
+
+@dataclass(frozen=True)
+class ModelBaseline:
+    """The hazard of an average subject in each stratum. As it stands, this class has no parameters.
+
+    Attributes
+    ----------
+    name : str
+    strata : mapping
+        The dimension ``stratum`` with its labels, or nothing if the formula has no strata.
+    scale : TimeScale
+    knots : list of float or None
+        The inner knots, on the user's clock.
+    """
+
+    name: str
+    strata: Coords
+    scale: TimeScale
+    knots: list[float] | None
+
+    @classmethod
+    def learn(cls, name: str, data: SurvivalData, effects: Effects, knots: Knots) -> Self:
+        """The baseline that suits some data."""
+        raise NotImplementedError
+
+    def state(self) -> dict[str, object]:
+        """What ``learn`` has found, as plain data."""
+        return self.scale._asdict()
+
+    @classmethod
+    def restore(cls, name: str, data: SurvivalData, effects: Effects, state: Mapping[str, Any]) -> Self:
+        """The inverse of ``state``."""
+        return cls(name, _strata_of(data), TimeScale(state["log_unit"], state["spread"]), None)
+
+    @classmethod
+    def default_effects(cls, name: str) -> Effects:
+        return PH
+
+    @classmethod
+    def check_options(cls, name: str, effects: Effects, knots: Knots) -> None:
+        """Refuse what this kind of baseline cannot take."""
+        if knots is not None:
+            raise ValueError(f"knots belong to the baselines {' and '.join(map(repr, FLEXIBLE))}, not to {name!r}.")
+
+    @classmethod
+    def check_response(cls, data: SurvivalData) -> None:
+        """Refuse a response that this kind of baseline cannot describe."""
+        raise NotImplementedError
+
+    @classmethod
+    def check_known_before_entry(cls) -> None:
+        """Refuse to say what the hazard was before anyone was at risk, if this kind of baseline cannot."""
+
+    @property
+    def n_strata(self) -> int:
+        return math.prod(map(len, self.strata.values()))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of one value of ``phi``."""
+        return self.n_strata, 0
+
+    @property
+    def floor(self) -> Array:
+        """The least value of ``phi``."""
+        return np.zeros(self.shape)
+
+    @property
+    def movable(self) -> tuple[str, ...]:
+        """The parameters that can have covariates."""
+        return ()
+
+    def allows_centring(self, effects: Effects, moved: Collection[str]) -> bool:
+        """Whether moving the steady covariates' origin leaves the model as it is, if the ``moved`` parameters vary."""
+        return True
+
+    def nests_in(self, other: "ModelBaseline") -> bool:
+        """Whether it is the other baseline, or lies in its interior."""
+        return self.name == other.name
+
+    def time_ratio_power(self, phi: Array) -> Array | None:
+        """``p`` such that the log hazard ratio is ``-p`` times the log time ratio, for each row of ``phi``; or None."""
+        return None
+
+    def coordinate_labels(self) -> list[str]:
+        """For each element of ``phi``, the label of the user's parameter that it chiefly stands for."""
+        return []
+
+    def blocks(self, shift: Shift) -> list[Block]:
+        """The user's parameters. ``shift`` leads to the user's law from the kernel's, if no covariate has an effect."""
+        return []
+
+    def to_user(self, phi: Array, shift: Shift, xp: ModuleType = np) -> dict[str, Array]:
+        """Each block's values on its link scale, from ``phi``: strata by the kernel's, after any leading axes."""
+        return {}
+
+    def from_user(self, linked: Mapping[str, Array], count: int, shift: Shift, xp: ModuleType = np) -> Array:
+        """The inverse of ``to_user``, for ``count`` values."""
+        return np.zeros((count, *self.shape))
+
+
+class NonparametricBaseline(ModelBaseline):
+    """A step function that jumps at each event time. The jumps are not counted among the parameters."""
+
+    @classmethod
+    def learn(cls, name: str, data: SurvivalData, effects: Effects, knots: Knots) -> Self:
+        return cls(name, _strata_of(data), TimeScale(), None)
+
+    @classmethod
+    def check_options(cls, name: str, effects: Effects, knots: Knots) -> None:
+        if effects.moves_clock:
+            raise ValueError(
+                "The nonparametric baseline takes effects='ph' only. For 'aft', name a baseline such as 'weibull'."
+            )
+        super().check_options(name, effects, knots)
+
+    @classmethod
+    def check_response(cls, data: SurvivalData) -> None:
+        if data.outcome.upper is not None:
+            raise ValueError(
+                "Interval-censored data need a parametric baseline, such as baseline='weibull' or 'spline'."
+            )
+
+    @classmethod
+    def check_known_before_entry(cls) -> None:
+        raise ValueError(
+            "delayed_entry=True with a frailty needs a parametric baseline, such as 'spline': it depends on the "
+            "hazard before entry, which a nonparametric baseline cannot estimate."
+        )
+
+
+class ParametricBaseline(ModelBaseline):
+    """One of the named laws. Each of its parameters is a block, with an element for each stratum."""
+
+    @classmethod
+    def learn(cls, name: str, data: SurvivalData, effects: Effects, knots: Knots) -> Self:
+        return cls(name, _strata_of(data), TimeScale.of(data), None)
+
+    @classmethod
+    def default_effects(cls, name: str) -> Effects:
+        return LIFETIMES[name].effects
+
+    @classmethod
+    def check_response(cls, data: SurvivalData) -> None:
+        instant = (data.outcome.time == 0) & data.outcome.exact
+        if instant.any():
+            remedy = "A parametric model gives that no probability: use a small positive time, or Interval(0, t)."
+            columns.refuse(data.name("time", "lower"), "has an event at time 0", data.frame.index, instant, remedy)
+
+    @cached_property
+    def law(self) -> Baseline:
+        return LIFETIMES[self.name]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_strata, self.law.size
+
+    @property
+    def floor(self) -> Array:
+        return np.broadcast_to(self.law.floor, self.shape)
+
+    @property
+    def basis(self) -> Array:
+        """The kernel's table."""
+        return self.law.basis
+
+    @property
+    def rates(self) -> list[str]:
+        """The names of the blocks that are per unit of time."""
+        return [parameter.name for parameter in self.law.parameters if parameter.per_time]
+
+    def hint(self, place: int) -> str:
+        """What to try if the likelihood has no maximum in an element of ``phi``, or nothing."""
+        return self.law.hint
+
+    @cached_property
+    def starts(self) -> list[Array]:
+        """Values of ``phi`` near the data, best first."""
+        return [np.tile(start, (self.n_strata, 1)) for start in self.law.starts(self.scale.spread)]
+
+    @property
+    def movable(self) -> tuple[str, ...]:
+        return self.law.movable
+
+    def allows_centring(self, effects: Effects, moved: Collection[str]) -> bool:
+        """A rate's moves depend on the clock. And most levels make up for a hazard ratio only at one shape."""
+        if moved:
+            return not self.rates if effects.moves_clock else self.law.level_multiplies
+        return effects.moves_clock or self.law.proportional
+
+    def nests_in(self, other: ModelBaseline) -> bool:
+        if self.name == other.name:
+            return set(self.knots or []) <= set(other.knots or [])
+        return isinstance(other, ParametricBaseline) and self.law.nests_in(other.law)
+
+    def time_ratio_power(self, phi: Array) -> Array | None:
+        return self.law.time_ratio_power(phi)
+
+    def coordinate_labels(self) -> list[str]:
+        labels = {block.name: np.array([block.labels]) for block in self.blocks(Shift())}
+        by_name = dict(zip((parameter.name for parameter in self.law.parameters), self._by_parameter(labels, 1)))
+        return np.stack([by_name[name] for name in self.law.coordinates], axis=-1).ravel().tolist()
+
+    def _block(self, parameter: Parameter, start: Array) -> Block:
+        log_unit, spread = self.scale
+        mean = parameter.prior_mean + parameter.spread_power * math.log(spread)
+        sd = parameter.prior_sd
+        unit = 1.0
+        if parameter.per_time:
+            sd = sd / math.exp(log_unit) / math.expm1(min(spread, _WIDEST_SPREAD))
+            unit = sd / _PRIOR_UNITS
+        is_level = parameter.name == self.law.level
+        prior = None if is_level else DefaultPrior.normal_on(parameter.link, mean, sd)
+        return Block(parameter.name, Role.BASELINE, self.strata, parameter.link, prior, start, unit)
+
+    def blocks(self, shift: Shift) -> list[Block]:
+        start = self.to_user(self.starts[0][None], shift)
+        return [self._block(parameter, start[parameter.name].ravel()) for parameter in self.law.parameters]
+
+    def _by_block(self, by_parameter: Sequence[Operand], xp: ModuleType) -> dict[str, Array]:
+        """Each block's values, from values by strata of each of the law's parameters."""
+        return {parameter.name: values for parameter, values in zip(self.law.parameters, by_parameter)}
+
+    def _by_parameter(self, by_block: Mapping[str, Array], count: int) -> list[Array]:
+        """The inverse of ``_by_block``."""
+        return [by_block[parameter.name].reshape((count, self.n_strata)) for parameter in self.law.parameters]
+
+    @np.errstate(all="ignore")
+    def to_user(self, phi: Array, shift: Shift, xp: ModuleType = np) -> dict[str, Array]:
+        by_coordinate = [phi[..., k] for k in range(self.law.size)]
+        named = self._by_block(self.law.to_user(by_coordinate, shift, xp), xp)
+        return named | {name: named[name] + move for name, move in shift.moves.items()}
+
+    @np.errstate(all="ignore")
+    def from_user(self, linked: Mapping[str, Array], count: int, shift: Shift, xp: ModuleType = np) -> Array:
+        unmoved = {name: linked[name].reshape((count, self.n_strata)) - move for name, move in shift.moves.items()}
+        return xp.stack(self.law.from_user(self._by_parameter({**linked, **unmoved}, count), shift, xp), axis=-1)
+
+
+@dataclass(frozen=True)
+class FlexibleBaseline(ParametricBaseline):
+    """A piecewise or spline hazard. Its heights are one block, ``rate``.
+
+    Attributes
+    ----------
+    end : float
+        The end of follow-up.
+    smooth : bool
+        Whether the hazard has a continuous slope, as it must if covariates move the clock.
+    """
+
+    knots: list[float]
+    end: float
+    smooth: bool
+
+    @classmethod
+    def learn(cls, name: str, data: SurvivalData, effects: Effects, knots: Knots) -> Self:
+        placed = data.timeline.baseline_knots(knots, FLEXIBLE[name].default_knots)
+        return cls(name, _strata_of(data), TimeScale.of(data), placed, data.outcome.end, effects.moves_clock)
+
+    def state(self) -> dict[str, object]:
+        return super().state() | {"knots": self.knots, "end": self.end}
+
+    @classmethod
+    def restore(cls, name: str, data: SurvivalData, effects: Effects, state: Mapping[str, Any]) -> Self:
+        scale = TimeScale(state["log_unit"], state["spread"])
+        return cls(name, _strata_of(data), scale, state["knots"], state["end"], effects.moves_clock)
+
+    @classmethod
+    def default_effects(cls, name: str) -> Effects:
+        return FLEXIBLE[name].effects
+
+    @classmethod
+    def check_options(cls, name: str, effects: Effects, knots: Knots) -> None:
+        """It takes them all."""
+
+    @cached_property
+    def law(self) -> Baseline:
+        unit = math.exp(self.scale.log_unit)
+        return FLEXIBLE[self.name](np.array(self.knots) / unit, self.end / unit, self.smooth)
+
+    def blocks(self, shift: Shift) -> list[Block]:
+        start = self.to_user(self.starts[0][None], shift)
+        coords = {"basis": range(1, self.law.size + 1), **self.strata}
+        return [Block("rate", Role.BASELINE, coords, ROOT, start=start["rate"].ravel())]
+
+    def _by_block(self, by_parameter: Sequence[Operand], xp: ModuleType) -> dict[str, Array]:
+        return {"rate": xp.stack(by_parameter, axis=-2)}
+
+    def _by_parameter(self, by_block: Mapping[str, Array], count: int) -> list[Array]:
+        rates = by_block["rate"].reshape((count, self.law.size, self.n_strata))
+        return [rates[:, k] for k in range(self.law.size)]
+
+
+def find_baseline(name: str) -> tuple[str, type[ModelBaseline]]:
+    """The proper name and the kind of the baseline that a user names."""
+    name = proper_name(name, "baseline", [*FLEXIBLE, NONPARAMETRIC])
+    if name == NONPARAMETRIC:
+        return name, NonparametricBaseline
+    return name, FlexibleBaseline if name in FLEXIBLE else ParametricBaseline

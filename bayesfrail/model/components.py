@@ -1,0 +1,75 @@
+"""A model's normal effects, named by what they do and not by how the formula spells them, for comparing models."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.model import correlations
+from bayesfrail.model.layout import Role
+from bayesfrail.model.model import Model
+from bayesfrail.terms.group_specific import INTERCEPT
+
+
+class Component(NamedTuple):
+    """A standard deviation if it has one effect, and a correlation if it has two."""
+
+    division: str  # the fingerprint of the groups
+    effects: frozenset[str]
+
+
+class Setting(NamedTuple):
+    """A component's label in one model, and its value if that is fixed."""
+
+    label: str
+    fixed: float | None
+
+
+def is_normal_frailty(model: Model) -> bool:
+    """Whether the frailty is a normal intercept on the linear predictor."""
+    return model.frailty.name == "lognormal" and not model.event.effects.moves_clock
+
+
+def components(model: Model) -> dict[Component, Setting]:
+    """Those of the group terms, and of a frailty that is a normal intercept."""
+    data = model.data
+    sds = model.layout.labels_of(Role.SPREADS)
+    cors = model.layout.labels_of(Role.CORRELATIONS)
+    found = {}
+
+    def add(level: Array, effects: list[str], label: str, fixed: float | None) -> None:
+        found[Component(data.fingerprint(level), frozenset(effects))] = Setting(label, fixed)
+
+    for term in model.groups.terms:
+        level = data.rows.in_groups.level_of(term)
+        for effect, slot in zip(term.effects, term.slots):
+            add(level, [effect], sds[slot], model.fixed.get(sds[slot]))
+        for pair, label in zip(correlations.pairs(len(term.slots)), cors[model.groups.pairs[term]]):
+            add(level, [term.effects[k] for k in pair], label, model.fixed.get(label))
+    if is_normal_frailty(model) and model.groups.integrated is None:
+        add(data.cluster, [INTERCEPT], "theta", np.sqrt(model.fixed["theta"]) if "theta" in model.fixed else None)
+    return found
+
+
+def check_nested(inner: Model, outer: Model) -> None:
+    """Refuse unless the outer model has each component of the inner, and leaves it free or fixes it alike."""
+    small = components(inner)
+    large = components(outer)
+    for component, own in small.items():
+        if component not in large and own.fixed != 0:
+            raise ValueError(f"The models are not nested: the larger lacks {own.label}. Use compare().")
+    for component, own in large.items():
+        theirs = small[component].fixed if component in small else 0.0
+        if own.fixed is not None and (theirs is None or not np.isclose(theirs, own.fixed, rtol=1e-12, atol=0)):
+            raise ValueError(f"The models are not nested: only the larger fixes {own.label}. Use compare().")
+
+
+def count_edges(inner: Model, outer: Model) -> int:
+    """How many of the components that the outer model estimates are at an end of their range in the inner one."""
+    small = components(inner)
+    count = 0
+    for component, own in components(outer).items():
+        theirs = small[component].fixed if component in small else 0.0
+        ends = (0.0,) if len(component.effects) == 1 else (-1.0, 1.0)
+        count += own.fixed is None and theirs in ends
+    return count

@@ -1,0 +1,211 @@
+"""Named blocks of parameters, and where each sits in a vector. Nothing else knows their order."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from bayesfrail._runtime.slices import end_to_end
+from bayesfrail._types import Array
+from bayesfrail.distributions.links import IDENTITY, Link
+
+Coords = Mapping[str, Sequence[str] | Sequence[int]]  # the labels along each named dimension
+
+_Value = TypeVar("_Value")
+
+
+def prefix_of(event: str) -> str:
+    """What begins the names of an event's parameters. It is PyMC's, for a model within a model."""
+    return f"{event}::"
+
+
+def prefixed(prefix: str, named: Mapping[str, _Value]) -> dict[str, _Value]:
+    return {prefix + name: value for name, value in named.items()}
+
+
+def within(prefix: str, named: Mapping[str, _Value]) -> dict[str, _Value]:
+    """Those whose names have a prefix, without it."""
+    return {name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)}
+
+
+def element_labels(name: str, along_each: Sequence[Iterable[object]]) -> list[str]:
+    """Those of a variable's elements, from the labels along each of its dimensions."""
+    if not along_each:
+        return [name]
+    return [f"{name}[{', '.join(map(str, element))}]" for element in itertools.product(*along_each)]
+
+
+class Role(Enum):
+    """The part of a model that a block belongs to."""
+
+    COEFFICIENTS = auto()
+    BASELINE = auto()
+    FRAILTY = auto()
+    LOADING = auto()
+    SPREADS = auto()  # the standard deviations of group effects
+    CORRELATIONS = auto()
+    GROUP_EFFECTS = auto()
+    PRIOR = auto()  # a parameter of the prior of another
+
+
+@dataclass(frozen=True)
+class DefaultPrior:
+    """A PyMC distribution, as plain data. Each argument is a number, or one for each element of the block."""
+
+    family: str
+    arguments: Mapping[str, float | Array]
+
+    @classmethod
+    def normal_on(cls, link: Link, mean: float, sd: float | Array) -> "DefaultPrior":
+        """Normal for a parameter of any sign, and log-normal for a positive one."""
+        return cls("LogNormal" if link.lower == 0 else "Normal", {"mu": mean, "sigma": sd})
+
+    @classmethod
+    def student_t(cls, nu: float, scale: float | Array) -> "DefaultPrior":
+        """Student's t about 0: it shrinks a weak estimate as a normal does, and gives way to a strong one."""
+        return cls("StudentT", {"nu": nu, "mu": 0.0, "sigma": scale})
+
+    def with_normal_tails(self) -> "DefaultPrior":
+        """The normal of the same location and scale in place of Student's t; any other family as it is."""
+        if self.family != "StudentT":
+            return self
+        return DefaultPrior("Normal", {name: self.arguments[name] for name in ("mu", "sigma")})
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Parameters that share a name, such as the coefficients or each stratum's shape.
+
+    Attributes
+    ----------
+    name : str
+    role : Role
+    coords : mapping
+        The labels along each dimension. A block without any is one number.
+    link : Link
+        The scale on which the parameters are handled, and their intervals are symmetric.
+    prior : DefaultPrior, optional
+        Absent if a prior is put on something else by default.
+    start : float or array
+        A value near the data, on the link scale.
+    unit : float or array
+        A change that matters, on the link scale.
+    limits : (float, float), optional
+        The range, if it is narrower than the link's.
+    """
+
+    name: str
+    role: Role
+    coords: Coords = field(default_factory=dict)
+    link: Link = IDENTITY
+    prior: DefaultPrior | None = None
+    start: float | Array = 0.0
+    unit: float | Array = 1.0
+    limits: tuple[float, float] | None = None
+
+    def under(self, prefix: str) -> "Block":
+        """As one event's among several."""
+        return replace(self, name=prefix + self.name, coords=prefixed(prefix, self.coords)) if prefix else self
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.coords)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.coords.values())
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Of the parameters on their own scale."""
+        return self.limits or (self.link.lower, self.link.upper)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """One for each element, such as ``theta``, ``beta[age]`` or ``rate[2, adult]``."""
+        return element_labels(self.name, list(self.coords.values()))
+
+
+class Layout:
+    """Blocks laid end to end along the last axis of an array. An empty block is left out.
+
+    Attributes
+    ----------
+    labels : list of str
+    size : int
+    """
+
+    def __init__(self, blocks: Iterable[Block]) -> None:
+        self._blocks = [block for block in blocks if block.size]
+        self.labels = [label for block in self._blocks for label in block.labels]
+        self.size = len(self.labels)
+        spans = end_to_end(block.size for block in self._blocks)
+        self._spans = {block.name: span for block, span in zip(self._blocks, spans)}
+
+    def __iter__(self) -> Iterator[Block]:
+        return iter(self._blocks)
+
+    @property
+    def coords(self) -> Coords:
+        """Those of every block."""
+        return {dim: labels for block in self for dim, labels in block.coords.items()}
+
+    def span(self, block: Block) -> slice:
+        """Where a block sits."""
+        return self._spans[block.name]
+
+    def blocks(self, role: Role) -> list[Block]:
+        """Those that have a role."""
+        return [block for block in self if block.role is role]
+
+    def mask(self, role: Role) -> Array:
+        """Which elements have a role."""
+        return np.array([block.role is role for block in self for _ in range(block.size)], bool)
+
+    def places(self, role: Role) -> Array:
+        """The positions of the elements that have a role."""
+        return np.flatnonzero(self.mask(role))
+
+    def labels_of(self, role: Role) -> list[str]:
+        """The labels of the elements that have a role."""
+        return [label for block in self.blocks(role) for label in block.labels]
+
+    def of_role(self, role: Role) -> "Layout":
+        """That of the blocks that have a role."""
+        return Layout(self.blocks(role))
+
+    def split(self, values: Array) -> dict[str, Array]:
+        """Each block's values, by its name and in its shape, after any leading axes."""
+        leading = values.shape[:-1]
+        return {block.name: values[..., self.span(block)].reshape((*leading, *block.shape)) for block in self}
+
+    def join(self, named: Mapping[str, Array], leading: tuple[int, ...] = ()) -> Array:
+        """The inverse of ``split``. Names that are no block's are ignored."""
+        parts = [np.reshape(named[block.name], (*leading, block.size)) for block in self]
+        return np.concatenate([np.zeros((*leading, 0)), *parts], axis=-1)
+
+    def link(self, values: Array) -> Array:
+        """From each block's own scale to its link scale."""
+        linked = np.empty(values.shape)
+        for block in self:
+            span = self.span(block)
+            linked[..., span] = block.link.apply(values[..., span])
+        return linked
+
+    @np.errstate(over="ignore")
+    def unlink(self, linked: Array) -> Array:
+        """From each block's link scale to its own."""
+        values = np.empty(linked.shape)
+        for block in self:
+            span = self.span(block)
+            values[..., span] = block.link.invert(linked[..., span])
+        return values

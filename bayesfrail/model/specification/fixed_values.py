@@ -1,0 +1,119 @@
+"""Checking the values at which a user holds some parameters."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayesfrail.distributions.links import LOG, LOGIT
+from bayesfrail.errors import choose, suggest
+from bayesfrail.model import correlations
+from bayesfrail.model.frailty_structure import check_events_in_a_cluster
+from bayesfrail.model.layout import Block, Role
+from bayesfrail.model.model import Model
+from bayesfrail.model.multi_event import JointModel, loading_label
+
+Fixed: TypeAlias = Mapping[str, ArrayLike] | None  # by a summary row's label, or by a whole variable's name
+
+
+def _numbers(option: str, key: str, given: ArrayLike, count: int) -> list[float]:
+    values = np.asarray(given)
+    if values.dtype.kind not in "iuf" or values.size not in (1, count) or not np.isfinite(values).all():
+        wanted = "a finite number" if count == 1 else f"a finite number, or {count} of them"
+        raise ValueError(f"{option}[{key!r}] must be {wanted}, not {given!r}.")
+    return np.broadcast_to(values.ravel(), count).astype(float).tolist()
+
+
+def _check_range(model: Model, block: Block, label: str, value: float) -> None:
+    if block.role is Role.FRAILTY:
+        model.frailty.check(value)
+    elif block.limits is not None and not block.limits[0] <= value <= block.limits[1]:
+        raise ValueError(f"{label} cannot be {value:g}: its range is {block.limits}.")
+    elif block.link is LOGIT and not 0 < value < 1:
+        raise ValueError(f"{label} cannot be {value:g}: it is a share, between 0 and 1.")
+    elif value < block.link.lower or (block.link is LOG and value == 0):
+        raise ValueError(f"{label} cannot be {value:g}: it must be positive.")
+
+
+def reference_level_labels(model: Model) -> list[str]:
+    """Return the labels of the sd and the correlations of each reference level in a ``(0 + factor | g)``."""
+    sd, cor = model.layout.labels_of(Role.SPREADS), model.layout.labels_of(Role.CORRELATIONS)
+    labels = []
+    for term in model.groups.terms:
+        if term.has_reference:
+            pairs = zip(correlations.pairs(len(term.slots)), cor[model.groups.pairs[term]])
+            labels += [sd[term.slots.start], *(label for pair, label in pairs if 0 in pair)]
+    return labels
+
+
+def check_fixed(model: Model, fixed: Fixed, option: str = "fixed") -> dict[str, float]:
+    """By label, in the layout's order. A row's own value comes before that of its whole variable.
+
+    A whole variable's values may leave out those of the reference levels in a ``(0 + factor | g)``.
+
+    ``option`` is the name under which the user gave them.
+    """
+    if fixed is None:
+        return {}
+    if not isinstance(fixed, Mapping):
+        raise ValueError(f"{option} must be a dict, such as {{'shape': 1}}.")
+    known = list(dict.fromkeys(name for block in model.layout for name in (block.name, *block.labels)))
+    for key in fixed:
+        if key not in known:
+            raise ValueError(
+                f"There is no parameter {key!r}, which {option}= names. "
+                f"Choose from {', '.join(known)}.{suggest(key, known)}"
+            )
+
+    checked = {}
+    optional = reference_level_labels(model)
+    for block in model.layout:
+        values: dict[str, float] = {}
+        if block.name in fixed:
+            given = fixed[block.name]
+            required = [label for label in block.labels if label not in optional]
+            labels = required if np.ndim(given) and 0 < np.size(given) == len(required) else block.labels
+            values |= zip(labels, _numbers(option, block.name, given, len(labels)))
+        for label in block.labels:
+            if label in fixed:
+                (values[label],) = _numbers(option, label, fixed[label], 1)
+            if label in values:
+                _check_range(model, block, label, values[label])
+                checked[label] = values[label]
+    return checked
+
+
+def fixed_with_loadings(model: JointModel, fixed: Fixed, loadings: Mapping[str, float] | None) -> dict[str, float]:
+    """As ``check_fixed``, with the loadings that are given by their events' names."""
+    checked = check_fixed(model, fixed)
+    if loadings is None:
+        return checked
+    if not isinstance(loadings, Mapping):
+        raise ValueError(f"loadings must be a dict, such as {{{model.names[-1]!r}: 1}}.")
+    first, *_ = model.names
+    for name, given in loadings.items():
+        label = loading_label(choose("event in loadings=", name, model.names))
+        (value,) = _numbers("loadings", name, given, 1)
+        if name == first and value != 1:
+            raise ValueError(
+                f"The first event, '{first}', has a loading of 1. To give it {value:g}, put another first."
+            )
+        if checked.get(label, value) != value:
+            raise ValueError(f"loadings= and fixed= give {label} different values. Keep one.")
+        checked[label] = value
+    return {label: checked[label] for label in model.layout.labels if label in checked}
+
+
+def check_loadings(model: JointModel) -> None:
+    """Refuse loadings that the frailty cannot take, or that nothing could tell."""
+    law = model.frailty
+    example = f"loadings={dict.fromkeys(model.names[1:], 1)}"
+    if model.joint_frailty.shares is None and law.density is None:
+        raise ValueError(
+            f"The {law.name} frailty has no density in closed form, which loadings other than 0 and 1 need. "
+            f"Fix them, as in {example}, or use frailty='gamma', 'invgauss' or 'lognormal'."
+        )
+    if model.free_places(Role.LOADING).size and model.fixed.get("theta") == law.null:
+        raise ValueError(f"With theta fixed at no frailty, a loading is not identified. Pass {example} too.")
+    check_events_in_a_cluster(model.event.data, law)

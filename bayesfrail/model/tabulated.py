@@ -1,0 +1,75 @@
+"""A model whose rows' hazards follow from no formula, and are instead listed under each value of its parameters.
+
+Rows that have the same predictor under every value are of one *kind*, and ``Parameters.beta`` has a column for each
+kind. Rows that have the same baseline and ``theta`` are in one stratum.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._types import Array
+from bayesfrail.model.group_effects import Groups
+from bayesfrail.model.layout import Layout
+from bayesfrail.model.model import Model
+from bayesfrail.model.parameters import Parameters
+from bayesfrail.model.predictor import Predictor
+from bayesfrail.terms.design import Rows
+
+
+def listed_rows(kind: Array, stratum: Array, index: pd.Index) -> Rows:
+    """A row's kind is its one covariate."""
+    return Rows(kind[None].astype(float), np.zeros(len(kind)), stratum, index)
+
+
+def kinds_of(rows: Rows) -> Array:
+    """The inverse of ``listed_rows``."""
+    (kind,) = rows.X
+    return kind.astype(np.int64)
+
+
+class ListedPredictor(Predictor):
+    """It looks each row up."""
+
+    def covariates(self, rows: Rows) -> Array:
+        return np.zeros((0, len(rows)))
+
+    def __call__(self, beta: Array, rows: Rows) -> Array:
+        return beta[:, kinds_of(rows)]
+
+    def kernel_inputs(self, beta: Array, rows: Rows) -> tuple[Array, Array | None]:
+        return np.zeros(0), beta[kinds_of(rows)]
+
+
+@dataclass(frozen=True)
+class TabulatedModel(Model):
+    """It has no parameters to report.
+
+    Attributes
+    ----------
+    plain : Model
+        The same data and laws, before the rows were listed.
+    """
+
+    plain: Model = field(kw_only=True)
+
+    @classmethod
+    def of(cls, plain: Model, kind: Array, stratum: Array, inputs: Sequence[str]) -> "TabulatedModel":
+        """``kind`` and ``stratum`` are by row, and ``inputs`` are the columns of the data that tell rows apart."""
+        design = copy.copy(plain.data.design)
+        design.rows = listed_rows(kind, stratum, design.rows.index)
+        design.inputs = list(inputs)
+        predictor = ListedPredictor("eta", [], np.zeros(0), np.zeros(0), np.zeros(0), 0.0)
+        event = replace(plain.event, data=replace(plain.data, design=design), predictor=predictor, groups=Groups())
+        return cls((event,), plain.frailty, plain.delayed_entry, plain=plain)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout([])
+
+    def linked(self, parameters: Parameters) -> Array:
+        return np.zeros((len(parameters), 0))

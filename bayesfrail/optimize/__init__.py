@@ -1,0 +1,1 @@
+"""Maximising a smooth function, and profiling it for an interval."""

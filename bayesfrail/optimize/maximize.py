@@ -1,0 +1,215 @@
+"""Maximising a smooth function of a few parameters within bounds, and knowing when that has failed.
+
+SciPy's optimisers report success on a likelihood that merely levels off. Newton steps tell the two apart: at a maximum
+the slope collapses in one step, and along an asymptote it falls by a steady factor.
+
+``objective`` describes the function and ``newton`` takes the steps. This module decides when to stop, and is where the
+estimators import all three from.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.optimize.newton import climb, inverse, line_search, newton_step, spectrum
+from bayesfrail.optimize.objective import Objective, Point, evaluate, with_fresh_information
+
+__all__ = ["DISTINCT", "Maximum", "Objective", "Point", "inverse", "maximise"]
+
+DISTINCT = 1e-6  # the least difference in log-likelihood that tells two maxima apart
+
+# Thresholds on the decrement. Its root is the distance to the maximum, in standard errors.
+_CLOSE = 1e-4  # within 1% of one: good enough, if rounding error has stopped the search
+_LEVEL = 1e-7  # within 0.03% of one: nothing is left to gain, at a maximum or on an asymptote
+_CLIMBED = 1e-9  # where quasi-Newton steps stop: well inside _LEVEL, since they only estimate the decrement
+_EXACT = 1e-13  # what is asked of a maximum that is only faintly curved
+_SLOPE_IS_NOISE = 1e-14  # below this, the way the slope falls is not taken as evidence
+_NO_STEP = 1e-18  # below this, the step is not even tried
+
+# Along an asymptote like -exp(-x), a Newton step leaves 1 / e of the slope. At a maximum it leaves almost none.
+_STEADY_SHARE = 0.1
+_MAX_LEVEL_STEPS = 3  # the chances that a level objective gets to show a maximum after all
+
+# Thresholds on the least eigenvalue of the information, once it is scaled to a unit diagonal.
+_CURVED = 1e-4
+_FAINTLY_CURVED = 1e-8
+# That scaling hides a coordinate that is flat by itself: one whose standard error, given the rest, is 1 / this or more.
+_FLAT_SCALE = 1e-4
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Where a search ended. It is a true maximum only if ``drift`` is None."""
+
+    x: Array
+    value: float
+    information: Array
+    free: Array  # false for a coordinate that rests on its bound
+    drift: Array | None = None  # if there is no maximum, the direction in which the search was heading
+
+    def or_better(self, other: "Maximum") -> "Maximum":
+        """The other, if it is higher. At equal height, a true maximum is better than a drift."""
+        margin = -DISTINCT if other.drift is None else DISTINCT
+        return other if other.value > self.value + margin else self
+
+
+class _Effort(NamedTuple):
+    """How a search shares its work between Newton steps and quasi-Newton steps."""
+
+    newton_steps: int
+    steps_between: int  # the most quasi-Newton steps that follow each Newton step
+    precise_below: float  # the decrement from which precise information is asked for
+
+    @classmethod
+    def suited_to(cls, objective: Objective, size: int) -> "_Effort":
+        if objective.cheap_information:
+            return cls(newton_steps=100, steps_between=0, precise_below=1e-2)
+        # Differencing costs a gradient for each coordinate, so about as many are spent between two differencings.
+        return cls(newton_steps=60, steps_between=size + 4, precise_below=1e-5)
+
+
+class _Flattest(NamedTuple):
+    """The direction in which the objective bends least."""
+
+    direction: Array
+    curvature: float
+
+
+class _Trial:
+    """One Newton step from freshly computed information, and what it shows about the point that it starts from.
+
+    Attributes
+    ----------
+    point : Point
+        The start, with its information.
+    step : Step
+    reached : Point or None
+        Where the line search ended. None if it found nothing higher.
+    reliable : bool
+        Whether the information is accurate enough to end the search on.
+    """
+
+    def __init__(self, objective: Objective, point: Point, movable: Array, precise: bool) -> None:
+        self.point = with_fresh_information(objective, point, precise)
+        self.step = newton_step(objective, self.point, movable)
+        self.reliable = precise or objective.cheap_information
+        self.reached: Point | None = None
+        if self.step.decrement > _NO_STEP:
+            self.reached = line_search(objective, self.point, self.step.direction)
+
+    @property
+    def is_level(self) -> bool:
+        """Whether there is nothing left to gain."""
+        return self.reliable and self.step.decrement < _LEVEL
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the step leads nowhere higher, and better information would not help."""
+        return self.reliable and self.reached is None
+
+    @property
+    def slope_persists(self) -> bool:
+        """Whether the step left much of the slope along it, as on an asymptote. The slope began as the decrement."""
+        if self.reached is None or self.step.decrement <= _SLOPE_IS_NOISE:
+            return False
+        slope = self.reached.gradient @ self.step.direction
+        return bool(slope > _STEADY_SHARE * self.step.decrement)
+
+    @property
+    def at_maximum(self) -> bool:
+        """Whether the slope has gone, as far as rounding allows, and the objective bends down in every direction."""
+        decrement = self.step.decrement
+        if self.is_level:
+            needed = _FAINTLY_CURVED if decrement < _EXACT else _CURVED
+            return not self.slope_persists and self.flattest.curvature > needed
+        return self.is_stuck and decrement < _CLOSE and self.flattest.curvature > _CURVED
+
+    @cached_property
+    def flattest(self) -> _Flattest:
+        """Among the coordinates that are free."""
+        free = self.step.free
+        direction = np.zeros(len(free))
+        if not free.any():
+            return _Flattest(direction, curvature=1.0)
+        values, directions, scale = spectrum(self.point.curvature[np.ix_(free, free)])
+        if scale.min() > _FLAT_SCALE:
+            direction[free] = directions[:, 0]
+            return _Flattest(direction, curvature=values.min())
+        direction[free] = scale == scale.min()
+        return _Flattest(direction, curvature=0.0)
+
+    def maximum(self) -> Maximum:
+        """The result at a maximum: the end of the step, with the information from its start."""
+        best = self.reached or self.point
+        return Maximum(best.x, best.value, self.point.curvature, self.step.free)
+
+    def no_maximum(self) -> Maximum:
+        """The result where the objective is level: it creeps up along the step, or is flat in some direction."""
+        drift = self.step.direction if self.slope_persists else self.flattest.direction
+        return Maximum(self.point.x, self.point.value, self.point.curvature, self.step.free, drift)
+
+
+@np.errstate(all="ignore")
+def maximise(
+    objective: Objective, start: Array, movable: Array | None = None, information: Array | None = None
+) -> Maximum:
+    """Maximise by Newton's method within the objective's bounds.
+
+    Parameters
+    ----------
+    objective : Objective
+    start : ndarray
+    movable : ndarray of bool, optional
+        The coordinates to maximise over, by default all. The rest stay at ``start``.
+    information : ndarray, optional
+        A guess at the information near ``start``, with which the search begins by quasi-Newton steps.
+
+    Returns
+    -------
+    Maximum
+        Its ``drift`` is set if no maximum was found. Its value is ``-inf`` if the objective is not finite at ``start``.
+    """
+    size = len(start)
+    if movable is None:
+        movable = np.ones(size, bool)
+    point = evaluate(objective, start, information)
+    if not point.finite:
+        return Maximum(start, -math.inf, np.eye(size), movable, drift=np.ones(size))
+
+    effort = _Effort.suited_to(objective, size)
+    decrement = math.inf
+    if information is not None:
+        point, decrement = climb(objective, point, movable, _CLIMBED, 2 * effort.steps_between)
+
+    trail = [start]
+    level_steps = 0
+    for _ in range(effort.newton_steps):
+        trial = _Trial(objective, point, movable, precise=decrement < effort.precise_below)
+        point = trial.point
+        if trial.at_maximum:
+            return trial.maximum()
+        if trial.is_level:
+            level_steps += 1
+            if level_steps > _MAX_LEVEL_STEPS or trial.is_stuck:
+                return trial.no_maximum()
+        if trial.is_stuck:
+            break
+        if trial.reached is None:
+            decrement = 0.0  # rough information may be to blame: try again from here with precise information
+            continue
+        point = trial.reached
+        decrement = trial.step.decrement
+        if level_steps == 0:  # once level, only Newton steps can tell a maximum from an asymptote
+            point, decrement = climb(objective, point, movable, _CLIMBED, effort.steps_between)
+        trail.append(point.x)
+    return Maximum(point.x, point.value, point.curvature, trial.step.free, drift=_heading(trail, point.x))
+
+
+def _heading(trail: list[Array], end: Array) -> Array:
+    """Where an unfinished search went in its last two thirds; along every coordinate if it went nowhere."""
+    heading = end - trail[len(trail) // 3]
+    return heading if heading.any() else np.ones(len(heading))

@@ -1,0 +1,198 @@
+"""Comparing fits of the same data."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+import pandas as pd
+
+from bayesfrail._runtime import progress_bar
+from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squared_test
+from bayesfrail.distributions.frailties.registry import NO_FRAILTY
+from bayesfrail.errors import ConvergenceWarning, warn
+from bayesfrail.model.model import Model
+from bayesfrail.model.nesting import check_nested, count_edges
+from bayesfrail.results.compare.criteria import Criteria, Support
+from bayesfrail.results.fit import Fit, support_of
+
+_SLACK = 1e-4  # by which a larger model's statistic may fall below 0, as neither maximum is found exactly
+_CLEARLY_NEGATIVE = -1.0  # a statistic that Laplace's approximation does not explain, where that is sound
+
+
+def likelihood_ratio_test(name: str, statistic: float, df: int, edges: int = 0) -> TestResult:
+    """Refer a likelihood-ratio statistic to its null distribution, with ``edges`` parameters on their boundaries.
+
+    A slightly negative statistic counts as 0. A clearly negative one is kept, with a warning and no p-value.
+    """
+    if statistic < _CLEARLY_NEGATIVE:
+        warn(
+            f"The larger model's log-likelihood is {-statistic / 2:.1f} below that of the smaller, which it contains, "
+            "so there is no p-value. It is not at its maximum, as when Laplace's approximation fails for a group term "
+            "with few events. Use fitbayes and compare().",
+            ConvergenceWarning,
+        )
+        return TestResult(name, float(statistic), df, math.nan)
+    return boundary_test(name, statistic, df, edges) if edges else chi_squared_test(name, statistic, df)
+
+
+def warn_of_ignored_clusters(model: Model) -> None:
+    """Warn that the likelihood of a cluster-robust fit gives no valid test or criterion."""
+    warn(
+        f"Likelihood ratios, AIC and BIC ignore the clustering by '{model.data.cluster_name}', for which only the "
+        "errors of a fit with frailty='none' allow, so they can favour a larger model far too often. Use wald_test() "
+        "on the larger model, or fit a frailty."
+    )
+
+
+def warn_of_doubts(doubts: Mapping[str, str], tested: Iterable[str]) -> None:
+    """Give once each of the warnings, which ``doubts`` holds by label, that concern the coefficients tested."""
+    for message in dict.fromkeys(doubts[label] for label in tested if label in doubts):
+        warn(message)
+
+
+def _check_independence(supports: Iterable[Support]) -> None:
+    """Warn if a cluster-robust fit is compared with another that takes the rows as independent.
+
+    Against a frailty or a group term, independence is itself the hypothesis, and the comparison is valid.
+    """
+    independent = [own for own in supports if own.model.frailty is NO_FRAILTY and not own.model.groups.terms]
+    robust = [own for own in independent if isinstance(own, Criteria) and own.ignores_dependence]
+    if robust and len(independent) > 1:
+        warn_of_ignored_clusters(robust[0].model)
+
+
+def _mismatch(first: Support, other: Support) -> str:
+    """Why two fits' criteria mean different things, or nothing."""
+    if type(first) is not type(other):
+        return "one is Bayesian and the other is by maximum likelihood."
+    data = first.model.data
+    other_data = other.model.data
+    if data.fingerprint() != other_data.fingerprint():
+        return (
+            f"they were fitted to different rows ({len(data.rows):,} and {len(other_data.rows):,} of them), "
+            "times or weights. Drop incomplete rows before fitting."
+        )
+    return first.mismatch(other)
+
+
+def _comparable(fits: Mapping[str, Fit]) -> dict[str, Support]:
+    """The support for each fit, all of one kind."""
+    supports = {}
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise TypeError(f"{name!r} is a {type(fit).__name__}, not a result of fitbayes or fitfrail.")
+        supports[name] = support_of(fit)
+        supports[name].model.data.weights.require_likelihood("Use wald_test() on the larger model.")
+
+    first, *others = supports
+    for other in others:
+        reason = _mismatch(supports[first], supports[other])
+        if reason:
+            raise ValueError(f"Cannot compare {first!r} and {other!r}: {reason}")
+
+    unsure = [str(name) for name, fit in fits.items() if not fit.converged]
+    if unsure:
+        warn(f"The comparison rests on fits that did not converge: {', '.join(unsure)}.", ConvergenceWarning)
+    return supports
+
+
+@progress_bar.titled("Comparing")
+def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """Rank fits of the same rows: Bayesian ones by leaving out one cluster at a time, and the others by AIC.
+
+    Parameters
+    ----------
+    fits : mapping
+        Results of ``fitbayes``, or results of ``fitfrail``, each under a name.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fit, best first. For Bayesian fits the columns are ``rank, elpd, se, p, elpd_diff, dse,
+        n_high_k``; the last three are the difference from the best, its standard error, and the number of clusters
+        with a high Pareto k. Otherwise they are ``rank, loglik, df, aic, delta_aic, weight, bic``.
+
+    Raises
+    ------
+    ValueError
+        If the fits' criteria mean different things, as they do for different rows or clusters.
+
+    Warns
+    -----
+    DataWarning
+        If cluster-robust fits are ranked by AIC, which ignores their clustering.
+
+    Examples
+    --------
+    >>> import bayesfrail as bf
+    >>> eyes = bf.load_dataset("retinopathy")
+    >>> formula = "Surv(time, status) ~ trt + cluster(id)"
+    >>> list(bf.compare({law: bf.fitfrail(formula, eyes, frailty=law) for law in ("none", "gamma")}).index)
+    ['gamma', 'none']
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise ValueError("compare takes a dict of named fits, such as {'gamma': one, 'lognormal': another}.")
+    supports = _comparable(fits)
+    _check_independence(supports.values())
+    any_one = next(iter(supports.values()))
+    table = any_one.table(supports)
+    table.insert(0, "rank", range(len(table)))
+    return table
+
+
+def lrtest(small: Fit, large: Fit) -> TestResult:
+    """The likelihood-ratio test of one ``fitfrail`` model within another.
+
+    If only the larger has a frailty or a group effect, the null lies on a boundary, and the p-value comes from an even
+    mixture of chi-squared laws on ``df - 1`` and ``df`` degrees of freedom. For several such, the mixture is binomial.
+
+    Parameters
+    ----------
+    small, large : MLFit
+        Fits of the same rows. The first must be a special case of the second.
+
+    Returns
+    -------
+    TestResult
+        With ``statistic``, ``df`` and ``pvalue``.
+
+    Raises
+    ------
+    ValueError
+        If the models are not nested, or their likelihoods are on different scales.
+
+    Warns
+    -----
+    DataWarning
+        If the fits are cluster-robust. The test ignores their clustering, where ``wald_test`` allows for it. Or if a
+        coefficient that is tested rests on too few groups.
+    ConvergenceWarning
+        If the statistic is clearly negative, as when Laplace's approximation has failed. The p-value is then NaN.
+
+    References
+    ----------
+    Self and Liang (1987), Journal of the American Statistical Association 82, 605-610.
+
+    Examples
+    --------
+    >>> import bayesfrail as bf
+    >>> patients = bf.load_dataset("veteran")
+    >>> small = bf.fitfrail("Surv(time, status) ~ karno", patients)
+    >>> bf.lrtest(small, bf.fitfrail("Surv(time, status) ~ karno + celltype", patients)).df
+    3
+    """
+    inner, outer = _comparable({"small": small, "large": large}).values()
+    if not (isinstance(inner, Criteria) and isinstance(outer, Criteria)):
+        raise ValueError("lrtest takes maximum-likelihood fits. Compare Bayesian fits with compare().")
+    if not (inner.maximised and outer.maximised):
+        raise ValueError("A fit by method='score' does not maximise the likelihood. Refit with method='ml'.")
+    check_nested(inner.model, outer.model)
+    _check_independence([inner, outer])
+    in_both = set(inner.model.layout.labels).difference(inner.model.fixed)
+    warn_of_doubts(outer.doubts, [label for label in outer.doubts if label not in in_both])
+
+    statistic = 2 * (outer.loglik - inner.loglik)
+    is_approximate = bool(outer.model.groups.latent)  # and so may fall short of an exact integral that it contains
+    if statistic < -_SLACK and not is_approximate:
+        raise ValueError("The larger model fits worse than the smaller, so it does not contain it. Use compare().")
+    df = outer.model.n_free - inner.model.n_free
+    return likelihood_ratio_test("Likelihood-ratio test", statistic, df, count_edges(inner.model, outer.model))

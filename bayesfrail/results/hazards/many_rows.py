@@ -1,0 +1,140 @@
+"""A smooth hazard's answers for many rows under many parameter values.
+
+Without side predictors, a new subject's answer depends on its row only through the stratum and the predictor. So for
+many rows of one stratum it is interpolated between a few predictors. The parameter values are taken in batches, by as
+many threads as are idle.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from bayesfrail._runtime import progress_bar
+from bayesfrail._runtime.slices import batches
+from bayesfrail._types import Array, Selection
+from bayesfrail.distributions.frailties.history import History
+from bayesfrail.results.hazards.base import Hazard
+from bayesfrail.results.hazards.interpolation import FEWEST_ROWS, expand
+from bayesfrail.terms.design import Rows
+
+if TYPE_CHECKING:
+    from bayesfrail.results.hazards.smooth import ParametricHazard
+
+Answer: TypeAlias = "Callable[[ParametricHazard, Rows, History], Array]"  # values by rows
+
+_CELLS = 100_000  # in one working array: few enough for the cache, and enough that Python's share of the time is small
+_PREDICTORS = 500_000  # values by rows, in one batch
+_LOG_TOLERANCE = 1e-9  # for the log of an area or a time, which is about the error of the quadrature
+_SHARE_TOLERANCE = 1e-13  # for the share who have failed, relative to the largest
+_TIMES_AT_ONCE = 500
+
+
+def _groups(rows: Rows, is_new: Array) -> Iterator[tuple[Array, int | None]]:
+    """The places of each stratum's new subjects, where they are many; and then of the other rows, with no stratum."""
+    left = np.ones(len(rows), bool)
+    for stratum in np.flatnonzero(np.bincount(rows.stratum[is_new]) >= FEWEST_ROWS):
+        places = np.flatnonzero(is_new & (rows.stratum == stratum))
+        left[places] = False
+        yield places, int(stratum)
+    if left.any():
+        yield np.flatnonzero(left), None
+
+
+def _directly(hazard: ParametricHazard, answer: Answer, rows: Rows, history: History, cost: int) -> Array:
+    found = np.empty((len(hazard.parameters), len(rows)))
+
+    def fill(values: slice) -> None:
+        found[values] = answer(hazard.under(values), rows, history.under(values))
+
+    progress_bar.each(fill, batches(len(found), _CELLS // (cost * len(rows))))
+    return found
+
+
+@np.errstate(all="ignore")
+def _interpolated(hazard: ParametricHazard, answer: Answer, rows: Rows, stratum: int, cost: int) -> Array:
+    """The answer's log is expanded. One that is 0 or infinite at every node is so at every row."""
+    values = len(hazard.parameters)
+    is_zero = np.ones(values, bool)
+    is_endless = np.ones(values, bool)
+
+    def at_nodes(predictor: Array) -> Array:
+        found = answer(*hazard.at_predictors(predictor, stratum), History.blank(*predictor.shape))
+        is_zero[(found != 0).any(axis=1)] = False
+        is_endless[(found != np.inf).any(axis=1)] = False
+        return np.log(found)[:, :, None]
+
+    series = expand(at_nodes, hazard.predictor(rows)[:, :, 0], lambda logs: np.array(_LOG_TOLERANCE))
+    found = np.exp(series.at_rows())
+    found[is_zero] = 0.0
+    found[is_endless] = np.inf
+    others = np.flatnonzero(~(series.holds | is_zero | is_endless))
+    if others.size:
+        found[others] = _directly(hazard.under(others), answer, rows, History.blank(len(others), len(rows)), cost)
+    return found
+
+
+def _of_new_subjects(hazard: ParametricHazard, answer: Answer, rows: Rows, stratum: int, cost: int) -> Array:
+    found = np.empty((len(hazard.parameters), len(rows)))
+
+    def fill(values: slice) -> None:
+        found[values] = _interpolated(hazard.under(values), answer, rows, stratum, cost)
+
+    nodes = FEWEST_ROWS // 2  # that are usually worked at once
+    progress_bar.each(fill, batches(len(found), min(_CELLS // (cost * nodes), _PREDICTORS // len(rows))))
+    return found
+
+
+def positive_answer(hazard: ParametricHazard, answer: Answer, rows: Rows, history: History, cost: int) -> Array:
+    """Values by rows, of an answer that is 0 or more and that works on ``cost`` cells for each."""
+    found = np.empty((len(hazard.parameters), len(rows)))
+    for places, stratum in progress_bar.steps(_groups(rows, history.is_blank & hazard.has_one_predictor(rows))):
+        if stratum is None:
+            found[:, places] = _directly(hazard, answer, rows.take(places), history.take(places), cost)
+        else:
+            found[:, places] = _of_new_subjects(hazard, answer, rows.take(places), stratum, cost)
+    return found
+
+
+def _under(shares: Array, values: Selection) -> Array:
+    """Under some of the parameter values, if they differ by those."""
+    return shares if shares.ndim == 1 else shares[values]
+
+
+def _failed_in_stratum(hazard: ParametricHazard, rows: Rows, stratum: int, shares: Array, times: Array) -> Array:
+    def at_nodes(predictor: Array) -> Array:
+        listed, nodes = hazard.at_predictors(predictor, stratum)
+        return -np.expm1(-listed.marginal_cumhaz(nodes, History.blank(*predictor.shape), times[None, None]))
+
+    def tolerance(failed: Array) -> Array:
+        return _SHARE_TOLERANCE * failed.max(axis=-1, keepdims=True)
+
+    series = expand(at_nodes, hazard.predictor(rows)[:, :, 0], tolerance)
+    failed = series.weighted_sum(shares)
+    others = np.flatnonzero(~series.holds)
+    if others.size:
+        failed[others] = Hazard.failed_share(hazard.under(others), rows, _under(shares, others), times)
+    return failed
+
+
+def failed_share(hazard: ParametricHazard, rows: Rows, shares: Array, times: Array) -> Array:
+    """As ``Hazard.failed_share``."""
+    failed = np.zeros((len(hazard.parameters), len(times)))
+
+    def add(some: Rows, their_shares: Array, stratum: int | None, cell: tuple[slice, slice]) -> None:
+        values, batch = cell
+        own_shares = _under(their_shares, values)
+        if stratum is None:
+            failed[cell] += Hazard.failed_share(hazard.under(values), some, own_shares, times[batch])
+        else:
+            failed[cell] += _failed_in_stratum(hazard.under(values), some, stratum, own_shares, times[batch])
+
+    for places, stratum in progress_bar.steps(_groups(rows, np.full(len(rows), hazard.has_one_predictor(rows)))):
+        size = min(_CELLS // (FEWEST_ROWS * min(len(times), _TIMES_AT_ONCE)), _PREDICTORS // len(places))
+        cells = list(product(batches(len(failed), size), batches(len(times), _TIMES_AT_ONCE)))
+        progress_bar.each(partial(add, rows.take(places), shares[..., places], stratum), cells)
+    return failed

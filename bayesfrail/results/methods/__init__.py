@@ -1,0 +1,1 @@
+"""The public methods that both kinds of fit share, as base classes of ``Fit``."""

@@ -1,0 +1,303 @@
+"""The plots that every fit draws."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesfrail._runtime import progress_bar
+from bayesfrail._types import Table
+from bayesfrail.errors import choose
+from bayesfrail.results import ratios
+from bayesfrail.results.methods.predict import Answers
+from bayesfrail.results.plots import curves, estimates
+from bayesfrail.results.predict.requests import Conditional, is_fitted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_LEAST_TAU = 1e-4  # below this, a frailty's density is too narrow to draw
+
+
+class Figures(Answers):
+    """The answers, and a plot of each."""
+
+    @progress_bar.titled("Plotting")
+    def plot_survival(
+        self,
+        newdata: Table | None = None,
+        *,
+        times: ArrayLike | None = None,
+        conditional: Conditional = False,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw survival curves with their bands.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict of arrays, optional
+            A curve is drawn for each row; by default, for a few typical subjects.
+        times : array_like, optional
+            By default they cover the follow-up.
+        conditional : bool or "fitted"
+            As in ``predict``.
+        level : float
+            Of the bands.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return curves.curves(self._answering(conditional), "survival", newdata, times, conditional, level, ax)
+
+    @progress_bar.titled("Plotting")
+    def plot_hazard(
+        self,
+        newdata: Table | None = None,
+        *,
+        times: ArrayLike | None = None,
+        event: str | None = None,
+        conditional: Conditional = False,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw hazards with their bands. That of the nonparametric baseline is smoothed.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict of arrays, optional
+            A curve is drawn for each row; by default, for a few typical subjects.
+        times : array_like, optional
+            By default they cover the follow-up.
+        event : str, optional
+            Among several events, the one to draw. By default, those that end follow-up together.
+        conditional : bool or "fitted"
+            As in ``predict``.
+        level : float
+            Of the bands.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return curves.curves(self._answering(conditional), "hazard", newdata, times, conditional, level, ax, event)
+
+    @progress_bar.titled("Plotting")
+    def plot_incidence(
+        self,
+        newdata: Table | None = None,
+        *,
+        times: ArrayLike | None = None,
+        event: str | None = None,
+        start: float | str | None = None,
+        conditional: Conditional = False,
+        history: Table | None = None,
+        level: float = 0.95,
+        ax: Axes | Sequence[Axes] | None = None,
+    ) -> Axes | Figure:
+        """Draw each event's cumulative incidence or, if it recurs, its mean number, in a panel of its own.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict of arrays, optional
+            A curve is drawn for each row; by default, for a few typical subjects.
+        times : array_like, optional
+            By default they cover the follow-up.
+        event : str, optional
+            The one to draw. By default, all.
+        start, conditional, history
+            As in ``predict``.
+        level : float
+            Of the bands.
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            One for each panel. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or matplotlib.figure.Figure
+            The figure, if there are several panels.
+        """
+        if not is_fitted(conditional):
+            self._refuse_unnamed_recurrences()
+        hazard, newdata, conditional = self._given(history, newdata, conditional)
+        return curves.incidence(hazard, newdata, times, event, start, conditional, level, ax)
+
+    @progress_bar.titled("Plotting")
+    def plot_residual_life(
+        self,
+        life: ArrayLike | None = None,
+        newdata: Table | None = None,
+        *,
+        kind: str = "median",
+        p: float = 0.5,
+        conditional: Conditional = False,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the residual life against the time already survived.
+
+        Parameters
+        ----------
+        life : array_like, optional
+            The times already survived. By default they cover the follow-up.
+        newdata : DataFrame or dict of arrays, optional
+            A curve is drawn for each row; by default, for a few typical subjects.
+        kind : {"median", "mean", "percentile"}
+            Which summary of the time that remains.
+        p : float
+            For a percentile, the share of the survivors that will have failed.
+        conditional : bool or "fitted"
+            As in ``predict``.
+        level : float
+            Of the bands.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return curves.residual_life(self._answering(conditional), life, newdata, kind, p, conditional, level, ax)
+
+    def plot_frailties(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+        """Draw the clusters' frailties in order, each with its interval.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return estimates.frailties(self.frailties(level), ax)
+
+    def plot_group_effects(
+        self, term: str | None = None, *, level: float = 0.95, ax: Axes | Sequence[Axes] | None = None
+    ) -> Axes | Figure:
+        """Draw the levels' effects in order, each with its interval, in a panel for each effect.
+
+        Parameters
+        ----------
+        term : str, optional
+            The one to draw, such as ``"trt|centre"``. By default, all.
+        level : float
+            Of the intervals.
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            One for each panel. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or matplotlib.figure.Figure
+            The figure, if there are several panels.
+        """
+        ratio = " or ".join(dict.fromkeys(event.effects.ratio for event in self._model.events))
+        if not self._model.groups.terms:
+            return estimates.no_group_effects(ratio, ax)
+        table = self.group_effects(level)
+        if term is not None:
+            table = table[table["term"] == choose("term", term, table["term"].unique())]
+        return estimates.group_effects(table, ratio, ax)
+
+    def plot_frailty_laws(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the fitted frailty's density, beside those of the other laws at the same Kendall's tau.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        law = self._model.frailty
+        tau = law.kendall_tau(self._point.parameters.common_theta.mean(keepdims=True)).item()
+        laws = estimates.laws_with_tau(tau) if tau > _LEAST_TAU else []
+        return estimates.frailty_densities(laws, ax, highlight=law.name)
+
+    def plot_coefficients(self, *, event: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
+        """Draw a forest of the hazard ratios or, under ``effects="aft"``, of the time ratios.
+
+        It has a row for each coefficient, which is not the whole effect of a covariate that is in an interaction, a
+        polynomial or a spline. ``plot_hazard_ratio`` follows a covariate through every term.
+
+        Parameters
+        ----------
+        event : str, optional
+            Among several events, the one to draw. By default, all.
+        level : float
+            Of the intervals.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        model = self._model
+        if event is not None or len({own.effects for own in model.events}) == 1:
+            effects = model.events[0 if event is None else model.place_of(event)].effects
+            return estimates.forest(self._ratios(effects, level, event), effects.ratio, ax)
+        tables = [
+            self._ratios(own.effects, level, name).rename(f"{name}::{{}} ({own.effects.ratio})".format)
+            for name, own in zip(self._hazard.recurs, model.events)
+        ]
+        return estimates.forest(pd.concat(tables), "ratio", ax)
+
+    def plot_hazard_ratio(
+        self,
+        term: str | None = None,
+        *,
+        times: ArrayLike | None = None,
+        event: str | None = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw hazard ratios against time, with their bands.
+
+        Parameters
+        ----------
+        term, times, event
+            As in ``hazard_ratio_curves``.
+        level : float
+            Of the bands.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        table = self.hazard_ratio_curves(term, times, event=event, level=level)
+        return ratios.plot(table, curves.time_name(self._hazard), ax)
+
+    def plot_loglog(self, by: str | None = None, *, event: str | None = None, ax: Axes | None = None) -> Axes:
+        """Draw ``log(-log S)`` of the Kaplan-Meier curve against log time, with the line that a Weibull would give.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column, for a curve for each of its values. Parallel curves mean proportional hazards.
+        event : str, optional
+            Among several events, the one to draw. The others then count as censoring.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return estimates.loglog(self._alone(event).data, by, ax)

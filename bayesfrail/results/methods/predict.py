@@ -1,0 +1,374 @@
+"""The questions that every fit answers."""
+
+from abc import ABC, abstractmethod
+from typing import cast
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesfrail._runtime import progress_bar
+from bayesfrail._types import Table
+from bayesfrail.distributions.effects import AFT, PH, Effects
+from bayesfrail.distributions.residual_life import check_times
+from bayesfrail.model.model import Model
+from bayesfrail.model.parameters import Parameters
+from bayesfrail.results import ratios
+from bayesfrail.results.hazards.base import Hazard
+from bayesfrail.results.hazards.build import averaged
+from bayesfrail.results.hazards.recurrences import has_recurrent_formula
+from bayesfrail.results.predict import prediction, random_effects
+from bayesfrail.results.predict.requests import Conditional, ask, is_column_name, is_fitted
+from bayesfrail.results.predict.targets import COLUMNS
+from bayesfrail.results.uncertainty import Spread
+from bayesfrail.simulate.population import is_recurrent
+
+
+class Answers(ABC):
+    """Every answer, from the few members that an engine provides below."""
+
+    _model: Model
+
+    @property
+    @abstractmethod
+    def _hazard(self) -> Hazard:
+        """Under every parameter value that the intervals need."""
+
+    @property
+    def _point(self) -> Hazard:
+        """Under the posterior draws, or at the estimate alone."""
+        return self._hazard
+
+    @property
+    def _hazard_in_groups(self) -> Hazard:
+        """As ``_hazard``, with the effects of the groups fitted."""
+        return self._hazard
+
+    @property
+    def _given_parameters(self) -> Hazard:
+        """Under those that the conditional laws of the frailties and of the group effects need."""
+        return self._point
+
+    def _answering(self, conditional: Conditional) -> Hazard:
+        """For predictions, which average over whatever groups are unknown."""
+        return averaged(self._hazard_in_groups if conditional else self._hazard)
+
+    @abstractmethod
+    def _spread_parameters(self) -> tuple[Parameters, Spread]:
+        """The parameter values that the intervals of an answer need, if it does not involve the baseline's jumps."""
+
+    @property
+    def _efron(self) -> bool:
+        """Whether tied events are treated by Efron's rule."""
+        return False
+
+    def predict(
+        self,
+        newdata: Table | None = None,
+        *,
+        times: ArrayLike,
+        kind: str = "survival",
+        event: str | None = None,
+        start: float | str | None = None,
+        conditional: Conditional = False,
+        history: Table | None = None,
+        subject: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Curves for each row of new data, or of the data fitted.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict of arrays, optional
+            The columns of the formula's right side. Those of clusters and groups are needed only if ``conditional``.
+        times : float or array_like
+            At which to give the curve.
+        kind : {"survival", "hazard", "cumhaz", "rmst", "incidence", "cure"}
+            ``"rmst"`` is the mean time lived before each time. The nonparametric baseline's hazard is smoothed.
+            ``"incidence"`` is the expected number of each event, which for one that ends follow-up is its chance. The
+            other kinds are of all the events that end follow-up together. ``"cure"`` is the chance of being in the
+            cured share, given survival to each time. For an event that recurs, ``"hazard"`` is its rate and
+            ``"cumhaz"`` its expected number.
+        event : str, optional
+            Among several events, the one whose incidence or hazard to give. That hazard is among those still alive.
+        start : float or str, optional
+            The curves are for a subject who is alive at this time, and count what happens after it. ``times`` still
+            count from 0. It may name a column, for a start for each row. By default it is 0 or, for fitted subjects,
+            the end of each one's follow-up.
+        conditional : bool or "fitted"
+            By default the frailty and any group effects are averaged out. If true, the row is a new member of its
+            cluster and groups, which are known as far as the data show them. One that the fit has not seen is still
+            averaged out, and so is a level whose column is left out while a coarser one is given. In a dict of
+            formulas, a cluster that is one subject with recurrent events is known only as far as a ``start`` after 0.
+
+            With ``"fitted"`` the rows are subjects that were fitted, such as the units still running, and each one's
+            own follow-up counts once. They are found by the fit's ``subject`` column, or else by their index labels.
+            One that had failed by its start gets NaN.
+        history : DataFrame or dict of arrays, optional
+            For a dict of formulas, rows like those fitted, such as a new patient's so far. The prediction is then
+            conditional on these instead. Without ``newdata``, it is for the last row of each of their clusters.
+            With it, each row names its cluster, unless the history has only one.
+        subject : str, optional
+            A column that links ``(start, stop]`` rows into a *path* of covariates, for one curve for each subject. The
+            first row's hold from 0, and the last row's without end. The times are in the formula's columns or, if it
+            has no start, in ``start`` and ``stop``.
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``row, time, estimate, lower, upper``, where ``row`` is the row's index label, or the subject. Incidence
+            has a column ``event`` too.
+
+        Examples
+        --------
+        >>> import bayesfrail as bf
+        >>> fit = bf.fitfrail("Surv(time, status) ~ trt + cluster(id)", bf.load_dataset("retinopathy"))
+        >>> fit.predict({"trt": [0, 1]}, times=48)["estimate"].round(2).tolist()
+        [0.48, 0.7]
+        """
+        if subject is not None and newdata is None:
+            newdata = history
+        hazard, newdata, conditional = self._given(history, newdata, conditional)
+        if not is_fitted(conditional) and (kind == "incidence" or (start and conditional)):
+            self._refuse_unnamed_recurrences()
+        hazard, targets, _ = ask(hazard, newdata, conditional, subject, start)
+        table = prediction.predict(hazard, targets, times, kind, level, event)
+        prediction.warn_of_early_times(hazard, targets, times)
+        return table
+
+    def _given(
+        self, history: Table | None, newdata: Table | None, conditional: Conditional
+    ) -> tuple[Hazard, Table | None, Conditional]:
+        """The hazard to predict from, the rows, and whether the prediction is conditional."""
+        if history is None:
+            return self._answering(conditional), newdata, conditional
+        if is_fitted(conditional):
+            raise ValueError("conditional='fitted' takes each subject's history from the data fitted. Drop history=.")
+        hazard, last_rows = self._answering(conditional=True).given(history)
+        return hazard, last_rows if newdata is None else newdata, True
+
+    def _refuse_unnamed_recurrences(self) -> None:
+        """Refuse what could mean either a subject's first event or all its events, if one formula's event recurs."""
+        model = self._model
+        if has_recurrent_formula(model) and is_recurrent(model.data.outcome, model.innermost):
+            raise ValueError(
+                "These events recur. For their expected number, use predict(kind='cumhaz'); to go on from a fitted "
+                "subject's history, conditional='fitted'. Or fit a dict such as {'infection': formula} with "
+                "recurrent=['infection']."
+            )
+
+    def residual_life(
+        self,
+        life: ArrayLike | None = None,
+        newdata: Table | None = None,
+        *,
+        kind: str = "mean",
+        p: float = 0.5,
+        conditional: Conditional = False,
+        subject: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The time that remains to a subject who has survived for a while.
+
+        With the nonparametric baseline the mean stops at the end of follow-up, and a percentile beyond it is NaN.
+
+        Parameters
+        ----------
+        life : float, array_like or str, optional
+            The times already survived, or the name of a column with one for each row. For fitted subjects it is by
+            default the end of each one's follow-up.
+        newdata : DataFrame or dict of arrays, optional
+            As in ``predict``.
+        kind : {"mean", "median", "percentile"}
+            Which summary of the time that remains.
+        p : float
+            For a percentile, the share of the survivors that will have failed.
+        conditional, subject
+            As in ``predict``.
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``row, life, estimate, lower, upper``. A value that does not exist is ``inf``. If that is so in some
+            posterior draws, there is a warning and a column ``infinite_share``.
+        """
+        if life is None and not is_fitted(conditional):
+            raise TypeError("residual_life needs life, the time already survived, unless conditional='fitted'.")
+        lives = None if life is None or is_column_name(life) else check_times("life", life)
+        start = cast(str | None, life) if lives is None else lives.max()
+        hazard, targets, _ = ask(self._answering(conditional), newdata, conditional, subject, start, "life")
+        return prediction.residual_life(hazard, targets, lives, kind, p, level)
+
+    def frailties(self, level: float = 0.95) -> pd.DataFrame:
+        """Each cluster's frailty given its data. A fit by maximum likelihood takes its parameters as known.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, lower, upper`` by cluster: the conditional mean and an equal-tailed interval.
+        """
+        return random_effects.frailties(self._given_parameters, level)
+
+    def group_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """What each level of each group term adds to the linear predictor, given the data.
+
+        A fit by maximum likelihood takes its parameters as known.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``term, level, estimate, lower, upper``, where ``term`` is such as ``"1|centre"`` or ``"trt|centre"``. The
+            estimate is the posterior mean; by maximum likelihood, the conditional mode or, for an intercept that is
+            integrated out, the conditional median.
+
+        Examples
+        --------
+        >>> import bayesfrail as bf
+        >>> fit = bf.fitfrail("Surv(time, status) ~ rx + (1 | litter)", bf.load_dataset("rats"))
+        >>> fit.group_effects().nlargest(3, "estimate")["level"].tolist()
+        [25, 63, 59]
+        """
+        return random_effects.group_effects(self._given_parameters, level)
+
+    def _alone(self, event: str | None) -> Model:
+        """The model of one event."""
+        return self._model.alone[self._model.place_of(event)]
+
+    def _ratios(self, effects: Effects, level: float, event: str | None) -> pd.DataFrame:
+        model = self._model
+        parameters, spread = self._spread_parameters()
+        each = list(zip(model.events, model.split(parameters)))
+        if event is not None:
+            return ratios.constant(*each[model.place_of(event)], effects, spread, level)
+        tables = [ratios.constant(*own, effects, spread, level) for own in each]
+        return pd.concat([table.add_prefix(prefix, axis=0) for prefix, table in zip(model.prefixes, tables)])
+
+    def hazard_ratios(self, level: float = 0.95, *, event: str | None = None) -> pd.DataFrame:
+        """The hazard ratio of each coefficient, at equal frailty.
+
+        Each row raises one column of the design by a unit. That is not the whole effect of a covariate that is in an
+        interaction, a polynomial or a spline: with ``trt * age``, the row ``trt`` is the ratio at age 0.
+        ``hazard_ratio_curves`` follows a covariate through every term.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+        event : str, optional
+            Among several events, the one to take. By default all, each under its prefix.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, lower, upper`` by coefficient.
+
+        Raises
+        ------
+        ValueError
+            Under ``effects="aft"``, unless the baseline is a Weibull or an exponential without strata.
+        """
+        return self._ratios(PH, level, event)
+
+    def hazard_ratio_curves(
+        self, term: str | None = None, times: ArrayLike | None = None, *, event: str | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The hazard ratio of a unit of a covariate against time, at equal frailty.
+
+        It compares two subjects who differ in that covariate alone, through every term that holds it. The reference
+        subject has each factor's reference level, 0 for a column of 0 and 1, and the mean of any other column. The
+        other has one unit more or, for a factor, each other level in turn. Group effects are 0, and neither is cured.
+        The ratio changes with time under ``tve()``, under covariates on a shape, and under most ``aft`` models.
+
+        Parameters
+        ----------
+        term : str, optional
+            A column of the data, such as ``"trt"``. By default, those in ``tve()`` or on a shape; or if none is, all.
+            An expression such as ``"np.log(x)"`` gives a unit of that expression, if nothing else uses ``x``. Any
+            other coefficient, such as ``"trt:age"``, gives its own ``exp(beta)``.
+        times : float or array_like, optional
+            By default they cover the follow-up.
+        event : str, optional
+            Among several events, the one to take.
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``term, time, estimate, lower, upper``.
+
+        Examples
+        --------
+        >>> import bayesfrail as bf
+        >>> fit = bf.fitfrail("Surv(time, status) ~ tve(karno, knots=[90])", bf.load_dataset("veteran"))
+        >>> fit.hazard_ratio_curves(times=[30, 180])["estimate"].round(2).tolist()
+        [0.95, 1.0]
+        """
+        hazard = self._hazard.of_event(event)
+        points = ratios.default_times(hazard.model.event) if times is None else check_times("times", times)
+        return ratios.curves(hazard, term, points, level)
+
+    def time_ratios(self, level: float = 0.95, *, event: str | None = None) -> pd.DataFrame:
+        """The time ratio of each coefficient: the factor by which it multiplies the time to the event.
+
+        Each row raises one column of the design by a unit. That is not the whole effect of a covariate that is in an
+        interaction, a polynomial or a spline. For such a one, compare two rows with ``residual_life(0, newdata)``.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+        event : str, optional
+            Among several events, the one to take. By default all, each under its prefix.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, lower, upper`` by coefficient.
+
+        Raises
+        ------
+        ValueError
+            Under ``effects="ph"``, unless the baseline is a Weibull or an exponential without strata.
+        """
+        return self._ratios(AFT, level, event)
+
+    def _tau_and_interval(self, level: float) -> list[float]:
+        parameters, spread = self._spread_parameters()
+        tau = self._model.frailty.kendall_tau(parameters.common_theta)
+        return [float(value) for value in spread.summarise(tau, level)]
+
+    @progress_bar.titled("Kendall's tau")
+    def kendall_tau(self, level: float = 0.95) -> pd.Series:
+        """Kendall's rank correlation between two lifetimes of a cluster, given the effects of any groups above it.
+
+        Parameters
+        ----------
+        level : float
+            Of the interval, which under maximum likelihood is the one that ``theta``'s implies.
+
+        Returns
+        -------
+        pandas.Series
+            ``estimate, lower, upper``.
+
+        References
+        ----------
+        Hougaard (2000), Analysis of Multivariate Survival Data, Springer.
+        """
+        if self._model.groups.latent and not self._model.frailty_places.size:
+            raise ValueError("Kendall's tau is that of a frailty, which this model lacks. Read each sd in summary().")
+        return pd.Series(self._tau_and_interval(level), index=COLUMNS, name="kendall_tau")

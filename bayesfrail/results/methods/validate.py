@@ -1,0 +1,215 @@
+"""The answers that set a fit's predictions against outcomes: those fitted, or new ones."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesfrail._runtime import progress_bar
+from bayesfrail._types import Table
+from bayesfrail.classical.discrimination import Roc, measures, roc
+from bayesfrail.data.new_rows import outcomes
+from bayesfrail.data.survival import SurvivalData
+from bayesfrail.distributions.effects import PH
+from bayesfrail.distributions.residual_life import check_times
+from bayesfrail.model.model import Model
+from bayesfrail.results.accuracy import Predictions
+from bayesfrail.results.hazards.base import Hazard
+from bayesfrail.results.hazards.build import averaged
+from bayesfrail.results.methods.predict import Answers
+from bayesfrail.results.plots import estimates
+from bayesfrail.results.predict import risk_scores
+from bayesfrail.results.predict.subject_paths import subject_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _on_data(hazard: Hazard, newdata: Table | None) -> tuple[Hazard, Model]:
+    """The hazard that knows the rows to judge by, and the model that holds them as its data."""
+    model = hazard.model
+    if newdata is None:
+        return hazard, model
+    described, observed = outcomes.separate(model.data, newdata)
+    new = hazard.for_new(described, conditional=False)
+    return new.hazard, model.with_data(outcomes.read_new(model.data, new.rows, observed))
+
+
+def _in_own_strata(model: Model) -> SurvivalData:
+    """The data in the strata that the user named. A hand-written model's are only the rows that share a baseline."""
+    data = model.data
+    if data.formula.strata:
+        return data
+    pooled = replace(data.rows, stratum=np.zeros_like(data.rows.stratum))
+    return replace(data, design=data.design.with_rows(pooled))
+
+
+class Validation(Answers):
+    """Whether the predictions order the failures, and whether they are of the right size."""
+
+    def _predictions(self, newdata: Table | None, event: str | None) -> Predictions:
+        return Predictions(*_on_data(averaged(self._point), newdata), event)
+
+    @progress_bar.titled("Discrimination")
+    def discrimination(self, newdata: Table | None = None, *, event: str | None = None) -> pd.Series:
+        """How well the covariates order the failures.
+
+        With ``tve()``, a cure or covariates on a shape, curves can cross. Subjects are then ordered by their risk by
+        the median of the times fitted.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict of arrays, optional
+            Rows to judge by, with the columns of both sides of the formula. By default, those fitted.
+        event : str, optional
+            Among several events, the one to take. The others then count as censoring.
+
+        Returns
+        -------
+        pandas.Series
+            Harrell's ``c_index``; Gönen and Heller's ``k_index``; Royston and Sauerbrei's ``D``; and the explained
+            variations ``r2_p`` and ``r2_d``. All but the first assume proportional hazards, and are NaN under any
+            other model. ``k_index`` and ``r2_p`` use no outcomes, so on new data they show only how widely the scores
+            vary. Only ``c_index`` follows a subject whose score changes: the others take its first row, and warn.
+
+        References
+        ----------
+        Gönen and Heller (2005), Biometrika 92, 965-970.
+
+        Royston and Sauerbrei (2004), Statistics in Medicine 23, 723-748.
+        """
+        hazard, model = _on_data(self._point.of_event(event), newdata)
+        scores = risk_scores.scores(hazard, model.data.rows)
+        is_proportional = model.event.effects is PH and not model.event.routes
+        return measures(_in_own_strata(model), model.link_subjects(), scores, is_proportional, self._efron)
+
+    @progress_bar.titled("ROC curve")
+    def roc(self, time: float, newdata: Table | None = None, *, event: str | None = None) -> Roc:
+        """The ROC curve of the risk score, for failure by a time.
+
+        Parameters
+        ----------
+        time : float
+            Those who have failed by then are the cases, and those who are still at risk the controls.
+        newdata, event
+            As in ``discrimination``.
+
+        Returns
+        -------
+        Roc
+            With ``auc``, ``curve`` and ``plot()``.
+        """
+        hazard, model = _on_data(self._point.of_event(event), newdata)
+        (point,) = model.data.clock.snap(check_times("time", time))
+        subjects = model.link_subjects()
+        rows = subject_rows(model, subjects, model.data.rows, point)
+        return roc(model.data, subjects, risk_scores.scores(hazard, rows, point), point)
+
+    @progress_bar.titled("Brier score")
+    def brier(self, times: ArrayLike, newdata: Table | None = None, *, event: str | None = None) -> pd.DataFrame:
+        """The mean squared error of the predicted chance of failing by each time. Lower is better.
+
+        Each subject's chance is what ``predict`` gives, with frailties and group effects averaged out, and is set
+        against its first failure. Subjects are weighted by the inverse of Kaplan-Meier's probability of being still
+        uncensored, so censoring and entry must not depend on the covariates. With late entry the chances are for those
+        alive at the first entry.
+
+        Covariates that change with time alone, alike for everyone, are followed. If others change, each subject is
+        held at its first row, with a warning.
+
+        Parameters
+        ----------
+        times : float or array_like
+            Within the follow-up.
+        newdata : DataFrame or dict of arrays, optional
+            Rows to judge by, with the columns of both sides of the formula. By default, those fitted, which flatter
+            the model.
+        event : str, optional
+            Among several events, the one whose cumulative incidence to score. By default, the chance of any that
+            ends follow-up.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, estimate, null``. ``null`` is the score of giving everyone these rows' own Kaplan-Meier or
+            Aalen-Johansen estimate, so ``1 - estimate / null`` is the share of the error that the model removes.
+
+        References
+        ----------
+        Graf, Schmoor, Sauerbrei and Schumacher (1999), Statistics in Medicine 18, 2529-2545.
+
+        Examples
+        --------
+        >>> import bayesfrail as bf
+        >>> women = bf.load_dataset("gbsg")
+        >>> fit = bf.fitfrail("Surv(years, status) ~ hormon + np.log(nodes)", women[::2])
+        >>> fit.brier([2, 5], women[1::2]).round(2)
+           time  estimate  null
+        0   2.0      0.19  0.21
+        1   5.0      0.23  0.25
+        """
+        return self._predictions(newdata, event).brier(times)
+
+    @progress_bar.titled("Calibration")
+    def calibration(
+        self,
+        time: float,
+        newdata: Table | None = None,
+        *,
+        event: str | None = None,
+        groups: int | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The predicted and the observed chance of failing by a time, in groups of like predicted risk.
+
+        Parameters
+        ----------
+        time : float
+            Within the follow-up.
+        newdata, event
+            As in ``brier``.
+        groups : int, optional
+            How many, of about equal size. Equal risks stay together, so there may be fewer. By default, one for each
+            50 subjects, from 3 to 10.
+        level : float
+            Of the observed risk's intervals, which allow for clusters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``n, predicted, observed, lower, upper`` by group. The observed risk is Kaplan-Meier's or, with several
+            events, Aalen and Johansen's. With late entry both risks are for those alive at the group's first entry.
+        """
+        return self._predictions(newdata, event).calibration(time, groups, level)
+
+    def plot_calibration(
+        self,
+        time: float,
+        newdata: Table | None = None,
+        *,
+        event: str | None = None,
+        groups: int | None = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the observed against the predicted chance of failing by a time. A good model follows the diagonal.
+
+        Parameters
+        ----------
+        time, newdata, event, groups, level
+            As in ``calibration``.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        table = self.calibration(time, newdata, event=event, groups=groups, level=level)
+        (point,) = check_times("time", time)
+        chance = "risk" if event is None else f"risk of {event}"
+        return estimates.calibration(table, f"{chance} by time {point:g}", ax)

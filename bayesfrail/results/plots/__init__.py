@@ -1,0 +1,1 @@
+"""Plots of a fit's estimates and curves."""

@@ -1,0 +1,1 @@
+"""Predictions for given rows, clusters and groups."""

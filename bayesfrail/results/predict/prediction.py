@@ -1,0 +1,179 @@
+"""Predictions and residual life, worked out a bounded chunk at a time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesfrail._runtime import progress_bar
+from bayesfrail._types import Array
+from bayesfrail.distributions.frailties.history import History
+from bayesfrail.distributions.residual_life import check_times
+from bayesfrail.errors import check_fraction, choose, warn
+from bayesfrail.limits import check_curves
+from bayesfrail.results.hazards import recurrences
+from bayesfrail.results.hazards.base import Hazard, Remaining, Start
+from bayesfrail.results.predict.mean_life import mean_life
+from bayesfrail.results.predict.subject_paths import warn_of_held_period
+from bayesfrail.results.predict.targets import COLUMNS, Targets
+from bayesfrail.terms.design import Rows
+
+
+def _survival(cumhaz: Array) -> Array:
+    return np.exp(-cumhaz)
+
+
+def _failed(cumhaz: Array) -> Array:
+    return -np.expm1(-cumhaz)
+
+
+@np.errstate(divide="ignore")
+def _depth(chance: Array) -> Array:
+    """The inverse of ``_failed``."""
+    return -np.log1p(-np.minimum(chance, 1))
+
+
+def recurring_events(hazard: Hazard) -> dict[str, bool]:
+    """Return, for each event by its name, whether it can happen again."""
+    return {"event": True} if recurrences.has_recurrent_formula(hazard.model) else hazard.recurs
+
+
+def _by_event(targets: Targets, names: list[str], times: Array, found: Array) -> pd.DataFrame:
+    """Return the long table of incidence. ``found`` has each event's ``COLUMNS`` in turn along its first axis."""
+    side_by_side = np.concatenate(np.split(found, len(names)), axis=2)
+    table = targets.table("time", np.tile(times, len(names)), side_by_side, COLUMNS)
+    table.insert(1, "event", np.tile(np.array(names, object).repeat(len(times)), len(targets.back)))
+    return table
+
+
+def check_event(hazard: Hazard, kind: str, event: str | None) -> None:
+    """Refuse an event that the model lacks, or that this kind of curve does not take."""
+    ending = [name for name, recurs in hazard.recurs.items() if not recurs]
+    hazard.about(event, 0.0)
+    if event is not None and kind in ("survival", "rmst") and ending != [event]:
+        raise ValueError(
+            f"kind={kind!r} is of freedom from every event that ends follow-up, so it takes no event=. "
+            f"For '{event}' itself, ask for kind='incidence', 'hazard' or 'cumhaz'."
+        )
+
+
+def warn_of_early_times(hazard: Hazard, targets: Targets, times: ArrayLike) -> None:
+    """Warn if some rows start after some of the times, as they do when the times are mistaken for waits."""
+    first = hazard.model.data.clock.snap(check_times("times", times)).min()
+    is_late = (targets.starts > first) & ~targets.has_ended
+    if is_late.any():
+        warn(
+            f"Rows {targets.labels(is_late)} start after time {first:g}, and times count from 0, as start does. Before "
+            "its start a subject is known to be alive, so its survival is 1 and nothing is counted."
+        )
+
+
+@progress_bar.titled("Predicting")
+def predict(
+    hazard: Hazard, targets: Targets, times: ArrayLike, kind: str, level: float, event: str | None = None
+) -> pd.DataFrame:
+    """The long table of one kind of curve, for rows that are alive at the targets' start."""
+    choose("kind", kind, ["survival", "hazard", "cumhaz", "rmst", "incidence", "cure"])
+    check_event(hazard, kind, event)
+    asked = check_times("times", times)
+    check_curves(len(targets.back), len(asked))
+    points = hazard.model.data.clock.snap(asked)
+    if not np.ndim(targets.start) and (points < targets.start).any():
+        raise ValueError(
+            f"times count from 0, as start does, so none may be before {targets.start:g}; got {points.min():g}."
+        )
+    picked = event if kind in ("hazard", "cumhaz") else None
+    hazard.about(picked, 0.0).warn_unknown(targets.rows, points)
+    targets.warn_of_ended()
+    if kind != "hazard":
+        warn_of_held_period(hazard.model, targets.rows, targets.starts.min(), points.max())
+    summarise = hazard.spread.summarise
+    recurs = recurring_events(hazard) if kind in ("hazard", "cumhaz", "incidence") else hazard.recurs
+    counts_recurrences = recurs != hazard.recurs
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def incidence(own: Hazard, rows: Rows, history: History, start: Start, at: Array) -> Sequence[Array]:
+        """The interval of a chance is symmetric where that of survival is, and that of a count on the log scale."""
+        if counts_recurrences:
+            return summarise(recurrences.expected_count(own, rows, history, start, at), level)
+        summaries: list[Array] = []
+        for is_count, values in zip(recurs.values(), own.incidence(rows, history, start, at)):
+            summaries += summarise(values, level) if is_count else summarise(_depth(values), level, _failed)
+        return summaries
+
+    def curve(own: Hazard, rows: Rows, history: History, start: Start, at: Array) -> Sequence[Array]:
+        own = own.about(picked, float(np.min(start)))
+        if kind == "cure":
+            at_rows = np.maximum(at, np.reshape(start, (1, -1, 1)))
+            return summarise(_depth(own.cured(rows, history, at_rows)), level, _failed)
+        if counts_recurrences and kind == "hazard":
+            return summarise(recurrences.rate(own, rows, history, at), level)
+        if counts_recurrences:
+            return incidence(own, rows, history, start, at)
+        if kind == "hazard":
+            return summarise(own.marginal_hazard(rows, history, at[None, None]), level)
+        return summarise(own.since(rows, history, start, at), level, _survival if kind == "survival" else None)
+
+    def restricted_mean(own: Hazard, rows: Rows, history: History, start: Start, at: Array) -> Sequence[Array]:
+        own = own.about(None, float(start))
+        (span,) = at - start
+        areas = own.area(rows, history, float(start), span)
+        if own.steps and start == 0:  # an area is of those who outlive its start, but a step curve can fall at 0
+            areas = areas * _survival(own.since(rows, history, start, np.zeros(1)))[:, :, 0]
+        return [np.minimum(values, span) for values in summarise(areas, level)]
+
+    if kind == "incidence":
+        found = targets.evaluate(hazard, incidence, len(recurs) * len(COLUMNS), points)
+        table = _by_event(targets, list(recurs), asked, found)
+        return table if event is None else table[table["event"] == event].reset_index(drop=True)
+    found = targets.evaluate(hazard, restricted_mean if kind == "rmst" else curve, len(COLUMNS), points, kind == "rmst")
+    if kind == "hazard":
+        found[:, (points < targets.starts[:, None]) & ~targets.has_ended[:, None]] = 0.0
+    return targets.table("time", asked, found, COLUMNS)
+
+
+def _warn_infinite(kind: str, share: float, has_cure: bool) -> None:
+    advice = " Consider kind='median'." if kind == "mean" else ""
+    if has_cure:
+        advice = " Those who are cured never fail. Consider a lower percentile, or predict(kind='rmst')."
+    warn(
+        f"The {kind} residual life is infinite in up to {100 * share:.3g}% of the posterior draws (see the column "
+        f"infinite_share). Where it is, the estimate is the posterior median rather than an average.{advice}"
+    )
+
+
+@progress_bar.titled("Residual life")
+def residual_life(
+    hazard: Hazard, targets: Targets, life: ArrayLike | None, kind: str, p: float, level: float
+) -> pd.DataFrame:
+    """The long table of a mean or a percentile of the life that remains after each ``life``, or else the start."""
+    choose("kind", kind, ["mean", "median", "percentile"])
+    share = 0.5 if kind == "median" else check_fraction("p", p)
+    if life is None:
+        asked = targets.starts[:, None]
+        each = [targets]
+    else:
+        asked = check_times("life", life)
+        check_curves(len(targets.back), len(asked))
+        each = [targets.starting_at(float(lived)) for lived in hazard.model.data.clock.snap(asked)]
+    latest = max(each, key=lambda own: np.max(own.start))
+    hazard.warn_unknown(targets.rows, latest.starts[~latest.has_ended])
+    latest.warn_of_ended()
+    warn_of_held_period(hazard.model, targets.rows, np.min(asked), np.inf)
+
+    def answer(own: Hazard, rows: Rows, history: History, lived: Start, _: Array) -> Remaining:
+        if kind == "mean":
+            return mean_life(own, rows, history, float(lived), level)
+        return own.quantile(rows, history, float(lived), share, level)
+
+    width = len(Remaining._fields)
+    found = [own.evaluate(hazard, answer, width, np.zeros(1), costly=True) for own in progress_bar.steps(each)]
+    table = targets.table("life", asked, np.concatenate(found, axis=2), Remaining._fields)
+    most_infinite = table["infinite_share"].max()
+    if hazard.spread.sampled and most_infinite > 0:
+        _warn_infinite(kind, most_infinite, hazard.model.has_cure)
+        return table
+    if kind == "mean":
+        hazard.warn_restricted_mean()
+    return table.drop(columns="infinite_share")

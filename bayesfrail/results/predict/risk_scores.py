@@ -1,0 +1,41 @@
+"""Scores that order subjects by their risk of one event: higher for earlier failure, and equal for equal rows."""
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.model.tabulated import TabulatedModel
+from bayesfrail.results.hazards.base import Hazard
+from bayesfrail.results.predict.targets import Targets
+from bayesfrail.terms.design import Rows
+
+
+@np.errstate(divide="ignore")
+def _by_time(hazard: Hazard, rows: Rows, time: float | None) -> Array:
+    """The log cumulative hazard; for a model with a cure, that of all who are alive."""
+    data = hazard.model.data
+    asked = np.median(data.outcome.midpoint) if time is None else time
+    at = np.full((1, 1, 1), min(asked, hazard.last_time(rows)) if hazard.steps else asked)
+    distinct = Targets.among(rows.in_new_groups())
+    found = np.empty(len(distinct.rows))
+    for part in hazard.chunks(len(found)):
+        some = distinct.rows.take(part)
+        if hazard.model.event.routes.has_cure:
+            logs = np.log(hazard.marginal_cumhaz(some, hazard.history(distinct.cluster[part]), at))
+        else:
+            logs = hazard.log_cumhaz(some, at)
+        found[part] = logs.mean(axis=0).ravel()
+    return found[distinct.back]
+
+
+def scores(hazard: Hazard, rows: Rows, time: float | None = None) -> Array:
+    """The predictor without group effects, summed term by term so that rounding cannot part equal rows.
+
+    Where curves can cross, as they can along paths of covariates, no predictor orders them. The score is then the risk
+    by a ``time``: by default, the median of those fitted.
+    """
+    if hazard.model.event.routes or isinstance(hazard.model, TabulatedModel) or len(rows.stages) > 1:
+        return _by_time(hazard, rows, time)
+    score = rows.offset
+    for coefficient, covariate in zip(hazard.parameters.beta.mean(axis=0), rows.X):
+        score = score + coefficient * covariate
+    return hazard.model.event.effects.risk_sign * score

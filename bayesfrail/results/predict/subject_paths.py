@@ -1,0 +1,148 @@
+"""Each subject's covariates over time, for the averages and scores that count subjects.
+
+A subject's ``(start, stop]`` rows stop at its exit, so how far they go depends on its outcome. To predict from them
+would leak that outcome: only those who live long enough can show a change. A path is therefore followed only if it is
+known without them. That is so when the columns that change do so with time alone, alike for everyone, as in
+``x:I(start >= 60)``. Otherwise each subject is held at its first row, with a warning.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._types import Array
+from bayesfrail.data.multi_event import SeveralData, SeveralRows, parts_of
+from bayesfrail.data.new_rows.paths import PathRows
+from bayesfrail.data.subjects import Subjects
+from bayesfrail.data.survival import SurvivalData
+from bayesfrail.errors import DataError, warn
+from bayesfrail.formula.parser import variables
+from bayesfrail.io import columns
+from bayesfrail.model.model import Model
+from bayesfrail.model.tabulated import TabulatedModel
+from bayesfrail.terms.design import Rows, Stage
+
+_MOST_CHANGES = 30  # times of change that are followed; each costs as much as the whole answer without any
+_ROUNDING = 1e-9  # relative, by which two encodings of one row may differ
+
+
+def _differ(one: Rows, other: Rows) -> Array:
+    """Whether each of ``one`` has other covariates or another stratum than its like in ``other``: ``(n_rows,)``."""
+
+    def stacked(rows: Rows) -> Array:
+        slopes = () if rows.groups is None else rows.groups.covariates
+        return np.vstack([*rows.X, rows.offset, rows.stratum, *slopes])
+
+    return ~np.isclose(stacked(one), stacked(other), rtol=_ROUNDING, atol=0).all(axis=0)
+
+
+def _common_path(
+    model: Model, subjects: Subjects, rows: Rows, seen: Array, changes: Array, setting: Mapping[str, Hashable]
+) -> PathRows | None:
+    """The subjects' paths if the columns that change depend on time alone; otherwise None.
+
+    In each period, every subject is given those columns' values in one row that starts the period. The paths are
+    accepted if they agree with all the rows ``seen``. ``changes`` are the positions of the rows that differ from their
+    subject's previous one.
+    """
+    data = model.data
+    entry = data.outcome.entry
+    times, places = np.unique(entry[changes], return_index=True)
+    changes_stratum = (rows.stratum != rows.stratum[subjects.previous_rows])[seen].any()
+    if len(times) > _MOST_CHANGES or isinstance(model, TabulatedModel) or (changes_stratum and model.has_steps):
+        return None
+
+    table = pd.DataFrame({name: columns.find_column(data.source, name).array for name in data.design.inputs})
+    table = table.assign(**setting)
+    codes = {name: pd.factorize(column)[0] for name, column in table.items()}
+    changing = [name for name, code in codes.items() if (code != code[subjects.previous_rows])[seen].any()]
+    first_values = table.iloc[subjects.first_rows]
+    first = rows.take(subjects.first_rows)
+
+    stages = []
+    edges = [0.0, *times, np.inf]
+    for start, stop, example in zip(edges, edges[1:], [entry.argmin(), *changes[places]]):
+        try:
+            then = data.design.encode_new(first_values.assign(**table[changing].iloc[example].to_dict()))
+        except DataError:  # such as a stratum that nobody reached, or a term that depends on other rows
+            return None
+        then = replace(then, index=first.index, groups=first.groups)  # a group term's covariate must not change
+        at_risk = np.flatnonzero(seen & (entry < stop) & (data.outcome.time > start))
+        if _differ(rows.take(at_risk), then.take(subjects.of_row[at_risk])).any():
+            return None
+        stages.append(Stage(np.full(len(first), start), then))
+    return PathRows.of(stages[0].rows, stages[1:])
+
+
+def _warn_of_first_rows(data: SurvivalData, changes: Array) -> None:
+    earliest = data.outcome.entry[changes].min()
+    warn(
+        f"Subjects' covariates change from time {earliest:g} on, in rows {columns.few(data.frame.index[changes])}, "
+        f"and not by a schedule of up to {_MOST_CHANGES} times that all share and that can be followed. So this answer "
+        f"holds each subject at its first row, and may be far from what happens. Ask for times up to {earliest:g}, or "
+        "for the curve of a given path with predict(subject=). If it is the coefficient and not the covariate that "
+        "changes, fit tve() to one row for each subject."
+    )
+
+
+def subject_rows(
+    model: Model,
+    subjects: Subjects,
+    rows: Rows,
+    until: float,
+    setting: Mapping[str, Hashable] | None = None,
+    recurrences: bool = False,
+) -> Rows:
+    """One row for each subject, which follows its covariates up to the time ``until`` if their path is known.
+
+    ``rows`` are the encoded rows of the model's data, in which ``setting`` may have given some columns one value.
+    What comes after the event that ends a subject's follow-up does not count. Among several events, the covariates of
+    one that recurs count only if the answer is about its ``recurrences``.
+    """
+    if len(subjects.first_rows) == len(rows):
+        return rows.take(subjects.first_rows)
+    data = model.data
+    is_several = isinstance(data, SeveralData)
+    entry = data.outcome.entry
+    has_ended = subjects.follows(data.ended if isinstance(data, SeveralData) else data.outcome.event)
+    # A late entrant's first row may come after a change, even if the times asked for do not.
+    seen = ~has_ended & ((entry < until) | (entry <= entry[subjects.first_rows].max()))
+    matters = data.ends | recurrences if isinstance(data, SeveralData) else [True]
+
+    found = []
+    frozen = np.zeros(len(rows), bool)
+    for alone, own, counts in zip(model.alone, parts_of(rows) if is_several else [rows], matters):
+        changed = counts & seen & _differ(own, own.take(subjects.previous_rows))
+        path = None
+        if changed.any():
+            path = _common_path(alone, subjects, own, seen, np.flatnonzero(changed), setting or {})
+        if path is None:
+            frozen |= changed & (entry < until)
+        found.append(own.take(subjects.first_rows) if path is None else path)
+    if frozen.any():
+        _warn_of_first_rows(data, np.flatnonzero(frozen))
+    return SeveralRows.of(found) if is_several else found[0]
+
+
+def warn_of_held_period(model: Model, rows: Rows, start: float, until: float) -> None:
+    """Warn if a prediction from ``start`` to ``until`` holds fixed a covariate that only marks the period of time.
+
+    Such a covariate is made of the response's own times, as in ``x:I(start >= 60)``, on rows split for that purpose.
+    """
+    data = model.data
+    if data.outcome.start is None or any(len(part.stages) > 1 for part in getattr(rows, "parts", [rows])):
+        return
+    names = set(variables(data.formula.times().values(), data.frame.columns)).intersection(data.design.inputs)
+    if not names:
+        return
+    previous = model.subjects.previous_rows
+    splits = data.outcome.start[(previous != np.arange(len(previous))) & ~data.outcome.event[previous]]
+    crossed = splits[(splits > start) & (splits < until)]
+    if crossed.size:
+        warn(
+            f"The formula uses {columns.few(sorted(names))} as a covariate, which changes at time {crossed.min():g}. "
+            "This prediction holds each row's value for all time, as if every subject stayed in its first row. Give "
+            "the rows of a whole path with subject=, or fit tve() to one row for each subject."
+        )

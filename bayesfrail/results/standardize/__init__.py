@@ -1,0 +1,1 @@
+"""Regression standardisation (g-computation): curves averaged over subjects, and their contrasts."""

@@ -1,0 +1,61 @@
+"""New data, in the types and spellings of the columns fitted."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._types import Table
+from bayesfrail.errors import DataError
+from bayesfrail.io import columns, dates, labels
+
+
+def _as_fitted_labels(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    column = columns.plain(column, as_labels=True)
+    if not isinstance(fitted.dtype, pd.CategoricalDtype):
+        return labels.respell(column, pd.Index(fitted.dropna().unique()))
+    known = fitted.cat.categories
+    column = labels.respell(column, known)
+    unseen = column[column.notna() & ~column.isin(known)].unique()
+    if not len(unseen):
+        return column.astype(fitted.dtype)
+    return column.astype(pd.CategoricalDtype([*known, *unseen]))  # unordered, since their place is unknown
+
+
+def _as_fitted_dates(column: pd.Series) -> pd.Series:
+    column = columns.plain(column, as_labels=True)
+    if labels.is_text(column) and dates.look_like_dates(column):
+        return dates.convert(dates.WrittenDates.of(column), None)
+    read = dates.from_digits(column)
+    return column if read is None else read
+
+
+def _as_fitted_numbers(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    column = columns.plain(column)
+    if column.dtype.kind not in "biuf":
+        column = pd.Series(columns.numbers(column, column.name), column.index)
+    if fitted.dtype.kind == "b":
+        return column.astype(bool) if column.isin([0, 1]).all() else column
+    return column.astype(np.int64) if column.dtype.kind == "b" else column
+
+
+def clean_new(data: Table, fitted: pd.DataFrame, identifiers: Collection[str | None] = ()) -> pd.DataFrame:
+    """The columns of new data that ``fitted`` has, in the same types and spellings.
+
+    The ``identifiers`` may hold any label, even if those fitted were numbers.
+    """
+    source = columns.as_frame(data)
+    if not len(source):
+        raise DataError("newdata has no rows.")
+    cleaned = {}
+    for name, known in fitted.items():
+        column = columns.find_column(source, name, "new data")
+        if labels.is_text(known):
+            cleaned[name] = _as_fitted_labels(column, known)
+        elif known.dtype.kind == "M":
+            cleaned[name] = _as_fitted_dates(column)
+        elif name in identifiers:
+            cleaned[name] = columns.plain(column, as_labels=True)
+        else:
+            cleaned[name] = _as_fitted_numbers(column, known)
+    return columns.table(cleaned, source.index)

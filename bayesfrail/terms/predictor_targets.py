@@ -1,0 +1,57 @@
+"""What each column of a design acts on: the hazard or the clock, at all times or in a period; or another parameter."""
+
+import math
+from typing import NamedTuple
+
+from bayesfrail.formula.extensions import CURE
+
+
+class Aim(NamedTuple):
+    """A parameter of the law, or none; and for none, the period ``(start, stop]``. Each has a predictor of its own."""
+
+    parameter: str = ""
+    start: float = 0.0
+    stop: float = math.inf
+
+    @property
+    def block(self) -> str:
+        """The name of its coefficients."""
+        return f"beta_{self.parameter}" if self.parameter else "beta"
+
+    @property
+    def is_period(self) -> bool:
+        return not self.parameter and self != STEADY
+
+
+STEADY = Aim()
+
+
+class Column(NamedTuple):
+    """One of a design's. The constant of the cure's predictor has no ``term``."""
+
+    term: str
+    aim: Aim = STEADY
+
+    @property
+    def label(self) -> str:
+        """That of its coefficient in a summary."""
+        return f"{self.aim.block}[{self.term}]" if self.term else self.aim.parameter
+
+    @property
+    def name(self) -> str:
+        """It differs from those of the other columns."""
+        return self.label if self.aim.parameter else self.term
+
+
+CURE_CONSTANT = Column("", Aim(CURE))
+
+
+def in_period(term: str, number: int) -> str:
+    """The term of a changing effect in one of its periods, which count from 1."""
+    return f"{term}, {number}"
+
+
+def without_period(term: str) -> str:
+    """The inverse of ``in_period``."""
+    covariate, _, _ = term.rpartition(", ")
+    return covariate
