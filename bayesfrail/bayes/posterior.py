@@ -18,10 +18,9 @@ from bayesfrail._types import Array
 from bayesfrail.bayes.diagnostics import psis
 from bayesfrail.bayes.distributions.arguments import as_columns
 from bayesfrail.bayes.distributions.cluster_dims import CLUSTER, plain_labels
-from bayesfrail.bayes.model.build import OBSERVED, row_coords
+from bayesfrail.bayes.model.build import OBSERVED, parameter_coords, row_coords
 from bayesfrail.bayes.model.priors.group_variables import effect_blocks
 from bayesfrail.bayes.model.priors.model_priors import Priors
-from bayesfrail.bayes.model.pymc_parameters import parameter_coords
 from bayesfrail.bayes.sampling.geometry.modes import MISSED_MODE
 from bayesfrail.bayes.sampling.sampler import Run
 from bayesfrail.data.weights import MOST_REPEATED_ROWS

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Table
-from bayesfrail.data import cleaning, float32
+from bayesfrail.data import cleaning, ties
 from bayesfrail.data.knots import Timeline
 from bayesfrail.data.response import Outcome, read_outcome, read_times
 from bayesfrail.data.survival import SurvivalData
@@ -93,7 +93,7 @@ def prepare_each(
     prepared = []
     for formula, whole in cleaned:
         frame = whole if keep.all() else whole[keep]
-        times, clock = merge(read_times(formula, frame), float32.noise_in_times(formula, frame, source))
+        times, clock = merge(read_times(formula, frame), ties.noise_in_times(formula, frame, source))
         outcome = read_outcome(formula, frame, times)
         checked = assemble(formula, frame, outcome, clock, row_weights, subject, covariates=covariates)
         prepared.append(replace(checked, n_dropped=n_dropped, source=source))

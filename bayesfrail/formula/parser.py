@@ -9,7 +9,7 @@ import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from bayesfrail.formula import bars, extensions, r_habits, vanishing
+from bayesfrail.formula import extensions, r_habits
 from bayesfrail.formula.expressions import QUOTED, SPECIALS, Expression, expression
 from bayesfrail.formula.extensions import TVE, Clause, WrittenKnots
 from bayesfrail.formula.operators import ARITHMETICS, StoredArithmetic
@@ -82,8 +82,12 @@ class Formula:
         removable = () if self.dot is None else tuple(map(str, columns))
         main, others = extensions.split(_with_powers(self.text))
         _, right = _left_and_right(main)
-        parts = [bars.without(right), *(term.effects for term in bars.find(right)), *(own.right for own in others)]
-        return tuple(notice for part in parts for notice in vanishing.notices(part, self.dot or (), removable))
+        parts = [
+            extensions.without(right),
+            *(term.effects for term in extensions.find(right)),
+            *(own.right for own in others),
+        ]
+        return tuple(notice for part in parts for notice in r_habits.notices(part, self.dot or (), removable))
 
     def times(self) -> dict[str, Expression]:
         """The parts of the response that are times, by their role."""
@@ -201,14 +205,14 @@ def _parts(term: Term) -> list[Expression]:
     return [_expression(factor) for factor in term.factors if not _is_literal(factor)]
 
 
-def _written_groups(barred: bars.Barred, text: str) -> list[WrittenGroups]:
+def _written_groups(barred: extensions.Barred, text: str) -> list[WrittenGroups]:
     """One for each of the groupings after the bar, of which ``a/b`` has two."""
     effects = _terms(barred.effects, text, ())
     slopes = [term for term in effects if term.degree]
     factors = {part.text: part for term in slopes for part in _parts(term)}
     groupings = [_parts(term) for term in _terms(barred.groups, text, ()) if term.degree]
     parts = [*factors.values(), *(part for by in groupings for part in by)]
-    has_dot = vanishing.has_dot(barred.effects) or vanishing.has_dot(barred.groups)
+    has_dot = r_habits.has_dot(barred.effects) or r_habits.has_dot(barred.groups)
     if not (effects and groupings) or has_dot or not _is_plain(parts):
         raise ValueError(
             f"Cannot read a group term of the formula {text!r}. Before its bar come 1 or covariates, and after it "
@@ -238,11 +242,11 @@ def _written_change(parts: list[Expression]) -> WrittenChange:
 
 
 def _written_side(clause: Clause, text: str) -> WrittenSide:
-    right = bars.without(clause.right)
+    right = extensions.without(clause.right)
     every = _terms(right, text, ())
     terms = [term for term in every if term.degree]
     factors = {part.text: part for term in terms for part in _parts(term)}
-    has_others = right != clause.right or vanishing.has_dot(right) or not _is_plain(factors.values())
+    has_others = right != clause.right or r_habits.has_dot(right) or not _is_plain(factors.values())
     if len(terms) == len(every) or has_others:
         raise ValueError(
             f"'{clause.parameter} ~' takes 1 or covariates by name, and keeps its intercept. Write any cluster(), "
@@ -257,8 +261,8 @@ def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
     main, others = extensions.split(_with_powers(text))
     left, right = _left_and_right(main)
     response = _response(left, text)
-    groups = [term for barred in bars.find(right) for term in _written_groups(barred, text)]
-    right = bars.without(right)
+    groups = [term for barred in extensions.find(right) for term in _written_groups(barred, text)]
+    right = extensions.without(right)
     terms = []
     changes = []
     factors: dict[str, Expression] = {}
@@ -284,7 +288,7 @@ def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
     interacting_strata = [part for part in factors.values() if part.function == "strata"]
     return Formula(
         text=text,
-        dot=dot if vanishing.has_dot(right) else None,
+        dot=dot if r_habits.has_dot(right) else None,
         arithmetic=ARITHMETICS[arithmetic],
         response=response,
         terms=tuple(terms),

@@ -21,7 +21,7 @@ from bayesfrail.kernels.loglik.spec import Form, blank_results
 from bayesfrail.model.model import Model
 from bayesfrail.model.multi_event import JointModel
 from bayesfrail.model.parameters import Parameters
-from bayesfrail.model.routes import Routes
+from bayesfrail.model.predictor import Routes
 
 Thetas: TypeAlias = float | Array
 

@@ -28,10 +28,9 @@ from bayesfrail.model.nesting import refuse_idle_loadings
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.compare.api import likelihood_ratio_test, warn_of_doubts, warn_of_ignored_clusters
 from bayesfrail.results.compare.criteria import Criteria
-from bayesfrail.results.deviations import Deviations
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.uncertainty import Delta
+from bayesfrail.results.uncertainty import Delta, Deviations
 
 if TYPE_CHECKING:
     from bayesfrail.results.saving.contents import Saved

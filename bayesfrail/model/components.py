@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.model import correlations
+from bayesfrail.model import group_effects
 from bayesfrail.model.layout import Role
 from bayesfrail.model.model import Model
 from bayesfrail.terms.group_specific import INTERCEPT
@@ -44,7 +44,7 @@ def components(model: Model) -> dict[Component, Setting]:
         level = data.rows.in_groups.level_of(term)
         for effect, slot in zip(term.effects, term.slots):
             add(level, [effect], sds[slot], model.fixed.get(sds[slot]))
-        for pair, label in zip(correlations.pairs(len(term.slots)), cors[model.groups.pairs[term]]):
+        for pair, label in zip(group_effects.pairs(len(term.slots)), cors[model.groups.pairs[term]]):
             add(level, [term.effects[k] for k in pair], label, model.fixed.get(label))
     if is_normal_frailty(model) and model.groups.integrated is None:
         add(data.cluster, [INTERCEPT], "theta", np.sqrt(model.fixed["theta"]) if "theta" in model.fixed else None)

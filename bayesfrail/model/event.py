@@ -15,8 +15,7 @@ from bayesfrail.model.baselines import ModelBaseline, ParametricBaseline
 from bayesfrail.model.group_effects import Groups
 from bayesfrail.model.layout import Block
 from bayesfrail.model.parameters import Parameters
-from bayesfrail.model.predictor import Predictor
-from bayesfrail.model.routes import Routes
+from bayesfrail.model.predictor import Predictor, Routes
 from bayesfrail.terms.design import Rows
 
 # A large change in a side predictor. For each sd of a covariate, the default prior's sd is 2.5 times as much.

@@ -2,22 +2,90 @@
 
 One intercept may be *integrated* out, as a log-normal frailty. The other terms are *latent*: their effects are sampled,
 or found at their mode. Those lie in one vector, slot after slot and level after level.
+
+The correlations of a group term's effects, and the triangular root that the effects are made with.
+
+The root's rows are unit vectors, each set by some *angles*, whose sines are partial correlations. Any angles give a
+valid matrix, and the root is smooth in them even where a correlation is 1. Between two effects, the correlation is the
+sine of the one angle.
+
+Values lie along the last axis, by ``pairs``. The arithmetic suits NumPy's arrays, complex ones too, and PyTensor's.
+
+Reference: Lewandowski, Kurowicka and Joe (2009), Journal of Multivariate Analysis 100, 1989-2001.
 """
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from itertools import combinations
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from bayesfrail._runtime.slices import end_to_end
-from bayesfrail._types import Array, Selection
+from bayesfrail._types import Array, Numeric, Operand, Selection
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import weighted_mean, weighted_sd
-from bayesfrail.model import correlations
+from bayesfrail.kernels.special.cancellation_free import TINY
 from bayesfrail.model.layout import Block, DefaultPrior, Role
 from bayesfrail.terms.design import Rows
 from bayesfrail.terms.group_specific import INTERCEPT, UNKNOWN, GroupTerm
+
+Root: TypeAlias = list[list[Numeric]]  # each row as far as the diagonal
+
+
+def pairs(size: int) -> list[tuple[int, int]]:
+    """Of so many effects, each with the earlier first."""
+    return list(combinations(range(size), 2))
+
+
+def from_angles(size: int, sines: Operand, cosines: Operand) -> Root:
+    """The root."""
+    place = {pair: k for k, pair in enumerate(pairs(size))}
+    root = []
+    for later in range(size):
+        row = []
+        unexplained: Numeric = 1.0
+        for earlier in range(later):
+            row.append(unexplained * sines[..., place[earlier, later]])
+            unexplained = unexplained * cosines[..., place[earlier, later]]
+        root.append([*row, unexplained])
+    return root
+
+
+def _product(one: list[Numeric], other: list[Numeric]) -> Numeric:
+    """Of two rows, as far as the shorter goes."""
+    return sum((x * y for x, y in zip(one, other)), start=0.0)
+
+
+def of_root(root: Root) -> list[Numeric]:
+    """The correlations, by pair."""
+    return [_product(root[earlier], root[later]) for earlier, later in pairs(len(root))]
+
+
+def cholesky(size: int, correlations: Operand, xp: ModuleType = np) -> Root:
+    """The inverse of ``of_root``. If no matrix has these correlations, the root is of others."""
+    place = {pair: k for k, pair in enumerate(pairs(size))}
+    root: Root = []
+    for later in range(size):
+        row: list[Numeric] = []
+        for earlier in range(later):
+            left = correlations[..., place[earlier, later]] - _product(row, root[earlier])
+            row.append(left / root[earlier][earlier])
+        root.append([*row, xp.sqrt(xp.maximum(1.0 - _product(row, row), TINY)) if row else 1.0])
+    return root
+
+
+def angles_of(size: int, correlations: Array) -> Array:
+    """Those between minus and plus a right angle."""
+    root = cholesky(size, correlations)
+    angles = np.empty(correlations.shape)
+    for k, (earlier, later) in enumerate(pairs(size)):
+        before = root[later][:earlier]
+        unexplained = np.sqrt(np.maximum(1.0 - _product(before, before), TINY))
+        angles[..., k] = np.arcsin(np.clip(root[later][earlier] / unexplained, -1, 1))
+    return angles
+
 
 START_SD = 0.4  # in large effects
 
@@ -30,7 +98,7 @@ class GroupValues(NamedTuple):
     sd : array
         By slot.
     angle : array
-        By pair of correlated slots, as ``model.correlations`` describes.
+        By pair of correlated slots, as ``model.group_effects`` describes.
     effects : array
         Those of the latent terms. There are none where they have not been worked out.
     """
@@ -113,7 +181,7 @@ class Groups:
     @cached_property
     def pairs(self) -> dict[GroupTerm, slice]:
         """For each term, where its correlations lie."""
-        return dict(zip(self.terms, end_to_end(len(correlations.pairs(len(term.slots))) for term in self.terms)))
+        return dict(zip(self.terms, end_to_end(len(pairs(len(term.slots))) for term in self.terms)))
 
     @property
     def n_correlations(self) -> int:
@@ -122,15 +190,15 @@ class Groups:
     def _blocks_of(self, prefix: str) -> tuple[Block, Block]:
         terms = [term for term in self.terms if term.prefix == prefix]
         slots = [label for term in terms for label in term.labels]
-        pairs = [
+        pair_labels = [
             f"{term.effects[earlier]},{term.labels[later]}"
             for term in terms
-            for earlier, later in correlations.pairs(len(term.slots))
+            for earlier, later in pairs(len(term.slots))
         ]
         unit = self.unit[[slot for term in terms for slot in term.slots]]
         prior = DefaultPrior("Exponential", {"scale": unit})
         sd = Block("sd", Role.SPREADS, {"effect": slots}, prior=prior, start=START_SD * unit, limits=(0, np.inf))
-        cor = Block("cor", Role.CORRELATIONS, {"effect_pair": pairs}, limits=(-1, 1))
+        cor = Block("cor", Role.CORRELATIONS, {"effect_pair": pair_labels}, limits=(-1, 1))
         return sd.under(prefix), cor.under(prefix)
 
     def blocks(self) -> list[Block]:
@@ -138,15 +206,15 @@ class Groups:
         prefixes = dict.fromkeys(term.prefix for term in self.terms) or [""]
         return [block for prefix in prefixes for block in self._blocks_of(prefix)]
 
-    def _unit_root(self, term: GroupTerm, angle: Array) -> correlations.Root:
+    def _unit_root(self, term: GroupTerm, angle: Array) -> Root:
         own = angle[..., self.pairs[term]]
-        return correlations.from_angles(len(term.slots), np.sin(own), np.cos(own))
+        return from_angles(len(term.slots), np.sin(own), np.cos(own))
 
     def correlations(self, angle: Array) -> Array:
         """From the angles, along the last axis."""
         found = np.empty_like(angle)
         for term, span in self.pairs.items():
-            for k, correlation in enumerate(correlations.of_root(self._unit_root(term, angle)), span.start):
+            for k, correlation in enumerate(of_root(self._unit_root(term, angle)), span.start):
                 found[..., k] = correlation
         return found
 
@@ -154,7 +222,7 @@ class Groups:
         """The inverse of ``correlations``."""
         found = np.empty(cor.shape)
         for term, span in self.pairs.items():
-            found[..., span] = correlations.angles_of(len(term.slots), cor[..., span])
+            found[..., span] = angles_of(len(term.slots), cor[..., span])
         return found
 
     def root(self, term: GroupTerm, values: GroupValues) -> Array:

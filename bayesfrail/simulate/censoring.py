@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array
 from bayesfrail.errors import choose
-from bayesfrail.simulate.core import SMALLEST
-from bayesfrail.simulate.scipy_laws import ScipyLaw, is_law
+from bayesfrail.simulate.core import SMALLEST, ScipyLaw, is_law
 
 Censoring: TypeAlias = ScipyLaw | ArrayLike | Literal["normal", "lognormal", "uniform"] | None
 

@@ -1,11 +1,21 @@
-"""Drawing failure times: the step that ``genfrail``, the PyMC distributions and ``sbc`` share."""
+"""Drawing failure times: the step that ``genfrail``, the PyMC distributions and ``sbc`` share.
+
+What the simulator asks of a frozen SciPy distribution, without importing ``scipy.stats``.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array
 from bayesfrail.distributions.effects import Effects
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
 Inverse = Callable[[Array], Array]  # from the baseline's log cumulative hazard to log time
 SMALLEST = 1e-290
@@ -24,3 +34,19 @@ def failure_times(
         if entry is not None:
             target = np.logaddexp(entry, target)
         return np.maximum(np.exp(inverse(target) + shift.time), SMALLEST)
+
+
+class ScipyLaw(Protocol):
+    """A frozen SciPy distribution, such as ``scipy.stats.uniform(0, 10)``."""
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Array: ...
+    def sf(self, x: ArrayLike, /) -> Array: ...
+    def ppf(self, q: ArrayLike, /) -> Array: ...
+    def isf(self, q: ArrayLike, /) -> Array: ...
+    def median(self) -> float: ...
+    def support(self) -> tuple[float, float]: ...
+
+
+def is_law(given: object) -> TypeIs[ScipyLaw]:
+    """Whether an argument is a law to draw from, as opposed to the values themselves."""
+    return hasattr(given, "rvs")

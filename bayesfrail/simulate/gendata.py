@@ -30,9 +30,8 @@ from bayesfrail.simulate.censoring import Censoring
 from bayesfrail.simulate.competing_risks import Rivals
 from bayesfrail.simulate.models import in_new_groups, populate
 from bayesfrail.simulate.population import MOST_EVENTS, Population
-from bayesfrail.simulate.response import Watch
+from bayesfrail.simulate.response import Statuses, Watch
 from bayesfrail.simulate.schedule import Schedule
-from bayesfrail.simulate.statuses import Statuses
 
 _ROUNDING = 1e-7  # of a correlation, on the way to its angles and back
 

@@ -16,10 +16,9 @@ from bayesfrail.distributions.frozen_lifetime import Lifetime
 from bayesfrail.errors import check_count, warn
 from bayesfrail.limits import MAX_CELLS, MAX_ROWS, check_size
 from bayesfrail.simulate.censoring import Censoring, censoring_times, draw_positive
-from bayesfrail.simulate.core import Inverse, failure_times
+from bayesfrail.simulate.core import Inverse, ScipyLaw, failure_times, is_law
 from bayesfrail.simulate.custom_baseline import UserFunction, from_cumhaz, from_hazard, from_inverse
 from bayesfrail.simulate.recurrent import draw_gaps
-from bayesfrail.simulate.scipy_laws import ScipyLaw, is_law
 
 _FEWER = "Simulate fewer or smaller clusters at a time."
 

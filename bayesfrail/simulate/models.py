@@ -12,9 +12,8 @@ from bayesfrail.model.multi_event import JointModel
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.stacking import stacked_outcome
 from bayesfrail.simulate.competing_risks import Rivals
-from bayesfrail.simulate.population import Population
+from bayesfrail.simulate.population import Population, with_sides
 from bayesfrail.simulate.schedule import Schedule
-from bayesfrail.simulate.sides import with_sides
 
 
 def in_new_groups(model: Model, one: Parameters, rng: np.random.Generator) -> Parameters:

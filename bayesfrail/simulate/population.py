@@ -1,4 +1,7 @@
-"""New frailties and failure times for the rows of an existing design."""
+"""New frailties and failure times for the rows of an existing design.
+
+Rows to simulate that have side predictors: laws of their own, or effects that change.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -8,10 +11,14 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.data.response import Outcome
 from bayesfrail.data.subjects import joins
+from bayesfrail.distributions import hazard_segments
 from bayesfrail.distributions.baselines.base import Baseline
 from bayesfrail.distributions.effects import Effects
 from bayesfrail.distributions.frailties.base import Frailty
 from bayesfrail.distributions.frailties.history import Curable, History
+from bayesfrail.distributions.hazard_segments import Leg
+from bayesfrail.formula.extensions import CURE
+from bayesfrail.model.predictor import Routes
 from bayesfrail.simulate.core import failure_times
 from bayesfrail.simulate.schedule import Schedule
 
@@ -153,3 +160,36 @@ def is_recurrent(outcome: Outcome, cluster: Array) -> bool:
     continued = joins(cluster, outcome)[late] > 0
     after_a_failure = joins(cluster, outcome, outcome.event)[late] > 0
     return bool(continued.mean() > 0.5 and after_a_failure.any())
+
+
+@dataclass(frozen=True)
+class _Changing(Population):
+    """A row's baseline holds its changing effects, whose ``log_ratios`` are periods by rows."""
+
+    knots: list[float]
+    log_ratios: Array
+
+    def _legs(self, rows: Array | slice) -> list[Leg[Array | slice]]:
+        return [Leg(np.array(start), rows, own[rows]) for start, own in zip([0.0, *self.knots], self.log_ratios)]
+
+    def _baseline_log_cumhaz(self, rows: Array | slice, time: Array) -> Array:
+        return hazard_segments.log_cumhaz(self._legs(rows), super()._baseline_log_cumhaz, time)
+
+    def _baseline_inverse(self, rows: Array | slice, log_cumhaz: Array) -> Array:
+        return hazard_segments.inverse(
+            self._legs(rows), super()._baseline_log_cumhaz, super()._baseline_inverse, log_cumhaz
+        )
+
+
+def with_sides(steady: Population, routes: Routes, beta: Array, covariates: Array) -> Population:
+    """From the population of the ``steady`` predictor alone, one value of ``beta``, and the centred covariates."""
+    population = steady
+    if routes.moved:
+        phi = steady.baseline.moved(steady.phi[steady.stratum], routes.moves(beta, covariates), steady.log_unit)
+        population = replace(steady, phi=phi, stratum=np.arange(len(phi)))
+    if routes.knots:
+        log_ratios = np.array(routes.by_period(beta, covariates))
+        population = _Changing(**vars(population), knots=routes.knots, log_ratios=log_ratios)
+    if routes.has_cure:
+        population = replace(population, cure_logit=routes.of_parameter(CURE, beta, covariates))
+    return population

@@ -12,7 +12,7 @@ from helpers import EYES, SAVED, dataset, eyes_fit
 from numpy.testing import assert_allclose
 
 import bayesfrail as bf
-from bayesfrail.results import deviations
+from bayesfrail.results import uncertainty
 
 FORMULA = f"{EYES} + center(age) + bs(risk, df=3) + laser + strata(type)"
 NEW = {"trt": [1], "age": [30], "risk": [9], "laser": ["xenon"], "type": ["adult"], "id": [14]}
@@ -157,7 +157,7 @@ def test_parameters_that_are_not_the_models_are_refused(path, change, message):
 def test_a_file_does_not_depend_on_how_anchors_are_chosen(tmp_path, monkeypatch):
     fit = eyes_fit("nonparametric")
     fit.save(tmp_path / "fit.nc")
-    monkeypatch.setattr(deviations, "_FEW_SLOTS", 10)
+    monkeypatch.setattr(uncertainty, "_FEW_SLOTS", 10)
     pd.testing.assert_frame_equal(bf.load(tmp_path / "fit.nc").baseline_cumhaz(), fit.baseline_cumhaz(), rtol=1e-9)
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesfrail as bf
 from bayesfrail.results.hazards import many_rows
-from bayesfrail.results.hazards.interpolation import expand
+from bayesfrail.results.hazards.many_rows import expand
 from bayesfrail.results.hazards.smooth import ParametricHazard
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesfrail.ConvergenceWarning", "ignore:The .* residual life is inf")

@@ -15,8 +15,7 @@ from bayesfrail.distributions.baselines.flexible import FLEXIBLE, Piecewise
 from bayesfrail.distributions.baselines.registry import proper_name
 from bayesfrail.distributions.effects import Effects, Shift, get_effects
 from bayesfrail.distributions.links import ROOT
-from bayesfrail.model.baselines import FlexibleBaseline, ParametricBaseline, find_baseline
-from bayesfrail.model.time_scale import TimeScale
+from bayesfrail.model.baselines import FlexibleBaseline, ParametricBaseline, TimeScale, find_baseline
 from bayesfrail.ops.base import floats
 
 _USERS_CLOCK = TimeScale()

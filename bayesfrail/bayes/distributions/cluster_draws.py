@@ -12,9 +12,8 @@ from bayesfrail.data.multi_event import SeveralData
 from bayesfrail.errors import DataError
 from bayesfrail.likelihood.parametric import JointLaws, Laws
 from bayesfrail.simulate.competing_risks import Rivals
-from bayesfrail.simulate.population import Population
+from bayesfrail.simulate.population import Population, with_sides
 from bayesfrail.simulate.schedule import Schedule
-from bayesfrail.simulate.sides import with_sides
 
 
 def _population(laws: Laws, given: Arguments) -> Population:

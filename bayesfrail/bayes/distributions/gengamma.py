@@ -1,4 +1,7 @@
-"""The generalized gamma distribution, for a user's own model."""
+"""The generalized gamma distribution, for a user's own model.
+
+The generalized gamma's draws and quantiles, in NumPy. The arguments are vectors of one length.
+"""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,10 +21,53 @@ from bayesfrail._runtime.private_names import (
     normalize_rng_param,
     normalize_size_param,
 )
-from bayesfrail.bayes.distributions import gengamma_draws
+from bayesfrail._types import Array
 from bayesfrail.bayes.distributions.simulate_op import InNumpy, Simulate
+from bayesfrail.distributions.baselines.registry import LIFETIMES
+from bayesfrail.distributions.effects import AFT
 from bayesfrail.ops.base import floats
 from bayesfrail.ops.functions import gengamma_logpdf, gengamma_logsf
+from bayesfrail.simulate.population import Population
+
+_LAW = LIFETIMES["gengamma"]
+
+
+def _strata(sigma: Array, Q: Array) -> tuple[Array, Array]:
+    """Each element's stratum, and ``phi`` at ``mu = 0`` for each distinct pair of shapes."""
+    if not (sigma > 0).all():
+        raise ValueError("sigma must be positive.")
+    pairs, stratum = np.unique(np.log(sigma) + 1j * Q, return_inverse=True)
+    return stratum, np.column_stack([np.zeros(len(pairs)), pairs.real, pairs.imag])
+
+
+def draw(rng: np.random.Generator, mu: Array, sigma: Array, Q: Array) -> Array:
+    """``mu`` is a predictor that moves the clock."""
+    stratum, phi = _strata(sigma, Q)
+    return Population(_LAW, phi, stratum, mu, AFT, log_unit=0.0).failures(np.ones(len(mu)), None, rng)
+
+
+@np.errstate(divide="ignore", over="ignore")
+def draw_between(rng: np.random.Generator, mu: Array, sigma: Array, Q: Array, lower: Array, upper: Array) -> Array:
+    """By the cumulative hazard, which keeps its digits in both tails."""
+    lower = np.maximum(lower, 0)
+    if not (lower < upper).all():
+        raise ValueError("The upper bound must be above the lower one, and above 0.")
+    stratum, phi = _strata(sigma, Q)
+
+    def cumhaz(times: Array) -> Array:
+        is_finite = np.isfinite(times)
+        log_times = np.log(np.where(is_finite, times, 1.0))
+        return np.where(is_finite, np.exp(_LAW.log_cumhaz(log_times - mu, stratum, phi)), np.inf)
+
+    at_lower = cumhaz(lower)
+    share_failing = -np.expm1(at_lower - cumhaz(upper))
+    reached = at_lower - np.log1p(-share_failing * rng.random(len(mu)))
+    return np.clip(np.exp(_LAW.inverse(np.log(reached), stratum, phi) + mu), lower, upper)
+
+
+def standard_quantile(p: Array, Q: Array) -> Array:
+    """Of ``W``, for ``p`` strictly between 0 and 1."""
+    return _LAW.inverse(np.log(-np.log1p(-p)), *_strata(np.ones(len(p)), Q))
 
 
 class GeneralizedGammaRV(SymbolicRandomVariable):
@@ -67,7 +113,7 @@ class GeneralizedGammaRV(SymbolicRandomVariable):
         inner = [parameter.type() for parameter in parameters]
         next_rng, seed = draw_seed(inner_rng)
         flat = [pt.broadcast_to(parameter, tuple(inner_shape)).ravel() for parameter in inner]
-        draws = Simulate(gengamma_draws.draw, 1)(seed, *flat).reshape(tuple(inner_shape))
+        draws = Simulate(draw, 1)(seed, *flat).reshape(tuple(inner_shape))
         draws = pt.specify_shape(draws, pt.empty(shape).type.shape)
         op = cls(inputs=[inner_rng, inner_shape, *inner], outputs=[next_rng, draws])
         return op(rng, shape, *parameters)
@@ -93,7 +139,7 @@ def _truncate(
     inner_rng, inner_shape, *inner = (argument.type() for argument in outer)
     next_rng, seed = draw_seed(inner_rng)
     flat = [pt.broadcast_to(argument, tuple(inner_shape)).ravel() for argument in inner]
-    draws = Simulate(gengamma_draws.draw_between, 1)(seed, *flat).reshape(tuple(inner_shape))
+    draws = Simulate(draw_between, 1)(seed, *flat).reshape(tuple(inner_shape))
     draws = pt.specify_shape(draws, whole.default_output().type.shape)
     inputs = [inner_rng, inner_shape, *inner]
     truncated = TruncatedRV(base_rv_op=whole.op, inputs=inputs, outputs=[draws, next_rng], ndim_supp=0, max_n_steps=1)
@@ -103,7 +149,7 @@ def _truncate(
 def _standard_quantile(p: TensorVariable, Q: TensorVariable) -> TensorVariable:
     """Of ``W``. It is solved for in NumPy, and a Newton step from there gives it its derivatives."""
     p, Q = pt.broadcast_arrays(p, Q)
-    solved = InNumpy(gengamma_draws.standard_quantile, 1)(p.ravel(), Q.ravel()).reshape(tuple(p.shape))
+    solved = InNumpy(standard_quantile, 1)(p.ravel(), Q.ravel()).reshape(tuple(p.shape))
     w = disconnected_grad(pt.specify_shape(solved, p.type.shape))
     log_survival = gengamma_logsf(w, Q)
     hazard = disconnected_grad(pt.exp(gengamma_logpdf(w, Q) - log_survival))

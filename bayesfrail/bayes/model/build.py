@@ -1,4 +1,11 @@
-"""A model as a plain ``pm.Model``: the one statement of its posterior."""
+"""A model as a plain ``pm.Model``: the one statement of its posterior.
+
+The variables of a ``pm.Model``: those that are sampled, and those that are reported.
+
+The likelihood takes the kernel's ``phi`` straight from the free variables, since a reported parameter can overflow. Yet
+``pm.do`` on a reported one must reach it. So it compares each with the expression that it was made from, and follows
+the reported ones if any differs. While the two are the same graph, PyTensor's rewrites remove the comparison.
+"""
 
 import numpy as np
 import pandas as pd
@@ -12,13 +19,127 @@ from bayesfrail.bayes.distributions.cluster_dims import CLUSTER, label_log_likel
 from bayesfrail.bayes.distributions.clustered import ClusteredRV
 from bayesfrail.bayes.model import containers
 from bayesfrail.bayes.model.containers import ROW
+from bayesfrail.bayes.model.priors import group_variables, user_priors
 from bayesfrail.bayes.model.priors.group_variables import effect_blocks
-from bayesfrail.bayes.model.priors.model_priors import Priors
-from bayesfrail.bayes.model.pymc_parameters import add_parameters, parameter_coords
+from bayesfrail.bayes.model.priors.model_priors import Priors, joined
+from bayesfrail.distributions.effects import Shift
+from bayesfrail.distributions.links import IDENTITY
 from bayesfrail.likelihood.parametric import Laws
 from bayesfrail.model.event import Origin
+from bayesfrail.model.group_effects import GroupValues
+from bayesfrail.model.layout import Block, Layout, Role
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
+
+
+def parameter_coords(priors: Priors) -> dict[str, Array]:
+    """Those of the reported parameters and of the free variables."""
+    sampled = Layout(variable.source for variable in priors.variables)
+    return {dim: np.array(labels) for dim, labels in {**priors.model.layout.coords, **sampled.coords}.items()}
+
+
+def _add_free(built: pm.Model, priors: Priors) -> dict[str, TensorVariable]:
+    """Each under its name, and each that is fixed as a constant."""
+    values: dict[str, TensorVariable] = {}
+    for variable in priors.variables:
+        dims = variable.block.dims if variable.labelled else ()
+        distribution = variable.distribution(priors.hyperparameter_values(values))
+        transform = user_priors.transform_of(distribution)
+        values[variable.name] = built.register_rv(
+            distribution, variable.name, dims=dims or None, default_transform=transform
+        )
+    return values | {held.name: held.constant() for held in priors.held}
+
+
+def _reported(built: pm.Model, block: Block, value: TensorVariable) -> TensorVariable:
+    """The model's variable for a block, which is added unless it is a free one."""
+    if block.name not in built.named_vars:
+        pm.Deterministic(block.name, value, dims=block.dims or None)
+    return built[block.name].reshape(block.shape)
+
+
+def _in_force(built: pm.Model, block: Block, linked: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    """Add a block's variable. Gives its value on the link scale, and whether that is still the ``linked`` one."""
+    made = block.link.invert(linked, pt)
+    named = pm.Deterministic(block.name, made, dims=block.dims or None)
+    is_same = pt.eq(named, made)
+    return pt.switch(is_same, linked, block.link.apply(pt.specify_shape(named, block.shape), pt)), is_same.all()
+
+
+def _linked(built: pm.Model, block: Block, linked: TensorVariable) -> TensorVariable:
+    """As ``_reported``, on the link scale."""
+    if block.link is IDENTITY:
+        return _reported(built, block, linked)
+    return linked if block.name in built.named_vars else _in_force(built, block, linked)[0]
+
+
+def _all_reported(built: pm.Model, layout: Layout, values: TensorVariable) -> TensorVariable:
+    """The same for each block of a layout, from their values in turn and as those."""
+    blocks = list(layout)
+    parts = [values] if len(blocks) == 1 else [values[layout.span(block)] for block in blocks]
+    vectors = [_linked(built, block, own.reshape(block.shape)).ravel() for block, own in zip(blocks, parts)]
+    return joined(vectors, (), pt)
+
+
+def _following_reported(built: pm.Model, model: Model, phi: TensorVariable, shift: Shift) -> TensorVariable:
+    """``phi``, unless one of the baseline's reported parameters has been replaced."""
+    baseline = model.event.parametric_baseline
+    linked = baseline.to_user(phi, shift, pt)
+    in_force = {}
+    untouched = []
+    for block in model.layout.blocks(Role.BASELINE):
+        own = linked[block.name].reshape(block.shape)
+        in_force[block.name] = own
+        if block.name not in built.named_vars:
+            in_force[block.name], is_same = _in_force(built, block, own)
+            untouched.append(is_same)
+    if not untouched:
+        return phi
+    followed = baseline.from_user(in_force, 1, shift, pt).reshape(baseline.shape)
+    return pt.specify_shape(pt.switch(pt.all(untouched), phi, followed), baseline.shape)
+
+
+def _add_groups(built: pm.Model, priors: Priors, values: dict[str, TensorVariable]) -> GroupValues:
+    """The reported parameters of the group terms, and the effects that follow from those. There are no angles."""
+    layout = priors.model.layout
+    groups = priors.model.groups
+    sd = _all_reported(built, layout.of_role(Role.SPREADS), priors.of_role(Role.SPREADS, values, (), pt))
+    cor = priors.of_role(Role.CORRELATIONS, values, (), pt)
+    if groups.n_correlations:
+        cor = _all_reported(
+            built, layout.of_role(Role.CORRELATIONS), pt.stack(group_variables.from_partials(groups, cor))
+        )
+    deviates = dict(zip(groups.latent_slots, group_variables.deviate_blocks(groups)))
+    made = []
+    for term in groups.latent:
+        root = group_variables.root(groups, term, sd, cor, pt)
+        made += group_variables.times(root, [values[deviates[slot].name] for slot in term.slots])
+    effects = [_reported(built, block, value) for block, value in zip(group_variables.effect_blocks(groups), made)]
+    return GroupValues(sd, ABSENT, pt.concatenate(effects) if effects else ABSENT)
+
+
+def add_parameters(built: pm.Model, priors: Priors, origin: Origin) -> Parameters:
+    """Add the variables to a model, and give the likelihood's parameters as tensors."""
+    model = priors.model
+    values = _add_free(built, priors)
+    beta = _all_reported(built, model.layout.of_role(Role.COEFFICIENTS), priors.beta(values, (), origin, pt))
+    phi = priors.phi(values, beta, (), origin, pt)
+    phi = _following_reported(built, model, phi, model.event.shift_to_zero(beta, origin, pt))
+    theta = priors.theta(values, (), pt)
+    for block in model.layout.blocks(Role.FRAILTY):
+        theta = _reported(built, block, theta)
+    loadings = None
+    if model.layout.blocks(Role.LOADING):
+        loadings = _all_reported(
+            built, model.layout.of_role(Role.LOADING), priors.of_role(Role.LOADING, values, (), pt)
+        )
+    if not model.groups.terms:
+        return Parameters(beta, phi, theta, None, loadings)
+    groups = _add_groups(built, priors, values)
+    if model.groups.integrated is not None:
+        theta = model.groups.theta(groups.sd)
+    return Parameters(beta, phi, theta, groups, loadings)
+
 
 OBSERVED = "outcome"
 

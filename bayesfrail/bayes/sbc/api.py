@@ -31,14 +31,14 @@ from bayesfrail.model.layout import Role
 from bayesfrail.model.model import Model
 from bayesfrail.model.multi_event import JointModel
 from bayesfrail.model.parameters import Parameters
-from bayesfrail.model.specification.cure_checks import check_frailty_for_cure
+from bayesfrail.model.specification.checks import check_frailty_for_cure
 from bayesfrail.model.specification.fixed_values import Fixed, check_loadings
 from bayesfrail.model.specification.options import ByEvent, Loadings, ModelOptions
 from bayesfrail.simulate.censoring import draw_positive
+from bayesfrail.simulate.core import ScipyLaw
 from bayesfrail.simulate.models import populate, schedule_of
 from bayesfrail.simulate.population import has_unresolved_times
 from bayesfrail.simulate.schedule import Schedule
-from bayesfrail.simulate.scipy_laws import ScipyLaw
 
 _MOST_DRAWS = 20  # of one simulation's truth and data
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array, Table
-from bayesfrail.data import cleaning, float32
+from bayesfrail.data import cleaning, ties
 from bayesfrail.data.multi_event import SeveralData, parts_of
 from bayesfrail.data.multi_event_preparation import check_endings
 from bayesfrail.data.response import Outcome, read_outcome, read_times
@@ -101,7 +101,7 @@ def _outcome(fitted: SurvivalData, source: pd.DataFrame) -> tuple[Outcome, Clock
     frame = clean_new(source, fitted.frame[_response_columns(fitted)])
     _refuse_missing(cleaning.find_missing(formula, frame), frame.index)
     _warn_of_new_codes(fitted, frame)
-    times, clock = merge(read_times(formula, frame), float32.noise_in_times(formula, frame, source))
+    times, clock = merge(read_times(formula, frame), ties.noise_in_times(formula, frame, source))
     outcome = read_outcome(formula, frame, times)
     return replace(outcome, status=status_as_fitted(fitted, frame, outcome.status)), clock
 

@@ -9,7 +9,7 @@ import numpy as np
 from bayesfrail._runtime import thread_pool
 from bayesfrail._types import Array, Numeric
 from bayesfrail.distributions.baselines.base import Growth
-from bayesfrail.distributions.frailties import curable
+from bayesfrail.distributions.frailties import history as curable
 from bayesfrail.distributions.frailties.history import History, Integrands
 from bayesfrail.distributions.roots import invert
 from bayesfrail.kernels._numba.jit import Kernel

@@ -6,9 +6,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.likelihood.coordinates import Whitened
+from bayesfrail.likelihood.coordinates import Whitened, coordinates_for
 from bayesfrail.likelihood.estimate import Estimate
-from bayesfrail.likelihood.held_coordinates import coordinates_for
 from bayesfrail.ml.estimators import loadings, sandwich
 from bayesfrail.ml.estimators.failure_messages import explain
 from bayesfrail.model.layout import Role
@@ -16,9 +15,9 @@ from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.optimize.maximize import DISTINCT, Maximum, Objective, inverse, maximise
 from bayesfrail.optimize.profile import profile_bound
-from bayesfrail.results.deviations import Deviations, choose_anchors
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.hazards.build import step_hazard
+from bayesfrail.results.uncertainty import Deviations, choose_anchors
 
 _FARTHEST = 12.0  # a strength that stands for infinity: a variance of 160,000
 _SMALL_SAMPLE = 100  # clusters

@@ -23,10 +23,9 @@ from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.stacking import side_by_side
 from bayesfrail.optimize.maximize import Maximum, Objective
 from bayesfrail.optimize.objective import Point, differenced
-from bayesfrail.results.deviations import Deviations
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.hazards.build import smooth_hazard
-from bayesfrail.results.uncertainty import Delta
+from bayesfrail.results.uncertainty import Delta, Deviations
 
 _MANY_COEFFICIENTS = 12  # from which their block of the information costs less by matrix products
 _RIDGE = (-8.0, -3.0, 3.0, 8.0)  # mean log hazard ratios against covariates 0, from which to search again

@@ -20,9 +20,8 @@ from bayesfrail.model.model import Model
 from bayesfrail.model.multi_event import no_frailty_warning, weak_frailty_warning
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.cure_warnings import doubt_of_cure
-from bayesfrail.results.deviations import Deviations
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.uncertainty import Delta
+from bayesfrail.results.uncertainty import Delta, Deviations
 
 if TYPE_CHECKING:
     from bayesfrail.ml.laplace_approximation.base import Grouped

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.likelihood.coordinates import Coordinates
-from bayesfrail.model import correlations
+from bayesfrail.model import group_effects
 from bayesfrail.model.group_effects import START_SD
 from bayesfrail.model.layout import Role
 from bayesfrail.model.model import Model
@@ -38,7 +38,7 @@ class Edges:
         self._sd = coordinates.sd
         self._angle = coordinates.angle
         every_sd = model.layout.places(Role.SPREADS)
-        pairs = [(term.slots, pair) for term in model.groups.terms for pair in correlations.pairs(len(term.slots))]
+        pairs = [(term.slots, pair) for term in model.groups.terms for pair in group_effects.pairs(len(term.slots))]
         self._sds_of_angle = every_sd[np.array([[slots[k] for k in pair] for slots, pair in pairs], int).reshape(-1, 2)]
         self._of_pairs = self._angle[np.array([len(slots) == 2 for slots, _ in pairs], bool)]
         self.lower = coordinates.lower.copy()

@@ -18,11 +18,9 @@ from bayesfrail.model.group_effects import Groups
 from bayesfrail.model.layout import prefix_of
 from bayesfrail.model.model import Model
 from bayesfrail.model.multi_event import JointModel
-from bayesfrail.model.predictor import Predictor
-from bayesfrail.model.routes import Routes
+from bayesfrail.model.predictor import Predictor, Routes
 from bayesfrail.model.specification import integrated_term
-from bayesfrail.model.specification.checks import check_sides, warn_of_origins
-from bayesfrail.model.specification.cure_checks import check_cure, refuse_cure_among_several
+from bayesfrail.model.specification.checks import check_cure, check_sides, refuse_cure_among_several, warn_of_origins
 from bayesfrail.model.specification.fixed_values import Fixed, check_fixed, check_loadings, fixed_with_loadings
 from bayesfrail.model.specification.options import Form, Loadings, ModelOptions, form_of_one, forms_by_event
 from bayesfrail.terms.group_specific import GroupTerm

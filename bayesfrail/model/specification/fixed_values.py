@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from bayesfrail.distributions.links import LOG, LOGIT
 from bayesfrail.errors import choose, suggest
-from bayesfrail.model import correlations
+from bayesfrail.model import group_effects
 from bayesfrail.model.frailty_structure import check_events_in_a_cluster
 from bayesfrail.model.layout import Block, Role
 from bayesfrail.model.model import Model
@@ -42,7 +42,7 @@ def reference_level_labels(model: Model) -> list[str]:
     labels = []
     for term in model.groups.terms:
         if term.has_reference:
-            pairs = zip(correlations.pairs(len(term.slots)), cor[model.groups.pairs[term]])
+            pairs = zip(group_effects.pairs(len(term.slots)), cor[model.groups.pairs[term]])
             labels += [sd[term.slots.start], *(label for pair, label in pairs if 0 in pair)]
     return labels
 

@@ -6,14 +6,13 @@ from bayesfrail.data.risk_sets import Slots
 from bayesfrail.model.model import Model
 from bayesfrail.model.multi_event import JointModel
 from bayesfrail.model.parameters import Parameters
-from bayesfrail.results.deviations import Deviations
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.hazards.cure import CureHazard
 from bayesfrail.results.hazards.group_averaged import AveragedHazard
 from bayesfrail.results.hazards.multi_event import JointHazard
 from bayesfrail.results.hazards.smooth import ParametricHazard
 from bayesfrail.results.hazards.steps import StepHazard
-from bayesfrail.results.uncertainty import Spread
+from bayesfrail.results.uncertainty import Deviations, Spread
 
 
 def smooth_hazard(model: Model, parameters: Parameters, spread: Spread) -> Hazard:

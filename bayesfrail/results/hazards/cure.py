@@ -12,7 +12,7 @@ from scipy import special
 
 from bayesfrail._runtime.slices import batches
 from bayesfrail._types import Array
-from bayesfrail.distributions.frailties import curable
+from bayesfrail.distributions.frailties import history as curable
 from bayesfrail.distributions.frailties.history import Curable, History
 from bayesfrail.errors import warn
 from bayesfrail.results.hazards import many_rows

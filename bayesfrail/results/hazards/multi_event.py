@@ -1,4 +1,7 @@
-"""The fitted hazards of several events. As one hazard, it is that of the events that end follow-up."""
+"""The fitted hazards of several events. As one hazard, it is that of the events that end follow-up.
+
+The rows from which a prediction of several events learns what each cluster has shown.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -6,24 +9,93 @@ from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
+import pandas as pd
 
 from bayesfrail._types import Array, Table
+from bayesfrail.data import subjects
 from bayesfrail.data.multi_event import SeveralData, SeveralRows, parts_of
+from bayesfrail.data.multi_event_preparation import check_endings, prepare_several
 from bayesfrail.data.new_rows.memberships import place
+from bayesfrail.data.new_rows.outcomes import status_as_fitted
+from bayesfrail.data.response import Outcome
+from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.distributions.frailties.loadings import JointFrailty, JointHistory
 from bayesfrail.errors import warn
 from bayesfrail.io import columns
 from bayesfrail.model.multi_event import JointModel
 from bayesfrail.model.parameters import Parameters
+from bayesfrail.model.stacking import stacked_outcome
 from bayesfrail.results import running
-from bayesfrail.results.hazards import records
 from bayesfrail.results.hazards.base import Curve, Hazard, NewRows, Remaining, Start
 from bayesfrail.results.hazards.incidence import Course, SmoothCourse, StepCourse
 from bayesfrail.results.hazards.recurrences import NO_MEAN_COUNT
 from bayesfrail.results.hazards.steps import StepHazard
 from bayesfrail.terms.design import Rows
 from bayesfrail.terms.group_specific import UNKNOWN
+
+
+def _encoded_as(fitted: SurvivalData, own: SurvivalData) -> SurvivalData:
+    rows = fitted.design.encode_new(own.source)
+    if fitted.design.group_terms:
+        rows, _ = place(fitted, rows, own.source, by_cluster=False)
+        unknown = (rows.in_groups.level == UNKNOWN).any(axis=0)
+        if unknown.any():
+            remedy = "A history shows the frailty only given its groups' effects: refit with these rows."
+            grouping = fitted.design.group_terms[0].grouping
+            columns.refuse(grouping, "has a level that is missing or new", own.source.index, unknown, remedy)
+    start = None if own.outcome.start is None else fitted.clock.snap(own.outcome.start)
+    status = status_as_fitted(fitted, own.frame, own.outcome.status)
+    outcome = Outcome(fitted.clock.snap(own.outcome.time), status, start)
+    return replace(own, design=fitted.design.with_rows(rows), outcome=outcome)
+
+
+def read_history(fitted: SeveralData, table: Table) -> SeveralData:
+    """Other rows, with their responses and clusters, encoded as those fitted were."""
+    if not fitted.clustered:
+        raise ValueError("history= tells of a cluster's frailty, but these formulas have no cluster().")
+    formulas = {name: part.formula.text for name, part in fitted.parts.items()}
+    parts = prepare_several(formulas, table, fitted.recurrent, covariates=False).parts
+    read = SeveralData.of({name: _encoded_as(fitted.parts[name], own) for name, own in parts.items()}, fitted.recurrent)
+    if not fitted.clock_fault and are_subjects(fitted).all():  # or else the rows would pass for a family's
+        subjects.refuse_overlaps(read.clustering, read.frame.index, read.cluster, read.outcome)
+    check_endings(read)
+    return read
+
+
+def clusters_in(history: SeveralData, frame: pd.DataFrame) -> Array:
+    """Whose history each new row has. A history of one cluster is every row's, if they name none."""
+    is_named = all(columns.places_of(frame, name) for name in history.columns_for(history.clustering))
+    if len(history.clusters) == 1 and not is_named:
+        return np.zeros(len(frame), np.int64)
+    clusters = history.find_clusters(frame)
+    if (clusters == UNKNOWN).any():
+        warn(
+            f"Rows {columns.few(frame.index[clusters == UNKNOWN])} of newdata are in no cluster of the history, whose "
+            f"'{history.clustering}' is {columns.few(history.clusters)}. So their frailty is averaged out."
+        )
+    return clusters
+
+
+def are_subjects(data: SeveralData) -> Array:
+    """For each cluster, whether it is one subject followed through recurrences, rather than several subjects."""
+    if not (data.recurrent and data.clustered):
+        return np.zeros(len(data.clusters), bool)
+    data.check_one_clock("A prediction from a time in a subject's own history")
+    return subjects.one_at_a_time(data.cluster, data.outcome)
+
+
+def known_at(data: SeveralData, cut: Array, time: float) -> SeveralData:
+    """With nothing after a time, in the clusters that are to be ``cut`` there."""
+    (own_time,) = data.clock.snap(np.array([time]))  # so that rounding cannot put an event at that time after it
+    limit = np.where(cut[data.cluster], max(time, own_time), np.inf)
+    return data.with_outcome(stacked_outcome([part.outcome.censored_at(limit) for part in data.parts.values()]))
+
+
+def last_rows(data: SurvivalData) -> Array:
+    """The position of each cluster's latest."""
+    order = np.lexsort((data.outcome.time, data.cluster))
+    return order[np.cumsum(np.bincount(data.cluster)) - 1]
 
 
 @dataclass(frozen=True)
@@ -69,14 +141,14 @@ class JointHazard(Hazard):
 
     def given(self, history: Table) -> tuple["JointHazard", Table]:
         own = copy.copy(self)
-        own._records = records.read_history(self.model.data, history)
-        return own, own._records.source.iloc[records.last_rows(own._records)]
+        own._records = read_history(self.model.data, history)
+        return own, own._records.source.iloc[last_rows(own._records)]
 
     def _clusters_of(self, frame: Table, conditional: bool) -> Array | None:
         """Their column may be left out if the rows are placed in groups instead, unless a history was given."""
         known = self._records
         if known is not self.model.data:
-            return records.clusters_in(known, frame)
+            return clusters_in(known, frame)
         is_given = all(columns.places_of(frame, name) for name in known.columns_for(known.clustering))
         is_needed = self.wants_clusters(conditional) and (is_given or not self.model.groups.terms)
         return known.find_clusters(frame) if is_needed else None
@@ -109,7 +181,7 @@ class JointHazard(Hazard):
         is_known = clusters != UNKNOWN
         if self._records is not self.model.data or not is_known.any():
             return np.zeros(len(clusters), bool)
-        return is_known & ~records.are_subjects(self._records)[clusters]
+        return is_known & ~are_subjects(self._records)[clusters]
 
     def history(self, clusters: Array) -> History:
         return self._history_in(self._records, clusters)
@@ -131,12 +203,12 @@ class JointHazard(Hazard):
         assert isinstance(history, _Shown)
         clusters = history.clusters
         is_whole = start == 0 or (clusters == UNKNOWN).all() or history.counted_until is not None
-        if is_whole or not (is_subject := records.are_subjects(self._records)).any():
+        if is_whole or not (is_subject := are_subjects(self._records)).any():
             self._warn_past_follow_up(history)
             return history
-        known = records.known_at(self._records, is_subject, start)
+        known = known_at(self._records, is_subject, start)
         is_own = is_subject[clusters] & (clusters != UNKNOWN)
-        seen = np.where(is_own, known.outcome.time[records.last_rows(known)][clusters], 0.0)
+        seen = np.where(is_own, known.outcome.time[last_rows(known)][clusters], 0.0)
         shown = self._history_in(known, clusters)
         self._warn_past_follow_up(shown)
         has_ended = is_own & shown.events[known.ends].any(axis=0)

@@ -14,11 +14,10 @@ from bayesfrail.errors import warn
 from bayesfrail.kernels.special.cancellation_free import TINY
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
-from bayesfrail.results.deviations import Deviations
 from bayesfrail.results.hazards.base import Curve, Remaining, Survivors
 from bayesfrail.results.hazards.time_varying import EventHazard
 from bayesfrail.results.integration import MOST_STEPS, first_of_runs
-from bayesfrail.results.uncertainty import Delta
+from bayesfrail.results.uncertainty import Delta, Deviations
 from bayesfrail.terms.design import Rows
 
 _WINDOW = 0.35  # of the follow-up, on each side, over which one event's hazard is smoothed

@@ -9,8 +9,8 @@ from bayesfrail.likelihood.coordinates import Coordinates
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.model.model import Model
 from bayesfrail.optimize.maximize import Maximum
-from bayesfrail.results.deviations import Deviations
 from bayesfrail.results.saving.contents import Saved
+from bayesfrail.results.uncertainty import Deviations
 
 GROUP = "bayesfrail_estimate"
 _SQUARE = ("parameter", "other_parameter")

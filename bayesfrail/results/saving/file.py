@@ -18,7 +18,8 @@ from bayesfrail.io.atomic_write import atomic
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.tabulated import TabulatedModel
-from bayesfrail.results.saving import format1, netcdf_groups, saved_table
+from bayesfrail.results.saving import format1, netcdf_groups
+from bayesfrail.results.saving import model as saved_table
 from bayesfrail.results.saving import rows as saved_rows
 from bayesfrail.results.saving.contents import Record, Saved, parameters_from_dataset, parameters_to_dataset
 from bayesfrail.results.saving.model import read_model, write_model

@@ -23,12 +23,12 @@ from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.predictor import Predictor
 from bayesfrail.optimize.maximize import Maximum
-from bayesfrail.results.deviations import Deviations, choose_anchors
 from bayesfrail.results.saving import estimate as saved_estimate
 from bayesfrail.results.saving import rows as saved_rows
 from bayesfrail.results.saving.contents import Record, Saved
 from bayesfrail.results.saving.model import read_model
-from bayesfrail.terms import design_state
+from bayesfrail.results.uncertainty import Deviations, choose_anchors
+from bayesfrail.terms import design
 
 _ARITHMETIC = "stored"
 
@@ -62,7 +62,7 @@ def _model(record: Record, data: SurvivalData) -> Model:
         "centre": centre,
         "spread": Predictor.of(data, centred=False).spread,
         "offset_centre": offset_centre,
-        "design": design_state.describe(data.design),
+        "design": design.describe(data.design),
     }
     model = read_model(record | {"events": [{"baseline": baseline, "predictors": {"beta": predictor}}]}, data)
     labels = model.layout.labels

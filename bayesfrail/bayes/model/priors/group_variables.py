@@ -14,7 +14,7 @@ from bayesfrail.bayes.model.priors.variables import FreeVariable, Parents
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.links import Link
 from bayesfrail.errors import warn
-from bayesfrail.model import correlations
+from bayesfrail.model import group_effects
 from bayesfrail.model.group_effects import Groups, distances
 from bayesfrail.model.layout import Block, DefaultPrior, Role
 from bayesfrail.model.model import Model
@@ -65,12 +65,12 @@ class LKJVariable(FreeVariable):
 
 def term_sizes(groups: Groups) -> list[int]:
     """For each correlation, how many effects its term has."""
-    return [len(term.slots) for term in groups.terms for _ in correlations.pairs(len(term.slots))]
+    return [len(term.slots) for term in groups.terms for _ in group_effects.pairs(len(term.slots))]
 
 
 def lkj_variable(groups: Groups, name: str, slot: Slot, places: list[int], key: str | None, eta: float) -> LKJVariable:
     """Some of the correlations."""
-    given = [earlier for term in groups.terms for earlier, _ in correlations.pairs(len(term.slots))]
+    given = [earlier for term in groups.terms for earlier, _ in group_effects.pairs(len(term.slots))]
     return LKJVariable(name, slot, slot.default, places, key, eta, term_sizes(groups), given)
 
 
@@ -128,13 +128,13 @@ def from_partials(groups: Groups, partials: TensorVariable) -> list[Numeric]:
     found = []
     for term, span in groups.pairs.items():
         own = partials[span]
-        found += correlations.of_root(correlations.from_angles(len(term.slots), own, (1 - own**2) ** 0.5))
+        found += group_effects.of_root(group_effects.from_angles(len(term.slots), own, (1 - own**2) ** 0.5))
     return found
 
 
-def root(groups: Groups, term: GroupTerm, sd: Operand, cor: Operand, xp: ModuleType) -> correlations.Root:
+def root(groups: Groups, term: GroupTerm, sd: Operand, cor: Operand, xp: ModuleType) -> group_effects.Root:
     """As ``Groups.root``, from the reported parameters along the last axis."""
-    unit_root = correlations.cholesky(len(term.slots), cor[..., groups.pairs[term]], xp)
+    unit_root = group_effects.cholesky(len(term.slots), cor[..., groups.pairs[term]], xp)
     return [[sd[..., slot] * entry for entry in row] for slot, row in zip(term.slots, unit_root)]
 
 
