@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 Array: TypeAlias = NDArray[Any]
-Selection: TypeAlias = Array | slice | list[int]  # of rows: a mask, or positions
-Table: TypeAlias = Union["pd.DataFrame", "pl.DataFrame", Mapping[str, ArrayLike], Array]  # the last is structured
+RowSelection: TypeAlias = Array | slice | list[int]  # of rows: a mask, or positions
+TableLike: TypeAlias = Union["pd.DataFrame", "pl.DataFrame", Mapping[str, ArrayLike], Array]  # the last is structured
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
-Operand: TypeAlias = Union[Array, "TensorVariable"]  # for arithmetic that NumPy and PyTensor can both do
-Numeric: TypeAlias = float | Operand
+ArrayOrTensor: TypeAlias = Union[Array, "TensorVariable"]  # for arithmetic that NumPy and PyTensor can both do
+Numeric: TypeAlias = float | ArrayOrTensor
 EffectsName: TypeAlias = Literal["ph", "aft"]

@@ -45,26 +45,26 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn, pointing at the user's line however deep the call."""
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(warning_filters.PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(warning_filters.PACKAGE_DIRECTORY):
         frame = frame.f_back
         level += 1
-    with warning_filters.of_this_thread():
+    with warning_filters.current_thread_filters():
         warnings.warn(message, category, stacklevel=level)
 
 
-def suggest(name: object, known: Iterable[object]) -> str:
+def spelling_suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence offering the known name nearest to ``name``, or nothing."""
     spellings = {str(candidate).strip().casefold(): candidate for candidate in known}
     near = difflib.get_close_matches(str(name).casefold(), spellings, n=1, cutoff=_LEAST_LIKENESS)
     return f" Did you mean {spellings[near[0]]!r}?" if near else ""
 
 
-def choose(option: str, value: object, valid: Iterable[str]) -> str:
+def check_choice(option: str, value: object, valid: Iterable[str]) -> str:
     """Return ``value`` if it is one of ``valid``; otherwise raise an error that lists them."""
     valid = list(valid)
     if not isinstance(value, str) or value not in valid:
         listed = ", ".join(map(repr, valid))
-        raise ValueError(f"Unknown {option} {value!r}. Choose from {listed}.{suggest(value, valid)}")
+        raise ValueError(f"Unknown {option} {value!r}. Choose from {listed}.{spelling_suggestion(value, valid)}")
     return value
 
 

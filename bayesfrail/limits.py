@@ -4,12 +4,12 @@ from bayesfrail.errors import DataError
 
 MAX_BYTES = 2_000_000_000  # of a file, once unpacked
 MAX_COLUMNS = 500  # of covariates, or of groups in a test
-MAX_CELLS = 500_000_000  # of one array: 4 GB of float64
-MAX_ROWS = 100_000_000  # of a table that is returned
-MAX_EVENTS = 15  # kinds of event in one model
+MAX_ARRAY_CELLS = 500_000_000  # of one array: 4 GB of float64
+MAX_RESULT_ROWS = 100_000_000  # of a table that is returned
+MAX_EVENT_TYPES_PER_MODEL = 15  # kinds of event in one model
 MAX_KNOTS = 50  # of a spline or piecewise baseline
-MAX_PARAMETERS = 1000  # of the baselines of all strata
-MAX_CORRELATED = 10  # effects of one group term, besides that of a factor's reference level
+MAX_BASELINE_PARAMETERS = 1000  # of the baselines of all strata
+MAX_CORRELATED_EFFECTS = 10  # effects of one group term, besides that of a factor's reference level
 MAX_GROUP_EFFECTS = 1_000_000  # levels times effects, over the group terms that are not integrated out
 MAX_SAMPLED_EFFECTS = 20_000  # of those, in a posterior
 MAX_CROSSED_EFFECTS = 5000  # of those, in terms that cut across a finer one, by maximum likelihood
@@ -22,12 +22,12 @@ def check_size(size: float, limit: int, what: str, remedy: str) -> None:
         raise ValueError(f"That would be {size:,.0f} {what}; the limit is {limit:,}. {remedy}")
 
 
-def check_design(width: int, height: int, widest: str) -> None:
+def check_design_size(width: int, height: int, widest: str) -> None:
     """Refuse covariates that would make too large a matrix, naming the ``widest`` term."""
-    if width > MAX_COLUMNS or width * height > MAX_CELLS:
+    if width > MAX_COLUMNS or width * height > MAX_ARRAY_CELLS:
         raise DataError(
             f"The covariates would make {width:,} columns of {height:,} rows; the limit is {MAX_COLUMNS} columns and "
-            f"{MAX_CELLS:,} cells. The widest term is '{widest}': if it identifies groups, "
+            f"{MAX_ARRAY_CELLS:,} cells. The widest term is '{widest}': if it identifies groups, "
             "put it in cluster() or strata()."
         )
 
@@ -41,7 +41,7 @@ def check_file_size(size: int) -> None:
         )
 
 
-def check_curves(curves: int, points: int) -> None:
+def check_curve_table_size(curves: int, points: int) -> None:
     """Refuse a long table with too many rows, one for each curve at each point."""
     remedy = f"Ask for fewer than these {curves:,} curves or {points:,} times at once."
-    check_size(curves * points, MAX_ROWS, "rows of results", remedy)
+    check_size(curves * points, MAX_RESULT_ROWS, "rows of results", remedy)

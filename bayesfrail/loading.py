@@ -4,7 +4,7 @@ import os
 from typing import TYPE_CHECKING
 
 from bayesfrail._runtime import progress_bar
-from bayesfrail.errors import choose
+from bayesfrail.errors import check_choice
 from bayesfrail.results.saving import file
 
 if TYPE_CHECKING:
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from bayesfrail.ml.fit import MLFit
 
 
-@progress_bar.titled("Loading")
+@progress_bar.with_progress("Loading")
 def load(path: str | os.PathLike[str]) -> "BayesFit | MLFit":
     """Open a fit that its ``save`` method wrote, in this release or an earlier one. No code in the file is run.
 
@@ -37,11 +37,11 @@ def load(path: str | os.PathLike[str]) -> "BayesFit | MLFit":
     """
     try:
         saved = file.read(path)
-        if choose("kind of fit", saved.kind, ["ml", "bayes"]) == "ml":
+        if check_choice("kind of fit", saved.kind, ["ml", "bayes"]) == "ml":
             from bayesfrail.ml.fit import restore as restore_ml
 
             return restore_ml(saved)
-        from bayesfrail.bayes.loading import restore as restore_bayes
+        from bayesfrail.bayes.loading import restore_bayes_fit as restore_bayes
 
         return restore_bayes(saved)
     except (FileNotFoundError, file.UnreadableFit):

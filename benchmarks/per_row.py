@@ -8,9 +8,9 @@ import numpy as np
 from workload import FORMULA, workload
 
 from bayesfrail._runtime import thread_pool
-from bayesfrail.bayes.api import parametric_model
-from bayesfrail.likelihood.parametric import Likelihood
-from bayesfrail.ml.estimators.parametric import Parametric
+from bayesfrail.bayes.api import specify_parametric_model
+from bayesfrail.likelihood.parametric import ParametricLikelihood
+from bayesfrail.ml.estimators.parametric import ParametricEstimator
 
 SIZES = (10_000, 100_000, 1_000_000)
 FORMS = {
@@ -42,10 +42,10 @@ def _reading(rows):
 
 def _gradient(rows, options):
     """At the estimate."""
-    model = parametric_model(FORMULA, workload(rows), **DEFAULTS | options)
-    engine = Parametric(model)
-    best = engine.coordinates.parameters(engine.fit().maximum.x[None])
-    likelihood = Likelihood(model)
+    model = specify_parametric_model(FORMULA, workload(rows), **DEFAULTS | options)
+    engine = ParametricEstimator(model)
+    best = engine.coordinates.to_parameters(engine.fit().maximum.x[None])
+    likelihood = ParametricLikelihood(model)
     return lambda: likelihood(best.beta[0], best.phi[0], best.theta[0])
 
 
@@ -62,7 +62,7 @@ def table():
     costs = {name: [] for name in ("reading the data", *FORMS)}
     for rows in SIZES:
         calls = [_reading(rows), *(_gradient(rows, options) for options in FORMS.values())]
-        with thread_pool.limited(1):
+        with thread_pool.thread_limit(1):
             rounds = [[_nanoseconds(call, rows) for call in calls] for _ in range(ROUNDS)]
         for own, found in zip(costs.values(), zip(*rounds)):
             own.append(statistics.median(found))

@@ -24,7 +24,7 @@ OpClass = TypeVar("OpClass", bound="type[Op]")
 _OLD_LOO_NAMES = {"elpd": "elpd_loo", "se": "se", "p": "p_loo", "elpd_i": "loo_i"}
 
 
-def adapt_op(cls: OpClass) -> OpClass:
+def add_pytensor_hooks(cls: OpClass) -> OpClass:
     """Give an op the derivative and shape hooks of the installed PyTensor, from its ``reverse`` and ``shapes``."""
     from pytensor.graph import Op
 
@@ -80,49 +80,49 @@ def with_default_sampler(model: Model, options: Mapping[str, object]) -> dict[st
     return dict(options)
 
 
-def has_trees() -> bool:
+def is_arviz_1() -> bool:
     """Whether this is ArviZ 1."""
     import arviz as az
 
     return not az.__version__.startswith("0.")
 
 
-def inference_data(groups: Mapping[str, xr.Dataset]) -> ArviZData:
+def make_inference_data(groups: Mapping[str, xr.Dataset]) -> ArviZData:
     """What ArviZ takes, from named Datasets. The one named ``"/"`` is the root."""
     import arviz as az
     import xarray as xr
 
     named = dict(groups)
-    if has_trees():
+    if is_arviz_1():
         return xr.DataTree.from_dict(named)
     root = named.pop("/", xr.Dataset())
     return az.InferenceData(attrs=root.attrs, **named)
 
 
-def root_of(idata: ArviZData) -> xr.Dataset:
+def get_root_dataset(idata: ArviZData) -> xr.Dataset:
     """The attributes and variables of ``idata`` that are in none of its groups."""
     import xarray as xr
 
-    return idata.to_dataset() if has_trees() else xr.Dataset(attrs=idata.attrs)
+    return idata.to_dataset() if is_arviz_1() else xr.Dataset(attrs=idata.attrs)
 
 
-def groups_of(idata: ArviZData) -> dict[str, xr.Dataset]:
+def get_idata_groups(idata: ArviZData) -> dict[str, xr.Dataset]:
     """The named Datasets in what ArviZ or a sampler returned."""
-    if has_trees():
+    if is_arviz_1():
         return {node.relative_to(idata): node.to_dataset() for node in idata.descendants}
     return {name: idata[name] for name in idata.groups()}
 
 
-def set_groups(idata: ArviZData, groups: Mapping[str, xr.Dataset]) -> None:
+def set_idata_groups(idata: ArviZData, groups: Mapping[str, xr.Dataset]) -> None:
     """Add or replace some, in place."""
-    if has_trees():
+    if is_arviz_1():
         for name, group in groups.items():
             idata[name] = group
     else:
-        idata.extend(inference_data(groups), join="right")
+        idata.extend(make_inference_data(groups), join="right")
 
 
-class Mixing(NamedTuple):
+class MixingDiagnostics(NamedTuple):
     """Rank-normalised R-hat, and the effective sample sizes."""
 
     r_hat: float
@@ -130,9 +130,9 @@ class Mixing(NamedTuple):
     ess_tail: float
 
 
-def mixing(draws: Array) -> Mixing:
+def mixing_diagnostics(draws: Array) -> MixingDiagnostics:
     """Of an array of chains by draws. A single chain's R-hat compares its halves."""
-    if has_trees():
+    if is_arviz_1():
         from arviz_stats.base import array_stats as stats
 
         tail = stats.ess(draws, method="tail", prob=(0.05, 0.95))
@@ -141,7 +141,7 @@ def mixing(draws: Array) -> Mixing:
 
         tail = stats.ess(draws, method="tail")
     chains = draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1)
-    return Mixing(float(stats.rhat(chains)), float(stats.ess(draws, method="bulk")), float(tail))
+    return MixingDiagnostics(float(stats.rhat(chains)), float(stats.ess(draws, method="bulk")), float(tail))
 
 
 def loo(idata: ArviZData, efficiency: float) -> ELPDData:
@@ -149,13 +149,13 @@ def loo(idata: ArviZData, efficiency: float) -> ELPDData:
     import arviz as az
 
     result = az.loo(idata, pointwise=True, reff=efficiency)
-    if not has_trees():
+    if not is_arviz_1():
         for new, old in _OLD_LOO_NAMES.items():
             object.__setattr__(result, new, result[old])
     return result
 
 
-def loo_from(
+def loo_from_psis_weights(
     left_out: Array, within: Array, pareto_k: Array, log_weights: Array, idata: ArviZData, efficiency: float
 ) -> ELPDData:
     """What ArviZ 1's ``loo`` gives, from the smoothed weights. It has ArviZ's own for a few clusters as its pattern."""
@@ -179,7 +179,7 @@ def loo_from(
     )
 
 
-def count_in_loo(result: ELPDData, within: Array, counts: Array) -> None:
+def weight_loo_totals(result: ELPDData, within: Array, counts: Array) -> None:
     """Make the totals in what ``loo`` returned those of data in which each unit occurs ``counts`` times.
 
     ``within`` is each unit's log predictive density when it is not left out.
@@ -188,7 +188,7 @@ def count_in_loo(result: ELPDData, within: Array, counts: Array) -> None:
     size = counts.sum()
     squares = counts @ (left_out - counts @ left_out / size) ** 2
     totals = {"elpd": counts @ left_out, "se": np.sqrt(squares), "p": counts @ (within - left_out)}
-    if has_trees():
+    if is_arviz_1():
         totals["se"] *= np.sqrt(size / max(size - 1, 1))
     else:
         for name, value in totals.items():
@@ -197,7 +197,7 @@ def count_in_loo(result: ELPDData, within: Array, counts: Array) -> None:
         object.__setattr__(result, name, float(value))
 
 
-def repeat_in_loo(result: ELPDData, counts: Array, most_weights: int) -> None:
+def repeat_loo_pointwise(result: ELPDData, counts: Array, most_weights: int) -> None:
     """Repeat each unit's pointwise values in what ``loo`` returned ``counts`` times, under the unit's own label.
 
     ArviZ 1's importance weights are dropped if there would be more than ``most_weights`` of them.
@@ -206,7 +206,7 @@ def repeat_in_loo(result: ELPDData, counts: Array, most_weights: int) -> None:
     copies = {dim: np.repeat(np.arange(len(counts)), counts)}
     changes = {name: getattr(result, name).isel(copies) for name in ("elpd_i", "pareto_k")}
     changes["n_data_points"] = int(counts.sum())
-    if has_trees():
+    if is_arviz_1():
         fits = counts.sum() * result.n_samples <= most_weights
         changes["log_weights"] = result.log_weights.isel(copies) if fits else None
     else:

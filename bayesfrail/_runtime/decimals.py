@@ -8,7 +8,7 @@ FLOAT32_DIGITS = 7  # it holds about so many; any decimal of one fewer survives 
 _LARGEST_EXACT_POWER = 22  # of ten, in float64
 
 
-def rounded(values: Array, digits: int) -> Array:
+def round_significant(values: Array, digits: int) -> Array:
     """To so many significant digits; a value too large or too small for that to be exact stays as it is."""
     with np.errstate(all="ignore"):
         places = digits - 1 - np.floor(np.log10(np.abs(values)))
@@ -17,13 +17,13 @@ def rounded(values: Array, digits: int) -> Array:
         return np.where(exact, np.round(values * scale) / scale, values)
 
 
-def widen(values: Array) -> Array:
+def to_decimal_float64(values: Array) -> Array:
     """As float64. A float32 becomes the short decimal that it stands for: 0.3, and not 0.30000001192."""
     wide = values.astype(np.float64)
     if values.dtype != np.float32:
         return wide
     result = wide
     for digits in (FLOAT32_DIGITS, FLOAT32_DIGITS - 1):  # the shorter wins if both give the same float32
-        short = rounded(wide, digits)
+        short = round_significant(wide, digits)
         result = np.where(short.astype(np.float32) == values, short, result)
     return result

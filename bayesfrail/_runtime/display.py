@@ -17,17 +17,17 @@ if TYPE_CHECKING:
     from matplotlib.typing import ColorType
 
 _BAND_OPACITY = 0.18
-INCIDENCE_PANEL = (5, 3.8)  # inches
+INCIDENCE_PANEL_SIZE = (5, 3.8)  # inches
 
 
-def as_html(head: list[str], table: str, foot: list[str]) -> str:
+def html_summary(head: list[str], table: str, foot: list[str]) -> str:
     """Lines of text round an HTML table. The classes keep MathJax from typesetting a label with dollar signs."""
     above = "<br>".join(map(html.escape, head))
     below = "<br>".join(map(html.escape, foot))
     return f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{table}<p>{below}</p></div>'
 
 
-def axes(ax: Axes | None, figsize: tuple[float, float] | None = None) -> Axes:
+def get_or_create_axes(ax: Axes | None, figsize: tuple[float, float] | None = None) -> Axes:
     """The Axes given, or those of a new figure."""
     if ax is not None:
         return ax
@@ -37,7 +37,7 @@ def axes(ax: Axes | None, figsize: tuple[float, float] | None = None) -> Axes:
     return ax
 
 
-def panels(
+def get_or_create_panels(
     count: int, columns: int, size: tuple[float, float], ax: Axes | Sequence[Axes] | Array | None = None
 ) -> Array:
     """A flat array of ``count`` Axes: the ones given, or a new grid of panels that are each of this ``size``."""
@@ -57,13 +57,13 @@ def panels(
     return grid.ravel()[:count]
 
 
-def text(label: object) -> str:
+def escape_label(label: object) -> str:
     """A label from the data, which matplotlib must neither typeset as mathematics nor hide from a legend."""
     plain = str(label).replace("$", r"\$")
     return f" {plain}" if plain.startswith("_") else plain
 
 
-def band(
+def plot_curve_with_band(
     ax: Axes,
     x: ArrayLike,
     estimate: ArrayLike,
@@ -74,16 +74,16 @@ def band(
 ) -> ColorType:
     """Draw a curve with its interval, and return its colour. With ``steps``, each value holds until the next."""
     drawstyle = "steps-post" if steps else "default"
-    legend_entry = None if label is None else text(label)
+    legend_entry = None if label is None else escape_label(label)
     (line,) = ax.plot(x, estimate, drawstyle=drawstyle, label=legend_entry)
     colour = line.get_color()
     ax.fill_between(x, lower, upper, step="post" if steps else None, color=colour, alpha=_BAND_OPACITY, linewidth=0)
     return colour
 
 
-def finish(ax: Axes, x: str, y: str) -> Axes:
+def format_axes(ax: Axes, x: str, y: str) -> Axes:
     """Label the two axes, open the frame, and add a legend if anything has a label."""
-    ax.set(xlabel=text(x), ylabel=text(y))
+    ax.set(xlabel=escape_label(x), ylabel=escape_label(y))
     ax.spines[["top", "right"]].set_visible(False)
     labelled, _ = ax.get_legend_handles_labels()
     if labelled:
@@ -91,7 +91,7 @@ def finish(ax: Axes, x: str, y: str) -> Axes:
     return ax
 
 
-def label_incidence(ax: Axes, event: str, time: str, recurs: bool) -> Axes:
+def format_incidence_axes(ax: Axes, event: str, time: str, recurs: bool) -> Axes:
     """Finish a panel of one event's incidence."""
-    ax.set_title(text(event))
-    return finish(ax, time, "mean number" if recurs else "cumulative incidence")
+    ax.set_title(escape_label(event))
+    return format_axes(ax, time, "mean number" if recurs else "cumulative incidence")

@@ -15,7 +15,7 @@ T = TypeVar("T")
 _MOST_THREADS = 3  # a third or more of a replicate is Python, which one thread runs at a time
 
 
-def replicate(
+def run_replicates(
     task: Callable[[np.random.Generator], T],
     count: int,
     seed: Seed,
@@ -38,17 +38,17 @@ def replicate(
     backend, configured_jobs = joblib.parallel.get_active_backend()
     if n_jobs is None and type(backend).__name__ == "DaskDistributedBackend":
         n_jobs = -1  # the whole cluster
-    with progress_bar.silenced(not progress), progress_bar.working(title, lasting=True):
+    with progress_bar.suppressed_if(not progress), progress_bar.show_progress(title, lasting=True):
         if in_threads and n_jobs is None and configured_jobs is None:
-            results = thread_pool.in_turn(partial(_run, task), seeds, most=_MOST_THREADS)
+            results = thread_pool.threaded_map(partial(_run, task), seeds, most=_MOST_THREADS)
         else:
             yields_as_it_goes = getattr(backend, "supports_return_generator", False)
             runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if yields_as_it_goes else "list")
             results = runner(joblib.delayed(_run)(task, child) for child in seeds)
-        return list(progress_bar.steps(results, count))
+        return list(progress_bar.track(results, count))
 
 
 def _run(task: Callable[[np.random.Generator], T], seed: np.random.SeedSequence) -> T:
     """One replicate, as a worker runs it: with no bar and no threads of its own."""
-    with progress_bar.unseen(), thread_pool.limited(1):
+    with progress_bar.suppressed(), thread_pool.thread_limit(1):
         return task(np.random.default_rng(seed))

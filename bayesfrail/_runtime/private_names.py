@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:  # type checkers cannot follow __getattr__
     from numba.core.dispatcher import Dispatcher  # noqa: F401
 
-HOMES = {
+MODULE_BY_NAME = {
     # Registering how an op vectorises, compiles and is cached.
     "_vectorize_node": "pytensor.graph.replace",
     "compile_numba_function_src": "pytensor.link.numba.cache",
@@ -57,6 +57,6 @@ HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in HOMES:
+    if name not in MODULE_BY_NAME:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(HOMES[name]), name)
+    return getattr(import_module(MODULE_BY_NAME[name]), name)

@@ -78,7 +78,7 @@ class _Work:
 
 
 @contextmanager
-def working(title: str, lasting: bool = False) -> Iterator[None]:
+def show_progress(title: str, lasting: bool = False) -> Iterator[None]:
     """Around some work. Within other such work it does nothing, so there is one bar at most.
 
     A ``lasting`` bar is one that the user has asked for. It shows at once, and its last line stays, even in a log.
@@ -102,13 +102,13 @@ def working(title: str, lasting: bool = False) -> Iterator[None]:
             painter.join()
 
 
-def titled(title: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+def with_progress(title: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """``working`` as a decorator, whose frame is the package's, so that a warning still points at the user's line."""
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @wraps(function)
         def with_bar(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
-            with working(title):
+            with show_progress(title):
                 return function(*arguments, **named)
 
         return with_bar
@@ -116,13 +116,13 @@ def titled(title: str) -> Callable[[Callable[Arguments, Result]], Callable[Argum
     return decorate
 
 
-def silenced(is_quiet: bool) -> AbstractContextManager[None]:
+def suppressed_if(is_quiet: bool) -> AbstractContextManager[None]:
     """Around work that is to show no bar, if it ``is_quiet``."""
-    return unseen() if is_quiet else nullcontext()
+    return suppressed() if is_quiet else nullcontext()
 
 
 @contextmanager
-def unseen() -> Iterator[None]:
+def suppressed() -> Iterator[None]:
     """Around work that neither shows a bar nor moves one."""
     outer = getattr(_state, "work", None)
     _state.work = _Work("")
@@ -132,7 +132,7 @@ def unseen() -> Iterator[None]:
         _state.work = outer
 
 
-def steps(items: Iterable[Item], count: int | None = None) -> Iterator[Item]:
+def track(items: Iterable[Item], count: int | None = None) -> Iterator[Item]:
     """The items, each an equal share of the step that this loop is in. ``count`` spares making a list of them."""
     work: _Work | None = getattr(_state, "work", None)
     if work is None:
@@ -152,7 +152,7 @@ def steps(items: Iterable[Item], count: int | None = None) -> Iterator[Item]:
         work.span = whole
 
 
-def each(task: Callable[[Item], object], items: Sequence[Item]) -> None:
+def threaded_for_each(task: Callable[[Item], object], items: Sequence[Item]) -> None:
     """Do a task for every item, in threads where cores are idle, as the steps of the work."""
-    for _ in steps(thread_pool.in_turn(task, items), len(items)):
+    for _ in track(thread_pool.threaded_map(task, items), len(items)):
         pass

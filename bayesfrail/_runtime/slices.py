@@ -8,25 +8,25 @@ import numpy as np
 from bayesfrail._types import Array
 
 
-def batches(count: int, size: int) -> list[slice]:
+def batch_slices(count: int, size: int) -> list[slice]:
     """Of ``count`` things, each of this ``size`` but the last, and of at least 1."""
     size = max(size, 1)
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 
-def end_to_end(lengths: Iterable[int]) -> list[slice]:
+def consecutive_slices(lengths: Iterable[int]) -> list[slice]:
     """One of each length, from 0."""
     return [slice(first, last) for first, last in pairwise(accumulate(lengths, initial=0))]
 
 
-class GroupMembers:
+class GroupRowIndex:
     """An index from groups, such as clusters, to their rows. ``group`` numbers each row's group from 0."""
 
     def __init__(self, group: Array) -> None:
         self._order = np.argsort(group, kind="stable")
         self._bounds = np.append(0, np.cumsum(np.bincount(group)))
 
-    def of(self, groups: Array) -> tuple[Array, Array]:
+    def rows_of_groups(self, groups: Array) -> tuple[Array, Array]:
         """Return the rows of each of ``groups`` in turn, and for each row the position of its group in ``groups``.
 
         Groups may repeat, and group -1 has no rows.

@@ -28,10 +28,10 @@ def cores() -> int:
     """How many this process may use: ``NUMBA_NUM_THREADS``, which is all by default; and 1 in another's worker."""
     import numba
 
-    return 1 if in_worker() else int(numba.config.NUMBA_NUM_THREADS)
+    return 1 if is_in_worker() else int(numba.config.NUMBA_NUM_THREADS)
 
 
-def in_worker() -> bool:
+def is_in_worker() -> bool:
     """Return whether the caller is a worker of joblib, Dask or multiprocessing, which share out the cores already."""
     return multiprocessing.parent_process() is not None or _in_dask_worker() or _in_joblib_worker()
 
@@ -46,13 +46,13 @@ def _in_dask_worker() -> bool:
     return distributed is not None and hasattr(distributed.worker.thread_state, "execution_state")
 
 
-def available() -> int:
+def n_available_threads() -> int:
     """How many threads the calling thread may keep busy, itself included."""
     return getattr(_state, "limit", None) or cores()
 
 
 @contextmanager
-def limited(threads: int) -> Iterator[None]:
+def thread_limit(threads: int) -> Iterator[None]:
     """Within this, the calling thread keeps so many busy."""
     before = getattr(_state, "limit", None)
     _state.limit = threads
@@ -67,7 +67,7 @@ def _keep_to_itself(abandoned: threading.Event | None = None) -> None:
     _state.abandoned = abandoned
 
 
-def stop_if_abandoned() -> None:
+def raise_if_cancelled() -> None:
     """For a long task of ``in_turn`` to call now and then. It raises if nothing waits for its result any more."""
     abandoned = getattr(_state, "abandoned", None)
     if abandoned is not None and abandoned.is_set():
@@ -106,15 +106,15 @@ class _PlainBlas:
                 self._limit.restore_original_limits()
 
 
-plain_blas = _PlainBlas()
+single_threaded_blas = _PlainBlas()
 
 
-def at_once(task: Callable[[int, int], object], count: int) -> None:
+def parallel_for(task: Callable[[int, int], object], count: int) -> None:
     """Run ``task(first, last)`` over equal shares of ``count`` things: one here, and one in each idle thread."""
     if count < 2:
         task(0, count)
         return
-    threads = min(available(), count)
+    threads = min(n_available_threads(), count)
     bounds = [count * k // threads for k in range(threads + 1)]
     others = [_pool(os.getpid()).submit(task, bounds[k], bounds[k + 1]) for k in range(1, threads)]
     try:
@@ -124,12 +124,12 @@ def at_once(task: Callable[[int, int], object], count: int) -> None:
             other.result()
 
 
-def in_turn(
+def threaded_map(
     task: Callable[[Item], Result], items: Iterable[Item], most: int = _MOST_IN_TURN
 ) -> Generator[Result, None, None]:
     """``map``, with at ``most`` so many idle threads working ahead. What has not begun is dropped on Ctrl-C."""
     items = list(items)
-    threads = min(available(), len(items), most)
+    threads = min(n_available_threads(), len(items), most)
     if threads < 2:
         yield from map(task, items)
         return
@@ -137,7 +137,7 @@ def in_turn(
     pool = ThreadPoolExecutor(threads, "bayesfrail", initializer=_keep_to_itself, initargs=(abandoned,))
     waiting: deque[Future[Result]] = deque()
     try:
-        with plain_blas:
+        with single_threaded_blas:
             for item in items:
                 waiting.append(pool.submit(copy_context().run, task, item))
                 if len(waiting) > threads * _AHEAD:

@@ -19,7 +19,7 @@ from dataclasses import dataclass
 from types import FrameType
 from typing import Any
 
-PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+PACKAGE_DIRECTORY = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 _plain_enter = warnings.catch_warnings.__enter__
 _plain_exit = warnings.catch_warnings.__exit__
@@ -40,7 +40,7 @@ class _OpenBlock:
 
 def _is_within_package(frame: FrameType | None) -> bool:
     """Return whether a stack frame, or one of its callers, is this package's."""
-    while frame is not None and not frame.f_code.co_filename.startswith(PACKAGE):
+    while frame is not None and not frame.f_code.co_filename.startswith(PACKAGE_DIRECTORY):
         frame = frame.f_back
     return frame is not None
 
@@ -77,7 +77,7 @@ def _exit(manager: Any, *error: Any) -> None:
 
 
 @contextmanager
-def of_this_thread() -> Iterator[None]:
+def current_thread_filters() -> Iterator[None]:
     """Set aside the filters that this package's calls in other threads have put in force for the moment."""
     blocks = list(_blocks)
     foreign = [block for block in blocks if block.is_ours and (block.has_ended or block not in _enclosing.get())]

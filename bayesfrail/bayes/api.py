@@ -7,78 +7,78 @@ import numpy as np
 import pymc as pm
 
 from bayesfrail._runtime import progress_bar
-from bayesfrail._types import EffectsName, Seed, Table
+from bayesfrail._types import EffectsName, Seed, TableLike
 from bayesfrail.bayes.custom import sampling
 from bayesfrail.bayes.custom.api import from_pymc
-from bayesfrail.bayes.custom.sampled_model import Stated
-from bayesfrail.bayes.fit import BayesFit, with_warning
+from bayesfrail.bayes.custom.sampled_model import CustomModel
+from bayesfrail.bayes.fit import BayesFit, warn_if_unreliable
 from bayesfrail.bayes.model import build
 from bayesfrail.bayes.model.priors import conflict, group_variables
 from bayesfrail.bayes.model.priors.model_priors import GivenPriors, Priors
-from bayesfrail.bayes.model_source import FormulaRecipe
+from bayesfrail.bayes.model_source import FormulaModelSource
 from bayesfrail.bayes.posterior import Posterior
 from bayesfrail.bayes.sampling import options as sampler_options
-from bayesfrail.bayes.sampling.nuts import Chains
+from bayesfrail.bayes.sampling.nuts import SamplerSettings
 from bayesfrail.bayes.sampling.sampler import Sampler
-from bayesfrail.data.knots import Knots
-from bayesfrail.data.multi_event_preparation import Formulas, Recurrent, prepare_any
-from bayesfrail.data.weights import GivenWeights
+from bayesfrail.data.knots import KnotsArgument
+from bayesfrail.data.multi_event_preparation import FormulaArgument, RecurrentArgument, prepare_data
+from bayesfrail.data.weights import WeightsArgument
 from bayesfrail.errors import check_count, warn
-from bayesfrail.limits import MAX_CELLS, check_size
+from bayesfrail.limits import MAX_ARRAY_CELLS, check_size
 from bayesfrail.model.baselines import NONPARAMETRIC
 from bayesfrail.model.layout import Role
 from bayesfrail.model.model import Model
-from bayesfrail.model.specification.build import specify
-from bayesfrail.model.specification.fixed_values import Fixed
-from bayesfrail.model.specification.options import ByEvent, Loadings, ModelOptions, is_chosen
+from bayesfrail.model.specification.build import specify_model
+from bayesfrail.model.specification.fixed_values import FixedOption
+from bayesfrail.model.specification.options import ByEvent, LoadingsOption, ModelOptions, is_chosen_for_any_event
 from bayesfrail.model.specification.time_checks import warn_of_misread_times
 
 _LEAST_DRAWS = 8  # R-hat needs four in each half of a chain
 
 
-def parametric_model(
-    formula: Formulas,
-    data: Table | None,
-    weights: GivenWeights = None,
+def specify_parametric_model(
+    formula: FormulaArgument,
+    data: TableLike | None,
+    weights: WeightsArgument = None,
     subject: str | None = None,
-    recurrent: Recurrent = None,
+    recurrent: RecurrentArgument = None,
     **options: Unpack[ModelOptions],
 ) -> Model:
     """A model that has a posterior."""
     if data is None:
         raise TypeError("A formula needs data to go with it.")
-    if is_chosen(NONPARAMETRIC, options["baseline"]):
+    if is_chosen_for_any_event(NONPARAMETRIC, options["baseline"]):
         raise ValueError(
             "The nonparametric baseline is for fitfrail only. For a flexible Bayesian one, use 'spline' or 'piecewise'."
         )
-    model = specify(prepare_any(formula, data, recurrent, weights=weights, subject=subject), **options)
+    model = specify_model(prepare_data(formula, data, recurrent, weights=weights, subject=subject), **options)
     warn_of_misread_times(model)
     return model
 
 
 def _checked_priors(model: Model, given: GivenPriors | None) -> Priors:
     priors = Priors(model, given)
-    correlations = [variable for variable in priors.variables if variable.source.role is Role.CORRELATIONS]
+    correlations = [variable for variable in priors.free_variables if variable.source_block.role is Role.CORRELATIONS]
     for event in model.events:
-        own = [variable for variable in correlations if priors.groups_of(variable.slot) is event.groups]
-        group_variables.warn_of_far_slopes(own, event.groups, event.data)
+        own = [variable for variable in correlations if priors.group_terms_for(variable.sampled_block) is event.groups]
+        group_variables.warn_of_uncentred_slopes(own, event.groups, event.data)
     return priors
 
 
 def build_model(
-    formula: Formulas,
-    data: Table,
+    formula: FormulaArgument,
+    data: TableLike,
     *,
     baseline: ByEvent[str] = "weibull",
     frailty: str | None = None,
     effects: ByEvent[EffectsName | None] = None,
     delayed_entry: bool = False,
-    knots: ByEvent[Knots] = None,
-    weights: GivenWeights = None,
+    knots: ByEvent[KnotsArgument] = None,
+    weights: WeightsArgument = None,
     subject: str | None = None,
-    fixed: Fixed = None,
-    recurrent: Recurrent = None,
-    loadings: Loadings = None,
+    fixed: FixedOption = None,
+    recurrent: RecurrentArgument = None,
+    loadings: LoadingsOption = None,
     priors: GivenPriors | None = None,
 ) -> pm.Model:
     """The model that ``fitbayes`` samples, as a plain ``pm.Model``.
@@ -112,8 +112,8 @@ def build_model(
         loadings=loadings,
         fixed=fixed,
     )
-    model = parametric_model(formula, data, weights, subject, recurrent, **options)
-    return build.build(_checked_priors(model, priors))
+    model = specify_parametric_model(formula, data, weights, subject, recurrent, **options)
+    return build.build_pymc_model(_checked_priors(model, priors))
 
 
 def refuse_formula_options(given: Mapping[str, object]) -> None:
@@ -124,31 +124,31 @@ def refuse_formula_options(given: Mapping[str, object]) -> None:
             raise TypeError(f"{name} goes with a formula. A pm.Model says that itself, so pass the model alone.")
 
 
-def _fit_formula(priors: Priors, amount: Chains, options: Mapping[str, object]) -> BayesFit:
+def _fit_formula(priors: Priors, amount: SamplerSettings, options: Mapping[str, object]) -> BayesFit:
     values = amount.chains * (amount.tune + amount.draws) * priors.layout.size
-    check_size(values, MAX_CELLS, "sampled values", "Ask for fewer draws, tuning steps or chains.")
-    if not priors.model.data.outcome.event.any():
+    check_size(values, MAX_ARRAY_CELLS, "sampled values", "Ask for fewer draws, tuning steps or chains.")
+    if not priors.model.data.response.has_event.any():
         warn("The data have no events, so the prior decides the result: they say only that the hazard is low.")
     run = Sampler(priors).run(amount, options)
-    conflict.warn_of_conflicts(conflict.of_formula(priors, run.pooled))
-    recipe = FormulaRecipe(priors.model, dict(priors.given))
-    return with_warning(BayesFit(Posterior.of(priors, run), priors.table(), recipe))
+    conflict.warn_of_conflicts(conflict.medians_from_priors(priors, run.stacked_draws))
+    recipe = FormulaModelSource(priors.model, dict(priors.given_priors))
+    return warn_if_unreliable(BayesFit(Posterior.from_sampler_output(priors, run), priors.prior_strings(), recipe))
 
 
 def fitbayes(
-    formula: Formulas | pm.Model,
-    data: Table | None = None,
+    formula: FormulaArgument | pm.Model,
+    data: TableLike | None = None,
     *,
     baseline: ByEvent[str] = "weibull",
     frailty: str | None = None,
     effects: ByEvent[EffectsName | None] = None,
     delayed_entry: bool = False,
-    knots: ByEvent[Knots] = None,
-    weights: GivenWeights = None,
+    knots: ByEvent[KnotsArgument] = None,
+    weights: WeightsArgument = None,
     subject: str | None = None,
-    fixed: Fixed = None,
-    recurrent: Recurrent = None,
-    loadings: Loadings = None,
+    fixed: FixedOption = None,
+    recurrent: RecurrentArgument = None,
+    loadings: LoadingsOption = None,
     priors: GivenPriors | None = None,
     draws: int = 1000,
     tune: int = 1000,
@@ -211,7 +211,7 @@ def fitbayes(
     Hoffman and Gelman (2014), Journal of Machine Learning Research 15, 1593-1623.
     """
     sampler_options.refuse_misnamed(sampler)
-    amount = Chains(
+    amount = SamplerSettings(
         draws=check_count("draws", draws, _LEAST_DRAWS),
         tune=check_count("tune", tune),
         chains=check_count("chains", chains),
@@ -228,12 +228,12 @@ def fitbayes(
         loadings=loadings,
         fixed=fixed,
     )
-    with progress_bar.silenced(not progress):
+    with progress_bar.suppressed_if(not progress):
         if isinstance(formula, pm.Model):
             given = {"data": data, "weights": weights, "subject": subject, "recurrent": recurrent, "priors": priors}
             refuse_formula_options(given | options)
-            Stated(formula).check_can_answer()  # before the wait for a sample
+            CustomModel(formula).check_can_predict()  # before the wait for a sample
             return from_pymc(formula, sampling.sample(formula, amount, sampler))
         sampler = sampler_options.check(sampler)
-        model = parametric_model(formula, data, weights, subject, recurrent, **options)
+        model = specify_parametric_model(formula, data, weights, subject, recurrent, **options)
         return _fit_formula(_checked_priors(model, priors), amount, sampler)

@@ -13,17 +13,17 @@ import pymc as pm
 from bayesfrail._runtime import compat, progress_bar
 from bayesfrail._types import Seed
 from bayesfrail.bayes.diagnostics import arviz_groups, predictive_check, replicates
-from bayesfrail.bayes.model_source import Recipe
+from bayesfrail.bayes.model_source import ModelSource
 from bayesfrail.bayes.posterior import Posterior
-from bayesfrail.errors import ConvergenceWarning, check_count, check_fraction, choose, warn
+from bayesfrail.errors import ConvergenceWarning, check_choice, check_count, check_fraction, warn
 from bayesfrail.io import columns
 from bayesfrail.model.parameters import Parameters
-from bayesfrail.results.compare.criteria import CrossValidation, LeftOut
+from bayesfrail.results.compare.criteria import CrossValidation, LooResult
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.hazards.build import smooth_hazard
-from bayesfrail.results.saving.contents import Saved
-from bayesfrail.results.uncertainty import Draws
+from bayesfrail.results.hazards.build import build_smooth_hazard
+from bayesfrail.results.saving.contents import SavedFit
+from bayesfrail.results.uncertainty import PosteriorIntervals
 
 if TYPE_CHECKING:
     from arviz import ELPDData
@@ -58,8 +58,8 @@ class BayesFit(Fit):
         The events that can happen again.
     """
 
-    def __init__(self, posterior: Posterior, priors: dict[str, str], recipe: Recipe) -> None:
-        super().__init__(posterior.model, posterior.complaints())
+    def __init__(self, posterior: Posterior, priors: dict[str, str], recipe: ModelSource) -> None:
+        super().__init__(posterior.model, posterior.convergence_message())
         self._posterior = posterior
         self._recipe = recipe
         self.priors = pd.Series(priors, name="prior")
@@ -67,7 +67,9 @@ class BayesFit(Fit):
 
     def _keep_added_groups(self) -> None:
         if "idata" in vars(self):
-            self._posterior.adopt(compat.groups_of(self.idata) | {"/": compat.root_of(self.idata)})
+            self._posterior.keep_user_additions(
+                compat.get_idata_groups(self.idata) | {"/": compat.get_root_dataset(self.idata)}
+            )
 
     def __getstate__(self) -> dict[str, object]:
         self._keep_added_groups()
@@ -76,14 +78,14 @@ class BayesFit(Fit):
     @cached_property
     def model(self) -> pm.Model:
         """The ``pm.Model`` whose posterior this is, for ``pm.sample_prior_predictive`` and the like."""
-        return self._recipe.model()
+        return self._recipe.pymc_model()
 
     @cached_property
     def idata(self) -> ArviZData:
         """The draws for ArviZ. The first use computes the log-likelihood: 8 bytes for each draw and cluster."""
-        return compat.inference_data(self._posterior.groups(at_any_size=True))
+        return compat.make_inference_data(self._posterior.idata_groups(at_any_size=True))
 
-    @progress_bar.titled("Extending")
+    @progress_bar.with_progress("Extending")
     def extend(self, *groups: str, draws: int = 1000, censored: bool = False, seed: Seed = None) -> ArviZData:
         """Add groups to ``idata``, for ArviZ's checks. ``save`` keeps them.
 
@@ -109,11 +111,13 @@ class BayesFit(Fit):
         xarray.DataTree
             ``idata`` itself; under ArviZ 0, an ``InferenceData``.
         """
-        wanted = [choose("group", name, arviz_groups.GROUPS) for name in groups or arviz_groups.BY_DEFAULT]
-        options = arviz_groups.Options(check_count("draws", draws), bool(censored), np.random.default_rng(seed))
-        present = compat.groups_of(self.idata)
-        added = arviz_groups.new_groups(wanted, self._posterior, self._recipe, present, options)
-        compat.set_groups(self.idata, added)
+        wanted = [
+            check_choice("group", name, arviz_groups.OPTIONAL_GROUPS) for name in groups or arviz_groups.DEFAULT_GROUPS
+        ]
+        options = arviz_groups.ExtendOptions(check_count("draws", draws), bool(censored), np.random.default_rng(seed))
+        present = compat.get_idata_groups(self.idata)
+        added = arviz_groups.compute_groups(wanted, self._posterior, self._recipe, present, options)
+        compat.set_idata_groups(self.idata, added)
         return self.idata
 
     @np.errstate(all="ignore")
@@ -135,9 +139,9 @@ class BayesFit(Fit):
         ----------
         Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), Bayesian Analysis 16, 667-718.
         """
-        reported = self._posterior.reported()
+        reported = self._posterior.reported_draws()
         values = reported.to_numpy()
-        _, lower, upper = Draws().summarise(values, check_fraction("level", level))
+        _, lower, upper = PosteriorIntervals().summarise(values, check_fraction("level", level))
         size = np.abs(values).max(axis=0)  # so that a huge scale parameter does not overflow when squared
         is_held = (values == values[0]).all(axis=0) & np.isfinite(size)
         table = {
@@ -146,7 +150,7 @@ class BayesFit(Fit):
             "lower": lower,
             "upper": upper,
         }
-        return pd.DataFrame(table, reported.columns).join(self._posterior.mixing)
+        return pd.DataFrame(table, reported.columns).join(self._posterior.convergence_table)
 
     def loo(self) -> ELPDData:
         """Leave-one-cluster-out cross-validation, by Pareto-smoothed importance sampling.
@@ -173,23 +177,23 @@ class BayesFit(Fit):
         Vehtari, Gelman and Gabry (2017), Statistics and Computing 27, 1413-1432.
         """
         result = self._loo_by_cluster()
-        self._posterior.repeat_copies(result)
+        self._posterior.expand_loo_by_counts(result)
         return result
 
     def _loo_by_cluster(self) -> ELPDData:
         """The cross-validation with one pointwise entry for each cluster, whatever its count."""
         result = self._posterior.loo()
-        unreliable = self._posterior.unreliable(result)
+        unreliable = self._posterior.is_loo_unreliable(result)
         if unreliable.any():
             warn(
                 f"LOO is unreliable for {unreliable.sum()} of {unreliable.size} clusters, whose Pareto k is above "
-                f"{result.good_k:.2f}: {columns.few(self._model.data.clusters[unreliable])}. "
+                f"{result.good_k:.2f}: {columns.format_values(self._model.data.cluster_labels[unreliable])}. "
                 "Each sways the posterior too much; refit without it instead.",
                 ConvergenceWarning,
             )
         return result
 
-    @progress_bar.titled("Replicating")
+    @progress_bar.with_progress("Replicating")
     def posterior_predictive(self, draws: int = 100, *, conditional: bool = False, seed: Seed = None) -> pd.DataFrame:
         """Replicate the data, with their covariates, clusters and censoring.
 
@@ -210,12 +214,14 @@ class BayesFit(Fit):
             With counts each copy of a cluster is replicated, and numbered in a column ``copy``. With several events, a
             column ``event`` names the one that ended each row.
         """
-        model = self._model.written_out()
+        model = self._model.expand_counts()
         count = check_count("draws", draws)
-        found = replicates.draw(model, self._posterior.parameters, count, conditional, np.random.default_rng(seed))
-        return replicates.as_table(model, found)
+        found = replicates.draw_replicates(
+            model, self._posterior.parameters, count, conditional, np.random.default_rng(seed)
+        )
+        return replicates.to_frame(model, found)
 
-    @progress_bar.titled("Checking")
+    @progress_bar.with_progress("Checking")
     def check(
         self, by: str | None = None, *, draws: int = 100, seed: Seed = 0, ax: Sequence[Axes] | None = None
     ) -> Figure:
@@ -239,16 +245,18 @@ class BayesFit(Fit):
         -------
         matplotlib.figure.Figure
         """
-        model = self._model.written_out()
+        model = self._model.expand_counts()
         count = check_count("draws", draws, least=2)
-        return predictive_check.figure(model, self._posterior.parameters, by, count, np.random.default_rng(seed), ax)
+        return predictive_check.plot_predictive_check(
+            model, self._posterior.parameters, by, count, np.random.default_rng(seed), ax
+        )
 
     @cached_property
     def _hazard(self) -> Hazard:
-        return smooth_hazard(self._model, *self._spread_parameters())
+        return build_smooth_hazard(self._model, *self._parameters_for_intervals())
 
-    def _spread_parameters(self) -> tuple[Parameters, Draws]:
-        return self._posterior.parameters, Draws()
+    def _parameters_for_intervals(self) -> tuple[Parameters, PosteriorIntervals]:
+        return self._posterior.parameters, PosteriorIntervals()
 
     def _title(self) -> str:
         return "Bayesian fit"
@@ -259,8 +267,8 @@ class BayesFit(Fit):
         data = self._model.data
         if not groups.terms:
             return []
-        unit = f"level of {data.cluster_name}" if data.clustered else data.cluster_name
-        kept = " and ".join(dict.fromkeys(str(term.grouping) for term in groups.latent))
+        unit = f"level of {data.cluster_name}" if data.is_clustered else data.cluster_name
+        kept = " and ".join(dict.fromkeys(str(term.grouping) for term in groups.latent_terms))
         given = f", given the effects of {kept} that the others show" if kept else ""
         return [f"LOO leaves out one {unit} at a time{given}."]
 
@@ -269,33 +277,39 @@ class BayesFit(Fit):
         run = f"{posterior.n_chains} chains of {posterior.n_draws:,} draws, {self.n_divergent} divergent."
         return [
             *self._what_is_left_out(),
-            *filter(None, [posterior.doubt_of_loadings(), posterior.doubt_of_cure]),
+            *filter(None, [posterior.loadings_warning(), posterior.cure_warning]),
             f"{run} Priors:",
             *(f"  {label} ~ {words}" for label, words in self.priors.drop(list(self.fixed), errors="ignore").items()),
         ]
 
-    def _left_out(self) -> LeftOut:
+    def _left_out(self) -> LooResult:
         result = self._loo_by_cluster()
-        n_unreliable = int(self._posterior.unreliable(result).sum())
-        return LeftOut(result.elpd, result.se, result.p, np.asarray(result.elpd_i), n_unreliable)
+        n_unreliable = int(self._posterior.is_loo_unreliable(result).sum())
+        return LooResult(result.elpd, result.se, result.p, np.asarray(result.elpd_i), n_unreliable)
 
-    def _support(self) -> CrossValidation:
+    def _comparison_criterion(self) -> CrossValidation:
         return CrossValidation(self._model, self._left_out)
 
-    def _saved(self) -> Saved:
+    def _file_contents(self) -> SavedFit:
         self._keep_added_groups()
         posterior = self._posterior
-        details = {"priors": self.priors.to_dict(), "others": posterior.others, "observed": posterior.observed}
-        groups = posterior.groups(at_any_size=posterior.has_terms)
-        return Saved("bayes", self._model, posterior.parameters, self.message, details | self._recipe.record(), groups)
+        details = {
+            "priors": self.priors.to_dict(),
+            "others": posterior.extra_variable_names,
+            "observed": posterior.observed_name,
+        }
+        groups = posterior.idata_groups(at_any_size=posterior.has_log_likelihood)
+        return SavedFit(
+            "bayes", self._model, posterior.parameters, self.message, details | self._recipe.to_record(), groups
+        )
 
 
-def with_warning(fit: BayesFit) -> BayesFit:
+def warn_if_unreliable(fit: BayesFit) -> BayesFit:
     """A new fit, once its user has been told if it has not converged."""
     if not fit.converged:
         warn(f"The sampler did not converge. {fit.message}", ConvergenceWarning)
-    if doubt := fit._posterior.doubt_of_loadings():
+    if doubt := fit._posterior.loadings_warning():
         warn(doubt)
-    if doubt := fit._posterior.doubt_of_cure:
+    if doubt := fit._posterior.cure_warning:
         warn(doubt)
     return fit

@@ -15,24 +15,24 @@ from pytensor.tensor import TensorType, TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from bayesfrail._types import Array
-from bayesfrail.ops.interpreter import Interpreted
+from bayesfrail.ops.interpreter import InterpretedFunction
 
 _ROUNDINGS = 4
 _SHAPES_ONLY = Mode(linker="py", optimizer="fast_compile")  # finds a random variable's shape without drawing it
 
 
-def is_random(variable: object) -> bool:
+def is_random_variable(variable: object) -> bool:
     """Whether it is a random variable itself."""
     node = getattr(variable, "owner", None)
     return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
 
 
-def depends_on_chance(variables: Iterable[Variable]) -> bool:
+def depends_on_random_variable(variables: Iterable[Variable]) -> bool:
     """Whether any is a random variable or a function of one."""
-    return any(map(is_random, ancestors(variables)))
+    return any(map(is_random_variable, ancestors(variables)))
 
 
-def containers_of(outputs: Sequence[TensorVariable]) -> list[SharedVariable]:
+def find_data_containers(outputs: Sequence[TensorVariable]) -> list[SharedVariable]:
     """Those that some tensors depend on."""
     leaves = graph_inputs(outputs)
     return [leaf for leaf in leaves if isinstance(leaf, SharedVariable) and isinstance(leaf.type, TensorType)]
@@ -40,9 +40,9 @@ def containers_of(outputs: Sequence[TensorVariable]) -> list[SharedVariable]:
 
 def current_value(name: str, tensor: TensorVariable) -> Array:
     """Of a container, or of a function of containers and constants."""
-    if depends_on_chance([tensor]):
+    if depends_on_random_variable([tensor]):
         raise ValueError(f"{name} must be data, as an array or a pm.Data; it cannot depend on a random variable.")
-    (value,) = Interpreted([], [tensor])()
+    (value,) = InterpretedFunction([], [tensor])()
     return np.array(value)
 
 

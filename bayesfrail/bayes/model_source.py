@@ -13,62 +13,64 @@ from bayesfrail.bayes.model.priors import user_priors
 from bayesfrail.bayes.model.priors.model_priors import Priors
 from bayesfrail.errors import warn
 from bayesfrail.model.model import Model
-from bayesfrail.results.saving.contents import Record
+from bayesfrail.results.saving.contents import JsonRecord
 
-NO_CODE = "A file holds no code. Write the model again, and call bf.from_pymc(model, fit.idata)."
+MODEL_NOT_SAVED_MESSAGE = "A file holds no code. Write the model again, and call bf.from_pymc(model, fit.idata)."
 
 
-class Recipe(ABC):
+class ModelSource(ABC):
     """A way to the model."""
 
     @abstractmethod
-    def model(self) -> pm.Model:
+    def pymc_model(self) -> pm.Model:
         """The one that the user sees."""
 
     @abstractmethod
-    def model_as_fitted(self) -> pm.Model:
+    def pymc_model_as_fitted(self) -> pm.Model:
         """One whose containers hold the data fitted."""
 
     @abstractmethod
-    def record(self) -> Record:
+    def to_record(self) -> JsonRecord:
         """What a file can hold. It warns if the loaded fit will lack something."""
 
 
 @dataclass(frozen=True)
-class FormulaRecipe(Recipe):
+class FormulaModelSource(ModelSource):
     """The model is built from its parts and the priors ``given``, where None is one that a file could not hold.
 
     ``heavy_tails`` is false for a fit that was saved when the default priors of coefficients and steps were normal.
     """
 
-    parts: Model
-    given: dict[str, TensorVariable | None]
-    heavy_tails: bool = True
+    formula_model: Model
+    given_priors: dict[str, TensorVariable | None]
+    has_heavy_tails: bool = True
 
-    def model(self) -> pm.Model:
-        lost = [key for key, dist in self.given.items() if dist is None]
+    def pymc_model(self) -> pm.Model:
+        lost = [key for key, dist in self.given_priors.items() if dist is None]
         if lost:
             raise ValueError(
                 f"The file could not hold the prior on {', '.join(lost)}. Rebuild the model with build_model."
             )
-        return build.build(Priors(self.parts, self.given, self.heavy_tails))
+        return build.build_pymc_model(Priors(self.formula_model, self.given_priors, self.has_heavy_tails))
 
-    def model_as_fitted(self) -> pm.Model:
-        return self.model()
+    def pymc_model_as_fitted(self) -> pm.Model:
+        return self.pymc_model()
 
-    def record(self) -> Record:
-        described = {key: None if dist is None else user_priors.describe(dist) for key, dist in self.given.items()}
-        return {"given_priors": described, "heavy_tails": self.heavy_tails}
+    def to_record(self) -> JsonRecord:
+        described = {
+            key: None if dist is None else user_priors.prior_to_record(dist) for key, dist in self.given_priors.items()
+        }
+        return {"given_priors": described, "heavy_tails": self.has_heavy_tails}
 
     @classmethod
-    def restore(cls, parts: Model, record: Record) -> "FormulaRecipe":
+    def from_record(cls, parts: Model, record: JsonRecord) -> "FormulaModelSource":
         """The inverse of ``record``."""
         described = record["given_priors"].items()
-        given = {key: None if found is None else user_priors.rebuild(found) for key, found in described}
+        given = {key: None if found is None else user_priors.prior_from_record(found) for key, found in described}
         return cls(parts, given, record.get("heavy_tails", False))
 
 
-class UsersModel(Recipe):
+class CustomModelSource(ModelSource):
     """The user wrote the model, or altered it. ``lost`` names what a loaded fit cannot do."""
 
     def __init__(self, model: pm.Model, lost: str) -> None:
@@ -77,22 +79,22 @@ class UsersModel(Recipe):
         self._fitted = {container.name: container.get_value() for container in _containers(model)}
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_model": serialization.pack(self._model)}
+        return vars(self) | {"_model": serialization.serialize_model(self._model)}
 
     def __setstate__(self, state: dict[str, bytes]) -> None:
-        vars(self).update(state, _model=serialization.unpack(state["_model"]))
+        vars(self).update(state, _model=serialization.deserialize_model(state["_model"]))
 
-    def model(self) -> pm.Model:
+    def pymc_model(self) -> pm.Model:
         return self._model
 
-    def model_as_fitted(self) -> pm.Model:
+    def pymc_model_as_fitted(self) -> pm.Model:
         for name, fitted in self._fitted.items():
             if not np.array_equal(self._model[name].get_value(), fitted, equal_nan=True):
                 raise ValueError(f"The model's pm.Data {name!r} has changed since it was fitted. Set it back first.")
         return self._model
 
-    def record(self) -> Record:
-        warn(f"The loaded fit will have everything but {self._lost}. {NO_CODE}")
+    def to_record(self) -> JsonRecord:
+        warn(f"The loaded fit will have everything but {self._lost}. {MODEL_NOT_SAVED_MESSAGE}")
         return {}
 
 
@@ -100,14 +102,14 @@ def _containers(model: pm.Model) -> list[TensorVariable]:
     return [variable for variable in model.data_vars if hasattr(variable, "get_value")]
 
 
-class LostModel(Recipe):
+class MissingModelSource(ModelSource):
     """The user's own model, after its fit was saved and loaded."""
 
-    def model(self) -> pm.Model:
-        raise ValueError(f"This fit was loaded without its pm.Model. {NO_CODE}")
+    def pymc_model(self) -> pm.Model:
+        raise ValueError(f"This fit was loaded without its pm.Model. {MODEL_NOT_SAVED_MESSAGE}")
 
-    def model_as_fitted(self) -> pm.Model:
-        return self.model()
+    def pymc_model_as_fitted(self) -> pm.Model:
+        return self.pymc_model()
 
-    def record(self) -> Record:
+    def to_record(self) -> JsonRecord:
         return {}

@@ -11,7 +11,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from bayesfrail._runtime import private_names
-from bayesfrail.bayes.graphs import is_random
+from bayesfrail.bayes.graphs import is_random_variable
 
 _REGISTRIES = ("_logprob", "_logcdf", "_icdf", "_support_point", "_default_transform", "_change_dist_size")
 
@@ -20,9 +20,9 @@ def _can_be_imported(cls: type) -> bool:
     return cls.__module__ != "__main__" and getattr(sys.modules.get(cls.__module__), cls.__qualname__, None) is cls
 
 
-def pack(model: pm.Model) -> bytes:
+def serialize_model(model: pm.Model) -> bytes:
     """For ``unpack``."""
-    classes = {type(variable.owner.op) for variable in ancestors(model.basic_RVs) if is_random(variable)}
+    classes = {type(variable.owner.op) for variable in ancestors(model.basic_RVs) if is_random_variable(variable)}
     registered = []
     for name in _REGISTRIES:
         registry = getattr(private_names, name).registry
@@ -30,7 +30,7 @@ def pack(model: pm.Model) -> bytes:
     return cloudpickle.dumps((model, registered))
 
 
-def unpack(packed: bytes) -> pm.Model:
+def deserialize_model(packed: bytes) -> pm.Model:
     """A copy that shares no container with the original."""
     model, registered = cloudpickle.loads(packed)
     for name, cls, function in registered:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesfrail._runtime.display import band, text
-from bayesfrail.classical.life_table import Estimates, LifeTable
-from bayesfrail.data.ties import Clock
+from bayesfrail._runtime.display import escape_label, plot_curve_with_band
+from bayesfrail.classical.life_table import LifeTable, PointwiseEstimates
+from bayesfrail.data.ties import TieResolver
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,21 +23,23 @@ _FIRST_LINE_Y = -43
 _LINE_HEIGHT = 12
 
 
-def draw_steps(ax: Axes, table: LifeTable, values: Estimates, first: float, label: str | None) -> ColorType:
+def draw_step_curve(
+    ax: Axes, table: LifeTable, values: PointwiseEstimates, first: float, label: str | None
+) -> ColorType:
     """Draw a curve and its band from the time ``first`` to the group's last, and return its colour."""
-    times = np.concatenate([[first], table.time[1:], [table.last]])
+    times = np.concatenate([[first], table.time[1:], [table.last_time]])
     at = np.append(np.arange(len(table.time)), -1)  # the final value holds until the last time
-    return band(ax, times, values.estimate[at], values.lower[at], values.upper[at], label, steps=True)
+    return plot_curve_with_band(ax, times, values.estimate[at], values.lower[at], values.upper[at], label, steps=True)
 
 
-def mark_censoring(ax: Axes, table: LifeTable, values: Estimates, colour: ColorType) -> None:
+def mark_censoring(ax: Axes, table: LifeTable, values: PointwiseEstimates, colour: ColorType) -> None:
     """Put a tick on a curve wherever a row is censored."""
-    times = np.unique(table.outcome.time[~table.outcome.event])
-    ax.plot(times, values.estimate[table.find(times)], "|", color=colour, markersize=6)
+    times = np.unique(table.outcome.time[~table.outcome.has_event])
+    ax.plot(times, values.estimate[table.index_at(times)], "|", color=colour, markersize=6)
 
 
 def write_numbers_at_risk(
-    ax: Axes, tables: Mapping[Hashable, LifeTable], colours: Sequence[ColorType], clock: Clock
+    ax: Axes, tables: Mapping[Hashable, LifeTable], colours: Sequence[ColorType], clock: TieResolver
 ) -> None:
     """Write a line for each group, with its number at risk under each tick of the time axis."""
     left, right = ax.get_xlim()
@@ -50,6 +52,6 @@ def write_numbers_at_risk(
     for line, (label, table) in enumerate(tables.items()):
         y = _FIRST_LINE_Y - _LINE_HEIGHT * line
         colour = colours[line]
-        write_in_margin(text(label), xytext=(_LABELS_X, y), color=colour)
+        write_in_margin(escape_label(label), xytext=(_LABELS_X, y), color=colour)
         for tick, count in zip(ticks, table.count_at_risk(clock.snap(ticks))):
             write_under_tick(f"{count:.0f}", xy=(tick, 0), xytext=(0, y), color=colour)

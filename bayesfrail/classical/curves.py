@@ -9,30 +9,30 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail._runtime.display import as_html, axes, finish
-from bayesfrail._types import Array, Table
+from bayesfrail._runtime.display import format_axes, get_or_create_axes, html_summary
+from bayesfrail._types import Array, TableLike
 from bayesfrail.classical import curve_plots
-from bayesfrail.classical.groups import find_groups, grouped_data
-from bayesfrail.classical.hypothesis import critical
-from bayesfrail.classical.life_table import Estimates, IntervalScale, LifeTable, Quantile
-from bayesfrail.data.weights import GivenWeights
+from bayesfrail.classical.groups import find_comparison_groups, prepare_classical_data
+from bayesfrail.classical.hypothesis import normal_critical_value
+from bayesfrail.classical.life_table import ConfidenceIntervalScale, LifeTable, PointwiseEstimates, QuantileEstimate
+from bayesfrail.data.weights import WeightsArgument
 from bayesfrail.distributions.residual_life import check_times
-from bayesfrail.errors import check_fraction, choose, warn
-from bayesfrail.limits import check_curves
+from bayesfrail.errors import check_choice, check_fraction, warn
+from bayesfrail.limits import check_curve_table_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Estimator(NamedTuple):
+class CurveEstimator(NamedTuple):
     """What sets one kind of curve apart from the other."""
 
-    function: str  # the name that the user called
+    function_name: str  # the name that the user called
     title: str
-    product_limit: bool
+    is_product_limit: bool
     quantity: str  # what its tables and plots show
-    estimates: Callable[[LifeTable, IntervalScale, float], Estimates]  # of that quantity
-    top_of_plot: float | None
+    compute_estimates: Callable[[LifeTable, ConfidenceIntervalScale, float], PointwiseEstimates]  # of that quantity
+    y_axis_max: float | None
 
 
 class Curve:
@@ -53,25 +53,31 @@ class Curve:
     """
 
     def __init__(
-        self, estimator: Estimator, formula: str, data: Table, weights: GivenWeights, ci: IntervalScale, level: float
+        self,
+        estimator: CurveEstimator,
+        formula: str,
+        data: TableLike,
+        weights: WeightsArgument,
+        ci: ConfidenceIntervalScale,
+        level: float,
     ) -> None:
-        choose("ci", ci, get_args(IntervalScale))
+        check_choice("ci", ci, get_args(ConfidenceIntervalScale))
         self.ci = ci
         self.level = check_fraction("level", level)
-        checked = grouped_data(formula, data, weights, estimator.function)
-        groups = find_groups([*checked.formula.factors, *checked.formula.strata], checked)
+        checked = prepare_classical_data(formula, data, weights, estimator.function_name)
+        groups = find_comparison_groups([*checked.formula.factors, *checked.formula.strata], checked)
 
         self.n_obs = len(groups.codes)
-        self.n_events = int(checked.outcome.event.sum())
+        self.n_events = int(checked.response.has_event.sum())
         self.n_dropped = checked.n_dropped
         self._estimator = estimator
-        self._clock = checked.clock
+        self._clock = checked.tie_resolver
         self._count_type = checked.weights.count_type
         self._by = groups.name
-        self._time_name = checked.name("time", "lower")
+        self._time_name = checked.response_name("time", "lower")
         self._tables = {
-            label: LifeTable(checked.outcome.take(rows), checked.weights.row[rows], estimator.product_limit)
-            for label, rows in zip(groups.labels, groups.members())
+            label: LifeTable(checked.response.take(rows), checked.weights.row_weights[rows], estimator.is_product_limit)
+            for label, rows in zip(groups.labels, groups.rows_by_group())
         }
 
     def at(self, times: ArrayLike, level: float | None = None) -> pd.DataFrame:
@@ -97,13 +103,13 @@ class Curve:
         [0.7, 0.22]
         """
         asked = check_times("times", times)
-        check_curves(len(self._tables), len(asked))
+        check_curve_table_size(len(self._tables), len(asked))
         points = self._clock.snap(asked)
         z = self._critical(level)
 
         def of_group(table: LifeTable) -> pd.DataFrame:
-            known = (points <= table.last) | table.reaches_zero
-            at = table.find(points)
+            known = (points <= table.last_time) | table.has_reached_zero
+            at = table.index_at(points)
             steps = self._estimates(table, z)._asdict()
             values = {name: np.where(known, column[at], np.nan) for name, column in steps.items()}
             return pd.DataFrame({"time": asked, **values})
@@ -159,7 +165,7 @@ class Curve:
         z = self._critical(level)
 
         def of_group(table: LifeTable) -> pd.DataFrame:
-            return pd.DataFrame(table.quantiles(shares, self.ci, z), columns=Quantile._fields)
+            return pd.DataFrame(table.quantiles(shares, self.ci, z), columns=QuantileEstimate._fields)
 
         return self._stack(of_group)
 
@@ -234,37 +240,37 @@ class Curve:
         Axes
             The Axes drawn on.
         """
-        ax = axes(ax)
+        ax = get_or_create_axes(ax)
         z = self._critical(self.level)
         first = min(table.first_entry for table in self._tables.values())
         colours = []
         for label, table in self._tables.items():
             values = self._estimates(table, z)
             legend_entry = f"{self._by}={label}" if self._by else None
-            colour = curve_plots.draw_steps(ax, table, values, first, legend_entry)
+            colour = curve_plots.draw_step_curve(ax, table, values, first, legend_entry)
             if censoring:
                 curve_plots.mark_censoring(ax, table, values, colour)
             colours.append(colour)
         ax.set_xlim(left=first)
-        ax.set_ylim(0, self._estimator.top_of_plot)
+        ax.set_ylim(0, self._estimator.y_axis_max)
         if at_risk:
             curve_plots.write_numbers_at_risk(ax, self._tables, colours, self._clock)
-        return finish(ax, self._time_name, self._estimator.quantity)
+        return format_axes(ax, self._time_name, self._estimator.quantity)
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{self.summary().to_string(index=False)}"
 
     def _repr_html_(self) -> str:
-        return as_html([self._title()], self.summary().to_html(index=False), [])
+        return html_summary([self._title()], self.summary().to_html(index=False), [])
 
     def _title(self) -> str:
         return f"{self._estimator.title} by {self._by}" if self._by else self._estimator.title
 
     def _critical(self, level: float | None) -> float:
-        return critical(self.level if level is None else level)
+        return normal_critical_value(self.level if level is None else level)
 
-    def _estimates(self, table: LifeTable, z: float) -> Estimates:
-        return self._estimator.estimates(table, self.ci, z)
+    def _estimates(self, table: LifeTable, z: float) -> PointwiseEstimates:
+        return self._estimator.compute_estimates(table, self.ci, z)
 
     def _stack(self, of_group: Callable[[LifeTable], pd.DataFrame]) -> pd.DataFrame:
         """Each group's table, one under another, with a column that says whose each row is."""
@@ -277,19 +283,19 @@ class Curve:
 
     def _areas(self, taus: Array, level: float | None) -> pd.DataFrame:
         """The restricted means, with intervals cut off at the possible values, 0 and ``tau``."""
-        check_curves(len(self._tables), len(taus))
+        check_curve_table_size(len(self._tables), len(taus))
         z = self._critical(level)
         horizons = self._clock.snap(taus)
 
         def of_group(table: LifeTable) -> pd.DataFrame:
-            mean, se = np.array([table.area(horizon) for horizon in horizons]).T
+            mean, se = np.array([table.restricted_mean(horizon) for horizon in horizons]).T
             lower = np.maximum(mean - z * se, 0)
             upper = np.minimum(mean + z * se, taus)
             return pd.DataFrame({"tau": taus, "estimate": mean, "se": se, "lower": lower, "upper": upper})
 
         result = self._stack(of_group)
         if result["estimate"].isna().any():
-            last = min(table.last for table in self._tables.values() if not table.reaches_zero)
+            last = min(table.last_time for table in self._tables.values() if not table.has_reached_zero)
             warn(
                 f"The curve is unknown past the last observed time, {last:g}, so the mean is NaN. "
                 "Use rmst with tau up to that."

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from bayesfrail._runtime.display import axes, finish
+from bayesfrail._runtime.display import format_axes, get_or_create_axes
 from bayesfrail._types import Array
-from bayesfrail.data.response import Outcome
-from bayesfrail.data.risk_sets import RiskSets, ratio
+from bayesfrail.data.response import Response
+from bayesfrail.data.risk_sets import RiskSets, divide_or_zero
 from bayesfrail.data.subjects import Subjects
 from bayesfrail.data.survival import SurvivalData
-from bayesfrail.data.weights import MOST_REPEATED_ROWS, Weights, weighted_sd
+from bayesfrail.data.weights import MAX_REPEATED_ROWS, Weights, weighted_sd
 from bayesfrail.errors import warn
 from bayesfrail.io import columns
 from bayesfrail.kernels.semiparametric import risk_sets as kernels
 from bayesfrail.likelihood.cox_partial import PartialLikelihood
-from bayesfrail.optimize.maximize import maximise
+from bayesfrail.optimize.maximize import maximize
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,14 +40,16 @@ _COMPARE = 0
 _LEAVE = -1
 
 
-def _exact_times(data: SurvivalData) -> Outcome:
+def _exact_times(data: SurvivalData) -> Response:
     """The outcome, if it puts the failures in order."""
-    if data.outcome.upper is not None:
+    if data.response.upper is not None:
         raise ValueError("Discrimination needs the order of the failures, which interval-censored rows do not give.")
-    return data.outcome
+    return data.response
 
 
-def measures(data: SurvivalData, subjects: Subjects, score: Array, proportional: bool, efron: bool) -> pd.Series:
+def discrimination_measures(
+    data: SurvivalData, subjects: Subjects, score: Array, proportional: bool, efron: bool
+) -> pd.Series:
     """Harrell's C follows each row's own score. The other measures describe the subjects' first scores.
 
     Those others assume proportional hazards, and are NaN unless the score's effect is ``proportional``.
@@ -55,53 +57,54 @@ def measures(data: SurvivalData, subjects: Subjects, score: Array, proportional:
     sets = RiskSets(_exact_times(data), data.rows.stratum)
     result = pd.Series(math.nan, index=["c_index", "k_index", "D", "r2_p", "r2_d"], name="discrimination")
     _, row_rank = np.unique(score, return_inverse=True)
-    result["c_index"] = harrell(sets, row_rank, data.weights.row)
+    result["c_index"] = harrell_c_index(sets, row_rank, data.weights.row_weights)
     if not proportional:
         return result
     if (changes := ~np.isclose(score, score[subjects.previous_rows], rtol=_ROUNDING, atol=0)).any():
         warn(
-            f"Subjects' risk scores change, in rows {columns.few(data.frame.index[changes])}. c_index follows them, "
+            f"Subjects' risk scores change, in rows {columns.format_values(data.frame.index[changes])}. "
+            "c_index follows them, "
             "but k_index, D, r2_p and r2_d hold each subject at its first row. Read c_index alone."
         )
 
     values, subject_rank = np.unique(score[subjects.first_rows], return_inverse=True)
-    counts = np.bincount(subject_rank, data.weights.take(subjects.first_rows).row)
+    counts = np.bincount(subject_rank, data.weights.take(subjects.first_rows).row_weights)
     separation = 0.0
     if len(values) > 1:
         subject_scores = normal_scores(counts)[subject_rank]
-        separation = _separation(sets, subject_scores[subjects.of_row], data.weights, efron)
-    result["k_index"] = gonen_heller(values, counts)
+        separation = _separation(sets, subject_scores[subjects.subject_of_row], data.weights, efron)
+    result["k_index"] = gonen_heller_k_index(values, counts)
     result["D"] = separation
     result["r2_p"] = _explained(_sample_variance(values, counts))
     result["r2_d"] = _explained((separation / _KAPPA) ** 2)
     return result
 
 
-def harrell(sets: RiskSets, rank: Array, weights: Array) -> float:
+def harrell_c_index(sets: RiskSets, rank: Array, weights: Array) -> float:
     """Harrell's C: the share of comparable pairs in which the row that failed has the higher ``rank`` of score.
 
     Each event is compared with the rows of its stratum that were then at risk and did not fail with it. The kernel
     sweeps backwards through time, so a row joins the risk set at its exit and leaves it at its entry.
     """
-    ever_at_risk = sets.low < sets.high
+    ever_at_risk = sets.entry_index < sets.exit_index
     rows = np.flatnonzero(ever_at_risk)
-    failed = np.flatnonzero(sets.event)
+    failed = np.flatnonzero(sets.has_event)
 
     # An event time has four turns, which the sweep meets from 3 down to 0. Rows that entered then leave (3), rows
     # censored then join (2), the events are compared with the risk set (1), and only then do they join it (0).
     turns = 4
-    joins_at = turns * sets.high[rows] + np.where(sets.event[rows], 0, 2)
-    compared_at = turns * sets.high[failed] + 1
-    leaves_at = turns * sets.low[rows] + 3
+    joins_at = turns * sets.exit_index[rows] + np.where(sets.has_event[rows], 0, 2)
+    compared_at = turns * sets.exit_index[failed] + 1
+    leaves_at = turns * sets.entry_index[rows] + 3
 
     order = np.argsort(-np.concatenate([joins_at, compared_at, leaves_at]))
     who = np.concatenate([rows, failed, rows])[order]
     action = np.repeat([_JOIN, _COMPARE, _LEAVE], [len(rows), len(failed), len(rows)])[order]
-    concordant, comparable = kernels.concordance(rank[who], action, weights[who], int(rank.max()) + 1)
+    concordant, comparable = kernels.count_concordant_pairs(rank[who], action, weights[who], int(rank.max()) + 1)
     return concordant / comparable if comparable else math.nan
 
 
-def gonen_heller(values: Array, counts: Array) -> float:
+def gonen_heller_k_index(values: Array, counts: Array) -> float:
     """Gönen and Heller's K: the mean over pairs of the logistic function of their distance, a tied pair counting 0.
 
     ``values`` are the distinct scores in order, and ``counts`` say how many subjects have each. The logistic function
@@ -129,7 +132,7 @@ def normal_scores(counts: Array) -> Array:
     """
     total = counts.sum()
     bounds = np.append(0, np.cumsum(counts))
-    if total <= MOST_REPEATED_ROWS and np.allclose(bounds, np.round(bounds), rtol=0, atol=_WHOLE):
+    if total <= MAX_REPEATED_ROWS and np.allclose(bounds, np.round(bounds), rtol=0, atol=_WHOLE):
         ranks = np.arange(1, round(total) + 1)
         listed = special.ndtri((ranks - 3 / 8) / (total + 1 / 4))
         run_starts = np.round(bounds[:-1]).astype(np.int64)
@@ -144,8 +147,8 @@ def _separation(sets: RiskSets, scores: Array, weights: Weights, efron: bool) ->
     """Royston and Sauerbrei's D: the Cox coefficient of each row's normal score over kappa. NaN if it is infinite."""
     covariates = scores[None] / _KAPPA
     no_offset = np.zeros(len(scores))
-    best = maximise(PartialLikelihood(sets, covariates, no_offset, weights, efron), np.zeros(1))
-    return best.x[0] if best.drift is None else math.nan
+    best = maximize(PartialLikelihood(sets, covariates, no_offset, weights, efron), np.zeros(1))
+    return best.x[0] if best.divergence_direction is None else math.nan
 
 
 def _sample_variance(values: Array, counts: Array) -> float:
@@ -199,15 +202,15 @@ class Roc:
         Axes
             The Axes drawn on.
         """
-        ax = axes(ax, figsize=(4.8, 4.8))
+        ax = get_or_create_axes(ax, figsize=(4.8, 4.8))
         ax.plot([0, 1], [0, 1], color="0.6", linestyle="--", linewidth=1)
         label = f"time {self.time:g}: AUC {self.auc:.3f}"
         ax.plot(1 - self.curve["specificity"], self.curve["sensitivity"], label=label)
         ax.set_aspect("equal")
-        return finish(ax, "1 - specificity", "sensitivity")
+        return format_axes(ax, "1 - specificity", "sensitivity")
 
 
-def roc(data: SurvivalData, subjects: Subjects, score: Array, tau: float) -> Roc:
+def time_dependent_roc(data: SurvivalData, subjects: Subjects, score: Array, tau: float) -> Roc:
     """The ROC curve of each subject's ``score``, ``(n_subjects,)``, against its first failure, by Bayes' rule.
 
     Let ``F`` be the share of subjects at or below a threshold, and ``S``, ``S_below`` and ``S_above`` the Kaplan-Meier
@@ -215,26 +218,28 @@ def roc(data: SurvivalData, subjects: Subjects, score: Array, tau: float) -> Roc
     the specificity is ``S_below F / S``. Under censoring or late entry these need not be monotone, nor at most 1, so
     each is replaced by the nearest curve that is.
     """
-    row_score = score[subjects.of_row]
-    after_a_failure = subjects.follows(_exact_times(data).event)
+    row_score = score[subjects.subject_of_row]
+    after_a_failure = subjects.has_earlier_marked_row(_exact_times(data).has_event)
     rows = np.flatnonzero(~after_a_failure)
     rows = rows[np.argsort(row_score[rows])]
     marker = row_score[rows]
-    outcome = data.outcome.take(rows)
-    weights = data.weights.row[rows]
+    outcome = data.response.take(rows)
+    weights = data.weights.row_weights[rows]
 
     up_to_tau = replace(outcome, status=np.where(outcome.time <= tau, outcome.status, 0))
     sets = RiskSets(up_to_tau, stratum=np.zeros(len(rows), np.int64))
     at_risk, deaths = sets.life_table(weights)
-    survival = np.prod(1 - ratio(deaths, at_risk))
+    survival = np.prod(1 - divide_or_zero(deaths, at_risk))
     if tau > outcome.time.max() or not 0 < survival < 1:
         raise ValueError(
             f"A ROC curve needs both failures by time {tau:g} and subjects followed past it. Choose another time."
         )
 
     cuts = _cuts(marker, event_times=len(sets))
-    events = sets.event.astype(np.int64)
-    survival_below, survival_above = kernels.split_survival(sets.low, sets.high, events, weights, cuts, at_risk, deaths)
+    events = sets.has_event.astype(np.int64)
+    survival_below, survival_above = kernels.kaplan_meier_by_cutpoint(
+        sets.entry_index, sets.exit_index, events, weights, cuts, at_risk, deaths
+    )
     once_per_subject = np.where(np.isin(rows, subjects.first_rows), weights, 0)
     subjects_before = np.append(0, np.cumsum(once_per_subject))
     share_below = subjects_before[cuts] / subjects_before[-1]

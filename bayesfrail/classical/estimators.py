@@ -1,30 +1,35 @@
 """The Kaplan-Meier and Nelson-Aalen estimators."""
 
-from bayesfrail._types import Table
-from bayesfrail.classical.curves import Curve, Estimator
-from bayesfrail.classical.life_table import IntervalScale, LifeTable
-from bayesfrail.data.weights import GivenWeights
+from bayesfrail._types import TableLike
+from bayesfrail.classical.curves import Curve, CurveEstimator
+from bayesfrail.classical.life_table import ConfidenceIntervalScale, LifeTable
+from bayesfrail.data.weights import WeightsArgument
 
-_KAPLAN_MEIER = Estimator(
-    function="kaplan_meier",
+_KAPLAN_MEIER = CurveEstimator(
+    function_name="kaplan_meier",
     title="Kaplan-Meier estimate",
-    product_limit=True,
+    is_product_limit=True,
     quantity="survival",
-    estimates=LifeTable.survival_estimates,
-    top_of_plot=1.03,  # so that a curve at 1 is not cut by the frame
+    compute_estimates=LifeTable.survival_estimates,
+    y_axis_max=1.03,  # so that a curve at 1 is not cut by the frame
 )
-_NELSON_AALEN = Estimator(
-    function="nelson_aalen",
+_NELSON_AALEN = CurveEstimator(
+    function_name="nelson_aalen",
     title="Nelson-Aalen estimate",
-    product_limit=False,
+    is_product_limit=False,
     quantity="cumulative hazard",
-    estimates=LifeTable.cumhaz_estimates,
-    top_of_plot=None,
+    compute_estimates=LifeTable.cumhaz_estimates,
+    y_axis_max=None,
 )
 
 
 def kaplan_meier(
-    formula: str, data: Table, *, ci: IntervalScale = "log-log", level: float = 0.95, weights: GivenWeights = None
+    formula: str,
+    data: TableLike,
+    *,
+    ci: ConfidenceIntervalScale = "log-log",
+    level: float = 0.95,
+    weights: WeightsArgument = None,
 ) -> Curve:
     """The product-limit survival curve with Greenwood's errors.
 
@@ -66,7 +71,12 @@ def kaplan_meier(
 
 
 def nelson_aalen(
-    formula: str, data: Table, *, ci: IntervalScale = "log-log", level: float = 0.95, weights: GivenWeights = None
+    formula: str,
+    data: TableLike,
+    *,
+    ci: ConfidenceIntervalScale = "log-log",
+    level: float = 0.95,
+    weights: WeightsArgument = None,
 ) -> Curve:
     """The Nelson-Aalen cumulative hazard ``H``. Its quantiles and restricted means are those of ``exp(-H)``.
 

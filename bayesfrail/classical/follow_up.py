@@ -13,10 +13,10 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.classical.aalen_johansen import IncidenceTable
-from bayesfrail.classical.incidence import with_bounds
-from bayesfrail.classical.life_table import Estimates, LifeTable
-from bayesfrail.data.response import Outcome
-from bayesfrail.data.risk_sets import ratio
+from bayesfrail.classical.incidence import incidence_with_bounds
+from bayesfrail.classical.life_table import LifeTable, PointwiseEstimates
+from bayesfrail.data.response import Response
+from bayesfrail.data.risk_sets import divide_or_zero
 from bayesfrail.data.weights import Weights
 from bayesfrail.errors import warn
 
@@ -25,7 +25,7 @@ _START_LATER = "To start later, pass newdata whose entry times are raised to tha
 
 
 @dataclass(frozen=True)
-class FollowUp:
+class CensoringWeightedCohort:
     """The rows of some subjects, up to the event that ends each one's follow-up.
 
     Attributes
@@ -39,64 +39,67 @@ class FollowUp:
         By row, the unit that is independent of the others.
     """
 
-    outcome: Outcome
+    outcome: Response
     is_case: Array
     weights: Weights
     cluster: Array
 
-    def take(self, chosen: Array) -> "FollowUp":
+    def take(self, chosen: Array) -> "CensoringWeightedCohort":
         """Some of the rows."""
-        return FollowUp(
+        return CensoringWeightedCohort(
             self.outcome.take(chosen), self.is_case[chosen], self.weights.take(chosen), self.cluster[chosen]
         )
 
     @property
-    def start(self) -> float:
+    def first_entry(self) -> float:
         """The first entry. Nothing shows who failed before it, so all chances are of those alive then."""
         return float(self.outcome.entry.min())
 
     @cached_property
     def _table(self) -> LifeTable:
-        return LifeTable(self.outcome, self.weights.row)
+        return LifeTable(self.outcome, self.weights.row_weights)
 
     @cached_property
-    def end(self) -> float:
+    def last_identified_time(self) -> float:
         """The first time after which nobody is at risk; but ``inf`` if every subject's fate is then known."""
         order = np.argsort(self.outcome.entry)
         followed_to = np.maximum.accumulate(self.outcome.time[order])
         gaps = np.flatnonzero(self.outcome.entry[order][1:] > followed_to[:-1])
         if gaps.size:
             return float(followed_to[gaps[0]])
-        return np.inf if self._table.reaches_zero else self._table.last
+        return np.inf if self._table.has_reached_zero else self._table.last_time
 
-    def covers(self, time: float) -> bool:
+    def is_identified_at(self, time: float) -> bool:
         """Whether the rows show what share has failed by then."""
-        return self.start <= time <= self.end
+        return self.first_entry <= time <= self.last_identified_time
 
-    def check_covers(self, times: Array) -> None:
+    def check_identified_at(self, times: Array) -> None:
         """Refuse times at which they do not."""
-        if times.min() < self.start:
-            raise ValueError(f"Nobody is followed before time {self.start:g}. Choose later times than {times.min():g}.")
-        if times.max() > self.end:
-            remedy = _START_LATER if self.end < self._table.last else ""
+        if times.min() < self.first_entry:
             raise ValueError(
-                f"Nobody is followed just after time {self.end:g}, so the data do not show who fails by "
-                f"{times.max():g}. Choose times up to {self.end:g}. {remedy}".rstrip()
+                f"Nobody is followed before time {self.first_entry:g}. Choose later times than {times.min():g}."
+            )
+        if times.max() > self.last_identified_time:
+            remedy = _START_LATER if self.last_identified_time < self._table.last_time else ""
+            raise ValueError(
+                f"Nobody is followed just after time {self.last_identified_time:g}, so the data do not show who fails "
+                "by "
+                f"{times.max():g}. Choose times up to {self.last_identified_time:g}. {remedy}".rstrip()
             )
 
     def warn_of_few_entrants(self, time: float) -> None:
         """Say so if an event by a time stands for much of the cohort. It must be no later than the last entry."""
-        each = np.where(self._ended_by(time), self._shares_at_exit / self.weights.copies, 0.0)
-        if time > self.start and each.max() > _MOST_SHARE:
+        each = np.where(self._ended_by(time), self._shares_at_exit / self.weights.frequencies, 0.0)
+        if time > self.first_entry and each.max() > _MOST_SHARE:
             warn(
                 f"So few are at risk at time {self.outcome.time[each.argmax()]:g} that one event then stands for "
                 f"{each.max():.0%} of the cohort, so the result is unstable. {_START_LATER}"
             )
 
     def _ended_by(self, time: float) -> Array:
-        return self.outcome.event & (self.outcome.time <= time)
+        return self.outcome.has_event & (self.outcome.time <= time)
 
-    def cases_by(self, time: float) -> Array:
+    def is_case_by(self, time: float) -> Array:
         """Which rows end in the event of interest by then."""
         return self.is_case & (self.outcome.time <= time)
 
@@ -105,9 +108,11 @@ class FollowUp:
         """By row, what it stands for if it ends in an event."""
         table = self._table
         survival_before = np.append(1.0, table.survival[:-1])
-        return self.weights.row * ratio(survival_before, table.at_risk)[table.find(self.outcome.time)]
+        return (
+            self.weights.row_weights * divide_or_zero(survival_before, table.at_risk)[table.index_at(self.outcome.time)]
+        )
 
-    def shares(self, time: float) -> Array:
+    def ipcw_weights(self, time: float) -> Array:
         """By row, the share of the cohort that it stands for at a time. They sum to 1.
 
         If follow-up stops just then, those who are censored then stand for the survivors.
@@ -115,18 +120,20 @@ class FollowUp:
         outcome = self.outcome
         survives = (outcome.entry <= time) & (outcome.time > time)
         if not survives.any():
-            survives = (outcome.time == time) & ~outcome.event
-        survivors = self.weights.row * survives
-        survival = self._table.survival[self._table.find(np.array(time))]
-        return np.where(self._ended_by(time), self._shares_at_exit, survival * ratio(survivors, survivors.sum()))
+            survives = (outcome.time == time) & ~outcome.has_event
+        survivors = self.weights.row_weights * survives
+        survival = self._table.survival[self._table.index_at(np.array(time))]
+        return np.where(
+            self._ended_by(time), self._shares_at_exit, survival * divide_or_zero(survivors, survivors.sum())
+        )
 
-    def incidence(self, time: float, z: float) -> Estimates:
+    def cumulative_incidence(self, time: float, z: float) -> PointwiseEstimates:
         """Aalen and Johansen's share of cases by a time, which with one event is 1 less Kaplan-Meier's survival."""
         outcome = self.outcome
-        kinds = [self.is_case, outcome.event & ~self.is_case]
-        outcomes = [Outcome(outcome.time, kind.astype(np.int64), outcome.start) for kind in kinds]
-        table = IncidenceTable(outcomes, np.ones(len(kinds), bool), self.weights.row)
-        se = table.errors(0, self.cluster, self.weights.copies)
-        at = table.find(np.array([time]))
-        (found,) = with_bounds(table.incidence[0, at], se[at], z, recurs=False)
-        return Estimates(*found)
+        kinds = [self.is_case, outcome.has_event & ~self.is_case]
+        outcomes = [Response(outcome.time, kind.astype(np.int64), outcome.start) for kind in kinds]
+        table = IncidenceTable(outcomes, np.ones(len(kinds), bool), self.weights.row_weights)
+        se = table.standard_errors(0, self.cluster, self.weights.frequencies)
+        at = table.index_at(np.array([time]))
+        (found,) = incidence_with_bounds(table.incidence[0, at], se[at], z, recurs=False)
+        return PointwiseEstimates(*found)

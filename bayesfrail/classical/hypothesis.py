@@ -42,7 +42,7 @@ class TestResult:
         return line if self.table is None else f"{line}\n{self.table}"
 
 
-def critical(level: float) -> float:
+def normal_critical_value(level: float) -> float:
     """How many standard errors a normal interval of this ``level`` reaches on each side."""
     return float(special.ndtri(0.5 + check_fraction("level", level) / 2))
 

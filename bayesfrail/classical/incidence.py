@@ -9,17 +9,28 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail._runtime.display import INCIDENCE_PANEL, as_html, band, label_incidence, panels
-from bayesfrail._types import Array, Table
+from bayesfrail._runtime.display import (
+    INCIDENCE_PANEL_SIZE,
+    format_incidence_axes,
+    get_or_create_panels,
+    html_summary,
+    plot_curve_with_band,
+)
+from bayesfrail._types import Array, TableLike
 from bayesfrail.classical.aalen_johansen import IncidenceTable
-from bayesfrail.classical.groups import Groups, check_plain, find_groups
-from bayesfrail.classical.hypothesis import critical
-from bayesfrail.data.multi_event import SeveralData
-from bayesfrail.data.multi_event_preparation import Recurrent, check_each_happens, check_endings, prepare_several
-from bayesfrail.data.weights import GivenWeights
+from bayesfrail.classical.groups import ComparisonGroups, check_classical_data, find_comparison_groups
+from bayesfrail.classical.hypothesis import normal_critical_value
+from bayesfrail.data.multi_event import MultiEventData
+from bayesfrail.data.multi_event_preparation import (
+    RecurrentArgument,
+    check_each_event_observed,
+    check_terminal_events,
+    prepare_multi_event,
+)
+from bayesfrail.data.weights import WeightsArgument
 from bayesfrail.distributions.residual_life import check_times
-from bayesfrail.errors import choose, warn
-from bayesfrail.limits import check_curves
+from bayesfrail.errors import check_choice, warn
+from bayesfrail.limits import check_curve_table_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +40,7 @@ _VALUES = ["estimate", "se", "lower", "upper"]
 
 
 @np.errstate(all="ignore")
-def with_bounds(estimate: Array, se: Array, z: float, recurs: bool) -> Array:
+def incidence_with_bounds(estimate: Array, se: Array, z: float, recurs: bool) -> Array:
     """Times by the four values. An interval is symmetric in the log of a count, or of ``-log(1 - chance)``."""
     if not recurs:
         estimate = np.minimum(estimate, 1.0)
@@ -39,9 +50,11 @@ def with_bounds(estimate: Array, se: Array, z: float, recurs: bool) -> Array:
     return np.column_stack([estimate, se, *(bounds if recurs else -np.expm1(-bounds))])
 
 
-def _groups(data: SeveralData) -> Groups:
+def _groups(data: MultiEventData) -> ComparisonGroups:
     """Those of the formulas' right sides, which must agree."""
-    first, *others = (find_groups([*own.formula.factors, *own.formula.strata], own) for own in data.parts.values())
+    first, *others = (
+        find_comparison_groups([*own.formula.factors, *own.formula.strata], own) for own in data.parts.values()
+    )
     if any(other.name != first.name for other in others):
         raise ValueError("The right side names the groups, so cumulative_incidence needs the same one in each formula.")
     return first
@@ -58,23 +71,23 @@ class Incidence:
         Of the intervals.
     """
 
-    def __init__(self, data: SeveralData, level: float) -> None:
-        z = critical(level)
+    def __init__(self, data: MultiEventData, level: float) -> None:
+        z = normal_critical_value(level)
         self.events = list(data.parts)
         self.recurrent = list(data.recurrent)
         self.level = level
-        self._clock = data.clock
-        self._time_name = data.name("time")
+        self._clock = data.tie_resolver
+        self._time_name = data.response_name("time")
         groups = _groups(data)
         self._by = groups.name
         self._tables: dict[Hashable, IncidenceTable] = {}
         self._values: dict[tuple[Hashable, str], Array] = {}
-        for label, rows in zip(groups.labels, groups.members()):
-            outcomes = [part.outcome.take(rows) for part in data.parts.values()]
-            table = self._tables[label] = IncidenceTable(outcomes, data.ends, data.weights.row[rows])
+        for label, rows in zip(groups.labels, groups.rows_by_group()):
+            outcomes = [part.response.take(rows) for part in data.parts.values()]
+            table = self._tables[label] = IncidenceTable(outcomes, data.is_terminal, data.weights.row_weights[rows])
             for k, name in enumerate(self.events):
-                se = table.errors(k, data.cluster[rows], data.weights.copies[rows])
-                self._values[label, name] = with_bounds(table.incidence[k], se, z, name in self.recurrent)
+                se = table.standard_errors(k, data.cluster[rows], data.weights.frequencies[rows])
+                self._values[label, name] = incidence_with_bounds(table.incidence[k], se, z, name in self.recurrent)
 
     def _long(self, times: Mapping[Hashable, Array]) -> pd.DataFrame:
         """At each group's own times."""
@@ -82,8 +95,8 @@ class Incidence:
         for (label, name), values in self._values.items():
             table = self._tables[label]
             snapped = self._clock.snap(times[label])
-            is_unknown = (snapped > table.last) & (table.survival[-1] > 0)
-            found = np.where(is_unknown[:, None], np.nan, values[table.find(snapped)])
+            is_unknown = (snapped > table.last_time) & (table.survival[-1] > 0)
+            found = np.where(is_unknown[:, None], np.nan, values[table.index_at(snapped)])
             part = pd.DataFrame({"event": name, "time": times[label], **dict(zip(_VALUES, found.T))})
             if self._by:
                 part.insert(0, "group", [label for _ in range(len(part))])
@@ -104,7 +117,7 @@ class Incidence:
             ``event, time, estimate, se, lower, upper``, after a column ``group`` if there are groups.
         """
         points = check_times("times", times)
-        check_curves(len(self._values), len(points))
+        check_curve_table_size(len(self._values), len(points))
         return self._long(dict.fromkeys(self._tables, points))
 
     @property
@@ -126,7 +139,7 @@ class Incidence:
         pandas.DataFrame
             With the columns of ``at``, at each group's last time.
         """
-        return self._long({label: np.array([table.last]) for label, table in self._tables.items()})
+        return self._long({label: np.array([table.last_time]) for label, table in self._tables.items()})
 
     def plot(self, *, event: str | None = None, ax: Axes | Sequence[Axes] | None = None) -> Axes | Figure:
         """Draw each group's curve with its band, in a panel for each event.
@@ -143,16 +156,18 @@ class Incidence:
         matplotlib.axes.Axes or matplotlib.figure.Figure
             The figure, if there are several panels.
         """
-        names = self.events if event is None else [choose("event", event, self.events)]
-        first, *others = grid = panels(len(names), 2, INCIDENCE_PANEL, ax)
+        names = self.events if event is None else [check_choice("event", event, self.events)]
+        first, *others = grid = get_or_create_panels(len(names), 2, INCIDENCE_PANEL_SIZE, ax)
         for own, name in zip(grid, names):
             for label, table in self._tables.items():
-                times = np.append(np.maximum(table.time, 0), table.last)
-                estimate, _, lower, upper = self._values[label, name][table.find(times)].T
-                band(own, times, estimate, lower, upper, f"{self._by}={label}" if self._by else None, steps=True)
+                times = np.append(np.maximum(table.time, 0), table.last_time)
+                estimate, _, lower, upper = self._values[label, name][table.index_at(times)].T
+                plot_curve_with_band(
+                    own, times, estimate, lower, upper, f"{self._by}={label}" if self._by else None, steps=True
+                )
             own.set_ylim(bottom=0)
             own.margins(x=0)
-            label_incidence(own, name, self._time_name, name in self.recurrent)
+            format_incidence_axes(own, name, self._time_name, name in self.recurrent)
         return first.figure if others else first
 
     def _title(self) -> str:
@@ -162,16 +177,16 @@ class Incidence:
         return f"{self._title()}\n{self.summary().round(3).to_string(index=False)}"
 
     def _repr_html_(self) -> str:
-        return as_html([self._title()], self.summary().round(3).to_html(index=False), [])
+        return html_summary([self._title()], self.summary().round(3).to_html(index=False), [])
 
 
 def cumulative_incidence(
     formulas: Mapping[str, str],
-    data: Table,
+    data: TableLike,
     *,
-    recurrent: Recurrent = None,
+    recurrent: RecurrentArgument = None,
     level: float = 0.95,
-    weights: GivenWeights = None,
+    weights: WeightsArgument = None,
     subject: str | None = None,
 ) -> Incidence:
     """The chance of each of several competing events by each time, or a recurrent event's mean number.
@@ -218,13 +233,13 @@ def cumulative_incidence(
     """
     if not isinstance(formulas, Mapping):
         raise TypeError("cumulative_incidence takes a dict with a formula for each event, by its name.")
-    checked = prepare_several(formulas, data, recurrent, weights=weights, subject=subject, covariates=False)
+    checked = prepare_multi_event(formulas, data, recurrent, weights=weights, subject=subject, covariates=False)
     for part in checked.parts.values():
-        check_plain(part, "cumulative_incidence")
-    check_each_happens(checked)
-    check_endings(checked)
-    checked.check_one_clock("cumulative_incidence")
+        check_classical_data(part, "cumulative_incidence")
+    check_each_event_observed(checked)
+    check_terminal_events(checked)
+    checked.check_common_time_scale("cumulative_incidence")
     checked.check_weights_by_cluster("Give each cluster one count.")
-    if checked.recurrent and not checked.clustered and subject is None:
+    if checked.recurrent and not checked.is_clustered and subject is None:
         warn("The errors take each row as a subject, so they are too small. Name the subjects with cluster(id).")
     return Incidence(checked, level)

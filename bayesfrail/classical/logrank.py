@@ -6,13 +6,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesfrail._types import Array, Table
-from bayesfrail.classical.groups import Groups, find_groups, grouped_data
+from bayesfrail._types import Array, TableLike
+from bayesfrail.classical.groups import ComparisonGroups, find_comparison_groups, prepare_classical_data
 from bayesfrail.classical.hypothesis import TestResult, chi_squared_test
-from bayesfrail.data.risk_sets import RiskSets, ratio
+from bayesfrail.data.risk_sets import RiskSets, divide_or_zero
 from bayesfrail.data.survival import SurvivalData
-from bayesfrail.data.weights import GivenWeights
-from bayesfrail.errors import DataError, choose
+from bayesfrail.data.weights import WeightsArgument
+from bayesfrail.errors import DataError, check_choice
 from bayesfrail.io import columns
 from bayesfrail.kernels.special.cancellation_free import TINY
 from bayesfrail.limits import MAX_COLUMNS
@@ -30,8 +30,8 @@ def _by_number_at_risk(sets: RiskSets, at_risk: Array, deaths: Array) -> Array:
 
 def _by_survival_before(sets: RiskSets, at_risk: Array, deaths: Array) -> Array:
     """The pooled Kaplan-Meier curve of each stratum, at the event time before."""
-    surviving = np.maximum(1 - ratio(deaths, at_risk), TINY)
-    log_survival = sets.cumulate(np.log(surviving))
+    surviving = np.maximum(1 - divide_or_zero(deaths, at_risk), TINY)
+    log_survival = sets.cumsum_by_stratum(np.log(surviving))
     return np.exp(np.roll(log_survival, 1))
 
 
@@ -51,9 +51,9 @@ _TESTS = {
 
 def logrank(
     formula: str,
-    data: Table,
+    data: TableLike,
     *,
-    weights: GivenWeights = None,
+    weights: WeightsArgument = None,
     test: Literal["logrank", "wilcoxon", "peto"] | None = None,
 ) -> TestResult:
     """Test whether the groups on the formula's right have the same survival, within any ``strata()``.
@@ -93,49 +93,53 @@ def logrank(
     25.4
     """
     name, counts = _test_and_counts(weights, test, data)
-    checked = grouped_data(formula, data, counts, "logrank")
-    groups = find_groups(checked.formula.factors, checked)
+    checked = prepare_classical_data(formula, data, counts, "logrank")
+    groups = find_comparison_groups(checked.formula.factors, checked)
     if not 2 <= len(groups.labels) <= MAX_COLUMNS:
         raise DataError(
             f"logrank compares from 2 to {MAX_COLUMNS} groups, but '{groups.name or 1}' makes {len(groups.labels):,}. "
             "Put a grouping column on the right."
         )
-    if not checked.outcome.event.any():
-        raise DataError(f"Column '{checked.name('status', 'upper')}' shows no events, so there is nothing to compare.")
+    if not checked.response.has_event.any():
+        raise DataError(
+            f"Column '{checked.response_name('status', 'upper')}' shows no events, so there is nothing to compare."
+        )
     return _compare(checked, groups, _TESTS[name])
 
 
-def _test_and_counts(weights: GivenWeights, test: str | None, data: Table) -> tuple[str, GivenWeights]:
+def _test_and_counts(weights: WeightsArgument, test: str | None, data: TableLike) -> tuple[str, WeightsArgument]:
     """``weights`` names the test, if it can and ``test`` does not."""
     if test is not None:
-        return choose("test", test, _TESTS), weights
+        return check_choice("test", test, _TESTS), weights
     if not isinstance(weights, str):
         return "logrank", weights
     if weights in _TESTS:
         return weights, None
     try:
-        columns.find_place(columns.as_frame(data), weights)
+        columns.find_position(columns.as_frame(data), weights)
     except DataError as error:
-        raise DataError(f"weights is a column of counts, or one of {columns.few(_TESTS)}. {error}") from None
+        raise DataError(f"weights is a column of counts, or one of {columns.format_values(_TESTS)}. {error}") from None
     return "logrank", weights
 
 
-def _compare(data: SurvivalData, groups: Groups, test: _Test) -> TestResult:
+def _compare(data: SurvivalData, groups: ComparisonGroups, test: _Test) -> TestResult:
     """Set each group's events against those expected from its share of the risk sets.
 
     At a time of weight ``w``, ``d`` of the ``n`` at risk fail, and the groups hold the shares ``p`` of those at risk.
     The score is the sum of ``w (events - d p)``. Its hypergeometric variance is the sum of
     ``w^2 d (n - d) / (n - 1) (diag(p) - p p')``.
     """
-    sets = RiskSets(data.outcome, data.rows.stratum)
-    copies = data.weights.row
-    events = copies * sets.event
+    sets = RiskSets(data.response, data.rows.stratum)
+    copies = data.weights.row_weights
+    events = copies * sets.has_event
     at_risk, deaths = sets.life_table(copies)
     weight = test.weigh(sets, at_risk, deaths)
-    at_risk_by_group = [sets.at_risk(np.where(groups.codes == code, copies, 0.0)) for code in range(len(groups.labels))]
-    shares = ratio(np.array(at_risk_by_group), at_risk)
+    at_risk_by_group = [
+        sets.sum_at_risk(np.where(groups.codes == code, copies, 0.0)) for code in range(len(groups.labels))
+    ]
+    shares = divide_or_zero(np.array(at_risk_by_group), at_risk)
 
-    score = np.bincount(groups.codes, events * weight[sets.high]) - shares @ (weight * deaths)
+    score = np.bincount(groups.codes, events * weight[sets.exit_index]) - shares @ (weight * deaths)
     spread = weight**2 * deaths * (at_risk - deaths) / np.maximum(at_risk - 1, 1)
     diagonal = shares @ spread
     variance = np.diag(diagonal) - (shares * spread) @ shares.T

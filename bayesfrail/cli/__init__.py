@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from bayesfrail._runtime import progress_bar
 from bayesfrail.cli import status
-from bayesfrail.cli.arguments import parser
+from bayesfrail.cli.arguments import build_parser
 
 
 def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
@@ -20,9 +20,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # for a label that the console's encoding lacks
-    arguments = parser().parse_args(argv)
+    arguments = build_parser().parse_args(argv)
     try:
-        with warnings.catch_warnings(), progress_bar.silenced(getattr(arguments, "quiet", False)):
+        with warnings.catch_warnings(), progress_bar.suppressed_if(getattr(arguments, "quiet", False)):
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
             from bayesfrail.cli.commands import COMMANDS  # slow, so Ctrl-C may come during it
@@ -30,10 +30,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             return COMMANDS[arguments.command](arguments)
     except KeyboardInterrupt:
         print("bayesfrail: interrupted", file=sys.stderr)
-        return status.INTERRUPTED
+        return status.EXIT_INTERRUPTED
     except (ValueError, OSError) as error:
         print(f"bayesfrail: error: {error}", file=sys.stderr)
-        return status.ERROR
+        return status.EXIT_ERROR
     except Exception as error:  # its message was not written for users, and may mean nothing without its type
         print(f"bayesfrail: error: {error!r}", file=sys.stderr)
-        return status.ERROR
+        return status.EXIT_ERROR

@@ -4,7 +4,7 @@ from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, B
 from collections.abc import Callable
 
 from bayesfrail import __version__
-from bayesfrail.cli.status import FALSE_ALARM_RATE, MOST_FAILED_SHARE, UNTRUSTED
+from bayesfrail.cli.status import EXIT_DIAGNOSTICS_FAILED, FAMILYWISE_ERROR_RATE, MAX_FAILED_REFIT_FRACTION
 
 # These are examples for the help, since the registries are slow to import. No flag has argparse's ``choices``: a name
 # goes to the registry, which accepts every law in it and lists them all in its error.
@@ -19,14 +19,17 @@ _EXIT_STATUSES = (
     "Exit status: 0 done, 1 error, 2 bad usage, 3 the fit did not converge or the calibration failed, 130 interrupted."
 )
 _CALIBRATION_RULE = (
-    f"The calibration fails, with exit status {UNTRUSTED}, if the p-value of any quantity's ranks is below "
-    f"{FALSE_ALARM_RATE:g} divided by the number of quantities, or if over {MOST_FAILED_SHARE:.0%} of the refits fail. "
-    f"The ranks of a calibrated model fail at most about {FALSE_ALARM_RATE:.0%} of the time. The tables and the plot "
+    f"The calibration fails, with exit status {EXIT_DIAGNOSTICS_FAILED}, if the p-value of any quantity's ranks is "
+    "below "
+    f"{FAMILYWISE_ERROR_RATE:g} divided by the number of quantities, or if over {MAX_FAILED_REFIT_FRACTION:.0%} of the "
+    "refits fail. "
+    f"The ranks of a calibrated model fail at most about {FAMILYWISE_ERROR_RATE:.0%} of the time. "
+    "The tables and the plot "
     "are written either way."
 )
 
 
-def parser() -> ArgumentParser:
+def build_parser() -> ArgumentParser:
     """The parser of the whole command line."""
     top = ArgumentParser(
         prog="bayesfrail", description="Frailty models for clustered survival data.", epilog=_EXIT_STATUSES

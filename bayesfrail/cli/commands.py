@@ -14,10 +14,10 @@ import pandas as pd
 
 import bayesfrail as bf
 from bayesfrail.cli import estimands, status
-from bayesfrail.cli.output import prepare_folder, write_csv, write_plot
-from bayesfrail.data.multi_event import SeveralData
-from bayesfrail.data.multi_event_preparation import Formulas
-from bayesfrail.formula.parser import parse
+from bayesfrail.cli.output import prepare_output_folder, write_csv, write_plot
+from bayesfrail.data.multi_event import MultiEventData
+from bayesfrail.data.multi_event_preparation import FormulaArgument
+from bayesfrail.formula.parser import parse_formula
 from bayesfrail.formula.storable import check_storable
 
 # The flags that are passed on as keywords of the same name.
@@ -56,7 +56,7 @@ def _read_file(path: str, arguments: Namespace) -> pd.DataFrame:
     return bf.read_table(path, **_given(arguments, *_READING))
 
 
-def _formulas(arguments: Namespace) -> Formulas:
+def _formulas(arguments: Namespace) -> FormulaArgument:
     """One formula, or a dict of those that have names."""
     named = [_NAMED_FORMULA.fullmatch(text) for text in arguments.formula]
     if named == [None]:
@@ -69,29 +69,29 @@ def _formulas(arguments: Namespace) -> Formulas:
     return formulas
 
 
-def fit(arguments: Namespace) -> int:
+def run_fit(arguments: Namespace) -> int:
     """Fit a model to a file. Any fault in the flags or the output folder is found before the long work."""
     if arguments.ml:
         _refuse_flags(arguments, _SAMPLING, "does not go with --ml")
     else:
         _refuse_flags(arguments, _ML, "needs --ml")
-    estimands.check_flags(arguments)
+    estimands.check_estimand_flags(arguments)
     if arguments.out is not None:
         formulas = _formulas(arguments)
         for text in [formulas] if isinstance(formulas, str) else formulas.values():
-            check_storable(parse(text))
+            check_storable(parse_formula(text))
     data = _read_file(arguments.file, arguments)
     held_out = None if arguments.validate is None else _read_file(arguments.validate, arguments)
-    out = prepare_folder(arguments.out)
+    out = prepare_output_folder(arguments.out)
     engine = _maximise if arguments.ml else _sample
     result = engine(arguments, data, out)
     if not result.converged:
-        return status.UNTRUSTED
+        return status.EXIT_DIAGNOSTICS_FAILED
     if arguments.contrast is not None:
-        estimands.contrast(result, arguments, out)
+        estimands.report_contrast(result, arguments, out)
     if held_out is not None:
-        estimands.validate(result, held_out, arguments.times, out)
-    return status.DONE
+        estimands.report_validation(result, held_out, arguments.times, out)
+    return status.EXIT_SUCCESS
 
 
 def _refuse_flags(arguments: Namespace, names: tuple[str, ...], fault: str) -> None:
@@ -122,7 +122,7 @@ def _sample(arguments: Namespace, data: pd.DataFrame, out: Path | None) -> bf.Ba
 
 def _has_one_clock(result: bf.MLFit | bf.BayesFit) -> bool:
     data = result._model.data
-    return not (isinstance(data, SeveralData) and data.clock_fault)
+    return not (isinstance(data, MultiEventData) and data.time_scale_mismatch)
 
 
 def _show_and_save(result: bf.MLFit | bf.BayesFit, out: Path | None) -> None:
@@ -174,7 +174,7 @@ def _designed(arguments: Namespace) -> pd.DataFrame:
     return bf.gendata(_formulas(arguments), bf.read_table(arguments.design), dict(arguments.parameters), **options)
 
 
-def simulate(arguments: Namespace) -> int:
+def run_simulate(arguments: Namespace) -> int:
     """Simulate clustered data, or the response of a formula, as CSV."""
     data = _designed(arguments) if arguments.formula else _clustered(arguments)
     if arguments.out is None:
@@ -183,13 +183,13 @@ def simulate(arguments: Namespace) -> int:
         data.to_csv(sys.stdout, index=False)
     else:
         write_csv(data, Path(arguments.out))
-    return status.DONE
+    return status.EXIT_SUCCESS
 
 
-def sbc(arguments: Namespace) -> int:
+def run_sbc(arguments: Namespace) -> int:
     """Check calibration on a file's design. The outputs are written whatever the verdict."""
     data = _read_file(arguments.file, arguments)
-    out = prepare_folder(arguments.out)
+    out = prepare_output_folder(arguments.out)
     options = _given(arguments, *_CALIBRATION, *_MODEL)
     result = bf.sbc(_formulas(arguments), data, progress=not arguments.quiet, **options)
     try:
@@ -199,10 +199,10 @@ def sbc(arguments: Namespace) -> int:
             write_csv(result.summary().reset_index(names="parameter"), out / "summary.csv")
             write_csv(result.ranks.join(result.runs), out / "ranks.csv")
             write_plot(result.plot(), out / "sbc.png")
-    faults = status.calibration_faults(result)
+    faults = status.calibration_failure_reasons(result)
     for fault in faults:
         print(f"bayesfrail: calibration failed: {fault}.", file=sys.stderr)
-    return status.UNTRUSTED if faults else status.DONE
+    return status.EXIT_DIAGNOSTICS_FAILED if faults else status.EXIT_SUCCESS
 
 
-COMMANDS: dict[str, Callable[[Namespace], int]] = {"fit": fit, "simulate": simulate, "sbc": sbc}
+COMMANDS: dict[str, Callable[[Namespace], int]] = {"fit": run_fit, "simulate": run_simulate, "sbc": run_sbc}

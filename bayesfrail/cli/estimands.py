@@ -13,7 +13,7 @@ from bayesfrail.cli.output import write_csv, write_plot
 _OF_A_CONTRAST = ("kind", "scale", "values")
 
 
-def check_flags(arguments: Namespace) -> None:
+def check_estimand_flags(arguments: Namespace) -> None:
     """Refuse flags that lack those that they go with."""
     is_asked = arguments.contrast is not None or arguments.validate is not None
     if is_asked and arguments.times is None:
@@ -29,7 +29,7 @@ def _show(title: str, table: pd.DataFrame) -> None:
     print(f"\n{title}\n{table.to_string(index=False, float_format='{:.4g}'.format)}")
 
 
-def contrast(result: bf.MLFit | bf.BayesFit, arguments: Namespace, out: Path | None) -> None:
+def report_contrast(result: bf.MLFit | bf.BayesFit, arguments: Namespace, out: Path | None) -> None:
     """Print it at the times asked for. The plot covers the follow-up."""
     by = arguments.contrast
     kind = arguments.kind or ("survival" if isinstance(result.formula, str) else "incidence")
@@ -41,7 +41,7 @@ def contrast(result: bf.MLFit | bf.BayesFit, arguments: Namespace, out: Path | N
         write_plot(result.plot_contrast(by, **options), out / "contrast.png")
 
 
-def validate(result: bf.MLFit | bf.BayesFit, rows: pd.DataFrame, times: list[float], out: Path | None) -> None:
+def report_validation(result: bf.MLFit | bf.BayesFit, rows: pd.DataFrame, times: list[float], out: Path | None) -> None:
     """Print the Brier scores. The plot is of the calibration at the latest time."""
     table = result.brier(times, rows)
     _show("Brier score", table)

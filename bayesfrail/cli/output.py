@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
-from bayesfrail.io.atomic_write import atomic
+from bayesfrail.io.atomic_write import atomic_output_path
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +19,7 @@ _CONTROL_CHARACTERS = ("\t", "\r")
 _DOTS_PER_INCH = 150
 
 
-def prepare_folder(name: str | None) -> Path | None:
+def prepare_output_folder(name: str | None) -> Path | None:
     """Make the folder that ``--out`` names, if it names one, and get ready to plot without a screen."""
     if name is None:
         return None
@@ -47,7 +47,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         name: column.astype(object).map(_inert) for name, column in table.items() if column.dtype.kind not in "iufb"
     }
     safe = table.assign(**labels).rename(columns=_inert)
-    with atomic(path) as scratch:
+    with atomic_output_path(path) as scratch:
         safe.to_csv(scratch, index=False)
 
 
@@ -56,6 +56,6 @@ def write_plot(drawn: Axes | Figure, path: Path) -> None:
     import matplotlib.pyplot as plt
 
     figure = cast("Figure", drawn.figure)  # a Figure's is itself
-    with atomic(path) as scratch:
+    with atomic_output_path(path) as scratch:
         figure.savefig(scratch, dpi=_DOTS_PER_INCH)
     plt.close(figure)

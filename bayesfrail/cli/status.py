@@ -7,25 +7,26 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from bayesfrail.bayes.sbc.result import Calibration
 
-DONE = 0
-ERROR = 1
-UNTRUSTED = 3  # argparse takes 2 for bad usage
-INTERRUPTED = 130  # as shells report Ctrl-C
+EXIT_SUCCESS = 0
+EXIT_ERROR = 1
+EXIT_DIAGNOSTICS_FAILED = 3  # argparse takes 2 for bad usage
+EXIT_INTERRUPTED = 130  # as shells report Ctrl-C
 
-FALSE_ALARM_RATE = 0.01  # how often a calibrated model may fail, over all its quantities together
-MOST_FAILED_SHARE = 0.2  # of refits; the ranks say nothing about the data sets that could not be fitted
+FAMILYWISE_ERROR_RATE = 0.01  # how often a calibrated model may fail, over all its quantities together
+MAX_FAILED_REFIT_FRACTION = 0.2  # of refits; the ranks say nothing about the data sets that could not be fitted
 
 
-def calibration_faults(result: Calibration) -> list[str]:
+def calibration_failure_reasons(result: Calibration) -> list[str]:
     """Each reason for which a calibration fails, as a clause. One that passes has none.
 
-    The quantities share ``FALSE_ALARM_RATE`` equally. That is Bonferroni's correction, which holds however their ranks
+    The quantities share ``FAMILYWISE_ERROR_RATE`` equally. That is Bonferroni's correction, which holds however their
+    ranks
     depend on each other. A threshold below the resolution of the simulated p-values can still be met, since those
     continue as a bound.
     """
     faults = []
     pvalues = result.summary()["pvalue"]
-    threshold = FALSE_ALARM_RATE / len(pvalues)
+    threshold = FAMILYWISE_ERROR_RATE / len(pvalues)
     rejected = pvalues[pvalues < threshold]
     if len(rejected):
         listed = ", ".join(f"{name} (p = {pvalue:.2g})" for name, pvalue in rejected.items())
@@ -33,9 +34,9 @@ def calibration_faults(result: Calibration) -> list[str]:
             f"the ranks are not uniform for {listed}; with {len(pvalues)} quantities the limit is p = {threshold:.2g}"
         )
     simulations = len(result.ranks)
-    if result.n_failed / simulations > MOST_FAILED_SHARE:
+    if result.n_failed / simulations > MAX_FAILED_REFIT_FRACTION:
         faults.append(
-            f"{result.n_failed} of {simulations} refits failed, which is over {MOST_FAILED_SHARE:.0%}, "
+            f"{result.n_failed} of {simulations} refits failed, which is over {MAX_FAILED_REFIT_FRACTION:.0%}, "
             "so the ranks of the rest prove nothing"
         )
     return faults

@@ -6,15 +6,15 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from bayesfrail._runtime.decimals import widen
+from bayesfrail._runtime.decimals import to_decimal_float64
 from bayesfrail._types import Array
-from bayesfrail.data.response import Outcome
-from bayesfrail.data.ties import Clock
+from bayesfrail.data.response import Response
+from bayesfrail.data.ties import TieResolver
 from bayesfrail.data.weights import weighted_mean, weighted_quantiles
 from bayesfrail.errors import check_count, warn
 from bayesfrail.limits import MAX_KNOTS
 
-Knots: TypeAlias = int | Sequence[float] | Array | None  # as a user gives them: a count, or times
+KnotsArgument: TypeAlias = int | Sequence[float] | Array | None  # as a user gives them: a count, or times
 
 _EVENTS_PER_KNOT = 4  # by default there are at least so many
 _MOST_EARLY_KNOTS = 5
@@ -52,17 +52,17 @@ def _early_knots(times: Array, weights: Array, first: float) -> list[float]:
     return knots[:-1]
 
 
-class Timeline(NamedTuple):
+class KnotPlacer(NamedTuple):
     """What some rows say of time. ``weights`` are by row."""
 
-    outcome: Outcome
+    response: Response
     weights: Array
-    clock: Clock
+    tie_resolver: TieResolver
 
     def _at_quantiles(self, count: int | None, default: int) -> Array:
         """Knots with equal numbers of events between them. Ties may leave fewer than ``count``."""
-        outcome = self.outcome
-        informative = outcome.event if outcome.event.any() else outcome.time > 0
+        outcome = self.response
+        informative = outcome.has_event if outcome.has_event.any() else outcome.time > 0
         times = outcome.midpoint[informative]
         weights = self.weights[informative]
         if count is None:
@@ -72,19 +72,19 @@ class Timeline(NamedTuple):
         placed = weighted_quantiles(times, weights, np.arange(1, count + 1) / (count + 1))
         return np.unique(placed[placed < times.max()])
 
-    def baseline_knots(self, knots: Knots, default: int) -> list[float]:
+    def baseline_knots(self, knots: KnotsArgument, default: int) -> list[float]:
         """The inner knots of a flexible baseline: as ``place``, but the default splits a first interval that is long.
 
         With age as the time scale, the first quantile of the events may lie at 70, and one piece cannot follow the
         hazard from 0 to there. A count of knots gives just that many, with a warning if its first interval is such.
         """
-        placed = self.place(knots, default)
-        event = self.outcome.event
+        placed = self.place_knots(knots, default)
+        event = self.response.has_event
         are_times = knots is not None and np.ndim(knots) > 0
         if are_times or not placed or not event.any():
             return placed
         weights = self.weights[event] / min(self.weights[event].mean(), 1.0)  # as the quantiles count them
-        times = self.outcome.midpoint[event]
+        times = self.response.midpoint[event]
         early = _early_knots(times, weights, placed[0])
         if knots is None:
             return [*early, *placed]
@@ -96,14 +96,14 @@ class Timeline(NamedTuple):
             )
         return placed
 
-    def place(self, knots: Knots, default: int) -> list[float]:
+    def place_knots(self, knots: KnotsArgument, default: int) -> list[float]:
         """The inner knots that a user asks for: at most ``default`` of them, a number of them, or at given times."""
         if knots is None:
             return self._at_quantiles(None, default).tolist()
         if np.ndim(knots) == 0:
             return self._at_quantiles(check_count("knots", knots, least=0), default).tolist()
-        end = self.outcome.end
-        placed = self.clock.snap(np.sort(widen(np.asarray(knots))))
+        end = self.response.end_of_follow_up
+        placed = self.tie_resolver.snap(np.sort(to_decimal_float64(np.asarray(knots))))
         if placed.ndim != 1 or not np.all(np.diff([0, *placed, end]) > 0):
             raise ValueError(
                 f"knots must be a count, or distinct times above 0 and below the last time, {end:g}; got {knots!r}."

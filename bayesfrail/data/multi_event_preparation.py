@@ -7,23 +7,23 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bayesfrail._types import Table
+from bayesfrail._types import TableLike
 from bayesfrail.data import subjects
-from bayesfrail.data.multi_event import SeveralData
-from bayesfrail.data.preparation import prepare, prepare_each
+from bayesfrail.data.multi_event import MultiEventData
+from bayesfrail.data.preparation import prepare_each_formula, prepare_single_event
 from bayesfrail.data.survival import SurvivalData
-from bayesfrail.data.weights import GivenWeights
-from bayesfrail.errors import DataError, choose, warn
-from bayesfrail.formula.parser import parse
+from bayesfrail.data.weights import WeightsArgument
+from bayesfrail.errors import DataError, check_choice, warn
+from bayesfrail.formula.parser import parse_formula
 from bayesfrail.io import columns
-from bayesfrail.limits import MAX_EVENTS, check_size
+from bayesfrail.limits import MAX_EVENT_TYPES_PER_MODEL, check_size
 
-Formulas: TypeAlias = str | Mapping[str, str]  # one formula, or one for each event by its name
-Recurrent: TypeAlias = str | Collection[str] | None
+FormulaArgument: TypeAlias = str | Mapping[str, str]  # one formula, or one for each event by its name
+RecurrentArgument: TypeAlias = str | Collection[str] | None
 
 _NAME = re.compile(r"\w([\w .-]*\w)?")  # what can stand before "::" in a label, and in a file
 _EXAMPLE = "{'relapse': 'Surv(time, cause == 1) ~ age', 'death': 'Surv(time, cause == 2) ~ age'}"
-ILLNESS_DEATH = (
+ILLNESS_DEATH_ADVICE = (
     "An event that comes once and leads to another state, as illness does before death, needs a multi-state model, "
     "which this package lacks. Fit the events as competing risks on follow-up until the first of them, and fit what "
     "comes after it by itself, as Surv(start, stop, status)."
@@ -34,12 +34,12 @@ def check_formulas(formulas: Mapping[str, str]) -> None:
     """Refuse names and formulas that cannot describe several events, whatever the data."""
     if not formulas:
         raise ValueError(f"The dict of formulas is empty. Give one for each event, as in {_EXAMPLE}.")
-    check_size(len(formulas), MAX_EVENTS, "kinds of event", "Merge the rarest.")
+    check_size(len(formulas), MAX_EVENT_TYPES_PER_MODEL, "kinds of event", "Merge the rarest.")
     clusters = {}
     for name, text in formulas.items():
         if not (isinstance(name, str) and _NAME.fullmatch(name)):
             raise ValueError(f"An event's name is a word or a few, as in {_EXAMPLE}; not {name!r}.")
-        formula = parse(text)
+        formula = parse_formula(text)
         if "lower" in formula.response:
             raise ValueError(
                 f"Several events need exact or right-censored times, but '{name}' has Interval(). Fit it by itself."
@@ -54,98 +54,101 @@ def check_formulas(formulas: Mapping[str, str]) -> None:
             )
 
 
-def check_recurrent(recurrent: Recurrent, names: Collection[str]) -> tuple[str, ...]:
+def check_recurrent(recurrent: RecurrentArgument, names: Collection[str]) -> tuple[str, ...]:
     """The events that a user names, in the formulas' order."""
     if recurrent is None:
         return ()
     if isinstance(recurrent, str):
         recurrent = [recurrent]
     if not isinstance(recurrent, Collection) or isinstance(recurrent, Mapping):
-        raise ValueError(f"recurrent must list the names of events, from {columns.few(names, 20)}; not {recurrent!r}.")
-    named = {choose("event in recurrent=", name, names) for name in recurrent}
+        raise ValueError(
+            f"recurrent must list the names of events, from {columns.format_values(names, 20)}; not {recurrent!r}."
+        )
+    named = {check_choice("event in recurrent=", name, names) for name in recurrent}
     return tuple(name for name in names if name in named)
 
 
-def check_each_happens(data: SeveralData) -> None:
+def check_each_event_observed(data: MultiEventData) -> None:
     """Refuse an event that no row has."""
     for name, part in data.parts.items():
-        if not part.outcome.event.any():
+        if not part.response.has_event.any():
             raise DataError(
-                f"The event '{name}' never happens: '{part.name('status')}' shows it in none of the "
+                f"The event '{name}' never happens: '{part.response_name('status')}' shows it in none of the "
                 f"{len(part.cluster):,} rows. Check how it is coded, or drop its formula."
             )
 
 
-def evident_subjects(data: SeveralData) -> subjects.Subjects | None:
+def infer_subjects(data: MultiEventData) -> subjects.Subjects | None:
     """Those that a column names; or the clusters or groups, if none of them has two rows at risk at once."""
-    if data.named_subjects is not None or data.outcome.start is None:
+    if data.named_subjects is not None or data.response.start is None:
         return data.named_subjects
-    divisions = [data.cluster] if data.clustered else []
+    divisions = [data.cluster] if data.is_clustered else []
     for part in data.parts.values():
-        divisions += [part.rows.in_groups.level_of(term) for term in part.design.group_terms]
+        divisions += [part.rows.required_groups.level_codes(term) for term in part.design.group_terms]
     for division in divisions:
-        if subjects.one_at_a_time(division, data.outcome).all():
-            return subjects.Subjects(division, data.outcome.entry, np.zeros(0, np.int64))
+        if subjects.has_no_overlaps(division, data.response).all():
+            return subjects.Subjects(division, data.response.entry, np.zeros(0, np.int64))
     return None
 
 
-def check_endings(data: SeveralData) -> None:
+def check_terminal_events(data: MultiEventData) -> None:
     """Refuse a row that ends twice, and warn of rows that come after their subject's end."""
     index = data.frame.index
     ending = {name: part for name, part in data.parts.items() if name not in data.recurrent}
     for (first, one), (second, other) in itertools.combinations(ending.items(), 2):
-        both = one.outcome.event & other.outcome.event
+        both = one.response.has_event & other.response.has_event
         if both.any():
-            fault = f"shows '{second}' where '{one.name('status', 'time')}' shows '{first}',"
+            fault = f"shows '{second}' where '{one.response_name('status', 'time')}' shows '{first}',"
             remedy = (
                 "Only one event can end a row. Keep the earlier or, only if one can happen to a subject again and "
-                f"again, name it in recurrent=. {ILLNESS_DEATH}"
+                f"again, name it in recurrent=. {ILLNESS_DEATH_ADVICE}"
             )
-            columns.refuse(other.name("status", "time"), fault, index, both, remedy)
-    known = evident_subjects(data)
+            columns.raise_column_error(other.response_name("status", "time"), fault, index, both, remedy)
+    known = infer_subjects(data)
     for name, part in ending.items():
         if known is not None:
-            later = np.flatnonzero(known.follows(part.outcome.event))
+            later = np.flatnonzero(known.has_earlier_marked_row(part.response.has_event))
         else:
-            later = subjects.continuing(data.cluster, data.outcome, part.outcome.event)
+            later = subjects.find_continuation_rows(data.cluster, data.response, part.response.has_event)
         if later.size:
             warn(
-                f"Rows {columns.few(index[later])} go on after their subject's '{name}', which ends follow-up. Drop "
+                f"Rows {columns.format_values(index[later])} go on after their subject's '{name}', which ends "
+                "follow-up. Drop "
                 "those rows, or name the subjects with subject=. Only if it can happen to a subject again and again, "
-                f"pass recurrent=[{name!r}]. {ILLNESS_DEATH}"
+                f"pass recurrent=[{name!r}]. {ILLNESS_DEATH_ADVICE}"
             )
 
 
-def prepare_several(
+def prepare_multi_event(
     formulas: Mapping[str, str],
-    data: Table,
-    recurrent: Recurrent,
+    data: TableLike,
+    recurrent: RecurrentArgument,
     *,
-    weights: GivenWeights = None,
-    sampling_weights: GivenWeights = None,
+    weights: WeightsArgument = None,
+    sampling_weights: WeightsArgument = None,
     subject: str | None = None,
     covariates: bool = True,
-) -> SeveralData:
+) -> MultiEventData:
     """As ``prepare``, on the rows that are complete for every event. It does not check what the outcomes are."""
     check_formulas(formulas)
     recurring = check_recurrent(recurrent, list(formulas))
-    parts = prepare_each(list(formulas.values()), data, weights, sampling_weights, subject, covariates)
-    return SeveralData.of(dict(zip(formulas, parts)), recurring)
+    parts = prepare_each_formula(list(formulas.values()), data, weights, sampling_weights, subject, covariates)
+    return MultiEventData.from_parts(dict(zip(formulas, parts)), recurring)
 
 
-def prepare_any(
-    formulas: Formulas,
-    data: Table,
-    recurrent: Recurrent = None,
+def prepare_data(
+    formulas: FormulaArgument,
+    data: TableLike,
+    recurrent: RecurrentArgument = None,
     *,
-    weights: GivenWeights = None,
-    sampling_weights: GivenWeights = None,
+    weights: WeightsArgument = None,
+    sampling_weights: WeightsArgument = None,
     subject: str | None = None,
     covariates: bool = True,
 ) -> SurvivalData:
     """The checked data of one formula, or of a dict of them."""
     if isinstance(formulas, Mapping):
-        several = prepare_several(
+        several = prepare_multi_event(
             formulas,
             data,
             recurrent,
@@ -154,11 +157,11 @@ def prepare_any(
             subject=subject,
             covariates=covariates,
         )
-        check_each_happens(several)
-        check_endings(several)
+        check_each_event_observed(several)
+        check_terminal_events(several)
         return several
     if recurrent is not None:
         raise ValueError(f"recurrent= names events in a dict of formulas, such as {_EXAMPLE}. One formula needs none.")
-    return prepare(
+    return prepare_single_event(
         formulas, data, weights=weights, sampling_weights=sampling_weights, subject=subject, covariates=covariates
     )

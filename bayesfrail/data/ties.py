@@ -16,11 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesfrail._runtime.decimals import FLOAT32_DIGITS, rounded
+from bayesfrail._runtime.decimals import FLOAT32_DIGITS, round_significant
 from bayesfrail._types import Array
 from bayesfrail.formula.evaluator import evaluate
 from bayesfrail.formula.expressions import Expression
-from bayesfrail.formula.parser import Formula, variables
+from bayesfrail.formula.parser import Formula, required_columns
 from bayesfrail.io import columns
 
 _SURE = 1e-13  # a relative gap that is rounding whatever the other gaps: some hundred units in the last place
@@ -36,7 +36,7 @@ def _is_whole(times: Array) -> Array:
 
 def _is_typed(times: Array) -> Array:
     """Whether each is a short decimal, as a person would write it and a rounding error would hardly be."""
-    return np.abs(rounded(times, FLOAT32_DIGITS) - times) <= _SURE * times
+    return np.abs(round_significant(times, FLOAT32_DIGITS) - times) <= _SURE * times
 
 
 @dataclass(frozen=True)
@@ -111,12 +111,12 @@ def _find_runs(distinct: Array, precision: Precision, expected: float) -> Array:
 
 def _representatives(distinct: Array, runs: Array) -> Array:
     """For each run, its member nearest to a short decimal."""
-    order = np.lexsort((np.abs(rounded(distinct, FLOAT32_DIGITS - 1) - distinct), runs))
+    order = np.lexsort((np.abs(round_significant(distinct, FLOAT32_DIGITS - 1) - distinct), runs))
     return distinct[order[_ends(runs)[0]]]
 
 
 @dataclass(frozen=True)
-class Clock:
+class TieResolver:
     """The distinct times of some data, and how far rounding may have moved them.
 
     Attributes
@@ -126,7 +126,7 @@ class Clock:
     """
 
     times: Array
-    noise: float
+    rounding_error: float
     precision: Precision
 
     @np.errstate(over="ignore", invalid="ignore")
@@ -138,7 +138,7 @@ class Clock:
         distance = np.abs(nearest - asked)
         stored = np.maximum(self.precision.last_place * nearest, _ORIGIN_ERROR)
         same = distance <= np.minimum(stored, self.precision.of_own * nearest)
-        same |= distance <= np.minimum(2 * self.noise, nearest / _LEAST_CLIFF)
+        same |= distance <= np.minimum(2 * self.rounding_error, nearest / _LEAST_CLIFF)
         # A time that occurs once shows no noise. But a short decimal still means a long one that is this near.
         least_gap = np.diff(self.times).min(initial=np.inf)
         near = distance <= np.minimum(self.precision.reach(nearest, self.times[-1]), _CHANCE * least_gap)
@@ -153,7 +153,7 @@ def distinct_times(times: Mapping[str, Array]) -> Array:
     return ordered[1:][(ordered[1:] > ordered[:-1]) & np.isfinite(ordered[1:])]
 
 
-def merge(times: Mapping[str, Array], single_noise: float | None) -> tuple[dict[str, Array], Clock]:
+def merge_tied_times(times: Mapping[str, Array], single_noise: float | None) -> tuple[dict[str, Array], TieResolver]:
     """Some arrays of times with one value for all that are equal but for rounding, and the clock that they share.
 
     ``single_noise`` is None for float64. For float32 it is the spread that rounding is known to give a time, or 0.
@@ -175,7 +175,7 @@ def merge(times: Mapping[str, Array], single_noise: float | None) -> tuple[dict[
             place = np.minimum(np.searchsorted(distinct, values), len(distinct) - 1)
             merged[role] = np.where(distinct[place] == values, kept[runs[place]], values)
         distinct = kept
-    return merged, Clock(distinct, noise, DOUBLE if single_noise is None else SINGLE)
+    return merged, TieResolver(distinct, noise, DOUBLE if single_noise is None else SINGLE)
 
 
 _EPSILON = float(np.finfo(np.float32).eps)
@@ -194,7 +194,7 @@ def _steps(column: pd.Series) -> Array:
     """How far apart the values were that each row's could be rounded to. Short decimals are exact, and get 0."""
     values = np.nan_to_num(np.abs(column.to_numpy(float)), posinf=0)
     distinct = np.unique(values[values > 0])
-    if (rounded(distinct, FLOAT32_DIGITS - 2) == distinct).all():
+    if (round_significant(distinct, FLOAT32_DIGITS - 2) == distinct).all():
         return np.zeros(len(values))
     # A column that is itself a difference lies on the coarser grid of what was subtracted.
     bits = _lowest_bits(distinct)
@@ -205,7 +205,7 @@ def _steps(column: pd.Series) -> Array:
 
 def _noise(part: Expression, formula: Formula, frame: pd.DataFrame, names: list[str]) -> float:
     def times(table: pd.DataFrame) -> Array:
-        return columns.numbers(evaluate(part, table, formula.arithmetic), part)
+        return columns.to_float_array(evaluate(part, table, formula.arithmetic), part)
 
     exact = times(frame)
     usable = np.isfinite(exact) & (exact > 0)
@@ -220,10 +220,12 @@ def _noise(part: Expression, formula: Formula, frame: pd.DataFrame, names: list[
     return 2 * float(np.median(errors))
 
 
-def noise_in_times(formula: Formula, frame: pd.DataFrame, source: pd.DataFrame) -> float | None:
+def float32_rounding_error(formula: Formula, frame: pd.DataFrame, source: pd.DataFrame) -> float | None:
     """The spread that cancelling gives equal times: 0 if there was none, and None if no column was float32."""
-    parts = formula.times().values()
-    names = [name for name in variables(parts, frame.columns) if columns.is_float32(columns.find_column(source, name))]
+    parts = formula.time_expressions().values()
+    names = [
+        name for name in required_columns(parts, frame.columns) if columns.is_float32(columns.find_column(source, name))
+    ]
     if not names:
         return None
     return max(_noise(part, formula, frame, names) for part in parts)

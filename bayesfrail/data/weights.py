@@ -13,11 +13,11 @@ from bayesfrail._types import Array
 from bayesfrail.errors import DataError
 from bayesfrail.io import columns, labels
 
-GivenWeights: TypeAlias = str | ArrayLike | Mapping[object, float] | pd.Series | None
+WeightsArgument: TypeAlias = str | ArrayLike | Mapping[object, float] | pd.Series | None
 # "fractional" counts enter the likelihood as counts do, but no data set repeats rows so often.
 Kind: TypeAlias = Literal["counts", "fractional", "sampling"]
 
-MOST_REPEATED_ROWS = 10_000_000
+MAX_REPEATED_ROWS = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,13 @@ class Weights:
         A bootstrap's multiplier of each weight.
     """
 
-    given: Array
+    raw: Array
     kind: Kind = "counts"
     name: str = "weights"
-    factor: Array | float = 1.0
+    bootstrap_factor: Array | float = 1.0
 
     @classmethod
-    def counting(cls, counts: Array, name: str) -> "Weights":
+    def from_counts(cls, counts: Array, name: str) -> "Weights":
         """Counts, freed of rounding errors if they are whole."""
         whole = np.round(counts)
         if np.allclose(counts, whole, rtol=1e-9, atol=0):
@@ -49,73 +49,73 @@ class Weights:
         return cls(counts, "fractional", name)
 
     @property
-    def sampled(self) -> bool:
+    def is_sampling(self) -> bool:
         return self.kind == "sampling"
 
     @cached_property
-    def unit(self) -> float:
+    def normalizer(self) -> float:
         """The given weight that counts as one row.
 
         Sampling weights have no scale of their own. They are made to sum to Kish's effective sample size, so that
         the likelihood is about as curved as the data warrant.
         """
-        if not self.sampled:
+        if not self.is_sampling:
             return 1.0
-        relative = self.given / self.given.max()
-        return float(self.given.max() * (relative @ relative) / relative.sum())
+        relative = self.raw / self.raw.max()
+        return float(self.raw.max() * (relative @ relative) / relative.sum())
 
     @cached_property
-    def row(self) -> Array:
+    def row_weights(self) -> Array:
         """Each row's multiplier in the likelihood, and in any average."""
-        return self.given / self.unit * self.factor
+        return self.raw / self.normalizer * self.bootstrap_factor
 
     @property
-    def copies(self) -> Array:
+    def frequencies(self) -> Array:
         """How many independent rows each row stands for."""
-        return np.ones(len(self.given)) if self.sampled else self.given
+        return np.ones(len(self.raw)) if self.is_sampling else self.raw
 
     @cached_property
-    def repeated(self) -> bool:
+    def has_repeats(self) -> bool:
         """Whether they are whole counts, some above 1."""
-        return self.kind == "counts" and bool((self.given > 1).any())
+        return self.kind == "counts" and bool((self.raw > 1).any())
 
     @property
     def count_type(self) -> type:
         """In which to show sums of them."""
         return int if self.kind == "counts" else float
 
-    def learning_repeats(self) -> Array | None:
+    def encoding_repeats(self) -> Array | None:
         """How often each row stands in the data that means and knots are learned from; None if once."""
-        return whole_repeats(self.given, MOST_REPEATED_ROWS) if self.repeated else None
+        return integer_repeats(self.raw, MAX_REPEATED_ROWS) if self.has_repeats else None
 
     def require_likelihood(self, remedy: str) -> None:
         """Refuse a use of the log-likelihood's value that sampling weights would make wrong."""
-        if self.sampled:
+        if self.is_sampling:
             raise ValueError(f"With sampling_weights there is no likelihood to test or to compare by. {remedy}")
 
     def take(self, chosen: Array) -> "Weights":
-        factor = np.asarray(self.factor)[chosen] if np.ndim(self.factor) else self.factor
-        return replace(self, given=self.given[chosen], factor=factor)
+        factor = np.asarray(self.bootstrap_factor)[chosen] if np.ndim(self.bootstrap_factor) else self.bootstrap_factor
+        return replace(self, raw=self.raw[chosen], bootstrap_factor=factor)
 
     def tiled(self, count: int) -> "Weights":
         """Those of the rows so many times over, each time in full."""
-        return self.take(np.tile(np.arange(len(self.given)), count))
+        return self.take(np.tile(np.arange(len(self.raw)), count))
 
-    def scaled(self, factor: Array) -> "Weights":
-        return replace(self, factor=factor)
+    def with_bootstrap_factor(self, factor: Array) -> "Weights":
+        return replace(self, bootstrap_factor=factor)
 
 
-def whole_repeats(counts: Array, most: float) -> Array:
+def integer_repeats(counts: Array, most: float) -> Array:
     """Counts as whole numbers of at least 1, scaled down first if they sum to over ``most``."""
     return np.maximum(np.round(counts * min(1.0, most / counts.sum())), 1).astype(np.int64)
 
 
-def _by_cluster(given: GivenWeights, cluster: pd.Series) -> GivenWeights:
+def _by_cluster(given: WeightsArgument, cluster: pd.Series) -> WeightsArgument:
     """Values by row, if ``given`` has them by cluster."""
-    codes, names = columns.categories(cluster)
+    codes, names = columns.codes_and_levels(cluster)
     if isinstance(given, Mapping | pd.Series):
         known = pd.Series(given)
-        own = np.append(known.to_numpy(float), np.nan)[labels.match(known.index, names)]
+        own = np.append(known.to_numpy(float), np.nan)[labels.match_labels(known.index, names)]
     elif np.asarray(given).shape == (len(names),) and len(names) != len(cluster):
         own = np.asarray(given, float)
     else:
@@ -123,7 +123,7 @@ def _by_cluster(given: GivenWeights, cluster: pd.Series) -> GivenWeights:
     return np.append(own, 1.0)[codes]  # a row without a cluster is dropped for that
 
 
-def read_weights(given: GivenWeights, name: str, source: pd.DataFrame, cluster: pd.Series | None) -> Array:
+def read_weights(given: WeightsArgument, name: str, source: pd.DataFrame, cluster: pd.Series | None) -> Array:
     """One weight for each row, NaN where it is missing, from a column's name or from values by row or by cluster."""
     if given is None:
         return np.ones(len(source))
@@ -136,10 +136,10 @@ def read_weights(given: GivenWeights, name: str, source: pd.DataFrame, cluster: 
         given = given.reindex(source.index)
     if np.asarray(given).shape != (len(source),):
         raise DataError(f"{name} must be a column's name, or have one value for each row or for each cluster.")
-    values = columns.numbers(pd.Series(np.asarray(given), source.index), name)
+    values = columns.to_float_array(pd.Series(np.asarray(given), source.index), name)
     if (bad := (values < 0) | np.isinf(values)).any():
         remedy = "A weight must be a finite number, 0 or more."
-        columns.refuse(name, "is negative or infinite", source.index, bad, remedy)
+        columns.raise_column_error(name, "is negative or infinite", source.index, bad, remedy)
     return values
 
 

@@ -4,7 +4,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from bayesfrail.errors import choose
+from bayesfrail.errors import check_choice
 
 _DESCRIPTIONS = {
     "kidney": (
@@ -72,7 +72,7 @@ def load_dataset(name: str) -> pd.DataFrame:
     >>> bf.load_dataset("retinopathy").shape
     (394, 9)
     """
-    choose("data set", name, _DESCRIPTIONS)
+    check_choice("data set", name, _DESCRIPTIONS)
     resource = files(__name__) / f"{name}.csv"
     with resource.open(encoding="utf-8") as file:
         frame = pd.read_csv(file)

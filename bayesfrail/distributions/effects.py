@@ -5,21 +5,21 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from bayesfrail._types import EffectsName, Numeric
-from bayesfrail.errors import choose
+from bayesfrail.errors import check_choice
 
 
-class Shift(NamedTuple):
+class BaselineShift(NamedTuple):
     """A change to a lifetime law: its time multiplied by ``exp(time)``, and its hazard by ``exp(hazard)``.
 
     A model's baseline then adds the ``moves`` to its parameters of those names, on their link scales.
     """
 
-    time: Numeric = 0.0
-    hazard: Numeric = 0.0
-    moves: Mapping[str, Numeric] = MappingProxyType({})
+    log_time_factor: Numeric = 0.0
+    log_hazard_factor: Numeric = 0.0
+    offsets: Mapping[str, Numeric] = MappingProxyType({})
 
 
-class Effects:
+class CovariateEffects:
     """A way for covariates to act.
 
     Attributes
@@ -36,71 +36,71 @@ class Effects:
     """
 
     name: EffectsName
-    meaning: str
-    ratio: str
+    full_name: str
+    ratio_name: str
     risk_sign: float
-    moves_clock: bool
+    is_aft: bool
 
     def __reduce__(self) -> tuple[object, ...]:
         """Unpickle to the registry's own object, since these are compared by identity."""
         return get_effects, (self.name,)
 
-    def shift(self, predictor: Numeric, log_unit: Numeric = 0.0) -> Shift:
+    def baseline_shift(self, predictor: Numeric, log_unit: Numeric = 0.0) -> BaselineShift:
         """What a linear predictor does to a baseline whose clock counts in units of ``exp(log_unit)``."""
         raise NotImplementedError
 
-    def typical_size(self, spread: float) -> float:
+    def coefficient_scale(self, spread: float) -> float:
         """The size of a large effect on lifetimes whose logs have the standard deviation ``spread``."""
         raise NotImplementedError
 
-    def from_other(self, beta: Numeric, shape: Numeric) -> Numeric:
+    def convert_weibull_coefficients(self, beta: Numeric, shape: Numeric) -> Numeric:
         """The coefficients of this kind that equal ``beta`` of the other kind, under a Weibull law of this shape."""
         raise NotImplementedError
 
 
-class ProportionalHazards(Effects):
+class ProportionalHazards(CovariateEffects):
     """``exp(predictor)`` multiplies the hazard."""
 
     name = "ph"
-    meaning = "proportional hazards"
-    ratio = "hazard ratio"
+    full_name = "proportional hazards"
+    ratio_name = "hazard ratio"
     risk_sign = 1.0
-    moves_clock = False
+    is_aft = False
 
-    def shift(self, predictor: Numeric, log_unit: Numeric = 0.0) -> Shift:
-        return Shift(time=log_unit, hazard=predictor)
+    def baseline_shift(self, predictor: Numeric, log_unit: Numeric = 0.0) -> BaselineShift:
+        return BaselineShift(log_time_factor=log_unit, log_hazard_factor=predictor)
 
-    def typical_size(self, spread: float) -> float:
+    def coefficient_scale(self, spread: float) -> float:
         return 1.0
 
-    def from_other(self, beta: Numeric, shape: Numeric) -> Numeric:
+    def convert_weibull_coefficients(self, beta: Numeric, shape: Numeric) -> Numeric:
         return -beta * shape
 
 
-class AcceleratedTime(Effects):
+class AcceleratedFailureTime(CovariateEffects):
     """``exp(predictor)`` multiplies the time."""
 
     name = "aft"
-    meaning = "accelerated failure time"
-    ratio = "time ratio"
+    full_name = "accelerated failure time"
+    ratio_name = "time ratio"
     risk_sign = -1.0
-    moves_clock = True
+    is_aft = True
 
-    def shift(self, predictor: Numeric, log_unit: Numeric = 0.0) -> Shift:
-        return Shift(time=log_unit + predictor, hazard=0.0)
+    def baseline_shift(self, predictor: Numeric, log_unit: Numeric = 0.0) -> BaselineShift:
+        return BaselineShift(log_time_factor=log_unit + predictor, log_hazard_factor=0.0)
 
-    def typical_size(self, spread: float) -> float:
+    def coefficient_scale(self, spread: float) -> float:
         return spread
 
-    def from_other(self, beta: Numeric, shape: Numeric) -> Numeric:
+    def convert_weibull_coefficients(self, beta: Numeric, shape: Numeric) -> Numeric:
         return -beta / shape
 
 
 PH = ProportionalHazards()
-AFT = AcceleratedTime()
-EFFECTS: dict[str, Effects] = {effects.name: effects for effects in (PH, AFT)}
+AFT = AcceleratedFailureTime()
+EFFECTS: dict[str, CovariateEffects] = {effects.name: effects for effects in (PH, AFT)}
 
 
-def get_effects(name: str) -> Effects:
+def get_effects(name: str) -> CovariateEffects:
     """The effects that a user names."""
-    return EFFECTS[choose("effects", name, EFFECTS)]
+    return EFFECTS[check_choice("effects", name, EFFECTS)]

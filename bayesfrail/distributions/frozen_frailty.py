@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.distributions.frailties.registry import get_frailty
-from bayesfrail.distributions.frozen_lifetime import RandomState, Size, Values, as_generator
+from bayesfrail.distributions.frozen_lifetime import FloatOrArray, RandomState, SampleSize, as_generator
 
 
 class FrailtyLaw:
@@ -29,12 +29,12 @@ class FrailtyLaw:
     def __init__(self, name: str, theta: float | None) -> None:
         self._law = get_frailty(name)
         self.name = name
-        self.theta = self._law.check(theta)
+        self.theta = self._law.check_theta(theta)
 
     def __repr__(self) -> str:
         return f"frailty_law({self.name!r}, {self.theta:g})"
 
-    def logpdf(self, w: ArrayLike) -> Values:
+    def logpdf(self, w: ArrayLike) -> FloatOrArray:
         """The log of the density.
 
         Parameters
@@ -52,7 +52,7 @@ class FrailtyLaw:
         ValueError
             If ``theta`` means no frailty, so that there is no density.
         """
-        if self.theta == self._law.null:
+        if self.theta == self._law.null_theta:
             raise ValueError(f"{self!r} is no frailty at all: it is exactly 1, and has no density.")
         w = np.asarray(w, float)
         possible = (w > 0) & np.isfinite(w)
@@ -60,7 +60,7 @@ class FrailtyLaw:
         elsewhere = np.where(np.isnan(w), np.nan, -np.inf)
         return np.where(possible, log_density, elsewhere)[()]
 
-    def pdf(self, w: ArrayLike) -> Values:
+    def pdf(self, w: ArrayLike) -> FloatOrArray:
         """The density.
 
         Parameters
@@ -80,7 +80,7 @@ class FrailtyLaw:
         """
         return np.exp(self.logpdf(w))
 
-    def rvs(self, size: Size = None, random_state: RandomState = None) -> Values:
+    def rvs(self, size: SampleSize = None, random_state: RandomState = None) -> FloatOrArray:
         """Draw frailties.
 
         Parameters
@@ -112,7 +112,7 @@ class FrailtyLaw:
         float
             1, except for the log-normal law, and for the positive stable law, whose mean is ``inf`` if ``theta < 1``.
         """
-        mean, _ = self._law.moments(self.theta)
+        mean, _ = self._law.mean_and_variance(self.theta)
         return mean
 
     def var(self) -> float:
@@ -123,7 +123,7 @@ class FrailtyLaw:
         float
             The variance, which is ``theta`` itself for the gamma and inverse Gaussian laws. It may be ``inf``.
         """
-        _, variance = self._law.moments(self.theta)
+        _, variance = self._law.mean_and_variance(self.theta)
         return variance
 
     def std(self) -> float:
@@ -136,7 +136,7 @@ class FrailtyLaw:
         """
         return float(np.sqrt(self.var()))
 
-    def laplace(self, s: ArrayLike, order: int = 0) -> Values:
+    def laplace(self, s: ArrayLike, order: int = 0) -> FloatOrArray:
         """The Laplace transform, or the absolute value of one of its derivatives.
 
         Parameters
@@ -158,7 +158,7 @@ class FrailtyLaw:
         """
         s = np.asarray(s, float)
         clusters = History(events=np.full(s.size, order), exposure=s.reshape(1, -1))
-        log_transform, _ = self._law.evidence(clusters, np.array([self.theta]))
+        log_transform, _ = self._law.integrate(clusters, np.array([self.theta]))
         return np.exp(log_transform).reshape(s.shape)[()]
 
     def kendall_tau(self) -> float:

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array, Seed
-from bayesfrail.distributions.baselines.registry import get_lifetime, resolve
-from bayesfrail.distributions.residual_life import has_mean, mean_residual_of_one
-from bayesfrail.distributions.roots import LOG_LIMIT
+from bayesfrail.distributions.baselines.registry import get_lifetime_distribution, resolve_parameters
+from bayesfrail.distributions.residual_life import has_finite_mean, mean_residual_life
+from bayesfrail.distributions.roots import MAX_ABS_LOG
 from bayesfrail.kernels.baselines.value_and_gradient import LOG_CUMHAZ, VALUE
 
-Values: TypeAlias = Array  # shaped like the argument, so a NumPy scalar for a number
-Size: TypeAlias = int | tuple[int, ...] | None
+FloatOrArray: TypeAlias = Array  # shaped like the argument, so a NumPy scalar for a number
+SampleSize: TypeAlias = int | tuple[int, ...] | None
 RandomState: TypeAlias = Seed | np.random.RandomState
 
 _NEGLIGIBLE = -40  # a log cumulative hazard below which 1 - exp(-H) is H to rounding error
@@ -47,8 +47,8 @@ class Lifetime:
     """
 
     def __init__(self, name: str, parameters: dict[str, float]) -> None:
-        self._law, self._phi, self._unit = resolve(name, parameters)
-        self.name = get_lifetime(name).name
+        self._distribution, self._phi, self._unit = resolve_parameters(name, parameters)
+        self.name = get_lifetime_distribution(name).name
         self.parameters = dict(parameters)
 
     def __repr__(self) -> str:
@@ -57,29 +57,29 @@ class Lifetime:
 
     def _log_time(self, t: Array) -> Array:
         """On the kernel's clock. A negative time counts as 0, and an infinite one as very long."""
-        return np.minimum(np.log(np.maximum(t, 0) / self._unit), LOG_LIMIT)
+        return np.minimum(np.log(np.maximum(t, 0) / self._unit), MAX_ABS_LOG)
 
     @np.errstate(all="ignore")
     def _log_cumhaz(self, t: ArrayLike) -> Array:
         """With its limits at 0 and at infinity."""
         t = np.asarray(t, float)
-        log_cumhaz = self._law.jet(self._log_time(t), 0, self._phi)[LOG_CUMHAZ, VALUE]
-        all_fail = np.ravel(self._law.growth(self._phi).logs)[0] > 0
+        log_cumhaz = self._distribution.value_and_gradient(self._log_time(t), 0, self._phi)[LOG_CUMHAZ, VALUE]
+        all_fail = np.ravel(self._distribution.cumhaz_growth(self._phi).log_time_power)[0] > 0
         return np.where(np.isposinf(t) & all_fail, np.inf, log_cumhaz)
 
     @np.errstate(all="ignore")
     def _log_hazard(self, t: ArrayLike) -> Array:
         """With its limit at 0, and no hazard before that."""
         t = np.asarray(t, float)
-        log_hazard = self._law.log_hazard(self._log_time(t), 0, self._phi) - np.log(self._unit)
+        log_hazard = self._distribution.log_hazard(self._log_time(t), 0, self._phi) - np.log(self._unit)
         return np.where(t < 0, -np.inf, log_hazard)
 
-    def _log_inverse(self, log_cumhaz: Array) -> Array:
+    def _inverse_log_cumhaz(self, log_cumhaz: Array) -> Array:
         """The log time at which the log cumulative hazard reaches a value."""
-        return self._law.inverse(log_cumhaz, 0, self._phi) + np.log(self._unit)
+        return self._distribution.inverse_log_cumhaz(log_cumhaz, 0, self._phi) + np.log(self._unit)
 
     @np.errstate(over="ignore")
-    def cumhaz(self, t: ArrayLike) -> Values:
+    def cumhaz(self, t: ArrayLike) -> FloatOrArray:
         """The cumulative hazard, ``H(t) = -log S(t)``.
 
         Parameters
@@ -95,7 +95,7 @@ class Lifetime:
         return np.exp(self._log_cumhaz(t))
 
     @np.errstate(over="ignore")
-    def hazard(self, t: ArrayLike) -> Values:
+    def hazard(self, t: ArrayLike) -> FloatOrArray:
         """The hazard, ``h(t) = f(t) / S(t)``.
 
         Parameters
@@ -116,7 +116,7 @@ class Lifetime:
         return np.exp(self._log_hazard(t))
 
     @np.errstate(divide="ignore", invalid="ignore", over="ignore")
-    def inverse_cumhaz(self, cumhaz: ArrayLike) -> Values:
+    def inverse_cumhaz(self, cumhaz: ArrayLike) -> FloatOrArray:
         """The time at which the cumulative hazard reaches a value.
 
         Parameters
@@ -130,9 +130,9 @@ class Lifetime:
             The times; ``inf`` for a value that is never reached.
         """
         log_cumhaz = np.log(np.asarray(cumhaz, float))
-        return np.exp(self._log_inverse(log_cumhaz))
+        return np.exp(self._inverse_log_cumhaz(log_cumhaz))
 
-    def logsf(self, t: ArrayLike) -> Values:
+    def logsf(self, t: ArrayLike) -> FloatOrArray:
         """The log of the survival function.
 
         Parameters
@@ -147,7 +147,7 @@ class Lifetime:
         """
         return -self.cumhaz(t)
 
-    def sf(self, t: ArrayLike) -> Values:
+    def sf(self, t: ArrayLike) -> FloatOrArray:
         """The survival function, ``S(t)``.
 
         Parameters
@@ -162,7 +162,7 @@ class Lifetime:
         """
         return np.exp(-self.cumhaz(t))
 
-    def cdf(self, t: ArrayLike) -> Values:
+    def cdf(self, t: ArrayLike) -> FloatOrArray:
         """The distribution function, ``1 - S(t)``.
 
         Parameters
@@ -178,7 +178,7 @@ class Lifetime:
         return -np.expm1(-self.cumhaz(t))
 
     @np.errstate(divide="ignore", over="ignore")
-    def logcdf(self, t: ArrayLike) -> Values:
+    def logcdf(self, t: ArrayLike) -> FloatOrArray:
         """The log of the distribution function.
 
         Parameters
@@ -198,7 +198,7 @@ class Lifetime:
         return np.where(log_cumhaz > 0, late, early)[()]
 
     @np.errstate(over="ignore", invalid="ignore")
-    def logpdf(self, t: ArrayLike) -> Values:
+    def logpdf(self, t: ArrayLike) -> FloatOrArray:
         """The log of the density.
 
         Parameters
@@ -215,7 +215,7 @@ class Lifetime:
         log_density = self._log_hazard(t) - np.exp(log_cumhaz)
         return np.where(log_cumhaz > _OVERFLOWING, -np.inf, log_density)[()]
 
-    def pdf(self, t: ArrayLike) -> Values:
+    def pdf(self, t: ArrayLike) -> FloatOrArray:
         """The density, ``f(t)``.
 
         Parameters
@@ -231,7 +231,7 @@ class Lifetime:
         return np.exp(self.logpdf(t))
 
     @np.errstate(divide="ignore", invalid="ignore")
-    def ppf(self, p: ArrayLike) -> Values:
+    def ppf(self, p: ArrayLike) -> FloatOrArray:
         """The quantile function, which is the inverse of ``cdf``.
 
         Parameters
@@ -247,7 +247,7 @@ class Lifetime:
         return self.inverse_cumhaz(-np.log1p(-np.asarray(p, float)))
 
     @np.errstate(divide="ignore", invalid="ignore")
-    def isf(self, p: ArrayLike) -> Values:
+    def isf(self, p: ArrayLike) -> FloatOrArray:
         """The inverse of the survival function.
 
         Parameters
@@ -262,7 +262,7 @@ class Lifetime:
         """
         return self.inverse_cumhaz(-np.log(np.asarray(p, float)))
 
-    def rvs(self, size: Size = None, random_state: RandomState = None) -> Values:
+    def rvs(self, size: SampleSize = None, random_state: RandomState = None) -> FloatOrArray:
         """Draw lifetimes, by inverting the cumulative hazard at exponential draws.
 
         Parameters
@@ -351,13 +351,13 @@ class Lifetime:
         >>> round(lifetime("exponential", rate=0.5).moment(3), 6)
         48.0
         """
-        law = self._law
+        law = self._distribution
         phi = self._phi
         moment = self._unit**order
         for _ in range(order):
-            if not has_mean(law, phi).all():
+            if not has_finite_mean(law, phi).all():
                 return np.inf
-            moment *= mean_residual_of_one(law, np.zeros(1), phi).item()
+            moment *= mean_residual_life(law, np.zeros(1), phi).item()
             biased = law.length_biased(phi)
             if biased is not None:
                 law, phi = biased
@@ -369,7 +369,7 @@ class Lifetime:
         """An integral over the cumulative hazard at failure, which is a standard exponential variable."""
         from scipy.integrate import quad
 
-        def integrand(cumhaz: float) -> Values:
+        def integrand(cumhaz: float) -> FloatOrArray:
             return self.inverse_cumhaz(cumhaz) ** order * np.exp(-cumhaz)
 
         moment, _ = quad(integrand, 0, np.inf, epsabs=0)

@@ -6,7 +6,7 @@ from types import ModuleType
 
 import numpy as np
 
-from bayesfrail._types import Array, Operand
+from bayesfrail._types import Array, ArrayOrTensor
 
 
 @dataclass(frozen=True)
@@ -16,23 +16,23 @@ class Link:
     lower = -math.inf  # of the parameter's own range
     upper = math.inf
 
-    def apply(self, value: Operand, xp: ModuleType = np) -> Operand:
+    def apply(self, value: ArrayOrTensor, xp: ModuleType = np) -> ArrayOrTensor:
         """From the parameter's own scale to the link scale."""
         return value
 
-    def invert(self, linked: Operand, xp: ModuleType = np) -> Operand:
+    def invert(self, linked: ArrayOrTensor, xp: ModuleType = np) -> ArrayOrTensor:
         """From the link scale to the parameter's own."""
         return linked
 
-    def slope(self, linked: Array) -> Array:
+    def inverse_derivative(self, linked: Array) -> Array:
         """The derivative of ``invert``."""
         return np.ones_like(linked)
 
-    def log(self, linked: Array) -> Array:
+    def log_of_inverse(self, linked: Array) -> Array:
         """The log of a positive parameter, without forming the parameter itself, which may overflow."""
         return np.log(linked)
 
-    def interval(self, linked: Array, reach: Array) -> tuple[Operand, Operand]:
+    def back_transformed_interval(self, linked: Array, reach: Array) -> tuple[ArrayOrTensor, ArrayOrTensor]:
         """The ends, on the parameter's own scale, of an interval that is symmetric on the link scale."""
         return self.invert(linked - reach), self.invert(linked + reach)
 
@@ -42,37 +42,37 @@ class LogLink(Link):
 
     lower = 0.0
 
-    def apply(self, value: Operand, xp: ModuleType = np) -> Operand:
+    def apply(self, value: ArrayOrTensor, xp: ModuleType = np) -> ArrayOrTensor:
         return xp.log(value)
 
-    def invert(self, linked: Operand, xp: ModuleType = np) -> Operand:
+    def invert(self, linked: ArrayOrTensor, xp: ModuleType = np) -> ArrayOrTensor:
         return xp.exp(linked)
 
-    def slope(self, linked: Array) -> Array:
+    def inverse_derivative(self, linked: Array) -> Array:
         return np.exp(linked)
 
-    def log(self, linked: Array) -> Array:
+    def log_of_inverse(self, linked: Array) -> Array:
         return linked
 
 
-class RootLink(Link):
+class SqrtLink(Link):
     """For a parameter that may be exactly 0. The root may have either sign."""
 
     lower = 0.0
 
-    def apply(self, value: Operand, xp: ModuleType = np) -> Operand:
+    def apply(self, value: ArrayOrTensor, xp: ModuleType = np) -> ArrayOrTensor:
         return xp.sqrt(value)
 
-    def invert(self, linked: Operand, xp: ModuleType = np) -> Operand:
+    def invert(self, linked: ArrayOrTensor, xp: ModuleType = np) -> ArrayOrTensor:
         return linked**2
 
-    def slope(self, linked: Array) -> Array:
+    def inverse_derivative(self, linked: Array) -> Array:
         return 2 * linked
 
-    def log(self, linked: Array) -> Array:
+    def log_of_inverse(self, linked: Array) -> Array:
         return 2 * np.log(np.abs(linked))
 
-    def interval(self, linked: Array, reach: Array) -> tuple[Operand, Operand]:
+    def back_transformed_interval(self, linked: Array, reach: Array) -> tuple[ArrayOrTensor, ArrayOrTensor]:
         root = np.abs(linked)
         return np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
 
@@ -83,20 +83,20 @@ class LogitLink(Link):
     lower = 0.0
     upper = 1.0
 
-    def apply(self, value: Operand, xp: ModuleType = np) -> Operand:
+    def apply(self, value: ArrayOrTensor, xp: ModuleType = np) -> ArrayOrTensor:
         return xp.log(value) - xp.log1p(-value)
 
-    def invert(self, linked: Operand, xp: ModuleType = np) -> Operand:
+    def invert(self, linked: ArrayOrTensor, xp: ModuleType = np) -> ArrayOrTensor:
         return 1 / (1 + xp.exp(-linked))
 
-    def slope(self, linked: Array) -> Array:
+    def inverse_derivative(self, linked: Array) -> Array:
         return self.invert(linked) * self.invert(-linked)
 
-    def log(self, linked: Array) -> Array:
+    def log_of_inverse(self, linked: Array) -> Array:
         return -np.logaddexp(0, -linked)
 
 
-IDENTITY = Link()
-LOG = LogLink()
-LOGIT = LogitLink()
-ROOT = RootLink()
+IDENTITY_LINK = Link()
+LOG_LINK = LogLink()
+LOGIT_LINK = LogitLink()
+SQRT_LINK = SqrtLink()

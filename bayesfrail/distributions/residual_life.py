@@ -7,27 +7,27 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail._runtime.decimals import widen
+from bayesfrail._runtime.decimals import to_decimal_float64
 from bayesfrail._types import Array
 from bayesfrail.distributions.baselines.base import Baseline
-from bayesfrail.distributions.baselines.registry import resolve
+from bayesfrail.distributions.baselines.registry import resolve_parameters
 from bayesfrail.distributions.frailties.registry import NO_FRAILTY
-from bayesfrail.errors import check_fraction, choose
+from bayesfrail.errors import check_choice, check_fraction
 from bayesfrail.kernels.baselines.value_and_gradient import LOG_CUMHAZ, LOG_HAZARD, VALUE
-from bayesfrail.limits import MAX_ROWS, check_size
+from bayesfrail.limits import MAX_RESULT_ROWS, check_size
 
 # Once less than this share of the life remains, subtracting the life loses more than a constant hazard does.
-LAST_SLIVER = 3e-8
+MIN_RELATIVE_RESIDUAL_LIFE = 3e-8
 _UNTOUCHED = -50  # a log cumulative hazard below which survival is 1 to rounding error
 
 
-def has_mean(law: Baseline, phi: Array) -> Array:
+def has_finite_mean(law: Baseline, phi: Array) -> Array:
     """For each row of ``phi``, whether the mean lifetime is finite."""
-    return NO_FRAILTY.has_mean_life(law.growth(phi), np.zeros(len(phi)), np.zeros(1))
+    return NO_FRAILTY.has_finite_mean_life(law.cumhaz_growth(phi), np.zeros(len(phi)), np.zeros(1))
 
 
 @np.errstate(all="ignore")
-def mean_residual(law: Baseline, life: Array, row: Array, phi: Array) -> Array | None:
+def closed_form_mean_residual_life(law: Baseline, life: Array, row: Array, phi: Array) -> Array | None:
     """``E[T - life | T > life]`` under row ``row`` of ``phi``, or None if the law has no closed form."""
     biased = law.length_biased(phi)
     if biased is None:
@@ -36,25 +36,25 @@ def mean_residual(law: Baseline, life: Array, row: Array, phi: Array) -> Array |
         rest = _mean_by_length_bias(law, life, row, phi, *biased)
     if rest is None:
         return None
-    return np.where(has_mean(law, phi)[row], rest, np.inf)
+    return np.where(has_finite_mean(law, phi)[row], rest, np.inf)
 
 
-def mean_residual_of_one(law: Baseline, life: Array, phi: Array) -> Array:
+def mean_residual_life(law: Baseline, life: Array, phi: Array) -> Array:
     """The same under the first row of ``phi``, by quadrature if the law has no closed form."""
-    closed = mean_residual(law, life, np.zeros(1, int), phi)
+    closed = closed_form_mean_residual_life(law, life, np.zeros(1, int), phi)
     if closed is not None:
         return closed
-    if not has_mean(law, phi).all():
+    if not has_finite_mean(law, phi).all():
         return np.full(life.shape, np.inf)
     from scipy.integrate import quad_vec
 
-    mean, _ = quad_vec(lambda p: percentile_residual(law, life, phi, p), 0, 1)  # a mean is that of the percentiles
+    mean, _ = quad_vec(lambda p: percentile_residual_life(law, life, phi, p), 0, 1)  # a mean is that of the percentiles
     return mean
 
 
 def _mean_by_own_formula(law: Baseline, life: Array, row: Array, phi: Array) -> Array | None:
     life, row = np.broadcast_arrays(life, row)
-    rest = law.mean_residual(life.ravel(), phi[row.ravel()])
+    rest = law.mean_residual_life(life.ravel(), phi[row.ravel()])
     return None if rest is None else rest.reshape(life.shape)
 
 
@@ -69,11 +69,11 @@ def _mean_by_length_bias(
     started = life > 0
     typical_log_time = phi[:, 0][row]
     u = np.where(started, np.log(life), typical_log_time)
-    plain = law.jet(u, row, phi)[:, VALUE]
-    biased = biased_law.jet(u, row, np.nan_to_num(biased_phi))[:, VALUE]
+    plain = law.value_and_gradient(u, row, phi)[:, VALUE]
+    biased = biased_law.value_and_gradient(u, row, np.nan_to_num(biased_phi))[:, VALUE]
     log_ratio = plain[LOG_HAZARD] - biased[LOG_HAZARD]
 
-    sliver = plain[LOG_HAZARD] > -np.log(LAST_SLIVER)
+    sliver = plain[LOG_HAZARD] > -np.log(MIN_RELATIVE_RESIDUAL_LIFE)
     at_constant_hazard = np.exp(u - plain[LOG_HAZARD])
     rest = np.where(sliver, at_constant_hazard, life * np.expm1(log_ratio))
 
@@ -89,13 +89,13 @@ def _mean_by_length_bias(
 
 
 @np.errstate(all="ignore")
-def percentile_residual(law: Baseline, life: Array, phi: Array, p: float) -> Array:
+def percentile_residual_life(law: Baseline, life: Array, phi: Array, p: float) -> Array:
     """The ``r`` that solves ``H(life + r) = H(life) - log(1 - p)``, under the first row of ``phi``."""
     u = np.log(life)
     log_extra = np.log(-np.log1p(-p))
-    now = law.jet(u, 0, phi)[:, VALUE]
-    log_end = law.inverse(np.logaddexp(now[LOG_CUMHAZ], log_extra), 0, phi)
-    sliver = (life > 0) & (log_extra - now[LOG_HAZARD] < np.log(LAST_SLIVER)) & np.isfinite(log_end)
+    now = law.value_and_gradient(u, 0, phi)[:, VALUE]
+    log_end = law.inverse_log_cumhaz(np.logaddexp(now[LOG_CUMHAZ], log_extra), 0, phi)
+    sliver = (life > 0) & (log_extra - now[LOG_HAZARD] < np.log(MIN_RELATIVE_RESIDUAL_LIFE)) & np.isfinite(log_end)
     at_constant_hazard = np.exp(log_extra + u - now[LOG_HAZARD])
     return np.where(sliver, at_constant_hazard, np.exp(log_end) - life)
 
@@ -103,11 +103,11 @@ def percentile_residual(law: Baseline, life: Array, phi: Array, p: float) -> Arr
 def check_times(name: str, times: object) -> Array:
     """Times as a vector of finite numbers, 0 or more. Durations are counted in days."""
     if isinstance(times, range):  # it holds no memory until it is an array
-        check_size(len(times), MAX_ROWS, f"values of {name}", "Ask for fewer.")
+        check_size(len(times), MAX_RESULT_ROWS, f"values of {name}", "Ask for fewer.")
     raw = np.atleast_1d(np.asarray(times))
     if _holds_durations(raw):
         raw = np.asarray(pd.to_timedelta(raw) / pd.Timedelta(days=1))
-    values = widen(raw)
+    values = to_decimal_float64(raw)
     if values.ndim != 1 or not values.size or not np.all((values >= 0) & np.isfinite(values)):
         raise ValueError(f"{name} must be one or more finite numbers, each 0 or more; got {times!r}.")
     return values
@@ -159,15 +159,15 @@ def residlife(
        mean  median  percentile
     0  10.0    6.93       23.03
     """
-    choose("kind", kind, ["mean", "median", "percentile", "all"])
+    check_choice("kind", kind, ["mean", "median", "percentile", "all"])
     shares = {"median": 0.5, "percentile": check_fraction("p", p)}
-    law, phi, unit = resolve(distribution, parameters)
+    law, phi, unit = resolve_parameters(distribution, parameters)
     scaled_life = check_times("life", life) / unit
 
     def remaining(summary: str) -> Array:
         if summary == "mean":
-            return unit * mean_residual_of_one(law, scaled_life, phi)
-        return unit * percentile_residual(law, scaled_life, phi, shares[summary])
+            return unit * mean_residual_life(law, scaled_life, phi)
+        return unit * percentile_residual_life(law, scaled_life, phi, shares[summary])
 
     if kind == "all":
         return pd.DataFrame({summary: remaining(summary) for summary in ("mean", "median", "percentile")})

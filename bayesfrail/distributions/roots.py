@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesfrail._types import Array
 
-LOG_LIMIT = 690.0  # exp(690) is about 5e299, which leaves some room below the largest float
+MAX_ABS_LOG = 690.0  # exp(690) is about 5e299, which leaves some room below the largest float
 
 _MAX_STEPS = 200  # bisection alone needs 54
 _SHRINKING = 0.9  # a Newton step is trusted only if it is under this share of the last move, so that it cannot cycle
@@ -18,15 +18,15 @@ _BISECTION_TOLERANCE = 1e-13
 
 
 @np.errstate(all="ignore")
-def invert(function: Callable[[Array], tuple[Array, Array]], target: Array, start: Array) -> Array:
+def invert_increasing(function: Callable[[Array], tuple[Array, Array]], target: Array, start: Array) -> Array:
     """Solve ``value(x) = target`` elementwise by Newton's method, kept inside a shrinking bracket.
 
     ``function`` gives the value and the slope. ``x`` is a logarithm. It is infinite where the root lies beyond the
     range of floating point. SciPy's elementwise solvers take no slope, and need three times the evaluations.
     """
-    x = np.clip(np.broadcast_to(start, target.shape), 1 - LOG_LIMIT, LOG_LIMIT - 1)
-    low = np.full(x.shape, -LOG_LIMIT)
-    high = np.full(x.shape, LOG_LIMIT)
+    x = np.clip(np.broadcast_to(start, target.shape), 1 - MAX_ABS_LOG, MAX_ABS_LOG - 1)
+    low = np.full(x.shape, -MAX_ABS_LOG)
+    high = np.full(x.shape, MAX_ABS_LOG)
     last_move = np.full(x.shape, np.inf)
     active = np.isfinite(target)
     for _ in range(_MAX_STEPS):
@@ -48,6 +48,6 @@ def invert(function: Callable[[Array], tuple[Array, Array]], target: Array, star
         active &= last_move > tolerance * (1 + np.abs(x))
         if not active.any():
             break
-    out_of_range = np.abs(x) > LOG_LIMIT - _AT_LIMIT
+    out_of_range = np.abs(x) > MAX_ABS_LOG - _AT_LIMIT
     x = np.where(out_of_range, np.copysign(np.inf, x), x)
     return np.where(np.isfinite(target), x, target)

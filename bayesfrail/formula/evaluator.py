@@ -11,18 +11,18 @@ from formulaic.transforms import TRANSFORMS
 from pandas.api import types
 
 from bayesfrail._types import Array
-from bayesfrail.errors import DataError, suggest
-from bayesfrail.formula.expressions import SPECIALS, Expression, called
-from bayesfrail.formula.operators import Function, StoredArithmetic, Value
+from bayesfrail.errors import DataError, spelling_suggestion
+from bayesfrail.formula.expressions import SPECIAL_FUNCTIONS, Expression, called_function_name
+from bayesfrail.formula.operators import Arithmetic, ExpressionFunction, ExpressionValue
 from bayesfrail.io import labels
-from bayesfrail.limits import check_design
+from bayesfrail.limits import check_design_size
 
 _BASES = {"poly", "bs", "cr", "cs", "cc"}
 _ROW_COUNT = re.compile(r"len\(\w+\)|\w+\.(size|shape\[0\])")  # as in np.zeros(len(x)), which new data must see anew
 _PROBES = 7  # rows, spread over an expression's values, that are evaluated alone
 
 
-def _is_summary(value: Value, rows: int) -> bool:
+def _is_summary(value: ExpressionValue, rows: int) -> bool:
     """Whether it is a number or a few, such as a mean or some quantiles, rather than one for each row."""
     if isinstance(value, np.ndarray | pd.Series | pd.Index):
         return rows not in value.shape
@@ -36,7 +36,9 @@ class _Interpreter:
     as the interpreter is ``learning``.
     """
 
-    def __init__(self, owner: "Evaluator", frame: pd.DataFrame, memory: dict[str, Value], learning: bool) -> None:
+    def __init__(
+        self, owner: "ExpressionEvaluator", frame: pd.DataFrame, memory: dict[str, ExpressionValue], learning: bool
+    ) -> None:
         self._expression = owner.expression
         self._arithmetic = owner.arithmetic
         self._spellings = owner.spellings
@@ -46,9 +48,9 @@ class _Interpreter:
         self._memory = memory
         self._learning = learning
 
-    def value(self, node: ast.expr) -> Value:
+    def value(self, node: ast.expr) -> ExpressionValue:
         if isinstance(node, ast.Name):
-            name = self._expression.name(node)
+            name = self._expression.original_name(node)
             return self._columns[name] if name in self._columns else self._namespace[name]
         if isinstance(node, ast.Constant):
             return self._spellings.get(node.value, node.value)
@@ -61,11 +63,11 @@ class _Interpreter:
         return result
 
     def _summarises_data(self, node: ast.expr) -> bool:
-        names = {self._expression.name(part) for part in ast.walk(node) if isinstance(part, ast.Name)}
+        names = {self._expression.original_name(part) for part in ast.walk(node) if isinstance(part, ast.Name)}
         return bool(names & self._columns.keys()) and not _ROW_COUNT.fullmatch(ast.unparse(node))
 
-    def _work_out(self, node: ast.expr) -> Value:
-        operate = self._arithmetic.operate
+    def _work_out(self, node: ast.expr) -> ExpressionValue:
+        operate = self._arithmetic.apply_operator
         match node:
             case ast.BinOp():
                 return operate(node.op, self.value(node.left), self.value(node.right))
@@ -91,31 +93,33 @@ class _Interpreter:
                 return self._call(node)
         return self._leave_to_python(node)
 
-    def _function(self, node: ast.Call) -> Function:
+    def _function(self, node: ast.Call) -> ExpressionFunction:
         """A function is never a column, even one of the same name."""
-        if not (name := called(node)):
+        if not (name := called_function_name(node)):
             return self.value(node.func)
         if name in self._namespace:
             return self._namespace[name]
-        if name in SPECIALS:
+        if name in SPECIAL_FUNCTIONS:
             raise ValueError(f"{name}() is a term of the formula, and cannot be part of an expression")
         known = [*TRANSFORMS, "sqrt", "factor", *(f"np.{name}" for name in dir(np) if name.islower())]
-        raise ValueError(f"there is no function {name}().{suggest(f'np.{name}' if hasattr(np, name) else name, known)}")
+        raise ValueError(
+            f"there is no function {name}().{spelling_suggestion(f'np.{name}' if hasattr(np, name) else name, known)}"
+        )
 
-    def _call(self, node: ast.Call) -> Value:
+    def _call(self, node: ast.Call) -> ExpressionValue:
         function = self._function(node)
         arguments = [self.value(argument) for argument in node.args]
         keywords = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
-        if called(node) in _BASES:
+        if called_function_name(node) in _BASES:
             asked = [*arguments[1:2], keywords.get("df"), keywords.get("degree")]
             width = max([1, *filter(types.is_number, asked)])
-            check_design(int(width), self._rows, str(self._expression))
+            check_design_size(int(width), self._rows, str(self._expression))
         if getattr(function, "__is_stateful_transform__", False):
             keywords["_state"] = self._memory.setdefault(f"state of {ast.unparse(node)}", {})
         return self._arithmetic.call(function, arguments, keywords)
 
-    def _leave_to_python(self, node: ast.expr) -> Value:
-        names = {part.id: self._expression.name(part) for part in ast.walk(node) if isinstance(part, ast.Name)}
+    def _leave_to_python(self, node: ast.expr) -> ExpressionValue:
+        names = {part.id: self._expression.original_name(part) for part in ast.walk(node) if isinstance(part, ast.Name)}
         scope = {alias: self._columns[name] for alias, name in names.items() if name in self._columns}
         return eval(compile(ast.Expression(node), "<formula>", "eval"), self._namespace | scope)
 
@@ -132,7 +136,7 @@ def _in_plain_words(error: Exception) -> str:
     return problem if problem.endswith((".", "?")) else f"{problem}."
 
 
-def as_matrix(values: Value) -> Array:
+def as_matrix(values: ExpressionValue) -> Array:
     """Rows by the one or more columns of an expression's value."""
     values = getattr(values, "__wrapped__", values)  # formulaic wraps values in notes on their encoding
     if isinstance(values, dict):
@@ -149,28 +153,30 @@ def _agree(one: Array, other: Array) -> bool:
     return bool((one == other).all())
 
 
-class Evaluator:
+class ExpressionEvaluator:
     """An expression with what it has learned from the rows fitted: their means and quantiles, a spline's knots."""
 
-    def __init__(self, expression: Expression, arithmetic: StoredArithmetic) -> None:
+    def __init__(self, expression: Expression, arithmetic: Arithmetic) -> None:
         self.expression = expression
         self.arithmetic = arithmetic
         self.variables: list[str] = []
-        self.spellings: dict[Value, Value] = {}  # of each label in the expression, as the data spell it
-        self.memory: dict[str, Value] = {}  # each summary and each transform's state, by its text
+        self.spellings: dict[
+            ExpressionValue, ExpressionValue
+        ] = {}  # of each label in the expression, as the data spell it
+        self.learned_state: dict[str, ExpressionValue] = {}  # each summary and each transform's state, by its text
 
     def __str__(self) -> str:
         return str(self.expression)
 
-    def learn(self, frame: pd.DataFrame, repeats: Array | None = None) -> Value:
+    def fit_transform(self, frame: pd.DataFrame, repeats: Array | None = None) -> ExpressionValue:
         """The values in the rows fitted. It learns as if each row stood there ``repeats`` times."""
         self.variables = self.expression.variables(frame.columns)
         if self.arithmetic.matches_labels:
             self._learn_spellings(frame)
         values = self._run(frame, learning=True)
-        if repeats is None or not self.memory:
+        if repeats is None or not self.learned_state:
             return values
-        self.memory = {}
+        self.learned_state = {}
         self._run(frame[self.variables].iloc[np.repeat(np.arange(len(frame)), repeats)], learning=True)
         return self(frame)
 
@@ -180,23 +186,23 @@ class Evaluator:
         text = [name for name in self.variables if written and labels.is_text(frame[name])]
         if text:
             known = pd.Index([label for name in text for label in frame[name].dropna().unique()]).unique()
-            self.spellings = dict(zip(written, labels.respell(pd.Series(written, name=str(self)), known)))
+            self.spellings = dict(zip(written, labels.respell_as_known(pd.Series(written, name=str(self)), known)))
 
-    def __call__(self, frame: pd.DataFrame) -> Value:
+    def __call__(self, frame: pd.DataFrame) -> ExpressionValue:
         """The values in some rows: a Series, or several columns, or what ``C()`` returns."""
         return self._run(frame, learning=False)
 
-    def _run(self, frame: pd.DataFrame, learning: bool) -> Value:
+    def _run(self, frame: pd.DataFrame, learning: bool) -> ExpressionValue:
         if self.expression.column is not None:
             return frame[self.expression.column]
         try:
             with np.errstate(all="ignore"):
-                values = _Interpreter(self, frame, self.memory, learning).value(self.expression.tree.body)
+                values = _Interpreter(self, frame, self.learned_state, learning).value(self.expression.tree.body)
             return self._by_row(values, frame.index)
         except Exception as error:
             raise DataError(f"Cannot work out {self.expression.text!r}: {_in_plain_words(error)}") from error
 
-    def _by_row(self, values: Value, index: pd.Index) -> Value:
+    def _by_row(self, values: ExpressionValue, index: pd.Index) -> ExpressionValue:
         if isinstance(values, dict) or hasattr(values, "__formulaic_metadata__") or np.ndim(values) > 1:
             return values
         return as_column(values, index, str(self))
@@ -214,14 +220,14 @@ class Evaluator:
         except DataError:  # it cannot be worked out without the others
             return True
 
-    def refuse_new_rows(self) -> NoReturn:
+    def raise_row_dependent_error(self) -> NoReturn:
         raise DataError(
             f"The value of {self} in one row depends on the other rows, so it cannot be worked out for new data. "
             "Compute it as a column of the data before fitting, and give that column in newdata."
         )
 
 
-def as_column(values: Value, index: pd.Index, name: str) -> pd.Series:
+def as_column(values: ExpressionValue, index: pd.Index, name: str) -> pd.Series:
     """One value for each row, by position, with text as objects. A single value stands for every row."""
     values = getattr(values, "__wrapped__", values)
     if isinstance(values, dict) or np.ndim(values) > 1:
@@ -235,6 +241,6 @@ def as_column(values: Value, index: pd.Index, name: str) -> pd.Series:
     return column.astype(object) if isinstance(column.dtype, pd.StringDtype) else column
 
 
-def evaluate(expression: Expression, frame: pd.DataFrame, arithmetic: StoredArithmetic) -> pd.Series:
+def evaluate(expression: Expression, frame: pd.DataFrame, arithmetic: Arithmetic) -> pd.Series:
     """The values of an expression that makes one column, and is not needed again."""
-    return as_column(Evaluator(expression, arithmetic).learn(frame), frame.index, str(expression))
+    return as_column(ExpressionEvaluator(expression, arithmetic).fit_transform(frame), frame.index, str(expression))

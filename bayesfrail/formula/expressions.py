@@ -6,15 +6,15 @@ from collections.abc import Collection, Hashable
 from functools import lru_cache
 from typing import TypeGuard
 
-QUOTED = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]*)`""")
+QUOTED_PATTERN = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]*)`""")
 _PATSY_QUOTED = re.compile(r"""\bQ\((['"])([^'"`]*)\1\)""")
-SPECIALS = ("cluster", "strata", "offset")
+SPECIAL_FUNCTIONS = ("cluster", "strata", "offset")
 CONTRAST_NAMES = {"Diff", "Helmert", "Poly", "Sum", "Treatment"}
 _CONSTANTS = {"np", "contr", "float", "int", "str", "bool", *CONTRAST_NAMES}
 _ORDERINGS = ast.Lt | ast.LtE | ast.Gt | ast.GtE
 
 
-def called(node: ast.AST) -> str:
+def called_function_name(node: ast.AST) -> str:
     """The function's name, if the node is a call such as ``log(x)``; otherwise nothing."""
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
 
@@ -39,14 +39,14 @@ class Expression:
     def __init__(self, text: str) -> None:
         self._aliases: dict[str, str] = {}
         try:
-            aliased = QUOTED.sub(self._alias, _PATSY_QUOTED.sub(r"`\2`", text))
+            aliased = QUOTED_PATTERN.sub(self._alias, _PATSY_QUOTED.sub(r"`\2`", text))
             self.tree = ast.parse(aliased.strip(), mode="eval")
         except SyntaxError:
             raise ValueError(
                 f"Cannot read {text!r} in the formula. Put `back quotes` round an unusual column name."
             ) from None
         self.text = text.strip()
-        self.column = self.name(self.tree.body) if isinstance(self.tree.body, ast.Name) else None
+        self.column = self.original_name(self.tree.body) if isinstance(self.tree.body, ast.Name) else None
 
     def _alias(self, match: re.Match[str]) -> str:
         if match[1]:
@@ -55,7 +55,7 @@ class Expression:
         self._aliases[alias] = match[2]
         return alias
 
-    def name(self, node: ast.Name) -> str:
+    def original_name(self, node: ast.Name) -> str:
         """The name as the formula spells it, without back quotes."""
         return self._aliases.get(node.id, node.id)
 
@@ -63,12 +63,14 @@ class Expression:
         return self.text if self.column is None or self.text.startswith("Q(") else self.column
 
     @property
-    def function(self) -> str:
+    def function_name(self) -> str:
         """The function's name, if the whole is a call such as ``Surv(time, status)``; otherwise nothing."""
-        return called(self.tree.body)
+        return called_function_name(self.tree.body)
 
     def _part(self, node: ast.AST) -> "Expression":
-        return expression(re.sub(r"_quoted_\d+_", lambda alias: f"`{self._aliases[alias[0]]}`", ast.unparse(node)))
+        return parse_expression(
+            re.sub(r"_quoted_\d+_", lambda alias: f"`{self._aliases[alias[0]]}`", ast.unparse(node))
+        )
 
     def arguments(self) -> tuple[list["Expression"], dict[str, "Expression"]]:
         """A call's positional and named arguments."""
@@ -79,7 +81,7 @@ class Expression:
         return [self._part(argument) for argument in call.args], named
 
     def _names(self, nodes: Collection[ast.AST]) -> list[str]:
-        return [self.name(node) for node in nodes if isinstance(node, ast.Name)]
+        return [self.original_name(node) for node in nodes if isinstance(node, ast.Name)]
 
     def variables(self, columns: Collection[Hashable]) -> list[str]:
         """The columns that it needs, whether or not they are among ``columns``."""
@@ -90,17 +92,17 @@ class Expression:
         names = self._names([node for node in nodes if node not in functions])
         return list(dict.fromkeys(name for name in names if name in columns or name not in _CONSTANTS))
 
-    def labels(self) -> set[str]:
+    def label_columns(self) -> set[str]:
         """The columns that it treats as labels, by ``C()`` or by comparing with text: their text is never a number."""
         found: list[ast.AST] = []
         for node in ast.walk(self.tree):
-            if isinstance(node, ast.Call) and called(node) in ("C", "factor"):
+            if isinstance(node, ast.Call) and called_function_name(node) in ("C", "factor"):
                 found += node.args[:1]
             elif isinstance(node, ast.Compare) and any(map(_is_text, [node.left, *node.comparators])):
                 found += [node.left, *node.comparators]
         return set(self._names(found))
 
-    def measured(self) -> set[str]:
+    def subtracted_or_ordered_columns(self) -> set[str]:
         """The columns within a subtraction or an ordering, unless taken apart as text. Dates there are used as such."""
         found: list[ast.AST] = []
         as_text: list[ast.AST] = []
@@ -111,10 +113,10 @@ class Expression:
                 as_text.append(node.value)
         return set(self._names(found)) - set(self._names(as_text))
 
-    def differences(self) -> list[list[str]]:
+    def subtracted_column_pairs(self) -> list[list[str]]:
         """Each two columns of which one is subtracted from the other."""
         pairs = [self._names([node.left, node.right]) for node in ast.walk(self.tree) if _is_difference(node)]
         return [pair for pair in pairs if len(pair) == 2]
 
 
-expression = lru_cache(maxsize=1024)(Expression)
+parse_expression = lru_cache(maxsize=1024)(Expression)

@@ -8,37 +8,37 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
-from bayesfrail.formula.expressions import QUOTED, Expression
+from bayesfrail.formula.expressions import QUOTED_PATTERN, Expression
 
 CURE = "cure"
 TVE = "tve"
 
-WrittenKnots: TypeAlias = int | tuple[float, ...] | None  # a count, times, or the default
+TveKnots: TypeAlias = int | tuple[float, ...] | None  # a count, times, or the default
 
 _CLAUSE = re.compile(r"\s*(?P<parameter>\w+)\s*~(?P<right>.*\S.*)", re.DOTALL)
 _TVE_EXAMPLE = "tve(x), tve(x, knots=3) or tve(x, knots=[90, 180])"
 
 
-class Clause(NamedTuple):
+class AncillaryClause(NamedTuple):
     """One that follows a ``;``, such as ``shape ~ x``."""
 
     parameter: str
-    right: str
+    right_side: str
 
 
 def _pieces(text: str) -> Iterator[str]:
     first = 0
-    for token in re.finditer(rf"{QUOTED.pattern}|;", text):
+    for token in re.finditer(rf"{QUOTED_PATTERN.pattern}|;", text):
         if token[0] == ";":
             yield text[first : token.start()]
             first = token.end()
     yield text[first:]
 
 
-def split(text: str) -> tuple[str, list[Clause]]:
+def split_ancillary_clauses(text: str) -> tuple[str, list[AncillaryClause]]:
     """The part of a formula that has its response, and the clauses after that."""
     main, *others = _pieces(text)
-    clauses: list[Clause] = []
+    clauses: list[AncillaryClause] = []
     for piece in filter(str.strip, others):
         found = _CLAUSE.fullmatch(piece)
         if found is None:
@@ -46,14 +46,14 @@ def split(text: str) -> tuple[str, list[Clause]]:
                 f"Cannot read {piece.strip()!r} in the formula. After a ';' come a parameter and its covariates, as in "
                 "'Surv(time, status) ~ age; shape ~ sex'."
             )
-        clause = Clause(found["parameter"], found["right"].strip())
+        clause = AncillaryClause(found["parameter"], found["right"].strip())
         if any(clause.parameter == known.parameter for known in clauses):
             raise ValueError(f"The formula has '{clause.parameter} ~' twice. Join their covariates with +.")
         clauses.append(clause)
     return main, clauses
 
 
-def _knots(given: Expression) -> WrittenKnots:
+def _knots(given: Expression) -> TveKnots:
     try:
         value = ast.literal_eval(given.tree)
     except ValueError:
@@ -68,7 +68,7 @@ def _knots(given: Expression) -> WrittenKnots:
     )
 
 
-def read_tve(call: Expression) -> tuple[Expression, WrittenKnots]:
+def parse_tve(call: Expression) -> tuple[Expression, TveKnots]:
     """The covariate and the knots of a call such as ``tve(x, knots=[90, 180])``."""
     arguments, named = call.arguments()
     if len(arguments) != 1 or named.keys() - {"knots"}:
@@ -82,18 +82,18 @@ def read_tve(call: Expression) -> tuple[Expression, WrittenKnots]:
     return covariate, _knots(named["knots"]) if named else None
 
 
-_TOKEN = re.compile(rf"{QUOTED.pattern}|[()\[\]{{}}]|\|\|?")
+_TOKEN = re.compile(rf"{QUOTED_PATTERN.pattern}|[()\[\]{{}}]|\|\|?")
 _CALLS = re.compile(r"[\w`)\]]\s*$")  # the text before a bracket that holds a function's arguments
 
 
-class Barred(NamedTuple):
+class GroupTermMatch(NamedTuple):
     """One such term: where it stands with its brackets, the text on each side of its bar, and what the bar says."""
 
     first: int
     last: int
     effects: str
     groups: str
-    correlated: bool
+    is_correlated: bool
 
 
 def _brackets(right: str) -> Iterator[tuple[int, int, list[re.Match[str]]]]:
@@ -114,7 +114,7 @@ def _brackets(right: str) -> Iterator[tuple[int, int, list[re.Match[str]]]]:
             bars.append(token)
 
 
-def find(right: str) -> Iterator[Barred]:
+def find_group_terms(right: str) -> Iterator[GroupTermMatch]:
     """Those of a formula's right side. Within a function, a bar is logic."""
     for first, last, bars in _brackets(right):
         if not bars or right[first] != "(" or _CALLS.search(right[:first]):
@@ -128,11 +128,11 @@ def find(right: str) -> Iterator[Barred]:
                 f"Cannot read {right[first:last]} in the formula. A group term has one bar and is added to the others, "
                 "as in x + (1 + x | centre). For a logical or, write I(a | b)."
             )
-        yield Barred(first, last, effects, groups, correlated=bar[0] == "|")
+        yield GroupTermMatch(first, last, effects, groups, is_correlated=bar[0] == "|")
 
 
-def without(right: str) -> str:
+def strip_group_terms(right: str) -> str:
     """The right side with a 1, which adds nothing, in the place of each."""
-    for term in reversed(list(find(right))):
+    for term in reversed(list(find_group_terms(right))):
         right = f"{right[: term.first]}1{right[term.last :]}"
     return right

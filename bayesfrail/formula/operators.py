@@ -19,10 +19,10 @@ from formulaic.transforms import TRANSFORMS
 
 from bayesfrail.io import columns
 
-Value: TypeAlias = Any  # of any part of an expression: a column, a number, text, a list, a function
-Function: TypeAlias = Callable[..., Value]
+ExpressionValue: TypeAlias = Any  # of any part of an expression: a column, a number, text, a list, a function
+ExpressionFunction: TypeAlias = Callable[..., ExpressionValue]
 
-_OPERATORS: dict[type[ast.AST], Function] = {
+_OPERATORS: dict[type[ast.AST], ExpressionFunction] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -63,7 +63,7 @@ _METHODS = {"add", "sub", "subtract", "mul", "multiply", "pow", "radd", "rsub", 
 _LARGEST_INTEGER = 2.0**63 - 2.0**20  # int64's, less the error of working it out in floating point
 
 
-def _kind(value: Value) -> str:
+def _kind(value: ExpressionValue) -> str:
     """NumPy's letter for the kind of the values, or "O" for text and anything else."""
     if isinstance(value, datetime.timedelta):
         return "m"
@@ -72,31 +72,31 @@ def _kind(value: Value) -> str:
     return getattr(getattr(value, "dtype", None), "kind", "O")
 
 
-def _is_number(value: Value) -> bool:
+def _is_number(value: ExpressionValue) -> bool:
     return _kind(value) in "biuf"
 
 
-def _cast(value: Value, dtype: type) -> Value:
+def _cast(value: ExpressionValue, dtype: type) -> ExpressionValue:
     return value.astype(dtype) if hasattr(value, "astype") else np.dtype(dtype).type(value)
 
 
-def _as_number(value: Value) -> Value:
+def _as_number(value: ExpressionValue) -> ExpressionValue:
     """Durations as days, and labels that spell numbers as those numbers."""
     if _kind(value) == "m":
         return value / pd.Timedelta(days=1)
     if isinstance(value, pd.Series) and _kind(value) == "O":
-        return pd.Series(columns.numbers(value, value.name), value.index)
+        return pd.Series(columns.to_float_array(value, value.name), value.index)
     return value
 
 
-def _as_condition(value: Value) -> Value:
+def _as_condition(value: ExpressionValue) -> ExpressionValue:
     value = _as_number(value)
     if _kind(value) != "b" and not np.isin(value, (0, 1)).all():
         raise ValueError("&, | and ~ take conditions, or columns of 0 and 1. Write a comparison, such as (x > 0)")
     return _cast(value, bool)
 
 
-def _exactly(function: Function, operands: Sequence[Value]) -> Value:
+def _exactly(function: ExpressionFunction, operands: Sequence[ExpressionValue]) -> ExpressionValue:
     """The function of real numbers. Integers give integers where that is exact, so that labels keep their look."""
     kinds = {_kind(operand) for operand in operands}
     if kinds == {"b"} and function in _KEEP_CONDITIONS:
@@ -112,12 +112,12 @@ def _exactly(function: Function, operands: Sequence[Value]) -> Value:
         return real
 
 
-def _real(value: Value) -> Value:
+def _real(value: ExpressionValue) -> ExpressionValue:
     needs_cast = _is_number(value) and getattr(value, "dtype", None) != np.float64
     return _cast(value, np.float64) if needs_cast else value
 
 
-def _apply(function: Function, operands: Sequence[Value]) -> Value:
+def _apply(function: ExpressionFunction, operands: Sequence[ExpressionValue]) -> ExpressionValue:
     if function in _LOGICAL:
         return function(*map(_as_condition, operands))
     if not any(map(_is_number, operands)):
@@ -127,7 +127,7 @@ def _apply(function: Function, operands: Sequence[Value]) -> Value:
     return _exactly(function, operands) if all(map(_is_number, operands)) else function(*operands)
 
 
-def _ufunc(function: np.ufunc, arguments: Sequence[Value]) -> Value:
+def _ufunc(function: np.ufunc, arguments: Sequence[ExpressionValue]) -> ExpressionValue:
     """NumPy would take one argument too many as the place for the result, and leave it out of the sum."""
     if len(arguments) <= function.nin:
         return _apply(function, arguments)
@@ -137,12 +137,12 @@ def _ufunc(function: np.ufunc, arguments: Sequence[Value]) -> Value:
     raise ValueError(f"{function.__name__}() takes {function.nin}, not {len(arguments)} arguments{remedy}")
 
 
-def _in_microseconds(value: Value) -> Value:
+def _in_microseconds(value: ExpressionValue) -> ExpressionValue:
     coarse = isinstance(value, pd.Series) and _kind(value) == "m" and value.dt.unit in ("s", "ms")
     return value.dt.as_unit("us") if coarse else value
 
 
-def _comparable(value: Value, other: Value) -> Value:
+def _comparable(value: ExpressionValue, other: ExpressionValue) -> ExpressionValue:
     """``value`` as a number, if it is compared with one. Otherwise text would silently differ from every number."""
     if _kind(other) == "M" and isinstance(value, str) and not value[:4].isdigit():
         raise ValueError(f"write the date {value!r} as year-month-day, which cannot be misread")
@@ -159,44 +159,48 @@ def _comparable(value: Value, other: Value) -> Value:
     if pd.api.types.infer_dtype(labels) != "string":
         return value if isinstance(value.dtype, pd.CategoricalDtype) and value.cat.ordered else value.astype(object)
     if pd.to_numeric(labels, errors="coerce").isna().all():
-        raise ValueError(f"it compares a number with the labels {columns.few(labels)}. Compare with one of those")
+        raise ValueError(
+            f"it compares a number with the labels {columns.format_values(labels)}. Compare with one of those"
+        )
     return pd.to_numeric(value.astype(object), errors="coerce")
 
 
-class StoredArithmetic:
+class Arithmetic:
     """NumPy's own meanings, which the fits saved in format 1 were made with."""
 
     name = "stored"
     matches_labels = False  # whether a label in an expression stands for the same text in the data
 
-    def namespace(self) -> dict[str, Value]:
+    def namespace(self) -> dict[str, ExpressionValue]:
         """What an expression may use besides the data's columns."""
         return {**vars(builtins), **TRANSFORMS, "abs": np.abs, "sqrt": np.sqrt}
 
-    def operate(self, symbol: ast.AST, *operands: Value) -> Value:
+    def apply_operator(self, symbol: ast.AST, *operands: ExpressionValue) -> ExpressionValue:
         return _OPERATORS[type(symbol)](*operands)
 
-    def call(self, function: Function, arguments: list[Value], keywords: dict[str, Value]) -> Value:
+    def call(
+        self, function: ExpressionFunction, arguments: list[ExpressionValue], keywords: dict[str, ExpressionValue]
+    ) -> ExpressionValue:
         return function(*arguments, **keywords)
 
-    def covariate(self, values: Value) -> Value:
+    def cast_covariate(self, values: ExpressionValue) -> ExpressionValue:
         """The values as they are multiplied in an interaction."""
         return values
 
 
-class RealArithmetic(StoredArithmetic):
+class RealArithmetic(Arithmetic):
     """The statistician's meanings."""
 
     name = "real"
     matches_labels = True
 
-    def namespace(self) -> dict[str, Value]:
+    def namespace(self) -> dict[str, ExpressionValue]:
         names = super().namespace()
         corrected = {"exp10": lambda x: np.power(10.0, x), "pow": np.power}  # formulaic's exp10 is x**10
         from_r = {"factor": names["C"], "ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum}
         return names | corrected | from_r
 
-    def operate(self, symbol: ast.AST, *operands: Value) -> Value:
+    def apply_operator(self, symbol: ast.AST, *operands: ExpressionValue) -> ExpressionValue:
         function = _OPERATORS[type(symbol)]
         if function in _COMPARISONS:
             left, right = operands
@@ -206,7 +210,9 @@ class RealArithmetic(StoredArithmetic):
             return function(*map(_in_microseconds, operands))
         return _apply(function, operands)
 
-    def call(self, function: Function, arguments: list[Value], keywords: dict[str, Value]) -> Value:
+    def call(
+        self, function: ExpressionFunction, arguments: list[ExpressionValue], keywords: dict[str, ExpressionValue]
+    ) -> ExpressionValue:
         if getattr(function, "__is_stateful_transform__", False) and arguments:
             return function(_real(_as_number(arguments[0])), *arguments[1:], **keywords)
         owner = getattr(function, "__self__", None)
@@ -220,8 +226,8 @@ class RealArithmetic(StoredArithmetic):
             return _apply(lambda values: function(values, *rest, **keywords), [stacked])
         return function(*arguments, **keywords)
 
-    def covariate(self, values: Value) -> Value:
+    def cast_covariate(self, values: ExpressionValue) -> ExpressionValue:
         return _real(values)
 
 
-ARITHMETICS = {arithmetic.name: arithmetic for arithmetic in (StoredArithmetic(), RealArithmetic())}
+ARITHMETICS = {arithmetic.name: arithmetic for arithmetic in (Arithmetic(), RealArithmetic())}

@@ -10,9 +10,9 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from bayesfrail.formula import extensions, r_habits
-from bayesfrail.formula.expressions import QUOTED, SPECIALS, Expression, expression
-from bayesfrail.formula.extensions import TVE, Clause, WrittenKnots
-from bayesfrail.formula.operators import ARITHMETICS, StoredArithmetic
+from bayesfrail.formula.expressions import QUOTED_PATTERN, SPECIAL_FUNCTIONS, Expression, parse_expression
+from bayesfrail.formula.extensions import TVE, AncillaryClause, TveKnots
+from bayesfrail.formula.operators import ARITHMETICS, Arithmetic
 
 _RESPONSES = {
     ("Surv", 1): ("time",),
@@ -24,36 +24,36 @@ _EXAMPLE = "'Surv(time, status) ~ age + cluster(id)'"
 
 
 @dataclass(frozen=True)
-class WrittenTerms:
+class ParsedTerms:
     """Covariates that have a design of their own. The members are as those of a ``Formula``."""
 
     terms: tuple[Term, ...]
     factors: tuple[Expression, ...]
 
 
-def main_effect(covariate: Expression) -> WrittenTerms:
+def main_effect(covariate: Expression) -> ParsedTerms:
     """Return the term that has one covariate and nothing else."""
-    return WrittenTerms((Term([Factor(str(covariate), eval_method="lookup")]),), (covariate,))
+    return ParsedTerms((Term([Factor(str(covariate), eval_method="lookup")]),), (covariate,))
 
 
 @dataclass(frozen=True)
-class WrittenGroups(WrittenTerms):
+class ParsedGroupTerm(ParsedTerms):
     """A group term, as in ``(1 + x | a:b)``. Its terms are the slopes."""
 
-    by: tuple[Expression, ...]
-    intercept: bool
-    correlated: bool
+    grouping_factors: tuple[Expression, ...]
+    has_intercept: bool
+    is_correlated: bool
 
 
 @dataclass(frozen=True)
-class WrittenChange(WrittenTerms):
+class ParsedTimeVaryingTerm(ParsedTerms):
     """An effect that changes, as in ``tve(x, knots=[90])``."""
 
-    knots: WrittenKnots
+    knots: TveKnots
 
 
 @dataclass(frozen=True)
-class WrittenSide(WrittenTerms):
+class ParsedAncillaryTerms(ParsedTerms):
     """The covariates of another parameter, as in ``; shape ~ x``."""
 
     parameter: str
@@ -62,8 +62,8 @@ class WrittenSide(WrittenTerms):
 @dataclass(frozen=True)
 class Formula:
     text: str
-    dot: tuple[str, ...] | None  # the columns that a `.` stands for; None if there is no `.`
-    arithmetic: StoredArithmetic
+    dot_columns: tuple[str, ...] | None  # the columns that a `.` stands for; None if there is no `.`
+    arithmetic: Arithmetic
     response: dict[str, Expression]
     terms: tuple[Term, ...]  # formulaic's, without the intercept; each factor is looked up by its text
     factors: tuple[Expression, ...]  # of the terms, but for those in `interacting_strata`
@@ -71,69 +71,80 @@ class Formula:
     cluster: tuple[Expression, ...]
     strata: tuple[Expression, ...]
     offset: tuple[Expression, ...]
-    groups: tuple[WrittenGroups, ...]
-    changes: tuple[WrittenChange, ...]
-    sides: tuple[WrittenSide, ...]
-    reference_effects: bool = True  # whether (0 + factor | g) gives the reference level one; not in older saved fits
+    group_terms: tuple[ParsedGroupTerm, ...]
+    time_varying_terms: tuple[ParsedTimeVaryingTerm, ...]
+    ancillary_terms: tuple[ParsedAncillaryTerms, ...]
+    has_reference_effects: bool = (
+        True  # whether (0 + factor | g) gives the reference level one; not in older saved fits
+    )
 
-    def notices(self, columns: Collection[Hashable]) -> tuple[str, ...]:
+    def no_effect_warnings(self, columns: Collection[Hashable]) -> tuple[str, ...]:
         """A sentence for each part that is written but has no effect on a table with these columns."""
         # To take a column from `.` is a usual way to leave it out, even where it was never in.
-        removable = () if self.dot is None else tuple(map(str, columns))
-        main, others = extensions.split(_with_powers(self.text))
+        removable = () if self.dot_columns is None else tuple(map(str, columns))
+        main, others = extensions.split_ancillary_clauses(_with_powers(self.text))
         _, right = _left_and_right(main)
         parts = [
-            extensions.without(right),
-            *(term.effects for term in extensions.find(right)),
-            *(own.right for own in others),
+            extensions.strip_group_terms(right),
+            *(term.effects for term in extensions.find_group_terms(right)),
+            *(own.right_side for own in others),
         ]
-        return tuple(notice for part in parts for notice in r_habits.notices(part, self.dot or (), removable))
+        return tuple(
+            notice for part in parts for notice in r_habits.no_effect_warnings(part, self.dot_columns or (), removable)
+        )
 
-    def times(self) -> dict[str, Expression]:
+    def time_expressions(self) -> dict[str, Expression]:
         """The parts of the response that are times, by their role."""
         return {role: part for role, part in self.response.items() if role != "status"}
 
-    def specials(self) -> list[Expression]:
-        return [*self.cluster, *self.strata, *self.offset, *(part for term in self.groups for part in term.by)]
+    def special_expressions(self) -> list[Expression]:
+        return [
+            *self.cluster,
+            *self.strata,
+            *self.offset,
+            *(part for term in self.group_terms for part in term.grouping_factors),
+        ]
 
-    def covariates(self) -> list[Expression]:
+    def covariate_expressions(self) -> list[Expression]:
         """The factors of every predictor's terms, and those of the groups' slopes."""
-        further = [*self.groups, *self.changes, *self.sides]
+        further = [*self.group_terms, *self.time_varying_terms, *self.ancillary_terms]
         return [*self.factors, *(part for written in further for part in written.factors)]
 
     def without_covariates(self) -> "Formula":
         """With only its response, its cluster, its strata and its offset."""
-        return replace(self, terms=(), factors=(), interacting_strata=(), groups=(), changes=(), sides=())
+        return replace(
+            self, terms=(), factors=(), interacting_strata=(), group_terms=(), time_varying_terms=(), ancillary_terms=()
+        )
 
-    def of_terms(self, written: WrittenTerms) -> "Formula":
+    def with_only_terms(self, written: ParsedTerms) -> "Formula":
         """The formula that has these terms, and nothing else on its right side."""
         nothing_else = replace(self.without_covariates(), cluster=(), strata=(), offset=())
         return replace(nothing_else, terms=written.terms, factors=written.factors)
 
     def terms_using(self, name: str, parameter: str = "") -> set[str]:
         """Those that use a column: of a parameter's predictor, or else of the hazard or the clock."""
-        own = [side for side in self.sides if side.parameter == parameter]
-        written = own if parameter else [WrittenTerms(self.terms, self.factors), *self.changes]
+        own = [side for side in self.ancillary_terms if side.parameter == parameter]
+        written = own if parameter else [ParsedTerms(self.terms, self.factors), *self.time_varying_terms]
         using = {str(part) for terms in written for part in terms.factors if name in part.variables([name])}
         return {str(term) for terms in written for term in terms.terms if using & {own.expr for own in term.factors}}
 
     def expressions(self) -> list[Expression]:
-        return [*self.response.values(), *self.covariates(), *self.specials()]
+        return [*self.response.values(), *self.covariate_expressions(), *self.special_expressions()]
 
 
-def variables(expressions: Collection[Expression], columns: Collection[Hashable]) -> list[str]:
+def required_columns(expressions: Collection[Expression], columns: Collection[Hashable]) -> list[str]:
     """The columns that some expressions need."""
     return list(dict.fromkeys(name for part in expressions for name in part.variables(columns)))
 
 
 def _with_powers(text: str) -> str:
     """Python's ``^`` binds looser than ``+``, so it must become ``**`` before anything is parsed."""
-    return re.sub(rf"{QUOTED.pattern}|\^", lambda found: "**" if found[0] == "^" else found[0], text)
+    return re.sub(rf"{QUOTED_PATTERN.pattern}|\^", lambda found: "**" if found[0] == "^" else found[0], text)
 
 
 def _left_and_right(text: str) -> tuple[str, str]:
     depth = 0
-    for token in re.finditer(rf"{QUOTED.pattern}|[()~]", text):
+    for token in re.finditer(rf"{QUOTED_PATTERN.pattern}|[()~]", text):
         depth += {"(": 1, ")": -1}.get(token[0], 0)
         if token[0] == "~" and depth == 0:
             return text[: token.start()], text[token.end() :].strip() or "1"
@@ -142,11 +153,11 @@ def _left_and_right(text: str) -> tuple[str, str]:
 
 def _response(left: str, text: str) -> dict[str, Expression]:
     if left.strip():
-        call = expression(left)
+        call = parse_expression(left)
         arguments, named = call.arguments()
-        if call.function == "Surv":
+        if call.function_name == "Surv":
             arguments += [named.pop(name) for name in ("time", "time2", "event") if name in named]  # as R has them
-        if not named and (roles := _RESPONSES.get((call.function, len(arguments)))):
+        if not named and (roles := _RESPONSES.get((call.function_name, len(arguments)))):
             return dict(zip(roles, arguments))
     raise ValueError(
         f"The formula {text!r} must begin with Surv(time), Surv(time, status), Surv(start, stop, status) or "
@@ -155,7 +166,7 @@ def _response(left: str, text: str) -> dict[str, Expression]:
 
 
 def _expression(factor: Factor) -> Expression:
-    return expression(f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr)
+    return parse_expression(f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr)
 
 
 def _is_literal(factor: Factor) -> bool:
@@ -183,7 +194,7 @@ def _terms(right: str, text: str, dot: tuple[str, ...]) -> list[Term]:
     return list(parsed)
 
 
-def factors_of(term: str) -> frozenset[str]:
+def parse_term_factors(term: str) -> frozenset[str]:
     """The factors of one term, however it is spaced and ordered; none if the text is not one term."""
     try:
         (parsed,) = [found for found in _terms(_with_powers(term), term, ()) if found.degree]
@@ -195,9 +206,9 @@ def factors_of(term: str) -> frozenset[str]:
 def _special_arguments(special: Expression, interacts: bool) -> list[Expression]:
     arguments, named = special.arguments()
     if named or not arguments:
-        raise ValueError(f"In a formula, {special.function}() takes columns and nothing else, as in {_EXAMPLE}.")
-    if special.function != "strata" and interacts:
-        raise ValueError(f"{special.function}() takes a column and stands alone in the formula, as in {_EXAMPLE}.")
+        raise ValueError(f"In a formula, {special.function_name}() takes columns and nothing else, as in {_EXAMPLE}.")
+    if special.function_name != "strata" and interacts:
+        raise ValueError(f"{special.function_name}() takes a column and stands alone in the formula, as in {_EXAMPLE}.")
     return arguments
 
 
@@ -205,7 +216,7 @@ def _parts(term: Term) -> list[Expression]:
     return [_expression(factor) for factor in term.factors if not _is_literal(factor)]
 
 
-def _written_groups(barred: extensions.Barred, text: str) -> list[WrittenGroups]:
+def _written_groups(barred: extensions.GroupTermMatch, text: str) -> list[ParsedGroupTerm]:
     """One for each of the groupings after the bar, of which ``a/b`` has two."""
     effects = _terms(barred.effects, text, ())
     slopes = [term for term in effects if term.degree]
@@ -221,74 +232,77 @@ def _written_groups(barred: extensions.Barred, text: str) -> list[WrittenGroups]
     has_intercept = len(slopes) < len(effects)
     terms = tuple(Term(map(_looked_up, term.factors)) for term in slopes)
     return [
-        WrittenGroups(terms, tuple(factors.values()), tuple(by), has_intercept, barred.correlated) for by in groupings
+        ParsedGroupTerm(terms, tuple(factors.values()), tuple(by), has_intercept, barred.is_correlated)
+        for by in groupings
     ]
 
 
 def _is_plain(parts: Collection[Expression]) -> bool:
     """Whether they are all covariates."""
-    return not any(part.function in (*SPECIALS, TVE) for part in parts)
+    return not any(part.function_name in (*SPECIAL_FUNCTIONS, TVE) for part in parts)
 
 
-def _written_change(parts: list[Expression]) -> WrittenChange:
+def _written_change(parts: list[Expression]) -> ParsedTimeVaryingTerm:
     """From the factors of a term, of which one is a ``tve()``."""
     call, *others = parts
     if others:
         raise ValueError("tve() stands alone in the formula. For an interaction that changes, write tve(I(a * b)).")
-    covariate, knots = extensions.read_tve(call)
+    covariate, knots = extensions.parse_tve(call)
     if not _is_plain([covariate]):
-        raise ValueError(f"tve() takes a covariate, and not {covariate.function}().")
-    return WrittenChange(main_effect(covariate).terms, (covariate,), knots)
+        raise ValueError(f"tve() takes a covariate, and not {covariate.function_name}().")
+    return ParsedTimeVaryingTerm(main_effect(covariate).terms, (covariate,), knots)
 
 
-def _written_side(clause: Clause, text: str) -> WrittenSide:
-    right = extensions.without(clause.right)
+def _written_side(clause: AncillaryClause, text: str) -> ParsedAncillaryTerms:
+    right = extensions.strip_group_terms(clause.right_side)
     every = _terms(right, text, ())
     terms = [term for term in every if term.degree]
     factors = {part.text: part for term in terms for part in _parts(term)}
-    has_others = right != clause.right or r_habits.has_dot(right) or not _is_plain(factors.values())
+    has_others = right != clause.right_side or r_habits.has_dot(right) or not _is_plain(factors.values())
     if len(terms) == len(every) or has_others:
         raise ValueError(
             f"'{clause.parameter} ~' takes 1 or covariates by name, and keeps its intercept. Write any cluster(), "
             "strata(), offset(), tve() or group term before the first ';'."
         )
     looked_up = tuple(Term(map(_looked_up, term.factors)) for term in terms)
-    return WrittenSide(looked_up, tuple(factors.values()), clause.parameter)
+    return ParsedAncillaryTerms(looked_up, tuple(factors.values()), clause.parameter)
 
 
 @lru_cache(maxsize=256)
 def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
-    main, others = extensions.split(_with_powers(text))
+    main, others = extensions.split_ancillary_clauses(_with_powers(text))
     left, right = _left_and_right(main)
     response = _response(left, text)
-    groups = [term for barred in extensions.find(right) for term in _written_groups(barred, text)]
-    right = extensions.without(right)
+    groups = [term for barred in extensions.find_group_terms(right) for term in _written_groups(barred, text)]
+    right = extensions.strip_group_terms(right)
     terms = []
     changes = []
     factors: dict[str, Expression] = {}
-    specials: dict[str, list[Expression]] = {name: [] for name in SPECIALS}
+    specials: dict[str, list[Expression]] = {name: [] for name in SPECIAL_FUNCTIONS}
     for term in _terms(right, text, dot):
         parts = _parts(term)
-        if any(part.function == TVE for part in parts):
+        if any(part.function_name == TVE for part in parts):
             changes.append(_written_change(parts))
             continue
         for part in parts:
-            if part.function in SPECIALS:
+            if part.function_name in SPECIAL_FUNCTIONS:
                 # An interaction may name a stratum again, which does not divide the rows further.
-                known = {other.text for other in specials[part.function]} if len(parts) > 1 else set()
-                specials[part.function] += [x for x in _special_arguments(part, len(parts) > 1) if x.text not in known]
-        if any(part.function not in SPECIALS for part in parts):
+                known = {other.text for other in specials[part.function_name]} if len(parts) > 1 else set()
+                specials[part.function_name] += [
+                    x for x in _special_arguments(part, len(parts) > 1) if x.text not in known
+                ]
+        if any(part.function_name not in SPECIAL_FUNCTIONS for part in parts):
             terms.append(Term(map(_looked_up, term.factors)))
             factors |= {part.text: part for part in parts}
     if len(specials["cluster"]) > 1:
         raise ValueError(
             "The formula may have one cluster() of one column. Write any other level as a group term: (1 | centre)."
         )
-    covariates = [part for part in factors.values() if part.function != "strata"]
-    interacting_strata = [part for part in factors.values() if part.function == "strata"]
+    covariates = [part for part in factors.values() if part.function_name != "strata"]
+    interacting_strata = [part for part in factors.values() if part.function_name == "strata"]
     return Formula(
         text=text,
-        dot=dot if r_habits.has_dot(right) else None,
+        dot_columns=dot if r_habits.has_dot(right) else None,
         arithmetic=ARITHMETICS[arithmetic],
         response=response,
         terms=tuple(terms),
@@ -297,15 +311,15 @@ def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
         cluster=tuple(specials["cluster"]),
         strata=tuple(specials["strata"]),
         offset=tuple(specials["offset"]),
-        groups=tuple(groups),
-        changes=tuple(changes),
-        sides=tuple(_written_side(clause, text) for clause in others),
+        group_terms=tuple(groups),
+        time_varying_terms=tuple(changes),
+        ancillary_terms=tuple(_written_side(clause, text) for clause in others),
     )
 
 
-def parse(text: str, dot: Collection[str] = (), arithmetic: str = "real") -> Formula:
+def parse_formula(text: str, dot: Collection[str] = (), arithmetic: str = "real") -> Formula:
     """Read a formula, in which ``.`` stands for the columns ``dot``."""
     if not isinstance(text, str):
         raise TypeError(f"The formula comes first and is text, such as {_EXAMPLE}; got {type(text).__name__}.")
-    r_habits.refuse_unsupported(text)
+    r_habits.check_no_r_only_syntax(text)
     return _parse(text, tuple(dot), arithmetic)

@@ -12,7 +12,7 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Term, Token
 
 from bayesfrail.errors import DataError
-from bayesfrail.formula.expressions import QUOTED
+from bayesfrail.formula.expressions import QUOTED_PATTERN
 
 _NOT_A_METHOD = r"(?<![\w.])"
 _FRAILTY = "Write a shared frailty as cluster(id), and choose its law with frailty=."
@@ -43,9 +43,9 @@ _PARAMETERS = {
 }
 
 
-def refuse_unsupported(text: str) -> None:
+def check_no_r_only_syntax(text: str) -> None:
     """Raise a ``ValueError`` with the remedy, if the formula has a function or operator that only R knows."""
-    unquoted = QUOTED.sub("_", text)
+    unquoted = QUOTED_PATTERN.sub("_", text)
     for names, remedy in _PARAMETERS.items():
         if found := re.search(rf"{_NOT_A_METHOD}({names})\s*\(", unquoted):
             name = found[1]
@@ -57,10 +57,10 @@ def refuse_unsupported(text: str) -> None:
             raise ValueError(f"The formula uses R's {found['word']}, which is not available here. {remedy}")
 
 
-def refuse_loose_comparisons(text: str) -> None:
+def check_comparison_parentheses(text: str) -> None:
     """Refuse ``a == 1 | b == 2``. R reads that as two comparisons, but Python as ``a == (1 | b) == 2``."""
     seen: list[set[str]] = [set()]  # within each open bracket, since its last comma
-    for token in re.findall(r"[(\[{}\]),&|<>]|[=!]=|\b(?:and|or)\b", QUOTED.sub("_", text)):
+    for token in re.findall(r"[(\[{}\]),&|<>]|[=!]=|\b(?:and|or)\b", QUOTED_PATTERN.sub("_", text)):
         if token in "([{":
             seen.append(set())
         elif token in ")]}":
@@ -141,7 +141,7 @@ def _addition(left: list[Term], right: list[Term]) -> Iterator[str]:
 
 
 @lru_cache(maxsize=256)
-def notices(right: str, dot: tuple[str, ...], removable: tuple[str, ...]) -> tuple[str, ...]:
+def no_effect_warnings(right: str, dot: tuple[str, ...], removable: tuple[str, ...]) -> tuple[str, ...]:
     """A sentence for each part of a formula's right side that does not do what it seems to.
 
     ``dot`` are the columns that ``.`` stands for. Taking away one of the ``removable`` columns is never a mistake.

@@ -3,7 +3,7 @@
 import ast
 import re
 
-from bayesfrail.formula.expressions import CONTRAST_NAMES, Expression, called
+from bayesfrail.formula.expressions import CONTRAST_NAMES, Expression, called_function_name
 from bayesfrail.formula.parser import Formula
 
 
@@ -39,7 +39,7 @@ def _allowed(node: ast.AST) -> bool:
     if isinstance(node, ast.Attribute):
         return node.attr in _MEMBERS.get(getattr(node.value, "id", ""), _SUMMARIES)
     if isinstance(node, ast.Call):
-        return isinstance(node.func, ast.Attribute) or called(node) in _FUNCTIONS
+        return isinstance(node.func, ast.Attribute) or called_function_name(node) in _FUNCTIONS
     if isinstance(node, ast.keyword):
         return node.arg in _KEYWORDS
     if isinstance(node, ast.Name):

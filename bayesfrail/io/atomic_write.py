@@ -19,7 +19,7 @@ def _inherit(scratch: Path, target: Path) -> None:
 
 
 @contextmanager
-def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_output_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Give a scratch path beside ``path``, which replaces it only if the block finishes. A link is written through."""
     path = os.path.expanduser(path)
     target = Path(os.path.realpath(path))

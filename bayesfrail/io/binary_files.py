@@ -6,9 +6,9 @@ import zipfile
 import numpy as np
 import pandas as pd
 
-from bayesfrail.errors import DataError, choose, warn
+from bayesfrail.errors import DataError, check_choice, warn
 from bayesfrail.io import cells
-from bayesfrail.io.columns import few
+from bayesfrail.io.columns import format_values
 from bayesfrail.limits import check_file_size
 
 _XPORT_CARD = 80  # bytes; the last is padded with blanks
@@ -38,15 +38,15 @@ def read_workbook(raw: bytes, sheet: str | None, decimal: str | None) -> pd.Data
         tables = [name for name in filled if min(sheets[name].shape) > 1]
         if len(tables) != 1:
             raise DataError(
-                f"it has the sheets {few(filled, 12)}. Choose one with sheet= (--sheet on the command line)"
+                f"it has the sheets {format_values(filled, 12)}. Choose one with sheet= (--sheet on the command line)"
             )
         filled = tables
     if not filled:
         raise DataError("it is empty")
-    grid = sheets[filled[0] if sheet is None else choose("sheet", sheet, sheets)]
+    grid = sheets[filled[0] if sheet is None else check_choice("sheet", sheet, sheets)]
     grid = grid.map(_as_text)
-    at = cells.find_header(grid.iloc[: cells.SAMPLE].to_numpy().tolist())
-    return cells.to_table(grid.iloc[at].tolist(), grid.iloc[at + 1 :], decimal, ".")
+    at = cells.find_header(grid.iloc[: cells.N_SAMPLE_ROWS].to_numpy().tolist())
+    return cells.build_typed_table(grid.iloc[at].tolist(), grid.iloc[at + 1 :], decimal, ".")
 
 
 def read_parquet(raw: bytes) -> pd.DataFrame:
@@ -84,7 +84,8 @@ def read_stata(raw: bytes) -> pd.DataFrame:
             coded.append(name)
     if coded:
         warn(
-            f"Columns {few(coded)} have labels for some values only, or one label for several, so their numbers are "
+            f"Columns {format_values(coded)} have labels for some values only, or one label for several, so their "
+            "numbers are "
             "kept. Check them for codes that mean a missing value, and put those that are categories in C()."
         )
     return table

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail.errors import DataError, warn
-from bayesfrail.io.columns import few
+from bayesfrail.io.columns import format_values
 
-SAMPLE = 200  # rows, from which a file's layout is worked out
+N_SAMPLE_ROWS = 200  # rows, from which a file's layout is worked out
 _MISSING = ["", "NA", "N/A", "#N/A", "<NA>", ".", "NaN", "nan", "NULL"]
 # These are missing values only among numbers. The first kind may also stand for zero, as in a dose of "none".
 _MISSING_OR_ZERO = ["none", "-", "--", "\N{EN DASH}", "\N{EM DASH}"]
@@ -49,7 +49,7 @@ def find_header(rows: list[list[str]]) -> int:
     filled = [sum(1 for cell in row if cell.strip(_PADDING)) for row in rows]
     if not any(filled):
         raise DataError("it is empty")
-    width = commonest(count for count in filled if count)
+    width = most_common(count for count in filled if count)
     first = _first_data_row(rows, filled, width)
     if first is None:
         return filled.index(max(filled))
@@ -60,7 +60,9 @@ def find_header(rows: list[list[str]]) -> int:
     if not candidates:  # the header may itself be written as a comment
         candidates = [k for k in range(first) if filled[k] >= width]
     if not candidates:
-        raise DataError(f"it has no header above its first row of data, {few(rows[first])}. Add a row of column names")
+        raise DataError(
+            f"it has no header above its first row of data, {format_values(rows[first])}. Add a row of column names"
+        )
 
     # A row of data with missing values has few numbers, so it can be among the candidates.
     below = _SampleColumns(rows[first:])
@@ -68,10 +70,14 @@ def find_header(rows: list[list[str]]) -> int:
     header = max(named or candidates[:1], key=lambda k: (min(filled[k], width), k))
     values, words = below.count_above_numbers(rows[header])
     if values and not words:
-        warn(f"The column names {few(rows[header])} look like data. If they are, add a row of column names above them.")
+        warn(
+            f"The column names {format_values(rows[header])} look like data. "
+            "If they are, add a row of column names above them."
+        )
     elif header - 1 in candidates and filled[header - 1] in (filled[header], below.width):
         warn(
-            f"Skipped the row {few(rows[header - 1])}, and took the next for the column names: {few(rows[header])}. "
+            f"Skipped the row {format_values(rows[header - 1])}, and took the next for the column names: "
+            f"{format_values(rows[header])}. "
             "If that is wrong, leave one row of names above the data, and write missing values as NA."
         )
     return header
@@ -86,7 +92,7 @@ class _SampleColumns:
 
     def __init__(self, rows: list[list[str]]) -> None:
         self.rows = [[cell.strip(_PADDING) for cell in row] for row in rows]
-        self.width = commonest(len(row) for row in rows if row)
+        self.width = most_common(len(row) for row in rows if row)
         self.numeric = set()  # the positions of the columns that are mostly numbers
         for position, column in enumerate(zip_longest(*self.rows, fillvalue="")):
             present = [cell for cell in column if not _is_missing_number(cell)]
@@ -114,7 +120,7 @@ class _SampleColumns:
         return evidence > 0 and evidence >= words
 
 
-def commonest(counts: Iterable[int]) -> int:
+def most_common(counts: Iterable[int]) -> int:
     """The most frequent value; of several, the first met."""
     [(value, _)] = Counter(counts).most_common(1)
     return value
@@ -146,7 +152,9 @@ class _Column(NamedTuple):
         return cls(name, cells, present, marks)
 
 
-def to_table(header: list[str], body: pd.DataFrame, decimal: str | None, usual_mark: str | None) -> pd.DataFrame:
+def build_typed_table(
+    header: list[str], body: pd.DataFrame, decimal: str | None, usual_mark: str | None
+) -> pd.DataFrame:
     """Name the columns of a grid, and give each the type that its cells spell.
 
     ``decimal`` is the user's decimal mark. ``usual_mark`` is the one that the kind of file implies for a number like
@@ -180,7 +188,7 @@ def _drop_notes(body: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     keep = (filled > 0) & ~repeats_header
     notes = _footnotes(body[keep]) if len(names) > 1 else []  # in a single column, every word would pass for a note
     if notes:
-        warn(f"Skipped the notes or totals at the foot of the table: {few(body.loc[notes, 0].tolist())}.")
+        warn(f"Skipped the notes or totals at the foot of the table: {format_values(body.loc[notes, 0].tolist())}.")
     return body[keep].drop(notes).reset_index(drop=True)
 
 
@@ -217,8 +225,8 @@ def _warn_of_possible_zeros(column: _Column) -> None:
     doubtful = absent[absent.str.lower().isin(_MISSING_OR_ZERO)]
     if len(doubtful):
         warn(
-            f"Column '{column.name}' has {few(doubtful.unique())} among its numbers, in data rows "
-            f"{few(doubtful.index + 1)}. That is read as a missing value, so a fit drops those rows. "
+            f"Column '{column.name}' has {format_values(doubtful.unique())} among its numbers, in data rows "
+            f"{format_values(doubtful.index + 1)}. That is read as a missing value, so a fit drops those rows. "
             "Write 0 in the file if it means zero, and NA if it is missing."
         )
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayesfrail._runtime.decimals import widen
-from bayesfrail._types import Array, Table
-from bayesfrail.errors import DataError, suggest, warn
+from bayesfrail._runtime.decimals import to_decimal_float64
+from bayesfrail._types import Array, TableLike
+from bayesfrail.errors import DataError, spelling_suggestion, warn
 
 _STATUS_WORDS = {
     **dict.fromkeys(["yes", "y", "true", "t", "dead", "died", "death", "event", "failed", "failure"], 1.0),
@@ -28,26 +28,26 @@ _MOSTLY_AMOUNTS = 0.9  # the share of those that must look like one
 _LARGEST_EXACT_INTEGER = 2**53  # in float64
 
 
-def few(values: Iterable[object], most: int = 5) -> str:
+def format_values(values: Iterable[object], most: int = 5) -> str:
     """The first values as a message lists them, with a count of the rest."""
     builtin = [value.item() if isinstance(value, np.generic) else value for value in values]
     listed = ", ".join(map(repr, builtin[:most]))
     return f"{listed} and {len(builtin) - most:,} more" if len(builtin) > most else listed
 
 
-def quoted(name: object) -> str:
+def quote_name(name: object) -> str:
     """A column's name as a formula must spell it."""
     return str(name) if str(name).isidentifier() else f"`{name}`"
 
 
-def refuse(column: object, fault: str, index: pd.Index, bad: Array, remedy: str) -> NoReturn:
+def raise_column_error(column: object, fault: str, index: pd.Index, bad: Array, remedy: str) -> NoReturn:
     """Raise the error that names a column, its fault, the ``bad`` rows and the remedy."""
     rows = index[np.asarray(bad)]
     noun = "rows" if len(rows) > 1 else "row"
-    raise DataError(f"Column '{column}' {fault} in {noun} {few(rows)}. {remedy}")
+    raise DataError(f"Column '{column}' {fault} in {noun} {format_values(rows)}. {remedy}")
 
 
-def as_frame(data: Table) -> pd.DataFrame:
+def as_frame(data: TableLike) -> pd.DataFrame:
     """A pandas frame that may share memory with the user's data, so is never written to."""
     if isinstance(data, pd.DataFrame):
         return data
@@ -64,7 +64,7 @@ def as_frame(data: Table) -> pd.DataFrame:
     raise TypeError(f"data must be a pandas or Polars DataFrame or a dict of arrays, not {type(data).__name__}.")
 
 
-def table(named: Mapping[str, pd.Series], index: pd.Index) -> pd.DataFrame:
+def frame_from_columns(named: Mapping[str, pd.Series], index: pd.Index) -> pd.DataFrame:
     """Copies of columns side by side, by position and with their own dtypes, whatever their indexes."""
     positions = pd.RangeIndex(len(index))
 
@@ -81,10 +81,10 @@ def find_column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series
     """The column of that name or, in a table from a file, the only one that differs from it in case alone."""
     headers = frame.columns
     is_plain = headers.inferred_type == "string" and headers.is_unique and name in headers
-    return frame[name] if is_plain else frame.iloc[:, find_place(frame, name, what)].rename(name)
+    return frame[name] if is_plain else frame.iloc[:, find_position(frame, name, what)].rename(name)
 
 
-def places_of(frame: pd.DataFrame, name: str) -> list[int]:
+def matching_positions(frame: pd.DataFrame, name: str) -> list[int]:
     """The positions of the columns that a name may mean."""
     places = [i for i, column in enumerate(frame.columns.tolist()) if column == name]
     if not places and frame.attrs.get("loose_headers"):
@@ -92,15 +92,17 @@ def places_of(frame: pd.DataFrame, name: str) -> list[int]:
     return places
 
 
-def find_place(frame: pd.DataFrame, name: str, what: str = "data") -> int:
+def find_position(frame: pd.DataFrame, name: str, what: str = "data") -> int:
     """The position of the column that ``find_column`` gives."""
-    places = places_of(frame, name)
+    places = matching_positions(frame, name)
     if not places:
         if name in _NOT_COLUMNS:
             raise DataError(f"There is no column '{name}' in the {what}. {_NOT_COLUMNS[name]}")
         dotted = [column for column in frame.columns if str(column).startswith(f"{name}.")]
-        hint = f" Write `{dotted[0]}` in back quotes." if dotted else suggest(name, frame.columns)
-        raise DataError(f"There is no column '{name}' in the {what}.{hint} The columns are {few(frame.columns, 12)}.")
+        hint = f" Write `{dotted[0]}` in back quotes." if dotted else spelling_suggestion(name, frame.columns)
+        raise DataError(
+            f"There is no column '{name}' in the {what}.{hint} The columns are {format_values(frame.columns, 12)}."
+        )
     if len(places) > 1:
         raise DataError(f"The {what} have {len(places)} columns named '{name}'. Rename or drop all but one.")
     return places[0]
@@ -111,7 +113,7 @@ def is_float32(column: pd.Series) -> bool:
     return bool(getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32)
 
 
-def plain(column: pd.Series, as_labels: bool = False) -> pd.Series:
+def normalize_dtype(column: pd.Series, as_labels: bool = False) -> pd.Series:
     """The column with a NumPy dtype or as a Categorical, and NaN wherever a value is missing or blank.
 
     Durations become days. Numbers held as text become numbers, unless the column holds labels.
@@ -142,7 +144,7 @@ def _plain_numbers(column: pd.Series, as_labels: bool) -> pd.Series:
         if as_labels:  # a long identifier would not survive as a float
             return column.astype(object).where(column.notna(), np.nan)
     stored = column.to_numpy(np.float32 if is_float32(column) else float, na_value=np.nan)
-    return pd.Series(widen(stored), column.index, name=column.name)
+    return pd.Series(to_decimal_float64(stored), column.index, name=column.name)
 
 
 def _plain_objects(column: pd.Series, as_labels: bool) -> pd.Series:
@@ -151,7 +153,7 @@ def _plain_objects(column: pd.Series, as_labels: bool) -> pd.Series:
     values = values.where(values.notna(), np.nan)
     kind = types.infer_dtype(values, skipna=True)
     if kind in ("timedelta", "timedelta64"):
-        return plain(pd.to_timedelta(values))
+        return normalize_dtype(pd.to_timedelta(values))
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(values)
 
@@ -171,12 +173,14 @@ def _plain_objects(column: pd.Series, as_labels: bool) -> pd.Series:
     is_number = np.isfinite(as_number)
     otherwise = f"if the column holds categories, write C({column.name})."
     if is_number[codes].sum() > rows_with_words.sum() or is_number.sum() > _FEW_LEVELS:
-        fault = f"holds numbers, but also {few(words, 3)},"
+        fault = f"holds numbers, but also {format_values(words, 3)},"
         remedy = f"Correct those values or make them missing; {otherwise}"
-        refuse(column.name, fault, column.index, rows_with_words, remedy)
+        raise_column_error(column.name, fault, column.index, rows_with_words, remedy)
     if _look_like_amounts(levels):
-        fault = f"holds numbers written as text, such as {few(words, 2)},"
-        refuse(column.name, fault, column.index, rows_with_words, f"Convert it to plain numbers; {otherwise}")
+        fault = f"holds numbers written as text, such as {format_values(words, 2)},"
+        raise_column_error(
+            column.name, fault, column.index, rows_with_words, f"Convert it to plain numbers; {otherwise}"
+        )
     return values
 
 
@@ -202,17 +206,17 @@ def _number(value: object) -> float:
         return np.nan
 
 
-def numbers(column: pd.Series, name: object) -> Array:
+def to_float_array(column: pd.Series, name: object) -> Array:
     """The values of a column that must be numeric."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
-    column = plain(column)
+    column = normalize_dtype(column)
     if column.dtype.kind == "M":
         raise DataError(f"Column '{name}' holds dates. Subtract a starting date, as in Surv(end - start, status).")
     if column.dtype == object:
         bad = (column.notna() & column.map(_number).isna()).to_numpy()
-        fault = f"must be numeric, but holds {few(column[bad].unique(), 3)}"
-        refuse(name, fault, column.index, bad, "Convert it to numbers.")
+        fault = f"must be numeric, but holds {format_values(column[bad].unique(), 3)}"
+        raise_column_error(name, fault, column.index, bad, "Convert it to numbers.")
     return column.to_numpy(float)
 
 
@@ -225,7 +229,7 @@ def status_codes(column: pd.Series) -> Array:
     return np.append(read, np.nan)[codes]
 
 
-def status(column: pd.Series, name: object, time: object) -> Array:
+def to_event_indicator(column: pd.Series, name: object, time: object) -> Array:
     """1 for an event and 0 for censoring. ``name`` and ``time`` are the status and the time as the formula has them."""
     values = status_codes(column)
     if ((values == 0) | (values == 1)).all():
@@ -236,14 +240,16 @@ def status(column: pd.Series, name: object, time: object) -> Array:
     seen = sorted(pd.unique(column.to_numpy()).tolist(), key=str)
     bad = (values != 0) & (values != 1)
     event = 2 if 2 in seen else column[bad].tolist()[0]
-    remedy = f"Say which value is the event, as in Surv({time}, {quoted(name)} == {event!r})."
+    remedy = f"Say which value is the event, as in Surv({time}, {quote_name(name)} == {event!r})."
     if len(seen) > 2:
-        last_two = {f"cause {value}": f"Surv({time}, {quoted(name)} == {value!r}) ~ ..." for value in seen[-2:]}
+        last_two = {f"cause {value}": f"Surv({time}, {quote_name(name)} == {value!r}) ~ ..." for value in seen[-2:]}
         remedy += f" For competing events, give a dict with a formula for each, as in {last_two}."
-    refuse(name, f"has the values {few(seen, 6)}: it is neither an event nor censored", column.index, bad, remedy)
+    raise_column_error(
+        name, f"has the values {format_values(seen, 6)}: it is neither an event nor censored", column.index, bad, remedy
+    )
 
 
-def categories(column: pd.Series) -> tuple[Array, pd.Index]:
+def codes_and_levels(column: pd.Series) -> tuple[Array, pd.Index]:
     """Codes and the levels in use: sorted, or in a Categorical's own order. A missing value has code -1."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         used = column.cat.remove_unused_categories()

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesfrail._types import Array
 from bayesfrail.errors import warn
-from bayesfrail.io.columns import few, quoted, refuse
+from bayesfrail.io.columns import format_values, quote_name, raise_column_error
 
 _LANGUAGES = [
     "january february march april may june july august september october november december",
@@ -73,27 +73,28 @@ def _mostly(column: pd.Series, is_date: Callable[[str], object]) -> bool:
     return sum(bool(is_date(str(label).strip())) for label in sample) > len(sample) / 2
 
 
-def look_like_dates(column: pd.Series) -> bool:
+def has_parsable_dates(column: pd.Series) -> bool:
     """Whether most of the distinct values of a column of labels are spelled as dates that can be read."""
     return _mostly(column, _fields)
 
 
-def resemble_dates(column: pd.Series) -> bool:
+def has_date_like_labels(column: pd.Series) -> bool:
     """Whether most are spelled as dates, or as months of a year."""
     return _mostly(column, lambda text: _fields(text) or _PART_OF_A_DATE.fullmatch(text))
 
 
-def as_dummies(column: pd.Series) -> str:
+def date_covariate_message(column: pd.Series) -> str:
     """What to tell someone who uses a column of dates as a factor."""
     return (
-        f"Column '{column.name}' holds dates as text, such as {few(column.dropna().head(1))}, and as a covariate it "
+        f"Column '{column.name}' holds dates as text, such as {format_values(column.dropna().head(1))}, and as a "
+        "covariate it "
         "gives each date its own coefficient. Turn it into a number, such as years since a start; "
-        f"if that is meant, write C({quoted(column.name)})."
+        f"if that is meant, write C({quote_name(column.name)})."
     )
 
 
 @dataclass(frozen=True)
-class WrittenDates:
+class DateStrings:
     """A column of text, with each distinct value taken apart as a date."""
 
     column: pd.Series
@@ -101,7 +102,7 @@ class WrittenDates:
     fields: pd.DataFrame  # by code; all missing for a value that is no date
 
     @classmethod
-    def of(cls, column: pd.Series) -> "WrittenDates":
+    def from_column(cls, column: pd.Series) -> "DateStrings":
         codes, spellings = pd.factorize(column)
         fields = pd.DataFrame([_fields(spelling) or {} for spelling in spellings], columns=_FIELDS, dtype=object)
         return cls(column, codes, fields)
@@ -163,13 +164,13 @@ class WrittenDates:
             )
 
 
-def shared_order(written: Iterable[WrittenDates]) -> bool | None:
+def infer_dayfirst(written: Iterable[DateStrings]) -> bool | None:
     """Whether the day comes first in a table's dates, or None if they do not show it or disagree."""
     shown = {dayfirst for dates in written for dayfirst in dates.orders_shown}
     return shown.pop() if len(shown) == 1 else None
 
 
-def convert(written: WrittenDates, dayfirst: bool | None, usual_order: bool | None = None) -> pd.Series:
+def parse_dates(written: DateStrings, dayfirst: bool | None, usual_order: bool | None = None) -> pd.Series:
     """The column as dates, or a ``DataError`` that says why not.
 
     The order of day and month is ``dayfirst``, or else the one that the column shows, or else ``usual_order``.
@@ -178,21 +179,25 @@ def convert(written: WrittenDates, dayfirst: bool | None, usual_order: bool | No
     if dayfirst is None and len(written.orders_shown) > 1:
         rarer = min((written.needs(order) for order in (True, False)), key=np.sum)
         remedy = "Write them all one way."
-        refuse(column.name, "has dates with day and month in the opposite order", column.index, rarer, remedy)
-    orders = [order for order in (dayfirst, shared_order([written]), usual_order) if order is not None]
+        raise_column_error(
+            column.name, "has dates with day and month in the opposite order", column.index, rarer, remedy
+        )
+    orders = [order for order in (dayfirst, infer_dayfirst([written]), usual_order) if order is not None]
     if not orders and (unsure := written.order_matters).any():
         fault = f"has dates whose day and month cannot be told apart, such as {column[unsure].iloc[0]!r},"
         remedy = "Pass dayfirst=True or False to read_table (--dayfirst or --no-dayfirst) or to pandas.to_datetime."
-        refuse(column.name, fault, column.index, unsure, remedy)
+        raise_column_error(column.name, fault, column.index, unsure, remedy)
     dates = written.read(dayfirst=all(orders[:1]))
     if (bad := (dates.isna() & column.notna()).to_numpy()).any():
         remedy = "Correct those values or make them missing, and check any dayfirst= given."
-        refuse(column.name, f"holds dates, but also {few(column[bad].unique(), 3)},", column.index, bad, remedy)
+        raise_column_error(
+            column.name, f"holds dates, but also {format_values(column[bad].unique(), 3)},", column.index, bad, remedy
+        )
     written.warn_of_short_years(dates)
     return dates
 
 
-def from_digits(column: pd.Series) -> pd.Series | None:
+def parse_yyyymmdd(column: pd.Series) -> pd.Series | None:
     """The column as dates, if every value is a number that spells one, as 20190113 does."""
     present = column.dropna()
     if column.dtype.kind not in "iuf" or present.empty:

@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array
 from bayesfrail.errors import warn
-from bayesfrail.io.columns import few
+from bayesfrail.io.columns import format_values
 
 _INVISIBLE = str.maketrans(
     "",
@@ -77,7 +77,7 @@ def _codes(column: pd.Series) -> tuple[Array, list[Hashable]]:
     return codes, spellings.tolist()
 
 
-def unify(column: pd.Series) -> pd.Series:
+def unify_spellings(column: pd.Series) -> pd.Series:
     """The column with one spelling of each text: the tidy one if it has that, or else the first."""
     if not is_text(column):
         return column
@@ -107,8 +107,8 @@ def warn_of_lookalikes(column: pd.Series) -> None:
     table = pd.DataFrame({"outline": outlines, "rows": np.bincount(codes[codes >= 0])})
     commonest = table.groupby("outline")["rows"].transform("idxmax").to_numpy()
     rarer = np.flatnonzero(commonest != table.index)
-    pairs = "; ".join(few([spellings[commonest[k]], spellings[k]]) for k in rarer[:3])
-    rows = few(column.index[np.isin(codes, rarer)])
+    pairs = "; ".join(format_values([spellings[commonest[k]], spellings[k]]) for k in rarer[:3])
+    rows = format_values(column.index[np.isin(codes, rarer)])
     warn(
         f"Column '{column.name}' has labels that differ only in case, spacing or the form of a character ({pairs}). "
         f"They count as different groups. If they are the same, correct rows {rows}."
@@ -133,7 +133,7 @@ def _match_numbers(known: pd.Index, asked: pd.Index) -> list[int]:
     return [place_of(label, places.get(number, [])) for label, number in zip(asked, numbers)]
 
 
-def match(known: pd.Index, labels: ArrayLike) -> Array:
+def match_labels(known: pd.Index, labels: ArrayLike) -> Array:
     """The place of each label among the known ones, or -1. Failing an equal label, the same text or number matches."""
     asked = pd.Index(labels)
     if asked.dtype != known.dtype:
@@ -149,10 +149,10 @@ def match(known: pd.Index, labels: ArrayLike) -> Array:
     return places
 
 
-def respell(column: pd.Series, known: pd.Index) -> pd.Series:
+def respell_as_known(column: pd.Series, known: pd.Index) -> pd.Series:
     """The column with each label spelled as the known one that is the same text. It warns of a mere likeness."""
     codes, spellings = pd.factorize(column.astype(object))
-    places = match(known, spellings)
+    places = match_labels(known, spellings)
     values = np.array([*spellings, np.nan], object)
     found = np.flatnonzero(places >= 0)
     values[found] = known.astype(object)[places[found]]
@@ -161,7 +161,8 @@ def respell(column: pd.Series, known: pd.Index) -> pd.Series:
         alike = {_likeness(label): label for label in known}
         for label in [label for label in unknown if _likeness(label) in alike][:1]:
             warn(
-                f"The label {label!r} for '{column.name}' does not match the data's {few([alike[_likeness(label)]])}, "
+                f"The label {label!r} for '{column.name}' does not match the data's "
+                f"{format_values([alike[_likeness(label)]])}, "
                 "from which it differs only in case, spacing or the form of a character or a number. Spell them alike."
             )
     return pd.Series(values[codes], column.index, object, column.name)

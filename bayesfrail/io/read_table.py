@@ -16,7 +16,7 @@ from pathlib import Path
 import pandas as pd
 
 from bayesfrail._runtime import progress_bar
-from bayesfrail.errors import DataError, choose, warn
+from bayesfrail.errors import DataError, check_choice, warn
 from bayesfrail.io import binary_files, dates, labels, text_files
 from bayesfrail.limits import MAX_BYTES, check_file_size
 
@@ -109,19 +109,19 @@ def _read(raw: bytes, sep: str | None, decimal: str | None, encoding: str | None
 def _read_dates(table: pd.DataFrame, dayfirst: bool | None) -> None:
     """Convert each column of text that spells dates. One that cannot be read may not be needed, so stays text."""
     written = {
-        place: dates.WrittenDates.of(column)
+        place: dates.DateStrings.from_column(column)
         for place, (_, column) in enumerate(table.items())
-        if labels.is_text(column) and column.dtype != "category" and dates.look_like_dates(column)
+        if labels.is_text(column) and column.dtype != "category" and dates.has_parsable_dates(column)
     }
-    usual_order = dates.shared_order(written.values())
+    usual_order = dates.infer_dayfirst(written.values())
     for place, column in written.items():
         try:
-            table.isetitem(place, dates.convert(column, dayfirst, usual_order))
+            table.isetitem(place, dates.parse_dates(column, dayfirst, usual_order))
         except DataError as error:
             warn(f"{error} Until then the column is text.")
 
 
-@progress_bar.titled("Reading")
+@progress_bar.with_progress("Reading")
 def read_table(
     path: str | os.PathLike[str],
     *,
@@ -183,7 +183,7 @@ def read_table(
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {file}.")
     if decimal is not None:
-        choose("decimal mark", decimal, [".", ","])
+        check_choice("decimal mark", decimal, [".", ","])
     if sep is not None and len(sep) != 1:
         raise ValueError(f"sep must be one character, not {sep!r}.")
     if dayfirst not in (None, True, False):

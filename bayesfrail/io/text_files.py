@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesfrail.errors import DataError, warn
 from bayesfrail.io import cells
-from bayesfrail.io.columns import few
+from bayesfrail.io.columns import format_values
 
 _SPACE = " "
 _SEPARATORS = ["\t", ";", ",", "|", _SPACE]  # of equally good ones, the first is taken
@@ -89,7 +89,7 @@ def read_text(text: str, separator: str | None, decimal: str | None) -> pd.DataF
         text = "\n" + text[hint.end() :]
     if not text.strip():
         raise DataError("it is empty")
-    lines = text.split("\n", cells.SAMPLE)[: cells.SAMPLE]
+    lines = text.split("\n", cells.N_SAMPLE_ROWS)[: cells.N_SAMPLE_ROWS]
     separator = separator or max(_SEPARATORS, key=lambda candidate: _merit(lines, candidate))
     rows = _split(lines, separator)
     header_line = cells.find_header(rows)
@@ -102,7 +102,7 @@ def read_text(text: str, separator: str | None, decimal: str | None) -> pd.DataF
     body = _read_body(text, header_line + 1, separator, width=widest + 1)  # a spare column shows a row that is too long
     _check_widths(body, len(header), separator)
     usual_mark = None if separator == ";" else "."
-    return cells.to_table(header, body, decimal, usual_mark)
+    return cells.build_typed_table(header, body, decimal, usual_mark)
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:
@@ -123,7 +123,7 @@ class _Merit(NamedTuple):
 def _merit(lines: list[str], separator: str) -> _Merit:
     rows = [row for row in _split(lines, separator) if row]
     widths = [len(row) for row in rows]
-    width = cells.commonest(widths)
+    width = cells.most_common(widths)
     regular = [row for row in rows if len(row) == width]
     top = rows[: widths.index(width) + _HEADER_REACH]
     headers = [row for row in top if len(row) > 1 and not any(map(cells.is_number, row))]
@@ -142,7 +142,7 @@ def _merit(lines: list[str], separator: str) -> _Merit:
 
 def _complete_header(header: list[str], sample: list[list[str]], separator: str) -> list[str]:
     """The header, with a name for the row names if the rows have them. R's ``write.table`` gives them none."""
-    width = cells.commonest(map(len, sample))
+    width = cells.most_common(map(len, sample))
     has_extra_field = width == len(header) + 1 and any(row[-1].strip() for row in sample if len(row) == width)
     if not has_extra_field:
         return header
@@ -183,7 +183,8 @@ def _check_widths(body: pd.DataFrame, width: int, separator: str) -> None:
         if bad.any():
             row = body[bad].iloc[0].dropna()
             raise DataError(
-                f"data row {bad.argmax() + 1} ({few(row[row != ''])}) has {fault} fields than the header's {width}. "
+                f"data row {bad.argmax() + 1} ({format_values(row[row != ''])}) has {fault} fields than the header's "
+                f"{width}. "
                 f"{remedy}"
             )
 

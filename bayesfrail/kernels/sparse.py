@@ -10,7 +10,7 @@ Every pair of a vector's indices must be in the pattern.
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import helper, inlined, kernel, span
+from bayesfrail.kernels._numba.jit import inlined, kernel, kernel_helper, unsigned_range
 
 
 @inlined
@@ -30,7 +30,7 @@ def _place(firsts: Array, rows: Array, row: int, column: int) -> int:
 
 
 @kernel("i1 i1 i1 i1")
-def places(firsts: Array, rows: Array, some_rows: Array, some_columns: Array) -> Array:
+def entry_positions(firsts: Array, rows: Array, some_rows: Array, some_columns: Array) -> Array:
     """Of some entries, which may lie on either side of the diagonal."""
     found = np.empty(some_rows.size, np.int64)
     for k in range(found.size):
@@ -45,21 +45,21 @@ def add_outer_products(
     """Add each vector's product with itself, times its weight."""
     for vector in range(weights.size):
         end = bounds[vector + 1]
-        for j in span(bounds[vector], end):
+        for j in unsigned_range(bounds[vector], end):
             weighted = weights[vector] * values[j]
             column = indices[j]
-            for i in span(j, end):
+            for i in unsigned_range(j, end):
                 matrix[_place(firsts, rows, indices[i], column)] += weighted * values[i]
 
 
-@helper
+@kernel_helper
 def _multiply(firsts: Array, rows: Array, matrix: Array, indices: Array, values: Array, product: Array) -> None:
     """Add the matrix times one vector to ``product``, at that vector's own indices."""
-    for j in span(0, indices.size):
+    for j in unsigned_range(0, indices.size):
         column = indices[j]
         value = values[j]
         total = matrix[np.uint64(firsts[np.uint64(column)])] * value
-        for i in span(j + np.uint64(1), indices.size):
+        for i in unsigned_range(j + np.uint64(1), indices.size):
             entry = matrix[_place(firsts, rows, indices[i], column)]
             total += entry * values[i]
             product[i] += entry * value
@@ -67,14 +67,16 @@ def _multiply(firsts: Array, rows: Array, matrix: Array, indices: Array, values:
 
 
 @kernel("i1 i1 f1 i1 i1 f1")
-def multiply(firsts: Array, rows: Array, matrix: Array, bounds: Array, indices: Array, values: Array) -> Array:
+def multiply_sparse_vectors(
+    firsts: Array, rows: Array, matrix: Array, bounds: Array, indices: Array, values: Array
+) -> Array:
     """The matrix times each vector, at that vector's own indices."""
     products = np.zeros(values.size)
     _multiply_each(firsts, rows, matrix, bounds, indices, values, products)
     return products
 
 
-@helper
+@kernel_helper
 def _multiply_each(
     firsts: Array, rows: Array, matrix: Array, bounds: Array, indices: Array, values: Array, products: Array
 ) -> None:
@@ -84,7 +86,7 @@ def _multiply_each(
 
 
 @kernel("i1 i1 f1 i F1", counts_references=False)
-def extend_inverse(firsts: Array, rows: Array, root: Array, columns: int, inverse: Array) -> None:
+def fill_selected_inverse(firsts: Array, rows: Array, root: Array, columns: int, inverse: Array) -> None:
     """Fill the first ``columns`` of the inverse of ``root @ root.T``, which begin as zeros, from the later ones.
 
     This is the recursion of Takahashi, Fagan and Chin (1973). It needs no entry that is outside the pattern.
@@ -101,7 +103,7 @@ def extend_inverse(firsts: Array, rows: Array, root: Array, columns: int, invers
 
 
 @kernel("i1 i1")
-def depths(firsts: Array, rows: Array) -> Array:
+def elimination_tree_depths(firsts: Array, rows: Array) -> Array:
     """Of each column in the elimination tree, where a column's parent is the first row below its diagonal."""
     found = np.zeros(firsts.size - 1, np.int64)
     for column in range(found.size - 1, -1, -1):

@@ -18,25 +18,25 @@ from bayesfrail._runtime.private_names import CFunc
 from bayesfrail._types import Array
 from bayesfrail.kernels._numba import intrinsics
 from bayesfrail.kernels._numba.jit import (
-    IndexTable,
+    IndexMatrix,
     Integer,
     Matrix,
     Vector,
-    builder,
-    c_function,
-    helper,
+    allocating_helper,
+    compile_c_function,
     inlined,
+    inlined_in_numba_ir,
     kernel,
-    spliced,
-    summing,
-    type_of,
+    kernel_helper,
+    namedtuple_numba_type,
+    reassociating_helper,
 )
-from bayesfrail.kernels.loglik.arrangement import Arranged
-from bayesfrail.kernels.loglik.single_event import LawKernels, Point, Results, call_accumulate
+from bayesfrail.kernels.loglik.arrangement import ArrangedRows
+from bayesfrail.kernels.loglik.single_event import KernelParameters, LikelihoodKernels, LoglikResults, call_accumulate
 
 _POINTER = types.CPointer(types.float64)
-DENSITY_TYPE = types.int64(types.uint64, _POINTER, _POINTER, _POINTER, types.voidptr)  # as nutpie calls a density
-REJECTED = 3  # nutpie's code for a point to step back from
+LOGP_C_SIGNATURE = types.int64(types.uint64, _POINTER, _POINTER, _POINTER, types.voidptr)  # as nutpie calls a density
+NUTPIE_REJECT_CODE = 3  # nutpie's code for a point to step back from
 
 _OPERATION, _RESULT, _FIRST, _SECOND, _THIRD = range(5)
 INSTRUCTION_LENGTH = 5
@@ -45,7 +45,7 @@ _COUNT = _STRIDES = INSTRUCTION_LENGTH
 _RUN_LENGTH = 2 * INSTRUCTION_LENGTH
 
 
-class Operation(IntEnum):
+class Opcode(IntEnum):
     """``CHOOSE`` takes its second operand if the first is true, and else its third."""
 
     ADD = auto()
@@ -54,9 +54,9 @@ class Operation(IntEnum):
     DIVIDE = auto()
     POWER = auto()
     COPY = auto()
-    CHOOSE = auto()
+    SWITCH = auto()
     LESS = auto()
-    AT_MOST = auto()
+    LESS_EQUAL = auto()
     EQUAL = auto()
     ABS = auto()
     SQRT = auto()
@@ -72,49 +72,49 @@ class Operation(IntEnum):
 
 @inlined
 def _apply(operation: int, x: float, y: float, z: float) -> float:
-    if operation == Operation.ADD:
+    if operation == Opcode.ADD:
         return x + y
-    if operation == Operation.SUBTRACT:
+    if operation == Opcode.SUBTRACT:
         return x - y
-    if operation == Operation.MULTIPLY:
+    if operation == Opcode.MULTIPLY:
         return x * y
-    if operation == Operation.DIVIDE:
+    if operation == Opcode.DIVIDE:
         return x / y
-    if operation == Operation.POWER:
+    if operation == Opcode.POWER:
         return math.pow(x, y)
-    if operation == Operation.CHOOSE:
+    if operation == Opcode.SWITCH:
         return y if x else z
-    if operation == Operation.LESS:
+    if operation == Opcode.LESS:
         return 1.0 if x < y else 0.0
-    if operation == Operation.AT_MOST:
+    if operation == Opcode.LESS_EQUAL:
         return 1.0 if x <= y else 0.0
-    if operation == Operation.EQUAL:
+    if operation == Opcode.EQUAL:
         return 1.0 if x == y else 0.0
-    if operation == Operation.ABS:
+    if operation == Opcode.ABS:
         return math.fabs(x)
-    if operation == Operation.SQRT:
+    if operation == Opcode.SQRT:
         return math.sqrt(x)
-    if operation == Operation.EXP:
+    if operation == Opcode.EXP:
         return math.exp(x)
-    if operation == Operation.EXPM1:
+    if operation == Opcode.EXPM1:
         return math.expm1(x)
-    if operation == Operation.LOG:
+    if operation == Opcode.LOG:
         return math.log(x)
-    if operation == Operation.LOG1P:
+    if operation == Opcode.LOG1P:
         return math.log1p(x)
-    if operation == Operation.SINH:
+    if operation == Opcode.SINH:
         return math.sinh(x)
-    if operation == Operation.COSH:
+    if operation == Opcode.COSH:
         return math.cosh(x)
-    if operation == Operation.TANH:
+    if operation == Opcode.TANH:
         return math.tanh(x)
-    if operation == Operation.ASINH:
+    if operation == Opcode.ASINH:
         return math.asinh(x)
     return x
 
 
 @kernel("i2")
-def in_runs(instructions: Array) -> Array:
+def run_length_encode(instructions: Array) -> Array:
     """The table of the runs that some instructions make."""
     runs = np.zeros((instructions.shape[0], _RUN_LENGTH), np.int64)
     count = 0
@@ -150,22 +150,22 @@ def _repeat(operation: int, runs: Array, k: int, registers: Array) -> None:
         third += runs[k, _STRIDES + _THIRD]
 
 
-@helper
+@kernel_helper
 def _run(runs: Array, registers: Array) -> None:
     """The commonest operations are named, so that each gets a loop of its own."""
     for k in range(runs.shape[0]):
         operation = runs[k, _OPERATION]
-        if operation == Operation.ADD:
-            _repeat(Operation.ADD, runs, k, registers)
-        elif operation == Operation.MULTIPLY:
-            _repeat(Operation.MULTIPLY, runs, k, registers)
-        elif operation == Operation.DIVIDE:
-            _repeat(Operation.DIVIDE, runs, k, registers)
+        if operation == Opcode.ADD:
+            _repeat(Opcode.ADD, runs, k, registers)
+        elif operation == Opcode.MULTIPLY:
+            _repeat(Opcode.MULTIPLY, runs, k, registers)
+        elif operation == Opcode.DIVIDE:
+            _repeat(Opcode.DIVIDE, runs, k, registers)
         else:
             _repeat(operation, runs, k, registers)
 
 
-class Places(NamedTuple):
+class RegisterOffsets(NamedTuple):
     """The first register of each array that passes to or from a tape. The point's is 0."""
 
     logp: Integer
@@ -179,7 +179,7 @@ class Places(NamedTuple):
     by_theta: Integer
 
 
-class Tapes(NamedTuple):
+class PosteriorTapes(NamedTuple):
     """A function of one point.
 
     Attributes
@@ -199,23 +199,23 @@ class Tapes(NamedTuple):
         Of the likelihood's results.
     """
 
-    before: IndexTable
-    after: IndexTable
-    registers: Vector
-    places: Places
-    accumulator: Integer
-    laws: LawKernels
-    rows: Arranged
+    before_likelihood: IndexMatrix
+    after_likelihood: IndexMatrix
+    initial_registers: Vector
+    register_offsets: RegisterOffsets
+    loglik_address: Integer
+    kernels: LikelihoodKernels
+    rows: ArrangedRows
     offset: Vector
     weights: Vector
-    terms: Integer
-    thetas: Integer
-    strata: Integer
-    columns: Integer
-    stripes: Integer
+    n_beta: Integer
+    n_theta: Integer
+    n_strata: Integer
+    n_phi_columns: Integer
+    n_partitions: Integer
 
 
-class Linear(NamedTuple):
+class WhiteningMap(NamedTuple):
     """A map from ``z`` to a point, which is dense only among the first coordinates.
 
     ``z`` is lengthened along each of some orthonormal ``axes``, by that axis's ``stretch`` times itself. Then its first
@@ -223,52 +223,52 @@ class Linear(NamedTuple):
     """
 
     mode: Vector
-    root: Matrix
-    axes: Matrix
+    covariance_root: Matrix
+    stretch_axes: Matrix
     stretch: Vector
 
 
-class Job(NamedTuple):
+class TapeLogpContext(NamedTuple):
     """The tapes as a function of ``z``.
 
     ``share`` is 0, or the address of a C function to call in the likelihood's place, which takes that of the registers
     and says whether it has succeeded.
     """
 
-    tapes: Tapes
-    linear: Linear
-    share: Integer
+    tapes: PosteriorTapes
+    whitening: WhiteningMap
+    threaded_loglik_address: Integer
 
 
-def likelihood_arguments(tapes: Tapes, registers: Array) -> tuple[Point, Results]:
+def likelihood_arguments(tapes: PosteriorTapes, registers: Array) -> tuple[KernelParameters, LoglikResults]:
     """As views of the registers."""
-    at = tapes.places
-    stripes = tapes.stripes
-    terms = tapes.terms
-    phi_shape = (tapes.strata, tapes.columns)
-    phi_size = tapes.strata * tapes.columns
-    point = Point(
+    at = tapes.register_offsets
+    stripes = tapes.n_partitions
+    terms = tapes.n_beta
+    phi_shape = (tapes.n_strata, tapes.n_phi_columns)
+    phi_size = tapes.n_strata * tapes.n_phi_columns
+    point = KernelParameters(
         beta=registers[at.beta : at.beta + terms],
         offset=tapes.offset,
         phi=registers[at.phi : at.phi + phi_size].reshape(phi_shape),
-        theta=registers[at.theta : at.theta + tapes.thetas],
+        theta=registers[at.theta : at.theta + tapes.n_theta],
         weights=tapes.weights,
     )
-    results = Results(
-        terms=registers[:0],
+    results = LoglikResults(
+        cluster_loglik=registers[:0],
         total=registers[at.total : at.total + stripes],
-        by_beta=registers[at.by_beta : at.by_beta + stripes * terms].reshape((stripes, terms)),
-        by_offset=registers[:0],
-        by_phi=registers[at.by_phi : at.by_phi + stripes * phi_size].reshape((stripes, *phi_shape)),
-        by_theta=registers[at.by_theta : at.by_theta + stripes * tapes.thetas].reshape((stripes, tapes.thetas)),
+        grad_beta=registers[at.by_beta : at.by_beta + stripes * terms].reshape((stripes, terms)),
+        grad_offset=registers[:0],
+        grad_phi=registers[at.by_phi : at.by_phi + stripes * phi_size].reshape((stripes, *phi_shape)),
+        grad_theta=registers[at.by_theta : at.by_theta + stripes * tapes.n_theta].reshape((stripes, tapes.n_theta)),
     )
     return point, results
 
 
-_likelihood_arguments = spliced(likelihood_arguments)
+_likelihood_arguments = inlined_in_numba_ir(likelihood_arguments)
 
 
-@summing
+@reassociating_helper
 def _lengthen(axes: Array, stretch: Array, values: Array) -> None:
     for k in range(stretch.size):
         along = 0.0
@@ -278,18 +278,18 @@ def _lengthen(axes: Array, stretch: Array, values: Array) -> None:
             values[i] += stretch[k] * along * axes[k, i]
 
 
-@builder
-def _begin(start: Array, linear: Linear, z: Array, spare: Array, before: Array) -> Array:
+@allocating_helper
+def _begin(start: Array, linear: WhiteningMap, z: Array, spare: Array, before: Array) -> Array:
     """The registers, as far as the likelihood. ``spare`` is as long as ``z``."""
     registers = start.copy()
     for i in range(linear.mode.size):
         spare[i] = z[i]
-    _lengthen(linear.axes, linear.stretch, spare)
-    dense = linear.root.shape[0]
+    _lengthen(linear.stretch_axes, linear.stretch, spare)
+    dense = linear.covariance_root.shape[0]
     for i in range(dense):
         coordinate = linear.mode[i]
         for k in range(dense):
-            coordinate += linear.root[i, k] * spare[k]
+            coordinate += linear.covariance_root[i, k] * spare[k]
         registers[i] = coordinate
     for i in range(dense, linear.mode.size):
         registers[i] = linear.mode[i] + spare[i]
@@ -297,43 +297,45 @@ def _begin(start: Array, linear: Linear, z: Array, spare: Array, before: Array) 
     return registers
 
 
-@helper
-def _finish(registers: Array, after: Array, places: Places, linear: Linear, gradient: Array) -> float:
+@kernel_helper
+def _finish(registers: Array, after: Array, places: RegisterOffsets, linear: WhiteningMap, gradient: Array) -> float:
     """From the likelihood on. Fills the gradient in ``z``, and gives the value, or NaN if either is not finite."""
     _run(after, registers)
-    dense = linear.root.shape[0]
+    dense = linear.covariance_root.shape[0]
     for k in range(dense):
         slope = 0.0
         for i in range(dense):
-            slope += linear.root[i, k] * registers[places.gradient + i]
+            slope += linear.covariance_root[i, k] * registers[places.gradient + i]
         gradient[k] = slope
     for k in range(dense, linear.mode.size):
         gradient[k] = registers[places.gradient + k]
-    _lengthen(linear.axes, linear.stretch, gradient)
+    _lengthen(linear.stretch_axes, linear.stretch, gradient)
     check = logp = registers[places.logp]
     for k in range(linear.mode.size):
         check += gradient[k]
     return logp if math.isfinite(check) else math.nan
 
 
-_read_job = intrinsics.reader(type_of(Job))
+_read_job = intrinsics.make_pointer_unpacker(namedtuple_numba_type(TapeLogpContext))
 
 
 def _density(size: int, z: Array, gradient: Array, value: Array, described: object) -> int:
     job = _read_job(described)
     tapes = job.tapes
     value[0] = math.nan  # unless all goes well
-    registers = _begin(tapes.registers, job.linear, z, gradient, tapes.before)
+    registers = _begin(tapes.initial_registers, job.whitening, z, gradient, tapes.before_likelihood)
     point, results = _likelihood_arguments(tapes, registers)
-    if not job.share:
-        call_accumulate(tapes.accumulator, (tapes.laws, tapes.rows, point, results, 0, tapes.stripes))
-    if not job.share or intrinsics.call_c(job.share, registers.ctypes.data):
-        value[0] = _finish(registers, tapes.after, tapes.places, job.linear, gradient)
-    intrinsics.release(registers)
-    return REJECTED if math.isnan(value[0]) else 0
+    if not job.threaded_loglik_address:
+        call_accumulate(tapes.loglik_address, (tapes.kernels, tapes.rows, point, results, 0, tapes.n_partitions))
+    if not job.threaded_loglik_address or intrinsics.call_c_function(
+        job.threaded_loglik_address, registers.ctypes.data
+    ):
+        value[0] = _finish(registers, tapes.after_likelihood, tapes.register_offsets, job.whitening, gradient)
+    intrinsics.free_array(registers)
+    return NUTPIE_REJECT_CODE if math.isnan(value[0]) else 0
 
 
 @cache
-def density() -> CFunc:
-    """The C function of every ``Job``, which it takes as ``machine.describe`` gives it."""
-    return c_function(_density, DENSITY_TYPE, counts_references=False)
+def tape_logp_c_function() -> CFunc:
+    """The C function of every ``TapeLogpContext``, which it takes as ``machine.describe`` gives it."""
+    return compile_c_function(_density, LOGP_C_SIGNATURE, counts_references=False)

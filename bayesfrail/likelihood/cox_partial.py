@@ -14,7 +14,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.data.risk_sets import RiskSets
 from bayesfrail.data.weights import Weights
-from bayesfrail.optimize.objective import Objective, Point
+from bayesfrail.optimize.objective import Iterate, Objective
 
 _MOST_DENOMINATORS = 2_000_000  # past this, a run of the copies of tied events shares the denominator at its middle
 
@@ -39,106 +39,108 @@ class PartialLikelihood(Objective):
         For each row, ``exp(eta)`` and the number of events expected of it.
     """
 
-    cheap_information = True
+    has_cheap_information = True
 
     def __init__(self, sets: RiskSets, X: Array, offset: Array, weights: Weights, efron: bool) -> None:
-        self.sets = sets
+        self.risk_sets = sets
         self.X = X
         self.offset = offset
-        self.weights = weights.row
+        self.weights = weights.row_weights
         self.lower = np.full(len(X), -np.inf)
         self.upper = np.full(len(X), np.inf)
 
         # Under Efron's rule each copy of a counted row is a tied event. Any other weight is shared out, as in R.
-        event_rows = sets.deaths()
-        events = sets.deaths(weights.given) if efron and weights.repeated else event_rows
+        event_rows = sets.event_counts()
+        events = sets.event_counts(weights.raw) if efron and weights.has_repeats else event_rows
         most_terms = np.maximum(event_rows, _MOST_DENOMINATORS // len(sets))
-        self.tied = np.minimum(events, most_terms).astype(np.int64)
-        self.slot = np.repeat(np.arange(len(sets)), self.tied)
-        self.share = sets.deaths(self.weights)[self.slot] / self.tied[self.slot]
-        self.fraction = self._efron_fractions(events) if efron else np.zeros(len(self.slot))
+        self.n_tied = np.minimum(events, most_terms).astype(np.int64)
+        self.time_index = np.repeat(np.arange(len(sets)), self.n_tied)
+        self.term_weight = sets.event_counts(self.weights)[self.time_index] / self.n_tied[self.time_index]
+        self.efron_fraction = self._efron_fractions(events) if efron else np.zeros(len(self.time_index))
 
     def _efron_fractions(self, events: Array) -> Array:
         """For each term, the mean of ``k / d`` over the run of its slot's ``d`` events that it stands for."""
-        first_term = np.cumsum(self.tied) - self.tied
-        turn = np.arange(len(self.slot)) - first_term[self.slot]
-        return (turn + 0.5) / self.tied[self.slot] - 0.5 / events[self.slot]
+        first_term = np.cumsum(self.n_tied) - self.n_tied
+        turn = np.arange(len(self.time_index)) - first_term[self.time_index]
+        return (turn + 0.5) / self.n_tied[self.time_index] - 0.5 / events[self.time_index]
 
-    def per_slot(self, values: Array) -> Array:
+    def sum_by_event_time(self, values: Array) -> Array:
         """For each slot, the sum of a quantity over its terms."""
-        return np.bincount(self.slot, values, minlength=len(self.sets))
+        return np.bincount(self.time_index, values, minlength=len(self.risk_sets))
 
     def _mean_at_exit(self, per_term: Array) -> Array:
         """For each row, the mean of a quantity over the terms of the last slot in which it is at risk."""
-        means = self.per_slot(per_term) / np.maximum(self.tied, 1)
-        return means[self.sets.high]
+        means = self.sum_by_event_time(per_term) / np.maximum(self.n_tied, 1)
+        return means[self.risk_sets.exit_index]
 
     def _sum_over_rows(self, per_row: Array) -> Array:
         """For each term, the sum of a quantity over the rows in its denominator."""
-        at_risk = self.sets.at_risk(per_row)[self.slot]
-        failing = self.sets.deaths(per_row)[self.slot]
-        return at_risk - self.fraction * failing
+        at_risk = self.risk_sets.sum_at_risk(per_row)[self.time_index]
+        failing = self.risk_sets.event_counts(per_row)[self.time_index]
+        return at_risk - self.efron_fraction * failing
 
     def _sum_over_terms(self, per_term: Array) -> Array:
         """For each row, its risk times the sum of a quantity over the denominators that it is part of."""
-        while_at_risk = self.sets.exposure(self.per_slot(per_term), self.risk)
-        taken_out = self.sets.event * self.per_slot(per_term * self.fraction)[self.sets.high]
-        return while_at_risk - self.risk * taken_out
+        while_at_risk = self.risk_sets.exposure(self.sum_by_event_time(per_term), self.relative_risk)
+        taken_out = (
+            self.risk_sets.has_event * self.sum_by_event_time(per_term * self.efron_fraction)[self.risk_sets.exit_index]
+        )
+        return while_at_risk - self.relative_risk * taken_out
 
     @np.errstate(all="ignore")
     def __call__(self, x: Array) -> tuple[float, Array]:
         """The value, and the gradient, which is the sum of ``w X (event - expected)`` over the rows."""
         eta = x @ self.X + self.offset
-        self.risk = np.exp(eta)
-        self.denominator = self._sum_over_rows(self.weights * self.risk)
-        self.hazard = self.share / self.denominator
-        self.expected = self._sum_over_terms(self.hazard)
-        value = (self.weights * self.sets.event) @ eta - self.share @ np.log(self.denominator)
-        gradient = self.X @ (self.weights * (self.sets.event - self.expected))
+        self.relative_risk = np.exp(eta)
+        self.denominator = self._sum_over_rows(self.weights * self.relative_risk)
+        self.hazard_increment = self.term_weight / self.denominator
+        self.expected_events = self._sum_over_terms(self.hazard_increment)
+        value = (self.weights * self.risk_sets.has_event) @ eta - self.term_weight @ np.log(self.denominator)
+        gradient = self.X @ (self.weights * (self.risk_sets.has_event - self.expected_events))
         return float(value), gradient
 
-    def means(self) -> Array:
+    def risk_set_means(self) -> Array:
         """Covariates by terms: the risk-weighted mean in each denominator."""
-        weighted_risk = self.weights * self.risk
+        weighted_risk = self.weights * self.relative_risk
         sums = [self._sum_over_rows(weighted_risk * covariate) for covariate in self.X]
-        return np.reshape(sums, (len(self.X), len(self.slot))) / self.denominator
+        return np.reshape(sums, (len(self.X), len(self.time_index))) / self.denominator
 
-    def variance(self, factor: Array) -> Array:
+    def summed_risk_set_covariance(self, factor: Array) -> Array:
         """The sum over terms of ``share * factor`` times the covariance of the covariates in the denominator."""
-        means = self.means()
-        row_weights = self.weights * self._sum_over_terms(self.hazard * factor)
+        means = self.risk_set_means()
+        row_weights = self.weights * self._sum_over_terms(self.hazard_increment * factor)
         mean_squares = (self.X * row_weights) @ self.X.T
-        squared_means = (means * (self.share * factor)) @ means.T
+        squared_means = (means * (self.term_weight * factor)) @ means.T
         return mean_squares - squared_means
 
-    def information(self, point: Point, precise: bool) -> Array:
+    def information(self, point: Iterate, precise: bool) -> Array:
         """Minus the Hessian, which is exact whether or not it is asked to be."""
         self(point.x)
-        return self.variance(np.ones(len(self.slot)))
+        return self.summed_risk_set_covariance(np.ones(len(self.time_index)))
 
-    def schoenfeld(self) -> Array:
+    def schoenfeld_residuals(self) -> Array:
         """Covariates by rows: an event's covariates less their mean in its risk set; 0 for a row without an event."""
-        centres = [self._mean_at_exit(mean) for mean in self.means()]
-        return self.sets.event * (self.X - np.reshape(centres, self.X.shape))
+        centres = [self._mean_at_exit(mean) for mean in self.risk_set_means()]
+        return self.risk_sets.has_event * (self.X - np.reshape(centres, self.X.shape))
 
-    def scores(self, factor: Array | None = None) -> Array:
+    def score_residuals(self, factor: Array | None = None) -> Array:
         """Covariates by rows: each row's influence on the gradient, with each slot's events scaled by ``factor``.
 
         It is the integral of ``X - mean`` against the row's events less its expected events.
         """
         if factor is None:
-            factor = np.ones(len(self.sets))
-        hazard = self.hazard * factor[self.slot]
-        observed = self.schoenfeld() * factor[self.sets.high]
+            factor = np.ones(len(self.risk_sets))
+        hazard = self.hazard_increment * factor[self.time_index]
+        observed = self.schoenfeld_residuals() * factor[self.risk_sets.exit_index]
         expected_covariates = self.X * self._sum_over_terms(hazard)
-        expected_means = [self._sum_over_terms(hazard * mean) for mean in self.means()]
+        expected_means = [self._sum_over_terms(hazard * mean) for mean in self.risk_set_means()]
         return observed - expected_covariates + np.reshape(expected_means, self.X.shape)
 
-    def cumhaz_scores(self, summed: Array) -> Array:
+    def cumhaz_influence(self, summed: Array) -> Array:
         """Each row's influence on the sum of the baseline's jumps in the slots ``summed``, at fixed coefficients.
 
         It is the integral of ``1 / denominator`` over those slots, against the row's events less its expected events.
         """
-        per_term = summed[self.slot] / self.denominator
-        observed = self.sets.event * self._mean_at_exit(per_term)
-        return observed - self._sum_over_terms(self.hazard * per_term)
+        per_term = summed[self.time_index] / self.denominator
+        observed = self.risk_sets.has_event * self._mean_at_exit(per_term)
+        return observed - self._sum_over_terms(self.hazard_increment * per_term)

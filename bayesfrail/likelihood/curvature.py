@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayesfrail._runtime.slices import batches
+from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array
 from bayesfrail.distributions.frailties.history import History
-from bayesfrail.kernels.baselines.value_and_gradient import BY_TIME, LOG_CUMHAZ, VALUE
+from bayesfrail.kernels.baselines.value_and_gradient import GRAD_LOG_TIME, LOG_CUMHAZ, VALUE
 from bayesfrail.kernels.special.cancellation_free import TINY
-from bayesfrail.likelihood.parametric import Likelihood
+from bayesfrail.likelihood.parametric import ParametricLikelihood
 from bayesfrail.model.model import Model
 
 _STEP = 1e-5  # of a central difference in the predictor: about the cube root of the rounding error
@@ -41,7 +41,7 @@ class _Integral(NamedTuple):
 def _weighted_products(rows: Array, weights: Array) -> Array:
     """``rows.T @ diag(weights) @ rows``, from a few rows at a time, which stay in the cache."""
     total = np.zeros((rows.shape[1], rows.shape[1]))
-    for some in batches(len(rows), _ROWS_AT_ONCE):
+    for some in batch_slices(len(rows), _ROWS_AT_ONCE):
         total += (rows[some].T * weights[some]) @ rows[some]
     return total
 
@@ -49,26 +49,26 @@ def _weighted_products(rows: Array, weights: Array) -> Array:
 class CoefficientCurvature:
     """For a model without interval censoring, and its ``likelihood`` on some ``covariates``."""
 
-    def __init__(self, model: Model, covariates: Array, likelihood: Likelihood) -> None:
+    def __init__(self, model: Model, covariates: Array, likelihood: ParametricLikelihood) -> None:
         self._model = model
         self._by_row = np.ascontiguousarray(covariates.T)
         self._likelihood = likelihood
 
     def _exposure(self, times: Array, predictor: Array, phi: Array) -> _Exposure:
         event = self._model.event
-        shift = event.shift(predictor)
-        u = np.log(times) - shift.time
-        curve = event.parametric_baseline.law.jet(u, event.data.rows.stratum, phi)[LOG_CUMHAZ]
-        cumhaz = np.exp(curve[VALUE] + shift.hazard)
-        return _Exposure(cumhaz, -cumhaz * curve[BY_TIME] if event.effects.moves_clock else cumhaz)
+        shift = event.baseline_shift(predictor)
+        u = np.log(times) - shift.log_time_factor
+        curve = event.parametric_baseline.distribution.value_and_gradient(u, event.data.rows.stratum, phi)[LOG_CUMHAZ]
+        cumhaz = np.exp(curve[VALUE] + shift.log_hazard_factor)
+        return _Exposure(cumhaz, -cumhaz * curve[GRAD_LOG_TIME] if event.effects.is_aft else cumhaz)
 
     def _integrals(self, predictor: Array, phi: Array) -> list[_Integral]:
         data = self._model.data
-        events = np.bincount(data.cluster[data.outcome.exact], minlength=len(data.clusters))
-        at_exit = self._exposure(data.outcome.time, predictor, phi)
-        if data.outcome.start is None:
+        events = np.bincount(data.cluster[data.response.is_exact_event], minlength=len(data.cluster_labels))
+        at_exit = self._exposure(data.response.time, predictor, phi)
+        if data.response.start is None:
             return [_Integral(at_exit, events, 1.0)]
-        at_entry = self._exposure(data.outcome.start, predictor, phi)
+        at_entry = self._exposure(data.response.start, predictor, phi)
         if self._model.delayed_entry:
             return [_Integral(at_exit, events, 1.0), _Integral(at_entry, np.zeros_like(events), -1.0)]
         return [_Integral(_Exposure(*np.subtract(at_exit, at_entry)), events, 1.0)]
@@ -78,7 +78,7 @@ class CoefficientCurvature:
         data = self._model.data
         exposure = np.maximum(np.bincount(data.cluster, integral.exposure.cumhaz), TINY)[None]
         mean, raised = (
-            self._model.frailty.evidence(History(events, exposure), theta).mean[0]
+            self._model.frailty.integrate(History(events, exposure), theta).frailty_mean[0]
             for events in (integral.events, integral.events + 1)
         )
         variance = np.where(exposure[0] > TINY, mean * (raised - mean), 0.0)
@@ -89,11 +89,11 @@ class CoefficientCurvature:
         """Minus the Hessian in ``beta``."""
         data = self._model.data
         X = self._by_row
-        ahead, behind = (self._likelihood.by_predictor(beta, phi, theta, shift) for shift in (_STEP, -_STEP))
+        ahead, behind = (self._likelihood.grad_predictor(beta, phi, theta, shift) for shift in (_STEP, -_STEP))
         diagonal = (ahead - behind) / (2 * _STEP)
         hessian = np.zeros((len(beta), len(beta)))
-        if self._model.frailty_places.size:
-            for integral in self._integrals(X @ beta + self._model.event.predictor.offset(data.rows), phi):
+        if self._model.frailty_indices.size:
+            for integral in self._integrals(X @ beta + self._model.event.predictor.centred_offset(data.rows), phi):
                 slope = integral.exposure.slope
                 bend = self._bend(integral, theta)
                 diagonal -= slope * (bend * np.bincount(data.cluster, slope))[data.cluster]

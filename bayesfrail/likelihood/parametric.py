@@ -9,21 +9,21 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from bayesfrail._runtime import progress_bar, thread_pool
-from bayesfrail._runtime.slices import batches
+from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array
 from bayesfrail.distributions.baselines.base import Baseline
-from bayesfrail.distributions.effects import Effects
+from bayesfrail.distributions.effects import CovariateEffects
 from bayesfrail.distributions.frailties.base import Frailty
-from bayesfrail.kernels.loglik.arrangement import Data
-from bayesfrail.kernels.loglik.multi_event_spec import JointForm, Sizes
-from bayesfrail.kernels.loglik.single_event import Point, Results, count_stripes, left_out_if
-from bayesfrail.kernels.loglik.spec import Form, blank_results
+from bayesfrail.kernels.loglik.arrangement import LikelihoodData
+from bayesfrail.kernels.loglik.multi_event_spec import EventSizes, MultiEventKernelSpec
+from bayesfrail.kernels.loglik.single_event import KernelParameters, LoglikResults, count_partitions, empty_if_all_equal
+from bayesfrail.kernels.loglik.spec import KernelSpec, allocate_results
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import JointModel
+from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.parameters import Parameters
-from bayesfrail.model.predictor import Routes
+from bayesfrail.model.predictor import PredictorMap
 
-Thetas: TypeAlias = float | Array
+ThetaAndLoadings: TypeAlias = float | Array
 
 _ABSENT = np.zeros(0)
 _STEP = 3e-5  # of a difference in the predictors, in large effects
@@ -31,40 +31,44 @@ _ROWS_AT_ONCE = 1_000_000  # that one thread works through, under one value afte
 
 
 @dataclass(frozen=True)
-class Laws:
+class LikelihoodSpec:
     """What decides the form of a parametric likelihood, whatever its data."""
 
     baseline: Baseline
     frailty: Frailty
-    effects: Effects
+    effects: CovariateEffects
     delayed_entry: bool
-    has_intervals: bool
-    routes: Routes = field(default=Routes(), kw_only=True)
+    has_interval_censoring: bool
+    predictor_map: PredictorMap = field(default=PredictorMap(), kw_only=True)
 
     @classmethod
-    def of(cls, model: Model) -> "Laws":
-        if isinstance(model, JointModel):
-            return JointLaws.of_several(model)
+    def from_model(cls, model: Model) -> "LikelihoodSpec":
+        if isinstance(model, MultiEventModel):
+            return MultiEventLikelihoodSpec.from_multi_event_model(model)
         event = model.event
-        has_intervals = model.data.outcome.upper is not None
-        law = event.parametric_baseline.law
-        return cls(law, model.frailty, event.effects, model.delayed_entry, has_intervals, routes=event.routes)
+        has_intervals = model.data.response.upper is not None
+        law = event.parametric_baseline.distribution
+        return cls(
+            law, model.frailty, event.effects, model.delayed_entry, has_intervals, predictor_map=event.predictor_map
+        )
 
-    def form(self) -> Form:
+    def kernel_spec(self) -> KernelSpec:
         """The kernels that compute it."""
-        return Form(
+        return KernelSpec(
             baseline=self.baseline.kernel,
             frailty=self.frailty.kernel,
-            density=self.frailty.density if self.has_intervals or self.routes.has_cure else None,
-            accelerated=self.effects.moves_clock,
+            density=self.frailty.density_coefficients
+            if self.has_interval_censoring or self.predictor_map.has_cure
+            else None,
+            is_accelerated=self.effects.is_aft,
             delayed_entry=self.delayed_entry,
-            sides=self.routes.form(self.baseline),
+            ancillary=self.predictor_map.kernel_spec(self.baseline),
         )
 
 
 @dataclass(frozen=True)
-class JointLaws(Laws):
-    """Those of several events. The members of ``Laws`` are the first's.
+class MultiEventLikelihoodSpec(LikelihoodSpec):
+    """Those of several events. The members of ``LikelihoodSpec`` are the first's.
 
     Attributes
     ----------
@@ -74,29 +78,29 @@ class JointLaws(Laws):
         As a ``JointFrailty`` has them.
     """
 
-    parts: tuple[Laws, ...]
-    sizes: tuple[Sizes, ...]
-    shares: tuple[bool, ...] | None
+    event_specs: tuple[LikelihoodSpec, ...]
+    sizes: tuple[EventSizes, ...]
+    has_frailty: tuple[bool, ...] | None
 
     @classmethod
-    def of_several(cls, model: JointModel) -> "JointLaws":
-        first, *_ = parts = tuple(map(Laws.of, model.alone))
+    def from_multi_event_model(cls, model: MultiEventModel) -> "MultiEventLikelihoodSpec":
+        first, *_ = parts = tuple(map(LikelihoodSpec.from_model, model.single_event_models))
         sizes = tuple(
-            Sizes(
-                len(event.predictor.terms),
-                len(event.groups.latent_slots),
-                *event.baseline.shape,
-                basis=event.parametric_baseline.basis.shape,
+            EventSizes(
+                len(event.predictor.column_names),
+                len(event.groups.latent_effect_columns),
+                *event.baseline.phi_shape,
+                basis_shape=event.parametric_baseline.basis.shape,
             )
             for event in model.events
         )
-        return cls(**vars(first), parts=parts, sizes=sizes, shares=model.joint_frailty.shares)
+        return cls(**vars(first), event_specs=parts, sizes=sizes, has_frailty=model.multi_event_frailty.has_frailty)
 
-    def form(self) -> JointForm:
-        first, *_ = forms = tuple(part.form() for part in self.parts)
-        density = self.frailty.density if self.shares is None else None
+    def kernel_spec(self) -> MultiEventKernelSpec:
+        first, *_ = forms = tuple(part.kernel_spec() for part in self.event_specs)
+        density = self.frailty.density_coefficients if self.has_frailty is None else None
         shared = vars(replace(first, density=density))
-        return JointForm(**shared, forms=forms, sizes=self.sizes, shares=self.shares)
+        return MultiEventKernelSpec(**shared, event_specs=forms, event_sizes=self.sizes, has_frailty=self.has_frailty)
 
 
 @np.errstate(divide="ignore")
@@ -108,49 +112,51 @@ def _added(by_stripe: Array) -> Array:
     return by_stripe[0] if len(by_stripe) == 1 else by_stripe.sum(axis=0)
 
 
-class Evaluation(NamedTuple):
+class LoglikAndGradient(NamedTuple):
     """The weighted sum of the clusters' log-likelihoods, and its gradient. Any loadings come after ``theta``."""
 
-    total: float
-    by_beta: Array
-    by_phi: Array
-    by_theta: Array
+    loglik: float
+    grad_beta: Array
+    grad_phi: Array
+    grad_theta: Array
 
 
-class Slopes(NamedTuple):
+class PredictorGradient(NamedTuple):
     """The derivatives of something in each row's steady predictor, in the baseline's parameters and in ``theta``.
 
     With side predictors, ``by_beta`` holds those in their coefficients, at their places among all the coefficients.
     """
 
-    by_predictor: Array
-    by_phi: Array
-    by_theta: Array | float
-    by_beta: Array | float = 0.0
+    grad_predictor: Array
+    grad_phi: Array
+    grad_theta: Array | float
+    grad_beta: Array | float = 0.0
 
-    def times(self, factor: float) -> "Slopes":
-        return Slopes._make(factor * part for part in self)
+    def scaled_by(self, factor: float) -> "PredictorGradient":
+        return PredictorGradient._make(factor * part for part in self)
 
-    def plus(self, other: "Slopes") -> "Slopes":
-        return Slopes._make(map(operator.add, self, other))
+    def plus(self, other: "PredictorGradient") -> "PredictorGradient":
+        return PredictorGradient._make(map(operator.add, self, other))
 
 
-class Given(NamedTuple):
+class BaselineAndAncillary(NamedTuple):
     """What a caller that works out the steady predictors leaves to the likelihood: ``phi``, and the side predictors."""
 
     phi: Array
     beta: Array
 
 
-def change_along(slopes_after: Callable[[Array], Slopes], direction: Array, large: float = 1.0) -> Slopes:
+def directional_derivative(
+    slopes_after: Callable[[Array], PredictorGradient], direction: Array, large: float = 1.0
+) -> PredictorGradient:
     """The derivative of some slopes along a direction, by a central difference. A move of ``large`` is so."""
     length = _STEP * large / (np.abs(direction).max() or 1.0)
     ahead = slopes_after(length * direction)
     behind = slopes_after(-length * direction)
-    return ahead.plus(behind.times(-1)).times(0.5 / length)
+    return ahead.plus(behind.scaled_by(-1)).scaled_by(0.5 / length)
 
 
-class Likelihood:
+class ParametricLikelihood:
     """The log-likelihood of a model, on its centred covariates or on a linear transformation of them.
 
     Its rows are those of the model's ``event``. Wherever it takes ``theta``, any loadings follow that in an array.
@@ -158,76 +164,86 @@ class Likelihood:
 
     def __init__(self, model: Model, covariates: Array | None = None) -> None:
         data = model.event.data
-        outcome = data.outcome
+        outcome = data.response
         predictor = model.event.predictor
         baseline = model.event.parametric_baseline
-        given = Data(
-            covariates=predictor.covariates(data.rows) if covariates is None else covariates,
+        given = LikelihoodData(
+            covariates=predictor.centred_covariates(data.rows) if covariates is None else covariates,
             effect_index=np.zeros((0, len(data.rows)), np.int64),
             log_time=_log(outcome.time),
             log_entry=_log(outcome.start),
             log_upper=_log(outcome.upper),
-            exact=outcome.exact.astype(np.int64),
+            exact=outcome.is_exact_event.astype(np.int64),
             cluster=data.cluster,
             stratum=data.rows.stratum,
             basis=baseline.basis,
             log_unit=np.atleast_1d(model.event.origin.log_unit),
         )
-        form = Laws.of(model).form()
+        form = LikelihoodSpec.from_model(model).kernel_spec()
         self._model = model
-        self._rows = form.arrange(Data(*map(np.ascontiguousarray, given)))
-        self._laws = form.laws()
+        self._rows = form.arrange(LikelihoodData(*map(np.ascontiguousarray, given)))
+        self._laws = form.resolve_kernels()
         self._accumulate = form.accumulator
-        self._stripes = count_stripes(len(data.rows))
-        self._weights = left_out_if(1.0, data.cluster_weights)
-        self._offset = predictor.offset(data.rows)
-        self._arranged_offset = left_out_if(0.0, self._offset[self._rows.order])
+        self._stripes = count_partitions(len(data.rows))
+        self._weights = empty_if_all_equal(1.0, data.cluster_weights)
+        self._offset = predictor.centred_offset(data.rows)
+        self._arranged_offset = empty_if_all_equal(0.0, self._offset[self._rows.order])
 
     @classmethod
-    def without_covariates(cls, model: Model, covariates: Array | None = None) -> "Likelihood":
+    def for_external_predictor(cls, model: Model, covariates: Array | None = None) -> "ParametricLikelihood":
         """For a caller that works out the steady predictors itself. Any side predictors still need the covariates."""
-        return cls(model, covariates if model.event.routes else np.zeros((0, len(model.event.data.rows))))
+        return cls(model, covariates if model.event.predictor_map else np.zeros((0, len(model.event.data.rows))))
 
-    def _results(self, beta: Array, phi: Array, theta: Thetas, offset: Array | None, by_row: bool) -> Results:
+    def _results(
+        self, beta: Array, phi: Array, theta: ThetaAndLoadings, offset: Array | None, by_row: bool
+    ) -> LoglikResults:
         """``offset``, in the data's order, takes the place of the model's own."""
-        point = Point(
+        point = KernelParameters(
             beta=np.ascontiguousarray(beta),
             offset=self._arranged_offset if offset is None else offset[self._rows.order],
             phi=np.ascontiguousarray(phi),
             theta=np.ascontiguousarray(theta, float),
             weights=self._weights,
         )
-        results = blank_results(point, self._rows, self._stripes, by_row)
-        thread_pool.at_once(partial(self._accumulate, self._laws, self._rows, point, results), self._stripes)
+        results = allocate_results(point, self._rows, self._stripes, by_row)
+        thread_pool.parallel_for(partial(self._accumulate, self._laws, self._rows, point, results), self._stripes)
         return results
 
-    def __call__(self, beta: Array, phi: Array, theta: Thetas) -> Evaluation:
+    def __call__(self, beta: Array, phi: Array, theta: ThetaAndLoadings) -> LoglikAndGradient:
         """At one value of the parameters."""
         found = self._results(beta, phi, theta, None, by_row=False)
-        total, by_beta, by_phi, by_theta = map(_added, (found.total, found.by_beta, found.by_phi, found.by_theta))
-        return Evaluation(float(total), by_beta, by_phi, by_theta)
+        total, by_beta, by_phi, by_theta = map(_added, (found.total, found.grad_beta, found.grad_phi, found.grad_theta))
+        return LoglikAndGradient(float(total), by_beta, by_phi, by_theta)
 
-    def terms_at(self, beta: Array, phi: Array, theta: Thetas) -> Array:
+    def cluster_loglik_at(self, beta: Array, phi: Array, theta: ThetaAndLoadings) -> Array:
         """By cluster, at one value of the parameters."""
-        return self._results(beta, phi, theta, None, by_row=True).terms
+        return self._results(beta, phi, theta, None, by_row=True).cluster_loglik
 
-    def by_predictor(self, beta: Array, phi: Array, theta: Thetas, shift: float) -> Array:
+    def grad_predictor(self, beta: Array, phi: Array, theta: ThetaAndLoadings, shift: float) -> Array:
         """The derivative of the weighted sum in each row's predictor, once ``shift`` is added to them all."""
-        return self._in_datas_order(self._results(beta, phi, theta, self._offset + shift, True).by_offset)
+        return self._in_datas_order(self._results(beta, phi, theta, self._offset + shift, True).grad_offset)
 
-    def at_predictor(self, predictor: Array, phi: Given, theta: Thetas) -> tuple[Array, Slopes]:
+    def loglik_and_gradient(
+        self, predictor: Array, phi: BaselineAndAncillary, theta: ThetaAndLoadings
+    ) -> tuple[Array, PredictorGradient]:
         """For a likelihood ``without_covariates``: the weighted terms, and their sum's derivatives."""
         event = self._model.event
-        is_side = ~event.predictor.is_steady if event.routes else _ABSENT
+        is_side = ~event.predictor.is_main if event.predictor_map else _ABSENT
         found = self._results(is_side * phi.beta[: len(is_side)], phi.phi, theta, predictor, by_row=True)
-        by_beta = is_side * _added(found.by_beta) if event.routes else 0.0
-        slopes = Slopes(self._in_datas_order(found.by_offset), _added(found.by_phi), _added(found.by_theta), by_beta)
-        return found.terms * self._model.data.cluster_weights, slopes
+        by_beta = is_side * _added(found.grad_beta) if event.predictor_map else 0.0
+        slopes = PredictorGradient(
+            self._in_datas_order(found.grad_offset), _added(found.grad_phi), _added(found.grad_theta), by_beta
+        )
+        return found.cluster_loglik * self._model.data.cluster_weights, slopes
 
-    def change(self, predictor: Array, phi: Given, theta: Thetas, direction: Array) -> Slopes:
+    def hessian_vector_product(
+        self, predictor: Array, phi: BaselineAndAncillary, theta: ThetaAndLoadings, direction: Array
+    ) -> PredictorGradient:
         """The derivative of those derivatives along a direction of the predictors, by a central difference."""
-        large = self._model.event.large_effect
-        return change_along(lambda move: self.at_predictor(predictor + move, phi, theta)[1], direction, large)
+        large = self._model.event.effect_scale
+        return directional_derivative(
+            lambda move: self.loglik_and_gradient(predictor + move, phi, theta)[1], direction, large
+        )
 
     def _in_datas_order(self, arranged: Array) -> Array:
         values = np.empty(len(arranged))
@@ -239,22 +255,26 @@ class Likelihood:
         event = self._model.event
         rows = event.data.rows
         (beta,) = one.beta
-        if event.groups.latent:
-            return beta, self._offset + np.ravel(event.groups.shift(one.groups, rows))
+        if event.groups.latent_terms:
+            return beta, self._offset + np.ravel(event.groups.predictor_contribution(one.groups, rows))
         return event.predictor.kernel_inputs(beta, rows)
 
-    @progress_bar.titled("Log-likelihood")
-    def terms(self, parameters: Parameters) -> Array:
+    @progress_bar.with_progress("Log-likelihood")
+    def cluster_loglik(self, parameters: Parameters) -> Array:
         """Values by clusters, given any group effects."""
         data = self._model.data
-        by_cluster = parameters.theta_varies
-        thetas = parameters.theta_in(data.rows.cluster_strata(data.cluster)) if by_cluster else parameters.of_frailty
+        by_cluster = parameters.has_varying_theta
+        thetas = (
+            parameters.theta_for_strata(data.rows.cluster_strata(data.cluster))
+            if by_cluster
+            else parameters.theta_and_loadings
+        )
         result = np.empty((len(parameters), len(data.cluster_weights)))
 
         def fill(values: slice) -> None:
             for k in range(values.start, values.stop):
                 beta, offset = self._inputs(parameters.take(slice(k, k + 1)))
-                result[k] = self._results(beta, parameters.phi[k], thetas[k], offset, by_row=True).terms
+                result[k] = self._results(beta, parameters.phi[k], thetas[k], offset, by_row=True).cluster_loglik
 
-        progress_bar.each(fill, batches(len(result), _ROWS_AT_ONCE // len(data.rows)))
+        progress_bar.threaded_for_each(fill, batch_slices(len(result), _ROWS_AT_ONCE // len(data.rows)))
         return result

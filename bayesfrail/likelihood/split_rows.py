@@ -9,50 +9,54 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.data.multi_event import SeveralData
-from bayesfrail.data.response import Outcome
-from bayesfrail.model.event import Event
+from bayesfrail.data.multi_event import MultiEventData
+from bayesfrail.data.response import Response
+from bayesfrail.model.event import EventModel
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import JointModel
-from bayesfrail.terms.predictor_targets import Column
+from bayesfrail.model.multi_event import MultiEventModel
+from bayesfrail.terms.predictor_targets import DesignColumn
 
 
-class Pieces(NamedTuple):
+class Episodes(NamedTuple):
     """Each one's row, and the period that it lies in. The first period opens before time 0, which may have events."""
 
     row: Array
-    opens: Array
-    closes: Array
+    period_start: Array
+    period_stop: Array
 
     @classmethod
-    def of(cls, outcome: Outcome, knots: list[float]) -> "Pieces":
+    def from_response(cls, outcome: Response, knots: list[float]) -> "Episodes":
         opens = np.array([-np.inf, *knots])
         closes = np.array([*knots, np.inf])
         row, period = np.nonzero((outcome.time[:, None] > opens) & (outcome.entry[:, None] < closes))
         return cls(row, opens[period], closes[period])
 
-    def cut(self, event: Event) -> Event:
+    def split_rows(self, event: EventModel) -> EventModel:
         """The same event, of the pieces."""
         data = event.data.take(self.row)
-        whole = data.outcome
-        start = self.opens if whole.start is None else np.maximum(whole.start, self.opens)
-        outcome = Outcome(np.minimum(whole.time, self.closes), whole.status * (whole.time <= self.closes), start)
+        whole = data.response
+        start = self.period_start if whole.start is None else np.maximum(whole.start, self.period_start)
+        outcome = Response(
+            np.minimum(whole.time, self.period_stop), whole.status * (whole.time <= self.period_stop), start
+        )
 
         predictor = event.predictor
         X = data.rows.X.copy()
-        for place, aim in zip(predictor.routes.places, predictor.routes.aims):
-            X[place, (self.closes <= aim.start) | (self.opens >= aim.stop)] = predictor.centre[place]
-        cut = replace(data, outcome=outcome, design=data.design.with_rows(replace(data.rows, X=X)))
-        return replace(event, data=cut, predictor=replace(predictor, columns=list(map(Column, predictor.terms))))
+        for place, aim in zip(predictor.predictor_map.indices, predictor.predictor_map.targets):
+            X[place, (self.period_stop <= aim.start) | (self.period_start >= aim.stop)] = predictor.centre[place]
+        cut = replace(data, response=outcome, design=data.design.with_rows(replace(data.rows, X=X)))
+        return replace(
+            event, data=cut, predictor=replace(predictor, columns=list(map(DesignColumn, predictor.column_names)))
+        )
 
 
-def in_pieces(model: Model) -> Model:
+def split_into_episodes(model: Model) -> Model:
     """One with the same likelihood, layout and clusters. The events are on one clock, and are cut alike."""
-    knots = sorted({knot for event in model.events for knot in event.routes.knots})
+    knots = sorted({knot for event in model.events for knot in event.predictor_map.knots})
     if not knots:
         return model
-    events = tuple(map(Pieces.of(model.data.outcome, knots).cut, model.events))
-    if not isinstance(model, JointModel):
+    events = tuple(map(Episodes.from_response(model.data.response, knots).split_rows, model.events))
+    if not isinstance(model, MultiEventModel):
         return replace(model, events=events)
-    parts = {name: event.data for name, event in zip(model.names, events)}
-    return replace(model, events=events, several=SeveralData.of(parts, model.data.recurrent))
+    parts = {name: event.data for name, event in zip(model.event_names, events)}
+    return replace(model, events=events, multi_event_data=MultiEventData.from_parts(parts, model.data.recurrent))

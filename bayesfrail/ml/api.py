@@ -3,47 +3,47 @@
 from typing import Unpack
 
 from bayesfrail._runtime import progress_bar
-from bayesfrail._types import EffectsName, Table
-from bayesfrail.data.knots import Knots
-from bayesfrail.data.multi_event_preparation import Formulas, Recurrent, prepare_any
-from bayesfrail.data.weights import GivenWeights
+from bayesfrail._types import EffectsName, TableLike
+from bayesfrail.data.knots import KnotsArgument
+from bayesfrail.data.multi_event_preparation import FormulaArgument, RecurrentArgument, prepare_data
+from bayesfrail.data.weights import WeightsArgument
 from bayesfrail.errors import ConvergenceWarning, DataError, warn
-from bayesfrail.ml.choose_estimator import Estimator
+from bayesfrail.ml.choose_estimator import EstimatorOptions
 from bayesfrail.ml.fit import MLFit
-from bayesfrail.ml.inference.intervals import Inference
-from bayesfrail.model.specification.build import specify
-from bayesfrail.model.specification.fixed_values import Fixed
-from bayesfrail.model.specification.options import ByEvent, Loadings, ModelOptions
+from bayesfrail.ml.inference.intervals import MLInference
+from bayesfrail.model.specification.build import specify_model
+from bayesfrail.model.specification.fixed_values import FixedOption
+from bayesfrail.model.specification.options import ByEvent, LoadingsOption, ModelOptions
 from bayesfrail.model.specification.time_checks import warn_of_misread_times
 
 
 class FitOptions(ModelOptions):
     """With those that say what a row stands for."""
 
-    weights: GivenWeights
-    sampling_weights: GivenWeights
+    weights: WeightsArgument
+    sampling_weights: WeightsArgument
     subject: str | None
-    recurrent: Recurrent
+    recurrent: RecurrentArgument
 
 
-@progress_bar.titled("Fitting")
+@progress_bar.with_progress("Fitting")
 def fitfrail(
-    formula: Formulas,
-    data: Table,
+    formula: FormulaArgument,
+    data: TableLike,
     *,
     baseline: ByEvent[str] = "nonparametric",
     frailty: str | None = None,
     effects: ByEvent[EffectsName | None] = None,
     delayed_entry: bool = False,
-    knots: ByEvent[Knots] = None,
+    knots: ByEvent[KnotsArgument] = None,
     method: str = "ml",
     ties: str = "breslow",
-    weights: GivenWeights = None,
-    sampling_weights: GivenWeights = None,
+    weights: WeightsArgument = None,
+    sampling_weights: WeightsArgument = None,
     subject: str | None = None,
-    fixed: Fixed = None,
-    recurrent: Recurrent = None,
-    loadings: Loadings = None,
+    fixed: FixedOption = None,
+    recurrent: RecurrentArgument = None,
+    loadings: LoadingsOption = None,
 ) -> MLFit:
     """Fit a frailty model by maximum likelihood.
 
@@ -117,7 +117,7 @@ def fitfrail(
     inference = _infer(
         formula,
         data,
-        Estimator(method, ties),
+        EstimatorOptions(method, ties),
         weights=weights,
         sampling_weights=sampling_weights,
         subject=subject,
@@ -134,35 +134,40 @@ def fitfrail(
     fit = MLFit(inference)
     if not fit.converged:
         warn(f"The fit did not converge. {fit.message}", ConvergenceWarning)
-    elif caution := inference.caution():
+    elif caution := inference.warning_message():
         warn(caution)
     return fit
 
 
-def quiet_fit(formula: Formulas, data: Table, *, method: str, ties: str, **options: Unpack[FitOptions]) -> MLFit:
+def fit_without_warnings(
+    formula: FormulaArgument, data: TableLike, *, method: str, ties: str, **options: Unpack[FitOptions]
+) -> MLFit:
     """``fitfrail`` without its defaults or its warnings about the estimate."""
-    return MLFit(_infer(formula, data, Estimator(method, ties), **options))
+    return MLFit(_infer(formula, data, EstimatorOptions(method, ties), **options))
 
 
 def _infer(
-    formula: Formulas,
-    data: Table,
-    estimator: Estimator,
+    formula: FormulaArgument,
+    data: TableLike,
+    estimator: EstimatorOptions,
     *,
-    weights: GivenWeights,
-    sampling_weights: GivenWeights,
+    weights: WeightsArgument,
+    sampling_weights: WeightsArgument,
     subject: str | None,
-    recurrent: Recurrent,
+    recurrent: RecurrentArgument,
     **options: Unpack[ModelOptions],
-) -> Inference:
-    checked = prepare_any(formula, data, recurrent, weights=weights, sampling_weights=sampling_weights, subject=subject)
-    if not checked.outcome.event.any():
+) -> MLInference:
+    checked = prepare_data(
+        formula, data, recurrent, weights=weights, sampling_weights=sampling_weights, subject=subject
+    )
+    if not checked.response.has_event.any():
         raise DataError(
-            f"Column '{checked.name('status', 'upper')}' shows no events in any row, so the likelihood has no maximum. "
+            f"Column '{checked.response_name('status', 'upper')}' shows no events in any row, so the likelihood has no "
+            "maximum. "
             "Check how events are coded, or use fitbayes."
         )
-    model = specify(checked, **options)
-    engine = estimator.engine(model)
-    if checked.weights.sampled and not checked.clustered:
-        model.link_subjects()  # the sandwich takes rows as independent: warn if they may not be
-    return Inference(estimator, engine, engine.fit())
+    model = specify_model(checked, **options)
+    engine = estimator.build_estimator(model)
+    if checked.weights.is_sampling and not checked.is_clustered:
+        model.checked_subjects()  # the sandwich takes rows as independent: warn if they may not be
+    return MLInference(estimator, engine, engine.fit())

@@ -3,72 +3,72 @@
 from dataclasses import dataclass
 
 from bayesfrail.distributions.frailties.registry import NO_FRAILTY
-from bayesfrail.errors import choose
-from bayesfrail.likelihood.split_rows import in_pieces
-from bayesfrail.ml.estimators.base import Engine
-from bayesfrail.ml.estimators.cox import Cox
-from bayesfrail.ml.estimators.npmle import Npmle
-from bayesfrail.ml.estimators.score import Score
+from bayesfrail.errors import check_choice
+from bayesfrail.likelihood.split_rows import split_into_episodes
+from bayesfrail.ml.estimators.base import Estimator
+from bayesfrail.ml.estimators.cox import CoxEstimator
+from bayesfrail.ml.estimators.npmle import NpmleEstimator
+from bayesfrail.ml.estimators.score import ScoreEstimator
 from bayesfrail.model.baselines import FlexibleBaseline
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import JointModel
+from bayesfrail.model.multi_event import MultiEventModel
 
 
 @dataclass(frozen=True)
-class Estimator:
+class EstimatorOptions:
     """A user's choice of ``method`` and ``ties``."""
 
     method: str
     ties: str
 
     def __post_init__(self) -> None:
-        choose("method", self.method, ["ml", "score"])
-        choose("ties", self.ties, ["breslow", "efron"])
+        check_choice("method", self.method, ["ml", "score"])
+        check_choice("ties", self.ties, ["breslow", "efron"])
 
     @property
-    def efron(self) -> bool:
+    def is_efron(self) -> bool:
         return self.ties == "efron"
 
-    def _parametric(self, model: Model) -> Engine:
-        from bayesfrail.ml.estimators.parametric import parametric_engine  # only these need PyTensor
+    def _parametric(self, model: Model) -> Estimator:
+        from bayesfrail.ml.estimators.parametric import build_parametric_estimator  # only these need PyTensor
 
         if self.method == "score":
             raise ValueError("method='score' is for the nonparametric baseline. Use method='ml' with a parametric one.")
         self._refuse_efron()
-        return parametric_engine(model)
+        return build_parametric_estimator(model)
 
-    def _grouped(self, model: Model) -> Engine:
-        from bayesfrail.ml.laplace_approximation.nonparametric import GroupedSteps
+    def _grouped(self, model: Model) -> Estimator:
+        from bayesfrail.ml.laplace_approximation.nonparametric import LaplaceSemiparametricEstimator
         from bayesfrail.ml.laplace_approximation.parametric import (
-            GroupedFlexible,
-            GroupedParametric,  # only these need SuperLU
+            LaplaceFlexibleEstimator,
+            LaplaceParametricEstimator,  # only these need SuperLU
         )
 
-        term, *_ = model.groups.latent
-        if self.method == "score" or self.efron:
+        term, *_ = model.groups.latent_terms
+        if self.method == "score" or self.is_efron:
             raise ValueError(f"A model with {term} is fitted by method='ml', with ties='breslow'.")
         if any(isinstance(event.baseline, FlexibleBaseline) for event in model.events):
-            return GroupedFlexible(model)
-        return GroupedSteps(model) if model.has_steps else GroupedParametric(model)
+            return LaplaceFlexibleEstimator(model)
+        return LaplaceSemiparametricEstimator(model) if model.is_nonparametric else LaplaceParametricEstimator(model)
 
     def _refuse_efron(self) -> None:
-        if self.efron:
+        if self.is_efron:
             raise ValueError("ties='efron' is for the nonparametric baseline with frailty='none'. Use ties='breslow'.")
 
-    def engine(self, model: Model) -> Engine:
+    def build_estimator(self, model: Model) -> Estimator:
         """The one for a model, unless this choice does not suit it."""
-        engine = self._engine(in_pieces(model) if model.has_steps else model)
-        engine.stated = model
+        engine = self._engine(split_into_episodes(model) if model.is_nonparametric else model)
+        engine.original_model = model
         return engine
 
-    def _engine(self, model: Model) -> Engine:
-        if model.groups.latent:
+    def _engine(self, model: Model) -> Estimator:
+        if model.groups.latent_terms:
             return self._grouped(model)
-        if not model.has_steps:
+        if not model.is_nonparametric:
             return self._parametric(model)
         if model.frailty is NO_FRAILTY:
-            return Cox(model, self.efron)
+            return CoxEstimator(model, self.is_efron)
         self._refuse_efron()
-        if self.method == "score" and isinstance(model, JointModel):
+        if self.method == "score" and isinstance(model, MultiEventModel):
             raise ValueError("method='score' is for one formula. Fit several events by method='ml'.")
-        return Score(model) if self.method == "score" else Npmle(model)
+        return ScoreEstimator(model) if self.method == "score" else NpmleEstimator(model)

@@ -12,36 +12,36 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from bayesfrail._runtime import progress_bar
-from bayesfrail._runtime.parallel import replicate
+from bayesfrail._runtime.parallel import run_replicates
 from bayesfrail._types import Seed
 from bayesfrail.classical.hypothesis import TestResult, chi_squared_test
-from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
-from bayesfrail.ml.choose_estimator import Estimator
+from bayesfrail.errors import ConvergenceWarning, check_choice, check_count, warn
+from bayesfrail.ml.choose_estimator import EstimatorOptions
 from bayesfrail.ml.estimators import sandwich
 from bayesfrail.ml.inference import diagnostics, few_groups
-from bayesfrail.ml.inference.bootstrap import Bootstrap, refit
-from bayesfrail.ml.inference.intervals import Inference
-from bayesfrail.ml.inference.wald import tested_places
+from bayesfrail.ml.inference.bootstrap import Bootstrap, fit_bootstrap_replicate
+from bayesfrail.ml.inference.intervals import MLInference
+from bayesfrail.ml.inference.wald import tested_coefficient_indices
 from bayesfrail.model.layout import Role
 from bayesfrail.model.model import Model
-from bayesfrail.model.nesting import refuse_idle_loadings
+from bayesfrail.model.nesting import refuse_unidentified_loadings
 from bayesfrail.model.parameters import Parameters
-from bayesfrail.results.compare.api import likelihood_ratio_test, warn_of_doubts, warn_of_ignored_clusters
-from bayesfrail.results.compare.criteria import Criteria
+from bayesfrail.results.compare.api import likelihood_ratio_test, warn_of_ignored_clusters, warn_of_tested_coefficients
+from bayesfrail.results.compare.criteria import InformationCriteria
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.uncertainty import Delta, Deviations
+from bayesfrail.results.uncertainty import CovarianceRoot, DeltaMethod
 
 if TYPE_CHECKING:
-    from bayesfrail.results.saving.contents import Saved
+    from bayesfrail.results.saving.contents import SavedFit
 
 _LARGEST_THETA = 1e5  # stands in for an infinite end of an interval, in Kendall's tau
 
 
 def _sample_size(model: Model) -> float:
     """For BIC: the rows or, if they are named, the subjects."""
-    counts = model.data.weights.given
-    return counts.sum() if model.data.subject is None else counts[model.subjects.first_rows].sum()
+    counts = model.data.weights.raw
+    return counts.sum() if model.data.subject_column is None else counts[model.subjects.first_rows].sum()
 
 
 class MLFit(Fit):
@@ -70,23 +70,23 @@ class MLFit(Fit):
         The events that can happen again.
     """
 
-    def __init__(self, inference: Inference) -> None:
+    def __init__(self, inference: MLInference) -> None:
         model = inference.model
         super().__init__(model, inference.estimate.message)
         self._inference = inference
-        self.method = inference.estimator.method
-        self.ties = inference.estimator.ties
-        self.loglik = inference.engine.loglik(inference.estimate)
+        self.method = inference.options.method
+        self.ties = inference.options.ties
+        self.loglik = inference.estimator.loglik(inference.estimate)
         self.n_parameters = model.n_free
         self.aic = self.bic = math.nan
-        if not model.data.weights.sampled:
+        if not model.data.weights.is_sampling:
             self.aic = 2 * self.n_parameters - 2 * self.loglik
             self.bic = self.n_parameters * math.log(_sample_size(model)) - 2 * self.loglik
 
     @property
     def on_boundary(self) -> bool:
         """Whether ``theta``, an ``sd`` or a correlation is estimated at an end of its range, such as no frailty."""
-        return bool(self._inference.on_boundary.size)
+        return bool(self._inference.boundary_indices.size)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors and intervals.
@@ -104,7 +104,7 @@ class MLFit(Fit):
         pandas.DataFrame
             ``estimate, se, lower, upper`` by parameter. The baseline's describe a subject whose covariates are 0.
         """
-        return self._inference.table(level)
+        return self._inference.summary_table(level)
 
     def vcov(self) -> pd.DataFrame:
         """The covariance of the estimates.
@@ -129,8 +129,8 @@ class MLFit(Fit):
         pandas.DataFrame
             Their rows of ``summary()``, with ``z`` and a two-sided ``pvalue``.
         """
-        table = self.summary(level).iloc[self._model.slopes]
-        warn_of_doubts(self._doubts, table.index)
+        table = self.summary(level).iloc[self._model.covariate_indices]
+        warn_of_tested_coefficients(self._doubts, table.index)
         z = table["estimate"] / table["se"].mask(table.index.isin(self.fixed))
         return table.assign(z=z, pvalue=2 * special.ndtr(-z.abs()))
 
@@ -150,7 +150,7 @@ class MLFit(Fit):
             ``estimate, lower, upper`` by cluster: the conditional mean and an equal-tailed interval.
         """
         table = super().frailties(level)
-        few_groups.check_frailties(self._model, table, level)
+        few_groups.check_frailty_intervals(self._model, table, level)
         return table
 
     def group_effects(self, level: float = 0.95) -> pd.DataFrame:
@@ -170,19 +170,19 @@ class MLFit(Fit):
             estimate is the conditional mode or, for an intercept that is integrated out, the conditional median.
         """
         table = super().group_effects(level)
-        few_groups.check_group_effects(self._model, table, level)
+        few_groups.check_group_effect_intervals(self._model, table, level)
         return table
 
     @property
     def _doubts(self) -> dict[str, str]:
         """The warning for each coefficient that rests on too few groups, by its label."""
-        return {label: doubt.message for doubt in self._inference.few_groups for label in doubt.labels}
+        return {label: doubt.message for doubt in self._inference.few_groups_warnings for label in doubt.labels}
 
     def _warn_unless_converged(self) -> None:
         if not self.converged:
             warn(f"This rests on a fit that did not converge. {self.message}", ConvergenceWarning)
 
-    @progress_bar.titled("Testing")
+    @progress_bar.with_progress("Testing")
     def frailty_test(self) -> TestResult:
         """The likelihood-ratio test of no frailty, against an even mixture of 0 and chi-squared(1).
 
@@ -195,20 +195,20 @@ class MLFit(Fit):
         ----------
         Self and Liang (1987), Journal of the American Statistical Association 82, 605-610.
         """
-        if not self._model.frailty_places.size:
+        if not self._model.frailty_indices.size:
             remedy = "Add cluster() to the formula, or pass frailty=."
             if self._model.groups.terms:
                 remedy = "To test a group term, use lrtest with a fit that lacks it."
             raise ValueError(f"This model has no frailty to test. {remedy}")
-        label = self._model.layout.labels[self._model.frailty_places.item()]
+        label = self._model.layout.labels[self._model.frailty_indices.item()]
         if label in self.fixed:
             raise ValueError(
                 f"{label} is fixed, so there is no estimate to test. Use lrtest with a fit in which it is not."
             )
-        refuse_idle_loadings(self._model)
+        refuse_unidentified_loadings(self._model)
         self._model.data.weights.require_likelihood("Read the interval of theta in summary() instead.")
         self._warn_unless_converged()
-        statistic = self._inference.engine.frailty_statistic(self._inference.estimate)
+        statistic = self._inference.estimator.frailty_lr_statistic(self._inference.estimate)
         return likelihood_ratio_test("Likelihood-ratio test of no frailty", statistic, 1, edges=1)
 
     def wald_test(self, terms: str | list[str] | None = None) -> TestResult:
@@ -235,17 +235,17 @@ class MLFit(Fit):
         >>> fit.wald_test("celltype").df
         3
         """
-        places = self._model.slopes
+        places = self._model.covariate_indices
         if terms is not None:
-            places = tested_places(self._model, [terms] if isinstance(terms, str) else list(terms))
-        places = places[~self._model.held[places]]
+            places = tested_coefficient_indices(self._model, [terms] if isinstance(terms, str) else list(terms))
+        places = places[~self._model.is_fixed[places]]
         if not places.size:
             raise ValueError("There are no coefficients to test.")
         self._warn_unless_converged()
-        warn_of_doubts(self._doubts, [self._model.layout.labels[place] for place in places])
+        warn_of_tested_coefficients(self._doubts, [self._model.layout.labels[place] for place in places])
         return chi_squared_test("Wald test", self._inference.wald.statistic(places), len(places))
 
-    @progress_bar.titled("Testing")
+    @progress_bar.with_progress("Testing")
     def lr_test(self) -> TestResult:
         """The likelihood-ratio test that every estimated coefficient is 0.
 
@@ -256,21 +256,21 @@ class MLFit(Fit):
         TestResult
             With ``statistic``, ``df`` and ``pvalue``.
         """
-        slopes = self._model.slopes
-        count = int((~self._model.held[slopes]).sum())
+        slopes = self._model.covariate_indices
+        count = int((~self._model.is_fixed[slopes]).sum())
         if not count:
             raise ValueError("There are no coefficients to test.")
         self._model.data.weights.require_likelihood("Use wald_test().")
         self._warn_unless_converged()
-        engine = self._inference.engine
+        engine = self._inference.estimator
         if engine.ignores_dependence:
             warn_of_ignored_clusters(self._model)
-        warn_of_doubts(self._doubts, self._model.layout.labels)
+        warn_of_tested_coefficients(self._doubts, self._model.layout.labels)
         best = engine.likelihood_maximum(self._inference.estimate)
-        null = engine.without(slopes, best)
+        null = engine.restricted_maximum(slopes, best)
         return likelihood_ratio_test("Likelihood-ratio test", 2 * (best.value - null.value), count)
 
-    @progress_bar.titled("Baseline")
+    @progress_bar.with_progress("Baseline")
     def baseline_cumhaz(
         self, times: ArrayLike | None = None, level: float = 0.95, *, event: str | None = None
     ) -> pd.DataFrame:
@@ -290,9 +290,9 @@ class MLFit(Fit):
         pandas.DataFrame
             ``time, estimate, lower, upper``, after a column ``stratum`` if the formula has strata.
         """
-        return diagnostics.baseline_cumhaz(self._hazard.of_event(event), times, level)
+        return diagnostics.baseline_cumhaz(self._hazard.single_event_hazard(event), times, level)
 
-    @progress_bar.titled("Residuals")
+    @progress_bar.with_progress("Residuals")
     def residuals(self, kind: str = "martingale", *, event: str | None = None) -> pd.Series | pd.DataFrame:
         """Residuals, with each cluster's frailty at its conditional mean.
 
@@ -308,11 +308,15 @@ class MLFit(Fit):
         pandas.Series or pandas.DataFrame
             Martingale residuals by row; or Schoenfeld residuals by event and covariate, with a column ``time``.
         """
-        choose("kind", kind, ["martingale", "schoenfeld"])
-        fitted = diagnostics.Fitted.of(self._point, event, self._efron)
-        return diagnostics.martingale(fitted) if kind == "martingale" else diagnostics.schoenfeld(fitted)
+        check_choice("kind", kind, ["martingale", "schoenfeld"])
+        fitted = diagnostics.ResidualInputs.from_hazard(self._point_hazard, event, self._has_efron_ties)
+        return (
+            diagnostics.martingale_residuals(fitted)
+            if kind == "martingale"
+            else diagnostics.schoenfeld_residuals(fitted)
+        )
 
-    @progress_bar.titled("Testing")
+    @progress_bar.with_progress("Testing")
     def ph_test(self, transform: str = "km", *, event: str | None = None) -> pd.DataFrame:
         """The score test of proportional hazards, for the nonparametric baseline. Estimated frailties are held fixed.
 
@@ -336,8 +340,10 @@ class MLFit(Fit):
         Grambsch and Therneau (1994), Biometrika 81, 515-526.
         """
         self._warn_unless_converged()
-        robust = self._model.data.weights.sampled or self._inference.engine.ignores_dependence
-        return diagnostics.proportionality(diagnostics.Fitted.of(self._point, event, self._efron), transform, robust)
+        robust = self._model.data.weights.is_sampling or self._inference.estimator.ignores_dependence
+        return diagnostics.proportional_hazards_test(
+            diagnostics.ResidualInputs.from_hazard(self._point_hazard, event, self._has_efron_ties), transform, robust
+        )
 
     def bootstrap(
         self, reps: int = 200, *, seed: Seed = None, n_jobs: int | None = None, progress: bool = True
@@ -360,9 +366,9 @@ class MLFit(Fit):
         Bootstrap
             With ``estimates``, ``n_failed``, ``summary()`` and ``vcov()``.
         """
-        if self._model.groups.latent:
+        if self._model.groups.latent_terms:
             raise ValueError(
-                f"The bootstrap needs independent clusters, which {self._model.groups.latent[0]} ties together. "
+                f"The bootstrap needs independent clusters, which {self._model.groups.latent_terms[0]} ties together. "
                 "Use the intervals of summary(), or refit data from gendata with simfrail."
             )
         self._warn_unless_converged()
@@ -370,13 +376,15 @@ class MLFit(Fit):
         model = self._model
         inference = self._inference
         remedy = "Those of summary() are better, from a fit with a frailty and method='ml'."
-        caution = sandwich.caution(model.data, "Bootstrap errors", remedy) if model.data.clustered else ""
+        caution = (
+            sandwich.few_clusters_warning(model.data, "Bootstrap errors", remedy) if model.data.is_clustered else ""
+        )
         if caution:
             warn(caution)
 
-        task = partial(refit, model, inference.estimator, inference.estimate)
+        task = partial(fit_bootstrap_replicate, model, inference.options, inference.estimate)
         estimates = pd.DataFrame(
-            replicate(task, reps, seed, n_jobs, progress, "Bootstrap"), columns=model.layout.labels
+            run_replicates(task, reps, seed, n_jobs, progress, "Bootstrap"), columns=model.layout.labels
         )
         failed = int(estimates.isna().any(axis=1).sum())
         if failed:
@@ -384,7 +392,7 @@ class MLFit(Fit):
                 f"{failed} of {reps} bootstrap replicates did not converge, and are missing from the summary.",
                 ConvergenceWarning,
             )
-        (own,) = model.reported(inference.best)
+        (own,) = model.to_reported(inference.point_estimate)
         return Bootstrap(pd.Series(own, model.layout.labels), estimates, failed)
 
     @property
@@ -392,79 +400,85 @@ class MLFit(Fit):
         return self._inference.hazard
 
     @property
-    def _point(self) -> Hazard:
-        return self._inference.point
+    def _point_hazard(self) -> Hazard:
+        return self._inference.point_hazard
 
     @property
-    def _hazard_in_groups(self) -> Hazard:
-        return self._inference.hazard_in_groups
+    def _hazard_with_group_effects(self) -> Hazard:
+        return self._inference.hazard_in_fitted_groups
 
     @property
-    def _given_parameters(self) -> Hazard:
-        return self._inference.given_parameters
+    def _hazard_for_random_effects(self) -> Hazard:
+        return self._inference.hazard_given_parameters
 
     @property
-    def _efron(self) -> bool:
-        return self._inference.estimator.efron
+    def _has_efron_ties(self) -> bool:
+        return self._inference.options.is_efron
 
-    def _spread_parameters(self) -> tuple[Parameters, Delta]:
-        deviations = Deviations.of(self._inference.estimate.covariance)
-        return self._inference.around(deviations), Delta(deviations.known)
+    def _parameters_for_intervals(self) -> tuple[Parameters, DeltaMethod]:
+        deviations = CovarianceRoot.from_covariance(self._inference.estimate.covariance)
+        return self._inference.perturbed_parameters(deviations), DeltaMethod(deviations.is_known)
 
     def _tau_and_interval(self, level: float) -> list[float]:
-        thetas = [*self._inference.best.theta, *self._inference.theta_interval(level)]
+        thetas = [*self._inference.point_estimate.theta, *self._inference.theta_interval(level)]
         tau, *ends = self._model.frailty.kendall_tau(np.minimum(thetas, _LARGEST_THETA))
         return [tau, *np.sort(ends)]
 
     def _title(self) -> str:
-        return f"Fit by {self._inference.engine.title}"
+        return f"Fit by {self._inference.estimator.description}"
 
     def _notes(self) -> list[str]:
-        engine = self._inference.engine
+        engine = self._inference.estimator
         notes = [f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}"]
-        if self._model.data.weights.sampled:
+        if self._model.data.weights.is_sampling:
             notes = [f"weighted log-likelihood {self.loglik:.3f}", "Errors are robust to the sampling weights."]
         if engine.ignores_clusters:
             notes.append("Errors are robust to clustering. The log-likelihood and AIC ignore it.")
-        caution = self._inference.caution()
+        caution = self._inference.warning_message()
         if caution:
             notes.append(caution)
-        notes += [doubt.message for doubt in self._inference.few_groups if doubt.of_slope]
-        return [*notes, *map(self._boundary_note, self._inference.on_boundary)]
+        notes += [doubt.message for doubt in self._inference.few_groups_warnings if doubt.is_random_slope]
+        return [*notes, *map(self._boundary_note, self._inference.boundary_indices)]
 
     def _boundary_note(self, place: int) -> str:
         model = self._model
         label = model.layout.labels[place]
-        (values,) = model.reported(self._inference.best)
-        if place in model.layout.places(Role.SPREADS):
+        (values,) = model.to_reported(self._inference.point_estimate)
+        if place in model.layout.indices(Role.GROUP_SDS):
             meaning = "the data show no variation between these groups"
-        elif place in model.layout.places(Role.CORRELATIONS):
+        elif place in model.layout.indices(Role.CORRELATIONS):
             meaning = "the data show fewer ways of varying than the term has" if values[place] else "it is undefined"
         else:
-            meaning = "the data show no frailty" if values[place] == model.frailty.null else "this law allows no more"
+            meaning = (
+                "the data show no frailty" if values[place] == model.frailty.null_theta else "this law allows no more"
+            )
         return f"{label} is on its boundary: {meaning}."
 
-    def _support(self) -> Criteria:
-        engine = self._inference.engine
+    def _comparison_criterion(self) -> InformationCriteria:
+        engine = self._inference.estimator
         criteria = self.loglik, self.aic, self.bic
-        return Criteria(self._model, *criteria, self.ties, engine.maximises, engine.ignores_dependence, self._doubts)
+        return InformationCriteria(
+            self._model, *criteria, self.ties, engine.is_maximum_likelihood, engine.ignores_dependence, self._doubts
+        )
 
-    def _saved(self) -> Saved:
+    def _file_contents(self) -> SavedFit:
         from bayesfrail.results.saving import estimate as saved_estimate
-        from bayesfrail.results.saving.contents import Saved
+        from bayesfrail.results.saving.contents import SavedFit
 
         inference = self._inference
-        coordinates = inference.engine.coordinates
-        dataset = saved_estimate.to_dataset(self._model, coordinates, inference.estimate, inference.deviations)
+        coordinates = inference.estimator.coordinates
+        dataset = saved_estimate.to_dataset(self._model, coordinates, inference.estimate, inference.covariance_root)
         details = {"method": self.method, "ties": self.ties}
-        return Saved("ml", self._model, inference.best, self.message, details, {saved_estimate.GROUP: dataset})
+        return SavedFit(
+            "ml", self._model, inference.point_estimate, self.message, details, {saved_estimate.NETCDF_GROUP: dataset}
+        )
 
 
-def restore(saved: Saved) -> MLFit:
+def restore(saved: SavedFit) -> MLFit:
     """The fit that was saved."""
     from bayesfrail.results.saving import estimate as saved_estimate
 
-    estimator = Estimator(saved.details["method"], saved.details["ties"])
-    engine = estimator.engine(saved.model)
-    estimate, deviations = saved_estimate.restore(saved, engine.coordinates)
-    return MLFit(Inference(estimator, engine, estimate, deviations))
+    estimator = EstimatorOptions(saved.metadata["method"], saved.metadata["ties"])
+    engine = estimator.build_estimator(saved.model)
+    estimate, deviations = saved_estimate.from_dataset(saved, engine.coordinates)
+    return MLFit(MLInference(estimator, engine, estimate, deviations))

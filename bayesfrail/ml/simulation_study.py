@@ -12,12 +12,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesfrail._runtime.display import axes, finish, text
-from bayesfrail._runtime.parallel import replicate
+from bayesfrail._runtime.display import escape_label, format_axes, get_or_create_axes
+from bayesfrail._runtime.parallel import run_replicates
 from bayesfrail._types import Seed
 from bayesfrail.errors import ConvergenceWarning, DataError, check_count, check_fraction, warn
-from bayesfrail.ml.api import fitfrail, quiet_fit
-from bayesfrail.ml.study_sources import Arguments, Source, fitted_frailty, source_of
+from bayesfrail.ml.api import fit_without_warnings, fitfrail
+from bayesfrail.ml.study_sources import (
+    KeywordArguments,
+    StudyDataSource,
+    choose_data_source,
+    fitted_frailty_distribution,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -119,15 +124,15 @@ class Study:
         table = self.summary().dropna(subset="truth")
         estimates = self.results.groupby("parameter")["estimate"]
         errors = [(estimates.get_group(name) - row.truth) / row.mean_se for name, row in table.iterrows()]
-        labels = [text(f"{name}\ncoverage {coverage:.1%}") for name, coverage in table["coverage"].items()]
+        labels = [escape_label(f"{name}\ncoverage {coverage:.1%}") for name, coverage in table["coverage"].items()]
         whisker_percentiles = (50 - 50 * self.level, 50 + 50 * self.level)
 
-        ax = axes(ax, figsize=(_WIDTH, _MARGINS + _ROW_HEIGHT * len(table)))
+        ax = get_or_create_axes(ax, figsize=(_WIDTH, _MARGINS + _ROW_HEIGHT * len(table)))
         ax.boxplot(errors, orientation="horizontal", whis=whisker_percentiles, flierprops={"markersize": 2})
         ax.set_yticks(range(1, len(table) + 1), labels)
         ax.axvline(0, color="0.4", linestyle="--", linewidth=1)
         ax.invert_yaxis()
-        return finish(ax, f"(estimate - truth) / mean se; whiskers hold {self.level:.0%}", "")
+        return format_axes(ax, f"(estimate - truth) / mean se; whiskers hold {self.level:.0%}", "")
 
     def __repr__(self) -> str:
         return f"Simulation study of {self.reps} replicates, {self.n_failed} failed\n{self.summary()}"
@@ -135,8 +140,8 @@ class Study:
 
 def simfrail(
     reps: int,
-    generate: Arguments,
-    fit: Arguments | None = None,
+    generate: KeywordArguments,
+    fit: KeywordArguments | None = None,
     *,
     seed: Seed = None,
     n_jobs: int | None = None,
@@ -183,10 +188,10 @@ def simfrail(
     """
     if "seed" in generate:
         raise ValueError("A seed in generate would make every replicate the same. Pass it to simfrail itself.")
-    source = source_of(generate)
+    source = choose_data_source(generate)
     options = _fit_options(source, fit or {})
     task = partial(_run_replicate, source, options, check_fraction("level", level))
-    outcomes = replicate(task, check_count("reps", reps), seed, n_jobs, progress, "Simulation study")
+    outcomes = run_replicates(task, check_count("reps", reps), seed, n_jobs, progress, "Simulation study")
 
     tables = {rep: table for rep, table in enumerate(outcomes) if not isinstance(table, str)}
     failures = pd.Series({rep: why for rep, why in enumerate(outcomes) if isinstance(why, str)}, dtype=object)
@@ -200,10 +205,10 @@ def simfrail(
         )
     results = pd.concat(tables, names=["rep", "parameter"]).reset_index()
     labels = pd.Index(results["parameter"].unique()).rename(None)
-    return Study(source.truth(options).reindex(labels), results, failures, reps, level, _nulls(labels, options))
+    return Study(source.true_values(options).reindex(labels), results, failures, reps, level, _nulls(labels, options))
 
 
-def _fit_options(source: Source, fit: Arguments) -> Arguments:
+def _fit_options(source: StudyDataSource, fit: KeywordArguments) -> KeywordArguments:
     """Every argument of ``fitfrail`` but the data: the user's, or else defaults that suit what is generated."""
     defaults = {"formula": None, **(inspect.unwrap(fitfrail).__kwdefaults__ or {}), **source.fit_defaults(fit)}
     for name in fit:
@@ -212,17 +217,19 @@ def _fit_options(source: Source, fit: Arguments) -> Arguments:
     return defaults | dict(fit)
 
 
-def _run_replicate(source: Source, options: Arguments, level: float, rng: np.random.Generator) -> pd.DataFrame | str:
+def _run_replicate(
+    source: StudyDataSource, options: KeywordArguments, level: float, rng: np.random.Generator
+) -> pd.DataFrame | str:
     """The summary of a fit to fresh data, or the reason why there is none."""
-    data = source.draw(rng)
+    data = source.simulate(rng)
     try:
-        fit = quiet_fit(data=data, **options)
+        fit = fit_without_warnings(data=data, **options)
     except DataError as error:
         return str(error)
     return fit.summary(level) if fit.converged else fit.message
 
 
-def _nulls(labels: pd.Index, options: Arguments) -> dict[str, float]:
+def _nulls(labels: pd.Index, options: KeywordArguments) -> dict[str, float]:
     """The value that means no effect, for each parameter that has one."""
     nulls = {label: 0.0 for label in labels if _NO_EFFECT_AT_0.match(label)}
-    return nulls | {"theta": fitted_frailty(options).null}
+    return nulls | {"theta": fitted_frailty_distribution(options).null_theta}

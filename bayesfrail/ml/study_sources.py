@@ -8,27 +8,27 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
-from bayesfrail.data.multi_event_preparation import Formulas, check_recurrent, prepare_several
-from bayesfrail.data.preparation import prepare
+from bayesfrail.data.multi_event_preparation import FormulaArgument, check_recurrent, prepare_multi_event
+from bayesfrail.data.preparation import prepare_single_event
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.baselines.base import Baseline
-from bayesfrail.distributions.baselines.registry import LIFETIMES
-from bayesfrail.distributions.effects import PH, Effects, get_effects
+from bayesfrail.distributions.baselines.registry import LIFETIME_DISTRIBUTIONS
+from bayesfrail.distributions.effects import PH, CovariateEffects, get_effects
 from bayesfrail.distributions.frailties.base import Frailty
 from bayesfrail.distributions.frailties.registry import NO_FRAILTY, get_frailty
 from bayesfrail.distributions.frozen_lifetime import Lifetime
-from bayesfrail.formula.parser import parse
+from bayesfrail.formula.parser import parse_formula
 from bayesfrail.model.baselines import find_baseline
 from bayesfrail.model.layout import Role
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import JointModel
+from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.parameters import Parameters
-from bayesfrail.model.specification.build import specify
+from bayesfrail.model.specification.build import specify_model
 from bayesfrail.model.specification.options import ModelOptions
-from bayesfrail.simulate.gendata import gendata, true_parameters
+from bayesfrail.simulate.gendata import gendata, read_true_parameters
 from bayesfrail.simulate.genfrail import genfrail
 
-Arguments: TypeAlias = Mapping[str, Any]  # keywords for a simulator or for fitfrail, which check them
+KeywordArguments: TypeAlias = Mapping[str, Any]  # keywords for a simulator or for fitfrail, which check them
 
 _DEFAULT_FRAILTY = "gamma"  # of genfrail, and of fitfrail when there are clusters
 _OF_BASELINE = ("baseline", "effects", "knots")
@@ -36,27 +36,27 @@ _BY_EVENT = (*_OF_BASELINE, "loadings")
 _OF_MODEL = ("formula", "frailty", "delayed_entry", "subject", "fixed", "loadings")
 
 
-class Source(ABC):
+class StudyDataSource(ABC):
     """A simulator with its arguments."""
 
-    def __init__(self, generate: Arguments) -> None:
+    def __init__(self, generate: KeywordArguments) -> None:
         self._generate = dict(generate)
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+    def simulate(self, rng: np.random.Generator) -> pd.DataFrame:
         """One data set."""
 
     @abstractmethod
-    def fit_defaults(self, fit: Arguments) -> Arguments:
+    def fit_defaults(self, fit: KeywordArguments) -> KeywordArguments:
         """The arguments of ``fitfrail`` that suit the data, given those that the user has chosen."""
 
     @abstractmethod
-    def truth(self, options: Arguments) -> pd.Series:
+    def true_values(self, options: KeywordArguments) -> pd.Series:
         """The values generated from, under the labels of the fitted parameters that mean the same thing."""
 
 
-class _FromGenfrail(Source):
-    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+class _FromGenfrail(StudyDataSource):
+    def simulate(self, rng: np.random.Generator) -> pd.DataFrame:
         return genfrail(**self._generate, seed=rng)
 
     @property
@@ -67,16 +67,16 @@ class _FromGenfrail(Source):
     def _frailty(self) -> str:
         return self._generate.get("frailty", _DEFAULT_FRAILTY)
 
-    def fit_defaults(self, fit: Arguments) -> Arguments:
+    def fit_defaults(self, fit: KeywordArguments) -> KeywordArguments:
         right_side = " + ".join([*self._covariates, "cluster(family)"])
         return {"formula": f"Surv(time, status) ~ {right_side}", "frailty": self._frailty}
 
-    def truth(self, options: Arguments) -> pd.Series:
+    def true_values(self, options: KeywordArguments) -> pd.Series:
         generate = self._generate
         law: Lifetime | None = generate.get("baseline")
         fitted_name, _ = find_baseline(options["baseline"])
-        generated_effects = _effects(generate.get("effects"), None if law is None else law._law)
-        shape = None if law is None else law._law.time_ratio_power(law._phi)
+        generated_effects = _effects(generate.get("effects"), None if law is None else law._distribution)
+        shape = None if law is None else law._distribution.time_ratio_power(law._phi)
         factor = _coefficient_factor(shape, generated_effects, options)
         betas = np.atleast_1d(generate.get("beta", ()))
         known = {f"beta[{name}]": factor * beta for name, beta in zip(self._covariates, betas)}
@@ -86,18 +86,18 @@ class _FromGenfrail(Source):
         return pd.Series(known, dtype=float)
 
 
-class _FromGendata(Source):
+class _FromGendata(StudyDataSource):
     """The design may be a function that makes a new one from a generator."""
 
-    def __init__(self, generate: Arguments) -> None:
+    def __init__(self, generate: KeywordArguments) -> None:
         super().__init__({"baseline": "weibull", **generate})
 
-    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+    def simulate(self, rng: np.random.Generator) -> pd.DataFrame:
         design = self._generate.get("design")
         arguments = self._generate | {"design": design(rng)} if callable(design) else self._generate
         return gendata(**arguments, seed=rng)
 
-    def fit_defaults(self, fit: Arguments) -> Arguments:
+    def fit_defaults(self, fit: KeywordArguments) -> KeywordArguments:
         """Those generated with. Another baseline keeps only the kind of effects, and another model fixes nothing."""
         defaults = {name: self._generate[name] for name in (*_OF_MODEL, *_OF_BASELINE) if name in self._generate}
         if isinstance(self._generate["formula"], Mapping):
@@ -115,7 +115,7 @@ class _FromGendata(Source):
         responses = {name: _response(text) for name, text in self._generate["formula"].items()}
         return next((name for name, response in responses.items() if response == _response(formula)), None)
 
-    def _for_events_of(self, fitted: Formulas, defaults: Arguments) -> Arguments:
+    def _for_events_of(self, fitted: FormulaArgument, defaults: KeywordArguments) -> KeywordArguments:
         """The defaults that name events, cut down to those that are fitted."""
         by_event = {name: defaults[name] for name in _BY_EVENT if isinstance(defaults.get(name), Mapping)}
         if not isinstance(fitted, Mapping):
@@ -129,77 +129,81 @@ class _FromGendata(Source):
 
     def _model(self) -> Model:
         """The one generated from, on one of its data sets."""
-        generate: Arguments = {"delayed_entry": False, **self._generate}
+        generate: KeywordArguments = {"delayed_entry": False, **self._generate}
         formula = generate["formula"]
-        drawn = self.draw(np.random.default_rng(0))
+        drawn = self.simulate(np.random.default_rng(0))
         subject = generate.get("subject")
         data: SurvivalData
         if isinstance(formula, Mapping):
-            data = prepare_several(formula, drawn, generate.get("recurrent") or None, subject=subject)
+            data = prepare_multi_event(formula, drawn, generate.get("recurrent") or None, subject=subject)
         else:
-            data = prepare(formula, drawn, subject=subject)
-        options: Arguments = {name: generate.get(name) for name in ModelOptions.__annotations__}
-        return specify(data, **options)
+            data = prepare_single_event(formula, drawn, subject=subject)
+        options: KeywordArguments = {name: generate.get(name) for name in ModelOptions.__annotations__}
+        return specify_model(data, **options)
 
-    def _has_same_baseline(self, model: Model, options: Arguments) -> bool:
+    def _has_same_baseline(self, model: Model, options: KeywordArguments) -> bool:
         """A spline's last knot, and any that are placed by a count, move with the data."""
         name, _ = find_baseline(options["baseline"])
         knots = model.event.baseline.knots
         same_knots = knots is None or (name != "spline" and np.array_equal(options["knots"], knots))
         return name == model.event.baseline.name and same_knots
 
-    def _truth_of_event(self, model: Model, parameters: Parameters, options: Arguments) -> pd.Series:
+    def _truth_of_event(self, model: Model, parameters: Parameters, options: KeywordArguments) -> pd.Series:
         """From the model of one event alone, and the options of its fit."""
         layout = model.layout
         baseline = model.event.baseline
-        known = pd.Series(model.reported(parameters).ravel(), layout.labels)
-        routes = model.event.routes
-        has_one_law = baseline.n_strata == 1 and not (routes.moved or routes.knots)
+        known = pd.Series(model.to_reported(parameters).ravel(), layout.labels)
+        routes = model.event.predictor_map
+        has_one_law = baseline.n_strata == 1 and not (routes.baseline_parameters or routes.knots)
         shape = baseline.time_ratio_power(parameters.phi[0]) if has_one_law else None
         factor = _coefficient_factor(shape, model.event.effects, options)
         columns = model.event.predictor.columns
-        known[[column.label for column in columns if not column.aim.parameter]] *= factor
-        known[layout.labels_of(Role.SPREADS)] *= abs(factor)
+        known[[column.label for column in columns if not column.target.parameter]] *= factor
+        known[layout.labels_with_role(Role.GROUP_SDS)] *= abs(factor)
         if not self._has_same_baseline(model, options):
-            of_shapes = [column.label for column in columns if column.aim.parameter in routes.moved]
-            known = known.drop([*layout.labels_of(Role.BASELINE), *of_shapes])
+            of_shapes = [column.label for column in columns if column.target.parameter in routes.baseline_parameters]
+            known = known.drop([*layout.labels_with_role(Role.BASELINE), *of_shapes])
         if _given_knots(options["formula"]) != _given_knots(model.data.formula.text):
-            known = known.drop([column.label for column in columns if column.aim.is_period])
-        return known.drop(layout.labels_of(Role.FRAILTY))
+            known = known.drop([column.label for column in columns if column.target.is_period])
+        return known.drop(layout.labels_with_role(Role.FRAILTY))
 
-    def truth(self, options: Arguments) -> pd.Series:
+    def true_values(self, options: KeywordArguments) -> pd.Series:
         model = self._model()
-        parameters = true_parameters(model, self._generate["parameters"])
+        parameters = read_true_parameters(model, self._generate["parameters"])
         known = {"theta": _true_theta(model.frailty, parameters.theta.item(), options)}
         formula = options["formula"]
-        singled_out = self._event_of(formula) if isinstance(model, JointModel) and isinstance(formula, str) else None
-        for prefix, alone, own in zip(model.prefixes, model.alone, model.split(parameters)):
+        singled_out = (
+            self._event_of(formula) if isinstance(model, MultiEventModel) and isinstance(formula, str) else None
+        )
+        for prefix, alone, own in zip(
+            model.event_prefixes, model.single_event_models, model.split_by_event(parameters)
+        ):
             event = prefix.removesuffix("::")
             fitted = _options_for(event, options)
             if fitted["baseline"] is not None:
                 truth = self._truth_of_event(alone, own, fitted)
                 known |= truth.add_prefix("" if event == singled_out else prefix).to_dict()
-        if parameters.loadings is not None and isinstance(model, JointModel):
+        if parameters.loadings is not None and isinstance(model, MultiEventModel):
             first = next(iter(formula)) if isinstance(formula, Mapping) else singled_out
-            is_same_frailty = model.frailty is fitted_frailty(options) and first == model.names[0]
+            is_same_frailty = model.frailty is fitted_frailty_distribution(options) and first == model.event_names[0]
             if is_same_frailty:
-                known |= zip(model.layout.labels_of(Role.LOADING), parameters.loadings[0])
+                known |= zip(model.layout.labels_with_role(Role.LOADING), parameters.loadings[0])
             else:
                 known["theta"] = np.nan
         return pd.Series(known, dtype=float)
 
 
 def _response(formula: str) -> dict[str, str]:
-    return {role: str(part) for role, part in parse(formula).response.items()}
+    return {role: str(part) for role, part in parse_formula(formula).response.items()}
 
 
 def _given_knots(formula: str | None) -> object:
     """Equal for formulas whose changing effects have the same periods. Counted knots move with the data."""
-    knots = {str(change.terms): change.knots for change in parse(formula).changes} if formula else {}
+    knots = {str(change.terms): change.knots for change in parse_formula(formula).time_varying_terms} if formula else {}
     return knots if all(isinstance(own, tuple) for own in knots.values()) else object()
 
 
-def _options_for(event: str, options: Arguments) -> Arguments:
+def _options_for(event: str, options: KeywordArguments) -> KeywordArguments:
     """With one event's own in the place of those that are given by event."""
     by_event = {
         name: options[name].get(event) for name in (*_OF_BASELINE, "formula") if isinstance(options[name], Mapping)
@@ -207,35 +211,35 @@ def _options_for(event: str, options: Arguments) -> Arguments:
     return {**options, **by_event}
 
 
-def source_of(generate: Arguments) -> Source:
+def choose_data_source(generate: KeywordArguments) -> StudyDataSource:
     """``gendata`` if the arguments have a formula, and otherwise ``genfrail``."""
     return _FromGendata(generate) if "formula" in generate else _FromGenfrail(generate)
 
 
-def fitted_frailty(options: Arguments) -> Frailty:
+def fitted_frailty_distribution(options: KeywordArguments) -> Frailty:
     """The law whose ``theta`` the fits estimate, if they have one."""
     return get_frailty(options["frailty"] or _DEFAULT_FRAILTY)
 
 
-def _effects(name: str | None, law: Baseline | None) -> Effects:
+def _effects(name: str | None, law: Baseline | None) -> CovariateEffects:
     """The effects that were asked for, or else the baseline's default. Any but a named law has proportional hazards."""
     if name:
         return get_effects(name)
-    return PH if law is None else law.effects
+    return PH if law is None else law.default_effects
 
 
-def _coefficient_factor(shape: Array | None, generated: Effects, options: Arguments) -> float:
+def _coefficient_factor(shape: Array | None, generated: CovariateEffects, options: KeywordArguments) -> float:
     """The fitted coefficient that equals a generating one of 1. Only a Weibull law has both kinds of effect at once."""
     name, _ = find_baseline(options["baseline"])
-    fitted = _effects(options["effects"], LIFETIMES.get(name))
+    fitted = _effects(options["effects"], LIFETIME_DISTRIBUTIONS.get(name))
     if generated is fitted:
         return 1.0
-    return np.nan if shape is None else float(fitted.from_other(1.0, shape[0]))
+    return np.nan if shape is None else float(fitted.convert_weibull_coefficients(1.0, shape[0]))
 
 
-def _true_theta(generated: Frailty, theta: float, options: Arguments) -> float:
+def _true_theta(generated: Frailty, theta: float, options: KeywordArguments) -> float:
     """Every frailty law has a ``theta`` that means no frailty. Otherwise one law's ``theta`` is not another's."""
-    fitted = fitted_frailty(options)
+    fitted = fitted_frailty_distribution(options)
     if generated is NO_FRAILTY:
-        return fitted.null
+        return fitted.null_theta
     return theta if generated is fitted else np.nan

@@ -12,18 +12,18 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from bayesfrail._types import Array, Operand
-from bayesfrail.data.knots import Knots
+from bayesfrail._types import Array, ArrayOrTensor
+from bayesfrail.data.knots import KnotsArgument
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import weighted_sd
-from bayesfrail.distributions.baselines.base import Baseline, Parameter
-from bayesfrail.distributions.baselines.flexible import FLEXIBLE
-from bayesfrail.distributions.baselines.registry import LIFETIMES, proper_name
-from bayesfrail.distributions.effects import PH, Effects, Shift
-from bayesfrail.distributions.links import ROOT
+from bayesfrail.distributions.baselines.base import Baseline, BaselineParameter
+from bayesfrail.distributions.baselines.flexible import FLEXIBLE_BASELINES
+from bayesfrail.distributions.baselines.registry import LIFETIME_DISTRIBUTIONS, canonical_baseline_name
+from bayesfrail.distributions.effects import PH, BaselineShift, CovariateEffects
+from bayesfrail.distributions.links import SQRT_LINK
 from bayesfrail.errors import DataError
 from bayesfrail.io import columns
-from bayesfrail.model.layout import Block, Coords, DefaultPrior, Role
+from bayesfrail.model.layout import Coords, DefaultPrior, ParameterBlock, Role
 
 _NO_SPREAD = 1e-7  # log event times that vary by less are all the same, but for rounding
 
@@ -39,17 +39,18 @@ class TimeScale(NamedTuple):
 
     @classmethod
     @np.errstate(divide="ignore")
-    def of(cls, data: SurvivalData) -> "TimeScale":
+    def from_data(cls, data: SurvivalData) -> "TimeScale":
         """Given the shape, the scale is that of maximum likelihood."""
-        outcome = data.outcome
-        weights = data.weights.row
+        outcome = data.response
+        weights = data.weights.row_weights
         if not (outcome.midpoint > 0).any():
             raise DataError(
-                f"Column '{data.name('time', 'lower')}' is 0 in every row: there is no follow-up to learn from."
+                f"Column '{data.response_name('time', 'lower')}' is 0 in every row: "
+                "there is no follow-up to learn from."
             )
         log_time = np.log(outcome.midpoint)
-        failures = weights[outcome.event].sum()
-        spread = weighted_sd(log_time[outcome.event], weights[outcome.event]) if failures > 2 else 0.0
+        failures = weights[outcome.has_event].sum()
+        spread = weighted_sd(log_time[outcome.has_event], weights[outcome.has_event]) if failures > 2 else 0.0
         if not spread > _NO_SPREAD:
             spread = 1.0
 
@@ -88,32 +89,34 @@ class ModelBaseline:
 
     name: str
     strata: Coords
-    scale: TimeScale
+    time_scale: TimeScale
     knots: list[float] | None
 
     @classmethod
-    def learn(cls, name: str, data: SurvivalData, effects: Effects, knots: Knots) -> Self:
+    def from_data(cls, name: str, data: SurvivalData, effects: CovariateEffects, knots: KnotsArgument) -> Self:
         """The baseline that suits some data."""
         raise NotImplementedError
 
-    def state(self) -> dict[str, object]:
+    def to_state(self) -> dict[str, object]:
         """What ``learn`` has found, as plain data."""
-        return self.scale._asdict()
+        return self.time_scale._asdict()
 
     @classmethod
-    def restore(cls, name: str, data: SurvivalData, effects: Effects, state: Mapping[str, Any]) -> Self:
+    def from_state(cls, name: str, data: SurvivalData, effects: CovariateEffects, state: Mapping[str, Any]) -> Self:
         """The inverse of ``state``."""
         return cls(name, _strata_of(data), TimeScale(state["log_unit"], state["spread"]), None)
 
     @classmethod
-    def default_effects(cls, name: str) -> Effects:
+    def default_effects(cls, name: str) -> CovariateEffects:
         return PH
 
     @classmethod
-    def check_options(cls, name: str, effects: Effects, knots: Knots) -> None:
+    def check_options(cls, name: str, effects: CovariateEffects, knots: KnotsArgument) -> None:
         """Refuse what this kind of baseline cannot take."""
         if knots is not None:
-            raise ValueError(f"knots belong to the baselines {' and '.join(map(repr, FLEXIBLE))}, not to {name!r}.")
+            raise ValueError(
+                f"knots belong to the baselines {' and '.join(map(repr, FLEXIBLE_BASELINES))}, not to {name!r}."
+            )
 
     @classmethod
     def check_response(cls, data: SurvivalData) -> None:
@@ -121,7 +124,7 @@ class ModelBaseline:
         raise NotImplementedError
 
     @classmethod
-    def check_known_before_entry(cls) -> None:
+    def check_delayed_entry(cls) -> None:
         """Refuse to say what the hazard was before anyone was at risk, if this kind of baseline cannot."""
 
     @property
@@ -129,25 +132,25 @@ class ModelBaseline:
         return math.prod(map(len, self.strata.values()))
 
     @property
-    def shape(self) -> tuple[int, int]:
+    def phi_shape(self) -> tuple[int, int]:
         """Of one value of ``phi``."""
         return self.n_strata, 0
 
     @property
-    def floor(self) -> Array:
+    def phi_lower_bound(self) -> Array:
         """The least value of ``phi``."""
-        return np.zeros(self.shape)
+        return np.zeros(self.phi_shape)
 
     @property
-    def movable(self) -> tuple[str, ...]:
+    def ancillary_parameters(self) -> tuple[str, ...]:
         """The parameters that can have covariates."""
         return ()
 
-    def allows_centring(self, effects: Effects, moved: Collection[str]) -> bool:
+    def allows_centring(self, effects: CovariateEffects, moved: Collection[str]) -> bool:
         """Whether moving the steady covariates' origin leaves the model as it is, if the ``moved`` parameters vary."""
         return True
 
-    def nests_in(self, other: "ModelBaseline") -> bool:
+    def is_nested_in(self, other: "ModelBaseline") -> bool:
         """Whether it is the other baseline, or lies in its interior."""
         return self.name == other.name
 
@@ -159,29 +162,29 @@ class ModelBaseline:
         """For each element of ``phi``, the label of the user's parameter that it chiefly stands for."""
         return []
 
-    def blocks(self, shift: Shift) -> list[Block]:
+    def parameter_blocks(self, shift: BaselineShift) -> list[ParameterBlock]:
         """The user's parameters. ``shift`` leads to the user's law from the kernel's, if no covariate has an effect."""
         return []
 
-    def to_user(self, phi: Array, shift: Shift, xp: ModuleType = np) -> dict[str, Array]:
+    def to_user(self, phi: Array, shift: BaselineShift, xp: ModuleType = np) -> dict[str, Array]:
         """Each block's values on its link scale, from ``phi``: strata by the kernel's, after any leading axes."""
         return {}
 
-    def from_user(self, linked: Mapping[str, Array], count: int, shift: Shift, xp: ModuleType = np) -> Array:
+    def from_user(self, linked: Mapping[str, Array], count: int, shift: BaselineShift, xp: ModuleType = np) -> Array:
         """The inverse of ``to_user``, for ``count`` values."""
-        return np.zeros((count, *self.shape))
+        return np.zeros((count, *self.phi_shape))
 
 
 class NonparametricBaseline(ModelBaseline):
     """A step function that jumps at each event time. The jumps are not counted among the parameters."""
 
     @classmethod
-    def learn(cls, name: str, data: SurvivalData, effects: Effects, knots: Knots) -> Self:
+    def from_data(cls, name: str, data: SurvivalData, effects: CovariateEffects, knots: KnotsArgument) -> Self:
         return cls(name, _strata_of(data), TimeScale(), None)
 
     @classmethod
-    def check_options(cls, name: str, effects: Effects, knots: Knots) -> None:
-        if effects.moves_clock:
+    def check_options(cls, name: str, effects: CovariateEffects, knots: KnotsArgument) -> None:
+        if effects.is_aft:
             raise ValueError(
                 "The nonparametric baseline takes effects='ph' only. For 'aft', name a baseline such as 'weibull'."
             )
@@ -189,13 +192,13 @@ class NonparametricBaseline(ModelBaseline):
 
     @classmethod
     def check_response(cls, data: SurvivalData) -> None:
-        if data.outcome.upper is not None:
+        if data.response.upper is not None:
             raise ValueError(
                 "Interval-censored data need a parametric baseline, such as baseline='weibull' or 'spline'."
             )
 
     @classmethod
-    def check_known_before_entry(cls) -> None:
+    def check_delayed_entry(cls) -> None:
         raise ValueError(
             "delayed_entry=True with a frailty needs a parametric baseline, such as 'spline': it depends on the "
             "hazard before entry, which a nonparametric baseline cannot estimate."
@@ -206,108 +209,116 @@ class ParametricBaseline(ModelBaseline):
     """One of the named laws. Each of its parameters is a block, with an element for each stratum."""
 
     @classmethod
-    def learn(cls, name: str, data: SurvivalData, effects: Effects, knots: Knots) -> Self:
-        return cls(name, _strata_of(data), TimeScale.of(data), None)
+    def from_data(cls, name: str, data: SurvivalData, effects: CovariateEffects, knots: KnotsArgument) -> Self:
+        return cls(name, _strata_of(data), TimeScale.from_data(data), None)
 
     @classmethod
-    def default_effects(cls, name: str) -> Effects:
-        return LIFETIMES[name].effects
+    def default_effects(cls, name: str) -> CovariateEffects:
+        return LIFETIME_DISTRIBUTIONS[name].default_effects
 
     @classmethod
     def check_response(cls, data: SurvivalData) -> None:
-        instant = (data.outcome.time == 0) & data.outcome.exact
+        instant = (data.response.time == 0) & data.response.is_exact_event
         if instant.any():
             remedy = "A parametric model gives that no probability: use a small positive time, or Interval(0, t)."
-            columns.refuse(data.name("time", "lower"), "has an event at time 0", data.frame.index, instant, remedy)
+            columns.raise_column_error(
+                data.response_name("time", "lower"), "has an event at time 0", data.frame.index, instant, remedy
+            )
 
     @cached_property
-    def law(self) -> Baseline:
-        return LIFETIMES[self.name]
+    def distribution(self) -> Baseline:
+        return LIFETIME_DISTRIBUTIONS[self.name]
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.n_strata, self.law.size
+    def phi_shape(self) -> tuple[int, int]:
+        return self.n_strata, self.distribution.n_parameters
 
     @property
-    def floor(self) -> Array:
-        return np.broadcast_to(self.law.floor, self.shape)
+    def phi_lower_bound(self) -> Array:
+        return np.broadcast_to(self.distribution.phi_lower_bound, self.phi_shape)
 
     @property
     def basis(self) -> Array:
         """The kernel's table."""
-        return self.law.basis
+        return self.distribution.basis
 
     @property
-    def rates(self) -> list[str]:
+    def rate_names(self) -> list[str]:
         """The names of the blocks that are per unit of time."""
-        return [parameter.name for parameter in self.law.parameters if parameter.per_time]
+        return [parameter.name for parameter in self.distribution.parameters if parameter.is_per_unit_time]
 
-    def hint(self, place: int) -> str:
+    def convergence_hint(self, place: int) -> str:
         """What to try if the likelihood has no maximum in an element of ``phi``, or nothing."""
-        return self.law.hint
+        return self.distribution.convergence_hint
 
     @cached_property
-    def starts(self) -> list[Array]:
+    def starting_values(self) -> list[Array]:
         """Values of ``phi`` near the data, best first."""
-        return [np.tile(start, (self.n_strata, 1)) for start in self.law.starts(self.scale.spread)]
+        return [
+            np.tile(start, (self.n_strata, 1)) for start in self.distribution.starting_values(self.time_scale.spread)
+        ]
 
     @property
-    def movable(self) -> tuple[str, ...]:
-        return self.law.movable
+    def ancillary_parameters(self) -> tuple[str, ...]:
+        return self.distribution.ancillary_parameters
 
-    def allows_centring(self, effects: Effects, moved: Collection[str]) -> bool:
+    def allows_centring(self, effects: CovariateEffects, moved: Collection[str]) -> bool:
         """A rate's moves depend on the clock. And most levels make up for a hazard ratio only at one shape."""
         if moved:
-            return not self.rates if effects.moves_clock else self.law.level_multiplies
-        return effects.moves_clock or self.law.proportional
+            return not self.rate_names if effects.is_aft else self.distribution.is_location_hazard_factor
+        return effects.is_aft or self.distribution.is_ph_family
 
-    def nests_in(self, other: ModelBaseline) -> bool:
+    def is_nested_in(self, other: ModelBaseline) -> bool:
         if self.name == other.name:
             return set(self.knots or []) <= set(other.knots or [])
-        return isinstance(other, ParametricBaseline) and self.law.nests_in(other.law)
+        return isinstance(other, ParametricBaseline) and self.distribution.is_nested_in(other.distribution)
 
     def time_ratio_power(self, phi: Array) -> Array | None:
-        return self.law.time_ratio_power(phi)
+        return self.distribution.time_ratio_power(phi)
 
     def coordinate_labels(self) -> list[str]:
-        labels = {block.name: np.array([block.labels]) for block in self.blocks(Shift())}
-        by_name = dict(zip((parameter.name for parameter in self.law.parameters), self._by_parameter(labels, 1)))
-        return np.stack([by_name[name] for name in self.law.coordinates], axis=-1).ravel().tolist()
+        labels = {block.name: np.array([block.labels]) for block in self.parameter_blocks(BaselineShift())}
+        by_name = dict(
+            zip((parameter.name for parameter in self.distribution.parameters), self._by_parameter(labels, 1))
+        )
+        return np.stack([by_name[name] for name in self.distribution.phi_names], axis=-1).ravel().tolist()
 
-    def _block(self, parameter: Parameter, start: Array) -> Block:
-        log_unit, spread = self.scale
-        mean = parameter.prior_mean + parameter.spread_power * math.log(spread)
+    def _block(self, parameter: BaselineParameter, start: Array) -> ParameterBlock:
+        log_unit, spread = self.time_scale
+        mean = parameter.prior_mean + parameter.log_time_sd_power * math.log(spread)
         sd = parameter.prior_sd
         unit = 1.0
-        if parameter.per_time:
+        if parameter.is_per_unit_time:
             sd = sd / math.exp(log_unit) / math.expm1(min(spread, _WIDEST_SPREAD))
             unit = sd / _PRIOR_UNITS
-        is_level = parameter.name == self.law.level
-        prior = None if is_level else DefaultPrior.normal_on(parameter.link, mean, sd)
-        return Block(parameter.name, Role.BASELINE, self.strata, parameter.link, prior, start, unit)
+        is_level = parameter.name == self.distribution.location_parameter
+        prior = None if is_level else DefaultPrior.normal_on_link_scale(parameter.link, mean, sd)
+        return ParameterBlock(parameter.name, Role.BASELINE, self.strata, parameter.link, prior, start, unit)
 
-    def blocks(self, shift: Shift) -> list[Block]:
-        start = self.to_user(self.starts[0][None], shift)
-        return [self._block(parameter, start[parameter.name].ravel()) for parameter in self.law.parameters]
+    def parameter_blocks(self, shift: BaselineShift) -> list[ParameterBlock]:
+        start = self.to_user(self.starting_values[0][None], shift)
+        return [self._block(parameter, start[parameter.name].ravel()) for parameter in self.distribution.parameters]
 
-    def _by_block(self, by_parameter: Sequence[Operand], xp: ModuleType) -> dict[str, Array]:
+    def _by_block(self, by_parameter: Sequence[ArrayOrTensor], xp: ModuleType) -> dict[str, Array]:
         """Each block's values, from values by strata of each of the law's parameters."""
-        return {parameter.name: values for parameter, values in zip(self.law.parameters, by_parameter)}
+        return {parameter.name: values for parameter, values in zip(self.distribution.parameters, by_parameter)}
 
     def _by_parameter(self, by_block: Mapping[str, Array], count: int) -> list[Array]:
         """The inverse of ``_by_block``."""
-        return [by_block[parameter.name].reshape((count, self.n_strata)) for parameter in self.law.parameters]
+        return [by_block[parameter.name].reshape((count, self.n_strata)) for parameter in self.distribution.parameters]
 
     @np.errstate(all="ignore")
-    def to_user(self, phi: Array, shift: Shift, xp: ModuleType = np) -> dict[str, Array]:
-        by_coordinate = [phi[..., k] for k in range(self.law.size)]
-        named = self._by_block(self.law.to_user(by_coordinate, shift, xp), xp)
-        return named | {name: named[name] + move for name, move in shift.moves.items()}
+    def to_user(self, phi: Array, shift: BaselineShift, xp: ModuleType = np) -> dict[str, Array]:
+        by_coordinate = [phi[..., k] for k in range(self.distribution.n_parameters)]
+        named = self._by_block(self.distribution.phi_to_user(by_coordinate, shift, xp), xp)
+        return named | {name: named[name] + move for name, move in shift.offsets.items()}
 
     @np.errstate(all="ignore")
-    def from_user(self, linked: Mapping[str, Array], count: int, shift: Shift, xp: ModuleType = np) -> Array:
-        unmoved = {name: linked[name].reshape((count, self.n_strata)) - move for name, move in shift.moves.items()}
-        return xp.stack(self.law.from_user(self._by_parameter({**linked, **unmoved}, count), shift, xp), axis=-1)
+    def from_user(self, linked: Mapping[str, Array], count: int, shift: BaselineShift, xp: ModuleType = np) -> Array:
+        unmoved = {name: linked[name].reshape((count, self.n_strata)) - move for name, move in shift.offsets.items()}
+        return xp.stack(
+            self.distribution.user_to_phi(self._by_parameter({**linked, **unmoved}, count), shift, xp), axis=-1
+        )
 
 
 @dataclass(frozen=True)
@@ -323,51 +334,53 @@ class FlexibleBaseline(ParametricBaseline):
     """
 
     knots: list[float]
-    end: float
-    smooth: bool
+    follow_up_end: float
+    is_smooth: bool
 
     @classmethod
-    def learn(cls, name: str, data: SurvivalData, effects: Effects, knots: Knots) -> Self:
-        placed = data.timeline.baseline_knots(knots, FLEXIBLE[name].default_knots)
-        return cls(name, _strata_of(data), TimeScale.of(data), placed, data.outcome.end, effects.moves_clock)
+    def from_data(cls, name: str, data: SurvivalData, effects: CovariateEffects, knots: KnotsArgument) -> Self:
+        placed = data.knot_placer.baseline_knots(knots, FLEXIBLE_BASELINES[name].n_default_knots)
+        return cls(
+            name, _strata_of(data), TimeScale.from_data(data), placed, data.response.end_of_follow_up, effects.is_aft
+        )
 
-    def state(self) -> dict[str, object]:
-        return super().state() | {"knots": self.knots, "end": self.end}
+    def to_state(self) -> dict[str, object]:
+        return super().to_state() | {"knots": self.knots, "end": self.follow_up_end}
 
     @classmethod
-    def restore(cls, name: str, data: SurvivalData, effects: Effects, state: Mapping[str, Any]) -> Self:
+    def from_state(cls, name: str, data: SurvivalData, effects: CovariateEffects, state: Mapping[str, Any]) -> Self:
         scale = TimeScale(state["log_unit"], state["spread"])
-        return cls(name, _strata_of(data), scale, state["knots"], state["end"], effects.moves_clock)
+        return cls(name, _strata_of(data), scale, state["knots"], state["end"], effects.is_aft)
 
     @classmethod
-    def default_effects(cls, name: str) -> Effects:
-        return FLEXIBLE[name].effects
+    def default_effects(cls, name: str) -> CovariateEffects:
+        return FLEXIBLE_BASELINES[name].default_effects
 
     @classmethod
-    def check_options(cls, name: str, effects: Effects, knots: Knots) -> None:
+    def check_options(cls, name: str, effects: CovariateEffects, knots: KnotsArgument) -> None:
         """It takes them all."""
 
     @cached_property
-    def law(self) -> Baseline:
-        unit = math.exp(self.scale.log_unit)
-        return FLEXIBLE[self.name](np.array(self.knots) / unit, self.end / unit, self.smooth)
+    def distribution(self) -> Baseline:
+        unit = math.exp(self.time_scale.log_unit)
+        return FLEXIBLE_BASELINES[self.name](np.array(self.knots) / unit, self.follow_up_end / unit, self.is_smooth)
 
-    def blocks(self, shift: Shift) -> list[Block]:
-        start = self.to_user(self.starts[0][None], shift)
-        coords = {"basis": range(1, self.law.size + 1), **self.strata}
-        return [Block("rate", Role.BASELINE, coords, ROOT, start=start["rate"].ravel())]
+    def parameter_blocks(self, shift: BaselineShift) -> list[ParameterBlock]:
+        start = self.to_user(self.starting_values[0][None], shift)
+        coords = {"basis": range(1, self.distribution.n_parameters + 1), **self.strata}
+        return [ParameterBlock("rate", Role.BASELINE, coords, SQRT_LINK, start=start["rate"].ravel())]
 
-    def _by_block(self, by_parameter: Sequence[Operand], xp: ModuleType) -> dict[str, Array]:
+    def _by_block(self, by_parameter: Sequence[ArrayOrTensor], xp: ModuleType) -> dict[str, Array]:
         return {"rate": xp.stack(by_parameter, axis=-2)}
 
     def _by_parameter(self, by_block: Mapping[str, Array], count: int) -> list[Array]:
-        rates = by_block["rate"].reshape((count, self.law.size, self.n_strata))
-        return [rates[:, k] for k in range(self.law.size)]
+        rates = by_block["rate"].reshape((count, self.distribution.n_parameters, self.n_strata))
+        return [rates[:, k] for k in range(self.distribution.n_parameters)]
 
 
 def find_baseline(name: str) -> tuple[str, type[ModelBaseline]]:
     """The proper name and the kind of the baseline that a user names."""
-    name = proper_name(name, "baseline", [*FLEXIBLE, NONPARAMETRIC])
+    name = canonical_baseline_name(name, "baseline", [*FLEXIBLE_BASELINES, NONPARAMETRIC])
     if name == NONPARAMETRIC:
         return name, NonparametricBaseline
-    return name, FlexibleBaseline if name in FLEXIBLE else ParametricBaseline
+    return name, FlexibleBaseline if name in FLEXIBLE_BASELINES else ParametricBaseline

@@ -10,25 +10,25 @@ from typing import TypeVar
 
 import numpy as np
 
-from bayesfrail._runtime.slices import end_to_end
+from bayesfrail._runtime.slices import consecutive_slices
 from bayesfrail._types import Array
-from bayesfrail.distributions.links import IDENTITY, Link
+from bayesfrail.distributions.links import IDENTITY_LINK, Link
 
 Coords = Mapping[str, Sequence[str] | Sequence[int]]  # the labels along each named dimension
 
 _Value = TypeVar("_Value")
 
 
-def prefix_of(event: str) -> str:
+def event_prefix(event: str) -> str:
     """What begins the names of an event's parameters. It is PyMC's, for a model within a model."""
     return f"{event}::"
 
 
-def prefixed(prefix: str, named: Mapping[str, _Value]) -> dict[str, _Value]:
+def add_prefix(prefix: str, named: Mapping[str, _Value]) -> dict[str, _Value]:
     return {prefix + name: value for name, value in named.items()}
 
 
-def within(prefix: str, named: Mapping[str, _Value]) -> dict[str, _Value]:
+def select_by_prefix(prefix: str, named: Mapping[str, _Value]) -> dict[str, _Value]:
     """Those whose names have a prefix, without it."""
     return {name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)}
 
@@ -47,10 +47,10 @@ class Role(Enum):
     BASELINE = auto()
     FRAILTY = auto()
     LOADING = auto()
-    SPREADS = auto()  # the standard deviations of group effects
+    GROUP_SDS = auto()  # the standard deviations of group effects
     CORRELATIONS = auto()
     GROUP_EFFECTS = auto()
-    PRIOR = auto()  # a parameter of the prior of another
+    HYPERPARAMETER = auto()  # a parameter of the prior of another
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class DefaultPrior:
     arguments: Mapping[str, float | Array]
 
     @classmethod
-    def normal_on(cls, link: Link, mean: float, sd: float | Array) -> "DefaultPrior":
+    def normal_on_link_scale(cls, link: Link, mean: float, sd: float | Array) -> "DefaultPrior":
         """Normal for a parameter of any sign, and log-normal for a positive one."""
         return cls("LogNormal" if link.lower == 0 else "Normal", {"mu": mean, "sigma": sd})
 
@@ -78,7 +78,7 @@ class DefaultPrior:
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class ParameterBlock:
     """Parameters that share a name, such as the coefficients or each stratum's shape.
 
     Attributes
@@ -102,15 +102,15 @@ class Block:
     name: str
     role: Role
     coords: Coords = field(default_factory=dict)
-    link: Link = IDENTITY
+    link: Link = IDENTITY_LINK
     prior: DefaultPrior | None = None
     start: float | Array = 0.0
-    unit: float | Array = 1.0
+    typical_scale: float | Array = 1.0
     limits: tuple[float, float] | None = None
 
-    def under(self, prefix: str) -> "Block":
+    def with_prefix(self, prefix: str) -> "ParameterBlock":
         """As one event's among several."""
-        return replace(self, name=prefix + self.name, coords=prefixed(prefix, self.coords)) if prefix else self
+        return replace(self, name=prefix + self.name, coords=add_prefix(prefix, self.coords)) if prefix else self
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -135,7 +135,7 @@ class Block:
         return element_labels(self.name, list(self.coords.values()))
 
 
-class Layout:
+class ParameterLayout:
     """Blocks laid end to end along the last axis of an array. An empty block is left out.
 
     Attributes
@@ -144,14 +144,14 @@ class Layout:
     size : int
     """
 
-    def __init__(self, blocks: Iterable[Block]) -> None:
+    def __init__(self, blocks: Iterable[ParameterBlock]) -> None:
         self._blocks = [block for block in blocks if block.size]
         self.labels = [label for block in self._blocks for label in block.labels]
         self.size = len(self.labels)
-        spans = end_to_end(block.size for block in self._blocks)
+        spans = consecutive_slices(block.size for block in self._blocks)
         self._spans = {block.name: span for block, span in zip(self._blocks, spans)}
 
-    def __iter__(self) -> Iterator[Block]:
+    def __iter__(self) -> Iterator[ParameterBlock]:
         return iter(self._blocks)
 
     @property
@@ -159,11 +159,11 @@ class Layout:
         """Those of every block."""
         return {dim: labels for block in self for dim, labels in block.coords.items()}
 
-    def span(self, block: Block) -> slice:
+    def block_slice(self, block: ParameterBlock) -> slice:
         """Where a block sits."""
         return self._spans[block.name]
 
-    def blocks(self, role: Role) -> list[Block]:
+    def blocks_with_role(self, role: Role) -> list[ParameterBlock]:
         """Those that have a role."""
         return [block for block in self if block.role is role]
 
@@ -171,41 +171,41 @@ class Layout:
         """Which elements have a role."""
         return np.array([block.role is role for block in self for _ in range(block.size)], bool)
 
-    def places(self, role: Role) -> Array:
+    def indices(self, role: Role) -> Array:
         """The positions of the elements that have a role."""
         return np.flatnonzero(self.mask(role))
 
-    def labels_of(self, role: Role) -> list[str]:
+    def labels_with_role(self, role: Role) -> list[str]:
         """The labels of the elements that have a role."""
-        return [label for block in self.blocks(role) for label in block.labels]
+        return [label for block in self.blocks_with_role(role) for label in block.labels]
 
-    def of_role(self, role: Role) -> "Layout":
+    def sublayout(self, role: Role) -> "ParameterLayout":
         """That of the blocks that have a role."""
-        return Layout(self.blocks(role))
+        return ParameterLayout(self.blocks_with_role(role))
 
     def split(self, values: Array) -> dict[str, Array]:
         """Each block's values, by its name and in its shape, after any leading axes."""
         leading = values.shape[:-1]
-        return {block.name: values[..., self.span(block)].reshape((*leading, *block.shape)) for block in self}
+        return {block.name: values[..., self.block_slice(block)].reshape((*leading, *block.shape)) for block in self}
 
     def join(self, named: Mapping[str, Array], leading: tuple[int, ...] = ()) -> Array:
         """The inverse of ``split``. Names that are no block's are ignored."""
         parts = [np.reshape(named[block.name], (*leading, block.size)) for block in self]
         return np.concatenate([np.zeros((*leading, 0)), *parts], axis=-1)
 
-    def link(self, values: Array) -> Array:
+    def to_link_scale(self, values: Array) -> Array:
         """From each block's own scale to its link scale."""
         linked = np.empty(values.shape)
         for block in self:
-            span = self.span(block)
+            span = self.block_slice(block)
             linked[..., span] = block.link.apply(values[..., span])
         return linked
 
     @np.errstate(over="ignore")
-    def unlink(self, linked: Array) -> Array:
+    def from_link_scale(self, linked: Array) -> Array:
         """From each block's link scale to its own."""
         values = np.empty(linked.shape)
         for block in self:
-            span = self.span(block)
+            span = self.block_slice(block)
             values[..., span] = block.link.invert(linked[..., span])
         return values

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesfrail._types import Array, Selection
-from bayesfrail.model.group_effects import GroupValues
+from bayesfrail._types import Array, RowSelection
+from bayesfrail.model.group_effects import GroupParameters
 
 
 @dataclass(frozen=True)
@@ -29,61 +29,61 @@ class Parameters:
     beta: Array
     phi: Array
     theta: Array
-    groups: GroupValues | None = None
+    groups: GroupParameters | None = None
     loadings: Array | None = None
 
     def __len__(self) -> int:
         return len(self.theta)
 
-    def take(self, chosen: Selection) -> "Parameters":
+    def take(self, chosen: RowSelection) -> "Parameters":
         """Some of the values."""
         groups = None if self.groups is None else self.groups.take(chosen)
         loadings = None if self.loadings is None else self.loadings[chosen]
         return Parameters(self.beta[chosen], self.phi[chosen], self.theta[chosen], groups, loadings)
 
     @property
-    def of_frailty(self) -> Array:
+    def theta_and_loadings(self) -> Array:
         """Values by ``theta`` and then any loadings, as the likelihood takes them."""
         theta = self.common_theta[:, None]
         return theta if self.loadings is None else np.hstack([theta, self.loadings])
 
     @property
-    def of_groups(self) -> GroupValues:
+    def required_groups(self) -> GroupParameters:
         """``groups``, for what works only with group terms."""
         assert self.groups is not None
         return self.groups
 
-    def with_effects(self, effects: Array) -> "Parameters":
+    def with_group_effects(self, effects: Array) -> "Parameters":
         """With these effects of the latent group terms."""
-        return replace(self, groups=self.of_groups._replace(effects=effects))
+        return replace(self, groups=self.required_groups._replace(effects=effects))
 
     @property
-    def theta_varies(self) -> bool:
+    def has_varying_theta(self) -> bool:
         return self.theta.ndim > 1
 
     @property
     def common_theta(self) -> Array:
         """For what needs all the clusters to have one."""
-        if self.theta_varies:
+        if self.has_varying_theta:
             raise ValueError("theta varies by cluster, so there is no one frailty law. See frailties() instead.")
         return self.theta
 
-    def with_least_theta(self) -> "Parameters":
+    def collapse_constant_theta(self) -> "Parameters":
         """With one ``theta`` for each value, unless it varies."""
-        if self.theta_varies and (self.theta == self.theta[:, :1]).all():
+        if self.has_varying_theta and (self.theta == self.theta[:, :1]).all():
             return replace(self, theta=np.ascontiguousarray(self.theta[:, 0]))
         return self
 
     def _theta_by_stratum(self) -> Array:
         return np.broadcast_to(self.theta.reshape(len(self), -1), self.phi.shape[:2])
 
-    def beside(self, other: "Parameters") -> "Parameters":
+    def concatenate_columns(self, other: "Parameters") -> "Parameters":
         """With another's columns of ``beta`` and strata after these."""
         beta = np.concatenate([self.beta, other.beta], axis=1)
         phi = np.concatenate([self.phi, other.phi], axis=1)
         theta = np.concatenate([self._theta_by_stratum(), other._theta_by_stratum()], axis=1)
-        return Parameters(beta, phi, theta).with_least_theta()
+        return Parameters(beta, phi, theta).collapse_constant_theta()
 
-    def theta_in(self, stratum: Array) -> Array:
+    def theta_for_strata(self, stratum: Array) -> Array:
         """Values by the clusters in these strata or, unless it varies, by 1."""
-        return self.theta[:, stratum] if self.theta_varies else self.theta[:, None]
+        return self.theta[:, stratum] if self.has_varying_theta else self.theta[:, None]

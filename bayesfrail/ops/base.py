@@ -34,11 +34,11 @@ ArrayFunction: TypeAlias = Callable[..., Sequence[Array]]
 class KernelOp(Op):
     """An op computed by kernels, on C-contiguous inputs."""
 
-    def function(self) -> ArrayFunction:
+    def make_array_function(self) -> ArrayFunction:
         """From the inputs to the outputs: a function that both Python and compiled code can call."""
         raise NotImplementedError
 
-    def key(self) -> str:
+    def cache_key(self) -> str:
         """Text that changes whenever the compiled code would: PyTensor's own cache key ignores a kernel's source."""
         raise NotImplementedError
 
@@ -56,7 +56,7 @@ class KernelOp(Op):
 @cache
 def _function_of(op: KernelOp) -> ArrayFunction:
     """The op's function, put together once."""
-    return op.function()
+    return op.make_array_function()
 
 
 @register_funcify_and_cache_key(KernelOp)
@@ -72,11 +72,11 @@ def _numba_function(op: KernelOp, node: Apply, **kwargs: object) -> tuple[Dispat
 
     namespace = {"__name__": __name__, "run": _function_of(op), "contiguous": np.ascontiguousarray}
     wrapper = compile_numba_function_src(source, "kernel_op", namespace)
-    key = sha256(op.key().encode() + Path(__file__).read_bytes()).hexdigest()
+    key = sha256(op.cache_key().encode() + Path(__file__).read_bytes()).hexdigest()
     return numba_njit(wrapper), key
 
 
-def in_object_mode(op: Op, node: Apply) -> Callable[..., Any]:
+def object_mode_fallback(op: Op, node: Apply) -> Callable[..., Any]:
     """An op on the numba back end that calls its own ``perform``."""
     with warnings.catch_warnings():
         # One call into Python for a whole data set costs nothing worth a warning.
@@ -97,18 +97,18 @@ class CheckLength(CheckAndRaise):
     """A check of its own class, so that JAX, which checks shapes itself, can pass over it without a warning."""
 
 
-def of_length(tensor: TensorVariable, axis: int, length: TensorVariable) -> TensorVariable:
+def assert_axis_length(tensor: TensorVariable, axis: int, length: TensorVariable) -> TensorVariable:
     """Checked at run time. Rewrites take lengths to be equal without looking, and the kernels do not check bounds."""
     check = CheckLength(ValueError, "The arguments' lengths differ along an axis on which they do not broadcast.")
     return check(tensor, pt.eq(tensor.shape[axis], length))
 
 
-def connected(cotangent: Variable) -> bool:
+def is_connected(cotangent: Variable) -> bool:
     """Whether the cost depends on the output that this is the cotangent of."""
     return not isinstance(cotangent.type, DisconnectedType)
 
 
-def floats(x: TensorLike) -> TensorVariable:
+def as_float64_tensor(x: TensorLike) -> TensorVariable:
     """``x`` as a float64 tensor."""
     if isinstance(x, float | int):  # PyTensor would choose a narrower type for a Python number
         x = np.float64(x)

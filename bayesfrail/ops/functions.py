@@ -4,11 +4,11 @@ import numpy as np
 from pytensor.graph import Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
-from bayesfrail.errors import choose
-from bayesfrail.kernels.frailty.registry import DENSITIES, TRANSFORMS
+from bayesfrail.errors import check_choice
+from bayesfrail.kernels.frailty.registry import DENSITY_COEFFICIENTS, LAPLACE_TRANSFORMS
 from bayesfrail.kernels.special import gengamma_arrays, incomplete_beta
-from bayesfrail.ops.loadings import Loaded
-from bayesfrail.ops.pointwise import POSITIVE, REAL, UNIT, Pointwise, Range
+from bayesfrail.ops.loadings import MultiEventLogLaplaceOp
+from bayesfrail.ops.pointwise import NONNEGATIVE_RANGE, REAL_RANGE, UNIT_RANGE, ArgumentRange, SpecialFunctionOp
 
 _LEAST_THETA_SIZE = 0.01  # theta may be 0, where a step in proportion to it would vanish
 
@@ -55,11 +55,11 @@ def log_laplace(frailty: str, events: TensorLike, s: TensorLike, theta: TensorLi
     >>> np.exp(value.eval(mode="FAST_COMPILE"))
     array([0.5  , 0.25 , 0.375])
     """
-    kernel, most_theta = TRANSFORMS[choose("frailty", frailty, TRANSFORMS)]
+    kernel, most_theta = LAPLACE_TRANSFORMS[check_choice("frailty", frailty, LAPLACE_TRANSFORMS)]
     if not isinstance(events, Variable) and np.any(np.asarray(events) % 1 != 0):
         raise ValueError("events must be whole numbers.")
-    theta_range = Range(0.0, most_theta, least_size=_LEAST_THETA_SIZE)
-    return Pointwise(kernel, (POSITIVE, theta_range), counted=True).value(events, s, theta)
+    theta_range = ArgumentRange(0.0, most_theta, min_step_scale=_LEAST_THETA_SIZE)
+    return SpecialFunctionOp(kernel, (NONNEGATIVE_RANGE, theta_range), counted=True).apply_broadcast(events, s, theta)
 
 
 def log_laplace_joint(
@@ -104,7 +104,9 @@ def log_laplace_joint(
     >>> value.eval(mode="FAST_COMPILE").round(4)
     array([-0.2877, -0.9547])
     """
-    return Loaded(DENSITIES[choose("frailty", frailty, DENSITIES)]).value(events, s, theta, loadings)
+    return MultiEventLogLaplaceOp(
+        DENSITY_COEFFICIENTS[check_choice("frailty", frailty, DENSITY_COEFFICIENTS)]
+    ).apply_broadcast(events, s, theta, loadings)
 
 
 def gengamma_logsf(w: TensorLike, Q: TensorLike) -> TensorVariable:
@@ -136,12 +138,12 @@ def gengamma_logsf(w: TensorLike, Q: TensorLike) -> TensorVariable:
     >>> ops.gengamma_logsf(0.0, Q=[0.0, 1.0]).eval(mode="FAST_COMPILE").round(4)
     array([-0.6931, -1.    ])
     """
-    return Pointwise(gengamma_arrays.logsf, (REAL, REAL)).value(w, Q)
+    return SpecialFunctionOp(gengamma_arrays.logsf, (REAL_RANGE, REAL_RANGE)).apply_broadcast(w, Q)
 
 
 def gengamma_logpdf(w: TensorLike, Q: TensorLike) -> TensorVariable:
     """The log density of ``w``, under the law of ``gengamma_logsf``."""
-    return Pointwise(gengamma_arrays.logpdf, (REAL, REAL)).value(w, Q)
+    return SpecialFunctionOp(gengamma_arrays.logpdf, (REAL_RANGE, REAL_RANGE)).apply_broadcast(w, Q)
 
 
 def log_gammaincc(a: TensorLike, x: TensorLike) -> TensorVariable:
@@ -174,7 +176,9 @@ def log_gammaincc(a: TensorLike, x: TensorLike) -> TensorVariable:
     >>> ops.log_gammaincc(1.0, [2.0, 900.0]).eval(mode="FAST_COMPILE").round(8)
     array([  -2., -900.])
     """
-    return Pointwise(gengamma_arrays.log_gammaincc, (POSITIVE, POSITIVE)).value(x, a)
+    return SpecialFunctionOp(gengamma_arrays.log_gammaincc, (NONNEGATIVE_RANGE, NONNEGATIVE_RANGE)).apply_broadcast(
+        x, a
+    )
 
 
 def log_betainc(a: TensorLike, b: TensorLike, x: TensorLike) -> TensorVariable:
@@ -205,4 +209,6 @@ def log_betainc(a: TensorLike, b: TensorLike, x: TensorLike) -> TensorVariable:
     >>> np.exp(ops.log_betainc([1.0, 2.0], 1.0, 0.5).eval(mode="FAST_COMPILE"))
     array([0.5 , 0.25])
     """
-    return Pointwise(incomplete_beta.log_betainc, (UNIT, POSITIVE, POSITIVE)).value(x, a, b)
+    return SpecialFunctionOp(
+        incomplete_beta.log_betainc, (UNIT_RANGE, NONNEGATIVE_RANGE, NONNEGATIVE_RANGE)
+    ).apply_broadcast(x, a, b)

@@ -10,18 +10,18 @@ from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array
 
-PYTHON = Mode(linker="py", optimizer=None)
+PYTHON_MODE = Mode(linker="py", optimizer=None)
 # PyTensor changes its global settings while it builds or compiles a graph, so threads must take turns at that.
-BUILDING = threading.RLock()
+GRAPH_BUILD_LOCK = threading.RLock()
 
 
-class Interpreted:
+class InterpretedFunction:
     """A graph as a function that is safe across threads. Its arguments must already have the inputs' types."""
 
     def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
-        with BUILDING:
+        with GRAPH_BUILD_LOCK:
             self._function = pytensor.function(
-                list(inputs), list(outputs), mode=PYTHON, on_unused_input="ignore", trust_input=True
+                list(inputs), list(outputs), mode=PYTHON_MODE, on_unused_input="ignore", trust_input=True
             )
         self._lock = threading.Lock()
 

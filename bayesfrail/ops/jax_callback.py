@@ -10,7 +10,7 @@ from pytensor.graph import Apply, FunctionGraph
 from pytensor.link.jax.dispatch import jax_funcify
 
 from bayesfrail._types import Array
-from bayesfrail.ops.base import CheckLength, KernelOp, connected
+from bayesfrail.ops.base import CheckLength, KernelOp, is_connected
 
 Arrays = Sequence[jax.Array]
 
@@ -40,11 +40,11 @@ def _pull_back(op: KernelOp, node: Apply, inputs: Arrays, outputs: Arrays, cotan
     pulls = [variable.type() if used else DisconnectedType()() for variable, used in zip(node.outputs, is_used)]
     gradients = op.reverse(input_variables, output_variables, pulls)
 
-    arguments = [*input_variables, *output_variables, *filter(connected, pulls)]
-    function = jax_funcify(FunctionGraph(arguments, list(filter(connected, gradients))))
+    arguments = [*input_variables, *output_variables, *filter(is_connected, pulls)]
+    function = jax_funcify(FunctionGraph(arguments, list(filter(is_connected, gradients))))
     given = [cotangent for cotangent, used in zip(cotangents, is_used) if used]
     values = iter(function(*inputs, *outputs, *given))
-    return tuple(next(values) if connected(gradient) else None for gradient in gradients)
+    return tuple(next(values) if is_connected(gradient) else None for gradient in gradients)
 
 
 @jax_funcify.register(KernelOp)

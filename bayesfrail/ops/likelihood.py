@@ -16,13 +16,20 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
-from bayesfrail._runtime.compat import adapt_op
+from bayesfrail._runtime.compat import add_pytensor_hooks
 from bayesfrail._runtime.private_names import register_funcify_and_cache_key
-from bayesfrail.kernels.loglik.arrangement import Data
-from bayesfrail.kernels.loglik.multi_event_spec import JointForm
-from bayesfrail.kernels.loglik.single_event import Point
-from bayesfrail.kernels.loglik.spec import Form
-from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, floats, in_object_mode, of_length
+from bayesfrail.kernels.loglik.arrangement import LikelihoodData
+from bayesfrail.kernels.loglik.multi_event_spec import MultiEventKernelSpec
+from bayesfrail.kernels.loglik.single_event import KernelParameters
+from bayesfrail.kernels.loglik.spec import KernelSpec
+from bayesfrail.ops.base import (
+    ArrayFunction,
+    KernelOp,
+    as_float64_tensor,
+    assert_axis_length,
+    is_connected,
+    object_mode_fallback,
+)
 
 _PARAMETERS = ("beta", "offset", "phi", "theta")  # the inputs that have a gradient among the outputs
 _INTEGERS = ("effect_index", "exact", "cluster", "stratum")
@@ -33,8 +40,10 @@ _NO_DIRECTION = 1e-100  # keeps the step finite along a direction of 0
 Slopes = dict[str, TensorVariable]  # by the name of an input
 
 
-class Inputs(NamedTuple):
-    """The fields of the kernels' ``Point``, with the offset in the rows' own order; then those of their ``Data``."""
+class LikelihoodOpInputs(NamedTuple):
+    """The fields of the kernels' ``KernelParameters``, with the offset in the rows' own order; then those of their
+    ``LikelihoodData``.
+    """
 
     beta: TensorVariable
     offset: TensorVariable
@@ -53,7 +62,7 @@ class Inputs(NamedTuple):
     log_unit: TensorVariable
 
 
-class Outputs(NamedTuple):
+class LikelihoodOpOutputs(NamedTuple):
     """Each cluster's log-likelihood; their weighted sum, of length 1; and that sum's gradient in each parameter."""
 
     terms: TensorVariable
@@ -64,7 +73,7 @@ class Outputs(NamedTuple):
     by_theta: TensorVariable
 
 
-def _gradient(outputs: Outputs) -> Slopes:
+def _gradient(outputs: LikelihoodOpOutputs) -> Slopes:
     return {name: getattr(outputs, f"by_{name}") for name in _PARAMETERS}
 
 
@@ -74,53 +83,55 @@ def _in_kernels_type(name: str, argument: TensorVariable) -> TensorVariable:
     if tensor.ndim != rank:
         raise TypeError(f"{name} must have {rank} dimensions, not {tensor.ndim}.")
     if name not in _INTEGERS:
-        return floats(tensor)
+        return as_float64_tensor(tensor)
     if not tensor.dtype.startswith(("int", "uint", "bool")):
         raise TypeError(f"{name} must be integers, not {tensor.dtype}.")
     return pt.cast(tensor, "int64")
 
 
-def _weighted(inputs: Inputs, weights: TensorVariable) -> Inputs:
+def _weighted(inputs: LikelihoodOpInputs, weights: TensorVariable) -> LikelihoodOpInputs:
     """With other weights, checked to be as many: the kernels take their number for that of the clusters."""
-    return inputs._replace(weights=of_length(weights, 0, inputs.weights.shape[0]))
+    return inputs._replace(weights=assert_axis_length(weights, 0, inputs.weights.shape[0]))
 
 
 class _Likelihood(KernelOp):
-    """An op whose first inputs are the fields of ``Point``, and which gives the ``Outputs`` of one form."""
+    """An op whose first inputs are the fields of ``KernelParameters``, and which gives the ``LikelihoodOpOutputs`` of
+    one form.
+    """
 
     __props__ = ("form",)
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: KernelSpec) -> None:
         self.form = form
 
     def __str__(self) -> str:
         return f"{type(self).__name__}{{{self.form.baseline}, {self.form.frailty}}}"
 
     def make_node(self, *inputs: TensorVariable) -> Apply:
-        point = dict(zip(Point._fields, inputs))
+        point = dict(zip(KernelParameters._fields, inputs))
         gradient = {f"by_{name}": point[name].type() for name in _PARAMETERS}
-        return Apply(self, list(inputs), list(Outputs(terms=pt.dvector(), total=pt.dvector(), **gradient)))
+        return Apply(self, list(inputs), list(LikelihoodOpOutputs(terms=pt.dvector(), total=pt.dvector(), **gradient)))
 
-    def key(self) -> str:
+    def cache_key(self) -> str:
         return f"{type(self).__name__} {self.form.key}"
 
     def shapes(self, node: Apply, shapes: Sequence[tuple]) -> list[tuple]:
-        of_input = dict(zip(Point._fields, shapes))
+        of_input = dict(zip(KernelParameters._fields, shapes))
         of_output = {f"by_{name}": of_input[name] for name in _PARAMETERS}
         of_output |= {"terms": of_input["weights"], "total": (1,)}
-        return [of_output[name] for name in Outputs._fields]
+        return [of_output[name] for name in LikelihoodOpOutputs._fields]
 
 
 class _ArrangedLikelihood(_Likelihood):
-    """What a rewrite makes of a ``ClusterLikelihood`` whose rows are constants: it takes them ``Arranged``."""
+    """What a rewrite makes of a ``ClusterLikelihoodOp`` whose rows are constants: it takes them ``Arranged``."""
 
-    def function(self) -> ArrayFunction:
-        return self.form.on_arranged()
+    def make_array_function(self) -> ArrayFunction:
+        return self.form.build_arranged_loglik()
 
 
-@adapt_op
-class ClusterLikelihood(_Likelihood):
-    """From ``Inputs`` to ``Outputs``. Lengths and indices must have been checked, as in
+@add_pytensor_hooks
+class ClusterLikelihoodOp(_Likelihood):
+    """From ``LikelihoodOpInputs`` to ``LikelihoodOpOutputs``. Lengths and indices must have been checked, as in
     ``bayes/distributions/clustered.py``.
     """
 
@@ -128,31 +139,31 @@ class ClusterLikelihood(_Likelihood):
         "(p),(n),(s,k),(t),(c),(x,n),(g,m),(n),(e),(u),(n),(n),(n),(a,b,d),(one)->(c),(one),(p),(n),(s,k),(t)"
     )
 
-    def named(self, inputs: Inputs) -> Outputs:
+    def apply_named(self, inputs: LikelihoodOpInputs) -> LikelihoodOpOutputs:
         """Apply the op to tensors."""
-        return Outputs(*self(*inputs))
+        return LikelihoodOpOutputs(*self(*inputs))
 
     def make_node(self, *arguments: TensorVariable) -> Apply:
-        return super().make_node(*map(_in_kernels_type, Inputs._fields, arguments))
+        return super().make_node(*map(_in_kernels_type, LikelihoodOpInputs._fields, arguments))
 
-    def function(self) -> ArrayFunction:
-        return self.form.on_data()
+    def make_array_function(self) -> ArrayFunction:
+        return self.form.build_loglik()
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         def depends(output: str, on: str) -> bool:
             return on in _PARAMETERS or (on == "weights" and output != "terms")
 
-        return [[depends(output, on) for output in Outputs._fields] for on in Inputs._fields]
+        return [[depends(output, on) for output in LikelihoodOpOutputs._fields] for on in LikelihoodOpInputs._fields]
 
-    def _curvature(self, inputs: Inputs, cotangents: Outputs) -> Slopes:
+    def _curvature(self, inputs: LikelihoodOpInputs, cotangents: LikelihoodOpOutputs) -> Slopes:
         """The Hessian times the gradient's cotangent, by a central difference along it."""
-        direction = {name: part for name, part in _gradient(cotangents).items() if connected(part)}
+        direction = {name: part for name, part in _gradient(cotangents).items() if is_connected(part)}
         sizes = pt.abs(pt.concatenate([[_NO_DIRECTION], *(part.ravel() for part in direction.values())]))
         step = _STEP / pt.max(sizes)
 
         def moved(length: TensorVariable) -> Slopes:
             point = {name: getattr(inputs, name) + length * part for name, part in direction.items()}
-            outputs = self.named(inputs._replace(**point))
+            outputs = self.apply_named(inputs._replace(**point))
             return _gradient(outputs) | {"weights": outputs.terms}
 
         ahead = moved(step)
@@ -165,28 +176,32 @@ class ClusterLikelihood(_Likelihood):
         results: Sequence[TensorVariable],
         cotangents: Sequence[TensorVariable],
     ) -> list[TensorVariable]:
-        inputs = Inputs(*arguments)
-        outputs = Outputs(*results)
-        pulled = Outputs(*cotangents)
+        inputs = LikelihoodOpInputs(*arguments)
+        outputs = LikelihoodOpOutputs(*results)
+        pulled = LikelihoodOpOutputs(*cotangents)
         parts: list[Slopes] = []
-        if connected(pulled.terms):  # this cotangent acts as the weights do
-            parts.append(_gradient(self.named(_weighted(inputs, pulled.terms))))
-        if connected(pulled.total):
+        if is_connected(pulled.terms):  # this cotangent acts as the weights do
+            parts.append(_gradient(self.apply_named(_weighted(inputs, pulled.terms))))
+        if is_connected(pulled.total):
             slopes = _gradient(outputs) | {"weights": outputs.terms}
             parts.append({name: pulled.total[0] * slope for name, slope in slopes.items()})
-        if any(map(connected, _gradient(pulled).values())):
+        if any(map(is_connected, _gradient(pulled).values())):
             parts.append(self._curvature(inputs, pulled))
 
         def total(name: str) -> TensorVariable:
             slopes = [part[name] for part in parts if name in part]
             return reduce(pt.add, slopes) if slopes else DisconnectedType()()
 
-        return [total(name) for name in Inputs._fields]
+        return [total(name) for name in LikelihoodOpInputs._fields]
 
 
 def _is_terms(variable: TensorVariable) -> bool:
     node = variable.owner
-    return node is not None and isinstance(node.op, ClusterLikelihood) and Outputs(*node.outputs).terms is variable
+    return (
+        node is not None
+        and isinstance(node.op, ClusterLikelihoodOp)
+        and LikelihoodOpOutputs(*node.outputs).terms is variable
+    )
 
 
 def _factors(variable: TensorVariable) -> list[TensorVariable]:
@@ -206,23 +221,23 @@ def _sum_of_terms(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | 
     if len(found) != 1 or result.ndim or result.dtype != "float64":
         return None
     (terms,) = found
-    inputs = Inputs(*terms.owner.inputs)
+    inputs = LikelihoodOpInputs(*terms.owner.inputs)
     weights = pt.ones_like(inputs.weights)
     for factor in factors:
         if factor is not terms:
             weights = weights * factor
-    return [terms.owner.op.named(_weighted(inputs, weights)).total[0]]
+    return [terms.owner.op.apply_named(_weighted(inputs, weights)).total[0]]
 
 
-@node_rewriter([ClusterLikelihood])
+@node_rewriter([ClusterLikelihoodOp])
 def _arrange_constants(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
     """Arrange the rows once, if they cannot change."""
-    inputs = Inputs(*node.inputs)
-    given = [getattr(inputs, name) for name in Data._fields]
-    if isinstance(node.op, JointLikelihood) or not all(isinstance(tensor, Constant) for tensor in given):
+    inputs = LikelihoodOpInputs(*node.inputs)
+    given = [getattr(inputs, name) for name in LikelihoodData._fields]
+    if isinstance(node.op, MultiEventLikelihoodOp) or not all(isinstance(tensor, Constant) for tensor in given):
         return None
-    rows = node.op.form.arrange(Data(*(np.ascontiguousarray(constant.data) for constant in given)))
-    point = [getattr(inputs, name) for name in Point._fields]
+    rows = node.op.form.arrange(LikelihoodData(*(np.ascontiguousarray(constant.data) for constant in given)))
+    point = [getattr(inputs, name) for name in KernelParameters._fields]
     return _ArrangedLikelihood(node.op.form)(*point, *map(pt.constant, rows))
 
 
@@ -230,17 +245,19 @@ def _arrange_constants(fgraph: FunctionGraph, node: Apply) -> list[TensorVariabl
 optdb.register("bayesfrail_arrange_constants", in2out(_arrange_constants), "numba", position=47)
 
 
-class JointLikelihood(ClusterLikelihood):
-    """That of a ``JointForm``, whose rows are stacked. It is put together in Python, around the same kernels."""
+class MultiEventLikelihoodOp(ClusterLikelihoodOp):
+    """That of a ``MultiEventKernelSpec``, whose rows are stacked. It is put together in Python, around the same
+    kernels.
+    """
 
-    gufunc_signature = ClusterLikelihood.gufunc_signature.replace("(one)->", "(events)->")
-
-
-@register_funcify_and_cache_key(JointLikelihood)
-def _call_python(op: JointLikelihood, node: Apply, **kwargs: object) -> tuple[ArrayFunction, None]:
-    return in_object_mode(op, node), None
+    gufunc_signature = ClusterLikelihoodOp.gufunc_signature.replace("(one)->", "(events)->")
 
 
-def likelihood_op(form: Form) -> ClusterLikelihood:
+@register_funcify_and_cache_key(MultiEventLikelihoodOp)
+def _call_python(op: MultiEventLikelihoodOp, node: Apply, **kwargs: object) -> tuple[ArrayFunction, None]:
+    return object_mode_fallback(op, node), None
+
+
+def make_likelihood_op(form: KernelSpec) -> ClusterLikelihoodOp:
     """The op that computes a form."""
-    return JointLikelihood(form) if isinstance(form, JointForm) else ClusterLikelihood(form)
+    return MultiEventLikelihoodOp(form) if isinstance(form, MultiEventKernelSpec) else ClusterLikelihoodOp(form)

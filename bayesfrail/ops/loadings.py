@@ -10,13 +10,13 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
-from bayesfrail._runtime.compat import adapt_op
+from bayesfrail._runtime.compat import add_pytensor_hooks
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import either
+from bayesfrail.kernels._numba.jit import make_jitable
 from bayesfrail.kernels.frailty.quadrature import integral
-from bayesfrail.kernels.frailty.quadrature.integrand import MOST_KINDS
-from bayesfrail.ops.base import ArrayFunction, CheckLength, KernelOp, connected, floats
-from bayesfrail.ops.pointwise import of_one_length, pull
+from bayesfrail.kernels.frailty.quadrature.integrand import MAX_EVENT_TYPES
+from bayesfrail.ops.base import ArrayFunction, CheckLength, KernelOp, as_float64_tensor, is_connected
+from bayesfrail.ops.pointwise import assert_broadcastable, multiply_cotangent
 
 _STEP = 1e-5  # relative, of a central difference
 _LEAST_SIZE = 0.01  # theta and the exposures may be 0, where a step in proportion to them would vanish
@@ -31,8 +31,8 @@ class _Reals(NamedTuple):
     loadings: TensorVariable
 
 
-@adapt_op
-class Loaded(KernelOp):
+@add_pytensor_hooks
+class MultiEventLogLaplaceOp(KernelOp):
     """From ``events, s, theta, loadings`` to the members of ``quadrature.Integrals``, as ``by_values`` there."""
 
     __props__ = ("density",)
@@ -44,18 +44,18 @@ class Loaded(KernelOp):
     def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, list(inputs), [pt.dmatrix(), pt.dtensor3(), pt.dmatrix(), pt.dtensor3()])
 
-    def key(self) -> str:
-        return f"{integral.by_values.key} {self.density}"
+    def cache_key(self) -> str:
+        return f"{integral.integrate_parameter_sets.cache_key} {self.density}"
 
-    def function(self) -> ArrayFunction:
-        by_values = integral.by_values.linked
+    def make_array_function(self) -> ArrayFunction:
+        by_values = integral.integrate_parameter_sets.jitable
         density = np.array(self.density)
 
         def integrals(events: Array, s: Array, theta: Array, loadings: Array) -> tuple[Array, ...]:
             nowhere = np.zeros(0, np.int64)
             return by_values(events, s, theta, loadings, density, np.zeros((theta.size, 0)), nowhere, nowhere)
 
-        return either(integrals, self.key())
+        return make_jitable(integrals, self.cache_key())
 
     def shapes(self, node: Apply, shapes: Sequence[tuple]) -> list[tuple]:
         _, by_kind, _, _ = shapes
@@ -84,7 +84,7 @@ class Loaded(KernelOp):
         """Each cluster's Hessian times a direction, by a central difference that stays within the range."""
         sizes = _Reals(*(pt.maximum(pt.abs(part), _LEAST_SIZE) for part in at))
         relative = [pt.abs(along / size).max(axis=1, keepdims=True) for along, size in zip(direction, sizes)]
-        step = _STEP / reduce(pt.maximum, relative, floats(_NO_DIRECTION))
+        step = _STEP / reduce(pt.maximum, relative, as_float64_tensor(_NO_DIRECTION))
         centre = at._replace(
             s=pt.maximum(at.s, pt.abs(step * direction.s)), theta=pt.maximum(at.theta, pt.abs(step * direction.theta))
         )
@@ -100,12 +100,12 @@ class Loaded(KernelOp):
         _, d_s, d_theta, d_loadings = outputs
         of_value, *of_derivatives = cotangents
         parts = []
-        if connected(of_value):
+        if is_connected(of_value):
             slopes = _Reals(d_s, d_theta[:, None], d_loadings)
-            parts.append(_Reals(*(pull(of_value[:, None], slope) for slope in slopes)))
-        if any(map(connected, of_derivatives)):
+            parts.append(_Reals(*(multiply_cotangent(of_value[:, None], slope) for slope in slopes)))
+        if any(map(is_connected, of_derivatives)):
             along_s, along_theta, along_loadings = (
-                cotangent if connected(cotangent) else pt.zeros_like(derivative)
+                cotangent if is_connected(cotangent) else pt.zeros_like(derivative)
                 for cotangent, derivative in zip(of_derivatives, (d_s, d_theta, d_loadings))
             )
             at = _Reals(s, theta[:, None, None], loadings[:, :, None])
@@ -113,26 +113,33 @@ class Loaded(KernelOp):
         total = _Reals(*(reduce(pt.add, own) for own in zip(*parts)))
         return [DisconnectedType()(), total.s, total.theta.sum(axis=(1, 2)), total.loadings.sum(axis=2)]
 
-    def value(self, events: TensorLike, s: TensorLike, theta: TensorLike, loadings: TensorLike) -> TensorVariable:
+    def apply_broadcast(
+        self, events: TensorLike, s: TensorLike, theta: TensorLike, loadings: TensorLike
+    ) -> TensorVariable:
         """For arguments that broadcast, with the kinds of event along the last axis of all but ``theta``."""
-        tensors = [floats(events), floats(s), floats(theta)[..., None], floats(loadings)]
+        tensors = [
+            as_float64_tensor(events),
+            as_float64_tensor(s),
+            as_float64_tensor(theta)[..., None],
+            as_float64_tensor(loadings),
+        ]
         is_shared = all(all(tensor.type.broadcastable[:-1]) for tensor in tensors[2:])
         ndim = max(tensor.ndim for tensor in tensors)
-        full = pt.broadcast_arrays(*of_one_length([pt.atleast_Nd(tensor, n=ndim) for tensor in tensors]))
+        full = pt.broadcast_arrays(*assert_broadcastable([pt.atleast_Nd(tensor, n=ndim) for tensor in tensors]))
         *shape, kinds = full[0].shape
-        within_limit = CheckLength(ValueError, f"There may be at most {MOST_KINDS - 1} kinds of event.")
+        within_limit = CheckLength(ValueError, f"There may be at most {MAX_EVENT_TYPES - 1} kinds of event.")
 
         def after(first: float, tensor: TensorVariable) -> TensorVariable:
             """Clusters by kinds, after the kind with a loading of 1 that the kernel needs."""
-            rows = within_limit(tensor, kinds < MOST_KINDS).reshape((-1, kinds))
+            rows = within_limit(tensor, kinds < MAX_EVENT_TYPES).reshape((-1, kinds))
             return pt.concatenate([pt.full((rows.shape[0], 1), first, "float64"), rows], axis=1)
 
         all_events, all_s, all_theta, all_loadings = full
         counts = after(0.0, all_events)
         exposure = after(0.0, all_s)
         if is_shared:
-            one_theta = floats(theta).reshape((1,))
-            own = after(1.0, pt.broadcast_to(floats(loadings).ravel(), (kinds,)))
+            one_theta = as_float64_tensor(theta).reshape((1,))
+            own = after(1.0, pt.broadcast_to(as_float64_tensor(loadings).ravel(), (kinds,)))
             found, *_ = self(counts.T[None], exposure.T[None], one_theta, own)
         else:
             thetas = all_theta[..., 0].ravel()

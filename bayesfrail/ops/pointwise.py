@@ -10,11 +10,11 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
-from bayesfrail._runtime.compat import adapt_op
+from bayesfrail._runtime.compat import add_pytensor_hooks
 from bayesfrail._runtime.private_names import _vectorize_node
 from bayesfrail.kernels._numba.jit import Kernel
-from bayesfrail.kernels.frailty.laplace_transform import Transform
-from bayesfrail.ops.base import ArrayFunction, KernelOp, connected, floats, of_length
+from bayesfrail.kernels.frailty.laplace_transform import LaplaceTransform
+from bayesfrail.ops.base import ArrayFunction, KernelOp, as_float64_tensor, assert_axis_length, is_connected
 
 Tensors: TypeAlias = Sequence[TensorVariable]
 
@@ -24,21 +24,21 @@ _NOT_A_COUNT = -1
 _X = 0  # the first of the real arguments; the parameters follow
 
 
-class Range(NamedTuple):
+class ArgumentRange(NamedTuple):
     """An argument's bounds, and the size below which its difference step stops shrinking."""
 
     low: float
     high: float
-    least_size: float = 0.0
+    min_step_scale: float = 0.0
 
 
-REAL = Range(-math.inf, math.inf, least_size=1.0)
-POSITIVE = Range(0.0, math.inf)
-UNIT = Range(0.0, 1.0)
+REAL_RANGE = ArgumentRange(-math.inf, math.inf, min_step_scale=1.0)
+NONNEGATIVE_RANGE = ArgumentRange(0.0, math.inf)
+UNIT_RANGE = ArgumentRange(0.0, 1.0)
 
 
-@adapt_op
-class Pointwise(KernelOp):
+@add_pytensor_hooks
+class SpecialFunctionOp(KernelOp):
     """``kernel([counts,] x, *parameters)``, giving the value and a derivative for ``x`` and for each parameter.
 
     ``x`` is a matrix and each parameter a vector: a row shares its parameters, so their tables are built once a row.
@@ -54,7 +54,9 @@ class Pointwise(KernelOp):
 
     __props__ = ("kernel", "ranges", "counted")
 
-    def __init__(self, kernel: Kernel | Transform, ranges: tuple[Range, ...], counted: bool = False) -> None:
+    def __init__(
+        self, kernel: Kernel | LaplaceTransform, ranges: tuple[ArgumentRange, ...], counted: bool = False
+    ) -> None:
         self.kernel = kernel
         self.ranges = ranges
         self.counted = counted
@@ -71,11 +73,11 @@ class Pointwise(KernelOp):
         derivatives = [pt.dmatrix() for _ in self.ranges]
         return Apply(self, list(inputs), [pt.dmatrix(), *derivatives])
 
-    def function(self) -> ArrayFunction:
-        return self.kernel.linked
+    def make_array_function(self) -> ArrayFunction:
+        return self.kernel.jitable
 
-    def key(self) -> str:
-        return self.kernel.key
+    def cache_key(self) -> str:
+        return self.kernel.cache_key
 
     def shapes(self, node: Apply, shapes: Sequence[Tensors]) -> list[Tensors]:
         """Every output has the shape of ``x``."""
@@ -93,7 +95,7 @@ class Pointwise(KernelOp):
         """The gradient in each input, given those in the outputs."""
         counts, _ = self.split(inputs)
         _, *derivatives = outputs
-        needs_second = any(connected(cotangent) for cotangent in cotangents[1:])
+        needs_second = any(is_connected(cotangent) for cotangent in cotangents[1:])
         gradients = [DisconnectedType()() for _ in counts]
         for k, derivative in enumerate(derivatives):
             slopes = [derivative]  # of each output, in real argument k
@@ -101,7 +103,11 @@ class Pointwise(KernelOp):
                 slopes += self._second_in_exposure(inputs, derivatives)
             elif needs_second:
                 slopes += self._second_by_difference(inputs, k)
-            terms = [pull(cotangent, slope) for cotangent, slope in zip(cotangents, slopes) if connected(cotangent)]
+            terms = [
+                multiply_cotangent(cotangent, slope)
+                for cotangent, slope in zip(cotangents, slopes)
+                if is_connected(cotangent)
+            ]
             total = reduce(pt.add, terms)
             gradients.append(total if k == _X else total.sum(axis=1))
         return gradients
@@ -119,7 +125,7 @@ class Pointwise(KernelOp):
         """The derivative in real argument ``k`` of each first derivative, by a difference that stays in its range."""
         counts, reals = self.split(inputs)
         bounds = self.ranges[k]
-        step = _STEP * pt.maximum(pt.abs(reals[k]), bounds.least_size)
+        step = _STEP * pt.maximum(pt.abs(reals[k]), bounds.min_step_scale)
         low = pt.maximum(reals[k] - step, bounds.low)
         high = pt.minimum(reals[k] + step, bounds.high)
         _, *at_low = self(*counts, *reals[:k], low, *reals[k + 1 :])
@@ -134,9 +140,9 @@ class Pointwise(KernelOp):
         """
         counts, reals = self.split(arguments)
         tensors = [_whole(count) for count in counts]
-        tensors += [floats(real) for real in reals]
+        tensors += [as_float64_tensor(real) for real in reals]
         ndim = max(tensor.ndim for tensor in tensors)
-        tensors = of_one_length([pt.atleast_Nd(tensor, n=ndim) for tensor in tensors])
+        tensors = assert_broadcastable([pt.atleast_Nd(tensor, n=ndim) for tensor in tensors])
         first_parameter = len(counts) + 1
         parameters = tensors[first_parameter:]
 
@@ -157,7 +163,7 @@ class Pointwise(KernelOp):
         original_order = [order.index(axis) for axis in range(ndim)]
         return [pt.specify_shape(result.reshape(shape), static_shape).dimshuffle(original_order) for result in results]
 
-    def value(self, *arguments: TensorLike) -> TensorVariable:
+    def apply_broadcast(self, *arguments: TensorLike) -> TensorVariable:
         """The function itself, for arguments of any shapes that broadcast."""
         return self.outputs(*arguments)[0]
 
@@ -166,19 +172,19 @@ def _whole(count: TensorLike) -> TensorVariable:
     """As integers. One that is not whole becomes negative, for which the kernels give NaN."""
     tensor = pt.as_tensor_variable(count)
     if not tensor.dtype.startswith(("int", "uint", "bool")):
-        real = floats(tensor)
+        real = as_float64_tensor(tensor)
         tensor = pt.switch(pt.eq(real - pt.floor(real), 0), real, _NOT_A_COUNT)
     return pt.cast(tensor, "int64")
 
 
-def of_one_length(tensors: Tensors) -> list[TensorVariable]:
+def assert_broadcastable(tensors: Tensors) -> list[TensorVariable]:
     """Checked to agree along each axis on which they do not broadcast."""
     lengths: dict[int, TensorVariable] = {}
     checked = []
     for tensor in tensors:
         for axis, broadcasts in enumerate(tensor.type.broadcastable):
             if not broadcasts and axis in lengths:
-                tensor = of_length(tensor, axis, lengths[axis])
+                tensor = assert_axis_length(tensor, axis, lengths[axis])
             elif not broadcasts:
                 lengths[axis] = tensor.shape[axis]
         checked.append(tensor)
@@ -189,7 +195,7 @@ def _varies(parameters: Tensors, axis: int) -> bool:
     return not all(parameter.type.broadcastable[axis] for parameter in parameters)
 
 
-def pull(cotangent: TensorVariable, slope: TensorVariable) -> TensorVariable:
+def multiply_cotangent(cotangent: TensorVariable, slope: TensorVariable) -> TensorVariable:
     """Their product. A branch that a switch discards has a zero cotangent, and may have an infinite slope.
 
     It must stay linear in the cotangent at 0, where forward derivatives and Hessians differentiate it.
@@ -198,8 +204,8 @@ def pull(cotangent: TensorVariable, slope: TensorVariable) -> TensorVariable:
     return cotangent * pt.switch(is_discarded, 0.0, slope)
 
 
-@_vectorize_node.register(Pointwise)
-def _vectorize(op: Pointwise, node: Apply, *inputs: TensorVariable) -> list[TensorVariable]:
+@_vectorize_node.register(SpecialFunctionOp)
+def _vectorize(op: SpecialFunctionOp, node: Apply, *inputs: TensorVariable) -> list[TensorVariable]:
     """Batch the op by broadcasting, once each parameter has an axis for the columns."""
     counts, (x, *parameters) = op.split(inputs)
     columns = [parameter[..., None] for parameter in parameters]

@@ -12,7 +12,7 @@ _MOST_HALVINGS = 30
 _ROUNDING = 1e-12  # the share of the log-likelihood by which a step may seem to lose
 
 
-def as_far_as_pays(
+def step_halving(
     start: _Place, moved_by: Callable[[float], _Place | None], height: Callable[[_Place], float], cancelled: float
 ) -> _Place | None:
     """Take the whole of a step, or a half, or a quarter: the first that loses no more than rounding error.

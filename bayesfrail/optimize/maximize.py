@@ -15,12 +15,18 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.optimize.newton import climb, inverse, line_search, newton_step, spectrum
-from bayesfrail.optimize.objective import Objective, Point, evaluate, with_fresh_information
+from bayesfrail.optimize.newton import (
+    backtracking_line_search,
+    invert_information,
+    newton_step,
+    quasi_newton_ascent,
+    scaled_eigensystem,
+)
+from bayesfrail.optimize.objective import Iterate, Objective, evaluate_objective, with_fresh_information
 
-__all__ = ["DISTINCT", "Maximum", "Objective", "Point", "inverse", "maximise"]
+__all__ = ["LOGLIK_TOLERANCE", "Iterate", "Maximum", "Objective", "invert_information", "maximize"]
 
-DISTINCT = 1e-6  # the least difference in log-likelihood that tells two maxima apart
+LOGLIK_TOLERANCE = 1e-6  # the least difference in log-likelihood that tells two maxima apart
 
 # Thresholds on the decrement. Its root is the distance to the maximum, in standard errors.
 _CLOSE = 1e-4  # within 1% of one: good enough, if rounding error has stopped the search
@@ -48,12 +54,12 @@ class Maximum:
     x: Array
     value: float
     information: Array
-    free: Array  # false for a coordinate that rests on its bound
-    drift: Array | None = None  # if there is no maximum, the direction in which the search was heading
+    is_free: Array  # false for a coordinate that rests on its bound
+    divergence_direction: Array | None = None  # if there is no maximum, the direction in which the search was heading
 
-    def or_better(self, other: "Maximum") -> "Maximum":
+    def pick_better(self, other: "Maximum") -> "Maximum":
         """The other, if it is higher. At equal height, a true maximum is better than a drift."""
-        margin = -DISTINCT if other.drift is None else DISTINCT
+        margin = -LOGLIK_TOLERANCE if other.divergence_direction is None else LOGLIK_TOLERANCE
         return other if other.value > self.value + margin else self
 
 
@@ -66,7 +72,7 @@ class _Effort(NamedTuple):
 
     @classmethod
     def suited_to(cls, objective: Objective, size: int) -> "_Effort":
-        if objective.cheap_information:
+        if objective.has_cheap_information:
             return cls(newton_steps=100, steps_between=0, precise_below=1e-2)
         # Differencing costs a gradient for each coordinate, so about as many are spent between two differencings.
         return cls(newton_steps=60, steps_between=size + 4, precise_below=1e-5)
@@ -93,13 +99,13 @@ class _Trial:
         Whether the information is accurate enough to end the search on.
     """
 
-    def __init__(self, objective: Objective, point: Point, movable: Array, precise: bool) -> None:
+    def __init__(self, objective: Objective, point: Iterate, movable: Array, precise: bool) -> None:
         self.point = with_fresh_information(objective, point, precise)
         self.step = newton_step(objective, self.point, movable)
-        self.reliable = precise or objective.cheap_information
-        self.reached: Point | None = None
+        self.reliable = precise or objective.has_cheap_information
+        self.reached: Iterate | None = None
         if self.step.decrement > _NO_STEP:
-            self.reached = line_search(objective, self.point, self.step.direction)
+            self.reached = backtracking_line_search(objective, self.point, self.step.direction)
 
     @property
     def is_level(self) -> bool:
@@ -131,11 +137,11 @@ class _Trial:
     @cached_property
     def flattest(self) -> _Flattest:
         """Among the coordinates that are free."""
-        free = self.step.free
+        free = self.step.is_free
         direction = np.zeros(len(free))
         if not free.any():
             return _Flattest(direction, curvature=1.0)
-        values, directions, scale = spectrum(self.point.curvature[np.ix_(free, free)])
+        values, directions, scale = scaled_eigensystem(self.point.known_information[np.ix_(free, free)])
         if scale.min() > _FLAT_SCALE:
             direction[free] = directions[:, 0]
             return _Flattest(direction, curvature=values.min())
@@ -145,16 +151,16 @@ class _Trial:
     def maximum(self) -> Maximum:
         """The result at a maximum: the end of the step, with the information from its start."""
         best = self.reached or self.point
-        return Maximum(best.x, best.value, self.point.curvature, self.step.free)
+        return Maximum(best.x, best.value, self.point.known_information, self.step.is_free)
 
     def no_maximum(self) -> Maximum:
         """The result where the objective is level: it creeps up along the step, or is flat in some direction."""
         drift = self.step.direction if self.slope_persists else self.flattest.direction
-        return Maximum(self.point.x, self.point.value, self.point.curvature, self.step.free, drift)
+        return Maximum(self.point.x, self.point.value, self.point.known_information, self.step.is_free, drift)
 
 
 @np.errstate(all="ignore")
-def maximise(
+def maximize(
     objective: Objective, start: Array, movable: Array | None = None, information: Array | None = None
 ) -> Maximum:
     """Maximise by Newton's method within the objective's bounds.
@@ -176,14 +182,14 @@ def maximise(
     size = len(start)
     if movable is None:
         movable = np.ones(size, bool)
-    point = evaluate(objective, start, information)
-    if not point.finite:
-        return Maximum(start, -math.inf, np.eye(size), movable, drift=np.ones(size))
+    point = evaluate_objective(objective, start, information)
+    if not point.is_finite:
+        return Maximum(start, -math.inf, np.eye(size), movable, divergence_direction=np.ones(size))
 
     effort = _Effort.suited_to(objective, size)
     decrement = math.inf
     if information is not None:
-        point, decrement = climb(objective, point, movable, _CLIMBED, 2 * effort.steps_between)
+        point, decrement = quasi_newton_ascent(objective, point, movable, _CLIMBED, 2 * effort.steps_between)
 
     trail = [start]
     level_steps = 0
@@ -204,9 +210,11 @@ def maximise(
         point = trial.reached
         decrement = trial.step.decrement
         if level_steps == 0:  # once level, only Newton steps can tell a maximum from an asymptote
-            point, decrement = climb(objective, point, movable, _CLIMBED, effort.steps_between)
+            point, decrement = quasi_newton_ascent(objective, point, movable, _CLIMBED, effort.steps_between)
         trail.append(point.x)
-    return Maximum(point.x, point.value, point.curvature, trial.step.free, drift=_heading(trail, point.x))
+    return Maximum(
+        point.x, point.value, point.known_information, trial.step.is_free, divergence_direction=_heading(trail, point.x)
+    )
 
 
 def _heading(trail: list[Array], end: Array) -> Array:

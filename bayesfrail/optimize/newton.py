@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 
 from bayesfrail._runtime import thread_pool
 from bayesfrail._types import Array
-from bayesfrail.optimize.objective import Objective, Point, evaluate, within_bounds
+from bayesfrail.optimize.objective import Iterate, Objective, clip_to_bounds, evaluate_objective
 
 _TOO_SMALL_FOR_THREADS = 32  # rows of a matrix
 _LEAST_CURVATURE = 1e-12  # stands in for anything flatter, so that a singular information still gives a finite step
@@ -39,28 +39,28 @@ _CANCELLED = 100
 _WILDEST_CHANGE = 1e50  # a gradient that changes by more has all but overflowed, and says nothing about curvature
 
 
-class Spectrum(NamedTuple):
+class ScaledEigensystem(NamedTuple):
     """The eigensystem of an information matrix scaled to a unit diagonal, so that the coordinates' units drop out."""
 
-    values: Array  # in rising order
+    eigenvalues: Array  # in rising order
     directions: Array  # a column for each value, back in the coordinates' own units
     scale: Array  # the root of the diagonal
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """A Newton step."""
 
     direction: Array  # at its full length
-    free: Array  # which coordinates it moves
+    is_free: Array  # which coordinates it moves
     decrement: float
 
 
-def spectrum(information: Array) -> Spectrum:
+def scaled_eigensystem(information: Array) -> ScaledEigensystem:
     """Decompose an information matrix, taking entries that are not finite as 0."""
     scale = np.sqrt(np.maximum(np.abs(np.diag(information)), _LEAST_CURVATURE))
     scaled = np.nan_to_num(information / np.outer(scale, scale), posinf=0, neginf=0)
     values, vectors = np.linalg.eigh(scaled)
-    return Spectrum(values, vectors / scale[:, None], scale)
+    return ScaledEigensystem(values, vectors / scale[:, None], scale)
 
 
 def _plain_inverse(information: Array) -> Array | None:
@@ -69,7 +69,7 @@ def _plain_inverse(information: Array) -> Array | None:
     if not diagonal.size or not diagonal.min() > _LEAST_CURVATURE:
         return None
     # SciPy's BLAS is not NumPy's, and its threads would compete with those that NumPy's products leave spinning.
-    with thread_pool.plain_blas if diagonal.size > _TOO_SMALL_FOR_THREADS else nullcontext():
+    with thread_pool.single_threaded_blas if diagonal.size > _TOO_SMALL_FOR_THREADS else nullcontext():
         root, failed = lapack.dpotrf(information, lower=True)
         if failed:
             return None
@@ -79,27 +79,27 @@ def _plain_inverse(information: Array) -> Array | None:
     return result if flatness < 1 / _LEAST_CURVATURE else None
 
 
-def inverse(information: Array, free: Array) -> Array:
+def invert_information(information: Array, free: Array) -> Array:
     """The inverse among the free coordinates and 0 elsewhere, with any wrong-signed curvature turned round."""
     block = np.s_[:, :] if free.all() else np.ix_(free, free)
     result = np.zeros(information.shape)
     plain = _plain_inverse(information[block])
     if plain is None:
-        values, directions, _ = spectrum(information[block])
+        values, directions, _ = scaled_eigensystem(information[block])
         plain = (directions / np.maximum(np.abs(values), _LEAST_CURVATURE)) @ directions.T
     result[block] = plain
     return result
 
 
-def newton_step(objective: Objective, point: Point, movable: Array) -> Step:
+def newton_step(objective: Objective, point: Iterate, movable: Array) -> NewtonStep:
     """The step in the movable coordinates, less those that the gradient or the step presses against a bound."""
     free = movable & ~_blocked(objective, point.x, point.gradient)
-    direction = inverse(point.curvature, free) @ point.gradient
+    direction = invert_information(point.known_information, free) @ point.gradient
     also_blocked = free & _blocked(objective, point.x, direction)
     if also_blocked.any():
         free = free & ~also_blocked
-        direction = inverse(point.curvature, free) @ point.gradient
-    return Step(direction, free, decrement=float(point.gradient @ direction))
+        direction = invert_information(point.known_information, free) @ point.gradient
+    return NewtonStep(direction, free, decrement=float(point.gradient @ direction))
 
 
 def _blocked(objective: Objective, x: Array, direction: Array) -> Array:
@@ -109,22 +109,22 @@ def _blocked(objective: Objective, x: Array, direction: Array) -> Array:
     return below | above
 
 
-def line_search(objective: Objective, point: Point, direction: Array) -> Point | None:
+def backtracking_line_search(objective: Objective, point: Iterate, direction: Array) -> Iterate | None:
     """Go along ``direction`` as far as pays, and update the information by BFGS. None if no length pays."""
     stride = _STRIDE + _RELATIVE_STRIDE * np.abs(point.x)
     strides = np.abs(direction / stride).max(initial=0)
     length = 1 / max(strides, 1)
     noise = _ROUNDING * (abs(point.value) + _CANCELLED)
     for _ in range(_MAX_BACKTRACKS):
-        new = evaluate(objective, within_bounds(objective, point.x + length * direction))
+        new = evaluate_objective(objective, clip_to_bounds(objective, point.x + length * direction))
         moved = new.x - point.x
         promised = point.gradient @ moved
         gain = new.value - point.value
-        if not new.finite:
+        if not new.is_finite:
             length *= _HARSHEST_CUT
         elif gain >= _SUFFICIENT_GAIN * max(promised, 0) - noise and moved.any():
             fall = point.gradient - new.gradient
-            return replace(new, information=_bfgs_update(point.curvature, moved, fall))
+            return replace(new, information=_bfgs_update(point.known_information, moved, fall))
         else:
             length *= _cut(promised, gain)
     return None
@@ -152,7 +152,9 @@ def _bfgs_update(information: Array, moved: Array, fall: Array) -> Array:
     return information
 
 
-def climb(objective: Objective, point: Point, movable: Array, tolerance: float, steps: int) -> tuple[Point, float]:
+def quasi_newton_ascent(
+    objective: Objective, point: Iterate, movable: Array, tolerance: float, steps: int
+) -> tuple[Iterate, float]:
     """Take at most ``steps`` quasi-Newton steps, until the decrement is below ``tolerance`` or no step pays.
 
     Returns the last point and its decrement.
@@ -161,7 +163,7 @@ def climb(objective: Objective, point: Point, movable: Array, tolerance: float, 
     for _ in range(steps):
         if step.decrement < tolerance:
             break
-        new = line_search(objective, point, step.direction)
+        new = backtracking_line_search(objective, point, step.direction)
         if new is None:
             break
         point = new

@@ -27,7 +27,7 @@ _NOISY = _Differences(in_standard_errors=2e-3, longest=1e-3)  # for a gradient t
 
 
 @dataclass(frozen=True)
-class Point:
+class Iterate:
     """An objective's value and gradient at ``x``, with its information there if that is known or guessed."""
 
     x: Array
@@ -36,12 +36,12 @@ class Point:
     information: Array | None = None
 
     @property
-    def finite(self) -> bool:
+    def is_finite(self) -> bool:
         """Whether a search can go on from here."""
         return math.isfinite(self.value) and not np.isnan(self.gradient).any()
 
     @property
-    def curvature(self) -> Array:
+    def known_information(self) -> Array:
         """The information, for a caller that cannot do without it."""
         assert self.information is not None
         return self.information
@@ -63,23 +63,23 @@ class Objective:
 
     lower: Array
     upper: Array
-    cheap_information = False
-    noisy_gradient = False
+    has_cheap_information = False
+    has_noisy_gradient = False
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         """The value and the gradient."""
         raise NotImplementedError
 
-    def information(self, point: Point, precise: bool) -> Array:
+    def information(self, point: Iterate, precise: bool) -> Array:
         """Minus the Hessian; by default from differences of the gradient, central ones if ``precise``."""
-        result = differenced(self, point, precise, np.arange(len(point.x)))
+        result = finite_difference_information(self, point, precise, np.arange(len(point.x)))
         return (result + result.T) / 2
 
 
-def differenced(objective: Objective, point: Point, precise: bool, places: Array) -> Array:
+def finite_difference_information(objective: Objective, point: Iterate, precise: bool, places: Array) -> Array:
     """Some rows of minus the Hessian, from differences of the gradient."""
     rule = _CENTRAL if precise else _ONE_SIDED
-    steps = _difference_steps(point, _NOISY if objective.noisy_gradient else rule)
+    steps = _difference_steps(point, _NOISY if objective.has_noisy_gradient else rule)
     rows = np.empty((len(places), len(point.x)))
     for row, k in zip(rows, places):
         ahead = _neighbour(objective, point, k, steps[k])
@@ -89,7 +89,7 @@ def differenced(objective: Objective, point: Point, precise: bool, places: Array
     return rows
 
 
-def _difference_steps(point: Point, rule: _Differences) -> Array:
+def _difference_steps(point: Iterate, rule: _Differences) -> Array:
     """For each coordinate, a small part of its standard error given the others, which is taken as 1 if unknown."""
     if point.information is None:
         precision = np.ones(len(point.x))
@@ -99,32 +99,32 @@ def _difference_steps(point: Point, rule: _Differences) -> Array:
     return np.clip(steps, _SHORTEST_DIFFERENCE * (1 + np.abs(point.x)), rule.longest)
 
 
-def _neighbour(objective: Objective, point: Point, k: int, step: float) -> Point:
+def _neighbour(objective: Objective, point: Iterate, k: int, step: float) -> Iterate:
     """The point ``step`` further along coordinate ``k``; ``point`` itself if that is out of bounds."""
     x = point.x.copy()
     x[k] += step
     if not objective.lower[k] <= x[k] <= objective.upper[k]:
         return point
     value, gradient = objective(x)
-    return Point(x, value, gradient)
+    return Iterate(x, value, gradient)
 
 
-def capped(slopes: Array) -> Array:
+def clip_gradient(slopes: Array) -> Array:
     """Cut short enough that the product of two is finite."""
     return slopes.clip(-_STEEPEST, _STEEPEST)
 
 
-def evaluate(objective: Objective, x: Array, information: Array | None = None) -> Point:
+def evaluate_objective(objective: Objective, x: Array, information: Array | None = None) -> Iterate:
     """The objective at ``x``, carrying along a guess at its information."""
     value, gradient = objective(x)
-    return Point(x, value, capped(gradient), information)
+    return Iterate(x, value, clip_gradient(gradient), information)
 
 
-def with_fresh_information(objective: Objective, point: Point, precise: bool) -> Point:
+def with_fresh_information(objective: Objective, point: Iterate, precise: bool) -> Iterate:
     """The same point, with its information worked out in place of any guess."""
     return replace(point, information=objective.information(point, precise))
 
 
-def within_bounds(objective: Objective, x: Array) -> Array:
+def clip_to_bounds(objective: Objective, x: Array) -> Array:
     """The nearest coordinates to ``x`` that the objective allows."""
     return x.clip(objective.lower, objective.upper)

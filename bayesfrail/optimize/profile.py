@@ -13,8 +13,8 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.kernels.special.cancellation_free import TINY
 from bayesfrail.optimize.maximize import Maximum
-from bayesfrail.optimize.newton import climb, inverse
-from bayesfrail.optimize.objective import Objective, Point, evaluate, with_fresh_information, within_bounds
+from bayesfrail.optimize.newton import invert_information, quasi_newton_ascent
+from bayesfrail.optimize.objective import Iterate, Objective, clip_to_bounds, evaluate_objective, with_fresh_information
 
 # The search for the bound.
 _MAX_STEPS = 60
@@ -60,7 +60,7 @@ class _Ridge:
         self._poor_drop = poor_drop
         self.x = best.x
         self.information = best.information
-        covariance = inverse(best.information, best.free | is_k)
+        covariance = invert_information(best.information, best.is_free | is_k)
         self.tangent = covariance[k] / covariance[k, k]
         self.standard_error = math.sqrt(covariance[k, k])
 
@@ -70,45 +70,47 @@ class _Ridge:
         The root is infinite where the objective is not finite.
         """
         start = self._start_at(goal)
-        if not start.finite:
+        if not start.is_finite:
             return math.inf, 0.0
         point, decrement = self._maximise_others(start)
         moved = point.x[self._k] - self.x[self._k]
         if abs(moved) > _SHORTEST_SECANT * distance:
             self.tangent = (point.x - self.x) / moved
         self.x = point.x
-        self.information = point.curvature
+        self.information = point.known_information
         squared_root = 2 * (self._top - point.value) - decrement
         return math.sqrt(max(squared_root, TINY)), point.gradient[self._k]
 
-    def _start_at(self, goal: float) -> Point:
+    def _start_at(self, goal: float) -> Iterate:
         """Follow the tangent. If that is poor, leaving the other coordinates where they are may be better."""
         ahead = self.x + self.tangent * (goal - self.x[self._k])
-        extrapolated = self._evaluate(within_bounds(self._objective, ahead), goal)
-        if extrapolated.finite and self._top - extrapolated.value < self._poor_drop:
+        extrapolated = self._evaluate(clip_to_bounds(self._objective, ahead), goal)
+        if extrapolated.is_finite and self._top - extrapolated.value < self._poor_drop:
             return extrapolated
         return max(extrapolated, self._evaluate(self.x, goal), key=_height)
 
-    def _evaluate(self, others: Array, goal: float) -> Point:
+    def _evaluate(self, others: Array, goal: float) -> Iterate:
         x = others.copy()
         x[self._k] = goal
-        return evaluate(self._objective, x, self.information)
+        return evaluate_objective(self._objective, x, self.information)
 
-    def _maximise_others(self, point: Point) -> tuple[Point, float]:
+    def _maximise_others(self, point: Iterate) -> tuple[Iterate, float]:
         """The highest point found with coordinate ``k`` held, and its decrement."""
         objective = self._objective
-        point, decrement = climb(objective, point, self._others, _DECREMENT_TOLERANCE, _FIRST_STEPS)
+        point, decrement = quasi_newton_ascent(objective, point, self._others, _DECREMENT_TOLERANCE, _FIRST_STEPS)
         if decrement >= _DECREMENT_TOLERANCE:
             for _ in range(_MAX_REFRESHES):
                 point = with_fresh_information(objective, point, precise=False)
-                point, decrement = climb(objective, point, self._others, _DECREMENT_TOLERANCE, _STEPS_AFTER_REFRESH)
+                point, decrement = quasi_newton_ascent(
+                    objective, point, self._others, _DECREMENT_TOLERANCE, _STEPS_AFTER_REFRESH
+                )
                 if decrement < _DECREMENT_TOLERANCE:
                     break
         return point, decrement
 
 
-def _height(point: Point) -> float:
-    return point.value if point.finite else -math.inf
+def _height(point: Iterate) -> float:
+    return point.value if point.is_finite else -math.inf
 
 
 @dataclass
@@ -138,7 +140,7 @@ class _Bracket:
 
 
 @np.errstate(all="ignore")
-def profile_bound(
+def profile_likelihood_bound(
     objective: Objective, best: Maximum, k: int, z: float, limit: float, movable: Array | None = None
 ) -> float:
     """Where the profile of coordinate ``k``, on its way to ``limit``, has fallen by ``z**2 / 2``; else ``limit``.

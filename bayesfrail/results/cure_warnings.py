@@ -6,9 +6,9 @@ from scipy import special
 from bayesfrail.formula.extensions import CURE
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
-from bayesfrail.results.hazards.build import averaged
+from bayesfrail.results.hazards.build import average_over_groups
 from bayesfrail.results.hazards.cure import CureHazard
-from bayesfrail.results.uncertainty import Draws
+from bayesfrail.results.uncertainty import PosteriorIntervals
 
 # Of those who are not cured. If more are still to fail when follow-up ends, the curve has not been seen to level off.
 _MOST_UNSEEN = 0.1
@@ -24,7 +24,7 @@ def _evenly(count: int, most: int) -> slice:
 
 def _far_origin(model: Model, parameters: Parameters) -> str:
     predictor = model.event.predictor
-    span = predictor.routes.span_of(CURE)
+    span = predictor.predictor_map.coefficient_slice(CURE)
     constant, *_ = parameters.beta[:, span].T
     each = zip(predictor.columns[span], predictor.is_off_centre[span])
     far = [column.term for column, is_far in each if is_far and column.term]
@@ -36,7 +36,7 @@ def _far_origin(model: Model, parameters: Parameters) -> str:
     )
 
 
-def doubt_of_cure(model: Model, parameters: Parameters) -> str:
+def cure_fraction_warning(model: Model, parameters: Parameters) -> str:
     """Why a cure fraction is not to be trusted, under an estimate or some posterior draws; or nothing."""
     if not model.has_cure:
         return ""
@@ -46,12 +46,12 @@ def doubt_of_cure(model: Model, parameters: Parameters) -> str:
 def _short_follow_up(model: Model, parameters: Parameters) -> str:
     data = model.data
     chosen = _evenly(len(data.rows), _MOST_ROWS)
-    rows = data.rows.take(chosen).in_new_groups()
-    weights = data.weights.row[chosen]
-    hazard = CureHazard(model, parameters.take(_evenly(len(parameters), _MOST_VALUES)), Draws())
-    end = data.outcome.end
-    failed = averaged(hazard).failed_share(rows, weights, np.array([end]))[:, 0]
-    at_risk = special.expit(-hazard.logit(rows)[:, :, 0]) @ weights
+    rows = data.rows.take(chosen).with_unknown_groups()
+    weights = data.weights.row_weights[chosen]
+    hazard = CureHazard(model, parameters.take(_evenly(len(parameters), _MOST_VALUES)), PosteriorIntervals())
+    end = data.response.end_of_follow_up
+    failed = average_over_groups(hazard).mean_failure_probability(rows, weights, np.array([end]))[:, 0]
+    at_risk = special.expit(-hazard.cure_logit(rows)[:, :, 0]) @ weights
     unseen = 1 - float(np.mean(failed / at_risk))
     if not unseen > _MOST_UNSEEN:
         return ""

@@ -11,18 +11,20 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.kernels.special.cancellation_free import TINY
 
-MOST_STEPS = 1000  # in a step curve's area that is exact; beyond that, it takes the midpoints of so many runs of them
-NODES = 25
+MAX_EXACT_STEPS = (
+    1000  # in a step curve's area that is exact; beyond that, it takes the midpoints of so many runs of them
+)
+N_TANH_SINH_NODES = 25
 # The cumulative hazards at which to cut a curve, so that no piece spans many scales. Survival at the last is 3e-20.
-DEPTHS = np.array([0.02, 0.7, 4.0, 14.0, 45.0])
+CUMHAZ_BREAKPOINTS = np.array([0.02, 0.7, 4.0, 14.0, 45.0])
 _REACH = 2.8  # of the rule: its outermost nodes lie 7e-12 from the ends
 
-Curve = Callable[[Array], Array]
+SurvivalFunction = Callable[[Array], Array]
 
 
 def _tanh_sinh() -> tuple[Array, Array]:
     """The nodes and weights on (0, 1)."""
-    x = np.linspace(-_REACH, _REACH, NODES)
+    x = np.linspace(-_REACH, _REACH, N_TANH_SINH_NODES)
     nodes = 1 / (1 + np.exp(-np.pi * np.sinh(x)))
     weights = np.cosh(x) * nodes * (1 - nodes)
     return nodes, weights / weights.sum()
@@ -31,11 +33,11 @@ def _tanh_sinh() -> tuple[Array, Array]:
 _NODES, _WEIGHTS = _tanh_sinh()
 
 
-def _from_zero(curve: Curve, high: Array) -> Array:
+def _from_zero(curve: SurvivalFunction, high: Array) -> Array:
     return (high * curve(high * _NODES)) @ _WEIGHTS
 
 
-def _between(curve: Curve, low: Array, high: Array) -> Array:
+def _between(curve: SurvivalFunction, low: Array, high: Array) -> Array:
     """In log time, since the ends may be orders of magnitude apart."""
     width = np.log(high / np.maximum(low, TINY))
     times = high * np.exp(-width * _NODES)
@@ -43,7 +45,7 @@ def _between(curve: Curve, low: Array, high: Array) -> Array:
     return (jacobian * curve(times)) @ _WEIGHTS
 
 
-def integrate(curve: Curve, cuts: Array, end: Array) -> Array:
+def area_under_curve(curve: SurvivalFunction, cuts: Array, end: Array) -> Array:
     """Values by rows: the area from 0 to ``end``, piece by piece between those of the ``cuts`` that lie before it."""
     edges = np.sort(np.minimum(np.concatenate([cuts, end], axis=2), end), axis=2)
     first, *others = np.split(edges, edges.shape[2], axis=2)
@@ -54,6 +56,6 @@ def integrate(curve: Curve, cuts: Array, end: Array) -> Array:
     return total
 
 
-def first_of_runs(jumps: Array, count: int = MOST_STEPS) -> Array:
+def thin_jump_times(jumps: Array, count: int = MAX_EXACT_STEPS) -> Array:
     """Of a step curve's times, the first in each of at most so many runs of equal length."""
     return jumps[:: math.ceil(max(len(jumps), 1) / count)]

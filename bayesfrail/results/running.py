@@ -13,10 +13,12 @@ from numpy.polynomial import chebyshev
 from bayesfrail._types import Array
 from bayesfrail.kernels.special.cancellation_free import TINY
 
-NODES = 16
-_POINTS = chebyshev.chebpts1(NODES)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, NODES - 1)).T
-_TO_INTEGRAL = chebyshev.chebint(np.eye(NODES), lbnd=-1, axis=1)  # from a series to that of its integral from -1
+N_CHEBYSHEV_NODES = 16
+_POINTS = chebyshev.chebpts1(N_CHEBYSHEV_NODES)
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, N_CHEBYSHEV_NODES - 1)).T
+_TO_INTEGRAL = chebyshev.chebint(
+    np.eye(N_CHEBYSHEV_NODES), lbnd=-1, axis=1
+)  # from a series to that of its integral from -1
 
 _TOLERANCE = 1e-6  # of a series's last terms, beside the integral so far. The integral's own error is far less.
 _WIDEST = 3.0  # of a piece, in log time
@@ -48,7 +50,9 @@ def _edges(last: float, breaks: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def integrate(integrand: Callable[[Array], Array], start: float, times: Array, breaks: Sequence[float]) -> Array:
+def cumulative_integral(
+    integrand: Callable[[Array], Array], start: float, times: Array, breaks: Sequence[float]
+) -> Array:
     """The integral from ``start`` to each of ``times``, along the last axis. At least one of them must be later.
 
     ``integrand`` takes a vector of times, and is not negative. It may jump at the ``breaks``.
@@ -80,7 +84,7 @@ def integrate(integrand: Callable[[Array], Array], start: float, times: Array, b
             continue
         integral = terms @ _TO_INTEGRAL
         inside = (goals > low) & (goals <= high)
-        basis = chebyshev.chebvander(2 * (goals[inside] - low) / (high - low) - 1, NODES)
+        basis = chebyshev.chebvander(2 * (goals[inside] - low) / (high - low) - 1, N_CHEBYSHEV_NODES)
         found[..., inside] = total[..., None] + np.maximum(integral @ basis.T, 0)
         total = total + integral.sum(axis=-1)
     return found

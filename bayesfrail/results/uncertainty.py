@@ -9,19 +9,19 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.classical.hypothesis import critical
-from bayesfrail.data.risk_sets import Slots
+from bayesfrail.classical.hypothesis import normal_critical_value
+from bayesfrail.data.risk_sets import EventTimeGrid
 from bayesfrail.errors import check_fraction
 from bayesfrail.kernels.special.cancellation_free import TINY
 from bayesfrail.model.model import Model
 
-Summary: TypeAlias = tuple[Array, Array, Array]  # the estimate, the lower bound and the upper bound
-Monotone: TypeAlias = Callable[[Array], Array] | None  # a rising or falling transformation, if any
+EstimateAndBounds: TypeAlias = tuple[Array, Array, Array]  # the estimate, the lower bound and the upper bound
+MonotoneTransform: TypeAlias = Callable[[Array], Array] | None  # a rising or falling transformation, if any
 
 _SINGULAR = 1e-7  # the root of an eigenvalue that is only rounding error is about 1e-8 of the largest root
 
 
-def square_root(covariance: Array, leading: int = 0) -> Array:
+def covariance_square_root(covariance: Array, leading: int = 0) -> Array:
     """Columns whose outer products sum to ``covariance``; none if it is unknown.
 
     Only the first ``leading`` columns move the first ``leading`` rows.
@@ -41,24 +41,24 @@ def _block_root(covariance: Array, leading: int) -> Array:
     """The root ``[[top, 0], [cross, rest]]``: Cholesky's by blocks, which may be singular."""
     head = slice(None, leading)
     tail = slice(leading, None)
-    top = square_root(covariance[head, head])
+    top = covariance_square_root(covariance[head, head])
     sd = np.sqrt(np.diag(covariance)[head, None]) + TINY
     solution, *_ = np.linalg.lstsq(top / sd, covariance[head, tail] / sd, rcond=_SINGULAR)
     cross = solution.T
-    rest = square_root(covariance[tail, tail] - cross @ cross.T)
+    rest = covariance_square_root(covariance[tail, tail] - cross @ cross.T)
     return np.block([[top, np.zeros((leading, len(rest)))], [cross, rest]])
 
 
-class Spread:
+class IntervalMethod:
     """How a stack of parameter values stands for a fit's uncertainty. They are ``sampled`` if they are draws."""
 
-    sampled: bool
+    is_posterior: bool
 
-    def summarise(self, values: Array, level: float, then: Monotone = None) -> Summary:
+    def summarise(self, values: Array, level: float, then: MonotoneTransform = None) -> EstimateAndBounds:
         """Reduce the first axis of positive ``values`` to the estimate and the bounds of ``then(values)``."""
         raise NotImplementedError
 
-    def summarise_signed(self, values: Array, level: float) -> Summary:
+    def summarise_signed(self, values: Array, level: float) -> EstimateAndBounds:
         """The same, for values of any sign."""
         return self.summarise(values, level)
 
@@ -67,13 +67,13 @@ class Spread:
         raise NotImplementedError
 
 
-class Draws(Spread):
+class PosteriorIntervals(IntervalMethod):
     """The values are posterior draws: their mean and equal-tailed interval."""
 
-    sampled = True
+    is_posterior = True
 
     @np.errstate(invalid="ignore", over="ignore")
-    def summarise(self, values: Array, level: float, then: Monotone = None) -> Summary:
+    def summarise(self, values: Array, level: float, then: MonotoneTransform = None) -> EstimateAndBounds:
         """Where some draws are infinite their mean says nothing, and the median takes its place."""
         if then is not None:
             values = then(values)
@@ -98,23 +98,23 @@ def _quantile(ordered: Array, p: float) -> Array:
     return np.where(np.isinf(high), high, low + share * (high - low))
 
 
-class Delta(Spread):
+class DeltaMethod(IntervalMethod):
     """The values are at the estimate, then a small step along each column of the covariance's square root.
 
     The interval is the delta method's, on the log scale. Its bounds are NaN unless the covariance is ``known``.
     """
 
     STEP = 1e-4  # in standard errors
-    sampled = False
+    is_posterior = False
 
     def __init__(self, known: bool) -> None:
-        self.known = known
+        self.has_covariance = known
 
     @np.errstate(all="ignore")
-    def summarise(self, values: Array, level: float, then: Monotone = None) -> Summary:
+    def summarise(self, values: Array, level: float, then: MonotoneTransform = None) -> EstimateAndBounds:
         """The bounds are ``estimate * exp(±z se)``, each passed through ``then`` and put back in order."""
         estimate = values[0]
-        factor = np.exp(critical(level) * self._se_of_log(estimate, stepped=values[1:]))
+        factor = np.exp(normal_critical_value(level) * self._se_of_log(estimate, stepped=values[1:]))
         one_end = estimate / factor
         other_end = estimate * factor
         if then is not None:
@@ -123,10 +123,10 @@ class Delta(Spread):
             other_end = then(other_end)
         return estimate, np.minimum(one_end, other_end), np.maximum(one_end, other_end)
 
-    def summarise_signed(self, values: Array, level: float) -> Summary:
+    def summarise_signed(self, values: Array, level: float) -> EstimateAndBounds:
         """The interval is symmetric."""
         estimate = values[0]
-        reach = critical(level) * self.se(values)
+        reach = normal_critical_value(level) * self.se(values)
         return estimate, estimate - reach, estimate + reach
 
     @np.errstate(invalid="ignore")
@@ -135,7 +135,7 @@ class Delta(Spread):
 
     def _se_from(self, changes: Array) -> Array:
         """The steps are uncorrelated, so the variance is the sum of the squared slopes."""
-        if not self.known:
+        if not self.has_covariance:
             return np.full(changes.shape[1:], np.nan)
         return np.sqrt(np.sum(changes**2, axis=0)) / self.STEP
 
@@ -143,7 +143,7 @@ class Delta(Spread):
         """0 and ``inf`` are certain."""
         se = self._se_from(changes=np.log(stepped / estimate))
         is_certain = (estimate == 0) | np.isinf(estimate)
-        return np.where(is_certain & self.known, 0.0, se)
+        return np.where(is_certain & self.has_covariance, 0.0, se)
 
 
 _FEW_SLOTS = 200  # up to so many, each is an anchor
@@ -159,10 +159,10 @@ def _anchor_ranks(count: int) -> Array:
     return np.unique(np.clip(np.concatenate([near, count + 1 - near]), 1, count))
 
 
-def choose_anchors(model: Model) -> Array:
+def choose_covariance_anchors(model: Model) -> Array:
     """The slots at which a nonparametric baseline's covariance is computed; none if the strata are too many."""
-    slots = Slots(model.event.data.outcome, model.event.data.rows.stratum)
-    openings = np.flatnonzero(slots.opens)
+    slots = EventTimeGrid(model.event.data.response, model.event.data.rows.stratum)
+    openings = np.flatnonzero(slots.is_stratum_start)
     counts = np.diff(openings, append=len(slots)) - 1
     anchors = []
     for opening, count in zip(openings, counts):
@@ -173,7 +173,7 @@ def choose_anchors(model: Model) -> Array:
     return np.concatenate(anchors)
 
 
-class Deviations(NamedTuple):
+class CovarianceRoot(NamedTuple):
     """Columns whose outer products sum to the covariance of the estimates. There are none if it is unknown.
 
     Attributes
@@ -192,32 +192,32 @@ class Deviations(NamedTuple):
     anchors: Array
 
     @classmethod
-    def of(cls, covariance: Array) -> "Deviations":
+    def from_covariance(cls, covariance: Array) -> "CovarianceRoot":
         """From the covariance of the coordinates alone."""
-        return cls.without_baseline(square_root(covariance))
+        return cls.from_coordinate_rows(covariance_square_root(covariance))
 
     @classmethod
-    def without_baseline(cls, columns: Array) -> "Deviations":
+    def from_coordinate_rows(cls, columns: Array) -> "CovarianceRoot":
         """From the coordinates' rows alone."""
         return cls(columns, columns[:0], np.zeros(0, np.int64))
 
     @classmethod
-    def joint(cls, covariance: Array, anchors: Array) -> "Deviations":
+    def from_joint_covariance(cls, covariance: Array, anchors: Array) -> "CovarianceRoot":
         """From the joint covariance of the coordinates and then the anchors."""
         size = len(covariance) - len(anchors)
-        root = square_root(covariance, leading=size)
+        root = covariance_square_root(covariance, leading=size)
         return cls(root[:size], root[size:], anchors)
 
-    def within(self, slots: slice) -> "Deviations":
+    def slice_baseline(self, slots: slice) -> "CovarianceRoot":
         """With the anchors of some of the slots alone, numbered among those."""
         own = (self.anchors >= slots.start) & (self.anchors < slots.stop)
-        return Deviations(self.coordinates, self.baseline[own], self.anchors[own] - slots.start)
+        return CovarianceRoot(self.coordinates, self.baseline[own], self.anchors[own] - slots.start)
 
-    def with_idle(self, count: int) -> "Deviations":
+    def with_zero_columns(self, count: int) -> "CovarianceRoot":
         """With so many more columns, which move nothing."""
         more = ((0, 0), (0, count))
-        return Deviations(np.pad(self.coordinates, more), np.pad(self.baseline, more), self.anchors)
+        return CovarianceRoot(np.pad(self.coordinates, more), np.pad(self.baseline, more), self.anchors)
 
     @property
-    def known(self) -> bool:
+    def is_known(self) -> bool:
         return self.coordinates.shape[1] > 0

@@ -7,21 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array
-from bayesfrail.errors import choose
-from bayesfrail.simulate.core import SMALLEST, ScipyLaw, is_law
+from bayesfrail.errors import check_choice
+from bayesfrail.simulate.core import MIN_SIMULATED_TIME, ScipyDistribution, is_scipy_distribution
 
-Censoring: TypeAlias = ScipyLaw | ArrayLike | Literal["normal", "lognormal", "uniform"] | None
+Censoring: TypeAlias = ScipyDistribution | ArrayLike | Literal["normal", "lognormal", "uniform"] | None
 
 _LEAST_POSITIVE_SHARE = 1e-280  # times a uniform draw, which is at least 2**-53, it does not underflow
 _MOST_TYPICAL = 5000  # failure times that stand for them all while a law is tuned
 _FURTHEST = 600  # that the search for a rate goes; exp and sinh overflow near 710
 
 
-def draw_positive(
-    name: str, law: ScipyLaw | ArrayLike, size: int, rng: np.random.Generator, shift: float = 0.0
+def draw_positive_times(
+    name: str, law: ScipyDistribution | ArrayLike, size: int, rng: np.random.Generator, shift: float = 0.0
 ) -> Array:
     """Given times, or draws from a SciPy law moved by ``shift`` and cut off at 0. ``name`` is the user's argument."""
-    if not is_law(law):
+    if not is_scipy_distribution(law):
         return _given_times(name, law, size)
     times = shift + np.asarray(law.rvs(size=size, random_state=rng), float)
     early = times <= 0
@@ -31,7 +31,7 @@ def draw_positive(
         if not positive_share > _LEAST_POSITIVE_SHARE:
             raise ValueError(f"{name} gives no positive times.")
         uniform = 1 - rng.random(early.sum())
-        times[early] = np.maximum(shift + law.isf(positive_share * uniform), SMALLEST)
+        times[early] = np.maximum(shift + law.isf(positive_share * uniform), MIN_SIMULATED_TIME)
     return times
 
 
@@ -42,7 +42,7 @@ def _given_times(name: str, given: ArrayLike, size: int) -> Array:
     return np.broadcast_to(times, size)
 
 
-def censoring_times(law: Censoring, rate: float | None, failures: Array, rng: np.random.Generator) -> Array:
+def draw_censoring_times(law: Censoring, rate: float | None, failures: Array, rng: np.random.Generator) -> Array:
     """A censoring time for each of the ``failures``: from ``law`` as it is, or tuned to censor ``rate`` on average."""
     if rate is not None:
         return _tuned_times(law, rate, failures, rng)
@@ -52,7 +52,7 @@ def censoring_times(law: Censoring, rate: float | None, failures: Array, rng: np
         raise ValueError(
             f"censoring={law!r} needs censor_rate. To set its parameters yourself, pass a frozen SciPy distribution."
         )
-    return draw_positive("censoring", law, failures.size, rng)
+    return draw_positive_times("censoring", law, failures.size, rng)
 
 
 def _tuned_times(given: Censoring, rate: float, failures: Array, rng: np.random.Generator) -> Array:
@@ -86,7 +86,7 @@ def _tuned_times(given: Censoring, rate: float, failures: Array, rng: np.random.
             f"censor_rate={rate:g} is unreachable with this censoring law. Try a narrower or a log-normal one."
         )
     move = move_at(root)
-    return move.factor * draw_positive("censoring", law, failures.size, rng, move.shift)
+    return move.factor * draw_positive_times("censoring", law, failures.size, rng, move.shift)
 
 
 def _evenly_ranked(times: Array) -> Array:
@@ -97,22 +97,22 @@ def _evenly_ranked(times: Array) -> Array:
     return np.sort(times)[ranks]
 
 
-def _law_to_tune(given: Censoring, typical: Array) -> ScipyLaw:
+def _law_to_tune(given: Censoring, typical: Array) -> ScipyDistribution:
     if given is None or isinstance(given, str):
         return _named_law(given or "lognormal", typical)
-    if not is_law(given) or not hasattr(given, "sf"):
+    if not is_scipy_distribution(given) or not hasattr(given, "sf"):
         raise ValueError("censor_rate needs a law to tune, not given censoring times. Pass one or the other.")
     return given
 
 
-def _named_law(name: str, typical: Array) -> ScipyLaw:
+def _named_law(name: str, typical: Array) -> ScipyDistribution:
     """The normal law is only ever shifted, so it takes its spread from the failure times."""
     from scipy import stats
 
     lower_quartile, upper_quartile = np.quantile(typical, [0.25, 0.75])
     spread = (upper_quartile - lower_quartile) or 1
     laws = {"normal": stats.norm(0, spread), "lognormal": stats.lognorm(0.5), "uniform": stats.uniform()}
-    return laws[choose("censoring", name, laws)]
+    return laws[check_choice("censoring", name, laws)]
 
 
 class _Move(NamedTuple):
@@ -122,7 +122,7 @@ class _Move(NamedTuple):
     factor: float = 1.0
 
 
-def _moves(law: ScipyLaw, middle: float) -> Callable[[float], _Move]:
+def _moves(law: ScipyDistribution, middle: float) -> Callable[[float], _Move]:
     """The moves of a law, along a line on which higher means later and 0 puts its median at ``middle``.
 
     A law on the positive numbers is rescaled, and any other is shifted.

@@ -9,24 +9,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.data.response import Outcome
+from bayesfrail.data.response import Response
 from bayesfrail.data.subjects import Subjects
 from bayesfrail.distributions.frailties.base import Frailty
-from bayesfrail.distributions.frailties.loadings import JointFrailty, JointHistory
+from bayesfrail.distributions.frailties.loadings import MultiEventFrailty, MultiEventHistory
 from bayesfrail.kernels.special.cancellation_free import TINY
-from bayesfrail.simulate.population import MOST_EVENTS, Population, in_order_of_rows
-from bayesfrail.simulate.schedule import Schedule
+from bayesfrail.simulate.population import MAX_EVENTS_PER_ROW, SingleEventSimulator, stack_rounds_by_source_row
+from bayesfrail.simulate.schedule import ObservationSchedule
 
 _ALL = slice(None)
 
 
-def of_each(outcome: Outcome, count: int) -> list[Outcome]:
+def split_response_by_event(outcome: Response, count: int) -> list[Response]:
     """One for each of so many events, from an outcome whose status numbers them."""
     return [replace(outcome, status=(outcome.status == k + 1).astype(np.int64)) for k in range(count)]
 
 
 @dataclass(frozen=True)
-class Rivals:
+class CompetingRisksSimulator:
     """The rows' hazards of each event, under one value of the parameters.
 
     Attributes
@@ -37,66 +37,74 @@ class Rivals:
         If not, no event can cut another short, and each is drawn by itself.
     """
 
-    populations: Sequence[Population]
+    event_simulators: Sequence[SingleEventSimulator]
     loadings: Array
-    ends: Array
-    one_clock: bool
+    is_terminal: Array
+    has_common_time_scale: bool
 
-    def frailties(
+    def draw_frailties(
         self, law: Frailty, theta: float | Array, cluster: Array, entry: Array | None, rng: np.random.Generator
     ) -> Array:
-        """As a ``Population``'s. Those that ``entry`` conditions on have been free of every event until then."""
+        """As a ``SingleEventSimulator``'s. Those that ``entry`` conditions on have been free of every event until then."""
         if entry is None:
-            return self.populations[0].frailties(law, theta, cluster, None, rng)
-        exposure = np.array([population.exposure(cluster, entry) for population in self.populations])
-        survived = JointHistory(np.zeros(exposure.shape, np.int64), exposure[None], loadings=self.loadings[None])
-        return JointFrailty.of(law, self.loadings).draw_given(survived, np.atleast_1d(theta), rng).ravel()[cluster]
+            return self.event_simulators[0].draw_frailties(law, theta, cluster, None, rng)
+        exposure = np.array([population.exposure_before_entry(cluster, entry) for population in self.event_simulators])
+        survived = MultiEventHistory(np.zeros(exposure.shape, np.int64), exposure[None], loadings=self.loadings[None])
+        return (
+            MultiEventFrailty.from_loadings(law, self.loadings)
+            .draw_conditional(survived, np.atleast_1d(theta), rng)
+            .ravel()[cluster]
+        )
 
     @np.errstate(over="ignore")
     def _multipliers(self, frailty: Array) -> Array:
         return np.maximum(frailty, TINY) ** self.loadings[:, None]
 
-    def first(
+    def draw_first_event(
         self, frailty: Array, start: Array | None, rng: np.random.Generator, rows: Array | slice = _ALL
     ) -> tuple[Array, Array]:
         """For each of ``rows``, the time of its first event after its ``start``, and that event's number."""
-        each = zip(self.populations, self._multipliers(frailty))
-        failures = np.array([population.failures(multiplier, start, rng, rows) for population, multiplier in each])
+        each = zip(self.event_simulators, self._multipliers(frailty))
+        failures = np.array(
+            [population.draw_failure_times(multiplier, start, rng, rows) for population, multiplier in each]
+        )
         return failures.min(axis=0), failures.argmin(axis=0) + 1
 
-    def observe(self, frailty: Array, schedule: Schedule, rng: np.random.Generator) -> Outcome:
+    def draw_response(self, frailty: Array, schedule: ObservationSchedule, rng: np.random.Generator) -> Response:
         """What is seen of each row's first event. The schedule and the outcome are of each event's rows in turn."""
-        first, *_ = schedules = schedule.split(len(self.populations))
-        if not self.one_clock:
-            each = zip(self.populations, self._multipliers(frailty), schedules)
-            return Outcome.stack([population.observe(multiplier, own, rng) for population, multiplier, own in each])
-        failure, number = self.first(frailty, first.start, rng)
-        seen = first.observe(failure)
-        return Outcome.stack(of_each(replace(seen, status=seen.status * number), len(schedules)))
+        first, *_ = schedules = schedule.split_by_event(len(self.event_simulators))
+        if not self.has_common_time_scale:
+            each = zip(self.event_simulators, self._multipliers(frailty), schedules)
+            return Response.stack(
+                [population.draw_response(multiplier, own, rng) for population, multiplier, own in each]
+            )
+        failure, number = self.draw_first_event(frailty, first.start, rng)
+        seen = first.censor(failure)
+        return Response.stack(split_response_by_event(replace(seen, status=seen.status * number), len(schedules)))
 
-    def follow(
-        self, frailty: Array, schedule: Schedule, subjects: Subjects | None, rng: np.random.Generator
-    ) -> tuple[Array, Outcome]:
+    def draw_recurrent_events(
+        self, frailty: Array, schedule: ObservationSchedule, subjects: Subjects | None, rng: np.random.Generator
+    ) -> tuple[Array, Response]:
         """The row that each new row came from, and a new row for each event until an old one's limit or its end.
 
         Nothing is left of a subject's rows after an event has ended its follow-up.
         """
-        count = len(schedule.limit)
+        count = len(schedule.censoring_time)
         rows = np.arange(count)
         start = schedule.start
         sources: list[Array] = []
-        rounds: list[Outcome] = []
-        while rows.size and len(rounds) < MOST_EVENTS:
-            failure, number = self.first(frailty, start, rng, rows)
-            seen = Schedule(schedule.limit[rows], start).observe(failure)
+        rounds: list[Response] = []
+        while rows.size and len(rounds) < MAX_EVENTS_PER_ROW:
+            failure, number = self.draw_first_event(frailty, start, rng, rows)
+            seen = ObservationSchedule(schedule.censoring_time[rows], start).censor(failure)
             sources.append(rows)
             rounds.append(replace(seen, status=seen.status * number))
-            goes_on = seen.event & ~self.ends[number - 1] & (failure < schedule.limit[rows])
+            goes_on = seen.has_event & ~self.is_terminal[number - 1] & (failure < schedule.censoring_time[rows])
             rows = rows[goes_on]
             start = failure[goes_on]
-        source, outcome = in_order_of_rows(sources, rounds)
+        source, outcome = stack_rounds_by_source_row(sources, rounds)
         if subjects is None:
             return source, outcome
-        has_ended = np.bincount(source, np.append(False, self.ends)[outcome.status], count) > 0
-        kept = ~subjects.follows(has_ended)[source]
+        has_ended = np.bincount(source, np.append(False, self.is_terminal)[outcome.status], count) > 0
+        kept = ~subjects.has_earlier_marked_row(has_ended)[source]
         return source[kept], outcome.take(kept)

@@ -12,31 +12,36 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array
-from bayesfrail.distributions.effects import Effects
+from bayesfrail.distributions.effects import CovariateEffects
 
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
 
-Inverse = Callable[[Array], Array]  # from the baseline's log cumulative hazard to log time
-SMALLEST = 1e-290
+InverseLogCumhaz = Callable[[Array], Array]  # from the baseline's log cumulative hazard to log time
+MIN_SIMULATED_TIME = 1e-290
 
 
-def failure_times(
-    inverse: Inverse, eta: Array, frailty: Array, effects: Effects, exponential: Array, entry: Array | None = None
+def solve_failure_times(
+    inverse: InverseLogCumhaz,
+    eta: Array,
+    frailty: Array,
+    effects: CovariateEffects,
+    exponential: Array,
+    entry: Array | None = None,
 ) -> Array:
     """The time at which each row's cumulative hazard has grown by a unit ``exponential``; ``inf`` if it never does.
 
     ``entry`` is the baseline's log cumulative hazard when the row comes at risk.
     """
-    shift = effects.shift(eta)
+    shift = effects.baseline_shift(eta)
     with np.errstate(divide="ignore", over="ignore"):
-        target = np.log(exponential / frailty) - shift.hazard
+        target = np.log(exponential / frailty) - shift.log_hazard_factor
         if entry is not None:
             target = np.logaddexp(entry, target)
-        return np.maximum(np.exp(inverse(target) + shift.time), SMALLEST)
+        return np.maximum(np.exp(inverse(target) + shift.log_time_factor), MIN_SIMULATED_TIME)
 
 
-class ScipyLaw(Protocol):
+class ScipyDistribution(Protocol):
     """A frozen SciPy distribution, such as ``scipy.stats.uniform(0, 10)``."""
 
     def rvs(self, size: int, random_state: np.random.Generator) -> Array: ...
@@ -47,6 +52,6 @@ class ScipyLaw(Protocol):
     def support(self) -> tuple[float, float]: ...
 
 
-def is_law(given: object) -> TypeIs[ScipyLaw]:
+def is_scipy_distribution(given: object) -> TypeIs[ScipyDistribution]:
     """Whether an argument is a law to draw from, as opposed to the values themselves."""
     return hasattr(given, "rvs")

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array
-from bayesfrail.distributions.roots import LOG_LIMIT
-from bayesfrail.simulate.core import Inverse
+from bayesfrail.distributions.roots import MAX_ABS_LOG
+from bayesfrail.simulate.core import InverseLogCumhaz
 
 UserFunction: TypeAlias = Callable[[Array], ArrayLike] | Callable[[float], float]
 _Vectorised: TypeAlias = Callable[[Array], Array]
@@ -21,8 +21,8 @@ _Vectorised: TypeAlias = Callable[[Array], Array]
 # with a panel for each unit. Every later stretch is one unit long, in eight panels.
 _END_OF_TINY = -40.0
 _STRETCHES = [
-    np.arange(-LOG_LIMIT, _END_OF_TINY + 1),
-    *(np.linspace(start, start + 1, 9) for start in np.arange(_END_OF_TINY, LOG_LIMIT)),
+    np.arange(-MAX_ABS_LOG, _END_OF_TINY + 1),
+    *(np.linspace(start, start + 1, 9) for start in np.arange(_END_OF_TINY, MAX_ABS_LOG)),
 ]
 
 # Checking the user's function.
@@ -58,7 +58,7 @@ class _Table(NamedTuple):
     cumhaz: Array
 
 
-def from_inverse(function: UserFunction) -> Inverse:
+def wrap_inverse_cumhaz(function: UserFunction) -> InverseLogCumhaz:
     """The user's inverse cumulative hazard, on the log scale."""
     inverse_cumhaz = _checked(function, "inverse_cumhaz")
 
@@ -73,7 +73,7 @@ def from_inverse(function: UserFunction) -> Inverse:
     return inverse
 
 
-def from_cumhaz(function: UserFunction) -> Inverse:
+def invert_cumhaz(function: UserFunction) -> InverseLogCumhaz:
     """The inverse of the user's cumulative hazard, on the log scale."""
     cumhaz = _checked(function, "cumhaz")
 
@@ -88,7 +88,7 @@ def from_cumhaz(function: UserFunction) -> Inverse:
     return inverse
 
 
-def from_hazard(function: UserFunction) -> Inverse:
+def invert_integrated_hazard(function: UserFunction) -> InverseLogCumhaz:
     """The inverse of the integral of the user's hazard, on the log scale."""
     hazard = _checked(function, "hazard")
 
@@ -174,7 +174,7 @@ def _tabulate_integral(hazard: _Vectorised, needed: float) -> _Table:
     last_edge = stretch[-1]
     table = _Table(np.append(np.concatenate(edges), last_edge), np.concatenate(totals))
 
-    end_of_first_panel = np.searchsorted(table.log_time, 1 - LOG_LIMIT)
+    end_of_first_panel = np.searchsorted(table.log_time, 1 - MAX_ABS_LOG)
     if table.cumhaz[end_of_first_panel] > _MOST_IN_FIRST_PANEL:
         raise ValueError("hazard has no finite integral from time 0: it grows too fast there.")
     return table

@@ -8,35 +8,47 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail._types import Array, EffectsName, Seed, Table
-from bayesfrail.data.knots import Knots
-from bayesfrail.data.multi_event_preparation import Formulas, Recurrent, check_formulas, prepare_several
-from bayesfrail.data.preparation import prepare
-from bayesfrail.data.response import Outcome
+from bayesfrail._types import Array, EffectsName, Seed, TableLike
+from bayesfrail.data.knots import KnotsArgument
+from bayesfrail.data.multi_event_preparation import (
+    FormulaArgument,
+    RecurrentArgument,
+    check_formulas,
+    prepare_multi_event,
+)
+from bayesfrail.data.preparation import prepare_single_event
+from bayesfrail.data.response import Response
 from bayesfrail.data.survival import SurvivalData
-from bayesfrail.distributions.baselines.flexible import FLEXIBLE
+from bayesfrail.distributions.baselines.flexible import FLEXIBLE_BASELINES
 from bayesfrail.errors import DataError
-from bayesfrail.formula.extensions import WrittenKnots
-from bayesfrail.formula.parser import parse, variables
+from bayesfrail.formula.extensions import TveKnots
+from bayesfrail.formula.parser import parse_formula, required_columns
 from bayesfrail.io import columns
 from bayesfrail.model.baselines import NONPARAMETRIC
 from bayesfrail.model.layout import Role
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
-from bayesfrail.model.specification.build import specify
-from bayesfrail.model.specification.fixed_values import Fixed, check_fixed, reference_level_labels
-from bayesfrail.model.specification.options import ByEvent, Form, Loadings, ModelOptions, form_of_one, forms_by_event
+from bayesfrail.model.specification.build import specify_model
+from bayesfrail.model.specification.fixed_values import FixedOption, check_fixed, reference_level_labels
+from bayesfrail.model.specification.options import (
+    ByEvent,
+    EventSpec,
+    LoadingsOption,
+    ModelOptions,
+    resolve_event_specs,
+    resolve_single_event_spec,
+)
 from bayesfrail.simulate.censoring import Censoring
-from bayesfrail.simulate.competing_risks import Rivals
-from bayesfrail.simulate.models import in_new_groups, populate
-from bayesfrail.simulate.population import MOST_EVENTS, Population
-from bayesfrail.simulate.response import Statuses, Watch
-from bayesfrail.simulate.schedule import Schedule
+from bayesfrail.simulate.competing_risks import CompetingRisksSimulator
+from bayesfrail.simulate.models import build_simulator_and_frailties, redraw_group_effects
+from bayesfrail.simulate.population import MAX_EVENTS_PER_ROW, SingleEventSimulator
+from bayesfrail.simulate.response import ObservationPlan, StatusColumns
+from bayesfrail.simulate.schedule import ObservationSchedule
 
 _ROUNDING = 1e-7  # of a correlation, on the way to its angles and back
 
 
-def _latest(baseline: str, knots: Knots, end: float | None) -> float:
+def _latest(baseline: str, knots: KnotsArgument, end: float | None) -> float:
     """The end of follow-up that a flexible baseline is to be learned from, where there is no response to say."""
     if np.asarray(knots).ndim != 1 or (baseline == "spline" and end is None):
         needed = "knots as times, and end=" if baseline == "spline" else "knots as times"
@@ -44,7 +56,7 @@ def _latest(baseline: str, knots: Knots, end: float | None) -> float:
     return 2 * float(np.max(np.asarray(knots), initial=0.5)) if end is None else end
 
 
-def _after_changes(knots: WrittenKnots) -> float:
+def _after_changes(knots: TveKnots) -> float:
     """The same, for a changing effect."""
     if not isinstance(knots, tuple):
         raise ValueError("tve() needs knots as times, unless the design has a response to place them by.")
@@ -52,60 +64,66 @@ def _after_changes(knots: WrittenKnots) -> float:
 
 
 def _placing_end(
-    forms: Sequence[Form],
-    changes: Sequence[WrittenKnots],
+    forms: Sequence[EventSpec],
+    changes: Sequence[TveKnots],
     design: pd.DataFrame,
     response: Iterable[str],
     end: float | None,
 ) -> float | None:
     """The end of a response that stands in for the design's own; or None, if that is there and is to place knots."""
-    if any(form.baseline == NONPARAMETRIC for form in forms):
+    if any(form.baseline_name == NONPARAMETRIC for form in forms):
         raise ValueError("The nonparametric baseline has no parameters to simulate from. Use 'piecewise' or 'spline'.")
-    has_response = all(columns.places_of(design, name) for name in response)
-    flexible = [form for form in forms if form.baseline in FLEXIBLE]
+    has_response = all(columns.matching_positions(design, name) for name in response)
+    flexible = [form for form in forms if form.baseline_name in FLEXIBLE_BASELINES]
     is_counted = any(not isinstance(knots, tuple) for knots in changes)
     if has_response and end is None and (flexible or is_counted):
         return None
-    ends = [_latest(form.baseline, form.knots, end) for form in flexible]
+    ends = [_latest(form.baseline_name, form.knots, end) for form in flexible]
     later = list(map(_after_changes, changes))
     return max(ends if flexible and end is not None else [*ends, *later], default=1.0)
 
 
 def _check_complete(formulas: Iterable[str], design: pd.DataFrame) -> None:
-    for written in map(parse, formulas):
-        for name in variables([*written.covariates(), *written.specials()], design.columns):
+    for written in map(parse_formula, formulas):
+        for name in required_columns(
+            [*written.covariate_expressions(), *written.special_expressions()], design.columns
+        ):
             missing = columns.find_column(design, name, "design").isna()
             if missing.any():
-                columns.refuse(name, "is missing", design.index, missing, "Fill in or drop those rows of the design.")
+                columns.raise_column_error(
+                    name, "is missing", design.index, missing, "Fill in or drop those rows of the design."
+                )
 
 
 def _model(
-    formula: Formulas,
+    formula: FormulaArgument,
     design: pd.DataFrame,
-    watch: Watch,
-    recurrent: Recurrent,
+    watch: ObservationPlan,
+    recurrent: RecurrentArgument,
     subject: str | None,
     end: float | None,
     options: ModelOptions,
 ) -> Model:
     """On the design's own response if that is to place knots, and otherwise on one that stands in for it."""
-    forms = forms_by_event(formula, options) if isinstance(formula, Mapping) else [form_of_one(options)]
+    forms = (
+        resolve_event_specs(formula, options) if isinstance(formula, Mapping) else [resolve_single_event_spec(options)]
+    )
     texts = list(formula.values()) if isinstance(formula, Mapping) else [formula]
-    changes = [change.knots for text in texts for change in parse(text).changes]
-    latest = _placing_end(forms, changes, design, watch.columns, end)
-    frame = design if latest is None else watch.written(design, watch.placeholder(len(design), latest))
+    changes = [change.knots for text in texts for change in parse_formula(text).time_varying_terms]
+    latest = _placing_end(forms, changes, design, watch.filled_columns, end)
+    frame = design if latest is None else watch.fill_columns(design, watch.placeholder_response(len(design), latest))
     _check_complete(texts, design)
     data: SurvivalData
     if isinstance(formula, Mapping):
-        data = prepare_several(formula, frame, recurrent, subject=subject)
+        data = prepare_multi_event(formula, frame, recurrent, subject=subject)
     else:
-        data = prepare(formula, frame, subject=subject)
+        data = prepare_single_event(formula, frame, subject=subject)
     if data.n_dropped:
         raise DataError("Every row of the design needs its values. Fill in or drop those that lack one.")
-    return specify(data, **options)
+    return specify_model(data, **options)
 
 
-def true_parameters(model: Model, given: Mapping[str, ArrayLike] | pd.Series) -> Parameters:
+def read_true_parameters(model: Model, given: Mapping[str, ArrayLike] | pd.Series) -> Parameters:
     """The parameters, every one of which must be given."""
     named = check_fixed(model, dict(given) if isinstance(given, pd.Series) else given, "parameters") | dict(model.fixed)
     named = dict.fromkeys(reference_level_labels(model), 0.0) | named
@@ -115,91 +133,98 @@ def true_parameters(model: Model, given: Mapping[str, ArrayLike] | pd.Series) ->
     values = np.array([[named[label] for label in model.layout.labels]])
     truth = model.from_reported(values)
     if truth.groups is not None:
-        cor = values[:, model.layout.places(Role.CORRELATIONS)]
-        if not np.allclose(model.groups.correlations(truth.groups.angle), cor, rtol=0, atol=_ROUNDING):
+        cor = values[:, model.layout.indices(Role.CORRELATIONS)]
+        if not np.allclose(model.groups.correlations_from_angles(truth.groups.angle), cor, rtol=0, atol=_ROUNDING):
             raise ValueError("No effects can have these correlations together: their matrix is not positive definite.")
     return truth
 
 
-def _follow_up(watch: Watch, must_end: bool, rng: np.random.Generator) -> Schedule:
+def _follow_up(watch: ObservationPlan, must_end: bool, rng: np.random.Generator) -> ObservationSchedule:
     """Of rows whose events recur."""
     if watch.start is None or watch.censor_rate is not None:
         raise ValueError("recurrent= needs a response Surv(start, stop, status), and censoring without censor_rate.")
-    schedule = watch.schedule(watch.start, rng)
-    if must_end and not np.isfinite(schedule.limit).all():
+    schedule = watch.draw_schedule(watch.start, rng)
+    if must_end and not np.isfinite(schedule.censoring_time).all():
         raise ValueError("recurrent= needs censoring, to say when each row's follow-up ends.")
     return schedule
 
 
-def _check_not_cut_short(rows: Array, outcome: Outcome) -> None:
-    if np.bincount(rows, outcome.event).max() >= MOST_EVENTS:
-        raise ValueError(f"A row would have over {MOST_EVENTS:,} events. Lower the hazard, or shorten the follow-up.")
+def _check_not_cut_short(rows: Array, outcome: Response) -> None:
+    if np.bincount(rows, outcome.has_event).max() >= MAX_EVENTS_PER_ROW:
+        raise ValueError(
+            f"A row would have over {MAX_EVENTS_PER_ROW:,} events. Lower the hazard, or shorten the follow-up."
+        )
 
 
-def _first_events(model: Model, design: pd.DataFrame, outcome: Outcome) -> tuple[pd.DataFrame, Outcome]:
+def _first_events(model: Model, design: pd.DataFrame, outcome: Response) -> tuple[pd.DataFrame, Response]:
     """Without the rows that come after their subject's event."""
     subjects = model.data.named_subjects
-    at_risk = slice(None) if subjects is None else ~subjects.follows(outcome.event)
+    at_risk = slice(None) if subjects is None else ~subjects.has_earlier_marked_row(outcome.has_event)
     return design.iloc[at_risk], outcome.take(at_risk)
 
 
 def _of_one(
-    model: Model, truth: Parameters, design: pd.DataFrame, watch: Watch, recurrent: bool, rng: np.random.Generator
-) -> tuple[pd.DataFrame, Outcome]:
+    model: Model,
+    truth: Parameters,
+    design: pd.DataFrame,
+    watch: ObservationPlan,
+    recurrent: bool,
+    rng: np.random.Generator,
+) -> tuple[pd.DataFrame, Response]:
     """The rows of the design that new rows come from, and their outcomes."""
-    population, frailties = populate(model, in_new_groups(model, truth, rng), rng)
-    assert isinstance(population, Population)
+    population, frailties = build_simulator_and_frailties(model, redraw_group_effects(model, truth, rng), rng)
+    assert isinstance(population, SingleEventSimulator)
     if recurrent:
         if model.has_cure:
             raise ValueError("With 'cure ~', each row is a subject who fails at most once. Leave recurrent False.")
-        limit = _follow_up(watch, True, rng).limit
-        rows, outcome = population.recurrences(
-            frailties, Outcome(limit, np.zeros(len(limit), np.int64), watch.start), rng
+        limit = _follow_up(watch, True, rng).censoring_time
+        rows, outcome = population.draw_recurrent_events(
+            frailties, Response(limit, np.zeros(len(limit), np.int64), watch.start), rng
         )
         _check_not_cut_short(rows, outcome)
         return design.iloc[rows].reset_index(drop=True), outcome
-    failures = population.failures(frailties, watch.start, rng)
-    outcome = watch.schedule(failures, rng).observe(failures)
-    if "status" not in watch.names and watch.visits is None and not outcome.event.all():
+    failures = population.draw_failure_times(frailties, watch.start, rng)
+    outcome = watch.draw_schedule(failures, rng).censor(failures)
+    if "status" not in watch.column_by_role and watch.visits is None and not outcome.has_event.all():
         raise ValueError("Some rows never fail under this model. Write the response as Surv(time, status), and censor.")
     return _first_events(model, design, outcome)
 
 
 def _of_several(
-    model: Model, truth: Parameters, design: pd.DataFrame, watch: Watch, rng: np.random.Generator
-) -> tuple[pd.DataFrame, Outcome]:
+    model: Model, truth: Parameters, design: pd.DataFrame, watch: ObservationPlan, rng: np.random.Generator
+) -> tuple[pd.DataFrame, Response]:
     """As ``_of_one``. The status is the event's number."""
-    rivals, frailties = populate(model, in_new_groups(model, truth, rng), rng)
-    assert isinstance(rivals, Rivals)
-    if not rivals.ends.all():
-        schedule = _follow_up(watch, not rivals.ends.any(), rng)
-        rows, outcome = rivals.follow(frailties, schedule, model.data.named_subjects, rng)
+    rivals, frailties = build_simulator_and_frailties(model, redraw_group_effects(model, truth, rng), rng)
+    assert isinstance(rivals, CompetingRisksSimulator)
+    if not rivals.is_terminal.all():
+        schedule = _follow_up(watch, not rivals.is_terminal.any(), rng)
+        rows, outcome = rivals.draw_recurrent_events(frailties, schedule, model.data.named_subjects, rng)
         _check_not_cut_short(rows, outcome)
         return design.iloc[rows].reset_index(drop=True), outcome
-    failures, number = rivals.first(frailties, watch.start, rng)
-    seen = watch.schedule(failures, rng).observe(failures)
+    failures, number = rivals.draw_first_event(frailties, watch.start, rng)
+    seen = watch.draw_schedule(failures, rng).censor(failures)
     return _first_events(model, design, replace(seen, status=seen.status * number))
 
 
 def gendata(
-    formula: Formulas,
-    design: Table,
+    formula: FormulaArgument,
+    design: TableLike,
     parameters: Mapping[str, ArrayLike] | pd.Series,
     *,
     censoring: Censoring | str = None,
     censor_rate: float | None = None,
     visits: ArrayLike | None = None,
-    recurrent: bool | Recurrent = False,
+    recurrent: bool | RecurrentArgument = False,
     seed: Seed = None,
     baseline: ByEvent[str] = "weibull",
     frailty: str | None = None,
     effects: ByEvent[EffectsName | None] = None,
     delayed_entry: bool = False,
-    knots: ByEvent[Knots] = None,
+    knots: ByEvent[KnotsArgument] = None,
     end: float | None = None,
     subject: str | None = None,
-    fixed: Fixed = None,
-    loadings: Loadings = None,
+    fixed: FixedOption = None,
+    loadings: LoadingsOption = None,
 ) -> pd.DataFrame:
     """Simulate the response of a formula, for covariates, clusters and groups of your own.
 
@@ -265,13 +290,18 @@ def gendata(
     )
     if isinstance(formula, Mapping):
         check_formulas(formula)
-        statuses = Statuses.of(formula)
-        watch = replace(Watch.of(statuses.timing, frame, censoring, censor_rate, visits), statuses=statuses)
-        recurring = None if recurrent is False else cast("Recurrent", recurrent)
+        statuses = StatusColumns.from_formulas(formula)
+        watch = replace(
+            ObservationPlan.from_options(statuses.time_formula, frame, censoring, censor_rate, visits),
+            status_columns=statuses,
+        )
+        recurring = None if recurrent is False else cast("RecurrentArgument", recurrent)
         model = _model(formula, frame, watch, recurring, subject, end, options)
-        return watch.written(*_of_several(model, true_parameters(model, parameters), frame, watch, rng))
+        return watch.fill_columns(*_of_several(model, read_true_parameters(model, parameters), frame, watch, rng))
     if isinstance(recurrent, Collection):
         raise ValueError("recurrent= names events in a dict of formulas. With one formula, pass recurrent=True.")
-    watch = Watch.of(parse(formula), frame, censoring, censor_rate, visits)
+    watch = ObservationPlan.from_options(parse_formula(formula), frame, censoring, censor_rate, visits)
     model = _model(formula, frame, watch, None, subject, end, options)
-    return watch.written(*_of_one(model, true_parameters(model, parameters), frame, watch, bool(recurrent), rng))
+    return watch.fill_columns(
+        *_of_one(model, read_true_parameters(model, parameters), frame, watch, bool(recurrent), rng)
+    )

@@ -10,15 +10,20 @@ from numpy.typing import ArrayLike
 
 from bayesfrail._runtime import progress_bar
 from bayesfrail._types import Array, EffectsName, Seed
-from bayesfrail.distributions.effects import PH, Effects, get_effects
+from bayesfrail.distributions.effects import PH, CovariateEffects, get_effects
 from bayesfrail.distributions.frailties.registry import NO_FRAILTY, get_frailty
 from bayesfrail.distributions.frozen_lifetime import Lifetime
 from bayesfrail.errors import check_count, warn
-from bayesfrail.limits import MAX_CELLS, MAX_ROWS, check_size
-from bayesfrail.simulate.censoring import Censoring, censoring_times, draw_positive
-from bayesfrail.simulate.core import Inverse, ScipyLaw, failure_times, is_law
-from bayesfrail.simulate.custom_baseline import UserFunction, from_cumhaz, from_hazard, from_inverse
-from bayesfrail.simulate.recurrent import draw_gaps
+from bayesfrail.limits import MAX_ARRAY_CELLS, MAX_RESULT_ROWS, check_size
+from bayesfrail.simulate.censoring import Censoring, draw_censoring_times, draw_positive_times
+from bayesfrail.simulate.core import InverseLogCumhaz, ScipyDistribution, is_scipy_distribution, solve_failure_times
+from bayesfrail.simulate.custom_baseline import (
+    UserFunction,
+    invert_cumhaz,
+    invert_integrated_hazard,
+    wrap_inverse_cumhaz,
+)
+from bayesfrail.simulate.recurrent import draw_gap_times
 
 _FEWER = "Simulate fewer or smaller clusters at a time."
 
@@ -33,10 +38,10 @@ class _Streams(NamedTuple):
     censoring: np.random.Generator
 
 
-@progress_bar.titled("Simulating")
+@progress_bar.with_progress("Simulating")
 def genfrail(
     n_clusters: int | None,
-    cluster_size: ArrayLike | ScipyLaw = 2,
+    cluster_size: ArrayLike | ScipyDistribution = 2,
     *,
     beta: ArrayLike = (),
     frailty: str = "gamma",
@@ -46,11 +51,11 @@ def genfrail(
     cumhaz: UserFunction | None = None,
     inverse_cumhaz: UserFunction | None = None,
     effects: EffectsName | None = None,
-    covariates: ScipyLaw | Sequence[ScipyLaw] | ArrayLike | None = None,
+    covariates: ScipyDistribution | Sequence[ScipyDistribution] | ArrayLike | None = None,
     censoring: Censoring = None,
     censor_rate: float | None = None,
     round_to: float | None = None,
-    follow_up: ArrayLike | ScipyLaw | None = None,
+    follow_up: ArrayLike | ScipyDistribution | None = None,
     seed: Seed = None,
 ) -> pd.DataFrame:
     """Simulate clustered survival data.
@@ -117,7 +122,7 @@ def genfrail(
     inverse, usual_effects = _read_baseline(baseline, hazard, cumhaz, inverse_cumhaz)
     acting = get_effects(effects) if effects else usual_effects
     law = get_frailty(frailty)
-    theta = 0.0 if law is NO_FRAILTY else law.check(theta)
+    theta = 0.0 if law is NO_FRAILTY else law.check_theta(theta)
     coefficients = _read_coefficients(beta)
     if round_to is not None and not 0 < round_to < np.inf:
         raise ValueError(f"round_to must be a positive number, not {round_to!r}.")
@@ -127,7 +132,7 @@ def genfrail(
 
     n_clusters = _count_clusters(n_clusters, cluster_size)
     sizes = _draw_sizes(n_clusters, cluster_size if follow_up is None else 1, streams.sizes)
-    check_size(sizes.sum() * len(coefficients), MAX_CELLS, "covariate values", _FEWER)
+    check_size(sizes.sum() * len(coefficients), MAX_ARRAY_CELLS, "covariate values", _FEWER)
     family = np.repeat(np.arange(len(sizes)), sizes)
     frailties = law.draw(np.full(len(sizes), theta), streams.frailty)
     Z = _draw_covariates(covariates, len(family), len(coefficients), streams.covariates)
@@ -135,14 +140,14 @@ def genfrail(
 
     if follow_up is None:
         exponentials = streams.times.standard_exponential(len(family))
-        failure = failure_times(inverse, eta, frailties[family], acting, exponentials)
-        limit = censoring_times(censoring, censor_rate, failure, streams.censoring)
+        failure = solve_failure_times(inverse, eta, frailties[family], acting, exponentials)
+        limit = draw_censoring_times(censoring, censor_rate, failure, streams.censoring)
         time = np.minimum(failure, limit)
         failed = failure <= limit
     else:
-        window = draw_positive("follow_up", follow_up, n_clusters, streams.censoring)
-        family, time, failed = draw_gaps(inverse, eta, frailties, acting, window, streams.times)
-        check_size(len(family) * len(coefficients), MAX_CELLS, "covariate values", _FEWER)
+        window = draw_positive_times("follow_up", follow_up, n_clusters, streams.censoring)
+        family, time, failed = draw_gap_times(inverse, eta, frailties, acting, window, streams.times)
+        check_size(len(family) * len(coefficients), MAX_ARRAY_CELLS, "covariate values", _FEWER)
         Z = Z[:, family]
 
     if not np.isfinite(time).all():
@@ -160,21 +165,21 @@ def _read_baseline(
     hazard: UserFunction | None,
     cumhaz: UserFunction | None,
     inverse_cumhaz: UserFunction | None,
-) -> tuple[Inverse, Effects]:
+) -> tuple[InverseLogCumhaz, CovariateEffects]:
     """The inverse cumulative hazard on the log scale, and the default effects."""
     routes = {"baseline": baseline, "hazard": hazard, "cumhaz": cumhaz, "inverse_cumhaz": inverse_cumhaz}
     given = [name for name, value in routes.items() if value is not None]
     if len(given) != 1:
         raise ValueError(f"Give exactly one of {', '.join(routes)}; got {' and '.join(given) or 'none'}.")
     if hazard is not None:
-        return from_hazard(hazard), PH
+        return invert_integrated_hazard(hazard), PH
     if cumhaz is not None:
-        return from_cumhaz(cumhaz), PH
+        return invert_cumhaz(cumhaz), PH
     if inverse_cumhaz is not None:
-        return from_inverse(inverse_cumhaz), PH
+        return wrap_inverse_cumhaz(inverse_cumhaz), PH
     if not isinstance(baseline, Lifetime):
         raise ValueError(f"baseline must be a law such as lifetime('weibull', shape=2, scale=100), not {baseline!r}.")
-    return baseline._log_inverse, baseline._law.effects
+    return baseline._inverse_log_cumhaz, baseline._distribution.default_effects
 
 
 def _read_coefficients(beta: ArrayLike) -> Array:
@@ -184,22 +189,22 @@ def _read_coefficients(beta: ArrayLike) -> Array:
     return coefficients
 
 
-def _count_clusters(n_clusters: int | None, cluster_size: ArrayLike | ScipyLaw) -> int:
+def _count_clusters(n_clusters: int | None, cluster_size: ArrayLike | ScipyDistribution) -> int:
     """The number of clusters asked for or, failing that, the number of sizes listed."""
-    if n_clusters is None and not is_law(cluster_size) and np.ndim(cluster_size) == 1:
+    if n_clusters is None and not is_scipy_distribution(cluster_size) and np.ndim(cluster_size) == 1:
         n_clusters = np.size(cluster_size)
     return check_count("n_clusters", n_clusters)
 
 
-def _draw_sizes(n_clusters: int, cluster_size: ArrayLike | ScipyLaw, rng: np.random.Generator) -> Array:
+def _draw_sizes(n_clusters: int, cluster_size: ArrayLike | ScipyDistribution, rng: np.random.Generator) -> Array:
     """The rows of each cluster. Too many are refused before they take any memory."""
-    if is_law(cluster_size):
-        check_size(n_clusters, MAX_ROWS, "clusters", _FEWER)
+    if is_scipy_distribution(cluster_size):
+        check_size(n_clusters, MAX_RESULT_ROWS, "clusters", _FEWER)
         sizes = np.asarray(cluster_size.rvs(size=n_clusters, random_state=rng))
     elif np.ndim(cluster_size) == 0:
-        check_size(n_clusters, MAX_ROWS, "clusters", _FEWER)
+        check_size(n_clusters, MAX_RESULT_ROWS, "clusters", _FEWER)
         if isinstance(cluster_size, numbers.Real):
-            check_size(n_clusters * float(cluster_size), MAX_ROWS, "rows", _FEWER)
+            check_size(n_clusters * float(cluster_size), MAX_RESULT_ROWS, "rows", _FEWER)
         sizes = np.broadcast_to(cluster_size, n_clusters)
     else:
         sizes = np.asarray(cluster_size)
@@ -210,7 +215,7 @@ def _draw_sizes(n_clusters: int, cluster_size: ArrayLike | ScipyLaw, rng: np.ran
         )
     if len(sizes) != n_clusters:
         warn(f"cluster_size lists {len(sizes):,} clusters, so n_clusters={n_clusters:,} is ignored.", UserWarning)
-    check_size(sizes.sum(dtype=float), MAX_ROWS, "rows", _FEWER)
+    check_size(sizes.sum(dtype=float), MAX_RESULT_ROWS, "rows", _FEWER)
     return sizes.astype(np.int64)
 
 
@@ -222,14 +227,17 @@ def _are_counts(sizes: Array) -> bool:
 
 
 def _draw_covariates(
-    covariates: ScipyLaw | Sequence[ScipyLaw] | ArrayLike | None, rows: int, count: int, rng: np.random.Generator
+    covariates: ScipyDistribution | Sequence[ScipyDistribution] | ArrayLike | None,
+    rows: int,
+    count: int,
+    rng: np.random.Generator,
 ) -> Array:
     """An array of ``count`` covariates by ``rows``."""
     if covariates is None:
         return rng.standard_normal((count, rows))
-    if is_law(covariates):
+    if is_scipy_distribution(covariates):
         covariates = [covariates for _ in range(count)]
-    if isinstance(covariates, list | tuple) and all(map(is_law, covariates)):
+    if isinstance(covariates, list | tuple) and all(map(is_scipy_distribution, covariates)):
         draws = [law.rvs(size=rows, random_state=rng) for law in covariates]
         values = np.array(draws, float).reshape(len(draws), rows)
     else:

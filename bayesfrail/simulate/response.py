@@ -15,12 +15,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array
-from bayesfrail.data.response import Outcome
-from bayesfrail.formula.expressions import expression
-from bayesfrail.formula.parser import Formula, parse
+from bayesfrail.data.response import Response
+from bayesfrail.formula.expressions import parse_expression
+from bayesfrail.formula.parser import Formula, parse_formula
 from bayesfrail.io import columns
-from bayesfrail.simulate.censoring import Censoring, censoring_times
-from bayesfrail.simulate.schedule import Schedule
+from bayesfrail.simulate.censoring import Censoring, draw_censoring_times
+from bayesfrail.simulate.schedule import ObservationSchedule
 
 _CODED = re.compile(r"(?P<column>.+?)\s*==\s*(?P<code>.+)")
 _CENSORED = "censored"
@@ -38,7 +38,7 @@ def _read_status(name: str, formula: Formula) -> _Status:
     if part is not None and part.column is not None:
         return _Status(part.column, 1)
     coded = None if part is None else _CODED.fullmatch(part.text)
-    if coded and (column := expression(coded["column"]).column):
+    if coded and (column := parse_expression(coded["column"]).column):
         with suppress(ValueError, SyntaxError):  # which is to say that it is no constant
             code = ast.literal_eval(coded["code"])
             if isinstance(code, int | float | str):
@@ -59,7 +59,7 @@ def _check_shared(column: str, formulas: Mapping[str, Formula], each: list[_Stat
 
 
 @dataclass(frozen=True)
-class Statuses:
+class StatusColumns:
     """Those of a dict of formulas.
 
     Attributes
@@ -70,35 +70,35 @@ class Statuses:
         One with the events' times, whose status is a plain column.
     """
 
-    each: list[_Status]
-    timing: Formula
+    by_event: list[_Status]
+    time_formula: Formula
 
     @classmethod
-    def of(cls, formulas: Mapping[str, str]) -> "Statuses":
+    def from_formulas(cls, formulas: Mapping[str, str]) -> "StatusColumns":
         """It refuses events that have different times, or the same status."""
-        parsed = {name: parse(text) for name, text in formulas.items()}
+        parsed = {name: parse_formula(text) for name, text in formulas.items()}
         each = [_read_status(name, formula) for name, formula in parsed.items()]
         if len(set(each)) < len(each):
             raise ValueError("Each event needs a status of its own: another column, or another value of one.")
         for column in dict.fromkeys(status.column for status in each):
             _check_shared(column, parsed, each)
-        if len({tuple(map(str, formula.times().values())) for formula in parsed.values()}) > 1:
+        if len({tuple(map(str, formula.time_expressions().values())) for formula in parsed.values()}) > 1:
             raise ValueError("Simulating needs the events to run on one clock: give every formula the same times.")
         first, *_ = parsed.values()
-        return cls(each, replace(first, response=first.response | {"status": expression(f"`{each[0].column}`")}))
+        return cls(each, replace(first, response=first.response | {"status": parse_expression(f"`{each[0].column}`")}))
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(status.column for status in self.each))
+        return list(dict.fromkeys(status.column for status in self.by_event))
 
-    def written(self, frame: pd.DataFrame, number: Array) -> pd.DataFrame:
+    def fill_columns(self, frame: pd.DataFrame, number: Array) -> pd.DataFrame:
         """A copy with the statuses, from the number of each row's event. A row without one has 0 or ``"censored"``."""
         filled = {}
         for column in self.columns:
-            codes = [status.code for status in self.each if status.column == column]
+            codes = [status.code for status in self.by_event if status.column == column]
             spare = [_CENSORED, "none"] if any(isinstance(code, str) for code in codes) else range(len(codes) + 1)
             none = next(value for value in spare if value not in codes)
-            by_number = [none, *(status.code if status.column == column else none for status in self.each)]
+            by_number = [none, *(status.code if status.column == column else none for status in self.by_event)]
             filled[column] = np.array(by_number)[number]
         return frame.assign(**filled)
 
@@ -114,16 +114,16 @@ def response_columns(formula: Formula) -> dict[str, str]:
 
 
 def _times(design: pd.DataFrame, name: str, least: Array | float, may_equal: bool) -> Array:
-    times = columns.numbers(columns.find_column(design, name, "design"), name)
+    times = columns.to_float_array(columns.find_column(design, name, "design"), name)
     usable = times >= least if may_equal else times > least
     if not usable.all():
         fault = "is missing or negative" if may_equal else "is missing, or not after the row's start,"
-        columns.refuse(name, fault, design.index, ~usable, "Correct or drop those rows.")
+        columns.raise_column_error(name, fault, design.index, ~usable, "Correct or drop those rows.")
     return times
 
 
 @dataclass(frozen=True)
-class Watch:
+class ObservationPlan:
     """When the rows of a design are watched.
 
     Attributes
@@ -141,23 +141,23 @@ class Watch:
         Those of several events. An outcome's status is then the event's number.
     """
 
-    names: dict[str, str]
+    column_by_role: dict[str, str]
     start: Array | None
     end: Array | None
     censoring: Censoring
     censor_rate: float | None
     visits: Array | None
-    statuses: Statuses | None = None
+    status_columns: StatusColumns | None = None
 
     @classmethod
-    def of(
+    def from_options(
         cls,
         formula: Formula,
         design: pd.DataFrame,
         censoring: Censoring | str,
         censor_rate: float | None,
         visits: ArrayLike | None,
-    ) -> "Watch":
+    ) -> "ObservationPlan":
         """Check a user's options against the response."""
         names = response_columns(formula)
         if ("lower" in names) != (visits is not None):
@@ -168,7 +168,7 @@ class Watch:
             raise ValueError("Censoring needs a column for the status: write the response as Surv(time, status).")
         start = None
         if "start" in names:
-            is_given = columns.places_of(design, names["start"])
+            is_given = columns.matching_positions(design, names["start"])
             start = _times(design, names["start"], 0.0, may_equal=True) if is_given else np.zeros(len(design))
         end = None
         if isinstance(censoring, str) and censor_rate is None:
@@ -180,34 +180,34 @@ class Watch:
         return cls(names, start, end, censoring, censor_rate, visits)
 
     @property
-    def columns(self) -> list[str]:
+    def filled_columns(self) -> list[str]:
         """All that are filled."""
-        return [*self.names.values(), *(self.statuses.columns if self.statuses else [])]
+        return [*self.column_by_role.values(), *(self.status_columns.columns if self.status_columns else [])]
 
-    def placeholder(self, height: int, latest: float) -> Outcome:
+    def placeholder_response(self, height: int, latest: float) -> Response:
         """An outcome by which a model can be put together before there is one. It ends at ``latest`` if it can."""
-        kinds = len(self.statuses.each) if self.statuses else 1
+        kinds = len(self.status_columns.by_event) if self.status_columns else 1
         status = np.arange(height) % kinds + 1
         if self.end is not None and self.start is not None and np.isfinite(self.end).all():
-            return Outcome(self.end, status, self.start)  # so that a subject's rows follow on
+            return Response(self.end, status, self.start)  # so that a subject's rows follow on
         last_start = 0.0 if self.start is None else self.start.max()
-        return Outcome(np.full(height, latest if latest > last_start else 2 * last_start), status, self.start)
+        return Response(np.full(height, latest if latest > last_start else 2 * last_start), status, self.start)
 
-    def schedule(self, failures: Array, rng: np.random.Generator) -> Schedule:
+    def draw_schedule(self, failures: Array, rng: np.random.Generator) -> ObservationSchedule:
         """With censoring times drawn, or tuned to these failure times."""
         limit = self.end
         if limit is None:
             start = 0.0 if self.start is None else self.start
-            limit = start + censoring_times(self.censoring, self.censor_rate, failures - start, rng)
+            limit = start + draw_censoring_times(self.censoring, self.censor_rate, failures - start, rng)
         if self.visits is None:
-            return Schedule(limit, self.start)
+            return ObservationSchedule(limit, self.start)
         last_visit = self.visits[np.searchsorted(self.visits, limit, side="right") - 1]
-        return Schedule(last_visit, visits=self.visits, coarse=np.ones(len(limit), bool))
+        return ObservationSchedule(last_visit, visits=self.visits, is_interval_censored=np.ones(len(limit), bool))
 
-    def written(self, design: pd.DataFrame, outcome: Outcome) -> pd.DataFrame:
+    def fill_columns(self, design: pd.DataFrame, outcome: Response) -> pd.DataFrame:
         """A copy of the design with the response."""
-        upper = np.where(outcome.event, outcome.last_seen, np.inf)
+        upper = np.where(outcome.has_event, outcome.last_seen, np.inf)
         by_role = {"start": outcome.start, "time": outcome.time, "status": outcome.status, "lower": outcome.time}
         by_role["upper"] = upper
-        filled = design.assign(**{name: by_role[role] for role, name in self.names.items()})
-        return self.statuses.written(filled, outcome.status) if self.statuses else filled
+        filled = design.assign(**{name: by_role[role] for role, name in self.column_by_role.items()})
+        return self.status_columns.fill_columns(filled, outcome.status) if self.status_columns else filled

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from bayesfrail._types import Array
 from bayesfrail.errors import check_count
-from bayesfrail.limits import MAX_ROWS, check_size
+from bayesfrail.limits import MAX_RESULT_ROWS, check_size
 
 if TYPE_CHECKING:
     from scipy.stats.distributions import rv_frozen
@@ -99,6 +99,6 @@ def truncated_zeta(s: float, upper: int, lower: int = 0) -> rv_frozen:
         raise ValueError(f"s must be positive, not {s!r}.")
     lower = check_count("lower", lower, least=0)
     upper = check_count("upper", upper, least=lower + 1)
-    check_size(upper - lower, MAX_ROWS, "possible sizes", "Give a smaller upper.")
+    check_size(upper - lower, MAX_RESULT_ROWS, "possible sizes", "Give a smaller upper.")
     sizes = np.arange(lower + 1, upper + 1)
     return _tabulated("truncated_zeta", sizes, -s * np.log(sizes - lower))

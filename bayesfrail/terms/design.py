@@ -17,76 +17,78 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Term
 
-from bayesfrail._types import Array, Selection, Table
-from bayesfrail.errors import DataError, suggest
-from bayesfrail.formula.evaluator import Evaluator, as_column
+from bayesfrail._types import Array, RowSelection, TableLike
+from bayesfrail.errors import DataError, spelling_suggestion
+from bayesfrail.formula.evaluator import ExpressionEvaluator, as_column
 from bayesfrail.formula.expressions import Expression
-from bayesfrail.formula.operators import Value
-from bayesfrail.formula.parser import Formula, factors_of, variables
+from bayesfrail.formula.operators import ExpressionValue
+from bayesfrail.formula.parser import Formula, parse_term_factors, required_columns
 from bayesfrail.io import columns
-from bayesfrail.limits import check_design
+from bayesfrail.limits import check_design_size
 from bayesfrail.terms import group_specific
-from bayesfrail.terms.factors import Covariate, Grouping, is_numeric
-from bayesfrail.terms.group_specific import UNKNOWN, GroupRows, GroupTerm, ReferenceLevel
-from bayesfrail.terms.new_data import clean_new
-from bayesfrail.terms.predictor_targets import Column
+from bayesfrail.terms.factors import CovariateEncoder, Grouping, is_numeric
+from bayesfrail.terms.group_specific import UNKNOWN_LEVEL, GroupDesignRows, GroupTerm, ReferenceLevel
+from bayesfrail.terms.new_data import clean_new_data
+from bayesfrail.terms.predictor_targets import DesignColumn
 from bayesfrail.terms.rank import has_effect_by_group
 
 
-class Stage(NamedTuple):
+class PathSegment(NamedTuple):
     """Some subjects as they are from a time on, which is by row or the same for all."""
 
     start: Array
-    rows: "Rows"
+    rows: "DesignRows"
 
 
 @dataclass(frozen=True)
-class Rows:
+class DesignRows:
     """What the model needs to know of some subjects."""
 
     X: Array  # covariates by rows
     offset: Array
     stratum: Array
     index: pd.Index
-    groups: GroupRows | None = None  # if the formula has group terms
+    groups: GroupDesignRows | None = None  # if the formula has group terms
 
     def __len__(self) -> int:
         return len(self.offset)
 
-    def take(self, chosen: Selection) -> "Rows":
+    def take(self, chosen: RowSelection) -> "DesignRows":
         groups = None if self.groups is None else self.groups.take(chosen)
-        return Rows(self.X[:, chosen], self.offset[chosen], self.stratum[chosen], self.index[chosen], groups)
+        return DesignRows(self.X[:, chosen], self.offset[chosen], self.stratum[chosen], self.index[chosen], groups)
 
     @property
-    def stages(self) -> list[Stage]:
+    def path_segments(self) -> list[PathSegment]:
         """One, unless their covariates follow a path."""
-        return [Stage(np.zeros(1), self)]
+        return [PathSegment(np.zeros(1), self)]
 
     @property
-    def in_groups(self) -> GroupRows:
+    def required_groups(self) -> GroupDesignRows:
         """``groups``, for what works only with group terms."""
         assert self.groups is not None
         return self.groups
 
-    def in_new_groups(self) -> "Rows":
+    def with_unknown_groups(self) -> "DesignRows":
         """With every level unknown."""
         if self.groups is None:
             return self
-        return self.in_levels(np.full(self.groups.level.shape, UNKNOWN))
+        return self.with_group_levels(np.full(self.groups.level.shape, UNKNOWN_LEVEL))
 
-    def in_levels(self, level: Array) -> "Rows":
+    def with_group_levels(self, level: Array) -> "DesignRows":
         """Return the rows in other levels of their groups. ``level`` has the shape ``(n_slots, n_rows)``."""
-        return replace(self, groups=replace(self.in_groups, level=level))
+        return replace(self, groups=replace(self.required_groups, level=level))
 
-    def at_deviate(self, deviate: float | Array) -> "Rows":
+    def with_standardized_effect(self, deviate: float | Array) -> "DesignRows":
         """With the effects of the unknown groups at so many standard deviations."""
-        return replace(self, groups=replace(self.in_groups, deviate=np.broadcast_to(deviate, len(self))))
+        return replace(
+            self, groups=replace(self.required_groups, standardized_effect=np.broadcast_to(deviate, len(self)))
+        )
 
     def cluster_strata(self, cluster: Array) -> Array:
         """For each cluster, the stratum of one of its rows."""
-        return group_specific.homes(cluster, self.stratum)
+        return group_specific.enclosing_groups(cluster, self.stratum)
 
-    def kinds(self, *more: Array) -> Array:
+    def covariate_pattern_ids(self, *more: Array) -> Array:
         """A number for each row, from 0, that is equal for rows alike in their covariates and in each of ``more``."""
         of_groups = () if self.groups is None else (*self.groups.covariates, *self.groups.level)
         keys = np.vstack([*self.X, self.offset, self.stratum, *of_groups, *more])
@@ -123,39 +125,41 @@ class Design:
         self._formula = formula
         self._main_effects = main_effects
         self._frame = frame
-        self.inputs = variables([*formula.covariates(), *formula.strata, *formula.offset], frame.columns)
+        self.input_columns = required_columns(
+            [*formula.covariate_expressions(), *formula.strata, *formula.offset], frame.columns
+        )
         arithmetic = formula.arithmetic
-        self._covariates = {str(part): Covariate(part, arithmetic) for part in formula.factors}
+        self._covariates = {str(part): CovariateEncoder(part, arithmetic) for part in formula.factors}
         self._interacting = {
             str(part): Grouping(part.arguments()[0], arithmetic) for part in formula.interacting_strata
         }
-        self._offsets = [Evaluator(part, arithmetic) for part in formula.offset]
+        self._offsets = [ExpressionEvaluator(part, arithmetic) for part in formula.offset]
         self._strata = Grouping(formula.strata, arithmetic)
 
-        stratum = self._strata.learn(frame, repeats)
+        stratum = self._strata.fit_transform(frame, repeats)
         self.strata = self._strata.labels
-        values = {name: covariate.learn(frame, repeats) for name, covariate in self._covariates.items()}
+        values = {name: covariate.fit_transform(frame, repeats) for name, covariate in self._covariates.items()}
         for name, grouping in self._interacting.items():
-            values[name] = grouping.as_factor(grouping.learn(frame, repeats))
-        offsets = [offset.learn(frame, repeats) for offset in self._offsets]
+            values[name] = grouping.as_factor(grouping.fit_transform(frame, repeats))
+        offsets = [offset.fit_transform(frame, repeats) for offset in self._offsets]
         self._check_size(len(frame))
 
         self._spec: formulaic.ModelSpec | None = None
-        self.names = [term.factors[0].expr for term in formula.terms]
-        self.term_columns = {frozenset([name]): [k] for k, name in enumerate(self.names)}
+        self.main_column_names = [term.factors[0].expr for term in formula.terms]
+        self.term_columns = {frozenset([name]): [k] for k, name in enumerate(self.main_column_names)}
         self._kept: list[int] = []  # of formulaic's columns
         single = all(len(term.factors) == 1 for term in formula.terms)
         self._simple = single and all(map(is_numeric, values.values()))
         self.rows = self._rows(values, offsets, stratum, frame.index)
-        self._slopes = [Design(formula.of_terms(written), frame, repeats) for written in formula.groups]
+        self._slopes = [Design(formula.with_only_terms(written), frame, repeats) for written in formula.group_terms]
         self.group_terms: list[GroupTerm] = []
-        if formula.groups:
+        if formula.group_terms:
             self.rows = replace(self.rows, groups=self._learn_groups(repeats))
 
     @property
-    def columns(self) -> list[Column]:
+    def columns(self) -> list[DesignColumn]:
         """One for each of the rows' covariates."""
-        return list(map(Column, self.names))
+        return list(map(DesignColumn, self.main_column_names))
 
     @property
     def column_factors(self) -> list[tuple[Expression, ...]]:
@@ -167,22 +171,26 @@ class Design:
             names = [factor.expr for factor in term.factors]
             factors = tuple(written[name] for name in names if name in written)  # a number may multiply a term
             found |= dict.fromkeys(self.term_columns[frozenset(names)], factors)
-        return [found[place] for place in range(len(self.names))]
+        return [found[place] for place in range(len(self.main_column_names))]
 
-    def _learn_groups(self, repeats: Array | None) -> GroupRows:
-        groups = self._formula.groups
-        groupings = [Grouping(written.by, self._formula.arithmetic, separator=":") for written in groups]
-        codes = [grouping.learn(self._frame, repeats) for grouping in groupings]
+    def _learn_groups(self, repeats: Array | None) -> GroupDesignRows:
+        groups = self._formula.group_terms
+        groupings = [Grouping(written.grouping_factors, self._formula.arithmetic, separator=":") for written in groups]
+        codes = [grouping.fit_transform(self._frame, repeats) for grouping in groupings]
         self._references = self._find_references(codes)
         levels = []
         each = zip(groups, self._slopes, groupings, codes, self._references)
         for written, slopes, grouping, level, reference in each:
-            first_slot = sum(len(term.slots) for term in self.group_terms)
-            for term in group_specific.split(written, grouping, slopes.names, reference, first_slot):
+            first_slot = sum(len(term.effect_columns) for term in self.group_terms)
+            for term in group_specific.build_group_terms(
+                written, grouping, slopes.main_column_names, reference, first_slot
+            ):
                 self.group_terms.append(term)
                 levels.append(level)
-        rows = self._group_rows([slopes.rows for slopes in self._slopes], self._frame).placed(self.group_terms, levels)
-        group_specific.check(self.group_terms, rows)
+        rows = self._group_rows([slopes.rows for slopes in self._slopes], self._frame).with_term_levels(
+            self.group_terms, levels
+        )
+        group_specific.check_group_terms(self.group_terms, rows)
         return rows
 
     def _find_references(self, codes: list[Array]) -> list[ReferenceLevel | None]:
@@ -192,12 +200,14 @@ class Design:
         the reference level, and the data could not tell a second set from them. Only a term whose effects are
         independent can be told from another term's normal intercepts.
         """
-        groups = self._formula.groups
-        with_intercepts = [group for written, group in zip(groups, codes) if written.intercept]
+        groups = self._formula.group_terms
+        with_intercepts = [group for written, group in zip(groups, codes) if written.has_intercept]
         references = []
         for written, slopes, group in zip(groups, self._slopes, codes):
-            is_wanted = self._formula.reference_effects and not written.intercept
-            is_shared = written.correlated and any(group_specific.is_same_division(group, g) for g in with_intercepts)
+            is_wanted = self._formula.has_reference_effects and not written.has_intercept
+            is_shared = written.is_correlated and any(
+                group_specific.is_same_grouping(group, g) for g in with_intercepts
+            )
             reference = slopes._reference_level() if is_wanted and not is_shared else None
             if reference is not None and has_effect_by_group(self.rows, group, np.ones((1, len(group)))).item():
                 reference = None
@@ -212,20 +222,22 @@ class Design:
             names = [factor.expr for factor in term.factors]
             if all(name in self.levels for name in names):
                 contrasts = self.rows.X[self.term_columns[frozenset(names)]]
-                return ReferenceLevel.of([self._covariates[name] for name in names], contrasts, self._frame)
+                return ReferenceLevel.from_contrasts([self._covariates[name] for name in names], contrasts, self._frame)
         return None
 
-    def _group_rows(self, encoded: list[Rows], frame: pd.DataFrame) -> GroupRows:
+    def _group_rows(self, encoded: list[DesignRows], frame: pd.DataFrame) -> GroupDesignRows:
         """From the rows of a ``frame`` as each term's slopes encode them."""
-        named = {name: x for slopes, rows in zip(self._slopes, encoded) for name, x in zip(slopes.names, rows.X)}
+        named = {
+            name: x for slopes, rows in zip(self._slopes, encoded) for name, x in zip(slopes.main_column_names, rows.X)
+        }
         named |= {str(level): level.indicator(frame) for level in self._references if level is not None}
-        return GroupRows.of(self.group_terms, named, len(frame))
+        return GroupDesignRows.from_slopes(self.group_terms, named, len(frame))
 
     def _check_size(self, height: int) -> None:
-        widths = {name: covariate.width for name, covariate in self._covariates.items()}
+        widths = {name: covariate.n_columns for name, covariate in self._covariates.items()}
         widths |= {name: max(len(grouping.labels) - 1, 1) for name, grouping in self._interacting.items()}
         sizes = {str(term): math.prod(widths.get(f.expr, 1) for f in term.factors) for term in self._formula.terms}
-        check_design(sum(sizes.values()), height, max(sizes, key=sizes.__getitem__, default=""))
+        check_design_size(sum(sizes.values()), height, max(sizes, key=sizes.__getitem__, default=""))
 
     def _new_spec(self) -> formulaic.ModelSpec:
         """The baselines hold the intercept and each stratum's own level. Contrasts must know that those are there."""
@@ -243,12 +255,14 @@ class Design:
                 factors = frozenset(factor.expr for factor in term.factors)
                 self.term_columns[factors] = list(range(len(self._kept), len(self._kept) + len(places)))
                 self._kept += places
-        self.names = [spec.column_names[k] for k in self._kept]
-        check_design(len(self.names), height, self.names[-1])
+        self.main_column_names = [spec.column_names[k] for k in self._kept]
+        check_design_size(len(self.main_column_names), height, self.main_column_names[-1])
 
-    def _matrix(self, values: dict[str, Value], height: int) -> Array:
+    def _matrix(self, values: dict[str, ExpressionValue], height: int) -> Array:
         if self._simple:
-            return np.array([values[name] for name in self.names], float).reshape(len(self.names), height)
+            return np.array([values[name] for name in self.main_column_names], float).reshape(
+                len(self.main_column_names), height
+            )
         spec = self._spec or self._new_spec()
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -260,25 +274,27 @@ class Design:
             self._adopt(matrix.model_spec, height)
         return np.ascontiguousarray(np.asarray(matrix, float).T[self._kept])
 
-    def _rows(self, values: dict[str, Value], offsets: list[Value], stratum: Array, index: pd.Index) -> Rows:
+    def _rows(
+        self, values: dict[str, ExpressionValue], offsets: list[ExpressionValue], stratum: Array, index: pd.Index
+    ) -> DesignRows:
         X = self._matrix(values, len(index))
-        named = list(zip(self.names, X))
+        named = list(zip(self.main_column_names, X))
         total = np.zeros(len(index))
         for part, value in zip(self._offsets, offsets):
-            offset = columns.numbers(as_column(value, index, str(part)), part)
+            offset = columns.to_float_array(as_column(value, index, str(part)), part)
             named.append((str(part), offset))
             total += offset
         for name, column in named:
             if not np.isfinite(column).all():
                 remedy = "Correct or drop those rows, or change the transformation."
-                columns.refuse(name, "is infinite or undefined", index, ~np.isfinite(column), remedy)
-        return Rows(X, total, stratum, index)
+                columns.raise_column_error(name, "is infinite or undefined", index, ~np.isfinite(column), remedy)
+        return DesignRows(X, total, stratum, index)
 
-    def _encode(self, frame: pd.DataFrame) -> Rows:
-        stratum = self._strata.known_codes(frame)
+    def _encode(self, frame: pd.DataFrame) -> DesignRows:
+        stratum = self._strata.find_known_codes(frame)
         values = {name: covariate(frame) for name, covariate in self._covariates.items()}
         for name, grouping in self._interacting.items():
-            values[name] = grouping.as_factor(grouping.known_codes(frame))
+            values[name] = grouping.as_factor(grouping.find_known_codes(frame))
         rows = self._rows(values, [offset(frame) for offset in self._offsets], stratum, frame.index)
         if not self.group_terms:
             return rows
@@ -291,18 +307,18 @@ class Design:
         taken._frame = self._frame.iloc[chosen]
         return taken
 
-    def with_rows(self, rows: Rows) -> "Design":
+    def with_rows(self, rows: DesignRows) -> "Design":
         """What has been learned, with other rows that it has encoded in the place of those fitted."""
         other = copy.copy(self)
         other.rows = rows
         return other
 
-    def columns_of(self, name: str) -> list[int]:
+    def find_term_columns(self, name: str) -> list[int]:
         """The places of the columns of a coefficient, by its name or its label, or of a whole term."""
-        for place, known in enumerate(self.names):
+        for place, known in enumerate(self.main_column_names):
             if name in (known, f"beta[{known}]"):
                 return [place]
-        for factors in (frozenset([name]), factors_of(name)):
+        for factors in (frozenset([name]), parse_term_factors(name)):
             if factors in self.term_columns:
                 return self.term_columns[factors]
         # A column also names the terms that are made of it alone, as `stage` does C(stage).
@@ -310,7 +326,10 @@ class Design:
         places = [place for text in own for place in self.term_columns.get(frozenset([text]), [])]
         if not places:
             valid = list(dict.fromkeys([*map(str, self._formula.terms), *(own.name for own in self.columns)]))
-            raise ValueError(f"Unknown term {name!r}. Choose from {columns.few(valid, 20)}.{suggest(name, valid)}")
+            raise ValueError(
+                f"Unknown term {name!r}. "
+                f"Choose from {columns.format_values(valid, 20)}.{spelling_suggestion(name, valid)}"
+            )
         return places
 
     @property
@@ -319,35 +338,37 @@ class Design:
         return {name: factor.levels for name, factor in self._covariates.items() if factor.levels is not None}
 
     @property
-    def evaluators(self) -> list[Evaluator]:
+    def evaluators(self) -> list[ExpressionEvaluator]:
         """One for each covariate, offset, part of the strata and slope of a group term."""
         covariates = [covariate.evaluator for covariate in self._covariates.values()]
         slopes = [part for design in self._slopes for part in design.evaluators]
-        return [*covariates, *self._offsets, *self._strata.parts, *slopes]
+        return [*covariates, *self._offsets, *self._strata.evaluators, *slopes]
 
     @cached_property
-    def row_dependent(self) -> list[Evaluator]:
+    def row_dependent_evaluators(self) -> list[ExpressionEvaluator]:
         """The expressions whose value in one of the rows fitted depends on the others."""
         return [part for part in self.evaluators if part.depends_on_other_rows(self._frame)]
 
-    def encode_new(self, data: Table) -> Rows:
+    def encode_new(self, data: TableLike) -> DesignRows:
         """Check and encode new data, in which nothing may be missing. Their groups are unknown."""
-        frame = clean_new(data, self._frame[self.inputs])
+        frame = clean_new_data(data, self._frame[self.input_columns])
         for name, column in frame.items():
             if column.hasnans:
-                columns.refuse(name, "is missing", frame.index, column.isna(), "Fill in or drop those rows of newdata.")
+                columns.raise_column_error(
+                    name, "is missing", frame.index, column.isna(), "Fill in or drop those rows of newdata."
+                )
         for part in self.evaluators:
-            if part in self.row_dependent or part.depends_on_other_rows(frame):
-                part.refuse_new_rows()
+            if part in self.row_dependent_evaluators or part.depends_on_other_rows(frame):
+                part.raise_row_dependent_error()
         return self._encode(frame)
 
-    def encode_as_if(self, name: str, value: Hashable) -> Rows:
+    def encode_counterfactual(self, name: str, value: Hashable) -> DesignRows:
         """The rows fitted, as if the column ``name`` had one of its values in all of them."""
-        for part in self.row_dependent:
+        for part in self.row_dependent_evaluators:
             if name in part.variables:
-                part.refuse_new_rows()
+                part.raise_row_dependent_error()
         column = pd.Series(value, self._frame.index, self._frame[name].dtype)
-        return self._encode(columns.table(dict(self._frame.items()) | {name: column}, self._frame.index))
+        return self._encode(columns.frame_from_columns(dict(self._frame.items()) | {name: column}, self._frame.index))
 
 
 _ROUNDING = 1e-7  # of a column's sd: more than another machine's arithmetic could move it, and too little to matter
@@ -372,16 +393,19 @@ def _signature(column: Array) -> dict[str, float]:
     return {"mean": float(mean), "sd": float(column.std()), "wave": float(np.mean((column - mean) * wave))}
 
 
-def describe(design: Design) -> dict[str, Any]:
+def describe_design(design: Design) -> dict[str, Any]:
     """The columns' names, the levels, the numbers learned, such as a spline's knots, and each column's signature."""
     rows = design.rows
     names = [column.name for column in design.columns]
     encoded = dict(zip(names, rows.X)) | {"offset()": rows.offset, "strata()": rows.stratum}
     for term in design.group_terms:
-        for label, slot in zip(term.labels, term.slots):
-            encoded |= {label: rows.in_groups.covariates[slot], f"the levels of {label}": rows.in_groups.level[slot]}
-    learned = [entry for part in design.evaluators for entry in _numbers(str(part), part.memory)]
-    learned += [(f"the start of {own.name}", [own.aim.start]) for own in design.columns if own.aim.is_period]
+        for label, slot in zip(term.labels, term.effect_columns):
+            encoded |= {
+                label: rows.required_groups.covariates[slot],
+                f"the levels of {label}": rows.required_groups.level[slot],
+            }
+    learned = [entry for part in design.evaluators for entry in _numbers(str(part), part.learned_state)]
+    learned += [(f"the start of {own.name}", [own.target.start]) for own in design.columns if own.target.is_period]
     return {
         "terms": names,
         "strata": [str(label) for label in design.strata],
@@ -401,9 +425,9 @@ def _same_signature(now: Mapping[str, float], then: Mapping[str, float]) -> bool
     return all(abs(now[name] - then[name]) <= tolerance for name in then)
 
 
-def check(design: Design, saved: Mapping[str, Any]) -> None:
+def check_design_unchanged(design: Design, saved: Mapping[str, Any]) -> None:
     """Refuse a design that differs from the one that ``describe`` gave ``saved`` for."""
-    today = describe(design)
+    today = describe_design(design)
     for part in ("terms", "strata", "levels"):
         if today[part] != saved[part]:
             raise ValueError(f"its formula now gives the {part} {today[part]}, not {saved[part]}")

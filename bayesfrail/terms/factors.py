@@ -9,31 +9,33 @@ from formulaic.materializers.types import FactorValues
 
 from bayesfrail._types import Array
 from bayesfrail.errors import DataError, warn
-from bayesfrail.formula.evaluator import Evaluator, as_column, as_matrix
+from bayesfrail.formula.evaluator import ExpressionEvaluator, as_column, as_matrix
 from bayesfrail.formula.expressions import Expression
-from bayesfrail.formula.operators import StoredArithmetic, Value
+from bayesfrail.formula.operators import Arithmetic, ExpressionValue
 from bayesfrail.io import columns, dates, labels
 
 _ONE_GROUP = pd.Index(["all"])
 _NOUNS = {"level": "levels", "stratum": "strata"}
 
 
-def is_numeric(values: Value) -> bool:
+def is_numeric(values: ExpressionValue) -> bool:
     """Whether a covariate's values are one column of numbers."""
     return type(values) is pd.Series and values.dtype.kind in "biuf"
 
 
-def _has_contrasts(values: Value) -> bool:
+def _has_contrasts(values: ExpressionValue) -> bool:
     """Whether they come from ``C()``."""
     return isinstance(values, FactorValues) and values.__formulaic_metadata__.kind.value == "categorical"
 
 
 def _refuse_unseen(name: str, noun: str, column: pd.Series, unseen: Array, known: pd.Index) -> NoReturn:
-    fault = f"has the {noun} {columns.few(column[unseen].unique())}, unseen in the data fitted,"
-    columns.refuse(name, fault, column.index, unseen, f"The known {_NOUNS[noun]} are {columns.few(known, 12)}.")
+    fault = f"has the {noun} {columns.format_values(column[unseen].unique())}, unseen in the data fitted,"
+    columns.raise_column_error(
+        name, fault, column.index, unseen, f"The known {_NOUNS[noun]} are {columns.format_values(known, 12)}."
+    )
 
 
-class Covariate:
+class CovariateEncoder:
     """One factor of a formula's terms, as values that formulaic can encode.
 
     Attributes
@@ -44,39 +46,39 @@ class Covariate:
         If it is categorical.
     """
 
-    def __init__(self, expression: Expression, arithmetic: StoredArithmetic) -> None:
-        self.evaluator = Evaluator(expression, arithmetic)
-        self.width = 1
+    def __init__(self, expression: Expression, arithmetic: Arithmetic) -> None:
+        self.evaluator = ExpressionEvaluator(expression, arithmetic)
+        self.n_columns = 1
         self.levels: pd.Index | None = None
         arguments = expression.arguments()[0]
-        self._subject = arguments[0] if expression.function in ("C", "factor") and arguments else expression
+        self._subject = arguments[0] if expression.function_name in ("C", "factor") and arguments else expression
 
-    def learn(self, frame: pd.DataFrame, repeats: Array | None) -> Value:
+    def fit_transform(self, frame: pd.DataFrame, repeats: Array | None) -> ExpressionValue:
         """The values in the rows fitted."""
-        values = self.evaluator.learn(frame, repeats)
+        values = self.evaluator.fit_transform(frame, repeats)
         if _has_contrasts(values) or (isinstance(values, pd.Series) and labels.is_text(values)):
             column = as_column(values, frame.index, str(self._subject))
             self._learn_levels(column)
-            if not _has_contrasts(values) and dates.resemble_dates(column):
-                warn(dates.as_dummies(column))
+            if not _has_contrasts(values) and dates.has_date_like_labels(column):
+                warn(dates.date_covariate_message(column))
         elif type(values) is not pd.Series:
-            self.width = as_matrix(values).shape[1]
+            self.n_columns = as_matrix(values).shape[1]
         return self._prepare(values, frame.index)
 
     def _learn_levels(self, column: pd.Series) -> None:
-        levels = columns.categories(column)[1]
+        levels = columns.codes_and_levels(column)[1]
         if len(levels) == 1:
             raise DataError(
-                f"Covariate '{column.name}' is constant: it is {columns.few(levels)} in every row. Drop it."
+                f"Covariate '{column.name}' is constant: it is {columns.format_values(levels)} in every row. Drop it."
             )
         computed = self._subject.column is None and column.dtype.kind == "f"
         self.levels = levels.astype(float) if computed else levels
-        self.width = len(levels) - 1
+        self.n_columns = len(levels) - 1
 
-    def __call__(self, frame: pd.DataFrame) -> Value:
+    def __call__(self, frame: pd.DataFrame) -> ExpressionValue:
         return self._prepare(self.evaluator(frame), frame.index)
 
-    def _prepare(self, values: Value, index: pd.Index) -> Value:
+    def _prepare(self, values: ExpressionValue, index: pd.Index) -> ExpressionValue:
         if self.levels is not None:
             coded = self._categorical(as_column(values, index, str(self._subject)), self.levels)
             return FactorValues(coded, metadata=values.__formulaic_metadata__) if _has_contrasts(values) else coded
@@ -87,15 +89,15 @@ class Covariate:
                 f"Column '{self._subject}' holds dates. Turn it into a number, such as years since a start."
             )
         if not is_numeric(values):
-            values = pd.Series(columns.numbers(values, self._subject))
-        return self.evaluator.arithmetic.covariate(values)
+            values = pd.Series(columns.to_float_array(values, self._subject))
+        return self.evaluator.arithmetic.cast_covariate(values)
 
     def _categorical(self, column: pd.Series, levels: pd.Index) -> pd.Series:
-        codes = labels.match(levels, column)
+        codes = labels.match_labels(levels, column)
         undefined = column.isna().to_numpy()
         if undefined.any():
             remedy = "Correct or drop those rows, or change the transformation."
-            columns.refuse(column.name, "is undefined", column.index, undefined, remedy)
+            columns.raise_column_error(column.name, "is undefined", column.index, undefined, remedy)
         if (unseen := codes < 0).any():
             _refuse_unseen(str(column.name), "level", column, unseen, levels)
         return pd.Series(pd.Categorical.from_codes(codes, levels))
@@ -110,40 +112,40 @@ class Grouping:
         Of the groups in the rows fitted.
     """
 
-    def __init__(self, parts: Sequence[Expression], arithmetic: StoredArithmetic, separator: str = ", ") -> None:
+    def __init__(self, parts: Sequence[Expression], arithmetic: Arithmetic, separator: str = ", ") -> None:
         self.expressions = tuple(parts)
         self._arithmetic = arithmetic
         self._separator = separator
-        self.parts = [Evaluator(part, arithmetic) for part in parts]
+        self.evaluators = [ExpressionEvaluator(part, arithmetic) for part in parts]
         self.labels = _ONE_GROUP.copy()
         self._codes = np.zeros(0, np.int64)
         self._coded: list[tuple[Array, pd.Index]] = []
 
     def __str__(self) -> str:
-        return self._separator.join(map(str, self.parts))
+        return self._separator.join(map(str, self.evaluators))
 
-    def anew(self) -> "Grouping":
+    def unfitted_copy(self) -> "Grouping":
         """One that is yet to learn, for other rows."""
         return Grouping(self.expressions, self._arithmetic, self._separator)
 
-    def learn(self, frame: pd.DataFrame, repeats: Array | None = None) -> Array:
+    def fit_transform(self, frame: pd.DataFrame, repeats: Array | None = None) -> Array:
         """The group of each row fitted."""
-        values = [part.learn(frame, repeats) for part in self.parts]
+        values = [part.fit_transform(frame, repeats) for part in self.evaluators]
         self._coded = self._code(values, frame.index)
         codes, self.labels = self._combine(self._coded, frame.index)
         self._codes = codes
         return codes
 
-    def _code(self, values: list[Value], index: pd.Index) -> list[tuple[Array, pd.Index]]:
+    def _code(self, values: list[ExpressionValue], index: pd.Index) -> list[tuple[Array, pd.Index]]:
         """For each part, its rows' codes and its labels."""
-        return [columns.categories(as_column(value, index, str(self))) for value in values]
+        return [columns.codes_and_levels(as_column(value, index, str(self))) for value in values]
 
     def _combine(self, coded: list[tuple[Array, pd.Index]], index: pd.Index) -> tuple[Array, pd.Index]:
         if not coded:
             return np.zeros(len(index), np.int64), _ONE_GROUP.copy()
-        for part, (codes, _) in zip(self.parts, coded):
+        for part, (codes, _) in zip(self.evaluators, coded):
             if (codes < 0).any():
-                columns.refuse(part, "is missing", index, codes < 0, "Fill in or drop those rows.")
+                columns.raise_column_error(part, "is missing", index, codes < 0, "Fill in or drop those rows.")
         if len(coded) == 1:
             return coded[0]
         combined = np.zeros(len(index), np.int64)
@@ -152,20 +154,20 @@ class Grouping:
         by_part = [map(str, levels[codes[example]]) for codes, levels in coded]
         return combined, pd.Index([self._separator.join(names) for names in zip(*by_part)])
 
-    def known_codes(self, frame: pd.DataFrame) -> Array:
+    def find_known_codes(self, frame: pd.DataFrame) -> Array:
         """The stratum of each new row, which must be one of those fitted."""
-        codes, seen = self._combine(self._code([part(frame) for part in self.parts], frame.index), frame.index)
-        places = labels.match(self.labels, seen)[codes]
+        codes, seen = self._combine(self._code([part(frame) for part in self.evaluators], frame.index), frame.index)
+        places = labels.match_labels(self.labels, seen)[codes]
         if (places < 0).any():
             _refuse_unseen(str(self), "stratum", pd.Series(seen[codes], frame.index), places < 0, self.labels)
         return places
 
-    def find(self, frame: pd.DataFrame) -> Array:
+    def find_codes(self, frame: pd.DataFrame) -> Array:
         """The group of each new row, or -1 where it is missing or was not fitted."""
-        coded = self._code([part(frame) for part in self.parts], frame.index)
+        coded = self._code([part(frame) for part in self.evaluators], frame.index)
         asked = []
         for (codes, seen), (_, known) in zip(coded, self._coded):
-            asked.append(np.append(labels.match(known, seen), -1)[codes])
+            asked.append(np.append(labels.match_labels(known, seen), -1)[codes])
         if len(asked) == 1:
             return asked[0]
         _, example = np.unique(self._codes, return_index=True)

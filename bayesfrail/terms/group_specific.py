@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayesfrail._types import Array, Selection
+from bayesfrail._types import Array, RowSelection
 from bayesfrail.errors import DataError
 from bayesfrail.formula.evaluator import as_column
-from bayesfrail.formula.parser import WrittenGroups
-from bayesfrail.terms.factors import Covariate, Grouping
+from bayesfrail.formula.parser import ParsedGroupTerm
+from bayesfrail.terms.factors import CovariateEncoder, Grouping
 
 INTERCEPT = "1"
-UNKNOWN = -1  # the level, or the cluster, of a row of which nothing is known
+UNKNOWN_LEVEL = -1  # the level, or the cluster, of a row of which nothing is known
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class GroupTerm:
 
     grouping: Grouping
     effects: tuple[str, ...]
-    slots: range
-    prefix: str = ""
+    effect_columns: range
+    event_prefix: str = ""
     has_reference: bool = False
 
     def __str__(self) -> str:
@@ -58,7 +58,7 @@ class GroupTerm:
 
 
 @dataclass(frozen=True)
-class GroupRows:
+class GroupDesignRows:
     """What the group terms need to know of some subjects.
 
     Attributes
@@ -66,32 +66,32 @@ class GroupRows:
     covariates : array
         Slots by rows: what each effect is multiplied by.
     level : array
-        Slots by rows; ``UNKNOWN`` for a group that the fit has not seen.
+        Slots by rows; ``UNKNOWN_LEVEL`` for a group that the fit has not seen.
     deviate : array
         By row: what the effects of its unknown groups add up to, in standard deviations.
     """
 
     covariates: Array
     level: Array
-    deviate: Array
+    standardized_effect: Array
 
     @classmethod
-    def of(cls, terms: Sequence[GroupTerm], slopes: Mapping[str, Array], height: int) -> "GroupRows":
+    def from_slopes(cls, terms: Sequence[GroupTerm], slopes: Mapping[str, Array], height: int) -> "GroupDesignRows":
         """In unknown groups, from the columns of the ``slopes`` by name."""
         named = {INTERCEPT: np.ones(height), **slopes}
         covariates = np.array([named[effect] for term in terms for effect in term.effects])
-        return cls(covariates, np.full(covariates.shape, UNKNOWN), np.zeros(height))
+        return cls(covariates, np.full(covariates.shape, UNKNOWN_LEVEL), np.zeros(height))
 
-    def take(self, chosen: Selection) -> "GroupRows":
-        return GroupRows(self.covariates[:, chosen], self.level[:, chosen], self.deviate[chosen])
+    def take(self, chosen: RowSelection) -> "GroupDesignRows":
+        return GroupDesignRows(self.covariates[:, chosen], self.level[:, chosen], self.standardized_effect[chosen])
 
-    def level_of(self, term: GroupTerm) -> Array:
+    def level_codes(self, term: GroupTerm) -> Array:
         """By row."""
-        return self.level[term.slots.start]
+        return self.level[term.effect_columns.start]
 
-    def placed(self, terms: Sequence[GroupTerm], levels: Sequence[Array]) -> "GroupRows":
+    def with_term_levels(self, terms: Sequence[GroupTerm], levels: Sequence[Array]) -> "GroupDesignRows":
         """With the rows' levels in each of the terms."""
-        return replace(self, level=np.array([own for term, own in zip(terms, levels) for _ in term.slots]))
+        return replace(self, level=np.array([own for term, own in zip(terms, levels) for _ in term.effect_columns]))
 
 
 @dataclass(frozen=True)
@@ -101,10 +101,12 @@ class ReferenceLevel:
     In an interaction of factors it is a combination of ``levels``, one for each factor.
     """
 
-    levels: dict[Covariate, Hashable]
+    levels: dict[CovariateEncoder, Hashable]
 
     @classmethod
-    def of(cls, factors: Sequence[Covariate], contrasts: Array, frame: pd.DataFrame) -> "ReferenceLevel | None":
+    def from_contrasts(
+        cls, factors: Sequence[CovariateEncoder], contrasts: Array, frame: pd.DataFrame
+    ) -> "ReferenceLevel | None":
         """Find the level at which the ``contrasts``, of shape ``(n_columns, n_rows)``, are all 0.
 
         Contrasts that sum to 0 have no such level, and a single factor's first level then serves.
@@ -124,45 +126,49 @@ class ReferenceLevel:
         return np.prod([_levels_by_row(factor, frame) == level for factor, level in self.levels.items()], axis=0) * 1.0
 
 
-def _levels_by_row(factor: Covariate, frame: pd.DataFrame) -> pd.Series:
+def _levels_by_row(factor: CovariateEncoder, frame: pd.DataFrame) -> pd.Series:
     return as_column(factor(frame), frame.index, str(factor.evaluator))
 
 
-def split(
-    written: WrittenGroups, grouping: Grouping, slopes: Sequence[str], reference: ReferenceLevel | None, first_slot: int
+def build_group_terms(
+    written: ParsedGroupTerm,
+    grouping: Grouping,
+    slopes: Sequence[str],
+    reference: ReferenceLevel | None,
+    first_slot: int,
 ) -> list[GroupTerm]:
     """A term as it is written; or if its effects are independent, a term for each."""
-    effects = (INTERCEPT, *slopes) if written.intercept else tuple(slopes)
+    effects = (INTERCEPT, *slopes) if written.has_intercept else tuple(slopes)
     if reference is not None:
         effects = (str(reference), *effects)
     terms: list[GroupTerm] = []
-    for own in [effects] if written.correlated else [(effect,) for effect in effects]:
+    for own in [effects] if written.is_correlated else [(effect,) for effect in effects]:
         slots = range(first_slot, first_slot + len(own))
         terms.append(GroupTerm(grouping, own, slots, has_reference=reference is not None and not terms))
         first_slot = slots.stop
     return terms
 
 
-def homes(fine: Array, coarse: Array) -> Array:
+def enclosing_groups(fine: Array, coarse: Array) -> Array:
     """For each ``fine`` group, the ``coarse`` one of one of its rows."""
     home = np.zeros(fine.max() + 1, np.int64)
     home[fine] = coarse
     return home
 
 
-def is_within(fine: Array, coarse: Array) -> bool:
+def is_nested_in(fine: Array, coarse: Array) -> bool:
     """Whether the rows of each ``fine`` group are all in one ``coarse`` one."""
-    return bool((homes(fine, coarse)[fine] == coarse).all())
+    return bool((enclosing_groups(fine, coarse)[fine] == coarse).all())
 
 
-def is_same_division(one: Array, other: Array) -> bool:
+def is_same_grouping(one: Array, other: Array) -> bool:
     """Whether two groupings divide the rows alike."""
-    return one.max() == other.max() and is_within(one, other)
+    return one.max() == other.max() and is_nested_in(one, other)
 
 
-def check(terms: Sequence[GroupTerm], rows: GroupRows) -> None:
+def check_group_terms(terms: Sequence[GroupTerm], rows: GroupDesignRows) -> None:
     """Refuse terms whose variances the data could never tell."""
-    slots = [(term, effect, slot) for term in terms for effect, slot in zip(term.effects, term.slots)]
+    slots = [(term, effect, slot) for term in terms for effect, slot in zip(term.effects, term.effect_columns)]
     for term, effect, slot in slots:
         if term.n_levels == 1:
             raise DataError(
@@ -172,7 +178,7 @@ def check(terms: Sequence[GroupTerm], rows: GroupRows) -> None:
         if effect != INTERCEPT and np.ptp(rows.covariates[slot]) == 0:
             raise DataError(f"Covariate '{effect}' is constant, so it has no slope to vary. Drop it from {term}.")
         for earlier, its_effect, its_slot in slots[:slot]:
-            if its_effect == effect and is_same_division(rows.level[slot], rows.level[its_slot]):
+            if its_effect == effect and is_same_grouping(rows.level[slot], rows.level[its_slot]):
                 raise DataError(
                     f"{earlier} and {term} give the same groups of rows the same effect, so their variances cannot be "
                     "told apart. Keep one; for a slope without an intercept, write (0 + x | g)."

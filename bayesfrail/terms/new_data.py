@@ -5,17 +5,17 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from bayesfrail._types import Table
+from bayesfrail._types import TableLike
 from bayesfrail.errors import DataError
 from bayesfrail.io import columns, dates, labels
 
 
 def _as_fitted_labels(column: pd.Series, fitted: pd.Series) -> pd.Series:
-    column = columns.plain(column, as_labels=True)
+    column = columns.normalize_dtype(column, as_labels=True)
     if not isinstance(fitted.dtype, pd.CategoricalDtype):
-        return labels.respell(column, pd.Index(fitted.dropna().unique()))
+        return labels.respell_as_known(column, pd.Index(fitted.dropna().unique()))
     known = fitted.cat.categories
-    column = labels.respell(column, known)
+    column = labels.respell_as_known(column, known)
     unseen = column[column.notna() & ~column.isin(known)].unique()
     if not len(unseen):
         return column.astype(fitted.dtype)
@@ -23,23 +23,23 @@ def _as_fitted_labels(column: pd.Series, fitted: pd.Series) -> pd.Series:
 
 
 def _as_fitted_dates(column: pd.Series) -> pd.Series:
-    column = columns.plain(column, as_labels=True)
-    if labels.is_text(column) and dates.look_like_dates(column):
-        return dates.convert(dates.WrittenDates.of(column), None)
-    read = dates.from_digits(column)
+    column = columns.normalize_dtype(column, as_labels=True)
+    if labels.is_text(column) and dates.has_parsable_dates(column):
+        return dates.parse_dates(dates.DateStrings.from_column(column), None)
+    read = dates.parse_yyyymmdd(column)
     return column if read is None else read
 
 
 def _as_fitted_numbers(column: pd.Series, fitted: pd.Series) -> pd.Series:
-    column = columns.plain(column)
+    column = columns.normalize_dtype(column)
     if column.dtype.kind not in "biuf":
-        column = pd.Series(columns.numbers(column, column.name), column.index)
+        column = pd.Series(columns.to_float_array(column, column.name), column.index)
     if fitted.dtype.kind == "b":
         return column.astype(bool) if column.isin([0, 1]).all() else column
     return column.astype(np.int64) if column.dtype.kind == "b" else column
 
 
-def clean_new(data: Table, fitted: pd.DataFrame, identifiers: Collection[str | None] = ()) -> pd.DataFrame:
+def clean_new_data(data: TableLike, fitted: pd.DataFrame, identifiers: Collection[str | None] = ()) -> pd.DataFrame:
     """The columns of new data that ``fitted`` has, in the same types and spellings.
 
     The ``identifiers`` may hold any label, even if those fitted were numbers.
@@ -55,7 +55,7 @@ def clean_new(data: Table, fitted: pd.DataFrame, identifiers: Collection[str | N
         elif known.dtype.kind == "M":
             cleaned[name] = _as_fitted_dates(column)
         elif name in identifiers:
-            cleaned[name] = columns.plain(column, as_labels=True)
+            cleaned[name] = columns.normalize_dtype(column, as_labels=True)
         else:
             cleaned[name] = _as_fitted_numbers(column, known)
-    return columns.table(cleaned, source.index)
+    return columns.frame_from_columns(cleaned, source.index)

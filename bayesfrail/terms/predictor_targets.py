@@ -6,7 +6,7 @@ from typing import NamedTuple
 from bayesfrail.formula.extensions import CURE
 
 
-class Aim(NamedTuple):
+class PredictorTarget(NamedTuple):
     """A parameter of the law, or none; and for none, the period ``(start, stop]``. Each has a predictor of its own."""
 
     parameter: str = ""
@@ -14,44 +14,44 @@ class Aim(NamedTuple):
     stop: float = math.inf
 
     @property
-    def block(self) -> str:
+    def block_name(self) -> str:
         """The name of its coefficients."""
         return f"beta_{self.parameter}" if self.parameter else "beta"
 
     @property
     def is_period(self) -> bool:
-        return not self.parameter and self != STEADY
+        return not self.parameter and self != MAIN_TARGET
 
 
-STEADY = Aim()
+MAIN_TARGET = PredictorTarget()
 
 
-class Column(NamedTuple):
+class DesignColumn(NamedTuple):
     """One of a design's. The constant of the cure's predictor has no ``term``."""
 
     term: str
-    aim: Aim = STEADY
+    target: PredictorTarget = MAIN_TARGET
 
     @property
     def label(self) -> str:
         """That of its coefficient in a summary."""
-        return f"{self.aim.block}[{self.term}]" if self.term else self.aim.parameter
+        return f"{self.target.block_name}[{self.term}]" if self.term else self.target.parameter
 
     @property
     def name(self) -> str:
         """It differs from those of the other columns."""
-        return self.label if self.aim.parameter else self.term
+        return self.label if self.target.parameter else self.term
 
 
-CURE_CONSTANT = Column("", Aim(CURE))
+CURE_INTERCEPT = DesignColumn("", PredictorTarget(CURE))
 
 
-def in_period(term: str, number: int) -> str:
+def add_period_suffix(term: str, number: int) -> str:
     """The term of a changing effect in one of its periods, which count from 1."""
     return f"{term}, {number}"
 
 
-def without_period(term: str) -> str:
+def strip_period_suffix(term: str) -> str:
     """The inverse of ``in_period``."""
     covariate, _, _ = term.rpartition(", ")
     return covariate

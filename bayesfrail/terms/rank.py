@@ -12,14 +12,14 @@ from bayesfrail._types import Array
 from bayesfrail.errors import DataError
 from bayesfrail.formula.extensions import CURE
 from bayesfrail.terms.group_specific import INTERCEPT, GroupTerm
-from bayesfrail.terms.predictor_targets import Column, without_period
+from bayesfrail.terms.predictor_targets import DesignColumn, strip_period_suffix
 
 if TYPE_CHECKING:
-    from bayesfrail.terms.design import Rows
+    from bayesfrail.terms.design import DesignRows
 
 _ROUNDING = 1e-14  # a covariate whose range is less than this share of its value is constant
 _CLEARLY_INDEPENDENT = 1e-8  # an eigenvalue of the correlations, above which no closer look is needed
-UNEXPLAINED = 1e-6  # the share of a covariate's sd that others must leave, for it to count as a new one
+MIN_UNEXPLAINED_SHARE = 1e-6  # the share of a covariate's sd that others must leave, for it to count as a new one
 _INVOLVED = 1e-4  # the standardised coefficient from which a covariate is named as explaining another
 
 
@@ -30,7 +30,7 @@ def within_strata(X: Array, stratum: Array) -> Array:
     return X - np.reshape(means, X.shape)
 
 
-def check_rank(rows: Rows, names: list[str]) -> None:
+def check_rank(rows: DesignRows, names: list[str]) -> None:
     """Refuse a covariate that the baselines and the covariates before it determine."""
     if not names:
         return
@@ -48,7 +48,7 @@ def check_rank(rows: Rows, names: list[str]) -> None:
 
     R = np.zeros((len(names), len(names)))
     R[: len(rows)] = np.linalg.qr(centred.T, mode="r")
-    explained = np.flatnonzero(np.abs(np.diag(R)) < UNEXPLAINED)
+    explained = np.flatnonzero(np.abs(np.diag(R)) < MIN_UNEXPLAINED_SHARE)
     if not explained.size:
         return
     k = explained[0]
@@ -60,12 +60,14 @@ def check_rank(rows: Rows, names: list[str]) -> None:
     raise DataError(f"Covariate '{names[k]}' is collinear with {', '.join(others)}. {remedy}")
 
 
-def check_each_rank(rows: Rows, columns: Sequence[Column]) -> None:
+def check_predictor_ranks(rows: DesignRows, columns: Sequence[DesignColumn]) -> None:
     """The same for each predictor. A changing effect counts once among the steady ones. The cure has no strata."""
-    for parameter in dict.fromkeys(column.aim.parameter for column in columns):
+    for parameter in dict.fromkeys(column.target.parameter for column in columns):
         own = [k for k, (term, aim) in enumerate(columns) if term and aim.parameter == parameter and not aim.start]
         names = [columns[k].term for k in own]
-        names = [f"tve({without_period(name)})" if columns[k].aim.is_period else name for k, name in zip(own, names)]
+        names = [
+            f"tve({strip_period_suffix(name)})" if columns[k].target.is_period else name for k, name in zip(own, names)
+        ]
         X = rows.X if len(own) == len(columns) else rows.X[own]
         check_rank(replace(rows, X=X, stratum=rows.stratum * (parameter != CURE)), names)
 
@@ -79,7 +81,7 @@ def unexplained_shares(values: Array, X: Array, stratum: Array) -> Array:
 
 
 @np.errstate(invalid="ignore", divide="ignore")  # a grouping with one level is refused elsewhere
-def has_effect_by_group(rows: Rows, group: Array, multipliers: Array) -> Array:
+def has_effect_by_group(rows: DesignRows, group: Array, multipliers: Array) -> Array:
     """Return whether the covariates and strata already give each group its own coefficient of each multiplier.
 
     ``group`` is ``(n_rows,)``, ``multipliers`` is ``(n_effects, n_rows)``, and the result is ``(n_effects,)``. If the
@@ -89,13 +91,15 @@ def has_effect_by_group(rows: Rows, group: Array, multipliers: Array) -> Array:
     if n_groups > len(rows.X) + rows.stratum.max() + 1:
         return np.zeros(len(multipliers), bool)
     arbitrary = np.random.default_rng(0).standard_normal(n_groups)[group]
-    return unexplained_shares(arbitrary * multipliers, rows.X, rows.stratum) < UNEXPLAINED
+    return unexplained_shares(arbitrary * multipliers, rows.X, rows.stratum) < MIN_UNEXPLAINED_SHARE
 
 
-def check_group_rank(rows: Rows, terms: Sequence[GroupTerm]) -> None:
+def check_group_rank(rows: DesignRows, terms: Sequence[GroupTerm]) -> None:
     """Refuse an effect that the rest of the formula already gives to each level. Its ``sd`` would seem to be 0."""
     for term in terms:
-        repeated = has_effect_by_group(rows, rows.in_groups.level_of(term), rows.in_groups.covariates[term.slots])
+        repeated = has_effect_by_group(
+            rows, rows.required_groups.level_codes(term), rows.required_groups.covariates[term.effect_columns]
+        )
         for effect, is_repeated in zip(term.effects, repeated):
             if not is_repeated:
                 continue

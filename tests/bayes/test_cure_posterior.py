@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesfrail as bf
-from bayesfrail.bayes.diagnostics.discrepancies import pit
-from bayesfrail.data.preparation import prepare
-from bayesfrail.model.specification.build import specify
-from bayesfrail.results.hazards.build import smooth_hazard
-from bayesfrail.results.uncertainty import Draws
-from bayesfrail.simulate.gendata import true_parameters
+from bayesfrail.bayes.diagnostics.discrepancies import conditional_pit
+from bayesfrail.data.preparation import prepare_single_event
+from bayesfrail.model.specification.build import specify_model
+from bayesfrail.results.hazards.build import build_smooth_hazard
+from bayesfrail.results.uncertainty import PosteriorIntervals
+from bayesfrail.simulate.gendata import read_true_parameters
 
 QUICK = {"chains": 2, "draws": 600, "tune": 400, "seed": 1, "progress": False}
 NEW = {"x": [0.4], "z": [1]}
@@ -99,8 +99,12 @@ def test_the_transform_is_uniform_under_the_truth(response):
     options = {"delayed_entry": response == "entry"}
     visits = [0.5, 1, 2, 4, 8] if response == "interval" else None
     data = bf.gendata(formula, rows, truth, censoring=stats.uniform(1, 14), visits=visits, seed=1, **options)
-    model = specify(prepare(formula, data), baseline="weibull", frailty="gamma", effects=None, knots=None, **options)
-    values = pit(smooth_hazard(model, true_parameters(model, truth), Draws()), np.random.default_rng(2))
+    model = specify_model(
+        prepare_single_event(formula, data), baseline="weibull", frailty="gamma", effects=None, knots=None, **options
+    )
+    values = conditional_pit(
+        build_smooth_hazard(model, read_true_parameters(model, truth), PosteriorIntervals()), np.random.default_rng(2)
+    )
     assert stats.kstest(values, "uniform").pvalue > 1e-3
 
 

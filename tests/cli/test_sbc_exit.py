@@ -8,7 +8,7 @@ from helpers import SIMULATED, simulate
 import bayesfrail as bf
 from bayesfrail.bayes.sbc.result import Calibration
 from bayesfrail.cli import main
-from bayesfrail.cli.status import calibration_faults
+from bayesfrail.cli.status import calibration_failure_reasons
 
 QUANTITIES = ["beta[Z1]", "shape", "scale", "theta", "loglik"]
 UNIFORM = np.arange(100)  # every possible rank among 99 draws, once
@@ -74,7 +74,7 @@ def test_the_limit_falls_with_the_number_of_quantities(others, status, run_sbc):
 
 def test_a_limit_below_the_resolution_of_the_p_values_can_be_met():
     ranks = uniform_ranks(f"beta[{k}]" for k in range(60)) | {"theta": TOO_LOW}
-    (fault,) = calibration_faults(calibration(ranks))
+    (fault,) = calibration_failure_reasons(calibration(ranks))
     assert "theta" in fault
 
 

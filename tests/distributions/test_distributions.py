@@ -25,8 +25,8 @@ SCIPY = {
 
 
 def test_the_tests_know_every_baseline():
-    assert set(LAWS) == set(lifetimes.LIFETIMES)
-    assert set(FLEXIBLE) == set(flexible.FLEXIBLE)
+    assert set(LAWS) == set(lifetimes.LIFETIME_DISTRIBUTIONS)
+    assert set(FLEXIBLE) == set(flexible.FLEXIBLE_BASELINES)
 
 
 def test_the_tests_know_every_frailty():

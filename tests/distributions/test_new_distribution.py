@@ -12,46 +12,46 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesfrail as bf
-from bayesfrail.distributions.baselines.base import Baseline, Growth, Parameter
-from bayesfrail.distributions.baselines.registry import LIFETIMES
-from bayesfrail.distributions.frailties.base import FRAILTIES, Decay, Frailty
+from bayesfrail.distributions.baselines.base import Baseline, BaselineParameter, CumhazGrowth
+from bayesfrail.distributions.baselines.registry import LIFETIME_DISTRIBUTIONS
+from bayesfrail.distributions.frailties.base import FRAILTIES, Frailty, LaplaceDecay
 from bayesfrail.kernels.baselines import value_and_gradient
-from bayesfrail.kernels.baselines.value_and_gradient import BY_PHI, BY_TIME, LOG_CUMHAZ, LOG_HAZARD, VALUE
-from bayesfrail.kernels.frailty.laplace_transform import transform
-from bayesfrail.kernels.frailty.registry import TRANSFORMS
+from bayesfrail.kernels.baselines.value_and_gradient import GRAD_LOG_TIME, GRAD_PHI, LOG_CUMHAZ, LOG_HAZARD, VALUE
+from bayesfrail.kernels.frailty.laplace_transform import laplace_transform_kernel
+from bayesfrail.kernels.frailty.registry import LAPLACE_TRANSFORMS
 
 
-@value_and_gradient.baseline
+@value_and_gradient.baseline_signature
 def rayleigh(u, phi, basis, jet, times):
     """The cumulative hazard is ``(t / scale)**2``, and ``phi = (log scale,)``."""
     for j in times:
         jet[LOG_CUMHAZ, VALUE, j] = 2 * (u[j] - phi[0])
         jet[LOG_HAZARD, VALUE, j] = jet[LOG_CUMHAZ, VALUE, j] + math.log(2)
-        jet[:, BY_TIME, j] = 2.0
-        jet[:, BY_PHI, j] = -2.0
+        jet[:, GRAD_LOG_TIME, j] = 2.0
+        jet[:, GRAD_PHI, j] = -2.0
 
 
 class Rayleigh(Baseline):
     name = "rayleigh"
     kernel = rayleigh
-    parameters = (Parameter("scale"),)
-    coordinates = ("scale",)
-    within = ("weibull",)
+    parameters = (BaselineParameter("scale"),)
+    phi_names = ("scale",)
+    parent_families = ("weibull",)
 
-    def to_user(self, phi, shift, xp=np):
+    def phi_to_user(self, phi, shift, xp=np):
         return [phi[0] + shift.time]
 
-    def from_user(self, linked, shift, xp=np):
+    def user_to_phi(self, linked, shift, xp=np):
         return [linked[0] - shift.time]
 
-    def starts(self, sigma):
+    def starting_values(self, sigma):
         return [[0.0]]
 
-    def growth(self, phi):
-        return Growth(logs=np.full(len(phi), np.inf), rate=np.full(len(phi), 2.0))
+    def cumhaz_growth(self, phi):
+        return CumhazGrowth(log_time_power=np.full(len(phi), np.inf), rate=np.full(len(phi), 2.0))
 
 
-@transform()
+@laplace_transform_kernel()
 def half_gamma(events, exposure, theta, table, value, by_exposure, by_theta):
     """The gamma frailty whose variance is half of ``theta``."""
     variance = max(theta / 2, 1e-7)
@@ -68,27 +68,27 @@ def half_gamma(events, exposure, theta, table, value, by_exposure, by_theta):
 @pytest.fixture(scope="module", autouse=True)
 def _registered():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(LIFETIMES, "rayleigh", Rayleigh())
-        patch.setitem(TRANSFORMS, "halfgamma", (half_gamma, math.inf))
+        patch.setitem(LIFETIME_DISTRIBUTIONS, "rayleigh", Rayleigh())
+        patch.setitem(LAPLACE_TRANSFORMS, "halfgamma", (half_gamma, math.inf))
 
         class HalfGamma(Frailty):
             name = "halfgamma"
 
-            def _draw(self, theta, rng):
+            def _draw_non_null(self, theta, rng):
                 return rng.gamma(2 / theta, theta / 2)
 
             def logpdf(self, w, theta):
                 return stats.gamma.logpdf(w, 2 / theta, scale=theta / 2)
 
-            def moments(self, theta):
+            def mean_and_variance(self, theta):
                 return 1.0, theta / 2
 
-            def quantile(self, history, theta, p):
+            def conditional_quantile(self, history, theta, p):
                 precision = 2 / theta[:, None]
                 return stats.gamma.ppf(p, precision + history.events) / (precision + history.exposure)
 
-            def decay(self, theta):
-                return Decay(power=0.0, factor=2 / theta)
+            def laplace_decay(self, theta):
+                return LaplaceDecay(power=0.0, factor=2 / theta)
 
         yield
         del FRAILTIES["halfgamma"]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayesfrail.distributions.frailties.history import Curable, Gaps, History
+from bayesfrail.distributions.frailties.history import CensoringIntervals, History, MaybeCuredHistory
 from bayesfrail.distributions.frailties.registry import get_frailty
 from bayesfrail.kernels._numba.jit import kernel
 from bayesfrail.kernels.frailty.cure import integrals
@@ -54,29 +54,29 @@ CLUSTERS = {
 }
 
 
-@kernel("i i i f1", integrals.Shown, "f")
+@kernel("i i i f1", integrals.CureClusterData, "f")
 def _integrate(integrate, tabulate, transform, density, shown, theta):
-    found = integrals.room_for(shown)
-    integrator = integrals.Integrator(transform, call_tabulator(tabulate, (shown.events, theta)), density)
-    integrals.call_integrate(integrate, (shown, integrator, theta, found))
+    found = integrals.allocate_integrals(shown)
+    integrator = integrals.FrailtyIntegrator(transform, call_tabulator(tabulate, (shown.events, theta)), density)
+    integrals.call_cure_integrator(integrate, (shown, integrator, theta, found))
     return found.value, found.d_s, found.d_theta, found.d_gaps, found.pull, found.cured
 
 
 def by_kernel(name, theta, given):
     law = get_frailty(name)
-    shown = integrals.Shown(
+    shown = integrals.CureClusterData(
         events=np.array([given.events]),
         exposure=np.array([given.exposure]),
-        gaps=np.array(given.gaps, float),
-        first_gap=np.array([0] if given.gaps else [], int),
-        last_gap=np.array([len(given.gaps)] if given.gaps else [], int),
+        interval_cumhaz=np.array(given.gaps, float),
+        first_interval=np.array([0] if given.gaps else [], int),
+        last_interval=np.array([len(given.gaps)] if given.gaps else [], int),
         cumhaz=given.cumhaz,
         logit=given.logit,
-        first=np.array([0]),
-        last=np.array([len(given.logit)]),
+        first_row=np.array([0]),
+        last_row=np.array([len(given.logit)]),
     )
-    addresses = (integrals.integrate.address, law.kernel.tabulate.address, law.kernel.integrate.address)
-    return CureIntegrals(*_integrate(*addresses, np.array(law.density), shown, theta))
+    addresses = (integrals.integrate_cure_clusters.address, law.kernel.tabulate.address, law.kernel.integrate.address)
+    return CureIntegrals(*_integrate(*addresses, np.array(law.density_coefficients), shown, theta))
 
 
 @mp.workdps(40)
@@ -124,11 +124,11 @@ def by_quadrature(name, theta, given):
     across = w * np.array(given.gaps)
     found = CureIntegrals(
         value=value,
-        d_s=-shares @ w[:, 0],
-        d_theta=shares @ log_density_and_score(name, theta, v)[1],
-        d_gaps=shares @ (w * np.exp(-across) / -np.expm1(-across)),
-        pull=-shares @ (load * np.exp(-load - log_factor)),
-        cured=shares @ np.exp(given.logit - log_factor),
+        grad_exposure=-shares @ w[:, 0],
+        grad_theta=shares @ log_density_and_score(name, theta, v)[1],
+        grad_interval_cumhaz=shares @ (w * np.exp(-across) / -np.expm1(-across)),
+        cumhaz_adjoint=-shares @ (load * np.exp(-load - log_factor)),
+        cure_probability=shares @ np.exp(given.logit - log_factor),
     )
     return CureIntegrals._make(np.asarray(values, float) for values in found)
 
@@ -210,8 +210,10 @@ def test_an_undefined_row_gives_an_undefined_integral(name, rows, field):
 
 def history_of(given):
     ends = (np.array([0]), np.array([len(given.logit)]))
-    gaps = Gaps(np.array([given.gaps]), np.array([0]), np.array([len(given.gaps)])) if given.gaps else None
-    curable = Curable(given.cumhaz[None], given.logit[None], *ends)
+    gaps = (
+        CensoringIntervals(np.array([given.gaps]), np.array([0]), np.array([len(given.gaps)])) if given.gaps else None
+    )
+    curable = MaybeCuredHistory(given.cumhaz[None], given.logit[None], *ends)
     return History(np.array([given.events]), np.array([[given.exposure]]), gaps, curable)
 
 
@@ -223,10 +225,10 @@ def test_the_marginal_survival_given_a_history_is_a_mean_over_its_frailty(name, 
     law = get_frailty(name)
     history = history_of(CLUSTERS[case])
     failed = shares @ -np.expm1(-np.exp(v)[:, None] * cumhaz)
-    found = law.marginal(history, cumhaz[None, None], np.array([0.8]))
+    found = law.marginal_cumhaz(history, cumhaz[None, None], np.array([0.8]))
     assert_allclose(found.cumhaz.ravel(), -np.log1p(-failed).astype(float), rtol=1e-8)
     log_uncured = -np.logaddexp(0, CLUSTERS[case].logit).sum()
-    assert_allclose(law.evidence(history, np.array([0.8])).log, float(log_evidence + log_uncured))
+    assert_allclose(law.integrate(history, np.array([0.8])).log_integral, float(log_evidence + log_uncured))
 
 
 @pytest.mark.parametrize("case", ["one row", "two modes", "far cliffs", "gaps", "large, with two modes"])
@@ -235,7 +237,7 @@ def test_the_marginal_survival_given_a_history_is_a_mean_over_its_frailty(name, 
 def test_the_quantiles_given_a_history_have_their_shares_below_them(name, theta, case):
     given = CLUSTERS[case]
     p = np.array([[0.025, 0.5, 0.975]])
-    (found,) = get_frailty(name).quantile(history_of(given).take(np.zeros(3, int)), np.array([theta]), p)
+    (found,) = get_frailty(name).conditional_quantile(history_of(given).take(np.zeros(3, int)), np.array([theta]), p)
     nodes, _, _ = nodes_and_shares(name, theta, given)
     v = np.linspace(float(nodes.min()), float(nodes.max()), 20_000)
     logs = log_integrand(name, theta, given, v).astype(float)

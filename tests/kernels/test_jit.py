@@ -20,7 +20,7 @@ def double(x):
 
 def test_a_kernel_can_be_defined_outside_the_package():
     assert double(1.5) == 3.0
-    assert double.key.endswith(source_hash.source_hash(__name__))
+    assert double.cache_key.endswith(source_hash.source_hash(__name__))
 
 
 def test_a_kernel_pickles_by_name():
@@ -55,12 +55,12 @@ def test_the_hash_changes_with_an_imported_kernel_module(statement, tmp_path, mo
 
 AHEAD = """
 from numba.core import event
-from bayesfrail import _threads
-from bayesfrail.kernels.frailty.marginal import from_evidence
+from bayesfrail._runtime import thread_pool
+from bayesfrail.kernels.frailty.marginal import fill_marginal_cumhaz
 {spoil}
-with _threads.limited(2), event.install_recorder("numba:compile") as compiled:
-    from_evidence.compile_ahead()
-    assert from_evidence.address
+with thread_pool.thread_limit(2), event.install_recorder("numba:compile") as compiled:
+    fill_marginal_cumhaz.compile_in_background()
+    assert fill_marginal_cumhaz.address
 print(len(compiled.buffer))
 """
 
@@ -78,6 +78,6 @@ def test_a_cached_kernel_starts_no_process(monkeypatch):
     assert double.address
     monkeypatch.delitem(vars(double), "jitted")
     monkeypatch.setattr(ahead, "Popen", lambda *_, **__: pytest.fail("it started one"))
-    with thread_pool.limited(2):
-        double.compile_ahead()
+    with thread_pool.thread_limit(2):
+        double.compile_in_background()
     assert double(2.0) == 4.0

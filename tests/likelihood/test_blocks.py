@@ -13,12 +13,12 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import bayesfrail as bf
-from bayesfrail.bayes.api import parametric_model
-from bayesfrail.kernels.baselines.value_and_gradient import BLOCK
+from bayesfrail.bayes.api import specify_parametric_model
+from bayesfrail.kernels.baselines.value_and_gradient import TIMES_PER_BLOCK
 from bayesfrail.kernels.loglik import spec
-from bayesfrail.likelihood.parametric import Likelihood
+from bayesfrail.likelihood.parametric import ParametricLikelihood
 
-ROWS = 3 * BLOCK + 70
+ROWS = 3 * TIMES_PER_BLOCK + 70
 DEFAULTS = {"baseline": "weibull", "frailty": None, "effects": None, "delayed_entry": False, "knots": None}
 CLUSTERS = {
     "pairs": np.arange(ROWS) // 2,
@@ -26,7 +26,7 @@ CLUSTERS = {
     "single rows": np.arange(ROWS),
     "triples and one left over": np.arange(ROWS) // 3,
     "ragged and shuffled": np.unique(np.random.default_rng(0).integers(0, ROWS // 3, ROWS), return_inverse=True)[1],
-    "one larger than a block": np.maximum(np.arange(ROWS) - BLOCK - 200, 0) // 2,
+    "one larger than a block": np.maximum(np.arange(ROWS) - TIMES_PER_BLOCK - 200, 0) // 2,
     "one cluster": np.zeros(ROWS, int),
 }
 RESPONSES = {"plain": "Surv(time, status)", "late": "Surv(start, time, status)", "delayed": "Surv(start, time, status)"}
@@ -53,7 +53,7 @@ def data_for(clusters):
 def model_for(clusters, response, stratified=True, **options):
     formula = f"{RESPONSES[response]} ~ a + b + c + d + offset(o) + cluster(id){' + strata(g)' if stratified else ''}"
     options = DEFAULTS | {"delayed_entry": response == "delayed"} | options
-    return parametric_model(formula, data_for(clusters), "w", **options)
+    return specify_parametric_model(formula, data_for(clusters), "w", **options)
 
 
 def some_phi(model):
@@ -92,8 +92,8 @@ def terms_by_numpy(model, beta, phi, theta):
 def test_the_terms_and_the_gradient_are_the_formulas(clusters, baseline, effects, stratified, response):
     model = model_for(clusters, response, stratified, baseline=baseline, effects=effects)
     phi = some_phi(model)
-    likelihood = Likelihood(model)
-    assert_allclose(likelihood.terms_at(BETA, phi, THETA), terms_by_numpy(model, BETA, phi, THETA), rtol=1e-10)
+    likelihood = ParametricLikelihood(model)
+    assert_allclose(likelihood.cluster_loglik_at(BETA, phi, THETA), terms_by_numpy(model, BETA, phi, THETA), rtol=1e-10)
 
     def total(step):
         return model.data.cluster_weights @ terms_by_numpy(
@@ -103,8 +103,8 @@ def test_the_terms_and_the_gradient_are_the_formulas(clusters, baseline, effects
     along = np.array([1.0, -2.0, 0.5, 3.0])
     across = np.random.default_rng(3).normal(size=phi.shape)
     found = likelihood(BETA, phi, THETA)
-    assert_allclose(found.total, total(0), rtol=1e-11)
-    slope = found.by_beta @ along + (found.by_phi * across).sum() + found.by_theta
+    assert_allclose(found.loglik, total(0), rtol=1e-11)
+    slope = found.grad_beta @ along + (found.grad_phi * across).sum() + found.grad_theta
     assert_allclose(slope, (total(1e-6) - total(-1e-6)) / 2e-6, rtol=1e-6, atol=1e-3)
 
 
@@ -113,9 +113,9 @@ def test_the_terms_and_the_gradient_are_the_formulas(clusters, baseline, effects
 @pytest.mark.parametrize("baseline", ["weibull", "exponential"])
 def test_a_power_law_gives_what_its_jets_do(baseline, effects, response, monkeypatch):
     model = model_for("ragged and shuffled", response, baseline=baseline, effects=effects)
-    found = Likelihood(model)(BETA, some_phi(model), THETA)
+    found = ParametricLikelihood(model)(BETA, some_phi(model), THETA)
     monkeypatch.setattr(spec, "_POWER_LAWS", ())
-    for part, expected in zip(found, Likelihood(model)(BETA, some_phi(model), THETA)):
+    for part, expected in zip(found, ParametricLikelihood(model)(BETA, some_phi(model), THETA)):
         assert_allclose(part, expected, rtol=1e-11)
 
 
@@ -165,7 +165,7 @@ def test_a_row_that_is_never_at_risk_adds_nothing():
 @pytest.mark.parametrize("baseline", ["weibull", "spline"])
 def test_a_gradient_allocates_one_table_and_one_room_and_frees_them(baseline):
     model = model_for("pairs", "late", baseline=baseline)
-    likelihood = Likelihood(model)
+    likelihood = ParametricLikelihood(model)
     phi = some_phi(model)
     assert allocations(lambda: likelihood(BETA, phi, THETA)) == (2, 2)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayesfrail.likelihood.laplace_approximation.cholesky import Pattern, Vectors
+from bayesfrail.likelihood.laplace_approximation.cholesky import SparseRowIndex, SparsityPattern
 
 ROW = np.arange(900)
 ACROSS = np.random.default_rng(0).integers(30, size=900)
@@ -24,10 +24,10 @@ def case(request):
     indices = np.column_stack(SHAPES[request.param])
     size = indices.max() + 1
     values = np.random.default_rng(1).normal(size=indices.shape) * (indices % 7 > 0)
-    vectors = Vectors(indices.shape[1] * np.arange(len(ROW) + 1), indices.ravel())
-    pattern = Pattern(vectors, size)
+    vectors = SparseRowIndex(indices.shape[1] * np.arange(len(ROW) + 1), indices.ravel())
+    pattern = SparsityPattern(vectors, size)
     matrix = pattern.zeros()
-    matrix[pattern.diagonal] = 1
+    matrix[pattern.diagonal_indices] = 1
     pattern.add_outer_products(matrix, vectors, values, np.full(len(ROW), 2.0))
     dense = np.zeros((len(ROW), size))
     dense[ROW[:, None], indices] = values
@@ -35,7 +35,7 @@ def case(request):
 
 
 def on_pattern(pattern, square):
-    return square[pattern.rows, np.repeat(np.arange(pattern.size), np.diff(pattern.firsts))]
+    return square[pattern.rows, np.repeat(np.arange(pattern.size), np.diff(pattern.indptr))]
 
 
 def test_the_determinant_and_a_solve(case):
@@ -65,5 +65,5 @@ def test_a_matrix_that_is_not_positive_definite_has_no_factor(case):
 
 def test_nested_levels_fill_nothing_in():
     indices = np.column_stack(SHAPES["nested"])
-    pattern = Pattern(Vectors(3 * np.arange(len(ROW) + 1), indices.ravel()), 333)
-    assert len(pattern.rows) == 3 * 300 + 2 * 30 + 3
+    pattern = SparsityPattern(SparseRowIndex(3 * np.arange(len(ROW) + 1), indices.ravel()), 333)
+    assert len(pattern.row_indices) == 3 * 300 + 2 * 30 + 3

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesfrail as bf
-from bayesfrail.likelihood.parametric import Likelihood
+from bayesfrail.likelihood.parametric import ParametricLikelihood
 from bayesfrail.ml.estimators import parametric
-from bayesfrail.optimize.objective import Objective, evaluate
+from bayesfrail.optimize.objective import Objective, evaluate_objective
 
 COVARIATES = " + ".join(f"Z{k + 1}" for k in range(14))
 PLAIN = f"Surv(time, status) ~ {COVARIATES} + offset(o) + strata(g) + cluster(family)"
@@ -44,7 +44,7 @@ def fit_of(data, case):
 def test_it_is_what_differences_give_away_from_the_maximum(data, case, monkeypatch):
     inference = fit_of(data, case)._inference
     engine = inference.engine
-    point = evaluate(engine, inference.estimate.maximum.x + 0.05)
+    point = evaluate_objective(engine, inference.estimate.maximum.x + 0.05)
     expected = Objective.information(engine, point, precise=True)
     monkeypatch.delattr(Objective, "information")
     scale = np.sqrt(np.abs(np.diag(expected)))
@@ -56,8 +56,10 @@ def test_it_is_what_differences_give_away_from_the_maximum(data, case, monkeypat
 @pytest.mark.parametrize("case", ["gamma", "accelerated", "a fixed coefficient"])
 def test_the_fit_is_the_same_from_fewer_gradients(data, case, monkeypatch):
     calls = []
-    results = Likelihood._results
-    monkeypatch.setattr(Likelihood, "_results", lambda *given, **named: calls.append(1) or results(*given, **named))
+    results = ParametricLikelihood._results
+    monkeypatch.setattr(
+        ParametricLikelihood, "_results", lambda *given, **named: calls.append(1) or results(*given, **named)
+    )
     found = fit_of(data, case).summary()
     by_products = len(calls)
     monkeypatch.setattr(parametric, "_MANY_COEFFICIENTS", 1000)

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import bayesfrail as bf
-from bayesfrail.data.preparation import prepare
-from bayesfrail.likelihood.parametric import Likelihood
-from bayesfrail.ml.choose_estimator import Estimator
-from bayesfrail.model.specification.build import specify
+from bayesfrail.data.preparation import prepare_single_event
+from bayesfrail.likelihood.parametric import ParametricLikelihood
+from bayesfrail.ml.choose_estimator import EstimatorOptions
+from bayesfrail.model.specification.build import specify_model
 
 _, DATA = in_centres("trt + (1 | centre) + cluster(id)", levels=4, size=16)
 DATA = DATA.assign(
@@ -49,12 +49,12 @@ STEPS = {name: (formula, options | {"baseline": "nonparametric"}) for name, (for
 
 def engine_and_point(formula, options):
     options = DEFAULTS | options
-    data = prepare(formula, DATA, weights=options.pop("weights", None))
-    model = specify(data, **options)
-    engine = Estimator("ml", "breslow").engine(model)
-    phi = model.event.baseline.starts[0] if engine.coordinates.phi.size else 0.0
-    x = engine.coordinates.point(0.2, phi, 0.3) + np.random.default_rng(1).uniform(0, 0.2, model.layout.size)
-    return engine, engine.coordinates.pinned(x)
+    data = prepare_single_event(formula, DATA, weights=options.pop("weights", None))
+    model = specify_model(data, **options)
+    engine = EstimatorOptions("ml", "breslow").build_estimator(model)
+    phi = model.event.baseline.starts[0] if engine.coordinates.phi_indices.size else 0.0
+    x = engine.coordinates.make_point(0.2, phi, 0.3) + np.random.default_rng(1).uniform(0, 0.2, model.layout.size)
+    return engine, engine.coordinates.with_fixed_values(x)
 
 
 def differences(function, x, step):
@@ -65,14 +65,17 @@ def differences(function, x, step):
 def test_the_value_is_laplaces_approximation(case):
     engine, x = engine_and_point(*CASES[case])
     model = engine.model
-    likelihood = Likelihood(model)
+    likelihood = ParametricLikelihood(model)
     one = engine.coordinates.parameters(x[None])
 
     def height(deviates):
         """Of each row."""
         many = one.take(np.zeros(len(deviates), int))
-        effects = model.groups.with_deviates(many.groups, deviates).effects
-        return likelihood.terms(many.with_effects(effects)) @ model.data.cluster_weights - (deviates**2).sum(axis=1) / 2
+        effects = model.groups.with_standardized_effects(many.groups, deviates).effects
+        return (
+            likelihood.cluster_loglik(many.with_group_effects(effects)) @ model.data.cluster_weights
+            - (deviates**2).sum(axis=1) / 2
+        )
 
     def gradient(deviates, step=1e-4):
         moves = step * np.eye(len(deviates))

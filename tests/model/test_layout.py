@@ -5,19 +5,19 @@ import pytest
 from helpers import EYES, FLEXIBLE, FRAILTIES, LAWS, dataset
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bayesfrail.data.preparation import prepare
-from bayesfrail.distributions.links import LOG
-from bayesfrail.likelihood.coordinates import Coordinates, Whitened
-from bayesfrail.model.layout import Block, Layout, Role
-from bayesfrail.model.specification.build import specify
+from bayesfrail.data.preparation import prepare_single_event
+from bayesfrail.distributions.links import LOG_LINK
+from bayesfrail.likelihood.coordinates import OptimizerCoordinates, WhitenedCovariates
+from bayesfrail.model.layout import ParameterBlock, ParameterLayout, Role
+from bayesfrail.model.specification.build import specify_model
 
 # Not in the order that a model has, since nothing may depend on that.
-LAYOUT = Layout(
+LAYOUT = ParameterLayout(
     [
-        Block("theta", Role.FRAILTY),
-        Block("rate", Role.BASELINE, {"basis": range(1, 3), "stratum": ["a", "b"]}, LOG),
-        Block("unused", Role.COEFFICIENTS, {"nothing": []}),
-        Block("beta", Role.COEFFICIENTS, {"term": ["x"]}),
+        ParameterBlock("theta", Role.FRAILTY),
+        ParameterBlock("rate", Role.BASELINE, {"basis": range(1, 3), "stratum": ["a", "b"]}, LOG_LINK),
+        ParameterBlock("unused", Role.COEFFICIENTS, {"nothing": []}),
+        ParameterBlock("beta", Role.COEFFICIENTS, {"term": ["x"]}),
     ]
 )
 
@@ -32,8 +32,8 @@ def test_an_empty_block_is_left_out():
 
 
 def test_a_role_knows_its_places():
-    assert LAYOUT.places(Role.BASELINE).tolist() == [1, 2, 3, 4]
-    assert LAYOUT.labels_of(Role.COEFFICIENTS) == ["beta[x]"]
+    assert LAYOUT.indices(Role.BASELINE).tolist() == [1, 2, 3, 4]
+    assert LAYOUT.labels_with_role(Role.COEFFICIENTS) == ["beta[x]"]
 
 
 def test_split_gives_each_block_its_shape():
@@ -48,13 +48,13 @@ def test_join_undoes_split():
 
 
 def test_each_block_leaves_its_own_link():
-    assert_allclose(LAYOUT.unlink(np.zeros(6)), [0, 1, 1, 1, 1, 0])
+    assert_allclose(LAYOUT.from_link_scale(np.zeros(6)), [0, 1, 1, 1, 1, 0])
 
 
 def model_and_point(baseline="weibull", frailty="gamma"):
-    data = prepare(f"{EYES} + age + strata(type)", dataset("retinopathy"))
-    model = specify(data, baseline=baseline, frailty=frailty, effects=None, delayed_entry=False, knots=None)
-    coordinates = Coordinates(model, Whitened.of(model).whitening)
+    data = prepare_single_event(f"{EYES} + age + strata(type)", dataset("retinopathy"))
+    model = specify_model(data, baseline=baseline, frailty=frailty, effects=None, delayed_entry=False, knots=None)
+    coordinates = OptimizerCoordinates(model, WhitenedCovariates.from_model(model).whitening)
     return model, coordinates, np.random.default_rng(0).uniform(0.2, 0.8, model.layout.size)
 
 
@@ -65,7 +65,7 @@ MODELS += [{"frailty": name} for name in [*FRAILTIES, "none"]]
 @pytest.mark.parametrize("options", MODELS, ids=str)
 def test_coordinates_come_back_from_the_named_parameters(options):
     model, coordinates, x = model_and_point(**options)
-    named = model.centred(coordinates.parameters(x[None]))
+    named = model.to_centred(coordinates.parameters(x[None]))
     assert_allclose(coordinates.of(model.from_centred(named)), x, rtol=1e-12)
 
 

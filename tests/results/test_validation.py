@@ -23,7 +23,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import bayesfrail as bf
-from bayesfrail._runtime.compat import groups_of
+from bayesfrail._runtime.compat import get_idata_groups
 
 EYES = dataset("retinopathy")
 VETERANS = dataset("veteran")
@@ -357,7 +357,7 @@ def written_by_hand(design, shape_factor=lambda trt: 1):
             theta=pm.Exponential("theta", 0.5),
             observed=EYES[["time", "status"]].to_numpy(float),
         )
-    return bf.from_pymc(model, groups_of(eyes_fit("bayes").idata)["posterior"])
+    return bf.from_pymc(model, get_idata_groups(eyes_fit("bayes").idata)["posterior"])
 
 
 @pytest.mark.parametrize("columns", ["trt", ["trt"]], ids=["column", "matrix"])

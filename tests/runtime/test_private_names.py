@@ -11,7 +11,7 @@ from bayesfrail._runtime import private_names
 LIBRARIES = ("pymc", "pytensor", "nutpie", "numba")
 
 
-@pytest.mark.parametrize("name", private_names.HOMES)
+@pytest.mark.parametrize("name", private_names.MODULE_BY_NAME)
 def test_the_installed_library_has_the_name(name):
     assert hasattr(private_names, name)
 
@@ -22,7 +22,9 @@ def test_no_other_module_imports_a_private_name():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith(LIBRARIES):
                 names = [alias.name for alias in node.names]
-                found += [(path.name, name) for name in names if name.startswith("_") or name in private_names.HOMES]
+                found += [
+                    (path.name, name) for name in names if name.startswith("_") or name in private_names.MODULE_BY_NAME
+                ]
                 found += [(path.name, node.module)] if node.module.startswith("numba.core") else []
     assert found == []
 

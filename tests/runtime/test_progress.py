@@ -14,7 +14,7 @@ from helpers import EYES, dataset, eyes_fit
 import bayesfrail as bf
 from bayesfrail._runtime import progress_bar
 from bayesfrail.cli import main
-from bayesfrail.kernels._numba.jit import no_collection
+from bayesfrail.kernels._numba.jit import gc_disabled
 
 
 class Terminal(io.StringIO):
@@ -36,9 +36,9 @@ def watched(monkeypatch, kind=Terminal, delay=0.0):
 
 
 def slow_work():
-    with progress_bar.working("Waiting"):
-        for _ in progress_bar.steps(range(2)):
-            for _ in progress_bar.steps(range(2)):
+    with progress_bar.show_progress("Waiting"):
+        for _ in progress_bar.track(range(2)):
+            for _ in progress_bar.track(range(2)):
                 time.sleep(0.1)
 
 
@@ -63,9 +63,9 @@ def test_the_environment_turns_it_off(monkeypatch):
 
 
 def test_loops_within_loops_share_out_the_bar():
-    with progress_bar.working(""):
+    with progress_bar.show_progress(""):
         done = [
-            progress_bar._state.work.done for _ in progress_bar.steps(range(2)) for _ in progress_bar.steps(range(2))
+            progress_bar._state.work.done for _ in progress_bar.track(range(2)) for _ in progress_bar.track(range(2))
         ]
     assert done == [0, 0.25, 0.5, 0.75]
 
@@ -115,7 +115,7 @@ ENDLESS = {
 def interruptible():
     """A process that was started in the background ignores Ctrl-C, and Python drops one that lands in a finaliser."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with no_collection():
+    with gc_disabled():
         yield
     signal.signal(signal.SIGINT, before)
 

@@ -43,7 +43,7 @@ def threads_that_call(module, monkeypatch):
 
 
 def summary(data, threads):
-    with thread_pool.limited(threads):
+    with thread_pool.thread_limit(threads):
         return bf.fitfrail(SIMULATED, data, baseline="weibull").summary()
 
 
@@ -66,7 +66,7 @@ def test_fits_in_the_users_own_threads_do_not_disturb_each_other(large):
 @pytest.mark.filterwarnings("ignore::bayesfrail.ConvergenceWarning")  # the chains are short
 def test_chains_with_cores_to_spare_use_them_and_give_the_same_draws(large, monkeypatch):
     seen = threads_that_call(single_event, monkeypatch)
-    with thread_pool.limited(4):
+    with thread_pool.thread_limit(4):
         expected = bf.fitbayes(SIMULATED, large, chains=2, cores=2, **SHORT).summary()
         assert not seen
         found = bf.fitbayes(SIMULATED, large, chains=2, cores=4, **SHORT).summary()
@@ -75,26 +75,26 @@ def test_chains_with_cores_to_spare_use_them_and_give_the_same_draws(large, monk
 
 
 def test_a_joblib_worker_keeps_to_one_thread():
-    assert joblib.Parallel(2)(joblib.delayed(thread_pool.available)() for _ in range(2)) == [1, 1]
+    assert joblib.Parallel(2)(joblib.delayed(thread_pool.n_available_threads)() for _ in range(2)) == [1, 1]
 
 
 def test_numbas_variable_limits_the_threads(monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
-    script = "from bayesfrail._runtime import thread_pool; print(thread_pool.available())"
+    script = "from bayesfrail._runtime import thread_pool; print(thread_pool.n_available_threads())"
     assert int(subprocess.check_output([sys.executable, "-c", script])) == 1
 
 
 @pytest.mark.filterwarnings("ignore::bayesfrail.ConvergenceWarning")
 def test_calibration_in_threads_gives_the_ranks_of_one():
     data = simulate(40)
-    with thread_pool.limited(3):
+    with thread_pool.thread_limit(3):
         in_threads = bf.sbc(SIMULATED, data, simulations=8, **QUIET)
     assert_frame_equal(in_threads.ranks, bf.sbc(SIMULATED, data, simulations=8, n_jobs=1, **QUIET).ranks)
 
 
 def test_results_come_in_order_under_the_callers_error_state():
-    with thread_pool.limited(3), np.errstate(divide="ignore"):
-        found = list(thread_pool.in_turn(np.log, np.arange(40.0)))
+    with thread_pool.thread_limit(3), np.errstate(divide="ignore"):
+        found = list(thread_pool.threaded_map(np.log, np.arange(40.0)))
         assert_array_equal(found, np.log(np.arange(40.0)))
 
 
@@ -105,8 +105,8 @@ def test_an_error_in_a_thread_reaches_the_caller_and_drops_what_waits():
         begun.append(item)
         return 1 / item
 
-    with thread_pool.limited(2), pytest.raises(ZeroDivisionError):
-        list(thread_pool.in_turn(task, range(1000)))
+    with thread_pool.thread_limit(2), pytest.raises(ZeroDivisionError):
+        list(thread_pool.threaded_map(task, range(1000)))
     assert len(begun) < 20
 
 
@@ -114,6 +114,6 @@ def test_blas_keeps_to_one_thread_meanwhile_and_then_has_its_own_back():
     def blas_threads(_=None):
         return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info() if "numpy" in pool["filepath"])
 
-    with threadpoolctl.threadpool_limits(2, "blas"), thread_pool.limited(2):
-        assert list(thread_pool.in_turn(blas_threads, range(2))) == [1, 1]
+    with threadpoolctl.threadpool_limits(2, "blas"), thread_pool.thread_limit(2):
+        assert list(thread_pool.threaded_map(blas_threads, range(2))) == [1, 1]
         assert blas_threads() == 2

@@ -9,7 +9,7 @@ from helpers import SAVED, centres
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesfrail as bf
-from bayesfrail.data.preparation import prepare
+from bayesfrail.data.preparation import prepare_single_event
 
 DESIGN = centres(12, 24).assign(
     arm=lambda rows: np.where(rows["trt"], "drug", "control"),
@@ -55,13 +55,13 @@ def fit(right, **options):
     ],
 )
 def test_the_reference_level_has_an_effect_unless_the_groups_have_intercepts(right, effects):
-    terms = prepare(f"Surv(time) ~ {right}", DATA).design.group_terms
+    terms = prepare_single_event(f"Surv(time) ~ {right}", DATA).design.group_terms
     assert [effect for term in terms for effect in term.effects] == effects
 
 
 @pytest.mark.parametrize("effects", ["arm:dose", "arm * dose", "C(dose, Sum)", "C(dose, Poly)"])
 def test_the_effects_span_every_combination_of_levels(effects):
-    columns = prepare(f"Surv(time) ~ (0 + {effects} | centre)", DATA).rows.groups.covariates
+    columns = prepare_single_event(f"Surv(time) ~ (0 + {effects} | centre)", DATA).rows.groups.covariates
     cells = pd.get_dummies(DATA["dose"] + (DATA["arm"] if "arm" in effects else "")).T
     assert np.linalg.matrix_rank(np.vstack([columns, cells])) == np.linalg.matrix_rank(columns) == len(cells)
     assert len(columns) == len(cells)

@@ -7,7 +7,7 @@ from helpers import in_centres
 from numpy.testing import assert_allclose
 
 import bayesfrail as bf
-from bayesfrail.data.preparation import prepare
+from bayesfrail.data.preparation import prepare_single_event
 
 _, DATA = in_centres("trt + (1 | centre)")
 DATA = DATA.assign(
@@ -38,7 +38,7 @@ def fit(right, data=DATA, **options):
     ],
 )
 def test_a_formula_gives_its_terms(right, terms):
-    assert list(map(str, prepare(f"Surv(time, status) ~ {right}", DATA).design.group_terms)) == terms
+    assert list(map(str, prepare_single_event(f"Surv(time, status) ~ {right}", DATA).design.group_terms)) == terms
 
 
 def test_the_summary_labels_each_sd_and_correlation():
@@ -48,7 +48,7 @@ def test_the_summary_labels_each_sd_and_correlation():
 
 def test_a_dot_leaves_out_the_columns_that_group():
     few = DATA[["time", "status", "x", "centre"]]
-    assert prepare("Surv(time, status) ~ . + (1 | centre)", few).design.names == ["x"]
+    assert prepare_single_event("Surv(time, status) ~ . + (1 | centre)", few).design.main_column_names == ["x"]
 
 
 @pytest.mark.filterwarnings("ignore:The intervals of .* are too narrow")
@@ -124,9 +124,9 @@ def test_the_classical_tools_refuse_a_group_term():
 @pytest.mark.parametrize(
     ("limit", "call"),
     [
-        ("likelihood.levels.MAX_GROUP_EFFECTS", bf.fitfrail),
-        ("likelihood.latent.MAX_CROSSED_EFFECTS", bf.fitfrail),
-        ("bayes.priors.MAX_SAMPLED_EFFECTS", bf.build_model),
+        ("model.specification.integrated_term.MAX_GROUP_EFFECTS", bf.fitfrail),
+        ("likelihood.laplace_approximation.random_effects_design.MAX_CROSSED_EFFECTS", bf.fitfrail),
+        ("bayes.model.priors.model_priors.MAX_SAMPLED_EFFECTS", bf.build_model),
     ],
 )
 def test_too_many_levels_are_refused(limit, call, monkeypatch):

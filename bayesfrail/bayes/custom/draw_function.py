@@ -23,8 +23,8 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 from bayesfrail._types import Array
-from bayesfrail.bayes.graphs import containers_of, depends_on_chance
-from bayesfrail.ops.interpreter import Interpreted
+from bayesfrail.bayes.graphs import depends_on_random_variable, find_data_containers
+from bayesfrail.ops.interpreter import InterpretedFunction
 
 
 class _Broadcast(NamedTuple):
@@ -49,7 +49,7 @@ def _broadcasts(outputs: Sequence[TensorVariable], containers: Collection[Tensor
     return found
 
 
-def hold_summaries(
+def freeze_data_summaries(
     outputs: Sequence[TensorVariable], values: Mapping[TensorVariable, Array], lengths: Mapping[TensorVariable, int]
 ) -> list[TensorVariable]:
     """The same tensors, with each summary worked out from the data fitted. It may still depend on parameters.
@@ -66,7 +66,7 @@ def hold_summaries(
     if not broadcasts:
         return list(outputs)
     tensors = list(dict.fromkeys(tensor for each in broadcasts for tensor in (each.operand, each.result)))
-    evaluate = Interpreted(list(values), [tensor.shape for tensor in tensors])
+    evaluate = InterpretedFunction(list(values), [tensor.shape for tensor in tensors])
     shapes = dict(zip(tensors, evaluate(*values.values())))
 
     held = {}
@@ -78,10 +78,10 @@ def hold_summaries(
     return clone_replace(list(outputs), held)
 
 
-Values = Mapping[str, Array]  # by the name of a variable or of a container
+ArraysByName = Mapping[str, Array]  # by the name of a variable or of a container
 
 
-class DrawFunction:
+class PerDrawEvaluator:
     """Some tensors of a model as a function of its free variables, with its containers as they were at first.
 
     Attributes
@@ -96,17 +96,19 @@ class DrawFunction:
             variable: variable.type.filter_variable(model.rvs_to_values[variable]) for variable in model.observed_RVs
         }
         outputs = clone_replace(list(outputs), free | observed)
-        if depends_on_chance(outputs):
+        if depends_on_random_variable(outputs):
             raise ValueError(
                 "The survival model depends on a random variable that is not one of the model's free ones."
             )
-        containers = containers_of(outputs)
+        containers = find_data_containers(outputs)
         in_place = [container.type(name=container.name) for container in containers]
         self._outputs = clone_replace(outputs, dict(zip(containers, in_place)))
         self._free = list(free.values())
         self._containers = {given: container.get_value() for given, container in zip(in_place, containers)}
         named = {container.name for container in model.data_vars}
-        self.data = {given.name: values for given, values in self._containers.items() if given.name in named}
+        self.container_values = {
+            given.name: values for given, values in self._containers.items() if given.name in named
+        }
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, object]:
@@ -115,17 +117,17 @@ class DrawFunction:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state, _lock=threading.Lock())
 
-    def needs(self, output: int) -> set[str]:
+    def required_containers(self, output: int) -> set[str]:
         """The named containers that one of the tensors depends on."""
-        return {leaf.name for leaf in graph_inputs([self._outputs[output]]) if leaf.name in self.data}
+        return {leaf.name for leaf in graph_inputs([self._outputs[output]]) if leaf.name in self.container_values}
 
-    def _arguments(self, draws: Values, changed: Values) -> Iterator[list[Array]]:
+    def _arguments(self, draws: ArraysByName, changed: ArraysByName) -> Iterator[list[Array]]:
         data = [changed.get(given.name, values) for given, values in self._containers.items()]
         stacks = [np.asarray(draws[variable.name], variable.dtype) for variable in self._free]
         for draw in zip(*stacks):
             yield [*(np.array(value) for value in draw), *data]
 
-    def hold_summaries(self, draws: Values, rows: int) -> None:
+    def freeze_data_summaries(self, draws: ArraysByName, rows: int) -> None:
         """Let a summary of a container, such as its mean, keep its value when the container is ``changed``."""
         values = dict(zip([*self._free, *self._containers], next(self._arguments(draws, {}))))
         lengths = {
@@ -133,11 +135,11 @@ class DrawFunction:
             for given, data in self._containers.items()
             if data.ndim
         }
-        self._outputs = hold_summaries(self._outputs, values, lengths)
+        self._outputs = freeze_data_summaries(self._outputs, values, lengths)
 
-    def first(self, draws: Values, changed: Values) -> list[Array]:
+    def evaluate_first_draw(self, draws: ArraysByName, changed: ArraysByName) -> list[Array]:
         """Under the first draw, by the interpreter, which needs no compiling and checks every shape and index."""
-        interpreted = Interpreted([*self._free, *self._containers], self._outputs)
+        interpreted = InterpretedFunction([*self._free, *self._containers], self._outputs)
         return interpreted(*next(self._arguments(draws, changed)))
 
     @cached_property
@@ -145,7 +147,7 @@ class DrawFunction:
         inputs = [*self._free, *self._containers]
         return pytensor.function(inputs, self._outputs, on_unused_input="ignore", trust_input=True)
 
-    def each(self, draws: Values, changed: Values) -> Iterator[list[Array]]:
+    def evaluate_each_draw(self, draws: ArraysByName, changed: ArraysByName) -> Iterator[list[Array]]:
         """Under each draw in turn."""
         for arguments in self._arguments(draws, changed):
             with self._lock:

@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesfrail.bayes.custom.new_data import Reader
+from bayesfrail.bayes.custom.new_data import NewDataReader
 from bayesfrail.bayes.fit import BayesFit
-from bayesfrail.bayes.model_source import Recipe
+from bayesfrail.bayes.model_source import ModelSource
 from bayesfrail.bayes.posterior import Posterior
-from bayesfrail.distributions.effects import Effects
+from bayesfrail.distributions.effects import CovariateEffects
 from bayesfrail.model.layout import element_labels
 from bayesfrail.results.plots import estimates
-from bayesfrail.results.predict.targets import COLUMNS
-from bayesfrail.results.saving.contents import Saved
-from bayesfrail.results.uncertainty import Draws
+from bayesfrail.results.predict.targets import ESTIMATE_COLUMNS
+from bayesfrail.results.saving.contents import SavedFit
+from bayesfrail.results.uncertainty import PosteriorIntervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,50 +29,52 @@ if TYPE_CHECKING:
 from collections.abc import Hashable
 
 from bayesfrail._runtime import progress_bar
-from bayesfrail._types import Table
-from bayesfrail.bayes.model_source import NO_CODE
+from bayesfrail._types import TableLike
+from bayesfrail.bayes.model_source import MODEL_NOT_SAVED_MESSAGE
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
-from bayesfrail.model.tabulated import listed_rows
+from bayesfrail.model.tabulated import tabulated_rows
 from bayesfrail.results.hazards.base import Hazard, NewRows
 from bayesfrail.results.hazards.smooth import ParametricHazard
-from bayesfrail.terms.design import Rows
+from bayesfrail.terms.design import DesignRows
 
 
-class OwnHazard(ParametricHazard):
+class CustomHazard(ParametricHazard):
     """Without a ``reader``, as after loading, it is known for the rows fitted alone."""
 
-    def __init__(self, model: Model, parameters: Parameters, reader: Reader | None) -> None:
-        super().__init__(model, parameters, Draws())
+    def __init__(self, model: Model, parameters: Parameters, reader: NewDataReader | None) -> None:
+        super().__init__(model, parameters, PosteriorIntervals())
         self._reader = reader
 
-    def _needed_reader(self) -> Reader:
+    def _needed_reader(self) -> NewDataReader:
         if self._reader is None:
-            raise ValueError(f"This fit cannot work out other rows than those fitted. {NO_CODE}")
+            raise ValueError(f"This fit cannot work out other rows than those fitted. {MODEL_NOT_SAVED_MESSAGE}")
         return self._reader
 
-    @progress_bar.titled("Reading the new rows")
-    def for_new(self, newdata: Table, conditional: bool) -> NewRows:
-        listing, cluster, frame = self._needed_reader().read(newdata, self.wants_clusters(conditional))
+    @progress_bar.with_progress("Reading the new rows")
+    def encode_new_rows(self, newdata: TableLike, conditional: bool) -> NewRows:
+        listing, cluster, frame = self._needed_reader().read(newdata, self.needs_cluster_labels(conditional))
 
         # The clusters' histories need the rows fitted, so the new kinds and strata come after theirs.
         _, kinds = self.parameters.beta.shape
         _, strata, _ = self.parameters.phi.shape
-        rows = listed_rows(listing.kind + kinds, listing.stratum + strata, frame.index)
-        hazard = ParametricHazard(self.model, self.parameters.beside(listing.parameters), self.spread)
+        rows = tabulated_rows(listing.predictor_index + kinds, listing.stratum + strata, frame.index)
+        hazard = ParametricHazard(
+            self.model, self.parameters.concatenate_columns(listing.parameters), self.interval_method
+        )
         return NewRows(hazard, rows, cluster, frame)
 
-    def as_if(self, name: str, value: Hashable) -> tuple[Hazard, Rows]:
+    def counterfactual_rows(self, name: str, value: Hashable) -> tuple[Hazard, DesignRows]:
         data = self.model.data
         reader = self._needed_reader()
-        changed = {column: data.frame[column] for column in data.design.inputs if reader.knows(column)}
+        changed = {column: data.frame[column] for column in data.design.input_columns if reader.is_known_name(column)}
         changed[name] = pd.Series(value, data.frame.index, data.frame[name].dtype)
-        changed.setdefault(reader.cluster_names[0], data.clusters[data.cluster])
-        new = self.for_new(changed, conditional=False)
+        changed.setdefault(reader.cluster_column_names[0], data.cluster_labels[data.cluster])
+        new = self.encode_new_rows(changed, conditional=False)
         return new.hazard, new.rows
 
 
-class Naming(NamedTuple):
+class CoefficientNames(NamedTuple):
     """What a model's variables mean.
 
     Attributes
@@ -87,38 +89,45 @@ class Naming(NamedTuple):
     terms: list[str] | None
 
 
-class OwnFit(BayesFit):
+class CustomFit(BayesFit):
     """Without a ``reader``, as after loading, it answers for the rows fitted alone."""
 
     def __init__(
-        self, posterior: Posterior, priors: dict[str, str], recipe: Recipe, naming: Naming, reader: Reader | None
+        self,
+        posterior: Posterior,
+        priors: dict[str, str],
+        recipe: ModelSource,
+        naming: CoefficientNames,
+        reader: NewDataReader | None,
     ) -> None:
         super().__init__(posterior, priors, recipe)
         self._naming = naming
         self._reader = reader
-        self.formula = f"{posterior.observed} ~ SharedFrailty"
+        self.formula = f"{posterior.observed_name} ~ SharedFrailty"
 
     @cached_property
-    def _hazard(self) -> OwnHazard:
-        return OwnHazard(self._model, self._posterior.parameters, self._reader)
+    def _hazard(self) -> CustomHazard:
+        return CustomHazard(self._model, self._posterior.parameters, self._reader)
 
-    def _ratios(self, effects: Effects, level: float, event: str | None) -> pd.DataFrame:
-        self._model.place_of(event)
+    def _ratio_table(self, effects: CovariateEffects, level: float, event: str | None) -> pd.DataFrame:
+        self._model.event_index(event)
         terms = self._naming.terms
         if terms is None or effects is not self._model.event.effects:
             raise ValueError(
-                f"Which variables of your model are log {effects.ratio}s is for you to say. "
+                f"Which variables of your model are log {effects.ratio_name}s is for you to say. "
                 "Add pm.Deterministic('ratio', pm.math.exp(...)) to it, and read that in the summary."
             )
-        beta = self._posterior.reported()[element_labels("beta", [terms])].to_numpy()
-        return pd.DataFrame(dict(zip(COLUMNS, Draws().summarise(np.exp(beta), level))), index=terms)
+        beta = self._posterior.reported_draws()[element_labels("beta", [terms])].to_numpy()
+        return pd.DataFrame(
+            dict(zip(ESTIMATE_COLUMNS, PosteriorIntervals().summarise(np.exp(beta), level))), index=terms
+        )
 
     def plot_coefficients(self, *, event: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
-        self._model.place_of(event)
+        self._model.event_index(event)
         table = self.summary(level)
         variable = table.index.str.replace(r"\[.*", "", regex=True)
-        return estimates.effects(table[variable.isin(self._naming.predictors)], ax)
+        return estimates.plot_coefficient_forest(table[variable.isin(self._naming.predictors)], ax)
 
-    def _saved(self) -> Saved:
-        saved = super()._saved()
-        return replace(saved, details=saved.details | {"naming": self._naming._asdict()})
+    def _file_contents(self) -> SavedFit:
+        saved = super()._file_contents()
+        return replace(saved, metadata=saved.metadata | {"naming": self._naming._asdict()})

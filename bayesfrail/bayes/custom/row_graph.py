@@ -11,17 +11,17 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array
-from bayesfrail.bayes.custom.draw_function import DrawFunction, Values
+from bayesfrail.bayes.custom.draw_function import ArraysByName, PerDrawEvaluator
 from bayesfrail.bayes.distributions.arguments import is_absent
-from bayesfrail.bayes.distributions.clustered import arguments_of
+from bayesfrail.bayes.distributions.clustered import get_rv_arguments
 from bayesfrail.errors import DataError
-from bayesfrail.limits import MAX_CELLS, check_size
+from bayesfrail.limits import MAX_ARRAY_CELLS, check_size
 from bayesfrail.model.parameters import Parameters
 
 GRAPH_ERRORS = (ValueError, IndexError, AssertionError)  # how a graph shows that some data do not fit it
 
 
-class ByRow(NamedTuple):
+class RowParameters(NamedTuple):
     """Under one draw: the predictor and ``phi`` by row, and ``theta`` by cluster. One of length 1 serves all."""
 
     eta: Array
@@ -29,11 +29,11 @@ class ByRow(NamedTuple):
     theta: Array
 
 
-class Listing(NamedTuple):
+class TabulatedParameters(NamedTuple):
     """The parameters of a ``TabulatedModel``, and each row's place among them."""
 
     parameters: Parameters
-    kind: Array
+    predictor_index: Array
     stratum: Array
 
 
@@ -48,7 +48,7 @@ def _distinct(hashes: Array) -> tuple[Array, Array]:
     return first, place
 
 
-class RowGraph:
+class RowParameterGraph:
     """The part of a model that leads from its free variables to one clustered variable of so many ``rows``.
 
     A summary of a container, such as its mean, is always that of the data fitted.
@@ -59,43 +59,45 @@ class RowGraph:
         The values that the containers in that part held when this was made.
     """
 
-    def __init__(self, model: pm.Model, variable: TensorVariable, draws: Values, rows: int) -> None:
-        given = arguments_of(variable)
+    def __init__(self, model: pm.Model, variable: TensorVariable, draws: ArraysByName, rows: int) -> None:
+        given = get_rv_arguments(variable)
         eta = given.offset
         if not is_absent(given.beta):
             eta = eta + (given.beta[:, None] * given.covariates).sum(axis=0)
         if not is_absent(given.effects):
-            eta = eta + given.of_groups()
-        self._function = DrawFunction(model, ByRow(eta, given.phi[given.stratum], pt.as_tensor(given.theta)))
-        self._function.hold_summaries(draws, rows)
+            eta = eta + given.group_contribution()
+        self._function = PerDrawEvaluator(
+            model, RowParameters(eta, given.phi[given.stratum], pt.as_tensor(given.theta))
+        )
+        self._function.freeze_data_summaries(draws, rows)
         self._draws = draws
         self._rows = rows
-        self.data = self._function.data
+        self.container_values = self._function.container_values
 
-    def needs(self, part: str) -> set[str]:
-        """The containers that a field of ``ByRow`` depends on."""
-        return self._function.needs(ByRow._fields.index(part))
+    def required_containers(self, part: str) -> set[str]:
+        """The containers that a field of ``RowParameters`` depends on."""
+        return self._function.required_containers(RowParameters._fields.index(part))
 
-    def first(self, changed: Values) -> ByRow:
+    def evaluate_first_draw(self, changed: ArraysByName) -> RowParameters:
         """Under the first draw, with the containers ``changed``."""
-        return ByRow(*self._function.first(self._draws, changed))
+        return RowParameters(*self._function.evaluate_first_draw(self._draws, changed))
 
-    def _first_of_row(self, changed: Values, row: int) -> Array:
+    def _first_of_row(self, changed: ArraysByName, row: int) -> Array:
         """The predictor and ``phi`` of one row, and ``theta`` if it is the same for all."""
-        eta, phi, theta = self.first(changed)
+        eta, phi, theta = self.evaluate_first_draw(changed)
         own = [part[min(row, len(part) - 1)] for part in (eta, phi)]
         return np.hstack([*own, theta if len(theta) == 1 else []])
 
-    def _changes_row(self, changed: Values, row: int) -> bool:
+    def _changes_row(self, changed: ArraysByName, row: int) -> bool:
         return not np.allclose(self._first_of_row(changed, row), self._first_of_row({}, row))
 
-    def ties_rows(self, name: str) -> bool:
+    def has_cross_row_dependence(self, name: str) -> bool:
         """Whether a container by row gives some row a hazard that depends on its values in other rows.
 
         That shows if the hazard changes when the others are given this row's value, or one beyond any that was fitted.
         The rows of the least and the greatest value are tried.
         """
-        fitted = self.data[name]
+        fitted = self.container_values[name]
         axis = fitted.shape.index(self._rows)
         for extreme in (fitted.argmin(), fitted.argmax()):
             row = int(np.unravel_index(extreme, fitted.shape)[axis])
@@ -112,13 +114,15 @@ class RowGraph:
                     return True
         return False
 
-    def _each(self, changed: Values, theta_of_row: Array) -> Iterator[ByRow]:
+    def _each(self, changed: ArraysByName, theta_of_row: Array) -> Iterator[RowParameters]:
         """With everything by row."""
         rows = len(theta_of_row)
-        for eta, phi, theta in self._function.each(self._draws, changed):
-            yield ByRow(np.broadcast_to(eta, rows), np.broadcast_to(phi, (rows, phi.shape[1])), theta[theta_of_row])
+        for eta, phi, theta in self._function.evaluate_each_draw(self._draws, changed):
+            yield RowParameters(
+                np.broadcast_to(eta, rows), np.broadcast_to(phi, (rows, phi.shape[1])), theta[theta_of_row]
+            )
 
-    def listing(self, changed: Values, theta_of_row: Array) -> Listing:
+    def tabulate(self, changed: ArraysByName, theta_of_row: Array) -> TabulatedParameters:
         """Under every draw. One pass finds the rows that are always alike, and a second keeps one of each."""
         eta_hashes = law_hashes = np.zeros(len(theta_of_row), np.uint64)
         count = 0
@@ -132,7 +136,7 @@ class RowGraph:
 
         width = drawn.phi.shape[1]
         cells = count * (len(of_kind) + len(of_stratum) * (width + 1))
-        check_size(cells, MAX_CELLS, "values for the distinct rows", "Use fewer draws, or fewer rows at once.")
+        check_size(cells, MAX_ARRAY_CELLS, "values for the distinct rows", "Use fewer draws, or fewer rows at once.")
         eta = np.empty((count, len(of_kind)))
         phi = np.empty((count, len(of_stratum), width))
         theta = np.empty((count, len(of_stratum)))
@@ -147,4 +151,4 @@ class RowGraph:
                 f"eta is NaN, or a baseline's parameter out of its range, in {undefined.sum():,} rows; "
                 f"the first is row {np.argmax(undefined)}."
             )
-        return Listing(Parameters(eta, phi, theta).with_least_theta(), kind, stratum)
+        return TabulatedParameters(Parameters(eta, phi, theta).collapse_constant_theta(), kind, stratum)

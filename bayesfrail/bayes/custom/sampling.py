@@ -12,7 +12,7 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 
 from bayesfrail._runtime import compat
 from bayesfrail.bayes.sampling import options as sampler_options
-from bayesfrail.bayes.sampling.nuts import Chains
+from bayesfrail.bayes.sampling.nuts import SamplerSettings
 
 if TYPE_CHECKING:
     from bayesfrail._runtime.compat import ArviZData
@@ -29,9 +29,9 @@ def _frozen(model: pm.Model) -> pm.Model:
 
 def _for_pymc(model: pm.Model, options: Mapping[str, object]) -> dict[str, object]:
     """The user's options with our defaults, as ``pm.sample`` takes them."""
-    chosen = sampler_options.without_needed(options)
+    chosen = sampler_options.drop_forced_options(options)
     sampler_options.check_known_to_pymc(chosen)
-    chosen = sampler_options.for_pymc(chosen)
+    chosen = sampler_options.to_pymc_kwargs(chosen)
     if "var_names" in chosen:
         asked = cast(list[str], chosen["var_names"])
         chosen["var_names"] = list(dict.fromkeys([*(free.name for free in model.free_RVs), *asked]))
@@ -40,11 +40,11 @@ def _for_pymc(model: pm.Model, options: Mapping[str, object]) -> dict[str, objec
     return compat.with_default_sampler(model, chosen)
 
 
-def sample(model: pm.Model, chains: Chains, options: Mapping[str, object]) -> ArviZData:
+def sample(model: pm.Model, chains: SamplerSettings, options: Mapping[str, object]) -> ArviZData:
     """``options`` go to ``pm.sample``."""
-    chosen = chains.for_pymc() | {"quiet": not chains.progress} | _for_pymc(model, options)
+    chosen = chains.to_pymc_kwargs() | {"quiet": not chains.progress} | _for_pymc(model, options)
     idata = pm.sample(model=model if "step" in options else _frozen(model), **compat.with_cores_for_nutpie(chosen))
-    posterior = compat.groups_of(idata)["posterior"]
+    posterior = compat.get_idata_groups(idata)["posterior"]
     is_whole = (posterior.sizes["chain"], posterior.sizes["draw"]) == (chains.chains, chains.draws)
     if not is_whole or any(np.isnan(posterior[free.name].values).any() for free in model.free_RVs):
         raise KeyboardInterrupt  # the samplers swallow Ctrl-C, and return what they have

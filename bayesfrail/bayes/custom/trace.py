@@ -9,24 +9,24 @@ from pytensor.tensor import TensorVariable
 from bayesfrail._runtime import compat
 from bayesfrail._types import Array
 from bayesfrail.bayes.graphs import current_shape, current_value, is_same_data
-from bayesfrail.bayes.posterior import LEADING, without
+from bayesfrail.bayes.posterior import SAMPLE_DIMS, drop_variable
 
 
-def read_groups(idata: object, model: pm.Model, observed: str) -> dict[str, xr.Dataset]:
+def read_idata_groups(idata: object, model: pm.Model, observed: str) -> dict[str, xr.Dataset]:
     """Without the log-likelihood of the ``observed`` variable, which is worked out afresh when it is needed."""
     if isinstance(idata, xr.Dataset):
         groups = {"posterior": idata}
     elif isinstance(idata, xr.DataTree) and not idata.children:
         groups = {"posterior": idata.to_dataset()}
     elif hasattr(idata, "posterior"):
-        groups = compat.groups_of(idata)
+        groups = compat.get_idata_groups(idata)
     else:
         raise TypeError(f"idata must be what pm.sample returned, with a posterior group; not {type(idata).__name__}.")
-    if not set(LEADING) <= set(groups["posterior"].dims):
+    if not set(SAMPLE_DIMS) <= set(groups["posterior"].dims):
         raise ValueError("The posterior must have the dimensions chain and draw.")
     groups["posterior"] = _in_models_order(groups["posterior"], model)
     if "log_likelihood" in groups:
-        groups["log_likelihood"] = without(groups["log_likelihood"], observed)
+        groups["log_likelihood"] = drop_variable(groups["log_likelihood"], observed)
     return {name: group for name, group in groups.items() if group.data_vars}
 
 
@@ -39,12 +39,12 @@ def _in_models_order(posterior: xr.Dataset, model: pm.Model) -> xr.Dataset:
             posterior = posterior.isel({dim: found.get_indexer(wanted)})
     transposed = {}
     for name, draws in posterior.items():
-        dims = [dim for dim in (*LEADING, *model.named_vars_to_dims.get(name, ())) if dim in draws.dims]
+        dims = [dim for dim in (*SAMPLE_DIMS, *model.named_vars_to_dims.get(name, ())) if dim in draws.dims]
         transposed[name] = draws.transpose(*dims, ...)
     return posterior.assign(transposed)
 
 
-def free_draws(posterior: xr.Dataset, model: pm.Model) -> dict[str, Array]:
+def free_variable_draws(posterior: xr.Dataset, model: pm.Model) -> dict[str, Array]:
     """Of each free variable, the draws of each chain in turn."""
     missing = [variable.name for variable in model.free_RVs if variable.name not in posterior]
     if missing:

@@ -12,32 +12,32 @@ from pytensor.tensor import TensorVariable
 from bayesfrail._runtime import compat
 from bayesfrail._types import Array
 from bayesfrail.bayes.distributions.cluster_dims import clustered_variables
-from bayesfrail.bayes.distributions.clustered import ClusteredRV, arguments_of
-from bayesfrail.bayes.model.containers import ROW
-from bayesfrail.bayes.model_source import Recipe
-from bayesfrail.bayes.posterior import LEADING, Posterior, without
-from bayesfrail.data.response import Outcome
-from bayesfrail.data.subjects import joins
+from bayesfrail.bayes.distributions.clustered import ClusteredRV, get_rv_arguments
+from bayesfrail.bayes.model.containers import ROW_DIM
+from bayesfrail.bayes.model_source import ModelSource
+from bayesfrail.bayes.posterior import SAMPLE_DIMS, Posterior, drop_variable
+from bayesfrail.data.response import Response
+from bayesfrail.data.subjects import count_adjoining_rows
 from bayesfrail.errors import warn
-from bayesfrail.limits import MAX_CELLS, check_size
+from bayesfrail.limits import MAX_ARRAY_CELLS, check_size
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import JointModel
-from bayesfrail.ops.interpreter import PYTHON
-from bayesfrail.simulate.models import in_new_groups, populate, schedule_of
-from bayesfrail.simulate.schedule import Schedule
+from bayesfrail.model.multi_event import MultiEventModel
+from bayesfrail.ops.interpreter import PYTHON_MODE
+from bayesfrail.simulate.models import build_simulator_and_frailties, draw_schedule_from_data, redraw_group_effects
+from bayesfrail.simulate.schedule import ObservationSchedule
 
-GROUPS = ("prior", "prior_predictive", "posterior_predictive", "log_prior")
-BY_DEFAULT = ("prior", "posterior_predictive", "log_prior")
+OPTIONAL_GROUPS = ("prior", "prior_predictive", "posterior_predictive", "log_prior")
+DEFAULT_GROUPS = ("prior", "posterior_predictive", "log_prior")
 
 _SLIVER = 1e-6  # of the follow-up
 _STATUS = {"long_name": "1 for an event, 0 for censoring"}  # tells our entry in constant_data from a user's
 
 
-class Options(NamedTuple):
+class ExtendOptions(NamedTuple):
     """As ``BayesFit.extend`` takes them."""
 
-    draws: int
-    censored: bool
+    n_prior_draws: int
+    is_censored: bool
     rng: np.random.Generator
 
 
@@ -54,17 +54,17 @@ def _names(observed: str, present: Mapping[str, xr.Dataset]) -> _Names:
     containers = present.get("constant_data", xr.Dataset())
     time_is_taken = "time" in containers and containers["time"].attrs != _STATUS
     prefix = f"{observed}_" if time_is_taken else ""
-    row_is_taken = any(ROW in values.dims and values.attrs != _STATUS for values in containers.values())
-    return _Names(f"{prefix}time", f"{prefix}status", f"{observed}_{ROW}" if row_is_taken else ROW)
+    row_is_taken = any(ROW_DIM in values.dims and values.attrs != _STATUS for values in containers.values())
+    return _Names(f"{prefix}time", f"{prefix}status", f"{observed}_{ROW_DIM}" if row_is_taken else ROW_DIM)
 
 
-def _dataset(outcome: Outcome, leading: Mapping[str, Array], names: _Names, censored: bool) -> xr.Dataset:
+def _dataset(outcome: Response, leading: Mapping[str, Array], names: _Names, censored: bool) -> xr.Dataset:
     """From the rows of every draw in turn. An event in an interval is put at its midpoint."""
     shape = (*map(len, leading.values()), -1)
     dims = (*leading, names.row)
     variables = {names.time: (dims, outcome.midpoint.reshape(shape))}
     if censored:
-        variables[names.status] = (dims, outcome.event.astype(np.int64).reshape(shape))
+        variables[names.status] = (dims, outcome.has_event.astype(np.int64).reshape(shape))
     dataset = xr.Dataset(variables, leading)
     return dataset.assign_coords({names.row: np.arange(dataset.sizes[names.row])})
 
@@ -84,38 +84,40 @@ def _within_follow_up(predicted: xr.Dataset, name: str, end: float) -> xr.Datase
 def _observed(model: Model, observed: str, present: Mapping[str, xr.Dataset], censored: bool) -> dict[str, xr.Dataset]:
     """The groups of data, with the time apart from its status."""
     names = _names(observed, present)
-    outcome = model.data.outcome
+    outcome = model.data.response
     split = _dataset(outcome, {}, names, censored)
-    status = split[[names.time]].copy(data={names.time: outcome.event.astype(np.int64)})
+    status = split[[names.time]].copy(data={names.time: outcome.has_event.astype(np.int64)})
     status[names.time].attrs = _STATUS
 
     others = present.get("observed_data", xr.Dataset())
     for name in (observed, names.time, names.status):
-        others = without(others, name)
-    containers = without(present.get("constant_data", xr.Dataset()), names.time)
+        others = drop_variable(others, name)
+    containers = drop_variable(present.get("constant_data", xr.Dataset()), names.time)
     return {"observed_data": split.merge(others), "constant_data": status.merge(containers)}
 
 
-def _first_of_any(model: Model, outcome: Outcome) -> Outcome:
+def _first_of_any(model: Model, outcome: Response) -> Response:
     """From each event's rows in turn, for any number of draws: when each row had its first event of any kind."""
-    if not isinstance(model, JointModel):
+    if not isinstance(model, MultiEventModel):
         return outcome
     shape = (-1, len(model.events), len(model.data.rows))
-    return Outcome(outcome.time.reshape(shape)[:, 0].ravel(), outcome.status.reshape(shape).max(axis=1).ravel())
+    return Response(outcome.time.reshape(shape)[:, 0].ravel(), outcome.status.reshape(shape).max(axis=1).ravel())
 
 
-def _posterior_outcomes(model: Model, posterior: Posterior, options: Options) -> Outcome:
+def _posterior_outcomes(model: Model, posterior: Posterior, options: ExtendOptions) -> Response:
     """Under each draw, with new frailties and group effects."""
     parameters = posterior.parameters
-    seen = model.data.outcome
-    check_size(len(parameters) * len(seen.time), MAX_CELLS, "predicted times", "Use check(), which needs fewer.")
-    endless = Schedule(np.array([np.inf]), model.event.data.outcome.start)
+    seen = model.data.response
+    check_size(len(parameters) * len(seen.time), MAX_ARRAY_CELLS, "predicted times", "Use check(), which needs fewer.")
+    endless = ObservationSchedule(np.array([np.inf]), model.event.data.response.start)
     outcomes = []
     for k in range(len(parameters)):
-        population, frailty = populate(model, in_new_groups(model, parameters.take([k]), options.rng), options.rng)
-        schedule = schedule_of(model.data, options.rng) if options.censored else endless
-        outcomes.append(population.observe(frailty, schedule, options.rng))
-    return _first_of_any(model, Outcome.stack(outcomes))
+        population, frailty = build_simulator_and_frailties(
+            model, redraw_group_effects(model, parameters.take([k]), options.rng), options.rng
+        )
+        schedule = draw_schedule_from_data(model.data, options.rng) if options.is_censored else endless
+        outcomes.append(population.draw_response(frailty, schedule, options.rng))
+    return _first_of_any(model, Response.stack(outcomes))
 
 
 def _has_uniform_pit(model: Model, censored: bool) -> bool:
@@ -124,11 +126,15 @@ def _has_uniform_pit(model: Model, censored: bool) -> bool:
     A censored time does not among event times. Nor does a subject's later row among predictions with a new frailty,
     since that it has the row at all tells of its own frailty.
     """
-    outcome = model.data.outcome
+    outcome = model.data.response
     has_frailty = model.frailty.name != "none" or bool(model.groups.terms)
-    if has_frailty and outcome.start is not None and joins(model.innermost, outcome)[outcome.start > 0].any():
+    if (
+        has_frailty
+        and outcome.start is not None
+        and count_adjoining_rows(model.innermost_group, outcome)[outcome.start > 0].any()
+    ):
         return False
-    return censored or bool(outcome.event.all())
+    return censored or bool(outcome.has_event.all())
 
 
 def _log_likelihood_by_row(model: Model, terms: xr.Dataset, observed: str, names: _Names, censored: bool) -> xr.Dataset:
@@ -140,9 +146,9 @@ def _log_likelihood_by_row(model: Model, terms: xr.Dataset, observed: str, names
     data = model.data
     terms = terms.drop_vars([name for name in (names.time, names.status) if name in terms.coords])
     by_cluster = terms[observed].values
-    if not _has_uniform_pit(model, censored) or by_cluster.shape[-1] != len(data.clusters):
+    if not _has_uniform_pit(model, censored) or by_cluster.shape[-1] != len(data.cluster_labels):
         return terms
-    by_row = ((*LEADING, names.row), by_cluster[..., data.cluster])
+    by_row = ((*SAMPLE_DIMS, names.row), by_cluster[..., data.cluster])
     predicted = [names.time, names.status] if censored else [names.time]
     return terms.assign_coords({name: by_row for name in predicted if name not in terms})
 
@@ -157,23 +163,23 @@ def _break_ties_at_random(predicted: xr.DataArray, observed: xr.DataArray, rng: 
 
 
 def _uncensored(variable: TensorVariable) -> TensorVariable:
-    arguments = arguments_of(variable)._replace(censoring_time=np.array([np.inf]), between_visits=np.zeros(1))
-    return ClusteredRV.make(replace(variable.owner.op.statement, estimated_censoring=False), arguments)
+    arguments = get_rv_arguments(variable)._replace(censoring_time=np.array([np.inf]), between_visits=np.zeros(1))
+    return ClusteredRV.make_variable(replace(variable.owner.op.rv_spec, is_censoring_estimated=False), arguments)
 
 
 def _prior_groups(
-    model: pm.Model, like: xr.Dataset, names: _Names, predictive: bool, options: Options
+    model: pm.Model, like: xr.Dataset, names: _Names, predictive: bool, options: ExtendOptions
 ) -> dict[str, xr.Dataset]:
     """The variables of the posterior group, labelled as there; and if ``predictive``, the outcomes that they give."""
     if model.potentials:
         warn("The model has a pm.Potential, which the draws from its prior ignore.")
-    leading = {"chain": np.arange(1), "draw": np.arange(options.draws)}
+    leading = {"chain": np.arange(1), "draw": np.arange(options.n_prior_draws)}
     named = [name for name in like.data_vars if name in model.named_vars]
     wanted = [model[name] for name in named]
     (variable,) = clustered_variables(model.observed_RVs)
     if predictive:
-        wanted.append(variable if options.censored else _uncensored(variable))
-    drawn = pm.draw(wanted, options.draws, random_seed=options.rng, mode=PYTHON)
+        wanted.append(variable if options.is_censored else _uncensored(variable))
+    drawn = pm.draw(wanted, options.n_prior_draws, random_seed=options.rng, mode=PYTHON_MODE)
 
     prior = xr.Dataset(coords=leading)
     for name, values in zip(named, drawn):
@@ -183,47 +189,51 @@ def _prior_groups(
     if not predictive:
         return {"prior": prior}
     first, second = np.reshape(drawn[-1], (-1, 2)).T
-    if variable.owner.op.statement.laws.has_intervals:
-        outcome = Outcome.between(first, second)
+    if variable.owner.op.rv_spec.likelihood_spec.has_interval_censoring:
+        outcome = Response.from_bounds(first, second)
     else:
-        outcome = Outcome(first, second.astype(np.int64))
-    if source := variable.owner.op.statement.source:
+        outcome = Response(first, second.astype(np.int64))
+    if source := variable.owner.op.rv_spec.formula_metadata:
         outcome = _first_of_any(source.model, outcome)
-    return {"prior": prior, "prior_predictive": _dataset(outcome, leading, names, options.censored)}
+    return {"prior": prior, "prior_predictive": _dataset(outcome, leading, names, options.is_censored)}
 
 
-def new_groups(
-    wanted: Collection[str], posterior: Posterior, recipe: Recipe, present: Mapping[str, xr.Dataset], options: Options
+def compute_groups(
+    wanted: Collection[str],
+    posterior: Posterior,
+    recipe: ModelSource,
+    present: Mapping[str, xr.Dataset],
+    options: ExtendOptions,
 ) -> dict[str, xr.Dataset]:
     """Those ``wanted``, and any of the ``present`` ones that must change with them."""
-    if isinstance(posterior.model, JointModel) and any(name.endswith("predictive") for name in wanted):
-        posterior.model.data.check_one_clock("A predictive group")
+    if isinstance(posterior.model, MultiEventModel) and any(name.endswith("predictive") for name in wanted):
+        posterior.model.data.check_common_time_scale("A predictive group")
     needs_model = set(wanted) - {"posterior_predictive"}
-    model = recipe.model_as_fitted() if needs_model else None
-    names = _names(posterior.observed, present)
+    model = recipe.pymc_model_as_fitted() if needs_model else None
+    names = _names(posterior.observed_name, present)
     groups: dict[str, xr.Dataset] = {}
     if "prior" in wanted or "prior_predictive" in wanted:
         groups |= _prior_groups(model, present["posterior"], names, "prior_predictive" in wanted, options)
     if "log_prior" in wanted:
-        draws = compat.inference_data({"posterior": present["posterior"]})
+        draws = compat.make_inference_data({"posterior": present["posterior"]})
         groups["log_prior"] = pm.stats.compute_log_prior(
             draws, model=model, extend_inferencedata=False, progressbar=False
         )
     if "posterior_predictive" in wanted or "prior_predictive" in wanted:
-        every_copy = posterior.model.written_out()  # ArviZ takes no counts
-        groups |= _observed(every_copy, posterior.observed, present, options.censored)
+        every_copy = posterior.model.expand_counts()  # ArviZ takes no counts
+        groups |= _observed(every_copy, posterior.observed_name, present, options.is_censored)
     if "posterior_predictive" in wanted:
         outcomes = _posterior_outcomes(every_copy, posterior, options)
-        predicted = _dataset(outcomes, posterior.draw_coords, names, options.censored)
-        if options.censored and not compat.has_trees():
+        predicted = _dataset(outcomes, posterior.draw_coords, names, options.is_censored)
+        if options.is_censored and not compat.is_arviz_1():
             seen = groups["observed_data"][names.time]
             predicted[names.time] = _break_ties_at_random(predicted[names.time], seen, options.rng)
         groups["posterior_predictive"] = predicted
-        if posterior.observed in (terms := present.get("log_likelihood", xr.Dataset())):
-            terms = _log_likelihood_by_row(every_copy, terms, posterior.observed, names, options.censored)
+        if posterior.observed_name in (terms := present.get("log_likelihood", xr.Dataset())):
+            terms = _log_likelihood_by_row(every_copy, terms, posterior.observed_name, names, options.is_censored)
             groups["log_likelihood"] = terms
-    if not options.censored:
-        end = posterior.model.data.outcome.end
+    if not options.is_censored:
+        end = posterior.model.data.response.end_of_follow_up
         for name in groups.keys() & {"prior_predictive", "posterior_predictive"}:
             groups[name] = _within_follow_up(groups[name], names.time, end)
     return groups

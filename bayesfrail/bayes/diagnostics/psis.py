@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._runtime import progress_bar
-from bayesfrail._runtime.slices import batches
+from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array
 
 _CELLS = 200_000  # draws by clusters, in one batch
@@ -23,11 +23,11 @@ _TIE = 1e-15  # log-likelihoods this close, relative to their size or to 1, diff
 _NUDGE = 5e-13  # on the same scale
 
 
-class Smoothed(NamedTuple):
+class PsisResult(NamedTuple):
     """By cluster: its log predictive density when it is left out, and when it is not; the tail's shape; the weights."""
 
-    left_out: Array
-    within: Array
+    elpd_loo: Array
+    lppd: Array
     pareto_k: Array
     log_weights: Array
 
@@ -77,7 +77,7 @@ def _fit_pareto(excess: Array) -> tuple[Array, Array]:
 
 
 @np.errstate(all="ignore")
-def _smooth(terms: Array, length: int) -> Smoothed:
+def _smooth(terms: Array, length: int) -> PsisResult:
     log_weights = terms.min(axis=1, keepdims=True) - terms
     largest = np.argpartition(log_weights, -length - 1, axis=1)[:, -length - 1 :]
     order = np.argsort(np.take_along_axis(log_weights, largest, axis=1), axis=1)
@@ -90,21 +90,21 @@ def _smooth(terms: Array, length: int) -> Smoothed:
     np.put_along_axis(log_weights, largest[:, 1:], np.minimum(np.log(quantiles), 0), axis=1)
     log_weights -= _log_sum(log_weights)[:, None]
     within = _log_sum(terms) - math.log(terms.shape[1])
-    return Smoothed(_log_sum(log_weights + terms), within, shape, log_weights)
+    return PsisResult(_log_sum(log_weights + terms), within, shape, log_weights)
 
 
-def smooth(terms: Array, efficiency: float) -> Smoothed | None:
+def pareto_smooth(terms: Array, efficiency: float) -> PsisResult | None:
     """From the log-likelihood, draws by clusters; or None if some tail cannot be fitted."""
     draws, clusters = terms.shape
     length = _tail_length(draws, efficiency) if efficiency > 0 else 0
     if not _SHORTEST_TAIL <= length < draws:
         return None
-    found = Smoothed(np.empty(clusters), np.empty(clusters), np.empty(clusters), np.empty((clusters, draws)))
+    found = PsisResult(np.empty(clusters), np.empty(clusters), np.empty(clusters), np.empty((clusters, draws)))
 
     def fill(batch: slice) -> None:
         for whole, part in zip(found, _smooth(np.ascontiguousarray(terms[:, batch].T), length)):
             whole[batch] = part
 
     size = max(_CELLS // draws, 1)
-    progress_bar.each(fill, batches(clusters, size))
-    return found if np.isfinite(found.left_out).all() else None
+    progress_bar.threaded_for_each(fill, batch_slices(clusters, size))
+    return found if np.isfinite(found.elpd_loo).all() else None

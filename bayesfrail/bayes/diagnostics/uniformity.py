@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import stats
 
-from bayesfrail._runtime.display import finish
+from bayesfrail._runtime.display import format_axes
 from bayesfrail._types import Array
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def pvalue(ranks: Array, bins: int) -> float:
     return float(min(simulated, bonferroni))
 
 
-def plot(ax: Axes, ranks: Array, bins: int, label: str, level: float = 0.95) -> Axes:
+def plot_ecdf_difference(ax: Axes, ranks: Array, bins: int, label: str, level: float = 0.95) -> Axes:
     """The empirical distribution function less the uniform one, in a band that holds it all with chance ``level``."""
     size = len(ranks)
     uniform = np.arange(bins + 1) / bins
@@ -64,4 +64,4 @@ def plot(ax: Axes, ranks: Array, bins: int, label: str, level: float = 0.95) -> 
     ax.axhline(0, color="0.5", linewidth=0.8)
     ax.plot(uniform, empirical - uniform)
     ax.margins(x=0)
-    return finish(ax, label, "ECDF - uniform")
+    return format_axes(ax, label, "ECDF - uniform")

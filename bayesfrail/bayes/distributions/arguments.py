@@ -8,8 +8,8 @@ import pandas as pd
 from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array, Numeric
-from bayesfrail.data.response import Outcome
-from bayesfrail.likelihood.parametric import Laws
+from bayesfrail.data.response import Response
+from bayesfrail.likelihood.parametric import LikelihoodSpec
 from bayesfrail.model.baselines import ParametricBaseline
 from bayesfrail.model.model import Model
 
@@ -17,19 +17,19 @@ ABSENT = np.zeros(0)
 _NO_SLOTS = np.zeros((0, 0), np.int64)
 
 
-def field_names(bounds: bool) -> list[str]:
+def observed_column_names(bounds: bool) -> list[str]:
     """Of the observed matrix's two columns."""
     return ["lower", "upper"] if bounds else ["time", "status"]
 
 
-def as_columns(outcome: Outcome, bounds: bool) -> Array:
+def to_observed_matrix(outcome: Response, bounds: bool) -> Array:
     """The observed matrix: time and status, or the ``bounds`` on each event's time."""
     if bounds:
-        return np.column_stack([outcome.time, np.where(outcome.event, outcome.last_seen, np.inf)])
+        return np.column_stack([outcome.time, np.where(outcome.has_event, outcome.last_seen, np.inf)])
     return np.column_stack([outcome.time, outcome.status])
 
 
-class Arguments(NamedTuple):
+class ClusteredRVArguments(NamedTuple):
     """What the variable depends on, as tensors or arrays. One that the data do not need is empty.
 
     ``cluster`` sets the number of rows. Another argument by row may have a static length of 1, to serve them all.
@@ -39,7 +39,7 @@ class Arguments(NamedTuple):
     beta, phi, theta, offset, covariates, stratum, basis, log_unit
         As the likelihood's ``Inputs``, but with ``log_unit`` as a scalar unless there are several events.
     cluster
-        By row: a position from 0, or a label, as the ``Statement`` says.
+        By row: a position from 0, or a label, as the ``ClusteredRVSpec`` says.
     censoring_time, start, visits, between_visits
         The ``Schedule`` of a draw. Of them, only ``start`` enters the log-probability.
     counts
@@ -66,25 +66,26 @@ class Arguments(NamedTuple):
     group_covariates: Array = _NO_SLOTS
     effect_index: Array = _NO_SLOTS
 
-    def of_groups(self) -> Array:
+    def group_contribution(self) -> Array:
         """What the group effects add to each row's predictor."""
         return (self.group_covariates * self.effects[self.effect_index]).sum(axis=0)
 
-    def with_groups_in_offset(self) -> "Arguments":
+    def with_groups_in_offset(self) -> "ClusteredRVArguments":
         """Of arrays."""
-        return self._replace(offset=self.offset + self.of_groups()) if self.effects.size else self
+        return self._replace(offset=self.offset + self.group_contribution()) if self.effects.size else self
 
 
-class Source(NamedTuple):
+class FormulaMetadata(NamedTuple):
     """The formula's model that a variable was built from, and the free variables that only stand in for others."""
 
     model: Model
-    stand_ins: frozenset[str]
+    auxiliary_names: frozenset[str]
 
 
 @dataclass(frozen=True, eq=False)
-class Statement:
-    """What a variable is, beside its ``Arguments``. Its op holds this, so it outlasts ``pm.do`` and the like.
+class ClusteredRVSpec:
+    """What a variable is, beside its ``ClusteredRVArguments``. Its op holds this, so it outlasts ``pm.do`` and the
+    like.
 
     Attributes
     ----------
@@ -99,12 +100,12 @@ class Statement:
     source : Source, optional
     """
 
-    laws: Laws
+    likelihood_spec: LikelihoodSpec
     baseline: ParametricBaseline
-    by_label: bool = False
-    labels: pd.Index | None = None
-    estimated_censoring: bool = False
-    source: Source | None = None
+    is_cluster_by_label: bool = False
+    cluster_labels: pd.Index | None = None
+    is_censoring_estimated: bool = False
+    formula_metadata: FormulaMetadata | None = None
 
 
 def is_absent(argument: TensorVariable) -> bool:

@@ -14,14 +14,14 @@ from pymc.stats import log_density
 from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array
-from bayesfrail.bayes.distributions.clustered import ClusteredRV, arguments_of
+from bayesfrail.bayes.distributions.clustered import ClusteredRV, get_rv_arguments
 from bayesfrail.bayes.graphs import current_value
 
-CLUSTER = "cluster"
+CLUSTER_DIM = "cluster"
 _WRAPPED = "coords_and_dims_for_inferencedata"
 
 
-def plain_labels(labels: pd.Index) -> Array:
+def storable_labels(labels: pd.Index) -> Array:
     """As numbers or as text, which a file can hold, unless two would then be the same."""
     if labels.dtype.kind in "iuf":
         return labels.to_numpy()
@@ -36,30 +36,30 @@ def clustered_variables(variables: list[TensorVariable]) -> list[TensorVariable]
 
 def cluster_labels(model: pm.Model, variable: TensorVariable) -> pd.Index:
     """One for each term of the variable's log-probability, under the data that the model holds now."""
-    statement = variable.owner.op.statement
-    if statement.labels is not None:
-        return statement.labels
-    by_row = current_value("cluster", arguments_of(variable).cluster)
-    if statement.by_label:
+    statement = variable.owner.op.rv_spec
+    if statement.cluster_labels is not None:
+        return statement.cluster_labels
+    by_row = current_value("cluster", get_rv_arguments(variable).cluster)
+    if statement.is_cluster_by_label:
         distinct = np.unique(by_row)
         return pd.Index(distinct if (distinct % 1).any() else distinct.astype(np.int64))
     count = by_row.max() + 1
-    named = model.coords.get(CLUSTER) or ()
+    named = model.coords.get(CLUSTER_DIM) or ()
     return pd.Index(named) if len(named) == count else pd.RangeIndex(count)
 
 
 def _label_clusters(model: pm.Model, coords: dict[str, Array], dims: dict[str, list[str]]) -> None:
     """The dimension is ``cluster``, unless the model has one of that name with other labels."""
     for variable in clustered_variables(model.observed_RVs):
-        labels = plain_labels(cluster_labels(model, variable))
-        is_free = CLUSTER not in coords or list(map(str, coords[CLUSTER])) == list(map(str, labels))
-        dim = CLUSTER if is_free else f"{variable.name}_{CLUSTER}"
+        labels = storable_labels(cluster_labels(model, variable))
+        is_free = CLUSTER_DIM not in coords or list(map(str, coords[CLUSTER_DIM])) == list(map(str, labels))
+        dim = CLUSTER_DIM if is_free else f"{variable.name}_{CLUSTER_DIM}"
         coords[dim] = labels
         dims[variable.name] = [dim]
 
 
 @cache
-def label_log_likelihoods() -> None:
+def patch_log_likelihood_dims() -> None:
     """Wrap the function, once. If PyMC no longer has it, the terms are merely unlabelled."""
     original = getattr(log_density, _WRAPPED, None)
     if original is None:

@@ -10,12 +10,12 @@ from pytensor.tensor import TensorVariable
 
 from bayesfrail._runtime.compat import draw_seed
 from bayesfrail._runtime.private_names import _logprob, normalize_rng_param
-from bayesfrail.bayes.distributions.arguments import ABSENT, Arguments, Statement, is_absent
-from bayesfrail.bayes.distributions.cluster_draws import drawer
-from bayesfrail.bayes.distributions.simulate_op import Simulate
-from bayesfrail.likelihood.parametric import JointLaws, Laws
-from bayesfrail.ops.base import floats
-from bayesfrail.ops.likelihood import Inputs, likelihood_op
+from bayesfrail.bayes.distributions.arguments import ABSENT, ClusteredRVArguments, ClusteredRVSpec, is_absent
+from bayesfrail.bayes.distributions.cluster_draws import make_draw_function
+from bayesfrail.bayes.distributions.simulate_op import NumpyDrawOp
+from bayesfrail.likelihood.parametric import LikelihoodSpec, MultiEventLikelihoodSpec
+from bayesfrail.ops.base import as_float64_tensor
+from bayesfrail.ops.likelihood import LikelihoodOpInputs, make_likelihood_op
 
 _SIGNATURE = "[rng],(p),(s,k),(t),(o),(p,m),(n),(r),(a,b,d),(),(l),(e),(v),(c),(w),(q),(g,h),(i,j)->[rng],(n,two)"
 _MISMATCH = (
@@ -24,7 +24,7 @@ _MISMATCH = (
 )
 
 
-def positions(labels: TensorVariable) -> TensorVariable:
+def factorize_labels(labels: TensorVariable) -> TensorVariable:
     """Of each label among the distinct ones, in their sorted order."""
     order = pt.argsort(labels)
     ordered = labels[order]
@@ -33,7 +33,7 @@ def positions(labels: TensorVariable) -> TensorVariable:
     return pt.zeros_like(in_order)[order].set(in_order)
 
 
-def _for_every_row(given: Arguments, by_label: bool) -> Arguments:
+def _for_every_row(given: ClusteredRVArguments, by_label: bool) -> ClusteredRVArguments:
     """With each row's cluster as a position, and what serves all the rows repeated for each."""
     rows = given.cluster.shape[0]
 
@@ -43,7 +43,7 @@ def _for_every_row(given: Arguments, by_label: bool) -> Arguments:
         *leading, _ = values.shape
         return pt.broadcast_to(values, (*leading, rows))
 
-    cluster = positions(given.cluster) if by_label else given.cluster
+    cluster = factorize_labels(given.cluster) if by_label else given.cluster
     by_row = {name: repeated(getattr(given, name)) for name in ("offset", "covariates", "stratum", "start")}
     return given._replace(cluster=cluster, **by_row)
 
@@ -54,7 +54,7 @@ def _length(parameter: TensorVariable) -> int | TensorVariable:
     return parameter.shape[0] if known is None else known
 
 
-def _checked(given: Arguments, laws: Laws, *heights: TensorVariable) -> Arguments:
+def _checked(given: ClusteredRVArguments, laws: LikelihoodSpec, *heights: TensorVariable) -> ClusteredRVArguments:
     """The kernels do not check bounds, and ``pm.set_data`` can change one array without the others.
 
     The data are checked apart from the parameters, so that constant rows stay constants.
@@ -68,11 +68,13 @@ def _checked(given: Arguments, laws: Laws, *heights: TensorVariable) -> Argument
     if not is_absent(given.counts):
         of_data.append(pt.eq(given.counts.shape[0], clusters))
     of_parameters = [pt.eq(_length(given.offset), rows), pt.eq(terms, _length(given.beta))]
-    if not isinstance(laws, JointLaws):  # whose form checks its own strata, and whose theta has the loadings too
+    if not isinstance(
+        laws, MultiEventLikelihoodSpec
+    ):  # whose form checks its own strata, and whose theta has the loadings too
         of_parameters.append(given.stratum.max() < _length(given.phi))
         of_parameters.append(pt.eq(_length(given.theta), 1) | pt.eq(_length(given.theta), clusters))
-        if laws.routes:
-            of_data.append(pt.eq(terms, laws.routes.places[-1] + 1))
+        if laws.predictor_map:
+            of_data.append(pt.eq(terms, laws.predictor_map.indices[-1] + 1))
     if not is_absent(given.effects):
         of_data.append(pt.eq(given.effect_index.shape[1], rows) & (given.effect_index.min() >= 0))
         of_data.append(pt.eq(given.effect_index.shape, given.group_covariates.shape).all())
@@ -83,34 +85,34 @@ def _checked(given: Arguments, laws: Laws, *heights: TensorVariable) -> Argument
     )
 
 
-def _as_tensors(arguments: Arguments, by_label: bool) -> Arguments:
+def _as_tensors(arguments: ClusteredRVArguments, by_label: bool) -> ClusteredRVArguments:
     """In the kernels' types, whatever ``floatX`` is."""
-    tensors = Arguments(*map(floats, arguments))
+    tensors = ClusteredRVArguments(*map(as_float64_tensor, arguments))
     indices = ["stratum", "effect_index"] if by_label else ["stratum", "effect_index", "cluster"]
     return tensors._replace(**{name: pt.cast(getattr(arguments, name), "int64") for name in indices})
 
 
 class ClusteredRV(SymbolicRandomVariable):
-    """The op of such a variable. Its inputs are a generator, and then its ``Arguments``."""
+    """The op of such a variable. Its inputs are a generator, and then its ``ClusteredRVArguments``."""
 
     name = "shared_frailty"
     extended_signature = _SIGNATURE
     _print_name = ("SharedFrailty", "\\operatorname{SharedFrailty}")
-    statement: Statement
+    rv_spec: ClusteredRVSpec
 
     @classmethod
-    def make(cls, statement: Statement, arguments: Arguments) -> TensorVariable:
+    def make_variable(cls, statement: ClusteredRVSpec, arguments: ClusteredRVArguments) -> TensorVariable:
         """A new variable."""
         rng = normalize_rng_param(None)
-        outer = _as_tensors(arguments, statement.by_label)
+        outer = _as_tensors(arguments, statement.is_cluster_by_label)
         inner_rng = rng.type()
-        inner = Arguments(*(pt.as_tensor_variable(argument).type() for argument in outer))
+        inner = ClusteredRVArguments(*(pt.as_tensor_variable(argument).type() for argument in outer))
         next_rng, seed = draw_seed(inner_rng)
-        draw = Simulate(drawer(statement), 2)
-        draws = draw(seed, *_checked(_for_every_row(inner, statement.by_label), statement.laws))
-        kind = _JointRV if isinstance(statement.laws, JointLaws) else ClusteredRV
+        draw = NumpyDrawOp(make_draw_function(statement), 2)
+        draws = draw(seed, *_checked(_for_every_row(inner, statement.is_cluster_by_label), statement.likelihood_spec))
+        kind = _JointRV if isinstance(statement.likelihood_spec, MultiEventLikelihoodSpec) else ClusteredRV
         op = kind(inputs=[inner_rng, *inner], outputs=[next_rng, draws.reshape((inner.cluster.shape[0], 2))])
-        op.statement = statement
+        op.rv_spec = statement
         return op(rng, *outer)
 
 
@@ -120,10 +122,10 @@ class _JointRV(ClusteredRV):
     extended_signature = _SIGNATURE.replace(",(),", ",(events),")
 
 
-def arguments_of(variable: TensorVariable) -> Arguments:
+def get_rv_arguments(variable: TensorVariable) -> ClusteredRVArguments:
     """Those that a variable was made from."""
     _, *tensors = variable.owner.inputs
-    return Arguments(*tensors)
+    return ClusteredRVArguments(*tensors)
 
 
 def _read(observed: TensorVariable, start: TensorVariable, bounds: bool) -> dict[str, TensorVariable]:
@@ -149,7 +151,7 @@ def _read(observed: TensorVariable, start: TensorVariable, bounds: bool) -> dict
     }
 
 
-def _with_effects(given: Arguments) -> Arguments:
+def _with_effects(given: ClusteredRVArguments) -> ClusteredRVArguments:
     """As the likelihood takes them: after the coefficients, and after their covariates."""
     if is_absent(given.effects):
         return given
@@ -161,12 +163,14 @@ def _with_effects(given: Arguments) -> Arguments:
 def _cluster_terms(
     op: ClusteredRV, values: Sequence[TensorVariable], rng: TensorVariable, *tensors: TensorVariable, **kwargs: object
 ) -> TensorVariable:
-    laws = op.statement.laws
+    laws = op.rv_spec.likelihood_spec
     (value,) = values
-    observed = pt.specify_shape(floats(value), (None, 2))
-    given = _checked(_for_every_row(Arguments(*tensors), op.statement.by_label), laws, observed.shape[0])
+    observed = pt.specify_shape(as_float64_tensor(value), (None, 2))
+    given = _checked(
+        _for_every_row(ClusteredRVArguments(*tensors), op.rv_spec.is_cluster_by_label), laws, observed.shape[0]
+    )
     given = _with_effects(given)
-    inputs = Inputs(
+    inputs = LikelihoodOpInputs(
         beta=given.beta,
         offset=given.offset,
         phi=given.phi,
@@ -178,7 +182,7 @@ def _cluster_terms(
         stratum=given.stratum,
         basis=given.basis,
         log_unit=pt.atleast_1d(given.log_unit),
-        **_read(observed, given.start, laws.has_intervals),
+        **_read(observed, given.start, laws.has_interval_censoring),
     )
-    terms = likelihood_op(laws.form()).named(inputs).terms
+    terms = make_likelihood_op(laws.kernel_spec()).apply_named(inputs).terms
     return terms if is_absent(given.counts) else terms * given.counts

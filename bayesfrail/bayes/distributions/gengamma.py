@@ -22,14 +22,14 @@ from bayesfrail._runtime.private_names import (
     normalize_size_param,
 )
 from bayesfrail._types import Array
-from bayesfrail.bayes.distributions.simulate_op import InNumpy, Simulate
-from bayesfrail.distributions.baselines.registry import LIFETIMES
+from bayesfrail.bayes.distributions.simulate_op import NumpyDrawOp, NumpyFunctionOp
+from bayesfrail.distributions.baselines.registry import LIFETIME_DISTRIBUTIONS
 from bayesfrail.distributions.effects import AFT
-from bayesfrail.ops.base import floats
+from bayesfrail.ops.base import as_float64_tensor
 from bayesfrail.ops.functions import gengamma_logpdf, gengamma_logsf
-from bayesfrail.simulate.population import Population
+from bayesfrail.simulate.population import SingleEventSimulator
 
-_LAW = LIFETIMES["gengamma"]
+_LAW = LIFETIME_DISTRIBUTIONS["gengamma"]
 
 
 def _strata(sigma: Array, Q: Array) -> tuple[Array, Array]:
@@ -40,14 +40,18 @@ def _strata(sigma: Array, Q: Array) -> tuple[Array, Array]:
     return stratum, np.column_stack([np.zeros(len(pairs)), pairs.real, pairs.imag])
 
 
-def draw(rng: np.random.Generator, mu: Array, sigma: Array, Q: Array) -> Array:
+def draw_gengamma(rng: np.random.Generator, mu: Array, sigma: Array, Q: Array) -> Array:
     """``mu`` is a predictor that moves the clock."""
     stratum, phi = _strata(sigma, Q)
-    return Population(_LAW, phi, stratum, mu, AFT, log_unit=0.0).failures(np.ones(len(mu)), None, rng)
+    return SingleEventSimulator(_LAW, phi, stratum, mu, AFT, log_time_unit=0.0).draw_failure_times(
+        np.ones(len(mu)), None, rng
+    )
 
 
 @np.errstate(divide="ignore", over="ignore")
-def draw_between(rng: np.random.Generator, mu: Array, sigma: Array, Q: Array, lower: Array, upper: Array) -> Array:
+def draw_truncated_gengamma(
+    rng: np.random.Generator, mu: Array, sigma: Array, Q: Array, lower: Array, upper: Array
+) -> Array:
     """By the cumulative hazard, which keeps its digits in both tails."""
     lower = np.maximum(lower, 0)
     if not (lower < upper).all():
@@ -62,12 +66,12 @@ def draw_between(rng: np.random.Generator, mu: Array, sigma: Array, Q: Array, lo
     at_lower = cumhaz(lower)
     share_failing = -np.expm1(at_lower - cumhaz(upper))
     reached = at_lower - np.log1p(-share_failing * rng.random(len(mu)))
-    return np.clip(np.exp(_LAW.inverse(np.log(reached), stratum, phi) + mu), lower, upper)
+    return np.clip(np.exp(_LAW.inverse_log_cumhaz(np.log(reached), stratum, phi) + mu), lower, upper)
 
 
 def standard_quantile(p: Array, Q: Array) -> Array:
     """Of ``W``, for ``p`` strictly between 0 and 1."""
-    return _LAW.inverse(np.log(-np.log1p(-p)), *_strata(np.ones(len(p)), Q))
+    return _LAW.inverse_log_cumhaz(np.log(-np.log1p(-p)), *_strata(np.ones(len(p)), Q))
 
 
 class GeneralizedGammaRV(SymbolicRandomVariable):
@@ -102,7 +106,7 @@ class GeneralizedGammaRV(SymbolicRandomVariable):
         -------
         TensorVariable
         """
-        parameters = [floats(mu), floats(sigma), floats(Q)]
+        parameters = [as_float64_tensor(mu), as_float64_tensor(sigma), as_float64_tensor(Q)]
         rng = normalize_rng_param(rng)
         shape = normalize_size_param(size)
         if rv_size_is_none(shape):
@@ -113,7 +117,7 @@ class GeneralizedGammaRV(SymbolicRandomVariable):
         inner = [parameter.type() for parameter in parameters]
         next_rng, seed = draw_seed(inner_rng)
         flat = [pt.broadcast_to(parameter, tuple(inner_shape)).ravel() for parameter in inner]
-        draws = Simulate(draw, 1)(seed, *flat).reshape(tuple(inner_shape))
+        draws = NumpyDrawOp(draw_gengamma, 1)(seed, *flat).reshape(tuple(inner_shape))
         draws = pt.specify_shape(draws, pt.empty(shape).type.shape)
         op = cls(inputs=[inner_rng, inner_shape, *inner], outputs=[next_rng, draws])
         return op(rng, shape, *parameters)
@@ -130,7 +134,10 @@ def _truncate(
     *parameters: TensorVariable,
 ) -> TensorVariable:
     """PyMC's own truncated variable, but for its draws: it takes them through the cdf, which is 1 in the far tail."""
-    bounds = [floats(-np.inf if lower is None else lower), floats(np.inf if upper is None else upper)]
+    bounds = [
+        as_float64_tensor(-np.inf if lower is None else lower),
+        as_float64_tensor(np.inf if upper is None else upper),
+    ]
     if size is None or rv_size_is_none(normalize_size_param(size)):
         size = pt.broadcast_shape(pt.empty(whole_size), *bounds)
     whole = GeneralizedGammaRV.rv_op(*parameters, size=size).owner
@@ -139,7 +146,7 @@ def _truncate(
     inner_rng, inner_shape, *inner = (argument.type() for argument in outer)
     next_rng, seed = draw_seed(inner_rng)
     flat = [pt.broadcast_to(argument, tuple(inner_shape)).ravel() for argument in inner]
-    draws = Simulate(draw_between, 1)(seed, *flat).reshape(tuple(inner_shape))
+    draws = NumpyDrawOp(draw_truncated_gengamma, 1)(seed, *flat).reshape(tuple(inner_shape))
     draws = pt.specify_shape(draws, whole.default_output().type.shape)
     inputs = [inner_rng, inner_shape, *inner]
     truncated = TruncatedRV(base_rv_op=whole.op, inputs=inputs, outputs=[draws, next_rng], ndim_supp=0, max_n_steps=1)
@@ -149,7 +156,7 @@ def _truncate(
 def _standard_quantile(p: TensorVariable, Q: TensorVariable) -> TensorVariable:
     """Of ``W``. It is solved for in NumPy, and a Newton step from there gives it its derivatives."""
     p, Q = pt.broadcast_arrays(p, Q)
-    solved = InNumpy(standard_quantile, 1)(p.ravel(), Q.ravel()).reshape(tuple(p.shape))
+    solved = NumpyFunctionOp(standard_quantile, 1)(p.ravel(), Q.ravel()).reshape(tuple(p.shape))
     w = disconnected_grad(pt.specify_shape(solved, p.type.shape))
     log_survival = gengamma_logsf(w, Q)
     hazard = disconnected_grad(pt.exp(gengamma_logpdf(w, Q) - log_survival))
@@ -158,7 +165,7 @@ def _standard_quantile(p: TensorVariable, Q: TensorVariable) -> TensorVariable:
 
 def _log_time(value: TensorVariable) -> TensorVariable:
     """Kept finite outside the support, so that gradients are too."""
-    return pt.log(pt.switch((value > 0) & (value < np.inf), floats(value), 1.0))
+    return pt.log(pt.switch((value > 0) & (value < np.inf), as_float64_tensor(value), 1.0))
 
 
 def _with_limits(
@@ -287,7 +294,7 @@ class GeneralizedGamma(PositiveContinuous):
         -------
         TensorVariable
         """
-        p = floats(value)
+        p = as_float64_tensor(value)
         is_inside = (p > 0) & (p < 1)
         inside = pt.exp(mu + sigma * _standard_quantile(pt.switch(is_inside, p, 0.5), Q))
         at_ends = pt.switch(p > 0, np.inf, 0.0)

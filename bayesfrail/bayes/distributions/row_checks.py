@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail.bayes.distributions.arguments import field_names
-from bayesfrail.data.preparation import prepare
+from bayesfrail.bayes.distributions.arguments import observed_column_names
+from bayesfrail.data.preparation import prepare_single_event
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError
 
@@ -24,14 +24,14 @@ def _refuse(name: str, fault: str, where: pd.Series) -> None:
         raise DataError(f"{name} is {fault} in rows {rows}. Drop them from every input.")
 
 
-def checked_rows(
+def prepare_custom_data(
     observed: ArrayLike, cluster: ArrayLike, start: ArrayLike | None, weights: ArrayLike | None, bounds: bool
 ) -> SurvivalData:
     """From the two columns of ``observed``, which are ``bounds`` or else time and status."""
     if np.ndim(cluster) != 1:
         raise DataError(f"cluster must have a label for each row; its shape is {np.shape(cluster)}.")
     labels = pd.Series(cluster).array
-    fields = field_names(bounds)
+    fields = observed_column_names(bounds)
     if np.shape(observed) != (len(labels), 2):
         raise DataError(
             f"observed must have two columns, {' and '.join(fields)}, and {len(labels):,} rows as cluster has."
@@ -53,4 +53,4 @@ def checked_rows(
         response = "Interval(lower, upper)"
     else:
         response = "Surv(time, status)" if start is None else "Surv(start, time, status)"
-    return prepare(f"{response} ~ cluster(cluster)", table, weights=None if weights is None else "weights")
+    return prepare_single_event(f"{response} ~ cluster(cluster)", table, weights=None if weights is None else "weights")

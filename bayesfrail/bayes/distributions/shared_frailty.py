@@ -13,21 +13,26 @@ from pytensor.raise_op import Assert
 from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesfrail._types import EffectsName
-from bayesfrail.bayes.distributions.arguments import Arguments, Statement, as_columns, field_names
+from bayesfrail.bayes.distributions.arguments import (
+    ClusteredRVArguments,
+    ClusteredRVSpec,
+    observed_column_names,
+    to_observed_matrix,
+)
 from bayesfrail.bayes.distributions.baseline_arguments import choose_baseline, kernel_parameters
-from bayesfrail.bayes.distributions.cluster_dims import label_log_likelihoods
-from bayesfrail.bayes.distributions.clustered import ClusteredRV, positions
-from bayesfrail.bayes.distributions.row_checks import checked_rows
+from bayesfrail.bayes.distributions.cluster_dims import patch_log_likelihood_dims
+from bayesfrail.bayes.distributions.clustered import ClusteredRV, factorize_labels
+from bayesfrail.bayes.distributions.row_checks import prepare_custom_data
 from bayesfrail.bayes.graphs import current_shape, current_value
-from bayesfrail.data.knots import Knots
+from bayesfrail.data.knots import KnotsArgument
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.frailties.registry import get_frailty
 from bayesfrail.errors import DataError
-from bayesfrail.likelihood.parametric import Laws
+from bayesfrail.likelihood.parametric import LikelihoodSpec
 from bayesfrail.model.baselines import ParametricBaseline
-from bayesfrail.model.frailty_structure import share
-from bayesfrail.ops.base import floats
-from bayesfrail.simulate.schedule import Schedule
+from bayesfrail.model.frailty_structure import make_frailty_structure
+from bayesfrail.ops.base import as_float64_tensor
+from bayesfrail.simulate.schedule import ObservationSchedule
 
 _NEVER = 1e300  # stands for each row's time where none is observed, so that it is after any start
 _FIELD = "field"  # the second dimension, if the user names only the first
@@ -40,7 +45,7 @@ def _now(name: str, given: TensorLike) -> TensorLike:
 
 def _vector(name: str, given: TensorLike, length: int, each: str) -> TensorVariable:
     """A scalar as a vector of length 1, or else a vector that must have the ``length``."""
-    tensor = floats(given if isinstance(given, Variable) else np.asarray(given, float))
+    tensor = as_float64_tensor(given if isinstance(given, Variable) else np.asarray(given, float))
     shape = current_shape(tensor)
     if tensor.ndim > 1 or shape not in [None, (), (1,), (length,)]:
         raise DataError(f"{name} must be a scalar, or have a value for each of the {length:,} {each}; not {shape}.")
@@ -67,7 +72,9 @@ class _Rows:
         if observed is None:
             stand_in = [0.0, _NEVER] if self.interval else [_NEVER, 1.0]
             observed = np.tile(np.array(stand_in), (np.size(cluster), 1))
-        return checked_rows(observed, cluster, _now("start", self.start), _now("weights", self.weights), self.interval)
+        return prepare_custom_data(
+            observed, cluster, _now("start", self.start), _now("weights", self.weights), self.interval
+        )
 
     @property
     def by_label(self) -> bool:
@@ -81,7 +88,7 @@ class _Rows:
         """What the model is to observe. A container is used as it stands, so it must need no cleaning."""
         if self.observed is None:
             return None
-        cleaned = as_columns(self.data.outcome, self.interval)
+        cleaned = to_observed_matrix(self.data.response, self.interval)
         if not isinstance(self.observed, Variable):
             return cleaned
         if not np.allclose(current_value("observed", self.observed), cleaned):
@@ -94,9 +101,9 @@ class _Rows:
         if isinstance(self.start, Variable):
             found["start"] = self.by_row("start", self.start)
         elif self.start is not None:
-            found["start"] = self.data.outcome.start
+            found["start"] = self.data.response.start
         if self.weights is not None:
-            cluster = positions(self.cluster) if self.by_label else pt.as_tensor(self.data.cluster)
+            cluster = factorize_labels(self.cluster) if self.by_label else pt.as_tensor(self.data.cluster)
             weights = self.by_row("weights", self.weights)
             counts = pt.ones(cluster.max() + 1, "float64")[cluster].set(weights)
             found["counts"] = Assert("weights varies within a cluster.")(counts, pt.eq(counts[cluster], weights).all())
@@ -106,16 +113,16 @@ class _Rows:
         """Those of the variable that say what is seen of a draw. Estimated censoring counts from each row's start."""
         if visits is not None and not self.interval:
             raise ValueError("visits belong to interval-censored data: pass interval=True.")
-        seen = Schedule(np.array([np.inf]))
+        seen = ObservationSchedule(np.array([np.inf]))
         if self.observed is not None:
-            seen = Schedule.of(self.data.outcome, np.random.default_rng(0))
-        follow_up = seen.limit if seen.start is None else seen.limit - seen.start
+            seen = ObservationSchedule.from_response(self.data.response, np.random.default_rng(0))
+        follow_up = seen.censoring_time if seen.start is None else seen.censoring_time - seen.start
         found = {"censoring_time": follow_up if censoring is None else self.by_row("censoring", censoring)}
         if visits is not None:
-            from_zero = pt.concatenate([np.zeros(1), pt.sort(floats(visits).ravel())])
+            from_zero = pt.concatenate([np.zeros(1), pt.sort(as_float64_tensor(visits).ravel())])
             found |= {"visits": from_zero, "between_visits": np.ones(1)}
         elif seen.visits is not None:
-            found |= {"visits": seen.visits, "between_visits": seen.coarse}
+            found |= {"visits": seen.visits, "between_visits": seen.is_interval_censored}
         elif self.interval:
             found |= {"visits": np.zeros(1), "between_visits": np.zeros(1)}
         return found
@@ -136,15 +143,15 @@ def _variable(
     censoring: TensorLike | None = None,
     interval: bool = False,
     visits: TensorLike | None = None,
-    knots: Knots = None,
+    knots: KnotsArgument = None,
     end: float | None = None,
     weights: TensorLike | None = None,
 ) -> tuple[TensorVariable, _Rows]:
     """The random variable, and its rows."""
-    sharing = share(get_frailty(frailty), bool(delayed_entry))
-    if theta is None and sharing.blocks():
+    sharing = make_frailty_structure(get_frailty(frailty), bool(delayed_entry))
+    if theta is None and sharing.parameter_blocks():
         raise ValueError(f"The {frailty} frailty needs theta.")
-    if interval and sharing.law.density is None:
+    if interval and sharing.distribution.density_coefficients is None:
         raise ValueError(f"Interval censoring needs frailty='gamma', 'invgauss' or 'lognormal', not {frailty!r}.")
     rows = _Rows(observed, cluster, start, weights, bool(interval))
     data = rows.data
@@ -153,32 +160,38 @@ def _variable(
     chosen, acting = choose_baseline(baseline, parameters, effects, knots, end, None if observed is None else data)
     phi = kernel_parameters(chosen, parameters)
     rows.by_row("Each of the baseline's parameters", phi[:, 0])
-    arguments = Arguments(
+    arguments = ClusteredRVArguments(
         beta=np.zeros(0),
         phi=phi,
-        theta=_vector("theta", 0.0 if theta is None else theta, len(data.clusters), "clusters"),
+        theta=_vector("theta", 0.0 if theta is None else theta, len(data.cluster_labels), "clusters"),
         offset=rows.by_row("eta", eta),
         covariates=np.zeros((0, 1)),
         stratum=np.zeros(1, np.int64) if phi.type.shape[0] == 1 else pt.arange(phi.shape[0]),
-        basis=chosen.law.basis,
+        basis=chosen.distribution.basis,
         log_unit=np.zeros(()),
         **rows.arguments(),
         **rows.schedule(censoring, visits),
     )
-    statement = Statement(
-        Laws(chosen.law, sharing.law, acting, sharing.delayed_entry, has_intervals=rows.interval),
+    statement = ClusteredRVSpec(
+        LikelihoodSpec(
+            chosen.distribution,
+            sharing.distribution,
+            acting,
+            sharing.delayed_entry,
+            has_interval_censoring=rows.interval,
+        ),
         chosen,
-        by_label=rows.by_label,
-        labels=None if rows.by_label else data.clusters,
-        estimated_censoring=censoring is None,
+        is_cluster_by_label=rows.by_label,
+        cluster_labels=None if rows.by_label else data.cluster_labels,
+        is_censoring_estimated=censoring is None,
     )
-    return ClusteredRV.make(statement, arguments), rows
+    return ClusteredRV.make_variable(statement, arguments), rows
 
 
 def _both_dims(model: pm.Model, name: str, dims: str | Sequence[str], rows: _Rows) -> tuple[str, str]:
     """The names of the rows and of the two columns, each of which the model is given if it lacks it."""
     named = [dims] if isinstance(dims, str) else list(dims)
-    fields = field_names(rows.interval)
+    fields = observed_column_names(rows.interval)
     if len(named) == 1:
         is_free = _FIELD not in model.dim_lengths or model.coords[_FIELD] == tuple(fields)
         named.append(_FIELD if is_free else f"{name}_{_FIELD}")
@@ -266,7 +279,7 @@ class SharedFrailty(pm.Distribution):
     def __new__(
         cls, name: str, *, observed: TensorLike | None = None, dims: str | Sequence[str] | None = None, **options: Any
     ) -> TensorVariable:
-        label_log_likelihoods()
+        patch_log_likelihood_dims()
         model = pm.modelcontext(None)
         variable, rows = _variable(observed, **options)
         named = None if dims is None else _both_dims(model, name, dims, rows)

@@ -9,10 +9,10 @@ from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array
-from bayesfrail.ops.base import in_object_mode
+from bayesfrail.ops.base import object_mode_fallback
 
 
-class InNumpy(Op):
+class NumpyFunctionOp(Op):
     """``function(*inputs)``, which gives one array of ``ndim`` dimensions and has no gradient."""
 
     __props__ = ("function", "ndim")
@@ -32,7 +32,7 @@ class InNumpy(Op):
         storage[0] = np.ascontiguousarray(self.call(*inputs), float)
 
 
-class Simulate(InNumpy):
+class NumpyDrawOp(NumpyFunctionOp):
     """``function(generator, *inputs)``, with the generator seeded by the first input."""
 
     def call(self, *arguments: Array) -> Array:
@@ -40,6 +40,6 @@ class Simulate(InNumpy):
         return self.function(np.random.default_rng(int(seed)), *others)
 
 
-@numba_funcify.register(InNumpy)
-def _call_python(op: InNumpy, node: Apply, **kwargs: object) -> Callable[..., Array]:
-    return in_object_mode(op, node)
+@numba_funcify.register(NumpyFunctionOp)
+def _call_python(op: NumpyFunctionOp, node: Apply, **kwargs: object) -> Callable[..., Array]:
+    return object_mode_fallback(op, node)

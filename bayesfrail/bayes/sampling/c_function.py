@@ -13,9 +13,9 @@ from bayesfrail._types import Array
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
 from bayesfrail.kernels import tape
 from bayesfrail.kernels._numba import intrinsics
-from bayesfrail.kernels._numba.jit import c_function
+from bayesfrail.kernels._numba.jit import compile_c_function
 from bayesfrail.kernels.loglik import multi_event, single_event
-from bayesfrail.kernels.tape import Job, Tapes
+from bayesfrail.kernels.tape import PosteriorTapes, TapeLogpContext
 
 _POINTER = types.CPointer(types.float64)
 _EXPAND_TYPE = types.int64(types.uint64, types.uint64, _POINTER, _POINTER, types.voidptr)
@@ -32,9 +32,9 @@ def _copy(size: int, same_size: int, point: Array, out: Array, buffer: object) -
 
 
 @cache
-def copy_point() -> CFunc:
+def identity_expand_function() -> CFunc:
     """The function by which nutpie expands a point into what it records: here, the point itself."""
-    return c_function(_copy, _EXPAND_TYPE)
+    return compile_c_function(_copy, _EXPAND_TYPE)
 
 
 class NativeDensity:
@@ -66,26 +66,28 @@ class NativeDensity:
         return -math.inf if failed else value.item(), gradient
 
 
-def _share(tapes: Tapes, threads: int, address: int) -> int:
+def _share(tapes: PosteriorTapes, threads: int, address: int) -> int:
     """Work out the likelihood in several threads, on the registers at an address. Gives 1 if it has."""
     try:
-        registers = np.ctypeslib.as_array((ctypes.c_double * len(tapes.registers)).from_address(address))
+        registers = np.ctypeslib.as_array((ctypes.c_double * len(tapes.initial_registers)).from_address(address))
         point, results = tape.likelihood_arguments(tapes, registers)
-        accumulate = multi_event.accumulate if tapes.rows.parts.size else single_event.accumulate
-        with thread_pool.limited(threads):
-            thread_pool.at_once(partial(accumulate, tapes.laws, tapes.rows, point, results), tapes.stripes)
+        accumulate = multi_event.accumulate if tapes.rows.event_parts.size else single_event.accumulate
+        with thread_pool.thread_limit(threads):
+            thread_pool.parallel_for(partial(accumulate, tapes.kernels, tapes.rows, point, results), tapes.n_partitions)
     except BaseException:  # which C cannot take
         return 0
     return 1
 
 
-def from_tapes(tapes: Tapes, whitening: Whitening, threads: int = 1) -> NativeDensity:
+def native_density_from_tapes(tapes: PosteriorTapes, whitening: Whitening, threads: int = 1) -> NativeDensity:
     """With more ``threads`` than one, a gradient of large data is shared among them, with the very same result."""
-    threads = min(threads, tapes.stripes // _LEAST_STRIPES)
-    job = Job(tapes, whitening.linear(), 0)
+    threads = min(threads, tapes.n_partitions // _LEAST_STRIPES)
+    job = TapeLogpContext(tapes, whitening.linear_map(), 0)
     needed: list[object] = [job]
     if threads > 1:
         share = _SHARE_IN_C(partial(_share, tapes, threads))
         needed.append(share)
-        job = job._replace(share=ctypes.cast(share, ctypes.c_void_p).value or 0)
-    return NativeDensity(len(whitening.mode), tape.density().address or 0, intrinsics.describe(job), needed)
+        job = job._replace(threaded_loglik_address=ctypes.cast(share, ctypes.c_void_p).value or 0)
+    return NativeDensity(
+        len(whitening.mode), tape.tape_logp_c_function().address or 0, intrinsics.pack_pointers(job), needed
+    )

@@ -17,8 +17,8 @@ from bayesfrail._runtime.compat import rewrite_for_numba
 from bayesfrail._runtime.private_names import compile_numba_function_src, numba_funcify_and_cache_key
 from bayesfrail._types import Array
 from bayesfrail.bayes.sampling.c_function import NativeDensity
-from bayesfrail.bayes.sampling.density import InZ
-from bayesfrail.kernels.tape import DENSITY_TYPE, REJECTED
+from bayesfrail.bayes.sampling.density import WhitenedDensityGraph
+from bayesfrail.kernels.tape import LOGP_C_SIGNATURE, NUTPIE_REJECT_CODE
 
 # The inputs arrive as one buffer of 8-byte words: its length, a header for each array, and then the arrays.
 _SOURCE = """
@@ -65,23 +65,23 @@ def _unpacking(variable: TensorVariable, header: _Header) -> str:
     return f"{flat}.reshape(({shape}))"
 
 
-class Compiled:
+class CompiledDensity:
     """A density's value and gradient, for any values of its inputs."""
 
-    def __init__(self, density: InZ) -> None:
+    def __init__(self, density: WhitenedDensityGraph) -> None:
         (self._size,) = density.z.type.shape
         self._headers = _headers(density.inputs)
         rewritten = rewrite_for_numba([density.z, *density.inputs], [density.logp, density.gradient])
         graph, graph_key = numba_funcify_and_cache_key(rewritten)
 
         arguments = ", ".join(map(_unpacking, density.inputs, self._headers))
-        source = _SOURCE.format(arguments=arguments, rejected=REJECTED)
+        source = _SOURCE.format(arguments=arguments, rejected=NUTPIE_REJECT_CODE)
         key = sha256(f"{source}{graph_key}{pytensor.__version__}".encode()).hexdigest() if graph_key else None
         scope = {"__name__": __name__, "graph": graph, "carray": numba.carray, "np": np}
         wrapper = compile_numba_function_src(source, "density", scope, cache_key=key)
-        self._function = numba.cfunc(DENSITY_TYPE, cache=key is not None)(wrapper)
+        self._function = numba.cfunc(LOGP_C_SIGNATURE, cache=key is not None)(wrapper)
 
-    def given(self, arguments: Sequence[Array]) -> NativeDensity:
+    def bind_inputs(self, arguments: Sequence[Array]) -> NativeDensity:
         """With these values of the inputs."""
         filled = self._headers[-1].shape.stop
         buffer = np.empty(filled + sum(values.size for values in arguments), np.int64)

@@ -30,13 +30,13 @@ from pytensor.tensor import TensorType, TensorVariable
 
 from bayesfrail._runtime.private_names import rewrite_pregrad
 from bayesfrail._types import Array
-from bayesfrail.bayes.sampling.geometry.partial_centring import Pooling
+from bayesfrail.bayes.sampling.geometry.partial_centring import PartialCentring
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
-from bayesfrail.kernels.tape import Linear
-from bayesfrail.model.layout import Block, Layout, Role
-from bayesfrail.ops.interpreter import Interpreted
+from bayesfrail.kernels.tape import WhiteningMap
+from bayesfrail.model.layout import ParameterBlock, ParameterLayout, Role
+from bayesfrail.ops.interpreter import InterpretedFunction
 
-_SCALES = (Role.PRIOR, Role.SPREADS, Role.CORRELATIONS)  # what the other variables are pooled by
+_SCALES = (Role.HYPERPARAMETER, Role.GROUP_SDS, Role.CORRELATIONS)  # what the other variables are pooled by
 _JOINED = "joined_inputs"
 _NOT_FOR_TAPES = ("BlasOpt", "cxx_only", "local_pow_to_nested_squaring")
 
@@ -109,8 +109,8 @@ def _has_known_shape(variable: TensorVariable) -> bool:
     return None not in variable.type.shape
 
 
-class InZ(NamedTuple):
-    """A density's graph with the whitening in it. Its last inputs are those of ``Density.linear``."""
+class WhitenedDensityGraph(NamedTuple):
+    """A density's graph with the whitening in it. Its last inputs are those of ``PosteriorDensity.linear``."""
 
     z: TensorVariable
     inputs: list[TensorVariable]
@@ -118,7 +118,7 @@ class InZ(NamedTuple):
     gradient: TensorVariable
 
 
-class Density:
+class PosteriorDensity:
     """The log posterior of every model that differs from one ``pm.Model`` only in some named numbers.
 
     Parameters
@@ -148,11 +148,11 @@ class Density:
     def __init__(
         self,
         model: pm.Model,
-        layout: Layout,
+        layout: ParameterLayout,
         names: Collection[str],
         bent: Mapping[str, int],
         pooled: Collection[str],
-        pooling: Pooling,
+        pooling: PartialCentring,
     ) -> None:
         model = _with_shared_constants(model, names)
         self._layout = layout
@@ -161,12 +161,15 @@ class Density:
         self._location_scale = {name: _location_scale(model, name) for name in pooled}
         self.point = pt.tensor("point", shape=(layout.size,), dtype="float64")
         self._pooling = pooling
-        self._deviates = layout.blocks(Role.GROUP_EFFECTS)
-        self._spreads = model.replace_rvs_by_values(pooling.spreads(model)) if self._deviates else []
+        self._deviates = layout.blocks_with_role(Role.GROUP_EFFECTS)
+        self._spreads = model.replace_rvs_by_values(pooling.sd_and_correlations(model)) if self._deviates else []
         self._whitening = Whitening(
-            root=pt.tensor("root", shape=(pooling.dense, pooling.dense), dtype="float64"),
-            evidence=tuple(pooling.inputs),
-            **{name: self.point.type(name) for name in ("mode", "knee", "log_unit", "information", "pull")},
+            covariance_root=pt.tensor("root", shape=(pooling.n_dense, pooling.n_dense), dtype="float64"),
+            group_approximation=tuple(pooling.approximation_inputs),
+            **{
+                name: self.point.type(name)
+                for name in ("mode", "softplus_scale", "log_unit", "information", "precision_times_mean")
+            },
         )
 
         unconstrained, log_jacobian = self._unconstrained(self.point)
@@ -179,20 +182,22 @@ class Density:
         points = pt.dmatrix("points")
         constrained = model.replace_rvs_by_values([model[block.name] for block in layout])
         by_draw = vectorize_graph(constrained, self._unconstrained(points)[0])
-        self._constrain = Interpreted([points, *self._whitening.after_point()], by_draw)
+        self._constrain = InterpretedFunction([points, *self._whitening.nonlinear_map_inputs()], by_draw)
 
-    def _value(self, block: Block, points: TensorVariable, values: _Values) -> tuple[TensorVariable, TensorVariable]:
+    def _value(
+        self, block: ParameterBlock, points: TensorVariable, values: _Values
+    ) -> tuple[TensorVariable, TensorVariable]:
         """That of one block, given the ``values`` of those before it; and the log Jacobian."""
-        span = self._layout.span(block)
+        span = self._layout.block_slice(block)
         value = points[..., span]
         log_jacobian = pt.zeros((), "float64")
         if block.name in self._location_scale:
             location, scale = vectorize_graph(self._location_scale[block.name], values)
-            evidence = (self._whitening.information[span], self._whitening.pull[span])
+            evidence = (self._whitening.information[span], self._whitening.precision_times_mean[span])
             value, log_slope = _pool(value, location, scale, *evidence)
             log_jacobian += log_slope.sum()
         if block.name in self._bent:
-            value, log_slope = _bend(value, self._whitening.knee[span])
+            value, log_slope = _bend(value, self._whitening.softplus_scale[span])
             value = self._bent[block.name] * value + self._whitening.log_unit[span]
             log_jacobian += log_slope.sum()
         return value, log_jacobian
@@ -203,7 +208,7 @@ class Density:
         values: _Values = {}
         log_slopes = []
 
-        def add(block: Block, value: TensorVariable, log_slope: TensorVariable | float = 0.0) -> None:
+        def add(block: ParameterBlock, value: TensorVariable, log_slope: TensorVariable | float = 0.0) -> None:
             variable = self._value_variables[block.name]
             values[variable] = value.reshape((*leading, *block.shape)).astype(variable.dtype)
             log_slopes.append(log_slope)
@@ -211,14 +216,14 @@ class Density:
         for block in self._layout:
             if block.role in _SCALES:
                 add(block, *self._value(block, points, values))
-        first = points[..., : self._pooling.dense]
+        first = points[..., : self._pooling.n_dense]
         if self._deviates:
-            standard = {block.name: points[..., self._layout.span(block)] for block in self._deviates}
-            pooled = self._pooling.pool(first, standard, *vectorize_graph(self._spreads, values))
-            first += pooled.move
+            standard = {block.name: points[..., self._layout.block_slice(block)] for block in self._deviates}
+            pooled = self._pooling.transform(first, standard, *vectorize_graph(self._spreads, values))
+            first += pooled.dense_shift
             log_slopes.append(pooled.log_jacobian)
             for block in self._deviates:
-                add(block, pooled.deviates[block.name])
+                add(block, pooled.standardized_effects[block.name])
         for block in self._layout:
             if block.role not in (*_SCALES, Role.GROUP_EFFECTS):
                 add(block, *self._value(block, first, values))
@@ -226,84 +231,93 @@ class Density:
 
     def _hoist(self, logp: TensorVariable, gradient: TensorVariable) -> None:
         """Make inputs of the parts that are the same at every point."""
-        arguments = [*self._named, *self._whitening.after_point()]
+        arguments = [*self._named, *self._whitening.nonlinear_map_inputs()]
         parts = _fixed_parts([logp, gradient], self.point, arguments)
         words = [_as_word(part) for part in parts]
-        self._prepare = Interpreted(arguments, words)
+        self._prepare = InterpretedFunction(arguments, words)
         self.inputs = [word.type(name=f"input_{k}") for k, word in enumerate(words)]
         in_place_of = {part: given.astype(part.dtype) for part, given in zip(parts, self.inputs)}
         self.logp, self.gradient = clone_replace([logp, gradient], in_place_of)
 
-    def arguments(self, numbers: Mapping[str, Array], whitening: Whitening) -> list[Array]:
+    def input_values(self, numbers: Mapping[str, Array], whitening: Whitening) -> list[Array]:
         """The values of ``inputs``, for one model's named numbers."""
         named = [np.asarray(numbers[variable.name], variable.dtype) for variable in self._named]
-        return [np.asarray(value) for value in self._prepare(*named, *whitening.after_point())]
+        return [np.asarray(value) for value in self._prepare(*named, *whitening.nonlinear_map_inputs())]
 
-    def rewritten(self) -> FunctionGraph:
+    def rewritten_graph(self) -> FunctionGraph:
         """From the point and the inputs to ``logp`` and ``gradient``: made stable as PyMC would, but not fused."""
         graph = FunctionGraph([self.point, *self.inputs], [self.logp, self.gradient])
         rewrite_graph(graph, include=("canonicalize", "stabilize", "specialize"), exclude=_NOT_FOR_TAPES, clone=False)
         return graph
 
-    def linear(self, linear: Linear) -> list[Array]:
+    def linear_map_inputs(self, linear: WhiteningMap) -> list[Array]:
         """The last inputs of ``in_z``: the mode and the root, and with group effects the rest of the linear map."""
-        return list(linear) if self._deviates else [linear.mode, linear.root]
+        return list(linear) if self._deviates else [linear.mode, linear.covariance_root]
 
     @cached_property
-    def in_z(self) -> InZ:
+    def whitened_graph(self) -> WhitenedDensityGraph:
         """For what compiles the graph as it is. Its products are too small for BLAS."""
         z = self.point.type("z")
-        linear = Linear(self._whitening.mode, self._whitening.root, pt.dmatrix("axes"), pt.dvector("stretch"))
-        dense = self._pooling.dense
+        linear = WhiteningMap(
+            self._whitening.mode, self._whitening.covariance_root, pt.dmatrix("axes"), pt.dvector("stretch")
+        )
+        dense = self._pooling.n_dense
 
         def lengthened(vector: TensorVariable) -> TensorVariable:
             if not self._deviates:
                 return vector
-            along = linear.stretch * (linear.axes * vector).sum(axis=1)
-            return vector + pt.specify_shape((linear.axes * along[:, None]).sum(axis=0), self._layout.size)
+            along = linear.stretch * (linear.stretch_axes * vector).sum(axis=1)
+            return vector + pt.specify_shape((linear.stretch_axes * along[:, None]).sum(axis=0), self._layout.size)
 
         def turned(root: TensorVariable, vector: TensorVariable) -> TensorVariable:
             first = (root * vector[:dense]).sum(axis=1)
             return pt.concatenate([first, vector[dense:]]) if self._deviates else first
 
-        point = linear.mode + turned(linear.root, lengthened(z))
+        point = linear.mode + turned(linear.covariance_root, lengthened(z))
         logp, by_point = graph_replace([self.logp, self.gradient], {self.point: point})
-        return InZ(z, [*self.inputs, *self.linear(linear)], logp, lengthened(turned(linear.root.T, by_point)))
+        return WhitenedDensityGraph(
+            z,
+            [*self.inputs, *self.linear_map_inputs(linear)],
+            logp,
+            lengthened(turned(linear.covariance_root.T, by_point)),
+        )
 
-    def values(self, z: Array, whitening: Whitening) -> Array:
+    def constrained_values(self, z: Array, whitening: Whitening) -> Array:
         """The free variables on their own scales, draws by the layout, from draws of ``z``."""
-        found = self._constrain(whitening.points(z), *whitening.after_point())
+        found = self._constrain(whitening.unwhiten(z), *whitening.nonlinear_map_inputs())
         named = dict(zip((block.name for block in self._layout), found))
         return self._layout.join(named, (len(z),))
 
-    def unconstrained(self, z: Array, whitening: Whitening) -> Array:
+    def unconstrained_values(self, z: Array, whitening: Whitening) -> Array:
         """As ``values``, but before the model's own transforms."""
         points = pt.dmatrix("points")
         values, _ = self._unconstrained(points)
-        function = Interpreted([points, *self._whitening.after_point()], list(values.values()))
-        found = function(whitening.points(z), *whitening.after_point())
+        function = InterpretedFunction([points, *self._whitening.nonlinear_map_inputs()], list(values.values()))
+        found = function(whitening.unwhiten(z), *whitening.nonlinear_map_inputs())
         return self._layout.join(dict(zip(self._value_variables, found)), (len(z),))
 
-    def shared_values(self, arguments: Sequence[Array]) -> dict[str, Array]:
+    def shared_variable_values(self, arguments: Sequence[Array]) -> dict[str, Array]:
         """Those of the shared variables of ``as_pymc`` by name, from those of the inputs of ``in_z``.
 
         The inputs of known shape are joined in one, since nutpie takes seconds to compile each shared variable.
         """
         values = {}
         joined = []
-        for variable, value in zip(self.in_z.inputs, arguments):
+        for variable, value in zip(self.whitened_graph.inputs, arguments):
             if _has_known_shape(variable):
                 joined.append(value.ravel().astype(float))
             else:
                 values[variable.name] = value
         return values | {_JOINED: np.concatenate(joined)}
 
-    def as_pymc(self, arguments: Sequence[Array]) -> pm.Model:
+    def to_pymc_model(self, arguments: Sequence[Array]) -> pm.Model:
         """A model of the one variable ``z``, for any sampler."""
-        shared = {name: pytensor.shared(value, name=name) for name, value in self.shared_values(arguments).items()}
+        shared = {
+            name: pytensor.shared(value, name=name) for name, value in self.shared_variable_values(arguments).items()
+        }
         replacements = {}
         first = 0
-        for variable in self.in_z.inputs:
+        for variable in self.whitened_graph.inputs:
             if _has_known_shape(variable):
                 last = first + math.prod(variable.type.shape)
                 value = shared[_JOINED][first:last].reshape(variable.type.shape).astype(variable.dtype)
@@ -312,6 +326,6 @@ class Density:
                 value = shared[variable.name]
             replacements[variable] = pt.specify_shape(value, variable.type.shape)
         with pm.Model(model=None) as model:
-            replacements[self.in_z.z] = pm.Flat("z", shape=self._layout.size)
-            pm.Potential("posterior", graph_replace(self.in_z.logp, replacements, strict=False))
+            replacements[self.whitened_graph.z] = pm.Flat("z", shape=self._layout.size)
+            pm.Potential("posterior", graph_replace(self.whitened_graph.logp, replacements, strict=False))
         return model

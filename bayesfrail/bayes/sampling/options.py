@@ -9,7 +9,7 @@ from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 import bayesfrail as bf
 from bayesfrail._runtime import compat, private_names
-from bayesfrail.errors import choose, suggest, warn
+from bayesfrail.errors import check_choice, spelling_suggestion, warn
 
 _ABOUT_VARIABLES = ("initvals", "start", "init_mean", "var_names", "step", "trace", "zarr_store", "model")
 _NEEDED = {"return_inferencedata": True, "blocking": True, "return_raw_trace": False}  # for there to be a sample
@@ -48,7 +48,7 @@ def refuse_misnamed(options: Mapping[str, object]) -> None:
         raise ValueError("A posterior needs a likelihood, and sampling_weights do not give one. Use fitfrail.")
 
 
-def without_needed(options: Mapping[str, object]) -> dict[str, object]:
+def drop_forced_options(options: Mapping[str, object]) -> dict[str, object]:
     """Less those that can only have one value."""
     chosen = dict(options)
     for name, needed in _NEEDED.items():
@@ -59,7 +59,7 @@ def without_needed(options: Mapping[str, object]) -> dict[str, object]:
 
 def _unknown_option(name: str, sampler: str, known: Iterable[str], caller: str) -> str:
     """Return the message for an option that neither the public function ``caller`` nor its sampler takes."""
-    hint = suggest(_STAN_NAMES.get(name, name), [*_parameters(getattr(bf, caller)), *known])
+    hint = spelling_suggestion(_STAN_NAMES.get(name, name), [*_parameters(getattr(bf, caller)), *known])
     return f"Unknown option {name!r}: neither {caller} nor {sampler} takes it.{hint}"
 
 
@@ -101,16 +101,16 @@ def check(options: Mapping[str, object], caller: str = "fitbayes") -> dict[str, 
                 f"{name} cannot be used with a formula, whose chains start near the mode in coordinates of their own. "
                 "Pass the model instead of the formula: bf.build_model(formula, data)."
             )
-    chosen = without_needed(options)
+    chosen = drop_forced_options(options)
     sampler = chosen.get("nuts_sampler", "nutpie")
-    if sampler is not None and choose("nuts_sampler", sampler, _SAMPLERS) == "nutpie":
+    if sampler is not None and check_choice("nuts_sampler", sampler, _SAMPLERS) == "nutpie":
         _check_known_to_nutpie(chosen, caller)
     else:
         check_known_to_pymc(chosen, caller)
     return chosen
 
 
-def for_pymc(options: Mapping[str, object]) -> dict[str, object]:
+def to_pymc_kwargs(options: Mapping[str, object]) -> dict[str, object]:
     """With ``save_warmup``, which is nutpie's word, as ``pm.sample`` has it."""
     chosen = dict(options)
     if chosen.pop("save_warmup", False):

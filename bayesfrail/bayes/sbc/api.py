@@ -10,40 +10,40 @@ import pandas as pd
 import pymc as pm
 from numpy.typing import ArrayLike
 
-from bayesfrail._runtime.parallel import replicate
-from bayesfrail._types import Array, EffectsName, Seed, Table
-from bayesfrail.bayes.api import parametric_model, refuse_formula_options
+from bayesfrail._runtime.parallel import run_replicates
+from bayesfrail._types import Array, EffectsName, Seed, TableLike
+from bayesfrail.bayes.api import refuse_formula_options, specify_parametric_model
 from bayesfrail.bayes.model.priors.model_priors import GivenPriors, Priors
 from bayesfrail.bayes.sampling import options as sampler_options
-from bayesfrail.bayes.sampling.nuts import Chains
+from bayesfrail.bayes.sampling.nuts import SamplerSettings
 from bayesfrail.bayes.sampling.sampler import Sampler
 from bayesfrail.bayes.sbc import ranking
-from bayesfrail.bayes.sbc.custom_model import ModelSimulation
-from bayesfrail.bayes.sbc.ranking import KEPT, Chain, Refit
-from bayesfrail.bayes.sbc.result import Calibration, headline
-from bayesfrail.data.knots import Knots
-from bayesfrail.data.multi_event_preparation import Formulas, Recurrent
-from bayesfrail.data.weights import GivenWeights
+from bayesfrail.bayes.sbc.custom_model import CustomModelSimulation
+from bayesfrail.bayes.sbc.ranking import N_THINNED_DRAWS, ChainResult, RefitDiagnostics
+from bayesfrail.bayes.sbc.result import Calibration, format_refit_counts
+from bayesfrail.data.knots import KnotsArgument
+from bayesfrail.data.multi_event_preparation import FormulaArgument, RecurrentArgument
+from bayesfrail.data.weights import WeightsArgument
 from bayesfrail.distributions.frailties.registry import get_frailty
-from bayesfrail.errors import ConvergenceWarning, check_count, choose, warn
-from bayesfrail.likelihood.parametric import Likelihood
+from bayesfrail.errors import ConvergenceWarning, check_choice, check_count, warn
+from bayesfrail.likelihood.parametric import ParametricLikelihood
 from bayesfrail.model.layout import Role
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import JointModel
+from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.specification.checks import check_frailty_for_cure
-from bayesfrail.model.specification.fixed_values import Fixed, check_loadings
-from bayesfrail.model.specification.options import ByEvent, Loadings, ModelOptions
-from bayesfrail.simulate.censoring import draw_positive
-from bayesfrail.simulate.core import ScipyLaw
-from bayesfrail.simulate.models import populate, schedule_of
+from bayesfrail.model.specification.fixed_values import FixedOption, check_loadings
+from bayesfrail.model.specification.options import ByEvent, LoadingsOption, ModelOptions
+from bayesfrail.simulate.censoring import draw_positive_times
+from bayesfrail.simulate.core import ScipyDistribution
+from bayesfrail.simulate.models import build_simulator_and_frailties, draw_schedule_from_data
 from bayesfrail.simulate.population import has_unresolved_times
-from bayesfrail.simulate.schedule import Schedule
+from bayesfrail.simulate.schedule import ObservationSchedule
 
 _MOST_DRAWS = 20  # of one simulation's truth and data
 
 
-class OtherModel(TypedDict, total=False):
+class SimulateFromOptions(TypedDict, total=False):
     """What to simulate from in place of the model fitted."""
 
     priors: GivenPriors
@@ -52,17 +52,17 @@ class OtherModel(TypedDict, total=False):
 
 def _estimated(model: Model, parameters: Parameters) -> Array:
     """Values by the parameters that are not fixed."""
-    return model.linked(parameters)[:, ~model.held]
+    return model.to_link_scale(parameters)[:, ~model.is_fixed]
 
 
 def _ranks(model: Model, truth: Parameters, sample: Parameters, rng: np.random.Generator) -> Array:
     """Of each parameter and of the log-likelihood, among the thinned sample."""
-    likelihood = Likelihood(model)
+    likelihood = ParametricLikelihood(model)
 
     def quantities(parameters: Parameters) -> Array:
-        return np.column_stack([_estimated(model, parameters), likelihood.terms(parameters).sum(axis=1)])
+        return np.column_stack([_estimated(model, parameters), likelihood.cluster_loglik(parameters).sum(axis=1)])
 
-    return ranking.ranks(quantities(sample.take(ranking.thinned(len(sample)))), quantities(truth), rng)
+    return ranking.rank_statistics(quantities(sample.take(ranking.thinning_slice(len(sample)))), quantities(truth), rng)
 
 
 @dataclass(frozen=True)
@@ -71,14 +71,14 @@ class _Simulation:
 
     fitted: Priors
     source: Priors
-    schedule: Schedule
+    schedule: ObservationSchedule
     options: Mapping[str, object]
 
     def _simulate(self, truth: Parameters, rng: np.random.Generator) -> Priors:
         """The same priors and scales, on new outcomes."""
-        population, frailty = populate(self.source.model, truth, rng)
+        population, frailty = build_simulator_and_frailties(self.source.model, truth, rng)
         return self.fitted.with_data(
-            self.fitted.model.data.with_outcome(population.observe(frailty, self.schedule, rng))
+            self.fitted.model.data.with_response(population.draw_response(frailty, self.schedule, rng))
         )
 
     def _draw(self, rng: np.random.Generator) -> tuple[Parameters, Priors]:
@@ -89,20 +89,22 @@ class _Simulation:
         for _ in range(_MOST_DRAWS):
             truth = self.source.draw(rng)
             priors = self._simulate(truth, rng)
-            if not has_unresolved_times(priors.model.event.data.outcome):
+            if not has_unresolved_times(priors.model.event.data.response):
                 break
         return truth, priors
 
-    def _sample(self, priors: Priors, refit: Refit, rng: np.random.Generator) -> tuple[Parameters, Refit]:
+    def _sample(
+        self, priors: Priors, refit: RefitDiagnostics, rng: np.random.Generator
+    ) -> tuple[Parameters, RefitDiagnostics]:
         sampler = Sampler(priors)
         options = dict(self.options)
-        tune = check_count("tune", options.pop("tune", ranking.TUNE))
+        tune = check_count("tune", options.pop("tune", ranking.N_TUNE))
 
-        def chain(draws: int, seed: int) -> Chain[Parameters]:
-            amount = Chains(draws, tune, chains=1, cores=1, seed=seed, progress=False)
-            values, divergences = sampler.one_chain(amount, options)
-            sample = priors.parameters(values)
-            return Chain(sample, _estimated(priors.model, sample), divergences)
+        def chain(draws: int, seed: int) -> ChainResult[Parameters]:
+            amount = SamplerSettings(draws, tune, chains=1, cores=1, seed=seed, progress=False)
+            values, divergences = sampler.run_one_chain(amount, options)
+            sample = priors.parameters_from_draws(values)
+            return ChainResult(sample, _estimated(priors.model, sample), divergences)
 
         return ranking.sample_until_mixed(chain, refit, rng)
 
@@ -112,64 +114,68 @@ class _Simulation:
         model = self.fitted.model
         return [label for label in model.layout.labels if label not in model.fixed]
 
-    def __call__(self, rng: np.random.Generator) -> tuple[Array, Refit]:
+    def __call__(self, rng: np.random.Generator) -> tuple[Array, RefitDiagnostics]:
         truth, priors = self._draw(rng)
         model = priors.model
-        truth = replace(truth, theta=self.source.model.frailty.theta_in(model.frailty, truth.theta))
-        refit = Refit(events=int(model.event.data.outcome.event.sum()))
+        truth = replace(truth, theta=self.source.model.frailty.comparable_theta(model.frailty, truth.theta))
+        refit = RefitDiagnostics(events=int(model.event.data.response.has_event.sum()))
         try:
             sample, refit = self._sample(priors, refit, rng)
-        except ranking.FAILURES as error:
-            return np.full(model.n_free + 1, np.nan), refit.failed(error)
+        except ranking.REFIT_ERRORS as error:
+            return np.full(model.n_free + 1, np.nan), refit.with_error(error)
         return _ranks(model, truth, sample, rng), refit
 
 
-def _source(fitted: Priors, other: OtherModel) -> Priors:
+def _source(fitted: Priors, other: SimulateFromOptions) -> Priors:
     """The priors to simulate from. The user's prior on ``theta`` carries over to a law with the same range."""
     for key in other:
-        choose("key of simulate_from", key, ["priors", "frailty"])
+        check_choice("key of simulate_from", key, ["priors", "frailty"])
     model = fitted.model
-    if "frailty" in other and model.groups.integrated is not None:
+    if "frailty" in other and model.groups.integrated_term is not None:
         raise ValueError(
-            f"The effects of {model.groups.integrated} are normal. For another law, write it as cluster()."
+            f"The effects of {model.groups.integrated_term} are normal. For another law, write it as cluster()."
         )
     law = get_frailty(other.get("frailty", model.frailty.name))
     source = replace(model, frailty=law)
     if source.has_cure:
         check_frailty_for_cure(law)
-    if isinstance(source, JointModel):
-        if source.layout.labels_of(Role.LOADING) != model.layout.labels_of(Role.LOADING):
+    if isinstance(source, MultiEventModel):
+        if source.layout.labels_with_role(Role.LOADING) != model.layout.labels_with_role(Role.LOADING):
             raise ValueError("With several events, simulate_from needs a frailty just where the fit has one.")
         check_loadings(source)
-    inherited = dict(fitted.given)
-    if [block.bounds for block in source.sharing.blocks()] != [block.bounds for block in model.sharing.blocks()]:
+    inherited = dict(fitted.given_priors)
+    if [block.bounds for block in source.frailty_structure.parameter_blocks()] != [
+        block.bounds for block in model.frailty_structure.parameter_blocks()
+    ]:
         inherited.pop("theta", None)
     return Priors(source, inherited | dict(other.get("priors", {})))
 
 
-def _schedule(model: Model, censoring: ScipyLaw | ArrayLike | None, rng: np.random.Generator) -> Schedule:
-    schedule = schedule_of(model.data, rng)
+def _schedule(
+    model: Model, censoring: ScipyDistribution | ArrayLike | None, rng: np.random.Generator
+) -> ObservationSchedule:
+    schedule = draw_schedule_from_data(model.data, rng)
     if censoring is None:
         return schedule
-    wait = np.tile(draw_positive("censoring", censoring, len(model.data.rows), rng), len(model.events))
-    return replace(schedule, limit=wait if schedule.start is None else schedule.start + wait)
+    wait = np.tile(draw_positive_times("censoring", censoring, len(model.data.rows), rng), len(model.events))
+    return replace(schedule, censoring_time=wait if schedule.start is None else schedule.start + wait)
 
 
 def _report(result: Calibration) -> None:
     if result.n_failed == len(result.runs):
         raise ValueError(f"Every refit failed. The first: {result.runs['error'].iloc[0]}")
-    slow = int((result.runs["ess"] < KEPT).sum())
+    slow = int((result.runs["ess"] < N_THINNED_DRAWS).sum())
     if result.n_failed or result.n_divergent or slow:
         warn(
-            f"{headline(result)}; {slow} mixed too slowly to thin. See .runs; "
+            f"{format_refit_counts(result)}; {slow} mixed too slowly to thin. See .runs; "
             "priors that allow absurd data are the usual cause.",
             ConvergenceWarning,
         )
 
 
 def sbc(
-    formula: Formulas | pm.Model,
-    data: Table | None = None,
+    formula: FormulaArgument | pm.Model,
+    data: TableLike | None = None,
     *,
     simulations: int = 200,
     priors: GivenPriors | None = None,
@@ -180,14 +186,14 @@ def sbc(
     frailty: str | None = None,
     effects: ByEvent[EffectsName | None] = None,
     delayed_entry: bool = False,
-    knots: ByEvent[Knots] = None,
-    weights: GivenWeights = None,
+    knots: ByEvent[KnotsArgument] = None,
+    weights: WeightsArgument = None,
     subject: str | None = None,
-    fixed: Fixed = None,
-    recurrent: Recurrent = None,
-    loadings: Loadings = None,
-    censoring: ScipyLaw | ArrayLike | None = None,
-    simulate_from: OtherModel | pm.Model | None = None,
+    fixed: FixedOption = None,
+    recurrent: RecurrentArgument = None,
+    loadings: LoadingsOption = None,
+    censoring: ScipyDistribution | ArrayLike | None = None,
+    simulate_from: SimulateFromOptions | pm.Model | None = None,
     var_names: Sequence[str] | None = None,
     **sampler: object,
 ) -> Calibration:
@@ -249,22 +255,24 @@ def sbc(
     )
     ours = sorted(sampler.keys() & {"draws", "chains", "cores"})
     if ours:
-        raise TypeError(f"sbc chooses {', '.join(ours)} itself: it runs one chain until it has {KEPT} effective draws.")
+        raise TypeError(
+            f"sbc chooses {', '.join(ours)} itself: it runs one chain until it has {N_THINNED_DRAWS} effective draws."
+        )
 
     rng = np.random.default_rng(seed)
-    simulation: _Simulation | ModelSimulation
+    simulation: _Simulation | CustomModelSimulation
     if isinstance(formula, pm.Model):
         given = {"data": data, "weights": weights, "subject": subject, "priors": priors, "censoring": censoring}
         refuse_formula_options(given | {"recurrent": recurrent} | options)
         if not isinstance(simulate_from, pm.Model | None):
             raise TypeError("For a pm.Model, simulate_from is another pm.Model.")
-        simulation = ModelSimulation.of(
+        simulation = CustomModelSimulation.from_models(
             formula, formula if simulate_from is None else simulate_from, var_names, sampler
         )
     else:
         if var_names is not None or isinstance(simulate_from, pm.Model):
             raise TypeError("var_names, and a model to simulate from, go with a pm.Model. Pass bf.build_model(...).")
-        model = parametric_model(formula, data, weights, subject, recurrent, **options).written_out()
+        model = specify_parametric_model(formula, data, weights, subject, recurrent, **options).expand_counts()
         fitted = Priors(model, priors)
         source = _source(fitted, simulate_from or {})
         simulation = _Simulation(
@@ -276,7 +284,7 @@ def sbc(
         warnings.simplefilter("ignore", RuntimeWarning)  # extreme draws overflow on the way to a recorded failure
         # A model's containers hold one data set at a time, and PyMC's samplers compile at every call.
         in_threads = isinstance(simulation, _Simulation) and "nuts_sampler" not in sampler
-        found = replicate(simulation, count, rng, n_jobs, progress, "Calibration", in_threads)
+        found = run_replicates(simulation, count, rng, n_jobs, progress, "Calibration", in_threads)
 
     ranks, refits = zip(*found)
     result = Calibration(pd.DataFrame(ranks, columns=[*simulation.labels, "loglik"]), pd.DataFrame(refits))

@@ -19,15 +19,15 @@ from bayesfrail._runtime import compat
 from bayesfrail._types import Array
 from bayesfrail.bayes import serialization
 from bayesfrail.bayes.distributions.cluster_dims import clustered_variables
-from bayesfrail.bayes.graphs import containers_of, current_value
+from bayesfrail.bayes.graphs import current_value, find_data_containers
 from bayesfrail.bayes.sampling import options as sampler_options
 from bayesfrail.bayes.sbc import ranking
-from bayesfrail.bayes.sbc.ranking import Chain, Refit
-from bayesfrail.errors import suggest
+from bayesfrail.bayes.sbc.ranking import ChainResult, RefitDiagnostics
+from bayesfrail.errors import spelling_suggestion
 from bayesfrail.model.layout import element_labels
-from bayesfrail.ops.interpreter import PYTHON
+from bayesfrail.ops.interpreter import PYTHON_MODE
 
-Values = dict[str, Array]  # by a variable's name
+VariableValues = dict[str, Array]  # by a variable's name
 
 _SIMULATED = "simulated_"  # begins the name of the container of each observed variable
 _TARGET_ACCEPT = 0.9  # a prior's draws include data that say little, and posteriors that are far from normal
@@ -40,10 +40,10 @@ class _Prior:
         self._names = names
         variables = [model[name] for name in names]
         self._generators = find_rng_nodes(variables)
-        self._function = compile_graph([], variables, mode=PYTHON)
+        self._function = compile_graph([], variables, mode=PYTHON_MODE)
 
     @np.errstate(all="ignore")
-    def draw(self, rng: np.random.Generator) -> Values:
+    def draw(self, rng: np.random.Generator) -> VariableValues:
         reseed_rngs(self._generators, int(rng.integers(2**31)))
         return dict(zip(self._names, self._function()))
 
@@ -70,8 +70,8 @@ class _Workshop:
         self.lock = threading.Lock()
         self._reported = reported
 
-    def _by_container(self, model: pm.Model, data: Values) -> dict[pytensor.compile.SharedVariable, Array]:
-        containers = containers_of([model.rvs_to_values[model[name]] for name in self.observed])
+    def _by_container(self, model: pm.Model, data: VariableValues) -> dict[pytensor.compile.SharedVariable, Array]:
+        containers = find_data_containers([model.rvs_to_values[model[name]] for name in self.observed])
         return {held: np.asarray(data[held.name.removeprefix(_SIMULATED)], held.dtype) for held in containers}
 
     @cached_property
@@ -81,7 +81,7 @@ class _Workshop:
         inputs = [plain.rvs_to_values[plain[name]] for name in self.free]
         return plain, compile_graph(inputs, outputs, on_unused_input="ignore")
 
-    def quantities(self, draws: Values, data: Values) -> Array:
+    def quantities(self, draws: VariableValues, data: VariableValues) -> Array:
         """Draws by the reported variables' elements and then the log-likelihood."""
         plain, function = self._measure
         for container, value in self._by_container(plain, data).items():
@@ -93,10 +93,12 @@ class _Workshop:
     def _for_nutpie(self) -> nutpie.compile_pymc.CompiledModel:
         return nutpie.compile_pymc_model(self.model, var_names=self.free)
 
-    def run(self, data: Values, draws: int, seed: int, options: Mapping[str, object]) -> Chain[Values]:
+    def run(
+        self, data: VariableValues, draws: int, seed: int, options: Mapping[str, object]
+    ) -> ChainResult[VariableValues]:
         """One chain. Only nutpie can keep what it has compiled, and only for continuous variables."""
         containers = self._by_container(self.model, data)
-        chosen = {"tune": ranking.TUNE, "draws": draws, "chains": 1, "cores": 1, **options}
+        chosen = {"tune": ranking.N_TUNE, "draws": draws, "chains": 1, "cores": 1, **options}
         if self.model.continuous_value_vars:
             chosen.setdefault("target_accept", _TARGET_ACCEPT)
         if self.model.discrete_value_vars or chosen.get("nuts_sampler", "nutpie") != "nutpie":
@@ -110,28 +112,28 @@ class _Workshop:
             compiled = self._for_nutpie.with_data(**{held.name: value for held, value in containers.items()})
             trace = nutpie.sample(compiled, seed=seed, progress_bar=False, save_warmup=False, **chosen)
 
-        groups = compat.groups_of(trace)
+        groups = compat.get_idata_groups(trace)
         sample = {name: groups["posterior"][name].values[0] for name in self.free}
         if any(len(values) != draws or np.isnan(values).any() for values in sample.values()):
             raise KeyboardInterrupt  # the samplers swallow Ctrl-C, and return what they have
         watched = np.hstack([values.reshape(draws, -1) for values in sample.values()]).astype(float)
         moving = watched[:, np.ptp(watched, axis=0) > 0]  # a discrete variable may well be certain
         divergences = int(np.sum(groups["sample_stats"].get("diverging", 0)))
-        return Chain(sample, moving if moving.size else watched, divergences)
+        return ChainResult(sample, moving if moving.size else watched, divergences)
 
-    def events(self, data: Values) -> float:
+    def events(self, data: VariableValues) -> float:
         """In the clustered variables; NaN if the model has none."""
         counts = []
         for variable in clustered_variables(self.model.observed_RVs):
             _, second = data[variable.name].T
-            has_bounds = variable.owner.op.statement.laws.has_intervals
+            has_bounds = variable.owner.op.rv_spec.likelihood_spec.has_interval_censoring
             counts.append(int(np.sum(np.isfinite(second) if has_bounds else second)))
         return sum(counts) if counts else math.nan
 
 
 @lru_cache(maxsize=1)
 def _workshop(fitted: bytes, source: bytes, reported: tuple[str, ...]) -> _Workshop:
-    return _Workshop(serialization.unpack(fitted), serialization.unpack(source), reported)
+    return _Workshop(serialization.deserialize_model(fitted), serialization.deserialize_model(source), reported)
 
 
 def _check_can_be_calibrated(model: pm.Model) -> None:
@@ -146,13 +148,13 @@ def _check_can_be_calibrated(model: pm.Model) -> None:
 
 def _labels(model: pm.Model, name: str) -> list[str]:
     """Of a variable's elements, as a summary has them."""
-    shape = np.shape(pm.draw(model[name], mode=PYTHON))
+    shape = np.shape(pm.draw(model[name], mode=PYTHON_MODE))
     dims = model.named_vars_to_dims.get(name) or [None for _ in shape]
     return element_labels(name, [model.coords.get(dim) or range(length) for dim, length in zip(dims, shape)])
 
 
 @dataclass(frozen=True)
-class ModelSimulation:
+class CustomModelSimulation:
     """It holds the two models packed, so that they are never changed, and a process knows those that it has compiled.
 
     Attributes
@@ -163,16 +165,16 @@ class ModelSimulation:
         Of the quantities ranked, but for the log-likelihood.
     """
 
-    fitted: bytes
-    source: bytes
-    reported: tuple[str, ...]
+    serialized_fitted_model: bytes
+    serialized_generating_model: bytes
+    var_names: tuple[str, ...]
     labels: list[str]
     options: Mapping[str, object]
 
     @classmethod
-    def of(
+    def from_models(
         cls, model: pm.Model, source: pm.Model, var_names: Sequence[str] | None, options: Mapping[str, object]
-    ) -> "ModelSimulation":
+    ) -> "CustomModelSimulation":
         """Data from ``source``, refitted with ``model``. It refuses what cannot be drawn, before any compiling."""
         _check_can_be_calibrated(model)
         _check_can_be_calibrated(source)
@@ -185,10 +187,12 @@ class ModelSimulation:
         )
         for name in reported:
             if name not in known:
-                raise ValueError(f"There is no free or deterministic variable {name!r}.{suggest(name, known)}")
+                raise ValueError(
+                    f"There is no free or deterministic variable {name!r}.{spelling_suggestion(name, known)}"
+                )
 
-        fitted = serialization.pack(model)
-        simulated = fitted if source is model else serialization.pack(source)
+        fitted = serialization.serialize_model(model)
+        simulated = fitted if source is model else serialization.serialize_model(source)
         workshop = _workshop(fitted, simulated, tuple(reported))
         try:
             workshop.prior.draw(np.random.default_rng(0))
@@ -198,18 +202,20 @@ class ModelSimulation:
         labels = [label for name in reported for label in _labels(workshop.model, name)]
         return cls(fitted, simulated, tuple(reported), labels, sampler_options.check(options))
 
-    def __call__(self, rng: np.random.Generator) -> tuple[Array, Refit]:
-        workshop = _workshop(self.fitted, self.source, self.reported)
-        refit = Refit(events=math.nan)
+    def __call__(self, rng: np.random.Generator) -> tuple[Array, RefitDiagnostics]:
+        workshop = _workshop(self.serialized_fitted_model, self.serialized_generating_model, self.var_names)
+        refit = RefitDiagnostics(events=math.nan)
         with workshop.lock:
             try:
                 drawn = workshop.prior.draw(rng)
-                refit = Refit(events=workshop.events(drawn))
+                refit = RefitDiagnostics(events=workshop.events(drawn))
                 sample, refit = ranking.sample_until_mixed(
                     lambda draws, seed: workshop.run(drawn, draws, seed, self.options), refit, rng
                 )
-            except ranking.FAILURES as error:
-                return np.full(len(self.labels) + 1, np.nan), refit.failed(error)
-            kept = {name: values[ranking.thinned(refit.draws)] for name, values in sample.items()}
+            except ranking.REFIT_ERRORS as error:
+                return np.full(len(self.labels) + 1, np.nan), refit.with_error(error)
+            kept = {name: values[ranking.thinning_slice(refit.draws)] for name, values in sample.items()}
             truth = {name: drawn[name][None] for name in sample}
-            return ranking.ranks(workshop.quantities(kept, drawn), workshop.quantities(truth, drawn), rng), refit
+            return ranking.rank_statistics(
+                workshop.quantities(kept, drawn), workshop.quantities(truth, drawn), rng
+            ), refit

@@ -39,7 +39,7 @@ def _of_series(series: Array) -> Array:
     return np.where(np.ptp(series, axis=1) > 0, size / np.maximum(time, 1 / math.log10(size)), size)
 
 
-def least(draws: Array) -> float:
+def min_ess(draws: Array) -> float:
     """Of the sizes in the bulk and in both tails, over the columns. It is NaN if any draw is."""
     if np.isnan(draws).any():
         return math.nan

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayesfrail._runtime.display import panels, text
+from bayesfrail._runtime.display import escape_label, get_or_create_panels
 from bayesfrail.bayes.diagnostics import uniformity
 
 if TYPE_CHECKING:
@@ -81,18 +81,18 @@ class Calibration:
         """
         ranks = self._complete()
         pvalues = self.summary()["pvalue"]
-        grid = panels(len(ranks.columns), 3, (3.4, 2.6), ax)
+        grid = get_or_create_panels(len(ranks.columns), 3, (3.4, 2.6), ax)
         for panel, (name, column) in zip(grid, ranks.items()):
-            uniformity.plot(panel, column.to_numpy(), self.n_draws + 1, "rank", level)
-            panel.set_title(text(f"{name}: p = {pvalues[name]:.2g}"), fontsize="medium")
+            uniformity.plot_ecdf_difference(panel, column.to_numpy(), self.n_draws + 1, "rank", level)
+            panel.set_title(escape_label(f"{name}: p = {pvalues[name]:.2g}"), fontsize="medium")
         figure = grid[0].figure
-        figure.suptitle(headline(self))
+        figure.suptitle(format_refit_counts(self))
         return figure
 
     def __repr__(self) -> str:
-        return f"Simulation-based calibration: {headline(self)}\n{self.summary()[['pvalue', 'mean_rank']]}"
+        return f"Simulation-based calibration: {format_refit_counts(self)}\n{self.summary()[['pvalue', 'mean_rank']]}"
 
 
-def headline(result: Calibration) -> str:
+def format_refit_counts(result: Calibration) -> str:
     """How the refits went."""
     return f"{len(result.ranks)} simulations, {result.n_divergent} with divergences, {result.n_failed} failed"

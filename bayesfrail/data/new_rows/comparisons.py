@@ -15,17 +15,17 @@ from bayesfrail._types import Array
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import weighted_mean
 from bayesfrail.errors import DataError
-from bayesfrail.formula.evaluator import Evaluator, as_matrix
+from bayesfrail.formula.evaluator import ExpressionEvaluator, as_matrix
 from bayesfrail.formula.expressions import Expression
-from bayesfrail.formula.operators import Value
-from bayesfrail.formula.parser import variables
+from bayesfrail.formula.operators import ExpressionValue
+from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns, labels
-from bayesfrail.terms.predictor_targets import Column, without_period
+from bayesfrail.terms.predictor_targets import DesignColumn, strip_period_suffix
 
 _FACTOR_FUNCTIONS = ("C", "factor")
 
 
-class Comparison(NamedTuple):
+class SubjectPair(NamedTuple):
     """Two subjects whose ratio is wanted.
 
     Attributes
@@ -40,19 +40,19 @@ class Comparison(NamedTuple):
 
     label: str
     subjects: pd.DataFrame
-    units: float = 1.0
+    n_units: float = 1.0
 
 
-def covariate_of(column: Column) -> str:
+def covariate_name(column: DesignColumn) -> str:
     """Return the name of a design's column, without the period of a ``tve()``."""
-    return without_period(column.term) if column.aim.is_period else column.term
+    return strip_period_suffix(column.term) if column.target.is_period else column.term
 
 
 def _is_binary(values: Array | pd.Series) -> bool:
     return values.dtype.kind in "biuf" and bool(np.isin(values, (0, 1)).all())
 
 
-class Comparisons:
+class SubjectPairBuilder:
     """The reference subject of some data, and its comparisons with subjects who differ from it in one covariate.
 
     That subject has the reference level of each factor, 0 for a column of 0 and 1, and the mean of any other column.
@@ -71,14 +71,14 @@ class Comparisons:
         self._evaluators = {str(part): part for part in data.design.evaluators}
         self._values = {text: part(data.frame) for text, part in self._evaluators.items()}
 
-    def _using(self, names: Collection[str]) -> list[Evaluator]:
+    def _using(self, names: Collection[str]) -> list[ExpressionEvaluator]:
         """Return the formula's expressions that use any of these columns."""
         return [part for part in self._evaluators.values() if not set(part.variables).isdisjoint(names)]
 
-    def _is_discrete(self, part: Evaluator) -> bool:
+    def _is_discrete(self, part: ExpressionEvaluator) -> bool:
         """Return whether an expression is a factor, a condition or part of the strata."""
         values = self._values[str(part)]
-        if part.expression.function in _FACTOR_FUNCTIONS or str(part) in map(str, self._data.formula.strata):
+        if part.expression.function_name in _FACTOR_FUNCTIONS or str(part) in map(str, self._data.formula.strata):
             return True
         return isinstance(values, pd.Series) and (labels.is_text(values) or _is_binary(values))
 
@@ -91,13 +91,13 @@ class Comparisons:
             return column.dtype.kind in "iu" and column.min() in (0, 1) and column.nunique() == np.ptp(column) + 1
         parts = self._using([name])
         discrete = [part.expression for part in parts if part.variables == [name] and self._is_discrete(part)]
-        as_factors = [own.arguments()[0][0] if own.function in _FACTOR_FUNCTIONS else own for own in discrete]
+        as_factors = [own.arguments()[0][0] if own.function_name in _FACTOR_FUNCTIONS else own for own in discrete]
         return len(discrete) == len(parts) or any(own.column == name for own in as_factors)
 
     def _levels(self, names: Sequence[str]) -> tuple[Array, list[str]]:
         """Return the position of a row at each level that some columns make, and its label. The reference is first."""
         design = self._data.design
-        codes = [columns.categories(self._frame[name])[0] for name in names]
+        codes = [columns.codes_and_levels(self._frame[name])[0] for name in names]
         parts = self._using(names)
         keys = codes
         if parts and all(set(part.variables) <= set(names) for part in parts):
@@ -105,7 +105,9 @@ class Comparisons:
         rows = pd.DataFrame(dict(enumerate(keys))).iloc[np.lexsort(codes[::-1])].drop_duplicates().index.to_numpy()
 
         each = enumerate(design.column_factors)
-        main = [k for k, factors in each if len(factors) == 1 and set(variables(factors, self._frame)) == set(names)]
+        main = [
+            k for k, factors in each if len(factors) == 1 and set(required_columns(factors, self._frame)) == set(names)
+        ]
         contrasts = design.rows.X[np.ix_(main, rows)]
         reference = np.argmin(contrasts.any(axis=0))
         order = [reference, *np.delete(np.arange(len(rows)), reference)]
@@ -113,7 +115,7 @@ class Comparisons:
 
         # A level has the name of its coefficient, if that is all that sets it apart from the reference.
         is_dummy = (np.count_nonzero(contrasts, axis=1) == 1) & (contrasts.sum(axis=1) == 1)
-        coefficients = [covariate_of(design.columns[k]) for k in main]
+        coefficients = [covariate_name(design.columns[k]) for k in main]
         found = []
         for row, own in zip(rows, contrasts.T):
             differing = np.flatnonzero(own != contrasts[:, 0])
@@ -127,22 +129,22 @@ class Comparisons:
         column = self._frame[name]
         return name if _is_binary(column) and column.iloc[row] == 1 else f"{name}[T.{column.iloc[row]}]"
 
-    def _row(self, names: Collection[str], position: int) -> dict[str, Value]:
+    def _row(self, names: Collection[str], position: int) -> dict[str, ExpressionValue]:
         return {name: self._frame[name].iloc[position] for name in names}
 
-    def _mean(self, name: str) -> Value:
+    def _mean(self, name: str) -> ExpressionValue:
         column = self._frame[name]
         if column.dtype.kind == "M":
             return column.mean()
-        mean = weighted_mean(column.to_numpy(float), self._data.weights.row)
+        mean = weighted_mean(column.to_numpy(float), self._data.weights.row_weights)
         return round(mean) if name in self._containers and column.dtype.kind in "iu" else mean
 
     @cached_property
-    def reference(self) -> dict[str, Value]:
+    def reference(self) -> dict[str, ExpressionValue]:
         """The reference subject, by column. Its cluster and groups are those of the first row."""
         subject = self._row(self._frame.columns, 0)
-        of_strata = variables(self._data.formula.strata, self._frame.columns)
-        for name in [*self._data.design.inputs, *self._containers]:
+        of_strata = required_columns(self._data.formula.strata, self._frame.columns)
+        for name in [*self._data.design.input_columns, *self._containers]:
             if not self.has_levels(name):
                 subject[name] = self._mean(name)
             elif name in of_strata:  # not every combination of the columns' first levels need be a stratum
@@ -151,16 +153,16 @@ class Comparisons:
                 subject |= self._row([name], self._levels([name])[0][0])
         return subject
 
-    def subjects(self, *changes: Mapping[str, Value]) -> pd.DataFrame:
+    def build_subjects(self, *changes: Mapping[str, ExpressionValue]) -> pd.DataFrame:
         """Return a row for each change: the reference subject, with those values in some of its columns."""
         return pd.DataFrame([{**self.reference, **change} for change in changes])
 
-    def _of_levels(self, names: Sequence[str]) -> list[Comparison]:
+    def _of_levels(self, names: Sequence[str]) -> list[SubjectPair]:
         (reference, *others), (_, *named) = self._levels(names)
-        pairs = [self.subjects(self._row(names, reference), self._row(names, other)) for other in others]
-        return list(map(Comparison, named, pairs))
+        pairs = [self.build_subjects(self._row(names, reference), self._row(names, other)) for other in others]
+        return list(map(SubjectPair, named, pairs))
 
-    def of_column(self, name: str) -> list[Comparison]:
+    def pairs_for_column(self, name: str) -> list[SubjectPair]:
         """Compare each level of a column with its reference level, or else one unit above its mean with its mean.
 
         A spline may end less than a unit above the mean. The step is then the largest power of 10 within the data.
@@ -169,13 +171,13 @@ class Comparisons:
             return self._of_levels([name])
         column = self._frame[name]
         mean = self.reference[name]
-        subjects = self.subjects({}, {name: mean + (pd.Timedelta(days=1) if column.dtype.kind == "M" else 1)})
+        subjects = self.build_subjects({}, {name: mean + (pd.Timedelta(days=1) if column.dtype.kind == "M" else 1)})
         if column.dtype.kind != "M" and 0 < column.max() - mean < 1 and not self.can_encode(subjects):
             step = 10.0 ** math.floor(math.log10(column.max() - mean))
-            return [Comparison(f"{name} (per {step:g})", self.subjects({}, {name: mean + step}))]
-        return [Comparison(name, subjects)]
+            return [SubjectPair(f"{name} (per {step:g})", self.build_subjects({}, {name: mean + step}))]
+        return [SubjectPair(name, subjects)]
 
-    def of_factor(self, factor: Expression) -> list[Comparison]:
+    def pairs_for_factor(self, factor: Expression) -> list[SubjectPair]:
         """Compare by one component of a term, such as ``np.log(x)``, or else by each of the data's columns in it.
 
         An expression is a covariate in its own right if it has one value a row, and nothing else uses its columns.
@@ -184,12 +186,12 @@ class Comparisons:
         part, *others = self._using(names)
         values = as_matrix(self._values[str(part)])
         if factor.column is not None or others or values.shape[1] > 1:
-            return [comparison for name in names for comparison in self.of_column(name)]
+            return [comparison for name in names for comparison in self.pairs_for_column(name)]
         if self._is_discrete(part):
             return self._of_levels(names)
-        distance = values[:, 0] - as_matrix(part(self.subjects({}))).item()
+        distance = values[:, 0] - as_matrix(part(self.build_subjects({}))).item()
         farthest = int(np.argmax(np.abs(distance)))
-        return [Comparison(str(factor), self.subjects({}, self._row(names, farthest)), distance[farthest])]
+        return [SubjectPair(str(factor), self.build_subjects({}, self._row(names, farthest)), distance[farthest])]
 
     def can_encode(self, subjects: pd.DataFrame) -> bool:
         """Return whether the formula can be worked out for some subjects, which a rank, say, cannot."""

@@ -1,7 +1,8 @@
 """What a baseline law must provide.
 
 A law has two sets of parameters. The user's are flexsurv's, and are handled on their link scales. The kernel's,
-``phi``, are unconstrained, and describe a subject with average covariates on a rescaled clock. A ``Shift`` relates the
+``phi``, are unconstrained, and describe a subject with average covariates on a rescaled clock. A ``BaselineShift``
+relates the
 two: the user's law is the kernel's, shifted. Where ``phi`` is an array, each of its rows is one law.
 """
 
@@ -12,19 +13,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfrail._types import Array, Operand
-from bayesfrail.distributions.effects import AFT, Effects, Shift
-from bayesfrail.distributions.links import LOG, Link
-from bayesfrail.distributions.roots import LOG_LIMIT, invert
+from bayesfrail._types import Array, ArrayOrTensor
+from bayesfrail.distributions.effects import AFT, BaselineShift, CovariateEffects
+from bayesfrail.distributions.links import LOG_LINK, Link
+from bayesfrail.distributions.roots import MAX_ABS_LOG, invert_increasing
 from bayesfrail.kernels._numba.jit import Kernel
 from bayesfrail.kernels.baselines import value_and_gradient
-from bayesfrail.kernels.baselines.value_and_gradient import BY_TIME, LOG_CUMHAZ, LOG_HAZARD, VALUE
+from bayesfrail.kernels.baselines.value_and_gradient import GRAD_LOG_TIME, LOG_CUMHAZ, LOG_HAZARD, VALUE
 
 _LEVEL_SLOPE = 1e-12  # a hazard whose log changes with log time by less than this is level
 
 
 @dataclass(frozen=True)
-class Parameter:
+class BaselineParameter:
     """One of a law's parameters, with its default prior: normal on the link scale.
 
     Attributes
@@ -40,17 +41,17 @@ class Parameter:
     """
 
     name: str
-    link: Link = LOG
+    link: Link = LOG_LINK
     prior_mean: float = 0.0
     prior_sd: float = 1.0
-    spread_power: float = 0.0
-    per_time: bool = False
+    log_time_sd_power: float = 0.0
+    is_per_unit_time: bool = False
 
 
-class Growth(NamedTuple):
+class CumhazGrowth(NamedTuple):
     """How the cumulative hazard grows: as ``t**rate`` if ``logs`` is infinite, else as ``rate * log(t)**logs``."""
 
-    logs: Array
+    log_time_power: Array
     rate: Array
 
 
@@ -95,74 +96,78 @@ class Baseline:
 
     name: str
     kernel: Kernel
-    parameters: tuple[Parameter, ...]
-    coordinates: tuple[str, ...]
+    parameters: tuple[BaselineParameter, ...]
+    phi_names: tuple[str, ...]
     aliases: tuple[str, ...] = ()
-    effects: Effects = AFT
-    proportional = False
-    level_multiplies = False
-    within: tuple[str, ...] = ()
-    contains: tuple[str, ...] = ()
+    default_effects: CovariateEffects = AFT
+    is_ph_family = False
+    is_location_hazard_factor = False
+    parent_families: tuple[str, ...] = ()
+    nested_families: tuple[str, ...] = ()
     basis: Array = np.zeros((0, 0, 0))
-    breaks: Array = np.zeros(0)
-    stretch = 0
-    reshaper: Kernel | None = None
-    floor: float | tuple[float, ...] = -np.inf
-    hint = ""
-    alternative = ""
+    breakpoints: Array = np.zeros(0)
+    log_sigma_sign = 0
+    varying_shape_kernel: Kernel | None = None
+    phi_lower_bound: float | tuple[float, ...] = -np.inf
+    convergence_hint = ""
+    alternative_parameters_hint = ""
 
     @property
-    def size(self) -> int:
+    def n_parameters(self) -> int:
         """The number of parameters."""
-        return len(self.coordinates)
+        return len(self.phi_names)
 
     @property
-    def level(self) -> str:
+    def location_parameter(self) -> str:
         """The parameter that sets how long lives are, where the others shape the law."""
-        return self.coordinates[0]
+        return self.phi_names[0]
 
     @property
-    def movable(self) -> tuple[str, ...]:
+    def ancillary_parameters(self) -> tuple[str, ...]:
         """The parameters that can have covariates."""
-        _, *shapes = self.coordinates
-        return tuple(shapes if self.reshaper else shapes[: abs(self.stretch)])
+        _, *shapes = self.phi_names
+        return tuple(shapes if self.varying_shape_kernel else shapes[: abs(self.log_sigma_sign)])
 
     @np.errstate(all="ignore")
-    def moved(self, phi: Array, moves: Mapping[str, Array], log_unit: float) -> Array:
+    def phi_with_offsets(self, phi: Array, moves: Mapping[str, Array], log_unit: float) -> Array:
         """``phi``, with its columns last, once the user's parameters have moved on their link scales."""
-        shift = Shift(time=log_unit)
-        linked = zip(self.parameters, self.to_user(list(np.moveaxis(phi, -1, 0)), shift))
-        columns = self.from_user([values + moves.get(parameter.name, 0.0) for parameter, values in linked], shift)
+        shift = BaselineShift(log_time_factor=log_unit)
+        linked = zip(self.parameters, self.phi_to_user(list(np.moveaxis(phi, -1, 0)), shift))
+        columns = self.user_to_phi([values + moves.get(parameter.name, 0.0) for parameter, values in linked], shift)
         return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
-    def to_user(self, phi: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
+    def phi_to_user(
+        self, phi: Sequence[ArrayOrTensor], shift: BaselineShift, xp: ModuleType = np
+    ) -> list[ArrayOrTensor]:
         """The user's parameters on their link scales, from the columns of ``phi``.
 
         ``xp`` is numpy or pytensor.tensor. Complex values must pass through, since they are how it is differentiated.
         """
         raise NotImplementedError
 
-    def from_user(self, linked: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
+    def user_to_phi(
+        self, linked: Sequence[ArrayOrTensor], shift: BaselineShift, xp: ModuleType = np
+    ) -> list[ArrayOrTensor]:
         """The columns of ``phi``: the inverse of ``to_user``. Complex values must pass through here too."""
         raise NotImplementedError
 
-    def starts(self, sigma: float) -> list[list[float]]:
+    def starting_values(self, sigma: float) -> list[list[float]]:
         """Values of ``phi``, best first, for data that a Weibull of scale 1 and shape ``1 / sigma`` fits."""
         raise NotImplementedError
 
-    def growth(self, phi: Array) -> Growth:
+    def cumhaz_growth(self, phi: Array) -> CumhazGrowth:
         """How the cumulative hazard grows in the long run, which decides whether a mean life exists."""
         raise NotImplementedError
 
-    def nests_in(self, other: "Baseline") -> bool:
+    def is_nested_in(self, other: "Baseline") -> bool:
         """Whether this family lies in the interior of another."""
-        return other.name in self.within or self.name in other.contains
+        return other.name in self.parent_families or self.name in other.nested_families
 
     def length_biased(self, phi: Array) -> tuple["Baseline", Array] | None:
         """The law with density proportional to ``t f(t)``, if it is in a known family and the mean is finite."""
         return None
 
-    def mean_residual(self, life: Array, phi: Array) -> Array | None:
+    def mean_residual_life(self, life: Array, phi: Array) -> Array | None:
         """The mean residual life, for a law that has a closed form but no length-biased one."""
         return None
 
@@ -174,38 +179,38 @@ class Baseline:
         """``p`` such that the log hazard ratio is ``-p`` times the log time ratio, if the family has one."""
         return None
 
-    def typical_time(self, phi: Array) -> Array:
+    def typical_log_time(self, phi: Array) -> Array:
         """A log time at which the cumulative hazard is near 1."""
         return phi[:, 0]
 
-    def jet(self, u: Array, row: Array | int, phi: Array, last: int = BY_TIME) -> Array:
+    def value_and_gradient(self, u: Array, row: Array | int, phi: Array, last: int = GRAD_LOG_TIME) -> Array:
         """The kernel's jet as far as its row ``last``, at log times of any shape, each under a row of ``phi``."""
         shape = np.broadcast_shapes(np.shape(u), np.shape(row))
         flat_times = np.broadcast_to(np.asarray(u, float), shape).ravel()
         flat_rows = np.broadcast_to(np.asarray(row, np.int64), shape).ravel()
-        flat = value_and_gradient.evaluate(
+        flat = value_and_gradient.evaluate_baseline(
             self.kernel.address, flat_times, flat_rows, np.ascontiguousarray(phi), self.basis, last + 1
         )
         return flat.reshape(*flat.shape[:2], *shape)
 
     def log_cumhaz(self, u: Array, row: Array | int, phi: Array) -> Array:
         """At time ``exp(u)``."""
-        return self.jet(u, row, phi, last=VALUE)[LOG_CUMHAZ, VALUE]
+        return self.value_and_gradient(u, row, phi, last=VALUE)[LOG_CUMHAZ, VALUE]
 
     def log_hazard(self, u: Array, row: Array | int, phi: Array) -> Array:
         """At time ``exp(u)``; at time 0, its limit."""
-        inside = np.clip(u, -LOG_LIMIT, LOG_LIMIT)
-        of_log_time = self.jet(inside, row, phi)[LOG_HAZARD]
-        power = of_log_time[BY_TIME] - 1  # the hazard goes as time to this power
+        inside = np.clip(u, -MAX_ABS_LOG, MAX_ABS_LOG)
+        of_log_time = self.value_and_gradient(inside, row, phi)[LOG_HAZARD]
+        power = of_log_time[GRAD_LOG_TIME] - 1  # the hazard goes as time to this power
         with np.errstate(invalid="ignore"):
             at_limit = np.isneginf(u) & (np.abs(power) > _LEVEL_SLOPE)
             return np.where(at_limit, -np.sign(power) * np.inf, of_log_time[VALUE] - inside)
 
-    def inverse(self, log_cumhaz: Array, row: Array | int, phi: Array) -> Array:
+    def inverse_log_cumhaz(self, log_cumhaz: Array, row: Array | int, phi: Array) -> Array:
         """The log time at which the log cumulative hazard is reached; infinite if it never is."""
 
         def curve(u: Array) -> tuple[Array, Array]:
-            reached = self.jet(u, row, phi)[LOG_CUMHAZ]
-            return reached[VALUE], reached[BY_TIME]
+            reached = self.value_and_gradient(u, row, phi)[LOG_CUMHAZ]
+            return reached[VALUE], reached[GRAD_LOG_TIME]
 
-        return invert(curve, np.asarray(log_cumhaz), self.typical_time(phi)[row])
+        return invert_increasing(curve, np.asarray(log_cumhaz), self.typical_log_time(phi)[row])

@@ -6,10 +6,10 @@ from types import ModuleType
 
 import numpy as np
 
-from bayesfrail._types import Array, Operand
-from bayesfrail.distributions.baselines.base import Baseline, Growth, Parameter
-from bayesfrail.distributions.effects import PH, Shift
-from bayesfrail.distributions.links import ROOT
+from bayesfrail._types import Array, ArrayOrTensor
+from bayesfrail.distributions.baselines.base import Baseline, BaselineParameter, CumhazGrowth
+from bayesfrail.distributions.effects import PH, BaselineShift
+from bayesfrail.distributions.links import SQRT_LINK
 from bayesfrail.kernels.baselines import flexible as kernels
 
 _CUBIC = 4  # coefficients
@@ -36,7 +36,7 @@ def _basis_table(breaks: Array, hazard: Array) -> Array:
     return table
 
 
-class Flexible(Baseline):
+class PiecewisePolynomialHazard(Baseline):
     """``phi`` holds the square roots of the heights, so that a height of 0 is an ordinary maximum.
 
     The basis functions sum to 1: equal heights give a constant hazard. Past ``end`` the hazard stays level.
@@ -52,57 +52,61 @@ class Flexible(Baseline):
     """
 
     kernel = kernels.flexible
-    effects = PH
-    proportional = True
-    contains = ("exponential",)
-    hint = "Try fewer knots."
-    default_knots: int
+    default_effects = PH
+    is_ph_family = True
+    nested_families = ("exponential",)
+    convergence_hint = "Try fewer knots."
+    n_default_knots: int
     has_smooth_knots: bool  # whether the hazard's curvature too is continuous at the inner knots
 
     def __init__(self, knots: Array, end: float, smooth: bool) -> None:
-        self.breaks, hazard = self._pieces(knots, end, smooth)
-        self.basis = _basis_table(self.breaks, hazard)
-        self.coordinates = tuple(f"rate[{k + 1}]" for k in range(hazard.shape[1]))
-        self.parameters = tuple(Parameter(name, ROOT) for name in self.coordinates)
+        self.breakpoints, hazard = self._pieces(knots, end, smooth)
+        self.basis = _basis_table(self.breakpoints, hazard)
+        self.phi_names = tuple(f"rate[{k + 1}]" for k in range(hazard.shape[1]))
+        self.parameters = tuple(BaselineParameter(name, SQRT_LINK) for name in self.phi_names)
 
     def _pieces(self, knots: Array, end: float, smooth: bool) -> tuple[Array, Array]:
         """Where each piece begins; and pieces by basis functions by a cubic's coefficients, constant term first."""
         raise NotImplementedError
 
-    def to_user(self, phi: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
-        factor = xp.exp((shift.hazard - shift.time) / 2)
+    def phi_to_user(
+        self, phi: Sequence[ArrayOrTensor], shift: BaselineShift, xp: ModuleType = np
+    ) -> list[ArrayOrTensor]:
+        factor = xp.exp((shift.log_hazard_factor - shift.log_time_factor) / 2)
         return [root * factor for root in phi]
 
-    def from_user(self, linked: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
-        factor = xp.exp((shift.time - shift.hazard) / 2)
+    def user_to_phi(
+        self, linked: Sequence[ArrayOrTensor], shift: BaselineShift, xp: ModuleType = np
+    ) -> list[ArrayOrTensor]:
+        factor = xp.exp((shift.log_time_factor - shift.log_hazard_factor) / 2)
         return [root * factor for root in linked]
 
-    def starts(self, sigma: float) -> list[list[float]]:
+    def starting_values(self, sigma: float) -> list[list[float]]:
         """Each height is the Weibull hazard, averaged over the time that the basis function covers; or else 1."""
-        grid = np.linspace(0, max(self.breaks[-1] * 1.01, 1.0), 2001)[1:]
-        just_before_breaks = self.breaks[1:] * (1 - 1e-9)
+        grid = np.linspace(0, max(self.breakpoints[-1] * 1.01, 1.0), 2001)[1:]
+        just_before_breaks = self.breakpoints[1:] * (1 - 1e-9)
         times = np.unique(np.concatenate([grid, just_before_breaks]))
 
-        each_alone = self.log_cumhaz(np.log(times), np.arange(self.size)[:, None], np.eye(self.size))
+        each_alone = self.log_cumhaz(np.log(times), np.arange(self.n_parameters)[:, None], np.eye(self.n_parameters))
         areas = np.diff(np.exp(each_alone), prepend=0)
         weibull_cumhaz = np.exp(np.minimum(np.log(times) / sigma, _HIGHEST_START_LOG_CUMHAZ))
         weibull_hazard = np.diff(weibull_cumhaz, prepend=0) / np.diff(times, prepend=0)
         heights = np.maximum(areas @ weibull_hazard / areas.sum(axis=1), _LOWEST_START)
-        return [list(np.sqrt(heights)), list(np.ones(self.size))]
+        return [list(np.sqrt(heights)), list(np.ones(self.n_parameters))]
 
-    def growth(self, phi: Array) -> Growth:
+    def cumhaz_growth(self, phi: Array) -> CumhazGrowth:
         last_height = phi[:, -1]
-        return Growth(logs=np.where(last_height == 0, 0, np.inf), rate=np.ones(len(phi)))
+        return CumhazGrowth(log_time_power=np.where(last_height == 0, 0, np.inf), rate=np.ones(len(phi)))
 
-    def typical_time(self, phi: Array) -> Array:
+    def typical_log_time(self, phi: Array) -> Array:
         return np.zeros(len(phi))
 
 
-class Piecewise(Flexible):
+class PiecewiseConstantHazard(PiecewisePolynomialHazard):
     """A constant hazard between knots. Smoothed, each step is a ramp over the nearer half of the pieces beside it."""
 
     name = "piecewise"
-    default_knots = 5
+    n_default_knots = 5
     has_smooth_knots = False
 
     def _pieces(self, knots: Array, end: float, smooth: bool) -> tuple[Array, Array]:
@@ -123,11 +127,11 @@ class Piecewise(Flexible):
         return np.append(0.0, np.column_stack([knots - reach, knots + reach])), hazard
 
 
-class Spline(Flexible):
+class SplineHazard(PiecewisePolynomialHazard):
     """Cubic M-splines, each rescaled to a B-spline. Smoothed, the last two share a height."""
 
     name = "spline"
-    default_knots = 3
+    n_default_knots = 3
     has_smooth_knots = True
 
     def _pieces(self, knots: Array, end: float, smooth: bool) -> tuple[Array, Array]:
@@ -145,4 +149,6 @@ class Spline(Flexible):
         return breaks, hazard
 
 
-FLEXIBLE: dict[str, type[Flexible]] = {law.name: law for law in (Piecewise, Spline)}
+FLEXIBLE_BASELINES: dict[str, type[PiecewisePolynomialHazard]] = {
+    law.name: law for law in (PiecewiseConstantHazard, SplineHazard)
+}

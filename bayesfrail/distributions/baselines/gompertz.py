@@ -7,11 +7,11 @@ from types import ModuleType
 import numpy as np
 from scipy import special
 
-from bayesfrail._types import Array, Operand
-from bayesfrail.distributions.baselines.base import Baseline, Growth, Parameter
+from bayesfrail._types import Array, ArrayOrTensor
+from bayesfrail.distributions.baselines.base import Baseline, BaselineParameter, CumhazGrowth
 from bayesfrail.distributions.baselines.location_scale import RATE
-from bayesfrail.distributions.effects import PH, Shift
-from bayesfrail.distributions.links import IDENTITY
+from bayesfrail.distributions.effects import PH, BaselineShift
+from bayesfrail.distributions.links import IDENTITY_LINK
 from bayesfrail.kernels.baselines import parametric as kernels
 from bayesfrail.kernels.loglik.row_hazards import varying_shape
 
@@ -29,33 +29,39 @@ class Gompertz(Baseline):
 
     name = "gompertz"
     kernel = kernels.gompertz
-    parameters = (Parameter("shape", IDENTITY, prior_sd=2.0, per_time=True), RATE)
-    coordinates = ("rate", "shape")
-    reshaper = varying_shape.gompertz
-    effects = PH
-    proportional = True
-    level_multiplies = True
+    parameters = (BaselineParameter("shape", IDENTITY_LINK, prior_sd=2.0, is_per_unit_time=True), RATE)
+    phi_names = ("rate", "shape")
+    varying_shape_kernel = varying_shape.gompertz
+    default_effects = PH
+    is_ph_family = True
+    is_location_hazard_factor = True
 
-    def to_user(self, phi: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
+    def phi_to_user(
+        self, phi: Sequence[ArrayOrTensor], shift: BaselineShift, xp: ModuleType = np
+    ) -> list[ArrayOrTensor]:
         mu, asinh_shape = phi
         shape = xp.sinh(asinh_shape)
-        return [shape * xp.exp(-shift.time), shift.hazard - shift.time - mu - shape]
+        return [shape * xp.exp(-shift.log_time_factor), shift.log_hazard_factor - shift.log_time_factor - mu - shape]
 
-    def from_user(self, linked: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
+    def user_to_phi(
+        self, linked: Sequence[ArrayOrTensor], shift: BaselineShift, xp: ModuleType = np
+    ) -> list[ArrayOrTensor]:
         user_shape, log_rate = linked
-        shape = user_shape * xp.exp(shift.time)
-        return [shift.hazard - shift.time - log_rate - shape, xp.arcsinh(shape)]
+        shape = user_shape * xp.exp(shift.log_time_factor)
+        return [shift.log_hazard_factor - shift.log_time_factor - log_rate - shape, xp.arcsinh(shape)]
 
-    def starts(self, sigma: float) -> list[list[float]]:
+    def starting_values(self, sigma: float) -> list[list[float]]:
         level = [0.0, 0.0]
         rising = [math.log(sigma), math.asinh(1 / sigma)]
         return [rising, level] if sigma < _STEEP else [level]
 
-    def growth(self, phi: Array) -> Growth:
+    def cumhaz_growth(self, phi: Array) -> CumhazGrowth:
         _, asinh_shape = phi.T
-        return Growth(logs=np.where(asinh_shape < 0, 0, np.inf), rate=np.where(asinh_shape > 0, np.inf, 1))
+        return CumhazGrowth(
+            log_time_power=np.where(asinh_shape < 0, 0, np.inf), rate=np.where(asinh_shape > 0, np.inf, 1)
+        )
 
-    def inverse(self, log_cumhaz: Array, row: Array | int, phi: Array) -> Array:
+    def inverse_log_cumhaz(self, log_cumhaz: Array, row: Array | int, phi: Array) -> Array:
         """``t = log(1 + shape H / rate) / shape``."""
         mu, asinh_shape = phi.T
         shape = np.sinh(asinh_shape)[row]
@@ -67,7 +73,7 @@ class Gompertz(Baseline):
             bent = np.log(np.where(shape > 0, if_rising, if_falling) / np.abs(shape))
         return np.where((shape == 0) | (log_bend < _NEGLIGIBLE_LOG), if_level, bent)
 
-    def mean_residual(self, life: Array, phi: Array) -> Array | None:
+    def mean_residual_life(self, life: Array, phi: Array) -> Array | None:
         """``exp(z) E1(z) / shape``, where ``z`` is the hazard at ``life`` over the shape."""
         mu, asinh_shape = phi.T
         shape = np.sinh(asinh_shape)

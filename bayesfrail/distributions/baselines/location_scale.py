@@ -6,33 +6,37 @@ from types import ModuleType
 
 import numpy as np
 
-from bayesfrail._types import Array, Operand
-from bayesfrail.distributions.baselines.base import Baseline, Parameter
-from bayesfrail.distributions.effects import Shift
-from bayesfrail.distributions.links import IDENTITY
+from bayesfrail._types import Array, ArrayOrTensor
+from bayesfrail.distributions.baselines.base import Baseline, BaselineParameter
+from bayesfrail.distributions.effects import BaselineShift
+from bayesfrail.distributions.links import IDENTITY_LINK
 
-MU = Parameter("mu", IDENTITY)
-SIGMA = Parameter("sigma", spread_power=1)
-Q = Parameter("Q", IDENTITY)
-SCALE = Parameter("scale")
-RATE = Parameter("rate")
+MU = BaselineParameter("mu", IDENTITY_LINK)
+SIGMA = BaselineParameter("sigma", log_time_sd_power=1)
+Q = BaselineParameter("Q", IDENTITY_LINK)
+SCALE = BaselineParameter("scale")
+RATE = BaselineParameter("rate")
 
-MEDIAN_OF_W = -0.4  # about that of the Weibull's W, which is log(log(2)). A symmetric law starts there.
+EXTREME_VALUE_MEDIAN = -0.4  # about that of the Weibull's W, which is log(log(2)). A symmetric law starts there.
 
 
 class LocationScale(Baseline):
     """``phi = (mu, log sigma, shapes of W)``. Unless a law says otherwise, the user's parameters are the same."""
 
-    def to_user(self, phi: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
+    def phi_to_user(
+        self, phi: Sequence[ArrayOrTensor], shift: BaselineShift, xp: ModuleType = np
+    ) -> list[ArrayOrTensor]:
         mu, *others = phi
-        return [mu + shift.time, *others]
+        return [mu + shift.log_time_factor, *others]
 
-    def from_user(self, linked: Sequence[Operand], shift: Shift, xp: ModuleType = np) -> list[Operand]:
+    def user_to_phi(
+        self, linked: Sequence[ArrayOrTensor], shift: BaselineShift, xp: ModuleType = np
+    ) -> list[ArrayOrTensor]:
         mu, *others = linked
-        return [mu - shift.time, *others]
+        return [mu - shift.log_time_factor, *others]
 
-    def starts(self, sigma: float) -> list[list[float]]:
-        return [[MEDIAN_OF_W * sigma, math.log(sigma)]]
+    def starting_values(self, sigma: float) -> list[list[float]]:
+        return [[EXTREME_VALUE_MEDIAN * sigma, math.log(sigma)]]
 
     def mu(self, phi: Array) -> Array:
         """Of each row of ``phi``."""

@@ -6,25 +6,25 @@ import numpy as np
 from scipy import special
 
 from bayesfrail._types import Array
-from bayesfrail.distributions.frailties.base import Decay, Frailty
+from bayesfrail.distributions.frailties.base import Frailty, LaplaceDecay
 from bayesfrail.distributions.frailties.history import History
-from bayesfrail.distributions.roots import LOG_LIMIT
+from bayesfrail.distributions.roots import MAX_ABS_LOG
 from bayesfrail.kernels.frailty import closed_form, lognormal
-from bayesfrail.kernels.frailty.registry import DENSITIES
+from bayesfrail.kernels.frailty.registry import DENSITY_COEFFICIENTS
 from bayesfrail.kernels.special.cancellation_free import TINY
 
 _NARROWEST = 1e-12  # a gamma frailty of less variance is taken to be 1
 _LARGEST_SHAPE = 1e13  # reached only below that variance, where the quantile is not used
 
 
-class Gamma(Frailty):
+class GammaFrailty(Frailty):
     """Mean 1 and variance ``theta``. Given events at known times, it is gamma again."""
 
     name = "gamma"
-    density = DENSITIES[name]
+    density_coefficients = DENSITY_COEFFICIENTS[name]
     mean_kernel = closed_form.gamma_mean
 
-    def _draw(self, theta: Array, rng: np.random.Generator) -> Array:
+    def _draw_non_null(self, theta: Array, rng: np.random.Generator) -> Array:
         return rng.gamma(1 / theta, theta)
 
     def _conjugate(self, history: History, theta: Array) -> tuple[Array, Array]:
@@ -33,26 +33,26 @@ class Gamma(Frailty):
         return precision + history.events, precision + history.exposure
 
     @np.errstate(all="ignore")
-    def log_exposure_for(self, history: History, log_marginal: Array, theta: Array) -> Array:
+    def inverse_marginal_log_cumhaz(self, history: History, log_marginal: Array, theta: Array) -> Array:
         """The marginal cumulative hazard is ``shape log(1 + exposure / rate)``."""
-        if not history.is_plain or not (theta > _NARROWEST).all():
-            return super().log_exposure_for(history, log_marginal, theta)
+        if not history.has_only_events_and_exposure or not (theta > _NARROWEST).all():
+            return super().inverse_marginal_log_cumhaz(history, log_marginal, theta)
         shape, rate = (values[:, :, None] for values in self._conjugate(history, theta))
         log_growth = log_marginal - np.log(shape)
         growth = np.exp(log_growth)
         found = np.log(rate) + np.where(growth > 0, growth + np.log(-np.expm1(-growth)), log_growth)
-        return np.where(np.abs(found) > LOG_LIMIT, np.copysign(np.inf, found), found)
+        return np.where(np.abs(found) > MAX_ABS_LOG, np.copysign(np.inf, found), found)
 
-    def quantile(self, history: History, theta: Array, p: Array) -> Array:
-        if not history.is_plain:
-            return super().quantile(history, theta, p)
+    def conditional_quantile(self, history: History, theta: Array, p: Array) -> Array:
+        if not history.has_only_events_and_exposure:
+            return super().conditional_quantile(history, theta, p)
         shape, rate = self._conjugate(history, theta)
         quantiles = special.gammaincinv(np.minimum(shape, _LARGEST_SHAPE), p) / rate
         return np.where(theta[:, None] < _NARROWEST, 1.0, quantiles)
 
-    def draw_given(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
-        if not history.is_plain:
-            return super().draw_given(history, theta, rng)
+    def draw_conditional(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
+        if not history.has_only_events_and_exposure:
+            return super().draw_conditional(history, theta, rng)
         shape, rate = self._conjugate(history, theta)
         return rng.gamma(shape) / rate
 
@@ -62,42 +62,42 @@ class Gamma(Frailty):
     def kendall_tau(self, theta: Array) -> Array:
         return theta / (theta + 2)
 
-    def decay(self, theta: Array) -> Decay:
-        return Decay(power=0.0, factor=1 / theta)
+    def laplace_decay(self, theta: Array) -> LaplaceDecay:
+        return LaplaceDecay(power=0.0, factor=1 / theta)
 
 
-class InverseGaussian(Frailty):
+class InverseGaussianFrailty(Frailty):
     """Mean 1 and variance ``theta``."""
 
     name = "invgauss"
-    density = DENSITIES[name]
+    density_coefficients = DENSITY_COEFFICIENTS[name]
     mean_kernel = closed_form.invgauss_mean
 
-    def _draw(self, theta: Array, rng: np.random.Generator) -> Array:
+    def _draw_non_null(self, theta: Array, rng: np.random.Generator) -> Array:
         return rng.wald(1.0, 1 / theta)
 
     def logpdf(self, w: Array, theta: float) -> Array:
         exponent = -((w - 1) ** 2) / (2 * theta * w)
         return exponent - (math.log(2 * math.pi * theta) + 3 * np.log(w)) / 2
 
-    def decay(self, theta: Array) -> Decay:
-        return Decay(power=0.5, factor=np.sqrt(2 / theta))
+    def laplace_decay(self, theta: Array) -> LaplaceDecay:
+        return LaplaceDecay(power=0.5, factor=np.sqrt(2 / theta))
 
 
-class LogNormal(Frailty):
+class LogNormalFrailty(Frailty):
     """``log w`` is normal, with mean 0 and variance ``theta``."""
 
     name = "lognormal"
-    meaning = "variance of the log"
-    density = DENSITIES[name]
+    theta_description = "variance of the log"
+    density_coefficients = DENSITY_COEFFICIENTS[name]
     mean_kernel = lognormal.lognormal_mean
 
-    def _draw(self, theta: Array, rng: np.random.Generator) -> Array:
+    def _draw_non_null(self, theta: Array, rng: np.random.Generator) -> Array:
         return rng.lognormal(0.0, np.sqrt(theta))
 
     def logpdf(self, w: Array, theta: float) -> Array:
         log_w = np.log(w)
         return -(log_w**2) / (2 * theta) - log_w - math.log(2 * math.pi * theta) / 2
 
-    def moments(self, theta: float) -> tuple[float, float]:
+    def mean_and_variance(self, theta: float) -> tuple[float, float]:
         return math.exp(theta / 2), math.exp(theta) * math.expm1(theta)

@@ -9,23 +9,23 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayesfrail._runtime import thread_pool
-from bayesfrail._types import Array, Selection
+from bayesfrail._types import Array, RowSelection
 from bayesfrail.kernels.frailty.cure import histories, integrals
-from bayesfrail.kernels.frailty.laplace_transform import Transform
+from bayesfrail.kernels.frailty.laplace_transform import LaplaceTransform
 
 
-class Gaps(NamedTuple):
+class CensoringIntervals(NamedTuple):
     """The censoring intervals within which events are known to lie.
 
     ``cumhaz[:, first[i]:last[i]]`` is the cumulative hazard across each of cluster ``i``'s.
     """
 
     cumhaz: Array
-    first: Array
-    last: Array
+    start_index: Array
+    stop_index: Array
 
 
-class Curable(NamedTuple):
+class MaybeCuredHistory(NamedTuple):
     """The censored rows that may be cured.
 
     ``cumhaz[:, first[i]:last[i]]`` is what each of cluster ``i``'s has lived through if it is not, and ``logit`` is
@@ -33,52 +33,54 @@ class Curable(NamedTuple):
     """
 
     cumhaz: Array
-    logit: Array
-    first: Array
-    last: Array
+    cure_logit: Array
+    start_index: Array
+    stop_index: Array
 
-    def under(self, values: Selection) -> "Curable":
+    def take_parameter_sets(self, values: RowSelection) -> "MaybeCuredHistory":
         """Under some of the parameter values."""
-        return self._replace(cumhaz=self.cumhaz[values], logit=self.logit[values])
+        return self._replace(cumhaz=self.cumhaz[values], cure_logit=self.cure_logit[values])
 
-    def take(self, clusters: Array) -> "Curable":
+    def take_clusters(self, clusters: Array) -> "MaybeCuredHistory":
         """Those of some of the clusters."""
-        return self._replace(first=self.first[clusters], last=self.last[clusters])
+        return self._replace(start_index=self.start_index[clusters], stop_index=self.stop_index[clusters])
 
 
-class Integrands(NamedTuple):
+class QuadratureInputs(NamedTuple):
     """The arguments of ``kernels.frailty.quadrature.integral.by_values``."""
 
     events: Array
     exposure: Array
     theta: Array
     loadings: Array
-    density: Array
-    gaps: Array
-    first: Array
-    last: Array
+    density_coefficients: Array
+    interval_cumhaz: Array
+    start_index: Array
+    stop_index: Array
 
     @classmethod
-    def of(
+    def from_arrays(
         cls,
         events: Array,
         exposure: Array,
         theta: Array,
         loadings: Array,
         density: tuple[float, ...] | None,
-        gaps: Gaps | None = None,
-    ) -> "Integrands":
+        gaps: CensoringIntervals | None = None,
+    ) -> "QuadratureInputs":
         """In the kernels' types. ``events`` is kinds by clusters, the same under every value."""
         assert density is not None
         if gaps is None:
             nowhere = np.zeros(0, np.int64)
-            gaps = Gaps(np.zeros((len(exposure), 0)), nowhere, nowhere)
+            gaps = CensoringIntervals(np.zeros((len(exposure), 0)), nowhere, nowhere)
         reals = (events[None], exposure, theta, loadings, density, gaps.cumhaz)
-        return cls._make([*(np.ascontiguousarray(values, float) for values in reals), gaps.first, gaps.last])
+        return cls._make(
+            [*(np.ascontiguousarray(values, float) for values in reals), gaps.start_index, gaps.stop_index]
+        )
 
-    def under(self, values: slice) -> "Integrands":
+    def take_parameter_sets(self, values: slice) -> "QuadratureInputs":
         """Under some of the parameter values."""
-        by_value = ("exposure", "theta", "loadings", "gaps")
+        by_value = ("exposure", "theta", "loadings", "interval_cumhaz")
         return self._replace(**{name: getattr(self, name)[values] for name in by_value})
 
 
@@ -102,12 +104,12 @@ class History:
 
     events: Array
     exposure: Array
-    gaps: Gaps | None = None
-    curable: Curable | None = None
+    intervals: CensoringIntervals | None = None
+    maybe_cured: MaybeCuredHistory | None = None
     counted_until: Array | None = field(default=None, kw_only=True)
 
     @classmethod
-    def blank(cls, values: int, clusters: int) -> "History":
+    def empty(cls, values: int, clusters: int) -> "History":
         """That of clusters that have shown nothing."""
         return cls(np.zeros(clusters, np.int64), np.zeros((values, clusters)))
 
@@ -118,107 +120,117 @@ class History:
         return values, clusters
 
     @property
-    def is_blank(self) -> Array:
+    def is_empty(self) -> Array:
         """For each cluster, whether it has shown nothing."""
-        is_blank = (self.failures == 0) & ~self.exposure.any(axis=0)
+        is_blank = (self.total_events == 0) & ~self.exposure.any(axis=0)
         if self.counted_until is not None:
             is_blank &= self.counted_until == 0
-        if self.curable is None:
+        if self.maybe_cured is None:
             return is_blank
-        return is_blank & (self.curable.last == self.curable.first)
+        return is_blank & (self.maybe_cured.stop_index == self.maybe_cured.start_index)
 
     @property
-    def is_plain(self) -> bool:
+    def has_only_events_and_exposure(self) -> bool:
         """Whether the events and the exposure say all that there is."""
-        return self.gaps is None and self.curable is None
+        return self.intervals is None and self.maybe_cured is None
 
-    def under(self, values: Selection) -> "History":
+    def take_parameter_sets(self, values: RowSelection) -> "History":
         """Under some of the parameter values."""
-        gaps = None if self.gaps is None else self.gaps._replace(cumhaz=self.gaps.cumhaz[values])
-        curable = None if self.curable is None else self.curable.under(values)
-        return replace(self, exposure=self.exposure[values], gaps=gaps, curable=curable)
+        gaps = None if self.intervals is None else self.intervals._replace(cumhaz=self.intervals.cumhaz[values])
+        curable = None if self.maybe_cured is None else self.maybe_cured.take_parameter_sets(values)
+        return replace(self, exposure=self.exposure[values], intervals=gaps, maybe_cured=curable)
 
     @property
-    def failures(self) -> Array:
+    def total_events(self) -> Array:
         """Each cluster's number of events, at known times or not."""
-        if self.gaps is None:
+        if self.intervals is None:
             return self.events
-        return self.events + self.gaps.last - self.gaps.first
+        return self.events + self.intervals.stop_index - self.intervals.start_index
 
-    def take(self, clusters: Array) -> Self:
+    def take_clusters(self, clusters: Array) -> Self:
         """That of some of the clusters, in any order and perhaps repeated."""
-        gaps = self.gaps
+        gaps = self.intervals
         if gaps is not None:
-            gaps = Gaps(gaps.cumhaz, gaps.first[clusters], gaps.last[clusters])
-        curable = None if self.curable is None else self.curable.take(clusters)
+            gaps = CensoringIntervals(gaps.cumhaz, gaps.start_index[clusters], gaps.stop_index[clusters])
+        curable = None if self.maybe_cured is None else self.maybe_cured.take_clusters(clusters)
         until = None if self.counted_until is None else self.counted_until[clusters]
         events = self.events[..., clusters]
         exposure = self.exposure[..., clusters]
-        return replace(self, events=events, exposure=exposure, gaps=gaps, curable=curable, counted_until=until)
+        return replace(self, events=events, exposure=exposure, intervals=gaps, maybe_cured=curable, counted_until=until)
 
-    def plus(self, extra: Array) -> "History":
+    def with_extra_exposure(self, extra: Array) -> "History":
         """With more exposure: ``extra`` is values by clusters by alternatives, and the last two are flattened."""
         values, clusters, alternatives = extra.shape
-        gaps = self.gaps
+        gaps = self.intervals
         if gaps is not None:
-            gaps = Gaps(gaps.cumhaz, gaps.first.repeat(alternatives), gaps.last.repeat(alternatives))
+            gaps = CensoringIntervals(
+                gaps.cumhaz, gaps.start_index.repeat(alternatives), gaps.stop_index.repeat(alternatives)
+            )
         exposure = (self.exposure[:, :, None] + extra).reshape(values, -1)
-        curable = None if self.curable is None else self.curable.take(np.arange(clusters).repeat(alternatives))
+        curable = (
+            None
+            if self.maybe_cured is None
+            else self.maybe_cured.take_clusters(np.arange(clusters).repeat(alternatives))
+        )
         return History(self.events.repeat(alternatives), exposure, gaps, curable)
 
-    def counts(self) -> Array:
+    def events_by_set(self) -> Array:
         """The events as the kernels take them: values by clusters."""
         return np.ascontiguousarray(np.broadcast_to(self.events, self.exposure.shape), np.int64)
 
-    def for_quadrature(self, theta: Array, density: tuple[float, ...] | None) -> Integrands:
+    def quadrature_inputs(self, theta: Array, density: tuple[float, ...] | None) -> QuadratureInputs:
         """Under a law that has a density."""
         loadings = np.ones((len(self.exposure), 1))
-        return Integrands.of(self.events[None], self.exposure[:, None], theta, loadings, density, self.gaps)
+        return QuadratureInputs.from_arrays(
+            self.events[None], self.exposure[:, None], theta, loadings, density, self.intervals
+        )
 
 
-class CureEvidence(NamedTuple):
+class CureFrailtyIntegral(NamedTuple):
     """The members of ``frailty.Evidence``; and values by curable rows, the mean frailty, which is 0 if cured."""
 
-    log: Array
-    mean: Array
-    mean_at_risk: Array
+    log_integral: Array
+    frailty_mean: Array
+    susceptible_frailty_mean: Array
 
 
-def _for_kernels(history: History, theta: Array, density: tuple[float, ...] | None) -> histories.Histories:
-    assert history.curable is not None and density is not None
-    gaps = history.gaps
+def _for_kernels(history: History, theta: Array, density: tuple[float, ...] | None) -> histories.CureHistories:
+    assert history.maybe_cured is not None and density is not None
+    gaps = history.intervals
     if gaps is None:
         nowhere = np.zeros(0, np.int64)
-        gaps = Gaps(np.zeros((len(theta), 0)), nowhere, nowhere)
-    return histories.Histories(
+        gaps = CensoringIntervals(np.zeros((len(theta), 0)), nowhere, nowhere)
+    return histories.CureHistories(
         events=np.ascontiguousarray(history.events, np.int64),
         exposure=np.ascontiguousarray(history.exposure, float),
-        gaps=np.ascontiguousarray(gaps.cumhaz, float),
-        first_gap=np.ascontiguousarray(gaps.first, np.int64),
-        last_gap=np.ascontiguousarray(gaps.last, np.int64),
-        cumhaz=np.ascontiguousarray(history.curable.cumhaz, float),
-        logit=np.ascontiguousarray(history.curable.logit, float),
-        first=np.ascontiguousarray(history.curable.first, np.int64),
-        last=np.ascontiguousarray(history.curable.last, np.int64),
+        interval_cumhaz=np.ascontiguousarray(gaps.cumhaz, float),
+        first_interval=np.ascontiguousarray(gaps.start_index, np.int64),
+        last_interval=np.ascontiguousarray(gaps.stop_index, np.int64),
+        cumhaz=np.ascontiguousarray(history.maybe_cured.cumhaz, float),
+        logit=np.ascontiguousarray(history.maybe_cured.cure_logit, float),
+        first_row=np.ascontiguousarray(history.maybe_cured.start_index, np.int64),
+        last_row=np.ascontiguousarray(history.maybe_cured.stop_index, np.int64),
         theta=np.ascontiguousarray(theta, float),
         density=np.array(density),
     )
 
 
-def evidence(law: Transform, density: tuple[float, ...] | None, history: History, theta: Array) -> CureEvidence:
+def integrate_with_cure(
+    law: LaplaceTransform, density: tuple[float, ...] | None, history: History, theta: Array
+) -> CureFrailtyIntegral:
     """Under a law with this transform and density."""
-    addresses = (integrals.integrate.address, law.tabulate.address, law.integrate.address)
-    return CureEvidence(*histories.by_values(*addresses, _for_kernels(history, theta, density)))
+    addresses = (integrals.integrate_cure_clusters.address, law.tabulate.address, law.integrate.address)
+    return CureFrailtyIntegral(*histories.integrate_parameter_sets(*addresses, _for_kernels(history, theta, density)))
 
 
-def quantiles(density: tuple[float, ...] | None, history: History, theta: Array, p: Array) -> Array:
+def quantiles_with_cure(density: tuple[float, ...] | None, history: History, theta: Array, p: Array) -> Array:
     """Of the frailties; ``p`` is values by clusters."""
     found = np.empty(p.shape)
 
     def fill(first: int, last: int) -> None:
         own = slice(first, last)
-        given = _for_kernels(history.under(own), theta[own], density)
-        found[own] = histories.quantile(given, np.ascontiguousarray(p[own], float))
+        given = _for_kernels(history.take_parameter_sets(own), theta[own], density)
+        found[own] = histories.conditional_quantiles(given, np.ascontiguousarray(p[own], float))
 
-    thread_pool.at_once(fill, len(found))
+    thread_pool.parallel_for(fill, len(found))
     return found

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfrail._types import Array, Selection
-from bayesfrail.distributions.frailties.base import Evidence, Frailty
-from bayesfrail.distributions.frailties.history import History, Integrands
+from bayesfrail._types import Array, RowSelection
+from bayesfrail.distributions.frailties.base import Frailty, FrailtyIntegral
+from bayesfrail.distributions.frailties.history import History, QuadratureInputs
 from bayesfrail.kernels.frailty.quadrature import integral
 
 
 @dataclass(frozen=True)
-class JointHistory(History):
+class MultiEventHistory(History):
     """Its ``events`` are kinds of event by clusters, and its ``exposure`` is values by those.
 
     Attributes
@@ -28,30 +28,30 @@ class JointHistory(History):
         values, _, clusters = self.exposure.shape
         return values, clusters
 
-    def under(self, values: Selection) -> "JointHistory":
+    def take_parameter_sets(self, values: RowSelection) -> "MultiEventHistory":
         return replace(self, exposure=self.exposure[values], loadings=self.loadings[values])
 
-    def plus(self, extra: Array) -> "JointHistory":
+    def with_extra_exposure(self, extra: Array) -> "MultiEventHistory":
         """``extra`` is values by kinds by clusters by alternatives, and the last two are flattened."""
         values, kinds, _, alternatives = extra.shape
         exposure = (self.exposure[..., None] + extra).reshape(values, kinds, -1)
-        return JointHistory(self.events.repeat(alternatives, axis=1), exposure, loadings=self.loadings)
+        return MultiEventHistory(self.events.repeat(alternatives, axis=1), exposure, loadings=self.loadings)
 
-    def for_quadrature(self, theta: Array, density: tuple[float, ...] | None) -> Integrands:
-        return Integrands.of(self.events, self.exposure, theta, self.loadings, density)
+    def quadrature_inputs(self, theta: Array, density: tuple[float, ...] | None) -> QuadratureInputs:
+        return QuadratureInputs.from_arrays(self.events, self.exposure, theta, self.loadings, density)
 
 
-class JointIntegrals(NamedTuple):
+class MultiEventFrailtyIntegral(NamedTuple):
     """Values by clusters, or values by kinds by clusters: the log integral, the mean of ``w**loading``, and slopes."""
 
-    log: Array
-    mean: Array
-    by_theta: Array
-    by_loadings: Array
+    log_integral: Array
+    frailty_mean: Array
+    grad_theta: Array
+    grad_loadings: Array
 
 
-class JointFrailty(Frailty):
-    """A law's conditional distributions given a ``JointHistory``.
+class MultiEventFrailty(Frailty):
+    """A law's conditional distributions given a ``MultiEventHistory``.
 
     Attributes
     ----------
@@ -61,30 +61,32 @@ class JointFrailty(Frailty):
 
     def __init__(self, law: Frailty, shares: tuple[bool, ...] | None) -> None:
         self._law = law
-        self.shares = shares
-        self.density = law.density
+        self.has_frailty = shares
+        self.density_coefficients = law.density_coefficients
 
     @classmethod
-    def of(cls, law: Frailty, loadings: Array) -> "JointFrailty":
+    def from_loadings(cls, law: Frailty, loadings: Array) -> "MultiEventFrailty":
         """From every event's loading, with NaN for one that is not fixed."""
         has_transform = np.isin(loadings, [0, 1]).all()
         return cls(law, tuple((loadings == 1).tolist()) if has_transform else None)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return JointFrailty, (self._law, self.shares)
+        return MultiEventFrailty, (self._law, self.has_frailty)
 
     def _pooled(self, history: History) -> History:
         """That of the events that share the frailty, taken as one."""
-        assert self.shares is not None
-        first, *others = np.flatnonzero(self.shares)
+        assert self.has_frailty is not None
+        first, *others = np.flatnonzero(self.has_frailty)
         events = sum((history.events[k] for k in others), history.events[first])
         return History(events, sum((history.exposure[:, k] for k in others), history.exposure[:, first]))
 
-    def integrals(self, history: History, theta: Array) -> JointIntegrals:
+    def integrate_with_gradient(self, history: History, theta: Array) -> MultiEventFrailtyIntegral:
         """``E[prod(w**(loading events) exp(-w**loading exposure))]``, and what follows from its derivatives."""
-        if self.shares is None:
-            log, by_exposure, by_theta, by_loadings = integral.by_values(*history.for_quadrature(theta, self.density))
-            return JointIntegrals(log, -by_exposure, by_theta, by_loadings)
+        if self.has_frailty is None:
+            log, by_exposure, by_theta, by_loadings = integral.integrate_parameter_sets(
+                *history.quadrature_inputs(theta, self.density_coefficients)
+            )
+            return MultiEventFrailtyIntegral(log, -by_exposure, by_theta, by_loadings)
         pooled = self._pooled(history)
         given = (
             np.ascontiguousarray(pooled.events[None], np.int64),
@@ -93,29 +95,29 @@ class JointFrailty(Frailty):
         )
         log, by_exposure, by_theta = self._law.kernel(*given)
         mean = np.empty(history.exposure.shape)
-        for k, shares in enumerate(self.shares):
+        for k, shares in enumerate(self.has_frailty):
             if shares:
                 np.negative(by_exposure, out=mean[:, k])
             else:
                 mean[:, k] = 1.0
                 log -= history.exposure[:, k]
-        return JointIntegrals(log, mean, by_theta, np.broadcast_to(0.0, mean.shape))
+        return MultiEventFrailtyIntegral(log, mean, by_theta, np.broadcast_to(0.0, mean.shape))
 
-    def evidence(self, history: History, theta: Array) -> Evidence:
-        found = self.integrals(history, theta)
-        return Evidence(found.log, found.mean[:, 0])
+    def integrate(self, history: History, theta: Array) -> FrailtyIntegral:
+        found = self.integrate_with_gradient(history, theta)
+        return FrailtyIntegral(found.log_integral, found.frailty_mean[:, 0])
 
-    def quantile(self, history: History, theta: Array, p: Array) -> Array:
-        if self.shares is None:
-            return super().quantile(history, theta, p)
-        return self._law.quantile(self._pooled(history), theta, p)
+    def conditional_quantile(self, history: History, theta: Array, p: Array) -> Array:
+        if self.has_frailty is None:
+            return super().conditional_quantile(history, theta, p)
+        return self._law.conditional_quantile(self._pooled(history), theta, p)
 
-    def draw_given(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
-        if self.shares is None:
-            return super().draw_given(history, theta, rng)
-        return self._law.draw_given(self._pooled(history), theta, rng)
+    def draw_conditional(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
+        if self.has_frailty is None:
+            return super().draw_conditional(history, theta, rng)
+        return self._law.draw_conditional(self._pooled(history), theta, rng)
 
-    def interval(self, history: History, theta: Array, tail: float) -> Array:
-        if self.shares is None:
-            return super().interval(history, theta, tail)
-        return self._law.interval(self._pooled(history), theta, tail)
+    def conditional_interval(self, history: History, theta: Array, tail: float) -> Array:
+        if self.has_frailty is None:
+            return super().conditional_interval(history, theta, tail)
+        return self._law.conditional_interval(self._pooled(history), theta, tail)

@@ -3,43 +3,41 @@
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.distributions.frailties import (
-    stable,  # noqa: F401  (a law's class enters itself in FRAILTIES)
-)
-from bayesfrail.distributions.frailties.base import FRAILTIES, Frailty, Marginal
+from bayesfrail.distributions.frailties import closed_form, stable  # noqa: F401  (each class registers itself)
+from bayesfrail.distributions.frailties.base import FRAILTIES, Frailty, MarginalCumhaz
 from bayesfrail.distributions.frailties.history import History
-from bayesfrail.errors import choose
+from bayesfrail.errors import check_choice
 
 
 class NoFrailty(Frailty):
     """Every frailty is 1. There is nothing to estimate, and nothing to average out."""
 
     name = "none"
-    density = (1.0, 0.0, 0.0, 0.0)
-    most_strength = 0.0
+    density_coefficients = (1.0, 0.0, 0.0, 0.0)
+    max_strength = 0.0
 
     def describe(self) -> str:
         return "no frailty"
 
-    def nests_in(self, other: Frailty) -> bool:
+    def is_nested_in(self, other: Frailty) -> bool:
         return True
 
-    def theta_in(self, other: Frailty, theta: Array) -> Array:
-        return np.full(theta.shape, other.null)
+    def comparable_theta(self, other: Frailty, theta: Array) -> Array:
+        return np.full(theta.shape, other.null_theta)
 
-    def check(self, theta: float | None) -> float:
-        return super().check(0.0 if theta is None else theta)
+    def check_theta(self, theta: float | None) -> float:
+        return super().check_theta(0.0 if theta is None else theta)
 
-    def _allows(self, theta: float) -> bool:
+    def _is_valid_theta(self, theta: float) -> bool:
         return theta == 0
 
-    def _draw(self, theta: Array, rng: np.random.Generator) -> Array:
+    def _draw_non_null(self, theta: Array, rng: np.random.Generator) -> Array:
         return np.ones(theta.shape)
 
-    def marginal(self, history: History, cumhaz: Array, theta: Array) -> Marginal:
-        return Marginal(cumhaz, mean=np.ones(1))
+    def marginal_cumhaz(self, history: History, cumhaz: Array, theta: Array) -> MarginalCumhaz:
+        return MarginalCumhaz(cumhaz, frailty_mean=np.ones(1))
 
-    def log_exposure_for(self, history: History, log_marginal: Array, theta: Array) -> Array:
+    def inverse_marginal_log_cumhaz(self, history: History, log_marginal: Array, theta: Array) -> Array:
         return log_marginal
 
 
@@ -48,4 +46,4 @@ NO_FRAILTY = FRAILTIES["none"]
 
 def get_frailty(name: str) -> Frailty:
     """The law that a user names."""
-    return FRAILTIES[choose("frailty", name, FRAILTIES)]
+    return FRAILTIES[check_choice("frailty", name, FRAILTIES)]

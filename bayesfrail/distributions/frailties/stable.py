@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesfrail._types import Array, Numeric
 from bayesfrail.distributions.frailties import stable_density
-from bayesfrail.distributions.frailties.base import Decay, Frailty
+from bayesfrail.distributions.frailties.base import Frailty, LaplaceDecay
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.kernels.frailty import stable
 from bayesfrail.kernels.special.cancellation_free import TINY
@@ -18,7 +18,7 @@ _DRAWS = 20_000  # for each interval: 500 lie beyond each end of a 95% one
 _MOST_EXPOSURES = 64  # at which intervals are simulated, for one number of events
 
 
-class Tilt(NamedTuple):
+class ExponentialTilt(NamedTuple):
     """The exponential tilt of the stable law that some exposure leaves, and ``log z`` of ``kernels.frailty.stable``."""
 
     rate: Array
@@ -35,33 +35,35 @@ def _grid_over(log_exposure: Array) -> Array:
     return np.union1d(even, np.quantile(distinct, np.linspace(0, 1, half)))
 
 
-class TiltedStable(Frailty):
+class TiltedStableFrailty(Frailty):
     """A stable law, perhaps exponentially tilted. It has no density in closed form, so its intervals are simulated."""
 
-    null = 1.0
-    meaning = "index alpha"
-    allowed = "above 0 and at most 1"
-    most_events = stable.MAX_EVENTS
+    null_theta = 1.0
+    theta_description = "index alpha"
+    theta_range_description = "above 0 and at most 1"
+    max_events = stable.MAX_EVENTS
 
-    def _allows(self, theta: float) -> bool:
+    def _is_valid_theta(self, theta: float) -> bool:
         return 0 < theta <= 1
 
-    def _tilt(self, exposure: Array, alpha: Array) -> Tilt:
+    def _tilt(self, exposure: Array, alpha: Array) -> ExponentialTilt:
         raise NotImplementedError
 
-    def draw_given(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
+    def draw_conditional(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
         """A tilted stable variable, plus a gamma one whose shape depends on how the events group into jumps."""
         alpha = np.maximum(theta, _LEAST_INDEX)[:, None]
         tilt = self._tilt(np.maximum(history.exposure, TINY), alpha)
         uniforms = rng.random(tilt.rate.shape)
-        jumps = stable.draw_blocks(history.counts(), np.ascontiguousarray(tilt.log_z), alpha.ravel(), uniforms)
+        jumps = stable.draw_jump_counts(
+            history.events_by_set(), np.ascontiguousarray(tilt.log_z), alpha.ravel(), uniforms
+        )
         with np.errstate(over="ignore"):
             z = np.exp(tilt.log_z)
-            unseen = z * stable_density.draw_tilted(alpha, z / alpha, rng)
+            unseen = z * stable_density.draw_tilted_stable(alpha, z / alpha, rng)
             seen = rng.gamma(history.events - jumps * alpha)
             return (unseen + seen) / tilt.rate
 
-    def interval(self, history: History, theta: Array, tail: float) -> Array:
+    def conditional_interval(self, history: History, theta: Array, tail: float) -> Array:
         """From exact draws with a fixed seed, interpolated over a grid of exposures for each number of events."""
         result = np.empty((2, len(history.events)))
         for events in np.unique(history.events):
@@ -69,75 +71,75 @@ class TiltedStable(Frailty):
             log_exposure = np.log(np.maximum(history.exposure[0, own], TINY))
             grid = _grid_over(log_exposure)
             repeated = History(np.full(_DRAWS * len(grid), events), np.exp(grid).repeat(_DRAWS)[None])
-            draws = self.draw_given(repeated, theta, np.random.default_rng(0)).reshape(-1, _DRAWS)
+            draws = self.draw_conditional(repeated, theta, np.random.default_rng(0)).reshape(-1, _DRAWS)
             bounds = np.quantile(np.minimum(draws, _HUGE), [tail, 1 - tail], axis=1)
             log_bounds = np.log(np.maximum(bounds, TINY))
             result[:, own] = [np.exp(np.interp(log_exposure, grid, bound)) for bound in log_bounds]
         return result
 
 
-class PowerVariance(TiltedStable):
+class PowerVarianceFrailty(TiltedStableFrailty):
     """``L(s) = exp((1 - (1 + s)**alpha) / alpha)``, with mean 1 and variance ``1 - alpha``.
 
     At ``alpha = 0`` it is the gamma law of variance 1, where a fit may end.
     """
 
     name = "pvf"
-    most_strength = 1.0
+    max_strength = 1.0
     mean_kernel = stable.pvf_mean
 
-    def theta(self, strength: Numeric) -> Array:
+    def strength_to_theta(self, strength: Numeric) -> Array:
         return np.asarray(1 - strength)
 
-    def strength(self, theta: Array) -> Array:
+    def theta_to_strength(self, theta: Array) -> Array:
         return 1 - theta
 
-    def _draw(self, theta: Array, rng: np.random.Generator) -> Array:
+    def _draw_non_null(self, theta: Array, rng: np.random.Generator) -> Array:
         alpha = np.maximum(theta, _LEAST_INDEX)
-        return stable_density.draw_tilted(alpha, 1 / alpha, rng)
+        return stable_density.draw_tilted_stable(alpha, 1 / alpha, rng)
 
-    def _tilt(self, exposure: Array, alpha: Array) -> Tilt:
-        return Tilt(rate=1 + exposure, log_z=alpha * np.log1p(exposure))
+    def _tilt(self, exposure: Array, alpha: Array) -> ExponentialTilt:
+        return ExponentialTilt(rate=1 + exposure, log_z=alpha * np.log1p(exposure))
 
     def logpdf(self, w: Array, theta: float) -> Array:
         log_scale = math.log(theta) / theta
         return 1 / theta - w + log_scale + stable_density.stable_logpdf(np.log(w) + log_scale, theta)
 
-    def moments(self, theta: float) -> tuple[float, float]:
+    def mean_and_variance(self, theta: float) -> tuple[float, float]:
         return 1.0, 1 - theta
 
-    def table(self, most_events: int, theta: float) -> Array:
-        return stable.coefficients(np.arange(most_events + 1), theta)
+    def mean_kernel_table(self, most_events: int, theta: float) -> Array:
+        return stable.coefficient_table(np.arange(most_events + 1), theta)
 
-    def decay(self, theta: Array) -> Decay:
-        return Decay(power=theta, factor=np.where(theta > 0, 1 / theta, 1.0))
+    def laplace_decay(self, theta: Array) -> LaplaceDecay:
+        return LaplaceDecay(power=theta, factor=np.where(theta > 0, 1 / theta, 1.0))
 
 
-class PositiveStable(TiltedStable):
+class PositiveStableFrailty(TiltedStableFrailty):
     """``L(s) = exp(-s**alpha)``. It has no mean."""
 
     name = "posstab"
 
-    def theta(self, strength: Numeric) -> Array:
+    def strength_to_theta(self, strength: Numeric) -> Array:
         return np.asarray(np.exp(-strength))
 
-    def strength(self, theta: Array) -> Array:
+    def theta_to_strength(self, theta: Array) -> Array:
         return -np.log(theta)
 
-    def _draw(self, theta: Array, rng: np.random.Generator) -> Array:
-        return np.exp(stable_density.draw_stable(theta, rng))
+    def _draw_non_null(self, theta: Array, rng: np.random.Generator) -> Array:
+        return np.exp(stable_density.draw_log_stable(theta, rng))
 
-    def _tilt(self, exposure: Array, alpha: Array) -> Tilt:
-        return Tilt(rate=exposure, log_z=np.log(alpha) + alpha * np.log(exposure))
+    def _tilt(self, exposure: Array, alpha: Array) -> ExponentialTilt:
+        return ExponentialTilt(rate=exposure, log_z=np.log(alpha) + alpha * np.log(exposure))
 
     def logpdf(self, w: Array, theta: float) -> Array:
         return stable_density.stable_logpdf(np.log(w), theta)
 
-    def moments(self, theta: float) -> tuple[float, float]:
+    def mean_and_variance(self, theta: float) -> tuple[float, float]:
         return (1.0, 0.0) if theta == 1 else (math.inf, math.inf)
 
     def kendall_tau(self, theta: Array) -> Array:
         return 1 - theta
 
-    def decay(self, theta: Array) -> Decay:
-        return Decay(power=theta, factor=1.0)
+    def laplace_decay(self, theta: Array) -> LaplaceDecay:
+        return LaplaceDecay(power=theta, factor=1.0)

@@ -38,14 +38,14 @@ def _log_zeta(u: Array, a: Array | float) -> Array:
     return a * _log_sinc(a * u) + (1 - a) * _log_sinc((1 - a) * u) - _log_sinc(u)
 
 
-def draw_stable(a: Array, rng: np.random.Generator) -> Array:
+def draw_log_stable(a: Array, rng: np.random.Generator) -> Array:
     """Logs of draws with Laplace transform ``exp(-s**a)``, for ``0 < a <= 1``."""
     u = np.asarray(rng.uniform(0, np.pi, a.shape))
     e = rng.standard_exponential(a.shape)
     return np.log(a) + (_log_zeta(u, a) + special.xlogy(1 - a, (1 - a) / e)) / a
 
 
-def draw_tilted(a: Array, tilt: Array, rng: np.random.Generator) -> Array:
+def draw_tilted_stable(a: Array, tilt: Array, rng: np.random.Generator) -> Array:
     """Exact draws with mean 1 and Laplace transform ``exp(-tilt ((1 + s / (a tilt))**a - 1))``."""
     a, tilt = np.broadcast_arrays(a, tilt)
     logs = np.where(np.isnan(a + tilt), np.nan, 0.0)
@@ -75,7 +75,7 @@ def _by_rejection(
 
 def _propose_weak(a: Array, tilt: Array, rng: np.random.Generator) -> _Proposal:
     """A draw ``x`` with Laplace transform ``exp(-tilt s**a)``, kept with chance ``exp(-x)`` and scaled to mean 1."""
-    log_x = draw_stable(a, rng) + np.log(tilt) / a
+    log_x = draw_log_stable(a, rng) + np.log(tilt) / a
     return _Proposal(log_draw=log_x - np.log(a * tilt), log_acceptance=-np.exp(log_x))
 
 

@@ -12,7 +12,7 @@ def is_cached(folder: str, stamped_name: str) -> bool:
     return any(Path(folder).glob(f"*{stamped_name}*{version}*"))
 
 
-def start(module: str, name: str) -> Popen | None:
+def start_compile_process(module: str, name: str) -> Popen | None:
     """A process that puts a kernel in the cache; or None if there can be none, as in a program that embeds Python."""
     if not Path(sys.executable or "").name.lower().startswith("python"):
         return None

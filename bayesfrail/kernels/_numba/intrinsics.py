@@ -36,7 +36,7 @@ _WORD_BYTES = 8
 _CACHE_LINE_BYTES = 64
 
 
-class Record(types.NamedTuple):
+class NamedTupleType(types.NamedTuple):
     """The type of a NamedTuple that a kernel takes. Like a plain argument, a read-only member takes any array."""
 
     def __init__(self, members: Sequence[types.Type], cls: type[tuple]) -> None:
@@ -50,12 +50,12 @@ class Record(types.NamedTuple):
         return None if None in conversions else max(Conversion.safe, *conversions)
 
 
-register_model(Record)(models.TupleModel)
+register_model(NamedTupleType)(models.TupleModel)
 
 
-@lower_cast(types.BaseNamedTuple, Record)
+@lower_cast(types.BaseNamedTuple, NamedTupleType)
 def _as_record(
-    context: BaseContext, builder: ir.IRBuilder, given: types.BaseTuple, wanted: Record, value: ir.Value
+    context: BaseContext, builder: ir.IRBuilder, given: types.BaseTuple, wanted: NamedTupleType, value: ir.Value
 ) -> ir.Value:
     members = zip(cgutils.unpack_tuple(builder, value, len(given)), given, wanted)
     return context.make_tuple(builder, wanted, [context.cast(builder, *member) for member in members])
@@ -90,12 +90,12 @@ class InterruptSafeCompiler(Compiler):
         self.state.targetctx = context.subtarget(get_python_api=partial(_InterruptSafeAPI, context))
 
 
-def address_of(compiled: CompileResult) -> int:
+def function_address(compiled: CompileResult) -> int:
     """Where a compiled function lies in this process."""
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
-def finder(symbol: str, address: int) -> Intrinsic:
+def make_address_lookup(symbol: str, address: int) -> Intrinsic:
     """A function that gives an address. Cached code holds only the symbol, which is looked up as that code loads."""
     binding.add_symbol(symbol, address)
 
@@ -110,7 +110,7 @@ def finder(symbol: str, address: int) -> Intrinsic:
     return find
 
 
-def caller(callee: Signature) -> Intrinsic:
+def make_address_caller(callee: Signature) -> Intrinsic:
     """``call(address, (arguments))``, for the compiled functions that have this signature."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
@@ -131,7 +131,7 @@ def caller(callee: Signature) -> Intrinsic:
 
 
 @intrinsic
-def call_c(typing: object, address: types.Type, argument: types.Type) -> _Definition:
+def call_c_function(typing: object, address: types.Type, argument: types.Type) -> _Definition:
     """Call a C function from one word to another."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
@@ -152,7 +152,7 @@ def _array_at(context: BaseContext, builder: ir.IRBuilder, kind: types.Array, at
     return array._getvalue()
 
 
-def on_stack(*shape: int) -> Intrinsic:
+def stack_allocator(*shape: int) -> Intrinsic:
     """A function that gives an empty array of floats, which lasts until the function that asked for it returns."""
     kind = types.Array(types.float64, len(shape), "C")
 
@@ -178,12 +178,12 @@ def _words(value: object) -> Iterable[int]:
     return (value,)
 
 
-def describe(value: tuple) -> Array:
+def pack_pointers(value: tuple) -> Array:
     """Nested tuples of integers and arrays, as words from which ``reader`` gets them back while the arrays live."""
     return np.fromiter(_words(value), np.int64)
 
 
-def reader(kind: types.BaseTuple) -> Intrinsic:
+def make_pointer_unpacker(kind: types.BaseTuple) -> Intrinsic:
     """``read(pointer)``, for the words that ``describe`` made of a tuple of this type."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
@@ -222,12 +222,12 @@ def _reinterpreter(result: types.Type, argument: types.Type) -> Intrinsic:
     return reinterpret
 
 
-bits_of = _reinterpreter(types.int64, types.float64)
-from_bits = _reinterpreter(types.float64, types.int64)
+float_to_bits = _reinterpreter(types.int64, types.float64)
+float_from_bits = _reinterpreter(types.float64, types.int64)
 
 
 @intrinsic
-def release(typing: object, array: types.Array) -> _Definition:
+def free_array(typing: object, array: types.Array) -> _Definition:
     """Free a new array that nothing else refers to, in a kernel that does not count references.
 
     Taking away its one reference would not do: some versions of numba drop such a call as needless.

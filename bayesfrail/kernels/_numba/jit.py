@@ -1,6 +1,7 @@
 """How kernels are declared, compiled and cached.
 
-Python calls a ``kernel``. Other kernels call the members of a ``Family``, by address. The other decorators are for the
+Python calls a ``kernel``. Other kernels call the members of a ``KernelSignature``, by address. The other decorators are
+for the
 functions that those are made of.
 """
 
@@ -22,19 +23,19 @@ from bayesfrail._types import Array
 from bayesfrail.kernels._numba import ahead, intrinsics
 from bayesfrail.kernels._numba.source_hash import source_hash
 
-Function: TypeAlias = Callable[..., Any]
-_Function = TypeVar("_Function", bound=Function)
+AnyFunction: TypeAlias = Callable[..., Any]
+_Function = TypeVar("_Function", bound=AnyFunction)
 
 # For the fields of a NamedTuple that a kernel takes, each with the code of its type. Kernels write to the last three.
 Integer: TypeAlias = Annotated[int, "i"]
-Indices: TypeAlias = Annotated[Array, "i1"]
-IndexTable: TypeAlias = Annotated[Array, "i2"]
+IndexVector: TypeAlias = Annotated[Array, "i1"]
+IndexMatrix: TypeAlias = Annotated[Array, "i2"]
 Vector: TypeAlias = Annotated[Array, "f1"]
 Matrix: TypeAlias = Annotated[Array, "f2"]
-Stack: TypeAlias = Annotated[Array, "f3"]
+Array3D: TypeAlias = Annotated[Array, "f3"]
 OutVector: TypeAlias = Annotated[Array, "F1"]
 OutMatrix: TypeAlias = Annotated[Array, "F2"]
-OutStack: TypeAlias = Annotated[Array, "F3"]
+OutArray3D: TypeAlias = Annotated[Array, "F3"]
 
 # fastmath is spelled out because a caller's setting leaks into any function that leaves it unsaid.
 _OPTIONS = {"fastmath": False, "error_model": "numpy", "nogil": True}
@@ -45,41 +46,41 @@ _INLINED = {"forceinline": True, "_nrt": False, **_NOT_FOR_PYTHON}
 _SCALARS = {"f": types.float64, "i": types.int64, "r": types.unsigned_range_state64_type}
 
 
-def _stamp(function: Function) -> Function:
+def _stamp(function: AnyFunction) -> AnyFunction:
     """Put the hash in the name from which numba makes the compiled symbol and the cache file."""
     suffix = "_" + source_hash(function.__module__)
     function.__qualname__ = function.__qualname__.removesuffix(suffix) + suffix
     return function
 
 
-def helper(function: Function) -> Dispatcher:
+def kernel_helper(function: AnyFunction) -> Dispatcher:
     """Compile a function that only kernels call and that allocates nothing, so needs no reference counting."""
     return numba.njit(_stamp(function), _nrt=False, **_NOT_FOR_PYTHON, **_OPTIONS)
 
 
-def inlined(function: Function) -> Dispatcher:
+def inlined(function: AnyFunction) -> Dispatcher:
     """Compile a helper into each of its callers, so that a loop that calls it can vectorise."""
     return numba.njit(_stamp(function), **_INLINED, **_OPTIONS)
 
 
-def spliced(function: Function) -> Dispatcher:
+def inlined_in_numba_ir(function: AnyFunction) -> Dispatcher:
     """Put a function's body in its caller before either is compiled: for one that takes records or returns views."""
     return numba.njit(_stamp(function), inline="always", **_OPTIONS)
 
 
-def fused(function: Function) -> Dispatcher:
+def inlined_fma(function: AnyFunction) -> Dispatcher:
     """As ``inlined``, and a product and a sum may be rounded as one."""
     return numba.njit(_stamp(function), **_INLINED, **_OPTIONS | {"fastmath": {"contract"}})
 
 
-def summing(function: Function) -> Dispatcher:
+def reassociating_helper(function: AnyFunction) -> Dispatcher:
     """A helper whose sums may be taken in any order, so that they vectorise. The order is the same at every call."""
     return numba.njit(
         _stamp(function), _nrt=False, **_NOT_FOR_PYTHON, **_OPTIONS | {"fastmath": {"contract", "reassoc"}}
     )
 
 
-def builder(function: Function) -> Dispatcher:
+def allocating_helper(function: AnyFunction) -> Dispatcher:
     """Compile a function that only kernels call and that allocates arrays."""
     return numba.njit(_stamp(function), _nrt=True, **_NOT_FOR_PYTHON, **_OPTIONS)
 
@@ -94,23 +95,23 @@ def _argument_type(code: str) -> types.Type:
     return types.Array(scalar, int(dimensions), "C", readonly=letter.islower())
 
 
-def type_of(record: type[tuple]) -> types.BaseTuple:
+def namedtuple_numba_type(record: type[tuple]) -> types.BaseTuple:
     """That of a NamedTuple whose fields are others, or have the annotations above."""
     members = []
     for annotation in record.__annotations__.values():
         described = get_args(annotation)
-        members.append(_argument_type(described[-1]) if described else type_of(annotation))
-    return intrinsics.Record(members, record)
+        members.append(_argument_type(described[-1]) if described else namedtuple_numba_type(annotation))
+    return intrinsics.NamedTupleType(members, record)
 
 
 def _signature(*arguments: str | type[tuple]) -> tuple[types.Type, ...]:
     found: list[types.Type] = []
     for part in arguments:
-        found += map(_argument_type, part.split()) if isinstance(part, str) else [type_of(part)]
+        found += map(_argument_type, part.split()) if isinstance(part, str) else [namedtuple_numba_type(part)]
     return tuple(found)
 
 
-def either(function: _Function, key: str, compiled: Function | None = None) -> _Function:
+def make_jitable(function: _Function, key: str, compiled: AnyFunction | None = None) -> _Function:
     """Let compiled code call a Python function too, or else ``compiled`` in its place.
 
     ``key`` must tell it from every other function of its name, since cached code finds functions by their names.
@@ -123,7 +124,7 @@ def either(function: _Function, key: str, compiled: Function | None = None) -> _
 
 
 @contextlib.contextmanager
-def no_collection() -> Iterator[None]:
+def gc_disabled() -> Iterator[None]:
     """Compiling and tracing make millions of small objects, and searching them all for garbage slows them."""
     was_enabled = gc.isenabled()
     gc.disable()
@@ -146,7 +147,11 @@ class Kernel:
     """
 
     def __init__(
-        self, function: Function, arguments: tuple[types.Type, ...], result: types.Type | None = None, **options: bool
+        self,
+        function: AnyFunction,
+        arguments: tuple[types.Type, ...],
+        result: types.Type | None = None,
+        **options: bool,
     ) -> None:
         self._function = _stamp(function)
         self._arguments = arguments
@@ -154,7 +159,7 @@ class Kernel:
         self._options = options
         self._elsewhere: Popen | None = None
         self.name = function.__name__
-        self.key = f"{function.__module__}.{function.__qualname__}"
+        self.cache_key = f"{function.__module__}.{function.__qualname__}"
         self.__module__ = function.__module__
         self.__doc__ = function.__doc__
 
@@ -171,16 +176,16 @@ class Kernel:
             dispatcher.enable_caching()
         return dispatcher
 
-    def compile_ahead(self) -> None:
+    def compile_in_background(self) -> None:
         """If it is not in the cache and a core is idle, have another process put it there while this one goes on.
 
         If the other fails, this one compiles it as usual.
         """
-        if "jitted" in vars(self) or self._elsewhere is not None or thread_pool.available() < 2:
+        if "jitted" in vars(self) or self._elsewhere is not None or thread_pool.n_available_threads() < 2:
             return
         folder = self._dispatcher.stats.cache_path  # type: ignore[attr-defined]
         if folder is not None and not ahead.is_cached(folder, self._function.__qualname__):
-            self._elsewhere = ahead.start(self.__module__, self.name)
+            self._elsewhere = ahead.start_compile_process(self.__module__, self.name)
 
     @cached_property
     def jitted(self) -> Dispatcher:
@@ -188,7 +193,7 @@ class Kernel:
         if self._elsewhere is not None:
             self._elsewhere.wait()
         dispatcher: Any = self._dispatcher
-        with global_compiler_lock, no_collection():
+        with global_compiler_lock, gc_disabled():
             if not dispatcher.signatures:  # another thread may have come first
                 dispatcher.compile(self._arguments if self._result is None else self._result(*self._arguments))
                 dispatcher.disable_compile()
@@ -201,25 +206,27 @@ class Kernel:
     @cached_property
     def address(self) -> int:
         """By which another kernel can call it, in this process."""
-        return intrinsics.address_of(self._compiled)
+        return intrinsics.function_address(self._compiled)
 
     @cached_property
-    def locate(self) -> Callable[[], int]:
+    def address_getter(self) -> Callable[[], int]:
         """A function that gives ``address``, in Python or in compiled code that is to be cached."""
-        find = intrinsics.finder(self.key, self.address)
-        return either(lambda: self.address, self.key, compiled=lambda: find())
+        find = intrinsics.make_address_lookup(self.cache_key, self.address)
+        return make_jitable(lambda: self.address, self.cache_key, compiled=lambda: find())
 
     @cached_property
-    def linked(self) -> Function:
+    def jitable(self) -> AnyFunction:
         """The kernel, for Python or for compiled code that is to call it by its address."""
-        find = intrinsics.finder(self.key, self.address)
-        call = intrinsics.caller(self._compiled.signature)
+        find = intrinsics.make_address_lookup(self.cache_key, self.address)
+        call = intrinsics.make_address_caller(self._compiled.signature)
         run = self.jitted
-        return either(lambda *arguments: run(*arguments), self.key, compiled=lambda *arguments: call(find(), arguments))
+        return make_jitable(
+            lambda *arguments: run(*arguments), self.cache_key, compiled=lambda *arguments: call(find(), arguments)
+        )
 
-    def caller(self) -> intrinsics.Intrinsic:
+    def make_address_caller(self) -> intrinsics.Intrinsic:
         """``call(address, (arguments))``, within another kernel, for one that returns nothing. It compiles nothing."""
-        return intrinsics.caller(types.none(*self._arguments))
+        return intrinsics.make_address_caller(types.none(*self._arguments))
 
     def __call__(self, *arguments: object) -> Any:
         return self.jitted(*arguments)
@@ -232,7 +239,7 @@ class Kernel:
         return self.name
 
 
-def kernel(*arguments: str | type[tuple], counts_references: bool = True) -> Callable[[Function], Kernel]:
+def kernel(*arguments: str | type[tuple], counts_references: bool = True) -> Callable[[AnyFunction], Kernel]:
     """Declare a kernel by its argument types: NamedTuples, and codes with spaces between them.
 
     ``f`` and ``i`` are a float64 and an int64, ``f2`` is a C-contiguous array of two dimensions, a capital marks an
@@ -243,18 +250,18 @@ def kernel(*arguments: str | type[tuple], counts_references: bool = True) -> Cal
     return lambda function: Kernel(function, _signature(*arguments), _nrt=counts_references)
 
 
-def c_function(function: Function, signature: Signature, counts_references: bool = True) -> CFunc:
+def compile_c_function(function: AnyFunction, signature: Signature, counts_references: bool = True) -> CFunc:
     """Compile a function that C can call, and cache it on disk as a kernel is."""
     options = {"_nrt": counts_references, **_OPTIONS}
     compiled = CFunc(_stamp(function), (signature.args, signature.return_type), locals={}, options=options)
     with contextlib.suppress(RuntimeError):
         compiled.enable_caching()
-    with no_collection():
+    with gc_disabled():
         compiled.compile()
     return compiled
 
 
-class Family:
+class KernelSignature:
     """A decorator for kernels of one signature, which only other kernels call, by address.
 
     Parameters
@@ -275,14 +282,14 @@ class Family:
     def __init__(self, *arguments: str | type[tuple], returns: str | None = None, allocates: bool = False) -> None:
         self._signature = (_argument_type(returns) if returns else types.none)(*_signature(*arguments))
         self._allocates = allocates
-        self.call = intrinsics.caller(self._signature)
+        self.call_by_address = intrinsics.make_address_caller(self._signature)
 
-    def __call__(self, function: Function) -> Kernel:
+    def __call__(self, function: AnyFunction) -> Kernel:
         signature = self._signature
         return Kernel(function, signature.args, signature.return_type, _nrt=self._allocates, no_cpython_wrapper=True)
 
 
-@spliced
-def span(first: int, last: int) -> range:
+@inlined_in_numba_ir
+def unsigned_range(first: int, last: int) -> range:
     """A range of indices that numba knows not to be negative, so that a loop over them can vectorise."""
     return range(numba.uint64(first), numba.uint64(last))

@@ -10,15 +10,15 @@ jet is, but with a row for each function: its integral under ``LOG_CUMHAZ``, and
 import math
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import Family, helper, inlined
+from bayesfrail.kernels._numba.jit import KernelSignature, inlined, kernel_helper
 from bayesfrail.kernels.baselines.value_and_gradient import (
-    BY_PHI,
-    BY_TIME,
-    CURVES,
+    GRAD_LOG_TIME,
+    GRAD_PHI,
     LOG_CUMHAZ,
     LOG_HAZARD,
+    N_CURVES,
     VALUE,
-    baseline,
+    baseline_signature,
 )
 from bayesfrail.kernels.special.cancellation_free import MAX_LOG_TIME, TINY
 from bayesfrail.kernels.special.elementary import log
@@ -28,17 +28,17 @@ _BEGINNING = -1
 _TIME = 0
 _LOG_TIME = 1
 
-ON_KNOT = 1e-12  # a log time this near to a knot's is on the knot
+KNOT_TOLERANCE = 1e-12  # a log time this near to a knot's is on the knot
 
 # ``(log_time, log_unit, basis, table)``: fill the table.
-basis_tabulator = Family("f1 f f3 F3")
+tabulate_basis_signature = KernelSignature("f1 f f3 F3")
 
 
 @inlined
 def _place(u: float, basis: Array) -> tuple[int, float]:
     """The piece that a log time is in, and the time itself."""
     piece = basis.shape[0] - 1
-    while piece > 0 and u <= basis[piece, _BEGINNING, _LOG_TIME] + ON_KNOT:
+    while piece > 0 and u <= basis[piece, _BEGINNING, _LOG_TIME] + KNOT_TOLERANCE:
         piece -= 1
     return piece, math.exp(min(u, MAX_LOG_TIME))
 
@@ -58,14 +58,14 @@ def _basis_function(basis: Array, piece: int, k: int, t: float) -> tuple[float, 
     return max(integral, 0.0), max(value, 0.0), slope
 
 
-@helper
+@kernel_helper
 def _to_logs(u: Array, jet: Array, times: range) -> None:
     """From the curves themselves, with half their derivatives in ``phi``, to their logs."""
-    for curve in range(CURVES):
+    for curve in range(N_CURVES):
         values = jet[curve, VALUE]
         for j in times:
             values[j] = 2 / (TINY if values[j] < TINY else values[j])
-        for k in range(BY_PHI, jet.shape[1]):
+        for k in range(GRAD_PHI, jet.shape[1]):
             slopes = jet[curve, k]
             for j in times:
                 slopes[j] *= values[j]
@@ -73,7 +73,7 @@ def _to_logs(u: Array, jet: Array, times: range) -> None:
             values[j] = (u[j] if curve == LOG_HAZARD else 0.0) - log(0.5 * values[j])
 
 
-@baseline
+@baseline_signature
 def flexible(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
     """At any times."""
     for j in times:
@@ -85,16 +85,16 @@ def flexible(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> No
             cumhaz += root * (root * integral)
             hazard += root * (root * value)
             hazard_slope += root * root * slope
-            jet[LOG_CUMHAZ, BY_PHI + k, j] = root * integral
-            jet[LOG_HAZARD, BY_PHI + k, j] = root * value
+            jet[LOG_CUMHAZ, GRAD_PHI + k, j] = root * integral
+            jet[LOG_HAZARD, GRAD_PHI + k, j] = root * value
         jet[LOG_CUMHAZ, VALUE, j] = cumhaz
         jet[LOG_HAZARD, VALUE, j] = hazard
-        jet[LOG_CUMHAZ, BY_TIME, j] = t * max(hazard, TINY) / max(cumhaz, TINY)
-        jet[LOG_HAZARD, BY_TIME, j] = 1 + t * hazard_slope / max(hazard, TINY)
+        jet[LOG_CUMHAZ, GRAD_LOG_TIME, j] = t * max(hazard, TINY) / max(cumhaz, TINY)
+        jet[LOG_HAZARD, GRAD_LOG_TIME, j] = 1 + t * hazard_slope / max(hazard, TINY)
     _to_logs(u, jet, times)
 
 
-@basis_tabulator
+@tabulate_basis_signature
 def tabulate(log_time: Array, log_unit: float, basis: Array, table: Array) -> None:
     """At times on the user's clock."""
     for j in range(log_time.size):
@@ -103,17 +103,17 @@ def tabulate(log_time: Array, log_unit: float, basis: Array, table: Array) -> No
             table[LOG_CUMHAZ, k, j], table[LOG_HAZARD, k, j], _ = _basis_function(basis, piece, k, t)
 
 
-@baseline
+@baseline_signature
 def tabulated(u: Array, phi: Array, table: Array, jet: Array, times: range) -> None:
-    """With the table of these very times in place of the basis. ``BY_TIME`` is not filled."""
-    for curve in range(CURVES):
+    """With the table of these very times in place of the basis. ``GRAD_LOG_TIME`` is not filled."""
+    for curve in range(N_CURVES):
         values = jet[curve, VALUE]
         for j in times:
             values[j] = 0.0
         for k in range(phi.size):
             root = phi[k]
             function = table[curve, k]
-            slopes = jet[curve, BY_PHI + k]
+            slopes = jet[curve, GRAD_PHI + k]
             for j in times:
                 slope = root * function[j]
                 slopes[j] = slope
@@ -122,4 +122,4 @@ def tabulated(u: Array, phi: Array, table: Array, jet: Array, times: range) -> N
 
 
 # For a baseline kernel that has one: the kernel that makes a table, and the one that then takes the first's place.
-TABULATED = {flexible: (tabulate, tabulated)}
+TABULATED_KERNELS = {flexible: (tabulate, tabulated)}

@@ -5,8 +5,14 @@ import math
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import helper, inlined
-from bayesfrail.kernels.frailty.laplace_transform import Integral, conditional_mean, settled, tabulator, transform
+from bayesfrail.kernels._numba.jit import inlined, kernel_helper
+from bayesfrail.kernels.frailty.laplace_transform import (
+    ClusterLogIntegral,
+    check_edge_case,
+    conditional_mean_kernel,
+    laplace_transform_kernel,
+    tabulator,
+)
 from bayesfrail.kernels.special.elementary import log
 
 _GAMMA_SERIES_LIMIT = 1e-3  # below this theta * s, six terms of the series are exact to rounding error
@@ -17,7 +23,7 @@ _BY_THETA = 1
 _LARGE_PRODUCT = 1e100  # a running product is moved into its log here, long before it can overflow
 
 
-@transform()
+@laplace_transform_kernel()
 def degenerate(events: Array, s: Array, theta: float, table: Array, value: Array, d_s: Array, d_theta: Array) -> None:
     """No frailty: ``L = exp(-s)``."""
     for i in range(s.size):
@@ -58,7 +64,7 @@ def rising_factorials(events: Array, theta: float) -> Array:
     return rising
 
 
-@transform(table=rising_factorials)
+@laplace_transform_kernel(table=rising_factorials)
 def gamma(events: Array, s: Array, theta: float, rising: Array, value: Array, d_s: Array, d_theta: Array) -> None:
     """The gamma law of mean 1 and variance ``theta``: ``L = (1 + theta s)**(-1 / theta)``.
 
@@ -75,22 +81,22 @@ def gamma(events: Array, s: Array, theta: float, rising: Array, value: Array, d_
         d = events[i]
         inverse = 1 / (1 + theta * s[i])
         log_base, exponent, by_theta = _gamma_exponent(s[i], theta, shape, inverse, d_s[i])
-        integral = Integral(
+        integral = ClusterLogIntegral(
             value=value[i] - exponent - d * log_base,
-            d_s=-(1 + d * theta) * inverse,
-            d_theta=d_theta[i] - d * s[i] * inverse + by_theta,
+            grad_exposure=-(1 + d * theta) * inverse,
+            grad_theta=d_theta[i] - d * s[i] * inverse + by_theta,
         )
-        is_settled, known = settled(d, s[i], theta >= 0)
-        value[i], d_s[i], d_theta[i] = Integral(known, known, known) if is_settled else integral
+        is_settled, known = check_edge_case(d, s[i], theta >= 0)
+        value[i], d_s[i], d_theta[i] = ClusterLogIntegral(known, known, known) if is_settled else integral
 
 
-@conditional_mean
+@conditional_mean_kernel
 def gamma_mean(d: int, s: float, theta: float, table: Array) -> float:
     return (1 + d * theta) / (1 + s * theta)
 
 
-@helper
-def _invgauss(d: int, s: float, theta: float) -> Integral:
+@kernel_helper
+def _invgauss(d: int, s: float, theta: float) -> ClusterLogIntegral:
     """``log(L y[d - 1](theta / root) / root**d)``, where ``root = sqrt(1 + 2 theta s)``.
 
     The Bessel polynomials obey ``y[n](x) = (2 n - 1) x y[n - 1](x) + y[n - 2](x)``. The one wanted is built from the
@@ -116,18 +122,18 @@ def _invgauss(d: int, s: float, theta: float) -> Integral:
     d_s = -(1 + x * (d + x * slope)) / root
     from_events = (slope * (1 + theta * s) / root - d * s) / root
     d_theta = (0.5 * exponent * exponent + from_events) / root
-    return Integral(value, d_s, d_theta)
+    return ClusterLogIntegral(value, d_s, d_theta)
 
 
-@transform()
+@laplace_transform_kernel()
 def invgauss(events: Array, s: Array, theta: float, table: Array, value: Array, d_s: Array, d_theta: Array) -> None:
     """The inverse Gaussian law of mean 1 and variance ``theta``: ``log L = (1 - sqrt(1 + 2 theta s)) / theta``."""
     for i in range(s.size):
-        is_settled, known = settled(events[i], s[i], theta >= 0)
-        integral = Integral(known, known, known) if is_settled else _invgauss(events[i], s[i], theta)
+        is_settled, known = check_edge_case(events[i], s[i], theta >= 0)
+        integral = ClusterLogIntegral(known, known, known) if is_settled else _invgauss(events[i], s[i], theta)
         value[i], d_s[i], d_theta[i] = integral
 
 
-@conditional_mean
+@conditional_mean_kernel
 def invgauss_mean(d: int, s: float, theta: float, table: Array) -> float:
-    return -_invgauss(d, s, theta).d_s
+    return -_invgauss(d, s, theta).grad_exposure

@@ -8,12 +8,12 @@ import math
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import fused, helper, inlined, summing
+from bayesfrail.kernels._numba.jit import inlined, inlined_fma, kernel_helper, reassociating_helper
 from bayesfrail.kernels.special.cancellation_free import TINY
 
 
 @inlined
-def cluster_of(member: int) -> int:
+def unpack_cluster(member: int) -> int:
     """Unsigned, so that numba does not test for a negative index."""
     return np.uint64(member >> 1)  # type: ignore[return-value]
 
@@ -23,7 +23,7 @@ def is_exact(member: int) -> int:
     return member & 1
 
 
-@summing
+@reassociating_helper
 def dot(a: Array, b: Array, places: range) -> float:
     total = 0.0
     for j in places:
@@ -31,27 +31,27 @@ def dot(a: Array, b: Array, places: range) -> float:
     return total
 
 
-@helper
-def fill(values: Array, value: float) -> None:
+@kernel_helper
+def fill_constant(values: Array, value: float) -> None:
     for j in range(values.size):
         values[j] = value
 
 
-@fused
-def add_multiple(total: Array, factor: float, values: Array) -> None:
+@inlined_fma
+def add_scaled(total: Array, factor: float, values: Array) -> None:
     for j in range(total.size):
         total[j] += factor * values[j]
 
 
-@fused
-def linear_predictor(covariates: Array, first: int, beta: Array, offset: Array, predictor: Array) -> None:
+@inlined_fma
+def fill_linear_predictor(covariates: Array, first: int, beta: Array, offset: Array, predictor: Array) -> None:
     """For the rows from ``first`` on. ``offset`` is for those rows alone, or is empty.
 
     Each pass adds three covariates. In the last, one that is too many has a coefficient of 0.
     """
-    fill(predictor, 0.0)
+    fill_constant(predictor, 0.0)
     if offset.size:
-        add_multiple(predictor, 1.0, offset)
+        add_scaled(predictor, 1.0, offset)
     last = beta.size - 1
     for k in range(0, beta.size, 3):
         x0 = covariates[k, first:]
@@ -64,27 +64,27 @@ def linear_predictor(covariates: Array, first: int, beta: Array, offset: Array, 
             predictor[j] += b0 * x0[j] + b1 * x1[j] + b2 * x2[j]
 
 
-@helper
-def add_effects(effects: Array, index: Array, covariate: Array, predictor: Array) -> None:
+@kernel_helper
+def add_group_effects(effects: Array, index: Array, covariate: Array, predictor: Array) -> None:
     """Each row's group effect, times its covariate."""
     for j in range(predictor.size):
         predictor[j] += covariate[j] * effects[np.uint64(index[j])]
 
 
-@helper
-def add_by_effect(by_predictor: Array, index: Array, covariate: Array, by_effect: Array) -> None:
+@kernel_helper
+def add_group_effects_backward(by_predictor: Array, index: Array, covariate: Array, by_effect: Array) -> None:
     """The way back from ``add_effects``."""
     for j in range(by_predictor.size):
         by_effect[np.uint64(index[j])] += covariate[j] * by_predictor[j]
 
 
-@helper
-def set_exact(member: Array, exact: Array) -> None:
+@kernel_helper
+def fill_event_indicator(member: Array, exact: Array) -> None:
     for j in range(member.size):
         exact[j] = 1.0 if is_exact(member[j]) else 0.0
 
 
-@summing
+@reassociating_helper
 def sum_at_events(values: Array, weights: Array, member: Array) -> float:
     """The weighted sum. The other rows' values become 0."""
     total = 0.0
@@ -94,8 +94,8 @@ def sum_at_events(values: Array, weights: Array, member: Array) -> float:
     return total
 
 
-@summing
-def add_by_cluster(values: Array, sign: float, member: Array, layers: int, sums: Array) -> None:
+@reassociating_helper
+def add_cluster_sums(values: Array, sign: float, member: Array, layers: int, sums: Array) -> None:
     if sums.size == 1:  # in the last loop, each addition would wait for the one before
         total = 0.0
         for j in range(member.size):
@@ -103,25 +103,25 @@ def add_by_cluster(values: Array, sign: float, member: Array, layers: int, sums:
         sums[0] += sign * total
         return
     for layer in range(layers):
-        add_multiple(sums, sign, values[layer * sums.size :])
+        add_scaled(sums, sign, values[layer * sums.size :])
     for j in range(0 if layers else member.size):
-        sums[cluster_of(member[j])] += sign * values[j]
+        sums[unpack_cluster(member[j])] += sign * values[j]
 
 
-@helper
-def keep_positive(exposure: Array) -> None:
+@kernel_helper
+def clip_to_positive(exposure: Array) -> None:
     """The stable law has no derivative at 0. Every number is written, since writing only some is slower."""
     for i in range(exposure.size):
         exposure[i] = (0.0 if exposure[i] < 0 else exposure[i]) + TINY
 
 
-@helper
-def multiply(values: Array, factors: Array) -> None:
+@kernel_helper
+def multiply_in_place(values: Array, factors: Array) -> None:
     for i in range(factors.size):
         values[i] *= factors[i]
 
 
-@helper
+@kernel_helper
 def scale_by_cluster(values: Array, sign: float, factors: Array, member: Array, layers: int, products: Array) -> None:
     for layer in range(layers):
         own = values[layer * factors.size :]
@@ -129,11 +129,11 @@ def scale_by_cluster(values: Array, sign: float, factors: Array, member: Array, 
         for i in range(factors.size):
             own_products[i] = sign * factors[i] * own[i]
     for j in range(0 if layers else member.size):
-        products[j] = sign * factors[cluster_of(member[j])] * values[j]
+        products[j] = sign * factors[unpack_cluster(member[j])] * values[j]
 
 
-@helper
-def keep_defined(terms: Array) -> None:
+@kernel_helper
+def nan_to_neg_inf(terms: Array) -> None:
     """A term that is undefined, as under an invalid parameter, is ``-inf``."""
     for i in range(terms.size):
         terms[i] = -math.inf if math.isnan(terms[i]) else terms[i]

@@ -12,48 +12,48 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import Family, Function, Kernel, either, inlined, kernel
+from bayesfrail.kernels._numba.jit import AnyFunction, Kernel, KernelSignature, inlined, kernel, make_jitable
 
-Triple: TypeAlias = tuple[Array, Array, Array]  # the members of an Integral, for many clusters
+LogIntegralArrays: TypeAlias = tuple[Array, Array, Array]  # the members of an Integral, for many clusters
 
 # ``(events, theta)``: a new matrix of whatever clusters with these numbers of events share.
-tabulator = Family("i1 f", returns="F2", allocates=True)
+tabulator = KernelSignature("i1 f", returns="F2", allocates=True)
 # ``(events, s, theta, table, value, d_s, d_theta)``: fill the last three, as far as ``s`` goes.
-integrator = Family("i1 f1 f f2 F1 F1 F1")
-call_tabulator = tabulator.call
-call_integrator = integrator.call
+integrator = KernelSignature("i1 f1 f f2 F1 F1 F1")
+call_tabulator = tabulator.call_by_address
+call_integrator = integrator.call_by_address
 
 # ``(d, s, theta, table)``: one cluster's conditional mean frailty, ``-d/ds``, for ``kernels.semiparametric.recursion``.
-conditional_mean = Family("i f f f2", returns="f")
-call_mean = conditional_mean.call
+conditional_mean_kernel = KernelSignature("i f f f2", returns="f")
+call_conditional_mean = conditional_mean_kernel.call_by_address
 
 # The trapezoid rule's step is at most 0.8 standard deviations. On a normal density its error is then 1e-13.
-SQUARED_STEP = 0.64
+MAX_SQUARED_STEP = 0.64
 
 
-class Integral(NamedTuple):
+class ClusterLogIntegral(NamedTuple):
     """The log of one cluster's frailty integral, and its partial derivatives."""
 
     value: float
-    d_s: float
-    d_theta: float
+    grad_exposure: float
+    grad_theta: float
 
 
 @inlined
-def settled(d: int, s: float, valid: bool) -> tuple[bool, float]:
+def check_edge_case(d: int, s: float, valid: bool) -> tuple[bool, float]:
     """Whether the value is known without work, and if so what it is. ``valid`` says that ``theta`` is in range."""
     in_range = valid & (d >= 0) & (s >= 0)
     return not in_range or s == math.inf, -math.inf if in_range else math.nan
 
 
 @tabulator
-def no_table(events: Array, theta: float) -> Array:
+def empty_table(events: Array, theta: float) -> Array:
     """For a law that needs none."""
     return np.empty((0, 0))
 
 
 @kernel("i i i2 f2 f1")
-def _by_rows(tabulate: int, integrate: int, events: Array, s: Array, theta: Array) -> Triple:
+def _by_rows(tabulate: int, integrate: int, events: Array, s: Array, theta: Array) -> LogIntegralArrays:
     value = np.empty(s.shape)
     d_s = np.empty(s.shape)
     d_theta = np.empty(s.shape)
@@ -64,29 +64,30 @@ def _by_rows(tabulate: int, integrate: int, events: Array, s: Array, theta: Arra
     return value, d_s, d_theta
 
 
-class Transform:
+class LaplaceTransform:
     """A frailty law's two kernels. It is called, and linked, as one kernel of ``(events, s, theta)``.
 
-    Row ``m`` of ``s``, and of ``events`` unless that has only one, goes with ``theta[m]``. The result is a ``Triple``.
+    Row ``m`` of ``s``, and of ``events`` unless that has only one, goes with ``theta[m]``. The result is a
+    ``LogIntegralArrays``.
     """
 
     def __init__(self, integrate: Kernel, tabulate: Kernel) -> None:
         self.integrate = integrate
         self.tabulate = tabulate
         self.name = integrate.name
-        self.key = f"{integrate.key} {tabulate.key} {_by_rows.key}"
+        self.cache_key = f"{integrate.cache_key} {tabulate.cache_key} {_by_rows.cache_key}"
         self.__module__ = integrate.__module__
 
-    def __call__(self, events: Array, s: Array, theta: Array) -> Triple:
+    def __call__(self, events: Array, s: Array, theta: Array) -> LogIntegralArrays:
         return _by_rows(self.tabulate.address, self.integrate.address, events, s, theta)
 
     @cached_property
-    def linked(self) -> Function:
+    def jitable(self) -> AnyFunction:
         """As a kernel's."""
-        by_rows = _by_rows.linked
-        tabulate = self.tabulate.locate
-        integrate = self.integrate.locate
-        return either(lambda events, s, theta: by_rows(tabulate(), integrate(), events, s, theta), self.key)
+        by_rows = _by_rows.jitable
+        tabulate = self.tabulate.address_getter
+        integrate = self.integrate.address_getter
+        return make_jitable(lambda events, s, theta: by_rows(tabulate(), integrate(), events, s, theta), self.cache_key)
 
     def __reduce__(self) -> str:
         """Pickle by name, as a function does."""
@@ -96,6 +97,6 @@ class Transform:
         return self.name
 
 
-def transform(table: Kernel = no_table) -> Callable[[Function], Transform]:
+def laplace_transform_kernel(table: Kernel = empty_table) -> Callable[[AnyFunction], LaplaceTransform]:
     """Declare a frailty law's ``integrator``, with the ``tabulator`` of its table."""
-    return lambda function: Transform(integrator(function), table)
+    return lambda function: LaplaceTransform(integrator(function), table)

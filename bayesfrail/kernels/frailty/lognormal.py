@@ -10,9 +10,15 @@ Clusters are worked as a *batch*, one node at a time for all of them, so that th
 import math
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.intrinsics import on_stack
-from bayesfrail.kernels._numba.jit import inlined, spliced
-from bayesfrail.kernels.frailty.laplace_transform import SQUARED_STEP, Integral, conditional_mean, settled, transform
+from bayesfrail.kernels._numba.intrinsics import stack_allocator
+from bayesfrail.kernels._numba.jit import inlined, inlined_in_numba_ir
+from bayesfrail.kernels.frailty.laplace_transform import (
+    MAX_SQUARED_STEP,
+    ClusterLogIntegral,
+    check_edge_case,
+    conditional_mean_kernel,
+    laplace_transform_kernel,
+)
 from bayesfrail.kernels.special.cancellation_free import HALF_LOG_2PI
 from bayesfrail.kernels.special.elementary import exp, expm1, log, log1p
 
@@ -26,8 +32,8 @@ _LAST_NEWTON_STEP = 1e-8  # the error that it leaves is about its square
 
 # A batch has a column for each cluster, and these rows.
 _BATCH = 64
-_new_batch = on_stack(16, _BATCH)
-_new_row = on_stack(_BATCH)
+_new_batch = stack_allocator(16, _BATCH)
+_new_row = stack_allocator(_BATCH)
 _D = 0
 _S = 1
 _MODE = 2
@@ -48,11 +54,11 @@ _TOTAL_SQUARE = 14  # of the terms times v**2
 _COMPLEMENT = 15  # of the terms of 1 - L, where L is near 1
 
 # The clusters that wait for a batch to fill have the rows _D and _S, their places among all, and then their integrals.
-_new_waiting = on_stack(6, _BATCH)
+_new_waiting = stack_allocator(6, _BATCH)
 _PLACE, _VALUE, _D_S, _D_THETA = range(2, 6)
 
 
-@spliced
+@inlined_in_numba_ir
 def _find_modes(batch: Array, size: int, theta: float) -> None:
     """The roots of ``v = theta (d - s exp(v))``, by Newton's method on the log of Lambert's W.
 
@@ -78,7 +84,7 @@ def _find_modes(batch: Array, size: int, theta: float) -> None:
         batch[_MODE, i] = y[i] - log_scale[i] if y[i] > 0 else theta * batch[_D, i] - exp(y[i])
 
 
-@spliced
+@inlined_in_numba_ir
 def _add_terms(batch: Array, size: int, k: int, precision: float) -> None:
     """Those of each cluster's ``k``-th node on one side. Three short loops overlap better than one long one."""
     log_terms = _new_row()
@@ -103,7 +109,7 @@ def _add_terms(batch: Array, size: int, k: int, precision: float) -> None:
         batch[_ENVELOPE, i] = term
 
 
-@spliced
+@inlined_in_numba_ir
 def _add_complements(batch: Array, size: int, k: int, precision: float) -> None:
     for i in range(size):
         x = k * batch[_STRIDE, i]
@@ -114,7 +120,7 @@ def _add_complements(batch: Array, size: int, k: int, precision: float) -> None:
         batch[_ENVELOPE, i] = prior / max(1.0, hazard) if counts else batch[_ENVELOPE, i]
 
 
-@spliced
+@inlined_in_numba_ir
 def _advance(batch: Array, size: int) -> int:
     """To the next node, for each cluster whose terms have not vanished; and how many those are."""
     going = 0
@@ -130,7 +136,7 @@ def _advance(batch: Array, size: int) -> int:
     return going
 
 
-@spliced
+@inlined_in_numba_ir
 def _sum_nodes(batch: Array, size: int, theta: float) -> None:
     """Fill the sums, from each cluster's ``d`` and ``s``."""
     precision = 1 / theta
@@ -139,7 +145,7 @@ def _sum_nodes(batch: Array, size: int, theta: float) -> None:
     near_one = 0
     for i in range(size):
         batch[_LOAD, i] = batch[_S, i] * exp(batch[_MODE, i])
-        batch[_STEP, i] = 1 / math.sqrt((precision + batch[_LOAD, i]) / SQUARED_STEP + _CLIFF)
+        batch[_STEP, i] = 1 / math.sqrt((precision + batch[_LOAD, i]) / MAX_SQUARED_STEP + _CLIFF)
         batch[_IS_NEAR_ONE, i] = (batch[_D, i] == 0) & (batch[_S, i] * mean < _NEAR_ONE)
         near_one += batch[_IS_NEAR_ONE, i] != 0
         batch[_TOTAL, i] = batch[_TOTAL_W, i] = batch[_TOTAL_HEAT, i] = 0.0
@@ -162,8 +168,8 @@ def _sum_nodes(batch: Array, size: int, theta: float) -> None:
             k += 1
 
 
-@spliced
-def _integral(batch: Array, i: int, theta: float) -> Integral:
+@inlined_in_numba_ir
+def _integral(batch: Array, i: int, theta: float) -> ClusterLogIntegral:
     """From the sums."""
     mode = batch[_MODE, i]
     load = batch[_LOAD, i]
@@ -176,11 +182,11 @@ def _integral(batch: Array, i: int, theta: float) -> Integral:
     d_s = -exp(mode) * batch[_TOTAL_W, i] / total
     # The heat equation and the score of the normal density give one derivative; each cancels where the other does not.
     if theta * load < 1:
-        return Integral(value, d_s, d_theta=0.5 * batch[_TOTAL_HEAT, i] / total)
-    return Integral(value, d_s, d_theta=0.5 * (batch[_TOTAL_SQUARE, i] / (total * theta) - 1) / theta)
+        return ClusterLogIntegral(value, d_s, grad_theta=0.5 * batch[_TOTAL_HEAT, i] / total)
+    return ClusterLogIntegral(value, d_s, grad_theta=0.5 * (batch[_TOTAL_SQUARE, i] / (total * theta) - 1) / theta)
 
 
-@spliced
+@inlined_in_numba_ir
 def _integrate(waiting: Array, size: int, theta: float) -> None:
     """Fill in the first clusters of a ``_new_waiting``.
 
@@ -196,19 +202,21 @@ def _integrate(waiting: Array, size: int, theta: float) -> None:
 
 
 @inlined
-def _closed_form(d: int, s: float, theta: float) -> tuple[bool, Integral]:
+def _closed_form(d: int, s: float, theta: float) -> tuple[bool, ClusterLogIntegral]:
     """Whether the integral needs no quadrature, and if so what it is."""
-    is_settled, known = settled(d, s, 0 <= theta < _MAX_THETA)
+    is_settled, known = check_edge_case(d, s, 0 <= theta < _MAX_THETA)
     if is_settled:
-        return True, Integral(known, known, known)
+        return True, ClusterLogIntegral(known, known, known)
     if theta == 0 or theta * (1 + s + d) ** 2 < _NO_EFFECT:
-        return True, Integral(value=-s, d_s=-1.0, d_theta=0.5 * ((d - s) ** 2 - s))
+        return True, ClusterLogIntegral(value=-s, grad_exposure=-1.0, grad_theta=0.5 * ((d - s) ** 2 - s))
     if s == 0:
-        return True, Integral(value=0.5 * d * d * theta, d_s=-math.exp((d + 0.5) * theta), d_theta=0.5 * d * d)
-    return False, Integral(math.nan, math.nan, math.nan)
+        return True, ClusterLogIntegral(
+            value=0.5 * d * d * theta, grad_exposure=-math.exp((d + 0.5) * theta), grad_theta=0.5 * d * d
+        )
+    return False, ClusterLogIntegral(math.nan, math.nan, math.nan)
 
 
-@transform()
+@laplace_transform_kernel()
 def lognormal(events: Array, s: Array, theta: float, table: Array, value: Array, d_s: Array, d_theta: Array) -> None:
     """A batch is summed when it is full, and at the end."""
     waiting = _new_waiting()
@@ -232,11 +240,11 @@ def lognormal(events: Array, s: Array, theta: float, table: Array, value: Array,
             size = 0
 
 
-@conditional_mean
+@conditional_mean_kernel
 def lognormal_mean(d: int, s: float, theta: float, table: Array) -> float:
     is_known, integral = _closed_form(d, s, theta)
     if is_known:
-        return -integral.d_s if s < math.inf else 0.0
+        return -integral.grad_exposure if s < math.inf else 0.0
     waiting = _new_waiting()
     waiting[_D, 0] = d
     waiting[_S, 0] = s

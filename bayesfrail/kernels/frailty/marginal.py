@@ -12,7 +12,7 @@ _CANCELLING = 1e-5
 
 
 @kernel("f1 f1 f2 F2 F2")
-def from_evidence(log_before: Array, mean_before: Array, cumhaz: Array, log_after: Array, mean: Array) -> None:
+def fill_marginal_cumhaz(log_before: Array, mean_before: Array, cumhaz: Array, log_after: Array, mean: Array) -> None:
     """Turn ``log_after`` into its fall from ``log_before``, which has an element for each of its rows.
 
     ``cumhaz`` is the exposure between the two. Neither the fall nor the ``mean`` is left below 0.

@@ -7,7 +7,7 @@ import math
 
 from bayesfrail.kernels.frailty import closed_form, lognormal, stable
 
-TRANSFORMS = {
+LAPLACE_TRANSFORMS = {
     "gamma": (closed_form.gamma, math.inf),
     "invgauss": (closed_form.invgauss, math.inf),
     "lognormal": (lognormal.lognormal, math.inf),
@@ -17,7 +17,7 @@ TRANSFORMS = {
 }
 
 # The laws that quadrature can integrate over, as ``kernels.frailty.quadrature.integrand`` describes them.
-DENSITIES = {
+DENSITY_COEFFICIENTS = {
     "gamma": (1.0, 0.0, 0.0, 0.0),
     "invgauss": (0.5, 0.5, 0.0, -0.5),
     "lognormal": (0.0, 0.0, 1.0, 0.0),

@@ -16,8 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import builder, helper, kernel
-from bayesfrail.kernels.frailty.laplace_transform import Integral, conditional_mean, settled, tabulator, transform
+from bayesfrail.kernels._numba.jit import allocating_helper, kernel, kernel_helper
+from bayesfrail.kernels.frailty.laplace_transform import (
+    ClusterLogIntegral,
+    check_edge_case,
+    conditional_mean_kernel,
+    laplace_transform_kernel,
+    tabulator,
+)
 from bayesfrail.kernels.special.cancellation_free import exprel2
 
 MAX_EVENTS = 10_000  # in one cluster; the table takes time in proportion to the square
@@ -38,7 +44,7 @@ class _Polynomial(NamedTuple):
     by_alpha: float  # the log's derivative, at a fixed z
 
 
-@builder
+@allocating_helper
 def _directory(events: Array) -> tuple[Array, int]:
     """The column at which each event count's coefficients start, or 0 if it does not occur; and the table's width."""
     most = 1
@@ -57,7 +63,7 @@ def _directory(events: Array) -> tuple[Array, int]:
     return start, width
 
 
-@builder
+@allocating_helper
 def _table(events: Array, alpha: float) -> Array:
     """The table for the given event counts. At ``alpha = 1`` it needs no coefficients."""
     start, width = _directory(events)
@@ -94,13 +100,13 @@ def _table(events: Array, alpha: float) -> Array:
     return table
 
 
-@helper
+@kernel_helper
 def _log_term(d: int, j: int, log_z: float, table: Array, before: int) -> float:
     """``log(c[d, j] z**(j - d))``, where ``before`` is the column before that of ``c[d, 1]``."""
     return table[_LOG_C, before + j] + (j - d) * log_z
 
 
-@helper
+@kernel_helper
 def _polynomial(d: int, log_z: float, alpha: float, table: Array) -> _Polynomial:
     """The sum for ``d`` events, taken relative to its largest term."""
     if d < 2:
@@ -128,8 +134,8 @@ def _polynomial(d: int, log_z: float, alpha: float, table: Array) -> _Polynomial
     return _Polynomial(largest + math.log(total), shortfall / total, by_alpha / total)
 
 
-@helper
-def _pvf(d: int, s: float, alpha: float, table: Array) -> Integral:
+@kernel_helper
+def _pvf(d: int, s: float, alpha: float, table: Array) -> ClusterLogIntegral:
     """One cluster under the PVF law, in a form that holds down to ``alpha = 0``."""
     log_base = math.log1p(s)
     log_z = alpha * log_base
@@ -141,17 +147,17 @@ def _pvf(d: int, s: float, alpha: float, table: Array) -> Integral:
     from_events = d * (1 - alpha) + polynomial.shortfall * alpha
     d_s = -(math.exp(log_z) + from_events) / (1 + s)
     through_z = d - polynomial.shortfall - log_base * (bend + log_z * d_bend)
-    return Integral(value, d_s, d_theta=polynomial.by_alpha + log_base * through_z)
+    return ClusterLogIntegral(value, d_s, grad_theta=polynomial.by_alpha + log_base * through_z)
 
 
-@helper
-def _posstab(d: int, s: float, alpha: float, table: Array) -> Integral:
+@kernel_helper
+def _posstab(d: int, s: float, alpha: float, table: Array) -> ClusterLogIntegral:
     """One cluster under the positive stable law."""
     if s == 0:  # the value is then the log of the d-th moment, which is infinite unless d = 0 or alpha = 1
         d_theta = -math.inf if d else 0.0
         if alpha == 1:
-            return Integral(0.0, -1.0, d_theta)
-        return Integral(math.inf if d else 0.0, -math.inf, d_theta)
+            return ClusterLogIntegral(0.0, -1.0, d_theta)
+        return ClusterLogIntegral(math.inf if d else 0.0, -math.inf, d_theta)
     log_s = math.log(s)
     exponent = math.exp(alpha * log_s)  # -log L
     log_z = math.log(alpha) + alpha * log_s
@@ -160,7 +166,7 @@ def _posstab(d: int, s: float, alpha: float, table: Array) -> Integral:
     value = polynomial.log - exponent + d * (math.log(alpha) - (1 - alpha) * log_s)
     d_s = -(alpha * exponent + d * (1 - alpha) + polynomial.shortfall * alpha) / s
     through_z = (d - polynomial.shortfall) * (1 / alpha + log_s)
-    return Integral(value, d_s, d_theta=polynomial.by_alpha + through_z - exponent * log_s)
+    return ClusterLogIntegral(value, d_s, grad_theta=polynomial.by_alpha + through_z - exponent * log_s)
 
 
 @tabulator
@@ -169,37 +175,37 @@ def stable_table(events: Array, theta: float) -> Array:
     return _table(events, theta if 0 <= theta <= 1 else 1.0)
 
 
-@transform(table=stable_table)
+@laplace_transform_kernel(table=stable_table)
 def pvf(events: Array, s: Array, theta: float, table: Array, value: Array, d_s: Array, d_theta: Array) -> None:
     """The power variance function law of mean 1 and index ``alpha = theta``."""
     for i in range(s.size):
-        is_settled, known = settled(events[i], s[i], 0 <= theta <= 1 and events[i] <= MAX_EVENTS)
-        integral = Integral(known, known, known) if is_settled else _pvf(events[i], s[i], theta, table)
+        is_settled, known = check_edge_case(events[i], s[i], 0 <= theta <= 1 and events[i] <= MAX_EVENTS)
+        integral = ClusterLogIntegral(known, known, known) if is_settled else _pvf(events[i], s[i], theta, table)
         value[i], d_s[i], d_theta[i] = integral
 
 
-@transform(table=stable_table)
+@laplace_transform_kernel(table=stable_table)
 def posstab(events: Array, s: Array, theta: float, table: Array, value: Array, d_s: Array, d_theta: Array) -> None:
     """The positive stable law of index ``alpha = theta``."""
     for i in range(s.size):
-        is_settled, known = settled(events[i], s[i], 0 < theta <= 1 and events[i] <= MAX_EVENTS)
-        integral = Integral(known, known, known) if is_settled else _posstab(events[i], s[i], theta, table)
+        is_settled, known = check_edge_case(events[i], s[i], 0 < theta <= 1 and events[i] <= MAX_EVENTS)
+        integral = ClusterLogIntegral(known, known, known) if is_settled else _posstab(events[i], s[i], theta, table)
         value[i], d_s[i], d_theta[i] = integral
 
 
-@conditional_mean
+@conditional_mean_kernel
 def pvf_mean(d: int, s: float, theta: float, table: Array) -> float:
-    return -_pvf(d, s, theta, table).d_s
+    return -_pvf(d, s, theta, table).grad_exposure
 
 
 @kernel("i1 f")
-def coefficients(events: Array, alpha: float) -> Array:
+def coefficient_table(events: Array, alpha: float) -> Array:
     """The table for the given event counts."""
     return _table(events, alpha)
 
 
 @kernel("i2 f2 f1 f2")
-def draw_blocks(events: Array, log_z: Array, theta: Array, uniform: Array) -> Array:
+def draw_jump_counts(events: Array, log_z: Array, theta: Array, uniform: Array) -> Array:
     """Draw ``j`` with probability proportional to ``c[d, j] z**j``, by inverting its distribution at ``uniform``."""
     blocks = events.copy()
     for m in range(events.shape[0]):

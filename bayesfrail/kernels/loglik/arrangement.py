@@ -10,9 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import IndexTable, Indices, Matrix, Stack, Vector, builder, helper, kernel, spliced
-from bayesfrail.kernels.baselines.flexible import basis_tabulator
-from bayesfrail.kernels.baselines.value_and_gradient import BLOCK, CURVES
+from bayesfrail.kernels._numba.jit import (
+    Array3D,
+    IndexMatrix,
+    IndexVector,
+    Matrix,
+    Vector,
+    allocating_helper,
+    inlined_in_numba_ir,
+    kernel,
+    kernel_helper,
+)
+from bayesfrail.kernels.baselines.flexible import tabulate_basis_signature
+from bayesfrail.kernels.baselines.value_and_gradient import N_CURVES, TIMES_PER_BLOCK
 
 # The times at which a row's curves may be read.
 EXIT = 0
@@ -23,15 +33,15 @@ UPPER = 2
 FIRST_ROW = 0
 FIRST_CLUSTER = 1  # of a block
 FIRST_RUN = 2  # of a block
-LAYERS = 3  # how many a block has, or 0
+N_LAYERS = 3  # how many a block has, or 0
 STRATUM = 1  # of a run
 
 _NARROWEST_LAYER = 16  # clusters: fewer would not fill the processor's vectors
 
-_call_basis_tabulator = basis_tabulator.call
+_call_basis_tabulator = tabulate_basis_signature.call_by_address
 
 
-class Data(NamedTuple):
+class LikelihoodData(NamedTuple):
     """The rows, in any order: as arrays, or for the op as tensors.
 
     Attributes
@@ -58,19 +68,19 @@ class Data(NamedTuple):
     """
 
     covariates: Matrix
-    effect_index: IndexTable
+    effect_index: IndexMatrix
     log_time: Vector
     log_entry: Vector
     log_upper: Vector
-    exact: Indices
-    cluster: Indices
-    stratum: Indices
-    basis: Stack
+    exact: IndexVector
+    cluster: IndexVector
+    stratum: IndexVector
+    basis: Array3D
     log_unit: Vector
 
 
-class Arranged(NamedTuple):
-    """What ``arrange`` makes of the ``Data``.
+class ArrangedRows(NamedTuple):
+    """What ``arrange`` makes of the ``LikelihoodData``.
 
     Attributes
     ----------
@@ -97,23 +107,23 @@ class Arranged(NamedTuple):
         Empty, but for several events: each one's ``kernels.loglik.multi_event.Part``, as ``machine.describe`` gives it.
     """
 
-    order: Indices
+    order: IndexVector
     covariates: Matrix
-    effect_index: IndexTable
+    effect_index: IndexMatrix
     log_times: Matrix
-    member: Indices
-    events: Indices
-    counts: Indices
-    no_events: Indices
-    blocks: IndexTable
-    runs: IndexTable
-    tables: Matrix
-    basis: Stack
+    cluster_and_event: IndexVector
+    events: IndexVector
+    distinct_event_counts: IndexVector
+    zero_events: IndexVector
+    blocks: IndexMatrix
+    stratum_runs: IndexMatrix
+    basis_tables: Matrix
+    basis: Array3D
     log_unit: Vector
-    parts: IndexTable
+    event_parts: IndexMatrix
 
 
-@builder
+@allocating_helper
 def _zeros(size: int) -> Array:
     """numba's own takes longer to compile."""
     zeros = np.empty(size, np.int64)
@@ -122,7 +132,7 @@ def _zeros(size: int) -> Array:
     return zeros
 
 
-@builder
+@allocating_helper
 def _tally(keys: Array, amounts: Array) -> Array:
     """For each key from 0 to the largest, the sum of its ``amounts``; or if those are empty, how often it occurs."""
     largest = 0
@@ -134,7 +144,7 @@ def _tally(keys: Array, amounts: Array) -> Array:
     return sums
 
 
-@helper
+@kernel_helper
 def _sort(keys: Array, order: Array, spare: Array, ends: Array) -> None:
     """Sort ``order`` by the keys at its places. It is a counting sort, so equal keys keep their order.
 
@@ -163,21 +173,21 @@ def _sort(keys: Array, order: Array, spare: Array, ends: Array) -> None:
         order[ends[k]] = spare[j]
 
 
-@helper
+@kernel_helper
 def _divide(sizes: Array, blocks: Array) -> int:
     """Share out clusters of these sizes. Fills where each block begins, and gives how many there are."""
     count = rows = 0
     blocks[0, FIRST_ROW] = blocks[0, FIRST_CLUSTER] = 0
     for i in range(sizes.size):
         rows += sizes[i]
-        if i + 1 == sizes.size or rows + sizes[i + 1] - blocks[count, FIRST_ROW] > BLOCK:
+        if i + 1 == sizes.size or rows + sizes[i + 1] - blocks[count, FIRST_ROW] > TIMES_PER_BLOCK:
             count += 1
             blocks[count, FIRST_ROW] = rows
             blocks[count, FIRST_CLUSTER] = i + 1
     return count
 
 
-@helper
+@kernel_helper
 def _find_runs(stratum: Array, order: Array, blocks: Array, runs: Array) -> int:
     """Fill the runs and each block's first, and give how many there are."""
     count = 0
@@ -194,7 +204,7 @@ def _find_runs(stratum: Array, order: Array, blocks: Array, runs: Array) -> int:
     return count
 
 
-@helper
+@kernel_helper
 def _width(blocks: Array) -> int:
     width = 0
     for k in range(blocks.shape[0] - 1):
@@ -203,14 +213,14 @@ def _width(blocks: Array) -> int:
     return width
 
 
-@helper
+@kernel_helper
 def _take(values: Array, order: Array, into: Array) -> None:
     """Values that the data do not have are ``-inf``."""
     for j in range(order.size):
         into[j] = values[order[j]] if values.size else -np.inf
 
 
-@builder
+@allocating_helper
 def _distinct(numbers: Array, most: int) -> Array:
     found = _zeros(most + 1)
     for j in range(numbers.size):
@@ -223,14 +233,16 @@ def _distinct(numbers: Array, most: int) -> Array:
     return found[:count]
 
 
-@spliced
-def table_of(tables: Array, basis: Array, first: int, last: int) -> Array:
-    """From a row of ``Arranged.tables``, that of the block with these rows."""
+@inlined_in_numba_ir
+def block_basis_table(tables: Array, basis: Array, first: int, last: int) -> Array:
+    """From a row of ``ArrangedRows.tables``, that of the block with these rows."""
     functions = basis.shape[1] - 1
-    return tables[CURVES * functions * first : CURVES * functions * last].reshape((CURVES, functions, last - first))
+    return tables[N_CURVES * functions * first : N_CURVES * functions * last].reshape(
+        (N_CURVES, functions, last - first)
+    )
 
 
-@helper
+@kernel_helper
 def _count_layers(member: Array, clusters: int) -> int:
     """Of one block."""
     if clusters < _NARROWEST_LAYER:
@@ -243,7 +255,7 @@ def _count_layers(member: Array, clusters: int) -> int:
     return 0 if expected else member.size // clusters
 
 
-@helper
+@kernel_helper
 def _find_members(cluster: Array, exact: Array, order: Array, blocks: Array, member: Array) -> None:
     """Fill ``member``, and each block's number of layers."""
     for k in range(blocks.shape[0] - 1):
@@ -251,10 +263,10 @@ def _find_members(cluster: Array, exact: Array, order: Array, blocks: Array, mem
         last = blocks[k + 1, FIRST_ROW]
         for j in range(first, last):
             member[j] = 2 * (cluster[order[j]] - blocks[k, FIRST_CLUSTER]) + exact[order[j]]
-        blocks[k, LAYERS] = _count_layers(member[first:last], blocks[k + 1, FIRST_CLUSTER] - blocks[k, FIRST_CLUSTER])
+        blocks[k, N_LAYERS] = _count_layers(member[first:last], blocks[k + 1, FIRST_CLUSTER] - blocks[k, FIRST_CLUSTER])
 
 
-@builder
+@allocating_helper
 def _order(cluster: Array, stratum: Array, blocks: Array, clusters: int) -> Array:
     """By block, stratum, turn and cluster."""
     size = cluster.size
@@ -277,12 +289,12 @@ def _order(cluster: Array, stratum: Array, blocks: Array, clusters: int) -> Arra
     return order
 
 
-@kernel("i", Data)
-def arrange(tabulate: int, data: Data) -> tuple[Array, ...]:
-    """The fields of ``Arranged``. ``tabulate`` is the address of a ``basis_tabulator``, or 0."""
+@kernel("i", LikelihoodData)
+def arrange_rows(tabulate: int, data: LikelihoodData) -> tuple[Array, ...]:
+    """The fields of ``ArrangedRows``. ``tabulate`` is the address of a ``basis_tabulator``, or 0."""
     size = data.cluster.size
     sizes = _tally(data.cluster, data.cluster[:0])
-    blocks = np.empty((2 * size // BLOCK + 3, 4), np.int64)  # any two in a row hold more than BLOCK rows
+    blocks = np.empty((2 * size // TIMES_PER_BLOCK + 3, 4), np.int64)  # any two in a row hold more than BLOCK rows
     blocks = blocks[: _divide(sizes, blocks) + 1]
     order = _order(data.cluster, data.stratum, blocks, sizes.size)
     runs = np.empty((size + 1, 2), np.int64)
@@ -300,13 +312,13 @@ def arrange(tabulate: int, data: Data) -> tuple[Array, ...]:
     given = (data.log_time, data.log_entry, data.log_upper)
     times = 1 + (UPPER if data.log_upper.size else min(data.log_entry.size, ENTRY))
     log_times = np.empty((times, size))
-    tables = np.empty((times, CURVES * (data.basis.shape[1] - 1) * size if tabulate else 0))
+    tables = np.empty((times, N_CURVES * (data.basis.shape[1] - 1) * size if tabulate else 0))
     for time in range(times):
         _take(given[time], order, log_times[time])
         for k in range(blocks.shape[0] - 1 if tabulate else 0):
             first = blocks[k, FIRST_ROW]
             last = blocks[k + 1, FIRST_ROW]
-            table = table_of(tables[time], data.basis, first, last)
+            table = block_basis_table(tables[time], data.basis, first, last)
             _call_basis_tabulator(tabulate, (log_times[time, first:last], data.log_unit[0], data.basis, table))
 
     events = _tally(data.cluster, data.exact)

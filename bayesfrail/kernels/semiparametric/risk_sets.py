@@ -9,7 +9,7 @@ Indices are made unsigned where speed matters, so that numba does not test for n
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import helper, kernel
+from bayesfrail.kernels._numba.jit import kernel, kernel_helper
 
 _COMPARE = 0  # the action of a step that neither adds a row nor removes one
 
@@ -19,7 +19,7 @@ _FROM_CUT = 1
 
 
 @kernel("f1 i1")
-def cumulate(jumps: Array, opens: Array) -> Array:
+def cumsum_within_strata(jumps: Array, opens: Array) -> Array:
     """The running sum within each stratum."""
     result = np.empty(jumps.size)
     total = 0.0
@@ -30,7 +30,7 @@ def cumulate(jumps: Array, opens: Array) -> Array:
 
 
 @kernel("f1 f1 i1 i1 i1 i")
-def exposure(cumulative: Array, risk: Array, low: Array, high: Array, group: Array, size: int) -> Array:
+def group_exposures(cumulative: Array, risk: Array, low: Array, high: Array, group: Array, size: int) -> Array:
     """For each group of rows, the sum of ``risk`` times the growth of ``cumulative`` while the row was at risk."""
     result = np.zeros(size)
     for j in range(high.size):
@@ -40,7 +40,7 @@ def exposure(cumulative: Array, risk: Array, low: Array, high: Array, group: Arr
 
 
 @kernel("f1 f1 i1 i1 i1 i1")
-def at_risk(factor: Array, risk: Array, low: Array, high: Array, group: Array, opens: Array) -> Array:
+def risk_set_sums(factor: Array, risk: Array, low: Array, high: Array, group: Array, opens: Array) -> Array:
     """For each slot, the sum over the rows at risk of ``risk`` times their group's ``factor``.
 
     Going back in time, a row joins the sum at ``high`` and leaves it at ``low``.
@@ -58,7 +58,7 @@ def at_risk(factor: Array, risk: Array, low: Array, high: Array, group: Array, o
     return result
 
 
-@helper
+@kernel_helper
 def _weight_below(tree: Array, rank: int) -> float:
     """The weight that a Fenwick tree holds at lower ranks."""
     total = 0.0
@@ -69,7 +69,7 @@ def _weight_below(tree: Array, rank: int) -> float:
     return total
 
 
-@helper
+@kernel_helper
 def _add_weight(tree: Array, rank: int, weight: float) -> None:
     """Add to the weight that a Fenwick tree holds at a rank."""
     node = rank + 1
@@ -79,7 +79,7 @@ def _add_weight(tree: Array, rank: int, weight: float) -> None:
 
 
 @kernel("i1 i1 f1 i")
-def concordance(rank: Array, action: Array, weight: Array, ranks: int) -> tuple[float, float]:
+def count_concordant_pairs(rank: Array, action: Array, weight: Array, ranks: int) -> tuple[float, float]:
     """Concordant and comparable pairs, counting a tied score as half, with a Fenwick tree over the scores' ranks.
 
     The steps come in order of falling time. Action 1 adds a row to the risk set, -1 removes it, and 0 compares an
@@ -100,14 +100,14 @@ def concordance(rank: Array, action: Array, weight: Array, ranks: int) -> tuple[
     return concordant, comparable
 
 
-@helper
+@kernel_helper
 def _surviving(deaths: float, size: float, least: float) -> float:
     """The share of a risk set that survives. Fewer deaths than ``least`` are the rounding error of none."""
     return 1 - deaths / max(size, deaths) if deaths > least else 1.0
 
 
 @kernel("i1 i1 i1 f1 i1 f1 f1")
-def split_survival(
+def kaplan_meier_by_cutpoint(
     low: Array, high: Array, event: Array, weight: Array, cuts: Array, size: Array, deaths: Array
 ) -> Array:
     """Kaplan-Meier survival past all the slots, of the rows before each cut and of the rows from it on.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfrail.kernels._numba.jit import fused, helper, inlined
-from bayesfrail.kernels.special.elementary import exp, log, log1p, log_plus
+from bayesfrail.kernels._numba.jit import inlined, inlined_fma, kernel_helper
+from bayesfrail.kernels.special.elementary import exp, log, log1p, log_with_correction
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 TINY = 1e-300  # stands in for 0 where its log or its reciprocal must be finite
@@ -21,16 +21,16 @@ _MILLS_FRACTION_FROM = 7  # the slope z * ratio - 1 cancels as z grows, while th
 _MILLS_FRACTION_TERMS = 20
 
 
-class Survival(NamedTuple):
+class SurvivalValues(NamedTuple):
     """A survival function ``S`` at one point."""
 
-    log: float
+    log_survival: float
     hazard: float
     log_hazard: float
-    by_tail: float  # d log S / d log tail, for the tail that S was found from
+    grad_log_tail: float  # d log S / d log tail, for the tail that S was found from
 
 
-@fused
+@inlined_fma
 def exprel2(y: float) -> tuple[float, float]:
     """``(exp(y) - 1 - y) / y**2`` and its derivative."""
     if abs(y) > _EXPREL2_SERIES_LIMIT:
@@ -52,7 +52,7 @@ def softplus(x: float) -> float:
 
 
 @inlined
-def stirling(q: float) -> tuple[float, float]:
+def stirling_error(q: float) -> tuple[float, float]:
     """The error of Stirling's formula for ``lgamma(1 / q)``, and its derivative in ``q``.
 
     With ``a = 1 / q``, the error is ``lgamma(a) - (a - 1/2) log(a) + a - log(2 pi) / 2``. Unless ``a`` is large enough
@@ -76,8 +76,8 @@ def stirling(q: float) -> tuple[float, float]:
     return series if is_large else stepped, series_by_r if is_large else -stepped_by_a * a * a
 
 
-@helper
-def mills(z: float) -> tuple[float, float]:
+@kernel_helper
+def mills_ratio(z: float) -> tuple[float, float]:
     """The normal tail over its density at ``z >= 0``, and the derivative.
 
     Far out it is Laplace's continued fraction, ``1 / (z + 1 / (z + 2 / (z + ...)))``.
@@ -93,7 +93,7 @@ def mills(z: float) -> tuple[float, float]:
 
 
 @inlined
-def survival(log_density: float, is_right: bool, ratio: float) -> Survival:
+def survival_from_tail(log_density: float, is_right: bool, ratio: float) -> SurvivalValues:
     """The survival function, from either tail given as ``density * ratio``.
 
     It is the density times the ratio, or 1 less the tail. One logarithm serves both, so that a loop vectorises.
@@ -103,10 +103,10 @@ def survival(log_density: float, is_right: bool, ratio: float) -> Survival:
     factor = ratio if is_right else 1 - tail
     inverse = 1 / factor
     lost_to_rounding = (-tail - (factor - 1)) * inverse
-    log_factor = log_plus(factor, 0.0 if is_right else lost_to_rounding)
-    return Survival(
-        log=log_factor + (log_density if is_right else 0.0),
+    log_factor = log_with_correction(factor, 0.0 if is_right else lost_to_rounding)
+    return SurvivalValues(
+        log_survival=log_factor + (log_density if is_right else 0.0),
         hazard=inverse * (1.0 if is_right else density),
         log_hazard=(0.0 if is_right else log_density) - log_factor,
-        by_tail=1.0 if is_right else -tail * inverse,
+        grad_log_tail=1.0 if is_right else -tail * inverse,
     )

@@ -3,14 +3,14 @@
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.intrinsics import on_stack
-from bayesfrail.kernels._numba.jit import fused, kernel, summing
+from bayesfrail.kernels._numba.intrinsics import stack_allocator
+from bayesfrail.kernels._numba.jit import inlined_fma, kernel, reassociating_helper
 
 _BATCH = 512  # points that go through the recurrence together
-_new_row = on_stack(_BATCH)
+_new_row = stack_allocator(_BATCH)
 
 
-@fused
+@inlined_fma
 def _clenshaw(coefficients: Array, x: Array, sums: Array) -> None:
     later = _new_row()
     latest = _new_row()
@@ -27,7 +27,7 @@ def _clenshaw(coefficients: Array, x: Array, sums: Array) -> None:
 
 
 @kernel("f2 f2")
-def evaluate(coefficients: Array, x: Array) -> Array:
+def evaluate_series(coefficients: Array, x: Array) -> Array:
     """The sum of each series at each of its points."""
     sums = np.empty(x.shape)
     for m in range(x.shape[0]):
@@ -36,7 +36,7 @@ def evaluate(coefficients: Array, x: Array) -> Array:
     return sums
 
 
-@summing
+@reassociating_helper
 def _add_moments(x: Array, weights: Array, moments: Array) -> None:
     """The weights are carried through ``T[k + 1] = 2 x T[k] - T[k - 1]``, in which ``T[-1]`` is ``x``."""
     before = _new_row()
@@ -55,7 +55,7 @@ def _add_moments(x: Array, weights: Array, moments: Array) -> None:
 
 
 @kernel("f2 f2 i")
-def moments(x: Array, weights: Array, terms: int) -> Array:
+def weighted_moments(x: Array, weights: Array, terms: int) -> Array:
     """For each row of ``x``, the weighted sum over its points of each of the first polynomials.
 
     ``weights`` has as many rows, or one for all.

@@ -10,8 +10,8 @@ import math
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from bayesfrail.kernels._numba.intrinsics import bits_of, from_bits
-from bayesfrail.kernels._numba.jit import fused
+from bayesfrail.kernels._numba.intrinsics import float_from_bits, float_to_bits
+from bayesfrail.kernels._numba.jit import inlined_fma
 
 # The layout of a float.
 _FRACTION_BITS = 52
@@ -49,7 +49,7 @@ _EXP_SERIES = _economised([1 / math.factorial(n) for n in range(2, 16)], 10, -_M
 _ATANH_SERIES = _economised([2 / n for n in range(3, 27, 2)], 8, 0.0, _MOST_S**2)
 
 
-@fused
+@inlined_fma
 def _eight_terms(c: tuple[float, ...], x: float) -> float:
     """Of the polynomial with the coefficients ``c``, by Estrin's scheme."""
     x2 = x * x
@@ -58,13 +58,13 @@ def _eight_terms(c: tuple[float, ...], x: float) -> float:
     return low + (x2 * x2) * high
 
 
-@fused
+@inlined_fma
 def _ten_terms(c: tuple[float, ...], x: float) -> float:
     x4 = (x * x) * (x * x)
     return _eight_terms(c, x) + (x4 * x4) * (c[8] + x * c[9])
 
 
-@fused
+@inlined_fma
 def _reduce(x: float) -> tuple[float, float, float]:
     """The whole number ``k`` for which ``r = x - k log(2)`` is least; ``r``; and the exact head of ``r``."""
     k = (x * _PER_LOG_2 + _ROUNDER) - _ROUNDER
@@ -72,22 +72,22 @@ def _reduce(x: float) -> tuple[float, float, float]:
     return k, head - k * _LOG_2_LOW, head
 
 
-@fused
+@inlined_fma
 def _in_halves(k: float) -> tuple[float, float]:
     """Two normal numbers whose product is ``2**k``. Only the lowest bits of the sum reach the exponents."""
-    exponents = bits_of(k + (_ROUNDER + 2 * _BIAS))
+    exponents = float_to_bits(k + (_ROUNDER + 2 * _BIAS))
     half = exponents >> 1
-    return from_bits(half << _FRACTION_BITS), from_bits((exponents - half) << _FRACTION_BITS)
+    return float_from_bits(half << _FRACTION_BITS), float_from_bits((exponents - half) << _FRACTION_BITS)
 
 
-@fused
+@inlined_fma
 def _clip(x: float, low: float, high: float) -> float:
     """NaN passes through."""
     x = low if x < low else x
     return high if x > high else x
 
 
-@fused
+@inlined_fma
 def exp(x: float) -> float:
     """``2**k exp(r)``."""
     k, r, _ = _reduce(_clip(x, _UNDERFLOWS, _OVERFLOWS))
@@ -96,16 +96,16 @@ def exp(x: float) -> float:
     return (first + first * excess) * second
 
 
-@fused
-def normal_exp(x: float) -> float:
+@inlined_fma
+def fast_exp(x: float) -> float:
     """A quicker ``exp``, which is never below ``exp(-700)`` and is infinite above ``exp(700)``."""
     k, r, _ = _reduce(-_NORMAL if x < -_NORMAL else x)
-    scale = from_bits(bits_of(k + (_ROUNDER + _BIAS)) << _FRACTION_BITS)
+    scale = float_from_bits(float_to_bits(k + (_ROUNDER + _BIAS)) << _FRACTION_BITS)
     value = scale + scale * (r + r * r * _ten_terms(_EXP_SERIES, r))
     return math.inf if x > _NORMAL else value
 
 
-@fused
+@inlined_fma
 def expm1(x: float) -> float:
     """``exp(x) - 1``, as ``2**k (1 - 2**-k + expm1(r))``."""
     k, r, head = _reduce(_clip(x, -_LOST_BESIDE_ONE, _OVERFLOWS))
@@ -116,18 +116,18 @@ def expm1(x: float) -> float:
     return ((leading + head) + tail) * first * second
 
 
-@fused
-def log_plus(x: float, extra: float) -> float:
+@inlined_fma
+def log_with_correction(x: float, extra: float) -> float:
     """``log(x)``, plus something near its rounding error.
 
     With ``x = 2**k (1 + f)`` and ``1 + f`` within a factor of root 2 of 1, ``log(1 + f) = 2 atanh(f / (2 + f))``. Its
     first two terms in ``f`` are taken out, so that the division's rounding touches only what is small.
     """
     is_subnormal = x < _LEAST_NORMAL
-    bits = bits_of(x * 2.0**_LIFT if is_subnormal else x)
+    bits = float_to_bits(x * 2.0**_LIFT if is_subnormal else x)
     exponent = (bits - _ROOT_HALF_BITS) >> _FRACTION_BITS
-    mantissa = from_bits(bits - (exponent << _FRACTION_BITS))
-    k = from_bits(bits_of(_ROUNDER) + exponent) - (_ROUNDER + _LIFT if is_subnormal else _ROUNDER)
+    mantissa = float_from_bits(bits - (exponent << _FRACTION_BITS))
+    k = float_from_bits(float_to_bits(_ROUNDER) + exponent) - (_ROUNDER + _LIFT if is_subnormal else _ROUNDER)
 
     f = mantissa - 1
     s = f / (mantissa + 1)
@@ -142,14 +142,14 @@ def log_plus(x: float, extra: float) -> float:
     return value if 0 < x < math.inf else at_end
 
 
-@fused
+@inlined_fma
 def log(x: float) -> float:
     """The natural logarithm."""
-    return log_plus(x, 0.0)
+    return log_with_correction(x, 0.0)
 
 
-@fused
+@inlined_fma
 def log1p(x: float) -> float:
     """``log(1 + x)``, with what the sum's rounding lost put back."""
     rounded = 1 + x
-    return log_plus(rounded, (x - (rounded - 1)) / rounded)
+    return log_with_correction(rounded, (x - (rounded - 1)) / rounded)

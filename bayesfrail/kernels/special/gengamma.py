@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.intrinsics import on_stack
-from bayesfrail.kernels._numba.jit import helper, inlined
-from bayesfrail.kernels.special.cancellation_free import HALF_LOG_2PI, exprel2, mills, stirling
+from bayesfrail.kernels._numba.intrinsics import stack_allocator
+from bayesfrail.kernels._numba.jit import inlined, kernel_helper
+from bayesfrail.kernels.special.cancellation_free import HALF_LOG_2PI, exprel2, mills_ratio, stirling_error
 from bayesfrail.kernels.special.elementary import exp
 
 _SERIES_TERMS = 64
@@ -35,17 +35,17 @@ _LEAST_RATIO = 1e-308  # for a tail whose density is 0: about the least number w
 
 # A batch has a column for each point. Its caller fills the first three rows and prepares the next, which hold
 # Stirling's error in lgamma(a). ``tail_at`` reads the last.
-BATCH = 128
-new_batch = on_stack(19, BATCH)
-W, DW, Q_OF, _ERROR, ERROR_BY_Q, _EXP_ERROR = range(6)
+BATCH_SIZE = 128
+new_batch = stack_allocator(19, BATCH_SIZE)
+W_ROW, DW_DQ_ROW, Q_ROW, _ERROR, STIRLING_GRAD_Q_ROW, _EXP_ERROR = range(6)
 _BEND, _D_BEND, _LAM, _DY, _POLYNOMIAL, _POLYNOMIAL_BY_ETA, _POLYNOMIAL_BY_Q = range(6, 13)
 _LOG_DENSITY, _DENSITY_BY_W, _DENSITY_BY_Q, _IS_RIGHT, _RATIO, _RATIO_BY_Q = range(13, 19)
 
 # The points of a batch that need one method: their places in it, ``Q``, ``lam`` and ``dy``; and the method's results.
-_new_group = on_stack(6, BATCH)
+_new_group = stack_allocator(6, BATCH_SIZE)
 _PLACE, _OWN_Q, _OWN_LAM, _OWN_DY, _VALUE, _CHANGE = range(6)
-_new_row = on_stack(BATCH)
-_new_pair = on_stack(2, BATCH)
+_new_row = stack_allocator(BATCH_SIZE)
+_new_pair = stack_allocator(2, BATCH_SIZE)
 
 # lgamma(1 + a) = -a * (euler - a * (zeta(2) / 2 - a * (zeta(3) / 3 - ...)))
 _ZETA = (
@@ -60,21 +60,21 @@ _ZETA = (
 )
 
 
-class Density(NamedTuple):
+class GengammaLogDensity(NamedTuple):
     """The log density of ``w``, and its partial derivatives."""
 
-    log: float
-    by_w: float
-    by_Q: float
+    value: float
+    grad_w: float
+    grad_Q: float
 
 
-class GammaTail(NamedTuple):
+class GengammaTail(NamedTuple):
     """One tail of the law at ``w``."""
 
-    density: Density
+    log_density: GengammaLogDensity
     is_right: bool
     ratio: float  # the tail over the density
-    ratio_by_Q: float  # the derivative of the ratio's log, while w moves at the rate dw
+    log_ratio_grad_Q: float  # the derivative of the ratio's log, while w moves at the rate dw
 
 
 def _temme_coefficients() -> Array:
@@ -95,40 +95,42 @@ _TEMME = _temme_coefficients()
 
 @inlined
 def _set_shape(batch: Array, i: int, Q: float) -> None:
-    error, error_by_q = stirling(Q * Q)
-    batch[Q_OF, i] = Q
+    error, error_by_q = stirling_error(Q * Q)
+    batch[Q_ROW, i] = Q
     batch[_ERROR, i] = error
-    batch[ERROR_BY_Q, i] = 2 * Q * error_by_q
+    batch[STIRLING_GRAD_Q_ROW, i] = 2 * Q * error_by_q
     batch[_EXP_ERROR, i] = exp(error)
 
 
-@helper
-def prepare(batch: Array, size: int, Q: float) -> None:
+@kernel_helper
+def prepare_shared_shape(batch: Array, size: int, Q: float) -> None:
     """Give so many points one ``Q``, with all that depends on it alone."""
     _set_shape(batch, 0, Q)
-    for row in (Q_OF, _ERROR, ERROR_BY_Q, _EXP_ERROR):
+    for row in (Q_ROW, _ERROR, STIRLING_GRAD_Q_ROW, _EXP_ERROR):
         shared = batch[row, 0]
         for i in range(size):
             batch[row, i] = shared
 
 
-@helper
-def prepare_each(batch: Array, size: int) -> None:
+@kernel_helper
+def prepare_pointwise_shapes(batch: Array, size: int) -> None:
     """The same for points that have been given their own."""
     for i in range(size):
-        _set_shape(batch, i, batch[Q_OF, i])
+        _set_shape(batch, i, batch[Q_ROW, i])
 
 
 @inlined
-def density_at(w: float, Q: float, bend: float, d_bend: float, error: float, error_by_Q: float) -> Density:
+def log_density_at(
+    w: float, Q: float, bend: float, d_bend: float, error: float, error_by_Q: float
+) -> GengammaLogDensity:
     """``-w**2 bend - log(2 pi) / 2 - error``, given ``bend = exprel2(y)``, Stirling's error, and their slopes."""
     log = -w * w * bend - HALF_LOG_2PI - error
     by_w = -w * (1 + Q * w * bend)
     by_Q = -w * w * w * d_bend - error_by_Q
-    return Density(log, by_w, by_Q)
+    return GengammaLogDensity(log, by_w, by_Q)
 
 
-@helper
+@kernel_helper
 def _sum_polynomials(batch: Array, size: int) -> None:
     """Those of Temme's expansion, by Horner's rule.
 
@@ -138,7 +140,7 @@ def _sum_polynomials(batch: Array, size: int) -> None:
     later = _new_pair()
     later_by_Q = _new_pair()
     for i in range(size):
-        eta[i] = batch[Q_OF, i] * batch[W, i] * math.sqrt(2 * batch[_BEND, i])
+        eta[i] = batch[Q_ROW, i] * batch[W_ROW, i] * math.sqrt(2 * batch[_BEND, i])
         later[0, i] = later[1, i] = later_by_Q[0, i] = later_by_Q[1, i] = 0.0
         batch[_POLYNOMIAL, i] = batch[_POLYNOMIAL_BY_ETA, i] = batch[_POLYNOMIAL_BY_Q, i] = 0.0
     polynomial = batch[_POLYNOMIAL]
@@ -149,7 +151,7 @@ def _sum_polynomials(batch: Array, size: int) -> None:
         coefficient_by_Q = later_by_Q[n % 2]
         temme = _TEMME[n]
         for i in range(size):
-            Q = batch[Q_OF, i]
+            Q = batch[Q_ROW, i]
             coefficient_by_Q[i] = (n + 1) * Q * (2 * coefficient[i] + Q * coefficient_by_Q[i])
             coefficient[i] = temme + (n + 1) * Q * Q * coefficient[i]
         for i in range(size):
@@ -164,25 +166,25 @@ def _uniform(batch: Array, i: int) -> tuple[float, float]:
 
     The ratio is ``exp(error) mills(|eta / Q|) + sign(w) Q polynomial(eta)``, where ``eta**2 / 2 = lam - 1 - y``.
     """
-    w = batch[W, i]
-    Q = batch[Q_OF, i]
+    w = batch[W_ROW, i]
+    Q = batch[Q_ROW, i]
     polynomial = batch[_POLYNOMIAL, i]
     exprel = 1 + Q * w * batch[_BEND, i]
     root = math.sqrt(2 * batch[_BEND, i])
     side = 1.0 if w >= 0 else -1.0
 
-    normal, d_normal = mills(abs(w) * root)
+    normal, d_normal = mills_ratio(abs(w) * root)
     scale = batch[_EXP_ERROR, i]
     ratio = scale * normal + side * Q * polynomial
 
-    normal_change = side * d_normal * (w * w * batch[_D_BEND, i] + batch[DW, i] * exprel) / root
+    normal_change = side * d_normal * (w * w * batch[_D_BEND, i] + batch[DW_DQ_ROW, i] * exprel) / root
     polynomial_change = batch[_POLYNOMIAL_BY_Q, i] + batch[_POLYNOMIAL_BY_ETA, i] * batch[_DY, i] * exprel / root
-    change = scale * (batch[ERROR_BY_Q, i] * normal + normal_change)
+    change = scale * (batch[STIRLING_GRAD_Q_ROW, i] * normal + normal_change)
     change += side * (polynomial + Q * polynomial_change)
     return ratio, change / ratio
 
 
-@helper
+@kernel_helper
 def _series(group: Array, size: int, is_shared: bool) -> None:
     """The lower incomplete gamma over ``|Q| density``, and the derivative of its log in ``Q``.
 
@@ -217,7 +219,7 @@ def _series(group: Array, size: int, is_shared: bool) -> None:
         group[_CHANGE, i] = change[i] / total[i]
 
 
-@helper
+@kernel_helper
 def _fraction(group: Array, size: int) -> None:
     """The upper incomplete gamma over ``|Q| density``, and the derivative of its log in ``Q``.
 
@@ -248,7 +250,7 @@ def _fraction(group: Array, size: int) -> None:
         group[_CHANGE, i] = -(lam * ratio * group[_OWN_DY, i] + (2 * Q - d_rest[i]) * ratio)
 
 
-@helper
+@kernel_helper
 def _small_shape(y: float, dy: float, Q: float) -> tuple[float, float]:
     """The upper incomplete gamma for a tiny shape, and the derivative of its log in ``Q``.
 
@@ -281,7 +283,7 @@ def _small_shape(y: float, dy: float, Q: float) -> tuple[float, float]:
 
 
 @inlined
-def _set_density(batch: Array, i: int, density: Density) -> None:
+def _set_density(batch: Array, i: int, density: GengammaLogDensity) -> None:
     batch[_LOG_DENSITY, i], batch[_DENSITY_BY_W, i], batch[_DENSITY_BY_Q, i] = density
 
 
@@ -293,23 +295,23 @@ def _set_tail(batch: Array, i: int, is_right: bool, ratio: float, ratio_by_Q: fl
 
 
 @inlined
-def tail_at(batch: Array, i: int) -> GammaTail:
+def tail_at(batch: Array, i: int) -> GengammaTail:
     """What ``find_tails`` has found for one point."""
-    density = Density(batch[_LOG_DENSITY, i], batch[_DENSITY_BY_W, i], batch[_DENSITY_BY_Q, i])
-    return GammaTail(density, batch[_IS_RIGHT, i] > 0, batch[_RATIO, i], batch[_RATIO_BY_Q, i])
+    density = GengammaLogDensity(batch[_LOG_DENSITY, i], batch[_DENSITY_BY_W, i], batch[_DENSITY_BY_Q, i])
+    return GengammaTail(density, batch[_IS_RIGHT, i] > 0, batch[_RATIO, i], batch[_RATIO_BY_Q, i])
 
 
 @inlined
 def _join(group: Array, size: int, batch: Array, i: int) -> int:
     """Add a point to a group, and give the group's new size."""
     group[_PLACE, size] = i
-    group[_OWN_Q, size] = batch[Q_OF, i]
+    group[_OWN_Q, size] = batch[Q_ROW, i]
     group[_OWN_LAM, size] = batch[_LAM, i]
     group[_OWN_DY, size] = batch[_DY, i]
     return size + 1
 
 
-@helper
+@kernel_helper
 def _hand_back(group: Array, size: int, batch: Array, side: float) -> None:
     """``side`` is 1 for the upper incomplete gamma, and -1 for the lower."""
     for k in range(size):
@@ -320,19 +322,19 @@ def _hand_back(group: Array, size: int, batch: Array, side: float) -> None:
 @inlined
 def _find_densities(batch: Array, size: int) -> None:
     for i in range(size):
-        w = batch[W, i]
-        Q = batch[Q_OF, i]
+        w = batch[W_ROW, i]
+        Q = batch[Q_ROW, i]
         y = Q * w
         bend, d_bend = exprel2(y)
         batch[_BEND, i] = bend
         batch[_D_BEND, i] = d_bend
         batch[_LAM, i] = 1 + y * (1 + y * bend)
-        batch[_DY, i] = w + Q * batch[DW, i]
-        _set_density(batch, i, density_at(w, Q, bend, d_bend, batch[_ERROR, i], batch[ERROR_BY_Q, i]))
+        batch[_DY, i] = w + Q * batch[DW_DQ_ROW, i]
+        _set_density(batch, i, log_density_at(w, Q, bend, d_bend, batch[_ERROR, i], batch[STIRLING_GRAD_Q_ROW, i]))
 
 
-@helper
-def find_tails(batch: Array, size: int, is_shared: bool) -> None:
+@kernel_helper
+def compute_tails(batch: Array, size: int, is_shared: bool) -> None:
     """The law at each of a prepared batch's first points, by whichever method suits."""
     for_series = _new_group()
     for_fraction = _new_group()
@@ -340,14 +342,14 @@ def find_tails(batch: Array, size: int, is_shared: bool) -> None:
     has_polynomials = False
     _find_densities(batch, size)
     for i in range(size):
-        w = batch[W, i]
-        Q = batch[Q_OF, i]
+        w = batch[W_ROW, i]
+        Q = batch[Q_ROW, i]
         q = Q * Q
         y = Q * w
         if math.isnan(y) and not math.isinf(w):
             _set_tail(batch, i, True, math.nan, math.nan)
         elif y > _MAX_Y or abs(w) > _MAX_W:
-            _set_density(batch, i, Density(-math.inf, 0.0, 0.0))
+            _set_density(batch, i, GengammaLogDensity(-math.inf, 0.0, 0.0))
             _set_tail(batch, i, w > 0, _LEAST_RATIO, 0.0)
         elif q <= _UNIFORM_MAX_Q2 and y * y * batch[_BEND, i] <= 0.5:  # that is, |eta| <= 1
             if not has_polynomials:
@@ -359,9 +361,9 @@ def find_tails(batch: Array, size: int, is_shared: bool) -> None:
             in_fraction = _join(for_fraction, in_fraction, batch, i)
         elif q > _SMALL_SHAPE_MIN_Q2 and y > -0.5 * q:  # the lower tail is then above about exp(-1/2)
             upper, change = _small_shape(y, batch[_DY, i], Q)
-            density = tail_at(batch, i).density
-            change -= density.by_Q + density.by_w * batch[DW, i]
-            _set_tail(batch, i, Q > 0, upper * math.exp(-density.log), change)
+            density = tail_at(batch, i).log_density
+            change -= density.grad_Q + density.grad_w * batch[DW_DQ_ROW, i]
+            _set_tail(batch, i, Q > 0, upper * math.exp(-density.value), change)
         else:
             in_series = _join(for_series, in_series, batch, i)
     if in_series:

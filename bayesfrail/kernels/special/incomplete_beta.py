@@ -11,53 +11,55 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import helper, inlined, kernel
-from bayesfrail.kernels.special.cancellation_free import HALF_LOG_2PI, softplus, stirling, survival
+from bayesfrail.kernels._numba.jit import inlined, kernel, kernel_helper
+from bayesfrail.kernels.special.cancellation_free import HALF_LOG_2PI, softplus, stirling_error, survival_from_tail
 
 _MAX_TERMS = 50_000
 _QUIET_TERMS = 2  # odd and even terms differ in form, so one of each must change nothing
 _FAR_Y = 30  # past this, a form without exp(|y|) is used, since that may overflow
 
 
-class Normaliser(NamedTuple):
+class BetaLogNormalizer(NamedTuple):
     """The constant term of the log density."""
 
-    log: float
-    by_a: float
-    by_b: float
+    value: float
+    grad_log_a: float
+    grad_log_b: float
 
 
-class Unnormalised(NamedTuple):
+class UnnormalizedLogDensity(NamedTuple):
     """The log density, less its constant term."""
 
-    log: float
-    by_y: float
-    by_a: float
-    by_b: float
+    value: float
+    grad_y: float
+    grad_log_a: float
+    grad_log_b: float
 
 
 class BetaTail(NamedTuple):
     """One tail of the law at ``y``."""
 
-    density: Unnormalised
+    log_density: UnnormalizedLogDensity
     is_right: bool
     ratio: float  # the tail over the density
-    ratio_by_a: float  # of the ratio's log
-    ratio_by_b: float
+    log_ratio_grad_log_a: float  # of the ratio's log
+    log_ratio_grad_log_b: float
 
 
-@helper
-def normaliser(a: float, b: float) -> Normaliser:
+@kernel_helper
+def beta_log_normalizer(a: float, b: float) -> BetaLogNormalizer:
     """Stirling's error in ``-log B(a, b)``, less ``log(2 pi) / 2``."""
-    error_sum, slope_sum = stirling(1 / (a + b))
-    error_first, slope_first = stirling(1 / a)
-    error_second, slope_second = stirling(1 / b)
+    error_sum, slope_sum = stirling_error(1 / (a + b))
+    error_first, slope_first = stirling_error(1 / a)
+    error_second, slope_second = stirling_error(1 / b)
     slope_sum /= (a + b) ** 2
     log = error_sum - error_first - error_second - HALF_LOG_2PI
-    return Normaliser(log, by_a=slope_first / a - a * slope_sum, by_b=slope_second / b - b * slope_sum)
+    return BetaLogNormalizer(
+        log, grad_log_a=slope_first / a - a * slope_sum, grad_log_b=slope_second / b - b * slope_sum
+    )
 
 
-@helper
+@kernel_helper
 def _numerator(n: int, a: float, b: float, x: float, log_x_a: float) -> tuple[float, float, float]:
     """The continued fraction's ``n``-th numerator, and its derivatives in ``log a`` and ``log b``."""
     m = n // 2
@@ -75,7 +77,7 @@ def _numerator(n: int, a: float, b: float, x: float, log_x_a: float) -> tuple[fl
     return term, term_a, term_b
 
 
-@helper
+@kernel_helper
 def _fraction(a: float, b: float, x: float, log_x_a: float) -> tuple[float, float, float]:
     """The lower tail over ``x**a (1 - x)**b / B(a, b)``, and the derivatives of its log in ``log a`` and ``log b``.
 
@@ -138,7 +140,9 @@ def beta_tail(y: float, a: float, b: float) -> BetaTail:
         log_r_over_rest = log_p_over_x + y
     log_density = -a * log_p_over_x - b * log_r_over_rest
     by_y = a * rest - b * x
-    density = Unnormalised(log_density, by_y, by_a=by_y - a * log_p_over_x, by_b=-by_y - b * log_r_over_rest)
+    density = UnnormalizedLogDensity(
+        log_density, by_y, grad_log_a=by_y - a * log_p_over_x, grad_log_b=-by_y - b * log_r_over_rest
+    )
 
     is_right = x * (b + 1) > rest * (a + 1)
     if is_right:
@@ -146,7 +150,9 @@ def beta_tail(y: float, a: float, b: float) -> BetaTail:
     else:
         ratio, by_a, by_b = _fraction(a, b, x, rest)
     unit = math.sqrt(1 / a + 1 / b)
-    return BetaTail(density, is_right, ratio / unit, ratio_by_a=by_a + r / 2, ratio_by_b=by_b + p / 2)
+    return BetaTail(
+        density, is_right, ratio / unit, log_ratio_grad_log_a=by_a + r / 2, log_ratio_grad_log_b=by_b + p / 2
+    )
 
 
 @kernel("f2 f1 f1")
@@ -164,7 +170,7 @@ def log_betainc(x: Array, first: Array, second: Array) -> tuple[Array, Array, Ar
         b = second[m]
         if not (a > 0 and b > 0):
             continue
-        constant = normaliser(a, b)
+        constant = beta_log_normalizer(a, b)
         for i in range(x.shape[1]):
             at = x[m, i]
             if at == 0 or at == 1:
@@ -174,12 +180,12 @@ def log_betainc(x: Array, first: Array, second: Array) -> tuple[Array, Array, Ar
             elif 0 < at < 1:
                 tail = beta_tail(math.log(at / (1 - at) * b / a), a, b)
                 # The lower tail is the survival function of -y.
-                lower = survival(tail.density.log + constant.log, not tail.is_right, tail.ratio)
+                lower = survival_from_tail(tail.log_density.value + constant.value, not tail.is_right, tail.ratio)
                 by_y = lower.hazard / math.sqrt(1 / a + 1 / b)
-                tail_by_a = tail.density.by_a + constant.by_a + tail.ratio_by_a
-                tail_by_b = tail.density.by_b + constant.by_b + tail.ratio_by_b
-                value[m, i] = lower.log
+                tail_by_a = tail.log_density.grad_log_a + constant.grad_log_a + tail.log_ratio_grad_log_a
+                tail_by_b = tail.log_density.grad_log_b + constant.grad_log_b + tail.log_ratio_grad_log_b
+                value[m, i] = lower.log_survival
                 d_x[m, i] = by_y / (at * (1 - at))
-                d_first[m, i] = (lower.by_tail * tail_by_a - by_y) / a
-                d_second[m, i] = (lower.by_tail * tail_by_b + by_y) / b
+                d_first[m, i] = (lower.grad_log_tail * tail_by_a - by_y) / a
+                d_second[m, i] = (lower.grad_log_tail * tail_by_b + by_y) / b
     return value, d_x, d_first, d_second

@@ -1,6 +1,7 @@
 """Factorising the information of the group effects, by SuperLU where it is sparse and by LAPACK where it is not.
 
-A matrix is the vector of its entries on a ``Pattern``, as ``kernels.sparse`` describes. Its rows are eliminated in the
+A matrix is the vector of its entries on a ``SparsityPattern``, as ``kernels.sparse`` describes. Its rows are eliminated
+in the
 order given, which should be from the finest level to the coarsest.
 """
 
@@ -23,10 +24,10 @@ _ALMOST_SINGULAR = 1e-6  # added to a graph's Laplacian, so that no entry of its
 _MOST_PROBES = 200
 
 
-class Vectors(NamedTuple):
+class SparseRowIndex(NamedTuple):
     """Where some sparse vectors have their entries."""
 
-    bounds: Array
+    indptr: Array
     indices: Array
 
 
@@ -35,12 +36,12 @@ def _superlu(matrix: sparse.csc_array) -> linalg.SuperLU:
     return linalg.splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
 
-def _filled(vectors: Vectors, size: int) -> sparse.csc_array | None:
+def _filled(vectors: SparseRowIndex, size: int) -> sparse.csc_array | None:
     """A matrix with the pattern of the factor, or None if it is as well to take that as full."""
     if size <= _SMALL:
         return None
-    shape = (len(vectors.bounds) - 1, size)
-    incidence = sparse.csr_array((np.ones(len(vectors.indices)), vectors.indices, vectors.bounds), shape)
+    shape = (len(vectors.indptr) - 1, size)
+    incidence = sparse.csr_array((np.ones(len(vectors.indices)), vectors.indices, vectors.indptr), shape)
     joined = (incidence.T @ incidence).sign()
     if joined.nnz > _CROWDED * size**2:
         return None
@@ -48,7 +49,7 @@ def _filled(vectors: Vectors, size: int) -> sparse.csc_array | None:
     return _superlu(sparse.csc_array(laplacian)).L.sorted_indices()
 
 
-class Pattern:
+class SparsityPattern:
     """The entries of the Cholesky factor of any sum of outer products of some ``vectors``, and the identity.
 
     Attributes
@@ -60,60 +61,64 @@ class Pattern:
         The number of columns before those that are all full.
     """
 
-    def __init__(self, vectors: Vectors, size: int) -> None:
+    def __init__(self, vectors: SparseRowIndex, size: int) -> None:
         self.size = size
         filled = _filled(vectors, size)
         if filled is None:
-            self.firsts = np.append(0, np.cumsum(np.arange(size, 0, -1)))
-            _, self.rows = map(np.ascontiguousarray, np.triu_indices(size))
+            self.indptr = np.append(0, np.cumsum(np.arange(size, 0, -1)))
+            _, self.row_indices = map(np.ascontiguousarray, np.triu_indices(size))
         else:
-            self.firsts = filled.indptr.astype(np.int64)
-            self.rows = filled.indices.astype(np.int64)
-        is_sparse = np.diff(self.firsts) < np.arange(size, 0, -1)
-        self.head = int(np.flatnonzero(is_sparse).max(initial=-1)) + 1
+            self.indptr = filled.indptr.astype(np.int64)
+            self.row_indices = filled.indices.astype(np.int64)
+        is_sparse = np.diff(self.indptr) < np.arange(size, 0, -1)
+        self.n_sparse_columns = int(np.flatnonzero(is_sparse).max(initial=-1)) + 1
 
     @property
-    def diagonal(self) -> Array:
+    def diagonal_indices(self) -> Array:
         """The places of its entries."""
-        return self.firsts[:-1]
+        return self.indptr[:-1]
 
     def zeros(self) -> Array:
-        return np.zeros(len(self.rows))
+        return np.zeros(len(self.row_indices))
 
-    def places(self, rows: Array, columns: Array) -> Array:
+    def entry_indices(self, rows: Array, columns: Array) -> Array:
         """Of some entries, on either side of the diagonal. The two arguments broadcast."""
         rows, columns = np.broadcast_arrays(rows, columns)
-        return kernels.places(self.firsts, self.rows, rows.flatten(), columns.flatten()).reshape(rows.shape)
+        return kernels.entry_positions(self.indptr, self.row_indices, rows.flatten(), columns.flatten()).reshape(
+            rows.shape
+        )
 
-    def add_outer_products(self, matrix: Array, vectors: Vectors, values: Array, weights: Array) -> None:
+    def add_outer_products(self, matrix: Array, vectors: SparseRowIndex, values: Array, weights: Array) -> None:
         """Of each vector with itself, times its weight."""
-        kernels.add_outer_products(self.firsts, self.rows, *vectors, values.ravel(), weights, matrix)
+        kernels.add_outer_products(self.indptr, self.row_indices, *vectors, values.ravel(), weights, matrix)
 
-    def multiply(self, matrix: Array, vectors: Vectors, values: Array) -> Array:
+    def multiply(self, matrix: Array, vectors: SparseRowIndex, values: Array) -> Array:
         """The matrix times each vector, at that vector's own indices."""
-        return kernels.multiply(self.firsts, self.rows, matrix, *vectors, values.ravel()).reshape(values.shape)
+        return kernels.multiply_sparse_vectors(self.indptr, self.row_indices, matrix, *vectors, values.ravel()).reshape(
+            values.shape
+        )
 
-    def lower(self, entries: Array) -> sparse.csc_array:
+    def to_lower_csc(self, entries: Array) -> sparse.csc_array:
         """As SciPy holds it."""
-        return sparse.csc_array((entries, self.rows, self.firsts), (self.size, self.size))
+        return sparse.csc_array((entries, self.row_indices, self.indptr), (self.size, self.size))
 
     @cached_property
-    def whole(self) -> sparse.csc_array:
+    def symmetric_index_matrix(self) -> sparse.csc_array:
         """The symmetric matrix whose entries are their own places, plus 1."""
-        lower = self.lower(np.arange(1, len(self.rows) + 1))
+        lower = self.to_lower_csc(np.arange(1, len(self.row_indices) + 1))
         return sparse.csc_array(lower + sparse.tril(lower, -1).T)
 
-    def factorise(self, matrix: Array) -> "Factor | None":
+    def factorise(self, matrix: Array) -> "CholeskyFactor | None":
         """None unless the matrix is positive definite."""
         if not np.isfinite(matrix).all():
             return None
         try:
-            return (_SparseFactor if self.head else _DenseFactor)(self, matrix)
+            return (_SparseFactor if self.n_sparse_columns else _DenseFactor)(self, matrix)
         except (np.linalg.LinAlgError, RuntimeError):  # the second is SuperLU's, for a singular matrix
             return None
 
 
-class Factor(ABC):
+class CholeskyFactor(ABC):
     """A matrix as ``root @ root.T``.
 
     Attributes
@@ -122,30 +127,32 @@ class Factor(ABC):
     """
 
     log_determinant: float
-    _pattern: Pattern
+    _pattern: SparsityPattern
 
     @property
     @abstractmethod
-    def root(self) -> Array:
+    def entries(self) -> Array:
         """On the pattern."""
 
     @abstractmethod
     def solve(self, b: Array) -> Array:
         """The inverse times a vector."""
 
-    def inverse(self) -> Array:
+    def selected_inverse(self) -> Array:
         """Its entries on the pattern."""
         pattern = self._pattern
         inverse = pattern.zeros()
-        tail = slice(pattern.firsts[pattern.head], None)
-        with thread_pool.plain_blas:
-            of_root, _ = lapack.dtpttr(pattern.size - pattern.head, self.root[tail], uplo="L")
+        tail = slice(pattern.indptr[pattern.n_sparse_columns], None)
+        with thread_pool.single_threaded_blas:
+            of_root, _ = lapack.dtpttr(pattern.size - pattern.n_sparse_columns, self.entries[tail], uplo="L")
             of_inverse, _ = lapack.dpotri(of_root, lower=True, overwrite_c=True)
         inverse[tail], _ = lapack.dtrttp(of_inverse, uplo="L")
-        kernels.extend_inverse(pattern.firsts, pattern.rows, self.root, pattern.head, inverse)
+        kernels.fill_selected_inverse(
+            pattern.indptr, pattern.row_indices, self.entries, pattern.n_sparse_columns, inverse
+        )
         return inverse
 
-    def probes(self) -> Array:
+    def probing_vectors(self) -> Array:
         """A few rows whose outer products sum to the inverse, as far as the pattern goes.
 
         They are the columns of the inverse of ``root.T``, added up by their depth in the elimination tree. No entry
@@ -153,24 +160,24 @@ class Factor(ABC):
         do those meet, with random signs.
         """
         pattern = self._pattern
-        turn = kernels.depths(pattern.firsts, pattern.rows) % _MOST_PROBES
+        turn = kernels.elimination_tree_depths(pattern.indptr, pattern.row_indices) % _MOST_PROBES
         signs = np.zeros((pattern.size, turn.max() + 1))
         signs[np.arange(pattern.size), turn] = np.random.default_rng(0).choice([-1.0, 1.0], pattern.size)
-        return linalg.spsolve_triangular(sparse.csr_matrix(pattern.lower(self.root).T), signs, lower=False).T
+        return linalg.spsolve_triangular(sparse.csr_matrix(pattern.to_lower_csc(self.entries).T), signs, lower=False).T
 
 
-class _DenseFactor(Factor):
-    def __init__(self, pattern: Pattern, matrix: Array) -> None:
+class _DenseFactor(CholeskyFactor):
+    def __init__(self, pattern: SparsityPattern, matrix: Array) -> None:
         self._pattern = pattern
         square, _ = lapack.dtpttr(pattern.size, matrix, uplo="L")
-        with thread_pool.plain_blas:
+        with thread_pool.single_threaded_blas:
             self._square, failed = lapack.dpotrf(square, lower=True, overwrite_a=True)
         if failed:
             raise np.linalg.LinAlgError
         self.log_determinant = 2 * float(np.log(self._square.diagonal()).sum())
 
     @cached_property
-    def root(self) -> Array:
+    def entries(self) -> Array:
         entries, _ = lapack.dtrttp(self._square, uplo="L")
         return entries
 
@@ -179,10 +186,10 @@ class _DenseFactor(Factor):
         return solution
 
 
-class _SparseFactor(Factor):
-    def __init__(self, pattern: Pattern, matrix: Array) -> None:
+class _SparseFactor(CholeskyFactor):
+    def __init__(self, pattern: SparsityPattern, matrix: Array) -> None:
         self._pattern = pattern
-        whole = pattern.whole
+        whole = pattern.symmetric_index_matrix
         self._lu = _superlu(sparse.csc_array((matrix[whole.data - 1], whole.indices, whole.indptr), whole.shape))
         self._pivots = self._lu.U.diagonal()
         if not (self._pivots > 0).all() or (self._lu.perm_r != np.arange(pattern.size)).any():
@@ -190,12 +197,12 @@ class _SparseFactor(Factor):
         self.log_determinant = float(np.log(self._pivots).sum())
 
     @cached_property
-    def root(self) -> Array:
+    def entries(self) -> Array:
         """SuperLU leaves out the entries that happen to be 0."""
         lower = self._lu.L
         columns = np.repeat(np.arange(self._pattern.size), np.diff(lower.indptr))
         entries = self._pattern.zeros()
-        entries[self._pattern.places(lower.indices.astype(np.int64), columns)] = (
+        entries[self._pattern.entry_indices(lower.indices.astype(np.int64), columns)] = (
             lower.data * np.sqrt(self._pivots)[columns]
         )
         return entries

@@ -9,25 +9,30 @@ from typing import Any, Protocol
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.likelihood.laplace_approximation.marginal import Conditional
-from bayesfrail.likelihood.laplace_approximation.proportional_hazards import StepRows
-from bayesfrail.likelihood.laplace_approximation.random_effects_design import LatentDesign, Loadings
-from bayesfrail.likelihood.parametric import Given, Slopes, change_along
-from bayesfrail.limits import MAX_CELLS, check_size
+from bayesfrail.likelihood.laplace_approximation.marginal import ConditionalLikelihood
+from bayesfrail.likelihood.laplace_approximation.proportional_hazards import StepRowBaseline
+from bayesfrail.likelihood.laplace_approximation.random_effects_design import (
+    RandomEffectsDesign,
+    ScaledRandomEffectsDesign,
+)
+from bayesfrail.likelihood.parametric import BaselineAndAncillary, PredictorGradient, directional_derivative
+from bayesfrail.limits import MAX_ARRAY_CELLS, check_size
 from bayesfrail.model.model import Model
 
 _STEP = 3e-3  # of a second difference, in the deviates' standard errors
 
 
-class OfPredictors(Protocol):
+class PredictorLikelihood(Protocol):
     """A likelihood whose caller works out the predictors, as ``Likelihood.without_covariates`` is."""
 
-    def at_predictor(self, predictor: Array, phi: Any, theta: Array) -> tuple[Array, Slopes]: ...
+    def loglik_and_gradient(self, predictor: Array, phi: Any, theta: Array) -> tuple[Array, PredictorGradient]: ...
 
-    def change(self, predictor: Array, phi: Any, theta: Array, direction: Array) -> Slopes: ...
+    def hessian_vector_product(
+        self, predictor: Array, phi: Any, theta: Array, direction: Array
+    ) -> PredictorGradient: ...
 
 
-class Turns:
+class FiniteDifferencePlan:
     """What does not depend on the parameters. A cell's *turn* is its place among those of its unit.
 
     Attributes
@@ -39,80 +44,96 @@ class Turns:
         the two cells' entry in the pattern.
     """
 
-    def __init__(self, model: Model, design: LatentDesign, likelihood: OfPredictors) -> None:
-        bounds, deviates = design.by_unit
+    def __init__(self, model: Model, design: RandomEffectsDesign, likelihood: PredictorLikelihood) -> None:
+        bounds, deviates = design.unit_sparsity
         sizes = np.diff(bounds)
         self.design = design
-        self.count = int(sizes.max())
-        self.units = len(sizes)
+        self.n_directions = int(sizes.max())
+        self.n_units = len(sizes)
         remedy = f"Some of the clusters in '{model.data.cluster_name}' span many groups: write them as a group term."
-        check_size(max(self.units * self.count, len(design.unit)) * self.count, MAX_CELLS, "values to hold", remedy)
+        check_size(
+            max(self.n_units * self.n_directions, len(design.unit_of_row)) * self.n_directions,
+            MAX_ARRAY_CELLS,
+            "values to hold",
+            remedy,
+        )
         self.likelihood = likelihood
         first = bounds[design.unit_of_cell]
-        turns = np.arange(self.count)[:, None]
-        self.of_cell = np.arange(len(deviates)) - first
-        self.has_partner = turns < sizes[design.unit_of_cell]
-        self.is_below = turns <= self.of_cell
-        self.places = design.pattern.places(deviates, deviates[first + turns * self.has_partner])
+        turns = np.arange(self.n_directions)[:, None]
+        self.direction_of_cell = np.arange(len(deviates)) - first
+        self.has_direction = turns < sizes[design.unit_of_cell]
+        self.is_lower_triangle = turns <= self.direction_of_cell
+        self.entry_indices = design.pattern.entry_indices(deviates, deviates[first + turns * self.has_direction])
 
-    def roots(self, entries: Array) -> Array:
+    def unit_cholesky_factors(self, entries: Array) -> Array:
         """From the entries of a matrix, turns by cells, the same of each unit's Cholesky factor."""
-        blocks = np.tile(np.eye(self.count), (self.units, 1, 1))
-        blocks[self.design.unit_of_cell, self.of_cell] = entries.T
-        return np.linalg.cholesky(blocks)[self.design.unit_of_cell, self.of_cell].T
+        blocks = np.tile(np.eye(self.n_directions), (self.n_units, 1, 1))
+        blocks[self.design.unit_of_cell, self.direction_of_cell] = entries.T
+        return np.linalg.cholesky(blocks)[self.design.unit_of_cell, self.direction_of_cell].T
 
 
-class Differenced(Conditional):
+class FiniteDifferenceLikelihood(ConditionalLikelihood):
     """It serves one set of loadings."""
 
-    def __init__(self, turns: Turns, phi: Given | StepRows, theta: Array, predictor: Array) -> None:
+    def __init__(
+        self, turns: FiniteDifferencePlan, phi: BaselineAndAncillary | StepRowBaseline, theta: Array, predictor: Array
+    ) -> None:
         self._turns = turns
         self._phi = phi
         self._theta = theta
         self._predictor = predictor
-        self.terms, self.slopes = turns.likelihood.at_predictor(predictor, phi, theta)
-        self.value = float(self.terms.sum())
+        self.unit_loglik, self.gradient = turns.likelihood.loglik_and_gradient(predictor, phi, theta)
+        self.value = float(self.unit_loglik.sum())
         self._bends: list[Array] = []  # for each turn, minus the change in the slopes by predictor
 
-    def change(self, direction: Array) -> Slopes:
-        return self._turns.likelihood.change(self._predictor, self._phi, self._theta, direction)
+    def hessian_vector_product(self, direction: Array) -> PredictorGradient:
+        return self._turns.likelihood.hessian_vector_product(self._predictor, self._phi, self._theta, direction)
 
-    def _second_difference(self, step: Array) -> Slopes:
-        _, ahead = self._turns.likelihood.at_predictor(self._predictor + step, self._phi, self._theta)
-        _, behind = self._turns.likelihood.at_predictor(self._predictor - step, self._phi, self._theta)
-        return ahead.plus(behind).plus(self.slopes.times(-2))
+    def _second_difference(self, step: Array) -> PredictorGradient:
+        _, ahead = self._turns.likelihood.loglik_and_gradient(self._predictor + step, self._phi, self._theta)
+        _, behind = self._turns.likelihood.loglik_and_gradient(self._predictor - step, self._phi, self._theta)
+        return ahead.plus(behind).plus(self.gradient.scaled_by(-2))
 
-    def information(self, loadings: Loadings) -> Array:
+    def information(self, loadings: ScaledRandomEffectsDesign) -> Array:
         turns = self._turns
-        turn = turns.of_cell[loadings.design.cell]
-        self._bends = [-self.change(loadings.weighed(turn == k)).by_predictor for k in range(turns.count)]
-        entries = np.array([loadings.to_cells(bend) for bend in self._bends])
-        return np.bincount(turns.places[turns.is_below], entries[turns.is_below], len(loadings.design.pattern.rows))
+        turn = turns.direction_of_cell[loadings.design.cell_index]
+        self._bends = [
+            -self.hessian_vector_product(loadings.rowwise_dot(turn == k)).grad_predictor
+            for k in range(turns.n_directions)
+        ]
+        entries = np.array([loadings.rmatvec_by_cell(bend) for bend in self._bends])
+        return np.bincount(
+            turns.entry_indices[turns.is_lower_triangle],
+            entries[turns.is_lower_triangle],
+            len(loadings.design.pattern.row_indices),
+        )
 
-    def trace_slopes(self, loadings: Loadings, matrix: Array) -> tuple[Slopes, Array]:
+    def trace_gradient(self, loadings: ScaledRandomEffectsDesign, matrix: Array) -> tuple[PredictorGradient, Array]:
         """The trace is minus the sum of the second derivatives along the columns of each unit's root of the matrix."""
-        cell = loadings.design.cell
-        entries = matrix[self._turns.places] * self._turns.has_partner
+        cell = loadings.design.cell_index
+        entries = matrix[self._turns.entry_indices] * self._turns.has_direction
         by_loadings = np.zeros(cell.shape)
-        total = self.slopes.times(0.0)
-        for bend, of_turn, column in zip(self._bends, entries, self._turns.roots(entries), strict=True):
+        total = self.gradient.scaled_by(0.0)
+        for bend, of_turn, column in zip(self._bends, entries, self._turns.unit_cholesky_factors(entries), strict=True):
             by_loadings += 2 * bend[:, None] * of_turn[cell]
-            total = total.plus(self._second_difference(_STEP * loadings.weighed(column[cell])))
-        return total.times(-1 / _STEP**2), by_loadings
+            total = total.plus(self._second_difference(_STEP * loadings.rowwise_dot(column[cell])))
+        return total.scaled_by(-1 / _STEP**2), by_loadings
 
 
-class DifferencedSteps(Differenced):
+class FiniteDifferenceStepLikelihood(FiniteDifferenceLikelihood):
     """With the nonparametric baseline. It has what a search for the jumps needs of a ``Proportional``."""
 
-    def __init__(self, turns: Turns, baseline: StepRows, theta: Array, predictor: Array) -> None:
+    def __init__(self, turns: FiniteDifferencePlan, baseline: StepRowBaseline, theta: Array, predictor: Array) -> None:
         super().__init__(turns, baseline, theta, predictor)
         self.baseline = baseline
-        self.value += float(baseline.of_events)
-        self.expected = baseline.events_by_phi - self.slopes.by_phi
+        self.value += float(baseline.event_log_hazard)
+        self.expected_events_by_time = baseline.grad_event_log_hazard - self.gradient.grad_phi
 
-    def change_with_jumps(self, direction: Array) -> Slopes:
-        def slopes_after(move: Array) -> Slopes:
-            _, slopes = self._turns.likelihood.at_predictor(self._predictor, self.baseline.moved(move), self._theta)
+    def jump_hessian_vector_product(self, direction: Array) -> PredictorGradient:
+        def slopes_after(move: Array) -> PredictorGradient:
+            _, slopes = self._turns.likelihood.loglik_and_gradient(
+                self._predictor, self.baseline.with_log_jump_step(move), self._theta
+            )
             return slopes
 
-        return change_along(slopes_after, direction)
+        return directional_derivative(slopes_after, direction)

@@ -20,11 +20,11 @@ import numpy as np
 from scipy import special
 
 from bayesfrail._types import Array
-from bayesfrail.likelihood.laplace_approximation.cholesky import Factor
-from bayesfrail.likelihood.laplace_approximation.random_effects_design import Loadings
-from bayesfrail.likelihood.parametric import Slopes
-from bayesfrail.optimize.line_search import as_far_as_pays
-from bayesfrail.terms.group_specific import GroupTerm, homes, is_within
+from bayesfrail.likelihood.laplace_approximation.cholesky import CholeskyFactor
+from bayesfrail.likelihood.laplace_approximation.random_effects_design import ScaledRandomEffectsDesign
+from bayesfrail.likelihood.parametric import PredictorGradient
+from bayesfrail.optimize.line_search import step_halving
+from bayesfrail.terms.group_specific import GroupTerm, enclosing_groups, is_nested_in
 
 _MOST_STEPS = 100
 _SETTLED = 1e-12  # the squared distance to the mode in standard errors. What is left is allowed for to first order.
@@ -32,7 +32,7 @@ _RIDGES = (0.0, *4.0 ** np.arange(20))  # added in turn to an information that i
 _NODES = {1: 15, 2: 7, 3: 5}  # of the Gauss-Hermite rule along each axis, by the number of a term's slots
 
 
-class Conditional(ABC):
+class ConditionalLikelihood(ABC):
     """The log-likelihood at given predictors, group effects and all.
 
     Attributes
@@ -44,19 +44,19 @@ class Conditional(ABC):
     """
 
     value: float
-    terms: Array
-    slopes: Slopes
+    unit_loglik: Array
+    gradient: PredictorGradient
 
     @abstractmethod
-    def change(self, direction: Array) -> Slopes:
+    def hessian_vector_product(self, direction: Array) -> PredictorGradient:
         """The derivative of ``slopes`` along a direction of the predictors."""
 
     @abstractmethod
-    def information(self, loadings: Loadings) -> Array:
+    def information(self, loadings: ScaledRandomEffectsDesign) -> Array:
         """Minus the Hessian in the deviates, on their pattern."""
 
     @abstractmethod
-    def trace_slopes(self, loadings: Loadings, matrix: Array) -> tuple[Slopes, Array]:
+    def trace_gradient(self, loadings: ScaledRandomEffectsDesign, matrix: Array) -> tuple[PredictorGradient, Array]:
         """The derivatives of the trace of a matrix times ``information``; and those in the loadings."""
 
     def expected_events(self) -> Array | None:
@@ -67,114 +67,118 @@ class Conditional(ABC):
         return None
 
 
-class Response(NamedTuple):
+class ModeSensitivity(NamedTuple):
     """A change to the slopes with the mode following it, and the move of the mode."""
 
-    slopes: Slopes
-    move: Array
+    gradient: PredictorGradient
+    mode_shift: Array
 
-    def plus(self, other: "Response") -> "Response":
-        return Response(self.slopes.plus(other.slopes), self.move + other.move)
+    def plus(self, other: "ModeSensitivity") -> "ModeSensitivity":
+        return ModeSensitivity(self.gradient.plus(other.gradient), self.mode_shift + other.mode_shift)
 
 
-class Mode:
+class ConditionalMode:
     """Some deviates, and what is known there. ``at`` gives the likelihood from what they add to the predictors."""
 
-    def __init__(self, at: Callable[[Array], Conditional], loadings: Loadings, deviates: Array) -> None:
+    def __init__(
+        self, at: Callable[[Array], ConditionalLikelihood], loadings: ScaledRandomEffectsDesign, deviates: Array
+    ) -> None:
         self._at = at
-        self.loadings = loadings
-        self.deviates = deviates
-        self.given = at(loadings.forward(deviates))
-        self.height = self.given.value - deviates @ deviates / 2
+        self.scaled_design = loadings
+        self.standardized_effects = deviates
+        self.conditional = at(loadings.matvec(deviates))
+        self.log_joint = self.conditional.value - deviates @ deviates / 2
 
     @cached_property
-    def gradient(self) -> Array:
+    def grad_log_joint(self) -> Array:
         """Of the ``height``."""
-        return self.loadings.back(self.given.slopes.by_predictor) - self.deviates
+        return self.scaled_design.rmatvec(self.conditional.gradient.grad_predictor) - self.standardized_effects
 
     @cached_property
     def _information(self) -> Array:
-        information = self.given.information(self.loadings)
-        information[self.loadings.design.pattern.diagonal] += 1
+        information = self.conditional.information(self.scaled_design)
+        information[self.scaled_design.design.pattern.diagonal_indices] += 1
         return information
 
     @cached_property
-    def _ridged(self) -> tuple[Factor, float] | None:
-        pattern = self.loadings.design.pattern
+    def _ridged(self) -> tuple[CholeskyFactor, float] | None:
+        pattern = self.scaled_design.design.pattern
         for ridge in _RIDGES:
             information = self._information.copy()
-            information[pattern.diagonal] += ridge
+            information[pattern.diagonal_indices] += ridge
             factor = pattern.factorise(information)
             if factor is not None:
                 return factor, ridge
         return None
 
     @property
-    def factor(self) -> Factor:
+    def cholesky(self) -> CholeskyFactor:
         """Of ``H``."""
         assert self._ridged is not None
         return self._ridged[0]
 
     @cached_property
     def _step(self) -> Array:
-        return self.factor.solve(self.gradient)
+        return self.cholesky.solve(self.grad_log_joint)
 
     @property
-    def polished(self) -> Array:
+    def refined_standardized_effects(self) -> Array:
         """The deviates after one more step, which leaves only rounding error if they have ``settled``."""
-        return self.deviates + self._step
+        return self.standardized_effects + self._step
 
-    def _next(self) -> "Mode | None":
+    def _next(self) -> "ConditionalMode | None":
         """After as much of a Newton step as pays."""
 
-        def moved_by(share: float) -> Mode:
-            return Mode(self._at, self.loadings, self.deviates + share * self._step)
+        def moved_by(share: float) -> ConditionalMode:
+            return ConditionalMode(self._at, self.scaled_design, self.standardized_effects + share * self._step)
 
-        return as_far_as_pays(self, moved_by, lambda mode: mode.height, cancelled=len(self.loadings.values))
+        return step_halving(self, moved_by, lambda mode: mode.log_joint, cancelled=len(self.scaled_design.values))
 
-    def settled(self) -> "Mode | None":
+    def find_mode(self) -> "ConditionalMode | None":
         """The mode itself, by Newton's method from here; or None if it cannot be found."""
-        mode: Mode | None = self
+        mode: ConditionalMode | None = self
         for _ in range(_MOST_STEPS):
-            if mode is None or not math.isfinite(mode.height) or mode._ridged is None:
+            if mode is None or not math.isfinite(mode.log_joint) or mode._ridged is None:
                 break
-            if mode.gradient @ mode._step < _SETTLED:
+            if mode.grad_log_joint @ mode._step < _SETTLED:
                 _, ridge = mode._ridged
                 return None if ridge else mode
             mode = mode._next()
         return None
 
-    def respond(self, extra: Slopes, gradient: Array | float = 0.0) -> Response:
+    def sensitivity(self, extra: PredictorGradient, gradient: Array | float = 0.0) -> ModeSensitivity:
         """To a change in the slopes at fixed deviates, and to any ``gradient`` in the deviates besides."""
-        move = self.factor.solve(self.loadings.back(extra.by_predictor) + gradient)
-        return Response(extra.plus(self.given.change(self.loadings.forward(move))), move)
+        move = self.cholesky.solve(self.scaled_design.rmatvec(extra.grad_predictor) + gradient)
+        return ModeSensitivity(
+            extra.plus(self.conditional.hessian_vector_product(self.scaled_design.matvec(move))), move
+        )
 
     @cached_property
-    def _of_determinant(self) -> tuple[Slopes, Array]:
+    def _of_determinant(self) -> tuple[PredictorGradient, Array]:
         """The derivatives of ``-log(det H) / 2`` at fixed deviates."""
-        slopes, by_loadings = self.given.trace_slopes(self.loadings, self.factor.inverse())
-        return slopes.times(-0.5), -0.5 * by_loadings
+        slopes, by_loadings = self.conditional.trace_gradient(self.scaled_design, self.cholesky.selected_inverse())
+        return slopes.scaled_by(-0.5), -0.5 * by_loadings
 
     @cached_property
-    def value(self) -> float:
+    def marginal_loglik(self) -> float:
         """The approximation."""
         slopes, _ = self._of_determinant
-        still_to_gain = (self.gradient / 2 + self.loadings.back(slopes.by_predictor)) @ self._step
-        return float(self.height - self.factor.log_determinant / 2 + still_to_gain)
+        still_to_gain = (self.grad_log_joint / 2 + self.scaled_design.rmatvec(slopes.grad_predictor)) @ self._step
+        return float(self.log_joint - self.cholesky.log_determinant / 2 + still_to_gain)
 
     @cached_property
-    def total(self) -> Response:
+    def total_derivatives(self) -> ModeSensitivity:
         """The derivatives of the ``value``."""
         slopes, _ = self._of_determinant
-        response = self.respond(slopes, self.gradient)
-        return Response(response.slopes.plus(self.given.slopes), response.move)
+        response = self.sensitivity(slopes, self.grad_log_joint)
+        return ModeSensitivity(response.gradient.plus(self.conditional.gradient), response.mode_shift)
 
-    def by_loadings(self, total: Response) -> Array:
+    def grad_scaled_design(self, total: ModeSensitivity) -> Array:
         """Rows by slots: the derivatives of the ``value``, from its others."""
-        deviate = self.loadings.design.deviate
+        deviate = self.scaled_design.design.effect_index
         _, of_determinant = self._of_determinant
-        through_predictors = total.slopes.by_predictor[:, None] * self.deviates[deviate]
-        through_mode = self.given.slopes.by_predictor[:, None] * total.move[deviate]
+        through_predictors = total.gradient.grad_predictor[:, None] * self.standardized_effects[deviate]
+        through_mode = self.conditional.gradient.grad_predictor[:, None] * total.mode_shift[deviate]
         return of_determinant + through_predictors + through_mode
 
     def _quadrature_error(self, own: Array, blocks: Array, gain_by_level: Callable[[Array], Array]) -> float:
@@ -188,9 +192,9 @@ class Mode:
         nodes, weights = special.roots_hermitenorm(_NODES[size])
         logs = []
         for chosen in map(list, product(range(len(nodes)), repeat=size)):
-            deviates = self.deviates.copy()
+            deviates = self.standardized_effects.copy()
             deviates[own] += spreads @ nodes[chosen]
-            gain = gain_by_level(deviates) - (deviates[own] ** 2 - self.deviates[own] ** 2).sum(axis=1) / 2
+            gain = gain_by_level(deviates) - (deviates[own] ** 2 - self.standardized_effects[own] ** 2).sum(axis=1) / 2
             logs.append(gain + np.sum(nodes[chosen] ** 2 / 2 + np.log(weights[chosen] / weights.sum())))
         return float(special.logsumexp(np.nan_to_num(logs, nan=-np.inf), axis=0).sum())
 
@@ -198,9 +202,11 @@ class Mode:
         """Return the quadrature's correction for a term each of whose levels holds whole units."""
 
         def gain_by_level(deviates: Array) -> Array:
-            return np.bincount(level_of_unit, self._at(self.loadings.forward(deviates)).terms - self.given.terms)
+            return np.bincount(
+                level_of_unit, self._at(self.scaled_design.matvec(deviates)).unit_loglik - self.conditional.unit_loglik
+            )
 
-        blocks = self._information[self.loadings.design.pattern.places(own[:, :, None], own[:, None, :])]
+        blocks = self._information[self.scaled_design.design.pattern.entry_indices(own[:, :, None], own[:, None, :])]
         return self._quadrature_error(own, blocks, gain_by_level)
 
     def _error_given_frailties(self, own: Array, level: Array, loadings: Array, expected: Array) -> float:
@@ -209,32 +215,34 @@ class Mode:
         With each frailty held at its conditional mean, the rows have Poisson likelihoods with means ``expected``.
         ``level`` and ``expected`` are ``(n_rows,)``, and ``loadings``, the term's own, ``(n_rows, size)``.
         """
-        events = expected + self.given.slopes.by_predictor
+        events = expected + self.conditional.gradient.grad_predictor
 
         def gain_by_level(deviates: Array) -> Array:
-            shift = self.loadings.forward(deviates - self.deviates)
+            shift = self.scaled_design.matvec(deviates - self.standardized_effects)
             return np.bincount(level, events * shift - expected * np.expm1(shift))
 
         sums = [[np.bincount(level, expected * one * other) for one in loadings.T] for other in loadings.T]
         return self._quadrature_error(own, np.eye(own.shape[1]) + np.transpose(sums), gain_by_level)
 
     @cached_property
-    def errors(self) -> dict[GroupTerm, float]:
+    def quadrature_corrections(self) -> dict[GroupTerm, float]:
         """What adaptive Gauss-Hermite quadrature adds to the ``value``, for each term that holds whole units."""
-        design = self.loadings.design
+        design = self.scaled_design.design
         return {
-            term: self._error_of_whole_units(design.deviates_of(term), homes(design.unit, level))
+            term: self._error_of_whole_units(
+                design.term_effect_indices(term), enclosing_groups(design.unit_of_row, level)
+            )
             for term, level in zip(design.terms, design.levels)
-            if len(term.slots) in _NODES and is_within(design.unit, level)
+            if len(term.effect_columns) in _NODES and is_nested_in(design.unit_of_row, level)
         }
 
-    def rough_errors(self) -> dict[GroupTerm, float]:
+    def rough_quadrature_corrections(self) -> dict[GroupTerm, float]:
         """Return ``errors`` with rough ones added, under proportional hazards, for terms that cut across clusters."""
-        design = self.loadings.design
-        errors = dict(self.errors)
-        expected = self.given.expected_events()
-        for term, level, slots in zip(design.terms, design.levels, design.slots):
-            if term not in errors and len(term.slots) in _NODES and expected is not None:
-                loadings = self.loadings.values[:, slots]
-                errors[term] = self._error_given_frailties(design.deviates_of(term), level, loadings, expected)
+        design = self.scaled_design.design
+        errors = dict(self.quadrature_corrections)
+        expected = self.conditional.expected_events()
+        for term, level, slots in zip(design.terms, design.levels, design.column_slices):
+            if term not in errors and len(term.effect_columns) in _NODES and expected is not None:
+                loadings = self.scaled_design.values[:, slots]
+                errors[term] = self._error_given_frailties(design.term_effect_indices(term), level, loadings, expected)
         return errors

@@ -12,16 +12,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from bayesfrail._runtime.slices import end_to_end
+from bayesfrail._runtime.slices import consecutive_slices
 from bayesfrail._types import Array
-from bayesfrail.likelihood.laplace_approximation.cholesky import Pattern, Vectors
+from bayesfrail.likelihood.laplace_approximation.cholesky import SparseRowIndex, SparsityPattern
 from bayesfrail.limits import MAX_CROSSED_EFFECTS, check_size
-from bayesfrail.model.group_effects import Groups, GroupValues
-from bayesfrail.terms.design import Rows
-from bayesfrail.terms.group_specific import GroupTerm, is_within
+from bayesfrail.model.group_effects import GroupParameters, GroupStructure
+from bayesfrail.terms.design import DesignRows
+from bayesfrail.terms.group_specific import GroupTerm, is_nested_in
 
 
-class LatentDesign:
+class RandomEffectsDesign:
     """What does not depend on the parameters.
 
     Attributes
@@ -41,61 +41,67 @@ class LatentDesign:
     pattern : Pattern
     """
 
-    def __init__(self, groups: Groups, rows: Rows, unit: Array) -> None:
+    def __init__(self, groups: GroupStructure, rows: DesignRows, unit: Array) -> None:
         self._groups = groups
-        self.terms = sorted(groups.latent, key=lambda term: -term.n_levels)
-        self.unit = unit
-        self.levels = [rows.in_groups.level_of(term) for term in self.terms]
+        self.terms = sorted(groups.latent_terms, key=lambda term: -term.n_levels)
+        self.unit_of_row = unit
+        self.levels = [rows.required_groups.level_codes(term) for term in self.terms]
         self._check_crossing()
-        self._covariates = [np.ascontiguousarray(rows.in_groups.covariates[term.slots].T) for term in self.terms]
-        self.spans = end_to_end(len(term.slots) * term.n_levels for term in self.terms)
-        self.slots = end_to_end(len(term.slots) for term in self.terms)
-        self.size = groups.n_effects
-        self.deviate = np.hstack([self.deviates_of(term)[level] for term, level in zip(self.terms, self.levels)])
-        height, width = self.deviate.shape
-        self.by_row = Vectors(width * np.arange(height + 1), self.deviate.ravel())
-        cells, cell = np.unique(unit[:, None] * self.size + self.deviate, return_inverse=True)
-        self.cell = cell.reshape(height, width)
-        self.unit_of_cell, deviate_of_cell = np.divmod(cells, self.size)
-        self.by_unit = Vectors(np.append(0, np.cumsum(np.bincount(self.unit_of_cell))), deviate_of_cell)
-        self.pattern = Pattern(self.by_unit, self.size)
+        self._covariates = [
+            np.ascontiguousarray(rows.required_groups.covariates[term.effect_columns].T) for term in self.terms
+        ]
+        self.effect_slices = consecutive_slices(len(term.effect_columns) * term.n_levels for term in self.terms)
+        self.column_slices = consecutive_slices(len(term.effect_columns) for term in self.terms)
+        self.n_effects = groups.n_effects
+        self.effect_index = np.hstack(
+            [self.term_effect_indices(term)[level] for term, level in zip(self.terms, self.levels)]
+        )
+        height, width = self.effect_index.shape
+        self.row_sparsity = SparseRowIndex(width * np.arange(height + 1), self.effect_index.ravel())
+        cells, cell = np.unique(unit[:, None] * self.n_effects + self.effect_index, return_inverse=True)
+        self.cell_index = cell.reshape(height, width)
+        self.unit_of_cell, deviate_of_cell = np.divmod(cells, self.n_effects)
+        self.unit_sparsity = SparseRowIndex(np.append(0, np.cumsum(np.bincount(self.unit_of_cell))), deviate_of_cell)
+        self.pattern = SparsityPattern(self.unit_sparsity, self.n_effects)
 
-    def deviates_of(self, term: GroupTerm) -> Array:
+    def term_effect_indices(self, term: GroupTerm) -> Array:
         """Return the indices of one term's deviates, ``(n_levels, n_slots)``."""
-        span = self.spans[self.terms.index(term)]
+        span = self.effect_slices[self.terms.index(term)]
         return np.arange(span.start, span.stop).reshape(term.n_levels, -1)
 
     def _check_crossing(self) -> None:
         """The factor fills in among the levels of a term that cuts across a finer one."""
         crossed = 0
         for k, (term, level) in enumerate(zip(self.terms, self.levels)):
-            if not all(is_within(finer, level) for finer in (self.unit, *self.levels[:k])):
-                crossed += len(term.slots) * term.n_levels
+            if not all(is_nested_in(finer, level) for finer in (self.unit_of_row, *self.levels[:k])):
+                crossed += len(term.effect_columns) * term.n_levels
         check_size(crossed, MAX_CROSSED_EFFECTS, "crossed group effects", "Merge levels, or use fitbayes.")
 
-    def roots(self, values: GroupValues) -> list[Array]:
+    def cholesky_factors(self, values: GroupParameters) -> list[Array]:
         """For each term, values by slots by slots."""
-        return [self._groups.root(term, values) for term in self.terms]
+        return [self._groups.covariance_cholesky(term, values) for term in self.terms]
 
-    def loadings(self, roots: Sequence[Array]) -> "Loadings":
+    def scaled_by(self, roots: Sequence[Array]) -> "ScaledRandomEffectsDesign":
         """Under one root for each term."""
-        return Loadings(self, np.hstack([covariates @ root for covariates, root in zip(self._covariates, roots)]))
+        return ScaledRandomEffectsDesign(
+            self, np.hstack([covariates @ root for covariates, root in zip(self._covariates, roots)])
+        )
 
-    def by_roots(self, by_loadings: Array) -> list[Array]:
+    def grad_cholesky_factors(self, by_loadings: Array) -> list[Array]:
         """The derivatives in each term's root, from those in the loadings."""
-        return [covariates.T @ by_loadings[:, own] for covariates, own in zip(self._covariates, self.slots)]
+        return [covariates.T @ by_loadings[:, own] for covariates, own in zip(self._covariates, self.column_slices)]
 
-    def effects(self, roots: Sequence[Array], deviates: Array) -> Array:
-        """As ``Groups`` lays them out, from values by deviates."""
+    def effects_from_standardized(self, roots: Sequence[Array], deviates: Array) -> Array:
+        """As ``GroupStructure`` lays them out, from values by deviates."""
         effects = np.empty(deviates.shape)
-        for term, span, root in zip(self.terms, self.spans, roots):
+        for term, span, root in zip(self.terms, self.effect_slices, roots):
             by_level = deviates[:, span].reshape(len(deviates), term.n_levels, -1) @ root.T
-            for k, slot in enumerate(term.slots):
-                effects[:, self._groups.spans[slot]] = by_level[:, :, k]
+            for k, slot in enumerate(term.effect_columns):
+                effects[:, self._groups.effect_slices[slot]] = by_level[:, :, k]
         return effects
 
 
-class Loadings:
+class ScaledRandomEffectsDesign:
     """The linear map from the deviates to the rows' predictors.
 
     Attributes
@@ -105,28 +111,28 @@ class Loadings:
         Rows by slots.
     """
 
-    def __init__(self, design: LatentDesign, values: Array) -> None:
+    def __init__(self, design: RandomEffectsDesign, values: Array) -> None:
         self.design = design
         self.values = values
-        bounds, indices = design.by_row
-        self._matrix = sparse.csr_array((values.ravel(), indices, bounds), (len(values), design.size))
+        bounds, indices = design.row_sparsity
+        self._matrix = sparse.csr_array((values.ravel(), indices, bounds), (len(values), design.n_effects))
 
     @cached_property
     def _transposed(self) -> sparse.csc_array:
         return self._matrix.T
 
-    def forward(self, deviates: Array) -> Array:
+    def matvec(self, deviates: Array) -> Array:
         """What they add to each row's predictor."""
         return self._matrix @ deviates
 
-    def back(self, by_predictor: Array) -> Array:
+    def rmatvec(self, by_predictor: Array) -> Array:
         """The derivatives in the deviates."""
         return self._transposed @ by_predictor
 
-    def to_cells(self, by_row: Array) -> Array:
+    def rmatvec_by_cell(self, by_row: Array) -> Array:
         """As ``back``, but for each unit apart."""
-        return np.bincount(self.design.cell.ravel(), (self.values * by_row[:, None]).ravel())
+        return np.bincount(self.design.cell_index.ravel(), (self.values * by_row[:, None]).ravel())
 
-    def weighed(self, by_slot: Array) -> Array:
+    def rowwise_dot(self, by_slot: Array) -> Array:
         """For each row, the sum over its slots of the loadings times other values."""
         return np.einsum("ij,ij->i", self.values, by_slot)

@@ -6,24 +6,24 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.likelihood.coordinates import Whitened, coordinates_for
+from bayesfrail.likelihood.coordinates import WhitenedCovariates, make_coordinates
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.ml.estimators import loadings, sandwich
-from bayesfrail.ml.estimators.failure_messages import explain
+from bayesfrail.ml.estimators.failure_messages import explain_nonconvergence
 from bayesfrail.model.layout import Role
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
-from bayesfrail.optimize.maximize import DISTINCT, Maximum, Objective, inverse, maximise
-from bayesfrail.optimize.profile import profile_bound
+from bayesfrail.optimize.maximize import LOGLIK_TOLERANCE, Maximum, Objective, invert_information, maximize
+from bayesfrail.optimize.profile import profile_likelihood_bound
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.hazards.build import step_hazard
-from bayesfrail.results.uncertainty import Deviations, choose_anchors
+from bayesfrail.results.hazards.build import build_step_hazard
+from bayesfrail.results.uncertainty import CovarianceRoot, choose_covariance_anchors
 
 _FARTHEST = 12.0  # a strength that stands for infinity: a variance of 160,000
 _SMALL_SAMPLE = 100  # clusters
 
 
-class Engine(ABC):
+class Estimator(ABC):
     """An estimator on one model.
 
     Attributes
@@ -38,14 +38,14 @@ class Engine(ABC):
     title : str
     """
 
-    maximises = True
-    title = "maximum likelihood"
+    is_maximum_likelihood = True
+    description = "maximum likelihood"
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.stated = model
-        self.whitened = Whitened.of(model)
-        self.coordinates = coordinates_for(model, self.whitened.whitening)
+        self.original_model = model
+        self.whitened = WhitenedCovariates.from_model(model)
+        self.coordinates = make_coordinates(model, self.whitened.whitening)
 
     @property
     @abstractmethod
@@ -57,11 +57,11 @@ class Engine(ABC):
         """``near`` is an estimate from almost the same data, to start from."""
 
     @abstractmethod
-    def deviations(self, estimate: Estimate) -> Deviations:
+    def covariance_root(self, estimate: Estimate) -> CovarianceRoot:
         """The uncertainty of everything that the hazard depends on."""
 
     @abstractmethod
-    def hazard(self, estimate: Estimate, parameters: Parameters, deviations: Deviations) -> Hazard:
+    def build_hazard(self, estimate: Estimate, parameters: Parameters, deviations: CovarianceRoot) -> Hazard:
         """Under ``parameters``: the estimate, and a small step along each of the ``deviations``."""
 
     def likelihood_maximum(self, estimate: Estimate) -> Maximum:
@@ -70,129 +70,134 @@ class Engine(ABC):
 
     def loglik(self, estimate: Estimate) -> float:
         """With the user's own sampling weights, where the objective has rescaled ones."""
-        return self.model.data.weights.unit * float(estimate.maximum.value)
+        return self.model.data.weights.normalizer * float(estimate.maximum.value)
 
-    def climb(self, start: Array, information: Array | None = None) -> Maximum:
+    def find_maximum(self, start: Array, information: Array | None = None) -> Maximum:
         """Maximise ``objective`` over the parameters that are not fixed."""
         coordinates = self.coordinates
-        best = self.search(coordinates.pinned(start), ~coordinates.held, information)
-        return loadings.highest(self, start, best) if self.model.free_places(Role.LOADING).size else best
+        best = self.maximize_over(coordinates.with_fixed_values(start), ~coordinates.is_fixed, information)
+        return loadings.multistart_search(self, start, best) if self.model.free_indices(Role.LOADING).size else best
 
-    def search(self, start: Array, movable: Array, information: Array | None = None) -> Maximum:
+    def maximize_over(self, start: Array, movable: Array, information: Array | None = None) -> Maximum:
         """Maximise ``objective`` over some of the coordinates."""
-        return maximise(self.objective, start, movable, information)
+        return maximize(self.objective, start, movable, information)
 
-    def without(self, places: Array, best: Maximum) -> Maximum:
+    def restricted_maximum(self, places: Array, best: Maximum) -> Maximum:
         """The maximum with some coordinates held at 0 unless they are fixed: the coefficients, say, or the strength."""
         coordinates = self.coordinates
         dropped = np.isin(np.arange(len(best.x)), places)
         start = np.where(dropped, 0.0, best.x)
-        if dropped[coordinates.strength].any():
-            dropped[coordinates.loadings] = True
-            start[coordinates.loadings] = 1.0
-        return self.search(coordinates.pinned(start), ~dropped & ~coordinates.held)
+        if dropped[coordinates.strength_indices].any():
+            dropped[coordinates.loading_indices] = True
+            start[coordinates.loading_indices] = 1.0
+        return self.maximize_over(coordinates.with_fixed_values(start), ~dropped & ~coordinates.is_fixed)
 
-    def frailty_statistic(self, estimate: Estimate) -> float:
+    def frailty_lr_statistic(self, estimate: Estimate) -> float:
         """The likelihood-ratio statistic against no frailty."""
         best = self.likelihood_maximum(estimate)
-        if self.coordinates.strength_of(best.x) == 0:
+        if self.coordinates.to_strength(best.x) == 0:
             return 0.0
-        return 2 * (best.value - self.without(self.coordinates.strength, best).value)
+        return 2 * (best.value - self.restricted_maximum(self.coordinates.strength_indices, best).value)
 
     def strength_interval(self, estimate: Estimate, z: float) -> list[float]:
         """The profile-likelihood interval. Under sampling weights the profile has no scale, so Wald's is better."""
         best = estimate.maximum
-        (place,) = self.coordinates.strength
-        if self.robust and best.free[place]:
+        (place,) = self.coordinates.strength_indices
+        if self.needs_sandwich and best.is_free[place]:
             return self.wald_strength_interval(estimate, z)
-        strongest = self.model.frailty.most_strength
+        strongest = self.model.frailty.max_strength
         far = max(min(strongest, _FARTHEST), best.x[place])
-        return [strongest if end >= _FARTHEST else end for end in self.profile_ends(best, place, z, (0.0, far))]
+        return [strongest if end >= _FARTHEST else end for end in self.profile_interval(best, place, z, (0.0, far))]
 
-    def profile_ends(self, best: Maximum, place: int, z: float, limits: tuple[float, float]) -> list[float]:
+    def profile_interval(self, best: Maximum, place: int, z: float, limits: tuple[float, float]) -> list[float]:
         """The ends of one coordinate's profile-likelihood interval, as far as some limits."""
-        return [profile_bound(self.objective, best, place, z, limit, ~self.coordinates.held) for limit in limits]
+        return [
+            profile_likelihood_bound(self.objective, best, place, z, limit, ~self.coordinates.is_fixed)
+            for limit in limits
+        ]
 
     def wald_strength_interval(self, estimate: Estimate, z: float) -> list[float]:
         """Wald's interval on the cube root, which takes out a variance's skew."""
-        (place,) = self.coordinates.strength
+        (place,) = self.coordinates.strength_indices
         strength = estimate.maximum.x[place]
         reach = z * math.sqrt(estimate.covariance[place, place])
         low = strength * (1 - reach / (3 * strength)) ** 3
         high = strength * (1 + reach / (3 * strength)) ** 3
         capped = min(high, strength + 2 * reach)  # the cube root is singular at 0
-        return [max(low, 0.0), min(capped, self.model.frailty.most_strength)]
+        return [max(low, 0.0), min(capped, self.model.frailty.max_strength)]
 
-    def settle(self, best: Maximum) -> Maximum:
+    def try_no_frailty_maximum(self, best: Maximum) -> Maximum:
         """In small samples the likelihood may have a second, higher maximum with no frailty: look there too."""
-        if self.coordinates.strength_of(best.x) == 0 or self.model.data.cluster_copies.sum() > _SMALL_SAMPLE:
+        if self.coordinates.to_strength(best.x) == 0 or self.model.data.cluster_frequencies.sum() > _SMALL_SAMPLE:
             return best
-        null = self.without(self.coordinates.strength, best)
-        if null.drift is None and null.value > best.value + DISTINCT:
-            return self.climb(null.x)
+        null = self.restricted_maximum(self.coordinates.strength_indices, best)
+        if null.divergence_direction is None and null.value > best.value + LOGLIK_TOLERANCE:
+            return self.find_maximum(null.x)
         return best
 
-    def failure(self, best: Maximum, message: str, jumps: Array | None = None) -> Estimate:
+    def failed_estimate(self, best: Maximum, message: str, jumps: Array | None = None) -> Estimate:
         """An estimate without errors."""
         size = self.coordinates.size
         return Estimate(best, np.full((size, size), np.nan), message, jumps)
 
-    def conclude(self, best: Maximum, scores: Array | None = None, jumps: Array | None = None) -> Estimate:
+    def build_estimate(self, best: Maximum, scores: Array | None = None, jumps: Array | None = None) -> Estimate:
         """``scores``, coordinates by clusters as ``sandwich`` scales them, makes the covariance a sandwich."""
-        if best.drift is not None:
-            return self.failure(best, explain(self.model, self.whitened, self.coordinates, best), jumps)
-        covariance = inverse(best.information, best.free)
+        if best.divergence_direction is not None:
+            return self.failed_estimate(
+                best, explain_nonconvergence(self.model, self.whitened, self.coordinates, best), jumps
+            )
+        covariance = invert_information(best.information, best.is_free)
         if scores is not None:
             covariance = sandwich.covariance(self.model.data, covariance @ scores)
         return Estimate(best, covariance, jumps=jumps)
 
     @property
-    def robust(self) -> bool:
+    def needs_sandwich(self) -> bool:
         """Whether the errors must come from a sandwich, since the likelihood is not that of the data."""
-        return self.model.data.weights.sampled or self.ignores_clusters
+        return self.model.data.weights.is_sampling or self.ignores_clusters
 
     @property
     def ignores_clusters(self) -> bool:
         """Whether the likelihood takes rows as independent although they come in clusters."""
-        return self.model.sharing.ignores_clusters(self.model.data)
+        return self.model.frailty_structure.ignores_clusters(self.model.data)
 
     @property
     def ignores_dependence(self) -> bool:
         """Whether the likelihood takes as independent several events of one cluster, so that its tests do not hold."""
         data = self.model.event.data
-        return self.ignores_clusters and bool(np.bincount(data.cluster, data.outcome.event).max() > 1)
+        return self.ignores_clusters and bool(np.bincount(data.cluster, data.response.has_event).max() > 1)
 
-    def caution(self) -> str:
+    def warning_message(self) -> str:
         """Why the errors are too small, if they are."""
-        if not self.robust:
+        if not self.needs_sandwich:
             return ""
         remedy = "Model the clusters with a frailty, by method='ml' or fitbayes, or put them in strata()."
-        if self.model.data.weights.sampled:
+        if self.model.data.weights.is_sampling:
             remedy = "Trim extreme weights, or put what determines them in the model and fit it without them."
-        return sandwich.caution(self.model.data, "Sandwich errors", remedy)
+        return sandwich.few_clusters_warning(self.model.data, "Sandwich errors", remedy)
 
 
-class StepEngine(Engine):
+class SemiparametricEstimator(Estimator):
     """An estimator with the nonparametric baseline. Its objective is on the scale of Cox's partial likelihood."""
 
     @abstractmethod
     def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
         """The joint covariance of the coordinates and then the log cumulative hazard at some slots."""
 
-    def deviations(self, estimate: Estimate) -> Deviations:
-        anchors = choose_anchors(self.model)
+    def covariance_root(self, estimate: Estimate) -> CovarianceRoot:
+        anchors = choose_covariance_anchors(self.model)
         if estimate.message or not len(anchors):
-            return Deviations(np.zeros((self.coordinates.size, 0)), np.zeros((len(anchors), 0)), anchors)
-        return Deviations.joint(self.baseline_covariance(estimate, anchors), anchors)
+            return CovarianceRoot(np.zeros((self.coordinates.size, 0)), np.zeros((len(anchors), 0)), anchors)
+        return CovarianceRoot.from_joint_covariance(self.baseline_covariance(estimate, anchors), anchors)
 
-    def hazard(self, estimate: Estimate, parameters: Parameters, deviations: Deviations) -> Hazard:
-        return step_hazard(self.stated, parameters, np.asarray(estimate.jumps), deviations)
+    def build_hazard(self, estimate: Estimate, parameters: Parameters, deviations: CovarianceRoot) -> Hazard:
+        return build_step_hazard(self.original_model, parameters, np.asarray(estimate.jumps), deviations)
 
     def loglik(self, estimate: Estimate) -> float:
         """Each event's denominator is rescaled with the weights too."""
         data = self.model.event.data
-        events = data.weights.row[data.outcome.event].sum()
-        return data.weights.unit * (float(estimate.maximum.value) - math.log(data.weights.unit) * events)
+        events = data.weights.row_weights[data.response.has_event].sum()
+        return data.weights.normalizer * (float(estimate.maximum.value) - math.log(data.weights.normalizer) * events)
 
 
 def joint_covariance(covariance: Array, response: Array, residual: Array) -> Array:

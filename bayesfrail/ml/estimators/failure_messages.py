@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bayesfrail.formula.extensions import CURE
-from bayesfrail.likelihood.coordinates import Coordinates, Whitened
+from bayesfrail.likelihood.coordinates import OptimizerCoordinates, WhitenedCovariates
 from bayesfrail.model.model import Model
 from bayesfrail.optimize.maximize import Maximum
 
@@ -15,36 +15,41 @@ _ENDLESS_LOGIT = 9.0  # a share within 1e-4 of 0 or of 1
 _OFF_CENTRE = 0.99  # the share of a covariate's root mean square that its mean makes up, when 7 sds from 0
 
 
-def _culprits(whitened: Whitened, coordinates: Coordinates, best: Maximum) -> list[int]:
+def _culprits(whitened: WhitenedCovariates, coordinates: OptimizerCoordinates, best: Maximum) -> list[int]:
     """The coordinates that drift, fastest first. A coefficient's drift is that of its own standardised covariate."""
-    drift = np.array(best.drift, float)
-    coefficients = coordinates.coefficients
-    drift[coefficients] = whitened.size * (whitened.whitening @ drift[coefficients])
+    drift = np.array(best.divergence_direction, float)
+    coefficients = coordinates.coefficient_indices
+    drift[coefficients] = whitened.root_mean_square * (whitened.whitening @ drift[coefficients])
     speed = np.abs(drift)
     return [k for k in np.argsort(-speed)[:_MOST_NAMED] if speed[k] >= _LEAST_SHARE * speed.max()]
 
 
-def _remedy(model: Model, whitened: Whitened, coordinates: Coordinates, culprits: list[int]) -> str:
-    if np.isin(culprits, coordinates.coefficients).any():
-        means = model.event.predictor.covariates(model.event.data.rows).mean(axis=1) * model.event.predictor.is_steady
-        if (np.abs(means) > _OFF_CENTRE * whitened.size).any():
+def _remedy(model: Model, whitened: WhitenedCovariates, coordinates: OptimizerCoordinates, culprits: list[int]) -> str:
+    if np.isin(culprits, coordinates.coefficient_indices).any():
+        means = (
+            model.event.predictor.centred_covariates(model.event.data.rows).mean(axis=1) * model.event.predictor.is_main
+        )
+        if (np.abs(means) > _OFF_CENTRE * whitened.root_mean_square).any():
             return "This baseline under ph describes covariates 0, far from these data: center() them."
         return "A covariate may separate events from non-events: drop it, merge levels, or use fitbayes."
-    if np.isin(culprits, coordinates.loadings).any():
+    if np.isin(culprits, coordinates.loading_indices).any():
         return (
             "The first event shows too little frailty, so a loading is not identified: fix it with loadings=, put the "
             "event that shows most first, or use fitbayes."
         )
-    in_phi = np.flatnonzero(coordinates.phi == culprits[0])
-    hint = model.event.parametric_baseline.hint(in_phi.item()) if in_phi.size else ""
+    in_phi = np.flatnonzero(coordinates.phi_indices == culprits[0])
+    hint = model.event.parametric_baseline.convergence_hint(in_phi.item()) if in_phi.size else ""
     return hint or "The data are too few for this model: simplify it, or use fitbayes."
 
 
-def _remedy_for_cure(model: Model, coordinates: Coordinates, best: Maximum, culprits: list[int]) -> str:
+def _remedy_for_cure(model: Model, coordinates: OptimizerCoordinates, best: Maximum, culprits: list[int]) -> str:
     """If it is the cure's predictor that drifts."""
-    if not model.has_cure or culprits[0] not in coordinates.coefficients[model.event.routes.span_of(CURE)]:
+    if (
+        not model.has_cure
+        or culprits[0] not in coordinates.coefficient_indices[model.event.predictor_map.coefficient_slice(CURE)]
+    ):
         return ""
-    logit = model.event.predictor.cure_logit(coordinates.beta_of(best.x[None]), model.data.rows)
+    logit = model.event.predictor.cure_logit(coordinates.to_beta(best.x[None]), model.data.rows)
     if logit.max() < -_ENDLESS_LOGIT:
         return "The share that is cured runs to 0, so the data show no cure: leave out 'cure ~', or use fitbayes."
     if np.abs(logit).max() > _ENDLESS_LOGIT:
@@ -55,7 +60,9 @@ def _remedy_for_cure(model: Model, coordinates: Coordinates, best: Maximum, culp
     return "The data cannot tell cure from a long tail: try a baseline with fewer parameters, or leave out 'cure ~'."
 
 
-def explain(model: Model, whitened: Whitened, coordinates: Coordinates, best: Maximum) -> str:
+def explain_nonconvergence(
+    model: Model, whitened: WhitenedCovariates, coordinates: OptimizerCoordinates, best: Maximum
+) -> str:
     """The message for a search that drifted."""
     if not math.isfinite(best.value):
         return "The likelihood overflows at the starting values. Look for extreme times, covariates or offsets."

@@ -8,7 +8,7 @@ import pandas as pd
 from bayesfrail._types import Array
 from bayesfrail.errors import check_fraction
 from bayesfrail.likelihood.estimate import Estimate
-from bayesfrail.ml.choose_estimator import Estimator
+from bayesfrail.ml.choose_estimator import EstimatorOptions
 from bayesfrail.model.model import Model
 
 _LEAST_WEIGHT = 1e-12  # so that no cluster drops out, and no event time with it
@@ -68,17 +68,19 @@ class Bootstrap:
         return f"Bootstrap of {len(self.estimates)} replicates, {self.n_failed} failed\n{self.summary()}"
 
 
-def refit(model: Model, estimator: Estimator, near: Estimate, rng: np.random.Generator) -> Array:
+def fit_bootstrap_replicate(
+    model: Model, estimator: EstimatorOptions, near: Estimate, rng: np.random.Generator
+) -> Array:
     """One replicate's reported parameters, or NaN if it does not converge."""
     data = model.data
-    copies = data.cluster_copies
+    copies = data.cluster_frequencies
     drawn = rng.gamma(copies)  # the sum of an exponential weight for each copy of a cluster
     drawn = np.maximum(drawn * copies.sum() / drawn.sum(), _LEAST_WEIGHT)
-    weights = data.weights.scaled((drawn / copies)[data.cluster])
+    weights = data.weights.with_bootstrap_factor((drawn / copies)[data.cluster])
 
-    engine = estimator.engine(model.with_data(data.with_weights(weights)))
+    engine = estimator.build_estimator(model.with_data(data.with_weights(weights)))
     estimate = engine.fit(near)
     if estimate.message:
         return np.full(model.layout.size, np.nan)
-    (values,) = model.reported(engine.coordinates.parameters(estimate.maximum.x[None]))
+    (values,) = model.to_reported(engine.coordinates.to_parameters(estimate.maximum.x[None]))
     return values

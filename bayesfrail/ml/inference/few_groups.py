@@ -12,12 +12,12 @@ import pandas as pd
 from scipy import special
 
 from bayesfrail._types import Array
-from bayesfrail.classical.hypothesis import critical
+from bayesfrail.classical.hypothesis import normal_critical_value
 from bayesfrail.errors import warn
 from bayesfrail.model.model import Model
 from bayesfrail.terms.group_specific import INTERCEPT
 
-FEWEST_GROUPS = 15  # for one coefficient that is estimated between the groups
+MIN_GROUPS = 15  # for one coefficient that is estimated between the groups
 _GROUPS_PER_COEFFICIENT = 5  # for each further one
 _FEWEST_FOR_EFFECTS = 30  # groups, for the intervals of their own effects
 _LEAST_COVERAGE = 0.9  # of a 95% interval
@@ -46,40 +46,40 @@ class RandomEffect(NamedTuple):
     name: str
     grouping: str
     n_groups: float
-    level: Array
-    multiplies: Array | None
-    is_estimated: bool
+    group_index: Array
+    slope_covariate: Array | None
+    has_estimated_variance: bool
 
-    def absorbs(self, covariate: Array) -> bool:
+    def is_collinear_with(self, covariate: Array) -> bool:
         """Return whether a covariate, ``(n_rows,)``, is within each group a multiple of what the effect multiplies."""
-        z = np.ones(len(covariate)) if self.multiplies is None else self.multiplies
-        squares = np.bincount(self.level, z * z)
-        multiple = np.bincount(self.level, z * covariate) / np.where(squares > 0, squares, 1)
-        return bool(np.abs(covariate - z * multiple[self.level]).max() <= 1e-8 * np.ptp(covariate))
+        z = np.ones(len(covariate)) if self.slope_covariate is None else self.slope_covariate
+        squares = np.bincount(self.group_index, z * z)
+        multiple = np.bincount(self.group_index, z * covariate) / np.where(squares > 0, squares, 1)
+        return bool(np.abs(covariate - z * multiple[self.group_index]).max() <= 1e-8 * np.ptp(covariate))
 
 
-class FewGroupsCaution(NamedTuple):
+class FewGroupsWarningInfo(NamedTuple):
     """The labels of some coefficients that rest on few groups, the warning, and whether a random slope is the cause."""
 
     labels: list[str]
     message: str
-    of_slope: bool
+    is_random_slope: bool
 
 
 def _random_effects(model: Model, place: int) -> Iterator[RandomEffect]:
     """Yield the random effects of the event at ``place``, any frailty first."""
     event = model.events[place]
     data = event.data
-    if model.frailty_places.size:
-        integrated = model.groups.integrated
-        name = "" if integrated is None else integrated.prefix + integrated.labels[0]
-        is_estimated = not model.held[model.frailty_places].all()
-        yield RandomEffect(name, data.cluster_name, data.cluster_copies.sum(), data.cluster, None, is_estimated)
-    prefix = model.prefixes[place]
-    for term in event.groups.latent:
-        level = data.rows.in_groups.level_of(term)
-        for effect, slot, label in zip(term.effects, term.slots, term.labels):
-            slope = None if effect == INTERCEPT else data.rows.in_groups.covariates[slot]
+    if model.frailty_indices.size:
+        integrated = model.groups.integrated_term
+        name = "" if integrated is None else integrated.event_prefix + integrated.labels[0]
+        is_estimated = not model.is_fixed[model.frailty_indices].all()
+        yield RandomEffect(name, data.cluster_name, data.cluster_frequencies.sum(), data.cluster, None, is_estimated)
+    prefix = model.event_prefixes[place]
+    for term in event.groups.latent_terms:
+        level = data.rows.required_groups.level_codes(term)
+        for effect, slot, label in zip(term.effects, term.effect_columns, term.labels):
+            slope = None if effect == INTERCEPT else data.rows.required_groups.covariates[slot]
             is_estimated = f"{prefix}sd[{label}]" not in model.fixed
             yield RandomEffect(prefix + label, str(term.grouping), term.n_levels, level, slope, is_estimated)
 
@@ -88,11 +88,11 @@ def _free_covariates(model: Model, place: int) -> dict[str, Array]:
     """Return, by label, the covariate of each estimated coefficient of the hazard or the clock of one event."""
     event = model.events[place]
     columns = zip(event.predictor.columns, event.data.rows.X)
-    labelled = {model.prefixes[place] + column.label: x for column, x in columns if not column.aim.parameter}
+    labelled = {model.event_prefixes[place] + column.label: x for column, x in columns if not column.target.parameter}
     return {label: x for label, x in labelled.items() if label not in model.fixed}
 
 
-def doubts_of_coefficients(model: Model) -> Iterator[FewGroupsCaution]:
+def find_few_groups_warnings(model: Model) -> Iterator[FewGroupsWarningInfo]:
     """Yield, for each random effect with too few groups, the coefficients that only differences between them inform.
 
     Those are of covariates that are constant within the groups, and the means of random slopes.
@@ -100,19 +100,19 @@ def doubts_of_coefficients(model: Model) -> Iterator[FewGroupsCaution]:
     for place in range(len(model.events)):
         free = _free_covariates(model, place)
         for effect in _random_effects(model, place):
-            if not effect.is_estimated or effect.n_groups >= _groups_needed(len(free)):
+            if not effect.has_estimated_variance or effect.n_groups >= _groups_needed(len(free)):
                 continue
-            labels = [label for label, x in free.items() if effect.absorbs(x)]
+            labels = [label for label, x in free.items() if effect.is_collinear_with(x)]
             if labels and effect.n_groups < _groups_needed(len(labels)):
-                yield FewGroupsCaution(labels, _describe(effect, labels), effect.multiplies is not None)
+                yield FewGroupsWarningInfo(labels, _describe(effect, labels), effect.slope_covariate is not None)
 
 
 def _groups_needed(n_coefficients: int) -> int:
-    return FEWEST_GROUPS + _GROUPS_PER_COEFFICIENT * (n_coefficients - 1)
+    return MIN_GROUPS + _GROUPS_PER_COEFFICIENT * (n_coefficients - 1)
 
 
 def _describe(effect: RandomEffect, labels: list[str]) -> str:
-    reason = "is constant within each group" if effect.multiplies is None else "has a slope that varies by group"
+    reason = "is constant within each group" if effect.slope_covariate is None else "has a slope that varies by group"
     return (
         f"The p-values and intervals of {', '.join(labels)} rest on only {effect.n_groups:,.0f} groups of "
         f"'{effect.grouping}', as the covariate {reason}. With fewer than {_groups_needed(len(labels))} groups, a 5% "
@@ -128,21 +128,23 @@ def _expected_coverage(bounds: Array, level: float, n_groups: float, n_means: in
     ``sd^2 / sum(r)`` for each of the ``n_means`` coefficients that are estimated between the groups.
     """
     lower, upper = bounds
-    conditional = ((upper - lower) / (2 * critical(level))) ** 2
+    conditional = ((upper - lower) / (2 * normal_critical_value(level))) ** 2
     between = np.var((lower + upper) / 2) + conditional.mean()
     if between < _NO_VARIANCE:
         return 1.0
     reliability = np.maximum(1 - conditional / between, 0)
     omitted = reliability**2 * n_means * between / (n_groups * reliability.mean())
-    return float(np.mean(2 * special.ndtr(critical(0.95) / np.sqrt(1 + omitted / conditional)) - 1))
+    return float(np.mean(2 * special.ndtr(normal_critical_value(0.95) / np.sqrt(1 + omitted / conditional)) - 1))
 
 
 @np.errstate(all="ignore")  # an interval with an infinite end gives NaN, which leaves the number of groups to decide
 def _warn_if_narrow(model: Model, place: int, effect: RandomEffect, bounds: Array, level: float, what: str) -> None:
     """Warn if the intervals of one random effect, ``(2, n_levels)`` on the predictor's scale, cover under 90%."""
-    n_means = sum(map(effect.absorbs, _free_covariates(model, place).values())) + (effect.multiplies is None)
+    n_means = sum(map(effect.is_collinear_with, _free_covariates(model, place).values())) + (
+        effect.slope_covariate is None
+    )
     coverage = _expected_coverage(bounds, level, effect.n_groups, n_means)
-    if (effect.is_estimated and effect.n_groups < _FEWEST_FOR_EFFECTS) or coverage < _LEAST_COVERAGE:
+    if (effect.has_estimated_variance and effect.n_groups < _FEWEST_FOR_EFFECTS) or coverage < _LEAST_COVERAGE:
         warn(
             f"The intervals of {what} are too narrow: they take the baseline, the coefficients and the variance as "
             f"known, but {effect.n_groups:,.0f} groups of '{effect.grouping}' are too few for that, and a 95% interval "
@@ -150,7 +152,7 @@ def _warn_if_narrow(model: Model, place: int, effect: RandomEffect, bounds: Arra
         )
 
 
-def check_group_effects(model: Model, table: pd.DataFrame, level: float) -> None:
+def check_group_effect_intervals(model: Model, table: pd.DataFrame, level: float) -> None:
     """Warn of each term in the table of ``group_effects()`` whose intervals are too narrow."""
     for place in range(len(model.events)):
         for effect in _random_effects(model, place):
@@ -160,8 +162,8 @@ def check_group_effects(model: Model, table: pd.DataFrame, level: float) -> None
 
 
 @np.errstate(divide="ignore")
-def check_frailties(model: Model, table: pd.DataFrame, level: float) -> None:
+def check_frailty_intervals(model: Model, table: pd.DataFrame, level: float) -> None:
     """Warn if the intervals in the table of ``frailties()`` are too narrow."""
-    if model.frailty_places.size:
+    if model.frailty_indices.size:
         bounds = np.log(table[["lower", "upper"]].to_numpy().T)
         _warn_if_narrow(model, 0, next(_random_effects(model, 0)), bounds, level, "the frailties")

@@ -7,72 +7,92 @@ from functools import cached_property, partial
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.distributions.baselines.flexible import FLEXIBLE
+from bayesfrail.distributions.baselines.flexible import FLEXIBLE_BASELINES
 from bayesfrail.distributions.frailties.registry import NO_FRAILTY
 from bayesfrail.likelihood.estimate import Estimate
-from bayesfrail.likelihood.laplace_approximation.finite_differences import Differenced, Turns
-from bayesfrail.likelihood.laplace_approximation.marginal import Conditional, Mode
-from bayesfrail.likelihood.laplace_approximation.proportional_hazards import Proportional, SmoothRows, Units
-from bayesfrail.likelihood.parametric import Given, Likelihood
-from bayesfrail.ml.estimators.parametric import FlexibleParametric, Parametric, sliding_events
-from bayesfrail.ml.laplace_approximation.base import WEAKEST_START, Grouped, Solution
+from bayesfrail.likelihood.laplace_approximation.finite_differences import (
+    FiniteDifferenceLikelihood,
+    FiniteDifferencePlan,
+)
+from bayesfrail.likelihood.laplace_approximation.marginal import ConditionalLikelihood, ConditionalMode
+from bayesfrail.likelihood.laplace_approximation.proportional_hazards import (
+    ClusterEventData,
+    ParametricRowBaseline,
+    ProportionalHazardsLikelihood,
+)
+from bayesfrail.likelihood.parametric import BaselineAndAncillary, ParametricLikelihood
+from bayesfrail.ml.estimators.parametric import FlexibleEstimator, ParametricEstimator, flexible_aft_events
+from bayesfrail.ml.laplace_approximation.base import MIN_START_STRENGTH, LaplaceEstimator, LaplaceSolution
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import JointModel
+from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.optimize.maximize import Maximum
 from bayesfrail.results.hazards.base import Hazard
 
 _LOWEST_ROOT = 0.1  # of a flexible baseline's height at the start, beside the highest
 
 
-class GroupedParametric(Grouped, Parametric):
+class LaplaceParametricEstimator(LaplaceEstimator, ParametricEstimator):
     """With one of the named laws."""
 
     @cached_property
-    def _fixed_part(self) -> Units | Turns:
+    def _fixed_part(self) -> ClusterEventData | FiniteDifferencePlan:
         """That of the closed form, if there is one."""
         model = self.model
         conditions_frailty = model.delayed_entry and model.frailty is not NO_FRAILTY
-        is_plain = model.data.outcome.upper is None and not isinstance(model, JointModel)
-        if model.event.effects.moves_clock or conditions_frailty or model.event.routes or not is_plain:
-            return Turns(self.units, self.design, Likelihood.without_covariates(self.units, self.whitened.covariates))
-        return Units(self.units)
+        is_plain = model.data.response.upper is None and not isinstance(model, MultiEventModel)
+        if model.event.effects.is_aft or conditions_frailty or model.event.predictor_map or not is_plain:
+            return FiniteDifferencePlan(
+                self.model_by_unit,
+                self.effects_design,
+                ParametricLikelihood.for_external_predictor(self.model_by_unit, self.whitened.covariates),
+            )
+        return ClusterEventData(self.model_by_unit)
 
-    def _likelihood_at(self, x: Array) -> Callable[[Array], Conditional]:
-        phi = self.coordinates.phi_of(x)
-        if isinstance(self._fixed_part, Turns):
-            given = Given(phi, x[self.coordinates.coefficients])
-            return partial(Differenced, self._fixed_part, given, self.coordinates.of_frailty(x))
-        return partial(Proportional, self._fixed_part, SmoothRows(self.units, self._fixed_part, phi), self._theta(x))
+    def _likelihood_at(self, x: Array) -> Callable[[Array], ConditionalLikelihood]:
+        phi = self.coordinates.to_phi(x)
+        if isinstance(self._fixed_part, FiniteDifferencePlan):
+            given = BaselineAndAncillary(phi, x[self.coordinates.coefficient_indices])
+            return partial(
+                FiniteDifferenceLikelihood, self._fixed_part, given, self.coordinates.to_theta_and_loadings(x)
+            )
+        return partial(
+            ProportionalHazardsLikelihood,
+            self._fixed_part,
+            ParametricRowBaseline(self.model_by_unit, self._fixed_part, phi),
+            self._theta_at(x),
+        )
 
-    def _likelihoods(self, x: Array, hazard: Hazard) -> list[Callable[[Array], Conditional]]:
+    def _conditional_likelihoods(self, x: Array, hazard: Hazard) -> list[Callable[[Array], ConditionalLikelihood]]:
         return [self._likelihood_at(own) for own in x]
 
-    def _solve(self, x: Array, near: Mode | None) -> Solution | None:
-        deviates = np.zeros(self.design.size) if near is None else near.deviates
-        mode = self._start(x, self._likelihood_at(x), deviates).settled()
-        return None if mode is None else Solution(mode, mode.value, mode.total)
+    def _find_mode(self, x: Array, near: ConditionalMode | None) -> LaplaceSolution | None:
+        deviates = np.zeros(self.effects_design.n_effects) if near is None else near.standardized_effects
+        mode = self._initial_mode(x, self._likelihood_at(x), deviates).find_mode()
+        return None if mode is None else LaplaceSolution(mode, mode.marginal_loglik, mode.total_derivatives)
 
     @cached_property
     def _from_simpler_fit(self) -> list[Array]:
         """That without the latent terms, if it converges."""
-        simpler = Parametric(self.model.without_groups())
+        simpler = ParametricEstimator(self.model.without_groups())
         found = simpler.fit().maximum
-        if found.drift is not None:
+        if found.divergence_direction is not None:
             return []
         theirs = simpler.coordinates
-        strength = np.maximum(theirs.strength_of(found.x), WEAKEST_START)
-        start = self.coordinates.point(found.x[theirs.coefficients], self._start_phi(theirs.phi_of(found.x)), strength)
-        start[self.coordinates.loadings] = found.x[theirs.loadings]
+        strength = np.maximum(theirs.to_strength(found.x), MIN_START_STRENGTH)
+        start = self.coordinates.make_point(
+            found.x[theirs.coefficient_indices], self._start_phi(theirs.to_phi(found.x)), strength
+        )
+        start[self.coordinates.loading_indices] = found.x[theirs.loading_indices]
         return [start]
 
     def _start_phi(self, phi: Array) -> Array:
         return phi
 
-    def starts(self) -> list[Array]:
-        return [*self._from_simpler_fit, *super().starts()]
+    def starting_points(self) -> list[Array]:
+        return [*self._from_simpler_fit, *super().starting_points()]
 
 
-class GroupedFlexible(GroupedParametric, FlexibleParametric):
+class LaplaceFlexibleEstimator(LaplaceParametricEstimator, FlexibleEstimator):
     """With a piecewise or spline baseline.
 
     Where the effects move the clock, Laplace's approximation holds the hazard's curvature at each event. So it jumps
@@ -80,19 +100,19 @@ class GroupedFlexible(GroupedParametric, FlexibleParametric):
     """
 
     def __init__(self, model: Model) -> None:
-        for event in sliding_events(model):
+        for event in flexible_aft_events(model):
             baseline = event.baseline
-            if event.groups.latent and baseline.knots and not FLEXIBLE[baseline.name].has_smooth_knots:
-                term, *_ = event.groups.latent
+            if event.groups.latent_terms and baseline.knots and not FLEXIBLE_BASELINES[baseline.name].has_smooth_knots:
+                term, *_ = event.groups.latent_terms
                 raise ValueError(
                     f"Under effects='aft', a {baseline.name} hazard is too rough for Laplace's approximation to "
                     f"{term}. Use fitbayes, baseline='gengamma' or effects='ph'."
                 )
         super().__init__(model)
 
-    def conclude(self, best: Maximum, scores: Array | None = None, jumps: Array | None = None) -> Estimate:
-        estimate = super().conclude(best, scores, jumps)
-        if best.drift is None or not sliding_events(self.model):
+    def build_estimate(self, best: Maximum, scores: Array | None = None, jumps: Array | None = None) -> Estimate:
+        estimate = super().build_estimate(best, scores, jumps)
+        if best.divergence_direction is None or not flexible_aft_events(self.model):
             return estimate
         return replace(
             estimate,
@@ -102,5 +122,5 @@ class GroupedFlexible(GroupedParametric, FlexibleParametric):
 
     def _start_phi(self, phi: Array) -> Array:
         """A height that is 0 without the groups need not be so with them, and could not move from there."""
-        is_height = self.heights[self.coordinates.phi].reshape(phi.shape)
+        is_height = self.is_hazard_height[self.coordinates.phi_indices].reshape(phi.shape)
         return np.where(is_height, np.maximum(np.abs(phi), _LOWEST_ROOT * np.abs(phi[is_height]).max()), phi)

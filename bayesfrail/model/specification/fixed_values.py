@@ -6,15 +6,15 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesfrail.distributions.links import LOG, LOGIT
-from bayesfrail.errors import choose, suggest
+from bayesfrail.distributions.links import LOG_LINK, LOGIT_LINK
+from bayesfrail.errors import check_choice, spelling_suggestion
 from bayesfrail.model import group_effects
-from bayesfrail.model.frailty_structure import check_events_in_a_cluster
-from bayesfrail.model.layout import Block, Role
+from bayesfrail.model.frailty_structure import check_events_per_cluster
+from bayesfrail.model.layout import ParameterBlock, Role
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import JointModel, loading_label
+from bayesfrail.model.multi_event import MultiEventModel, loading_label
 
-Fixed: TypeAlias = Mapping[str, ArrayLike] | None  # by a summary row's label, or by a whole variable's name
+FixedOption: TypeAlias = Mapping[str, ArrayLike] | None  # by a summary row's label, or by a whole variable's name
 
 
 def _numbers(option: str, key: str, given: ArrayLike, count: int) -> list[float]:
@@ -25,29 +25,31 @@ def _numbers(option: str, key: str, given: ArrayLike, count: int) -> list[float]
     return np.broadcast_to(values.ravel(), count).astype(float).tolist()
 
 
-def _check_range(model: Model, block: Block, label: str, value: float) -> None:
+def _check_range(model: Model, block: ParameterBlock, label: str, value: float) -> None:
     if block.role is Role.FRAILTY:
-        model.frailty.check(value)
+        model.frailty.check_theta(value)
     elif block.limits is not None and not block.limits[0] <= value <= block.limits[1]:
         raise ValueError(f"{label} cannot be {value:g}: its range is {block.limits}.")
-    elif block.link is LOGIT and not 0 < value < 1:
+    elif block.link is LOGIT_LINK and not 0 < value < 1:
         raise ValueError(f"{label} cannot be {value:g}: it is a share, between 0 and 1.")
-    elif value < block.link.lower or (block.link is LOG and value == 0):
+    elif value < block.link.lower or (block.link is LOG_LINK and value == 0):
         raise ValueError(f"{label} cannot be {value:g}: it must be positive.")
 
 
 def reference_level_labels(model: Model) -> list[str]:
     """Return the labels of the sd and the correlations of each reference level in a ``(0 + factor | g)``."""
-    sd, cor = model.layout.labels_of(Role.SPREADS), model.layout.labels_of(Role.CORRELATIONS)
+    sd, cor = model.layout.labels_with_role(Role.GROUP_SDS), model.layout.labels_with_role(Role.CORRELATIONS)
     labels = []
     for term in model.groups.terms:
         if term.has_reference:
-            pairs = zip(group_effects.pairs(len(term.slots)), cor[model.groups.pairs[term]])
-            labels += [sd[term.slots.start], *(label for pair, label in pairs if 0 in pair)]
+            pairs = zip(
+                group_effects.correlation_pairs(len(term.effect_columns)), cor[model.groups.correlation_slices[term]]
+            )
+            labels += [sd[term.effect_columns.start], *(label for pair, label in pairs if 0 in pair)]
     return labels
 
 
-def check_fixed(model: Model, fixed: Fixed, option: str = "fixed") -> dict[str, float]:
+def check_fixed(model: Model, fixed: FixedOption, option: str = "fixed") -> dict[str, float]:
     """By label, in the layout's order. A row's own value comes before that of its whole variable.
 
     A whole variable's values may leave out those of the reference levels in a ``(0 + factor | g)``.
@@ -63,7 +65,7 @@ def check_fixed(model: Model, fixed: Fixed, option: str = "fixed") -> dict[str, 
         if key not in known:
             raise ValueError(
                 f"There is no parameter {key!r}, which {option}= names. "
-                f"Choose from {', '.join(known)}.{suggest(key, known)}"
+                f"Choose from {', '.join(known)}.{spelling_suggestion(key, known)}"
             )
 
     checked = {}
@@ -84,16 +86,18 @@ def check_fixed(model: Model, fixed: Fixed, option: str = "fixed") -> dict[str, 
     return checked
 
 
-def fixed_with_loadings(model: JointModel, fixed: Fixed, loadings: Mapping[str, float] | None) -> dict[str, float]:
+def merge_fixed_and_loadings(
+    model: MultiEventModel, fixed: FixedOption, loadings: Mapping[str, float] | None
+) -> dict[str, float]:
     """As ``check_fixed``, with the loadings that are given by their events' names."""
     checked = check_fixed(model, fixed)
     if loadings is None:
         return checked
     if not isinstance(loadings, Mapping):
         raise ValueError(f"loadings must be a dict, such as {{{model.names[-1]!r}: 1}}.")
-    first, *_ = model.names
+    first, *_ = model.event_names
     for name, given in loadings.items():
-        label = loading_label(choose("event in loadings=", name, model.names))
+        label = loading_label(check_choice("event in loadings=", name, model.event_names))
         (value,) = _numbers("loadings", name, given, 1)
         if name == first and value != 1:
             raise ValueError(
@@ -105,15 +109,15 @@ def fixed_with_loadings(model: JointModel, fixed: Fixed, loadings: Mapping[str, 
     return {label: checked[label] for label in model.layout.labels if label in checked}
 
 
-def check_loadings(model: JointModel) -> None:
+def check_loadings(model: MultiEventModel) -> None:
     """Refuse loadings that the frailty cannot take, or that nothing could tell."""
     law = model.frailty
-    example = f"loadings={dict.fromkeys(model.names[1:], 1)}"
-    if model.joint_frailty.shares is None and law.density is None:
+    example = f"loadings={dict.fromkeys(model.event_names[1:], 1)}"
+    if model.multi_event_frailty.has_frailty is None and law.density_coefficients is None:
         raise ValueError(
             f"The {law.name} frailty has no density in closed form, which loadings other than 0 and 1 need. "
             f"Fix them, as in {example}, or use frailty='gamma', 'invgauss' or 'lognormal'."
         )
-    if model.free_places(Role.LOADING).size and model.fixed.get("theta") == law.null:
+    if model.free_indices(Role.LOADING).size and model.fixed.get("theta") == law.null_theta:
         raise ValueError(f"With theta fixed at no frailty, a loading is not identified. Pass {example} too.")
-    check_events_in_a_cluster(model.event.data, law)
+    check_events_per_cluster(model.event.data, law)

@@ -7,18 +7,18 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.data import subjects
-from bayesfrail.data.multi_event import SeveralData
-from bayesfrail.data.multi_event_preparation import ILLNESS_DEATH, evident_subjects
-from bayesfrail.data.response import Outcome
-from bayesfrail.data.risk_sets import RiskSets, ratio
+from bayesfrail.data.multi_event import MultiEventData
+from bayesfrail.data.multi_event_preparation import ILLNESS_DEATH_ADVICE, infer_subjects
+from bayesfrail.data.response import Response
+from bayesfrail.data.risk_sets import RiskSets, divide_or_zero
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import warn
-from bayesfrail.formula.evaluator import Evaluator, as_matrix
+from bayesfrail.formula.evaluator import ExpressionEvaluator, as_matrix
 from bayesfrail.formula.expressions import Expression
-from bayesfrail.formula.parser import variables
+from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns
 from bayesfrail.model.baselines import NonparametricBaseline
-from bayesfrail.model.event import Event
+from bayesfrail.model.event import EventModel
 from bayesfrail.model.model import Model
 
 _LEAST_TIED_SHARE = 0.01  # of the events, that some one time must hold for the bias of a grid to be worth measuring
@@ -31,15 +31,15 @@ _MOST_MISSING_RECURRENCES = 4.0  # if so many are expected, the chance of seeing
 
 def warn_of_misread_times(model: Model) -> None:
     """Warn of an exit time among the covariates, of times on a coarse grid, and of recurrences that never come."""
-    for event, prefix in zip(model.events, model.prefixes):
+    for event, prefix in zip(model.events, model.event_prefixes):
         _warn_of_exit_time(event.data, [other.data for other in model.events])
         _warn_of_coarse_times(event, prefix.removesuffix("::"))
-    if isinstance(model.data, SeveralData):
+    if isinstance(model.data, MultiEventData):
         for name in model.data.recurrent:
             _warn_of_no_recurrence(model.data, name)
 
 
-def _pooled_risk_sets(outcome: Outcome) -> RiskSets:
+def _pooled_risk_sets(outcome: Response) -> RiskSets:
     return RiskSets(outcome, stratum=np.zeros(len(outcome.time), np.int64))
 
 
@@ -48,9 +48,9 @@ def _exit_columns(data: SurvivalData) -> list[frozenset[str]]:
 
     A column that sets the start or is subtracted, as ``entry`` is in ``exit - entry``, is known from the outset.
     """
-    times = data.formula.times()
+    times = data.formula.time_expressions()
     known = set(times.pop("start").variables(data.frame.columns)) if "start" in times else set()
-    known |= {origin for part in times.values() for _, origin in part.differences()}
+    known |= {origin for part in times.values() for _, origin in part.subtracted_column_pairs()}
     each = [frozenset(part.variables(data.frame.columns)) - known for part in times.values()]
     return [names for names in each if names]
 
@@ -62,26 +62,31 @@ def _holds_throughout(data: SurvivalData, factor: Expression, exit_columns: froz
     event time, or for ``stop > 60`` if they are split at 60.
     """
     sets = (
-        _pooled_risk_sets(data.outcome) if factor in data.formula.strata else RiskSets(data.outcome, data.rows.stratum)
+        _pooled_risk_sets(data.response)
+        if factor in data.formula.strata
+        else RiskSets(data.response, data.rows.stratum)
     )
     failing_row = np.zeros(len(sets) + 1, np.int64)
-    failing_row[sets.high[sets.event]] = np.flatnonzero(sets.event)
-    first_to_fail = np.where(sets.low < sets.high, failing_row[sets.low + 1], np.arange(len(sets.event)))
+    failing_row[sets.exit_index[sets.has_event]] = np.flatnonzero(sets.has_event)
+    first_to_fail = np.where(
+        sets.entry_index < sets.exit_index, failing_row[sets.entry_index + 1], np.arange(len(sets.has_event))
+    )
     earlier = data.frame.assign(**{name: data.frame[name].array[first_to_fail] for name in exit_columns})
-    evaluator = Evaluator(factor, data.formula.arithmetic)
-    return np.array_equal(as_matrix(evaluator.learn(data.frame)), as_matrix(evaluator(earlier)))
+    evaluator = ExpressionEvaluator(factor, data.formula.arithmetic)
+    return np.array_equal(as_matrix(evaluator.fit_transform(data.frame)), as_matrix(evaluator(earlier)))
 
 
 def _warn_of_exit_time(data: SurvivalData, every_event: list[SurvivalData]) -> None:
-    right_side = [*data.formula.covariates(), *data.formula.specials()]
-    used = set(variables(right_side, data.frame.columns))
+    right_side = [*data.formula.covariate_expressions(), *data.formula.special_expressions()]
+    used = set(required_columns(right_side, data.frame.columns))
     own_exits = _exit_columns(data)
     for names in dict.fromkeys(names for other in every_event for names in _exit_columns(other) if names <= used):
         factors = [part for part in right_side if names & set(part.variables(data.frame.columns))]
         if names in own_exits and all(_holds_throughout(data, factor, names) for factor in factors):
             continue
         warn(
-            f"The right side of {data.formula.text!r} uses {columns.few(sorted(names))}, which says when each row "
+            f"The right side of {data.formula.text!r} uses {columns.format_values(sorted(names))}, which says when "
+            "each row "
             "ends. That is the outcome and not the current time, so the estimates are wrong. For an effect that "
             "changes with time, write tve(x). Or split the rows into (start, stop] at times that all subjects share, "
             "and use the start."
@@ -96,9 +101,9 @@ def _grid_bias(data: SurvivalData, is_constant: bool) -> tuple[float, float]:
     that rise. A hazard that ``is_constant`` between knots feels only the extra exposure, ``high`` less the mean of
     ``H``.
     """
-    sets = _pooled_risk_sets(data.outcome)
-    at_risk, deaths = (column[1:] for column in sets.life_table(data.weights.row))
-    gaps = np.diff(sets.time[1:], prepend=data.outcome.entry.min())
+    sets = _pooled_risk_sets(data.response)
+    at_risk, deaths = (column[1:] for column in sets.life_table(data.weights.row_weights))
+    gaps = np.diff(sets.time[1:], prepend=data.response.entry.min())
     sizes, counts = np.unique(gaps[gaps > 0].astype(np.float32), return_counts=True)  # which hides rounding errors
     step = float(sizes[counts.argmax()])  # the commonest gap or, if all differ, the least
 
@@ -110,22 +115,24 @@ def _grid_bias(data: SurvivalData, is_constant: bool) -> tuple[float, float]:
     if is_constant:
         excess = recorded - (low + high) / 2
     else:
-        excess = np.log(recorded / high) + 1 - ratio(np.log1p(ratio(rise, low)) * low, rise)
+        excess = np.log(recorded / high) + 1 - divide_or_zero(np.log1p(divide_or_zero(rise, low)) * low, rise)
     return step, float(np.average(excess, weights=deaths))
 
 
-def _warn_of_coarse_times(event: Event, name: str) -> None:
+def _warn_of_coarse_times(event: EventModel, name: str) -> None:
     data = event.data
-    outcome = data.outcome
+    outcome = data.response
     if isinstance(event.baseline, NonparametricBaseline) or "lower" in data.formula.response:
         return
-    failed = np.flatnonzero(outcome.event & (outcome.time > 0))
+    failed = np.flatnonzero(outcome.has_event & (outcome.time > 0))
     sample = failed[:: len(failed) // _SAMPLE + 1]
-    at_each_time = np.bincount(np.unique(outcome.time[sample], return_inverse=True)[1], data.weights.row[sample])
+    at_each_time = np.bincount(
+        np.unique(outcome.time[sample], return_inverse=True)[1], data.weights.row_weights[sample]
+    )
     if at_each_time.max(initial=0) <= _LEAST_TIED_SHARE * at_each_time.sum():
         return
     step, bias = _grid_bias(data, is_constant=event.baseline.name in ("exponential", "piecewise"))
-    in_standard_errors = bias * np.sqrt(data.weights.copies[outcome.event].sum())
+    in_standard_errors = bias * np.sqrt(data.weights.frequencies[outcome.has_event].sum())
     if not any(bias > size and in_standard_errors > errors for size, errors in _BIAS_LIMITS):
         return
     remedy = (
@@ -139,42 +146,42 @@ def _warn_of_coarse_times(event: Event, name: str) -> None:
         )
     whose = repr(name) if name else "the events"
     warn(
-        f"The times of {whose} in '{data.name('time')}' lie on a grid with steps of "
+        f"The times of {whose} in '{data.response_name('time')}' lie on a grid with steps of "
         f"{step:.4g}, but the {event.baseline.name} baseline takes them as exact. If they were rounded up to it, "
         f"that biases its cumulative hazard by about {bias:.0%}. {remedy}"
     )
 
 
-def _after_an_event(data: SeveralData, part: SurvivalData) -> Array:
+def _after_an_event(data: MultiEventData, part: SurvivalData) -> Array:
     """Which rows of a recurrent event may come after its first occurrence in their subject: ``(n_rows,)``."""
-    event = part.outcome.event
-    if part.outcome.start is None:  # gaps come in no known order, so any may follow an event in another row
+    event = part.response.has_event
+    if part.response.start is None:  # gaps come in no known order, so any may follow an event in another row
         events_in_cluster = np.bincount(data.cluster, event)[data.cluster]
         return events_in_cluster - event > 0
-    if (known := evident_subjects(data)) is not None:
-        return known.follows(event)
-    cluster = data.cluster if data.clustered else np.zeros(len(event), np.int64)
-    return subjects.joins(cluster, part.outcome, event) > 0
+    if (known := infer_subjects(data)) is not None:
+        return known.has_earlier_marked_row(event)
+    cluster = data.cluster if data.is_clustered else np.zeros(len(event), np.int64)
+    return subjects.count_adjoining_rows(cluster, part.response, event) > 0
 
 
-def _never_recurs(data: SeveralData, part: SurvivalData) -> bool:
+def _never_recurs(data: MultiEventData, part: SurvivalData) -> bool:
     """Whether no subject has the event twice, although at the rate of first events several would have."""
-    outcome = part.outcome
-    endings = [data.parts[name].outcome for name in data.parts if name not in data.recurrent]
-    if data.outcome.start is None and any((outcome.event & (outcome.time < end.time)).any() for end in endings):
+    outcome = part.response
+    endings = [data.parts[name].response for name in data.parts if name not in data.recurrent]
+    if data.response.start is None and any((outcome.has_event & (outcome.time < end.time)).any() for end in endings):
         return True  # a subject has one row, which follows it to its end but shows only the first of these events
     later = _after_an_event(data, part)
-    if (later & outcome.event).any():
+    if (later & outcome.has_event).any():
         return False
     sets = _pooled_risk_sets(outcome)
-    at_risk, events = sets.life_table(data.weights.copies * ~later)
-    expected = sets.exposure(ratio(events, at_risk), data.weights.copies * later).sum()
+    at_risk, events = sets.life_table(data.weights.frequencies * ~later)
+    expected = sets.exposure(divide_or_zero(events, at_risk), data.weights.frequencies * later).sum()
     return bool(expected >= _MOST_MISSING_RECURRENCES)
 
 
-def _warn_of_no_recurrence(data: SeveralData, name: str) -> None:
+def _warn_of_no_recurrence(data: MultiEventData, name: str) -> None:
     if _never_recurs(data, data.parts[name]):
         warn(
             f"recurrent= names '{name}', but no subject has it twice. The model takes those who have had it to be at "
-            f"risk of it again, so its answers are wrong. {ILLNESS_DEATH}"
+            f"risk of it again, so its answers are wrong. {ILLNESS_DEATH_ADVICE}"
         )

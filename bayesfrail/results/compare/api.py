@@ -10,9 +10,9 @@ from bayesfrail.classical.hypothesis import TestResult, boundary_test, chi_squar
 from bayesfrail.distributions.frailties.registry import NO_FRAILTY
 from bayesfrail.errors import ConvergenceWarning, warn
 from bayesfrail.model.model import Model
-from bayesfrail.model.nesting import check_nested, count_edges
-from bayesfrail.results.compare.criteria import Criteria, Support
-from bayesfrail.results.fit import Fit, support_of
+from bayesfrail.model.nesting import check_nested, count_boundary_parameters
+from bayesfrail.results.compare.criteria import ComparisonCriterion, InformationCriteria
+from bayesfrail.results.fit import Fit, comparison_criterion_of
 
 _SLACK = 1e-4  # by which a larger model's statistic may fall below 0, as neither maximum is found exactly
 _CLEARLY_NEGATIVE = -1.0  # a statistic that Laplace's approximation does not explain, where that is sound
@@ -43,24 +43,24 @@ def warn_of_ignored_clusters(model: Model) -> None:
     )
 
 
-def warn_of_doubts(doubts: Mapping[str, str], tested: Iterable[str]) -> None:
+def warn_of_tested_coefficients(doubts: Mapping[str, str], tested: Iterable[str]) -> None:
     """Give once each of the warnings, which ``doubts`` holds by label, that concern the coefficients tested."""
     for message in dict.fromkeys(doubts[label] for label in tested if label in doubts):
         warn(message)
 
 
-def _check_independence(supports: Iterable[Support]) -> None:
+def _check_independence(supports: Iterable[ComparisonCriterion]) -> None:
     """Warn if a cluster-robust fit is compared with another that takes the rows as independent.
 
     Against a frailty or a group term, independence is itself the hypothesis, and the comparison is valid.
     """
     independent = [own for own in supports if own.model.frailty is NO_FRAILTY and not own.model.groups.terms]
-    robust = [own for own in independent if isinstance(own, Criteria) and own.ignores_dependence]
+    robust = [own for own in independent if isinstance(own, InformationCriteria) and own.ignores_dependence]
     if robust and len(independent) > 1:
         warn_of_ignored_clusters(robust[0].model)
 
 
-def _mismatch(first: Support, other: Support) -> str:
+def _mismatch(first: ComparisonCriterion, other: ComparisonCriterion) -> str:
     """Why two fits' criteria mean different things, or nothing."""
     if type(first) is not type(other):
         return "one is Bayesian and the other is by maximum likelihood."
@@ -71,16 +71,16 @@ def _mismatch(first: Support, other: Support) -> str:
             f"they were fitted to different rows ({len(data.rows):,} and {len(other_data.rows):,} of them), "
             "times or weights. Drop incomplete rows before fitting."
         )
-    return first.mismatch(other)
+    return first.why_incomparable(other)
 
 
-def _comparable(fits: Mapping[str, Fit]) -> dict[str, Support]:
+def _comparable(fits: Mapping[str, Fit]) -> dict[str, ComparisonCriterion]:
     """The support for each fit, all of one kind."""
     supports = {}
     for name, fit in fits.items():
         if not isinstance(fit, Fit):
             raise TypeError(f"{name!r} is a {type(fit).__name__}, not a result of fitbayes or fitfrail.")
-        supports[name] = support_of(fit)
+        supports[name] = comparison_criterion_of(fit)
         supports[name].model.data.weights.require_likelihood("Use wald_test() on the larger model.")
 
     first, *others = supports
@@ -95,7 +95,7 @@ def _comparable(fits: Mapping[str, Fit]) -> dict[str, Support]:
     return supports
 
 
-@progress_bar.titled("Comparing")
+@progress_bar.with_progress("Comparing")
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """Rank fits of the same rows: Bayesian ones by leaving out one cluster at a time, and the others by AIC.
 
@@ -134,7 +134,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     supports = _comparable(fits)
     _check_independence(supports.values())
     any_one = next(iter(supports.values()))
-    table = any_one.table(supports)
+    table = any_one.ranking_table(supports)
     table.insert(0, "rank", range(len(table)))
     return table
 
@@ -181,18 +181,24 @@ def lrtest(small: Fit, large: Fit) -> TestResult:
     3
     """
     inner, outer = _comparable({"small": small, "large": large}).values()
-    if not (isinstance(inner, Criteria) and isinstance(outer, Criteria)):
+    if not (isinstance(inner, InformationCriteria) and isinstance(outer, InformationCriteria)):
         raise ValueError("lrtest takes maximum-likelihood fits. Compare Bayesian fits with compare().")
-    if not (inner.maximised and outer.maximised):
+    if not (inner.is_maximum_likelihood and outer.is_maximum_likelihood):
         raise ValueError("A fit by method='score' does not maximise the likelihood. Refit with method='ml'.")
     check_nested(inner.model, outer.model)
     _check_independence([inner, outer])
     in_both = set(inner.model.layout.labels).difference(inner.model.fixed)
-    warn_of_doubts(outer.doubts, [label for label in outer.doubts if label not in in_both])
+    warn_of_tested_coefficients(
+        outer.coefficient_warnings, [label for label in outer.coefficient_warnings if label not in in_both]
+    )
 
     statistic = 2 * (outer.loglik - inner.loglik)
-    is_approximate = bool(outer.model.groups.latent)  # and so may fall short of an exact integral that it contains
+    is_approximate = bool(
+        outer.model.groups.latent_terms
+    )  # and so may fall short of an exact integral that it contains
     if statistic < -_SLACK and not is_approximate:
         raise ValueError("The larger model fits worse than the smaller, so it does not contain it. Use compare().")
     df = outer.model.n_free - inner.model.n_free
-    return likelihood_ratio_test("Likelihood-ratio test", statistic, df, count_edges(inner.model, outer.model))
+    return likelihood_ratio_test(
+        "Likelihood-ratio test", statistic, df, count_boundary_parameters(inner.model, outer.model)
+    )

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._runtime import progress_bar
-from bayesfrail._runtime.slices import batches
+from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array
 from bayesfrail.distributions.frailties.history import History
-from bayesfrail.results.hazards.base import Curve, Hazard, Remaining
-from bayesfrail.terms.design import Rows
+from bayesfrail.results.hazards.base import Hazard, MarginalCurve, ResidualLifeSummary
+from bayesfrail.terms.design import DesignRows
 
 _REACH = 7.5  # in standard deviations
 _LONGEST_STEP = 0.8  # in standard deviations: on a normal density the error is then 1e-13
@@ -46,55 +46,55 @@ class _Mixture(NamedTuple):
     at_end: Array
 
 
-class AveragedHazard(Hazard):
+class GroupAveragedHazard(Hazard):
     """Its marginal answers are averaged over the unknown groups as well as over the frailty."""
 
     def __init__(self, inner: Hazard) -> None:
-        super().__init__(inner.model, inner.parameters, inner.spread)
+        super().__init__(inner.model, inner.parameters, inner.interval_method)
         self._inner = inner
-        self.steps = inner.steps
+        self.is_step_function = inner.is_step_function
 
-    def log_cumhaz(self, rows: Rows, times: Array) -> Array:
+    def log_cumhaz(self, rows: DesignRows, times: Array) -> Array:
         return self._inner.log_cumhaz(rows, times)
 
-    def log_hazard(self, rows: Rows, times: Array) -> Array:
+    def log_hazard(self, rows: DesignRows, times: Array) -> Array:
         return self._inner.log_hazard(rows, times)
 
-    def leading(self, rows: Rows) -> tuple[Hazard, Rows]:
+    def primary_hazard_and_rows(self, rows: DesignRows) -> tuple[Hazard, DesignRows]:
         return self._inner, rows
 
     def history(self, clusters: Array) -> History:
         return self._inner.history(clusters)
 
-    def history_of(self, members: Array, owner: Array, count: int, until: Array | None = None) -> History:
-        return self._inner.history_of(members, owner, count, until)
+    def history_from_rows(self, members: Array, owner: Array, count: int, until: Array | None = None) -> History:
+        return self._inner.history_from_rows(members, owner, count, until)
 
-    def histories_at_once(self, wanted: int) -> int:
-        return self._inner.histories_at_once(wanted)
+    def max_histories_per_batch(self, wanted: int) -> int:
+        return self._inner.max_histories_per_batch(wanted)
 
-    def last_time(self, rows: Rows) -> float:
-        return self._inner.last_time(rows)
+    def end_of_follow_up(self, rows: DesignRows) -> float:
+        return self._inner.end_of_follow_up(rows)
 
-    def warn_unknown(self, rows: Rows, times: Array) -> None:
-        self._inner.warn_unknown(rows, times)
+    def warn_if_past_follow_up(self, rows: DesignRows, times: Array) -> None:
+        self._inner.warn_if_past_follow_up(rows, times)
 
-    def warn_restricted_mean(self) -> None:
-        self._inner.warn_restricted_mean()
+    def warn_if_mean_restricted(self) -> None:
+        self._inner.warn_if_mean_restricted()
 
     @property
-    def rows_at_once(self) -> int:
-        return min(self._inner.rows_at_once, self.chunk_size())
+    def max_rows_per_batch(self) -> int:
+        return min(self._inner.max_rows_per_batch, self.chunk_size())
 
-    def _width(self, rows: Rows) -> float:
+    def _width(self, rows: DesignRows) -> float:
         """The largest standard deviation that the unknown effects give to a log cumulative hazard."""
         widest = 0.0
         for part in self.chunks(len(rows)):
             some = rows.take(part)
-            sd = self.model.groups.unknown_sd(self.parameters.of_groups, some)
-            widest = max(widest, float(np.nan_to_num(sd * self._inner.steepness(some)).max()))
+            sd = self.model.groups.unknown_groups_sd(self.parameters.required_groups, some)
+            widest = max(widest, float(np.nan_to_num(sd * self._inner.max_log_cumhaz_slope(some)).max()))
         return widest
 
-    def rules(self, rows: Rows) -> Iterator[_Nodes]:
+    def quadrature_rules(self, rows: DesignRows) -> Iterator[_Nodes]:
         """Each finer and wider than the last. If nothing is unknown there is one node."""
         width = self._width(rows)
         if width == 0:
@@ -107,25 +107,27 @@ class AveragedHazard(Hazard):
             yield _Nodes(self.model.event.effects.risk_sign * deviates, weights / weights.sum())
 
     @np.errstate(all="ignore")
-    def _refined(self, rows: Rows, mix: Callable[[_Nodes], _Mixture]) -> Array:
-        for nodes in self.rules(rows):
+    def _refined(self, rows: DesignRows, mix: Callable[[_Nodes], _Mixture]) -> Array:
+        for nodes in self.quadrature_rules(rows):
             found = mix(nodes)
             if not (found.at_end > _MOST_AT_END).any():
                 break
         return found.value
 
-    def _cumhazards(self, rows: Rows, history: History, times: Array, nodes: _Nodes) -> Iterator[tuple[Array, Array]]:
+    def _cumhazards(
+        self, rows: DesignRows, history: History, times: Array, nodes: _Nodes
+    ) -> Iterator[tuple[Array, Array]]:
         """At each node the marginal cumulative hazard, and the node's share of the survivors, up to a factor.
 
         Survival is relative to the first node's, which is the highest, so that it cannot underflow.
         """
         least = None
         for deviate, weight in zip(*nodes):
-            cumhaz = self._inner.marginal_cumhaz(rows.at_deviate(deviate), history, times)
+            cumhaz = self._inner.marginal_cumhaz(rows.with_standardized_effect(deviate), history, times)
             least = cumhaz if least is None else least
             yield cumhaz, weight * np.exp(np.where(cumhaz == least, 0.0, least - cumhaz))
 
-    def marginal_cumhaz(self, rows: Rows, history: History, times: Array) -> Array:
+    def marginal_cumhaz(self, rows: DesignRows, history: History, times: Array) -> Array:
         def mix(nodes: _Nodes) -> _Mixture:
             at_nodes = self._cumhazards(rows, history, times, nodes)
             least, alive = next(at_nodes)
@@ -138,7 +140,7 @@ class AveragedHazard(Hazard):
 
         return self._refined(rows, mix)
 
-    def _of_survivors(self, rows: Rows, history: History, times: Array, answer: _Answer) -> Array:
+    def _of_survivors(self, rows: DesignRows, history: History, times: Array, answer: _Answer) -> Array:
         """The mean of an answer among those alive at ``times``."""
 
         def mix(nodes: _Nodes) -> _Mixture:
@@ -150,53 +152,65 @@ class AveragedHazard(Hazard):
 
         return self._refined(rows, mix)
 
-    def marginal_hazard(self, rows: Rows, history: History, times: Array) -> Array:
+    def marginal_hazard(self, rows: DesignRows, history: History, times: Array) -> Array:
         def hazards(nodes: _Nodes) -> Iterator[Array]:
-            return (self._inner.marginal_hazard(rows.at_deviate(x), history, times) for x in nodes.deviates)
+            return (
+                self._inner.marginal_hazard(rows.with_standardized_effect(x), history, times) for x in nodes.deviates
+            )
 
         return self._of_survivors(rows, history, times, hazards)
 
-    def cured(self, rows: Rows, history: History, times: Array) -> Array:
+    def cure_probability(self, rows: DesignRows, history: History, times: Array) -> Array:
         def chances(nodes: _Nodes) -> Iterator[Array]:
-            return (self._inner.cured(rows.at_deviate(x), history, times) for x in nodes.deviates)
+            return (
+                self._inner.cure_probability(rows.with_standardized_effect(x), history, times) for x in nodes.deviates
+            )
 
         return self._of_survivors(rows, history, times, chances)
 
-    def area(self, rows: Rows, history: History, life: float, span: float) -> Array:
+    def restricted_mean_life(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
         def areas(nodes: _Nodes) -> Iterator[Array]:
             """Many nodes go at once, as so many more rows, so that the inner hazard can interpolate among them."""
-            for some in progress_bar.steps(batches(len(nodes.deviates), self._inner.rows_at_once // len(rows))):
+            for some in progress_bar.track(
+                batch_slices(len(nodes.deviates), self._inner.max_rows_per_batch // len(rows))
+            ):
                 deviates = nodes.deviates[some]
                 again = np.tile(np.arange(len(rows)), len(deviates))
-                at_nodes = rows.take(again).at_deviate(deviates.repeat(len(rows)))
-                found = self._inner.area(at_nodes, history.take(again), life, span)
+                at_nodes = rows.take(again).with_standardized_effect(deviates.repeat(len(rows)))
+                found = self._inner.restricted_mean_life(at_nodes, history.take_clusters(again), life, span)
                 yield from np.split(found[:, :, None], len(deviates), axis=1)
 
         mean = self._of_survivors(rows, history, np.full((1, 1, 1), life), areas)[:, :, 0]
         if np.isfinite(span):
             return mean
-        safest = rows.at_deviate(self.model.event.effects.risk_sign * _LEAST_RISK)
-        return np.where(self._inner.has_mean(safest, history), mean, np.inf)
+        safest = rows.with_standardized_effect(self.model.event.effects.risk_sign * _LEAST_RISK)
+        return np.where(self._inner.has_finite_mean(safest, history), mean, np.inf)
 
-    def quantile(self, rows: Rows, history: History, life: float, p: float, level: float) -> Remaining:
+    def residual_quantile(
+        self, rows: DesignRows, history: History, life: float, p: float, level: float
+    ) -> ResidualLifeSummary:
         if self._width(rows) == 0:
-            return self._inner.quantile(rows, history, life, p, level)
-        curve = Curve(partial(self.marginal_cumhaz, rows, history), partial(self.marginal_hazard, rows, history))
-        return self.quantile_of(curve, rows, history, life, p, level)
+            return self._inner.residual_quantile(rows, history, life, p, level)
+        curve = MarginalCurve(
+            partial(self.marginal_cumhaz, rows, history), partial(self.marginal_hazard, rows, history)
+        )
+        return self.residual_quantile_of_curve(curve, rows, history, life, p, level)
 
-    def quantile_of(self, curve: Curve, rows: Rows, history: History, life: float, p: float, level: float) -> Remaining:
-        return self._inner.quantile_of(curve, rows, history, life, p, level)
+    def residual_quantile_of_curve(
+        self, curve: MarginalCurve, rows: DesignRows, history: History, life: float, p: float, level: float
+    ) -> ResidualLifeSummary:
+        return self._inner.residual_quantile_of_curve(curve, rows, history, life, p, level)
 
-    def failed_share(self, rows: Rows, shares: Array, times: Array) -> Array:
+    def mean_failure_probability(self, rows: DesignRows, shares: Array, times: Array) -> Array:
         failed = np.zeros((len(self.parameters), len(times)))
-        for own, weight in progress_bar.steps(scenarios(self._inner, rows)):
-            failed += weight * self._inner.failed_share(own, shares, times)
+        for own, weight in progress_bar.track(rows_at_group_effect_nodes(self._inner, rows)):
+            failed += weight * self._inner.mean_failure_probability(own, shares, times)
         return failed
 
 
-def scenarios(hazard: Hazard, rows: Rows) -> list[tuple[Rows, float]]:
+def rows_at_group_effect_nodes(hazard: Hazard, rows: DesignRows) -> list[tuple[DesignRows, float]]:
     """The rows under each value of their unknown group effects, with that value's weight in a mean."""
-    if not hazard.model.groups.latent:
+    if not hazard.model.groups.latent_terms:
         return [(rows, 1.0)]
-    nodes = next(AveragedHazard(hazard).rules(rows))
-    return [(rows.at_deviate(deviate), weight) for deviate, weight in zip(*nodes)]
+    nodes = next(GroupAveragedHazard(hazard).quadrature_rules(rows))
+    return [(rows.with_standardized_effect(deviate), weight) for deviate, weight in zip(*nodes)]

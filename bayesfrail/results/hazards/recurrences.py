@@ -13,12 +13,12 @@ from bayesfrail._types import Array
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.errors import warn
 from bayesfrail.model.model import Model
-from bayesfrail.results.hazards.base import Hazard, Start
-from bayesfrail.results.hazards.group_averaged import scenarios
-from bayesfrail.simulate.population import is_recurrent
-from bayesfrail.terms.design import Rows
+from bayesfrail.results.hazards.base import Hazard, StartTime
+from bayesfrail.results.hazards.group_averaged import rows_at_group_effect_nodes
+from bayesfrail.simulate.population import has_recurrent_events
+from bayesfrail.terms.design import DesignRows
 
-NO_MEAN_COUNT = (
+INFINITE_COUNT_MESSAGE = (
     "The posstab frailty has no finite mean, so neither has the number of recurrences of a subject of whom nothing is "
     "known."
 )
@@ -30,30 +30,33 @@ def has_recurrent_formula(model: Model) -> bool:
     It is False for a dict of formulas, which declares such events in ``recurrent=``.
     """
     data = model.data
-    if model.prefixes != [""] or model.delayed_entry or data.outcome.start is None:
+    if model.event_prefixes != [""] or model.delayed_entry or data.response.start is None:
         return False
-    if data.subject is None and not is_recurrent(data.outcome, model.innermost):
+    if data.subject_column is None and not has_recurrent_events(data.response, model.innermost_group):
         return False
-    can_link_rows = data.clustered or data.subject is not None
-    return not can_link_rows or bool(model.subjects.follows(data.outcome.event).any())
+    can_link_rows = data.is_clustered or data.subject_column is not None
+    return not can_link_rows or bool(model.subjects.has_earlier_marked_row(data.response.has_event).any())
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def _mean(hazard: Hazard, rows: Rows, history: History, at_frailty_one: Callable[[Rows], Array]) -> Array:
+def _mean(hazard: Hazard, rows: DesignRows, history: History, at_frailty_one: Callable[[DesignRows], Array]) -> Array:
     """Average a quantity that is proportional to the frailty, over it and over the effects of any unknown groups."""
-    frailty_mean = hazard.frailty.evidence(history, hazard.parameters.theta).mean[:, :, None]
+    frailty_mean = hazard.frailty.integrate(history, hazard.parameters.theta).frailty_mean[:, :, None]
     if np.isinf(frailty_mean).any() and hazard.frailty.name == "posstab":
-        warn(f"{NO_MEAN_COUNT} Ask for kind='survival', or fit another frailty.")
-    total = sum(weight * at_frailty_one(own) for own, weight in scenarios(*hazard.leading(rows)))
+        warn(f"{INFINITE_COUNT_MESSAGE} Ask for kind='survival', or fit another frailty.")
+    total = sum(
+        weight * at_frailty_one(own)
+        for own, weight in rows_at_group_effect_nodes(*hazard.primary_hazard_and_rows(rows))
+    )
     return np.where(total == 0, 0.0, frailty_mean * total)
 
 
-def rate(hazard: Hazard, rows: Rows, history: History, times: Array) -> Array:
+def recurrence_rate(hazard: Hazard, rows: DesignRows, history: History, times: Array) -> Array:
     """Return the expected number of events in a unit of time, at a vector of times."""
     return _mean(hazard, rows, history, lambda own: np.exp(hazard.log_hazard(own, times[None, None])))
 
 
-def expected_count(hazard: Hazard, rows: Rows, history: History, start: Start, times: Array) -> Array:
+def expected_count(hazard: Hazard, rows: DesignRows, history: History, start: StartTime, times: Array) -> Array:
     """Return the expected number of events after ``start``, up to each of a vector of times."""
     from_start = History(history.events, history.exposure, counted_until=np.broadcast_to(start, len(rows)))
-    return _mean(hazard, rows, history, lambda own: hazard.new_exposure(own, from_start, times[None, None]))
+    return _mean(hazard, rows, history, lambda own: hazard.additional_exposure(own, from_start, times[None, None]))

@@ -9,12 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail._runtime import progress_bar
-from bayesfrail._types import Table
-from bayesfrail.errors import choose
+from bayesfrail._types import TableLike
+from bayesfrail.errors import check_choice
 from bayesfrail.results import ratios
-from bayesfrail.results.methods.predict import Answers
+from bayesfrail.results.methods.predict import PredictionMethods
 from bayesfrail.results.plots import curves, estimates
-from bayesfrail.results.predict.requests import Conditional, is_fitted
+from bayesfrail.results.predict.requests import ConditionalOption, is_fitted_option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,16 +23,16 @@ if TYPE_CHECKING:
 _LEAST_TAU = 1e-4  # below this, a frailty's density is too narrow to draw
 
 
-class Figures(Answers):
+class PlotMethods(PredictionMethods):
     """The answers, and a plot of each."""
 
-    @progress_bar.titled("Plotting")
+    @progress_bar.with_progress("Plotting")
     def plot_survival(
         self,
-        newdata: Table | None = None,
+        newdata: TableLike | None = None,
         *,
         times: ArrayLike | None = None,
-        conditional: Conditional = False,
+        conditional: ConditionalOption = False,
         level: float = 0.95,
         ax: Axes | None = None,
     ) -> Axes:
@@ -55,16 +55,18 @@ class Figures(Answers):
         -------
         matplotlib.axes.Axes
         """
-        return curves.curves(self._answering(conditional), "survival", newdata, times, conditional, level, ax)
+        return curves.plot_survival_or_hazard(
+            self._prediction_hazard(conditional), "survival", newdata, times, conditional, level, ax
+        )
 
-    @progress_bar.titled("Plotting")
+    @progress_bar.with_progress("Plotting")
     def plot_hazard(
         self,
-        newdata: Table | None = None,
+        newdata: TableLike | None = None,
         *,
         times: ArrayLike | None = None,
         event: str | None = None,
-        conditional: Conditional = False,
+        conditional: ConditionalOption = False,
         level: float = 0.95,
         ax: Axes | None = None,
     ) -> Axes:
@@ -89,18 +91,20 @@ class Figures(Answers):
         -------
         matplotlib.axes.Axes
         """
-        return curves.curves(self._answering(conditional), "hazard", newdata, times, conditional, level, ax, event)
+        return curves.plot_survival_or_hazard(
+            self._prediction_hazard(conditional), "hazard", newdata, times, conditional, level, ax, event
+        )
 
-    @progress_bar.titled("Plotting")
+    @progress_bar.with_progress("Plotting")
     def plot_incidence(
         self,
-        newdata: Table | None = None,
+        newdata: TableLike | None = None,
         *,
         times: ArrayLike | None = None,
         event: str | None = None,
         start: float | str | None = None,
-        conditional: Conditional = False,
-        history: Table | None = None,
+        conditional: ConditionalOption = False,
+        history: TableLike | None = None,
         level: float = 0.95,
         ax: Axes | Sequence[Axes] | None = None,
     ) -> Axes | Figure:
@@ -126,20 +130,20 @@ class Figures(Answers):
         matplotlib.axes.Axes or matplotlib.figure.Figure
             The figure, if there are several panels.
         """
-        if not is_fitted(conditional):
-            self._refuse_unnamed_recurrences()
-        hazard, newdata, conditional = self._given(history, newdata, conditional)
-        return curves.incidence(hazard, newdata, times, event, start, conditional, level, ax)
+        if not is_fitted_option(conditional):
+            self._refuse_undeclared_recurrences()
+        hazard, newdata, conditional = self._condition_on_history(history, newdata, conditional)
+        return curves.plot_incidence(hazard, newdata, times, event, start, conditional, level, ax)
 
-    @progress_bar.titled("Plotting")
+    @progress_bar.with_progress("Plotting")
     def plot_residual_life(
         self,
         life: ArrayLike | None = None,
-        newdata: Table | None = None,
+        newdata: TableLike | None = None,
         *,
         kind: str = "median",
         p: float = 0.5,
-        conditional: Conditional = False,
+        conditional: ConditionalOption = False,
         level: float = 0.95,
         ax: Axes | None = None,
     ) -> Axes:
@@ -166,7 +170,9 @@ class Figures(Answers):
         -------
         matplotlib.axes.Axes
         """
-        return curves.residual_life(self._answering(conditional), life, newdata, kind, p, conditional, level, ax)
+        return curves.plot_residual_life(
+            self._prediction_hazard(conditional), life, newdata, kind, p, conditional, level, ax
+        )
 
     def plot_frailties(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw the clusters' frailties in order, each with its interval.
@@ -182,7 +188,7 @@ class Figures(Answers):
         -------
         matplotlib.axes.Axes
         """
-        return estimates.frailties(self.frailties(level), ax)
+        return estimates.plot_frailties(self.frailties(level), ax)
 
     def plot_group_effects(
         self, term: str | None = None, *, level: float = 0.95, ax: Axes | Sequence[Axes] | None = None
@@ -203,13 +209,13 @@ class Figures(Answers):
         matplotlib.axes.Axes or matplotlib.figure.Figure
             The figure, if there are several panels.
         """
-        ratio = " or ".join(dict.fromkeys(event.effects.ratio for event in self._model.events))
+        ratio = " or ".join(dict.fromkeys(event.effects.ratio_name for event in self._model.events))
         if not self._model.groups.terms:
-            return estimates.no_group_effects(ratio, ax)
+            return estimates.plot_empty_group_effects(ratio, ax)
         table = self.group_effects(level)
         if term is not None:
-            table = table[table["term"] == choose("term", term, table["term"].unique())]
-        return estimates.group_effects(table, ratio, ax)
+            table = table[table["term"] == check_choice("term", term, table["term"].unique())]
+        return estimates.plot_group_effects(table, ratio, ax)
 
     def plot_frailty_laws(self, *, ax: Axes | None = None) -> Axes:
         """Draw the fitted frailty's density, beside those of the other laws at the same Kendall's tau.
@@ -224,9 +230,9 @@ class Figures(Answers):
         matplotlib.axes.Axes
         """
         law = self._model.frailty
-        tau = law.kendall_tau(self._point.parameters.common_theta.mean(keepdims=True)).item()
-        laws = estimates.laws_with_tau(tau) if tau > _LEAST_TAU else []
-        return estimates.frailty_densities(laws, ax, highlight=law.name)
+        tau = law.kendall_tau(self._point_hazard.parameters.common_theta.mean(keepdims=True)).item()
+        laws = estimates.frailty_distributions_at_tau(tau) if tau > _LEAST_TAU else []
+        return estimates.plot_frailty_densities(laws, ax, highlight=law.name)
 
     def plot_coefficients(self, *, event: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw a forest of the hazard ratios or, under ``effects="aft"``, of the time ratios.
@@ -249,13 +255,13 @@ class Figures(Answers):
         """
         model = self._model
         if event is not None or len({own.effects for own in model.events}) == 1:
-            effects = model.events[0 if event is None else model.place_of(event)].effects
-            return estimates.forest(self._ratios(effects, level, event), effects.ratio, ax)
+            effects = model.events[0 if event is None else model.event_index(event)].effects
+            return estimates.plot_ratio_forest(self._ratio_table(effects, level, event), effects.ratio_name, ax)
         tables = [
-            self._ratios(own.effects, level, name).rename(f"{name}::{{}} ({own.effects.ratio})".format)
-            for name, own in zip(self._hazard.recurs, model.events)
+            self._ratio_table(own.effects, level, name).rename(f"{name}::{{}} ({own.effects.ratio_name})".format)
+            for name, own in zip(self._hazard.is_recurrent_by_event, model.events)
         ]
-        return estimates.forest(pd.concat(tables), "ratio", ax)
+        return estimates.plot_ratio_forest(pd.concat(tables), "ratio", ax)
 
     def plot_hazard_ratio(
         self,
@@ -282,7 +288,7 @@ class Figures(Answers):
         matplotlib.axes.Axes
         """
         table = self.hazard_ratio_curves(term, times, event=event, level=level)
-        return ratios.plot(table, curves.time_name(self._hazard), ax)
+        return ratios.plot_hazard_ratio_curves(table, curves.time_axis_label(self._hazard), ax)
 
     def plot_loglog(self, by: str | None = None, *, event: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw ``log(-log S)`` of the Kaplan-Meier curve against log time, with the line that a Weibull would give.
@@ -300,4 +306,4 @@ class Figures(Answers):
         -------
         matplotlib.axes.Axes
         """
-        return estimates.loglog(self._alone(event).data, by, ax)
+        return estimates.plot_loglog(self._single_event_model(event).data, by, ax)

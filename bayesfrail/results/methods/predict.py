@@ -7,23 +7,23 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail._runtime import progress_bar
-from bayesfrail._types import Table
-from bayesfrail.distributions.effects import AFT, PH, Effects
+from bayesfrail._types import TableLike
+from bayesfrail.distributions.effects import AFT, PH, CovariateEffects
 from bayesfrail.distributions.residual_life import check_times
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results import ratios
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.hazards.build import averaged
+from bayesfrail.results.hazards.build import average_over_groups
 from bayesfrail.results.hazards.recurrences import has_recurrent_formula
 from bayesfrail.results.predict import prediction, random_effects
-from bayesfrail.results.predict.requests import Conditional, ask, is_column_name, is_fitted
-from bayesfrail.results.predict.targets import COLUMNS
-from bayesfrail.results.uncertainty import Spread
-from bayesfrail.simulate.population import is_recurrent
+from bayesfrail.results.predict.requests import ConditionalOption, build_request, is_column_name, is_fitted_option
+from bayesfrail.results.predict.targets import ESTIMATE_COLUMNS
+from bayesfrail.results.uncertainty import IntervalMethod
+from bayesfrail.simulate.population import has_recurrent_events
 
 
-class Answers(ABC):
+class PredictionMethods(ABC):
     """Every answer, from the few members that an engine provides below."""
 
     _model: Model
@@ -34,43 +34,43 @@ class Answers(ABC):
         """Under every parameter value that the intervals need."""
 
     @property
-    def _point(self) -> Hazard:
+    def _point_hazard(self) -> Hazard:
         """Under the posterior draws, or at the estimate alone."""
         return self._hazard
 
     @property
-    def _hazard_in_groups(self) -> Hazard:
+    def _hazard_with_group_effects(self) -> Hazard:
         """As ``_hazard``, with the effects of the groups fitted."""
         return self._hazard
 
     @property
-    def _given_parameters(self) -> Hazard:
+    def _hazard_for_random_effects(self) -> Hazard:
         """Under those that the conditional laws of the frailties and of the group effects need."""
-        return self._point
+        return self._point_hazard
 
-    def _answering(self, conditional: Conditional) -> Hazard:
+    def _prediction_hazard(self, conditional: ConditionalOption) -> Hazard:
         """For predictions, which average over whatever groups are unknown."""
-        return averaged(self._hazard_in_groups if conditional else self._hazard)
+        return average_over_groups(self._hazard_with_group_effects if conditional else self._hazard)
 
     @abstractmethod
-    def _spread_parameters(self) -> tuple[Parameters, Spread]:
+    def _parameters_for_intervals(self) -> tuple[Parameters, IntervalMethod]:
         """The parameter values that the intervals of an answer need, if it does not involve the baseline's jumps."""
 
     @property
-    def _efron(self) -> bool:
+    def _has_efron_ties(self) -> bool:
         """Whether tied events are treated by Efron's rule."""
         return False
 
     def predict(
         self,
-        newdata: Table | None = None,
+        newdata: TableLike | None = None,
         *,
         times: ArrayLike,
         kind: str = "survival",
         event: str | None = None,
         start: float | str | None = None,
-        conditional: Conditional = False,
-        history: Table | None = None,
+        conditional: ConditionalOption = False,
+        history: TableLike | None = None,
         subject: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
@@ -129,29 +129,29 @@ class Answers(ABC):
         """
         if subject is not None and newdata is None:
             newdata = history
-        hazard, newdata, conditional = self._given(history, newdata, conditional)
-        if not is_fitted(conditional) and (kind == "incidence" or (start and conditional)):
-            self._refuse_unnamed_recurrences()
-        hazard, targets, _ = ask(hazard, newdata, conditional, subject, start)
+        hazard, newdata, conditional = self._condition_on_history(history, newdata, conditional)
+        if not is_fitted_option(conditional) and (kind == "incidence" or (start and conditional)):
+            self._refuse_undeclared_recurrences()
+        hazard, targets, _ = build_request(hazard, newdata, conditional, subject, start)
         table = prediction.predict(hazard, targets, times, kind, level, event)
         prediction.warn_of_early_times(hazard, targets, times)
         return table
 
-    def _given(
-        self, history: Table | None, newdata: Table | None, conditional: Conditional
-    ) -> tuple[Hazard, Table | None, Conditional]:
+    def _condition_on_history(
+        self, history: TableLike | None, newdata: TableLike | None, conditional: ConditionalOption
+    ) -> tuple[Hazard, TableLike | None, ConditionalOption]:
         """The hazard to predict from, the rows, and whether the prediction is conditional."""
         if history is None:
-            return self._answering(conditional), newdata, conditional
-        if is_fitted(conditional):
+            return self._prediction_hazard(conditional), newdata, conditional
+        if is_fitted_option(conditional):
             raise ValueError("conditional='fitted' takes each subject's history from the data fitted. Drop history=.")
-        hazard, last_rows = self._answering(conditional=True).given(history)
+        hazard, last_rows = self._prediction_hazard(conditional=True).condition_on_history(history)
         return hazard, last_rows if newdata is None else newdata, True
 
-    def _refuse_unnamed_recurrences(self) -> None:
+    def _refuse_undeclared_recurrences(self) -> None:
         """Refuse what could mean either a subject's first event or all its events, if one formula's event recurs."""
         model = self._model
-        if has_recurrent_formula(model) and is_recurrent(model.data.outcome, model.innermost):
+        if has_recurrent_formula(model) and has_recurrent_events(model.data.response, model.innermost_group):
             raise ValueError(
                 "These events recur. For their expected number, use predict(kind='cumhaz'); to go on from a fitted "
                 "subject's history, conditional='fitted'. Or fit a dict such as {'infection': formula} with "
@@ -161,11 +161,11 @@ class Answers(ABC):
     def residual_life(
         self,
         life: ArrayLike | None = None,
-        newdata: Table | None = None,
+        newdata: TableLike | None = None,
         *,
         kind: str = "mean",
         p: float = 0.5,
-        conditional: Conditional = False,
+        conditional: ConditionalOption = False,
         subject: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
@@ -195,11 +195,13 @@ class Answers(ABC):
             ``row, life, estimate, lower, upper``. A value that does not exist is ``inf``. If that is so in some
             posterior draws, there is a warning and a column ``infinite_share``.
         """
-        if life is None and not is_fitted(conditional):
+        if life is None and not is_fitted_option(conditional):
             raise TypeError("residual_life needs life, the time already survived, unless conditional='fitted'.")
         lives = None if life is None or is_column_name(life) else check_times("life", life)
         start = cast(str | None, life) if lives is None else lives.max()
-        hazard, targets, _ = ask(self._answering(conditional), newdata, conditional, subject, start, "life")
+        hazard, targets, _ = build_request(
+            self._prediction_hazard(conditional), newdata, conditional, subject, start, "life"
+        )
         return prediction.residual_life(hazard, targets, lives, kind, p, level)
 
     def frailties(self, level: float = 0.95) -> pd.DataFrame:
@@ -215,7 +217,7 @@ class Answers(ABC):
         pandas.DataFrame
             ``estimate, lower, upper`` by cluster: the conditional mean and an equal-tailed interval.
         """
-        return random_effects.frailties(self._given_parameters, level)
+        return random_effects.frailty_table(self._hazard_for_random_effects, level)
 
     def group_effects(self, level: float = 0.95) -> pd.DataFrame:
         """What each level of each group term adds to the linear predictor, given the data.
@@ -241,20 +243,20 @@ class Answers(ABC):
         >>> fit.group_effects().nlargest(3, "estimate")["level"].tolist()
         [25, 63, 59]
         """
-        return random_effects.group_effects(self._given_parameters, level)
+        return random_effects.group_effect_table(self._hazard_for_random_effects, level)
 
-    def _alone(self, event: str | None) -> Model:
+    def _single_event_model(self, event: str | None) -> Model:
         """The model of one event."""
-        return self._model.alone[self._model.place_of(event)]
+        return self._model.single_event_models[self._model.event_index(event)]
 
-    def _ratios(self, effects: Effects, level: float, event: str | None) -> pd.DataFrame:
+    def _ratio_table(self, effects: CovariateEffects, level: float, event: str | None) -> pd.DataFrame:
         model = self._model
-        parameters, spread = self._spread_parameters()
-        each = list(zip(model.events, model.split(parameters)))
+        parameters, spread = self._parameters_for_intervals()
+        each = list(zip(model.events, model.split_by_event(parameters)))
         if event is not None:
-            return ratios.constant(*each[model.place_of(event)], effects, spread, level)
-        tables = [ratios.constant(*own, effects, spread, level) for own in each]
-        return pd.concat([table.add_prefix(prefix, axis=0) for prefix, table in zip(model.prefixes, tables)])
+            return ratios.constant_ratio_table(*each[model.event_index(event)], effects, spread, level)
+        tables = [ratios.constant_ratio_table(*own, effects, spread, level) for own in each]
+        return pd.concat([table.add_prefix(prefix, axis=0) for prefix, table in zip(model.event_prefixes, tables)])
 
     def hazard_ratios(self, level: float = 0.95, *, event: str | None = None) -> pd.DataFrame:
         """The hazard ratio of each coefficient, at equal frailty.
@@ -280,7 +282,7 @@ class Answers(ABC):
         ValueError
             Under ``effects="aft"``, unless the baseline is a Weibull or an exponential without strata.
         """
-        return self._ratios(PH, level, event)
+        return self._ratio_table(PH, level, event)
 
     def hazard_ratio_curves(
         self, term: str | None = None, times: ArrayLike | None = None, *, event: str | None = None, level: float = 0.95
@@ -317,9 +319,9 @@ class Answers(ABC):
         >>> fit.hazard_ratio_curves(times=[30, 180])["estimate"].round(2).tolist()
         [0.95, 1.0]
         """
-        hazard = self._hazard.of_event(event)
+        hazard = self._hazard.single_event_hazard(event)
         points = ratios.default_times(hazard.model.event) if times is None else check_times("times", times)
-        return ratios.curves(hazard, term, points, level)
+        return ratios.hazard_ratio_curve_table(hazard, term, points, level)
 
     def time_ratios(self, level: float = 0.95, *, event: str | None = None) -> pd.DataFrame:
         """The time ratio of each coefficient: the factor by which it multiplies the time to the event.
@@ -344,14 +346,14 @@ class Answers(ABC):
         ValueError
             Under ``effects="ph"``, unless the baseline is a Weibull or an exponential without strata.
         """
-        return self._ratios(AFT, level, event)
+        return self._ratio_table(AFT, level, event)
 
     def _tau_and_interval(self, level: float) -> list[float]:
-        parameters, spread = self._spread_parameters()
+        parameters, spread = self._parameters_for_intervals()
         tau = self._model.frailty.kendall_tau(parameters.common_theta)
         return [float(value) for value in spread.summarise(tau, level)]
 
-    @progress_bar.titled("Kendall's tau")
+    @progress_bar.with_progress("Kendall's tau")
     def kendall_tau(self, level: float = 0.95) -> pd.Series:
         """Kendall's rank correlation between two lifetimes of a cluster, given the effects of any groups above it.
 
@@ -369,6 +371,6 @@ class Answers(ABC):
         ----------
         Hougaard (2000), Analysis of Multivariate Survival Data, Springer.
         """
-        if self._model.groups.latent and not self._model.frailty_places.size:
+        if self._model.groups.latent_terms and not self._model.frailty_indices.size:
             raise ValueError("Kendall's tau is that of a frailty, which this model lacks. Read each sd in summary().")
-        return pd.Series(self._tau_and_interval(level), index=COLUMNS, name="kendall_tau")
+        return pd.Series(self._tau_and_interval(level), index=ESTIMATE_COLUMNS, name="kendall_tau")

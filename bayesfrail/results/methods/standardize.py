@@ -9,17 +9,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail._runtime import progress_bar
-from bayesfrail.results.methods.predict import Answers
+from bayesfrail.results.methods.predict import PredictionMethods
 from bayesfrail.results.plots import curves
 from bayesfrail.results.standardize.adjusted import adjusted_survival
-from bayesfrail.results.standardize.contrasts import Contrast, Kind, Scale
+from bayesfrail.results.standardize.contrasts import ContrastKind, ContrastScale, StandardizedContrast
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class Standardising(Answers):
+class StandardizationMethods(PredictionMethods):
     """Mean curves, and contrasts between them."""
 
     def adjusted_survival(
@@ -49,21 +49,23 @@ class Standardising(Answers):
         pandas.DataFrame
             The column ``by``, then ``time, estimate, lower, upper``.
         """
-        return adjusted_survival(self._answering, times, by, standardize, level)
+        return adjusted_survival(self._prediction_hazard, times, by, standardize, level)
 
-    def _contrast(self, by: str, values: ArrayLike | None, kind: Kind, scale: Scale, event: str | None) -> Contrast:
+    def _contrast(
+        self, by: str, values: ArrayLike | None, kind: ContrastKind, scale: ContrastScale, event: str | None
+    ) -> StandardizedContrast:
         if kind == "incidence":
-            self._refuse_unnamed_recurrences()
-        return Contrast(self._answering(conditional=False), by, values, kind, scale, event)
+            self._refuse_undeclared_recurrences()
+        return StandardizedContrast(self._prediction_hazard(conditional=False), by, values, kind, scale, event)
 
-    @progress_bar.titled("Contrast")
+    @progress_bar.with_progress("Contrast")
     def contrast(
         self,
         by: str,
         *,
         times: ArrayLike,
-        kind: Kind = "survival",
-        scale: Scale = "difference",
+        kind: ContrastKind = "survival",
+        scale: ContrastScale = "difference",
         values: ArrayLike | None = None,
         event: str | None = None,
         level: float = 0.95,
@@ -112,14 +114,14 @@ class Standardising(Answers):
         """
         return self._contrast(by, values, kind, scale, event).table(times, level)
 
-    @progress_bar.titled("Plotting")
+    @progress_bar.with_progress("Plotting")
     def plot_contrast(
         self,
         by: str,
         *,
         times: ArrayLike | None = None,
-        kind: Kind = "survival",
-        scale: Scale = "difference",
+        kind: ContrastKind = "survival",
+        scale: ContrastScale = "difference",
         values: ArrayLike | None = None,
         event: str | None = None,
         level: float = 0.95,
@@ -143,4 +145,4 @@ class Standardising(Answers):
         matplotlib.axes.Axes or matplotlib.figure.Figure
             The figure, if there are several panels.
         """
-        return curves.contrast(self._contrast(by, values, kind, scale, event), times, level, ax)
+        return curves.plot_contrast(self._contrast(by, values, kind, scale, event), times, level, ax)

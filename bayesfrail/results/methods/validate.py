@@ -10,33 +10,33 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail._runtime import progress_bar
-from bayesfrail._types import Table
-from bayesfrail.classical.discrimination import Roc, measures, roc
+from bayesfrail._types import TableLike
+from bayesfrail.classical.discrimination import Roc, discrimination_measures, time_dependent_roc
 from bayesfrail.data.new_rows import outcomes
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.effects import PH
 from bayesfrail.distributions.residual_life import check_times
 from bayesfrail.model.model import Model
-from bayesfrail.results.accuracy import Predictions
+from bayesfrail.results.accuracy import PredictionAccuracy
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.hazards.build import averaged
-from bayesfrail.results.methods.predict import Answers
+from bayesfrail.results.hazards.build import average_over_groups
+from bayesfrail.results.methods.predict import PredictionMethods
 from bayesfrail.results.plots import estimates
 from bayesfrail.results.predict import risk_scores
-from bayesfrail.results.predict.subject_paths import subject_rows
+from bayesfrail.results.predict.subject_paths import one_row_per_subject
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _on_data(hazard: Hazard, newdata: Table | None) -> tuple[Hazard, Model]:
+def _on_data(hazard: Hazard, newdata: TableLike | None) -> tuple[Hazard, Model]:
     """The hazard that knows the rows to judge by, and the model that holds them as its data."""
     model = hazard.model
     if newdata is None:
         return hazard, model
-    described, observed = outcomes.separate(model.data, newdata)
-    new = hazard.for_new(described, conditional=False)
-    return new.hazard, model.with_data(outcomes.read_new(model.data, new.rows, observed))
+    described, observed = outcomes.split_off_responses(model.data, newdata)
+    new = hazard.encode_new_rows(described, conditional=False)
+    return new.hazard, model.with_data(outcomes.read_new_survival_data(model.data, new.rows, observed))
 
 
 def _in_own_strata(model: Model) -> SurvivalData:
@@ -48,14 +48,14 @@ def _in_own_strata(model: Model) -> SurvivalData:
     return replace(data, design=data.design.with_rows(pooled))
 
 
-class Validation(Answers):
+class ValidationMethods(PredictionMethods):
     """Whether the predictions order the failures, and whether they are of the right size."""
 
-    def _predictions(self, newdata: Table | None, event: str | None) -> Predictions:
-        return Predictions(*_on_data(averaged(self._point), newdata), event)
+    def _predictions(self, newdata: TableLike | None, event: str | None) -> PredictionAccuracy:
+        return PredictionAccuracy(*_on_data(average_over_groups(self._point_hazard), newdata), event)
 
-    @progress_bar.titled("Discrimination")
-    def discrimination(self, newdata: Table | None = None, *, event: str | None = None) -> pd.Series:
+    @progress_bar.with_progress("Discrimination")
+    def discrimination(self, newdata: TableLike | None = None, *, event: str | None = None) -> pd.Series:
         """How well the covariates order the failures.
 
         With ``tve()``, a cure or covariates on a shape, curves can cross. Subjects are then ordered by their risk by
@@ -82,13 +82,15 @@ class Validation(Answers):
 
         Royston and Sauerbrei (2004), Statistics in Medicine 23, 723-748.
         """
-        hazard, model = _on_data(self._point.of_event(event), newdata)
-        scores = risk_scores.scores(hazard, model.data.rows)
-        is_proportional = model.event.effects is PH and not model.event.routes
-        return measures(_in_own_strata(model), model.link_subjects(), scores, is_proportional, self._efron)
+        hazard, model = _on_data(self._point_hazard.single_event_hazard(event), newdata)
+        scores = risk_scores.compute_risk_scores(hazard, model.data.rows)
+        is_proportional = model.event.effects is PH and not model.event.predictor_map
+        return discrimination_measures(
+            _in_own_strata(model), model.checked_subjects(), scores, is_proportional, self._has_efron_ties
+        )
 
-    @progress_bar.titled("ROC curve")
-    def roc(self, time: float, newdata: Table | None = None, *, event: str | None = None) -> Roc:
+    @progress_bar.with_progress("ROC curve")
+    def roc(self, time: float, newdata: TableLike | None = None, *, event: str | None = None) -> Roc:
         """The ROC curve of the risk score, for failure by a time.
 
         Parameters
@@ -103,14 +105,14 @@ class Validation(Answers):
         Roc
             With ``auc``, ``curve`` and ``plot()``.
         """
-        hazard, model = _on_data(self._point.of_event(event), newdata)
-        (point,) = model.data.clock.snap(check_times("time", time))
-        subjects = model.link_subjects()
-        rows = subject_rows(model, subjects, model.data.rows, point)
-        return roc(model.data, subjects, risk_scores.scores(hazard, rows, point), point)
+        hazard, model = _on_data(self._point_hazard.single_event_hazard(event), newdata)
+        (point,) = model.data.tie_resolver.snap(check_times("time", time))
+        subjects = model.checked_subjects()
+        rows = one_row_per_subject(model, subjects, model.data.rows, point)
+        return time_dependent_roc(model.data, subjects, risk_scores.compute_risk_scores(hazard, rows, point), point)
 
-    @progress_bar.titled("Brier score")
-    def brier(self, times: ArrayLike, newdata: Table | None = None, *, event: str | None = None) -> pd.DataFrame:
+    @progress_bar.with_progress("Brier score")
+    def brier(self, times: ArrayLike, newdata: TableLike | None = None, *, event: str | None = None) -> pd.DataFrame:
         """The mean squared error of the predicted chance of failing by each time. Lower is better.
 
         Each subject's chance is what ``predict`` gives, with frailties and group effects averaged out, and is set
@@ -154,11 +156,11 @@ class Validation(Answers):
         """
         return self._predictions(newdata, event).brier(times)
 
-    @progress_bar.titled("Calibration")
+    @progress_bar.with_progress("Calibration")
     def calibration(
         self,
         time: float,
-        newdata: Table | None = None,
+        newdata: TableLike | None = None,
         *,
         event: str | None = None,
         groups: int | None = None,
@@ -189,7 +191,7 @@ class Validation(Answers):
     def plot_calibration(
         self,
         time: float,
-        newdata: Table | None = None,
+        newdata: TableLike | None = None,
         *,
         event: str | None = None,
         groups: int | None = None,
@@ -212,4 +214,4 @@ class Validation(Answers):
         table = self.calibration(time, newdata, event=event, groups=groups, level=level)
         (point,) = check_times("time", time)
         chance = "risk" if event is None else f"risk of {event}"
-        return estimates.calibration(table, f"{chance} by time {point:g}", ax)
+        return estimates.plot_calibration(table, f"{chance} by time {point:g}", ax)

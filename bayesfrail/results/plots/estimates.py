@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesfrail._runtime.display import axes, finish, panels, text
+from bayesfrail._runtime.display import escape_label, format_axes, get_or_create_axes, get_or_create_panels
 from bayesfrail.classical.life_table import LifeTable
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.frailties.base import Frailty
@@ -32,7 +32,7 @@ _WIDEST = 3.0  # frailty, whose density is drawn
 _POLE = 0.1  # a density may be infinite at 0, so frailties up to here do not set the height of the plot
 
 
-def plain_log_axis(axis: Axis) -> None:
+def format_log_axis(axis: Axis) -> None:
     """Ticks as plain numbers, enough of them however narrow the range."""
     from matplotlib import ticker
 
@@ -55,73 +55,73 @@ def _caterpillar(ax: Axes, table: pd.DataFrame, no_effect: float, name: str, mea
     ax.axhline(no_effect, color="0.4", linestyle="--", linewidth=1)
     if few:
         size = "small" if len(table) <= _MOST_IN_FULL_SIZE else "x-small"
-        ax.set_xticks(x, [text(label) for label in ordered.index], rotation=90, fontsize=size)
-    finish(ax, name if few else f"{name}, ranked by {measure}", measure)
+        ax.set_xticks(x, [escape_label(label) for label in ordered.index], rotation=90, fontsize=size)
+    format_axes(ax, name if few else f"{name}, ranked by {measure}", measure)
 
 
-def frailties(table: pd.DataFrame, ax: Axes | None) -> Axes:
+def plot_frailties(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """A caterpillar, on a log scale."""
-    ax = axes(ax)
+    ax = get_or_create_axes(ax)
     _caterpillar(ax, table, 1.0, str(table.index.name), "frailty")
     ax.set_yscale("log")
-    plain_log_axis(ax.yaxis)
+    format_log_axis(ax.yaxis)
     return ax
 
 
-def group_effects(table: pd.DataFrame, ratio: str, ax: Axes | Sequence[Axes] | None) -> Axes | Figure:
+def plot_group_effects(table: pd.DataFrame, ratio: str, ax: Axes | Sequence[Axes] | None) -> Axes | Figure:
     """A caterpillar for each term. ``ratio`` is what the exponential of an effect is called."""
     by_term = table.set_index("level").groupby("term", sort=False)
-    grid = panels(by_term.ngroups, 2, _PANEL, ax)
+    grid = get_or_create_panels(by_term.ngroups, 2, _PANEL, ax)
     for own, (term, effects) in zip(grid, by_term):
         _, _, grouping = str(term).rpartition("|")
         _caterpillar(own, effects, 0.0, grouping, f"log {ratio}")
-        own.set_title(text(term))
+        own.set_title(escape_label(term))
     first, *others = grid
     return first.figure if others else first
 
 
-def no_group_effects(ratio: str, ax: Axes | Sequence[Axes] | None) -> Axes:
+def plot_empty_group_effects(ratio: str, ax: Axes | Sequence[Axes] | None) -> Axes:
     """The line on which every effect lies, in a model without group terms."""
-    (own,) = panels(1, 1, _PANEL, ax)
+    (own,) = get_or_create_panels(1, 1, _PANEL, ax)
     own.axhline(0, label="no group term")
     own.set_xticks([])
-    return finish(own, "", f"log {ratio}")
+    return format_axes(own, "", f"log {ratio}")
 
 
 def _intervals(table: pd.DataFrame, no_effect: float, ax: Axes | None) -> Axes:
     """Estimates with their intervals, one below another."""
-    ax = axes(ax, figsize=(6.4, 1.4 + 0.35 * len(table)))
+    ax = get_or_create_axes(ax, figsize=(6.4, 1.4 + 0.35 * len(table)))
     y = np.arange(len(table))
     ax.hlines(y, table["lower"], table["upper"])
     ax.plot(table["estimate"], y, "s")
     ax.axvline(no_effect, color="0.4", linestyle="--", linewidth=1)
     ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
-    ax.set_yticks(y, [text(label) for label in table.index])
+    ax.set_yticks(y, [escape_label(label) for label in table.index])
     return ax
 
 
-def forest(table: pd.DataFrame, name: str, ax: Axes | None) -> Axes:
+def plot_ratio_forest(table: pd.DataFrame, name: str, ax: Axes | None) -> Axes:
     """Ratios, on a log scale."""
     ax = _intervals(table.clip(1 / _HUGE, _HUGE), 1.0, ax)
     ax.set_xscale("log")
-    plain_log_axis(ax.xaxis)
-    return finish(ax, name, "")
+    format_log_axis(ax.xaxis)
+    return format_axes(ax, name, "")
 
 
-def effects(table: pd.DataFrame, ax: Axes | None) -> Axes:
+def plot_coefficient_forest(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """The variables of a linear predictor, on their own scales."""
-    return finish(_intervals(table, 0.0, ax), "value", "")
+    return format_axes(_intervals(table, 0.0, ax), "value", "")
 
 
-def calibration(table: pd.DataFrame, what: str, ax: Axes | None) -> Axes:
+def plot_calibration(table: pd.DataFrame, what: str, ax: Axes | None) -> Axes:
     """Each group's observed risk against its predicted one, with the diagonal on which they would agree."""
-    ax = axes(ax, figsize=(4.8, 4.8))
+    ax = get_or_create_axes(ax, figsize=(4.8, 4.8))
     top = min(_HEADROOM * table[["predicted", "upper"]].max(axis=None), 1.0) or 1.0
     ax.plot([0, top], [0, top], color="0.6", linestyle="--", linewidth=1)
     (points,) = ax.plot(table["predicted"], table["observed"], "o", clip_on=False)
     ax.vlines(table["predicted"], table["lower"], table["upper"], color=points.get_color(), linewidth=1)
     ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
-    return finish(ax, f"predicted {what}", f"observed {what}")
+    return format_axes(ax, f"predicted {what}", f"observed {what}")
 
 
 def _loglog_points(ax: Axes, table: LifeTable, prefix: str) -> None:
@@ -132,18 +132,18 @@ def _loglog_points(ax: Axes, table: LifeTable, prefix: str) -> None:
     (points,) = ax.plot(x, y, "o", markersize=3, alpha=0.6)
     if len(x) > 1:
         shape, intercept = np.polyfit(x, y, 1)
-        label = text(f"{prefix}shape {shape:.3g}, scale {np.exp(-intercept / shape):.3g}")
+        label = escape_label(f"{prefix}shape {shape:.3g}, scale {np.exp(-intercept / shape):.3g}")
         ends = x[[0, -1]]
         ax.plot(ends, intercept + shape * ends, color=points.get_color(), label=label)
 
 
-def loglog(data: SurvivalData, by: str | None, ax: Axes | None) -> Axes:
+def plot_loglog(data: SurvivalData, by: str | None, ax: Axes | None) -> Axes:
     """The Kaplan-Meier curve of each group, on the scales on which a Weibull's is straight."""
-    ax = axes(ax)
-    for name, members in data.groups(by):
-        table = LifeTable(data.outcome.take(members).as_points(), data.weights.row[members])
+    ax = get_or_create_axes(ax)
+    for name, members in data.iter_group_masks(by):
+        table = LifeTable(data.response.take(members).with_midpoint_times(), data.weights.row_weights[members])
         _loglog_points(ax, table, f"{name}: " if name else "")
-    return finish(ax, "log time", "log(-log survival)")
+    return format_axes(ax, "log time", "log(-log survival)")
 
 
 def _with_tau(law: Frailty, tau: float) -> FrailtyLaw | None:
@@ -151,23 +151,23 @@ def _with_tau(law: Frailty, tau: float) -> FrailtyLaw | None:
     from scipy.optimize import brentq
 
     def excess(strength: float) -> float:
-        return law.kendall_tau(law.theta(np.array([strength]))).item() - tau
+        return law.kendall_tau(law.strength_to_theta(np.array([strength]))).item() - tau
 
-    strongest = min(law.most_strength - _INSIDE, _STRONGEST)
+    strongest = min(law.max_strength - _INSIDE, _STRONGEST)
     if not excess(strongest) > 0:
         return None
-    return FrailtyLaw(law.name, float(law.theta(brentq(excess, 0, strongest))))
+    return FrailtyLaw(law.name, float(law.strength_to_theta(brentq(excess, 0, strongest))))
 
 
-def laws_with_tau(tau: float) -> list[FrailtyLaw]:
+def frailty_distributions_at_tau(tau: float) -> list[FrailtyLaw]:
     """Each law that can reach this Kendall's tau."""
     found = [_with_tau(law, tau) for law in FRAILTIES.values() if law is not NO_FRAILTY]
     return [law for law in found if law is not None]
 
 
-def frailty_densities(laws: Sequence[FrailtyLaw], ax: Axes | None, highlight: str = "") -> Axes:
+def plot_frailty_densities(laws: Sequence[FrailtyLaw], ax: Axes | None, highlight: str = "") -> Axes:
     """With a thicker line for the law that ``highlight`` names."""
-    ax = axes(ax)
+    ax = get_or_create_axes(ax)
     w = np.linspace(0, _WIDEST, 301)[1:]
     peak = 1.0
     for law in laws:
@@ -177,7 +177,7 @@ def frailty_densities(laws: Sequence[FrailtyLaw], ax: Axes | None, highlight: st
     if not laws:
         ax.axvline(1, label="no frailty")
     ax.set(xlim=(0, _WIDEST), ylim=(0, 1.1 * peak))
-    return finish(ax, "frailty", "density")
+    return format_axes(ax, "frailty", "density")
 
 
 def plot_frailty_laws(laws: Sequence[FrailtyLaw] | None = None, *, tau: float = 0.25, ax: Axes | None = None) -> Axes:
@@ -197,5 +197,5 @@ def plot_frailty_laws(laws: Sequence[FrailtyLaw] | None = None, *, tau: float = 
     matplotlib.axes.Axes
     """
     if laws is None:
-        laws = laws_with_tau(check_fraction("tau", tau))
-    return frailty_densities(laws, ax)
+        laws = frailty_distributions_at_tau(check_fraction("tau", tau))
+    return plot_frailty_densities(laws, ax)

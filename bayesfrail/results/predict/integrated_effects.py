@@ -17,13 +17,13 @@ from bayesfrail._types import Array
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.distributions.frailties.registry import NO_FRAILTY
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.hazards.build import averaged
-from bayesfrail.results.uncertainty import Delta
-from bayesfrail.terms.design import Rows
-from bayesfrail.terms.group_specific import UNKNOWN
+from bayesfrail.results.hazards.build import average_over_groups
+from bayesfrail.results.uncertainty import DeltaMethod
+from bayesfrail.terms.design import DesignRows
+from bayesfrail.terms.group_specific import UNKNOWN_LEVEL
 
 # It returns the estimate, the lower bound, the upper bound and any further columns, along its first axis.
-Prediction: TypeAlias = Callable[[Hazard, Rows, History], Array]
+PredictFunction: TypeAlias = Callable[[Hazard, DesignRows, History], Array]
 
 
 def _probabilities(hazard: Hazard, clusters: Array) -> Array:
@@ -34,35 +34,37 @@ def _probabilities(hazard: Hazard, clusters: Array) -> Array:
     parameter vector, which otherwise equals the estimate, the effects are a small step above it.
     """
     count = len(hazard.parameters)
-    if hazard.spread.sampled:
+    if hazard.interval_method.is_posterior:
         ranks = [np.random.default_rng(cluster).permutation(count) for cluster in clusters]
         return (np.column_stack(ranks) + 0.5) / count
     probabilities = np.full((count, len(clusters)), 0.5)
-    probabilities[-1] = special.ndtr(Delta.STEP)
+    probabilities[-1] = special.ndtr(DeltaMethod.STEP)
     return probabilities
 
 
-def _as_latent(hazard: Hazard, rows: Rows, effects: Array, column: Array) -> tuple[Hazard, Rows]:
+def _as_latent(hazard: Hazard, rows: DesignRows, effects: Array, column: Array) -> tuple[Hazard, DesignRows]:
     """Return the hazard and the rows of the same model with no frailty, and the integrated term as a latent one.
 
     ``effects`` has the shape ``(n_values, n_effects)``, and ``column`` says which of them each row has.
     """
     model = hazard.model
-    term = model.groups.integrated
+    term = model.groups.integrated_term
     assert term is not None
     # The term comes last, so that only the effects of the levels asked for need be held.
-    groups = replace(model.groups, terms=[*model.groups.latent, term], integrated=None)
-    parameters = hazard.parameters.with_effects(np.hstack([hazard.parameters.of_groups.effects, effects]))
-    unaveraged, _ = hazard.leading(rows)
+    groups = replace(model.groups, terms=[*model.groups.latent_terms, term], integrated_term=None)
+    parameters = hazard.parameters.with_group_effects(np.hstack([hazard.parameters.required_groups.effects, effects]))
+    unaveraged, _ = hazard.primary_hazard_and_rows(rows)
     latent = copy.copy(unaveraged)
     latent.model = replace(model.with_event(replace(model.event, groups=groups)), frailty=NO_FRAILTY)
     latent.parameters = replace(parameters, theta=np.zeros(len(parameters)))
-    level = rows.in_groups.level.copy()
-    level[term.slots.start] = column
-    return averaged(latent), rows.in_levels(level)
+    level = rows.required_groups.level.copy()
+    level[term.effect_columns.start] = column
+    return average_over_groups(latent), rows.with_group_levels(level)
 
 
-def predict_in_clusters(predict: Prediction, hazard: Hazard, rows: Rows, clusters: Array, history: History) -> Array:
+def predict_in_clusters(
+    predict: PredictFunction, hazard: Hazard, rows: DesignRows, clusters: Array, history: History
+) -> Array:
     """Apply ``predict`` to rows whose clusters are all known or all unknown.
 
     ``clusters`` and ``history`` have one entry for each row, or one for them all.
@@ -72,16 +74,20 @@ def predict_in_clusters(predict: Prediction, hazard: Hazard, rows: Rows, cluster
     unbiased for small clusters. Under ``cluster()`` the prediction is for a new member, so ``predict`` is called as is.
     """
     is_uncertain = len(hazard.parameters) > 1
-    if hazard.model.groups.integrated is None or not is_uncertain or (clusters == UNKNOWN).all():
+    if hazard.model.groups.integrated_term is None or not is_uncertain or (clusters == UNKNOWN_LEVEL).all():
         return predict(hazard, rows, history)
 
     # Rows of one cluster have the same history, unless each has had its own follow-up taken out of it.
-    (frailty_mean,) = hazard.frailty.evidence(history.under(slice(1)), hazard.parameters.theta[:1]).mean
+    (frailty_mean,) = hazard.frailty.integrate(
+        history.take_parameter_sets(slice(1)), hazard.parameters.theta[:1]
+    ).frailty_mean
     _, first, column = np.unique([clusters, frailty_mean], axis=1, return_index=True, return_inverse=True)
     probabilities = _probabilities(hazard, clusters[first])
-    effects = np.log(hazard.frailty.quantile(history.take(first), hazard.parameters.theta, probabilities))
-    found = predict(*_as_latent(hazard, rows, effects, column.ravel()), History.blank(*history.shape))
-    if not hazard.spread.sampled:
+    effects = np.log(
+        hazard.frailty.conditional_quantile(history.take_clusters(first), hazard.parameters.theta, probabilities)
+    )
+    found = predict(*_as_latent(hazard, rows, effects, column.ravel()), History.empty(*history.shape))
+    if not hazard.interval_method.is_posterior:
         found[0], *_ = predict(hazard, rows, history)
         found[1] = np.minimum(found[1], found[0])
         found[2] = np.maximum(found[2], found[0])

@@ -8,58 +8,60 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesfrail.data.new_rows.comparisons import Comparison, Comparisons, covariate_of
-from bayesfrail.errors import choose, warn
+from bayesfrail.data.new_rows.comparisons import SubjectPair, SubjectPairBuilder, covariate_name
+from bayesfrail.errors import check_choice, warn
 from bayesfrail.formula.expressions import Expression
 from bayesfrail.formula.extensions import CURE
-from bayesfrail.formula.parser import variables
+from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns
 from bayesfrail.model.tabulated import TabulatedModel
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.terms.design import Rows
-from bayesfrail.terms.predictor_targets import STEADY
+from bayesfrail.terms.design import DesignRows
+from bayesfrail.terms.predictor_targets import MAIN_TARGET
 
 
-class Pair(NamedTuple):
+class HazardRatioPair(NamedTuple):
     """Two encoded rows whose hazards are compared, and the hazard to evaluate them with."""
 
     hazard: Hazard
-    rows: Rows
+    rows: DesignRows
 
 
-class RatioPairs:
+class HazardRatioPairs:
     """The pairs of rows that ``hazard_ratio_curves`` compares for one event, each under the label of its curve."""
 
     def __init__(self, hazard: Hazard) -> None:
         model = hazard.model
         self._hazard = hazard
         self._is_hand_written = isinstance(model, TabulatedModel)
-        self._event = model.plain.event if isinstance(model, TabulatedModel) else model.event
+        self._event = model.base_model.event if isinstance(model, TabulatedModel) else model.event
         data = self._event.data
-        of_formula = variables(data.formula.expressions(), data.frame.columns)
-        self._containers = [name for name in model.data.design.inputs if name not in of_formula]
-        self._comparisons = Comparisons(data, self._containers)
+        of_formula = required_columns(data.formula.expressions(), data.frame.columns)
+        self._containers = [name for name in model.data.design.input_columns if name not in of_formula]
+        self._comparisons = SubjectPairBuilder(data, self._containers)
 
         # The coefficients that act on the hazard, each with the factors of its term. The cure's do not.
         each = list(zip(data.design.columns, data.design.column_factors))
-        self._factors = {covariate_of(column): factors for column, factors in each if column.aim.parameter != CURE}
-        self._of_cure = self._inputs(own for column, factors in each if column.aim.parameter == CURE for own in factors)
+        self._factors = {covariate_name(column): factors for column, factors in each if column.target.parameter != CURE}
+        self._of_cure = self._inputs(
+            own for column, factors in each if column.target.parameter == CURE for own in factors
+        )
 
     def _inputs(self, factors: Iterable[Expression]) -> list[str]:
-        return variables(list(factors), self._event.data.frame.columns)
+        return required_columns(list(factors), self._event.data.frame.columns)
 
     @cached_property
     def _has_reference(self) -> bool:
         """Whether a reference subject can be encoded. If not, each coefficient has a curve of its own."""
-        return self._is_hand_written or self._comparisons.can_encode(self._comparisons.subjects({}))
+        return self._is_hand_written or self._comparisons.can_encode(self._comparisons.build_subjects({}))
 
-    def _encode(self, comparisons: Iterable[Comparison]) -> dict[str, Pair]:
+    def _encode(self, comparisons: Iterable[SubjectPair]) -> dict[str, HazardRatioPair]:
         """Encode the subjects of some comparisons as new data, all at once."""
         distinct = {comparison.label: comparison for comparison in comparisons}.values()
         if not distinct:
             return {}
         everyone = pd.concat([comparison.subjects for comparison in distinct], ignore_index=True)
-        new = self._hazard.for_new(everyone, conditional=False)
+        new = self._hazard.encode_new_rows(everyone, conditional=False)
         pairs = {}
         for k, (label, subjects, units) in enumerate(distinct):
             if any(subjects[name].nunique() > 1 for name in self._of_cure):
@@ -70,7 +72,7 @@ class RatioPairs:
             rows = new.rows.take(slice(2 * k, 2 * k + 2))
             if units != 1:
                 rows = replace(rows, X=rows.X[:, :1] + np.diff(rows.X) * [0, 1 / units])
-            pairs[label] = Pair(new.hazard, rows)
+            pairs[label] = HazardRatioPair(new.hazard, rows)
         return pairs
 
     def _warn_of_other_terms(self, coefficient: str) -> None:
@@ -88,10 +90,10 @@ class RatioPairs:
                 remedy = "To include them all, compute the formula's expressions as columns, and fit again."
             warn(
                 f"The curve of {coefficient!r} is of that coefficient alone, but {' or '.join(inputs)} is also in "
-                f"{columns.few(others)}. {remedy}"
+                f"{columns.format_values(others)}. {remedy}"
             )
 
-    def _of_coefficient(self, name: str) -> dict[str, Pair]:
+    def _of_coefficient(self, name: str) -> dict[str, HazardRatioPair]:
         """Raise one column of the design by 1, with the others at their means, or at 0 if they are 0 or 1."""
         if self._is_hand_written:
             raise ValueError(f"In a hand-written model, term must be a covariate, and not the coefficient {name!r}.")
@@ -99,25 +101,25 @@ class RatioPairs:
             self._warn_of_other_terms(name)
         predictor = self._event.predictor
         fitted = self._event.data.rows
-        is_raised = np.array([covariate_of(column) == name for column in predictor.columns])
+        is_raised = np.array([covariate_name(column) == name for column in predictor.columns])
         lower = np.where([np.isin(x, (0, 1)).all() for x in fitted.X], 0.0, predictor.mean)
         X = np.column_stack([lower, lower + is_raised])
-        first = fitted.take(np.zeros(2, np.int64)).in_new_groups()
+        first = fitted.take(np.zeros(2, np.int64)).with_unknown_groups()
         rows = replace(first, X=X, offset=np.full(2, predictor.offset_centre), stratum=np.zeros(2, np.int64))
-        return {name: Pair(self._hazard, rows)}
+        return {name: HazardRatioPair(self._hazard, rows)}
 
-    def _of_coefficients(self, names: Collection[str]) -> dict[str, Pair]:
+    def _of_coefficients(self, names: Collection[str]) -> dict[str, HazardRatioPair]:
         """Return the pairs for some coefficients, by varying the data's column if they are all those of its term.
 
         The coefficient of an interaction, or of one basis function of a spline, varies only its own design column.
         """
-        pairs: dict[str, Pair] = {}
+        pairs: dict[str, HazardRatioPair] = {}
         for factors in dict.fromkeys(self._factors[name] for name in names):
             of_term = [name for name, own in self._factors.items() if own == factors]
             asked = [name for name in of_term if name in names]
             factor, *others = factors
             is_covariate = self._has_reference and not others
-            found = {own.label: own for own in self._comparisons.of_factor(factor)} if is_covariate else {}
+            found = {own.label: own for own in self._comparisons.pairs_for_factor(factor)} if is_covariate else {}
             if found and asked == of_term != [str(factor)]:  # a whole spline or factor
                 pairs |= self._encode(found.values())
                 continue
@@ -125,33 +127,35 @@ class RatioPairs:
                 pairs |= self._encode([found[name]]) if name in found else self._of_coefficient(name)
         return pairs
 
-    def default(self) -> dict[str, Pair]:
+    def default_pairs(self) -> dict[str, HazardRatioPair]:
         """Return the pairs of the covariates whose ratios are modelled as changing with time or, if none is, of all."""
         design = self._event.data.design
-        changing = [covariate_of(own) for own in design.columns if own.aim != STEADY and own.aim.parameter != CURE]
+        changing = [
+            covariate_name(own) for own in design.columns if own.target != MAIN_TARGET and own.target.parameter != CURE
+        ]
         names = list(dict.fromkeys(changing)) or list(self._factors)
         if not self._has_reference:
             return self._of_coefficients(names)
-        factors = dict.fromkeys(own for name in names for own in self._factors[name] if own.function != "strata")
-        found = [comparison for factor in factors for comparison in self._comparisons.of_factor(factor)]
+        factors = dict.fromkeys(own for name in names for own in self._factors[name] if own.function_name != "strata")
+        found = [comparison for factor in factors for comparison in self._comparisons.pairs_for_factor(factor)]
         if not found:
             frame = self._event.data.frame
             plain = [n for n in self._containers if frame[n].nunique() == 2 or not self._comparisons.has_levels(n)]
-            found = [comparison for name in plain for comparison in self._comparisons.of_column(name)]
+            found = [comparison for name in plain for comparison in self._comparisons.pairs_for_column(name)]
         return self._encode(found)
 
-    def named(self, term: str) -> dict[str, Pair]:
+    def pairs_for_term(self, term: str) -> dict[str, HazardRatioPair]:
         """Return the pairs of a column of the data, of a term of the formula or of a coefficient."""
         formula = self._event.data.formula
         acting = [*formula.strata, *formula.offset, *(own for factors in self._factors.values() for own in factors)]
         inputs = [*self._inputs(acting), *self._containers]
         if term in inputs and self._has_reference:
-            return self._encode(self._comparisons.of_column(term))
+            return self._encode(self._comparisons.pairs_for_column(term))
         if term in self._factors:
             return self._of_coefficients([term])
         if not self._factors:
-            return self.named(choose("term", term, inputs)) if inputs else {}
+            return self.pairs_for_term(check_choice("term", term, inputs)) if inputs else {}
         design = self._event.data.design
-        named = {covariate_of(design.columns[place]) for place in design.columns_of(term)}
+        named = {covariate_name(design.columns[place]) for place in design.find_term_columns(term)}
         names = [name for name in self._factors if name in named]
-        return self._of_coefficients(names or [choose("term", term, self._factors)])
+        return self._of_coefficients(names or [check_choice("term", term, self._factors)])

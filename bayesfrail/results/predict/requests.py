@@ -6,44 +6,50 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayesfrail._types import Array, Selection, Table
-from bayesfrail.data.new_rows.memberships import place_like
-from bayesfrail.data.new_rows.paths import Paths
+from bayesfrail._types import Array, RowSelection, TableLike
+from bayesfrail.data.new_rows.memberships import copy_group_levels
+from bayesfrail.data.new_rows.paths import CovariatePaths
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.residual_life import check_times
 from bayesfrail.errors import warn
 from bayesfrail.io import columns
 from bayesfrail.model.model import Model
-from bayesfrail.results.hazards.base import Hazard, NewRows, Start
-from bayesfrail.results.predict.fitted_subjects import FittedSubjects, seem_fitted
-from bayesfrail.results.predict.targets import Targets
-from bayesfrail.terms.design import Rows
+from bayesfrail.results.hazards.base import Hazard, NewRows, StartTime
+from bayesfrail.results.predict.fitted_subjects import FittedSubjects, matches_fitted_rows
+from bayesfrail.results.predict.targets import PredictionRows
+from bayesfrail.terms.design import DesignRows
 
-Conditional: TypeAlias = bool | Literal["fitted"]
+ConditionalOption: TypeAlias = bool | Literal["fitted"]
 
 
-def fitted_rows(model: Model, chosen: Selection, conditional: bool) -> tuple[Rows, Array | None]:
+def take_fitted_rows(model: Model, chosen: RowSelection, conditional: bool) -> tuple[DesignRows, Array | None]:
     """Return some of the rows fitted, and their clusters. Unless ``conditional``, their groups are unknown."""
-    cluster = model.data.cluster[chosen] if model.sharing.conditions_on_cluster(conditional) else None
+    cluster = model.data.cluster[chosen] if model.frailty_structure.conditions_on_cluster(conditional) else None
     rows = model.data.rows.take(chosen)
-    return rows if conditional else rows.in_new_groups(), cluster
+    return rows if conditional else rows.with_unknown_groups(), cluster
 
 
-def fitted_targets(model: Model, subjects: FittedSubjects, rows: Rows | None, start: Start | None) -> Targets:
+def rows_for_fitted_subjects(
+    model: Model, subjects: FittedSubjects, rows: DesignRows | None, start: StartTime | None
+) -> PredictionRows:
     """Return the targets for fitted subjects, in their own groups and clusters.
 
     By default each starts at the end of its follow-up, and keeps the covariates in force at the prediction's start.
     """
     data = model.data
-    start = subjects.end if start is None else start
+    start = subjects.end_of_follow_up if start is None else start
     last = subjects.last_rows
-    own, cluster = fitted_rows(model, subjects.rows_at(np.broadcast_to(start, len(last))), conditional=True)
+    own, cluster = take_fitted_rows(
+        model, subjects.row_positions_at(np.broadcast_to(start, len(last))), conditional=True
+    )
     if rows is None:
-        return replace(Targets.among(own, cluster, start, subjects), index=data.rows.index[last], own_rows=data.rows)
-    return Targets.among(place_like(rows, data.rows, last), cluster, start, subjects)
+        return replace(
+            PredictionRows.from_rows(own, cluster, start, subjects), index=data.rows.index[last], fitted_rows=data.rows
+        )
+    return PredictionRows.from_rows(copy_group_levels(rows, data.rows, last), cluster, start, subjects)
 
 
-def is_fitted(conditional: object) -> bool:
+def is_fitted_option(conditional: object) -> bool:
     """Whether the argument ``conditional`` says that the rows are subjects that were fitted."""
     return isinstance(conditional, str) and conditional.casefold() == "fitted"
 
@@ -53,59 +59,63 @@ def is_column_name(time: object) -> bool:
     return isinstance(time, str) and bool(np.isnan(pd.to_numeric(time, errors="coerce")))
 
 
-def read_start(data: SurvivalData, option: str, start: float | str, table: Table) -> Start:
+def read_start(data: SurvivalData, option: str, start: float | str, table: TableLike) -> StartTime:
     """Return the time that the argument ``option`` gives, or the times in the column of ``table`` that it names."""
     if not is_column_name(start):
         if np.ndim(start):
             raise ValueError(f"{option} must be one time, or the name of a column of times, not {start!r}.")
-        return float(data.clock.snap(check_times(option, start))[0])
+        return float(data.tie_resolver.snap(check_times(option, start))[0])
     frame = columns.as_frame(table)
-    times = columns.numbers(columns.find_column(frame, str(start), "new data"), start)
+    times = columns.to_float_array(columns.find_column(frame, str(start), "new data"), start)
     if not (is_time := np.isfinite(times) & (times >= 0)).all():
         remedy = f"{option}= needs a finite time of 0 or more in every row."
-        columns.refuse(start, "is missing, negative or infinite", frame.index, ~is_time, remedy)
-    return data.clock.snap(times)
+        columns.raise_column_error(start, "is missing, negative or infinite", frame.index, ~is_time, remedy)
+    return data.tie_resolver.snap(times)
 
 
-def _warn_of_counting_twice(hazard: Hazard, frame: pd.DataFrame, cluster: Array | None, start: Start) -> None:
+def _warn_of_counting_twice(hazard: Hazard, frame: pd.DataFrame, cluster: Array | None, start: StartTime) -> None:
     """Warn if fitted rows are taken for new members of their clusters that have survived to a later ``start``."""
     if cluster is None or not np.any(start):
         return
     data = hazard.model.data
-    is_new_member = hazard.has_new_members(cluster) & (np.asarray(start) > 0)
-    if is_new_member.any() and (is_twice := is_new_member & (frame is data.source or seem_fitted(data, frame))).any():
+    is_new_member = hazard.predicts_new_member(cluster) & (np.asarray(start) > 0)
+    if (
+        is_new_member.any()
+        and (is_twice := is_new_member & (frame is data.source_frame or matches_fitted_rows(data, frame))).any()
+    ):
         warn(
-            f"Rows {columns.few(frame.index[is_twice])} appear to be in the data fitted. conditional=True takes "
+            f"Rows {columns.format_values(frame.index[is_twice])} appear to be in the data fitted. "
+            "conditional=True takes "
             "each for a new member of its cluster, so its survival so far is counted twice. For those subjects "
             "themselves, pass conditional='fitted'."
         )
 
 
-class Request(NamedTuple):
+class PredictionRequest(NamedTuple):
     """The targets of a prediction, the hazard to evaluate them with, and a table with a row to describe each.
 
     The hazard is the fit's, except that a hand-written model's gains the new rows' predictors.
     """
 
     hazard: Hazard
-    targets: Targets
+    prediction_rows: PredictionRows
     frame: pd.DataFrame
 
 
-def _of_some(start: Start | None, positions: Array) -> Start | None:
+def _of_some(start: StartTime | None, positions: Array) -> StartTime | None:
     """Return the start of some of the rows, if it differs by row."""
     return start[positions] if isinstance(start, np.ndarray) else start
 
 
 def _along_paths(
-    hazard: Hazard, table: Table, conditional: bool, subject: str, start: Start | None
-) -> tuple[NewRows, Start | None]:
+    hazard: Hazard, table: TableLike, conditional: bool, subject: str, start: StartTime | None
+) -> tuple[NewRows, StartTime | None]:
     """Return one row for each subject's path of covariates, and the start that the path's last row gives."""
     data = hazard.model.data
     frame = columns.as_frame(table)
-    new = hazard.for_new(frame, conditional)
-    paths = Paths.read(data, frame, subject)
-    rows = paths.follow(new.rows, in_one_stratum=hazard.steps)
+    new = hazard.encode_new_rows(frame, conditional)
+    paths = CovariatePaths.from_frame(data, frame, subject)
+    rows = paths.build_path_rows(new.rows, in_one_stratum=hazard.is_step_function)
     cluster = None
     if new.cluster is not None:
         paths.check_constant(new.cluster, data.cluster_name, frame.index)
@@ -113,42 +123,44 @@ def _along_paths(
     return NewRows(new.hazard, rows, cluster, frame.iloc[paths.row[0]]), _of_some(start, paths.row[-1])
 
 
-def _ask_of_subjects(hazard: Hazard, newdata: Table | None, subject: str | None, start: Start | None) -> Request:
+def _ask_of_subjects(
+    hazard: Hazard, newdata: TableLike | None, subject: str | None, start: StartTime | None
+) -> PredictionRequest:
     """Return the request for ``conditional="fitted"``."""
     model = hazard.model
-    source = model.data.source
+    source = model.data.source_frame
     if newdata is None and subject is None:
-        everyone = FittedSubjects.find(model, None)
-        targets = fitted_targets(model, everyone, None, _of_some(start, everyone.last_rows))
-        return Request(hazard, targets, source.iloc[everyone.last_rows])
+        everyone = FittedSubjects.from_frame(model, None)
+        targets = rows_for_fitted_subjects(model, everyone, None, _of_some(start, everyone.last_rows))
+        return PredictionRequest(hazard, targets, source.iloc[everyone.last_rows])
 
     frame = source if newdata is None else columns.as_frame(newdata)
     rows = None
     if subject is not None:
         (hazard, rows, _, frame), start = _along_paths(hazard, frame, False, subject, start)
-    elif any(columns.places_of(frame, name) for name in model.data.design.inputs):
-        hazard, rows, _, _ = hazard.for_new(frame, conditional=False)
-    targets = fitted_targets(model, FittedSubjects.find(model, frame), rows, start)
-    return Request(hazard, replace(targets, index=frame.index if rows is None else rows.index), frame)
+    elif any(columns.matching_positions(frame, name) for name in model.data.design.input_columns):
+        hazard, rows, _, _ = hazard.encode_new_rows(frame, conditional=False)
+    targets = rows_for_fitted_subjects(model, FittedSubjects.from_frame(model, frame), rows, start)
+    return PredictionRequest(hazard, replace(targets, index=frame.index if rows is None else rows.index), frame)
 
 
-def ask(
+def build_request(
     hazard: Hazard,
-    newdata: Table | None,
-    conditional: Conditional,
+    newdata: TableLike | None,
+    conditional: ConditionalOption,
     subject: str | None = None,
     start: float | str | None = None,
     option: str = "start",
-) -> Request:
+) -> PredictionRequest:
     """Return the request that the arguments of ``predict`` make.
 
     Its targets are the rows of ``newdata``, or all those fitted, or the paths of their subjects. ``option`` is the name
     by which the user gave ``start``.
     """
     model = hazard.model
-    table = model.data.source if newdata is None else newdata
+    table = model.data.source_frame if newdata is None else newdata
     begins = None if start is None else read_start(model.data, option, start, table)
-    if is_fitted(conditional):
+    if is_fitted_option(conditional):
         return _ask_of_subjects(hazard, newdata, subject, begins)
     if conditional and isinstance(conditional, str):
         warn(f"conditional={conditional!r} is taken as True. The choices are False, True and 'fitted'.")
@@ -156,9 +168,9 @@ def ask(
     if subject is not None:
         new, begins = _along_paths(hazard, table, bool(conditional), subject, begins)
     elif newdata is None:
-        new = NewRows(hazard, *fitted_rows(model, slice(None), bool(conditional)), model.data.source)
+        new = NewRows(hazard, *take_fitted_rows(model, slice(None), bool(conditional)), model.data.source_frame)
     else:
-        new = hazard.for_new(newdata, bool(conditional))
+        new = hazard.encode_new_rows(newdata, bool(conditional))
     begins = 0.0 if begins is None else begins
     _warn_of_counting_twice(new.hazard, new.frame, new.cluster, begins)
-    return Request(new.hazard, Targets.among(new.rows, new.cluster, begins), new.frame)
+    return PredictionRequest(new.hazard, PredictionRows.from_rows(new.rows, new.cluster, begins), new.frame)

@@ -13,25 +13,25 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
-from bayesfrail.data.multi_event import SeveralData, SeveralRows, parts_of
+from bayesfrail.data.multi_event import MultiEventData, MultiEventRows, rows_by_event
 from bayesfrail.data.new_rows.paths import PathRows
 from bayesfrail.data.subjects import Subjects
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError, warn
-from bayesfrail.formula.parser import variables
+from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns
 from bayesfrail.model.model import Model
 from bayesfrail.model.tabulated import TabulatedModel
-from bayesfrail.terms.design import Rows, Stage
+from bayesfrail.terms.design import DesignRows, PathSegment
 
 _MOST_CHANGES = 30  # times of change that are followed; each costs as much as the whole answer without any
 _ROUNDING = 1e-9  # relative, by which two encodings of one row may differ
 
 
-def _differ(one: Rows, other: Rows) -> Array:
+def _differ(one: DesignRows, other: DesignRows) -> Array:
     """Whether each of ``one`` has other covariates or another stratum than its like in ``other``: ``(n_rows,)``."""
 
-    def stacked(rows: Rows) -> Array:
+    def stacked(rows: DesignRows) -> Array:
         slopes = () if rows.groups is None else rows.groups.covariates
         return np.vstack([*rows.X, rows.offset, rows.stratum, *slopes])
 
@@ -39,7 +39,7 @@ def _differ(one: Rows, other: Rows) -> Array:
 
 
 def _common_path(
-    model: Model, subjects: Subjects, rows: Rows, seen: Array, changes: Array, setting: Mapping[str, Hashable]
+    model: Model, subjects: Subjects, rows: DesignRows, seen: Array, changes: Array, setting: Mapping[str, Hashable]
 ) -> PathRows | None:
     """The subjects' paths if the columns that change depend on time alone; otherwise None.
 
@@ -48,13 +48,15 @@ def _common_path(
     subject's previous one.
     """
     data = model.data
-    entry = data.outcome.entry
+    entry = data.response.entry
     times, places = np.unique(entry[changes], return_index=True)
     changes_stratum = (rows.stratum != rows.stratum[subjects.previous_rows])[seen].any()
-    if len(times) > _MOST_CHANGES or isinstance(model, TabulatedModel) or (changes_stratum and model.has_steps):
+    if len(times) > _MOST_CHANGES or isinstance(model, TabulatedModel) or (changes_stratum and model.is_nonparametric):
         return None
 
-    table = pd.DataFrame({name: columns.find_column(data.source, name).array for name in data.design.inputs})
+    table = pd.DataFrame(
+        {name: columns.find_column(data.source_frame, name).array for name in data.design.input_columns}
+    )
     table = table.assign(**setting)
     codes = {name: pd.factorize(column)[0] for name, column in table.items()}
     changing = [name for name, code in codes.items() if (code != code[subjects.previous_rows])[seen].any()]
@@ -69,17 +71,18 @@ def _common_path(
         except DataError:  # such as a stratum that nobody reached, or a term that depends on other rows
             return None
         then = replace(then, index=first.index, groups=first.groups)  # a group term's covariate must not change
-        at_risk = np.flatnonzero(seen & (entry < stop) & (data.outcome.time > start))
-        if _differ(rows.take(at_risk), then.take(subjects.of_row[at_risk])).any():
+        at_risk = np.flatnonzero(seen & (entry < stop) & (data.response.time > start))
+        if _differ(rows.take(at_risk), then.take(subjects.subject_of_row[at_risk])).any():
             return None
-        stages.append(Stage(np.full(len(first), start), then))
-    return PathRows.of(stages[0].rows, stages[1:])
+        stages.append(PathSegment(np.full(len(first), start), then))
+    return PathRows.from_segments(stages[0].rows, stages[1:])
 
 
 def _warn_of_first_rows(data: SurvivalData, changes: Array) -> None:
-    earliest = data.outcome.entry[changes].min()
+    earliest = data.response.entry[changes].min()
     warn(
-        f"Subjects' covariates change from time {earliest:g} on, in rows {columns.few(data.frame.index[changes])}, "
+        f"Subjects' covariates change from time {earliest:g} on, in rows "
+        f"{columns.format_values(data.frame.index[changes])}, "
         f"and not by a schedule of up to {_MOST_CHANGES} times that all share and that can be followed. So this answer "
         f"holds each subject at its first row, and may be far from what happens. Ask for times up to {earliest:g}, or "
         "for the curve of a given path with predict(subject=). If it is the coefficient and not the covariate that "
@@ -87,14 +90,14 @@ def _warn_of_first_rows(data: SurvivalData, changes: Array) -> None:
     )
 
 
-def subject_rows(
+def one_row_per_subject(
     model: Model,
     subjects: Subjects,
-    rows: Rows,
+    rows: DesignRows,
     until: float,
     setting: Mapping[str, Hashable] | None = None,
     recurrences: bool = False,
-) -> Rows:
+) -> DesignRows:
     """One row for each subject, which follows its covariates up to the time ``until`` if their path is known.
 
     ``rows`` are the encoded rows of the model's data, in which ``setting`` may have given some columns one value.
@@ -104,16 +107,18 @@ def subject_rows(
     if len(subjects.first_rows) == len(rows):
         return rows.take(subjects.first_rows)
     data = model.data
-    is_several = isinstance(data, SeveralData)
-    entry = data.outcome.entry
-    has_ended = subjects.follows(data.ended if isinstance(data, SeveralData) else data.outcome.event)
+    is_several = isinstance(data, MultiEventData)
+    entry = data.response.entry
+    has_ended = subjects.has_earlier_marked_row(
+        data.has_terminal_event if isinstance(data, MultiEventData) else data.response.has_event
+    )
     # A late entrant's first row may come after a change, even if the times asked for do not.
     seen = ~has_ended & ((entry < until) | (entry <= entry[subjects.first_rows].max()))
-    matters = data.ends | recurrences if isinstance(data, SeveralData) else [True]
+    matters = data.is_terminal | recurrences if isinstance(data, MultiEventData) else [True]
 
     found = []
     frozen = np.zeros(len(rows), bool)
-    for alone, own, counts in zip(model.alone, parts_of(rows) if is_several else [rows], matters):
+    for alone, own, counts in zip(model.single_event_models, rows_by_event(rows) if is_several else [rows], matters):
         changed = counts & seen & _differ(own, own.take(subjects.previous_rows))
         path = None
         if changed.any():
@@ -123,26 +128,29 @@ def subject_rows(
         found.append(own.take(subjects.first_rows) if path is None else path)
     if frozen.any():
         _warn_of_first_rows(data, np.flatnonzero(frozen))
-    return SeveralRows.of(found) if is_several else found[0]
+    return MultiEventRows.from_parts(found) if is_several else found[0]
 
 
-def warn_of_held_period(model: Model, rows: Rows, start: float, until: float) -> None:
+def warn_of_fixed_period_covariate(model: Model, rows: DesignRows, start: float, until: float) -> None:
     """Warn if a prediction from ``start`` to ``until`` holds fixed a covariate that only marks the period of time.
 
     Such a covariate is made of the response's own times, as in ``x:I(start >= 60)``, on rows split for that purpose.
     """
     data = model.data
-    if data.outcome.start is None or any(len(part.stages) > 1 for part in getattr(rows, "parts", [rows])):
+    if data.response.start is None or any(len(part.path_segments) > 1 for part in getattr(rows, "parts", [rows])):
         return
-    names = set(variables(data.formula.times().values(), data.frame.columns)).intersection(data.design.inputs)
+    names = set(required_columns(data.formula.time_expressions().values(), data.frame.columns)).intersection(
+        data.design.input_columns
+    )
     if not names:
         return
     previous = model.subjects.previous_rows
-    splits = data.outcome.start[(previous != np.arange(len(previous))) & ~data.outcome.event[previous]]
+    splits = data.response.start[(previous != np.arange(len(previous))) & ~data.response.has_event[previous]]
     crossed = splits[(splits > start) & (splits < until)]
     if crossed.size:
         warn(
-            f"The formula uses {columns.few(sorted(names))} as a covariate, which changes at time {crossed.min():g}. "
+            f"The formula uses {columns.format_values(sorted(names))} as a covariate, which changes at time "
+            f"{crossed.min():g}. "
             "This prediction holds each row's value for all time, as if every subject stayed in its first row. Give "
             "the rows of a whole path with subject=, or fit tve() to one row for each subject."
         )

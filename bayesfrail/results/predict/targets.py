@@ -13,20 +13,20 @@ from bayesfrail._types import Array
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.errors import warn
 from bayesfrail.io import columns
-from bayesfrail.results.hazards.base import Hazard, Start
+from bayesfrail.results.hazards.base import Hazard, StartTime
 from bayesfrail.results.predict.fitted_subjects import FittedSubjects
 from bayesfrail.results.predict.integrated_effects import predict_in_clusters
-from bayesfrail.terms.design import Rows
-from bayesfrail.terms.group_specific import UNKNOWN, homes
+from bayesfrail.terms.design import DesignRows
+from bayesfrail.terms.group_specific import UNKNOWN_LEVEL, enclosing_groups
 
-COLUMNS = ["estimate", "lower", "upper"]
+ESTIMATE_COLUMNS = ["estimate", "lower", "upper"]
 
 # A callback that computes each output column, shape (n_rows, n_times), given the rows' start and a vector of times.
-Answer: TypeAlias = Callable[[Hazard, Rows, History, Start, Array], Sequence[Array]]
+EstimandFunction: TypeAlias = Callable[[Hazard, DesignRows, History, StartTime, Array], Sequence[Array]]
 
 
 @dataclass(frozen=True)
-class Targets:
+class PredictionRows:
     """Rows to predict for, with each distinct combination of covariates, cluster and start held once.
 
     Attributes
@@ -46,85 +46,96 @@ class Targets:
         All the fitted rows, if those subjects have the covariates that they were fitted with.
     """
 
-    rows: Rows
+    rows: DesignRows
     cluster: Array
-    back: Array
+    inverse_index: Array
     index: pd.Index
-    start: Start = 0.0
+    start: StartTime = 0.0
     subjects: FittedSubjects | None = None
-    own_rows: Rows | None = None
+    fitted_rows: DesignRows | None = None
 
     @classmethod
-    def among(
-        cls, rows: Rows, cluster: Array | None = None, start: Start = 0.0, subjects: FittedSubjects | None = None
-    ) -> "Targets":
+    def from_rows(
+        cls,
+        rows: DesignRows,
+        cluster: Array | None = None,
+        start: StartTime = 0.0,
+        subjects: FittedSubjects | None = None,
+    ) -> "PredictionRows":
         """Some encoded rows, in given clusters or in new ones."""
         if cluster is None:
-            cluster = np.full(len(rows), UNKNOWN)
+            cluster = np.full(len(rows), UNKNOWN_LEVEL)
         keys = [cluster, *([start] if isinstance(start, np.ndarray) else []), *([subjects.subject] if subjects else [])]
-        back = rows.kinds(*keys)
-        example = homes(back, np.arange(len(rows)))
+        back = rows.covariate_pattern_ids(*keys)
+        example = enclosing_groups(back, np.arange(len(rows)))
         start = start[example] if isinstance(start, np.ndarray) else start
         return cls(rows.take(example), cluster[example], back, rows.index, start, subjects and subjects.take(example))
 
-    def starting_at(self, time: float) -> "Targets":
+    def with_start(self, time: float) -> "PredictionRows":
         """Return the same targets with another start, and any fitted subjects with the covariates in force then."""
-        if self.subjects is None or self.own_rows is None:
+        if self.subjects is None or self.fitted_rows is None:
             return replace(self, start=time)
-        return replace(self, start=time, rows=self.own_rows.take(self.subjects.rows_at(np.full(len(self.rows), time))))
+        return replace(
+            self, start=time, rows=self.fitted_rows.take(self.subjects.row_positions_at(np.full(len(self.rows), time)))
+        )
 
     @property
-    def starts(self) -> Array:
+    def start_per_row(self) -> Array:
         """The start of each distinct row."""
         return np.broadcast_to(self.start, len(self.rows))
 
     @property
-    def has_ended(self) -> Array:
+    def has_failed_by_start(self) -> Array:
         """For each distinct row, whether it is a fitted subject that had failed by its start."""
         if self.subjects is None:
             return np.zeros(len(self.rows), bool)
-        return self.subjects.has_failed & (self.subjects.end <= self.start)
+        return self.subjects.has_failed & (self.subjects.end_of_follow_up <= self.start)
 
-    def labels(self, marked: Array) -> str:
+    def format_labels(self, marked: Array) -> str:
         """List the labels of the original rows whose distinct rows are ``marked``, for a message."""
-        return columns.few(self.index[marked[self.back]])
+        return columns.format_values(self.index[marked[self.inverse_index]])
 
-    def warn_of_ended(self) -> None:
+    def warn_if_failed_by_start(self) -> None:
         """Warn of subjects that have no results, because they had failed by their start."""
-        if self.has_ended.any():
+        if self.has_failed_by_start.any():
             warn(
-                f"The subjects of rows {self.labels(self.has_ended)} had failed by the start of the prediction, so "
+                f"The subjects of rows {self.format_labels(self.has_failed_by_start)} had failed by the start of the "
+                "prediction, so "
                 "their results are NaN. Pass only the subjects that are still at risk."
             )
 
     def _parts(self, hazard: Hazard, size: int, by_start: bool) -> Iterator[tuple[Array, Hazard]]:
         """Yield the positions of up to ``size`` rows that can be worked out together, and the hazard for them."""
-        alive = np.flatnonzero(~self.has_ended)
-        key = np.unique(self.starts[alive], return_inverse=True)[1] if by_start else np.zeros(len(alive), np.int64)
-        if hazard.model.groups.integrated is not None:
-            key = 2 * key + (self.cluster[alive] == UNKNOWN)
+        alive = np.flatnonzero(~self.has_failed_by_start)
+        key = (
+            np.unique(self.start_per_row[alive], return_inverse=True)[1] if by_start else np.zeros(len(alive), np.int64)
+        )
+        if hazard.model.groups.integrated_term is not None:
+            key = 2 * key + (self.cluster[alive] == UNKNOWN_LEVEL)
         order = np.argsort(key, kind="stable")
         for alike in np.split(alive[order], np.flatnonzero(np.diff(key[order])) + 1):
-            for places, own in hazard.parts(self.rows.stratum[alike], size):
+            for places, own in hazard.batches_by_theta(self.rows.stratum[alike], size):
                 yield alike[places], own
 
-    def evaluate(self, hazard: Hazard, answer: Answer, width: int, times: Array, costly: bool = False) -> Array:
+    def evaluate(
+        self, hazard: Hazard, answer: EstimandFunction, width: int, times: Array, costly: bool = False
+    ) -> Array:
         """Return an answer that has ``width`` columns, shape ``(width, n_distinct_rows, n_times)``.
 
         A ``costly`` one, such as an area or a quantile, is given one time and one start in each call.
         """
-        by_start = costly or not (np.ndim(self.start) and hazard.takes_start_by_row)
+        by_start = costly or not (np.ndim(self.start) and hazard.supports_start_per_row)
         found = np.full((width, len(self.rows), len(times)), np.nan)
 
-        def at_all_times(start: Start, own: Hazard, rows: Rows, history: History) -> Array:
+        def at_all_times(start: StartTime, own: Hazard, rows: DesignRows, history: History) -> Array:
             batches = [slice(k, k + 1) for k in range(len(times))] if costly else hazard.chunks(len(times), len(rows))
             later = np.maximum(times, np.min(start))
-            each = [answer(own, rows, history, start, later[batch]) for batch in progress_bar.steps(batches)]
+            each = [answer(own, rows, history, start, later[batch]) for batch in progress_bar.track(batches)]
             return np.concatenate([np.reshape(values, (width, len(rows), -1)) for values in each], axis=2)
 
         def fill(part: tuple[Array, Hazard]) -> None:
             places, own = part
-            rows, cluster, starts = self.rows.take(places), self.cluster[places], self.starts[places]
+            rows, cluster, starts = self.rows.take(places), self.cluster[places], self.start_per_row[places]
             if self.subjects is None:
                 history = hazard.history(cluster)
             else:
@@ -133,18 +144,18 @@ class Targets:
             found[:, places] = predict_in_clusters(predict, own, rows, cluster, history)
 
         if costly:  # which has threads of its own, and parts too large to hold several
-            for part in progress_bar.steps(self._parts(hazard, hazard.rows_at_once, by_start)):
+            for part in progress_bar.track(self._parts(hazard, hazard.max_rows_per_batch, by_start)):
                 fill(part)
         else:
-            progress_bar.each(fill, list(self._parts(hazard, hazard.chunk_size(len(times)), by_start)))
+            progress_bar.threaded_for_each(fill, list(self._parts(hazard, hazard.chunk_size(len(times)), by_start)))
         return found
 
-    def table(self, name: str, times: Array, found: Array, names: Sequence[str]) -> pd.DataFrame:
+    def to_long_table(self, name: str, times: Array, found: Array, names: Sequence[str]) -> pd.DataFrame:
         """Return the long table of what ``evaluate`` has ``found``, under the column ``names``.
 
         The column ``name`` holds ``times``, shape ``(n_times,)`` or ``(n_distinct_rows, n_times)``.
         """
         _, *shape = found.shape
         by_column = {name: np.broadcast_to(times, shape), **dict(zip(names, found))}
-        table = {column: values[self.back].ravel() for column, values in by_column.items()}
+        table = {column: values[self.inverse_index].ravel() for column, values in by_column.items()}
         return pd.DataFrame({"row": self.index.to_flat_index().repeat(shape[1]), **table})

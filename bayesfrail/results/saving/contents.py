@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from bayesfrail._types import Array
-from bayesfrail.model.layout import Layout
+from bayesfrail.model.layout import ParameterLayout
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 
-Record: TypeAlias = dict[str, Any]  # as JSON holds it
+JsonRecord: TypeAlias = dict[str, Any]  # as JSON holds it
 
 _PHI = "phi"
 _EFFECTS = "group_effects"
@@ -19,7 +19,7 @@ _FAITHFUL = 1e-11  # the most that phi may lose on its way to the named paramete
 
 
 @dataclass(frozen=True)
-class Saved:
+class SavedFit:
     """A fit as plain data.
 
     Attributes
@@ -40,11 +40,11 @@ class Saved:
     model: Model
     parameters: Parameters
     message: str
-    details: Record
-    groups: dict[str, xr.Dataset]
+    metadata: JsonRecord
+    datasets: dict[str, xr.Dataset]
 
 
-def labelled(layout: Layout, values: Array, leading: tuple[str, ...]) -> xr.Dataset:
+def values_to_dataset(layout: ParameterLayout, values: Array, leading: tuple[str, ...]) -> xr.Dataset:
     """A variable for each block, from values by the layout. ``leading`` names the dimensions before the blocks' own."""
     named = layout.split(values)
     variables = {block.name: ((*leading, *block.dims), named[block.name]) for block in layout}
@@ -56,12 +56,12 @@ def parameters_to_dataset(model: Model, parameters: Parameters) -> xr.Dataset:
 
     A law that has run off to the edge of its family has huge parameters that nearly cancel. Then ``phi`` is kept too.
     """
-    centred = model.centred(parameters)
-    dataset = labelled(model.layout, centred, ("value",)).assign_coords(value=np.arange(len(parameters)))
+    centred = model.to_centred(parameters)
+    dataset = values_to_dataset(model.layout, centred, ("value",)).assign_coords(value=np.arange(len(parameters)))
     if not np.allclose(model.from_centred(centred).phi, parameters.phi, rtol=_FAITHFUL, atol=_FAITHFUL):
         dataset[_PHI] = ("value", "phi_stratum", "phi_column"), parameters.phi
-    if model.groups.latent:
-        dataset[_EFFECTS] = ("value", "group_effect"), parameters.of_groups.effects
+    if model.groups.latent_terms:
+        dataset[_EFFECTS] = ("value", "group_effect"), parameters.required_groups.effects
     return dataset
 
 
@@ -76,11 +76,11 @@ def parameters_from_dataset(model: Model, dataset: xr.Dataset) -> Parameters:
             raise ValueError(f"its parameters are for {dataset[dim].values.tolist()}, not for {list(labels)}")
     named = {block.name: dataset[block.name].transpose("value", *block.dims).values for block in layout}
     parameters = model.from_centred(layout.join(named, (dataset.sizes["value"],)))
-    if model.groups.latent:
+    if model.groups.latent_terms:
         effects = dataset[_EFFECTS].values
         if effects.shape != (len(parameters), model.groups.n_effects):
             raise ValueError("its group effects do not match its groups")
-        parameters = parameters.with_effects(effects)
+        parameters = parameters.with_group_effects(effects)
     if _PHI in dataset:
         return replace(parameters, phi=dataset[_PHI].values.reshape(parameters.phi.shape))
     return parameters

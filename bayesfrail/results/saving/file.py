@@ -11,20 +11,20 @@ import numpy as np
 import xarray as xr
 
 from bayesfrail import __version__
-from bayesfrail.data.multi_event import SeveralData
+from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataWarning
-from bayesfrail.io.atomic_write import atomic
+from bayesfrail.io.atomic_write import atomic_output_path
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.tabulated import TabulatedModel
 from bayesfrail.results.saving import format1, netcdf_groups
 from bayesfrail.results.saving import model as saved_table
 from bayesfrail.results.saving import rows as saved_rows
-from bayesfrail.results.saving.contents import Record, Saved, parameters_from_dataset, parameters_to_dataset
-from bayesfrail.results.saving.model import read_model, write_model
+from bayesfrail.results.saving.contents import JsonRecord, SavedFit, parameters_from_dataset, parameters_to_dataset
+from bayesfrail.results.saving.model import model_from_record, model_to_record
 
-FORMAT = 2
+FORMAT_VERSION = 2
 _OWN = "bayesfrail_"  # begins the name of each group that is not for ArviZ
 _DATA = "bayesfrail_data"
 _PARAMETERS = "bayesfrail_parameters"
@@ -44,7 +44,7 @@ def _fletcher_encoding(group: xr.Dataset) -> dict[str, dict[str, bool]]:
     return {str(name): {"fletcher32": True} for name, values in group.items() if values.ndim and values.size}
 
 
-def _checksums(record: Record, groups: dict[str, xr.Dataset]) -> dict[str, int]:
+def _checksums(record: JsonRecord, groups: dict[str, xr.Dataset]) -> dict[str, int]:
     """The CRC-32 of the record, and of each array of numbers that a fit's answers rest on, by its path in the file.
 
     HDF5's own checksums do not cover attributes, and are renewed when an array is edited.
@@ -59,53 +59,53 @@ def _checksums(record: Record, groups: dict[str, xr.Dataset]) -> dict[str, int]:
     return checksums
 
 
-def _altered(record: Record, groups: dict[str, xr.Dataset], stored: dict[str, int]) -> list[str]:
+def _altered(record: JsonRecord, groups: dict[str, xr.Dataset], stored: dict[str, int]) -> list[str]:
     """The parts of a file that differ from their ``stored`` checksums. What has been added since has none."""
     found = _checksums(record, groups) if stored else {}
     return [name for name, checksum in found.items() if stored.get(name, checksum) != checksum]
 
 
-def _encode_rows(data: SurvivalData) -> tuple[Record, dict[str, xr.Dataset]]:
+def _encode_rows(data: SurvivalData) -> tuple[JsonRecord, dict[str, xr.Dataset]]:
     """Each of several events has a record and a group of its own."""
-    if not isinstance(data, SeveralData):
-        record, rows = saved_rows.write_rows(data)
+    if not isinstance(data, MultiEventData):
+        record, rows = saved_rows.encode_rows(data)
         return record, {_DATA: rows}
-    records, each = zip(*map(saved_rows.write_rows, data.parts.values()))
+    records, each = zip(*map(saved_rows.encode_rows, data.parts.values()))
     record = {"several": dict(zip(data.parts, records)), "recurrent": list(data.recurrent)}
     return record, {f"{_DATA}_{k}": rows for k, rows in enumerate(each)}
 
 
-def _restore_rows(record: Record, groups: dict[str, xr.Dataset], group: str = _DATA) -> SurvivalData:
+def _restore_rows(record: JsonRecord, groups: dict[str, xr.Dataset], group: str = _DATA) -> SurvivalData:
     """The inverse of ``_encode_rows``. It takes what it reads out of the ``groups``."""
     if "several" in record:
         each = enumerate(record["several"].items())
         parts = {name: _restore_rows(own, groups, f"{_DATA}_{k}") for k, (name, own) in each}
-        return SeveralData.of(parts, tuple(record["recurrent"]))
+        return MultiEventData.from_parts(parts, tuple(record["recurrent"]))
     rows = groups.pop(group)
     formula = saved_rows.read_formula(record)
     frame = saved_rows.read_frame(record, rows)
-    return saved_rows.restore_data(record, formula, frame, saved_rows.read_outcome(rows), rows["weight"].values)
+    return saved_rows.restore_data(record, formula, frame, saved_rows.read_response(rows), rows["weight"].values)
 
 
-def _encode(model: Model, parameters: Parameters) -> tuple[Record, dict[str, xr.Dataset]]:
+def _encode(model: Model, parameters: Parameters) -> tuple[JsonRecord, dict[str, xr.Dataset]]:
     """The model's part of the record, and its groups."""
     if isinstance(model, TabulatedModel):
-        of_rows, rows = saved_rows.write_rows(model.plain.data)
-        record = of_rows | write_model(model.plain) | {"listed_by": model.data.design.inputs}
-        return record, {_DATA: rows, _TABLE: saved_table.to_dataset(model, parameters)}
+        of_rows, rows = saved_rows.encode_rows(model.base_model.data)
+        record = of_rows | model_to_record(model.base_model) | {"listed_by": model.data.design.input_columns}
+        return record, {_DATA: rows, _TABLE: saved_table.tabulated_to_dataset(model, parameters)}
     of_rows, rows = _encode_rows(model.data)
-    return of_rows | write_model(model), rows | {_PARAMETERS: parameters_to_dataset(model, parameters)}
+    return of_rows | model_to_record(model), rows | {_PARAMETERS: parameters_to_dataset(model, parameters)}
 
 
-def write(path: str | os.PathLike[str], saved: Saved) -> None:
+def write(path: str | os.PathLike[str], saved: SavedFit) -> None:
     """Replace any file at ``path``, once the new one is complete."""
     of_model, arrays = _encode(saved.model, saved.parameters)
-    record = {"kind": saved.kind, "message": saved.message, "details": saved.details} | of_model
-    groups = saved.groups | arrays
+    record = {"kind": saved.kind, "message": saved.message, "details": saved.metadata} | of_model
+    groups = saved.datasets | arrays
     nodes, record["group_notes"] = netcdf_groups.encode(groups)
     nodes[_ROOT] = nodes.get(_ROOT, xr.Dataset()).assign_attrs(
         {
-            "bayesfrail_format": FORMAT,
+            "bayesfrail_format": FORMAT_VERSION,
             "bayesfrail_version": __version__,
             _RECORD: json.dumps(record),
             _CHECKSUMS: json.dumps(_checksums(json.loads(json.dumps(record)), nodes)),
@@ -113,7 +113,7 @@ def write(path: str | os.PathLike[str], saved: Saved) -> None:
     )
     tree = xr.DataTree.from_dict(nodes)
     encoding = {f"/{name}": _fletcher_encoding(nodes[name]) for name in groups if name.startswith(_OWN)}
-    with atomic(path) as scratch:
+    with atomic_output_path(path) as scratch:
         tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
 
 
@@ -130,23 +130,24 @@ def _version(path: str | os.PathLike[str]) -> int:
         ) from error
     if not isinstance(version, int | np.integer) or version < 1:
         raise UnreadableFit(f"{path} is a NetCDF file, but not a saved bayesfrail fit.")
-    if version > FORMAT:
+    if version > FORMAT_VERSION:
         raise UnreadableFit(
-            f"{path} has format version {version}, newer than this bayesfrail reads ({FORMAT}). Upgrade bayesfrail."
+            f"{path} has format version {version}, newer than this bayesfrail reads ({FORMAT_VERSION}). "
+            "Upgrade bayesfrail."
         )
     return int(version)
 
 
-def _restore(record: Record, groups: dict[str, xr.Dataset]) -> Saved:
-    model = read_model(record, _restore_rows(record, groups))
+def _restore(record: JsonRecord, groups: dict[str, xr.Dataset]) -> SavedFit:
+    model = model_from_record(record, _restore_rows(record, groups))
     if "listed_by" in record:
-        model, parameters = saved_table.from_dataset(model, groups.pop(_TABLE), record["listed_by"])
+        model, parameters = saved_table.tabulated_from_dataset(model, groups.pop(_TABLE), record["listed_by"])
     else:
         parameters = parameters_from_dataset(model, groups.pop(_PARAMETERS))
-    return Saved(record["kind"], model, parameters, record["message"], record["details"], groups)
+    return SavedFit(record["kind"], model, parameters, record["message"], record["details"], groups)
 
 
-def read(path: str | os.PathLike[str]) -> Saved:
+def read(path: str | os.PathLike[str]) -> SavedFit:
     """Open a file of any format so far."""
     path = os.path.expanduser(path)
     version = _version(path)
@@ -166,6 +167,6 @@ def read(path: str | os.PathLike[str]) -> Saved:
         saved = format1.migrate(record, groups) if version == 1 else _restore(record, groups)
     if altered:  # only now, since restoring can often say more exactly what is wrong
         raise ValueError(f"{', '.join(altered)} changed after the fit was saved")
-    for model in saved.model.alone:
+    for model in saved.model.single_event_models:
         format1.warn_if_misread(model)
     return saved

@@ -15,8 +15,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesfrail.errors import warn
-from bayesfrail.io.columns import few
-from bayesfrail.results.saving.contents import Record
+from bayesfrail.io.columns import format_values
+from bayesfrail.results.saving.contents import JsonRecord
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 # On reading, xarray applies or removes these attributes. NetCDF keeps names in capitals or after an underscore.
@@ -75,7 +75,7 @@ def _is_plain_text(value: object) -> bool:
     return isinstance(value, str) and "\0" not in value
 
 
-def _encode_attributes(attributes: Mapping[Any, Any], lost: list[str], place: str) -> tuple[Record, Record]:
+def _encode_attributes(attributes: Mapping[Any, Any], lost: list[str], place: str) -> tuple[JsonRecord, JsonRecord]:
     """The attributes that NetCDF gives back as they are, and a note of the rest."""
     plain, noted = {}, []
     for name, value in attributes.items():
@@ -88,7 +88,7 @@ def _encode_attributes(attributes: Mapping[Any, Any], lost: list[str], place: st
     return plain, {"attributes": noted} if noted else {}
 
 
-def _encode_variable(variable: xr.Variable, lost: list[str], place: str) -> tuple[xr.Variable, Record]:
+def _encode_variable(variable: xr.Variable, lost: list[str], place: str) -> tuple[xr.Variable, JsonRecord]:
     """A variable as numbers or text, and a note of whatever else it takes to restore it."""
     attributes, note = _encode_attributes(variable.attrs, lost, place)
     dtype = variable.dtype
@@ -115,7 +115,7 @@ def _encode_variable(variable: xr.Variable, lost: list[str], place: str) -> tupl
     return xr.Variable(variable.dims, values, attributes), note
 
 
-def _decode_variable(variable: xr.Variable, note: Record) -> xr.Variable:
+def _decode_variable(variable: xr.Variable, note: JsonRecord) -> xr.Variable:
     """The variable that ``_encode_variable`` was given."""
     values = _from_json(note["values"]) if "values" in note else variable.values
     attributes = variable.attrs
@@ -130,7 +130,7 @@ def _decode_variable(variable: xr.Variable, note: Record) -> xr.Variable:
     return xr.Variable(variable.dims, values, attributes | dict(map(_from_json, note.get("attributes", []))))
 
 
-def _encode_group(group: xr.Dataset, lost: list[str], name: str) -> tuple[xr.Dataset, Record]:
+def _encode_group(group: xr.Dataset, lost: list[str], name: str) -> tuple[xr.Dataset, JsonRecord]:
     attributes, note = _encode_attributes(group.attrs, lost, name)
     stacked = {
         dim: list(index.names) for dim, index in group.indexes.items() if dim in group.dims and index.nlevels > 1
@@ -144,7 +144,7 @@ def _encode_group(group: xr.Dataset, lost: list[str], name: str) -> tuple[xr.Dat
     return _assemble(group, variables, attributes), {key: part for key, part in note.items() if part}
 
 
-def _decode_group(group: xr.Dataset, note: Record) -> xr.Dataset:
+def _decode_group(group: xr.Dataset, note: JsonRecord) -> xr.Dataset:
     notes = note.get("variables", {})
     variables = {
         key: _decode_variable(value, notes[key]) if key in notes else value for key, value in group.variables.items()
@@ -153,24 +153,24 @@ def _decode_group(group: xr.Dataset, note: Record) -> xr.Dataset:
     return _assemble(group, variables, attributes).set_index(note.get("stacked", {}))
 
 
-def _assemble(like: xr.Dataset, variables: Mapping[Hashable, xr.Variable], attributes: Record) -> xr.Dataset:
+def _assemble(like: xr.Dataset, variables: Mapping[Hashable, xr.Variable], attributes: JsonRecord) -> xr.Dataset:
     """A Dataset of the ``variables``, of which those are coordinates that are so in ``like``."""
     data_vars = {key: variables[key] for key in like.data_vars}
     return xr.Dataset(data_vars, {key: variables[key] for key in like.coords}, attributes)
 
 
-def encode(groups: Mapping[str, xr.Dataset]) -> tuple[dict[str, xr.Dataset], Record]:
+def encode(groups: Mapping[str, xr.Dataset]) -> tuple[dict[str, xr.Dataset], JsonRecord]:
     """Return the groups in the types that NetCDF has, and their notes by name. Warn of what only text is kept of."""
     lost: list[str] = []
     encoded = {name: _encode_group(group, lost, name) for name, group in groups.items()}
     if lost:
         warn(
-            f"A file cannot hold the types in {few(dict.fromkeys(lost), 12)}, so they are saved as text. "
+            f"A file cannot hold the types in {format_values(dict.fromkeys(lost), 12)}, so they are saved as text. "
             "To keep the values, convert them to numbers, text, dates, or lists or dicts of those."
         )
     return {name: group for name, (group, _) in encoded.items()}, {name: note for name, (_, note) in encoded.items()}
 
 
-def decode(groups: Mapping[str, xr.Dataset], notes: Record) -> dict[str, xr.Dataset]:
+def decode(groups: Mapping[str, xr.Dataset], notes: JsonRecord) -> dict[str, xr.Dataset]:
     """Return the groups that ``encode`` was given. One without notes stays as it is."""
     return {name: _decode_group(group, notes[name]) if notes.get(name) else group for name, group in groups.items()}

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import bayesfrail as bf
-from bayesfrail._runtime.compat import groups_of, inference_data
+from bayesfrail._runtime.compat import get_idata_groups, make_inference_data
 
 eyes = bf.load_dataset("retinopathy")
 OBSERVED = eyes[["time", "status"]].to_numpy(float)
@@ -38,7 +38,7 @@ def written_by_hand(trt_in_container=True):
 
 
 def formulas_draws():
-    return groups_of(eyes_fit("bayes").idata)["posterior"]
+    return get_idata_groups(eyes_fit("bayes").idata)["posterior"]
 
 
 @pytest.fixture(scope="module")
@@ -205,7 +205,7 @@ def test_a_covariate_may_be_observed_itself_or_take_a_name_of_ours():
 
 
 def test_a_sample_of_other_data_is_refused():
-    idata = inference_data({"posterior": formulas_draws(), "constant_data": xr.Dataset({"trt": ("row", ADULT)})})
+    idata = make_inference_data({"posterior": formulas_draws(), "constant_data": xr.Dataset({"trt": ("row", ADULT)})})
     with pytest.raises(ValueError, match="'trt' are not those that were sampled"):
         bf.from_pymc(written_by_hand(), idata)
 
@@ -299,8 +299,8 @@ def test_frailties_follow_each_clusters_own_theta(varying):
 
 
 def test_the_log_likelihood_is_the_models_own(varying):
-    first = groups_of(varying.idata)["posterior"].isel(draw=slice(4)).sel(type=["juvenile", "adult"])
-    idata = inference_data({"posterior": first})
+    first = get_idata_groups(varying.idata)["posterior"].isel(draw=slice(4)).sel(type=["juvenile", "adult"])
+    idata = make_inference_data({"posterior": first})
     pm.compute_log_likelihood(idata, model=varying.model, progressbar=False, compile_kwargs={"mode": "FAST_COMPILE"})
     xr.testing.assert_allclose(idata.log_likelihood["sight"], varying.idata.log_likelihood["sight"].isel(draw=slice(4)))
 

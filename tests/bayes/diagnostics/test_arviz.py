@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bayesfrail as bf
-from bayesfrail._runtime.compat import groups_of, set_groups
+from bayesfrail._runtime.compat import get_idata_groups, set_idata_groups
 
 eyes = bf.load_dataset("retinopathy")
 needs_arviz_1 = pytest.mark.skipif(az.__version__.startswith("0."), reason="ArviZ 0 has no such function")
@@ -99,20 +99,20 @@ def through_a_file(fit, folder):
     "keep", [through_a_file, lambda fit, _: pickle.loads(pickle.dumps(fit))], ids=["save", "pickle"]
 )
 def test_added_groups_and_variables_are_kept(extended, tmp_path, keep):
-    groups = groups_of(extended.idata)
+    groups = get_idata_groups(extended.idata)
     mine = {
         "predictions": xr.Dataset({"alive": ("arm", [True, False])}, {"arm": ["laser", "none"]}),
         "posterior": groups["posterior"].assign(ratio=np.exp(groups["posterior"]["beta"])),
     }
-    set_groups(extended.idata, mine)
-    kept = groups_of(keep(extended, tmp_path).idata)
-    for name, group in groups_of(extended.idata).items():
+    set_idata_groups(extended.idata, mine)
+    kept = get_idata_groups(keep(extended, tmp_path).idata)
+    for name, group in get_idata_groups(extended.idata).items():
         xr.testing.assert_equal(kept[name], group)
 
 
 def test_draws_that_were_thinned_in_place_are_saved_whole(tmp_path):
     fit = copy.deepcopy(eyes_fit("bayes"))
-    set_groups(fit.idata, {"posterior": groups_of(fit.idata)["posterior"].isel(draw=slice(10))})
+    set_idata_groups(fit.idata, {"posterior": get_idata_groups(fit.idata)["posterior"].isel(draw=slice(10))})
     assert repr(through_a_file(fit, tmp_path)) == repr(fit)
 
 

@@ -23,7 +23,7 @@ def test_arviz_compares_counted_clusters_as_the_repeated_data():
     rows = simulate(60, 2).assign(n=lambda rows: 1 + 4 * (rows["family"] % 2))
     formulas = {"with": SIMULATED, "without": "Surv(time, status) ~ cluster(family)"}
     fits = {name: bf.fitbayes(formula, rows, weights="n", **QUICK) for name, formula in formulas.items()}
-    unrounded = {"round_to": "none"} if compat.has_trees() else {}
+    unrounded = {"round_to": "none"} if compat.is_arviz_1() else {}
     found = az.compare({name: fit.loo() for name, fit in fits.items()}, **unrounded)
     repeated = az.compare({name: fit.idata for name, fit in fits.items()}, **unrounded)
     columns = ["elpd_diff", "dse", "se", "weight"]
@@ -57,11 +57,11 @@ def test_a_row_that_no_free_parameter_affects_keeps_its_likelihood():
 def test_a_likelihood_that_is_mostly_at_its_floor_has_plain_importance_weights():
     terms = np.maximum(np.random.default_rng(0).normal(-1, 1, (1000, 3)), -1)
     harmonic_mean = -np.log(np.exp(-terms).mean(axis=0))
-    assert_allclose(psis.smooth(psis.break_ties(terms), 1.0).left_out, harmonic_mean, rtol=1e-10)
+    assert_allclose(psis.pareto_smooth(psis.break_ties(terms), 1.0).elpd_loo, harmonic_mean, rtol=1e-10)
 
 
 def loo_pit(idata):
-    return np.asarray(az.loo_pit(idata)["time"] if compat.has_trees() else az.loo_pit(idata, y="time"))
+    return np.asarray(az.loo_pit(idata)["time"] if compat.is_arviz_1() else az.loo_pit(idata, y="time"))
 
 
 def marginal_cdf(fit, rows):
@@ -89,7 +89,7 @@ def test_loo_pit_of_censored_and_counted_clusters(tmp_path):
     assert_allclose(loo_pit(loaded.idata), pit)
     loaded.extend("posterior_predictive", seed=1)  # event times, which censored ones cannot be set against
     loaded.save(tmp_path / "fit.nc")
-    assert "time" not in compat.groups_of(bf.load(tmp_path / "fit.nc").idata)["log_likelihood"]
+    assert "time" not in compat.get_idata_groups(bf.load(tmp_path / "fit.nc").idata)["log_likelihood"]
 
 
 def test_loo_pit_without_censoring():

@@ -21,7 +21,7 @@ def test_a_fits_result_is_arvizs_in_every_part():
     for name in ("elpd_i", "pareto_k"):
         xr.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-8, atol=1e-9)
         assert getattr(found, name).name == getattr(expected, name).name
-    if compat.has_trees():  # equal draws may take their smoothed weights in either order
+    if compat.is_arviz_1():  # equal draws may take their smoothed weights in either order
         assert found.log_weights.dims == expected.log_weights.dims
         in_order = [np.sort(result.log_weights.values.reshape(-1, 4000)) for result in (found, expected)]
         assert_allclose(*in_order, rtol=1e-9)
@@ -30,7 +30,7 @@ def test_a_fits_result_is_arvizs_in_every_part():
 @pytest.mark.parametrize("shape", [0.1, 0.5, 0.9])
 def test_the_shape_of_a_pareto_tail_is_recovered(shape):
     log_ratios = shape * np.random.default_rng(0).exponential(size=(20_000, 40))
-    assert_allclose(psis.smooth(-log_ratios, 1.0).pareto_k.mean(), shape, atol=0.03)
+    assert_allclose(psis.pareto_smooth(-log_ratios, 1.0).pareto_k.mean(), shape, atol=0.03)
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
@@ -38,12 +38,14 @@ def test_the_shape_of_a_pareto_tail_is_recovered(shape):
 def test_heavy_tails_are_smoothed_as_arviz_does(draws, efficiency):
     terms = -np.random.default_rng(0).exponential(np.linspace(0.05, 1.2, 30), (draws, 30))
     groups = {"posterior": terms[None], "log_likelihood": terms[None]}
-    idata = compat.inference_data({name: xr.Dataset({"y": (("chain", "draw", "i"), y)}) for name, y in groups.items()})
+    idata = compat.make_inference_data(
+        {name: xr.Dataset({"y": (("chain", "draw", "i"), y)}) for name, y in groups.items()}
+    )
     expected = compat.loo(idata, efficiency)
     is_same_rule = not az.__version__.startswith("0.")  # whose tails are one draw longer
-    assert_allclose(psis.smooth(terms, efficiency).left_out, expected.elpd_i, rtol=1e-9 if is_same_rule else 0.1)
+    assert_allclose(psis.pareto_smooth(terms, efficiency).elpd_loo, expected.elpd_i, rtol=1e-9 if is_same_rule else 0.1)
 
 
 @pytest.mark.parametrize("terms", [np.zeros((500, 3)), np.random.default_rng(0).normal(size=(16, 3))])
 def test_a_tail_that_cannot_be_fitted_is_left_to_arviz(terms):
-    assert psis.smooth(terms, 1.0) is None
+    assert psis.pareto_smooth(terms, 1.0) is None

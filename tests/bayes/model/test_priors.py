@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesfrail as bf
-from bayesfrail.bayes.api import parametric_model
+from bayesfrail.bayes.api import specify_parametric_model
 from bayesfrail.bayes.model.priors import description, user_priors
 from bayesfrail.bayes.model.priors.model_priors import Priors
 
@@ -146,7 +146,7 @@ def test_one_parent_may_depend_on_another(eyes):
 
 def test_calibration_draws_children_given_their_parents(eyes):
     given = {"beta": pm.Normal.dist(pm.Normal.dist(0, 1), 0.001)}
-    priors = Priors(parametric_model(f"{EYES} + age", eyes, **DEFAULTS), given)
+    priors = Priors(specify_parametric_model(f"{EYES} + age", eyes, **DEFAULTS), given)
     rng = np.random.default_rng(1)
     beta = np.vstack([priors.draw(rng).beta for _ in range(10)])
     assert np.ptp(beta, axis=1).max() < 0.01 < np.ptp(beta, axis=0).min()
@@ -227,21 +227,21 @@ PRIORS["Truncated"] = lambda: pm.Truncated.dist(pm.Exponential.dist(4), upper=5)
 @np.errstate(all="ignore")
 def test_a_printed_prior_can_be_typed_back(family):
     prior = PRIORS[family]()
-    printed = description.words(prior, {})
+    printed = description.format_prior(prior, {})
     again = typed_back(printed)
-    assert description.words(again, {}) == printed
+    assert description.format_prior(again, {}) == printed
     assert_allclose(pm.logp(again, 0.4).eval(mode=PYTHON), pm.logp(prior, 0.4).eval(mode=PYTHON), rtol=1e-6)
 
 
 def test_the_default_priors_can_be_typed_back(eyes):
     printed = eyes_fit("bayes").priors
     assert printed["theta"] == "Exponential(scale=2)"
-    again = Priors(parametric_model(EYES, eyes, **DEFAULTS), printed.map(typed_back).to_dict())
-    assert again.table() == printed.to_dict()
+    again = Priors(specify_parametric_model(EYES, eyes, **DEFAULTS), printed.map(typed_back).to_dict())
+    assert again.prior_strings() == printed.to_dict()
 
 
 def test_a_truncated_prior_is_described_for_a_file():
-    rebuilt = user_priors.rebuild(user_priors.describe(PRIORS["Truncated"]()))
+    rebuilt = user_priors.prior_from_record(user_priors.prior_to_record(PRIORS["Truncated"]()))
     assert_allclose(pm.logp(rebuilt, 0.4).eval(mode=PYTHON), stats.truncexpon(20, scale=0.25).logpdf(0.4), rtol=1e-6)
 
 
@@ -255,4 +255,4 @@ def test_a_truncated_prior_is_described_for_a_file():
     ],
 )
 def test_the_words_of_an_old_file_are_respelled(old, new):
-    assert description.respell(old) == new
+    assert description.reformat_legacy_prior(old) == new

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayesfrail as bf
-from bayesfrail.ops.interpreter import PYTHON
+from bayesfrail.ops.interpreter import PYTHON_MODE
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesfrail.ConvergenceWarning")  # the chains are short
 
@@ -28,7 +28,7 @@ def distance_from_ml(label, formula, rows, **options):
 
 
 def log_prior(model, name, value):
-    return pm.logp(model[name], value).eval(mode=PYTHON)
+    return pm.logp(model[name], value).eval(mode=PYTHON_MODE)
 
 
 def test_a_large_coefficient_is_not_shrunk():

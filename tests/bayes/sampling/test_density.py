@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesfrail as bf
-from bayesfrail.bayes.api import parametric_model
+from bayesfrail.bayes.api import specify_parametric_model
 from bayesfrail.bayes.model.priors.model_priors import Priors
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
 from bayesfrail.bayes.sampling.sampler import Sampler
 from bayesfrail.kernels import tape
-from bayesfrail.ops.interpreter import Interpreted
+from bayesfrail.ops.interpreter import InterpretedFunction
 
 DEFAULTS = {"baseline": "weibull", "frailty": None, "effects": None, "delayed_entry": False, "knots": None}
 STRATIFIED = f"{EYES} + age + strata(type)"
@@ -115,7 +115,7 @@ def two_data_sets(name):
 
 
 def sampler_for(formula, data, options, priors):
-    chosen = Priors(parametric_model(formula, data, **DEFAULTS | options), priors)
+    chosen = Priors(specify_parametric_model(formula, data, **DEFAULTS | options), priors)
     return chosen, Sampler(chosen)
 
 
@@ -133,7 +133,7 @@ def skewed_whitening(priors):
     if dense == size:
         return whitening
     _, found = Sampler(priors)._prepared
-    return found._replace(root=0.3 * found.root, log_unit=found.log_unit - 0.1)
+    return found._replace(covariance_root=0.3 * found.covariance_root, log_unit=found.log_unit - 0.1)
 
 
 def differences(function, z, step=1e-5):
@@ -169,15 +169,17 @@ def test_a_form_derived_from_one_data_set_has_the_posterior_of_another(case):
     first, second = two_data_sets(name)
     _, earlier = sampler_for(formula, first, options, given)
     priors, sampler = sampler_for(formula, second, options, given)
-    assert sampler.nuts is earlier.nuts
+    assert sampler.backends is earlier.backends
 
-    density = sampler.nuts.density
+    density = sampler.backends.density
     whitening = skewed_whitening(priors)
     arguments = [*sampler.arguments(whitening), *density.linear(whitening.linear())]
-    logp = Interpreted([density.in_z.z, *density.in_z.inputs], [density.in_z.logp])
+    logp = InterpretedFunction(
+        [density.whitened_graph.z, *density.whitened_graph.inputs], [density.whitened_graph.logp]
+    )
     expected = posterior_in_z(bf.build_model(formula, second, priors=given, **options), priors, density, whitening)
     gaps = [logp(z, *arguments)[0] - expected(z) for z in points(priors.layout.size)]
-    linear = whitening.points(np.eye(priors.layout.size)) - whitening.mode
+    linear = whitening.unwhiten(np.eye(priors.layout.size)) - whitening.mode
     assert_allclose(gaps, -np.linalg.slogdet(linear).logabsdet, rtol=0, atol=1e-6)
 
 
@@ -188,10 +190,10 @@ def compiled(request):
     _, data = two_data_sets(name)
     priors, sampler = sampler_for(formula, data, options, given)
     whitening = skewed_whitening(priors)
-    native = sampler.target(whitening).native(whitening)
-    assert (native.address == tape.density().address) == (request.param in CASES)
+    native = sampler.target_density(whitening).native_density(whitening)
+    assert (native.address == tape.tape_logp_c_function().address) == (request.param in CASES)
     model = bf.build_model(formula, data, priors=given, **options)
-    expected = posterior_in_z(model, priors, sampler.nuts.density, whitening)
+    expected = posterior_in_z(model, priors, sampler.backends.density, whitening)
     return native, expected, points(priors.layout.size)
 
 
@@ -216,7 +218,7 @@ def test_a_gradient_takes_one_pass_over_the_rows_and_does_no_other_work_on_them(
     formula, name, options, given = CASES[case]
     data, _ = two_data_sets(name)
     priors, sampler = sampler_for(formula, data, options, given)
-    density = sampler.nuts.density
+    density = sampler.backends.density
     graph = pm.pytensorf.compile(
         [density.point, *density.inputs], [density.logp, density.gradient], mode="FAST_COMPILE"
     )
@@ -240,12 +242,12 @@ def test_a_gradient_takes_one_pass_over_the_rows_and_does_no_other_work_on_them(
 )
 def test_another_model_is_another_form(change):
     plain = {"formula": EYES, "data": dataset("retinopathy"), "options": {}, "priors": {}}
-    assert sampler_for(**plain | change)[1].nuts is not sampler_for(**plain)[1].nuts
+    assert sampler_for(**plain | change)[1].backends is not sampler_for(**plain)[1].backends
 
 
 def test_a_users_prior_with_other_numbers_is_another_form():
     eyes = dataset("retinopathy")
-    one, same, other = (sampler_for(EYES, eyes, {}, {"beta": pm.Normal.dist(0, sd)})[1].nuts for sd in (1, 1, 2))
+    one, same, other = (sampler_for(EYES, eyes, {}, {"beta": pm.Normal.dist(0, sd)})[1].backends for sd in (1, 1, 2))
     assert one is same
     assert one is not other
 
@@ -263,8 +265,8 @@ def test_a_form_is_in_double_precision_whatever_pytensor_is_set_to():
             f"{EYES} + age + risk", dataset("retinopathy"), {}, {"beta": pm.Normal.dist(0, 3)}
         )
         arguments = sampler.arguments(skewed_whitening(priors))
-    density = sampler.nuts.density
-    logp, gradient = Interpreted([density.point, *density.inputs], [density.logp, density.gradient])(
+    density = sampler.backends.density
+    logp, gradient = InterpretedFunction([density.point, *density.inputs], [density.logp, density.gradient])(
         np.zeros(priors.layout.size), *arguments
     )
     assert np.isfinite(logp)
@@ -274,11 +276,11 @@ def test_a_form_is_in_double_precision_whatever_pytensor_is_set_to():
 @pytest.mark.parametrize("case", ["default", "one stratum's level"])
 def test_calibration_draws_its_truths_from_the_models_prior(case):
     formula, name, options, given = CASES[case]
-    priors = Priors(parametric_model(formula, dataset(name), **DEFAULTS | options), given)
+    priors = Priors(specify_parametric_model(formula, dataset(name), **DEFAULTS | options), given)
     model = bf.build_model(formula, dataset(name), priors=given, **options)
     rng = np.random.default_rng(1)
-    ours = np.vstack([priors.model.centred(priors.draw(rng)) for _ in range(200)])
+    ours = np.vstack([priors.model.to_centred(priors.draw(rng)) for _ in range(200)])
     drawn = pm.draw([model[block.name] for block in priors.layout], 2000, random_seed=1, mode=PYTHON)
     named = {block.name: values for block, values in zip(priors.layout, drawn)}
-    theirs = priors.model.centred(priors.parameters(priors.layout.join(named, (2000,))))
+    theirs = priors.model.to_centred(priors.parameters_from_draws(priors.layout.join(named, (2000,))))
     assert stats.ks_2samp(ours, theirs).pvalue.min() > 0.01 / priors.layout.size

@@ -43,7 +43,7 @@ def test_the_installed_nutpie_takes_the_quick_way(monkeypatch, caplog):
 def test_a_changed_nutpie_gives_the_same_posterior(change, monkeypatch):
     expected = eyes_fit("bayes")
     if change == "moved":
-        monkeypatch.setitem(private_names.HOMES, "CompiledPyMCModel", "nutpie.elsewhere")
+        monkeypatch.setitem(private_names.MODULE_BY_NAME, "CompiledPyMCModel", "nutpie.elsewhere")
     else:
         changed = WithOtherFields if change == "other fields" else with_other_methods(private_names.CompiledPyMCModel)
         monkeypatch.setitem(vars(private_names), "CompiledPyMCModel", changed)
@@ -61,6 +61,8 @@ def test_the_public_way_compiles_a_form_once_and_takes_each_data_set(monkeypatch
 
 
 def test_a_bad_option_is_not_taken_for_a_changed_nutpie(monkeypatch):
-    monkeypatch.setattr("bayesfrail.bayes.sampling.nuts.Nuts.public", lambda *_: pytest.fail("it fell back"))
+    monkeypatch.setattr(
+        "bayesfrail.bayes.sampling.nuts.DensityBackends.compile_with_nutpie", lambda *_: pytest.fail("it fell back")
+    )
     with pytest.raises((AttributeError, TypeError, ValueError), match="no_such_option"):
         bf.fitbayes(EYES, dataset("retinopathy"), no_such_option=1, **QUIET)

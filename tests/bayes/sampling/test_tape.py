@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 from pytensor import scalar
 from test_density import points, sampler_for, skewed_whitening
 
-from bayesfrail.bayes.sampling.tape.registers import ARITHMETIC, LOGIC, Recorder
+from bayesfrail.bayes.sampling.tape.registers import ARITHMETIC_OPS, LOGICAL_OPS, TapeRecorder
 from bayesfrail.kernels import tape
-from bayesfrail.ops.interpreter import Interpreted
+from bayesfrail.ops.interpreter import InterpretedFunction
 
 NUMBERS = [-800.0, -30.0, -1.5, -1e-12, 0.0, 1.0, 2.5, 800.0]
 SCALAR_OPS = {type(op).__name__: op for op in vars(scalar).values() if isinstance(op, scalar.ScalarOp)}
@@ -25,16 +25,16 @@ def run(instructions, registers):
     tape._run(instructions, registers)
 
 
-@pytest.mark.parametrize("name", ARITHMETIC | LOGIC)
+@pytest.mark.parametrize("name", ARITHMETIC_OPS | LOGICAL_OPS)
 def test_an_operation_is_pytensors(name):
     op = SCALAR_OPS[name]
     count = op.nin if op.nin > 0 else 2
-    recorder = Recorder()
-    _, operands = recorder.area(count)
-    result = recorder.export(np.array((ARITHMETIC | LOGIC)[name](recorder, *operands), object))
+    recorder = TapeRecorder()
+    _, operands = recorder.allocate(count)
+    result = recorder.copy_to_new_registers(np.array((ARITHMETIC_OPS | LOGICAL_OPS)[name](recorder, *operands), object))
     instructions = recorder.take_instructions()
-    for numbers in itertools.product(np.array([False, True] if name in LOGIC else NUMBERS), repeat=count):
-        registers = recorder.start
+    for numbers in itertools.product(np.array([False, True] if name in LOGICAL_OPS else NUMBERS), repeat=count):
+        registers = recorder.initial_registers
         registers[:count] = numbers
         run(instructions, registers)
         with np.errstate(all="ignore"):
@@ -65,11 +65,11 @@ PRIORS = [*(("beta", prior) for prior in ON_BETA), *(("theta", prior) for prior 
 def test_a_common_prior_needs_no_compiling_and_has_its_graphs_gradient(key, prior):
     priors, sampler = sampler_for(EYES, dataset("retinopathy"), {}, {key: prior()})
     whitening = skewed_whitening(priors)
-    native = sampler.target(whitening).native(whitening)
-    assert native.address == tape.density().address
+    native = sampler.target_density(whitening).native_density(whitening)
+    assert native.address == tape.tape_logp_c_function().address
 
-    graph = sampler.nuts.density.in_z
-    expected = Interpreted([graph.z, *graph.inputs], [graph.logp, graph.gradient])
+    graph = sampler.backends.density.whitened_graph
+    expected = InterpretedFunction([graph.z, *graph.inputs], [graph.logp, graph.gradient])
     for z in points(priors.layout.size):
         for found, wanted in zip(native(z), expected(z, *sampler.arguments(whitening), whitening.mode, whitening.root)):
             assert_allclose(found, wanted, rtol=1e-9)
@@ -80,7 +80,7 @@ def test_a_point_that_fails_a_priors_own_check_is_rejected():
         EYES, dataset("retinopathy"), {}, {"theta": pm.Exponential.dist(pm.Normal.dist(1, 1))}
     )
     whitening = skewed_whitening(priors)._replace(root=np.eye(priors.layout.size))
-    native = sampler.target(whitening).native(whitening)
+    native = sampler.target_density(whitening).native_density(whitening)
     along_the_rate = np.eye(priors.layout.size)[0]
     assert np.isfinite(native(0.5 * along_the_rate)[0])
     assert native(-3 * along_the_rate)[0] == -np.inf
@@ -90,6 +90,6 @@ def test_a_point_that_fails_a_priors_own_check_is_rejected():
 def test_a_gradient_frees_all_that_it_allocates(options):
     priors, sampler = sampler_for(EYES, dataset("retinopathy"), options, {})
     whitening = skewed_whitening(priors)
-    native = sampler.target(whitening).native(whitening)
+    native = sampler.target_density(whitening).native_density(whitening)
     made, freed = allocations(lambda: native(np.zeros(native.size)))
     assert made == freed > 0

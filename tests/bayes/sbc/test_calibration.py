@@ -51,7 +51,7 @@ def test_a_wrong_model_fails(wrong, parameter):
 
 
 def test_a_failed_refit_is_counted(monkeypatch):
-    run = Sampler.one_chain
+    run = Sampler.run_one_chain
     calls = []
 
     def fail_once(self, *given):
@@ -60,7 +60,7 @@ def test_a_failed_refit_is_counted(monkeypatch):
             raise RuntimeError("no valid starting point")
         return run(self, *given)
 
-    monkeypatch.setattr(Sampler, "one_chain", fail_once)
+    monkeypatch.setattr(Sampler, "run_one_chain", fail_once)
     with pytest.warns(bf.ConvergenceWarning, match="1 failed"):
         result = bf.sbc(SIMULATED, simulate(60), priors=WEIBULL, **OPTIONS | {"simulations": 5, "n_jobs": 1})
     assert result.ranks.isna().all(axis=1).tolist() == [True, False, False, False, False]

@@ -26,7 +26,7 @@ CHAINS = {
 @pytest.mark.parametrize("kind", CHAINS)
 def test_it_is_the_least_of_arvizs(kind):
     with np.errstate(invalid="ignore"):
-        mixing = [compat.mixing(values[None]) for values in CHAINS[kind].T]
+        mixing = [compat.mixing_diagnostics(values[None]) for values in CHAINS[kind].T]
     expected = [min(each.ess_bulk, each.ess_tail) for each in mixing]
-    assert_allclose([effective_size.least(values[:, None]) for values in CHAINS[kind].T], expected, rtol=1e-9)
-    assert_allclose(effective_size.least(CHAINS[kind]), min(expected), rtol=1e-9)
+    assert_allclose([effective_size.min_ess(values[:, None]) for values in CHAINS[kind].T], expected, rtol=1e-9)
+    assert_allclose(effective_size.min_ess(CHAINS[kind]), min(expected), rtol=1e-9)

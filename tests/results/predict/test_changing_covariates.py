@@ -16,8 +16,10 @@ TVE = "Surv(time, status) ~ trt + tve(karno, knots=[60])"
 def split(data, cut):
     """Rows cut at one time, or at each subject's own, in no order. ``later`` marks the second."""
     data = data.assign(cut=cut, start=data.get("start", 0.0), stop=data.time)
-    early = data.assign(stop=np.minimum(data.time, data.cut), status=data.status * (data.time <= data.cut), later=0)
-    late = data.assign(start=np.maximum(data.start, data.cut), later=1)
+    early = data.assign(
+        stop=np.minimum(data.time, data.split_rows), status=data.status * (data.time <= data.split_rows), later=0
+    )
+    late = data.assign(start=np.maximum(data.start, data.split_rows), later=1)
     rows = pd.concat([early, late]).query("start < stop")
     return rows.sample(frac=1, random_state=0).reset_index(drop=True)
 
@@ -105,7 +107,7 @@ def test_setting_the_column_that_changes_leaves_no_path(own_changes):
 
 
 def test_subjects_who_change_differently_at_one_time_are_not_followed():
-    rows = split(VETERAN, 60).assign(treated=lambda d: d.later * (d.id % 2))
+    rows = split(VETERAN, 60).assign(treated=lambda d: d.later_segments * (d.id % 2))
     fit = bf.fitfrail("Surv(start, stop, status) ~ treated + cluster(id)", rows, frailty="none")
     with pytest.warns(bf.DataWarning, match="first row"):
         fit.brier(130, rows)

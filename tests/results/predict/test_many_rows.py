@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesfrail as bf
 from bayesfrail.results.hazards import many_rows
-from bayesfrail.results.hazards.many_rows import expand
+from bayesfrail.results.hazards.many_rows import fit_chebyshev_series
 from bayesfrail.results.hazards.smooth import ParametricHazard
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesfrail.ConvergenceWarning", "ignore:The .* residual life is inf")
@@ -49,7 +49,7 @@ def fitted(engine, model):
 def test_it_is_the_answer_row_by_row(engine, rtol, model, answer, monkeypatch):
     fit = fitted(engine, model)
     found = ANSWERS[answer](fit)
-    monkeypatch.setattr(many_rows, "FEWEST_ROWS", 10_000)
+    monkeypatch.setattr(many_rows, "MIN_ROWS_TO_INTERPOLATE", 10_000)
     assert_allclose(found, ANSWERS[answer](fit), rtol=rtol)
 
 
@@ -69,7 +69,7 @@ def test_few_rows_are_worked_out(answer, monkeypatch):
 
 
 def series_of(function, predictor):
-    return expand(lambda x: function(x)[:, :, None], predictor, lambda values: np.array(1e-13))
+    return fit_chebyshev_series(lambda x: function(x)[:, :, None], predictor, lambda values: np.array(1e-13))
 
 
 PREDICTOR = np.random.default_rng(0).uniform(-1, 1, (3, 700)) * [[0], [1], [8]]
@@ -78,11 +78,11 @@ PREDICTOR = np.random.default_rng(0).uniform(-1, 1, (3, 700)) * [[0], [1], [8]]
 def test_a_series_gives_a_smooth_function_and_its_sums():
     series = series_of(np.tanh, PREDICTOR)
     weights = np.linspace(0, 1, 700)
-    assert series.holds.all()
-    assert_allclose(series.at_rows(), np.tanh(PREDICTOR), atol=1e-12)
+    assert series.has_converged.all()
+    assert_allclose(series.evaluate_at_rows(), np.tanh(PREDICTOR), atol=1e-12)
     assert_allclose(series.weighted_sum(weights)[:, 0], np.tanh(PREDICTOR) @ weights, atol=1e-10)
 
 
 @pytest.mark.parametrize("function", [lambda x: np.abs(x - 2), lambda x: np.log(2 - x), lambda x: 1.0 * (x > 7.9)])
 def test_a_series_does_not_hold_across_a_kink_an_infinity_or_a_step(function):
-    assert_array_equal(series_of(function, PREDICTOR).holds, [True, True, False])
+    assert_array_equal(series_of(function, PREDICTOR).has_converged, [True, True, False])

@@ -15,7 +15,7 @@ from helpers import eyes_fit
 from numpy.testing import assert_array_equal
 
 import bayesfrail as bf
-from bayesfrail._runtime.compat import groups_of, set_groups
+from bayesfrail._runtime.compat import get_idata_groups, set_idata_groups
 
 DAYS = pd.to_datetime(["2020-03-01", "2020-04-01 10:00:00.000000001", None], format="ISO8601")
 COLUMNS = {
@@ -53,13 +53,13 @@ ATTRIBUTES = {
 
 def with_groups(**groups):
     fit = copy.deepcopy(eyes_fit("bayes"))
-    set_groups(fit.idata, groups)
+    set_idata_groups(fit.idata, groups)
     return fit
 
 
 def reopened(fit, folder):
     fit.save(folder / "fit.nc")
-    return groups_of(bf.load(folder / "fit.nc").idata)
+    return get_idata_groups(bf.load(folder / "fit.nc").idata)
 
 
 def assert_same_attributes(found, expected):
@@ -68,7 +68,7 @@ def assert_same_attributes(found, expected):
 
 
 def test_every_type_of_variable_and_attribute_is_kept(tmp_path):
-    posterior = groups_of(eyes_fit("bayes").idata)["posterior"]
+    posterior = get_idata_groups(eyes_fit("bayes").idata)["posterior"]
     groups = {
         "variables": xr.Dataset({name: ("k", values) for name, values in COLUMNS.items()} | {"scalar": DAYS[0]}),
         "labels": xr.Dataset({"x": 1}, COLUMNS),
@@ -111,13 +111,13 @@ def test_what_is_saved_as_text_is_named(tmp_path):
 def test_the_latest_additions_to_the_fits_own_groups_are_kept(tmp_path):
     fit = with_groups()
     for factor in (2, 3):
-        groups = groups_of(fit.idata)
+        groups = get_idata_groups(fit.idata)
         posterior = groups["posterior"].assign_coords(arm=("term", ["laser"])).assign_attrs(tags=[factor])
         posterior = posterior.assign(more=factor * posterior["theta"], theta=posterior["theta"].assign_attrs(unit="1"))
         terms = groups["log_likelihood"].assign_coords(odd=groups["log_likelihood"]["cluster"] % 2 == 1)
-        set_groups(fit.idata, {"posterior": posterior, "log_likelihood": terms.assign_attrs(checked=True)})
+        set_idata_groups(fit.idata, {"posterior": posterior, "log_likelihood": terms.assign_attrs(checked=True)})
         kept = reopened(fit, tmp_path)
-        for name, group in groups_of(fit.idata).items():
+        for name, group in get_idata_groups(fit.idata).items():
             xr.testing.assert_identical(kept[name], group)
 
 
@@ -131,7 +131,7 @@ def test_the_latest_additions_to_the_fits_own_groups_are_kept(tmp_path):
     ids=["changed", "thinned", "relabelled"],
 )
 def test_an_edit_of_the_draws_that_is_not_kept_is_named(edit, name, tmp_path):
-    draws = groups_of(eyes_fit("bayes").idata)["posterior"]
+    draws = get_idata_groups(eyes_fit("bayes").idata)["posterior"]
     with pytest.warns(bf.DataWarning, match=f"'{name}' in idata.posterior are not kept"):
         kept = reopened(with_groups(posterior=edit(draws)), tmp_path)
     xr.testing.assert_equal(kept["posterior"], draws)
@@ -173,7 +173,7 @@ def test_a_file_to_which_xarray_added_a_group_still_opens(tmp_path):
 
 def test_odd_numbers_are_not_taken_for_an_edit(tmp_path):
     odd = {"nans": ("a", [np.nan, -np.nan, -0.0]), "swapped": ("b", np.array([1, 2], ">i4")), "empty": ("c", [])}
-    statistics = groups_of(eyes_fit("bayes").idata)["sample_stats"].assign(odd)
+    statistics = get_idata_groups(eyes_fit("bayes").idata)["sample_stats"].assign(odd)
     xr.testing.assert_equal(reopened(with_groups(sample_stats=statistics), tmp_path)["sample_stats"], statistics)
 
 

@@ -12,7 +12,7 @@ from bayesfrail._types import Array
 from bayesfrail.bayes.model.priors import description, user_priors
 from bayesfrail.bayes.model.priors.group_variables import LKJVariable
 from bayesfrail.bayes.model.priors.model_priors import Priors
-from bayesfrail.bayes.model.priors.variables import GivenVariable
+from bayesfrail.bayes.model.priors.variables import UserPriorVariable
 from bayesfrail.errors import warn
 from bayesfrail.model.layout import DefaultPrior, Role, element_labels
 
@@ -21,7 +21,7 @@ _STUDENT_SCALES = 10  # Student's t gives way to the data, so it takes this many
 _MOST_NAMED = 3
 
 
-class Estimate(NamedTuple):
+class PosteriorMedians(NamedTuple):
     """The posterior medians of some parameters that share a default prior, with a value of its arguments for each."""
 
     labels: list[str]
@@ -41,7 +41,7 @@ def _is_far_out(prior: DefaultPrior, values: Array) -> Array:
     return distance > _STUDENT_SCALES if prior.family == "StudentT" else special.ndtr(-distance) < _TAIL
 
 
-def _conflicts(estimate: Estimate) -> Iterator[tuple[str, str]]:
+def _conflicts(estimate: PosteriorMedians) -> Iterator[tuple[str, str]]:
     """The label of each parameter that is far in its prior's tail, and its median and prior in words."""
     labels, medians, prior = estimate
     for place in np.flatnonzero(_is_far_out(prior, medians)):
@@ -49,11 +49,11 @@ def _conflicts(estimate: Estimate) -> Iterator[tuple[str, str]]:
             yield labels[place], f"{labels[place]} (near {2 * medians[place] - 1:.3g}, under LKJCorr)"
             continue
         arguments = [float(f"{np.broadcast_to(value, len(labels))[place]:.3g}") for value in prior.arguments.values()]
-        words = description.spell(prior.family, arguments)
+        words = description.format_distribution(prior.family, arguments)
         yield labels[place], f"{labels[place]} (near {medians[place]:.3g}, under {words})"
 
 
-def warn_of_conflicts(estimates: Iterator[Estimate]) -> None:
+def warn_of_conflicts(estimates: Iterator[PosteriorMedians]) -> None:
     """Warn once, naming the parameters that lie far in the tails of their default priors."""
     found = dict(conflict for estimate in estimates for conflict in _conflicts(estimate))
     if not found:
@@ -68,19 +68,23 @@ def warn_of_conflicts(estimates: Iterator[Estimate]) -> None:
     )
 
 
-def of_formula(priors: Priors, draws: Array) -> Iterator[Estimate]:
+def medians_from_priors(priors: Priors, draws: Array) -> Iterator[PosteriorMedians]:
     """The estimates that have default priors, from ``draws`` of shape ``(n_draws, priors.layout.size)``."""
-    for variable in priors.variables:
+    for variable in priors.free_variables:
         is_lkj = isinstance(variable, LKJVariable)
-        is_given = isinstance(variable, GivenVariable) or getattr(variable, "key", None) is not None
-        if is_given or variable.source.role is Role.GROUP_EFFECTS:
+        is_given = isinstance(variable, UserPriorVariable) or getattr(variable, "key", None) is not None
+        if is_given or variable.source_block.role is Role.GROUP_EFFECTS:
             continue
-        named = variable.slot.instead if is_lkj and variable.slot.instead else variable.source
-        medians = np.median(draws[:, priors.layout.span(variable.block)], axis=0)
-        yield Estimate([named.labels[place] for place in variable.places], medians, variable.default_prior)
+        named = (
+            variable.sampled_block.reported_block
+            if is_lkj and variable.sampled_block.reported_block
+            else variable.source_block
+        )
+        medians = np.median(draws[:, priors.layout.block_slice(variable.block)], axis=0)
+        yield PosteriorMedians([named.labels[place] for place in variable.indices], medians, variable.default_prior)
 
 
-def of_model(model: pm.Model, draws: Mapping[str, Array]) -> Iterator[Estimate]:
+def medians_from_pymc_model(model: pm.Model, draws: Mapping[str, Array]) -> Iterator[PosteriorMedians]:
     """The estimates that still have the default priors of ``build_model``, from each free variable's draws.
 
     Such a prior is known by the names of its constants. Correlations are left out: their graph is the same under the
@@ -94,10 +98,12 @@ def of_model(model: pm.Model, draws: Mapping[str, Array]) -> Iterator[Estimate]:
         }
         if not arguments or variable.name.endswith("_deviate") or "alpha" in arguments:
             continue
-        parts = user_priors.parts(variable)
+        parts = user_priors.decompose_prior(variable)
         assert parts is not None
         medians = np.median(draws[variable.name], axis=0)
         dims = model.named_vars_to_dims.get(variable.name)
         along_each = [model.coords[dim] for dim in dims] if dims else [range(length) for length in medians.shape]
         in_order = {name: arguments[name] for name in ("nu", "mu", "sigma", "scale") if name in arguments}
-        yield Estimate(element_labels(variable.name, along_each), medians.ravel(), DefaultPrior(parts.family, in_order))
+        yield PosteriorMedians(
+            element_labels(variable.name, along_each), medians.ravel(), DefaultPrior(parts.family, in_order)
+        )

@@ -14,10 +14,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 
-from bayesfrail.bayes.graphs import current_value, depends_on_chance, is_random
+from bayesfrail.bayes.graphs import current_value, depends_on_random_variable, is_random_variable
 from bayesfrail.bayes.model.priors import user_priors
 
-Argument = float | list[float] | str  # text stands for a variable, or for a function of some
+PrintedArgument = float | list[float] | str  # text stands for a variable, or for a function of some
 
 # The keyword of each of an op's parameters, where their order is not that of the arguments. "" keeps its place.
 _KEYWORDS = {
@@ -37,7 +37,7 @@ _LONGEST_LIST = 8
 _AS_PYMC_PRINTS = re.compile(r"(?P<family>\w+)\((?P<numbers>(?:-?(?:[\d.e+-]+|inf)(?:, )?)+)\)")
 
 
-def _text(argument: Argument) -> str:
+def _text(argument: PrintedArgument) -> str:
     if isinstance(argument, str):
         return argument
     if isinstance(argument, list):
@@ -45,7 +45,7 @@ def _text(argument: Argument) -> str:
     return f"{argument:g}"
 
 
-def _call(name: str, arguments: Sequence[Argument], keywords: Sequence[str]) -> str:
+def _call(name: str, arguments: Sequence[PrintedArgument], keywords: Sequence[str]) -> str:
     """An infinite bound is left out."""
     parts = []
     for argument, keyword in zip(arguments, keywords):
@@ -54,7 +54,7 @@ def _call(name: str, arguments: Sequence[Argument], keywords: Sequence[str]) -> 
     return f"{name}({', '.join(parts)})"
 
 
-def spell(family: str, parameters: Sequence[Argument]) -> str:
+def format_distribution(family: str, parameters: Sequence[PrintedArgument]) -> str:
     """From the parameters of a standard distribution's op."""
     if family == "HalfNormal":
         _, *parameters = parameters  # a location, which is always 0
@@ -64,10 +64,10 @@ def spell(family: str, parameters: Sequence[Argument]) -> str:
     return _call(family, parameters, _KEYWORDS.get(family, ["" for _ in parameters]))
 
 
-def _argument(parameter: TensorVariable, names: Mapping[TensorVariable, str], element: int | None) -> Argument:
+def _argument(parameter: TensorVariable, names: Mapping[TensorVariable, str], element: int | None) -> PrintedArgument:
     while parameter.name is None and parameter.owner is not None and isinstance(parameter.owner.op, DimShuffle):
         (parameter,) = parameter.owner.inputs
-    if not depends_on_chance([parameter]):
+    if not depends_on_random_variable([parameter]):
         values = current_value("A parameter", parameter).astype(float).ravel()
         if (values == values[0]).all():
             return float(values[0])
@@ -78,24 +78,24 @@ def _argument(parameter: TensorVariable, names: Mapping[TensorVariable, str], el
     return f"f({', '.join(named)})"
 
 
-def words(dist: TensorVariable, names: Mapping[TensorVariable, str], element: int | None = None) -> str:
+def format_prior(dist: TensorVariable, names: Mapping[TensorVariable, str], element: int | None = None) -> str:
     """Of a whole variable, or of one ``element``. ``names`` are those of the random variables that it depends on."""
-    assert is_random(dist)
-    parts = user_priors.parts(dist)
+    assert is_random_variable(dist)
+    parts = user_priors.decompose_prior(dist)
     if parts is None:
         _, _, after_the_name = str(str_for_dist(dist, include_params=True)).rpartition(" ~ ")
         return after_the_name
     arguments = [_argument(parameter, names, element) for parameter in parts.parameters]
-    if not parts.truncated:
-        return spell(parts.family, arguments)
+    if not parts.is_truncated:
+        return format_distribution(parts.family, arguments)
     *own, lower, upper = arguments
-    whole = "pm." + spell(parts.family, own).replace("(", ".dist(", 1)
+    whole = "pm." + format_distribution(parts.family, own).replace("(", ".dist(", 1)
     return _call("Truncated", [whole, lower, upper], ["", "lower", "upper"])
 
 
-def respell(printed: str) -> str:
+def reformat_legacy_prior(printed: str) -> str:
     """From the words that PyMC prints, which is what the first saved fits hold."""
     found = _AS_PYMC_PRINTS.fullmatch(printed)
     if found is None or found["family"] not in (*_KEYWORDS, "HalfNormal"):
         return printed
-    return spell(found["family"], [float(number) for number in found["numbers"].split(", ")])
+    return format_distribution(found["family"], [float(number) for number in found["numbers"].split(", ")])

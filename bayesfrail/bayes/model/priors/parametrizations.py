@@ -12,62 +12,70 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from types import ModuleType
 
-from bayesfrail._types import Array, Numeric, Operand
-from bayesfrail.distributions.effects import Shift
-from bayesfrail.distributions.links import IDENTITY
+from bayesfrail._types import Array, ArrayOrTensor, Numeric
+from bayesfrail.distributions.effects import BaselineShift
+from bayesfrail.distributions.links import IDENTITY_LINK
 from bayesfrail.model.baselines import FlexibleBaseline
-from bayesfrail.model.layout import Block, DefaultPrior, Role, within
+from bayesfrail.model.layout import DefaultPrior, ParameterBlock, Role, select_by_prefix
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import JointModel
-from bayesfrail.model.stacking import shift_of, side_by_side
+from bayesfrail.model.multi_event import MultiEventModel
+from bayesfrail.model.stacking import select_event_shift, stack_phi
 
 _LOCATION_REACH = 3  # the sd of its prior, in spreads of the log event times
 _WALK_REACH = 2  # the scale of the change in the log hazard over all the steps
-WALK_NU = 5.0  # the degrees of freedom of a step; with fewer, chains mix slowly in rates that have no events
+RANDOM_WALK_NU = 5.0  # the degrees of freedom of a step; with fewer, chains mix slowly in rates that have no events
 _NARROW = 0.5  # log event times with less spread than this need a steeper hazard
 
 
 @dataclass(frozen=True)
-class Slot:
+class SampledBlock:
     """Numbers to be sampled. Each is an element of ``default``, unless it is given a prior as one of ``instead``.
 
     If only some are, ``stands_in`` says which. The others are then always elements of ``instead``.
     """
 
-    default: Block
-    instead: Block | None = None
-    stands_in: tuple[bool, ...] = ()
+    default_block: ParameterBlock
+    reported_block: ParameterBlock | None = None
+    is_reparametrized: tuple[bool, ...] = ()
 
     @property
     def name(self) -> str:
-        return self.default.name
+        return self.default_block.name
 
-    def under(self, prefix: str) -> "Slot":
+    def with_prefix(self, prefix: str) -> "SampledBlock":
         """As one event's among several."""
-        return Slot(self.default.under(prefix), self.instead and self.instead.under(prefix), self.stands_in)
+        return SampledBlock(
+            self.default_block.with_prefix(prefix),
+            self.reported_block and self.reported_block.with_prefix(prefix),
+            self.is_reparametrized,
+        )
 
-    def usual(self, place: int) -> Block:
+    def block_for_element(self, place: int) -> ParameterBlock:
         """The block that a number belongs to, unless it is given a prior."""
-        return self.instead if self.instead and self.stands_in and not self.stands_in[place] else self.default
+        return (
+            self.reported_block
+            if self.reported_block and self.is_reparametrized and not self.is_reparametrized[place]
+            else self.default_block
+        )
 
 
 @dataclass(frozen=True)
-class Filled:
+class SampledBlockValues:
     """A slot's values on their link scales, along the last axis; and which of them are its default's."""
 
-    linked: Operand
-    by_default: Array
+    linked_values: ArrayOrTensor
+    is_default: Array
 
-    def pick(self, if_default: Operand, otherwise: Operand, xp: ModuleType) -> Operand:
+    def where_default(self, if_default: ArrayOrTensor, otherwise: ArrayOrTensor, xp: ModuleType) -> ArrayOrTensor:
         """Element by element. A branch that no element takes stays out of the graph."""
-        if self.by_default.all():
+        if self.is_default.all():
             return if_default
-        if not self.by_default.any():
+        if not self.is_default.any():
             return otherwise
-        return xp.where(self.by_default, if_default, otherwise)
+        return xp.where(self.is_default, if_default, otherwise)
 
 
-class Parametrisation(ABC):
+class BaselineParametrization(ABC):
     """One way to sample the baseline of a model.
 
     Attributes
@@ -76,91 +84,106 @@ class Parametrisation(ABC):
         Priors that would choose another way.
     """
 
-    other_keys: tuple[str, ...] = ()
+    alternative_prior_keys: tuple[str, ...] = ()
 
     @abstractmethod
-    def slots(self) -> list[Slot]:
+    def sampled_blocks(self) -> list[SampledBlock]:
         """What is sampled."""
 
     @abstractmethod
-    def phi(self, filled: Mapping[str, Filled], shift: Shift, log_unit: Numeric, xp: ModuleType) -> Operand:
+    def phi(
+        self, filled: Mapping[str, SampledBlockValues], shift: BaselineShift, log_unit: Numeric, xp: ModuleType
+    ) -> ArrayOrTensor:
         """Strata by the kernel's parameters. ``shift`` leads from the kernel's law to the one at covariates 0."""
 
 
-class _OfOneEvent(Parametrisation):
+class _OfOneEvent(BaselineParametrization):
     def __init__(self, model: Model) -> None:
         self._baseline = model.event.parametric_baseline
         self._effects = model.event.effects
-        self._moved = model.event.routes.moved
-        self._blocks = {block.name: block for block in model.layout.blocks(Role.BASELINE)}
+        self._moved = model.event.predictor_map.baseline_parameters
+        self._blocks = {block.name: block for block in model.layout.blocks_with_role(Role.BASELINE)}
 
-    def _location(self) -> Block:
-        log_unit, spread = self._baseline.scale
-        prior = DefaultPrior.normal_on(IDENTITY, log_unit, _LOCATION_REACH * max(spread, 1.0))
-        return Block("location", Role.BASELINE, self._baseline.strata, prior=prior, start=log_unit)
+    def _location(self) -> ParameterBlock:
+        log_unit, spread = self._baseline.time_scale
+        prior = DefaultPrior.normal_on_link_scale(IDENTITY_LINK, log_unit, _LOCATION_REACH * max(spread, 1.0))
+        return ParameterBlock("location", Role.BASELINE, self._baseline.strata, prior=prior, start=log_unit)
 
-    def _by_stratum(self, values: Operand) -> Operand:
+    def _by_stratum(self, values: ArrayOrTensor) -> ArrayOrTensor:
         """Strata by basis functions, from a block whose last dimension is the stratum."""
         *leading, _ = values.shape
         return values.reshape((*leading, -1, self._baseline.n_strata)).swapaxes(-1, -2)
 
 
-class NamedLaw(_OfOneEvent):
+class LocationParametrization(_OfOneEvent):
     """The law's own parameters, but for its level.
 
     One that has covariates is the average subject's, and so is a rate where covariates move the clock that it runs on.
     """
 
-    def slots(self) -> list[Slot]:
-        law = self._baseline.law
+    def sampled_blocks(self) -> list[SampledBlock]:
+        law = self._baseline.distribution
         slots = []
         for parameter in law.parameters:
             own = self._blocks[parameter.name]
-            if parameter.name == law.level:
-                slots.append(Slot(self._location(), instead=own))
+            if parameter.name == law.location_parameter:
+                slots.append(SampledBlock(self._location(), reported_block=own))
             elif parameter.name in self._moved:
-                slots.append(Slot(replace(own, name=f"{own.name}_centred"), instead=own))
-            elif parameter.per_time and self._effects.moves_clock:
-                slots.append(Slot(replace(own, name=f"{own.name}_centred", start=0.0), instead=own))
+                slots.append(SampledBlock(replace(own, name=f"{own.name}_centred"), reported_block=own))
+            elif parameter.is_per_unit_time and self._effects.is_aft:
+                slots.append(SampledBlock(replace(own, name=f"{own.name}_centred", start=0.0), reported_block=own))
             else:
-                slots.append(Slot(own))
+                slots.append(SampledBlock(own))
         return slots
 
-    def phi(self, filled: Mapping[str, Filled], shift: Shift, log_unit: Numeric, xp: ModuleType) -> Operand:
-        law = self._baseline.law
+    def phi(
+        self, filled: Mapping[str, SampledBlockValues], shift: BaselineShift, log_unit: Numeric, xp: ModuleType
+    ) -> ArrayOrTensor:
+        law = self._baseline.distribution
         at_zero = []
-        for parameter, slot in zip(law.parameters, self.slots()):
+        for parameter, slot in zip(law.parameters, self.sampled_blocks()):
             own = filled[slot.name]
-            if parameter.name in shift.moves:  # the law takes the average subject's
-                at_zero.append(own.pick(own.linked, own.linked - shift.moves[parameter.name], xp))
-            elif parameter.per_time and slot.instead is not None:
-                at_zero.append(own.pick(own.linked * xp.exp(log_unit - shift.time), own.linked, xp))
+            if parameter.name in shift.offsets:  # the law takes the average subject's
+                at_zero.append(
+                    own.where_default(own.linked_values, own.linked_values - shift.offsets[parameter.name], xp)
+                )
+            elif parameter.is_per_unit_time and slot.reported_block is not None:
+                at_zero.append(
+                    own.where_default(
+                        own.linked_values * xp.exp(log_unit - shift.log_time_factor), own.linked_values, xp
+                    )
+                )
             else:
-                at_zero.append(own.linked)
+                at_zero.append(own.linked_values)
 
         # Only the first column depends on the level, so a location may stand in the level's place until here.
-        from_level, *others = law.from_user(at_zero, shift, xp)
+        from_level, *others = law.user_to_phi(at_zero, shift, xp)
         location = filled["location"]
-        first = location.pick(location.linked - log_unit, from_level, xp)
+        first = location.where_default(location.linked_values - log_unit, from_level, xp)
         return xp.stack([first, *others], axis=-1)
 
 
-class SmoothedRates(_OfOneEvent):
+class RandomWalkRates(_OfOneEvent):
     """A flexible baseline's log rates are a random walk, about a mean that the location sets."""
 
-    other_keys = ("rate",)
+    alternative_prior_keys = ("rate",)
 
-    def slots(self) -> list[Slot]:
-        count = self._baseline.law.size - 1
-        steepness = math.sqrt(max(1.0, _NARROW / self._baseline.scale.spread))
-        prior = DefaultPrior.student_t(WALK_NU, _WALK_REACH * steepness / math.sqrt(max(count, 1)))
+    def sampled_blocks(self) -> list[SampledBlock]:
+        count = self._baseline.distribution.n_parameters - 1
+        steepness = math.sqrt(max(1.0, _NARROW / self._baseline.time_scale.spread))
+        prior = DefaultPrior.student_t(RANDOM_WALK_NU, _WALK_REACH * steepness / math.sqrt(max(count, 1)))
         coords = {"knot": range(1, count + 1), **self._baseline.strata}
-        return [Slot(self._location()), Slot(Block("step", Role.BASELINE, coords, prior=prior))]
+        return [
+            SampledBlock(self._location()),
+            SampledBlock(ParameterBlock("step", Role.BASELINE, coords, prior=prior)),
+        ]
 
-    def phi(self, filled: Mapping[str, Filled], shift: Shift, log_unit: Numeric, xp: ModuleType) -> Operand:
-        log_rates = (log_unit - filled["location"].linked)[..., None]
+    def phi(
+        self, filled: Mapping[str, SampledBlockValues], shift: BaselineShift, log_unit: Numeric, xp: ModuleType
+    ) -> ArrayOrTensor:
+        log_rates = (log_unit - filled["location"].linked_values)[..., None]
         if "step" in filled:  # without knots there are none
-            steps = self._by_stratum(filled["step"].linked)
+            steps = self._by_stratum(filled["step"].linked_values)
             walk = xp.cumsum(xp.concatenate([xp.zeros_like(log_rates), steps], axis=-1), axis=-1)
             log_rates = walk - walk.mean(axis=-1, keepdims=True) + log_rates
         return xp.exp(log_rates / 2)
@@ -169,40 +192,49 @@ class SmoothedRates(_OfOneEvent):
 class IndependentRates(_OfOneEvent):
     """A flexible baseline's rates each have the user's prior."""
 
-    def slots(self) -> list[Slot]:
-        return [Slot(self._blocks["rate"])]
+    def sampled_blocks(self) -> list[SampledBlock]:
+        return [SampledBlock(self._blocks["rate"])]
 
-    def phi(self, filled: Mapping[str, Filled], shift: Shift, log_unit: Numeric, xp: ModuleType) -> Operand:
-        (roots,) = self._baseline.law.from_user([filled["rate"].linked], shift, xp)  # it treats every rate alike
+    def phi(
+        self, filled: Mapping[str, SampledBlockValues], shift: BaselineShift, log_unit: Numeric, xp: ModuleType
+    ) -> ArrayOrTensor:
+        (roots,) = self._baseline.distribution.user_to_phi(
+            [filled["rate"].linked_values], shift, xp
+        )  # it treats every rate alike
         return self._by_stratum(roots)
 
 
-class EachEvent(Parametrisation):
+class MultiEventParametrization(BaselineParametrization):
     """Each of several events has its own, under its prefix."""
 
-    def __init__(self, model: JointModel, keys: Collection[str]) -> None:
+    def __init__(self, model: MultiEventModel, keys: Collection[str]) -> None:
         self._parts = {
-            prefix: parametrise(alone, within(prefix, dict.fromkeys(keys)))
-            for prefix, alone in zip(model.prefixes, model.alone)
+            prefix: choose_parametrization(alone, select_by_prefix(prefix, dict.fromkeys(keys)))
+            for prefix, alone in zip(model.event_prefixes, model.single_event_models)
         }
-        self.other_keys = tuple(prefix + key for prefix, part in self._parts.items() for key in part.other_keys)
+        self.alternative_prior_keys = tuple(
+            prefix + key for prefix, part in self._parts.items() for key in part.alternative_prior_keys
+        )
 
-    def slots(self) -> list[Slot]:
-        return [slot.under(prefix) for prefix, part in self._parts.items() for slot in part.slots()]
+    def sampled_blocks(self) -> list[SampledBlock]:
+        return [slot.with_prefix(prefix) for prefix, part in self._parts.items() for slot in part.sampled_blocks()]
 
-    def phi(self, filled: Mapping[str, Filled], shift: Shift, log_unit: Numeric, xp: ModuleType) -> Operand:
+    def phi(
+        self, filled: Mapping[str, SampledBlockValues], shift: BaselineShift, log_unit: Numeric, xp: ModuleType
+    ) -> ArrayOrTensor:
         units = xp.atleast_1d(log_unit)
         each = enumerate(self._parts.items())
         phis = [
-            part.phi(within(prefix, filled), shift_of(shift, k, prefix), units[k], xp) for k, (prefix, part) in each
+            part.phi(select_by_prefix(prefix, filled), select_event_shift(shift, k, prefix), units[k], xp)
+            for k, (prefix, part) in each
         ]
-        return side_by_side(phis, xp)
+        return stack_phi(phis, xp)
 
 
-def parametrise(model: Model, keys: Collection[str]) -> Parametrisation:
+def choose_parametrization(model: Model, keys: Collection[str]) -> BaselineParametrization:
     """The one for a model whose user has put priors on ``keys``."""
-    if isinstance(model, JointModel):
-        return EachEvent(model, keys)
+    if isinstance(model, MultiEventModel):
+        return MultiEventParametrization(model, keys)
     if not isinstance(model.event.baseline, FlexibleBaseline):
-        return NamedLaw(model)
-    return IndependentRates(model) if "rate" in keys else SmoothedRates(model)
+        return LocationParametrization(model)
+    return IndependentRates(model) if "rate" in keys else RandomWalkRates(model)

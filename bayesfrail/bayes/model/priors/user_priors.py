@@ -18,34 +18,34 @@ from pytensor.tensor import TensorVariable
 
 from bayesfrail._runtime.private_names import LKJCorrRV, TruncatedRV, _default_transform
 from bayesfrail._types import Array
-from bayesfrail.bayes.graphs import current_value, depends_on_chance, is_random
-from bayesfrail.errors import choose
-from bayesfrail.ops.interpreter import Interpreted
+from bayesfrail.bayes.graphs import current_value, depends_on_random_variable, is_random_variable
+from bayesfrail.errors import check_choice
+from bayesfrail.ops.interpreter import InterpretedFunction
 
 _LOGIT_NORMAL = "LogitNormal"
 _FAR = 800.0  # on the real line: a transform takes it to the very end of a support, since its exponential overflows
 
 
-class Description(TypedDict):
-    """``Parts`` whose parameters are constants."""
+class PriorRecord(TypedDict):
+    """``PriorComponents`` whose parameters are constants."""
 
     family: str
     parameters: list[float | list[float]]
     truncated: NotRequired[bool]
 
 
-class Parts(NamedTuple):
+class PriorComponents(NamedTuple):
     """A standard distribution's name and its op's parameters, which end with two bounds if it is ``truncated``."""
 
     family: str
     parameters: list[TensorVariable]
-    truncated: bool
+    is_truncated: bool
 
 
 def _range_of_expression(dist: TensorVariable) -> tuple[float, float]:
     """The range of a ``pm.CustomDist`` that is a monotone function of one random variable, or else the real line."""
     expression = inline_symbolic_random_variable.transform(None, dist.owner)[dist.index]
-    inner = [part for part in ancestors([expression], dist.owner.inputs) if is_random(part)]
+    inner = [part for part in ancestors([expression], dist.owner.inputs) if is_random_variable(part)]
     inner = [part for part in inner if part not in dist.owner.inputs and isinstance(part, TensorVariable)]
     if len(inner) != 1:
         return -np.inf, np.inf
@@ -55,11 +55,11 @@ def _range_of_expression(dist: TensorVariable) -> tuple[float, float]:
     at_points = [pt.full((1,) * source.ndim, point, source.dtype) for point in points]
     images = [clone_replace(expression, {source: point}, rebuild_strict=False) for point in at_points]
     with np.errstate(all="ignore"):
-        values = np.concatenate(Interpreted([], images)(), axis=None)
+        values = np.concatenate(InterpretedFunction([], images)(), axis=None)
     return float(np.nanmin(values)), float(np.nanmax(values))
 
 
-def transform_of(dist: TensorVariable) -> Transform | None:
+def unconstraining_transform(dist: TensorVariable) -> Transform | None:
     """The map from a prior's support to the real line. PyMC has none for ``pm.LogitNormal``, or any ``CustomDist``."""
     transform = _default_transform(dist.owner.op, dist)
     if transform is not None or not (isinstance(dist.owner.op, CustomSymbolicDistRV) and dist.owner.op.inline_logprob):
@@ -70,21 +70,21 @@ def transform_of(dist: TensorVariable) -> Transform | None:
 
 def support(dist: TensorVariable) -> tuple[float, float]:
     """The least and the greatest value of a prior: the range of its transform."""
-    transform = transform_of(dist)
+    transform = unconstraining_transform(dist)
     if transform is None:
         return -np.inf, np.inf
     ends = [transform.backward(pt.as_tensor(np.float64(x)), *dist.owner.inputs) for x in (-_FAR, _FAR)]
-    values = Interpreted([], ends)()
+    values = InterpretedFunction([], ends)()
     return float(np.min(values)), float(np.max(values))
 
 
-def typical_value(dist: TensorVariable) -> Array:
+def unconstrained_support_point(dist: TensorVariable) -> Array:
     """Where PyMC would start a chain, on the scale of its transform."""
     value = support_point(dist)
-    transform = transform_of(dist)
+    transform = unconstraining_transform(dist)
     if transform is not None:
         value = transform.forward(value, *dist.owner.inputs)
-    (typical,) = Interpreted([], [value])()
+    (typical,) = InterpretedFunction([], [value])()
     return np.asarray(typical, float)
 
 
@@ -93,7 +93,7 @@ def _untruncated(dist: TensorVariable) -> TensorVariable:
     return dist.owner.op.base_rv_op.make_node(*inputs).default_output()
 
 
-def tightened(dist: TensorVariable) -> TensorVariable:
+def tighten_truncation(dist: TensorVariable) -> TensorVariable:
     """A truncated prior, with its bounds moved in to its law's own support, which PyMC's transform ignores."""
     if not isinstance(dist.owner.op, TruncatedRV):
         return dist
@@ -105,13 +105,15 @@ def tightened(dist: TensorVariable) -> TensorVariable:
     *_, lower, upper = dist.owner.inputs
     bounds = [pt.maximum(lower, least), pt.minimum(upper, most)]
     # PyMC knows a bound to be absent only if it is a constant.
-    lower, upper = (bound if depends_on_chance([bound]) else current_value("A bound", bound) for bound in bounds)
+    lower, upper = (
+        bound if depends_on_random_variable([bound]) else current_value("A bound", bound) for bound in bounds
+    )
     return pm.Truncated.dist(whole, lower=lower, upper=upper)
 
 
-def check_kind(key: str, dist: TensorVariable, size: int) -> None:
+def check_type_and_shape(key: str, dist: TensorVariable, size: int) -> None:
     """Refuse anything but a continuous distribution for one number, or for each of ``size``."""
-    if not is_random(dist) or dist.owner.op.ndim_supp or not dist.dtype.startswith("float"):
+    if not is_random_variable(dist) or dist.owner.op.ndim_supp or not dist.dtype.startswith("float"):
         raise ValueError(
             f"The prior on {key} must be a continuous univariate PyMC distribution, such as pm.Normal.dist(0, 1); "
             f"got {dist!r}."
@@ -143,7 +145,7 @@ def _families() -> dict[str, type[pm.Distribution]]:
     return {name: cls for name, cls in classes.items() if getattr(cls, "rv_type", None) is not None}
 
 
-def parts(dist: TensorVariable) -> Parts | None:
+def decompose_prior(dist: TensorVariable) -> PriorComponents | None:
     """None unless it is a standard distribution, truncated or not."""
     truncated = isinstance(dist.owner.op, TruncatedRV)
     whole = _untruncated(dist).owner if truncated else dist.owner
@@ -153,7 +155,7 @@ def parts(dist: TensorVariable) -> Parts | None:
     if family is None:
         return None
     bounds = dist.owner.inputs[-2:] if truncated else []
-    return Parts(family, [*whole.op.dist_params(whole), *bounds], truncated)
+    return PriorComponents(family, [*whole.op.dist_params(whole), *bounds], truncated)
 
 
 def lkj_eta(dist: object) -> float | None:
@@ -164,28 +166,28 @@ def lkj_eta(dist: object) -> float | None:
     return float(current_value("The eta of an LKJ prior", node.inputs[-1]).item())
 
 
-def describe(dist: TensorVariable) -> Description | None:
+def prior_to_record(dist: TensorVariable) -> PriorRecord | None:
     """None unless it is LKJ's, or has ``parts`` with constant parameters."""
     eta = lkj_eta(dist)
     if eta is not None:
-        return Description(family="LKJCorr", parameters=[eta])
-    found = parts(dist)
-    if found is None or depends_on_chance(found.parameters):
+        return PriorRecord(family="LKJCorr", parameters=[eta])
+    found = decompose_prior(dist)
+    if found is None or depends_on_random_variable(found.parameters):
         return None
-    values = [np.asarray(value, float).tolist() for value in Interpreted([], found.parameters)()]
-    description = Description(family=found.family, parameters=values)
-    if found.truncated:
+    values = [np.asarray(value, float).tolist() for value in InterpretedFunction([], found.parameters)()]
+    description = PriorRecord(family=found.family, parameters=values)
+    if found.is_truncated:
         description["truncated"] = True
     return description
 
 
-def rebuild(description: Description) -> TensorVariable:
+def prior_from_record(description: PriorRecord) -> TensorVariable:
     """The inverse of ``describe``. It passes by the family's own ``dist``, which takes other parameters than its op."""
     if description["family"] == "LKJCorr":
         (eta,) = description["parameters"]
         return pm.LKJCorr.dist(n=2, eta=eta)
     families = _families()
-    name = choose("prior", description["family"], [*families, _LOGIT_NORMAL])
+    name = check_choice("prior", description["family"], [*families, _LOGIT_NORMAL])
     make = (
         pm.LogitNormal.dist
         if name == _LOGIT_NORMAL
@@ -205,12 +207,12 @@ def _in_shape(values: float | list[float], shape: tuple[int, ...]) -> float | li
     return np.broadcast_to(values, math.prod(shape)).reshape(shape).tolist()
 
 
-def resized(dist: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
+def resize_prior(dist: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
     """A new variable with this prior, its parameters worked out so that they print as numbers."""
-    description = describe(dist)
+    description = prior_to_record(dist)
     if description is None and type(dist.owner.op).__name__ == _LOGIT_NORMAL:  # resizing it would copy its parents
         return pm.LogitNormal.dist(*dist.owner.op.dist_params(dist.owner), shape=shape)
     if description is None:
         return change_dist_size(dist, shape)
     description["parameters"] = [_in_shape(values, shape) for values in description["parameters"]]
-    return change_dist_size(rebuild(description), shape)
+    return change_dist_size(prior_from_record(description), shape)

@@ -10,7 +10,7 @@ from scipy import linalg, optimize
 from bayesfrail._types import Array
 from bayesfrail.bayes.sampling.c_function import NativeDensity
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
-from bayesfrail.model.layout import Layout, Role
+from bayesfrail.model.layout import ParameterLayout, Role
 
 _STEP = 1e-4  # of a difference in z
 _NEGLIGIBLE = 1e-6  # of a direction that adds nothing to those before it, beside the largest
@@ -27,14 +27,16 @@ def _products(native: NativeDensity, directions: Array) -> Array:
     return np.nan_to_num(np.reshape(changes, directions.shape) / (2 * _STEP), posinf=0, neginf=0)
 
 
-def stretched(native: NativeDensity, whitening: Whitening, layout: Layout, movable: Array) -> Whitening:
+def add_low_rank_correction(
+    native: NativeDensity, whitening: Whitening, layout: ParameterLayout, movable: Array
+) -> Whitening:
     """From a whitening without axes, and the density under it."""
-    dense = len(whitening.root)
+    dense = len(whitening.covariance_root)
     own = np.eye(dense, layout.size)[movable[:dense]]
     couplings = _products(native, own)
-    means = np.zeros((len(layout.blocks(Role.GROUP_EFFECTS)), layout.size))
-    for mean, block in zip(means, layout.blocks(Role.GROUP_EFFECTS)):
-        mean[layout.span(block)] = block.size**-0.5
+    means = np.zeros((len(layout.blocks_with_role(Role.GROUP_EFFECTS)), layout.size))
+    for mean, block in zip(means, layout.blocks_with_role(Role.GROUP_EFFECTS)):
+        mean[layout.block_slice(block)] = block.size**-0.5
     of_effects = linalg.orth(np.vstack([couplings, means])[:, dense:].T, _NEGLIGIBLE).T
     others = np.pad(of_effects, ((0, 0), (dense, 0)))
     basis = np.vstack([own, others])
@@ -42,10 +44,10 @@ def stretched(native: NativeDensity, whitening: Whitening, layout: Layout, movab
     curvatures, axes = np.linalg.eigh((information + information.T) / 2)
     curvatures = np.maximum(np.abs(curvatures), _LEAST_CURVATURE)
     kept = np.abs(np.log(curvatures)) > np.log(_PLAIN_ENOUGH)
-    return whitening._replace(axes=axes.T[kept] @ basis, stretch=curvatures[kept] ** -0.5 - 1)
+    return whitening._replace(stretch_axes=axes.T[kept] @ basis, stretch=curvatures[kept] ** -0.5 - 1)
 
 
-def at_mode(native: NativeDensity, whitening: Whitening, movable: Array) -> Whitening:
+def recentre_at_mode(native: NativeDensity, whitening: Whitening, movable: Array) -> Whitening:
     """With its origin moved to the mode, by a search that holds no matrix."""
 
     def depth(z: Array) -> tuple[float, Array]:
@@ -54,5 +56,5 @@ def at_mode(native: NativeDensity, whitening: Whitening, movable: Array) -> Whit
 
     options = {"maxiter": _MOST_STEPS, "gtol": _GENTLE, "ftol": 0.0}
     found = optimize.minimize(depth, np.zeros(len(movable)), jac=True, method="L-BFGS-B", options=options)
-    (mode,) = whitening.points(found.x[None])
-    return whitening._replace(mode=mode, axes=None, stretch=None)
+    (mode,) = whitening.unwhiten(found.x[None])
+    return whitening._replace(mode=mode, stretch_axes=None, stretch=None)

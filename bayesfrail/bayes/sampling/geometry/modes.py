@@ -14,26 +14,26 @@ from scipy.special import expit
 
 from bayesfrail._types import Array
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
-from bayesfrail.bayes.sampling.nuts import Target
+from bayesfrail.bayes.sampling.nuts import TargetDensity
 
-MISSED_MODE = "missed_mode"  # the attribute of the sampler's statistics that says so
+MISSED_MODE_ATTR = "missed_mode"  # the attribute of the sampler's statistics that says so
 
 _APART = 2.0  # standard deviations of a loading, between two modes
 _LEAST_SHARE = 0.02  # of the posterior, for a second mode to matter
 _FAIR = 0.25  # a sample gives each mode at least so much of its due
 
 
-class Mode(NamedTuple):
+class PosteriorMode(NamedTuple):
     """A density, and the whitening under which it is nearest to a standard normal about one of its modes."""
 
-    target: Target
+    target_density: TargetDensity
     whitening: Whitening
 
     def log_mass(self) -> float:
         """By Laplace's approximation, up to a constant that all the modes share."""
-        linear = self.whitening.linear()
-        height, _ = self.target.native(self.whitening)(np.zeros(len(linear.mode)))
-        log_mass = height + np.linalg.slogdet(linear.root).logabsdet + np.log1p(linear.stretch).sum()
+        linear = self.whitening.linear_map()
+        height, _ = self.target_density.native_density(self.whitening)(np.zeros(len(linear.mode)))
+        log_mass = height + np.linalg.slogdet(linear.covariance_root).logabsdet + np.log1p(linear.stretch).sum()
         return float(log_mass) if math.isfinite(log_mass) else -math.inf
 
 
@@ -49,28 +49,29 @@ class SecondMode:
         From the first mode to it, in the loadings' coordinates. The others are 0.
     """
 
-    share: float
-    step: Array
+    mass_fraction: float
+    displacement: Array
 
-    def fault(self, whitening: Whitening, z: Array) -> str:
+    def missed_mode_message(self, whitening: Whitening, z: Array) -> str:
         """What is wrong with draws of ``z`` under the first mode's whitening, or nothing."""
-        along = (whitening.points(z) - whitening.mode) @ self.step / (self.step @ self.step)
+        along = (whitening.unwhiten(z) - whitening.mode) @ self.displacement / (self.displacement @ self.displacement)
         visited = float(np.mean(along > 0.5))
-        if visited >= _FAIR * self.share and 1 - visited >= _FAIR * (1 - self.share):
+        if visited >= _FAIR * self.mass_fraction and 1 - visited >= _FAIR * (1 - self.mass_fraction):
             return ""
         return (
             f"The data do not settle the sign of a loading. The posterior has a second mode with about "
-            f"{self.share:.0%} of its mass, where {visited:.0%} of the draws are. Put first the event that shows the "
+            f"{self.mass_fraction:.0%} of its mass, where {visited:.0%} of the draws are. "
+            "Put first the event that shows the "
             "frailty most, or fix the loading, or give it a prior of one sign."
         )
 
 
-def compare(modes: Sequence[Mode], is_loading: Array) -> tuple[Mode, SecondMode | None]:
+def select_modes(modes: Sequence[PosteriorMode], is_loading: Array) -> tuple[PosteriorMode, SecondMode | None]:
     """The heaviest of some modes; and the heaviest that is apart from it in a loading, if that matters."""
     log_mass = np.array([mode.log_mass() for mode in modes])
     heaviest, *others = np.argsort(-log_mass, kind="stable")
     first = modes[heaviest]
-    deviation = np.linalg.norm(first.whitening.root, axis=1)
+    deviation = np.linalg.norm(first.whitening.covariance_root, axis=1)
     for other in others:
         step = np.where(is_loading, modes[other].whitening.mode - first.whitening.mode, 0.0)
         share = float(expit(log_mass[other] - log_mass[heaviest]))

@@ -20,21 +20,27 @@ from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array
 from bayesfrail.bayes.model.priors import group_variables
-from bayesfrail.bayes.model.priors.model_priors import joined
-from bayesfrail.bayes.sampling.geometry.nested_terms import Assessor, Chain, Evidence, Neighbourhood, chains_of
-from bayesfrail.likelihood.parametric import Likelihood
-from bayesfrail.model.layout import Layout, Role
+from bayesfrail.bayes.model.priors.model_priors import concatenate_last_axis
+from bayesfrail.bayes.sampling.geometry.nested_terms import (
+    GroupLikelihoodApproximator,
+    GroupNormalApproximation,
+    ModeNeighbourhood,
+    NestedTerms,
+    find_nested_terms,
+)
+from bayesfrail.likelihood.parametric import ParametricLikelihood
+from bayesfrail.model.layout import ParameterLayout, Role
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 
 _Matrix = list[list[TensorVariable]]  # each entry is by level
 
 
-class Pooled(NamedTuple):
+class CentringResult(NamedTuple):
     """The deviates by their blocks' names, what to add to the coordinates before them, and the log Jacobian."""
 
-    deviates: dict[str, TensorVariable]
-    move: TensorVariable
+    standardized_effects: dict[str, TensorVariable]
+    dense_shift: TensorVariable
     log_jacobian: TensorVariable
 
 
@@ -93,7 +99,7 @@ def _placeholder(values: Array) -> TensorVariable:
     return pt.tensor(shape=values.shape, dtype=values.dtype)
 
 
-class Pooling:
+class PartialCentring:
     """That of one model's latent terms, or of any others with the same ``form``. ``layout`` is of the free variables.
 
     Attributes
@@ -106,80 +112,101 @@ class Pooling:
         Whose values ``evidence`` gives.
     """
 
-    def __init__(self, model: Model, layout: Layout) -> None:
+    def __init__(self, model: Model, layout: ParameterLayout) -> None:
         self._model = model
         self._groups = model.groups
         self._names = {
-            slot: block.name for slot, block in zip(model.groups.latent_slots, layout.blocks(Role.GROUP_EFFECTS))
+            slot: block.name
+            for slot, block in zip(model.groups.latent_effect_columns, layout.blocks_with_role(Role.GROUP_EFFECTS))
         }
-        self.dense = layout.size - model.groups.n_effects
-        self.shared = np.flatnonzero(layout.mask(Role.COEFFICIENTS) | layout.mask(Role.BASELINE))
-        self._chains = chains_of(model, len(self.shared)) if model.groups.latent else []
+        self.n_dense = layout.size - model.groups.n_effects
+        self.population_level_indices = np.flatnonzero(layout.mask(Role.COEFFICIENTS) | layout.mask(Role.BASELINE))
+        self._chains = find_nested_terms(model, len(self.population_level_indices)) if model.groups.latent_terms else []
         self._tensors = []
         for chain in self._chains:
-            *arrays, parents = chain.blank(self.dense)
-            self._tensors.append(Evidence._make([*map(_placeholder, arrays), list(map(_placeholder, parents))]))
-        self.inputs: list[TensorVariable] = [tensor for evidence in self._tensors for tensor in evidence.flat()]
+            *arrays, parents = chain.null_approximation(self.n_dense)
+            self._tensors.append(
+                GroupNormalApproximation._make([*map(_placeholder, arrays), list(map(_placeholder, parents))])
+            )
+        self.approximation_inputs: list[TensorVariable] = [
+            tensor for evidence in self._tensors for tensor in evidence.to_list()
+        ]
 
     @property
-    def has_confounded(self) -> bool:
+    def has_confounded_directions(self) -> bool:
         """Whether a neighbourhood would be used."""
         return any(chain.n_confounded for chain in self._chains)
 
-    def spreads(self, built: pm.Model) -> list[TensorVariable]:
+    def sd_and_correlations(self, built: pm.Model) -> list[TensorVariable]:
         """The standard deviations and the correlations that ``pool`` takes, among the variables of a model."""
-        each = (self._model.layout.blocks(role) for role in (Role.SPREADS, Role.CORRELATIONS))
-        return [joined([built[block.name] for block in blocks], (), pt) for blocks in each]
+        each = (self._model.layout.blocks_with_role(role) for role in (Role.GROUP_SDS, Role.CORRELATIONS))
+        return [concatenate_last_axis([built[block.name] for block in blocks], (), pt) for blocks in each]
 
-    def form(self) -> object:
+    def graph_key(self) -> object:
         """Equal for models that differ only in their ``evidence``."""
-        chains = tuple((*(term.slots for term in chain.terms), chain.n_confounded) for chain in self._chains)
-        labels = [label for block in self._groups.blocks() for label in block.labels]
-        return chains, tuple(self._groups.latent_slots), tuple(self._model.fixed.get(label) for label in labels)
+        chains = tuple((*(term.effect_columns for term in chain.terms), chain.n_confounded) for chain in self._chains)
+        labels = [label for block in self._groups.parameter_blocks() for label in block.labels]
+        return (
+            chains,
+            tuple(self._groups.latent_effect_columns),
+            tuple(self._model.fixed.get(label) for label in labels),
+        )
 
-    def _upwards(self, chain: Chain, given: Evidence, sd: TensorVariable, cor: TensorVariable) -> Iterator[_Eliminated]:
+    def _upwards(
+        self, chain: NestedTerms, given: GroupNormalApproximation, sd: TensorVariable, cor: TensorVariable
+    ) -> Iterator[_Eliminated]:
         """For each term, and last for the confounded directions, which have no root."""
-        size = len(chain.slots) + chain.n_confounded
-        system = [[*(given.information[row, column] for column in range(size)), given.pull[row]] for row in range(size)]
+        size = len(chain.effect_columns) + chain.n_confounded
+        system = [
+            [*(given.information[row, column] for column in range(size)), given.precision_times_mean[row]]
+            for row in range(size)
+        ]
         for k, term in enumerate(chain.terms):
             if k:
-                system = [[_added_up(entry, given.parents[k - 1], term.n_levels) for entry in row] for row in system]
-            root = group_variables.root(self._groups, term, sd, cor, pt)
+                system = [
+                    [_added_up(entry, given.parent_levels[k - 1], term.n_levels) for entry in row] for row in system
+                ]
+            root = group_variables.covariance_cholesky(self._groups, term, sd, cor, pt)
             by_level = [[pt.as_tensor(entry)[..., None] for entry in row] for row in root]
-            rows, system = _eliminate(_in_deviates(system, by_level), len(term.slots))
+            rows, system = _eliminate(_in_deviates(system, by_level), len(term.effect_columns))
             yield _Eliminated(rows, by_level)
         rows, _ = _eliminate([[entry.sum(axis=-1, keepdims=True) for entry in row] for row in system], len(system))
         yield _Eliminated(rows, [])
 
-    def pool(
+    def transform(
         self, first: TensorVariable, standard: Mapping[str, TensorVariable], sd: TensorVariable, cor: TensorVariable
-    ) -> Pooled:
+    ) -> CentringResult:
         """From the ``first`` coordinates and what is sampled for each block of deviates, after any leading axes."""
         found: dict[str, TensorVariable] = {}
         move = log_jacobian = pt.zeros((), "float64")
         for chain, given in zip(self._chains, self._tensors):
             *of_terms, top = self._upwards(chain, given, sd, cor)
             along = [
-                (given.duals[k] * (first - given.origin)).sum(axis=-1, keepdims=True) for k in range(len(top.rows))
+                (given.dual_basis[k] * (first - given.origin)).sum(axis=-1, keepdims=True) for k in range(len(top.rows))
             ]
             above = _substitute(top.rows, along, [])  # and then the effects of the coarser terms, before those
-            move += sum(given.directions[k] * (above[k] - along[k]) for k in range(len(along)))
+            move += sum(given.confounded_directions[k] * (above[k] - along[k]) for k in range(len(along)))
             log_jacobian += sum(_log_jacobian(eliminated.rows) for eliminated in (*of_terms, top))
             for k, (rows, root) in reversed(list(enumerate(of_terms))):
-                names = [self._names[slot] for slot in chain.terms[k].slots]
+                names = [self._names[slot] for slot in chain.terms[k].effect_columns]
                 own = _substitute(rows, [standard[name] for name in names], above)
                 found |= zip(names, own)
-                above = [*group_variables.times(root, own), *above]
+                above = [*group_variables.triangular_matvec(root, own), *above]
                 if k:
                     by_level = len(above) - len(along)
-                    above[:by_level] = [effect[..., given.parents[k - 1]] for effect in above[:by_level]]
-        return Pooled(found, move, log_jacobian)
+                    above[:by_level] = [effect[..., given.parent_levels[k - 1]] for effect in above[:by_level]]
+        return CentringResult(found, move, log_jacobian)
 
-    def no_evidence(self) -> tuple[Array, ...]:
+    def null_approximation(self) -> tuple[Array, ...]:
         """Values of the ``inputs`` under which nothing is centred."""
-        return tuple(part for chain in self._chains for part in chain.blank(self.dense).flat())
+        return tuple(part for chain in self._chains for part in chain.null_approximation(self.n_dense).to_list())
 
-    def evidence(self, likelihood: Likelihood, one: Parameters, near: Neighbourhood | None) -> tuple[Array, ...]:
-        """Values of the ``inputs``, as an ``Assessor`` finds them."""
-        by_chain = [Assessor(self._model, chain, likelihood, one).evidence(self.dense, near) for chain in self._chains]
-        return tuple(part for evidence in by_chain for part in evidence.flat())
+    def approximate_likelihood(
+        self, likelihood: ParametricLikelihood, one: Parameters, near: ModeNeighbourhood | None
+    ) -> tuple[Array, ...]:
+        """Values of the ``inputs``, as an ``GroupLikelihoodApproximator`` finds them."""
+        by_chain = [
+            GroupLikelihoodApproximator(self._model, chain, likelihood, one).approximate(self.n_dense, near)
+            for chain in self._chains
+        ]
+        return tuple(part for evidence in by_chain for part in evidence.to_list())

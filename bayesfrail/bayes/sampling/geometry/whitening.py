@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels.tape import Linear
+from bayesfrail.kernels.tape import WhiteningMap
 
 
 class Whitening(NamedTuple):
@@ -27,28 +27,36 @@ class Whitening(NamedTuple):
     """
 
     mode: Array
-    root: Array
-    knee: Array
+    covariance_root: Array
+    softplus_scale: Array
     log_unit: Array
     information: Array
-    pull: Array
-    evidence: tuple[Array, ...] = ()
-    axes: Array | None = None
+    precision_times_mean: Array
+    group_approximation: tuple[Array, ...] = ()
+    stretch_axes: Array | None = None
     stretch: Array | None = None
 
-    def after_point(self) -> list[Array]:
+    def nonlinear_map_inputs(self) -> list[Array]:
         """What leads from the point to the variables."""
-        return [self.knee, self.log_unit, self.information, self.pull, *self.evidence]
+        return [
+            self.softplus_scale,
+            self.log_unit,
+            self.information,
+            self.precision_times_mean,
+            *self.group_approximation,
+        ]
 
-    def linear(self) -> Linear:
+    def linear_map(self) -> WhiteningMap:
         """What leads from ``z`` to the point."""
-        if self.axes is None or self.stretch is None:
-            return self._replace(axes=np.zeros((0, len(self.mode))), stretch=np.zeros(0)).linear()
-        return Linear(*map(np.ascontiguousarray, (self.mode, self.root, self.axes, self.stretch)))
+        if self.stretch_axes is None or self.stretch is None:
+            return self._replace(stretch_axes=np.zeros((0, len(self.mode))), stretch=np.zeros(0)).linear_map()
+        return WhiteningMap(
+            *map(np.ascontiguousarray, (self.mode, self.covariance_root, self.stretch_axes, self.stretch))
+        )
 
-    def points(self, z: Array) -> Array:
+    def unwhiten(self, z: Array) -> Array:
         """From draws of ``z``."""
-        mode, root, axes, stretch = self.linear()
+        mode, root, axes, stretch = self.linear_map()
         lengthened = z + (z @ axes.T * stretch) @ axes
         lengthened[:, : len(root)] = lengthened[:, : len(root)] @ root.T
         return mode + lengthened

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels.tape import INSTRUCTION_LENGTH, Operation, in_runs
+from bayesfrail.kernels.tape import INSTRUCTION_LENGTH, Opcode, run_length_encode
 
 _LOG_HALF = math.log(0.5)
 
@@ -18,20 +18,20 @@ class Register:
 
     __slots__ = ("place", "recorder")
 
-    def __init__(self, recorder: "Recorder", place: int) -> None:
+    def __init__(self, recorder: "TapeRecorder", place: int) -> None:
         self.recorder = recorder
         self.place = place
 
-    def __add__(self, other: "Number") -> "Number":
+    def __add__(self, other: "TapeValue") -> "TapeValue":
         return NotImplemented if isinstance(other, np.ndarray) else self.recorder.add(self, other)
 
     __radd__ = __add__
 
 
-Number: TypeAlias = Register | float
+TapeValue: TypeAlias = Register | float
 
 
-class Recorder:
+class TapeRecorder:
     """The registers of one function, and the instructions since they were last taken.
 
     An instruction that repeats an earlier one is not written again, nor is adding 0 or multiplying by 1.
@@ -45,7 +45,7 @@ class Recorder:
         self._results: dict[tuple[int, ...], Register] = {}
 
     @property
-    def start(self) -> Array:
+    def initial_registers(self) -> Array:
         """What the registers begin with."""
         return np.array(self._start)
 
@@ -53,13 +53,13 @@ class Recorder:
         """Those that have not been taken yet, in runs."""
         taken = np.array(self._instructions, np.int64).reshape(-1, INSTRUCTION_LENGTH)
         self._instructions = []
-        return in_runs(taken).copy()
+        return run_length_encode(taken).copy()
 
     def _new(self, value: float = 0.0) -> int:
         self._start.append(value)
         return len(self._start) - 1
 
-    def _place(self, number: Number) -> int:
+    def _place(self, number: TapeValue) -> int:
         if isinstance(number, Register):
             return number.place
         spelt = float(number).hex()  # which tells 0 from -0, and makes NaN equal to itself
@@ -67,28 +67,28 @@ class Recorder:
             self._constants[spelt] = self._new(float(number))
         return self._constants[spelt]
 
-    def area(self, *shape: int) -> tuple[int, Array]:
+    def allocate(self, *shape: int) -> tuple[int, Array]:
         """The first of some new registers that lie side by side, and an array of them."""
         first = len(self._start)
         registers = [Register(self, self._new()) for _ in range(math.prod(shape))]
         return first, np.array(registers, object).reshape(shape)
 
-    def constants(self, values: Array) -> Array:
+    def allocate_constants(self, values: Array) -> Array:
         """Registers that hold some numbers side by side, so that what is done to them all makes one run."""
         key = values.tobytes()
         if key not in self._tables:
-            first, self._tables[key] = self.area(values.size)
+            first, self._tables[key] = self.allocate(values.size)
             self._start[first:] = values.ravel().tolist()
         return self._tables[key].reshape(values.shape)
 
-    def export(self, numbers: Array) -> int:
+    def copy_to_new_registers(self, numbers: Array) -> int:
         """Copy some to a new area, and give its first register."""
-        first, area = self.area(numbers.size)
+        first, area = self.allocate(numbers.size)
         for register, number in zip(area, numbers.flat):
-            self._instructions.append((Operation.COPY, register.place, self._place(number), 0, 0))
+            self._instructions.append((Opcode.COPY, register.place, self._place(number), 0, 0))
         return first
 
-    def record(self, operation: Operation, x: Number, y: Number = 0.0, z: Number = 0.0) -> Number:
+    def record(self, operation: Opcode, x: TapeValue, y: TapeValue = 0.0, z: TapeValue = 0.0) -> TapeValue:
         """The result of one instruction."""
         operands = (self._place(x), self._place(y), self._place(z))
         key = (operation, *operands)
@@ -97,78 +97,78 @@ class Recorder:
             self._instructions.append((operation, self._results[key].place, *operands))
         return self._results[key]
 
-    def _fold(self, operation: Operation, identity: float, numbers: tuple[Number, ...]) -> Number:
+    def _fold(self, operation: Opcode, identity: float, numbers: tuple[TapeValue, ...]) -> TapeValue:
         kept = [number for number in numbers if number != identity]
         return reduce(lambda x, y: self.record(operation, x, y), kept) if kept else identity
 
-    def add(self, *terms: Number) -> Number:
-        return self._fold(Operation.ADD, 0.0, terms)
+    def add(self, *terms: TapeValue) -> TapeValue:
+        return self._fold(Opcode.ADD, 0.0, terms)
 
-    def multiply(self, *factors: Number) -> Number:
-        return self._fold(Operation.MULTIPLY, 1.0, factors)
+    def multiply(self, *factors: TapeValue) -> TapeValue:
+        return self._fold(Opcode.MULTIPLY, 1.0, factors)
 
-    def choose(self, condition: Number, if_true: Number, otherwise: Number) -> Number:
+    def switch(self, condition: TapeValue, if_true: TapeValue, otherwise: TapeValue) -> TapeValue:
         if isinstance(condition, Register):
-            return self.record(Operation.CHOOSE, condition, if_true, otherwise)
+            return self.record(Opcode.SWITCH, condition, if_true, otherwise)
         return if_true if condition else otherwise
 
 
-def _negative(tape: Recorder, x: Number) -> Number:
+def _negative(tape: TapeRecorder, x: TapeValue) -> TapeValue:
     return tape.multiply(-1.0, x)
 
 
-def _maximum(tape: Recorder, x: Number, y: Number) -> Number:
-    return tape.choose(tape.record(Operation.LESS, x, y), y, x)
+def _maximum(tape: TapeRecorder, x: TapeValue, y: TapeValue) -> TapeValue:
+    return tape.switch(tape.record(Opcode.LESS, x, y), y, x)
 
 
-def _sigmoid(tape: Recorder, x: Number) -> Number:
-    return tape.record(Operation.DIVIDE, 1.0, tape.add(1.0, tape.record(Operation.EXP, _negative(tape, x))))
+def _sigmoid(tape: TapeRecorder, x: TapeValue) -> TapeValue:
+    return tape.record(Opcode.DIVIDE, 1.0, tape.add(1.0, tape.record(Opcode.EXP, _negative(tape, x))))
 
 
-def _softplus(tape: Recorder, x: Number) -> Number:
-    small = tape.record(Operation.EXP, _negative(tape, tape.record(Operation.ABS, x)))
-    return tape.add(_maximum(tape, x, 0.0), tape.record(Operation.LOG1P, small))
+def _softplus(tape: TapeRecorder, x: TapeValue) -> TapeValue:
+    small = tape.record(Opcode.EXP, _negative(tape, tape.record(Opcode.ABS, x)))
+    return tape.add(_maximum(tape, x, 0.0), tape.record(Opcode.LOG1P, small))
 
 
-def _log1mexp(tape: Recorder, x: Number) -> Number:
-    far = tape.record(Operation.LOG1P, _negative(tape, tape.record(Operation.EXP, x)))
-    near = tape.record(Operation.LOG, _negative(tape, tape.record(Operation.EXPM1, x)))
-    return tape.choose(tape.record(Operation.LESS, x, _LOG_HALF), far, near)
+def _log1mexp(tape: TapeRecorder, x: TapeValue) -> TapeValue:
+    far = tape.record(Opcode.LOG1P, _negative(tape, tape.record(Opcode.EXP, x)))
+    near = tape.record(Opcode.LOG, _negative(tape, tape.record(Opcode.EXPM1, x)))
+    return tape.switch(tape.record(Opcode.LESS, x, _LOG_HALF), far, near)
 
 
-def _sign(tape: Recorder, x: Number) -> Number:
-    return tape.record(Operation.SUBTRACT, tape.record(Operation.LESS, 0.0, x), tape.record(Operation.LESS, x, 0.0))
+def _sign(tape: TapeRecorder, x: TapeValue) -> TapeValue:
+    return tape.record(Opcode.SUBTRACT, tape.record(Opcode.LESS, 0.0, x), tape.record(Opcode.LESS, x, 0.0))
 
 
-def _not(tape: Recorder, x: Number) -> Number:
-    return tape.choose(x, 0.0, 1.0)
+def _not(tape: TapeRecorder, x: TapeValue) -> TapeValue:
+    return tape.switch(x, 0.0, 1.0)
 
 
-def _plain(operation: Operation) -> Callable[..., Number]:
+def _plain(operation: Opcode) -> Callable[..., TapeValue]:
     return lambda tape, *operands: tape.record(operation, *operands)
 
 
 # What each of PyTensor's scalar ops does, by the name of its class. Each takes a recorder, and then its operands.
-ARITHMETIC: dict[str, Callable[..., Number]] = {
-    "Add": Recorder.add,
-    "Mul": Recorder.multiply,
-    "Switch": Recorder.choose,
-    "Sub": _plain(Operation.SUBTRACT),
-    "TrueDiv": _plain(Operation.DIVIDE),
-    "Pow": _plain(Operation.POWER),
-    "LT": _plain(Operation.LESS),
-    "LE": _plain(Operation.AT_MOST),
-    "EQ": _plain(Operation.EQUAL),
-    "Abs": _plain(Operation.ABS),
-    "Sqrt": _plain(Operation.SQRT),
-    "Exp": _plain(Operation.EXP),
-    "Expm1": _plain(Operation.EXPM1),
-    "Log": _plain(Operation.LOG),
-    "Log1p": _plain(Operation.LOG1P),
-    "Sinh": _plain(Operation.SINH),
-    "Cosh": _plain(Operation.COSH),
-    "Tanh": _plain(Operation.TANH),
-    "ArcSinh": _plain(Operation.ASINH),
+ARITHMETIC_OPS: dict[str, Callable[..., TapeValue]] = {
+    "Add": TapeRecorder.add,
+    "Mul": TapeRecorder.multiply,
+    "Switch": TapeRecorder.switch,
+    "Sub": _plain(Opcode.SUBTRACT),
+    "TrueDiv": _plain(Opcode.DIVIDE),
+    "Pow": _plain(Opcode.POWER),
+    "LT": _plain(Opcode.LESS),
+    "LE": _plain(Opcode.LESS_EQUAL),
+    "EQ": _plain(Opcode.EQUAL),
+    "Abs": _plain(Opcode.ABS),
+    "Sqrt": _plain(Opcode.SQRT),
+    "Exp": _plain(Opcode.EXP),
+    "Expm1": _plain(Opcode.EXPM1),
+    "Log": _plain(Opcode.LOG),
+    "Log1p": _plain(Opcode.LOG1P),
+    "Sinh": _plain(Opcode.SINH),
+    "Cosh": _plain(Opcode.COSH),
+    "Tanh": _plain(Opcode.TANH),
+    "ArcSinh": _plain(Opcode.ASINH),
     "Neg": _negative,
     "Maximum": _maximum,
     "Sigmoid": _sigmoid,
@@ -178,16 +178,16 @@ ARITHMETIC: dict[str, Callable[..., Number]] = {
     "Identity": lambda tape, x: x,
     "Second": lambda tape, x, y: y,
     "Sqr": lambda tape, x: tape.multiply(x, x),
-    "Reciprocal": lambda tape, x: tape.record(Operation.DIVIDE, 1.0, x),
-    "GT": lambda tape, x, y: tape.record(Operation.LESS, y, x),
-    "GE": lambda tape, x, y: tape.record(Operation.AT_MOST, y, x),
-    "NEQ": lambda tape, x, y: _not(tape, tape.record(Operation.EQUAL, x, y)),
-    "IsNan": lambda tape, x: _not(tape, tape.record(Operation.EQUAL, x, x)),
-    "IsInf": lambda tape, x: tape.record(Operation.EQUAL, tape.record(Operation.ABS, x), math.inf),
+    "Reciprocal": lambda tape, x: tape.record(Opcode.DIVIDE, 1.0, x),
+    "GT": lambda tape, x, y: tape.record(Opcode.LESS, y, x),
+    "GE": lambda tape, x, y: tape.record(Opcode.LESS_EQUAL, y, x),
+    "NEQ": lambda tape, x, y: _not(tape, tape.record(Opcode.EQUAL, x, y)),
+    "IsNan": lambda tape, x: _not(tape, tape.record(Opcode.EQUAL, x, x)),
+    "IsInf": lambda tape, x: tape.record(Opcode.EQUAL, tape.record(Opcode.ABS, x), math.inf),
 }
 # The same for those that are right only for truth values.
-LOGIC: dict[str, Callable[..., Number]] = {
+LOGICAL_OPS: dict[str, Callable[..., TapeValue]] = {
     "Invert": _not,
-    "AND": Recorder.multiply,
-    "OR": lambda tape, *operands: tape.record(Operation.LESS, 0.0, tape.add(*operands)),
+    "AND": TapeRecorder.multiply,
+    "OR": lambda tape, *operands: tape.record(Opcode.LESS, 0.0, tape.add(*operands)),
 }

@@ -13,12 +13,17 @@ from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.raise_op import CheckAndRaise
 
 from bayesfrail._types import Array
-from bayesfrail.bayes.sampling.tape.registers import ARITHMETIC, LOGIC, Number, Recorder
-from bayesfrail.kernels._numba.jit import no_collection
-from bayesfrail.kernels.loglik.arrangement import Data
-from bayesfrail.kernels.loglik.single_event import count_stripes, left_out_if
-from bayesfrail.kernels.tape import Places, Tapes
-from bayesfrail.ops.likelihood import ClusterLikelihood, Inputs, JointLikelihood, Outputs
+from bayesfrail.bayes.sampling.tape.registers import ARITHMETIC_OPS, LOGICAL_OPS, TapeRecorder, TapeValue
+from bayesfrail.kernels._numba.jit import gc_disabled
+from bayesfrail.kernels.loglik.arrangement import LikelihoodData
+from bayesfrail.kernels.loglik.single_event import count_partitions, empty_if_all_equal
+from bayesfrail.kernels.tape import PosteriorTapes, RegisterOffsets
+from bayesfrail.ops.likelihood import (
+    ClusterLikelihoodOp,
+    LikelihoodOpInputs,
+    LikelihoodOpOutputs,
+    MultiEventLikelihoodOp,
+)
 
 # The ops that only move numbers, or add them up. Each has the number of its first inputs that may be registers.
 _MOVERS = {
@@ -37,7 +42,7 @@ _LONG = 16  # numbers, from which a run is worth more than leaving out what adds
 _OF_SHAPES = {"Shape", "Shape_i"}
 
 
-class Untraceable(Exception):
+class UntraceableError(Exception):
     """The graph has something that a tape cannot do."""
 
 
@@ -55,31 +60,33 @@ def _performed(node: Apply, inputs: Sequence[Array]) -> list[Array]:
     return [result for (result,) in cells]
 
 
-def _scalar_function(node: Apply) -> Callable[..., Number]:
+def _scalar_function(node: Apply) -> Callable[..., TapeValue]:
     name = type(node.op.scalar_op).__name__
     (result,) = node.outputs
     of_truths = all(variable.dtype == "bool" for variable in node.inputs)
     if name == "Cast" and (of_truths or result.dtype.startswith("float")):
-        return ARITHMETIC["Identity"]
-    if name in LOGIC and of_truths:
-        return LOGIC[name]
-    if name in ARITHMETIC and not (name == "Add" and result.dtype == "bool"):
-        return ARITHMETIC[name]
-    raise Untraceable(str(node.op))
+        return ARITHMETIC_OPS["Identity"]
+    if name in LOGICAL_OPS and of_truths:
+        return LOGICAL_OPS[name]
+    if name in ARITHMETIC_OPS and not (name == "Add" and result.dtype == "bool"):
+        return ARITHMETIC_OPS[name]
+    raise UntraceableError(str(node.op))
 
 
 class _Tracer:
     """One run through a graph."""
 
     def __init__(self) -> None:
-        self.recorder = Recorder()
+        self.recorder = TapeRecorder()
         self.conditions: list[Array] = []  # that the graph asserts
-        self.with_likelihood: Callable[..., Tapes] | None = None  # takes the fields that its node does not give
+        self.with_likelihood: Callable[..., PosteriorTapes] | None = (
+            None  # takes the fields that its node does not give
+        )
         self.places: dict[str, int] = {}
 
     def _operands(self, value: Array) -> Array:
         is_table = not _is_traced(value) and np.size(value) >= _LONG and value.dtype == float and np.ptp(value) > 0
-        return self.recorder.constants(value) if is_table else _objects(value)
+        return self.recorder.allocate_constants(value) if is_table else _objects(value)
 
     def _elementwise(self, node: Apply, inputs: Sequence[Array]) -> Array:
         """A sum or a product of several arrays takes them two at a time, so that each step makes one run."""
@@ -103,30 +110,30 @@ class _Tracer:
 
     def _likelihood(self, node: Apply, arrays: Sequence[Array]) -> list[Array | None]:
         """Its parameters end the first tape, and the second begins by adding up its stripes."""
-        inputs = Inputs(*arrays)
-        data = Data(*(getattr(inputs, name) for name in Data._fields))
+        inputs = LikelihoodOpInputs(*arrays)
+        data = LikelihoodData(*(getattr(inputs, name) for name in LikelihoodData._fields))
         is_known = not any(map(_is_traced, (inputs.offset, inputs.weights, *data)))
-        is_by_cluster = inputs.theta.size != 1 and not isinstance(node.op, JointLikelihood)
+        is_by_cluster = inputs.theta.size != 1 and not isinstance(node.op, MultiEventLikelihoodOp)
         if self.with_likelihood or is_by_cluster or not is_known:
-            raise Untraceable(str(node.op))
-        rows = node.op.form.arrange(Data(*map(np.ascontiguousarray, data)))
-        stripes = count_stripes(len(rows.order))
+            raise UntraceableError(str(node.op))
+        rows = node.op.form.arrange(LikelihoodData(*map(np.ascontiguousarray, data)))
+        stripes = count_partitions(len(rows.order))
         for name in ("beta", "phi", "theta"):
-            self.places[name] = self.recorder.export(getattr(inputs, name))
+            self.places[name] = self.recorder.copy_to_new_registers(getattr(inputs, name))
         strata, columns = inputs.phi.shape
         self.with_likelihood = partial(
-            Tapes,
-            before=self.recorder.take_instructions(),
-            accumulator=node.op.form.accumulator.address,
-            laws=node.op.form.laws(),
+            PosteriorTapes,
+            before_likelihood=self.recorder.take_instructions(),
+            loglik_address=node.op.form.accumulator.address,
+            kernels=node.op.form.resolve_kernels(),
             rows=rows,
-            offset=left_out_if(0.0, inputs.offset[rows.order]),
-            weights=left_out_if(1.0, inputs.weights),
-            terms=inputs.beta.size,
-            thetas=inputs.theta.size,
-            strata=strata,
-            columns=columns,
-            stripes=stripes,
+            offset=empty_if_all_equal(0.0, inputs.offset[rows.order]),
+            weights=empty_if_all_equal(1.0, inputs.weights),
+            n_beta=inputs.beta.size,
+            n_theta=inputs.theta.size,
+            n_strata=strata,
+            n_phi_columns=columns,
+            n_partitions=stripes,
         )
         shapes = {
             "total": (1,),
@@ -136,9 +143,9 @@ class _Tracer:
         }
         sums = {}
         for name, shape in shapes.items():
-            self.places[name], by_stripe = self.recorder.area(stripes, *shape)
+            self.places[name], by_stripe = self.recorder.allocate(stripes, *shape)
             sums[name] = by_stripe.sum(axis=0)
-        return list(Outputs(terms=None, by_offset=None, **sums))
+        return list(LikelihoodOpOutputs(terms=None, by_offset=None, **sums))
 
     def _traced(self, node: Apply, inputs: Sequence[Array]) -> Sequence[object]:
         op = node.op
@@ -163,18 +170,18 @@ class _Tracer:
             return [np.stack([_objects(element) for element in inputs])]
         if name == "Alloc" and not any(map(_is_traced, others)):
             return [np.broadcast_to(first, [int(length) for length in others])]
-        raise Untraceable(str(op))
+        raise UntraceableError(str(op))
 
     def outputs(self, node: Apply, inputs: Sequence[Array]) -> Sequence[Array | None]:
         """Of one node. None stands for one that a tape does not have."""
-        if isinstance(node.op, ClusterLikelihood):
+        if isinstance(node.op, ClusterLikelihoodOp):
             return self._likelihood(node, inputs)
         if type(node.op).__name__ in _OF_SHAPES or not any(map(_is_traced, inputs)):
             return _performed(node, inputs)
         return [np.asarray(result, object) for result in self._traced(node, inputs)]
 
 
-class Traceable:
+class TapeBuilder:
     """A graph from a point and some other inputs to a log density and its gradient, with one likelihood in it."""
 
     def __init__(self, graph: FunctionGraph) -> None:
@@ -182,28 +189,36 @@ class Traceable:
         self._nodes = graph.toposort()
 
     @np.errstate(all="ignore")
-    @no_collection()
-    def tapes(self, arguments: Sequence[Array]) -> Tapes:
-        """For these values of the other inputs. Raises ``Untraceable`` if there are none."""
+    @gc_disabled()
+    def record_tapes(self, arguments: Sequence[Array]) -> PosteriorTapes:
+        """For these values of the other inputs. Raises ``UntraceableError`` if there are none."""
         tracer = _Tracer()
         recorder = tracer.recorder
         point, *inputs = self._graph.inputs
         values: dict[Variable, Array | None] = dict(zip(inputs, arguments))
-        _, values[point] = recorder.area(*point.type.shape)
+        _, values[point] = recorder.allocate(*point.type.shape)
 
         def value_of(variable: Variable) -> Array:
             value = variable.data if isinstance(variable, Constant) else values[variable]
             if value is None:
-                raise Untraceable(str(variable))
+                raise UntraceableError(str(variable))
             return value
 
         for node in self._nodes:
             values.update(zip(node.outputs, tracer.outputs(node, [value_of(variable) for variable in node.inputs])))
         if tracer.with_likelihood is None:
-            raise Untraceable("no likelihood")
+            raise UntraceableError("no likelihood")
 
         logp, gradient = map(_objects, map(value_of, self._graph.outputs))
         holds = recorder.multiply(*(_objects(condition).item() for condition in tracer.conditions))
-        checked = np.array(recorder.choose(holds, logp.item(), -math.inf), object)
-        places = Places(logp=recorder.export(checked), gradient=recorder.export(gradient), **tracer.places)
-        return tracer.with_likelihood(after=recorder.take_instructions(), registers=recorder.start, places=places)
+        checked = np.array(recorder.switch(holds, logp.item(), -math.inf), object)
+        places = RegisterOffsets(
+            logp=recorder.copy_to_new_registers(checked),
+            gradient=recorder.copy_to_new_registers(gradient),
+            **tracer.places,
+        )
+        return tracer.with_likelihood(
+            after_likelihood=recorder.take_instructions(),
+            initial_registers=recorder.initial_registers,
+            register_offsets=places,
+        )

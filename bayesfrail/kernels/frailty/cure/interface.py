@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from bayesfrail.kernels._numba.jit import Family, Indices, Integer, Matrix, OutVector, Vector
-from bayesfrail.kernels.frailty.interval_censoring import Intervals
+from bayesfrail.kernels._numba.jit import IndexVector, Integer, KernelSignature, Matrix, OutVector, Vector
+from bayesfrail.kernels.frailty.interval_censoring import IntervalEndpoints
 
 
 class CureBlock(NamedTuple):
@@ -29,21 +29,21 @@ class CureBlock(NamedTuple):
         The derivative of the clusters' weighted sum is added to it.
     """
 
-    at_entry: Integer
-    member: Indices
-    layers: Integer
-    events: Indices
+    is_at_entry: Integer
+    cluster_and_event: IndexVector
+    n_layers: Integer
+    events: IndexVector
     weights: Vector
     cumhaz: Vector
     logit: Vector
-    intervals: Intervals
+    intervals: IntervalEndpoints
     value: OutVector
-    d_theta: OutVector
-    pull: OutVector
-    by_logit: OutVector
+    grad_theta: OutVector
+    cumhaz_adjoint: OutVector
+    grad_logit: OutVector
 
 
-class Integrator(NamedTuple):
+class FrailtyIntegrator(NamedTuple):
     """A frailty law: the address of its ``integrator``, its table at ``theta``, and its ``density``."""
 
     integrate: Integer
@@ -52,5 +52,5 @@ class Integrator(NamedTuple):
 
 
 # ``(block, integrator, theta, address)``, where the last is that of ``cure_integrals.integrate`` if there is a frailty.
-curer = Family(CureBlock, Integrator, "f i", allocates=True)
-call_curer = curer.call
+cure_likelihood_kernel = KernelSignature(CureBlock, FrailtyIntegrator, "f i", allocates=True)
+call_cure_likelihood = cure_likelihood_kernel.call_by_address

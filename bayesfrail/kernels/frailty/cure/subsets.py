@@ -11,22 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.intrinsics import on_stack
-from bayesfrail.kernels._numba.jit import Integer, Matrix, helper, spliced
-from bayesfrail.kernels.frailty.cure.integrand import Curable, CureIntegrals
+from bayesfrail.kernels._numba.intrinsics import stack_allocator
+from bayesfrail.kernels._numba.jit import Integer, Matrix, inlined_in_numba_ir, kernel_helper
+from bayesfrail.kernels.frailty.cure.integrand import CureIntegrals, MaybeCuredArrays
 from bayesfrail.kernels.frailty.laplace_transform import call_integrator
-from bayesfrail.kernels.special.elementary import log, normal_exp
+from bayesfrail.kernels.special.elementary import fast_exp, log
 
-MOST_ROWS = 5  # with more, even the gamma law's transform costs more than quadrature does
-LANES = 64
-_new_lanes = on_stack(LANES)
-_new_by_row = on_stack(MOST_ROWS, LANES)
-_new_by_subset = on_stack(2**MOST_ROWS, LANES)
+MAX_SUBSET_ROWS = 5  # with more, even the gamma law's transform costs more than quadrature does
+N_LANES = 64
+_new_lanes = stack_allocator(N_LANES)
+_new_by_row = stack_allocator(MAX_SUBSET_ROWS, N_LANES)
+_new_by_subset = stack_allocator(2**MAX_SUBSET_ROWS, N_LANES)
 
 _LEAST_LOG_TERM = -600.0  # relative to the largest. A smaller term is 0, since subnormal numbers are slow.
 
 
-class Laplace(NamedTuple):
+class LaplaceTransformAtTheta(NamedTuple):
     """The address of a frailty law's ``integrator``, and its table at ``theta``."""
 
     integrate: Integer
@@ -54,8 +54,8 @@ class _Components(NamedTuple):
     peak: Array
 
 
-@spliced
-def _new_components(lanes: _Lanes, laplace: Laplace) -> _Components:
+@inlined_in_numba_ir
+def _new_components(lanes: _Lanes, laplace: LaplaceTransformAtTheta) -> _Components:
     found = _Components(_new_by_subset(), _new_by_subset(), _new_by_subset(), _new_lanes())
     exposure = _new_lanes()
     log_odds = _new_lanes()
@@ -80,20 +80,20 @@ def _new_components(lanes: _Lanes, laplace: Laplace) -> _Components:
     return found
 
 
-@helper
-def sum_subsets(
+@kernel_helper
+def integrate_by_subsets(
     places: Array,
     rows: int,
     events: Array,
     exposure: Array,
-    curable: Curable,
-    laplace: Laplace,
+    curable: MaybeCuredArrays,
+    laplace: LaplaceTransformAtTheta,
     lane_events: Array,
     found: CureIntegrals,
 ) -> None:
     """Fill in what is found of the clusters at some places, which have no gaps and so many curable ``rows``.
 
-    There are at most ``LANES`` of them. ``lane_events`` is room for as many integers.
+    There are at most ``N_LANES`` of them. ``lane_events`` is room for as many integers.
     """
     lanes = _Lanes(places.size, rows, lane_events, _new_lanes(), _new_by_row(), _new_by_row())
     for i in range(lanes.size):
@@ -101,7 +101,7 @@ def sum_subsets(
         lanes.events[i] = events[place]
         lanes.exposure[i] = exposure[place]
         for k in range(rows):
-            j = np.uint64(curable.first[place] + k)
+            j = np.uint64(curable.first_row[place] + k)
             lanes.cumhaz[k, i] = curable.cumhaz[j]
             lanes.logit[k, i] = curable.logit[j]
     components = _new_components(lanes, laplace)
@@ -122,7 +122,7 @@ def sum_subsets(
     for subset in range(1 << rows):
         for i in range(lanes.size):
             log_term = components.log_term[subset, i] - components.peak[i]
-            size = normal_exp(log_term)
+            size = fast_exp(log_term)
             is_lost = log_term < _LEAST_LOG_TERM
             term[i] = 0.0 if is_lost else size
             term_d_s[i] = term[i] * (0.0 if is_lost else components.d_s[subset, i])
@@ -145,9 +145,9 @@ def sum_subsets(
     for i in range(lanes.size):
         place = np.uint64(places[i])
         found.value[place] = -math.inf if lanes.exposure[i] == math.inf else value[i]
-        found.d_s[place] = d_s[i] * share[i]
-        found.d_theta[place] = d_theta[i] * share[i]
+        found.grad_exposure[place] = d_s[i] * share[i]
+        found.grad_theta[place] = d_theta[i] * share[i]
         for k in range(rows):
-            j = np.uint64(curable.first[place] + k)
-            found.cured[j] = cured[k, i] * share[i]
-            found.pull[j] = d_cumhaz[k, i] * share[i] * lanes.cumhaz[k, i] if d_cumhaz[k, i] else 0.0
+            j = np.uint64(curable.first_row[place] + k)
+            found.cure_probability[j] = cured[k, i] * share[i]
+            found.cumhaz_adjoint[j] = d_cumhaz[k, i] * share[i] * lanes.cumhaz[k, i] if d_cumhaz[k, i] else 0.0

@@ -10,31 +10,42 @@ import math
 from typing import NamedTuple
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import helper, inlined, spliced, summing
+from bayesfrail.kernels._numba.jit import inlined, inlined_in_numba_ir, kernel_helper, reassociating_helper
 from bayesfrail.kernels.frailty.cure.integrand import (
-    DEPTH,
-    RUN,
-    Bracket,
-    Curable,
+    NEGLIGIBLE_LOG_DROP,
+    NODE_CHUNK_SIZE,
     CureIntegrals,
-    Mixture,
-    Work,
-    curvature_at,
-    fill_run,
-    load_of,
-    mixture_of,
-    narrowed,
-    new_run,
-    outer_bracket,
-    survival_under,
-    without_negligible,
+    CureIntegrand,
+    CureWorkspace,
+    MaybeCuredArrays,
+    ModeBracket,
+    bracket_modes,
+    conditional_cumhaz,
+    curvature_at_mode,
+    evaluate_node_chunk,
+    make_cure_integrand,
+    narrow_bracket,
+    new_node_vector,
+    survival_from_cumhaz,
+    trim_negligible_tail,
 )
-from bayesfrail.kernels.frailty.quadrature.grids import Grid, grid_of, node_at
-from bayesfrail.kernels.frailty.quadrature.integral import FIRST_ORDER, drift_of, normalising_error
-from bayesfrail.kernels.frailty.quadrature.integrand import Clusters, Law, bend, gaps_of, log_chance, shape_of_gaps
+from bayesfrail.kernels.frailty.quadrature.grids import QuadratureGrid, choose_grid, node_offset_and_width
+from bayesfrail.kernels.frailty.quadrature.integral import (
+    FIRST_ORDER_TOLERANCE,
+    log_normalizer_correction,
+    mean_log_frailty_slope,
+)
+from bayesfrail.kernels.frailty.quadrature.integrand import (
+    ClusterStatistics,
+    LogFrailtyDensity,
+    expm1_minus_x,
+    interval_slice,
+    interval_slope_and_curvature,
+    log_interval_probability,
+)
 from bayesfrail.kernels.frailty.quadrature.step_levels import inverse_squared_step
 from bayesfrail.kernels.special.cancellation_free import HALF_LOG_2PI
-from bayesfrail.kernels.special.elementary import normal_exp
+from bayesfrail.kernels.special.elementary import fast_exp
 
 _WIDE_BRACKET = 40  # nodes. Only a wider one is likely to have a part that is negligible.
 _RIGHT_TAIL = 12  # nodes above the bracket, after which a normal tail is lost to rounding
@@ -92,8 +103,8 @@ def _clear(slopes: _Slopes) -> None:
         slopes.pull[j] = slopes.cured[j] = 0.0
 
 
-@summing
-def _add_rows(mixture: Mixture, survival: Array, v: Array, w: Array, terms: Array, slopes: _Slopes) -> float:
+@reassociating_helper
+def _add_rows(mixture: CureIntegrand, survival: Array, v: Array, w: Array, terms: Array, slopes: _Slopes) -> float:
     """Add a run to the curable rows' slopes. Gives their part of ``_Sums.v_slope``."""
     v_slope = 0.0
     for j in range(mixture.cumhaz.size):
@@ -102,7 +113,7 @@ def _add_rows(mixture: Mixture, survival: Array, v: Array, w: Array, terms: Arra
         shares = loads = v_loads = 0.0
         for n in range(terms.size):
             share = terms[n] / (odds + survival[j, n])
-            load = share * survival[j, n] * load_of(w[n], cumhaz)
+            load = share * survival[j, n] * conditional_cumhaz(w[n], cumhaz)
             shares += share
             loads += load
             v_loads += load * v[n]
@@ -112,7 +123,7 @@ def _add_rows(mixture: Mixture, survival: Array, v: Array, w: Array, terms: Arra
     return v_slope
 
 
-@helper
+@kernel_helper
 def _add_gaps(gaps: Array, gap_slopes: Array, v: Array, terms: Array, d_gaps: Array) -> float:
     """Likewise, for the gaps."""
     v_slope = 0.0
@@ -124,7 +135,7 @@ def _add_gaps(gaps: Array, gap_slopes: Array, v: Array, terms: Array, d_gaps: Ar
     return v_slope
 
 
-@summing
+@reassociating_helper
 def _sum_terms(
     terms: Array, v: Array, w: Array, remainder: Array, power: float, exposure: float
 ) -> tuple[float, float, float, float]:
@@ -138,8 +149,10 @@ def _sum_terms(
     return total, of_w, of_remainder, v_slope
 
 
-@spliced
-def _add_run(run: _Run, mixture: Mixture, law: Law, work: Work, sums: _Sums, slopes: _Slopes) -> _Sums:
+@inlined_in_numba_ir
+def _add_run(
+    run: _Run, mixture: CureIntegrand, law: LogFrailtyDensity, work: CureWorkspace, sums: _Sums, slopes: _Slopes
+) -> _Sums:
     peak = sums.peak
     for n in range(run.v.size):
         peak = run.log_integrand[n] if run.log_integrand[n] > peak else peak
@@ -148,20 +161,22 @@ def _add_run(run: _Run, mixture: Mixture, law: Law, work: Work, sums: _Sums, slo
         earlier = math.exp(sums.peak - peak)
         _scale(slopes, earlier)
 
-    terms = new_run()[: run.v.size]
-    remainder = new_run()
+    terms = new_node_vector()[: run.v.size]
+    remainder = new_node_vector()
     for n in range(terms.size):
         log_term = run.log_integrand[n] - peak
-        term = run.width[n] * normal_exp(max(log_term, _LEAST_LOG_TERM))
+        term = run.width[n] * fast_exp(max(log_term, _LEAST_LOG_TERM))
         terms[n] = 0.0 if log_term < _LEAST_LOG_TERM else term
     for n in range(terms.size):
-        _, above = bend(run.v[n], run.w[n])
-        _, below = bend(-run.v[n], 1 / run.w[n] if law.down else 1.0)
-        remainder[n] = law.up * above + law.down * below if terms[n] else 0.0
+        _, above = expm1_minus_x(run.v[n], run.w[n])
+        _, below = expm1_minus_x(-run.v[n], 1 / run.w[n] if law.neg_exp_coef else 1.0)
+        remainder[n] = law.exp_coef * above + law.neg_exp_coef * below if terms[n] else 0.0
 
-    total, of_w, of_remainder, v_slope = _sum_terms(terms, run.v, run.w, remainder, mixture.power, mixture.exposure)
+    total, of_w, of_remainder, v_slope = _sum_terms(
+        terms, run.v, run.w, remainder, mixture.frailty_power, mixture.exposure
+    )
     v_slope += _add_rows(mixture, work.survival, run.v, run.w, terms, slopes)
-    v_slope += _add_gaps(mixture.gaps, work.gap_slopes, run.v, terms, slopes.d_gaps)
+    v_slope += _add_gaps(mixture.interval_cumhaz, work.grad_interval_cumhaz, run.v, terms, slopes.d_gaps)
     return _Sums(
         peak=peak,
         total=earlier * sums.total + total,
@@ -171,24 +186,30 @@ def _add_run(run: _Run, mixture: Mixture, law: Law, work: Work, sums: _Sums, slo
     )
 
 
-@spliced
-def _ends_right(run: _Run, bracket: Bracket, floor: float) -> bool:
+@inlined_in_numba_ir
+def _ends_right(run: _Run, bracket: ModeBracket, floor: float) -> bool:
     """Whether nothing above a run matters, although the mean of ``w`` magnifies it."""
     last = run.v.size - 1
     return not run.log_integrand[last] + (run.v[last] - bracket.low) > floor
 
 
-@spliced
-def _ends_left(run: _Run, bracket: Bracket, floor: float, most_log_factors: float) -> bool:
+@inlined_in_numba_ir
+def _ends_left(run: _Run, bracket: ModeBracket, floor: float, most_log_factors: float) -> bool:
     """Whether nothing below a run matters. Within the bracket, only the envelope can show that."""
     if run.v[0] < bracket.low:
         return not run.log_integrand[0] + math.log(run.width[0]) > floor
     return not run.envelope[0] + most_log_factors > floor
 
 
-@helper
+@kernel_helper
 def _sum_nodes(
-    grid: Grid, centre: float, bracket: Bracket, mixture: Mixture, law: Law, work: Work, slopes: _Slopes
+    grid: QuadratureGrid,
+    centre: float,
+    bracket: ModeBracket,
+    mixture: CureIntegrand,
+    law: LogFrailtyDensity,
+    work: CureWorkspace,
+    slopes: _Slopes,
 ) -> _Sums:
     """One whole run about the top of the bracket, and then shorter ones to each side that has not ended."""
     most_log_factors = 0.0
@@ -196,21 +217,21 @@ def _sum_nodes(
         most_log_factors += max(logit, 0.0) + 1
     sums = _Sums(-math.inf, 0.0, 0.0, 0.0, 0.0)
     highest = round((bracket.high - centre) / grid.step) + _RIGHT_TAIL
-    first = lowest = highest - RUN + 1
-    size = RUN
+    first = lowest = highest - NODE_CHUNK_SIZE + 1
+    size = NODE_CHUNK_SIZE
     right_has_ended = left_has_ended = False
     while highest - lowest < _MAX_NODES:
-        run = _Run(new_run()[:size], new_run(), new_run(), new_run(), new_run())
+        run = _Run(new_node_vector()[:size], new_node_vector(), new_node_vector(), new_node_vector(), new_node_vector())
         for n in range(size):
-            x, run.width[n] = node_at(grid, first + n)
+            x, run.width[n] = node_offset_and_width(grid, first + n)
             run.v[n] = centre + x
-        fill_run(run.v, mixture, law, work, run.w, run.envelope, run.log_integrand)
+        evaluate_node_chunk(run.v, mixture, law, work, run.w, run.envelope, run.log_integrand)
         sums = _add_run(run, mixture, law, work, sums, slopes)
 
         if first + size > highest:
-            right_has_ended = _ends_right(run, bracket, sums.peak - DEPTH)
+            right_has_ended = _ends_right(run, bracket, sums.peak - NEGLIGIBLE_LOG_DROP)
         if first == lowest:
-            left_has_ended = _ends_left(run, bracket, sums.peak - DEPTH, most_log_factors)
+            left_has_ended = _ends_left(run, bracket, sums.peak - NEGLIGIBLE_LOG_DROP, most_log_factors)
         if right_has_ended and left_has_ended:
             return sums
         size = _LATER_RUN
@@ -223,22 +244,24 @@ def _sum_nodes(
 
 
 @inlined
-def _step_for(lowest_mode: float, mixture: Mixture, law: Law) -> float:
-    steepness = 1 + math.log(mixture.gaps.size) if mixture.gaps.size else 1.0
-    return 1 / math.sqrt(inverse_squared_step(curvature_at(lowest_mode, mixture, law), steepness))
+def _step_for(lowest_mode: float, mixture: CureIntegrand, law: LogFrailtyDensity) -> float:
+    steepness = 1 + math.log(mixture.interval_cumhaz.size) if mixture.interval_cumhaz.size else 1.0
+    return 1 / math.sqrt(inverse_squared_step(curvature_at_mode(lowest_mode, mixture, law), steepness))
 
 
-@helper
-def _expand_if_weak(mixture: Mixture, law: Law, i: int, slopes: _Slopes, found: CureIntegrals) -> bool:
+@kernel_helper
+def _expand_if_weak(
+    mixture: CureIntegrand, law: LogFrailtyDensity, i: int, slopes: _Slopes, found: CureIntegrals
+) -> bool:
     """Fill in the first-order expansion in ``theta``, and say whether that is more exact than quadrature."""
-    value = log_chance(1.0, mixture.gaps, slopes.d_gaps) - mixture.exposure
-    slope, curvature = shape_of_gaps(1.0, mixture.gaps)
-    slope += mixture.power - law.tilt - mixture.exposure
+    value = log_interval_probability(1.0, mixture.interval_cumhaz, slopes.d_gaps) - mixture.exposure
+    slope, curvature = interval_slope_and_curvature(1.0, mixture.interval_cumhaz)
+    slope += mixture.frailty_power - law.linear_coef - mixture.exposure
     curvature += mixture.exposure
-    size = 2 + mixture.power + mixture.exposure + mixture.gaps.size
+    size = 2 + mixture.frailty_power + mixture.exposure + mixture.interval_cumhaz.size
     for j in range(mixture.cumhaz.size):
-        load = load_of(1.0, mixture.cumhaz[j])
-        survival = survival_under(load)
+        load = conditional_cumhaz(1.0, mixture.cumhaz[j])
+        survival = survival_from_cumhaz(load)
         factor = mixture.odds[j] + survival
         mean_load = load * survival / factor
         slopes.cured[j] = mixture.odds[j] / factor
@@ -248,44 +271,53 @@ def _expand_if_weak(mixture: Mixture, law: Law, i: int, slopes: _Slopes, found: 
         slope -= mean_load
         curvature += mean_load - load_variance
         size += mean_load + load_variance
-    found.d_theta[i] = (slope * slope - curvature) / 2 + slope * drift_of(law)
-    found.value[i] = value + law.theta * found.d_theta[i] if law.theta else value
-    found.d_s[i] = -1.0
-    return not law.theta * size >= FIRST_ORDER
+    found.grad_theta[i] = (slope * slope - curvature) / 2 + slope * mean_log_frailty_slope(law)
+    found.value[i] = value + law.theta * found.grad_theta[i] if law.theta else value
+    found.grad_exposure[i] = -1.0
+    return not law.theta * size >= FIRST_ORDER_TOLERANCE
 
 
-@helper
-def sum_cluster(clusters: Clusters, curable: Curable, law: Law, i: int, work: Work, found: CureIntegrals) -> None:
+@kernel_helper
+def integrate_by_trapezoid(
+    clusters: ClusterStatistics,
+    curable: MaybeCuredArrays,
+    law: LogFrailtyDensity,
+    i: int,
+    work: CureWorkspace,
+    found: CureIntegrals,
+) -> None:
     """Fill in what is found of cluster ``i``. An endless exposure gives ``-inf``, and anything out of range NaN."""
-    mixture = mixture_of(clusters, curable, law, i)
-    own = slice(curable.first[i], curable.last[i])
-    slopes = _Slopes(found.d_gaps[gaps_of(clusters, i)], found.pull[own], found.cured[own])
+    mixture = make_cure_integrand(clusters, curable, law, i)
+    own = slice(curable.first_row[i], curable.last_row[i])
+    slopes = _Slopes(
+        found.grad_interval_cumhaz[interval_slice(clusters, i)], found.cumhaz_adjoint[own], found.cure_probability[own]
+    )
     _clear(slopes)
     in_range = (0 <= law.theta < math.inf) & (mixture.exposure >= 0)
     if not in_range or mixture.exposure == math.inf:
-        found.value[i] = found.d_s[i] = found.d_theta[i] = -math.inf if in_range else math.nan
+        found.value[i] = found.grad_exposure[i] = found.grad_theta[i] = -math.inf if in_range else math.nan
         return
-    if law.theta < FIRST_ORDER:
+    if law.theta < FIRST_ORDER_TOLERANCE:
         if _expand_if_weak(mixture, law, i, slopes, found):
             return
         _clear(slopes)
 
-    bracket = outer_bracket(mixture, clusters, law, i, work)
+    bracket = bracket_modes(mixture, clusters, law, i, work)
     lowest = bracket.low
     step = _step_for(lowest, mixture, law)
     if bracket.high - bracket.low > _WIDE_BRACKET * step:
-        bracket = without_negligible(bracket, mixture, law, work)
+        bracket = trim_negligible_tail(bracket, mixture, law, work)
         lowest = bracket.low
         step = _step_for(lowest, mixture, law)
-    bracket = narrowed(bracket, step, mixture, clusters, law, i, work)
+    bracket = narrow_bracket(bracket, step, mixture, clusters, law, i, work)
     # No cliff may lie where a grid is stretched. The derivative in a small theta needs one that is even about the mode.
-    grid = grid_of(step, clusters, law)
+    grid = choose_grid(step, clusters, law)
     centre = lowest if grid.stretch else bracket.high
     sums = _sum_nodes(grid, centre, bracket, mixture, law, work, slopes)
 
-    error, d_error = normalising_error(law)
+    error, d_error = log_normalizer_correction(law)
     share = 1 / sums.total
     found.value[i] = sums.peak + math.log(sums.total * step / math.sqrt(law.theta)) - HALF_LOG_2PI - error
-    found.d_s[i] = -sums.w * share
-    found.d_theta[i] = (sums.remainder / law.theta + sums.v_slope / 2) * share / law.theta - d_error
+    found.grad_exposure[i] = -sums.w * share
+    found.grad_theta[i] = (sums.remainder / law.theta + sums.v_slope / 2) * share / law.theta - d_error
     _scale(slopes, share)

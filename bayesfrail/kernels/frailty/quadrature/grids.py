@@ -8,9 +8,14 @@ import math
 from typing import NamedTuple
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.intrinsics import on_stack
-from bayesfrail.kernels._numba.jit import inlined, spliced
-from bayesfrail.kernels.frailty.quadrature.integrand import MOST_KINDS, Clusters, Law, bend
+from bayesfrail.kernels._numba.intrinsics import stack_allocator
+from bayesfrail.kernels._numba.jit import inlined, inlined_in_numba_ir
+from bayesfrail.kernels.frailty.quadrature.integrand import (
+    MAX_EVENT_TYPES,
+    ClusterStatistics,
+    LogFrailtyDensity,
+    expm1_minus_x,
+)
 from bayesfrail.kernels.special.elementary import exp
 
 _STRETCH = 0.4  # at 1, it would be less exact than an even grid
@@ -18,21 +23,21 @@ _PACE = 5.0  # nodes to each factor of e. The error in a normal tail is exp(-pac
 _WIDE = 0.1  # below this theta the tail is short, and the derivative in theta gains by a symmetric grid
 
 _MOST_EXPONENT = 600.0  # even the least exposure has ended the integrand long before, and nothing overflows
-MOST_GROWTH = math.exp(_MOST_EXPONENT - 1)  # past this, a node may have been cut off there
+MAX_EXP_AX = math.exp(_MOST_EXPONENT - 1)  # past this, a node may have been cut off there
 
-RUN = 16  # nodes that are tabulated at once
-_new_run = on_stack(RUN)
-_new_runs = on_stack(MOST_KINDS + 1, RUN)
+NODE_CHUNK_SIZE = 16  # nodes that are tabulated at once
+_new_run = stack_allocator(NODE_CHUNK_SIZE)
+_new_runs = stack_allocator(MAX_EVENT_TYPES + 1, NODE_CHUNK_SIZE)
 
 
-class Grid(NamedTuple):
+class QuadratureGrid(NamedTuple):
     """The offsets of some lanes' nodes. With a ``stretch`` of 0 they are even."""
 
     step: float
     stretch: float
 
 
-class Nodes(NamedTuple):
+class NodeChunk(NamedTuple):
     """A run of them. Those marked * have a row for each of the law's ``exponent``s, ``a``.
 
     Attributes
@@ -51,51 +56,51 @@ class Nodes(NamedTuple):
 
     x: Array
     width: Array
-    growth: Array
-    bend: Array
+    exp_ax: Array
+    expm1_minus_ax: Array
     remainder: Array
-    reach: Array
+    max_magnification: Array
 
 
 @inlined
-def count_exponents(law: Law) -> int:
+def count_exponents(law: LogFrailtyDensity) -> int:
     """The powers of ``w`` in the log integrand: the loadings and then, if the penalty has it, -1."""
-    return law.loadings.size + (1 if law.down else 0)
+    return law.loadings.size + (1 if law.neg_exp_coef else 0)
 
 
 @inlined
-def exponent(law: Law, k: int) -> float:
+def frailty_exponent(law: LogFrailtyDensity, k: int) -> float:
     return law.loadings[k] if k < law.loadings.size else -1.0
 
 
 @inlined
-def grid_of(step: float, clusters: Clusters, law: Law) -> Grid:
+def choose_grid(step: float, clusters: ClusterStatistics, law: LogFrailtyDensity) -> QuadratureGrid:
     """A gap, or a negative power of ``w``, may put a cliff anywhere in the left tail."""
-    can_stretch = law.theta >= _WIDE and clusters.gaps.size == 0
+    can_stretch = law.theta >= _WIDE and clusters.interval_cumhaz.size == 0
     for k in range(count_exponents(law)):
-        can_stretch &= exponent(law, k) >= 0
-    return Grid(step, _STRETCH if can_stretch else 0.0)
+        can_stretch &= frailty_exponent(law, k) >= 0
+    return QuadratureGrid(step, _STRETCH if can_stretch else 0.0)
 
 
 @inlined
-def node_at(grid: Grid, j: int) -> tuple[float, float]:
+def node_offset_and_width(grid: QuadratureGrid, j: int) -> tuple[float, float]:
     """The offset of node ``j``, and its width in steps."""
     widening = exp(min(-j / _PACE, _MOST_EXPONENT))
     return grid.step * (j - grid.stretch * (widening - 1)), 1 + grid.stretch * widening / _PACE
 
 
-@spliced
-def new_nodes(grid: Grid, law: Law, first: int, side: int) -> Nodes:
+@inlined_in_numba_ir
+def tabulate_node_chunk(grid: QuadratureGrid, law: LogFrailtyDensity, first: int, side: int) -> NodeChunk:
     """The run that goes to one side, 1 or -1, from node ``first``. Node 0 is the mode."""
-    nodes = Nodes(_new_run(), _new_run(), _new_runs(), _new_runs(), _new_runs(), _new_run())
-    for n in range(RUN):
-        nodes.x[n], nodes.width[n] = node_at(grid, first + side * n)
-        nodes.reach[n] = 1.0
+    nodes = NodeChunk(_new_run(), _new_run(), _new_runs(), _new_runs(), _new_runs(), _new_run())
+    for n in range(NODE_CHUNK_SIZE):
+        nodes.x[n], nodes.width[n] = node_offset_and_width(grid, first + side * n)
+        nodes.max_magnification[n] = 1.0
     for k in range(count_exponents(law)):
-        a = exponent(law, k)
-        for n in range(RUN):
+        a = frailty_exponent(law, k)
+        for n in range(NODE_CHUNK_SIZE):
             power = min(a * nodes.x[n], _MOST_EXPONENT)
-            nodes.growth[k, n] = exp(power)
-            nodes.bend[k, n], nodes.remainder[k, n] = bend(power, nodes.growth[k, n])
-            nodes.reach[n] += nodes.growth[k, n]
+            nodes.exp_ax[k, n] = exp(power)
+            nodes.expm1_minus_ax[k, n], nodes.remainder[k, n] = expm1_minus_x(power, nodes.exp_ax[k, n])
+            nodes.max_magnification[n] += nodes.exp_ax[k, n]
     return nodes

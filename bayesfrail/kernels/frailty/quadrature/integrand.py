@@ -19,17 +19,17 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.intrinsics import on_stack
-from bayesfrail.kernels._numba.jit import fused, helper, inlined, spliced
+from bayesfrail.kernels._numba.intrinsics import stack_allocator
+from bayesfrail.kernels._numba.jit import inlined, inlined_fma, inlined_in_numba_ir, kernel_helper
 from bayesfrail.kernels.special.cancellation_free import TINY
 from bayesfrail.kernels.special.elementary import exp, expm1, log
 
-BATCH = 512  # clusters: enough that many of them share a grid
-MOST_KINDS = 16  # of event
-new_row = on_stack(BATCH)
-new_rows = on_stack(MOST_KINDS, BATCH)
+BATCH_SIZE = 512  # clusters: enough that many of them share a grid
+MAX_EVENT_TYPES = 16  # of event
+new_batch_vector = stack_allocator(BATCH_SIZE)
+new_batch_matrix = stack_allocator(MAX_EVENT_TYPES, BATCH_SIZE)
 
-LEAST_EXPOSURE = 1e-200  # stands in for 0, so that a negative loading's cliff comes before anything overflows
+MIN_EXPOSURE = 1e-200  # stands in for 0, so that a negative loading's cliff comes before anything overflows
 _MAX_EXPONENT = 700.0  # exp overflows a little past this
 _SMALL_GAP = 0.1  # above this, 1 - exp(-x) loses at most a digit, and is cheaper than expm1
 _SMALL_PRODUCT = 1e-8  # a running product is moved into its log here, so that a factor of 1e-300 cannot make it 0
@@ -44,18 +44,18 @@ _LONGEST_STEP = 2.0
 _LOWEST_MODE = -1e5  # in the gamma law's long tail, a loading near 0 can carry it far past where w underflows
 
 
-class Law(NamedTuple):
+class LogFrailtyDensity(NamedTuple):
     """A frailty law: its parameter, the members of ``density``, and the events' loadings."""
 
     theta: float
-    up: float
-    down: float
-    square: float
-    tilt: float
+    exp_coef: float
+    neg_exp_coef: float
+    square_coef: float
+    linear_coef: float
     loadings: Array
 
 
-class Clusters(NamedTuple):
+class ClusterStatistics(NamedTuple):
     """What some clusters have shown.
 
     Attributes
@@ -68,12 +68,12 @@ class Clusters(NamedTuple):
 
     events: Array
     exposure: Array
-    gaps: Array
-    first: Array
-    last: Array
+    interval_cumhaz: Array
+    first_interval: Array
+    last_interval: Array
 
 
-class Batch(NamedTuple):
+class ClusterBatch(NamedTuple):
     """Some of the clusters, each in a *lane*.
 
     Attributes
@@ -94,30 +94,30 @@ class Batch(NamedTuple):
     """
 
     size: int
-    place: Array
-    is_ordinary: Array
-    power: Array
+    cluster_index: Array
+    is_valid: Array
+    frailty_power: Array
     exposure: Array
     mode: Array
     curvature: Array
     slope: Array
 
 
-@spliced
-def law_of(theta: float, density: Array, loadings: Array) -> Law:
-    return Law(theta, density[0], density[1], density[2], density[3], loadings)
+@inlined_in_numba_ir
+def make_log_frailty_density(theta: float, density: Array, loadings: Array) -> LogFrailtyDensity:
+    return LogFrailtyDensity(theta, density[0], density[1], density[2], density[3], loadings)
 
 
-@spliced
-def gaps_of(clusters: Clusters, i: int) -> slice:
+@inlined_in_numba_ir
+def interval_slice(clusters: ClusterStatistics, i: int) -> slice:
     """Where a cluster's are."""
-    if clusters.first.size:
-        return slice(clusters.first[i], clusters.last[i])
+    if clusters.first_interval.size:
+        return slice(clusters.first_interval[i], clusters.last_interval[i])
     return slice(0, 0)
 
 
-@fused
-def bend(v: float, w: float) -> tuple[float, float]:
+@inlined_fma
+def expm1_minus_x(v: float, w: float) -> tuple[float, float]:
     """``w - 1 - v`` for ``w = exp(v)``, and its *remainder* ``bend - v bend' / 2``. Both are exact near 0 too."""
     cubic = 0.0
     for coefficient in _CUBIC_SERIES:
@@ -130,23 +130,23 @@ def bend(v: float, w: float) -> tuple[float, float]:
     return by_series if is_small else plain, remainder_by_series if is_small else plain_remainder
 
 
-@fused
-def plain_penalty(v: float, w: float, law: Law) -> float:
+@inlined_fma
+def fast_penalty(v: float, w: float, law: LogFrailtyDensity) -> float:
     """From ``w = exp(v)``. It cancels near 0."""
-    below = 1 / w - 1 if law.down else 0.0
-    return law.up * (w - 1 - v) + law.down * (below + v) + law.square * v * v / 2
+    below = 1 / w - 1 if law.neg_exp_coef else 0.0
+    return law.exp_coef * (w - 1 - v) + law.neg_exp_coef * (below + v) + law.square_coef * v * v / 2
 
 
-@fused
-def exact_penalty(v: float, w: float, law: Law) -> float:
+@inlined_fma
+def accurate_penalty(v: float, w: float, law: LogFrailtyDensity) -> float:
     """As ``plain_penalty``, but to full precision."""
-    above, _ = bend(v, w)
-    below, _ = bend(-v, 1 / w if law.down else 1.0)
-    return law.up * above + law.down * below + law.square * v * v / 2
+    above, _ = expm1_minus_x(v, w)
+    below, _ = expm1_minus_x(-v, 1 / w if law.neg_exp_coef else 1.0)
+    return law.exp_coef * above + law.neg_exp_coef * below + law.square_coef * v * v / 2
 
 
-@helper
-def log_chance(w: float, gaps: Array, slopes: Array) -> float:
+@kernel_helper
+def log_interval_probability(w: float, gaps: Array, slopes: Array) -> float:
     """``log(prod(1 - exp(-w gap)))``. Leaves its derivative in each gap in ``slopes``."""
     total = 0.0
     product = 1.0
@@ -161,8 +161,8 @@ def log_chance(w: float, gaps: Array, slopes: Array) -> float:
     return total + math.log(product)
 
 
-@helper
-def shape_of_gaps(w: float, gaps: Array) -> tuple[float, float]:
+@kernel_helper
+def interval_slope_and_curvature(w: float, gaps: Array) -> tuple[float, float]:
     """The first derivative of ``log_chance`` in ``v``, and minus the second."""
     slope = curvature = 0.0
     for gap in gaps:
@@ -174,17 +174,17 @@ def shape_of_gaps(w: float, gaps: Array) -> tuple[float, float]:
 
 
 @inlined
-def _find_shape(batch: Batch, clusters: Clusters, law: Law, whole_slope: Array) -> None:
+def _find_shape(batch: ClusterBatch, clusters: ClusterStatistics, law: LogFrailtyDensity, whole_slope: Array) -> None:
     """Fill the batch's slope and curvature, and the ``whole_slope``, where its modes now stand."""
     precision = 1 / law.theta
     for i in range(batch.size):
         v = batch.mode[i]
         w = exp(v)
         above = expm1(v)
-        down_over_w = law.down / w if law.down else 0.0
-        of_law = (law.up + down_over_w) * above + law.square * v
-        batch.slope[i] = batch.power[i] - of_law * precision - w * batch.exposure[0, i]
-        batch.curvature[i] = (law.up * w + down_over_w + law.square) * precision + w * batch.exposure[0, i]
+        down_over_w = law.neg_exp_coef / w if law.neg_exp_coef else 0.0
+        of_law = (law.exp_coef + down_over_w) * above + law.square_coef * v
+        batch.slope[i] = batch.frailty_power[i] - of_law * precision - w * batch.exposure[0, i]
+        batch.curvature[i] = (law.exp_coef * w + down_over_w + law.square_coef) * precision + w * batch.exposure[0, i]
     for k in range(1, law.loadings.size):
         loading = law.loadings[k]
         for i in range(batch.size):
@@ -193,15 +193,15 @@ def _find_shape(batch: Batch, clusters: Clusters, law: Law, whole_slope: Array) 
             batch.curvature[i] += loading * loading * load
     for i in range(batch.size):
         whole_slope[i] = batch.slope[i]
-    for i in range(batch.size if clusters.gaps.size else 0):
-        gaps = clusters.gaps[gaps_of(clusters, int(batch.place[i]))]
-        more_slope, more_curvature = shape_of_gaps(math.exp(batch.mode[i]), gaps)
+    for i in range(batch.size if clusters.interval_cumhaz.size else 0):
+        gaps = clusters.interval_cumhaz[interval_slice(clusters, int(batch.cluster_index[i]))]
+        more_slope, more_curvature = interval_slope_and_curvature(math.exp(batch.mode[i]), gaps)
         whole_slope[i] += more_slope
         batch.curvature[i] += more_curvature
 
 
 @inlined
-def steepest(law: Law) -> float:
+def max_abs_loading(law: LogFrailtyDensity) -> float:
     """The size of the largest loading."""
     largest = 1.0
     for loading in law.loadings:
@@ -210,34 +210,34 @@ def steepest(law: Law) -> float:
 
 
 @inlined
-def guess_modes(batch: Batch, law: Law) -> None:
+def guess_modes(batch: ClusterBatch, law: LogFrailtyDensity) -> None:
     """By the ratio of what pulls ``w`` up to what pulls it down. That is exact for a gamma law with loadings of 1."""
     precision = 1 / law.theta
-    upwards = new_row()
-    downwards = new_row()
+    upwards = new_batch_vector()
+    downwards = new_batch_vector()
     for i in range(batch.size):
-        upwards[i] = precision + max(batch.power[i], 0.0)
-        downwards[i] = precision + max(-batch.power[i], 0.0)
+        upwards[i] = precision + max(batch.frailty_power[i], 0.0)
+        downwards[i] = precision + max(-batch.frailty_power[i], 0.0)
     for k in range(law.loadings.size):
         loading = law.loadings[k]
         for i in range(batch.size):
             upwards[i] += max(-loading, 0.0) * batch.exposure[k, i]
             downwards[i] += max(loading, 0.0) * batch.exposure[k, i]
-    caution = 1 / steepest(law)  # since Newton's method is slow from beyond a cliff
+    caution = 1 / max_abs_loading(law)  # since Newton's method is slow from beyond a cliff
     for i in range(batch.size):
         guess = caution * log(upwards[i] / downwards[i])
         batch.mode[i] = guess if abs(guess) < _MAX_EXPONENT else 0.0
 
 
 @inlined
-def find_modes(batch: Batch, clusters: Clusters, law: Law) -> None:
+def find_modes(batch: ClusterBatch, clusters: ClusterStatistics, law: LogFrailtyDensity) -> None:
     """From where they stand, by Newton's method within a shrinking bracket.
 
     A lane stops by itself, so the others do not affect it.
     """
-    slope = new_row()
-    low = new_row()
-    high = new_row()
+    slope = new_batch_vector()
+    low = new_batch_vector()
+    high = new_batch_vector()
     for i in range(batch.size):
         low[i] = _LOWEST_MODE
         high[i] = _MAX_EXPONENT
@@ -261,39 +261,52 @@ def find_modes(batch: Batch, clusters: Clusters, law: Law) -> None:
 
 
 @inlined
-def _read_clusters(batch: Batch, clusters: Clusters, law: Law) -> None:
+def _read_clusters(batch: ClusterBatch, clusters: ClusterStatistics, law: LogFrailtyDensity) -> None:
     """Fill the powers and exposures of the clusters at the batch's places, and say which are ordinary."""
     for i in range(batch.size):
-        batch.power[i] = law.tilt
-        batch.is_ordinary[i] = True
+        batch.frailty_power[i] = law.linear_coef
+        batch.is_valid[i] = True
     for k in range(law.loadings.size):
         loading = law.loadings[k]
         for i in range(batch.size):
-            events = clusters.events[k, np.uint64(batch.place[i])]
-            exposure = clusters.exposure[k, np.uint64(batch.place[i])]
+            events = clusters.events[k, np.uint64(batch.cluster_index[i])]
+            exposure = clusters.exposure[k, np.uint64(batch.cluster_index[i])]
             is_ordinary = (events >= 0) & (exposure >= 0) & (exposure < math.inf)
-            batch.power[i] += loading * events if is_ordinary else 0.0
-            batch.exposure[k, i] = max(exposure, LEAST_EXPOSURE) if is_ordinary else 1.0
-            batch.is_ordinary[i] *= is_ordinary
+            batch.frailty_power[i] += loading * events if is_ordinary else 0.0
+            batch.exposure[k, i] = max(exposure, MIN_EXPOSURE) if is_ordinary else 1.0
+            batch.is_valid[i] *= is_ordinary
 
 
-@spliced
-def new_batch(clusters: Clusters, law: Law, places: Array, start: int, count: int) -> Batch:
+@inlined_in_numba_ir
+def new_batch(
+    clusters: ClusterStatistics, law: LogFrailtyDensity, places: Array, start: int, count: int
+) -> ClusterBatch:
     """The clusters from ``start`` on, among ``count``: those at ``places``, or the first. Its modes stand at 0."""
-    size = min(count - start, BATCH)
-    batch = Batch(size, new_row(), new_row(), new_row(), new_rows(), new_row(), new_row(), new_row())
+    size = min(count - start, BATCH_SIZE)
+    batch = ClusterBatch(
+        size,
+        new_batch_vector(),
+        new_batch_vector(),
+        new_batch_vector(),
+        new_batch_matrix(),
+        new_batch_vector(),
+        new_batch_vector(),
+        new_batch_vector(),
+    )
     for i in range(size):
-        batch.place[i] = places[start + i] if places.size else start + i
+        batch.cluster_index[i] = places[start + i] if places.size else start + i
         batch.mode[i] = 0.0
     _read_clusters(batch, clusters, law)
     return batch
 
 
-@helper
-def log_integrand(v: float, batch: Batch, i: int, law: Law, gaps: Array, slopes: Array) -> float:
+@kernel_helper
+def log_integrand(v: float, batch: ClusterBatch, i: int, law: LogFrailtyDensity, gaps: Array, slopes: Array) -> float:
     """Of lane ``i``, less the law's constant. ``slopes`` is room to work in."""
     w = math.exp(v)
-    total = batch.power[i] * v - exact_penalty(v, w, law) / law.theta + log_chance(w, gaps, slopes)
+    total = (
+        batch.frailty_power[i] * v - accurate_penalty(v, w, law) / law.theta + log_interval_probability(w, gaps, slopes)
+    )
     for k in range(law.loadings.size):
         total -= batch.exposure[k, i] * math.exp(law.loadings[k] * v)
     return total

@@ -8,17 +8,24 @@ that column ``k`` of ``phi`` stands for; and after ``phi``'s last column comes e
 from typing import NamedTuple
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import IndexTable, Integer, Vector, helper, span, spliced
+from bayesfrail.kernels._numba.jit import (
+    IndexMatrix,
+    Integer,
+    Vector,
+    inlined_in_numba_ir,
+    kernel_helper,
+    unsigned_range,
+)
 from bayesfrail.kernels.frailty import cluster_sums
 
 CURE = 0  # in the place of the level, which takes no covariates
 
 # The columns of the routes.
-FIRST_SIDE = 0
-END_SIDE = 1
+FIRST_PREDICTOR = 0
+END_PREDICTOR = 1
 
 
-class Sides(NamedTuple):
+class AncillaryKernels(NamedTuple):
     """What the likelihood needs to know of them. Without any, each member is 0 or empty.
 
     Attributes
@@ -37,50 +44,54 @@ class Sides(NamedTuple):
         With covariates on the baseline's parameters, as ``kernels.loglik.row_hazards.ancillary`` describes.
     """
 
-    size: Integer
-    height: Integer
-    routes: IndexTable
+    n_predictors: Integer
+    n_workspace_rows: Integer
+    predictor_ranges: IndexMatrix
     log_knots: Vector
-    forward: Integer
-    backward: Integer
-    curves: Integer
-    stretch: Integer
-    reshape: Integer
+    baseline_forward: Integer
+    baseline_backward: Integer
+    baseline_kernel: Integer
+    log_sigma_sign: Integer
+    varying_shape_kernel: Integer
 
 
-@spliced
-def values_in(room: Array, sides: Sides) -> Array:
-    first = room.shape[0] - sides.height
-    return room[first : first + sides.size]
+@inlined_in_numba_ir
+def ancillary_values_view(room: Array, sides: AncillaryKernels) -> Array:
+    first = room.shape[0] - sides.n_workspace_rows
+    return room[first : first + sides.n_predictors]
 
 
-@spliced
-def slopes_in(room: Array, sides: Sides) -> Array:
+@inlined_in_numba_ir
+def ancillary_gradient_view(room: Array, sides: AncillaryKernels) -> Array:
     """The derivatives of the clusters' weighted sum. They are 0 once the values are filled, and are added to."""
-    first = room.shape[0] - sides.height + sides.size
-    return room[first : first + sides.size]
+    first = room.shape[0] - sides.n_workspace_rows + sides.n_predictors
+    return room[first : first + sides.n_predictors]
 
 
-@spliced
-def scratch_in(room: Array, sides: Sides) -> Array:
+@inlined_in_numba_ir
+def ancillary_scratch_view(room: Array, sides: AncillaryKernels) -> Array:
     """Rows that keep their contents from the way forward to the way back."""
-    return room[room.shape[0] - sides.height + 2 * sides.size :]
+    return room[room.shape[0] - sides.n_workspace_rows + 2 * sides.n_predictors :]
 
 
-@helper
-def fill(routes: Array, beta: Array, covariates: Array, first: int, size: int, values: Array, slopes: Array) -> None:
+@kernel_helper
+def fill_predictors(
+    routes: Array, beta: Array, covariates: Array, first: int, size: int, values: Array, slopes: Array
+) -> None:
     """For so many rows from ``first`` on, from the coefficients and the covariates that have routes."""
     for side in range(values.shape[0]):
-        cluster_sums.fill(values[side, :size], 0.0)
-        cluster_sums.fill(slopes[side, :size], 0.0)
+        cluster_sums.fill_constant(values[side, :size], 0.0)
+        cluster_sums.fill_constant(slopes[side, :size], 0.0)
     for k in range(routes.shape[0]):
-        for side in range(routes[k, FIRST_SIDE], routes[k, END_SIDE]):
-            cluster_sums.add_multiple(values[side, :size], beta[k], covariates[k, first:])
+        for side in range(routes[k, FIRST_PREDICTOR], routes[k, END_PREDICTOR]):
+            cluster_sums.add_scaled(values[side, :size], beta[k], covariates[k, first:])
 
 
-@helper
-def pull_back(routes: Array, slopes: Array, covariates: Array, first: int, size: int, by_beta: Array) -> None:
+@kernel_helper
+def fill_predictors_backward(
+    routes: Array, slopes: Array, covariates: Array, first: int, size: int, by_beta: Array
+) -> None:
     """The way back from ``fill``."""
     for k in range(routes.shape[0]):
-        for side in range(routes[k, FIRST_SIDE], routes[k, END_SIDE]):
-            by_beta[k] += cluster_sums.dot(covariates[k, first:], slopes[side], span(0, size))
+        for side in range(routes[k, FIRST_PREDICTOR], routes[k, END_PREDICTOR]):
+            by_beta[k] += cluster_sums.dot(covariates[k, first:], slopes[side], unsigned_range(0, size))

@@ -9,20 +9,20 @@ import math
 from typing import NamedTuple
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import helper, inlined, summing
+from bayesfrail.kernels._numba.jit import inlined, kernel_helper, reassociating_helper
 from bayesfrail.kernels.baselines.location_scale import LOG_SIGMA, MU
 from bayesfrail.kernels.loglik.arrangement import EXIT
 from bayesfrail.kernels.loglik.row_hazards import baseline_values
 from bayesfrail.kernels.loglik.row_hazards.baseline_values import (
-    BY_PREDICTOR,
     CUMHAZ,
+    CUMHAZ_ADJOINT,
     EVENT_LOG_HAZARD,
     EVENT_WEIGHT,
+    GRAD_PREDICTOR,
     PREDICTOR,
-    PULL,
-    Readings,
-    extent,
-    run_at,
+    BaselineValues,
+    block_start_and_size,
+    stratum_and_rows,
 )
 from bayesfrail.kernels.special.elementary import exp
 
@@ -36,7 +36,7 @@ class _Law(NamedTuple):
     accelerated: int
 
 
-@helper
+@kernel_helper
 def _law(phi: Array, log_unit: float, accelerated: int) -> _Law:
     log_sigma = phi[LOG_SIGMA] if phi.size > LOG_SIGMA else 0.0
     return _Law(log_unit + phi[MU], log_sigma, math.exp(-log_sigma), accelerated)
@@ -49,22 +49,22 @@ def _read(law: _Law, log_time: float, predictor: float) -> tuple[float, float]:
     return w, w + (0.0 if law.accelerated else predictor)
 
 
-@baseline_values.forward
-def forward(rows: Readings) -> None:
-    first, _ = extent(rows.runs)
-    predictor = rows.room[PREDICTOR]
-    for k in range(rows.runs.shape[0] - 1):
-        stratum, places = run_at(rows.runs, k)
-        law = _law(rows.phi[stratum], rows.log_unit[0], rows.accelerated)
+@baseline_values.forward_kernel
+def forward(rows: BaselineValues) -> None:
+    first, _ = block_start_and_size(rows.stratum_runs)
+    predictor = rows.workspace[PREDICTOR]
+    for k in range(rows.stratum_runs.shape[0] - 1):
+        stratum, places = stratum_and_rows(rows.stratum_runs, k)
+        law = _law(rows.phi[stratum], rows.log_unit[0], rows.is_accelerated)
         for time in range(rows.log_times.shape[0]):
             log_times = rows.log_times[time, first:]
-            cumhaz = rows.room[CUMHAZ + time]
+            cumhaz = rows.workspace[CUMHAZ + time]
             for j in places:
                 _, log_cumhaz = _read(law, log_times[j], predictor[j])
                 cumhaz[j] = exp(log_cumhaz)
 
 
-@summing
+@reassociating_helper
 def _sums(law: _Law, log_times: Array, pulls: Array, room: Array, places: range, at_exit: bool) -> tuple[float, float]:
     """Minus the derivatives in ``mu / sigma`` and in ``log sigma``. The exit's come first, and bring the events'."""
     by_mu = by_log_sigma = 0.0
@@ -77,21 +77,23 @@ def _sums(law: _Law, log_times: Array, pulls: Array, room: Array, places: range,
         by_log_sigma += (pull * w if pull else 0.0) + weight  # w is infinite at time 0
         if at_exit:
             room[EVENT_LOG_HAZARD, j] = log_cumhaz - law.log_sigma - log_times[j]
-            room[BY_PREDICTOR, j] = pull * slope
+            room[GRAD_PREDICTOR, j] = pull * slope
         else:
-            room[BY_PREDICTOR, j] += pull * slope
+            room[GRAD_PREDICTOR, j] += pull * slope
     return by_mu, by_log_sigma
 
 
-@baseline_values.backward
-def backward(rows: Readings, by_phi: Array) -> None:
-    first, _ = extent(rows.runs)
-    for k in range(rows.runs.shape[0] - 1):
-        stratum, places = run_at(rows.runs, k)
-        law = _law(rows.phi[stratum], rows.log_unit[0], rows.accelerated)
+@baseline_values.backward_kernel
+def backward(rows: BaselineValues, by_phi: Array) -> None:
+    first, _ = block_start_and_size(rows.stratum_runs)
+    for k in range(rows.stratum_runs.shape[0] - 1):
+        stratum, places = stratum_and_rows(rows.stratum_runs, k)
+        law = _law(rows.phi[stratum], rows.log_unit[0], rows.is_accelerated)
         for time in range(rows.log_times.shape[0]):
             log_times = rows.log_times[time, first:]
-            by_mu, by_log_sigma = _sums(law, log_times, rows.room[PULL + time], rows.room, places, time == EXIT)
+            by_mu, by_log_sigma = _sums(
+                law, log_times, rows.workspace[CUMHAZ_ADJOINT + time], rows.workspace, places, time == EXIT
+            )
             by_phi[stratum, MU] -= by_mu * law.precision
             if by_phi.shape[1] > LOG_SIGMA:
                 by_phi[stratum, LOG_SIGMA] -= by_log_sigma
