@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from bayesfrail._runtime import progress_bar
-from bayesfrail.cli import status
+from bayesfrail.cli import exit_codes
 from bayesfrail.cli.arguments import build_parser
 
 
@@ -30,10 +30,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             return COMMANDS[arguments.command](arguments)
     except KeyboardInterrupt:
         print("bayesfrail: interrupted", file=sys.stderr)
-        return status.EXIT_INTERRUPTED
+        return exit_codes.EXIT_INTERRUPTED
     except (ValueError, OSError) as error:
         print(f"bayesfrail: error: {error}", file=sys.stderr)
-        return status.EXIT_ERROR
+        return exit_codes.EXIT_ERROR
     except Exception as error:  # its message was not written for users, and may mean nothing without its type
         print(f"bayesfrail: error: {error!r}", file=sys.stderr)
-        return status.EXIT_ERROR
+        return exit_codes.EXIT_ERROR

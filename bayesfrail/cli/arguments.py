@@ -4,7 +4,7 @@ from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, B
 from collections.abc import Callable
 
 from bayesfrail import __version__
-from bayesfrail.cli.status import EXIT_DIAGNOSTICS_FAILED, FAMILYWISE_ERROR_RATE, MAX_FAILED_REFIT_FRACTION
+from bayesfrail.cli.exit_codes import EXIT_DIAGNOSTICS_FAILED, FAMILYWISE_ERROR_RATE, MAX_FAILED_REFIT_FRACTION
 
 # These are examples for the help, since the registries are slow to import. No flag has argparse's ``choices``: a name
 # goes to the registry, which accepts every law in it and lists them all in its error.

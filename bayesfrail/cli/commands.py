@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 import bayesfrail as bf
-from bayesfrail.cli import estimands, status
+from bayesfrail.cli import estimands, exit_codes
 from bayesfrail.cli.output import prepare_output_folder, write_csv, write_plot
 from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.multi_event_preparation import FormulaArgument
@@ -86,12 +86,12 @@ def run_fit(arguments: Namespace) -> int:
     engine = _maximise if arguments.ml else _sample
     result = engine(arguments, data, out)
     if not result.converged:
-        return status.EXIT_DIAGNOSTICS_FAILED
+        return exit_codes.EXIT_DIAGNOSTICS_FAILED
     if arguments.contrast is not None:
         estimands.report_contrast(result, arguments, out)
     if held_out is not None:
         estimands.report_validation(result, held_out, arguments.times, out)
-    return status.EXIT_SUCCESS
+    return exit_codes.EXIT_SUCCESS
 
 
 def _refuse_flags(arguments: Namespace, names: tuple[str, ...], fault: str) -> None:
@@ -183,7 +183,7 @@ def run_simulate(arguments: Namespace) -> int:
         data.to_csv(sys.stdout, index=False)
     else:
         write_csv(data, Path(arguments.out))
-    return status.EXIT_SUCCESS
+    return exit_codes.EXIT_SUCCESS
 
 
 def run_sbc(arguments: Namespace) -> int:
@@ -199,10 +199,10 @@ def run_sbc(arguments: Namespace) -> int:
             write_csv(result.summary().reset_index(names="parameter"), out / "summary.csv")
             write_csv(result.ranks.join(result.runs), out / "ranks.csv")
             write_plot(result.plot(), out / "sbc.png")
-    faults = status.calibration_failure_reasons(result)
+    faults = exit_codes.calibration_failure_reasons(result)
     for fault in faults:
         print(f"bayesfrail: calibration failed: {fault}.", file=sys.stderr)
-    return status.EXIT_DIAGNOSTICS_FAILED if faults else status.EXIT_SUCCESS
+    return exit_codes.EXIT_DIAGNOSTICS_FAILED if faults else exit_codes.EXIT_SUCCESS
 
 
 COMMANDS: dict[str, Callable[[Namespace], int]] = {"fit": run_fit, "simulate": run_simulate, "sbc": run_sbc}

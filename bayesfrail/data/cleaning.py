@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesfrail._types import Array
 from bayesfrail.errors import DataError, warn
-from bayesfrail.formula import r_habits
+from bayesfrail.formula import pitfalls
 from bayesfrail.formula.parser import Formula, parse_formula, required_columns
 from bayesfrail.io import columns, dates, labels
 
@@ -18,7 +18,7 @@ def read_formula(text: str, source: pd.DataFrame, reserved: Collection[object]) 
     A ``.`` stands for the columns that are not in the response, in a special term or ``tve()``, or ``reserved``.
     """
     formula = parse_formula(text)
-    r_habits.check_comparison_parentheses(text)
+    pitfalls.check_comparison_parentheses(text)
     if formula.dot_columns is not None:
         changing = [part for change in formula.time_varying_terms for part in change.factors if part.column is not None]
         named = required_columns(

@@ -9,7 +9,7 @@ import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from bayesfrail.formula import extensions, r_habits
+from bayesfrail.formula import extensions, pitfalls
 from bayesfrail.formula.expressions import QUOTED_PATTERN, SPECIAL_FUNCTIONS, Expression, parse_expression
 from bayesfrail.formula.extensions import TVE, AncillaryClause, TveKnots
 from bayesfrail.formula.operators import ARITHMETICS, Arithmetic
@@ -90,7 +90,7 @@ class Formula:
             *(own.right_side for own in others),
         ]
         return tuple(
-            notice for part in parts for notice in r_habits.no_effect_warnings(part, self.dot_columns or (), removable)
+            notice for part in parts for notice in pitfalls.no_effect_warnings(part, self.dot_columns or (), removable)
         )
 
     def time_expressions(self) -> dict[str, Expression]:
@@ -223,7 +223,7 @@ def _written_groups(barred: extensions.GroupTermMatch, text: str) -> list[Parsed
     factors = {part.text: part for term in slopes for part in _parts(term)}
     groupings = [_parts(term) for term in _terms(barred.groups, text, ()) if term.degree]
     parts = [*factors.values(), *(part for by in groupings for part in by)]
-    has_dot = r_habits.has_dot(barred.effects) or r_habits.has_dot(barred.groups)
+    has_dot = pitfalls.has_dot(barred.effects) or pitfalls.has_dot(barred.groups)
     if not (effects and groupings) or has_dot or not _is_plain(parts):
         raise ValueError(
             f"Cannot read a group term of the formula {text!r}. Before its bar come 1 or covariates, and after it "
@@ -258,7 +258,7 @@ def _written_side(clause: AncillaryClause, text: str) -> ParsedAncillaryTerms:
     every = _terms(right, text, ())
     terms = [term for term in every if term.degree]
     factors = {part.text: part for term in terms for part in _parts(term)}
-    has_others = right != clause.right_side or r_habits.has_dot(right) or not _is_plain(factors.values())
+    has_others = right != clause.right_side or pitfalls.has_dot(right) or not _is_plain(factors.values())
     if len(terms) == len(every) or has_others:
         raise ValueError(
             f"'{clause.parameter} ~' takes 1 or covariates by name, and keeps its intercept. Write any cluster(), "
@@ -302,7 +302,7 @@ def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
     interacting_strata = [part for part in factors.values() if part.function_name == "strata"]
     return Formula(
         text=text,
-        dot_columns=dot if r_habits.has_dot(right) else None,
+        dot_columns=dot if pitfalls.has_dot(right) else None,
         arithmetic=ARITHMETICS[arithmetic],
         response=response,
         terms=tuple(terms),
@@ -321,5 +321,5 @@ def parse_formula(text: str, dot: Collection[str] = (), arithmetic: str = "real"
     """Read a formula, in which ``.`` stands for the columns ``dot``."""
     if not isinstance(text, str):
         raise TypeError(f"The formula comes first and is text, such as {_EXAMPLE}; got {type(text).__name__}.")
-    r_habits.check_no_r_only_syntax(text)
+    pitfalls.check_no_r_only_syntax(text)
     return _parse(text, tuple(dot), arithmetic)

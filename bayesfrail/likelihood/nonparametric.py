@@ -19,7 +19,7 @@ from bayesfrail._types import Array
 from bayesfrail.data.risk_sets import RiskSets
 from bayesfrail.kernels.special.cancellation_free import TINY
 from bayesfrail.likelihood.coordinates import OptimizerCoordinates
-from bayesfrail.likelihood.exposures import CellIntegrals, cell_index_of_rows, cell_integrals
+from bayesfrail.likelihood.frailty_integrals import CellIntegrals, cell_index_of_rows, cell_integrals
 from bayesfrail.model.model import Model
 from bayesfrail.optimize import conjugate_gradient
 from bayesfrail.optimize.conjugate_gradient import dot

@@ -7,7 +7,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.distributions.frailties.registry import NO_FRAILTY
 from bayesfrail.formula.extensions import CURE
-from bayesfrail.model import components
+from bayesfrail.model import variance_components
 from bayesfrail.model.event import EventModel
 from bayesfrail.model.frailty_structure import FrailtyStructure, make_frailty_structure
 from bayesfrail.model.layout import Role
@@ -76,7 +76,7 @@ def _check_fixed_alike(inner: Model, outer: Model) -> None:
     large = outer.event
     same_form = (small.baseline.name, small.baseline.knots) == (large.baseline.name, large.baseline.knots)
     of_components = {
-        own.label for own in components.find_variance_components(outer).values() if _has_groups(inner, outer)
+        own.label for own in variance_components.find_variance_components(outer).values() if _has_groups(inner, outer)
     }
     for label, value in outer.fixed.items():
         if label in of_components:
@@ -96,7 +96,7 @@ def _other_sharing(model: Model) -> FrailtyStructure:
     """The part of the frailty, unless it is among the normal components."""
     return (
         make_frailty_structure(NO_FRAILTY, model.delayed_entry)
-        if components.is_normal_frailty(model)
+        if variance_components.is_normal_frailty(model)
         else model.frailty_structure
     )
 
@@ -159,8 +159,8 @@ def count_boundary_parameters(inner: Model, outer: Model) -> int:
     if not _has_groups(inner, outer):
         return of_frailty + of_cure
     return (
-        components.count_boundary_components(inner, outer)
-        + (0 if components.is_normal_frailty(outer) else of_frailty)
+        variance_components.count_boundary_components(inner, outer)
+        + (0 if variance_components.is_normal_frailty(outer) else of_frailty)
         + of_cure
     )
 
@@ -184,7 +184,7 @@ def _check_sharing_nests(inner: Model, outer: Model) -> None:
     small = inner.frailty_structure
     large = outer.frailty_structure
     if _has_groups(inner, outer):
-        components.check_components_nested(inner, outer)
+        variance_components.check_components_nested(inner, outer)
         small = _other_sharing(inner)
         large = _other_sharing(outer)
     if not (small.is_nested_in(large, inner.data, outer.data) and _same_entry(inner, outer)):

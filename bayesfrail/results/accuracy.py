@@ -19,8 +19,8 @@ from bayesfrail.io import columns
 from bayesfrail.limits import check_curve_table_size
 from bayesfrail.model.model import Model
 from bayesfrail.results.hazards.base import Hazard
+from bayesfrail.results.predict.prediction_rows import PredictionRows
 from bayesfrail.results.predict.subject_paths import one_row_per_subject
-from bayesfrail.results.predict.targets import PredictionRows
 from bayesfrail.terms.design import DesignRows
 
 _MOST_GROUPS = 10  # of risk, by default: the usual deciles

@@ -15,8 +15,8 @@ from bayesfrail.model.event import EventModel
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.plots.estimates import format_log_axis
+from bayesfrail.results.predict.prediction_rows import ESTIMATE_COLUMNS
 from bayesfrail.results.predict.ratio_pairs import HazardRatioPairs
-from bayesfrail.results.predict.targets import ESTIMATE_COLUMNS
 from bayesfrail.results.uncertainty import IntervalMethod
 from bayesfrail.terms.design import DesignRows
 

@@ -8,7 +8,7 @@ from helpers import SIMULATED, simulate
 import bayesfrail as bf
 from bayesfrail.bayes.sbc.result import Calibration
 from bayesfrail.cli import main
-from bayesfrail.cli.status import calibration_failure_reasons
+from bayesfrail.cli.exit_codes import calibration_failure_reasons
 
 QUANTITIES = ["beta[Z1]", "shape", "scale", "theta", "loglik"]
 UNIFORM = np.arange(100)  # every possible rank among 99 draws, once

@@ -19,7 +19,7 @@ from bayesfrail.bayes.posterior import Posterior
 from bayesfrail.distributions.effects import CovariateEffects
 from bayesfrail.model.layout import element_labels
 from bayesfrail.results.plots import estimates
-from bayesfrail.results.predict.targets import ESTIMATE_COLUMNS
+from bayesfrail.results.predict.prediction_rows import ESTIMATE_COLUMNS
 from bayesfrail.results.saving.contents import SavedFit
 from bayesfrail.results.uncertainty import PosteriorIntervals
 

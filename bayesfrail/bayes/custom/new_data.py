@@ -85,7 +85,8 @@ class NewDataReader:
                 raise DataError(
                     f"The model has no pm.Data named {name!r}, and newdata can change nothing else. "
                     "It has: "
-                    f"{columns.format_values(sorted(self.container_names), 20) or 'none'}.{spelling_suggestion(name, self._known)}"
+                    f"{columns.format_values(sorted(self.container_names), 20) or 'none'}."
+                    f"{spelling_suggestion(name, self._known)}"
                 )
         return dict(newdata)
 

@@ -20,7 +20,7 @@ from bayesfrail.limits import check_curve_table_size
 from bayesfrail.ml.estimators import sandwich
 from bayesfrail.model.layout import Role
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.predict.targets import ESTIMATE_COLUMNS
+from bayesfrail.results.predict.prediction_rows import ESTIMATE_COLUMNS
 from bayesfrail.terms.design import DesignRows
 
 _SINGULAR = 1e-10  # a variance or an eigenvalue below this is rounding error, on a standardised scale

@@ -15,7 +15,7 @@ from bayesfrail._types import Array
 from bayesfrail.data.risk_sets import RiskSets, divide_or_zero
 from bayesfrail.distributions.frailties.registry import NO_FRAILTY
 from bayesfrail.likelihood.estimate import Estimate
-from bayesfrail.likelihood.exposures import MultiEventStepLikelihood
+from bayesfrail.likelihood.frailty_integrals import MultiEventStepLikelihood
 from bayesfrail.likelihood.laplace_approximation.finite_differences import (
     FiniteDifferencePlan,
     FiniteDifferenceStepLikelihood,

@@ -15,7 +15,7 @@ from bayesfrail._types import Array
 from bayesfrail.distributions.frailties import history as curable
 from bayesfrail.distributions.frailties.history import History, MaybeCuredHistory
 from bayesfrail.errors import warn
-from bayesfrail.results.hazards import many_rows
+from bayesfrail.results.hazards import interpolation
 from bayesfrail.results.hazards.base import MarginalCurve, ResidualLifeSummary, Survivors
 from bayesfrail.results.hazards.smooth import ParametricHazard
 from bayesfrail.terms.design import DesignRows
@@ -71,7 +71,7 @@ class CureHazard(ParametricHazard):
         for part in batch_slices(len(rows), self.uncured_hazard.max_rows_per_batch):
             some = rows.take(part)
             at_risk = shares[part] * special.expit(-self.cure_logit(some)[:, :, 0])
-            failed += many_rows.mean_failure_probability(self.uncured_hazard, some, at_risk, times)
+            failed += interpolation.mean_failure_probability(self.uncured_hazard, some, at_risk, times)
         return failed
 
     def has_finite_mean(self, rows: DesignRows, history: History) -> Array:

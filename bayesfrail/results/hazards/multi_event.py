@@ -26,7 +26,7 @@ from bayesfrail.io import columns
 from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.stacking import stack_responses
-from bayesfrail.results import running
+from bayesfrail.results import running_integrals
 from bayesfrail.results.hazards.base import Hazard, MarginalCurve, NewRows, ResidualLifeSummary, StartTime
 from bayesfrail.results.hazards.incidence import IncidenceCurves, SmoothIncidenceCurves, StepIncidenceCurves
 from bayesfrail.results.hazards.recurrences import INFINITE_COUNT_MESSAGE
@@ -251,7 +251,7 @@ class MultiEventHazard(Hazard):
     ) -> Array:
         """An answer that integrates over time, for a few rows at once. They are along the ``axis``."""
         places = np.arange(len(rows))
-        chunks = self.chunks(len(rows), running.N_CHEBYSHEV_NODES * len(self._each))
+        chunks = self.chunks(len(rows), running_integrals.N_CHEBYSHEV_NODES * len(self._each))
         courses = (self._course(rows.take(some), history.take_clusters(places[some]), start, ends) for some in chunks)
         return np.concatenate([answer(course) for course in courses], axis)
 

@@ -17,7 +17,7 @@ from bayesfrail.distributions.roots import invert_increasing
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.tabulated import table_columns_of_rows, tabulated_rows
 from bayesfrail.results import integration
-from bayesfrail.results.hazards import many_rows
+from bayesfrail.results.hazards import interpolation
 from bayesfrail.results.hazards.base import MarginalCurve, ResidualLifeSummary, Survivors
 from bayesfrail.results.hazards.time_varying import SingleEventHazard
 from bayesfrail.terms.design import DesignRows
@@ -155,7 +155,7 @@ class ParametricHazard(SingleEventHazard):
         return _Listed(self.model, parameters, self.interval_method), rows
 
     def mean_failure_probability(self, rows: DesignRows, shares: Array, times: Array) -> Array:
-        return many_rows.mean_failure_probability(self, rows, shares, times)
+        return interpolation.mean_failure_probability(self, rows, shares, times)
 
     def residual_quantile(
         self, rows: DesignRows, history: History, life: float, p: float, level: float
@@ -163,7 +163,9 @@ class ParametricHazard(SingleEventHazard):
         def wait(own: ParametricHazard, some: DesignRows, known: History) -> Array:
             return own.time_to_cumhaz(Survivors(own, some, known, life), np.array([-np.log1p(-p)]))[:, :, 0]
 
-        return self.summarize_residual_life(many_rows.evaluate_nonnegative(self, wait, rows, history, cost=1), level)
+        return self.summarize_residual_life(
+            interpolation.evaluate_nonnegative(self, wait, rows, history, cost=1), level
+        )
 
     def residual_quantile_of_curve(
         self, curve: MarginalCurve, rows: DesignRows, history: History, life: float, p: float, level: float
@@ -200,7 +202,7 @@ class ParametricHazard(SingleEventHazard):
 
     def restricted_mean_life(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
         answer = partial(ParametricHazard._area, life=life, span=span)
-        return many_rows.evaluate_nonnegative(self, answer, rows, history, cost=integration.N_TANH_SINH_NODES)
+        return interpolation.evaluate_nonnegative(self, answer, rows, history, cost=integration.N_TANH_SINH_NODES)
 
     def _area(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
         if np.isfinite(span):

@@ -17,8 +17,8 @@ from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.hazards.build import average_over_groups
 from bayesfrail.results.hazards.recurrences import has_recurrent_formula
 from bayesfrail.results.predict import prediction, random_effects
+from bayesfrail.results.predict.prediction_rows import ESTIMATE_COLUMNS
 from bayesfrail.results.predict.requests import ConditionalOption, build_request, is_column_name, is_fitted_option
-from bayesfrail.results.predict.targets import ESTIMATE_COLUMNS
 from bayesfrail.results.uncertainty import IntervalMethod
 from bayesfrail.simulate.population import has_recurrent_events
 

@@ -26,6 +26,7 @@ from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.plots import estimates
 from bayesfrail.results.predict import prediction, risk_scores
 from bayesfrail.results.predict.fitted_subjects import FittedSubjects
+from bayesfrail.results.predict.prediction_rows import ESTIMATE_COLUMNS, PredictionRows
 from bayesfrail.results.predict.requests import (
     ConditionalOption,
     build_request,
@@ -35,7 +36,6 @@ from bayesfrail.results.predict.requests import (
     rows_for_fitted_subjects,
     take_fitted_rows,
 )
-from bayesfrail.results.predict.targets import ESTIMATE_COLUMNS, PredictionRows
 from bayesfrail.results.standardize.contrasts import StandardizedContrast
 
 if TYPE_CHECKING:

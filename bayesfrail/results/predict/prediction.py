@@ -23,8 +23,8 @@ from bayesfrail.errors import check_choice, check_fraction, warn
 from bayesfrail.limits import check_curve_table_size
 from bayesfrail.results.hazards import recurrences
 from bayesfrail.results.hazards.base import Hazard, ResidualLifeSummary, StartTime
+from bayesfrail.results.predict.prediction_rows import ESTIMATE_COLUMNS, PredictionRows
 from bayesfrail.results.predict.subject_paths import warn_of_fixed_period_covariate
-from bayesfrail.results.predict.targets import ESTIMATE_COLUMNS, PredictionRows
 from bayesfrail.terms.design import DesignRows
 
 _NARROW = 0.8  # if the lower bound is above this share of the estimate, the delta method is left alone

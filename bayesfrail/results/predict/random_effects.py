@@ -15,7 +15,7 @@ from bayesfrail._types import Array
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.errors import check_fraction
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.predict.targets import ESTIMATE_COLUMNS
+from bayesfrail.results.predict.prediction_rows import ESTIMATE_COLUMNS
 
 
 def _bounds_at_estimate(hazard: Hazard, history: History, mean: Array, level: float) -> Array:

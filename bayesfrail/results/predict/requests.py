@@ -16,7 +16,7 @@ from bayesfrail.io import columns
 from bayesfrail.model.model import Model
 from bayesfrail.results.hazards.base import Hazard, NewRows, StartTime
 from bayesfrail.results.predict.fitted_subjects import FittedSubjects, matches_fitted_rows
-from bayesfrail.results.predict.targets import PredictionRows
+from bayesfrail.results.predict.prediction_rows import PredictionRows
 from bayesfrail.terms.design import DesignRows
 
 ConditionalOption: TypeAlias = bool | Literal["fitted"]

@@ -5,7 +5,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.model.tabulated import TabulatedModel
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.predict.targets import PredictionRows
+from bayesfrail.results.predict.prediction_rows import PredictionRows
 from bayesfrail.terms.design import DesignRows
 
 

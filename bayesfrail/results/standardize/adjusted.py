@@ -17,8 +17,8 @@ from bayesfrail.limits import check_curve_table_size
 from bayesfrail.model.model import Model
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.predict.integrated_effects import predict_in_clusters
+from bayesfrail.results.predict.prediction_rows import ESTIMATE_COLUMNS
 from bayesfrail.results.predict.subject_paths import one_row_per_subject
-from bayesfrail.results.predict.targets import ESTIMATE_COLUMNS
 from bayesfrail.results.standardize.cohort import Cohort, cohort_failure_probability, prepend_label_column
 from bayesfrail.terms.design import DesignRows
 from bayesfrail.terms.group_specific import UNKNOWN_LEVEL, enclosing_groups, is_nested_in

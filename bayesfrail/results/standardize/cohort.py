@@ -10,10 +10,10 @@ from bayesfrail._runtime import progress_bar
 from bayesfrail._types import Array
 from bayesfrail.data.multi_event import MultiEventRows
 from bayesfrail.distributions.frailties.history import History
-from bayesfrail.results import running
+from bayesfrail.results import running_integrals
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.integration import MAX_EXACT_STEPS, thin_jump_times
-from bayesfrail.results.predict.targets import PredictionRows
+from bayesfrail.results.predict.prediction_rows import PredictionRows
 from bayesfrail.terms.design import DesignRows
 from bayesfrail.terms.group_specific import UNKNOWN_LEVEL
 
@@ -74,7 +74,7 @@ class Cohort:
         knots = [knot for event in self.hazard.model.events for knot in event.hazard_breakpoints]
         for rows in self.rows.parts if isinstance(self.rows, MultiEventRows) else [self.rows]:
             knots += [stage.start[0] for stage in rows.path_segments[1:]]  # which all the subjects share
-        return running.cumulative_integral(self.survival, 0.0, times, knots)
+        return running_integrals.cumulative_integral(self.survival, 0.0, times, knots)
 
     def _sample(self) -> "Cohort":
         """Rows at even steps through the cohort's weight. They are sorted, so these cover the strata."""

@@ -8,8 +8,8 @@ from helpers import QUIET, simulate
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesfrail as bf
-from bayesfrail.results.hazards import many_rows
-from bayesfrail.results.hazards.many_rows import fit_chebyshev_series
+from bayesfrail.results.hazards import interpolation
+from bayesfrail.results.hazards.interpolation import fit_chebyshev_series
 from bayesfrail.results.hazards.smooth import ParametricHazard
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesfrail.ConvergenceWarning", "ignore:The .* residual life is inf")
@@ -49,7 +49,7 @@ def fitted(engine, model):
 def test_it_is_the_answer_row_by_row(engine, rtol, model, answer, monkeypatch):
     fit = fitted(engine, model)
     found = ANSWERS[answer](fit)
-    monkeypatch.setattr(many_rows, "MIN_ROWS_TO_INTERPOLATE", 10_000)
+    monkeypatch.setattr(interpolation, "MIN_ROWS_TO_INTERPOLATE", 10_000)
     assert_allclose(found, ANSWERS[answer](fit), rtol=rtol)
 
 
