@@ -10,17 +10,15 @@ import gc
 import hashlib
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from subprocess import Popen
 from typing import Annotated, Any, TypeAlias, TypeVar, get_args
 
 import numba
 from numba import types
 from numba.extending import overload
 
-from bayesfrail._runtime import thread_pool
 from bayesfrail._runtime.private_names import CFunc, CompileResult, Dispatcher, Signature, global_compiler_lock
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba import ahead, intrinsics
+from bayesfrail.kernels._numba import intrinsics
 from bayesfrail.kernels._numba.source_hash import source_hash
 
 AnyFunction: TypeAlias = Callable[..., Any]
@@ -157,7 +155,6 @@ class Kernel:
         self._arguments = arguments
         self._result = result
         self._options = options
-        self._elsewhere: Popen | None = None
         self.name = function.__name__
         self.cache_key = f"{function.__module__}.{function.__qualname__}"
         self.__module__ = function.__module__
@@ -176,22 +173,9 @@ class Kernel:
             dispatcher.enable_caching()
         return dispatcher
 
-    def compile_in_background(self) -> None:
-        """If it is not in the cache and a core is idle, have another process put it there while this one goes on.
-
-        If the other fails, this one compiles it as usual.
-        """
-        if "jitted" in vars(self) or self._elsewhere is not None or thread_pool.n_available_threads() < 2:
-            return
-        folder = self._dispatcher.stats.cache_path  # type: ignore[attr-defined]
-        if folder is not None and not ahead.is_cached(folder, self._function.__qualname__):
-            self._elsewhere = ahead.start_compile_process(self.__module__, self.name)
-
     @cached_property
     def jitted(self) -> Dispatcher:
         """The compiled function."""
-        if self._elsewhere is not None:
-            self._elsewhere.wait()
         dispatcher: Any = self._dispatcher
         with global_compiler_lock, gc_disabled():
             if not dispatcher.signatures:  # another thread may have come first
