@@ -1,7 +1,8 @@
-"""The few things that kernels need and that Python cannot say: addresses, records, and room on the stack.
+"""Low-level operations that numba's Python lacks: calls by address, stack arrays, raw pointers and bit casts.
 
 A kernel that calls another by its *address* does not hold a copy of it. So each is compiled once, whatever it is
-combined with. This is the only module that writes LLVM's instructions, through numba's API for extensions.
+combined with. This is the only module that writes LLVM's instructions, through numba's API for extensions. A *word* is
+64 bits.
 """
 
 import math
@@ -37,7 +38,7 @@ _CACHE_LINE_BYTES = 64
 
 
 class NamedTupleType(types.NamedTuple):
-    """The type of a NamedTuple that a kernel takes. Like a plain argument, a read-only member takes any array."""
+    """The numba type of a kernel's NamedTuple argument. A read-only field takes any array, as a plain argument does."""
 
     def __init__(self, members: Sequence[types.Type], cls: type[tuple]) -> None:
         super().__init__(members, cls)
@@ -46,7 +47,7 @@ class NamedTupleType(types.NamedTuple):
     def can_convert_from(self, typing: TypingContext, other: types.Type) -> Conversion | None:
         if getattr(other, "instance_class", None) is not self.instance_class:
             return None
-        conversions = [typing.can_convert(given, wanted) for given, wanted in zip(other, self)]
+        conversions = [typing.can_convert(from_type, to_type) for from_type, to_type in zip(other, self)]
         return None if None in conversions else max(Conversion.safe, *conversions)
 
 
@@ -54,11 +55,11 @@ register_model(NamedTupleType)(models.TupleModel)
 
 
 @lower_cast(types.BaseNamedTuple, NamedTupleType)
-def _as_record(
-    context: BaseContext, builder: ir.IRBuilder, given: types.BaseTuple, wanted: NamedTupleType, value: ir.Value
+def _cast_namedtuple(
+    context: BaseContext, builder: ir.IRBuilder, from_type: types.BaseTuple, to_type: NamedTupleType, value: ir.Value
 ) -> ir.Value:
-    members = zip(cgutils.unpack_tuple(builder, value, len(given)), given, wanted)
-    return context.make_tuple(builder, wanted, [context.cast(builder, *member) for member in members])
+    members = zip(cgutils.unpack_tuple(builder, value, len(from_type)), from_type, to_type)
+    return context.make_tuple(builder, to_type, [context.cast(builder, *member) for member in members])
 
 
 class _InterruptSafeAPI(PythonAPI):
@@ -69,7 +70,7 @@ class _InterruptSafeAPI(PythonAPI):
     Here the class is one of the compiled function's constants instead, as the array's dtype already is.
     """
 
-    def from_native_return(self, kind: types.Type, value: ir.Value, constants: EnvironmentManager) -> ir.Value:
+    def from_native_return(self, numba_type: types.Type, value: ir.Value, constants: EnvironmentManager) -> ir.Value:
         def new_reference(index: int) -> ir.Value:
             constant = constants.read_const(index)
             self.incref(constant)
@@ -78,7 +79,7 @@ class _InterruptSafeAPI(PythonAPI):
         api = PythonAPI(self.context, self.builder)
         api.serialize_object = constants.add_const
         api.unserialize = new_reference
-        return api.from_native_return(kind, value, constants)
+        return api.from_native_return(numba_type, value, constants)
 
 
 class InterruptSafeCompiler(Compiler):
@@ -91,12 +92,12 @@ class InterruptSafeCompiler(Compiler):
 
 
 def function_address(compiled: CompileResult) -> int:
-    """Where a compiled function lies in this process."""
+    """Return the address of a compiled function in this process."""
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
 def make_address_lookup(symbol: str, address: int) -> Intrinsic:
-    """A function that gives an address. Cached code holds only the symbol, which is looked up as that code loads."""
+    """Return an intrinsic that gives ``address``. Cached code holds only ``symbol``, which is resolved as it loads."""
     binding.add_symbol(symbol, address)
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
@@ -104,14 +105,14 @@ def make_address_lookup(symbol: str, address: int) -> Intrinsic:
         return builder.ptrtoint(declared, _WORD)
 
     @intrinsic
-    def find(typing: object) -> _Definition:
+    def lookup(typing: object) -> _Definition:
         return types.int64(), generate
 
-    return find
+    return lookup
 
 
 def make_address_caller(callee: Signature) -> Intrinsic:
-    """``call(address, (arguments))``, for the compiled functions that have this signature."""
+    """Return the intrinsic ``call(address, (arguments))``, for compiled functions with the signature ``callee``."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
         address, packed = values
@@ -132,38 +133,40 @@ def make_address_caller(callee: Signature) -> Intrinsic:
 
 @intrinsic
 def call_c_function(typing: object, address: types.Type, argument: types.Type) -> _Definition:
-    """Call a C function from one word to another."""
+    """Call the C function at ``address``, which takes one word and returns one."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
-        at, word = values
-        return builder.call(builder.inttoptr(at, ir.FunctionType(_WORD, [_WORD]).as_pointer()), [word])
+        target, word = values
+        return builder.call(builder.inttoptr(target, ir.FunctionType(_WORD, [_WORD]).as_pointer()), [word])
 
     return types.int64(types.int64, types.uint64), generate
 
 
-def _array_at(context: BaseContext, builder: ir.IRBuilder, kind: types.Array, at: ir.Value, shape: _Values) -> ir.Value:
-    """A C-contiguous array of words that does not own its memory."""
+def _array_at(
+    context: BaseContext, builder: ir.IRBuilder, numba_type: types.Array, pointer: ir.Value, shape: _Values
+) -> ir.Value:
+    """Return a C-contiguous array of words at ``pointer``, which does not own its memory."""
     strides = [_WORD(_WORD_BYTES)]
     for length in reversed(shape[1:]):
         strides.insert(0, builder.mul(strides[0], length))
-    array = context.make_array(kind)(context, builder)
-    data = builder.bitcast(at, array.data.type)
+    array = context.make_array(numba_type)(context, builder)
+    data = builder.bitcast(pointer, array.data.type)
     context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=_WORD(_WORD_BYTES), meminfo=None)
     return array._getvalue()
 
 
 def stack_allocator(*shape: int) -> Intrinsic:
-    """A function that gives an empty array of floats, which lasts until the function that asked for it returns."""
-    kind = types.Array(types.float64, len(shape), "C")
+    """Return an intrinsic that gives an empty float array on the stack, which lasts until its caller returns."""
+    numba_type = types.Array(types.float64, len(shape), "C")
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
-        room = cgutils.alloca_once(builder, ir.DoubleType(), size=math.prod(shape))
-        room.align = _CACHE_LINE_BYTES
-        return _array_at(context, builder, kind, room, [_WORD(length) for length in shape])
+        buffer = cgutils.alloca_once(builder, ir.DoubleType(), size=math.prod(shape))
+        buffer.align = _CACHE_LINE_BYTES
+        return _array_at(context, builder, numba_type, buffer, [_WORD(length) for length in shape])
 
     @intrinsic
     def reserve(typing: object) -> _Definition:
-        return kind(), generate
+        return numba_type(), generate
 
     return reserve
 
@@ -179,39 +182,42 @@ def _words(value: object) -> Iterable[int]:
 
 
 def pack_pointers(value: tuple) -> Array:
-    """Nested tuples of integers and arrays, as words from which ``reader`` gets them back while the arrays live."""
+    """Flatten nested tuples of integers and arrays to words, for ``make_pointer_unpacker`` to read back.
+
+    An array becomes its address and shape, so the caller must keep it alive.
+    """
     return np.fromiter(_words(value), np.int64)
 
 
-def make_pointer_unpacker(kind: types.BaseTuple) -> Intrinsic:
-    """``read(pointer)``, for the words that ``describe`` made of a tuple of this type."""
+def make_pointer_unpacker(numba_type: types.BaseTuple) -> Intrinsic:
+    """Return the intrinsic ``read(pointer)``, which rebuilds a tuple of this type from ``pack_pointers``'s words."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
         (pointer,) = values
         words = builder.bitcast(pointer, _WORD.as_pointer())
-        places = iter(range(2**31))
+        positions = iter(range(2**31))
 
         def next_word() -> ir.Value:
-            return builder.load(builder.gep(words, [_WORD(next(places))]))
+            return builder.load(builder.gep(words, [_WORD(next(positions))]))
 
         def build(part: types.Type) -> ir.Value:
             if isinstance(part, types.BaseTuple):
                 return context.make_tuple(builder, part, [build(member) for member in part])
             if isinstance(part, types.Array):
-                at = builder.inttoptr(next_word(), _WORD.as_pointer())
-                return _array_at(context, builder, part, at, [next_word() for _ in range(part.ndim)])
+                data = builder.inttoptr(next_word(), _WORD.as_pointer())
+                return _array_at(context, builder, part, data, [next_word() for _ in range(part.ndim)])
             return next_word()
 
-        return build(kind)
+        return build(numba_type)
 
     @intrinsic
     def read(typing: object, pointer: types.Type) -> _Definition:
-        return kind(types.voidptr), generate
+        return numba_type(types.voidptr), generate
 
     return read
 
 
-def _reinterpreter(result: types.Type, argument: types.Type) -> Intrinsic:
+def _make_bitcast(result: types.Type, argument: types.Type) -> Intrinsic:
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
         return builder.bitcast(*values, context.get_value_type(result))
 
@@ -222,8 +228,8 @@ def _reinterpreter(result: types.Type, argument: types.Type) -> Intrinsic:
     return reinterpret
 
 
-float_to_bits = _reinterpreter(types.int64, types.float64)
-float_from_bits = _reinterpreter(types.float64, types.int64)
+float_to_bits = _make_bitcast(types.int64, types.float64)
+float_from_bits = _make_bitcast(types.float64, types.int64)
 
 
 @intrinsic
@@ -235,9 +241,11 @@ def free_array(typing: object, array: types.Array) -> _Definition:
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values) -> ir.Value:
         owner = context.make_array(array)(context, builder, *values).meminfo
-        kind = ir.FunctionType(ir.VoidType(), [owner.type])
+        destructor_type = ir.FunctionType(ir.VoidType(), [owner.type])
         with builder.if_then(cgutils.is_not_null(builder, owner)):
-            builder.call(cgutils.get_or_insert_function(builder.module, kind, "NRT_MemInfo_call_dtor"), [owner])
+            builder.call(
+                cgutils.get_or_insert_function(builder.module, destructor_type, "NRT_MemInfo_call_dtor"), [owner]
+            )
         return context.get_dummy_value()
 
     return types.none(array), generate

@@ -1,8 +1,8 @@
-"""How kernels are declared, compiled and cached.
+"""The decorators that declare, compile and cache kernels.
 
-Python calls a ``kernel``. Other kernels call the members of a ``KernelSignature``, by address. The other decorators are
-for the
-functions that those are made of.
+A *kernel* is a numba function with one signature, compiled on first use and cached on disk. Python calls those declared
+with ``kernel``. Those declared with a ``KernelSignature`` are called by other kernels, by address. The remaining
+decorators are for *helpers*, the functions that kernels are made of.
 """
 
 import contextlib
@@ -44,8 +44,8 @@ _INLINED = {"forceinline": True, "_nrt": False, **_NOT_FOR_PYTHON}
 _SCALARS = {"f": types.float64, "i": types.int64, "r": types.unsigned_range_state64_type}
 
 
-def _stamp(function: AnyFunction) -> AnyFunction:
-    """Put the hash in the name from which numba makes the compiled symbol and the cache file."""
+def _append_source_hash(function: AnyFunction) -> AnyFunction:
+    """Append the source hash to the name from which numba makes the compiled symbol and the cache file."""
     suffix = "_" + source_hash(function.__module__)
     function.__qualname__ = function.__qualname__.removesuffix(suffix) + suffix
     return function
@@ -53,38 +53,38 @@ def _stamp(function: AnyFunction) -> AnyFunction:
 
 def kernel_helper(function: AnyFunction) -> Dispatcher:
     """Compile a function that only kernels call and that allocates nothing, so needs no reference counting."""
-    return numba.njit(_stamp(function), _nrt=False, **_NOT_FOR_PYTHON, **_OPTIONS)
+    return numba.njit(_append_source_hash(function), _nrt=False, **_NOT_FOR_PYTHON, **_OPTIONS)
 
 
 def inlined(function: AnyFunction) -> Dispatcher:
     """Compile a helper into each of its callers, so that a loop that calls it can vectorise."""
-    return numba.njit(_stamp(function), **_INLINED, **_OPTIONS)
+    return numba.njit(_append_source_hash(function), **_INLINED, **_OPTIONS)
 
 
 def inlined_in_numba_ir(function: AnyFunction) -> Dispatcher:
-    """Put a function's body in its caller before either is compiled: for one that takes records or returns views."""
-    return numba.njit(_stamp(function), inline="always", **_OPTIONS)
+    """Inline a function before its caller is typed, for one that takes NamedTuples or returns views."""
+    return numba.njit(_append_source_hash(function), inline="always", **_OPTIONS)
 
 
 def inlined_fma(function: AnyFunction) -> Dispatcher:
-    """As ``inlined``, and a product and a sum may be rounded as one."""
-    return numba.njit(_stamp(function), **_INLINED, **_OPTIONS | {"fastmath": {"contract"}})
+    """Compile a helper like ``inlined``, and allow fused multiply-adds, which round a product and a sum as one."""
+    return numba.njit(_append_source_hash(function), **_INLINED, **_OPTIONS | {"fastmath": {"contract"}})
 
 
 def reassociating_helper(function: AnyFunction) -> Dispatcher:
-    """A helper whose sums may be taken in any order, so that they vectorise. The order is the same at every call."""
+    """Compile a helper whose sums may be reordered, so that they vectorise. The order is the same at every call."""
     return numba.njit(
-        _stamp(function), _nrt=False, **_NOT_FOR_PYTHON, **_OPTIONS | {"fastmath": {"contract", "reassoc"}}
+        _append_source_hash(function), _nrt=False, **_NOT_FOR_PYTHON, **_OPTIONS | {"fastmath": {"contract", "reassoc"}}
     )
 
 
 def allocating_helper(function: AnyFunction) -> Dispatcher:
     """Compile a function that only kernels call and that allocates arrays."""
-    return numba.njit(_stamp(function), _nrt=True, **_NOT_FOR_PYTHON, **_OPTIONS)
+    return numba.njit(_append_source_hash(function), _nrt=True, **_NOT_FOR_PYTHON, **_OPTIONS)
 
 
 def _argument_type(code: str) -> types.Type:
-    """The numba type for one of the codes that ``kernel`` describes."""
+    """Return the numba type for one of the codes that ``kernel`` describes."""
     letter = code[0]
     dimensions = code[1:]
     scalar = _SCALARS[letter.lower()]
@@ -94,25 +94,25 @@ def _argument_type(code: str) -> types.Type:
 
 
 def namedtuple_numba_type(record: type[tuple]) -> types.BaseTuple:
-    """That of a NamedTuple whose fields are others, or have the annotations above."""
+    """Return the numba type of a NamedTuple whose fields are NamedTuples or have aliases such as ``Vector``."""
     members = []
     for annotation in record.__annotations__.values():
-        described = get_args(annotation)
-        members.append(_argument_type(described[-1]) if described else namedtuple_numba_type(annotation))
+        metadata = get_args(annotation)
+        members.append(_argument_type(metadata[-1]) if metadata else namedtuple_numba_type(annotation))
     return intrinsics.NamedTupleType(members, record)
 
 
 def _signature(*arguments: str | type[tuple]) -> tuple[types.Type, ...]:
-    found: list[types.Type] = []
+    argument_types: list[types.Type] = []
     for part in arguments:
-        found += map(_argument_type, part.split()) if isinstance(part, str) else [namedtuple_numba_type(part)]
-    return tuple(found)
+        argument_types += map(_argument_type, part.split()) if isinstance(part, str) else [namedtuple_numba_type(part)]
+    return tuple(argument_types)
 
 
 def make_jitable(function: _Function, key: str, compiled: AnyFunction | None = None) -> _Function:
     """Let compiled code call a Python function too, or else ``compiled`` in its place.
 
-    ``key`` must tell it from every other function of its name, since cached code finds functions by their names.
+    ``key`` must differ between any two functions of one name, since cached code finds functions by their names.
     """
     body = compiled or function
     body.__qualname__ += "_" + hashlib.sha256(key.encode()).hexdigest()[:12]
@@ -123,7 +123,7 @@ def make_jitable(function: _Function, key: str, compiled: AnyFunction | None = N
 
 @contextlib.contextmanager
 def gc_disabled() -> Iterator[None]:
-    """Compiling and tracing make millions of small objects, and searching them all for garbage slows them."""
+    """Pause garbage collection, which slows compiling and tracing because they make millions of small objects."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -140,7 +140,7 @@ class Kernel:
     ----------
     name : str
         The function's name in its module.
-    key : str
+    cache_key : str
         Text that changes whenever the compiled code would.
     """
 
@@ -151,7 +151,7 @@ class Kernel:
         result: types.Type | None = None,
         **options: bool,
     ) -> None:
-        self._function = _stamp(function)
+        self._function = _append_source_hash(function)
         self._arguments = arguments
         self._result = result
         self._options = options
@@ -189,27 +189,30 @@ class Kernel:
 
     @cached_property
     def address(self) -> int:
-        """By which another kernel can call it, in this process."""
+        """The address by which another kernel can call this one, in this process."""
         return intrinsics.function_address(self._compiled)
 
     @cached_property
     def address_getter(self) -> Callable[[], int]:
         """A function that gives ``address``, in Python or in compiled code that is to be cached."""
-        find = intrinsics.make_address_lookup(self.cache_key, self.address)
-        return make_jitable(lambda: self.address, self.cache_key, compiled=lambda: find())
+        lookup = intrinsics.make_address_lookup(self.cache_key, self.address)
+        return make_jitable(lambda: self.address, self.cache_key, compiled=lambda: lookup())
 
     @cached_property
     def jitable(self) -> AnyFunction:
         """The kernel, for Python or for compiled code that is to call it by its address."""
-        find = intrinsics.make_address_lookup(self.cache_key, self.address)
+        lookup = intrinsics.make_address_lookup(self.cache_key, self.address)
         call = intrinsics.make_address_caller(self._compiled.signature)
         run = self.jitted
         return make_jitable(
-            lambda *arguments: run(*arguments), self.cache_key, compiled=lambda *arguments: call(find(), arguments)
+            lambda *arguments: run(*arguments), self.cache_key, compiled=lambda *arguments: call(lookup(), arguments)
         )
 
     def make_address_caller(self) -> intrinsics.Intrinsic:
-        """``call(address, (arguments))``, within another kernel, for one that returns nothing. It compiles nothing."""
+        """Return ``call(address, (arguments))``, by which another kernel calls this one, without compiling either.
+
+        This kernel must return nothing.
+        """
         return intrinsics.make_address_caller(types.none(*self._arguments))
 
     def __call__(self, *arguments: object) -> Any:
@@ -227,9 +230,10 @@ def kernel(*arguments: str | type[tuple], counts_references: bool = True) -> Cal
     """Declare a kernel by its argument types: NamedTuples, and codes with spaces between them.
 
     ``f`` and ``i`` are a float64 and an int64, ``f2`` is a C-contiguous array of two dimensions, a capital marks an
-    array that the kernel writes to, and ``r`` is a ``span``.
+    array that the kernel writes to, and ``r`` is an ``unsigned_range``.
 
-    Counting the references to each slice is slow. A kernel that does not must ``machine.release`` what it is given new.
+    Counting the references to each slice is slow. A kernel with ``counts_references=False`` must call
+    ``intrinsics.free_array`` on each new array that a helper returns to it.
     """
     return lambda function: Kernel(function, _signature(*arguments), _nrt=counts_references)
 
@@ -237,7 +241,7 @@ def kernel(*arguments: str | type[tuple], counts_references: bool = True) -> Cal
 def compile_c_function(function: AnyFunction, signature: Signature, counts_references: bool = True) -> CFunc:
     """Compile a function that C can call, and cache it on disk as a kernel is."""
     options = {"_nrt": counts_references, **_OPTIONS}
-    compiled = CFunc(_stamp(function), (signature.args, signature.return_type), locals={}, options=options)
+    compiled = CFunc(_append_source_hash(function), (signature.args, signature.return_type), locals={}, options=options)
     with contextlib.suppress(RuntimeError):
         compiled.enable_caching()
     with gc_disabled():
@@ -253,14 +257,14 @@ class KernelSignature:
     *arguments
         As for ``kernel``.
     returns : str, optional
-        The code of what they return, if anything.
+        The type code of the kernels' result, if they have one.
     allocates : bool
-        Whether they may make arrays.
+        Whether the kernels may make arrays.
 
     Attributes
     ----------
-    call : function
-        ``call(member.address, (arguments))``, within a kernel.
+    call_by_address : function
+        ``call_by_address(callee.address, (arguments))`` calls one of these kernels from within another kernel.
     """
 
     def __init__(self, *arguments: str | type[tuple], returns: str | None = None, allocates: bool = False) -> None:
@@ -275,5 +279,5 @@ class KernelSignature:
 
 @inlined_in_numba_ir
 def unsigned_range(first: int, last: int) -> range:
-    """A range of indices that numba knows not to be negative, so that a loop over them can vectorise."""
+    """Return a range of indices that numba knows not to be negative, so that a loop over them can vectorise."""
     return range(numba.uint64(first), numba.uint64(last))

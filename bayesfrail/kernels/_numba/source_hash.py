@@ -23,7 +23,7 @@ def _read(file: Path) -> str:
 
 @cache
 def _kernel_imports(file: Path) -> set[Path]:
-    """The files of the kernel modules that a file imports, whether whole or name by name."""
+    """Return the files of the kernel modules that a file imports, whether whole or name by name."""
     names = []
     for statement in _IMPORT.finditer(_read(file)):
         origin = statement["origin"]
@@ -39,7 +39,7 @@ def _kernel_imports(file: Path) -> set[Path]:
 
 @cache
 def source_hash(module: str) -> str:
-    """A hash of an imported module's source, and of every kernel module that it imports, however indirectly."""
+    """Return a hash of an imported module's source and of every kernel module that it imports, however indirectly."""
     files = [Path(str(sys.modules[module].__file__))]
     for file in files:  # the list grows as imports are found
         files.extend(sorted(_kernel_imports(file).difference(files)))
