@@ -1,4 +1,8 @@
-"""The generalized gamma's log survival and log density, and the log incomplete gamma, for the ops."""
+"""The generalized gamma's log survival and log density, and the log incomplete gamma, for the PyTensor ops.
+
+The symbols are those of ``kernels.special.gengamma``. The points (``w`` or ``x``) and every result are
+``(n_shapes, n_points)``, and the shape parameter is ``(n_shapes,)``.
+"""
 
 import math
 
@@ -25,7 +29,7 @@ _new_row = stack_allocator(BATCH_SIZE)
 
 @kernel_helper
 def _logsf(w: Array, batch: Array, value: Array, d_w: Array, d_Q: Array) -> None:
-    """For no more points than the batch is prepared for."""
+    """Fill the results of ``logsf`` for one batch, which must be prepared for at least ``w.size`` points."""
     for i in range(w.size):
         batch[W_ROW, i] = w[i]
         batch[DW_DQ_ROW, i] = 0.0
@@ -33,15 +37,15 @@ def _logsf(w: Array, batch: Array, value: Array, d_w: Array, d_Q: Array) -> None
     for i in range(w.size):
         tail = tail_at(batch, i)
         upper = survival_from_tail(tail.log_density.value, tail.is_right, tail.ratio)
-        tail_by_Q = tail.log_density.grad_Q + tail.log_ratio_grad_Q
+        log_tail_grad_Q = tail.log_density.grad_Q + tail.log_ratio_grad_Q
         value[i] = upper.log_survival
         d_w[i] = -upper.hazard
-        d_Q[i] = upper.grad_log_tail * tail_by_Q if upper.grad_log_tail != 0 else 0.0
+        d_Q[i] = upper.grad_log_tail * log_tail_grad_Q if upper.grad_log_tail != 0 else 0.0
 
 
 @kernel("f2 f1")
 def logsf(w: Array, Q: Array) -> tuple[Array, Array, Array]:
-    """Log survival and its two partial derivatives. Row ``m`` of ``w`` goes with ``Q[m]``."""
+    """Return the log survival and its partial derivatives in ``w`` and ``Q``."""
     value = np.empty(w.shape)
     d_w = np.empty(w.shape)
     d_Q = np.empty(w.shape)
@@ -56,23 +60,23 @@ def logsf(w: Array, Q: Array) -> tuple[Array, Array, Array]:
 
 @kernel("f2 f1")
 def logpdf(w: Array, Q: Array) -> tuple[Array, Array, Array]:
-    """Log density and its two partial derivatives. Row ``m`` of ``w`` goes with ``Q[m]``."""
+    """Return the log density and its partial derivatives in ``w`` and ``Q``."""
     value = np.empty(w.shape)
     d_w = np.empty(w.shape)
     d_Q = np.empty(w.shape)
     for m in range(w.shape[0]):
-        error, error_by_q = stirling_error(Q[m] * Q[m])
-        error_by_Q = 2 * Q[m] * error_by_q
+        error, error_grad_q = stirling_error(Q[m] * Q[m])
+        error_grad_Q = 2 * Q[m] * error_grad_q
         for i in range(w.shape[1]):
-            bend, d_bend = exprel2(Q[m] * w[m, i])
-            density = log_density_at(w[m, i], Q[m], bend, d_bend, error, error_by_Q)
+            exprel2_y, d_exprel2_y = exprel2(Q[m] * w[m, i])
+            density = log_density_at(w[m, i], Q[m], exprel2_y, d_exprel2_y, error, error_grad_Q)
             value[m, i], d_w[m, i], d_Q[m, i] = density
     return value, d_w, d_Q
 
 
 @kernel_helper
 def _log_gammaincc(x: Array, a: float, batch: Array, value: Array, d_x: Array, d_a: Array) -> None:
-    """For no more points than the batch is prepared for. Those out of range are left as they are."""
+    """Fill the results of ``log_gammaincc`` for one prepared batch, skipping the points that are out of range."""
     Q = 1 / math.sqrt(a)
     y = _new_row()
     for i in range(x.size):
@@ -88,17 +92,17 @@ def _log_gammaincc(x: Array, a: float, batch: Array, value: Array, d_x: Array, d
         elif x[i] > 0:
             tail = tail_at(batch, i)
             upper = survival_from_tail(tail.log_density.value, tail.is_right, tail.ratio)
-            tail_by_a = y[i] - 0.5 * Q**3 * (tail.log_ratio_grad_Q - batch[STIRLING_GRAD_Q_ROW, i])
+            log_tail_grad_a = y[i] - 0.5 * Q**3 * (tail.log_ratio_grad_Q - batch[STIRLING_GRAD_Q_ROW, i])
             value[i] = upper.log_survival
             d_x[i] = -upper.hazard / (Q * x[i])
-            d_a[i] = upper.grad_log_tail * tail_by_a
+            d_a[i] = upper.grad_log_tail * log_tail_grad_a
 
 
 @kernel("f2 f1")
 def log_gammaincc(x: Array, shape: Array) -> tuple[Array, Array, Array]:
-    """The log of the regularised upper incomplete gamma, and its partial derivatives in ``x`` and the shape.
+    """Return the log of the regularised upper incomplete gamma, and its partial derivatives in ``x`` and the shape.
 
-    Row ``m`` of ``x`` goes with ``shape[m]``. Arguments out of range give NaN.
+    Arguments out of range give NaN.
     """
     value = np.full(x.shape, np.nan)
     d_x = np.full(x.shape, np.nan)
