@@ -1,10 +1,11 @@
-"""The baseline whose hazard is ``sum(phi**2 * basis functions)``.
+"""The piecewise and spline baselines, whose hazard is ``h(t) = sum(phi[k]**2 * M[k](t))`` for basis functions ``M``.
 
-``basis[piece, k]`` holds function ``k``'s integral as a quartic in the time since the piece began, constant term first.
-One more row holds that beginning and its log. A time on a knot belongs to the earlier piece.
+``basis`` is ``(n_pieces, n_functions + 1, 5)``. ``basis[piece, k]`` holds the integral of ``M[k]`` as a quartic in the
+time since the piece began, constant term first. The last row holds that start time and its log. A time on a knot
+belongs to the earlier piece. ``out`` is described in ``baselines.value_and_gradient``.
 
-Where the times do not depend on the parameters, the functions are worked out once, as a *table*. It is laid out as a
-jet is, but with a row for each function: its integral under ``LOG_CUMHAZ``, and its value under ``LOG_HAZARD``.
+Where the times do not depend on the parameters, the functions are evaluated once, as a *table* of shape
+``(N_CURVES, n_functions, n_times)``: their integrals under ``LOG_CUMHAZ``, and their values under ``LOG_HAZARD``.
 """
 
 import math
@@ -24,7 +25,7 @@ from bayesfrail.kernels.special.cancellation_free import MAX_LOG_TIME, TINY
 from bayesfrail.kernels.special.elementary import log
 
 # The last row of a basis, which says where a piece begins, and that row's columns.
-_BEGINNING = -1
+_PIECE_START = -1
 _TIME = 0
 _LOG_TIME = 1
 
@@ -35,18 +36,18 @@ tabulate_basis_signature = KernelSignature("f1 f f3 F3")
 
 
 @inlined
-def _place(u: float, basis: Array) -> tuple[int, float]:
-    """The piece that a log time is in, and the time itself."""
+def _find_piece(u: float, basis: Array) -> tuple[int, float]:
+    """Return the piece that the log time ``u`` is in, and the time itself."""
     piece = basis.shape[0] - 1
-    while piece > 0 and u <= basis[piece, _BEGINNING, _LOG_TIME] + KNOT_TOLERANCE:
+    while piece > 0 and u <= basis[piece, _PIECE_START, _LOG_TIME] + KNOT_TOLERANCE:
         piece -= 1
     return piece, math.exp(min(u, MAX_LOG_TIME))
 
 
 @inlined
 def _basis_function(basis: Array, piece: int, k: int, t: float) -> tuple[float, float, float]:
-    """Function ``k``'s integral, value and slope."""
-    x = t - basis[piece, _BEGINNING, _TIME]
+    """Return the integral, value and slope of ``M[k]`` at time ``t``."""
+    x = t - basis[piece, _PIECE_START, _TIME]
     c0 = basis[piece, k, 0]
     c1 = basis[piece, k, 1]
     c2 = basis[piece, k, 2]
@@ -59,14 +60,14 @@ def _basis_function(basis: Array, piece: int, k: int, t: float) -> tuple[float, 
 
 
 @kernel_helper
-def _to_logs(u: Array, jet: Array, times: range) -> None:
-    """From the curves themselves, with half their derivatives in ``phi``, to their logs."""
+def _to_logs(u: Array, out: Array, times: range) -> None:
+    """Replace the curves and half their derivatives in ``phi`` by the log curves and their derivatives."""
     for curve in range(N_CURVES):
-        values = jet[curve, VALUE]
+        values = out[curve, VALUE]
         for j in times:
             values[j] = 2 / (TINY if values[j] < TINY else values[j])
-        for k in range(GRAD_PHI, jet.shape[1]):
-            slopes = jet[curve, k]
+        for k in range(GRAD_PHI, out.shape[1]):
+            slopes = out[curve, k]
             for j in times:
                 slopes[j] *= values[j]
         for j in times:
@@ -74,10 +75,10 @@ def _to_logs(u: Array, jet: Array, times: range) -> None:
 
 
 @baseline_signature
-def flexible(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> None:
-    """At any times."""
+def flexible(u: Array, phi: Array, basis: Array, out: Array, times: range) -> None:
+    """Fill ``out`` by evaluating the basis functions at each time."""
     for j in times:
-        piece, t = _place(u[j], basis)
+        piece, t = _find_piece(u[j], basis)
         cumhaz = hazard = hazard_slope = 0.0
         for k in range(phi.size):
             root = phi[k]
@@ -85,41 +86,41 @@ def flexible(u: Array, phi: Array, basis: Array, jet: Array, times: range) -> No
             cumhaz += root * (root * integral)
             hazard += root * (root * value)
             hazard_slope += root * root * slope
-            jet[LOG_CUMHAZ, GRAD_PHI + k, j] = root * integral
-            jet[LOG_HAZARD, GRAD_PHI + k, j] = root * value
-        jet[LOG_CUMHAZ, VALUE, j] = cumhaz
-        jet[LOG_HAZARD, VALUE, j] = hazard
-        jet[LOG_CUMHAZ, GRAD_LOG_TIME, j] = t * max(hazard, TINY) / max(cumhaz, TINY)
-        jet[LOG_HAZARD, GRAD_LOG_TIME, j] = 1 + t * hazard_slope / max(hazard, TINY)
-    _to_logs(u, jet, times)
+            out[LOG_CUMHAZ, GRAD_PHI + k, j] = root * integral
+            out[LOG_HAZARD, GRAD_PHI + k, j] = root * value
+        out[LOG_CUMHAZ, VALUE, j] = cumhaz
+        out[LOG_HAZARD, VALUE, j] = hazard
+        out[LOG_CUMHAZ, GRAD_LOG_TIME, j] = t * max(hazard, TINY) / max(cumhaz, TINY)
+        out[LOG_HAZARD, GRAD_LOG_TIME, j] = 1 + t * hazard_slope / max(hazard, TINY)
+    _to_logs(u, out, times)
 
 
 @tabulate_basis_signature
 def tabulate(log_time: Array, log_unit: float, basis: Array, table: Array) -> None:
-    """At times on the user's clock."""
+    """Fill the table at the times ``exp(log_time - log_unit)``, where ``log_time`` is in the user's units."""
     for j in range(log_time.size):
-        piece, t = _place(log_time[j] - log_unit, basis)
+        piece, t = _find_piece(log_time[j] - log_unit, basis)
         for k in range(table.shape[1]):
             table[LOG_CUMHAZ, k, j], table[LOG_HAZARD, k, j], _ = _basis_function(basis, piece, k, t)
 
 
 @baseline_signature
-def tabulated(u: Array, phi: Array, table: Array, jet: Array, times: range) -> None:
-    """With the table of these very times in place of the basis. ``GRAD_LOG_TIME`` is not filled."""
+def tabulated(u: Array, phi: Array, table: Array, out: Array, times: range) -> None:
+    """Fill ``out`` from the table of these same times. ``GRAD_LOG_TIME`` is not filled."""
     for curve in range(N_CURVES):
-        values = jet[curve, VALUE]
+        values = out[curve, VALUE]
         for j in times:
             values[j] = 0.0
         for k in range(phi.size):
             root = phi[k]
             function = table[curve, k]
-            slopes = jet[curve, GRAD_PHI + k]
+            slopes = out[curve, GRAD_PHI + k]
             for j in times:
                 slope = root * function[j]
                 slopes[j] = slope
                 values[j] += root * slope
-    _to_logs(u, jet, times)
+    _to_logs(u, out, times)
 
 
-# For a baseline kernel that has one: the kernel that makes a table, and the one that then takes the first's place.
+# For each baseline kernel that can be tabulated: the kernel that makes its table, and the one that reads the table.
 TABULATED_KERNELS = {flexible: (tabulate, tabulated)}

@@ -1,7 +1,7 @@
-"""From a standard law to the jet of a baseline whose log time is ``mu + sigma w``.
+"""The hazards of a location-scale baseline, whose log time is ``u = mu + sigma w``, from the distribution of ``w``.
 
-The baseline's log cumulative hazard is the standard law's at ``w = (u - mu) / sigma``, and its log hazard is the
-standard law's less ``log sigma``.
+The baseline's log cumulative hazard is that of ``w`` at ``(u - mu) / sigma``, and its log hazard is that of ``w`` less
+``log sigma``. ``out`` and ``phi`` are described in ``baselines.value_and_gradient``.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ _FAR_LEFT = -500  # below this log density, a left tail equals the cumulative ha
 
 
 class StandardHazards(NamedTuple):
-    """A standard law at ``w``: its log cumulative hazard ``log H``, its log hazard, and their derivatives in ``w``."""
+    """The log cumulative hazard ``log H`` and log hazard of the standardised log time ``w``, and their slopes."""
 
     log_cumhaz: float
     log_cumhaz_grad_w: float
@@ -29,7 +29,7 @@ class StandardHazards(NamedTuple):
 
 
 class LogTailGradients(NamedTuple):
-    """The derivatives of ``log H`` and of log survival in the log of the tail that they were found from."""
+    """The derivatives of ``log H`` and of log survival in the log of the tail that they were computed from."""
 
     log_cumhaz: float
     log_survival: float
@@ -39,7 +39,7 @@ class LogTailGradients(NamedTuple):
 def hazards_from_tail(
     log_density: float, density_slope: float, is_right: bool, ratio: float
 ) -> tuple[StandardHazards, LogTailGradients]:
-    """A standard law's curves, from its log density, the slope of that, and either tail as ``density * ratio``."""
+    """Return the hazards of ``w``, from its log density, the slope of that, and either tail as ``density * ratio``."""
     upper = survival_from_tail(log_density, is_right, ratio)
     is_far_left = (not is_right) & (log_density < _FAR_LEFT)
     # The cumulative hazard is a factor times the density if it is far left, and otherwise is that factor.
@@ -50,38 +50,38 @@ def hazards_from_tail(
         log_hazard=upper.log_hazard,
         log_hazard_grad_w=upper.hazard + density_slope,
     )
-    per_tail = LogTailGradients(
+    tail_grads = LogTailGradients(
         log_cumhaz=(ratio if is_far_left else -upper.grad_log_tail) / factor, log_survival=upper.grad_log_tail
     )
-    return curves, per_tail
+    return curves, tail_grads
 
 
 @inlined
 def store_location_scale(
-    jet: Array, j: int, curves: StandardHazards, w: float, log_sigma: float, precision: float
+    out: Array, j: int, curves: StandardHazards, w: float, log_sigma: float, inverse_sigma: float
 ) -> None:
-    """Write time ``j``'s values, and their derivatives in ``u``, ``mu`` and ``log sigma``.
+    """Write time ``j``'s values, and their derivatives in ``u``, ``mu`` and ``log sigma``."""
+    out[LOG_CUMHAZ, VALUE, j] = curves.log_cumhaz
+    out[LOG_CUMHAZ, GRAD_LOG_TIME, j] = curves.log_cumhaz_grad_w * inverse_sigma
+    out[LOG_CUMHAZ, GRAD_PHI + MU, j] = -curves.log_cumhaz_grad_w * inverse_sigma
+    out[LOG_CUMHAZ, GRAD_PHI + LOG_SIGMA, j] = -curves.log_cumhaz_grad_w * w
 
-    ``precision`` is ``1 / sigma``.
-    """
-    jet[LOG_CUMHAZ, VALUE, j] = curves.log_cumhaz
-    jet[LOG_CUMHAZ, GRAD_LOG_TIME, j] = curves.log_cumhaz_grad_w * precision
-    jet[LOG_CUMHAZ, GRAD_PHI + MU, j] = -curves.log_cumhaz_grad_w * precision
-    jet[LOG_CUMHAZ, GRAD_PHI + LOG_SIGMA, j] = -curves.log_cumhaz_grad_w * w
-
-    jet[LOG_HAZARD, VALUE, j] = curves.log_hazard - log_sigma
-    jet[LOG_HAZARD, GRAD_LOG_TIME, j] = curves.log_hazard_grad_w * precision
-    jet[LOG_HAZARD, GRAD_PHI + MU, j] = -curves.log_hazard_grad_w * precision
-    jet[LOG_HAZARD, GRAD_PHI + LOG_SIGMA, j] = -curves.log_hazard_grad_w * w - 1
+    out[LOG_HAZARD, VALUE, j] = curves.log_hazard - log_sigma
+    out[LOG_HAZARD, GRAD_LOG_TIME, j] = curves.log_hazard_grad_w * inverse_sigma
+    out[LOG_HAZARD, GRAD_PHI + MU, j] = -curves.log_hazard_grad_w * inverse_sigma
+    out[LOG_HAZARD, GRAD_PHI + LOG_SIGMA, j] = -curves.log_hazard_grad_w * w - 1
 
 
 @inlined
 def store_shape_gradient(
-    jet: Array, j: int, column: int, per_tail: LogTailGradients, d_density: float, d_ratio: float
+    out: Array, j: int, column: int, tail_grads: LogTailGradients, d_density: float, d_ratio: float
 ) -> None:
-    """Write time ``j``'s derivatives in a column of ``phi`` that shapes the standard law.
+    """Write time ``j``'s derivatives in a column of ``phi`` that shapes the distribution of ``w``.
 
-    ``d_density`` and ``d_ratio`` are the derivatives in it of the logs of the density and of the tail's ratio to that.
+    ``d_density`` and ``d_ratio`` are the derivatives, in that column, of the log density and of
+    ``log(tail / density)``.
     """
-    jet[LOG_CUMHAZ, GRAD_PHI + column, j] = per_tail.log_cumhaz * (d_density + d_ratio)
-    jet[LOG_HAZARD, GRAD_PHI + column, j] = (1 - per_tail.log_survival) * d_density - per_tail.log_survival * d_ratio
+    out[LOG_CUMHAZ, GRAD_PHI + column, j] = tail_grads.log_cumhaz * (d_density + d_ratio)
+    out[LOG_HAZARD, GRAD_PHI + column, j] = (
+        1 - tail_grads.log_survival
+    ) * d_density - tail_grads.log_survival * d_ratio

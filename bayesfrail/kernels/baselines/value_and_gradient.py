@@ -1,6 +1,8 @@
-"""A *jet*, which is what a baseline kernel fills: two curves and their first derivatives.
+"""The array that a baseline kernel fills: the log cumulative hazard and log hazard, with their first derivatives.
 
-A jet is curves by derivatives by times. Times enter as their logs, ``u``.
+Times enter as their logs, ``u``. ``phi`` is the vector of a baseline's unconstrained parameters, which each kernel's
+docstring lists. The array, ``out``, is ``(N_CURVES, GRAD_PHI + n_phi, n_times)``, or longer on its last axis; the
+constants below name the entries of the first two. Only the flexible baselines read the argument ``basis``.
 """
 
 import math
@@ -25,73 +27,78 @@ N_CURVES = 2
 # The second axis.
 VALUE = 0
 GRAD_LOG_TIME = 1  # the derivative in u
-GRAD_PHI = 2  # the derivative in column k of phi is at BY_PHI + k
+GRAD_PHI = 2  # the derivative in column k of phi is at GRAD_PHI + k
 
-TIMES_PER_BLOCK = 1024  # times that are worked at once, so that their jets stay in the processor's nearest caches
-_LINE = 8  # numbers in a line of the cache
+TIMES_PER_BLOCK = 1024  # times computed at once, so that their values stay in the processor's nearest caches
+_CACHE_LINE = 8  # floats in a cache line
 
-# ``(u, phi, basis, jet, times)``: fill the jet at these ``times``, under one law. What it gives at time 0 is replaced.
+# ``(u, phi, basis, out, times)``: fill ``out`` at the indices ``times``, for one vector ``phi``. The caller overwrites
+# the values at time 0, with ``fill_zero_times``.
 baseline_signature = KernelSignature("f1 f1 f3 F3 r")
 call_baseline = baseline_signature.call_by_address
 
 
 @inlined
 def cache_padded_length(length: int) -> int:
-    """An odd number of lines, since rows that lie a multiple of 4 kB apart compete for the same place in the cache."""
-    return ((length + _LINE - 1) // _LINE | 1) * _LINE
+    """Round up to an odd number of cache lines, since rows a multiple of 4 kB apart compete for one cache set."""
+    return ((length + _CACHE_LINE - 1) // _CACHE_LINE | 1) * _CACHE_LINE
 
 
 @allocating_helper
-def empty_cache_aligned(rows: int, width: int) -> Array:
-    """An empty matrix that begins where a line of the cache does, so that no vector lies across two."""
-    spare = np.empty(rows * width + _LINE)
-    first = -(np.int64(spare.ctypes.data) // spare.itemsize) % _LINE
-    return spare[first : first + rows * width].reshape((rows, width))
+def empty_cache_aligned(n_rows: int, width: int) -> Array:
+    """Return an empty matrix that begins on a cache line, so that no SIMD vector lies across two."""
+    buffer = np.empty(n_rows * width + _CACHE_LINE)
+    first = -(np.int64(buffer.ctypes.data) // buffer.itemsize) % _CACHE_LINE
+    return buffer[first : first + n_rows * width].reshape((n_rows, width))
 
 
 @kernel_helper
-def set_zero_cumhaz(jet: Array, j: int) -> None:
-    """No cumulative hazard, whatever the parameters."""
-    for k in range(jet.shape[1]):
-        jet[LOG_CUMHAZ, k, j] = jet[LOG_HAZARD, k, j] = 0.0
-    jet[LOG_CUMHAZ, VALUE, j] = -math.inf
+def set_zero_cumhaz(out: Array, j: int) -> None:
+    """Give time ``j`` a cumulative hazard of 0, and set its log hazard and every derivative to 0."""
+    for k in range(out.shape[1]):
+        out[LOG_CUMHAZ, k, j] = out[LOG_HAZARD, k, j] = 0.0
+    out[LOG_CUMHAZ, VALUE, j] = -math.inf
 
 
 @kernel_helper
-def fill_zero_times(u: Array, jet: Array) -> None:
-    """Fill the jet wherever the time is 0."""
-    zeros = 0
+def fill_zero_times(u: Array, out: Array) -> None:
+    """Apply ``set_zero_cumhaz`` wherever the time is 0."""
+    n_zeros = 0
     for j in range(u.size):  # a loop that vectorises, since there are seldom any
-        zeros += u[j] == -math.inf
-    if zeros:
+        n_zeros += u[j] == -math.inf
+    if n_zeros:
         for j in range(u.size):
             if u[j] == -math.inf:
-                set_zero_cumhaz(jet, j)
+                set_zero_cumhaz(out, j)
 
 
 @kernel_helper
-def _fill(law: int, u: Array, row: Array, phi: Array, basis: Array, jet: Array) -> None:
-    """By one call for each run of times that share a row of ``phi``."""
+def _fill(address: int, u: Array, row: Array, phi: Array, basis: Array, out: Array) -> None:
+    """Fill ``out``, with one call of the kernel for each run of times that share a row of ``phi``."""
     first = 0
     for last in range(1, u.size + 1):
         if last == u.size or row[last] != row[first]:
-            call_baseline(law, (u, phi[row[first]], basis, jet, unsigned_range(first, last)))
+            call_baseline(address, (u, phi[row[first]], basis, out, unsigned_range(first, last)))
             first = last
-    fill_zero_times(u, jet)
+    fill_zero_times(u, out)
 
 
 @kernel("i f1 i1 f2 f3 i")
-def evaluate_baseline(law: int, u: Array, row: Array, phi: Array, basis: Array, depth: int) -> Array:
-    """The first ``depth`` rows of each curve, at times that each go with a row of ``phi``. ``law`` is an address."""
+def evaluate_baseline(address: int, u: Array, row: Array, phi: Array, basis: Array, depth: int) -> Array:
+    """Return the first ``depth`` rows of each curve, ``(N_CURVES, depth, n_times)``, from the kernel at ``address``.
+
+    ``phi`` is ``(n_sets, n_phi)``. ``u`` and ``row`` are ``(n_times,)``, and time ``j`` has the parameters
+    ``phi[row[j]]``.
+    """
     result = np.empty((N_CURVES, depth, u.size))
     width = cache_padded_length(min(TIMES_PER_BLOCK, u.size))
-    jet = empty_cache_aligned(N_CURVES * (GRAD_PHI + phi.shape[1]), width).reshape((N_CURVES, -1, width))
+    out = empty_cache_aligned(N_CURVES * (GRAD_PHI + phi.shape[1]), width).reshape((N_CURVES, -1, width))
     for first in range(0, u.size, TIMES_PER_BLOCK):
         last = min(first + TIMES_PER_BLOCK, u.size)
-        _fill(law, u[first:last], row[first:last], phi, basis, jet)
+        _fill(address, u[first:last], row[first:last], phi, basis, out)
         for curve in range(N_CURVES):
             for k in range(depth):
-                wanted = result[curve, k, first:last]
-                for j in range(wanted.size):
-                    wanted[j] = jet[curve, k, j]
+                target = result[curve, k, first:last]
+                for j in range(target.size):
+                    target[j] = out[curve, k, j]
     return result
