@@ -1,10 +1,10 @@
-"""Symmetric matrices on the pattern of a Cholesky factor: what SciPy's sparse matrices lack.
+"""Symmetric matrices on the sparsity pattern of a Cholesky factor: the operations that SciPy lacks.
 
-A matrix is the vector of its lower triangle's entries, column after column. ``firsts`` says where each column begins,
-and ``rows`` gives each entry's row, in rising order. The columns' first entries are the diagonal.
+A matrix is the vector of its lower triangle's entries in compressed sparse column (CSC) order. ``indptr`` says where
+each column begins, and ``rows`` gives each entry's row, rising within a column. So a column begins with its diagonal.
 
-Some sparse *vectors* lie one after another too: ``bounds`` says where each begins, and ``indices`` rise within each.
-Every pair of a vector's indices must be in the pattern.
+Sparse *vectors* are stored one after another too: ``bounds`` says where each begins in ``indices`` and ``values``, and
+``indices`` rise within each. Every pair of a vector's indices must be in the pattern.
 """
 
 import numpy as np
@@ -14,11 +14,11 @@ from bayesfrail.kernels._numba.jit import inlined, kernel, kernel_helper, unsign
 
 
 @inlined
-def _place(firsts: Array, rows: Array, row: int, column: int) -> int:
-    """Of an entry. It needs no search in a column that is full."""
-    low = firsts[np.uint64(column)]
-    high = firsts[np.uint64(column + 1)]
-    if high - low == firsts.size - 1 - column:
+def _entry_position(indptr: Array, rows: Array, row: int, column: int) -> int:
+    """Return the position of an entry of the lower triangle, by binary search unless its column is full."""
+    low = indptr[np.uint64(column)]
+    high = indptr[np.uint64(column + 1)]
+    if high - low == indptr.size - 1 - column:
         return np.uint64(low + row - column)  # type: ignore[return-value]
     while high - low > 1:
         middle = (low + high) >> 1
@@ -30,37 +30,39 @@ def _place(firsts: Array, rows: Array, row: int, column: int) -> int:
 
 
 @kernel("i1 i1 i1 i1")
-def entry_positions(firsts: Array, rows: Array, some_rows: Array, some_columns: Array) -> Array:
-    """Of some entries, which may lie on either side of the diagonal."""
-    found = np.empty(some_rows.size, np.int64)
-    for k in range(found.size):
-        found[k] = _place(firsts, rows, max(some_rows[k], some_columns[k]), min(some_rows[k], some_columns[k]))
-    return found
+def entry_positions(indptr: Array, rows: Array, entry_rows: Array, entry_columns: Array) -> Array:
+    """Return the positions in a matrix's vector of some entries, which may lie on either side of the diagonal."""
+    positions = np.empty(entry_rows.size, np.int64)
+    for k in range(positions.size):
+        positions[k] = _entry_position(
+            indptr, rows, max(entry_rows[k], entry_columns[k]), min(entry_rows[k], entry_columns[k])
+        )
+    return positions
 
 
 @kernel("i1 i1 i1 i1 f1 f1 F1")
 def add_outer_products(
-    firsts: Array, rows: Array, bounds: Array, indices: Array, values: Array, weights: Array, matrix: Array
+    indptr: Array, rows: Array, bounds: Array, indices: Array, values: Array, weights: Array, matrix: Array
 ) -> None:
-    """Add each vector's product with itself, times its weight."""
+    """Add to ``matrix`` each vector's outer product with itself, times its weight."""
     for vector in range(weights.size):
         end = bounds[vector + 1]
         for j in unsigned_range(bounds[vector], end):
             weighted = weights[vector] * values[j]
             column = indices[j]
             for i in unsigned_range(j, end):
-                matrix[_place(firsts, rows, indices[i], column)] += weighted * values[i]
+                matrix[_entry_position(indptr, rows, indices[i], column)] += weighted * values[i]
 
 
 @kernel_helper
-def _multiply(firsts: Array, rows: Array, matrix: Array, indices: Array, values: Array, product: Array) -> None:
-    """Add the matrix times one vector to ``product``, at that vector's own indices."""
+def _multiply(indptr: Array, rows: Array, matrix: Array, indices: Array, values: Array, product: Array) -> None:
+    """Add the matrix times one sparse vector to ``product``, at the vector's indices only."""
     for j in unsigned_range(0, indices.size):
         column = indices[j]
         value = values[j]
-        total = matrix[np.uint64(firsts[np.uint64(column)])] * value
+        total = matrix[np.uint64(indptr[np.uint64(column)])] * value
         for i in unsigned_range(j + np.uint64(1), indices.size):
-            entry = matrix[_place(firsts, rows, indices[i], column)]
+            entry = matrix[_entry_position(indptr, rows, indices[i], column)]
             total += entry * values[i]
             product[i] += entry * value
         product[j] += total
@@ -68,45 +70,45 @@ def _multiply(firsts: Array, rows: Array, matrix: Array, indices: Array, values:
 
 @kernel("i1 i1 f1 i1 i1 f1")
 def multiply_sparse_vectors(
-    firsts: Array, rows: Array, matrix: Array, bounds: Array, indices: Array, values: Array
+    indptr: Array, rows: Array, matrix: Array, bounds: Array, indices: Array, values: Array
 ) -> Array:
-    """The matrix times each vector, at that vector's own indices."""
+    """Return the matrix times each sparse vector, at that vector's indices only, laid out as ``values`` is."""
     products = np.zeros(values.size)
-    _multiply_each(firsts, rows, matrix, bounds, indices, values, products)
+    _multiply_all(indptr, rows, matrix, bounds, indices, values, products)
     return products
 
 
 @kernel_helper
-def _multiply_each(
-    firsts: Array, rows: Array, matrix: Array, bounds: Array, indices: Array, values: Array, products: Array
+def _multiply_all(
+    indptr: Array, rows: Array, matrix: Array, bounds: Array, indices: Array, values: Array, products: Array
 ) -> None:
     for vector in range(bounds.size - 1):
-        own = slice(bounds[vector], bounds[vector + 1])
-        _multiply(firsts, rows, matrix, indices[own], values[own], products[own])
+        entries = slice(bounds[vector], bounds[vector + 1])
+        _multiply(indptr, rows, matrix, indices[entries], values[entries], products[entries])
 
 
 @kernel("i1 i1 f1 i F1", counts_references=False)
-def fill_selected_inverse(firsts: Array, rows: Array, root: Array, columns: int, inverse: Array) -> None:
-    """Fill the first ``columns`` of the inverse of ``root @ root.T``, which begin as zeros, from the later ones.
+def fill_selected_inverse(indptr: Array, rows: Array, factor: Array, n_columns: int, inverse: Array) -> None:
+    """Fill the first ``n_columns`` of the inverse of ``factor @ factor.T``, which begin as zeros, from the later ones.
 
     This is the recursion of Takahashi, Fagan and Chin (1973). It needs no entry that is outside the pattern.
     """
-    for column in range(columns - 1, -1, -1):
-        diagonal = firsts[column]
-        below = slice(diagonal + 1, firsts[column + 1])
-        _multiply(firsts, rows, inverse, rows[below], root[below], inverse[below])
+    for column in range(n_columns - 1, -1, -1):
+        diagonal = indptr[column]
+        below = slice(diagonal + 1, indptr[column + 1])
+        _multiply(indptr, rows, inverse, rows[below], factor[below], inverse[below])
         total = 1.0
-        for k in range(diagonal + 1, firsts[column + 1]):
-            total += root[k] * inverse[k]
-            inverse[k] /= -root[diagonal]
-        inverse[diagonal] = total / root[diagonal] ** 2
+        for k in range(diagonal + 1, indptr[column + 1]):
+            total += factor[k] * inverse[k]
+            inverse[k] /= -factor[diagonal]
+        inverse[diagonal] = total / factor[diagonal] ** 2
 
 
 @kernel("i1 i1")
-def elimination_tree_depths(firsts: Array, rows: Array) -> Array:
-    """Of each column in the elimination tree, where a column's parent is the first row below its diagonal."""
-    found = np.zeros(firsts.size - 1, np.int64)
-    for column in range(found.size - 1, -1, -1):
-        if firsts[column + 1] - firsts[column] > 1:
-            found[column] = found[rows[firsts[column] + 1]] + 1
-    return found
+def elimination_tree_depths(indptr: Array, rows: Array) -> Array:
+    """Return each column's depth in the elimination tree, where its parent is the first row below its diagonal."""
+    depths = np.zeros(indptr.size - 1, np.int64)
+    for column in range(depths.size - 1, -1, -1):
+        if indptr[column + 1] - indptr[column] > 1:
+            depths[column] = depths[rows[indptr[column] + 1]] + 1
+    return depths

@@ -1,9 +1,12 @@
-"""A log posterior that needs no compiling: the likelihood, between two *tapes* of arithmetic on single numbers.
+"""A log posterior that needs no compiling: the likelihood kernel, between two *tapes* of scalar arithmetic.
 
-Priors and transforms are a few hundred operations. Compiling them takes ten seconds for each new model, and running
-them one by one from a table takes a microsecond. An *instruction* is an operation, the register that takes its result,
-and the registers of up to three operands. A truth value is 1 or 0. Group effects bring long *runs* of one
-operation on evenly spaced registers, and each run is held as one row.
+Priors and transforms are a few hundred operations. Compiling them takes ten seconds for each new model, and
+interpreting them from a table, the tape, takes a microsecond. A tape works on an array of floats, the *registers*. An
+*instruction* is an operation, the register that takes its result, and the registers of up to three operands. A truth
+value is 1 or 0. Group effects bring long *runs* of one operation on evenly spaced registers, and each run is stored as
+one row.
+
+``beta``, ``phi`` and ``theta`` are the likelihood kernel's coefficients, baseline parameters and frailty parameters.
 """
 
 import math
@@ -40,13 +43,13 @@ NUTPIE_REJECT_CODE = 3  # nutpie's code for a point to step back from
 
 _OPERATION, _RESULT, _FIRST, _SECOND, _THIRD = range(5)
 INSTRUCTION_LENGTH = 5
-# A run is its first instruction, the number of them, and how far each of the four registers moves on at every step.
+# A run is its first instruction, the number of instructions, and the stride of each of the four registers.
 _COUNT = _STRIDES = INSTRUCTION_LENGTH
 _RUN_LENGTH = 2 * INSTRUCTION_LENGTH
 
 
 class Opcode(IntEnum):
-    """``CHOOSE`` takes its second operand if the first is true, and else its third."""
+    """An instruction's operation. ``SWITCH`` gives its second operand if the first is true, and else its third."""
 
     ADD = auto()
     SUBTRACT = auto()
@@ -115,27 +118,28 @@ def _apply(operation: int, x: float, y: float, z: float) -> float:
 
 @kernel("i2")
 def run_length_encode(instructions: Array) -> Array:
-    """The table of the runs that some instructions make."""
+    """Compress instructions, ``(n_instructions, INSTRUCTION_LENGTH)``, into runs, ``(n_runs, _RUN_LENGTH)``."""
     runs = np.zeros((instructions.shape[0], _RUN_LENGTH), np.int64)
-    count = 0
+    n_runs = 0
     for k in range(instructions.shape[0]):
-        last = runs[max(count - 1, 0)]
-        goes_on = count > 0 and last[_OPERATION] == instructions[k, _OPERATION]
+        last_run = runs[max(n_runs - 1, 0)]
+        continues_run = n_runs > 0 and last_run[_OPERATION] == instructions[k, _OPERATION]
         for column in range(_RESULT, INSTRUCTION_LENGTH):
             stride = instructions[k, column] - instructions[k - 1, column]
-            if goes_on and last[_COUNT] == 1:
-                last[_STRIDES + column] = stride
-            goes_on = goes_on and last[_STRIDES + column] == stride
-        if not goes_on:
+            if continues_run and last_run[_COUNT] == 1:
+                last_run[_STRIDES + column] = stride
+            continues_run = continues_run and last_run[_STRIDES + column] == stride
+        if not continues_run:
             for column in range(INSTRUCTION_LENGTH):
-                runs[count, column] = instructions[k, column]
-            count += 1
-        runs[count - 1, _COUNT] += 1
-    return runs[:count]
+                runs[n_runs, column] = instructions[k, column]
+            n_runs += 1
+        runs[n_runs - 1, _COUNT] += 1
+    return runs[:n_runs]
 
 
 @inlined
-def _repeat(operation: int, runs: Array, k: int, registers: Array) -> None:
+def _execute_run(operation: int, runs: Array, k: int, registers: Array) -> None:
+    """Execute every instruction of run ``k``."""
     result = runs[k, _RESULT]
     first = runs[k, _FIRST]
     second = runs[k, _SECOND]
@@ -152,21 +156,24 @@ def _repeat(operation: int, runs: Array, k: int, registers: Array) -> None:
 
 @kernel_helper
 def _run(runs: Array, registers: Array) -> None:
-    """The commonest operations are named, so that each gets a loop of its own."""
+    """Execute a tape. The commonest operations are passed as constants, so that each compiles to a separate loop."""
     for k in range(runs.shape[0]):
         operation = runs[k, _OPERATION]
         if operation == Opcode.ADD:
-            _repeat(Opcode.ADD, runs, k, registers)
+            _execute_run(Opcode.ADD, runs, k, registers)
         elif operation == Opcode.MULTIPLY:
-            _repeat(Opcode.MULTIPLY, runs, k, registers)
+            _execute_run(Opcode.MULTIPLY, runs, k, registers)
         elif operation == Opcode.DIVIDE:
-            _repeat(Opcode.DIVIDE, runs, k, registers)
+            _execute_run(Opcode.DIVIDE, runs, k, registers)
         else:
-            _repeat(operation, runs, k, registers)
+            _execute_run(operation, runs, k, registers)
 
 
 class RegisterOffsets(NamedTuple):
-    """The first register of each array that passes to or from a tape. The point's is 0."""
+    """The first register of each array that passes to or from a tape. The unconstrained parameters begin at 0.
+
+    ``total`` is the log-likelihood, and the last three are its gradients.
+    """
 
     logp: Integer
     gradient: Integer
@@ -180,23 +187,20 @@ class RegisterOffsets(NamedTuple):
 
 
 class PosteriorTapes(NamedTuple):
-    """A function of one point.
+    """The log posterior and its gradient, as a function of the vector of unconstrained parameters.
 
     Attributes
     ----------
-    before, after
-        The runs on either side of the likelihood.
-    registers
-        As they begin: the constants, and 0 elsewhere.
-    places
-    accumulator
-        The likelihood's address.
-    laws, rows, offset, weights
-        What the likelihood takes that is the same at every point.
-    terms, thetas, strata, columns
+    before_likelihood, after_likelihood
+        The two tapes, as runs.
+    initial_registers
+        The constants, and 0 elsewhere.
+    kernels, rows, offset, weights
+        The likelihood's arguments that do not depend on the parameters.
+    n_beta, n_theta, n_strata, n_phi_columns
         The lengths of ``beta`` and ``theta``, and the shape of ``phi``.
-    stripes
-        Of the likelihood's results.
+    n_partitions
+        The number of parts of the data for which the likelihood returns separate sums.
     """
 
     before_likelihood: IndexMatrix
@@ -216,10 +220,10 @@ class PosteriorTapes(NamedTuple):
 
 
 class WhiteningMap(NamedTuple):
-    """A map from ``z`` to a point, which is dense only among the first coordinates.
+    """The affine map from the sampler's coordinates ``z`` to the unconstrained parameters.
 
-    ``z`` is lengthened along each of some orthonormal ``axes``, by that axis's ``stretch`` times itself. Then its first
-    coordinates are multiplied by the ``root``, and the ``mode`` is added.
+    First, ``z`` is scaled by ``1 + stretch[k]`` along row ``k`` of the orthonormal ``stretch_axes``. Then its leading
+    coordinates are multiplied by ``covariance_root``, and ``mode`` is added.
     """
 
     mode: Vector
@@ -229,10 +233,10 @@ class WhiteningMap(NamedTuple):
 
 
 class TapeLogpContext(NamedTuple):
-    """The tapes as a function of ``z``.
+    """Everything that the C function needs to evaluate the log posterior at ``z``.
 
-    ``share`` is 0, or the address of a C function to call in the likelihood's place, which takes that of the registers
-    and says whether it has succeeded.
+    ``threaded_loglik_address`` is 0, or the address of a C function to call instead of the likelihood kernel. That
+    function takes the address of the registers, and returns whether it has succeeded.
     """
 
     tapes: PosteriorTapes
@@ -241,101 +245,113 @@ class TapeLogpContext(NamedTuple):
 
 
 def likelihood_arguments(tapes: PosteriorTapes, registers: Array) -> tuple[KernelParameters, LoglikResults]:
-    """As views of the registers."""
-    at = tapes.register_offsets
-    stripes = tapes.n_partitions
-    terms = tapes.n_beta
+    """Return the likelihood kernel's parameters and result arrays, as views of the registers."""
+    offsets = tapes.register_offsets
+    n_partitions = tapes.n_partitions
+    n_beta = tapes.n_beta
     phi_shape = (tapes.n_strata, tapes.n_phi_columns)
     phi_size = tapes.n_strata * tapes.n_phi_columns
-    point = KernelParameters(
-        beta=registers[at.beta : at.beta + terms],
+    parameters = KernelParameters(
+        beta=registers[offsets.beta : offsets.beta + n_beta],
         offset=tapes.offset,
-        phi=registers[at.phi : at.phi + phi_size].reshape(phi_shape),
-        theta=registers[at.theta : at.theta + tapes.n_theta],
+        phi=registers[offsets.phi : offsets.phi + phi_size].reshape(phi_shape),
+        theta=registers[offsets.theta : offsets.theta + tapes.n_theta],
         weights=tapes.weights,
     )
     results = LoglikResults(
         cluster_loglik=registers[:0],
-        total=registers[at.total : at.total + stripes],
-        grad_beta=registers[at.by_beta : at.by_beta + stripes * terms].reshape((stripes, terms)),
+        total=registers[offsets.total : offsets.total + n_partitions],
+        grad_beta=registers[offsets.by_beta : offsets.by_beta + n_partitions * n_beta].reshape((n_partitions, n_beta)),
         grad_offset=registers[:0],
-        grad_phi=registers[at.by_phi : at.by_phi + stripes * phi_size].reshape((stripes, *phi_shape)),
-        grad_theta=registers[at.by_theta : at.by_theta + stripes * tapes.n_theta].reshape((stripes, tapes.n_theta)),
+        grad_phi=registers[offsets.by_phi : offsets.by_phi + n_partitions * phi_size].reshape(
+            (n_partitions, *phi_shape)
+        ),
+        grad_theta=registers[offsets.by_theta : offsets.by_theta + n_partitions * tapes.n_theta].reshape(
+            (n_partitions, tapes.n_theta)
+        ),
     )
-    return point, results
+    return parameters, results
 
 
 _likelihood_arguments = inlined_in_numba_ir(likelihood_arguments)
 
 
 @reassociating_helper
-def _lengthen(axes: Array, stretch: Array, values: Array) -> None:
+def _apply_stretch(axes: Array, stretch: Array, values: Array) -> None:
+    """Scale ``values`` in place by ``1 + stretch[k]`` along each ``axes[k]``."""
     for k in range(stretch.size):
-        along = 0.0
+        projection = 0.0
         for i in range(axes.shape[1]):
-            along += axes[k, i] * values[i]
+            projection += axes[k, i] * values[i]
         for i in range(axes.shape[1]):
-            values[i] += stretch[k] * along * axes[k, i]
+            values[i] += stretch[k] * projection * axes[k, i]
 
 
 @allocating_helper
-def _begin(start: Array, linear: WhiteningMap, z: Array, spare: Array, before: Array) -> Array:
-    """The registers, as far as the likelihood. ``spare`` is as long as ``z``."""
-    registers = start.copy()
-    for i in range(linear.mode.size):
-        spare[i] = z[i]
-    _lengthen(linear.stretch_axes, linear.stretch, spare)
-    dense = linear.covariance_root.shape[0]
-    for i in range(dense):
-        coordinate = linear.mode[i]
-        for k in range(dense):
-            coordinate += linear.covariance_root[i, k] * spare[k]
+def _run_before_likelihood(
+    initial_registers: Array, whitening: WhiteningMap, z: Array, scratch: Array, runs: Array
+) -> Array:
+    """Map ``z`` into new registers, run the first tape, and return them. ``scratch`` is as long as ``z``."""
+    registers = initial_registers.copy()
+    for i in range(whitening.mode.size):
+        scratch[i] = z[i]
+    _apply_stretch(whitening.stretch_axes, whitening.stretch, scratch)
+    n_dense = whitening.covariance_root.shape[0]
+    for i in range(n_dense):
+        coordinate = whitening.mode[i]
+        for k in range(n_dense):
+            coordinate += whitening.covariance_root[i, k] * scratch[k]
         registers[i] = coordinate
-    for i in range(dense, linear.mode.size):
-        registers[i] = linear.mode[i] + spare[i]
-    _run(before, registers)
+    for i in range(n_dense, whitening.mode.size):
+        registers[i] = whitening.mode[i] + scratch[i]
+    _run(runs, registers)
     return registers
 
 
 @kernel_helper
-def _finish(registers: Array, after: Array, places: RegisterOffsets, linear: WhiteningMap, gradient: Array) -> float:
-    """From the likelihood on. Fills the gradient in ``z``, and gives the value, or NaN if either is not finite."""
-    _run(after, registers)
-    dense = linear.covariance_root.shape[0]
-    for k in range(dense):
+def _run_after_likelihood(
+    registers: Array, runs: Array, offsets: RegisterOffsets, whitening: WhiteningMap, gradient: Array
+) -> float:
+    """Run the second tape, fill the gradient in ``z``, and return the log posterior, or NaN if either is not finite."""
+    _run(runs, registers)
+    n_dense = whitening.covariance_root.shape[0]
+    for k in range(n_dense):
         slope = 0.0
-        for i in range(dense):
-            slope += linear.covariance_root[i, k] * registers[places.gradient + i]
+        for i in range(n_dense):
+            slope += whitening.covariance_root[i, k] * registers[offsets.gradient + i]
         gradient[k] = slope
-    for k in range(dense, linear.mode.size):
-        gradient[k] = registers[places.gradient + k]
-    _lengthen(linear.stretch_axes, linear.stretch, gradient)
-    check = logp = registers[places.logp]
-    for k in range(linear.mode.size):
+    for k in range(n_dense, whitening.mode.size):
+        gradient[k] = registers[offsets.gradient + k]
+    _apply_stretch(whitening.stretch_axes, whitening.stretch, gradient)
+    check = logp = registers[offsets.logp]
+    for k in range(whitening.mode.size):
         check += gradient[k]
     return logp if math.isfinite(check) else math.nan
 
 
-_read_job = intrinsics.make_pointer_unpacker(namedtuple_numba_type(TapeLogpContext))
+_unpack_context = intrinsics.make_pointer_unpacker(namedtuple_numba_type(TapeLogpContext))
 
 
-def _density(size: int, z: Array, gradient: Array, value: Array, described: object) -> int:
-    job = _read_job(described)
-    tapes = job.tapes
+def _logp_and_gradient(size: int, z: Array, gradient: Array, value: Array, packed_context: object) -> int:
+    """Fill ``value[0]`` and ``gradient`` at ``z``, and return nutpie's status code."""
+    context = _unpack_context(packed_context)
+    tapes = context.tapes
     value[0] = math.nan  # unless all goes well
-    registers = _begin(tapes.initial_registers, job.whitening, z, gradient, tapes.before_likelihood)
-    point, results = _likelihood_arguments(tapes, registers)
-    if not job.threaded_loglik_address:
-        call_accumulate(tapes.loglik_address, (tapes.kernels, tapes.rows, point, results, 0, tapes.n_partitions))
-    if not job.threaded_loglik_address or intrinsics.call_c_function(
-        job.threaded_loglik_address, registers.ctypes.data
+    registers = _run_before_likelihood(tapes.initial_registers, context.whitening, z, gradient, tapes.before_likelihood)
+    parameters, results = _likelihood_arguments(tapes, registers)
+    if not context.threaded_loglik_address:
+        call_accumulate(tapes.loglik_address, (tapes.kernels, tapes.rows, parameters, results, 0, tapes.n_partitions))
+    if not context.threaded_loglik_address or intrinsics.call_c_function(
+        context.threaded_loglik_address, registers.ctypes.data
     ):
-        value[0] = _finish(registers, tapes.after_likelihood, tapes.register_offsets, job.whitening, gradient)
+        value[0] = _run_after_likelihood(
+            registers, tapes.after_likelihood, tapes.register_offsets, context.whitening, gradient
+        )
     intrinsics.free_array(registers)
     return NUTPIE_REJECT_CODE if math.isnan(value[0]) else 0
 
 
 @cache
 def tape_logp_c_function() -> CFunc:
-    """The C function of every ``TapeLogpContext``, which it takes as ``machine.describe`` gives it."""
-    return compile_c_function(_density, LOGP_C_SIGNATURE, counts_references=False)
+    """Return the one C function that evaluates any ``TapeLogpContext``, packed by ``intrinsics.pack_pointers``."""
+    return compile_c_function(_logp_and_gradient, LOGP_C_SIGNATURE, counts_references=False)
