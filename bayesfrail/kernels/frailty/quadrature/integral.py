@@ -1,13 +1,14 @@
-"""The integral of ``quadrature.integrand`` and its derivatives, for interval censoring and for loadings alike.
+"""The log integral of ``quadrature.integrand`` and its derivatives, for interval censoring and for loadings alike.
 
-Expanding the product over the gaps cancels catastrophically, and Gauss-Laguerre misses the gamma density's pole at 0.
-So ``quadrature.trapezoid`` integrates in ``v``, on the grids of ``quadrature.grids``. Each derivative is a mean under
-its
-terms.
+Expanding the product over the intervals cancels catastrophically, and Gauss-Laguerre quadrature misses the gamma
+density's pole at 0. So ``quadrature.trapezoid`` integrates in ``v = log w``, and each derivative is a posterior mean.
 
-The derivative in ``theta`` is the mean of the law's score, which cancels as ``theta`` falls. Integrating by parts makes
-it ``E[remainder] / theta**2 + E[v l'] / (2 theta)``, where ``l`` is the log integrand without its penalty, and the
-remainder is ``penalty - v penalty' / 2``.
+The derivative in ``theta`` is the mean of the density's score, which cancels as ``theta`` falls. Integrating by parts
+makes it
+
+    E[remainder] / theta**2 + E[v l'] / (2 theta),
+
+where ``l`` is the log integrand without its penalty, and the *remainder* is ``penalty - v penalty' / 2``.
 """
 
 import math
@@ -47,11 +48,15 @@ from bayesfrail.kernels.frailty.quadrature.trapezoid import QuadratureMeans, tra
 from bayesfrail.kernels.special.cancellation_free import HALF_LOG_2PI, stirling_error
 from bayesfrail.kernels.special.elementary import exp, log
 
-FIRST_ORDER_TOLERANCE = 1e-9  # where the second-order term in theta is below this share of the first, it is left out
+FIRST_ORDER_TOLERANCE = 1e-9  # where the second-order term in theta is below this fraction of the first, it is left out
 
 
 class QuadratureIntegrals(NamedTuple):
-    """By cluster, the log of the integral and its derivatives. Those in the exposures and loadings are by kind too."""
+    """The clusters' log integrals, and their derivatives.
+
+    ``value`` and ``grad_theta`` are ``(n_clusters,)``, ``grad_exposure`` and ``grad_loadings`` are
+    ``(n_event_types, n_clusters)``, and ``grad_interval_cumhaz`` is ``(n_intervals,)``.
+    """
 
     value: Array
     grad_exposure: Array
@@ -61,201 +66,235 @@ class QuadratureIntegrals(NamedTuple):
 
 
 @inlined_fma
-def _remainder_about(mode: float, x: float, x_growth: float, remainder: float) -> float:
-    """The mean remainder of the bend of ``mode + x``, from the means of ``x``, ``x exp(x)`` and that of ``x``'s bend.
+def _shift_remainder(mode: float, x: float, x_exp_x: float, remainder: float) -> float:
+    """Return the mean of ``r(mode + x)``, given the means of ``x``, ``x exp(x)`` and ``r(x)``.
 
-    It is arranged so that no term is much larger than the result, however small ``mode`` and ``x`` are.
+    ``r(x) = g(x) - x g'(x) / 2`` is the remainder of ``g(x) = exp(x) - 1 - x``. No term is much larger than the result,
+    however small ``mode`` and ``x`` are.
     """
     w = exp(mode)
-    bend_at_mode, remainder_at_mode = expm1_minus_x(mode, w)
-    mean_bend = remainder + (x_growth - x) / 2
-    slope_at_mode = (bend_at_mode - mode * (mode + bend_at_mode)) / 2
-    return remainder_at_mode + slope_at_mode * x + w * (remainder - mode * mean_bend / 2)
+    g_at_mode, remainder_at_mode = expm1_minus_x(mode, w)
+    mean_g = remainder + (x_exp_x - x) / 2
+    slope_at_mode = (g_at_mode - mode * (mode + g_at_mode)) / 2
+    return remainder_at_mode + slope_at_mode * x + w * (remainder - mode * mean_g / 2)
 
 
 @inlined
-def _find_remainders(bundle: GridGroup, law: LogFrailtyDensity, means: QuadratureMeans, remainder: Array) -> None:
-    """The mean of the penalty's. Its square has none."""
-    for i in range(bundle.size):
+def _fill_penalty_remainders(
+    group: GridGroup, frailty: LogFrailtyDensity, means: QuadratureMeans, remainder: Array
+) -> None:
+    """Fill ``remainder`` with each lane's mean remainder of the penalty, to which the term in ``v**2`` adds nothing."""
+    for i in range(group.size):
         remainder[i] = 0.0
-    for i in range(bundle.size if law.exp_coef else 0):
-        above = _remainder_about(bundle.mode[i], means.x[i], means.x_exp_ax[0, i], means.remainder[0, i])
-        remainder[i] += law.exp_coef * above
-    last = law.loadings.size
-    for i in range(bundle.size if law.neg_exp_coef else 0):
-        below = _remainder_about(-bundle.mode[i], -means.x[i], -means.x_exp_ax[last, i], means.remainder[last, i])
-        remainder[i] += law.neg_exp_coef * below
+    for i in range(group.size if frailty.exp_coef else 0):
+        exp_part = _shift_remainder(group.mode[i], means.x[i], means.x_exp_ax[0, i], means.remainder[0, i])
+        remainder[i] += frailty.exp_coef * exp_part
+    neg_exp_row = frailty.loadings.size
+    for i in range(group.size if frailty.neg_exp_coef else 0):
+        neg_exp_part = _shift_remainder(
+            -group.mode[i], -means.x[i], -means.x_exp_ax[neg_exp_row, i], means.remainder[neg_exp_row, i]
+        )
+        remainder[i] += frailty.neg_exp_coef * neg_exp_part
 
 
 @inlined
-def log_normalizer_correction(law: LogFrailtyDensity) -> tuple[float, float]:
-    """By how much the law's log constant falls short of the normal density's, and the derivative in ``theta``."""
-    return stirling_error(law.theta) if law.exp_coef == 1 else (0.0, 0.0)
+def log_normalizer_correction(frailty: LogFrailtyDensity) -> tuple[float, float]:
+    """Return how far the density's log constant is below the normal density's, and the derivative in ``theta``.
+
+    That is the error of Stirling's formula for the gamma, and 0 for the other distributions.
+    """
+    return stirling_error(frailty.theta) if frailty.exp_coef == 1 else (0.0, 0.0)
 
 
 @inlined
-def mean_log_frailty_slope(law: LogFrailtyDensity) -> float:
-    """The mean of ``v`` over ``theta``, as that falls to 0."""
-    return law.linear_coef + (law.neg_exp_coef - law.exp_coef) / 2
+def mean_log_frailty_slope(frailty: LogFrailtyDensity) -> float:
+    """Return the limit of ``E[v] / theta`` as ``theta`` falls to 0."""
+    return frailty.linear_coef + (frailty.neg_exp_coef - frailty.exp_coef) / 2
 
 
 @inlined
-def _conclude(
-    bundle: GridGroup,
+def _store_integrals(
+    group: GridGroup,
     grid: QuadratureGrid,
     clusters: ClusterStatistics,
-    law: LogFrailtyDensity,
+    frailty: LogFrailtyDensity,
     means: QuadratureMeans,
-    found: QuadratureIntegrals,
+    out: QuadratureIntegrals,
 ) -> None:
-    """From the means. The law's constant is the normal density's, but for Stirling's error in the gamma's."""
-    error, d_error = log_normalizer_correction(law)
-    precision = 1 / law.theta
-    width = grid.step / math.sqrt(law.theta)
+    """Write a grid group's log integrals and derivatives to ``out``, from its posterior means."""
+    correction, grad_correction = log_normalizer_correction(frailty)
+    precision = 1 / frailty.theta
+    width = grid.step / math.sqrt(frailty.theta)
     value = new_group_vector()
     v = new_group_vector()
     v_slope = new_group_vector()  # the mean of v l'
-    for i in range(bundle.size):
-        mode = bundle.mode[i]
+    for i in range(group.size):
+        mode = group.mode[i]
         at_mode = (
-            bundle.frailty_power[i] * mode
-            - accurate_penalty(mode, exp(mode), law) * precision
+            group.frailty_power[i] * mode
+            - accurate_penalty(mode, exp(mode), frailty) * precision
             + means.interval_logp_at_mode[i]
         )
-        value[i] = at_mode + log(means.sum_of_terms[i] * width) - HALF_LOG_2PI - error
+        value[i] = at_mode + log(means.sum_of_terms[i] * width) - HALF_LOG_2PI - correction
         v[i] = mode + means.x[i]
-        v_slope[i] = bundle.frailty_power[i] * v[i] + means.v_interval_slope[i]
+        v_slope[i] = group.frailty_power[i] * v[i] + means.v_interval_slope[i]
 
     multiplier = new_group_vector()
-    v_load = new_group_vector()
-    for k in range(law.loadings.size):
-        loading = law.loadings[k]
-        for i in range(bundle.size):
-            multiplier[i] = exp(loading * bundle.mode[i])
-            load = bundle.exposure[k, i] * multiplier[i]
-            v_load[i] = load * (bundle.mode[i] * means.exp_ax[k, i] + means.x_exp_ax[k, i])
-            value[i] -= load
-            v_slope[i] -= loading * v_load[i]
-        for i in range(bundle.size):
-            place = int(bundle.cluster_index[i])
-            found.grad_exposure[k, place] = -multiplier[i] * means.exp_ax[k, i]
-            found.grad_loadings[k, place] = clusters.events[k, place] * v[i] - v_load[i]
+    v_cumhaz = new_group_vector()
+    for k in range(frailty.loadings.size):
+        loading = frailty.loadings[k]
+        for i in range(group.size):
+            multiplier[i] = exp(loading * group.mode[i])
+            cumhaz = group.exposure[k, i] * multiplier[i]
+            v_cumhaz[i] = cumhaz * (group.mode[i] * means.exp_ax[k, i] + means.x_exp_ax[k, i])
+            value[i] -= cumhaz
+            v_slope[i] -= loading * v_cumhaz[i]
+        for i in range(group.size):
+            cluster = int(group.cluster_index[i])
+            out.grad_exposure[k, cluster] = -multiplier[i] * means.exp_ax[k, i]
+            out.grad_loadings[k, cluster] = clusters.events[k, cluster] * v[i] - v_cumhaz[i]
 
     remainder = new_group_vector()
-    _find_remainders(bundle, law, means, remainder)
-    for i in range(bundle.size):
-        place = int(bundle.cluster_index[i])
-        found.value[place] = value[i]
-        found.grad_theta[place] = (remainder[i] * precision + v_slope[i] / 2) * precision - d_error
+    _fill_penalty_remainders(group, frailty, means, remainder)
+    for i in range(group.size):
+        cluster = int(group.cluster_index[i])
+        out.value[cluster] = value[i]
+        out.grad_theta[cluster] = (remainder[i] * precision + v_slope[i] / 2) * precision - grad_correction
 
 
 @inlined_in_numba_ir
 def _integrate_batch(
-    batch: ClusterBatch, clusters: ClusterStatistics, law: LogFrailtyDensity, slopes: Array, found: QuadratureIntegrals
+    batch: ClusterBatch,
+    clusters: ClusterStatistics,
+    frailty: LogFrailtyDensity,
+    interval_slopes: Array,
+    out: QuadratureIntegrals,
 ) -> None:
-    """One bundle at a time."""
-    rungs = new_batch_vector()
+    """Find a batch's modes and steps, and integrate it one grid group at a time."""
+    levels = new_batch_vector()
     order = new_batch_vector()
-    guess_modes(batch, law)
-    find_modes(batch, clusters, law)
-    fill_step_levels(batch, clusters, law, rungs)
-    sort_by_step_level(batch.size, rungs, order)
+    guess_modes(batch, frailty)
+    find_modes(batch, clusters, frailty)
+    fill_step_levels(batch, clusters, frailty, levels)
+    sort_by_step_level(batch.size, levels, order)
     first = 0
     while first < batch.size:
-        last = first + count_same_step_level(rungs, order[first : batch.size])
-        bundle = new_grid_group(batch, clusters, law, order[first:last])
-        grid = choose_grid(step_size_at_level(rungs[int(order[first])]), clusters, law)
-        means = trapezoid_means(bundle, grid, clusters, law, slopes, found.grad_interval_cumhaz)
-        _conclude(bundle, grid, clusters, law, means, found)
+        last = first + count_same_step_level(levels, order[first : batch.size])
+        group = new_grid_group(batch, clusters, frailty, order[first:last])
+        grid = choose_grid(step_size_at_level(levels[int(order[first])]), clusters, frailty)
+        means = trapezoid_means(group, grid, clusters, frailty, interval_slopes, out.grad_interval_cumhaz)
+        _store_integrals(group, grid, clusters, frailty, means, out)
         first = last
 
 
 @kernel_helper
-def _expand_if_weak(clusters: ClusterStatistics, i: int, law: LogFrailtyDensity, found: QuadratureIntegrals) -> None:
-    """Put the first-order expansion in ``theta`` in the place of an integral, if it is the more exact."""
-    own = interval_slice(clusters, i)
-    size = 1.0 + own.stop - own.start
-    for k in range(law.loadings.size):
-        size += abs(law.loadings[k]) * (1 + clusters.events[k, i] + clusters.exposure[k, i])
-    if law.theta * size * size >= FIRST_ORDER_TOLERANCE:
+def _expand_if_small_theta(
+    clusters: ClusterStatistics, i: int, frailty: LogFrailtyDensity, out: QuadratureIntegrals
+) -> None:
+    """Overwrite cluster ``i``'s results with their first-order expansion in ``theta``, if that is more accurate."""
+    intervals = interval_slice(clusters, i)
+    magnitude = 1.0 + intervals.stop - intervals.start
+    for k in range(frailty.loadings.size):
+        magnitude += abs(frailty.loadings[k]) * (1 + clusters.events[k, i] + clusters.exposure[k, i])
+    if frailty.theta * magnitude * magnitude >= FIRST_ORDER_TOLERANCE:
         return
-    value = log_interval_probability(1.0, clusters.interval_cumhaz[own], found.grad_interval_cumhaz[own])
-    slope, curvature = interval_slope_and_curvature(1.0, clusters.interval_cumhaz[own])
-    for k in range(law.loadings.size):
+    value = log_interval_probability(1.0, clusters.interval_cumhaz[intervals], out.grad_interval_cumhaz[intervals])
+    slope, curvature = interval_slope_and_curvature(1.0, clusters.interval_cumhaz[intervals])
+    for k in range(frailty.loadings.size):
         value -= clusters.exposure[k, i]
-        slope += law.loadings[k] * (clusters.events[k, i] - clusters.exposure[k, i])
-        curvature += law.loadings[k] ** 2 * clusters.exposure[k, i]
-    drift = mean_log_frailty_slope(law)
-    found.grad_theta[i] = (slope * slope - curvature) / 2 + slope * drift
-    found.value[i] = value + law.theta * found.grad_theta[i] if law.theta else value
-    for k in range(law.loadings.size):
+        slope += frailty.loadings[k] * (clusters.events[k, i] - clusters.exposure[k, i])
+        curvature += frailty.loadings[k] ** 2 * clusters.exposure[k, i]
+    drift = mean_log_frailty_slope(frailty)
+    out.grad_theta[i] = (slope * slope - curvature) / 2 + slope * drift
+    out.value[i] = value + frailty.theta * out.grad_theta[i] if frailty.theta else value
+    for k in range(frailty.loadings.size):
         residual = clusters.events[k, i] - clusters.exposure[k, i]
-        found.grad_exposure[k, i] = -1.0
-        found.grad_loadings[k, i] = law.theta * (residual * (slope + drift) - law.loadings[k] * clusters.exposure[k, i])
+        out.grad_exposure[k, i] = -1.0
+        out.grad_loadings[k, i] = frailty.theta * (
+            residual * (slope + drift) - frailty.loadings[k] * clusters.exposure[k, i]
+        )
 
 
 @inlined
-def _settle(clusters: ClusterStatistics, i: int, kinds: int, in_range: bool, found: QuadratureIntegrals) -> None:
-    """An endless exposure gives ``-inf``, and anything out of range NaN."""
-    for k in range(kinds):
+def _store_edge_case(
+    clusters: ClusterStatistics, i: int, n_event_types: int, in_range: bool, out: QuadratureIntegrals
+) -> None:
+    """Set cluster ``i``'s results to NaN if anything is out of range, and otherwise (infinite exposure) to ``-inf``."""
+    for k in range(n_event_types):
         in_range &= (clusters.events[k, i] >= 0) & (clusters.exposure[k, i] >= 0)
-    known = -math.inf if in_range else math.nan
-    found.value[i] = found.grad_theta[i] = known
-    for k in range(kinds):
-        found.grad_exposure[k, i] = found.grad_loadings[k, i] = known
+    edge_value = -math.inf if in_range else math.nan
+    out.value[i] = out.grad_theta[i] = edge_value
+    for k in range(n_event_types):
+        out.grad_exposure[k, i] = out.grad_loadings[k, i] = edge_value
 
 
 @kernel_helper
 def integrate_by_quadrature(
     clusters: ClusterStatistics,
-    law: LogFrailtyDensity,
-    places: Array,
-    count: int,
-    slopes: Array,
-    found: QuadratureIntegrals,
+    frailty: LogFrailtyDensity,
+    indices: Array,
+    n_clusters: int,
+    interval_slopes: Array,
+    out: QuadratureIntegrals,
 ) -> None:
-    """For ``count`` clusters: those at ``places`` or, if that is empty, the first.
+    """Fill ``out`` for the clusters ``indices[:n_clusters]``, or for the first ``n_clusters`` if ``indices`` is empty.
 
-    Their elements of ``found.d_gaps`` must begin as 0. ``slopes``, which is as long, is room to work in.
+    Their elements of ``out.grad_interval_cumhaz`` must begin as 0. ``interval_slopes`` is scratch of the same length.
     """
-    kinds = law.loadings.size
-    in_range = 0 <= law.theta < math.inf
-    for loading in law.loadings:
+    n_event_types = frailty.loadings.size
+    in_range = 0 <= frailty.theta < math.inf
+    for loading in frailty.loadings:
         in_range &= math.isfinite(loading)
     if not in_range:
-        for j in range(count):
-            _settle(clusters, places[j] if places.size else j, kinds, False, found)
+        for j in range(n_clusters):
+            _store_edge_case(clusters, indices[j] if indices.size else j, n_event_types, False, out)
         return
-    for start in range(0, count, BATCH_SIZE):
-        batch = new_batch(clusters, law, places, start, count)
-        if law.theta > 0:
-            _integrate_batch(batch, clusters, law, slopes, found)
+    for start in range(0, n_clusters, BATCH_SIZE):
+        batch = new_batch(clusters, frailty, indices, start, n_clusters)
+        if frailty.theta > 0:
+            _integrate_batch(batch, clusters, frailty, interval_slopes, out)
         for i in range(batch.size):
             if not batch.is_valid[i]:
-                _settle(clusters, int(batch.cluster_index[i]), kinds, True, found)
-            elif law.theta < FIRST_ORDER_TOLERANCE:
-                _expand_if_weak(clusters, int(batch.cluster_index[i]), law, found)
+                _store_edge_case(clusters, int(batch.cluster_index[i]), n_event_types, True, out)
+            elif frailty.theta < FIRST_ORDER_TOLERANCE:
+                _expand_if_small_theta(clusters, int(batch.cluster_index[i]), frailty, out)
 
 
 @kernel("f3 f3 f1 f2 f1 f2 i1 i1")
 def integrate_parameter_sets(
-    events: Array, s: Array, theta: Array, loadings: Array, density: Array, gaps: Array, first: Array, last: Array
+    events: Array,
+    s: Array,
+    theta: Array,
+    loadings: Array,
+    density: Array,
+    interval_cumhaz: Array,
+    first_interval: Array,
+    last_interval: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """The first four members of ``QuadratureIntegrals``, under each of several values of the parameters.
+    """Return the first four fields of ``QuadratureIntegrals``, with a leading axis of parameter sets (such as draws).
 
-    Every array but ``density``, ``first`` and ``last`` has a first axis for the values, which for ``events`` may be 1.
+    The exposure ``s`` is ``(n_sets, n_event_types, n_clusters)``, as is ``events`` unless its first axis is 1.
+    ``theta`` is ``(n_sets,)``, ``loadings`` ``(n_sets, n_event_types)`` and ``interval_cumhaz``
+    ``(n_sets, n_intervals)``. ``density`` holds the four coefficients of ``LogFrailtyDensity``.
     """
-    values, _, count = s.shape
-    value = np.empty((values, count))
-    d_s = np.empty(s.shape)
-    d_theta = np.empty((values, count))
-    d_loadings = np.empty(s.shape)
-    d_gaps = np.zeros(gaps.shape[1])
-    slopes = np.empty(gaps.shape[1])
-    for m in range(values):
-        clusters = ClusterStatistics(events[m if events.shape[0] > 1 else 0], s[m], gaps[m], first, last)
-        found = QuadratureIntegrals(value[m], d_s[m], d_theta[m], d_loadings[m], d_gaps)
-        integrate_by_quadrature(
-            clusters, make_log_frailty_density(theta[m], density, loadings[m]), first[:0], count, slopes, found
+    n_sets, _, n_clusters = s.shape
+    value = np.empty((n_sets, n_clusters))
+    grad_s = np.empty(s.shape)
+    grad_theta = np.empty((n_sets, n_clusters))
+    grad_loadings = np.empty(s.shape)
+    grad_intervals = np.zeros(interval_cumhaz.shape[1])
+    interval_slopes = np.empty(interval_cumhaz.shape[1])
+    for m in range(n_sets):
+        clusters = ClusterStatistics(
+            events[m if events.shape[0] > 1 else 0], s[m], interval_cumhaz[m], first_interval, last_interval
         )
-    return value, d_s, d_theta, d_loadings
+        out = QuadratureIntegrals(value[m], grad_s[m], grad_theta[m], grad_loadings[m], grad_intervals)
+        integrate_by_quadrature(
+            clusters,
+            make_log_frailty_density(theta[m], density, loadings[m]),
+            first_interval[:0],
+            n_clusters,
+            interval_slopes,
+            out,
+        )
+    return value, grad_s, grad_theta, grad_loadings

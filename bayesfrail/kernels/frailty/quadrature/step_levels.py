@@ -1,7 +1,8 @@
-"""The step that each lane of a batch needs in the trapezoid rule, and the *bundles* of lanes that share one.
+"""The trapezoid rule's step for each cluster of a batch, and the *grid groups* of clusters that share a step.
 
-The integrand is analytic in a strip, so the error falls geometrically with the step. A lane's step is rounded down to a
-*rung* of a fixed ladder. So many lanes have the same grid, and yet none depends on the others.
+The integrand is analytic in a strip, so the error falls geometrically with the step. Each cluster's step is rounded
+down to a *step level* of a fixed geometric sequence. Many clusters then have the same grid, and yet no cluster's result
+depends on the others. ``quadrature.integrand`` defines batches, lanes and cliffs.
 """
 
 import math
@@ -24,17 +25,17 @@ from bayesfrail.kernels.frailty.quadrature.integrand import (
 )
 from bayesfrail.kernels.special.elementary import exp, log
 
-_CLIFF = 7  # added to the inverse squared step, for a loading of 1. The error across the cliff is then 1e-11.
-_LOG_RUNG = math.log(1.5)  # of the ratio of two rungs' inverse squared steps
+_CLIFF_MARGIN = 7  # added to the inverse squared step, for a loading of 1. The error across the cliff is then 1e-11.
+_LOG_LEVEL_RATIO = math.log(1.5)  # the ratio is that of successive levels' inverse squared steps
 
-_VECTOR = 8  # lanes. A loop is quickest over a multiple of this.
-_BUNDLE = 64  # lanes that are summed at once, so that their sums stay in the nearest cache
-new_group_vector = stack_allocator(_BUNDLE)
-new_group_matrix = stack_allocator(MAX_EVENT_TYPES + 1, _BUNDLE)
+_SIMD_WIDTH = 8  # lanes. A loop is quickest over a multiple of this.
+_MAX_GROUP_SIZE = 64  # lanes that are summed at once, so that their sums stay in the nearest cache
+new_group_vector = stack_allocator(_MAX_GROUP_SIZE)
+new_group_matrix = stack_allocator(MAX_EVENT_TYPES + 1, _MAX_GROUP_SIZE)
 
 
 class GridGroup(NamedTuple):
-    """Some lanes of a batch that have one grid. The members are named as in ``integrand.Batch``."""
+    """The lanes of a batch that are summed together on one grid. The fields are as in ``integrand.ClusterBatch``."""
 
     size: int
     cluster_index: Array
@@ -46,14 +47,16 @@ class GridGroup(NamedTuple):
 
 @inlined
 def inverse_squared_step(curvature: float, steepness: float) -> float:
-    """What an integrand needs, for the curvature of its log at the mode and for the steepness of its cliffs."""
-    return curvature / MAX_SQUARED_STEP + _CLIFF * steepness * steepness
+    """Return ``1 / step**2`` for an integrand, from its log's curvature at the mode and the steepness of its cliffs."""
+    return curvature / MAX_SQUARED_STEP + _CLIFF_MARGIN * steepness * steepness
 
 
 @inlined
-def fill_step_levels(batch: ClusterBatch, clusters: ClusterStatistics, law: LogFrailtyDensity, rungs: Array) -> None:
-    """That of each lane. A cliff is steeper under a larger loading, and with more gaps."""
-    largest = max_abs_loading(law)
+def fill_step_levels(
+    batch: ClusterBatch, clusters: ClusterStatistics, frailty: LogFrailtyDensity, levels: Array
+) -> None:
+    """Fill ``levels`` with each lane's step level. A larger loading, or more intervals, makes a cliff steeper."""
+    largest = max_abs_loading(frailty)
     steepness = new_batch_vector()
     for i in range(batch.size):
         steepness[i] = largest
@@ -63,56 +66,61 @@ def fill_step_levels(batch: ClusterBatch, clusters: ClusterStatistics, law: LogF
         )
     for i in range(batch.size):
         inverse_square = inverse_squared_step(batch.curvature[i], steepness[i])
-        rung = np.ceil(log(inverse_square) / _LOG_RUNG)
-        rungs[i] = rung if rung < math.inf else 0.0
+        level = np.ceil(log(inverse_square) / _LOG_LEVEL_RATIO)
+        levels[i] = level if level < math.inf else 0.0
 
 
 @inlined
-def step_size_at_level(rung: float) -> float:
-    return exp(-rung * _LOG_RUNG / 2)
+def step_size_at_level(level: float) -> float:
+    return exp(-level * _LOG_LEVEL_RATIO / 2)
 
 
 @inlined
-def sort_by_step_level(size: int, rungs: Array, order: Array) -> None:
-    """Fill ``order`` with so many lanes, those of one rung together. Few rungs are common, so few passes are long."""
-    waiting = new_batch_vector()
+def sort_by_step_level(size: int, levels: Array, order: Array) -> None:
+    """Fill ``order`` with the first ``size`` lanes, so that those of one level are adjacent.
+
+    There is one pass for each level. Few levels are common, so few passes are long.
+    """
+    unsorted = new_batch_vector()
     for i in range(size):
-        waiting[i] = i
-    placed = 0
-    while placed < size:
-        wanted = rungs[int(waiting[0])]
-        left = 0
-        for j in range(size - placed):
-            lane = waiting[j]
-            is_alike = rungs[np.uint64(lane)] == wanted
-            order[placed] = waiting[left] = lane
-            placed += is_alike
-            left += not is_alike
+        unsorted[i] = i
+    n_sorted = 0
+    while n_sorted < size:
+        target_level = levels[int(unsorted[0])]
+        n_left = 0
+        for j in range(size - n_sorted):
+            lane = unsorted[j]
+            is_match = levels[np.uint64(lane)] == target_level
+            order[n_sorted] = unsorted[n_left] = lane
+            n_sorted += is_match
+            n_left += not is_match
 
 
 @inlined
-def count_same_step_level(rungs: Array, order: Array) -> int:
-    """How many of the first lanes in an order can form a bundle."""
-    wanted = rungs[int(order[0])]
+def count_same_step_level(levels: Array, order: Array) -> int:
+    """Return how many leading lanes of ``order`` have the same level, up to the size of a grid group."""
+    target_level = levels[int(order[0])]
     count = 1
-    while count < min(order.size, _BUNDLE) and rungs[np.uint64(order[count])] == wanted:
+    while count < min(order.size, _MAX_GROUP_SIZE) and levels[np.uint64(order[count])] == target_level:
         count += 1
     return count
 
 
 @inlined_in_numba_ir
-def new_grid_group(batch: ClusterBatch, clusters: ClusterStatistics, law: LogFrailtyDensity, lanes: Array) -> GridGroup:
-    """Some of a batch's lanes. Without gaps, copies of the last fill up its vector."""
-    size = lanes.size if clusters.interval_cumhaz.size else lanes.size + -lanes.size % _VECTOR
-    bundle = GridGroup(
+def new_grid_group(
+    batch: ClusterBatch, clusters: ClusterStatistics, frailty: LogFrailtyDensity, lanes: Array
+) -> GridGroup:
+    """Copy some lanes of a batch into a grid group. Without intervals, repeats of the last pad it to the SIMD width."""
+    size = lanes.size if clusters.interval_cumhaz.size else lanes.size + -lanes.size % _SIMD_WIDTH
+    group = GridGroup(
         size, new_group_vector(), new_group_vector(), new_group_matrix(), new_group_vector(), new_group_vector()
     )
     for i in range(size):
         lane = np.uint64(lanes[min(i, lanes.size - 1)])
-        bundle.cluster_index[i] = batch.cluster_index[lane]
-        bundle.frailty_power[i] = batch.frailty_power[lane]
-        bundle.mode[i] = batch.mode[lane]
-        bundle.slope[i] = batch.slope[lane]
-        for k in range(law.loadings.size):
-            bundle.exposure[k, i] = batch.exposure[k, lane]
-    return bundle
+        group.cluster_index[i] = batch.cluster_index[lane]
+        group.frailty_power[i] = batch.frailty_power[lane]
+        group.mode[i] = batch.mode[lane]
+        group.slope[i] = batch.slope[lane]
+        for k in range(frailty.loadings.size):
+            group.exposure[k, i] = batch.exposure[k, lane]
+    return group
