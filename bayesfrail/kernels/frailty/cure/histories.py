@@ -1,4 +1,8 @@
-"""What clusters with curable rows say of their frailties, under each of several values of the parameters."""
+"""The frailty integrals, means and quantiles of clusters with possibly cured rows, under many parameter sets.
+
+A *history* is what a cluster's data say of its frailty ``w``. A *parameter set* is one value of all the parameters,
+such as a posterior draw. ``cure.integrand`` defines the integrand in ``v = log w``, its components and its envelope.
+"""
 
 import math
 from typing import NamedTuple
@@ -45,13 +49,17 @@ from bayesfrail.kernels.frailty.quadrature.quantiles import (
 )
 from bayesfrail.kernels.special.cancellation_free import softplus
 
-_ROOM = (N_GRID_CELLS // NODE_CHUNK_SIZE + 1) * NODE_CHUNK_SIZE  # for the ends of the cells, in whole runs
-_ZOOM = 0.5  # the grid is made again if less than this share of it matters
-_MOST_ZOOMS = 4
+_N_PADDED_NODES = (N_GRID_CELLS // NODE_CHUNK_SIZE + 1) * NODE_CHUNK_SIZE  # the cells' ends, in whole chunks
+_ZOOM_FRACTION = 0.5  # the grid is made again if less than this fraction of it matters
+_MAX_ZOOMS = 4
 
 
 class CureHistories(NamedTuple):
-    """The members of ``cure_integrals.Shown``, of which the matrices have a row for each value; and the law."""
+    """The fields of ``CureClusterData`` under each parameter set, and the frailty distribution.
+
+    The matrices have a leading axis ``n_sets``, and ``theta`` is ``(n_sets,)``. ``density`` holds the four coefficients
+    of ``LogFrailtyDensity``.
+    """
 
     events: IndexVector
     exposure: Matrix
@@ -67,7 +75,7 @@ class CureHistories(NamedTuple):
 
 
 @inlined_in_numba_ir
-def _under(histories: CureHistories, m: int) -> CureClusterData:
+def _select_parameter_set(histories: CureHistories, m: int) -> CureClusterData:
     return CureClusterData(
         events=histories.events,
         exposure=histories.exposure[m],
@@ -85,42 +93,49 @@ def _under(histories: CureHistories, m: int) -> CureClusterData:
 def integrate_parameter_sets(
     integrate: int, tabulate: int, transform: int, histories: CureHistories
 ) -> tuple[Array, Array, Array]:
-    """The fields of ``curable.CureEvidence``, in which the curable rows have chances in place of odds.
+    """Return the log integrals, the mean frailties, and each possibly cured row's mean of ``w``, counted as 0 if cured.
 
-    The first arguments are the addresses of ``cure_integrals.integrate`` and of the law's two kernels.
+    The first two are ``(n_sets, n_clusters)`` and the last ``(n_sets, n_maybe_cured)``. The integrals include each such
+    row's probability of not being cured. The first three arguments are the addresses of ``integrate_cure_clusters`` and
+    of the distribution's tabulator and integrator.
     """
-    log = np.empty(histories.exposure.shape)
-    mean = np.empty(histories.exposure.shape)
-    mean_at_risk = np.full(histories.logit.shape, np.nan)
+    log_integral = np.empty(histories.exposure.shape)
+    frailty_mean = np.empty(histories.exposure.shape)
+    susceptible_mean = np.full(histories.logit.shape, np.nan)
     log_uncured = np.empty(histories.logit.shape[1])
-    found = allocate_integrals(_under(histories, 0))
+    out = allocate_integrals(_select_parameter_set(histories, 0))
     for m, theta in enumerate(histories.theta):
-        shown = _under(histories, m)
-        table = call_tabulator(tabulate, (shown.events, theta))
-        call_cure_integrator(integrate, (shown, FrailtyIntegrator(transform, table, histories.density), theta, found))
+        data = _select_parameter_set(histories, m)
+        table = call_tabulator(tabulate, (data.events, theta))
+        call_cure_integrator(integrate, (data, FrailtyIntegrator(transform, table, histories.density), theta, out))
         for j in range(log_uncured.size):
-            log_uncured[j] = -softplus(clip_logit(shown.logit[j]))
-        for i in range(shown.events.size):
-            log[m, i] = found.value[i]
-            mean[m, i] = -found.grad_exposure[i]
-            for j in range(shown.first_row[i], shown.last_row[i]):
-                log[m, i] += log_uncured[j]
-                mean_at_risk[m, j] = -found.cumhaz_adjoint[j] / shown.cumhaz[j] if shown.cumhaz[j] else 0.0
-    return log, mean, mean_at_risk
+            log_uncured[j] = -softplus(clip_logit(data.logit[j]))
+        for i in range(data.events.size):
+            log_integral[m, i] = out.value[i]
+            frailty_mean[m, i] = -out.grad_exposure[i]
+            for j in range(data.first_row[i], data.last_row[i]):
+                log_integral[m, i] += log_uncured[j]
+                susceptible_mean[m, j] = -out.cumhaz_adjoint[j] / data.cumhaz[j] if data.cumhaz[j] else 0.0
+    return log_integral, frailty_mean, susceptible_mean
 
 
 @kernel_helper
-def _tabulate(
-    start: float, step: float, mixture: CureIntegrand, law: LogFrailtyDensity, work: CureWorkspace, log_density: Array
+def _tabulate_log_density(
+    start: float,
+    step: float,
+    integrand: CureIntegrand,
+    frailty: LogFrailtyDensity,
+    workspace: CureWorkspace,
+    log_density: Array,
 ) -> None:
     """Fill ``log_density``, relative to its peak, on an even grid."""
     v = new_node_vector()
     w = new_node_vector()
     envelope = new_node_vector()
-    for first in range(0, _ROOM, NODE_CHUNK_SIZE):
+    for first in range(0, _N_PADDED_NODES, NODE_CHUNK_SIZE):
         for n in range(NODE_CHUNK_SIZE):
             v[n] = start + (first + n) * step
-        evaluate_node_chunk(v, mixture, law, work, w, envelope, log_density[first:])
+        evaluate_node_chunk(v, integrand, frailty, workspace, w, envelope, log_density[first:])
     peak = -math.inf
     for j in range(N_GRID_CELLS + 1):
         peak = max(peak, log_density[j])
@@ -130,27 +145,34 @@ def _tabulate(
 
 @kernel_helper
 def _tail_end(
-    mode: float, side: int, more_exposure: float, mixture: CureIntegrand, law: LogFrailtyDensity, work: CureWorkspace
+    mode: float,
+    direction: int,
+    added_exposure: float,
+    integrand: CureIntegrand,
+    frailty: LogFrailtyDensity,
+    workspace: CureWorkspace,
 ) -> float:
-    """Where, to one side of its mode, the component with so much more exposure than the envelope no longer matters."""
-    reach = min(4 / math.sqrt(curvature_at_mode(mode, mixture, law)), 1.0)  # a first try: four standard deviations
-    floor = log_envelope_at(mode, more_exposure, mixture, law, work) - GRID_LOG_DENSITY_DROP
-    while log_envelope_at(mode + side * reach, more_exposure, mixture, law, work) > floor:
-        reach *= GRID_EXPANSION_FACTOR
-    return mode + side * reach
+    """Return a ``v``, in ``direction`` from ``mode``, past which the component with ``added_exposure`` vanishes."""
+    distance = min(
+        4 / math.sqrt(curvature_at_mode(mode, integrand, frailty)), 1.0
+    )  # a first try: four standard deviations
+    floor = log_envelope_at(mode, added_exposure, integrand, frailty, workspace) - GRID_LOG_DENSITY_DROP
+    while log_envelope_at(mode + direction * distance, added_exposure, integrand, frailty, workspace) > floor:
+        distance *= GRID_EXPANSION_FACTOR
+    return mode + direction * distance
 
 
 @kernel_helper
-def _span(
-    mixture: CureIntegrand, clusters: ClusterStatistics, law: LogFrailtyDensity, i: int, work: CureWorkspace
+def _grid_range(
+    integrand: CureIntegrand, clusters: ClusterStatistics, frailty: LogFrailtyDensity, i: int, workspace: CureWorkspace
 ) -> tuple[float, float]:
-    """The ends of a range of ``v`` beyond which no component matters."""
-    modes = bracket_modes(mixture, clusters, law, i, work)
-    high = _tail_end(modes.high, 1, 0.0, mixture, law, work)
-    low = trim_negligible_tail(modes, mixture, law, work).low
+    """Return the ends of a range of ``v`` beyond which no component matters."""
+    modes = bracket_modes(integrand, clusters, frailty, i, workspace)
+    high = _tail_end(modes.high, 1, 0.0, integrand, frailty, workspace)
+    low = trim_negligible_tail(modes, integrand, frailty, workspace).low
     if low > modes.low:
         return low, high
-    return _tail_end(low, -1, max_added_exposure(mixture), mixture, law, work), high
+    return _tail_end(low, -1, max_added_exposure(integrand), integrand, frailty, workspace), high
 
 
 @kernel_helper
@@ -158,45 +180,45 @@ def _quantile(
     p: float,
     low: float,
     high: float,
-    mixture: CureIntegrand,
-    law: LogFrailtyDensity,
-    work: CureWorkspace,
+    integrand: CureIntegrand,
+    frailty: LogFrailtyDensity,
+    workspace: CureWorkspace,
     log_density: Array,
     mass: Array,
 ) -> float:
-    """On a grid that is narrowed from ``low`` and ``high`` to the part that matters."""
+    """Return the frailty's ``p`` quantile, from a grid that zooms in from ``v`` in ``[low, high]`` to what matters."""
     start = low
     step = (high - low) / N_GRID_CELLS
-    _tabulate(start, step, mixture, law, work, log_density)
-    for _ in range(_MOST_ZOOMS):
+    _tabulate_log_density(start, step, integrand, frailty, workspace, log_density)
+    for _ in range(_MAX_ZOOMS):
         first = 0
         last = N_GRID_CELLS
         while log_density[first + 1] < -GRID_LOG_DENSITY_DROP and first + 1 < N_GRID_CELLS:
             first += 1
         while log_density[last - 1] < -GRID_LOG_DENSITY_DROP and last - 1 > first:
             last -= 1
-        if last - first > _ZOOM * N_GRID_CELLS:
+        if last - first > _ZOOM_FRACTION * N_GRID_CELLS:
             break
         start += first * step
         step *= (last - first) / N_GRID_CELLS
-        _tabulate(start, step, mixture, law, work, log_density)
+        _tabulate_log_density(start, step, integrand, frailty, workspace, log_density)
     return math.exp(start + invert_grid_cdf(log_density, p, mass) * step)
 
 
 @kernel(CureHistories, "f2")
 def conditional_quantiles(histories: CureHistories, p: Array) -> Array:
-    """Of the frailties: values by clusters, as ``p`` is."""
+    """Return the ``p`` quantile of each cluster's frailty. Both ``p`` and the result are ``(n_sets, n_clusters)``."""
     result = np.ones(p.shape)
-    log_density = np.empty(_ROOM)
+    log_density = np.empty(_N_PADDED_NODES)
     mass = np.empty(N_GRID_CELLS + 1)
-    work = allocate_workspace(_under(histories, 0))
+    workspace = allocate_workspace(_select_parameter_set(histories, 0))
     for m, theta in enumerate(histories.theta):
-        shown = _under(histories, m)
-        clusters = make_cluster_statistics(shown)
-        curable = make_maybe_cured_arrays(shown)
-        law = make_log_frailty_density(theta, histories.density, np.ones(1))
-        for i in range(0 if theta < NEGLIGIBLE_THETA else shown.events.size):
-            mixture = make_cure_integrand(clusters, curable, law, i)
-            low, high = _span(mixture, clusters, law, i, work)
-            result[m, i] = _quantile(p[m, i], low, high, mixture, law, work, log_density, mass)
+        data = _select_parameter_set(histories, m)
+        clusters = make_cluster_statistics(data)
+        maybe_cured = make_maybe_cured_arrays(data)
+        frailty = make_log_frailty_density(theta, histories.density, np.ones(1))
+        for i in range(0 if theta < NEGLIGIBLE_THETA else data.events.size):
+            integrand = make_cure_integrand(clusters, maybe_cured, frailty, i)
+            low, high = _grid_range(integrand, clusters, frailty, i, workspace)
+            result[m, i] = _quantile(p[m, i], low, high, integrand, frailty, workspace, log_density, mass)
     return result

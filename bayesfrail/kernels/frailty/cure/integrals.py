@@ -1,4 +1,8 @@
-"""The frailty integrals of clusters whose rows may be cured, each by the cheaper of two ways."""
+"""The frailty integrals of clusters whose rows may be cured, each by the cheaper of two methods.
+
+``cure.integrand`` defines the integrand. A cluster with few possibly cured rows and no censoring intervals is summed
+exactly by ``cure.subsets``, and any other goes to the quadrature of ``cure.trapezoid``.
+"""
 
 from typing import NamedTuple
 
@@ -24,23 +28,23 @@ from bayesfrail.kernels.frailty.cure.trapezoid import integrate_by_trapezoid
 from bayesfrail.kernels.frailty.quadrature.integrand import ClusterStatistics, make_log_frailty_density
 from bayesfrail.kernels.special.elementary import fast_exp
 
-_MOST_COSTLY_ROWS = 3  # as ``cure_subsets.MOST_ROWS``, for the laws whose transforms cost ten times the gamma's
+_MAX_COSTLY_SUBSET_ROWS = 3  # replaces MAX_SUBSET_ROWS where the transform costs ten times the gamma's
 _BY_QUADRATURE = -1  # in place of a number of rows
 
 
 class CureClusterData(NamedTuple):
-    """What some clusters have shown, under one value of the parameters.
+    """The data on which the clusters' integrals depend, under one set of parameter values.
 
     Attributes
     ----------
     events
         By cluster, the number at known times.
     exposure
-        By cluster, that of the rows that are known not to be cured.
-    gaps, first_gap, last_gap
-        As in ``integrand.Clusters``.
-    cumhaz, logit, first, last
-        As in ``cure_integrand.Curable``, but the logits may be of any size.
+        By cluster, the summed cumulative hazard of the rows that are known not to be cured.
+    interval_cumhaz, first_interval, last_interval
+        As in ``ClusterStatistics``.
+    cumhaz, logit, first_row, last_row
+        As in ``MaybeCuredArrays``, but the logits are not clipped.
     """
 
     events: IndexVector
@@ -54,103 +58,103 @@ class CureClusterData(NamedTuple):
     last_row: IndexVector
 
 
-_integrators = KernelSignature(CureClusterData, FrailtyIntegrator, "f", CureIntegrals, allocates=True)
-call_cure_integrator = _integrators.call_by_address
+_cure_integrator = KernelSignature(CureClusterData, FrailtyIntegrator, "f", CureIntegrals, allocates=True)
+call_cure_integrator = _cure_integrator.call_by_address
 
 
 @allocating_helper
-def make_cluster_statistics(shown: CureClusterData) -> ClusterStatistics:
-    count = shown.events.size
-    events = np.empty((1, count))
-    exposure = np.empty((1, count))
-    for i in range(count):
-        events[0, i] = shown.events[i]
-        exposure[0, i] = shown.exposure[i]
-    return ClusterStatistics(events, exposure, shown.interval_cumhaz, shown.first_interval, shown.last_interval)
+def make_cluster_statistics(data: CureClusterData) -> ClusterStatistics:
+    n_clusters = data.events.size
+    events = np.empty((1, n_clusters))
+    exposure = np.empty((1, n_clusters))
+    for i in range(n_clusters):
+        events[0, i] = data.events[i]
+        exposure[0, i] = data.exposure[i]
+    return ClusterStatistics(events, exposure, data.interval_cumhaz, data.first_interval, data.last_interval)
 
 
 @allocating_helper
-def make_maybe_cured_arrays(shown: CureClusterData) -> MaybeCuredArrays:
-    logit = np.empty(shown.logit.size)
-    odds = np.empty(shown.logit.size)
+def make_maybe_cured_arrays(data: CureClusterData) -> MaybeCuredArrays:
+    logit = np.empty(data.logit.size)
+    odds = np.empty(data.logit.size)
     for j in range(logit.size):
-        logit[j] = clip_logit(shown.logit[j])
+        logit[j] = clip_logit(data.logit[j])
         odds[j] = fast_exp(logit[j])
-    return MaybeCuredArrays(shown.cumhaz, logit, odds, shown.first_row, shown.last_row)
+    return MaybeCuredArrays(data.cumhaz, logit, odds, data.first_row, data.last_row)
 
 
 @allocating_helper
-def allocate_workspace(shown: CureClusterData) -> CureWorkspace:
-    """Enough for any one of the clusters."""
-    most_rows = most_gaps = 0
-    for i in range(shown.first_row.size):
-        most_rows = max(most_rows, shown.last_row[i] - shown.first_row[i])
-    for i in range(shown.first_interval.size):
-        most_gaps = max(most_gaps, shown.last_interval[i] - shown.first_interval[i])
+def allocate_workspace(data: CureClusterData) -> CureWorkspace:
+    """Return a workspace that is large enough for any one of the clusters."""
+    max_rows = max_intervals = 0
+    for i in range(data.first_row.size):
+        max_rows = max(max_rows, data.last_row[i] - data.first_row[i])
+    for i in range(data.first_interval.size):
+        max_intervals = max(max_intervals, data.last_interval[i] - data.first_interval[i])
     return CureWorkspace(
-        np.empty((most_rows, NODE_CHUNK_SIZE)), np.empty((NODE_CHUNK_SIZE, most_gaps)), np.empty(2, np.int64)
+        np.empty((max_rows, NODE_CHUNK_SIZE)), np.empty((NODE_CHUNK_SIZE, max_intervals)), np.empty(2, np.int64)
     )
 
 
 @allocating_helper
-def _ways(shown: CureClusterData, most_rows: int) -> Array:
-    """By cluster: its number of curable rows, if it is to be summed over their subsets."""
-    ways = np.empty(shown.events.size, np.int64)
-    for i in range(ways.size):
-        rows = shown.last_row[i] - shown.first_row[i]
-        ways[i] = rows if rows <= most_rows else _BY_QUADRATURE
-    for i in range(shown.first_interval.size):
-        if shown.last_interval[i] > shown.first_interval[i]:
-            ways[i] = _BY_QUADRATURE
-    return ways
+def _choose_methods(data: CureClusterData, max_rows: int) -> Array:
+    """Return each cluster's method: ``_BY_QUADRATURE``, or its number of possibly cured rows for a sum over subsets."""
+    methods = np.empty(data.events.size, np.int64)
+    for i in range(methods.size):
+        n_rows = data.last_row[i] - data.first_row[i]
+        methods[i] = n_rows if n_rows <= max_rows else _BY_QUADRATURE
+    for i in range(data.first_interval.size):
+        if data.last_interval[i] > data.first_interval[i]:
+            methods[i] = _BY_QUADRATURE
+    return methods
 
 
 @allocating_helper
-def _places_of(ways: Array, way: int, places: Array) -> Array:
-    """The clusters that go one way, in the room that ``places`` gives."""
+def _clusters_with_method(methods: Array, method: int, scratch: Array) -> Array:
+    """Return the indices of the clusters that use ``method``, as a view of ``scratch``."""
     count = 0
-    for i in range(ways.size):
-        places[count] = i
-        count += ways[i] == way
-    return places[:count]
+    for i in range(methods.size):
+        scratch[count] = i
+        count += methods[i] == method
+    return scratch[:count]
 
 
 @allocating_helper
-def allocate_integrals(shown: CureClusterData) -> CureIntegrals:
-    """For what ``integrate`` finds."""
-    count = shown.events.size
+def allocate_integrals(data: CureClusterData) -> CureIntegrals:
+    """Return uninitialised outputs for ``integrate_cure_clusters``."""
+    n_clusters = data.events.size
     return CureIntegrals(
-        value=np.empty(count),
-        grad_exposure=np.empty(count),
-        grad_theta=np.empty(count),
-        grad_interval_cumhaz=np.empty(shown.interval_cumhaz.size),
-        cumhaz_adjoint=np.empty(shown.cumhaz.size),
-        cure_probability=np.empty(shown.cumhaz.size),
+        value=np.empty(n_clusters),
+        grad_exposure=np.empty(n_clusters),
+        grad_theta=np.empty(n_clusters),
+        grad_interval_cumhaz=np.empty(data.interval_cumhaz.size),
+        cumhaz_adjoint=np.empty(data.cumhaz.size),
+        cure_probability=np.empty(data.cumhaz.size),
     )
 
 
-@_integrators
+@_cure_integrator
 def integrate_cure_clusters(
-    shown: CureClusterData, integrator: FrailtyIntegrator, theta: float, found: CureIntegrals
+    data: CureClusterData, integrator: FrailtyIntegrator, theta: float, out: CureIntegrals
 ) -> None:
-    """Fill in all that is ``found``."""
-    curable = make_maybe_cured_arrays(shown)
-    law = make_log_frailty_density(theta, integrator.density, np.ones(1))
-    most_rows = MAX_SUBSET_ROWS if law.exp_coef == 1 else _MOST_COSTLY_ROWS
-    ways = _ways(shown, most_rows)
-    room = np.empty(ways.size, np.int64)
+    """Fill ``out`` with every cluster's log integral and derivatives."""
+    maybe_cured = make_maybe_cured_arrays(data)
+    frailty = make_log_frailty_density(theta, integrator.density, np.ones(1))
+    max_rows = MAX_SUBSET_ROWS if frailty.exp_coef == 1 else _MAX_COSTLY_SUBSET_ROWS
+    methods = _choose_methods(data, max_rows)
+    scratch = np.empty(methods.size, np.int64)
 
     laplace = LaplaceTransformAtTheta(integrator.integrate, theta, integrator.table)
     lane_events = np.empty(N_LANES, np.int64)
-    for rows in range(most_rows + 1):
-        places = _places_of(ways, rows, room)
-        for first in range(0, places.size, N_LANES):
-            some = places[first : first + N_LANES]
-            integrate_by_subsets(some, rows, shown.events, shown.exposure, curable, laplace, lane_events, found)
+    for n_rows in range(max_rows + 1):
+        indices = _clusters_with_method(methods, n_rows, scratch)
+        for first in range(0, indices.size, N_LANES):
+            batch = indices[first : first + N_LANES]
+            integrate_by_subsets(batch, n_rows, data.events, data.exposure, maybe_cured, laplace, lane_events, out)
 
-    places = _places_of(ways, _BY_QUADRATURE, room)
-    if places.size:
-        clusters = make_cluster_statistics(shown)
-        work = allocate_workspace(shown)
-        for i in places:
-            integrate_by_trapezoid(clusters, curable, law, i, work, found)
+    indices = _clusters_with_method(methods, _BY_QUADRATURE, scratch)
+    if indices.size:
+        clusters = make_cluster_statistics(data)
+        workspace = allocate_workspace(data)
+        for i in indices:
+            integrate_by_trapezoid(clusters, maybe_cured, frailty, i, workspace, out)

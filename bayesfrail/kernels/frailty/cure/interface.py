@@ -1,4 +1,4 @@
-"""What the likelihood asks for in place of the frailty integrals, when some of a block's rows may be cured."""
+"""The signature of the kernels that replace the frailty integrals when rows may be cured."""
 
 from typing import NamedTuple
 
@@ -7,26 +7,26 @@ from bayesfrail.kernels.frailty.interval_censoring import IntervalEndpoints
 
 
 class CureBlock(NamedTuple):
-    """One block's rows, at their exits or at their entries. Kernels write to the last four members.
+    """The rows of one block of whole clusters, at their exits or at their entries. The last four fields are outputs.
 
     Attributes
     ----------
-    at_entry
-        1 or 0. At entry no row has had its event, and what is found is taken from the likelihood.
-    member, layers
-        As ``kernels.loglik.arrangement`` describes them.
+    is_at_entry
+        1 or 0. At entry no row has had its event, and the result is subtracted from the log-likelihood.
+    cluster_and_event, n_layers
+        As ``kernels.frailty.cluster_sums`` describes them.
     events, weights
-        By cluster.
+        ``(n_clusters,)``.
     cumhaz, logit
-        By row: its cumulative hazard if it is not cured, and the logit of its being so.
+        By row: the cumulative hazard if it is not cured, and the logit of the probability that it is cured.
     intervals
         Their ``log_upper`` is empty if no row is interval-censored.
-    value, d_theta
-        By cluster, the log of its integral and the derivative. Neither is weighted, or has its sign.
-    pull
-        On ``cumhaz``, apart from the intervals' own.
-    by_logit
-        The derivative of the clusters' weighted sum is added to it.
+    value, grad_theta
+        By cluster, the log integral and its derivative, without the weight or the sign for entry.
+    cumhaz_adjoint
+        By row, the derivative of the clusters' signed, weighted sum in ``log(cumhaz)``, without the intervals' part.
+    grad_logit
+        By row; the derivative of that sum in ``logit`` is added to it.
     """
 
     is_at_entry: Integer
@@ -44,13 +44,14 @@ class CureBlock(NamedTuple):
 
 
 class FrailtyIntegrator(NamedTuple):
-    """A frailty law: the address of its ``integrator``, its table at ``theta``, and its ``density``."""
+    """A frailty distribution: its ``integrator``'s address, its table at ``theta``, and its density coefficients."""
 
     integrate: Integer
     table: Matrix
     density: Vector
 
 
-# ``(block, integrator, theta, address)``, where the last is that of ``cure_integrals.integrate`` if there is a frailty.
+# ``(block, integrator, theta, address)``, where the address, if there is a frailty, is that of
+# ``cure.integrals.integrate_cure_clusters``.
 cure_likelihood_kernel = KernelSignature(CureBlock, FrailtyIntegrator, "f i", allocates=True)
 call_cure_likelihood = cure_likelihood_kernel.call_by_address

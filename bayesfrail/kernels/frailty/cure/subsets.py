@@ -1,8 +1,12 @@
-"""The integral of ``cure.integrand`` for clusters with few curable rows: the sum of its components' own.
+"""The integral of ``cure.integrand`` as an exact sum, for clusters with few possibly cured rows.
 
-There is one for each *subset* of the rows, those that are not cured; bit ``k`` of its number says whether it has row
-``k``. Every term is positive, and needs only the Laplace transform. Clusters with equally many rows are worked
-together, each in a *lane*, so that the loops vectorise.
+For ``d`` events, and the summed cumulative hazard ``s`` of the rows known not to be cured, it is
+
+    sum over subsets A of prod(odds[k] for k not in A) (-1)**d L^(d)(s + sum(H[k] for k in A)),
+
+where ``A`` is the possibly cured rows that are not cured, and ``L`` the Laplace transform. Every term is positive. Bit
+``k`` of a subset's number says whether it has row ``k``. Clusters with equally many rows are worked together, each in a
+SIMD *lane*, so that the loops vectorise.
 """
 
 import math
@@ -17,17 +21,17 @@ from bayesfrail.kernels.frailty.cure.integrand import CureIntegrals, MaybeCuredA
 from bayesfrail.kernels.frailty.laplace_transform import call_integrator
 from bayesfrail.kernels.special.elementary import fast_exp, log
 
-MAX_SUBSET_ROWS = 5  # with more, even the gamma law's transform costs more than quadrature does
+MAX_SUBSET_ROWS = 5  # with more, even the gamma's Laplace transform costs more than quadrature does
 N_LANES = 64
-_new_lanes = stack_allocator(N_LANES)
-_new_by_row = stack_allocator(MAX_SUBSET_ROWS, N_LANES)
-_new_by_subset = stack_allocator(2**MAX_SUBSET_ROWS, N_LANES)
+_new_lane_vector = stack_allocator(N_LANES)
+_new_row_matrix = stack_allocator(MAX_SUBSET_ROWS, N_LANES)
+_new_subset_matrix = stack_allocator(2**MAX_SUBSET_ROWS, N_LANES)
 
-_LEAST_LOG_TERM = -600.0  # relative to the largest. A smaller term is 0, since subnormal numbers are slow.
+_MIN_LOG_TERM = -600.0  # relative to the largest. A smaller term is 0, since subnormal numbers are slow.
 
 
 class LaplaceTransformAtTheta(NamedTuple):
-    """The address of a frailty law's ``integrator``, and its table at ``theta``."""
+    """The address of a frailty distribution's ``integrator``, and its table at ``theta``."""
 
     integrate: Integer
     theta: float
@@ -35,10 +39,10 @@ class LaplaceTransformAtTheta(NamedTuple):
 
 
 class _Lanes(NamedTuple):
-    """Some clusters. ``cumhaz`` and ``logit`` are curable rows by lanes."""
+    """``size`` clusters with ``n_rows`` possibly cured rows each. ``cumhaz`` and ``logit`` are rows by lanes."""
 
     size: int
-    rows: int
+    n_rows: int
     events: Array
     exposure: Array
     cumhaz: Array
@@ -46,108 +50,113 @@ class _Lanes(NamedTuple):
 
 
 class _Components(NamedTuple):
-    """Subsets by lanes: the log of each one's term, and that log's derivatives. And by lane, the largest log."""
+    """The log of each subset's term and that log's derivatives, subsets by lanes; and each lane's largest log."""
 
     log_term: Array
-    d_s: Array
-    d_theta: Array
+    grad_s: Array
+    grad_theta: Array
     peak: Array
 
 
 @inlined_in_numba_ir
 def _new_components(lanes: _Lanes, laplace: LaplaceTransformAtTheta) -> _Components:
-    found = _Components(_new_by_subset(), _new_by_subset(), _new_by_subset(), _new_lanes())
-    exposure = _new_lanes()
-    log_odds = _new_lanes()
+    components = _Components(_new_subset_matrix(), _new_subset_matrix(), _new_subset_matrix(), _new_lane_vector())
+    exposure = _new_lane_vector()
+    log_odds = _new_lane_vector()
     for i in range(lanes.size):
-        found.peak[i] = -math.inf
-    for subset in range(1 << lanes.rows):
+        components.peak[i] = -math.inf
+    for subset in range(1 << lanes.n_rows):
         for i in range(lanes.size):
             exposure[i] = lanes.exposure[i]
             log_odds[i] = 0.0
-        for k in range(lanes.rows):
+        for k in range(lanes.n_rows):
             if subset >> k & 1:
                 for i in range(lanes.size):
                     exposure[i] += lanes.cumhaz[k, i]
             else:
                 for i in range(lanes.size):
                     log_odds[i] += lanes.logit[k, i]
-        known = (lanes.events, exposure[: lanes.size], laplace.theta, laplace.table)
-        call_integrator(laplace.integrate, (*known, found.log_term[subset], found.d_s[subset], found.d_theta[subset]))
+        inputs = (lanes.events, exposure[: lanes.size], laplace.theta, laplace.table)
+        call_integrator(
+            laplace.integrate,
+            (*inputs, components.log_term[subset], components.grad_s[subset], components.grad_theta[subset]),
+        )
         for i in range(lanes.size):
-            found.log_term[subset, i] += log_odds[i]
-            found.peak[i] = max(found.peak[i], found.log_term[subset, i])
-    return found
+            components.log_term[subset, i] += log_odds[i]
+            components.peak[i] = max(components.peak[i], components.log_term[subset, i])
+    return components
 
 
 @kernel_helper
 def integrate_by_subsets(
-    places: Array,
-    rows: int,
+    indices: Array,
+    n_rows: int,
     events: Array,
     exposure: Array,
-    curable: MaybeCuredArrays,
+    maybe_cured: MaybeCuredArrays,
     laplace: LaplaceTransformAtTheta,
     lane_events: Array,
-    found: CureIntegrals,
+    out: CureIntegrals,
 ) -> None:
-    """Fill in what is found of the clusters at some places, which have no gaps and so many curable ``rows``.
+    """Fill ``out`` for the clusters at ``indices``, which have no intervals and ``n_rows`` possibly cured rows each.
 
-    There are at most ``N_LANES`` of them. ``lane_events`` is room for as many integers.
+    There are at most ``N_LANES`` of them. ``lane_events`` is scratch space for that many integers.
     """
-    lanes = _Lanes(places.size, rows, lane_events, _new_lanes(), _new_by_row(), _new_by_row())
+    lanes = _Lanes(indices.size, n_rows, lane_events, _new_lane_vector(), _new_row_matrix(), _new_row_matrix())
     for i in range(lanes.size):
-        place = np.uint64(places[i])
-        lanes.events[i] = events[place]
-        lanes.exposure[i] = exposure[place]
-        for k in range(rows):
-            j = np.uint64(curable.first_row[place] + k)
-            lanes.cumhaz[k, i] = curable.cumhaz[j]
-            lanes.logit[k, i] = curable.logit[j]
+        cluster = np.uint64(indices[i])
+        lanes.events[i] = events[cluster]
+        lanes.exposure[i] = exposure[cluster]
+        for k in range(n_rows):
+            j = np.uint64(maybe_cured.first_row[cluster] + k)
+            lanes.cumhaz[k, i] = maybe_cured.cumhaz[j]
+            lanes.logit[k, i] = maybe_cured.logit[j]
     components = _new_components(lanes, laplace)
 
-    total = _new_lanes()
-    d_s = _new_lanes()
-    d_theta = _new_lanes()
-    d_cumhaz = _new_by_row()
-    cured = _new_by_row()
+    total = _new_lane_vector()
+    grad_s = _new_lane_vector()
+    grad_theta = _new_lane_vector()
+    grad_cumhaz = _new_row_matrix()
+    cured = _new_row_matrix()
     for i in range(lanes.size):
-        total[i] = d_s[i] = d_theta[i] = 0.0
-    for k in range(rows):
+        total[i] = grad_s[i] = grad_theta[i] = 0.0
+    for k in range(n_rows):
         for i in range(lanes.size):
-            d_cumhaz[k, i] = cured[k, i] = 0.0
+            grad_cumhaz[k, i] = cured[k, i] = 0.0
 
-    term = _new_lanes()
-    term_d_s = _new_lanes()
-    for subset in range(1 << rows):
+    term = _new_lane_vector()
+    term_grad_s = _new_lane_vector()
+    for subset in range(1 << n_rows):
         for i in range(lanes.size):
             log_term = components.log_term[subset, i] - components.peak[i]
-            size = fast_exp(log_term)
-            is_lost = log_term < _LEAST_LOG_TERM
-            term[i] = 0.0 if is_lost else size
-            term_d_s[i] = term[i] * (0.0 if is_lost else components.d_s[subset, i])
-            d_theta[i] += term[i] * (0.0 if is_lost else components.d_theta[subset, i])
+            relative_term = fast_exp(log_term)
+            is_negligible = log_term < _MIN_LOG_TERM
+            term[i] = 0.0 if is_negligible else relative_term
+            term_grad_s[i] = term[i] * (0.0 if is_negligible else components.grad_s[subset, i])
+            grad_theta[i] += term[i] * (0.0 if is_negligible else components.grad_theta[subset, i])
             total[i] += term[i]
-            d_s[i] += term_d_s[i]
-        for k in range(rows):
+            grad_s[i] += term_grad_s[i]
+        for k in range(n_rows):
             if subset >> k & 1:
                 for i in range(lanes.size):
-                    d_cumhaz[k, i] += term_d_s[i]
+                    grad_cumhaz[k, i] += term_grad_s[i]
             else:
                 for i in range(lanes.size):
                     cured[k, i] += term[i]
 
-    value = _new_lanes()
-    share = _new_lanes()
+    value = _new_lane_vector()
+    inverse_total = _new_lane_vector()
     for i in range(lanes.size):
         value[i] = components.peak[i] + log(total[i])
-        share[i] = 1 / total[i]
+        inverse_total[i] = 1 / total[i]
     for i in range(lanes.size):
-        place = np.uint64(places[i])
-        found.value[place] = -math.inf if lanes.exposure[i] == math.inf else value[i]
-        found.grad_exposure[place] = d_s[i] * share[i]
-        found.grad_theta[place] = d_theta[i] * share[i]
-        for k in range(rows):
-            j = np.uint64(curable.first_row[place] + k)
-            found.cure_probability[j] = cured[k, i] * share[i]
-            found.cumhaz_adjoint[j] = d_cumhaz[k, i] * share[i] * lanes.cumhaz[k, i] if d_cumhaz[k, i] else 0.0
+        cluster = np.uint64(indices[i])
+        out.value[cluster] = -math.inf if lanes.exposure[i] == math.inf else value[i]
+        out.grad_exposure[cluster] = grad_s[i] * inverse_total[i]
+        out.grad_theta[cluster] = grad_theta[i] * inverse_total[i]
+        for k in range(n_rows):
+            j = np.uint64(maybe_cured.first_row[cluster] + k)
+            out.cure_probability[j] = cured[k, i] * inverse_total[i]
+            out.cumhaz_adjoint[j] = (
+                grad_cumhaz[k, i] * inverse_total[i] * lanes.cumhaz[k, i] if grad_cumhaz[k, i] else 0.0
+            )
