@@ -1,7 +1,11 @@
-"""What a frailty's kernels are: ``log((-1)**d L^(d)(s))``, and its partial derivatives in ``s`` and ``theta``.
+"""The interface of a frailty distribution's kernels, which differentiate its Laplace transform ``L``.
 
-``L`` is the law's Laplace transform, so this is ``log E[w**d exp(-w s)]``: the frailty integral of a cluster with
-``d`` events and the summed cumulative hazard ``s``. Arguments out of range give NaN.
+A cluster with ``d`` events and the *exposure* (summed cumulative hazard) ``s`` has the log frailty integral
+
+    log E[w**d exp(-w s)] = log((-1)**d L^(d)(s)).
+
+An ``integrator`` kernel computes that, and its partial derivatives in ``s`` and in the frailty parameter ``theta``.
+Arguments out of range give NaN.
 """
 
 import math
@@ -14,16 +18,17 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.kernels._numba.jit import AnyFunction, Kernel, KernelSignature, inlined, kernel, make_jitable
 
-LogIntegralArrays: TypeAlias = tuple[Array, Array, Array]  # the members of an Integral, for many clusters
+LogIntegralArrays: TypeAlias = tuple[Array, Array, Array]  # the fields of ClusterLogIntegral, for many clusters
 
-# ``(events, theta)``: a new matrix of whatever clusters with these numbers of events share.
+# ``(events, theta)``: return a table of whatever clusters with these event counts share at one ``theta``.
 tabulator = KernelSignature("i1 f", returns="F2", allocates=True)
-# ``(events, s, theta, table, value, d_s, d_theta)``: fill the last three, as far as ``s`` goes.
+# ``(events, s, theta, table, value, grad_s, grad_theta)``: fill the last three for the first ``s.size`` clusters.
 integrator = KernelSignature("i1 f1 f f2 F1 F1 F1")
 call_tabulator = tabulator.call_by_address
 call_integrator = integrator.call_by_address
 
-# ``(d, s, theta, table)``: one cluster's conditional mean frailty, ``-d/ds``, for ``kernels.semiparametric.recursion``.
+# ``(d, s, theta, table)``: return one cluster's conditional mean frailty, which is minus the log integral's derivative
+# in ``s``. ``kernels.semiparametric.recursion`` calls it.
 conditional_mean_kernel = KernelSignature("i f f f2", returns="f")
 call_conditional_mean = conditional_mean_kernel.call_by_address
 
@@ -41,53 +46,59 @@ class ClusterLogIntegral(NamedTuple):
 
 @inlined
 def check_edge_case(d: int, s: float, valid: bool) -> tuple[bool, float]:
-    """Whether the value is known without work, and if so what it is. ``valid`` says that ``theta`` is in range."""
+    """Return whether the log integral is an edge case, and its value if so.
+
+    That is NaN for arguments out of range, and ``-inf`` for an infinite ``s``. ``valid`` says if ``theta`` is in range.
+    """
     in_range = valid & (d >= 0) & (s >= 0)
     return not in_range or s == math.inf, -math.inf if in_range else math.nan
 
 
 @tabulator
 def empty_table(events: Array, theta: float) -> Array:
-    """For a law that needs none."""
+    """Return the table of a distribution that needs none."""
     return np.empty((0, 0))
 
 
 @kernel("i i i2 f2 f1")
-def _by_rows(tabulate: int, integrate: int, events: Array, s: Array, theta: Array) -> LogIntegralArrays:
+def _integrate_sets(tabulate: int, integrate: int, events: Array, s: Array, theta: Array) -> LogIntegralArrays:
+    """Tabulate and integrate under each parameter set, given the addresses of the two kernels."""
     value = np.empty(s.shape)
-    d_s = np.empty(s.shape)
-    d_theta = np.empty(s.shape)
+    grad_s = np.empty(s.shape)
+    grad_theta = np.empty(s.shape)
     for m in range(s.shape[0]):
-        own = events[m if events.shape[0] > 1 else 0]
-        table = call_tabulator(tabulate, (own, theta[m]))
-        call_integrator(integrate, (own, s[m], theta[m], table, value[m], d_s[m], d_theta[m]))
-    return value, d_s, d_theta
+        set_events = events[m if events.shape[0] > 1 else 0]
+        table = call_tabulator(tabulate, (set_events, theta[m]))
+        call_integrator(integrate, (set_events, s[m], theta[m], table, value[m], grad_s[m], grad_theta[m]))
+    return value, grad_s, grad_theta
 
 
 class LaplaceTransform:
-    """A frailty law's two kernels. It is called, and linked, as one kernel of ``(events, s, theta)``.
+    """A frailty distribution's integrator and tabulator, called as one kernel of ``(events, s, theta)``.
 
-    Row ``m`` of ``s``, and of ``events`` unless that has only one, goes with ``theta[m]``. The result is a
-    ``LogIntegralArrays``.
+    ``theta`` is ``(n_sets,)``, with an element for each parameter set (such as a posterior draw). ``s`` and the three
+    ``LogIntegralArrays`` returned are ``(n_sets, n_clusters)``. ``events`` is that, or ``(1, n_clusters)``.
     """
 
     def __init__(self, integrate: Kernel, tabulate: Kernel) -> None:
         self.integrate = integrate
         self.tabulate = tabulate
         self.name = integrate.name
-        self.cache_key = f"{integrate.cache_key} {tabulate.cache_key} {_by_rows.cache_key}"
+        self.cache_key = f"{integrate.cache_key} {tabulate.cache_key} {_integrate_sets.cache_key}"
         self.__module__ = integrate.__module__
 
     def __call__(self, events: Array, s: Array, theta: Array) -> LogIntegralArrays:
-        return _by_rows(self.tabulate.address, self.integrate.address, events, s, theta)
+        return _integrate_sets(self.tabulate.address, self.integrate.address, events, s, theta)
 
     @cached_property
     def jitable(self) -> AnyFunction:
-        """As a kernel's."""
-        by_rows = _by_rows.jitable
+        """The function for other compiled code to call, like ``Kernel.jitable``."""
+        integrate_sets = _integrate_sets.jitable
         tabulate = self.tabulate.address_getter
         integrate = self.integrate.address_getter
-        return make_jitable(lambda events, s, theta: by_rows(tabulate(), integrate(), events, s, theta), self.cache_key)
+        return make_jitable(
+            lambda events, s, theta: integrate_sets(tabulate(), integrate(), events, s, theta), self.cache_key
+        )
 
     def __reduce__(self) -> str:
         """Pickle by name, as a function does."""
@@ -98,5 +109,5 @@ class LaplaceTransform:
 
 
 def laplace_transform_kernel(table: Kernel = empty_table) -> Callable[[AnyFunction], LaplaceTransform]:
-    """Declare a frailty law's ``integrator``, with the ``tabulator`` of its table."""
+    """Return a decorator that makes a ``LaplaceTransform`` of an ``integrator`` and the tabulator ``table``."""
     return lambda function: LaplaceTransform(integrator(function), table)

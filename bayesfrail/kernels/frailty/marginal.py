@@ -1,29 +1,34 @@
-"""The marginal cumulative hazard, as the fall in a log evidence."""
+"""The marginal cumulative hazard, ``log I(s) - log I(s + H)``.
+
+``I(s)`` is a cluster's frailty integral at the summed cumulative hazard ``s``, and ``H`` a further cumulative hazard at
+frailty 1. Where the difference cancels, it is taken as ``H`` times the average of the mean frailties at the two ends.
+"""
 
 import math
 
 from bayesfrail._types import Array
 from bayesfrail.kernels._numba.jit import kernel
 
-# The difference is taken from the two slopes when the mean frailty falls by less than the first of these shares, and
-# the difference is less than the second share of what it is taken from.
-_STEADY_MEAN = 1e-4
-_CANCELLING = 1e-5
+# The average is used when the mean frailty drops by less than the first of these fractions, and the difference is less
+# than the second fraction of ``abs(log I(s))``.
+_MAX_MEAN_DROP = 1e-4
+_CANCELLATION_THRESHOLD = 1e-5
 
 
 @kernel("f1 f1 f2 F2 F2")
 def fill_marginal_cumhaz(log_before: Array, mean_before: Array, cumhaz: Array, log_after: Array, mean: Array) -> None:
-    """Turn ``log_after`` into its fall from ``log_before``, which has an element for each of its rows.
+    """Overwrite ``log_after`` with the marginal cumulative hazard, and clip that and ``mean`` at 0.
 
-    ``cumhaz`` is the exposure between the two. Neither the fall nor the ``mean`` is left below 0.
+    ``log_before`` and ``mean_before``, ``(n,)``, are the log integral and the conditional mean frailty at ``s``.
+    ``log_after`` and ``mean`` are those at ``s + cumhaz``; all three are ``(n, n_alternatives)``.
     """
     for i in range(log_before.size):
         is_finite = math.isfinite(mean_before[i])
-        least_mean = mean_before[i] * (1 - _STEADY_MEAN)
-        noise = _CANCELLING * abs(log_before[i])
+        min_mean = mean_before[i] * (1 - _MAX_MEAN_DROP)
+        noise = _CANCELLATION_THRESHOLD * abs(log_before[i])
         for k in range(cumhaz.shape[1]):
-            fall = log_before[i] - log_after[i, k]
-            if is_finite & (mean[i, k] > least_mean) & (fall < noise):
-                fall = cumhaz[i, k] * (mean[i, k] + mean_before[i]) / 2
-            log_after[i, k] = 0.0 if fall <= 0 else fall
+            drop = log_before[i] - log_after[i, k]
+            if is_finite & (mean[i, k] > min_mean) & (drop < noise):
+                drop = cumhaz[i, k] * (mean[i, k] + mean_before[i]) / 2
+            log_after[i, k] = 0.0 if drop <= 0 else drop
             mean[i, k] = 0.0 if mean[i, k] <= 0 else mean[i, k]

@@ -1,6 +1,6 @@
-"""The registry of frailty laws: each one's Laplace kernel and largest ``theta``, by name.
+"""Each frailty distribution's Laplace transform and largest ``theta``, by name.
 
-It is here because the ops need it as well as the laws above them.
+The registry is among the kernels because ``ops`` needs it, and may not import ``distributions``.
 """
 
 import math
@@ -16,7 +16,8 @@ LAPLACE_TRANSFORMS = {
     "none": (closed_form.degenerate, math.inf),
 }
 
-# The laws that quadrature can integrate over, as ``kernels.frailty.quadrature.integrand`` describes them.
+# The distributions that quadrature can integrate over. Each has the ``(exp_coef, neg_exp_coef, square_coef,
+# linear_coef)`` of the density of ``log w``, which ``kernels.frailty.quadrature.integrand`` defines.
 DENSITY_COEFFICIENTS = {
     "gamma": (1.0, 0.0, 0.0, 0.0),
     "invgauss": (0.5, 0.5, 0.0, -0.5),
