@@ -1,1 +1,1 @@
-"""The parametric log-likelihood and its gradient, which both engines evaluate."""
+"""The parametric log-likelihood and its gradient, which both ``fitfrail`` and ``fitbayes`` evaluate."""

@@ -1,8 +1,9 @@
-"""The rows in the order in which the likelihood works through them, with all that no parameter changes.
+"""Sorting the rows for the likelihood kernel, and precomputing all that no parameter changes.
 
 A *block* is some whole clusters, with few enough rows to stay in the processor's nearest caches. Within it the rows are
-sorted into *runs*, each of one stratum, and then so that the clusters take turns. Where every cluster has a row in each
-turn, as among pairs, the turns are *layers*: sums over clusters are then sums of vectors.
+sorted into *runs*, each of one stratum, and then by *turn*: every cluster's first row, then every cluster's second, and
+so on. Where every cluster has a row in each turn, as among pairs, the turns are *layers*: sums over clusters are then
+sums of vectors.
 """
 
 from typing import NamedTuple
@@ -24,47 +25,47 @@ from bayesfrail.kernels._numba.jit import (
 from bayesfrail.kernels.baselines.flexible import tabulate_basis_signature
 from bayesfrail.kernels.baselines.value_and_gradient import N_CURVES, TIMES_PER_BLOCK
 
-# The times at which a row's curves may be read.
+# The times at which a row's cumulative hazard may be needed. UPPER is the end of a censoring interval.
 EXIT = 0
 ENTRY = 1
 UPPER = 2
 
-# The columns of the tables of blocks and of runs. Each row of those says where one begins; a last says where all end.
+# The columns of the tables of blocks and of runs. Each row says where one begins; a last row says where all end.
 FIRST_ROW = 0
 FIRST_CLUSTER = 1  # of a block
 FIRST_RUN = 2  # of a block
 N_LAYERS = 3  # how many a block has, or 0
 STRATUM = 1  # of a run
 
-_NARROWEST_LAYER = 16  # clusters: fewer would not fill the processor's vectors
+_MIN_CLUSTERS_PER_LAYER = 16  # fewer would not fill the processor's vectors
 
 _call_basis_tabulator = tabulate_basis_signature.call_by_address
 
 
 class LikelihoodData(NamedTuple):
-    """The rows, in any order: as arrays, or for the op as tensors.
+    """The data of a likelihood, with the rows in any order: as arrays, or for the op as tensors.
 
     Attributes
     ----------
     covariates
-        Covariates by rows; and after them, what each of a row's group effects is multiplied by.
+        ``(n_coefficients + n_effect_columns, n_rows)``: the covariates, and then what multiplies each group effect.
     effect_index
-        For each of those last, by row: the place of its group's effect in ``beta``, after the coefficients.
+        ``(n_effect_columns, n_rows)``: the index of the row's group effect in ``beta[n_coefficients:]``.
     log_time
-        Each row is known to have been free of the event until then.
+        ``(n_rows,)``: the log time until which the row is known to have been free of the event.
     log_entry
-        When each row came at risk. It is empty if all did so at time 0.
+        ``(n_rows,)``: the log time at which the row came at risk. It is empty if all did so at time 0.
     log_upper
-        For an event that is only known to lie in an interval, its end; ``-inf`` in other rows. It is empty if there
-        are no such events.
+        ``(n_rows,)``: the log of the end of an interval-censored row's interval, and ``-inf`` in other rows. It is
+        empty if no row is interval-censored.
     exact
-        1 where the event happened at the row's time, and else 0.
+        ``(n_rows,)``: 1 where the event happened at the row's time, and else 0.
     cluster, stratum
-        By row, from 0.
+        ``(n_rows,)``: indices from 0.
     basis
-        The baseline kernel's table.
+        The basis functions of a flexible baseline, as its kernel takes them.
     log_unit
-        Of the baseline's clock. It has length 1.
+        ``(1,)``: the log of the unit in which the baseline's kernel measures time.
     """
 
     covariates: Matrix
@@ -80,31 +81,33 @@ class LikelihoodData(NamedTuple):
 
 
 class ArrangedRows(NamedTuple):
-    """What ``arrange`` makes of the ``LikelihoodData``.
+    """A ``LikelihoodData`` sorted into blocks and runs by ``arrange_rows``.
 
     Attributes
     ----------
     order
-        Each row's place among the data's.
+        ``(n_rows,)``: each arranged row's index in the data.
     covariates, effect_index
-        By arranged row, as the next two are.
+        The data's, in the arranged order.
     log_times
-        ``EXIT``, ``ENTRY`` and ``UPPER``, by rows, as far as the last that the data have. The others are ``-inf``.
-    member
-        By row: twice its cluster's place within the block, plus ``exact``. The two are one, so that less is read.
+        ``(n_times, n_rows)``: ``EXIT``, ``ENTRY`` and ``UPPER``, as far as the last that the data have. An ``ENTRY``
+        that they lack is ``-inf``.
+    cluster_and_event
+        ``(n_rows,)``: twice the cluster's index within its block, plus ``exact``. They are packed so that less is read.
     events
-        By cluster, the number at known times.
-    counts
-        The distinct ones among those.
-    no_events
+        ``(n_clusters,)``: the number of events at known times.
+    distinct_event_counts
+        The distinct values of ``events``, in increasing order.
+    zero_events
         Zeros, as many as the rows or the clusters of the largest block.
-    blocks, runs
-    tables
-        For each of ``log_times``, a flexible basis's table for each block in turn. It is empty if there are none.
+    blocks, stratum_runs
+        ``(n_blocks + 1, 4)`` and ``(n_runs + 1, 2)``, with the columns ``FIRST_ROW`` and so on.
+    basis_tables
+        For each of ``log_times``, a flexible basis evaluated at each block's rows in turn. It may be empty.
     basis, log_unit
-        As they were.
-    parts
-        Empty, but for several events: each one's ``kernels.loglik.multi_event.Part``, as ``machine.describe`` gives it.
+        The data's, unchanged.
+    event_parts
+        In a multi-event model, each event's ``EventKernelInputs`` as packed by ``pack_pointers``; otherwise empty.
     """
 
     order: IndexVector
@@ -125,7 +128,7 @@ class ArrangedRows(NamedTuple):
 
 @allocating_helper
 def _zeros(size: int) -> Array:
-    """numba's own takes longer to compile."""
+    """Return integer zeros. numba's ``np.zeros`` takes longer to compile."""
     zeros = np.empty(size, np.int64)
     for j in range(size):
         zeros[j] = 0
@@ -134,7 +137,7 @@ def _zeros(size: int) -> Array:
 
 @allocating_helper
 def _tally(keys: Array, amounts: Array) -> Array:
-    """For each key from 0 to the largest, the sum of its ``amounts``; or if those are empty, how often it occurs."""
+    """Return the sum of ``amounts`` for each key from 0 to the largest, or its count if ``amounts`` is empty."""
     largest = 0
     for j in range(keys.size):
         largest = max(largest, keys[j])
@@ -145,10 +148,10 @@ def _tally(keys: Array, amounts: Array) -> Array:
 
 
 @kernel_helper
-def _sort(keys: Array, order: Array, spare: Array, ends: Array) -> None:
-    """Sort ``order`` by the keys at its places. It is a counting sort, so equal keys keep their order.
+def _counting_sort(keys: Array, order: Array, scratch: Array, ends: Array) -> None:
+    """Sort the indices ``order`` in place by ``keys[order]``. Equal keys keep their order.
 
-    ``spare`` is at least as long as ``order``, and ``ends`` as the range of the keys.
+    ``scratch`` is at least as long as ``order``, and ``ends`` as the range of the keys.
     """
     low = high = previous = keys[order[0]] if order.size else 0
     is_sorted = True
@@ -163,166 +166,188 @@ def _sort(keys: Array, order: Array, spare: Array, ends: Array) -> None:
     for k in range(high - low + 1):
         ends[k] = 0
     for j in range(order.size):
-        spare[j] = order[j]
+        scratch[j] = order[j]
         ends[keys[order[j]] - low] += 1
     for k in range(high - low):
         ends[k + 1] += ends[k]
     for j in range(order.size - 1, -1, -1):
-        k = keys[spare[j]] - low
+        k = keys[scratch[j]] - low
         ends[k] -= 1
-        order[ends[k]] = spare[j]
+        order[ends[k]] = scratch[j]
 
 
 @kernel_helper
-def _divide(sizes: Array, blocks: Array) -> int:
-    """Share out clusters of these sizes. Fills where each block begins, and gives how many there are."""
-    count = rows = 0
+def _fill_blocks(cluster_sizes: Array, blocks: Array) -> int:
+    """Divide the clusters into blocks: fill each block's first row and cluster, and return the number of blocks."""
+    n_blocks = n_rows = 0
     blocks[0, FIRST_ROW] = blocks[0, FIRST_CLUSTER] = 0
-    for i in range(sizes.size):
-        rows += sizes[i]
-        if i + 1 == sizes.size or rows + sizes[i + 1] - blocks[count, FIRST_ROW] > TIMES_PER_BLOCK:
-            count += 1
-            blocks[count, FIRST_ROW] = rows
-            blocks[count, FIRST_CLUSTER] = i + 1
-    return count
+    for i in range(cluster_sizes.size):
+        n_rows += cluster_sizes[i]
+        if i + 1 == cluster_sizes.size or n_rows + cluster_sizes[i + 1] - blocks[n_blocks, FIRST_ROW] > TIMES_PER_BLOCK:
+            n_blocks += 1
+            blocks[n_blocks, FIRST_ROW] = n_rows
+            blocks[n_blocks, FIRST_CLUSTER] = i + 1
+    return n_blocks
 
 
 @kernel_helper
-def _find_runs(stratum: Array, order: Array, blocks: Array, runs: Array) -> int:
-    """Fill the runs and each block's first, and give how many there are."""
-    count = 0
+def _fill_runs(stratum: Array, order: Array, blocks: Array, runs: Array) -> int:
+    """Fill ``runs`` and each block's ``FIRST_RUN``, and return the number of runs."""
+    n_runs = 0
     for block in range(blocks.shape[0] - 1):
-        blocks[block, FIRST_RUN] = count
+        blocks[block, FIRST_RUN] = n_runs
         for j in range(blocks[block, FIRST_ROW], blocks[block + 1, FIRST_ROW]):
-            if j == blocks[block, FIRST_ROW] or stratum[order[j]] != runs[count - 1, STRATUM]:
-                runs[count, FIRST_ROW] = j
-                runs[count, STRATUM] = stratum[order[j]]
-                count += 1
-    blocks[blocks.shape[0] - 1, FIRST_RUN] = count
-    runs[count, FIRST_ROW] = order.size
-    runs[count, STRATUM] = 0
-    return count
+            if j == blocks[block, FIRST_ROW] or stratum[order[j]] != runs[n_runs - 1, STRATUM]:
+                runs[n_runs, FIRST_ROW] = j
+                runs[n_runs, STRATUM] = stratum[order[j]]
+                n_runs += 1
+    blocks[blocks.shape[0] - 1, FIRST_RUN] = n_runs
+    runs[n_runs, FIRST_ROW] = order.size
+    runs[n_runs, STRATUM] = 0
+    return n_runs
 
 
 @kernel_helper
-def _width(blocks: Array) -> int:
-    width = 0
+def _max_block_length(blocks: Array) -> int:
+    """Return the largest number of rows or of clusters in any block."""
+    length = 0
     for k in range(blocks.shape[0] - 1):
         for column in (FIRST_ROW, FIRST_CLUSTER):
-            width = max(width, blocks[k + 1, column] - blocks[k, column])
-    return width
+            length = max(length, blocks[k + 1, column] - blocks[k, column])
+    return length
 
 
 @kernel_helper
-def _take(values: Array, order: Array, into: Array) -> None:
-    """Values that the data do not have are ``-inf``."""
+def _take(values: Array, order: Array, out: Array) -> None:
+    """Fill ``out`` with ``values[order]``, or with ``-inf`` if ``values`` is empty."""
     for j in range(order.size):
-        into[j] = values[order[j]] if values.size else -np.inf
+        out[j] = values[order[j]] if values.size else -np.inf
 
 
 @allocating_helper
-def _distinct(numbers: Array, most: int) -> Array:
-    found = _zeros(most + 1)
+def _distinct(numbers: Array, largest: int) -> Array:
+    """Return the sorted distinct values of integers from 0 to ``largest``."""
+    distinct = _zeros(largest + 1)  # first a flag for each value, and then the values themselves
     for j in range(numbers.size):
-        found[numbers[j]] = 1
+        distinct[numbers[j]] = 1
     count = 0
-    for number in range(found.size):
-        if found[number]:
-            found[count] = number
+    for number in range(distinct.size):
+        if distinct[number]:
+            distinct[count] = number
             count += 1
-    return found[:count]
+    return distinct[:count]
 
 
 @inlined_in_numba_ir
 def block_basis_table(tables: Array, basis: Array, first: int, last: int) -> Array:
-    """From a row of ``ArrangedRows.tables``, that of the block with these rows."""
-    functions = basis.shape[1] - 1
-    return tables[N_CURVES * functions * first : N_CURVES * functions * last].reshape(
-        (N_CURVES, functions, last - first)
+    """Return the basis table of the block with rows ``first:last``, as ``(N_CURVES, n_functions, last - first)``.
+
+    ``tables`` is one row of ``ArrangedRows.basis_tables``.
+    """
+    n_functions = basis.shape[1] - 1
+    return tables[N_CURVES * n_functions * first : N_CURVES * n_functions * last].reshape(
+        (N_CURVES, n_functions, last - first)
     )
 
 
 @kernel_helper
-def _count_layers(member: Array, clusters: int) -> int:
-    """Of one block."""
-    if clusters < _NARROWEST_LAYER:
+def _count_layers(cluster_and_event: Array, n_clusters: int) -> int:
+    """Return the number of layers in one block, or 0 if its rows do not form layers that are wide enough."""
+    if n_clusters < _MIN_CLUSTERS_PER_LAYER:
         return 0
     expected = 0
-    for j in range(member.size):
-        if member[j] >> 1 != expected:
+    for j in range(cluster_and_event.size):
+        if cluster_and_event[j] >> 1 != expected:
             return 0
-        expected = expected + 1 if expected + 1 < clusters else 0
-    return 0 if expected else member.size // clusters
+        expected = expected + 1 if expected + 1 < n_clusters else 0
+    return 0 if expected else cluster_and_event.size // n_clusters
 
 
 @kernel_helper
-def _find_members(cluster: Array, exact: Array, order: Array, blocks: Array, member: Array) -> None:
-    """Fill ``member``, and each block's number of layers."""
+def _fill_cluster_and_event(
+    cluster: Array, exact: Array, order: Array, blocks: Array, cluster_and_event: Array
+) -> None:
+    """Fill ``cluster_and_event``, and each block's number of layers."""
     for k in range(blocks.shape[0] - 1):
         first = blocks[k, FIRST_ROW]
         last = blocks[k + 1, FIRST_ROW]
         for j in range(first, last):
-            member[j] = 2 * (cluster[order[j]] - blocks[k, FIRST_CLUSTER]) + exact[order[j]]
-        blocks[k, N_LAYERS] = _count_layers(member[first:last], blocks[k + 1, FIRST_CLUSTER] - blocks[k, FIRST_CLUSTER])
+            cluster_and_event[j] = 2 * (cluster[order[j]] - blocks[k, FIRST_CLUSTER]) + exact[order[j]]
+        blocks[k, N_LAYERS] = _count_layers(
+            cluster_and_event[first:last], blocks[k + 1, FIRST_CLUSTER] - blocks[k, FIRST_CLUSTER]
+        )
 
 
 @allocating_helper
-def _order(cluster: Array, stratum: Array, blocks: Array, clusters: int) -> Array:
-    """By block, stratum, turn and cluster."""
-    size = cluster.size
-    order = _zeros(size)
-    turn = _zeros(size)
-    spare = _zeros(size)
-    seen = _zeros(clusters)
-    most = max(size, clusters)
-    for j in range(size):
+def _row_order(cluster: Array, stratum: Array, blocks: Array, n_clusters: int) -> Array:
+    """Return the indices that sort the rows by block, stratum, turn and cluster."""
+    n_rows = cluster.size
+    order = _zeros(n_rows)
+    turn = _zeros(n_rows)
+    scratch = _zeros(n_rows)
+    rows_seen = _zeros(n_clusters)
+    n_keys = max(n_rows, n_clusters)
+    for j in range(n_rows):
         order[j] = j
-        turn[j] = seen[cluster[j]]
-        seen[cluster[j]] += 1
-        most = max(most, stratum[j] + 1)
-    ends = _zeros(most)
-    _sort(cluster, order, spare, ends)
+        turn[j] = rows_seen[cluster[j]]
+        rows_seen[cluster[j]] += 1
+        n_keys = max(n_keys, stratum[j] + 1)
+    ends = _zeros(n_keys)
+    _counting_sort(cluster, order, scratch, ends)
     for k in range(blocks.shape[0] - 1):
-        own = order[blocks[k, FIRST_ROW] : blocks[k + 1, FIRST_ROW]]
-        for is_last in range(2):  # as one call, so that it is compiled for one type
-            _sort(stratum if is_last else turn, own, spare, ends)
+        block_order = order[blocks[k, FIRST_ROW] : blocks[k + 1, FIRST_ROW]]
+        for is_second_pass in range(2):  # as one call, so that it is compiled for one type
+            _counting_sort(stratum if is_second_pass else turn, block_order, scratch, ends)
     return order
 
 
 @kernel("i", LikelihoodData)
-def arrange_rows(tabulate: int, data: LikelihoodData) -> tuple[Array, ...]:
-    """The fields of ``ArrangedRows``. ``tabulate`` is the address of a ``basis_tabulator``, or 0."""
-    size = data.cluster.size
-    sizes = _tally(data.cluster, data.cluster[:0])
-    blocks = np.empty((2 * size // TIMES_PER_BLOCK + 3, 4), np.int64)  # any two in a row hold more than BLOCK rows
-    blocks = blocks[: _divide(sizes, blocks) + 1]
-    order = _order(data.cluster, data.stratum, blocks, sizes.size)
-    runs = np.empty((size + 1, 2), np.int64)
-    runs = runs[: _find_runs(data.stratum, order, blocks, runs) + 1]
-    member = _zeros(size)
-    _find_members(data.cluster, data.exact, order, blocks, member)
+def arrange_rows(tabulator: int, data: LikelihoodData) -> tuple[Array, ...]:
+    """Return the fields of ``ArrangedRows``. ``tabulator`` is the address of a kernel that tabulates a basis, or 0."""
+    n_rows = data.cluster.size
+    cluster_sizes = _tally(data.cluster, data.cluster[:0])
+    # Any two consecutive blocks hold more than TIMES_PER_BLOCK rows, which bounds their number.
+    blocks = np.empty((2 * n_rows // TIMES_PER_BLOCK + 3, 4), np.int64)
+    blocks = blocks[: _fill_blocks(cluster_sizes, blocks) + 1]
+    order = _row_order(data.cluster, data.stratum, blocks, cluster_sizes.size)
+    runs = np.empty((n_rows + 1, 2), np.int64)
+    runs = runs[: _fill_runs(data.stratum, order, blocks, runs) + 1]
+    cluster_and_event = _zeros(n_rows)
+    _fill_cluster_and_event(data.cluster, data.exact, order, blocks, cluster_and_event)
 
     covariates = np.empty(data.covariates.shape)
     for k in range(covariates.shape[0]):
         _take(data.covariates[k], order, covariates[k])
     effect_index = np.empty(data.effect_index.shape, np.int64)
     for k in range(effect_index.shape[0]):
-        for j in range(size):
+        for j in range(n_rows):
             effect_index[k, j] = data.effect_index[k, order[j]]
-    given = (data.log_time, data.log_entry, data.log_upper)
-    times = 1 + (UPPER if data.log_upper.size else min(data.log_entry.size, ENTRY))
-    log_times = np.empty((times, size))
-    tables = np.empty((times, N_CURVES * (data.basis.shape[1] - 1) * size if tabulate else 0))
-    for time in range(times):
-        _take(given[time], order, log_times[time])
-        for k in range(blocks.shape[0] - 1 if tabulate else 0):
+    unsorted_log_times = (data.log_time, data.log_entry, data.log_upper)
+    n_times = 1 + (UPPER if data.log_upper.size else min(data.log_entry.size, ENTRY))
+    log_times = np.empty((n_times, n_rows))
+    tables = np.empty((n_times, N_CURVES * (data.basis.shape[1] - 1) * n_rows if tabulator else 0))
+    for time in range(n_times):
+        _take(unsorted_log_times[time], order, log_times[time])
+        for k in range(blocks.shape[0] - 1 if tabulator else 0):
             first = blocks[k, FIRST_ROW]
             last = blocks[k + 1, FIRST_ROW]
             table = block_basis_table(tables[time], data.basis, first, last)
-            _call_basis_tabulator(tabulate, (log_times[time, first:last], data.log_unit[0], data.basis, table))
+            _call_basis_tabulator(tabulator, (log_times[time, first:last], data.log_unit[0], data.basis, table))
 
     events = _tally(data.cluster, data.exact)
-    no_events = _zeros(_width(blocks))
-    counts = _distinct(events, no_events.size)
-    made = (order, covariates, effect_index, log_times, member, events, counts, no_events, blocks, runs, tables)
-    return (*made, data.basis, data.log_unit, np.empty((0, 0), np.int64))
+    zero_events = _zeros(_max_block_length(blocks))
+    distinct_counts = _distinct(events, zero_events.size)
+    arranged = (
+        order,
+        covariates,
+        effect_index,
+        log_times,
+        cluster_and_event,
+        events,
+        distinct_counts,
+        zero_events,
+        blocks,
+        runs,
+        tables,
+    )
+    return (*arranged, data.basis, data.log_unit, np.empty((0, 0), np.int64))

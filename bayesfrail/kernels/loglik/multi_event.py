@@ -1,11 +1,14 @@
-"""The likelihood of several events on the same rows, whose frailty integral takes every event's exposure.
+"""The parametric log-likelihood of several types of event on the same rows, which share one frailty ``w``.
 
-It has the signature of ``single_event.accumulate``, and is made of the same steps. The events have the same
-clusters and so the same blocks. Each takes a block forward in a room of its own, and then back.
+Event ``k`` has ``w**a[k]`` times its hazard, where ``a[k]`` is its *loading*. A cluster with ``d[k]`` such events and
+the *exposure* (summed cumulative hazard) ``s[k]`` contributes ``sum(log h) + log E[prod(w**(a d) exp(-w**a s))]``. The
+second term is the *log integral*.
 
-In the ``KernelParameters``, ``beta`` holds every event's coefficients and then the group effects, ``phi`` is one row of
-every
-event's, and ``theta`` is followed by the loadings after the first, if there is a frailty.
+``accumulate`` has the signature and the steps of ``single_event.accumulate``, whose module defines block, partition,
+workspace and adjoint. The events have the same clusters and so the same blocks, but each has a workspace to itself.
+
+In the ``KernelParameters``, ``beta`` holds every event's coefficients and then the group effects, and ``phi`` has every
+event's baseline parameters in one row. If there is a frailty, ``theta`` is followed by the loadings after the first.
 """
 
 import math
@@ -35,15 +38,15 @@ from bayesfrail.kernels.loglik.single_event import (
     workspace_shape,
 )
 
-# What is worked out for a block's clusters. The first four have a row for each event.
-_EVENTS, _EXPOSURE, _BY_EXPOSURE, _BY_LOADING, _OTHERS = range(5)
-_VALUE, _BY_THETA, _POOLED, _BY_POOLED, _LOADINGS = range(5)
+# The first axis of _WorkArrays.per_event, and then that of _WorkArrays.per_cluster.
+_EVENTS, _EXPOSURE, _GRAD_EXPOSURE, _GRAD_LOADING, _N_PER_EVENT = range(5)
+_LOG_INTEGRAL, _GRAD_THETA, _POOLED_EXPOSURE, _GRAD_POOLED, _LOADINGS = range(5)
 
 
 class EventKernelInputs(NamedTuple):
-    """One event, and where its share of each of the point's arrays begins.
+    """One event's kernels and rows, and where its slice of each of the ``KernelParameters`` begins.
 
-    ``shares`` is its loading, if that must be 1 or 0 because the Laplace transform does the work.
+    ``has_frailty`` is its loading, where that must be 1 or 0 because the Laplace transform does the integral.
     """
 
     kernels: LikelihoodKernels
@@ -56,198 +59,241 @@ class EventKernelInputs(NamedTuple):
     has_frailty: Integer
 
 
-_read_part = intrinsics.make_pointer_unpacker(namedtuple_numba_type(EventKernelInputs))
+_unpack_event_inputs = intrinsics.make_pointer_unpacker(namedtuple_numba_type(EventKernelInputs))
 
 
-class _Work(NamedTuple):
-    """The room of each event; and for the clusters of a block, what has a row for each event and what has not."""
+class _WorkArrays(NamedTuple):
+    """The arrays in which a block is worked. ``width`` is at least the number of its rows and of its clusters."""
 
-    rooms: Array
-    by_event: Array
-    others: Array
-    loadings: Array
-
-
-@inlined_in_numba_ir
-def _part(rows: ArrangedRows, k: int) -> EventKernelInputs:
-    return _read_part(rows.event_parts[k].ctypes.data)
+    workspaces: Array  # (n_event_types, height, width)
+    per_event: Array  # (4, n_event_types, width), with a column for each cluster
+    per_cluster: Array  # (5, width), likewise but for the last row, which holds the loadings
+    loadings: Array  # (n_event_types,)
 
 
 @inlined_in_numba_ir
-def _own_point(part: EventKernelInputs, point: KernelParameters) -> KernelParameters:
-    phi = point.phi[0, part.first_phi : part.first_phi + part.n_strata * part.n_phi_columns]
+def _event_inputs(rows: ArrangedRows, k: int) -> EventKernelInputs:
+    return _unpack_event_inputs(rows.event_parts[k].ctypes.data)
+
+
+@inlined_in_numba_ir
+def _event_parameters(event: EventKernelInputs, parameters: KernelParameters) -> KernelParameters:
+    """Return one event's view of the parameters."""
+    phi = parameters.phi[0, event.first_phi : event.first_phi + event.n_strata * event.n_phi_columns]
     return KernelParameters(
-        beta=point.beta[part.first_coefficient :],
-        offset=point.offset[part.first_row :],
-        phi=phi.reshape((part.n_strata, part.n_phi_columns)),
-        theta=point.theta[:1],
-        weights=point.weights,
+        beta=parameters.beta[event.first_coefficient :],
+        offset=parameters.offset[event.first_row :],
+        phi=phi.reshape((event.n_strata, event.n_phi_columns)),
+        theta=parameters.theta[:1],
+        weights=parameters.weights,
     )
 
 
 @inlined_in_numba_ir
-def _own_results(part: EventKernelInputs, results: LoglikResults, stripe: int) -> LoglikResults:
-    """With one stripe."""
-    by_beta = results.grad_beta[stripe, part.first_coefficient :]
-    by_phi = results.grad_phi[stripe, 0, part.first_phi : part.first_phi + part.n_strata * part.n_phi_columns]
+def _event_results(event: EventKernelInputs, results: LoglikResults, partition: int) -> LoglikResults:
+    """Return one event's view of a partition's results, in which that partition is number 0."""
+    grad_beta = results.grad_beta[partition, event.first_coefficient :]
+    grad_phi = results.grad_phi[partition, 0, event.first_phi : event.first_phi + event.n_strata * event.n_phi_columns]
     return LoglikResults(
         cluster_loglik=results.cluster_loglik,
-        total=results.total[stripe:],
-        grad_beta=by_beta.reshape((1, by_beta.size)),
-        grad_offset=results.grad_offset[part.first_row :],
-        grad_phi=by_phi.reshape((1, part.n_strata, part.n_phi_columns)),
-        grad_theta=results.grad_theta[stripe:],
+        total=results.total[partition:],
+        grad_beta=grad_beta.reshape((1, grad_beta.size)),
+        grad_offset=results.grad_offset[event.first_row :],
+        grad_phi=grad_phi.reshape((1, event.n_strata, event.n_phi_columns)),
+        grad_theta=results.grad_theta[partition:],
     )
 
 
 @inlined_in_numba_ir
-def _by_transform(
-    laws: LikelihoodKernels, rows: ArrangedRows, theta: float, table: Array, events: Array, size: int, work: _Work
+def _integrate_pooled(
+    kernels: LikelihoodKernels,
+    rows: ArrangedRows,
+    theta: float,
+    table: Array,
+    events: Array,
+    n_clusters: int,
+    work: _WorkArrays,
 ) -> None:
-    """``events`` are those of the kinds that share the frailty."""
-    exposure = work.by_event[_EXPOSURE]
-    pooled = work.others[_POOLED, :size]
-    value = work.others[_VALUE, :size]
+    """Fill the log integrals and their derivatives by the Laplace transform, where every loading is 1 or 0.
+
+    ``events`` counts each cluster's events of the types that share the frailty. A loading that differs from its event's
+    ``has_frailty`` gives NaN.
+    """
+    exposure = work.per_event[_EXPOSURE]
+    pooled = work.per_cluster[_POOLED_EXPOSURE, :n_clusters]
+    log_integral = work.per_cluster[_LOG_INTEGRAL, :n_clusters]
     cluster_sums.fill_constant(pooled, 0.0)
     for k in range(work.loadings.size):
         if work.loadings[k]:
             cluster_sums.add_scaled(pooled, 1.0, exposure[k])
     call_integrator(
-        laws.frailty_integrator, (events, pooled, theta, table, value, work.others[_BY_POOLED], work.others[_BY_THETA])
+        kernels.frailty_integrator,
+        (events, pooled, theta, table, log_integral, work.per_cluster[_GRAD_POOLED], work.per_cluster[_GRAD_THETA]),
     )
     for k in range(work.loadings.size):
-        slopes = work.by_event[_BY_EXPOSURE, k, :size]
-        cluster_sums.fill_constant(work.by_event[_BY_LOADING, k, :size], 0.0)
-        cluster_sums.fill_constant(slopes, 0.0 if work.loadings[k] else -1.0)
+        grad_exposure = work.per_event[_GRAD_EXPOSURE, k, :n_clusters]
+        cluster_sums.fill_constant(work.per_event[_GRAD_LOADING, k, :n_clusters], 0.0)
+        cluster_sums.fill_constant(grad_exposure, 0.0 if work.loadings[k] else -1.0)
         if work.loadings[k]:
-            cluster_sums.add_scaled(slopes, 1.0, work.others[_BY_POOLED])
+            cluster_sums.add_scaled(grad_exposure, 1.0, work.per_cluster[_GRAD_POOLED])
         else:
-            cluster_sums.add_scaled(value, -1.0, exposure[k])
-        if work.loadings[k] != _part(rows, k).has_frailty:
-            cluster_sums.fill_constant(value, math.nan)
+            cluster_sums.add_scaled(log_integral, -1.0, exposure[k])
+        if work.loadings[k] != _event_inputs(rows, k).has_frailty:
+            cluster_sums.fill_constant(log_integral, math.nan)
 
 
 @inlined_in_numba_ir
-def _by_quadrature(laws: LikelihoodKernels, rows: ArrangedRows, theta: float, size: int, work: _Work) -> None:
-    nothing = work.loadings[:0]
-    nowhere = rows.events[:0]
-    shown = ClusterStatistics(work.by_event[_EVENTS], work.by_event[_EXPOSURE], nothing, nowhere, nowhere)
-    found = QuadratureIntegrals(
-        value=work.others[_VALUE],
-        grad_exposure=work.by_event[_BY_EXPOSURE],
-        grad_theta=work.others[_BY_THETA],
-        grad_loadings=work.by_event[_BY_LOADING],
-        grad_interval_cumhaz=nothing,
+def _integrate_with_loadings(
+    kernels: LikelihoodKernels, rows: ArrangedRows, theta: float, n_clusters: int, work: _WorkArrays
+) -> None:
+    """Fill the log integrals and their derivatives by quadrature, for any loadings."""
+    no_floats = work.loadings[:0]
+    no_indices = rows.events[:0]
+    statistics = ClusterStatistics(
+        work.per_event[_EVENTS], work.per_event[_EXPOSURE], no_floats, no_indices, no_indices
+    )
+    integrals = QuadratureIntegrals(
+        value=work.per_cluster[_LOG_INTEGRAL],
+        grad_exposure=work.per_event[_GRAD_EXPOSURE],
+        grad_theta=work.per_cluster[_GRAD_THETA],
+        grad_loadings=work.per_event[_GRAD_LOADING],
+        grad_interval_cumhaz=no_floats,
     )
     integrate_by_quadrature(
-        shown, make_log_frailty_density(theta, laws.density, work.loadings), nowhere, size, nothing, found
+        statistics,
+        make_log_frailty_density(theta, kernels.density, work.loadings),
+        no_indices,
+        n_clusters,
+        no_floats,
+        integrals,
     )
 
 
 @inlined_in_numba_ir
-def _add_values(block: RowBlock, sign: float, work: _Work, results: LoglikResults, stripe: int) -> None:
-    """Add the frailty integrals, times a sign, to the terms, the total and its derivatives."""
-    size = block.events.size
-    every = unsigned_range(0, size)
+def _add_log_integrals(block: RowBlock, sign: float, work: _WorkArrays, results: LoglikResults, partition: int) -> None:
+    """Add ``sign`` times the log integrals to ``cluster_loglik``, the total and its gradient in ``theta``."""
+    n_clusters = block.events.size
+    clusters = unsigned_range(0, n_clusters)
     cluster_sums.add_scaled(
-        results.cluster_loglik[block.first_cluster : block.first_cluster + size], sign, work.others[_VALUE]
+        results.cluster_loglik[block.first_cluster : block.first_cluster + n_clusters],
+        sign,
+        work.per_cluster[_LOG_INTEGRAL],
     )
-    results.total[stripe] += sign * cluster_sums.dot(block.weights, work.others[_VALUE], every)
-    results.grad_theta[stripe, 0] += sign * cluster_sums.dot(block.weights, work.others[_BY_THETA], every)
+    results.total[partition] += sign * cluster_sums.dot(block.weights, work.per_cluster[_LOG_INTEGRAL], clusters)
+    results.grad_theta[partition, 0] += sign * cluster_sums.dot(block.weights, work.per_cluster[_GRAD_THETA], clusters)
     for k in range(1, results.grad_theta.shape[1]):
-        results.grad_theta[stripe, k] += sign * cluster_sums.dot(block.weights, work.by_event[_BY_LOADING, k], every)
+        results.grad_theta[partition, k] += sign * cluster_sums.dot(
+            block.weights, work.per_event[_GRAD_LOADING, k], clusters
+        )
 
 
 @inlined_in_numba_ir
 def _add_integrals(
-    laws: LikelihoodKernels,
+    kernels: LikelihoodKernels,
     rows: ArrangedRows,
-    point: KernelParameters,
+    parameters: KernelParameters,
     table: Array,
-    work: _Work,
-    place: int,
+    work: _WorkArrays,
+    block_index: int,
     results: LoglikResults,
-    stripe: int,
-    time: int,
+    partition: int,
+    integral_time: int,
 ) -> None:
-    """For the block at a ``place``, those at ``EXIT`` or at ``ENTRY``; and the pulls that they exert."""
-    whole = make_row_block(rows, point, place, work.rooms[0])
-    size = whole.events.size
+    """Add a block's log integrals at ``EXIT``, or subtract those at ``ENTRY``, and fill every event's adjoints."""
+    pooled_block = make_row_block(rows, parameters, block_index, work.workspaces[0])
+    n_clusters = pooled_block.events.size
     for k in range(work.loadings.size):
-        part = _part(rows, k)
-        block = make_row_block(part.rows, point, place, work.rooms[k])
-        sum_exposures(part.kernels, part.rows, block, time, work.by_event[_EXPOSURE, k, :size])
-        for i in range(size):
-            work.by_event[_EVENTS, k, i] = block.events[i] if time == EXIT else 0
+        event = _event_inputs(rows, k)
+        block = make_row_block(event.rows, parameters, block_index, work.workspaces[k])
+        sum_exposures(event.kernels, event.rows, block, integral_time, work.per_event[_EXPOSURE, k, :n_clusters])
+        for i in range(n_clusters):
+            work.per_event[_EVENTS, k, i] = block.events[i] if integral_time == EXIT else 0
 
-    if laws.density.size:
-        _by_quadrature(laws, rows, point.theta[0], size, work)
+    if kernels.density.size:
+        _integrate_with_loadings(kernels, rows, parameters.theta[0], n_clusters, work)
     else:
-        events = whole.events if time == EXIT else rows.zero_events[:size]
-        _by_transform(laws, rows, point.theta[0], table, events, size, work)
-    _add_values(whole, 1.0 if time == EXIT else -1.0, work, results, stripe)
+        events = pooled_block.events if integral_time == EXIT else rows.zero_events[:n_clusters]
+        _integrate_pooled(kernels, rows, parameters.theta[0], table, events, n_clusters, work)
+    _add_log_integrals(pooled_block, 1.0 if integral_time == EXIT else -1.0, work, results, partition)
 
     for k in range(work.loadings.size):
-        part = _part(rows, k)
-        block = make_row_block(part.rows, point, place, work.rooms[k])
-        sum_exposures_backward(part.kernels, part.rows, block, time, work.by_event[_BY_EXPOSURE, k, :size])
+        event = _event_inputs(rows, k)
+        block = make_row_block(event.rows, parameters, block_index, work.workspaces[k])
+        sum_exposures_backward(
+            event.kernels, event.rows, block, integral_time, work.per_event[_GRAD_EXPOSURE, k, :n_clusters]
+        )
 
 
 @inlined_in_numba_ir
 def _add_block(
-    laws: LikelihoodKernels,
+    kernels: LikelihoodKernels,
     rows: ArrangedRows,
-    point: KernelParameters,
+    parameters: KernelParameters,
     table: Array,
-    work: _Work,
-    place: int,
+    work: _WorkArrays,
+    block_index: int,
     results: LoglikResults,
-    stripe: int,
+    partition: int,
 ) -> None:
+    """Add one block's log-likelihood and gradient to the results."""
     for k in range(work.loadings.size):
-        part = _part(rows, k)
-        block = make_row_block(part.rows, point, place, work.rooms[k])
-        forward_pass(part.kernels, part.rows, _own_point(part, point), place, block)
-    for time in range(ENTRY + 1 if laws.delayed_entry else EXIT + 1):
-        _add_integrals(laws, rows, point, table, work, place, results, stripe, time)
+        event = _event_inputs(rows, k)
+        block = make_row_block(event.rows, parameters, block_index, work.workspaces[k])
+        forward_pass(event.kernels, event.rows, _event_parameters(event, parameters), block_index, block)
+    for integral_time in range(ENTRY + 1 if kernels.delayed_entry else EXIT + 1):
+        _add_integrals(kernels, rows, parameters, table, work, block_index, results, partition, integral_time)
     for k in range(work.loadings.size):
-        part = _part(rows, k)
-        block = make_row_block(part.rows, point, place, work.rooms[k])
+        event = _event_inputs(rows, k)
+        block = make_row_block(event.rows, parameters, block_index, work.workspaces[k])
         backward_pass(
-            part.kernels, part.rows, _own_point(part, point), place, block, _own_results(part, results, stripe), 0
+            event.kernels,
+            event.rows,
+            _event_parameters(event, parameters),
+            block_index,
+            block,
+            _event_results(event, results, partition),
+            0,
         )
 
 
 @kernel(LikelihoodKernels, ArrangedRows, KernelParameters, LoglikResults, "i i", counts_references=False)
 def accumulate(
-    laws: LikelihoodKernels, rows: ArrangedRows, point: KernelParameters, results: LoglikResults, first: int, last: int
+    kernels: LikelihoodKernels,
+    rows: ArrangedRows,
+    parameters: KernelParameters,
+    results: LoglikResults,
+    first: int,
+    last: int,
 ) -> None:
-    """``laws`` and ``rows`` are the first event's, but for what ``kernels.loglik.multi_event_spec`` puts in them."""
-    kinds = rows.event_parts.shape[0]
-    height = 0
-    width = cache_padded_length(kinds)
-    for k in range(kinds):
-        part = _part(rows, k)
-        own_height, own_width = workspace_shape(part.kernels, part.rows, part.n_phi_columns)
-        height = max(height, own_height)
-        width = max(width, own_width)
-    rooms = allocate_workspaces(kinds, height, width)
-    sums = empty_cache_aligned(_OTHERS * kinds + _LOADINGS + 1, width)
-    others = sums[_OTHERS * kinds :]
-    work = _Work(
-        rooms=rooms.reshape((kinds, height, width)),
-        by_event=sums[: _OTHERS * kinds].reshape((_OTHERS, kinds, width)),
-        others=others,
-        loadings=others[_LOADINGS, :kinds],
-    )
-    for k in range(kinds):
-        work.loadings[k] = point.theta[k] if 0 < k < point.theta.size else 1.0
-    table = call_tabulator(laws.frailty_tabulator, (rows.distinct_event_counts, point.theta[0]))
+    """Add the partitions ``first:last`` to results that begin as zeros.
 
-    for stripe in range(first, last):
-        for place in blocks_in_partition(stripe, rows, results):
-            _add_block(laws, rows, point, table, work, place, results, stripe)
+    ``kernels`` and ``rows`` are the first event's, but for the fields that ``MultiEventKernelSpec`` replaces.
+    """
+    n_event_types = rows.event_parts.shape[0]
+    height = 0
+    width = cache_padded_length(n_event_types)
+    for k in range(n_event_types):
+        event = _event_inputs(rows, k)
+        event_height, event_width = workspace_shape(event.kernels, event.rows, event.n_phi_columns)
+        height = max(height, event_height)
+        width = max(width, event_width)
+    workspaces = allocate_workspaces(n_event_types, height, width)
+    cluster_arrays = empty_cache_aligned(_N_PER_EVENT * n_event_types + _LOADINGS + 1, width)
+    per_cluster = cluster_arrays[_N_PER_EVENT * n_event_types :]
+    work = _WorkArrays(
+        workspaces=workspaces.reshape((n_event_types, height, width)),
+        per_event=cluster_arrays[: _N_PER_EVENT * n_event_types].reshape((_N_PER_EVENT, n_event_types, width)),
+        per_cluster=per_cluster,
+        loadings=per_cluster[_LOADINGS, :n_event_types],
+    )
+    for k in range(n_event_types):
+        work.loadings[k] = parameters.theta[k] if 0 < k < parameters.theta.size else 1.0
+    table = call_tabulator(kernels.frailty_tabulator, (rows.distinct_event_counts, parameters.theta[0]))
+
+    for partition in range(first, last):
+        for block_index in blocks_in_partition(partition, rows, results):
+            _add_block(kernels, rows, parameters, table, work, block_index, results, partition)
     cluster_sums.nan_to_neg_inf(results.total[first:last])
     intrinsics.free_array(table)
-    intrinsics.free_array(sums)
-    intrinsics.free_array(rooms)
+    intrinsics.free_array(cluster_arrays)
+    intrinsics.free_array(workspaces)

@@ -1,4 +1,8 @@
-"""The kernels of one parametric likelihood, put together."""
+"""Choosing the kernels of one parametric likelihood, and assembling them into a function.
+
+Kernels call one another by address. Addresses differ between processes, so code that is cached on disk cannot hold one:
+a *locator* instead turns a kernel into a function that looks its address up.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -27,36 +31,39 @@ from bayesfrail.kernels.loglik.single_event import (
     call_accumulate,
 )
 
-_POWER_LAWS = (parametric.exponential, parametric.weibull)
-_IN_POINT = len(KernelParameters._fields)
+_POWER_LAWS = (parametric.exponential, parametric.weibull)  # which have a faster path, in row_hazards.weibull
+_N_PARAMETER_FIELDS = len(KernelParameters._fields)
 
 
-def _nowhere() -> int:
-    """In place of the address of a kernel that is not needed, and so is not compiled."""
+def _null_address() -> int:
+    """Return 0, in place of the address of a kernel that is not needed and so is not compiled."""
     return 0
 
 
-make_jitable(_nowhere, "")
+make_jitable(_null_address, "")
 
 
-def _in_python(member: Kernel | None) -> Callable[[], int]:
-    return _nowhere if member is None else partial(getattr, member, "address")
+def _locate_in_python(target: Kernel | None) -> Callable[[], int]:
+    """Return a function that gives a kernel's address to Python code."""
+    return _null_address if target is None else partial(getattr, target, "address")
 
 
-def _in_cached_code(member: Kernel | None) -> Callable[[], int]:
-    """Which may not hold an address itself."""
-    return _nowhere if member is None else member.address_getter
+def _locate_in_cached_code(target: Kernel | None) -> Callable[[], int]:
+    """Return a function that gives a kernel's address to cached compiled code."""
+    return _null_address if target is None else target.address_getter
 
 
-def allocate_results(point: KernelParameters, rows: ArrangedRows, stripes: int, by_row: bool) -> LoglikResults:
-    """Zeros for ``accumulate`` to add to. ``terms`` and ``by_offset`` are left out unless ``by_row`` is true."""
+def allocate_results(
+    parameters: KernelParameters, rows: ArrangedRows, n_partitions: int, per_row: bool
+) -> LoglikResults:
+    """Return zeros for ``accumulate`` to add to. ``cluster_loglik`` and ``grad_offset`` need ``per_row``."""
     return LoglikResults(
-        cluster_loglik=np.zeros(rows.events.size if by_row else 0),
-        total=np.zeros(stripes),
-        grad_beta=np.zeros((stripes, point.beta.size)),
-        grad_offset=np.zeros(point.offset.size if by_row else 0),
-        grad_phi=np.zeros((stripes, *point.phi.shape)),
-        grad_theta=np.zeros((stripes, point.theta.size)),
+        cluster_loglik=np.zeros(rows.events.size if per_row else 0),
+        total=np.zeros(n_partitions),
+        grad_beta=np.zeros((n_partitions, parameters.beta.size)),
+        grad_offset=np.zeros(parameters.offset.size if per_row else 0),
+        grad_phi=np.zeros((n_partitions, *parameters.phi.shape)),
+        grad_theta=np.zeros((n_partitions, parameters.theta.size)),
     )
 
 
@@ -65,26 +72,39 @@ make_jitable(allocate_results, source_hash(__name__))
 
 @kernel("i", LikelihoodKernels, KernelParameters, ArrangedRows)
 def _evaluate(
-    accumulator: int, laws: LikelihoodKernels, point: KernelParameters, rows: ArrangedRows
+    accumulator: int, kernels: LikelihoodKernels, parameters: KernelParameters, rows: ArrangedRows
 ) -> tuple[Array, ...]:
-    """The fields of ``LoglikResults`` without their stripes. The offset, and the gradient in it, are in the data's
-    order.
+    """Return the fields of ``LoglikResults`` for one partition of all the rows. The gradients lose that axis.
+
+    The offset, and the gradient in it, are in the data's order.
     """
     offset = np.empty(rows.order.size)
     for j in range(offset.size):
-        offset[j] = point.offset[rows.order[j]]
-    found = allocate_results(point, rows, 1, True)
-    arranged = KernelParameters(point.beta, offset, point.phi, point.theta, point.weights)
-    call_accumulate(accumulator, (laws, rows, arranged, found, 0, 1))
-    by_offset = offset  # which is needed no longer
+        offset[j] = parameters.offset[rows.order[j]]
+    results = allocate_results(parameters, rows, 1, True)
+    arranged_parameters = KernelParameters(
+        parameters.beta, offset, parameters.phi, parameters.theta, parameters.weights
+    )
+    call_accumulate(accumulator, (kernels, rows, arranged_parameters, results, 0, 1))
+    grad_offset = offset  # reusing an array that is no longer needed
     for j in range(offset.size):
-        by_offset[rows.order[j]] = found.grad_offset[j]
-    return found.cluster_loglik, found.total, found.grad_beta[0], by_offset, found.grad_phi[0], found.grad_theta[0]
+        grad_offset[rows.order[j]] = results.grad_offset[j]
+    return (
+        results.cluster_loglik,
+        results.total,
+        results.grad_beta[0],
+        grad_offset,
+        results.grad_phi[0],
+        results.grad_theta[0],
+    )
 
 
 @dataclass(frozen=True)
 class KernelSpec:
-    """What decides a likelihood, whatever its data. ``density`` is the frailty's, if quadrature needs it."""
+    """The choices that decide a likelihood's kernels, whatever its data.
+
+    ``density`` holds the coefficients of the frailty's density, if quadrature needs them.
+    """
 
     baseline: Kernel
     frailty: LaplaceTransform
@@ -101,104 +121,112 @@ class KernelSpec:
 
     @property
     def accumulator(self) -> Kernel:
-        """The kernel that takes what ``laws`` and ``arrange`` give."""
+        """The kernel that sums the likelihood, from what ``resolve_kernels`` and ``arrange`` return."""
         return accumulate
 
     def _baseline_kernels(self) -> tuple[Kernel | None, Kernel]:
-        """The one that makes tables, if the times stay where they are; and the one that fills the jets."""
+        """Return the kernel that tabulates a basis, if the times are fixed, and the one that evaluates the baseline."""
         if self.is_accelerated or self.baseline not in TABULATED_KERNELS:
             return None, self.baseline
         return TABULATED_KERNELS[self.baseline]
 
     def arrange(self, data: LikelihoodData) -> ArrangedRows:
-        """From C-contiguous arrays whose lengths and indices have been checked."""
-        accumulate.compile_in_background()
-        return self.arrange_without_compiling(data)
-
-    def arrange_without_compiling(self, data: LikelihoodData) -> ArrangedRows:
-        """The same, for a caller that will not use this form's own ``accumulator``."""
-        tabulate, _ = self._baseline_kernels()
-        return ArrangedRows(*arrange_rows(tabulate.address if tabulate else 0, data))
+        """Sort the rows into blocks. The arrays must be C-contiguous, with their lengths and indices checked."""
+        tabulator, _ = self._baseline_kernels()
+        return ArrangedRows(*arrange_rows(tabulator.address if tabulator else 0, data))
 
     def resolve_kernels(self) -> LikelihoodKernels:
-        """For ``accumulate``, in this process."""
-        return self._laws_by(_in_python)()
+        """Return the kernels' addresses in this process."""
+        return self._make_kernel_resolver(_locate_in_python)()
 
-    def _readings(self) -> ModuleType:
-        """The module of the baseline's own."""
+    def _row_hazards_module(self) -> ModuleType:
+        """Return the module whose ``forward`` and ``backward`` serve the baseline, before any time-varying effect."""
         if self.ancillary.has_offsets:
             return ancillary
         return weibull if self.baseline in _POWER_LAWS else general
 
     def _cure_kernels(self) -> tuple[Kernel | None, Kernel | None]:
-        """The ``cure`` and the ``cure_integrals`` of the ``LikelihoodKernels``."""
+        """Return the ``cure_likelihood`` and the ``cure_integrator`` of the ``LikelihoodKernels``."""
         if not self.ancillary.has_cure:
             return None, None
         if self.frailty is closed_form.degenerate:
             return cure_likelihood.loglik_without_frailty, None
         return cure_likelihood.loglik_with_frailty, integrals.integrate_cure_clusters
 
-    def _laws_by(self, locator: KernelLocator) -> Callable[[], LikelihoodKernels]:
-        _, curves = self._baseline_kernels()
-        own = self._readings()
-        way = periods if self.ancillary.knots else own
-        forward = locator(way.forward)
-        backward = locator(way.backward)
-        baseline = locator(None if own is weibull else curves)
-        sides = self.ancillary.make_kernel_resolver(locator, own.forward, own.backward, self.baseline)
-        if locator is _in_cached_code:
-            make_jitable(sides, self.key)
-        tabulate = locator(self.frailty.tabulate)
-        integrate = locator(self.frailty.integrate)
-        revise = locator(
+    def _make_kernel_resolver(self, locator: KernelLocator) -> Callable[[], LikelihoodKernels]:
+        """Return a function that looks up the ``LikelihoodKernels`` through ``locator``."""
+        _, baseline_kernel = self._baseline_kernels()
+        baseline_module = self._row_hazards_module()
+        outer_module = periods if self.ancillary.knots else baseline_module
+        forward = locator(outer_module.forward)
+        backward = locator(outer_module.backward)
+        baseline = locator(None if baseline_module is weibull else baseline_kernel)
+        resolve_ancillary = self.ancillary.make_kernel_resolver(
+            locator, baseline_module.forward, baseline_module.backward, self.baseline
+        )
+        if locator is _locate_in_cached_code:
+            make_jitable(resolve_ancillary, self.key)
+        frailty_tabulator = locator(self.frailty.tabulate)
+        frailty_integrator = locator(self.frailty.integrate)
+        interval_integrator = locator(
             None if self.density is None or self.ancillary.has_cure else interval_censoring.integrate_interval_censored
         )
-        cure, of_cure = map(locator, self._cure_kernels())
+        cure_loglik, cure_integrator = map(locator, self._cure_kernels())
         density = np.array(self.density or (), float)
-        accelerated = int(self.is_accelerated)
+        is_accelerated = int(self.is_accelerated)
         delayed_entry = int(self.delayed_entry)
 
-        def laws() -> LikelihoodKernels:
+        def resolve() -> LikelihoodKernels:
             return LikelihoodKernels(
                 forward=forward(),
                 backward=backward(),
                 baseline=baseline(),
-                frailty_tabulator=tabulate(),
-                frailty_integrator=integrate(),
-                interval_integrator=revise(),
-                cure_likelihood=cure(),
-                cure_integrator=of_cure(),
+                frailty_tabulator=frailty_tabulator(),
+                frailty_integrator=frailty_integrator(),
+                interval_integrator=interval_integrator(),
+                cure_likelihood=cure_loglik(),
+                cure_integrator=cure_integrator(),
                 density=density,
-                is_accelerated=accelerated,
+                is_accelerated=is_accelerated,
                 delayed_entry=delayed_entry,
-                ancillary=sides(),
+                ancillary=resolve_ancillary(),
             )
 
-        return laws
+        return resolve
 
     def build_arranged_loglik(self) -> AnyFunction:
-        """From the fields of ``KernelParameters`` and ``ArrangedRows`` to what ``_evaluate`` gives, for Python or
-        compiled code.
+        """Return the likelihood as a function of the fields of ``KernelParameters`` and ``ArrangedRows``.
+
+        Both Python and compiled code can call it, and it returns what ``_evaluate`` does.
         """
-        laws = make_jitable(self._laws_by(_in_cached_code), self.key)
+        resolve_kernels = make_jitable(self._make_kernel_resolver(_locate_in_cached_code), self.key)
         accumulator = accumulate.address_getter
         evaluate = _evaluate.jitable
 
         def likelihood(*arrays: Array) -> tuple[Array, ...]:
             return evaluate(
-                accumulator(), laws(), KernelParameters(*arrays[:_IN_POINT]), ArrangedRows(*arrays[_IN_POINT:])
+                accumulator(),
+                resolve_kernels(),
+                KernelParameters(*arrays[:_N_PARAMETER_FIELDS]),
+                ArrangedRows(*arrays[_N_PARAMETER_FIELDS:]),
             )
 
         return make_jitable(likelihood, self.key)
 
     def build_loglik(self) -> AnyFunction:
-        """The same from the fields of ``KernelParameters`` and ``LikelihoodData``, which it arranges at each call."""
+        """Return the likelihood as a function of the fields of ``KernelParameters`` and ``LikelihoodData``.
+
+        It arranges the rows at each call, and is otherwise that of ``build_arranged_loglik``.
+        """
         tabulator, _ = self._baseline_kernels()
-        tabulate = _in_cached_code(tabulator)
-        arranged = arrange_rows.jitable
-        on_arranged = self.build_arranged_loglik()
+        tabulator_address = _locate_in_cached_code(tabulator)
+        arrange = arrange_rows.jitable
+        arranged_loglik = self.build_arranged_loglik()
 
         def likelihood(*arrays: Array) -> tuple[Array, ...]:
-            return on_arranged(*arrays[:_IN_POINT], *arranged(tabulate(), LikelihoodData(*arrays[_IN_POINT:])))
+            return arranged_loglik(
+                *arrays[:_N_PARAMETER_FIELDS],
+                *arrange(tabulator_address(), LikelihoodData(*arrays[_N_PARAMETER_FIELDS:])),
+            )
 
         return make_jitable(likelihood, self.key)

@@ -1,11 +1,13 @@
-"""The readings of a baseline whose parameters have covariates, so that each row has a law of its own.
+"""The forward and backward kernels for a baseline whose parameters have covariates, and so differ from row to row.
 
-A row's *moves* are what is added to the user's parameters on their link scales. The jets keep their derivatives in the
-stratum's ``phi``, and the scratch holds those in the moves. Of the ``Sides``:
+A row's *offsets* are what is added to the user's parameters on their link scales. As in ``general``, ``curves`` holds
+the log cumulative hazard and log hazard at the log times ``u``, with their derivatives in the stratum's ``phi``. The
+scratch rows hold those in the offsets. Two fields of ``AncillaryKernels`` say how the offsets act:
 
-- ``stretch`` is 1 or -1 if the first move, times that, is added to ``log sigma`` and changes nothing else. The row's
-  law is then the stratum's on a stretched clock, which costs little. Otherwise it is 0.
-- ``reshape`` is the address of a ``kernels.loglik.row_hazards.varying_shape`` kernel for any other moves, or 0.
+- ``log_sigma_sign`` is 1 or -1 if the first offset, times that, is added to ``log sigma`` and changes nothing else. The
+  row then has the stratum's distribution at the *stretched* time ``mu + (u - mu) exp(-sign offset)``, which costs
+  little. Otherwise it is 0.
+- ``varying_shape_kernel`` is the address of a kernel of ``varying_shape`` for any other offsets, or 0.
 """
 
 from bayesfrail._types import Array
@@ -38,81 +40,83 @@ from bayesfrail.kernels.loglik.row_hazards.baseline_values import (
 from bayesfrail.kernels.loglik.row_hazards.varying_shape import call_varying_shape_kernel
 from bayesfrail.kernels.special.elementary import exp
 
-# The rows of the scratch. The last are for each time, and are curves by the columns of phi.
-_FACTOR, _BY_MOVES = range(2)
+# The scratch rows: each row's stretch factor, and then the curves' derivatives in the offsets.
+_FACTOR, _GRAD_OFFSETS = range(2)
 
 
-def count_scratch_rows(columns: int) -> int:
-    """How many are needed, for so many columns of ``phi``."""
-    return _BY_MOVES + (UPPER + 1) * N_CURVES * columns
+def count_scratch_rows(n_phi_columns: int) -> int:
+    return _GRAD_OFFSETS + (UPPER + 1) * N_CURVES * n_phi_columns
 
 
 @inlined_in_numba_ir
-def _by_moves(rows: BaselineValues) -> Array:
+def _grad_offsets_view(rows: BaselineValues) -> Array:
+    """Return the curves' derivatives in the offsets, as ``(UPPER + 1, N_CURVES, n_phi_columns, width)``."""
     scratch = ancillary_scratch_view(rows.workspace, rows.ancillary)
-    return scratch[_BY_MOVES:].reshape((UPPER + 1, N_CURVES, rows.phi.shape[1], scratch.shape[1]))
+    return scratch[_GRAD_OFFSETS:].reshape((UPPER + 1, N_CURVES, rows.phi.shape[1], scratch.shape[1]))
 
 
 @kernel_helper
-def _unstretch(sign: int, moves: Array, factor: Array, jet: Array, by_moves: Array) -> None:
-    """From the jet on the stretched clock to that on the row's own."""
+def _unstretch(sign: int, offsets: Array, factor: Array, curves: Array, grad_offsets: Array) -> None:
+    """Convert the curves at the stretched times to the row's, and fill their derivatives in the stretching offset."""
     for j in range(factor.size):
-        jet[LOG_HAZARD, VALUE, j] -= sign * moves[j]
+        curves[LOG_HAZARD, VALUE, j] -= sign * offsets[j]
     for curve in range(N_CURVES):
         for j in range(factor.size):
-            jet[curve, GRAD_LOG_TIME, j] *= factor[j]
+            curves[curve, GRAD_LOG_TIME, j] *= factor[j]
         for j in range(factor.size):
-            jet[curve, GRAD_PHI + MU, j] *= factor[j]
+            curves[curve, GRAD_PHI + MU, j] *= factor[j]
         for j in range(factor.size):
-            by_moves[curve, LOG_SIGMA, j] = sign * jet[curve, GRAD_PHI + LOG_SIGMA, j]
+            grad_offsets[curve, LOG_SIGMA, j] = sign * curves[curve, GRAD_PHI + LOG_SIGMA, j]
 
 
 @baseline_values.forward_kernel
 def forward(rows: BaselineValues) -> None:
-    _, size = block_start_and_size(rows.stratum_runs)
-    sides = rows.ancillary
-    values = ancillary_values_view(rows.workspace, sides)
-    factor = ancillary_scratch_view(rows.workspace, sides)[_FACTOR, :size]
-    for j in range(size if sides.log_sigma_sign else 0):
-        factor[j] = exp(-sides.log_sigma_sign * values[LOG_SIGMA, j])
+    _, n_rows = block_start_and_size(rows.stratum_runs)
+    ancillary = rows.ancillary
+    offsets = ancillary_values_view(rows.workspace, ancillary)
+    factor = ancillary_scratch_view(rows.workspace, ancillary)[_FACTOR, :n_rows]
+    for j in range(n_rows if ancillary.log_sigma_sign else 0):
+        factor[j] = exp(-ancillary.log_sigma_sign * offsets[LOG_SIGMA, j])
 
     for time in range(rows.log_times.shape[0]):
-        clock = general.fill_baseline_log_times(rows, time)
-        jet = general.value_and_gradient_view(rows)[time]
-        by_moves = _by_moves(rows)[time]
+        u = general.fill_baseline_log_times(rows, time)
+        curves = general.value_and_gradient_view(rows)[time]
+        grad_offsets = _grad_offsets_view(rows)[time]
         for k in range(rows.stratum_runs.shape[0] - 1):
-            stratum, places = stratum_and_rows(rows.stratum_runs, k)
+            stratum, run = stratum_and_rows(rows.stratum_runs, k)
             phi = rows.phi[stratum]
-            if sides.log_sigma_sign:
+            if ancillary.log_sigma_sign:
                 mu = phi[MU]
-                for j in places:
-                    clock[j] = mu + (clock[j] - mu) * factor[j]
-            if sides.varying_shape_kernel:
+                for j in run:
+                    u[j] = mu + (u[j] - mu) * factor[j]
+            if ancillary.varying_shape_kernel:
                 call_varying_shape_kernel(
-                    sides.varying_shape_kernel, (clock, phi, values, rows.log_unit[0], jet, by_moves, places)
+                    ancillary.varying_shape_kernel, (u, phi, offsets, rows.log_unit[0], curves, grad_offsets, run)
                 )
             else:
-                call_baseline(rows.baseline, (clock, phi, rows.basis, jet, places))
-        fill_zero_times(clock, jet)
-        if sides.log_sigma_sign:
-            _unstretch(sides.log_sigma_sign, values[LOG_SIGMA], factor, jet, by_moves)
-        general.fill_cumhaz(rows, time, jet)
+                call_baseline(rows.baseline, (u, phi, rows.basis, curves, run))
+        fill_zero_times(u, curves)
+        if ancillary.log_sigma_sign:
+            _unstretch(ancillary.log_sigma_sign, offsets[LOG_SIGMA], factor, curves, grad_offsets)
+        general.fill_cumhaz(rows, time, curves)
 
 
 @kernel_helper
-def _pull_back(pull: Array, by_move: Array, slopes: Array) -> None:
-    """Where there is no pull, as at time 0, the derivative may be undefined."""
-    for j in range(slopes.size):
-        slopes[j] += pull[j] * by_move[j] if pull[j] else 0.0
+def _backpropagate(adjoint: Array, derivative: Array, grad_ancillary: Array) -> None:
+    """Add ``adjoint * derivative``. Where the adjoint is 0, as at time 0, the derivative may be undefined."""
+    for j in range(grad_ancillary.size):
+        grad_ancillary[j] += adjoint[j] * derivative[j] if adjoint[j] else 0.0
 
 
 @baseline_values.backward_kernel
-def backward(rows: BaselineValues, by_phi: Array) -> None:
-    general.add_gradient(rows, by_phi)
-    _, size = block_start_and_size(rows.stratum_runs)
-    by_moves = _by_moves(rows)
+def backward(rows: BaselineValues, grad_phi: Array) -> None:
+    general.add_gradient(rows, grad_phi)
+    _, n_rows = block_start_and_size(rows.stratum_runs)
+    grad_offsets = _grad_offsets_view(rows)
     for column in range(LOG_SIGMA, rows.phi.shape[1] if rows.ancillary.varying_shape_kernel else LOG_SIGMA + 1):
-        slopes = ancillary_gradient_view(rows.workspace, rows.ancillary)[column, :size]
-        _pull_back(rows.workspace[EVENT_WEIGHT], by_moves[EXIT, LOG_HAZARD, column], slopes)
+        grad_ancillary = ancillary_gradient_view(rows.workspace, rows.ancillary)[column, :n_rows]
+        _backpropagate(rows.workspace[EVENT_WEIGHT], grad_offsets[EXIT, LOG_HAZARD, column], grad_ancillary)
         for time in range(rows.log_times.shape[0]):
-            _pull_back(rows.workspace[CUMHAZ_ADJOINT + time], by_moves[time, LOG_CUMHAZ, column], slopes)
+            _backpropagate(
+                rows.workspace[CUMHAZ_ADJOINT + time], grad_offsets[time, LOG_CUMHAZ, column], grad_ancillary
+            )

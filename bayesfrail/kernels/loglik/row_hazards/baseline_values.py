@@ -1,8 +1,9 @@
-"""What the likelihood asks of a baseline, for one block of rows.
+"""The interface between the likelihood and a baseline, for one block (some whole clusters) of rows.
 
-It asks twice. *Forward*, for each row's cumulative hazard at each of its times. And *backward*, for the events' log
-hazards and for what the *pulls* do to the gradient. A pull is the derivative of the clusters' weighted sum in the log
-of one row's cumulative hazard; the pull on an event's log hazard is its cluster's weight.
+A *forward* kernel fills each row's cumulative hazard at each of its times. A *backward* kernel fills the events' log
+hazards, and carries the adjoints back to the predictor and to ``phi``, the baseline's unconstrained parameters. An
+*adjoint* is the derivative of the weighted log-likelihood in the log of one row's cumulative hazard; the adjoint of an
+event's log hazard is its cluster's weight.
 """
 
 from typing import NamedTuple
@@ -22,34 +23,35 @@ from bayesfrail.kernels._numba.jit import (
 from bayesfrail.kernels.loglik.arrangement import FIRST_ROW, STRATUM
 from bayesfrail.kernels.loglik.row_hazards.ancillary_predictors import AncillaryKernels
 
-# The rows of the *room* in which a block is worked. Each has a column for each of the block's rows.
+# The rows of the workspace in which a block is worked. Each has a column for each of the block's rows.
 PREDICTOR = 0
 EVENT_WEIGHT = 1  # 0 unless the row ends in an event at a known time
 CUMHAZ = 2  # at frailty 1; plus EXIT, ENTRY or UPPER
 CUMHAZ_ADJOINT = 5  # likewise
-EVENT_LOG_HAZARD = 8  # anything at all in the other rows
+EVENT_LOG_HAZARD = 8  # arbitrary where there is no event
 GRAD_PREDICTOR = 9
 N_COMMON_WORKSPACE_ROWS = 10
 
 
 class BaselineValues(NamedTuple):
-    """One block's rows, at one value of ``phi``.
+    """The argument of a forward or backward kernel: one block's rows, at one value of ``phi``.
 
     Attributes
     ----------
     baseline
-        The address of the kernel that fills jets.
-    accelerated
-        1 or 0.
-    log_times, tables, basis, log_unit
-        Of all the rows, as they are arranged.
-    runs
-        The block's own, and the one that follows them.
+        The address of the kernel that evaluates the baseline and its derivatives.
+    is_accelerated
+        1 if the predictor acts on the time scale, and 0 if on the hazard.
+    log_times, basis_tables, basis, log_unit
+        As in ``ArrangedRows``, for all the rows.
+    stratum_runs
+        The block's runs of rows in one stratum, and the run that follows them.
     phi
-    room
-    spare
-        Rows as long as the room's, which keep their contents from the way forward to the way back.
-    sides
+        ``(n_strata, n_phi_columns)``.
+    workspace
+        A matrix whose first rows are ``PREDICTOR`` and so on.
+    baseline_scratch
+        Further rows of it, which keep their contents from the forward pass to the backward pass.
     """
 
     baseline: Integer
@@ -67,7 +69,8 @@ class BaselineValues(NamedTuple):
 
 # From PREDICTOR, fill CUMHAZ.
 forward_kernel = KernelSignature(BaselineValues)
-# ``(readings, by_phi)``: from EVENT_WEIGHT and PULL, fill EVENT_LOG_HAZARD and BY_PREDICTOR, and add to ``by_phi``.
+# ``(rows, grad_phi)``: from EVENT_WEIGHT and CUMHAZ_ADJOINT, fill EVENT_LOG_HAZARD and GRAD_PREDICTOR, and add to
+# ``grad_phi``.
 backward_kernel = KernelSignature(BaselineValues, "F2")
 call_forward = forward_kernel.call_by_address
 call_backward = backward_kernel.call_by_address
@@ -75,12 +78,12 @@ call_backward = backward_kernel.call_by_address
 
 @inlined
 def block_start_and_size(runs: Array) -> tuple[int, int]:
-    """A block's first row, and how many it has."""
+    """Return a block's first row and its number of rows."""
     return runs[0, FIRST_ROW], runs[runs.shape[0] - 1, FIRST_ROW] - runs[0, FIRST_ROW]
 
 
 @inlined
 def stratum_and_rows(runs: Array, k: int) -> tuple[int, range]:
-    """The stratum of a block's ``k``-th run, and its places in the block."""
+    """Return the stratum of a block's ``k``-th run, and the range of its rows within the block."""
     first = runs[0, FIRST_ROW]
     return runs[k, STRATUM], unsigned_range(runs[k, FIRST_ROW] - first, runs[k + 1, FIRST_ROW] - first)

@@ -1,8 +1,11 @@
-"""The readings of a baseline whose hazard is multiplied, in each period between knots, by a ratio of the row's own.
+"""The forward and backward kernels for time-varying effects, which multiply a row's hazard by a ratio in each period.
 
-A row's cumulative hazard is the sum over the periods of that ratio times a *gain*: the steady cumulative hazard's rise
-within the period, up to the row's time. The baseline's own readings give that hazard at the row's times. At a knot it
-is the row's steady risk times the baseline's, which is the same for a whole stratum.
+With ``B`` the row's *base* cumulative hazard, from its time-constant effects alone, and periods between knots::
+
+    H(t) = sum over periods of ratio * max(B(min(t, end)) - B(start), 0)
+
+The baseline's forward kernel gives ``B`` at the row's times. At a knot it is the row's *risk*, ``exp(predictor)``,
+times the baseline's ``H0``, which is the same for a whole stratum. ``baseline_values`` defines the adjoints.
 """
 
 import math
@@ -41,61 +44,62 @@ from bayesfrail.kernels.loglik.row_hazards.baseline_values import (
 )
 from bayesfrail.kernels.special.elementary import exp
 
-# The rows of the scratch. After the steady cumulative hazard at each time come the knots' jet, and each period's ratio.
-_RISK, _BY_CUMHAZ, _THROUGH_KNOTS, _KNOT_CLOCK, _STEADY = range(5)
-_KNOT_JET = _STEADY + UPPER + 1
+# The scratch rows. After B at each time come the baseline's curves at the knots, and then each period's ratio.
+_RISK, _GRAD_CUMHAZ, _GRAD_VIA_KNOTS, _KNOT_LOG_TIME, _BASE_CUMHAZ = range(5)
+_KNOT_CURVES = _BASE_CUMHAZ + UPPER + 1
 
 
-def count_scratch_rows(columns: int, periods: int) -> int:
-    """How many are needed, for so many columns of ``phi``."""
-    return _KNOT_JET + N_CURVES * (GRAD_PHI + columns) + periods
+def count_scratch_rows(n_phi_columns: int, n_periods: int) -> int:
+    return _KNOT_CURVES + N_CURVES * (GRAD_PHI + n_phi_columns) + n_periods
 
 
 class _Period(NamedTuple):
-    """The log times after which it begins and ends, and the baseline's cumulative hazard at those."""
+    """One period: the log times of its start and end, and the baseline's cumulative hazard at those."""
 
-    opens: float
-    closes: float
-    at_opening: float
-    at_closing: float
+    start: float
+    end: float
+    start_cumhaz: float
+    end_cumhaz: float
 
 
 @inlined_in_numba_ir
-def _ratios(rows: BaselineValues) -> Array:
+def _ratios_view(rows: BaselineValues) -> Array:
+    """Return the rows' hazard ratios, as ``(n_periods, width)``."""
     return ancillary_scratch_view(rows.workspace, rows.ancillary)[
-        _KNOT_JET + N_CURVES * (GRAD_PHI + rows.phi.shape[1]) :
+        _KNOT_CURVES + N_CURVES * (GRAD_PHI + rows.phi.shape[1]) :
     ]
 
 
 @inlined_in_numba_ir
-def _jet_at_knots(rows: BaselineValues, stratum: int) -> Array:
+def _curves_at_knots(rows: BaselineValues, stratum: int) -> Array:
+    """Evaluate one stratum's baseline at the knots, as ``(N_CURVES, GRAD_PHI + n_phi_columns, width)``."""
     scratch = ancillary_scratch_view(rows.workspace, rows.ancillary)
     log_knots = rows.ancillary.log_knots
     depth = GRAD_PHI + rows.phi.shape[1]
-    jet = scratch[_KNOT_JET : _KNOT_JET + N_CURVES * depth].reshape((N_CURVES, depth, scratch.shape[1]))
-    clock = scratch[_KNOT_CLOCK]
+    curves = scratch[_KNOT_CURVES : _KNOT_CURVES + N_CURVES * depth].reshape((N_CURVES, depth, scratch.shape[1]))
+    u = scratch[_KNOT_LOG_TIME]
     for k in range(log_knots.size):
-        clock[k] = log_knots[k] - rows.log_unit[0]
+        u[k] = log_knots[k] - rows.log_unit[0]
     call_baseline(
-        rows.ancillary.baseline_kernel, (clock, rows.phi[stratum], rows.basis, jet, unsigned_range(0, log_knots.size))
+        rows.ancillary.baseline_kernel, (u, rows.phi[stratum], rows.basis, curves, unsigned_range(0, log_knots.size))
     )
-    return jet
+    return curves
 
 
 @kernel_helper
-def _edges(log_knots: Array, p: int) -> _Period:
-    """Without the cumulative hazards. A time on a knot belongs to the earlier period."""
-    opens = log_knots[p - 1] + KNOT_TOLERANCE if p else -math.inf
-    closes = log_knots[p] + KNOT_TOLERANCE if p < log_knots.size else math.inf
-    return _Period(opens, closes, 0.0, 0.0)
+def _period_bounds(log_knots: Array, p: int) -> _Period:
+    """Return period ``p`` without its cumulative hazards. A time on a knot belongs to the earlier period."""
+    start = log_knots[p - 1] + KNOT_TOLERANCE if p else -math.inf
+    end = log_knots[p] + KNOT_TOLERANCE if p < log_knots.size else math.inf
+    return _Period(start, end, 0.0, 0.0)
 
 
 @kernel_helper
-def _period(log_knots: Array, jet: Array, p: int) -> _Period:
-    edges = _edges(log_knots, p)
-    at_opening = math.exp(jet[LOG_CUMHAZ, VALUE, p - 1]) if p else 0.0
-    at_closing = math.exp(jet[LOG_CUMHAZ, VALUE, p]) if p < log_knots.size else 0.0
-    return _Period(edges.opens, edges.closes, at_opening, at_closing)
+def _make_period(log_knots: Array, curves: Array, p: int) -> _Period:
+    bounds = _period_bounds(log_knots, p)
+    start_cumhaz = math.exp(curves[LOG_CUMHAZ, VALUE, p - 1]) if p else 0.0
+    end_cumhaz = math.exp(curves[LOG_CUMHAZ, VALUE, p]) if p < log_knots.size else 0.0
+    return _Period(bounds.start, bounds.end, start_cumhaz, end_cumhaz)
 
 
 @kernel_helper
@@ -105,143 +109,156 @@ def _exponentiate(logs: Array, values: Array) -> None:
 
 
 @inlined
-def _gain(period: _Period, log_time: float, steady: float, risk: float) -> float:
-    reached = risk * period.at_closing if log_time > period.closes else steady
-    gain = reached - risk * period.at_opening
-    return 0.0 if (log_time <= period.opens) | (gain < 0) else gain
+def _increment(period: _Period, log_time: float, base_cumhaz: float, risk: float) -> float:
+    """Return the rise in a row's base cumulative hazard within a period, up to the row's time."""
+    reached = risk * period.end_cumhaz if log_time > period.end else base_cumhaz
+    increment = reached - risk * period.start_cumhaz
+    return 0.0 if (log_time <= period.start) | (increment < 0) else increment
 
 
 @inlined
-def _holds(period: _Period, log_time: float) -> bool:
-    return (log_time > period.opens) & (log_time <= period.closes)
+def _contains(period: _Period, log_time: float) -> bool:
+    return (log_time > period.start) & (log_time <= period.end)
 
 
 @kernel_helper
-def _add_gains(
-    period: _Period, log_times: Array, ratio: Array, steady: Array, risk: Array, places: range, cumhaz: Array
+def _add_increments(
+    period: _Period, log_times: Array, ratio: Array, base_cumhaz: Array, risk: Array, run: range, cumhaz: Array
 ) -> None:
-    for j in places:
-        cumhaz[j] += ratio[j] * _gain(period, log_times[j], steady[j], risk[j])
+    for j in run:
+        cumhaz[j] += ratio[j] * _increment(period, log_times[j], base_cumhaz[j], risk[j])
 
 
 @baseline_values.forward_kernel
 def forward(rows: BaselineValues) -> None:
     call_forward(rows.ancillary.baseline_forward, (rows,))
-    first, size = block_start_and_size(rows.stratum_runs)
-    room = rows.workspace
-    scratch = ancillary_scratch_view(room, rows.ancillary)
-    log_ratios = ancillary_values_view(room, rows.ancillary)[rows.phi.shape[1] :]
-    ratios = _ratios(rows)
-    _exponentiate(room[PREDICTOR, :size], scratch[_RISK])
+    first, n_rows = block_start_and_size(rows.stratum_runs)
+    workspace = rows.workspace
+    scratch = ancillary_scratch_view(workspace, rows.ancillary)
+    log_ratios = ancillary_values_view(workspace, rows.ancillary)[rows.phi.shape[1] :]
+    ratios = _ratios_view(rows)
+    _exponentiate(workspace[PREDICTOR, :n_rows], scratch[_RISK])
     for p in range(log_ratios.shape[0]):
-        _exponentiate(log_ratios[p, :size], ratios[p])
+        _exponentiate(log_ratios[p, :n_rows], ratios[p])
 
     for time in range(rows.log_times.shape[0]):
-        steady = scratch[_STEADY + time]
-        cumhaz = room[CUMHAZ + time]
-        for j in range(size):
-            steady[j] = cumhaz[j]
-        cluster_sums.fill_constant(cumhaz[:size], 0.0)
+        base_cumhaz = scratch[_BASE_CUMHAZ + time]
+        cumhaz = workspace[CUMHAZ + time]
+        for j in range(n_rows):
+            base_cumhaz[j] = cumhaz[j]
+        cluster_sums.fill_constant(cumhaz[:n_rows], 0.0)
         for k in range(rows.stratum_runs.shape[0] - 1):
-            stratum, places = stratum_and_rows(rows.stratum_runs, k)
-            jet = _jet_at_knots(rows, stratum)
+            stratum, run = stratum_and_rows(rows.stratum_runs, k)
+            curves = _curves_at_knots(rows, stratum)
             for p in range(log_ratios.shape[0]):
-                period = _period(rows.ancillary.log_knots, jet, p)
-                _add_gains(period, rows.log_times[time, first:], ratios[p], steady, scratch[_RISK], places, cumhaz)
+                period = _make_period(rows.ancillary.log_knots, curves, p)
+                _add_increments(
+                    period, rows.log_times[time, first:], ratios[p], base_cumhaz, scratch[_RISK], run, cumhaz
+                )
 
 
-class _Pulled(NamedTuple):
-    """By row, at one of its times. ``by_cumhaz`` is the derivative in the whole cumulative hazard."""
+class _BackwardInputs(NamedTuple):
+    """The rows' values at one of their times. ``grad_cumhaz`` is the derivative in ``H`` itself, not in its log."""
 
     log_times: Array
-    steady: Array
+    base_cumhaz: Array
     risk: Array
-    by_cumhaz: Array
+    grad_cumhaz: Array
 
 
 @reassociating_helper
-def _pull_on_period(
-    period: _Period, rows: _Pulled, ratio: Array, places: range, by_log_ratio: Array, pull: Array
+def _backward_period(
+    period: _Period, inputs: _BackwardInputs, ratio: Array, run: range, grad_log_ratio: Array, adjoint: Array
 ) -> tuple[float, float]:
-    """Add to ``by_log_ratio``, and set the ``pull`` on the steady cumulative hazard of the rows that end within it.
+    """Add to ``grad_log_ratio``, and set the ``adjoint`` of ``B`` in the rows whose time lies within the period.
 
-    Gives the derivatives in the baseline's cumulative hazard at its opening and at its closing.
+    Return the derivatives in the baseline's cumulative hazard at the period's start and end.
     """
-    log_times, steady, risk, by_cumhaz = rows
-    by_opening = by_closing = 0.0
-    for j in places:
-        by_gain = by_cumhaz[j] * ratio[j]
-        by_log_ratio[j] += by_gain * _gain(period, log_times[j], steady[j], risk[j])
-        on_steady = by_gain * steady[j]
-        pull[j] = on_steady if _holds(period, log_times[j]) else pull[j]
-        by_baseline = by_gain * risk[j]
-        by_opening -= by_baseline if log_times[j] > period.opens else 0.0
-        by_closing += by_baseline if log_times[j] > period.closes else 0.0
-    return by_opening, by_closing
+    log_times, base_cumhaz, risk, grad_cumhaz = inputs
+    grad_start = grad_end = 0.0
+    for j in run:
+        grad_increment = grad_cumhaz[j] * ratio[j]
+        grad_log_ratio[j] += grad_increment * _increment(period, log_times[j], base_cumhaz[j], risk[j])
+        base_adjoint = grad_increment * base_cumhaz[j]
+        adjoint[j] = base_adjoint if _contains(period, log_times[j]) else adjoint[j]
+        grad_baseline = grad_increment * risk[j]
+        grad_start -= grad_baseline if log_times[j] > period.start else 0.0
+        grad_end += grad_baseline if log_times[j] > period.end else 0.0
+    return grad_start, grad_end
 
 
 @kernel_helper
-def _pull_on_knot(pull: float, jet: Array, knot: int, by_phi: Array) -> None:
-    for column in range(by_phi.size):
-        by_phi[column] += pull * jet[LOG_CUMHAZ, GRAD_PHI + column, knot]
+def _backward_knot(adjoint: float, curves: Array, knot: int, grad_phi: Array) -> None:
+    """Carry the adjoint of the baseline's cumulative hazard at one knot back to ``grad_phi``."""
+    for column in range(grad_phi.size):
+        grad_phi[column] += adjoint * curves[LOG_CUMHAZ, GRAD_PHI + column, knot]
 
 
 @inlined_in_numba_ir
-def _share_pulls(rows: BaselineValues, time: int, by_phi: Array) -> None:
-    """Share out those at one time among the periods' ratios, the knots and the steady cumulative hazard."""
-    first, size = block_start_and_size(rows.stratum_runs)
-    room = rows.workspace
-    scratch = ancillary_scratch_view(room, rows.ancillary)
-    by_log_ratios = ancillary_gradient_view(room, rows.ancillary)[rows.phi.shape[1] :]
+def _backward_at_time(rows: BaselineValues, time: int, grad_phi: Array) -> None:
+    """Carry the adjoints of ``H`` at one time back to the ratios and the knots, and replace them by those of ``B``.
+
+    What they lose in that is the predictor's gradient through the knots, which is added to ``_GRAD_VIA_KNOTS``.
+    """
+    first, n_rows = block_start_and_size(rows.stratum_runs)
+    workspace = rows.workspace
+    scratch = ancillary_scratch_view(workspace, rows.ancillary)
+    grad_log_ratios = ancillary_gradient_view(workspace, rows.ancillary)[rows.phi.shape[1] :]
     log_knots = rows.ancillary.log_knots
-    pulled = _Pulled(rows.log_times[time, first:], scratch[_STEADY + time], scratch[_RISK], scratch[_BY_CUMHAZ])
-    cumhaz = room[CUMHAZ + time]
-    pull = room[CUMHAZ_ADJOINT + time]
-    for j in range(size):
-        slope = pull[j] / cumhaz[j]
-        scratch[_BY_CUMHAZ, j] = slope if cumhaz[j] > 0 else 0.0
-    through_knots = scratch[_THROUGH_KNOTS, :size]
-    cluster_sums.add_scaled(through_knots, 1.0, pull)
+    inputs = _BackwardInputs(
+        rows.log_times[time, first:], scratch[_BASE_CUMHAZ + time], scratch[_RISK], scratch[_GRAD_CUMHAZ]
+    )
+    cumhaz = workspace[CUMHAZ + time]
+    adjoint = workspace[CUMHAZ_ADJOINT + time]
+    for j in range(n_rows):
+        slope = adjoint[j] / cumhaz[j]
+        scratch[_GRAD_CUMHAZ, j] = slope if cumhaz[j] > 0 else 0.0
+    grad_via_knots = scratch[_GRAD_VIA_KNOTS, :n_rows]
+    cluster_sums.add_scaled(grad_via_knots, 1.0, adjoint)
 
     for k in range(rows.stratum_runs.shape[0] - 1):
-        stratum, places = stratum_and_rows(rows.stratum_runs, k)
-        jet = _jet_at_knots(rows, stratum)
-        for p in range(by_log_ratios.shape[0]):
-            period = _period(log_knots, jet, p)
-            by_opening, by_closing = _pull_on_period(period, pulled, _ratios(rows)[p], places, by_log_ratios[p], pull)
+        stratum, run = stratum_and_rows(rows.stratum_runs, k)
+        curves = _curves_at_knots(rows, stratum)
+        for p in range(grad_log_ratios.shape[0]):
+            period = _make_period(log_knots, curves, p)
+            grad_start, grad_end = _backward_period(
+                period, inputs, _ratios_view(rows)[p], run, grad_log_ratios[p], adjoint
+            )
             if p:
-                _pull_on_knot(by_opening * period.at_opening, jet, p - 1, by_phi[stratum])
+                _backward_knot(grad_start * period.start_cumhaz, curves, p - 1, grad_phi[stratum])
             if p < log_knots.size:
-                _pull_on_knot(by_closing * period.at_closing, jet, p, by_phi[stratum])
-    cluster_sums.add_scaled(through_knots, -1.0, pull)
+                _backward_knot(grad_end * period.end_cumhaz, curves, p, grad_phi[stratum])
+    cluster_sums.add_scaled(grad_via_knots, -1.0, adjoint)
 
 
 @kernel_helper
 def _add_events(
-    period: _Period, log_times: Array, log_ratio: Array, weight: Array, log_hazard: Array, by_log_ratio: Array
+    period: _Period, log_times: Array, log_ratio: Array, weight: Array, log_hazard: Array, grad_log_ratio: Array
 ) -> None:
-    """An event's hazard has the ratio of its own period."""
+    """Add a period's log ratio to the log hazards of the events within it, and their weights to its gradient."""
     for j in range(log_times.size):
-        own_ratio = log_ratio[j]
-        own_weight = weight[j]
-        log_hazard[j] += own_ratio if _holds(period, log_times[j]) else 0.0
-        by_log_ratio[j] += own_weight if _holds(period, log_times[j]) else 0.0
+        row_log_ratio = log_ratio[j]
+        row_weight = weight[j]
+        log_hazard[j] += row_log_ratio if _contains(period, log_times[j]) else 0.0
+        grad_log_ratio[j] += row_weight if _contains(period, log_times[j]) else 0.0
 
 
 @baseline_values.backward_kernel
-def backward(rows: BaselineValues, by_phi: Array) -> None:
-    first, size = block_start_and_size(rows.stratum_runs)
-    room = rows.workspace
-    through_knots = ancillary_scratch_view(room, rows.ancillary)[_THROUGH_KNOTS, :size]
-    cluster_sums.fill_constant(through_knots, 0.0)
+def backward(rows: BaselineValues, grad_phi: Array) -> None:
+    first, n_rows = block_start_and_size(rows.stratum_runs)
+    workspace = rows.workspace
+    grad_via_knots = ancillary_scratch_view(workspace, rows.ancillary)[_GRAD_VIA_KNOTS, :n_rows]
+    cluster_sums.fill_constant(grad_via_knots, 0.0)
     for time in range(rows.log_times.shape[0]):
-        _share_pulls(rows, time, by_phi)
-    call_backward(rows.ancillary.baseline_backward, (rows, by_phi))
-    cluster_sums.add_scaled(room[GRAD_PREDICTOR, :size], 1.0, through_knots)
+        _backward_at_time(rows, time, grad_phi)
+    call_backward(rows.ancillary.baseline_backward, (rows, grad_phi))
+    cluster_sums.add_scaled(workspace[GRAD_PREDICTOR, :n_rows], 1.0, grad_via_knots)
 
-    log_times = rows.log_times[EXIT, first : first + size]
-    log_ratios = ancillary_values_view(room, rows.ancillary)[rows.phi.shape[1] :]
-    by_log_ratios = ancillary_gradient_view(room, rows.ancillary)[rows.phi.shape[1] :]
+    log_times = rows.log_times[EXIT, first : first + n_rows]
+    log_ratios = ancillary_values_view(workspace, rows.ancillary)[rows.phi.shape[1] :]
+    grad_log_ratios = ancillary_gradient_view(workspace, rows.ancillary)[rows.phi.shape[1] :]
     for p in range(log_ratios.shape[0]):
-        period = _edges(rows.ancillary.log_knots, p)
-        _add_events(period, log_times, log_ratios[p], room[EVENT_WEIGHT], room[EVENT_LOG_HAZARD], by_log_ratios[p])
+        period = _period_bounds(rows.ancillary.log_knots, p)
+        _add_events(
+            period, log_times, log_ratios[p], workspace[EVENT_WEIGHT], workspace[EVENT_LOG_HAZARD], grad_log_ratios[p]
+        )

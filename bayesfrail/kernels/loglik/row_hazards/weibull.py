@@ -1,8 +1,8 @@
-"""The readings of the Weibull baseline, and of the exponential, which is its case ``sigma = 1``.
+"""The forward and backward kernels for the Weibull baseline, and the exponential, which is its case ``sigma = 1``.
 
-Their cumulative hazard is a power of time. So its log, the log hazard and all their derivatives are linear in
-``w = (u - mu) / sigma``, and two sums over the rows take the place of a jet. ``row_hazards.general`` gives the same in
-twice the time.
+With ``w = (log t - mu) / sigma`` and the predictor ``eta``, ``log H = w + eta``, or ``w - eta / sigma`` if accelerated,
+and ``log h = log H - log sigma - log t``. Every derivative is linear in ``w``, so two sums over the rows give the
+gradient in ``phi = (mu, log sigma)``. ``general`` gives the same in twice the time; ``baseline_values`` defines both.
 """
 
 import math
@@ -27,26 +27,26 @@ from bayesfrail.kernels.loglik.row_hazards.baseline_values import (
 from bayesfrail.kernels.special.elementary import exp
 
 
-class _Law(NamedTuple):
-    """One stratum's, on the user's clock."""
+class _Weibull(NamedTuple):
+    """One stratum's distribution, in the user's unit of time. ``precision`` is ``1 / sigma``."""
 
     mu: float
     log_sigma: float
     precision: float
-    accelerated: int
+    is_accelerated: int
 
 
 @kernel_helper
-def _law(phi: Array, log_unit: float, accelerated: int) -> _Law:
+def _make_weibull(phi: Array, log_unit: float, is_accelerated: int) -> _Weibull:
     log_sigma = phi[LOG_SIGMA] if phi.size > LOG_SIGMA else 0.0
-    return _Law(log_unit + phi[MU], log_sigma, math.exp(-log_sigma), accelerated)
+    return _Weibull(log_unit + phi[MU], log_sigma, math.exp(-log_sigma), is_accelerated)
 
 
 @inlined
-def _read(law: _Law, log_time: float, predictor: float) -> tuple[float, float]:
-    """``w``, and the log cumulative hazard."""
-    w = (log_time - law.mu - (predictor if law.accelerated else 0.0)) * law.precision
-    return w, w + (0.0 if law.accelerated else predictor)
+def _standardize(weibull: _Weibull, log_time: float, predictor: float) -> tuple[float, float]:
+    """Return ``w``, at the accelerated time if there is one, and the log cumulative hazard."""
+    w = (log_time - weibull.mu - (predictor if weibull.is_accelerated else 0.0)) * weibull.precision
+    return w, w + (0.0 if weibull.is_accelerated else predictor)
 
 
 @baseline_values.forward_kernel
@@ -54,46 +54,51 @@ def forward(rows: BaselineValues) -> None:
     first, _ = block_start_and_size(rows.stratum_runs)
     predictor = rows.workspace[PREDICTOR]
     for k in range(rows.stratum_runs.shape[0] - 1):
-        stratum, places = stratum_and_rows(rows.stratum_runs, k)
-        law = _law(rows.phi[stratum], rows.log_unit[0], rows.is_accelerated)
+        stratum, run = stratum_and_rows(rows.stratum_runs, k)
+        weibull = _make_weibull(rows.phi[stratum], rows.log_unit[0], rows.is_accelerated)
         for time in range(rows.log_times.shape[0]):
             log_times = rows.log_times[time, first:]
             cumhaz = rows.workspace[CUMHAZ + time]
-            for j in places:
-                _, log_cumhaz = _read(law, log_times[j], predictor[j])
+            for j in run:
+                _, log_cumhaz = _standardize(weibull, log_times[j], predictor[j])
                 cumhaz[j] = exp(log_cumhaz)
 
 
 @reassociating_helper
-def _sums(law: _Law, log_times: Array, pulls: Array, room: Array, places: range, at_exit: bool) -> tuple[float, float]:
-    """Minus the derivatives in ``mu / sigma`` and in ``log sigma``. The exit's come first, and bring the events'."""
-    by_mu = by_log_sigma = 0.0
-    slope = -law.precision if law.accelerated else 1.0  # of the log cumulative hazard, in the predictor
-    for j in places:
-        w, log_cumhaz = _read(law, log_times[j], room[PREDICTOR, j])
-        weight = room[EVENT_WEIGHT, j] if at_exit else 0.0
-        pull = pulls[j] + weight
-        by_mu += pull
-        by_log_sigma += (pull * w if pull else 0.0) + weight  # w is infinite at time 0
+def _backward_run(
+    weibull: _Weibull, log_times: Array, cumhaz_adjoint: Array, workspace: Array, run: range, at_exit: bool
+) -> tuple[float, float]:
+    """Return minus the derivatives in ``mu / sigma`` and in ``log sigma``, summed over one run of rows at one time.
+
+    The call ``at_exit`` must come first: it includes the events, and sets the ``GRAD_PREDICTOR`` that others add to.
+    """
+    adjoint_sum = neg_grad_log_sigma = 0.0
+    slope = -weibull.precision if weibull.is_accelerated else 1.0  # of the log cumulative hazard, in the predictor
+    for j in run:
+        w, log_cumhaz = _standardize(weibull, log_times[j], workspace[PREDICTOR, j])
+        weight = workspace[EVENT_WEIGHT, j] if at_exit else 0.0
+        adjoint = cumhaz_adjoint[j] + weight
+        adjoint_sum += adjoint
+        neg_grad_log_sigma += (adjoint * w if adjoint else 0.0) + weight  # w is infinite at time 0
         if at_exit:
-            room[EVENT_LOG_HAZARD, j] = log_cumhaz - law.log_sigma - log_times[j]
-            room[GRAD_PREDICTOR, j] = pull * slope
+            workspace[EVENT_LOG_HAZARD, j] = log_cumhaz - weibull.log_sigma - log_times[j]
+            workspace[GRAD_PREDICTOR, j] = adjoint * slope
         else:
-            room[GRAD_PREDICTOR, j] += pull * slope
-    return by_mu, by_log_sigma
+            workspace[GRAD_PREDICTOR, j] += adjoint * slope
+    return adjoint_sum, neg_grad_log_sigma
 
 
 @baseline_values.backward_kernel
-def backward(rows: BaselineValues, by_phi: Array) -> None:
+def backward(rows: BaselineValues, grad_phi: Array) -> None:
     first, _ = block_start_and_size(rows.stratum_runs)
     for k in range(rows.stratum_runs.shape[0] - 1):
-        stratum, places = stratum_and_rows(rows.stratum_runs, k)
-        law = _law(rows.phi[stratum], rows.log_unit[0], rows.is_accelerated)
+        stratum, run = stratum_and_rows(rows.stratum_runs, k)
+        weibull = _make_weibull(rows.phi[stratum], rows.log_unit[0], rows.is_accelerated)
         for time in range(rows.log_times.shape[0]):
             log_times = rows.log_times[time, first:]
-            by_mu, by_log_sigma = _sums(
-                law, log_times, rows.workspace[CUMHAZ_ADJOINT + time], rows.workspace, places, time == EXIT
+            adjoint_sum, neg_grad_log_sigma = _backward_run(
+                weibull, log_times, rows.workspace[CUMHAZ_ADJOINT + time], rows.workspace, run, time == EXIT
             )
-            by_phi[stratum, MU] -= by_mu * law.precision
-            if by_phi.shape[1] > LOG_SIGMA:
-                by_phi[stratum, LOG_SIGMA] -= by_log_sigma
+            grad_phi[stratum, MU] -= adjoint_sum * weibull.precision
+            if grad_phi.shape[1] > LOG_SIGMA:
+                grad_phi[stratum, LOG_SIGMA] -= neg_grad_log_sigma
