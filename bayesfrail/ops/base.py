@@ -1,4 +1,4 @@
-"""What the ops share: running one function on any back end."""
+"""The base class of the ops, which runs one array function on any of PyTensor's back ends, and helpers for them."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -35,17 +35,17 @@ class KernelOp(Op):
     """An op computed by kernels, on C-contiguous inputs."""
 
     def make_array_function(self) -> ArrayFunction:
-        """From the inputs to the outputs: a function that both Python and compiled code can call."""
+        """Return the function from the inputs to the outputs, which both Python and compiled code can call."""
         raise NotImplementedError
 
     def cache_key(self) -> str:
-        """Text that changes whenever the compiled code would: PyTensor's own cache key ignores a kernel's source."""
+        """Return text that changes whenever the compiled code would. PyTensor's cache key ignores a kernel's source."""
         raise NotImplementedError
 
     def run(self, inputs: Sequence[Array]) -> Sequence[Array]:
-        """The outputs, for arrays of the inputs' types."""
+        """Return the outputs, for arrays of the inputs' types."""
         contiguous = [x if x.flags.c_contiguous else x.copy() for x in inputs]
-        return _function_of(self)(*contiguous)
+        return _cached_array_function(self)(*contiguous)
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: Sequence[list[Array | None]]) -> None:
         """Run on the Python back end. Each of ``outputs`` is a cell that takes one result."""
@@ -54,14 +54,13 @@ class KernelOp(Op):
 
 
 @cache
-def _function_of(op: KernelOp) -> ArrayFunction:
-    """The op's function, put together once."""
+def _cached_array_function(op: KernelOp) -> ArrayFunction:
     return op.make_array_function()
 
 
 @register_funcify_and_cache_key(KernelOp)
 def _numba_function(op: KernelOp, node: Apply, **kwargs: object) -> tuple[Dispatcher, str]:
-    """The op on the numba back end, and its cache key.
+    """Return the op's function for the numba back end, and its cache key.
 
     The wrapper is written as source because its number of arguments depends on the op.
     """
@@ -70,14 +69,14 @@ def _numba_function(op: KernelOp, node: Apply, **kwargs: object) -> tuple[Dispat
     arguments = ", ".join(f"contiguous({name})" for name in names)
     source = f"def kernel_op({parameters}): return run({arguments})"
 
-    namespace = {"__name__": __name__, "run": _function_of(op), "contiguous": np.ascontiguousarray}
+    namespace = {"__name__": __name__, "run": _cached_array_function(op), "contiguous": np.ascontiguousarray}
     wrapper = compile_numba_function_src(source, "kernel_op", namespace)
     key = sha256(op.cache_key().encode() + Path(__file__).read_bytes()).hexdigest()
     return numba_njit(wrapper), key
 
 
 def object_mode_fallback(op: Op, node: Apply) -> Callable[..., Any]:
-    """An op on the numba back end that calls its own ``perform``."""
+    """Return a function for the numba back end that calls the op's ``perform`` in Python."""
     with warnings.catch_warnings():
         # One call into Python for a whole data set costs nothing worth a warning.
         warnings.filterwarnings("ignore", "Numba will use object mode")
@@ -94,22 +93,24 @@ optdb.register("bayesfrail_teach_jax", in2out(_teach_jax), "jax", position=100)
 
 
 class CheckLength(CheckAndRaise):
-    """A check of its own class, so that JAX, which checks shapes itself, can pass over it without a warning."""
+    """A run-time check of lengths. It has a class so that JAX, which checks shapes itself, can skip it silently."""
 
 
 def assert_axis_length(tensor: TensorVariable, axis: int, length: TensorVariable) -> TensorVariable:
-    """Checked at run time. Rewrites take lengths to be equal without looking, and the kernels do not check bounds."""
+    """Return ``tensor`` with a run-time check of its length along ``axis``.
+
+    Rewrites take lengths to be equal without looking, and the kernels do not check bounds.
+    """
     check = CheckLength(ValueError, "The arguments' lengths differ along an axis on which they do not broadcast.")
     return check(tensor, pt.eq(tensor.shape[axis], length))
 
 
 def is_connected(cotangent: Variable) -> bool:
-    """Whether the cost depends on the output that this is the cotangent of."""
+    """Return whether the cost depends on the output that this is the cotangent of."""
     return not isinstance(cotangent.type, DisconnectedType)
 
 
 def as_float64_tensor(x: TensorLike) -> TensorVariable:
-    """``x`` as a float64 tensor."""
     if isinstance(x, float | int):  # PyTensor would choose a narrower type for a Python number
         x = np.float64(x)
     return pt.cast(pt.as_tensor_variable(x), "float64")

@@ -1,4 +1,4 @@
-"""The special functions, as tensors."""
+"""The special functions of ``bayesfrail.ops``, as differentiable functions of tensors."""
 
 import numpy as np
 from pytensor.graph import Variable
@@ -10,11 +10,11 @@ from bayesfrail.kernels.special import gengamma_arrays, incomplete_beta
 from bayesfrail.ops.loadings import MultiEventLogLaplaceOp
 from bayesfrail.ops.pointwise import NONNEGATIVE_RANGE, REAL_RANGE, UNIT_RANGE, ArgumentRange, SpecialFunctionOp
 
-_LEAST_THETA_SIZE = 0.01  # theta may be 0, where a step in proportion to it would vanish
+_MIN_THETA_STEP_SCALE = 0.01  # theta may be 0, where a step in proportion to it would vanish
 
 
 def log_laplace(frailty: str, events: TensorLike, s: TensorLike, theta: TensorLike) -> TensorVariable:
-    """``log((-1)**d L^(d)(s))``, where ``L`` is the Laplace transform of a frailty law.
+    """Return ``log((-1)**d L^(d)(s))``, where ``L`` is the Laplace transform of a frailty distribution.
 
     This is ``log E[w**d exp(-w s)]`` over the frailty ``w``. With the log hazards at its events added, it is the
     marginal log-likelihood of a cluster. Minus its derivative in ``s`` is the frailty's mean given the cluster's data.
@@ -22,13 +22,13 @@ def log_laplace(frailty: str, events: TensorLike, s: TensorLike, theta: TensorLi
     Parameters
     ----------
     frailty : {"gamma", "invgauss", "lognormal", "pvf", "posstab", "none"}
-        The frailty law.
+        The frailty distribution.
     events : tensor_like of int
         The order ``d``: the number of events in a cluster. At most 10,000 for ``pvf`` and ``posstab``.
     s : tensor_like
         The cluster's summed cumulative hazard, 0 or more.
     theta : tensor_like
-        The law's parameter, up to and including its no-frailty limit. It is the variance for ``gamma`` and
+        The frailty's parameter, up to and including the no-frailty limit. It is the variance for ``gamma`` and
         ``invgauss``, the variance of the log for ``lognormal``, and the index alpha for ``pvf`` and ``posstab``.
 
     Returns
@@ -39,7 +39,7 @@ def log_laplace(frailty: str, events: TensorLike, s: TensorLike, theta: TensorLi
     Raises
     ------
     ValueError
-        If the law is unknown, or ``events`` is given as numbers that are not whole. In a tensor those give NaN.
+        If the frailty is unknown, or ``events`` is given as numbers that are not whole. In a tensor those give NaN.
 
     References
     ----------
@@ -55,17 +55,19 @@ def log_laplace(frailty: str, events: TensorLike, s: TensorLike, theta: TensorLi
     >>> np.exp(value.eval(mode="FAST_COMPILE"))
     array([0.5  , 0.25 , 0.375])
     """
-    kernel, most_theta = LAPLACE_TRANSFORMS[check_choice("frailty", frailty, LAPLACE_TRANSFORMS)]
+    kernel, max_theta = LAPLACE_TRANSFORMS[check_choice("frailty", frailty, LAPLACE_TRANSFORMS)]
     if not isinstance(events, Variable) and np.any(np.asarray(events) % 1 != 0):
         raise ValueError("events must be whole numbers.")
-    theta_range = ArgumentRange(0.0, most_theta, min_step_scale=_LEAST_THETA_SIZE)
-    return SpecialFunctionOp(kernel, (NONNEGATIVE_RANGE, theta_range), counted=True).apply_broadcast(events, s, theta)
+    theta_range = ArgumentRange(0.0, max_theta, min_step_scale=_MIN_THETA_STEP_SCALE)
+    return SpecialFunctionOp(kernel, (NONNEGATIVE_RANGE, theta_range), has_counts=True).apply_broadcast(
+        events, s, theta
+    )
 
 
 def log_laplace_joint(
     frailty: str, events: TensorLike, s: TensorLike, theta: TensorLike, loadings: TensorLike
 ) -> TensorVariable:
-    """``log E[prod(w**(loadings * events) * exp(-w**loadings * s))]``, over a frailty ``w`` that several events share.
+    """Return ``log E[prod(w**(loadings * events) * exp(-w**loadings * s))]``, over a frailty ``w`` shared by events.
 
     Event ``k`` has ``w**loadings[k]`` times its own hazard, and the product is over ``k``, the last axis. With the log
     hazards at its events added, this is the marginal log-likelihood of a cluster. It is found by quadrature in
@@ -74,7 +76,7 @@ def log_laplace_joint(
     Parameters
     ----------
     frailty : {"gamma", "invgauss", "lognormal"}
-        The frailty law.
+        The frailty distribution.
     events : tensor_like
         A cluster's number of events of each kind, for at most 15 kinds.
     s : tensor_like
@@ -110,7 +112,7 @@ def log_laplace_joint(
 
 
 def gengamma_logsf(w: TensorLike, Q: TensorLike) -> TensorVariable:
-    """The generalized gamma log survival at ``w = (log t - mu) / sigma``, for ``Q`` of any sign, 0 included.
+    """Return the generalized gamma log survival at ``w = (log t - mu) / sigma``, for ``Q`` of any sign, 0 included.
 
     The log distribution function is ``gengamma_logsf(-w, -Q)``.
 
@@ -119,7 +121,7 @@ def gengamma_logsf(w: TensorLike, Q: TensorLike) -> TensorVariable:
     w : tensor_like
         The standardised log time.
     Q : tensor_like
-        Prentice's shape parameter. 1 gives the Weibull law and 0 the lognormal.
+        Prentice's shape parameter. 1 gives the Weibull distribution and 0 the lognormal.
 
     Returns
     -------
@@ -132,7 +134,7 @@ def gengamma_logsf(w: TensorLike, Q: TensorLike) -> TensorVariable:
 
     Examples
     --------
-    At ``w = 0``, a lognormal law is at its median and a Weibull law has a cumulative hazard of 1.
+    At ``w = 0``, a lognormal distribution is at its median and a Weibull has a cumulative hazard of 1.
 
     >>> from bayesfrail import ops
     >>> ops.gengamma_logsf(0.0, Q=[0.0, 1.0]).eval(mode="FAST_COMPILE").round(4)
@@ -142,14 +144,14 @@ def gengamma_logsf(w: TensorLike, Q: TensorLike) -> TensorVariable:
 
 
 def gengamma_logpdf(w: TensorLike, Q: TensorLike) -> TensorVariable:
-    """The log density of ``w``, under the law of ``gengamma_logsf``."""
+    """Return the log density of ``w``, under the distribution of ``gengamma_logsf``."""
     return SpecialFunctionOp(gengamma_arrays.logpdf, (REAL_RANGE, REAL_RANGE)).apply_broadcast(w, Q)
 
 
 def log_gammaincc(a: TensorLike, x: TensorLike) -> TensorVariable:
-    """The log of the regularised upper incomplete gamma function, finite however far out ``x`` is.
+    """Return the log of the regularised upper incomplete gamma function, finite however far out ``x`` is.
 
-    This is the log survival function of the gamma law of shape ``a`` and scale 1.
+    This is the log survival function of the gamma distribution of shape ``a`` and scale 1.
 
     Parameters
     ----------
@@ -182,9 +184,9 @@ def log_gammaincc(a: TensorLike, x: TensorLike) -> TensorVariable:
 
 
 def log_betainc(a: TensorLike, b: TensorLike, x: TensorLike) -> TensorVariable:
-    """The log of the regularised incomplete beta function, differentiable in both shapes.
+    """Return the log of the regularised incomplete beta function, differentiable in both shapes.
 
-    This is the log distribution function of the beta law. The log survival function is ``log_betainc(b, a, 1 - x)``.
+    This is the beta log distribution function. The log survival function is ``log_betainc(b, a, 1 - x)``.
 
     Parameters
     ----------

@@ -15,12 +15,12 @@ from bayesfrail.ops.base import CheckLength, KernelOp, is_connected
 Arrays = Sequence[jax.Array]
 
 
-def _callback(op: KernelOp, node: Apply) -> Callable[..., Arrays]:
-    """The kernels work in double precision, whichever JAX does."""
+def _make_callback(op: KernelOp, node: Apply) -> Callable[..., Arrays]:
+    """Return the op as a JAX callback. The kernels work in double precision, whichever JAX does."""
 
     def call(*inputs: jax.Array) -> Arrays:
         dtype = jax.dtypes.canonicalize_dtype(np.float64)
-        shapes = op.shapes(node, [np.shape(given) for given in inputs])
+        shapes = op.shapes(node, [np.shape(array) for array in inputs])
 
         def on_host(*arrays: jax.Array) -> list[Array]:
             typed = [np.asarray(array, variable.dtype) for array, variable in zip(arrays, node.inputs)]
@@ -32,37 +32,41 @@ def _callback(op: KernelOp, node: Apply) -> Callable[..., Arrays]:
     return call
 
 
-def _pull_back(op: KernelOp, node: Apply, inputs: Arrays, outputs: Arrays, cotangents: Arrays) -> tuple[object, ...]:
-    """By the op's own ``reverse``, so that there is one statement of its derivatives. None stands for 0."""
+def _vector_jacobian_product(
+    op: KernelOp, node: Apply, inputs: Arrays, outputs: Arrays, cotangents: Arrays
+) -> tuple[object, ...]:
+    """Return the gradient in each input, or None for 0. It comes from ``op.reverse``, so is stated only once."""
     input_variables = [variable.type() for variable in node.inputs]
     output_variables = [variable.type() for variable in node.outputs]
     is_used = [not isinstance(cotangent, SymbolicZero) for cotangent in cotangents]
-    pulls = [variable.type() if used else DisconnectedType()() for variable, used in zip(node.outputs, is_used)]
-    gradients = op.reverse(input_variables, output_variables, pulls)
+    cotangent_variables = [
+        variable.type() if used else DisconnectedType()() for variable, used in zip(node.outputs, is_used)
+    ]
+    gradients = op.reverse(input_variables, output_variables, cotangent_variables)
 
-    arguments = [*input_variables, *output_variables, *filter(is_connected, pulls)]
+    arguments = [*input_variables, *output_variables, *filter(is_connected, cotangent_variables)]
     function = jax_funcify(FunctionGraph(arguments, list(filter(is_connected, gradients))))
-    given = [cotangent for cotangent, used in zip(cotangents, is_used) if used]
-    values = iter(function(*inputs, *outputs, *given))
+    used_cotangents = [cotangent for cotangent, used in zip(cotangents, is_used) if used]
+    values = iter(function(*inputs, *outputs, *used_cotangents))
     return tuple(next(values) if is_connected(gradient) else None for gradient in gradients)
 
 
 @jax_funcify.register(KernelOp)
 def _jax_function(op: KernelOp, node: Apply, **kwargs: object) -> Callable[..., Arrays]:
-    function = jax.custom_vjp(_callback(op, node))
+    function = jax.custom_vjp(_make_callback(op, node))
 
     def forward(*primals: CustomVJPPrimal) -> tuple[Arrays, tuple[Arrays, Arrays]]:
         inputs = [primal.value for primal in primals]
         outputs = function(*inputs)
         return outputs, (inputs, outputs)
 
-    def backward(seen: tuple[Arrays, Arrays], cotangents: Arrays) -> tuple[object, ...]:
-        return _pull_back(op, node, *seen, cotangents)
+    def backward(residuals: tuple[Arrays, Arrays], cotangents: Arrays) -> tuple[object, ...]:
+        return _vector_jacobian_product(op, node, *residuals, cotangents)
 
     function.defvjp(forward, backward, symbolic_zeros=True)
     return function
 
 
 @jax_funcify.register(CheckLength)
-def _unchecked(op: CheckLength, **kwargs: object) -> Callable[..., jax.Array]:
+def _skip_length_check(op: CheckLength, **kwargs: object) -> Callable[..., jax.Array]:
     return lambda tensor, *conditions: tensor

@@ -1,4 +1,7 @@
-"""The fused op: row hazards, cluster sums, the frailty integral and the gradient, in one pass."""
+"""The likelihood as one PyTensor op: row hazards, cluster sums, the frailty integral and the gradient, in one pass.
+
+``kernels.loglik`` does the work and describes the inputs. The *terms* are the clusters' log-likelihoods.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -35,15 +38,13 @@ _PARAMETERS = ("beta", "offset", "phi", "theta")  # the inputs that have a gradi
 _INTEGERS = ("effect_index", "exact", "cluster", "stratum")
 _RANKS = {"phi": 2, "covariates": 2, "effect_index": 2, "basis": 3}  # every other input is a vector
 _STEP = 1e-5  # of a central difference: about the cube root of the rounding error
-_NO_DIRECTION = 1e-100  # keeps the step finite along a direction of 0
+_MIN_DIRECTION_SIZE = 1e-100  # keeps the step finite along a direction of 0
 
-Slopes = dict[str, TensorVariable]  # by the name of an input
+Gradients = dict[str, TensorVariable]  # by the name of an input
 
 
 class LikelihoodOpInputs(NamedTuple):
-    """The fields of the kernels' ``KernelParameters``, with the offset in the rows' own order; then those of their
-    ``LikelihoodData``.
-    """
+    """The fields of ``KernelParameters``, with the offset in the data's order, and then of ``LikelihoodData``."""
 
     beta: TensorVariable
     offset: TensorVariable
@@ -73,11 +74,12 @@ class LikelihoodOpOutputs(NamedTuple):
     by_theta: TensorVariable
 
 
-def _gradient(outputs: LikelihoodOpOutputs) -> Slopes:
+def _gradient(outputs: LikelihoodOpOutputs) -> Gradients:
     return {name: getattr(outputs, f"by_{name}") for name in _PARAMETERS}
 
 
-def _in_kernels_type(name: str, argument: TensorVariable) -> TensorVariable:
+def _cast_input(name: str, argument: TensorVariable) -> TensorVariable:
+    """Return the input called ``name`` in the dtype that the kernels take, or raise ``TypeError``."""
     tensor = pt.as_tensor_variable(argument)
     rank = _RANKS.get(name, 1)
     if tensor.ndim != rank:
@@ -89,15 +91,13 @@ def _in_kernels_type(name: str, argument: TensorVariable) -> TensorVariable:
     return pt.cast(tensor, "int64")
 
 
-def _weighted(inputs: LikelihoodOpInputs, weights: TensorVariable) -> LikelihoodOpInputs:
-    """With other weights, checked to be as many: the kernels take their number for that of the clusters."""
+def _with_weights(inputs: LikelihoodOpInputs, weights: TensorVariable) -> LikelihoodOpInputs:
+    """Return the inputs with other weights, checked to be as many: the kernels count the clusters by them."""
     return inputs._replace(weights=assert_axis_length(weights, 0, inputs.weights.shape[0]))
 
 
 class _Likelihood(KernelOp):
-    """An op whose first inputs are the fields of ``KernelParameters``, and which gives the ``LikelihoodOpOutputs`` of
-    one form.
-    """
+    """An op that begins with the fields of ``KernelParameters`` and gives ``LikelihoodOpOutputs``, for one spec."""
 
     __props__ = ("form",)
 
@@ -108,22 +108,22 @@ class _Likelihood(KernelOp):
         return f"{type(self).__name__}{{{self.form.baseline}, {self.form.frailty}}}"
 
     def make_node(self, *inputs: TensorVariable) -> Apply:
-        point = dict(zip(KernelParameters._fields, inputs))
-        gradient = {f"by_{name}": point[name].type() for name in _PARAMETERS}
+        parameters = dict(zip(KernelParameters._fields, inputs))
+        gradient = {f"by_{name}": parameters[name].type() for name in _PARAMETERS}
         return Apply(self, list(inputs), list(LikelihoodOpOutputs(terms=pt.dvector(), total=pt.dvector(), **gradient)))
 
     def cache_key(self) -> str:
         return f"{type(self).__name__} {self.form.key}"
 
     def shapes(self, node: Apply, shapes: Sequence[tuple]) -> list[tuple]:
-        of_input = dict(zip(KernelParameters._fields, shapes))
-        of_output = {f"by_{name}": of_input[name] for name in _PARAMETERS}
-        of_output |= {"terms": of_input["weights"], "total": (1,)}
-        return [of_output[name] for name in LikelihoodOpOutputs._fields]
+        input_shapes = dict(zip(KernelParameters._fields, shapes))
+        output_shapes = {f"by_{name}": input_shapes[name] for name in _PARAMETERS}
+        output_shapes |= {"terms": input_shapes["weights"], "total": (1,)}
+        return [output_shapes[name] for name in LikelihoodOpOutputs._fields]
 
 
 class _ArrangedLikelihood(_Likelihood):
-    """What a rewrite makes of a ``ClusterLikelihoodOp`` whose rows are constants: it takes them ``Arranged``."""
+    """The op that a rewrite puts in place of a ``ClusterLikelihoodOp`` on constant data. It takes ``ArrangedRows``."""
 
     def make_array_function(self) -> ArrayFunction:
         return self.form.build_arranged_loglik()
@@ -131,8 +131,9 @@ class _ArrangedLikelihood(_Likelihood):
 
 @add_pytensor_hooks
 class ClusterLikelihoodOp(_Likelihood):
-    """From ``LikelihoodOpInputs`` to ``LikelihoodOpOutputs``. Lengths and indices must have been checked, as in
-    ``bayes/distributions/clustered.py``.
+    """The op from ``LikelihoodOpInputs`` to ``LikelihoodOpOutputs``.
+
+    Lengths and indices must have been checked, as in ``bayes/distributions/clustered.py``.
     """
 
     gufunc_signature = (
@@ -140,34 +141,37 @@ class ClusterLikelihoodOp(_Likelihood):
     )
 
     def apply_named(self, inputs: LikelihoodOpInputs) -> LikelihoodOpOutputs:
-        """Apply the op to tensors."""
+        """Apply the op, and return its outputs by name."""
         return LikelihoodOpOutputs(*self(*inputs))
 
     def make_node(self, *arguments: TensorVariable) -> Apply:
-        return super().make_node(*map(_in_kernels_type, LikelihoodOpInputs._fields, arguments))
+        return super().make_node(*map(_cast_input, LikelihoodOpInputs._fields, arguments))
 
     def make_array_function(self) -> ArrayFunction:
         return self.form.build_loglik()
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        def depends(output: str, on: str) -> bool:
-            return on in _PARAMETERS or (on == "weights" and output != "terms")
+        def depends(output: str, input_name: str) -> bool:
+            return input_name in _PARAMETERS or (input_name == "weights" and output != "terms")
 
-        return [[depends(output, on) for output in LikelihoodOpOutputs._fields] for on in LikelihoodOpInputs._fields]
+        return [
+            [depends(output, input_name) for output in LikelihoodOpOutputs._fields]
+            for input_name in LikelihoodOpInputs._fields
+        ]
 
-    def _curvature(self, inputs: LikelihoodOpInputs, cotangents: LikelihoodOpOutputs) -> Slopes:
-        """The Hessian times the gradient's cotangent, by a central difference along it."""
+    def _hessian_vector_product(self, inputs: LikelihoodOpInputs, cotangents: LikelihoodOpOutputs) -> Gradients:
+        """Return the Hessian times the gradient's cotangent, by a central difference along it."""
         direction = {name: part for name, part in _gradient(cotangents).items() if is_connected(part)}
-        sizes = pt.abs(pt.concatenate([[_NO_DIRECTION], *(part.ravel() for part in direction.values())]))
+        sizes = pt.abs(pt.concatenate([[_MIN_DIRECTION_SIZE], *(part.ravel() for part in direction.values())]))
         step = _STEP / pt.max(sizes)
 
-        def moved(length: TensorVariable) -> Slopes:
-            point = {name: getattr(inputs, name) + length * part for name, part in direction.items()}
-            outputs = self.apply_named(inputs._replace(**point))
+        def gradient_at(length: TensorVariable) -> Gradients:
+            shifted = {name: getattr(inputs, name) + length * part for name, part in direction.items()}
+            outputs = self.apply_named(inputs._replace(**shifted))
             return _gradient(outputs) | {"weights": outputs.terms}
 
-        ahead = moved(step)
-        behind = moved(-step)
+        ahead = gradient_at(step)
+        behind = gradient_at(-step)
         return {name: (ahead[name] - behind[name]) / (2 * step) for name in ahead}
 
     def reverse(
@@ -178,24 +182,24 @@ class ClusterLikelihoodOp(_Likelihood):
     ) -> list[TensorVariable]:
         inputs = LikelihoodOpInputs(*arguments)
         outputs = LikelihoodOpOutputs(*results)
-        pulled = LikelihoodOpOutputs(*cotangents)
-        parts: list[Slopes] = []
-        if is_connected(pulled.terms):  # this cotangent acts as the weights do
-            parts.append(_gradient(self.apply_named(_weighted(inputs, pulled.terms))))
-        if is_connected(pulled.total):
-            slopes = _gradient(outputs) | {"weights": outputs.terms}
-            parts.append({name: pulled.total[0] * slope for name, slope in slopes.items()})
-        if any(map(is_connected, _gradient(pulled).values())):
-            parts.append(self._curvature(inputs, pulled))
+        output_cotangents = LikelihoodOpOutputs(*cotangents)
+        parts: list[Gradients] = []
+        if is_connected(output_cotangents.terms):  # this cotangent acts as the weights do
+            parts.append(_gradient(self.apply_named(_with_weights(inputs, output_cotangents.terms))))
+        if is_connected(output_cotangents.total):
+            gradients = _gradient(outputs) | {"weights": outputs.terms}
+            parts.append({name: output_cotangents.total[0] * gradient for name, gradient in gradients.items()})
+        if any(map(is_connected, _gradient(output_cotangents).values())):
+            parts.append(self._hessian_vector_product(inputs, output_cotangents))
 
         def total(name: str) -> TensorVariable:
-            slopes = [part[name] for part in parts if name in part]
-            return reduce(pt.add, slopes) if slopes else DisconnectedType()()
+            gradients = [part[name] for part in parts if name in part]
+            return reduce(pt.add, gradients) if gradients else DisconnectedType()()
 
         return [total(name) for name in LikelihoodOpInputs._fields]
 
 
-def _is_terms(variable: TensorVariable) -> bool:
+def _is_cluster_loglik(variable: TensorVariable) -> bool:
     node = variable.owner
     return (
         node is not None
@@ -213,32 +217,32 @@ def _factors(variable: TensorVariable) -> list[TensorVariable]:
 @register_canonicalize
 @node_rewriter([Sum])
 def _sum_of_terms(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
-    """Take a weighted sum of the terms from the op itself, whose gradient is then there without a second pass."""
+    """Replace a weighted sum of the terms by the op's ``total``, whose gradient needs no second pass."""
     (summed,) = node.inputs
     (result,) = node.outputs
     factors = _factors(summed)
-    found = [factor for factor in factors if _is_terms(factor)]
-    if len(found) != 1 or result.ndim or result.dtype != "float64":
+    candidates = [factor for factor in factors if _is_cluster_loglik(factor)]
+    if len(candidates) != 1 or result.ndim or result.dtype != "float64":
         return None
-    (terms,) = found
+    (terms,) = candidates
     inputs = LikelihoodOpInputs(*terms.owner.inputs)
     weights = pt.ones_like(inputs.weights)
     for factor in factors:
         if factor is not terms:
             weights = weights * factor
-    return [terms.owner.op.apply_named(_weighted(inputs, weights)).total[0]]
+    return [terms.owner.op.apply_named(_with_weights(inputs, weights)).total[0]]
 
 
 @node_rewriter([ClusterLikelihoodOp])
 def _arrange_constants(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
     """Arrange the rows once, if they cannot change."""
     inputs = LikelihoodOpInputs(*node.inputs)
-    given = [getattr(inputs, name) for name in LikelihoodData._fields]
-    if isinstance(node.op, MultiEventLikelihoodOp) or not all(isinstance(tensor, Constant) for tensor in given):
+    data = [getattr(inputs, name) for name in LikelihoodData._fields]
+    if isinstance(node.op, MultiEventLikelihoodOp) or not all(isinstance(tensor, Constant) for tensor in data):
         return None
-    rows = node.op.form.arrange(LikelihoodData(*(np.ascontiguousarray(constant.data) for constant in given)))
-    point = [getattr(inputs, name) for name in KernelParameters._fields]
-    return _ArrangedLikelihood(node.op.form)(*point, *map(pt.constant, rows))
+    rows = node.op.form.arrange(LikelihoodData(*(np.ascontiguousarray(constant.data) for constant in data)))
+    parameters = [getattr(inputs, name) for name in KernelParameters._fields]
+    return _ArrangedLikelihood(node.op.form)(*parameters, *map(pt.constant, rows))
 
 
 # After constants have been folded and gradients taken, and before loops are fused. JAX takes gradients later.
@@ -246,9 +250,7 @@ optdb.register("bayesfrail_arrange_constants", in2out(_arrange_constants), "numb
 
 
 class MultiEventLikelihoodOp(ClusterLikelihoodOp):
-    """That of a ``MultiEventKernelSpec``, whose rows are stacked. It is put together in Python, around the same
-    kernels.
-    """
+    """The op of a ``MultiEventKernelSpec``, whose rows are each event's in turn. Python calls its kernels."""
 
     gufunc_signature = ClusterLikelihoodOp.gufunc_signature.replace("(one)->", "(events)->")
 
@@ -258,6 +260,6 @@ def _call_python(op: MultiEventLikelihoodOp, node: Apply, **kwargs: object) -> t
     return object_mode_fallback(op, node), None
 
 
-def make_likelihood_op(form: KernelSpec) -> ClusterLikelihoodOp:
-    """The op that computes a form."""
-    return MultiEventLikelihoodOp(form) if isinstance(form, MultiEventKernelSpec) else ClusterLikelihoodOp(form)
+def make_likelihood_op(spec: KernelSpec) -> ClusterLikelihoodOp:
+    """Return the op that computes the likelihood of ``spec``."""
+    return MultiEventLikelihoodOp(spec) if isinstance(spec, MultiEventKernelSpec) else ClusterLikelihoodOp(spec)

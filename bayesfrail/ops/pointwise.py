@@ -39,34 +39,35 @@ UNIT_RANGE = ArgumentRange(0.0, 1.0)
 
 @add_pytensor_hooks
 class SpecialFunctionOp(KernelOp):
-    """``kernel([counts,] x, *parameters)``, giving the value and a derivative for ``x`` and for each parameter.
+    """The op of ``kernel([counts,] x, *parameters)``: its value, and a derivative in each real argument.
 
-    ``x`` is a matrix and each parameter a vector: a row shares its parameters, so their tables are built once a row.
+    ``x`` and every output are ``(n_rows, n_columns)``, and each parameter is ``(n_rows,)``. A row shares its
+    parameters, so the tables that depend on them are built once a row.
 
     Parameters
     ----------
-    kernel : Kernel or Transform
-    ranges : tuple of Range
+    kernel : Kernel or LaplaceTransform
+    ranges : tuple of ArgumentRange
         One for each real argument: ``x``, and then the parameters.
-    counted : bool
+    has_counts : bool
         Whether the kernel is a Laplace transform, whose first argument is a matrix of event counts.
     """
 
-    __props__ = ("kernel", "ranges", "counted")
+    __props__ = ("kernel", "ranges", "has_counts")
 
     def __init__(
-        self, kernel: Kernel | LaplaceTransform, ranges: tuple[ArgumentRange, ...], counted: bool = False
+        self, kernel: Kernel | LaplaceTransform, ranges: tuple[ArgumentRange, ...], has_counts: bool = False
     ) -> None:
         self.kernel = kernel
         self.ranges = ranges
-        self.counted = counted
+        self.has_counts = has_counts
 
     def __str__(self) -> str:
         return self.kernel.name
 
     def split(self, inputs: Tensors) -> tuple[Tensors, Tensors]:
-        """The counts, of which there are one or none, and the real arguments."""
-        first_real = 1 if self.counted else 0
+        """Split the inputs into the counts, of which there are one or none, and the real arguments."""
+        first_real = 1 if self.has_counts else 0
         return inputs[:first_real], inputs[first_real:]
 
     def make_node(self, *inputs: TensorVariable) -> Apply:
@@ -80,26 +81,26 @@ class SpecialFunctionOp(KernelOp):
         return self.kernel.cache_key
 
     def shapes(self, node: Apply, shapes: Sequence[Tensors]) -> list[Tensors]:
-        """Every output has the shape of ``x``."""
+        """Return the shape of ``x`` for every output."""
         _, real_shapes = self.split(shapes)
         return [real_shapes[_X] for _ in node.outputs]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """Every output has a gradient in each real argument, and none in the counts."""
+        """Connect every output to each real argument, and none to the counts."""
         counts, reals = self.split(node.inputs)
-        none = [False for _ in node.outputs]
-        every = [True for _ in node.outputs]
-        return [none for _ in counts] + [every for _ in reals]
+        disconnected = [False for _ in node.outputs]
+        connected = [True for _ in node.outputs]
+        return [disconnected for _ in counts] + [connected for _ in reals]
 
     def reverse(self, inputs: Tensors, outputs: Tensors, cotangents: Sequence[Variable]) -> list[Variable]:
-        """The gradient in each input, given those in the outputs."""
+        """Return the gradient in each input, given those in the outputs."""
         counts, _ = self.split(inputs)
         _, *derivatives = outputs
         needs_second = any(is_connected(cotangent) for cotangent in cotangents[1:])
         gradients = [DisconnectedType()() for _ in counts]
         for k, derivative in enumerate(derivatives):
             slopes = [derivative]  # of each output, in real argument k
-            if needs_second and self.counted and k == _X:
+            if needs_second and self.has_counts and k == _X:
                 slopes += self._second_in_exposure(inputs, derivatives)
             elif needs_second:
                 slopes += self._second_by_difference(inputs, k)
@@ -113,16 +114,16 @@ class SpecialFunctionOp(KernelOp):
         return gradients
 
     def _second_in_exposure(self, inputs: Tensors, derivatives: Tensors) -> list[TensorVariable]:
-        """The exact derivative in ``s`` of each first derivative of a Laplace transform.
+        """Return the exact derivative in ``s`` of each first derivative of ``value(d) = log((-1)**d L^(d)(s))``.
 
         Differentiating in ``s`` adds an event: ``d value(d) / ds = -exp(value(d + 1) - value(d))``.
         """
         counts, *reals = inputs
-        _, *following = self(counts + 1, *reals)
-        return [derivatives[_X] * (after - now) for after, now in zip(following, derivatives)]
+        _, *with_extra_event = self(counts + 1, *reals)
+        return [derivatives[_X] * (after - before) for after, before in zip(with_extra_event, derivatives)]
 
     def _second_by_difference(self, inputs: Tensors, k: int) -> list[TensorVariable]:
-        """The derivative in real argument ``k`` of each first derivative, by a difference that stays in its range."""
+        """Return each first derivative's derivative in real argument ``k``, by a difference within its range."""
         counts, reals = self.split(inputs)
         bounds = self.ranges[k]
         step = _STEP * pt.maximum(pt.abs(reals[k]), bounds.min_step_scale)
@@ -134,12 +135,12 @@ class SpecialFunctionOp(KernelOp):
         return [(after - before) / width for before, after in zip(at_low, at_high)]
 
     def outputs(self, *arguments: TensorLike) -> list[TensorVariable]:
-        """Every output, for arguments of any shapes that broadcast.
+        """Return the value and its derivatives, for arguments of any shapes that broadcast.
 
         The axes along which some parameter varies are flattened into the kernel's rows, and the rest into its columns.
         """
         counts, reals = self.split(arguments)
-        tensors = [_whole(count) for count in counts]
+        tensors = [_as_count(count) for count in counts]
         tensors += [as_float64_tensor(real) for real in reals]
         ndim = max(tensor.ndim for tensor in tensors)
         tensors = assert_broadcastable([pt.atleast_Nd(tensor, n=ndim) for tensor in tensors])
@@ -164,12 +165,12 @@ class SpecialFunctionOp(KernelOp):
         return [pt.specify_shape(result.reshape(shape), static_shape).dimshuffle(original_order) for result in results]
 
     def apply_broadcast(self, *arguments: TensorLike) -> TensorVariable:
-        """The function itself, for arguments of any shapes that broadcast."""
+        """Return the value alone, for arguments of any shapes that broadcast."""
         return self.outputs(*arguments)[0]
 
 
-def _whole(count: TensorLike) -> TensorVariable:
-    """As integers. One that is not whole becomes negative, for which the kernels give NaN."""
+def _as_count(count: TensorLike) -> TensorVariable:
+    """Cast counts to integers. One that is not whole becomes negative, for which the kernels give NaN."""
     tensor = pt.as_tensor_variable(count)
     if not tensor.dtype.startswith(("int", "uint", "bool")):
         real = as_float64_tensor(tensor)
@@ -178,7 +179,7 @@ def _whole(count: TensorLike) -> TensorVariable:
 
 
 def assert_broadcastable(tensors: Tensors) -> list[TensorVariable]:
-    """Checked to agree along each axis on which they do not broadcast."""
+    """Return the tensors with run-time checks that they agree along each axis on which they do not broadcast."""
     lengths: dict[int, TensorVariable] = {}
     checked = []
     for tensor in tensors:
@@ -196,9 +197,10 @@ def _varies(parameters: Tensors, axis: int) -> bool:
 
 
 def multiply_cotangent(cotangent: TensorVariable, slope: TensorVariable) -> TensorVariable:
-    """Their product. A branch that a switch discards has a zero cotangent, and may have an infinite slope.
+    """Return ``cotangent * slope``, but 0 where the cotangent is 0 and the slope is not finite.
 
-    It must stay linear in the cotangent at 0, where forward derivatives and Hessians differentiate it.
+    That happens in a branch that a switch discards. The product must stay linear in the cotangent at 0, where forward
+    derivatives and Hessians differentiate it.
     """
     is_discarded = pt.eq(cotangent, 0) & ~(pt.abs(slope) < math.inf)
     return cotangent * pt.switch(is_discarded, 0.0, slope)
