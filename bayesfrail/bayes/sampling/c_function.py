@@ -1,4 +1,4 @@
-"""A density as a C function that nutpie can call."""
+"""The log posterior as a C function that nutpie can call, in the whitened coordinates ``z``."""
 
 import ctypes
 import math
@@ -19,10 +19,10 @@ from bayesfrail.kernels.tape import PosteriorTapes, TapeLogpContext
 
 _POINTER = types.CPointer(types.float64)
 _EXPAND_TYPE = types.int64(types.uint64, types.uint64, _POINTER, _POINTER, types.voidptr)
-_IN_C = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *(ctypes.c_void_p for _ in range(4)))
-_SHARE_IN_C = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
+_LOGP_CTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *(ctypes.c_void_p for _ in range(4)))
+_CALLBACK_CTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 
-_LEAST_STRIPES = 2  # for each thread, or the way through Python costs more than it saves
+_MIN_PARTITIONS_PER_THREAD = 2  # with fewer, the call into Python costs more than the threads save
 
 
 def _copy(size: int, same_size: int, point: Array, out: Array, buffer: object) -> int:
@@ -33,29 +33,29 @@ def _copy(size: int, same_size: int, point: Array, out: Array, buffer: object) -
 
 @cache
 def identity_expand_function() -> CFunc:
-    """The function by which nutpie expands a point into what it records: here, the point itself."""
+    """Return the C function by which nutpie expands a point into what it records: here, the point itself."""
     return compile_c_function(_copy, _EXPAND_TYPE)
 
 
 class NativeDensity:
-    """The value and the gradient in ``z``, for one data set.
+    """One data set's log density and its gradient in ``z``. A call gives ``-inf`` where the C function rejects ``z``.
 
     Attributes
     ----------
     size : int
-        Of ``z``.
+        The length of ``z``.
     address : int
-        Of a C function of ``kernels.tape.DENSITY_TYPE``.
+        The address of a C function with the signature ``kernels.tape.LOGP_C_SIGNATURE``.
     buffer : array
-        Its last argument.
+        The C function's last argument, through which it finds the data.
     """
 
-    def __init__(self, size: int, address: int, buffer: Array, needed: object) -> None:
+    def __init__(self, size: int, address: int, buffer: Array, keep_alive: object) -> None:
         self.size = size
         self.address = address
         self.buffer = buffer
-        self._needed = needed  # what those two point to
-        self._function = _IN_C(address)
+        self._keep_alive = keep_alive  # owns the memory that ``address`` and ``buffer`` point to
+        self._function = _LOGP_CTYPE(address)
 
     def __call__(self, z: Array) -> tuple[float, Array]:
         z = np.ascontiguousarray(z, float)
@@ -66,28 +66,31 @@ class NativeDensity:
         return -math.inf if failed else value.item(), gradient
 
 
-def _share(tapes: PosteriorTapes, threads: int, address: int) -> int:
-    """Work out the likelihood in several threads, on the registers at an address. Gives 1 if it has."""
+def _threaded_loglik(tapes: PosteriorTapes, threads: int, address: int) -> int:
+    """Compute the likelihood in several threads, on the tape's registers at ``address``. Return 1 on success, else 0.
+
+    The threads share out the *partitions*: fixed sets of whole clusters, each of which is summed separately.
+    """
     try:
         registers = np.ctypeslib.as_array((ctypes.c_double * len(tapes.initial_registers)).from_address(address))
         point, results = tape.likelihood_arguments(tapes, registers)
         accumulate = multi_event.accumulate if tapes.rows.event_parts.size else single_event.accumulate
         with thread_pool.thread_limit(threads):
             thread_pool.parallel_for(partial(accumulate, tapes.kernels, tapes.rows, point, results), tapes.n_partitions)
-    except BaseException:  # which C cannot take
+    except BaseException:  # an exception cannot pass through the C caller
         return 0
     return 1
 
 
 def native_density_from_tapes(tapes: PosteriorTapes, whitening: Whitening, threads: int = 1) -> NativeDensity:
-    """With more ``threads`` than one, a gradient of large data is shared among them, with the very same result."""
-    threads = min(threads, tapes.n_partitions // _LEAST_STRIPES)
-    job = TapeLogpContext(tapes, whitening.linear_map(), 0)
-    needed: list[object] = [job]
+    """Return the density that runs ``tapes``. Large data use up to ``threads`` threads, with an identical result."""
+    threads = min(threads, tapes.n_partitions // _MIN_PARTITIONS_PER_THREAD)
+    context = TapeLogpContext(tapes, whitening.linear_map(), 0)
+    keep_alive: list[object] = [context]
     if threads > 1:
-        share = _SHARE_IN_C(partial(_share, tapes, threads))
-        needed.append(share)
-        job = job._replace(threaded_loglik_address=ctypes.cast(share, ctypes.c_void_p).value or 0)
+        callback = _CALLBACK_CTYPE(partial(_threaded_loglik, tapes, threads))
+        keep_alive.append(callback)
+        context = context._replace(threaded_loglik_address=ctypes.cast(callback, ctypes.c_void_p).value or 0)
     return NativeDensity(
-        len(whitening.mode), tape.tape_logp_c_function().address or 0, intrinsics.pack_pointers(job), needed
+        len(whitening.mode), tape.tape_logp_c_function().address or 0, intrinsics.pack_pointers(context), keep_alive
     )

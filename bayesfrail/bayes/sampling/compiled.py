@@ -1,7 +1,7 @@
-"""A density compiled by PyTensor, for a prior that a tape cannot do.
+"""The log posterior compiled by PyTensor: the fallback for a prior with an op that ``kernels.tape`` lacks.
 
 ``nutpie.compile_pymc_model`` wraps a graph in code that is never cached and takes ten seconds or more to compile, and
-its route through Python doubles the time on small data. This wrapper is cached on disk with the graph.
+its route through Python doubles the time on small data. The wrapper here is cached on disk with the graph.
 """
 
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ def density(size, point, gradient, value, buffer):
 
 
 class _Header(NamedTuple):
-    """The words of the buffer that hold where one array begins and ends, and its shape."""
+    """The indices of the buffer's words that hold one array's start, end and shape."""
 
     begin: int
     end: int
@@ -56,8 +56,8 @@ def _headers(inputs: Sequence[TensorVariable]) -> list[_Header]:
     return headers
 
 
-def _unpacking(variable: TensorVariable, header: _Header) -> str:
-    """The source that reads one array from the buffer."""
+def _unpacking_source(variable: TensorVariable, header: _Header) -> str:
+    """Return the source code of an expression that reads one array from the buffer."""
     flat = f"{variable.dtype}[int64[{header.begin}] : int64[{header.end}]]"
     if variable.ndim == 1:
         return flat
@@ -66,7 +66,7 @@ def _unpacking(variable: TensorVariable, header: _Header) -> str:
 
 
 class CompiledDensity:
-    """A density's value and gradient, for any values of its inputs."""
+    """A C function for the log density and its gradient, compiled once for all values of the graph's inputs."""
 
     def __init__(self, density: WhitenedDensityGraph) -> None:
         (self._size,) = density.z.type.shape
@@ -74,7 +74,7 @@ class CompiledDensity:
         rewritten = rewrite_for_numba([density.z, *density.inputs], [density.logp, density.gradient])
         graph, graph_key = numba_funcify_and_cache_key(rewritten)
 
-        arguments = ", ".join(map(_unpacking, density.inputs, self._headers))
+        arguments = ", ".join(map(_unpacking_source, density.inputs, self._headers))
         source = _SOURCE.format(arguments=arguments, rejected=NUTPIE_REJECT_CODE)
         key = sha256(f"{source}{graph_key}{pytensor.__version__}".encode()).hexdigest() if graph_key else None
         scope = {"__name__": __name__, "graph": graph, "carray": numba.carray, "np": np}
@@ -82,7 +82,7 @@ class CompiledDensity:
         self._function = numba.cfunc(LOGP_C_SIGNATURE, cache=key is not None)(wrapper)
 
     def bind_inputs(self, arguments: Sequence[Array]) -> NativeDensity:
-        """With these values of the inputs."""
+        """Return the density as a function of ``z`` alone, with the graph's other inputs set to ``arguments``."""
         filled = self._headers[-1].shape.stop
         buffer = np.empty(filled + sum(values.size for values in arguments), np.int64)
         buffer[0] = len(buffer)

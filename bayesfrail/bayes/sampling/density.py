@@ -1,8 +1,11 @@
 """A ``pm.Model``'s log posterior as a function of one vector, with its data as arguments.
 
-Nothing here knows what the priors or the likelihood are. It changes the model's own graph in three ways: the numbers
-that depend on the data become arguments, so that one compilation serves every data set of a form; one *point* is
-mapped to the model's unconstrained values; and what does not depend on that point is worked out beforehand.
+Nothing here knows what the priors or the likelihood are. The model's graph is changed in three ways:
+
+- The numbers that depend on the data become arguments, so that one graph serves many data sets.
+- The model's unconstrained values become a function of one vector, the *point*. The point is in turn a linear function
+of the sampler's ``z``; ``geometry.whitening`` describes both maps.
+- Whatever does not depend on the point is computed beforehand.
 """
 
 import math
@@ -36,7 +39,7 @@ from bayesfrail.kernels.tape import WhiteningMap
 from bayesfrail.model.layout import ParameterBlock, ParameterLayout, Role
 from bayesfrail.ops.interpreter import InterpretedFunction
 
-_SCALES = (Role.HYPERPARAMETER, Role.GROUP_SDS, Role.CORRELATIONS)  # what the other variables are pooled by
+_SCALE_ROLES = (Role.HYPERPARAMETER, Role.GROUP_SDS, Role.CORRELATIONS)  # mapped first: others depend on them
 _JOINED = "joined_inputs"
 _NOT_FOR_TAPES = ("BlasOpt", "cxx_only", "local_pow_to_nested_squaring")
 
@@ -44,32 +47,37 @@ _NOT_FOR_TAPES = ("BlasOpt", "cxx_only", "local_pow_to_nested_squaring")
 _Values = dict[Variable, TensorVariable]  # by a model's value variable
 
 
-def _pool(
-    standard: TensorVariable, location: TensorVariable, scale: TensorVariable, information: Array, pull: Array
+def _partially_centre(
+    standardized: TensorVariable,
+    location: TensorVariable,
+    scale: TensorVariable,
+    information: Array,
+    precision_times_mean: Array,
 ) -> tuple[TensorVariable, TensorVariable]:
-    """From standard deviations about the mean of a variable's posterior given its hyperparameters; and the log slope.
+    """Return a partially centred hierarchical variable, and the log of its derivative in ``standardized``.
 
-    Without information this is the non-centred form, and with much it is the centred one. So there is no funnel in
-    either case.
+    The prior's ``location`` and ``scale``, and a normal likelihood of precision ``information``, give a conditional
+    posterior. ``standardized`` is the distance from its mean, in its standard deviations. Without information this is
+    the non-centred form, and with much it is the centred one, so there is no funnel in either case.
     """
     gain = 1 + information * scale**2
     sd = scale / pt.sqrt(gain)
-    return (location + pull * scale**2) / gain + sd * standard, pt.log(sd)
+    return (location + precision_times_mean * scale**2) / gain + sd * standardized, pt.log(sd)
 
 
-def _bend(straight: TensorVariable, knee: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-    """``log(expm1(knee softplus(x)))``, and the log of its slope.
+def _softplus_transform(x: TensorVariable, softplus_scale: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    """Return ``log(expm1(softplus_scale * softplus(x)))``, and the log of its derivative in ``x``.
 
-    On the log scale, a variance near 0 has a long tail and then a cliff. Sampled as ``x``, its ``log1p`` is logarithmic
-    below the knee, which is about its standard error, and linear above.
+    On the log scale, a variance near 0 has a long tail and then a cliff. Sampled as ``x``, its ``log1p`` is on a log
+    scale below ``softplus_scale``, which is about its standard error, and on a linear scale above.
     """
-    strength = knee * pt.softplus(straight)
-    log_shortfall = pt.log(-pt.expm1(-strength))
-    return strength + log_shortfall, pt.log(knee) - pt.softplus(-straight) - log_shortfall
+    log1p_value = softplus_scale * pt.softplus(x)
+    log_shortfall = pt.log(-pt.expm1(-log1p_value))
+    return log1p_value + log_shortfall, pt.log(softplus_scale) - pt.softplus(-x) - log_shortfall
 
 
 def _with_shared_constants(model: pm.Model, names: Collection[str]) -> pm.Model:
-    """A copy in which the constants of these names are shared variables, which no rewrite will fold or merge."""
+    """Return a copy of the model with the named constants as shared variables, which no rewrite will fold or merge."""
     graph, _ = fgraph_from_model(model)
     constants = [leaf for leaf in graph_inputs(graph.outputs) if isinstance(leaf, Constant) and leaf.name in names]
     shared = [pytensor.shared(constant.data, name=constant.name, shape=constant.type.shape) for constant in constants]
@@ -78,7 +86,7 @@ def _with_shared_constants(model: pm.Model, names: Collection[str]) -> pm.Model:
 
 
 def _location_scale(model: pm.Model, name: str) -> list[TensorVariable]:
-    """Of each element of a variable, as functions of the model's value variables."""
+    """Return the prior's location and scale for each element of a variable, in terms of the value variables."""
     variable = model[name]
     *_, location, scale = variable.owner.op.dist_params(variable.owner)
     by_element = [(parameter + np.zeros(variable.type.shape)).ravel() for parameter in (location, scale)]
@@ -86,7 +94,7 @@ def _location_scale(model: pm.Model, name: str) -> list[TensorVariable]:
 
 
 def _fixed_parts(outputs: Sequence[TensorVariable], point: Variable, arguments: Collection[Variable]) -> list[Variable]:
-    """The largest parts of a graph that depend on its ``arguments`` but not on ``point``."""
+    """Return the largest subgraphs that depend on ``arguments`` but not on ``point``."""
     varying = {point}
     fixed = set(arguments)
     parts = []
@@ -101,7 +109,7 @@ def _fixed_parts(outputs: Sequence[TensorVariable], point: Variable, arguments: 
 
 
 def _as_word(part: TensorVariable) -> TensorVariable:
-    """In one of the two types of 8 bytes that a compiled density takes."""
+    """Cast to float64 or int64, the two 8-byte types that a compiled density takes."""
     return part.astype("float64" if part.dtype.startswith("float") else "int64")
 
 
@@ -110,7 +118,7 @@ def _has_known_shape(variable: TensorVariable) -> bool:
 
 
 class WhitenedDensityGraph(NamedTuple):
-    """A density's graph with the whitening in it. Its last inputs are those of ``PosteriorDensity.linear``."""
+    """The log density and its gradient in ``z``. ``inputs`` ends with ``PosteriorDensity.linear_map_inputs``."""
 
     z: TensorVariable
     inputs: list[TensorVariable]
@@ -124,25 +132,25 @@ class PosteriorDensity:
     Parameters
     ----------
     model : pymc.Model
-        The first of them.
-    layout : Layout
-        Of its free variables.
+    layout : ParameterLayout
+        Where each free variable lies in the point.
     names : collection of str
-        Of the containers and constants that may differ.
-    bent : mapping
-        The variables to sample through the knee, each with 1 if its weak end is its lower one, and -1 if its upper.
-    pooled : collection of str
+        The data containers and constants whose values may differ between models.
+    softplus_signs : mapping
+        The variables to sample through a softplus. The sign is 1 if the value that means no heterogeneity is a
+        variable's lower bound, and -1 if it is the upper.
+    hierarchical_names : collection of str
         The variables whose last two parameters are a location and a scale that depend on earlier variables.
-    pooling : Pooling
-        Of the group effects, whose deviates are the last variables.
+    centring : PartialCentring
+        The partial centring of the group effects, whose standardised effects are the last variables.
 
     Attributes
     ----------
     point : TensorVariable
     inputs : list of TensorVariable
-        The other inputs of the two below, whose values ``arguments`` gives.
+        The other inputs of ``logp`` and ``gradient``. ``input_values`` gives their values.
     logp, gradient : TensorVariable
-        Up to a constant, and in the point.
+        The log posterior up to a constant, and its gradient in the point.
     """
 
     def __init__(
@@ -150,22 +158,24 @@ class PosteriorDensity:
         model: pm.Model,
         layout: ParameterLayout,
         names: Collection[str],
-        bent: Mapping[str, int],
-        pooled: Collection[str],
-        pooling: PartialCentring,
+        softplus_signs: Mapping[str, int],
+        hierarchical_names: Collection[str],
+        centring: PartialCentring,
     ) -> None:
         model = _with_shared_constants(model, names)
         self._layout = layout
-        self._bent = bent
+        self._softplus_signs = softplus_signs
         self._value_variables = {block.name: model.rvs_to_values[model[block.name]] for block in layout}
-        self._location_scale = {name: _location_scale(model, name) for name in pooled}
+        self._location_scale = {name: _location_scale(model, name) for name in hierarchical_names}
         self.point = pt.tensor("point", shape=(layout.size,), dtype="float64")
-        self._pooling = pooling
-        self._deviates = layout.blocks_with_role(Role.GROUP_EFFECTS)
-        self._spreads = model.replace_rvs_by_values(pooling.sd_and_correlations(model)) if self._deviates else []
+        self._centring = centring
+        self._effect_blocks = layout.blocks_with_role(Role.GROUP_EFFECTS)
+        self._sd_and_correlations = (
+            model.replace_rvs_by_values(centring.sd_and_correlations(model)) if self._effect_blocks else []
+        )
         self._whitening = Whitening(
-            covariance_root=pt.tensor("root", shape=(pooling.n_dense, pooling.n_dense), dtype="float64"),
-            group_approximation=tuple(pooling.approximation_inputs),
+            covariance_root=pt.tensor("root", shape=(centring.n_dense, centring.n_dense), dtype="float64"),
+            group_approximation=tuple(centring.approximation_inputs),
             **{
                 name: self.point.type(name)
                 for name in ("mode", "softplus_scale", "log_unit", "information", "precision_times_mean")
@@ -177,33 +187,33 @@ class PosteriorDensity:
         shared = [leaf for leaf in graph_inputs([logp]) if isinstance(leaf, SharedVariable) and leaf.name in names]
         self._named = [variable.type(name=variable.name) for variable in shared]
         logp = rewrite_pregrad(graph_replace(logp, dict(zip(shared, self._named))))
-        self._hoist(logp, pytensor.grad(logp, self.point))
+        self._hoist_fixed_parts(logp, pytensor.grad(logp, self.point))
 
         points = pt.dmatrix("points")
         constrained = model.replace_rvs_by_values([model[block.name] for block in layout])
         by_draw = vectorize_graph(constrained, self._unconstrained(points)[0])
         self._constrain = InterpretedFunction([points, *self._whitening.nonlinear_map_inputs()], by_draw)
 
-    def _value(
+    def _block_value(
         self, block: ParameterBlock, points: TensorVariable, values: _Values
     ) -> tuple[TensorVariable, TensorVariable]:
-        """That of one block, given the ``values`` of those before it; and the log Jacobian."""
+        """Return one block's unconstrained value, given the ``values`` of earlier blocks, and the log Jacobian."""
         span = self._layout.block_slice(block)
         value = points[..., span]
         log_jacobian = pt.zeros((), "float64")
         if block.name in self._location_scale:
             location, scale = vectorize_graph(self._location_scale[block.name], values)
-            evidence = (self._whitening.information[span], self._whitening.precision_times_mean[span])
-            value, log_slope = _pool(value, location, scale, *evidence)
+            likelihood = (self._whitening.information[span], self._whitening.precision_times_mean[span])
+            value, log_slope = _partially_centre(value, location, scale, *likelihood)
             log_jacobian += log_slope.sum()
-        if block.name in self._bent:
-            value, log_slope = _bend(value, self._whitening.softplus_scale[span])
-            value = self._bent[block.name] * value + self._whitening.log_unit[span]
+        if block.name in self._softplus_signs:
+            value, log_slope = _softplus_transform(value, self._whitening.softplus_scale[span])
+            value = self._softplus_signs[block.name] * value + self._whitening.log_unit[span]
             log_jacobian += log_slope.sum()
         return value, log_jacobian
 
     def _unconstrained(self, points: TensorVariable) -> tuple[_Values, TensorVariable]:
-        """Each of the model's value variables, from points along the last axis; and the log Jacobian."""
+        """Return the model's value variables at ``points``, ``(..., layout.size)``, and the log Jacobian."""
         *leading, _ = points.shape
         values: _Values = {}
         log_slopes = []
@@ -214,90 +224,90 @@ class PosteriorDensity:
             log_slopes.append(log_slope)
 
         for block in self._layout:
-            if block.role in _SCALES:
-                add(block, *self._value(block, points, values))
-        first = points[..., : self._pooling.n_dense]
-        if self._deviates:
-            standard = {block.name: points[..., self._layout.block_slice(block)] for block in self._deviates}
-            pooled = self._pooling.transform(first, standard, *vectorize_graph(self._spreads, values))
-            first += pooled.dense_shift
-            log_slopes.append(pooled.log_jacobian)
-            for block in self._deviates:
-                add(block, pooled.standardized_effects[block.name])
+            if block.role in _SCALE_ROLES:
+                add(block, *self._block_value(block, points, values))
+        dense = points[..., : self._centring.n_dense]
+        if self._effect_blocks:
+            sampled = {block.name: points[..., self._layout.block_slice(block)] for block in self._effect_blocks}
+            centred = self._centring.transform(dense, sampled, *vectorize_graph(self._sd_and_correlations, values))
+            dense += centred.dense_shift
+            log_slopes.append(centred.log_jacobian)
+            for block in self._effect_blocks:
+                add(block, centred.standardized_effects[block.name])
         for block in self._layout:
-            if block.role not in (*_SCALES, Role.GROUP_EFFECTS):
-                add(block, *self._value(block, first, values))
+            if block.role not in (*_SCALE_ROLES, Role.GROUP_EFFECTS):
+                add(block, *self._block_value(block, dense, values))
         return {variable: values[variable] for variable in self._value_variables.values()}, sum(log_slopes)
 
-    def _hoist(self, logp: TensorVariable, gradient: TensorVariable) -> None:
-        """Make inputs of the parts that are the same at every point."""
+    def _hoist_fixed_parts(self, logp: TensorVariable, gradient: TensorVariable) -> None:
+        """Set ``logp`` and ``gradient``, with the subgraphs that do not depend on the point turned into ``inputs``."""
         arguments = [*self._named, *self._whitening.nonlinear_map_inputs()]
         parts = _fixed_parts([logp, gradient], self.point, arguments)
         words = [_as_word(part) for part in parts]
-        self._prepare = InterpretedFunction(arguments, words)
+        self._compute_inputs = InterpretedFunction(arguments, words)
         self.inputs = [word.type(name=f"input_{k}") for k, word in enumerate(words)]
-        in_place_of = {part: given.astype(part.dtype) for part, given in zip(parts, self.inputs)}
-        self.logp, self.gradient = clone_replace([logp, gradient], in_place_of)
+        replacements = {part: placeholder.astype(part.dtype) for part, placeholder in zip(parts, self.inputs)}
+        self.logp, self.gradient = clone_replace([logp, gradient], replacements)
 
     def input_values(self, numbers: Mapping[str, Array], whitening: Whitening) -> list[Array]:
-        """The values of ``inputs``, for one model's named numbers."""
+        """Return the values of ``inputs``, from one model's named numbers and its whitening."""
         named = [np.asarray(numbers[variable.name], variable.dtype) for variable in self._named]
-        return [np.asarray(value) for value in self._prepare(*named, *whitening.nonlinear_map_inputs())]
+        return [np.asarray(value) for value in self._compute_inputs(*named, *whitening.nonlinear_map_inputs())]
 
     def rewritten_graph(self) -> FunctionGraph:
-        """From the point and the inputs to ``logp`` and ``gradient``: made stable as PyMC would, but not fused."""
+        """Return the graph of ``logp`` and ``gradient``, stabilised as PyMC would do, but with no ops fused."""
         graph = FunctionGraph([self.point, *self.inputs], [self.logp, self.gradient])
         rewrite_graph(graph, include=("canonicalize", "stabilize", "specialize"), exclude=_NOT_FOR_TAPES, clone=False)
         return graph
 
     def linear_map_inputs(self, linear: WhiteningMap) -> list[Array]:
-        """The last inputs of ``in_z``: the mode and the root, and with group effects the rest of the linear map."""
-        return list(linear) if self._deviates else [linear.mode, linear.covariance_root]
+        """Return the last inputs of ``whitened_graph``. The stretches are among them only with group effects."""
+        return list(linear) if self._effect_blocks else [linear.mode, linear.covariance_root]
 
     @cached_property
     def whitened_graph(self) -> WhitenedDensityGraph:
-        """For what compiles the graph as it is. Its products are too small for BLAS."""
+        """The density in ``z``, for back ends that compile a graph. Its matrix products are too small for BLAS."""
         z = self.point.type("z")
         linear = WhiteningMap(
             self._whitening.mode, self._whitening.covariance_root, pt.dmatrix("axes"), pt.dvector("stretch")
         )
-        dense = self._pooling.n_dense
+        n_dense = self._centring.n_dense
 
-        def lengthened(vector: TensorVariable) -> TensorVariable:
-            if not self._deviates:
+        def stretched(vector: TensorVariable) -> TensorVariable:
+            if not self._effect_blocks:
                 return vector
             along = linear.stretch * (linear.stretch_axes * vector).sum(axis=1)
             return vector + pt.specify_shape((linear.stretch_axes * along[:, None]).sum(axis=0), self._layout.size)
 
-        def turned(root: TensorVariable, vector: TensorVariable) -> TensorVariable:
-            first = (root * vector[:dense]).sum(axis=1)
-            return pt.concatenate([first, vector[dense:]]) if self._deviates else first
+        def times_root(root: TensorVariable, vector: TensorVariable) -> TensorVariable:
+            first = (root * vector[:n_dense]).sum(axis=1)
+            return pt.concatenate([first, vector[n_dense:]]) if self._effect_blocks else first
 
-        point = linear.mode + turned(linear.covariance_root, lengthened(z))
-        logp, by_point = graph_replace([self.logp, self.gradient], {self.point: point})
+        point = linear.mode + times_root(linear.covariance_root, stretched(z))
+        logp, grad_point = graph_replace([self.logp, self.gradient], {self.point: point})
         return WhitenedDensityGraph(
             z,
             [*self.inputs, *self.linear_map_inputs(linear)],
             logp,
-            lengthened(turned(linear.covariance_root.T, by_point)),
+            stretched(times_root(linear.covariance_root.T, grad_point)),
         )
 
     def constrained_values(self, z: Array, whitening: Whitening) -> Array:
-        """The free variables on their own scales, draws by the layout, from draws of ``z``."""
-        found = self._constrain(whitening.unwhiten(z), *whitening.nonlinear_map_inputs())
-        named = dict(zip((block.name for block in self._layout), found))
+        """Return the free variables on their natural scales, ``(n_draws, layout.size)``, from draws of ``z``."""
+        values = self._constrain(whitening.unwhiten(z), *whitening.nonlinear_map_inputs())
+        named = dict(zip((block.name for block in self._layout), values))
         return self._layout.join(named, (len(z),))
 
     def unconstrained_values(self, z: Array, whitening: Whitening) -> Array:
-        """As ``values``, but before the model's own transforms."""
+        """Return the free variables on PyMC's unconstrained scales, ``(n_draws, layout.size)``, from draws of ``z``."""
         points = pt.dmatrix("points")
         values, _ = self._unconstrained(points)
         function = InterpretedFunction([points, *self._whitening.nonlinear_map_inputs()], list(values.values()))
-        found = function(whitening.unwhiten(z), *whitening.nonlinear_map_inputs())
-        return self._layout.join(dict(zip(self._value_variables, found)), (len(z),))
+        arrays = function(whitening.unwhiten(z), *whitening.nonlinear_map_inputs())
+        return self._layout.join(dict(zip(self._value_variables, arrays)), (len(z),))
 
     def shared_variable_values(self, arguments: Sequence[Array]) -> dict[str, Array]:
-        """Those of the shared variables of ``as_pymc`` by name, from those of the inputs of ``in_z``.
+        """Return the values of ``to_pymc_model``'s shared variables by name, from the inputs of ``whitened_graph``.
 
         The inputs of known shape are joined in one, since nutpie takes seconds to compile each shared variable.
         """
@@ -311,7 +321,7 @@ class PosteriorDensity:
         return values | {_JOINED: np.concatenate(joined)}
 
     def to_pymc_model(self, arguments: Sequence[Array]) -> pm.Model:
-        """A model of the one variable ``z``, for any sampler."""
+        """Return the density as a ``pm.Model`` of the one variable ``z``, which any sampler can take."""
         shared = {
             name: pytensor.shared(value, name=name) for name, value in self.shared_variable_values(arguments).items()
         }

@@ -1,4 +1,8 @@
-"""Handing a density to a NUTS sampler: nutpie, by a quick way or by its public one, or whichever PyMC is asked for."""
+"""Handing a density in the whitened coordinates ``z`` to a NUTS sampler.
+
+The quick route fills in nutpie's private model class directly, and compiles nothing. If that class has changed,
+nutpie's public compiler is used. Any other sampler is reached through ``pm.sample``.
+"""
 
 import contextlib
 import dataclasses
@@ -25,9 +29,9 @@ from bayesfrail.bayes.sampling.tape.tracing import TapeBuilder, UntraceableError
 from bayesfrail.kernels.tape import PosteriorTapes
 from bayesfrail.ops.interpreter import GRAPH_BUILD_LOCK
 
-_START_REACH = 1.5  # chains start within so many standard deviations of the mode, along each axis
-_PATIENCE = 0.2  # seconds
-_MISFIT = (ImportError, AttributeError, TypeError)  # how a change to nutpie's private class shows
+_START_RADIUS = 1.5  # chains start within this many standard deviations of the mode, along each axis
+_POLL_SECONDS = 0.2
+_API_ERRORS = (ImportError, AttributeError, TypeError)  # how a change to nutpie's private class shows
 _LOG = logging.getLogger("bayesfrail")
 
 
@@ -46,12 +50,12 @@ class SamplerSettings(NamedTuple):
         return 1 if self.cores is None and thread_pool.is_in_worker() else self.cores
 
     def n_threads_per_chain(self) -> int:
-        """How many of the cores there are for each chain that is running."""
+        """Return how many threads each running chain may use for its gradients."""
         cores = min(self.cores or thread_pool.n_available_threads(), thread_pool.n_available_threads())
         return max(cores // self.chains, 1)
 
     def to_pymc_kwargs(self) -> dict[str, object]:
-        """As ``pm.sample`` takes them. A fit makes its own checks of convergence."""
+        """Return the settings as arguments of ``pm.sample``. Its convergence checks are off: a fit makes them."""
         return {
             "draws": self.draws,
             "tune": self.tune,
@@ -64,13 +68,13 @@ class SamplerSettings(NamedTuple):
 
 
 def _private_model(native: NativeDensity) -> CompiledModel:
-    """The object that ``nutpie.compile_pymc_model`` would return for the one variable ``z``, put together by hand."""
+    """Assemble directly the object that ``nutpie.compile_pymc_model`` would return for the one variable ``z``."""
     size = native.size
     fields = {
-        "compiled_logp_func": native,  # of which it takes only the address
+        "compiled_logp_func": native,  # nutpie reads only its address
         "compiled_expand_func": identity_expand_function(),
         "user_data": native.buffer,
-        "initial_point_func": lambda seed: np.random.default_rng(seed).uniform(-_START_REACH, _START_REACH, size),
+        "initial_point_func": lambda seed: np.random.default_rng(seed).uniform(-_START_RADIUS, _START_RADIUS, size),
         "_n_dim": size,
         "n_expanded": size,
         "_shapes": {"z": (size,)},
@@ -87,38 +91,41 @@ def _private_model(native: NativeDensity) -> CompiledModel:
     return cls(**fields)
 
 
-def _trace(compiled: CompiledModel, chains: SamplerSettings, options: Mapping[str, object]) -> Any:
+def _run_nutpie(compiled: CompiledModel, settings: SamplerSettings, options: Mapping[str, object]) -> Any:
     return nutpie.sample(
         compiled,
-        draws=chains.draws,
-        tune=chains.tune,
-        chains=chains.chains,
-        cores=chains.n_parallel_chains(),
-        seed=chains.seed,
-        progress_bar=chains.progress,
+        draws=settings.draws,
+        tune=settings.tune,
+        chains=settings.chains,
+        cores=settings.n_parallel_chains(),
+        seed=settings.seed,
+        progress_bar=settings.progress,
         **{"save_warmup": False, **options},
     )
 
 
-def _by_nutpie(
-    compiled: CompiledModel, chains: SamplerSettings, options: Mapping[str, object]
+def _nutpie_groups(
+    compiled: CompiledModel, settings: SamplerSettings, options: Mapping[str, object]
 ) -> dict[str, xr.Dataset]:
-    return get_idata_groups(_trace(compiled, chains, options))
+    return get_idata_groups(_run_nutpie(compiled, settings, options))
 
 
-def _when_done(running: Any) -> Any:
-    """Its trace. Ctrl-C does not reach a thread, which must look whether it is still wanted."""
+def _wait_for_trace(running: Any) -> Any:
+    """Wait for a running sampler's trace. Ctrl-C does not reach a worker thread, so poll for cancellation."""
     while True:
         with contextlib.suppress(TimeoutError):
-            return running.wait(timeout=_PATIENCE)
+            return running.wait(timeout=_POLL_SECONDS)
         thread_pool.raise_if_cancelled()
 
 
-def _one_chain(compiled: CompiledModel, chains: SamplerSettings, options: Mapping[str, object]) -> tuple[Array, int]:
-    """From nutpie's own tables. Making ArviZ's groups of them takes as long as sampling small data does."""
-    running = _trace(compiled, chains, {**options, "return_raw_trace": True, "blocking": False})
+def _one_chain(compiled: CompiledModel, settings: SamplerSettings, options: Mapping[str, object]) -> tuple[Array, int]:
+    """Return one chain's draws of ``z``, ``(n_draws, size)``, and its number of divergences.
+
+    They are read from nutpie's Arrow tables, since making ArviZ's groups takes as long as sampling small data does.
+    """
+    running = _run_nutpie(compiled, settings, {**options, "return_raw_trace": True, "blocking": False})
     try:
-        (draws,), (statistics,) = _when_done(running).get_arrow_trace()
+        (draws,), (statistics,) = _wait_for_trace(running).get_arrow_trace()
     except KeyboardInterrupt:
         running.cancel()
         raise
@@ -129,19 +136,19 @@ def _one_chain(compiled: CompiledModel, chains: SamplerSettings, options: Mappin
 
 
 class DensityBackends:
-    """The ways to one density. Each is prepared once, when it is first needed, by one thread."""
+    """The three ways to evaluate one density. Each is prepared once, when it is first needed, by one thread."""
 
     def __init__(self, density: PosteriorDensity) -> None:
         self.density = density
-        self._traceable: TapeBuilder | None = None
+        self._tape_builder: TapeBuilder | None = None
         self._compiled: CompiledDensity | None = None
-        self._public: CompiledModel | None = None
+        self._nutpie_model: CompiledModel | None = None
 
     def tape_builder(self) -> TapeBuilder:
         with GRAPH_BUILD_LOCK:
-            if self._traceable is None:
-                self._traceable = TapeBuilder(self.density.rewritten_graph())
-        return self._traceable
+            if self._tape_builder is None:
+                self._tape_builder = TapeBuilder(self.density.rewritten_graph())
+        return self._tape_builder
 
     def compiled_density(self) -> CompiledDensity:
         with GRAPH_BUILD_LOCK:
@@ -150,76 +157,85 @@ class DensityBackends:
         return self._compiled
 
     def compile_with_nutpie(self, arguments: Sequence[Array]) -> CompiledModel:
-        """By nutpie's own compiler, with these values of the inputs of the density in ``z``."""
+        """Return the model from nutpie's public compiler, with ``arguments`` as the whitened graph's inputs."""
         with GRAPH_BUILD_LOCK:
-            if self._public is None:
+            if self._nutpie_model is None:
                 _LOG.warning(
                     "bayesfrail does not know this nutpie's inside, so each new model takes longer to compile."
                 )
-                self._public = nutpie.compile_pymc_model(self.density.to_pymc_model(arguments))
-        return self._public.with_data(**self.density.shared_variable_values(arguments))
+                self._nutpie_model = nutpie.compile_pymc_model(self.density.to_pymc_model(arguments))
+        return self._nutpie_model.with_data(**self.density.shared_variable_values(arguments))
 
 
 class TargetDensity:
-    """The density of one data set, under any linear map. The rest of a whitening is among its ``arguments``."""
+    """One data set's density, under any linear map from ``z``. ``arguments`` fix the rest of the whitening.
 
-    def __init__(self, nuts: DensityBackends, arguments: Sequence[Array]) -> None:
-        self._nuts = nuts
+    It runs as tapes (see ``kernels.tape``) if the priors allow, and is otherwise compiled by PyTensor.
+    """
+
+    def __init__(self, backends: DensityBackends, arguments: Sequence[Array]) -> None:
+        self._backends = backends
         self._arguments = arguments
         try:
-            self._tapes: PosteriorTapes | None = nuts.tape_builder().record_tapes(arguments)
+            self._tapes: PosteriorTapes | None = backends.tape_builder().record_tapes(arguments)
         except UntraceableError:
             self._tapes = None
 
-    def _in_z(self, whitening: Whitening) -> list[Array]:
-        return [*self._arguments, *self._nuts.density.linear_map_inputs(whitening.linear_map())]
+    def _whitened_inputs(self, whitening: Whitening) -> list[Array]:
+        return [*self._arguments, *self._backends.density.linear_map_inputs(whitening.linear_map())]
 
     def native_density(self, whitening: Whitening, threads: int = 1) -> NativeDensity:
-        """As a C function of ``z``, which may keep so many threads busy."""
+        """Return the density as a C function of ``z``, which may use up to ``threads`` threads."""
         if self._tapes is None:
-            return self._nuts.compiled_density().bind_inputs(self._in_z(whitening))
+            return self._backends.compiled_density().bind_inputs(self._whitened_inputs(whitening))
         return native_density_from_tapes(self._tapes, whitening, threads)
 
-    def _quickly(
-        self, whitening: Whitening, chains: SamplerSettings, options: Mapping[str, object]
+    def _sample_directly(
+        self, whitening: Whitening, settings: SamplerSettings, options: Mapping[str, object]
     ) -> dict[str, xr.Dataset]:
-        return _by_nutpie(_private_model(self.native_density(whitening, chains.n_threads_per_chain())), chains, options)
+        return _nutpie_groups(
+            _private_model(self.native_density(whitening, settings.n_threads_per_chain())), settings, options
+        )
 
-    def _quick_way_fits(self, whitening: Whitening) -> bool:
-        """Whether it works without the user's options."""
+    def _can_sample_directly(self, whitening: Whitening) -> bool:
+        """Return whether nutpie's private class works as expected, by a short run without the user's options."""
         try:
-            self._quickly(whitening, SamplerSettings(draws=10, tune=10, chains=1, cores=1, seed=0, progress=False), {})
-        except _MISFIT:
+            self._sample_directly(
+                whitening, SamplerSettings(draws=10, tune=10, chains=1, cores=1, seed=0, progress=False), {}
+            )
+        except _API_ERRORS:
             return False
         return True
 
-    def _by_pymc(
-        self, whitening: Whitening, chains: SamplerSettings, options: Mapping[str, object]
+    def _sample_with_pymc(
+        self, whitening: Whitening, settings: SamplerSettings, options: Mapping[str, object]
     ) -> dict[str, xr.Dataset]:
-        chosen = chains.to_pymc_kwargs() | sampler_options.to_pymc_kwargs(options)
-        return get_idata_groups(pm.sample(model=self._nuts.density.to_pymc_model(self._in_z(whitening)), **chosen))
+        kwargs = settings.to_pymc_kwargs() | sampler_options.to_pymc_kwargs(options)
+        return get_idata_groups(
+            pm.sample(model=self._backends.density.to_pymc_model(self._whitened_inputs(whitening)), **kwargs)
+        )
 
     def sample(
-        self, whitening: Whitening, chains: SamplerSettings, options: Mapping[str, object]
+        self, whitening: Whitening, settings: SamplerSettings, options: Mapping[str, object]
     ) -> dict[str, xr.Dataset]:
-        """ArviZ's groups for the variable ``z``. ``options`` go to the sampler that their ``nuts_sampler`` names."""
+        """Return ArviZ's groups for ``z``. ``options`` go to the sampler that their ``nuts_sampler`` names."""
         if options.get("nuts_sampler", "nutpie") != "nutpie":
-            return self._by_pymc(whitening, chains, options)
+            return self._sample_with_pymc(whitening, settings, options)
         options = {name: value for name, value in options.items() if name != "nuts_sampler"}
         try:
-            return self._quickly(whitening, chains, options)
-        except _MISFIT:
-            if self._quick_way_fits(whitening):
+            return self._sample_directly(whitening, settings, options)
+        except _API_ERRORS:
+            if self._can_sample_directly(whitening):
                 raise  # the fault is in the options
-        return _by_nutpie(self._nuts.compile_with_nutpie(self._in_z(whitening)), chains, options)
+        return _nutpie_groups(self._backends.compile_with_nutpie(self._whitened_inputs(whitening)), settings, options)
 
     def sample_one_chain(
-        self, whitening: Whitening, chains: SamplerSettings, options: Mapping[str, object]
+        self, whitening: Whitening, settings: SamplerSettings, options: Mapping[str, object]
     ) -> tuple[Array, int]:
-        """Only the draws of ``z`` in a single chain, and the number of its divergences."""
+        """Return a single chain's draws of ``z``, ``(n_draws, size)``, and its number of divergences."""
         if "nuts_sampler" not in options:
-            with contextlib.suppress(*_MISFIT):
-                return _one_chain(_private_model(self.native_density(whitening)), chains, options)
-        groups = self.sample(whitening, chains, options)
+            with contextlib.suppress(*_API_ERRORS):
+                return _one_chain(_private_model(self.native_density(whitening)), settings, options)
+        groups = self.sample(whitening, settings, options)
         (z,) = groups["posterior"]["z"].values
         return z, int(groups["sample_stats"]["diverging"].sum())

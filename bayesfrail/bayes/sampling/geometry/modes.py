@@ -1,7 +1,8 @@
-"""A posterior's modes, and whether a sample has done justice to a second one.
+"""A posterior's modes, and whether a sample has visited a second one often enough.
 
-If the first of several events is rare, the others show that there is a frailty but hardly which way they load on it.
-The posterior then has a mode for each sign, with a valley between them that NUTS seldom crosses.
+An event's *loading* is the power of the frailty in its hazard. If the first of several events is rare, the others show
+that there is a frailty but hardly which way they load on it. The posterior then has a mode for each sign, with a valley
+between them that NUTS seldom crosses.
 """
 
 import math
@@ -16,11 +17,11 @@ from bayesfrail._types import Array
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
 from bayesfrail.bayes.sampling.nuts import TargetDensity
 
-MISSED_MODE_ATTR = "missed_mode"  # the attribute of the sampler's statistics that says so
+MISSED_MODE_ATTR = "missed_mode"  # the attribute of the sampler's statistics that holds the warning
 
-_APART = 2.0  # standard deviations of a loading, between two modes
-_LEAST_SHARE = 0.02  # of the posterior, for a second mode to matter
-_FAIR = 0.25  # a sample gives each mode at least so much of its due
+_MIN_SEPARATION = 2.0  # standard deviations of a loading, between two modes
+_MIN_MASS_FRACTION = 0.02  # of the posterior, for a second mode to matter
+_MIN_VISIT_RATIO = 0.25  # each mode's share of the draws must be at least this times its share of the mass
 
 
 class PosteriorMode(NamedTuple):
@@ -30,7 +31,7 @@ class PosteriorMode(NamedTuple):
     whitening: Whitening
 
     def log_mass(self) -> float:
-        """By Laplace's approximation, up to a constant that all the modes share."""
+        """Return the mode's log mass by Laplace's approximation, up to a constant that all the modes share."""
         linear = self.whitening.linear_map()
         height, _ = self.target_density.native_density(self.whitening)(np.zeros(len(linear.mode)))
         log_mass = height + np.linalg.slogdet(linear.covariance_root).logabsdet + np.log1p(linear.stretch).sum()
@@ -39,24 +40,29 @@ class PosteriorMode(NamedTuple):
 
 @dataclass(frozen=True)
 class SecondMode:
-    """One that the sampler does not start from.
+    """A mode that the sampler does not start from.
 
     Attributes
     ----------
-    share : float
-        Of the posterior.
-    step : array
-        From the first mode to it, in the loadings' coordinates. The others are 0.
+    mass_fraction : float
+        Its share of the two modes' posterior mass.
+    displacement : array
+        The step to it from the first mode, ``(n_coordinates,)``, with 0 for all but the loadings.
     """
 
     mass_fraction: float
     displacement: Array
 
     def missed_mode_message(self, whitening: Whitening, z: Array) -> str:
-        """What is wrong with draws of ``z`` under the first mode's whitening, or nothing."""
+        """Return a warning's text if the draws under-represent either mode, and otherwise ``""``.
+
+        ``z`` is ``(n_draws, n_coordinates)``, under the first mode's ``whitening``.
+        """
         along = (whitening.unwhiten(z) - whitening.mode) @ self.displacement / (self.displacement @ self.displacement)
         visited = float(np.mean(along > 0.5))
-        if visited >= _FAIR * self.mass_fraction and 1 - visited >= _FAIR * (1 - self.mass_fraction):
+        if visited >= _MIN_VISIT_RATIO * self.mass_fraction and 1 - visited >= _MIN_VISIT_RATIO * (
+            1 - self.mass_fraction
+        ):
             return ""
         return (
             f"The data do not settle the sign of a loading. The posterior has a second mode with about "
@@ -67,15 +73,15 @@ class SecondMode:
 
 
 def select_modes(modes: Sequence[PosteriorMode], is_loading: Array) -> tuple[PosteriorMode, SecondMode | None]:
-    """The heaviest of some modes; and the heaviest that is apart from it in a loading, if that matters."""
+    """Return the mode with most mass, and the next that differs from it in a loading, if its mass matters."""
     log_mass = np.array([mode.log_mass() for mode in modes])
     heaviest, *others = np.argsort(-log_mass, kind="stable")
     first = modes[heaviest]
-    deviation = np.linalg.norm(first.whitening.covariance_root, axis=1)
+    posterior_sd = np.linalg.norm(first.whitening.covariance_root, axis=1)
     for other in others:
-        step = np.where(is_loading, modes[other].whitening.mode - first.whitening.mode, 0.0)
-        share = float(expit(log_mass[other] - log_mass[heaviest]))
-        is_apart = (np.abs(step[: len(deviation)]) > _APART * deviation).any()
-        if is_apart and share > _LEAST_SHARE:
-            return first, SecondMode(share, step)
+        displacement = np.where(is_loading, modes[other].whitening.mode - first.whitening.mode, 0.0)
+        mass_fraction = float(expit(log_mass[other] - log_mass[heaviest]))
+        is_apart = (np.abs(displacement[: len(posterior_sd)]) > _MIN_SEPARATION * posterior_sd).any()
+        if is_apart and mass_fraction > _MIN_MASS_FRACTION:
+            return first, SecondMode(mass_fraction, displacement)
     return first, None

@@ -1,4 +1,9 @@
-"""Group terms that lie within one another, and what the data say of their effects under a normal likelihood."""
+"""Nested group-specific terms, and a normal approximation to the likelihood of their effects.
+
+The *latent* terms, whose effects are sampled and not integrated out, are sorted into *nestings*, in which each term
+lies within the next, as wards within hospitals. In the shapes, ``n_columns`` counts a nesting's random-effect columns,
+``n_levels`` its finest term's levels, and ``n_dense`` the sampled coordinates other than the group effects.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -14,23 +19,23 @@ from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.terms.group_specific import GroupTerm, enclosing_groups, is_nested_in
 
-_PROBES = 8  # that average out what a cluster's rows at one level say of another level
+_N_PROBES = 8  # random sign vectors, to average out the coupling of levels that share a cluster
 _FEW_LEVELS = 20  # with more, an sd is known well enough that the scale of what it confounds hardly varies
-_LEFT_OVER = 1e-8  # the least share of its information that a confounded direction keeps
+_MIN_SHARE_LEFT = 1e-8  # the least share of its information that a confounded direction keeps
 
 
 class GroupNormalApproximation(NamedTuple):
-    """Of one chain. Its *slots* are those of its terms, and then its confounded directions.
+    """The normal approximation for one nesting, in ``size`` unknowns: its columns, then its confounded directions.
 
     Attributes
     ----------
-    information, pull
-        Slots by slots by the finest levels, and slots by those: the precision, and that times the mean.
-    directions, duals
-        Each by the coordinates. A point lies ``duals @ (point - origin)`` along the ``directions``.
-    origin
-    parents
-        For each term but the last, the level of the next that each of its own lies in.
+    information, precision_times_mean
+        The precision, ``(size, size, n_levels)``, and the precision times the mean, ``(size, n_levels)``.
+    confounded_directions, dual_basis, origin
+        A point lies ``dual_basis @ (point - origin)`` along the directions. The first two are ``(n_confounded,
+        n_dense)``, and ``origin`` is ``(n_dense,)``.
+    parent_levels
+        For each term but the last, the level of the next term that each of its levels lies in.
     """
 
     information: ArrayOrTensor
@@ -52,16 +57,17 @@ class GroupNormalApproximation(NamedTuple):
 
 
 class ModeNeighbourhood(NamedTuple):
-    """The coefficients and the baseline, near a point at which they are at their mode.
+    """Small steps in the coefficients and the baseline's parameters, about a point at which they are at their mode.
 
     Attributes
     ----------
     origin : array
-    axes, duals : array
-        Each by the coordinates: steps of one standard error given the group effects, and what measures along each.
-    nearby : Parameters
-        A ``step`` along each axis, and then as far back along each.
-    step : float
+        The point, ``(n_dense,)``.
+    axes, dual_basis : array
+        Steps of one standard error given the group effects, and the rows that measure a displacement along them. Both
+        are ``(n_axes, n_dense)``.
+    perturbed_parameters : Parameters
+        The ``2 * n_axes`` parameter sets at ``step_size`` along each axis, and then at ``-step_size``.
     """
 
     origin: Array
@@ -77,14 +83,10 @@ def _finite(values: Array) -> Array:
 
 @dataclass(frozen=True)
 class NestedTerms:
-    """Latent terms, each within the next.
+    """A nesting: latent terms, each within the next.
 
-    Attributes
-    ----------
-    terms : list of GroupTerm
-    n_confounded : int
-        How many directions among the coefficients and the baseline are pooled with the effects, as if they were one
-        more level above them. They are those that the effects can best make up for.
+    ``n_confounded`` directions among the coefficients and the baseline are partially centred with the effects, as if
+    they were one more level above them. They are the directions that the effects can best make up for.
     """
 
     terms: list[GroupTerm]
@@ -92,119 +94,137 @@ class NestedTerms:
 
     @property
     def effect_columns(self) -> list[int]:
-        return [slot for term in self.terms for slot in term.effect_columns]
+        return [column for term in self.terms for column in term.effect_columns]
 
-    def null_approximation(self, coordinates: int) -> GroupNormalApproximation:
-        """The evidence under which nothing is centred, for points of so many coordinates."""
+    def null_approximation(self, n_dense: int) -> GroupNormalApproximation:
+        """Return the approximation that carries no information, under which the effects are non-centred."""
         size = len(self.effect_columns) + self.n_confounded
-        levels = self.terms[0].n_levels
-        information = np.zeros((size, size, levels))
+        n_levels = self.terms[0].n_levels
+        information = np.zeros((size, size, n_levels))
         confounded = np.arange(len(self.effect_columns), size)
-        information[confounded, confounded] = 1 / levels
-        nowhere = np.zeros((self.n_confounded, coordinates))
+        information[confounded, confounded] = 1 / n_levels
+        no_directions = np.zeros((self.n_confounded, n_dense))
         parents = [np.zeros(term.n_levels, np.int64) for term in self.terms[:-1]]
         return GroupNormalApproximation(
-            information, np.zeros((size, levels)), nowhere, nowhere, np.zeros(coordinates), parents
+            information, np.zeros((size, n_levels)), no_directions, no_directions, np.zeros(n_dense), parents
         )
 
 
-def find_nested_terms(model: Model, n_shared: int) -> list[NestedTerms]:
-    """Those of a model that has so many free coefficients and parameters of the baseline."""
+def find_nested_terms(model: Model, n_population_level: int) -> list[NestedTerms]:
+    """Sort the latent terms into nestings. Only the coarsest nesting may have confounded directions.
+
+    ``n_population_level``, the number of free coefficients and baseline parameters, caps the number of directions.
+    """
     level = model.event.data.rows.required_groups.level_codes
-    found: list[list[GroupTerm]] = []
+    nestings: list[list[GroupTerm]] = []
     for term in sorted(model.groups.latent_terms, key=lambda term: -term.n_levels):
-        terms = next((terms for terms in found if is_nested_in(level(terms[-1]), level(term))), [])
+        terms = next((terms for terms in nestings if is_nested_in(level(terms[-1]), level(term))), [])
         if not terms:
-            found.append(terms)
+            nestings.append(terms)
         terms.append(term)
-    *others, coarsest = sorted(found, key=lambda terms: -terms[-1].n_levels)
+    *others, coarsest = sorted(nestings, key=lambda terms: -terms[-1].n_levels)
     top = [term for term in coarsest if term.n_levels == coarsest[-1].n_levels <= _FEW_LEVELS]
-    wanted = (
-        sum(len(term.effect_columns) for term in top) + 1 if top else 0
-    )  # one more, for a covariate of whole groups
-    return [*map(NestedTerms, others), NestedTerms(coarsest, min(wanted, n_shared))]
+    # One direction for each column of the top terms, and one more for a covariate that is constant within groups.
+    n_confounded = sum(len(term.effect_columns) for term in top) + 1 if top else 0
+    return [*map(NestedTerms, others), NestedTerms(coarsest, min(n_confounded, n_population_level))]
 
 
 class GroupLikelihoodApproximator:
-    """Finds a chain's evidence near ``one`` value of the parameters, from a likelihood ``without_covariates``."""
+    """The calculation of a nesting's normal approximation about one parameter set.
 
-    def __init__(self, model: Model, chain: NestedTerms, likelihood: ParametricLikelihood, one: Parameters) -> None:
+    ``likelihood`` comes from ``ParametricLikelihood.for_external_predictor``.
+    """
+
+    def __init__(
+        self, model: Model, nesting: NestedTerms, likelihood: ParametricLikelihood, parameters: Parameters
+    ) -> None:
         self._model = model
-        self._chain = chain
+        self._nesting = nesting
         self._likelihood = likelihood
-        self._one = one
+        self._parameters = parameters
         self._groups = model.event.data.rows.required_groups
-        self._covariates = self._groups.covariates[chain.effect_columns]
-        self._level = self._groups.level_codes(chain.terms[0])
+        self._covariates = self._groups.covariates[nesting.effect_columns]
+        self._level = self._groups.level_codes(nesting.terms[0])
 
-    def _by_level(self, by_predictor: Array) -> Array:
-        """Slots by levels: the derivatives in the effects."""
-        return np.array([np.bincount(self._level, covariate * by_predictor) for covariate in self._covariates])
+    def _grad_effects(self, grad_predictor: Array) -> Array:
+        """Return the gradient in the effects, ``(n_columns, n_levels)``, from the gradient in each row's predictor."""
+        return np.array([np.bincount(self._level, covariate * grad_predictor) for covariate in self._covariates])
 
-    def _point(self, one: Parameters) -> tuple[Array, BaselineAndAncillary, Array]:
-        (predictor,) = self._model.event.linear_predictor(one, self._model.event.data.rows)
-        return predictor, BaselineAndAncillary(one.phi[0], one.beta[0]), one.theta_and_loadings[0]
+    def _likelihood_arguments(self, parameters: Parameters) -> tuple[Array, BaselineAndAncillary, Array]:
+        (predictor,) = self._model.event.linear_predictor(parameters, self._model.event.data.rows)
+        return predictor, BaselineAndAncillary(parameters.phi[0], parameters.beta[0]), parameters.theta_and_loadings[0]
 
-    def _gradient(self, one: Parameters) -> Array:
-        _, slopes = self._likelihood.loglik_and_gradient(*self._point(one))
-        return _finite(self._by_level(slopes.grad_predictor))
+    def _gradient(self, parameters: Parameters) -> Array:
+        _, gradient = self._likelihood.loglik_and_gradient(*self._likelihood_arguments(parameters))
+        return _finite(self._grad_effects(gradient.grad_predictor))
 
     def _information(self) -> Array:
-        """Levels by slots by slots. All the levels are moved at once, with random signs."""
+        """Return minus the Hessian's diagonal blocks, ``(n_levels, n_columns, n_columns)``, made semidefinite.
+
+        Each Hessian-vector product perturbs all the levels at once, with random signs.
+        """
         model = self._model
-        levels = self._chain.terms[0].n_levels
-        is_apart = model.frailty is NO_FRAILTY or is_nested_in(model.event.data.cluster, self._level)
-        probes = np.random.default_rng(0).choice([-1.0, 1.0], (1 if is_apart else _PROBES, levels))
-        point = self._point(self._one)
-        information = np.zeros((len(self._covariates), len(self._covariates), levels))
+        n_levels = self._nesting.terms[0].n_levels
+        is_block_diagonal = model.frailty is NO_FRAILTY or is_nested_in(model.event.data.cluster, self._level)
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (1 if is_block_diagonal else _N_PROBES, n_levels))
+        arguments = self._likelihood_arguments(self._parameters)
+        information = np.zeros((len(self._covariates), len(self._covariates), n_levels))
         for signs in probes:
             for k, covariate in enumerate(self._covariates):
-                change = self._likelihood.hessian_vector_product(*point, signs[self._level] * covariate)
-                information[k] -= signs * self._by_level(change.grad_predictor) / len(probes)
+                change = self._likelihood.hessian_vector_product(*arguments, signs[self._level] * covariate)
+                information[k] -= signs * self._grad_effects(change.grad_predictor) / len(probes)
         values, axes = np.linalg.eigh(_finite(information).T)
         return axes * np.maximum(values, 0)[:, None] @ axes.swapaxes(1, 2)
 
     def _effects(self) -> Array:
-        """Slots by levels."""
-        (effects,) = self._one.required_groups.effects
+        """Return the effects that apply to each of the finest levels, ``(n_columns, n_levels)``."""
+        (effects,) = self._parameters.required_groups.effects
         spans = self._model.groups.effect_slices
         return np.array(
             [
-                effects[spans[slot]][enclosing_groups(self._level, self._groups.level[slot])]
-                for slot in self._chain.effect_columns
+                effects[spans[column]][enclosing_groups(self._level, self._groups.level[column])]
+                for column in self._nesting.effect_columns
             ]
         )
 
-    def _confounded(self, information: Array, near: ModeNeighbourhood) -> tuple[Array, Array, Array]:
-        """Axes by directions; levels by slots by directions, their information with the effects; and their own."""
-        gradients = [self._gradient(near.perturbed_parameters.take([k])) for k in range(len(near.perturbed_parameters))]
+    def _confounded_directions(
+        self, information: Array, neighbourhood: ModeNeighbourhood
+    ) -> tuple[Array, Array, Array]:
+        """Return the confounded directions, their cross information with the effects, and their precisions.
+
+        The shapes are ``(n_axes, n_confounded)``, ``(n_levels, n_columns, n_confounded)`` and ``(n_confounded,)``.
+        """
+        gradients = [
+            self._gradient(neighbourhood.perturbed_parameters.take([k]))
+            for k in range(len(neighbourhood.perturbed_parameters))
+        ]
         ahead, behind = np.split(np.array(gradients), 2)
-        cross = (behind - ahead).T / (2 * near.step_size)
-        inverse = np.linalg.pinv(information, _LEFT_OVER, hermitian=True)
+        cross = (behind - ahead).T / (2 * neighbourhood.step_size)
+        inverse = np.linalg.pinv(information, _MIN_SHARE_LEFT, hermitian=True)
         cross = information @ inverse @ cross  # without rounding errors in what the data cannot tell
         shares, directions = linalg.eigh((cross.swapaxes(1, 2) @ inverse @ cross).sum(axis=0))
-        chosen = slice(-self._chain.n_confounded, None)
-        return directions[:, chosen], cross @ directions[:, chosen], np.maximum(shares[chosen] + _LEFT_OVER, 1)
+        chosen = slice(-self._nesting.n_confounded, None)
+        return directions[:, chosen], cross @ directions[:, chosen], np.maximum(shares[chosen] + _MIN_SHARE_LEFT, 1)
 
     @np.errstate(all="ignore")
-    def approximate(self, coordinates: int, near: ModeNeighbourhood | None) -> GroupNormalApproximation:
-        """Without a neighbourhood, the confounded directions are left alone."""
-        found = self._chain.null_approximation(coordinates)
-        own = slice(len(self._chain.effect_columns))
-        others = slice(own.stop, None)
+    def approximate(self, n_dense: int, neighbourhood: ModeNeighbourhood | None) -> GroupNormalApproximation:
+        """Return the normal approximation. Without a ``neighbourhood``, the confounded directions are left alone."""
+        result = self._nesting.null_approximation(n_dense)
+        columns = slice(len(self._nesting.effect_columns))
+        confounded = slice(columns.stop, None)
         information = self._information()
-        found.information[own, own] = information.T
-        found.precision_times_mean[own] = self._gradient(self._one)
-        if near is not None and self._chain.n_confounded:
-            directions, cross, precision = self._confounded(information, near)
-            found.information[others, own] = cross.T
-            found.information[own, others] = cross.T.swapaxes(0, 1)
-            found.information[others, others] *= precision[:, None]
-            found = found._replace(
-                confounded_directions=directions.T @ near.axes,
-                dual_basis=directions.T @ near.dual_basis,
-                origin=near.origin,
+        result.information[columns, columns] = information.T
+        result.precision_times_mean[columns] = self._gradient(self._parameters)
+        if neighbourhood is not None and self._nesting.n_confounded:
+            directions, cross, precision = self._confounded_directions(information, neighbourhood)
+            result.information[confounded, columns] = cross.T
+            result.information[columns, confounded] = cross.T.swapaxes(0, 1)
+            result.information[confounded, confounded] *= precision[:, None]
+            result = result._replace(
+                confounded_directions=directions.T @ neighbourhood.axes,
+                dual_basis=directions.T @ neighbourhood.dual_basis,
+                origin=neighbourhood.origin,
             )
-        found.precision_times_mean[:] += (found.information[:, own] * self._effects()).sum(axis=1)
-        levels = [self._groups.level_codes(term) for term in self._chain.terms]
-        return found._replace(parent_levels=[enclosing_groups(fine, coarse) for fine, coarse in pairwise(levels)])
+        result.precision_times_mean[:] += (result.information[:, columns] * self._effects()).sum(axis=1)
+        levels = [self._groups.level_codes(term) for term in self._nesting.terms]
+        return result._replace(parent_levels=[enclosing_groups(fine, coarse) for fine, coarse in pairwise(levels)])

@@ -1,13 +1,15 @@
-"""Centring each group's effects by the information that it has.
+"""Partial centring: centring each group's effects according to how much information the group has.
 
-With the likelihood taken as normal, the deviates have a normal law given the standard deviations and correlations. What
-is sampled is their distance from its mean, in its own standard deviations. For a group without information that is the
-non-centred form, and for one with much it is the centred one. It is only a change of variables: a poor approximation
-slows the sampler, but leaves the posterior as it is.
+A term's effects are a Cholesky factor times *standardised effects*, whose prior is standard normal. With the likelihood
+taken as normal, these have a normal posterior given the standard deviations and correlations. What is sampled is their
+distance from its mean, in its standard deviations. For a group without information that is the non-centred form, and
+for one with much it is the centred one. It is only a change of variables: a poor approximation slows the sampler, but
+leaves the posterior as it is.
 
-The law of a chain's deviates is found by eliminating them from the finest level to the coarsest, so the work is linear
-in the levels. It takes no account of the other chains. With few groups, the baseline's level and some coefficients are
-only as well known as the groups are alike, so they are eliminated last, and centred in the same way.
+Within a *nesting* of terms (see ``nested_terms``), Gaussian elimination runs from the finest level to the coarsest, so
+the work is linear in the levels. Other nestings are ignored. With few groups, the baseline's level and some
+coefficients are only as well known as the groups are alike. These *confounded directions* are eliminated last, and
+centred in the same way. A *system* is a precision matrix, with the precision times the mean as a last column.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -33,11 +35,11 @@ from bayesfrail.model.layout import ParameterLayout, Role
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 
-_Matrix = list[list[TensorVariable]]  # each entry is by level
+_Matrix = list[list[TensorVariable]]  # each entry has the levels on its last axis
 
 
 class CentringResult(NamedTuple):
-    """The deviates by their blocks' names, what to add to the coordinates before them, and the log Jacobian."""
+    """The standardised effects by block name, the shift to add to the dense coordinates, and the log Jacobian."""
 
     standardized_effects: dict[str, TensorVariable]
     dense_shift: TensorVariable
@@ -45,21 +47,21 @@ class CentringResult(NamedTuple):
 
 
 class _Eliminated(NamedTuple):
-    """A term's rows of the system, each from its diagonal on, and its root. The pull is a last column."""
+    """A term's eliminated rows of the system, each from its diagonal on, and its covariance's Cholesky factor."""
 
     rows: _Matrix
     root: _Matrix
 
 
-def _in_deviates(system: _Matrix, root: _Matrix) -> _Matrix:
-    """With the first slots' effects written as ``root`` times their deviates, and with those deviates' prior."""
+def _standardize_system(system: _Matrix, root: _Matrix) -> _Matrix:
+    """Return the system with its first effects as ``root`` times standardised effects, and with their prior added."""
     size = len(root)
 
-    def turned(entries: Sequence[TensorVariable]) -> list[TensorVariable]:
-        own = [sum(root[k][column] * entries[k] for k in range(column, size)) for column in range(size)]
-        return [*own, *entries[size:]]
+    def times_root(entries: Sequence[TensorVariable]) -> list[TensorVariable]:
+        leading = [sum(root[k][column] * entries[k] for k in range(column, size)) for column in range(size)]
+        return [*leading, *entries[size:]]
 
-    by_column = [turned(column) for column in zip(*map(turned, system))]
+    by_column = [times_root(column) for column in zip(*map(times_root, system))]
     result = [list(row) for row in zip(*by_column)]
     for k in range(size):
         result[k][k] = result[k][k] + 1
@@ -67,7 +69,7 @@ def _in_deviates(system: _Matrix, root: _Matrix) -> _Matrix:
 
 
 def _eliminate(system: _Matrix, count: int) -> tuple[_Matrix, _Matrix]:
-    """The first rows as Gaussian elimination leaves them, and the system of the other slots."""
+    """Return the first ``count`` rows as Gaussian elimination leaves them, and the system of the other unknowns."""
     rows = []
     for _ in range(count):
         first, *others = system
@@ -77,18 +79,23 @@ def _eliminate(system: _Matrix, count: int) -> tuple[_Matrix, _Matrix]:
     return rows, system
 
 
-def _added_up(values: TensorVariable, parent: TensorVariable, levels: int) -> TensorVariable:
+def _sum_by_parent(values: TensorVariable, parent: TensorVariable, n_parents: int) -> TensorVariable:
     *leading, _ = values.shape
-    return pt.zeros((*leading, levels), "float64")[..., parent].inc(values)
+    return pt.zeros((*leading, n_parents), "float64")[..., parent].inc(values)
 
 
-def _substitute(rows: _Matrix, standard: Sequence[TensorVariable], above: list[TensorVariable]) -> list[TensorVariable]:
-    """The variables of some eliminated rows, from what is sampled for them and from the slots ``above``."""
-    own: list[TensorVariable] = []
-    for (pivot, *couplings, pull), sampled in reversed(list(zip(rows, standard))):
-        mean = (pull - sum(entry * later for entry, later in zip(couplings, [*own, *above]))) / pivot
-        own.insert(0, mean + sampled / pt.sqrt(pivot))
-    return own
+def _substitute(
+    rows: _Matrix, sampled_values: Sequence[TensorVariable], above: list[TensorVariable]
+) -> list[TensorVariable]:
+    """Back-substitute: return the unknowns of eliminated ``rows``, given the values ``above`` of later unknowns.
+
+    Each is its conditional mean, plus its conditional standard deviation times the value sampled for it.
+    """
+    solved: list[TensorVariable] = []
+    for (pivot, *couplings, precision_times_mean), sampled in reversed(list(zip(rows, sampled_values))):
+        mean = (precision_times_mean - sum(entry * later for entry, later in zip(couplings, [*solved, *above]))) / pivot
+        solved.insert(0, mean + sampled / pt.sqrt(pivot))
+    return solved
 
 
 def _log_jacobian(rows: _Matrix) -> TensorVariable:
@@ -100,113 +107,135 @@ def _placeholder(values: Array) -> TensorVariable:
 
 
 class PartialCentring:
-    """That of one model's latent terms, or of any others with the same ``form``. ``layout`` is of the free variables.
+    """The partial centring of one model's latent terms, valid for any model with the same ``graph_key``.
+
+    ``layout`` is the layout of the free variables.
 
     Attributes
     ----------
-    dense : int
-        The number of coordinates before the deviates.
-    shared : array
-        The places of the coefficients and of the baseline's parameters.
-    inputs : list of TensorVariable
-        Whose values ``evidence`` gives.
+    n_dense : int
+        The number of *dense* coordinates, which come before the group effects.
+    population_level_indices : array
+        The coordinates of the coefficients and of the baseline's parameters.
+    approximation_inputs : list of TensorVariable
+        Placeholders for the normal approximations, whose values ``approximate_likelihood`` gives.
     """
 
     def __init__(self, model: Model, layout: ParameterLayout) -> None:
         self._model = model
         self._groups = model.groups
         self._names = {
-            slot: block.name
-            for slot, block in zip(model.groups.latent_effect_columns, layout.blocks_with_role(Role.GROUP_EFFECTS))
+            column: block.name
+            for column, block in zip(model.groups.latent_effect_columns, layout.blocks_with_role(Role.GROUP_EFFECTS))
         }
         self.n_dense = layout.size - model.groups.n_effects
         self.population_level_indices = np.flatnonzero(layout.mask(Role.COEFFICIENTS) | layout.mask(Role.BASELINE))
-        self._chains = find_nested_terms(model, len(self.population_level_indices)) if model.groups.latent_terms else []
-        self._tensors = []
-        for chain in self._chains:
-            *arrays, parents = chain.null_approximation(self.n_dense)
-            self._tensors.append(
+        self._nestings = (
+            find_nested_terms(model, len(self.population_level_indices)) if model.groups.latent_terms else []
+        )
+        self._placeholders = []
+        for nesting in self._nestings:
+            *arrays, parents = nesting.null_approximation(self.n_dense)
+            self._placeholders.append(
                 GroupNormalApproximation._make([*map(_placeholder, arrays), list(map(_placeholder, parents))])
             )
         self.approximation_inputs: list[TensorVariable] = [
-            tensor for evidence in self._tensors for tensor in evidence.to_list()
+            tensor for approximation in self._placeholders for tensor in approximation.to_list()
         ]
 
     @property
     def has_confounded_directions(self) -> bool:
-        """Whether a neighbourhood would be used."""
-        return any(chain.n_confounded for chain in self._chains)
+        """Whether any nesting has confounded directions, so that ``approximate_likelihood`` uses a neighbourhood."""
+        return any(nesting.n_confounded for nesting in self._nestings)
 
-    def sd_and_correlations(self, built: pm.Model) -> list[TensorVariable]:
-        """The standard deviations and the correlations that ``pool`` takes, among the variables of a model."""
-        each = (self._model.layout.blocks_with_role(role) for role in (Role.GROUP_SDS, Role.CORRELATIONS))
-        return [concatenate_last_axis([built[block.name] for block in blocks], (), pt) for blocks in each]
+    def sd_and_correlations(self, pymc_model: pm.Model) -> list[TensorVariable]:
+        """Return a ``pm.Model``'s standard deviations and correlations, as the two vectors that ``transform`` takes."""
+        blocks_by_role = (self._model.layout.blocks_with_role(role) for role in (Role.GROUP_SDS, Role.CORRELATIONS))
+        return [
+            concatenate_last_axis([pymc_model[block.name] for block in blocks], (), pt) for blocks in blocks_by_role
+        ]
 
     def graph_key(self) -> object:
-        """Equal for models that differ only in their ``evidence``."""
-        chains = tuple((*(term.effect_columns for term in chain.terms), chain.n_confounded) for chain in self._chains)
+        """Return a key that is equal for models that differ only in the values of ``approximation_inputs``."""
+        nestings = tuple(
+            (*(term.effect_columns for term in nesting.terms), nesting.n_confounded) for nesting in self._nestings
+        )
         labels = [label for block in self._groups.parameter_blocks() for label in block.labels]
         return (
-            chains,
+            nestings,
             tuple(self._groups.latent_effect_columns),
             tuple(self._model.fixed.get(label) for label in labels),
         )
 
-    def _upwards(
-        self, chain: NestedTerms, given: GroupNormalApproximation, sd: TensorVariable, cor: TensorVariable
+    def _eliminate_upwards(
+        self, nesting: NestedTerms, approximation: GroupNormalApproximation, sd: TensorVariable, cor: TensorVariable
     ) -> Iterator[_Eliminated]:
-        """For each term, and last for the confounded directions, which have no root."""
-        size = len(chain.effect_columns) + chain.n_confounded
+        """Yield the eliminated rows of each term, finest first, and last of the confounded directions (no root)."""
+        size = len(nesting.effect_columns) + nesting.n_confounded
         system = [
-            [*(given.information[row, column] for column in range(size)), given.precision_times_mean[row]]
+            [
+                *(approximation.information[row, column] for column in range(size)),
+                approximation.precision_times_mean[row],
+            ]
             for row in range(size)
         ]
-        for k, term in enumerate(chain.terms):
+        for k, term in enumerate(nesting.terms):
             if k:
                 system = [
-                    [_added_up(entry, given.parent_levels[k - 1], term.n_levels) for entry in row] for row in system
+                    [_sum_by_parent(entry, approximation.parent_levels[k - 1], term.n_levels) for entry in row]
+                    for row in system
                 ]
             root = group_variables.covariance_cholesky(self._groups, term, sd, cor, pt)
             by_level = [[pt.as_tensor(entry)[..., None] for entry in row] for row in root]
-            rows, system = _eliminate(_in_deviates(system, by_level), len(term.effect_columns))
+            rows, system = _eliminate(_standardize_system(system, by_level), len(term.effect_columns))
             yield _Eliminated(rows, by_level)
         rows, _ = _eliminate([[entry.sum(axis=-1, keepdims=True) for entry in row] for row in system], len(system))
         yield _Eliminated(rows, [])
 
     def transform(
-        self, first: TensorVariable, standard: Mapping[str, TensorVariable], sd: TensorVariable, cor: TensorVariable
+        self, dense: TensorVariable, sampled: Mapping[str, TensorVariable], sd: TensorVariable, cor: TensorVariable
     ) -> CentringResult:
-        """From the ``first`` coordinates and what is sampled for each block of deviates, after any leading axes."""
-        found: dict[str, TensorVariable] = {}
-        move = log_jacobian = pt.zeros((), "float64")
-        for chain, given in zip(self._chains, self._tensors):
-            *of_terms, top = self._upwards(chain, given, sd, cor)
+        """Map the sampled coordinates to standardised effects.
+
+        ``dense`` is ``(..., n_dense)``, and ``sampled`` holds ``(..., n_levels)`` for each block of effects.
+        """
+        effects_by_name: dict[str, TensorVariable] = {}
+        dense_shift = log_jacobian = pt.zeros((), "float64")
+        for nesting, approximation in zip(self._nestings, self._placeholders):
+            *by_term, top = self._eliminate_upwards(nesting, approximation, sd, cor)
             along = [
-                (given.dual_basis[k] * (first - given.origin)).sum(axis=-1, keepdims=True) for k in range(len(top.rows))
+                (approximation.dual_basis[k] * (dense - approximation.origin)).sum(axis=-1, keepdims=True)
+                for k in range(len(top.rows))
             ]
-            above = _substitute(top.rows, along, [])  # and then the effects of the coarser terms, before those
-            move += sum(given.confounded_directions[k] * (above[k] - along[k]) for k in range(len(along)))
-            log_jacobian += sum(_log_jacobian(eliminated.rows) for eliminated in (*of_terms, top))
-            for k, (rows, root) in reversed(list(enumerate(of_terms))):
-                names = [self._names[slot] for slot in chain.terms[k].effect_columns]
-                own = _substitute(rows, [standard[name] for name in names], above)
-                found |= zip(names, own)
-                above = [*group_variables.triangular_matvec(root, own), *above]
+            above = _substitute(top.rows, along, [])  # each term's effects are prepended in turn
+            dense_shift += sum(
+                approximation.confounded_directions[k] * (above[k] - along[k]) for k in range(len(along))
+            )
+            log_jacobian += sum(_log_jacobian(eliminated.rows) for eliminated in (*by_term, top))
+            for k, (rows, root) in reversed(list(enumerate(by_term))):
+                names = [self._names[column] for column in nesting.terms[k].effect_columns]
+                standardized = _substitute(rows, [sampled[name] for name in names], above)
+                effects_by_name |= zip(names, standardized)
+                above = [*group_variables.triangular_matvec(root, standardized), *above]
                 if k:
-                    by_level = len(above) - len(along)
-                    above[:by_level] = [effect[..., given.parent_levels[k - 1]] for effect in above[:by_level]]
-        return CentringResult(found, move, log_jacobian)
+                    n_effects = len(above) - len(along)
+                    above[:n_effects] = [
+                        effect[..., approximation.parent_levels[k - 1]] for effect in above[:n_effects]
+                    ]
+        return CentringResult(effects_by_name, dense_shift, log_jacobian)
 
     def null_approximation(self) -> tuple[Array, ...]:
-        """Values of the ``inputs`` under which nothing is centred."""
-        return tuple(part for chain in self._chains for part in chain.null_approximation(self.n_dense).to_list())
+        """Return the values of ``approximation_inputs`` under which the effects are non-centred."""
+        return tuple(part for nesting in self._nestings for part in nesting.null_approximation(self.n_dense).to_list())
 
     def approximate_likelihood(
-        self, likelihood: ParametricLikelihood, one: Parameters, near: ModeNeighbourhood | None
+        self, likelihood: ParametricLikelihood, parameters: Parameters, neighbourhood: ModeNeighbourhood | None
     ) -> tuple[Array, ...]:
-        """Values of the ``inputs``, as an ``GroupLikelihoodApproximator`` finds them."""
-        by_chain = [
-            GroupLikelihoodApproximator(self._model, chain, likelihood, one).approximate(self.n_dense, near)
-            for chain in self._chains
+        """Return the values of ``approximation_inputs`` that approximate the likelihood about one parameter set."""
+        approximations = [
+            GroupLikelihoodApproximator(self._model, nesting, likelihood, parameters).approximate(
+                self.n_dense, neighbourhood
+            )
+            for nesting in self._nestings
         ]
-        return tuple(part for evidence in by_chain for part in evidence.to_list())
+        return tuple(part for approximation in approximations for part in approximation.to_list())

@@ -1,4 +1,9 @@
-"""The change of variables under which a posterior is sampled."""
+"""The change of variables under which a posterior is sampled.
+
+A linear map takes the sampler's ``z``, which is near a standard normal, to a *point*. A nonlinear map takes the point
+to the model's unconstrained values: it partially centres hierarchical variables and group effects, and puts ``theta``
+and ``sd`` through a softplus. The *dense* coordinates are all but the group effects, which come last.
+"""
 
 from typing import NamedTuple
 
@@ -9,21 +14,22 @@ from bayesfrail.kernels.tape import WhiteningMap
 
 
 class Whitening(NamedTuple):
-    """The sampler's ``z`` stands for a *point*, by a linear map. The model's variables follow from that.
+    """The numbers that define both maps. Vectors are ``(n_coordinates,)`` unless stated.
 
     Attributes
     ----------
-    mode, root
-        As in ``kernels.tape.Linear``. The root is of all the coordinates but the group effects, which come last.
-    knee, log_unit
-        By coordinate, for the variables that are bent.
-    information, pull
-        For each element of a pooled variable the likelihood is taken as normal: these are its precision, and that
-        times its mean.
-    evidence
-        The same for the group effects, as ``bayes.sampling.geometry.partial_centring`` has it.
-    axes, stretch
-        As in ``kernels.tape.Linear``, if there are group effects.
+    mode, covariance_root
+        The point at ``z = 0``, and a root of the dense coordinates' covariance, ``(n_dense, n_dense)``.
+    softplus_scale, log_unit
+        For a variable that goes through the softplus: where its scale turns from logarithmic to linear, and the log of
+        the unit that it is measured in.
+    information, precision_times_mean
+        A normal approximation to the likelihood of each element of a hierarchical variable.
+    group_approximation
+        The normal approximation for the group effects: the values of ``PartialCentring.approximation_inputs``.
+    stretch_axes, stretch
+        With group effects, orthonormal axes ``(n_axes, n_coordinates)`` and ``(n_axes,)``: ``z`` is first multiplied by
+        ``1 + stretch`` along each axis.
     """
 
     mode: Array
@@ -37,7 +43,7 @@ class Whitening(NamedTuple):
     stretch: Array | None = None
 
     def nonlinear_map_inputs(self) -> list[Array]:
-        """What leads from the point to the variables."""
+        """Return the arrays that define the map from the point to the model's unconstrained values."""
         return [
             self.softplus_scale,
             self.log_unit,
@@ -47,7 +53,7 @@ class Whitening(NamedTuple):
         ]
 
     def linear_map(self) -> WhiteningMap:
-        """What leads from ``z`` to the point."""
+        """Return the map from ``z`` to the point."""
         if self.stretch_axes is None or self.stretch is None:
             return self._replace(stretch_axes=np.zeros((0, len(self.mode))), stretch=np.zeros(0)).linear_map()
         return WhiteningMap(
@@ -55,8 +61,8 @@ class Whitening(NamedTuple):
         )
 
     def unwhiten(self, z: Array) -> Array:
-        """From draws of ``z``."""
+        """Return the points for draws of ``z``. Both are ``(n_draws, n_coordinates)``."""
         mode, root, axes, stretch = self.linear_map()
-        lengthened = z + (z @ axes.T * stretch) @ axes
-        lengthened[:, : len(root)] = lengthened[:, : len(root)] @ root.T
-        return mode + lengthened
+        displacement = z + (z @ axes.T * stretch) @ axes
+        displacement[:, : len(root)] = displacement[:, : len(root)] @ root.T
+        return mode + displacement

@@ -1,4 +1,8 @@
-"""Numbers that write down what is done to them, as the instructions of ``kernels.tape``."""
+"""Symbolic numbers that record the arithmetic done on them, as a *tape*: a list of ``kernels.tape``'s instructions.
+
+A *register* is a cell of the array that the tape works on. An instruction is an operation, its result's register and
+three operands' registers. A *run* is one operation repeated on evenly spaced registers, and is stored as one row.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,11 +20,11 @@ _LOG_HALF = math.log(0.5)
 class Register:
     """A number that is not known until the tape is run. It can be added to, so that NumPy can sum arrays of them."""
 
-    __slots__ = ("place", "recorder")
+    __slots__ = ("index", "recorder")
 
-    def __init__(self, recorder: "TapeRecorder", place: int) -> None:
+    def __init__(self, recorder: "TapeRecorder", index: int) -> None:
         self.recorder = recorder
-        self.place = place
+        self.index = index
 
     def __add__(self, other: "TapeValue") -> "TapeValue":
         return NotImplemented if isinstance(other, np.ndarray) else self.recorder.add(self, other)
@@ -32,13 +36,13 @@ TapeValue: TypeAlias = Register | float
 
 
 class TapeRecorder:
-    """The registers of one function, and the instructions since they were last taken.
+    """The registers of one function, and the instructions recorded since ``take_instructions`` was last called.
 
     An instruction that repeats an earlier one is not written again, nor is adding 0 or multiplying by 1.
     """
 
     def __init__(self) -> None:
-        self._start: list[float] = []
+        self._initial_values: list[float] = []
         self._instructions: list[tuple[int, ...]] = []
         self._constants: dict[str, int] = {}
         self._tables: dict[bytes, Array] = {}
@@ -46,55 +50,55 @@ class TapeRecorder:
 
     @property
     def initial_registers(self) -> Array:
-        """What the registers begin with."""
-        return np.array(self._start)
+        """The registers' values before the tape runs: the constants, and 0 elsewhere."""
+        return np.array(self._initial_values)
 
     def take_instructions(self) -> Array:
-        """Those that have not been taken yet, in runs."""
+        """Return the pending instructions as a table of runs, and clear them."""
         taken = np.array(self._instructions, np.int64).reshape(-1, INSTRUCTION_LENGTH)
         self._instructions = []
         return run_length_encode(taken).copy()
 
-    def _new(self, value: float = 0.0) -> int:
-        self._start.append(value)
-        return len(self._start) - 1
+    def _new_register(self, value: float = 0.0) -> int:
+        self._initial_values.append(value)
+        return len(self._initial_values) - 1
 
-    def _place(self, number: TapeValue) -> int:
+    def _index_of(self, number: TapeValue) -> int:
         if isinstance(number, Register):
-            return number.place
-        spelt = float(number).hex()  # which tells 0 from -0, and makes NaN equal to itself
-        if spelt not in self._constants:
-            self._constants[spelt] = self._new(float(number))
-        return self._constants[spelt]
+            return number.index
+        key = float(number).hex()  # which tells 0 from -0, and makes NaN equal to itself
+        if key not in self._constants:
+            self._constants[key] = self._new_register(float(number))
+        return self._constants[key]
 
     def allocate(self, *shape: int) -> tuple[int, Array]:
-        """The first of some new registers that lie side by side, and an array of them."""
-        first = len(self._start)
-        registers = [Register(self, self._new()) for _ in range(math.prod(shape))]
+        """Allocate consecutive registers. Return the index of the first, and an object array of them of this shape."""
+        first = len(self._initial_values)
+        registers = [Register(self, self._new_register()) for _ in range(math.prod(shape))]
         return first, np.array(registers, object).reshape(shape)
 
     def allocate_constants(self, values: Array) -> Array:
-        """Registers that hold some numbers side by side, so that what is done to them all makes one run."""
+        """Return consecutive registers that hold ``values``, so that an operation on them all makes one run."""
         key = values.tobytes()
         if key not in self._tables:
             first, self._tables[key] = self.allocate(values.size)
-            self._start[first:] = values.ravel().tolist()
+            self._initial_values[first:] = values.ravel().tolist()
         return self._tables[key].reshape(values.shape)
 
     def copy_to_new_registers(self, numbers: Array) -> int:
-        """Copy some to a new area, and give its first register."""
-        first, area = self.allocate(numbers.size)
-        for register, number in zip(area, numbers.flat):
-            self._instructions.append((Opcode.COPY, register.place, self._place(number), 0, 0))
+        """Record a copy of ``numbers`` to new consecutive registers, and return the index of the first."""
+        first, registers = self.allocate(numbers.size)
+        for register, number in zip(registers, numbers.flat):
+            self._instructions.append((Opcode.COPY, register.index, self._index_of(number), 0, 0))
         return first
 
     def record(self, operation: Opcode, x: TapeValue, y: TapeValue = 0.0, z: TapeValue = 0.0) -> TapeValue:
-        """The result of one instruction."""
-        operands = (self._place(x), self._place(y), self._place(z))
+        """Record one instruction, and return the register of its result."""
+        operands = (self._index_of(x), self._index_of(y), self._index_of(z))
         key = (operation, *operands)
         if key not in self._results:
-            self._results[key] = Register(self, self._new())
-            self._instructions.append((operation, self._results[key].place, *operands))
+            self._results[key] = Register(self, self._new_register())
+            self._instructions.append((operation, self._results[key].index, *operands))
         return self._results[key]
 
     def _fold(self, operation: Opcode, identity: float, numbers: tuple[TapeValue, ...]) -> TapeValue:
@@ -144,7 +148,7 @@ def _not(tape: TapeRecorder, x: TapeValue) -> TapeValue:
     return tape.switch(x, 0.0, 1.0)
 
 
-def _plain(operation: Opcode) -> Callable[..., TapeValue]:
+def _single_instruction(operation: Opcode) -> Callable[..., TapeValue]:
     return lambda tape, *operands: tape.record(operation, *operands)
 
 
@@ -153,22 +157,22 @@ ARITHMETIC_OPS: dict[str, Callable[..., TapeValue]] = {
     "Add": TapeRecorder.add,
     "Mul": TapeRecorder.multiply,
     "Switch": TapeRecorder.switch,
-    "Sub": _plain(Opcode.SUBTRACT),
-    "TrueDiv": _plain(Opcode.DIVIDE),
-    "Pow": _plain(Opcode.POWER),
-    "LT": _plain(Opcode.LESS),
-    "LE": _plain(Opcode.LESS_EQUAL),
-    "EQ": _plain(Opcode.EQUAL),
-    "Abs": _plain(Opcode.ABS),
-    "Sqrt": _plain(Opcode.SQRT),
-    "Exp": _plain(Opcode.EXP),
-    "Expm1": _plain(Opcode.EXPM1),
-    "Log": _plain(Opcode.LOG),
-    "Log1p": _plain(Opcode.LOG1P),
-    "Sinh": _plain(Opcode.SINH),
-    "Cosh": _plain(Opcode.COSH),
-    "Tanh": _plain(Opcode.TANH),
-    "ArcSinh": _plain(Opcode.ASINH),
+    "Sub": _single_instruction(Opcode.SUBTRACT),
+    "TrueDiv": _single_instruction(Opcode.DIVIDE),
+    "Pow": _single_instruction(Opcode.POWER),
+    "LT": _single_instruction(Opcode.LESS),
+    "LE": _single_instruction(Opcode.LESS_EQUAL),
+    "EQ": _single_instruction(Opcode.EQUAL),
+    "Abs": _single_instruction(Opcode.ABS),
+    "Sqrt": _single_instruction(Opcode.SQRT),
+    "Exp": _single_instruction(Opcode.EXP),
+    "Expm1": _single_instruction(Opcode.EXPM1),
+    "Log": _single_instruction(Opcode.LOG),
+    "Log1p": _single_instruction(Opcode.LOG1P),
+    "Sinh": _single_instruction(Opcode.SINH),
+    "Cosh": _single_instruction(Opcode.COSH),
+    "Tanh": _single_instruction(Opcode.TANH),
+    "ArcSinh": _single_instruction(Opcode.ASINH),
     "Neg": _negative,
     "Maximum": _maximum,
     "Sigmoid": _sigmoid,
@@ -185,7 +189,7 @@ ARITHMETIC_OPS: dict[str, Callable[..., TapeValue]] = {
     "IsNan": lambda tape, x: _not(tape, tape.record(Opcode.EQUAL, x, x)),
     "IsInf": lambda tape, x: tape.record(Opcode.EQUAL, tape.record(Opcode.ABS, x), math.inf),
 }
-# The same for those that are right only for truth values.
+# The ops whose translations are right only for Boolean operands.
 LOGICAL_OPS: dict[str, Callable[..., TapeValue]] = {
     "Invert": _not,
     "AND": TapeRecorder.multiply,

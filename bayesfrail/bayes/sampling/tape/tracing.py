@@ -1,7 +1,10 @@
-"""From a density's graph to the tapes of ``kernels.tape``, by running it once on arrays of registers.
+"""Tracing a density's graph into the tapes of ``kernels.tape``, by running it once on arrays of registers.
 
-Nothing here knows what the priors are. A node whose inputs are all known is simply worked out. One that only moves
-numbers about is run by PyTensor itself, on arrays of objects. Arithmetic is recorded an element at a time.
+A *tape* is a list of scalar instructions (see ``registers``). One runs before the likelihood's kernel, and one after. A
+value is *traced* if it depends on the point at which the density is evaluated; it is then an object array.
+
+Nothing here knows what the priors are. A node with no traced input is simply evaluated. A node that only rearranges
+numbers is run by PyTensor itself, on the object arrays. Arithmetic is recorded an element at a time.
 """
 
 import math
@@ -26,7 +29,7 @@ from bayesfrail.ops.likelihood import (
 )
 
 # The ops that only move numbers, or add them up. Each has the number of its first inputs that may be registers.
-_MOVERS = {
+_REARRANGING_OPS = {
     "DimShuffle": 1,
     "Reshape": 1,
     "Subtensor": 1,
@@ -37,24 +40,24 @@ _MOVERS = {
     "AdvancedIncSubtensor": 2,
     "AdvancedIncSubtensor1": 2,
 }
-_UNCHANGING = {"SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "DeepCopyOp"}
-_LONG = 16  # numbers, from which a run is worth more than leaving out what adds 0 or multiplies by 1
-_OF_SHAPES = {"Shape", "Shape_i"}
+_IDENTITY_OPS = {"SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "DeepCopyOp"}
+_MIN_TABLE_SIZE = 16  # from this many constants, one run saves more than skipping additions of 0 and products with 1
+_SHAPE_OPS = {"Shape", "Shape_i"}
 
 
 class UntraceableError(Exception):
-    """The graph has something that a tape cannot do."""
+    """The error for a graph with an operation that a tape cannot do."""
 
 
 def _is_traced(value: Array) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
-def _objects(value: Array) -> Array:
+def _as_objects(value: Array) -> Array:
     return value if _is_traced(value) else np.asarray(value, float).astype(object)
 
 
-def _performed(node: Apply, inputs: Sequence[Array]) -> list[Array]:
+def _perform(node: Apply, inputs: Sequence[Array]) -> list[Array]:
     cells: list[list] = [[None] for _ in node.outputs]
     node.op.perform(node, list(inputs), cells)
     return [result for (result,) in cells]
@@ -63,10 +66,10 @@ def _performed(node: Apply, inputs: Sequence[Array]) -> list[Array]:
 def _scalar_function(node: Apply) -> Callable[..., TapeValue]:
     name = type(node.op.scalar_op).__name__
     (result,) = node.outputs
-    of_truths = all(variable.dtype == "bool" for variable in node.inputs)
-    if name == "Cast" and (of_truths or result.dtype.startswith("float")):
+    is_boolean = all(variable.dtype == "bool" for variable in node.inputs)
+    if name == "Cast" and (is_boolean or result.dtype.startswith("float")):
         return ARITHMETIC_OPS["Identity"]
-    if name in LOGICAL_OPS and of_truths:
+    if name in LOGICAL_OPS and is_boolean:
         return LOGICAL_OPS[name]
     if name in ARITHMETIC_OPS and not (name == "Add" and result.dtype == "bool"):
         return ARITHMETIC_OPS[name]
@@ -74,54 +77,58 @@ def _scalar_function(node: Apply) -> Callable[..., TapeValue]:
 
 
 class _Tracer:
-    """One run through a graph."""
+    """The state of one pass through a graph."""
 
     def __init__(self) -> None:
         self.recorder = TapeRecorder()
-        self.conditions: list[Array] = []  # that the graph asserts
-        self.with_likelihood: Callable[..., PosteriorTapes] | None = (
-            None  # takes the fields that its node does not give
-        )
-        self.places: dict[str, int] = {}
+        self.conditions: list[Array] = []  # what the graph asserts
+        # Set at the likelihood's node. It takes the fields of the tapes that are not known there.
+        self.make_tapes: Callable[..., PosteriorTapes] | None = None
+        self.offsets: dict[str, int] = {}
 
     def _operands(self, value: Array) -> Array:
-        is_table = not _is_traced(value) and np.size(value) >= _LONG and value.dtype == float and np.ptp(value) > 0
-        return self.recorder.allocate_constants(value) if is_table else _objects(value)
+        is_table = (
+            not _is_traced(value) and np.size(value) >= _MIN_TABLE_SIZE and value.dtype == float and np.ptp(value) > 0
+        )
+        return self.recorder.allocate_constants(value) if is_table else _as_objects(value)
 
     def _elementwise(self, node: Apply, inputs: Sequence[Array]) -> Array:
-        """A sum or a product of several arrays takes them two at a time, so that each step makes one run."""
+        """Record an elementwise op. A sum or product takes its arrays two at a time, so that each step is one run."""
         scalar = partial(_scalar_function(node), self.recorder)
         operands = map(self._operands, inputs)
         if type(node.op.scalar_op).__name__ in ("Add", "Mul"):
-            of_two: Callable[..., Array] = np.frompyfunc(scalar, 2, 1)
-            return np.asarray(reduce(of_two, operands), object)
+            binary: Callable[..., Array] = np.frompyfunc(scalar, 2, 1)
+            return np.asarray(reduce(binary, operands), object)
         return np.asarray(np.frompyfunc(scalar, len(inputs), 1)(*operands), object)
 
-    def _reduced(self, node: Apply, values: Array) -> Array:
+    def _reduce(self, node: Apply, values: Array) -> Array:
         function = np.frompyfunc(
             partial(_scalar_function(node), self.recorder), 2, 1, identity=node.op.scalar_op.identity
         )
         return function.reduce(values, axis=node.op.axis)
 
-    def _joined(self, node: Apply, inputs: Sequence[Array]) -> Array:
-        """PyTensor 2 takes the axis as the first input."""
+    def _join(self, node: Apply, inputs: Sequence[Array]) -> Array:
+        """Concatenate the parts of a ``Join``. PyTensor 2 passes the axis as the first input."""
         axis, *parts = (node.op.axis, *inputs) if hasattr(node.op, "axis") else inputs
-        return np.concatenate([_objects(part) for part in parts], axis=int(axis))
+        return np.concatenate([_as_objects(part) for part in parts], axis=int(axis))
 
     def _likelihood(self, node: Apply, arrays: Sequence[Array]) -> list[Array | None]:
-        """Its parameters end the first tape, and the second begins by adding up its stripes."""
+        """End the first tape with the likelihood's parameters, and begin the second by summing the kernel's results.
+
+        The kernel gives a log-likelihood and a gradient for each *partition*, a fixed set of whole clusters.
+        """
         inputs = LikelihoodOpInputs(*arrays)
         data = LikelihoodData(*(getattr(inputs, name) for name in LikelihoodData._fields))
         is_known = not any(map(_is_traced, (inputs.offset, inputs.weights, *data)))
         is_by_cluster = inputs.theta.size != 1 and not isinstance(node.op, MultiEventLikelihoodOp)
-        if self.with_likelihood or is_by_cluster or not is_known:
+        if self.make_tapes or is_by_cluster or not is_known:
             raise UntraceableError(str(node.op))
         rows = node.op.form.arrange(LikelihoodData(*map(np.ascontiguousarray, data)))
-        stripes = count_partitions(len(rows.order))
+        n_partitions = count_partitions(len(rows.order))
         for name in ("beta", "phi", "theta"):
-            self.places[name] = self.recorder.copy_to_new_registers(getattr(inputs, name))
-        strata, columns = inputs.phi.shape
-        self.with_likelihood = partial(
+            self.offsets[name] = self.recorder.copy_to_new_registers(getattr(inputs, name))
+        n_strata, n_phi_columns = inputs.phi.shape
+        self.make_tapes = partial(
             PosteriorTapes,
             before_likelihood=self.recorder.take_instructions(),
             loglik_address=node.op.form.accumulator.address,
@@ -131,9 +138,9 @@ class _Tracer:
             weights=empty_if_all_equal(1.0, inputs.weights),
             n_beta=inputs.beta.size,
             n_theta=inputs.theta.size,
-            n_strata=strata,
-            n_phi_columns=columns,
-            n_partitions=stripes,
+            n_strata=n_strata,
+            n_phi_columns=n_phi_columns,
+            n_partitions=n_partitions,
         )
         shapes = {
             "total": (1,),
@@ -143,17 +150,19 @@ class _Tracer:
         }
         sums = {}
         for name, shape in shapes.items():
-            self.places[name], by_stripe = self.recorder.allocate(stripes, *shape)
-            sums[name] = by_stripe.sum(axis=0)
+            self.offsets[name], by_partition = self.recorder.allocate(n_partitions, *shape)
+            sums[name] = by_partition.sum(axis=0)
         return list(LikelihoodOpOutputs(terms=None, by_offset=None, **sums))
 
-    def _traced(self, node: Apply, inputs: Sequence[Array]) -> Sequence[object]:
+    def _trace_node(self, node: Apply, inputs: Sequence[Array]) -> Sequence[object]:
         op = node.op
         name = type(op).__name__
         first, *others = inputs
-        if name in _MOVERS and not any(map(_is_traced, inputs[_MOVERS[name] :])):
-            return _performed(node, [*map(_objects, inputs[: _MOVERS[name]]), *inputs[_MOVERS[name] :]])
-        if name in _UNCHANGING:
+        if name in _REARRANGING_OPS and not any(map(_is_traced, inputs[_REARRANGING_OPS[name] :])):
+            return _perform(
+                node, [*map(_as_objects, inputs[: _REARRANGING_OPS[name]]), *inputs[_REARRANGING_OPS[name] :]]
+            )
+        if name in _IDENTITY_OPS:
             return [first]
         if isinstance(op, CheckAndRaise):
             self.conditions += others
@@ -161,28 +170,31 @@ class _Tracer:
         if name == "Elemwise" and len(node.outputs) == 1:
             return [self._elementwise(node, inputs)]
         if name in ("Sum", "All", "Any"):
-            return [self._reduced(node, first)]
+            return [self._reduce(node, first)]
         if name == "CumOp" and op.mode == "add":
             return [np.cumsum(first, axis=op.axis)]
         if name == "Join":
-            return [self._joined(node, inputs)]
+            return [self._join(node, inputs)]
         if name == "MakeVector":
-            return [np.stack([_objects(element) for element in inputs])]
+            return [np.stack([_as_objects(element) for element in inputs])]
         if name == "Alloc" and not any(map(_is_traced, others)):
             return [np.broadcast_to(first, [int(length) for length in others])]
         raise UntraceableError(str(op))
 
     def outputs(self, node: Apply, inputs: Sequence[Array]) -> Sequence[Array | None]:
-        """Of one node. None stands for one that a tape does not have."""
+        """Return one node's outputs, with ``None`` for any that a tape does not compute."""
         if isinstance(node.op, ClusterLikelihoodOp):
             return self._likelihood(node, inputs)
-        if type(node.op).__name__ in _OF_SHAPES or not any(map(_is_traced, inputs)):
-            return _performed(node, inputs)
-        return [np.asarray(result, object) for result in self._traced(node, inputs)]
+        if type(node.op).__name__ in _SHAPE_OPS or not any(map(_is_traced, inputs)):
+            return _perform(node, inputs)
+        return [np.asarray(result, object) for result in self._trace_node(node, inputs)]
 
 
 class TapeBuilder:
-    """A graph from a point and some other inputs to a log density and its gradient, with one likelihood in it."""
+    """The recorder of tapes for a graph from a point and other inputs to a log density and its gradient.
+
+    The graph must have exactly one likelihood op.
+    """
 
     def __init__(self, graph: FunctionGraph) -> None:
         self._graph = graph
@@ -191,7 +203,7 @@ class TapeBuilder:
     @np.errstate(all="ignore")
     @gc_disabled()
     def record_tapes(self, arguments: Sequence[Array]) -> PosteriorTapes:
-        """For these values of the other inputs. Raises ``UntraceableError`` if there are none."""
+        """Return the tapes for these values of the inputs after the point, or raise ``UntraceableError``."""
         tracer = _Tracer()
         recorder = tracer.recorder
         point, *inputs = self._graph.inputs
@@ -206,19 +218,19 @@ class TapeBuilder:
 
         for node in self._nodes:
             values.update(zip(node.outputs, tracer.outputs(node, [value_of(variable) for variable in node.inputs])))
-        if tracer.with_likelihood is None:
+        if tracer.make_tapes is None:
             raise UntraceableError("no likelihood")
 
-        logp, gradient = map(_objects, map(value_of, self._graph.outputs))
-        holds = recorder.multiply(*(_objects(condition).item() for condition in tracer.conditions))
-        checked = np.array(recorder.switch(holds, logp.item(), -math.inf), object)
-        places = RegisterOffsets(
+        logp, gradient = map(_as_objects, map(value_of, self._graph.outputs))
+        is_valid = recorder.multiply(*(_as_objects(condition).item() for condition in tracer.conditions))
+        checked = np.array(recorder.switch(is_valid, logp.item(), -math.inf), object)
+        offsets = RegisterOffsets(
             logp=recorder.copy_to_new_registers(checked),
             gradient=recorder.copy_to_new_registers(gradient),
-            **tracer.places,
+            **tracer.offsets,
         )
-        return tracer.with_likelihood(
+        return tracer.make_tapes(
             after_likelihood=recorder.take_instructions(),
             initial_registers=recorder.initial_registers,
-            register_offsets=places,
+            register_offsets=offsets,
         )
