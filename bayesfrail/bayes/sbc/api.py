@@ -40,7 +40,7 @@ from bayesfrail.simulate.models import build_simulator_and_frailties, draw_sched
 from bayesfrail.simulate.population import has_unresolved_times
 from bayesfrail.simulate.schedule import ObservationSchedule
 
-_MOST_DRAWS = 20  # of one simulation's truth and data
+_MAX_ATTEMPTS = 20  # at drawing one simulation's truth and data
 
 
 class SimulateFromOptions(TypedDict, total=False):
@@ -50,24 +50,24 @@ class SimulateFromOptions(TypedDict, total=False):
     frailty: str
 
 
-def _estimated(model: Model, parameters: Parameters) -> Array:
-    """Values by the parameters that are not fixed."""
+def _free_values(model: Model, parameters: Parameters) -> Array:
+    """Return the parameters that are not fixed, on their link scales, ``(n_sets, n_free)``."""
     return model.to_link_scale(parameters)[:, ~model.is_fixed]
 
 
 def _ranks(model: Model, truth: Parameters, sample: Parameters, rng: np.random.Generator) -> Array:
-    """Of each parameter and of the log-likelihood, among the thinned sample."""
+    """Return the true parameters' and log-likelihood's ranks among the thinned sample, ``(n_free + 1,)``."""
     likelihood = ParametricLikelihood(model)
 
     def quantities(parameters: Parameters) -> Array:
-        return np.column_stack([_estimated(model, parameters), likelihood.cluster_loglik(parameters).sum(axis=1)])
+        return np.column_stack([_free_values(model, parameters), likelihood.cluster_loglik(parameters).sum(axis=1)])
 
     return ranking.rank_statistics(quantities(sample.take(ranking.thinning_slice(len(sample)))), quantities(truth), rng)
 
 
 @dataclass(frozen=True)
 class _Simulation:
-    """Data from ``source`` under ``schedule``, refitted with ``fitted`` and the sampler's ``options``."""
+    """One simulation for a formula: draw data from ``source`` under ``schedule``, refit with ``fitted``, and rank."""
 
     fitted: Priors
     source: Priors
@@ -75,7 +75,7 @@ class _Simulation:
     options: Mapping[str, object]
 
     def _simulate(self, truth: Parameters, rng: np.random.Generator) -> Priors:
-        """The same priors and scales, on new outcomes."""
+        """Return the fitted priors, with their scales unchanged, attached to a response simulated under ``truth``."""
         population, frailty = build_simulator_and_frailties(self.source.model, truth, rng)
         return self.fitted.with_data(
             self.fitted.model.data.with_response(population.draw_response(frailty, self.schedule, rng))
@@ -86,7 +86,7 @@ class _Simulation:
 
         Choosing simulations by their data alone leaves the ranks uniform.
         """
-        for _ in range(_MOST_DRAWS):
+        for _ in range(_MAX_ATTEMPTS):
             truth = self.source.draw(rng)
             priors = self._simulate(truth, rng)
             if not has_unresolved_times(priors.model.event.data.response):
@@ -101,16 +101,16 @@ class _Simulation:
         tune = check_count("tune", options.pop("tune", ranking.N_TUNE))
 
         def chain(draws: int, seed: int) -> ChainResult[Parameters]:
-            amount = SamplerSettings(draws, tune, chains=1, cores=1, seed=seed, progress=False)
-            values, divergences = sampler.run_one_chain(amount, options)
+            settings = SamplerSettings(draws, tune, chains=1, cores=1, seed=seed, progress=False)
+            values, divergences = sampler.run_one_chain(settings, options)
             sample = priors.parameters_from_draws(values)
-            return ChainResult(sample, _estimated(priors.model, sample), divergences)
+            return ChainResult(sample, _free_values(priors.model, sample), divergences)
 
         return ranking.sample_until_mixed(chain, refit, rng)
 
     @property
     def labels(self) -> list[str]:
-        """Of the parameters ranked."""
+        """The labels of the parameters that are ranked."""
         model = self.fitted.model
         return [label for label in model.layout.labels if label not in model.fixed]
 
@@ -126,19 +126,19 @@ class _Simulation:
         return _ranks(model, truth, sample, rng), refit
 
 
-def _source(fitted: Priors, other: SimulateFromOptions) -> Priors:
-    """The priors to simulate from. The user's prior on ``theta`` carries over to a law with the same range."""
-    for key in other:
+def _generating_priors(fitted: Priors, simulate_from: SimulateFromOptions) -> Priors:
+    """Return the priors to simulate from. The user's prior on ``theta`` carries over to a frailty of the same range."""
+    for key in simulate_from:
         check_choice("key of simulate_from", key, ["priors", "frailty"])
     model = fitted.model
-    if "frailty" in other and model.groups.integrated_term is not None:
+    if "frailty" in simulate_from and model.groups.integrated_term is not None:
         raise ValueError(
             f"The effects of {model.groups.integrated_term} are normal. For another law, write it as cluster()."
         )
-    law = get_frailty(other.get("frailty", model.frailty.name))
-    source = replace(model, frailty=law)
+    frailty = get_frailty(simulate_from.get("frailty", model.frailty.name))
+    source = replace(model, frailty=frailty)
     if source.has_cure:
-        check_frailty_for_cure(law)
+        check_frailty_for_cure(frailty)
     if isinstance(source, MultiEventModel):
         if source.layout.labels_with_role(Role.LOADING) != model.layout.labels_with_role(Role.LOADING):
             raise ValueError("With several events, simulate_from needs a frailty just where the fit has one.")
@@ -148,7 +148,7 @@ def _source(fitted: Priors, other: SimulateFromOptions) -> Priors:
         block.bounds for block in model.frailty_structure.parameter_blocks()
     ]:
         inherited.pop("theta", None)
-    return Priors(source, inherited | dict(other.get("priors", {})))
+    return Priors(source, inherited | dict(simulate_from.get("priors", {})))
 
 
 def _schedule(
@@ -157,17 +157,17 @@ def _schedule(
     schedule = draw_schedule_from_data(model.data, rng)
     if censoring is None:
         return schedule
-    wait = np.tile(draw_positive_times("censoring", censoring, len(model.data.rows), rng), len(model.events))
-    return replace(schedule, censoring_time=wait if schedule.start is None else schedule.start + wait)
+    follow_up = np.tile(draw_positive_times("censoring", censoring, len(model.data.rows), rng), len(model.events))
+    return replace(schedule, censoring_time=follow_up if schedule.start is None else schedule.start + follow_up)
 
 
-def _report(result: Calibration) -> None:
+def _report_failures(result: Calibration) -> None:
     if result.n_failed == len(result.runs):
         raise ValueError(f"Every refit failed. The first: {result.runs['error'].iloc[0]}")
-    slow = int((result.runs["ess"] < N_THINNED_DRAWS).sum())
-    if result.n_failed or result.n_divergent or slow:
+    n_slow = int((result.runs["ess"] < N_THINNED_DRAWS).sum())
+    if result.n_failed or result.n_divergent or n_slow:
         warn(
-            f"{format_refit_counts(result)}; {slow} mixed too slowly to thin. See .runs; "
+            f"{format_refit_counts(result)}; {n_slow} mixed too slowly to thin. See .runs; "
             "priors that allow absurd data are the usual cause.",
             ConvergenceWarning,
         )
@@ -253,17 +253,24 @@ def sbc(
         loadings=loadings,
         fixed=fixed,
     )
-    ours = sorted(sampler.keys() & {"draws", "chains", "cores"})
-    if ours:
+    reserved = sorted(sampler.keys() & {"draws", "chains", "cores"})
+    if reserved:
         raise TypeError(
-            f"sbc chooses {', '.join(ours)} itself: it runs one chain until it has {N_THINNED_DRAWS} effective draws."
+            f"sbc chooses {', '.join(reserved)} itself: "
+            f"it runs one chain until it has {N_THINNED_DRAWS} effective draws."
         )
 
     rng = np.random.default_rng(seed)
     simulation: _Simulation | CustomModelSimulation
     if isinstance(formula, pm.Model):
-        given = {"data": data, "weights": weights, "subject": subject, "priors": priors, "censoring": censoring}
-        refuse_formula_options(given | {"recurrent": recurrent} | options)
+        formula_options = {
+            "data": data,
+            "weights": weights,
+            "subject": subject,
+            "priors": priors,
+            "censoring": censoring,
+        }
+        refuse_formula_options(formula_options | {"recurrent": recurrent} | options)
         if not isinstance(simulate_from, pm.Model | None):
             raise TypeError("For a pm.Model, simulate_from is another pm.Model.")
         simulation = CustomModelSimulation.from_models(
@@ -274,7 +281,7 @@ def sbc(
             raise TypeError("var_names, and a model to simulate from, go with a pm.Model. Pass bf.build_model(...).")
         model = specify_parametric_model(formula, data, weights, subject, recurrent, **options).expand_counts()
         fitted = Priors(model, priors)
-        source = _source(fitted, simulate_from or {})
+        source = _generating_priors(fitted, simulate_from or {})
         simulation = _Simulation(
             fitted, source, _schedule(model, censoring, rng), sampler_options.check(sampler, "sbc")
         )
@@ -284,9 +291,9 @@ def sbc(
         warnings.simplefilter("ignore", RuntimeWarning)  # extreme draws overflow on the way to a recorded failure
         # A model's containers hold one data set at a time, and PyMC's samplers compile at every call.
         in_threads = isinstance(simulation, _Simulation) and "nuts_sampler" not in sampler
-        found = run_replicates(simulation, count, rng, n_jobs, progress, "Calibration", in_threads)
+        replicates = run_replicates(simulation, count, rng, n_jobs, progress, "Calibration", in_threads)
 
-    ranks, refits = zip(*found)
+    ranks, refits = zip(*replicates)
     result = Calibration(pd.DataFrame(ranks, columns=[*simulation.labels, "loglik"]), pd.DataFrame(refits))
-    _report(result)
+    _report_failures(result)
     return result

@@ -1,4 +1,4 @@
-"""One simulation of the calibration of any ``pm.Model``."""
+"""Simulation-based calibration of any ``pm.Model``: one draw from the prior, its refit and its ranks."""
 
 import math
 import threading
@@ -49,7 +49,10 @@ class _Prior:
 
 
 def _with_observed_containers(model: pm.Model) -> pm.Model:
-    """With every other datum a constant. So one that also serves as a censoring time, say, keeps its value there."""
+    """Return a copy of the model with each observed value in a new container, and all other data frozen as constants.
+
+    So an observed array that also serves as a censoring time, say, keeps its original value in that role.
+    """
     model.rvs_to_initial_values.update(dict.fromkeys(model.free_RVs))  # PyMC cannot copy a model that has them
     frozen = freeze_dims_and_data(model)
     containers = {}
@@ -59,70 +62,79 @@ def _with_observed_containers(model: pm.Model) -> pm.Model:
     return pm.observe(frozen, containers)
 
 
-class _Workshop:
-    """A process's own copy of the model, and what it has compiled from it."""
+class _CompiledModel:
+    """One process's copy of the model, and the functions compiled from it."""
 
-    def __init__(self, fitted: pm.Model, source: pm.Model, reported: Sequence[str]) -> None:
+    def __init__(self, fitted: pm.Model, source: pm.Model, var_names: Sequence[str]) -> None:
         self.free = [variable.name for variable in fitted.free_RVs]
         self.observed = [variable.name for variable in fitted.observed_RVs]
         self.prior = _Prior(source, [*self.free, *self.observed])
         self.model = _with_observed_containers(fitted)
         self.lock = threading.Lock()
-        self._reported = reported
+        self._var_names = var_names
 
-    def _by_container(self, model: pm.Model, data: VariableValues) -> dict[pytensor.compile.SharedVariable, Array]:
+    def _container_values(self, model: pm.Model, data: VariableValues) -> dict[pytensor.compile.SharedVariable, Array]:
         containers = find_data_containers([model.rvs_to_values[model[name]] for name in self.observed])
-        return {held: np.asarray(data[held.name.removeprefix(_SIMULATED)], held.dtype) for held in containers}
+        return {
+            container: np.asarray(data[container.name.removeprefix(_SIMULATED)], container.dtype)
+            for container in containers
+        }
 
     @cached_property
-    def _measure(self) -> tuple[pm.Model, pytensor.compile.Function]:
-        plain = remove_value_transforms(self.model)
-        outputs = [*plain.replace_rvs_by_values([plain[name] for name in self._reported]), plain.observedlogp]
-        inputs = [plain.rvs_to_values[plain[name]] for name in self.free]
-        return plain, compile_graph(inputs, outputs, on_unused_input="ignore")
+    def _quantity_function(self) -> tuple[pm.Model, pytensor.compile.Function]:
+        """The model without transforms, and its function from the free variables to the quantities that are ranked."""
+        untransformed = remove_value_transforms(self.model)
+        outputs = [
+            *untransformed.replace_rvs_by_values([untransformed[name] for name in self._var_names]),
+            untransformed.observedlogp,
+        ]
+        inputs = [untransformed.rvs_to_values[untransformed[name]] for name in self.free]
+        return untransformed, compile_graph(inputs, outputs, on_unused_input="ignore")
 
     def quantities(self, draws: VariableValues, data: VariableValues) -> Array:
-        """Draws by the reported variables' elements and then the log-likelihood."""
-        plain, function = self._measure
-        for container, value in self._by_container(plain, data).items():
+        """Return the elements of the ranked variables and then the log-likelihood, ``(n_draws, n_elements + 1)``."""
+        untransformed, function = self._quantity_function
+        for container, value in self._container_values(untransformed, data).items():
             container.set_value(value)
-        stacks = [np.asarray(draws[name], plain[name].dtype) for name in self.free]
+        stacks = [np.asarray(draws[name], untransformed[name].dtype) for name in self.free]
         return np.array([np.concatenate(function(*map(np.array, draw)), axis=None) for draw in zip(*stacks)])
 
     @cached_property
-    def _for_nutpie(self) -> nutpie.compile_pymc.CompiledModel:
+    def _nutpie_model(self) -> nutpie.compile_pymc.CompiledModel:
         return nutpie.compile_pymc_model(self.model, var_names=self.free)
 
     def run(
         self, data: VariableValues, draws: int, seed: int, options: Mapping[str, object]
     ) -> ChainResult[VariableValues]:
-        """One chain. Only nutpie can keep what it has compiled, and only for continuous variables."""
-        containers = self._by_container(self.model, data)
-        chosen = {"tune": ranking.N_TUNE, "draws": draws, "chains": 1, "cores": 1, **options}
+        """Sample one chain. Only nutpie can reuse what it has compiled, and only for continuous variables."""
+        containers = self._container_values(self.model, data)
+        kwargs = {"tune": ranking.N_TUNE, "draws": draws, "chains": 1, "cores": 1, **options}
         if self.model.continuous_value_vars:
-            chosen.setdefault("target_accept", _TARGET_ACCEPT)
-        if self.model.discrete_value_vars or chosen.get("nuts_sampler", "nutpie") != "nutpie":
+            kwargs.setdefault("target_accept", _TARGET_ACCEPT)
+        if self.model.discrete_value_vars or kwargs.get("nuts_sampler", "nutpie") != "nutpie":
             for container, value in containers.items():
                 container.set_value(value)
             trace = pm.sample(
-                model=self.model, random_seed=seed, quiet=True, compute_convergence_checks=False, **chosen
+                model=self.model, random_seed=seed, quiet=True, compute_convergence_checks=False, **kwargs
             )
         else:
-            chosen.pop("nuts_sampler", None)
-            compiled = self._for_nutpie.with_data(**{held.name: value for held, value in containers.items()})
-            trace = nutpie.sample(compiled, seed=seed, progress_bar=False, save_warmup=False, **chosen)
+            kwargs.pop("nuts_sampler", None)
+            compiled = self._nutpie_model.with_data(
+                **{container.name: value for container, value in containers.items()}
+            )
+            trace = nutpie.sample(compiled, seed=seed, progress_bar=False, save_warmup=False, **kwargs)
 
         groups = compat.get_idata_groups(trace)
         sample = {name: groups["posterior"][name].values[0] for name in self.free}
         if any(len(values) != draws or np.isnan(values).any() for values in sample.values()):
             raise KeyboardInterrupt  # the samplers swallow Ctrl-C, and return what they have
-        watched = np.hstack([values.reshape(draws, -1) for values in sample.values()]).astype(float)
-        moving = watched[:, np.ptp(watched, axis=0) > 0]  # a discrete variable may well be certain
+        monitored = np.hstack([values.reshape(draws, -1) for values in sample.values()]).astype(float)
+        varying = monitored[:, np.ptp(monitored, axis=0) > 0]  # a discrete variable may well be certain
         divergences = int(np.sum(groups["sample_stats"].get("diverging", 0)))
-        return ChainResult(sample, moving if moving.size else watched, divergences)
+        return ChainResult(sample, varying if varying.size else monitored, divergences)
 
     def events(self, data: VariableValues) -> float:
-        """In the clustered variables; NaN if the model has none."""
+        """Return the number of events in the clustered variables, or NaN if the model has none."""
         counts = []
         for variable in clustered_variables(self.model.observed_RVs):
             _, second = data[variable.name].T
@@ -132,8 +144,8 @@ class _Workshop:
 
 
 @lru_cache(maxsize=1)
-def _workshop(fitted: bytes, source: bytes, reported: tuple[str, ...]) -> _Workshop:
-    return _Workshop(serialization.deserialize_model(fitted), serialization.deserialize_model(source), reported)
+def _get_compiled_model(fitted: bytes, source: bytes, reported: tuple[str, ...]) -> _CompiledModel:
+    return _CompiledModel(serialization.deserialize_model(fitted), serialization.deserialize_model(source), reported)
 
 
 def _check_can_be_calibrated(model: pm.Model) -> None:
@@ -147,7 +159,7 @@ def _check_can_be_calibrated(model: pm.Model) -> None:
 
 
 def _labels(model: pm.Model, name: str) -> list[str]:
-    """Of a variable's elements, as a summary has them."""
+    """Return the labels of a variable's elements, as a summary has them."""
     shape = np.shape(pm.draw(model[name], mode=PYTHON_MODE))
     dims = model.named_vars_to_dims.get(name) or [None for _ in shape]
     return element_labels(name, [model.coords.get(dim) or range(length) for dim, length in zip(dims, shape)])
@@ -155,14 +167,16 @@ def _labels(model: pm.Model, name: str) -> list[str]:
 
 @dataclass(frozen=True)
 class CustomModelSimulation:
-    """It holds the two models packed, so that they are never changed, and a process knows those that it has compiled.
+    """One simulation for a ``pm.Model``.
+
+    The two models are serialised, so that they are never changed, and a process recognises any that it has compiled.
 
     Attributes
     ----------
-    reported : tuple of str
+    var_names : tuple of str
         The variables to rank.
     labels : list of str
-        Of the quantities ranked, but for the log-likelihood.
+        The labels of the quantities ranked, apart from the log-likelihood.
     """
 
     serialized_fitted_model: bytes
@@ -175,17 +189,17 @@ class CustomModelSimulation:
     def from_models(
         cls, model: pm.Model, source: pm.Model, var_names: Sequence[str] | None, options: Mapping[str, object]
     ) -> "CustomModelSimulation":
-        """Data from ``source``, refitted with ``model``. It refuses what cannot be drawn, before any compiling."""
+        """Prepare to simulate from ``source`` and refit ``model``, refusing what cannot be drawn before compiling."""
         _check_can_be_calibrated(model)
         _check_can_be_calibrated(source)
         lacking = [variable.name for variable in model.basic_RVs if variable.name not in source.named_vars]
         if lacking:
             raise ValueError(f"The model to simulate from lacks {', '.join(lacking)}.")
         known = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
-        reported = (
+        ranked_names = (
             [variable.name for variable in model.free_RVs] if var_names is None else np.atleast_1d(var_names).tolist()
         )
-        for name in reported:
+        for name in ranked_names:
             if name not in known:
                 raise ValueError(
                     f"There is no free or deterministic variable {name!r}.{spelling_suggestion(name, known)}"
@@ -193,29 +207,31 @@ class CustomModelSimulation:
 
         fitted = serialization.serialize_model(model)
         simulated = fitted if source is model else serialization.serialize_model(source)
-        workshop = _workshop(fitted, simulated, tuple(reported))
+        compiled_model = _get_compiled_model(fitted, simulated, tuple(ranked_names))
         try:
-            workshop.prior.draw(np.random.default_rng(0))
+            compiled_model.prior.draw(np.random.default_rng(0))
         except NotImplementedError as error:
             reason, *_ = str(error).splitlines()
             raise ValueError(f"sbc must draw every variable from its prior, and cannot: {reason}") from error
-        labels = [label for name in reported for label in _labels(workshop.model, name)]
-        return cls(fitted, simulated, tuple(reported), labels, sampler_options.check(options))
+        labels = [label for name in ranked_names for label in _labels(compiled_model.model, name)]
+        return cls(fitted, simulated, tuple(ranked_names), labels, sampler_options.check(options))
 
     def __call__(self, rng: np.random.Generator) -> tuple[Array, RefitDiagnostics]:
-        workshop = _workshop(self.serialized_fitted_model, self.serialized_generating_model, self.var_names)
+        compiled_model = _get_compiled_model(
+            self.serialized_fitted_model, self.serialized_generating_model, self.var_names
+        )
         refit = RefitDiagnostics(events=math.nan)
-        with workshop.lock:
+        with compiled_model.lock:
             try:
-                drawn = workshop.prior.draw(rng)
-                refit = RefitDiagnostics(events=workshop.events(drawn))
+                drawn = compiled_model.prior.draw(rng)
+                refit = RefitDiagnostics(events=compiled_model.events(drawn))
                 sample, refit = ranking.sample_until_mixed(
-                    lambda draws, seed: workshop.run(drawn, draws, seed, self.options), refit, rng
+                    lambda draws, seed: compiled_model.run(drawn, draws, seed, self.options), refit, rng
                 )
             except ranking.REFIT_ERRORS as error:
                 return np.full(len(self.labels) + 1, np.nan), refit.with_error(error)
             kept = {name: values[ranking.thinning_slice(refit.draws)] for name, values in sample.items()}
             truth = {name: drawn[name][None] for name in sample}
             return ranking.rank_statistics(
-                workshop.quantities(kept, drawn), workshop.quantities(truth, drawn), rng
+                compiled_model.quantities(kept, drawn), compiled_model.quantities(truth, drawn), rng
             ), refit

@@ -1,4 +1,4 @@
-"""What every calibration does with one simulated data set: refit until it has mixed, and rank the truth."""
+"""The steps that all calibrations share: refit a simulated data set until the chain has mixed, and rank the truth."""
 
 import math
 from collections.abc import Callable
@@ -12,11 +12,11 @@ from bayesfrail.bayes.sbc.result import Calibration
 
 N_THINNED_DRAWS = Calibration.n_draws  # posterior draws that the truth is ranked among
 N_TUNE = 300
-REFIT_ERRORS = (ValueError, RuntimeError, FloatingPointError)  # of one refit, which is recorded and passed over
+REFIT_ERRORS = (ValueError, RuntimeError, FloatingPointError)  # a refit that raises one is recorded as failed
 
-_FIRST_RUN = 4 * N_THINNED_DRAWS
-_LONGEST_RUN = 64 * N_THINNED_DRAWS
-_MARGIN = 1.5  # a longer run aims at so many times the effective draws that it needs
+_INITIAL_DRAWS = 4 * N_THINNED_DRAWS
+_MAX_DRAWS = 64 * N_THINNED_DRAWS
+_MARGIN = 1.5  # a longer run aims at this many times the effective draws that it needs
 
 Sample = TypeVar("Sample")
 
@@ -27,16 +27,16 @@ class RefitDiagnostics(NamedTuple):
     events: float
     divergences: int = 0
     ess: float = math.nan
-    draws: int = _FIRST_RUN
+    draws: int = _INITIAL_DRAWS
     error: str = ""
 
     def with_error(self, error: Exception) -> "RefitDiagnostics":
-        """With the reason."""
+        """Return a copy that records why the refit failed."""
         return self._replace(error=str(error) or type(error).__name__)
 
 
 class ChainResult(NamedTuple, Generic[Sample]):
-    """One chain's sample, the draws by quantities whose mixing counts, and its number of divergences."""
+    """One chain's sample, the draws that must mix, ``(n_draws, n_quantities)``, and the number of divergences."""
 
     sample: Sample
     monitored_draws: Array
@@ -46,23 +46,23 @@ class ChainResult(NamedTuple, Generic[Sample]):
 def sample_until_mixed(
     run: Callable[[int, int], ChainResult[Sample]], refit: RefitDiagnostics, rng: np.random.Generator
 ) -> tuple[Sample, RefitDiagnostics]:
-    """``run(draws, seed)``, and then longer runs until one has enough effective draws."""
-    draws = _FIRST_RUN
+    """Call ``run(draws, seed)`` with ever more draws, until enough are effective or the longest run is reached."""
+    draws = _INITIAL_DRAWS
     while True:
         chain = run(draws, int(rng.integers(2**31)))
         ess = effective_size.min_ess(chain.monitored_draws)
-        if not ess < N_THINNED_DRAWS or draws == _LONGEST_RUN:
+        if not ess < N_THINNED_DRAWS or draws == _MAX_DRAWS:
             return chain.sample, refit._replace(divergences=chain.n_divergent, ess=ess, draws=draws)
         thinning = math.ceil(_MARGIN * draws / max(ess, 1))
-        draws = min(N_THINNED_DRAWS * thinning, _LONGEST_RUN)
+        draws = min(N_THINNED_DRAWS * thinning, _MAX_DRAWS)
 
 
-def thinning_slice(count: int) -> slice:
-    """The draws to keep, of so many."""
-    return slice(None, None, count // N_THINNED_DRAWS)
+def thinning_slice(n_draws: int) -> slice:
+    """Return the slice that thins a chain, whose length is a multiple of ``N_THINNED_DRAWS``, to that many draws."""
+    return slice(None, None, n_draws // N_THINNED_DRAWS)
 
 
-def rank_statistics(kept: Array, true: Array, rng: np.random.Generator) -> Array:
-    """Of each true quantity among the draws kept. Ties are broken at random."""
-    ties = (kept == true).sum(axis=0)
-    return (kept < true).sum(axis=0) + rng.integers(ties + 1)
+def rank_statistics(draws: Array, true: Array, rng: np.random.Generator) -> Array:
+    """Return each ``true`` quantity's rank among ``draws``, ``(n_draws, n_quantities)``, with ties broken at random."""
+    ties = (draws == true).sum(axis=0)
+    return (draws < true).sum(axis=0) + rng.integers(ties + 1)

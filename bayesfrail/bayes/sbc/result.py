@@ -44,7 +44,7 @@ class Calibration:
         """The number of refits that had any divergence. Their ranks are kept."""
         return int((self.runs["divergences"] > 0).sum())
 
-    def _complete(self) -> pd.DataFrame:
+    def _successful_ranks(self) -> pd.DataFrame:
         return self.ranks.dropna().astype(int)
 
     def summary(self) -> pd.DataFrame:
@@ -60,7 +60,7 @@ class Calibration:
         ----------
         Säilynoja, Bürkner and Vehtari (2022), Statistics and Computing 32, 32.
         """
-        ranks = self._complete()
+        ranks = self._successful_ranks()
         pvalues = {name: uniformity.pvalue(column.to_numpy(), self.n_draws + 1) for name, column in ranks.items()}
         table = pd.DataFrame({"pvalue": pvalues, "mean_rank": ranks.mean() / self.n_draws})
         return table.assign(n=len(ranks), n_divergent=self.n_divergent, n_failed=self.n_failed)
@@ -79,7 +79,7 @@ class Calibration:
         -------
         matplotlib.figure.Figure
         """
-        ranks = self._complete()
+        ranks = self._successful_ranks()
         pvalues = self.summary()["pvalue"]
         grid = get_or_create_panels(len(ranks.columns), 3, (3.4, 2.6), ax)
         for panel, (name, column) in zip(grid, ranks.items()):
@@ -94,5 +94,5 @@ class Calibration:
 
 
 def format_refit_counts(result: Calibration) -> str:
-    """How the refits went."""
+    """Return a phrase that counts the simulations, and the refits that diverged or failed."""
     return f"{len(result.ranks)} simulations, {result.n_divergent} with divergences, {result.n_failed} failed"
