@@ -1,6 +1,7 @@
-"""Measures by which data can be seen to depart from a model.
+"""Measures of how data depart from a model: the probability integral transform (PIT), and residual correlation.
 
-The ranges of the probability integral transform, for rows that may be cured.
+A row's *exposure* is its cumulative hazard at a frailty of 1. A *history* is what other rows of its cluster show of the
+frailty: their number of events and their summed exposure. ``n_sets`` counts the parameter sets, here posterior draws.
 """
 
 from dataclasses import replace
@@ -18,22 +19,23 @@ from bayesfrail.results.hazards.cure import CureHazard
 from bayesfrail.terms.design import DesignRows
 
 
-def _others(hazard: CureHazard, rows: DesignRows, outcome: Response, cluster: Array) -> MaybeCuredHistory:
-    """For each row: the later rows of its cluster at their entries, if they have any; and the earlier censored ones.
+def _maybe_cured_history(hazard: CureHazard, rows: DesignRows, response: Response, cluster: Array) -> MaybeCuredHistory:
+    """Return, for each row, the rows of its cluster that may be cured and that it is conditioned on.
 
-    They lie side by side if each cluster has first all its entries, and then its censored rows' exits.
+    These are the later rows at their entry times, if they have any, and the earlier censored rows at their exits. They
+    form one slice if each cluster lists first all its entries, and then its censored rows' exits.
     """
-    entering = np.arange(len(rows) if outcome.start is not None else 0)
-    censored = np.flatnonzero(~outcome.has_event)
+    entering = np.arange(len(rows) if response.start is not None else 0)
+    censored = np.flatnonzero(~response.has_event)
     listed = np.concatenate([entering, censored])
-    times = np.concatenate([outcome.entry[entering], outcome.time[censored]])
+    times = np.concatenate([response.entry[entering], response.time[censored]])
     order = np.argsort(cluster[listed], kind="stable")
     ordered = rows.take(listed[order])
 
     entries = np.bincount(cluster[entering], minlength=cluster.max() + 1)
     exits = np.bincount(cluster[censored], minlength=cluster.max() + 1)
     entries_so_far = np.minimum(np.arange(len(rows)) + 1, len(entering))
-    exits_before = np.cumsum(~outcome.has_event) - ~outcome.has_event
+    exits_before = np.cumsum(~response.has_event) - ~response.has_event
     first = entries_so_far + (np.cumsum(exits) - exits)[cluster]
     last = np.cumsum(entries)[cluster] + exits_before
     return MaybeCuredHistory(
@@ -42,88 +44,93 @@ def _others(hazard: CureHazard, rows: DesignRows, outcome: Response, cluster: Ar
 
 
 def cure_conditional_cumhaz(
-    hazard: CureHazard, rows: DesignRows, outcome: Response, cluster: Array, failed: History
+    hazard: CureHazard, rows: DesignRows, response: Response, cluster: Array, event_history: History
 ) -> Array:
-    """Values by rows by two: the marginal cumulative hazard from entry to a row's time, and to its latest.
+    """Return a cure model's marginal cumulative hazard from entry to each row's time, and to its ``last_seen``.
 
-    The rows are in the order of their clusters. ``failed`` is what the earlier ones that had events have shown.
+    The result is ``(n_sets, n_rows, 2)``. The rows are sorted by cluster, and ``event_history`` is the history of the
+    earlier rows that had events.
     """
-    history = replace(failed, maybe_cured=_others(hazard, rows, outcome, cluster))
-    times = np.column_stack([outcome.time, outcome.last_seen])
+    history = replace(event_history, maybe_cured=_maybe_cured_history(hazard, rows, response, cluster))
+    times = np.column_stack([response.time, response.last_seen])
     cumhaz = hazard.marginal_cumhaz(rows, history, times[None])
-    if outcome.start is None:
+    if response.start is None:
         return cumhaz
-    return np.maximum(cumhaz - hazard.marginal_cumhaz(rows, history, outcome.start[None, :, None]), 0)
+    return np.maximum(cumhaz - hazard.marginal_cumhaz(rows, history, response.start[None, :, None]), 0)
 
 
 def _order_within_clusters(data: SurvivalData, rng: np.random.Generator) -> Array:
-    """By cluster, then by entry, then at random: it must not depend on the outcomes."""
+    """Return an order of the rows by cluster, then by entry, then at random. It must not depend on the outcomes."""
     shuffled = rng.random(len(data.rows))
     entry = shuffled if data.response.start is None else data.response.start
     return np.lexsort((shuffled, entry, data.cluster))
 
 
 def _sum_before(values: Array, first: Array) -> Array:
-    """Along the last axis, over the rows before each in its cluster, which begins at row ``first``."""
+    """Sum ``values``, ``(..., n_rows)``, over the rows before each in its cluster, which begins at row ``first``."""
     running = np.cumsum(values, axis=-1) - values
     return np.maximum(running - running[..., first], 0)
 
 
 def conditional_pit(hazard: Hazard, rng: np.random.Generator) -> Array:
-    """Each row's posterior mean distribution function at its failure, given the rows before it in its cluster.
+    """Return each row's posterior mean distribution function at its event, given the earlier rows of its cluster.
 
-    The conditioning makes the values independent despite the frailty. A censored row gets a uniform draw from the
-    range that it leaves open. So under the model the values are independent and uniform.
+    The result is ``(n_rows,)``, sorted by cluster. The conditioning makes the values independent despite the frailty. A
+    censored row gets a uniform draw from the range that it leaves open. So under the model the values are independent
+    and uniform.
     """
     data = hazard.model.data
     order = _order_within_clusters(data, rng)
     rows = data.rows.take(order)
-    outcome = data.response.take(order)
+    response = data.response.take(order)
     cluster = data.cluster[order]
     first = np.searchsorted(cluster, cluster)
 
-    # Each row's own exposure: until its time, and until the latest that its event can have been.
-    at_time = hazard.cumhaz_at_row_times(rows, outcome.time)
-    at_entry = np.zeros(at_time.shape) if outcome.start is None else hazard.cumhaz_at_row_times(rows, outcome.start)
+    # Each row's exposure: until its time, and until the latest that its event can have been.
+    at_time = hazard.cumhaz_at_row_times(rows, response.time)
+    at_entry = np.zeros(at_time.shape) if response.start is None else hazard.cumhaz_at_row_times(rows, response.start)
     until_time = until_latest = at_time - at_entry
-    gaps = None
-    if outcome.upper is not None:
-        bracketed = outcome.is_interval_censored
-        until_latest = np.where(bracketed, hazard.cumhaz_at_row_times(rows, outcome.upper), until_time)
-        across = np.maximum((until_latest - until_time)[:, bracketed], MIN_INTERVAL_CUMHAZ)
-        earlier_gaps = np.cumsum(bracketed) - bracketed
-        gaps = CensoringIntervals(across, earlier_gaps[first], earlier_gaps)
+    intervals = None
+    if response.upper is not None:
+        is_interval = response.is_interval_censored
+        until_latest = np.where(is_interval, hazard.cumhaz_at_row_times(rows, response.upper), until_time)
+        interval_cumhaz = np.maximum((until_latest - until_time)[:, is_interval], MIN_INTERVAL_CUMHAZ)
+        n_earlier_intervals = np.cumsum(is_interval) - is_interval
+        intervals = CensoringIntervals(interval_cumhaz, n_earlier_intervals[first], n_earlier_intervals)
 
-    events = _sum_before(outcome.is_exact_event.astype(np.int64), first)
+    events = _sum_before(response.is_exact_event.astype(np.int64), first)
     if isinstance(hazard, CureHazard):
-        failed = History(events, _sum_before(np.where(outcome.has_event, at_time, 0.0), first), gaps)
-        return _drawn_within(cure_conditional_cumhaz(hazard, rows, outcome, cluster, failed), outcome, rng)
+        event_history = History(events, _sum_before(np.where(response.has_event, at_time, 0.0), first), intervals)
+        return _draw_pit(cure_conditional_cumhaz(hazard, rows, response, cluster, event_history), response, rng)
 
     exposure = _sum_before(until_time, first)
     if hazard.model.delayed_entry:  # the whole cluster is known to have survived to its entry times
         exposure = exposure + np.add.reduceat(at_entry, np.unique(first), axis=1)[:, cluster]
-    history = History(events, exposure, gaps)
+    history = History(events, exposure, intervals)
 
-    own_exposures = np.stack([until_time, until_latest], axis=2)
-    cumhaz = np.empty(own_exposures.shape)
-    for places, own in hazard.split_by_theta(rows.stratum):
-        cumhaz[:, places] = own.marginalize_frailty(history.take_clusters(places), own_exposures[:, places]).cumhaz
-    return _drawn_within(cumhaz, outcome, rng)
+    row_exposures = np.stack([until_time, until_latest], axis=2)
+    cumhaz = np.empty(row_exposures.shape)
+    for indices, part in hazard.split_by_theta(rows.stratum):
+        cumhaz[:, indices] = part.marginalize_frailty(history.take_clusters(indices), row_exposures[:, indices]).cumhaz
+    return _draw_pit(cumhaz, response, rng)
 
 
-def _drawn_within(cumhaz: Array, outcome: Response, rng: np.random.Generator) -> Array:
-    """From the marginal cumulative hazards at each row's time, and at the latest that its event can have been."""
+def _draw_pit(cumhaz: Array, response: Response, rng: np.random.Generator) -> Array:
+    """Draw each row's PIT uniformly from the range that its response leaves open.
+
+    ``cumhaz``, ``(n_sets, n_rows, 2)``, is marginal: at the row's time, and at the latest that its event can have been.
+    """
     low, high = -np.expm1(-cumhaz).mean(axis=0).T
-    return rng.uniform(low, np.where(outcome.has_event, np.maximum(high, low), 1.0))
+    return rng.uniform(low, np.where(response.has_event, np.maximum(high, low), 1.0))
 
 
-def within_cluster_correlation(cluster: Array, outcome: Response) -> float:
-    """The correlation within clusters of martingale residuals from the pooled Nelson-Aalen curve."""
-    outcome = outcome.with_midpoint_times()
-    table = LifeTable(outcome, product_limit=False)
-    residual = outcome.has_event - table.cumhaz[table.index_at(outcome.time)]
-    if outcome.start is not None:
-        residual += table.cumhaz[table.index_at(outcome.start)]
+def within_cluster_correlation(cluster: Array, response: Response) -> float:
+    """Return the correlation within clusters of martingale residuals from the pooled Nelson-Aalen curve."""
+    response = response.with_midpoint_times()
+    table = LifeTable(response, product_limit=False)
+    residual = response.has_event - table.cumhaz[table.index_at(response.time)]
+    if response.start is not None:
+        residual += table.cumhaz[table.index_at(response.start)]
 
     squares = np.bincount(cluster, residual**2)
     cross_products = np.sum(np.bincount(cluster, residual) ** 2) - squares.sum()

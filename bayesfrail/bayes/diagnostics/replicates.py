@@ -23,87 +23,97 @@ from bayesfrail.simulate.schedule import ObservationSchedule
 
 
 class PredictiveReplicate(NamedTuple):
-    """New rows: the position in the data of the row that each stands for, and their outcomes.
+    """One replicated data set: for each new row, the index of the data's row that it stands for, and its response.
 
-    Among several events, the status is the event's number.
+    With several events, the status is the event's number.
     """
 
     row_indices: Array
     response: Response
 
 
-def _own_frailties(model: Model, one: Parameters, rng: np.random.Generator) -> Array:
-    """By row, drawn given each cluster's data."""
+def _draw_conditional_frailties(model: Model, parameter_set: Parameters, rng: np.random.Generator) -> Array:
+    """Draw each cluster's frailty given its data, and return the frailty of each row, ``(n_rows,)``."""
     data = model.data
-    hazard = build_smooth_hazard(model, one, PosteriorIntervals())
+    hazard = build_smooth_hazard(model, parameter_set, PosteriorIntervals())
     by_cluster = np.empty(len(data.cluster_labels))
-    for clusters, own in hazard.split_by_theta(data.rows.cluster_strata(data.cluster)):
-        (by_cluster[clusters],) = hazard.frailty.draw_conditional(hazard.history(clusters), own.parameters.theta, rng)
+    for clusters, shared_theta in hazard.split_by_theta(data.rows.cluster_strata(data.cluster)):
+        (by_cluster[clusters],) = hazard.frailty.draw_conditional(
+            hazard.history(clusters), shared_theta.parameters.theta, rng
+        )
     return by_cluster[data.cluster]
 
 
-def _of_several(
-    model: Model, rivals: CompetingRisksSimulator, frailty: Array, rng: np.random.Generator
+def _draw_multi_event(
+    model: Model, simulator: CompetingRisksSimulator, frailty: Array, rng: np.random.Generator
 ) -> PredictiveReplicate:
-    """Each subject is watched over its own rows and, if an event ended them, on to a censoring time drawn for it."""
+    """Draw one replicate of a model of several events.
+
+    Each subject is followed over its rows and, if a terminal event ended them, on to a censoring time drawn for it.
+    """
     data = model.data
     assert isinstance(data, MultiEventData)
     data.check_common_time_scale("Replicating")
     subjects = model.subjects
     last = subjects.last_rows
-    whole = Response(data.response.time[last], data.has_terminal_event[last], data.response.entry[subjects.first_rows])
+    by_subject = Response(
+        data.response.time[last], data.has_terminal_event[last], data.response.entry[subjects.first_rows]
+    )
     limit = data.response.time.copy()
-    limit[last] = ObservationSchedule.from_response(whole, rng).censoring_time
+    limit[last] = ObservationSchedule.from_response(by_subject, rng).censoring_time
     return PredictiveReplicate(
-        *rivals.draw_recurrent_events(frailty, ObservationSchedule(limit, data.response.start), subjects, rng)
+        *simulator.draw_recurrent_events(frailty, ObservationSchedule(limit, data.response.start), subjects, rng)
     )
 
 
 def draw_replicates(
     model: Model, parameters: Parameters, count: int, conditional: bool, rng: np.random.Generator
 ) -> list[PredictiveReplicate]:
-    """So many replicates, each under one of ``parameters``; if ``conditional``, in the clusters and groups fitted."""
+    """Draw ``count`` replicates, each under a posterior draw chosen at random from ``parameters``.
+
+    If ``conditional``, the clusters and groups are the ones fitted. Otherwise their frailties and effects are new.
+    """
     data = model.data
     check_size(count * len(data.rows), MAX_RESULT_ROWS, "replicated rows", "Ask for fewer draws.")
     recurrent = has_recurrent_events(data.response, model.innermost_group) and not model.delayed_entry
-    found = []
+    replicates = []
     for chosen in progress_bar.track(rng.choice(len(parameters), count, replace=count > len(parameters))):
-        one = parameters.take([chosen])
+        parameter_set = parameters.take([chosen])
         population, frailty = build_simulator_and_frailties(
-            model, one if conditional else redraw_group_effects(model, one, rng), rng
+            model, parameter_set if conditional else redraw_group_effects(model, parameter_set, rng), rng
         )
         if conditional:
-            frailty = _own_frailties(model, one, rng)
+            frailty = _draw_conditional_frailties(model, parameter_set, rng)
         if isinstance(population, CompetingRisksSimulator):
-            found.append(_of_several(model, population, frailty, rng))
+            replicates.append(_draw_multi_event(model, population, frailty, rng))
         elif recurrent:
-            found.append(PredictiveReplicate(*population.draw_recurrent_events(frailty, data.response, rng)))
+            replicates.append(PredictiveReplicate(*population.draw_recurrent_events(frailty, data.response, rng)))
         else:
-            outcome = population.draw_response(frailty, ObservationSchedule.from_response(data.response, rng), rng)
-            found.append(PredictiveReplicate(np.arange(len(data.rows)), outcome))
-    return found
+            response = population.draw_response(frailty, ObservationSchedule.from_response(data.response, rng), rng)
+            replicates.append(PredictiveReplicate(np.arange(len(data.rows)), response))
+    return replicates
 
 
-def to_frame(model: Model, found: list[PredictiveReplicate]) -> pd.DataFrame:
-    """One long table of them all."""
+def to_frame(model: Model, replicates: list[PredictiveReplicate]) -> pd.DataFrame:
+    """Return all the replicates as one long table."""
     data = model.data
-    rows = np.concatenate([replicate.row_indices for replicate in found])
-    outcome = Response.stack([replicate.response for replicate in found])
+    rows = np.concatenate([replicate.row_indices for replicate in replicates])
+    response = Response.stack([replicate.response for replicate in replicates])
     cluster = data.cluster[rows]
     table = {
-        "draw": np.repeat(np.arange(len(found)), [len(replicate.row_indices) for replicate in found]),
+        "draw": np.repeat(np.arange(len(replicates)), [len(replicate.row_indices) for replicate in replicates]),
         "row": data.frame.index.to_flat_index()[rows],
         "cluster": data.cluster_labels[cluster],
     }
-    if data.cluster_labels.has_duplicates:  # counted clusters, written out
+    if data.cluster_labels.has_duplicates:  # a cluster with a count appears once for each copy
         copy = data.cluster_labels.to_series().groupby(level=0).cumcount()
         table["copy"] = copy.to_numpy()[cluster]
-    if outcome.start is not None:
-        table["start"] = outcome.start
-    bounds = outcome.upper is not None
-    table |= zip(observed_column_names(bounds), to_observed_matrix(outcome, bounds).T)
+    if response.start is not None:
+        table["start"] = response.start
+    has_bounds = response.upper is not None
+    table |= zip(observed_column_names(has_bounds), to_observed_matrix(response, has_bounds).T)
     if "status" in table:
-        table["status"] = outcome.has_event.astype(np.int64)
+        table["status"] = response.has_event.astype(np.int64)
     if isinstance(model, MultiEventModel):
-        table["event"] = pd.Categorical.from_codes(outcome.status - 1, model.event_names)
+        table["event"] = pd.Categorical.from_codes(response.status - 1, model.event_names)
     return pd.DataFrame(table)
