@@ -1,1 +1,1 @@
-"""What both kinds of fit answer: predictions, residual life, frailties, plots and files."""
+"""The results that Bayesian and maximum-likelihood fits share: predictions, plots, comparisons and saved files."""

@@ -1,4 +1,4 @@
-"""What every fit has: its description, how it prints, and how it is saved and compared."""
+"""The base class of every fit: its descriptive attributes, its printed summary, and saving."""
 
 from __future__ import annotations
 
@@ -24,16 +24,17 @@ from bayesfrail.terms.predictor_targets import strip_period_suffix
 if TYPE_CHECKING:
     from bayesfrail.results.saving.contents import SavedFit
 
-_Fact = TypeVar("_Fact")
+_T = TypeVar("_Fact")
 
-_FORMATS = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}
+_COLUMN_FORMATS = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}
 _FOUR_DIGITS = "{:#.4g}"
 
 
 class Fit(PlotMethods, StandardizationMethods, ValidationMethods):
-    """What ``BayesFit`` and ``MLFit`` share.
+    """The base class of ``BayesFit`` and ``MLFit``.
 
-    An engine provides the abstract members here and in ``Answers``. They are all that this layer knows of it.
+    A subclass provides the abstract members here and in ``PredictionMethods``. They are all that ``results`` knows of
+    how the model was fitted.
     """
 
     def __init__(self, model: Model, message: str) -> None:
@@ -45,48 +46,50 @@ class Fit(PlotMethods, StandardizationMethods, ValidationMethods):
         self.n_events = sum(int(event.data.response.has_event.sum()) for event in model.events)
         self.n_clusters = len(data.cluster_labels)
         self.n_dropped = data.n_dropped
-        self.formula = self._of_each(lambda event: event.data.formula.text)
-        self.baseline = self._of_each(lambda event: event.baseline.name)
+        self.formula = self._by_event(lambda event: event.data.formula.text)
+        self.baseline = self._by_event(lambda event: event.baseline.name)
         self.frailty = model.frailty.name
-        self.effects = self._of_each(lambda event: event.effects.name)
+        self.effects = self._by_event(lambda event: event.effects.name)
         self.fixed = dict(model.fixed)
-        self.knots = self._of_each(lambda event: None if event.baseline.knots is None else list(event.baseline.knots))
+        self.knots = self._by_event(lambda event: None if event.baseline.knots is None else list(event.baseline.knots))
         self.recurrent = list(model.data.recurrent) if isinstance(model, MultiEventModel) else []
 
-    def _of_each(self, fact: Callable[[EventModel], _Fact]) -> _Fact | dict[str, _Fact]:
-        """That of the only event or, for a dict of formulas, of each by its name."""
+    def _by_event(self, getter: Callable[[EventModel], _T]) -> _T | dict[str, _T]:
+        """Return ``getter`` of the only event or, for a dict of formulas, a dict of them by event name."""
         model = self._model
         if isinstance(model, MultiEventModel):
-            return {name: fact(event) for name, event in zip(model.event_names, model.events)}
-        return fact(model.event)
+            return {name: getter(event) for name, event in zip(model.event_names, model.events)}
+        return getter(model.event)
 
     @property
     def periods(self) -> pd.DataFrame:
-        """For each coefficient of a ``tve()``, by its label: the period ``(start, stop]`` in which it holds."""
-        each = zip(self._model.event_prefixes, self._model.events)
-        aims = {prefix + own.label: own.target for prefix, event in each for own in event.predictor.columns}
-        periods = {label: (aim.start, aim.stop) for label, aim in aims.items() if aim.is_period}
+        """The period ``(start, stop]`` in which each coefficient of a ``tve()`` holds, by the coefficient's label."""
+        events = zip(self._model.event_prefixes, self._model.events)
+        targets = {
+            prefix + column.label: column.target for prefix, event in events for column in event.predictor.columns
+        }
+        periods = {label: (target.start, target.stop) for label, target in targets.items() if target.is_period}
         return pd.DataFrame(list(periods.values()), list(periods), ["start", "stop"], float)
 
     @abstractmethod
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """``estimate, se, lower, upper`` by parameter."""
+        """Return a table of ``estimate, se, lower, upper`` by parameter."""
 
     @abstractmethod
     def _title(self) -> str:
-        """How it was fitted."""
+        """Return the name of the fitting method, which heads the printed summary."""
 
     @abstractmethod
     def _notes(self) -> list[str]:
-        """The lines to print below the table."""
+        """Return the lines to print below the table."""
 
     @abstractmethod
     def _comparison_criterion(self) -> ComparisonCriterion:
-        """What a comparison needs."""
+        """Return what ``compare`` and ``lrtest`` judge this fit by."""
 
     @abstractmethod
     def _file_contents(self) -> SavedFit:
-        """What a file must hold."""
+        """Return everything that ``save`` must write."""
 
     @progress_bar.with_progress("Saving")
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -108,17 +111,17 @@ class Fit(PlotMethods, StandardizationMethods, ValidationMethods):
 
         file.write(path, self._file_contents())
 
-    def _counts(self) -> str:
+    def _describe_counts(self) -> str:
         data = self._model.data
         counts = f"{self.n_obs:,} rows, {self.n_events:,} events"
         if data.formula.cluster:
             counts += f", {self.n_clusters:,} clusters"
-        for name, levels in {str(term.grouping): term.n_levels for term in self._model.groups.terms}.items():
-            counts += f", {levels:,} levels of {name}"
-        copies = data.weights.frequencies
-        if (copies != 1).any():
-            events = sum(copies[event.data.response.has_event].sum() for event in self._model.events)
-            counts += f", counted as {copies.sum():,.10g} rows and {events:,.10g} events"
+        for name, n_levels in {str(term.grouping): term.n_levels for term in self._model.groups.terms}.items():
+            counts += f", {n_levels:,} levels of {name}"
+        frequencies = data.weights.frequencies
+        if (frequencies != 1).any():
+            n_events = sum(frequencies[event.data.response.has_event].sum() for event in self._model.events)
+            counts += f", counted as {frequencies.sum():,.10g} rows and {n_events:,.10g} events"
         if self.n_dropped:
             counts += f"; {self.n_dropped:,} rows dropped"
         return counts
@@ -127,13 +130,13 @@ class Fit(PlotMethods, StandardizationMethods, ValidationMethods):
         lines = []
         for name, event in zip(self.formula, self._model.events):
             count = f"{event.data.response.has_event.sum():,} {'recurrent' if name in self.recurrent else 'ending'}"
-            form = f"{event.baseline.name} baseline, {event.effects.full_name}"
-            lines.append(f"{name} ({count}; {form}): {event.data.formula.text}")
+            hazard_model = f"{event.baseline.name} baseline, {event.effects.full_name}"
+            lines.append(f"{name} ({count}; {hazard_model}): {event.data.formula.text}")
         return lines
 
-    def _head(self) -> list[str]:
+    def _header_lines(self) -> list[str]:
         formulas = [self.formula] if isinstance(self.formula, str) else self._describe_events()
-        return [f"{self._title()}: {self._model.describe()}", *formulas, self._counts()]
+        return [f"{self._title()}: {self._model.describe()}", *formulas, self._describe_counts()]
 
     def _describe_periods(self) -> list[str]:
         knots = defaultdict(list)
@@ -142,24 +145,24 @@ class Fit(PlotMethods, StandardizationMethods, ValidationMethods):
                 knots[f"{strip_period_suffix(str(label))}]"].append(f"{start:g}")
         return [f"{effect} changes after {', '.join(times)}." for effect, times in knots.items()]
 
-    def _foot(self) -> list[str]:
+    def _footer_lines(self) -> list[str]:
         failure = [] if self.converged else [f"NOT CONVERGED. {self.message}"]
-        held = [f"Fixed, not estimated: {', '.join(self.fixed)}."] if self.fixed else []
-        return [*self._describe_periods(), *self._notes(), *held, *failure]
+        fixed = [f"Fixed, not estimated: {', '.join(self.fixed)}."] if self.fixed else []
+        return [*self._describe_periods(), *self._notes(), *fixed, *failure]
 
-    def _formatted(self) -> pd.DataFrame:
+    def _formatted_summary(self) -> pd.DataFrame:
         table = self.summary()
-        return pd.DataFrame({name: table[name].map(_FORMATS.get(name, _FOUR_DIGITS).format) for name in table})
+        return pd.DataFrame({name: table[name].map(_COLUMN_FORMATS.get(name, _FOUR_DIGITS).format) for name in table})
 
     def __repr__(self) -> str:
-        formatted = self._formatted()
+        formatted = self._formatted_summary()
         table = formatted.to_string() if len(formatted) else "(no parameters)"
-        return "\n".join([*self._head(), "", table, "", *self._foot()])
+        return "\n".join([*self._header_lines(), "", table, "", *self._footer_lines()])
 
     def _repr_html_(self) -> str:
-        return html_summary(self._head(), self._formatted().to_html(), self._foot())
+        return html_summary(self._header_lines(), self._formatted_summary().to_html(), self._footer_lines())
 
 
 def comparison_criterion_of(fit: Fit) -> ComparisonCriterion:
-    """What a fit offers to a comparison."""
+    """Return what ``compare`` and ``lrtest`` judge a fit by."""
     return fit._comparison_criterion()

@@ -23,33 +23,37 @@ from bayesfrail.terms.design import DesignRows
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS = 200
-_FIRST_FEW = 0.02  # the share of the events
-_JUST_AFTER = 1 + 1e-9
+_N_POINTS = 200
+_START_QUANTILE = 0.02  # of the event times, at which a smooth ratio's curve starts
+_JUST_AFTER = 1 + 1e-9  # times a knot, for a time in the next period
 
 
-def _spellings(event: EventModel, name: str) -> list[set[str]]:
-    """The terms that use a column of the data: in the hazard or the clock, and then in each shape."""
+def _terms_by_predictor(event: EventModel, name: str) -> list[set[str]]:
+    """Return the terms that use the column ``name``: in the main predictor, then in each baseline parameter's."""
     return [
         event.data.formula.terms_using(name, parameter) for parameter in ("", *event.predictor_map.baseline_parameters)
     ]
 
 
-def _warn_of_shapes(event: EventModel, effects: CovariateEffects) -> None:
-    spellings = {name: _spellings(event, name) for name in event.data.design.input_columns}
-    both = [name for name, (of_hazard, *of_shapes) in spellings.items() if of_hazard and any(of_shapes)]
-    if both:
+def _warn_of_shape_covariates(event: EventModel, effects: CovariateEffects) -> None:
+    """Warn of covariates that are in both the main predictor and a shape's, and so have no constant ratio."""
+    terms_by_column = {name: _terms_by_predictor(event, name) for name in event.data.design.input_columns}
+    in_both = [name for name, (main_terms, *shape_terms) in terms_by_column.items() if main_terms and any(shape_terms)]
+    if in_both:
         warn(
-            f"{', '.join(both)} also changes the baseline's shape, so it has no constant {effects.ratio_name}: "
-            "this is only "
-            "exp(beta). See hazard_ratio_curves() or contrast()."
+            f"{', '.join(in_both)} also changes the baseline's shape, so it has no constant {effects.ratio_name}: "
+            "this is only exp(beta). See hazard_ratio_curves() or contrast()."
         )
 
 
 def constant_ratio_table(
-    event: EventModel, parameters: Parameters, effects: CovariateEffects, spread: IntervalMethod, level: float
+    event: EventModel, parameters: Parameters, effects: CovariateEffects, interval_method: IntervalMethod, level: float
 ) -> pd.DataFrame:
-    """For each coefficient of the hazard or the clock."""
+    """Return the ratio ``exp(beta)`` and its interval for each coefficient of the main predictor.
+
+    ``effects`` chooses hazard ratios or time ratios. A Weibull's or an exponential's coefficients are converted if the
+    model was fitted on the other scale.
+    """
     terms = [column.term for column in event.predictor.columns if not column.target.parameter]
     beta = parameters.beta[:, : len(terms)]
     if effects is not event.effects:
@@ -62,24 +66,25 @@ def constant_ratio_table(
         ):
             raise ValueError(f"This model has no constant {effects.ratio_name}s. Fit it with effects={effects.name!r}.")
         beta = np.asarray(effects.convert_weibull_coefficients(beta, power[:, None]))
-    _warn_of_shapes(event, effects)
+    _warn_of_shape_covariates(event, effects)
     with np.errstate(over="ignore"):
-        found = spread.summarise(np.exp(beta), level)
-    return pd.DataFrame(dict(zip(ESTIMATE_COLUMNS, found)), index=terms)
+        summary = interval_method.summarise(np.exp(beta), level)
+    return pd.DataFrame(dict(zip(ESTIMATE_COLUMNS, summary)), index=terms)
 
 
-def _is_stepped(event: EventModel) -> bool:
-    """Whether its hazard ratios within a stratum are constant between knots."""
+def _has_step_ratios(event: EventModel) -> bool:
+    """Return whether the event's hazard ratios within a stratum are constant between knots."""
     return not (event.effects.is_aft or event.predictor_map.baseline_parameters)
 
 
-def _log_ratio(hazard: Hazard, rows: DesignRows, times: Array) -> Array:
-    """Return the log hazard of the second of two rows less that of the first, with shape ``(n_values, n_times)``.
+def _log_hazard_ratio(hazard: Hazard, rows: DesignRows, times: Array) -> Array:
+    """Return the log hazard of the second of two rows less that of the first, with shape ``(n_sets, n_times)``.
 
+    ``n_sets`` counts the parameter sets: the posterior draws, or the estimate and the delta method's steps from it.
     Under proportional hazards the baseline of a stratum cancels, even where it is 0 or unknown.
     """
     event = hazard.model.event
-    if not _is_stepped(event) or np.ptp(rows.stratum):
+    if not _has_step_ratios(event) or np.ptp(rows.stratum):
         hazard.warn_if_past_follow_up(rows, times)
         return np.diff(hazard.log_hazard(rows, times[None, None]), axis=1)[:, 0]
     beta = hazard.parameters.beta
@@ -88,29 +93,32 @@ def _log_ratio(hazard: Hazard, rows: DesignRows, times: Array) -> Array:
 
 
 def default_times(event: EventModel) -> Array:
-    """Across the follow-up, and on each side of every knot. Before the first few events a curve may be anything."""
+    """Return times across the follow-up, and on each side of every knot.
+
+    A ratio that is not piecewise constant starts after the first few events, before which it may be anything.
+    """
     knots = np.array(event.predictor_map.knots)
-    outcome = event.data.response
-    first = 0.0 if _is_stepped(event) else np.quantile(outcome.midpoint[outcome.has_event], _FIRST_FEW)
-    return np.union1d(np.linspace(first, outcome.end_of_follow_up, _POINTS), np.append(knots, knots * _JUST_AFTER))
+    response = event.data.response
+    first = 0.0 if _has_step_ratios(event) else np.quantile(response.midpoint[response.has_event], _START_QUANTILE)
+    return np.union1d(np.linspace(first, response.end_of_follow_up, _N_POINTS), np.append(knots, knots * _JUST_AFTER))
 
 
 @np.errstate(all="ignore")
 def hazard_ratio_curve_table(hazard: Hazard, term: str | None, times: Array, level: float) -> pd.DataFrame:
-    """The long table of one event's hazard ratios, at equal frailty."""
+    """Return the long table of one event's hazard ratios by term and time, at equal frailty."""
     hazard.check_n_times(len(times))
     pairs = HazardRatioPairs(hazard).default_pairs() if term is None else HazardRatioPairs(hazard).pairs_for_term(term)
     if not pairs:
         raise ValueError("No formula gives the hazard any covariates. Compare two rows with predict(kind='hazard').")
     tables = []
     for label, pair in pairs.items():
-        found = hazard.interval_method.summarise(np.exp(_log_ratio(*pair, times)), level)
-        tables.append(pd.DataFrame({"term": label, "time": times, **dict(zip(ESTIMATE_COLUMNS, found))}))
+        summary = hazard.interval_method.summarise(np.exp(_log_hazard_ratio(*pair, times)), level)
+        tables.append(pd.DataFrame({"term": label, "time": times, **dict(zip(ESTIMATE_COLUMNS, summary))}))
     return pd.concat(tables, ignore_index=True)
 
 
 def plot_hazard_ratio_curves(table: pd.DataFrame, time_name: str, ax: Axes | None) -> Axes:
-    """Those curves, on a log scale."""
+    """Draw the result of ``hazard_ratio_curve_table`` on a log scale."""
     ax = get_or_create_axes(ax)
     for term, curve in table.sort_values("time", kind="stable").groupby("term", sort=False):
         plot_curve_with_band(ax, curve["time"], curve["estimate"], curve["lower"], curve["upper"], str(term), False)

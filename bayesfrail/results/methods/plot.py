@@ -1,4 +1,4 @@
-"""The plots that every fit draws."""
+"""The plotting methods of a fit. The drawing itself is in ``results.plots``."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LEAST_TAU = 1e-4  # below this, a frailty's density is too narrow to draw
+_MIN_TAU = 1e-4  # below this Kendall's tau, a frailty's density is too narrow to draw
 
 
 class PlotMethods(PredictionMethods):
-    """The answers, and a plot of each."""
+    """The ``plot_*`` methods for a fit's predictions and estimates."""
 
     @progress_bar.with_progress("Plotting")
     def plot_survival(
@@ -47,7 +47,7 @@ class PlotMethods(PredictionMethods):
         conditional : bool or "fitted"
             As in ``predict``.
         level : float
-            Of the bands.
+            The coverage probability of the bands.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
 
@@ -70,7 +70,7 @@ class PlotMethods(PredictionMethods):
         level: float = 0.95,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw hazards with their bands. That of the nonparametric baseline is smoothed.
+        """Draw hazards with their bands. The nonparametric baseline's hazard is smoothed.
 
         Parameters
         ----------
@@ -83,7 +83,7 @@ class PlotMethods(PredictionMethods):
         conditional : bool or "fitted"
             As in ``predict``.
         level : float
-            Of the bands.
+            The coverage probability of the bands.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
 
@@ -117,11 +117,11 @@ class PlotMethods(PredictionMethods):
         times : array_like, optional
             By default they cover the follow-up.
         event : str, optional
-            The one to draw. By default, all.
+            The event to draw. By default, all.
         start, conditional, history
             As in ``predict``.
         level : float
-            Of the bands.
+            The coverage probability of the bands.
         ax : matplotlib.axes.Axes or a sequence of them, optional
             One for each panel. By default, a new figure.
 
@@ -162,7 +162,7 @@ class PlotMethods(PredictionMethods):
         conditional : bool or "fitted"
             As in ``predict``.
         level : float
-            Of the bands.
+            The coverage probability of the bands.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
 
@@ -180,7 +180,7 @@ class PlotMethods(PredictionMethods):
         Parameters
         ----------
         level : float
-            Of the intervals.
+            The coverage probability of the intervals.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
 
@@ -198,9 +198,9 @@ class PlotMethods(PredictionMethods):
         Parameters
         ----------
         term : str, optional
-            The one to draw, such as ``"trt|centre"``. By default, all.
+            The term to draw, such as ``"trt|centre"``. By default, all.
         level : float
-            Of the intervals.
+            The coverage probability of the intervals.
         ax : matplotlib.axes.Axes or a sequence of them, optional
             One for each panel. By default, a new figure.
 
@@ -209,16 +209,16 @@ class PlotMethods(PredictionMethods):
         matplotlib.axes.Axes or matplotlib.figure.Figure
             The figure, if there are several panels.
         """
-        ratio = " or ".join(dict.fromkeys(event.effects.ratio_name for event in self._model.events))
+        ratio_name = " or ".join(dict.fromkeys(event.effects.ratio_name for event in self._model.events))
         if not self._model.groups.terms:
-            return estimates.plot_empty_group_effects(ratio, ax)
+            return estimates.plot_empty_group_effects(ratio_name, ax)
         table = self.group_effects(level)
         if term is not None:
             table = table[table["term"] == check_choice("term", term, table["term"].unique())]
-        return estimates.plot_group_effects(table, ratio, ax)
+        return estimates.plot_group_effects(table, ratio_name, ax)
 
     def plot_frailty_laws(self, *, ax: Axes | None = None) -> Axes:
-        """Draw the fitted frailty's density, beside those of the other laws at the same Kendall's tau.
+        """Draw the fitted frailty's density, beside the other frailty distributions at the same Kendall's tau.
 
         Parameters
         ----------
@@ -229,13 +229,13 @@ class PlotMethods(PredictionMethods):
         -------
         matplotlib.axes.Axes
         """
-        law = self._model.frailty
-        tau = law.kendall_tau(self._point_hazard.parameters.common_theta.mean(keepdims=True)).item()
-        laws = estimates.frailty_distributions_at_tau(tau) if tau > _LEAST_TAU else []
-        return estimates.plot_frailty_densities(laws, ax, highlight=law.name)
+        frailty = self._model.frailty
+        tau = frailty.kendall_tau(self._point_hazard.parameters.common_theta.mean(keepdims=True)).item()
+        distributions = estimates.frailty_distributions_at_tau(tau) if tau > _MIN_TAU else []
+        return estimates.plot_frailty_densities(distributions, ax, highlight=frailty.name)
 
     def plot_coefficients(self, *, event: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
-        """Draw a forest of the hazard ratios or, under ``effects="aft"``, of the time ratios.
+        """Draw a forest plot of the hazard ratios or, under ``effects="aft"``, of the time ratios.
 
         It has a row for each coefficient, which is not the whole effect of a covariate that is in an interaction, a
         polynomial or a spline. ``plot_hazard_ratio`` follows a covariate through every term.
@@ -245,7 +245,7 @@ class PlotMethods(PredictionMethods):
         event : str, optional
             Among several events, the one to draw. By default, all.
         level : float
-            Of the intervals.
+            The coverage probability of the intervals.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
 
@@ -254,12 +254,14 @@ class PlotMethods(PredictionMethods):
         matplotlib.axes.Axes
         """
         model = self._model
-        if event is not None or len({own.effects for own in model.events}) == 1:
+        if event is not None or len({event_model.effects for event_model in model.events}) == 1:
             effects = model.events[0 if event is None else model.event_index(event)].effects
             return estimates.plot_ratio_forest(self._ratio_table(effects, level, event), effects.ratio_name, ax)
         tables = [
-            self._ratio_table(own.effects, level, name).rename(f"{name}::{{}} ({own.effects.ratio_name})".format)
-            for name, own in zip(self._hazard.is_recurrent_by_event, model.events)
+            self._ratio_table(event_model.effects, level, name).rename(
+                f"{name}::{{}} ({event_model.effects.ratio_name})".format
+            )
+            for name, event_model in zip(self._hazard.is_recurrent_by_event, model.events)
         ]
         return estimates.plot_ratio_forest(pd.concat(tables), "ratio", ax)
 
@@ -279,7 +281,7 @@ class PlotMethods(PredictionMethods):
         term, times, event
             As in ``hazard_ratio_curves``.
         level : float
-            Of the bands.
+            The coverage probability of the bands.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
 

@@ -1,4 +1,8 @@
-"""The questions that every fit answers."""
+"""The prediction methods of a fit: curves, residual life, frailties, group effects and ratios.
+
+A ``Hazard`` evaluates the fitted model under a stack of *parameter sets*. For a Bayesian fit they are the posterior
+draws. For maximum likelihood they are the estimate and small steps from it, for the delta method.
+"""
 
 from abc import ABC, abstractmethod
 from typing import cast
@@ -24,37 +28,37 @@ from bayesfrail.simulate.population import has_recurrent_events
 
 
 class PredictionMethods(ABC):
-    """Every answer, from the few members that an engine provides below."""
+    """The predictions of a fit, computed from the few private members that a subclass provides."""
 
     _model: Model
 
     @property
     @abstractmethod
     def _hazard(self) -> Hazard:
-        """Under every parameter value that the intervals need."""
+        """The hazard under every parameter set that intervals need."""
 
     @property
     def _point_hazard(self) -> Hazard:
-        """Under the posterior draws, or at the estimate alone."""
+        """The hazard for point estimates: under the posterior draws, or at the maximum-likelihood estimate alone."""
         return self._hazard
 
     @property
     def _hazard_with_group_effects(self) -> Hazard:
-        """As ``_hazard``, with the effects of the groups fitted."""
+        """The hazard for intervals that also includes the effects of the groups fitted."""
         return self._hazard
 
     @property
     def _hazard_for_random_effects(self) -> Hazard:
-        """Under those that the conditional laws of the frailties and of the group effects need."""
+        """The hazard from which the conditional distributions of frailties and group effects are computed."""
         return self._point_hazard
 
     def _prediction_hazard(self, conditional: ConditionalOption) -> Hazard:
-        """For predictions, which average over whatever groups are unknown."""
+        """Return the hazard to predict from, which averages over the effects of any unknown groups."""
         return average_over_groups(self._hazard_with_group_effects if conditional else self._hazard)
 
     @abstractmethod
     def _parameters_for_intervals(self) -> tuple[Parameters, IntervalMethod]:
-        """The parameter values that the intervals of an answer need, if it does not involve the baseline's jumps."""
+        """Return the parameter sets and interval method for an estimand that does not involve the baseline's jumps."""
 
     @property
     def _has_efron_ties(self) -> bool:
@@ -74,14 +78,14 @@ class PredictionMethods(ABC):
         subject: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Curves for each row of new data, or of the data fitted.
+        """Predict a curve for each row of new data, or of the data fitted.
 
         Parameters
         ----------
         newdata : DataFrame or dict of arrays, optional
             The columns of the formula's right side. Those of clusters and groups are needed only if ``conditional``.
         times : float or array_like
-            At which to give the curve.
+            The times at which to evaluate the curve.
         kind : {"survival", "hazard", "cumhaz", "rmst", "incidence", "cure"}
             ``"rmst"`` is the mean time lived before each time. The nonparametric baseline's hazard is smoothed.
             ``"incidence"`` is the expected number of each event, which for one that ends follow-up is its chance. The
@@ -109,10 +113,10 @@ class PredictionMethods(ABC):
             With it, each row names its cluster, unless the history has only one.
         subject : str, optional
             A column that links ``(start, stop]`` rows into a *path* of covariates, for one curve for each subject. The
-            first row's hold from 0, and the last row's without end. The times are in the formula's columns or, if it
-            has no start, in ``start`` and ``stop``.
+            first row's covariates hold from 0, and the last row's without end. The times are in the formula's columns
+            or, if it has no start, in ``start`` and ``stop``.
         level : float
-            Of the intervals.
+            The coverage probability of the intervals.
 
         Returns
         -------
@@ -132,15 +136,15 @@ class PredictionMethods(ABC):
         hazard, newdata, conditional = self._condition_on_history(history, newdata, conditional)
         if not is_fitted_option(conditional) and (kind == "incidence" or (start and conditional)):
             self._refuse_undeclared_recurrences()
-        hazard, targets, _ = build_request(hazard, newdata, conditional, subject, start)
-        table = prediction.predict(hazard, targets, times, kind, level, event)
-        prediction.warn_of_early_times(hazard, targets, times)
+        hazard, rows, _ = build_request(hazard, newdata, conditional, subject, start)
+        table = prediction.predict(hazard, rows, times, kind, level, event)
+        prediction.warn_of_early_times(hazard, rows, times)
         return table
 
     def _condition_on_history(
         self, history: TableLike | None, newdata: TableLike | None, conditional: ConditionalOption
     ) -> tuple[Hazard, TableLike | None, ConditionalOption]:
-        """The hazard to predict from, the rows, and whether the prediction is conditional."""
+        """Return the hazard, ``newdata`` and ``conditional`` to predict with, given the user's ``history``, if any."""
         if history is None:
             return self._prediction_hazard(conditional), newdata, conditional
         if is_fitted_option(conditional):
@@ -149,7 +153,7 @@ class PredictionMethods(ABC):
         return hazard, last_rows if newdata is None else newdata, True
 
     def _refuse_undeclared_recurrences(self) -> None:
-        """Refuse what could mean either a subject's first event or all its events, if one formula's event recurs."""
+        """Raise if a single formula's event recurs, since a request could mean the first event or all of them."""
         model = self._model
         if has_recurrent_formula(model) and has_recurrent_events(model.data.response, model.innermost_group):
             raise ValueError(
@@ -187,7 +191,7 @@ class PredictionMethods(ABC):
         conditional, subject
             As in ``predict``.
         level : float
-            Of the intervals.
+            The coverage probability of the intervals.
 
         Returns
         -------
@@ -197,12 +201,12 @@ class PredictionMethods(ABC):
         """
         if life is None and not is_fitted_option(conditional):
             raise TypeError("residual_life needs life, the time already survived, unless conditional='fitted'.")
-        lives = None if life is None or is_column_name(life) else check_times("life", life)
-        start = cast(str | None, life) if lives is None else lives.max()
-        hazard, targets, _ = build_request(
+        times_survived = None if life is None or is_column_name(life) else check_times("life", life)
+        start = cast(str | None, life) if times_survived is None else times_survived.max()
+        hazard, rows, _ = build_request(
             self._prediction_hazard(conditional), newdata, conditional, subject, start, "life"
         )
-        return prediction.residual_life(hazard, targets, lives, kind, p, level)
+        return prediction.residual_life(hazard, rows, times_survived, kind, p, level)
 
     def frailties(self, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's frailty given its data. A fit by maximum likelihood takes its parameters as known.
@@ -210,7 +214,7 @@ class PredictionMethods(ABC):
         Parameters
         ----------
         level : float
-            Of the intervals.
+            The coverage probability of the intervals.
 
         Returns
         -------
@@ -227,7 +231,7 @@ class PredictionMethods(ABC):
         Parameters
         ----------
         level : float
-            Of the intervals.
+            The coverage probability of the intervals.
 
         Returns
         -------
@@ -246,16 +250,16 @@ class PredictionMethods(ABC):
         return random_effects.group_effect_table(self._hazard_for_random_effects, level)
 
     def _single_event_model(self, event: str | None) -> Model:
-        """The model of one event."""
         return self._model.single_event_models[self._model.event_index(event)]
 
     def _ratio_table(self, effects: CovariateEffects, level: float, event: str | None) -> pd.DataFrame:
+        """Return the hazard ratios or time ratios, as ``effects`` says, of one event or of all under their prefixes."""
         model = self._model
-        parameters, spread = self._parameters_for_intervals()
-        each = list(zip(model.events, model.split_by_event(parameters)))
+        parameters, interval_method = self._parameters_for_intervals()
+        by_event = list(zip(model.events, model.split_by_event(parameters)))
         if event is not None:
-            return ratios.constant_ratio_table(*each[model.event_index(event)], effects, spread, level)
-        tables = [ratios.constant_ratio_table(*own, effects, spread, level) for own in each]
+            return ratios.constant_ratio_table(*by_event[model.event_index(event)], effects, interval_method, level)
+        tables = [ratios.constant_ratio_table(*pair, effects, interval_method, level) for pair in by_event]
         return pd.concat([table.add_prefix(prefix, axis=0) for prefix, table in zip(model.event_prefixes, tables)])
 
     def hazard_ratios(self, level: float = 0.95, *, event: str | None = None) -> pd.DataFrame:
@@ -268,7 +272,7 @@ class PredictionMethods(ABC):
         Parameters
         ----------
         level : float
-            Of the intervals.
+            The coverage probability of the intervals.
         event : str, optional
             Among several events, the one to take. By default all, each under its prefix.
 
@@ -305,7 +309,7 @@ class PredictionMethods(ABC):
         event : str, optional
             Among several events, the one to take.
         level : float
-            Of the intervals.
+            The coverage probability of the intervals.
 
         Returns
         -------
@@ -320,19 +324,19 @@ class PredictionMethods(ABC):
         [0.95, 1.0]
         """
         hazard = self._hazard.single_event_hazard(event)
-        points = ratios.default_times(hazard.model.event) if times is None else check_times("times", times)
-        return ratios.hazard_ratio_curve_table(hazard, term, points, level)
+        curve_times = ratios.default_times(hazard.model.event) if times is None else check_times("times", times)
+        return ratios.hazard_ratio_curve_table(hazard, term, curve_times, level)
 
     def time_ratios(self, level: float = 0.95, *, event: str | None = None) -> pd.DataFrame:
         """The time ratio of each coefficient: the factor by which it multiplies the time to the event.
 
         Each row raises one column of the design by a unit. That is not the whole effect of a covariate that is in an
-        interaction, a polynomial or a spline. For such a one, compare two rows with ``residual_life(0, newdata)``.
+        interaction, a polynomial or a spline. For that, compare two rows with ``residual_life(0, newdata)``.
 
         Parameters
         ----------
         level : float
-            Of the intervals.
+            The coverage probability of the intervals.
         event : str, optional
             Among several events, the one to take. By default all, each under its prefix.
 
@@ -349,9 +353,9 @@ class PredictionMethods(ABC):
         return self._ratio_table(AFT, level, event)
 
     def _tau_and_interval(self, level: float) -> list[float]:
-        parameters, spread = self._parameters_for_intervals()
+        parameters, interval_method = self._parameters_for_intervals()
         tau = self._model.frailty.kendall_tau(parameters.common_theta)
-        return [float(value) for value in spread.summarise(tau, level)]
+        return [float(value) for value in interval_method.summarise(tau, level)]
 
     @progress_bar.with_progress("Kendall's tau")
     def kendall_tau(self, level: float = 0.95) -> pd.Series:
@@ -360,7 +364,7 @@ class PredictionMethods(ABC):
         Parameters
         ----------
         level : float
-            Of the interval, which under maximum likelihood is the one that ``theta``'s implies.
+            The coverage probability of the interval. Under maximum likelihood, it is ``theta``'s interval transformed.
 
         Returns
         -------

@@ -1,4 +1,4 @@
-"""The answers that average over the subjects fitted."""
+"""The methods of a fit that average its curves over the subjects fitted (regression standardisation)."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class StandardizationMethods(PredictionMethods):
-    """Mean curves, and contrasts between them."""
+    """Adjusted survival curves, and standardised contrasts between the values of a covariate."""
 
     def adjusted_survival(
         self, times: ArrayLike, by: str | None = None, *, standardize: bool = True, level: float = 0.95
@@ -33,7 +33,7 @@ class StandardizationMethods(PredictionMethods):
         Parameters
         ----------
         times : float or array_like
-            At which to give the curve.
+            The times at which to evaluate the curve.
         by : str, optional
             A column, for a curve for each of its values. If it names clusters or groups, such as centres, each curve
             has that one's own effect.
@@ -42,7 +42,7 @@ class StandardizationMethods(PredictionMethods):
             nothing else. A centre's curve also takes the covariates that are constant within centres from that one.
             Otherwise, or if this is false, each averages over the group's own rows.
         level : float
-            Of the intervals.
+            The coverage probability of the intervals.
 
         Returns
         -------
@@ -70,7 +70,7 @@ class StandardizationMethods(PredictionMethods):
         event: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Each value of a column against the first, standardised over the subjects fitted.
+        """Compare each value of a column with the first, standardised over the subjects fitted.
 
         Every subject is given one value and then another, and the two mean curves are compared. So the curves differ
         in nothing else, and frailties and group effects are averaged out. The errors take the subjects' other
@@ -81,18 +81,19 @@ class StandardizationMethods(PredictionMethods):
         by : str
             A column that the model uses, in a term or in ``strata()``.
         times : float or array_like
-            At which to compare.
+            The times at which to compare.
         kind : {"survival", "rmst", "incidence"}
             As in ``predict``.
         scale : {"difference", "ratio"}
             A ratio is NaN where there is nothing to divide by, as for incidence at time 0.
         values : array_like, optional
-            Those to compare, with the reference first. By default, all that the column has, in order. A column of
+            The values to compare, with the reference first. By default, all that the column has, in order. A column of
             more than 20 distinct numbers needs them.
         event : str, optional
             Among several events, the one whose incidence to compare. By default, each.
         level : float
-            Of the intervals. By maximum likelihood they are symmetric in a difference, and in the log of a ratio.
+            The coverage probability of the intervals. By maximum likelihood they are symmetric in a difference, and in
+            the log of a ratio.
 
         Returns
         -------
@@ -136,7 +137,7 @@ class StandardizationMethods(PredictionMethods):
         times : array_like, optional
             By default they cover the follow-up.
         level : float
-            Of the bands.
+            The coverage probability of the bands.
         ax : matplotlib.axes.Axes or a sequence of them, optional
             One for each panel. By default, a new figure.
 

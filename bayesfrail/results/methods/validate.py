@@ -1,4 +1,4 @@
-"""The answers that set a fit's predictions against outcomes: those fitted, or new ones."""
+"""The methods of a fit that score its predictions against outcomes, either the fitted ones or new ones."""
 
 from __future__ import annotations
 
@@ -29,18 +29,21 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _on_data(hazard: Hazard, newdata: TableLike | None) -> tuple[Hazard, Model]:
-    """The hazard that knows the rows to judge by, and the model that holds them as its data."""
+def _hazard_and_model_for(hazard: Hazard, newdata: TableLike | None) -> tuple[Hazard, Model]:
+    """Return a hazard that can evaluate the rows to be scored, and a model that has those rows as its data."""
     model = hazard.model
     if newdata is None:
         return hazard, model
-    described, observed = outcomes.split_off_responses(model.data, newdata)
-    new = hazard.encode_new_rows(described, conditional=False)
-    return new.hazard, model.with_data(outcomes.read_new_survival_data(model.data, new.rows, observed))
+    covariates, responses = outcomes.split_off_responses(model.data, newdata)
+    new = hazard.encode_new_rows(covariates, conditional=False)
+    return new.hazard, model.with_data(outcomes.read_new_survival_data(model.data, new.rows, responses))
 
 
-def _in_own_strata(model: Model) -> SurvivalData:
-    """The data in the strata that the user named. A hand-written model's are only the rows that share a baseline."""
+def _data_with_declared_strata(model: Model) -> SurvivalData:
+    """Return the data with only the strata that the formula names.
+
+    A custom PyMC model's strata merely mark the rows that share a baseline, so they are pooled.
+    """
     data = model.data
     if data.formula.strata:
         return data
@@ -49,10 +52,10 @@ def _in_own_strata(model: Model) -> SurvivalData:
 
 
 class ValidationMethods(PredictionMethods):
-    """Whether the predictions order the failures, and whether they are of the right size."""
+    """Discrimination (whether predictions order the failures) and calibration (whether they are of the right size)."""
 
-    def _predictions(self, newdata: TableLike | None, event: str | None) -> PredictionAccuracy:
-        return PredictionAccuracy(*_on_data(average_over_groups(self._point_hazard), newdata), event)
+    def _prediction_accuracy(self, newdata: TableLike | None, event: str | None) -> PredictionAccuracy:
+        return PredictionAccuracy(*_hazard_and_model_for(average_over_groups(self._point_hazard), newdata), event)
 
     @progress_bar.with_progress("Discrimination")
     def discrimination(self, newdata: TableLike | None = None, *, event: str | None = None) -> pd.Series:
@@ -82,11 +85,11 @@ class ValidationMethods(PredictionMethods):
 
         Royston and Sauerbrei (2004), Statistics in Medicine 23, 723-748.
         """
-        hazard, model = _on_data(self._point_hazard.single_event_hazard(event), newdata)
+        hazard, model = _hazard_and_model_for(self._point_hazard.single_event_hazard(event), newdata)
         scores = risk_scores.compute_risk_scores(hazard, model.data.rows)
         is_proportional = model.event.effects is PH and not model.event.predictor_map
         return discrimination_measures(
-            _in_own_strata(model), model.checked_subjects(), scores, is_proportional, self._has_efron_ties
+            _data_with_declared_strata(model), model.checked_subjects(), scores, is_proportional, self._has_efron_ties
         )
 
     @progress_bar.with_progress("ROC curve")
@@ -105,11 +108,11 @@ class ValidationMethods(PredictionMethods):
         Roc
             With ``auc``, ``curve`` and ``plot()``.
         """
-        hazard, model = _on_data(self._point_hazard.single_event_hazard(event), newdata)
-        (point,) = model.data.tie_resolver.snap(check_times("time", time))
+        hazard, model = _hazard_and_model_for(self._point_hazard.single_event_hazard(event), newdata)
+        (horizon,) = model.data.tie_resolver.snap(check_times("time", time))
         subjects = model.checked_subjects()
-        rows = one_row_per_subject(model, subjects, model.data.rows, point)
-        return time_dependent_roc(model.data, subjects, risk_scores.compute_risk_scores(hazard, rows, point), point)
+        rows = one_row_per_subject(model, subjects, model.data.rows, horizon)
+        return time_dependent_roc(model.data, subjects, risk_scores.compute_risk_scores(hazard, rows, horizon), horizon)
 
     @progress_bar.with_progress("Brier score")
     def brier(self, times: ArrayLike, newdata: TableLike | None = None, *, event: str | None = None) -> pd.DataFrame:
@@ -154,7 +157,7 @@ class ValidationMethods(PredictionMethods):
         0   2.0      0.19  0.21
         1   5.0      0.23  0.25
         """
-        return self._predictions(newdata, event).brier(times)
+        return self._prediction_accuracy(newdata, event).brier(times)
 
     @progress_bar.with_progress("Calibration")
     def calibration(
@@ -166,7 +169,7 @@ class ValidationMethods(PredictionMethods):
         groups: int | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """The predicted and the observed chance of failing by a time, in groups of like predicted risk.
+        """The predicted and the observed chance of failing by a time, in groups of similar predicted risk.
 
         Parameters
         ----------
@@ -175,10 +178,10 @@ class ValidationMethods(PredictionMethods):
         newdata, event
             As in ``brier``.
         groups : int, optional
-            How many, of about equal size. Equal risks stay together, so there may be fewer. By default, one for each
-            50 subjects, from 3 to 10.
+            The number of groups, of about equal size. Equal risks stay together, so there may be fewer. By default, one
+            for each 50 subjects, from 3 to 10.
         level : float
-            Of the observed risk's intervals, which allow for clusters.
+            The coverage probability of the observed risk's intervals, which allow for clusters.
 
         Returns
         -------
@@ -186,7 +189,7 @@ class ValidationMethods(PredictionMethods):
             ``n, predicted, observed, lower, upper`` by group. The observed risk is Kaplan-Meier's or, with several
             events, Aalen and Johansen's. With late entry both risks are for those alive at the group's first entry.
         """
-        return self._predictions(newdata, event).calibration(time, groups, level)
+        return self._prediction_accuracy(newdata, event).calibration(time, groups, level)
 
     def plot_calibration(
         self,
@@ -212,6 +215,6 @@ class ValidationMethods(PredictionMethods):
         matplotlib.axes.Axes
         """
         table = self.calibration(time, newdata, event=event, groups=groups, level=level)
-        (point,) = check_times("time", time)
-        chance = "risk" if event is None else f"risk of {event}"
-        return estimates.plot_calibration(table, f"{chance} by time {point:g}", ax)
+        (checked_time,) = check_times("time", time)
+        risk_label = "risk" if event is None else f"risk of {event}"
+        return estimates.plot_calibration(table, f"{risk_label} by time {checked_time:g}", ax)
