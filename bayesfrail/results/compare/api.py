@@ -1,4 +1,4 @@
-"""Comparing fits of the same data."""
+"""The public ``compare`` and ``lrtest``, and the checks that fits are comparable."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -14,8 +14,8 @@ from bayesfrail.model.nesting import check_nested, count_boundary_parameters
 from bayesfrail.results.compare.criteria import ComparisonCriterion, InformationCriteria
 from bayesfrail.results.fit import Fit, comparison_criterion_of
 
-_SLACK = 1e-4  # by which a larger model's statistic may fall below 0, as neither maximum is found exactly
-_CLEARLY_NEGATIVE = -1.0  # a statistic that Laplace's approximation does not explain, where that is sound
+_STATISTIC_TOLERANCE = 1e-4  # how far a statistic may fall below 0, as neither maximum is found exactly
+_CLEARLY_NEGATIVE = -1.0  # a statistic below this is beyond the error of a sound Laplace approximation
 
 
 def likelihood_ratio_test(name: str, statistic: float, df: int, edges: int = 0) -> TestResult:
@@ -43,25 +43,33 @@ def warn_of_ignored_clusters(model: Model) -> None:
     )
 
 
-def warn_of_tested_coefficients(doubts: Mapping[str, str], tested: Iterable[str]) -> None:
-    """Give once each of the warnings, which ``doubts`` holds by label, that concern the coefficients tested."""
-    for message in dict.fromkeys(doubts[label] for label in tested if label in doubts):
+def warn_of_tested_coefficients(warnings_by_label: Mapping[str, str], tested: Iterable[str]) -> None:
+    """Issue each distinct warning that ``warnings_by_label`` holds for the coefficients ``tested``."""
+    for message in dict.fromkeys(warnings_by_label[label] for label in tested if label in warnings_by_label):
         warn(message)
 
 
-def _check_independence(supports: Iterable[ComparisonCriterion]) -> None:
+def _warn_if_clustering_ignored(criteria: Iterable[ComparisonCriterion]) -> None:
     """Warn if a cluster-robust fit is compared with another that takes the rows as independent.
 
     Against a frailty or a group term, independence is itself the hypothesis, and the comparison is valid.
     """
-    independent = [own for own in supports if own.model.frailty is NO_FRAILTY and not own.model.groups.terms]
-    robust = [own for own in independent if isinstance(own, InformationCriteria) and own.ignores_dependence]
+    independent = [
+        criterion
+        for criterion in criteria
+        if criterion.model.frailty is NO_FRAILTY and not criterion.model.groups.terms
+    ]
+    robust = [
+        criterion
+        for criterion in independent
+        if isinstance(criterion, InformationCriteria) and criterion.ignores_dependence
+    ]
     if robust and len(independent) > 1:
         warn_of_ignored_clusters(robust[0].model)
 
 
-def _mismatch(first: ComparisonCriterion, other: ComparisonCriterion) -> str:
-    """Why two fits' criteria mean different things, or nothing."""
+def _why_incomparable(first: ComparisonCriterion, other: ComparisonCriterion) -> str:
+    """Return why two fits' criteria cannot be compared, or ``""`` if they can."""
     if type(first) is not type(other):
         return "one is Bayesian and the other is by maximum likelihood."
     data = first.model.data
@@ -74,25 +82,25 @@ def _mismatch(first: ComparisonCriterion, other: ComparisonCriterion) -> str:
     return first.why_incomparable(other)
 
 
-def _comparable(fits: Mapping[str, Fit]) -> dict[str, ComparisonCriterion]:
-    """The support for each fit, all of one kind."""
-    supports = {}
+def _comparable_criteria(fits: Mapping[str, Fit]) -> dict[str, ComparisonCriterion]:
+    """Return each fit's criterion by name. Raise if they cannot be compared, and warn of unconverged fits."""
+    criteria = {}
     for name, fit in fits.items():
         if not isinstance(fit, Fit):
             raise TypeError(f"{name!r} is a {type(fit).__name__}, not a result of fitbayes or fitfrail.")
-        supports[name] = comparison_criterion_of(fit)
-        supports[name].model.data.weights.require_likelihood("Use wald_test() on the larger model.")
+        criteria[name] = comparison_criterion_of(fit)
+        criteria[name].model.data.weights.require_likelihood("Use wald_test() on the larger model.")
 
-    first, *others = supports
+    first, *others = criteria
     for other in others:
-        reason = _mismatch(supports[first], supports[other])
+        reason = _why_incomparable(criteria[first], criteria[other])
         if reason:
             raise ValueError(f"Cannot compare {first!r} and {other!r}: {reason}")
 
-    unsure = [str(name) for name, fit in fits.items() if not fit.converged]
-    if unsure:
-        warn(f"The comparison rests on fits that did not converge: {', '.join(unsure)}.", ConvergenceWarning)
-    return supports
+    unconverged = [str(name) for name, fit in fits.items() if not fit.converged]
+    if unconverged:
+        warn(f"The comparison rests on fits that did not converge: {', '.join(unconverged)}.", ConvergenceWarning)
+    return criteria
 
 
 @progress_bar.with_progress("Comparing")
@@ -131,10 +139,10 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError("compare takes a dict of named fits, such as {'gamma': one, 'lognormal': another}.")
-    supports = _comparable(fits)
-    _check_independence(supports.values())
-    any_one = next(iter(supports.values()))
-    table = any_one.ranking_table(supports)
+    criteria = _comparable_criteria(fits)
+    _warn_if_clustering_ignored(criteria.values())
+    first = next(iter(criteria.values()))
+    table = first.ranking_table(criteria)
     table.insert(0, "rank", range(len(table)))
     return table
 
@@ -143,7 +151,8 @@ def lrtest(small: Fit, large: Fit) -> TestResult:
     """The likelihood-ratio test of one ``fitfrail`` model within another.
 
     If only the larger has a frailty or a group effect, the null lies on a boundary, and the p-value comes from an even
-    mixture of chi-squared laws on ``df - 1`` and ``df`` degrees of freedom. For several such, the mixture is binomial.
+    mixture of chi-squared distributions on ``df - 1`` and ``df`` degrees of freedom. With several parameters on a
+    boundary, the mixture is binomial.
 
     Parameters
     ----------
@@ -180,25 +189,24 @@ def lrtest(small: Fit, large: Fit) -> TestResult:
     >>> bf.lrtest(small, bf.fitfrail("Surv(time, status) ~ karno + celltype", patients)).df
     3
     """
-    inner, outer = _comparable({"small": small, "large": large}).values()
-    if not (isinstance(inner, InformationCriteria) and isinstance(outer, InformationCriteria)):
+    smaller, larger = _comparable_criteria({"small": small, "large": large}).values()
+    if not (isinstance(smaller, InformationCriteria) and isinstance(larger, InformationCriteria)):
         raise ValueError("lrtest takes maximum-likelihood fits. Compare Bayesian fits with compare().")
-    if not (inner.is_maximum_likelihood and outer.is_maximum_likelihood):
+    if not (smaller.is_maximum_likelihood and larger.is_maximum_likelihood):
         raise ValueError("A fit by method='score' does not maximise the likelihood. Refit with method='ml'.")
-    check_nested(inner.model, outer.model)
-    _check_independence([inner, outer])
-    in_both = set(inner.model.layout.labels).difference(inner.model.fixed)
+    check_nested(smaller.model, larger.model)
+    _warn_if_clustering_ignored([smaller, larger])
+    free_under_null = set(smaller.model.layout.labels).difference(smaller.model.fixed)
     warn_of_tested_coefficients(
-        outer.coefficient_warnings, [label for label in outer.coefficient_warnings if label not in in_both]
+        larger.coefficient_warnings, [label for label in larger.coefficient_warnings if label not in free_under_null]
     )
 
-    statistic = 2 * (outer.loglik - inner.loglik)
-    is_approximate = bool(
-        outer.model.groups.latent_terms
-    )  # and so may fall short of an exact integral that it contains
-    if statistic < -_SLACK and not is_approximate:
+    statistic = 2 * (larger.loglik - smaller.loglik)
+    # The larger model's Laplace approximation may fall short of the smaller's exact integral.
+    is_approximate = bool(larger.model.groups.latent_terms)
+    if statistic < -_STATISTIC_TOLERANCE and not is_approximate:
         raise ValueError("The larger model fits worse than the smaller, so it does not contain it. Use compare().")
-    df = outer.model.n_free - inner.model.n_free
+    df = larger.model.n_free - smaller.model.n_free
     return likelihood_ratio_test(
-        "Likelihood-ratio test", statistic, df, count_boundary_parameters(inner.model, outer.model)
+        "Likelihood-ratio test", statistic, df, count_boundary_parameters(smaller.model, larger.model)
     )

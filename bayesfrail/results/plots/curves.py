@@ -1,4 +1,7 @@
-"""Plots of a fit's curves for some subjects. Each takes an Axes, or makes one, and returns it."""
+"""Plots of a fit's predicted curves and contrasts against time.
+
+Each plot draws on the Axes given, or on new ones, and returns them; or the Figure, if it has more than one panel.
+"""
 
 from __future__ import annotations
 
@@ -42,112 +45,117 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_CURVES = 6
-_MOST_LABELS = 12
-_TYPICAL_RISKS = np.array([0.1, 0.5, 0.9])  # quantiles
-_HEADROOM = 1.05
-_STEP_POINTS = 401
-_SMOOTH_POINTS = 101
-_RESIDUAL_POINTS = 21  # fewer, since each may need an integral
-_MOST_ROWS_IN_STEPS = 2000  # the mean curve of more has steps too small to see, and each point is dear
-_CONTRAST_PANEL = (6.4, 4.8)  # inches
+_MAX_CURVES = 6  # drawn by default, one for each covariate pattern
+_MAX_LABELS = 12  # in a legend
+_TYPICAL_QUANTILES = np.array([0.1, 0.5, 0.9])  # of risk or of follow-up, at which typical subjects are chosen
+_HEADROOM = 1.05  # times the largest finite value, where an unbounded band is cut off
+_N_STEP_POINTS = 401
+_N_SMOOTH_POINTS = 101
+_N_RESIDUAL_LIFE_POINTS = 21  # fewer, since each may need an integral
+_MAX_ROWS_FOR_STEPS = 2000  # with more rows the mean curve's steps are too small to see, and each point is costly
+_CONTRAST_PANEL_SIZE = (6.4, 4.8)  # inches
 
 
-def _typical_rows(hazard: Hazard, shown: list[str]) -> Array:
-    """The positions of every kind of row in the data or, if those are many, of three spread over the risk."""
+def _typical_rows(hazard: Hazard, label_columns: list[str]) -> Array:
+    """Return the position of one fitted row for each distinct pattern of the columns ``label_columns``.
+
+    If the patterns are many, return instead three subjects' first rows, at low, median and high risk.
+    """
     data = hazard.model.data
-    if not shown:
+    if not label_columns:
         return np.zeros(1, np.int64)
-    kinds = data.frame.reset_index(drop=True).drop_duplicates(shown).sort_values(shown)
-    if len(kinds) <= _MOST_CURVES:
-        return kinds.index.to_numpy()
-    first = np.sort(hazard.model.subjects.first_rows)
-    scores = risk_scores.compute_risk_scores(*hazard.primary_hazard_and_rows(data.rows.take(first)))
-    order = first[np.argsort(scores, kind="stable")]
-    reached = np.cumsum(data.weights.row_weights[order])
-    return order[np.searchsorted(reached, _TYPICAL_RISKS * reached[-1], side="right")]
+    patterns = data.frame.reset_index(drop=True).drop_duplicates(label_columns).sort_values(label_columns)
+    if len(patterns) <= _MAX_CURVES:
+        return patterns.index.to_numpy()
+    first_rows = np.sort(hazard.model.subjects.first_rows)
+    scores = risk_scores.compute_risk_scores(*hazard.primary_hazard_and_rows(data.rows.take(first_rows)))
+    order = first_rows[np.argsort(scores, kind="stable")]
+    cumulative_weight = np.cumsum(data.weights.row_weights[order])
+    return order[np.searchsorted(cumulative_weight, _TYPICAL_QUANTILES * cumulative_weight[-1], side="right")]
 
 
-def _spelt(value: object) -> str:
+def _format_value(value: object) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def _label(row: dict[str, object]) -> str | None:
-    return ", ".join(f"{name}={_spelt(value)}" for name, value in row.items()) or None
+def _legend_label(row: dict[str, object]) -> str | None:
+    return ", ".join(f"{name}={_format_value(value)}" for name, value in row.items()) or None
 
 
 def _typical_subjects(model: Model) -> FittedSubjects:
     """Return a few of the subjects still at risk, spread over the lengths of their follow-up."""
     subjects = FittedSubjects.from_frame(model, None)
-    running = np.flatnonzero(~subjects.has_failed)
-    if not running.size:
+    at_risk = np.flatnonzero(~subjects.has_failed)
+    if not at_risk.size:
         raise ValueError("No fitted subject is still at risk. Pass newdata and a start, or conditional=True.")
-    order = running[np.argsort(subjects.end_of_follow_up[running], kind="stable")]
-    return subjects.take(np.unique(order[(_TYPICAL_RISKS * len(order)).astype(int)]))
+    order = at_risk[np.argsort(subjects.end_of_follow_up[at_risk], kind="stable")]
+    return subjects.take(np.unique(order[(_TYPICAL_QUANTILES * len(order)).astype(int)]))
 
 
-def _targets(
+def _rows_to_draw(
     hazard: Hazard, newdata: TableLike | None, conditional: ConditionalOption, start: float | str | None = None
 ) -> tuple[Hazard, PredictionRows, list[str | None]]:
-    """The rows to draw, numbered from 0, with the hazard that knows them and their labels."""
+    """Return a hazard that can evaluate the rows to draw, those rows numbered from 0, and their legend labels."""
     model = hazard.model
     data = model.data
-    shown = list(data.design.input_columns)
+    label_columns = list(data.design.input_columns)
     if conditional:
-        shown += [name for grouping in data.groupings for name in data.grouping_columns(grouping)]
+        label_columns += [name for grouping in data.groupings for name in data.grouping_columns(grouping)]
     if newdata is not None:
-        hazard, targets, frame = build_request(hazard, newdata, conditional, start=start)
+        hazard, rows, frame = build_request(hazard, newdata, conditional, start=start)
     else:
         subjects = _typical_subjects(model) if is_fitted_option(conditional) else None
-        chosen = _typical_rows(hazard, shown) if subjects is None else subjects.last_rows
+        chosen = _typical_rows(hazard, label_columns) if subjects is None else subjects.last_rows
         frame = data.frame.iloc[chosen]
-        begins = None if start is None else read_start(data, "start", start, data.source_frame.iloc[chosen])
+        start_times = None if start is None else read_start(data, "start", start, data.source_frame.iloc[chosen])
         if subjects is None:
-            targets = PredictionRows.from_rows(
-                *take_fitted_rows(model, chosen, bool(conditional)), 0.0 if begins is None else begins
+            rows = PredictionRows.from_rows(
+                *take_fitted_rows(model, chosen, bool(conditional)), 0.0 if start_times is None else start_times
             )
         else:
-            targets = rows_for_fitted_subjects(model, subjects, None, begins)
-    named = [name for name in dict.fromkeys(shown) if name in frame]
+            rows = rows_for_fitted_subjects(model, subjects, None, start_times)
+    available = [name for name in dict.fromkeys(label_columns) if name in frame]
     labels: list[str | None] = [None for _ in range(len(frame))]
-    if named and len(frame) <= _MOST_LABELS:
-        labels = [_label(row) for row in frame[named].to_dict("records")]
-    return hazard, replace(targets, index=pd.RangeIndex(len(frame))), labels
+    if available and len(frame) <= _MAX_LABELS:
+        labels = [_legend_label(row) for row in frame[available].to_dict("records")]
+    return hazard, replace(rows, index=pd.RangeIndex(len(frame))), labels
 
 
-def _follow_up_grid(hazard: Hazard, targets: PredictionRows, steps: bool) -> Array:
+def _follow_up_grid(hazard: Hazard, prediction_rows: PredictionRows, is_step_function: bool) -> Array:
     """Return times from the rows' first start to the end of follow-up, which include the starts of a few rows."""
-    first = targets.start_per_row.min()
-    last = hazard.end_of_follow_up(targets.rows)
+    first = prediction_rows.start_per_row.min()
+    last = hazard.end_of_follow_up(prediction_rows.rows)
     if first > 0 and first >= last:
         raise ValueError(f"The follow-up ends at {last:g}, which is not after start={first:g}. Give times= to draw.")
-    grid = np.linspace(first, last, _STEP_POINTS if steps else _SMOOTH_POINTS)
-    return np.union1d(grid, np.minimum(targets.start_per_row[:_MOST_LABELS], last))
+    grid = np.linspace(first, last, _N_STEP_POINTS if is_step_function else _N_SMOOTH_POINTS)
+    return np.union1d(grid, np.minimum(prediction_rows.start_per_row[:_MAX_LABELS], last))
 
 
 def _curves_from_start(
-    hazard: Hazard, targets: PredictionRows, times: ArrayLike, kind: str, level: float, event: str | None
+    hazard: Hazard, rows: PredictionRows, times: ArrayLike, kind: str, level: float, event: str | None
 ) -> pd.DataFrame:
     """Return the table of predictions, with NaN before each row's start so that nothing is drawn there."""
-    table = prediction.predict(hazard, targets, times, kind, level, event)
+    table = prediction.predict(hazard, rows, times, kind, level, event)
     is_early = (
         hazard.model.data.tie_resolver.snap(table["time"].to_numpy())
-        < targets.start_per_row[targets.inverse_index][table["row"]]
+        < rows.start_per_row[rows.inverse_index][table["row"]]
     )
     table.loc[is_early, ESTIMATE_COLUMNS] = np.nan
     return table
 
 
-def _draw(table: pd.DataFrame, x: str, labels: list[str | None], steps: bool, ax: Axes | None) -> Axes:
-    """A band without an upper bound runs off the top."""
+def _draw_curves(
+    table: pd.DataFrame, x: str, labels: list[str | None], is_step_function: bool, ax: Axes | None
+) -> Axes:
+    """Draw each row's curve and band against the column ``x``. A band without an upper bound runs off the top."""
     ax = get_or_create_axes(ax)
     finite = table.replace(np.inf, np.nan)
-    is_open = np.isinf(table["upper"]) & finite["estimate"].notna()
+    is_unbounded = np.isinf(table["upper"]) & finite["estimate"].notna()
     top = finite[["estimate", "upper"]].max(axis=None) * _HEADROOM
-    by_row = finite.assign(upper=finite["upper"].mask(is_open, top)).sort_values(x).groupby("row")
+    by_row = finite.assign(upper=finite["upper"].mask(is_unbounded, top)).sort_values(x).groupby("row")
     for label, (_, curve) in zip(labels, by_row):
-        plot_curve_with_band(ax, curve[x], curve["estimate"], curve["lower"], curve["upper"], label, steps)
-    ax.set_ylim(0, top if is_open.any() else None)
+        plot_curve_with_band(ax, curve[x], curve["estimate"], curve["lower"], curve["upper"], label, is_step_function)
+    ax.set_ylim(0, top if is_unbounded.any() else None)
     ax.margins(x=0)
     return ax
 
@@ -166,15 +174,15 @@ def plot_survival_or_hazard(
     ax: Axes | None,
     event: str | None = None,
 ) -> Axes:
-    """Survival curves or hazards, with their bands."""
+    """Draw survival curves or hazards, as ``kind`` says, with their bands."""
     hazard = hazard.with_event_and_start(event, 0.0)
-    hazard, targets, labels = _targets(hazard, newdata, conditional)
-    steps = hazard.is_step_function and kind == "survival"
+    hazard, rows, labels = _rows_to_draw(hazard, newdata, conditional)
+    is_step_function = hazard.is_step_function and kind == "survival"
     if times is None:
-        grid = _follow_up_grid(hazard, targets, steps)
+        grid = _follow_up_grid(hazard, rows, is_step_function)
         times = grid[grid > 0] if kind == "hazard" else grid  # a hazard may be infinite at 0
-    table = _curves_from_start(hazard, targets, times, kind, level, event)
-    ax = _draw(table, "time", labels, steps, ax)
+    table = _curves_from_start(hazard, rows, times, kind, level, event)
+    ax = _draw_curves(table, "time", labels, is_step_function, ax)
     return format_axes(ax, time_axis_label(hazard), kind if event is None else f"{kind} of {event}")
 
 
@@ -188,23 +196,26 @@ def plot_incidence(
     level: float,
     ax: Axes | Sequence[Axes] | None,
 ) -> Axes | Figure:
-    """A panel for each event, or for the one named."""
-    hazard, targets, labels = _targets(hazard, newdata, conditional, start)
+    """Draw cumulative incidence in a panel for each event, or for the one named."""
+    hazard, rows, labels = _rows_to_draw(hazard, newdata, conditional, start)
     if times is None:
-        times = _follow_up_grid(hazard, targets, hazard.is_step_function)
-    by_event = _curves_from_start(hazard, targets, times, "incidence", level, event).groupby("event", sort=False)
-    recurs = prediction.recurrence_flags(hazard)
-    grid = get_or_create_panels(by_event.ngroups, 2, INCIDENCE_PANEL_SIZE, ax)
-    for own, (name, table) in zip(grid, by_event):
-        _draw(table, "time", labels, hazard.is_step_function, own)
-        format_incidence_axes(own, str(name), time_axis_label(hazard), recurs[str(name)])
-    first, *others = grid
+        times = _follow_up_grid(hazard, rows, hazard.is_step_function)
+    by_event = _curves_from_start(hazard, rows, times, "incidence", level, event).groupby("event", sort=False)
+    is_recurrent = prediction.recurrence_flags(hazard)
+    panels = get_or_create_panels(by_event.ngroups, 2, INCIDENCE_PANEL_SIZE, ax)
+    for panel, (name, table) in zip(panels, by_event):
+        _draw_curves(table, "time", labels, hazard.is_step_function, panel)
+        format_incidence_axes(panel, str(name), time_axis_label(hazard), is_recurrent[str(name)])
+    first, *others = panels
     return first.figure if others else first
 
 
-def _while_reached(hazard: Hazard, targets: PredictionRows, end: float, p: float) -> float:
-    """Up to when a share ``p`` of some row's survivors is not cured, so that their percentile is finite."""
-    cured = prediction.predict(hazard, targets, np.linspace(0, end, _STEP_POINTS), "cure", 0.5)
+def _last_time_with_finite_quantile(hazard: Hazard, rows: PredictionRows, end: float, p: float) -> float:
+    """Return the last time up to ``end`` at which some row's residual life has a finite ``p`` quantile.
+
+    The quantile is finite while more than a fraction ``p`` of the row's survivors is not cured.
+    """
+    cured = prediction.predict(hazard, rows, np.linspace(0, end, _N_STEP_POINTS), "cure", 0.5)
     last = cured.loc[cured["estimate"] < 1 - p, "time"].max()
     if not last > 0:
         raise ValueError(
@@ -224,57 +235,59 @@ def plot_residual_life(
     level: float,
     ax: Axes | None,
 ) -> Axes:
-    """A mean or a percentile of the life that remains, against the time survived."""
+    """Draw the mean or a percentile of the residual life against the time already survived."""
     if is_column_name(life):
         raise ValueError(f"life must be the times to draw at, not {life!r}. For a column of them, use residual_life().")
     latest = hazard.model.data.response.end_of_follow_up if life is None else check_times("life", life).max()
-    hazard, targets, labels = _targets(hazard, newdata, conditional, latest)
-    targets = targets.with_start(0.0)
+    hazard, rows, labels = _rows_to_draw(hazard, newdata, conditional, latest)
+    rows = rows.with_start(0.0)
     if life is None:
-        end = hazard.end_of_follow_up(targets.rows)
+        end = hazard.end_of_follow_up(rows.rows)
         if hazard.model.has_cure and kind != "mean":
-            end = _while_reached(hazard, targets, end, 0.5 if kind == "median" else p)
-        life = np.linspace(0, end, _RESIDUAL_POINTS)
-    table = prediction.residual_life(hazard, targets, life, kind, p, level)
-    ax = _draw(table, "life", labels, False, ax)
+            end = _last_time_with_finite_quantile(hazard, rows, end, 0.5 if kind == "median" else p)
+        life = np.linspace(0, end, _N_RESIDUAL_LIFE_POINTS)
+    table = prediction.residual_life(hazard, rows, life, kind, p, level)
+    ax = _draw_curves(table, "life", labels, False, ax)
     measure = f"{100 * p:g}th percentile of" if kind == "percentile" else kind
     return format_axes(ax, "time survived", f"{measure} residual life")
 
 
-def _draw_contrast(ax: Axes, asked: StandardizedContrast, tables: list[pd.DataFrame], measure: str) -> None:
-    """``tables`` has one for each value but the reference."""
-    reference, *others = asked.values
+def _draw_contrast(ax: Axes, contrast: StandardizedContrast, tables: list[pd.DataFrame], measure: str) -> None:
+    """Draw one panel of a contrast. ``tables`` has a table for each value but the reference."""
+    reference, *others = contrast.values
     for value, table in zip(others, tables):
         curve = table.replace(np.inf, np.nan).sort_values("time")
-        label = f"{_label({asked.by: value})} against {_spelt(reference)}"
+        label = f"{_legend_label({contrast.by: value})} against {_format_value(reference)}"
         plot_curve_with_band(
-            ax, curve["time"], curve["estimate"], curve["lower"], curve["upper"], label, asked.is_step_function
+            ax, curve["time"], curve["estimate"], curve["lower"], curve["upper"], label, contrast.is_step_function
         )
-    ax.axhline(1.0 if asked.scale == "ratio" else 0.0, color="0.4", linestyle="--", linewidth=1)
+    ax.axhline(1.0 if contrast.scale == "ratio" else 0.0, color="0.4", linestyle="--", linewidth=1)
     ax.margins(x=0)
-    if asked.scale == "ratio":
+    if contrast.scale == "ratio":
         ax.set_yscale("log", nonpositive="mask")
         estimates.format_log_axis(ax.yaxis)
-    format_axes(ax, time_axis_label(asked.hazard), f"{asked.scale} of {measure}")
+    format_axes(ax, time_axis_label(contrast.hazard), f"{contrast.scale} of {measure}")
 
 
 def plot_contrast(
-    asked: StandardizedContrast, times: ArrayLike | None, level: float, ax: Axes | Sequence[Axes] | None
+    contrast: StandardizedContrast, times: ArrayLike | None, level: float, ax: Axes | Sequence[Axes] | None
 ) -> Axes | Figure:
-    """One panel or, for incidence, one for each event."""
-    hazard = asked.hazard
+    """Draw a standardised contrast in one panel or, for incidence, in a panel for each event."""
+    hazard = contrast.hazard
     if times is None:
-        steps_show = asked.is_step_function and len(hazard.model.data.rows) <= _MOST_ROWS_IN_STEPS
-        times = np.linspace(0, asked.end_of_follow_up(), _STEP_POINTS if steps_show else _SMOOTH_POINTS)
-    tables = asked.tables_by_value(times, level)
-    if asked.kind != "incidence":
-        (only,) = get_or_create_panels(1, 1, _CONTRAST_PANEL, ax)
-        _draw_contrast(only, asked, tables, "survival" if asked.kind == "survival" else "restricted mean survival")
-        return only
-    grid = get_or_create_panels(len(asked.events), 2, INCIDENCE_PANEL_SIZE, ax)
-    for own, name in zip(grid, asked.events):
+        are_steps_visible = contrast.is_step_function and len(hazard.model.data.rows) <= _MAX_ROWS_FOR_STEPS
+        times = np.linspace(0, contrast.end_of_follow_up(), _N_STEP_POINTS if are_steps_visible else _N_SMOOTH_POINTS)
+    tables = contrast.tables_by_value(times, level)
+    if contrast.kind != "incidence":
+        (only_panel,) = get_or_create_panels(1, 1, _CONTRAST_PANEL_SIZE, ax)
+        _draw_contrast(
+            only_panel, contrast, tables, "survival" if contrast.kind == "survival" else "restricted mean survival"
+        )
+        return only_panel
+    panels = get_or_create_panels(len(contrast.events), 2, INCIDENCE_PANEL_SIZE, ax)
+    for panel, name in zip(panels, contrast.events):
         measure = "mean number" if hazard.is_recurrent_by_event[name] else "cumulative incidence"
-        _draw_contrast(own, asked, [table[table["event"] == name] for table in tables], measure)
-        own.set_title(escape_label(name))
-    first, *others = grid
+        _draw_contrast(panel, contrast, [table[table["event"] == name] for table in tables], measure)
+        panel.set_title(escape_label(name))
+    first, *others = panels
     return first.figure if others else first

@@ -25,7 +25,7 @@ from bayesfrail.terms.group_specific import UNKNOWN_LEVEL, enclosing_groups, is_
 
 
 class _KnownGroups:
-    """The clusters and groups that a column's values single out, as a centre's name does its centre and its region.
+    """The clusters and groups that a column's value determines, as a centre's name does its centre and its region.
 
     ``codes`` numbers each fitted row's value of that column. If it is None, every group is unknown.
     """
@@ -36,38 +36,44 @@ class _KnownGroups:
         self._codes = codes
         has_frailty = data.is_clustered and model.frailty_structure.conditions_on_cluster(True)
         self._knows_cluster = has_frailty and self._determines(data.cluster)
-        groups = [alone.data.rows.groups for alone in model.single_event_models]
-        levels = [level for own in groups if own is not None for level in own.level]
-        self.any = self._knows_cluster or any(map(self._determines, levels))
+        groups = [event_model.data.rows.groups for event_model in model.single_event_models]
+        levels = [level for event_groups in groups if event_groups is not None for level in event_groups.level]
+        self.is_any_known = self._knows_cluster or any(map(self._determines, levels))
 
     def _determines(self, level: Array) -> bool:
+        """Return whether the column's value fixes a row's ``level``, in a grouping that has more than one."""
         return self._codes is not None and level.max() > 0 and is_nested_in(self._codes, level)
 
-    def place(self, rows: DesignRows, example: int) -> tuple[DesignRows, Array]:
-        """Return ``rows`` in the known groups of the fitted row at the position ``example``, and their one cluster."""
+    def assign(self, rows: DesignRows, example: int) -> tuple[DesignRows, Array]:
+        """Return ``rows`` moved to the known groups of the fitted row at position ``example``, and their cluster.
+
+        The cluster has shape ``(1,)``, and is ``UNKNOWN_LEVEL`` unless the column determines it.
+        """
         cluster = np.full(1, self._data.cluster[example] if self._knows_cluster else UNKNOWN_LEVEL)
-        if not self.any:
+        if not self.is_any_known:
             return rows, cluster
         return copy_group_levels(rows, self._data.rows, np.full(len(rows), example), self._determines), cluster
 
 
-def _survival_table(cohort: Cohort, rows: DesignRows, cluster: Array, asked: Array, level: float) -> pd.DataFrame:
+def _survival_table(cohort: Cohort, rows: DesignRows, cluster: Array, requested: Array, level: float) -> pd.DataFrame:
     """Return the table of a cohort's mean curve. ``rows`` are its rows in their groups, all in the one ``cluster``."""
     hazard = cohort.hazard
-    times = hazard.model.data.tie_resolver.snap(asked)
+    times = hazard.model.data.tie_resolver.snap(requested)
     hazard.warn_if_past_follow_up(rows, times)
 
     @np.errstate(divide="ignore")
-    def survival(own: Hazard, its_rows: DesignRows, history: History) -> Array:
-        pooled_cumhaz = -np.log1p(-cohort_failure_probability(own, its_rows, cohort.normalized_weights, times, history))
+    def survival(cluster_hazard: Hazard, cluster_rows: DesignRows, history: History) -> Array:
+        pooled_cumhaz = -np.log1p(
+            -cohort_failure_probability(cluster_hazard, cluster_rows, cohort.normalized_weights, times, history)
+        )
         return np.array(hazard.interval_method.summarise(pooled_cumhaz, level, lambda cumhaz: np.exp(-cumhaz)))
 
-    found = predict_in_clusters(survival, hazard, rows, cluster, hazard.history(cluster))
-    return pd.DataFrame({"time": asked, **dict(zip(ESTIMATE_COLUMNS, found))})
+    summary = predict_in_clusters(survival, hazard, rows, cluster, hazard.history(cluster))
+    return pd.DataFrame({"time": requested, **dict(zip(ESTIMATE_COLUMNS, summary))})
 
 
-def _with_values(hazard: Hazard, setting: dict[str, Hashable]) -> tuple[Hazard, DesignRows]:
-    """Return the fitted rows as if some columns had one value in all of them, and the hazard to use for them."""
+def _counterfactual_rows(hazard: Hazard, setting: dict[str, Hashable]) -> tuple[Hazard, DesignRows]:
+    """Return the hazard to use, and the fitted rows with each column in ``setting`` set to its value throughout."""
     data = hazard.model.data
     if not setting:
         return hazard, data.rows
@@ -89,42 +95,44 @@ def adjusted_survival(
     hazard = hazard_for(False)
     model = hazard.model
     data = model.data
-    points = check_times("times", times)
-    hazard.check_n_times(len(points))
+    checked_times = check_times("times", times)
+    hazard.check_n_times(len(checked_times))
     subjects = model.checked_subjects()
     weights = data.weights.row_weights[subjects.first_rows]
-    by_subject = partial(one_row_per_subject, model, subjects, until=data.tie_resolver.snap(points).max(initial=0.0))
+    subject_rows = partial(
+        one_row_per_subject, model, subjects, until=data.tie_resolver.snap(checked_times).max(initial=0.0)
+    )
     if by is None:
-        everyone = Cohort(hazard, by_subject(data.rows), weights)
-        return _survival_table(everyone, everyone.rows, np.full(1, UNKNOWN_LEVEL), points, level)
+        everyone = Cohort(hazard, subject_rows(data.rows), weights)
+        return _survival_table(everyone, everyone.rows, np.full(1, UNKNOWN_LEVEL), checked_times, level)
 
     codes, labels = data.factorize_column(by)
-    check_curve_table_size(len(labels), len(points))
-    names_groups = any(by in data.grouping_columns(grouping) for grouping in data.groupings)
+    check_curve_table_size(len(labels), len(checked_times))
+    is_grouping_column = any(by in data.grouping_columns(grouping) for grouping in data.groupings)
     sets_covariate = standardize and by in data.design.input_columns
-    known = _KnownGroups(model, None if sets_covariate and not names_groups else codes)
-    sets_group = standardize and names_groups and known.any
-    hazard = hazard_for(known.any)
-    columns_set = [by] if sets_covariate else []
-    if sets_group:
-        columns_set = [
+    groups = _KnownGroups(model, None if sets_covariate and not is_grouping_column else codes)
+    sets_group = standardize and is_grouping_column and groups.is_any_known
+    hazard = hazard_for(groups.is_any_known)
+    columns_to_set = [by] if sets_covariate else []
+    if sets_group:  # the covariates that are constant within a group go with it
+        columns_to_set = [
             name for name in data.design.input_columns if is_nested_in(codes, pd.factorize(data.frame[name])[0])
         ]
-    own_rows = None if sets_covariate or sets_group else by_subject(data.rows)
+    observed_rows = None if sets_covariate or sets_group else subject_rows(data.rows)
 
-    parts = []
-    examples = enclosing_groups(codes, np.arange(len(codes)))
+    tables = []
+    examples = enclosing_groups(codes, np.arange(len(codes)))  # a fitted row with each value
     for code, (label, example) in progress_bar.track(enumerate(zip(labels, examples))):
         members = np.flatnonzero(codes[subjects.first_rows] == code)
-        if own_rows is None:
-            setting = {name: data.frame[name].iloc[example] for name in columns_set}
-            knowing, rows = _with_values(hazard, setting)
-            cohort = Cohort(knowing, by_subject(rows, setting=setting), weights)
+        if observed_rows is None:
+            setting = {name: data.frame[name].iloc[example] for name in columns_to_set}
+            counterfactual_hazard, rows = _counterfactual_rows(hazard, setting)
+            cohort = Cohort(counterfactual_hazard, subject_rows(rows, setting=setting), weights)
         elif members.size:
-            cohort = Cohort(hazard, own_rows.take(members), weights[members])
+            cohort = Cohort(hazard, observed_rows.take(members), weights[members])
         else:
             warn(f"No subject starts with {by} = {label!r}, so that group has no curve.")
             continue
-        table = _survival_table(cohort, *known.place(cohort.rows, example), points, level)
-        parts.append(prepend_label_column(table, by, label))
-    return pd.concat(parts, ignore_index=True)
+        table = _survival_table(cohort, *groups.assign(cohort.rows, example), checked_times, level)
+        tables.append(prepend_label_column(table, by, label))
+    return pd.concat(tables, ignore_index=True)

@@ -1,4 +1,8 @@
-"""Mean curves with a column set to one value and to another, and how they differ."""
+"""Standardised contrasts: the difference or ratio of the mean curves with a column set to one value and to another.
+
+Curves have a row for each of ``n_sets`` parameter sets: the posterior draws, or the maximum-likelihood estimate and the
+delta method's steps from it.
+"""
 
 from collections.abc import Hashable
 from typing import Literal, TypeAlias, get_args
@@ -24,11 +28,12 @@ from bayesfrail.terms.new_data import clean_new_data
 ContrastKind: TypeAlias = Literal["survival", "rmst", "incidence"]
 ContrastScale: TypeAlias = Literal["difference", "ratio"]
 
-_MOST_NUMBERS = 20  # a column with more is a measurement, whose least value is no natural reference
-_LEAST_SURVIVAL = 1e-8  # it is 1 less the share who have failed, so below this its slopes are rounding error
+_MAX_NUMERIC_VALUES = 20  # a column with more is a measurement, whose minimum is no natural reference
+_MIN_SURVIVAL = 1e-8  # survival is computed as 1 - F, so below this its derivatives are rounding error
 
 
-def _check_used(data: SurvivalData, by: str) -> None:
+def _check_is_covariate(data: SurvivalData, by: str) -> None:
+    """Raise unless ``by`` names a covariate of the model."""
     inputs = data.design.input_columns
     if not isinstance(by, str):
         raise TypeError(f"by must be the name of one column, not {by!r}.")
@@ -41,17 +46,16 @@ def _check_used(data: SurvivalData, by: str) -> None:
         )
     raise ValueError(
         f"The model does not use {by!r}, so setting it changes nothing.{spelling_suggestion(by, inputs)} Its "
-        "covariates are: "
-        f"{columns.format_values(inputs, 20) or 'none'}. "
-        "Add the column to the formula, or see each group's own curve with "
-        f"adjusted_survival(times, by={by!r})."
+        f"covariates are: {columns.format_values(inputs, 20) or 'none'}. Add the column to the formula, or see each "
+        f"group's own curve with adjusted_survival(times, by={by!r})."
     )
 
 
-def _values_fitted(data: SurvivalData, by: str) -> list[Hashable]:
+def _default_values(data: SurvivalData, by: str) -> list[Hashable]:
+    """Return the distinct values of the column ``by``, in order. Raise if it has too many distinct numbers."""
     _, values = data.factorize_column(by)
     column = data.frame[by]
-    if len(values) > _MOST_NUMBERS and not labels.is_text(column):
+    if len(values) > _MAX_NUMERIC_VALUES and not labels.is_text(column):
         quartiles = column.quantile([0.25, 0.75], interpolation="nearest")
         raise ValueError(
             f"'{by}' has {len(values):,} distinct values. Name those to compare, with the reference first, as in "
@@ -60,26 +64,29 @@ def _values_fitted(data: SurvivalData, by: str) -> list[Hashable]:
     return list(values)
 
 
-def _values_given(data: SurvivalData, by: str, values: ArrayLike) -> list[Hashable]:
-    """In the type and spelling of the column fitted."""
+def _checked_values(data: SurvivalData, by: str, values: ArrayLike) -> list[Hashable]:
+    """Return the user's ``values``, checked, in the type and spelling of the fitted column ``by``."""
     if np.ndim(values) != 1 or np.size(values) < 2:
         raise ValueError(f"values must list two or more values of '{by}', with the reference first; got {values!r}.")
-    given = clean_new_data({by: values}, data.frame[[by]])[by]
-    if given.hasnans or given.isin([-np.inf, np.inf]).any() or not given.is_unique:
+    cleaned = clean_new_data({by: values}, data.frame[[by]])[by]
+    if cleaned.hasnans or cleaned.isin([-np.inf, np.inf]).any() or not cleaned.is_unique:
         raise ValueError(f"values must be distinct, and none missing or infinite; got {values!r}.")
     if labels.is_text(data.frame[by]):
         _, known = data.factorize_column(by)
-        unseen = given[~given.isin(known)]
+        unseen = cleaned[~cleaned.isin(known)]
         if len(unseen):
             raise DataError(
                 f"Column '{by}' has no value {columns.format_values(unseen)}. "
                 f"Choose from {columns.format_values(known, 20)}."
             )
-    return given.tolist()
+    return cleaned.tolist()
 
 
-def _as_if(hazard: Hazard, by: str, value: Hashable) -> tuple[Hazard, DesignRows]:
-    """``Hazard.as_if`` keeps the column's type, so a value such as 2.5 among whole numbers goes in as new data."""
+def _counterfactual_rows(hazard: Hazard, by: str, value: Hashable) -> tuple[Hazard, DesignRows]:
+    """Return the hazard to use, and the fitted rows with the column ``by`` set to ``value`` throughout.
+
+    ``Hazard.counterfactual_rows`` keeps the column's type, so a value such as 2.5 among integers goes in as new data.
+    """
     data = hazard.model.data
     dtype = data.frame[by].dtype
     if dtype.kind not in "biu" or np.array(value).astype(dtype) == value:
@@ -89,15 +96,15 @@ def _as_if(hazard: Hazard, by: str, value: Hashable) -> tuple[Hazard, DesignRows
 
 
 class StandardizedContrast:
-    """A checked request for one. The arguments are those of ``fit.contrast``.
+    """A checked request for a standardised contrast. The arguments are those of ``fit.contrast``.
 
     Attributes
     ----------
     hazard, by, kind, scale
     values : list
-        Of the column, with the reference first.
+        The values of the column ``by`` to compare, with the reference first.
     events : list of str
-        Those whose incidence is compared.
+        The events whose incidence is compared.
     """
 
     def __init__(
@@ -113,12 +120,12 @@ class StandardizedContrast:
         check_choice("kind", kind, get_args(ContrastKind))
         check_choice("scale", scale, get_args(ContrastScale))
         check_event(hazard, kind, event)
-        _check_used(data, by)
+        _check_is_covariate(data, by)
         self.hazard = hazard
         self.by = by
         self.kind = kind
         self.scale = scale
-        self.values = _values_fitted(data, by) if values is None else _values_given(data, by, values)
+        self.values = _default_values(data, by) if values is None else _checked_values(data, by, values)
         if len(self.values) < 2:
             raise ValueError(f"'{by}' has one value in the data. Name two or more to compare, with values=.")
         self.events = list(hazard.is_recurrent_by_event) if event is None else [event]
@@ -126,23 +133,23 @@ class StandardizedContrast:
 
     @property
     def is_step_function(self) -> bool:
-        """Whether it is a step function of time."""
+        """Whether the contrast is a step function of time."""
         return self.hazard.is_step_function and self.kind != "rmst"
 
     def _cohort(self, value: Hashable, until: float = 0.0) -> Cohort:
-        """Every subject with the column set to ``value``, and its other covariates followed up to a time."""
+        """Return all the subjects with the column set to ``value``, and other covariates followed up to ``until``."""
         model = self.hazard.model
-        hazard, rows = _as_if(self.hazard, self.by, value)
+        hazard, rows = _counterfactual_rows(self.hazard, self.by, value)
         recurrences = self.kind == "incidence" and any(hazard.is_recurrent_by_event[name] for name in self.events)
         rows = one_row_per_subject(model, self._subjects, rows, until, {self.by: value}, recurrences)
         return Cohort(hazard, rows, model.data.weights.row_weights[self._subjects.first_rows])
 
     def end_of_follow_up(self) -> float:
-        """Up to which the data say something of every curve."""
+        """Return the last time at which the data inform every one of the curves."""
         return min(cohort.hazard.end_of_follow_up(cohort.rows) for cohort in map(self._cohort, self.values))
 
-    def _means(self, value: Hashable, times: Array) -> Array:
-        """Parameter values by times; for incidence, by each event's times in turn."""
+    def _mean_curve(self, value: Hashable, times: Array) -> Array:
+        """Return the mean curve, ``(n_sets, n_times)``, or ``(n_sets, n_events * n_times)`` for incidence."""
         cohort = self._cohort(value, times.max(initial=0.0))
         cohort.hazard.warn_if_past_follow_up(cohort.rows, times)
         if self.kind == "incidence":
@@ -151,40 +158,43 @@ class StandardizedContrast:
         if self.kind == "rmst":
             return cohort.restricted_mean(times)
         survival = cohort.survival(times)
-        is_lost = (survival < _LEAST_SURVIVAL).any(axis=0)
-        if self.scale == "ratio" and is_lost.any():
-            warn(f"Hardly anyone survives to time {times[is_lost].min():g}, so the ratio is NaN from then on.")
-            survival[:, is_lost] = np.nan
+        is_negligible = (survival < _MIN_SURVIVAL).any(axis=0)
+        if self.scale == "ratio" and is_negligible.any():
+            warn(f"Hardly anyone survives to time {times[is_negligible].min():g}, so the ratio is NaN from then on.")
+            survival[:, is_negligible] = np.nan
         return survival
 
     @np.errstate(divide="ignore", invalid="ignore")
     def _compare(self, means: Array, reference: Array, level: float) -> dict[str, Array]:
-        spread = self.hazard.interval_method
+        interval_method = self.hazard.interval_method
         if self.scale == "ratio":
             compared = np.where(reference > 0, means / reference, np.nan)
-            estimate, lower, upper = spread.summarise(compared, level)
+            estimate, lower, upper = interval_method.summarise(compared, level)
         else:
             compared = means - reference
-            estimate, lower, upper = spread.summarise_signed(compared, level)
-        return {"estimate": estimate, "se": spread.se(compared), "lower": lower, "upper": upper}
+            estimate, lower, upper = interval_method.summarise_signed(compared, level)
+        return {"estimate": estimate, "se": interval_method.se(compared), "lower": lower, "upper": upper}
 
     def tables_by_value(self, times: ArrayLike, level: float) -> list[pd.DataFrame]:
-        """For each value but the reference."""
+        """Return a table of the contrast with the reference for each of the other values."""
         check_fraction("level", level)
-        asked = check_times("times", times)
-        check_curve_table_size(len(self.values) * len(self.events), len(asked))
-        self.hazard.check_n_times(len(asked) * len(self.hazard.is_recurrent_by_event))
-        points = self.hazard.model.data.tie_resolver.snap(asked)
-        keys = {"time": asked}
+        requested = check_times("times", times)
+        check_curve_table_size(len(self.values) * len(self.events), len(requested))
+        self.hazard.check_n_times(len(requested) * len(self.hazard.is_recurrent_by_event))
+        snapped_times = self.hazard.model.data.tie_resolver.snap(requested)
+        keys = {"time": requested}
         if self.kind == "incidence":
-            keys = {"event": np.array(self.events, object).repeat(len(asked)), "time": np.tile(asked, len(self.events))}
+            keys = {
+                "event": np.array(self.events, object).repeat(len(requested)),
+                "time": np.tile(requested, len(self.events)),
+            }
 
-        each = (self._means(value, points) for value in progress_bar.track(self.values))
-        reference = next(each)
-        return [pd.DataFrame(keys | self._compare(means, reference, level)) for means in each]
+        curves = (self._mean_curve(value, snapped_times) for value in progress_bar.track(self.values))
+        reference = next(curves)
+        return [pd.DataFrame(keys | self._compare(means, reference, level)) for means in curves]
 
     def table(self, times: ArrayLike, level: float) -> pd.DataFrame:
-        """Those, one below another."""
+        """Return the tables of ``tables_by_value`` as one, with the value in a first column."""
         _, *others = self.values
         labelled = [
             prepend_label_column(table, self.by, value)
