@@ -1,4 +1,9 @@
-"""What a saved fit holds, apart from how a file holds it."""
+"""The contents of a saved fit, apart from the file format, and its parameters as an xarray Dataset.
+
+A *block* is a named array of parameters in the model's layout. ``phi`` is the baseline's parameters in the
+unconstrained form that its kernel takes. The dimension ``value`` runs over the parameter sets: the one estimate, or the
+posterior draws.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -11,11 +16,11 @@ from bayesfrail.model.layout import ParameterLayout
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 
-JsonRecord: TypeAlias = dict[str, Any]  # as JSON holds it
+JsonRecord: TypeAlias = dict[str, Any]  # of values that JSON can hold
 
 _PHI = "phi"
-_EFFECTS = "group_effects"
-_FAITHFUL = 1e-11  # the most that phi may lose on its way to the named parameters and back
+_GROUP_EFFECTS = "group_effects"
+_PHI_TOLERANCE = 1e-11  # the error allowed in phi after conversion to the named parameters and back
 
 
 @dataclass(frozen=True)
@@ -30,10 +35,10 @@ class SavedFit:
         The estimate, or the draws of each chain in turn.
     message : str
         Why it did not converge, if it did not.
-    details : dict
-        The engine's own options.
-    groups : dict of xarray.Dataset
-        The engine's own arrays.
+    metadata : dict
+        The options specific to this kind of fit.
+    datasets : dict of xarray.Dataset
+        The arrays specific to this kind of fit, by NetCDF group.
     """
 
     kind: str
@@ -44,40 +49,44 @@ class SavedFit:
     datasets: dict[str, xr.Dataset]
 
 
-def values_to_dataset(layout: ParameterLayout, values: Array, leading: tuple[str, ...]) -> xr.Dataset:
-    """A variable for each block, from values by the layout. ``leading`` names the dimensions before the blocks' own."""
+def values_to_dataset(layout: ParameterLayout, values: Array, leading_dims: tuple[str, ...]) -> xr.Dataset:
+    """Return a Dataset with a variable for each block of the layout.
+
+    ``values`` is ``(..., layout.size)``, and ``leading_dims`` names its axes before the last.
+    """
     named = layout.split(values)
-    variables = {block.name: ((*leading, *block.dims), named[block.name]) for block in layout}
+    variables = {block.name: ((*leading_dims, *block.dims), named[block.name]) for block in layout}
     return xr.Dataset(variables, {dim: np.array(labels) for dim, labels in layout.coords.items()})
 
 
 def parameters_to_dataset(model: Model, parameters: Parameters) -> xr.Dataset:
-    """Each block under its name, as ``Model.centred`` gives them.
+    """Return a Dataset with a variable for each block, on the scales of ``Model.to_centred``.
 
-    A law that has run off to the edge of its family has huge parameters that nearly cancel. Then ``phi`` is kept too.
+    A baseline that has run off to the edge of its family has huge parameters that nearly cancel. Then ``phi`` cannot be
+    recovered from them, and is saved too.
     """
     centred = model.to_centred(parameters)
     dataset = values_to_dataset(model.layout, centred, ("value",)).assign_coords(value=np.arange(len(parameters)))
-    if not np.allclose(model.from_centred(centred).phi, parameters.phi, rtol=_FAITHFUL, atol=_FAITHFUL):
+    if not np.allclose(model.from_centred(centred).phi, parameters.phi, rtol=_PHI_TOLERANCE, atol=_PHI_TOLERANCE):
         dataset[_PHI] = ("value", "phi_stratum", "phi_column"), parameters.phi
     if model.groups.latent_terms:
-        dataset[_EFFECTS] = ("value", "group_effect"), parameters.required_groups.effects
+        dataset[_GROUP_EFFECTS] = ("value", "group_effect"), parameters.required_groups.effects
     return dataset
 
 
 def parameters_from_dataset(model: Model, dataset: xr.Dataset) -> Parameters:
-    """The inverse of ``parameters_to_dataset``. It refuses names and labels that are not the model's."""
+    """Invert ``parameters_to_dataset``. Raise if the names or labels are not the model's."""
     layout = model.layout
-    wanted = [block.name for block in layout]
-    if set(dataset.data_vars) - {_PHI, _EFFECTS} != set(wanted):
-        raise ValueError(f"it has the parameters {list(dataset.data_vars)}, where its model has {wanted}")
+    expected = [block.name for block in layout]
+    if set(dataset.data_vars) - {_PHI, _GROUP_EFFECTS} != set(expected):
+        raise ValueError(f"it has the parameters {list(dataset.data_vars)}, where its model has {expected}")
     for dim, labels in layout.coords.items():
         if dataset[dim].values.tolist() != list(labels):
             raise ValueError(f"its parameters are for {dataset[dim].values.tolist()}, not for {list(labels)}")
     named = {block.name: dataset[block.name].transpose("value", *block.dims).values for block in layout}
     parameters = model.from_centred(layout.join(named, (dataset.sizes["value"],)))
     if model.groups.latent_terms:
-        effects = dataset[_EFFECTS].values
+        effects = dataset[_GROUP_EFFECTS].values
         if effects.shape != (len(parameters), model.groups.n_effects):
             raise ValueError("its group effects do not match its groups")
         parameters = parameters.with_group_effects(effects)

@@ -1,4 +1,8 @@
-"""The saved-fit file. ``docs/saving.md`` describes the format; a change to it needs a new version and a migration."""
+"""Writing and reading the NetCDF file of a saved fit.
+
+A file holds a JSON *record* in a root attribute, and arrays in NetCDF *groups*. ``docs/saving.md`` describes the
+format; a change to it needs a new version and a migration.
+"""
 
 import json
 import os
@@ -25,11 +29,11 @@ from bayesfrail.results.saving.contents import JsonRecord, SavedFit, parameters_
 from bayesfrail.results.saving.model import model_from_record, model_to_record
 
 FORMAT_VERSION = 2
-_OWN = "bayesfrail_"  # begins the name of each group that is not for ArviZ
+_PACKAGE_PREFIX = "bayesfrail_"  # begins the name of each group that is not for ArviZ
 _DATA = "bayesfrail_data"
 _PARAMETERS = "bayesfrail_parameters"
-_TABLE = "bayesfrail_hazards"  # in their place, for a hand-written model
-_READ_BY_FIT = ("posterior", "sample_stats", "log_likelihood")  # the groups for ArviZ that a fit's answers rest on
+_TABLE = "bayesfrail_hazards"  # replaces the parameters, for a tabulated custom model
+_READ_BY_FIT = ("posterior", "sample_stats", "log_likelihood")  # the ArviZ groups that a fit's results rest on
 _RECORD = "bayesfrail_fit"
 _CHECKSUMS = "bayesfrail_checksums"
 _ROOT = "/"
@@ -40,18 +44,18 @@ class UnreadableFit(ValueError):
 
 
 def _fletcher_encoding(group: xr.Dataset) -> dict[str, dict[str, bool]]:
-    """The encoding with which HDF5 detects damage to each array that allows it."""
+    """Return the encoding that turns on HDF5's Fletcher-32 checksum for each array that allows it."""
     return {str(name): {"fletcher32": True} for name, values in group.items() if values.ndim and values.size}
 
 
 def _checksums(record: JsonRecord, groups: dict[str, xr.Dataset]) -> dict[str, int]:
-    """The CRC-32 of the record, and of each array of numbers that a fit's answers rest on, by its path in the file.
+    """Return the CRC-32 of the record, and of each numeric array that a fit's results rest on, by its path.
 
     HDF5's own checksums do not cover attributes, and are renewed when an array is edited.
     """
     checksums = {_RECORD: zlib.crc32(json.dumps(record).encode())}
     for name, group in groups.items():
-        if name.startswith(_OWN) or name in _READ_BY_FIT:
+        if name.startswith(_PACKAGE_PREFIX) or name in _READ_BY_FIT:
             for variable, array in group.items():
                 if array.dtype.kind in "iufb":
                     values = np.ascontiguousarray(array.values, array.dtype.newbyteorder("<"))
@@ -59,27 +63,27 @@ def _checksums(record: JsonRecord, groups: dict[str, xr.Dataset]) -> dict[str, i
     return checksums
 
 
-def _altered(record: JsonRecord, groups: dict[str, xr.Dataset], stored: dict[str, int]) -> list[str]:
-    """The parts of a file that differ from their ``stored`` checksums. What has been added since has none."""
-    found = _checksums(record, groups) if stored else {}
-    return [name for name, checksum in found.items() if stored.get(name, checksum) != checksum]
+def _altered_parts(record: JsonRecord, groups: dict[str, xr.Dataset], stored: dict[str, int]) -> list[str]:
+    """Return the parts of a file that differ from their ``stored`` checksums. Parts added since saving are ignored."""
+    current = _checksums(record, groups) if stored else {}
+    return [name for name, checksum in current.items() if stored.get(name, checksum) != checksum]
 
 
 def _encode_rows(data: SurvivalData) -> tuple[JsonRecord, dict[str, xr.Dataset]]:
-    """Each of several events has a record and a group of its own."""
+    """Return the data's record and groups. Each event of a multi-event model has one of each."""
     if not isinstance(data, MultiEventData):
         record, rows = saved_rows.encode_rows(data)
         return record, {_DATA: rows}
-    records, each = zip(*map(saved_rows.encode_rows, data.parts.values()))
+    records, datasets = zip(*map(saved_rows.encode_rows, data.parts.values()))
     record = {"several": dict(zip(data.parts, records)), "recurrent": list(data.recurrent)}
-    return record, {f"{_DATA}_{k}": rows for k, rows in enumerate(each)}
+    return record, {f"{_DATA}_{k}": rows for k, rows in enumerate(datasets)}
 
 
 def _restore_rows(record: JsonRecord, groups: dict[str, xr.Dataset], group: str = _DATA) -> SurvivalData:
-    """The inverse of ``_encode_rows``. It takes what it reads out of the ``groups``."""
+    """Invert ``_encode_rows``, and remove the groups that were read from ``groups``."""
     if "several" in record:
-        each = enumerate(record["several"].items())
-        parts = {name: _restore_rows(own, groups, f"{_DATA}_{k}") for k, (name, own) in each}
+        events = enumerate(record["several"].items())
+        parts = {name: _restore_rows(event_record, groups, f"{_DATA}_{k}") for k, (name, event_record) in events}
         return MultiEventData.from_parts(parts, tuple(record["recurrent"]))
     rows = groups.pop(group)
     formula = saved_rows.read_formula(record)
@@ -87,38 +91,37 @@ def _restore_rows(record: JsonRecord, groups: dict[str, xr.Dataset], group: str 
     return saved_rows.restore_data(record, formula, frame, saved_rows.read_response(rows), rows["weight"].values)
 
 
-def _encode(model: Model, parameters: Parameters) -> tuple[JsonRecord, dict[str, xr.Dataset]]:
-    """The model's part of the record, and its groups."""
+def _encode_model(model: Model, parameters: Parameters) -> tuple[JsonRecord, dict[str, xr.Dataset]]:
+    """Return the record and the groups that hold a model, its data and its parameters."""
     if isinstance(model, TabulatedModel):
-        of_rows, rows = saved_rows.encode_rows(model.base_model.data)
-        record = of_rows | model_to_record(model.base_model) | {"listed_by": model.data.design.input_columns}
+        data_record, rows = saved_rows.encode_rows(model.base_model.data)
+        record = data_record | model_to_record(model.base_model) | {"listed_by": model.data.design.input_columns}
         return record, {_DATA: rows, _TABLE: saved_table.tabulated_to_dataset(model, parameters)}
-    of_rows, rows = _encode_rows(model.data)
-    return of_rows | model_to_record(model), rows | {_PARAMETERS: parameters_to_dataset(model, parameters)}
+    data_record, rows = _encode_rows(model.data)
+    return data_record | model_to_record(model), rows | {_PARAMETERS: parameters_to_dataset(model, parameters)}
 
 
 def write(path: str | os.PathLike[str], saved: SavedFit) -> None:
-    """Replace any file at ``path``, once the new one is complete."""
-    of_model, arrays = _encode(saved.model, saved.parameters)
-    record = {"kind": saved.kind, "message": saved.message, "details": saved.metadata} | of_model
+    """Write a fit, replacing any file at ``path`` only once the new one is complete."""
+    model_record, arrays = _encode_model(saved.model, saved.parameters)
+    record = {"kind": saved.kind, "message": saved.message, "details": saved.metadata} | model_record
     groups = saved.datasets | arrays
     nodes, record["group_notes"] = netcdf_groups.encode(groups)
-    nodes[_ROOT] = nodes.get(_ROOT, xr.Dataset()).assign_attrs(
-        {
-            "bayesfrail_format": FORMAT_VERSION,
-            "bayesfrail_version": __version__,
-            _RECORD: json.dumps(record),
-            _CHECKSUMS: json.dumps(_checksums(json.loads(json.dumps(record)), nodes)),
-        }
-    )
+    attributes = {
+        "bayesfrail_format": FORMAT_VERSION,
+        "bayesfrail_version": __version__,
+        _RECORD: json.dumps(record),
+        _CHECKSUMS: json.dumps(_checksums(json.loads(json.dumps(record)), nodes)),  # of the record as it will be read
+    }
+    nodes[_ROOT] = nodes.get(_ROOT, xr.Dataset()).assign_attrs(attributes)
     tree = xr.DataTree.from_dict(nodes)
-    encoding = {f"/{name}": _fletcher_encoding(nodes[name]) for name in groups if name.startswith(_OWN)}
-    with atomic_output_path(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+    encoding = {f"/{name}": _fletcher_encoding(nodes[name]) for name in groups if name.startswith(_PACKAGE_PREFIX)}
+    with atomic_output_path(path) as temporary_path:
+        tree.to_netcdf(temporary_path, engine="h5netcdf", encoding=encoding)
 
 
-def _version(path: str | os.PathLike[str]) -> int:
-    """The file's format, if this release can read it."""
+def _read_format_version(path: str | os.PathLike[str]) -> int:
+    """Return the file's format version. Raise unless it is a saved fit that this release can read."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     try:
@@ -138,7 +141,7 @@ def _version(path: str | os.PathLike[str]) -> int:
     return int(version)
 
 
-def _restore(record: JsonRecord, groups: dict[str, xr.Dataset]) -> SavedFit:
+def _restore_fit(record: JsonRecord, groups: dict[str, xr.Dataset]) -> SavedFit:
     model = model_from_record(record, _restore_rows(record, groups))
     if "listed_by" in record:
         model, parameters = saved_table.tabulated_from_dataset(model, groups.pop(_TABLE), record["listed_by"])
@@ -148,9 +151,9 @@ def _restore(record: JsonRecord, groups: dict[str, xr.Dataset]) -> SavedFit:
 
 
 def read(path: str | os.PathLike[str]) -> SavedFit:
-    """Open a file of any format so far."""
+    """Read a saved fit of the current format or any earlier one."""
     path = os.path.expanduser(path)
-    version = _version(path)
+    version = _read_format_version(path)
     with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
         record = json.loads(tree.attrs[_RECORD])
         checksums = json.loads(tree.attrs.get(_CHECKSUMS, "{}"))  # the first files of format 2 have none
@@ -158,14 +161,14 @@ def read(path: str | os.PathLike[str]) -> SavedFit:
         nodes = {node.relative_to(tree): node.to_dataset().load() for node in tree.descendants}
         if _ROOT in notes:
             root = tree.to_dataset().load()
-            root.attrs = {name: value for name, value in root.attrs.items() if not name.startswith(_OWN)}
+            root.attrs = {name: value for name, value in root.attrs.items() if not name.startswith(_PACKAGE_PREFIX)}
             nodes[_ROOT] = root
-    altered = _altered(record, nodes, checksums)
+    altered = _altered_parts(record, nodes, checksums)
     groups = netcdf_groups.decode(nodes, notes)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they were given when the model was fitted
-        saved = format1.migrate(record, groups) if version == 1 else _restore(record, groups)
-    if altered:  # only now, since restoring can often say more exactly what is wrong
+        saved = format1.migrate(record, groups) if version == 1 else _restore_fit(record, groups)
+    if altered:  # raised last, since restoring can often say more exactly what is wrong
         raise ValueError(f"{', '.join(altered)} changed after the fit was saved")
     for model in saved.model.single_event_models:
         format1.warn_if_misread(model)

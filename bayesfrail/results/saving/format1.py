@@ -1,8 +1,11 @@
 """Opening a fit saved in format 1.
 
-That format holds a formula and its columns but not how they were read. Its estimates belong to the reading of the first
-release, so that reading is kept: NumPy's own arithmetic, every spelling of a label and every rounding of a time as its
-own, and no count written out. Its estimates are the kernel's ``phi`` or the optimiser's coordinates, without names.
+That format holds a formula and its columns, but not how they were interpreted. Its estimates depend on the first
+release's interpretation, so that is kept: formulas use NumPy's arithmetic, labels spelt differently and times that
+differ by rounding stay distinct, and rows are not repeated by their counts.
+
+Its estimates have no names. They are the optimiser's coordinates, or draws that include ``phi``, the unconstrained
+parameters of the baseline's kernel.
 """
 
 import warnings
@@ -30,10 +33,10 @@ from bayesfrail.results.saving.model import model_from_record
 from bayesfrail.results.uncertainty import CovarianceRoot, choose_covariance_anchors
 from bayesfrail.terms import design
 
-_ARITHMETIC = "stored"
+_ARITHMETIC = "stored"  # the name of the formula arithmetic of format 1
 
 
-def _data(record: JsonRecord, rows: xr.Dataset) -> SurvivalData:
+def _restore_data(record: JsonRecord, rows: xr.Dataset) -> SurvivalData:
     weights = rows["weight"].values
     record = record | {
         "dot": None,
@@ -44,12 +47,15 @@ def _data(record: JsonRecord, rows: xr.Dataset) -> SurvivalData:
     }
     formula = saved_rows.read_formula(record)
     frame = saved_rows.read_frame(record, rows)
-    outcome = read_response(formula, frame, read_times(formula, frame))
-    return saved_rows.restore_data(record, formula, frame, outcome, weights)
+    response = read_response(formula, frame, read_times(formula, frame))
+    return saved_rows.restore_data(record, formula, frame, response, weights)
 
 
-def _model(record: JsonRecord, data: SurvivalData) -> Model:
-    """From the one ``scale``, in which the offset's centre follows the covariates', and the end follows the knots."""
+def _restore_model(record: JsonRecord, data: SurvivalData) -> Model:
+    """Restore the model from the record's ``scale``.
+
+    There, the last entry of ``centre`` is the offset's, and the last entry of ``knots`` is the baseline's ``end``.
+    """
     scale = record["scale"]
     *centre, offset_centre = scale["centre"]
     if len(centre) != len(data.design.main_column_names):
@@ -74,51 +80,57 @@ def _model(record: JsonRecord, data: SurvivalData) -> Model:
     return model
 
 
-def _sampled(record: JsonRecord, model: Model, arrays: dict[str, Array], groups: dict[str, xr.Dataset]) -> SavedFit:
+def _migrate_bayes_fit(
+    record: JsonRecord, model: Model, arrays: dict[str, Array], groups: dict[str, xr.Dataset]
+) -> SavedFit:
     draws = Parameters(arrays["beta"], arrays["phi"], arrays["theta"])
     beta_shape = (len(draws), len(model.event.predictor.column_names))
     if draws.beta.shape != beta_shape or draws.phi.shape != (len(draws), *model.event.baseline.phi_shape):
         raise ValueError("its draws do not match its model")
-    details = {"priors": record["priors"], "given_priors": record["given_priors"]}
-    return SavedFit("bayes", model, draws, record["message"], details, groups)
+    metadata = {"priors": record["priors"], "given_priors": record["given_priors"]}
+    return SavedFit("bayes", model, draws, record["message"], metadata, groups)
 
 
-def _coordinates(model: Model, whitening: Array) -> OptimizerCoordinates:
-    """The whitening is the only trace in the file of how its covariates were encoded."""
-    today = WhitenedCovariates.from_model(model)
-    size = today.root_mean_square[:, None]
-    if not np.allclose(today.whitening * size, whitening * size, rtol=1e-5, atol=1e-8):
+def _checked_coordinates(model: Model, whitening: Array) -> OptimizerCoordinates:
+    """Return the optimiser's coordinates. Raise if the saved ``whitening`` matrix is not that of the data.
+
+    That matrix is the only trace in the file of how its covariates were encoded.
+    """
+    current = WhitenedCovariates.from_model(model)
+    scale = current.root_mean_square[:, None]
+    if not np.allclose(current.whitening * scale, whitening * scale, rtol=1e-5, atol=1e-8):
         raise ValueError("its covariates do not match its estimates")
-    return OptimizerCoordinates(model, today.whitening)
+    return OptimizerCoordinates(model, current.whitening)
 
 
-def _maximised(record: JsonRecord, model: Model, arrays: dict[str, Array]) -> SavedFit:
-    coordinates = _coordinates(model, arrays["whitening"])
-    best = Maximum(arrays["x"], float(arrays["value"]), arrays["information"], arrays["free"] > 0)
-    estimate = Estimate(best, arrays["covariance"], record["message"], arrays.get("jumps"))
+def _migrate_ml_fit(record: JsonRecord, model: Model, arrays: dict[str, Array]) -> SavedFit:
+    coordinates = _checked_coordinates(model, arrays["whitening"])
+    maximum = Maximum(arrays["x"], float(arrays["value"]), arrays["information"], arrays["free"] > 0)
+    estimate = Estimate(maximum, arrays["covariance"], record["message"], arrays.get("jumps"))
     if estimate.jumps is None:
-        deviations = CovarianceRoot.from_covariance(estimate.covariance)
+        covariance_root = CovarianceRoot.from_covariance(estimate.covariance)
     elif len(estimate.jumps) == len(EventTimeGrid(model.data.response, model.data.rows.stratum)):
-        deviations = CovarianceRoot.from_joint_covariance(
+        covariance_root = CovarianceRoot.from_joint_covariance(
             arrays["baseline_covariance"], choose_covariance_anchors(model)
         )
     else:
         raise ValueError("its baseline does not match its event times")
-    details = {"method": record["method"], "ties": record["ties"]}
-    groups = {saved_estimate.NETCDF_GROUP: saved_estimate.to_dataset(model, coordinates, estimate, deviations)}
-    return SavedFit("ml", model, coordinates.to_parameters(best.x[None]), record["message"], details, groups)
+    metadata = {"method": record["method"], "ties": record["ties"]}
+    groups = {saved_estimate.NETCDF_GROUP: saved_estimate.to_dataset(model, coordinates, estimate, covariance_root)}
+    return SavedFit("ml", model, coordinates.to_parameters(maximum.x[None]), record["message"], metadata, groups)
 
 
 def migrate(record: JsonRecord, groups: dict[str, xr.Dataset]) -> SavedFit:
-    """What format 2 would hold of the same fit."""
-    model = _model(record, _data(record, groups.pop("bayesfrail_data")))
+    """Return the contents that format 2 would hold for the same fit."""
+    model = _restore_model(record, _restore_data(record, groups.pop("bayesfrail_data")))
     arrays = {str(name): values.values for name, values in groups.pop("bayesfrail_estimates").items()}
     if record["kind"] == "ml":
-        return _maximised(record, model, arrays)
-    return _sampled(record, model, arrays, groups)
+        return _migrate_ml_fit(record, model, arrays)
+    return _migrate_bayes_fit(record, model, arrays, groups)
 
 
-def _readings(data: SurvivalData, ties_matter: bool) -> dict[str, Array]:
+def _encoded_arrays(data: SurvivalData, ties_matter: bool) -> dict[str, Array]:
+    """Return the arrays that the data were encoded as, under the names that a warning gives them."""
     return {
         "covariates": data.rows.X,
         "offsets": data.rows.offset,
@@ -130,27 +142,27 @@ def _readings(data: SurvivalData, ties_matter: bool) -> dict[str, Array]:
     }
 
 
-def _differences(model: Model) -> str:
-    """What today's reading of the same formula and columns changes, if anything."""
+def _describe_differences(model: Model) -> str:
+    """Return a sentence on what this release would encode differently in the saved data, or ``""``."""
     saved = model.data
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
-            today = prepare_single_event(saved.formula.text, saved.frame)
+            current = prepare_single_event(saved.formula.text, saved.frame)
     except ValueError as error:
         return f"They would now be refused: {error}"
     ties_matter = isinstance(model.event.baseline, NonparametricBaseline)
-    then = _readings(saved, ties_matter)
-    now = _readings(today, ties_matter)
-    changed = [name for name in then if then[name].shape != now[name].shape or not np.allclose(then[name], now[name])]
+    old = _encoded_arrays(saved, ties_matter)
+    new = _encoded_arrays(current, ties_matter)
+    changed = [name for name in old if old[name].shape != new[name].shape or not np.allclose(old[name], new[name])]
     return f"The {' and '.join(changed)} would now be different." if changed else ""
 
 
 def warn_if_misread(model: Model) -> None:
-    """Say so if the fit rests on a reading that has been corrected since."""
+    """Warn if a fit from format 1 rests on an interpretation of its formula or data that has since been corrected."""
     if model.data.formula.arithmetic.name != _ARITHMETIC:
         return
-    differences = _differences(model)
+    differences = _describe_differences(model)
     if differences:
         warn(
             "This fit was saved by a release that read its formula or data differently. It keeps the numbers that it "

@@ -1,6 +1,7 @@
-"""A model's options and what it has learned from its data, as the record that a file holds.
+"""Saving and restoring a model: its options, and the scales that it took from its data, as a JSON record.
 
-A model whose rows are listed, as the arrays that a file holds.
+A custom PyMC model that no formula describes is a ``TabulatedModel``. Its rows' predictors and baselines under each
+draw are saved as arrays, so that loading needs none of the user's code.
 """
 
 from collections.abc import Sequence
@@ -27,6 +28,7 @@ from bayesfrail.terms import design
 
 
 def _event_state(event: EventModel) -> JsonRecord:
+    """Return what one event's model took from its data: centres, scales, the design and the baseline's state."""
     predictor = event.predictor
     state: JsonRecord = {
         "centre": predictor.centre.tolist(),
@@ -42,62 +44,72 @@ def _event_state(event: EventModel) -> JsonRecord:
 
 
 def model_to_record(model: Model) -> JsonRecord:
-    """The options under the fitters' own names, and the state of each event. Several have a list of each option."""
+    """Return the model's options, under the fitting functions' argument names, and the state of each event.
+
+    A multi-event model has a list of baselines and a list of effects.
+    """
     baselines = [event.baseline.name for event in model.events]
     effects = [event.effects.name for event in model.events]
-    is_joint = isinstance(model, MultiEventModel)
+    is_multi_event = isinstance(model, MultiEventModel)
     return {
-        "baseline": baselines if is_joint else baselines[0],
+        "baseline": baselines if is_multi_event else baselines[0],
         "frailty": model.frailty.name,
-        "effects": effects if is_joint else effects[0],
+        "effects": effects if is_multi_event else effects[0],
         "delayed_entry": model.delayed_entry,
         "fixed": dict(model.fixed),
         "events": [_event_state(event) for event in model.events],
     }
 
 
-def _predictor(name: str, state: JsonRecord, data: SurvivalData) -> LinearPredictor:
+def _restore_predictor(name: str, state: JsonRecord, data: SurvivalData) -> LinearPredictor:
     design.check_design_unchanged(data.design, state["design"])
-    by_row = LinearPredictor.from_data(data, centred=False)  # older files hold no means, and took them over the rows
+    # Older files hold no means, and took them over the rows.
+    uncentred = LinearPredictor.from_data(data, centred=False)
     return replace(
-        by_row,
+        uncentred,
         name=name,
-        mean=np.array(state.get("mean", by_row.mean), float),
+        mean=np.array(state.get("mean", uncentred.mean), float),
         centre=np.array(state["centre"], float),
         sd=np.array(state["spread"], float),
         offset_centre=state["offset_centre"],
     )
 
 
-def _event(state: JsonRecord, data: SurvivalData, baseline_name: str, effects_name: str) -> EventModel:
+def _restore_event(state: JsonRecord, data: SurvivalData, baseline_name: str, effects_name: str) -> EventModel:
     effects = get_effects(effects_name)
-    name, kind = find_baseline(baseline_name)
-    baseline = kind.from_state(name, data, effects, state["baseline"])
-    of_predictor = state["predictors"]["beta"]
-    predictor = _predictor("beta", of_predictor, data)
+    name, baseline_class = find_baseline(baseline_name)
+    baseline = baseline_class.from_state(name, data, effects, state["baseline"])
+    predictor_state = state["predictors"]["beta"]
+    predictor = _restore_predictor("beta", predictor_state, data)
     integrated = None
-    if "integrated" in of_predictor:
-        (integrated,) = (term for term in data.design.group_terms if term.labels == [of_predictor["integrated"]])
+    if "integrated" in predictor_state:
+        (integrated,) = (term for term in data.design.group_terms if term.labels == [predictor_state["integrated"]])
         data = data.with_clustering(integrated.grouping)
     groups = GroupStructure.from_data(data, integrated, effects.coefficient_scale(baseline.time_scale.spread))
-    groups = replace(groups, effect_scale=np.array(of_predictor.get("group_units", groups.effect_scale), float))
+    groups = replace(groups, effect_scale=np.array(predictor_state.get("group_units", groups.effect_scale), float))
     return EventModel(data, baseline, effects, predictor, groups)
 
 
 def model_from_record(record: JsonRecord, data: SurvivalData) -> Model:
-    """The inverse of ``write_model``. It refuses data whose design is not the one saved."""
+    """Invert ``model_to_record``. Raise if the data's design is not the one saved."""
     shared = (get_frailty(record["frailty"]), record["delayed_entry"])
     if isinstance(data, MultiEventData):
-        each = zip(record["events"], data.parts.values(), record["baseline"], record["effects"], strict=True)
-        model: Model = MultiEventModel(tuple(_event(*own) for own in each), *shared, multi_event_data=data)
+        by_event = zip(record["events"], data.parts.values(), record["baseline"], record["effects"], strict=True)
+        model: Model = MultiEventModel(
+            tuple(_restore_event(*arguments) for arguments in by_event), *shared, multi_event_data=data
+        )
     else:
         (state,) = record["events"]
-        model = Model((_event(state, data, record["baseline"], record["effects"]),), *shared)
+        model = Model((_restore_event(state, data, record["baseline"], record["effects"]),), *shared)
     return replace(model, fixed=check_fixed(model, record.get("fixed")))
 
 
 def tabulated_to_dataset(model: TabulatedModel, parameters: Parameters) -> xr.Dataset:
-    """Each distinct row's predictor and law under each draw. The baseline's parameters are on their link scales."""
+    """Return each distinct row's linear predictor, baseline and ``theta`` under each draw.
+
+    The dimension ``value`` runs over the draws, and ``kind`` over the distinct predictors. The baseline's parameters
+    are on their link scales.
+    """
     baseline = model.event.parametric_baseline
     linked = baseline.distribution.phi_to_user(list(np.moveaxis(parameters.phi, -1, 0)), BaselineShift())
     return xr.Dataset(
@@ -113,17 +125,17 @@ def tabulated_to_dataset(model: TabulatedModel, parameters: Parameters) -> xr.Da
 
 
 def tabulated_from_dataset(
-    plain: Model, dataset: xr.Dataset, inputs: Sequence[str]
+    base_model: Model, dataset: xr.Dataset, input_columns: Sequence[str]
 ) -> tuple[TabulatedModel, Parameters]:
-    """The inverse of ``to_dataset``. It refuses arrays that do not go with the rows and the law."""
-    law = plain.event.parametric_baseline.distribution
-    if dataset["parameter"].values.tolist() != [parameter.name for parameter in law.parameters]:
-        raise ValueError(f"its baseline's parameters are not those of {law.name}")
-    places = {dim: dataset[f"row_{dim}"].values for dim in ("kind", "stratum")}
-    for dim, place in places.items():
-        if len(place) != len(plain.data.rows) or place.min() < 0 or place.max() >= dataset.sizes[dim]:
+    """Invert ``tabulated_to_dataset``. Raise if the arrays do not match the base model's rows and baseline."""
+    distribution = base_model.event.parametric_baseline.distribution
+    if dataset["parameter"].values.tolist() != [parameter.name for parameter in distribution.parameters]:
+        raise ValueError(f"its baseline's parameters are not those of {distribution.name}")
+    indices = {dim: dataset[f"row_{dim}"].values for dim in ("kind", "stratum")}
+    for dim, index in indices.items():
+        if len(index) != len(base_model.data.rows) or index.min() < 0 or index.max() >= dataset.sizes[dim]:
             raise ValueError("its table of hazards does not match its rows")
     linked = list(np.moveaxis(dataset["baseline"].values, -1, 0))
-    phi = np.stack(law.user_to_phi(linked, BaselineShift()), axis=-1)
+    phi = np.stack(distribution.user_to_phi(linked, BaselineShift()), axis=-1)
     parameters = Parameters(dataset["eta"].values, phi, dataset["theta"].values)
-    return TabulatedModel.from_model(plain, places["kind"], places["stratum"], inputs), parameters
+    return TabulatedModel.from_model(base_model, indices["kind"], indices["stratum"], input_columns), parameters

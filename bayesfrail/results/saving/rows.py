@@ -1,4 +1,4 @@
-"""The rows fitted, as the numbers that a file holds."""
+"""Saving and restoring the rows fitted, as numeric arrays and a JSON record of how to decode them."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -19,23 +19,24 @@ from bayesfrail.formula.storable import check_storable
 from bayesfrail.io import columns
 from bayesfrail.results.saving.contents import JsonRecord
 
-_OUTCOME = "outcome_"  # begins the name of each of its fields
+_RESPONSE_PREFIX = "outcome_"  # begins the saved name of each field of the response
 
 
 class EncodedColumn(NamedTuple):
-    """A column as numbers, and what it takes to turn them back."""
+    """A column as numbers, with the record of its type and levels that decodes them."""
 
     values: Array
     encoding: JsonRecord
 
 
 def _plain_label(value: object) -> object:
+    """Return a label as a value that JSON can hold: a number, or else text."""
     if isinstance(value, np.number | np.bool_):
         value = value.item()
     return value if isinstance(value, str | int | float) else str(value)
 
 
-def _encode(column: pd.Series | pd.Index) -> EncodedColumn:
+def _encode_column(column: pd.Series | pd.Index) -> EncodedColumn:
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "iufb":
         values = np.asarray(column, np.int8 if dtype.kind == "b" else None)
@@ -43,43 +44,45 @@ def _encode(column: pd.Series | pd.Index) -> EncodedColumn:
     if dtype.kind in "Mm":
         zone = getattr(dtype, "tz", None)
         unit = "ns" if column.array.unit == "ns" else "us"
-        kind = f"datetime64[{unit}]" if dtype.kind == "M" else f"timedelta64[{unit}]"
-        return EncodedColumn(column.to_numpy(kind).view(np.int64), {"type": kind, "zone": zone and str(zone)})
+        type_name = f"datetime64[{unit}]" if dtype.kind == "M" else f"timedelta64[{unit}]"
+        return EncodedColumn(column.to_numpy(type_name).view(np.int64), {"type": type_name, "zone": zone and str(zone)})
     if isinstance(dtype, pd.CategoricalDtype):
         coded = pd.Categorical(column)
         levels = [_plain_label(level) for level in coded.categories]
-        note = {"type": "category", "levels": levels, "ordered": bool(coded.ordered)}
-        return EncodedColumn(coded.codes.astype(np.int64), note)
+        encoding = {"type": "category", "levels": levels, "ordered": bool(coded.ordered)}
+        return EncodedColumn(coded.codes.astype(np.int64), encoding)
     codes, distinct = pd.factorize(column)
     return EncodedColumn(codes, {"type": "text", "levels": [_plain_label(level) for level in distinct]})
 
 
-def _in_level_order(column: pd.Series) -> pd.Series:
-    """Labels that a file holds as text, such as Decimals, become categories, since text would sort in another order."""
+def _preserve_level_order(column: pd.Series) -> pd.Series:
+    """Make a column categorical if its labels are saved as text, as Decimals are, since text sorts differently."""
     if column.dtype != object or all(_plain_label(label) == label for label in column.dropna().unique()):
         return column
     codes, levels = columns.codes_and_levels(column)
     return pd.Series(pd.Categorical.from_codes(codes, [_plain_label(level) for level in levels]))
 
 
-def _decode(values: Array, note: JsonRecord) -> Array | pd.api.extensions.ExtensionArray:
-    if note["type"] == "category":
-        return pd.Categorical.from_codes(values, note["levels"], ordered=note["ordered"])
-    if note["type"] == "text":
-        return np.array([*note["levels"], np.nan], object)[values]  # a missing value has the code -1
-    if note.get("zone"):
-        return pd.DatetimeIndex(values.astype(note["type"]), tz="UTC").tz_convert(note["zone"]).array
-    return values.astype(note["type"])
+def _decode_column(values: Array, encoding: JsonRecord) -> Array | pd.api.extensions.ExtensionArray:
+    if encoding["type"] == "category":
+        return pd.Categorical.from_codes(values, encoding["levels"], ordered=encoding["ordered"])
+    if encoding["type"] == "text":
+        return np.array([*encoding["levels"], np.nan], object)[values]  # a missing value has the code -1
+    if encoding.get("zone"):
+        return pd.DatetimeIndex(values.astype(encoding["type"]), tz="UTC").tz_convert(encoding["zone"]).array
+    return values.astype(encoding["type"])
 
 
 def encode_rows(data: SurvivalData) -> tuple[JsonRecord, xr.Dataset]:
-    """How the rows were read and are encoded, and their numbers."""
+    """Return the record of how the rows were read and are encoded, and a Dataset of their columns."""
     check_storable(data.formula)
-    encoded = {f"column_{k}": _encode(_in_level_order(data.frame[name])) for k, name in enumerate(data.frame)}
-    encoded["index"] = _encode(data.frame.index.to_flat_index())
-    encoded["weight"] = _encode(pd.Series(data.weights.raw))
+    encoded = {
+        f"column_{k}": _encode_column(_preserve_level_order(data.frame[name])) for k, name in enumerate(data.frame)
+    }
+    encoded["index"] = _encode_column(data.frame.index.to_flat_index())
+    encoded["weight"] = _encode_column(pd.Series(data.weights.raw))
     for name, values in data.response.to_dict().items():
-        encoded[_OUTCOME + name] = _encode(pd.Series(values))
+        encoded[_RESPONSE_PREFIX + name] = _encode_column(pd.Series(values))
     record = {
         "formula": data.formula.text,
         "dot": data.formula.dot_columns,
@@ -96,33 +99,37 @@ def encode_rows(data: SurvivalData) -> tuple[JsonRecord, xr.Dataset]:
 
 
 def read_formula(record: JsonRecord) -> Formula:
-    """Refused if it would run anything but the allowed functions."""
+    """Return the saved formula. Raise if it would run anything but the allowed functions."""
     formula = parse_formula(record["formula"], record["dot"] or (), record["arithmetic"])
     check_storable(formula)
     return replace(formula, has_reference_effects=record.get("reference_effects", False))
 
 
 def read_frame(record: JsonRecord, stored: xr.Dataset) -> pd.DataFrame:
-    """The user's columns."""
-    notes = record["encodings"]
+    """Return the user's columns, with their original types and index."""
+    encodings = record["encodings"]
     typed = {}
     for k, name in enumerate(record["columns"]):
-        values = _decode(stored[f"column_{k}"].values, notes[f"column_{k}"])
+        values = _decode_column(stored[f"column_{k}"].values, encodings[f"column_{k}"])
         typed[name] = pd.Series(values, dtype=values.dtype)
-    return columns.frame_from_columns(typed, pd.Index(_decode(stored["index"].values, notes["index"])))
+    return columns.frame_from_columns(typed, pd.Index(_decode_column(stored["index"].values, encodings["index"])))
 
 
 def read_response(stored: Mapping[str, xr.DataArray]) -> Response:
-    """With its tied times as they were merged."""
-    fields = [name for name in stored if name.startswith(_OUTCOME)]
-    return Response(**{name.removeprefix(_OUTCOME): stored[name].values for name in fields})
+    """Return the saved response, whose tied times are merged already."""
+    fields = [name for name in stored if name.startswith(_RESPONSE_PREFIX)]
+    return Response(**{name.removeprefix(_RESPONSE_PREFIX): stored[name].values for name in fields})
 
 
 def restore_data(
-    record: JsonRecord, formula: Formula, frame: pd.DataFrame, outcome: Response, weights: Array
+    record: JsonRecord, formula: Formula, frame: pd.DataFrame, response: Response, weights: Array
 ) -> SurvivalData:
-    """Encode the rows again. They are clean already, so no rule for cleaning applies to them."""
-    times = {name: values for name, values in outcome.to_dict().items() if name != "status"}
-    clock = TieResolver(distinct_times(times), record["clock"]["noise"], PRECISIONS[record["clock"]["precision"]])
-    data = encode_clean_data(formula, frame, outcome, clock, Weights(weights, record["weights"]), record["subject"])
+    """Rebuild the data from the saved rows. They are clean already, so no rule for cleaning is applied again."""
+    times = {name: values for name, values in response.to_dict().items() if name != "status"}
+    tie_resolver = TieResolver(
+        distinct_times(times), record["clock"]["noise"], PRECISIONS[record["clock"]["precision"]]
+    )
+    data = encode_clean_data(
+        formula, frame, response, tie_resolver, Weights(weights, record["weights"]), record["subject"]
+    )
     return replace(data, n_dropped=record["n_dropped"])
