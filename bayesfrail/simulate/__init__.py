@@ -1,1 +1,1 @@
-"""The one simulator."""
+"""Simulation of survival data, for ``genfrail``, ``gendata``, predictive draws and calibration."""

@@ -1,4 +1,4 @@
-"""Censoring times: drawn, given, or tuned to a rate."""
+"""Censoring times: drawn from a distribution, supplied by the user, or tuned to a censoring rate."""
 
 from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias
@@ -12,51 +12,57 @@ from bayesfrail.simulate.core import MIN_SIMULATED_TIME, ScipyDistribution, is_s
 
 Censoring: TypeAlias = ScipyDistribution | ArrayLike | Literal["normal", "lognormal", "uniform"] | None
 
-_LEAST_POSITIVE_SHARE = 1e-280  # times a uniform draw, which is at least 2**-53, it does not underflow
-_MOST_TYPICAL = 5000  # failure times that stand for them all while a law is tuned
-_FURTHEST = 600  # that the search for a rate goes; exp and sinh overflow near 710
+_MIN_POSITIVE_MASS = 1e-280  # times a uniform draw, which is at least 2**-53, it does not underflow
+_MAX_TUNING_TIMES = 5000  # failure times that stand for them all while a distribution is tuned
+_MAX_SEARCH_DISTANCE = 600  # of the root search from 0; exp and sinh overflow near 710
 
 
 def draw_positive_times(
-    name: str, law: ScipyDistribution | ArrayLike, size: int, rng: np.random.Generator, shift: float = 0.0
+    name: str, distribution: ScipyDistribution | ArrayLike, size: int, rng: np.random.Generator, shift: float = 0.0
 ) -> Array:
-    """Given times, or draws from a SciPy law moved by ``shift`` and cut off at 0. ``name`` is the user's argument."""
-    if not is_scipy_distribution(law):
-        return _given_times(name, law, size)
-    times = shift + np.asarray(law.rvs(size=size, random_state=rng), float)
-    early = times <= 0
-    if early.any():
-        # Draw those again from the law's positive part, by inverting its survival function.
-        positive_share = law.sf(-shift)
-        if not positive_share > _LEAST_POSITIVE_SHARE:
+    """Return ``size`` draws from a SciPy distribution, shifted by ``shift`` and truncated at 0.
+
+    Explicit times in place of a distribution are checked and broadcast. ``name`` is the user's argument, for errors.
+    """
+    if not is_scipy_distribution(distribution):
+        return _check_explicit_times(name, distribution, size)
+    times = shift + np.asarray(distribution.rvs(size=size, random_state=rng), float)
+    is_nonpositive = times <= 0
+    if is_nonpositive.any():
+        # Draw those again from the distribution's positive part, by inverting its survival function.
+        positive_mass = distribution.sf(-shift)
+        if not positive_mass > _MIN_POSITIVE_MASS:
             raise ValueError(f"{name} gives no positive times.")
-        uniform = 1 - rng.random(early.sum())
-        times[early] = np.maximum(shift + law.isf(positive_share * uniform), MIN_SIMULATED_TIME)
+        uniform = 1 - rng.random(is_nonpositive.sum())
+        times[is_nonpositive] = np.maximum(shift + distribution.isf(positive_mass * uniform), MIN_SIMULATED_TIME)
     return times
 
 
-def _given_times(name: str, given: ArrayLike, size: int) -> Array:
-    times = np.asarray(given, float).ravel()
+def _check_explicit_times(name: str, values: ArrayLike, size: int) -> Array:
+    times = np.asarray(values, float).ravel()
     if times.size not in (1, size) or not (times > 0).all():
         raise ValueError(f"{name} must be a frozen SciPy distribution, one positive time, or {size:,} positive times.")
     return np.broadcast_to(times, size)
 
 
-def draw_censoring_times(law: Censoring, rate: float | None, failures: Array, rng: np.random.Generator) -> Array:
-    """A censoring time for each of the ``failures``: from ``law`` as it is, or tuned to censor ``rate`` on average."""
+def draw_censoring_times(
+    distribution: Censoring, rate: float | None, failures: Array, rng: np.random.Generator
+) -> Array:
+    """Return a censoring time for each failure time. Given a ``rate``, tune the distribution to censor that share."""
     if rate is not None:
-        return _tuned_times(law, rate, failures, rng)
-    if law is None:
+        return _draw_tuned_times(distribution, rate, failures, rng)
+    if distribution is None:
         return np.full(failures.size, np.inf)
-    if isinstance(law, str):
+    if isinstance(distribution, str):
         raise ValueError(
-            f"censoring={law!r} needs censor_rate. To set its parameters yourself, pass a frozen SciPy distribution."
+            f"censoring={distribution!r} needs censor_rate. "
+            "To set its parameters yourself, pass a frozen SciPy distribution."
         )
-    return draw_positive_times("censoring", law, failures.size, rng)
+    return draw_positive_times("censoring", distribution, failures.size, rng)
 
 
-def _tuned_times(given: Censoring, rate: float, failures: Array, rng: np.random.Generator) -> Array:
-    """Move a law until it censors ``rate`` of these failure times on average, and draw from it."""
+def _draw_tuned_times(censoring: Censoring, rate: float, failures: Array, rng: np.random.Generator) -> Array:
+    """Shift or rescale a distribution until it censors ``rate`` of the failure times on average, and draw from it."""
     if not 0 <= rate < 1:
         raise ValueError(f"censor_rate={rate!r} is unreachable: it must be at least 0 and below 1.")
     finite = failures[np.isfinite(failures)]
@@ -68,83 +74,83 @@ def _tuned_times(given: Censoring, rate: float, failures: Array, rng: np.random.
     if rate == 0:
         return np.full(failures.size, np.inf)
 
-    typical = _evenly_ranked(finite)
-    law = _law_to_tune(given, typical)
-    move_at = _moves(law, np.median(typical))
+    tuning_times = _thin_to_quantiles(finite)
+    distribution = _distribution_to_tune(censoring, tuning_times)
+    adjustment_at = _parametrize_adjustment(distribution, np.median(tuning_times))
 
     @np.errstate(all="ignore")
-    def excess(x: float) -> float:
-        """The share censored, less ``rate``. A failure is seen if the censoring time, given positive, is later."""
-        move = move_at(x)
-        later = np.mean(law.sf((typical - move.shift) / move.factor))
-        seen = (1 - never_fail) * later / law.sf(-move.shift)
-        return float(1 - seen - rate)
+    def excess_censoring(x: float) -> float:
+        """Return the share censored, less ``rate``. Censoring times are conditioned on being positive."""
+        adjustment = adjustment_at(x)
+        later = np.mean(distribution.sf((tuning_times - adjustment.shift) / adjustment.factor))
+        share_observed = (1 - never_fail) * later / distribution.sf(-adjustment.shift)
+        return float(1 - share_observed - rate)
 
-    root = _root_of_falling(excess)
+    root = _find_decreasing_root(excess_censoring)
     if root is None:
         raise ValueError(
             f"censor_rate={rate:g} is unreachable with this censoring law. Try a narrower or a log-normal one."
         )
-    move = move_at(root)
-    return move.factor * draw_positive_times("censoring", law, failures.size, rng, move.shift)
+    adjustment = adjustment_at(root)
+    return adjustment.factor * draw_positive_times("censoring", distribution, failures.size, rng, adjustment.shift)
 
 
-def _evenly_ranked(times: Array) -> Array:
-    """The times in order or, if they are too many, the middle one of each of so many equal runs."""
-    count = min(times.size, _MOST_TYPICAL)
-    run = max(times.size / _MOST_TYPICAL, 1)
-    ranks = ((np.arange(count) + 0.5) * run).astype(int)
+def _thin_to_quantiles(times: Array) -> Array:
+    """Return the sorted times or, if they are too many, the middle one of each of ``_MAX_TUNING_TIMES`` equal runs."""
+    count = min(times.size, _MAX_TUNING_TIMES)
+    run_length = max(times.size / _MAX_TUNING_TIMES, 1)
+    ranks = ((np.arange(count) + 0.5) * run_length).astype(int)
     return np.sort(times)[ranks]
 
 
-def _law_to_tune(given: Censoring, typical: Array) -> ScipyDistribution:
-    if given is None or isinstance(given, str):
-        return _named_law(given or "lognormal", typical)
-    if not is_scipy_distribution(given) or not hasattr(given, "sf"):
+def _distribution_to_tune(censoring: Censoring, tuning_times: Array) -> ScipyDistribution:
+    if censoring is None or isinstance(censoring, str):
+        return _named_distribution(censoring or "lognormal", tuning_times)
+    if not is_scipy_distribution(censoring) or not hasattr(censoring, "sf"):
         raise ValueError("censor_rate needs a law to tune, not given censoring times. Pass one or the other.")
-    return given
+    return censoring
 
 
-def _named_law(name: str, typical: Array) -> ScipyDistribution:
-    """The normal law is only ever shifted, so it takes its spread from the failure times."""
+def _named_distribution(name: str, tuning_times: Array) -> ScipyDistribution:
+    """Return the distribution of this name. The normal is only ever shifted, so it takes its scale from the times."""
     from scipy import stats
 
-    lower_quartile, upper_quartile = np.quantile(typical, [0.25, 0.75])
-    spread = (upper_quartile - lower_quartile) or 1
-    laws = {"normal": stats.norm(0, spread), "lognormal": stats.lognorm(0.5), "uniform": stats.uniform()}
-    return laws[check_choice("censoring", name, laws)]
+    lower_quartile, upper_quartile = np.quantile(tuning_times, [0.25, 0.75])
+    iqr = (upper_quartile - lower_quartile) or 1
+    distributions = {"normal": stats.norm(0, iqr), "lognormal": stats.lognorm(0.5), "uniform": stats.uniform()}
+    return distributions[check_choice("censoring", name, distributions)]
 
 
-class _Move(NamedTuple):
-    """A change to a censoring law: it is either shifted or multiplied."""
+class _Adjustment(NamedTuple):
+    """A change to a censoring distribution: either a shift or a rescaling."""
 
     shift: float = 0.0
     factor: float = 1.0
 
 
-def _moves(law: ScipyDistribution, middle: float) -> Callable[[float], _Move]:
-    """The moves of a law, along a line on which higher means later and 0 puts its median at ``middle``.
+def _parametrize_adjustment(distribution: ScipyDistribution, target_median: float) -> Callable[[float], _Adjustment]:
+    """Return a map from a real ``x`` to an adjustment. Higher is later, and 0 puts the median at ``target_median``.
 
-    A law on the positive numbers is rescaled, and any other is shifted.
+    A distribution on the positive numbers is rescaled, and any other is shifted.
     """
-    median = law.median()
-    lowest, _ = law.support()
+    median = distribution.median()
+    lowest, _ = distribution.support()
     if lowest < 0:
-        width = float(law.isf(0.25) - law.ppf(0.25))
-        return lambda x: _Move(shift=middle - median + width * np.sinh(x))
-    return lambda x: _Move(factor=middle / (median or 1.0) * np.exp(x))
+        width = float(distribution.isf(0.25) - distribution.ppf(0.25))
+        return lambda x: _Adjustment(shift=target_median - median + width * np.sinh(x))
+    return lambda x: _Adjustment(factor=target_median / (median or 1.0) * np.exp(x))
 
 
-def _root_of_falling(function: Callable[[float], float]) -> float | None:
-    """Where a falling function crosses 0, searching outwards from 0. None if no crossing is found."""
+def _find_decreasing_root(function: Callable[[float], float]) -> float | None:
+    """Return the root of a decreasing function, searching outwards from 0, or None if none is bracketed."""
     from scipy.optimize import brentq
 
     high = 0.0
-    while function(high) > 0 and high < _FURTHEST:
+    while function(high) > 0 and high < _MAX_SEARCH_DISTANCE:
         high += 1 + high
-    # Downwards the steps are short: a law that is shifted too far has no positive part, and the function is NaN.
+    # Downwards the steps are short: a distribution shifted too far has no positive part, and gives NaN.
     low = 0.0
-    while function(low) < 0 and low > -_FURTHEST:
+    while function(low) < 0 and low > -_MAX_SEARCH_DISTANCE:
         low -= 0.1 - low / 10
     if not function(low) >= 0 >= function(high):
         return None

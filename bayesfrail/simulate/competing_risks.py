@@ -1,6 +1,7 @@
-"""New frailties and outcomes for rows that are at risk of several events.
+"""New frailties and responses for rows that are at risk of several events.
 
-Where the events share a clock, an outcome's status is the number of the event that ended the row, from 1.
+Where the events share a time scale, a response's status is the number of the event that ended the row, from 1, or 0 for
+none. An event's *loading* is the power of the frailty that multiplies its hazard.
 """
 
 from collections.abc import Sequence
@@ -20,21 +21,22 @@ from bayesfrail.simulate.schedule import ObservationSchedule
 _ALL = slice(None)
 
 
-def split_response_by_event(outcome: Response, count: int) -> list[Response]:
-    """One for each of so many events, from an outcome whose status numbers them."""
-    return [replace(outcome, status=(outcome.status == k + 1).astype(np.int64)) for k in range(count)]
+def split_response_by_event(response: Response, n_events: int) -> list[Response]:
+    """Return a 0/1 response for each event, from a response whose status is the event's number."""
+    return [replace(response, status=(response.status == k + 1).astype(np.int64)) for k in range(n_events)]
 
 
 @dataclass(frozen=True)
 class CompetingRisksSimulator:
-    """The rows' hazards of each event, under one value of the parameters.
+    """A simulator of several events that share a frailty, under one value of the parameters.
 
     Attributes
     ----------
-    populations, loadings, ends
-        For each event: its hazards, its loading, and whether it ends follow-up.
-    one_clock : bool
-        If not, no event can cut another short, and each is drawn by itself.
+    event_simulators : sequence of SingleEventSimulator
+    loadings, is_terminal : array
+        ``(n_events,)``. A terminal event ends follow-up.
+    has_common_time_scale : bool
+        If False, no event can censor another, and each is drawn separately.
     """
 
     event_simulators: Sequence[SingleEventSimulator]
@@ -43,68 +45,76 @@ class CompetingRisksSimulator:
     has_common_time_scale: bool
 
     def draw_frailties(
-        self, law: Frailty, theta: float | Array, cluster: Array, entry: Array | None, rng: np.random.Generator
+        self, distribution: Frailty, theta: float | Array, cluster: Array, entry: Array | None, rng: np.random.Generator
     ) -> Array:
-        """As a ``SingleEventSimulator``'s. Those that ``entry`` conditions on have been free of every event until then."""
+        """Draw each row's frailty. Given ``entry``, condition on the rows' being free of every event until then."""
         if entry is None:
-            return self.event_simulators[0].draw_frailties(law, theta, cluster, None, rng)
-        exposure = np.array([population.exposure_before_entry(cluster, entry) for population in self.event_simulators])
-        survived = MultiEventHistory(np.zeros(exposure.shape, np.int64), exposure[None], loadings=self.loadings[None])
+            return self.event_simulators[0].draw_frailties(distribution, theta, cluster, None, rng)
+        exposure = np.array([simulator.exposure_before_entry(cluster, entry) for simulator in self.event_simulators])
+        history = MultiEventHistory(np.zeros(exposure.shape, np.int64), exposure[None], loadings=self.loadings[None])
         return (
-            MultiEventFrailty.from_loadings(law, self.loadings)
-            .draw_conditional(survived, np.atleast_1d(theta), rng)
+            MultiEventFrailty.from_loadings(distribution, self.loadings)
+            .draw_conditional(history, np.atleast_1d(theta), rng)
             .ravel()[cluster]
         )
 
     @np.errstate(over="ignore")
     def _multipliers(self, frailty: Array) -> Array:
+        """Return each row's frailty raised to each event's loading, ``(n_events, n_rows)``."""
         return np.maximum(frailty, TINY) ** self.loadings[:, None]
 
     def draw_first_event(
         self, frailty: Array, start: Array | None, rng: np.random.Generator, rows: Array | slice = _ALL
     ) -> tuple[Array, Array]:
-        """For each of ``rows``, the time of its first event after its ``start``, and that event's number."""
-        each = zip(self.event_simulators, self._multipliers(frailty))
+        """Draw the first event after ``start`` for each of ``rows``. Return the times and the event numbers."""
+        per_event = zip(self.event_simulators, self._multipliers(frailty))
         failures = np.array(
-            [population.draw_failure_times(multiplier, start, rng, rows) for population, multiplier in each]
+            [simulator.draw_failure_times(multiplier, start, rng, rows) for simulator, multiplier in per_event]
         )
         return failures.min(axis=0), failures.argmin(axis=0) + 1
 
     def draw_response(self, frailty: Array, schedule: ObservationSchedule, rng: np.random.Generator) -> Response:
-        """What is seen of each row's first event. The schedule and the outcome are of each event's rows in turn."""
+        """Draw and censor each row's first event. The schedule and the result stack the rows, event by event."""
         first, *_ = schedules = schedule.split_by_event(len(self.event_simulators))
         if not self.has_common_time_scale:
-            each = zip(self.event_simulators, self._multipliers(frailty), schedules)
+            per_event = zip(self.event_simulators, self._multipliers(frailty), schedules)
             return Response.stack(
-                [population.draw_response(multiplier, own, rng) for population, multiplier, own in each]
+                [
+                    simulator.draw_response(multiplier, event_schedule, rng)
+                    for simulator, multiplier, event_schedule in per_event
+                ]
             )
-        failure, number = self.draw_first_event(frailty, first.start, rng)
-        seen = first.censor(failure)
-        return Response.stack(split_response_by_event(replace(seen, status=seen.status * number), len(schedules)))
+        failure, event_number = self.draw_first_event(frailty, first.start, rng)
+        observed = first.censor(failure)
+        return Response.stack(
+            split_response_by_event(replace(observed, status=observed.status * event_number), len(schedules))
+        )
 
     def draw_recurrent_events(
         self, frailty: Array, schedule: ObservationSchedule, subjects: Subjects | None, rng: np.random.Generator
     ) -> tuple[Array, Response]:
-        """The row that each new row came from, and a new row for each event until an old one's limit or its end.
+        """Draw each row's events until it is censored or has a terminal event, as new ``(start, stop]`` rows.
 
-        Nothing is left of a subject's rows after an event has ended its follow-up.
+        Return each new row's source row, and the response. A subject's rows after a terminal event are dropped.
         """
-        count = len(schedule.censoring_time)
-        rows = np.arange(count)
+        n_rows = len(schedule.censoring_time)
+        rows = np.arange(n_rows)
         start = schedule.start
         sources: list[Array] = []
         rounds: list[Response] = []
         while rows.size and len(rounds) < MAX_EVENTS_PER_ROW:
-            failure, number = self.draw_first_event(frailty, start, rng, rows)
-            seen = ObservationSchedule(schedule.censoring_time[rows], start).censor(failure)
+            failure, event_number = self.draw_first_event(frailty, start, rng, rows)
+            observed = ObservationSchedule(schedule.censoring_time[rows], start).censor(failure)
             sources.append(rows)
-            rounds.append(replace(seen, status=seen.status * number))
-            goes_on = seen.has_event & ~self.is_terminal[number - 1] & (failure < schedule.censoring_time[rows])
-            rows = rows[goes_on]
-            start = failure[goes_on]
-        source, outcome = stack_rounds_by_source_row(sources, rounds)
+            rounds.append(replace(observed, status=observed.status * event_number))
+            continues = (
+                observed.has_event & ~self.is_terminal[event_number - 1] & (failure < schedule.censoring_time[rows])
+            )
+            rows = rows[continues]
+            start = failure[continues]
+        source, response = stack_rounds_by_source_row(sources, rounds)
         if subjects is None:
-            return source, outcome
-        has_ended = np.bincount(source, np.append(False, self.is_terminal)[outcome.status], count) > 0
+            return source, response
+        has_ended = np.bincount(source, np.append(False, self.is_terminal)[response.status], n_rows) > 0
         kept = ~subjects.has_earlier_marked_row(has_ended)[source]
-        return source[kept], outcome.take(kept)
+        return source[kept], response.take(kept)

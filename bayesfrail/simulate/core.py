@@ -1,6 +1,6 @@
-"""Drawing failure times: the step that ``genfrail``, the PyMC distributions and ``sbc`` share.
+"""Failure times by inversion of the cumulative hazard, and the protocol of a frozen SciPy distribution.
 
-What the simulator asks of a frozen SciPy distribution, without importing ``scipy.stats``.
+``genfrail``, the PyMC distributions and ``sbc`` all draw through here. The protocol saves importing ``scipy.stats``.
 """
 
 from __future__ import annotations
@@ -29,9 +29,10 @@ def solve_failure_times(
     exponential: Array,
     entry: Array | None = None,
 ) -> Array:
-    """The time at which each row's cumulative hazard has grown by a unit ``exponential``; ``inf`` if it never does.
+    """Return when each row's cumulative hazard has grown by its unit ``exponential`` draw; ``inf`` if it never does.
 
-    ``entry`` is the baseline's log cumulative hazard when the row comes at risk.
+    ``eta`` is the linear predictor, and ``entry`` the baseline's log cumulative hazard when the row comes at risk. The
+    arrays broadcast together.
     """
     shift = effects.baseline_shift(eta)
     with np.errstate(divide="ignore", over="ignore"):
@@ -52,6 +53,6 @@ class ScipyDistribution(Protocol):
     def support(self) -> tuple[float, float]: ...
 
 
-def is_scipy_distribution(given: object) -> TypeIs[ScipyDistribution]:
-    """Whether an argument is a law to draw from, as opposed to the values themselves."""
-    return hasattr(given, "rvs")
+def is_scipy_distribution(argument: object) -> TypeIs[ScipyDistribution]:
+    """Return whether an argument is a distribution to draw from, as opposed to the values themselves."""
+    return hasattr(argument, "rvs")

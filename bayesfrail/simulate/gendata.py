@@ -1,4 +1,8 @@
-"""``gendata``: a response for a design of your own, from any model that can be fitted."""
+"""``gendata``: a simulated response for the user's design, from any model that can be fitted.
+
+A model can only be built on data that have a response. So a *placeholder* response is filled in first, unless the
+design has a response by which to place knots.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -45,48 +49,49 @@ from bayesfrail.simulate.population import MAX_EVENTS_PER_ROW, SingleEventSimula
 from bayesfrail.simulate.response import ObservationPlan, StatusColumns
 from bayesfrail.simulate.schedule import ObservationSchedule
 
-_ROUNDING = 1e-7  # of a correlation, on the way to its angles and back
+_CORRELATION_TOLERANCE = 1e-7  # for rounding, in converting correlations to angles and back
 
 
-def _latest(baseline: str, knots: KnotsArgument, end: float | None) -> float:
-    """The end of follow-up that a flexible baseline is to be learned from, where there is no response to say."""
+def _baseline_end_time(baseline: str, knots: KnotsArgument, end: float | None) -> float:
+    """Return the end of follow-up for a flexible baseline, when no response gives it."""
     if np.asarray(knots).ndim != 1 or (baseline == "spline" and end is None):
         needed = "knots as times, and end=" if baseline == "spline" else "knots as times"
         raise ValueError(f"The {baseline} baseline needs {needed}, unless the design has a response to place them by.")
     return 2 * float(np.max(np.asarray(knots), initial=0.5)) if end is None else end
 
 
-def _after_changes(knots: TveKnots) -> float:
-    """The same, for a changing effect."""
+def _tve_end_time(knots: TveKnots) -> float:
+    """Return an end of follow-up that lies beyond the knots of a time-varying effect."""
     if not isinstance(knots, tuple):
         raise ValueError("tve() needs knots as times, unless the design has a response to place them by.")
     return 2 * max(knots)
 
 
-def _placing_end(
-    forms: Sequence[EventSpec],
-    changes: Sequence[TveKnots],
+def _placeholder_end_time(
+    specs: Sequence[EventSpec],
+    tve_knots: Sequence[TveKnots],
     design: pd.DataFrame,
-    response: Iterable[str],
+    response_names: Iterable[str],
     end: float | None,
 ) -> float | None:
-    """The end of a response that stands in for the design's own; or None, if that is there and is to place knots."""
-    if any(form.baseline_name == NONPARAMETRIC for form in forms):
+    """Return the last time of the placeholder response, or None if the design's response is to place the knots."""
+    if any(spec.baseline_name == NONPARAMETRIC for spec in specs):
         raise ValueError("The nonparametric baseline has no parameters to simulate from. Use 'piecewise' or 'spline'.")
-    has_response = all(columns.matching_positions(design, name) for name in response)
-    flexible = [form for form in forms if form.baseline_name in FLEXIBLE_BASELINES]
-    is_counted = any(not isinstance(knots, tuple) for knots in changes)
-    if has_response and end is None and (flexible or is_counted):
+    has_response = all(columns.matching_positions(design, name) for name in response_names)
+    flexible = [spec for spec in specs if spec.baseline_name in FLEXIBLE_BASELINES]
+    has_knot_count = any(not isinstance(knots, tuple) for knots in tve_knots)
+    if has_response and end is None and (flexible or has_knot_count):
         return None
-    ends = [_latest(form.baseline_name, form.knots, end) for form in flexible]
-    later = list(map(_after_changes, changes))
-    return max(ends if flexible and end is not None else [*ends, *later], default=1.0)
+    baseline_ends = [_baseline_end_time(spec.baseline_name, spec.knots, end) for spec in flexible]
+    tve_ends = list(map(_tve_end_time, tve_knots))
+    return max(baseline_ends if flexible and end is not None else [*baseline_ends, *tve_ends], default=1.0)
 
 
 def _check_complete(formulas: Iterable[str], design: pd.DataFrame) -> None:
-    for written in map(parse_formula, formulas):
+    """Raise if a column on the right side of any formula has missing values."""
+    for formula in map(parse_formula, formulas):
         for name in required_columns(
-            [*written.covariate_expressions(), *written.special_expressions()], design.columns
+            [*formula.covariate_expressions(), *formula.special_expressions()], design.columns
         ):
             missing = columns.find_column(design, name, "design").isna()
             if missing.any():
@@ -95,23 +100,23 @@ def _check_complete(formulas: Iterable[str], design: pd.DataFrame) -> None:
                 )
 
 
-def _model(
+def _build_model(
     formula: FormulaArgument,
     design: pd.DataFrame,
-    watch: ObservationPlan,
+    plan: ObservationPlan,
     recurrent: RecurrentArgument,
     subject: str | None,
     end: float | None,
     options: ModelOptions,
 ) -> Model:
-    """On the design's own response if that is to place knots, and otherwise on one that stands in for it."""
-    forms = (
+    """Build the model on the design's response if that is to place knots, and otherwise on a placeholder."""
+    specs = (
         resolve_event_specs(formula, options) if isinstance(formula, Mapping) else [resolve_single_event_spec(options)]
     )
     texts = list(formula.values()) if isinstance(formula, Mapping) else [formula]
-    changes = [change.knots for text in texts for change in parse_formula(text).time_varying_terms]
-    latest = _placing_end(forms, changes, design, watch.filled_columns, end)
-    frame = design if latest is None else watch.fill_columns(design, watch.placeholder_response(len(design), latest))
+    tve_knots = [term.knots for text in texts for term in parse_formula(text).time_varying_terms]
+    end_time = _placeholder_end_time(specs, tve_knots, design, plan.filled_columns, end)
+    frame = design if end_time is None else plan.fill_columns(design, plan.placeholder_response(len(design), end_time))
     _check_complete(texts, design)
     data: SurvivalData
     if isinstance(formula, Mapping):
@@ -123,87 +128,91 @@ def _model(
     return specify_model(data, **options)
 
 
-def read_true_parameters(model: Model, given: Mapping[str, ArrayLike] | pd.Series) -> Parameters:
-    """The parameters, every one of which must be given."""
-    named = check_fixed(model, dict(given) if isinstance(given, pd.Series) else given, "parameters") | dict(model.fixed)
-    named = dict.fromkeys(reference_level_labels(model), 0.0) | named
-    missing = [label for label in model.layout.labels if label not in named]
+def read_true_parameters(model: Model, supplied: Mapping[str, ArrayLike] | pd.Series) -> Parameters:
+    """Return the ``Parameters`` that the user's labelled values describe. Raise if any is missing."""
+    by_label = check_fixed(model, dict(supplied) if isinstance(supplied, pd.Series) else supplied, "parameters") | dict(
+        model.fixed
+    )
+    by_label = dict.fromkeys(reference_level_labels(model), 0.0) | by_label
+    missing = [label for label in model.layout.labels if label not in by_label]
     if missing:
         raise ValueError(f"parameters lacks {', '.join(missing)}.")
-    values = np.array([[named[label] for label in model.layout.labels]])
+    values = np.array([[by_label[label] for label in model.layout.labels]])
     truth = model.from_reported(values)
     if truth.groups is not None:
         cor = values[:, model.layout.indices(Role.CORRELATIONS)]
-        if not np.allclose(model.groups.correlations_from_angles(truth.groups.angle), cor, rtol=0, atol=_ROUNDING):
+        if not np.allclose(
+            model.groups.correlations_from_angles(truth.groups.angle), cor, rtol=0, atol=_CORRELATION_TOLERANCE
+        ):
             raise ValueError("No effects can have these correlations together: their matrix is not positive definite.")
     return truth
 
 
-def _follow_up(watch: ObservationPlan, must_end: bool, rng: np.random.Generator) -> ObservationSchedule:
-    """Of rows whose events recur."""
-    if watch.start is None or watch.censor_rate is not None:
+def _draw_recurrent_schedule(plan: ObservationPlan, must_end: bool, rng: np.random.Generator) -> ObservationSchedule:
+    """Draw the observation schedule of rows whose events recur."""
+    if plan.start is None or plan.censor_rate is not None:
         raise ValueError("recurrent= needs a response Surv(start, stop, status), and censoring without censor_rate.")
-    schedule = watch.draw_schedule(watch.start, rng)
+    schedule = plan.draw_schedule(plan.start, rng)
     if must_end and not np.isfinite(schedule.censoring_time).all():
         raise ValueError("recurrent= needs censoring, to say when each row's follow-up ends.")
     return schedule
 
 
-def _check_not_cut_short(rows: Array, outcome: Response) -> None:
-    if np.bincount(rows, outcome.has_event).max() >= MAX_EVENTS_PER_ROW:
+def _check_not_cut_short(rows: Array, response: Response) -> None:
+    if np.bincount(rows, response.has_event).max() >= MAX_EVENTS_PER_ROW:
         raise ValueError(
             f"A row would have over {MAX_EVENTS_PER_ROW:,} events. Lower the hazard, or shorten the follow-up."
         )
 
 
-def _first_events(model: Model, design: pd.DataFrame, outcome: Response) -> tuple[pd.DataFrame, Response]:
-    """Without the rows that come after their subject's event."""
+def _drop_rows_after_event(model: Model, design: pd.DataFrame, response: Response) -> tuple[pd.DataFrame, Response]:
+    """Return the design and the response without the rows that come after their subject's event."""
     subjects = model.data.named_subjects
-    at_risk = slice(None) if subjects is None else ~subjects.has_earlier_marked_row(outcome.has_event)
-    return design.iloc[at_risk], outcome.take(at_risk)
+    at_risk = slice(None) if subjects is None else ~subjects.has_earlier_marked_row(response.has_event)
+    return design.iloc[at_risk], response.take(at_risk)
 
 
-def _of_one(
+def _simulate_single_event(
     model: Model,
     truth: Parameters,
     design: pd.DataFrame,
-    watch: ObservationPlan,
+    plan: ObservationPlan,
     recurrent: bool,
     rng: np.random.Generator,
 ) -> tuple[pd.DataFrame, Response]:
-    """The rows of the design that new rows come from, and their outcomes."""
-    population, frailties = build_simulator_and_frailties(model, redraw_group_effects(model, truth, rng), rng)
-    assert isinstance(population, SingleEventSimulator)
+    """Simulate one kind of event. Return the design's row for each simulated row, and the response."""
+    simulator, frailties = build_simulator_and_frailties(model, redraw_group_effects(model, truth, rng), rng)
+    assert isinstance(simulator, SingleEventSimulator)
     if recurrent:
         if model.has_cure:
             raise ValueError("With 'cure ~', each row is a subject who fails at most once. Leave recurrent False.")
-        limit = _follow_up(watch, True, rng).censoring_time
-        rows, outcome = population.draw_recurrent_events(
-            frailties, Response(limit, np.zeros(len(limit), np.int64), watch.start), rng
+        censoring_time = _draw_recurrent_schedule(plan, True, rng).censoring_time
+        rows, response = simulator.draw_recurrent_events(
+            frailties, Response(censoring_time, np.zeros(len(censoring_time), np.int64), plan.start), rng
         )
-        _check_not_cut_short(rows, outcome)
-        return design.iloc[rows].reset_index(drop=True), outcome
-    failures = population.draw_failure_times(frailties, watch.start, rng)
-    outcome = watch.draw_schedule(failures, rng).censor(failures)
-    if "status" not in watch.column_by_role and watch.visits is None and not outcome.has_event.all():
+        _check_not_cut_short(rows, response)
+        return design.iloc[rows].reset_index(drop=True), response
+    failures = simulator.draw_failure_times(frailties, plan.start, rng)
+    response = plan.draw_schedule(failures, rng).censor(failures)
+    if "status" not in plan.column_by_role and plan.visits is None and not response.has_event.all():
         raise ValueError("Some rows never fail under this model. Write the response as Surv(time, status), and censor.")
-    return _first_events(model, design, outcome)
+    return _drop_rows_after_event(model, design, response)
 
 
-def _of_several(
-    model: Model, truth: Parameters, design: pd.DataFrame, watch: ObservationPlan, rng: np.random.Generator
+def _simulate_multi_event(
+    model: Model, truth: Parameters, design: pd.DataFrame, plan: ObservationPlan, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, Response]:
-    """As ``_of_one``. The status is the event's number."""
-    rivals, frailties = build_simulator_and_frailties(model, redraw_group_effects(model, truth, rng), rng)
-    assert isinstance(rivals, CompetingRisksSimulator)
-    if not rivals.is_terminal.all():
-        schedule = _follow_up(watch, not rivals.is_terminal.any(), rng)
-        rows, outcome = rivals.draw_recurrent_events(frailties, schedule, model.data.named_subjects, rng)
-        _check_not_cut_short(rows, outcome)
-        return design.iloc[rows].reset_index(drop=True), outcome
-    failures, number = rivals.draw_first_event(frailties, watch.start, rng)
-    seen = watch.draw_schedule(failures, rng).censor(failures)
-    return _first_events(model, design, replace(seen, status=seen.status * number))
+    """Simulate several events. Return the design's row for each simulated row, and a response of event numbers."""
+    simulator, frailties = build_simulator_and_frailties(model, redraw_group_effects(model, truth, rng), rng)
+    assert isinstance(simulator, CompetingRisksSimulator)
+    if not simulator.is_terminal.all():
+        schedule = _draw_recurrent_schedule(plan, not simulator.is_terminal.any(), rng)
+        rows, response = simulator.draw_recurrent_events(frailties, schedule, model.data.named_subjects, rng)
+        _check_not_cut_short(rows, response)
+        return design.iloc[rows].reset_index(drop=True), response
+    failures, event_number = simulator.draw_first_event(frailties, plan.start, rng)
+    observed = plan.draw_schedule(failures, rng).censor(failures)
+    return _drop_rows_after_event(model, design, replace(observed, status=observed.status * event_number))
 
 
 def gendata(
@@ -245,7 +254,7 @@ def gendata(
     censoring : frozen SciPy distribution, float, array_like or str, optional
         How long each row is followed; or the design's column that says until when. By default nothing is censored.
     censor_rate : float, optional
-        The share of the rows to censor, with ``censoring`` as the law to tune, as in ``genfrail``.
+        The share of the rows to censor, with ``censoring`` as the distribution to tune, as in ``genfrail``.
     visits : array_like, optional
         For ``Interval(lower, upper)``, the times at which the rows are seen.
     recurrent : bool or list of str
@@ -254,7 +263,7 @@ def gendata(
     seed : int or numpy.random.Generator, optional
         For the same result each time.
     baseline : str
-        A named law such as ``"weibull"``, or ``"piecewise"`` or ``"spline"``.
+        A named distribution such as ``"weibull"``, or ``"piecewise"`` or ``"spline"``.
     frailty, effects, delayed_entry, knots, fixed, loadings
         As in ``fitfrail``. If the design has a response, a flexible baseline's knots are placed as in a fit of that.
     end : float, optional
@@ -291,17 +300,19 @@ def gendata(
     if isinstance(formula, Mapping):
         check_formulas(formula)
         statuses = StatusColumns.from_formulas(formula)
-        watch = replace(
+        plan = replace(
             ObservationPlan.from_options(statuses.time_formula, frame, censoring, censor_rate, visits),
             status_columns=statuses,
         )
         recurring = None if recurrent is False else cast("RecurrentArgument", recurrent)
-        model = _model(formula, frame, watch, recurring, subject, end, options)
-        return watch.fill_columns(*_of_several(model, read_true_parameters(model, parameters), frame, watch, rng))
+        model = _build_model(formula, frame, plan, recurring, subject, end, options)
+        return plan.fill_columns(
+            *_simulate_multi_event(model, read_true_parameters(model, parameters), frame, plan, rng)
+        )
     if isinstance(recurrent, Collection):
         raise ValueError("recurrent= names events in a dict of formulas. With one formula, pass recurrent=True.")
-    watch = ObservationPlan.from_options(parse_formula(formula), frame, censoring, censor_rate, visits)
-    model = _model(formula, frame, watch, None, subject, end, options)
-    return watch.fill_columns(
-        *_of_one(model, read_true_parameters(model, parameters), frame, watch, bool(recurrent), rng)
+    plan = ObservationPlan.from_options(parse_formula(formula), frame, censoring, censor_rate, visits)
+    model = _build_model(formula, frame, plan, None, subject, end, options)
+    return plan.fill_columns(
+        *_simulate_single_event(model, read_true_parameters(model, parameters), frame, plan, bool(recurrent), rng)
     )

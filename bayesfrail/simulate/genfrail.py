@@ -25,11 +25,11 @@ from bayesfrail.simulate.custom_baseline import (
 )
 from bayesfrail.simulate.recurrent import draw_gap_times
 
-_FEWER = "Simulate fewer or smaller clusters at a time."
+_SIZE_ADVICE = "Simulate fewer or smaller clusters at a time."
 
 
 class _Streams(NamedTuple):
-    """A random stream for each part, so that changing one part leaves the others' draws as they were."""
+    """A random stream for each part of the simulation, so that changing one leaves the others' draws as they were."""
 
     sizes: np.random.Generator
     covariates: np.random.Generator
@@ -68,15 +68,16 @@ def genfrail(
     n_clusters : int or None
         How many clusters. It may be None if the sizes are listed.
     cluster_size : int, sequence of int, or frozen SciPy distribution, default 2
-        The rows of every cluster, of each, or a law for them: see ``truncated_poisson`` and ``truncated_zeta``.
+        The rows in a cluster: one number for all, one for each, or a distribution such as ``truncated_poisson`` or
+        ``truncated_zeta``.
     beta : sequence of float, optional
         One coefficient for each covariate. By default there are none.
     frailty : str, default "gamma"
-        The frailty's law, as ``frailty_law`` names it, or ``"none"``.
+        The frailty's distribution, as ``frailty_law`` names it, or ``"none"``.
     theta : float, optional
-        That law's parameter, which is needed unless the law is ``"none"``.
+        That distribution's parameter, which is needed unless ``frailty`` is ``"none"``.
     baseline : Lifetime, optional
-        The baseline as a law, from ``lifetime``.
+        The baseline as a distribution, from ``lifetime``.
     hazard : callable, optional
         The baseline hazard as a function of time.
     cumhaz : callable, optional
@@ -87,12 +88,12 @@ def genfrail(
         Whether covariates multiply the hazard or the time. By default the baseline's own, as in ``fitfrail``, and
         ``"ph"`` for a function.
     covariates : frozen SciPy distribution, list of them, or array-like, optional
-        A law for all the covariates, a law for each, or their values by row. Standard normal by default.
+        A distribution for all the covariates, one for each, or their values by row. Standard normal by default.
     censoring : frozen SciPy distribution, array-like, or {"normal", "lognormal", "uniform"}, optional
-        A law of censoring times, which is cut off at 0, or the times themselves. The names are for use with
+        A distribution of censoring times, which is cut off at 0, or the times themselves. The names are for use with
         ``censor_rate``, which takes ``"lognormal"`` by default.
     censor_rate : float, optional
-        Rescale the censoring law, or shift it if it allows negative values, to censor this share on average.
+        Rescale the censoring distribution, or shift it if it allows negative values, to censor this share on average.
     round_to : float, optional
         Round times to the nearest positive multiple of this.
     follow_up : float, times by cluster, or frozen SciPy distribution, optional
@@ -119,10 +120,10 @@ def genfrail(
     >>> list(bf.genfrail(300, beta=[0.7], theta=2, baseline=weibull, censor_rate=0.3, seed=1))
     ['family', 'rep', 'time', 'status', 'Z1', 'frailty']
     """
-    inverse, usual_effects = _read_baseline(baseline, hazard, cumhaz, inverse_cumhaz)
-    acting = get_effects(effects) if effects else usual_effects
-    law = get_frailty(frailty)
-    theta = 0.0 if law is NO_FRAILTY else law.check_theta(theta)
+    inverse, default_effects = _read_baseline(baseline, hazard, cumhaz, inverse_cumhaz)
+    covariate_effects = get_effects(effects) if effects else default_effects
+    distribution = get_frailty(frailty)
+    theta = 0.0 if distribution is NO_FRAILTY else distribution.check_theta(theta)
     coefficients = _read_coefficients(beta)
     if round_to is not None and not 0 < round_to < np.inf:
         raise ValueError(f"round_to must be a positive number, not {round_to!r}.")
@@ -132,22 +133,22 @@ def genfrail(
 
     n_clusters = _count_clusters(n_clusters, cluster_size)
     sizes = _draw_sizes(n_clusters, cluster_size if follow_up is None else 1, streams.sizes)
-    check_size(sizes.sum() * len(coefficients), MAX_ARRAY_CELLS, "covariate values", _FEWER)
+    check_size(sizes.sum() * len(coefficients), MAX_ARRAY_CELLS, "covariate values", _SIZE_ADVICE)
     family = np.repeat(np.arange(len(sizes)), sizes)
-    frailties = law.draw(np.full(len(sizes), theta), streams.frailty)
+    frailties = distribution.draw(np.full(len(sizes), theta), streams.frailty)
     Z = _draw_covariates(covariates, len(family), len(coefficients), streams.covariates)
     eta = coefficients @ Z
 
     if follow_up is None:
         exponentials = streams.times.standard_exponential(len(family))
-        failure = solve_failure_times(inverse, eta, frailties[family], acting, exponentials)
-        limit = draw_censoring_times(censoring, censor_rate, failure, streams.censoring)
-        time = np.minimum(failure, limit)
-        failed = failure <= limit
+        failure = solve_failure_times(inverse, eta, frailties[family], covariate_effects, exponentials)
+        censoring_time = draw_censoring_times(censoring, censor_rate, failure, streams.censoring)
+        time = np.minimum(failure, censoring_time)
+        failed = failure <= censoring_time
     else:
         window = draw_positive_times("follow_up", follow_up, n_clusters, streams.censoring)
-        family, time, failed = draw_gap_times(inverse, eta, frailties, acting, window, streams.times)
-        check_size(len(family) * len(coefficients), MAX_ARRAY_CELLS, "covariate values", _FEWER)
+        family, time, failed = draw_gap_times(inverse, eta, frailties, covariate_effects, window, streams.times)
+        check_size(len(family) * len(coefficients), MAX_ARRAY_CELLS, "covariate values", _SIZE_ADVICE)
         Z = Z[:, family]
 
     if not np.isfinite(time).all():
@@ -166,11 +167,11 @@ def _read_baseline(
     cumhaz: UserFunction | None,
     inverse_cumhaz: UserFunction | None,
 ) -> tuple[InverseLogCumhaz, CovariateEffects]:
-    """The inverse cumulative hazard on the log scale, and the default effects."""
-    routes = {"baseline": baseline, "hazard": hazard, "cumhaz": cumhaz, "inverse_cumhaz": inverse_cumhaz}
-    given = [name for name, value in routes.items() if value is not None]
-    if len(given) != 1:
-        raise ValueError(f"Give exactly one of {', '.join(routes)}; got {' and '.join(given) or 'none'}.")
+    """Return the baseline's inverse cumulative hazard on the log scale, and how covariates act on it by default."""
+    arguments = {"baseline": baseline, "hazard": hazard, "cumhaz": cumhaz, "inverse_cumhaz": inverse_cumhaz}
+    supplied = [name for name, value in arguments.items() if value is not None]
+    if len(supplied) != 1:
+        raise ValueError(f"Give exactly one of {', '.join(arguments)}; got {' and '.join(supplied) or 'none'}.")
     if hazard is not None:
         return invert_integrated_hazard(hazard), PH
     if cumhaz is not None:
@@ -190,21 +191,21 @@ def _read_coefficients(beta: ArrayLike) -> Array:
 
 
 def _count_clusters(n_clusters: int | None, cluster_size: ArrayLike | ScipyDistribution) -> int:
-    """The number of clusters asked for or, failing that, the number of sizes listed."""
+    """Return the number of clusters asked for or, failing that, the number of sizes listed."""
     if n_clusters is None and not is_scipy_distribution(cluster_size) and np.ndim(cluster_size) == 1:
         n_clusters = np.size(cluster_size)
     return check_count("n_clusters", n_clusters)
 
 
 def _draw_sizes(n_clusters: int, cluster_size: ArrayLike | ScipyDistribution, rng: np.random.Generator) -> Array:
-    """The rows of each cluster. Too many are refused before they take any memory."""
+    """Return each cluster's number of rows. Too many are refused before they take any memory."""
     if is_scipy_distribution(cluster_size):
-        check_size(n_clusters, MAX_RESULT_ROWS, "clusters", _FEWER)
+        check_size(n_clusters, MAX_RESULT_ROWS, "clusters", _SIZE_ADVICE)
         sizes = np.asarray(cluster_size.rvs(size=n_clusters, random_state=rng))
     elif np.ndim(cluster_size) == 0:
-        check_size(n_clusters, MAX_RESULT_ROWS, "clusters", _FEWER)
+        check_size(n_clusters, MAX_RESULT_ROWS, "clusters", _SIZE_ADVICE)
         if isinstance(cluster_size, numbers.Real):
-            check_size(n_clusters * float(cluster_size), MAX_RESULT_ROWS, "rows", _FEWER)
+            check_size(n_clusters * float(cluster_size), MAX_RESULT_ROWS, "rows", _SIZE_ADVICE)
         sizes = np.broadcast_to(cluster_size, n_clusters)
     else:
         sizes = np.asarray(cluster_size)
@@ -215,12 +216,12 @@ def _draw_sizes(n_clusters: int, cluster_size: ArrayLike | ScipyDistribution, rn
         )
     if len(sizes) != n_clusters:
         warn(f"cluster_size lists {len(sizes):,} clusters, so n_clusters={n_clusters:,} is ignored.", UserWarning)
-    check_size(sizes.sum(dtype=float), MAX_RESULT_ROWS, "rows", _FEWER)
+    check_size(sizes.sum(dtype=float), MAX_RESULT_ROWS, "rows", _SIZE_ADVICE)
     return sizes.astype(np.int64)
 
 
 def _are_counts(sizes: Array) -> bool:
-    """Whether this is a list of one or more positive whole numbers."""
+    """Return whether ``sizes`` is a vector of one or more positive whole numbers."""
     if sizes.ndim != 1 or not sizes.size or sizes.dtype.kind not in "iuf":
         return False
     return bool(((sizes >= 1) & (sizes % 1 == 0)).all())
@@ -228,38 +229,38 @@ def _are_counts(sizes: Array) -> bool:
 
 def _draw_covariates(
     covariates: ScipyDistribution | Sequence[ScipyDistribution] | ArrayLike | None,
-    rows: int,
-    count: int,
+    n_rows: int,
+    n_covariates: int,
     rng: np.random.Generator,
 ) -> Array:
-    """An array of ``count`` covariates by ``rows``."""
+    """Return the covariates, drawn or as supplied, ``(n_covariates, n_rows)``."""
     if covariates is None:
-        return rng.standard_normal((count, rows))
+        return rng.standard_normal((n_covariates, n_rows))
     if is_scipy_distribution(covariates):
-        covariates = [covariates for _ in range(count)]
+        covariates = [covariates for _ in range(n_covariates)]
     if isinstance(covariates, list | tuple) and all(map(is_scipy_distribution, covariates)):
-        draws = [law.rvs(size=rows, random_state=rng) for law in covariates]
-        values = np.array(draws, float).reshape(len(draws), rows)
+        draws = [distribution.rvs(size=n_rows, random_state=rng) for distribution in covariates]
+        values = np.array(draws, float).reshape(len(draws), n_rows)
     else:
         values = np.atleast_2d(np.array(covariates, float).T)
-    if values.shape != (count, rows) or not np.isfinite(values).all():
+    if values.shape != (n_covariates, n_rows) or not np.isfinite(values).all():
         raise ValueError(
-            f"covariates must be a frozen SciPy distribution, a list of {count} of them, or finite values in "
-            f"{rows:,} rows and {count} columns, one for each of beta; got shape {values.T.shape}."
+            f"covariates must be a frozen SciPy distribution, a list of {n_covariates} of them, or finite values in "
+            f"{n_rows:,} rows and {n_covariates} columns, one for each of beta; got shape {values.T.shape}."
         )
     return values
 
 
 def _as_table(family: Array, time: Array, failed: Array, Z: Array, frailties: Array) -> pd.DataFrame:
-    """The table that users get. ``family`` is each row's cluster, in order and counted from 0."""
+    """Return ``genfrail``'s table. ``family`` is each row's cluster, sorted and counted from 0."""
     sizes = np.bincount(family)
     first_rows = np.cumsum(sizes) - sizes
-    place_in_family = np.arange(len(family)) - first_rows[family]
+    index_in_family = np.arange(len(family)) - first_rows[family]
     covariates = {f"Z{number}": values for number, values in enumerate(Z, start=1)}
     return pd.DataFrame(
         {
             "family": family + 1,
-            "rep": place_in_family + 1,
+            "rep": index_in_family + 1,
             "time": time,
             "status": failed.astype(np.int64),
             **covariates,

@@ -1,4 +1,7 @@
-"""The rows of a model, made ready to simulate."""
+"""Simulators and observation schedules for the rows of a ``Model``.
+
+Throughout, ``parameters`` holds a single value of each parameter, such as one posterior draw.
+"""
 
 from dataclasses import replace
 
@@ -16,51 +19,59 @@ from bayesfrail.simulate.population import SingleEventSimulator, with_ancillary_
 from bayesfrail.simulate.schedule import ObservationSchedule
 
 
-def redraw_group_effects(model: Model, one: Parameters, rng: np.random.Generator) -> Parameters:
-    """With the effects of any latent group terms drawn anew."""
+def redraw_group_effects(model: Model, parameters: Parameters, rng: np.random.Generator) -> Parameters:
+    """Return the parameters with new effects for any group-specific terms that are not integrated out."""
     if not model.groups.latent_terms:
-        return one
-    return replace(one, groups=model.groups.draw_new_effects(one.required_groups, rng))
+        return parameters
+    return replace(parameters, groups=model.groups.draw_new_effects(parameters.required_groups, rng))
 
 
-def _population(model: Model, one: Parameters) -> SingleEventSimulator:
+def _single_event_simulator(model: Model, parameters: Parameters) -> SingleEventSimulator:
     event = model.event
     rows = model.data.rows
     baseline = event.parametric_baseline
-    (phi,) = one.phi
-    (predictor,) = event.linear_predictor(one, rows)
-    steady = SingleEventSimulator(
+    (phi,) = parameters.phi
+    (predictor,) = event.linear_predictor(parameters, rows)
+    main_simulator = SingleEventSimulator(
         baseline.distribution, phi, rows.stratum, predictor, event.effects, baseline.time_scale.log_unit
     )
-    return with_ancillary_predictors(steady, event.predictor_map, one.beta[0], event.predictor.centred_covariates(rows))
+    return with_ancillary_predictors(
+        main_simulator, event.predictor_map, parameters.beta[0], event.predictor.centred_covariates(rows)
+    )
 
 
-def _rivals(model: MultiEventModel, one: Parameters) -> CompetingRisksSimulator:
-    populations = list(map(_population, model.single_event_models, model.split_by_event(one)))
-    (loadings,) = model.loadings(one)
+def _competing_risks_simulator(model: MultiEventModel, parameters: Parameters) -> CompetingRisksSimulator:
+    event_simulators = list(map(_single_event_simulator, model.single_event_models, model.split_by_event(parameters)))
+    (loadings,) = model.loadings(parameters)
     return CompetingRisksSimulator(
-        populations, loadings, model.data.is_terminal, has_common_time_scale=not model.data.time_scale_mismatch
+        event_simulators, loadings, model.data.is_terminal, has_common_time_scale=not model.data.time_scale_mismatch
     )
 
 
 def build_simulator_and_frailties(
-    model: Model, one: Parameters, rng: np.random.Generator
+    model: Model, parameters: Parameters, rng: np.random.Generator
 ) -> tuple[SingleEventSimulator | CompetingRisksSimulator, Array]:
-    """The rows' hazards under one value of the parameters and of the group effects, and new frailties for them."""
+    """Return a simulator of the model's rows, given the group effects, and new frailties, ``(n_rows,)``."""
     data = model.data
-    population = _rivals(model, one) if isinstance(model, MultiEventModel) else _population(model, one)
+    simulator = (
+        _competing_risks_simulator(model, parameters)
+        if isinstance(model, MultiEventModel)
+        else _single_event_simulator(model, parameters)
+    )
     entry = data.response.start if model.delayed_entry else None
-    (theta,) = one.theta_for_strata(data.rows.cluster_strata(data.cluster))
-    return population, population.draw_frailties(model.frailty, theta, data.cluster, entry, rng)
+    (theta,) = parameters.theta_for_strata(data.rows.cluster_strata(data.cluster))
+    return simulator, simulator.draw_frailties(model.frailty, theta, data.cluster, entry, rng)
 
 
 def draw_schedule_from_data(data: SurvivalData, rng: np.random.Generator) -> ObservationSchedule:
-    """One under which the data could have been seen. For several events it is of each one's rows in turn."""
+    """Draw a schedule under which the data could have been observed. Several events' rows are stacked by event."""
     if not isinstance(data, MultiEventData):
         return ObservationSchedule.from_response(data.response, rng)
-    outcomes = [part.response for part in data.parts.values()]
+    responses = [part.response for part in data.parts.values()]
     if data.time_scale_mismatch:
-        limit = np.concatenate([ObservationSchedule.from_response(outcome, rng).censoring_time for outcome in outcomes])
+        censoring_time = np.concatenate(
+            [ObservationSchedule.from_response(response, rng).censoring_time for response in responses]
+        )
     else:
-        limit = np.tile(ObservationSchedule.from_response(data.response, rng).censoring_time, len(outcomes))
-    return ObservationSchedule(limit, stack_responses(outcomes).start)
+        censoring_time = np.tile(ObservationSchedule.from_response(data.response, rng).censoring_time, len(responses))
+    return ObservationSchedule(censoring_time, stack_responses(responses).start)

@@ -1,6 +1,10 @@
-"""New frailties and failure times for the rows of an existing design.
+"""New frailties and failure times of one kind of event, for the rows of an existing design.
 
-Rows to simulate that have side predictors: laws of their own, or effects that change.
+A cluster's *exposure* is its rows' summed cumulative hazard at frailty 1, and its *history* is the events and exposure
+that its frailty is conditioned on. ``phi`` is the baseline's unconstrained parameters. Covariates act through the main
+linear predictor, and through any *ancillary* predictors: of a baseline parameter, a time-varying effect or cure.
+
+Where a method takes ``rows``, ``frailty`` covers every row, but the times cover only the selected ones.
 """
 
 from dataclasses import dataclass, field, replace
@@ -29,20 +33,18 @@ _ALL = slice(None)
 
 @dataclass(frozen=True)
 class SingleEventSimulator:
-    """The rows' hazards under one value of the parameters.
+    """A simulator of one kind of event, under one value of the parameters.
 
     Attributes
     ----------
-    baseline : Baseline
     phi : array
-        Strata by the kernel's parameters.
+        ``(n_strata, n_phi)``.
     stratum, predictor : array
-        By row.
-    effects : Effects
-    log_unit : float
-        Of the kernel's clock.
+        Each row's stratum and main linear predictor, ``(n_rows,)``.
+    log_time_unit : float
+        The log of the unit in which ``phi`` measures time.
     cure_logit : array, optional
-        By row, that of its being one that never fails.
+        The log odds that each row is cured, and so never fails, ``(n_rows,)``.
     """
 
     baseline: Baseline
@@ -55,59 +57,63 @@ class SingleEventSimulator:
 
     @np.errstate(divide="ignore")
     def _baseline_log_cumhaz(self, rows: Array | slice, time: Array) -> Array:
-        on_clock = np.log(time) - self.log_time_unit - self.effects.baseline_shift(self.predictor[rows]).log_time_factor
-        return self.baseline.log_cumhaz(on_clock, self.stratum[rows], self.phi)
+        log_baseline_time = (
+            np.log(time) - self.log_time_unit - self.effects.baseline_shift(self.predictor[rows]).log_time_factor
+        )
+        return self.baseline.log_cumhaz(log_baseline_time, self.stratum[rows], self.phi)
 
     def _baseline_inverse(self, rows: Array | slice, log_cumhaz: Array) -> Array:
-        """The log time, for a row whose predictor is 0."""
+        """Return the log time at which ``log_cumhaz`` is reached, for a row whose predictor is 0."""
         return self.baseline.inverse_log_cumhaz(log_cumhaz, self.stratum[rows], self.phi) + self.log_time_unit
 
     @np.errstate(over="ignore")
     def _cumhaz(self, time: Array) -> Array:
-        """By row, at frailty 1."""
+        """Return each row's cumulative hazard at frailty 1, ``(n_rows,)``."""
         return np.exp(
             self._baseline_log_cumhaz(_ALL, time) + self.effects.baseline_shift(self.predictor).log_hazard_factor
         )
 
     def exposure_before_entry(self, cluster: Array, entry: Array) -> Array:
-        """Each cluster's, before its rows' entry times."""
+        """Return each cluster's exposure up to its rows' entry times, ``(n_clusters,)``."""
         return np.bincount(cluster, self._cumhaz(entry))
 
-    def _survived(self, cluster: Array, entry: Array, thetas: int) -> History:
-        """That of clusters whose rows have all lived to their entry times, with a row of them for each ``theta``."""
+    def _history_at_entry(self, cluster: Array, entry: Array, n_thetas: int) -> History:
+        """Return the history of clusters whose rows all survived to entry. ``n_thetas`` is 1 or ``n_clusters``."""
         if self.cure_logit is None:
-            each = self.exposure_before_entry(cluster, entry).reshape(thetas, -1)
-            return History(np.zeros(each.shape[1], np.int64), each)
+            exposure = self.exposure_before_entry(cluster, entry).reshape(n_thetas, -1)
+            return History(np.zeros(exposure.shape[1], np.int64), exposure)
         order = np.argsort(cluster, kind="stable")
         sizes = np.bincount(cluster)
-        last = np.cumsum(sizes)
-        curable = MaybeCuredHistory(self._cumhaz(entry)[None, order], self.cure_logit[None, order], last - sizes, last)
-        return replace(History.empty(1, len(sizes)), maybe_cured=curable)
+        stop = np.cumsum(sizes)
+        maybe_cured = MaybeCuredHistory(
+            self._cumhaz(entry)[None, order], self.cure_logit[None, order], stop - sizes, stop
+        )
+        return replace(History.empty(1, len(sizes)), maybe_cured=maybe_cured)
 
     def draw_frailties(
-        self, law: Frailty, theta: float | Array, cluster: Array, entry: Array | None, rng: np.random.Generator
+        self, distribution: Frailty, theta: float | Array, cluster: Array, entry: Array | None, rng: np.random.Generator
     ) -> Array:
-        """New frailties, by row; with ``entry``, those of clusters that survived to it.
+        """Draw a frailty for each cluster, and return it by row. Given ``entry``, condition on survival until then.
 
         ``theta`` has one value, or one for each cluster.
         """
-        size = int(cluster.max()) + 1
+        n_clusters = int(cluster.max()) + 1
         if entry is None:
-            return law.draw(np.full(size, theta), rng)[cluster]
-        survived = self._survived(cluster, entry, np.size(theta))
-        return law.draw_conditional(survived, np.atleast_1d(theta), rng).ravel()[cluster]
+            return distribution.draw(np.full(n_clusters, theta), rng)[cluster]
+        history = self._history_at_entry(cluster, entry, np.size(theta))
+        return distribution.draw_conditional(history, np.atleast_1d(theta), rng).ravel()[cluster]
 
     def draw_failure_times(
         self, frailty: Array, start: Array | None, rng: np.random.Generator, rows: Array | slice = _ALL
     ) -> Array:
-        """The first failure of each of ``rows`` after its ``start``; ``inf`` for one that is cured."""
-        times = self._failures_unless_cured(frailty, start, rng, rows)
+        """Draw the first failure time after ``start`` for each of ``rows``; ``inf`` for a row that is cured."""
+        times = self._draw_uncured_failure_times(frailty, start, rng, rows)
         if self.cure_logit is None:
             return times
         logit = self.cure_logit if start is None else self.cure_logit + frailty * self._cumhaz(start)
         return np.where(rng.logistic(size=len(times)) < logit[rows], np.inf, times)
 
-    def _failures_unless_cured(
+    def _draw_uncured_failure_times(
         self, frailty: Array, start: Array | None, rng: np.random.Generator, rows: Array | slice
     ) -> Array:
         inverse = partial(self._baseline_inverse, rows)
@@ -120,13 +126,16 @@ class SingleEventSimulator:
         return np.maximum(times, start * _JUST_AFTER)
 
     def draw_response(self, frailty: Array, schedule: ObservationSchedule, rng: np.random.Generator) -> Response:
-        """What is seen of each row's first failure."""
+        """Draw each row's first failure, and censor it by the schedule."""
         return schedule.censor(self.draw_failure_times(frailty, schedule.start, rng))
 
     def draw_recurrent_events(
         self, frailty: Array, window: Response, rng: np.random.Generator
     ) -> tuple[Array, Response]:
-        """The row that each new row came from, and new rows for every failure in each old one's ``(start, time]``."""
+        """Draw every failure in each row's ``(window.start, window.time]``, as new ``(start, stop]`` rows.
+
+        Return each new row's source row, and the response.
+        """
         rows = np.arange(len(self.predictor))
         start = np.asarray(window.start)
         sources: list[Array] = []
@@ -143,63 +152,80 @@ class SingleEventSimulator:
 
 
 def stack_rounds_by_source_row(sources: list[Array], rounds: list[Response]) -> tuple[Array, Response]:
-    """Rounds of new rows and the rows that they came from, with each of those's together."""
+    """Return the source rows and the stacked response of all rounds, sorted by source row and then by round.
+
+    Round ``k`` holds the ``k``-th new row of each source row that was still followed.
+    """
     source = np.concatenate(sources)
     order = np.argsort(source, kind="stable")
     return source[order], Response.stack(rounds).take(order)
 
 
-def has_unresolved_times(outcome: Response) -> bool:
-    """Whether a simulated event came too soon after its row's start for floating point, and so was moved later."""
-    return outcome.start is not None and bool((outcome.has_event & (outcome.time <= outcome.start * _JUST_AFTER)).any())
+def has_unresolved_times(response: Response) -> bool:
+    """Return whether a simulated event was too near its row's start for floating point, and so was moved later."""
+    return response.start is not None and bool(
+        (response.has_event & (response.time <= response.start * _JUST_AFTER)).any()
+    )
 
 
-def has_recurrent_events(outcome: Response, cluster: Array) -> bool:
-    """Whether rows usually begin where another row of their cluster failed, as far as they begin late at all."""
-    if outcome.start is None:
+def has_recurrent_events(response: Response, cluster: Array) -> bool:
+    """Return whether the rows look like recurrent events.
+
+    They do if most rows that start after 0 start where a row of their cluster stops, and some where one fails.
+    """
+    if response.start is None:
         return False
-    late = outcome.start > 0
+    late = response.start > 0
     if not late.any():
         return False
-    continued = count_adjoining_rows(cluster, outcome)[late] > 0
-    after_a_failure = count_adjoining_rows(cluster, outcome, outcome.has_event)[late] > 0
+    continued = count_adjoining_rows(cluster, response)[late] > 0
+    after_a_failure = count_adjoining_rows(cluster, response, response.has_event)[late] > 0
     return bool(continued.mean() > 0.5 and after_a_failure.any())
 
 
 @dataclass(frozen=True)
-class _Changing(SingleEventSimulator):
-    """A row's baseline holds its changing effects, whose ``log_ratios`` are periods by rows."""
+class _TimeVaryingSimulator(SingleEventSimulator):
+    """A simulator whose baseline includes time-varying effects, which are constant between ``knots``.
+
+    ``log_ratios`` holds their log hazard ratios, ``(n_periods, n_rows)``.
+    """
 
     knots: list[float]
     log_ratios: Array
 
-    def _legs(self, rows: Array | slice) -> list[HazardSegment[Array | slice]]:
+    def _segments(self, rows: Array | slice) -> list[HazardSegment[Array | slice]]:
         return [
-            HazardSegment(np.array(start), rows, own[rows]) for start, own in zip([0.0, *self.knots], self.log_ratios)
+            HazardSegment(np.array(start), rows, log_ratio[rows])
+            for start, log_ratio in zip([0.0, *self.knots], self.log_ratios)
         ]
 
     def _baseline_log_cumhaz(self, rows: Array | slice, time: Array) -> Array:
-        return hazard_segments.log_cumhaz(self._legs(rows), super()._baseline_log_cumhaz, time)
+        return hazard_segments.log_cumhaz(self._segments(rows), super()._baseline_log_cumhaz, time)
 
     def _baseline_inverse(self, rows: Array | slice, log_cumhaz: Array) -> Array:
         return hazard_segments.inverse_log_cumhaz(
-            self._legs(rows), super()._baseline_log_cumhaz, super()._baseline_inverse, log_cumhaz
+            self._segments(rows), super()._baseline_log_cumhaz, super()._baseline_inverse, log_cumhaz
         )
 
 
 def with_ancillary_predictors(
-    steady: SingleEventSimulator, routes: PredictorMap, beta: Array, covariates: Array
+    main_simulator: SingleEventSimulator, predictor_map: PredictorMap, beta: Array, covariates: Array
 ) -> SingleEventSimulator:
-    """From the population of the ``steady`` predictor alone, one value of ``beta``, and the centred covariates."""
-    population = steady
-    if routes.baseline_parameters:
-        phi = steady.baseline.phi_with_offsets(
-            steady.phi[steady.stratum], routes.ancillary_offsets(beta, covariates), steady.log_time_unit
+    """Add any ancillary predictors to a simulator that has only the main one.
+
+    ``beta`` is ``(n_coefficients,)``, and the centred ``covariates`` are ``(n_coefficients, n_rows)``.
+    """
+    simulator = main_simulator
+    if predictor_map.baseline_parameters:
+        phi = main_simulator.baseline.phi_with_offsets(
+            main_simulator.phi[main_simulator.stratum],
+            predictor_map.ancillary_offsets(beta, covariates),
+            main_simulator.log_time_unit,
         )
-        population = replace(steady, phi=phi, stratum=np.arange(len(phi)))
-    if routes.knots:
-        log_ratios = np.array(routes.period_log_hazard_ratios(beta, covariates))
-        population = _Changing(**vars(population), knots=routes.knots, log_ratios=log_ratios)
-    if routes.has_cure:
-        population = replace(population, cure_logit=routes.ancillary_predictor(CURE, beta, covariates))
-    return population
+        simulator = replace(main_simulator, phi=phi, stratum=np.arange(len(phi)))
+    if predictor_map.knots:
+        log_ratios = np.array(predictor_map.period_log_hazard_ratios(beta, covariates))
+        simulator = _TimeVaryingSimulator(**vars(simulator), knots=predictor_map.knots, log_ratios=log_ratios)
+    if predictor_map.has_cure:
+        simulator = replace(simulator, cure_logit=predictor_map.ancillary_predictor(CURE, beta, covariates))
+    return simulator

@@ -1,4 +1,4 @@
-"""When the rows of an existing design are watched, and what is then seen of new failure times."""
+"""Observation schedules: when the rows of a design are observed, and how that censors new failure times."""
 
 from dataclasses import dataclass
 
@@ -7,29 +7,35 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.data.response import Response
 
-_LATEST = 1e290  # a row that is never censored and never fails is censored here, so that its time is a number
-_HIGHEST_HAZARD = 1 - 1e-12  # at one time, so that the cumulative hazard stays finite
+_MAX_TIME = 1e290  # a row that is never censored and never fails is censored here, so that its time is a number
+_MAX_HAZARD = 1 - 1e-12  # at one time, so that the cumulative hazard stays finite
 
 
-def _censoring_times(outcome: Response, rng: np.random.Generator) -> Array:
-    """A failed row's is drawn from the censoring times' Kaplan-Meier curve, beyond its failure."""
-    seen = outcome.last_seen
-    times, censored = np.unique(seen[~outcome.has_event], return_counts=True)
-    entered = len(seen) if outcome.start is None else np.searchsorted(np.sort(outcome.start), times)
-    at_risk = entered - np.searchsorted(np.sort(seen), times)
-    hazard = np.minimum(censored / at_risk, _HIGHEST_HAZARD)
+def _impute_censoring_times(response: Response, rng: np.random.Generator) -> Array:
+    """Return each row's censoring time, ``(n_rows,)``.
+
+    A failed row's is drawn from the Kaplan-Meier curve of the censoring times, beyond its failure.
+    """
+    last_seen = response.last_seen
+    times, censored = np.unique(last_seen[~response.has_event], return_counts=True)
+    entered = len(last_seen) if response.start is None else np.searchsorted(np.sort(response.start), times)
+    at_risk = entered - np.searchsorted(np.sort(last_seen), times)
+    hazard = np.minimum(censored / at_risk, _MAX_HAZARD)
     cumhaz = np.append(0, np.cumsum(-np.log1p(-hazard)))
 
-    so_far = cumhaz[np.searchsorted(times, seen)]
-    reached = np.searchsorted(cumhaz[1:], so_far + rng.standard_exponential(len(seen)))
-    beyond_the_curve = seen.max() if times.size else np.inf
+    cumhaz_at_exit = cumhaz[np.searchsorted(times, last_seen)]
+    reached = np.searchsorted(cumhaz[1:], cumhaz_at_exit + rng.standard_exponential(len(last_seen)))
+    beyond_the_curve = last_seen.max() if times.size else np.inf
     drawn = np.append(times, beyond_the_curve)[reached]
-    return np.where(outcome.has_event, drawn, seen)
+    return np.where(response.has_event, drawn, last_seen)
 
 
 @dataclass(frozen=True)
 class ObservationSchedule:
-    """When each row is watched: from ``start`` to ``limit``, continuously or, if ``coarse``, only at ``visits``."""
+    """The period over which each row is observed, from ``start`` to ``censoring_time``.
+
+    Rows marked ``is_interval_censored`` are seen only at the sorted ``visits``, and the others continuously.
+    """
 
     censoring_time: Array
     start: Array | None = None
@@ -37,36 +43,36 @@ class ObservationSchedule:
     is_interval_censored: Array | None = None
 
     @classmethod
-    def from_response(cls, outcome: Response, rng: np.random.Generator) -> "ObservationSchedule":
-        """One under which this outcome could have been seen. The visits are those of all the rows, pooled."""
-        limit = _censoring_times(outcome, rng)
-        if outcome.upper is None:
-            return cls(limit, outcome.start)
-        visits = np.unique(np.concatenate([[0], outcome.time, outcome.upper]))
-        return cls(limit, visits=visits, is_interval_censored=~outcome.is_exact_event)
+    def from_response(cls, response: Response, rng: np.random.Generator) -> "ObservationSchedule":
+        """Draw a schedule under which the response could have been observed. All the rows' visits are pooled."""
+        censoring_time = _impute_censoring_times(response, rng)
+        if response.upper is None:
+            return cls(censoring_time, response.start)
+        visits = np.unique(np.concatenate([[0], response.time, response.upper]))
+        return cls(censoring_time, visits=visits, is_interval_censored=~response.is_exact_event)
 
-    def split_by_event(self, count: int) -> list["ObservationSchedule"]:
-        """Those of so many events, from that of their rows in turn. One limit may serve them all."""
-        limits = (
-            np.split(self.censoring_time, count)
+    def split_by_event(self, n_events: int) -> list["ObservationSchedule"]:
+        """Split a schedule of rows stacked by event into one for each event. One censoring time may serve them all."""
+        censoring_times = (
+            np.split(self.censoring_time, n_events)
             if len(self.censoring_time) > 1
-            else [self.censoring_time for _ in range(count)]
+            else [self.censoring_time for _ in range(n_events)]
         )
-        starts = [None for _ in limits] if self.start is None else np.split(self.start, count)
-        return [ObservationSchedule(limit, start) for limit, start in zip(limits, starts)]
+        starts = [None for _ in censoring_times] if self.start is None else np.split(self.start, n_events)
+        return [ObservationSchedule(censoring_time, start) for censoring_time, start in zip(censoring_times, starts)]
 
     def censor(self, failure: Array) -> Response:
-        """What is seen of these failure times."""
-        limit = np.minimum(self.censoring_time, _LATEST)
-        time = np.minimum(failure, limit)
-        failed = failure <= limit
+        """Return the response that is observed when the rows fail at these times."""
+        censoring_time = np.minimum(self.censoring_time, _MAX_TIME)
+        time = np.minimum(failure, censoring_time)
+        failed = failure <= censoring_time
         if self.visits is None or self.is_interval_censored is None:
             return Response(time, failed.astype(np.int64), self.start)
 
-        hidden = self.is_interval_censored & failed
+        failed_unseen = self.is_interval_censored & failed
         next_visit = np.searchsorted(self.visits, time)
-        found = hidden & (next_visit < len(self.visits))
-        upper = np.where(found, self.visits[np.minimum(next_visit, len(self.visits) - 1)], 0.0)
-        lower = np.where(hidden, self.visits[next_visit - 1], time)
-        status = np.where(hidden, found, failed).astype(np.int64)
+        is_detected = failed_unseen & (next_visit < len(self.visits))
+        upper = np.where(is_detected, self.visits[np.minimum(next_visit, len(self.visits) - 1)], 0.0)
+        lower = np.where(failed_unseen, self.visits[next_visit - 1], time)
+        status = np.where(failed_unseen, is_detected, failed).astype(np.int64)
         return Response(lower, status, upper=upper)

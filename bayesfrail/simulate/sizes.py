@@ -1,4 +1,4 @@
-"""Laws of cluster size that SciPy lacks. For a discrete uniform, use ``scipy.stats.randint``."""
+"""Distributions of cluster size that SciPy lacks. For a discrete uniform, use ``scipy.stats.randint``."""
 
 from __future__ import annotations
 
@@ -14,19 +14,19 @@ from bayesfrail.limits import MAX_RESULT_ROWS, check_size
 if TYPE_CHECKING:
     from scipy.stats.distributions import rv_frozen
 
-# A Poisson law is tabulated this far past its mean, or past k if that is larger.
+# A Poisson distribution is tabulated this far past its mean, or past k if that is larger.
 _TAIL_SDS = 12
 _TAIL_MARGIN = 40  # more sizes, since for a small mean the tail is long beside the standard deviation
 
 
-def _tabulated(name: str, sizes: Array, log_weights: Array) -> rv_frozen:
-    """The frozen law on consecutive ``sizes`` whose probabilities are in proportion to the weights."""
+def _tabulated_distribution(name: str, sizes: Array, log_weights: Array) -> rv_frozen:
+    """Return the frozen distribution on consecutive ``sizes`` with probabilities in proportion to the weights."""
     pmf = special.softmax(log_weights)
     cdf = np.minimum(np.cumsum(pmf), 1)
     smallest = sizes[0]
 
     class Tabulated(stats.rv_discrete):
-        """A law that draws by bisection. SciPy's own table law compares every draw with every size."""
+        """A distribution that draws by bisection. SciPy's tabulated one compares every draw with every size."""
 
         def _pmf(self, k: Array) -> Array:
             return pmf[np.asarray(k - smallest, np.int64)]
@@ -44,7 +44,7 @@ def _tabulated(name: str, sizes: Array, log_weights: Array) -> rv_frozen:
 
 
 def truncated_poisson(mu: float, k: int = 0) -> rv_frozen:
-    """A Poisson law conditioned on exceeding ``k``, for the sizes of clusters.
+    """A Poisson distribution conditioned on exceeding ``k``, for the sizes of clusters.
 
     Parameters
     ----------
@@ -69,7 +69,7 @@ def truncated_poisson(mu: float, k: int = 0) -> rv_frozen:
     k = check_count("k", k, least=0)
     end = int(max(k, mu) + _TAIL_SDS * mu**0.5 + _TAIL_MARGIN)
     sizes = np.arange(k + 1, end)
-    return _tabulated("truncated_poisson", sizes, stats.poisson.logpmf(sizes, mu))
+    return _tabulated_distribution("truncated_poisson", sizes, stats.poisson.logpmf(sizes, mu))
 
 
 def truncated_zeta(s: float, upper: int, lower: int = 0) -> rv_frozen:
@@ -101,4 +101,4 @@ def truncated_zeta(s: float, upper: int, lower: int = 0) -> rv_frozen:
     upper = check_count("upper", upper, least=lower + 1)
     check_size(upper - lower, MAX_RESULT_ROWS, "possible sizes", "Give a smaller upper.")
     sizes = np.arange(lower + 1, upper + 1)
-    return _tabulated("truncated_zeta", sizes, -s * np.log(sizes - lower))
+    return _tabulated_distribution("truncated_zeta", sizes, -s * np.log(sizes - lower))
