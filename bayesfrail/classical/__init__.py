@@ -1,1 +1,1 @@
-"""Curves, group tests and measures of discrimination."""
+"""Nonparametric survival curves, tests between groups, and measures of discrimination."""

@@ -24,22 +24,24 @@ _LINE_HEIGHT = 12
 
 
 def draw_step_curve(
-    ax: Axes, table: LifeTable, values: PointwiseEstimates, first: float, label: str | None
+    ax: Axes, table: LifeTable, values: PointwiseEstimates, first_time: float, label: str | None
 ) -> ColorType:
-    """Draw a curve and its band from the time ``first`` to the group's last, and return its colour."""
-    times = np.concatenate([[first], table.time[1:], [table.last_time]])
-    at = np.append(np.arange(len(table.time)), -1)  # the final value holds until the last time
-    return plot_curve_with_band(ax, times, values.estimate[at], values.lower[at], values.upper[at], label, steps=True)
+    """Draw a curve and its band from ``first_time`` to the group's last time, and return its colour."""
+    times = np.concatenate([[first_time], table.time[1:], [table.last_time]])
+    index = np.append(np.arange(len(table.time)), -1)  # the final value holds until the last time
+    return plot_curve_with_band(
+        ax, times, values.estimate[index], values.lower[index], values.upper[index], label, steps=True
+    )
 
 
 def mark_censoring(ax: Axes, table: LifeTable, values: PointwiseEstimates, colour: ColorType) -> None:
     """Put a tick on a curve wherever a row is censored."""
-    times = np.unique(table.outcome.time[~table.outcome.has_event])
+    times = np.unique(table.response.time[~table.response.has_event])
     ax.plot(times, values.estimate[table.index_at(times)], "|", color=colour, markersize=6)
 
 
 def write_numbers_at_risk(
-    ax: Axes, tables: Mapping[Hashable, LifeTable], colours: Sequence[ColorType], clock: TieResolver
+    ax: Axes, tables: Mapping[Hashable, LifeTable], colours: Sequence[ColorType], tie_resolver: TieResolver
 ) -> None:
     """Write a line for each group, with its number at risk under each tick of the time axis."""
     left, right = ax.get_xlim()
@@ -53,5 +55,5 @@ def write_numbers_at_risk(
         y = _FIRST_LINE_Y - _LINE_HEIGHT * line
         colour = colours[line]
         write_in_margin(escape_label(label), xytext=(_LABELS_X, y), color=colour)
-        for tick, count in zip(ticks, table.count_at_risk(clock.snap(ticks))):
+        for tick, count in zip(ticks, table.count_at_risk(tie_resolver.snap(ticks))):
             write_under_tick(f"{count:.0f}", xy=(tick, 0), xytext=(0, y), color=colour)

@@ -1,4 +1,4 @@
-"""What the Kaplan-Meier and Nelson-Aalen estimators return: a curve for each group, and the questions it answers."""
+"""``Curve``, the result of the Kaplan-Meier and Nelson-Aalen estimators: a step curve for each group."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class CurveEstimator(NamedTuple):
-    """What sets one kind of curve apart from the other."""
+    """The settings that distinguish a Kaplan-Meier curve from a Nelson-Aalen one."""
 
     function_name: str  # the name that the user called
     title: str
@@ -71,9 +71,9 @@ class Curve:
         self.n_events = int(checked.response.has_event.sum())
         self.n_dropped = checked.n_dropped
         self._estimator = estimator
-        self._clock = checked.tie_resolver
+        self._tie_resolver = checked.tie_resolver
         self._count_type = checked.weights.count_type
-        self._by = groups.name
+        self._group_name = groups.name
         self._time_name = checked.response_name("time", "lower")
         self._tables = {
             label: LifeTable(checked.response.take(rows), checked.weights.row_weights[rows], estimator.is_product_limit)
@@ -102,19 +102,19 @@ class Curve:
         >>> curve.at([30, 180])["estimate"].round(2).tolist()
         [0.7, 0.22]
         """
-        asked = check_times("times", times)
-        check_curve_table_size(len(self._tables), len(asked))
-        points = self._clock.snap(asked)
-        z = self._critical(level)
+        requested = check_times("times", times)
+        check_curve_table_size(len(self._tables), len(requested))
+        points = self._tie_resolver.snap(requested)
+        z = self._critical_value(level)
 
-        def of_group(table: LifeTable) -> pd.DataFrame:
+        def group_frame(table: LifeTable) -> pd.DataFrame:
             known = (points <= table.last_time) | table.has_reached_zero
-            at = table.index_at(points)
+            index = table.index_at(points)
             steps = self._estimates(table, z)._asdict()
-            values = {name: np.where(known, column[at], np.nan) for name, column in steps.items()}
-            return pd.DataFrame({"time": asked, **values})
+            values = {name: np.where(known, column[index], np.nan) for name, column in steps.items()}
+            return pd.DataFrame({"time": requested, **values})
 
-        return self._stack(of_group)
+        return self._stack_groups(group_frame)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -125,14 +125,14 @@ class Curve:
         DataFrame
             ``time, at_risk, events, estimate, se, lower, upper``.
         """
-        z = self._critical(self.level)
+        z = self._critical_value(self.level)
 
-        def of_group(table: LifeTable) -> pd.DataFrame:
+        def group_frame(table: LifeTable) -> pd.DataFrame:
             counts = pd.DataFrame({"at_risk": table.at_risk, "events": table.deaths}).astype(self._count_type)
             steps = pd.DataFrame({"time": table.time, **counts, **self._estimates(table, z)._asdict()})
             return steps.iloc[1:]  # the first row comes before any event
 
-        return self._stack(of_group)
+        return self._stack_groups(group_frame)
 
     def quantile(self, p: ArrayLike = 0.5, level: float | None = None) -> pd.DataFrame:
         """The time by which a share ``p`` has failed, NaN if not reached. Its bounds come from the curve's band.
@@ -162,12 +162,12 @@ class Curve:
         [25.0, 80.0]
         """
         shares = [check_fraction("p", share) for share in np.atleast_1d(p)]
-        z = self._critical(level)
+        z = self._critical_value(level)
 
-        def of_group(table: LifeTable) -> pd.DataFrame:
+        def group_frame(table: LifeTable) -> pd.DataFrame:
             return pd.DataFrame(table.quantiles(shares, self.ci, z), columns=QuantileEstimate._fields)
 
-        return self._stack(of_group)
+        return self._stack_groups(group_frame)
 
     def rmst(self, tau: ArrayLike, level: float | None = None) -> pd.DataFrame:
         """The restricted mean survival time: the area under the survival curve up to ``tau``.
@@ -191,7 +191,7 @@ class Curve:
         >>> curve.rmst(365)["estimate"].round().tolist()
         [119.0, 112.0]
         """
-        return self._areas(check_times("tau", tau), level)
+        return self._restricted_means(check_times("tau", tau), level)
 
     def mean(self, level: float | None = None) -> pd.DataFrame:
         """The expected life, which is known only if the curve reaches 0.
@@ -206,7 +206,7 @@ class Curve:
         DataFrame
             ``estimate, se, lower, upper`` for each group: NaN, with a warning, if its curve stays above 0.
         """
-        return self._areas(np.array([np.inf]), level).drop(columns="tau")
+        return self._restricted_means(np.array([np.inf]), level).drop(columns="tau")
 
     def summary(self) -> pd.DataFrame:
         """Each group's size, events and median.
@@ -217,11 +217,11 @@ class Curve:
             ``n, events, median, lower, upper`` for each group. The interval is the median's.
         """
 
-        def of_group(table: LifeTable) -> pd.DataFrame:
+        def group_frame(table: LifeTable) -> pd.DataFrame:
             return pd.DataFrame({"n": [table.weights.sum()], "events": [table.deaths.sum()]}).astype(self._count_type)
 
         medians = self.quantile(0.5).rename(columns={"estimate": "median"})
-        return self._stack(of_group).join(medians[["median", "lower", "upper"]])
+        return self._stack_groups(group_frame).join(medians[["median", "lower", "upper"]])
 
     def plot(self, *, at_risk: bool = True, censoring: bool = True, ax: Axes | None = None) -> Axes:
         """Draw the curves with their bands.
@@ -241,20 +241,20 @@ class Curve:
             The Axes drawn on.
         """
         ax = get_or_create_axes(ax)
-        z = self._critical(self.level)
-        first = min(table.first_entry for table in self._tables.values())
+        z = self._critical_value(self.level)
+        first_time = min(table.first_entry for table in self._tables.values())
         colours = []
         for label, table in self._tables.items():
             values = self._estimates(table, z)
-            legend_entry = f"{self._by}={label}" if self._by else None
-            colour = curve_plots.draw_step_curve(ax, table, values, first, legend_entry)
+            legend_entry = f"{self._group_name}={label}" if self._group_name else None
+            colour = curve_plots.draw_step_curve(ax, table, values, first_time, legend_entry)
             if censoring:
                 curve_plots.mark_censoring(ax, table, values, colour)
             colours.append(colour)
-        ax.set_xlim(left=first)
+        ax.set_xlim(left=first_time)
         ax.set_ylim(0, self._estimator.y_axis_max)
         if at_risk:
-            curve_plots.write_numbers_at_risk(ax, self._tables, colours, self._clock)
+            curve_plots.write_numbers_at_risk(ax, self._tables, colours, self._tie_resolver)
         return format_axes(ax, self._time_name, self._estimator.quantity)
 
     def __repr__(self) -> str:
@@ -264,36 +264,36 @@ class Curve:
         return html_summary([self._title()], self.summary().to_html(index=False), [])
 
     def _title(self) -> str:
-        return f"{self._estimator.title} by {self._by}" if self._by else self._estimator.title
+        return f"{self._estimator.title} by {self._group_name}" if self._group_name else self._estimator.title
 
-    def _critical(self, level: float | None) -> float:
+    def _critical_value(self, level: float | None) -> float:
         return normal_critical_value(self.level if level is None else level)
 
     def _estimates(self, table: LifeTable, z: float) -> PointwiseEstimates:
         return self._estimator.compute_estimates(table, self.ci, z)
 
-    def _stack(self, of_group: Callable[[LifeTable], pd.DataFrame]) -> pd.DataFrame:
-        """Each group's table, one under another, with a column that says whose each row is."""
-        parts = [of_group(table) for table in self._tables.values()]
+    def _stack_groups(self, group_frame: Callable[[LifeTable], pd.DataFrame]) -> pd.DataFrame:
+        """Concatenate each group's ``group_frame``, with a leading column ``group`` if there are groups."""
+        parts = [group_frame(table) for table in self._tables.values()]
         result = pd.concat(parts, ignore_index=True)
-        if self._by:
+        if self._group_name:
             labels = pd.Index(list(self._tables))
             result.insert(0, "group", labels.repeat([len(part) for part in parts]))
         return result
 
-    def _areas(self, taus: Array, level: float | None) -> pd.DataFrame:
-        """The restricted means, with intervals cut off at the possible values, 0 and ``tau``."""
+    def _restricted_means(self, taus: Array, level: float | None) -> pd.DataFrame:
+        """Return the restricted means, with intervals cut off at the possible values, 0 and ``tau``."""
         check_curve_table_size(len(self._tables), len(taus))
-        z = self._critical(level)
-        horizons = self._clock.snap(taus)
+        z = self._critical_value(level)
+        horizons = self._tie_resolver.snap(taus)
 
-        def of_group(table: LifeTable) -> pd.DataFrame:
+        def group_frame(table: LifeTable) -> pd.DataFrame:
             mean, se = np.array([table.restricted_mean(horizon) for horizon in horizons]).T
             lower = np.maximum(mean - z * se, 0)
             upper = np.minimum(mean + z * se, taus)
             return pd.DataFrame({"tau": taus, "estimate": mean, "se": se, "lower": lower, "upper": upper})
 
-        result = self._stack(of_group)
+        result = self._stack_groups(group_frame)
         if result["estimate"].isna().any():
             last = min(table.last_time for table in self._tables.values() if not table.has_reached_zero)
             warn(

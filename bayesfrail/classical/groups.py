@@ -1,4 +1,4 @@
-"""Reading a formula whose right side names groups."""
+"""Data preparation for the classical estimators and tests, whose formula's right side names the groups to compare."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,28 +16,28 @@ from bayesfrail.terms.factors import Grouping
 
 
 class ComparisonGroups(NamedTuple):
-    """A division of the rows."""
+    """A division of the rows into the groups to compare."""
 
     name: str  # the terms that make it, or "" if all the rows are one group
     codes: Array  # each row's position among the labels
     labels: pd.Index
 
     def rows_by_group(self) -> list[Array]:
-        """The rows of each group."""
+        """Return the row indices of each group."""
         rows_by_group = np.argsort(self.codes, kind="stable")
         ends = np.cumsum(np.bincount(self.codes))
         return np.split(rows_by_group, ends[:-1])
 
 
-def find_comparison_groups(parts: Sequence[Expression], data: SurvivalData) -> ComparisonGroups:
-    """Divide the rows by the combinations of some terms' values."""
-    grouping = Grouping(parts, data.formula.arithmetic)
+def find_comparison_groups(terms: Sequence[Expression], data: SurvivalData) -> ComparisonGroups:
+    """Divide the rows into groups by the combinations of the terms' values."""
+    grouping = Grouping(terms, data.formula.arithmetic)
     codes = grouping.fit_transform(data.frame, data.weights.encoding_repeats())
-    return ComparisonGroups(name=", ".join(map(str, parts)), codes=codes, labels=grouping.labels)
+    return ComparisonGroups(name=", ".join(map(str, terms)), codes=codes, labels=grouping.labels)
 
 
 def check_classical_data(checked: SurvivalData, caller: str) -> None:
-    """Refuse what no classical tool can use, in the name of the function ``caller``."""
+    """Raise if the data or formula need a regression model. ``caller`` is the function that the error names."""
     if checked.response.upper is not None:
         raise ValueError(
             f"{caller} needs exact or right-censored times. For intervals, use fitfrail with baseline='spline'."
@@ -53,7 +53,7 @@ def check_classical_data(checked: SurvivalData, caller: str) -> None:
 
 
 def prepare_classical_data(formula: str, data: TableLike, weights: WeightsArgument, caller: str) -> SurvivalData:
-    """The checked data of a tool that takes its rows as independent."""
+    """Return checked data for an estimator or test that treats rows as independent. Warn of any ``cluster()``."""
     checked = prepare_single_event(formula, data, weights=weights, covariates=False)
     check_classical_data(checked, caller)
     if checked.is_clustered:

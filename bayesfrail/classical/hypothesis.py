@@ -8,7 +8,7 @@ from scipy import special
 
 from bayesfrail.errors import check_fraction
 
-_NEGLIGIBLE_STATISTIC = 1e-7  # a smaller one counts as 0, where the boundary test's null law has an atom
+_NEGLIGIBLE_STATISTIC = 1e-7  # a smaller one counts as 0, where the boundary test's null distribution has an atom
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,27 +43,27 @@ class TestResult:
 
 
 def normal_critical_value(level: float) -> float:
-    """How many standard errors a normal interval of this ``level`` reaches on each side."""
+    """Return the two-sided standard normal critical value for a confidence ``level``."""
     return float(special.ndtri(0.5 + check_fraction("level", level) / 2))
 
 
 def chi_squared_test(name: str, statistic: float, df: int, table: pd.DataFrame | None = None) -> TestResult:
-    """Refer a statistic to the chi-squared law. With no degrees of freedom there is nothing to reject."""
+    """Refer a statistic to the chi-squared distribution. With no degrees of freedom there is nothing to reject."""
     statistic = max(float(statistic), 0.0)
     pvalue = float(special.chdtrc(df, statistic)) if df else 1.0
     return TestResult(name, statistic, df, pvalue, table)
 
 
-def boundary_test(name: str, statistic: float, df: int, edges: int = 1) -> TestResult:
-    """For a null that puts some of the ``df`` parameters on the ``edges`` of their ranges.
+def boundary_test(name: str, statistic: float, df: int, n_on_boundary: int = 1) -> TestResult:
+    """Test a null hypothesis that puts ``n_on_boundary`` of the ``df`` parameters on the boundary of their ranges.
 
-    With one, the statistic's law is an equal mixture of the chi-squared laws with ``df - 1`` and ``df`` degrees of
-    freedom (Self and Liang 1987). The law with none is an atom at 0. With several, each takes a degree away with
+    With one, the statistic's distribution is an equal mixture of chi-squared with ``df - 1`` and ``df`` degrees of
+    freedom (Self and Liang 1987), where 0 degrees is an atom at 0. With several, each takes a degree away with
     probability one half, as it does if their estimates are independent.
     """
     statistic = 0.0 if statistic < _NEGLIGIBLE_STATISTIC else float(statistic)
     pvalue = 0.0
-    for lost in range(edges + 1):
-        tail = special.chdtrc(df - lost, statistic) if df > lost else statistic == 0
-        pvalue += math.comb(edges, lost) / 2**edges * float(tail)
+    for df_lost in range(n_on_boundary + 1):
+        tail = special.chdtrc(df - df_lost, statistic) if df > df_lost else statistic == 0
+        pvalue += math.comb(n_on_boundary, df_lost) / 2**n_on_boundary * float(tail)
     return TestResult(name, statistic, df, pvalue)

@@ -1,4 +1,4 @@
-"""``cumulative_incidence``."""
+"""``cumulative_incidence``: Aalen-Johansen curves of competing events, and mean counts of recurrent ones."""
 
 from __future__ import annotations
 
@@ -36,24 +36,27 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_VALUES = ["estimate", "se", "lower", "upper"]
+_ESTIMATE_COLUMNS = ["estimate", "se", "lower", "upper"]
 
 
 @np.errstate(all="ignore")
 def incidence_with_bounds(estimate: Array, se: Array, z: float, recurs: bool) -> Array:
-    """Times by the four values. An interval is symmetric in the log of a count, or of ``-log(1 - chance)``."""
+    """Return the estimate, standard error, lower bound and upper bound as columns, ``(n_times, 4)``.
+
+    The interval is symmetric in the log of a mean count if the event ``recurs``, and else of ``-log(1 - estimate)``.
+    """
     if not recurs:
         estimate = np.minimum(estimate, 1.0)
-    size = estimate if recurs else -np.log1p(-estimate)
-    relative = se / size if recurs else se / (size * (1 - estimate))
-    bounds = size * np.exp(np.outer([-z, z], np.nan_to_num(relative, posinf=0)))
+    cumulative = estimate if recurs else -np.log1p(-estimate)
+    log_se = se / cumulative if recurs else se / (cumulative * (1 - estimate))
+    bounds = cumulative * np.exp(np.outer([-z, z], np.nan_to_num(log_se, posinf=0)))
     return np.column_stack([estimate, se, *(bounds if recurs else -np.expm1(-bounds))])
 
 
-def _groups(data: MultiEventData) -> ComparisonGroups:
-    """Those of the formulas' right sides, which must agree."""
+def _common_groups(data: MultiEventData) -> ComparisonGroups:
+    """Return the groups that the formulas' right sides name. Raise unless they agree."""
     first, *others = (
-        find_comparison_groups([*own.formula.factors, *own.formula.strata], own) for own in data.parts.values()
+        find_comparison_groups([*part.formula.factors, *part.formula.strata], part) for part in data.parts.values()
     )
     if any(other.name != first.name for other in others):
         raise ValueError("The right side names the groups, so cumulative_incidence needs the same one in each formula.")
@@ -68,7 +71,7 @@ class Incidence:
     events, recurrent : list of str
         The names of the events, and of those that can happen again.
     level : float
-        Of the intervals.
+        The coverage of the intervals.
     """
 
     def __init__(self, data: MultiEventData, level: float) -> None:
@@ -76,29 +79,29 @@ class Incidence:
         self.events = list(data.parts)
         self.recurrent = list(data.recurrent)
         self.level = level
-        self._clock = data.tie_resolver
+        self._tie_resolver = data.tie_resolver
         self._time_name = data.response_name("time")
-        groups = _groups(data)
-        self._by = groups.name
+        groups = _common_groups(data)
+        self._group_name = groups.name
         self._tables: dict[Hashable, IncidenceTable] = {}
-        self._values: dict[tuple[Hashable, str], Array] = {}
+        self._estimates: dict[tuple[Hashable, str], Array] = {}
         for label, rows in zip(groups.labels, groups.rows_by_group()):
-            outcomes = [part.response.take(rows) for part in data.parts.values()]
-            table = self._tables[label] = IncidenceTable(outcomes, data.is_terminal, data.weights.row_weights[rows])
+            responses = [part.response.take(rows) for part in data.parts.values()]
+            table = self._tables[label] = IncidenceTable(responses, data.is_terminal, data.weights.row_weights[rows])
             for k, name in enumerate(self.events):
                 se = table.standard_errors(k, data.cluster[rows], data.weights.frequencies[rows])
-                self._values[label, name] = incidence_with_bounds(table.incidence[k], se, z, name in self.recurrent)
+                self._estimates[label, name] = incidence_with_bounds(table.incidence[k], se, z, name in self.recurrent)
 
-    def _long(self, times: Mapping[Hashable, Array]) -> pd.DataFrame:
-        """At each group's own times."""
+    def _long_table(self, times: Mapping[Hashable, Array]) -> pd.DataFrame:
+        """Return the curves in long format, with each group at its entry of ``times``."""
         parts = []
-        for (label, name), values in self._values.items():
+        for (label, name), values in self._estimates.items():
             table = self._tables[label]
-            snapped = self._clock.snap(times[label])
+            snapped = self._tie_resolver.snap(times[label])
             is_unknown = (snapped > table.last_time) & (table.survival[-1] > 0)
-            found = np.where(is_unknown[:, None], np.nan, values[table.index_at(snapped)])
-            part = pd.DataFrame({"event": name, "time": times[label], **dict(zip(_VALUES, found.T))})
-            if self._by:
+            at_times = np.where(is_unknown[:, None], np.nan, values[table.index_at(snapped)])
+            part = pd.DataFrame({"event": name, "time": times[label], **dict(zip(_ESTIMATE_COLUMNS, at_times.T))})
+            if self._group_name:
                 part.insert(0, "group", [label for _ in range(len(part))])
             parts.append(part)
         return pd.concat(parts, ignore_index=True)
@@ -117,8 +120,8 @@ class Incidence:
             ``event, time, estimate, se, lower, upper``, after a column ``group`` if there are groups.
         """
         points = check_times("times", times)
-        check_curve_table_size(len(self._values), len(points))
-        return self._long(dict.fromkeys(self._tables, points))
+        check_curve_table_size(len(self._estimates), len(points))
+        return self._long_table(dict.fromkeys(self._tables, points))
 
     @property
     def table(self) -> pd.DataFrame:
@@ -129,7 +132,7 @@ class Incidence:
         pandas.DataFrame
             With the columns of ``at``.
         """
-        return self._long({label: table.time[1:] for label, table in self._tables.items()})
+        return self._long_table({label: table.time[1:] for label, table in self._tables.items()})
 
     def summary(self) -> pd.DataFrame:
         """The curves at the end of follow-up.
@@ -139,7 +142,7 @@ class Incidence:
         pandas.DataFrame
             With the columns of ``at``, at each group's last time.
         """
-        return self._long({label: np.array([table.last_time]) for label, table in self._tables.items()})
+        return self._long_table({label: np.array([table.last_time]) for label, table in self._tables.items()})
 
     def plot(self, *, event: str | None = None, ax: Axes | Sequence[Axes] | None = None) -> Axes | Figure:
         """Draw each group's curve with its band, in a panel for each event.
@@ -147,7 +150,7 @@ class Incidence:
         Parameters
         ----------
         event : str, optional
-            The one to draw. By default, all.
+            The event to draw. By default, all.
         ax : matplotlib.axes.Axes or a sequence of them, optional
             One for each panel. By default, a new figure.
 
@@ -158,20 +161,26 @@ class Incidence:
         """
         names = self.events if event is None else [check_choice("event", event, self.events)]
         first, *others = grid = get_or_create_panels(len(names), 2, INCIDENCE_PANEL_SIZE, ax)
-        for own, name in zip(grid, names):
+        for panel, name in zip(grid, names):
             for label, table in self._tables.items():
                 times = np.append(np.maximum(table.time, 0), table.last_time)
-                estimate, _, lower, upper = self._values[label, name][table.index_at(times)].T
+                estimate, _, lower, upper = self._estimates[label, name][table.index_at(times)].T
                 plot_curve_with_band(
-                    own, times, estimate, lower, upper, f"{self._by}={label}" if self._by else None, steps=True
+                    panel,
+                    times,
+                    estimate,
+                    lower,
+                    upper,
+                    f"{self._group_name}={label}" if self._group_name else None,
+                    steps=True,
                 )
-            own.set_ylim(bottom=0)
-            own.margins(x=0)
-            format_incidence_axes(own, name, self._time_name, name in self.recurrent)
+            panel.set_ylim(bottom=0)
+            panel.margins(x=0)
+            format_incidence_axes(panel, name, self._time_name, name in self.recurrent)
         return first.figure if others else first
 
     def _title(self) -> str:
-        return f"Aalen-Johansen estimate by {self._by}" if self._by else "Aalen-Johansen estimate"
+        return f"Aalen-Johansen estimate by {self._group_name}" if self._group_name else "Aalen-Johansen estimate"
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{self.summary().round(3).to_string(index=False)}"
@@ -210,7 +219,7 @@ def cumulative_incidence(
     weights : str or array-like, optional
         How many times each row, or each cluster, occurs.
     subject : str, optional
-        The column that links one subject's rows, in the place of ``cluster()``.
+        The column that links one subject's rows, in place of ``cluster()``.
 
     Returns
     -------

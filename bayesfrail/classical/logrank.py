@@ -20,32 +20,32 @@ from bayesfrail.limits import MAX_COLUMNS
 _RANK_TOLERANCE = 1e-11  # an eigenvalue below this share of the variance's largest term is rounding error
 
 
-def _equally(sets: RiskSets, at_risk: Array, deaths: Array) -> Array:
-    return np.ones(len(sets))
+def _equal_weights(risk_sets: RiskSets, at_risk: Array, deaths: Array) -> Array:
+    return np.ones(len(risk_sets))
 
 
-def _by_number_at_risk(sets: RiskSets, at_risk: Array, deaths: Array) -> Array:
+def _at_risk_weights(risk_sets: RiskSets, at_risk: Array, deaths: Array) -> Array:
     return at_risk
 
 
-def _by_survival_before(sets: RiskSets, at_risk: Array, deaths: Array) -> Array:
-    """The pooled Kaplan-Meier curve of each stratum, at the event time before."""
+def _survival_weights(risk_sets: RiskSets, at_risk: Array, deaths: Array) -> Array:
+    """Return each stratum's pooled Kaplan-Meier curve at the previous event time."""
     surviving = np.maximum(1 - divide_or_zero(deaths, at_risk), TINY)
-    log_survival = sets.cumsum_by_stratum(np.log(surviving))
+    log_survival = risk_sets.cumsum_by_stratum(np.log(surviving))
     return np.exp(np.roll(log_survival, 1))
 
 
-class _Test(NamedTuple):
-    """A member of the family: its name, and how it weighs the event times."""
+class _WeightedTest(NamedTuple):
+    """A weighted log-rank test: its name, and the function that weights the event times."""
 
     title: str
     weigh: Callable[[RiskSets, Array, Array], Array]
 
 
 _TESTS = {
-    "logrank": _Test("Log-rank test", _equally),
-    "wilcoxon": _Test("Wilcoxon test", _by_number_at_risk),
-    "peto": _Test("Peto-Peto test", _by_survival_before),
+    "logrank": _WeightedTest("Log-rank test", _equal_weights),
+    "wilcoxon": _WeightedTest("Wilcoxon test", _at_risk_weights),
+    "peto": _WeightedTest("Peto-Peto test", _survival_weights),
 }
 
 
@@ -92,7 +92,7 @@ def logrank(
     >>> round(bf.logrank("Surv(time, status) ~ celltype", bf.load_dataset("veteran")).statistic, 1)
     25.4
     """
-    name, counts = _test_and_counts(weights, test, data)
+    name, counts = _resolve_test_and_weights(weights, test, data)
     checked = prepare_classical_data(formula, data, counts, "logrank")
     groups = find_comparison_groups(checked.formula.factors, checked)
     if not 2 <= len(groups.labels) <= MAX_COLUMNS:
@@ -104,11 +104,13 @@ def logrank(
         raise DataError(
             f"Column '{checked.response_name('status', 'upper')}' shows no events, so there is nothing to compare."
         )
-    return _compare(checked, groups, _TESTS[name])
+    return _compare_groups(checked, groups, _TESTS[name])
 
 
-def _test_and_counts(weights: WeightsArgument, test: str | None, data: TableLike) -> tuple[str, WeightsArgument]:
-    """``weights`` names the test, if it can and ``test`` does not."""
+def _resolve_test_and_weights(
+    weights: WeightsArgument, test: str | None, data: TableLike
+) -> tuple[str, WeightsArgument]:
+    """Return the test's name and the frequency weights. If ``test`` is None, ``weights`` may name the test instead."""
     if test is not None:
         return check_choice("test", test, _TESTS), weights
     if not isinstance(weights, str):
@@ -122,38 +124,38 @@ def _test_and_counts(weights: WeightsArgument, test: str | None, data: TableLike
     return "logrank", weights
 
 
-def _compare(data: SurvivalData, groups: ComparisonGroups, test: _Test) -> TestResult:
+def _compare_groups(data: SurvivalData, groups: ComparisonGroups, test: _WeightedTest) -> TestResult:
     """Set each group's events against those expected from its share of the risk sets.
 
     At a time of weight ``w``, ``d`` of the ``n`` at risk fail, and the groups hold the shares ``p`` of those at risk.
     The score is the sum of ``w (events - d p)``. Its hypergeometric variance is the sum of
     ``w^2 d (n - d) / (n - 1) (diag(p) - p p')``.
     """
-    sets = RiskSets(data.response, data.rows.stratum)
-    copies = data.weights.row_weights
-    events = copies * sets.has_event
-    at_risk, deaths = sets.life_table(copies)
-    weight = test.weigh(sets, at_risk, deaths)
+    risk_sets = RiskSets(data.response, data.rows.stratum)
+    row_weights = data.weights.row_weights
+    events = row_weights * risk_sets.has_event
+    at_risk, deaths = risk_sets.life_table(row_weights)
+    time_weights = test.weigh(risk_sets, at_risk, deaths)
     at_risk_by_group = [
-        sets.sum_at_risk(np.where(groups.codes == code, copies, 0.0)) for code in range(len(groups.labels))
+        risk_sets.sum_at_risk(np.where(groups.codes == code, row_weights, 0.0)) for code in range(len(groups.labels))
     ]
     shares = divide_or_zero(np.array(at_risk_by_group), at_risk)
 
-    score = np.bincount(groups.codes, events * weight[sets.exit_index]) - shares @ (weight * deaths)
-    spread = weight**2 * deaths * (at_risk - deaths) / np.maximum(at_risk - 1, 1)
-    diagonal = shares @ spread
-    variance = np.diag(diagonal) - (shares * spread) @ shares.T
+    score = np.bincount(groups.codes, events * time_weights[risk_sets.exit_index]) - shares @ (time_weights * deaths)
+    variance_factor = time_weights**2 * deaths * (at_risk - deaths) / np.maximum(at_risk - 1, 1)
+    diagonal = shares @ variance_factor
+    variance = np.diag(diagonal) - (shares * variance_factor) @ shares.T
     statistic, df = _quadratic_form(score, variance, scale=diagonal.max())
 
     table = pd.DataFrame(index=groups.labels.rename(groups.name))
-    table["n"] = np.bincount(groups.codes, copies).astype(data.weights.count_type)
+    table["n"] = np.bincount(groups.codes, row_weights).astype(data.weights.count_type)
     table["observed"] = np.bincount(groups.codes, events).astype(data.weights.count_type)
     table["expected"] = shares @ deaths
     return chi_squared_test(test.title, statistic, df, table)
 
 
 def _quadratic_form(score: Array, variance: Array, scale: float) -> tuple[float, int]:
-    """``score' variance^- score`` with a generalised inverse, and the rank of the variance.
+    """Return ``score' variance^- score`` with a generalised inverse, and the rank of the variance.
 
     The scores sum to 0, which costs one degree of freedom. A group that is never at risk beside another costs one more.
     """
