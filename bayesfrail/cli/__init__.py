@@ -1,4 +1,4 @@
-"""The command line."""
+"""The ``bayesfrail`` command line: its entry point, and how it reports warnings and errors."""
 
 import io
 import sys
@@ -10,7 +10,7 @@ from bayesfrail.cli import exit_codes
 from bayesfrail.cli.arguments import build_parser
 
 
-def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
+def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> None:
     """Print a warning without the file and line, which mean nothing to the user of a command."""
     print(f"warning: {message}", file=sys.stderr)
 

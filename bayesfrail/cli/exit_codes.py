@@ -1,4 +1,4 @@
-"""The exit statuses, and the rule that gives one to a calibration."""
+"""The command line's exit statuses, and the rule by which a simulation-based calibration fails."""
 
 from __future__ import annotations
 
@@ -17,26 +17,25 @@ MAX_FAILED_REFIT_FRACTION = 0.2  # of refits; the ranks say nothing about the da
 
 
 def calibration_failure_reasons(result: Calibration) -> list[str]:
-    """Each reason for which a calibration fails, as a clause. One that passes has none.
+    """Return each reason for which a calibration fails, as a clause. The list is empty if it passes.
 
     The quantities share ``FAMILYWISE_ERROR_RATE`` equally. That is Bonferroni's correction, which holds however their
-    ranks
-    depend on each other. A threshold below the resolution of the simulated p-values can still be met, since those
-    continue as a bound.
+    ranks depend on each other. A threshold below the resolution of the simulated p-values can still be met, since below
+    that resolution a p-value is given by a bound.
     """
-    faults = []
+    reasons = []
     pvalues = result.summary()["pvalue"]
     threshold = FAMILYWISE_ERROR_RATE / len(pvalues)
     rejected = pvalues[pvalues < threshold]
     if len(rejected):
         listed = ", ".join(f"{name} (p = {pvalue:.2g})" for name, pvalue in rejected.items())
-        faults.append(
+        reasons.append(
             f"the ranks are not uniform for {listed}; with {len(pvalues)} quantities the limit is p = {threshold:.2g}"
         )
-    simulations = len(result.ranks)
-    if result.n_failed / simulations > MAX_FAILED_REFIT_FRACTION:
-        faults.append(
-            f"{result.n_failed} of {simulations} refits failed, which is over {MAX_FAILED_REFIT_FRACTION:.0%}, "
+    n_simulations = len(result.ranks)
+    if result.n_failed / n_simulations > MAX_FAILED_REFIT_FRACTION:
+        reasons.append(
+            f"{result.n_failed} of {n_simulations} refits failed, which is over {MAX_FAILED_REFIT_FRACTION:.0%}, "
             "so the ranks of the rest prove nothing"
         )
-    return faults
+    return reasons

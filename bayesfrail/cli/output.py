@@ -33,8 +33,8 @@ def prepare_output_folder(name: str | None) -> Path | None:
     return folder
 
 
-def _inert(cell: object) -> object:
-    """A label that no spreadsheet will run as a formula."""
+def _escape_formula(cell: object) -> object:
+    """Prefix a quote to any text that a spreadsheet would run as a formula."""
     if not isinstance(cell, str):
         return cell
     risky = cell.lstrip().startswith(_FORMULA_SIGNS) or cell.startswith(_CONTROL_CHARACTERS)
@@ -42,20 +42,22 @@ def _inert(cell: object) -> object:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write a table without its index, whole or not at all."""
+    """Write a table atomically, without its index."""
     labels = {
-        name: column.astype(object).map(_inert) for name, column in table.items() if column.dtype.kind not in "iufb"
+        name: column.astype(object).map(_escape_formula)
+        for name, column in table.items()
+        if column.dtype.kind not in "iufb"
     }
-    safe = table.assign(**labels).rename(columns=_inert)
-    with atomic_output_path(path) as scratch:
-        safe.to_csv(scratch, index=False)
+    safe = table.assign(**labels).rename(columns=_escape_formula)
+    with atomic_output_path(path) as temporary_path:
+        safe.to_csv(temporary_path, index=False)
 
 
 def write_plot(drawn: Axes | Figure, path: Path) -> None:
-    """Write the figure that a plotting method made, whole or not at all, and close it."""
+    """Write the figure that a plotting method made, atomically, and close it."""
     import matplotlib.pyplot as plt
 
-    figure = cast("Figure", drawn.figure)  # a Figure's is itself
-    with atomic_output_path(path) as scratch:
-        figure.savefig(scratch, dpi=_DOTS_PER_INCH)
+    figure = cast("Figure", drawn.figure)  # a Figure's ``figure`` is itself
+    with atomic_output_path(path) as temporary_path:
+        figure.savefig(temporary_path, dpi=_DOTS_PER_INCH)
     plt.close(figure)
