@@ -181,9 +181,9 @@ class RegisterOffsets(NamedTuple):
     phi: Integer
     theta: Integer
     total: Integer
-    by_beta: Integer
-    by_phi: Integer
-    by_theta: Integer
+    grad_beta: Integer
+    grad_phi: Integer
+    grad_theta: Integer
 
 
 class PosteriorTapes(NamedTuple):
@@ -261,12 +261,14 @@ def likelihood_arguments(tapes: PosteriorTapes, registers: Array) -> tuple[Kerne
     results = LoglikResults(
         cluster_loglik=registers[:0],
         total=registers[offsets.total : offsets.total + n_partitions],
-        grad_beta=registers[offsets.by_beta : offsets.by_beta + n_partitions * n_beta].reshape((n_partitions, n_beta)),
+        grad_beta=registers[offsets.grad_beta : offsets.grad_beta + n_partitions * n_beta].reshape(
+            (n_partitions, n_beta)
+        ),
         grad_offset=registers[:0],
-        grad_phi=registers[offsets.by_phi : offsets.by_phi + n_partitions * phi_size].reshape(
+        grad_phi=registers[offsets.grad_phi : offsets.grad_phi + n_partitions * phi_size].reshape(
             (n_partitions, *phi_shape)
         ),
-        grad_theta=registers[offsets.by_theta : offsets.by_theta + n_partitions * tapes.n_theta].reshape(
+        grad_theta=registers[offsets.grad_theta : offsets.grad_theta + n_partitions * tapes.n_theta].reshape(
             (n_partitions, tapes.n_theta)
         ),
     )

@@ -68,14 +68,14 @@ class LikelihoodOpOutputs(NamedTuple):
 
     terms: TensorVariable
     total: TensorVariable
-    by_beta: TensorVariable
-    by_offset: TensorVariable
-    by_phi: TensorVariable
-    by_theta: TensorVariable
+    grad_beta: TensorVariable
+    grad_offset: TensorVariable
+    grad_phi: TensorVariable
+    grad_theta: TensorVariable
 
 
 def _gradient(outputs: LikelihoodOpOutputs) -> Gradients:
-    return {name: getattr(outputs, f"by_{name}") for name in _PARAMETERS}
+    return {name: getattr(outputs, f"grad_{name}") for name in _PARAMETERS}
 
 
 def _cast_input(name: str, argument: TensorVariable) -> TensorVariable:
@@ -99,25 +99,25 @@ def _with_weights(inputs: LikelihoodOpInputs, weights: TensorVariable) -> Likeli
 class _Likelihood(KernelOp):
     """An op that begins with the fields of ``KernelParameters`` and gives ``LikelihoodOpOutputs``, for one spec."""
 
-    __props__ = ("form",)
+    __props__ = ("spec",)
 
-    def __init__(self, form: KernelSpec) -> None:
-        self.form = form
+    def __init__(self, spec: KernelSpec) -> None:
+        self.spec = spec
 
     def __str__(self) -> str:
-        return f"{type(self).__name__}{{{self.form.baseline}, {self.form.frailty}}}"
+        return f"{type(self).__name__}{{{self.spec.baseline}, {self.spec.frailty}}}"
 
     def make_node(self, *inputs: TensorVariable) -> Apply:
         parameters = dict(zip(KernelParameters._fields, inputs))
-        gradient = {f"by_{name}": parameters[name].type() for name in _PARAMETERS}
+        gradient = {f"grad_{name}": parameters[name].type() for name in _PARAMETERS}
         return Apply(self, list(inputs), list(LikelihoodOpOutputs(terms=pt.dvector(), total=pt.dvector(), **gradient)))
 
     def cache_key(self) -> str:
-        return f"{type(self).__name__} {self.form.key}"
+        return f"{type(self).__name__} {self.spec.key}"
 
     def shapes(self, node: Apply, shapes: Sequence[tuple]) -> list[tuple]:
         input_shapes = dict(zip(KernelParameters._fields, shapes))
-        output_shapes = {f"by_{name}": input_shapes[name] for name in _PARAMETERS}
+        output_shapes = {f"grad_{name}": input_shapes[name] for name in _PARAMETERS}
         output_shapes |= {"terms": input_shapes["weights"], "total": (1,)}
         return [output_shapes[name] for name in LikelihoodOpOutputs._fields]
 
@@ -126,7 +126,7 @@ class _ArrangedLikelihood(_Likelihood):
     """The op that a rewrite puts in place of a ``ClusterLikelihoodOp`` on constant data. It takes ``ArrangedRows``."""
 
     def make_array_function(self) -> ArrayFunction:
-        return self.form.build_arranged_loglik()
+        return self.spec.build_arranged_loglik()
 
 
 @add_pytensor_hooks
@@ -148,7 +148,7 @@ class ClusterLikelihoodOp(_Likelihood):
         return super().make_node(*map(_cast_input, LikelihoodOpInputs._fields, arguments))
 
     def make_array_function(self) -> ArrayFunction:
-        return self.form.build_loglik()
+        return self.spec.build_loglik()
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         def depends(output: str, input_name: str) -> bool:
@@ -240,9 +240,9 @@ def _arrange_constants(fgraph: FunctionGraph, node: Apply) -> list[TensorVariabl
     data = [getattr(inputs, name) for name in LikelihoodData._fields]
     if isinstance(node.op, MultiEventLikelihoodOp) or not all(isinstance(tensor, Constant) for tensor in data):
         return None
-    rows = node.op.form.arrange(LikelihoodData(*(np.ascontiguousarray(constant.data) for constant in data)))
+    rows = node.op.spec.arrange(LikelihoodData(*(np.ascontiguousarray(constant.data) for constant in data)))
     parameters = [getattr(inputs, name) for name in KernelParameters._fields]
-    return _ArrangedLikelihood(node.op.form)(*parameters, *map(pt.constant, rows))
+    return _ArrangedLikelihood(node.op.spec)(*parameters, *map(pt.constant, rows))
 
 
 # After constants have been folded and gradients taken, and before loops are fused. JAX takes gradients later.

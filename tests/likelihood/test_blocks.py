@@ -114,7 +114,7 @@ def test_the_terms_and_the_gradient_are_the_formulas(clusters, baseline, effects
 def test_a_power_law_gives_what_its_jets_do(baseline, effects, response, monkeypatch):
     model = model_for("ragged and shuffled", response, baseline=baseline, effects=effects)
     found = ParametricLikelihood(model)(BETA, some_phi(model), THETA)
-    monkeypatch.setattr(spec, "_POWER_LAWS", ())
+    monkeypatch.setattr(spec, "_WEIBULL_KERNELS", ())
     for part, expected in zip(found, ParametricLikelihood(model)(BETA, some_phi(model), THETA)):
         assert_allclose(part, expected, rtol=1e-11)
 

@@ -127,7 +127,7 @@ def test_an_area_over_many_steps_is_near_the_exact_one():
 def test_so_is_the_area_of_many_subjects(right, monkeypatch):
     fit = bf.fitfrail(f"Surv(time, cause > 0) ~ {right}", two_events(competing(), 1100))
     found = fit.contrast("arm", times=[0.5, 1.5], kind="rmst")
-    monkeypatch.setattr("bayesfrail.results.standardize.cohort._MOST_ROWS", np.inf)
+    monkeypatch.setattr("bayesfrail.results.standardize.cohort._MAX_EXACT_ROWS", np.inf)
     exact = fit.contrast("arm", times=[0.5, 1.5], kind="rmst")
     assert (abs(found["estimate"] - exact["estimate"]) < 0.01 * exact["se"]).all()
     assert_allclose(found["se"], exact["se"], rtol=0.005)

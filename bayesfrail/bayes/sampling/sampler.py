@@ -150,7 +150,7 @@ class Sampler:
         return ModeSearch(self._priors, self.backends.density, self._centring, self.target_density).run()
 
     @property
-    def _prepared(self) -> PosteriorMode:
+    def _main_mode(self) -> PosteriorMode:
         """The mode that the chains start from."""
         first, _ = self._modes
         return first
@@ -161,12 +161,12 @@ class Sampler:
         return "" if second is None else second.missed_mode_message(first.whitening, z.reshape(-1, z.shape[-1]))
 
     def _to_output(self, z: Array, statistics: xr.Dataset) -> SamplerOutput:
-        _, whitening = self._prepared
+        _, whitening = self._main_mode
         values = self.backends.density.constrained_values(z.reshape(-1, z.shape[-1]), whitening)
         return SamplerOutput(values.reshape(z.shape), statistics)
 
     def _options(self, user_options: Mapping[str, object]) -> dict[str, object]:
-        _, whitening = self._prepared
+        _, whitening = self._main_mode
         target = _TARGET_FOR_FEW if _reaches_heavy_tails(self._priors, whitening) else _target_accept(self._priors)
         return {"target_accept": target, **user_options}
 
@@ -175,7 +175,7 @@ class Sampler:
 
         Raise ``RuntimeError`` if the chain misses a mode.
         """
-        target, whitening = self._prepared
+        target, whitening = self._main_mode
         z, divergences = target.sample_one_chain(whitening, settings, self._options(options))
         _raise_if_interrupted(z[None], settings)
         if message := self._missed_mode_message(z):
@@ -185,7 +185,7 @@ class Sampler:
     def run(self, settings: SamplerSettings, options: Mapping[str, object]) -> SamplerOutput:
         """Sample by NUTS. ``options`` go to the sampler."""
         with progress_bar.show_progress("Finding the mode"):
-            target, whitening = self._prepared
+            target, whitening = self._main_mode
         groups = target.sample(whitening, settings, self._options(options))
         z = groups["posterior"]["z"].values
         _raise_if_interrupted(z, settings)

@@ -31,7 +31,7 @@ from bayesfrail.kernels.loglik.single_event import (
     call_accumulate,
 )
 
-_POWER_LAWS = (parametric.exponential, parametric.weibull)  # which have a faster path, in row_hazards.weibull
+_WEIBULL_KERNELS = (parametric.exponential, parametric.weibull)  # which have a faster path, in row_hazards.weibull
 _N_PARAMETER_FIELDS = len(KernelParameters._fields)
 
 
@@ -143,7 +143,7 @@ class KernelSpec:
         """Return the module whose ``forward`` and ``backward`` serve the baseline, before any time-varying effect."""
         if self.ancillary.has_offsets:
             return ancillary
-        return weibull if self.baseline in _POWER_LAWS else general
+        return weibull if self.baseline in _WEIBULL_KERNELS else general
 
     def _cure_kernels(self) -> tuple[Kernel | None, Kernel | None]:
         """Return the ``cure_likelihood`` and the ``cure_integrator`` of the ``LikelihoodKernels``."""

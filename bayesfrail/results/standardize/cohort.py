@@ -22,7 +22,7 @@ from bayesfrail.terms.design import DesignRows
 from bayesfrail.terms.group_specific import UNKNOWN_LEVEL
 
 # The area under a mean step curve
-_MOST_ROWS = 1000  # up to this many distinct rows are each evaluated at up to MAX_EXACT_STEPS steps
+_MAX_EXACT_ROWS = 1000  # up to this many distinct rows are each evaluated at up to MAX_EXACT_STEPS steps
 _N_COARSE_STEPS = 50  # more rows are evaluated at this many steps, for an error of about 1e-3
 _SAMPLE_SIZE = 200  # rows, which estimate that error to within about a twentieth
 
@@ -96,7 +96,7 @@ class Cohort:
 
     def _step_curve_area(self, times: Array) -> Array:
         """Return the area under a step curve: for many rows, a coarse area plus its error on a sample of them."""
-        if len(self.rows) <= _MOST_ROWS:
+        if len(self.rows) <= _MAX_EXACT_ROWS:
             return self._midpoint_area(times, MAX_EXACT_STEPS)
         sample = self._systematic_sample()
         correction = sample._midpoint_area(times, MAX_EXACT_STEPS) - sample._midpoint_area(times, _N_COARSE_STEPS)

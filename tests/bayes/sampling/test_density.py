@@ -132,7 +132,7 @@ def skewed_whitening(priors):
     )
     if dense == size:
         return whitening
-    _, found = Sampler(priors)._prepared
+    _, found = Sampler(priors)._main_mode
     return found._replace(covariance_root=0.3 * found.covariance_root, log_unit=found.log_unit - 0.1)
 
 

@@ -123,7 +123,7 @@ class _Tracer:
         is_by_cluster = inputs.theta.size != 1 and not isinstance(node.op, MultiEventLikelihoodOp)
         if self.make_tapes or is_by_cluster or not is_known:
             raise UntraceableError(str(node.op))
-        rows = node.op.form.arrange(LikelihoodData(*map(np.ascontiguousarray, data)))
+        rows = node.op.spec.arrange(LikelihoodData(*map(np.ascontiguousarray, data)))
         n_partitions = count_partitions(len(rows.order))
         for name in ("beta", "phi", "theta"):
             self.offsets[name] = self.recorder.copy_to_new_registers(getattr(inputs, name))
@@ -131,8 +131,8 @@ class _Tracer:
         self.make_tapes = partial(
             PosteriorTapes,
             before_likelihood=self.recorder.take_instructions(),
-            loglik_address=node.op.form.accumulator.address,
-            kernels=node.op.form.resolve_kernels(),
+            loglik_address=node.op.spec.accumulator.address,
+            kernels=node.op.spec.resolve_kernels(),
             rows=rows,
             offset=empty_if_all_equal(0.0, inputs.offset[rows.order]),
             weights=empty_if_all_equal(1.0, inputs.weights),
@@ -144,15 +144,15 @@ class _Tracer:
         )
         shapes = {
             "total": (1,),
-            "by_beta": inputs.beta.shape,
-            "by_phi": inputs.phi.shape,
-            "by_theta": inputs.theta.shape,
+            "grad_beta": inputs.beta.shape,
+            "grad_phi": inputs.phi.shape,
+            "grad_theta": inputs.theta.shape,
         }
         sums = {}
         for name, shape in shapes.items():
             self.offsets[name], by_partition = self.recorder.allocate(n_partitions, *shape)
             sums[name] = by_partition.sum(axis=0)
-        return list(LikelihoodOpOutputs(terms=None, by_offset=None, **sums))
+        return list(LikelihoodOpOutputs(terms=None, grad_offset=None, **sums))
 
     def _trace_node(self, node: Apply, inputs: Sequence[Array]) -> Sequence[object]:
         op = node.op
