@@ -1,1 +1,1 @@
-"""A fitted model's hazard under a stack of parameter values, from which every prediction is computed."""
+"""A fitted model's hazard under many parameter sets, from which every prediction is computed."""

@@ -1,4 +1,16 @@
-"""A fitted hazard under each of several parameter values. Arrays are values by rows by times."""
+"""The base class of fitted hazards, which evaluates a model's curves under many parameter sets at once.
+
+These terms hold throughout the folder:
+
+- A *parameter set* is one value of every parameter: a posterior draw, or else the maximum-likelihood estimate or a
+  small step from it. ``results.uncertainty`` reduces a quantity under all the sets to an estimate and an interval.
+- *Exposure* is cumulative hazard at frailty 1. A cluster's *history* is its events and its summed exposure, which
+  determine the distribution of its frailty. A method's ``history`` has one cluster for each of its ``rows``.
+- A *marginal* curve has the frailty averaged out, given the history. ``theta`` is the frailty's parameter.
+- ``life`` is a time that the rows have already survived to, and ``level`` is the coverage of an interval.
+
+Unless stated, a result has the shape ``(n_sets, n_rows, n_times)``, and ``times`` has three axes that broadcast to it.
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -27,12 +39,12 @@ from bayesfrail.terms.group_specific import UNKNOWN_LEVEL
 
 StartTime: TypeAlias = float | Array  # a time at which rows are known to be alive: one for all, or one for each
 
-_CELLS = 300_000  # in one working array
+_WORKING_ARRAY_CELLS = 300_000  # in one working array
 MIN_INTERVAL_CUMHAZ = 1e-300  # of the cumulative hazard across a censoring interval, whose log the likelihood takes
 
 
 class ResidualLifeSummary(NamedTuple):
-    """A residual life by row, and the share of the parameter values under which it is infinite."""
+    """Each row's residual life, with its interval and the share of the parameter sets under which it is infinite."""
 
     estimate: Array
     lower: Array
@@ -41,17 +53,17 @@ class ResidualLifeSummary(NamedTuple):
 
 
 class MarginalCurve(NamedTuple):
-    """The marginal cumulative hazard of some rows and its slope, as functions of times."""
+    """The marginal cumulative hazard and the marginal hazard of some rows, as functions of an array of times."""
 
     cumhaz: Callable[[Array], Array]
     hazard: Callable[[Array], Array]
 
 
 class NewRows(NamedTuple):
-    """Rows that were not fitted, with the hazard that knows them.
+    """Encoded rows to predict for, with the hazard that can evaluate them.
 
-    ``cluster`` is given if the answer is conditional, with -1 for one that the fit has not seen. ``frame`` holds the
-    columns that describe the rows.
+    ``cluster`` is given if the prediction is conditional, with -1 for a cluster that the fit has not seen. ``frame``
+    holds the columns that describe the rows.
     """
 
     hazard: "Hazard"
@@ -61,114 +73,118 @@ class NewRows(NamedTuple):
 
 
 class Hazard(ABC):
-    """The hazard at frailty 1, and what the frailty makes of it.
+    """A fitted hazard at frailty 1, and the marginal curves that follow from it.
 
     Attributes
     ----------
     model : Model
     parameters : Parameters
-    spread : Spread
-        What the parameter values are, and so how to reduce an answer under each to an estimate and an interval.
-    steps : bool
+        The parameter sets.
+    interval_method : IntervalMethod
+        How to reduce a quantity under each parameter set to an estimate and an interval.
+    is_step_function : bool
         Whether the cumulative hazard is a step function.
-    takes_start_by_row : bool
-        Whether ``since`` and ``incidence`` can take rows with different starts in one call.
+    supports_start_per_row : bool
+        Whether ``marginal_cumhaz_since`` and ``incidence`` can take rows with different starts in one call.
     """
 
     is_step_function: bool
     supports_start_per_row = True
 
-    def __init__(self, model: Model, parameters: Parameters, spread: IntervalMethod) -> None:
+    def __init__(self, model: Model, parameters: Parameters, interval_method: IntervalMethod) -> None:
         self.model = model
         self.parameters = parameters
-        self.interval_method = spread
+        self.interval_method = interval_method
 
     @abstractmethod
     def log_cumhaz(self, rows: DesignRows, times: Array) -> Array:
-        """At frailty 1."""
+        """Return the log cumulative hazard at frailty 1."""
 
     @abstractmethod
     def log_hazard(self, rows: DesignRows, times: Array) -> Array:
-        """At frailty 1."""
+        """Return the log hazard at frailty 1."""
 
     @abstractmethod
     def restricted_mean_life(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
-        """Values by rows: the mean time lived in the ``span`` after ``life``, which may be endless, by those alive."""
+        """Return the mean time that survivors to ``life`` live within the next ``span``, shape ``(n_sets, n_rows)``.
+
+        ``span`` may be infinite.
+        """
 
     @property
     @abstractmethod
     def max_rows_per_batch(self) -> int:
-        """How many ``area`` and ``quantile`` should be asked for."""
+        """The number of rows that one call of ``restricted_mean_life`` or ``residual_quantile`` should be held to."""
 
     @abstractmethod
     def residual_quantile(
         self, rows: DesignRows, history: History, life: float, p: float, level: float
     ) -> ResidualLifeSummary:
-        """How long after ``life`` a share ``p`` of those alive will have failed."""
+        """Return the time after ``life`` by which a share ``p`` of the survivors will have failed."""
 
     @abstractmethod
     def residual_quantile_of_curve(
         self, curve: MarginalCurve, rows: DesignRows, history: History, life: float, p: float, level: float
     ) -> ResidualLifeSummary:
-        """As ``quantile``, but of another ``curve`` that is near these rows' own."""
+        """Return the ``residual_quantile`` of another ``curve``, which must be near the curve of ``rows``."""
 
     def max_log_cumhaz_slope(self, rows: DesignRows) -> Array | float:
-        """Values by rows: about the most by which a unit of the predictor changes the log cumulative hazard."""
+        """Return about the steepest slope of the log cumulative hazard in the predictor, shape ``(n_sets, n_rows)``."""
         return 1.0
 
     def has_finite_mean(self, rows: DesignRows, history: History) -> Array | bool:
-        """Values by rows: whether an endless area is finite."""
+        """Return whether the unrestricted mean life is finite, shape ``(n_sets, n_rows)``."""
         return True
 
     @abstractmethod
     def end_of_follow_up(self, rows: DesignRows) -> float:
-        """Up to which the data say something of all these rows."""
+        """Return the latest time at which the data are informative about all of ``rows``."""
 
     @abstractmethod
     def warn_if_past_follow_up(self, rows: DesignRows, times: Array) -> None:
-        """Say so if the hazard is unknown at some of these times."""
+        """Warn if the hazard is unknown at some of ``times``."""
 
     @abstractmethod
     def warn_if_mean_restricted(self) -> None:
-        """Say so if an endless area stops short."""
+        """Warn if this hazard cannot give a finite mean life over all time."""
 
     def cure_probability(self, rows: DesignRows, history: History, times: Array) -> Array:
-        """The chance of being in the cured share, given survival to each time."""
+        """Return the probability of being cured, given survival to each time."""
         raise ValueError("kind='cure' needs a cure fraction. End the formula with '; cure ~ 1', or '; cure ~ x'.")
 
     def baseline_jumps(self) -> Array:
-        """Values by slots, if the cumulative hazard is a step function."""
+        """Return a step baseline's jump at each slot of its ``EventTimeGrid``, shape ``(n_sets, n_slots)``."""
         raise NotImplementedError
 
     @property
     def frailty(self) -> Frailty:
-        """The law that takes this hazard's histories."""
+        """The frailty distribution that this hazard's histories are integrated against."""
         return self.model.frailty
 
     @property
     def is_recurrent_by_event(self) -> dict[str, bool]:
-        """For each event by its name, whether it can happen again."""
+        """A map from each event's name to whether the event can recur."""
         return {"event": False}
 
     def single_event_hazard(self, event: str | None) -> "Hazard":
-        """That of one event alone, at frailty 1."""
+        """Return the hazard of one event alone. Raise an error if the model has no such event."""
         self.model.event_index(event)
         return self
 
     def primary_hazard_and_rows(self, rows: DesignRows) -> tuple["Hazard", DesignRows]:
-        """That of the one event by which subjects are ordered, and the rows as it encodes them."""
+        """Return the hazard of the one event by which subjects are ranked, and ``rows`` as that event encodes them."""
         return self, rows
 
     def with_event_and_start(self, event: str | None, start: float) -> "Hazard":
-        """The one whose marginal curves are an event's own, if one is named, for those still free at ``start``."""
+        """Return a hazard whose marginal curves are those of ``event``, if named, for rows event-free at ``start``."""
         return self.single_event_hazard(event)
 
     def condition_on_history(self, history: TableLike) -> tuple["Hazard", TableLike]:
-        """The one that knows its clusters from other rows than those fitted; and each such cluster's last row."""
+        """Return a hazard whose clusters' histories come from a user's table, and each cluster's last row in it."""
         raise ValueError("history= goes with a dict of formulas. For one event, fit {'event': formula}.")
 
     def with_data(self, data: SurvivalData) -> "Hazard":
-        """The same hazard, with its histories from other data."""
+        """Return a copy that takes its clusters' histories from ``data``."""
         other = copy.copy(self)
         other.model = self.model.with_data(data)
         vars(other).pop("cluster_members", None)
@@ -184,68 +200,68 @@ class Hazard(ABC):
         return NewRows(self, *assign_groups(data, rows, frame, self.needs_cluster_labels(conditional)), frame)
 
     def needs_cluster_labels(self, conditional: bool) -> bool:
-        """Whether new rows must name their clusters."""
+        """Return whether new rows must name their clusters."""
         return self.model.frailty_structure.conditions_on_cluster(conditional) and self.model.data.is_clustered
 
     def predicts_new_member(self, clusters: Array) -> Array:
-        """For each cluster, whether ``conditional=True`` predicts for a new member beside those fitted."""
+        """Return, for each cluster, whether ``conditional=True`` predicts for a new member beside those fitted."""
         return clusters != UNKNOWN_LEVEL
 
     def counterfactual_rows(self, name: str, value: Hashable) -> tuple["Hazard", DesignRows]:
-        """The rows fitted, as if a column had one value in all of them; and the hazard that knows those."""
+        """Return a hazard, and for it to evaluate, the fitted rows with the column ``name`` set to ``value``."""
         return self, self.model.data.design.encode_counterfactual(name, value)
 
     def split_by_theta(self, stratum: Array) -> Iterator[tuple[Array, "Hazard"]]:
-        """Of things in these strata, the places of those that share a ``theta``, and the hazard that has only that.
+        """Yield the positions in ``stratum`` that share a ``theta``, with a hazard that has only that ``theta``.
 
-        What averages over the frailty must be asked of such a hazard.
+        A custom model's ``theta`` may vary by stratum. Only a hazard with one ``theta`` can average over the frailty.
         """
         if not self.parameters.has_varying_theta:
             yield np.arange(len(stratum)), self
             return
-        strata, among = np.unique(stratum, return_inverse=True)
+        strata, stratum_index = np.unique(stratum, return_inverse=True)
         thetas, group = np.unique(self.parameters.theta[:, strata].T, axis=0, return_inverse=True)
         for k, theta in enumerate(thetas):
-            own = copy.copy(self)
-            own.parameters = replace(self.parameters, theta=np.ascontiguousarray(theta))
-            yield np.flatnonzero(group[among] == k), own
+            hazard = copy.copy(self)
+            hazard.parameters = replace(self.parameters, theta=np.ascontiguousarray(theta))
+            yield np.flatnonzero(group[stratum_index] == k), hazard
 
     def batches_by_theta(self, stratum: Array, size: int) -> list[tuple[Array, "Hazard"]]:
-        """As ``alike``, but no more than ``size`` things in each."""
+        """Return the groups of ``split_by_theta``, cut into batches of at most ``size`` positions."""
         size = self.max_histories_per_batch(size)
         return [
-            (places[some], own)
-            for places, own in self.split_by_theta(stratum)
-            for some in batch_slices(len(places), size)
+            (positions[batch], hazard)
+            for positions, hazard in self.split_by_theta(stratum)
+            for batch in batch_slices(len(positions), size)
         ]
 
-    def max_histories_per_batch(self, wanted: int) -> int:
-        """How many clusters' histories keep memory bounded, up to those ``wanted``."""
-        return wanted
+    def max_histories_per_batch(self, requested: int) -> int:
+        """Return how many clusters' histories can be held at once in bounded memory, up to ``requested``."""
+        return requested
 
-    def chunk_size(self, each: int = 1) -> int:
-        """How many things keep memory bounded, at ``each`` cells a thing and parameter value."""
-        return max(_CELLS // (len(self.parameters) * each), 1)
+    def chunk_size(self, cells_per_item: int = 1) -> int:
+        """Return how many items fit in a working array, if each takes ``cells_per_item`` under every parameter set."""
+        return max(_WORKING_ARRAY_CELLS // (len(self.parameters) * cells_per_item), 1)
 
     def check_n_times(self, count: int) -> None:
-        """Refuse more times than one array can hold under every parameter value."""
+        """Raise an error if one array cannot hold ``count`` times under every parameter set."""
         check_size(len(self.parameters) * count, MAX_ARRAY_CELLS, "values to hold", "Ask for fewer times at once.")
 
-    def chunks(self, count: int, each: int = 1) -> list[slice]:
-        """Slices of ``count`` things, each of the ``chunk_size``."""
-        return batch_slices(count, self.chunk_size(each))
+    def chunks(self, count: int, cells_per_item: int = 1) -> list[slice]:
+        """Return slices that cut ``count`` items into chunks of ``chunk_size``."""
+        return batch_slices(count, self.chunk_size(cells_per_item))
 
     def linear_predictor(self, rows: DesignRows) -> Array:
-        """With one time."""
+        """Return the main linear predictor, shape ``(n_sets, n_rows, 1)``."""
         return self.model.event.linear_predictor(self.parameters, rows)[:, :, None]
 
     @np.errstate(over="ignore")
     def cumhaz(self, rows: DesignRows, times: Array) -> Array:
-        """At frailty 1."""
+        """Return the cumulative hazard at frailty 1."""
         return np.exp(self.log_cumhaz(rows, times))
 
     def cumhaz_at_row_times(self, rows: DesignRows, times: Array) -> Array:
-        """Values by rows, each row at its own time."""
+        """Return the cumulative hazard at frailty 1 at one time for each row, shape ``(n_sets, n_rows)``."""
         return self.cumhaz(rows, times[None, :, None])[:, :, 0]
 
     @np.errstate(invalid="ignore")
@@ -259,36 +275,42 @@ class Hazard(ABC):
         return np.maximum(cumhaz - counted[:, :, None], 0)
 
     def marginalize_frailty(self, history: History, cumhaz: Array) -> MarginalCumhaz:
-        """Given a history and ``cumhaz`` more exposure."""
+        """Return the marginal cumulative hazard and the survivors' mean frailty, after ``cumhaz`` more exposure."""
         return self.model.frailty.marginal_cumhaz(history, cumhaz, self.parameters.theta)
 
     @np.errstate(over="ignore", invalid="ignore")
     def marginal_cumhaz(self, rows: DesignRows, history: History, times: Array) -> Array:
-        """With the frailty averaged out, given a history."""
+        """Return the cumulative hazard with the frailty averaged out, given the history."""
         return self.marginalize_frailty(history, self.additional_exposure(rows, history, times)).cumhaz
 
     @np.errstate(over="ignore", invalid="ignore")
     def marginal_hazard(self, rows: DesignRows, history: History, times: Array) -> Array:
-        """The hazard at frailty 1, times the mean frailty of those still alive."""
+        """Return the hazard at frailty 1 times the mean frailty of those still alive."""
         mean = self.marginalize_frailty(history, self.additional_exposure(rows, history, times)).frailty_mean
         hazard = np.exp(self.log_hazard(rows, times)) * mean
         return self._with_limit_at_time_zero(hazard, np.isinf(mean), rows, history)
 
     @np.errstate(invalid="ignore")
     def marginal_cumhaz_since(self, rows: DesignRows, history: History, start: StartTime, times: Array) -> Array:
-        """The marginal cumulative hazard from ``start`` to each of a vector of times. It is 0 before ``start``."""
+        """Return the marginal cumulative hazard from ``start`` to each of a vector of times, or 0 before ``start``."""
         cumhaz = self.marginal_cumhaz(rows, history, times[None, None])
         if not np.any(start):
             return cumhaz
-        by_row = np.reshape(start, (1, -1, 1))
-        return np.maximum(cumhaz - np.where(by_row > 0, self.marginal_cumhaz(rows, history, by_row), 0.0), 0)
+        row_start = np.reshape(start, (1, -1, 1))
+        return np.maximum(cumhaz - np.where(row_start > 0, self.marginal_cumhaz(rows, history, row_start), 0.0), 0)
 
     def incidence(self, rows: DesignRows, history: History, start: StartTime, times: Array) -> Array:
-        """Events by values by rows by times: how many of each are expected after ``start``, for one still free then."""
+        """Return the expected number of each event after ``start``, for a row that is event-free then.
+
+        ``times`` is a vector, and the result has the shape ``(n_events, n_sets, n_rows, n_times)``.
+        """
         return -np.expm1(-self.marginal_cumhaz_since(rows, history, start, times))[None]
 
     def mean_frailties(self, event: str | None) -> Array:
-        """By row, under the only value: the mean of what multiplies an event's hazard, given the cluster's data."""
+        """Return the mean multiplier of each fitted row's hazard of ``event``, given its cluster's data.
+
+        There must be only one parameter set. The result has the shape ``(n_rows,)``.
+        """
         data = self.single_event_hazard(event).model.data
         (means,) = self.frailty.integrate(
             self.history(np.arange(len(data.cluster_labels))), self.parameters.theta
@@ -296,29 +318,31 @@ class Hazard(ABC):
         return means[data.cluster]
 
     def _with_limit_at_time_zero(self, hazard: Array, undefined: Array, rows: DesignRows, history: History) -> Array:
-        """A marginal hazard, with its limit at time 0 wherever the frailty's mean is infinite, if that is known."""
+        """Replace a marginal ``hazard`` by its limit at time 0, if known, where the mean frailty is infinite."""
         return hazard
 
-    def mean_failure_probability(self, rows: DesignRows, shares: Array, times: Array) -> Array:
-        """Values by times: how many of some new subjects will have failed, if each row stands for a share of them.
+    def mean_failure_probability(self, rows: DesignRows, weights: Array, times: Array) -> Array:
+        """Return the weighted mean probability that new subjects have failed by each of a vector of times.
 
-        The ``shares`` may be values by rows.
+        ``weights`` are the rows' shares, ``(n_rows,)`` or ``(n_sets, n_rows)``. The result is ``(n_sets, n_times)``.
         """
-        return self.mean_failure_given_history(self.history(np.full(1, UNKNOWN_LEVEL)), rows, shares, times)
+        return self.mean_failure_given_history(self.history(np.full(1, UNKNOWN_LEVEL)), rows, weights, times)
 
-    def mean_failure_given_history(self, shared: History, rows: DesignRows, shares: Array, times: Array) -> Array:
-        """Return ``failed_share`` for new members of one cluster, which has the ``shared`` history."""
+    def mean_failure_given_history(
+        self, cluster_history: History, rows: DesignRows, weights: Array, times: Array
+    ) -> Array:
+        """Return ``mean_failure_probability`` for new members of one cluster, which has ``cluster_history``."""
         failed = np.zeros((len(self.parameters), len(times)))
         for part in progress_bar.track(self.chunks(len(rows), len(times))):
-            some = rows.take(part)
-            history = shared.take_clusters(np.zeros(len(some), np.int64))
-            for batch in self.chunks(len(times), len(some)):
-                each = -np.expm1(-self.marginal_cumhaz(some, history, times[None, None, batch]))
-                failed[:, batch] += (shares[..., None, part] @ each)[:, 0]
+            chunk_rows = rows.take(part)
+            history = cluster_history.take_clusters(np.zeros(len(chunk_rows), np.int64))
+            for batch in self.chunks(len(times), len(chunk_rows)):
+                probability = -np.expm1(-self.marginal_cumhaz(chunk_rows, history, times[None, None, batch]))
+                failed[:, batch] += (weights[..., None, part] @ probability)[:, 0]
         return failed
 
     def summarize_residual_life(self, values: Array, level: float) -> ResidualLifeSummary:
-        """From a residual life under each parameter value."""
+        """Reduce ``values``, shape ``(n_sets, n_rows)``, to estimates and intervals."""
         return ResidualLifeSummary(*self.interval_method.summarise(values, level), np.isinf(values).mean(axis=0))
 
     @cached_property
@@ -327,14 +351,15 @@ class Hazard(ABC):
         return GroupRowIndex(self.model.data.cluster)
 
     def history(self, clusters: Array) -> History:
-        """What these clusters have shown. Cluster -1 has shown nothing."""
+        """Return the histories of ``clusters``. That of cluster -1 is empty."""
         if (clusters < 0).all():
             return History.empty(len(self.parameters), len(clusters))
-        distinct, back = np.unique(clusters, return_inverse=True)
-        return self.history_from_rows(*self.cluster_members.rows_of_groups(distinct), len(distinct)).take_clusters(back)
+        distinct, index = np.unique(clusters, return_inverse=True)
+        members, owner = self.cluster_members.rows_of_groups(distinct)
+        return self.history_from_rows(members, owner, len(distinct)).take_clusters(index)
 
-    def history_from_rows(self, members: Array, owner: Array, count: int, until: Array | None = None) -> History:
-        """Return ``count`` histories, made of the fitted rows ``members``.
+    def history_from_rows(self, members: Array, owner: Array, n_histories: int, until: Array | None = None) -> History:
+        """Return ``n_histories`` histories, made of the fitted rows at the positions ``members``.
 
         ``owner`` says which history each of those rows belongs to, and is sorted. ``until`` censors each of them.
         """
@@ -342,37 +367,37 @@ class Hazard(ABC):
         observed = data.response.take(members)
         if until is not None:
             observed = observed.censored_at(until)
-        exposure = np.zeros((len(self.parameters), count))
-        gaps = []
+        exposure = np.zeros((len(self.parameters), n_histories))
+        interval_cumhaz = []
         for part in self.chunks(len(members)):
             rows = data.rows.take(members[part])
-            outcome = observed.take(part)
-            cumhaz = self.cumhaz_at_row_times(rows, outcome.time)
-            if outcome.upper is not None:
-                across = self.cumhaz_at_row_times(rows, outcome.upper) - cumhaz
-                gaps.append(np.maximum(across[:, outcome.is_interval_censored], MIN_INTERVAL_CUMHAZ))
-            if outcome.start is not None and not self.model.delayed_entry:
-                cumhaz -= self.cumhaz_at_row_times(rows, outcome.start)
-            owners, firsts = np.unique(owner[part], return_index=True)
-            exposure[:, owners] += np.add.reduceat(cumhaz, firsts, axis=1)
+            response = observed.take(part)
+            cumhaz = self.cumhaz_at_row_times(rows, response.time)
+            if response.upper is not None:
+                across = self.cumhaz_at_row_times(rows, response.upper) - cumhaz
+                interval_cumhaz.append(np.maximum(across[:, response.is_interval_censored], MIN_INTERVAL_CUMHAZ))
+            if response.start is not None and not self.model.delayed_entry:
+                cumhaz -= self.cumhaz_at_row_times(rows, response.start)
+            owners, first_positions = np.unique(owner[part], return_index=True)
+            exposure[:, owners] += np.add.reduceat(cumhaz, first_positions, axis=1)
 
-        events = np.bincount(owner[observed.is_exact_event], minlength=count)
-        bracketed = np.bincount(owner[observed.is_interval_censored], minlength=count)
-        if not bracketed.any():
+        events = np.bincount(owner[observed.is_exact_event], minlength=n_histories)
+        n_intervals = np.bincount(owner[observed.is_interval_censored], minlength=n_histories)
+        if not n_intervals.any():
             return History(events, exposure)
-        last = np.cumsum(bracketed)
-        return History(events, exposure, CensoringIntervals(np.hstack(gaps), last - bracketed, last))
+        stops = np.cumsum(n_intervals)
+        return History(events, exposure, CensoringIntervals(np.hstack(interval_cumhaz), stops - n_intervals, stops))
 
 
 class Survivors:
-    """Rows that have lived to the time ``life``.
+    """Rows that have survived to the time ``life``.
 
     Attributes
     ----------
-    lived : array
-        Their cumulative hazard by then, at frailty 1.
+    cumhaz_so_far : array
+        The cumulative hazard at ``life``, at frailty 1, shape ``(n_sets, n_rows, 1)``.
     history : History
-        Their clusters', with that survival added.
+        The histories of the rows' clusters, with that survival added.
     """
 
     @np.errstate(all="ignore")
@@ -385,10 +410,10 @@ class Survivors:
 
     @np.errstate(all="ignore")
     def marginalize_frailty(self, times: Array) -> MarginalCumhaz:
-        """From ``life`` to later times."""
-        since = np.maximum(self._hazard.cumhaz(self.rows, times) - self.cumhaz_so_far, 0)
-        return self._hazard.marginalize_frailty(self.history, since)
+        """Return the marginal cumulative hazard from ``life`` to later ``times``, and the mean frailty at each."""
+        exposure = np.maximum(self._hazard.cumhaz(self.rows, times) - self.cumhaz_so_far, 0)
+        return self._hazard.marginalize_frailty(self.history, exposure)
 
     def survival(self, times: Array) -> Array:
-        """The share of them that is still alive at later times."""
+        """Return the share of the survivors that are still alive at later ``times``."""
         return np.exp(-self.marginalize_frailty(times).cumhaz)

@@ -1,4 +1,4 @@
-"""The hazard of a model under some values of its parameters, whether it has one event or several."""
+"""Build the ``Hazard`` of a model with one event or several, under given parameter sets."""
 
 from bayesfrail._runtime.slices import consecutive_slices
 from bayesfrail._types import Array
@@ -15,31 +15,38 @@ from bayesfrail.results.hazards.steps import StepHazard
 from bayesfrail.results.uncertainty import CovarianceRoot, IntervalMethod
 
 
-def build_smooth_hazard(model: Model, parameters: Parameters, spread: IntervalMethod) -> Hazard:
-    """With parametric or flexible baselines."""
+def build_smooth_hazard(model: Model, parameters: Parameters, interval_method: IntervalMethod) -> Hazard:
+    """Return the hazard of a model with parametric or flexible baselines."""
     if not isinstance(model, MultiEventModel):
-        kind = CureHazard if model.has_cure else ParametricHazard
-        return kind(model, parameters, spread)
+        hazard_class = CureHazard if model.has_cure else ParametricHazard
+        return hazard_class(model, parameters, interval_method)
     parts = [
-        ParametricHazard(alone, own, spread)
-        for alone, own in zip(model.single_event_models, model.split_by_event(parameters))
+        ParametricHazard(event_model, event_parameters, interval_method)
+        for event_model, event_parameters in zip(model.single_event_models, model.split_by_event(parameters))
     ]
     return MultiEventHazard(model, parameters, parts)
 
 
-def build_step_hazard(model: Model, parameters: Parameters, jumps: Array, deviations: CovarianceRoot) -> Hazard:
-    """With nonparametric baselines. Each event's slots follow those of the last."""
+def build_step_hazard(model: Model, parameters: Parameters, jumps: Array, covariance_root: CovarianceRoot) -> Hazard:
+    """Return the hazard of a model with nonparametric baselines.
+
+    ``jumps`` has one entry for each slot of the first event's ``EventTimeGrid``, then of the second's, and so on.
+    """
     if not isinstance(model, MultiEventModel):
-        return StepHazard(model, parameters, jumps, deviations)
+        return StepHazard(model, parameters, jumps, covariance_root)
     spans = consecutive_slices(
-        len(EventTimeGrid(alone.data.response, alone.data.rows.stratum)) for alone in model.single_event_models
+        len(EventTimeGrid(event_model.data.response, event_model.data.rows.stratum))
+        for event_model in model.single_event_models
     )
-    each = zip(model.single_event_models, model.split_by_event(parameters), spans)
-    parts = [StepHazard(alone, own, jumps[span], deviations.slice_baseline(span)) for alone, own, span in each]
+    by_event = zip(model.single_event_models, model.split_by_event(parameters), spans)
+    parts = [
+        StepHazard(event_model, event_parameters, jumps[span], covariance_root.slice_baseline(span))
+        for event_model, event_parameters, span in by_event
+    ]
     return MultiEventHazard(model, parameters, parts)
 
 
 def average_over_groups(hazard: Hazard) -> Hazard:
-    """The hazard that answers for a model, averaged over unknown groups. That of several events does so itself."""
+    """Return ``hazard`` averaged over the effects of unknown groups. A multi-event hazard averages them itself."""
     needs_averaging = hazard.model.groups.latent_terms and not isinstance(hazard, MultiEventHazard)
     return GroupAveragedHazard(hazard) if needs_averaging else hazard

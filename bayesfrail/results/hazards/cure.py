@@ -1,7 +1,8 @@
 """The fitted hazard of a mixture cure model.
 
-A row is cured with a chance ``p``, whatever its frailty. So its marginal survival is ``p + (1 - p) S(t)``, where ``S``
-is the marginal survival of a row that is not.
+A row is cured with probability ``p``, whatever its frailty. So its marginal survival is ``p + (1 - p) S(t)``, where
+``S`` is the marginal survival of an uncured row. Arrays have the shape ``(n_sets, n_rows, n_times)`` unless stated.
+``hazards.base`` defines parameter sets, histories and ``life``.
 """
 
 from dataclasses import replace
@@ -12,7 +13,7 @@ from scipy import special
 
 from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array
-from bayesfrail.distributions.frailties import history as curable
+from bayesfrail.distributions.frailties import history as frailty_history
 from bayesfrail.distributions.frailties.history import History, MaybeCuredHistory
 from bayesfrail.errors import warn
 from bayesfrail.results.hazards import interpolation
@@ -20,19 +21,19 @@ from bayesfrail.results.hazards.base import MarginalCurve, ResidualLifeSummary, 
 from bayesfrail.results.hazards.smooth import ParametricHazard
 from bayesfrail.terms.design import DesignRows
 
-_MOST_HELD = 10_000_000  # values by censored rows, in one history
-_NEARLY_CERTAIN = 1 - 1e-13  # any nearer to 1, and rounding would decide the interval of a chance
-_LOG_REACH = 80.0  # either side of the clock's unit, within which the bounds of a percentile are sought
-_ROUNDING = 1e-9  # of a cumulative hazard: the band of a smaller rise in it is only noise
-_HALVINGS = 44  # of that range, which leave 1e-11
+_MAX_HISTORY_CELLS = 10_000_000  # parameter sets times censored rows, in one batch of histories
+_MAX_CURE_PROBABILITY = 1 - 1e-13  # any nearer to 1, and rounding would decide the interval
+_LOG_SEARCH_RADIUS = 80.0  # a percentile's bounds are sought within this of the log of the time unit
+_RELATIVE_NOISE = 1e-9  # of a cumulative hazard: the band of a smaller rise in it is only noise
+_N_BISECTIONS = 44  # which narrow that range to 1e-11
 
 
 class CureHazard(ParametricHazard):
-    """Its hazard at frailty 1 is that of the rows that are not cured. Its marginal answers are of all the rows."""
+    """A cure model's hazard. At frailty 1 it is that of the uncured, but its marginal curves include the cured."""
 
     @property
     def uncured_hazard(self) -> ParametricHazard:
-        """The hazard whose marginal answers are of the rows that are not cured."""
+        """The hazard whose marginal curves are those of the uncured."""
         return ParametricHazard(self.model, self.parameters, self.interval_method)
 
     @property
@@ -40,20 +41,20 @@ class CureHazard(ParametricHazard):
         return min(super().max_rows_per_batch, self.chunk_size())
 
     def cure_logit(self, rows: DesignRows) -> Array:
-        """Values by rows by one time: of being cured, which the covariates at time 0 decide."""
-        at_first, *_ = rows.path_segments
-        return self.model.event.predictor.cure_logit(self.parameters.beta, at_first.rows)[:, :, None]
+        """Return the log odds of cure, which the covariates at time 0 decide, shape ``(n_sets, n_rows, 1)``."""
+        first_segment, *_ = rows.path_segments
+        return self.model.event.predictor.cure_logit(self.parameters.beta, first_segment.rows)[:, :, None]
 
-    def _logit_at(self, rows: DesignRows, history: History, times: Array) -> Array:
-        """The same, given survival to each time."""
+    def _logit_given_survival(self, rows: DesignRows, history: History, times: Array) -> Array:
+        """Return the log odds of cure, given survival to each time."""
         return self.cure_logit(rows) + self.uncured_hazard.marginal_cumhaz(rows, history, times)
 
     def cure_probability(self, rows: DesignRows, history: History, times: Array) -> Array:
-        return np.minimum(special.expit(self._logit_at(rows, history, times)), _NEARLY_CERTAIN)
+        return np.minimum(special.expit(self._logit_given_survival(rows, history, times)), _MAX_CURE_PROBABILITY)
 
     @np.errstate(divide="ignore", invalid="ignore")
     def marginal_cumhaz(self, rows: DesignRows, history: History, times: Array) -> Array:
-        """By way of those who have failed while they are few, and then of those who have not."""
+        """Return ``-log(survival)``, computed for precision from the share that has failed while that is small."""
         logit = self.cure_logit(rows)
         if_uncured = self.uncured_hazard.marginal_cumhaz(rows, history, times)
         at_risk = special.expit(-logit)
@@ -63,15 +64,15 @@ class CureHazard(ParametricHazard):
 
     @np.errstate(invalid="ignore")
     def marginal_hazard(self, rows: DesignRows, history: History, times: Array) -> Array:
-        at_risk = special.expit(-self._logit_at(rows, history, times))
+        at_risk = special.expit(-self._logit_given_survival(rows, history, times))
         return np.where(at_risk == 0, 0.0, at_risk * self.uncured_hazard.marginal_hazard(rows, history, times))
 
-    def mean_failure_probability(self, rows: DesignRows, shares: Array, times: Array) -> Array:
+    def mean_failure_probability(self, rows: DesignRows, weights: Array, times: Array) -> Array:
         failed = np.zeros((len(self.parameters), len(times)))
         for part in batch_slices(len(rows), self.uncured_hazard.max_rows_per_batch):
-            some = rows.take(part)
-            at_risk = shares[part] * special.expit(-self.cure_logit(some)[:, :, 0])
-            failed += interpolation.mean_failure_probability(self.uncured_hazard, some, at_risk, times)
+            batch_rows = rows.take(part)
+            at_risk = weights[part] * special.expit(-self.cure_logit(batch_rows)[:, :, 0])
+            failed += interpolation.mean_failure_probability(self.uncured_hazard, batch_rows, at_risk, times)
         return failed
 
     def has_finite_mean(self, rows: DesignRows, history: History) -> Array:
@@ -87,7 +88,7 @@ class CureHazard(ParametricHazard):
     def restricted_mean_life(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
         if np.isinf(span):
             return np.full(history.shape, np.inf)
-        logit = self._logit_at(rows, history, np.full((1, 1, 1), life))[:, :, 0]
+        logit = self._logit_given_survival(rows, history, np.full((1, 1, 1), life))[:, :, 0]
         at_risk = special.expit(-logit)
         if_uncured = np.where(at_risk == 0, 0.0, self.uncured_hazard.restricted_mean_life(rows, history, life, span))
         return special.expit(logit) * span + at_risk * if_uncured
@@ -96,67 +97,74 @@ class CureHazard(ParametricHazard):
     def residual_quantile(
         self, rows: DesignRows, history: History, life: float, p: float, level: float
     ) -> ResidualLifeSummary:
-        """It is that of the rows that are not cured, at the share ``p`` over theirs among the survivors."""
-        share = p / special.expit(-self._logit_at(rows, history, np.full((1, 1, 1), life)))
+        """Return the quantile of the uncured at ``p / q``, where ``q`` is their share of the survivors."""
+        share = p / special.expit(-self._logit_given_survival(rows, history, np.full((1, 1, 1), life)))
         never = share >= 1
-        depth = -np.log1p(-np.where(never, p, share))
-        waits = self.time_to_cumhaz(Survivors(self.uncured_hazard, rows, history, life), depth)
+        target = -np.log1p(-np.where(never, p, share))
+        waits = self.time_to_cumhaz(Survivors(self.uncured_hazard, rows, history, life), target)
         curve = MarginalCurve(
             partial(self.marginal_cumhaz, rows, history), partial(self.marginal_hazard, rows, history)
         )
-        return self._summarised(np.where(never, np.inf, waits), curve, life, p, level)
+        return self._summarize_quantile(np.where(never, np.inf, waits), curve, life, p, level)
 
     @np.errstate(all="ignore")
     def residual_quantile_of_curve(
         self, curve: MarginalCurve, rows: DesignRows, history: History, life: float, p: float, level: float
     ) -> ResidualLifeSummary:
-        """The other curve must level off where these rows' own does."""
-        depth = -np.log1p(-p)
-        never = -special.log_expit(self.cure_logit(rows)) - curve.cumhaz(np.full((1, 1, 1), life)) <= depth
-        waits = self.time_to_cumhaz_on_curve(curve, rows, history, life, np.where(never, np.inf, depth))
-        return self._summarised(waits, curve, life, p, level)
+        """Return the quantile of another ``curve``, which must level off where the curve of ``rows`` does."""
+        target = -np.log1p(-p)
+        never = -special.log_expit(self.cure_logit(rows)) - curve.cumhaz(np.full((1, 1, 1), life)) <= target
+        waits = self.time_to_cumhaz_on_curve(curve, rows, history, life, np.where(never, np.inf, target))
+        return self._summarize_quantile(waits, curve, life, p, level)
 
-    def _summarised(
+    def _summarize_quantile(
         self, waits: Array, curve: MarginalCurve, life: float, p: float, level: float
     ) -> ResidualLifeSummary:
-        """A curve that levels off may or may not reach a percentile, which the delta method cannot say."""
-        found = self.summarize_residual_life(waits[:, :, 0], level)
-        if self.interval_method.is_posterior:
-            return found
-        lower, upper = self._where_band_reaches(curve, life, -np.log1p(-p), level, found.estimate)
-        is_known = ~np.isnan(found.lower)
-        return found._replace(lower=np.where(is_known, lower, np.nan), upper=np.where(is_known, upper, np.nan))
+        """Reduce quantiles, shape ``(n_sets, n_rows, 1)``, to estimates and intervals.
 
-    def _where_band_reaches(
-        self, curve: MarginalCurve, life: float, depth: float, level: float, estimate: Array
+        A curve that levels off may never reach the quantile, which the delta method cannot express. So by maximum
+        likelihood the bounds are read off the curve's confidence band.
+        """
+        summary = self.summarize_residual_life(waits[:, :, 0], level)
+        if self.interval_method.is_posterior:
+            return summary
+        lower, upper = self._band_crossing_times(curve, life, -np.log1p(-p), level, summary.estimate)
+        is_known = ~np.isnan(summary.lower)
+        return summary._replace(lower=np.where(is_known, lower, np.nan), upper=np.where(is_known, upper, np.nan))
+
+    def _band_crossing_times(
+        self, curve: MarginalCurve, life: float, target: float, level: float, estimate: Array
     ) -> Array:
-        """By bisection, the waits after which the upper and the lower bound of a curve's rise reach a depth."""
+        """Return the times from ``life`` until the upper and the lower bound of a curve's rise reach ``target``.
+
+        They are found by bisection, and are infinite if it is never reached. The shape is ``(2, n_rows)``.
+        """
         log_unit = self.model.event.baseline.time_scale.log_unit
-        earliest = np.full(estimate.shape, log_unit - _LOG_REACH)
-        latest = np.full(estimate.shape, log_unit + _LOG_REACH)
+        earliest = np.full(estimate.shape, log_unit - _LOG_SEARCH_RADIUS)
+        latest = np.full(estimate.shape, log_unit + _LOG_SEARCH_RADIUS)
         middle = np.clip(np.log(estimate), earliest, latest)
         low = np.column_stack([earliest, middle])
         high = np.column_stack([middle, latest])
-        lived = curve.cumhaz(np.full((1, 1, 1), life))
-        for _ in range(_HALVINGS):
+        cumhaz_so_far = curve.cumhaz(np.full((1, 1, 1), life))
+        for _ in range(_N_BISECTIONS):
             middle = (low + high) / 2
-            since = np.maximum(curve.cumhaz(life + np.exp(middle)[None]) - lived, 0)
-            _, least, most = self.interval_method.summarise(since, level)
-            has_reached = np.column_stack([most[:, 0], least[:, 1]]) >= depth
-            has_reached &= since[0] > _ROUNDING * lived[0]
+            rise = np.maximum(curve.cumhaz(life + np.exp(middle)[None]) - cumhaz_so_far, 0)
+            _, lower, upper = self.interval_method.summarise(rise, level)
+            has_reached = np.column_stack([upper[:, 0], lower[:, 1]]) >= target
+            has_reached &= rise[0] > _RELATIVE_NOISE * cumhaz_so_far[0]
             low = np.where(has_reached, low, middle)
             high = np.where(has_reached, middle, high)
         return np.where(high == latest[:, None], np.inf, np.exp(high)).T
 
-    def max_histories_per_batch(self, wanted: int) -> int:
-        """One holds each censored row of its cluster under every value, so large clusters go few at a time."""
+    def max_histories_per_batch(self, requested: int) -> int:
+        """Return fewer for large clusters, since a history holds each censored row under every parameter set."""
         data = self.model.data
-        held = len(self.parameters) * np.bincount(data.cluster, ~data.response.has_event)
-        if held.sum() <= _MOST_HELD:
-            return wanted
-        return min(wanted, max(int(_MOST_HELD / held.max()), 1))
+        cells = len(self.parameters) * np.bincount(data.cluster, ~data.response.has_event)
+        if cells.sum() <= _MAX_HISTORY_CELLS:
+            return requested
+        return min(requested, max(int(_MAX_HISTORY_CELLS / cells.max()), 1))
 
-    def history_from_rows(self, members: Array, owner: Array, count: int, until: Array | None = None) -> History:
+    def history_from_rows(self, members: Array, owner: Array, n_histories: int, until: Array | None = None) -> History:
         assert until is None  # a subject's own row is left out whole, rather than censored
         data = self.model.data
         failed = data.response.has_event[members]
@@ -167,20 +175,20 @@ class CureHazard(ParametricHazard):
             rows = data.rows.take(censored[part])
             cumhaz[:, part] = self.cumhaz_at_row_times(rows, data.response.time[censored[part]])
             logit[:, part] = self.cure_logit(rows)[:, :, 0]
-        each = np.bincount(owner[~failed], minlength=count)
-        last = np.cumsum(each)
-        known = super().history_from_rows(members[failed], owner[failed], count)
-        return replace(known, maybe_cured=MaybeCuredHistory(cumhaz, logit, last - each, last))
+        n_censored = np.bincount(owner[~failed], minlength=n_histories)
+        stops = np.cumsum(n_censored)
+        failed_history = super().history_from_rows(members[failed], owner[failed], n_histories)
+        return replace(failed_history, maybe_cured=MaybeCuredHistory(cumhaz, logit, stops - n_censored, stops))
 
     def mean_frailties(self, event: str | None) -> Array:
-        """What multiplies a row's hazard is 0 if it is cured."""
+        """Return each row's mean multiplier of the hazard, which counts as 0 if the row is cured."""
         data = self.single_event_hazard(event).model.data
         clusters = np.arange(len(data.cluster_labels))
         members, _ = self.cluster_members.rows_of_groups(clusters)
-        law = self.frailty
-        found = curable.integrate_with_cure(
-            law.kernel, law.density_coefficients, self.history(clusters), self.parameters.theta
+        frailty = self.frailty
+        integrals = frailty_history.integrate_with_cure(
+            frailty.kernel, frailty.density_coefficients, self.history(clusters), self.parameters.theta
         )
-        means = found.frailty_mean[0, data.cluster]
-        (means[members[~data.response.has_event[members]]],) = found.susceptible_frailty_mean
+        means = integrals.frailty_mean[0, data.cluster]
+        (means[members[~data.response.has_event[members]]],) = integrals.susceptible_frailty_mean
         return means

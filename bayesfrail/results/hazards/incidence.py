@@ -1,8 +1,12 @@
-"""What lies ahead of subjects who are free of the ending events at some time. Arrays are values by rows by times.
+"""Survival and cumulative incidence under several events, for subjects free of the terminal events at some time.
 
-Given the frailty, let ``S`` be the chance of staying free of those events. The expected number of events of kind ``k``
-is the integral of ``E[w**loading_k h_k S]``, which for an ending event is its cumulative incidence. The mean is over
-the frailty given the subject's history, and over the effects of any groups that are unknown.
+A *terminal* event ends follow-up, and any other recurs. Given the frailty ``w``, let ``S`` be the probability of
+staying free of the terminal events. The expected number of events of kind ``k`` is the integral of ``E[w**loading_k h_k
+S]``, which for a terminal event is its cumulative incidence. The mean is over the frailty given the subject's history,
+and over any unknown group effects, by quadrature at *nodes*.
+
+Arrays have the shape ``(n_sets, n_rows, n_times)``, after a first axis ``n_events`` if they are by event.
+``hazards.base`` defines parameter sets, exposure and histories.
 """
 
 import itertools
@@ -22,15 +26,15 @@ from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.hazards.group_averaged import rows_at_group_effect_nodes
 from bayesfrail.terms.design import DesignRows
 
-_Rate = Callable[
-    [int, DesignRows], Array
-]  # by its place, an event's hazard at frailty 1, or a jump of its cumulative hazard
-_FAR = math.exp(60)  # times a typical time: where an endless area is left to its tail
-_VAST_EXPOSURE = 50  # past this the survivors' frailty can be too extreme for the quadrature, and so they are none
+# From an event's index and rows to its hazard at frailty 1, or to the jumps of its cumulative hazard.
+_Rate = Callable[[int, DesignRows], Array]
+
+_TAIL_START = math.exp(60)  # the multiple of a typical time beyond which an area is taken from a power-law tail
+_VAST_EXPOSURE = 50  # past this the survivors' frailty can be too extreme for the quadrature, and survival is 0
 
 
 class SurvivalAndRates(NamedTuple):
-    """At some times: the log of the share still free; and events by values by rows by times, the rates among those."""
+    """The log probability of being free of the terminal events, and by event, the rates among those who are."""
 
     log_survival: Array
     rates: Array
@@ -38,17 +42,17 @@ class SurvivalAndRates(NamedTuple):
 
 @dataclass(frozen=True)
 class IncidenceCurves(ABC):
-    """That of some rows, from ``start`` on.
+    """The curves of every event for some rows, from ``start`` on.
 
     Attributes
     ----------
-    parts, rows
+    event_hazards, event_rows
         For each event, its hazard at frailty 1 and the rows as it encodes them.
-    ends : array
+    is_terminal : array
         Which events end follow-up.
-    frailty : JointFrailty
-    history : JointHistory
-        Of the rows' clusters.
+    frailty : MultiEventFrailty
+    history : MultiEventHistory
+        The history of each row's cluster.
     start : float
     """
 
@@ -60,50 +64,58 @@ class IncidenceCurves(ABC):
     start: float
 
     @cached_property
-    def _scenarios(self) -> list[list[tuple[DesignRows, float]]]:
-        """For each event, its rows under each value of its unknown group effects, with that value's weight."""
-        return [rows_at_group_effect_nodes(part, rows) for part, rows in zip(self.event_hazards, self.event_rows)]
+    def _rows_at_nodes(self) -> list[list[tuple[DesignRows, float]]]:
+        """Each event's rows at each node of its unknown group effects, paired with the node's weight."""
+        return [rows_at_group_effect_nodes(hazard, rows) for hazard, rows in zip(self.event_hazards, self.event_rows)]
 
-    def _options(
+    def _terms_by_node(
         self, k: int, times: Array, rate: _Rate | None
     ) -> Sequence[tuple[Array | float, Array | float, float]]:
-        """An event's exposure, rate and weight in each scenario. One that does not end needs only its mean rate."""
-        part = self.event_hazards[k]
-        rates = [0.0 if rate is None else rate(k, rows) for rows, _ in self._scenarios[k]]
+        """Return event ``k``'s exposure, rate and weight at each node. A recurrent event needs only its mean rate."""
+        hazard = self.event_hazards[k]
+        rates = [0.0 if rate is None else rate(k, rows) for rows, _ in self._rows_at_nodes[k]]
         if not self.is_terminal[k]:
-            return [(0.0, sum(weight * own for (_, weight), own in zip(self._scenarios[k], rates)), 1.0)]
-        options = []
-        for (rows, weight), own in zip(self._scenarios[k], rates):
-            options.append((part.additional_exposure(rows, self.history, times), own, weight))
-        return options
+            return [(0.0, sum(weight * value for (_, weight), value in zip(self._rows_at_nodes[k], rates)), 1.0)]
+        terms = []
+        for (rows, weight), value in zip(self._rows_at_nodes[k], rates):
+            terms.append((hazard.additional_exposure(rows, self.history, times), value, weight))
+        return terms
 
-    def _or_vanished(self, log: Array, extra: Array) -> Array:
-        """The log of the frailty integral, with ``-inf`` where so much ``extra`` exposure has put it out of range."""
+    def _mask_vanished(self, log_integral: Array, extra_exposure: Array) -> Array:
+        """Return the log frailty integral, with ``-inf`` where a vast ``extra_exposure`` has put it out of range."""
         is_known = ~np.isnan(self.history.exposure).any(axis=1)[:, :, None]
-        is_vast = extra.max(axis=1) > _VAST_EXPOSURE
-        return np.where(is_known & is_vast & ~(log < np.inf), -np.inf, log)
+        is_vast = extra_exposure.max(axis=1) > _VAST_EXPOSURE
+        return np.where(is_known & is_vast & ~(log_integral < np.inf), -np.inf, log_integral)
 
     @np.errstate(all="ignore")
-    def _mixed(self, times: Array, rate: _Rate | None) -> SurvivalAndRates:
-        """With the log of the frailty integral in the place of ``log_free``."""
-        values, count = self.history.shape
-        shape = (values, count, times.shape[-1])
+    def _average_over_nodes(self, times: Array, rate: _Rate | None) -> SurvivalAndRates:
+        """Average over the frailty and over every combination of the events' nodes.
+
+        The result's ``log_survival`` is the log frailty integral, which is not yet relative to the start.
+        """
+        n_sets, n_rows = self.history.shape
+        shape = (n_sets, n_rows, times.shape[-1])
         theta = self.event_hazards[0].parameters.theta
-        each = [self._options(k, times, rate) for k in range(len(self.event_hazards))]
+        terms_by_event = [self._terms_by_node(k, times, rate) for k in range(len(self.event_hazards))]
         mixed = None
-        for chosen in itertools.product(*each):
+        for chosen in itertools.product(*terms_by_event):
             exposures, rates, weights = zip(*chosen)
             extra = np.stack([np.broadcast_to(exposure, shape) for exposure in exposures], axis=1)
-            found = self.frailty.integrate_with_gradient(self.history.with_extra_exposure(extra), theta)
-            log = self._or_vanished(found.log_integral.reshape(shape), extra) + math.log(math.prod(weights))
-            means = (found.frailty_mean[:, k].reshape(shape) for k in range(len(rates) if rate else 0))
-            own = np.array([np.where(at_one == 0, 0.0, mean * at_one) for mean, at_one in zip(means, rates)])
+            integrals = self.frailty.integrate_with_gradient(self.history.with_extra_exposure(extra), theta)
+            log_weight = math.log(math.prod(weights))
+            log_integral = self._mask_vanished(integrals.log_integral.reshape(shape), extra) + log_weight
+            means = (integrals.frailty_mean[:, k].reshape(shape) for k in range(len(rates) if rate else 0))
+            mean_rates = np.array(
+                [np.where(base_rate == 0, 0.0, mean * base_rate) for mean, base_rate in zip(means, rates)]
+            )
             if mixed is not None:
-                both = np.logaddexp(mixed.log_survival, log)
-                share = np.nan_to_num(np.exp(log - both))
-                own = mixed.rates + np.where(share > 0, share * (own - mixed.rates), 0.0) if rate else own
-                log = both
-            mixed = SurvivalAndRates(log, own)
+                log_total = np.logaddexp(mixed.log_survival, log_integral)
+                share = np.nan_to_num(np.exp(log_integral - log_total))
+                mean_rates = (
+                    mixed.rates + np.where(share > 0, share * (mean_rates - mixed.rates), 0.0) if rate else mean_rates
+                )
+                log_integral = log_total
+            mixed = SurvivalAndRates(log_integral, mean_rates)
         assert mixed is not None
         return mixed
 
@@ -114,73 +126,74 @@ class IncidenceCurves(ABC):
 
     @cached_property
     def _log_at_start(self) -> Array:
-        return self._mixed(np.full((1, 1, 1), self._origin), None).log_survival
+        return self._average_over_nodes(np.full((1, 1, 1), self._origin), None).log_survival
 
     @np.errstate(all="ignore")
-    def _at(self, times: Array, rate: _Rate | None) -> SurvivalAndRates:
-        log, rates = self._mixed(times, rate)
-        return SurvivalAndRates(np.minimum(log - self._log_at_start, 0), rates)
+    def _conditional_on_start(self, times: Array, rate: _Rate | None) -> SurvivalAndRates:
+        """Return the survival since the start, and the marginal rates unless ``rate`` is None."""
+        log_integral, rates = self._average_over_nodes(times, rate)
+        return SurvivalAndRates(np.minimum(log_integral - self._log_at_start, 0), rates)
 
     def cumhaz(self, times: Array) -> Array:
-        """Of the ending events together."""
-        return 0.0 - self._at(times, None).log_survival
+        """Return the marginal cumulative hazard of the terminal events together."""
+        return 0.0 - self._conditional_on_start(times, None).log_survival
 
     def survival_and_rates(self, times: Array) -> SurvivalAndRates:
-        """Each event's, among those still free."""
-        return self._at(times, lambda k, rows: np.exp(self.event_hazards[k].log_hazard(rows, times)))
+        """Return the log survival, and each event's marginal hazard among the survivors."""
+        return self._conditional_on_start(times, lambda k, rows: np.exp(self.event_hazards[k].log_hazard(rows, times)))
 
     @np.errstate(all="ignore")
-    def _shared_out(self, total: Array, amounts: Array) -> Array:
-        """With the ending events' amounts scaled to sum to their exact total."""
-        ending = amounts[self.is_terminal]
-        whole = ending.sum(axis=0)
+    def _rescale_terminal(self, total: Array, amounts: Array) -> Array:
+        """Return ``amounts`` by event, with those of the terminal events scaled to sum to their exact ``total``."""
+        terminal = amounts[self.is_terminal]
+        summed = terminal.sum(axis=0)
         scaled = amounts.copy()
-        scaled[self.is_terminal] = np.where(whole == 0, total / max(len(ending), 1), total * (ending / whole))
+        scaled[self.is_terminal] = np.where(summed == 0, total / max(len(terminal), 1), total * (terminal / summed))
         return scaled
 
     @abstractmethod
-    def cumulative_by_event(self, times: Array, among_all: bool) -> Array:
-        """Events by values by rows by times: each one's incidence ``among_all``, or else its cumulative hazard."""
+    def cumulative_by_event(self, times: Array, as_incidence: bool) -> Array:
+        """Return by event, at a vector of times, the incidence if ``as_incidence`` and else the cumulative hazard."""
 
     @abstractmethod
     def restricted_mean_life(self, span: float) -> Array:
-        """Values by rows: the mean time spent free within a span, which may be endless."""
+        """Return the mean time free of terminal events within ``span``, possibly infinite: ``(n_sets, n_rows)``."""
 
 
-def _of_ending(cumhaz: Array, among_all: bool) -> Array:
-    return -np.expm1(-cumhaz) if among_all else cumhaz
+def _terminal_total(cumhaz: Array, as_incidence: bool) -> Array:
+    return -np.expm1(-cumhaz) if as_incidence else cumhaz
 
 
 class SmoothIncidenceCurves(IncidenceCurves):
-    """Under parametric baselines."""
+    """The curves under parametric or flexible baselines, by adaptive quadrature over time."""
 
     @property
     def _knots(self) -> list[float]:
         starts = {
             start
             for rows in self.event_rows
-            for stage in rows.path_segments[1:]
-            for start in stage.start
+            for segment in rows.path_segments[1:]
+            for start in segment.start
             if start < np.inf
         }
-        return [*starts, *(knot for part in self.event_hazards for knot in part.model.event.hazard_breakpoints)]
+        return [*starts, *(knot for hazard in self.event_hazards for knot in hazard.model.event.hazard_breakpoints)]
 
-    def cumulative_by_event(self, times: Array, among_all: bool) -> Array:
+    def cumulative_by_event(self, times: Array, as_incidence: bool) -> Array:
         def integrand(at: Array) -> Array:
-            log_free, rates = self.survival_and_rates(at[None, None])
-            free = np.exp(log_free)
-            return np.where(free == 0, 0.0, rates * free) if among_all else rates
+            log_survival, rates = self.survival_and_rates(at[None, None])
+            survival = np.exp(log_survival)
+            return np.where(survival == 0, 0.0, rates * survival) if as_incidence else rates
 
-        total = _of_ending(self.cumhaz(times[None, None]), among_all)
+        total = _terminal_total(self.cumhaz(times[None, None]), as_incidence)
         if not (times > self.start).any():
             return np.array([total for _ in self.event_hazards])
         amounts = running_integrals.cumulative_integral(integrand, self.start, times, self._knots)
         has_no_mean = np.isinf(integrand(times.max(keepdims=True))) & ~self.is_terminal[:, None, None, None]
-        return self._shared_out(total, np.where(has_no_mean & (times > self.start), np.inf, amounts))
+        return self._rescale_terminal(total, np.where(has_no_mean & (times > self.start), np.inf, amounts))
 
     @np.errstate(all="ignore")
     def restricted_mean_life(self, span: float) -> Array:
-        """Beyond a far time ``t``, a curve that falls as ``t**-a`` has the area ``t S(t) / (a - 1)``, if any."""
+        """Integrate the survival. Beyond a far time ``t``, a tail ``t**-a`` adds ``t S(t) / (a - 1)`` if ``a > 1``."""
 
         def survival(at: Array) -> Array:
             return np.exp(-self.cumhaz(at[None, None]))
@@ -192,9 +205,9 @@ class SmoothIncidenceCurves(IncidenceCurves):
                 survival, self.start, np.array([self.start + span]), self._knots
             )[:, :, 0]
         typical = self.start + min(
-            math.exp(part.model.event.baseline.time_scale.log_unit) for part in self.event_hazards
+            math.exp(hazard.model.event.baseline.time_scale.log_unit) for hazard in self.event_hazards
         )
-        far = typical * _FAR
+        far = typical * _TAIL_START
         body = running_integrals.cumulative_integral(survival, self.start, np.array([typical, far]), self._knots)[
             :, :, 1
         ]
@@ -205,54 +218,57 @@ class SmoothIncidenceCurves(IncidenceCurves):
 
 
 class StepIncidenceCurves(IncidenceCurves):
-    """Under nonparametric baselines. Those who end at a time are still at risk of a recurrence at that time."""
+    """The curves under nonparametric baselines, as sums over the event times.
+
+    A subject with a terminal event at a time is still at risk of a recurrence at that time.
+    """
 
     @property
     def _origin(self) -> float:
-        """A start of 0 is the very beginning, so events at time 0 count."""
+        """The start, or ``-inf`` for a start of 0, so that events at time 0 count."""
         return self.start or -np.inf
 
     def jump_times(self, first: float, end: float) -> Array:
-        """A ``first`` time, and every later one at which some event's cumulative hazard jumps, up to an ``end``."""
-        outcomes = [part.model.data.response for part in self.event_hazards]
-        jumps = np.concatenate([outcome.time[outcome.has_event] for outcome in outcomes])
+        """Return ``first``, and every later time up to ``end`` at which some event's cumulative hazard jumps."""
+        responses = [hazard.model.data.response for hazard in self.event_hazards]
+        jumps = np.concatenate([response.time[response.has_event] for response in responses])
         return np.union1d([first], jumps[(jumps > first) & (jumps <= end)])
 
-    def _steps(self, grid: Array, among_all: bool) -> Array:
-        """What each event gains from each time to the next.
+    def _increments(self, grid: Array, as_incidence: bool) -> Array:
+        """Return each event's increment from each time in ``grid`` to the next.
 
-        The ending events share out a step as their hazards stand after it, when any frailty has a mean.
+        The terminal events divide a step in proportion to their hazards after it, when any frailty has a finite mean.
         """
         times = grid[None, None]
-        none = np.zeros((*self.history.shape, 1))
+        zeros = np.zeros((*self.history.shape, 1))
 
         def jumps(k: int, rows: DesignRows) -> Array:
             rises = np.maximum(np.diff(self.event_hazards[k].cumhaz(rows, times)), 0)
-            return np.concatenate([none, rises] if self.is_terminal[k] else [rises, none], axis=2)
+            return np.concatenate([zeros, rises] if self.is_terminal[k] else [rises, zeros], axis=2)
 
-        log_free, rates = self._at(times, jumps)
+        log_survival, rates = self._conditional_on_start(times, jumps)
         gains = np.where(self.is_terminal[:, None, None, None], rates[..., 1:], rates[..., :-1])
-        before = np.exp(log_free[:, :, :-1]) if among_all else 1.0
-        return before * self._shared_out(_of_ending(np.maximum(-np.diff(log_free), 0), among_all), gains)
+        before = np.exp(log_survival[:, :, :-1]) if as_incidence else 1.0
+        return before * self._rescale_terminal(
+            _terminal_total(np.maximum(-np.diff(log_survival), 0), as_incidence), gains
+        )
 
     @np.errstate(all="ignore")
-    def cumulative_by_event(self, times: Array, among_all: bool) -> Array:
+    def cumulative_by_event(self, times: Array, as_incidence: bool) -> Array:
         grid = np.union1d(self.jump_times(self._origin, times.max()), times)
-        goals = np.searchsorted(grid, times)
-        total = np.array(
-            [0 * self._log_at_start for _ in self.event_hazards]
-        )  # NaN for one of whom nothing can be said
-        found = np.repeat(total, len(times), axis=3)
+        positions = np.searchsorted(grid, times)
+        total = np.array([0 * self._log_at_start for _ in self.event_hazards])  # NaN where the history is unknown
+        cumulative = np.repeat(total, len(times), axis=3)
         for batch in self.event_hazards[0].chunks(len(grid) - 1, self.history.shape[1]):
-            so_far = total + np.cumsum(self._steps(grid[batch.start : batch.stop + 1], among_all), axis=3)
-            inside = (goals > batch.start) & (goals <= batch.stop)
-            found[..., inside] = so_far[..., goals[inside] - batch.start - 1]
+            so_far = total + np.cumsum(self._increments(grid[batch.start : batch.stop + 1], as_incidence), axis=3)
+            inside = (positions > batch.start) & (positions <= batch.stop)
+            cumulative[..., inside] = so_far[..., positions[inside] - batch.start - 1]
             total = so_far[..., -1:]
-        return self._shared_out(_of_ending(self.cumhaz(times[None, None]), among_all), found)
+        return self._rescale_terminal(_terminal_total(self.cumhaz(times[None, None]), as_incidence), cumulative)
 
     def restricted_mean_life(self, span: float) -> Array:
-        """An endless span stops at the end of follow-up. Any other area that goes past it is NaN."""
-        last = max(part.model.data.response.time.max() for part in self.event_hazards)
+        """Sum the steps. An infinite span stops at the end of follow-up, and a finite one that passes it gives NaN."""
+        last = max(hazard.model.data.response.time.max() for hazard in self.event_hazards)
         end = max(last, self.start) if np.isinf(span) else self.start + span
         grid = np.union1d(self.jump_times(self.start, end), [end])
         total = 0 * self.cumhaz(np.full((1, 1, 1), self.start if np.isinf(span) else end))[:, :, 0]

@@ -2,7 +2,7 @@
 
 A subject stays at risk after an event, so those at risk are not selected by their frailty ``w``. The rate is
 ``E[w] h(t)``, and the expected number in ``(s, t]`` is ``E[w] (H(t) - H(s))``, where ``E[w]`` is given the history.
-Arrays have the shape ``(n_values, n_rows, n_times)``.
+Arrays have the shape ``(n_sets, n_rows, n_times)``. ``hazards.base`` defines parameter sets and histories.
 """
 
 from collections.abc import Callable
@@ -25,9 +25,9 @@ INFINITE_COUNT_MESSAGE = (
 
 
 def has_recurrent_formula(model: Model) -> bool:
-    """Whether a model is a single formula whose subjects go on after an event.
+    """Return whether a model is a single formula whose subjects stay at risk after an event.
 
-    It is False for a dict of formulas, which declares such events in ``recurrent=``.
+    A dict of formulas gives False, since it declares such events in ``recurrent=``.
     """
     data = model.data
     if model.event_prefixes != [""] or model.delayed_entry or data.response.start is None:
@@ -39,24 +39,30 @@ def has_recurrent_formula(model: Model) -> bool:
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def _mean(hazard: Hazard, rows: DesignRows, history: History, at_frailty_one: Callable[[DesignRows], Array]) -> Array:
-    """Average a quantity that is proportional to the frailty, over it and over the effects of any unknown groups."""
+def _average_over_frailty(
+    hazard: Hazard, rows: DesignRows, history: History, at_frailty_one: Callable[[DesignRows], Array]
+) -> Array:
+    """Average a quantity that is proportional to the frailty, over the frailty and any unknown group effects."""
     frailty_mean = hazard.frailty.integrate(history, hazard.parameters.theta).frailty_mean[:, :, None]
     if np.isinf(frailty_mean).any() and hazard.frailty.name == "posstab":
         warn(f"{INFINITE_COUNT_MESSAGE} Ask for kind='survival', or fit another frailty.")
     total = sum(
-        weight * at_frailty_one(own)
-        for own, weight in rows_at_group_effect_nodes(*hazard.primary_hazard_and_rows(rows))
+        weight * at_frailty_one(node_rows)
+        for node_rows, weight in rows_at_group_effect_nodes(*hazard.primary_hazard_and_rows(rows))
     )
     return np.where(total == 0, 0.0, frailty_mean * total)
 
 
 def recurrence_rate(hazard: Hazard, rows: DesignRows, history: History, times: Array) -> Array:
     """Return the expected number of events in a unit of time, at a vector of times."""
-    return _mean(hazard, rows, history, lambda own: np.exp(hazard.log_hazard(own, times[None, None])))
+    return _average_over_frailty(
+        hazard, rows, history, lambda node_rows: np.exp(hazard.log_hazard(node_rows, times[None, None]))
+    )
 
 
 def expected_count(hazard: Hazard, rows: DesignRows, history: History, start: StartTime, times: Array) -> Array:
     """Return the expected number of events after ``start``, up to each of a vector of times."""
     from_start = History(history.events, history.exposure, counted_until=np.broadcast_to(start, len(rows)))
-    return _mean(hazard, rows, history, lambda own: hazard.additional_exposure(own, from_start, times[None, None]))
+    return _average_over_frailty(
+        hazard, rows, history, lambda node_rows: hazard.additional_exposure(node_rows, from_start, times[None, None])
+    )

@@ -1,4 +1,9 @@
-"""The fitted hazard of the nonparametric baseline: a step function, unknown past the end of follow-up."""
+"""The fitted hazard of the nonparametric baseline: a step function, unknown past the end of follow-up.
+
+A *slot* is a position in the ``EventTimeGrid``: one event time in one stratum. The covariance of the log cumulative
+baseline is computed only at some slots, the *anchors*. Arrays have the shape ``(n_sets, n_rows, n_times)`` unless
+stated. ``hazards.base`` defines parameter sets, histories and ``life``.
+"""
 
 import copy
 from collections.abc import Callable
@@ -20,87 +25,99 @@ from bayesfrail.results.integration import MAX_EXACT_STEPS, thin_jump_times
 from bayesfrail.results.uncertainty import CovarianceRoot, DeltaMethod
 from bayesfrail.terms.design import DesignRows
 
-_WINDOW = 0.35  # of the follow-up, on each side, over which one event's hazard is smoothed
-_NARROWING = 0.2  # the power of the number of events by which that window narrows: the usual rate for a bandwidth
+_WINDOW_SHARE = 0.35  # of the follow-up, on each side, over which one event's hazard is smoothed
+_WINDOW_POWER = 0.2  # the power of the number of events by which that window narrows: the usual rate for a bandwidth
 
 
 class StepHazard(SingleEventHazard):
-    """The first parameter value is the estimate. Each of the others is a small step along one of the ``deviations``."""
+    """A hazard whose cumulative baseline rises by ``jumps``, one for each slot.
+
+    The first parameter set is the estimate. Each other is a small step along one column of ``covariance_root``.
+    """
 
     is_step_function = True
 
-    def __init__(self, model: Model, parameters: Parameters, jumps: Array, deviations: CovarianceRoot) -> None:
-        super().__init__(model, parameters, DeltaMethod(deviations.is_known))
-        self._slots = EventTimeGrid(model.data.response, model.data.rows.stratum)
-        self._deviations = deviations
-        with np.errstate(divide="ignore"):
-            self._log = np.log(self._slots.cumsum_by_stratum(jumps))
+    def __init__(self, model: Model, parameters: Parameters, jumps: Array, covariance_root: CovarianceRoot) -> None:
+        super().__init__(model, parameters, DeltaMethod(covariance_root.is_known))
+        self._grid = EventTimeGrid(model.data.response, model.data.rows.stratum)
+        self._covariance_root = covariance_root
+        with np.errstate(divide="ignore"):  # the log cumulative baseline at each slot is -inf before any event
+            self._log_estimate = np.log(self._grid.cumsum_by_stratum(jumps))
 
-    def _deviations_at(self, slots: Array) -> Array:
-        """Slots by deviations of the log baseline: between anchors, interpolated in the log baseline itself."""
-        anchors = self._deviations.anchors
+    def _root_rows_at(self, slots: Array) -> Array:
+        """Return the covariance root's rows for the log baseline at ``slots``, shape ``(n_slots, n_columns)``.
+
+        Between anchors they are interpolated linearly in the log baseline itself.
+        """
+        anchors = self._covariance_root.anchors
         after = np.minimum(np.searchsorted(anchors, slots), len(anchors) - 1)
         before = np.where(anchors[after] <= slots, after, np.maximum(after - 1, 0))
-        low = self._log[anchors[before]]
-        high = self._log[anchors[after]]
+        low = self._log_estimate[anchors[before]]
+        high = self._log_estimate[anchors[after]]
         with np.errstate(all="ignore"):
-            share = np.nan_to_num((self._log[slots] - low) / (high - low), nan=0, posinf=0, neginf=0)[:, None]
+            share = np.nan_to_num((self._log_estimate[slots] - low) / (high - low), nan=0, posinf=0, neginf=0)[:, None]
 
         def interpolate(first: Array, second: Array) -> Array:
             return first + share * (second - first)
 
-        at_before = self._deviations.baseline[before]
-        at_after = self._deviations.baseline[after]
+        at_before = self._covariance_root.baseline[before]
+        at_after = self._covariance_root.baseline[after]
         between = interpolate(at_before, at_after)
 
         # Interpolating two noisy anchors loses variance: give the baseline's own noise its interpolated size back.
-        own = slice(len(self._deviations.coordinates), None)
+        baseline_columns = slice(len(self._covariance_root.coordinates), None)
 
-        def variance(deviations: Array) -> Array:
-            return np.sum(deviations[:, own] ** 2, axis=1, keepdims=True)
+        def variance(root_rows: Array) -> Array:
+            return np.sum(root_rows[:, baseline_columns] ** 2, axis=1, keepdims=True)
 
-        wanted = interpolate(variance(at_before), variance(at_after))
-        between[:, own] *= np.sqrt(wanted / np.maximum(variance(between), TINY))
+        target_variance = interpolate(variance(at_before), variance(at_after))
+        between[:, baseline_columns] *= np.sqrt(target_variance / np.maximum(variance(between), TINY))
         return between
 
     def _log_baseline(self, slots: Array) -> Array:
-        """At some slots, under each parameter value."""
-        if len(self.parameters) == 1 or not len(self._deviations.anchors):
-            return self._log[slots][None]
-        distinct, back = np.unique(slots, return_inverse=True)
-        steps = np.vstack([np.zeros(len(distinct)), DeltaMethod.STEP * self._deviations_at(distinct).T])
-        moved = self._log[distinct] + steps
-        return moved[:, back.ravel()].reshape(-1, *slots.shape)
+        """Return the log cumulative baseline at ``slots``, with a new first axis for the parameter sets."""
+        if len(self.parameters) == 1 or not len(self._covariance_root.anchors):
+            return self._log_estimate[slots][None]
+        distinct, inverse = np.unique(slots, return_inverse=True)
+        steps = np.vstack([np.zeros(len(distinct)), DeltaMethod.STEP * self._root_rows_at(distinct).T])
+        stepped = self._log_estimate[distinct] + steps
+        return stepped[:, inverse.ravel()].reshape(-1, *slots.shape)
 
     def baseline_jumps(self) -> Array:
-        cumhaz = np.exp(self._log_baseline(np.arange(len(self._slots))))
-        return np.diff(cumhaz, prepend=0) * (1 - self._slots.is_stratum_start)
+        cumhaz = np.exp(self._log_baseline(np.arange(len(self._grid))))
+        return np.diff(cumhaz, prepend=0) * (1 - self._grid.is_stratum_start)
 
-    def with_steps_at_events(self, ended: Array) -> "StepHazard":
-        """For a search along another curve, which may fall wherever a row has ``ended``. It has one stratum."""
+    def with_steps_at_events(self, has_event: Array) -> "StepHazard":
+        """Return a copy with one stratum, and a slot at the time of each fitted row that ``has_event`` marks.
+
+        The copy serves only to search for a quantile of another curve, which may fall at those times.
+        """
         other = copy.copy(self)
-        other._slots = EventTimeGrid(replace(self.model.data.response, status=ended), np.zeros(len(ended), np.int64))
+        other._grid = EventTimeGrid(
+            replace(self.model.data.response, status=has_event), np.zeros(len(has_event), np.int64)
+        )
         return other
 
     def _time_constant_log_cumhaz(self, rows: DesignRows, times: Array) -> Array:
         stratum = rows.stratum[:, None]
-        log = self._log_baseline(self._slots.find_index(times[0], stratum)) + self.linear_predictor(rows)
-        return np.where(times > self._slots.end_of_follow_up[stratum], np.nan, log)
+        log = self._log_baseline(self._grid.find_index(times[0], stratum)) + self.linear_predictor(rows)
+        return np.where(times > self._grid.end_of_follow_up[stratum], np.nan, log)
 
     @np.errstate(all="ignore")
     def _time_constant_log_hazard(self, rows: DesignRows, times: Array) -> Array:
-        """A step function has no hazard: this is its mean slope over a window that narrows as events grow many.
+        """Return the log of the mean slope over a window, since a step function has no hazard.
 
-        The window stops at the knots of any changing effect, where the baseline may jump.
+        The window narrows as events grow many. It stops at the knots of any time-varying effect, where the baseline's
+        slope may jump.
         """
-        last = self._slots.end_of_follow_up[rows.stratum][:, None]
-        events = np.bincount(self._slots.stratum)[rows.stratum][:, None]
-        reach = last * _WINDOW / events**_NARROWING
+        last = self._grid.end_of_follow_up[rows.stratum][:, None]
+        events = np.bincount(self._grid.stratum)[rows.stratum][:, None]
+        half_width = last * _WINDOW_SHARE / events**_WINDOW_POWER
         knots = self.model.event.predictor_map.knots
         period = np.searchsorted(knots, times)
-        low = np.maximum(times - reach, np.array([0.0, *knots])[period])
-        closes = np.minimum(np.array([*knots, np.inf])[period], last)
-        high = np.where(times > last, times, np.minimum(times + reach, closes))
+        low = np.maximum(times - half_width, np.array([0.0, *knots])[period])
+        period_end = np.minimum(np.array([*knots, np.inf])[period], last)
+        high = np.where(times > last, times, np.minimum(times + half_width, period_end))
         rise = np.exp(self._time_constant_log_cumhaz(rows, high)) - np.exp(self._time_constant_log_cumhaz(rows, low))
         return np.log(rise / (high - low))
 
@@ -109,70 +126,79 @@ class StepHazard(SingleEventHazard):
         return self.chunk_size(min(MAX_EXACT_STEPS, len(self.model.data.cluster)))
 
     def _edges(self, stratum: int, life: float, end: float) -> Array:
-        """Of the steps, or runs of them, between two times."""
-        times = self._slots.time[self._slots.stratum == stratum]
+        """Return the edges of the steps from ``life`` to ``end``, or of runs of steps if there are many."""
+        times = self._grid.time[self._grid.stratum == stratum]
         return np.concatenate([[life], thin_jump_times(times[(times > life) & (times < end)]), [end]])
 
     def restricted_mean_life(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
-        """An endless span stops at the end of follow-up. Any other area that goes past it is NaN."""
+        """Sum the steps. An infinite span stops at the end of follow-up, and a finite one that passes it gives NaN."""
         total = np.full((len(self.parameters), len(rows)), np.nan)
         for stratum in np.unique(rows.stratum):
-            last = float(self._slots.end_of_follow_up[stratum])
+            last = float(self._grid.end_of_follow_up[stratum])
             end = max(last, life) if np.isinf(span) else life + span
             if end > last:
                 continue
-            own = np.flatnonzero(rows.stratum == stratum)
-            alive = Survivors(self, rows.take(own), history.take_clusters(own), life)
+            in_stratum = np.flatnonzero(rows.stratum == stratum)
+            survivors = Survivors(self, rows.take(in_stratum), history.take_clusters(in_stratum), life)
             edges = self._edges(stratum, life, end)
             middles = (edges[:-1] + edges[1:]) / 2
-            total[:, own] = alive.survival(middles[None, None]) @ np.diff(edges)
+            total[:, in_stratum] = survivors.survival(middles[None, None]) @ np.diff(edges)
         return total
 
     def _first_to_reach(
-        self, since: Callable[[Array], Array], rows: DesignRows, life: float, depth: float, edge: str, level: float
+        self,
+        cumhaz_since: Callable[[Array], Array],
+        rows: DesignRows,
+        life: float,
+        target: float,
+        field: str,
+        level: float,
     ) -> Array:
-        """By bisection, the wait until the ``estimate``, ``lower`` or ``upper`` of a cumulative hazard does."""
-        slots = self._slots
+        """Return each row's time from ``life`` until a cumulative hazard reaches ``target``, by bisection.
+
+        ``field`` picks the cumulative hazard's ``"estimate"``, or its ``"lower"`` or ``"upper"`` bound.
+        """
+        grid = self._grid
         stratum = rows.stratum
-        last = slots.find_index(slots.end_of_follow_up[stratum], stratum)
-        low = slots.find_index(np.full(len(stratum), life), stratum)
+        last = grid.find_index(grid.end_of_follow_up[stratum], stratum)
+        low = grid.find_index(np.full(len(stratum), life), stratum)
         high = last + 1
         while (unsettled := high - low > 1).any():
             middle = (low + high) // 2
-            times = np.maximum(slots.time[np.minimum(middle, last)], life)
-            cumhaz = since(times[None, :, None])[:, :, 0]
-            reached = getattr(self.summarize_residual_life(cumhaz, level), edge) >= depth
+            times = np.maximum(grid.time[np.minimum(middle, last)], life)
+            cumhaz = cumhaz_since(times[None, :, None])[:, :, 0]
+            reached = getattr(self.summarize_residual_life(cumhaz, level), field) >= target
             low = np.where(unsettled & ~reached, middle, low)
             high = np.where(unsettled & reached, middle, high)
-        return np.where(high > last, np.nan, slots.time[np.minimum(high, last)] - life)
+        return np.where(high > last, np.nan, grid.time[np.minimum(high, last)] - life)
 
     def _quantile(
-        self, since: Callable[[Array], Array], rows: DesignRows, life: float, p: float, level: float
+        self, cumhaz_since: Callable[[Array], Array], rows: DesignRows, life: float, p: float, level: float
     ) -> ResidualLifeSummary:
-        """Where the curve and each edge of its band first fall to ``1 - p``; NaN if that is not within follow-up.
+        """Return when the curve and each edge of its band first fall to ``1 - p``, or NaN if not within follow-up.
 
-        ``since`` gives the marginal cumulative hazard from ``life`` to later times.
+        ``cumhaz_since`` gives the marginal cumulative hazard from ``life`` to later times.
         """
-        reach = partial(self._first_to_reach, since, rows, life, -np.log1p(-p), level=level)
+        time_for = partial(self._first_to_reach, cumhaz_since, rows, life, -np.log1p(-p), level=level)
         return ResidualLifeSummary(
-            reach("estimate"), reach("upper"), reach("lower"), infinite_share=np.zeros(len(rows))
+            time_for("estimate"), time_for("upper"), time_for("lower"), infinite_share=np.zeros(len(rows))
         )
 
     def residual_quantile(
         self, rows: DesignRows, history: History, life: float, p: float, level: float
     ) -> ResidualLifeSummary:
-        alive = Survivors(self, rows, history, life)
-        return self._quantile(lambda times: alive.marginalize_frailty(times).cumhaz, rows, life, p, level)
+        survivors = Survivors(self, rows, history, life)
+        return self._quantile(lambda times: survivors.marginalize_frailty(times).cumhaz, rows, life, p, level)
 
     def residual_quantile_of_curve(
         self, curve: MarginalCurve, rows: DesignRows, history: History, life: float, p: float, level: float
     ) -> ResidualLifeSummary:
-        lived = curve.cumhaz(np.full((1, 1, 1), life))
-        return self._quantile(lambda times: curve.cumhaz(times) - lived, rows, life, p, level)
+        cumhaz_so_far = curve.cumhaz(np.full((1, 1, 1), life))
+        return self._quantile(lambda times: curve.cumhaz(times) - cumhaz_so_far, rows, life, p, level)
 
     def end_of_follow_up_by_row(self, rows: DesignRows) -> Array:
-        """By row, the end of its stratum's follow-up."""
-        return self._slots.end_of_follow_up[rows.stratum]
+        """Return the end of follow-up in each row's stratum."""
+        return self._grid.end_of_follow_up[rows.stratum]
 
     def end_of_follow_up(self, rows: DesignRows) -> float:
         return float(self.end_of_follow_up_by_row(rows).min())
@@ -184,7 +210,7 @@ class StepHazard(SingleEventHazard):
                 f"The curve is unknown past the last observed time, {last:g}, so the results there are NaN. "
                 "To extrapolate, fit a parametric baseline."
             )
-        if len(self._deviations.anchors) == 0:
+        if len(self._covariance_root.anchors) == 0:
             warn(
                 f"With {self.model.event.baseline.n_strata:,} strata the baselines' covariance is too large to "
                 "compute, so the intervals are NaN."
@@ -192,7 +218,6 @@ class StepHazard(SingleEventHazard):
 
     def warn_if_mean_restricted(self) -> None:
         warn(
-            f"The curve is unknown past the last observed time, {self._slots.end_of_follow_up.max():g}, so this mean "
-            "is "
-            "restricted to the time before it. For the whole mean, fit a parametric baseline."
+            f"The curve is unknown past the last observed time, {self._grid.end_of_follow_up.max():g}, so this mean "
+            "is restricted to the time before it. For the whole mean, fit a parametric baseline."
         )

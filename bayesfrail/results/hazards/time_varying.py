@@ -1,4 +1,7 @@
-"""The hazard of one event, for rows whose effects or covariates may change with time."""
+"""The hazard of one event, for rows whose effects or covariates may change with time.
+
+Arrays have the shape ``(n_sets, n_rows, n_times)``, with the parameter sets of ``hazards.base`` on the first axis.
+"""
 
 from abc import abstractmethod
 
@@ -12,34 +15,40 @@ from bayesfrail.terms.design import DesignRows
 
 
 class SingleEventHazard(Hazard):
-    """It is made of *steady* ones, in which a row's covariates hold from time 0, without the changing effects."""
+    """A hazard joined from segments, within each of which the covariates and their effects are constant.
+
+    A subclass gives the *time-constant* hazard: a row's covariates hold from time 0, without time-varying effects.
+    """
 
     @abstractmethod
     def _time_constant_log_cumhaz(self, rows: DesignRows, times: Array) -> Array:
-        """At frailty 1."""
+        """Return the time-constant log cumulative hazard at frailty 1."""
 
     @abstractmethod
     def _time_constant_log_hazard(self, rows: DesignRows, times: Array) -> Array:
-        """At frailty 1."""
+        """Return the time-constant log hazard at frailty 1."""
 
     def is_time_varying(self, rows: DesignRows) -> bool:
-        """Whether these rows' hazards have more legs than one."""
+        """Return whether the hazards of ``rows`` have more than one segment."""
         return bool(self.model.event.predictor_map.knots) or len(rows.path_segments) > 1
 
     def _segments(self, rows: DesignRows) -> list[HazardSegment[DesignRows]]:
-        """One for each period in each of the rows' stages. Its law is the rows as they are then."""
+        """Return a segment for each period of the effects, within each step of the rows' covariate paths.
+
+        A segment's ``distribution`` is the rows with the covariates that are in force during it.
+        """
         predictor = self.model.event.predictor
-        stages = rows.path_segments
-        stops = [*(stage.start for stage in stages[1:]), np.full(1, np.inf)]
-        found = []
-        for (start, steady), stop in zip(stages, stops):
+        path = rows.path_segments
+        stops = [*(step.start for step in path[1:]), np.full(1, np.inf)]
+        segments = []
+        for (start, step_rows), stop in zip(path, stops):
             log_ratios = predictor.predictor_map.period_log_hazard_ratios(
-                self.parameters.beta, predictor.centred_covariates(steady)
+                self.parameters.beta, predictor.centred_covariates(step_rows)
             )
             for knot, log_ratio in zip([0.0, *predictor.predictor_map.knots], log_ratios):
                 begins = np.clip(knot, start, stop)[None, :, None]
-                found.append(HazardSegment(begins, steady, log_ratio[:, :, None]))
-        return found
+                segments.append(HazardSegment(begins, step_rows, log_ratio[:, :, None]))
+        return segments
 
     def log_cumhaz(self, rows: DesignRows, times: Array) -> Array:
         if not self.is_time_varying(rows):
