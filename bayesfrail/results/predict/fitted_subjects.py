@@ -1,7 +1,8 @@
 """Predictions for subjects that were fitted, as ``conditional="fitted"`` asks: finding them, and their histories.
 
-A cluster's history holds the follow-up of all its members. A new member's survival to ``start`` is further evidence
-about the frailty. A fitted subject's is in the history already, and must not be counted again.
+A cluster's *history* is the events and the summed cumulative hazard, or *exposure*, of all its members. A new member's
+survival to ``start`` tells more about the frailty. A fitted subject's is in the history already, and must not be
+counted again.
 """
 
 from dataclasses import dataclass, replace
@@ -25,14 +26,14 @@ from bayesfrail.results.hazards.recurrences import has_recurrent_formula
 from bayesfrail.terms.factors import Grouping
 from bayesfrail.terms.group_specific import UNKNOWN_LEVEL, enclosing_groups
 
-_FROM_THE_DATA = "Take the rows from the data fitted, with their index; or fit with subject= and give that column."
+_REMEDY = "Take the rows from the data fitted, with their index; or fit with subject= and give that column."
 
 
 def _has_columns(frame: pd.DataFrame, names: list[str]) -> bool:
     return bool(names) and all(columns.matching_positions(frame, name) for name in names)
 
 
-def _names_groups(data: SurvivalData, frame: pd.DataFrame, grouping: Grouping) -> bool:
+def _has_grouping_columns(data: SurvivalData, frame: pd.DataFrame, grouping: Grouping) -> bool:
     return _has_columns(frame, data.grouping_columns(grouping))
 
 
@@ -40,15 +41,15 @@ def _time_columns(data: SurvivalData) -> list[str]:
     return required_columns(data.formula.time_expressions().values(), data.frame.columns)
 
 
-def _keys(data: SurvivalData, linked: Subjects, frame: pd.DataFrame) -> tuple[str, list[Array], list[Array]]:
+def _subject_keys(data: SurvivalData, subjects: Subjects, frame: pd.DataFrame) -> tuple[str, list[Array], list[Array]]:
     """Return what identifies a subject, in words, and its codes in the fitted rows and in the rows of ``frame``."""
-    names_clusters = _names_groups(data, frame, data.clustering)
+    names_clusters = _has_grouping_columns(data, frame, data.clustering)
     fitted, asked = ([data.cluster], [data.find_clusters(frame)]) if names_clusters else ([], [])
     if data.subject_column is not None and _has_columns(frame, [data.subject_column]):
         codes, labels = columns.codes_and_levels(data.frame[data.subject_column])
-        given = columns.normalize_dtype(columns.find_column(frame, data.subject_column, "new data"), as_labels=True)
-        return f"'{data.subject_column}'", [*fitted, codes], [*asked, match_labels(labels, given)]
-    if names_clusters and len(linked.first_rows) == len(data.cluster_labels):
+        values = columns.normalize_dtype(columns.find_column(frame, data.subject_column, "new data"), as_labels=True)
+        return f"'{data.subject_column}'", [*fitted, codes], [*asked, match_labels(labels, values)]
+    if names_clusters and len(subjects.first_rows) == len(data.cluster_labels):
         return f"'{data.cluster_name}'", fitted, asked
     codes, labels = data.frame.index.factorize()
     if names_clusters:
@@ -56,20 +57,20 @@ def _keys(data: SurvivalData, linked: Subjects, frame: pd.DataFrame) -> tuple[st
     return "index label", [codes], [labels.get_indexer(frame.index)]
 
 
-def _look_up(data: SurvivalData, linked: Subjects, frame: pd.DataFrame) -> Array:
+def _find_fitted_rows(data: SurvivalData, subjects: Subjects, frame: pd.DataFrame) -> Array:
     """Return the position of a fitted row of the subject that each row of ``frame`` stands for."""
-    name, fitted, asked = _keys(data, linked, frame)
+    name, fitted, asked = _subject_keys(data, subjects, frame)
     keys = pd.MultiIndex.from_arrays(fitted)
     key_of_row, distinct = keys.factorize()
     example = enclosing_groups(key_of_row, np.arange(len(keys)))
     key = distinct.get_indexer(pd.MultiIndex.from_arrays(asked))
-    is_shared = np.bincount(key_of_row, linked.subject_of_row != linked.subject_of_row[example][key_of_row]) > 0
+    is_shared = np.bincount(key_of_row, subjects.subject_of_row != subjects.subject_of_row[example][key_of_row]) > 0
     for fault, is_bad in {"no subject": key < 0, "more than one subject": is_shared[key]}.items():
         if is_bad.any():
             raise DataError(
                 f"conditional='fitted' finds {fault} with the {name} of rows "
                 f"{columns.format_values(frame.index[is_bad])} of "
-                f"newdata. {_FROM_THE_DATA}"
+                f"newdata. {_REMEDY}"
             )
     if name.startswith("index") and (is_one_row := np.bincount(key_of_row)[key] == 1).any():
         _warn_if_other_rows(data, frame[is_one_row], example[key][is_one_row])
@@ -84,41 +85,40 @@ def _warn_if_other_rows(data: SurvivalData, frame: pd.DataFrame, positions: Arra
     differs = [
         data.find_groups(term.grouping, frame) != term.grouping.find_codes(data.frame.iloc[positions])
         for term in data.design.group_terms
-        if _names_groups(data, frame, term.grouping)
+        if _has_grouping_columns(data, frame, term.grouping)
     ]
     names = [name for name in _time_columns(data) if name in frame]
-    if not (names or differs or _names_groups(data, frame, data.clustering)):
+    if not (names or differs or _has_grouping_columns(data, frame, data.clustering)):
         names = [name for name in data.design.input_columns if name in frame]
     for name in names:
-        given, fitted = (
+        asked, fitted = (
             np.asarray(column, object) for column in (frame[name], data.source_frame[name].iloc[positions])
         )
-        both = pd.notna(given) & pd.notna(fitted)
-        differs.append(np.where(both, given, 0) != np.where(both, fitted, 0))
+        both = pd.notna(asked) & pd.notna(fitted)
+        differs.append(np.where(both, asked, 0) != np.where(both, fitted, 0))
     if differs and (is_other := np.any(differs, axis=0)).any():
         warn(
             f"Rows {columns.format_values(frame.index[is_other])} of newdata differ from the fitted rows with the same "
-            "index "
-            f"labels, whose follow-up conditional='fitted' uses. {_FROM_THE_DATA}"
+            f"index labels, whose follow-up conditional='fitted' uses. {_REMEDY}"
         )
 
 
 def matches_fitted_rows(data: SurvivalData, frame: pd.DataFrame) -> Array:
-    """For each row of new data, whether it seems to have been taken from the data fitted.
+    """Return, for each row of new data, whether it seems to have been taken from the data fitted.
 
-    It does if it has a fitted row's cluster, with that row's subject, or else its times, or else its index label and
+    A row does if it has a fitted row's cluster, with that row's subject, or else its times, or else its index label and
     covariates. The index that pandas gives to any small new table is no evidence.
     """
     by_subject = [] if data.subject_column is None else [data.subject_column]
-    given = next((names for names in (by_subject, _time_columns(data)) if _has_columns(frame, names)), None)
-    if given is None and len(frame) != len(data.frame) and frame.index.equals(pd.RangeIndex(len(frame))):
+    key_columns = next((names for names in (by_subject, _time_columns(data)) if _has_columns(frame, names)), None)
+    if key_columns is None and len(frame) != len(data.frame) and frame.index.equals(pd.RangeIndex(len(frame))):
         return np.zeros(len(frame), bool)
-    names = dict.fromkeys([*data.grouping_columns(data.clustering), *(given or data.design.input_columns)])
+    names = dict.fromkeys([*data.grouping_columns(data.clustering), *(key_columns or data.design.input_columns)])
     shared = [name for name in names if name in frame and name in data.source_frame]
     if not shared:
         return np.zeros(len(frame), bool)
     new, fitted = (
-        pd.util.hash_pandas_object(table[shared], index=given is None) for table in (frame, data.source_frame)
+        pd.util.hash_pandas_object(table[shared], index=key_columns is None) for table in (frame, data.source_frame)
     )
     return new.isin(fitted).to_numpy()
 
@@ -129,16 +129,16 @@ class FittedSubjects:
 
     Attributes
     ----------
-    linked : Subjects
+    all_subjects : Subjects
         All the fitted rows, linked into subjects.
-    members : GroupMembers
+    subject_members : GroupRowIndex
         The index from those subjects to their rows.
     subject : array
-        Each row's subject, as ``linked`` numbers them.
-    end : array
+        Each row's subject, as ``all_subjects`` numbers them.
+    end_of_follow_up : array
         The time at which that subject's follow-up ends.
     has_failed : array
-        Whether it ends with an event that cannot recur.
+        Whether the follow-up ends with an event that cannot recur.
     """
 
     all_subjects: Subjects
@@ -156,10 +156,14 @@ class FittedSubjects:
             failed = data.has_terminal_event
         else:
             failed = data.response.has_event & (not has_recurrent_formula(model))
-        linked = model.checked_subjects()
-        subject = linked.subject_of_row[np.sort(linked.last_rows) if frame is None else _look_up(data, linked, frame)]
-        last = linked.last_rows[subject]
-        return cls(linked, GroupRowIndex(linked.subject_of_row), subject, data.response.last_seen[last], failed[last])
+        subjects = model.checked_subjects()
+        subject = subjects.subject_of_row[
+            np.sort(subjects.last_rows) if frame is None else _find_fitted_rows(data, subjects, frame)
+        ]
+        last = subjects.last_rows[subject]
+        return cls(
+            subjects, GroupRowIndex(subjects.subject_of_row), subject, data.response.last_seen[last], failed[last]
+        )
 
     def take(self, chosen: RowSelection) -> "FittedSubjects":
         """Return the subjects of some of the rows."""
@@ -172,7 +176,7 @@ class FittedSubjects:
 
     @property
     def last_rows(self) -> Array:
-        """The position among the fitted rows of each subject's latest."""
+        """The position of each subject's latest row among the fitted rows."""
         return self.all_subjects.last_rows[self.subject]
 
     def row_positions_at(self, times: Array) -> Array:
@@ -180,13 +184,13 @@ class FittedSubjects:
         rows, owner = self.subject_members.rows_of_groups(self.subject)
         has_begun = self.all_subjects.start[rows] <= times[owner]
         by_start = np.argsort(self.all_subjects.start[rows[has_begun]], kind="stable")
-        found = self.all_subjects.first_rows[self.subject]
-        found[owner[has_begun][by_start]] = rows[has_begun][by_start]  # the latest is written last, and stays
-        return found
+        positions = self.all_subjects.first_rows[self.subject]
+        positions[owner[has_begun][by_start]] = rows[has_begun][by_start]  # the latest is written last, and stays
+        return positions
 
     def history(self, hazard: Hazard, cluster: Array, start: Array) -> History:
-        """Return each subject's cluster's history, without what the subject itself went on to show after ``start``."""
-        count = len(cluster)
+        """Return the history of each subject's cluster, without the subject's own follow-up after ``start``."""
+        n_histories = len(cluster)
         if (cluster == UNKNOWN_LEVEL).all():
             return hazard.history(cluster)
         if hazard.model.has_cure or hazard.model.data.response.upper is not None:
@@ -194,7 +198,7 @@ class FittedSubjects:
             # and the subject counts as a new member.
             rows, owner = hazard.cluster_members.rows_of_groups(cluster)
             is_other = self.all_subjects.subject_of_row[rows] != self.subject[owner]
-            return hazard.history_from_rows(rows[is_other], owner[is_other], count)
+            return hazard.history_from_rows(rows[is_other], owner[is_other], n_histories)
 
         history = replace(hazard.history(cluster), counted_until=np.minimum(start, self.end_of_follow_up))
         rows, owner = self.subject_members.rows_of_groups(
@@ -202,7 +206,7 @@ class FittedSubjects:
         )
         if not rows.size:
             return history
-        whole = hazard.history_from_rows(rows, owner, count)
-        so_far = hazard.history_from_rows(rows, owner, count, until=start[owner])
+        whole = hazard.history_from_rows(rows, owner, n_histories)
+        so_far = hazard.history_from_rows(rows, owner, n_histories, until=start[owner])
         exposure = np.maximum(history.exposure - whole.exposure, 0) + so_far.exposure
         return replace(history, events=history.events - whole.events + so_far.events, exposure=exposure)

@@ -3,6 +3,8 @@
 That term is fitted as a log-normal frailty, so the fit has no parameter for a level's effect. But a level's curve
 depends on its effect, and the interval must allow for how little is known of it. So the effect is taken from its
 distribution given the level's data, and the prediction is then made as if the term were latent.
+
+``hazards.base`` defines parameter sets and histories.
 """
 
 import copy
@@ -22,22 +24,22 @@ from bayesfrail.results.uncertainty import DeltaMethod
 from bayesfrail.terms.design import DesignRows
 from bayesfrail.terms.group_specific import UNKNOWN_LEVEL
 
-# It returns the estimate, the lower bound, the upper bound and any further columns, along its first axis.
+# Returns the estimate, the lower bound, the upper bound and any further columns, along the first axis.
 PredictFunction: TypeAlias = Callable[[Hazard, DesignRows, History], Array]
 
 
 def _probabilities(hazard: Hazard, clusters: Array) -> Array:
-    """Return the quantile of its distribution at which to take each effect, shape ``(n_values, n_clusters)``.
+    """Return the quantile of its distribution at which to take each effect, shape ``(n_sets, n_clusters)``.
 
     Posterior draws get evenly spread quantiles, shuffled with the cluster as the seed, so that a cluster's curve does
     not depend on which others are asked for. For the delta method each effect is at its median, and in the last
-    parameter vector, which otherwise equals the estimate, the effects are a small step above it.
+    parameter set, which otherwise equals the estimate, the effects are a small step above it.
     """
-    count = len(hazard.parameters)
+    n_sets = len(hazard.parameters)
     if hazard.interval_method.is_posterior:
-        ranks = [np.random.default_rng(cluster).permutation(count) for cluster in clusters]
-        return (np.column_stack(ranks) + 0.5) / count
-    probabilities = np.full((count, len(clusters)), 0.5)
+        ranks = [np.random.default_rng(cluster).permutation(n_sets) for cluster in clusters]
+        return (np.column_stack(ranks) + 0.5) / n_sets
+    probabilities = np.full((n_sets, len(clusters)), 0.5)
     probabilities[-1] = special.ndtr(DeltaMethod.STEP)
     return probabilities
 
@@ -45,7 +47,7 @@ def _probabilities(hazard: Hazard, clusters: Array) -> Array:
 def _as_latent(hazard: Hazard, rows: DesignRows, effects: Array, column: Array) -> tuple[Hazard, DesignRows]:
     """Return the hazard and the rows of the same model with no frailty, and the integrated term as a latent one.
 
-    ``effects`` has the shape ``(n_values, n_effects)``, and ``column`` says which of them each row has.
+    ``effects`` has the shape ``(n_sets, n_effects)``, and ``column`` says which of them each row has.
     """
     model = hazard.model
     term = model.groups.integrated_term
@@ -86,9 +88,9 @@ def predict_in_clusters(
     effects = np.log(
         hazard.frailty.conditional_quantile(history.take_clusters(first), hazard.parameters.theta, probabilities)
     )
-    found = predict(*_as_latent(hazard, rows, effects, column.ravel()), History.empty(*history.shape))
+    prediction = predict(*_as_latent(hazard, rows, effects, column.ravel()), History.empty(*history.shape))
     if not hazard.interval_method.is_posterior:
-        found[0], *_ = predict(hazard, rows, history)
-        found[1] = np.minimum(found[1], found[0])
-        found[2] = np.maximum(found[2], found[0])
-    return found
+        prediction[0], *_ = predict(hazard, rows, history)
+        prediction[1] = np.minimum(prediction[1], prediction[0])
+        prediction[2] = np.maximum(prediction[2], prediction[0])
+    return prediction

@@ -27,23 +27,24 @@ EstimandFunction: TypeAlias = Callable[[Hazard, DesignRows, History, StartTime, 
 
 @dataclass(frozen=True)
 class PredictionRows:
-    """Rows to predict for, with each distinct combination of covariates, cluster and start held once.
+    """Rows to predict for, with each distinct combination of covariates, cluster and start stored once.
 
     Attributes
     ----------
-    rows : Rows
+    rows : DesignRows
+        The distinct rows.
     cluster : array
-        Of each of ``rows``; -1 where nothing is known of it.
-    back : array
-        From each original row to its distinct one.
+        The cluster of each distinct row, or -1 where it is unknown.
+    inverse_index : array
+        For each original row, the position of its distinct row.
     index : pandas.Index
         The original rows' labels.
     start : float or array
-        The time at which all of ``rows`` are known to be alive, or that of each.
+        The time at which the distinct rows are known to be alive: one for all, or one for each.
     subjects : FittedSubjects, optional
-        If ``rows`` are subjects that were fitted.
-    own_rows : Rows, optional
-        All the fitted rows, if those subjects have the covariates that they were fitted with.
+        The subject of each distinct row, if they are subjects that were fitted.
+    fitted_rows : DesignRows, optional
+        All the fitted rows, if those subjects keep the covariates that they were fitted with.
     """
 
     rows: DesignRows
@@ -62,17 +63,19 @@ class PredictionRows:
         start: StartTime = 0.0,
         subjects: FittedSubjects | None = None,
     ) -> "PredictionRows":
-        """Some encoded rows, in given clusters or in new ones."""
+        """Find the distinct rows among some encoded ones. Without ``cluster``, each is in a new cluster."""
         if cluster is None:
             cluster = np.full(len(rows), UNKNOWN_LEVEL)
         keys = [cluster, *([start] if isinstance(start, np.ndarray) else []), *([subjects.subject] if subjects else [])]
-        back = rows.covariate_pattern_ids(*keys)
-        example = enclosing_groups(back, np.arange(len(rows)))
+        inverse_index = rows.covariate_pattern_ids(*keys)
+        example = enclosing_groups(inverse_index, np.arange(len(rows)))
         start = start[example] if isinstance(start, np.ndarray) else start
-        return cls(rows.take(example), cluster[example], back, rows.index, start, subjects and subjects.take(example))
+        return cls(
+            rows.take(example), cluster[example], inverse_index, rows.index, start, subjects and subjects.take(example)
+        )
 
     def with_start(self, time: float) -> "PredictionRows":
-        """Return the same targets with another start, and any fitted subjects with the covariates in force then."""
+        """Return a copy that starts at ``time``, giving any fitted subjects the covariates in force then."""
         if self.subjects is None or self.fitted_rows is None:
             return replace(self, start=time)
         return replace(
@@ -86,7 +89,7 @@ class PredictionRows:
 
     @property
     def has_failed_by_start(self) -> Array:
-        """For each distinct row, whether it is a fitted subject that had failed by its start."""
+        """A mask of the distinct rows that are fitted subjects who had failed by their start."""
         if self.subjects is None:
             return np.zeros(len(self.rows), bool)
         return self.subjects.has_failed & (self.subjects.end_of_follow_up <= self.start)
@@ -100,12 +103,11 @@ class PredictionRows:
         if self.has_failed_by_start.any():
             warn(
                 f"The subjects of rows {self.format_labels(self.has_failed_by_start)} had failed by the start of the "
-                "prediction, so "
-                "their results are NaN. Pass only the subjects that are still at risk."
+                "prediction, so their results are NaN. Pass only the subjects that are still at risk."
             )
 
-    def _parts(self, hazard: Hazard, size: int, by_start: bool) -> Iterator[tuple[Array, Hazard]]:
-        """Yield the positions of up to ``size`` rows that can be worked out together, and the hazard for them."""
+    def _batches(self, hazard: Hazard, size: int, by_start: bool) -> Iterator[tuple[Array, Hazard]]:
+        """Yield the positions of up to ``size`` rows that can be evaluated together, and the hazard for them."""
         alive = np.flatnonzero(~self.has_failed_by_start)
         key = (
             np.unique(self.start_per_row[alive], return_inverse=True)[1] if by_start else np.zeros(len(alive), np.int64)
@@ -113,49 +115,53 @@ class PredictionRows:
         if hazard.model.groups.integrated_term is not None:
             key = 2 * key + (self.cluster[alive] == UNKNOWN_LEVEL)
         order = np.argsort(key, kind="stable")
-        for alike in np.split(alive[order], np.flatnonzero(np.diff(key[order])) + 1):
-            for places, own in hazard.batches_by_theta(self.rows.stratum[alike], size):
-                yield alike[places], own
+        for same_key in np.split(alive[order], np.flatnonzero(np.diff(key[order])) + 1):
+            for positions, batch_hazard in hazard.batches_by_theta(self.rows.stratum[same_key], size):
+                yield same_key[positions], batch_hazard
 
     def evaluate(
-        self, hazard: Hazard, answer: EstimandFunction, width: int, times: Array, costly: bool = False
+        self, hazard: Hazard, estimand: EstimandFunction, n_columns: int, times: Array, costly: bool = False
     ) -> Array:
-        """Return an answer that has ``width`` columns, shape ``(width, n_distinct_rows, n_times)``.
+        """Return an estimand's output columns, shape ``(n_columns, n_distinct_rows, n_times)``.
 
-        A ``costly`` one, such as an area or a quantile, is given one time and one start in each call.
+        A ``costly`` estimand, such as an area or a quantile, is given one time and one start in each call.
         """
         by_start = costly or not (np.ndim(self.start) and hazard.supports_start_per_row)
-        found = np.full((width, len(self.rows), len(times)), np.nan)
+        estimates = np.full((n_columns, len(self.rows), len(times)), np.nan)
 
-        def at_all_times(start: StartTime, own: Hazard, rows: DesignRows, history: History) -> Array:
+        def at_all_times(start: StartTime, batch_hazard: Hazard, rows: DesignRows, history: History) -> Array:
             batches = [slice(k, k + 1) for k in range(len(times))] if costly else hazard.chunks(len(times), len(rows))
             later = np.maximum(times, np.min(start))
-            each = [answer(own, rows, history, start, later[batch]) for batch in progress_bar.track(batches)]
-            return np.concatenate([np.reshape(values, (width, len(rows), -1)) for values in each], axis=2)
+            by_batch = [
+                estimand(batch_hazard, rows, history, start, later[batch]) for batch in progress_bar.track(batches)
+            ]
+            return np.concatenate([np.reshape(values, (n_columns, len(rows), -1)) for values in by_batch], axis=2)
 
-        def fill(part: tuple[Array, Hazard]) -> None:
-            places, own = part
-            rows, cluster, starts = self.rows.take(places), self.cluster[places], self.start_per_row[places]
+        def fill(row_batch: tuple[Array, Hazard]) -> None:
+            positions, batch_hazard = row_batch
+            rows = self.rows.take(positions)
+            cluster = self.cluster[positions]
+            starts = self.start_per_row[positions]
             if self.subjects is None:
                 history = hazard.history(cluster)
             else:
-                history = self.subjects.take(places).history(hazard, cluster, starts)
+                history = self.subjects.take(positions).history(hazard, cluster, starts)
             predict = partial(at_all_times, float(starts[0]) if by_start else starts)
-            found[:, places] = predict_in_clusters(predict, own, rows, cluster, history)
+            estimates[:, positions] = predict_in_clusters(predict, batch_hazard, rows, cluster, history)
 
-        if costly:  # which has threads of its own, and parts too large to hold several
-            for part in progress_bar.track(self._parts(hazard, hazard.max_rows_per_batch, by_start)):
-                fill(part)
+        if costly:  # such an estimand runs its own threads, and its batches are too large to hold several at once
+            for row_batch in progress_bar.track(self._batches(hazard, hazard.max_rows_per_batch, by_start)):
+                fill(row_batch)
         else:
-            progress_bar.threaded_for_each(fill, list(self._parts(hazard, hazard.chunk_size(len(times)), by_start)))
-        return found
+            progress_bar.threaded_for_each(fill, list(self._batches(hazard, hazard.chunk_size(len(times)), by_start)))
+        return estimates
 
-    def to_long_table(self, name: str, times: Array, found: Array, names: Sequence[str]) -> pd.DataFrame:
-        """Return the long table of what ``evaluate`` has ``found``, under the column ``names``.
+    def to_long_table(self, time_name: str, times: Array, estimates: Array, names: Sequence[str]) -> pd.DataFrame:
+        """Return the ``estimates`` from ``evaluate`` under the column ``names``, by original row and time.
 
-        The column ``name`` holds ``times``, shape ``(n_times,)`` or ``(n_distinct_rows, n_times)``.
+        The column ``time_name`` holds ``times``, shape ``(n_times,)`` or ``(n_distinct_rows, n_times)``.
         """
-        _, *shape = found.shape
-        by_column = {name: np.broadcast_to(times, shape), **dict(zip(names, found))}
+        _, *shape = estimates.shape
+        by_column = {time_name: np.broadcast_to(times, shape), **dict(zip(names, estimates))}
         table = {column: values[self.inverse_index].ravel() for column, values in by_column.items()}
         return pd.DataFrame({"row": self.index.to_flat_index().repeat(shape[1]), **table})

@@ -1,6 +1,8 @@
-"""What the data say of each cluster's frailty, and of each group's effects.
+"""Tables of each cluster's frailty and each group's effects, given the data.
 
-The hazard holds posterior draws; or else an estimate, and then steps along the uncertainty of any latent effects.
+The hazard's parameter sets are posterior draws; or else the estimate, and then steps along the uncertainty of any
+latent group effects. A cluster's ``history`` is its events and summed cumulative hazard. ``mean`` is the frailties'
+mean given their histories, shape ``(n_sets, n_clusters)``.
 """
 
 from collections.abc import Callable
@@ -19,7 +21,10 @@ from bayesfrail.results.predict.prediction_rows import ESTIMATE_COLUMNS
 
 
 def _bounds_at_estimate(hazard: Hazard, history: History, mean: Array, level: float) -> Array:
-    """Those of the frailties given the latent effects, widened on the log scale by how those move their ``mean``."""
+    """Return the frailties' conditional bounds at the estimate, shape ``(2, n_clusters)``.
+
+    They are widened on the log scale by the uncertainty that any latent effects give to ``mean``.
+    """
     tail = (1 - check_fraction("level", level)) / 2
     first = slice(1)
     bounds = hazard.frailty.conditional_interval(
@@ -27,13 +32,14 @@ def _bounds_at_estimate(hazard: Hazard, history: History, mean: Array, level: fl
     )
     if len(mean) == 1:
         return bounds
-    estimate, _, moved = hazard.interval_method.summarise(mean, level)
+    estimate, _, mean_upper = hazard.interval_method.summarise(mean, level)
     lower, upper = np.log(bounds)
-    reach = np.hypot((upper - lower) / 2, np.log(moved / estimate))
-    return np.exp((lower + upper) / 2 + np.outer([-1, 1], reach))
+    half_width = np.hypot((upper - lower) / 2, np.log(mean_upper / estimate))
+    return np.exp((lower + upper) / 2 + np.outer([-1, 1], half_width))
 
 
-def _frailty(hazard: Hazard, history: History, mean: Array, level: float, rng: np.random.Generator) -> Array:
+def _summarize_frailty(hazard: Hazard, history: History, mean: Array, level: float, rng: np.random.Generator) -> Array:
+    """Return each frailty's mean and bounds, shape ``(3, n_clusters)``."""
     if not hazard.interval_method.is_posterior:
         return np.vstack([mean[0], _bounds_at_estimate(hazard, history, mean, level)])
     drawn = hazard.frailty.draw_conditional(history, hazard.parameters.theta, rng)
@@ -41,63 +47,69 @@ def _frailty(hazard: Hazard, history: History, mean: Array, level: float, rng: n
     return np.vstack([mean.mean(axis=0), *bounds])
 
 
-def _log_frailty(hazard: Hazard, history: History, mean: Array, level: float, rng: np.random.Generator) -> Array:
-    law = hazard.frailty
+def _summarize_log_frailty(
+    hazard: Hazard, history: History, mean: Array, level: float, rng: np.random.Generator
+) -> Array:
+    """Return each log frailty's posterior mean, or else its conditional median, and bounds: ``(3, n_clusters)``."""
+    frailty = hazard.frailty
     theta = hazard.parameters.theta
     if hazard.interval_method.is_posterior:
-        return np.array(hazard.interval_method.summarise(np.log(law.draw_conditional(history, theta, rng)), level))
+        return np.array(hazard.interval_method.summarise(np.log(frailty.draw_conditional(history, theta, rng)), level))
     first = slice(1)
-    median = law.conditional_quantile(history.take_parameter_sets(first), theta[first], np.full(mean[first].shape, 0.5))
+    median = frailty.conditional_quantile(
+        history.take_parameter_sets(first), theta[first], np.full(mean[first].shape, 0.5)
+    )
     return np.log(np.vstack([median, _bounds_at_estimate(hazard, history, mean, level)]))
 
 
-def _by_cluster(hazard: Hazard, summarise: Callable[[Hazard, History, Array], Array]) -> Array:
-    """Clusters by columns, from a summary of their histories and their frailties' conditional means."""
+def _summarize_by_cluster(hazard: Hazard, summarise: Callable[[Hazard, History, Array], Array]) -> Array:
+    """Apply ``summarise(hazard, history, mean)`` to batches of clusters, and return the shape ``(n_clusters, 3)``."""
     data = hazard.model.data
 
-    def shown(part: tuple[Array, Hazard]) -> tuple[History, Array]:
-        clusters, own = part
+    def history_and_mean(batch: tuple[Array, Hazard]) -> tuple[History, Array]:
+        clusters, batch_hazard = batch
         history = hazard.history(clusters)
-        return history, hazard.frailty.integrate(history, own.parameters.theta).frailty_mean
+        return history, hazard.frailty.integrate(history, batch_hazard.parameters.theta).frailty_mean
 
-    found = np.empty((len(data.cluster_labels), len(ESTIMATE_COLUMNS)))
-    parts = hazard.batches_by_theta(data.rows.cluster_strata(data.cluster), hazard.chunk_size())
-    with closing(
-        thread_pool.threaded_map(shown, parts)
-    ) as each_shown:  # the draws stay here, so that they keep their order
-        for (clusters, own), (history, mean) in zip(progress_bar.track(parts), each_shown, strict=True):
-            found[clusters] = summarise(own, history, mean).T
-    return found
+    summary = np.empty((len(data.cluster_labels), len(ESTIMATE_COLUMNS)))
+    batches = hazard.batches_by_theta(data.rows.cluster_strata(data.cluster), hazard.chunk_size())
+    # Random draws are made in this thread, so that they keep their order.
+    with closing(thread_pool.threaded_map(history_and_mean, batches)) as results:
+        for (clusters, batch_hazard), (history, mean) in zip(progress_bar.track(batches), results, strict=True):
+            summary[clusters] = summarise(batch_hazard, history, mean).T
+    return summary
 
 
 @progress_bar.with_progress("Frailties")
 def frailty_table(hazard: Hazard, level: float) -> pd.DataFrame:
-    """Each cluster's frailty given its data."""
+    """Return the table of each cluster's frailty given its data."""
     data = hazard.model.data
-    found = _by_cluster(hazard, partial(_frailty, level=level, rng=np.random.default_rng(0)))
-    return pd.DataFrame(found, data.cluster_labels.rename(data.cluster_name), ESTIMATE_COLUMNS)
+    summary = _summarize_by_cluster(hazard, partial(_summarize_frailty, level=level, rng=np.random.default_rng(0)))
+    return pd.DataFrame(summary, data.cluster_labels.rename(data.cluster_name), ESTIMATE_COLUMNS)
 
 
 @progress_bar.with_progress("Group effects")
 def group_effect_table(hazard: Hazard, level: float) -> pd.DataFrame:
-    """The long table of every slot's effect at each of its levels."""
+    """Return the long table of every random-effect column's effect at each of its levels."""
     groups = hazard.model.groups
     if not groups.terms:
         raise ValueError("This model has no group term such as (1 | centre). For cluster(), see frailties().")
     parts = []
     for term in groups.terms:
-        for label, slot in zip(term.labels, term.effect_columns):
+        for label, effect_column in zip(term.labels, term.effect_columns):
             if term is groups.integrated_term:
-                found = _by_cluster(hazard, partial(_log_frailty, level=level, rng=np.random.default_rng(0))).T
+                summary = _summarize_by_cluster(
+                    hazard, partial(_summarize_log_frailty, level=level, rng=np.random.default_rng(0))
+                ).T
             else:
-                effects = hazard.parameters.required_groups.effects[:, groups.effect_slices[slot]]
-                found = np.array(hazard.interval_method.summarise_signed(effects, level))
+                effects = hazard.parameters.required_groups.effects[:, groups.effect_slices[effect_column]]
+                summary = np.array(hazard.interval_method.summarise_signed(effects, level))
             parts.append(
                 pd.DataFrame(
                     {
                         "term": term.event_prefix + label,
                         "level": term.grouping.labels,
-                        **dict(zip(ESTIMATE_COLUMNS, found)),
+                        **dict(zip(ESTIMATE_COLUMNS, summary)),
                     }
                 )
             )

@@ -1,4 +1,4 @@
-"""Reading the arguments of ``predict`` and its kin: which rows are asked about, in which clusters, and from when."""
+"""Read the arguments of ``predict`` and similar methods: which rows are asked about, in which clusters, from when."""
 
 from dataclasses import replace
 from typing import Literal, NamedTuple, TypeAlias
@@ -32,30 +32,32 @@ def take_fitted_rows(model: Model, chosen: RowSelection, conditional: bool) -> t
 def rows_for_fitted_subjects(
     model: Model, subjects: FittedSubjects, rows: DesignRows | None, start: StartTime | None
 ) -> PredictionRows:
-    """Return the targets for fitted subjects, in their own groups and clusters.
+    """Return the rows to predict for fitted subjects, in the subjects' fitted groups and clusters.
 
     By default each starts at the end of its follow-up, and keeps the covariates in force at the prediction's start.
     """
     data = model.data
     start = subjects.end_of_follow_up if start is None else start
     last = subjects.last_rows
-    own, cluster = take_fitted_rows(
+    rows_at_start, cluster = take_fitted_rows(
         model, subjects.row_positions_at(np.broadcast_to(start, len(last))), conditional=True
     )
     if rows is None:
         return replace(
-            PredictionRows.from_rows(own, cluster, start, subjects), index=data.rows.index[last], fitted_rows=data.rows
+            PredictionRows.from_rows(rows_at_start, cluster, start, subjects),
+            index=data.rows.index[last],
+            fitted_rows=data.rows,
         )
     return PredictionRows.from_rows(copy_group_levels(rows, data.rows, last), cluster, start, subjects)
 
 
 def is_fitted_option(conditional: object) -> bool:
-    """Whether the argument ``conditional`` says that the rows are subjects that were fitted."""
+    """Return whether the argument ``conditional`` says that the rows are subjects that were fitted."""
     return isinstance(conditional, str) and conditional.casefold() == "fitted"
 
 
 def is_column_name(time: object) -> bool:
-    """Whether an argument such as ``start`` names a column. Text that spells a number is that number."""
+    """Return whether an argument such as ``start`` names a column. Text that spells a number is that number."""
     return isinstance(time, str) and bool(np.isnan(pd.to_numeric(time, errors="coerce")))
 
 
@@ -85,16 +87,15 @@ def _warn_of_counting_twice(hazard: Hazard, frame: pd.DataFrame, cluster: Array 
     ):
         warn(
             f"Rows {columns.format_values(frame.index[is_twice])} appear to be in the data fitted. "
-            "conditional=True takes "
-            "each for a new member of its cluster, so its survival so far is counted twice. For those subjects "
-            "themselves, pass conditional='fitted'."
+            "conditional=True takes each for a new member of its cluster, so its survival so far is counted twice. "
+            "For those subjects themselves, pass conditional='fitted'."
         )
 
 
 class PredictionRequest(NamedTuple):
-    """The targets of a prediction, the hazard to evaluate them with, and a table with a row to describe each.
+    """The hazard to evaluate, the rows to predict for, and a table with a row to describe each.
 
-    The hazard is the fit's, except that a hand-written model's gains the new rows' predictors.
+    The hazard is the fit's, except that a custom model's gains the new rows' predictors.
     """
 
     hazard: Hazard
@@ -102,12 +103,12 @@ class PredictionRequest(NamedTuple):
     frame: pd.DataFrame
 
 
-def _of_some(start: StartTime | None, positions: Array) -> StartTime | None:
+def _take_start(start: StartTime | None, positions: Array) -> StartTime | None:
     """Return the start of some of the rows, if it differs by row."""
     return start[positions] if isinstance(start, np.ndarray) else start
 
 
-def _along_paths(
+def _encode_paths(
     hazard: Hazard, table: TableLike, conditional: bool, subject: str, start: StartTime | None
 ) -> tuple[NewRows, StartTime | None]:
     """Return one row for each subject's path of covariates, and the start that the path's last row gives."""
@@ -120,10 +121,10 @@ def _along_paths(
     if new.cluster is not None:
         paths.check_constant(new.cluster, data.cluster_name, frame.index)
         cluster = new.cluster[paths.row[0]]
-    return NewRows(new.hazard, rows, cluster, frame.iloc[paths.row[0]]), _of_some(start, paths.row[-1])
+    return NewRows(new.hazard, rows, cluster, frame.iloc[paths.row[0]]), _take_start(start, paths.row[-1])
 
 
-def _ask_of_subjects(
+def _request_fitted_subjects(
     hazard: Hazard, newdata: TableLike | None, subject: str | None, start: StartTime | None
 ) -> PredictionRequest:
     """Return the request for ``conditional="fitted"``."""
@@ -131,17 +132,17 @@ def _ask_of_subjects(
     source = model.data.source_frame
     if newdata is None and subject is None:
         everyone = FittedSubjects.from_frame(model, None)
-        targets = rows_for_fitted_subjects(model, everyone, None, _of_some(start, everyone.last_rows))
-        return PredictionRequest(hazard, targets, source.iloc[everyone.last_rows])
+        prediction_rows = rows_for_fitted_subjects(model, everyone, None, _take_start(start, everyone.last_rows))
+        return PredictionRequest(hazard, prediction_rows, source.iloc[everyone.last_rows])
 
     frame = source if newdata is None else columns.as_frame(newdata)
     rows = None
     if subject is not None:
-        (hazard, rows, _, frame), start = _along_paths(hazard, frame, False, subject, start)
+        (hazard, rows, _, frame), start = _encode_paths(hazard, frame, False, subject, start)
     elif any(columns.matching_positions(frame, name) for name in model.data.design.input_columns):
         hazard, rows, _, _ = hazard.encode_new_rows(frame, conditional=False)
-    targets = rows_for_fitted_subjects(model, FittedSubjects.from_frame(model, frame), rows, start)
-    return PredictionRequest(hazard, replace(targets, index=frame.index if rows is None else rows.index), frame)
+    prediction_rows = rows_for_fitted_subjects(model, FittedSubjects.from_frame(model, frame), rows, start)
+    return PredictionRequest(hazard, replace(prediction_rows, index=frame.index if rows is None else rows.index), frame)
 
 
 def build_request(
@@ -154,23 +155,23 @@ def build_request(
 ) -> PredictionRequest:
     """Return the request that the arguments of ``predict`` make.
 
-    Its targets are the rows of ``newdata``, or all those fitted, or the paths of their subjects. ``option`` is the name
-    by which the user gave ``start``.
+    It is for the rows of ``newdata``, or all those fitted, or the paths of their subjects. ``option`` is the name by
+    which the user gave ``start``.
     """
     model = hazard.model
     table = model.data.source_frame if newdata is None else newdata
-    begins = None if start is None else read_start(model.data, option, start, table)
+    start_time = None if start is None else read_start(model.data, option, start, table)
     if is_fitted_option(conditional):
-        return _ask_of_subjects(hazard, newdata, subject, begins)
+        return _request_fitted_subjects(hazard, newdata, subject, start_time)
     if conditional and isinstance(conditional, str):
         warn(f"conditional={conditional!r} is taken as True. The choices are False, True and 'fitted'.")
 
     if subject is not None:
-        new, begins = _along_paths(hazard, table, bool(conditional), subject, begins)
+        new, start_time = _encode_paths(hazard, table, bool(conditional), subject, start_time)
     elif newdata is None:
         new = NewRows(hazard, *take_fitted_rows(model, slice(None), bool(conditional)), model.data.source_frame)
     else:
         new = hazard.encode_new_rows(newdata, bool(conditional))
-    begins = 0.0 if begins is None else begins
-    _warn_of_counting_twice(new.hazard, new.frame, new.cluster, begins)
-    return PredictionRequest(new.hazard, PredictionRows.from_rows(new.rows, new.cluster, begins), new.frame)
+    start_time = 0.0 if start_time is None else start_time
+    _warn_of_counting_twice(new.hazard, new.frame, new.cluster, start_time)
+    return PredictionRequest(new.hazard, PredictionRows.from_rows(new.rows, new.cluster, start_time), new.frame)

@@ -24,34 +24,34 @@ from bayesfrail.model.model import Model
 from bayesfrail.model.tabulated import TabulatedModel
 from bayesfrail.terms.design import DesignRows, PathSegment
 
-_MOST_CHANGES = 30  # times of change that are followed; each costs as much as the whole answer without any
-_ROUNDING = 1e-9  # relative, by which two encodings of one row may differ
+_MAX_CHANGES = 30  # times of change that are followed; each costs as much as a whole prediction without any
+_ENCODING_RTOL = 1e-9  # by which two encodings of one row may differ
 
 
 def _differ(one: DesignRows, other: DesignRows) -> Array:
-    """Whether each of ``one`` has other covariates or another stratum than its like in ``other``: ``(n_rows,)``."""
+    """Return, row by row, whether ``one`` and ``other`` differ in covariates, offset or stratum: ``(n_rows,)``."""
 
     def stacked(rows: DesignRows) -> Array:
         slopes = () if rows.groups is None else rows.groups.covariates
         return np.vstack([*rows.X, rows.offset, rows.stratum, *slopes])
 
-    return ~np.isclose(stacked(one), stacked(other), rtol=_ROUNDING, atol=0).all(axis=0)
+    return ~np.isclose(stacked(one), stacked(other), rtol=_ENCODING_RTOL, atol=0).all(axis=0)
 
 
 def _common_path(
     model: Model, subjects: Subjects, rows: DesignRows, seen: Array, changes: Array, setting: Mapping[str, Hashable]
 ) -> PathRows | None:
-    """The subjects' paths if the columns that change depend on time alone; otherwise None.
+    """Return the subjects' paths if the columns that change depend on time alone, and otherwise None.
 
     In each period, every subject is given those columns' values in one row that starts the period. The paths are
-    accepted if they agree with all the rows ``seen``. ``changes`` are the positions of the rows that differ from their
-    subject's previous one.
+    accepted if they agree with all the rows that ``seen`` marks. ``changes`` are the positions of the rows that differ
+    from their subject's previous one.
     """
     data = model.data
     entry = data.response.entry
-    times, places = np.unique(entry[changes], return_index=True)
+    times, first_changes = np.unique(entry[changes], return_index=True)
     changes_stratum = (rows.stratum != rows.stratum[subjects.previous_rows])[seen].any()
-    if len(times) > _MOST_CHANGES or isinstance(model, TabulatedModel) or (changes_stratum and model.is_nonparametric):
+    if len(times) > _MAX_CHANGES or isinstance(model, TabulatedModel) or (changes_stratum and model.is_nonparametric):
         return None
 
     table = pd.DataFrame(
@@ -63,19 +63,21 @@ def _common_path(
     first_values = table.iloc[subjects.first_rows]
     first = rows.take(subjects.first_rows)
 
-    stages = []
+    segments = []
     edges = [0.0, *times, np.inf]
-    for start, stop, example in zip(edges, edges[1:], [entry.argmin(), *changes[places]]):
+    for start, stop, example in zip(edges, edges[1:], [entry.argmin(), *changes[first_changes]]):
         try:
-            then = data.design.encode_new(first_values.assign(**table[changing].iloc[example].to_dict()))
+            period_rows = data.design.encode_new(first_values.assign(**table[changing].iloc[example].to_dict()))
         except DataError:  # such as a stratum that nobody reached, or a term that depends on other rows
             return None
-        then = replace(then, index=first.index, groups=first.groups)  # a group term's covariate must not change
+        period_rows = replace(
+            period_rows, index=first.index, groups=first.groups
+        )  # a group term's covariate must not change
         at_risk = np.flatnonzero(seen & (entry < stop) & (data.response.time > start))
-        if _differ(rows.take(at_risk), then.take(subjects.subject_of_row[at_risk])).any():
+        if _differ(rows.take(at_risk), period_rows.take(subjects.subject_of_row[at_risk])).any():
             return None
-        stages.append(PathSegment(np.full(len(first), start), then))
-    return PathRows.from_segments(stages[0].rows, stages[1:])
+        segments.append(PathSegment(np.full(len(first), start), period_rows))
+    return PathRows.from_segments(segments[0].rows, segments[1:])
 
 
 def _warn_of_first_rows(data: SurvivalData, changes: Array) -> None:
@@ -83,7 +85,7 @@ def _warn_of_first_rows(data: SurvivalData, changes: Array) -> None:
     warn(
         f"Subjects' covariates change from time {earliest:g} on, in rows "
         f"{columns.format_values(data.frame.index[changes])}, "
-        f"and not by a schedule of up to {_MOST_CHANGES} times that all share and that can be followed. So this answer "
+        f"and not by a schedule of up to {_MAX_CHANGES} times that all share and that can be followed. So this answer "
         f"holds each subject at its first row, and may be far from what happens. Ask for times up to {earliest:g}, or "
         "for the curve of a given path with predict(subject=). If it is the coefficient and not the covariate that "
         "changes, fit tve() to one row for each subject."
@@ -98,16 +100,16 @@ def one_row_per_subject(
     setting: Mapping[str, Hashable] | None = None,
     recurrences: bool = False,
 ) -> DesignRows:
-    """One row for each subject, which follows its covariates up to the time ``until`` if their path is known.
+    """Return one row for each subject, which follows its covariates up to the time ``until`` if their path is known.
 
-    ``rows`` are the encoded rows of the model's data, in which ``setting`` may have given some columns one value.
-    What comes after the event that ends a subject's follow-up does not count. Among several events, the covariates of
-    one that recurs count only if the answer is about its ``recurrences``.
+    ``rows`` are the encoded rows of the model's data, in which ``setting`` may have given some columns one value. What
+    comes after the event that ends a subject's follow-up does not count. Among several events, the covariates of one
+    that recurs count only if the prediction is about its ``recurrences``.
     """
     if len(subjects.first_rows) == len(rows):
         return rows.take(subjects.first_rows)
     data = model.data
-    is_several = isinstance(data, MultiEventData)
+    is_multi_event = isinstance(data, MultiEventData)
     entry = data.response.entry
     has_ended = subjects.has_earlier_marked_row(
         data.has_terminal_event if isinstance(data, MultiEventData) else data.response.has_event
@@ -116,19 +118,21 @@ def one_row_per_subject(
     seen = ~has_ended & ((entry < until) | (entry <= entry[subjects.first_rows].max()))
     matters = data.is_terminal | recurrences if isinstance(data, MultiEventData) else [True]
 
-    found = []
+    parts = []
     frozen = np.zeros(len(rows), bool)
-    for alone, own, counts in zip(model.single_event_models, rows_by_event(rows) if is_several else [rows], matters):
-        changed = counts & seen & _differ(own, own.take(subjects.previous_rows))
+    for event_model, event_rows, is_relevant in zip(
+        model.single_event_models, rows_by_event(rows) if is_multi_event else [rows], matters
+    ):
+        changed = is_relevant & seen & _differ(event_rows, event_rows.take(subjects.previous_rows))
         path = None
         if changed.any():
-            path = _common_path(alone, subjects, own, seen, np.flatnonzero(changed), setting or {})
+            path = _common_path(event_model, subjects, event_rows, seen, np.flatnonzero(changed), setting or {})
         if path is None:
             frozen |= changed & (entry < until)
-        found.append(own.take(subjects.first_rows) if path is None else path)
+        parts.append(event_rows.take(subjects.first_rows) if path is None else path)
     if frozen.any():
         _warn_of_first_rows(data, np.flatnonzero(frozen))
-    return MultiEventRows.from_parts(found) if is_several else found[0]
+    return MultiEventRows.from_parts(parts) if is_multi_event else parts[0]
 
 
 def warn_of_fixed_period_covariate(model: Model, rows: DesignRows, start: float, until: float) -> None:
