@@ -16,36 +16,35 @@ from bayesfrail.kernels.special.cancellation_free import TINY
 N_CHEBYSHEV_NODES = 16
 _POINTS = chebyshev.chebpts1(N_CHEBYSHEV_NODES)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, N_CHEBYSHEV_NODES - 1)).T
-_TO_INTEGRAL = chebyshev.chebint(
-    np.eye(N_CHEBYSHEV_NODES), lbnd=-1, axis=1
-)  # from a series to that of its integral from -1
+# From the coefficients of a series to those of its integral from -1.
+_TO_INTEGRAL = chebyshev.chebint(np.eye(N_CHEBYSHEV_NODES), lbnd=-1, axis=1)
 
-_TOLERANCE = 1e-6  # of a series's last terms, beside the integral so far. The integral's own error is far less.
-_WIDEST = 3.0  # of a piece, in log time
-_MOST_HALVINGS = 14  # which is what a jump in the integrand takes
+_TOLERANCE = 1e-6  # for a series's last terms, relative to the integral so far. The integral's own error is far less.
+_MAX_PIECE_WIDTH = 3.0  # in log time
+_MAX_HALVINGS = 14  # of one piece; a jump in the integrand takes this many
 _EARLY_EDGES = (-1.0, -0.75, -0.5, 0.0)
 
 
-class _Axis:
-    """``z`` is log time from an ``anchor`` on. Before that, ``(-1, 0)`` is stretched over all the earlier times."""
+class _LogTimeAxis:
+    """The variable of integration: ``z = log(t / anchor)`` from ``anchor`` on, and ``-1 < z < 0`` for earlier times."""
 
     def __init__(self, anchor: float) -> None:
         self._anchor = anchor
 
-    def place(self, times: Array) -> Array:
-        """Of times from the anchor on."""
+    def to_z(self, times: Array) -> Array:
+        """Return ``z`` at times that are not before the anchor."""
         return np.log(times / self._anchor)
 
     def times(self, z: Array) -> tuple[Array, Array]:
-        """With their derivatives in ``z``."""
-        stretch = np.where(z < 0, _WIDEST / (1 + np.minimum(z, 0)), 1.0)
+        """Return the times at ``z``, and their derivatives with respect to ``z``."""
+        stretch = np.where(z < 0, _MAX_PIECE_WIDTH / (1 + np.minimum(z, 0)), 1.0)
         times = self._anchor * np.exp(z * stretch)
-        slopes = times * np.where(z < 0, stretch**2 / _WIDEST, 1.0)
+        slopes = times * np.where(z < 0, stretch**2 / _MAX_PIECE_WIDTH, 1.0)
         return np.maximum(times, TINY), np.where(times > TINY, slopes, 0.0)
 
 
-def _edges(last: float, breaks: Array) -> Array:
-    even = np.linspace(0, last, math.ceil(last / _WIDEST) + 1)
+def _initial_edges(last: float, breaks: Array) -> Array:
+    even = np.linspace(0, last, math.ceil(last / _MAX_PIECE_WIDTH) + 1)
     return np.union1d(even, breaks[(breaks > 0) & (breaks < last)])
 
 
@@ -53,38 +52,39 @@ def _edges(last: float, breaks: Array) -> Array:
 def cumulative_integral(
     integrand: Callable[[Array], Array], start: float, times: Array, breaks: Sequence[float]
 ) -> Array:
-    """The integral from ``start`` to each of ``times``, along the last axis. At least one of them must be later.
+    """Return the integral from ``start`` to each of ``times``, along the last axis.
 
-    ``integrand`` takes a vector of times, and is not negative. It may jump at the ``breaks``.
+    At least one time must be after ``start``. ``integrand`` takes a vector of times, and is not negative. It may jump
+    at the ``breaks``.
     """
-    later = times > start
-    anchor = start or min([times[later].min(), *breaks])
-    axis = _Axis(anchor)
-    goals = np.where(later, axis.place(np.maximum(times, anchor)), -np.inf)
-    edges = _edges(goals.max(), axis.place(np.array(breaks, float)))
+    is_later = times > start
+    anchor = start or min([times[is_later].min(), *breaks])
+    axis = _LogTimeAxis(anchor)
+    z_asked = np.where(is_later, axis.to_z(np.maximum(times, anchor)), -np.inf)
+    edges = _initial_edges(z_asked.max(), axis.to_z(np.array(breaks, float)))
     if not start:
         edges = np.union1d(_EARLY_EDGES, edges)
 
     def series(low: float, high: float) -> Array:
         half = (high - low) / 2
-        at, slopes = axis.times(low + half * (_POINTS + 1))
-        return np.where(slopes > 0, integrand(at) * slopes * half, 0.0) @ _TO_SERIES
+        node_times, slopes = axis.times(low + half * (_POINTS + 1))
+        return np.where(slopes > 0, integrand(node_times) * slopes * half, 0.0) @ _TO_SERIES
 
-    waiting = [(low, high, series(low, high), 0) for low, high in pairwise(edges)]
-    # Nothing is asked for before the anchor, so an error there is judged beside all that comes by then.
-    least = sum(np.abs(terms[..., 0]) for _, high, terms, _ in waiting if high <= 0)
-    total = np.zeros(waiting[0][2].shape[:-1])
-    found = np.zeros((*total.shape, len(times)))
-    while waiting:
-        low, high, terms, halvings = waiting.pop(0)
-        size = np.maximum(total + np.abs(terms[..., 0]), least)
-        if halvings < _MOST_HALVINGS and (np.abs(terms[..., -2:]).sum(axis=-1) > _TOLERANCE * size).any():
+    pending = [(low, high, series(low, high), 0) for low, high in pairwise(edges)]
+    # Nothing is asked for before the anchor, so an error there is judged against the whole integral up to it.
+    early_size = sum(np.abs(terms[..., 0]) for _, high, terms, _ in pending if high <= 0)
+    total = np.zeros(pending[0][2].shape[:-1])
+    result = np.zeros((*total.shape, len(times)))
+    while pending:
+        low, high, terms, halvings = pending.pop(0)
+        size = np.maximum(total + np.abs(terms[..., 0]), early_size)
+        if halvings < _MAX_HALVINGS and (np.abs(terms[..., -2:]).sum(axis=-1) > _TOLERANCE * size).any():
             middle = (low + high) / 2
-            waiting[:0] = [(*half, series(*half), halvings + 1) for half in ((low, middle), (middle, high))]
+            pending[:0] = [(*half, series(*half), halvings + 1) for half in ((low, middle), (middle, high))]
             continue
         integral = terms @ _TO_INTEGRAL
-        inside = (goals > low) & (goals <= high)
-        basis = chebyshev.chebvander(2 * (goals[inside] - low) / (high - low) - 1, N_CHEBYSHEV_NODES)
-        found[..., inside] = total[..., None] + np.maximum(integral @ basis.T, 0)
+        inside = (z_asked > low) & (z_asked <= high)
+        basis = chebyshev.chebvander(2 * (z_asked[inside] - low) / (high - low) - 1, N_CHEBYSHEV_NODES)
+        result[..., inside] = total[..., None] + np.maximum(integral @ basis.T, 0)
         total = total + integral.sum(axis=-1)
-    return found
+    return result

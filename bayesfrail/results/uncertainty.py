@@ -1,6 +1,11 @@
-"""From a quantity's values under several parameter values to an estimate and an interval.
+"""Reduce a quantity's values under many parameter sets to an estimate and an interval.
 
-The directions in which a maximum-likelihood fit is uncertain, along which its answers are differenced.
+A *parameter set* is one value of every parameter. For a Bayesian fit the sets are the posterior draws. For maximum
+likelihood they are the estimate and then a small step along each column of a square root of the covariance, which gives
+the delta method by finite differences. The ``values`` of a quantity have the sets on their first axis.
+
+A nonparametric baseline has a *slot* for each event time in each stratum, as ``EventTimeGrid`` lays out. Its covariance
+is computed only at some of the slots, the *anchors*.
 """
 
 from collections.abc import Callable
@@ -18,48 +23,48 @@ from bayesfrail.model.model import Model
 EstimateAndBounds: TypeAlias = tuple[Array, Array, Array]  # the estimate, the lower bound and the upper bound
 MonotoneTransform: TypeAlias = Callable[[Array], Array] | None  # a rising or falling transformation, if any
 
-_SINGULAR = 1e-7  # the root of an eigenvalue that is only rounding error is about 1e-8 of the largest root
+_SINGULAR_RCOND = 1e-7  # the root of an eigenvalue that is only rounding error is about 1e-8 of the largest root
 
 
-def covariance_square_root(covariance: Array, leading: int = 0) -> Array:
-    """Columns whose outer products sum to ``covariance``; none if it is unknown.
+def covariance_square_root(covariance: Array, n_leading: int = 0) -> Array:
+    """Return a matrix ``R`` with ``R @ R.T == covariance``, or with no columns if the covariance is not finite.
 
-    Only the first ``leading`` columns move the first ``leading`` rows.
+    The first ``n_leading`` rows are zero after the first ``n_leading`` columns.
     """
     if not np.isfinite(covariance).all():
         return np.zeros((len(covariance), 0))
-    if leading:
-        return _block_root(covariance, leading)
+    if n_leading:
+        return _block_root(covariance, n_leading)
     # Decompose the correlations, so that a small variance is not lost in the rounding error of a large one.
     sd = np.sqrt(np.maximum(np.diag(covariance), 0))
     scale = np.where(sd == 0, 1.0, sd)
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    return sd[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return sd[:, None] * vectors * np.sqrt(np.maximum(eigenvalues, 0))
 
 
-def _block_root(covariance: Array, leading: int) -> Array:
-    """The root ``[[top, 0], [cross, rest]]``: Cholesky's by blocks, which may be singular."""
-    head = slice(None, leading)
-    tail = slice(leading, None)
+def _block_root(covariance: Array, n_leading: int) -> Array:
+    """Return the block Cholesky root ``[[top, 0], [cross, rest]]`` of a covariance that may be singular."""
+    head = slice(None, n_leading)
+    tail = slice(n_leading, None)
     top = covariance_square_root(covariance[head, head])
     sd = np.sqrt(np.diag(covariance)[head, None]) + TINY
-    solution, *_ = np.linalg.lstsq(top / sd, covariance[head, tail] / sd, rcond=_SINGULAR)
+    solution, *_ = np.linalg.lstsq(top / sd, covariance[head, tail] / sd, rcond=_SINGULAR_RCOND)
     cross = solution.T
     rest = covariance_square_root(covariance[tail, tail] - cross @ cross.T)
-    return np.block([[top, np.zeros((leading, len(rest)))], [cross, rest]])
+    return np.block([[top, np.zeros((n_leading, len(rest)))], [cross, rest]])
 
 
 class IntervalMethod:
-    """How a stack of parameter values stands for a fit's uncertainty. They are ``sampled`` if they are draws."""
+    """A way to get estimates and intervals from the parameter sets, which are draws if ``is_posterior``."""
 
     is_posterior: bool
 
-    def summarise(self, values: Array, level: float, then: MonotoneTransform = None) -> EstimateAndBounds:
-        """Reduce the first axis of positive ``values`` to the estimate and the bounds of ``then(values)``."""
+    def summarise(self, values: Array, level: float, transform: MonotoneTransform = None) -> EstimateAndBounds:
+        """Reduce the first axis of positive ``values`` to the estimate and the bounds of ``transform(values)``."""
         raise NotImplementedError
 
     def summarise_signed(self, values: Array, level: float) -> EstimateAndBounds:
-        """The same, for values of any sign."""
+        """Reduce the first axis of ``values`` of any sign to the estimate and the bounds."""
         return self.summarise(values, level)
 
     def se(self, values: Array) -> Array:
@@ -68,15 +73,15 @@ class IntervalMethod:
 
 
 class PosteriorIntervals(IntervalMethod):
-    """The values are posterior draws: their mean and equal-tailed interval."""
+    """The mean and equal-tailed interval of posterior draws."""
 
     is_posterior = True
 
     @np.errstate(invalid="ignore", over="ignore")
-    def summarise(self, values: Array, level: float, then: MonotoneTransform = None) -> EstimateAndBounds:
-        """Where some draws are infinite their mean says nothing, and the median takes its place."""
-        if then is not None:
-            values = then(values)
+    def summarise(self, values: Array, level: float, transform: MonotoneTransform = None) -> EstimateAndBounds:
+        """Return the mean and the bounds. Where some draws are infinite, the median replaces the mean."""
+        if transform is not None:
+            values = transform(values)
         draws_last = np.ascontiguousarray(np.moveaxis(values, 0, -1))
         ordered = np.sort(draws_last, axis=-1)
         tail = (1 - check_fraction("level", level)) / 2
@@ -99,90 +104,90 @@ def _quantile(ordered: Array, p: float) -> Array:
 
 
 class DeltaMethod(IntervalMethod):
-    """The values are at the estimate, then a small step along each column of the covariance's square root.
+    """Delta-method intervals, from values at the estimate and a step along each column of the covariance's root.
 
-    The interval is the delta method's, on the log scale. Its bounds are NaN unless the covariance is ``known``.
+    The interval of a positive quantity is on the log scale. The bounds are NaN unless ``has_covariance``.
     """
 
     STEP = 1e-4  # in standard errors
     is_posterior = False
 
-    def __init__(self, known: bool) -> None:
-        self.has_covariance = known
+    def __init__(self, has_covariance: bool) -> None:
+        self.has_covariance = has_covariance
 
     @np.errstate(all="ignore")
-    def summarise(self, values: Array, level: float, then: MonotoneTransform = None) -> EstimateAndBounds:
-        """The bounds are ``estimate * exp(±z se)``, each passed through ``then`` and put back in order."""
+    def summarise(self, values: Array, level: float, transform: MonotoneTransform = None) -> EstimateAndBounds:
+        """Return the estimate and ``estimate * exp(±z se)``, each passed through ``transform``, the bounds in order."""
         estimate = values[0]
         factor = np.exp(normal_critical_value(level) * self._se_of_log(estimate, stepped=values[1:]))
         one_end = estimate / factor
         other_end = estimate * factor
-        if then is not None:
-            estimate = then(estimate)
-            one_end = then(one_end)
-            other_end = then(other_end)
+        if transform is not None:
+            estimate = transform(estimate)
+            one_end = transform(one_end)
+            other_end = transform(other_end)
         return estimate, np.minimum(one_end, other_end), np.maximum(one_end, other_end)
 
     def summarise_signed(self, values: Array, level: float) -> EstimateAndBounds:
-        """The interval is symmetric."""
+        """Return the estimate and the symmetric bounds ``estimate ± z se``."""
         estimate = values[0]
-        reach = normal_critical_value(level) * self.se(values)
-        return estimate, estimate - reach, estimate + reach
+        half_width = normal_critical_value(level) * self.se(values)
+        return estimate, estimate - half_width, estimate + half_width
 
     @np.errstate(invalid="ignore")
     def se(self, values: Array) -> Array:
-        return self._se_from(changes=values[1:] - values[0])
+        return self._se_from_changes(changes=values[1:] - values[0])
 
-    def _se_from(self, changes: Array) -> Array:
-        """The steps are uncorrelated, so the variance is the sum of the squared slopes."""
+    def _se_from_changes(self, changes: Array) -> Array:
+        """Return the standard error. The steps are uncorrelated, so the variance is the sum of the squared slopes."""
         if not self.has_covariance:
             return np.full(changes.shape[1:], np.nan)
         return np.sqrt(np.sum(changes**2, axis=0)) / self.STEP
 
     def _se_of_log(self, estimate: Array, stepped: Array) -> Array:
-        """0 and ``inf`` are certain."""
-        se = self._se_from(changes=np.log(stepped / estimate))
+        """Return the standard error of the log, taking an estimate of 0 or ``inf`` as certain."""
+        se = self._se_from_changes(changes=np.log(stepped / estimate))
         is_certain = (estimate == 0) | np.isinf(estimate)
         return np.where(is_certain & self.has_covariance, 0.0, se)
 
 
-_FEW_SLOTS = 200  # up to so many, each is an anchor
-_FEW_IN_A_STRATUM = 8  # likewise
-_SPACING = 1.25  # each anchor is so many times as far from the nearer end of its stratum as the one before
-_MOST_ANCHORS = 3000  # whose covariance takes 72 MB
+_FEW_SLOTS = 200  # with no more slots than this, each is an anchor
+_FEW_SLOTS_IN_STRATUM = 8  # likewise, within one stratum
+_ANCHOR_SPACING = 1.25  # each anchor is this many times as far from the nearer end of its stratum as the one before
+_MAX_ANCHORS = 3000  # whose covariance takes 72 MB
 
 
 def _anchor_ranks(count: int) -> Array:
-    """Among ``1, ..., count``, crowding towards both ends, where the variance changes fastest."""
-    rungs = int(np.log(count / 2) / np.log(_SPACING)) + 2
-    near = np.round(_SPACING ** np.arange(rungs)).astype(np.int64)
-    return np.unique(np.clip(np.concatenate([near, count + 1 - near]), 1, count))
+    """Return ranks among ``1, ..., count`` that crowd towards both ends, where the variance changes fastest."""
+    n_powers = int(np.log(count / 2) / np.log(_ANCHOR_SPACING)) + 2
+    ranks = np.round(_ANCHOR_SPACING ** np.arange(n_powers)).astype(np.int64)
+    return np.unique(np.clip(np.concatenate([ranks, count + 1 - ranks]), 1, count))
 
 
 def choose_covariance_anchors(model: Model) -> Array:
-    """The slots at which a nonparametric baseline's covariance is computed; none if the strata are too many."""
-    slots = EventTimeGrid(model.event.data.response, model.event.data.rows.stratum)
-    openings = np.flatnonzero(slots.is_stratum_start)
-    counts = np.diff(openings, append=len(slots)) - 1
+    """Return the slots at which a nonparametric baseline's covariance is computed, or none if strata are too many."""
+    grid = EventTimeGrid(model.event.data.response, model.event.data.rows.stratum)
+    stratum_starts = np.flatnonzero(grid.is_stratum_start)
+    counts = np.diff(stratum_starts, append=len(grid)) - 1
     anchors = []
-    for opening, count in zip(openings, counts):
-        every = len(slots) <= _FEW_SLOTS or count <= _FEW_IN_A_STRATUM
-        anchors.append(opening + (np.arange(1, count + 1) if every else _anchor_ranks(count)))
-    if sum(map(len, anchors)) > _MOST_ANCHORS:
+    for stratum_start, count in zip(stratum_starts, counts):
+        takes_all = len(grid) <= _FEW_SLOTS or count <= _FEW_SLOTS_IN_STRATUM
+        anchors.append(stratum_start + (np.arange(1, count + 1) if takes_all else _anchor_ranks(count)))
+    if sum(map(len, anchors)) > _MAX_ANCHORS:
         return np.zeros(0, np.int64)
     return np.concatenate(anchors)
 
 
 class CovarianceRoot(NamedTuple):
-    """Columns whose outer products sum to the covariance of the estimates. There are none if it is unknown.
+    """A matrix ``R`` such that ``R @ R.T`` is the covariance of the estimates. It has no columns if that is unknown.
 
     Attributes
     ----------
     coordinates : array
-        The coordinates' rows.
+        The rows of ``R`` for the optimiser's coordinates, shape ``(n_coordinates, n_columns)``.
     baseline : array
-        Those of a nonparametric baseline's log cumulative hazard. The columns after the first ``len(coordinates)``
-        move nothing else.
+        The rows for a nonparametric baseline's log cumulative hazard, shape ``(n_anchors, n_columns)``. The columns
+        after the first ``n_coordinates`` move nothing else.
     anchors : array
         The slot of each row of ``baseline``.
     """
@@ -193,30 +198,30 @@ class CovarianceRoot(NamedTuple):
 
     @classmethod
     def from_covariance(cls, covariance: Array) -> "CovarianceRoot":
-        """From the covariance of the coordinates alone."""
+        """Return the root of a covariance of the coordinates alone."""
         return cls.from_coordinate_rows(covariance_square_root(covariance))
 
     @classmethod
     def from_coordinate_rows(cls, columns: Array) -> "CovarianceRoot":
-        """From the coordinates' rows alone."""
+        """Return a root that has the given rows for the coordinates, and none for a baseline."""
         return cls(columns, columns[:0], np.zeros(0, np.int64))
 
     @classmethod
     def from_joint_covariance(cls, covariance: Array, anchors: Array) -> "CovarianceRoot":
-        """From the joint covariance of the coordinates and then the anchors."""
+        """Return the root of the joint covariance of the coordinates and then the anchors."""
         size = len(covariance) - len(anchors)
-        root = covariance_square_root(covariance, leading=size)
+        root = covariance_square_root(covariance, n_leading=size)
         return cls(root[:size], root[size:], anchors)
 
     def slice_baseline(self, slots: slice) -> "CovarianceRoot":
-        """With the anchors of some of the slots alone, numbered among those."""
-        own = (self.anchors >= slots.start) & (self.anchors < slots.stop)
-        return CovarianceRoot(self.coordinates, self.baseline[own], self.anchors[own] - slots.start)
+        """Return the root with only the anchors within ``slots``, numbered from the start of that slice."""
+        is_inside = (self.anchors >= slots.start) & (self.anchors < slots.stop)
+        return CovarianceRoot(self.coordinates, self.baseline[is_inside], self.anchors[is_inside] - slots.start)
 
     def with_zero_columns(self, count: int) -> "CovarianceRoot":
-        """With so many more columns, which move nothing."""
-        more = ((0, 0), (0, count))
-        return CovarianceRoot(np.pad(self.coordinates, more), np.pad(self.baseline, more), self.anchors)
+        """Return the root with ``count`` columns of zeros appended."""
+        padding = ((0, 0), (0, count))
+        return CovarianceRoot(np.pad(self.coordinates, padding), np.pad(self.baseline, padding), self.anchors)
 
     @property
     def is_known(self) -> bool:
