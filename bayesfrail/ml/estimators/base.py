@@ -1,4 +1,12 @@
-"""What every maximum-likelihood estimator shares: its coordinates, its conclusion, and the profile of the frailty."""
+"""The base classes of the maximum-likelihood estimators.
+
+An estimator searches over *coordinates* ``x``, ``(n_coordinates,)``: the coefficients of whitened covariates, the
+baseline's unconstrained parameters ``phi``, the frailty's *strength* (``theta`` on a scale where 0 is no frailty), and
+any loadings and group parameters. A *loading* is the power of the frailty in one event's hazard.
+
+A nonparametric baseline has a jump at each point of a grid of event times. *Anchors* are the indices in that grid at
+which the covariance of the log cumulative hazard is computed. An argument ``z`` is a normal critical value.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -19,23 +27,24 @@ from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.hazards.build import build_step_hazard
 from bayesfrail.results.uncertainty import CovarianceRoot, choose_covariance_anchors
 
-_FARTHEST = 12.0  # a strength that stands for infinity: a variance of 160,000
+_INFINITE_STRENGTH = 12.0  # a strength that stands for infinity: a variance of 160,000
 _SMALL_SAMPLE = 100  # clusters
 
 
 class Estimator(ABC):
-    """An estimator on one model.
+    """An estimator of one model's parameters.
 
     Attributes
     ----------
-    model, stated : Model
-        The one that it works on, and the user's. They differ if the first is ``in_pieces``.
-    whitened : Whitened
-        The covariates, whose coefficients are among the coordinates.
-    coordinates : Coordinates
-    maximises : bool
+    model, original_model : Model
+        The model that is fitted, and the user's. They differ if rows were split into episodes.
+    whitened : WhitenedCovariates
+        The covariates whose coefficients are among the coordinates.
+    coordinates : OptimizerCoordinates
+    is_maximum_likelihood : bool
         Whether the estimate is the likelihood's maximum.
-    title : str
+    description : str
+        The method's name, for the title of a printed fit.
     """
 
     is_maximum_likelihood = True
@@ -54,22 +63,22 @@ class Estimator(ABC):
 
     @abstractmethod
     def fit(self, near: Estimate | None = None) -> Estimate:
-        """``near`` is an estimate from almost the same data, to start from."""
+        """Return the estimate. ``near`` is an estimate from almost the same data, to start from."""
 
     @abstractmethod
     def covariance_root(self, estimate: Estimate) -> CovarianceRoot:
-        """The uncertainty of everything that the hazard depends on."""
+        """Return a square root of the covariance of everything that the hazard depends on."""
 
     @abstractmethod
-    def build_hazard(self, estimate: Estimate, parameters: Parameters, deviations: CovarianceRoot) -> Hazard:
-        """Under ``parameters``: the estimate, and a small step along each of the ``deviations``."""
+    def build_hazard(self, estimate: Estimate, parameters: Parameters, covariance_root: CovarianceRoot) -> Hazard:
+        """Return the hazard under ``parameters``: the estimate, then a small step along each column of the root."""
 
     def likelihood_maximum(self, estimate: Estimate) -> Maximum:
-        """The maximum of ``objective``, which tests start from."""
+        """Return the maximum of ``objective``, for likelihood-ratio tests."""
         return estimate.maximum
 
     def loglik(self, estimate: Estimate) -> float:
-        """With the user's own sampling weights, where the objective has rescaled ones."""
+        """Return the log-likelihood under the user's sampling weights, which the objective rescales."""
         return self.model.data.weights.normalizer * float(estimate.maximum.value)
 
     def find_maximum(self, start: Array, information: Array | None = None) -> Maximum:
@@ -79,13 +88,16 @@ class Estimator(ABC):
         return loadings.multistart_search(self, start, best) if self.model.free_indices(Role.LOADING).size else best
 
     def maximize_over(self, start: Array, movable: Array, information: Array | None = None) -> Maximum:
-        """Maximise ``objective`` over some of the coordinates."""
+        """Maximise ``objective`` over the coordinates in the mask ``movable``."""
         return maximize(self.objective, start, movable, information)
 
-    def restricted_maximum(self, places: Array, best: Maximum) -> Maximum:
-        """The maximum with some coordinates held at 0 unless they are fixed: the coefficients, say, or the strength."""
+    def restricted_maximum(self, indices: Array, best: Maximum) -> Maximum:
+        """Return the maximum with the coordinates at ``indices`` set to 0, unless the user has fixed them.
+
+        If the strength is among them, the loadings have no effect and are set to 1.
+        """
         coordinates = self.coordinates
-        dropped = np.isin(np.arange(len(best.x)), places)
+        dropped = np.isin(np.arange(len(best.x)), indices)
         start = np.where(dropped, 0.0, best.x)
         if dropped[coordinates.strength_indices].any():
             dropped[coordinates.loading_indices] = True
@@ -93,41 +105,47 @@ class Estimator(ABC):
         return self.maximize_over(coordinates.with_fixed_values(start), ~dropped & ~coordinates.is_fixed)
 
     def frailty_lr_statistic(self, estimate: Estimate) -> float:
-        """The likelihood-ratio statistic against no frailty."""
+        """Return the likelihood-ratio statistic against no frailty."""
         best = self.likelihood_maximum(estimate)
         if self.coordinates.to_strength(best.x) == 0:
             return 0.0
         return 2 * (best.value - self.restricted_maximum(self.coordinates.strength_indices, best).value)
 
     def strength_interval(self, estimate: Estimate, z: float) -> list[float]:
-        """The profile-likelihood interval. Under sampling weights the profile has no scale, so Wald's is better."""
-        best = estimate.maximum
-        (place,) = self.coordinates.strength_indices
-        if self.needs_sandwich and best.is_free[place]:
-            return self.wald_strength_interval(estimate, z)
-        strongest = self.model.frailty.max_strength
-        far = max(min(strongest, _FARTHEST), best.x[place])
-        return [strongest if end >= _FARTHEST else end for end in self.profile_interval(best, place, z, (0.0, far))]
+        """Return the strength's profile-likelihood interval.
 
-    def profile_interval(self, best: Maximum, place: int, z: float, limits: tuple[float, float]) -> list[float]:
-        """The ends of one coordinate's profile-likelihood interval, as far as some limits."""
+        Where the errors need a sandwich the profile has the wrong scale, so Wald's interval is used, except on a bound.
+        """
+        best = estimate.maximum
+        (index,) = self.coordinates.strength_indices
+        if self.needs_sandwich and best.is_free[index]:
+            return self.wald_strength_interval(estimate, z)
+        max_strength = self.model.frailty.max_strength
+        search_limit = max(min(max_strength, _INFINITE_STRENGTH), best.x[index])
         return [
-            profile_likelihood_bound(self.objective, best, place, z, limit, ~self.coordinates.is_fixed)
+            max_strength if end >= _INFINITE_STRENGTH else end
+            for end in self.profile_interval(best, index, z, (0.0, search_limit))
+        ]
+
+    def profile_interval(self, best: Maximum, index: int, z: float, limits: tuple[float, float]) -> list[float]:
+        """Return the ends of one coordinate's profile-likelihood interval, searching no further than ``limits``."""
+        return [
+            profile_likelihood_bound(self.objective, best, index, z, limit, ~self.coordinates.is_fixed)
             for limit in limits
         ]
 
     def wald_strength_interval(self, estimate: Estimate, z: float) -> list[float]:
-        """Wald's interval on the cube root, which takes out a variance's skew."""
-        (place,) = self.coordinates.strength_indices
-        strength = estimate.maximum.x[place]
-        reach = z * math.sqrt(estimate.covariance[place, place])
-        low = strength * (1 - reach / (3 * strength)) ** 3
-        high = strength * (1 + reach / (3 * strength)) ** 3
-        capped = min(high, strength + 2 * reach)  # the cube root is singular at 0
+        """Return the strength's Wald interval, built on the cube-root scale, which removes a variance's skew."""
+        (index,) = self.coordinates.strength_indices
+        strength = estimate.maximum.x[index]
+        half_width = z * math.sqrt(estimate.covariance[index, index])
+        low = strength * (1 - half_width / (3 * strength)) ** 3
+        high = strength * (1 + half_width / (3 * strength)) ** 3
+        capped = min(high, strength + 2 * half_width)  # the cube root is singular at 0
         return [max(low, 0.0), min(capped, self.model.frailty.max_strength)]
 
     def try_no_frailty_maximum(self, best: Maximum) -> Maximum:
-        """In small samples the likelihood may have a second, higher maximum with no frailty: look there too."""
+        """Return ``best``, or a higher maximum found from no frailty: a small sample's likelihood may have both."""
         if self.coordinates.to_strength(best.x) == 0 or self.model.data.cluster_frequencies.sum() > _SMALL_SAMPLE:
             return best
         null = self.restricted_maximum(self.coordinates.strength_indices, best)
@@ -136,12 +154,15 @@ class Estimator(ABC):
         return best
 
     def failed_estimate(self, best: Maximum, message: str, jumps: Array | None = None) -> Estimate:
-        """An estimate without errors."""
+        """Return an estimate with a NaN covariance, and a ``message`` that says why the fit failed."""
         size = self.coordinates.size
         return Estimate(best, np.full((size, size), np.nan), message, jumps)
 
     def build_estimate(self, best: Maximum, scores: Array | None = None, jumps: Array | None = None) -> Estimate:
-        """``scores``, coordinates by clusters as ``sandwich`` scales them, makes the covariance a sandwich."""
+        """Return the estimate at ``best`` with its covariance, or a failed estimate if the search diverged.
+
+        With ``scores``, ``(n_coordinates, n_clusters)`` and scaled as in ``sandwich``, the covariance is a sandwich.
+        """
         if best.divergence_direction is not None:
             return self.failed_estimate(
                 best, explain_nonconvergence(self.model, self.whitened, self.coordinates, best), jumps
@@ -168,7 +189,7 @@ class Estimator(ABC):
         return self.ignores_clusters and bool(np.bincount(data.cluster, data.response.has_event).max() > 1)
 
     def warning_message(self) -> str:
-        """Why the errors are too small, if they are."""
+        """Return a warning that the standard errors are too small, or an empty string."""
         if not self.needs_sandwich:
             return ""
         remedy = "Model the clusters with a frailty, by method='ml' or fitbayes, or put them in strata()."
@@ -182,7 +203,7 @@ class SemiparametricEstimator(Estimator):
 
     @abstractmethod
     def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
-        """The joint covariance of the coordinates and then the log cumulative hazard at some slots."""
+        """Return the joint covariance of the coordinates, followed by the log cumulative hazard at ``anchors``."""
 
     def covariance_root(self, estimate: Estimate) -> CovarianceRoot:
         anchors = choose_covariance_anchors(self.model)
@@ -190,17 +211,20 @@ class SemiparametricEstimator(Estimator):
             return CovarianceRoot(np.zeros((self.coordinates.size, 0)), np.zeros((len(anchors), 0)), anchors)
         return CovarianceRoot.from_joint_covariance(self.baseline_covariance(estimate, anchors), anchors)
 
-    def build_hazard(self, estimate: Estimate, parameters: Parameters, deviations: CovarianceRoot) -> Hazard:
-        return build_step_hazard(self.original_model, parameters, np.asarray(estimate.jumps), deviations)
+    def build_hazard(self, estimate: Estimate, parameters: Parameters, covariance_root: CovarianceRoot) -> Hazard:
+        return build_step_hazard(self.original_model, parameters, np.asarray(estimate.jumps), covariance_root)
 
     def loglik(self, estimate: Estimate) -> float:
-        """Each event's denominator is rescaled with the weights too."""
+        """Return the log-likelihood, undoing the weights' rescaling in each event's denominator too."""
         data = self.model.event.data
         events = data.weights.row_weights[data.response.has_event].sum()
         return data.weights.normalizer * (float(estimate.maximum.value) - math.log(data.weights.normalizer) * events)
 
 
-def joint_covariance(covariance: Array, response: Array, residual: Array) -> Array:
-    """Of the coordinates and of quantities that follow them with slopes ``response`` and have ``residual`` besides."""
-    cross = response @ covariance
-    return np.block([[covariance, cross.T], [cross, cross @ response.T + residual]])
+def joint_covariance(covariance: Array, slopes: Array, residual_covariance: Array) -> Array:
+    """Return the joint covariance of ``x`` and ``y = slopes @ x + e``, where ``e`` is independent of ``x``.
+
+    ``covariance`` is that of ``x``, ``residual_covariance`` is that of ``e``, and ``slopes`` is ``(n_y, n_x)``.
+    """
+    cross = slopes @ covariance
+    return np.block([[covariance, cross.T], [cross, cross @ slopes.T + residual_covariance]])

@@ -13,14 +13,17 @@ from bayesfrail.optimize.maximize import invert_information
 
 
 class CoxEstimator(SemiparametricEstimator):
-    """The coordinates are the coefficients alone, and the baseline is Breslow's, with Efron's denominators if asked."""
+    """Cox's estimator, with Breslow's baseline, and Efron's denominators if ``efron``.
+
+    The coordinates are the coefficients alone.
+    """
 
     def __init__(self, model: Model, efron: bool) -> None:
         super().__init__(model)
         data = model.event.data
         offset = model.event.predictor.centred_offset(data.rows)
-        self._sets = RiskSets(data.response, data.rows.stratum)
-        self._partial = PartialLikelihood(self._sets, self.whitened.covariates, offset, data.weights, efron)
+        self._risk_sets = RiskSets(data.response, data.rows.stratum)
+        self._partial = PartialLikelihood(self._risk_sets, self.whitened.covariates, offset, data.weights, efron)
 
     @property
     def objective(self) -> PartialLikelihood:
@@ -39,33 +42,38 @@ class CoxEstimator(SemiparametricEstimator):
         return self.build_estimate(best, scores, jumps=partial.sum_by_event_time(partial.hazard_increment))
 
     def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
-        """At fixed coefficients the jumps are independent, each with the variance ``jump / denominator``."""
+        """Return the joint covariance of the coefficients and the log cumulative hazard at ``anchors``.
+
+        At fixed coefficients the jumps are independent, each with the variance ``jump / denominator``.
+        """
         partial = self._partial
         partial(estimate.maximum.x)
 
         def up_to_anchors(per_event: Array) -> Array:
-            return self._sets.cumsum_by_stratum(partial.sum_by_event_time(per_event))[anchors]
+            return self._risk_sets.cumsum_by_stratum(partial.sum_by_event_time(per_event))[anchors]
 
         cumhaz = up_to_anchors(partial.hazard_increment)
         slopes = [-up_to_anchors(partial.hazard_increment * mean) / cumhaz for mean in partial.risk_set_means()]
-        response = np.reshape(slopes, (self.coordinates.size, len(anchors))).T
+        log_cumhaz_slopes = np.reshape(slopes, (self.coordinates.size, len(anchors))).T
         if self.model.event.data.weights.is_sampling:
-            return self._sandwich(estimate, anchors, response, cumhaz)
+            return self._sandwich_covariance(estimate, anchors, log_cumhaz_slopes, cumhaz)
 
         variance = up_to_anchors(partial.hazard_increment / partial.denominator)
-        stratum = self._sets.stratum[anchors]
-        shared = np.where(np.equal.outer(stratum, stratum), np.minimum.outer(variance, variance), 0.0)
-        return joint_covariance(estimate.covariance, response, shared / np.outer(cumhaz, cumhaz))
+        stratum = self._risk_sets.stratum[anchors]
+        cumhaz_covariance = np.where(np.equal.outer(stratum, stratum), np.minimum.outer(variance, variance), 0.0)
+        return joint_covariance(estimate.covariance, log_cumhaz_slopes, cumhaz_covariance / np.outer(cumhaz, cumhaz))
 
-    def _sandwich(self, estimate: Estimate, anchors: Array, response: Array, cumhaz: Array) -> Array:
+    def _sandwich_covariance(
+        self, estimate: Estimate, anchors: Array, log_cumhaz_slopes: Array, cumhaz: Array
+    ) -> Array:
+        """Return the joint covariance as a sandwich. ``log_cumhaz_slopes`` is ``(n_anchors, n_coefficients)``."""
         data = self.model.event.data
         best = estimate.maximum
-        on_coefficients = invert_information(best.information, best.is_free) @ sandwich.sum_influence_by_cluster(
-            data, self._partial.score_residuals()
-        )
-        on_baseline = response @ on_coefficients
+        scores = sandwich.sum_influence_by_cluster(data, self._partial.score_residuals())
+        coefficient_influence = invert_information(best.information, best.is_free) @ scores
+        baseline_influence = log_cumhaz_slopes @ coefficient_influence
         for k, anchor in enumerate(anchors):
-            by_row = self._partial.cumhaz_influence(self._sets.cumulative_mask(anchor))
-            (direct,) = sandwich.sum_influence_by_cluster(data, by_row[None])
-            on_baseline[k] += direct / cumhaz[k]
-        return sandwich.covariance(data, np.vstack([on_coefficients, on_baseline]))
+            row_influence = self._partial.cumhaz_influence(self._risk_sets.cumulative_mask(anchor))
+            (direct,) = sandwich.sum_influence_by_cluster(data, row_influence[None])
+            baseline_influence[k] += direct / cumhaz[k]
+        return sandwich.covariance(data, np.vstack([coefficient_influence, baseline_influence]))

@@ -19,64 +19,70 @@ from bayesfrail.optimize.maximize import Maximum, invert_information
 if TYPE_CHECKING:
     from bayesfrail.ml.estimators.base import Estimator
 
-_WELL_CLEAR = 4  # standard errors of the strength
-_LARGEST_START = 2.0  # of a loading
+_CLEAR_FRAILTY_Z = 4  # standard errors between the strength and 0, beyond which one search is enough
+_MAX_START_LOADING = 2.0
 _TRIAL_LOADINGS = (1.0, 0.0, -1.0, 3.0, -3.0, 10.0, -10.0)
 _TRIAL_STRENGTH = 0.05
 
 
-def _is_well_clear(engine: "Estimator", best: Maximum) -> bool:
-    (place,) = engine.coordinates.strength_indices
-    if best.divergence_direction is not None or best.x[place] == 0:
+def _has_clear_frailty(estimator: "Estimator", best: Maximum) -> bool:
+    (index,) = estimator.coordinates.strength_indices
+    if best.divergence_direction is not None or best.x[index] == 0:
         return False
-    return bool(best.x[place] ** 2 > _WELL_CLEAR**2 * invert_information(best.information, best.is_free)[place, place])
+    variance = invert_information(best.information, best.is_free)[index, index]
+    return bool(best.x[index] ** 2 > _CLEAR_FRAILTY_Z**2 * variance)
 
 
-def _other_starts(engine: "Estimator", start: Array, best: Maximum) -> Iterator[Array]:
-    """With the loadings found turned round, and with every loading of each sign."""
-    coordinates = engine.coordinates
-    turned = -best.x[coordinates.loading_indices].clip(-_LARGEST_START, _LARGEST_START)
-    for loadings in (turned, 1.0, -1.0):
+def _sign_change_starts(estimator: "Estimator", start: Array, best: Maximum) -> Iterator[Array]:
+    """Yield starts with the loadings of ``best`` negated, with every loading 1, and with every loading -1."""
+    coordinates = estimator.coordinates
+    flipped = -best.x[coordinates.loading_indices].clip(-_MAX_START_LOADING, _MAX_START_LOADING)
+    for loadings in (flipped, 1.0, -1.0):
         x = start.copy()
         x[coordinates.strength_indices] = START_STRENGTH
         x[coordinates.loading_indices] = loadings
         yield coordinates.with_fixed_values(x)
 
 
-def _ways_up(engine: "Estimator", null: Maximum) -> Iterator[Array]:
-    """From the maximum without a frailty, starts at the loadings under which a little frailty would help."""
-    strength = engine.coordinates.strength_indices
-    for place, loading in itertools.product(engine.model.free_indices(Role.LOADING), _TRIAL_LOADINGS):
+def _uphill_starts(estimator: "Estimator", null: Maximum) -> Iterator[Array]:
+    """Yield starts near ``null``, the maximum without a frailty, at loadings where a little frailty would help."""
+    strength = estimator.coordinates.strength_indices
+    for index, loading in itertools.product(estimator.model.free_indices(Role.LOADING), _TRIAL_LOADINGS):
         x = null.x.copy()
-        x[place] = loading
-        _, gradient = engine.objective(x)
+        x[index] = loading
+        _, gradient = estimator.objective(x)
         if gradient[strength].item() > 0:
             x[strength] = _TRIAL_STRENGTH / (1 + loading**2)
             yield x
 
 
-def _within_bounds(engine: "Estimator", found: Maximum) -> Maximum:
-    """A loading that rests on its bound has no finite maximum."""
-    coordinates = engine.coordinates
-    is_out = engine.model.layout.mask(Role.LOADING) & (np.abs(found.x) >= coordinates.upper)
-    return replace(found, divergence_direction=is_out.astype(float)) if is_out.any() else found
+def _flag_loadings_on_bounds(estimator: "Estimator", maximum: Maximum) -> Maximum:
+    """Return ``maximum``, marked as divergent if a loading rests on its bound, which stands for infinity."""
+    coordinates = estimator.coordinates
+    on_bound = estimator.model.layout.mask(Role.LOADING) & (np.abs(maximum.x) >= coordinates.upper)
+    return replace(maximum, divergence_direction=on_bound.astype(float)) if on_bound.any() else maximum
 
 
-def multistart_search(engine: "Estimator", start: Array, found: Maximum) -> Maximum:
-    """Improve on what a search has ``found`` from a ``start``. Without a frailty, the loadings are left at rest."""
-    best = _within_bounds(engine, found)
-    if _is_well_clear(engine, best):
+def multistart_search(estimator: "Estimator", start: Array, first_maximum: Maximum) -> Maximum:
+    """Return the highest maximum of a model with free loadings, given the ``first_maximum`` found from ``start``.
+
+    At no frailty the likelihood is flat in the loadings, and a search that passes near there may come out with their
+    signs flipped. So unless it ends well clear of no frailty, it is run again from other loadings. If no frailty is
+    best, the loadings are not estimated.
+    """
+    best = _flag_loadings_on_bounds(estimator, first_maximum)
+    if _has_clear_frailty(estimator, best):
         return best
 
     def search(x: Array) -> Maximum:
-        return _within_bounds(engine, engine.maximize_over(x, ~engine.coordinates.is_fixed))
+        return _flag_loadings_on_bounds(estimator, estimator.maximize_over(x, ~estimator.coordinates.is_fixed))
 
-    for x in _other_starts(engine, start, found):
+    for x in _sign_change_starts(estimator, start, first_maximum):
         best = best.pick_better(search(x))
-    if not engine.model.free_indices(Role.FRAILTY).size:
+    if not estimator.model.free_indices(Role.FRAILTY).size:
         return best
-    null = engine.restricted_maximum(engine.coordinates.strength_indices, best)
-    for x in _ways_up(engine, null):
+    null = estimator.restricted_maximum(estimator.coordinates.strength_indices, best)
+    for x in _uphill_starts(estimator, null):
         if best.pick_better(null) is not null:
             break
         best = best.pick_better(search(x))

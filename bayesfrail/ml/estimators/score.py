@@ -2,6 +2,10 @@
 
 The baseline comes from a forward recursion, and the coordinates solve the score equations with that baseline plugged
 in. The covariance is a sandwich of each cluster's whole influence, through the recursion too.
+
+The *coordinates* ``x`` are the coefficients of whitened covariates and the frailty's *strength*, which is 0 for no
+frailty. A *state* is the full likelihood at one ``x`` and one set of the baseline's ``n_times`` jumps. *Anchors* are
+the indices of the times at which the covariance of the log cumulative hazard is computed.
 """
 
 import math
@@ -25,12 +29,12 @@ from bayesfrail.optimize.maximize import Maximum, Objective, invert_information
 from bayesfrail.terms.group_specific import is_nested_in
 
 _STEP = 1e-6  # of a forward difference in a coordinate
-_MOST_ROOT_STEPS = 100
-_MOST_HALVINGS = 12
+_MAX_ROOT_STEPS = 100
+_MAX_HALVINGS = 12
 # Squared distances from the root, in standard errors: at which the search stops, and within which it has succeeded.
 _AT_ROOT = 1e-12
 _NEAR_ROOT = 1e-7
-_ANCHORS_AT_ONCE = 24  # in one backward sweep, whose memory grows with them
+_ANCHORS_PER_SWEEP = 24  # in one backward sweep, whose memory grows with them
 _NO_ANCHORS = np.zeros(0, int)
 
 
@@ -41,7 +45,7 @@ class ForwardSweep(NamedTuple):
     block_widths: Array
 
 
-def _check_suits(model: Model) -> None:
+def _check_model(model: Model) -> None:
     if model.frailty.mean_kernel is None:
         raise ValueError(
             f"method='score' cannot fit the {model.frailty.name} frailty: its recursion starts from the frailty's "
@@ -52,24 +56,24 @@ def _check_suits(model: Model) -> None:
         raise ValueError("method='score' needs every cluster to lie within one stratum. Use method='ml'.")
 
 
-def _solve(jacobian: Array, free: Array, b: Array) -> Array:
-    """Among the free coordinates, and 0 for the others."""
+def _solve_free(jacobian: Array, is_free: Array, b: Array) -> Array:
+    """Solve ``jacobian @ result = b`` among the free coordinates, leaving 0 for the others."""
     result = np.zeros(b.shape)
-    result[free], *_ = np.linalg.lstsq(jacobian[np.ix_(free, free)], b[free], rcond=None)
+    result[is_free], *_ = np.linalg.lstsq(jacobian[np.ix_(is_free, is_free)], b[is_free], rcond=None)
     return result
 
 
 class ScoreEstimator(SemiparametricEstimator):
-    """Its search starts from the full likelihood's maximum, and its tests are the full likelihood's."""
+    """The score estimator. Its search starts from the NPMLE, and its likelihood-ratio tests are the NPMLE's."""
 
     is_maximum_likelihood = False
     description = "score equations"
 
     def __init__(self, model: Model) -> None:
-        _check_suits(model)
+        _check_model(model)
         super().__init__(model)
         self._npmle = NpmleEstimator(model)
-        self._full = self._npmle.full_likelihood
+        self._full_likelihood = self._npmle.full_likelihood
         # The recursion leaves residuals that do not sum to 0, so these equations depend on each covariate's origin.
         # It is 0, as in the paper, unless that lies so far from the data that the sum would swamp the equation.
         predictor = model.event.predictor
@@ -81,150 +85,167 @@ class ScoreEstimator(SemiparametricEstimator):
         return self._npmle
 
     def likelihood_maximum(self, estimate: Estimate) -> Maximum:
-        """The pseudo-likelihood ratio has no chi-squared law."""
+        """Return the full likelihood's maximum, since the pseudo-likelihood ratio is not chi-squared."""
         return self._npmle.fit().maximum
 
     @cached_property
-    def _changes(self) -> tuple[Array, Array, Array]:
-        """Every entry to and exit from the risk set, as ``recursion`` takes them; its row; and its sign."""
-        sets = self._full.risk_sets
-        ever_at_risk = np.flatnonzero(sets.entry_index < sets.exit_index)
+    def _risk_set_changes(self) -> tuple[Array, Array, Array]:
+        """The entries to and exits from the risk set, in time order.
+
+        They are a ``(4, n_changes)`` table as ``recursion`` takes it, each change's row, and its sign: 1 for an entry.
+        """
+        risk_sets = self._full_likelihood.risk_sets
+        ever_at_risk = np.flatnonzero(risk_sets.entry_index < risk_sets.exit_index)
         rows = np.tile(ever_at_risk, 2)
-        slot = np.concatenate([sets.entry_index[ever_at_risk], sets.exit_index[ever_at_risk]])
+        time_index = np.concatenate([risk_sets.entry_index[ever_at_risk], risk_sets.exit_index[ever_at_risk]])
         sign = np.repeat([1, -1], len(ever_at_risk))
-        fails = sets.has_event[rows] & (sign < 0)
-        order = np.argsort(slot, kind="stable")
+        is_event = risk_sets.has_event[rows] & (sign < 0)
+        order = np.argsort(time_index, kind="stable")
         changes = np.empty((4, len(rows)), np.int64)
-        changes[cluster_states.CHANGE_TIME_INDEX] = slot
-        changes[cluster_states.CHANGE_CLUSTER] = sets.group[rows]
+        changes[cluster_states.CHANGE_TIME_INDEX] = time_index
+        changes[cluster_states.CHANGE_CLUSTER] = risk_sets.group[rows]
         changes[cluster_states.CHANGE_N_ROWS] = sign
-        changes[cluster_states.CHANGE_N_EVENTS] = fails
+        changes[cluster_states.CHANGE_N_EVENTS] = is_event
         return np.ascontiguousarray(changes[:, order]), rows[order], sign[order]
 
     def _recursion_arguments(self, x: Array, risk: Array) -> tuple[object, ...]:
-        """Those that the forward and the backward sweeps share."""
-        law = self.model.frailty
-        full = self._full
-        changes, rows, sign = self._changes
+        """Return the arguments that the forward and the backward sweeps share."""
+        frailty = self.model.frailty
+        likelihood = self._full_likelihood
+        changes, rows, sign = self._risk_set_changes
         theta = self.coordinates.theta_from_strength(self.coordinates.to_strength(x)).value
-        table = law.mean_kernel_table(int(full.cluster_event_counts.max()) + 1, theta)
-        assert law.mean_kernel is not None
+        table = frailty.mean_kernel_table(int(likelihood.cluster_event_counts.max()) + 1, theta)
+        assert frailty.mean_kernel is not None
         return (
-            law.mean_kernel.address,
+            frailty.mean_kernel.address,
             theta,
             table,
-            full.event_counts,
+            likelihood.event_counts,
             changes,
             risk[rows] * sign,
-            full.cluster_weights,
+            likelihood.cluster_weights,
         )
 
     @np.errstate(all="ignore")
     def _sweep(self, x: Array) -> ForwardSweep:
-        risk = self._full.relative_risk(x)
+        risk = self._full_likelihood.relative_risk(x)
         jumps, widths = recursion.baseline_jumps(*self._recursion_arguments(x, risk))
-        return ForwardSweep(self._full.state_at_jumps(x, jumps, risk), widths)
+        return ForwardSweep(self._full_likelihood.state_at_jumps(x, jumps, risk), widths)
 
     def _equations(self, state: NonparametricState) -> Array:
-        return state.gradient() + self._origin * np.sum(self._full.event_counts - state.expected_events)
+        """Return the score equations, ``(n_coordinates,)``, which are 0 at the estimate."""
+        return state.gradient() + self._origin * np.sum(self._full_likelihood.event_counts - state.expected_events)
 
-    def _influence(self, swept: ForwardSweep, seeds: Array) -> Array:
-        """Outputs by clusters: the derivative of ``seeds @ jumps`` in each cluster's weight."""
-        state = swept.state
-        shared = self._recursion_arguments(state.x, state.relative_risk)
-        cumhaz = self._full.risk_sets.cumsum_by_stratum(state.jumps)
+    def _influence_through_jumps(self, sweep: ForwardSweep, grad_jumps: Array) -> Array:
+        """Return the derivative of ``grad_jumps @ jumps`` in each cluster's weight, ``(n_outputs, n_clusters)``.
+
+        ``grad_jumps`` is ``(n_outputs, n_times)``.
+        """
+        state = sweep.state
+        arguments = self._recursion_arguments(state.x, state.relative_risk)
+        cumhaz = self._full_likelihood.risk_sets.cumsum_by_stratum(state.jumps)
         return recursion.baseline_jumps_backward(
-            *shared, state.jumps, cumhaz, swept.block_widths, np.ascontiguousarray(seeds.T)
+            *arguments, state.jumps, cumhaz, sweep.block_widths, np.ascontiguousarray(grad_jumps.T)
         ).T
 
-    def _slopes(self, state: NonparametricState, anchors: Array = _NO_ANCHORS) -> tuple[Array, Array]:
-        """The total derivatives in the coordinates of minus the equations, and of the log baseline at ``anchors``."""
+    def _jacobians(self, state: NonparametricState, anchors: Array = _NO_ANCHORS) -> tuple[Array, Array]:
+        """Return the total derivatives in ``x`` of minus the equations, and of the log baseline at ``anchors``.
 
-        def outputs(at: NonparametricState) -> Array:
-            log_baseline = np.log(self._full.risk_sets.cumsum_by_stratum(at.jumps)[anchors])
-            return np.concatenate([-self._equations(at), log_baseline])
+        They are forward differences, of shapes ``(n_coordinates, n_coordinates)`` and ``(n_anchors, n_coordinates)``.
+        """
+
+        def outputs(trial: NonparametricState) -> Array:
+            log_baseline = np.log(self._full_likelihood.risk_sets.cumsum_by_stratum(trial.jumps)[anchors])
+            return np.concatenate([-self._equations(trial), log_baseline])
 
         steps = np.where(state.x + _STEP > self.coordinates.upper, -_STEP, _STEP)
-        here = outputs(state)
-        changes = [outputs(self._sweep(state.x + step).state) - here for step in np.diag(steps)]
-        of_equations, of_baseline = np.split(np.array(changes).T / steps, [len(steps)])
-        return of_equations, of_baseline
+        at_state = outputs(state)
+        differences = [outputs(self._sweep(state.x + step).state) - at_state for step in np.diag(steps)]
+        equations_jacobian, baseline_jacobian = np.split(np.array(differences).T / steps, [len(steps)])
+        return equations_jacobian, baseline_jacobian
 
-    def _free(self, state: NonparametricState) -> Array:
-        """False for a coordinate that is fixed, or that its equation pushes against a bound."""
+    def _free_mask(self, state: NonparametricState) -> Array:
+        """Return a mask that is false for a coordinate that is fixed, or that its equation pushes against a bound."""
         equations = self._equations(state)
-        held_low = (state.x <= self.coordinates.lower) & (equations <= 0)
-        held_high = (state.x >= self.coordinates.upper) & (equations >= 0)
-        return ~(held_low | held_high | self.coordinates.is_fixed)
+        at_lower = (state.x <= self.coordinates.lower) & (equations <= 0)
+        at_upper = (state.x >= self.coordinates.upper) & (equations >= 0)
+        return ~(at_lower | at_upper | self.coordinates.is_fixed)
 
-    def _distance(self, state: NonparametricState, information: Array) -> float:
-        """From the root, squared and in standard errors."""
+    def _squared_distance(self, state: NonparametricState, information: Array) -> float:
+        """Return the squared distance from the root, in standard errors."""
         equations = self._equations(state)
-        return float(equations @ invert_information(information, self._free(state)) @ equations)
+        return float(equations @ invert_information(information, self._free_mask(state)) @ equations)
 
-    def _step(self, state: NonparametricState, jacobian: Array, information: Array, tries: int) -> ForwardSweep | None:
-        """A Newton step that comes nearer to the root, halved if need be; or None."""
-        step = _solve(jacobian, self._free(state), self._equations(state))
+    def _newton_step(
+        self, state: NonparametricState, jacobian: Array, information: Array, n_tries: int
+    ) -> ForwardSweep | None:
+        """Return the sweep after a Newton step that comes nearer to the root, halved if need be; or None."""
+        step = _solve_free(jacobian, self._free_mask(state), self._equations(state))
         step /= max(np.abs(step).max(), 1)
-        distance = self._distance(state, information)
-        for length in 0.5 ** np.arange(tries):
-            moved = self._sweep(np.clip(state.x + length * step, self.coordinates.lower, self.coordinates.upper))
-            if self._distance(moved.state, information) < distance:
-                return moved
+        distance = self._squared_distance(state, information)
+        for length in 0.5 ** np.arange(n_tries):
+            trial = self._sweep(np.clip(state.x + length * step, self.coordinates.lower, self.coordinates.upper))
+            if self._squared_distance(trial.state, information) < distance:
+                return trial
         return None
 
     def _broyden_update(self, jacobian: Array, before: NonparametricState, after: NonparametricState) -> Array:
-        moved = after.x - before.x
-        unforeseen = self._equations(before) - self._equations(after) - jacobian @ moved
-        return jacobian + np.outer(unforeseen, moved) / (moved @ moved)
+        step = after.x - before.x
+        secant_error = self._equations(before) - self._equations(after) - jacobian @ step
+        return jacobian + np.outer(secant_error, step) / (step @ step)
 
-    def _root(self, start: Maximum) -> ForwardSweep:
-        """Broyden's method, from the full likelihood's information. If a step fails, the Jacobian is worked out."""
-        swept = self._sweep(start.x)
+    def _find_root(self, start: Maximum) -> ForwardSweep:
+        """Solve the equations by Broyden's method, with the full likelihood's information as the first Jacobian.
+
+        If a step fails, the Jacobian is recomputed by finite differences.
+        """
+        sweep = self._sweep(start.x)
         jacobian = start.information
         is_exact = False
-        for _ in range(_MOST_ROOT_STEPS):
-            if not self._distance(swept.state, start.information) > _AT_ROOT or not np.isfinite(jacobian).all():
+        for _ in range(_MAX_ROOT_STEPS):
+            if not self._squared_distance(sweep.state, start.information) > _AT_ROOT or not np.isfinite(jacobian).all():
                 break
-            moved = self._step(swept.state, jacobian, start.information, _MOST_HALVINGS if is_exact else 1)
-            if moved is not None:
-                jacobian = self._broyden_update(jacobian, swept.state, moved.state)
-                swept = moved
+            next_sweep = self._newton_step(sweep.state, jacobian, start.information, _MAX_HALVINGS if is_exact else 1)
+            if next_sweep is not None:
+                jacobian = self._broyden_update(jacobian, sweep.state, next_sweep.state)
+                sweep = next_sweep
                 is_exact = False
             elif is_exact:
                 break
             else:
-                jacobian, _ = self._slopes(swept.state)
+                jacobian, _ = self._jacobians(sweep.state)
                 is_exact = True
-        return swept
+        return sweep
 
-    def _scores(self, swept: ForwardSweep) -> Array:
-        """Coordinates by clusters: each cluster's whole influence on the equations."""
-        full = self._full
-        state = swept.state
-        residuals = full.cluster_event_counts.ravel() - state.frailty_mean * state.exposure
+    def _scores(self, sweep: ForwardSweep) -> Array:
+        """Return each cluster's whole influence on the equations, ``(n_coordinates, n_clusters)``."""
+        likelihood = self._full_likelihood
+        state = sweep.state
+        residuals = likelihood.cluster_event_counts.ravel() - state.frailty_mean * state.exposure
         direct = state.scores() + np.outer(self._origin, residuals)
-        by_log_jumps = -(
-            state.cross_information() + np.outer(self._origin, state.apply_jump_information(full.has_jump))
+        grad_log_jumps = -(
+            state.cross_information() + np.outer(self._origin, state.apply_jump_information(likelihood.has_jump))
         )
-        return direct + self._influence(swept, by_log_jumps / (state.jumps + full.risk_sets.is_stratum_start))
+        return direct + self._influence_through_jumps(
+            sweep, grad_log_jumps / (state.jumps + likelihood.risk_sets.is_stratum_start)
+        )
 
     def fit(self, near: Estimate | None = None) -> Estimate:
         start = self._npmle.fit()
         if start.message:
             return start
         with np.errstate(all="ignore"):
-            swept = self._root(start.maximum)
-            state = swept.state
-            solved = self._distance(state, start.maximum.information) < _NEAR_ROOT
-        best = replace(start.maximum, x=state.x, value=state.value, is_free=self._free(state))
+            sweep = self._find_root(start.maximum)
+            state = sweep.state
+            solved = self._squared_distance(state, start.maximum.information) < _NEAR_ROOT
+        best = replace(start.maximum, x=state.x, value=state.value, is_free=self._free_mask(state))
         if not solved or not math.isfinite(state.value):
             worst = self.model.layout.labels[np.argmax(np.nan_to_num(np.abs(self._equations(state) * best.is_free)))]
             message = f"The score equation of {worst} has no root near the likelihood's maximum. Use method='ml'."
             return self.failed_estimate(best, message, state.jumps)
 
-        jacobian, _ = self._slopes(state)
-        influence = _solve(jacobian, best.is_free, self._scores(swept))
+        jacobian, _ = self._jacobians(state)
+        influence = _solve_free(jacobian, best.is_free, self._scores(sweep))
         return Estimate(replace(best, information=jacobian), self._covariance(influence), jumps=state.jumps)
 
     def _covariance(self, influence: Array) -> Array:
@@ -237,22 +258,22 @@ class ScoreEstimator(SemiparametricEstimator):
         )
 
     def strength_interval(self, estimate: Estimate, z: float) -> list[float]:
-        """Wald's interval; on a bound, the full likelihood's."""
-        (place,) = self.coordinates.strength_indices
-        if estimate.maximum.is_free[place]:
+        """Return the strength's Wald interval or, on a bound, the NPMLE's interval extended to the estimate."""
+        (index,) = self.coordinates.strength_indices
+        if estimate.maximum.is_free[index]:
             return self.wald_strength_interval(estimate, z)
-        strength = estimate.maximum.x[place]
+        strength = estimate.maximum.x[index]
         low, high = self._npmle.strength_interval(self._npmle.fit(), z)
         return [min(low, strength), max(high, strength)]
 
     def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
-        sets = self._full.risk_sets
-        swept = self._sweep(estimate.maximum.x)
-        jacobian, response = self._slopes(swept.state, anchors)
-        on_coordinates = _solve(jacobian, estimate.maximum.is_free, self._scores(swept))
-        on_baseline = response @ on_coordinates
-        cumhaz = sets.cumsum_by_stratum(swept.state.jumps)
-        for some in batch_slices(len(anchors), _ANCHORS_AT_ONCE):
-            by_jumps = np.array([sets.cumulative_mask(anchor) / cumhaz[anchor] for anchor in anchors[some]])
-            on_baseline[some] += self._influence(swept, by_jumps)
-        return self._covariance(np.vstack([on_coordinates, on_baseline]))
+        risk_sets = self._full_likelihood.risk_sets
+        sweep = self._sweep(estimate.maximum.x)
+        jacobian, log_cumhaz_slopes = self._jacobians(sweep.state, anchors)
+        coordinate_influence = _solve_free(jacobian, estimate.maximum.is_free, self._scores(sweep))
+        baseline_influence = log_cumhaz_slopes @ coordinate_influence
+        cumhaz = risk_sets.cumsum_by_stratum(sweep.state.jumps)
+        for batch in batch_slices(len(anchors), _ANCHORS_PER_SWEEP):
+            grad_jumps = np.array([risk_sets.cumulative_mask(anchor) / cumhaz[anchor] for anchor in anchors[batch]])
+            baseline_influence[batch] += self._influence_through_jumps(sweep, grad_jumps)
+        return self._covariance(np.vstack([coordinate_influence, baseline_influence]))
