@@ -1,4 +1,8 @@
-"""Latent group effects with a parametric or flexible baseline."""
+"""Latent group effects with a parametric or flexible baseline, by Laplace's approximation.
+
+``x`` is the parameters on the optimiser's scale, and ``phi`` the baseline's part of them. For a flexible (piecewise or
+spline) baseline, ``phi`` holds the square roots of the *heights* of the hazard's basis functions.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -28,15 +32,15 @@ from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.optimize.maximize import Maximum
 from bayesfrail.results.hazards.base import Hazard
 
-_LOWEST_ROOT = 0.1  # of a flexible baseline's height at the start, beside the highest
+_MIN_START_ROOT = 0.1  # the least square root of a height at the start, as a fraction of the largest
 
 
 class LaplaceParametricEstimator(LaplaceEstimator, ParametricEstimator):
-    """With one of the named laws."""
+    """The Laplace estimator for a baseline from a named distribution."""
 
     @cached_property
-    def _fixed_part(self) -> ClusterEventData | FiniteDifferencePlan:
-        """That of the closed form, if there is one."""
+    def _precomputed(self) -> ClusterEventData | FiniteDifferencePlan:
+        """What no parameter changes in the likelihood: for closed-form derivatives if any, or else for differences."""
         model = self.model
         conditions_frailty = model.delayed_entry and model.frailty is not NO_FRAILTY
         is_plain = model.data.response.upper is None and not isinstance(model, MultiEventModel)
@@ -50,53 +54,56 @@ class LaplaceParametricEstimator(LaplaceEstimator, ParametricEstimator):
 
     def _likelihood_at(self, x: Array) -> Callable[[Array], ConditionalLikelihood]:
         phi = self.coordinates.to_phi(x)
-        if isinstance(self._fixed_part, FiniteDifferencePlan):
-            given = BaselineAndAncillary(phi, x[self.coordinates.coefficient_indices])
+        if isinstance(self._precomputed, FiniteDifferencePlan):
+            baseline = BaselineAndAncillary(phi, x[self.coordinates.coefficient_indices])
             return partial(
-                FiniteDifferenceLikelihood, self._fixed_part, given, self.coordinates.to_theta_and_loadings(x)
+                FiniteDifferenceLikelihood, self._precomputed, baseline, self.coordinates.to_theta_and_loadings(x)
             )
         return partial(
             ProportionalHazardsLikelihood,
-            self._fixed_part,
-            ParametricRowBaseline(self.model_by_unit, self._fixed_part, phi),
+            self._precomputed,
+            ParametricRowBaseline(self.model_by_unit, self._precomputed, phi),
             self._theta_at(x),
         )
 
     def _conditional_likelihoods(self, x: Array, hazard: Hazard) -> list[Callable[[Array], ConditionalLikelihood]]:
-        return [self._likelihood_at(own) for own in x]
+        return [self._likelihood_at(point) for point in x]
 
     def _find_mode(self, x: Array, near: ConditionalMode | None) -> LaplaceSolution | None:
-        deviates = np.zeros(self.effects_design.n_effects) if near is None else near.standardized_effects
-        mode = self._initial_mode(x, self._likelihood_at(x), deviates).find_mode()
+        standardized_effects = np.zeros(self.effects_design.n_effects) if near is None else near.standardized_effects
+        mode = self._initial_mode(x, self._likelihood_at(x), standardized_effects).find_mode()
         return None if mode is None else LaplaceSolution(mode, mode.marginal_loglik, mode.total_derivatives)
 
     @cached_property
-    def _from_simpler_fit(self) -> list[Array]:
-        """That without the latent terms, if it converges."""
+    def _starts_without_groups(self) -> list[Array]:
+        """A start from the fit without the latent terms, or none if that fit diverges."""
         simpler = ParametricEstimator(self.model.without_groups())
-        found = simpler.fit().maximum
-        if found.divergence_direction is not None:
+        maximum = simpler.fit().maximum
+        if maximum.divergence_direction is not None:
             return []
-        theirs = simpler.coordinates
-        strength = np.maximum(theirs.to_strength(found.x), MIN_START_STRENGTH)
+        simpler_coordinates = simpler.coordinates
+        strength = np.maximum(simpler_coordinates.to_strength(maximum.x), MIN_START_STRENGTH)
         start = self.coordinates.make_point(
-            found.x[theirs.coefficient_indices], self._start_phi(theirs.to_phi(found.x)), strength
+            maximum.x[simpler_coordinates.coefficient_indices],
+            self._start_phi(simpler_coordinates.to_phi(maximum.x)),
+            strength,
         )
-        start[self.coordinates.loading_indices] = found.x[theirs.loading_indices]
+        start[self.coordinates.loading_indices] = maximum.x[simpler_coordinates.loading_indices]
         return [start]
 
     def _start_phi(self, phi: Array) -> Array:
         return phi
 
     def starting_points(self) -> list[Array]:
-        return [*self._from_simpler_fit, *super().starting_points()]
+        return [*self._starts_without_groups, *super().starting_points()]
 
 
 class LaplaceFlexibleEstimator(LaplaceParametricEstimator, FlexibleEstimator):
-    """With a piecewise or spline baseline.
+    """The Laplace estimator for a piecewise or spline baseline.
 
-    Where the effects move the clock, Laplace's approximation holds the hazard's curvature at each event. So it jumps
-    whenever an event passes a time at which that does: either end of a ramp, or the end of a spline.
+    Under accelerated failure time effects, the approximation involves the hazard's curvature at each event. So it jumps
+    whenever an event passes a time at which that curvature does: either end of a ramp between two pieces, or the end of
+    a spline.
     """
 
     def __init__(self, model: Model) -> None:
@@ -121,6 +128,6 @@ class LaplaceFlexibleEstimator(LaplaceParametricEstimator, FlexibleEstimator):
         )
 
     def _start_phi(self, phi: Array) -> Array:
-        """A height that is 0 without the groups need not be so with them, and could not move from there."""
+        """Return ``phi`` with the heights raised from 0, which a search cannot leave though the groups may need it."""
         is_height = self.is_hazard_height[self.coordinates.phi_indices].reshape(phi.shape)
-        return np.where(is_height, np.maximum(np.abs(phi), _LOWEST_ROOT * np.abs(phi[is_height]).max()), phi)
+        return np.where(is_height, np.maximum(np.abs(phi), _MIN_START_ROOT * np.abs(phi[is_height]).max()), phi)
