@@ -1,1 +1,1 @@
-"""The maximum-likelihood engine. It never imports PyMC."""
+"""Fitting by maximum likelihood. This subpackage never imports PyMC."""

@@ -1,4 +1,4 @@
-"""``fitfrail``."""
+"""``fitfrail``: fitting a frailty model by maximum likelihood."""
 
 from typing import Unpack
 
@@ -18,7 +18,7 @@ from bayesfrail.model.specification.time_checks import warn_of_misread_times
 
 
 class FitOptions(ModelOptions):
-    """With those that say what a row stands for."""
+    """The model's options, and the arguments of ``fitfrail`` that say what a row of the data stands for."""
 
     weights: WeightsArgument
     sampling_weights: WeightsArgument
@@ -55,7 +55,7 @@ def fitfrail(
     data : pandas or Polars DataFrame, or dict of arrays
         With a row for each subject or stretch of follow-up. It is never changed.
     baseline : str
-        ``"nonparametric"``, ``"piecewise"``, ``"spline"``, or a named law such as ``"weibull"``.
+        ``"nonparametric"``, ``"piecewise"``, ``"spline"``, or a named distribution such as ``"weibull"``.
     frailty : {"gamma", "invgauss", "lognormal", "pvf", "posstab", "none"}, optional
         Gamma if the formula has ``cluster()``, else none.
     effects : {"ph", "aft"}, optional
@@ -69,7 +69,7 @@ def fitfrail(
     ties : {"breslow", "efron"}
         Efron's method is for the nonparametric baseline without frailty.
     weights : column name, or values by row or by cluster, optional
-        Counts: the fit is that of data in which each cluster occurs so many times.
+        Counts: the fit is that of data in which each cluster occurs that many times.
     sampling_weights : column name, or values by row or by cluster, optional
         Survey or propensity weights, whose scale does not matter. The errors come from a sandwich. Without a frailty
         they may vary within a cluster.
@@ -114,7 +114,7 @@ def fitfrail(
     beta[trt]     -0.91  0.18  -1.26  -0.56
     theta          0.85  0.31   0.31   1.56
     """
-    inference = _infer(
+    inference = _fit_model(
         formula,
         data,
         EstimatorOptions(method, ties),
@@ -142,14 +142,14 @@ def fitfrail(
 def fit_without_warnings(
     formula: FormulaArgument, data: TableLike, *, method: str, ties: str, **options: Unpack[FitOptions]
 ) -> MLFit:
-    """``fitfrail`` without its defaults or its warnings about the estimate."""
-    return MLFit(_infer(formula, data, EstimatorOptions(method, ties), **options))
+    """Fit as ``fitfrail`` does, but with no default arguments and no warnings about the estimate."""
+    return MLFit(_fit_model(formula, data, EstimatorOptions(method, ties), **options))
 
 
-def _infer(
+def _fit_model(
     formula: FormulaArgument,
     data: TableLike,
-    estimator: EstimatorOptions,
+    estimator_options: EstimatorOptions,
     *,
     weights: WeightsArgument,
     sampling_weights: WeightsArgument,
@@ -157,6 +157,7 @@ def _infer(
     recurrent: RecurrentArgument,
     **options: Unpack[ModelOptions],
 ) -> MLInference:
+    """Check the data, specify the model, and estimate its parameters."""
     checked = prepare_data(
         formula, data, recurrent, weights=weights, sampling_weights=sampling_weights, subject=subject
     )
@@ -167,7 +168,7 @@ def _infer(
             "Check how events are coded, or use fitbayes."
         )
     model = specify_model(checked, **options)
-    engine = estimator.build_estimator(model)
+    estimator = estimator_options.build_estimator(model)
     if checked.weights.is_sampling and not checked.is_clustered:
         model.checked_subjects()  # the sandwich takes rows as independent: warn if they may not be
-    return MLInference(estimator, engine, engine.fit())
+    return MLInference(estimator_options, estimator, estimator.fit())

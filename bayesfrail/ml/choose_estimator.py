@@ -1,4 +1,4 @@
-"""Which estimator fits a model."""
+"""The choice of the maximum-likelihood estimator that fits a model."""
 
 from dataclasses import dataclass
 
@@ -29,7 +29,7 @@ class EstimatorOptions:
     def is_efron(self) -> bool:
         return self.ties == "efron"
 
-    def _parametric(self, model: Model) -> Estimator:
+    def _parametric_estimator(self, model: Model) -> Estimator:
         from bayesfrail.ml.estimators.parametric import build_parametric_estimator  # only these need PyTensor
 
         if self.method == "score":
@@ -37,7 +37,7 @@ class EstimatorOptions:
         self._refuse_efron()
         return build_parametric_estimator(model)
 
-    def _grouped(self, model: Model) -> Estimator:
+    def _laplace_estimator(self, model: Model) -> Estimator:
         from bayesfrail.ml.laplace_approximation.nonparametric import LaplaceSemiparametricEstimator
         from bayesfrail.ml.laplace_approximation.parametric import (
             LaplaceFlexibleEstimator,
@@ -56,16 +56,16 @@ class EstimatorOptions:
             raise ValueError("ties='efron' is for the nonparametric baseline with frailty='none'. Use ties='breslow'.")
 
     def build_estimator(self, model: Model) -> Estimator:
-        """The one for a model, unless this choice does not suit it."""
-        engine = self._engine(split_into_episodes(model) if model.is_nonparametric else model)
-        engine.original_model = model
-        return engine
+        """Return the estimator for a model, or raise ``ValueError`` if ``method`` or ``ties`` does not suit it."""
+        estimator = self._choose(split_into_episodes(model) if model.is_nonparametric else model)
+        estimator.original_model = model
+        return estimator
 
-    def _engine(self, model: Model) -> Estimator:
+    def _choose(self, model: Model) -> Estimator:
         if model.groups.latent_terms:
-            return self._grouped(model)
+            return self._laplace_estimator(model)
         if not model.is_nonparametric:
-            return self._parametric(model)
+            return self._parametric_estimator(model)
         if model.frailty is NO_FRAILTY:
             return CoxEstimator(model, self.is_efron)
         self._refuse_efron()

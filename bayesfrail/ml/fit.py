@@ -1,4 +1,4 @@
-"""The result of ``fitfrail``."""
+"""``MLFit``, the result of ``fitfrail``."""
 
 from __future__ import annotations
 
@@ -35,11 +35,11 @@ from bayesfrail.results.uncertainty import CovarianceRoot, DeltaMethod
 if TYPE_CHECKING:
     from bayesfrail.results.saving.contents import SavedFit
 
-_LARGEST_THETA = 1e5  # stands in for an infinite end of an interval, in Kendall's tau
+_INFINITE_THETA = 1e5  # stands in for an infinite end of an interval, in Kendall's tau
 
 
 def _sample_size(model: Model) -> float:
-    """For BIC: the rows or, if they are named, the subjects."""
+    """Return the sample size for BIC: the weighted count of rows or, if ``subject`` names them, of subjects."""
     counts = model.data.weights.raw
     return counts.sum() if model.data.subject_column is None else counts[model.subjects.first_rows].sum()
 
@@ -51,14 +51,14 @@ class MLFit(Fit):
     ----------
     converged : bool
     message : str
-        Why not, if the fit did not converge.
+        Why the fit did not converge, if it did not.
     loglik, aic, bic : float
         With the nonparametric baseline these are on the scale of Cox's partial likelihood. BIC counts rows, or the
         subjects that ``subject`` names. With sampling weights there is no likelihood, so the criteria are NaN.
     n_parameters : int
-        The rows of ``summary()`` that are estimated.
+        The number of rows of ``summary()`` that are estimated.
     fixed : dict
-        The values of the others, by label.
+        The values of the parameters that are not estimated, by label.
     n_obs, n_events, n_clusters, n_dropped : int
         Without ``cluster()``, each row is a cluster. They count what the table holds, whatever its weights.
     formula, baseline, frailty, effects, method, ties : str
@@ -97,7 +97,7 @@ class MLFit(Fit):
         Parameters
         ----------
         level : float
-            Of the intervals.
+            The confidence level of the intervals.
 
         Returns
         -------
@@ -122,15 +122,15 @@ class MLFit(Fit):
         Parameters
         ----------
         level : float
-            Of the intervals.
+            The confidence level of the intervals.
 
         Returns
         -------
         pandas.DataFrame
-            Their rows of ``summary()``, with ``z`` and a two-sided ``pvalue``.
+            The coefficients' rows of ``summary()``, with ``z`` and a two-sided ``pvalue``.
         """
         table = self.summary(level).iloc[self._model.covariate_indices]
-        warn_of_tested_coefficients(self._doubts, table.index)
+        warn_of_tested_coefficients(self._coefficient_warnings, table.index)
         z = table["estimate"] / table["se"].mask(table.index.isin(self.fixed))
         return table.assign(z=z, pvalue=2 * special.ndtr(-z.abs()))
 
@@ -142,7 +142,7 @@ class MLFit(Fit):
         Parameters
         ----------
         level : float
-            Of the intervals.
+            The probability that each interval holds.
 
         Returns
         -------
@@ -161,7 +161,7 @@ class MLFit(Fit):
         Parameters
         ----------
         level : float
-            Of the intervals.
+            The probability that each interval holds.
 
         Returns
         -------
@@ -174,9 +174,9 @@ class MLFit(Fit):
         return table
 
     @property
-    def _doubts(self) -> dict[str, str]:
+    def _coefficient_warnings(self) -> dict[str, str]:
         """The warning for each coefficient that rests on too few groups, by its label."""
-        return {label: doubt.message for doubt in self._inference.few_groups_warnings for label in doubt.labels}
+        return {label: warning.message for warning in self._inference.few_groups_warnings for label in warning.labels}
 
     def _warn_unless_converged(self) -> None:
         if not self.converged:
@@ -235,15 +235,15 @@ class MLFit(Fit):
         >>> fit.wald_test("celltype").df
         3
         """
-        places = self._model.covariate_indices
+        indices = self._model.covariate_indices
         if terms is not None:
-            places = tested_coefficient_indices(self._model, [terms] if isinstance(terms, str) else list(terms))
-        places = places[~self._model.is_fixed[places]]
-        if not places.size:
+            indices = tested_coefficient_indices(self._model, [terms] if isinstance(terms, str) else list(terms))
+        indices = indices[~self._model.is_fixed[indices]]
+        if not indices.size:
             raise ValueError("There are no coefficients to test.")
         self._warn_unless_converged()
-        warn_of_tested_coefficients(self._doubts, [self._model.layout.labels[place] for place in places])
-        return chi_squared_test("Wald test", self._inference.wald.statistic(places), len(places))
+        warn_of_tested_coefficients(self._coefficient_warnings, [self._model.layout.labels[index] for index in indices])
+        return chi_squared_test("Wald test", self._inference.wald.statistic(indices), len(indices))
 
     @progress_bar.with_progress("Testing")
     def lr_test(self) -> TestResult:
@@ -256,19 +256,19 @@ class MLFit(Fit):
         TestResult
             With ``statistic``, ``df`` and ``pvalue``.
         """
-        slopes = self._model.covariate_indices
-        count = int((~self._model.is_fixed[slopes]).sum())
-        if not count:
+        indices = self._model.covariate_indices
+        df = int((~self._model.is_fixed[indices]).sum())
+        if not df:
             raise ValueError("There are no coefficients to test.")
         self._model.data.weights.require_likelihood("Use wald_test().")
         self._warn_unless_converged()
-        engine = self._inference.estimator
-        if engine.ignores_dependence:
+        estimator = self._inference.estimator
+        if estimator.ignores_dependence:
             warn_of_ignored_clusters(self._model)
-        warn_of_tested_coefficients(self._doubts, self._model.layout.labels)
-        best = engine.likelihood_maximum(self._inference.estimate)
-        null = engine.restricted_maximum(slopes, best)
-        return likelihood_ratio_test("Likelihood-ratio test", 2 * (best.value - null.value), count)
+        warn_of_tested_coefficients(self._coefficient_warnings, self._model.layout.labels)
+        best = estimator.likelihood_maximum(self._inference.estimate)
+        null = estimator.restricted_maximum(indices, best)
+        return likelihood_ratio_test("Likelihood-ratio test", 2 * (best.value - null.value), df)
 
     @progress_bar.with_progress("Baseline")
     def baseline_cumhaz(
@@ -281,7 +281,7 @@ class MLFit(Fit):
         times : float or array_like, optional
             By default, the event times.
         level : float
-            Of the intervals, which are symmetric on the log scale.
+            The confidence level of the intervals, which are symmetric on the log scale.
         event : str, optional
             Among several events, the one to take.
 
@@ -309,11 +309,11 @@ class MLFit(Fit):
             Martingale residuals by row; or Schoenfeld residuals by event and covariate, with a column ``time``.
         """
         check_choice("kind", kind, ["martingale", "schoenfeld"])
-        fitted = diagnostics.ResidualInputs.from_hazard(self._point_hazard, event, self._has_efron_ties)
+        inputs = diagnostics.ResidualInputs.from_hazard(self._point_hazard, event, self._has_efron_ties)
         return (
-            diagnostics.martingale_residuals(fitted)
+            diagnostics.martingale_residuals(inputs)
             if kind == "martingale"
-            else diagnostics.schoenfeld_residuals(fitted)
+            else diagnostics.schoenfeld_residuals(inputs)
         )
 
     @progress_bar.with_progress("Testing")
@@ -386,14 +386,14 @@ class MLFit(Fit):
         estimates = pd.DataFrame(
             run_replicates(task, reps, seed, n_jobs, progress, "Bootstrap"), columns=model.layout.labels
         )
-        failed = int(estimates.isna().any(axis=1).sum())
-        if failed:
+        n_failed = int(estimates.isna().any(axis=1).sum())
+        if n_failed:
             warn(
-                f"{failed} of {reps} bootstrap replicates did not converge, and are missing from the summary.",
+                f"{n_failed} of {reps} bootstrap replicates did not converge, and are missing from the summary.",
                 ConvergenceWarning,
             )
-        (own,) = model.to_reported(inference.point_estimate)
-        return Bootstrap(pd.Series(own, model.layout.labels), estimates, failed)
+        (original_estimates,) = model.to_reported(inference.point_estimate)
+        return Bootstrap(pd.Series(original_estimates, model.layout.labels), estimates, n_failed)
 
     @property
     def _hazard(self) -> Hazard:
@@ -416,49 +416,54 @@ class MLFit(Fit):
         return self._inference.options.is_efron
 
     def _parameters_for_intervals(self) -> tuple[Parameters, DeltaMethod]:
-        deviations = CovarianceRoot.from_covariance(self._inference.estimate.covariance)
-        return self._inference.perturbed_parameters(deviations), DeltaMethod(deviations.is_known)
+        covariance_root = CovarianceRoot.from_covariance(self._inference.estimate.covariance)
+        return self._inference.perturbed_parameters(covariance_root), DeltaMethod(covariance_root.is_known)
 
     def _tau_and_interval(self, level: float) -> list[float]:
         thetas = [*self._inference.point_estimate.theta, *self._inference.theta_interval(level)]
-        tau, *ends = self._model.frailty.kendall_tau(np.minimum(thetas, _LARGEST_THETA))
+        tau, *ends = self._model.frailty.kendall_tau(np.minimum(thetas, _INFINITE_THETA))
         return [tau, *np.sort(ends)]
 
     def _title(self) -> str:
         return f"Fit by {self._inference.estimator.description}"
 
     def _notes(self) -> list[str]:
-        engine = self._inference.estimator
+        estimator = self._inference.estimator
         notes = [f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}"]
         if self._model.data.weights.is_sampling:
             notes = [f"weighted log-likelihood {self.loglik:.3f}", "Errors are robust to the sampling weights."]
-        if engine.ignores_clusters:
+        if estimator.ignores_clusters:
             notes.append("Errors are robust to clustering. The log-likelihood and AIC ignore it.")
         caution = self._inference.warning_message()
         if caution:
             notes.append(caution)
-        notes += [doubt.message for doubt in self._inference.few_groups_warnings if doubt.is_random_slope]
+        notes += [warning.message for warning in self._inference.few_groups_warnings if warning.is_random_slope]
         return [*notes, *map(self._boundary_note, self._inference.boundary_indices)]
 
-    def _boundary_note(self, place: int) -> str:
+    def _boundary_note(self, index: int) -> str:
         model = self._model
-        label = model.layout.labels[place]
+        label = model.layout.labels[index]
         (values,) = model.to_reported(self._inference.point_estimate)
-        if place in model.layout.indices(Role.GROUP_SDS):
+        if index in model.layout.indices(Role.GROUP_SDS):
             meaning = "the data show no variation between these groups"
-        elif place in model.layout.indices(Role.CORRELATIONS):
-            meaning = "the data show fewer ways of varying than the term has" if values[place] else "it is undefined"
+        elif index in model.layout.indices(Role.CORRELATIONS):
+            meaning = "the data show fewer ways of varying than the term has" if values[index] else "it is undefined"
         else:
             meaning = (
-                "the data show no frailty" if values[place] == model.frailty.null_theta else "this law allows no more"
+                "the data show no frailty" if values[index] == model.frailty.null_theta else "this law allows no more"
             )
         return f"{label} is on its boundary: {meaning}."
 
     def _comparison_criterion(self) -> InformationCriteria:
-        engine = self._inference.estimator
+        estimator = self._inference.estimator
         criteria = self.loglik, self.aic, self.bic
         return InformationCriteria(
-            self._model, *criteria, self.ties, engine.is_maximum_likelihood, engine.ignores_dependence, self._doubts
+            self._model,
+            *criteria,
+            self.ties,
+            estimator.is_maximum_likelihood,
+            estimator.ignores_dependence,
+            self._coefficient_warnings,
         )
 
     def _file_contents(self) -> SavedFit:
@@ -475,10 +480,10 @@ class MLFit(Fit):
 
 
 def restore(saved: SavedFit) -> MLFit:
-    """The fit that was saved."""
+    """Rebuild a maximum-likelihood fit from the contents of its file."""
     from bayesfrail.results.saving import estimate as saved_estimate
 
-    estimator = EstimatorOptions(saved.metadata["method"], saved.metadata["ties"])
-    engine = estimator.build_estimator(saved.model)
-    estimate, deviations = saved_estimate.from_dataset(saved, engine.coordinates)
-    return MLFit(MLInference(estimator, engine, estimate, deviations))
+    options = EstimatorOptions(saved.metadata["method"], saved.metadata["ties"])
+    estimator = options.build_estimator(saved.model)
+    estimate, covariance_root = saved_estimate.from_dataset(saved, estimator.coordinates)
+    return MLFit(MLInference(options, estimator, estimate, covariance_root))

@@ -27,7 +27,7 @@ from bayesfrail.ml.study_sources import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NO_EFFECT_AT_0 = re.compile(r"([^\[]*::)?(beta\w*\[|sd\[|cor\[|loading$)")
+_LABELS_WITH_NULL_0 = re.compile(r"([^\[]*::)?(beta\w*\[|sd\[|cor\[|loading$)")
 
 # The size of the plot, in inches.
 _WIDTH = 6.4
@@ -48,7 +48,7 @@ class Study:
     failures : Series
         Why each of the other replicates failed, by its number.
     reps : int
-        The number of replicates, with those that failed.
+        The number of replicates, including those that failed.
     level : float
         The nominal coverage of the intervals.
     nulls : mapping
@@ -84,7 +84,7 @@ class Study:
             number of replicates, ``n``; and the share of intervals that exclude no effect, ``power``. Bias and coverage
             are NaN where the truth is, and power for the baseline's parameters.
         """
-        results = self.results.assign(covered=self._holds(self.truth), rejected=1 - self._holds(self.nulls))
+        results = self.results.assign(covered=self._covers(self.truth), rejected=1 - self._covers(self.nulls))
         grouped = results.groupby("parameter", sort=False)
         mean = grouped["estimate"].mean()
         columns = {
@@ -99,11 +99,11 @@ class Study:
         }
         return pd.DataFrame(columns).loc[self.truth.index]
 
-    def _holds(self, values: Mapping[str, float] | pd.Series) -> pd.Series:
-        """For each row of the results, 1 if its interval holds its parameter's value, 0 if not, and NaN if none."""
+    def _covers(self, values: Mapping[str, float] | pd.Series) -> pd.Series:
+        """Return, by row of ``results``, 1 if the interval covers its parameter's value, 0 if not, NaN if none."""
         value = self.results["parameter"].map(values).astype(float)
-        held = value.between(self.results["lower"], self.results["upper"])
-        return held.astype(float).where(value.notna())
+        is_covered = value.between(self.results["lower"], self.results["upper"])
+        return is_covered.astype(float).where(value.notna())
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw each parameter's errors, in units of its mean standard error, with its coverage.
@@ -191,10 +191,12 @@ def simfrail(
     source = choose_data_source(generate)
     options = _fit_options(source, fit or {})
     task = partial(_run_replicate, source, options, check_fraction("level", level))
-    outcomes = run_replicates(task, check_count("reps", reps), seed, n_jobs, progress, "Simulation study")
+    replicates = run_replicates(task, check_count("reps", reps), seed, n_jobs, progress, "Simulation study")
 
-    tables = {rep: table for rep, table in enumerate(outcomes) if not isinstance(table, str)}
-    failures = pd.Series({rep: why for rep, why in enumerate(outcomes) if isinstance(why, str)}, dtype=object)
+    tables = {rep: table for rep, table in enumerate(replicates) if not isinstance(table, str)}
+    failures = pd.Series(
+        {rep: reason for rep, reason in enumerate(replicates) if isinstance(reason, str)}, dtype=object
+    )
     if not tables:
         raise ValueError(f"Every replicate failed. The first: {failures.iloc[0]}")
     if len(failures):
@@ -205,11 +207,13 @@ def simfrail(
         )
     results = pd.concat(tables, names=["rep", "parameter"]).reset_index()
     labels = pd.Index(results["parameter"].unique()).rename(None)
-    return Study(source.true_values(options).reindex(labels), results, failures, reps, level, _nulls(labels, options))
+    return Study(
+        source.true_values(options).reindex(labels), results, failures, reps, level, _null_values(labels, options)
+    )
 
 
 def _fit_options(source: StudyDataSource, fit: KeywordArguments) -> KeywordArguments:
-    """Every argument of ``fitfrail`` but the data: the user's, or else defaults that suit what is generated."""
+    """Return every argument of ``fitfrail`` but the data: the user's, or else defaults that suit the simulator."""
     defaults = {"formula": None, **(inspect.unwrap(fitfrail).__kwdefaults__ or {}), **source.fit_defaults(fit)}
     for name in fit:
         if name not in defaults:
@@ -220,7 +224,7 @@ def _fit_options(source: StudyDataSource, fit: KeywordArguments) -> KeywordArgum
 def _run_replicate(
     source: StudyDataSource, options: KeywordArguments, level: float, rng: np.random.Generator
 ) -> pd.DataFrame | str:
-    """The summary of a fit to fresh data, or the reason why there is none."""
+    """Return the summary of a fit to fresh data, or the reason why there is none."""
     data = source.simulate(rng)
     try:
         fit = fit_without_warnings(data=data, **options)
@@ -229,7 +233,7 @@ def _run_replicate(
     return fit.summary(level) if fit.converged else fit.message
 
 
-def _nulls(labels: pd.Index, options: KeywordArguments) -> dict[str, float]:
-    """The value that means no effect, for each parameter that has one."""
-    nulls = {label: 0.0 for label in labels if _NO_EFFECT_AT_0.match(label)}
+def _null_values(labels: pd.Index, options: KeywordArguments) -> dict[str, float]:
+    """Return the value that means no effect, for each parameter that has one."""
+    nulls = {label: 0.0 for label in labels if _LABELS_WITH_NULL_0.match(label)}
     return nulls | {"theta": fitted_frailty_distribution(options).null_theta}

@@ -1,4 +1,4 @@
-"""The weighted bootstrap."""
+"""The weighted bootstrap, which refits with independent exponential weights on the clusters."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.ml.choose_estimator import EstimatorOptions
 from bayesfrail.model.model import Model
 
-_LEAST_WEIGHT = 1e-12  # so that no cluster drops out, and no event time with it
+_MIN_WEIGHT = 1e-12  # so that no cluster drops out, and no event time with it
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,11 +21,11 @@ class Bootstrap:
     Attributes
     ----------
     estimate : pandas.Series
-        The fit's own.
+        The estimates of the original fit.
     estimates : pandas.DataFrame
         A row for each replicate. One that did not converge is all NaN.
     n_failed : int
-        The number of those.
+        The number of replicates that did not converge.
     """
 
     estimate: pd.Series
@@ -43,12 +43,12 @@ class Bootstrap:
         return self.estimates.cov()
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The fit's own estimates, with the replicates' standard deviations and percentile intervals.
+        """The original estimates, with the replicates' standard deviations and percentile intervals.
 
         Parameters
         ----------
         level : float
-            Of the intervals.
+            The confidence level of the intervals.
 
         Returns
         -------
@@ -68,19 +68,17 @@ class Bootstrap:
         return f"Bootstrap of {len(self.estimates)} replicates, {self.n_failed} failed\n{self.summary()}"
 
 
-def fit_bootstrap_replicate(
-    model: Model, estimator: EstimatorOptions, near: Estimate, rng: np.random.Generator
-) -> Array:
-    """One replicate's reported parameters, or NaN if it does not converge."""
+def fit_bootstrap_replicate(model: Model, options: EstimatorOptions, near: Estimate, rng: np.random.Generator) -> Array:
+    """Return one replicate's estimates, ``(n_parameters,)``, or NaN if it does not converge. It starts at ``near``."""
     data = model.data
-    copies = data.cluster_frequencies
-    drawn = rng.gamma(copies)  # the sum of an exponential weight for each copy of a cluster
-    drawn = np.maximum(drawn * copies.sum() / drawn.sum(), _LEAST_WEIGHT)
-    weights = data.weights.with_bootstrap_factor((drawn / copies)[data.cluster])
+    frequencies = data.cluster_frequencies
+    cluster_weights = rng.gamma(frequencies)  # the sum of an exponential weight for each copy of a cluster
+    cluster_weights = np.maximum(cluster_weights * frequencies.sum() / cluster_weights.sum(), _MIN_WEIGHT)
+    weights = data.weights.with_bootstrap_factor((cluster_weights / frequencies)[data.cluster])
 
-    engine = estimator.build_estimator(model.with_data(data.with_weights(weights)))
-    estimate = engine.fit(near)
+    estimator = options.build_estimator(model.with_data(data.with_weights(weights)))
+    estimate = estimator.fit(near)
     if estimate.message:
         return np.full(model.layout.size, np.nan)
-    (values,) = model.to_reported(engine.coordinates.to_parameters(estimate.maximum.x[None]))
+    (values,) = model.to_reported(estimator.coordinates.to_parameters(estimate.maximum.x[None]))
     return values

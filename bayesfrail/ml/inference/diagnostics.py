@@ -1,4 +1,4 @@
-"""Residuals, the test of proportional hazards, and the baseline itself."""
+"""Residuals, the test of proportional hazards, and the table of the baseline cumulative hazard."""
 
 from typing import NamedTuple
 
@@ -34,78 +34,78 @@ class ResidualInputs(NamedTuple):
     is_efron: bool
 
     @classmethod
-    def from_hazard(cls, point: Hazard, event: str | None, efron: bool) -> "ResidualInputs":
-        if point.model.data.response.upper is not None:
+    def from_hazard(cls, point_hazard: Hazard, event: str | None, efron: bool) -> "ResidualInputs":
+        if point_hazard.model.data.response.upper is not None:
             raise ValueError("Residuals need event times, which interval-censored rows lack.")
-        return cls(point.single_event_hazard(event), point.mean_frailties(event), efron)
+        return cls(point_hazard.single_event_hazard(event), point_hazard.mean_frailties(event), efron)
 
 
-class _Cut(NamedTuple):
-    """The rows, in pieces if any effect changes; each one's own row; and their partial likelihood."""
+class _CoxFit(NamedTuple):
+    """The data, split into episodes if an effect varies with time; each episode's row; and the partial likelihood."""
 
     data: SurvivalData
     row: Array
     partial: PartialLikelihood
 
 
-def _cut(fitted: ResidualInputs) -> _Cut:
-    """At the estimate, with the estimated frailties and group effects in the offset."""
-    point, frailties, efron = fitted
-    if not point.is_step_function:
+def _as_cox_fit(inputs: ResidualInputs) -> _CoxFit:
+    """Return the partial likelihood at the estimate, with the estimated frailties and group effects in the offset."""
+    point_hazard, frailties, efron = inputs
+    if not point_hazard.is_step_function:
         raise ValueError("Schoenfeld residuals and their test belong to the nonparametric baseline.")
-    event = point.model.event
-    pieces = Episodes.from_response(event.data.response, event.predictor_map.knots)
-    data = pieces.split_rows(event).data if event.predictor_map else event.data
+    event = point_hazard.model.event
+    episodes = Episodes.from_response(event.data.response, event.predictor_map.knots)
+    data = episodes.split_rows(event).data if event.predictor_map else event.data
     predictor = event.predictor
-    of_groups = np.ravel(point.model.groups.predictor_contribution(point.parameters.groups, data.rows))
-    offset = predictor.centred_offset(data.rows) + of_groups + np.log(frailties[pieces.row])
-    sets = RiskSets(data.response, data.rows.stratum)
-    partial = PartialLikelihood(sets, predictor.centred_covariates(data.rows), offset, data.weights, efron)
-    (beta,) = point.parameters.beta
+    group_offset = np.ravel(point_hazard.model.groups.predictor_contribution(point_hazard.parameters.groups, data.rows))
+    offset = predictor.centred_offset(data.rows) + group_offset + np.log(frailties[episodes.row])
+    risk_sets = RiskSets(data.response, data.rows.stratum)
+    partial = PartialLikelihood(risk_sets, predictor.centred_covariates(data.rows), offset, data.weights, efron)
+    (beta,) = point_hazard.parameters.beta
     partial(beta)
-    return _Cut(data, pieces.row, partial)
+    return _CoxFit(data, episodes.row, partial)
 
 
-def _expected_events(fitted: ResidualInputs) -> Array:
-    point = fitted.point_hazard
-    data = point.model.data
-    (cumhaz,) = point.cumhaz_at_row_times(data.rows, data.response.time)
+def _expected_events(inputs: ResidualInputs) -> Array:
+    point_hazard = inputs.point_hazard
+    data = point_hazard.model.data
+    (cumhaz,) = point_hazard.cumhaz_at_row_times(data.rows, data.response.time)
     if data.response.start is not None:
-        (at_entry,) = point.cumhaz_at_row_times(data.rows, data.response.start)
+        (at_entry,) = point_hazard.cumhaz_at_row_times(data.rows, data.response.start)
         cumhaz = cumhaz - at_entry
-    return cumhaz * np.where(cumhaz > 0, fitted.frailties, 0.0)  # a stable frailty that nothing has tried has no mean
+    return cumhaz * np.where(cumhaz > 0, inputs.frailties, 0.0)  # with no exposure, a stable frailty has no mean
 
 
-def martingale_residuals(fitted: ResidualInputs) -> pd.Series:
-    """Each row's events, less those expected."""
-    data = fitted.point_hazard.model.data
-    if fitted.is_efron:
-        cut = _cut(fitted)
-        expected = np.bincount(cut.row, cut.partial.expected_events)
+def martingale_residuals(inputs: ResidualInputs) -> pd.Series:
+    """Return each row's observed events minus its expected events."""
+    data = inputs.point_hazard.model.data
+    if inputs.is_efron:
+        cox = _as_cox_fit(inputs)
+        expected = np.bincount(cox.row, cox.partial.expected_events)
     else:
-        expected = _expected_events(fitted)
+        expected = _expected_events(inputs)
     return pd.Series(data.response.has_event - expected, data.frame.index, name="martingale")
 
 
-def schoenfeld_residuals(fitted: ResidualInputs) -> pd.DataFrame:
-    """Each event's covariates, less their means in its risk set."""
-    data, _, partial = _cut(fitted)
-    labels = fitted.point_hazard.model.layout.labels_with_role(Role.COEFFICIENTS)
+def schoenfeld_residuals(inputs: ResidualInputs) -> pd.DataFrame:
+    """Return each event's covariates minus their means in its risk set."""
+    data, _, partial = _as_cox_fit(inputs)
+    labels = inputs.point_hazard.model.layout.labels_with_role(Role.COEFFICIENTS)
     table = pd.DataFrame(partial.schoenfeld_residuals().T, data.frame.index, labels)
     table["time"] = data.response.time
     return table[data.response.has_event].sort_values("time", kind="stable")
 
 
 def _transformed_times(data: SurvivalData, partial: PartialLikelihood, transform: str) -> Array:
-    """The function of time that a coefficient might follow, at each slot."""
-    outcome = data.response
+    """Return the function of time that a coefficient might follow, at each of the risk sets' times."""
+    response = data.response
     times = np.maximum(partial.risk_sets.time, 0)
     if transform == "km":
-        pooled = LifeTable(outcome, data.weights.row_weights)
+        pooled = LifeTable(response, data.weights.row_weights)
         return 1 - np.append(1, pooled.survival)[pooled.index_at(times)]  # just before each time
     if transform == "rank":
-        before = weight_below(outcome.time, data.weights.row_weights, times)
-        through = weight_below(outcome.time, data.weights.row_weights, times, side="right")
+        before = weight_below(response.time, data.weights.row_weights, times)
+        through = weight_below(response.time, data.weights.row_weights, times, side="right")
         return (before + through) / 2
     if transform == "log":
         if times[partial.time_index].min() == 0:
@@ -114,22 +114,29 @@ def _transformed_times(data: SurvivalData, partial: PartialLikelihood, transform
     return times
 
 
-def _time_scores(data: SurvivalData, partial: PartialLikelihood, clock: Array, robust: bool) -> tuple[Array, Array]:
-    """The score of each standardised covariate times ``clock``, and its variance once the coefficients are fitted."""
-    at_events = clock[partial.time_index]
+def _time_scores(
+    data: SurvivalData, partial: PartialLikelihood, time_function: Array, robust: bool
+) -> tuple[Array, Array]:
+    """Return the score of each standardised covariate times ``time_function``, and the scores' covariance.
+
+    The covariance, ``(n_coefficients, n_coefficients)``, allows for the coefficients' having been estimated.
+    """
+    at_events = time_function[partial.time_index]
     information = partial.summed_risk_set_covariance(np.ones(len(at_events)))
     varies = np.diag(information) > _SINGULAR * (partial.X**2 @ (partial.weights * partial.expected_events))
     sd = np.sqrt(np.where(varies, np.diag(information), np.inf))
     scale = np.outer(sd, sd)
     cross = partial.summed_risk_set_covariance(at_events) / scale
     regression = cross @ np.linalg.pinv(information / scale, hermitian=True)
-    score = partial.schoenfeld_residuals() @ (partial.weights * clock[partial.risk_sets.exit_index]) / sd
+    score = partial.schoenfeld_residuals() @ (partial.weights * time_function[partial.risk_sets.exit_index]) / sd
     if not robust:
         return score, partial.summed_risk_set_covariance(at_events**2) / scale - regression @ cross
 
-    # The information is then not the score's variance.
+    # With sampling weights or dependent events, the information is not the score's variance.
     explained = regression @ (partial.score_residuals() / sd[:, None])
-    influence = sandwich.sum_influence_by_cluster(data, partial.score_residuals(clock) / sd[:, None] - explained)
+    influence = sandwich.sum_influence_by_cluster(
+        data, partial.score_residuals(time_function) / sd[:, None] - explained
+    )
     return score, influence @ influence.T
 
 
@@ -146,34 +153,36 @@ def _warn_of_few_events(data: SurvivalData, table: pd.DataFrame) -> None:
     events = data.weights.frequencies[is_event].sum()
     untested = table.index[table["statistic"].isna()]
     if len(untested) or events <= 2 * table.loc["global", "df"]:
-        outcome = f"{', '.join(untested)} cannot be tested" if len(untested) else "its p-values are unreliable"
+        verdict = f"{', '.join(untested)} cannot be tested" if len(untested) else "its p-values are unreliable"
         warn(
             f"ph_test has too few events to see an effect change with time ({events:,.10g} in all, and distinct event "
-            f"times: {len(np.unique(data.response.time[is_event])):,}), so {outcome}. Each covariate must vary among "
+            f"times: {len(np.unique(data.response.time[is_event])):,}), so {verdict}. Each covariate must vary among "
             "those at risk at several event times: drop covariates, or merge levels or periods."
         )
 
 
-def proportional_hazards_test(fitted: ResidualInputs, transform: str, robust: bool) -> pd.DataFrame:
-    """Grambsch and Therneau's (1994) score test that each coefficient's slope in a function of time is 0.
+def proportional_hazards_test(inputs: ResidualInputs, transform: str, robust: bool) -> pd.DataFrame:
+    """Return Grambsch and Therneau's (1994) score test that each coefficient's slope in a function of time is 0.
 
     If ``robust``, the score's variance is a sandwich over the clusters.
     """
     check_choice("transform", transform, ["km", "rank", "identity", "log"])
-    point = fitted.point_hazard
-    data, _, partial = _cut(fitted)
-    labels = point.model.layout.labels_with_role(Role.COEFFICIENTS)
+    point_hazard = inputs.point_hazard
+    data, _, partial = _as_cox_fit(inputs)
+    labels = point_hazard.model.layout.labels_with_role(Role.COEFFICIENTS)
     if not labels:
         raise ValueError("There are no coefficients to test.")
-    if any(label in point.model.fixed for label in labels):
+    if any(label in point_hazard.model.fixed for label in labels):
         raise ValueError("ph_test needs every coefficient to be estimated. Put a fixed one in offset() instead.")
 
-    clock = _transformed_times(data, partial, transform)
-    at_events = clock[partial.time_index]
-    standardised = (clock - at_events.mean()) / at_events.std() if np.ptp(at_events) else np.zeros(len(clock))
+    time_function = _transformed_times(data, partial, transform)
+    at_events = time_function[partial.time_index]
+    standardised = (
+        (time_function - at_events.mean()) / at_events.std() if np.ptp(at_events) else np.zeros(len(time_function))
+    )
     score, variance = _time_scores(data, partial, standardised, robust)
-    each = [_score_statistic(score[[k]], variance[np.ix_([k], [k])]) for k in range(len(labels))]
-    statistic = np.append(each, _score_statistic(score, variance))
+    single_statistics = [_score_statistic(score[[k]], variance[np.ix_([k], [k])]) for k in range(len(labels))]
+    statistic = np.append(single_statistics, _score_statistic(score, variance))
     df = np.append(np.ones(len(labels), int), len(labels))
     table = pd.DataFrame(
         {"statistic": statistic, "df": df, "pvalue": special.chdtrc(df, statistic)}, [*labels, "global"]
@@ -196,15 +205,15 @@ def _stratum_cumhaz(hazard: Hazard, stratum: int, times: Array | None, level: fl
 
 
 def baseline_cumhaz(hazard: Hazard, times: ArrayLike | None, level: float) -> pd.DataFrame:
-    """In each stratum, at the times given or at its own event times."""
+    """Return the baseline cumulative hazard of each stratum, at ``times`` or else at the stratum's event times."""
     data = hazard.model.data
-    asked = None if times is None else check_times("times", times)
-    if asked is not None:
-        check_curve_table_size(len(data.design.strata), len(asked))
-        hazard.check_n_times(len(asked))
+    checked_times = None if times is None else check_times("times", times)
+    if checked_times is not None:
+        check_curve_table_size(len(data.design.strata), len(checked_times))
+        hazard.check_n_times(len(checked_times))
     parts = []
     for stratum, label in enumerate(data.design.strata):
-        part = _stratum_cumhaz(hazard, stratum, asked, level)
+        part = _stratum_cumhaz(hazard, stratum, checked_times, level)
         if data.formula.strata:
             part.insert(0, "stratum", label)
         parts.append(part)

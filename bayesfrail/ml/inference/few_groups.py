@@ -19,8 +19,8 @@ from bayesfrail.terms.group_specific import INTERCEPT
 
 MIN_GROUPS = 15  # for one coefficient that is estimated between the groups
 _GROUPS_PER_COEFFICIENT = 5  # for each further one
-_FEWEST_FOR_EFFECTS = 30  # groups, for the intervals of their own effects
-_LEAST_COVERAGE = 0.9  # of a 95% interval
+_MIN_GROUPS_FOR_EFFECTS = 30  # for the intervals of the group effects themselves
+_MIN_COVERAGE = 0.9  # of a 95% interval
 _NO_VARIANCE = 1e-20  # between the groups: any less is rounding error
 
 
@@ -35,12 +35,12 @@ class RandomEffect(NamedTuple):
         The column that names the groups.
     n_groups : float
         Their number, with counted copies.
-    level : array
+    group_index : array
         Each row's group, ``(n_rows,)``.
-    multiplies : array or None
+    slope_covariate : array or None
         A random slope's covariate, ``(n_rows,)``; None for an intercept or a frailty.
-    is_estimated : bool
-        Whether its variance is, rather than fixed.
+    has_estimated_variance : bool
+        False if the user has fixed the variance.
     """
 
     name: str
@@ -66,29 +66,31 @@ class FewGroupsWarningInfo(NamedTuple):
     is_random_slope: bool
 
 
-def _random_effects(model: Model, place: int) -> Iterator[RandomEffect]:
-    """Yield the random effects of the event at ``place``, any frailty first."""
-    event = model.events[place]
+def _random_effects(model: Model, event_index: int) -> Iterator[RandomEffect]:
+    """Yield the random effects of one event, any frailty first."""
+    event = model.events[event_index]
     data = event.data
     if model.frailty_indices.size:
         integrated = model.groups.integrated_term
         name = "" if integrated is None else integrated.event_prefix + integrated.labels[0]
         is_estimated = not model.is_fixed[model.frailty_indices].all()
         yield RandomEffect(name, data.cluster_name, data.cluster_frequencies.sum(), data.cluster, None, is_estimated)
-    prefix = model.event_prefixes[place]
+    prefix = model.event_prefixes[event_index]
     for term in event.groups.latent_terms:
-        level = data.rows.required_groups.level_codes(term)
-        for effect, slot, label in zip(term.effects, term.effect_columns, term.labels):
-            slope = None if effect == INTERCEPT else data.rows.required_groups.covariates[slot]
+        group_index = data.rows.required_groups.level_codes(term)
+        for effect, column, label in zip(term.effects, term.effect_columns, term.labels):
+            slope = None if effect == INTERCEPT else data.rows.required_groups.covariates[column]
             is_estimated = f"{prefix}sd[{label}]" not in model.fixed
-            yield RandomEffect(prefix + label, str(term.grouping), term.n_levels, level, slope, is_estimated)
+            yield RandomEffect(prefix + label, str(term.grouping), term.n_levels, group_index, slope, is_estimated)
 
 
-def _free_covariates(model: Model, place: int) -> dict[str, Array]:
-    """Return, by label, the covariate of each estimated coefficient of the hazard or the clock of one event."""
-    event = model.events[place]
+def _free_covariates(model: Model, event_index: int) -> dict[str, Array]:
+    """Return, by label, the covariate of each estimated coefficient that acts on one event's hazard or time scale."""
+    event = model.events[event_index]
     columns = zip(event.predictor.columns, event.data.rows.X)
-    labelled = {model.event_prefixes[place] + column.label: x for column, x in columns if not column.target.parameter}
+    labelled = {
+        model.event_prefixes[event_index] + column.label: x for column, x in columns if not column.target.parameter
+    }
     return {label: x for label, x in labelled.items() if label not in model.fixed}
 
 
@@ -97,21 +99,23 @@ def find_few_groups_warnings(model: Model) -> Iterator[FewGroupsWarningInfo]:
 
     Those are of covariates that are constant within the groups, and the means of random slopes.
     """
-    for place in range(len(model.events)):
-        free = _free_covariates(model, place)
-        for effect in _random_effects(model, place):
-            if not effect.has_estimated_variance or effect.n_groups >= _groups_needed(len(free)):
+    for event_index in range(len(model.events)):
+        covariates = _free_covariates(model, event_index)
+        for effect in _random_effects(model, event_index):
+            if not effect.has_estimated_variance or effect.n_groups >= _groups_needed(len(covariates)):
                 continue
-            labels = [label for label, x in free.items() if effect.is_collinear_with(x)]
+            labels = [label for label, x in covariates.items() if effect.is_collinear_with(x)]
             if labels and effect.n_groups < _groups_needed(len(labels)):
-                yield FewGroupsWarningInfo(labels, _describe(effect, labels), effect.slope_covariate is not None)
+                yield FewGroupsWarningInfo(
+                    labels, _few_groups_message(effect, labels), effect.slope_covariate is not None
+                )
 
 
 def _groups_needed(n_coefficients: int) -> int:
     return MIN_GROUPS + _GROUPS_PER_COEFFICIENT * (n_coefficients - 1)
 
 
-def _describe(effect: RandomEffect, labels: list[str]) -> str:
+def _few_groups_message(effect: RandomEffect, labels: list[str]) -> str:
     reason = "is constant within each group" if effect.slope_covariate is None else "has a slope that varies by group"
     return (
         f"The p-values and intervals of {', '.join(labels)} rest on only {effect.n_groups:,.0f} groups of "
@@ -138,15 +142,17 @@ def _expected_coverage(bounds: Array, level: float, n_groups: float, n_means: in
 
 
 @np.errstate(all="ignore")  # an interval with an infinite end gives NaN, which leaves the number of groups to decide
-def _warn_if_narrow(model: Model, place: int, effect: RandomEffect, bounds: Array, level: float, what: str) -> None:
+def _warn_if_narrow(
+    model: Model, event_index: int, effect: RandomEffect, bounds: Array, level: float, name: str
+) -> None:
     """Warn if the intervals of one random effect, ``(2, n_levels)`` on the predictor's scale, cover under 90%."""
-    n_means = sum(map(effect.is_collinear_with, _free_covariates(model, place).values())) + (
-        effect.slope_covariate is None
-    )
+    covariates = _free_covariates(model, event_index).values()
+    is_intercept = effect.slope_covariate is None
+    n_means = sum(map(effect.is_collinear_with, covariates)) + is_intercept
     coverage = _expected_coverage(bounds, level, effect.n_groups, n_means)
-    if (effect.has_estimated_variance and effect.n_groups < _FEWEST_FOR_EFFECTS) or coverage < _LEAST_COVERAGE:
+    if (effect.has_estimated_variance and effect.n_groups < _MIN_GROUPS_FOR_EFFECTS) or coverage < _MIN_COVERAGE:
         warn(
-            f"The intervals of {what} are too narrow: they take the baseline, the coefficients and the variance as "
+            f"The intervals of {name} are too narrow: they take the baseline, the coefficients and the variance as "
             f"known, but {effect.n_groups:,.0f} groups of '{effect.grouping}' are too few for that, and a 95% interval "
             "can cover under 90%. Use fitbayes."
         )
@@ -154,11 +160,11 @@ def _warn_if_narrow(model: Model, place: int, effect: RandomEffect, bounds: Arra
 
 def check_group_effect_intervals(model: Model, table: pd.DataFrame, level: float) -> None:
     """Warn of each term in the table of ``group_effects()`` whose intervals are too narrow."""
-    for place in range(len(model.events)):
-        for effect in _random_effects(model, place):
+    for event_index in range(len(model.events)):
+        for effect in _random_effects(model, event_index):
             if effect.name:
                 bounds = table.loc[table["term"] == effect.name, ["lower", "upper"]].to_numpy().T
-                _warn_if_narrow(model, place, effect, bounds, level, f"the effects {effect.name}")
+                _warn_if_narrow(model, event_index, effect, bounds, level, f"the effects {effect.name}")
 
 
 @np.errstate(divide="ignore")
