@@ -1,26 +1,33 @@
 """Finding covariates and group terms that say nothing new."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.errors import DataError
 from bayesfrail.formula.extensions import CURE
-from bayesfrail.terms.group_specific import INTERCEPT, GroupTerm
+from bayesfrail.terms.group_specific import INTERCEPT, GroupDesignRows, GroupTerm
 from bayesfrail.terms.predictor_targets import DesignColumn, strip_period_suffix
-
-if TYPE_CHECKING:
-    from bayesfrail.terms.design import DesignRows
 
 _ROUNDING = 1e-14  # a covariate whose range is less than this share of its value is constant
 _CLEARLY_INDEPENDENT = 1e-8  # an eigenvalue of the correlations, above which no closer look is needed
 MIN_UNEXPLAINED_SHARE = 1e-6  # the share of a covariate's sd that others must leave, for it to count as a new one
 _INVOLVED = 1e-4  # the standardised coefficient from which a covariate is named as explaining another
+
+
+class _EncodedRows(Protocol):
+    """The members of ``design.DesignRows`` that the checks read. That module imports this one."""
+
+    @property
+    def X(self) -> Array: ...
+
+    @property
+    def stratum(self) -> Array: ...
+
+    @property
+    def required_groups(self) -> GroupDesignRows: ...
 
 
 def within_strata(X: Array, stratum: Array) -> Array:
@@ -30,24 +37,24 @@ def within_strata(X: Array, stratum: Array) -> Array:
     return X - np.reshape(means, X.shape)
 
 
-def check_rank(rows: DesignRows, names: list[str]) -> None:
+def check_rank(X: Array, stratum: Array, names: list[str]) -> None:
     """Refuse a covariate that the baselines and the covariates before it determine."""
     if not names:
         return
-    for name, x in zip(names, rows.X):
+    for name, x in zip(names, X):
         if np.ptp(x) <= _ROUNDING * abs(x[0]):
             raise DataError(f"Covariate '{name}' is constant: it is {x[0]:g} in every row. Drop it from the formula.")
 
-    centred = rows.X - rows.X.mean(axis=1, keepdims=True)
+    centred = X - X.mean(axis=1, keepdims=True)
     centred /= np.sqrt(np.einsum("ij,ij->i", centred, centred))[:, None]
-    stratified = rows.stratum.any()
+    stratified = stratum.any()
     if stratified:
-        centred = within_strata(centred, rows.stratum)
+        centred = within_strata(centred, stratum)
     if np.linalg.eigvalsh(centred @ centred.T).min() > _CLEARLY_INDEPENDENT:
         return
 
     R = np.zeros((len(names), len(names)))
-    R[: len(rows)] = np.linalg.qr(centred.T, mode="r")
+    R[: len(stratum)] = np.linalg.qr(centred.T, mode="r")
     explained = np.flatnonzero(np.abs(np.diag(R)) < MIN_UNEXPLAINED_SHARE)
     if not explained.size:
         return
@@ -60,7 +67,7 @@ def check_rank(rows: DesignRows, names: list[str]) -> None:
     raise DataError(f"Covariate '{names[k]}' is collinear with {', '.join(others)}. {remedy}")
 
 
-def check_predictor_ranks(rows: DesignRows, columns: Sequence[DesignColumn]) -> None:
+def check_predictor_ranks(rows: _EncodedRows, columns: Sequence[DesignColumn]) -> None:
     """The same for each predictor. A changing effect counts once among the steady ones. The cure has no strata."""
     for parameter in dict.fromkeys(column.target.parameter for column in columns):
         own = [k for k, (term, aim) in enumerate(columns) if term and aim.parameter == parameter and not aim.start]
@@ -69,7 +76,7 @@ def check_predictor_ranks(rows: DesignRows, columns: Sequence[DesignColumn]) -> 
             f"tve({strip_period_suffix(name)})" if columns[k].target.is_period else name for k, name in zip(own, names)
         ]
         X = rows.X if len(own) == len(columns) else rows.X[own]
-        check_rank(replace(rows, X=X, stratum=rows.stratum * (parameter != CURE)), names)
+        check_rank(X, rows.stratum * (parameter != CURE), names)
 
 
 def unexplained_shares(values: Array, X: Array, stratum: Array) -> Array:
@@ -81,7 +88,7 @@ def unexplained_shares(values: Array, X: Array, stratum: Array) -> Array:
 
 
 @np.errstate(invalid="ignore", divide="ignore")  # a grouping with one level is refused elsewhere
-def has_effect_by_group(rows: DesignRows, group: Array, multipliers: Array) -> Array:
+def has_effect_by_group(rows: _EncodedRows, group: Array, multipliers: Array) -> Array:
     """Return whether the covariates and strata already give each group its own coefficient of each multiplier.
 
     ``group`` is ``(n_rows,)``, ``multipliers`` is ``(n_effects, n_rows)``, and the result is ``(n_effects,)``. If the
@@ -94,7 +101,7 @@ def has_effect_by_group(rows: DesignRows, group: Array, multipliers: Array) -> A
     return unexplained_shares(arbitrary * multipliers, rows.X, rows.stratum) < MIN_UNEXPLAINED_SHARE
 
 
-def check_group_rank(rows: DesignRows, terms: Sequence[GroupTerm]) -> None:
+def check_group_rank(rows: _EncodedRows, terms: Sequence[GroupTerm]) -> None:
     """Refuse an effect that the rest of the formula already gives to each level. Its ``sd`` would seem to be 0."""
     for term in terms:
         repeated = has_effect_by_group(
