@@ -1,4 +1,8 @@
-"""Evaluating an expression, so that a new row gets the value that it would have had among the rows fitted."""
+"""Evaluating a formula's expression, so that a new row gets the value that it would have had among the fitted rows.
+
+Each subexpression that summarises the data, such as ``x.mean()``, and the state of each transform, such as a spline's
+knots, is learned from the fitted rows and reused for new ones.
+"""
 
 import ast
 import re
@@ -17,35 +21,35 @@ from bayesfrail.formula.operators import Arithmetic, ExpressionFunction, Express
 from bayesfrail.io import labels
 from bayesfrail.limits import check_design_size
 
-_BASES = {"poly", "bs", "cr", "cs", "cc"}
+_BASIS_FUNCTIONS = {"poly", "bs", "cr", "cs", "cc"}
 _ROW_COUNT = re.compile(r"len\(\w+\)|\w+\.(size|shape\[0\])")  # as in np.zeros(len(x)), which new data must see anew
-_PROBES = 7  # rows, spread over an expression's values, that are evaluated alone
+_N_PROBE_ROWS = 7  # rows evaluated one at a time, spread over the range of an expression's values
 
 
-def _is_summary(value: ExpressionValue, rows: int) -> bool:
-    """Whether it is a number or a few, such as a mean or some quantiles, rather than one for each row."""
+def _is_summary(value: ExpressionValue, n_rows: int) -> bool:
+    """Return whether a value is a scalar or a few, such as a mean or some quantiles, rather than one for each row."""
     if isinstance(value, np.ndarray | pd.Series | pd.Index):
-        return rows not in value.shape
+        return n_rows not in value.shape
     return isinstance(value, np.generic | float | int | str | pd.Timestamp | pd.Timedelta)
 
 
 class _Interpreter:
-    """One evaluation of an expression.
+    """One evaluation of an expression's syntax tree on a table.
 
-    ``memory`` holds, by the text of a part, each summary of the data and each transform's state. An empty one is filled
-    as the interpreter is ``learning``.
+    ``state`` maps the text of a subexpression to its summary of the data, or to its transform's state. It is filled in
+    place if ``learning`` is true.
     """
 
     def __init__(
-        self, owner: "ExpressionEvaluator", frame: pd.DataFrame, memory: dict[str, ExpressionValue], learning: bool
+        self, evaluator: "ExpressionEvaluator", frame: pd.DataFrame, state: dict[str, ExpressionValue], learning: bool
     ) -> None:
-        self._expression = owner.expression
-        self._arithmetic = owner.arithmetic
-        self._spellings = owner.spellings
-        self._namespace = owner.arithmetic.namespace()
-        self._columns = {name: frame[name].reset_index(drop=True) for name in owner.variables}
-        self._rows = len(frame)
-        self._memory = memory
+        self._expression = evaluator.expression
+        self._arithmetic = evaluator.arithmetic
+        self._spellings = evaluator.spellings
+        self._namespace = evaluator.arithmetic.namespace()
+        self._columns = {name: frame[name].reset_index(drop=True) for name in evaluator.variables}
+        self._n_rows = len(frame)
+        self._state_by_text = state
         self._learning = learning
 
     def value(self, node: ast.expr) -> ExpressionValue:
@@ -55,18 +59,18 @@ class _Interpreter:
         if isinstance(node, ast.Constant):
             return self._spellings.get(node.value, node.value)
         text = ast.unparse(node)
-        if text in self._memory:
-            return self._memory[text]
-        result = self._work_out(node)
-        if self._learning and _is_summary(result, self._rows) and self._summarises_data(node):
-            self._memory[text] = result
+        if text in self._state_by_text:
+            return self._state_by_text[text]
+        result = self._evaluate_node(node)
+        if self._learning and _is_summary(result, self._n_rows) and self._summarises_data(node):
+            self._state_by_text[text] = result
         return result
 
     def _summarises_data(self, node: ast.expr) -> bool:
         names = {self._expression.original_name(part) for part in ast.walk(node) if isinstance(part, ast.Name)}
         return bool(names & self._columns.keys()) and not _ROW_COUNT.fullmatch(ast.unparse(node))
 
-    def _work_out(self, node: ast.expr) -> ExpressionValue:
+    def _evaluate_node(self, node: ast.expr) -> ExpressionValue:
         operate = self._arithmetic.apply_operator
         match node:
             case ast.BinOp():
@@ -76,9 +80,9 @@ class _Interpreter:
             case ast.BoolOp():
                 return reduce(lambda left, right: operate(node.op, left, right), map(self.value, node.values))
             case ast.Compare():
-                sides = [self.value(side) for side in (node.left, *node.comparators)]
-                steps = map(operate, node.ops, sides, sides[1:])
-                return reduce(lambda left, right: operate(ast.And(), left, right), steps)
+                operands = [self.value(operand) for operand in (node.left, *node.comparators)]
+                comparisons = map(operate, node.ops, operands, operands[1:])
+                return reduce(lambda left, right: operate(ast.And(), left, right), comparisons)
             case ast.Attribute():
                 return getattr(self.value(node.value), node.attr)
             case ast.Subscript():
@@ -89,12 +93,12 @@ class _Interpreter:
                 return tuple(self.value(element) for element in node.elts)
             case ast.Slice():
                 return slice(*(end and self.value(end) for end in (node.lower, node.upper, node.step)))
-            case ast.Call() if not _unpacks(node):
+            case ast.Call() if not _has_starred_arguments(node):
                 return self._call(node)
-        return self._leave_to_python(node)
+        return self._eval_in_python(node)
 
-    def _function(self, node: ast.Call) -> ExpressionFunction:
-        """A function is never a column, even one of the same name."""
+    def _resolve_function(self, node: ast.Call) -> ExpressionFunction:
+        """Return the function that is called. Its name never means a column, even if the data have one so named."""
         if not (name := called_function_name(node)):
             return self.value(node.func)
         if name in self._namespace:
@@ -107,29 +111,30 @@ class _Interpreter:
         )
 
     def _call(self, node: ast.Call) -> ExpressionValue:
-        function = self._function(node)
+        function = self._resolve_function(node)
         arguments = [self.value(argument) for argument in node.args]
         keywords = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
-        if called_function_name(node) in _BASES:
-            asked = [*arguments[1:2], keywords.get("df"), keywords.get("degree")]
-            width = max([1, *filter(types.is_number, asked)])
-            check_design_size(int(width), self._rows, str(self._expression))
+        if called_function_name(node) in _BASIS_FUNCTIONS:
+            requested_sizes = [*arguments[1:2], keywords.get("df"), keywords.get("degree")]
+            n_columns = max([1, *filter(types.is_number, requested_sizes)])
+            check_design_size(int(n_columns), self._n_rows, str(self._expression))
         if getattr(function, "__is_stateful_transform__", False):
-            keywords["_state"] = self._memory.setdefault(f"state of {ast.unparse(node)}", {})
+            keywords["_state"] = self._state_by_text.setdefault(f"state of {ast.unparse(node)}", {})
         return self._arithmetic.call(function, arguments, keywords)
 
-    def _leave_to_python(self, node: ast.expr) -> ExpressionValue:
+    def _eval_in_python(self, node: ast.expr) -> ExpressionValue:
         names = {part.id: self._expression.original_name(part) for part in ast.walk(node) if isinstance(part, ast.Name)}
         scope = {alias: self._columns[name] for alias, name in names.items() if name in self._columns}
         return eval(compile(ast.Expression(node), "<formula>", "eval"), self._namespace | scope)
 
 
-def _unpacks(call: ast.Call) -> bool:
+def _has_starred_arguments(call: ast.Call) -> bool:
     starred = any(isinstance(argument, ast.Starred) for argument in call.args)
     return starred or any(keyword.arg is None for keyword in call.keywords)
 
 
-def _in_plain_words(error: Exception) -> str:
+def _explain_error(error: Exception) -> str:
+    """Return the error's message as a sentence, reworded if NumPy's or pandas's would be cryptic."""
     problem = str(error)
     if "truth value" in problem:
         return "it needs one value where there is one for each row. Use np.where, np.maximum or np.minimum."
@@ -137,7 +142,7 @@ def _in_plain_words(error: Exception) -> str:
 
 
 def as_matrix(values: ExpressionValue) -> Array:
-    """Rows by the one or more columns of an expression's value."""
+    """Return an expression's value as an array of shape ``(n_rows, n_columns)``."""
     values = getattr(values, "__wrapped__", values)  # formulaic wraps values in notes on their encoding
     if isinstance(values, dict):
         return np.column_stack([as_matrix(part) for name, part in values.items() if not str(name).startswith("__")])
@@ -145,7 +150,7 @@ def as_matrix(values: ExpressionValue) -> Array:
     return matrix.reshape(len(matrix), -1)
 
 
-def _agree(one: Array, other: Array) -> bool:
+def _are_equal(one: Array, other: Array) -> bool:
     if one.shape != other.shape:
         return False
     if one.dtype.kind == "f" and other.dtype.kind == "f":
@@ -154,22 +159,20 @@ def _agree(one: Array, other: Array) -> bool:
 
 
 class ExpressionEvaluator:
-    """An expression with what it has learned from the rows fitted: their means and quantiles, a spline's knots."""
+    """An expression with what it has learned from the fitted rows: their means and quantiles, or a spline's knots."""
 
     def __init__(self, expression: Expression, arithmetic: Arithmetic) -> None:
         self.expression = expression
         self.arithmetic = arithmetic
         self.variables: list[str] = []
-        self.spellings: dict[
-            ExpressionValue, ExpressionValue
-        ] = {}  # of each label in the expression, as the data spell it
+        self.spellings: dict[ExpressionValue, ExpressionValue] = {}  # each label in the expression -> as in the data
         self.learned_state: dict[str, ExpressionValue] = {}  # each summary and each transform's state, by its text
 
     def __str__(self) -> str:
         return str(self.expression)
 
     def fit_transform(self, frame: pd.DataFrame, repeats: Array | None = None) -> ExpressionValue:
-        """The values in the rows fitted. It learns as if each row stood there ``repeats`` times."""
+        """Learn from ``frame`` as if each row occurred ``repeats`` times, and return the values in its rows."""
         self.variables = self.expression.variables(frame.columns)
         if self.arithmetic.matches_labels:
             self._learn_spellings(frame)
@@ -182,14 +185,14 @@ class ExpressionEvaluator:
 
     def _learn_spellings(self, frame: pd.DataFrame) -> None:
         constants = [node.value for node in ast.walk(self.expression.tree) if isinstance(node, ast.Constant)]
-        written = [constant for constant in constants if isinstance(constant, str)]
-        text = [name for name in self.variables if written and labels.is_text(frame[name])]
-        if text:
-            known = pd.Index([label for name in text for label in frame[name].dropna().unique()]).unique()
-            self.spellings = dict(zip(written, labels.respell_as_known(pd.Series(written, name=str(self)), known)))
+        literals = [constant for constant in constants if isinstance(constant, str)]
+        text_columns = [name for name in self.variables if literals and labels.is_text(frame[name])]
+        if text_columns:
+            known = pd.Index([label for name in text_columns for label in frame[name].dropna().unique()]).unique()
+            self.spellings = dict(zip(literals, labels.respell_as_known(pd.Series(literals, name=str(self)), known)))
 
     def __call__(self, frame: pd.DataFrame) -> ExpressionValue:
-        """The values in some rows: a Series, or several columns, or what ``C()`` returns."""
+        """Return the values in the rows of ``frame``: a Series, several columns, or the result of ``C()``."""
         return self._run(frame, learning=False)
 
     def _run(self, frame: pd.DataFrame, learning: bool) -> ExpressionValue:
@@ -198,25 +201,25 @@ class ExpressionEvaluator:
         try:
             with np.errstate(all="ignore"):
                 values = _Interpreter(self, frame, self.learned_state, learning).value(self.expression.tree.body)
-            return self._by_row(values, frame.index)
+            return self._align_with_rows(values, frame.index)
         except Exception as error:
-            raise DataError(f"Cannot work out {self.expression.text!r}: {_in_plain_words(error)}") from error
+            raise DataError(f"Cannot work out {self.expression.text!r}: {_explain_error(error)}") from error
 
-    def _by_row(self, values: ExpressionValue, index: pd.Index) -> ExpressionValue:
+    def _align_with_rows(self, values: ExpressionValue, index: pd.Index) -> ExpressionValue:
         if isinstance(values, dict) or hasattr(values, "__formulaic_metadata__") or np.ndim(values) > 1:
             return values
         return as_column(values, index, str(self))
 
     def depends_on_other_rows(self, frame: pd.DataFrame) -> bool:
-        """Whether some row's value changes when others are left out, as a rank or a running sum does."""
+        """Return whether some row's value changes when others are left out, as a rank or a running sum does."""
         if self.expression.column is not None or len(frame) < 2:
             return False
-        whole = as_matrix(self(frame))
-        order = np.argsort(pd.factorize(whole[:, 0], sort=whole.dtype != object)[0], kind="stable")
-        alone = np.unique(order[np.linspace(0, len(order) - 1, _PROBES).astype(int)])
-        samples = [*alone[:, None], np.arange(len(frame))[::-2]]
+        full = as_matrix(self(frame))
+        order = np.argsort(pd.factorize(full[:, 0], sort=full.dtype != object)[0], kind="stable")
+        probe_rows = np.unique(order[np.linspace(0, len(order) - 1, _N_PROBE_ROWS).astype(int)])
+        subsets = [*probe_rows[:, None], np.arange(len(frame))[::-2]]
         try:
-            return not all(_agree(as_matrix(self(frame.iloc[rows])), whole[rows]) for rows in samples)
+            return not all(_are_equal(as_matrix(self(frame.iloc[rows])), full[rows]) for rows in subsets)
         except DataError:  # it cannot be worked out without the others
             return True
 
@@ -228,7 +231,7 @@ class ExpressionEvaluator:
 
 
 def as_column(values: ExpressionValue, index: pd.Index, name: str) -> pd.Series:
-    """One value for each row, by position, with text as objects. A single value stands for every row."""
+    """Return the values as a Series on ``index``, matched by position, with text as objects. A scalar is broadcast."""
     values = getattr(values, "__wrapped__", values)
     if isinstance(values, dict) or np.ndim(values) > 1:
         raise DataError(f"'{name}' makes several columns, where one is needed.")
@@ -242,5 +245,5 @@ def as_column(values: ExpressionValue, index: pd.Index, name: str) -> pd.Series:
 
 
 def evaluate(expression: Expression, frame: pd.DataFrame, arithmetic: Arithmetic) -> pd.Series:
-    """The values of an expression that makes one column, and is not needed again."""
+    """Return the one column that an expression makes, without keeping what it learns."""
     return as_column(ExpressionEvaluator(expression, arithmetic).fit_transform(frame), frame.index, str(expression))

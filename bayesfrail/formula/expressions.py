@@ -15,7 +15,7 @@ _ORDERINGS = ast.Lt | ast.LtE | ast.Gt | ast.GtE
 
 
 def called_function_name(node: ast.AST) -> str:
-    """The function's name, if the node is a call such as ``log(x)``; otherwise nothing."""
+    """Return the function's name if the node is a call such as ``log(x)``, and otherwise ``""``."""
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
 
 
@@ -28,12 +28,10 @@ def _is_difference(node: ast.AST) -> TypeGuard[ast.BinOp]:
 
 
 class Expression:
-    """One expression, in which a back-quoted name stands for a column.
+    """One Python expression from a formula, in which a back-quoted name stands for a column.
 
-    Attributes
-    ----------
-    column : str or None
-        The column, if the expression is no more than its name.
+    ``column`` is the column's name if the expression is no more than that, and otherwise None. In the syntax ``tree``,
+    each back-quoted name is replaced by an alias that is a valid identifier.
     """
 
     def __init__(self, text: str) -> None:
@@ -49,14 +47,14 @@ class Expression:
         self.column = self.original_name(self.tree.body) if isinstance(self.tree.body, ast.Name) else None
 
     def _alias(self, match: re.Match[str]) -> str:
-        if match[1]:
+        if match[1]:  # a string literal, not a back-quoted name
             return match[1]
         alias = f"_quoted_{len(self._aliases)}_"
         self._aliases[alias] = match[2]
         return alias
 
     def original_name(self, node: ast.Name) -> str:
-        """The name as the formula spells it, without back quotes."""
+        """Return a name as the formula spells it, without back quotes."""
         return self._aliases.get(node.id, node.id)
 
     def __str__(self) -> str:
@@ -64,27 +62,27 @@ class Expression:
 
     @property
     def function_name(self) -> str:
-        """The function's name, if the whole is a call such as ``Surv(time, status)``; otherwise nothing."""
+        """The function's name if the whole expression is a call such as ``Surv(time, status)``; otherwise ``""``."""
         return called_function_name(self.tree.body)
 
-    def _part(self, node: ast.AST) -> "Expression":
+    def _subexpression(self, node: ast.AST) -> "Expression":
         return parse_expression(
             re.sub(r"_quoted_\d+_", lambda alias: f"`{self._aliases[alias[0]]}`", ast.unparse(node))
         )
 
     def arguments(self) -> tuple[list["Expression"], dict[str, "Expression"]]:
-        """A call's positional and named arguments."""
+        """Return the positional and keyword arguments, which are empty unless the expression is a call."""
         call = self.tree.body
         if not isinstance(call, ast.Call):
             return [], {}
-        named = {str(keyword.arg): self._part(keyword.value) for keyword in call.keywords}
-        return [self._part(argument) for argument in call.args], named
+        named = {str(keyword.arg): self._subexpression(keyword.value) for keyword in call.keywords}
+        return [self._subexpression(argument) for argument in call.args], named
 
     def _names(self, nodes: Collection[ast.AST]) -> list[str]:
         return [self.original_name(node) for node in nodes if isinstance(node, ast.Name)]
 
     def variables(self, columns: Collection[Hashable]) -> list[str]:
-        """The columns that it needs, whether or not they are among ``columns``."""
+        """Return the columns that the expression needs. A name such as ``np`` counts only if it is in ``columns``."""
         if self.column is not None:
             return [self.column]
         nodes = list(ast.walk(self.tree))
@@ -93,28 +91,31 @@ class Expression:
         return list(dict.fromkeys(name for name in names if name in columns or name not in _CONSTANTS))
 
     def label_columns(self) -> set[str]:
-        """The columns that it treats as labels, by ``C()`` or by comparing with text: their text is never a number."""
-        found: list[ast.AST] = []
+        """Return the columns used as labels, in ``C()`` or compared with text. Their text is never read as a number."""
+        operands: list[ast.AST] = []
         for node in ast.walk(self.tree):
             if isinstance(node, ast.Call) and called_function_name(node) in ("C", "factor"):
-                found += node.args[:1]
+                operands += node.args[:1]
             elif isinstance(node, ast.Compare) and any(map(_is_text, [node.left, *node.comparators])):
-                found += [node.left, *node.comparators]
-        return set(self._names(found))
+                operands += [node.left, *node.comparators]
+        return set(self._names(operands))
 
     def subtracted_or_ordered_columns(self) -> set[str]:
-        """The columns within a subtraction or an ordering, unless taken apart as text. Dates there are used as such."""
-        found: list[ast.AST] = []
+        """Return the columns in a subtraction or an inequality, where dates are used as dates.
+
+        Columns that are taken apart as text, by ``.str``, ``.map`` or ``.apply``, are left out.
+        """
+        operands: list[ast.AST] = []
         as_text: list[ast.AST] = []
         for node in ast.walk(self.tree):
             if _is_difference(node) or (isinstance(node, ast.Compare) and isinstance(node.ops[0], _ORDERINGS)):
-                found += ast.walk(node)
+                operands += ast.walk(node)
             elif isinstance(node, ast.Attribute) and node.attr in ("str", "map", "apply"):
                 as_text.append(node.value)
-        return set(self._names(found)) - set(self._names(as_text))
+        return set(self._names(operands)) - set(self._names(as_text))
 
     def subtracted_column_pairs(self) -> list[list[str]]:
-        """Each two columns of which one is subtracted from the other."""
+        """Return ``[a, b]`` for each subtraction ``a - b`` of two columns."""
         pairs = [self._names([node.left, node.right]) for node in ast.walk(self.tree) if _is_difference(node)]
         return [pair for pair in pairs if len(pair) == 2]
 

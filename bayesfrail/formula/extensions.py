@@ -1,6 +1,7 @@
-"""The parts of a formula that formulaic's grammar lacks: the clauses after a ``;``, and the arguments of ``tve()``.
+"""Parsing the parts of a formula that formulaic's grammar lacks.
 
-Finding the terms that have a bar, such as ``(1 + x | g)``, which formulaic's grammar lacks.
+These are the ancillary clauses after a ``;``, which put covariates on another parameter; the arguments of ``tve()``, a
+time-varying effect; and group terms such as ``(1 + x | g)``.
 """
 
 import ast
@@ -20,42 +21,42 @@ _TVE_EXAMPLE = "tve(x), tve(x, knots=3) or tve(x, knots=[90, 180])"
 
 
 class AncillaryClause(NamedTuple):
-    """One that follows a ``;``, such as ``shape ~ x``."""
+    """A clause that follows a ``;``, such as ``shape ~ x``."""
 
     parameter: str
     right_side: str
 
 
-def _pieces(text: str) -> Iterator[str]:
-    first = 0
+def _split_at_semicolons(text: str) -> Iterator[str]:
+    start = 0
     for token in re.finditer(rf"{QUOTED_PATTERN.pattern}|;", text):
         if token[0] == ";":
-            yield text[first : token.start()]
-            first = token.end()
-    yield text[first:]
+            yield text[start : token.start()]
+            start = token.end()
+    yield text[start:]
 
 
 def split_ancillary_clauses(text: str) -> tuple[str, list[AncillaryClause]]:
-    """The part of a formula that has its response, and the clauses after that."""
-    main, *others = _pieces(text)
+    """Split a formula into the main part, which has the response, and the ancillary clauses."""
+    main, *pieces = _split_at_semicolons(text)
     clauses: list[AncillaryClause] = []
-    for piece in filter(str.strip, others):
-        found = _CLAUSE.fullmatch(piece)
-        if found is None:
+    for piece in filter(str.strip, pieces):
+        match = _CLAUSE.fullmatch(piece)
+        if match is None:
             raise ValueError(
                 f"Cannot read {piece.strip()!r} in the formula. After a ';' come a parameter and its covariates, as in "
                 "'Surv(time, status) ~ age; shape ~ sex'."
             )
-        clause = AncillaryClause(found["parameter"], found["right"].strip())
+        clause = AncillaryClause(match["parameter"], match["right"].strip())
         if any(clause.parameter == known.parameter for known in clauses):
             raise ValueError(f"The formula has '{clause.parameter} ~' twice. Join their covariates with +.")
         clauses.append(clause)
     return main, clauses
 
 
-def _knots(given: Expression) -> TveKnots:
+def _parse_knots(argument: Expression) -> TveKnots:
     try:
-        value = ast.literal_eval(given.tree)
+        value = ast.literal_eval(argument.tree)
     except ValueError:
         value = None
     if type(value) is int and value > 0:
@@ -64,12 +65,12 @@ def _knots(given: Expression) -> TveKnots:
         return tuple(map(float, value))
     raise ValueError(
         f"The knots of tve() are a count of 1 or more, or a list of times written out, as in {_TVE_EXAMPLE}; "
-        f"got {given.text}."
+        f"got {argument.text}."
     )
 
 
 def parse_tve(call: Expression) -> tuple[Expression, TveKnots]:
-    """The covariate and the knots of a call such as ``tve(x, knots=[90, 180])``."""
+    """Return the covariate and the knots of a call such as ``tve(x, knots=[90, 180])``."""
     arguments, named = call.arguments()
     if len(arguments) != 1 or named.keys() - {"knots"}:
         raise ValueError(f"tve() takes one covariate and perhaps knots=, as in {_TVE_EXAMPLE}; got {call.text}.")
@@ -79,15 +80,15 @@ def parse_tve(call: Expression) -> tuple[Expression, TveKnots]:
             f"{call.text} could mean several terms, or arithmetic. Write a tve() for each term, or "
             f"tve(I({covariate.text}))."
         )
-    return covariate, _knots(named["knots"]) if named else None
+    return covariate, _parse_knots(named["knots"]) if named else None
 
 
 _TOKEN = re.compile(rf"{QUOTED_PATTERN.pattern}|[()\[\]{{}}]|\|\|?")
-_CALLS = re.compile(r"[\w`)\]]\s*$")  # the text before a bracket that holds a function's arguments
+_BEFORE_CALL = re.compile(r"[\w`)\]]\s*$")  # the text before a bracket that holds a function's arguments
 
 
 class GroupTermMatch(NamedTuple):
-    """One such term: where it stands with its brackets, the text on each side of its bar, and what the bar says."""
+    """A group term ``(effects | groups)``, found at ``[first:last]`` of the text. With ``||`` it is uncorrelated."""
 
     first: int
     last: int
@@ -96,43 +97,43 @@ class GroupTermMatch(NamedTuple):
     is_correlated: bool
 
 
-def _brackets(right: str) -> Iterator[tuple[int, int, list[re.Match[str]]]]:
-    """Where each outermost bracket begins and ends, and the bars that are directly within it."""
-    depth = first = 0
+def _outermost_brackets(right_side: str) -> Iterator[tuple[int, int, list[re.Match[str]]]]:
+    """Yield the start and stop of each outermost pair of brackets, and the ``|`` and ``||`` directly within it."""
+    depth = start = 0
     bars: list[re.Match[str]] = []
-    for token in _TOKEN.finditer(right):
+    for token in _TOKEN.finditer(right_side):
         if token[0] in ("(", "[", "{"):
             if depth == 0:
-                first = token.start()
+                start = token.start()
                 bars = []
             depth += 1
         elif token[0] in (")", "]", "}"):
             depth -= 1
             if depth == 0:
-                yield first, token.end(), bars
+                yield start, token.end(), bars
         elif token[0] in ("|", "||") and depth == 1:
             bars.append(token)
 
 
-def find_group_terms(right: str) -> Iterator[GroupTermMatch]:
-    """Those of a formula's right side. Within a function, a bar is logic."""
-    for first, last, bars in _brackets(right):
-        if not bars or right[first] != "(" or _CALLS.search(right[:first]):
+def find_group_terms(right_side: str) -> Iterator[GroupTermMatch]:
+    """Yield the group terms of a formula's right side. Within a function call, ``|`` is a logical or."""
+    for first, last, bars in _outermost_brackets(right_side):
+        if not bars or right_side[first] != "(" or _BEFORE_CALL.search(right_side[:first]):
             continue
-        bar, *more = bars
-        effects = right[first + 1 : bar.start()].strip()
-        groups = right[bar.end() : last - 1].strip()
-        is_added = right[:first].rstrip()[-1:] in ("", "+") and right[last:].lstrip()[:1] in ("", "+", "-")
-        if more or not (effects and groups and is_added):
+        bar, *extra_bars = bars
+        effects = right_side[first + 1 : bar.start()].strip()
+        groups = right_side[bar.end() : last - 1].strip()
+        is_added = right_side[:first].rstrip()[-1:] in ("", "+") and right_side[last:].lstrip()[:1] in ("", "+", "-")
+        if extra_bars or not (effects and groups and is_added):
             raise ValueError(
-                f"Cannot read {right[first:last]} in the formula. A group term has one bar and is added to the others, "
-                "as in x + (1 + x | centre). For a logical or, write I(a | b)."
+                f"Cannot read {right_side[first:last]} in the formula. A group term has one bar and is added to the "
+                "others, as in x + (1 + x | centre). For a logical or, write I(a | b)."
             )
         yield GroupTermMatch(first, last, effects, groups, is_correlated=bar[0] == "|")
 
 
-def strip_group_terms(right: str) -> str:
-    """The right side with a 1, which adds nothing, in the place of each."""
-    for term in reversed(list(find_group_terms(right))):
-        right = f"{right[: term.first]}1{right[term.last :]}"
-    return right
+def strip_group_terms(right_side: str) -> str:
+    """Return a formula's right side with each group term replaced by ``1``, which adds nothing."""
+    for term in reversed(list(find_group_terms(right_side))):
+        right_side = f"{right_side[: term.first]}1{right_side[term.last :]}"
+    return right_side

@@ -1,7 +1,8 @@
 """The operators and functions of a formula, with the meaning that a statistician gives them.
 
 NumPy's meaning follows a column's dtype: booleans add as "or", integers wrap round, and ``~`` turns 1 into -2. Here a
-condition is 0 or 1, and a number is a real number however it is stored.
+condition (a boolean) is 0 or 1, and a number is a real number however it is stored. A saved fit names the
+``Arithmetic`` that it was made with, so a change of meaning needs a new one.
 """
 
 import ast
@@ -19,7 +20,7 @@ from formulaic.transforms import TRANSFORMS
 
 from bayesfrail.io import columns
 
-ExpressionValue: TypeAlias = Any  # of any part of an expression: a column, a number, text, a list, a function
+ExpressionValue: TypeAlias = Any  # the value of any subexpression: a column, a number, text, a list, a function
 ExpressionFunction: TypeAlias = Callable[..., ExpressionValue]
 
 _OPERATORS: dict[type[ast.AST], ExpressionFunction] = {
@@ -56,15 +57,28 @@ _LOGICAL = {operator.and_, operator.or_, operator.invert, np.bitwise_and, np.bit
 _COMPARISONS = {operator.eq, operator.ne, operator.lt, operator.le, operator.gt, operator.ge}
 _SCALINGS = {operator.mul, operator.truediv}
 _POWERS = {operator.pow, np.power}
-_KEEP_CONDITIONS = {operator.mul, np.multiply, np.maximum, np.minimum}  # of conditions, they give one either way
-_OF_ANY_NUMBER = {np.add, np.multiply, np.maximum, np.minimum, np.fmax, np.fmin, np.logical_and, np.logical_or}
+_CLOSED_ON_BOOLEANS = {operator.mul, np.multiply, np.maximum, np.minimum}  # NumPy's result is right
+_VARIADIC_UFUNCS = {np.add, np.multiply, np.maximum, np.minimum, np.fmax, np.fmin, np.logical_and, np.logical_or}
 _REDUCTIONS = {builtins.sum, np.sum, np.prod, np.cumsum, np.cumprod, np.dot}
-_METHODS = {"add", "sub", "subtract", "mul", "multiply", "pow", "radd", "rsub", "rmul", "rpow", "prod", "cumprod"}
-_LARGEST_INTEGER = 2.0**63 - 2.0**20  # int64's, less the error of working it out in floating point
+_ARITHMETIC_METHODS = {
+    "add",
+    "sub",
+    "subtract",
+    "mul",
+    "multiply",
+    "pow",
+    "radd",
+    "rsub",
+    "rmul",
+    "rpow",
+    "prod",
+    "cumprod",
+}
+_MAX_INTEGER = 2.0**63 - 2.0**20  # the largest int64, less a margin for floating-point error
 
 
 def _kind(value: ExpressionValue) -> str:
-    """NumPy's letter for the kind of the values, or "O" for text and anything else."""
+    """Return NumPy's ``dtype.kind`` of a value, which is "O" for text and anything else."""
     if isinstance(value, datetime.timedelta):
         return "m"
     if isinstance(value, bool | int | float):
@@ -81,7 +95,7 @@ def _cast(value: ExpressionValue, dtype: type) -> ExpressionValue:
 
 
 def _as_number(value: ExpressionValue) -> ExpressionValue:
-    """Durations as days, and labels that spell numbers as those numbers."""
+    """Convert durations to days, and labels that spell numbers to those numbers."""
     if _kind(value) == "m":
         return value / pd.Timedelta(days=1)
     if isinstance(value, pd.Series) and _kind(value) == "O":
@@ -96,15 +110,15 @@ def _as_condition(value: ExpressionValue) -> ExpressionValue:
     return _cast(value, bool)
 
 
-def _exactly(function: ExpressionFunction, operands: Sequence[ExpressionValue]) -> ExpressionValue:
-    """The function of real numbers. Integers give integers where that is exact, so that labels keep their look."""
+def _apply_as_reals(function: ExpressionFunction, operands: Sequence[ExpressionValue]) -> ExpressionValue:
+    """Apply a function as to real numbers. Integers give integers where that is exact, so labels keep their look."""
     kinds = {_kind(operand) for operand in operands}
-    if kinds == {"b"} and function in _KEEP_CONDITIONS:
+    if kinds == {"b"} and function in _CLOSED_ON_BOOLEANS:
         return function(*operands)
     if kinds == {"b"} and function in _POWERS:
         raise ValueError("it raises one condition to the power of another. For exclusive-or, write a != b")
     real = function(*(_cast(operand, np.float64) for operand in operands))
-    if "f" in kinds or not all(np.all(np.abs(value) < _LARGEST_INTEGER) for value in (real, *map(_real, operands))):
+    if "f" in kinds or not all(np.all(np.abs(value) < _MAX_INTEGER) for value in (real, *map(_as_float, operands))):
         return real
     try:
         return function(*(_cast(operand, np.int64) for operand in operands))
@@ -112,26 +126,27 @@ def _exactly(function: ExpressionFunction, operands: Sequence[ExpressionValue]) 
         return real
 
 
-def _real(value: ExpressionValue) -> ExpressionValue:
+def _as_float(value: ExpressionValue) -> ExpressionValue:
     needs_cast = _is_number(value) and getattr(value, "dtype", None) != np.float64
     return _cast(value, np.float64) if needs_cast else value
 
 
 def _apply(function: ExpressionFunction, operands: Sequence[ExpressionValue]) -> ExpressionValue:
+    """Apply a function, after converting its operands to the conditions or numbers that it needs."""
     if function in _LOGICAL:
         return function(*map(_as_condition, operands))
     if not any(map(_is_number, operands)):
         with suppress(TypeError):  # dates, durations and text keep any meaning that they have among themselves
             return function(*operands)
     operands = [_as_number(operand) for operand in operands]
-    return _exactly(function, operands) if all(map(_is_number, operands)) else function(*operands)
+    return _apply_as_reals(function, operands) if all(map(_is_number, operands)) else function(*operands)
 
 
-def _ufunc(function: np.ufunc, arguments: Sequence[ExpressionValue]) -> ExpressionValue:
-    """NumPy would take one argument too many as the place for the result, and leave it out of the sum."""
+def _apply_ufunc(function: np.ufunc, arguments: Sequence[ExpressionValue]) -> ExpressionValue:
+    """Apply a ufunc, reducing over any extra arguments or refusing them. NumPy would take one as its ``out``."""
     if len(arguments) <= function.nin:
         return _apply(function, arguments)
-    if function in _OF_ANY_NUMBER:
+    if function in _VARIADIC_UFUNCS:
         return reduce(lambda left, right: _apply(function, [left, right]), arguments)
     remedy = ". For another base, write log(x) / log(base)" if function is np.log else ""
     raise ValueError(f"{function.__name__}() takes {function.nin}, not {len(arguments)} arguments{remedy}")
@@ -142,8 +157,8 @@ def _in_microseconds(value: ExpressionValue) -> ExpressionValue:
     return value.dt.as_unit("us") if coarse else value
 
 
-def _comparable(value: ExpressionValue, other: ExpressionValue) -> ExpressionValue:
-    """``value`` as a number, if it is compared with one. Otherwise text would silently differ from every number."""
+def _as_comparable(value: ExpressionValue, other: ExpressionValue) -> ExpressionValue:
+    """Return ``value`` as a number if ``other`` is one. Otherwise text would silently differ from every number."""
     if _kind(other) == "M" and isinstance(value, str) and not value[:4].isdigit():
         raise ValueError(f"write the date {value!r} as year-month-day, which cannot be misread")
     if not _is_number(other):
@@ -166,13 +181,13 @@ def _comparable(value: ExpressionValue, other: ExpressionValue) -> ExpressionVal
 
 
 class Arithmetic:
-    """NumPy's own meanings, which the fits saved in format 1 were made with."""
+    """Operators and functions with NumPy's meanings, with which the fits saved in format 1 were made."""
 
     name = "stored"
-    matches_labels = False  # whether a label in an expression stands for the same text in the data
+    matches_labels = False  # whether a label in an expression is respelled to match the data's
 
     def namespace(self) -> dict[str, ExpressionValue]:
-        """What an expression may use besides the data's columns."""
+        """Return the names that an expression may use besides the data's columns."""
         return {**vars(builtins), **TRANSFORMS, "abs": np.abs, "sqrt": np.sqrt}
 
     def apply_operator(self, symbol: ast.AST, *operands: ExpressionValue) -> ExpressionValue:
@@ -184,12 +199,12 @@ class Arithmetic:
         return function(*arguments, **keywords)
 
     def cast_covariate(self, values: ExpressionValue) -> ExpressionValue:
-        """The values as they are multiplied in an interaction."""
+        """Return a covariate in the dtype in which interactions multiply it."""
         return values
 
 
 class RealArithmetic(Arithmetic):
-    """The statistician's meanings."""
+    """Operators and functions that treat conditions as 0 or 1, and all numbers as real."""
 
     name = "real"
     matches_labels = True
@@ -204,7 +219,7 @@ class RealArithmetic(Arithmetic):
         function = _OPERATORS[type(symbol)]
         if function in _COMPARISONS:
             left, right = operands
-            return function(_comparable(left, right), _comparable(right, left))
+            return function(_as_comparable(left, right), _as_comparable(right, left))
         kinds = [_kind(operand) for operand in operands]
         if function in _SCALINGS and "m" in kinds:  # it stays a duration, so whole seconds would round it
             return function(*map(_in_microseconds, operands))
@@ -214,12 +229,12 @@ class RealArithmetic(Arithmetic):
         self, function: ExpressionFunction, arguments: list[ExpressionValue], keywords: dict[str, ExpressionValue]
     ) -> ExpressionValue:
         if getattr(function, "__is_stateful_transform__", False) and arguments:
-            return function(_real(_as_number(arguments[0])), *arguments[1:], **keywords)
-        owner = getattr(function, "__self__", None)
-        if isinstance(owner, pd.Series) and function.__name__ in _METHODS:
-            return _apply(partial(getattr(pd.Series, function.__name__), **keywords), [owner, *arguments])
+            return function(_as_float(_as_number(arguments[0])), *arguments[1:], **keywords)
+        receiver = getattr(function, "__self__", None)
+        if isinstance(receiver, pd.Series) and function.__name__ in _ARITHMETIC_METHODS:
+            return _apply(partial(getattr(pd.Series, function.__name__), **keywords), [receiver, *arguments])
         if isinstance(function, np.ufunc) and not keywords:
-            return _ufunc(function, arguments)
+            return _apply_ufunc(function, arguments)
         if isinstance(function, Hashable) and function in _REDUCTIONS and arguments:
             first, *rest = arguments
             stacked = np.asarray(first) if isinstance(first, list) else first
@@ -227,7 +242,7 @@ class RealArithmetic(Arithmetic):
         return function(*arguments, **keywords)
 
     def cast_covariate(self, values: ExpressionValue) -> ExpressionValue:
-        return _real(values)
+        return _as_float(values)
 
 
 ARITHMETICS = {arithmetic.name: arithmetic for arithmetic in (Arithmetic(), RealArithmetic())}

@@ -35,7 +35,7 @@ def _is_sequence(node: ast.AST) -> bool:
     return isinstance(node, ast.List | ast.Tuple) or isinstance(getattr(node, "value", 0), str | bytes)
 
 
-def _allowed(node: ast.AST) -> bool:
+def _is_allowed(node: ast.AST) -> bool:
     if isinstance(node, ast.Attribute):
         return node.attr in _MEMBERS.get(getattr(node.value, "id", ""), _SUMMARIES)
     if isinstance(node, ast.Call):
@@ -52,15 +52,15 @@ def _allowed(node: ast.AST) -> bool:
     return isinstance(node, _STRUCTURE | _ARITHMETIC | _LOGIC | _COMPARISON)
 
 
-def _unsafe_part(part: Expression) -> str | None:
-    refused = (ast.unparse(node) or part.text for node in ast.walk(part.tree) if not _allowed(node))
+def _first_unsafe_text(expression: Expression) -> str | None:
+    refused = (ast.unparse(node) or expression.text for node in ast.walk(expression.tree) if not _is_allowed(node))
     return next(refused, None)
 
 
 def check_storable(formula: Formula) -> None:
     """Raise a ``ValueError`` if any part of the formula is not on the allow-list."""
-    for part in formula.expressions():
-        if (unsafe := _unsafe_part(part)) is not None:
+    for expression in formula.expressions():
+        if (unsafe := _first_unsafe_text(expression)) is not None:
             raise ValueError(
                 f"The formula uses {unsafe!r}, which is not on the list of operations allowed in a saved fit. "
                 "Compute it as a column of the data instead."
