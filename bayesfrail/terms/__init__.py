@@ -1,1 +1,1 @@
-"""Encoding a formula's terms as a design matrix, the same way for the data fitted and for new data."""
+"""Encoding a formula's terms as a design matrix, the same way for the fitted data and for new data."""

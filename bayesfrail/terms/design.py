@@ -1,6 +1,7 @@
-"""Covariates, offsets and strata to arrays, the same way for the data fitted and for new data.
+"""Encoding covariates, offsets and strata as arrays, the same way for the fitted data and for new data.
 
-What a design has learned, as plain data, so that a saved fit can tell whether it is still encoded as it was.
+``describe_design`` records what a design has learned as plain data, so that loading a saved fit can check that its rows
+are still encoded as they were.
 """
 
 import copy
@@ -34,7 +35,7 @@ from bayesfrail.terms.rank import has_effect_by_group
 
 
 class PathSegment(NamedTuple):
-    """Some subjects as they are from a time on, which is by row or the same for all."""
+    """Subjects' covariates from the time ``start`` on, which is ``(n_rows,)``, or ``(1,)`` if the same for all."""
 
     start: Array
     rows: "DesignRows"
@@ -42,11 +43,11 @@ class PathSegment(NamedTuple):
 
 @dataclass(frozen=True)
 class DesignRows:
-    """What the model needs to know of some subjects."""
+    """The encoded covariates, offset and stratum of some rows."""
 
-    X: Array  # covariates by rows
-    offset: Array
-    stratum: Array
+    X: Array  # (n_columns, n_rows)
+    offset: Array  # (n_rows,)
+    stratum: Array  # (n_rows,) codes from 0
     index: pd.Index
     groups: GroupDesignRows | None = None  # if the formula has group terms
 
@@ -59,64 +60,65 @@ class DesignRows:
 
     @property
     def path_segments(self) -> list[PathSegment]:
-        """One, unless their covariates follow a path."""
+        """The stretches of time over which the covariates are constant: one, unless they follow a path."""
         return [PathSegment(np.zeros(1), self)]
 
     @property
     def required_groups(self) -> GroupDesignRows:
-        """``groups``, for what works only with group terms."""
+        """The ``groups``, for callers that know that the formula has group terms."""
         assert self.groups is not None
         return self.groups
 
     def with_unknown_groups(self) -> "DesignRows":
-        """With every level unknown."""
+        """Return the rows with their level in every group term unknown."""
         if self.groups is None:
             return self
         return self.with_group_levels(np.full(self.groups.level.shape, UNKNOWN_LEVEL))
 
     def with_group_levels(self, level: Array) -> "DesignRows":
-        """Return the rows in other levels of their groups. ``level`` has the shape ``(n_slots, n_rows)``."""
+        """Return the rows in other levels of their groups. ``level`` is ``(n_effect_columns, n_rows)``."""
         return replace(self, groups=replace(self.required_groups, level=level))
 
     def with_standardized_effect(self, deviate: float | Array) -> "DesignRows":
-        """With the effects of the unknown groups at so many standard deviations."""
+        """Return the rows with the summed effect of their unknown groups at ``deviate`` standard deviations."""
         return replace(
             self, groups=replace(self.required_groups, standardized_effect=np.broadcast_to(deviate, len(self)))
         )
 
     def cluster_strata(self, cluster: Array) -> Array:
-        """For each cluster, the stratum of one of its rows."""
+        """Return, for each cluster, the stratum of one of its rows. ``cluster`` is ``(n_rows,)`` codes."""
         return group_specific.enclosing_groups(cluster, self.stratum)
 
     def covariate_pattern_ids(self, *more: Array) -> Array:
-        """A number for each row, from 0, that is equal for rows alike in their covariates and in each of ``more``."""
-        of_groups = () if self.groups is None else (*self.groups.covariates, *self.groups.level)
-        keys = np.vstack([*self.X, self.offset, self.stratum, *of_groups, *more])
+        """Return an id from 0 for each row, shared by rows that are equal in their encoding and in each of ``more``."""
+        group_keys = () if self.groups is None else (*self.groups.covariates, *self.groups.level)
+        keys = np.vstack([*self.X, self.offset, self.stratum, *group_keys, *more])
         order = np.lexsort(keys)
         differs = (np.diff(keys[:, order]) != 0).any(axis=0)
-        kinds = np.empty(len(self), np.int64)
-        kinds[order] = np.append(0, np.cumsum(differs))
-        return kinds
+        pattern_ids = np.empty(len(self), np.int64)
+        pattern_ids[order] = np.append(0, np.cumsum(differs))
+        return pattern_ids
 
 
 class Design:
-    """Learns levels, summaries and transforms from the rows fitted, each standing there ``repeats`` times.
+    """An encoder of a formula's right side, which learns levels, summaries and transforms from the fitted rows.
 
-    ``main_effects`` names the factors whose main effects are elsewhere in the model, as in a ``tve()``. Their
-    interactions are coded as if those were among the terms.
+    It learns as if each row occurred ``repeats`` times. ``main_effects`` names the factors whose main effects are
+    elsewhere in the model, as in a ``tve()``. Their interactions are coded as if those were among the terms.
 
     Attributes
     ----------
-    names : list of str
-        Of the steady predictor's columns.
+    main_column_names : list of str
+        The names of the main predictor's columns.
     term_columns : dict
-        For each term, as the set of its factors, the places of its columns.
-    inputs : list of str
+        For each term, as the set of its factors, the positions of its columns.
+    input_columns : list of str
         The data's columns that new rows need.
     strata : pandas.Index
+        The labels of the strata.
     group_terms : list of GroupTerm
-    rows : Rows
-        The rows fitted.
+    rows : DesignRows
+        The fitted rows, encoded.
     """
 
     def __init__(
@@ -130,7 +132,7 @@ class Design:
         )
         arithmetic = formula.arithmetic
         self._covariates = {str(part): CovariateEncoder(part, arithmetic) for part in formula.factors}
-        self._interacting = {
+        self._interacting_strata = {
             str(part): Grouping(part.arguments()[0], arithmetic) for part in formula.interacting_strata
         }
         self._offsets = [ExpressionEvaluator(part, arithmetic) for part in formula.offset]
@@ -139,7 +141,7 @@ class Design:
         stratum = self._strata.fit_transform(frame, repeats)
         self.strata = self._strata.labels
         values = {name: covariate.fit_transform(frame, repeats) for name, covariate in self._covariates.items()}
-        for name, grouping in self._interacting.items():
+        for name, grouping in self._interacting_strata.items():
             values[name] = grouping.as_factor(grouping.fit_transform(frame, repeats))
         offsets = [offset.fit_transform(frame, repeats) for offset in self._offsets]
         self._check_size(len(frame))
@@ -147,47 +149,52 @@ class Design:
         self._spec: formulaic.ModelSpec | None = None
         self.main_column_names = [term.factors[0].expr for term in formula.terms]
         self.term_columns = {frozenset([name]): [k] for k, name in enumerate(self.main_column_names)}
-        self._kept: list[int] = []  # of formulaic's columns
-        single = all(len(term.factors) == 1 for term in formula.terms)
-        self._simple = single and all(map(is_numeric, values.values()))
-        self.rows = self._rows(values, offsets, stratum, frame.index)
-        self._slopes = [Design(formula.with_only_terms(written), frame, repeats) for written in formula.group_terms]
+        self._kept_columns: list[int] = []  # positions among formulaic's columns
+        has_no_interactions = all(len(term.factors) == 1 for term in formula.terms)
+        self._is_plain_numeric = has_no_interactions and all(map(is_numeric, values.values()))
+        self.rows = self._build_rows(values, offsets, stratum, frame.index)
+        self._slope_designs = [
+            Design(formula.with_only_terms(parsed), frame, repeats) for parsed in formula.group_terms
+        ]
         self.group_terms: list[GroupTerm] = []
         if formula.group_terms:
             self.rows = replace(self.rows, groups=self._learn_groups(repeats))
 
     @property
     def columns(self) -> list[DesignColumn]:
-        """One for each of the rows' covariates."""
+        """A description of each column of the design, in the order of ``rows.X``."""
         return list(map(DesignColumn, self.main_column_names))
 
     @property
     def column_factors(self) -> list[tuple[Expression, ...]]:
-        """For each of the ``columns``, the factors of its term."""
+        """The factors of the term that each column belongs to."""
         formula = self._formula
-        written = {str(part): part for part in (*formula.factors, *formula.interacting_strata)}
-        found: dict[int, tuple[Expression, ...]] = {}
+        expressions = {str(part): part for part in (*formula.factors, *formula.interacting_strata)}
+        factors_by_column: dict[int, tuple[Expression, ...]] = {}
         for term in formula.terms:
             names = [factor.expr for factor in term.factors]
-            factors = tuple(written[name] for name in names if name in written)  # a number may multiply a term
-            found |= dict.fromkeys(self.term_columns[frozenset(names)], factors)
-        return [found[place] for place in range(len(self.main_column_names))]
+            factors = tuple(expressions[name] for name in names if name in expressions)  # a number may multiply a term
+            factors_by_column |= dict.fromkeys(self.term_columns[frozenset(names)], factors)
+        return [factors_by_column[k] for k in range(len(self.main_column_names))]
 
     def _learn_groups(self, repeats: Array | None) -> GroupDesignRows:
-        groups = self._formula.group_terms
-        groupings = [Grouping(written.grouping_factors, self._formula.arithmetic, separator=":") for written in groups]
+        """Fill ``group_terms``, and return their covariates and levels in the fitted rows."""
+        parsed_terms = self._formula.group_terms
+        groupings = [
+            Grouping(parsed.grouping_factors, self._formula.arithmetic, separator=":") for parsed in parsed_terms
+        ]
         codes = [grouping.fit_transform(self._frame, repeats) for grouping in groupings]
         self._references = self._find_references(codes)
         levels = []
-        each = zip(groups, self._slopes, groupings, codes, self._references)
-        for written, slopes, grouping, level, reference in each:
-            first_slot = sum(len(term.effect_columns) for term in self.group_terms)
+        per_term = zip(parsed_terms, self._slope_designs, groupings, codes, self._references)
+        for parsed, slopes, grouping, level, reference in per_term:
+            first_column = sum(len(term.effect_columns) for term in self.group_terms)
             for term in group_specific.build_group_terms(
-                written, grouping, slopes.main_column_names, reference, first_slot
+                parsed, grouping, slopes.main_column_names, reference, first_column
             ):
                 self.group_terms.append(term)
                 levels.append(level)
-        rows = self._group_rows([slopes.rows for slopes in self._slopes], self._frame).with_term_levels(
+        rows = self._group_rows([slopes.rows for slopes in self._slope_designs], self._frame).with_term_levels(
             self.group_terms, levels
         )
         group_specific.check_group_terms(self.group_terms, rows)
@@ -200,14 +207,12 @@ class Design:
         the reference level, and the data could not tell a second set from them. Only a term whose effects are
         independent can be told from another term's normal intercepts.
         """
-        groups = self._formula.group_terms
-        with_intercepts = [group for written, group in zip(groups, codes) if written.has_intercept]
+        parsed_terms = self._formula.group_terms
+        with_intercepts = [group for parsed, group in zip(parsed_terms, codes) if parsed.has_intercept]
         references = []
-        for written, slopes, group in zip(groups, self._slopes, codes):
-            is_wanted = self._formula.has_reference_effects and not written.has_intercept
-            is_shared = written.is_correlated and any(
-                group_specific.is_same_grouping(group, g) for g in with_intercepts
-            )
+        for parsed, slopes, group in zip(parsed_terms, self._slope_designs, codes):
+            is_wanted = self._formula.has_reference_effects and not parsed.has_intercept
+            is_shared = parsed.is_correlated and any(group_specific.is_same_grouping(group, g) for g in with_intercepts)
             reference = slopes._reference_level() if is_wanted and not is_shared else None
             if reference is not None and has_effect_by_group(self.rows, group, np.ones((1, len(group)))).item():
                 reference = None
@@ -226,58 +231,74 @@ class Design:
         return None
 
     def _group_rows(self, encoded: list[DesignRows], frame: pd.DataFrame) -> GroupDesignRows:
-        """From the rows of a ``frame`` as each term's slopes encode them."""
+        """Return the group terms' rows in unknown groups. ``encoded`` is ``frame`` as each slope design encodes it."""
         named = {
-            name: x for slopes, rows in zip(self._slopes, encoded) for name, x in zip(slopes.main_column_names, rows.X)
+            name: x
+            for slopes, rows in zip(self._slope_designs, encoded)
+            for name, x in zip(slopes.main_column_names, rows.X)
         }
         named |= {str(level): level.indicator(frame) for level in self._references if level is not None}
         return GroupDesignRows.from_slopes(self.group_terms, named, len(frame))
 
-    def _check_size(self, height: int) -> None:
+    def _check_size(self, n_rows: int) -> None:
         widths = {name: covariate.n_columns for name, covariate in self._covariates.items()}
-        widths |= {name: max(len(grouping.labels) - 1, 1) for name, grouping in self._interacting.items()}
+        widths |= {name: max(len(grouping.labels) - 1, 1) for name, grouping in self._interacting_strata.items()}
         sizes = {str(term): math.prod(widths.get(f.expr, 1) for f in term.factors) for term in self._formula.terms}
-        check_design_size(sum(sizes.values()), height, max(sizes, key=sizes.__getitem__, default=""))
+        check_design_size(sum(sizes.values()), n_rows, max(sizes, key=sizes.__getitem__, default=""))
 
     def _new_spec(self) -> formulaic.ModelSpec:
-        """The baselines hold the intercept and each stratum's own level. Contrasts must know that those are there."""
-        terms = self._formula.terms
-        within = [[factor for factor in term.factors if factor.expr in self._interacting] for term in terms]
-        within += [[factor] for term in terms for factor in term.factors if factor.expr in self._main_effects]
-        held = [*formulaic.Formula("1"), *dict.fromkeys(Term(factors) for factors in within if factors)]
-        return formulaic.ModelSpec(formulaic.SimpleFormula([*held, *terms]), na_action="ignore", output="numpy")
+        """Return formulaic's specification of the terms, preceded by those that the model has elsewhere.
 
-    def _adopt(self, spec: formulaic.ModelSpec, height: int) -> None:
+        The baselines hold the intercept and each stratum's level, and the contrasts must be chosen knowing that.
+        """
+        terms = self._formula.terms
+        implied_factors = [
+            [factor for factor in term.factors if factor.expr in self._interacting_strata] for term in terms
+        ]
+        implied_factors += [[factor] for term in terms for factor in term.factors if factor.expr in self._main_effects]
+        implied_terms = [
+            *formulaic.Formula("1"),
+            *dict.fromkeys(Term(factors) for factors in implied_factors if factors),
+        ]
+        return formulaic.ModelSpec(
+            formulaic.SimpleFormula([*implied_terms, *terms]), na_action="ignore", output="numpy"
+        )
+
+    def _adopt_spec(self, spec: formulaic.ModelSpec, n_rows: int) -> None:
+        """Keep formulaic's fitted specification, and note which of its columns belong to the formula's terms."""
         self._spec = spec
         self.term_columns = {}
-        for term, places in spec.term_indices.items():
+        for term, positions in spec.term_indices.items():
             if term in self._formula.terms:
                 factors = frozenset(factor.expr for factor in term.factors)
-                self.term_columns[factors] = list(range(len(self._kept), len(self._kept) + len(places)))
-                self._kept += places
-        self.main_column_names = [spec.column_names[k] for k in self._kept]
-        check_design_size(len(self.main_column_names), height, self.main_column_names[-1])
+                self.term_columns[factors] = list(
+                    range(len(self._kept_columns), len(self._kept_columns) + len(positions))
+                )
+                self._kept_columns += positions
+        self.main_column_names = [spec.column_names[k] for k in self._kept_columns]
+        check_design_size(len(self.main_column_names), n_rows, self.main_column_names[-1])
 
-    def _matrix(self, values: dict[str, ExpressionValue], height: int) -> Array:
-        if self._simple:
+    def _design_matrix(self, values: dict[str, ExpressionValue], n_rows: int) -> Array:
+        """Return the ``(n_columns, n_rows)`` covariates, given each factor's values."""
+        if self._is_plain_numeric:
             return np.array([values[name] for name in self.main_column_names], float).reshape(
-                len(self.main_column_names), height
+                len(self.main_column_names), n_rows
             )
         spec = self._spec or self._new_spec()
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
-                matrix = spec.get_model_matrix(pd.DataFrame(index=range(height)), context=values)
+                matrix = spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=values)
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
             raise DataError(f"Cannot work out the covariates: {error}") from error
         if self._spec is None:
-            self._adopt(matrix.model_spec, height)
-        return np.ascontiguousarray(np.asarray(matrix, float).T[self._kept])
+            self._adopt_spec(matrix.model_spec, n_rows)
+        return np.ascontiguousarray(np.asarray(matrix, float).T[self._kept_columns])
 
-    def _rows(
+    def _build_rows(
         self, values: dict[str, ExpressionValue], offsets: list[ExpressionValue], stratum: Array, index: pd.Index
     ) -> DesignRows:
-        X = self._matrix(values, len(index))
+        X = self._design_matrix(values, len(index))
         named = list(zip(self.main_column_names, X))
         total = np.zeros(len(index))
         for part, value in zip(self._offsets, offsets):
@@ -293,55 +314,55 @@ class Design:
     def _encode(self, frame: pd.DataFrame) -> DesignRows:
         stratum = self._strata.find_known_codes(frame)
         values = {name: covariate(frame) for name, covariate in self._covariates.items()}
-        for name, grouping in self._interacting.items():
+        for name, grouping in self._interacting_strata.items():
             values[name] = grouping.as_factor(grouping.find_known_codes(frame))
-        rows = self._rows(values, [offset(frame) for offset in self._offsets], stratum, frame.index)
+        rows = self._build_rows(values, [offset(frame) for offset in self._offsets], stratum, frame.index)
         if not self.group_terms:
             return rows
-        return replace(rows, groups=self._group_rows([slopes._encode(frame) for slopes in self._slopes], frame))
+        return replace(rows, groups=self._group_rows([slopes._encode(frame) for slopes in self._slope_designs], frame))
 
     def take(self, chosen: Array) -> "Design":
-        """What has been learned, with other positions of the rows fitted."""
+        """Return the same encoder, with the fitted rows at the positions ``chosen``."""
         taken = copy.copy(self)
         taken.rows = self.rows.take(chosen)
         taken._frame = self._frame.iloc[chosen]
         return taken
 
     def with_rows(self, rows: DesignRows) -> "Design":
-        """What has been learned, with other rows that it has encoded in the place of those fitted."""
+        """Return the same encoder, with other ``rows`` that it has encoded in place of the fitted ones."""
         other = copy.copy(self)
         other.rows = rows
         return other
 
     def find_term_columns(self, name: str) -> list[int]:
-        """The places of the columns of a coefficient, by its name or its label, or of a whole term."""
-        for place, known in enumerate(self.main_column_names):
+        """Return the positions of the columns that ``name`` means: a coefficient's name or label, or a whole term."""
+        for k, known in enumerate(self.main_column_names):
             if name in (known, f"beta[{known}]"):
-                return [place]
+                return [k]
         for factors in (frozenset([name]), parse_term_factors(name)):
             if factors in self.term_columns:
                 return self.term_columns[factors]
         # A column also names the terms that are made of it alone, as `stage` does C(stage).
-        own = [text for text, covariate in self._covariates.items() if covariate.evaluator.variables == [name]]
-        places = [place for text in own for place in self.term_columns.get(frozenset([text]), [])]
-        if not places:
-            valid = list(dict.fromkeys([*map(str, self._formula.terms), *(own.name for own in self.columns)]))
+        matching = [text for text, covariate in self._covariates.items() if covariate.evaluator.variables == [name]]
+        positions = [k for text in matching for k in self.term_columns.get(frozenset([text]), [])]
+        if not positions:
+            valid = list(dict.fromkeys([*map(str, self._formula.terms), *(column.name for column in self.columns)]))
             raise ValueError(
                 f"Unknown term {name!r}. "
                 f"Choose from {columns.format_values(valid, 20)}.{spelling_suggestion(name, valid)}"
             )
-        return places
+        return positions
 
     @property
     def levels(self) -> dict[str, pd.Index]:
-        """Of each factor that has them."""
+        """The levels of each categorical factor, by its name."""
         return {name: factor.levels for name, factor in self._covariates.items() if factor.levels is not None}
 
     @property
     def evaluators(self) -> list[ExpressionEvaluator]:
-        """One for each covariate, offset, part of the strata and slope of a group term."""
+        """The evaluator of each covariate, offset, stratifying expression and slope of a group term."""
         covariates = [covariate.evaluator for covariate in self._covariates.values()]
-        slopes = [part for design in self._slopes for part in design.evaluators]
+        slopes = [part for design in self._slope_designs for part in design.evaluators]
         return [*covariates, *self._offsets, *self._strata.evaluators, *slopes]
 
     @cached_property
@@ -363,7 +384,7 @@ class Design:
         return self._encode(frame)
 
     def encode_counterfactual(self, name: str, value: Hashable) -> DesignRows:
-        """The rows fitted, as if the column ``name`` had one of its values in all of them."""
+        """Encode the fitted rows as if the column ``name`` had ``value``, one of its own values, in all of them."""
         for part in self.row_dependent_evaluators:
             if name in part.variables:
                 part.raise_row_dependent_error()
@@ -371,15 +392,15 @@ class Design:
         return self._encode(columns.frame_from_columns(dict(self._frame.items()) | {name: column}, self._frame.index))
 
 
-_ROUNDING = 1e-7  # of a column's sd: more than another machine's arithmetic could move it, and too little to matter
-_FLOAT_ROUNDING = 1e-12  # of its mean, for a column that hardly varies
+_SD_TOLERANCE = 1e-7  # relative to a column's sd: more than machines' arithmetic differs by, too little to matter
+_MEAN_TOLERANCE = 1e-12  # relative to its mean, for a column that hardly varies
 
 
-def _numbers(path: str, learned: object) -> Iterator[tuple[str, list[float]]]:
-    """The finite numbers within something that an expression has learned, each under the keys that lead to it."""
+def _learned_numbers(path: str, learned: object) -> Iterator[tuple[str, list[float]]]:
+    """Yield the finite numbers within an expression's learned state, each list under the keys that lead to it."""
     if isinstance(learned, Mapping):
         for key, part in learned.items():
-            yield from _numbers(f"{path}: {key}", part)
+            yield from _learned_numbers(f"{path}: {key}", part)
         return
     values = np.ravel(np.asarray(learned))
     if values.dtype.kind in "iuf" and np.isfinite(values).all():
@@ -387,25 +408,26 @@ def _numbers(path: str, learned: object) -> Iterator[tuple[str, list[float]]]:
 
 
 def _signature(column: Array) -> dict[str, float]:
-    """Its mean and sd, and its covariance with an irregular wave, which changes if any of its rows does."""
+    """Return a column's mean, its sd, and its covariance with an irregular wave, which changes if any row does."""
     mean = column.mean()
     wave = np.cos(np.arange(len(column)))
     return {"mean": float(mean), "sd": float(column.std()), "wave": float(np.mean((column - mean) * wave))}
 
 
 def describe_design(design: Design) -> dict[str, Any]:
-    """The columns' names, the levels, the numbers learned, such as a spline's knots, and each column's signature."""
+    """Return the columns' names and signatures, the levels, and the learned numbers, such as a spline's knots."""
     rows = design.rows
     names = [column.name for column in design.columns]
     encoded = dict(zip(names, rows.X)) | {"offset()": rows.offset, "strata()": rows.stratum}
     for term in design.group_terms:
-        for label, slot in zip(term.labels, term.effect_columns):
+        for label, k in zip(term.labels, term.effect_columns):
             encoded |= {
-                label: rows.required_groups.covariates[slot],
-                f"the levels of {label}": rows.required_groups.level[slot],
+                label: rows.required_groups.covariates[k],
+                f"the levels of {label}": rows.required_groups.level[k],
             }
-    learned = [entry for part in design.evaluators for entry in _numbers(str(part), part.learned_state)]
-    learned += [(f"the start of {own.name}", [own.target.start]) for own in design.columns if own.target.is_period]
+    learned = [entry for part in design.evaluators for entry in _learned_numbers(str(part), part.learned_state)]
+    period_columns = [column for column in design.columns if column.target.is_period]
+    learned += [(f"the start of {column.name}", [column.target.start]) for column in period_columns]
     return {
         "terms": names,
         "strata": [str(label) for label in design.strata],
@@ -415,26 +437,26 @@ def describe_design(design: Design) -> dict[str, Any]:
     }
 
 
-def _same_numbers(now: list[float], then: list[float]) -> bool:
-    size = np.abs(then).max(initial=1.0)
-    return len(now) == len(then) and np.allclose(now, then, rtol=0, atol=_ROUNDING * size)
+def _same_numbers(current: list[float], saved: list[float]) -> bool:
+    size = np.abs(saved).max(initial=1.0)
+    return len(current) == len(saved) and np.allclose(current, saved, rtol=0, atol=_SD_TOLERANCE * size)
 
 
-def _same_signature(now: Mapping[str, float], then: Mapping[str, float]) -> bool:
-    tolerance = _ROUNDING * then["sd"] + _FLOAT_ROUNDING * abs(then["mean"])
-    return all(abs(now[name] - then[name]) <= tolerance for name in then)
+def _same_signature(current: Mapping[str, float], saved: Mapping[str, float]) -> bool:
+    tolerance = _SD_TOLERANCE * saved["sd"] + _MEAN_TOLERANCE * abs(saved["mean"])
+    return all(abs(current[name] - saved[name]) <= tolerance for name in saved)
 
 
 def check_design_unchanged(design: Design, saved: Mapping[str, Any]) -> None:
-    """Refuse a design that differs from the one that ``describe`` gave ``saved`` for."""
-    today = describe_design(design)
+    """Refuse a design that differs from the one for which ``describe_design`` returned ``saved``."""
+    current = describe_design(design)
     for part in ("terms", "strata", "levels"):
-        if today[part] != saved[part]:
-            raise ValueError(f"its formula now gives the {part} {today[part]}, not {saved[part]}")
+        if current[part] != saved[part]:
+            raise ValueError(f"its formula now gives the {part} {current[part]}, not {saved[part]}")
     # A transform may name its state differently in another release of formulaic. The signatures still cover it.
-    for name in sorted(today["learned"].keys() & saved["learned"].keys()):
-        if not _same_numbers(today["learned"][name], saved["learned"][name]):
+    for name in sorted(current["learned"].keys() & saved["learned"].keys()):
+        if not _same_numbers(current["learned"][name], saved["learned"][name]):
             raise ValueError(f"its formula now learns other numbers for {name}")
     for name, signature in saved["signatures"].items():
-        if not _same_signature(today["signatures"][name], signature):
+        if not _same_signature(current["signatures"][name], signature):
             raise ValueError(f"its covariates do not match its estimates: {name} has changed")

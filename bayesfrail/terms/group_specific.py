@@ -1,4 +1,7 @@
-"""A formula's group terms, as they are in the rows fitted."""
+"""A formula's group terms, such as ``(1 + x | centre)``, as encoded for the fitted rows.
+
+Each effect of a term, an intercept or a slope, is one *effect column*. These are numbered from 0 across all the terms.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,22 +16,21 @@ from bayesfrail.formula.parser import ParsedGroupTerm
 from bayesfrail.terms.factors import CovariateEncoder, Grouping
 
 INTERCEPT = "1"
-UNKNOWN_LEVEL = -1  # the level, or the cluster, of a row of which nothing is known
+UNKNOWN_LEVEL = -1  # the code of a row whose level, or cluster, is not known
 
 
 @dataclass(frozen=True)
 class GroupTerm:
-    """Effects that vary together between the levels of a grouping. Each of them is a *slot*.
+    """Random effects that vary together between the levels of a grouping.
 
     Attributes
     ----------
-    grouping : Grouping
     effects : tuple of str
-        What each slot multiplies: ``INTERCEPT``, or a covariate's column.
-    slots : range
-        Their places among those of all the terms.
-    prefix : str
-        Among several events, that of the one whose term it is.
+        What each effect multiplies: ``INTERCEPT``, or a covariate's column.
+    effect_columns : range
+        The effects' positions among those of all the terms.
+    event_prefix : str
+        In a model of several events, the prefix of the event that the term belongs to.
     has_reference : bool
         Whether the first effect is that of a factor's ``ReferenceLevel``.
     """
@@ -40,8 +42,8 @@ class GroupTerm:
     has_reference: bool = False
 
     def __str__(self) -> str:
-        written = self.effects if self.has_intercept else ("0", *self.effects)
-        return f"({' + '.join(written)} | {self.grouping})"
+        shown = self.effects if self.has_intercept else ("0", *self.effects)
+        return f"({' + '.join(shown)} | {self.grouping})"
 
     @property
     def has_intercept(self) -> bool:
@@ -53,22 +55,22 @@ class GroupTerm:
 
     @property
     def labels(self) -> list[str]:
-        """One for each slot, such as ``trt|centre``."""
+        """A label for each effect, such as ``trt|centre``."""
         return [f"{effect}|{self.grouping}" for effect in self.effects]
 
 
 @dataclass(frozen=True)
 class GroupDesignRows:
-    """What the group terms need to know of some subjects.
+    """The group terms' covariates and levels for some rows.
 
     Attributes
     ----------
-    covariates : array
-        Slots by rows: what each effect is multiplied by.
-    level : array
-        Slots by rows; ``UNKNOWN_LEVEL`` for a group that the fit has not seen.
-    deviate : array
-        By row: what the effects of its unknown groups add up to, in standard deviations.
+    covariates : array, ``(n_effect_columns, n_rows)``
+        What each effect is multiplied by.
+    level : array, ``(n_effect_columns, n_rows)``
+        The code of the row's group; ``UNKNOWN_LEVEL`` for a group that the fit has not seen.
+    standardized_effect : array, ``(n_rows,)``
+        The sum of the effects of the row's unknown groups, in standard deviations.
     """
 
     covariates: Array
@@ -76,22 +78,22 @@ class GroupDesignRows:
     standardized_effect: Array
 
     @classmethod
-    def from_slopes(cls, terms: Sequence[GroupTerm], slopes: Mapping[str, Array], height: int) -> "GroupDesignRows":
-        """In unknown groups, from the columns of the ``slopes`` by name."""
-        named = {INTERCEPT: np.ones(height), **slopes}
+    def from_slopes(cls, terms: Sequence[GroupTerm], slopes: Mapping[str, Array], n_rows: int) -> "GroupDesignRows":
+        """Return rows whose groups are all unknown, given the columns of the ``slopes`` by name."""
+        named = {INTERCEPT: np.ones(n_rows), **slopes}
         covariates = np.array([named[effect] for term in terms for effect in term.effects])
-        return cls(covariates, np.full(covariates.shape, UNKNOWN_LEVEL), np.zeros(height))
+        return cls(covariates, np.full(covariates.shape, UNKNOWN_LEVEL), np.zeros(n_rows))
 
     def take(self, chosen: RowSelection) -> "GroupDesignRows":
         return GroupDesignRows(self.covariates[:, chosen], self.level[:, chosen], self.standardized_effect[chosen])
 
     def level_codes(self, term: GroupTerm) -> Array:
-        """By row."""
+        """Return each row's level in one term, with shape ``(n_rows,)``."""
         return self.level[term.effect_columns.start]
 
     def with_term_levels(self, terms: Sequence[GroupTerm], levels: Sequence[Array]) -> "GroupDesignRows":
-        """With the rows' levels in each of the terms."""
-        return replace(self, level=np.array([own for term, own in zip(terms, levels) for _ in term.effect_columns]))
+        """Return the rows in other groups. ``levels`` has an ``(n_rows,)`` array of codes for each term."""
+        return replace(self, level=np.array([codes for term, codes in zip(terms, levels) for _ in term.effect_columns]))
 
 
 @dataclass(frozen=True)
@@ -131,54 +133,58 @@ def _levels_by_row(factor: CovariateEncoder, frame: pd.DataFrame) -> pd.Series:
 
 
 def build_group_terms(
-    written: ParsedGroupTerm,
+    parsed: ParsedGroupTerm,
     grouping: Grouping,
     slopes: Sequence[str],
     reference: ReferenceLevel | None,
-    first_slot: int,
+    first_column: int,
 ) -> list[GroupTerm]:
-    """A term as it is written; or if its effects are independent, a term for each."""
-    effects = (INTERCEPT, *slopes) if written.has_intercept else tuple(slopes)
+    """Return one term if the effects are correlated, and otherwise a term for each effect."""
+    effects = (INTERCEPT, *slopes) if parsed.has_intercept else tuple(slopes)
     if reference is not None:
         effects = (str(reference), *effects)
     terms: list[GroupTerm] = []
-    for own in [effects] if written.is_correlated else [(effect,) for effect in effects]:
-        slots = range(first_slot, first_slot + len(own))
-        terms.append(GroupTerm(grouping, own, slots, has_reference=reference is not None and not terms))
-        first_slot = slots.stop
+    for term_effects in [effects] if parsed.is_correlated else [(effect,) for effect in effects]:
+        effect_columns = range(first_column, first_column + len(term_effects))
+        terms.append(
+            GroupTerm(grouping, term_effects, effect_columns, has_reference=reference is not None and not terms)
+        )
+        first_column = effect_columns.stop
     return terms
 
 
 def enclosing_groups(fine: Array, coarse: Array) -> Array:
-    """For each ``fine`` group, the ``coarse`` one of one of its rows."""
-    home = np.zeros(fine.max() + 1, np.int64)
-    home[fine] = coarse
-    return home
+    """Return, for each ``fine`` group, the ``coarse`` group of one of its rows. Both are ``(n_rows,)`` codes."""
+    enclosing = np.zeros(fine.max() + 1, np.int64)
+    enclosing[fine] = coarse
+    return enclosing
 
 
 def is_nested_in(fine: Array, coarse: Array) -> bool:
-    """Whether the rows of each ``fine`` group are all in one ``coarse`` one."""
+    """Return whether the rows of each ``fine`` group all lie in one ``coarse`` group."""
     return bool((enclosing_groups(fine, coarse)[fine] == coarse).all())
 
 
 def is_same_grouping(one: Array, other: Array) -> bool:
-    """Whether two groupings divide the rows alike."""
+    """Return whether two arrays of group codes divide the rows in the same way."""
     return one.max() == other.max() and is_nested_in(one, other)
 
 
 def check_group_terms(terms: Sequence[GroupTerm], rows: GroupDesignRows) -> None:
-    """Refuse terms whose variances the data could never tell."""
-    slots = [(term, effect, slot) for term in terms for effect, slot in zip(term.effects, term.effect_columns)]
-    for term, effect, slot in slots:
+    """Refuse group terms whose variances are not identifiable."""
+    effect_columns = [
+        (term, effect, column) for term in terms for effect, column in zip(term.effects, term.effect_columns)
+    ]
+    for term, effect, column in effect_columns:
         if term.n_levels == 1:
             raise DataError(
                 f"Column '{term.grouping}' has one level, {term.grouping.labels[0]!r}, so nothing can vary between its "
                 f"groups. Drop {term} from the formula."
             )
-        if effect != INTERCEPT and np.ptp(rows.covariates[slot]) == 0:
+        if effect != INTERCEPT and np.ptp(rows.covariates[column]) == 0:
             raise DataError(f"Covariate '{effect}' is constant, so it has no slope to vary. Drop it from {term}.")
-        for earlier, its_effect, its_slot in slots[:slot]:
-            if its_effect == effect and is_same_grouping(rows.level[slot], rows.level[its_slot]):
+        for earlier, earlier_effect, earlier_column in effect_columns[:column]:
+            if earlier_effect == effect and is_same_grouping(rows.level[column], rows.level[earlier_column]):
                 raise DataError(
                     f"{earlier} and {term} give the same groups of rows the same effect, so their variances cannot be "
                     "told apart. Keep one; for a slope without an intercept, write (0 + x | g)."

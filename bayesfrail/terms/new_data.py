@@ -1,4 +1,4 @@
-"""New data, in the types and spellings of the columns fitted."""
+"""Converting new data to the types and spellings of the fitted columns."""
 
 from collections.abc import Collection
 
@@ -26,8 +26,8 @@ def _as_fitted_dates(column: pd.Series) -> pd.Series:
     column = columns.normalize_dtype(column, as_labels=True)
     if labels.is_text(column) and dates.has_parsable_dates(column):
         return dates.parse_dates(dates.DateStrings.from_column(column), None)
-    read = dates.parse_yyyymmdd(column)
-    return column if read is None else read
+    parsed = dates.parse_yyyymmdd(column)
+    return column if parsed is None else parsed
 
 
 def _as_fitted_numbers(column: pd.Series, fitted: pd.Series) -> pd.Series:
@@ -40,9 +40,9 @@ def _as_fitted_numbers(column: pd.Series, fitted: pd.Series) -> pd.Series:
 
 
 def clean_new_data(data: TableLike, fitted: pd.DataFrame, identifiers: Collection[str | None] = ()) -> pd.DataFrame:
-    """The columns of new data that ``fitted`` has, in the same types and spellings.
+    """Return the columns of new data that ``fitted`` has, in the same types and spellings.
 
-    The ``identifiers`` may hold any label, even if those fitted were numbers.
+    The columns named in ``identifiers`` may hold any label, even if the fitted ones were numbers.
     """
     source = columns.as_frame(data)
     if not len(source):

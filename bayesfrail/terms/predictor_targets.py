@@ -1,4 +1,8 @@
-"""What each column of a design acts on: the hazard or the clock, at all times or in a period; or another parameter."""
+"""The linear predictor that each column of a design belongs to.
+
+The *main* predictor acts on the hazard, or on the time scale, at all times. A time-varying effect has a predictor for
+each of its periods. An *ancillary* predictor acts on a parameter of the baseline, or on the probability of cure.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,7 +11,7 @@ from bayesfrail.formula.extensions import CURE
 
 
 class PredictorTarget(NamedTuple):
-    """A parameter of the law, or none; and for none, the period ``(start, stop]``. Each has a predictor of its own."""
+    """What one linear predictor acts on: an ancillary ``parameter`` or, without one, the period ``(start, stop]``."""
 
     parameter: str = ""
     start: float = 0.0
@@ -15,7 +19,7 @@ class PredictorTarget(NamedTuple):
 
     @property
     def block_name(self) -> str:
-        """The name of its coefficients."""
+        """The name of the parameter block that holds the predictor's coefficients."""
         return f"beta_{self.parameter}" if self.parameter else "beta"
 
     @property
@@ -27,19 +31,19 @@ MAIN_TARGET = PredictorTarget()
 
 
 class DesignColumn(NamedTuple):
-    """One of a design's. The constant of the cure's predictor has no ``term``."""
+    """One column of a design matrix. The intercept of the cure's predictor has an empty ``term``."""
 
     term: str
     target: PredictorTarget = MAIN_TARGET
 
     @property
     def label(self) -> str:
-        """That of its coefficient in a summary."""
+        """The label of the column's coefficient in a summary, such as ``beta[age]``."""
         return f"{self.target.block_name}[{self.term}]" if self.term else self.target.parameter
 
     @property
     def name(self) -> str:
-        """It differs from those of the other columns."""
+        """A name that is unique among the design's columns."""
         return self.label if self.target.parameter else self.term
 
 
@@ -47,11 +51,11 @@ CURE_INTERCEPT = DesignColumn("", PredictorTarget(CURE))
 
 
 def add_period_suffix(term: str, number: int) -> str:
-    """The term of a changing effect in one of its periods, which count from 1."""
+    """Return the name of a time-varying effect's term in one of its periods, which count from 1."""
     return f"{term}, {number}"
 
 
 def strip_period_suffix(term: str) -> str:
-    """The inverse of ``in_period``."""
+    """Undo ``add_period_suffix``."""
     covariate, _, _ = term.rpartition(", ")
     return covariate

@@ -1,4 +1,7 @@
-"""Finding covariates and group terms that say nothing new."""
+"""Refusing covariates and group terms that are constant or collinear with the rest of the design.
+
+Throughout, ``X`` is ``(n_columns, n_rows)``, and ``stratum`` is ``(n_rows,)`` codes from 0.
+"""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -11,10 +14,10 @@ from bayesfrail.formula.extensions import CURE
 from bayesfrail.terms.group_specific import INTERCEPT, GroupDesignRows, GroupTerm
 from bayesfrail.terms.predictor_targets import DesignColumn, strip_period_suffix
 
-_ROUNDING = 1e-14  # a covariate whose range is less than this share of its value is constant
-_CLEARLY_INDEPENDENT = 1e-8  # an eigenvalue of the correlations, above which no closer look is needed
+_CONSTANT_TOLERANCE = 1e-14  # a covariate whose range is less than this share of its value is constant
+_SAFE_EIGENVALUE = 1e-8  # if every eigenvalue of the correlations is larger, no QR decomposition is needed
 MIN_UNEXPLAINED_SHARE = 1e-6  # the share of a covariate's sd that others must leave, for it to count as a new one
-_INVOLVED = 1e-4  # the standardised coefficient from which a covariate is named as explaining another
+_MIN_NAMED_COEFFICIENT = 1e-4  # the standardised coefficient from which a covariate is named as explaining another
 
 
 class _EncodedRows(Protocol):
@@ -31,18 +34,18 @@ class _EncodedRows(Protocol):
 
 
 def within_strata(X: Array, stratum: Array) -> Array:
-    """Covariates by rows, less their means in each stratum."""
+    """Return the covariates less their means in each stratum."""
     counts = np.maximum(np.bincount(stratum), 1)
     means = [(np.bincount(stratum, x) / counts)[stratum] for x in X]
     return X - np.reshape(means, X.shape)
 
 
 def check_rank(X: Array, stratum: Array, names: list[str]) -> None:
-    """Refuse a covariate that the baselines and the covariates before it determine."""
+    """Refuse a covariate that is a linear combination of the strata's intercepts and the covariates before it."""
     if not names:
         return
     for name, x in zip(names, X):
-        if np.ptp(x) <= _ROUNDING * abs(x[0]):
+        if np.ptp(x) <= _CONSTANT_TOLERANCE * abs(x[0]):
             raise DataError(f"Covariate '{name}' is constant: it is {x[0]:g} in every row. Drop it from the formula.")
 
     centred = X - X.mean(axis=1, keepdims=True)
@@ -50,7 +53,7 @@ def check_rank(X: Array, stratum: Array, names: list[str]) -> None:
     stratified = stratum.any()
     if stratified:
         centred = within_strata(centred, stratum)
-    if np.linalg.eigvalsh(centred @ centred.T).min() > _CLEARLY_INDEPENDENT:
+    if np.linalg.eigvalsh(centred @ centred.T).min() > _SAFE_EIGENVALUE:
         return
 
     R = np.zeros((len(names), len(names)))
@@ -59,8 +62,8 @@ def check_rank(X: Array, stratum: Array, names: list[str]) -> None:
     if not explained.size:
         return
     k = explained[0]
-    shares = np.abs(np.linalg.solve(R[:k, :k], R[:k, k]))
-    others = [repr(names[j]) for j in np.flatnonzero(shares > _INVOLVED)] or ["the strata"]
+    coefficients = np.abs(np.linalg.solve(R[:k, :k], R[:k, k]))
+    others = [repr(names[j]) for j in np.flatnonzero(coefficients > _MIN_NAMED_COEFFICIENT)] or ["the strata"]
     remedy = "Drop one of them from the formula."
     if stratified and any(":" in name for name in names):
         remedy += " For an effect in each stratum, write x * strata(g)."
@@ -68,22 +71,31 @@ def check_rank(X: Array, stratum: Array, names: list[str]) -> None:
 
 
 def check_predictor_ranks(rows: _EncodedRows, columns: Sequence[DesignColumn]) -> None:
-    """The same for each predictor. A changing effect counts once among the steady ones. The cure has no strata."""
+    """Check the rank of each predictor's columns.
+
+    A time-varying effect counts once, among the main predictor's columns. The cure's predictor has no strata.
+    """
     for parameter in dict.fromkeys(column.target.parameter for column in columns):
-        own = [k for k, (term, aim) in enumerate(columns) if term and aim.parameter == parameter and not aim.start]
-        names = [columns[k].term for k in own]
-        names = [
-            f"tve({strip_period_suffix(name)})" if columns[k].target.is_period else name for k, name in zip(own, names)
+        positions = [
+            k for k, (term, target) in enumerate(columns) if term and target.parameter == parameter and not target.start
         ]
-        X = rows.X if len(own) == len(columns) else rows.X[own]
+        names = [columns[k].term for k in positions]
+        names = [
+            f"tve({strip_period_suffix(name)})" if columns[k].target.is_period else name
+            for k, name in zip(positions, names)
+        ]
+        X = rows.X if len(positions) == len(columns) else rows.X[positions]
         check_rank(X, rows.stratum * (parameter != CURE), names)
 
 
 def unexplained_shares(values: Array, X: Array, stratum: Array) -> Array:
-    """For each of some ``values`` by rows, the share of its sd that the covariates ``X`` and the strata leave."""
-    wanted = within_strata(values, stratum)
+    """Return the share of each variable's sd that is left after regression on ``X`` and the strata.
+
+    ``values`` is ``(n_variables, n_rows)``, and the result ``(n_variables,)``.
+    """
+    centred = within_strata(values, stratum)
     basis, _ = np.linalg.qr(within_strata(X, stratum).T)
-    residuals = wanted - wanted @ basis @ basis.T
+    residuals = centred - centred @ basis @ basis.T
     return np.sqrt(np.mean(residuals**2, axis=1)) / values.std(axis=1)
 
 
@@ -110,8 +122,8 @@ def check_group_rank(rows: _EncodedRows, terms: Sequence[GroupTerm]) -> None:
         for effect, is_repeated in zip(term.effects, repeated):
             if not is_repeated:
                 continue
-            own = "an intercept" if effect == INTERCEPT else f"a slope of '{effect}'"
+            description = "an intercept" if effect == INTERCEPT else f"a slope of '{effect}'"
             raise DataError(
-                f"The covariates or strata already give each level of '{term.grouping}' {own} of its own, so the data "
-                f"cannot tell the sd of {term}. Keep one of the two; for slopes alone, write (0 + x | g)."
+                f"The covariates or strata already give each level of '{term.grouping}' {description} of its own, so "
+                f"the data cannot tell the sd of {term}. Keep one of the two; for slopes alone, write (0 + x | g)."
             )
