@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-# The module that defines each public name.
-_HOMES = {
+# The public names that each module defines.
+_NAMES_BY_MODULE = {
     "bayes.api": ["build_model", "fitbayes"],
     "bayes.model.containers": ["set_data"],
     "bayes.custom.api": ["from_pymc"],
@@ -37,7 +37,7 @@ _HOMES = {
     "simulate.genfrail": ["genfrail"],
     "simulate.sizes": ["truncated_poisson", "truncated_zeta"],
 }
-_HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
+_MODULE_BY_NAME = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 
 __all__ = [
     "BayesFit",
@@ -107,9 +107,9 @@ def __getattr__(name: str) -> object:
     """Import a public name when it is first used."""
     if name == "ops":
         return import_module("bayesfrail.ops")
-    if name in _HOME_OF:
-        home = import_module(f"bayesfrail.{_HOME_OF[name]}")
-        return getattr(home, name)
+    if name in _MODULE_BY_NAME:
+        module = import_module(f"bayesfrail.{_MODULE_BY_NAME[name]}")
+        return getattr(module, name)
     raise AttributeError(f"module 'bayesfrail' has no attribute {name!r}")
 
 

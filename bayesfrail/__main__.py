@@ -1,3 +1,5 @@
+"""The entry point of ``python -m bayesfrail``."""
+
 import sys
 
 from bayesfrail.cli import main

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 Array: TypeAlias = NDArray[Any]
-RowSelection: TypeAlias = Array | slice | list[int]  # of rows: a mask, or positions
-TableLike: TypeAlias = Union["pd.DataFrame", "pl.DataFrame", Mapping[str, ArrayLike], Array]  # the last is structured
+RowSelection: TypeAlias = Array | slice | list[int]  # a mask, or positions
+TableLike: TypeAlias = Union["pd.DataFrame", "pl.DataFrame", Mapping[str, ArrayLike], Array]  # a structured Array
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 ArrayOrTensor: TypeAlias = Union[Array, "TensorVariable"]  # for arithmetic that NumPy and PyTensor can both do
 Numeric: TypeAlias = float | ArrayOrTensor

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 from bayesfrail._runtime import warning_filters
 
-_LEAST_LIKENESS = 0.6  # of a name worth suggesting, on difflib's scale from 0 to 1
+_MIN_SIMILARITY = 0.6  # of a name worth suggesting, on difflib's scale from 0 to 1
 
 
 class DataError(ValueError):
@@ -53,10 +53,10 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
 
 
 def spelling_suggestion(name: object, known: Iterable[object]) -> str:
-    """A sentence offering the known name nearest to ``name``, or nothing."""
+    """Return `` Did you mean ...?`` with the known name nearest to ``name``, or ``""`` if none is close."""
     spellings = {str(candidate).strip().casefold(): candidate for candidate in known}
-    near = difflib.get_close_matches(str(name).casefold(), spellings, n=1, cutoff=_LEAST_LIKENESS)
-    return f" Did you mean {spellings[near[0]]!r}?" if near else ""
+    matches = difflib.get_close_matches(str(name).casefold(), spellings, n=1, cutoff=_MIN_SIMILARITY)
+    return f" Did you mean {spellings[matches[0]]!r}?" if matches else ""
 
 
 def check_choice(option: str, value: object, valid: Iterable[str]) -> str:

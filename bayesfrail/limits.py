@@ -6,34 +6,34 @@ MAX_BYTES = 2_000_000_000  # of a file, once unpacked
 MAX_COLUMNS = 500  # of covariates, or of groups in a test
 MAX_ARRAY_CELLS = 500_000_000  # of one array: 4 GB of float64
 MAX_RESULT_ROWS = 100_000_000  # of a table that is returned
-MAX_EVENT_TYPES_PER_MODEL = 15  # kinds of event in one model
+MAX_EVENT_TYPES_PER_MODEL = 15
 MAX_KNOTS = 50  # of a spline or piecewise baseline
 MAX_BASELINE_PARAMETERS = 1000  # of the baselines of all strata
 MAX_CORRELATED_EFFECTS = 10  # effects of one group term, besides that of a factor's reference level
 MAX_GROUP_EFFECTS = 1_000_000  # levels times effects, over the group terms that are not integrated out
-MAX_SAMPLED_EFFECTS = 20_000  # of those, in a posterior
-MAX_CROSSED_EFFECTS = 5000  # of those, in terms that cut across a finer one, by maximum likelihood
+MAX_SAMPLED_EFFECTS = 20_000  # such group effects in a posterior
+MAX_CROSSED_EFFECTS = 5000  # such group effects in terms that cut across a finer one, by maximum likelihood
 MAX_REPLICATES = 10_000_000  # of a bootstrap, a simulation study or a calibration
 
 
 def check_size(size: float, limit: int, what: str, remedy: str) -> None:
-    """Refuse to make ``size`` of ``what``, such as "rows", if that is over the ``limit``."""
+    """Raise a ``ValueError`` if ``size`` is over ``limit``. ``what`` names the things counted, such as "rows"."""
     if size > limit:
         raise ValueError(f"That would be {size:,.0f} {what}; the limit is {limit:,}. {remedy}")
 
 
-def check_design_size(width: int, height: int, widest: str) -> None:
-    """Refuse covariates that would make too large a matrix, naming the ``widest`` term."""
-    if width > MAX_COLUMNS or width * height > MAX_ARRAY_CELLS:
+def check_design_size(n_columns: int, n_rows: int, widest_term: str) -> None:
+    """Refuse covariates that would make too large a design matrix, naming the widest term."""
+    if n_columns > MAX_COLUMNS or n_columns * n_rows > MAX_ARRAY_CELLS:
         raise DataError(
-            f"The covariates would make {width:,} columns of {height:,} rows; the limit is {MAX_COLUMNS} columns and "
-            f"{MAX_ARRAY_CELLS:,} cells. The widest term is '{widest}': if it identifies groups, "
+            f"The covariates would make {n_columns:,} columns of {n_rows:,} rows; the limit is {MAX_COLUMNS} columns "
+            f"and {MAX_ARRAY_CELLS:,} cells. The widest term is '{widest_term}': if it identifies groups, "
             "put it in cluster() or strata()."
         )
 
 
 def check_file_size(size: int) -> None:
-    """Refuse a file of too many bytes, with the end of a sentence about it."""
+    """Refuse a file of too many bytes. The message is a clause, for the caller to put in a sentence about the file."""
     if size > MAX_BYTES:
         raise DataError(
             f"it holds at least {size / 1e9:.1f} GB; the limit is {MAX_BYTES / 1e9:g} GB. "
@@ -41,7 +41,7 @@ def check_file_size(size: int) -> None:
         )
 
 
-def check_curve_table_size(curves: int, points: int) -> None:
+def check_curve_table_size(n_curves: int, n_points: int) -> None:
     """Refuse a long table with too many rows, one for each curve at each point."""
-    remedy = f"Ask for fewer than these {curves:,} curves or {points:,} times at once."
-    check_size(curves * points, MAX_RESULT_ROWS, "rows of results", remedy)
+    remedy = f"Ask for fewer than these {n_curves:,} curves or {n_points:,} times at once."
+    check_size(n_curves * n_points, MAX_RESULT_ROWS, "rows of results", remedy)

@@ -1,4 +1,4 @@
-"""``load``: above both engines, since a file may hold either kind of fit."""
+"""Opening a saved fit. This sits above both ``ml`` and ``bayes``, since a file may hold either kind of fit."""
 
 import os
 from typing import TYPE_CHECKING

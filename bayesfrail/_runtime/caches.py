@@ -1,7 +1,7 @@
-"""Importing this lets PyTensor and ArviZ 0 load where they cannot write their caches, by lending them a folder.
+"""A temporary cache folder for PyTensor and ArviZ 0, so that they load where their usual folders cannot be written.
 
-It lasts as long as the process. Nothing is changed where the usual folders have room, nor if the user has set
-PyTensor's ``base_compiledir``.
+Importing this module sets it up, and the folder lasts as long as the process. Nothing is changed where the usual
+folders have space, nor if the user has set PyTensor's ``base_compiledir``.
 """
 
 import atexit
@@ -14,18 +14,18 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-_LEAST_ROOM = 2**20  # bytes
+_MIN_FREE_BYTES = 2**20
 
 
 def _can_write(folder: str) -> bool:
-    """Return whether a folder takes a trial file; or its nearest parent, if it does not exist."""
+    """Return whether a trial file can be written in a folder or, if that does not exist, in its nearest parent."""
     path = Path(os.path.expanduser(folder)).absolute()
     nearest = next(candidate for candidate in (path, *path.parents) if os.path.exists(candidate))
     if not os.access(nearest, os.W_OK):  # on Windows, tempfile would go on trying other names
         return False
     try:
         with tempfile.TemporaryFile(dir=nearest) as trial:
-            trial.write(bytes(_LEAST_ROOM))
+            trial.write(bytes(_MIN_FREE_BYTES))
     except OSError:
         return False
     return True
@@ -47,7 +47,7 @@ def _pytensorrc_sets_folder() -> bool:
     return settings.has_option("global", "base_compiledir")
 
 
-def _redirect() -> None:
+def _redirect_caches() -> None:
     flags = os.environ.get("PYTENSOR_FLAGS", "")
     is_settled = "pytensor" in sys.modules or "base_compiledir" in flags or _pytensorrc_sets_folder()
     if not is_settled and not _can_write("~/.pytensor"):
@@ -57,4 +57,4 @@ def _redirect() -> None:
 
 
 with contextlib.suppress(OSError):  # there is no room for a temporary folder either, and the usual ones may yet do
-    _redirect()
+    _redirect_caches()

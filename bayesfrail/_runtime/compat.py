@@ -38,7 +38,7 @@ def add_pytensor_hooks(cls: OpClass) -> OpClass:
 
 
 def draw_seed(rng: Variable) -> tuple[Variable, Variable]:
-    """The next state of a symbolic generator, and a symbolic integer drawn from it."""
+    """Return the next state of a symbolic generator, and a symbolic integer drawn from it."""
     import pytensor
     import pytensor.tensor as pt
 
@@ -49,7 +49,7 @@ def draw_seed(rng: Variable) -> tuple[Variable, Variable]:
 
 
 def rewrite_for_numba(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> FunctionGraph:
-    """The graph as PyMC would compile it. PyTensor 2 warns on the way of a missing BLAS, which it will not use."""
+    """Return the graph as PyMC would compile it, silencing PyTensor 2's warning of a BLAS that it will not use."""
     from pymc.pytensorf import compile as compile_graph
 
     with warnings.catch_warnings():
@@ -72,7 +72,7 @@ def with_cores_for_nutpie(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def with_default_sampler(model: Model, options: Mapping[str, object]) -> dict[str, object]:
-    """Options for ``pm.sample``. PyMC 6 chooses nutpie wherever it can, and PyMC 5 must be told to."""
+    """Return options for ``pm.sample`` that choose nutpie wherever it can be used, as PyMC 6 does by itself."""
     only_in_pymc = {"step", "initvals", "init", "callback", "trace", "discard_tuned_samples"}
     suits_nutpie = not model.discrete_value_vars and only_in_pymc.isdisjoint(options)
     if is_pymc_5() and suits_nutpie:
@@ -81,14 +81,14 @@ def with_default_sampler(model: Model, options: Mapping[str, object]) -> dict[st
 
 
 def is_arviz_1() -> bool:
-    """Whether this is ArviZ 1."""
+    """Return whether the installed ArviZ is the newer of the two that are supported."""
     import arviz as az
 
     return not az.__version__.startswith("0.")
 
 
 def make_inference_data(groups: Mapping[str, xr.Dataset]) -> ArviZData:
-    """What ArviZ takes, from named Datasets. The one named ``"/"`` is the root."""
+    """Return a ``DataTree``, or ArviZ 0's ``InferenceData``, of named Datasets. The one named ``"/"`` is the root."""
     import arviz as az
     import xarray as xr
 
@@ -100,21 +100,21 @@ def make_inference_data(groups: Mapping[str, xr.Dataset]) -> ArviZData:
 
 
 def get_root_dataset(idata: ArviZData) -> xr.Dataset:
-    """The attributes and variables of ``idata`` that are in none of its groups."""
+    """Return the attributes and variables of ``idata`` that are in none of its groups."""
     import xarray as xr
 
     return idata.to_dataset() if is_arviz_1() else xr.Dataset(attrs=idata.attrs)
 
 
 def get_idata_groups(idata: ArviZData) -> dict[str, xr.Dataset]:
-    """The named Datasets in what ArviZ or a sampler returned."""
+    """Return the groups of ``idata`` as Datasets, by name."""
     if is_arviz_1():
         return {node.relative_to(idata): node.to_dataset() for node in idata.descendants}
     return {name: idata[name] for name in idata.groups()}
 
 
 def set_idata_groups(idata: ArviZData, groups: Mapping[str, xr.Dataset]) -> None:
-    """Add or replace some, in place."""
+    """Add or replace groups of ``idata``, in place."""
     if is_arviz_1():
         for name, group in groups.items():
             idata[name] = group
@@ -131,7 +131,7 @@ class MixingDiagnostics(NamedTuple):
 
 
 def mixing_diagnostics(draws: Array) -> MixingDiagnostics:
-    """Of an array of chains by draws. A single chain's R-hat compares its halves."""
+    """Return the diagnostics of ``(n_chains, n_draws)`` draws. A single chain's R-hat compares its halves."""
     if is_arviz_1():
         from arviz_stats.base import array_stats as stats
 
@@ -145,7 +145,7 @@ def mixing_diagnostics(draws: Array) -> MixingDiagnostics:
 
 
 def loo(idata: ArviZData, efficiency: float) -> ELPDData:
-    """Pointwise PSIS-LOO, with ``elpd``, ``p`` and ``elpd_i`` under ArviZ 1's names."""
+    """Return pointwise PSIS-LOO, with ArviZ 1's names ``elpd``, ``p`` and ``elpd_i``. ``efficiency`` is ``reff``."""
     import arviz as az
 
     result = az.loo(idata, pointwise=True, reff=efficiency)
@@ -156,40 +156,45 @@ def loo(idata: ArviZData, efficiency: float) -> ELPDData:
 
 
 def loo_from_psis_weights(
-    left_out: Array, within: Array, pareto_k: Array, log_weights: Array, idata: ArviZData, efficiency: float
+    elpd_i: Array, lpd_i: Array, pareto_k: Array, log_weights: Array, idata: ArviZData, efficiency: float
 ) -> ELPDData:
-    """What ArviZ 1's ``loo`` gives, from the smoothed weights. It has ArviZ's own for a few clusters as its pattern."""
-    (terms,) = idata["log_likelihood"].data_vars.values()
-    *leading, units = terms.dims
-    pattern = loo(idata.isel({units: slice(2)}, missing_dims="ignore"), efficiency)
-    by_unit = terms.isel(dict.fromkeys(leading, 0), drop=True)
-    weights = terms.transpose(units, *leading)
+    """Return what ArviZ 1's ``loo`` would, from importance weights that are already smoothed.
+
+    ``elpd_i`` and ``lpd_i`` are each unit's log predictive density when it is left out and when it is not. They and
+    ``pareto_k`` are ``(n_units,)``, and ``log_weights`` is ``(n_units, n_samples)``. ArviZ's result for the first two
+    units serves as a template.
+    """
+    (log_likelihood,) = idata["log_likelihood"].data_vars.values()
+    *sample_dims, unit_dim = log_likelihood.dims
+    template = loo(idata.isel({unit_dim: slice(2)}, missing_dims="ignore"), efficiency)
+    per_unit = log_likelihood.isel(dict.fromkeys(sample_dims, 0), drop=True)
+    weights = log_likelihood.transpose(unit_dim, *sample_dims)
     weights = weights.copy(data=log_weights.reshape(weights.shape))
-    size = len(left_out)
+    n_units = len(elpd_i)
     return dataclasses.replace(
-        pattern,
-        elpd=float(left_out.sum()),
-        se=float(np.sqrt(size * left_out.var(ddof=1))),
-        p=float((within - left_out).sum()),
-        n_data_points=size,
-        warning=bool((pareto_k > pattern.good_k).any()),
-        elpd_i=by_unit.copy(data=left_out).rename(pattern.elpd_i.name),
-        pareto_k=by_unit.copy(data=pareto_k).rename(pattern.pareto_k.name),
-        log_weights=weights.transpose(*pattern.log_weights.dims).rename(pattern.log_weights.name),
+        template,
+        elpd=float(elpd_i.sum()),
+        se=float(np.sqrt(n_units * elpd_i.var(ddof=1))),
+        p=float((lpd_i - elpd_i).sum()),
+        n_data_points=n_units,
+        warning=bool((pareto_k > template.good_k).any()),
+        elpd_i=per_unit.copy(data=elpd_i).rename(template.elpd_i.name),
+        pareto_k=per_unit.copy(data=pareto_k).rename(template.pareto_k.name),
+        log_weights=weights.transpose(*template.log_weights.dims).rename(template.log_weights.name),
     )
 
 
-def weight_loo_totals(result: ELPDData, within: Array, counts: Array) -> None:
-    """Make the totals in what ``loo`` returned those of data in which each unit occurs ``counts`` times.
+def weight_loo_totals(result: ELPDData, lpd_i: Array, counts: Array) -> None:
+    """Change the totals of a ``loo`` result, in place, to those of data in which each unit occurs ``counts`` times.
 
-    ``within`` is each unit's log predictive density when it is not left out.
+    ``lpd_i`` is each unit's log predictive density when it is not left out. It and ``counts`` are ``(n_units,)``.
     """
-    left_out = np.asarray(result.elpd_i)
-    size = counts.sum()
-    squares = counts @ (left_out - counts @ left_out / size) ** 2
-    totals = {"elpd": counts @ left_out, "se": np.sqrt(squares), "p": counts @ (within - left_out)}
+    elpd_i = np.asarray(result.elpd_i)
+    n_units = counts.sum()
+    squares = counts @ (elpd_i - counts @ elpd_i / n_units) ** 2
+    totals = {"elpd": counts @ elpd_i, "se": np.sqrt(squares), "p": counts @ (lpd_i - elpd_i)}
     if is_arviz_1():
-        totals["se"] *= np.sqrt(size / max(size - 1, 1))
+        totals["se"] *= np.sqrt(n_units / max(n_units - 1, 1))
     else:
         for name, value in totals.items():
             result[_OLD_LOO_NAMES[name]] = value
@@ -197,18 +202,18 @@ def weight_loo_totals(result: ELPDData, within: Array, counts: Array) -> None:
         object.__setattr__(result, name, float(value))
 
 
-def repeat_loo_pointwise(result: ELPDData, counts: Array, most_weights: int) -> None:
-    """Repeat each unit's pointwise values in what ``loo`` returned ``counts`` times, under the unit's own label.
+def repeat_loo_pointwise(result: ELPDData, counts: Array, max_weights: int) -> None:
+    """Repeat each unit's pointwise values in a ``loo`` result ``counts`` times, in place, under the unit's label.
 
-    ArviZ 1's importance weights are dropped if there would be more than ``most_weights`` of them.
+    ArviZ 1's importance weights are dropped if there would be more than ``max_weights`` of them.
     """
     (dim,) = result.elpd_i.dims
     copies = {dim: np.repeat(np.arange(len(counts)), counts)}
     changes = {name: getattr(result, name).isel(copies) for name in ("elpd_i", "pareto_k")}
     changes["n_data_points"] = int(counts.sum())
     if is_arviz_1():
-        fits = counts.sum() * result.n_samples <= most_weights
-        changes["log_weights"] = result.log_weights.isel(copies) if fits else None
+        keeps_weights = counts.sum() * result.n_samples <= max_weights
+        changes["log_weights"] = result.log_weights.isel(copies) if keeps_weights else None
     else:
         object.__setattr__(result, "elpd_i", changes["elpd_i"])
         changes["loo_i"] = changes.pop("elpd_i")

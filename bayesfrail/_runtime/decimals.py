@@ -4,21 +4,21 @@ import numpy as np
 
 from bayesfrail._types import Array
 
-FLOAT32_DIGITS = 7  # it holds about so many; any decimal of one fewer survives it
-_LARGEST_EXACT_POWER = 22  # of ten, in float64
+FLOAT32_DIGITS = 7  # about as many significant digits as a float32 holds; any decimal with one fewer survives it
+_MAX_EXACT_POWER = 22  # of ten, in float64
 
 
 def round_significant(values: Array, digits: int) -> Array:
-    """To so many significant digits; a value too large or too small for that to be exact stays as it is."""
+    """Round to significant digits. A value too large or too small for that to be exact stays as it is."""
     with np.errstate(all="ignore"):
-        places = digits - 1 - np.floor(np.log10(np.abs(values)))
-        exact = (places >= 0) & (places <= _LARGEST_EXACT_POWER)
-        scale = 10.0**places
+        decimals = digits - 1 - np.floor(np.log10(np.abs(values)))
+        exact = (decimals >= 0) & (decimals <= _MAX_EXACT_POWER)
+        scale = 10.0**decimals
         return np.where(exact, np.round(values * scale) / scale, values)
 
 
 def to_decimal_float64(values: Array) -> Array:
-    """As float64. A float32 becomes the short decimal that it stands for: 0.3, and not 0.30000001192."""
+    """Convert to float64. A float32 becomes the short decimal that it stands for: 0.3, and not 0.30000001192."""
     wide = values.astype(np.float64)
     if values.dtype != np.float32:
         return wide

@@ -1,4 +1,4 @@
-"""What every plot and printed result shares."""
+"""Helpers shared by plots and by HTML summaries."""
 
 from __future__ import annotations
 
@@ -21,14 +21,14 @@ INCIDENCE_PANEL_SIZE = (5, 3.8)  # inches
 
 
 def html_summary(head: list[str], table: str, foot: list[str]) -> str:
-    """Lines of text round an HTML table. The classes keep MathJax from typesetting a label with dollar signs."""
+    """Return an HTML table between lines of text. The classes keep MathJax from typesetting a label with dollars."""
     above = "<br>".join(map(html.escape, head))
     below = "<br>".join(map(html.escape, foot))
     return f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{table}<p>{below}</p></div>'
 
 
 def get_or_create_axes(ax: Axes | None, figsize: tuple[float, float] | None = None) -> Axes:
-    """The Axes given, or those of a new figure."""
+    """Return ``ax``, or the Axes of a new figure if it is None."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -38,27 +38,29 @@ def get_or_create_axes(ax: Axes | None, figsize: tuple[float, float] | None = No
 
 
 def get_or_create_panels(
-    count: int, columns: int, size: tuple[float, float], ax: Axes | Sequence[Axes] | Array | None = None
+    n_panels: int, n_columns: int, panel_size: tuple[float, float], ax: Axes | Sequence[Axes] | Array | None = None
 ) -> Array:
-    """A flat array of ``count`` Axes: the ones given, or a new grid of panels that are each of this ``size``."""
+    """Return a flat array of ``n_panels`` Axes: those in ``ax``, or a new grid. ``panel_size`` is in inches."""
     if ax is not None:
-        given = np.asarray(ax).ravel()
-        if given.size != count:
-            raise ValueError(f"This plot has {count} panels: pass {count} Axes, or none.")
-        return given
+        axes = np.asarray(ax).ravel()
+        if axes.size != n_panels:
+            raise ValueError(f"This plot has {n_panels} panels: pass {n_panels} Axes, or none.")
+        return axes
     import matplotlib.pyplot as plt
 
-    rows = math.ceil(count / columns)
-    columns = min(count, columns)
-    width, height = size
-    _, grid = plt.subplots(rows, columns, squeeze=False, layout="constrained", figsize=(width * columns, height * rows))
-    for spare in grid.flat[count:]:
+    n_rows = math.ceil(n_panels / n_columns)
+    n_columns = min(n_panels, n_columns)
+    width, height = panel_size
+    _, grid = plt.subplots(
+        n_rows, n_columns, squeeze=False, layout="constrained", figsize=(width * n_columns, height * n_rows)
+    )
+    for spare in grid.flat[n_panels:]:
         spare.remove()
-    return grid.ravel()[:count]
+    return grid.ravel()[:n_panels]
 
 
 def escape_label(label: object) -> str:
-    """A label from the data, which matplotlib must neither typeset as mathematics nor hide from a legend."""
+    """Escape a label from the data, so that matplotlib neither typesets it as mathematics nor hides it in a legend."""
     plain = str(label).replace("$", r"\$")
     return f" {plain}" if plain.startswith("_") else plain
 
@@ -82,7 +84,7 @@ def plot_curve_with_band(
 
 
 def format_axes(ax: Axes, x: str, y: str) -> Axes:
-    """Label the two axes, open the frame, and add a legend if anything has a label."""
+    """Label the two axes, hide the top and right spines, and add a legend if anything has a label."""
     ax.set(xlabel=escape_label(x), ylabel=escape_label(y))
     ax.spines[["top", "right"]].set_visible(False)
     labelled, _ = ax.get_legend_handles_labels()
@@ -92,6 +94,6 @@ def format_axes(ax: Axes, x: str, y: str) -> Axes:
 
 
 def format_incidence_axes(ax: Axes, event: str, time: str, recurs: bool) -> Axes:
-    """Finish a panel of one event's incidence."""
+    """Title and label a panel of one event's cumulative incidence, or of its mean number if it recurs."""
     ax.set_title(escape_label(event))
     return format_axes(ax, time, "mean number" if recurs else "cumulative incidence")

@@ -12,7 +12,7 @@ from bayesfrail.limits import MAX_REPLICATES, check_size
 
 T = TypeVar("T")
 
-_MOST_THREADS = 3  # a third or more of a replicate is Python, which one thread runs at a time
+_MAX_THREADS = 3  # a third or more of a replicate is Python, which one thread runs at a time
 
 
 def run_replicates(
@@ -40,15 +40,15 @@ def run_replicates(
         n_jobs = -1  # the whole cluster
     with progress_bar.suppressed_if(not progress), progress_bar.show_progress(title, lasting=True):
         if in_threads and n_jobs is None and configured_jobs is None:
-            results = thread_pool.threaded_map(partial(_run, task), seeds, most=_MOST_THREADS)
+            results = thread_pool.threaded_map(partial(_run_replicate, task), seeds, max_threads=_MAX_THREADS)
         else:
             yields_as_it_goes = getattr(backend, "supports_return_generator", False)
             runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if yields_as_it_goes else "list")
-            results = runner(joblib.delayed(_run)(task, child) for child in seeds)
+            results = runner(joblib.delayed(_run_replicate)(task, child) for child in seeds)
         return list(progress_bar.track(results, count))
 
 
-def _run(task: Callable[[np.random.Generator], T], seed: np.random.SeedSequence) -> T:
-    """One replicate, as a worker runs it: with no bar and no threads of its own."""
+def _run_replicate(task: Callable[[np.random.Generator], T], seed: np.random.SeedSequence) -> T:
+    """Run one replicate, with no progress bar and no further threads."""
     with progress_bar.suppressed(), thread_pool.thread_limit(1):
         return task(np.random.default_rng(seed))

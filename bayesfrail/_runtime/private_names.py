@@ -32,7 +32,7 @@ MODULE_BY_NAME = {
     "_default_transform": "pymc.distributions.transforms",
     "LKJCorrRV": "pymc.distributions.multivariate",
     "rewrite_pregrad": "pymc.pytensorf",
-    # The quick way into nutpie. ``bayes/sampling/nuts.py`` does without it if it must.
+    # Handing nutpie a compiled density. ``bayes/sampling/nuts.py`` has a slower fallback.
     "CompiledPyMCModel": "nutpie.compile_pymc",
     # Asking nutpie whether it knows an option.
     "PyNutsSettings": "nutpie._lib",

@@ -9,13 +9,13 @@ from bayesfrail._types import Array
 
 
 def batch_slices(count: int, size: int) -> list[slice]:
-    """Of ``count`` things, each of this ``size`` but the last, and of at least 1."""
+    """Return slices that cut ``range(count)`` into batches of ``size``, or of 1 at least. The last may be shorter."""
     size = max(size, 1)
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 
 def consecutive_slices(lengths: Iterable[int]) -> list[slice]:
-    """One of each length, from 0."""
+    """Return adjoining slices of the given lengths, starting from 0."""
     return [slice(first, last) for first, last in pairwise(accumulate(lengths, initial=0))]
 
 
@@ -33,6 +33,6 @@ class GroupRowIndex:
         """
         bounds = self._bounds
         sizes = np.where(groups < 0, 0, bounds[groups + 1] - bounds[groups])
-        owner = np.repeat(np.arange(len(groups)), sizes)
-        turn = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
-        return self._order[bounds[groups][owner] + turn], owner
+        group_position = np.repeat(np.arange(len(groups)), sizes)
+        rank_in_group = np.arange(len(group_position)) - (np.cumsum(sizes) - sizes)[group_position]
+        return self._order[bounds[groups][group_position] + rank_in_group], group_position

@@ -18,14 +18,14 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_AHEAD = 4  # items that wait for each thread, so that none is idle and few results are held
-_MOST_IN_TURN = 8  # threads: more would only wait for the GIL, and each holds its working arrays
+_QUEUED_PER_THREAD = 4  # enough items that no thread is idle, and few enough that results do not pile up
+_MAX_MAP_THREADS = 8  # more would only wait for the GIL, and each holds its working arrays
 
 _state = threading.local()
 
 
 def cores() -> int:
-    """How many this process may use: ``NUMBA_NUM_THREADS``, which is all by default; and 1 in another's worker."""
+    """Return how many cores this process may use: ``NUMBA_NUM_THREADS`` (all, by default), or 1 in a worker."""
     import numba
 
     return 1 if is_in_worker() else int(numba.config.NUMBA_NUM_THREADS)
@@ -47,45 +47,46 @@ def _in_dask_worker() -> bool:
 
 
 def n_available_threads() -> int:
-    """How many threads the calling thread may keep busy, itself included."""
+    """Return how many threads the calling thread may keep busy, itself included."""
     return getattr(_state, "limit", None) or cores()
 
 
 @contextmanager
-def thread_limit(threads: int) -> Iterator[None]:
-    """Within this, the calling thread keeps so many busy."""
+def thread_limit(n_threads: int) -> Iterator[None]:
+    """Set how many threads the calling thread may keep busy within the block, itself included."""
     before = getattr(_state, "limit", None)
-    _state.limit = threads
+    _state.limit = n_threads
     try:
         yield
     finally:
         _state.limit = before
 
 
-def _keep_to_itself(abandoned: threading.Event | None = None) -> None:
+def _init_worker_thread(abandoned: threading.Event | None = None) -> None:
+    """Keep a pool's thread from starting others, and give it the event that cancels its task."""
     _state.limit = 1
     _state.abandoned = abandoned
 
 
 def raise_if_cancelled() -> None:
-    """For a long task of ``in_turn`` to call now and then. It raises if nothing waits for its result any more."""
+    """Raise ``KeyboardInterrupt`` in a task of ``threaded_map`` whose result is unwanted. Long tasks poll this."""
     abandoned = getattr(_state, "abandoned", None)
     if abandoned is not None and abandoned.is_set():
         raise KeyboardInterrupt
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since a fork leaves the threads behind. They are started only as they are needed."""
-    return ThreadPoolExecutor(os.cpu_count(), "bayesfrail", initializer=_keep_to_itself)
+def _pool(process_id: int) -> ThreadPoolExecutor:
+    """Return a process's pool, whose threads start as needed. A fork needs a new pool, as it inherits no threads."""
+    return ThreadPoolExecutor(os.cpu_count(), "bayesfrail", initializer=_init_worker_thread)
 
 
-class _PlainBlas:
-    """While any caller is within this, BLAS keeps to one thread. Its own would spin on the cores that ours need."""
+class _SingleThreadedBlas:
+    """A context that limits BLAS to one thread while any caller is in it. More would spin on the cores that we need."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._callers = 0
+        self._n_callers = 0
 
     @cached_property
     def _libraries(self) -> "ThreadpoolController":
@@ -95,55 +96,55 @@ class _PlainBlas:
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._callers:
+            if not self._n_callers:
                 self._limit = self._libraries.limit(limits=1, user_api="blas")
-            self._callers += 1
+            self._n_callers += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
-            self._callers -= 1
-            if not self._callers:
+            self._n_callers -= 1
+            if not self._n_callers:
                 self._limit.restore_original_limits()
 
 
-single_threaded_blas = _PlainBlas()
+single_threaded_blas = _SingleThreadedBlas()
 
 
 def parallel_for(task: Callable[[int, int], object], count: int) -> None:
-    """Run ``task(first, last)`` over equal shares of ``count`` things: one here, and one in each idle thread."""
+    """Run ``task(start, stop)`` over equal shares of ``range(count)``: one in this thread, one in each idle thread."""
     if count < 2:
         task(0, count)
         return
-    threads = min(n_available_threads(), count)
-    bounds = [count * k // threads for k in range(threads + 1)]
-    others = [_pool(os.getpid()).submit(task, bounds[k], bounds[k + 1]) for k in range(1, threads)]
+    n_threads = min(n_available_threads(), count)
+    bounds = [count * k // n_threads for k in range(n_threads + 1)]
+    futures = [_pool(os.getpid()).submit(task, bounds[k], bounds[k + 1]) for k in range(1, n_threads)]
     try:
         task(bounds[0], bounds[1])
     finally:
-        for other in others:
-            other.result()
+        for future in futures:
+            future.result()
 
 
 def threaded_map(
-    task: Callable[[Item], Result], items: Iterable[Item], most: int = _MOST_IN_TURN
+    task: Callable[[Item], Result], items: Iterable[Item], max_threads: int = _MAX_MAP_THREADS
 ) -> Generator[Result, None, None]:
-    """``map``, with at ``most`` so many idle threads working ahead. What has not begun is dropped on Ctrl-C."""
+    """Yield ``map(task, items)`` in order, with idle threads working ahead. Ctrl-C drops the tasks not yet begun."""
     items = list(items)
-    threads = min(n_available_threads(), len(items), most)
-    if threads < 2:
+    n_threads = min(n_available_threads(), len(items), max_threads)
+    if n_threads < 2:
         yield from map(task, items)
         return
     abandoned = threading.Event()
-    pool = ThreadPoolExecutor(threads, "bayesfrail", initializer=_keep_to_itself, initargs=(abandoned,))
-    waiting: deque[Future[Result]] = deque()
+    pool = ThreadPoolExecutor(n_threads, "bayesfrail", initializer=_init_worker_thread, initargs=(abandoned,))
+    pending: deque[Future[Result]] = deque()
     try:
         with single_threaded_blas:
             for item in items:
-                waiting.append(pool.submit(copy_context().run, task, item))
-                if len(waiting) > threads * _AHEAD:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
+                pending.append(pool.submit(copy_context().run, task, item))
+                if len(pending) > n_threads * _QUEUED_PER_THREAD:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
     finally:
         abandoned.set()
-        pool.shutdown(wait=not waiting, cancel_futures=True)
+        pool.shutdown(wait=not pending, cancel_futures=True)

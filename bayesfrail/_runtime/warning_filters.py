@@ -1,4 +1,4 @@
-"""Makes ``warnings.catch_warnings`` safe for calls of this package from several threads.
+"""Making ``warnings.catch_warnings`` safe for calls of this package from several threads.
 
 A ``catch_warnings`` block saves the process's warning filters and puts them back at its end. If the blocks of two
 threads overlap, the last to end puts back the other's temporary filters, for good. pandas, xarray, ArviZ and numba open
@@ -21,8 +21,8 @@ from typing import Any
 
 PACKAGE_DIRECTORY = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
-_plain_enter = warnings.catch_warnings.__enter__
-_plain_exit = warnings.catch_warnings.__exit__
+_original_enter = warnings.catch_warnings.__enter__
+_original_exit = warnings.catch_warnings.__exit__
 
 
 @dataclass(eq=False, slots=True)
@@ -51,10 +51,11 @@ _enclosing: ContextVar[tuple[_OpenBlock, ...]] = ContextVar("enclosing", default
 
 
 def _enter(manager: Any) -> Any:
+    """Enter a ``catch_warnings`` block, and record it as open."""
     is_ours = _is_within_package(sys._getframe(1))
     with _lock:
         before = warnings.filters
-        log = _plain_enter(manager)
+        log = _original_enter(manager)
         block = _OpenBlock(manager, threading.get_ident(), is_ours, before, warnings.filters, log is not None)
         _blocks.append(block)
     _enclosing.set((*_enclosing.get(), block))
@@ -62,17 +63,18 @@ def _enter(manager: Any) -> Any:
 
 
 def _exit(manager: Any, *error: Any) -> None:
+    """Leave a ``catch_warnings`` block. If it overlaps one of the package's, undo it only after the later ones."""
     with _lock:
-        place = next((k for k, block in enumerate(_blocks) if block.manager is manager), None)
-        if place is None:
-            _plain_exit(manager, *error)
+        position = next((k for k, block in enumerate(_blocks) if block.manager is manager), None)
+        if position is None:
+            _original_exit(manager, *error)
         else:
-            since = _blocks[place:]
-            must_wait = len(since) > 1 and any(block.is_ours for block in since)
-            for block in since:
-                block.has_ended |= block.thread == since[0].thread or not must_wait
+            this_and_later = _blocks[position:]
+            must_wait = len(this_and_later) > 1 and any(block.is_ours for block in this_and_later)
+            for block in this_and_later:
+                block.has_ended |= block.thread == this_and_later[0].thread or not must_wait
             while _blocks and _blocks[-1].has_ended:
-                _plain_exit(_blocks.pop().manager, None, None, None)
+                _original_exit(_blocks.pop().manager, None, None, None)
     _enclosing.set(tuple(block for block in _enclosing.get() if not block.has_ended))
 
 

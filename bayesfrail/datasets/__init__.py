@@ -52,7 +52,7 @@ _DESCRIPTIONS = {
 
 
 def load_dataset(name: str) -> pd.DataFrame:
-    """A fresh copy of a bundled data set. ``.attrs["description"]`` explains its columns and credits its source.
+    """Return a copy of a bundled data set. ``.attrs["description"]`` explains its columns and credits its source.
 
     Parameters
     ----------
