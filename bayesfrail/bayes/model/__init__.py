@@ -1,1 +1,1 @@
-"""Stating a formula's model as a ``pm.Model``."""
+"""Building the ``pm.Model`` of a formula: its priors, data containers and likelihood."""

@@ -1,4 +1,8 @@
-"""The data containers of a model from ``build_model``, which hold the user's own values."""
+"""The arrays in the data containers (``pm.Data``) of a model from ``build_model``, and ``set_data`` to replace them.
+
+Arrays are keyed by their containers' names, and are not centred. With several events they hold each event's rows in
+turn. A *latent* group term is one whose effects are sampled, and not integrated out.
+"""
 
 from dataclasses import replace
 
@@ -32,7 +36,7 @@ ROW_DIM = "row"
 
 
 def design_arrays(rows: DesignRows, groups: GroupStructure) -> dict[str, Array]:
-    """Those that the formula's right side fills."""
+    """Return the arrays that come from the formula's right side. ``covariates`` is ``(n_covariates, n_rows)``."""
     arrays = {"offset": rows.offset, "covariates": rows.X, "stratum_index": rows.stratum}
     if groups.latent_terms:
         arrays["group_covariates"] = rows.required_groups.covariates[groups.latent_effect_columns]
@@ -40,12 +44,13 @@ def design_arrays(rows: DesignRows, groups: GroupStructure) -> dict[str, Array]:
     return arrays
 
 
-def _placed(frame: pd.DataFrame, source: Model) -> DesignRows:
-    fitted = source.data
+def _encode_new_rows(frame: pd.DataFrame, model: Model) -> DesignRows:
+    """Encode new rows for one event, and raise if a row's level of a latent term is missing or was not fitted."""
+    fitted = model.data
     rows = fitted.design.encode_new(frame)
-    terms = source.groups.terms
+    terms = model.groups.terms
     levels = [np.full(len(rows), UNKNOWN_LEVEL) for _ in terms]
-    for term in source.groups.latent_terms:
+    for term in model.groups.latent_terms:
         level = levels[terms.index(term)] = fitted.find_groups(term.grouping, frame)
         if (level == UNKNOWN_LEVEL).any():
             remedy = "The pm.Model has effects for the levels fitted alone. A fit's predict averages over new ones."
@@ -55,32 +60,36 @@ def _placed(frame: pd.DataFrame, source: Model) -> DesignRows:
     return replace(rows, groups=rows.required_groups.with_term_levels(terms, levels)) if terms else rows
 
 
-def new_design_arrays(frame: pd.DataFrame, source: Model) -> dict[str, Array]:
-    """The same for other rows. The model has a variable for each level of its latent terms, and for no other."""
-    if not isinstance(source, MultiEventModel):
-        return design_arrays(_placed(frame, source), source.groups)
+def new_design_arrays(frame: pd.DataFrame, model: Model) -> dict[str, Array]:
+    """Return ``design_arrays`` for new rows, whose levels of the latent terms must be among those fitted."""
+    if not isinstance(model, MultiEventModel):
+        return design_arrays(_encode_new_rows(frame, model), model.groups)
     return design_arrays(
-        stack_event_rows(source.events, [_placed(frame, alone) for alone in source.single_event_models]), source.groups
+        stack_event_rows(model.events, [_encode_new_rows(frame, single) for single in model.single_event_models]),
+        model.groups,
     )
 
 
-def response_arrays(data: SurvivalData, bounds: bool) -> dict[str, Array]:
-    """What else the log-probability needs of each row and cluster."""
+def response_arrays(data: SurvivalData, as_bounds: bool) -> dict[str, Array]:
+    """Return the arrays for the response, the clusters and their counts.
+
+    With ``as_bounds``, the observed matrix holds the bounds on each event time, and otherwise the time and the status.
+    """
     parts = list(data.parts.values()) if isinstance(data, MultiEventData) else [data]
-    outcome = stack_responses([part.response for part in parts])
+    response = stack_responses([part.response for part in parts])
     arrays = {
         "cluster_index": np.tile(data.cluster, len(parts)),
-        "observed_outcome": to_observed_matrix(outcome, bounds),
+        "observed_outcome": to_observed_matrix(response, as_bounds),
     }
-    if outcome.start is not None:
-        arrays["start"] = outcome.start
+    if response.start is not None:
+        arrays["start"] = response.start
     if (data.cluster_weights != 1).any():
         arrays["counts"] = data.cluster_weights
     return arrays
 
 
 def censoring_arrays(data: SurvivalData) -> dict[str, Array]:
-    """What a draw needs besides."""
+    """Return the arrays that censor a predictive draw. They do not enter the log-probability."""
     schedule = draw_schedule_from_data(data, np.random.default_rng(0))
     arrays = {"censoring_time": schedule.censoring_time}
     if schedule.visits is not None and schedule.is_interval_censored is not None:
@@ -89,32 +98,32 @@ def censoring_arrays(data: SurvivalData) -> dict[str, Array]:
 
 
 def likelihood_arrays(model: Model) -> dict[str, Array]:
-    """All those in the log-probability of a model."""
+    """Return every array that enters a model's log-probability."""
     data = model.data
     return design_arrays(model.event.data.rows, model.groups) | response_arrays(data, data.response.upper is not None)
 
 
-def _defaults(rows: int, clusters: int) -> dict[str, Array]:
-    """For a container that new rows leave unsaid: no outcome, and every row watched from 0 without end."""
+def _default_arrays(n_rows: int, n_clusters: int) -> dict[str, Array]:
+    """Return arrays for the containers that new rows may not fill: no outcome, and endless follow-up from time 0."""
     return {
-        "observed_outcome": np.full((rows, 2), np.nan),
-        "start": np.zeros(rows),
-        "counts": np.ones(clusters),
-        "censoring_time": np.full(rows, np.inf),
-        "between_visits": np.zeros(rows, np.int64),
+        "observed_outcome": np.full((n_rows, 2), np.nan),
+        "start": np.zeros(n_rows),
+        "counts": np.ones(n_clusters),
+        "censoring_time": np.full(n_rows, np.inf),
+        "between_visits": np.zeros(n_rows, np.int64),
     }
 
 
-def _has(frame: pd.DataFrame, fitted: SurvivalData, *parts: Expression) -> bool:
-    """Whether the frame has every column of some of the formula's expressions."""
-    return set(required_columns(parts, fitted.frame.columns)) <= set(frame.columns)
+def _has_columns(frame: pd.DataFrame, fitted: SurvivalData, *expressions: Expression) -> bool:
+    """Return whether the frame has every column that some expressions of the formula use."""
+    return set(required_columns(expressions, fitted.frame.columns)) <= set(frame.columns)
 
 
-def _with_outcomes(frame: pd.DataFrame, source: Model) -> tuple[dict[str, Array], pd.Index]:
-    """The containers and the clusters' labels, by the checks that the first data had."""
-    fitted = source.data
-    weighted = (fitted.weights.raw != 1).any() and fitted.weights.name in frame
-    weights = fitted.weights.name if weighted else None
+def _arrays_with_response(frame: pd.DataFrame, model: Model) -> tuple[dict[str, Array], pd.Index]:
+    """Return the arrays and the cluster labels for new rows that have a response, checked as the first data were."""
+    fitted = model.data
+    is_weighted = (fitted.weights.raw != 1).any() and fitted.weights.name in frame
+    weights = fitted.weights.name if is_weighted else None
     subject = fitted.subject_column if fitted.subject_column in frame else None
     data: SurvivalData
     if isinstance(fitted, MultiEventData):
@@ -125,52 +134,58 @@ def _with_outcomes(frame: pd.DataFrame, source: Model) -> tuple[dict[str, Array]
         check_terminal_events(data)
     else:
         data = prepare_single_event(fitted.formula.text, frame, weights=weights, subject=subject, covariates=False)
-    if source.groups.integrated_term is not None:
+    if model.groups.integrated_term is not None:
         data = data.with_clustering(fitted.clustering)
     data.check_weights_by_cluster("Give each cluster one count.")
-    source.frailty_structure.check(data, type(source.event.baseline))
-    bounds = fitted.response.upper is not None
-    if data.response.upper is not None and not bounds:
+    model.frailty_structure.check(data, type(model.event.baseline))
+    as_bounds = fitted.response.upper is not None
+    if data.response.upper is not None and not as_bounds:
         raise DataError("The new rows are interval-censored, and the model's first were not. Call build_model on them.")
-    arrays = new_design_arrays(data.source_frame, source) | response_arrays(data, bounds) | censoring_arrays(data)
+    arrays = new_design_arrays(data.source_frame, model) | response_arrays(data, as_bounds) | censoring_arrays(data)
     return arrays, data.cluster_labels
 
 
 def _entry_times(frame: pd.DataFrame, fitted: SurvivalData) -> Array:
-    """They are 0 unless the formula and the frame have them."""
+    """Return the entry times, ``(n_rows,)``, which are 0 unless both the formula and the frame have a start."""
     formula = fitted.formula
-    part = formula.response.get("start")
-    if part is None or not _has(frame, fitted, part):
+    expression = formula.response.get("start")
+    if expression is None or not _has_columns(frame, fitted, expression):
         return np.zeros(len(frame))
-    cleaned = clean_new_data(frame, fitted.frame[required_columns([part], fitted.frame.columns)])
-    start = columns.to_float_array(evaluate(part, cleaned, formula.arithmetic), part)
-    usable = np.isfinite(start) & (start >= 0)
-    if not usable.all():
-        columns.raise_column_error(part, "is missing or negative", frame.index, ~usable, "Correct or drop those rows.")
+    cleaned = clean_new_data(frame, fitted.frame[required_columns([expression], fitted.frame.columns)])
+    start = columns.to_float_array(evaluate(expression, cleaned, formula.arithmetic), expression)
+    is_valid = np.isfinite(start) & (start >= 0)
+    if not is_valid.all():
+        columns.raise_column_error(
+            expression, "is missing or negative", frame.index, ~is_valid, "Correct or drop those rows."
+        )
     return start
 
 
-def _without_outcomes(frame: pd.DataFrame, source: Model) -> tuple[dict[str, Array], pd.Index]:
-    """The containers and the clusters' labels. Without the cluster's column, each row is a cluster."""
-    fitted = source.data
-    count = len(source.events)
-    arrays = new_design_arrays(frame, source)
+def _arrays_without_response(frame: pd.DataFrame, model: Model) -> tuple[dict[str, Array], pd.Index]:
+    """Return the arrays and the cluster labels for new rows that have no response.
+
+    Without the cluster's column, each row is a cluster.
+    """
+    fitted = model.data
+    n_events = len(model.events)
+    arrays = new_design_arrays(frame, model)
     if fitted.response.start is not None:
-        arrays["start"] = np.concatenate([_entry_times(frame, event.data) for event in source.events])
-    if not (fitted.is_clustered and _has(frame, fitted, *fitted.clustering.expressions)):
-        return arrays | {"cluster_index": np.tile(np.arange(len(frame)), count)}, pd.RangeIndex(len(frame))
+        arrays["start"] = np.concatenate([_entry_times(frame, event.data) for event in model.events])
+    if not (fitted.is_clustered and _has_columns(frame, fitted, *fitted.clustering.expressions)):
+        return arrays | {"cluster_index": np.tile(np.arange(len(frame)), n_events)}, pd.RangeIndex(len(frame))
     names = fitted.grouping_columns(fitted.clustering)
     grouping = fitted.clustering.unfitted_copy()
     cluster = grouping.fit_transform(clean_new_data(frame, fitted.frame[names], identifiers=names))
-    arrays["cluster_index"] = np.tile(cluster, count)
+    arrays["cluster_index"] = np.tile(cluster, n_events)
     return arrays, grouping.labels
 
 
-def _source(model: pm.Model) -> Model:
-    for variable in clustered_variables(model.basic_RVs):
-        source = variable.owner.op.rv_spec.formula_metadata
-        if source is not None:
-            return source.model
+def _find_formula_model(pymc_model: pm.Model) -> Model:
+    """Return the formula's model that a ``pm.Model`` was built from."""
+    for variable in clustered_variables(pymc_model.basic_RVs):
+        metadata = variable.owner.op.rv_spec.formula_metadata
+        if metadata is not None:
+            return metadata.model
     raise ValueError("bf.set_data is for a model from build_model. For one written by hand, use pm.set_data.")
 
 
@@ -202,18 +217,20 @@ def set_data(frame: TableLike, *, model: pm.Model | None = None) -> None:
     array([[0., 1., 1.]])
     """
     model = pm.modelcontext(model)
-    source = _source(model)
+    formula_model = _find_formula_model(model)
     table = columns.as_frame(frame)
-    if all(_has(table, event.data, *event.data.formula.response.values()) for event in source.events):
-        arrays, clusters = _with_outcomes(table, source)
+    if all(_has_columns(table, event.data, *event.data.formula.response.values()) for event in formula_model.events):
+        arrays, clusters = _arrays_with_response(table, formula_model)
     else:
-        arrays, clusters = _without_outcomes(table, source)
-    rows = len(arrays["cluster_index"])
-    unsaid = {name: values for name, values in _defaults(rows, len(clusters)).items() if name in model.named_vars}
+        arrays, clusters = _arrays_without_response(table, formula_model)
+    n_rows = len(arrays["cluster_index"])
+    defaults = {
+        name: values for name, values in _default_arrays(n_rows, len(clusters)).items() if name in model.named_vars
+    }
 
     for name in arrays:
         if not isinstance(model.named_vars.get(name), SharedVariable):
             raise ValueError(f"The model's {name} is no longer a container. Set its data with pm.set_data.")
-    pm.set_data(unsaid | arrays, model=model)
-    model.set_dim(ROW_DIM, rows, coord_values=range(rows))
+    pm.set_data(defaults | arrays, model=model)
+    model.set_dim(ROW_DIM, n_rows, coord_values=range(n_rows))
     model.set_dim(CLUSTER_DIM, len(clusters), coord_values=storable_labels(clusters))

@@ -1,7 +1,7 @@
-"""What is sampled in place of some coefficients, and how they all follow from it.
+"""What is sampled in place of some regression coefficients, and how all the coefficients follow from it.
 
-A changing effect is a random walk from its first period, which smooths it. The cure's constant is set by the logit of
-a subject with average covariates, since its value at covariates 0 may be far from anything in the data.
+A time-varying effect is a random walk from its first period, which smooths it. The cure's intercept is set by the logit
+of a subject with average covariates, since its value at covariates 0 may be far from anything in the data.
 """
 
 from collections.abc import Iterator, Mapping
@@ -18,63 +18,64 @@ from bayesfrail.model.layout import DefaultPrior, ParameterBlock, ParameterLayou
 from bayesfrail.model.model import Model
 from bayesfrail.terms.predictor_targets import CURE_INTERCEPT
 
-_WALK_REACH = 1.0  # the scale of a changing effect's whole change, in log hazard ratio for each sd of its covariate
-_CURE_PRIOR = DefaultPrior("Normal", {"mu": 0.0, "sigma": 1.5})  # of a logit, under which the share is nearly uniform
+_WALK_SCALE = 1.0  # of a time-varying effect's whole change, in log hazard ratio for each sd of its covariate
+_CURE_PRIOR = DefaultPrior("Normal", {"mu": 0.0, "sigma": 1.5})  # on the logit: nearly uniform on the cure fraction
 
 
-def _first_of_walk(is_step: Array) -> Array:
-    """For each element, the place of the last one up to it that is no step."""
+def _walk_starts(is_step: Array) -> Array:
+    """Return, for each element, the index at which its random walk starts: the latest element that is not a step."""
     return np.maximum.accumulate(np.where(is_step, 0, np.arange(len(is_step))))
 
 
-def _walk(block: ParameterBlock, event: EventModel) -> SampledBlock:
+def _random_walk_block(block: ParameterBlock, event: EventModel) -> SampledBlock:
+    """Reparametrise each time-varying effect, after its first period, as steps from one period to the next."""
     predictor = event.predictor
     is_step = np.array([column.target.start > 0 for column in predictor.columns[: block.size]])
-    first = _first_of_walk(is_step)
-    steps = np.maximum(np.bincount(first, is_step)[first], 1)
-    sd = _WALK_REACH / predictor.sd[: block.size] / np.sqrt(steps)
+    first = _walk_starts(is_step)
+    n_steps = np.maximum(np.bincount(first, is_step)[first], 1)
+    sd = _WALK_SCALE / predictor.sd[: block.size] / np.sqrt(n_steps)
     prior = DefaultPrior.student_t(RANDOM_WALK_NU, sd)
     return SampledBlock(
         replace(block, name=f"{block.name}_step", prior=prior, typical_scale=sd), block, tuple(is_step.tolist())
     )
 
 
-def _slot(block: ParameterBlock, event: EventModel) -> SampledBlock:
+def _sampled_block(block: ParameterBlock, event: EventModel) -> SampledBlock:
     if block.name == CURE:
         return SampledBlock(ParameterBlock("cure_logit", Role.COEFFICIENTS, prior=_CURE_PRIOR), reported_block=block)
     if block.name == event.predictor.name and event.predictor_map.knots:
-        return _walk(block, event)
+        return _random_walk_block(block, event)
     return SampledBlock(block)
 
 
 def sampled_blocks(model: Model) -> Iterator[SampledBlock]:
-    """One for each block of coefficients, in their order."""
+    """Yield a sampled block for each block of coefficients, in their order."""
     for prefix, event in zip(model.event_prefixes, model.events):
         for block in ParameterLayout(event.parameter_blocks()).blocks_with_role(Role.COEFFICIENTS):
-            yield _slot(block, event).with_prefix(prefix)
+            yield _sampled_block(block, event).with_prefix(prefix)
 
 
-def _walked(filled: SampledBlockValues) -> ArrayOrTensor:
-    """Each step is added to the element before it."""
-    places = np.arange(len(filled.is_default))
-    is_summed = (_first_of_walk(filled.is_default)[:, None] <= places) & (places <= places[:, None])
-    return (filled.linked_values[..., None, :] * is_summed.astype(float)).sum(axis=-1)
+def _sum_steps(values: SampledBlockValues) -> ArrayOrTensor:
+    """Return the coefficients, ``(..., block_size)``, by summing each random walk's start and steps cumulatively."""
+    indices = np.arange(len(values.is_default))
+    is_summed = (_walk_starts(values.is_default)[:, None] <= indices) & (indices <= indices[:, None])
+    return (values.linked_values[..., None, :] * is_summed.astype(float)).sum(axis=-1)
 
 
 def assemble_coefficients(
-    model: Model, filled: Mapping[SampledBlock, SampledBlockValues], mean: ArrayOrTensor, xp: ModuleType
+    model: Model, sampled_values: Mapping[SampledBlock, SampledBlockValues], mean: ArrayOrTensor, xp: ModuleType
 ) -> list[ArrayOrTensor]:
-    """Each block of coefficients, from its slot. ``mean`` is the average subject's covariates."""
+    """Return each block of coefficients from its sampled values. ``mean`` is the average subject's covariates."""
     layout = model.layout.sublayout(Role.COEFFICIENTS)
     blocks = {block.name: block for block in layout}
-    by_name = dict(zip(blocks, filled.values()))
+    by_name = dict(zip(blocks, sampled_values.values()))
     values = {
-        name: _walked(own) if slot.is_reparametrized else own.linked_values
-        for slot, (name, own) in zip(filled, by_name.items())
+        name: _sum_steps(value) if sampled.is_reparametrized else value.linked_values
+        for sampled, (name, value) in zip(sampled_values, by_name.items())
     }
-    of_cure = CURE_INTERCEPT.target.block_name
-    if of_cure in values:
-        constant = by_name[CURE]
-        at_average = (values[of_cure] * mean[layout.block_slice(blocks[of_cure])]).sum(axis=-1)[..., None]
-        values[CURE] = constant.where_default(constant.linked_values - at_average, constant.linked_values, xp)
+    beta_cure = CURE_INTERCEPT.target.block_name
+    if beta_cure in values:
+        intercept = by_name[CURE]
+        at_average = (values[beta_cure] * mean[layout.block_slice(blocks[beta_cure])]).sum(axis=-1)[..., None]
+        values[CURE] = intercept.where_default(intercept.linked_values - at_average, intercept.linked_values, xp)
     return list(values.values())

@@ -16,9 +16,9 @@ from bayesfrail.bayes.model.priors.variables import UserPriorVariable
 from bayesfrail.errors import warn
 from bayesfrail.model.layout import DefaultPrior, Role, element_labels
 
-_TAIL = 0.0025  # the prior probability beyond a posterior median that is far in the tail
+_TAIL_PROBABILITY = 0.0025  # the prior probability beyond a posterior median that is far in the tail
 _STUDENT_SCALES = 10  # Student's t gives way to the data, so it takes this many of its scales to be far out
-_MOST_NAMED = 3
+_MAX_NAMED = 3
 
 
 class PosteriorMedians(NamedTuple):
@@ -29,66 +29,70 @@ class PosteriorMedians(NamedTuple):
     prior: DefaultPrior
 
 
-def _is_far_out(prior: DefaultPrior, values: Array) -> Array:
-    """Which values lie in a tail of a prior. A boundary at which its density stays high does not count as one."""
-    given = prior.arguments
+def _is_in_tail(prior: DefaultPrior, values: Array) -> Array:
+    """Return which values lie in a tail of a prior. A boundary at which the density stays high is not a tail."""
+    arguments = prior.arguments
     if prior.family == "Exponential":
-        return np.exp(-values / given["scale"]) < _TAIL
+        return np.exp(-values / arguments["scale"]) < _TAIL_PROBABILITY
     if prior.family == "Beta":
-        below = special.betainc(given["alpha"], given["beta"], values)
-        return (np.minimum(below, 1 - below) < _TAIL) & (np.asarray(given["alpha"]) > 1)
-    distance = np.abs((np.log(values) if prior.family == "LogNormal" else values) - given["mu"]) / given["sigma"]
-    return distance > _STUDENT_SCALES if prior.family == "StudentT" else special.ndtr(-distance) < _TAIL
+        below = special.betainc(arguments["alpha"], arguments["beta"], values)
+        return (np.minimum(below, 1 - below) < _TAIL_PROBABILITY) & (np.asarray(arguments["alpha"]) > 1)
+    distance = (
+        np.abs((np.log(values) if prior.family == "LogNormal" else values) - arguments["mu"]) / arguments["sigma"]
+    )
+    return distance > _STUDENT_SCALES if prior.family == "StudentT" else special.ndtr(-distance) < _TAIL_PROBABILITY
 
 
 def _conflicts(estimate: PosteriorMedians) -> Iterator[tuple[str, str]]:
-    """The label of each parameter that is far in its prior's tail, and its median and prior in words."""
+    """Yield the label of each parameter that is far in its prior's tail, with text that gives its median and prior."""
     labels, medians, prior = estimate
-    for place in np.flatnonzero(_is_far_out(prior, medians)):
-        if prior.family == "Beta":  # of the share of its range that a partial correlation takes
-            yield labels[place], f"{labels[place]} (near {2 * medians[place] - 1:.3g}, under LKJCorr)"
+    for index in np.flatnonzero(_is_in_tail(prior, medians)):
+        if prior.family == "Beta":  # the prior is on (cor + 1) / 2, for a partial correlation
+            yield labels[index], f"{labels[index]} (near {2 * medians[index] - 1:.3g}, under LKJCorr)"
             continue
-        arguments = [float(f"{np.broadcast_to(value, len(labels))[place]:.3g}") for value in prior.arguments.values()]
-        words = description.format_distribution(prior.family, arguments)
-        yield labels[place], f"{labels[place]} (near {medians[place]:.3g}, under {words})"
+        arguments = [float(f"{np.broadcast_to(value, len(labels))[index]:.3g}") for value in prior.arguments.values()]
+        prior_text = description.format_distribution(prior.family, arguments)
+        yield labels[index], f"{labels[index]} (near {medians[index]:.3g}, under {prior_text})"
 
 
 def warn_of_conflicts(estimates: Iterator[PosteriorMedians]) -> None:
     """Warn once, naming the parameters that lie far in the tails of their default priors."""
-    found = dict(conflict for estimate in estimates for conflict in _conflicts(estimate))
-    if not found:
+    conflicts = dict(conflict for estimate in estimates for conflict in _conflicts(estimate))
+    if not conflicts:
         return
-    more = f" and {len(found) - _MOST_NAMED} more" if len(found) > _MOST_NAMED else ""
-    first, *_ = found
+    more = f" and {len(conflicts) - _MAX_NAMED} more" if len(conflicts) > _MAX_NAMED else ""
+    first, *_ = conflicts
     key = first.partition("[")[0] if first.rpartition("::")[2].startswith("cor[") else first  # LKJ takes them all
     warn(
-        f"The posterior lies far in the tail of the default prior for {', '.join([*found.values()][:_MOST_NAMED])}"
+        f"The posterior lies far in the tail of the default prior for {', '.join([*conflicts.values()][:_MAX_NAMED])}"
         f"{more}. That prior is not weak for these data, and may pull the estimate and its interval. Give a wider "
         f"one, as in priors={{{key!r}: ...}}, or compare with fitfrail."
     )
 
 
 def medians_from_priors(priors: Priors, draws: Array) -> Iterator[PosteriorMedians]:
-    """The estimates that have default priors, from ``draws`` of shape ``(n_draws, priors.layout.size)``."""
+    """Yield the medians of the variables that have default priors. ``draws`` is ``(n_draws, priors.layout.size)``."""
     for variable in priors.free_variables:
         is_lkj = isinstance(variable, LKJVariable)
-        is_given = isinstance(variable, UserPriorVariable) or getattr(variable, "key", None) is not None
-        if is_given or variable.source_block.role is Role.GROUP_EFFECTS:
+        has_user_prior = isinstance(variable, UserPriorVariable) or getattr(variable, "key", None) is not None
+        if has_user_prior or variable.source_block.role is Role.GROUP_EFFECTS:
             continue
-        named = (
+        labelled_block = (
             variable.sampled_block.reported_block
             if is_lkj and variable.sampled_block.reported_block
             else variable.source_block
         )
         medians = np.median(draws[:, priors.layout.block_slice(variable.block)], axis=0)
-        yield PosteriorMedians([named.labels[place] for place in variable.indices], medians, variable.default_prior)
+        yield PosteriorMedians(
+            [labelled_block.labels[index] for index in variable.indices], medians, variable.default_prior
+        )
 
 
 def medians_from_pymc_model(model: pm.Model, draws: Mapping[str, Array]) -> Iterator[PosteriorMedians]:
-    """The estimates that still have the default priors of ``build_model``, from each free variable's draws.
+    """Yield the medians of the variables that still have the default priors of ``build_model``.
 
-    Such a prior is known by the names of its constants. Correlations are left out: their graph is the same under the
-    user's prior.
+    ``draws`` holds each free variable's, ``(n_draws, ...)``. A default prior is known by the names of its constants.
+    Correlations are left out: their graph is the same under the user's prior.
     """
     for variable in model.free_RVs:
         prefix = f"{variable.name}_prior_"
@@ -98,12 +102,12 @@ def medians_from_pymc_model(model: pm.Model, draws: Mapping[str, Array]) -> Iter
         }
         if not arguments or variable.name.endswith("_deviate") or "alpha" in arguments:
             continue
-        parts = user_priors.decompose_prior(variable)
-        assert parts is not None
+        components = user_priors.decompose_prior(variable)
+        assert components is not None
         medians = np.median(draws[variable.name], axis=0)
         dims = model.named_vars_to_dims.get(variable.name)
-        along_each = [model.coords[dim] for dim in dims] if dims else [range(length) for length in medians.shape]
+        coords = [model.coords[dim] for dim in dims] if dims else [range(length) for length in medians.shape]
         in_order = {name: arguments[name] for name in ("nu", "mu", "sigma", "scale") if name in arguments}
         yield PosteriorMedians(
-            element_labels(variable.name, along_each), medians.ravel(), DefaultPrior(parts.family, in_order)
+            element_labels(variable.name, coords), medians.ravel(), DefaultPrior(components.family, in_order)
         )

@@ -1,4 +1,4 @@
-"""A prior in words that can be typed back.
+"""Printing a prior as text that can be typed back as a call to its ``dist``.
 
 PyMC prints the parameters of a distribution's op, which are often not the arguments of its ``dist``: for
 ``Exponential.dist(2)`` it prints the scale, 0.5.
@@ -19,7 +19,7 @@ from bayesfrail.bayes.model.priors import user_priors
 
 PrintedArgument = float | list[float] | str  # text stands for a variable, or for a function of some
 
-# The keyword of each of an op's parameters, where their order is not that of the arguments. "" keeps its place.
+# The keyword of each of an op's parameters, where their order is not that of the arguments. "" is positional.
 _KEYWORDS = {
     "AsymmetricLaplace": ("b", "kappa", "mu"),
     "ExGaussian": ("", "", "nu"),
@@ -33,38 +33,41 @@ _KEYWORDS = {
     "TruncatedNormal": ("", "", "lower", "upper"),
     "Wald": ("mu", "lam", "alpha"),
 }
-_LONGEST_LIST = 8
+_MAX_LIST_LENGTH = 8
 _AS_PYMC_PRINTS = re.compile(r"(?P<family>\w+)\((?P<numbers>(?:-?(?:[\d.e+-]+|inf)(?:, )?)+)\)")
 
 
-def _text(argument: PrintedArgument) -> str:
+def _format_argument(argument: PrintedArgument) -> str:
     if isinstance(argument, str):
         return argument
     if isinstance(argument, list):
-        return f"[{', '.join(map(_text, argument))}]" if len(argument) <= _LONGEST_LIST else "[...]"
+        return f"[{', '.join(map(_format_argument, argument))}]" if len(argument) <= _MAX_LIST_LENGTH else "[...]"
     return f"{argument:g}"
 
 
-def _call(name: str, arguments: Sequence[PrintedArgument], keywords: Sequence[str]) -> str:
-    """An infinite bound is left out."""
+def _format_call(name: str, arguments: Sequence[PrintedArgument], keywords: Sequence[str]) -> str:
+    """Format a call, leaving out any infinite bound. An argument whose keyword is empty is positional."""
     parts = []
     for argument, keyword in zip(arguments, keywords):
         if not (isinstance(argument, float) and math.isinf(argument)):
-            parts.append(f"{keyword}={_text(argument)}" if keyword else _text(argument))
+            parts.append(f"{keyword}={_format_argument(argument)}" if keyword else _format_argument(argument))
     return f"{name}({', '.join(parts)})"
 
 
 def format_distribution(family: str, parameters: Sequence[PrintedArgument]) -> str:
-    """From the parameters of a standard distribution's op."""
+    """Format a standard distribution, given the parameters of its op."""
     if family == "HalfNormal":
         _, *parameters = parameters  # a location, which is always 0
     if family == "Gamma":
         shape, scale = parameters
         parameters = [shape, scale if isinstance(scale, str) else np.reciprocal(scale).tolist()]
-    return _call(family, parameters, _KEYWORDS.get(family, ["" for _ in parameters]))
+    return _format_call(family, parameters, _KEYWORDS.get(family, ["" for _ in parameters]))
 
 
-def _argument(parameter: TensorVariable, names: Mapping[TensorVariable, str], element: int | None) -> PrintedArgument:
+def _printed_argument(
+    parameter: TensorVariable, names: Mapping[TensorVariable, str], element: int | None
+) -> PrintedArgument:
+    """Return a parameter's value or, if it is random, its name or ``f(...)`` of the variables that it depends on."""
     while parameter.name is None and parameter.owner is not None and isinstance(parameter.owner.op, DimShuffle):
         (parameter,) = parameter.owner.inputs
     if not depends_on_random_variable([parameter]):
@@ -79,23 +82,23 @@ def _argument(parameter: TensorVariable, names: Mapping[TensorVariable, str], el
 
 
 def format_prior(dist: TensorVariable, names: Mapping[TensorVariable, str], element: int | None = None) -> str:
-    """Of a whole variable, or of one ``element``. ``names`` are those of the random variables that it depends on."""
+    """Format the prior of a whole variable, or of one ``element``. ``names`` names the random variables within it."""
     assert is_random_variable(dist)
-    parts = user_priors.decompose_prior(dist)
-    if parts is None:
+    components = user_priors.decompose_prior(dist)
+    if components is None:
         _, _, after_the_name = str(str_for_dist(dist, include_params=True)).rpartition(" ~ ")
         return after_the_name
-    arguments = [_argument(parameter, names, element) for parameter in parts.parameters]
-    if not parts.is_truncated:
-        return format_distribution(parts.family, arguments)
-    *own, lower, upper = arguments
-    whole = "pm." + format_distribution(parts.family, own).replace("(", ".dist(", 1)
-    return _call("Truncated", [whole, lower, upper], ["", "lower", "upper"])
+    arguments = [_printed_argument(parameter, names, element) for parameter in components.parameters]
+    if not components.is_truncated:
+        return format_distribution(components.family, arguments)
+    *parameters, lower, upper = arguments
+    untruncated = "pm." + format_distribution(components.family, parameters).replace("(", ".dist(", 1)
+    return _format_call("Truncated", [untruncated, lower, upper], ["", "lower", "upper"])
 
 
 def reformat_legacy_prior(printed: str) -> str:
-    """From the words that PyMC prints, which is what the first saved fits hold."""
-    found = _AS_PYMC_PRINTS.fullmatch(printed)
-    if found is None or found["family"] not in (*_KEYWORDS, "HalfNormal"):
+    """Convert a prior as PyMC prints it, which older saved fits hold, to text that can be typed back."""
+    match = _AS_PYMC_PRINTS.fullmatch(printed)
+    if match is None or match["family"] not in (*_KEYWORDS, "HalfNormal"):
         return printed
-    return format_distribution(found["family"], [float(number) for number in found["numbers"].split(", ")])
+    return format_distribution(match["family"], [float(number) for number in match["numbers"].split(", ")])

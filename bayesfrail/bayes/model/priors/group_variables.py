@@ -1,4 +1,9 @@
-"""What is sampled for the group terms: standard deviations, partial correlations, and standard normal deviates."""
+"""What is sampled for the group terms: standard deviations, partial correlations, and standardised effects.
+
+A level's effects are the Cholesky factor of their covariance times its standardised effects, which are standard normal.
+A *latent* term is one whose effects are sampled, and not integrated out. A partial correlation is sampled as its
+*share* of the way from -1 to 1, which is ``(cor + 1) / 2``.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -21,11 +26,11 @@ from bayesfrail.model.model import Model
 from bayesfrail.terms.group_specific import GroupTerm
 
 DEFAULT_LKJ_ETA = 2.0  # of the LKJ prior: nearly flat, but 0 at a correlation of 1
-_FAR = 2.5  # standard deviations from 0, beyond which the default prior plainly shrinks a slope's sd
+_MAX_SDS_FROM_ZERO = 2.5  # of a covariate's mean, beyond which the default prior plainly shrinks a slope's sd
 
 
-class _SignedShare(Link):
-    """From a share to a correlation."""
+class _ShareToCorrelation(Link):
+    """The link from a share in (0, 1) to a correlation in (-1, 1)."""
 
     lower = 0.0
 
@@ -35,15 +40,15 @@ class _SignedShare(Link):
 
 @dataclass(frozen=True, eq=False)
 class LKJVariable(FreeVariable):
-    """Partial correlations, as shares of their range. Under an LKJ prior they are independent, with beta laws.
+    """Partial correlations, as shares. Under an LKJ prior they are independent, with beta distributions.
 
     Attributes
     ----------
     key : str, optional
-        Under which the user gave the prior.
+        The name under which the user gave the prior, or None for the default.
     eta : float
-    sizes, given : list of int
-        For each of the block's elements, how many effects its term has, and how many of them it is partial on.
+    term_sizes, n_conditioned_on : list of int
+        For each of the block's elements, how many effects its term has, and how many of them it is conditioned on.
     """
 
     key: str | None
@@ -60,11 +65,11 @@ class LKJVariable(FreeVariable):
         return rng.beta(*map(self._select_elements, self._block_default_prior.arguments.values()))
 
     def prior_strings(self, names: Mapping[TensorVariable, str]) -> list[str]:
-        return [f"LKJCorr(n={self.term_sizes[place]}, eta={self.eta:g})" for place in self.indices]
+        return [f"LKJCorr(n={self.term_sizes[index]}, eta={self.eta:g})" for index in self.indices]
 
 
 def term_size_by_correlation(groups: GroupStructure) -> list[int]:
-    """For each correlation, how many effects its term has."""
+    """Return, for each correlation, the number of effects in its term."""
     return [
         len(term.effect_columns)
         for term in groups.terms
@@ -73,24 +78,29 @@ def term_size_by_correlation(groups: GroupStructure) -> list[int]:
 
 
 def make_lkj_variable(
-    groups: GroupStructure, name: str, slot: SampledBlock, places: list[int], key: str | None, eta: float
+    groups: GroupStructure, name: str, sampled: SampledBlock, indices: list[int], key: str | None, eta: float
 ) -> LKJVariable:
-    """Some of the correlations."""
-    given = [
+    """Return the variable for the correlations at ``indices``, under an LKJ prior."""
+    n_conditioned_on = [
         earlier for term in groups.terms for earlier, _ in group_effects.correlation_pairs(len(term.effect_columns))
     ]
-    return LKJVariable(name, slot, slot.default_block, places, key, eta, term_size_by_correlation(groups), given)
+    return LKJVariable(
+        name, sampled, sampled.default_block, indices, key, eta, term_size_by_correlation(groups), n_conditioned_on
+    )
 
 
 def warn_of_uncentred_slopes(variables: Sequence[FreeVariable], groups: GroupStructure, data: SurvivalData) -> None:
-    """Far from 0, a slope that varies needs a correlation near ±1, which the default prior resists."""
+    """Warn of a varying slope whose covariate is far from 0, if the correlations have their default prior.
+
+    Such a slope needs a correlation near ±1 with the intercept, which that prior resists.
+    """
     if not any(isinstance(variable, LKJVariable) and variable.key is None for variable in variables):
         return
     for term in groups.terms:
         for name, distance in standardized_covariate_means(term, data, data.split_invariant_weights).items():
             covariate = data.rows.required_groups.covariates[term.effect_columns[term.effects.index(name)]]
-            is_zero_among_them = covariate.min() <= 0 <= covariate.max()
-            if abs(distance) > _FAR and not is_zero_among_them:
+            spans_zero = covariate.min() <= 0 <= covariate.max()
+            if abs(distance) > _MAX_SDS_FROM_ZERO and not spans_zero:
                 warn(
                     f"'{name}' averages {abs(distance):.3g} standard deviations from 0, which is where the intercept "
                     f"of {term} lies. So the prior on their correlation pulls sd[{name}|{term.grouping}] towards 0. "
@@ -98,62 +108,65 @@ def warn_of_uncentred_slopes(variables: Sequence[FreeVariable], groups: GroupStr
                 )
 
 
-def _storable(name: str) -> str:
-    """A file takes a slash for a step down among its groups."""
+def _storable_name(name: str) -> str:
+    """Replace any slash, which a saved file would read as a path to a subgroup."""
     return name.replace("/", " over ")
 
 
 def effect_blocks(groups: GroupStructure, suffix: str = "") -> list[ParameterBlock]:
-    """One for each latent slot, such as ``trt|centre``, with an element for each level."""
-    standard = DefaultPrior("Normal", {"mu": 0.0, "sigma": 1.0})
+    """Return a block for each latent random-effect column, such as ``trt|centre``, with an element for each level."""
+    standard_normal = DefaultPrior("Normal", {"mu": 0.0, "sigma": 1.0})
     blocks = []
     for term in groups.latent_terms:
-        coords = {_storable(f"{term.grouping}_level"): storable_labels(term.grouping.labels).tolist()}
+        coords = {_storable_name(f"{term.grouping}_level"): storable_labels(term.grouping.labels).tolist()}
         blocks += [
-            ParameterBlock(_storable(label) + suffix, Role.GROUP_EFFECTS, coords, prior=standard).with_prefix(
-                term.event_prefix
-            )
+            ParameterBlock(
+                _storable_name(label) + suffix, Role.GROUP_EFFECTS, coords, prior=standard_normal
+            ).with_prefix(term.event_prefix)
             for label in term.labels
         ]
     return blocks
 
 
 def standardized_effect_blocks(groups: GroupStructure) -> list[ParameterBlock]:
-    """Those of the standard normal deviates that the effects are made of."""
+    """Return the blocks of the standardised effects, which match ``effect_blocks``."""
     return effect_blocks(groups, "_deviate")
 
 
 def sampled_blocks(model: Model) -> list[SampledBlock]:
-    """The deviates come last, as the sampler's whitening needs."""
-    found = []
+    """Return the group terms' blocks to sample, with the standardised effects last for the sampler's whitening."""
+    blocks = []
     for prefix, event in zip(model.event_prefixes, model.events):
         sd, cor = event.groups.parameter_blocks()
-        shares = ParameterBlock("cor_share", Role.CORRELATIONS, cor.coords, _SignedShare(), limits=(0, 1))
-        found += [SampledBlock(sd).with_prefix(prefix), SampledBlock(shares, reported_block=cor).with_prefix(prefix)]
-    return [*found, *map(SampledBlock, standardized_effect_blocks(model.groups))]
+        shares = ParameterBlock("cor_share", Role.CORRELATIONS, cor.coords, _ShareToCorrelation(), limits=(0, 1))
+        blocks += [SampledBlock(sd).with_prefix(prefix), SampledBlock(shares, reported_block=cor).with_prefix(prefix)]
+    return [*blocks, *map(SampledBlock, standardized_effect_blocks(model.groups))]
 
 
 def correlations_from_partials(groups: GroupStructure, partials: TensorVariable) -> list[Numeric]:
-    """Each correlation."""
-    found = []
+    """Return every term's correlations as scalars, from the partial correlations, ``(n_correlations,)``."""
+    correlations = []
     for term, span in groups.correlation_slices.items():
-        own = partials[span]
-        found += group_effects.correlations_from_cholesky(
-            group_effects.cholesky_from_angles(len(term.effect_columns), own, (1 - own**2) ** 0.5)
+        term_partials = partials[span]
+        correlations += group_effects.correlations_from_cholesky(
+            group_effects.cholesky_from_angles(len(term.effect_columns), term_partials, (1 - term_partials**2) ** 0.5)
         )
-    return found
+    return correlations
 
 
 def covariance_cholesky(
     groups: GroupStructure, term: GroupTerm, sd: ArrayOrTensor, cor: ArrayOrTensor, xp: ModuleType
 ) -> group_effects.CholeskyRows:
-    """As ``GroupStructure.root``, from the reported parameters along the last axis."""
-    unit_root = group_effects.cholesky_from_correlations(
+    """Return the rows of the lower Cholesky factor of a term's covariance.
+
+    ``sd`` is ``(..., n_effect_columns)`` and ``cor`` is ``(..., n_correlations)``, both for all the terms.
+    """
+    cor_cholesky = group_effects.cholesky_from_correlations(
         len(term.effect_columns), cor[..., groups.correlation_slices[term]], xp
     )
-    return [[sd[..., slot] * entry for entry in row] for slot, row in zip(term.effect_columns, unit_root)]
+    return [[sd[..., column] * entry for entry in row] for column, row in zip(term.effect_columns, cor_cholesky)]
 
 
 def triangular_matvec(rows: Sequence[Sequence[Numeric]], vectors: Sequence[ArrayOrTensor]) -> list[ArrayOrTensor]:
-    """A small matrix times a vector for each column. Its rows may stop short, where the rest is 0."""
+    """Return ``sum(row[j] * vectors[j])`` for each row of a small matrix. A row may omit its trailing zeros."""
     return [sum(entry * vector for entry, vector in zip(row, vectors)) for row in rows]

@@ -1,4 +1,7 @@
-"""The random variables within a hierarchical prior, such as the ``sigma`` of ``Normal.dist(0, HalfNormal.dist(1))``."""
+"""Finding and replacing the random variables within a hierarchical prior, which are called its *parents*.
+
+The parent of ``Normal.dist(0, HalfNormal.dist(1))`` is its ``sigma``.
+"""
 
 from collections.abc import Iterator, Mapping
 
@@ -11,7 +14,7 @@ from pytensor.tensor import TensorLike, TensorVariable
 from bayesfrail.bayes.graphs import is_random_variable
 from bayesfrail.bayes.model.priors import user_priors
 
-# What a random parameter is called, by its place among those of its op. The last two are a location and a scale.
+# The names of each family's parameters, in the order of its op. The last two are a location and a scale.
 LOCATION_SCALE_PARAMETERS = {
     "Normal": ("mu", "sigma"),
     "LogNormal": ("mu", "sigma"),
@@ -19,39 +22,42 @@ LOCATION_SCALE_PARAMETERS = {
     "Cauchy": ("alpha", "beta"),
     "StudentT": ("nu", "mu", "sigma"),
 }
-_ANY_PARAMETER = "hyper"
+_FALLBACK_PARAMETER_NAME = "hyper"
 
 
 def _nearest_random(variable: Variable) -> Iterator[TensorVariable]:
-    """The random variables that it is, or is a function of, short of any that they depend on in turn."""
+    """Return the random variables that a tensor is, or is a function of, without their own ancestors."""
     random = list(filter(is_random_variable, ancestors([variable])))
     return filter(is_random_variable, ancestors([variable], blockers=random))
 
 
 def random_parents(dist: TensorVariable) -> dict[TensorVariable, str]:
-    """The random variables that its parameters are made of, each with the parameter's name.
+    """Return the random variables that a prior's parameters depend on, each with its parameter's name.
 
-    The components of a mixture only describe it, so it is their parents that count.
+    The distributions within a ``pm.Mixture`` or ``pm.Censored`` only describe it, so it is their parents that count.
     """
-    parts = user_priors.decompose_prior(dist)
-    names = dict(zip(parts.parameters, LOCATION_SCALE_PARAMETERS.get(parts.family, ()))) if parts else {}
-    has_components = isinstance(dist.owner.op, (pm.Mixture.rv_type, pm.Censored.rv_type))
-    found: dict[TensorVariable, str] = {}
-    for given in dist.owner.inputs:
-        if has_components and is_random_variable(given) and not given.owner.op.ndim_supp:
-            found |= random_parents(given)
+    components = user_priors.decompose_prior(dist)
+    names = dict(zip(components.parameters, LOCATION_SCALE_PARAMETERS.get(components.family, ()))) if components else {}
+    wraps_distributions = isinstance(dist.owner.op, (pm.Mixture.rv_type, pm.Censored.rv_type))
+    parents: dict[TensorVariable, str] = {}
+    for node_input in dist.owner.inputs:
+        if wraps_distributions and is_random_variable(node_input) and not node_input.owner.op.ndim_supp:
+            parents |= random_parents(node_input)
         else:
-            found |= dict.fromkeys(_nearest_random(given), names.get(given, _ANY_PARAMETER))
-    return found
+            parents |= dict.fromkeys(_nearest_random(node_input), names.get(node_input, _FALLBACK_PARAMETER_NAME))
+    return parents
 
 
 def replace_parents(dist: TensorVariable, values: Mapping[TensorVariable, TensorLike]) -> TensorVariable:
-    """The same prior, with other tensors in place of its parents.
+    """Return a prior with the tensors in ``values`` in place of its parents.
 
-    Stand-ins come first, since one parent may depend on another. The tensors themselves must not be copied.
+    Placeholders go in first, since one parent may depend on another, and the new tensors must not be cloned.
     """
-    stand_ins = {parent: parent.type() for parent in random_parents(dist)}
-    if not stand_ins:
+    placeholders = {parent: parent.type() for parent in random_parents(dist)}
+    if not placeholders:
         return dist
-    in_place = {own: own.type.filter_variable(pt.cast(values[parent], own.dtype)) for parent, own in stand_ins.items()}
-    return graph_replace(clone_replace(dist, stand_ins), in_place)
+    replacements = {
+        placeholder: placeholder.type.filter_variable(pt.cast(values[parent], placeholder.dtype))
+        for parent, placeholder in placeholders.items()
+    }
+    return graph_replace(clone_replace(dist, placeholders), replacements)

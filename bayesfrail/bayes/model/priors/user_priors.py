@@ -1,4 +1,4 @@
-"""Priors that the user gives as PyMC distributions: checking them, and writing them down as plain data."""
+"""Priors that the user gives as PyMC distributions: checking them, and recording them as plain data for a file."""
 
 import math
 from typing import NamedTuple, NotRequired, TypedDict
@@ -23,11 +23,11 @@ from bayesfrail.errors import check_choice
 from bayesfrail.ops.interpreter import InterpretedFunction
 
 _LOGIT_NORMAL = "LogitNormal"
-_FAR = 800.0  # on the real line: a transform takes it to the very end of a support, since its exponential overflows
+_EXTREME = 800.0  # an inverse transform takes this to the very end of a support, since its exponential overflows
 
 
 class PriorRecord(TypedDict):
-    """``PriorComponents`` whose parameters are constants."""
+    """A prior as plain data: ``PriorComponents`` whose parameters are constants."""
 
     family: str
     parameters: list[float | list[float]]
@@ -35,7 +35,7 @@ class PriorRecord(TypedDict):
 
 
 class PriorComponents(NamedTuple):
-    """A standard distribution's name and its op's parameters, which end with two bounds if it is ``truncated``."""
+    """A standard distribution's name and its op's parameters, which end with two bounds if it ``is_truncated``."""
 
     family: str
     parameters: list[TensorVariable]
@@ -43,7 +43,7 @@ class PriorComponents(NamedTuple):
 
 
 def _range_of_expression(dist: TensorVariable) -> tuple[float, float]:
-    """The range of a ``pm.CustomDist`` that is a monotone function of one random variable, or else the real line."""
+    """Return the range of a ``pm.CustomDist`` that is a monotone function of one random variable, or else all reals."""
     expression = inline_symbolic_random_variable.transform(None, dist.owner)[dist.index]
     inner = [part for part in ancestors([expression], dist.owner.inputs) if is_random_variable(part)]
     inner = [part for part in inner if part not in dist.owner.inputs and isinstance(part, TensorVariable)]
@@ -60,7 +60,10 @@ def _range_of_expression(dist: TensorVariable) -> tuple[float, float]:
 
 
 def unconstraining_transform(dist: TensorVariable) -> Transform | None:
-    """The map from a prior's support to the real line. PyMC has none for ``pm.LogitNormal``, or any ``CustomDist``."""
+    """Return the map from a prior's support to the real line, or None if none is needed.
+
+    PyMC has none for ``pm.LogitNormal`` or any ``pm.CustomDist``, so theirs is found from their expression.
+    """
     transform = _default_transform(dist.owner.op, dist)
     if transform is not None or not (isinstance(dist.owner.op, CustomSymbolicDistRV) and dist.owner.op.inline_logprob):
         return transform
@@ -69,23 +72,23 @@ def unconstraining_transform(dist: TensorVariable) -> Transform | None:
 
 
 def support(dist: TensorVariable) -> tuple[float, float]:
-    """The least and the greatest value of a prior: the range of its transform."""
+    """Return the least and the greatest value of a prior, as the range of its inverse transform."""
     transform = unconstraining_transform(dist)
     if transform is None:
         return -np.inf, np.inf
-    ends = [transform.backward(pt.as_tensor(np.float64(x)), *dist.owner.inputs) for x in (-_FAR, _FAR)]
+    ends = [transform.backward(pt.as_tensor(np.float64(x)), *dist.owner.inputs) for x in (-_EXTREME, _EXTREME)]
     values = InterpretedFunction([], ends)()
     return float(np.min(values)), float(np.max(values))
 
 
 def unconstrained_support_point(dist: TensorVariable) -> Array:
-    """Where PyMC would start a chain, on the scale of its transform."""
+    """Return the point where PyMC would start a chain, on the scale of the prior's transform."""
     value = support_point(dist)
     transform = unconstraining_transform(dist)
     if transform is not None:
         value = transform.forward(value, *dist.owner.inputs)
-    (typical,) = InterpretedFunction([], [value])()
-    return np.asarray(typical, float)
+    (point,) = InterpretedFunction([], [value])()
+    return np.asarray(point, float)
 
 
 def _untruncated(dist: TensorVariable) -> TensorVariable:
@@ -94,25 +97,25 @@ def _untruncated(dist: TensorVariable) -> TensorVariable:
 
 
 def tighten_truncation(dist: TensorVariable) -> TensorVariable:
-    """A truncated prior, with its bounds moved in to its law's own support, which PyMC's transform ignores."""
+    """Move a truncated prior's bounds in to the support of its base distribution, which PyMC's transform ignores."""
     if not isinstance(dist.owner.op, TruncatedRV):
         return dist
-    whole = _untruncated(dist)
-    least, most = support(whole)
+    base = _untruncated(dist)
+    base_low, base_high = support(base)
     low, high = support(dist)
-    if least <= low and high <= most:
+    if base_low <= low and high <= base_high:
         return dist
     *_, lower, upper = dist.owner.inputs
-    bounds = [pt.maximum(lower, least), pt.minimum(upper, most)]
+    bounds = [pt.maximum(lower, base_low), pt.minimum(upper, base_high)]
     # PyMC knows a bound to be absent only if it is a constant.
     lower, upper = (
         bound if depends_on_random_variable([bound]) else current_value("A bound", bound) for bound in bounds
     )
-    return pm.Truncated.dist(whole, lower=lower, upper=upper)
+    return pm.Truncated.dist(base, lower=lower, upper=upper)
 
 
 def check_type_and_shape(key: str, dist: TensorVariable, size: int) -> None:
-    """Refuse anything but a continuous distribution for one number, or for each of ``size``."""
+    """Raise ``ValueError`` unless a prior is an unnamed continuous distribution, scalar or of length ``size``."""
     if not is_random_variable(dist) or dist.owner.op.ndim_supp or not dist.dtype.startswith("float"):
         raise ValueError(
             f"The prior on {key} must be a continuous univariate PyMC distribution, such as pm.Normal.dist(0, 1); "
@@ -128,38 +131,38 @@ def check_type_and_shape(key: str, dist: TensorVariable, size: int) -> None:
 
 
 def check_support(key: str, covered: tuple[float, float], allowed: tuple[float, float]) -> None:
-    """Refuse a prior that reaches beyond its parameter's range."""
+    """Raise ``ValueError`` if the interval that a prior covers reaches beyond its parameter's range."""
     low, high = covered
-    least, most = allowed
-    if low < least or high > most:
-        example = "pm.Beta.dist(2, 2)" if most == 1 else "pm.HalfNormal.dist(1)"
+    min_allowed, max_allowed = allowed
+    if low < min_allowed or high > max_allowed:
+        example = "pm.Beta.dist(2, 2)" if max_allowed == 1 else "pm.HalfNormal.dist(1)"
         raise ValueError(
-            f"The prior on {key} must lie within ({least:g}, {most:g}), as {example} does; "
+            f"The prior on {key} must lie within ({min_allowed:g}, {max_allowed:g}), as {example} does; "
             f"it covers ({low:g}, {high:g})."
         )
 
 
 def _families() -> dict[str, type[pm.Distribution]]:
-    """Those that their op's parameters determine."""
+    """Return, by name, PyMC's continuous distributions that the parameters of their ops determine."""
     classes = {name: getattr(continuous, name) for name in continuous.__all__ if name != "Interpolated"}
     return {name: cls for name, cls in classes.items() if getattr(cls, "rv_type", None) is not None}
 
 
 def decompose_prior(dist: TensorVariable) -> PriorComponents | None:
-    """None unless it is a standard distribution, truncated or not."""
-    truncated = isinstance(dist.owner.op, TruncatedRV)
-    whole = _untruncated(dist).owner if truncated else dist.owner
-    family = next((name for name, cls in _families().items() if type(whole.op) is cls.rv_type), None)
-    if type(whole.op).__name__ == _LOGIT_NORMAL:  # PyMC makes a new class for each
+    """Return the family and parameters of a standard distribution, truncated or not; or None for any other."""
+    is_truncated = isinstance(dist.owner.op, TruncatedRV)
+    base_node = _untruncated(dist).owner if is_truncated else dist.owner
+    family = next((name for name, cls in _families().items() if type(base_node.op) is cls.rv_type), None)
+    if type(base_node.op).__name__ == _LOGIT_NORMAL:  # PyMC makes a new class for each
         family = _LOGIT_NORMAL
     if family is None:
         return None
-    bounds = dist.owner.inputs[-2:] if truncated else []
-    return PriorComponents(family, [*whole.op.dist_params(whole), *bounds], truncated)
+    bounds = dist.owner.inputs[-2:] if is_truncated else []
+    return PriorComponents(family, [*base_node.op.dist_params(base_node), *bounds], is_truncated)
 
 
 def lkj_eta(dist: object) -> float | None:
-    """That of an LKJ prior on correlations; or None for any other."""
+    """Return the ``eta`` of an LKJ prior on correlations, or None for any other prior."""
     node = getattr(dist, "owner", None)
     if node is None or not isinstance(node.op, LKJCorrRV):
         return None
@@ -167,52 +170,55 @@ def lkj_eta(dist: object) -> float | None:
 
 
 def prior_to_record(dist: TensorVariable) -> PriorRecord | None:
-    """None unless it is LKJ's, or has ``parts`` with constant parameters."""
+    """Return a prior as plain data, or None unless it is LKJ or a standard distribution with constant parameters."""
     eta = lkj_eta(dist)
     if eta is not None:
         return PriorRecord(family="LKJCorr", parameters=[eta])
-    found = decompose_prior(dist)
-    if found is None or depends_on_random_variable(found.parameters):
+    components = decompose_prior(dist)
+    if components is None or depends_on_random_variable(components.parameters):
         return None
-    values = [np.asarray(value, float).tolist() for value in InterpretedFunction([], found.parameters)()]
-    description = PriorRecord(family=found.family, parameters=values)
-    if found.is_truncated:
-        description["truncated"] = True
-    return description
+    values = [np.asarray(value, float).tolist() for value in InterpretedFunction([], components.parameters)()]
+    record = PriorRecord(family=components.family, parameters=values)
+    if components.is_truncated:
+        record["truncated"] = True
+    return record
 
 
-def prior_from_record(description: PriorRecord) -> TensorVariable:
-    """The inverse of ``describe``. It passes by the family's own ``dist``, which takes other parameters than its op."""
-    if description["family"] == "LKJCorr":
-        (eta,) = description["parameters"]
+def prior_from_record(record: PriorRecord) -> TensorVariable:
+    """Rebuild a prior from what ``prior_to_record`` returned.
+
+    This bypasses the family's ``dist``, whose arguments differ from the parameters of its op.
+    """
+    if record["family"] == "LKJCorr":
+        (eta,) = record["parameters"]
         return pm.LKJCorr.dist(n=2, eta=eta)
     families = _families()
-    name = check_choice("prior", description["family"], [*families, _LOGIT_NORMAL])
+    name = check_choice("prior", record["family"], [*families, _LOGIT_NORMAL])
     make = (
         pm.LogitNormal.dist
         if name == _LOGIT_NORMAL
-        else lambda *own: pm.Distribution.dist.__func__(families[name], own)
+        else lambda *op_parameters: pm.Distribution.dist.__func__(families[name], op_parameters)
     )
-    parameters = [pt.as_tensor(np.array(value, float)) for value in description["parameters"]]
-    if not description.get("truncated"):
+    parameters = [pt.as_tensor(np.array(value, float)) for value in record["parameters"]]
+    if not record.get("truncated"):
         return make(*parameters)
-    *own, lower, upper = parameters
-    return pm.Truncated.dist(make(*own), lower=lower, upper=upper)
+    *op_parameters, lower, upper = parameters
+    return pm.Truncated.dist(make(*op_parameters), lower=lower, upper=upper)
 
 
-def _in_shape(values: float | list[float], shape: tuple[int, ...]) -> float | list[float]:
-    """A parameter that has a value for each element, in the elements' shape."""
+def _reshape_parameter(values: float | list[float], shape: tuple[int, ...]) -> float | list[float]:
+    """Reshape a prior's parameter to the variable's ``shape``, if it has a value for each element."""
     if np.ndim(values) == 0 or len(shape) == 1:
         return values
     return np.broadcast_to(values, math.prod(shape)).reshape(shape).tolist()
 
 
 def resize_prior(dist: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
-    """A new variable with this prior, its parameters worked out so that they print as numbers."""
-    description = prior_to_record(dist)
-    if description is None and type(dist.owner.op).__name__ == _LOGIT_NORMAL:  # resizing it would copy its parents
+    """Return a new variable of some shape with this prior. Constant parameters are evaluated, to print as numbers."""
+    record = prior_to_record(dist)
+    if record is None and type(dist.owner.op).__name__ == _LOGIT_NORMAL:  # resizing it would copy its parents
         return pm.LogitNormal.dist(*dist.owner.op.dist_params(dist.owner), shape=shape)
-    if description is None:
+    if record is None:
         return change_dist_size(dist, shape)
-    description["parameters"] = [_in_shape(values, shape) for values in description["parameters"]]
-    return change_dist_size(prior_from_record(description), shape)
+    record["parameters"] = [_reshape_parameter(values, shape) for values in record["parameters"]]
+    return change_dist_size(prior_from_record(record), shape)
