@@ -1,4 +1,4 @@
-"""``build_model`` and ``fitbayes``."""
+"""The entry points for Bayesian fitting: ``build_model`` and ``fitbayes``."""
 
 from collections.abc import Mapping
 from typing import Unpack
@@ -33,7 +33,7 @@ from bayesfrail.model.specification.fixed_values import FixedOption
 from bayesfrail.model.specification.options import ByEvent, LoadingsOption, ModelOptions, is_chosen_for_any_event
 from bayesfrail.model.specification.time_checks import warn_of_misread_times
 
-_LEAST_DRAWS = 8  # R-hat needs four in each half of a chain
+_MIN_DRAWS = 8  # R-hat needs four in each half of a chain
 
 
 def specify_parametric_model(
@@ -44,7 +44,7 @@ def specify_parametric_model(
     recurrent: RecurrentArgument = None,
     **options: Unpack[ModelOptions],
 ) -> Model:
-    """A model that has a posterior."""
+    """Return the model that a formula describes, refusing the nonparametric baseline, which has no posterior."""
     if data is None:
         raise TypeError("A formula needs data to go with it.")
     if is_chosen_for_any_event(NONPARAMETRIC, options["baseline"]):
@@ -56,12 +56,15 @@ def specify_parametric_model(
     return model
 
 
-def _checked_priors(model: Model, given: GivenPriors | None) -> Priors:
-    priors = Priors(model, given)
+def _checked_priors(model: Model, given_priors: GivenPriors | None) -> Priors:
+    """Return the model's priors, and warn if a default prior on a correlation would shrink a slope's sd."""
+    priors = Priors(model, given_priors)
     correlations = [variable for variable in priors.free_variables if variable.source_block.role is Role.CORRELATIONS]
     for event in model.events:
-        own = [variable for variable in correlations if priors.group_terms_for(variable.sampled_block) is event.groups]
-        group_variables.warn_of_uncentred_slopes(own, event.groups, event.data)
+        event_cor = [
+            variable for variable in correlations if priors.group_terms_for(variable.sampled_block) is event.groups
+        ]
+        group_variables.warn_of_uncentred_slopes(event_cor, event.groups, event.data)
     return priors
 
 
@@ -81,7 +84,7 @@ def build_model(
     loadings: LoadingsOption = None,
     priors: GivenPriors | None = None,
 ) -> pm.Model:
-    """The model that ``fitbayes`` samples, as a plain ``pm.Model``.
+    """Return the model that ``fitbayes`` samples, as a plain ``pm.Model``.
 
     Parameters
     ----------
@@ -94,7 +97,7 @@ def build_model(
     -------
     pymc.Model
         Its observed variable, ``outcome``, has one log-likelihood term for each cluster, times the cluster's count.
-        With several events, its rows and its containers' are each event's in turn.
+        With several events, the outcome and the data containers hold each event's rows in turn.
 
     Examples
     --------
@@ -116,23 +119,26 @@ def build_model(
     return build.build_pymc_model(_checked_priors(model, priors))
 
 
-def refuse_formula_options(given: Mapping[str, object]) -> None:
-    """Beside a ``pm.Model``, refuse any that is not at its default."""
-    for name, value in given.items():
+def refuse_formula_options(options: Mapping[str, object]) -> None:
+    """Raise ``TypeError`` if an option that needs a formula is not at its default. Call it for a ``pm.Model``."""
+    for name, value in options.items():
         is_default = value is None or value is False or (name == "baseline" and value == "weibull")
         if not is_default:
             raise TypeError(f"{name} goes with a formula. A pm.Model says that itself, so pass the model alone.")
 
 
-def _fit_formula(priors: Priors, amount: SamplerSettings, options: Mapping[str, object]) -> BayesFit:
-    values = amount.chains * (amount.tune + amount.draws) * priors.layout.size
-    check_size(values, MAX_ARRAY_CELLS, "sampled values", "Ask for fewer draws, tuning steps or chains.")
+def _fit_formula(priors: Priors, settings: SamplerSettings, sampler_kwargs: Mapping[str, object]) -> BayesFit:
+    """Sample the posterior of a formula's model, and warn of any reason to distrust it."""
+    n_values = settings.chains * (settings.tune + settings.draws) * priors.layout.size
+    check_size(n_values, MAX_ARRAY_CELLS, "sampled values", "Ask for fewer draws, tuning steps or chains.")
     if not priors.model.data.response.has_event.any():
         warn("The data have no events, so the prior decides the result: they say only that the hazard is low.")
-    run = Sampler(priors).run(amount, options)
-    conflict.warn_of_conflicts(conflict.medians_from_priors(priors, run.stacked_draws))
-    recipe = FormulaModelSource(priors.model, dict(priors.given_priors))
-    return warn_if_unreliable(BayesFit(Posterior.from_sampler_output(priors, run), priors.prior_strings(), recipe))
+    output = Sampler(priors).run(settings, sampler_kwargs)
+    conflict.warn_of_conflicts(conflict.medians_from_priors(priors, output.stacked_draws))
+    model_source = FormulaModelSource(priors.model, dict(priors.given_priors))
+    return warn_if_unreliable(
+        BayesFit(Posterior.from_sampler_output(priors, output), priors.prior_strings(), model_source)
+    )
 
 
 def fitbayes(
@@ -169,7 +175,7 @@ def fitbayes(
     data : pandas or Polars DataFrame, or dict of arrays
         With a row for each subject or stretch of follow-up. It is never changed.
     baseline : str
-        ``"piecewise"``, ``"spline"``, or a named law such as ``"weibull"``.
+        ``"piecewise"``, ``"spline"``, or a named distribution such as ``"weibull"``.
     frailty, effects, delayed_entry, knots, weights, subject, fixed, recurrent, loadings
         As in ``fitfrail``.
     priors : mapping, optional
@@ -211,8 +217,8 @@ def fitbayes(
     Hoffman and Gelman (2014), Journal of Machine Learning Research 15, 1593-1623.
     """
     sampler_options.refuse_misnamed(sampler)
-    amount = SamplerSettings(
-        draws=check_count("draws", draws, _LEAST_DRAWS),
+    settings = SamplerSettings(
+        draws=check_count("draws", draws, _MIN_DRAWS),
         tune=check_count("tune", tune),
         chains=check_count("chains", chains),
         cores=None if cores is None else check_count("cores", cores),
@@ -230,10 +236,16 @@ def fitbayes(
     )
     with progress_bar.suppressed_if(not progress):
         if isinstance(formula, pm.Model):
-            given = {"data": data, "weights": weights, "subject": subject, "recurrent": recurrent, "priors": priors}
-            refuse_formula_options(given | options)
+            data_options = {
+                "data": data,
+                "weights": weights,
+                "subject": subject,
+                "recurrent": recurrent,
+                "priors": priors,
+            }
+            refuse_formula_options(data_options | options)
             CustomModel(formula).check_can_predict()  # before the wait for a sample
-            return from_pymc(formula, sampling.sample(formula, amount, sampler))
+            return from_pymc(formula, sampling.sample(formula, settings, sampler))
         sampler = sampler_options.check(sampler)
         model = specify_parametric_model(formula, data, weights, subject, recurrent, **options)
-        return _fit_formula(_checked_priors(model, priors), amount, sampler)
+        return _fit_formula(_checked_priors(model, priors), settings, sampler)

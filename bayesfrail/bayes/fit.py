@@ -1,4 +1,4 @@
-"""The result of ``fitbayes``."""
+"""``BayesFit``, the result of ``fitbayes``."""
 
 from __future__ import annotations
 
@@ -58,14 +58,15 @@ class BayesFit(Fit):
         The events that can happen again.
     """
 
-    def __init__(self, posterior: Posterior, priors: dict[str, str], recipe: ModelSource) -> None:
+    def __init__(self, posterior: Posterior, priors: dict[str, str], model_source: ModelSource) -> None:
         super().__init__(posterior.model, posterior.convergence_message())
         self._posterior = posterior
-        self._recipe = recipe
+        self._model_source = model_source
         self.priors = pd.Series(priors, name="prior")
         self.n_divergent = posterior.n_divergent
 
     def _keep_added_groups(self) -> None:
+        """Copy what the user has added to ``idata`` into the posterior, so that a file or a pickle keeps it."""
         if "idata" in vars(self):
             self._posterior.keep_user_additions(
                 compat.get_idata_groups(self.idata) | {"/": compat.get_root_dataset(self.idata)}
@@ -78,7 +79,7 @@ class BayesFit(Fit):
     @cached_property
     def model(self) -> pm.Model:
         """The ``pm.Model`` whose posterior this is, for ``pm.sample_prior_predictive`` and the like."""
-        return self._recipe.pymc_model()
+        return self._model_source.pymc_model()
 
     @cached_property
     def idata(self) -> ArviZData:
@@ -98,7 +99,7 @@ class BayesFit(Fit):
         *groups : {"prior", "prior_predictive", "posterior_predictive", "log_prior"}
             By default, all but ``"prior_predictive"``.
         draws : int
-            The number from the prior. The posterior predictive group has one for each posterior draw.
+            The number of prior draws. The posterior predictive group has one for each posterior draw.
         censored : bool
             By default ``time`` is each row's event time, or just beyond the end of follow-up if that comes first, to be
             set against the Kaplan-Meier curve. If true, it is censored as the data were and comes with ``status``, to
@@ -111,23 +112,23 @@ class BayesFit(Fit):
         xarray.DataTree
             ``idata`` itself; under ArviZ 0, an ``InferenceData``.
         """
-        wanted = [
+        group_names = [
             check_choice("group", name, arviz_groups.OPTIONAL_GROUPS) for name in groups or arviz_groups.DEFAULT_GROUPS
         ]
         options = arviz_groups.ExtendOptions(check_count("draws", draws), bool(censored), np.random.default_rng(seed))
         present = compat.get_idata_groups(self.idata)
-        added = arviz_groups.compute_groups(wanted, self._posterior, self._recipe, present, options)
+        added = arviz_groups.compute_groups(group_names, self._posterior, self._model_source, present, options)
         compat.set_idata_groups(self.idata, added)
         return self.idata
 
     @np.errstate(all="ignore")
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Posterior means, standard deviations and equal-tailed intervals, with how well the chains have mixed.
+        """Return posterior means, standard deviations and equal-tailed intervals, with convergence diagnostics.
 
         Parameters
         ----------
         level : float
-            Of the intervals.
+            The probability that each interval holds.
 
         Returns
         -------
@@ -142,18 +143,18 @@ class BayesFit(Fit):
         reported = self._posterior.reported_draws()
         values = reported.to_numpy()
         _, lower, upper = PosteriorIntervals().summarise(values, check_fraction("level", level))
-        size = np.abs(values).max(axis=0)  # so that a huge scale parameter does not overflow when squared
-        is_held = (values == values[0]).all(axis=0) & np.isfinite(size)
+        magnitude = np.abs(values).max(axis=0)  # so that a huge scale parameter does not overflow when squared
+        is_constant = (values == values[0]).all(axis=0) & np.isfinite(magnitude)
         table = {
-            "estimate": np.where(is_held, values[0], values.mean(axis=0)),
-            "se": np.where(is_held, 0.0, size * (values / size).std(axis=0, ddof=1)),
+            "estimate": np.where(is_constant, values[0], values.mean(axis=0)),
+            "se": np.where(is_constant, 0.0, magnitude * (values / magnitude).std(axis=0, ddof=1)),
             "lower": lower,
             "upper": upper,
         }
         return pd.DataFrame(table, reported.columns).join(self._posterior.convergence_table)
 
     def loo(self) -> ELPDData:
-        """Leave-one-cluster-out cross-validation, by Pareto-smoothed importance sampling.
+        """Cross-validate by leaving out one cluster at a time, with Pareto-smoothed importance sampling.
 
         With counts, one copy of a cluster is left out at a time, and the result is that of the repeated data. With
         group terms, the cluster is the level that is integrated out, or else the row; the printed fit says which. The
@@ -181,7 +182,7 @@ class BayesFit(Fit):
         return result
 
     def _loo_by_cluster(self) -> ELPDData:
-        """The cross-validation with one pointwise entry for each cluster, whatever its count."""
+        """Cross-validate with one pointwise entry for each cluster, whatever its count, and warn of high Pareto k."""
         result = self._posterior.loo()
         unreliable = self._posterior.is_loo_unreliable(result)
         if unreliable.any():
@@ -215,11 +216,11 @@ class BayesFit(Fit):
             column ``event`` names the one that ended each row.
         """
         model = self._model.expand_counts()
-        count = check_count("draws", draws)
-        found = replicates.draw_replicates(
-            model, self._posterior.parameters, count, conditional, np.random.default_rng(seed)
+        n_replicates = check_count("draws", draws)
+        replicated = replicates.draw_replicates(
+            model, self._posterior.parameters, n_replicates, conditional, np.random.default_rng(seed)
         )
-        return replicates.to_frame(model, found)
+        return replicates.to_frame(model, replicated)
 
     @progress_bar.with_progress("Checking")
     def check(
@@ -246,9 +247,9 @@ class BayesFit(Fit):
         matplotlib.figure.Figure
         """
         model = self._model.expand_counts()
-        count = check_count("draws", draws, least=2)
+        n_replicates = check_count("draws", draws, least=2)
         return predictive_check.plot_predictive_check(
-            model, self._posterior.parameters, by, count, np.random.default_rng(seed), ax
+            model, self._posterior.parameters, by, n_replicates, np.random.default_rng(seed), ax
         )
 
     @cached_property
@@ -261,55 +262,56 @@ class BayesFit(Fit):
     def _title(self) -> str:
         return "Bayesian fit"
 
-    def _what_is_left_out(self) -> list[str]:
-        """A sentence, if there is more than one level that it might be."""
+    def _loo_unit_note(self) -> list[str]:
+        """Return a sentence on which level LOO leaves out, if group terms make that ambiguous."""
         groups = self._model.groups
         data = self._model.data
         if not groups.terms:
             return []
         unit = f"level of {data.cluster_name}" if data.is_clustered else data.cluster_name
         kept = " and ".join(dict.fromkeys(str(term.grouping) for term in groups.latent_terms))
-        given = f", given the effects of {kept} that the others show" if kept else ""
-        return [f"LOO leaves out one {unit} at a time{given}."]
+        condition = f", given the effects of {kept} that the others show" if kept else ""
+        return [f"LOO leaves out one {unit} at a time{condition}."]
 
     def _notes(self) -> list[str]:
         posterior = self._posterior
-        run = f"{posterior.n_chains} chains of {posterior.n_draws:,} draws, {self.n_divergent} divergent."
+        sample_size = f"{posterior.n_chains} chains of {posterior.n_draws:,} draws, {self.n_divergent} divergent."
+        estimated_priors = self.priors.drop(list(self.fixed), errors="ignore")
         return [
-            *self._what_is_left_out(),
+            *self._loo_unit_note(),
             *filter(None, [posterior.loadings_warning(), posterior.cure_warning]),
-            f"{run} Priors:",
-            *(f"  {label} ~ {words}" for label, words in self.priors.drop(list(self.fixed), errors="ignore").items()),
+            f"{sample_size} Priors:",
+            *(f"  {label} ~ {prior}" for label, prior in estimated_priors.items()),
         ]
 
-    def _left_out(self) -> LooResult:
+    def _loo_result(self) -> LooResult:
         result = self._loo_by_cluster()
         n_unreliable = int(self._posterior.is_loo_unreliable(result).sum())
         return LooResult(result.elpd, result.se, result.p, np.asarray(result.elpd_i), n_unreliable)
 
     def _comparison_criterion(self) -> CrossValidation:
-        return CrossValidation(self._model, self._left_out)
+        return CrossValidation(self._model, self._loo_result)
 
     def _file_contents(self) -> SavedFit:
         self._keep_added_groups()
         posterior = self._posterior
-        details = {
+        metadata = {
             "priors": self.priors.to_dict(),
             "others": posterior.extra_variable_names,
             "observed": posterior.observed_name,
         }
         groups = posterior.idata_groups(at_any_size=posterior.has_log_likelihood)
         return SavedFit(
-            "bayes", self._model, posterior.parameters, self.message, details | self._recipe.to_record(), groups
+            "bayes", self._model, posterior.parameters, self.message, metadata | self._model_source.to_record(), groups
         )
 
 
 def warn_if_unreliable(fit: BayesFit) -> BayesFit:
-    """A new fit, once its user has been told if it has not converged."""
+    """Warn of non-convergence, weakly identified loadings or a doubtful cure fraction, and return the fit."""
     if not fit.converged:
         warn(f"The sampler did not converge. {fit.message}", ConvergenceWarning)
-    if doubt := fit._posterior.loadings_warning():
-        warn(doubt)
-    if doubt := fit._posterior.cure_warning:
-        warn(doubt)
+    if message := fit._posterior.loadings_warning():
+        warn(message)
+    if message := fit._posterior.cure_warning:
+        warn(message)
     return fit

@@ -1,4 +1,4 @@
-"""Reading the tensors of a user's model."""
+"""Inspecting PyTensor graphs: their random variables, data containers (``pm.Data``), values and shapes."""
 
 from collections.abc import Iterable, Sequence
 
@@ -17,29 +17,29 @@ from pytensor.tensor.random.op import RandomVariable
 from bayesfrail._types import Array
 from bayesfrail.ops.interpreter import InterpretedFunction
 
-_ROUNDINGS = 4
+_TOLERANCE_IN_EPS = 4
 _SHAPES_ONLY = Mode(linker="py", optimizer="fast_compile")  # finds a random variable's shape without drawing it
 
 
 def is_random_variable(variable: object) -> bool:
-    """Whether it is a random variable itself."""
+    """Return whether an object is a random variable itself, and not merely a function of one."""
     node = getattr(variable, "owner", None)
     return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
 
 
 def depends_on_random_variable(variables: Iterable[Variable]) -> bool:
-    """Whether any is a random variable or a function of one."""
+    """Return whether any of the tensors is a random variable or a function of one."""
     return any(map(is_random_variable, ancestors(variables)))
 
 
 def find_data_containers(outputs: Sequence[TensorVariable]) -> list[SharedVariable]:
-    """Those that some tensors depend on."""
+    """Return the data containers that the tensors depend on."""
     leaves = graph_inputs(outputs)
     return [leaf for leaf in leaves if isinstance(leaf, SharedVariable) and isinstance(leaf.type, TensorType)]
 
 
 def current_value(name: str, tensor: TensorVariable) -> Array:
-    """Of a container, or of a function of containers and constants."""
+    """Evaluate a container, or a function of containers and constants. ``name`` is for the error message."""
     if depends_on_random_variable([tensor]):
         raise ValueError(f"{name} must be data, as an array or a pm.Data; it cannot depend on a random variable.")
     (value,) = InterpretedFunction([], [tensor])()
@@ -47,7 +47,7 @@ def current_value(name: str, tensor: TensorVariable) -> Array:
 
 
 def current_shape(tensor: TensorVariable) -> tuple[int, ...] | None:
-    """Under the data that the containers hold now; or None if it depends on an input that has no value."""
+    """Return a tensor's shape under the containers' current data, or None if it needs an input that has no value."""
     if None not in tensor.type.shape:
         return tensor.type.shape
     try:
@@ -56,10 +56,12 @@ def current_shape(tensor: TensorVariable) -> tuple[int, ...] | None:
         return None
 
 
-def is_same_data(now: Array, then: Array) -> bool:
-    """But for rounding, to ``floatX`` in a container and by any centring since."""
-    if now.shape != then.shape:
+def is_same_data(current: Array, original: Array) -> bool:
+    """Return whether two arrays are equal but for rounding, whether to a container's ``floatX`` or by centring."""
+    if current.shape != original.shape:
         return False
-    size = np.abs(then[np.isfinite(then)].astype(float)).max(initial=0.0)
-    share = _ROUNDINGS * np.finfo(pytensor.config.floatX).eps
-    return np.allclose(now, then, rtol=share, atol=_ROUNDINGS * np.finfo(float).eps * size, equal_nan=True)
+    magnitude = np.abs(original[np.isfinite(original)].astype(float)).max(initial=0.0)
+    rtol = _TOLERANCE_IN_EPS * np.finfo(pytensor.config.floatX).eps
+    return np.allclose(
+        current, original, rtol=rtol, atol=_TOLERANCE_IN_EPS * np.finfo(float).eps * magnitude, equal_nan=True
+    )

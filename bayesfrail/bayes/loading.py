@@ -1,4 +1,4 @@
-"""A Bayesian fit, from what its file held."""
+"""Restoring a Bayesian fit from the contents of a saved file."""
 
 from bayesfrail.bayes.custom.fit import CoefficientNames, CustomFit
 from bayesfrail.bayes.fit import BayesFit
@@ -11,14 +11,18 @@ from bayesfrail.results.saving.contents import SavedFit
 
 
 def restore_bayes_fit(saved: SavedFit) -> BayesFit:
-    """The fit that was saved."""
-    details = saved.metadata
-    priors = details["priors"]
-    if "others" not in details:  # from before priors could be typed back
-        priors = {label: reformat_legacy_prior(words) for label, words in priors.items()}
-    others = details.get("others", [])
-    posterior = Posterior(saved.model, saved.parameters, saved.datasets, others, details.get("observed", OBSERVED_NAME))
+    """Return the fit that was saved: a ``CustomFit`` for a tabulated model, and otherwise a ``BayesFit``."""
+    metadata = saved.metadata
+    priors = metadata["priors"]
+    if "others" not in metadata:  # an older file, which holds the priors as PyMC prints them
+        priors = {label: reformat_legacy_prior(printed) for label, printed in priors.items()}
+    extra_names = metadata.get("others", [])
+    posterior = Posterior(
+        saved.model, saved.parameters, saved.datasets, extra_names, metadata.get("observed", OBSERVED_NAME)
+    )
     if isinstance(saved.model, TabulatedModel):
-        return CustomFit(posterior, priors, MissingModelSource(), CoefficientNames(**details["naming"]), reader=None)
-    recipe = FormulaModelSource.from_record(saved.model, details) if "given_priors" in details else MissingModelSource()
-    return BayesFit(posterior, priors, recipe)
+        return CustomFit(posterior, priors, MissingModelSource(), CoefficientNames(**metadata["naming"]), reader=None)
+    source = (
+        FormulaModelSource.from_record(saved.model, metadata) if "given_priors" in metadata else MissingModelSource()
+    )
+    return BayesFit(posterior, priors, source)

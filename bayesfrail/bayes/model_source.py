@@ -19,26 +19,27 @@ MODEL_NOT_SAVED_MESSAGE = "A file holds no code. Write the model again, and call
 
 
 class ModelSource(ABC):
-    """A way to the model."""
+    """A fit's means of obtaining its ``pm.Model``."""
 
     @abstractmethod
     def pymc_model(self) -> pm.Model:
-        """The one that the user sees."""
+        """Return the model that the user sees as ``fit.model``."""
 
     @abstractmethod
     def pymc_model_as_fitted(self) -> pm.Model:
-        """One whose containers hold the data fitted."""
+        """Return a model whose data containers are certain to hold the data that were fitted."""
 
     @abstractmethod
     def to_record(self) -> JsonRecord:
-        """What a file can hold. It warns if the loaded fit will lack something."""
+        """Return what a file can hold of the model, and warn if the loaded fit will lack something."""
 
 
 @dataclass(frozen=True)
 class FormulaModelSource(ModelSource):
-    """The model is built from its parts and the priors ``given``, where None is one that a file could not hold.
+    """The source that rebuilds the ``pm.Model`` from a formula's model and the user's priors.
 
-    ``heavy_tails`` is false for a fit that was saved when the default priors of coefficients and steps were normal.
+    In ``given_priors``, None is a prior that a file could not hold. ``has_heavy_tails`` is false for an older saved
+    fit, whose default priors on coefficients and random-walk steps are normal and not Student's t.
     """
 
     formula_model: Model
@@ -46,10 +47,10 @@ class FormulaModelSource(ModelSource):
     has_heavy_tails: bool = True
 
     def pymc_model(self) -> pm.Model:
-        lost = [key for key, dist in self.given_priors.items() if dist is None]
-        if lost:
+        unsaved_keys = [key for key, dist in self.given_priors.items() if dist is None]
+        if unsaved_keys:
             raise ValueError(
-                f"The file could not hold the prior on {', '.join(lost)}. Rebuild the model with build_model."
+                f"The file could not hold the prior on {', '.join(unsaved_keys)}. Rebuild the model with build_model."
             )
         return build.build_pymc_model(Priors(self.formula_model, self.given_priors, self.has_heavy_tails))
 
@@ -57,26 +58,31 @@ class FormulaModelSource(ModelSource):
         return self.pymc_model()
 
     def to_record(self) -> JsonRecord:
-        described = {
+        prior_records = {
             key: None if dist is None else user_priors.prior_to_record(dist) for key, dist in self.given_priors.items()
         }
-        return {"given_priors": described, "heavy_tails": self.has_heavy_tails}
+        return {"given_priors": prior_records, "heavy_tails": self.has_heavy_tails}
 
     @classmethod
-    def from_record(cls, parts: Model, record: JsonRecord) -> "FormulaModelSource":
-        """The inverse of ``record``."""
-        described = record["given_priors"].items()
-        given = {key: None if found is None else user_priors.prior_from_record(found) for key, found in described}
-        return cls(parts, given, record.get("heavy_tails", False))
+    def from_record(cls, formula_model: Model, record: JsonRecord) -> "FormulaModelSource":
+        """Restore the source from what ``to_record`` returned."""
+        prior_records = record["given_priors"].items()
+        given_priors = {
+            key: None if saved is None else user_priors.prior_from_record(saved) for key, saved in prior_records
+        }
+        return cls(formula_model, given_priors, record.get("heavy_tails", False))
 
 
 class CustomModelSource(ModelSource):
-    """The user wrote the model, or altered it. ``lost`` names what a loaded fit cannot do."""
+    """The source that keeps a ``pm.Model`` which the user wrote or altered.
+
+    A file cannot hold that model. ``lost`` says what a loaded fit will lack, for the warning on saving.
+    """
 
     def __init__(self, model: pm.Model, lost: str) -> None:
         self._model = model
         self._lost = lost
-        self._fitted = {container.name: container.get_value() for container in _containers(model)}
+        self._fitted_data = {container.name: container.get_value() for container in _containers(model)}
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_model": serialization.serialize_model(self._model)}
@@ -88,7 +94,7 @@ class CustomModelSource(ModelSource):
         return self._model
 
     def pymc_model_as_fitted(self) -> pm.Model:
-        for name, fitted in self._fitted.items():
+        for name, fitted in self._fitted_data.items():
             if not np.array_equal(self._model[name].get_value(), fitted, equal_nan=True):
                 raise ValueError(f"The model's pm.Data {name!r} has changed since it was fitted. Set it back first.")
         return self._model
@@ -103,7 +109,7 @@ def _containers(model: pm.Model) -> list[TensorVariable]:
 
 
 class MissingModelSource(ModelSource):
-    """The user's own model, after its fit was saved and loaded."""
+    """The source of a fit that was loaded without its ``pm.Model``. Asking for the model raises an error."""
 
     def pymc_model(self) -> pm.Model:
         raise ValueError(f"This fit was loaded without its pm.Model. {MODEL_NOT_SAVED_MESSAGE}")

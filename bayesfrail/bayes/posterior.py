@@ -1,4 +1,8 @@
-"""A sample from a posterior: how well it has mixed, and its groups for ArviZ."""
+"""A sample from a posterior: its convergence diagnostics, its groups for ArviZ, and its cross-validation (LOO).
+
+A *summary row* is one scalar parameter, under a label such as ``beta[trt]``. A cluster's *count* is its frequency
+weight: the number of identical *copies* of it that the data stand for.
+"""
 
 from __future__ import annotations
 
@@ -37,12 +41,12 @@ from bayesfrail.results.saving.contents import values_to_dataset
 if TYPE_CHECKING:
     from arviz import ELPDData
 
-_MOST_R_HAT = 1.01
-_LEAST_ESS = 100  # for each chain
-_MOST_TERMS = 50_000_000  # of the log-likelihood, that are saved or repeated without being asked for: 400 MB
+_MAX_R_HAT = 1.01
+_MIN_ESS = 100  # for each chain
+_MAX_LOGLIK_TERMS = 50_000_000  # the most to save or repeat without being asked: 400 MB
 _MANY_CLUSTERS = 100
-_CLEAR_OF_ZERO = 2  # standard deviations, of the mean of theta
-_STEADY = 0.5  # a log-likelihood with less range than this gives importance weights within a factor of 1.7
+_MIN_THETA_Z = 2  # theta is clearly above 0 if its posterior mean is this many standard deviations
+_NEGLIGIBLE_RANGE = 0.5  # of a log-likelihood term: the importance weights are then within a factor of 1.7
 SAMPLE_DIMS = ("chain", "draw")
 
 
@@ -50,12 +54,12 @@ def _draw_coords(chains: int, draws: int) -> dict[str, Array]:
     return {"chain": np.arange(chains), "draw": np.arange(draws)}
 
 
-def _named_draws(priors: Priors, run: SamplerOutput, parameters: Parameters) -> xr.Dataset:
-    """The user's parameters, then any other free variable of the ``pm.Model``."""
+def _named_draws(priors: Priors, output: SamplerOutput, parameters: Parameters) -> xr.Dataset:
+    """Return the posterior group: the reported parameters, any other free variables, and the group effects."""
     model = priors.model
-    chains, draws, _ = run.draws.shape
+    chains, draws, _ = output.draws.shape
     reported = values_to_dataset(model.layout, model.to_reported(parameters).reshape(chains, draws, -1), SAMPLE_DIMS)
-    free = values_to_dataset(priors.layout, run.draws, SAMPLE_DIMS)
+    free = values_to_dataset(priors.layout, output.draws, SAMPLE_DIMS)
     variables = {name: values.variable for name, values in reported.items()}
     for name, values in free.items():
         variables.setdefault(name, values.variable)
@@ -66,8 +70,8 @@ def _named_draws(priors: Priors, run: SamplerOutput, parameters: Parameters) -> 
     return xr.Dataset(variables, _draw_coords(chains, draws) | parameter_coords(priors))
 
 
-def _by_label(draws: xr.DataArray) -> dict[str, Array]:
-    """Chains by draws, for each element of a variable."""
+def _draws_by_label(draws: xr.DataArray) -> dict[str, Array]:
+    """Return the draws of each element of a variable, by label, each ``(n_chains, n_draws)``."""
     draws = draws.transpose(..., *SAMPLE_DIMS)
     *dims, _, _ = draws.dims
     labels = element_labels(str(draws.name), [draws[dim].values for dim in dims])
@@ -75,23 +79,25 @@ def _by_label(draws: xr.DataArray) -> dict[str, Array]:
 
 
 def drop_variable(group: xr.Dataset, name: str) -> xr.Dataset:
-    """A group less one variable, and less the coordinates that only it had."""
+    """Return a group without one variable, and without the coordinates that only that variable had."""
     return group[[other for other in group.data_vars if other != name]]
 
 
-def _with_additions(own: xr.Dataset, edited: xr.Dataset, name: str) -> xr.Dataset:
-    """The fit's ``own`` group ``name``, with the variables, coordinates and attributes that its ``edited`` copy adds.
+def _with_additions(original: xr.Dataset, edited: xr.Dataset, name: str) -> xr.Dataset:
+    """Return the fit's group ``name`` with the variables, coordinates and attributes that an ``edited`` copy adds.
 
-    A warning names the variables that cannot be kept: the fit's own with new values, and new ones for other draws.
+    A warning names the variables that cannot be kept: original ones with new values, and new ones for other draws.
     """
-    relabelled = {dim for dim in own.dims if dim in edited.coords and not np.array_equal(edited[dim], own[dim])}
-    misaligned = [key for key, values in edited.items() if key not in own and relabelled & set(values.coords)]
+    relabelled = {
+        dim for dim in original.dims if dim in edited.coords and not np.array_equal(edited[dim], original[dim])
+    }
+    misaligned = [key for key, values in edited.items() if key not in original and relabelled & set(values.coords)]
     changed = [
         key
         for key, values in edited.items()
-        if key in own
+        if key in original
         and not relabelled & set(values.coords)
-        and not values.variable.broadcast_equals(own[key].variable)
+        and not values.variable.broadcast_equals(original[key].variable)
     ]
     if misaligned or changed:
         warn(
@@ -99,28 +105,30 @@ def _with_additions(own: xr.Dataset, edited: xr.Dataset, name: str) -> xr.Datase
             "holds the "
             "fit's own draws under their own labels. Put them in a group of your own."
         )
-    additions = edited.drop_vars([*own.variables, *misaligned], errors="ignore").drop_dims(relabelled, errors="ignore")
-    merged = own.assign_coords(additions.coords).assign(additions).assign_attrs(edited.attrs).copy()
-    for key in own.variables.keys() & edited.variables.keys():
-        merged[key].attrs = own[key].attrs | edited[key].attrs
+    additions = edited.drop_vars([*original.variables, *misaligned], errors="ignore").drop_dims(
+        relabelled, errors="ignore"
+    )
+    merged = original.assign_coords(additions.coords).assign(additions).assign_attrs(edited.attrs).copy()
+    for key in original.variables.keys() & edited.variables.keys():
+        merged[key].attrs = original[key].attrs | edited[key].attrs
     return merged
 
 
 class Posterior:
-    """Draws of a model's parameters.
+    """Draws of a model's parameters, with the groups for ArviZ that hold them.
 
     Attributes
     ----------
     parameters : Parameters
-        Those of each chain in turn.
-    others : list of str
-        The variables in the posterior group that are reported after the model's own parameters.
-    observed : str
-        The name of the clustered variable.
+        The ``n_chains * n_draws`` draws, chain after chain.
+    extra_variable_names : list of str
+        The variables in the posterior group that are reported after the model's parameters, such as hyperparameters.
+    observed_name : str
+        The name of the clustered observed variable.
     n_chains, n_draws, n_divergent : int
         ``n_draws`` is for each chain.
-    mixing : pandas.DataFrame
-        ``r_hat, ess_bulk, ess_tail`` by summary row. They are NaN for a row that is held at one value.
+    convergence_table : pandas.DataFrame
+        ``r_hat, ess_bulk, ess_tail`` by summary row. They are NaN for a row whose draws are all equal.
     """
 
     def __init__(
@@ -128,54 +136,58 @@ class Posterior:
         model: Model,
         parameters: Parameters,
         groups: dict[str, xr.Dataset],
-        others: Sequence[str] = (),
-        observed: str = OBSERVED_NAME,
+        extra_variable_names: Sequence[str] = (),
+        observed_name: str = OBSERVED_NAME,
     ) -> None:
         self.model = model
         self.parameters = parameters
-        self._as_sampled = groups
+        self._sampled_groups = groups
         self._groups = groups  # with what the user has added
-        self.extra_variable_names = list(others)
-        self.observed_name = observed
+        self.extra_variable_names = list(extra_variable_names)
+        self.observed_name = observed_name
         self.n_chains = groups["posterior"].sizes["chain"]
         self.n_draws = groups["posterior"].sizes["draw"]
-        statistics = groups.get("sample_stats", {})
-        self.n_divergent = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
+        sample_stats = groups.get("sample_stats", {})
+        self.n_divergent = int(sample_stats["diverging"].sum()) if "diverging" in sample_stats else 0
 
-        by_label = self._rows(model.to_link_scale(parameters))
-        self._moving = [label for label, draws in by_label.items() if (draws != draws[0, 0]).any()]
-        self._moving = self._moving or [label for label in by_label if label not in model.fixed]  # a stuck sampler
+        by_label = self._summary_rows(model.to_link_scale(parameters))
+        self._varying_labels = [label for label, draws in by_label.items() if (draws != draws[0, 0]).any()]
+        # If nothing varies, the sampler is stuck, and every free parameter is diagnosed.
+        self._varying_labels = self._varying_labels or [label for label in by_label if label not in model.fixed]
         with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # a stuck chain gives NaN, which the complaints report
-            mixing = [compat.mixing_diagnostics(by_label[label]) for label in self._moving]
-        self.convergence_table = pd.DataFrame(mixing, self._moving, compat.MixingDiagnostics._fields).reindex(
+            warnings.simplefilter("ignore")  # a stuck chain gives NaN, which convergence_message reports
+            mixing = [compat.mixing_diagnostics(by_label[label]) for label in self._varying_labels]
+        self.convergence_table = pd.DataFrame(mixing, self._varying_labels, compat.MixingDiagnostics._fields).reindex(
             list(by_label)
         )
 
     @classmethod
-    def from_sampler_output(cls, priors: Priors, run: SamplerOutput) -> Posterior:
-        """From the sampler's draws of the free variables."""
-        parameters = priors.parameters_from_draws(run.stacked_draws)
-        groups = {"posterior": _named_draws(priors, run, parameters), "sample_stats": run.sample_stats}
-        if run.warmup is not None:
+    def from_sampler_output(cls, priors: Priors, output: SamplerOutput) -> Posterior:
+        """Build the posterior from the sampler's draws of the free variables."""
+        parameters = priors.parameters_from_draws(output.stacked_draws)
+        groups = {"posterior": _named_draws(priors, output, parameters), "sample_stats": output.sample_stats}
+        if output.warmup is not None:
             groups["warmup_posterior"] = _named_draws(
-                priors, run.warmup, priors.parameters_from_draws(run.warmup.stacked_draws)
+                priors, output.warmup, priors.parameters_from_draws(output.warmup.stacked_draws)
             )
-            groups["warmup_sample_stats"] = run.warmup.sample_stats
-        return cls(priors.model, parameters, groups, [known.name for known in priors.hyperparameters])
+            groups["warmup_sample_stats"] = output.warmup.sample_stats
+        return cls(priors.model, parameters, groups, [variable.name for variable in priors.hyperparameters])
 
-    def _rows(self, own: Array) -> dict[str, Array]:
-        """Chains by draws for each summary row, given the model's ``own`` parameters as values by its layout."""
+    def _summary_rows(self, model_draws: Array) -> dict[str, Array]:
+        """Return each summary row's draws, by label, each ``(n_chains, n_draws)``.
+
+        ``model_draws`` is ``(n_chains * n_draws, model.layout.size)``. Fixed values and extra variables are added.
+        """
         shape = (self.n_chains, self.n_draws)
-        rows = {label: values.reshape(shape) for label, values in zip(self.model.layout.labels, own.T)}
+        rows = {label: values.reshape(shape) for label, values in zip(self.model.layout.labels, model_draws.T)}
         rows |= {label: np.full(shape, value) for label, value in self.model.fixed.items()}
         for name in self.extra_variable_names:
-            rows |= _by_label(self._groups["posterior"][name])
+            rows |= _draws_by_label(self._groups["posterior"][name])
         return rows
 
     def reported_draws(self) -> pd.DataFrame:
-        """The draws of each chain in turn, by summary row."""
-        rows = self._rows(self.model.to_reported(self.parameters))
+        """Return the draws on the user's scale, chain after chain, with a column for each summary row."""
+        rows = self._summary_rows(self.model.to_reported(self.parameters))
         return pd.DataFrame({label: draws.ravel() for label, draws in rows.items()})
 
     @property
@@ -184,47 +196,47 @@ class Posterior:
         return {dim: self._groups["posterior"][dim].values for dim in SAMPLE_DIMS}
 
     def convergence_message(self) -> str:
-        """Why the sample should not be trusted, or nothing."""
-        mixing = self.convergence_table.loc[self._moving]
+        """Return the reasons not to trust the sample, or an empty string."""
+        mixing = self.convergence_table.loc[self._varying_labels]
         r_hat = mixing["r_hat"].fillna(np.inf)
         ess = mixing[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1)
-        found = []
+        problems = []
         if missed := self._groups.get("sample_stats", xr.Dataset()).attrs.get(MISSED_MODE_ATTR):
-            found.append(missed)
+            problems.append(missed)
         if self.n_divergent:
-            found.append(
+            problems.append(
                 f"{self.n_divergent} of {len(self.parameters):,} transitions were divergent, so part of the posterior "
                 "may have been missed: raise target_accept towards 0.99, or use tighter priors or a simpler model."
             )
-        if r_hat.max() > _MOST_R_HAT:
-            found.append(
-                f"The chains disagree about {r_hat.idxmax()} (R-hat {r_hat.max():.3f}, above {_MOST_R_HAT}): "
+        if r_hat.max() > _MAX_R_HAT:
+            problems.append(
+                f"The chains disagree about {r_hat.idxmax()} (R-hat {r_hat.max():.3f}, above {_MAX_R_HAT}): "
                 "raise tune and draws."
             )
-        if ess.min() < _LEAST_ESS * self.n_chains:
-            found.append(
-                f"The effective sample size (ESS) of {ess.idxmin()} is {ess.min():.0f}, below {_LEAST_ESS} a chain: "
+        if ess.min() < _MIN_ESS * self.n_chains:
+            problems.append(
+                f"The effective sample size (ESS) of {ess.idxmin()} is {ess.min():.0f}, below {_MIN_ESS} a chain: "
                 "raise draws."
             )
-        return " ".join(found)
+        return " ".join(problems)
 
     @cached_property
     def cure_warning(self) -> str:
-        """Some sentences, if follow-up is too short for a cure fraction or its origin is far from the data."""
+        """A warning's text, if follow-up is too short for a cure fraction or its origin is far from the data."""
         return cure_warnings.cure_fraction_warning(self.model, self.parameters)
 
     def loadings_warning(self) -> str:
-        """A sentence if the frailty may well be absent, so that its loadings are whatever their priors say."""
+        """Return a warning's text if the frailty may well be absent, so that its loadings just follow their priors."""
         if not self.model.free_indices(Role.LOADING).size:
             return ""
         theta = self.parameters.theta
-        if theta.mean() >= _CLEAR_OF_ZERO * theta.std():
+        if theta.mean() >= _MIN_THETA_Z * theta.std():
             return ""
         return weak_frailty_warning(self.model, "its prior decides much")
 
     @cached_property
     def _terms(self) -> Array:
-        """Chains by draws by clusters: the log-likelihood of one copy of each."""
+        """The pointwise log-likelihood of one copy of each cluster, ``(n_chains, n_draws, n_clusters)``."""
         saved = self._groups.get("log_likelihood", {}).get(self.observed_name)
         if saved is not None and saved.shape[-1] == len(self.model.data.cluster_labels):
             terms = saved.values.reshape(len(self.parameters), -1)
@@ -233,7 +245,7 @@ class Posterior:
         return psis.break_ties(terms).reshape(self.n_chains, self.n_draws, -1)
 
     def _log_likelihood(self, repeats: Array | None = None) -> xr.Dataset:
-        """The group for ArviZ, with each cluster's term there once, or ``repeats`` times."""
+        """Return the log-likelihood group, with each cluster's term once, or as many times as ``repeats`` says."""
         terms = self._terms
         clusters = storable_labels(self.model.data.cluster_labels)
         if repeats is not None:
@@ -244,23 +256,23 @@ class Posterior:
         return xr.Dataset({self.observed_name: ((*SAMPLE_DIMS, CLUSTER_DIM), terms)}, coords)
 
     def _observed_data(self) -> xr.Dataset:
-        outcome = self.model.event.data.response
-        matrix = to_observed_matrix(outcome, bounds=outcome.upper is not None)
+        response = self.model.event.data.response
+        matrix = to_observed_matrix(response, bounds=response.upper is not None)
         return xr.Dataset({self.observed_name: (("row", "field"), matrix)}, row_coords(self.model))
 
     def idata_groups(self, at_any_size: bool) -> dict[str, xr.Dataset]:
-        """Those for ArviZ.
+        """Return the groups for ArviZ, by name.
 
-        ArviZ takes no counts. So the log-likelihood repeats each term, and is left out where it cannot. It is also left
-        out if it is large, unless it is wanted ``at_any_size`` and has no repeats.
+        ArviZ takes no counts. So the log-likelihood repeats each cluster's term, and is left out if the weights are not
+        whole counts. A large one is also left out, unless it is wanted ``at_any_size`` and has no repeats.
         """
         data = self.model.data
         groups = dict(self._groups)
         groups.setdefault("observed_data", self._observed_data())
-        small = len(self.parameters) * data.cluster_frequencies.sum() <= _MOST_TERMS
-        if data.weights.has_repeats and small:
+        is_small = len(self.parameters) * data.cluster_frequencies.sum() <= _MAX_LOGLIK_TERMS
+        if data.weights.has_repeats and is_small:
             terms = self._log_likelihood(data.cluster_frequencies.astype(np.int64))
-        elif data.weights.kind == "counts" and not data.weights.has_repeats and (small or at_any_size):
+        elif data.weights.kind == "counts" and not data.weights.has_repeats and (is_small or at_any_size):
             terms = self._log_likelihood()
         else:
             return groups
@@ -276,51 +288,58 @@ class Posterior:
         added = dict(groups)
         for name in ("posterior", "sample_stats", "log_likelihood"):
             if name in groups:
-                own = self._as_sampled.get(name, xr.Dataset())
-                own = own[list(own.data_vars)] if own.data_vars else xr.Dataset(coords=self.draw_coords)
-                added[name] = _with_additions(own, groups[name].drop_vars(self.observed_name, errors="ignore"), name)
-        self._groups = self._as_sampled | added
+                original = self._sampled_groups.get(name, xr.Dataset())
+                original = (
+                    original[list(original.data_vars)] if original.data_vars else xr.Dataset(coords=self.draw_coords)
+                )
+                added[name] = _with_additions(
+                    original, groups[name].drop_vars(self.observed_name, errors="ignore"), name
+                )
+        self._groups = self._sampled_groups | added
 
     @property
     def has_log_likelihood(self) -> bool:
-        """Whether the log-likelihood has been worked out already."""
+        """Whether the pointwise log-likelihood has been computed already."""
         return "_terms" in vars(self)
 
-    def _smoothed(self, efficiency: float) -> psis.PsisResult | None:
-        """Unless ArviZ is quick enough; or is version 0, whose tails differ a little."""
+    def _pareto_smooth(self, relative_ess: float) -> psis.PsisResult | None:
+        """Return Pareto-smoothed importance weights, or None to leave the smoothing to ArviZ.
+
+        ArviZ is quick enough for few clusters, and its version 0 smooths the tails a little differently.
+        """
         if len(self.model.data.cluster_labels) < _MANY_CLUSTERS or not compat.is_arviz_1():
             return None
-        return psis.pareto_smooth(self._terms.reshape(len(self.parameters), -1), efficiency)
+        return psis.pareto_smooth(self._terms.reshape(len(self.parameters), -1), relative_ess)
 
     @progress_bar.with_progress("Cross-validation")
     def loo(self) -> ELPDData:
-        """With counts, one copy of a cluster is left out at a time."""
+        """Cross-validate, with one pointwise entry for each cluster. With counts, one copy is left out at a time."""
         idata = compat.make_inference_data(
             {"posterior": self._groups["posterior"], "log_likelihood": self._log_likelihood()}
         )
-        efficiency = float(self.convergence_table["ess_bulk"].mean()) / len(self.parameters)
+        relative_ess = float(self.convergence_table["ess_bulk"].mean()) / len(self.parameters)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
-            smoothed = self._smoothed(efficiency)
+            smoothed = self._pareto_smooth(relative_ess)
             result = (
-                compat.loo_from_psis_weights(*smoothed, idata, efficiency)
+                compat.loo_from_psis_weights(*smoothed, idata, relative_ess)
                 if smoothed
-                else compat.loo(idata, efficiency)
+                else compat.loo(idata, relative_ess)
             )
-        copies = self.model.data.cluster_frequencies
-        if (copies != 1).any():
-            within = special.logsumexp(self._terms, axis=(0, 1)) - math.log(len(self.parameters))
-            compat.weight_loo_totals(result, within, copies)
+        counts = self.model.data.cluster_frequencies
+        if (counts != 1).any():
+            lppd = special.logsumexp(self._terms, axis=(0, 1)) - math.log(len(self.parameters))
+            compat.weight_loo_totals(result, lppd, counts)
         return result
 
     def expand_loo_by_counts(self, loo: ELPDData) -> None:
         """Give a result of ``loo`` an entry for each copy of a cluster, in place, as ``az.compare`` takes no counts."""
         data = self.model.data
-        copies = data.cluster_frequencies
-        if (copies == 1).all():
+        counts = data.cluster_frequencies
+        if (counts == 1).all():
             return
-        if data.weights.has_repeats and copies.sum() <= MAX_REPEATED_ROWS:
-            compat.repeat_loo_pointwise(loo, copies.astype(np.int64), _MOST_TERMS)
+        if data.weights.has_repeats and counts.sum() <= MAX_REPEATED_ROWS:
+            compat.repeat_loo_pointwise(loo, counts.astype(np.int64), _MAX_LOGLIK_TERMS)
             return
         reason = f"sum to over {MAX_REPEATED_ROWS:,}" if data.weights.has_repeats else "are not whole numbers"
         warn(
@@ -329,7 +348,10 @@ class Posterior:
         )
 
     def is_loo_unreliable(self, loo: ELPDData) -> Array:
-        """By cluster. A high Pareto k is harmless where the weights hardly vary, as for a subject censored at once."""
-        low_k = np.asarray(loo.pareto_k) <= loo.good_k
-        steady = np.ptp(self._terms, axis=(0, 1)) < _STEADY
-        return ~(low_k | steady)
+        """Return whether each cluster's LOO term is unreliable, ``(n_clusters,)``.
+
+        A high Pareto k is harmless where the importance weights hardly vary, as for a subject censored at once.
+        """
+        has_low_k = np.asarray(loo.pareto_k) <= loo.good_k
+        is_nearly_constant = np.ptp(self._terms, axis=(0, 1)) < _NEGLIGIBLE_RANGE
+        return ~(has_low_k | is_nearly_constant)

@@ -1,4 +1,4 @@
-"""A ``pm.Model`` as bytes that another process can use.
+"""Serialising a ``pm.Model`` to bytes that another process can use.
 
 ``pm.CustomDist`` makes a class, and registers its log-probability and the like with PyMC. cloudpickle carries the class
 but not those registrations, so they are sent along with it.
@@ -21,7 +21,7 @@ def _can_be_imported(cls: type) -> bool:
 
 
 def serialize_model(model: pm.Model) -> bytes:
-    """For ``unpack``."""
+    """Pickle a model, with PyMC's registrations for each distribution class that cannot be imported."""
     classes = {type(variable.owner.op) for variable in ancestors(model.basic_RVs) if is_random_variable(variable)}
     registered = []
     for name in _REGISTRIES:
@@ -30,9 +30,9 @@ def serialize_model(model: pm.Model) -> bytes:
     return cloudpickle.dumps((model, registered))
 
 
-def deserialize_model(packed: bytes) -> pm.Model:
-    """A copy that shares no container with the original."""
-    model, registered = cloudpickle.loads(packed)
+def deserialize_model(serialized: bytes) -> pm.Model:
+    """Restore a serialised model, as a copy that shares no data container with the original."""
+    model, registered = cloudpickle.loads(serialized)
     for name, cls, function in registered:
         getattr(private_names, name).register(cls, function)
     return model
