@@ -4,6 +4,7 @@ Each law here is a known one in disguise, so that its results can be checked.
 """
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -14,7 +15,8 @@ from scipy import stats
 import bayesfrail as bf
 from bayesfrail.distributions.baselines.base import Baseline, BaselineParameter, CumhazGrowth
 from bayesfrail.distributions.baselines.registry import LIFETIME_DISTRIBUTIONS
-from bayesfrail.distributions.frailties.base import FRAILTIES, Frailty, LaplaceDecay
+from bayesfrail.distributions.frailties.base import Frailty, LaplaceDecay
+from bayesfrail.distributions.frailties.registry import FRAILTIES
 from bayesfrail.kernels.baselines import value_and_gradient
 from bayesfrail.kernels.baselines.value_and_gradient import GRAD_LOG_TIME, GRAD_PHI, LOG_CUMHAZ, LOG_HAZARD, VALUE
 from bayesfrail.kernels.frailty.laplace_transform import laplace_transform_kernel
@@ -39,10 +41,10 @@ class Rayleigh(Baseline):
     parent_families = ("weibull",)
 
     def phi_to_user(self, phi, shift, xp=np):
-        return [phi[0] + shift.time]
+        return [phi[0] + shift.log_time_factor]
 
     def user_to_phi(self, linked, shift, xp=np):
-        return [linked[0] - shift.time]
+        return [linked[0] - shift.log_time_factor]
 
     def starting_values(self, sigma):
         return [[0.0]]
@@ -65,33 +67,33 @@ def half_gamma(events, exposure, theta, table, value, by_exposure, by_theta):
             by_theta[i] += earlier / (1 + variance * earlier) / 2
 
 
+class HalfGamma(Frailty):
+    name = "halfgamma"
+
+    def _draw_non_null(self, theta, rng):
+        return rng.gamma(2 / theta, theta / 2)
+
+    def logpdf(self, w, theta):
+        return stats.gamma.logpdf(w, 2 / theta, scale=theta / 2)
+
+    def mean_and_variance(self, theta):
+        return 1.0, theta / 2
+
+    def conditional_quantile(self, history, theta, p):
+        precision = 2 / theta[:, None]
+        return stats.gamma.ppf(p, precision + history.events) / (precision + history.exposure)
+
+    def laplace_decay(self, theta):
+        return LaplaceDecay(power=0.0, factor=2 / theta)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def _registered():
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(LIFETIME_DISTRIBUTIONS, "rayleigh", Rayleigh())
         patch.setitem(LAPLACE_TRANSFORMS, "halfgamma", (half_gamma, math.inf))
-
-        class HalfGamma(Frailty):
-            name = "halfgamma"
-
-            def _draw_non_null(self, theta, rng):
-                return rng.gamma(2 / theta, theta / 2)
-
-            def logpdf(self, w, theta):
-                return stats.gamma.logpdf(w, 2 / theta, scale=theta / 2)
-
-            def mean_and_variance(self, theta):
-                return 1.0, theta / 2
-
-            def conditional_quantile(self, history, theta, p):
-                precision = 2 / theta[:, None]
-                return stats.gamma.ppf(p, precision + history.events) / (precision + history.exposure)
-
-            def laplace_decay(self, theta):
-                return LaplaceDecay(power=0.0, factor=2 / theta)
-
+        patch.setitem(FRAILTIES, "halfgamma", HalfGamma())
         yield
-        del FRAILTIES["halfgamma"]
 
 
 @pytest.fixture(scope="module")
@@ -103,6 +105,11 @@ def data():
 @pytest.fixture(scope="module")
 def fit(data):
     return bf.fitfrail(SIMULATED, data, baseline="rayleigh", frailty="halfgamma")
+
+
+@pytest.mark.parametrize("name", list(FRAILTIES))
+def test_a_frailty_in_the_registry_unpickles_to_itself(name):
+    assert pickle.loads(pickle.dumps(FRAILTIES[name])) is FRAILTIES[name]
 
 
 def test_a_new_baseline_can_be_frozen():

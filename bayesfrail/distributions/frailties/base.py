@@ -1,7 +1,6 @@
 """What a frailty law must provide."""
 
 import math
-from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
@@ -19,16 +18,6 @@ from bayesfrail.kernels.frailty.registry import LAPLACE_TRANSFORMS
 
 _NO_VARIANCE = 1e-30  # a theta this near its null draws frailties that round to 1
 _TAU_GRID = np.linspace(-4.5, 6.0, 211)  # of asinh(log s): from s = 3e-20 to 4e87
-
-
-FRAILTIES: dict[
-    str, "Frailty"
-] = {}  # every subclass of Frailty that has a name, once ``distributions.frailties.registry`` is imported
-
-
-def _registered(name: str) -> "Frailty":
-    import_module("bayesfrail.distributions.frailties.registry")
-    return FRAILTIES[name]
 
 
 class FrailtyIntegral(NamedTuple):
@@ -98,16 +87,8 @@ class Frailty:
     density_coefficients: tuple[float, ...] | None = None
     mean_kernel: Kernel | None = None
 
-    def __init_subclass__(cls) -> None:
-        if "name" in vars(cls):
-            FRAILTIES[cls.name] = cls()
-
     def __init__(self) -> None:
         self.kernel, self.max_theta = LAPLACE_TRANSFORMS[self.name]
-
-    def __reduce__(self) -> tuple[object, ...]:
-        """Unpickle to the registry's own law, since laws are compared by identity."""
-        return _registered, (self.name,)
 
     def describe(self) -> str:
         """In words."""

@@ -1,10 +1,13 @@
 """Every frailty law by its name, the law of no frailty among them."""
 
+import copyreg
+from collections.abc import Callable
+
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.distributions.frailties import closed_form, stable  # noqa: F401  (each class registers itself)
-from bayesfrail.distributions.frailties.base import FRAILTIES, Frailty, MarginalCumhaz
+from bayesfrail.distributions.frailties import closed_form, stable
+from bayesfrail.distributions.frailties.base import Frailty, MarginalCumhaz
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.errors import check_choice
 
@@ -41,9 +44,30 @@ class NoFrailty(Frailty):
         return log_marginal
 
 
-NO_FRAILTY = FRAILTIES["none"]
+NO_FRAILTY: Frailty = NoFrailty()
+
+FRAILTIES: dict[str, Frailty] = {
+    frailty.name: frailty
+    for frailty in (
+        closed_form.GammaFrailty(),
+        closed_form.InverseGaussianFrailty(),
+        closed_form.LogNormalFrailty(),
+        stable.PowerVarianceFrailty(),
+        stable.PositiveStableFrailty(),
+        NO_FRAILTY,
+    )
+}
 
 
 def get_frailty(name: str) -> Frailty:
     """The law that a user names."""
     return FRAILTIES[check_choice("frailty", name, FRAILTIES)]
+
+
+def _reduce_to_name(frailty: Frailty) -> tuple[Callable[[str], Frailty], tuple[str]]:
+    """Pickle and copy a frailty as a look-up in the registry, since frailties are compared by identity."""
+    return get_frailty, (frailty.name,)
+
+
+for _frailty in FRAILTIES.values():
+    copyreg.pickle(type(_frailty), _reduce_to_name)
