@@ -1,4 +1,8 @@
-"""The generalized F law and the log-logistic, in flexsurv's parametrisations."""
+"""The generalized F and log-logistic distributions, in flexsurv's parametrisations.
+
+Each is ``log T = mu + sigma W``. The kernel's parameters ``phi`` are ``(mu, log sigma, Q, log P)``, or for the
+log-logistic the first two.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,28 +19,33 @@ from bayesfrail.kernels.loglik.row_hazards import varying_shape
 
 
 class GenFFamily(LocationScale):
-    """A law in which ``exp(W)`` is F with ``2 s1`` and ``2 s2`` degrees of freedom."""
+    """A baseline in which ``exp(W)`` is F with ``2 s1`` and ``2 s2`` degrees of freedom."""
 
     def original_parameters(self, phi: Array) -> Sequence[ArrayOrTensor]:
-        """``mu, log sigma, log s1, log s2`` of each row of ``phi``."""
+        """Return ``mu, log sigma, log s1, log s2`` of the "genf.orig" form, for each row of ``phi``."""
         return GenFOriginal().phi_to_user(list(phi.T), BaselineShift())
 
     def cumhaz_growth(self, phi: Array) -> CumhazGrowth:
-        """Survival falls as ``t**(-s2 / sigma)``."""
+        """Return the tail's growth: survival falls as ``t**(-s2 / sigma)``."""
         _, log_sigma, _, log_s2 = self.original_parameters(phi)
         return CumhazGrowth(log_time_power=np.ones(len(phi)), rate=np.exp(log_s2 - log_sigma))
 
     def length_biased(self, phi: Array) -> tuple[Baseline, Array] | None:
-        """Another generalized F, with ``s1 + sigma`` and ``s2 - sigma``."""
+        """Return another generalized F, with ``s1 + sigma`` and ``s2 - sigma``."""
         mu, log_sigma, log_s1, log_s2 = self.original_parameters(phi)
-        rise = np.log1p(np.exp(log_sigma - log_s1))
-        fall = np.log1p(-np.exp(log_sigma - log_s2))
-        biased = [mu + np.exp(log_sigma) * (rise - fall), log_sigma, log_s1 + rise, log_s2 + fall]
+        log_s1_change = np.log1p(np.exp(log_sigma - log_s1))
+        log_s2_change = np.log1p(-np.exp(log_sigma - log_s2))
+        biased = [
+            mu + np.exp(log_sigma) * (log_s1_change - log_s2_change),
+            log_sigma,
+            log_s1 + log_s1_change,
+            log_s2 + log_s2_change,
+        ]
         return GenF(), np.column_stack(GenFOriginal().user_to_phi(biased, BaselineShift()))
 
 
 class GenF(GenFFamily):
-    """Prentice's 1975 form: generalized gamma at ``P = 0``, log-logistic at ``Q = 0, P = 1``."""
+    """Prentice's 1975 generalized F: generalized gamma at ``P = 0``, log-logistic at ``Q = 0, P = 1``."""
 
     name = "genf"
     kernel = kernels.genf
@@ -59,7 +68,7 @@ class GenF(GenFFamily):
 
 
 class GenFOriginal(GenF):
-    """The same laws and the same ``phi``, with ``s1`` and ``s2`` as the user's parameters."""
+    """The generalized F with ``s1`` and ``s2`` as the user's parameters. Its ``phi`` is that of ``GenF``."""
 
     name = "genf.orig"
     parameters = (
@@ -74,7 +83,10 @@ class GenFOriginal(GenF):
     def phi_to_user(
         self, phi: Sequence[ArrayOrTensor], shift: BaselineShift, xp: ModuleType = np
     ) -> list[ArrayOrTensor]:
-        """With ``Q = sqrt(2 P) sinh(skew)``, ``s1`` and ``s2`` are ``exp(-skew), exp(skew)`` over ``P cosh(skew)``."""
+        """Return ``mu, log sigma, log s1, log s2``.
+
+        With ``Q = sqrt(2 P) sinh(skew)``, ``s1`` and ``s2`` are ``exp(-skew)`` and ``exp(skew)`` over ``P cosh(skew)``.
+        """
         mu, log_sigma, shape, log_P = phi
         skew = xp.arcsinh(shape * xp.exp(-log_P / 2) / math.sqrt(2))
         log_cosh = xp.log(xp.cosh(skew))
@@ -96,7 +108,7 @@ class GenFOriginal(GenF):
 
 
 class LogLogistic(GenFFamily):
-    """The odds of having failed are ``(t / scale)**shape``."""
+    """The log-logistic distribution: the odds of having failed are ``(t / scale)**shape``."""
 
     name = "loglogistic"
     aliases = ("llogis",)

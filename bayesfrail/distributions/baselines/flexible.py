@@ -12,39 +12,42 @@ from bayesfrail.distributions.effects import PH, BaselineShift
 from bayesfrail.distributions.links import SQRT_LINK
 from bayesfrail.kernels.baselines import flexible as kernels
 
-_CUBIC = 4  # coefficients
-_RAMP_SHARE = 0.45  # of the shorter piece beside a knot, that a ramp takes on each side; below 1/2, so that none meet
-_LOWEST_START = 1e-2  # of a height, since the likelihood has no slope in its root at 0
-_HIGHEST_START_LOG_CUMHAZ = 2  # few subjects live beyond this, so a Weibull fit says nothing there
+_CUBIC_ORDER = 4  # the number of coefficients of a cubic
+# A ramp's half-width, as a fraction of the shorter piece beside its knot; below 1/2, so that no ramps meet.
+_RAMP_FRACTION = 0.45
+_MIN_START_HEIGHT = 1e-2  # above 0, where the likelihood has no slope in a height's square root
+_MAX_START_LOG_CUMHAZ = 2  # few subjects live beyond this, so a Weibull fit says nothing there
 
 
 def _basis_table(breaks: Array, hazard: Array) -> Array:
-    """The kernel's table: pieces by basis functions by the coefficients of the cumulative hazard on that piece.
+    """Return the kernel's table of the polynomial coefficients of each basis function's integral on each piece.
 
-    After the basis functions comes one more entry for each piece, which holds the time at which it begins and its log.
+    ``hazard`` is ``(n_pieces, n_basis, 4)`` and the table ``(n_pieces, n_basis + 1, 5)``. The extra entry of each piece
+    holds the time at which the piece begins, and that time's log.
     """
-    pieces, size, _ = hazard.shape
-    powers = np.arange(_CUBIC + 1)
-    table = np.zeros((pieces, size + 1, len(powers)))
-    cumhaz = table[:, :size]
+    n_pieces, n_basis, _ = hazard.shape
+    powers = np.arange(_CUBIC_ORDER + 1)
+    table = np.zeros((n_pieces, n_basis + 1, len(powers)))
+    cumhaz = table[:, :n_basis]
     cumhaz[:, :, 1:] = hazard / powers[1:]
     for piece, width in enumerate(np.diff(breaks)):
         cumhaz[piece + 1, :, 0] = cumhaz[piece] @ width**powers
-    beginnings = table[:, size]
-    beginnings[:, 0] = breaks
-    beginnings[1:, 1] = np.log(breaks[1:])
+    piece_starts = table[:, n_basis]
+    piece_starts[:, 0] = breaks
+    piece_starts[1:, 1] = np.log(breaks[1:])
     return table
 
 
 class PiecewisePolynomialHazard(Baseline):
-    """``phi`` holds the square roots of the heights, so that a height of 0 is an ordinary maximum.
+    """A hazard that is a sum of basis functions, each times a non-negative *height*.
 
-    The basis functions sum to 1: equal heights give a constant hazard. Past ``end`` the hazard stays level.
+    The kernel's parameters ``phi`` are the square roots of the heights, so that a height of 0 is an ordinary maximum.
+    The basis functions sum to 1: equal heights give a constant hazard. Past ``end`` the hazard stays constant.
 
     Parameters
     ----------
     knots : array
-        The inner knots, on the kernel's clock.
+        The inner knots, in the kernel's unit of time.
     end : float
         The end of follow-up.
     smooth : bool
@@ -66,7 +69,10 @@ class PiecewisePolynomialHazard(Baseline):
         self.parameters = tuple(BaselineParameter(name, SQRT_LINK) for name in self.phi_names)
 
     def _pieces(self, knots: Array, end: float, smooth: bool) -> tuple[Array, Array]:
-        """Where each piece begins; and pieces by basis functions by a cubic's coefficients, constant term first."""
+        """Return the time at which each piece begins, and the basis functions as cubics in the time since then.
+
+        The coefficients are ``(n_pieces, n_basis, 4)``, with the constant term first.
+        """
         raise NotImplementedError
 
     def phi_to_user(
@@ -82,16 +88,18 @@ class PiecewisePolynomialHazard(Baseline):
         return [root * factor for root in linked]
 
     def starting_values(self, sigma: float) -> list[list[float]]:
-        """Each height is the Weibull hazard, averaged over the time that the basis function covers; or else 1."""
+        """Return two starts: each height at the Weibull hazard averaged over its basis function, and all at 1."""
         grid = np.linspace(0, max(self.breakpoints[-1] * 1.01, 1.0), 2001)[1:]
         just_before_breaks = self.breakpoints[1:] * (1 - 1e-9)
         times = np.unique(np.concatenate([grid, just_before_breaks]))
 
-        each_alone = self.log_cumhaz(np.log(times), np.arange(self.n_parameters)[:, None], np.eye(self.n_parameters))
-        areas = np.diff(np.exp(each_alone), prepend=0)
-        weibull_cumhaz = np.exp(np.minimum(np.log(times) / sigma, _HIGHEST_START_LOG_CUMHAZ))
+        basis_log_cumhaz = self.log_cumhaz(
+            np.log(times), np.arange(self.n_parameters)[:, None], np.eye(self.n_parameters)
+        )
+        areas = np.diff(np.exp(basis_log_cumhaz), prepend=0)
+        weibull_cumhaz = np.exp(np.minimum(np.log(times) / sigma, _MAX_START_LOG_CUMHAZ))
         weibull_hazard = np.diff(weibull_cumhaz, prepend=0) / np.diff(times, prepend=0)
-        heights = np.maximum(areas @ weibull_hazard / areas.sum(axis=1), _LOWEST_START)
+        heights = np.maximum(areas @ weibull_hazard / areas.sum(axis=1), _MIN_START_HEIGHT)
         return [list(np.sqrt(heights)), list(np.ones(self.n_parameters))]
 
     def cumhaz_growth(self, phi: Array) -> CumhazGrowth:
@@ -110,21 +118,21 @@ class PiecewiseConstantHazard(PiecewisePolynomialHazard):
     has_smooth_knots = False
 
     def _pieces(self, knots: Array, end: float, smooth: bool) -> tuple[Array, Array]:
-        size = len(knots) + 1
-        levels = np.zeros((size, size, _CUBIC))
-        levels[:, :, 0] = np.eye(size)
+        n_basis = len(knots) + 1
+        levels = np.zeros((n_basis, n_basis, _CUBIC_ORDER))
+        levels[:, :, 0] = np.eye(n_basis)
         if not smooth:
             return np.append(0.0, knots), levels
 
         widths = np.diff([0.0, *knots, np.inf])
-        reach = _RAMP_SHARE * np.minimum(widths[:-1], widths[1:])
+        half_width = _RAMP_FRACTION * np.minimum(widths[:-1], widths[1:])
         hazard = np.repeat(levels, 2, axis=0)[:-1]  # levels and ramps in turn
-        for k, width in enumerate(2 * reach):
+        for k, width in enumerate(2 * half_width):
             ramp = hazard[2 * k + 1]
-            rise = np.array([0, 0, 3 / width**2, -2 / width**3])  # from 0 to 1, level at both ends
+            rise = np.array([0, 0, 3 / width**2, -2 / width**3])  # from 0 to 1, flat at both ends
             ramp[k] -= rise
             ramp[k + 1] += rise
-        return np.append(0.0, np.column_stack([knots - reach, knots + reach])), hazard
+        return np.append(0.0, np.column_stack([knots - half_width, knots + half_width])), hazard
 
 
 class SplineHazard(PiecewisePolynomialHazard):
@@ -137,18 +145,18 @@ class SplineHazard(PiecewisePolynomialHazard):
     def _pieces(self, knots: Array, end: float, smooth: bool) -> tuple[Array, Array]:
         from scipy.interpolate import BSpline
 
-        degree = _CUBIC - 1
+        degree = _CUBIC_ORDER - 1
         breaks = np.array([0.0, *knots, end])
-        heights = np.eye(len(knots) + _CUBIC)
+        heights = np.eye(len(knots) + _CUBIC_ORDER)
         if smooth:
             heights = np.column_stack([heights[:, :-2], heights[:, -2:].sum(axis=1)])
         spline = BSpline(np.pad(breaks, degree, mode="edge"), heights, degree)
-        taylor = [spline(breaks, nu=order) / math.factorial(order) for order in range(_CUBIC)]
+        taylor = [spline(breaks, nu=order) / math.factorial(order) for order in range(_CUBIC_ORDER)]
         hazard = np.stack(taylor, axis=-1)
-        hazard[-1, :, 1:] = 0  # level past the end
+        hazard[-1, :, 1:] = 0  # constant past the end
         return breaks, hazard
 
 
 FLEXIBLE_BASELINES: dict[str, type[PiecewisePolynomialHazard]] = {
-    law.name: law for law in (PiecewiseConstantHazard, SplineHazard)
+    baseline.name: baseline for baseline in (PiecewiseConstantHazard, SplineHazard)
 }

@@ -1,4 +1,8 @@
-"""The generalized gamma law and its special cases, in flexsurv's parametrisations."""
+"""The generalized gamma distribution and its special cases, in flexsurv's parametrisations.
+
+Each is ``log T = mu + sigma W``, where the shape ``Q`` sets the distribution of ``W``. The kernel's parameters ``phi``
+are ``mu`` and then, where they are free, ``log sigma`` and ``Q`` (``log Q`` in Stacy's form).
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -25,23 +29,23 @@ from bayesfrail.kernels.loglik.row_hazards import varying_shape
 
 
 class GenGammaFamily(LocationScale):
-    """A law that is Prentice's generalized gamma for some ``Q``."""
+    """A baseline that is Prentice's generalized gamma for some ``Q``."""
 
     def Q(self, phi: Array) -> Array:
-        """Of each row of ``phi``."""
+        """Return the shape ``Q``, for each row of ``phi``."""
         raise NotImplementedError
 
     def cumhaz_growth(self, phi: Array) -> CumhazGrowth:
-        """The tail is a Weibull's for ``Q > 0``, a log-normal's at 0, and a power of time for ``Q < 0``."""
+        """Return the tail's growth: a Weibull's for ``Q > 0``, a log-normal's at 0, and a Pareto's for ``Q < 0``."""
         shape = self.Q(phi)
         sigma = self.sigma(phi)
-        sides = [shape > 0, shape < 0]
+        signs = [shape > 0, shape < 0]
         with np.errstate(divide="ignore"):
-            rate = np.select(sides, [shape / sigma, 1 / (-shape * sigma)], 0.5 / sigma**2)
-        return CumhazGrowth(log_time_power=np.select(sides, [np.inf, 1], 2), rate=rate)
+            rate = np.select(signs, [shape / sigma, 1 / (-shape * sigma)], 0.5 / sigma**2)
+        return CumhazGrowth(log_time_power=np.select(signs, [np.inf, 1], 2), rate=rate)
 
     def length_biased(self, phi: Array) -> tuple[Baseline, Array] | None:
-        """Another generalized gamma, whose gamma shape ``Q**-2`` is ``1 + sigma Q`` times as large."""
+        """Return another generalized gamma, whose gamma shape ``Q**-2`` is ``1 + sigma Q`` times as large."""
         shape = self.Q(phi)
         sigma = self.sigma(phi)
         log_factor = np.log1p(sigma * shape)
@@ -51,7 +55,7 @@ class GenGammaFamily(LocationScale):
 
 
 class GenGamma(GenGammaFamily):
-    """Prentice's form: Weibull at ``Q = 1``, log-normal at ``Q = 0``, gamma at ``Q = sigma``."""
+    """Prentice's generalized gamma: Weibull at ``Q = 1``, log-normal at ``Q = 0``, gamma at ``Q = sigma``."""
 
     name = "gengamma"
     kernel = kernels.gengamma
@@ -69,7 +73,7 @@ class GenGamma(GenGammaFamily):
 
 
 class Weibull(GenGammaFamily):
-    """The cumulative hazard is ``(t / scale)**shape``."""
+    """The Weibull distribution, with cumulative hazard ``(t / scale)**shape``."""
 
     name = "weibull"
     kernel = kernels.weibull
@@ -108,7 +112,7 @@ class Weibull(GenGammaFamily):
 
 
 class Exponential(Weibull):
-    """The hazard is ``rate``."""
+    """The exponential distribution, with constant hazard ``rate``."""
 
     name = "exponential"
     kernel = kernels.exponential
@@ -136,7 +140,7 @@ class Exponential(Weibull):
 
 
 class Gamma(GenGammaFamily):
-    """``mu`` is the log of the mean, and ``sigma`` the coefficient of variation."""
+    """The gamma distribution. In ``phi``, ``mu`` is the log of the mean, and ``sigma`` the coefficient of variation."""
 
     name = "gamma"
     kernel = kernels.gamma
@@ -174,7 +178,7 @@ class Gamma(GenGammaFamily):
 
 
 class LogNormal(GenGammaFamily):
-    """``W`` is standard normal."""
+    """The log-normal distribution: ``W`` is standard normal."""
 
     name = "lognormal"
     aliases = ("lnorm",)
@@ -194,7 +198,7 @@ class LogNormal(GenGammaFamily):
 
 
 class GenGammaOriginal(GenGammaFamily):
-    """Stacy's form, which covers ``Q > 0`` only: ``(T / scale)**shape`` is gamma with shape ``k``."""
+    """Stacy's generalized gamma, which covers ``Q > 0`` only: ``(T / scale)**shape`` is gamma with shape ``k``."""
 
     name = "gengamma.orig"
     kernel = kernels.stacy

@@ -1,4 +1,4 @@
-"""The Gompertz law, in flexsurv's parametrisation."""
+"""The Gompertz distribution, in flexsurv's parametrisation."""
 
 import math
 from collections.abc import Sequence
@@ -16,15 +16,15 @@ from bayesfrail.kernels.baselines import parametric as kernels
 from bayesfrail.kernels.loglik.row_hazards import varying_shape
 
 _NEGLIGIBLE_LOG = -40  # a number whose log is below this is lost when added to 1
-_NEAR_OVERFLOW = 600  # of exp
-_STEEP = 0.3  # log lifetimes with less spread than this need a hazard that is far from level
+_NEAR_OVERFLOW = 600  # exp overflows not far above this
+_STEEP_SIGMA = 0.3  # log lifetimes with a smaller scale than this need a hazard that is far from constant
 _ASYMPTOTIC_SERIES = [-120, 24, -6, 2, -1, 1]  # of z exp(z) E1(z), in powers of 1 / z from the highest
 
 
 class Gompertz(Baseline):
-    """The hazard is ``rate * exp(shape * t)``. With a negative shape some subjects never fail.
+    """The Gompertz distribution, with hazard ``rate * exp(shape * t)``. With a negative shape some never fail.
 
-    ``phi = (mu, asinh(shape))``, where ``mu`` is minus the log hazard at time 1.
+    The kernel's parameters are ``phi = (mu, asinh(shape))``, where ``mu`` is minus the log hazard at time 1.
     """
 
     name = "gompertz"
@@ -51,9 +51,9 @@ class Gompertz(Baseline):
         return [shift.log_hazard_factor - shift.log_time_factor - log_rate - shape, xp.arcsinh(shape)]
 
     def starting_values(self, sigma: float) -> list[list[float]]:
-        level = [0.0, 0.0]
+        constant = [0.0, 0.0]
         rising = [math.log(sigma), math.asinh(1 / sigma)]
-        return [rising, level] if sigma < _STEEP else [level]
+        return [rising, constant] if sigma < _STEEP_SIGMA else [constant]
 
     def cumhaz_growth(self, phi: Array) -> CumhazGrowth:
         _, asinh_shape = phi.T
@@ -62,24 +62,24 @@ class Gompertz(Baseline):
         )
 
     def inverse_log_cumhaz(self, log_cumhaz: Array, row: Array | int, phi: Array) -> Array:
-        """``t = log(1 + shape H / rate) / shape``."""
+        """Return the log of ``t = log(1 + shape H / rate) / shape``, where ``H`` is the cumulative hazard."""
         mu, asinh_shape = phi.T
         shape = np.sinh(asinh_shape)[row]
-        if_level = log_cumhaz + mu[row] + shape
+        if_constant = log_cumhaz + mu[row] + shape
         with np.errstate(all="ignore"):
-            log_bend = if_level + np.log(np.abs(shape))  # of |shape| H / rate
-            if_rising = np.logaddexp(0, log_bend)
-            if_falling = -np.log1p(-np.exp(np.minimum(log_bend, 0)))
-            bent = np.log(np.where(shape > 0, if_rising, if_falling) / np.abs(shape))
-        return np.where((shape == 0) | (log_bend < _NEGLIGIBLE_LOG), if_level, bent)
+            log_x = if_constant + np.log(np.abs(shape))  # x = |shape| H / rate
+            if_rising = np.logaddexp(0, log_x)
+            if_falling = -np.log1p(-np.exp(np.minimum(log_x, 0)))
+            log_time = np.log(np.where(shape > 0, if_rising, if_falling) / np.abs(shape))
+        return np.where((shape == 0) | (log_x < _NEGLIGIBLE_LOG), if_constant, log_time)
 
     def mean_residual_life(self, life: Array, phi: Array) -> Array | None:
-        """``exp(z) E1(z) / shape``, where ``z`` is the hazard at ``life`` over the shape."""
+        """Return ``exp(z) E1(z) / shape``, where ``z`` is the hazard at ``life`` over the shape."""
         mu, asinh_shape = phi.T
         shape = np.sinh(asinh_shape)
         log_hazard = shape * (life - 1) - mu
         log_z = log_hazard - np.log(shape)
         z = np.exp(log_z)
-        far = np.exp(-log_hazard) * np.polyval(_ASYMPTOTIC_SERIES, 1 / z)
-        near = np.where(log_z < _NEGLIGIBLE_LOG, -log_z - np.euler_gamma, np.exp(z) * special.exp1(z)) / shape
-        return np.where(z > _NEAR_OVERFLOW, far, near)
+        asymptotic = np.exp(-log_hazard) * np.polyval(_ASYMPTOTIC_SERIES, 1 / z)
+        direct = np.where(log_z < _NEGLIGIBLE_LOG, -log_z - np.euler_gamma, np.exp(z) * special.exp1(z)) / shape
+        return np.where(z > _NEAR_OVERFLOW, asymptotic, direct)

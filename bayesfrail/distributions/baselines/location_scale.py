@@ -1,4 +1,4 @@
-"""What the laws of the form ``log T = mu + sigma W`` share."""
+"""The base class and common parameters of the baselines of the form ``log T = mu + sigma W``."""
 
 import math
 from collections.abc import Sequence
@@ -17,11 +17,12 @@ Q = BaselineParameter("Q", IDENTITY_LINK)
 SCALE = BaselineParameter("scale")
 RATE = BaselineParameter("rate")
 
-EXTREME_VALUE_MEDIAN = -0.4  # about that of the Weibull's W, which is log(log(2)). A symmetric law starts there.
+# About the median of the Weibull's W, which is log(log(2)). The fit of a symmetric distribution starts there.
+EXTREME_VALUE_MEDIAN = -0.4
 
 
 class LocationScale(Baseline):
-    """``phi = (mu, log sigma, shapes of W)``. Unless a law says otherwise, the user's parameters are the same."""
+    """A baseline with kernel parameters ``phi = (mu, log sigma, shapes of W)``, which by default are the user's too."""
 
     def phi_to_user(
         self, phi: Sequence[ArrayOrTensor], shift: BaselineShift, xp: ModuleType = np
@@ -39,9 +40,9 @@ class LocationScale(Baseline):
         return [[EXTREME_VALUE_MEDIAN * sigma, math.log(sigma)]]
 
     def mu(self, phi: Array) -> Array:
-        """Of each row of ``phi``."""
+        """Return the location of log time, for each row of ``phi``."""
         return phi[:, 0]
 
     def sigma(self, phi: Array) -> Array:
-        """Of each row of ``phi``."""
+        """Return the scale of log time, for each row of ``phi``."""
         return np.exp(phi[:, 1])
