@@ -1,4 +1,12 @@
-"""What a frailty law must provide."""
+"""The base class of the frailty distributions.
+
+A frailty ``w`` multiplies the hazard of every row in a cluster, and ``L(s) = E[exp(-s w)]`` is its Laplace transform.
+A cluster's *history* is what its data say about ``w``: chiefly its number of events and its *exposure*, the sum of its
+rows' cumulative hazards at ``w = 1``. Arrays have a first axis of *parameter sets*, such as posterior draws, so an
+array ``theta`` is ``(n_sets,)``.
+
+Fitting works with the *strength* in place of ``theta``: 0 for no frailty, and growing about as the log of the variance.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,20 +16,24 @@ import numpy as np
 from bayesfrail._runtime import thread_pool
 from bayesfrail._types import Array, Numeric
 from bayesfrail.distributions.baselines.base import CumhazGrowth
-from bayesfrail.distributions.frailties import history as curable
-from bayesfrail.distributions.frailties.history import History, QuadratureInputs
+from bayesfrail.distributions.frailties.history import (
+    History,
+    QuadratureInputs,
+    integrate_with_cure,
+    quantiles_with_cure,
+)
 from bayesfrail.distributions.roots import invert_increasing
 from bayesfrail.kernels._numba.jit import Kernel
 from bayesfrail.kernels.frailty import marginal
 from bayesfrail.kernels.frailty.quadrature import integral, quantiles
 from bayesfrail.kernels.frailty.registry import LAPLACE_TRANSFORMS
 
-_NO_VARIANCE = 1e-30  # a theta this near its null draws frailties that round to 1
-_TAU_GRID = np.linspace(-4.5, 6.0, 211)  # of asinh(log s): from s = 3e-20 to 4e87
+_NULL_THETA_TOLERANCE = 1e-30  # a theta this near its null draws frailties that round to 1
+_TAU_GRID = np.linspace(-4.5, 6.0, 211)  # for Kendall's tau, in asinh(log s): from s = 3e-20 to 4e87
 
 
 class FrailtyIntegral(NamedTuple):
-    """The log of each history's frailty integral, and the frailty's mean given the history."""
+    """The log of the frailty integral, and the frailty's mean given the history: each ``(n_sets, n_clusters)``."""
 
     log_integral: Array
     frailty_mean: Array
@@ -35,47 +47,44 @@ class MarginalCumhaz(NamedTuple):
 
 
 class LaplaceDecay(NamedTuple):
-    """``-log L(s)`` grows as ``factor * s**power``. If ``power`` is 0, it grows as ``factor * log(s)``."""
+    """The tail of ``L``: ``-log L(s)`` grows as ``factor * s**power``, or ``factor * log(s)`` at power 0."""
 
     power: Array | float
     factor: Array | float
 
 
-def quantiles_by_quadrature(given: QuadratureInputs, p: Array) -> Array:
-    """Of the frailties under some integrands; ``p`` is values by clusters."""
-    found = np.empty(p.shape)
+def quantiles_by_quadrature(inputs: QuadratureInputs, p: Array) -> Array:
+    """Return the ``p`` quantile of each frailty given its history; both are ``(n_sets, n_clusters)``."""
+    result = np.empty(p.shape)
 
-    def fill(first: int, last: int) -> None:
-        own = slice(first, last)
-        found[own] = quantiles.conditional_quantiles(
-            *given.take_parameter_sets(own), np.ascontiguousarray(p[own], float)
+    def fill(start: int, stop: int) -> None:
+        sets = slice(start, stop)
+        result[sets] = quantiles.conditional_quantiles(
+            *inputs.take_parameter_sets(sets), np.ascontiguousarray(p[sets], float)
         )
 
-    thread_pool.parallel_for(fill, len(found))
-    return found
+    thread_pool.parallel_for(fill, len(result))
+    return result
 
 
 class Frailty:
-    """A family of frailty laws with one parameter, ``theta``. By default that is a variance, 0 meaning no frailty.
-
-    Fitting works with a *strength*: 0 for no frailty, and growing about as the log of the variance. Where ``theta`` is
-    an array, it holds one for each parameter value of a ``History``.
+    """A family of frailty distributions with one parameter, ``theta``: by default the variance, with 0 for none.
 
     Attributes
     ----------
     name : str
-        Its key in ``kernels.frailty.registry.TRANSFORMS``, which gives ``kernel`` and the largest ``theta``, ``most``.
-    null : float
+        The key in ``kernels.frailty.registry.LAPLACE_TRANSFORMS``, which gives ``kernel`` and ``max_theta``.
+    null_theta : float
         The ``theta`` of no frailty.
-    meaning, allowed : str
+    theta_description, theta_range_description : str
         What ``theta`` is and its range, for an error message.
-    most_strength : float
-    most_events : float
-        In one cluster.
-    density : tuple of float, optional
-        As ``quadrature.integrand`` describes it. Interval censoring, loadings and the default ``quantile`` need it.
+    max_strength, max_events : float
+        The largest strength, and the most events that one cluster may have.
+    density_coefficients : tuple of float, optional
+        The density of ``log w``, as ``kernels.frailty.quadrature.integrand`` describes it. Interval censoring, loadings
+        and the default ``conditional_quantile`` need it.
     mean_kernel : Kernel, optional
-        The conditional mean, which the score method needs.
+        The frailty's mean given a history, which the score method needs.
     """
 
     name: str
@@ -91,27 +100,27 @@ class Frailty:
         self.kernel, self.max_theta = LAPLACE_TRANSFORMS[self.name]
 
     def describe(self) -> str:
-        """In words."""
+        """Return the distribution's name as a phrase, such as "gamma frailty"."""
         return f"{self.name} frailty"
 
     def is_nested_in(self, other: "Frailty") -> bool:
-        """Whether every law of this family is one of another's."""
+        """Return whether every distribution of this family is also in the family ``other``."""
         return self is other
 
     def comparable_theta(self, other: "Frailty", theta: Array) -> Array:
-        """What another family's ``theta`` is to be compared with, if the truth is this law's."""
+        """Return the true value to compare with ``other``'s estimate, when the data follow this family at ``theta``."""
         return theta
 
     def strength_to_theta(self, strength: Numeric) -> Array:
-        """From the strength. Complex values must pass through, since they are how it is differentiated."""
+        """Return ``theta`` at a strength. Complex values must pass through, for complex-step differentiation."""
         return np.asarray(np.expm1(strength))
 
     def theta_to_strength(self, theta: Array) -> Array:
-        """The inverse of ``theta``."""
+        """Return the strength at ``theta``."""
         return np.log1p(theta)
 
     def check_theta(self, theta: float | None) -> float:
-        """A user's value of ``theta``, if it is one number within the range."""
+        """Return a user's ``theta`` as a float, or raise ValueError unless it is one number within the range."""
         if theta is None or isinstance(theta, bool | str) or np.ndim(theta) or not self._is_valid_theta(float(theta)):
             raise ValueError(
                 f"theta, the {self.theta_description} of the {self.name} frailty, must be "
@@ -120,7 +129,7 @@ class Frailty:
         return float(theta)
 
     def check_theta_array(self, theta: Array) -> None:
-        """Refuse values of which any is out of range."""
+        """Raise ValueError if any ``theta`` is out of range."""
         for extreme in (theta.min(), theta.max()):
             self.check_theta(float(extreme))
 
@@ -128,50 +137,53 @@ class Frailty:
         return 0 <= theta < math.inf
 
     def logpdf(self, w: Array, theta: float) -> Array:
-        """At positive, finite frailties ``w``."""
+        """Return the log density at positive, finite frailties ``w``."""
         raise NotImplementedError
 
     def mean_and_variance(self, theta: float) -> tuple[float, float]:
-        """The mean and the variance."""
+        """Return the frailty's mean and variance."""
         return 1.0, theta
 
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
-        """One frailty for each ``theta``."""
+        """Draw one frailty for each ``theta``."""
         with np.errstate(all="ignore"):
-            absent = np.abs(theta - self.null_theta) < _NO_VARIANCE
+            is_null = np.abs(theta - self.null_theta) < _NULL_THETA_TOLERANCE
             any_valid_theta = 0.5
-            drawn = self._draw_non_null(np.where(absent, any_valid_theta, theta), rng)
-        return np.where(absent, 1.0, drawn)
+            drawn = self._draw_non_null(np.where(is_null, any_valid_theta, theta), rng)
+        return np.where(is_null, 1.0, drawn)
 
     def _draw_non_null(self, theta: Array, rng: np.random.Generator) -> Array:
-        """The same, where no ``theta`` is the null."""
+        """Draw one frailty for each ``theta``, none of which is ``null_theta``."""
         raise NotImplementedError
 
-    def mean_kernel_table(self, most_events: int, theta: float) -> Array:
-        """What ``mean_kernel`` needs besides its scalars."""
+    def mean_kernel_table(self, max_events: int, theta: float) -> Array:
+        """Return the table that ``mean_kernel`` needs for clusters of up to ``max_events`` events."""
         return np.zeros((0, 0))
 
     def integrate(self, history: History, theta: Array) -> FrailtyIntegral:
-        """``E[w**events exp(-w exposure)]``, with a factor ``1 - exp(-w cumhaz)`` inside for each gap.
+        """Integrate the frailty out of each cluster's likelihood: ``E[w**events exp(-w exposure)]``.
 
-        A row that is cured with the chance ``p`` has the factor ``p + (1 - p) exp(-w cumhaz)``.
+        Each interval-censored event puts a factor ``1 - exp(-w cumhaz)`` inside the expectation, and each row that is
+        cured with probability ``p`` a factor ``p + (1 - p) exp(-w cumhaz)``.
         """
         if history.maybe_cured is not None:
-            found = curable.integrate_with_cure(self.kernel, self.density_coefficients, history, theta)
-            return FrailtyIntegral(found.log_integral, found.frailty_mean)
+            with_cure = integrate_with_cure(self.kernel, self.density_coefficients, history, theta)
+            return FrailtyIntegral(with_cure.log_integral, with_cure.frailty_mean)
         exposure = np.ascontiguousarray(history.exposure)
         theta = np.ascontiguousarray(theta, float)
-        log, by_exposure, _ = self.kernel(np.array([history.events], np.int64), exposure, theta)
+        log_integral, grad_exposure, _ = self.kernel(np.array([history.events], np.int64), exposure, theta)
         if history.intervals is not None:
-            chosen = np.flatnonzero(history.intervals.stop_index > history.intervals.start_index)
-            given = history.take_clusters(chosen).quadrature_inputs(theta, self.density_coefficients)
-            log[:, chosen], by_exposure[:, None, chosen], _, _ = integral.integrate_parameter_sets(*given)
-        return FrailtyIntegral(log, np.negative(by_exposure, out=by_exposure))
+            clusters = np.flatnonzero(history.intervals.stop_index > history.intervals.start_index)
+            inputs = history.take_clusters(clusters).quadrature_inputs(theta, self.density_coefficients)
+            by_quadrature = integral.integrate_parameter_sets(*inputs)
+            log_integral[:, clusters], grad_exposure[:, None, clusters], _, _ = by_quadrature
+        return FrailtyIntegral(log_integral, np.negative(grad_exposure, out=grad_exposure))
 
     def marginal_cumhaz(self, history: History, cumhaz: Array, theta: Array) -> MarginalCumhaz:
-        """What follows a history, after ``cumhaz`` more exposure: values by clusters by alternatives.
+        """Average the frailty, given each history, out of a further cumulative hazard.
 
-        The marginal cumulative hazard is the fall in the log evidence.
+        ``cumhaz`` and the results are ``(n_sets, n_clusters, n_points)``. The marginal cumulative hazard is the fall in
+        the log frailty integral when ``cumhaz`` is added to the exposure.
         """
         after = self.integrate(history.with_extra_exposure(cumhaz), theta)
         if history.exposure.any() or not history.has_only_events_and_exposure:
@@ -180,41 +192,41 @@ class Frailty:
             before = FrailtyIntegral(
                 log_integral=np.zeros(history.exposure.shape), frailty_mean=np.full(history.exposure.shape, np.inf)
             )
-        by_history = (history.exposure.size, cumhaz.shape[-1])
+        matrix_shape = (history.exposure.size, cumhaz.shape[-1])
         matrices = (
-            np.ascontiguousarray(values).reshape(by_history)
+            np.ascontiguousarray(values).reshape(matrix_shape)
             for values in (cumhaz, after.log_integral, after.frailty_mean)
         )
         marginal.fill_marginal_cumhaz(before.log_integral.ravel(), before.frailty_mean.ravel(), *matrices)
         return MarginalCumhaz(after.log_integral.reshape(cumhaz.shape), after.frailty_mean.reshape(cumhaz.shape))
 
     def inverse_marginal_log_cumhaz(self, history: History, log_marginal: Array, theta: Array) -> Array:
-        """The inverse of ``marginal``'s cumulative hazard, on the log scale."""
+        """Return the log of the ``cumhaz`` at which ``marginal_cumhaz`` reaches ``exp(log_marginal)``."""
 
-        def curve(log_cumhaz: Array) -> tuple[Array, Array]:
+        def value_and_slope(log_cumhaz: Array) -> tuple[Array, Array]:
             cumhaz = np.exp(log_cumhaz)
             reached = self.marginal_cumhaz(history, cumhaz, theta)
             return np.log(reached.cumhaz), cumhaz * reached.frailty_mean / reached.cumhaz
 
-        return invert_increasing(curve, log_marginal, log_marginal)
+        return invert_increasing(value_and_slope, log_marginal, log_marginal)
 
     def conditional_quantile(self, history: History, theta: Array, p: Array) -> Array:
-        """Quantiles of the frailty given each history; ``p`` has the shape of its exposure."""
+        """Return the ``p`` quantile of each frailty given its history; both are ``(n_sets, n_clusters)``."""
         if history.maybe_cured is not None:
-            return curable.quantiles_with_cure(self.density_coefficients, history, theta, p)
+            return quantiles_with_cure(self.density_coefficients, history, theta, p)
         return quantiles_by_quadrature(history.quadrature_inputs(theta, self.density_coefficients), p)
 
     def draw_conditional(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
-        """Values by clusters: one frailty given each history."""
+        """Draw one frailty given each history, as ``(n_sets, n_clusters)``."""
         return self.conditional_quantile(history, theta, np.asarray(rng.random(history.shape)))
 
     def conditional_interval(self, history: History, theta: Array, tail: float) -> Array:
-        """The two bounds of each frailty given its history, under a single ``theta``."""
+        """Return each frailty's equal-tailed interval given its history, as ``(2, n_clusters)``, for one ``theta``."""
         bounds = [self.conditional_quantile(history, theta, np.full(history.shape, p)) for p in (tail, 1 - tail)]
         return np.vstack(bounds)
 
     def kendall_tau(self, theta: Array) -> Array:
-        """``1 - 4 * integral of s L'(s)**2``, by the trapezoid rule in ``asinh(log s)``."""
+        """Return Kendall's tau, ``1 - 4 * integral of s L'(s)**2``, by the trapezoid rule in ``asinh(log s)``."""
         log_s = np.broadcast_to(np.sinh(_TAU_GRID), (len(theta), _TAU_GRID.size))
         one_event = History(np.ones(_TAU_GRID.size, np.int64), np.exp(log_s))
         log_slope = self.integrate(one_event, theta).log_integral
@@ -223,21 +235,21 @@ class Frailty:
         return np.where(theta == self.null_theta, 0.0, np.maximum(tau, 0))
 
     def laplace_decay(self, theta: Array) -> LaplaceDecay:
-        """How the Laplace transform falls in the long run. By default it is faster than any power of ``s``."""
+        """Return how the Laplace transform falls at large ``s``. By default it is faster than any power of ``s``."""
         return LaplaceDecay(power=0.0, factor=np.inf)
 
     def has_finite_mean_life(self, growth: CumhazGrowth, theta: Array, events: Array) -> Array:
-        """Whether the marginal survival curve is integrable, given a cluster's events. Arguments broadcast."""
+        """Return whether the marginal survival curve is integrable, given a cluster's events. Arguments broadcast."""
         with np.errstate(all="ignore"):
             decay = self.laplace_decay(theta)
-            absent = theta == self.null_theta
-            power = np.where(absent, 1.0, decay.power)
-            factor = np.where(absent, 1.0, decay.factor)
+            is_null = theta == self.null_theta
+            power = np.where(is_null, 1.0, decay.power)
+            factor = np.where(is_null, 1.0, decay.factor)
 
             # A cumulative hazard that is a power of time is enough, unless L is only a power of s.
-            if_fast = (power > 0) | ((factor + events) * growth.rate > 1)
+            if_power_growth = (power > 0) | ((factor + events) * growth.rate > 1)
             # Otherwise -log S(t) is a power of log t, and must outgrow log t itself.
             power_of_log = power * growth.log_time_power
             wins_the_tie = factor * growth.rate**power > 1
-            if_slow = (power_of_log > 1) | ((power_of_log == 1) & wins_the_tie)
-        return np.where(np.isinf(growth.log_time_power), if_fast, if_slow)
+            if_log_growth = (power_of_log > 1) | ((power_of_log == 1) & wins_the_tie)
+        return np.where(np.isinf(growth.log_time_power), if_power_growth, if_log_growth)

@@ -1,4 +1,4 @@
-"""The frailty laws that have densities in closed form."""
+"""The frailty distributions whose densities have closed forms: gamma, inverse Gaussian and log-normal."""
 
 import math
 
@@ -13,12 +13,12 @@ from bayesfrail.kernels.frailty import closed_form, lognormal
 from bayesfrail.kernels.frailty.registry import DENSITY_COEFFICIENTS
 from bayesfrail.kernels.special.cancellation_free import TINY
 
-_NARROWEST = 1e-12  # a gamma frailty of less variance is taken to be 1
-_LARGEST_SHAPE = 1e13  # reached only below that variance, where the quantile is not used
+_MIN_VARIANCE = 1e-12  # a gamma frailty of less variance is taken to be 1
+_MAX_SHAPE = 1e13  # reached only below that variance, where the quantile is not used
 
 
 class GammaFrailty(Frailty):
-    """Mean 1 and variance ``theta``. Given events at known times, it is gamma again."""
+    """The gamma frailty, with mean 1 and variance ``theta``. Given events at known times, it is gamma again."""
 
     name = "gamma"
     density_coefficients = DENSITY_COEFFICIENTS[name]
@@ -28,27 +28,27 @@ class GammaFrailty(Frailty):
         return rng.gamma(1 / theta, theta)
 
     def _conjugate(self, history: History, theta: Array) -> tuple[Array, Array]:
-        """The shape and the rate given each history."""
+        """Return the gamma shape and rate of each frailty given its history, each ``(n_sets, n_clusters)``."""
         precision = 1 / np.maximum(theta[:, None], TINY)
         return precision + history.events, precision + history.exposure
 
     @np.errstate(all="ignore")
     def inverse_marginal_log_cumhaz(self, history: History, log_marginal: Array, theta: Array) -> Array:
-        """The marginal cumulative hazard is ``shape log(1 + exposure / rate)``."""
-        if not history.has_only_events_and_exposure or not (theta > _NARROWEST).all():
+        """Invert the marginal cumulative hazard in closed form: it is ``shape log(1 + cumhaz / rate)``."""
+        if not history.has_only_events_and_exposure or not (theta > _MIN_VARIANCE).all():
             return super().inverse_marginal_log_cumhaz(history, log_marginal, theta)
         shape, rate = (values[:, :, None] for values in self._conjugate(history, theta))
-        log_growth = log_marginal - np.log(shape)
-        growth = np.exp(log_growth)
-        found = np.log(rate) + np.where(growth > 0, growth + np.log(-np.expm1(-growth)), log_growth)
-        return np.where(np.abs(found) > MAX_ABS_LOG, np.copysign(np.inf, found), found)
+        log_ratio = log_marginal - np.log(shape)
+        ratio = np.exp(log_ratio)
+        log_cumhaz = np.log(rate) + np.where(ratio > 0, ratio + np.log(-np.expm1(-ratio)), log_ratio)
+        return np.where(np.abs(log_cumhaz) > MAX_ABS_LOG, np.copysign(np.inf, log_cumhaz), log_cumhaz)
 
     def conditional_quantile(self, history: History, theta: Array, p: Array) -> Array:
         if not history.has_only_events_and_exposure:
             return super().conditional_quantile(history, theta, p)
         shape, rate = self._conjugate(history, theta)
-        quantiles = special.gammaincinv(np.minimum(shape, _LARGEST_SHAPE), p) / rate
-        return np.where(theta[:, None] < _NARROWEST, 1.0, quantiles)
+        quantiles = special.gammaincinv(np.minimum(shape, _MAX_SHAPE), p) / rate
+        return np.where(theta[:, None] < _MIN_VARIANCE, 1.0, quantiles)
 
     def draw_conditional(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
         if not history.has_only_events_and_exposure:
@@ -67,7 +67,7 @@ class GammaFrailty(Frailty):
 
 
 class InverseGaussianFrailty(Frailty):
-    """Mean 1 and variance ``theta``."""
+    """The inverse Gaussian frailty, with mean 1 and variance ``theta``."""
 
     name = "invgauss"
     density_coefficients = DENSITY_COEFFICIENTS[name]
@@ -85,7 +85,7 @@ class InverseGaussianFrailty(Frailty):
 
 
 class LogNormalFrailty(Frailty):
-    """``log w`` is normal, with mean 0 and variance ``theta``."""
+    """The log-normal frailty: ``log w`` has mean 0 and variance ``theta``."""
 
     name = "lognormal"
     theta_description = "variance of the log"

@@ -1,4 +1,4 @@
-"""Every frailty law by its name, the law of no frailty among them."""
+"""The registry of frailty distributions by name, which includes "none"."""
 
 import copyreg
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from bayesfrail.errors import check_choice
 
 
 class NoFrailty(Frailty):
-    """Every frailty is 1. There is nothing to estimate, and nothing to average out."""
+    """The absence of frailty: every frailty is 1, so there is nothing to estimate or to average out."""
 
     name = "none"
     density_coefficients = (1.0, 0.0, 0.0, 0.0)
@@ -60,7 +60,7 @@ FRAILTIES: dict[str, Frailty] = {
 
 
 def get_frailty(name: str) -> Frailty:
-    """The law that a user names."""
+    """Return the frailty distribution that a user names."""
     return FRAILTIES[check_choice("frailty", name, FRAILTIES)]
 
 
