@@ -1,1 +1,1 @@
-"""The registries of baseline and frailty laws."""
+"""The baseline and frailty distributions, their links, and the ways in which covariates act on them."""

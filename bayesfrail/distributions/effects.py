@@ -9,9 +9,9 @@ from bayesfrail.errors import check_choice
 
 
 class BaselineShift(NamedTuple):
-    """A change to a lifetime law: its time multiplied by ``exp(time)``, and its hazard by ``exp(hazard)``.
+    """A change to a lifetime distribution: the logs of factors that multiply its time and its hazard.
 
-    A model's baseline then adds the ``moves`` to its parameters of those names, on their link scales.
+    A model's baseline then adds the ``offsets`` to its parameters of those names, on their link scales.
     """
 
     log_time_factor: Numeric = 0.0
@@ -20,19 +20,18 @@ class BaselineShift(NamedTuple):
 
 
 class CovariateEffects:
-    """A way for covariates to act.
+    """The way that covariates act: by proportional hazards or by accelerated failure time.
 
     Attributes
     ----------
     name : {"ph", "aft"}
-    meaning : str
-        The name in full.
-    ratio : str
+    full_name : str
+    ratio_name : str
         What ``exp(beta)`` is called.
     risk_sign : float
         1 if a higher predictor means earlier failure, and -1 if it means later failure.
-    moves_clock : bool
-        Whether the baseline is read at a time that depends on the predictor.
+    is_aft : bool
+        Whether the baseline is evaluated at a time that depends on the predictor.
     """
 
     name: EffectsName
@@ -42,24 +41,24 @@ class CovariateEffects:
     is_aft: bool
 
     def __reduce__(self) -> tuple[object, ...]:
-        """Unpickle to the registry's own object, since these are compared by identity."""
+        """Unpickle to the object in ``EFFECTS``, since effects are compared by identity."""
         return get_effects, (self.name,)
 
     def baseline_shift(self, predictor: Numeric, log_unit: Numeric = 0.0) -> BaselineShift:
-        """What a linear predictor does to a baseline whose clock counts in units of ``exp(log_unit)``."""
+        """Return the shift that a linear predictor gives a baseline whose unit of time is ``exp(log_unit)``."""
         raise NotImplementedError
 
-    def coefficient_scale(self, spread: float) -> float:
-        """The size of a large effect on lifetimes whose logs have the standard deviation ``spread``."""
+    def coefficient_scale(self, log_time_sd: float) -> float:
+        """Return the size of a large coefficient, given the standard deviation of the log lifetimes."""
         raise NotImplementedError
 
     def convert_weibull_coefficients(self, beta: Numeric, shape: Numeric) -> Numeric:
-        """The coefficients of this kind that equal ``beta`` of the other kind, under a Weibull law of this shape."""
+        """Convert ``beta`` from the other kind of effects to this kind, under a Weibull baseline of this shape."""
         raise NotImplementedError
 
 
 class ProportionalHazards(CovariateEffects):
-    """``exp(predictor)`` multiplies the hazard."""
+    """Effects under which ``exp(predictor)`` multiplies the hazard."""
 
     name = "ph"
     full_name = "proportional hazards"
@@ -70,7 +69,7 @@ class ProportionalHazards(CovariateEffects):
     def baseline_shift(self, predictor: Numeric, log_unit: Numeric = 0.0) -> BaselineShift:
         return BaselineShift(log_time_factor=log_unit, log_hazard_factor=predictor)
 
-    def coefficient_scale(self, spread: float) -> float:
+    def coefficient_scale(self, log_time_sd: float) -> float:
         return 1.0
 
     def convert_weibull_coefficients(self, beta: Numeric, shape: Numeric) -> Numeric:
@@ -78,7 +77,7 @@ class ProportionalHazards(CovariateEffects):
 
 
 class AcceleratedFailureTime(CovariateEffects):
-    """``exp(predictor)`` multiplies the time."""
+    """Effects under which ``exp(predictor)`` multiplies the lifetime."""
 
     name = "aft"
     full_name = "accelerated failure time"
@@ -89,8 +88,8 @@ class AcceleratedFailureTime(CovariateEffects):
     def baseline_shift(self, predictor: Numeric, log_unit: Numeric = 0.0) -> BaselineShift:
         return BaselineShift(log_time_factor=log_unit + predictor, log_hazard_factor=0.0)
 
-    def coefficient_scale(self, spread: float) -> float:
-        return spread
+    def coefficient_scale(self, log_time_sd: float) -> float:
+        return log_time_sd
 
     def convert_weibull_coefficients(self, beta: Numeric, shape: Numeric) -> Numeric:
         return -beta / shape
@@ -102,5 +101,5 @@ EFFECTS: dict[str, CovariateEffects] = {effects.name: effects for effects in (PH
 
 
 def get_effects(name: str) -> CovariateEffects:
-    """The effects that a user names."""
+    """Return the effects that a user names."""
     return EFFECTS[check_choice("effects", name, EFFECTS)]

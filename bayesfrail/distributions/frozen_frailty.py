@@ -1,4 +1,4 @@
-"""Frailty laws with a fixed ``theta``, in the manner of SciPy's frozen distributions."""
+"""Frailty distributions with a fixed ``theta``, in the manner of SciPy's frozen distributions."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,27 +9,27 @@ from bayesfrail.distributions.frozen_lifetime import FloatOrArray, RandomState, 
 
 
 class FrailtyLaw:
-    """A frailty law with a given ``theta``, as ``frailty_law`` returns it.
+    """A frailty distribution with a given ``theta``, as ``frailty_law`` returns it.
 
     Parameters
     ----------
     name : str
-        One of the laws that ``frailty_law`` lists.
+        One of the distributions that ``frailty_law`` lists.
     theta : float or None
         Its parameter. Only ``"none"`` can do without.
 
     Attributes
     ----------
     name : str
-        The law's name.
+        The distribution's name.
     theta : float
         Its parameter, which is 0 for ``"none"``.
     """
 
     def __init__(self, name: str, theta: float | None) -> None:
-        self._law = get_frailty(name)
+        self._distribution = get_frailty(name)
         self.name = name
-        self.theta = self._law.check_theta(theta)
+        self.theta = self._distribution.check_theta(theta)
 
     def __repr__(self) -> str:
         return f"frailty_law({self.name!r}, {self.theta:g})"
@@ -52,13 +52,13 @@ class FrailtyLaw:
         ValueError
             If ``theta`` means no frailty, so that there is no density.
         """
-        if self.theta == self._law.null_theta:
+        if self.theta == self._distribution.null_theta:
             raise ValueError(f"{self!r} is no frailty at all: it is exactly 1, and has no density.")
         w = np.asarray(w, float)
-        possible = (w > 0) & np.isfinite(w)
-        log_density = self._law.logpdf(np.where(possible, w, 1.0), self.theta)
+        in_support = (w > 0) & np.isfinite(w)
+        log_density = self._distribution.logpdf(np.where(in_support, w, 1.0), self.theta)
         elsewhere = np.where(np.isnan(w), np.nan, -np.inf)
-        return np.where(possible, log_density, elsewhere)[()]
+        return np.where(in_support, log_density, elsewhere)[()]
 
     def pdf(self, w: ArrayLike) -> FloatOrArray:
         """The density.
@@ -101,7 +101,7 @@ class FrailtyLaw:
         (5,)
         """
         theta = np.full(() if size is None else size, self.theta)
-        draws = self._law.draw(theta.ravel(), as_generator(random_state))
+        draws = self._distribution.draw(theta.ravel(), as_generator(random_state))
         return draws.reshape(theta.shape)[()]
 
     def mean(self) -> float:
@@ -110,9 +110,9 @@ class FrailtyLaw:
         Returns
         -------
         float
-            1, except for the log-normal law, and for the positive stable law, whose mean is ``inf`` if ``theta < 1``.
+            1, except for the log-normal, and for the positive stable, whose mean is ``inf`` if ``theta < 1``.
         """
-        mean, _ = self._law.mean_and_variance(self.theta)
+        mean, _ = self._distribution.mean_and_variance(self.theta)
         return mean
 
     def var(self) -> float:
@@ -121,9 +121,9 @@ class FrailtyLaw:
         Returns
         -------
         float
-            The variance, which is ``theta`` itself for the gamma and inverse Gaussian laws. It may be ``inf``.
+            The variance, which is ``theta`` itself for the gamma and inverse Gaussian. It may be ``inf``.
         """
-        _, variance = self._law.mean_and_variance(self.theta)
+        _, variance = self._distribution.mean_and_variance(self.theta)
         return variance
 
     def std(self) -> float:
@@ -157,8 +157,8 @@ class FrailtyLaw:
         array([0.5 , 0.25])
         """
         s = np.asarray(s, float)
-        clusters = History(events=np.full(s.size, order), exposure=s.reshape(1, -1))
-        log_transform, _ = self._law.integrate(clusters, np.array([self.theta]))
+        history = History(events=np.full(s.size, order), exposure=s.reshape(1, -1))
+        log_transform, _ = self._distribution.integrate(history, np.array([self.theta]))
         return np.exp(log_transform).reshape(s.shape)[()]
 
     def kendall_tau(self) -> float:
@@ -167,19 +167,19 @@ class FrailtyLaw:
         Returns
         -------
         float
-            From 0, for no frailty, towards 1. Unlike ``theta``, it can be compared across laws.
+            From 0, for no frailty, towards 1. Unlike ``theta``, it can be compared across distributions.
         """
-        (tau,) = self._law.kendall_tau(np.array([self.theta]))
+        (tau,) = self._distribution.kendall_tau(np.array([self.theta]))
         return float(tau)
 
 
 def frailty_law(name: str, theta: float | None = None) -> FrailtyLaw:
-    """A frailty law with a fixed parameter.
+    """A frailty distribution with a fixed parameter.
 
     Parameters
     ----------
     name : {"gamma", "invgauss", "lognormal", "pvf", "posstab", "none"}
-        The law: gamma, inverse Gaussian, log-normal, power variance function, positive stable, or exactly 1.
+        The distribution: gamma, inverse Gaussian, log-normal, power variance function, positive stable, or exactly 1.
     theta : float, optional
         For ``"gamma"`` and ``"invgauss"`` the variance, and for ``"lognormal"`` the variance of the log: 0 means no
         frailty. For ``"pvf"`` and ``"posstab"`` the index alpha, above 0 and at most 1: 1 means no frailty. Only

@@ -1,4 +1,4 @@
-"""Lifetime laws with fixed parameters, in the manner of SciPy's frozen distributions."""
+"""Lifetime distributions with fixed parameters, in the manner of SciPy's frozen distributions."""
 
 from typing import TypeAlias, cast
 
@@ -15,33 +15,33 @@ FloatOrArray: TypeAlias = Array  # shaped like the argument, so a NumPy scalar f
 SampleSize: TypeAlias = int | tuple[int, ...] | None
 RandomState: TypeAlias = Seed | np.random.RandomState
 
-_NEGLIGIBLE = -40  # a log cumulative hazard below which 1 - exp(-H) is H to rounding error
-_OVERFLOWING = 709  # the exponential of much more is not a float
+_NEGLIGIBLE_LOG_CUMHAZ = -40  # a log cumulative hazard below which 1 - exp(-H) is H to rounding error
+_MAX_LOG_FLOAT = 709  # the exponential of much more is not a float
 
 
 def as_generator(random_state: RandomState) -> np.random.Generator:
-    """A source of draws. A legacy ``RandomState`` is used as it is, as in SciPy: it has every method that is called."""
+    """Return a random generator. As in SciPy, a legacy ``RandomState`` is kept: it has every method that is called."""
     if isinstance(random_state, np.random.RandomState):
         return cast(np.random.Generator, random_state)
     return np.random.default_rng(random_state)
 
 
 class Lifetime:
-    """A named lifetime law with fixed parameters, as ``lifetime`` returns it.
+    """A named lifetime distribution with fixed parameters, as ``lifetime`` returns it.
 
     A method that takes times or probabilities takes a number or an array, and returns the same shape.
 
     Parameters
     ----------
     name : str
-        One of the laws that ``lifetime`` lists.
+        One of the distributions that ``lifetime`` lists.
     parameters : dict of str to float
-        The law's parameters by name.
+        The distribution's parameters by name.
 
     Attributes
     ----------
     name : str
-        The law's full name, even if it was given by an alias.
+        The distribution's full name, even if it was given by an alias.
     parameters : dict of str to float
         The parameters as they were given.
     """
@@ -56,12 +56,12 @@ class Lifetime:
         return f"lifetime({self.name!r}, {arguments})"
 
     def _log_time(self, t: Array) -> Array:
-        """On the kernel's clock. A negative time counts as 0, and an infinite one as very long."""
+        """Return the log of ``t`` in the kernel's unit. A negative time counts as 0, and infinity as very long."""
         return np.minimum(np.log(np.maximum(t, 0) / self._unit), MAX_ABS_LOG)
 
     @np.errstate(all="ignore")
     def _log_cumhaz(self, t: ArrayLike) -> Array:
-        """With its limits at 0 and at infinity."""
+        """Return the log cumulative hazard, with its limits at 0 and at infinity."""
         t = np.asarray(t, float)
         log_cumhaz = self._distribution.value_and_gradient(self._log_time(t), 0, self._phi)[LOG_CUMHAZ, VALUE]
         all_fail = np.ravel(self._distribution.cumhaz_growth(self._phi).log_time_power)[0] > 0
@@ -69,13 +69,13 @@ class Lifetime:
 
     @np.errstate(all="ignore")
     def _log_hazard(self, t: ArrayLike) -> Array:
-        """With its limit at 0, and no hazard before that."""
+        """Return the log hazard, with its limit at 0, and ``-inf`` before that."""
         t = np.asarray(t, float)
         log_hazard = self._distribution.log_hazard(self._log_time(t), 0, self._phi) - np.log(self._unit)
         return np.where(t < 0, -np.inf, log_hazard)
 
     def _inverse_log_cumhaz(self, log_cumhaz: Array) -> Array:
-        """The log time at which the log cumulative hazard reaches a value."""
+        """Return the log time at which the log cumulative hazard reaches a value."""
         return self._distribution.inverse_log_cumhaz(log_cumhaz, 0, self._phi) + np.log(self._unit)
 
     @np.errstate(over="ignore")
@@ -193,7 +193,7 @@ class Lifetime:
         """
         log_cumhaz = self._log_cumhaz(t)
         cumhaz = np.exp(log_cumhaz)
-        early = np.where(log_cumhaz < _NEGLIGIBLE, log_cumhaz, np.log(-np.expm1(-cumhaz)))
+        early = np.where(log_cumhaz < _NEGLIGIBLE_LOG_CUMHAZ, log_cumhaz, np.log(-np.expm1(-cumhaz)))
         late = np.log1p(-np.exp(-cumhaz))
         return np.where(log_cumhaz > 0, late, early)[()]
 
@@ -213,7 +213,7 @@ class Lifetime:
         """
         log_cumhaz = self._log_cumhaz(t)
         log_density = self._log_hazard(t) - np.exp(log_cumhaz)
-        return np.where(log_cumhaz > _OVERFLOWING, -np.inf, log_density)[()]
+        return np.where(log_cumhaz > _MAX_LOG_FLOAT, -np.inf, log_density)[()]
 
     def pdf(self, t: ArrayLike) -> FloatOrArray:
         """The density, ``f(t)``.
@@ -316,7 +316,7 @@ class Lifetime:
         Returns
         -------
         tuple of float
-            ``(0.0, inf)``, for every law.
+            ``(0.0, inf)``, for every distribution.
         """
         return 0.0, np.inf
 
@@ -333,8 +333,8 @@ class Lifetime:
     def moment(self, order: int) -> float:
         """A moment about 0.
 
-        It is a product of the means of successively length-biased laws, where those are known, and otherwise is found
-        by quadrature.
+        It is a product of the means of successively length-biased distributions, where those are known, and otherwise
+        is found by quadrature.
 
         Parameters
         ----------
@@ -351,22 +351,22 @@ class Lifetime:
         >>> round(lifetime("exponential", rate=0.5).moment(3), 6)
         48.0
         """
-        law = self._distribution
+        distribution = self._distribution
         phi = self._phi
         moment = self._unit**order
         for _ in range(order):
-            if not has_finite_mean(law, phi).all():
+            if not has_finite_mean(distribution, phi).all():
                 return np.inf
-            moment *= mean_residual_life(law, np.zeros(1), phi).item()
-            biased = law.length_biased(phi)
+            moment *= mean_residual_life(distribution, np.zeros(1), phi).item()
+            biased = distribution.length_biased(phi)
             if biased is not None:
-                law, phi = biased
+                distribution, phi = biased
             elif order > 1:
                 return self._moment_by_quadrature(order)
         return float(moment)
 
     def _moment_by_quadrature(self, order: int) -> float:
-        """An integral over the cumulative hazard at failure, which is a standard exponential variable."""
+        """Integrate ``T**order`` over the cumulative hazard at failure, which is a standard exponential variable."""
         from scipy.integrate import quad
 
         def integrand(cumhaz: float) -> FloatOrArray:
@@ -398,12 +398,12 @@ class Lifetime:
 
 
 def lifetime(name: str, /, **parameters: float) -> Lifetime:
-    """One of the ten named baseline laws, with fixed parameters.
+    """One of the ten named baseline distributions, with fixed parameters.
 
     Parameters
     ----------
     name : str
-        The law. Its parameters are those of R's flexsurv:
+        The distribution. Its parameters are those of R's flexsurv:
 
         ==================================  =====================
         ``"exponential"``                   ``rate``
@@ -418,7 +418,7 @@ def lifetime(name: str, /, **parameters: float) -> Lifetime:
         ``"genf.orig"``                     ``mu, sigma, s1, s2``
         ==================================  =====================
     **parameters : float
-        Every parameter of the law, by name. The gamma law takes ``scale`` in place of ``rate`` too.
+        Every parameter of the distribution, by name. The gamma takes ``scale`` in place of ``rate`` too.
 
     Returns
     -------

@@ -1,6 +1,7 @@
-"""A hazard that follows one steady law after another, as when an effect or a covariate changes.
+"""A hazard joined from segments, as when an effect or a covariate changes over time.
 
-Each law runs on the same clock from time 0, and a leg adds what that law's cumulative hazard gains while it lasts.
+Each segment has a lifetime distribution with cumulative hazard ``H``, measured from the common time 0. Up to a time
+``t`` within it, the segment adds ``exp(log_hazard_ratio) (H(t) - H(start))`` to the joined cumulative hazard.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,83 +12,108 @@ import numpy as np
 
 from bayesfrail._types import Array, Numeric
 
-_Law = TypeVar("_Law")  # whatever stands for a steady law. Legs that hold the same object share its values.
-SegmentFunction: TypeAlias = Callable[[_Law, Array], Array]  # of a law, at some times
+# Whatever stands for a lifetime distribution. One that several segments hold is evaluated once for all of them.
+_Distribution = TypeVar("_Distribution")
+SegmentFunction: TypeAlias = Callable[[_Distribution, Array], Array]  # evaluates one distribution at an array
 
 
-class HazardSegment(NamedTuple, Generic[_Law]):
-    """It lasts from just after ``start`` until the next one's, which may be the same or infinite. The first's is 0.
+class HazardSegment(NamedTuple, Generic[_Distribution]):
+    """A period in which the hazard is that of ``distribution``, times ``exp(log_hazard_ratio)``.
 
-    ``log_ratio`` is added to its law's log hazard.
+    It lasts from just after ``start`` until the next segment's start, which may be equal or infinite. The first
+    segment starts at 0.
     """
 
     start: Array
-    distribution: _Law
+    distribution: _Distribution
     log_hazard_ratio: Numeric
 
 
-class _Opening(NamedTuple):
-    """As a leg begins: the log cumulative hazard of all the legs so far, and that of its own law."""
+class _LogCumhazAtStart(NamedTuple):
+    """Two log cumulative hazards at a segment's start: the total so far, and that of the segment's distribution."""
 
     total: Numeric
-    own: Numeric
+    distribution: Numeric
 
 
-def _total(opening: _Opening, reached: Numeric, log_ratio: Numeric) -> Array:
-    """Once a leg's own law has ``reached`` a log cumulative hazard."""
-    gain = np.where(reached <= opening.own, -np.inf, reached + np.log(-np.expm1(opening.own - reached)))
-    return np.logaddexp(opening.total, gain + log_ratio)
+def _total_log_cumhaz(at_start: _LogCumhazAtStart, reached: Numeric, log_hazard_ratio: Numeric) -> Array:
+    """Return the joined log cumulative hazard when that of the segment's distribution is ``reached``."""
+    gain = np.where(
+        reached <= at_start.distribution, -np.inf, reached + np.log(-np.expm1(at_start.distribution - reached))
+    )
+    return np.logaddexp(at_start.total, gain + log_hazard_ratio)
 
 
-def _openings(legs: Sequence[HazardSegment[_Law]], steady: SegmentFunction[_Law]) -> list[_Opening]:
-    openings = [_Opening(-np.inf, -np.inf)]
-    for last, leg in pairwise(legs):
-        total = _total(openings[-1], steady(last.distribution, leg.start), last.log_hazard_ratio)
-        openings.append(_Opening(total, steady(leg.distribution, leg.start)))
-    return openings
+def _log_cumhaz_at_starts(
+    segments: Sequence[HazardSegment[_Distribution]], log_cumhaz_of: SegmentFunction[_Distribution]
+) -> list[_LogCumhazAtStart]:
+    at_starts = [_LogCumhazAtStart(-np.inf, -np.inf)]
+    for previous, segment in pairwise(segments):
+        total = _total_log_cumhaz(
+            at_starts[-1], log_cumhaz_of(previous.distribution, segment.start), previous.log_hazard_ratio
+        )
+        at_starts.append(_LogCumhazAtStart(total, log_cumhaz_of(segment.distribution, segment.start)))
+    return at_starts
 
 
-def _in_force(legs: Sequence[HazardSegment], by_leg: Sequence[Numeric], times: Array) -> Numeric:
-    """At each time, the value of the leg that it lies in."""
-    found, *later = by_leg
-    for leg, own in zip(legs[1:], later):
-        found = found if own is found else np.where(times > leg.start, own, found)
-    return found
+def _select_by_time(segments: Sequence[HazardSegment], per_segment: Sequence[Numeric], times: Array) -> Numeric:
+    """Return, at each time, the element of ``per_segment`` for the segment that the time lies in."""
+    result, *later = per_segment
+    for segment, value in zip(segments[1:], later):
+        result = result if value is result else np.where(times > segment.start, value, result)
+    return result
 
 
-def _of_laws(legs: Sequence[HazardSegment[_Law]], curve: SegmentFunction[_Law], times: Array) -> Numeric:
-    """The same for a curve of the legs' laws."""
-    laws = {id(leg.distribution): leg.distribution for leg in legs}
-    values = {key: curve(law, times) for key, law in laws.items()}
-    return _in_force(legs, [values[id(leg.distribution)] for leg in legs], times)
+def _evaluate_by_time(
+    segments: Sequence[HazardSegment[_Distribution]], function: SegmentFunction[_Distribution], times: Array
+) -> Numeric:
+    """Return, at each time, ``function`` of the distribution of the segment that the time lies in."""
+    distributions = {id(segment.distribution): segment.distribution for segment in segments}
+    values = {key: function(distribution, times) for key, distribution in distributions.items()}
+    return _select_by_time(segments, [values[id(segment.distribution)] for segment in segments], times)
 
 
 @np.errstate(all="ignore")
-def log_cumhaz(legs: Sequence[HazardSegment[_Law]], steady: SegmentFunction[_Law], times: Array) -> Array:
-    """At some times, from that of a ``steady`` law."""
-    opening = _Opening._make(_in_force(legs, by_leg, times) for by_leg in zip(*_openings(legs, steady)))
-    reached = _of_laws(legs, steady, times)
-    return _total(opening, reached, _in_force(legs, [leg.log_hazard_ratio for leg in legs], times))
+def log_cumhaz(
+    segments: Sequence[HazardSegment[_Distribution]], log_cumhaz_of: SegmentFunction[_Distribution], times: Array
+) -> Array:
+    """Return the joined log cumulative hazard at ``times``, given the function for a single distribution."""
+    at_starts = _log_cumhaz_at_starts(segments, log_cumhaz_of)
+    at_start = _LogCumhazAtStart._make(_select_by_time(segments, per_segment, times) for per_segment in zip(*at_starts))
+    reached = _evaluate_by_time(segments, log_cumhaz_of, times)
+    return _total_log_cumhaz(
+        at_start, reached, _select_by_time(segments, [segment.log_hazard_ratio for segment in segments], times)
+    )
 
 
-def log_hazard(legs: Sequence[HazardSegment[_Law]], steady: SegmentFunction[_Law], times: Array) -> Array:
-    """At some times, from that of a ``steady`` law."""
-    return np.add(_of_laws(legs, steady, times), _in_force(legs, [leg.log_hazard_ratio for leg in legs], times))
+def log_hazard(
+    segments: Sequence[HazardSegment[_Distribution]], log_hazard_of: SegmentFunction[_Distribution], times: Array
+) -> Array:
+    """Return the joined log hazard at ``times``, given the function for a single distribution."""
+    return np.add(
+        _evaluate_by_time(segments, log_hazard_of, times),
+        _select_by_time(segments, [segment.log_hazard_ratio for segment in segments], times),
+    )
 
 
 @np.errstate(all="ignore")
 def inverse_log_cumhaz(
-    legs: Sequence[HazardSegment[_Law]],
-    steady: SegmentFunction[_Law],
-    steady_inverse: SegmentFunction[_Law],
+    segments: Sequence[HazardSegment[_Distribution]],
+    log_cumhaz_of: SegmentFunction[_Distribution],
+    inverse_of: SegmentFunction[_Distribution],
     target: Array,
 ) -> Array:
-    """The log time at which a log cumulative hazard is reached, from that of a ``steady`` law and its inverse."""
-    first, *later = legs
-    found = steady_inverse(first.distribution, target - first.log_hazard_ratio)
-    for leg, opening in zip(later, _openings(legs, steady)[1:]):
-        is_later = (target > opening.total) & np.isfinite(leg.start)
-        left = target + np.log(-np.expm1(opening.total - target))
-        own = np.logaddexp(opening.own, left - leg.log_hazard_ratio)
-        found = np.where(is_later, steady_inverse(leg.distribution, np.where(is_later, own, 0.0)), found)
-    return found
+    """Return the log time at which the joined log cumulative hazard reaches ``target``.
+
+    ``log_cumhaz_of`` gives a single distribution's log cumulative hazard, and ``inverse_of`` the log time for one.
+    """
+    first, *later = segments
+    log_time = inverse_of(first.distribution, target - first.log_hazard_ratio)
+    for segment, at_start in zip(later, _log_cumhaz_at_starts(segments, log_cumhaz_of)[1:]):
+        is_later = (target > at_start.total) & np.isfinite(segment.start)
+        log_remaining = target + np.log(-np.expm1(at_start.total - target))
+        segment_target = np.logaddexp(at_start.distribution, log_remaining - segment.log_hazard_ratio)
+        log_time = np.where(
+            is_later, inverse_of(segment.distribution, np.where(is_later, segment_target, 0.0)), log_time
+        )
+    return log_time

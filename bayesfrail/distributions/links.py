@@ -11,34 +11,34 @@ from bayesfrail._types import Array, ArrayOrTensor
 
 @dataclass(frozen=True)
 class Link:
-    """The identity link, and what every link provides. ``xp`` is numpy or pytensor.tensor."""
+    """The identity link, which is also the base class of the links. ``xp`` is numpy or pytensor.tensor."""
 
-    lower = -math.inf  # of the parameter's own range
+    lower = -math.inf  # the parameter's range, on its natural scale
     upper = math.inf
 
     def apply(self, value: ArrayOrTensor, xp: ModuleType = np) -> ArrayOrTensor:
-        """From the parameter's own scale to the link scale."""
+        """Map a parameter from its natural scale to the link scale."""
         return value
 
     def invert(self, linked: ArrayOrTensor, xp: ModuleType = np) -> ArrayOrTensor:
-        """From the link scale to the parameter's own."""
+        """Map a parameter from the link scale to its natural scale."""
         return linked
 
     def inverse_derivative(self, linked: Array) -> Array:
-        """The derivative of ``invert``."""
+        """Return the derivative of ``invert``."""
         return np.ones_like(linked)
 
     def log_of_inverse(self, linked: Array) -> Array:
-        """The log of a positive parameter, without forming the parameter itself, which may overflow."""
+        """Return the log of a positive parameter, without forming the parameter itself, which may overflow."""
         return np.log(linked)
 
-    def back_transformed_interval(self, linked: Array, reach: Array) -> tuple[ArrayOrTensor, ArrayOrTensor]:
-        """The ends, on the parameter's own scale, of an interval that is symmetric on the link scale."""
-        return self.invert(linked - reach), self.invert(linked + reach)
+    def back_transformed_interval(self, linked: Array, half_width: Array) -> tuple[ArrayOrTensor, ArrayOrTensor]:
+        """Return the ends, on the natural scale, of the interval ``linked`` plus or minus ``half_width``."""
+        return self.invert(linked - half_width), self.invert(linked + half_width)
 
 
 class LogLink(Link):
-    """For a positive parameter."""
+    """The log link, for a positive parameter."""
 
     lower = 0.0
 
@@ -56,7 +56,7 @@ class LogLink(Link):
 
 
 class SqrtLink(Link):
-    """For a parameter that may be exactly 0. The root may have either sign."""
+    """The square-root link, for a parameter that may be exactly 0. The root may have either sign."""
 
     lower = 0.0
 
@@ -72,13 +72,13 @@ class SqrtLink(Link):
     def log_of_inverse(self, linked: Array) -> Array:
         return 2 * np.log(np.abs(linked))
 
-    def back_transformed_interval(self, linked: Array, reach: Array) -> tuple[ArrayOrTensor, ArrayOrTensor]:
+    def back_transformed_interval(self, linked: Array, half_width: Array) -> tuple[ArrayOrTensor, ArrayOrTensor]:
         root = np.abs(linked)
-        return np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
+        return np.maximum(root - half_width, 0) ** 2, (root + half_width) ** 2
 
 
 class LogitLink(Link):
-    """For a share."""
+    """The logit link, for a proportion."""
 
     lower = 0.0
     upper = 1.0

@@ -1,4 +1,8 @@
-"""Residual life of the named laws, in closed form."""
+"""Mean and percentile residual life of the named lifetime distributions, in closed form where there is one.
+
+``life`` is the time survived so far. ``phi``, ``(n_distributions, n_parameters)``, holds a baseline kernel's
+unconstrained parameters, and ``row`` says which of its rows goes with each ``life``.
+"""
 
 from collections.abc import Mapping
 from typing import Literal
@@ -16,52 +20,53 @@ from bayesfrail.errors import check_choice, check_fraction
 from bayesfrail.kernels.baselines.value_and_gradient import LOG_CUMHAZ, LOG_HAZARD, VALUE
 from bayesfrail.limits import MAX_RESULT_ROWS, check_size
 
-# Once less than this share of the life remains, subtracting the life loses more than a constant hazard does.
+# Below this ratio of residual life to life, assuming a constant hazard is more accurate than subtracting the life.
 MIN_RELATIVE_RESIDUAL_LIFE = 3e-8
-_UNTOUCHED = -50  # a log cumulative hazard below which survival is 1 to rounding error
+_NEGLIGIBLE_LOG_CUMHAZ = -50  # a log cumulative hazard below which survival is 1 to rounding error
 
 
-def has_finite_mean(law: Baseline, phi: Array) -> Array:
-    """For each row of ``phi``, whether the mean lifetime is finite."""
-    return NO_FRAILTY.has_finite_mean_life(law.cumhaz_growth(phi), np.zeros(len(phi)), np.zeros(1))
+def has_finite_mean(baseline: Baseline, phi: Array) -> Array:
+    """Return whether the mean lifetime is finite, for each row of ``phi``."""
+    return NO_FRAILTY.has_finite_mean_life(baseline.cumhaz_growth(phi), np.zeros(len(phi)), np.zeros(1))
 
 
 @np.errstate(all="ignore")
-def closed_form_mean_residual_life(law: Baseline, life: Array, row: Array, phi: Array) -> Array | None:
-    """``E[T - life | T > life]`` under row ``row`` of ``phi``, or None if the law has no closed form."""
-    biased = law.length_biased(phi)
+def closed_form_mean_residual_life(baseline: Baseline, life: Array, row: Array, phi: Array) -> Array | None:
+    """Return ``E[T - life | T > life]``, or None if the baseline has no closed form for it."""
+    biased = baseline.length_biased(phi)
     if biased is None:
-        rest = _mean_by_own_formula(law, life, row, phi)
+        residual = _mean_by_direct_formula(baseline, life, row, phi)
     else:
-        rest = _mean_by_length_bias(law, life, row, phi, *biased)
-    if rest is None:
+        residual = _mean_by_length_bias(baseline, life, row, phi, *biased)
+    if residual is None:
         return None
-    return np.where(has_finite_mean(law, phi)[row], rest, np.inf)
+    return np.where(has_finite_mean(baseline, phi)[row], residual, np.inf)
 
 
-def mean_residual_life(law: Baseline, life: Array, phi: Array) -> Array:
-    """The same under the first row of ``phi``, by quadrature if the law has no closed form."""
-    closed = closed_form_mean_residual_life(law, life, np.zeros(1, int), phi)
+def mean_residual_life(baseline: Baseline, life: Array, phi: Array) -> Array:
+    """Return ``E[T - life | T > life]`` under the first row of ``phi``, by quadrature if there is no closed form."""
+    closed = closed_form_mean_residual_life(baseline, life, np.zeros(1, int), phi)
     if closed is not None:
         return closed
-    if not has_finite_mean(law, phi).all():
+    if not has_finite_mean(baseline, phi).all():
         return np.full(life.shape, np.inf)
     from scipy.integrate import quad_vec
 
-    mean, _ = quad_vec(lambda p: percentile_residual_life(law, life, phi, p), 0, 1)  # a mean is that of the percentiles
+    # A mean is the integral of the quantile function.
+    mean, _ = quad_vec(lambda p: percentile_residual_life(baseline, life, phi, p), 0, 1)
     return mean
 
 
-def _mean_by_own_formula(law: Baseline, life: Array, row: Array, phi: Array) -> Array | None:
+def _mean_by_direct_formula(baseline: Baseline, life: Array, row: Array, phi: Array) -> Array | None:
     life, row = np.broadcast_arrays(life, row)
-    rest = law.mean_residual_life(life.ravel(), phi[row.ravel()])
-    return None if rest is None else rest.reshape(life.shape)
+    residual = baseline.mean_residual_life(life.ravel(), phi[row.ravel()])
+    return None if residual is None else residual.reshape(life.shape)
 
 
 def _mean_by_length_bias(
-    law: Baseline, life: Array, row: Array, phi: Array, biased_law: Baseline, biased_phi: Array
+    baseline: Baseline, life: Array, row: Array, phi: Array, biased_baseline: Baseline, biased_phi: Array
 ) -> Array:
-    """The mean residual life from the law's length-biased relative. It holds only where the mean is finite.
+    """Return the mean residual life from the length-biased distribution. It holds only where the mean is finite.
 
     If ``g`` is the length-biased density ``t f(t) / mean``, then ``E[T | T > t]`` is ``t`` times the ratio of the
     hazards of ``f`` and ``g``. Neither hazard underflows, however far out ``t`` is.
@@ -69,39 +74,39 @@ def _mean_by_length_bias(
     started = life > 0
     typical_log_time = phi[:, 0][row]
     u = np.where(started, np.log(life), typical_log_time)
-    plain = law.value_and_gradient(u, row, phi)[:, VALUE]
-    biased = biased_law.value_and_gradient(u, row, np.nan_to_num(biased_phi))[:, VALUE]
-    log_ratio = plain[LOG_HAZARD] - biased[LOG_HAZARD]
+    unbiased = baseline.value_and_gradient(u, row, phi)[:, VALUE]
+    biased = biased_baseline.value_and_gradient(u, row, np.nan_to_num(biased_phi))[:, VALUE]
+    log_ratio = unbiased[LOG_HAZARD] - biased[LOG_HAZARD]
 
-    sliver = plain[LOG_HAZARD] > -np.log(MIN_RELATIVE_RESIDUAL_LIFE)
-    at_constant_hazard = np.exp(u - plain[LOG_HAZARD])
-    rest = np.where(sliver, at_constant_hazard, life * np.expm1(log_ratio))
+    is_tiny = unbiased[LOG_HAZARD] > -np.log(MIN_RELATIVE_RESIDUAL_LIFE)
+    at_constant_hazard = np.exp(u - unbiased[LOG_HAZARD])
+    residual = np.where(is_tiny, at_constant_hazard, life * np.expm1(log_ratio))
 
-    # So early that the hazards' logs lose digits, the answer is the mean less the life.
-    early = started & (plain[LOG_CUMHAZ] < _UNTOUCHED)
+    # So early that the hazards' logs lose digits, the result is the mean less the life.
+    early = started & (unbiased[LOG_CUMHAZ] < _NEGLIGIBLE_LOG_CUMHAZ)
     if early.any():
-        from_birth = _mean_by_length_bias(law, np.zeros(early.shape), row, phi, biased_law, biased_phi)
-        rest = np.where(early, from_birth - life, rest)
+        mean_lifetime = _mean_by_length_bias(baseline, np.zeros(early.shape), row, phi, biased_baseline, biased_phi)
+        residual = np.where(early, mean_lifetime - life, residual)
 
-    # At life 0 the answer is the mean, which is t f(t) / g(t) at any time.
-    mean = np.exp(u + log_ratio - np.exp(plain[LOG_CUMHAZ]) + np.exp(biased[LOG_CUMHAZ]))
-    return np.where(started, rest, mean)
+    # At life 0 the result is the mean, which is t f(t) / g(t) at any time.
+    mean = np.exp(u + log_ratio - np.exp(unbiased[LOG_CUMHAZ]) + np.exp(biased[LOG_CUMHAZ]))
+    return np.where(started, residual, mean)
 
 
 @np.errstate(all="ignore")
-def percentile_residual_life(law: Baseline, life: Array, phi: Array, p: float) -> Array:
-    """The ``r`` that solves ``H(life + r) = H(life) - log(1 - p)``, under the first row of ``phi``."""
+def percentile_residual_life(baseline: Baseline, life: Array, phi: Array, p: float) -> Array:
+    """Return the ``r`` that solves ``H(life + r) = H(life) - log(1 - p)``, under the first row of ``phi``."""
     u = np.log(life)
     log_extra = np.log(-np.log1p(-p))
-    now = law.value_and_gradient(u, 0, phi)[:, VALUE]
-    log_end = law.inverse_log_cumhaz(np.logaddexp(now[LOG_CUMHAZ], log_extra), 0, phi)
-    sliver = (life > 0) & (log_extra - now[LOG_HAZARD] < np.log(MIN_RELATIVE_RESIDUAL_LIFE)) & np.isfinite(log_end)
-    at_constant_hazard = np.exp(log_extra + u - now[LOG_HAZARD])
-    return np.where(sliver, at_constant_hazard, np.exp(log_end) - life)
+    at_life = baseline.value_and_gradient(u, 0, phi)[:, VALUE]
+    log_end = baseline.inverse_log_cumhaz(np.logaddexp(at_life[LOG_CUMHAZ], log_extra), 0, phi)
+    is_tiny = (life > 0) & (log_extra - at_life[LOG_HAZARD] < np.log(MIN_RELATIVE_RESIDUAL_LIFE)) & np.isfinite(log_end)
+    at_constant_hazard = np.exp(log_extra + u - at_life[LOG_HAZARD])
+    return np.where(is_tiny, at_constant_hazard, np.exp(log_end) - life)
 
 
 def check_times(name: str, times: object) -> Array:
-    """Times as a vector of finite numbers, 0 or more. Durations are counted in days."""
+    """Return ``times`` as a vector, or raise ValueError unless each is finite and 0 or more. Durations become days."""
     if isinstance(times, range):  # it holds no memory until it is an array
         check_size(len(times), MAX_RESULT_ROWS, f"values of {name}", "Ask for fewer.")
     raw = np.atleast_1d(np.asarray(times))
@@ -114,7 +119,7 @@ def check_times(name: str, times: object) -> Array:
 
 
 def _holds_durations(values: Array) -> bool:
-    """Whether these are NumPy's time differences, or objects such as those of Python and pandas."""
+    """Return whether ``values`` holds the time differences of NumPy, Python or pandas."""
     if values.dtype == object:
         return values.size > 0 and hasattr(values.flat[0], "total_seconds")
     return values.dtype.kind == "m"
@@ -128,7 +133,7 @@ def residlife(
     kind: Literal["mean", "median", "percentile", "all"] = "mean",
     p: float = 0.5,
 ) -> Array | pd.DataFrame:
-    """The life that remains to a subject who has survived to ``life``, under a law with known parameters.
+    """The life that remains to a subject who has survived to ``life``, under a distribution with known parameters.
 
     The mean is ``E[T - life | T > life]``. A percentile is the ``r`` at which ``S(life + r) = (1 - p) S(life)``.
 
@@ -137,9 +142,9 @@ def residlife(
     life : float or array_like
         The times survived so far, each finite and 0 or more. Durations are counted in days.
     distribution : str
-        One of the ten named laws that ``lifetime`` lists.
+        One of the ten named distributions that ``lifetime`` lists.
     parameters : mapping of str to float
-        The law's parameters by name. The gamma law takes ``rate`` or ``scale``.
+        The distribution's parameters by name. The gamma takes ``rate`` or ``scale``.
     kind : {"mean", "median", "percentile", "all"}, default "mean"
         The summary of the remaining life.
     p : float, default 0.5
@@ -160,14 +165,14 @@ def residlife(
     0  10.0    6.93       23.03
     """
     check_choice("kind", kind, ["mean", "median", "percentile", "all"])
-    shares = {"median": 0.5, "percentile": check_fraction("p", p)}
-    law, phi, unit = resolve_parameters(distribution, parameters)
+    probabilities = {"median": 0.5, "percentile": check_fraction("p", p)}
+    baseline, phi, unit = resolve_parameters(distribution, parameters)
     scaled_life = check_times("life", life) / unit
 
     def remaining(summary: str) -> Array:
         if summary == "mean":
-            return unit * mean_residual_life(law, scaled_life, phi)
-        return unit * percentile_residual_life(law, scaled_life, phi, shares[summary])
+            return unit * mean_residual_life(baseline, scaled_life, phi)
+        return unit * percentile_residual_life(baseline, scaled_life, phi, probabilities[summary])
 
     if kind == "all":
         return pd.DataFrame({summary: remaining(summary) for summary in ("mean", "median", "percentile")})
