@@ -94,7 +94,7 @@ def merge_fixed_and_loadings(
     if loadings is None:
         return checked
     if not isinstance(loadings, Mapping):
-        raise ValueError(f"loadings must be a dict, such as {{{model.names[-1]!r}: 1}}.")
+        raise ValueError(f"loadings must be a dict, such as {{{model.event_names[-1]!r}: 1}}.")
     first, *_ = model.event_names
     for name, given in loadings.items():
         label = loading_label(check_choice("event in loadings=", name, model.event_names))
