@@ -1,6 +1,6 @@
-"""Checking changing effects and clauses against the baseline and its effects.
+"""Checks of time-varying effects, ancillary predictors and cure fractions against the rest of a model.
 
-Refusing what a cure fraction does not go with.
+An *ancillary* predictor is a clause after a formula's ``;``, such as ``shape ~ x`` or ``cure ~ 1``.
 """
 
 import numpy as np
@@ -21,6 +21,7 @@ from bayesfrail.terms.predictor_targets import strip_period_suffix
 
 
 def _check_parameter(name: str, baseline: ModelBaseline) -> None:
+    """Raise unless ``name`` is the cure, or a parameter of the baseline that can take covariates."""
     if name == CURE or name in baseline.ancillary_parameters:
         return
     if baseline.name in LIFETIME_DISTRIBUTIONS and name == LIFETIME_DISTRIBUTIONS[baseline.name].location_parameter:
@@ -41,66 +42,71 @@ def _check_parameter(name: str, baseline: ModelBaseline) -> None:
 
 
 def check_ancillary_predictors(data: SurvivalData, baseline: ModelBaseline, effects: CovariateEffects) -> None:
-    """Refuse a formula whose further predictors do not suit these."""
-    for side in data.formula.ancillary_terms:
-        _check_parameter(side.parameter, baseline)
-    routes = PredictorMap.from_columns(data.design.columns)
-    if routes.knots and effects.is_aft:
+    """Raise if the formula's ancillary predictors or time-varying effects do not suit the baseline and the effects."""
+    for clause in data.formula.ancillary_terms:
+        _check_parameter(clause.parameter, baseline)
+    predictor_map = PredictorMap.from_columns(data.design.columns)
+    if predictor_map.knots and effects.is_aft:
         raise ValueError(
             "tve() changes a hazard ratio, so it needs effects='ph'. Under 'aft', put the covariate on a shape "
             "instead, as in '...; shape ~ x'."
         )
-    if routes.knots and routes.baseline_parameters:
-        name, *_ = routes.baseline_parameters
+    if predictor_map.knots and predictor_map.baseline_parameters:
+        name, *_ = predictor_map.baseline_parameters
         raise ValueError(
             f"tve() and '{name} ~' are two ways to let a hazard ratio change, and do not go together. Write tve() for "
             "each such covariate, or put them all on the shape."
         )
 
 
-def _far_changing(event: EventModel) -> list[str]:
-    """Those whose effects change where the baseline cannot jump."""
+def _off_centre_time_varying(event: EventModel) -> list[str]:
+    """Return the covariates with an origin outside the data whose effects change where the baseline cannot jump."""
     baseline = event.baseline
     jumps = baseline.knots if baseline.name == "piecewise" else []
-    each = zip(event.predictor.columns, event.predictor.is_off_centre)
+    flagged_columns = zip(event.predictor.columns, event.predictor.is_off_centre)
     far = [
-        column for column, is_far in each if is_far and column.target.start and column.target.start not in (jumps or [])
+        column
+        for column, is_far in flagged_columns
+        if is_far and column.target.start and column.target.start not in (jumps or [])
     ]
     return list(dict.fromkeys(strip_period_suffix(column.term) for column in far))
 
 
 def warn_of_uncentred_covariates(event: EventModel) -> None:
-    """Say so where the origin of a covariate is part of the model, and lies outside the data."""
-    changing = [] if isinstance(event.baseline, NonparametricBaseline) else _far_changing(event)
-    if changing:
+    """Warn where the origin of a covariate is part of the model, and lies outside the data."""
+    varying = [] if isinstance(event.baseline, NonparametricBaseline) else _off_centre_time_varying(event)
+    if varying:
         warn(
-            f"The {event.baseline.name} baseline is the smooth hazard at {', '.join(changing)} = 0, which is outside "
+            f"The {event.baseline.name} baseline is the smooth hazard at {', '.join(varying)} = 0, which is outside "
             "these data. Any change in that effect then makes every subject's hazard jump, so the fit will hide it. "
-            f"Write tve(center({changing[0]})), or use the nonparametric baseline."
+            f"Write tve(center({varying[0]})), or use the nonparametric baseline."
         )
-    steady = np.array(event.predictor.column_names, object)[event.is_origin_sensitive]
-    if steady.size:
+    sensitive = np.array(event.predictor.column_names, object)[event.is_origin_sensitive]
+    if sensitive.size:
         warn(
-            f"With covariates on a shape under ph, the model depends on the origin of {', '.join(steady)}, and 0 is "
-            f"outside these data. It may fit badly, or have several maxima. Write center({steady[0]}) before the ';', "
-            "or use effects='aft'."
+            f"With covariates on a shape under ph, the model depends on the origin of {', '.join(sensitive)}, and 0 is "
+            f"outside these data. It may fit badly, or have several maxima. Write center({sensitive[0]}) before the "
+            "';', or use effects='aft'."
         )
 
 
-_ONE_ROW_EACH = "With 'cure ~', each row is a whole subject, who is cured or is not."
+_ONE_ROW_PER_SUBJECT = "With 'cure ~', each row is a whole subject, who is cured or is not."
 
 
 def _has_cure(data: SurvivalData) -> bool:
-    """Whether one event's formula gives it a cure fraction."""
-    return any(side.parameter == CURE for side in data.formula.ancillary_terms)
+    """Return whether one event's formula gives it a cure fraction."""
+    return any(clause.parameter == CURE for clause in data.formula.ancillary_terms)
 
 
 def _refuse_split_rows(data: SurvivalData) -> None:
-    remedy = f"{_ONE_ROW_EACH} Give each subject one row; for an effect that changes with time, write tve(x)."
+    """Raise if a subject has, or seems to have, several rows."""
+    remedy = f"{_ONE_ROW_PER_SUBJECT} Give each subject one row; for an effect that changes with time, write tve(x)."
     if data.named_subjects is not None:
-        later = data.named_subjects.has_earlier_marked_row(np.ones(len(data.cluster), bool))
-        if later.any():
-            columns.raise_column_error(data.subject_column, "names a subject again", data.frame.index, later, remedy)
+        is_repeat = data.named_subjects.has_earlier_marked_row(np.ones(len(data.cluster), bool))
+        if is_repeat.any():
+            columns.raise_column_error(
+                data.subject_column, "names a subject again", data.frame.index, is_repeat, remedy
+            )
         return
     group = data.cluster if data.is_clustered else np.zeros(len(data.cluster), np.int64)
     follows = subjects.count_adjoining_rows(group, data.response) > 0
@@ -112,34 +118,36 @@ def _refuse_split_rows(data: SurvivalData) -> None:
         )
 
 
-def check_frailty_for_cure(law: Frailty) -> None:
-    """Refuse one that quadrature cannot integrate over."""
-    if law.density_coefficients is None:
+def check_frailty_for_cure(frailty: Frailty) -> None:
+    """Raise if the frailty has no density, which the quadrature for a cure fraction needs."""
+    if frailty.density_coefficients is None:
         raise ValueError(
-            f"The {law.name} frailty has no density in closed form, which 'cure ~' needs. "
+            f"The {frailty.name} frailty has no density in closed form, which 'cure ~' needs. "
             "Use frailty='gamma', 'invgauss' or 'lognormal'."
         )
 
 
-def check_cure(data: SurvivalData, kind: type[ModelBaseline], sharing: FrailtyStructure) -> None:
-    """Refuse a baseline, a frailty or rows that do not suit the formula's cure fraction, if it has one."""
+def check_cure(data: SurvivalData, baseline_class: type[ModelBaseline], frailty_structure: FrailtyStructure) -> None:
+    """Raise if the baseline, the frailty or the rows do not suit the formula's cure fraction, if it has one."""
     if not _has_cure(data):
         return
-    if kind is NonparametricBaseline:
+    if baseline_class is NonparametricBaseline:
         raise ValueError(
             "'cure ~' needs a smooth baseline, since a nonparametric one can level off by itself. "
             "Pass baseline='weibull' or, for a free shape, baseline='spline'."
         )
-    check_frailty_for_cure(sharing.distribution)
+    check_frailty_for_cure(frailty_structure.distribution)
     if data.response.start is None:
         return
     _refuse_split_rows(data)
-    if not sharing.delayed_entry:
-        raise ValueError(f"{_ONE_ROW_EACH} One who enters late is more likely to be cured, so pass delayed_entry=True.")
+    if not frailty_structure.delayed_entry:
+        raise ValueError(
+            f"{_ONE_ROW_PER_SUBJECT} One who enters late is more likely to be cured, so pass delayed_entry=True."
+        )
 
 
 def refuse_multi_event_cure(parts: dict[str, SurvivalData]) -> None:
-    """Refuse a dict of formulas in which any has a cure fraction."""
+    """Raise if any of a dict of formulas has a cure fraction."""
     for name, data in parts.items():
         if _has_cure(data):
             raise ValueError(

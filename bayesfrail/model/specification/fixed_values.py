@@ -1,4 +1,4 @@
-"""Checking the values at which a user holds some parameters."""
+"""Checking the values at which a user fixes some parameters, through ``fixed=`` and ``loadings=``."""
 
 from collections.abc import Mapping
 from typing import TypeAlias
@@ -17,11 +17,12 @@ from bayesfrail.model.multi_event import MultiEventModel, loading_label
 FixedOption: TypeAlias = Mapping[str, ArrayLike] | None  # by a summary row's label, or by a whole variable's name
 
 
-def _numbers(option: str, key: str, given: ArrayLike, count: int) -> list[float]:
-    values = np.asarray(given)
+def _to_floats(option: str, key: str, user_value: ArrayLike, count: int) -> list[float]:
+    """Return ``count`` finite floats from a user's number or array, or raise."""
+    values = np.asarray(user_value)
     if values.dtype.kind not in "iuf" or values.size not in (1, count) or not np.isfinite(values).all():
         wanted = "a finite number" if count == 1 else f"a finite number, or {count} of them"
-        raise ValueError(f"{option}[{key!r}] must be {wanted}, not {given!r}.")
+        raise ValueError(f"{option}[{key!r}] must be {wanted}, not {user_value!r}.")
     return np.broadcast_to(values.ravel(), count).astype(float).tolist()
 
 
@@ -38,7 +39,8 @@ def _check_range(model: Model, block: ParameterBlock, label: str, value: float) 
 
 def reference_level_labels(model: Model) -> list[str]:
     """Return the labels of the sd and the correlations of each reference level in a ``(0 + factor | g)``."""
-    sd, cor = model.layout.labels_with_role(Role.GROUP_SDS), model.layout.labels_with_role(Role.CORRELATIONS)
+    sd = model.layout.labels_with_role(Role.GROUP_SDS)
+    cor = model.layout.labels_with_role(Role.CORRELATIONS)
     labels = []
     for term in model.groups.terms:
         if term.has_reference:
@@ -50,11 +52,10 @@ def reference_level_labels(model: Model) -> list[str]:
 
 
 def check_fixed(model: Model, fixed: FixedOption, option: str = "fixed") -> dict[str, float]:
-    """By label, in the layout's order. A row's own value comes before that of its whole variable.
+    """Check a user's fixed values, and return them by label in the layout's order.
 
-    A whole variable's values may leave out those of the reference levels in a ``(0 + factor | g)``.
-
-    ``option`` is the name under which the user gave them.
+    A value for one label overrides that for its whole variable. A whole variable's values may leave out those of the
+    reference levels in a ``(0 + factor | g)``. ``option`` is the name under which the user gave them.
     """
     if fixed is None:
         return {}
@@ -73,13 +74,13 @@ def check_fixed(model: Model, fixed: FixedOption, option: str = "fixed") -> dict
     for block in model.layout:
         values: dict[str, float] = {}
         if block.name in fixed:
-            given = fixed[block.name]
+            user_value = fixed[block.name]
             required = [label for label in block.labels if label not in optional]
-            labels = required if np.ndim(given) and 0 < np.size(given) == len(required) else block.labels
-            values |= zip(labels, _numbers(option, block.name, given, len(labels)))
+            labels = required if np.ndim(user_value) and 0 < np.size(user_value) == len(required) else block.labels
+            values |= zip(labels, _to_floats(option, block.name, user_value, len(labels)))
         for label in block.labels:
             if label in fixed:
-                (values[label],) = _numbers(option, label, fixed[label], 1)
+                (values[label],) = _to_floats(option, label, fixed[label], 1)
             if label in values:
                 _check_range(model, block, label, values[label])
                 checked[label] = values[label]
@@ -89,16 +90,16 @@ def check_fixed(model: Model, fixed: FixedOption, option: str = "fixed") -> dict
 def merge_fixed_and_loadings(
     model: MultiEventModel, fixed: FixedOption, loadings: Mapping[str, float] | None
 ) -> dict[str, float]:
-    """As ``check_fixed``, with the loadings that are given by their events' names."""
+    """Return the result of ``check_fixed``, together with the loadings that are given by their events' names."""
     checked = check_fixed(model, fixed)
     if loadings is None:
         return checked
     if not isinstance(loadings, Mapping):
         raise ValueError(f"loadings must be a dict, such as {{{model.event_names[-1]!r}: 1}}.")
     first, *_ = model.event_names
-    for name, given in loadings.items():
+    for name, user_value in loadings.items():
         label = loading_label(check_choice("event in loadings=", name, model.event_names))
-        (value,) = _numbers("loadings", name, given, 1)
+        (value,) = _to_floats("loadings", name, user_value, 1)
         if name == first and value != 1:
             raise ValueError(
                 f"The first event, '{first}', has a loading of 1. To give it {value:g}, put another first."
@@ -110,14 +111,14 @@ def merge_fixed_and_loadings(
 
 
 def check_loadings(model: MultiEventModel) -> None:
-    """Refuse loadings that the frailty cannot take, or that nothing could tell."""
-    law = model.frailty
+    """Raise if the frailty cannot take the loadings or the events, or if a loading is not identified."""
+    frailty = model.frailty
     example = f"loadings={dict.fromkeys(model.event_names[1:], 1)}"
-    if model.multi_event_frailty.has_frailty is None and law.density_coefficients is None:
+    if model.multi_event_frailty.has_frailty is None and frailty.density_coefficients is None:
         raise ValueError(
-            f"The {law.name} frailty has no density in closed form, which loadings other than 0 and 1 need. "
+            f"The {frailty.name} frailty has no density in closed form, which loadings other than 0 and 1 need. "
             f"Fix them, as in {example}, or use frailty='gamma', 'invgauss' or 'lognormal'."
         )
-    if model.free_indices(Role.LOADING).size and model.fixed.get("theta") == law.null_theta:
+    if model.free_indices(Role.LOADING).size and model.fixed.get("theta") == frailty.null_theta:
         raise ValueError(f"With theta fixed at no frailty, a loading is not identified. Pass {example} too.")
-    check_events_per_cluster(model.event.data, law)
+    check_events_per_cluster(model.event.data, frailty)

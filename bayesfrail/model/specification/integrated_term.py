@@ -1,4 +1,8 @@
-"""Which level of a model is integrated out, and which combinations of levels are refused."""
+"""Choosing the group term to integrate out, and refusing group terms that do not suit the model.
+
+One random intercept may be *integrated* out, as a log-normal frailty. The other group terms are *latent*: their effects
+are sampled, or found at their mode.
+"""
 
 from collections.abc import Mapping
 
@@ -11,30 +15,31 @@ from bayesfrail.model.group_effects import GroupStructure
 from bayesfrail.terms.group_specific import INTERCEPT, GroupTerm, is_same_grouping
 
 
-def _check_beside(data: SurvivalData, term: GroupTerm) -> None:
-    beside = f"cluster({data.cluster_name})" if data.is_clustered else f"the frailty of each {data.cluster_name}"
+def _check_term_against_clusters(data: SurvivalData, term: GroupTerm) -> None:
+    cluster_text = f"cluster({data.cluster_name})" if data.is_clustered else f"the frailty of each {data.cluster_name}"
     if term.has_intercept and is_same_grouping(data.rows.required_groups.level_codes(term), data.cluster):
         raise DataError(
-            f"{term} and {beside} divide the rows alike, so their variances cannot be told apart. Keep one: "
+            f"{term} and {cluster_text} divide the rows alike, so their variances cannot be told apart. Keep one: "
             f"(1 | {term.grouping}) alone is a log-normal frailty."
         )
     if term.n_levels == len(data.rows):
         raise DataError(
-            f"Column '{term.grouping}' has a level for every row, so {term} is no level above {beside}. "
+            f"Column '{term.grouping}' has a level for every row, so {term} is no level above {cluster_text}. "
             "Name the column of the larger groups, or drop the term."
         )
 
 
 def check_terms_against_clusters(data: SurvivalData) -> None:
-    """Refuse a group term that is no level above the clusters."""
+    """Raise if a group term's intercept repeats the clusters, or if the term has a level for every row."""
     for term in data.design.group_terms:
-        _check_beside(data, term)
+        _check_term_against_clusters(data, term)
 
 
 def choose_integrated_term(data: SurvivalData, has_frailty: bool, effects: CovariateEffects) -> GroupTerm | None:
-    """The term to integrate out: the intercept with most levels, if it is a frailty and no other level is one.
+    """Return the term to integrate out, if any: the intercept with the most levels, unless there are clusters already.
 
-    An intercept that moves the clock is no frailty, and nor is one that is correlated with slopes.
+    The intercept must act as a frailty, so none is chosen beside another frailty, under accelerated failure time, or if
+    it is correlated with slopes.
     """
     terms = data.design.group_terms
     if data.is_clustered or has_frailty:
@@ -48,7 +53,7 @@ def choose_integrated_term(data: SurvivalData, has_frailty: bool, effects: Covar
 
 
 def use_term_as_clusters(data: SurvivalData, term: GroupTerm) -> SurvivalData:
-    """The data with the levels of the integrated term as their clusters."""
+    """Return the data with the levels of the integrated term as their clusters."""
     clustered = data.with_clustering(term.grouping)
     if not data.weights.is_sampling:
         clustered.check_weights_by_cluster(
@@ -76,7 +81,7 @@ def allow_fixed_correlation(data: SurvivalData, fixed: object, prefix: str = "")
 
 
 def check_latent_terms(groups: GroupStructure, data: SurvivalData, fixed: Mapping[str, object]) -> None:
-    """Refuse latent terms that are too large, or that do not go with the options."""
+    """Raise if the latent terms are too large, or do not go with the fixed values or the weights."""
     check_size(groups.n_effects, MAX_GROUP_EFFECTS, "group effects", "Merge levels, or put the finest in cluster().")
     _, cor = groups.parameter_blocks()
     for term in groups.latent_terms:

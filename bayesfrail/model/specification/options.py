@@ -38,46 +38,46 @@ class EventSpec(NamedTuple):
 
     @classmethod
     def from_options(cls, baseline: str, effects: EffectsName | None, knots: KnotsArgument) -> "EventSpec":
-        name, kind = find_baseline(baseline)
-        acting = kind.default_effects(name) if effects is None else get_effects(effects)
-        kind.check_options(name, acting, knots)
-        return cls(name, kind, acting, knots)
+        name, baseline_class = find_baseline(baseline)
+        chosen_effects = baseline_class.default_effects(name) if effects is None else get_effects(effects)
+        baseline_class.check_options(name, chosen_effects, knots)
+        return cls(name, baseline_class, chosen_effects, knots)
 
 
-def expand_option_by_event(option: str, given: ByEvent[_Option], names: Collection[str]) -> dict[str, _Option | None]:
-    """An option for each event. One that a dict leaves out has None."""
-    if not isinstance(given, Mapping):
-        return dict.fromkeys(names, given)
-    for name in given:
+def expand_option_by_event(option: str, value: ByEvent[_Option], names: Collection[str]) -> dict[str, _Option | None]:
+    """Return an option's value for each event, by name. An event that a dict leaves out has None."""
+    if not isinstance(value, Mapping):
+        return dict.fromkeys(names, value)
+    for name in value:
         check_choice(f"event in {option}=", name, names)
-    return {name: given.get(name) for name in names}
+    return {name: value.get(name) for name in names}
 
 
-def is_chosen_for_any_event(choice: str, given: ByEvent[str]) -> bool:
-    """Whether an option makes this choice for any event."""
-    return choice in given.values() if isinstance(given, Mapping) else choice == given
+def is_chosen_for_any_event(choice: str, value: ByEvent[str]) -> bool:
+    """Return whether an option's ``value`` makes this choice for any event."""
+    return choice in value.values() if isinstance(value, Mapping) else choice == value
 
 
 def resolve_event_specs(names: Collection[str], options: ModelOptions) -> list[EventSpec]:
-    """Knots that are given for every event go to those whose baselines have any."""
+    """Return each event's specification. Knots that are not given by event go only to the flexible baselines."""
     baselines = {}
-    for name, own in expand_option_by_event("baseline", options["baseline"], names).items():
-        if own is None:
+    for name, baseline_name in expand_option_by_event("baseline", options["baseline"], names).items():
+        if baseline_name is None:
             raise ValueError(f"baseline= lacks the event '{name}'. Name one for each, or give one name for all.")
-        baselines[name], _ = find_baseline(own)
-    if len({own == NONPARAMETRIC for own in baselines.values()}) > 1:
+        baselines[name], _ = find_baseline(baseline_name)
+    if len({baseline_name == NONPARAMETRIC for baseline_name in baselines.values()}) > 1:
         raise ValueError("The nonparametric baseline is for every event or for none. For the others too, use 'spline'.")
     flexible = [name for name in names if baselines[name] in FLEXIBLE_BASELINES]
     knots = options["knots"]
-    each_knots = expand_option_by_event(
+    event_knots = expand_option_by_event(
         "knots", knots, flexible if flexible and not isinstance(knots, Mapping) else names
     )
-    each_effects = expand_option_by_event("effects", options["effects"], names)
-    return [EventSpec.from_options(baselines[name], each_effects[name], each_knots.get(name)) for name in names]
+    event_effects = expand_option_by_event("effects", options["effects"], names)
+    return [EventSpec.from_options(baselines[name], event_effects[name], event_knots.get(name)) for name in names]
 
 
 def resolve_single_event_spec(options: ModelOptions) -> EventSpec:
-    """That of a single formula, which takes no option by event."""
+    """Return the specification of a single formula, which takes no option by event."""
     baseline = options["baseline"]
     effects = options["effects"]
     knots = options["knots"]

@@ -21,12 +21,12 @@ from bayesfrail.model.baselines import NonparametricBaseline
 from bayesfrail.model.event import EventModel
 from bayesfrail.model.model import Model
 
-_LEAST_TIED_SHARE = 0.01  # of the events, that some one time must hold for the bias of a grid to be worth measuring
-_SAMPLE = 20_000  # events, among which such a time is looked for
+_MIN_TIED_SHARE = 0.01  # a grid's bias is measured only if one time holds more than this share of the events
+_MAX_SAMPLED_EVENTS = 20_000  # the most events among which such a time is looked for
 # A relative bias of the cumulative hazard is reported if it passes both members of a pair: a size, and a number of
 # standard errors, each about 1 / sqrt(events).
 _BIAS_LIMITS = [(0.03, 3.0), (0.12, 1.5)]
-_MOST_MISSING_RECURRENCES = 4.0  # if so many are expected, the chance of seeing none is under 2%
+_MAX_MISSING_RECURRENCES = 4.0  # if this many are expected, the chance of seeing none is under 2%
 
 
 def warn_of_misread_times(model: Model) -> None:
@@ -39,50 +39,53 @@ def warn_of_misread_times(model: Model) -> None:
             _warn_of_no_recurrence(model.data, name)
 
 
-def _pooled_risk_sets(outcome: Response) -> RiskSets:
-    return RiskSets(outcome, stratum=np.zeros(len(outcome.time), np.int64))
+def _pooled_risk_sets(response: Response) -> RiskSets:
+    return RiskSets(response, stratum=np.zeros(len(response.time), np.int64))
 
 
 def _exit_columns(data: SurvivalData) -> list[frozenset[str]]:
-    """For each exit time in the response, the columns that together give it away.
+    """Return, for each exit time in the response, the columns that together give it away.
 
     A column that sets the start or is subtracted, as ``entry`` is in ``exit - entry``, is known from the outset.
     """
     times = data.formula.time_expressions()
     known = set(times.pop("start").variables(data.frame.columns)) if "start" in times else set()
     known |= {origin for part in times.values() for _, origin in part.subtracted_column_pairs()}
-    each = [frozenset(part.variables(data.frame.columns)) - known for part in times.values()]
-    return [names for names in each if names]
+    column_sets = [frozenset(part.variables(data.frame.columns)) - known for part in times.values()]
+    return [names for names in column_sets if names]
 
 
-def _holds_throughout(data: SurvivalData, factor: Expression, exit_columns: frozenset[str]) -> bool:
-    """Whether a function of the exit time has, in each row, the value it would have had at the row's first event time.
+def _is_constant_within_rows(data: SurvivalData, factor: Expression, exit_columns: frozenset[str]) -> bool:
+    """Return whether a function of the exit time has, in each row, the value it had at the first event time at risk.
 
     Then it is a function of the current time, and tells nothing of who fails. That is so if the rows are split at every
     event time, or for ``stop > 60`` if they are split at 60.
     """
-    sets = (
+    risk_sets = (
         _pooled_risk_sets(data.response)
         if factor in data.formula.strata
         else RiskSets(data.response, data.rows.stratum)
     )
-    failing_row = np.zeros(len(sets) + 1, np.int64)
-    failing_row[sets.exit_index[sets.has_event]] = np.flatnonzero(sets.has_event)
+    failing_row = np.zeros(len(risk_sets) + 1, np.int64)
+    failing_row[risk_sets.exit_index[risk_sets.has_event]] = np.flatnonzero(risk_sets.has_event)
     first_to_fail = np.where(
-        sets.entry_index < sets.exit_index, failing_row[sets.entry_index + 1], np.arange(len(sets.has_event))
+        risk_sets.entry_index < risk_sets.exit_index,
+        failing_row[risk_sets.entry_index + 1],
+        np.arange(len(risk_sets.has_event)),
     )
     earlier = data.frame.assign(**{name: data.frame[name].array[first_to_fail] for name in exit_columns})
     evaluator = ExpressionEvaluator(factor, data.formula.arithmetic)
     return np.array_equal(as_matrix(evaluator.fit_transform(data.frame)), as_matrix(evaluator(earlier)))
 
 
-def _warn_of_exit_time(data: SurvivalData, every_event: list[SurvivalData]) -> None:
+def _warn_of_exit_time(data: SurvivalData, all_event_data: list[SurvivalData]) -> None:
+    """Warn if the covariates use the exit time of any event, which is an outcome."""
     right_side = [*data.formula.covariate_expressions(), *data.formula.special_expressions()]
     used = set(required_columns(right_side, data.frame.columns))
-    own_exits = _exit_columns(data)
-    for names in dict.fromkeys(names for other in every_event for names in _exit_columns(other) if names <= used):
+    event_exits = _exit_columns(data)
+    for names in dict.fromkeys(names for other in all_event_data for names in _exit_columns(other) if names <= used):
         factors = [part for part in right_side if names & set(part.variables(data.frame.columns))]
-        if names in own_exits and all(_holds_throughout(data, factor, names) for factor in factors):
+        if names in event_exits and all(_is_constant_within_rows(data, factor, names) for factor in factors):
             continue
         warn(
             f"The right side of {data.formula.text!r} uses {columns.format_values(sorted(names))}, which says when "
@@ -94,24 +97,26 @@ def _warn_of_exit_time(data: SurvivalData, every_event: list[SurvivalData]) -> N
 
 
 def _grid_bias(data: SurvivalData, is_constant: bool) -> tuple[float, float]:
-    """The step of the grid that the event times lie on, and the relative bias that it gives the cumulative hazard.
+    """Return the step of the grid that the event times lie on, and the cumulative hazard's relative bias from it.
 
-    An event recorded at a grid time happened somewhere in the step before, over which Nelson and Aalen's ``H`` rises
+    An event recorded at a grid time happened somewhere in the step before, over which the Nelson-Aalen ``H`` rises
     from ``low`` to ``high``. The bias is the mean over the events of ``log(high)`` less the mean of ``log(H)`` across
     that rise. A hazard that ``is_constant`` between knots feels only the extra exposure, ``high`` less the mean of
     ``H``.
     """
-    sets = _pooled_risk_sets(data.response)
-    at_risk, deaths = (column[1:] for column in sets.life_table(data.weights.row_weights))
-    gaps = np.diff(sets.time[1:], prepend=data.response.entry.min())
-    sizes, counts = np.unique(gaps[gaps > 0].astype(np.float32), return_counts=True)  # which hides rounding errors
-    step = float(sizes[counts.argmax()])  # the commonest gap or, if all differ, the least
+    risk_sets = _pooled_risk_sets(data.response)
+    at_risk, deaths = (column[1:] for column in risk_sets.life_table(data.weights.row_weights))
+    spacings = np.diff(risk_sets.time[1:], prepend=data.response.entry.min())
+    sizes, counts = np.unique(
+        spacings[spacings > 0].astype(np.float32), return_counts=True
+    )  # which hides rounding errors
+    step = float(sizes[counts.argmax()])  # the commonest spacing or, if all differ, the least
 
     jumps = deaths / (at_risk - deaths / 2)
-    rise = jumps * step / np.maximum(gaps, step)
+    rise = jumps * step / np.maximum(spacings, step)
     high = jumps.cumsum()
     low = high - rise
-    recorded = high - rise / 2 if np.isclose(2 * gaps[0], step) else high  # times of 0.5, 1.5, ... are midpoints
+    recorded = high - rise / 2 if np.isclose(2 * spacings[0], step) else high  # times of 0.5, 1.5, ... are midpoints
     if is_constant:
         excess = recorded - (low + high) / 2
     else:
@@ -120,63 +125,66 @@ def _grid_bias(data: SurvivalData, is_constant: bool) -> tuple[float, float]:
 
 
 def _warn_of_coarse_times(event: EventModel, name: str) -> None:
+    """Warn if a parametric baseline takes times on a coarse grid as exact, and the bias matters."""
     data = event.data
-    outcome = data.response
+    response = data.response
     if isinstance(event.baseline, NonparametricBaseline) or "lower" in data.formula.response:
         return
-    failed = np.flatnonzero(outcome.has_event & (outcome.time > 0))
-    sample = failed[:: len(failed) // _SAMPLE + 1]
-    at_each_time = np.bincount(
-        np.unique(outcome.time[sample], return_inverse=True)[1], data.weights.row_weights[sample]
+    failed = np.flatnonzero(response.has_event & (response.time > 0))
+    sample = failed[:: len(failed) // _MAX_SAMPLED_EVENTS + 1]
+    weight_per_time = np.bincount(
+        np.unique(response.time[sample], return_inverse=True)[1], data.weights.row_weights[sample]
     )
-    if at_each_time.max(initial=0) <= _LEAST_TIED_SHARE * at_each_time.sum():
+    if weight_per_time.max(initial=0) <= _MIN_TIED_SHARE * weight_per_time.sum():
         return
     step, bias = _grid_bias(data, is_constant=event.baseline.name in ("exponential", "piecewise"))
-    in_standard_errors = bias * np.sqrt(data.weights.frequencies[outcome.has_event].sum())
+    in_standard_errors = bias * np.sqrt(data.weights.frequencies[response.has_event].sum())
     if not any(bias > size and in_standard_errors > errors for size, errors in _BIAS_LIMITS):
         return
     remedy = (
         "Fit Interval(lower, upper), with the two ends of the step in which each event fell; for a censored row, its "
         "time and a missing upper."
     )
-    if name or outcome.start is not None:
+    if name or response.start is not None:
         remedy = (
             "Interval(lower, upper) handles such times, but takes one event and no start. Otherwise use fitfrail's "
             "nonparametric baseline; or record each event at the middle of its step, which removes most of the bias."
         )
-    whose = repr(name) if name else "the events"
+    event_text = repr(name) if name else "the events"
     warn(
-        f"The times of {whose} in '{data.response_name('time')}' lie on a grid with steps of "
+        f"The times of {event_text} in '{data.response_name('time')}' lie on a grid with steps of "
         f"{step:.4g}, but the {event.baseline.name} baseline takes them as exact. If they were rounded up to it, "
         f"that biases its cumulative hazard by about {bias:.0%}. {remedy}"
     )
 
 
-def _after_an_event(data: MultiEventData, part: SurvivalData) -> Array:
-    """Which rows of a recurrent event may come after its first occurrence in their subject: ``(n_rows,)``."""
-    event = part.response.has_event
-    if part.response.start is None:  # gaps come in no known order, so any may follow an event in another row
-        events_in_cluster = np.bincount(data.cluster, event)[data.cluster]
-        return events_in_cluster - event > 0
-    if (known := infer_subjects(data)) is not None:
-        return known.has_earlier_marked_row(event)
-    cluster = data.cluster if data.is_clustered else np.zeros(len(event), np.int64)
-    return subjects.count_adjoining_rows(cluster, part.response, event) > 0
+def _after_an_event(data: MultiEventData, event_data: SurvivalData) -> Array:
+    """Return which rows of a recurrent event may come after its first occurrence in their subject: ``(n_rows,)``."""
+    has_event = event_data.response.has_event
+    if event_data.response.start is None:  # gap times come in no known order, so any may follow an event in another row
+        events_in_cluster = np.bincount(data.cluster, has_event)[data.cluster]
+        return events_in_cluster - has_event > 0
+    if (inferred := infer_subjects(data)) is not None:
+        return inferred.has_earlier_marked_row(has_event)
+    cluster = data.cluster if data.is_clustered else np.zeros(len(has_event), np.int64)
+    return subjects.count_adjoining_rows(cluster, event_data.response, has_event) > 0
 
 
-def _never_recurs(data: MultiEventData, part: SurvivalData) -> bool:
-    """Whether no subject has the event twice, although at the rate of first events several would have."""
-    outcome = part.response
-    endings = [data.parts[name].response for name in data.parts if name not in data.recurrent]
-    if data.response.start is None and any((outcome.has_event & (outcome.time < end.time)).any() for end in endings):
+def _never_recurs(data: MultiEventData, event_data: SurvivalData) -> bool:
+    """Return whether no subject has the event twice, although at the rate of first events several would have."""
+    response = event_data.response
+    terminal_responses = [data.parts[name].response for name in data.parts if name not in data.recurrent]
+    if data.response.start is None and any(
+        (response.has_event & (response.time < end.time)).any() for end in terminal_responses
+    ):
         return True  # a subject has one row, which follows it to its end but shows only the first of these events
-    later = _after_an_event(data, part)
-    if (later & outcome.has_event).any():
+    is_after_event = _after_an_event(data, event_data)
+    if (is_after_event & response.has_event).any():
         return False
-    sets = _pooled_risk_sets(outcome)
-    at_risk, events = sets.life_table(data.weights.frequencies * ~later)
-    expected = sets.exposure(divide_or_zero(events, at_risk), data.weights.frequencies * later).sum()
-    return bool(expected >= _MOST_MISSING_RECURRENCES)
+    risk_sets = _pooled_risk_sets(response)
+    at_risk, events = risk_sets.life_table(data.weights.frequencies * ~is_after_event)
+    expected = risk_sets.exposure(divide_or_zero(events, at_risk), data.weights.frequencies * is_after_event).sum()
+    return bool(expected >= _MAX_MISSING_RECURRENCES)
 
 
 def _warn_of_no_recurrence(data: MultiEventData, name: str) -> None:
