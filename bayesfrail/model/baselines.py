@@ -1,6 +1,8 @@
-"""The three kinds of baseline that a model can have: a named law, a flexible one, or a step function.
+"""The three kinds of baseline that a model can have: a named distribution, a flexible one, or a step function.
 
-What the data say of time before any fit: a typical time, and the spread about it.
+A baseline has two sets of parameters. The user's are those of a summary. The compiled likelihood (the *kernel*) takes
+``phi``, ``(n_strata, n_phi)``, which is unconstrained and describes an average subject on a clock rescaled by
+``TimeScale``. A ``BaselineShift`` takes the kernel's distribution to the user's. ``xp`` is the array module.
 """
 
 import math
@@ -25,7 +27,7 @@ from bayesfrail.errors import DataError
 from bayesfrail.io import columns
 from bayesfrail.model.layout import Coords, DefaultPrior, ParameterBlock, Role
 
-_NO_SPREAD = 1e-7  # log event times that vary by less are all the same, but for rounding
+_MIN_LOG_TIME_SD = 1e-7  # log event times that vary by less are all the same, but for rounding
 
 
 class TimeScale(NamedTuple):
@@ -40,34 +42,34 @@ class TimeScale(NamedTuple):
     @classmethod
     @np.errstate(divide="ignore")
     def from_data(cls, data: SurvivalData) -> "TimeScale":
-        """Given the shape, the scale is that of maximum likelihood."""
-        outcome = data.response
+        """Take the shape from the sd of the log event times, and the scale that then maximises the likelihood."""
+        response = data.response
         weights = data.weights.row_weights
-        if not (outcome.midpoint > 0).any():
+        if not (response.midpoint > 0).any():
             raise DataError(
                 f"Column '{data.response_name('time', 'lower')}' is 0 in every row: "
                 "there is no follow-up to learn from."
             )
-        log_time = np.log(outcome.midpoint)
-        failures = weights[outcome.has_event].sum()
-        spread = weighted_sd(log_time[outcome.has_event], weights[outcome.has_event]) if failures > 2 else 0.0
-        if not spread > _NO_SPREAD:
+        log_time = np.log(response.midpoint)
+        failures = weights[response.has_event].sum()
+        spread = weighted_sd(log_time[response.has_event], weights[response.has_event]) if failures > 2 else 0.0
+        if not spread > _MIN_LOG_TIME_SD:
             spread = 1.0
 
         latest = log_time.max()
         exposure = np.exp((log_time - latest) / spread)
-        if outcome.start is not None:
-            exposure -= np.exp((np.log(outcome.start) - latest) / spread)
+        if response.start is not None:
+            exposure -= np.exp((np.log(response.start) - latest) / spread)
         per_failure = np.sum(exposure * weights) / max(failures, 0.5)
         return cls(float(latest + spread * math.log(per_failure)), spread)
 
 
 NONPARAMETRIC = "nonparametric"
-_WIDEST_SPREAD = 5  # of log times, that narrows the prior of a rate any further
-_PRIOR_UNITS = 2.5  # in the sd of the prior of a rate
+_MAX_LOG_TIME_SD = 5  # a larger sd of the log times narrows the prior of a rate no further
+_RATE_PRIOR_WIDTH = 2.5  # a rate's prior sd, in units of its ``typical_scale``
 
 
-def _strata_of(data: SurvivalData) -> Coords:
+def _stratum_coords(data: SurvivalData) -> Coords:
     if not data.formula.strata:
         return {}
     return {"stratum": [str(label) for label in data.design.strata]}
@@ -75,14 +77,14 @@ def _strata_of(data: SurvivalData) -> Coords:
 
 @dataclass(frozen=True)
 class ModelBaseline:
-    """The hazard of an average subject in each stratum. As it stands, this class has no parameters.
+    """The hazard of an average subject in each stratum. This base class has no parameters.
 
     Attributes
     ----------
     name : str
     strata : mapping
         The dimension ``stratum`` with its labels, or nothing if the formula has no strata.
-    scale : TimeScale
+    time_scale : TimeScale
     knots : list of float or None
         The inner knots, on the user's clock.
     """
@@ -94,17 +96,17 @@ class ModelBaseline:
 
     @classmethod
     def from_data(cls, name: str, data: SurvivalData, effects: CovariateEffects, knots: KnotsArgument) -> Self:
-        """The baseline that suits some data."""
+        """Return the baseline with its time scale and any knots chosen from the data."""
         raise NotImplementedError
 
     def to_state(self) -> dict[str, object]:
-        """What ``learn`` has found, as plain data."""
+        """Return what ``from_data`` chose, as plain data to be saved."""
         return self.time_scale._asdict()
 
     @classmethod
     def from_state(cls, name: str, data: SurvivalData, effects: CovariateEffects, state: Mapping[str, Any]) -> Self:
-        """The inverse of ``state``."""
-        return cls(name, _strata_of(data), TimeScale(state["log_unit"], state["spread"]), None)
+        """Invert ``to_state``."""
+        return cls(name, _stratum_coords(data), TimeScale(state["log_unit"], state["spread"]), None)
 
     @classmethod
     def default_effects(cls, name: str) -> CovariateEffects:
@@ -112,7 +114,7 @@ class ModelBaseline:
 
     @classmethod
     def check_options(cls, name: str, effects: CovariateEffects, knots: KnotsArgument) -> None:
-        """Refuse what this kind of baseline cannot take."""
+        """Raise if this kind of baseline cannot take the effects or the knots."""
         if knots is not None:
             raise ValueError(
                 f"knots belong to the baselines {' and '.join(map(repr, FLEXIBLE_BASELINES))}, not to {name!r}."
@@ -120,12 +122,12 @@ class ModelBaseline:
 
     @classmethod
     def check_response(cls, data: SurvivalData) -> None:
-        """Refuse a response that this kind of baseline cannot describe."""
+        """Raise if this kind of baseline cannot describe the response."""
         raise NotImplementedError
 
     @classmethod
     def check_delayed_entry(cls) -> None:
-        """Refuse to say what the hazard was before anyone was at risk, if this kind of baseline cannot."""
+        """Raise if this kind of baseline cannot say what the hazard was before anyone was at risk."""
 
     @property
     def n_strata(self) -> int:
@@ -133,12 +135,12 @@ class ModelBaseline:
 
     @property
     def phi_shape(self) -> tuple[int, int]:
-        """Of one value of ``phi``."""
+        """The shape of ``phi`` in one parameter set, ``(n_strata, n_phi)``."""
         return self.n_strata, 0
 
     @property
     def phi_lower_bound(self) -> Array:
-        """The least value of ``phi``."""
+        """The lower bound of each element of ``phi``."""
         return np.zeros(self.phi_shape)
 
     @property
@@ -146,33 +148,36 @@ class ModelBaseline:
         """The parameters that can have covariates."""
         return ()
 
-    def allows_centring(self, effects: CovariateEffects, moved: Collection[str]) -> bool:
-        """Whether moving the steady covariates' origin leaves the model as it is, if the ``moved`` parameters vary."""
+    def allows_centring(self, effects: CovariateEffects, varying: Collection[str]) -> bool:
+        """Return whether centring the main predictor's covariates leaves the model unchanged.
+
+        ``varying`` names the baseline's parameters that have covariates.
+        """
         return True
 
     def is_nested_in(self, other: "ModelBaseline") -> bool:
-        """Whether it is the other baseline, or lies in its interior."""
+        """Return whether this baseline is ``other``, or lies in its interior."""
         return self.name == other.name
 
     def time_ratio_power(self, phi: Array) -> Array | None:
-        """``p`` such that the log hazard ratio is ``-p`` times the log time ratio, for each row of ``phi``; or None."""
+        """Return ``p`` for each row of ``phi``, if ``log hazard ratio = -p * log time ratio`` holds; else None."""
         return None
 
     def coordinate_labels(self) -> list[str]:
-        """For each element of ``phi``, the label of the user's parameter that it chiefly stands for."""
+        """Return, for each element of ``phi``, the label of the user's parameter that it chiefly stands for."""
         return []
 
     def parameter_blocks(self, shift: BaselineShift) -> list[ParameterBlock]:
-        """The user's parameters. ``shift`` leads to the user's law from the kernel's, if no covariate has an effect."""
+        """Return the blocks of the user's parameters. ``shift`` is the one for coefficients of 0."""
         return []
 
     def to_user(self, phi: Array, shift: BaselineShift, xp: ModuleType = np) -> dict[str, Array]:
-        """Each block's values on its link scale, from ``phi``: strata by the kernel's, after any leading axes."""
+        """Return each block's values on its link scale, by name, from ``phi`` of shape ``(..., n_strata, n_phi)``."""
         return {}
 
-    def from_user(self, linked: Mapping[str, Array], count: int, shift: BaselineShift, xp: ModuleType = np) -> Array:
-        """The inverse of ``to_user``, for ``count`` values."""
-        return np.zeros((count, *self.phi_shape))
+    def from_user(self, linked: Mapping[str, Array], n_sets: int, shift: BaselineShift, xp: ModuleType = np) -> Array:
+        """Invert ``to_user``, giving ``(n_sets, n_strata, n_phi)``."""
+        return np.zeros((n_sets, *self.phi_shape))
 
 
 class NonparametricBaseline(ModelBaseline):
@@ -180,7 +185,7 @@ class NonparametricBaseline(ModelBaseline):
 
     @classmethod
     def from_data(cls, name: str, data: SurvivalData, effects: CovariateEffects, knots: KnotsArgument) -> Self:
-        return cls(name, _strata_of(data), TimeScale(), None)
+        return cls(name, _stratum_coords(data), TimeScale(), None)
 
     @classmethod
     def check_options(cls, name: str, effects: CovariateEffects, knots: KnotsArgument) -> None:
@@ -206,11 +211,11 @@ class NonparametricBaseline(ModelBaseline):
 
 
 class ParametricBaseline(ModelBaseline):
-    """One of the named laws. Each of its parameters is a block, with an element for each stratum."""
+    """A named lifetime distribution. Each of its parameters is a block, with an element for each stratum."""
 
     @classmethod
     def from_data(cls, name: str, data: SurvivalData, effects: CovariateEffects, knots: KnotsArgument) -> Self:
-        return cls(name, _strata_of(data), TimeScale.from_data(data), None)
+        return cls(name, _stratum_coords(data), TimeScale.from_data(data), None)
 
     @classmethod
     def default_effects(cls, name: str) -> CovariateEffects:
@@ -218,11 +223,15 @@ class ParametricBaseline(ModelBaseline):
 
     @classmethod
     def check_response(cls, data: SurvivalData) -> None:
-        instant = (data.response.time == 0) & data.response.is_exact_event
-        if instant.any():
+        is_event_at_zero = (data.response.time == 0) & data.response.is_exact_event
+        if is_event_at_zero.any():
             remedy = "A parametric model gives that no probability: use a small positive time, or Interval(0, t)."
             columns.raise_column_error(
-                data.response_name("time", "lower"), "has an event at time 0", data.frame.index, instant, remedy
+                data.response_name("time", "lower"),
+                "has an event at time 0",
+                data.frame.index,
+                is_event_at_zero,
+                remedy,
             )
 
     @cached_property
@@ -239,7 +248,7 @@ class ParametricBaseline(ModelBaseline):
 
     @property
     def basis(self) -> Array:
-        """The kernel's table."""
+        """The table that the kernel needs for a flexible baseline, which is empty for a named distribution."""
         return self.distribution.basis
 
     @property
@@ -247,8 +256,8 @@ class ParametricBaseline(ModelBaseline):
         """The names of the blocks that are per unit of time."""
         return [parameter.name for parameter in self.distribution.parameters if parameter.is_per_unit_time]
 
-    def convergence_hint(self, place: int) -> str:
-        """What to try if the likelihood has no maximum in an element of ``phi``, or nothing."""
+    def convergence_hint(self, index: int) -> str:
+        """Return any advice for a likelihood that has no maximum in this element of the flattened ``phi``."""
         return self.distribution.convergence_hint
 
     @cached_property
@@ -262,9 +271,10 @@ class ParametricBaseline(ModelBaseline):
     def ancillary_parameters(self) -> tuple[str, ...]:
         return self.distribution.ancillary_parameters
 
-    def allows_centring(self, effects: CovariateEffects, moved: Collection[str]) -> bool:
-        """A rate's moves depend on the clock. And most levels make up for a hazard ratio only at one shape."""
-        if moved:
+    def allows_centring(self, effects: CovariateEffects, varying: Collection[str]) -> bool:
+        # The offsets of a rate depend on the clock, which centring rescales under AFT. Under PH, most location
+        # parameters can absorb a hazard ratio only if every row has the same shape.
+        if varying:
             return not self.rate_names if effects.is_aft else self.distribution.is_location_hazard_factor
         return effects.is_aft or self.distribution.is_ph_family
 
@@ -278,46 +288,52 @@ class ParametricBaseline(ModelBaseline):
 
     def coordinate_labels(self) -> list[str]:
         labels = {block.name: np.array([block.labels]) for block in self.parameter_blocks(BaselineShift())}
-        by_name = dict(
-            zip((parameter.name for parameter in self.distribution.parameters), self._by_parameter(labels, 1))
+        parameter_labels = dict(
+            zip((parameter.name for parameter in self.distribution.parameters), self._to_parameter_values(labels, 1))
         )
-        return np.stack([by_name[name] for name in self.distribution.phi_names], axis=-1).ravel().tolist()
+        return np.stack([parameter_labels[name] for name in self.distribution.phi_names], axis=-1).ravel().tolist()
 
     def _block(self, parameter: BaselineParameter, start: Array) -> ParameterBlock:
+        """Return one parameter's block. The location parameter gets no default prior here."""
         log_unit, spread = self.time_scale
         mean = parameter.prior_mean + parameter.log_time_sd_power * math.log(spread)
         sd = parameter.prior_sd
-        unit = 1.0
+        typical_scale = 1.0
         if parameter.is_per_unit_time:
-            sd = sd / math.exp(log_unit) / math.expm1(min(spread, _WIDEST_SPREAD))
-            unit = sd / _PRIOR_UNITS
-        is_level = parameter.name == self.distribution.location_parameter
-        prior = None if is_level else DefaultPrior.normal_on_link_scale(parameter.link, mean, sd)
-        return ParameterBlock(parameter.name, Role.BASELINE, self.strata, parameter.link, prior, start, unit)
+            sd = sd / math.exp(log_unit) / math.expm1(min(spread, _MAX_LOG_TIME_SD))
+            typical_scale = sd / _RATE_PRIOR_WIDTH
+        is_location = parameter.name == self.distribution.location_parameter
+        prior = None if is_location else DefaultPrior.normal_on_link_scale(parameter.link, mean, sd)
+        return ParameterBlock(parameter.name, Role.BASELINE, self.strata, parameter.link, prior, start, typical_scale)
 
     def parameter_blocks(self, shift: BaselineShift) -> list[ParameterBlock]:
         start = self.to_user(self.starting_values[0][None], shift)
         return [self._block(parameter, start[parameter.name].ravel()) for parameter in self.distribution.parameters]
 
-    def _by_block(self, by_parameter: Sequence[ArrayOrTensor], xp: ModuleType) -> dict[str, Array]:
-        """Each block's values, from values by strata of each of the law's parameters."""
-        return {parameter.name: values for parameter, values in zip(self.distribution.parameters, by_parameter)}
+    def _to_block_values(self, parameter_values: Sequence[ArrayOrTensor], xp: ModuleType) -> dict[str, Array]:
+        """Return each block's values by name, from a ``(..., n_strata)`` array for each baseline parameter."""
+        return {parameter.name: values for parameter, values in zip(self.distribution.parameters, parameter_values)}
 
-    def _by_parameter(self, by_block: Mapping[str, Array], count: int) -> list[Array]:
-        """The inverse of ``_by_block``."""
-        return [by_block[parameter.name].reshape((count, self.n_strata)) for parameter in self.distribution.parameters]
+    def _to_parameter_values(self, block_values: Mapping[str, Array], n_sets: int) -> list[Array]:
+        """Invert ``_to_block_values``."""
+        return [
+            block_values[parameter.name].reshape((n_sets, self.n_strata)) for parameter in self.distribution.parameters
+        ]
 
     @np.errstate(all="ignore")
     def to_user(self, phi: Array, shift: BaselineShift, xp: ModuleType = np) -> dict[str, Array]:
-        by_coordinate = [phi[..., k] for k in range(self.distribution.n_parameters)]
-        named = self._by_block(self.distribution.phi_to_user(by_coordinate, shift, xp), xp)
-        return named | {name: named[name] + move for name, move in shift.offsets.items()}
+        phi_columns = [phi[..., k] for k in range(self.distribution.n_parameters)]
+        named = self._to_block_values(self.distribution.phi_to_user(phi_columns, shift, xp), xp)
+        return named | {name: named[name] + offset for name, offset in shift.offsets.items()}
 
     @np.errstate(all="ignore")
-    def from_user(self, linked: Mapping[str, Array], count: int, shift: BaselineShift, xp: ModuleType = np) -> Array:
-        unmoved = {name: linked[name].reshape((count, self.n_strata)) - move for name, move in shift.offsets.items()}
+    def from_user(self, linked: Mapping[str, Array], n_sets: int, shift: BaselineShift, xp: ModuleType = np) -> Array:
+        without_offsets = {
+            name: linked[name].reshape((n_sets, self.n_strata)) - offset for name, offset in shift.offsets.items()
+        }
         return xp.stack(
-            self.distribution.user_to_phi(self._by_parameter({**linked, **unmoved}, count), shift, xp), axis=-1
+            self.distribution.user_to_phi(self._to_parameter_values({**linked, **without_offsets}, n_sets), shift, xp),
+            axis=-1,
         )
 
 
@@ -327,10 +343,9 @@ class FlexibleBaseline(ParametricBaseline):
 
     Attributes
     ----------
-    end : float
-        The end of follow-up.
-    smooth : bool
-        Whether the hazard has a continuous slope, as it must if covariates move the clock.
+    follow_up_end : float
+    is_smooth : bool
+        Whether the hazard has a continuous slope, as it must under accelerated failure time.
     """
 
     knots: list[float]
@@ -339,9 +354,14 @@ class FlexibleBaseline(ParametricBaseline):
 
     @classmethod
     def from_data(cls, name: str, data: SurvivalData, effects: CovariateEffects, knots: KnotsArgument) -> Self:
-        placed = data.knot_placer.baseline_knots(knots, FLEXIBLE_BASELINES[name].n_default_knots)
+        inner_knots = data.knot_placer.baseline_knots(knots, FLEXIBLE_BASELINES[name].n_default_knots)
         return cls(
-            name, _strata_of(data), TimeScale.from_data(data), placed, data.response.end_of_follow_up, effects.is_aft
+            name,
+            _stratum_coords(data),
+            TimeScale.from_data(data),
+            inner_knots,
+            data.response.end_of_follow_up,
+            effects.is_aft,
         )
 
     def to_state(self) -> dict[str, object]:
@@ -350,7 +370,7 @@ class FlexibleBaseline(ParametricBaseline):
     @classmethod
     def from_state(cls, name: str, data: SurvivalData, effects: CovariateEffects, state: Mapping[str, Any]) -> Self:
         scale = TimeScale(state["log_unit"], state["spread"])
-        return cls(name, _strata_of(data), scale, state["knots"], state["end"], effects.is_aft)
+        return cls(name, _stratum_coords(data), scale, state["knots"], state["end"], effects.is_aft)
 
     @classmethod
     def default_effects(cls, name: str) -> CovariateEffects:
@@ -358,7 +378,7 @@ class FlexibleBaseline(ParametricBaseline):
 
     @classmethod
     def check_options(cls, name: str, effects: CovariateEffects, knots: KnotsArgument) -> None:
-        """It takes them all."""
+        """Accept any effects and knots."""
 
     @cached_property
     def distribution(self) -> Baseline:
@@ -370,16 +390,16 @@ class FlexibleBaseline(ParametricBaseline):
         coords = {"basis": range(1, self.distribution.n_parameters + 1), **self.strata}
         return [ParameterBlock("rate", Role.BASELINE, coords, SQRT_LINK, start=start["rate"].ravel())]
 
-    def _by_block(self, by_parameter: Sequence[ArrayOrTensor], xp: ModuleType) -> dict[str, Array]:
-        return {"rate": xp.stack(by_parameter, axis=-2)}
+    def _to_block_values(self, parameter_values: Sequence[ArrayOrTensor], xp: ModuleType) -> dict[str, Array]:
+        return {"rate": xp.stack(parameter_values, axis=-2)}
 
-    def _by_parameter(self, by_block: Mapping[str, Array], count: int) -> list[Array]:
-        rates = by_block["rate"].reshape((count, self.distribution.n_parameters, self.n_strata))
+    def _to_parameter_values(self, block_values: Mapping[str, Array], n_sets: int) -> list[Array]:
+        rates = block_values["rate"].reshape((n_sets, self.distribution.n_parameters, self.n_strata))
         return [rates[:, k] for k in range(self.distribution.n_parameters)]
 
 
 def find_baseline(name: str) -> tuple[str, type[ModelBaseline]]:
-    """The proper name and the kind of the baseline that a user names."""
+    """Return the canonical name and the class of the baseline that a user names."""
     name = canonical_baseline_name(name, "baseline", [*FLEXIBLE_BASELINES, NONPARAMETRIC])
     if name == NONPARAMETRIC:
         return name, NonparametricBaseline

@@ -1,4 +1,9 @@
-"""One kind of event: its response, and the parts that make up its hazard."""
+"""The model of one kind of event: its data, baseline, linear predictors and group terms.
+
+The compiled likelihood (the *kernel*) takes the baseline of a centred subject, on a rescaled clock. A
+``BaselineShift`` takes that to the baseline of another subject, in the user's unit of time. The *main* predictor acts
+on the hazard or on time; an *ancillary* one acts on a baseline parameter or on the cure fraction.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -18,10 +23,10 @@ from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.predictor import LinearPredictor, PredictorMap
 from bayesfrail.terms.design import DesignRows
 
-# A large change in a side predictor. For each sd of a covariate, the default prior's sd is 2.5 times as much.
+# A large change in an ancillary predictor. For each sd of a covariate, the default prior's sd is 2.5 times as much.
 _LARGE_LOGIT = 0.4
-_LARGE_MOVE = 0.2  # of the sd of the parameter's own prior
-_LARGE_MOVE_OF_RATE = 1.0  # whose own prior is narrow, since it must suit the longest lives
+_LARGE_OFFSET = 0.2  # as a share of the sd of the baseline parameter's prior
+_LARGE_RATE_OFFSET = 1.0  # larger, since a rate's prior is narrow: it must suit the longest lives
 
 
 class CentringOrigin(NamedTuple):
@@ -38,7 +43,10 @@ class CentringOrigin(NamedTuple):
 
 @dataclass(frozen=True)
 class EventModel:
-    """What one formula describes. At frailty 1, a row's law is its stratum's baseline, shifted by its predictor."""
+    """The model that one formula describes.
+
+    At frailty 1, a row's lifetime distribution is its stratum's baseline, shifted by its linear predictor.
+    """
 
     data: SurvivalData
     baseline: ModelBaseline
@@ -48,13 +56,13 @@ class EventModel:
 
     @property
     def parametric_baseline(self) -> ParametricBaseline:
-        """The baseline, for what works only with one that has a law."""
+        """The baseline, for callers that need it to be parametric."""
         assert isinstance(self.baseline, ParametricBaseline)
         return self.baseline
 
     @property
     def effect_scale(self) -> float:
-        """The size of a large change in the predictor."""
+        """The size of a large change in the main predictor, which scales the default priors."""
         return self.effects.coefficient_scale(self.baseline.time_scale.spread)
 
     @property
@@ -70,18 +78,21 @@ class EventModel:
 
     @property
     def hazard_breakpoints(self) -> list[float]:
-        """The knots of the baseline and of the changing effects, at which the hazard may not be smooth."""
+        """The knots of the baseline and of the time-varying effects, at which the hazard may not be smooth."""
         return [*(self.baseline.knots or []), *self.predictor_map.knots]
 
     @property
     def is_origin_sensitive(self) -> Array:
-        """Which steady covariates are far from their origin, where that multiplies hazards of different shapes."""
+        """The mask of the main covariates whose origin is outside the data and affects the fit: ``(n_coefficients,)``.
+
+        The origin matters under proportional hazards if covariates also change the baseline's shape.
+        """
         matters = bool(self.predictor_map.baseline_parameters) and not self.effects.is_aft
         return self.predictor.is_off_centre & self.predictor.is_main & matters
 
     @property
     def coefficient_units(self) -> Array:
-        """For each coefficient, what its predictor counts in on the kernel's clock. Only a rate's is not 1."""
+        """The unit of each coefficient's predictor on the kernel's clock, ``(n_coefficients,)``: 1 but for a rate."""
         units = np.ones(len(self.predictor.columns))
         for name in self.predictor_map.baseline_parameters:
             if name in self.parametric_baseline.rate_names:
@@ -89,41 +100,44 @@ class EventModel:
         return units
 
     def remaining_centres(self, origin: CentringOrigin) -> tuple[Numeric, Numeric]:
-        """What is still to be taken from the covariates of its rows, and from their offsets."""
+        """Return what is still to be subtracted from ``data.rows.X`` and from the offsets, to centre them."""
         return origin.centre[:, None], origin.offset_centre
 
     def parameter_blocks(self) -> list[ParameterBlock]:
-        """The coefficients and the baseline's parameters."""
+        """Return the blocks of the coefficients, and then those of the baseline."""
         no_effects = np.zeros((1, len(self.predictor.columns)))
-        of_baseline = self.baseline.parameter_blocks(self.shift_to_zero_covariates(no_effects))
+        baseline_blocks = self.baseline.parameter_blocks(self.shift_to_zero_covariates(no_effects))
         large_effects = {"": self.effect_scale, CURE: _LARGE_LOGIT}
-        for block in of_baseline:
+        for block in baseline_blocks:
             if block.name in self.predictor_map.baseline_parameters and block.prior is not None:
-                share = _LARGE_MOVE_OF_RATE if block.name in self.parametric_baseline.rate_names else _LARGE_MOVE
+                share = _LARGE_RATE_OFFSET if block.name in self.parametric_baseline.rate_names else _LARGE_OFFSET
                 large_effects[block.name] = share * float(block.prior.arguments["sigma"])
-        return [*self.predictor.parameter_blocks(large_effects), *of_baseline]
+        return [*self.predictor.parameter_blocks(large_effects), *baseline_blocks]
 
     def linear_predictor(self, parameters: Parameters, rows: DesignRows) -> Array:
-        """Values by rows, with the effects of the rows' groups."""
+        """Return the main predictor plus the latent group effects, ``(n_sets, n_rows)``."""
         values = self.predictor(parameters.beta, rows)
         return (
             values + self.groups.predictor_contribution(parameters.groups, rows) if self.groups.latent_terms else values
         )
 
     def baseline_shift(self, predictor: Array) -> BaselineShift:
-        """From the kernel's law to that of a row with this predictor, on the user's clock."""
+        """Return the shift from the kernel's baseline to that of a row with this predictor, on the user's clock."""
         return self.effects.baseline_shift(predictor, self.baseline.time_scale.log_unit)
 
     def shift_to_zero_covariates(
         self, beta: ArrayOrTensor, origin: CentringOrigin | None = None, xp: ModuleType = np
     ) -> BaselineShift:
-        """From the kernel's law to the one that is reported, at covariates 0, with a row for each ``beta``."""
+        """Return the shift from the kernel's baseline to the reported one, which is at covariates 0.
+
+        ``beta`` is ``(..., n_coefficients)``, and each array in the shift ``(..., 1)``. ``xp`` is the array module.
+        """
         centre, _, offset_centre, log_unit = origin or self.origin
         at_zero = -(beta * centre)
-        steady = at_zero * self.predictor.is_main.astype(float) if self.predictor_map else at_zero
-        moves = {
+        main_at_zero = at_zero * self.predictor.is_main.astype(float) if self.predictor_map else at_zero
+        offsets = {
             name: at_zero[..., self.predictor_map.coefficient_slice(name)].sum(axis=-1)[..., None]
             for name in self.predictor_map.baseline_parameters
         }
-        shift = self.effects.baseline_shift((steady.sum(axis=-1) - offset_centre)[..., None], log_unit)
-        return shift._replace(offsets=moves)
+        shift = self.effects.baseline_shift((main_at_zero.sum(axis=-1) - offset_centre)[..., None], log_unit)
+        return shift._replace(offsets=offsets)

@@ -1,4 +1,4 @@
-"""What the rows of a cluster share: a frailty, or nothing."""
+"""How a frailty enters a model: not at all, as one for each cluster, or as a group intercept integrated out."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -14,11 +14,12 @@ from bayesfrail.io import columns
 from bayesfrail.model.baselines import ModelBaseline
 from bayesfrail.model.layout import DefaultPrior, ParameterBlock, Role
 
-START_STRENGTH = 0.3  # of a frailty: a variance of about a third
+# A frailty's *strength* measures it on a scale where 0 is no frailty, whatever its distribution.
+START_STRENGTH = 0.3  # a variance of about a third
 
 
 def check_events_per_cluster(data: SurvivalData, frailty: Frailty) -> None:
-    """Refuse more than the law's transform can take."""
+    """Raise if a cluster has more events than the frailty's Laplace transform can be differentiated for."""
     if frailty.max_events >= len(data.cluster):
         return
     events = np.bincount(data.cluster, data.response.has_event)
@@ -31,15 +32,20 @@ def check_events_per_cluster(data: SurvivalData, frailty: Frailty) -> None:
         )
 
 
-def _check_one_row_each(data: SurvivalData) -> None:
-    """Delayed entry conditions a frailty on surviving to the start of every row, as if each were a subject."""
+def _check_one_row_per_subject(data: SurvivalData) -> None:
+    """Raise if a named subject has several rows, and warn if unnamed ones seem to.
+
+    Delayed entry conditions a frailty on surviving to the start of every row, as if each were a subject.
+    """
     remedy = (
         "delayed_entry=True treats every row as a separate subject; for recurrent events or split rows leave it False."
     )
     if data.named_subjects is not None:
-        later = data.named_subjects.has_earlier_marked_row(np.ones(len(data.cluster), bool))
-        if later.any():
-            columns.raise_column_error(data.subject_column, "names a subject again", data.frame.index, later, remedy)
+        is_repeat = data.named_subjects.has_earlier_marked_row(np.ones(len(data.cluster), bool))
+        if is_repeat.any():
+            columns.raise_column_error(
+                data.subject_column, "names a subject again", data.frame.index, is_repeat, remedy
+            )
         return
     follows = subjects.count_adjoining_rows(data.cluster, data.response) > 0
     follows_censoring = subjects.count_adjoining_rows(data.cluster, data.response, ~data.response.has_event) > 0
@@ -52,11 +58,11 @@ def _check_one_row_each(data: SurvivalData) -> None:
 
 @dataclass(frozen=True)
 class FrailtyStructure(ABC):
-    """A frailty law as a part of a model.
+    """A frailty distribution, and the way in which it enters a model.
 
     Attributes
     ----------
-    law : Frailty
+    distribution : Frailty
     delayed_entry : bool
         Whether the frailty is conditioned on the cluster's having survived to its entry times.
     """
@@ -66,37 +72,37 @@ class FrailtyStructure(ABC):
 
     @abstractmethod
     def parameter_blocks(self) -> list[ParameterBlock]:
-        """What there is to estimate."""
+        """Return the blocks of the frailty's parameters."""
 
-    def check(self, data: SurvivalData, kind: type[ModelBaseline]) -> None:
-        """Refuse data, or a kind of baseline, that this cannot go with."""
-        kind.check_response(data)
+    def check(self, data: SurvivalData, baseline_class: type[ModelBaseline]) -> None:
+        """Raise if the data, or the kind of baseline, cannot go with this frailty."""
+        baseline_class.check_response(data)
         if self.delayed_entry and data.response.start is None:
             raise ValueError("delayed_entry=True needs entry times: write the response as Surv(entry, exit, status).")
 
     @abstractmethod
     def is_nested_in(self, other: "FrailtyStructure", data: SurvivalData, other_data: SurvivalData) -> bool:
-        """Whether it is a special case of another model's, of the same rows."""
+        """Return whether this is a special case of another model's frailty structure, on the same rows."""
 
     @abstractmethod
     def conditions_on_cluster(self, conditional: bool) -> bool:
-        """Whether a prediction depends on the row's cluster, given whether the user asks that it should."""
+        """Return whether a prediction depends on the row's cluster, given whether the user asks that it should."""
 
     @abstractmethod
     def ignores_clusters(self, data: SurvivalData) -> bool:
-        """Whether the likelihood takes rows as independent although they come in clusters."""
+        """Return whether the likelihood takes rows as independent although they come in clusters."""
 
     @abstractmethod
     def needs_row_weights(self, data: SurvivalData) -> bool:
-        """Whether the likelihood must weight each row, where otherwise it weights each cluster."""
+        """Return whether the likelihood must weight each row, where otherwise it weights each cluster."""
 
     @abstractmethod
     def n_informative_units(self, data: SurvivalData) -> float:
-        """How many observations the least well known parameter rests on."""
+        """Return the number of events or clusters that the least well known parameter rests on."""
 
 
 class IndependentRows(FrailtyStructure):
-    """No frailty. Clusters then matter only to the errors, and to what is left out or resampled."""
+    """No frailty. Clusters then matter only to the standard errors, and to what is left out or resampled."""
 
     def parameter_blocks(self) -> list[ParameterBlock]:
         return []
@@ -111,28 +117,27 @@ class IndependentRows(FrailtyStructure):
         return data.is_clustered
 
     def needs_row_weights(self, data: SurvivalData) -> bool:
-        """Sampling weights may vary within a cluster."""
-        return data.weights.is_sampling
+        return data.weights.is_sampling  # sampling weights may vary within a cluster
 
     def n_informative_units(self, data: SurvivalData) -> float:
-        return _events(data)
+        return _count_events(data)
 
 
 class ClusterFrailty(FrailtyStructure):
-    """Each cluster has one frailty, which multiplies the hazards of all its rows."""
+    """One frailty for each cluster, which multiplies the hazards of all its rows."""
 
     def parameter_blocks(self) -> list[ParameterBlock]:
-        """The prior of a variance is greatest at no frailty, and that of an index is uniform."""
-        law = self.distribution
-        if law.max_theta == 1:
+        """Return ``theta``, whose prior is greatest at no frailty for a variance, and uniform for a stable index."""
+        frailty = self.distribution
+        if frailty.max_theta == 1:
             prior = DefaultPrior("Beta", {"alpha": 1.0, "beta": 1.0})
         else:
             prior = DefaultPrior("Exponential", {"scale": 2.0})
-        start = float(law.strength_to_theta(START_STRENGTH))
-        return [ParameterBlock("theta", Role.FRAILTY, prior=prior, start=start, limits=(0, law.max_theta))]
+        start = float(frailty.strength_to_theta(START_STRENGTH))
+        return [ParameterBlock("theta", Role.FRAILTY, prior=prior, start=start, limits=(0, frailty.max_theta))]
 
-    def check(self, data: SurvivalData, kind: type[ModelBaseline]) -> None:
-        super().check(data, kind)
+    def check(self, data: SurvivalData, baseline_class: type[ModelBaseline]) -> None:
+        super().check(data, baseline_class)
         if data.response.upper is not None and self.distribution.density_coefficients is None:
             raise ValueError(
                 f"The {self.distribution.name} frailty has no density in closed form, which interval and left "
@@ -141,8 +146,8 @@ class ClusterFrailty(FrailtyStructure):
             )
         check_events_per_cluster(data, self.distribution)
         if self.delayed_entry:
-            kind.check_delayed_entry()
-            _check_one_row_each(data)
+            baseline_class.check_delayed_entry()
+            _check_one_row_per_subject(data)
         if data.weights.is_sampling:
             data.check_weights_by_cluster("With a frailty, give each cluster one weight; or pass frailty='none'.")
 
@@ -164,21 +169,21 @@ class ClusterFrailty(FrailtyStructure):
         return False
 
     def n_informative_units(self, data: SurvivalData) -> float:
-        return min(_events(data), data.cluster_frequencies.sum())
+        return min(_count_events(data), data.cluster_frequencies.sum())
 
 
 class IntegratedIntercept(ClusterFrailty):
-    """The clusters are the levels of a group term. Its standard deviation, squared, is a log-normal law's ``theta``."""
+    """A group intercept, integrated out as a log-normal frailty: its levels are the clusters, and ``theta = sd**2``."""
 
     def parameter_blocks(self) -> list[ParameterBlock]:
         return []
 
 
-def _events(data: SurvivalData) -> float:
+def _count_events(data: SurvivalData) -> float:
     return data.weights.frequencies[data.response.has_event].sum()
 
 
-def make_frailty_structure(law: Frailty, delayed_entry: bool) -> FrailtyStructure:
-    """The part that a law makes."""
-    kind = IndependentRows if law is NO_FRAILTY else ClusterFrailty
-    return kind(law, delayed_entry)
+def make_frailty_structure(frailty: Frailty, delayed_entry: bool) -> FrailtyStructure:
+    """Return ``IndependentRows`` for no frailty, and otherwise a ``ClusterFrailty``."""
+    structure_class = IndependentRows if frailty is NO_FRAILTY else ClusterFrailty
+    return structure_class(frailty, delayed_entry)

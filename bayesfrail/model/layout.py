@@ -1,4 +1,7 @@
-"""Named blocks of parameters, and where each sits in a vector. Nothing else knows their order."""
+"""Named blocks of parameters, and where each sits in a vector. Nothing else knows their order.
+
+A *block* is the parameters that share a name, as in one PyMC variable. A *label* names one element, as ``beta[age]``.
+"""
 
 import itertools
 import math
@@ -20,7 +23,7 @@ _Value = TypeVar("_Value")
 
 
 def event_prefix(event: str) -> str:
-    """What begins the names of an event's parameters. It is PyMC's, for a model within a model."""
+    """Return the prefix of an event's parameter names, as PyMC writes it for a nested model."""
     return f"{event}::"
 
 
@@ -29,15 +32,15 @@ def add_prefix(prefix: str, named: Mapping[str, _Value]) -> dict[str, _Value]:
 
 
 def select_by_prefix(prefix: str, named: Mapping[str, _Value]) -> dict[str, _Value]:
-    """Those whose names have a prefix, without it."""
+    """Return the items whose names have ``prefix``, with it removed."""
     return {name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)}
 
 
-def element_labels(name: str, along_each: Sequence[Iterable[object]]) -> list[str]:
-    """Those of a variable's elements, from the labels along each of its dimensions."""
-    if not along_each:
+def element_labels(name: str, dim_labels: Sequence[Iterable[object]]) -> list[str]:
+    """Return the labels of a variable's elements, from the labels along each of its dimensions."""
+    if not dim_labels:
         return [name]
-    return [f"{name}[{', '.join(map(str, element))}]" for element in itertools.product(*along_each)]
+    return [f"{name}[{', '.join(map(str, element))}]" for element in itertools.product(*dim_labels)]
 
 
 class Role(Enum):
@@ -62,16 +65,16 @@ class DefaultPrior:
 
     @classmethod
     def normal_on_link_scale(cls, link: Link, mean: float, sd: float | Array) -> "DefaultPrior":
-        """Normal for a parameter of any sign, and log-normal for a positive one."""
+        """Return a normal prior for a parameter of any sign, and a log-normal one for a positive parameter."""
         return cls("LogNormal" if link.lower == 0 else "Normal", {"mu": mean, "sigma": sd})
 
     @classmethod
     def student_t(cls, nu: float, scale: float | Array) -> "DefaultPrior":
-        """Student's t about 0: it shrinks a weak estimate as a normal does, and gives way to a strong one."""
+        """Return Student's t about 0, which shrinks a weak estimate as a normal does, and gives way to a strong one."""
         return cls("StudentT", {"nu": nu, "mu": 0.0, "sigma": scale})
 
     def with_normal_tails(self) -> "DefaultPrior":
-        """The normal of the same location and scale in place of Student's t; any other family as it is."""
+        """Return the normal of the same location and scale in place of Student's t, and any other family as it is."""
         if self.family != "StudentT":
             return self
         return DefaultPrior("Normal", {name: self.arguments[name] for name in ("mu", "sigma")})
@@ -93,7 +96,7 @@ class ParameterBlock:
         Absent if a prior is put on something else by default.
     start : float or array
         A value near the data, on the link scale.
-    unit : float or array
+    typical_scale : float or array
         A change that matters, on the link scale.
     limits : (float, float), optional
         The range, if it is narrower than the link's.
@@ -109,7 +112,7 @@ class ParameterBlock:
     limits: tuple[float, float] | None = None
 
     def with_prefix(self, prefix: str) -> "ParameterBlock":
-        """As one event's among several."""
+        """Return the block with an event's prefix on its name and on its dimensions."""
         return replace(self, name=prefix + self.name, coords=add_prefix(prefix, self.coords)) if prefix else self
 
     @property
@@ -126,12 +129,12 @@ class ParameterBlock:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """Of the parameters on their own scale."""
+        """The range of the parameters on their natural scale."""
         return self.limits or (self.link.lower, self.link.upper)
 
     @cached_property
     def labels(self) -> list[str]:
-        """One for each element, such as ``theta``, ``beta[age]`` or ``rate[2, adult]``."""
+        """The label of each element, such as ``theta``, ``beta[age]`` or ``rate[2, adult]``."""
         return element_labels(self.name, list(self.coords.values()))
 
 
@@ -148,53 +151,50 @@ class ParameterLayout:
         self._blocks = [block for block in blocks if block.size]
         self.labels = [label for block in self._blocks for label in block.labels]
         self.size = len(self.labels)
-        spans = consecutive_slices(block.size for block in self._blocks)
-        self._spans = {block.name: span for block, span in zip(self._blocks, spans)}
+        slices = consecutive_slices(block.size for block in self._blocks)
+        self._slices = {block.name: span for block, span in zip(self._blocks, slices)}
 
     def __iter__(self) -> Iterator[ParameterBlock]:
         return iter(self._blocks)
 
     @property
     def coords(self) -> Coords:
-        """Those of every block."""
+        """The labels along every dimension of every block."""
         return {dim: labels for block in self for dim, labels in block.coords.items()}
 
     def block_slice(self, block: ParameterBlock) -> slice:
-        """Where a block sits."""
-        return self._spans[block.name]
+        return self._slices[block.name]
 
     def blocks_with_role(self, role: Role) -> list[ParameterBlock]:
-        """Those that have a role."""
         return [block for block in self if block.role is role]
 
     def mask(self, role: Role) -> Array:
-        """Which elements have a role."""
+        """Return the mask of the elements that have ``role``, ``(size,)``."""
         return np.array([block.role is role for block in self for _ in range(block.size)], bool)
 
     def indices(self, role: Role) -> Array:
-        """The positions of the elements that have a role."""
+        """Return the positions of the elements that have ``role``."""
         return np.flatnonzero(self.mask(role))
 
     def labels_with_role(self, role: Role) -> list[str]:
-        """The labels of the elements that have a role."""
         return [label for block in self.blocks_with_role(role) for label in block.labels]
 
     def sublayout(self, role: Role) -> "ParameterLayout":
-        """That of the blocks that have a role."""
+        """Return the layout of just the blocks that have ``role``."""
         return ParameterLayout(self.blocks_with_role(role))
 
     def split(self, values: Array) -> dict[str, Array]:
-        """Each block's values, by its name and in its shape, after any leading axes."""
+        """Split ``(..., size)`` values into an array ``(..., *block.shape)`` for each block, by name."""
         leading = values.shape[:-1]
         return {block.name: values[..., self.block_slice(block)].reshape((*leading, *block.shape)) for block in self}
 
     def join(self, named: Mapping[str, Array], leading: tuple[int, ...] = ()) -> Array:
-        """The inverse of ``split``. Names that are no block's are ignored."""
+        """Invert ``split``, giving ``(*leading, size)``. Names that are not in the layout are ignored."""
         parts = [np.reshape(named[block.name], (*leading, block.size)) for block in self]
         return np.concatenate([np.zeros((*leading, 0)), *parts], axis=-1)
 
     def to_link_scale(self, values: Array) -> Array:
-        """From each block's own scale to its link scale."""
+        """Apply each block's link to ``(..., size)`` values."""
         linked = np.empty(values.shape)
         for block in self:
             span = self.block_slice(block)
@@ -203,7 +203,7 @@ class ParameterLayout:
 
     @np.errstate(over="ignore")
     def from_link_scale(self, linked: Array) -> Array:
-        """From each block's link scale to its own."""
+        """Invert ``to_link_scale``."""
         values = np.empty(linked.shape)
         for block in self:
             span = self.block_slice(block)

@@ -1,4 +1,12 @@
-"""A model of some data, made of parts."""
+"""A survival model bound to its data: the events, the frailty that they share, and any fixed parameters.
+
+The likelihood takes ``Parameters``, whose baseline describes a centred subject on a rescaled clock. A ``Model``
+converts them to and from arrays of shape ``(n_sets, layout.size)``, with one parameter set (a draw, say) to a row:
+
+- *reported*: as in a summary, with the baseline at covariates 0 and in the user's unit of time;
+- *link scale*: the reported values through their links, such as the log;
+- *centred*: on the link scale, but with the likelihood's subject and clock, and with angles for correlations.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -23,7 +31,7 @@ from bayesfrail.model.group_effects import GroupParameters, GroupStructure
 from bayesfrail.model.layout import ParameterLayout, Role
 from bayesfrail.model.parameters import Parameters
 
-_MOST_WRITTEN_ROWS = 500_000  # a hundred replicates of so many take about 2 GB
+_MAX_EXPANDED_ROWS = 500_000  # a hundred replicates of this many rows take about 2 GB
 
 
 @dataclass(frozen=True)
@@ -32,7 +40,7 @@ class Model:
 
     Attributes
     ----------
-    events : tuple of Event
+    events : tuple of EventModel
     frailty : Frailty
     delayed_entry : bool
         Whether the frailty is conditioned on the cluster's having survived to its entry times.
@@ -47,7 +55,7 @@ class Model:
 
     @property
     def event(self) -> EventModel:
-        """The only one. A ``JointModel`` stacks its own as one."""
+        """The only event. A ``MultiEventModel`` stacks its events into one."""
         (event,) = self.events
         return event
 
@@ -66,12 +74,12 @@ class Model:
 
     @property
     def has_cure(self) -> bool:
-        """Whether some rows may be ones that never fail."""
+        """Whether any event has a cure fraction: a share of subjects who never fail."""
         return any(event.predictor_map.has_cure for event in self.events)
 
     @cached_property
     def frailty_structure(self) -> FrailtyStructure:
-        """The part that the frailty plays."""
+        """How the frailty enters the model: not at all, by cluster, or as a group intercept integrated out."""
         if self.groups.integrated_term is not None:
             return IntegratedIntercept(self.frailty, self.delayed_entry)
         return make_frailty_structure(self.frailty, self.delayed_entry)
@@ -83,10 +91,10 @@ class Model:
 
     @cached_property
     def layout(self) -> ParameterLayout:
-        """Of the rows of a summary."""
-        of_events = [block for event in self.events for block in event.parameter_blocks()]
+        """The layout of all the parameters, in the order of a summary's rows."""
+        event_blocks = [block for event in self.events for block in event.parameter_blocks()]
         return ParameterLayout(
-            [*of_events, *self.frailty_structure.parameter_blocks(), *self.groups.parameter_blocks()]
+            [*event_blocks, *self.frailty_structure.parameter_blocks(), *self.groups.parameter_blocks()]
         )
 
     @cached_property
@@ -99,12 +107,12 @@ class Model:
 
     @cached_property
     def is_fixed(self) -> Array:
-        """Which of the layout's elements are fixed."""
+        """The mask of the fixed parameters, ``(layout.size,)``."""
         return np.array([label in self.fixed for label in self.layout.labels], bool)
 
     @property
     def fixed_values(self) -> Array:
-        """By the layout, with NaN for what is not fixed."""
+        """The reported values of the fixed parameters, ``(layout.size,)``, with NaN for the others."""
         return np.array([self.fixed.get(label, np.nan) for label in self.layout.labels])
 
     @property
@@ -113,40 +121,40 @@ class Model:
         return int((~self.is_fixed).sum())
 
     def free_indices(self, role: Role) -> Array:
-        """The positions of the estimated parameters that have a role."""
+        """Return the layout positions of the estimated parameters that have ``role``."""
         return np.flatnonzero(self.layout.mask(role) & ~self.is_fixed)
 
     @property
     def covariate_indices(self) -> Array:
-        """The positions of the coefficients that have covariates, which the cure's constant has not."""
+        """The layout positions of all the coefficients but the cure's intercept, which has no covariate."""
         return self.layout.indices(Role.COEFFICIENTS)[[bool(column.term) for column in self.event.predictor.columns]]
 
     @property
     def single_event_models(self) -> list["Model"]:
-        """For each event, the model that has no other. Its labels have no prefix."""
+        """A separate model of each event, whose labels have no event prefix."""
         return [self]
 
     @property
     def event_prefixes(self) -> list[str]:
-        """For each event, what begins its labels."""
+        """The prefix of each event's parameter labels, which is empty for a single formula."""
         return [""]
 
     def split_by_event(self, parameters: Parameters) -> list[Parameters]:
-        """Those of each model in ``alone``."""
+        """Return the parameters of each of the ``single_event_models``."""
         return [parameters]
 
     def event_index(self, event: str | None) -> int:
-        """That of the event that a user names, which only a dict of formulas has."""
+        """Return the index of the event that a user names. Only a dict of formulas has named events."""
         if event is not None:
             raise ValueError(f"event={event!r} picks from a dict of formulas, but this fit has one formula.")
         return 0
 
     def coefficient_indices(self, name: str) -> list[int]:
-        """The places among the coefficients of one that a user names, or of a whole term."""
+        """Return the indices in ``beta`` of the coefficient, or the whole term, that a user names."""
         return self.data.design.find_term_columns(name)
 
     def describe(self) -> str:
-        """In words."""
+        """Return a one-line description of the model."""
         event = self.event
         parts = [f"{event.baseline.name} baseline", event.effects.full_name]
         if self.frailty_structure.parameter_blocks() or not self.groups.terms:
@@ -159,8 +167,8 @@ class Model:
             parts.append("delayed entry")
         return ", ".join(parts)
 
-    def _named(self, parameters: Parameters, shift: BaselineShift) -> dict[str, Array]:
-        """With angles in the place of correlations."""
+    def _to_named_blocks(self, parameters: Parameters, shift: BaselineShift) -> dict[str, Array]:
+        """Return each block's link-scale values by name, with the baseline shifted and angles for correlations."""
         event = self.event
         named = event.baseline.to_user(parameters.phi, shift)
         named["theta"] = parameters.theta
@@ -173,54 +181,57 @@ class Model:
         return named
 
     def to_link_scale(self, parameters: Parameters) -> Array:
-        """The user's parameters on their link scales, where they cannot overflow: values by the layout."""
-        named = self._named(parameters, self.event.shift_to_zero_covariates(parameters.beta))
+        """Return the reported parameters on their link scales, where they cannot overflow."""
+        named = self._to_named_blocks(parameters, self.event.shift_to_zero_covariates(parameters.beta))
         linked = self.layout.join(named, (len(parameters),))
         cor = self.layout.indices(Role.CORRELATIONS)
         linked[:, cor] = self.groups.correlations_from_angles(linked[:, cor])
         return linked
 
     def to_reported(self, parameters: Parameters) -> Array:
-        """The user's parameters: values by the layout."""
+        """Return the parameters as a summary reports them, with the fixed ones at exactly their values."""
         return np.where(self.is_fixed, self.fixed_values, self.layout.from_link_scale(self.to_link_scale(parameters)))
 
     def to_centred(self, parameters: Parameters) -> Array:
-        """As ``linked``, but with the baseline of the average subject on the kernel's clock, and with angles."""
-        return self.layout.join(self._named(parameters, BaselineShift()), (len(parameters),))
+        """Return the link-scale parameters of the centred subject on the rescaled clock, with angles."""
+        return self.layout.join(self._to_named_blocks(parameters, BaselineShift()), (len(parameters),))
 
-    def _parameters(self, values: Array, shift: BaselineShift) -> Parameters:
-        """From values on their link scales, with angles. ``shift`` leads from the kernel's law to theirs."""
-        count = len(values)
+    def _from_link_values(self, values: Array, shift: BaselineShift) -> Parameters:
+        """Return ``Parameters`` from link-scale values, with angles for correlations.
+
+        ``shift`` takes the kernel's baseline to the one that ``values`` describe.
+        """
+        n_sets = len(values)
         named = self.layout.split(values)
-        theta = np.array(named.get("theta", np.zeros(count)))
+        theta = np.array(named.get("theta", np.zeros(n_sets)))
         groups = None
         if self.groups.terms:
             angles = values[:, self.layout.indices(Role.CORRELATIONS)]
             groups = GroupParameters(
-                values[:, self.layout.indices(Role.GROUP_SDS)], angles, effects=np.zeros((count, 0))
+                values[:, self.layout.indices(Role.GROUP_SDS)], angles, effects=np.zeros((n_sets, 0))
             )
         if self.groups.integrated_term is not None:
             theta = self.groups.theta_from_sd(named["sd"])
         beta = np.ascontiguousarray(values[:, self.layout.indices(Role.COEFFICIENTS)])
         loadings = values[:, self.layout.indices(Role.LOADING)]
-        phi = self.event.baseline.from_user(named, count, shift)
+        phi = self.event.baseline.from_user(named, n_sets, shift)
         return Parameters(beta, phi, theta, groups, loadings if loadings.size else None)
 
     def from_centred(self, values: Array) -> Parameters:
-        """The inverse of ``centred``."""
-        return self._parameters(values, BaselineShift())
+        """Invert ``to_centred``."""
+        return self._from_link_values(values, BaselineShift())
 
     def from_reported(self, values: Array) -> Parameters:
-        """The inverse of ``reported``."""
+        """Invert ``to_reported``."""
         linked = self.layout.to_link_scale(values)
         cor = self.layout.indices(Role.CORRELATIONS)
         linked[:, cor] = self.groups.angles_from_correlations(linked[:, cor])
         beta = linked[:, self.layout.indices(Role.COEFFICIENTS)]
-        return self._parameters(linked, self.event.shift_to_zero_covariates(beta))
+        return self._from_link_values(linked, self.event.shift_to_zero_covariates(beta))
 
     @cached_property
     def innermost_group(self) -> Array:
-        """By row: its cluster or, if the rows have none, its level of the finest group term."""
+        """Each row's cluster or, without clusters, its level of the finest group term: ``(n_rows,)``."""
         data = self.data
         if data.is_clustered or data.subject_column is not None or not self.groups.terms:
             return data.cluster
@@ -238,41 +249,41 @@ class Model:
         return subjects.link_rows_by_time(data.response, cluster, data.rows.covariate_pattern_ids(), self.delayed_entry)
 
     def checked_subjects(self) -> Subjects:
-        """The same, for an answer that counts subjects. It warns where the links are guesses."""
-        linked = self.subjects
-        if linked.ambiguous_rows.size:
+        """Return ``subjects`` for an estimand that counts them, and warn if any links between rows are guesses."""
+        linked_subjects = self.subjects
+        if linked_subjects.ambiguous_rows.size:
             guess = "linked where they join end to start" if self.data.is_clustered else "counted as subjects"
             warn(
                 f"The data do not show which (start, stop] rows are one subject's: see rows "
-                f"{columns.format_values(self.data.frame.index[linked.ambiguous_rows])}. "
+                f"{columns.format_values(self.data.frame.index[linked_subjects.ambiguous_rows])}. "
                 f"Rows are {guess}, which may be wrong. "
                 "Fit with subject= naming a column that identifies each subject."
             )
-        return linked
+        return linked_subjects
 
     def with_event(self, event: EventModel) -> "Model":
-        """The same frailty, with another event in place of the only one."""
+        """Return a copy whose only event is ``event``."""
         return replace(self, events=(event,))
 
     def without_groups(self) -> "Model":
-        """Without its group terms. An integrated one stays, as a log-normal frailty."""
+        """Return a copy without group terms. An integrated term stays, as a log-normal frailty."""
         return self.with_event(replace(self.event, groups=GroupStructure()))
 
     def with_data(self, data: SurvivalData) -> "Model":
-        """The same parts, scales and default priors, on other data."""
+        """Return a copy on other data, with the same parts, scales and default priors."""
         return self.with_event(replace(self.event, data=data))
 
     def expand_counts(self) -> "Model":
-        """The model of the data that its counts stand for, for what must simulate each copy of a cluster."""
+        """Return a copy with each cluster repeated as often as its count says, so that each can be simulated."""
         data = self.data
         if (data.weights.raw == 1).all():
             return self
         total = data.weights.raw.sum()
-        most = max(_MOST_WRITTEN_ROWS, len(data.cluster))
-        if data.weights.kind != "counts" or total > most:
+        max_rows = max(_MAX_EXPANDED_ROWS, len(data.cluster))
+        if data.weights.kind != "counts" or total > max_rows:
             warn(
-                f"Simulating needs whole counts, of at most about {most:,} rows in all. Those of "
+                f"Simulating needs whole counts, of at most about {max_rows:,} rows in all. Those of "
                 f"'{data.weights.name}' are rounded to such, so the replicates vary more or less than they should."
             )
-        repeats = integer_repeats(data.cluster_frequencies, most * data.cluster_frequencies.sum() / total)
+        repeats = integer_repeats(data.cluster_frequencies, max_rows * data.cluster_frequencies.sum() / total)
         return self.with_data(data.repeat_clusters(repeats))

@@ -1,4 +1,7 @@
-"""A model of several events, which share one frailty through their loadings."""
+"""A model of several events that share one frailty.
+
+An event's *loading* is the power of the frailty that multiplies its hazard. The first event's is 1.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -18,34 +21,38 @@ from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.stacking import StackedBaseline, StackedEventModel
 
 _LOADING_PRIOR = DefaultPrior("Normal", {"mu": 0.0, "sigma": 1.5})  # either sign, and seldom beyond 3
-_FIX_LOADINGS = "Fix it with loadings=, or pass frailty='none'."
+_FIX_LOADINGS_ADVICE = "Fix it with loadings=, or pass frailty='none'."
 
 
 def loading_label(event: str) -> str:
-    """That of an event's row in a summary."""
+    """Return the label of an event's loading in a summary."""
     return f"{event_prefix(event)}loading"
 
 
-def _free_loadings(model: Model) -> str:
-    return ", ".join(model.layout.labels[place] for place in model.free_indices(Role.LOADING))
+def _list_free_loadings(model: Model) -> str:
+    return ", ".join(model.layout.labels[k] for k in model.free_indices(Role.LOADING))
 
 
 def no_frailty_warning(model: Model) -> str:
-    """For estimated loadings that have nothing to act on."""
-    return f"The data show no frailty, so {_free_loadings(model)} is not identified. {_FIX_LOADINGS}"
+    """Return the warning that loadings were estimated although the data show no frailty."""
+    return f"The data show no frailty, so {_list_free_loadings(model)} is not identified. {_FIX_LOADINGS_ADVICE}"
 
 
 def weak_frailty_warning(model: Model, consequence: str) -> str:
-    """For estimated loadings whose frailty may well be absent. The ``consequence`` depends on the engine."""
+    """Return the warning that loadings were estimated for a doubtful frailty, with the fitter's ``consequence``."""
     return (
-        f"The data hardly show a frailty. Without one {_free_loadings(model)} is not identified, so {consequence}. "
-        f"{_FIX_LOADINGS}"
+        f"The data hardly show a frailty. Without one {_list_free_loadings(model)} is not identified, so "
+        f"{consequence}. {_FIX_LOADINGS_ADVICE}"
     )
 
 
 @dataclass(frozen=True)
 class MultiEventModel(Model):
-    """Its ``data`` have a row for each of the user's, and its ``event`` has them all for each event in turn."""
+    """A model of several events, with two views of its rows.
+
+    ``data`` has one row for each of the user's. ``event`` repeats those rows for each event in turn, as the likelihood
+    takes them.
+    """
 
     multi_event_data: MultiEventData = field(kw_only=True)
 
@@ -62,7 +69,7 @@ class MultiEventModel(Model):
         return StackedEventModel.from_events(self.multi_event_data, dict(zip(self.event_names, self.events)))
 
     def _loading_blocks(self) -> list[ParameterBlock]:
-        """Without a frailty there are none. The first event's loading is 1."""
+        """Return a block for the loading of each event after the first, or none without a frailty."""
         _, *later = self.event_names if self.frailty_structure.parameter_blocks() else [""]
         return [ParameterBlock(loading_label(name), Role.LOADING, prior=_LOADING_PRIOR) for name in later]
 
@@ -84,7 +91,7 @@ class MultiEventModel(Model):
         return MultiEventFrailty.from_loadings(self.frailty, loadings)
 
     def loadings(self, parameters: Parameters) -> Array:
-        """Values by events, the first included."""
+        """Return the loadings of all the events, the first included: ``(n_sets, n_events)``."""
         ones = np.ones((len(parameters), len(self.events)))
         return ones if parameters.loadings is None else np.hstack([ones[:, :1], parameters.loadings])
 
@@ -93,9 +100,10 @@ class MultiEventModel(Model):
         fixed = {
             label: value for label, value in self.fixed.items() if label not in map(loading_label, self.event_names)
         }
-        each = zip(self.event_prefixes, self.events)
+        prefixed_events = zip(self.event_prefixes, self.events)
         return [
-            Model((event,), self.frailty, self.delayed_entry, select_by_prefix(prefix, fixed)) for prefix, event in each
+            Model((event,), self.frailty, self.delayed_entry, select_by_prefix(prefix, fixed))
+            for prefix, event in prefixed_events
         ]
 
     @property
@@ -106,45 +114,48 @@ class MultiEventModel(Model):
         return self.multi_event_data.event_index(event)
 
     def coefficient_indices(self, name: str) -> list[int]:
-        """In the event whose prefix it has, or else in every event that has it."""
+        """Return the indices in ``beta`` of ``event::term``, or of a bare ``term`` in every event that has it."""
         event, has_prefix, term = name.partition("::")
         chosen = [self.event_index(event)] if has_prefix else range(len(self.events))
-        places = []
-        faults = []
+        indices = []
+        errors = []
         for k in chosen:
             try:
-                places += [
-                    self.event.coefficient_slices[k].start + own
-                    for own in self.single_event_models[k].coefficient_indices(term or name)
+                indices += [
+                    self.event.coefficient_slices[k].start + index
+                    for index in self.single_event_models[k].coefficient_indices(term or name)
                 ]
-            except ValueError as fault:
-                faults.append(fault)
-        if not places:
-            raise faults[0]
-        return places
+            except ValueError as error:
+                errors.append(error)
+        if not indices:
+            raise errors[0]
+        return indices
 
-    def _each_groups(self, values: GroupParameters | None) -> list[GroupParameters | None]:
-        every = [event.groups for event in self.events]
-        sds = consecutive_slices(len(groups.effect_scale) for groups in every)
-        angles = consecutive_slices(groups.n_correlations for groups in every)
-        effects = consecutive_slices(groups.n_effects for groups in every)
+    def _split_group_parameters(self, values: GroupParameters | None) -> list[GroupParameters | None]:
+        """Return each event's group parameters, or None for an event without group terms."""
+        structures = [event.groups for event in self.events]
+        sds = consecutive_slices(len(groups.effect_scale) for groups in structures)
+        angles = consecutive_slices(groups.n_correlations for groups in structures)
+        effects = consecutive_slices(groups.n_effects for groups in structures)
 
-        def own(groups: GroupStructure, *spans: slice) -> GroupParameters | None:
+        def select(groups: GroupStructure, *spans: slice) -> GroupParameters | None:
             if values is None or not groups.terms:
                 return None
             return GroupParameters(*(part[:, span] for part, span in zip(values, spans)))
 
-        return list(map(own, every, sds, angles, effects))
+        return list(map(select, structures, sds, angles, effects))
 
     def split_by_event(self, parameters: Parameters) -> list[Parameters]:
         baseline = self.event.baseline
         assert isinstance(baseline, StackedBaseline)
-        each = zip(
-            self.event.coefficient_slices, baseline.unstack_phi(parameters.phi), self._each_groups(parameters.groups)
+        per_event = zip(
+            self.event.coefficient_slices,
+            baseline.unstack_phi(parameters.phi),
+            self._split_group_parameters(parameters.groups),
         )
         return [
             Parameters(parameters.beta[:, span], np.ascontiguousarray(phi), parameters.theta, groups)
-            for span, phi, groups in each
+            for span, phi, groups in per_event
         ]
 
     def describe(self) -> str:
@@ -160,7 +171,9 @@ class MultiEventModel(Model):
 
     def with_data(self, data: SurvivalData) -> "MultiEventModel":
         assert isinstance(data, MultiEventData)
-        events: list[EventModel] = [replace(event, data=own) for event, own in zip(self.events, data.parts.values())]
+        events: list[EventModel] = [
+            replace(event, data=event_data) for event, event_data in zip(self.events, data.parts.values())
+        ]
         return replace(self, events=tuple(events), multi_event_data=data)
 
     @cached_property

@@ -1,4 +1,8 @@
-"""Whether one model lies within another. The laws say which of them nest; this adds the rest of a model."""
+"""Checks that one model is nested in another, as a likelihood-ratio test needs.
+
+``inner`` is the smaller model and ``outer`` the larger. The baseline and frailty distributions know which families
+they nest in; this module adds the covariates, fixed values, group terms, cure fractions and loadings.
+"""
 
 from dataclasses import replace
 
@@ -18,6 +22,7 @@ from bayesfrail.terms.rank import MIN_UNEXPLAINED_SHARE, unexplained_shares
 
 
 def _effects_nest(inner: EventModel, outer: EventModel) -> bool:
+    """Return whether the inner model's covariate effects, ``ph`` or ``aft``, can be written as the outer's kind."""
     if inner.effects is outer.effects or not (inner.predictor.column_names or inner.groups.terms):
         return True
     any_phi = np.zeros(inner.baseline.phi_shape)
@@ -25,39 +30,45 @@ def _effects_nest(inner: EventModel, outer: EventModel) -> bool:
     return is_plain and inner.baseline.time_ratio_power(any_phi) is not None
 
 
-def _unexplained(outer: EventModel, aim: PredictorTarget, X: Array) -> Array:
-    """For covariates of one aim, the most that is left of each, at any time, by the outer ones that act within it."""
+def _max_unexplained_shares(outer: EventModel, target: PredictorTarget, X: Array) -> Array:
+    """Return the share of each covariate's sd that the outer model's covariates leave unexplained.
+
+    ``X`` is ``(n_covariates, n_rows)``, and acts on ``target``. Only outer covariates that act within ``target``
+    count, and the share is the largest over its periods.
+    """
     rows = outer.data.rows
-    stratum = rows.stratum * (aim.parameter != CURE)
+    stratum = rows.stratum * (target.parameter != CURE)
     shares = []
-    for time in [aim.start, *(knot for knot in outer.predictor_map.knots if aim.start < knot < aim.stop)]:
+    for time in [target.start, *(knot for knot in outer.predictor_map.knots if target.start < knot < target.stop)]:
         acting = [
-            place
-            for place, (term, own) in enumerate(outer.predictor.columns)
-            if term and own.parameter == aim.parameter and aim.start <= own.start <= time < own.stop <= aim.stop
+            k
+            for k, (term, outer_target) in enumerate(outer.predictor.columns)
+            if term
+            and outer_target.parameter == target.parameter
+            and target.start <= outer_target.start <= time < outer_target.stop <= target.stop
         ]
         shares.append(unexplained_shares(X, rows.X[acting], stratum))
     return np.max(shares, axis=0)
 
 
-def _lacking_term(inner: EventModel, outer: EventModel) -> str | None:
-    """A covariate of the inner model that the outer one's do not span, if their rows can be lined up."""
+def _find_missing_term(inner: EventModel, outer: EventModel) -> str | None:
+    """Return an inner covariate that the outer covariates do not span; None if the rows cannot be matched."""
     same_rows = inner.data.frame.index.equals(outer.data.frame.index)
     same_times = np.array_equal(inner.data.response.time, outer.data.response.time)
     if not (inner.predictor.column_names and same_rows and same_times):
         return None
 
     columns = inner.predictor.columns
-    for aim in dict.fromkeys(column.target for column in columns if column.term):
-        places = [place for place, column in enumerate(columns) if column.term and column.target == aim]
-        unexplained = _unexplained(outer, aim, inner.data.rows.X[places])
+    for target in dict.fromkeys(column.target for column in columns if column.term):
+        indices = [k for k, column in enumerate(columns) if column.term and column.target == target]
+        unexplained = _max_unexplained_shares(outer, target, inner.data.rows.X[indices])
         if unexplained.max() > MIN_UNEXPLAINED_SHARE:
-            return columns[places[unexplained.argmax()]].name
+            return columns[indices[unexplained.argmax()]].name
     return None
 
 
 def _known_value(model: Model, label: str, outer: Model) -> float | None:
-    """That which a model gives to a parameter of the ``outer`` one, unless it estimates it."""
+    """Return the value that ``model`` fixes or implies for a parameter of ``outer``, or None if there is none."""
     if label in model.layout.labels:
         return model.fixed.get(label)
     if label in outer.layout.labels_with_role(Role.COEFFICIENTS):
@@ -66,24 +77,26 @@ def _known_value(model: Model, label: str, outer: Model) -> float | None:
 
 
 def _has_groups(inner: Model, outer: Model) -> bool:
-    """Whether the normal effects of two models, a log-normal frailty among them, are compared as ``components``."""
+    """Return whether either model has group terms, so that their normal effects are compared as variance components."""
     return bool(inner.groups.terms or outer.groups.terms)
 
 
-def _check_fixed_alike(inner: Model, outer: Model) -> None:
-    """What the outer model fixes, the inner must fix at the same value, and with the same meaning."""
+def _check_fixed_values_agree(inner: Model, outer: Model) -> None:
+    """Raise unless the inner model fixes all that the outer fixes, at the same value and with the same meaning."""
     small = inner.event
     large = outer.event
-    same_form = (small.baseline.name, small.baseline.knots) == (large.baseline.name, large.baseline.knots)
-    of_components = {
-        own.label for own in variance_components.find_variance_components(outer).values() if _has_groups(inner, outer)
+    same_baseline = (small.baseline.name, small.baseline.knots) == (large.baseline.name, large.baseline.knots)
+    component_labels = {
+        setting.label
+        for setting in variance_components.find_variance_components(outer).values()
+        if _has_groups(inner, outer)
     }
     for label, value in outer.fixed.items():
-        if label in of_components:
+        if label in component_labels:
             continue
         same_meaning = small.effects is large.effects or label == "theta"
         if label in outer.layout.labels_with_role(Role.BASELINE):
-            same_meaning &= same_form
+            same_meaning &= same_baseline
         if _known_value(inner, label, outer) != value or not same_meaning:
             raise ValueError(f"The models are not nested: only the larger fixes {label} at {value:g}. Use compare().")
     for block in inner.layout.blocks_with_role(Role.BASELINE):
@@ -92,8 +105,8 @@ def _check_fixed_alike(inner: Model, outer: Model) -> None:
                 raise ValueError(f"{label} is fixed on the edge of its range, where the test does not hold.")
 
 
-def _other_sharing(model: Model) -> FrailtyStructure:
-    """The part of the frailty, unless it is among the normal components."""
+def _non_normal_frailty_structure(model: Model) -> FrailtyStructure:
+    """Return the model's frailty structure, or that of no frailty if it is compared as a variance component."""
     return (
         make_frailty_structure(NO_FRAILTY, model.delayed_entry)
         if variance_components.is_normal_frailty(model)
@@ -102,20 +115,21 @@ def _other_sharing(model: Model) -> FrailtyStructure:
 
 
 def _same_entry(inner: Model, outer: Model) -> bool:
-    """Whether any frailty of the inner model is conditioned on entry as the outer one conditions it."""
+    """Return whether any frailty of the inner model is conditioned on entry as the outer one conditions it."""
     if inner.frailty is NO_FRAILTY or not (inner.delayed_entry or outer.delayed_entry):
         return True
     return inner.frailty_structure.is_nested_in(outer.frailty_structure, inner.data, outer.data)
 
 
-def _frailty_edges(inner: Model, outer: Model) -> int:
-    law = outer.frailty
-    is_absent = inner.frailty is not law or inner.fixed.get("theta") in (law.null_theta, 0.0)
+def _count_frailty_boundaries(inner: Model, outer: Model) -> int:
+    """Return 1 if the outer model estimates a frailty that the inner one lacks, and otherwise 0."""
+    frailty = outer.frailty
+    is_absent = inner.frailty is not frailty or inner.fixed.get("theta") in (frailty.null_theta, 0.0)
     return int(is_absent and outer.free_indices(Role.FRAILTY).size > 0)
 
 
-def _by_event(inner: MultiEventModel, outer: MultiEventModel) -> list[tuple[Model, Model]]:
-    """Each event's two models, without the frailty."""
+def _pair_event_models(inner: MultiEventModel, outer: MultiEventModel) -> list[tuple[Model, Model]]:
+    """Return the inner and outer models of each event, without the frailty."""
     pairs = [
         (small, outer.single_event_models[outer.event_index(name)])
         for name, small in zip(inner.event_names, inner.single_event_models)
@@ -124,8 +138,11 @@ def _by_event(inner: MultiEventModel, outer: MultiEventModel) -> list[tuple[Mode
 
 
 def refuse_unidentified_loadings(model: Model) -> None:
-    """Under no frailty a loading means nothing, so the statistic has no chi-squared law (Davies, 1977)."""
-    labels = [model.layout.labels[place] for place in model.free_indices(Role.LOADING)]
+    """Raise if the model estimates loadings, for a test against no frailty.
+
+    Without a frailty a loading means nothing, so the statistic is not chi-squared (Davies, 1977).
+    """
+    labels = [model.layout.labels[k] for k in model.free_indices(Role.LOADING)]
     if labels:
         raise ValueError(
             f"Without a frailty {', '.join(labels)} is not identified, so this test does not hold. "
@@ -133,7 +150,7 @@ def refuse_unidentified_loadings(model: Model) -> None:
         )
 
 
-def _check_frailty_of_several(inner: MultiEventModel, outer: MultiEventModel) -> None:
+def _check_shared_frailty_nests(inner: MultiEventModel, outer: MultiEventModel) -> None:
     if not inner.frailty_structure.is_nested_in(outer.frailty_structure, inner.data, outer.data):
         raise ValueError("The models are not nested: their frailties differ. Use compare().")
     is_absent = inner.frailty is NO_FRAILTY or inner.fixed.get("theta") == inner.frailty.null_theta
@@ -150,51 +167,51 @@ def _check_frailty_of_several(inner: MultiEventModel, outer: MultiEventModel) ->
 
 
 def count_boundary_parameters(inner: Model, outer: Model) -> int:
-    """How many parameters a nested model has at an end of the range over which the outer one estimates them."""
+    """Count the parameters that the outer model estimates and the inner one has at an end of their range."""
     if isinstance(inner, MultiEventModel) and isinstance(outer, MultiEventModel):
-        of_events = sum(count_boundary_parameters(*pair) for pair in _by_event(inner, outer))
-        return of_events + _frailty_edges(inner, outer)
-    of_frailty = _frailty_edges(inner, outer)
-    of_cure = int(outer.has_cure and not inner.has_cure)
+        n_in_events = sum(count_boundary_parameters(*pair) for pair in _pair_event_models(inner, outer))
+        return n_in_events + _count_frailty_boundaries(inner, outer)
+    n_in_frailty = _count_frailty_boundaries(inner, outer)
+    n_in_cure = int(outer.has_cure and not inner.has_cure)
     if not _has_groups(inner, outer):
-        return of_frailty + of_cure
+        return n_in_frailty + n_in_cure
     return (
         variance_components.count_boundary_components(inner, outer)
-        + (0 if variance_components.is_normal_frailty(outer) else of_frailty)
-        + of_cure
+        + (0 if variance_components.is_normal_frailty(outer) else n_in_frailty)
+        + n_in_cure
     )
 
 
 def _check_cure_nests(inner: Model, outer: Model) -> None:
-    """Where none is cured, a coefficient of the cure means nothing (Davies, 1977)."""
+    """Raise unless the cure fractions nest. Without one, its coefficients mean nothing (Davies, 1977)."""
     if inner.has_cure and not outer.has_cure:
         raise ValueError("The models are not nested: the larger has no cure fraction. Use compare().")
     slopes = [
         column.label for column in outer.event.predictor.columns if column.target.parameter == CURE and column.term
     ]
-    idle = [label for label in slopes if label not in outer.fixed]
-    if idle and not inner.has_cure:
+    unidentified = [label for label in slopes if label not in outer.fixed]
+    if unidentified and not inner.has_cure:
         raise ValueError(
-            f"Without a cure fraction {', '.join(idle)} is not identified, so this test does not hold. "
+            f"Without a cure fraction {', '.join(unidentified)} is not identified, so this test does not hold. "
             "Test against a fit with 'cure ~ 1', and that against this one."
         )
 
 
-def _check_sharing_nests(inner: Model, outer: Model) -> None:
+def _check_frailty_nests(inner: Model, outer: Model) -> None:
     small = inner.frailty_structure
     large = outer.frailty_structure
     if _has_groups(inner, outer):
         variance_components.check_components_nested(inner, outer)
-        small = _other_sharing(inner)
-        large = _other_sharing(outer)
+        small = _non_normal_frailty_structure(inner)
+        large = _non_normal_frailty_structure(outer)
     if not (small.is_nested_in(large, inner.data, outer.data) and _same_entry(inner, outer)):
         raise ValueError("The models are not nested: their frailties differ. Use compare().")
 
 
-def _check_one_event(inner: Model, outer: Model) -> None:
-    _check_sharing_nests(inner, outer)
+def _check_event_nests(inner: Model, outer: Model) -> None:
+    _check_frailty_nests(inner, outer)
     _check_cure_nests(inner, outer)
-    _check_fixed_alike(inner, outer)
+    _check_fixed_values_agree(inner, outer)
     small = inner.event
     large = outer.event
     same_shapes = small.baseline.name == large.baseline.name or not small.predictor_map.baseline_parameters
@@ -203,20 +220,20 @@ def _check_one_event(inner: Model, outer: Model) -> None:
             f"The {small.baseline.name} {small.effects.name} model is not nested in the interior of the "
             f"{large.baseline.name} {large.effects.name} one. Use compare()."
         )
-    term = _lacking_term(small, large)
+    term = _find_missing_term(small, large)
     if term is not None:
         raise ValueError(f"The models are not nested: the larger lacks '{term}'. Use compare().")
 
 
 def check_nested(inner: Model, outer: Model) -> None:
-    """Refuse models of the same data unless the first is a special case of the second."""
+    """Raise unless ``inner`` is a special case of ``outer``, a model of the same data."""
     if outer.n_free <= inner.n_free:
         raise ValueError("lrtest(small, large) takes the model with fewer parameters first, nested within the other.")
     if set(inner.event_prefixes) != set(outer.event_prefixes):
         raise ValueError("The models' events have different names. Fit both with the same keys in their dicts.")
     if not (isinstance(inner, MultiEventModel) and isinstance(outer, MultiEventModel)):
-        _check_one_event(inner, outer)
+        _check_event_nests(inner, outer)
         return
-    _check_frailty_of_several(inner, outer)
-    for small, large in _by_event(inner, outer):
-        _check_one_event(small, large)
+    _check_shared_frailty_nests(inner, outer)
+    for small, large in _pair_event_models(inner, outer):
+        _check_event_nests(small, large)

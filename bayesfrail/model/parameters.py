@@ -10,20 +10,21 @@ from bayesfrail.model.group_effects import GroupParameters
 
 @dataclass(frozen=True)
 class Parameters:
-    """Several values along the first axis: posterior draws, say.
+    """A stack of parameter sets, such as posterior draws, along the first axis.
 
     Attributes
     ----------
     beta : array
-        Values by covariates, on the user's scale.
+        The coefficients on the user's scale, ``(n_sets, n_coefficients)``.
     phi : array
-        Values by strata by the baseline kernel's parameters, of which the nonparametric baseline has none.
+        The baseline kernel's unconstrained parameters, ``(n_sets, n_strata, n_phi)``. A nonparametric baseline has
+        none, and ``model.stacking`` describes the shape for several events.
     theta : array
-        0 without a frailty. Where it varies between clusters, it is values by strata.
-    groups : GroupValues, optional
-        If the model has group terms.
+        The frailty's parameter, ``(n_sets,)``: 0 without a frailty. If it varies by cluster, ``(n_sets, n_strata)``.
+    groups : GroupParameters, optional
+        Present if the model has group terms.
     loadings : array, optional
-        Values by the events after the first, if several share a frailty.
+        The power of a shared frailty in each event after the first, ``(n_sets, n_events - 1)``.
     """
 
     beta: Array
@@ -36,25 +37,25 @@ class Parameters:
         return len(self.theta)
 
     def take(self, chosen: RowSelection) -> "Parameters":
-        """Some of the values."""
+        """Return the chosen parameter sets."""
         groups = None if self.groups is None else self.groups.take(chosen)
         loadings = None if self.loadings is None else self.loadings[chosen]
         return Parameters(self.beta[chosen], self.phi[chosen], self.theta[chosen], groups, loadings)
 
     @property
     def theta_and_loadings(self) -> Array:
-        """Values by ``theta`` and then any loadings, as the likelihood takes them."""
+        """``theta`` followed by any loadings, as the likelihood takes them: ``(n_sets, 1 + n_loadings)``."""
         theta = self.common_theta[:, None]
         return theta if self.loadings is None else np.hstack([theta, self.loadings])
 
     @property
     def required_groups(self) -> GroupParameters:
-        """``groups``, for what works only with group terms."""
+        """``groups``, for callers that need the model to have group terms."""
         assert self.groups is not None
         return self.groups
 
     def with_group_effects(self, effects: Array) -> "Parameters":
-        """With these effects of the latent group terms."""
+        """Return a copy with these effects of the latent group terms, ``(n_sets, n_effects)``."""
         return replace(self, groups=self.required_groups._replace(effects=effects))
 
     @property
@@ -63,13 +64,13 @@ class Parameters:
 
     @property
     def common_theta(self) -> Array:
-        """For what needs all the clusters to have one."""
+        """The ``theta`` that all clusters share, ``(n_sets,)``. It is an error if they differ."""
         if self.has_varying_theta:
             raise ValueError("theta varies by cluster, so there is no one frailty law. See frailties() instead.")
         return self.theta
 
     def collapse_constant_theta(self) -> "Parameters":
-        """With one ``theta`` for each value, unless it varies."""
+        """Return the parameters with ``theta`` reduced to ``(n_sets,)``, if it is the same in every stratum."""
         if self.has_varying_theta and (self.theta == self.theta[:, :1]).all():
             return replace(self, theta=np.ascontiguousarray(self.theta[:, 0]))
         return self
@@ -78,12 +79,12 @@ class Parameters:
         return np.broadcast_to(self.theta.reshape(len(self), -1), self.phi.shape[:2])
 
     def concatenate_columns(self, other: "Parameters") -> "Parameters":
-        """With another's columns of ``beta`` and strata after these."""
+        """Return the parameters with the columns of ``other.beta``, and the strata of ``other``, appended."""
         beta = np.concatenate([self.beta, other.beta], axis=1)
         phi = np.concatenate([self.phi, other.phi], axis=1)
         theta = np.concatenate([self._theta_by_stratum(), other._theta_by_stratum()], axis=1)
         return Parameters(beta, phi, theta).collapse_constant_theta()
 
     def theta_for_strata(self, stratum: Array) -> Array:
-        """Values by the clusters in these strata or, unless it varies, by 1."""
+        """Return ``theta`` for clusters in these strata: ``(n_sets, n_clusters)``, or ``(n_sets, 1)`` if common."""
         return self.theta[:, stratum] if self.has_varying_theta else self.theta[:, None]

@@ -1,7 +1,8 @@
-"""Several events as one, whose rows are each event's in turn. That is how the likelihood and its maximisers take them.
+"""Several events stacked into one, with each event's rows in turn, as the likelihood and its maximisers take them.
 
-A stacked row has its own event's covariates and group effects, already centred, and zeros for the others'. Each event's
-strata follow those of the last. ``phi`` has one row, which holds each event's in turn.
+A stacked row has its event's covariates and group effects, already centred, and zeros for the other events'. Each
+event's strata are numbered after those of the event before. The baseline kernel's parameters ``phi`` have one row,
+``(..., 1, n_stacked_phi)``, which holds each event's ``(n_strata, n_phi)`` flattened in turn.
 """
 
 import itertools
@@ -32,35 +33,35 @@ from bayesfrail.terms.predictor_targets import DesignColumn
 
 
 def select_event_shift(shift: BaselineShift, k: int, prefix: str) -> BaselineShift:
-    """Event ``k``'s, from a shift whose last axis is the events', or which is the same number for all."""
+    """Return event ``k``'s part of a shift, whose factors are ``(..., n_events)`` or one number for all events."""
 
-    def own(part: Numeric) -> Numeric:
-        return part if isinstance(part, float) else part[..., k : k + 1]
+    def select(factor: Numeric) -> Numeric:
+        return factor if isinstance(factor, float) else factor[..., k : k + 1]
 
     return BaselineShift(
-        own(shift.log_time_factor), own(shift.log_hazard_factor), select_by_prefix(prefix, shift.offsets)
+        select(shift.log_time_factor), select(shift.log_hazard_factor), select_by_prefix(prefix, shift.offsets)
     )
 
 
 def stack_phi(phis: Sequence[ArrayOrTensor], xp: ModuleType) -> ArrayOrTensor:
-    """The stacked ``phi``, from each event's, after any leading axes."""
+    """Join the events' ``phi``, each ``(..., n_strata, n_phi)``, into ``(..., 1, n_stacked_phi)``."""
     return xp.concatenate([phi.reshape((*tuple(phi.shape)[:-2], 1, -1)) for phi in phis], axis=-1)
 
 
 @dataclass(frozen=True)
 class StackedBaseline(ParametricBaseline):
-    """Every event's baseline, under its prefix. It has no one law."""
+    """The baselines of all the events, keyed by event prefix. There is no single ``distribution``."""
 
     event_baselines: dict[str, ModelBaseline] = field(kw_only=True)
 
     @property
     def n_strata(self) -> int:
-        return sum(part.n_strata for part in self.event_baselines.values())
+        return sum(baseline.n_strata for baseline in self.event_baselines.values())
 
     @cached_property
     def phi_slices(self) -> list[slice]:
-        """Of each event's ``phi``, in the stacked one's row."""
-        return consecutive_slices(math.prod(part.phi_shape) for part in self.event_baselines.values())
+        """The slice of the stacked ``phi`` that belongs to each event."""
+        return consecutive_slices(math.prod(baseline.phi_shape) for baseline in self.event_baselines.values())
 
     @property
     def phi_shape(self) -> tuple[int, int]:
@@ -68,61 +69,73 @@ class StackedBaseline(ParametricBaseline):
 
     @property
     def phi_lower_bound(self) -> Array:
-        return np.concatenate([part.phi_lower_bound.ravel() for part in self.event_baselines.values()])[None]
+        return np.concatenate([baseline.phi_lower_bound.ravel() for baseline in self.event_baselines.values()])[None]
 
-    def _parametric(self) -> list[ParametricBaseline]:
-        return [part for part in self.event_baselines.values() if isinstance(part, ParametricBaseline)]
+    def _parametric_baselines(self) -> list[ParametricBaseline]:
+        return [baseline for baseline in self.event_baselines.values() if isinstance(baseline, ParametricBaseline)]
 
     @cached_property
     def starting_values(self) -> list[Array]:
-        each = [part.starting_values for part in self._parametric()]
-        turns = range(max(map(len, each)))
-        return [np.asarray(stack_phi([own[turn % len(own)] for own in each], np)) for turn in turns]
+        event_starts = [baseline.starting_values for baseline in self._parametric_baselines()]
+        attempts = range(max(map(len, event_starts)))
+        return [
+            np.asarray(stack_phi([starts[attempt % len(starts)] for starts in event_starts], np))
+            for attempt in attempts
+        ]
 
     @cached_property
     def basis(self) -> Array:
-        """Each event's, flattened, in turn."""
-        return np.concatenate([part.basis.ravel() for part in self._parametric()])[None, None]
+        """The events' basis tables, flattened and joined: ``(1, 1, n_entries)``."""
+        return np.concatenate([baseline.basis.ravel() for baseline in self._parametric_baselines()])[None, None]
 
     @property
     def rate_names(self) -> list[str]:
         return [
-            prefix + name for prefix, part in zip(self.event_baselines, self._parametric()) for name in part.rate_names
+            prefix + name
+            for prefix, baseline in zip(self.event_baselines, self._parametric_baselines())
+            for name in baseline.rate_names
         ]
 
-    def convergence_hint(self, place: int) -> str:
-        ((part, span),) = (
-            (part, span) for part, span in zip(self._parametric(), self.phi_slices) if place in _places(span)
+    def convergence_hint(self, index: int) -> str:
+        ((baseline, span),) = (
+            (baseline, span)
+            for baseline, span in zip(self._parametric_baselines(), self.phi_slices)
+            if index in _slice_indices(span)
         )
-        return part.convergence_hint(place - span.start)
+        return baseline.convergence_hint(index - span.start)
 
     def unstack_phi(self, phi: ArrayOrTensor) -> Iterator[ArrayOrTensor]:
-        """The inverse of ``side_by_side``."""
-        for part, span in zip(self.event_baselines.values(), self.phi_slices):
-            yield phi[..., 0, span].reshape((*tuple(phi.shape)[:-2], *part.phi_shape))
+        """Invert ``stack_phi``."""
+        for baseline, span in zip(self.event_baselines.values(), self.phi_slices):
+            yield phi[..., 0, span].reshape((*tuple(phi.shape)[:-2], *baseline.phi_shape))
 
     def coordinate_labels(self) -> list[str]:
-        return [prefix + label for prefix, part in self.event_baselines.items() for label in part.coordinate_labels()]
+        return [
+            prefix + label
+            for prefix, baseline in self.event_baselines.items()
+            for label in baseline.coordinate_labels()
+        ]
 
     def to_user(self, phi: Array, shift: BaselineShift, xp: ModuleType = np) -> dict[str, Array]:
         named: dict[str, Array] = {}
-        for k, ((prefix, part), own) in enumerate(zip(self.event_baselines.items(), self.unstack_phi(phi))):
-            named |= add_prefix(prefix, part.to_user(own, select_event_shift(shift, k, prefix), xp))
+        for k, ((prefix, baseline), event_phi) in enumerate(zip(self.event_baselines.items(), self.unstack_phi(phi))):
+            named |= add_prefix(prefix, baseline.to_user(event_phi, select_event_shift(shift, k, prefix), xp))
         return named
 
-    def from_user(self, linked: Mapping[str, Array], count: int, shift: BaselineShift, xp: ModuleType = np) -> Array:
+    def from_user(self, linked: Mapping[str, Array], n_sets: int, shift: BaselineShift, xp: ModuleType = np) -> Array:
         rows = []
-        for k, (prefix, part) in enumerate(self.event_baselines.items()):
-            phi = part.from_user(select_by_prefix(prefix, linked), count, select_event_shift(shift, k, prefix), xp)
-            rows.append(phi.reshape((count, 1, math.prod(part.phi_shape))))
+        for k, (prefix, baseline) in enumerate(self.event_baselines.items()):
+            phi = baseline.from_user(select_by_prefix(prefix, linked), n_sets, select_event_shift(shift, k, prefix), xp)
+            rows.append(phi.reshape((n_sets, 1, math.prod(baseline.phi_shape))))
         return xp.concatenate(rows, axis=-1)
 
 
-def _places(span: slice) -> range:
+def _slice_indices(span: slice) -> range:
     return range(span.start, span.stop)
 
 
 def _stacked_groups(events: Mapping[str, EventModel]) -> GroupStructure:
+    """Return the group terms of all the events, with their effect columns numbered in turn."""
     terms = []
     first = 0
     for name, event in events.items():
@@ -137,32 +150,34 @@ def _stacked_groups(events: Mapping[str, EventModel]) -> GroupStructure:
 
 
 def stack_event_rows(events: Sequence[EventModel], parts: Sequence[DesignRows]) -> DesignRows:
-    """From some rows as each event encodes them."""
-    height = len(parts[0])
+    """Return the stacked design, given the same rows as each event encodes them."""
+    n_rows = len(parts[0])
     first_strata = itertools.accumulate((event.baseline.n_strata for event in events), initial=0)
     rows = DesignRows(
-        X=linalg.block_diag(*(event.predictor.centred_covariates(own) for event, own in zip(events, parts))),
-        offset=np.concatenate([event.predictor.centred_offset(own) for event, own in zip(events, parts)]),
-        stratum=np.concatenate([own.stratum + first for own, first in zip(parts, first_strata)]),
-        index=pd.RangeIndex(height * len(events)),
+        X=linalg.block_diag(*(event.predictor.centred_covariates(part) for event, part in zip(events, parts))),
+        offset=np.concatenate([event.predictor.centred_offset(part) for event, part in zip(events, parts)]),
+        stratum=np.concatenate([part.stratum + first for part, first in zip(parts, first_strata)]),
+        index=pd.RangeIndex(n_rows * len(events)),
     )
-    grouped = [own.required_groups if event.groups.terms else None for event, own in zip(events, parts)]
-    if all(own is None for own in grouped):
+    grouped = [part.required_groups if event.groups.terms else None for event, part in zip(events, parts)]
+    if all(groups is None for groups in grouped):
         return rows
-    covariates = linalg.block_diag(*(np.zeros((0, height)) if own is None else own.covariates for own in grouped))
-    levels = np.vstack([own.level for own in grouped if own is not None])
+    covariate_blocks = [np.zeros((0, n_rows)) if groups is None else groups.covariates for groups in grouped]
+    covariates = linalg.block_diag(*covariate_blocks)
+    levels = np.vstack([groups.level for groups in grouped if groups is not None])
     return replace(rows, groups=GroupDesignRows(covariates, np.tile(levels, len(events)), np.zeros(len(rows))))
 
 
-def stack_responses(outcomes: Sequence[Response]) -> Response:
-    """With starts, if any event has them."""
-    if all(outcome.start is None for outcome in outcomes):
-        return Response.stack(outcomes)
-    return Response.stack([replace(outcome, start=outcome.entry) for outcome in outcomes])
+def stack_responses(responses: Sequence[Response]) -> Response:
+    """Return the responses end to end, all with start times if any has them."""
+    if all(response.start is None for response in responses):
+        return Response.stack(responses)
+    return Response.stack([replace(response, start=response.entry) for response in responses])
 
 
 def _stacked_data(data: MultiEventData, events: Sequence[EventModel]) -> SurvivalData:
-    again = np.tile(np.arange(len(data.cluster)), len(events))
+    """Return the stacked rows as one event's data, without the user's table."""
+    source_row = np.tile(np.arange(len(data.cluster)), len(events))
     rows = stack_event_rows(events, [event.data.rows for event in events])
     no_columns = pd.DataFrame(index=rows.index)
     return replace(
@@ -171,7 +186,7 @@ def _stacked_data(data: MultiEventData, events: Sequence[EventModel]) -> Surviva
         source_frame=no_columns,
         response=stack_responses([event.data.response for event in events]),
         design=events[0].data.design.with_rows(rows),
-        cluster=data.cluster[again],
+        cluster=data.cluster[source_row],
         weights=data.weights.tiled(len(events)),
         subject_column=None,
     )
@@ -179,37 +194,37 @@ def _stacked_data(data: MultiEventData, events: Sequence[EventModel]) -> Surviva
 
 @dataclass(frozen=True)
 class StackedEventModel(EventModel):
-    """Its ``effects`` move the clock if any event's do."""
+    """All the events as one. Its ``effects`` are accelerated failure time if any event's are."""
 
     event_models: dict[str, EventModel] = field(kw_only=True)
 
     @classmethod
     def from_events(cls, data: MultiEventData, events: Mapping[str, EventModel]) -> "StackedEventModel":
-        """From each event of some data, by its name."""
-        parts = {event_prefix(name): event for name, event in events.items()}
-        first, *_ = each = list(events.values())
+        """Stack the models of the events in ``data``, which are keyed by name."""
+        prefixed_events = {event_prefix(name): event for name, event in events.items()}
+        models = list(events.values())
+        first, *_ = models
         columns = [
             DesignColumn(prefix + column.name, column.target)
-            for prefix, event in parts.items()
+            for prefix, event in prefixed_events.items()
             for column in event.predictor.columns
         ]
         zeros = np.zeros(len(columns))
-        spread = np.concatenate([event.predictor.sd for event in each])
-        baselines = {prefix: event.baseline for prefix, event in parts.items()}
+        sd = np.concatenate([event.predictor.sd for event in models])
+        baselines = {prefix: event.baseline for prefix, event in prefixed_events.items()}
+        baseline = StackedBaseline(first.baseline.name, {}, first.baseline.time_scale, None, event_baselines=baselines)
         return cls(
-            data=_stacked_data(data, each),
-            baseline=StackedBaseline(
-                first.baseline.name, {}, first.baseline.time_scale, None, event_baselines=baselines
-            ),
-            effects=AFT if any(event.effects.is_aft for event in each) else PH,
-            predictor=LinearPredictor("beta", columns, zeros, zeros, spread, 0.0),
+            data=_stacked_data(data, models),
+            baseline=baseline,
+            effects=AFT if any(event.effects.is_aft for event in models) else PH,
+            predictor=LinearPredictor("beta", columns, zeros, zeros, sd, 0.0),
             groups=_stacked_groups(events),
-            event_models=parts,
+            event_models=prefixed_events,
         )
 
     @cached_property
     def coefficient_slices(self) -> list[slice]:
-        """Of each event's coefficients."""
+        """The slice of ``beta`` that belongs to each event."""
         return consecutive_slices(len(event.predictor.column_names) for event in self.event_models.values())
 
     @property
@@ -222,7 +237,7 @@ class StackedEventModel(EventModel):
 
     @cached_property
     def origin(self) -> CentringOrigin:
-        """Each event's centres and means in turn; and for each event, its offset's centre and its unit of time."""
+        """The events' origins joined: centres and means by coefficient, offset centres and time units by event."""
         return CentringOrigin(
             *(np.hstack(members) for members in zip(*(event.origin for event in self.event_models.values())))
         )
@@ -240,16 +255,18 @@ class StackedEventModel(EventModel):
     def shift_to_zero_covariates(
         self, beta: ArrayOrTensor, origin: CentringOrigin | None = None, xp: ModuleType = np
     ) -> BaselineShift:
-        """With a last axis for the events."""
+        """Return the events' shifts to covariates 0, joined so that each factor is ``(..., n_events)``."""
         centre, mean, offset_centre, log_unit = map(xp.atleast_1d, origin or self.origin)
-        times = []
-        hazards = []
-        moves: dict[str, Numeric] = {}
+        log_time_factors = []
+        log_hazard_factors = []
+        offsets: dict[str, Numeric] = {}
         for k, ((prefix, event), span) in enumerate(zip(self.event_models.items(), self.coefficient_slices)):
-            own = CentringOrigin(centre[span], mean[span], offset_centre[k], log_unit[k])
-            shift = event.shift_to_zero_covariates(beta[..., span], own)
-            time, hazard = xp.broadcast_arrays(shift.log_time_factor, shift.log_hazard_factor)
-            moves |= add_prefix(prefix, shift.offsets)
-            times.append(time)
-            hazards.append(hazard)
-        return BaselineShift(xp.concatenate(times, axis=-1), xp.concatenate(hazards, axis=-1), moves)
+            event_origin = CentringOrigin(centre[span], mean[span], offset_centre[k], log_unit[k])
+            shift = event.shift_to_zero_covariates(beta[..., span], event_origin)
+            log_time_factor, log_hazard_factor = xp.broadcast_arrays(shift.log_time_factor, shift.log_hazard_factor)
+            offsets |= add_prefix(prefix, shift.offsets)
+            log_time_factors.append(log_time_factor)
+            log_hazard_factors.append(log_hazard_factor)
+        return BaselineShift(
+            xp.concatenate(log_time_factors, axis=-1), xp.concatenate(log_hazard_factors, axis=-1), offsets
+        )

@@ -1,7 +1,7 @@
-"""A model whose rows' hazards follow from no formula, and are instead listed under each value of its parameters.
+"""A model whose rows' hazards follow from no formula, and are instead tabulated under each parameter set.
 
-Rows that have the same predictor under every value are of one *kind*, and ``Parameters.beta`` has a column for each
-kind. Rows that have the same baseline and ``theta`` are in one stratum.
+``Parameters.beta`` is the table of linear predictors, ``(n_sets, n_table_columns)``. Rows that have the same predictor
+under every parameter set share a column. Rows that have the same baseline and ``theta`` share a stratum.
 """
 
 import copy
@@ -21,19 +21,19 @@ from bayesfrail.model.predictor import LinearPredictor
 from bayesfrail.terms.design import DesignRows
 
 
-def tabulated_rows(kind: Array, stratum: Array, index: pd.Index) -> DesignRows:
-    """A row's kind is its one covariate."""
-    return DesignRows(kind[None].astype(float), np.zeros(len(kind)), stratum, index)
+def tabulated_rows(table_column: Array, stratum: Array, index: pd.Index) -> DesignRows:
+    """Return design rows whose one covariate is each row's column in the table. The arrays are ``(n_rows,)``."""
+    return DesignRows(table_column[None].astype(float), np.zeros(len(table_column)), stratum, index)
 
 
 def table_columns_of_rows(rows: DesignRows) -> Array:
-    """The inverse of ``listed_rows``."""
-    (kind,) = rows.X
-    return kind.astype(np.int64)
+    """Return each row's column in the table, as ``tabulated_rows`` stored it."""
+    (table_column,) = rows.X
+    return table_column.astype(np.int64)
 
 
 class TabulatedPredictor(LinearPredictor):
-    """It looks each row up."""
+    """A linear predictor that is looked up in the table, and not computed from covariates."""
 
     def centred_covariates(self, rows: DesignRows) -> Array:
         return np.zeros((0, len(rows)))
@@ -47,27 +47,32 @@ class TabulatedPredictor(LinearPredictor):
 
 @dataclass(frozen=True)
 class TabulatedModel(Model):
-    """It has no parameters to report.
+    """A model with tabulated hazards, which has no parameters to report.
 
     Attributes
     ----------
-    plain : Model
-        The same data and laws, before the rows were listed.
+    base_model : Model
+        The same data and distributions, before the rows were tabulated.
     """
 
     base_model: Model = field(kw_only=True)
 
     @classmethod
-    def from_model(cls, plain: Model, kind: Array, stratum: Array, inputs: Sequence[str]) -> "TabulatedModel":
-        """``kind`` and ``stratum`` are by row, and ``inputs`` are the columns of the data that tell rows apart."""
-        design = copy.copy(plain.data.design)
-        design.rows = tabulated_rows(kind, stratum, design.rows.index)
-        design.input_columns = list(inputs)
+    def from_model(
+        cls, model: Model, table_column: Array, stratum: Array, input_columns: Sequence[str]
+    ) -> "TabulatedModel":
+        """Tabulate a model, given each row's table column and stratum, both ``(n_rows,)``.
+
+        ``input_columns`` names the columns of the data that tell rows apart.
+        """
+        design = copy.copy(model.data.design)
+        design.rows = tabulated_rows(table_column, stratum, design.rows.index)
+        design.input_columns = list(input_columns)
         predictor = TabulatedPredictor("eta", [], np.zeros(0), np.zeros(0), np.zeros(0), 0.0)
         event = replace(
-            plain.event, data=replace(plain.data, design=design), predictor=predictor, groups=GroupStructure()
+            model.event, data=replace(model.data, design=design), predictor=predictor, groups=GroupStructure()
         )
-        return cls((event,), plain.frailty, plain.delayed_entry, base_model=plain)
+        return cls((event,), model.frailty, model.delayed_entry, base_model=model)
 
     @cached_property
     def layout(self) -> ParameterLayout:

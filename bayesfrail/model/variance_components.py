@@ -12,9 +12,9 @@ from bayesfrail.terms.group_specific import INTERCEPT
 
 
 class VarianceComponent(NamedTuple):
-    """A standard deviation if it has one effect, and a correlation if it has two."""
+    """A standard deviation, if it names one effect, or a correlation, if it names two."""
 
-    grouping_fingerprint: str  # the fingerprint of the groups
+    grouping_fingerprint: str  # identifies how the rows are divided into groups
     effects: frozenset[str]
 
 
@@ -26,54 +26,54 @@ class ComponentSetting(NamedTuple):
 
 
 def is_normal_frailty(model: Model) -> bool:
-    """Whether the frailty is a normal intercept on the linear predictor."""
+    """Return whether the frailty is a normal intercept on the linear predictor."""
     return model.frailty.name == "lognormal" and not model.event.effects.is_aft
 
 
 def find_variance_components(model: Model) -> dict[VarianceComponent, ComponentSetting]:
-    """Those of the group terms, and of a frailty that is a normal intercept."""
+    """Return the variance components of the group terms, and of a frailty that is a normal intercept."""
     data = model.data
     sds = model.layout.labels_with_role(Role.GROUP_SDS)
     cors = model.layout.labels_with_role(Role.CORRELATIONS)
-    found = {}
+    components = {}
 
     def add(level: Array, effects: list[str], label: str, fixed: float | None) -> None:
-        found[VarianceComponent(data.fingerprint(level), frozenset(effects))] = ComponentSetting(label, fixed)
+        components[VarianceComponent(data.fingerprint(level), frozenset(effects))] = ComponentSetting(label, fixed)
 
     for term in model.groups.terms:
         level = data.rows.required_groups.level_codes(term)
-        for effect, slot in zip(term.effects, term.effect_columns):
-            add(level, [effect], sds[slot], model.fixed.get(sds[slot]))
+        for effect, column in zip(term.effects, term.effect_columns):
+            add(level, [effect], sds[column], model.fixed.get(sds[column]))
         for pair, label in zip(
             group_effects.correlation_pairs(len(term.effect_columns)), cors[model.groups.correlation_slices[term]]
         ):
             add(level, [term.effects[k] for k in pair], label, model.fixed.get(label))
     if is_normal_frailty(model) and model.groups.integrated_term is None:
         add(data.cluster, [INTERCEPT], "theta", np.sqrt(model.fixed["theta"]) if "theta" in model.fixed else None)
-    return found
+    return components
 
 
 def check_components_nested(inner: Model, outer: Model) -> None:
-    """Refuse unless the outer model has each component of the inner, and leaves it free or fixes it alike."""
+    """Raise unless the outer model has each component of the inner, either free or fixed at the same value."""
     small = find_variance_components(inner)
     large = find_variance_components(outer)
-    for component, own in small.items():
-        if component not in large and own.fixed_value != 0:
-            raise ValueError(f"The models are not nested: the larger lacks {own.label}. Use compare().")
-    for component, own in large.items():
-        theirs = small[component].fixed_value if component in small else 0.0
-        if own.fixed_value is not None and (
-            theirs is None or not np.isclose(theirs, own.fixed_value, rtol=1e-12, atol=0)
+    for component, setting in small.items():
+        if component not in large and setting.fixed_value != 0:
+            raise ValueError(f"The models are not nested: the larger lacks {setting.label}. Use compare().")
+    for component, setting in large.items():
+        inner_value = small[component].fixed_value if component in small else 0.0
+        if setting.fixed_value is not None and (
+            inner_value is None or not np.isclose(inner_value, setting.fixed_value, rtol=1e-12, atol=0)
         ):
-            raise ValueError(f"The models are not nested: only the larger fixes {own.label}. Use compare().")
+            raise ValueError(f"The models are not nested: only the larger fixes {setting.label}. Use compare().")
 
 
 def count_boundary_components(inner: Model, outer: Model) -> int:
-    """How many of the components that the outer model estimates are at an end of their range in the inner one."""
+    """Count the components that the outer model estimates and the inner one has at an end of their range."""
     small = find_variance_components(inner)
     count = 0
-    for component, own in find_variance_components(outer).items():
-        theirs = small[component].fixed_value if component in small else 0.0
+    for component, setting in find_variance_components(outer).items():
+        inner_value = small[component].fixed_value if component in small else 0.0
         ends = (0.0,) if len(component.effects) == 1 else (-1.0, 1.0)
-        count += own.fixed_value is None and theirs in ends
+        count += setting.fixed_value is None and inner_value in ends
     return count
