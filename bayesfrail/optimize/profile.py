@@ -18,10 +18,10 @@ from bayesfrail.optimize.objective import Iterate, Objective, clip_to_bounds, ev
 
 # The search for the bound.
 _MAX_STEPS = 60
-_FARTHEST_START = 1.0  # the search starts at Wald's bound, or at this distance, which is large for any objective
+_MAX_START_DISTANCE = 1.0  # the search starts at Wald's bound, or at this distance, which is large for any objective
 _GROWTH = 2  # a step outwards is at most _GROWTH * distance + _NUDGE, since a level profile would send it anywhere
 _NUDGE = 0.01
-_NARROWEST = 1e-10  # a bracket that is taken for a point
+_MIN_BRACKET_WIDTH = 1e-10  # a bracket that is taken for a point
 
 # The search ends with a Newton step that is not checked, once the root is this near z and the step is this small a
 # share of the distance. What error remains is of second order.
@@ -35,10 +35,10 @@ _MAX_REFRESHES = 10  # of the information, if those are not enough
 _STEPS_AFTER_REFRESH = 5
 
 _POOR_START = 10  # an extrapolated start is suspect if it lies this many times z**2 below the maximum
-_SHORTEST_SECANT = 0.1  # as a share of the distance: over less, the error of those rough maxima would tilt the tangent
+_MIN_SECANT = 0.1  # as a share of the distance: over less, the error of those rough maxima would tilt the tangent
 
 
-class _Ridge:
+class _ProfileTrace:
     """The path that the other coordinates' maximum takes as coordinate ``k`` moves, followed point by point.
 
     Attributes
@@ -56,7 +56,7 @@ class _Ridge:
         self._k = k
         is_k = np.arange(len(best.x)) == k
         self._others = movable & ~is_k
-        self._top = best.value
+        self._max_value = best.value
         self._poor_drop = poor_drop
         self.x = best.x
         self.information = best.information
@@ -64,38 +64,38 @@ class _Ridge:
         self.tangent = covariance[k] / covariance[k, k]
         self.standard_error = math.sqrt(covariance[k, k])
 
-    def move_to(self, goal: float, distance: float) -> tuple[float, float]:
-        """The root, and the profile's slope, with coordinate ``k`` at ``goal``, which is ``distance`` from its best.
+    def move_to(self, target: float, distance: float) -> tuple[float, float]:
+        """Move coordinate ``k`` to ``target``, ``distance`` from its estimate; return the root and the profile's slope.
 
         The root is infinite where the objective is not finite.
         """
-        start = self._start_at(goal)
+        start = self._start_at(target)
         if not start.is_finite:
             return math.inf, 0.0
         point, decrement = self._maximise_others(start)
-        moved = point.x[self._k] - self.x[self._k]
-        if abs(moved) > _SHORTEST_SECANT * distance:
-            self.tangent = (point.x - self.x) / moved
+        step = point.x[self._k] - self.x[self._k]
+        if abs(step) > _MIN_SECANT * distance:
+            self.tangent = (point.x - self.x) / step
         self.x = point.x
         self.information = point.known_information
-        squared_root = 2 * (self._top - point.value) - decrement
+        squared_root = 2 * (self._max_value - point.value) - decrement
         return math.sqrt(max(squared_root, TINY)), point.gradient[self._k]
 
-    def _start_at(self, goal: float) -> Iterate:
-        """Follow the tangent. If that is poor, leaving the other coordinates where they are may be better."""
-        ahead = self.x + self.tangent * (goal - self.x[self._k])
-        extrapolated = self._evaluate(clip_to_bounds(self._objective, ahead), goal)
-        if extrapolated.is_finite and self._top - extrapolated.value < self._poor_drop:
+    def _start_at(self, target: float) -> Iterate:
+        """Return a start along the tangent or, if that is poor and this is better, with the others unmoved."""
+        ahead = self.x + self.tangent * (target - self.x[self._k])
+        extrapolated = self._evaluate(clip_to_bounds(self._objective, ahead), target)
+        if extrapolated.is_finite and self._max_value - extrapolated.value < self._poor_drop:
             return extrapolated
-        return max(extrapolated, self._evaluate(self.x, goal), key=_height)
+        return max(extrapolated, self._evaluate(self.x, target), key=_finite_value)
 
-    def _evaluate(self, others: Array, goal: float) -> Iterate:
+    def _evaluate(self, others: Array, target: float) -> Iterate:
         x = others.copy()
-        x[self._k] = goal
+        x[self._k] = target
         return evaluate_objective(self._objective, x, self.information)
 
     def _maximise_others(self, point: Iterate) -> tuple[Iterate, float]:
-        """The highest point found with coordinate ``k`` held, and its decrement."""
+        """Return the highest point found with coordinate ``k`` fixed, and its Newton decrement."""
         objective = self._objective
         point, decrement = quasi_newton_ascent(objective, point, self._others, _DECREMENT_TOLERANCE, _FIRST_STEPS)
         if decrement >= _DECREMENT_TOLERANCE:
@@ -109,7 +109,7 @@ class _Ridge:
         return point, decrement
 
 
-def _height(point: Iterate) -> float:
+def _finite_value(point: Iterate) -> float:
     return point.value if point.is_finite else -math.inf
 
 
@@ -127,7 +127,7 @@ class _Bracket:
             self.outer = distance
 
     def safeguard(self, distance: float) -> float:
-        """``distance`` if it is in the bracket. Otherwise bisect, or double while there is no outer end."""
+        """Return ``distance`` if it is in the bracket. Otherwise bisect, or double while there is no outer end."""
         if self.inner < distance < self.outer:
             return distance
         if self.outer < math.inf:
@@ -136,36 +136,36 @@ class _Bracket:
 
     @property
     def closed(self) -> bool:
-        return self.outer - self.inner < _NARROWEST
+        return self.outer - self.inner < _MIN_BRACKET_WIDTH
 
 
 @np.errstate(all="ignore")
 def profile_likelihood_bound(
     objective: Objective, best: Maximum, k: int, z: float, limit: float, movable: Array | None = None
 ) -> float:
-    """Where the profile of coordinate ``k``, on its way to ``limit``, has fallen by ``z**2 / 2``; else ``limit``.
+    """Return where the profile of coordinate ``k`` has fallen by ``z**2 / 2`` on its way to ``limit``.
 
-    Only the ``movable`` coordinates, by default all, are maximised over.
+    Return ``limit`` if it never falls so far. Only the ``movable`` coordinates, by default all, are maximised over.
     """
     if movable is None:
         movable = np.ones(len(best.x), bool)
     estimate = best.x[k]
     if estimate == limit:
         return limit
-    side = math.copysign(1, limit - estimate)
-    room = abs(limit - estimate)
-    ridge = _Ridge(objective, best, k, movable, poor_drop=_POOR_START * z * z)
+    sign = math.copysign(1, limit - estimate)
+    max_distance = abs(limit - estimate)
+    trace = _ProfileTrace(objective, best, k, movable, poor_drop=_POOR_START * z * z)
     bracket = _Bracket()
-    distance = min(z * ridge.standard_error, _FARTHEST_START)
+    distance = min(z * trace.standard_error, _MAX_START_DISTANCE)
     for _ in range(_MAX_STEPS):
-        distance = min(distance, room)
-        at_limit = distance == room
-        goal = limit if at_limit else estimate + side * distance
-        root, slope = ridge.move_to(goal, distance)
+        distance = min(distance, max_distance)
+        at_limit = distance == max_distance
+        target = limit if at_limit else estimate + sign * distance
+        root, slope = trace.move_to(target, distance)
         inside = root < z
         if inside and at_limit:
             return limit
-        change = _newton_change(root, z, fall=-side * slope)
+        change = _newton_change(root, z, fall=-sign * slope)
         if abs(root - z) < _ROOT_TOLERANCE and abs(change) < _STEP_TOLERANCE * distance:
             distance += change
             break
@@ -173,9 +173,9 @@ def profile_likelihood_bound(
         distance = bracket.safeguard(distance + min(change, _GROWTH * distance + _NUDGE))
         if bracket.closed:
             break
-    return estimate + side * min(distance, room)
+    return estimate + sign * min(distance, max_distance)
 
 
 def _newton_change(root: float, z: float, fall: float) -> float:
-    """The step outwards that would bring the root to ``z``. The root rises at the rate ``fall / root``."""
+    """Return the step outwards that would bring the root to ``z``. The root rises at the rate ``fall / root``."""
     return (z - root) * root / max(fall, TINY)
