@@ -1,4 +1,4 @@
-"""What an estimator finds."""
+"""The result of a maximum-likelihood estimator."""
 
 from dataclasses import dataclass
 
@@ -8,17 +8,17 @@ from bayesfrail.optimize.maximize import Maximum
 
 @dataclass(frozen=True)
 class Estimate:
-    """A point in a model's ``Coordinates``, with its uncertainty.
+    """A point in a model's ``OptimizerCoordinates``, with its uncertainty.
 
     Attributes
     ----------
     maximum : Maximum
-    covariance : array
-        Of the coordinates: 0 for one on its bound, and NaN if it is unknown.
+    covariance : array, ``(n_coordinates, n_coordinates)``
+        0 for a coordinate on its bound, and NaN where it is unknown.
     message : str
-        Why it did not converge, if it did not.
+        Why the search did not converge, if it did not.
     jumps : array, optional
-        Of a nonparametric baseline, by slot.
+        A nonparametric baseline's jump at each time of its ``EventTimeGrid``.
     """
 
     maximum: Maximum

@@ -1,4 +1,8 @@
-"""The frailty integrals under the nonparametric baseline. A *cell* is one cluster's rows of one event."""
+"""The frailty integrals under the nonparametric baseline, for one kind of event or several.
+
+A *cell* is one cluster's rows for one kind of event, and its *exposure* is the sum of their cumulative hazards. The
+frailty ``w`` multiplies an event's hazard by ``w**loading``, and the first event's loading is 1.
+"""
 
 from typing import NamedTuple
 
@@ -14,15 +18,21 @@ from bayesfrail.optimize.objective import clip_gradient
 
 
 def cell_index_of_rows(model: Model) -> Array:
-    """That of each row of a model's ``event``. They are numbered by event, and then by cluster."""
+    """Return the cell of each row of ``model.event``. Cells are numbered by kind of event, and then by cluster."""
     data = model.data
     return (np.arange(len(model.events))[:, None] * len(data.cluster_labels) + data.cluster).ravel()
 
 
 class CellIntegrals(NamedTuple):
-    """The log of each cluster's integral; each cell's mean of ``w**loading``; and the slopes of the first.
+    """The clusters' frailty integrals, with their derivatives.
 
-    ``by_frailty`` has a row for ``theta`` and for each loading after the first.
+    Attributes
+    ----------
+    log_integral : array, ``(n_clusters,)``
+    frailty_mean : array, ``(n_cells,)``
+        The conditional mean of ``w**loading``.
+    grad_frailty : array, ``(n_kinds, n_clusters)``
+        The derivatives of ``log_integral`` in ``theta`` and in each loading after the first.
     """
 
     log_integral: Array
@@ -30,20 +40,22 @@ class CellIntegrals(NamedTuple):
     grad_frailty: Array
 
 
-def cell_integrals(law: MultiEventFrailty, events: Array, exposure: Array, of_frailty: Array) -> CellIntegrals:
-    """From events, kinds by clusters; each cell's exposure; and ``theta`` with any loadings."""
-    theta, loadings = np.split(of_frailty, [1])
+def cell_integrals(
+    frailty: MultiEventFrailty, events: Array, exposure: Array, theta_and_loadings: Array
+) -> CellIntegrals:
+    """Integrate out the frailties, given the ``events``, ``(n_kinds, n_clusters)``, and each cell's exposure."""
+    theta, loadings = np.split(theta_and_loadings, [1])
     history = MultiEventHistory(events, exposure.reshape(1, *events.shape), loadings=np.append(1.0, loadings)[None])
-    (log,), (mean,), by_theta, (by_loadings,) = law.integrate_with_gradient(history, theta)
-    return CellIntegrals(log, mean.ravel(), clip_gradient(np.vstack([by_theta, by_loadings[1:]])))
+    (log_integral,), (mean,), grad_theta, (grad_loadings,) = frailty.integrate_with_gradient(history, theta)
+    return CellIntegrals(log_integral, mean.ravel(), clip_gradient(np.vstack([grad_theta, grad_loadings[1:]])))
 
 
 class MultiEventStepLikelihood:
-    """The likelihood of several events given their predictors. Its ``phi`` is a ``StepRowBaseline``."""
+    """The likelihood of several kinds of event under step baselines, as a function of the rows' predictors."""
 
     def __init__(self, model: Model) -> None:
         data = model.event.data
-        self._law = model.multi_event_frailty
+        self._frailty = model.multi_event_frailty
         self._cell = cell_index_of_rows(model)
         self._cluster = data.cluster
         self._weights = data.cluster_weights
@@ -54,19 +66,22 @@ class MultiEventStepLikelihood:
     def loglik_and_gradient(
         self, predictor: Array, phi: StepRowBaseline, theta: Array
     ) -> tuple[Array, PredictorGradient]:
-        """The clusters' weighted terms, without the events' log jumps; and the derivatives of the whole."""
+        """Return the clusters' weighted log-likelihoods, less the events' log jumps, and the gradient of the whole."""
         risk = np.exp(predictor)
         cumhaz = risk * phi.cumhaz
-        found = cell_integrals(self._law, self._events, np.maximum(np.bincount(self._cell, cumhaz), TINY), theta)
-        pull = self._row_weights * np.where(cumhaz > 0, found.frailty_mean[self._cell], 0.0)
-        slopes = PredictorGradient(
-            grad_predictor=self._row_events - pull * cumhaz,
-            grad_phi=phi.grad_event_log_hazard - phi.backward(pull * risk),
-            grad_theta=found.grad_frailty @ self._weights,
+        integrals = cell_integrals(
+            self._frailty, self._events, np.maximum(np.bincount(self._cell, cumhaz), TINY), theta
         )
-        return np.bincount(self._cluster, self._row_events * predictor) + self._weights * found.log_integral, slopes
+        weighted_mean = self._row_weights * np.where(cumhaz > 0, integrals.frailty_mean[self._cell], 0.0)
+        gradient = PredictorGradient(
+            grad_predictor=self._row_events - weighted_mean * cumhaz,
+            grad_phi=phi.grad_event_log_hazard - phi.backward(weighted_mean * risk),
+            grad_theta=integrals.grad_frailty @ self._weights,
+        )
+        event_terms = np.bincount(self._cluster, self._row_events * predictor)
+        return event_terms + self._weights * integrals.log_integral, gradient
 
     def hessian_vector_product(
         self, predictor: Array, phi: StepRowBaseline, theta: Array, direction: Array
     ) -> PredictorGradient:
-        return directional_derivative(lambda move: self.loglik_and_gradient(predictor + move, phi, theta)[1], direction)
+        return directional_derivative(lambda step: self.loglik_and_gradient(predictor + step, phi, theta)[1], direction)

@@ -1,4 +1,10 @@
-"""The parametric likelihood of a model's own data, by the kernels that PyMC samples."""
+"""The parametric likelihood of a model's data, computed by the same kernels that PyMC samples.
+
+``beta`` is the coefficients, ``phi``, ``(n_strata, n_phi_columns)``, the baseline kernel's unconstrained parameters,
+and ``theta`` the frailty's parameter. The *main* predictor acts on the hazard or on time, at all times. *Ancillary*
+predictors serve time-varying effects, the baseline's parameters and the cure. The kernels sum the clusters in
+*partitions*, which threads share.
+"""
 
 import operator
 from collections.abc import Callable
@@ -26,13 +32,13 @@ from bayesfrail.model.predictor import PredictorMap
 ThetaAndLoadings: TypeAlias = float | Array
 
 _ABSENT = np.zeros(0)
-_STEP = 3e-5  # of a difference in the predictors, in large effects
-_ROWS_AT_ONCE = 1_000_000  # that one thread works through, under one value after another: some milliseconds
+_STEP = 3e-5  # of a difference in the predictors, in units of a large effect
+_ROWS_PER_TASK = 1_000_000  # rows times parameter sets in one thread's task: some milliseconds of work
 
 
 @dataclass(frozen=True)
 class LikelihoodSpec:
-    """What decides the form of a parametric likelihood, whatever its data."""
+    """The choices that decide the form of a parametric likelihood, whatever its data."""
 
     baseline: Baseline
     frailty: Frailty
@@ -47,13 +53,17 @@ class LikelihoodSpec:
             return MultiEventLikelihoodSpec.from_multi_event_model(model)
         event = model.event
         has_intervals = model.data.response.upper is not None
-        law = event.parametric_baseline.distribution
         return cls(
-            law, model.frailty, event.effects, model.delayed_entry, has_intervals, predictor_map=event.predictor_map
+            event.parametric_baseline.distribution,
+            model.frailty,
+            event.effects,
+            model.delayed_entry,
+            has_intervals,
+            predictor_map=event.predictor_map,
         )
 
     def kernel_spec(self) -> KernelSpec:
-        """The kernels that compute it."""
+        """Return the choice of kernels that computes this likelihood."""
         return KernelSpec(
             baseline=self.baseline.kernel,
             frailty=self.frailty.kernel,
@@ -68,14 +78,14 @@ class LikelihoodSpec:
 
 @dataclass(frozen=True)
 class MultiEventLikelihoodSpec(LikelihoodSpec):
-    """Those of several events. The members of ``LikelihoodSpec`` are the first's.
+    """The specification of a likelihood of several events. The inherited fields are the first event's.
 
     Attributes
     ----------
-    parts, sizes
-        For each event.
-    shares
-        As a ``JointFrailty`` has them.
+    event_specs, sizes : tuple
+        One for each event.
+    has_frailty : tuple of bool, optional
+        If every loading is fixed at 1 or 0, which are 1.
     """
 
     event_specs: tuple[LikelihoodSpec, ...]
@@ -84,7 +94,7 @@ class MultiEventLikelihoodSpec(LikelihoodSpec):
 
     @classmethod
     def from_multi_event_model(cls, model: MultiEventModel) -> "MultiEventLikelihoodSpec":
-        first, *_ = parts = tuple(map(LikelihoodSpec.from_model, model.single_event_models))
+        first, *_ = specs = tuple(map(LikelihoodSpec.from_model, model.single_event_models))
         sizes = tuple(
             EventSizes(
                 len(event.predictor.column_names),
@@ -94,13 +104,15 @@ class MultiEventLikelihoodSpec(LikelihoodSpec):
             )
             for event in model.events
         )
-        return cls(**vars(first), event_specs=parts, sizes=sizes, has_frailty=model.multi_event_frailty.has_frailty)
+        return cls(**vars(first), event_specs=specs, sizes=sizes, has_frailty=model.multi_event_frailty.has_frailty)
 
     def kernel_spec(self) -> MultiEventKernelSpec:
-        first, *_ = forms = tuple(part.kernel_spec() for part in self.event_specs)
+        first, *_ = kernel_specs = tuple(spec.kernel_spec() for spec in self.event_specs)
         density = self.frailty.density_coefficients if self.has_frailty is None else None
         shared = vars(replace(first, density=density))
-        return MultiEventKernelSpec(**shared, event_specs=forms, event_sizes=self.sizes, has_frailty=self.has_frailty)
+        return MultiEventKernelSpec(
+            **shared, event_specs=kernel_specs, event_sizes=self.sizes, has_frailty=self.has_frailty
+        )
 
 
 @np.errstate(divide="ignore")
@@ -108,8 +120,8 @@ def _log(times: Array | None) -> Array:
     return _ABSENT if times is None else np.log(times)
 
 
-def _added(by_stripe: Array) -> Array:
-    return by_stripe[0] if len(by_stripe) == 1 else by_stripe.sum(axis=0)
+def _sum_partitions(per_partition: Array) -> Array:
+    return per_partition[0] if len(per_partition) == 1 else per_partition.sum(axis=0)
 
 
 class LoglikAndGradient(NamedTuple):
@@ -122,9 +134,10 @@ class LoglikAndGradient(NamedTuple):
 
 
 class PredictorGradient(NamedTuple):
-    """The derivatives of something in each row's steady predictor, in the baseline's parameters and in ``theta``.
+    """A gradient in each row's main predictor, ``(n_rows,)``, in the baseline's parameters and in ``theta``.
 
-    With side predictors, ``by_beta`` holds those in their coefficients, at their places among all the coefficients.
+    With ancillary predictors, ``grad_beta``, ``(n_coefficients,)``, holds the derivatives in their coefficients, and 0
+    for the main predictor's.
     """
 
     grad_predictor: Array
@@ -140,64 +153,68 @@ class PredictorGradient(NamedTuple):
 
 
 class BaselineAndAncillary(NamedTuple):
-    """What a caller that works out the steady predictors leaves to the likelihood: ``phi``, and the side predictors."""
+    """``phi``, and the coefficients ``beta``, of which only those of the ancillary predictors are used."""
 
     phi: Array
     beta: Array
 
 
 def directional_derivative(
-    slopes_after: Callable[[Array], PredictorGradient], direction: Array, large: float = 1.0
+    gradient_after: Callable[[Array], PredictorGradient], direction: Array, scale: float = 1.0
 ) -> PredictorGradient:
-    """The derivative of some slopes along a direction, by a central difference. A move of ``large`` is so."""
-    length = _STEP * large / (np.abs(direction).max() or 1.0)
-    ahead = slopes_after(length * direction)
-    behind = slopes_after(-length * direction)
+    """Return the derivative of a gradient along ``direction``, by a central difference.
+
+    ``gradient_after`` gives the gradient after a step, and ``scale`` is the size of a large step.
+    """
+    length = _STEP * scale / (np.abs(direction).max() or 1.0)
+    ahead = gradient_after(length * direction)
+    behind = gradient_after(-length * direction)
     return ahead.plus(behind.scaled_by(-1)).scaled_by(0.5 / length)
 
 
 class ParametricLikelihood:
     """The log-likelihood of a model, on its centred covariates or on a linear transformation of them.
 
-    Its rows are those of the model's ``event``. Wherever it takes ``theta``, any loadings follow that in an array.
+    Its rows are those of ``model.event``, and ``covariates`` is ``(n_coefficients, n_rows)``. Wherever it takes
+    ``theta``, any loadings follow that in an array.
     """
 
     def __init__(self, model: Model, covariates: Array | None = None) -> None:
         data = model.event.data
-        outcome = data.response
+        response = data.response
         predictor = model.event.predictor
         baseline = model.event.parametric_baseline
-        given = LikelihoodData(
+        arrays = LikelihoodData(
             covariates=predictor.centred_covariates(data.rows) if covariates is None else covariates,
             effect_index=np.zeros((0, len(data.rows)), np.int64),
-            log_time=_log(outcome.time),
-            log_entry=_log(outcome.start),
-            log_upper=_log(outcome.upper),
-            exact=outcome.is_exact_event.astype(np.int64),
+            log_time=_log(response.time),
+            log_entry=_log(response.start),
+            log_upper=_log(response.upper),
+            exact=response.is_exact_event.astype(np.int64),
             cluster=data.cluster,
             stratum=data.rows.stratum,
             basis=baseline.basis,
             log_unit=np.atleast_1d(model.event.origin.log_unit),
         )
-        form = LikelihoodSpec.from_model(model).kernel_spec()
+        spec = LikelihoodSpec.from_model(model).kernel_spec()
         self._model = model
-        self._rows = form.arrange(LikelihoodData(*map(np.ascontiguousarray, given)))
-        self._laws = form.resolve_kernels()
-        self._accumulate = form.accumulator
-        self._stripes = count_partitions(len(data.rows))
+        self._rows = spec.arrange(LikelihoodData(*map(np.ascontiguousarray, arrays)))
+        self._kernels = spec.resolve_kernels()
+        self._accumulate = spec.accumulator
+        self._n_partitions = count_partitions(len(data.rows))
         self._weights = empty_if_all_equal(1.0, data.cluster_weights)
         self._offset = predictor.centred_offset(data.rows)
         self._arranged_offset = empty_if_all_equal(0.0, self._offset[self._rows.order])
 
     @classmethod
     def for_external_predictor(cls, model: Model, covariates: Array | None = None) -> "ParametricLikelihood":
-        """For a caller that works out the steady predictors itself. Any side predictors still need the covariates."""
+        """Build a likelihood whose caller supplies the main predictor. Only ancillary predictors use the covariates."""
         return cls(model, covariates if model.event.predictor_map else np.zeros((0, len(model.event.data.rows))))
 
     def _results(
-        self, beta: Array, phi: Array, theta: ThetaAndLoadings, offset: Array | None, by_row: bool
+        self, beta: Array, phi: Array, theta: ThetaAndLoadings, offset: Array | None, per_row: bool
     ) -> LoglikResults:
-        """``offset``, in the data's order, takes the place of the model's own."""
+        """Run the kernels. ``offset``, ``(n_rows,)`` in the data's order, replaces the model's offset if given."""
         point = KernelParameters(
             beta=np.ascontiguousarray(beta),
             offset=self._arranged_offset if offset is None else offset[self._rows.order],
@@ -205,76 +222,83 @@ class ParametricLikelihood:
             theta=np.ascontiguousarray(theta, float),
             weights=self._weights,
         )
-        results = allocate_results(point, self._rows, self._stripes, by_row)
-        thread_pool.parallel_for(partial(self._accumulate, self._laws, self._rows, point, results), self._stripes)
+        results = allocate_results(point, self._rows, self._n_partitions, per_row)
+        accumulate = partial(self._accumulate, self._kernels, self._rows, point, results)
+        thread_pool.parallel_for(accumulate, self._n_partitions)
         return results
 
     def __call__(self, beta: Array, phi: Array, theta: ThetaAndLoadings) -> LoglikAndGradient:
-        """At one value of the parameters."""
-        found = self._results(beta, phi, theta, None, by_row=False)
-        total, by_beta, by_phi, by_theta = map(_added, (found.total, found.grad_beta, found.grad_phi, found.grad_theta))
-        return LoglikAndGradient(float(total), by_beta, by_phi, by_theta)
+        """Return the log-likelihood and its gradient at one parameter set."""
+        results = self._results(beta, phi, theta, None, per_row=False)
+        partial_sums = (results.total, results.grad_beta, results.grad_phi, results.grad_theta)
+        total, grad_beta, grad_phi, grad_theta = map(_sum_partitions, partial_sums)
+        return LoglikAndGradient(float(total), grad_beta, grad_phi, grad_theta)
 
     def cluster_loglik_at(self, beta: Array, phi: Array, theta: ThetaAndLoadings) -> Array:
-        """By cluster, at one value of the parameters."""
-        return self._results(beta, phi, theta, None, by_row=True).cluster_loglik
+        """Return each cluster's unweighted log-likelihood at one parameter set, ``(n_clusters,)``."""
+        return self._results(beta, phi, theta, None, per_row=True).cluster_loglik
 
     def grad_predictor(self, beta: Array, phi: Array, theta: ThetaAndLoadings, shift: float) -> Array:
-        """The derivative of the weighted sum in each row's predictor, once ``shift`` is added to them all."""
-        return self._in_datas_order(self._results(beta, phi, theta, self._offset + shift, True).grad_offset)
+        """Return the log-likelihood's derivative in each row's predictor, once ``shift`` is added to them all."""
+        return self._to_data_order(self._results(beta, phi, theta, self._offset + shift, True).grad_offset)
 
     def loglik_and_gradient(
         self, predictor: Array, phi: BaselineAndAncillary, theta: ThetaAndLoadings
     ) -> tuple[Array, PredictorGradient]:
-        """For a likelihood ``without_covariates``: the weighted terms, and their sum's derivatives."""
+        """Return the clusters' weighted log-likelihoods at the main ``predictor``, and the gradient of their sum.
+
+        The likelihood must have been built by ``for_external_predictor``.
+        """
         event = self._model.event
-        is_side = ~event.predictor.is_main if event.predictor_map else _ABSENT
-        found = self._results(is_side * phi.beta[: len(is_side)], phi.phi, theta, predictor, by_row=True)
-        by_beta = is_side * _added(found.grad_beta) if event.predictor_map else 0.0
-        slopes = PredictorGradient(
-            self._in_datas_order(found.grad_offset), _added(found.grad_phi), _added(found.grad_theta), by_beta
+        is_ancillary = ~event.predictor.is_main if event.predictor_map else _ABSENT
+        results = self._results(is_ancillary * phi.beta[: len(is_ancillary)], phi.phi, theta, predictor, per_row=True)
+        grad_beta = is_ancillary * _sum_partitions(results.grad_beta) if event.predictor_map else 0.0
+        gradient = PredictorGradient(
+            self._to_data_order(results.grad_offset),
+            _sum_partitions(results.grad_phi),
+            _sum_partitions(results.grad_theta),
+            grad_beta,
         )
-        return found.cluster_loglik * self._model.data.cluster_weights, slopes
+        return results.cluster_loglik * self._model.data.cluster_weights, gradient
 
     def hessian_vector_product(
         self, predictor: Array, phi: BaselineAndAncillary, theta: ThetaAndLoadings, direction: Array
     ) -> PredictorGradient:
-        """The derivative of those derivatives along a direction of the predictors, by a central difference."""
-        large = self._model.event.effect_scale
+        """Return the gradient's derivative along a direction of the main predictor, by a central difference."""
+        scale = self._model.event.effect_scale
         return directional_derivative(
-            lambda move: self.loglik_and_gradient(predictor + move, phi, theta)[1], direction, large
+            lambda step: self.loglik_and_gradient(predictor + step, phi, theta)[1], direction, scale
         )
 
-    def _in_datas_order(self, arranged: Array) -> Array:
+    def _to_data_order(self, arranged: Array) -> Array:
         values = np.empty(len(arranged))
         values[self._rows.order] = arranged
         return values
 
-    def _inputs(self, one: Parameters) -> tuple[Array, Array | None]:
-        """From one value of the parameters, the kernels' ``beta``; and their offset, if that depends on the value."""
+    def _kernel_inputs(self, parameter_set: Parameters) -> tuple[Array, Array | None]:
+        """Return the kernels' ``beta`` for one parameter set, and their offset if that depends on the parameters."""
         event = self._model.event
         rows = event.data.rows
-        (beta,) = one.beta
+        (beta,) = parameter_set.beta
         if event.groups.latent_terms:
-            return beta, self._offset + np.ravel(event.groups.predictor_contribution(one.groups, rows))
+            return beta, self._offset + np.ravel(event.groups.predictor_contribution(parameter_set.groups, rows))
         return event.predictor.kernel_inputs(beta, rows)
 
     @progress_bar.with_progress("Log-likelihood")
     def cluster_loglik(self, parameters: Parameters) -> Array:
-        """Values by clusters, given any group effects."""
+        """Return each cluster's unweighted log-likelihood given any group effects, ``(n_sets, n_clusters)``."""
         data = self._model.data
-        by_cluster = parameters.has_varying_theta
         thetas = (
             parameters.theta_for_strata(data.rows.cluster_strata(data.cluster))
-            if by_cluster
+            if parameters.has_varying_theta
             else parameters.theta_and_loadings
         )
         result = np.empty((len(parameters), len(data.cluster_weights)))
 
-        def fill(values: slice) -> None:
-            for k in range(values.start, values.stop):
-                beta, offset = self._inputs(parameters.take(slice(k, k + 1)))
-                result[k] = self._results(beta, parameters.phi[k], thetas[k], offset, by_row=True).cluster_loglik
+        def fill(batch: slice) -> None:
+            for k in range(batch.start, batch.stop):
+                beta, offset = self._kernel_inputs(parameters.take(slice(k, k + 1)))
+                result[k] = self._results(beta, parameters.phi[k], thetas[k], offset, per_row=True).cluster_loglik
 
-        progress_bar.threaded_for_each(fill, batch_slices(len(result), _ROWS_AT_ONCE // len(data.rows)))
+        progress_bar.threaded_for_each(fill, batch_slices(len(result), _ROWS_PER_TASK // len(data.rows)))
         return result

@@ -1,6 +1,7 @@
-"""Changing effects under the nonparametric baseline, whose estimators take each row cut into *pieces* at the knots.
+"""Episode splitting, by which the nonparametric baseline's estimators fit time-varying effects.
 
-A piece has a changing effect's covariate only in the column of its own period. So all its effects are steady.
+Each row is cut into *episodes* at the effects' knots. An episode has a time-varying effect's covariate only in the
+column of its own period, so all its effects are constant in time.
 """
 
 from dataclasses import replace
@@ -18,40 +19,47 @@ from bayesfrail.terms.predictor_targets import DesignColumn
 
 
 class Episodes(NamedTuple):
-    """Each one's row, and the period that it lies in. The first period opens before time 0, which may have events."""
+    """Each episode's row and period, ``(n_episodes,)``. The first period includes any events at time 0."""
 
     row: Array
     period_start: Array
     period_stop: Array
 
     @classmethod
-    def from_response(cls, outcome: Response, knots: list[float]) -> "Episodes":
-        opens = np.array([-np.inf, *knots])
-        closes = np.array([*knots, np.inf])
-        row, period = np.nonzero((outcome.time[:, None] > opens) & (outcome.entry[:, None] < closes))
-        return cls(row, opens[period], closes[period])
+    def from_response(cls, response: Response, knots: list[float]) -> "Episodes":
+        starts = np.array([-np.inf, *knots])
+        stops = np.array([*knots, np.inf])
+        row, period = np.nonzero((response.time[:, None] > starts) & (response.entry[:, None] < stops))
+        return cls(row, starts[period], stops[period])
 
     def split_rows(self, event: EventModel) -> EventModel:
-        """The same event, of the pieces."""
+        """Return ``event`` with the episodes as its rows, and with time-constant effects."""
         data = event.data.take(self.row)
-        whole = data.response
-        start = self.period_start if whole.start is None else np.maximum(whole.start, self.period_start)
-        outcome = Response(
-            np.minimum(whole.time, self.period_stop), whole.status * (whole.time <= self.period_stop), start
+        unsplit = data.response
+        start = self.period_start if unsplit.start is None else np.maximum(unsplit.start, self.period_start)
+        response = Response(
+            np.minimum(unsplit.time, self.period_stop), unsplit.status * (unsplit.time <= self.period_stop), start
         )
 
         predictor = event.predictor
         X = data.rows.X.copy()
-        for place, aim in zip(predictor.predictor_map.indices, predictor.predictor_map.targets):
-            X[place, (self.period_stop <= aim.start) | (self.period_start >= aim.stop)] = predictor.centre[place]
-        cut = replace(data, response=outcome, design=data.design.with_rows(replace(data.rows, X=X)))
+        for column, target in zip(predictor.predictor_map.indices, predictor.predictor_map.targets):
+            X[column, (self.period_stop <= target.start) | (self.period_start >= target.stop)] = predictor.centre[
+                column
+            ]
+        split_data = replace(data, response=response, design=data.design.with_rows(replace(data.rows, X=X)))
         return replace(
-            event, data=cut, predictor=replace(predictor, columns=list(map(DesignColumn, predictor.column_names)))
+            event,
+            data=split_data,
+            predictor=replace(predictor, columns=list(map(DesignColumn, predictor.column_names))),
         )
 
 
 def split_into_episodes(model: Model) -> Model:
-    """One with the same likelihood, layout and clusters. The events are on one clock, and are cut alike."""
+    """Return a model of episodes, with the same likelihood, layout and clusters as ``model``.
+
+    Several kinds of event share one time axis, and are all cut at the same knots.
+    """
     knots = sorted({knot for event in model.events for knot in event.predictor_map.knots})
     if not knots:
         return model

@@ -1,8 +1,8 @@
-"""Factorising the information of the group effects, by SuperLU where it is sparse and by LAPACK where it is not.
+"""Cholesky factors of the group effects' information, by SuperLU where it is sparse and by LAPACK where it is not.
 
-A matrix is the vector of its entries on a ``SparsityPattern``, as ``kernels.sparse`` describes. Its rows are eliminated
-in the
-order given, which should be from the finest level to the coarsest.
+A symmetric matrix is stored as the vector of its lower triangle's entries on a ``SparsityPattern``, in compressed
+sparse column (CSC) order. Its rows are eliminated in the order given, which should be from the finest grouping to the
+coarsest.
 """
 
 from abc import ABC, abstractmethod
@@ -18,98 +18,97 @@ from bayesfrail._runtime import thread_pool
 from bayesfrail._types import Array
 from bayesfrail.kernels import sparse as kernels
 
-_SMALL = 64  # rows, up to which a dense factor is the quicker even if the matrix is diagonal
-_CROWDED = 0.3  # the share of a matrix's entries from which its factor is taken to be full
-_ALMOST_SINGULAR = 1e-6  # added to a graph's Laplacian, so that no entry of its factor underflows
-_MOST_PROBES = 200
+_MAX_SMALL_SIZE = 64  # rows, up to which a dense factor is the quicker even if the matrix is diagonal
+_MAX_DENSITY = 0.3  # the share of a matrix's entries from which its factor is taken to be full
+_LAPLACIAN_RIDGE = 1e-6  # added to a graph's Laplacian, so that no entry of its factor underflows
+_MAX_PROBES = 200
 
 
 class SparseRowIndex(NamedTuple):
-    """Where some sparse vectors have their entries."""
+    """The indices of some sparse vectors, laid out as the rows of a compressed sparse row (CSR) matrix."""
 
     indptr: Array
     indices: Array
 
 
 def _superlu(matrix: sparse.csc_array) -> linalg.SuperLU:
-    """Without pivoting, so that the two factors of a symmetric matrix are each other's transposes but for a scale."""
+    """Factorise without pivoting, so that a symmetric matrix's two factors are transposes but for a scale."""
     return linalg.splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
 
-def _filled(vectors: SparseRowIndex, size: int) -> sparse.csc_array | None:
-    """A matrix with the pattern of the factor, or None if it is as well to take that as full."""
-    if size <= _SMALL:
+def _symbolic_factor(vectors: SparseRowIndex, size: int) -> sparse.csc_array | None:
+    """Return a matrix with the Cholesky factor's pattern, or None if the factor may as well be taken as dense."""
+    if size <= _MAX_SMALL_SIZE:
         return None
     shape = (len(vectors.indptr) - 1, size)
     incidence = sparse.csr_array((np.ones(len(vectors.indices)), vectors.indices, vectors.indptr), shape)
-    joined = (incidence.T @ incidence).sign()
-    if joined.nnz > _CROWDED * size**2:
+    adjacency = (incidence.T @ incidence).sign()
+    if adjacency.nnz > _MAX_DENSITY * size**2:
         return None
-    laplacian = sparse.diags_array(joined.sum(axis=0) + _ALMOST_SINGULAR) - joined
+    laplacian = sparse.diags_array(adjacency.sum(axis=0) + _LAPLACIAN_RIDGE) - adjacency
     return _superlu(sparse.csc_array(laplacian)).L.sorted_indices()
 
 
 class SparsityPattern:
-    """The entries of the Cholesky factor of any sum of outer products of some ``vectors``, and the identity.
+    """The pattern of the Cholesky factor of the identity plus any weighted sum of outer products of ``vectors``.
 
     Attributes
     ----------
     size : int
-    firsts, rows : array
-        As ``kernels.sparse`` describes.
-    head : int
-        The number of columns before those that are all full.
+        The number of rows, and of columns.
+    indptr, row_indices : array
+        Where each column's entries begin, and each entry's row.
+    n_sparse_columns : int
+        The number of columns before the trailing block that is dense.
     """
 
     def __init__(self, vectors: SparseRowIndex, size: int) -> None:
         self.size = size
-        filled = _filled(vectors, size)
-        if filled is None:
+        factor = _symbolic_factor(vectors, size)
+        if factor is None:
             self.indptr = np.append(0, np.cumsum(np.arange(size, 0, -1)))
             _, self.row_indices = map(np.ascontiguousarray, np.triu_indices(size))
         else:
-            self.indptr = filled.indptr.astype(np.int64)
-            self.row_indices = filled.indices.astype(np.int64)
+            self.indptr = factor.indptr.astype(np.int64)
+            self.row_indices = factor.indices.astype(np.int64)
         is_sparse = np.diff(self.indptr) < np.arange(size, 0, -1)
         self.n_sparse_columns = int(np.flatnonzero(is_sparse).max(initial=-1)) + 1
 
     @property
     def diagonal_indices(self) -> Array:
-        """The places of its entries."""
+        """The positions of the diagonal among the entries."""
         return self.indptr[:-1]
 
     def zeros(self) -> Array:
         return np.zeros(len(self.row_indices))
 
     def entry_indices(self, rows: Array, columns: Array) -> Array:
-        """Of some entries, on either side of the diagonal. The two arguments broadcast."""
+        """Return the positions of the entries ``(rows, columns)``, in either triangle. The arguments broadcast."""
         rows, columns = np.broadcast_arrays(rows, columns)
-        return kernels.entry_positions(self.indptr, self.row_indices, rows.flatten(), columns.flatten()).reshape(
-            rows.shape
-        )
+        positions = kernels.entry_positions(self.indptr, self.row_indices, rows.flatten(), columns.flatten())
+        return positions.reshape(rows.shape)
 
     def add_outer_products(self, matrix: Array, vectors: SparseRowIndex, values: Array, weights: Array) -> None:
-        """Of each vector with itself, times its weight."""
+        """Add to ``matrix``, in place, each sparse vector's outer product with itself, times its weight."""
         kernels.add_outer_products(self.indptr, self.row_indices, *vectors, values.ravel(), weights, matrix)
 
     def multiply(self, matrix: Array, vectors: SparseRowIndex, values: Array) -> Array:
-        """The matrix times each vector, at that vector's own indices."""
-        return kernels.multiply_sparse_vectors(self.indptr, self.row_indices, matrix, *vectors, values.ravel()).reshape(
-            values.shape
-        )
+        """Return ``matrix`` times each sparse vector, at that vector's indices only, in the shape of ``values``."""
+        products = kernels.multiply_sparse_vectors(self.indptr, self.row_indices, matrix, *vectors, values.ravel())
+        return products.reshape(values.shape)
 
     def to_lower_csc(self, entries: Array) -> sparse.csc_array:
-        """As SciPy holds it."""
+        """Return the lower triangle as a SciPy matrix."""
         return sparse.csc_array((entries, self.row_indices, self.indptr), (self.size, self.size))
 
     @cached_property
     def symmetric_index_matrix(self) -> sparse.csc_array:
-        """The symmetric matrix whose entries are their own places, plus 1."""
+        """The full symmetric matrix that holds each entry's position, plus 1."""
         lower = self.to_lower_csc(np.arange(1, len(self.row_indices) + 1))
         return sparse.csc_array(lower + sparse.tril(lower, -1).T)
 
     def factorise(self, matrix: Array) -> "CholeskyFactor | None":
-        """None unless the matrix is positive definite."""
+        """Return the Cholesky factor, or None unless ``matrix`` is positive definite."""
         if not np.isfinite(matrix).all():
             return None
         try:
@@ -119,12 +118,7 @@ class SparsityPattern:
 
 
 class CholeskyFactor(ABC):
-    """A matrix as ``root @ root.T``.
-
-    Attributes
-    ----------
-    log_determinant : float
-    """
+    """The lower triangular factor ``L`` of a matrix ``L @ L.T``, with that matrix's ``log_determinant``."""
 
     log_determinant: float
     _pattern: SparsityPattern
@@ -132,37 +126,37 @@ class CholeskyFactor(ABC):
     @property
     @abstractmethod
     def entries(self) -> Array:
-        """On the pattern."""
+        """The entries of ``L`` on the pattern."""
 
     @abstractmethod
     def solve(self, b: Array) -> Array:
-        """The inverse times a vector."""
+        """Return the matrix's inverse times the vector ``b``."""
 
     def selected_inverse(self) -> Array:
-        """Its entries on the pattern."""
+        """Return the entries of the matrix's inverse that lie on the pattern."""
         pattern = self._pattern
         inverse = pattern.zeros()
         tail = slice(pattern.indptr[pattern.n_sparse_columns], None)
         with thread_pool.single_threaded_blas:
-            of_root, _ = lapack.dtpttr(pattern.size - pattern.n_sparse_columns, self.entries[tail], uplo="L")
-            of_inverse, _ = lapack.dpotri(of_root, lower=True, overwrite_c=True)
-        inverse[tail], _ = lapack.dtrttp(of_inverse, uplo="L")
+            tail_factor, _ = lapack.dtpttr(pattern.size - pattern.n_sparse_columns, self.entries[tail], uplo="L")
+            tail_inverse, _ = lapack.dpotri(tail_factor, lower=True, overwrite_c=True)
+        inverse[tail], _ = lapack.dtrttp(tail_inverse, uplo="L")
         kernels.fill_selected_inverse(
             pattern.indptr, pattern.row_indices, self.entries, pattern.n_sparse_columns, inverse
         )
         return inverse
 
     def probing_vectors(self) -> Array:
-        """A few rows whose outer products sum to the inverse, as far as the pattern goes.
+        """Return a few vectors, ``(n_probes, size)``, whose outer products sum to the inverse on the pattern.
 
-        They are the columns of the inverse of ``root.T``, added up by their depth in the elimination tree. No entry
-        of the pattern has a share in two columns of one depth. Only in a tree that is deeper than ``_MOST_PROBES``
-        do those meet, with random signs.
+        They are the columns of the inverse of ``L.T``, added up by their depth in the elimination tree. No entry of the
+        pattern has a share in two columns of one depth. Only in a tree that is deeper than ``_MAX_PROBES`` do such
+        columns meet, with random signs.
         """
         pattern = self._pattern
-        turn = kernels.elimination_tree_depths(pattern.indptr, pattern.row_indices) % _MOST_PROBES
-        signs = np.zeros((pattern.size, turn.max() + 1))
-        signs[np.arange(pattern.size), turn] = np.random.default_rng(0).choice([-1.0, 1.0], pattern.size)
+        probe = kernels.elimination_tree_depths(pattern.indptr, pattern.row_indices) % _MAX_PROBES
+        signs = np.zeros((pattern.size, probe.max() + 1))
+        signs[np.arange(pattern.size), probe] = np.random.default_rng(0).choice([-1.0, 1.0], pattern.size)
         return linalg.spsolve_triangular(sparse.csr_matrix(pattern.to_lower_csc(self.entries).T), signs, lower=False).T
 
 
@@ -189,8 +183,8 @@ class _DenseFactor(CholeskyFactor):
 class _SparseFactor(CholeskyFactor):
     def __init__(self, pattern: SparsityPattern, matrix: Array) -> None:
         self._pattern = pattern
-        whole = pattern.symmetric_index_matrix
-        self._lu = _superlu(sparse.csc_array((matrix[whole.data - 1], whole.indices, whole.indptr), whole.shape))
+        index = pattern.symmetric_index_matrix
+        self._lu = _superlu(sparse.csc_array((matrix[index.data - 1], index.indices, index.indptr), index.shape))
         self._pivots = self._lu.U.diagonal()
         if not (self._pivots > 0).all() or (self._lu.perm_r != np.arange(pattern.size)).any():
             raise np.linalg.LinAlgError
@@ -198,7 +192,7 @@ class _SparseFactor(CholeskyFactor):
 
     @cached_property
     def entries(self) -> Array:
-        """SuperLU leaves out the entries that happen to be 0."""
+        """The entries of ``L``, including any that SuperLU leaves out because they happen to be 0."""
         lower = self._lu.L
         columns = np.repeat(np.arange(self._pattern.size), np.diff(lower.indptr))
         entries = self._pattern.zeros()

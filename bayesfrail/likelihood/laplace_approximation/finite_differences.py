@@ -1,7 +1,9 @@
-"""The likelihood given the group effects, for any model, from differences of the kernels' exact gradient.
+"""The likelihood given the group effects, for any model, with curvature from differences of the exact gradient.
 
-Units are independent, so one pair of gradients moves a different deviate in each. The cost is that of a gradient times
-the most cells that a unit has.
+A *unit* is a cluster that shares a frailty, or else a row. A *cell* pairs a unit with a standardised effect that acts
+on one of its rows. Units are independent given the effects, so one pair of gradients can perturb a different effect in
+each: *direction* ``k`` perturbs every unit's ``k``-th cell. The cost is that of a gradient times the largest number of
+cells in a unit.
 """
 
 from typing import Any, Protocol
@@ -19,11 +21,11 @@ from bayesfrail.likelihood.parametric import BaselineAndAncillary, PredictorGrad
 from bayesfrail.limits import MAX_ARRAY_CELLS, check_size
 from bayesfrail.model.model import Model
 
-_STEP = 3e-3  # of a second difference, in the deviates' standard errors
+_STEP = 3e-3  # of a second difference, in standard errors of the standardised effects
 
 
 class PredictorLikelihood(Protocol):
-    """A likelihood whose caller works out the predictors, as ``Likelihood.without_covariates`` is."""
+    """A likelihood that takes the rows' main predictor, as ``ParametricLikelihood.for_external_predictor`` does."""
 
     def loglik_and_gradient(self, predictor: Array, phi: Any, theta: Array) -> tuple[Array, PredictorGradient]: ...
 
@@ -33,20 +35,20 @@ class PredictorLikelihood(Protocol):
 
 
 class FiniteDifferencePlan:
-    """What does not depend on the parameters. A cell's *turn* is its place among those of its unit.
+    """The directions to difference along, which do not depend on the parameters.
 
     Attributes
     ----------
-    of_cell : array
-    count : int
-    has_partner, is_below, places : array
-        Turns by cells: whether the cell's unit has that turn; whether it is no later than its own; and the place of
-        the two cells' entry in the pattern.
+    direction_of_cell : array, ``(n_cells,)``
+        Each cell's position among the cells of its unit.
+    has_direction, is_lower_triangle, entry_indices : array, ``(n_directions, n_cells)``
+        For direction ``k`` and a cell: whether the cell's unit has a ``k``-th cell; whether that comes no later than
+        this one; and the position of the two cells' entry in the sparsity pattern.
     """
 
     def __init__(self, model: Model, design: RandomEffectsDesign, likelihood: PredictorLikelihood) -> None:
-        bounds, deviates = design.unit_sparsity
-        sizes = np.diff(bounds)
+        indptr, effects = design.unit_sparsity
+        sizes = np.diff(indptr)
         self.design = design
         self.n_directions = int(sizes.max())
         self.n_units = len(sizes)
@@ -58,82 +60,96 @@ class FiniteDifferencePlan:
             remedy,
         )
         self.likelihood = likelihood
-        first = bounds[design.unit_of_cell]
-        turns = np.arange(self.n_directions)[:, None]
-        self.direction_of_cell = np.arange(len(deviates)) - first
-        self.has_direction = turns < sizes[design.unit_of_cell]
-        self.is_lower_triangle = turns <= self.direction_of_cell
-        self.entry_indices = design.pattern.entry_indices(deviates, deviates[first + turns * self.has_direction])
+        first = indptr[design.unit_of_cell]
+        directions = np.arange(self.n_directions)[:, None]
+        self.direction_of_cell = np.arange(len(effects)) - first
+        self.has_direction = directions < sizes[design.unit_of_cell]
+        self.is_lower_triangle = directions <= self.direction_of_cell
+        self.entry_indices = design.pattern.entry_indices(effects, effects[first + directions * self.has_direction])
 
     def unit_cholesky_factors(self, entries: Array) -> Array:
-        """From the entries of a matrix, turns by cells, the same of each unit's Cholesky factor."""
+        """Return the Cholesky factor of each unit's block of a matrix. Both are ``(n_directions, n_cells)``."""
         blocks = np.tile(np.eye(self.n_directions), (self.n_units, 1, 1))
         blocks[self.design.unit_of_cell, self.direction_of_cell] = entries.T
         return np.linalg.cholesky(blocks)[self.design.unit_of_cell, self.direction_of_cell].T
 
 
 class FiniteDifferenceLikelihood(ConditionalLikelihood):
-    """It serves one set of loadings."""
+    """A conditional likelihood whose higher derivatives are differences of its gradient.
+
+    An instance serves one scaled design: ``trace_gradient`` reuses the differences that ``information`` took.
+    """
 
     def __init__(
-        self, turns: FiniteDifferencePlan, phi: BaselineAndAncillary | StepRowBaseline, theta: Array, predictor: Array
+        self, plan: FiniteDifferencePlan, phi: BaselineAndAncillary | StepRowBaseline, theta: Array, predictor: Array
     ) -> None:
-        self._turns = turns
+        self._plan = plan
         self._phi = phi
         self._theta = theta
         self._predictor = predictor
-        self.unit_loglik, self.gradient = turns.likelihood.loglik_and_gradient(predictor, phi, theta)
+        self.unit_loglik, self.gradient = plan.likelihood.loglik_and_gradient(predictor, phi, theta)
         self.value = float(self.unit_loglik.sum())
-        self._bends: list[Array] = []  # for each turn, minus the change in the slopes by predictor
+        self._curvatures: list[Array] = []  # minus the derivative of grad_predictor along each direction
 
     def hessian_vector_product(self, direction: Array) -> PredictorGradient:
-        return self._turns.likelihood.hessian_vector_product(self._predictor, self._phi, self._theta, direction)
+        return self._plan.likelihood.hessian_vector_product(self._predictor, self._phi, self._theta, direction)
 
     def _second_difference(self, step: Array) -> PredictorGradient:
-        _, ahead = self._turns.likelihood.loglik_and_gradient(self._predictor + step, self._phi, self._theta)
-        _, behind = self._turns.likelihood.loglik_and_gradient(self._predictor - step, self._phi, self._theta)
+        _, ahead = self._plan.likelihood.loglik_and_gradient(self._predictor + step, self._phi, self._theta)
+        _, behind = self._plan.likelihood.loglik_and_gradient(self._predictor - step, self._phi, self._theta)
         return ahead.plus(behind).plus(self.gradient.scaled_by(-2))
 
-    def information(self, loadings: ScaledRandomEffectsDesign) -> Array:
-        turns = self._turns
-        turn = turns.direction_of_cell[loadings.design.cell_index]
-        self._bends = [
-            -self.hessian_vector_product(loadings.rowwise_dot(turn == k)).grad_predictor
-            for k in range(turns.n_directions)
+    def information(self, scaled_design: ScaledRandomEffectsDesign) -> Array:
+        plan = self._plan
+        direction = plan.direction_of_cell[scaled_design.design.cell_index]
+        self._curvatures = [
+            -self.hessian_vector_product(scaled_design.rowwise_dot(direction == k)).grad_predictor
+            for k in range(plan.n_directions)
         ]
-        entries = np.array([loadings.rmatvec_by_cell(bend) for bend in self._bends])
+        entries = np.array([scaled_design.rmatvec_by_cell(curvature) for curvature in self._curvatures])
         return np.bincount(
-            turns.entry_indices[turns.is_lower_triangle],
-            entries[turns.is_lower_triangle],
-            len(loadings.design.pattern.row_indices),
+            plan.entry_indices[plan.is_lower_triangle],
+            entries[plan.is_lower_triangle],
+            len(scaled_design.design.pattern.row_indices),
         )
 
-    def trace_gradient(self, loadings: ScaledRandomEffectsDesign, matrix: Array) -> tuple[PredictorGradient, Array]:
-        """The trace is minus the sum of the second derivatives along the columns of each unit's root of the matrix."""
-        cell = loadings.design.cell_index
-        entries = matrix[self._turns.entry_indices] * self._turns.has_direction
-        by_loadings = np.zeros(cell.shape)
+    def trace_gradient(
+        self, scaled_design: ScaledRandomEffectsDesign, matrix: Array
+    ) -> tuple[PredictorGradient, Array]:
+        """Differentiate the trace by second differences of the gradient.
+
+        The trace is minus the sum of the log-likelihood's second derivatives along the columns of each unit's Cholesky
+        factor of ``matrix``.
+        """
+        cell = scaled_design.design.cell_index
+        entries = matrix[self._plan.entry_indices] * self._plan.has_direction
+        grad_scaled_design = np.zeros(cell.shape)
         total = self.gradient.scaled_by(0.0)
-        for bend, of_turn, column in zip(self._bends, entries, self._turns.unit_cholesky_factors(entries), strict=True):
-            by_loadings += 2 * bend[:, None] * of_turn[cell]
-            total = total.plus(self._second_difference(_STEP * loadings.rowwise_dot(column[cell])))
-        return total.scaled_by(-1 / _STEP**2), by_loadings
+        for curvature, matrix_column, factor_column in zip(
+            self._curvatures, entries, self._plan.unit_cholesky_factors(entries), strict=True
+        ):
+            grad_scaled_design += 2 * curvature[:, None] * matrix_column[cell]
+            total = total.plus(self._second_difference(_STEP * scaled_design.rowwise_dot(factor_column[cell])))
+        return total.scaled_by(-1 / _STEP**2), grad_scaled_design
 
 
 class FiniteDifferenceStepLikelihood(FiniteDifferenceLikelihood):
-    """With the nonparametric baseline. It has what a search for the jumps needs of a ``Proportional``."""
+    """A ``FiniteDifferenceLikelihood`` under the nonparametric baseline.
 
-    def __init__(self, turns: FiniteDifferencePlan, baseline: StepRowBaseline, theta: Array, predictor: Array) -> None:
-        super().__init__(turns, baseline, theta, predictor)
+    For the search for the jumps, it has the same members as ``ProportionalHazardsLikelihood``.
+    """
+
+    def __init__(self, plan: FiniteDifferencePlan, baseline: StepRowBaseline, theta: Array, predictor: Array) -> None:
+        super().__init__(plan, baseline, theta, predictor)
         self.baseline = baseline
         self.value += float(baseline.event_log_hazard)
         self.expected_events_by_time = baseline.grad_event_log_hazard - self.gradient.grad_phi
 
     def jump_hessian_vector_product(self, direction: Array) -> PredictorGradient:
-        def slopes_after(move: Array) -> PredictorGradient:
-            _, slopes = self._turns.likelihood.loglik_and_gradient(
-                self._predictor, self.baseline.with_log_jump_step(move), self._theta
+        def gradient_after(step: Array) -> PredictorGradient:
+            _, gradient = self._plan.likelihood.loglik_and_gradient(
+                self._predictor, self.baseline.with_log_jump_step(step), self._theta
             )
-            return slopes
+            return gradient
 
-        return directional_derivative(slopes_after, direction)
+        return directional_derivative(gradient_after, direction)

@@ -1,12 +1,16 @@
 """Laplace's approximation to the integral over the latent group effects, and its gradient.
 
-With ``f`` the log-likelihood given the deviates ``u``, and ``H`` the identity plus its information in them, that is
+The effects add ``Z Lambda u`` to the rows' predictors, where ``Z Lambda`` is the *scaled design* and the *standardised
+effects* ``u`` are standard normal. With ``f`` the log-likelihood given ``u``, and ``H`` the identity plus the
+information of ``f`` in ``u``, the approximation is
 
     f(u) - u'u / 2 - log(det H) / 2
 
-at the mode of the first two terms. The derivative of ``log det H`` is that of the trace of ``V H``, where ``V`` is the
-inverse of ``H`` and is held still. How the mode moves is allowed for by one more solve, whatever the number of
-parameters, as in Kristensen, Nielsen, Berg, Skaug and Bell (2016), Journal of Statistical Software 70.
+at the mode of the first two terms, the *log joint*. The derivative of ``log det H`` is that of the trace of ``V H``,
+where ``V`` is the inverse of ``H`` and is held constant. How the mode moves is allowed for by one more solve, whatever
+the number of parameters, as in Kristensen, Nielsen, Berg, Skaug and Bell (2016), Journal of Statistical Software 70.
+
+A *unit* is a cluster that shares a frailty, or else a row.
 """
 
 import math
@@ -26,21 +30,21 @@ from bayesfrail.likelihood.parametric import PredictorGradient
 from bayesfrail.optimize.line_search import step_halving
 from bayesfrail.terms.group_specific import GroupTerm, enclosing_groups, is_nested_in
 
-_MOST_STEPS = 100
-_SETTLED = 1e-12  # the squared distance to the mode in standard errors. What is left is allowed for to first order.
+_MAX_STEPS = 100
+_MODE_TOLERANCE = 1e-12  # squared distance to the mode, in standard errors; the rest is allowed for to first order
 _RIDGES = (0.0, *4.0 ** np.arange(20))  # added in turn to an information that is not positive definite
-_NODES = {1: 15, 2: 7, 3: 5}  # of the Gauss-Hermite rule along each axis, by the number of a term's slots
+_N_NODES = {1: 15, 2: 7, 3: 5}  # of the Gauss-Hermite rule along each axis, by the number of a term's columns
 
 
 class ConditionalLikelihood(ABC):
-    """The log-likelihood at given predictors, group effects and all.
+    """The log-likelihood ``f`` at given predictors, which include the group effects.
 
     Attributes
     ----------
     value : float
-    terms : array
-        By unit, weighted. Any part that does not depend on the predictors may be left out.
-    slopes : Slopes
+    unit_loglik : array, ``(n_units,)``
+        Each unit's weighted term. Any part that does not depend on the predictors may be left out.
+    gradient : PredictorGradient
     """
 
     value: float
@@ -49,15 +53,20 @@ class ConditionalLikelihood(ABC):
 
     @abstractmethod
     def hessian_vector_product(self, direction: Array) -> PredictorGradient:
-        """The derivative of ``slopes`` along a direction of the predictors."""
+        """Return the derivative of ``gradient`` along a direction of the predictors, ``(n_rows,)``."""
 
     @abstractmethod
-    def information(self, loadings: ScaledRandomEffectsDesign) -> Array:
-        """Minus the Hessian in the deviates, on their pattern."""
+    def information(self, scaled_design: ScaledRandomEffectsDesign) -> Array:
+        """Return minus the Hessian in ``u``, as its entries on the design's sparsity pattern."""
 
     @abstractmethod
-    def trace_gradient(self, loadings: ScaledRandomEffectsDesign, matrix: Array) -> tuple[PredictorGradient, Array]:
-        """The derivatives of the trace of a matrix times ``information``; and those in the loadings."""
+    def trace_gradient(
+        self, scaled_design: ScaledRandomEffectsDesign, matrix: Array
+    ) -> tuple[PredictorGradient, Array]:
+        """Return the gradients of ``trace(matrix @ information)``, with ``matrix`` constant and on the same pattern.
+
+        The second is the gradient in ``scaled_design.values``, ``(n_rows, n_columns)``.
+        """
 
     def expected_events(self) -> Array | None:
         """Return each row's weighted cumulative hazard times its frailty's conditional mean, ``(n_rows,)``.
@@ -68,7 +77,7 @@ class ConditionalLikelihood(ABC):
 
 
 class ModeSensitivity(NamedTuple):
-    """A change to the slopes with the mode following it, and the move of the mode."""
+    """A change in the gradient that allows for the mode's shift, and that shift, ``(n_effects,)``."""
 
     gradient: PredictorGradient
     mode_shift: Array
@@ -78,20 +87,26 @@ class ModeSensitivity(NamedTuple):
 
 
 class ConditionalMode:
-    """Some deviates, and what is known there. ``at`` gives the likelihood from what they add to the predictors."""
+    """A value of ``u`` in the search for the mode, with Laplace's approximation there.
+
+    ``likelihood_at`` takes what the effects add to the predictors, ``(n_rows,)``.
+    """
 
     def __init__(
-        self, at: Callable[[Array], ConditionalLikelihood], loadings: ScaledRandomEffectsDesign, deviates: Array
+        self,
+        likelihood_at: Callable[[Array], ConditionalLikelihood],
+        scaled_design: ScaledRandomEffectsDesign,
+        u: Array,
     ) -> None:
-        self._at = at
-        self.scaled_design = loadings
-        self.standardized_effects = deviates
-        self.conditional = at(loadings.matvec(deviates))
-        self.log_joint = self.conditional.value - deviates @ deviates / 2
+        self._likelihood_at = likelihood_at
+        self.scaled_design = scaled_design
+        self.standardized_effects = u
+        self.conditional = likelihood_at(scaled_design.matvec(u))
+        self.log_joint = self.conditional.value - u @ u / 2
 
     @cached_property
     def grad_log_joint(self) -> Array:
-        """Of the ``height``."""
+        """The gradient of ``log_joint`` in ``u``."""
         return self.scaled_design.rmatvec(self.conditional.gradient.grad_predictor) - self.standardized_effects
 
     @cached_property
@@ -101,7 +116,8 @@ class ConditionalMode:
         return information
 
     @cached_property
-    def _ridged(self) -> tuple[CholeskyFactor, float] | None:
+    def _factor_and_ridge(self) -> tuple[CholeskyFactor, float] | None:
+        """The Cholesky factor of ``H`` plus the first ridge that allows one, and that ridge; or None."""
         pattern = self.scaled_design.design.pattern
         for ridge in _RIDGES:
             information = self._information.copy()
@@ -113,136 +129,148 @@ class ConditionalMode:
 
     @property
     def cholesky(self) -> CholeskyFactor:
-        """Of ``H``."""
-        assert self._ridged is not None
-        return self._ridged[0]
+        """The Cholesky factor of ``H``, with a ridge if it needs one."""
+        assert self._factor_and_ridge is not None
+        return self._factor_and_ridge[0]
 
     @cached_property
-    def _step(self) -> Array:
+    def _newton_step(self) -> Array:
         return self.cholesky.solve(self.grad_log_joint)
 
     @property
     def refined_standardized_effects(self) -> Array:
-        """The deviates after one more step, which leaves only rounding error if they have ``settled``."""
-        return self.standardized_effects + self._step
+        """``u`` after one more Newton step, which leaves only rounding error once ``find_mode`` has converged."""
+        return self.standardized_effects + self._newton_step
 
-    def _next(self) -> "ConditionalMode | None":
-        """After as much of a Newton step as pays."""
+    def _next_iterate(self) -> "ConditionalMode | None":
+        """Take a Newton step, halved until it does not lose. Return None if it always does."""
 
-        def moved_by(share: float) -> ConditionalMode:
-            return ConditionalMode(self._at, self.scaled_design, self.standardized_effects + share * self._step)
+        def step_by(fraction: float) -> ConditionalMode:
+            return ConditionalMode(
+                self._likelihood_at, self.scaled_design, self.standardized_effects + fraction * self._newton_step
+            )
 
-        return step_halving(self, moved_by, lambda mode: mode.log_joint, cancelled=len(self.scaled_design.values))
+        return step_halving(self, step_by, lambda mode: mode.log_joint, cancelled=len(self.scaled_design.values))
 
     def find_mode(self) -> "ConditionalMode | None":
-        """The mode itself, by Newton's method from here; or None if it cannot be found."""
+        """Return the mode, by Newton's method from here; or None if it cannot be found."""
         mode: ConditionalMode | None = self
-        for _ in range(_MOST_STEPS):
-            if mode is None or not math.isfinite(mode.log_joint) or mode._ridged is None:
+        for _ in range(_MAX_STEPS):
+            if mode is None or not math.isfinite(mode.log_joint) or mode._factor_and_ridge is None:
                 break
-            if mode.grad_log_joint @ mode._step < _SETTLED:
-                _, ridge = mode._ridged
+            if mode.grad_log_joint @ mode._newton_step < _MODE_TOLERANCE:
+                _, ridge = mode._factor_and_ridge
                 return None if ridge else mode
-            mode = mode._next()
+            mode = mode._next_iterate()
         return None
 
-    def sensitivity(self, extra: PredictorGradient, gradient: Array | float = 0.0) -> ModeSensitivity:
-        """To a change in the slopes at fixed deviates, and to any ``gradient`` in the deviates besides."""
-        move = self.cholesky.solve(self.scaled_design.rmatvec(extra.grad_predictor) + gradient)
+    def sensitivity(self, extra: PredictorGradient, grad_u: Array | float = 0.0) -> ModeSensitivity:
+        """Return the response to a change ``extra`` in the gradient at fixed ``u``.
+
+        ``grad_u`` is any further change in the gradient in ``u`` itself.
+        """
+        shift = self.cholesky.solve(self.scaled_design.rmatvec(extra.grad_predictor) + grad_u)
         return ModeSensitivity(
-            extra.plus(self.conditional.hessian_vector_product(self.scaled_design.matvec(move))), move
+            extra.plus(self.conditional.hessian_vector_product(self.scaled_design.matvec(shift))), shift
         )
 
     @cached_property
-    def _of_determinant(self) -> tuple[PredictorGradient, Array]:
-        """The derivatives of ``-log(det H) / 2`` at fixed deviates."""
-        slopes, by_loadings = self.conditional.trace_gradient(self.scaled_design, self.cholesky.selected_inverse())
-        return slopes.scaled_by(-0.5), -0.5 * by_loadings
+    def _grad_determinant_term(self) -> tuple[PredictorGradient, Array]:
+        """The gradients of ``-log(det H) / 2`` at fixed ``u``, as ``trace_gradient`` orders them."""
+        gradient, grad_design = self.conditional.trace_gradient(self.scaled_design, self.cholesky.selected_inverse())
+        return gradient.scaled_by(-0.5), -0.5 * grad_design
 
     @cached_property
     def marginal_loglik(self) -> float:
-        """The approximation."""
-        slopes, _ = self._of_determinant
-        still_to_gain = (self.grad_log_joint / 2 + self.scaled_design.rmatvec(slopes.grad_predictor)) @ self._step
+        """Laplace's approximation, corrected for the distance that is left to the mode."""
+        gradient, _ = self._grad_determinant_term
+        still_to_gain = (
+            self.grad_log_joint / 2 + self.scaled_design.rmatvec(gradient.grad_predictor)
+        ) @ self._newton_step
         return float(self.log_joint - self.cholesky.log_determinant / 2 + still_to_gain)
 
     @cached_property
     def total_derivatives(self) -> ModeSensitivity:
-        """The derivatives of the ``value``."""
-        slopes, _ = self._of_determinant
-        response = self.sensitivity(slopes, self.grad_log_joint)
+        """The gradient of ``marginal_loglik``, allowing for the mode's shift."""
+        gradient, _ = self._grad_determinant_term
+        response = self.sensitivity(gradient, self.grad_log_joint)
         return ModeSensitivity(response.gradient.plus(self.conditional.gradient), response.mode_shift)
 
     def grad_scaled_design(self, total: ModeSensitivity) -> Array:
-        """Rows by slots: the derivatives of the ``value``, from its others."""
-        deviate = self.scaled_design.design.effect_index
-        _, of_determinant = self._of_determinant
-        through_predictors = total.gradient.grad_predictor[:, None] * self.standardized_effects[deviate]
-        through_mode = self.conditional.gradient.grad_predictor[:, None] * total.mode_shift[deviate]
-        return of_determinant + through_predictors + through_mode
+        """Return the gradient of ``marginal_loglik`` in the scaled design, ``(n_rows, n_columns)``.
 
-    def _quadrature_error(self, own: Array, blocks: Array, gain_by_level: Callable[[Array], Array]) -> float:
-        """Return the log of the integral over one term's deviates, given all the others, less its approximation.
-
-        ``own``, ``(n_levels, size)``, indexes those deviates, and ``blocks``, ``(n_levels, size, size)``, is their part
-        of ``H``. ``gain_by_level`` takes all the deviates and gives each level's rise in log-likelihood from the mode.
+        ``total`` holds its other derivatives, as ``total_derivatives`` does.
         """
-        size = own.shape[1]
-        spreads = np.linalg.inv(np.linalg.cholesky(blocks)).swapaxes(1, 2)
-        nodes, weights = special.roots_hermitenorm(_NODES[size])
-        logs = []
-        for chosen in map(list, product(range(len(nodes)), repeat=size)):
-            deviates = self.standardized_effects.copy()
-            deviates[own] += spreads @ nodes[chosen]
-            gain = gain_by_level(deviates) - (deviates[own] ** 2 - self.standardized_effects[own] ** 2).sum(axis=1) / 2
-            logs.append(gain + np.sum(nodes[chosen] ** 2 / 2 + np.log(weights[chosen] / weights.sum())))
-        return float(special.logsumexp(np.nan_to_num(logs, nan=-np.inf), axis=0).sum())
+        effect_index = self.scaled_design.design.effect_index
+        _, through_determinant = self._grad_determinant_term
+        through_predictors = total.gradient.grad_predictor[:, None] * self.standardized_effects[effect_index]
+        through_mode = self.conditional.gradient.grad_predictor[:, None] * total.mode_shift[effect_index]
+        return through_determinant + through_predictors + through_mode
 
-    def _error_of_whole_units(self, own: Array, level_of_unit: Array) -> float:
+    def _quadrature_correction(self, indices: Array, blocks: Array, gain_by_level: Callable[[Array], Array]) -> float:
+        """Return the log of the integral over one term's effects, given all the others, less its approximation.
+
+        ``indices``, ``(n_levels, size)``, locates those effects in ``u``, and ``blocks``, ``(n_levels, size, size)``,
+        is their part of ``H``. ``gain_by_level`` takes ``u`` and gives each level's rise in log-likelihood from the
+        mode.
+        """
+        size = indices.shape[1]
+        scales = np.linalg.inv(np.linalg.cholesky(blocks)).swapaxes(1, 2)
+        nodes, weights = special.roots_hermitenorm(_N_NODES[size])
+        log_terms = []
+        for node_index in map(list, product(range(len(nodes)), repeat=size)):
+            u = self.standardized_effects.copy()
+            u[indices] += scales @ nodes[node_index]
+            gain = gain_by_level(u) - (u[indices] ** 2 - self.standardized_effects[indices] ** 2).sum(axis=1) / 2
+            log_terms.append(gain + np.sum(nodes[node_index] ** 2 / 2 + np.log(weights[node_index] / weights.sum())))
+        return float(special.logsumexp(np.nan_to_num(log_terms, nan=-np.inf), axis=0).sum())
+
+    def _nested_correction(self, indices: Array, level_of_unit: Array) -> float:
         """Return the quadrature's correction for a term each of whose levels holds whole units."""
 
-        def gain_by_level(deviates: Array) -> Array:
-            return np.bincount(
-                level_of_unit, self._at(self.scaled_design.matvec(deviates)).unit_loglik - self.conditional.unit_loglik
-            )
+        def gain_by_level(u: Array) -> Array:
+            shifted = self._likelihood_at(self.scaled_design.matvec(u))
+            return np.bincount(level_of_unit, shifted.unit_loglik - self.conditional.unit_loglik)
 
-        blocks = self._information[self.scaled_design.design.pattern.entry_indices(own[:, :, None], own[:, None, :])]
-        return self._quadrature_error(own, blocks, gain_by_level)
+        pattern = self.scaled_design.design.pattern
+        blocks = self._information[pattern.entry_indices(indices[:, :, None], indices[:, None, :])]
+        return self._quadrature_correction(indices, blocks, gain_by_level)
 
-    def _error_given_frailties(self, own: Array, level: Array, loadings: Array, expected: Array) -> float:
+    def _crossed_correction(self, indices: Array, level: Array, term_design: Array, expected: Array) -> float:
         """Return roughly the quadrature's correction for a term that cuts across clusters.
 
         With each frailty held at its conditional mean, the rows have Poisson likelihoods with means ``expected``.
-        ``level`` and ``expected`` are ``(n_rows,)``, and ``loadings``, the term's own, ``(n_rows, size)``.
+        ``level`` and ``expected`` are ``(n_rows,)``. ``term_design``, ``(n_rows, size)``, is the term's columns of the
+        scaled design.
         """
         events = expected + self.conditional.gradient.grad_predictor
 
-        def gain_by_level(deviates: Array) -> Array:
-            shift = self.scaled_design.matvec(deviates - self.standardized_effects)
+        def gain_by_level(u: Array) -> Array:
+            shift = self.scaled_design.matvec(u - self.standardized_effects)
             return np.bincount(level, events * shift - expected * np.expm1(shift))
 
-        sums = [[np.bincount(level, expected * one * other) for one in loadings.T] for other in loadings.T]
-        return self._quadrature_error(own, np.eye(own.shape[1]) + np.transpose(sums), gain_by_level)
+        sums = [[np.bincount(level, expected * one * other) for one in term_design.T] for other in term_design.T]
+        return self._quadrature_correction(indices, np.eye(indices.shape[1]) + np.transpose(sums), gain_by_level)
 
     @cached_property
     def quadrature_corrections(self) -> dict[GroupTerm, float]:
-        """What adaptive Gauss-Hermite quadrature adds to the ``value``, for each term that holds whole units."""
+        """What adaptive Gauss-Hermite quadrature adds to ``marginal_loglik``, for each term that holds whole units."""
         design = self.scaled_design.design
         return {
-            term: self._error_of_whole_units(
-                design.term_effect_indices(term), enclosing_groups(design.unit_of_row, level)
-            )
+            term: self._nested_correction(design.term_effect_indices(term), enclosing_groups(design.unit_of_row, level))
             for term, level in zip(design.terms, design.levels)
-            if len(term.effect_columns) in _NODES and is_nested_in(design.unit_of_row, level)
+            if len(term.effect_columns) in _N_NODES and is_nested_in(design.unit_of_row, level)
         }
 
     def rough_quadrature_corrections(self) -> dict[GroupTerm, float]:
-        """Return ``errors`` with rough ones added, under proportional hazards, for terms that cut across clusters."""
+        """Return ``quadrature_corrections``, and under proportional hazards rough ones for terms across clusters."""
         design = self.scaled_design.design
-        errors = dict(self.quadrature_corrections)
+        corrections = dict(self.quadrature_corrections)
         expected = self.conditional.expected_events()
-        for term, level, slots in zip(design.terms, design.levels, design.column_slices):
-            if term not in errors and len(term.effect_columns) in _NODES and expected is not None:
-                loadings = self.scaled_design.values[:, slots]
-                errors[term] = self._error_given_frailties(design.term_effect_indices(term), level, loadings, expected)
-        return errors
+        for term, level, columns in zip(design.terms, design.levels, design.column_slices):
+            if term not in corrections and len(term.effect_columns) in _N_NODES and expected is not None:
+                term_design = self.scaled_design.values[:, columns]
+                corrections[term] = self._crossed_correction(
+                    design.term_effect_indices(term), level, term_design, expected
+                )
+        return corrections

@@ -1,9 +1,12 @@
-"""The latent group effects as a sparse design, in the order in which Laplace's approximation eliminates them.
+"""The sparse design of the latent group effects, in the order in which Laplace's approximation eliminates them.
 
-The effects are written as roots times standard normal *deviates*, as in Bates, Maechler, Bolker and Walker (2015),
-Journal of Statistical Software 67. So nothing is singular where a standard deviation is 0 or a correlation is 1.
+The rows' predictors gain ``Z Lambda u``. Here ``u`` is the *standardised effects*, which are standard normal, and
+``Lambda`` holds the Cholesky factor of each term's covariance, as in Bates, Maechler, Bolker and Walker (2015), Journal
+of Statistical Software 67. So nothing is singular where a standard deviation is 0 or a correlation is 1.
 
-A *unit* is a cluster that shares a frailty, or else a row. A *cell* is a unit and a deviate that one of its rows has.
+A term has a *column* for its intercept and for each slope, and an effect for each column and level. ``n_columns``
+counts those of all the latent terms. A *unit* is a cluster that shares a frailty, or else a row. A *cell* pairs a unit
+with an effect that acts on one of its rows.
 """
 
 from collections.abc import Sequence
@@ -22,23 +25,22 @@ from bayesfrail.terms.group_specific import GroupTerm, is_nested_in
 
 
 class RandomEffectsDesign:
-    """What does not depend on the parameters.
+    """The design ``Z`` and its sparsity, which do not depend on the parameters.
 
     Attributes
     ----------
     terms : list of GroupTerm
-        The finest first. Within one, the deviates of a level lie side by side.
-    spans, slots : list of slice
-        For each term, its deviates; and its columns in an array of rows by slots.
+        The finest first. Within a term, the effects of one level lie side by side in ``u``.
+    effect_slices, column_slices : list of slice
+        Each term's part of ``u``, and of the ``n_columns``.
     levels : list of array
-        For each term, by row.
-    unit, unit_of_cell : array
-        By row, and by cell.
-    deviate, cell : array
-        Rows by slots.
-    by_row, by_unit : Vectors
-        Each row's deviates, and each unit's cells.
-    pattern : Pattern
+        For each term, the level of each row.
+    effect_index, cell_index : array, ``(n_rows, n_columns)``
+        The position in ``u``, and the cell, of each effect that acts on a row.
+    row_sparsity, unit_sparsity : SparseRowIndex
+        The effects that act on each row, and on each unit. The entries of the second are the cells.
+    pattern : SparsityPattern
+        The pattern of the Cholesky factor of the information in ``u``.
     """
 
     def __init__(self, groups: GroupStructure, rows: DesignRows, unit: Array) -> None:
@@ -56,83 +58,82 @@ class RandomEffectsDesign:
         self.effect_index = np.hstack(
             [self.term_effect_indices(term)[level] for term, level in zip(self.terms, self.levels)]
         )
-        height, width = self.effect_index.shape
-        self.row_sparsity = SparseRowIndex(width * np.arange(height + 1), self.effect_index.ravel())
+        n_rows, n_columns = self.effect_index.shape
+        self.row_sparsity = SparseRowIndex(n_columns * np.arange(n_rows + 1), self.effect_index.ravel())
         cells, cell = np.unique(unit[:, None] * self.n_effects + self.effect_index, return_inverse=True)
-        self.cell_index = cell.reshape(height, width)
-        self.unit_of_cell, deviate_of_cell = np.divmod(cells, self.n_effects)
-        self.unit_sparsity = SparseRowIndex(np.append(0, np.cumsum(np.bincount(self.unit_of_cell))), deviate_of_cell)
+        self.cell_index = cell.reshape(n_rows, n_columns)
+        self.unit_of_cell, effect_of_cell = np.divmod(cells, self.n_effects)
+        self.unit_sparsity = SparseRowIndex(np.append(0, np.cumsum(np.bincount(self.unit_of_cell))), effect_of_cell)
         self.pattern = SparsityPattern(self.unit_sparsity, self.n_effects)
 
     def term_effect_indices(self, term: GroupTerm) -> Array:
-        """Return the indices of one term's deviates, ``(n_levels, n_slots)``."""
-        span = self.effect_slices[self.terms.index(term)]
-        return np.arange(span.start, span.stop).reshape(term.n_levels, -1)
+        """Return the positions in ``u`` of one term's effects, ``(n_levels, n_term_columns)``."""
+        effect_slice = self.effect_slices[self.terms.index(term)]
+        return np.arange(effect_slice.start, effect_slice.stop).reshape(term.n_levels, -1)
 
     def _check_crossing(self) -> None:
-        """The factor fills in among the levels of a term that cuts across a finer one."""
+        """Refuse too many crossed effects: the factor fills in among the levels of a term that crosses a finer one."""
         crossed = 0
         for k, (term, level) in enumerate(zip(self.terms, self.levels)):
             if not all(is_nested_in(finer, level) for finer in (self.unit_of_row, *self.levels[:k])):
                 crossed += len(term.effect_columns) * term.n_levels
         check_size(crossed, MAX_CROSSED_EFFECTS, "crossed group effects", "Merge levels, or use fitbayes.")
 
-    def cholesky_factors(self, values: GroupParameters) -> list[Array]:
-        """For each term, values by slots by slots."""
-        return [self._groups.covariance_cholesky(term, values) for term in self.terms]
+    def cholesky_factors(self, parameters: GroupParameters) -> list[Array]:
+        """Return the Cholesky factor of each term's covariance, ``(n_sets, n_term_columns, n_term_columns)``."""
+        return [self._groups.covariance_cholesky(term, parameters) for term in self.terms]
 
-    def scaled_by(self, roots: Sequence[Array]) -> "ScaledRandomEffectsDesign":
-        """Under one root for each term."""
+    def scaled_by(self, factors: Sequence[Array]) -> "ScaledRandomEffectsDesign":
+        """Return ``Z Lambda``, from one Cholesky factor for each term."""
         return ScaledRandomEffectsDesign(
-            self, np.hstack([covariates @ root for covariates, root in zip(self._covariates, roots)])
+            self, np.hstack([covariates @ factor for covariates, factor in zip(self._covariates, factors)])
         )
 
-    def grad_cholesky_factors(self, by_loadings: Array) -> list[Array]:
-        """The derivatives in each term's root, from those in the loadings."""
-        return [covariates.T @ by_loadings[:, own] for covariates, own in zip(self._covariates, self.column_slices)]
+    def grad_cholesky_factors(self, grad_scaled_design: Array) -> list[Array]:
+        """Return the gradient in each term's Cholesky factor, from that in ``Z Lambda``, ``(n_rows, n_columns)``."""
+        return [
+            covariates.T @ grad_scaled_design[:, columns]
+            for covariates, columns in zip(self._covariates, self.column_slices)
+        ]
 
-    def effects_from_standardized(self, roots: Sequence[Array], deviates: Array) -> Array:
-        """As ``GroupStructure`` lays them out, from values by deviates."""
-        effects = np.empty(deviates.shape)
-        for term, span, root in zip(self.terms, self.effect_slices, roots):
-            by_level = deviates[:, span].reshape(len(deviates), term.n_levels, -1) @ root.T
-            for k, slot in enumerate(term.effect_columns):
-                effects[:, self._groups.effect_slices[slot]] = by_level[:, :, k]
+    def effects_from_standardized(self, factors: Sequence[Array], u: Array) -> Array:
+        """Return the effects ``Lambda u`` in the order of ``GroupStructure``. Both are ``(n_sets, n_effects)``."""
+        effects = np.empty(u.shape)
+        for term, effect_slice, factor in zip(self.terms, self.effect_slices, factors):
+            per_level = u[:, effect_slice].reshape(len(u), term.n_levels, -1) @ factor.T
+            for k, column in enumerate(term.effect_columns):
+                effects[:, self._groups.effect_slices[column]] = per_level[:, :, k]
         return effects
 
 
 class ScaledRandomEffectsDesign:
-    """The linear map from the deviates to the rows' predictors.
+    """The linear map ``Z Lambda`` from the standardised effects to the rows' predictors.
 
-    Attributes
-    ----------
-    design : LatentDesign
-    values : array
-        Rows by slots.
+    ``values``, ``(n_rows, n_columns)``, holds each row's entries, at ``design.effect_index``.
     """
 
     def __init__(self, design: RandomEffectsDesign, values: Array) -> None:
         self.design = design
         self.values = values
-        bounds, indices = design.row_sparsity
-        self._matrix = sparse.csr_array((values.ravel(), indices, bounds), (len(values), design.n_effects))
+        indptr, indices = design.row_sparsity
+        self._matrix = sparse.csr_array((values.ravel(), indices, indptr), (len(values), design.n_effects))
 
     @cached_property
     def _transposed(self) -> sparse.csc_array:
         return self._matrix.T
 
-    def matvec(self, deviates: Array) -> Array:
-        """What they add to each row's predictor."""
-        return self._matrix @ deviates
+    def matvec(self, u: Array) -> Array:
+        """Return ``Z Lambda u``, which is added to the predictors, ``(n_rows,)``."""
+        return self._matrix @ u
 
-    def rmatvec(self, by_predictor: Array) -> Array:
-        """The derivatives in the deviates."""
-        return self._transposed @ by_predictor
+    def rmatvec(self, grad_predictor: Array) -> Array:
+        """Return the gradient in ``u``, ``(n_effects,)``, from that in the predictors, ``(n_rows,)``."""
+        return self._transposed @ grad_predictor
 
-    def rmatvec_by_cell(self, by_row: Array) -> Array:
-        """As ``back``, but for each unit apart."""
-        return np.bincount(self.design.cell_index.ravel(), (self.values * by_row[:, None]).ravel())
+    def rmatvec_by_cell(self, per_row: Array) -> Array:
+        """Return ``rmatvec`` of each unit's rows separately, ``(n_cells,)``."""
+        return np.bincount(self.design.cell_index.ravel(), (self.values * per_row[:, None]).ravel())
 
-    def rowwise_dot(self, by_slot: Array) -> Array:
-        """For each row, the sum over its slots of the loadings times other values."""
-        return np.einsum("ij,ij->i", self.values, by_slot)
+    def rowwise_dot(self, other: Array) -> Array:
+        """Return the dot product of each row of ``values`` with that row of ``other``, ``(n_rows, n_columns)``."""
+        return np.einsum("ij,ij->i", self.values, other)
