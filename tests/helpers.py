@@ -1,5 +1,6 @@
 """What several test modules share."""
 
+import itertools
 import json
 from functools import cache
 from pathlib import Path
@@ -36,6 +37,19 @@ SIMULATED = "Surv(time, status) ~ Z1 + cluster(family)"
 ENGINES = ["bayes", "weibull", "spline", "nonparametric", "score"]  # of eyes_fit
 QUIET = {"seed": 1, "progress": False}
 PYTHON = Mode(linker="py", optimizer=None)  # runs a graph without compiling it
+
+
+def pairwise(*options, allowed=lambda *case: True):
+    """Return a few of the ``allowed`` combinations of the options, among which every allowed pair of values occurs."""
+    pairs = {
+        case: set(itertools.combinations(enumerate(case), 2)) for case in itertools.product(*options) if allowed(*case)
+    }
+    missing = set().union(*pairs.values())
+    chosen = []
+    while missing:
+        chosen.append(max(pairs, key=lambda case: len(pairs[case] & missing)))
+        missing -= pairs[chosen[-1]]
+    return chosen
 
 
 def reference(name):
