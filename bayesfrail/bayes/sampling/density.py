@@ -41,7 +41,8 @@ from bayesfrail.ops.interpreter import InterpretedFunction
 
 _SCALE_ROLES = (Role.HYPERPARAMETER, Role.GROUP_SDS, Role.CORRELATIONS)  # mapped first: others depend on them
 _JOINED = "joined_inputs"
-_NOT_FOR_TAPES = ("BlasOpt", "cxx_only", "local_pow_to_nested_squaring")
+# Rewrites to leave out. The distributor takes most of the time on a graph with group terms, and leaves it larger.
+_NOT_FOR_TAPES = ("BlasOpt", "cxx_only", "local_pow_to_nested_squaring", "local_greedy_distributor")
 
 
 _Values = dict[Variable, TensorVariable]  # by a model's value variable
