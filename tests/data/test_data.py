@@ -20,7 +20,7 @@ engines = pytest.mark.parametrize("engine", ["bayes", "weibull", "nonparametric"
 
 def fit(engine, data, formula=SIMULATED, **options):
     if engine == "bayes":
-        return bf.fitbayes(formula, data, **{"seed": 1, "progress": False, "chains": 2} | options)
+        return bf.fitbayes(formula, data, **{"seed": 1, "progress": False} | options)
     return bf.fitfrail(formula, data, baseline=engine, **options)
 
 
