@@ -253,10 +253,11 @@ class LaplaceEstimator(Estimator, Objective):
     def build_estimate(self, best: Maximum, scores: Array | None = None, jumps: Array | None = None) -> Estimate:
         """Return the estimate, as a failure if it maximises the approximation's error rather than the likelihood.
 
-        Where most levels have no event, that error grows with the ``sd``. A failure keeps the refined log-likelihood.
+        Where most levels have no event, that error grows with the ``sd``, and may be what a search diverges on.
+        A failure keeps the refined log-likelihood.
         """
         estimate = super().build_estimate(best, scores, jumps)
-        mode = None if estimate.message else self._mode_at_estimate(estimate)
+        mode = self._mode_at_estimate(estimate) if math.isfinite(best.value) else None
         corrections = {} if mode is None else self._quadrature_corrections(mode)
         correction = sum(corrections.values())
         if not correction < -_CLEAR_GAIN:
