@@ -100,6 +100,13 @@ class DesignRows:
         return pattern_ids
 
 
+def check_none_missing(missing: Mapping[str, Array] | pd.DataFrame, index: pd.Index) -> None:
+    """Refuse new data that lack a value. ``missing`` holds an ``(n_rows,)`` mask under each column's name."""
+    for name, is_missing in missing.items():
+        if is_missing.any():
+            columns.raise_column_error(name, "is missing", index, is_missing, "Fill in or drop those rows of newdata.")
+
+
 class Design:
     """An encoder of a formula's right side, which learns levels, summaries and transforms from the fitted rows.
 
@@ -373,11 +380,7 @@ class Design:
     def encode_new(self, data: TableLike) -> DesignRows:
         """Check and encode new data, in which nothing may be missing. Their groups are unknown."""
         frame = clean_new_data(data, self._frame[self.input_columns])
-        for name, column in frame.items():
-            if column.hasnans:
-                columns.raise_column_error(
-                    name, "is missing", frame.index, column.isna(), "Fill in or drop those rows of newdata."
-                )
+        check_none_missing(frame.isna(), frame.index)
         for part in self.evaluators:
             if part in self.row_dependent_evaluators or part.depends_on_other_rows(frame):
                 part.raise_row_dependent_error()

@@ -18,7 +18,7 @@ from bayesfrail.errors import DataError, warn
 from bayesfrail.formula.evaluator import ExpressionEvaluator, evaluate
 from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns
-from bayesfrail.terms.design import DesignRows
+from bayesfrail.terms.design import DesignRows, check_none_missing
 from bayesfrail.terms.factors import Grouping
 from bayesfrail.terms.new_data import clean_new_data
 
@@ -50,12 +50,6 @@ def split_off_responses(fitted: SurvivalData, newdata: TableLike) -> tuple[Table
         }
         return described, columns.as_frame(observed)
     return frame, frame
-
-
-def _refuse_missing(missing: Mapping[str, Array], index: pd.Index) -> None:
-    for name, gone in missing.items():
-        if gone.any():
-            columns.raise_column_error(name, "is missing", index, gone, "Fill in or drop those rows of newdata.")
 
 
 def _status_codes(fitted: SurvivalData, frame: pd.DataFrame) -> Array:
@@ -103,7 +97,7 @@ def _outcome(fitted: SurvivalData, source: pd.DataFrame) -> tuple[Response, TieR
     formula = fitted.formula
     _check_response_is_by_row(fitted)
     frame = clean_new_data(source, fitted.frame[_response_columns(fitted)])
-    _refuse_missing(cleaning.find_missing(formula, frame), frame.index)
+    check_none_missing(cleaning.find_missing(formula, frame), frame.index)
     _warn_of_new_codes(fitted, frame)
     times, clock = merge_tied_times(read_times(formula, frame), ties.float32_rounding_error(formula, frame, source))
     outcome = read_response(formula, frame, times)
@@ -134,7 +128,7 @@ def _linked(fitted: SurvivalData, new: SurvivalData) -> SurvivalData:
     subject = fitted.subject_column if new.response.start is not None else None
     names = of_clusters if subject is None else [*of_clusters, subject]
     frame = clean_new_data(new.source_frame, fitted.frame[list(dict.fromkeys(names))], identifiers=names)
-    _refuse_missing({name: frame[name].isna().to_numpy() for name in names}, frame.index)
+    check_none_missing(frame.isna(), frame.index)
 
     new = replace(new, frame=frame, subject_column=subject)
     if of_clusters:

@@ -14,7 +14,7 @@ from bayesfrail.data.survival import SurvivalData
 from bayesfrail.formula.evaluator import evaluate
 from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns
-from bayesfrail.terms.design import DesignRows, PathSegment
+from bayesfrail.terms.design import DesignRows, PathSegment, check_none_missing
 from bayesfrail.terms.new_data import clean_new_data
 
 _ROUNDING = 1e-9  # of a time, by which one row's start may miss the last one's stop
@@ -93,10 +93,7 @@ class CovariatePaths(NamedTuple):
         if isinstance(fitted, MultiEventData):
             fitted.check_common_time_scale("A path of covariates")
         owner, labels = columns.codes_and_levels(cleaning.clean_labels(frame, subject))
-        if (owner < 0).any():
-            columns.raise_column_error(
-                subject, "is missing", frame.index, owner < 0, "Fill in or drop those rows of newdata."
-            )
+        check_none_missing({subject: owner < 0}, frame.index)
         times = _times(fitted, frame)
         start_name = fitted.formula.response.get("start", "start")
         is_span = (times["start"] >= 0) & (times["time"] > times["start"])
