@@ -1,4 +1,7 @@
-"""From a formula for each event to their data, and the checks that they go together."""
+"""From a formula for each type of event to their data, with the checks that the events go together.
+
+An event is *terminal*, and ends follow-up, unless the user names it in ``recurrent=``.
+"""
 
 import itertools
 import re
@@ -21,7 +24,7 @@ from bayesfrail.limits import MAX_EVENT_TYPES_PER_MODEL, check_size
 FormulaArgument: TypeAlias = str | Mapping[str, str]  # one formula, or one for each event by its name
 RecurrentArgument: TypeAlias = str | Collection[str] | None
 
-_NAME = re.compile(r"\w([\w .-]*\w)?")  # what can stand before "::" in a label, and in a file
+_EVENT_NAME = re.compile(r"\w([\w .-]*\w)?")  # what can stand before "::" in a label, and in a file
 _EXAMPLE = "{'relapse': 'Surv(time, cause == 1) ~ age', 'death': 'Surv(time, cause == 2) ~ age'}"
 ILLNESS_DEATH_ADVICE = (
     "An event that comes once and leads to another state, as illness does before death, needs a multi-state model, "
@@ -35,27 +38,27 @@ def check_formulas(formulas: Mapping[str, str]) -> None:
     if not formulas:
         raise ValueError(f"The dict of formulas is empty. Give one for each event, as in {_EXAMPLE}.")
     check_size(len(formulas), MAX_EVENT_TYPES_PER_MODEL, "kinds of event", "Merge the rarest.")
-    clusters = {}
+    cluster_terms = {}
     for name, text in formulas.items():
-        if not (isinstance(name, str) and _NAME.fullmatch(name)):
+        if not (isinstance(name, str) and _EVENT_NAME.fullmatch(name)):
             raise ValueError(f"An event's name is a word or a few, as in {_EXAMPLE}; not {name!r}.")
         formula = parse_formula(text)
         if "lower" in formula.response:
             raise ValueError(
                 f"Several events need exact or right-censored times, but '{name}' has Interval(). Fit it by itself."
             )
-        clusters[name] = f"cluster({formula.cluster[0]})" if formula.cluster else "no cluster()"
-    (first, own), *others = clusters.items()
-    for name, theirs in others:
-        if theirs != own:
+        cluster_terms[name] = f"cluster({formula.cluster[0]})" if formula.cluster else "no cluster()"
+    (first, first_term), *others = cluster_terms.items()
+    for name, term in others:
+        if term != first_term:
             raise ValueError(
-                f"The events share one frailty, so their formulas need the same cluster(), but '{first}' has {own} and "
-                f"'{name}' has {theirs}. To keep an event free of the frailty, give it a loading of 0."
+                f"The events share one frailty, so their formulas need the same cluster(), but '{first}' has "
+                f"{first_term} and '{name}' has {term}. To keep an event free of the frailty, give it a loading of 0."
             )
 
 
 def check_recurrent(recurrent: RecurrentArgument, names: Collection[str]) -> tuple[str, ...]:
-    """The events that a user names, in the formulas' order."""
+    """Return the events that ``recurrent`` names, in the order of ``names``, and refuse any that is unknown."""
     if recurrent is None:
         return ()
     if isinstance(recurrent, str):
@@ -79,43 +82,46 @@ def check_each_event_observed(data: MultiEventData) -> None:
 
 
 def infer_subjects(data: MultiEventData) -> subjects.Subjects | None:
-    """Those that a column names; or the clusters or groups, if none of them has two rows at risk at once."""
+    """Return the rows' subjects where these are evident, or else None.
+
+    A ``subject`` column settles them. Failing that, they are the clusters or the levels of a group term, if none of
+    these has two rows at risk at once.
+    """
     if data.named_subjects is not None or data.response.start is None:
         return data.named_subjects
-    divisions = [data.cluster] if data.is_clustered else []
+    candidates = [data.cluster] if data.is_clustered else []
     for part in data.parts.values():
-        divisions += [part.rows.required_groups.level_codes(term) for term in part.design.group_terms]
-    for division in divisions:
-        if subjects.has_no_overlaps(division, data.response).all():
-            return subjects.Subjects(division, data.response.entry, np.zeros(0, np.int64))
+        candidates += [part.rows.required_groups.level_codes(term) for term in part.design.group_terms]
+    for group in candidates:
+        if subjects.has_no_overlaps(group, data.response).all():
+            return subjects.Subjects(group, data.response.entry, np.zeros(0, np.int64))
     return None
 
 
 def check_terminal_events(data: MultiEventData) -> None:
-    """Refuse a row that ends twice, and warn of rows that come after their subject's end."""
+    """Refuse a row with two terminal events, and warn of rows that follow their subject's terminal event."""
     index = data.frame.index
-    ending = {name: part for name, part in data.parts.items() if name not in data.recurrent}
-    for (first, one), (second, other) in itertools.combinations(ending.items(), 2):
-        both = one.response.has_event & other.response.has_event
+    terminal_parts = {name: part for name, part in data.parts.items() if name not in data.recurrent}
+    for (first, first_part), (second, second_part) in itertools.combinations(terminal_parts.items(), 2):
+        both = first_part.response.has_event & second_part.response.has_event
         if both.any():
-            fault = f"shows '{second}' where '{one.response_name('status', 'time')}' shows '{first}',"
+            fault = f"shows '{second}' where '{first_part.response_name('status', 'time')}' shows '{first}',"
             remedy = (
                 "Only one event can end a row. Keep the earlier or, only if one can happen to a subject again and "
                 f"again, name it in recurrent=. {ILLNESS_DEATH_ADVICE}"
             )
-            columns.raise_column_error(other.response_name("status", "time"), fault, index, both, remedy)
-    known = infer_subjects(data)
-    for name, part in ending.items():
-        if known is not None:
-            later = np.flatnonzero(known.has_earlier_marked_row(part.response.has_event))
+            columns.raise_column_error(second_part.response_name("status", "time"), fault, index, both, remedy)
+    known_subjects = infer_subjects(data)
+    for name, part in terminal_parts.items():
+        if known_subjects is not None:
+            later_rows = np.flatnonzero(known_subjects.has_earlier_marked_row(part.response.has_event))
         else:
-            later = subjects.find_continuation_rows(data.cluster, data.response, part.response.has_event)
-        if later.size:
+            later_rows = subjects.find_continuation_rows(data.cluster, data.response, part.response.has_event)
+        if later_rows.size:
             warn(
-                f"Rows {columns.format_values(index[later])} go on after their subject's '{name}', which ends "
-                "follow-up. Drop "
-                "those rows, or name the subjects with subject=. Only if it can happen to a subject again and again, "
-                f"pass recurrent=[{name!r}]. {ILLNESS_DEATH_ADVICE}"
+                f"Rows {columns.format_values(index[later_rows])} go on after their subject's '{name}', which ends "
+                "follow-up. Drop those rows, or name the subjects with subject=. Only if it can happen to a subject "
+                f"again and again, pass recurrent=[{name!r}]. {ILLNESS_DEATH_ADVICE}"
             )
 
 
@@ -129,11 +135,14 @@ def prepare_multi_event(
     subject: str | None = None,
     covariates: bool = True,
 ) -> MultiEventData:
-    """As ``prepare``, on the rows that are complete for every event. It does not check what the outcomes are."""
+    """Return the data of several events, on the rows that are complete for them all.
+
+    The options are those of ``prepare_single_event``. Checking which events occur is left to ``prepare_data``.
+    """
     check_formulas(formulas)
-    recurring = check_recurrent(recurrent, list(formulas))
+    recurrent_names = check_recurrent(recurrent, list(formulas))
     parts = prepare_each_formula(list(formulas.values()), data, weights, sampling_weights, subject, covariates)
-    return MultiEventData.from_parts(dict(zip(formulas, parts)), recurring)
+    return MultiEventData.from_parts(dict(zip(formulas, parts)), recurrent_names)
 
 
 def prepare_data(
@@ -146,9 +155,9 @@ def prepare_data(
     subject: str | None = None,
     covariates: bool = True,
 ) -> SurvivalData:
-    """The checked data of one formula, or of a dict of them."""
+    """Return the checked data of one formula, or of a dict with a formula for each event."""
     if isinstance(formulas, Mapping):
-        several = prepare_multi_event(
+        multi_event = prepare_multi_event(
             formulas,
             data,
             recurrent,
@@ -157,9 +166,9 @@ def prepare_data(
             subject=subject,
             covariates=covariates,
         )
-        check_each_event_observed(several)
-        check_terminal_events(several)
-        return several
+        check_each_event_observed(multi_event)
+        check_terminal_events(multi_event)
+        return multi_event
     if recurrent is not None:
         raise ValueError(f"recurrent= names events in a dict of formulas, such as {_EXAMPLE}. One formula needs none.")
     return prepare_single_event(

@@ -1,4 +1,8 @@
-"""The one checked path from a formula and a table to survival data."""
+"""The one checked path from a formula and a table to survival data.
+
+It has two halves. ``prepare_each_formula`` cleans the user's table: types, labels, dates, missing values, weights and
+tied times. ``encode_clean_data`` then encodes the clean rows. A saved fit goes through the second half alone.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -39,10 +43,10 @@ def prepare_single_event(
     return checked
 
 
-def _clean(
+def _clean_for_each_formula(
     texts: Sequence[str], source: pd.DataFrame, reserved: list[object], subject: str | None, covariates: bool
 ) -> Iterator[tuple[Formula, pd.DataFrame]]:
-    """Each formula with its columns. A ``.`` in one stands for none of the others' responses."""
+    """Yield each parsed formula with its cleaned columns. A ``.`` leaves out every formula's response."""
     if len(texts) > 1:
         reserved = reserved + [
             name for text in texts for name in required_columns(parse_formula(text).response.values(), source.columns)
@@ -65,7 +69,10 @@ def prepare_each_formula(
     subject: str | None,
     covariates: bool,
 ) -> list[SurvivalData]:
-    """As ``prepare``, for formulas that have the same ``cluster()``, on the rows that are complete for them all."""
+    """Return the checked data of each formula, on the rows that are complete for them all.
+
+    The formulas must have the same ``cluster()``. The options are those of ``prepare_single_event``.
+    """
     for text in texts:
         parse_formula(text)  # before the data, since arguments in the wrong order are the likelier mistake
     source = columns.as_frame(data)
@@ -75,31 +82,33 @@ def prepare_each_formula(
         raise ValueError("Give weights= for counts or sampling_weights= for a survey or propensities, but not both.")
     if not isinstance(subject, str | None):
         raise TypeError(f"subject must be the name of a column, not {type(subject).__name__}.")
-    cleaned = list(_clean(texts, source, [weights, sampling_weights, subject], subject, covariates))
-    missing = {name: gone for formula, frame in cleaned for name, gone in cleaning.find_missing(formula, frame).items()}
+    cleaned = list(_clean_for_each_formula(texts, source, [weights, sampling_weights, subject], subject, covariates))
+    missing = {name: mask for formula, frame in cleaned for name, mask in cleaning.find_missing(formula, frame).items()}
 
-    sampled = sampling_weights is not None
-    given = sampling_weights if sampled else weights
-    name = "sampling_weights" if sampled else "weights"
-    name = given if isinstance(given, str) else name
+    is_sampling = sampling_weights is not None
+    weights_argument = sampling_weights if is_sampling else weights
+    name = "sampling_weights" if is_sampling else "weights"
+    name = weights_argument if isinstance(weights_argument, str) else name
     (formula, frame), *_ = cleaned
     cluster = None
-    if formula.cluster and given is not None:
+    if formula.cluster and weights_argument is not None:
         cluster = evaluate(formula.cluster[0], frame, formula.arithmetic)
-    values = read_weights(given, name, source, cluster)
-    missing[name] = missing.get(name, False) | np.isnan(values)
-    keep, n_dropped = cleaning.find_usable_rows(missing, values > 0)
+    raw_weights = read_weights(weights_argument, name, source, cluster)
+    missing[name] = missing.get(name, False) | np.isnan(raw_weights)
+    keep, n_dropped = cleaning.find_usable_rows(missing, raw_weights > 0)
     source = source.copy(deep=False) if keep.all() else source[keep]
-    row_weights = Weights(values[keep], "sampling", name) if sampled else Weights.from_counts(values[keep], name)
+    kept = raw_weights[keep]
+    row_weights = Weights(kept, "sampling", name) if is_sampling else Weights.from_counts(kept, name)
 
     prepared = []
-    for formula, whole in cleaned:
-        frame = whole if keep.all() else whole[keep]
-        times, clock = merge_tied_times(read_times(formula, frame), ties.float32_rounding_error(formula, frame, source))
-        outcome = read_response(formula, frame, times)
-        checked = encode_clean_data(formula, frame, outcome, clock, row_weights, subject, covariates=covariates)
+    for formula, full_frame in cleaned:
+        frame = full_frame if keep.all() else full_frame[keep]
+        raw_times = read_times(formula, frame)
+        times, tie_resolver = merge_tied_times(raw_times, ties.float32_rounding_error(formula, frame, source))
+        response = read_response(formula, frame, times)
+        checked = encode_clean_data(formula, frame, response, tie_resolver, row_weights, subject, covariates=covariates)
         prepared.append(replace(checked, n_dropped=n_dropped, source_frame=source))
-    # Refuse rows that overlap before any fitting. Events that have no starts of their own may be timed by gaps.
+    # Refuse rows that overlap before any fitting. An event without start times may be on a gap-time scale.
     _ = max(prepared, key=lambda checked: checked.response.start is not None).named_subjects
     if weights is not None:
         _check_counts(prepared[0], by_cluster=covariates)
@@ -107,14 +116,14 @@ def prepare_each_formula(
 
 
 def _check_counts(data: SurvivalData, by_cluster: bool) -> None:
+    """Check frequency weights: refuse any that vary within a cluster if ``by_cluster``, and warn of doubtful ones."""
     if by_cluster:
         data.check_weights_by_cluster("Give each cluster one count. Without a frailty, sampling_weights= may vary.")
     if data.weights.kind == "fractional":
         fractional = data.frame.index[data.weights.raw % 1 != 0]
         warn(
             f"Column '{data.weights.name}' is not a whole number in rows {columns.format_values(fractional)}, but "
-            "weights= "
-            "counts how often each row occurs, so the intervals take their sum for the size of the sample. "
+            "weights= counts how often each row occurs, so the intervals take their sum for the size of the sample. "
             "For survey or propensity weights, use fitfrail with sampling_weights=."
         )
     if data.weights.has_repeats and data.design.row_dependent_evaluators:
@@ -124,48 +133,48 @@ def _check_counts(data: SurvivalData, by_cluster: bool) -> None:
         )
 
 
-def _design(formula: Formula, frame: pd.DataFrame, weights: Weights, timeline: KnotPlacer) -> Design:
+def _build_design(formula: Formula, frame: pd.DataFrame, weights: Weights, knot_placer: KnotPlacer) -> Design:
     if formula.time_varying_terms or formula.ancillary_terms:
-        return MultiPredictorDesign(formula, frame, weights.encoding_repeats(), timeline.place_knots)
+        return MultiPredictorDesign(formula, frame, weights.encoding_repeats(), knot_placer.place_knots)
     return Design(formula, frame, weights.encoding_repeats())
 
 
 def without_reference_effects(data: SurvivalData) -> SurvivalData:
     """Return the data encoded again, with no effect for the reference level of a ``(0 + factor | g)``."""
     formula = replace(data.formula, has_reference_effects=False)
-    return replace(data, formula=formula, design=_design(formula, data.frame, data.weights, data.knot_placer))
+    return replace(data, formula=formula, design=_build_design(formula, data.frame, data.weights, data.knot_placer))
 
 
 def encode_clean_data(
     formula: Formula,
     frame: pd.DataFrame,
-    outcome: Response,
-    clock: TieResolver,
+    response: Response,
+    tie_resolver: TieResolver,
     weights: Weights,
     subject: str | None,
     *,
     covariates: bool = True,
 ) -> SurvivalData:
-    """Encode rows that are already clean and complete, as ``prepare`` leaves them and a saved fit holds them."""
+    """Encode rows that are already clean and complete, as cleaning leaves them and a saved fit holds them."""
     clustering = Grouping(formula.cluster, formula.arithmetic)
     if formula.cluster:
         cluster = clustering.fit_transform(frame)
-        clusters = clustering.labels
+        cluster_labels = clustering.labels
     elif subject is not None:
-        cluster, clusters = columns.codes_and_levels(frame[subject])
+        cluster, cluster_labels = columns.codes_and_levels(frame[subject])
     else:
-        labelled = frame.index.is_unique and frame.index.nlevels == 1
+        index_names_rows = frame.index.is_unique and frame.index.nlevels == 1
         cluster = np.arange(len(frame))
-        clusters = frame.index if labelled else pd.RangeIndex(len(frame))
-    encoded = formula if covariates else formula.without_covariates()
+        cluster_labels = frame.index if index_names_rows else pd.RangeIndex(len(frame))
+    design_formula = formula if covariates else formula.without_covariates()
     return SurvivalData(
         formula=formula,
         frame=frame,
-        response=outcome,
-        tie_resolver=clock,
-        design=_design(encoded, frame, weights, KnotPlacer(outcome, weights.row_weights, clock)),
+        response=response,
+        tie_resolver=tie_resolver,
+        design=_build_design(design_formula, frame, weights, KnotPlacer(response, weights.row_weights, tie_resolver)),
         cluster=cluster,
-        cluster_labels=clusters,
+        cluster_labels=cluster_labels,
         clustering=clustering,
         subject_column=subject,
         weights=weights,

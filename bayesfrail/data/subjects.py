@@ -1,4 +1,7 @@
-"""Which ``(start, stop]`` rows are one subject's."""
+"""Linking ``(start, stop]`` rows into subjects, by a column that names them or else by their times.
+
+Two rows *adjoin* if one starts just as the other stops. A ``subject``, ``group`` or ``cluster`` is ``(n_rows,)`` codes.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,12 +22,12 @@ class Subjects:
 
     Attributes
     ----------
-    of_row : ndarray
+    subject_of_row : ndarray
         Each row's subject, numbered from 0.
     start : ndarray
-        Of each row.
-    unsettled : ndarray
-        The positions of the rows of which it is only a guess whether, or whom, they continue.
+        Each row's start time.
+    ambiguous_rows : ndarray
+        The positions of the rows for which it is only a guess whether they continue another row, or which.
     """
 
     subject_of_row: Array
@@ -47,120 +50,127 @@ class Subjects:
 
     @cached_property
     def previous_rows(self) -> Array:
-        """For each row, the position of its subject's row before it; for a first row, its own."""
+        """The position of the row before each row in its subject. A subject's first row points to itself."""
         previous = np.empty_like(self._order)
         previous[self._order] = np.roll(self._order, 1)
         previous[self.first_rows] = self.first_rows
         return previous
 
     def has_earlier_marked_row(self, marked: Array) -> Array:
-        """For each row, whether an earlier row of its subject is ``marked``."""
-        earlier = np.empty(len(marked), np.int64)
-        earlier[self._order] = np.cumsum(marked[self._order]) - marked[self._order]
-        return earlier > earlier[self.first_rows][self.subject_of_row]
+        """Return, for each row, whether an earlier row of its subject is ``marked``."""
+        n_before = np.empty(len(marked), np.int64)
+        n_before[self._order] = np.cumsum(marked[self._order]) - marked[self._order]
+        return n_before > n_before[self.first_rows][self.subject_of_row]
 
 
-def _consecutive(group: Array, outcome: Response) -> tuple[Array, Array]:
-    """Each row that is not the earliest of its group, and the row before it."""
-    order = np.lexsort((outcome.time, outcome.entry, group))
-    within = np.diff(group[order]) == 0
-    return order[1:][within], order[:-1][within]
+def _consecutive_rows(group: Array, response: Response) -> tuple[Array, Array]:
+    """Return the positions of the rows that are not the earliest of their group, and of the row before each."""
+    order = np.lexsort((response.time, response.entry, group))
+    same_group = np.diff(group[order]) == 0
+    return order[1:][same_group], order[:-1][same_group]
 
 
-def _overlapping(group: Array, outcome: Response) -> Array:
-    """The rows that start before the one before them in their group has stopped."""
-    later, earlier = _consecutive(group, outcome)
-    return later[outcome.entry[later] < outcome.time[earlier]]
+def _overlapping_rows(group: Array, response: Response) -> Array:
+    """Return the positions of the rows that start before the previous row of their group has stopped."""
+    later, earlier = _consecutive_rows(group, response)
+    return later[response.entry[later] < response.time[earlier]]
 
 
-def check_no_overlaps(name: object, index: pd.Index, subject: Array, outcome: Response) -> None:
-    """Of rows whose ``subject`` is known from the column ``name``."""
-    if (overlapping := _overlapping(subject, outcome)).size:
+def check_no_overlaps(name: object, index: pd.Index, subject: Array, response: Response) -> None:
+    """Refuse a subject with two rows at risk at once. ``name`` is the column that gave ``subject``."""
+    if (overlapping := _overlapping_rows(subject, response)).size:
         remedy = "One subject's rows are (start, stop] intervals that do not overlap: check the column and the times."
         fault = "names a subject who is at risk twice at once"
         columns.raise_column_error(name, fault, index, np.sort(overlapping), remedy)
 
 
-def _numbered(*keys: Array) -> Array:
-    """A number from 0 for each combination of the keys."""
+def _combination_codes(*keys: Array) -> Array:
+    """Return a code from 0 for each row, shared by the rows that agree in all the keys."""
     return pd.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys)))).ngroup().to_numpy(np.int64)
 
 
-def link_rows_by_column(column: pd.Series, outcome: Response, cluster: Array) -> Subjects:
-    """The subjects that a column names. Names that recur in each cluster, such as "left" and "right", are its own."""
-    named = columns.codes_and_levels(column)[0]
-    if _overlapping(named, outcome).size:
-        named = _numbered(cluster, named)
-    check_no_overlaps(column.name, column.index, named, outcome)
-    return Subjects(named, outcome.entry, np.zeros(0, np.int64))
+def link_rows_by_column(column: pd.Series, response: Response, cluster: Array) -> Subjects:
+    """Return the subjects that a column names.
+
+    If rows of one name overlap, as when every cluster has a "left" and a "right", names are taken within clusters.
+    """
+    subject = columns.codes_and_levels(column)[0]
+    if _overlapping_rows(subject, response).size:
+        subject = _combination_codes(cluster, subject)
+    check_no_overlaps(column.name, column.index, subject, response)
+    return Subjects(subject, response.entry, np.zeros(0, np.int64))
 
 
-def _pair(previous: Array, group: Array, outcome: Response) -> Array:
-    """``previous`` with each row that has none given a row of its group that stops as it starts, and is still free."""
+def _link_adjoining(previous: Array, group: Array, response: Response) -> Array:
+    """Return ``previous`` with each unlinked row linked to a row of its group that stops as it starts, if one is free.
+
+    ``previous`` is the position of the row that each row continues, or -1. No row is continued twice.
+    """
     rows = np.arange(len(group))
-    stops = pd.DataFrame({"group": group, "time": outcome.time, "earlier": rows})
-    starts = pd.DataFrame({"group": group, "time": outcome.entry, "later": rows})
-    stops = stops.iloc[np.argsort(outcome.has_event, kind="stable")]  # a split leaves a row censored, so those go first
-    sides = [stops[~stops["earlier"].isin(previous)], starts[previous < 0]]
-    in_turn = [side.assign(turn=side.groupby(["group", "time"]).cumcount()) for side in sides]
-    pairs = in_turn[0].merge(in_turn[1], on=["group", "time", "turn"])
-    paired = previous.copy()
-    paired[pairs["later"]] = pairs["earlier"]
-    return paired
+    stops = pd.DataFrame({"group": group, "time": response.time, "earlier": rows})
+    starts = pd.DataFrame({"group": group, "time": response.entry, "later": rows})
+    # Splitting follow-up leaves a row censored, so censored rows are continued first.
+    stops = stops.iloc[np.argsort(response.has_event, kind="stable")]
+    unlinked = [stops[~stops["earlier"].isin(previous)], starts[previous < 0]]
+    ranked = [table.assign(tie_rank=table.groupby(["group", "time"]).cumcount()) for table in unlinked]
+    pairs = ranked[0].merge(ranked[1], on=["group", "time", "tie_rank"])
+    linked = previous.copy()
+    linked[pairs["later"]] = pairs["earlier"]
+    return linked
 
 
-def _chains(previous: Array) -> Array:
-    """A number from 0 for each chain of rows."""
+def _chain_codes(previous: Array) -> Array:
+    """Return a code from 0 for each row, shared by the rows that ``previous`` links into one chain."""
     head = np.where(previous < 0, np.arange(len(previous)), previous)
     while not np.array_equal(further := head[head], head):
         head = further
     return np.unique(head, return_inverse=True)[1]
 
 
-def count_adjoining_rows(group: Array, outcome: Response, ends: Array | slice = slice(None)) -> Array:
-    """For each row, how many of the rows ``ends`` in its group stop just as it starts."""
-    moments = _numbered(np.tile(group, 2), np.append(outcome.time, outcome.entry))
-    stops, starts = np.split(moments, 2)
-    return np.bincount(stops[ends], minlength=moments.max() + 1)[starts]
+def count_adjoining_rows(group: Array, response: Response, among: Array | slice = slice(None)) -> Array:
+    """Return, for each row, how many rows of its group stop just as it starts, counting only rows in ``among``."""
+    time_codes = _combination_codes(np.tile(group, 2), np.append(response.time, response.entry))
+    stops, starts = np.split(time_codes, 2)
+    return np.bincount(stops[among], minlength=time_codes.max() + 1)[starts]
 
 
-def find_continuation_rows(cluster: Array, outcome: Response, marked: Array) -> Array:
-    """The rows that start just as a ``marked`` one stops, where nothing of their cluster comes between."""
-    if outcome.start is None:
+def find_continuation_rows(cluster: Array, response: Response, marked: Array) -> Array:
+    """Return the positions of the rows that start just as a ``marked`` row stops, and are next in its cluster."""
+    if response.start is None:
         return np.zeros(0, np.int64)
-    later, earlier = _consecutive(cluster, outcome)
-    return np.sort(later[marked[earlier] & (outcome.start[later] == outcome.time[earlier])])
+    later, earlier = _consecutive_rows(cluster, response)
+    return np.sort(later[marked[earlier] & (response.start[later] == response.time[earlier])])
 
 
-def has_no_overlaps(cluster: Array, outcome: Response) -> Array:
-    """For each cluster, whether no two of its rows are at risk at once, so that it may be one subject."""
-    return np.bincount(cluster[_overlapping(cluster, outcome)], minlength=cluster.max() + 1) == 0
+def has_no_overlaps(cluster: Array, response: Response) -> Array:
+    """Return, for each cluster, whether no two of its rows are at risk at once, so that it may be one subject."""
+    return np.bincount(cluster[_overlapping_rows(cluster, response)], minlength=cluster.max() + 1) == 0
 
 
-def one_subject_per_row(outcome: Response) -> Subjects:
-    """Each row as a subject."""
-    return Subjects(np.arange(len(outcome.time)), outcome.entry, np.zeros(0, np.int64))
+def one_subject_per_row(response: Response) -> Subjects:
+    return Subjects(np.arange(len(response.time)), response.entry, np.zeros(0, np.int64))
 
 
-def link_rows_by_time(outcome: Response, cluster: Array | None, kind: Array, late_entry: bool) -> Subjects:
-    """Link the rows of a cluster that join end to start, first those of the same ``kind`` of covariates.
+def link_rows_by_time(response: Response, cluster: Array | None, pattern: Array, late_entry: bool) -> Subjects:
+    """Return subjects made of the adjoining rows in each cluster, linking first those of one covariate ``pattern``.
 
-    ``late_entry`` says that rows are meant to be subjects, so that a few joins and any gaps prove nothing.
+    Without ``cluster``, nothing is linked. ``late_entry`` says that rows are meant to be subjects: only rows of one
+    pattern are then linked, and neither a few adjoining rows nor any gaps in time make a row ambiguous.
     """
-    alone = np.full(len(kind), -1)
+    unlinked = np.full(len(pattern), -1)
     if cluster is None:
-        previous = alone
-        unsettled = count_adjoining_rows(np.zeros(len(kind), np.int64), outcome) > 0
+        previous = unlinked
+        is_ambiguous = count_adjoining_rows(np.zeros(len(pattern), np.int64), response) > 0
     else:
-        split = _pair(alone, _numbered(cluster, kind), outcome)
-        previous = split if late_entry else _pair(split, cluster, outcome)
-        side_by_side = np.isin(cluster, cluster[_overlapping(cluster, outcome)])
-        candidates = count_adjoining_rows(cluster, outcome)
+        same_pattern = _link_adjoining(unlinked, _combination_codes(cluster, pattern), response)
+        previous = same_pattern if late_entry else _link_adjoining(same_pattern, cluster, response)
+        has_overlaps = np.isin(cluster, cluster[_overlapping_rows(cluster, response)])
+        n_adjoining = count_adjoining_rows(cluster, response)
         # Among members who are at risk together, a join may be chance. A lone member's gap may be another member.
-        unsettled = (candidates > 1) | ((candidates > 0) & (split < 0) & (side_by_side | late_entry))
+        is_ambiguous = (n_adjoining > 1) | ((n_adjoining > 0) & (same_pattern < 0) & (has_overlaps | late_entry))
         if not late_entry:
-            later = _consecutive(cluster, outcome)[0]
-            unsettled[later] |= ~side_by_side[later] & (previous[later] < 0)
-    if late_entry and unsettled.mean() <= MAX_CHANCE_JOIN_SHARE:
-        unsettled[:] = False
-    return Subjects(_chains(previous), outcome.entry, np.flatnonzero(unsettled))
+            later = _consecutive_rows(cluster, response)[0]
+            is_ambiguous[later] |= ~has_overlaps[later] & (previous[later] < 0)
+    if late_entry and is_ambiguous.mean() <= MAX_CHANCE_JOIN_SHARE:
+        is_ambiguous[:] = False
+    return Subjects(_chain_codes(previous), response.entry, np.flatnonzero(is_ambiguous))

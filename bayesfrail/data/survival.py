@@ -1,4 +1,7 @@
-"""Checked survival data."""
+"""Checked survival data: the response, design, clusters and weights of the rows that a model uses.
+
+A *grouping* divides the rows by some of their columns, as ``cluster(g)`` and the group term ``(1 | g)`` do.
+"""
 
 import hashlib
 from collections.abc import Hashable, Iterator
@@ -23,6 +26,7 @@ from bayesfrail.terms.new_data import clean_new_data
 
 
 def _summed_hashes(group: Array, row_hashes: Array) -> Array:
+    """Return the sum of the row hashes in each group, which does not depend on the order of the rows."""
     hashes = np.zeros(int(group.max()) + 1, np.uint64)
     np.add.at(hashes, group, row_hashes)
     return hashes
@@ -30,17 +34,19 @@ def _summed_hashes(group: Array, row_hashes: Array) -> Array:
 
 @dataclass(frozen=True)
 class SurvivalData:
+    """The complete rows of a table, checked against one formula and encoded."""
+
     formula: Formula
     frame: pd.DataFrame  # the columns and rows in use, cleaned
     response: Response
     tie_resolver: TieResolver
     design: Design
-    cluster: Array
-    cluster_labels: pd.Index  # the labels; without cluster(), one for each subject if they are named, or else each row
+    cluster: Array  # (n_rows,) codes from 0
+    cluster_labels: pd.Index  # without cluster(), each named subject is a cluster, or else each row
     clustering: Grouping  # finds the cluster of a new row
-    subject_column: str | None  # the column that links rows
+    subject_column: str | None  # the column that links rows into subjects
     weights: Weights
-    n_dropped: int
+    n_dropped: int  # rows dropped for missing values
     source_frame: pd.DataFrame  # the rows in use with all their columns, for grouping results
 
     @property
@@ -61,10 +67,11 @@ class SurvivalData:
 
     @property
     def groupings(self) -> list[Grouping]:
-        """That of the clusters, and those of the group terms."""
+        """The grouping of the clusters, followed by that of each group term."""
         return [self.clustering, *(term.grouping for term in self.design.group_terms)]
 
     def _by_cluster(self, values: Array) -> Array:
+        """Return ``(n_clusters,)`` values from ``(n_rows,)`` ones that are constant within each cluster."""
         result = np.ones(len(self.cluster_labels))
         result[self.cluster] = values
         return result
@@ -76,7 +83,7 @@ class SurvivalData:
 
     @cached_property
     def cluster_frequencies(self) -> Array:
-        """How many independent clusters each cluster stands for."""
+        """The number of independent clusters that each cluster stands for."""
         return self._by_cluster(self.weights.frequencies)
 
     @cached_property
@@ -84,58 +91,63 @@ class SurvivalData:
         """Row weights for summaries of the covariates, under which splitting follow-up into pieces changes nothing.
 
         A row that starts as a censored row with the same covariates stops is only its continuation, and has weight 0.
-        Where several rows meet so, the weight that stops is taken from the weight that starts. It does not matter
-        which continues which, so no column of subjects is needed. The shape is ``(n_rows,)``.
+        Where several rows meet in this way, the weight that stops is subtracted from the weight that starts. It does
+        not matter which continues which, so no column of subjects is needed. The shape is ``(n_rows,)``.
         """
-        rows, outcome, weights = self.rows, self.response, self.weights.row_weights
-        if outcome.start is None:
+        rows = self.rows
+        response = self.response
+        weights = self.weights.row_weights
+        if response.start is None:
             return weights
-        censored = np.flatnonzero(~outcome.has_event)
-        later = np.flatnonzero(pd.Index(outcome.start).isin(outcome.time[censored]))
-        earlier = censored[pd.Index(outcome.time[censored]).isin(outcome.start[later])]
+        censored = np.flatnonzero(~response.has_event)
+        later = np.flatnonzero(pd.Index(response.start).isin(response.time[censored]))
+        earlier = censored[pd.Index(response.time[censored]).isin(response.start[later])]
         slopes = () if rows.groups is None else rows.groups.covariates
-        both = np.append(earlier, later)
-        times = np.append(outcome.time[earlier], outcome.start[later])
-        keys = pd.DataFrame(dict(enumerate([times, *(x[both] for x in (*rows.X, rows.offset, *slopes))])), copy=False)
-        meetings, distinct = pd.factorize(pd.util.hash_pandas_object(keys, index=False).to_numpy())
-        at_stop, at_start = np.split(meetings, [len(earlier)])
-        stopping = np.bincount(at_stop, weights[earlier], len(distinct))[at_start]
-        starting = np.bincount(at_start, weights[later])[at_start]
+        adjoining = np.append(earlier, later)
+        times = np.append(response.time[earlier], response.start[later])
+        covariates = [x[adjoining] for x in (*rows.X, rows.offset, *slopes)]
+        keys = pd.DataFrame(dict(enumerate([times, *covariates])), copy=False)
+        key_codes, distinct_keys = pd.factorize(pd.util.hash_pandas_object(keys, index=False).to_numpy())
+        stop_codes, start_codes = np.split(key_codes, [len(earlier)])
+        stopping_weight = np.bincount(stop_codes, weights[earlier], len(distinct_keys))[start_codes]
+        starting_weight = np.bincount(start_codes, weights[later])[start_codes]
         unsplit = weights.copy()
-        unsplit[later] *= 1 - np.divide(stopping, starting, out=np.ones(len(later)), where=stopping < starting)
+        unsplit[later] *= 1 - np.divide(
+            stopping_weight, starting_weight, out=np.ones(len(later)), where=stopping_weight < starting_weight
+        )
         return unsplit
 
     @cached_property
     def named_subjects(self) -> Subjects | None:
-        """The rows as the ``subject`` column links them, if there is one. It refuses rows that overlap."""
+        """The subjects that ``subject_column`` names, or None without one. Rows that overlap are refused."""
         if self.subject_column is None:
             return None
         return link_rows_by_column(self.frame[self.subject_column], self.response, self.cluster)
 
     def check_weights_by_cluster(self, remedy: str) -> None:
         """Refuse weights that vary within a cluster."""
-        given = self.weights.raw
-        if (uneven := self._by_cluster(given)[self.cluster] != given).any():
-            columns.raise_column_error(self.weights.name, "varies within a cluster", self.frame.index, uneven, remedy)
+        raw = self.weights.raw
+        if (varies := self._by_cluster(raw)[self.cluster] != raw).any():
+            columns.raise_column_error(self.weights.name, "varies within a cluster", self.frame.index, varies, remedy)
 
     def with_weights(self, weights: Weights) -> "SurvivalData":
         return replace(self, weights=weights)
 
-    def with_response(self, outcome: Response) -> "SurvivalData":
-        return replace(self, response=outcome)
+    def with_response(self, response: Response) -> "SurvivalData":
+        return replace(self, response=response)
 
     def with_rows_as_clusters(self) -> "SurvivalData":
-        """The same data with each row as its own cluster."""
+        """Return the data with each row as a separate cluster."""
         return replace(self, cluster=np.arange(len(self.frame)), cluster_labels=pd.RangeIndex(len(self.frame)))
 
     def with_clustering(self, grouping: Grouping) -> "SurvivalData":
-        """The same data with other clusters, such as the levels of a group term."""
+        """Return the data clustered by another grouping, such as that of a group term."""
         clustering = grouping.unfitted_copy()
         cluster = clustering.fit_transform(self.frame, self.weights.encoding_repeats())
         return replace(self, cluster=cluster, cluster_labels=clustering.labels, clustering=clustering)
 
     def take(self, rows: Array) -> "SurvivalData":
-        """The rows at some positions, perhaps repeated, with all that has been learned from the whole."""
+        """Return the rows at some positions, perhaps repeated, with the encoding learned from all the rows."""
         return replace(
             self,
             frame=self.frame.iloc[rows],
@@ -147,25 +159,25 @@ class SurvivalData:
         )
 
     def repeat_clusters(self, repeats: Array) -> "SurvivalData":
-        """The data without weights, with each cluster there ``repeats`` times. Its copies keep its label."""
-        per_row = repeats[self.cluster]
-        rows = np.repeat(np.arange(len(per_row)), per_row)
-        copy = np.arange(len(rows)) - (np.cumsum(per_row) - per_row)[rows]
+        """Return unweighted data with ``repeats[k]`` copies of cluster ``k``, which all keep its label."""
+        row_repeats = repeats[self.cluster]
+        rows = np.repeat(np.arange(len(row_repeats)), row_repeats)
+        copy_number = np.arange(len(rows)) - (np.cumsum(row_repeats) - row_repeats)[rows]
         first_copies = np.cumsum(repeats) - repeats
         return replace(
             self.take(rows),
-            cluster=first_copies[self.cluster[rows]] + copy,
+            cluster=first_copies[self.cluster[rows]] + copy_number,
             cluster_labels=self.cluster_labels.repeat(repeats),
             weights=Weights(np.ones(len(rows))),
             subject_column=None,  # the copies share their names, so only their clusters tell them apart
         )
 
     def response_name(self, *roles: str) -> str:
-        """How the formula spells the first of these parts of the response that it has."""
+        """Return the formula's text for the first of ``roles``, such as ``"status"``, that its response has."""
         return next(str(self.formula.response[role]) for role in roles if role in self.formula.response)
 
     def factorize_column(self, by: str) -> tuple[Array, pd.Index]:
-        """Each row's group by a column of the user's table, and the groups' labels."""
+        """Return each row's code by the column ``by`` of the user's table, and the codes' labels."""
         if not isinstance(by, Hashable) or (isinstance(by, tuple) and by not in self.source_frame):
             raise TypeError(
                 f"by must be the name of one column, not {by!r}. To group by several, first join them into one column."
@@ -179,7 +191,7 @@ class SurvivalData:
         return codes, labels
 
     def iter_group_masks(self, by: str | None) -> Iterator[tuple[str, Array]]:
-        """Each group by a column, as a name such as ``sex=male`` and a mask of the rows; or all the rows, unnamed."""
+        """Yield a name, such as ``sex=male``, and a row mask for each value of ``by``; for None, all rows, unnamed."""
         if by is None:
             yield "", np.ones(len(self.frame), bool)
             return
@@ -188,34 +200,34 @@ class SurvivalData:
             yield f"{by}={label}", codes == code
 
     def grouping_columns(self, grouping: Grouping) -> list[str]:
-        """Those of the user's table that a grouping is made of."""
+        """Return the names of the user's columns that a grouping is made of."""
         return required_columns(grouping.expressions, self.frame.columns)
 
     def find_groups(self, grouping: Grouping, newdata: TableLike) -> Array:
-        """The group of each new row, or -1 for one that the fit has not seen."""
-        for part in grouping.evaluators:
-            if part.depends_on_other_rows(self.frame):
-                part.raise_row_dependent_error()
-        identifiers = [part.column for part in grouping.expressions]
+        """Return the group of each new row, or -1 for a group that the fit has not seen."""
+        for evaluator in grouping.evaluators:
+            if evaluator.depends_on_other_rows(self.frame):
+                evaluator.raise_row_dependent_error()
+        identifiers = [expression.column for expression in grouping.expressions]
         return grouping.find_codes(clean_new_data(newdata, self.frame[self.grouping_columns(grouping)], identifiers))
 
     def find_clusters(self, newdata: TableLike) -> Array:
-        """The same, for the clusters."""
+        """Return the cluster of each new row, or -1 for a cluster that the fit has not seen."""
         return self.find_groups(self.clustering, newdata)
 
     def row_hashes(self) -> Array:
-        """Of each row's outcome and weight."""
-        outcome = self.response
-        parts = [outcome.time, outcome.status, self.weights.raw]
-        for times in (outcome.start, outcome.upper):
-            parts.append(np.zeros(len(outcome.time)) if times is None else times)
-        return pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(parts))), index=False).to_numpy()
+        """Return a hash of each row's response and weight."""
+        response = self.response
+        fields = [response.time, response.status, self.weights.raw]
+        for times in (response.start, response.upper):
+            fields.append(np.zeros(len(response.time)) if times is None else times)
+        return pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(fields))), index=False).to_numpy()
 
     def cluster_hashes(self, row_hashes: Array | None = None) -> Array:
-        """A hash of each cluster's rows, whatever their order; by default, of their outcomes."""
+        """Return a hash of each cluster's rows, whatever their order; by default, of their responses and weights."""
         return _summed_hashes(self.cluster, self.row_hashes() if row_hashes is None else row_hashes)
 
     def fingerprint(self, group: Array | None = None) -> str:
-        """The same for the same outcomes in any order and, given ``group``, grouped alike."""
+        """Return a hash of the responses and weights in any order and, given ``group``, of how it divides them."""
         hashes = _summed_hashes(np.arange(len(self.cluster)) if group is None else group, self.row_hashes())
         return hashlib.sha256(np.sort(hashes)).hexdigest()

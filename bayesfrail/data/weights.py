@@ -1,4 +1,4 @@
-"""Weights: counts of how often a cluster occurs, or sampling weights."""
+"""Row weights, which are frequency counts or sampling weights, and weighted summary statistics."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from bayesfrail.errors import DataError
 from bayesfrail.io import columns, labels
 
 WeightsArgument: TypeAlias = str | ArrayLike | Mapping[object, float] | pd.Series | None
-# "fractional" counts enter the likelihood as counts do, but no data set repeats rows so often.
+# "fractional" counts enter the likelihood as counts do, but are not whole, so cannot be read as repeated rows.
 Kind: TypeAlias = Literal["counts", "fractional", "sampling"]
 
 MAX_REPEATED_ROWS = 10_000_000
@@ -26,12 +26,12 @@ class Weights:
 
     Attributes
     ----------
-    given : ndarray
-        As the user gave them; ones if there are none.
+    raw : ndarray
+        The ``(n_rows,)`` weights as the user gave them; ones if there are none.
     kind : {"counts", "fractional", "sampling"}
     name : str
-        Of their column, or of their argument.
-    factor : ndarray or float
+        The name of their column, or else of their argument.
+    bootstrap_factor : ndarray or float
         A bootstrap's multiplier of each weight.
     """
 
@@ -42,7 +42,7 @@ class Weights:
 
     @classmethod
     def from_counts(cls, counts: Array, name: str) -> "Weights":
-        """Counts, freed of rounding errors if they are whole."""
+        """Build frequency weights, freed of rounding errors if they are all whole."""
         whole = np.round(counts)
         if np.allclose(counts, whole, rtol=1e-9, atol=0):
             return cls(whole, "counts", name)
@@ -54,7 +54,7 @@ class Weights:
 
     @cached_property
     def normalizer(self) -> float:
-        """The given weight that counts as one row.
+        """The raw weight that counts as one row.
 
         Sampling weights have no scale of their own. They are made to sum to Kish's effective sample size, so that
         the likelihood is about as curved as the data warrant.
@@ -71,21 +71,21 @@ class Weights:
 
     @property
     def frequencies(self) -> Array:
-        """How many independent rows each row stands for."""
+        """The number of independent rows that each row stands for."""
         return np.ones(len(self.raw)) if self.is_sampling else self.raw
 
     @cached_property
     def has_repeats(self) -> bool:
-        """Whether they are whole counts, some above 1."""
+        """Whether the weights are whole counts, some above 1."""
         return self.kind == "counts" and bool((self.raw > 1).any())
 
     @property
     def count_type(self) -> type:
-        """In which to show sums of them."""
+        """The type in which to show sums of the weights."""
         return int if self.kind == "counts" else float
 
     def encoding_repeats(self) -> Array | None:
-        """How often each row stands in the data that means and knots are learned from; None if once."""
+        """Return how often each row counts when an encoding learns its means and knots, or None if all count once."""
         return integer_repeats(self.raw, MAX_REPEATED_ROWS) if self.has_repeats else None
 
     def require_likelihood(self, remedy: str) -> None:
@@ -97,46 +97,46 @@ class Weights:
         factor = np.asarray(self.bootstrap_factor)[chosen] if np.ndim(self.bootstrap_factor) else self.bootstrap_factor
         return replace(self, raw=self.raw[chosen], bootstrap_factor=factor)
 
-    def tiled(self, count: int) -> "Weights":
-        """Those of the rows so many times over, each time in full."""
-        return self.take(np.tile(np.arange(len(self.raw)), count))
+    def tiled(self, n_copies: int) -> "Weights":
+        """Return the weights of ``n_copies`` copies of all the rows, one copy after another."""
+        return self.take(np.tile(np.arange(len(self.raw)), n_copies))
 
     def with_bootstrap_factor(self, factor: Array) -> "Weights":
         return replace(self, bootstrap_factor=factor)
 
 
-def integer_repeats(counts: Array, most: float) -> Array:
-    """Counts as whole numbers of at least 1, scaled down first if they sum to over ``most``."""
-    return np.maximum(np.round(counts * min(1.0, most / counts.sum())), 1).astype(np.int64)
+def integer_repeats(counts: Array, max_total: float) -> Array:
+    """Return counts as whole numbers of at least 1, scaled down first if they sum to over ``max_total``."""
+    return np.maximum(np.round(counts * min(1.0, max_total / counts.sum())), 1).astype(np.int64)
 
 
-def _by_cluster(given: WeightsArgument, cluster: pd.Series) -> WeightsArgument:
-    """Values by row, if ``given`` has them by cluster."""
-    codes, names = columns.codes_and_levels(cluster)
-    if isinstance(given, Mapping | pd.Series):
-        known = pd.Series(given)
-        own = np.append(known.to_numpy(float), np.nan)[labels.match_labels(known.index, names)]
-    elif np.asarray(given).shape == (len(names),) and len(names) != len(cluster):
-        own = np.asarray(given, float)
+def _expand_cluster_weights(weights: WeightsArgument, cluster: pd.Series) -> WeightsArgument:
+    """Return a weight for each row if ``weights`` has one for each cluster, and otherwise ``weights`` unchanged."""
+    codes, cluster_labels = columns.codes_and_levels(cluster)
+    if isinstance(weights, Mapping | pd.Series):
+        by_label = pd.Series(weights)
+        per_cluster = np.append(by_label.to_numpy(float), np.nan)[labels.match_labels(by_label.index, cluster_labels)]
+    elif np.asarray(weights).shape == (len(cluster_labels),) and len(cluster_labels) != len(cluster):
+        per_cluster = np.asarray(weights, float)
     else:
-        return given
-    return np.append(own, 1.0)[codes]  # a row without a cluster is dropped for that
+        return weights
+    return np.append(per_cluster, 1.0)[codes]  # a row with no cluster is dropped for that, not for its weight
 
 
-def read_weights(given: WeightsArgument, name: str, source: pd.DataFrame, cluster: pd.Series | None) -> Array:
-    """One weight for each row, NaN where it is missing, from a column's name or from values by row or by cluster."""
-    if given is None:
+def read_weights(weights: WeightsArgument, name: str, source: pd.DataFrame, cluster: pd.Series | None) -> Array:
+    """Return ``(n_rows,)`` weights, NaN where missing, from a column's name or from values by row or by cluster."""
+    if weights is None:
         return np.ones(len(source))
-    if isinstance(given, str):
-        given = columns.find_column(source, given)
-    by_row = isinstance(given, pd.Series) and given.index.equals(source.index)
-    if cluster is not None and not by_row:
-        given = _by_cluster(given, cluster)
-    elif isinstance(given, pd.Series) and not by_row and source.index.is_unique:
-        given = given.reindex(source.index)
-    if np.asarray(given).shape != (len(source),):
+    if isinstance(weights, str):
+        weights = columns.find_column(source, weights)
+    is_by_row = isinstance(weights, pd.Series) and weights.index.equals(source.index)
+    if cluster is not None and not is_by_row:
+        weights = _expand_cluster_weights(weights, cluster)
+    elif isinstance(weights, pd.Series) and not is_by_row and source.index.is_unique:
+        weights = weights.reindex(source.index)
+    if np.asarray(weights).shape != (len(source),):
         raise DataError(f"{name} must be a column's name, or have one value for each row or for each cluster.")
-    values = columns.to_float_array(pd.Series(np.asarray(given), source.index), name)
+    values = columns.to_float_array(pd.Series(np.asarray(weights), source.index), name)
     if (bad := (values < 0) | np.isinf(values)).any():
         remedy = "A weight must be a finite number, 0 or more."
         columns.raise_column_error(name, "is negative or infinite", source.index, bad, remedy)
@@ -144,31 +144,31 @@ def read_weights(given: WeightsArgument, name: str, source: pd.DataFrame, cluste
 
 
 def weighted_mean(values: Array, weights: Array) -> float:
-    """As ``numpy.average`` gives it, without the checks that cost more than the sum."""
+    """Return the mean as ``numpy.average`` does, without the checks that cost more than the sum."""
     return float((values * weights).sum() / weights.sum())
 
 
 def weighted_sd(values: Array, weights: Array) -> float:
-    """The standard deviation, without correction, of values that each count ``weights`` times."""
+    """Return the standard deviation, without correction, of values that each count ``weights`` times."""
     deviations = values - weighted_mean(values, weights)
     return float(np.sqrt(weighted_mean(deviations * deviations, weights)))
 
 
 def weight_below(values: Array, weights: Array, limits: Array, side: Literal["left", "right"] = "left") -> Array:
-    """The total weight of the values below each limit; with ``side="right"``, of those at it too."""
+    """Return the total weight of the values below each limit; with ``side="right"``, at or below it."""
     order = np.argsort(values)
     return np.append(0, np.cumsum(weights[order]))[np.searchsorted(values[order], limits, side)]
 
 
-def weighted_quantiles(values: Array, weights: Array, shares: Array) -> Array:
-    """``numpy.quantile`` of values that each count ``weights`` times. A mean weight below 1 is taken as 1."""
+def weighted_quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
+    """Return ``numpy.quantile`` of values that each count ``weights`` times. A mean weight below 1 is scaled to 1."""
     order = np.argsort(values)
-    reached = np.cumsum(weights[order]) / min(weights.mean(), 1.0)
-    place = shares * (reached[-1] - 1)
-    before, after = (values[order][_ranked(reached, np.floor(place) + step)] for step in (0, 1))
-    return before + (place - np.floor(place)) * (after - before)
+    cumulative = np.cumsum(weights[order]) / min(weights.mean(), 1.0)
+    rank = probabilities * (cumulative[-1] - 1)
+    before, after = (values[order][_positions_of_ranks(cumulative, np.floor(rank) + step)] for step in (0, 1))
+    return before + (rank - np.floor(rank)) * (after - before)
 
 
-def _ranked(reached: Array, ranks: Array) -> Array:
-    """The sorted values that hold these ranks from 0, given the running sum of their weights."""
-    return np.minimum(np.searchsorted(reached, ranks + 0.5), len(reached) - 1)
+def _positions_of_ranks(cumulative: Array, ranks: Array) -> Array:
+    """Return the positions of the sorted values that hold these ranks from 0, given their ``cumulative`` weight."""
+    return np.minimum(np.searchsorted(cumulative, ranks + 0.5), len(cumulative) - 1)

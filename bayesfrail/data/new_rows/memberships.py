@@ -1,4 +1,7 @@
-"""Which of the fitted groups and clusters some new rows are in."""
+"""Assigning new rows to the fitted clusters and to the levels of the fitted group terms.
+
+A *grouping* divides the rows by some of their columns, as ``cluster(g)`` and the group term ``(1 | g)`` do.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,29 +20,29 @@ from bayesfrail.terms.group_specific import UNKNOWN_LEVEL, is_nested_in
 def assign_groups(
     data: SurvivalData, rows: DesignRows, frame: pd.DataFrame, by_cluster: bool
 ) -> tuple[DesignRows, Array | None]:
-    """The encoded ``rows`` of a ``frame`` with their levels; and, if they are wanted, their clusters.
+    """Return ``rows``, the encoding of ``frame``, with their group levels; and their clusters if ``by_cluster``.
 
     A grouping whose columns are left out is unknown, as for a new patient in a known centre. But some grouping must be
-    given, and with it any that it lies within.
+    given, and with it any that it is nested in.
     """
     terms = data.design.group_terms
-    fitted = {term.grouping: data.rows.required_groups.level_codes(term) for term in terms}
+    fitted_levels = {term.grouping: data.rows.required_groups.level_codes(term) for term in terms}
     if by_cluster:
-        fitted[data.clustering] = data.cluster
-    given = [
+        fitted_levels[data.clustering] = data.cluster
+    supplied = [
         level
-        for grouping, level in fitted.items()
+        for grouping, level in fitted_levels.items()
         if all(columns.matching_positions(frame, name) for name in data.grouping_columns(grouping))
     ]
-    found = {}
-    for grouping, level in fitted.items():
-        is_needed = not given or any(is_nested_in(finer, level) for finer in given)
-        found[grouping] = data.find_groups(grouping, frame) if is_needed else np.full(len(frame), UNKNOWN_LEVEL)
+    new_levels = {}
+    for grouping, level in fitted_levels.items():
+        is_needed = not supplied or any(is_nested_in(finer, level) for finer in supplied)
+        new_levels[grouping] = data.find_groups(grouping, frame) if is_needed else np.full(len(frame), UNKNOWN_LEVEL)
     if terms:
         rows = replace(
-            rows, groups=rows.required_groups.with_term_levels(terms, [found[term.grouping] for term in terms])
+            rows, groups=rows.required_groups.with_term_levels(terms, [new_levels[term.grouping] for term in terms])
         )
-    return rows, found[data.clustering] if by_cluster else None
+    return rows, new_levels[data.clustering] if by_cluster else None
 
 
 def copy_group_levels(
@@ -50,9 +53,9 @@ def copy_group_levels(
     ``is_known`` may pick the groupings to copy, given the levels of all the fitted rows. The others are unknown.
     """
     if isinstance(rows, MultiEventRows):
-        each = zip(rows.parts, rows_by_event(fitted))
+        per_event = zip(rows.parts, rows_by_event(fitted))
         return MultiEventRows.from_parts(
-            [copy_group_levels(part, its_fitted, examples, is_known) for part, its_fitted in each]
+            [copy_group_levels(part, fitted_part, examples, is_known) for part, fitted_part in per_event]
         )
     if rows.groups is None:
         return rows
