@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail.errors import DataError, check_choice, warn
-from bayesfrail.io import cells
+from bayesfrail.io import cells, text_files
 from bayesfrail.io.columns import format_values
 from bayesfrail.limits import check_file_size
 
@@ -96,12 +96,10 @@ def _decoded(table: pd.DataFrame, encoding: str | None) -> pd.DataFrame:
     named = {name: column for name, column in table.items() if column.dtype == object}
     spellings = list({value for column in named.values() for value in column.dropna()})
     if spellings and encoding is None:
-        try:
-            b"".join(spellings).decode("utf-8")
-        except UnicodeDecodeError:
+        encoding = text_files.detect_encoding(b"\n".join(spellings))
+        if encoding not in ("ascii", "utf_8"):
             warn("The file's text is not UTF-8, so it is read as Windows-1252. If that garbles it, give the encoding.")
-            encoding = "cp1252"
-    text = {value: value.decode(encoding or "utf-8") or np.nan for value in spellings}
+    text = {value: value.decode(encoding) or np.nan for value in spellings}
     return table.assign(**{name: column.map(text) for name, column in named.items()})
 
 

@@ -1,70 +1,102 @@
-"""Dates written as text, in the spellings that people and spreadsheets use."""
+"""Dates written as text, in the spellings that people and spreadsheets use.
+
+pandas parses them, by the strict format that it infers for each *layout*: a spelling with every digit made 1, as
+``1/11/1111`` for ``3/12/2019``. A parser that takes each value as it comes is several times slower, and misreads a
+faulty date in silence, as dateutil does 31/06/19. Month names come from Babel.
+
+What no library can know is settled here: the order of day and month, and the century of a year of two digits.
+"""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from datetime import date
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
 from bayesfrail._types import Array
 from bayesfrail.errors import warn
 from bayesfrail.io.columns import format_values, quote_name, raise_column_error
 
-_LANGUAGES = [
-    "january february march april may june july august september october november december",
-    "januar februar märz april mai juni juli august september oktober november dezember",
-    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
-    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
-    "gennaio febbraio marzo aprile maggio giugno luglio agosto settembre ottobre novembre dicembre",
-    "janeiro fevereiro março abril maio junho julho agosto setembro outubro novembro dezembro",
-    "januari februari maart april mei juni juli augustus september oktober november december",
-]
-_MONTH_NUMBERS = {
-    name[:length]: number
-    for months in _LANGUAGES
-    for number, name in enumerate(months.split(), start=1)
-    for length in (3, 4, len(name))
-    if name[:length] != "jui"  # juin or juillet
-}
-
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
-_CLOCK = (
-    r"(?:(?:,? |T|:)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r" ?(?P<half>[ap]m)? ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?"
-)
-_DAY = r"(?P<day>\d{1,2})(?:st|nd|rd|th)?"
-_MONTH_NAME = rf"(?P<month>{'|'.join(_MONTH_NUMBERS)})\.?"
-_YEAR = r"(?P<year>\d{4}|\d\d)"
-# `one` and `two` are the day and the month, in an order that the spelling does not show.
-_DATES = [
-    r"(?P<year>\d{4})[-/.] ?(?P<month>\d{1,2})[-/.] ?(?P<day>\d{1,2})\.?",
-    r"(?P<one>\d{1,2})[-/.] ?(?P<two>\d{1,2})[-/.] ?(?P<year>\d{4})",
-    r"(?P<one>\d{1,2})/(?P<two>\d{1,2})/(?P<year>\d\d)",
-    r"(?P<one>\d\d)[-.](?P<two>\d\d)[-.](?P<year>\d\d)",  # padded, or a code like 1.2.10 would pass
-    rf"{_DAY}\.?(?: de | of |[-/ ])?{_MONTH_NAME},?(?: de |[-/ ])?{_YEAR}",
-    rf"{_MONTH_NAME}[-/ ]{_DAY}(?:, ?|[-/ ]){_YEAR}",
-    rf"(?P<year>\d{{4}})[-/ ]{_MONTH_NAME}[-/ ]{_DAY}",
-    r"(?P<year>\d{4})年(?P<month>\d{1,2})月(?P<day>\d{1,2})日",
-]
-_SPELLINGS = [re.compile(f"{_WEEKDAY}{date}{_CLOCK}", re.IGNORECASE) for date in _DATES]
+_LANGUAGES = ["en", "de", "fr", "es", "it", "pt", "nl"]
+_FILLER = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |(?<=\d)(st|nd|rd|th|日)| (de|of)(?= )")
+_TIME_OF_DAY = re.compile(r"(?:,? |t|:)(\d\d?:\d\d[\d:.,]*(?: ?[ap]m)?) ?(?:z|utc|gmt|([-+]\d\d(?::?\d\d)?))?$")
+_WITH_MONTH_NAME = re.compile(r"(\d*)[-/. ]*([^\W\d_]{3,})[-/., ]*(\d+)(?:[-/, ]+(\d+))?")
+_WITH_SHORT_YEAR = re.compile(r"(\d\d?/\d\d?/|\d\d[-.]\d\d[-.])(\d\d)")  # padded, or a code like 1.2.10 would pass
+_PADDED_YEAR = re.compile(r"\b00\d\d\b")
+# A year first or last, and perhaps a time. pandas would also take codes like 2019-01-02-03 and 01-2019-03.
+_DATE_LAYOUT = re.compile(r"(1111([-/.] ?11?){2}\.?|(11?[-/.] ?){2}1111)( 11?:.*)?")
+_TO_LAYOUT = str.maketrans("0123456789", "1" * 10)
 # Not enough to be read, but no categories either: a month of a year, or a date in another language.
-_PART_OF_A_DATE = re.compile(
-    rf"(19|20)\d\d[-/](0[1-9]|1[0-2])|(0?[1-9]|1[0-2])[-/](19|20)\d\d|{_MONTH_NAME}[-/ ]?{_YEAR}"
-    r"|\d{1,2}\W+[^\W\d]{3,}\W+(19|20)\d\d\D*",
-    re.IGNORECASE,
+_PARTIAL_DATE = re.compile(
+    r"(19|20)\d\d[-/](0[1-9]|1[0-2])|(0?[1-9]|1[0-2])[-/](19|20)\d\d|(?P<month>[^\W\d]{3,})\.?[-/ ]?(\d\d){1,2}"
+    r"|\d{1,2}\W+[^\W\d]{3,}\W+(19|20)\d\d\D*"
 )
-_FIELDS = ["year", "month", "day", "one", "two", "hour", "minute", "second", "half", "zone"]
 _SAMPLE = 200  # values, spread over a column, that show whether it holds dates
 _COMPACT_RANGE = (1900_01_01, 2100_01_01)
 
 
-def _fields(label: object) -> dict[str, str] | None:
-    text = " ".join(str(label).split())
-    for spelling in _SPELLINGS:
-        if found := spelling.fullmatch(text):
-            return found.groupdict()
+@lru_cache(1024)
+def _month_number(word: str) -> int | None:
+    """Return the month that a lower-case word names, in full or by its first three or four letters, or None."""
+    from babel.dates import get_month_names
+
+    for language in _LANGUAGES:
+        names = get_month_names(locale=language).items()
+        months = [month for month, name in names if word in (name.lower(), name.lower()[:3], name.lower()[:4])]
+        if len(months) == 1:  # "jui" is juin or juillet
+            return months[0]
     return None
+
+
+def _full_year(digits: re.Match[str]) -> str:
+    """Return the latest year that ends in two digits, up to the next one, since follow-up lies in the past."""
+    latest = date.today().year + 1
+    return str(latest - (latest - int(digits[0])) % 100)
+
+
+@lru_cache(1024)
+def _infer_format(layout: str) -> str | None:
+    """Return a layout's ``strptime`` format, with the month before the day, or None if it is not a whole date."""
+    if not _DATE_LAYOUT.fullmatch(layout):
+        return None
+    return guess_datetime_format(layout.replace("1111", "2011").replace("PM", "AM"))  # pandas infers only AM
+
+
+def _numeric_date(text: str) -> str:
+    """Return a date with its month as a number, and a year of two digits padded, as 0019. Other text is unchanged."""
+    if match := _WITH_SHORT_YEAR.fullmatch(text):
+        return f"{match[1]}00{match[2]}"
+    if match := _WITH_MONTH_NAME.fullmatch(text):
+        numbers = [number for number in match.group(1, 3, 4) if number]
+        if len(numbers) == 2 and (month := _month_number(match[2])):
+            year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
+            return f"{'00' if len(year) == 2 else ''}{year}-{month}-{day}"
+    return text
+
+
+def _normalize(label: object) -> tuple[str, str | None, bool]:
+    """Return a label as pandas is to read it, its format or None, and whether its year had two digits."""
+    text, *clock = _TIME_OF_DAY.split(" ".join(unicodedata.normalize("NFKC", str(label)).lower().split()))
+    text = _numeric_date(_FILLER.sub("", text).replace("年", "-").replace("月", "-"))
+    text, n_short_years = _PADDED_YEAR.subn(_full_year, text)
+    if clock:
+        time, offset, _ = clock
+        text += f" {time.replace(',', '.').upper()}{offset.ljust(5, '0') if offset else ''}"  # +02 becomes +0200
+    return text, _infer_format(text.translate(_TO_LAYOUT)), n_short_years > 0
+
+
+def _is_date(text: str) -> bool:
+    return _normalize(text)[1] is not None
+
+
+def _is_partial_date(text: str) -> bool:
+    match = _PARTIAL_DATE.fullmatch(text.lower())
+    return bool(match and (not match["month"] or _month_number(match["month"])))
 
 
 def _mostly(column: pd.Series, is_date: Callable[[str], object]) -> bool:
@@ -75,12 +107,12 @@ def _mostly(column: pd.Series, is_date: Callable[[str], object]) -> bool:
 
 def has_parsable_dates(column: pd.Series) -> bool:
     """Whether most of the distinct values of a column of labels are spelled as dates that can be read."""
-    return _mostly(column, _fields)
+    return _mostly(column, _is_date)
 
 
 def has_date_like_labels(column: pd.Series) -> bool:
     """Whether most are spelled as dates, or as months of a year."""
-    return _mostly(column, lambda text: _fields(text) or _PART_OF_A_DATE.fullmatch(text))
+    return _mostly(column, lambda text: _is_date(text) or _is_partial_date(text))
 
 
 def date_covariate_message(column: pd.Series) -> str:
@@ -95,24 +127,33 @@ def date_covariate_message(column: pd.Series) -> str:
 
 @dataclass(frozen=True)
 class DateStrings:
-    """A column of text, with each distinct value taken apart as a date."""
+    """A column of text, read as dates in both orders of day and month. Each array is ``(n_rows,)``."""
 
     column: pd.Series
-    codes: Array
-    fields: pd.DataFrame  # by code; all missing for a value that is no date
+    readings: dict[bool, Array]  # by ``dayfirst``; NaT for a value that is no date in that order
+    has_short_year: Array
 
     @classmethod
     def from_column(cls, column: pd.Series) -> "DateStrings":
-        codes, spellings = pd.factorize(column)
-        fields = pd.DataFrame([_fields(spelling) or {} for spelling in spellings], columns=_FIELDS, dtype=object)
-        return cls(column, codes, fields)
-
-    def _numbers(self, field: str) -> pd.Series:
-        return self.fields[field].astype(float)
+        """Parse each distinct value once in each order. A time with a zone becomes UTC."""
+        codes, labels = pd.factorize(column)
+        # The last entry is for the missing values, whose code is -1.
+        distinct = pd.DataFrame(map(_normalize, [*labels.tolist(), ""]), columns=["text", "format", "has_short_year"])
+        readings = {dayfirst: np.full(len(distinct), "NaT", "datetime64[us]") for dayfirst in (True, False)}
+        for month_first, texts in distinct.groupby("format")["text"]:
+            day_first = re.sub(r"^%m(\W+)%d", r"%d\1%m", month_first)
+            parsed = {
+                pattern: pd.to_datetime(texts, format=pattern, utc=True, errors="coerce", cache=False)
+                for pattern in {day_first, month_first}
+            }
+            readings[True][texts.index] = parsed[day_first].dt.tz_localize(None)
+            readings[False][texts.index] = parsed[month_first].dt.tz_localize(None)
+        by_row = {dayfirst: dates[codes] for dayfirst, dates in readings.items()}
+        return cls(column, by_row, distinct["has_short_year"].to_numpy()[codes])
 
     def needs(self, dayfirst: bool) -> Array:
-        """The rows that can be read only in this order, since the number in the day's place is above 12."""
-        return np.append(self._numbers("one" if dayfirst else "two") > 12, False)[self.codes]
+        """Return a mask of the rows that are dates only in this order."""
+        return ~np.isnat(self.readings[dayfirst]) & np.isnat(self.readings[not dayfirst])
 
     @property
     def orders_shown(self) -> set[bool]:
@@ -121,42 +162,12 @@ class DateStrings:
 
     @property
     def order_matters(self) -> Array:
-        """The rows that would be another date with day and month exchanged."""
-        differ = self.fields["one"].notna() & (self._numbers("one") != self._numbers("two"))
-        return np.append(differ, False)[self.codes]
-
-    def _years(self) -> pd.Series:
-        """A year of two digits is the latest such year up to the next one, since follow-up lies in the past."""
-        years = self._numbers("year")
-        latest = pd.Timestamp.now().year + 1
-        return years.where(years >= 100, latest - (latest - years) % 100)
-
-    def _time_of_day(self) -> pd.Series:
-        """With a time zone, the time in UTC."""
-        text = self.fields.fillna("").astype(str)
-        hours = self._numbers("hour").fillna(0)
-        hours = hours.where(text["half"] == "", hours % 12 + 12 * (text["half"].str.lower() == "pm"))
-        zone = text["zone"].str.extract(r"(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?")
-        ahead = 60 * zone["hours"].astype(float).fillna(0) + zone["minutes"].astype(float).fillna(0)
-        minutes = 60 * hours + self._numbers("minute").fillna(0) - ahead.where(zone["sign"] != "-", -ahead)
-        seconds = text["second"].str.replace(",", ".").replace("", "0").astype(float)
-        return pd.to_timedelta((1e6 * (60 * minutes + seconds)).round().astype(np.int64), unit="us")
-
-    def read(self, dayfirst: bool) -> pd.Series:
-        """The column as dates, with NaT for a value that is none."""
-        day, month = ("one", "two") if dayfirst else ("two", "one")
-        named = self.fields["month"].map(lambda text: _MONTH_NUMBERS.get(text.lower(), text), na_action="ignore")
-        parts = {
-            "year": self._years(),
-            "month": named.astype(float).fillna(self._numbers(month)),
-            "day": self._numbers("day").fillna(self._numbers(day)),
-        }
-        dates = pd.to_datetime(pd.DataFrame(parts), errors="coerce") + self._time_of_day()
-        return dates.reindex(self.codes).set_axis(self.column.index).rename(self.column.name)
+        """A mask of the rows that would be another date with day and month exchanged."""
+        return abs(self.readings[True] - self.readings[False]) > np.timedelta64(0, "us")
 
     def warn_of_short_years(self, dates: pd.Series) -> None:
         """Show how a date was read, if its century and the place of its year were guessed."""
-        short = np.append(self._numbers("year") < 100, False)[self.codes]
+        short = self.has_short_year
         if short.any():
             warn(
                 f"Column '{self.column.name}' has years of two digits: {self.column[short].iloc[0]!r} is read as "
@@ -187,7 +198,7 @@ def parse_dates(written: DateStrings, dayfirst: bool | None, usual_order: bool |
         fault = f"has dates whose day and month cannot be told apart, such as {column[unsure].iloc[0]!r},"
         remedy = "Pass dayfirst=True or False to read_table (--dayfirst or --no-dayfirst) or to pandas.to_datetime."
         raise_column_error(column.name, fault, column.index, unsure, remedy)
-    dates = written.read(dayfirst=all(orders[:1]))
+    dates = pd.Series(written.readings[all(orders[:1])], column.index, name=column.name)
     if (bad := (dates.isna() & column.notna()).to_numpy()).any():
         remedy = "Correct those values or make them missing, and check any dayfirst= given."
         raise_column_error(

@@ -1,19 +1,16 @@
 """Reading a table from a file as people save it."""
 
-import bz2
 import csv
-import gzip
 import io
-import lzma
 import os
 import re
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
+from xopen import xopen
 
 from bayesfrail._runtime import progress_bar
 from bayesfrail.errors import DataError, check_choice, warn
@@ -21,11 +18,6 @@ from bayesfrail.io import binary_files, dates, labels, text_files
 from bayesfrail.limits import MAX_BYTES, check_file_size
 
 # How each kind of file begins.
-_PACKINGS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9]1AY&SY": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
-}
 _STATA = rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01"
 _SAS = rb"\x00{12}\xc2\xea\x81\x60"
 _SAS_TRANSPORT = rb"HEADER RECORD\*{7}LIBRARY "
@@ -59,33 +51,25 @@ _UNREAD = {
     rb"MATLAB \d\.\d MAT-file": ("a MATLAB file", "Save it as CSV"),
     rb"SQLite format 3\x00": ("an SQLite database", "Export the table as CSV"),
     rb"\x80[\x02-\x05]": ("a Python pickle", "Save it as Parquet or CSV"),
-    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": ("a Zstandard, 7z or RAR archive", "Unpack it first"),
+    rb"7z\xbc\xaf|Rar!\x1a": ("a 7z or RAR archive", "Unpack it first"),
 }
 _BLOCK = 2**24  # bytes unpacked at a time
-_DAMAGE = (
-    ValueError,
-    LookupError,
-    EOFError,
-    OSError,
-    csv.Error,
-    struct.error,
-    zlib.error,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-)
+_DAMAGE = (ValueError, LookupError, EOFError, OSError, csv.Error, struct.error, zlib.error, zipfile.BadZipFile)
 
 
-def _unpacked(raw: bytes) -> bytes:
-    """The content of a compressed file. It is measured first, so that too large a one is never held."""
-    for signature, opener in _PACKINGS.items():
-        if re.match(signature, raw):
-            with opener(io.BytesIO(raw)) as packed:
-                while packed.read(_BLOCK) and packed.tell() <= MAX_BYTES:
-                    pass
-                check_file_size(packed.tell())
-                packed.seek(0)
-                return packed.read()
-    return raw
+def _decompress(raw: bytes) -> bytes:
+    """Return a file's content, decompressed if need be. It is measured first, so too large a one is never held."""
+    try:
+        with xopen(io.BytesIO(raw), "rb", threads=0) as stream:
+            while stream.read(_BLOCK) and stream.tell() <= MAX_BYTES:
+                pass
+            check_file_size(stream.tell())
+            stream.seek(0)
+            return stream.read()
+    except MemoryError:
+        raise
+    except Exception as error:  # each of xopen's back ends has an error class of its own
+        raise DataError(str(error)) from None
 
 
 def _read(raw: bytes, sep: str | None, decimal: str | None, encoding: str | None, sheet: str | None) -> pd.DataFrame:
@@ -133,9 +117,9 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a table from a file, working out its kind and layout from the content.
 
-    It reads delimited text, xlsx, Parquet, Stata and SAS, plain or compressed by gzip, bzip2 or xz. A title above the
-    header, empty rows and padding are skipped; ``NA`` and ``.`` are missing values. The options are for a file that is
-    ambiguous, and the error or warning for such a file names the one it needs.
+    It reads delimited text, xlsx, Parquet, Stata and SAS, plain or compressed by gzip, bzip2, xz or Zstandard. A
+    title above the header, empty rows and padding are skipped; ``NA`` and ``.`` are missing values. The options are for
+    a file that is ambiguous, and the error or warning for such a file names the one it needs.
 
     Parameters
     ----------
@@ -190,7 +174,7 @@ def read_table(
         raise ValueError(f"dayfirst must be True or False, not {dayfirst!r}.")
     try:
         check_file_size(file.stat().st_size)
-        table = _read(_unpacked(file.read_bytes()), sep, decimal, encoding, sheet)
+        table = _read(_decompress(file.read_bytes()), sep, decimal, encoding, sheet)
     except PermissionError:
         raise
     except _DAMAGE as error:

@@ -3,9 +3,11 @@
 import codecs
 import csv
 import io
+import math
 import re
 from typing import NamedTuple
 
+import charset_normalizer
 import pandas as pd
 
 from bayesfrail.errors import DataError, warn
@@ -15,70 +17,58 @@ from bayesfrail.io.columns import format_values
 _SPACE = " "
 _SEPARATORS = ["\t", ";", ",", "|", _SPACE]  # of equally good ones, the first is taken
 _HEADER_REACH = 20  # rows past the first of the usual width, among which a header is looked for
-_UTF16_SAMPLE = 400  # bytes
-# Where Windows-1252 differs from Latin-1. The bytes that it leaves undefined keep their Latin-1 meaning.
-_WINDOWS = {k: bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(128, 160)}
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Of equally good encodings, the first is taken. Latin-1 is for the five bytes that Windows-1252 leaves undefined.
+_CODE_PAGES = {"cp1252": "Windows-1252", "latin_1": "Latin-1"}
+_ENCODINGS = ["ascii", "utf_8", *_CODE_PAGES, "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+_END_PADDING = "\0\x1a"  # NULs, and the end-of-file mark of DOS
+
+
+def detect_encoding(raw: bytes) -> str:
+    """Return the encoding, of those that fit the bytes, in which the lines are shortest.
+
+    A wrong encoding splits one character into several, or loses the line ends. charset_normalizer's own threshold and
+    ranking are made for prose, and take a short table with one accent for Chinese.
+    """
+
+    def rank(match: charset_normalizer.CharsetMatch) -> tuple[float, int]:
+        text = str(match).rstrip(_END_PADDING)
+        return -(text.count("\n") + text.count("\r")) / max(len(text), 1), _ENCODINGS.index(match.encoding)
+
+    # Every byte must fit. The sample is short so that odd characters seldom hold up the quick answer for UTF-8.
+    matches = charset_normalizer.from_bytes(
+        raw, steps=1, chunk_size=32, threshold=math.inf, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    )
+    return min((match for group in matches for match in (group, *group.submatch)), key=rank).encoding
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
-    """A file's text, with plain line ends."""
-    encoding = encoding or _marked_encoding(raw) or _unmarked_utf16(raw)
+    """Return a file's text, with plain line ends."""
+    codec = encoding or detect_encoding(raw)
     try:
-        text = raw.decode(encoding or "utf-8")
+        text = raw.decode(codec).rstrip(_END_PADDING)
     except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise DataError(f"it is not valid {encoding} text ({error.reason})") from None
-        text = _decode_windows(raw, first_fault=error.start)
-    text = text.rstrip("\0\x1a")  # padding, and the end-of-file mark of DOS
+        raise DataError(f"it is not valid {codec} text ({error.reason})") from None
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(
             f"line {line} has a NUL byte, so it is damaged or is not a text, xlsx, Parquet, Stata or SAS file"
         )
+    if not encoding and codec in _CODE_PAGES:
+        _warn_of_code_page(raw, _CODE_PAGES[codec])
     text = text.lstrip("\N{ZERO WIDTH NO-BREAK SPACE}")
     for line_end in ("\r\r\n", "\r\n", "\r"):
         text = text.replace(line_end, "\n")
     return text
 
 
-def _marked_encoding(raw: bytes) -> str | None:
-    """The encoding that a byte-order mark names."""
-    for mark, encoding in _BOMS.items():
-        if raw.startswith(mark):
-            return encoding
-    return None
-
-
-def _unmarked_utf16(raw: bytes) -> str | None:
-    """UTF-16 shows without a mark, since one byte of every Latin letter or digit is 0."""
-    start = raw[:_UTF16_SAMPLE]
-    even_zeros = start[0::2].count(0)
-    odd_zeros = start[1::2].count(0)
-    if max(even_zeros, odd_zeros) <= len(start) / 5:
-        return None
-    return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
-
-
-def _decode_windows(raw: bytes, first_fault: int) -> str:
-    """Read what is not UTF-8 as Windows-1252, unless it is nearly UTF-8, which that would garble."""
-    text = raw.decode("latin-1").translate(_WINDOWS)
-    if "\0" in text:
-        return text  # it is not text at all, as the caller will say
-    line = raw.count(b"\n", 0, first_fault) + 1
+def _warn_of_code_page(raw: bytes, code_page: str) -> None:
+    """Warn that a file is read in a code page. Raise if it is nearly UTF-8, which a code page would garble."""
     as_utf8 = raw.decode("utf-8", "replace")
-    valid_non_ascii = len(re.findall("[^\0-\x7f\N{REPLACEMENT CHARACTER}]", as_utf8))
-    invalid = as_utf8.count("\N{REPLACEMENT CHARACTER}")
-    if valid_non_ascii > 4 * invalid:
-        raise DataError(f"it is UTF-8 but for a stray byte in line {line}. Retype that line") from None
-    warn(f"Line {line} is not UTF-8, so the file is read as Windows-1252. If that garbles it, give the encoding.")
-    return text
+    line = as_utf8.count("\n", 0, as_utf8.find("\N{REPLACEMENT CHARACTER}")) + 1
+    n_valid_non_ascii = len(re.findall("[^\0-\x7f\N{REPLACEMENT CHARACTER}]", as_utf8))
+    if raw.startswith(codecs.BOM_UTF8) or n_valid_non_ascii > 4 * as_utf8.count("\N{REPLACEMENT CHARACTER}"):
+        raise DataError(f"it is UTF-8 but for a stray byte in line {line}. Retype that line")
+    warn(f"Line {line} is not UTF-8, so the file is read as {code_page}. If that garbles it, give the encoding.")
 
 
 def read_text(text: str, separator: str | None, decimal: str | None) -> pd.DataFrame:

@@ -101,6 +101,8 @@ def test_a_guessed_century_is_shown(spelling):
     [
         (["05/06/2019", "07/08/2019", "09/10/2019"], "cannot be told apart, such as '05/06/2019'.*dayfirst="),
         (["15/06/2019", "31/06/2019", "19/10/2019"], "holds dates, but also '31/06/2019', in row 1"),
+        (["15/06/19", "31/06/19", "19/10/19"], "holds dates, but also '31/06/19', in row 1"),
+        (["15/06/2019", "16/06/2019 25:61", "19/10/2019"], "holds dates, but also '16/06/2019 25:61', in row 1"),
         (["15/06/2019", "unknown", "19/10/2019"], "holds dates, but also 'unknown', in row 1"),
         (["15/06/2019", "06/15/2019", "15/07/2019"], "in the opposite order in row 1"),
     ],

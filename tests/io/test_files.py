@@ -3,11 +3,13 @@
 import bz2
 import gzip
 import lzma
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from xopen import xopen
 
 import bayesfrail as bf
 from bayesfrail import limits
@@ -58,6 +60,25 @@ def test_a_guess_comes_with_a_warning(tmp_path):
     assert_is_table(read(tmp_path, CSV.encode("cp850"), encoding="cp850"))
     with pytest.warns(bf.DataWarning, match="'Total', 'Source: registry'"):
         assert_is_table(read(tmp_path, f"{CSV}Total,1236.125,\nSource: registry\n".encode()))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("label", ["Zürich", "°C", "½", "€5", "ÉÈ", "coding: latin-1 é"])
+@pytest.mark.parametrize("ending", ["", "\n"])
+def test_a_short_table_with_one_odd_label(encoding, label, ending, tmp_path):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        table = read(tmp_path, f"t\td\tg\n611\t0\t{label}{ending}".encode(encoding))
+    assert table.to_dict("list") == {"t": [611], "d": [0], "g": [label]}
+    assert len(caught) == (encoding == "cp1252")
+
+
+def test_zstandard(tmp_path):
+    with xopen(tmp_path / "table.zst", "wb", threads=0) as file:
+        file.write(CSV.encode())
+    packed = (tmp_path / "table.zst").read_bytes()
+    assert_is_table(read(tmp_path, packed))
+    with pytest.raises(bf.DataError, match="Cannot read"):
+        read(tmp_path, packed[:4] + bytes(range(255, 200, -1)))
 
 
 def test_workbook_and_parquet(tmp_path):
@@ -152,6 +173,25 @@ def test_dates_that_could_be_either_need_dayfirst(spelling, dayfirst, tmp_path):
     with pytest.warns(bf.DataWarning, match="'entered' has dates whose day and month cannot be told apart.*dayfirst="):
         assert read(tmp_path, content).entered.tolist() == DATED.entered.dt.strftime(spelling).tolist()
     assert read(tmp_path, content, dayfirst=dayfirst).entered.tolist() == DATED.entered.tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1/13/2019 1:30 PM", "2019-01-13 13:30"),
+        ("13JAN2019:13:30:05", "2019-01-13 13:30:05"),
+        ("13/01/2019 13:30:05,5+02", "2019-01-13 11:30:05.5"),
+        ("Sun, 13 janv. 2019 13:30 GMT", "2019-01-13 13:30"),
+    ],
+)
+def test_a_column_may_mix_spellings_and_times_of_day(text, expected, tmp_path):
+    table = read(tmp_path, f"id\tseen\n1\t2019/02/03\n2\t{text}\n".encode())
+    assert table.seen.tolist() == [pd.Timestamp("2019-02-03"), pd.Timestamp(expected)]
+
+
+@pytest.mark.parametrize("code", ["1.2.10", "2019-01-02-03", "01-2019-03", "123-45-6789", "10.1.1.1", "13 Jan 13:30"])
+def test_a_code_is_no_date(code, tmp_path):
+    assert read(tmp_path, f"id,code\n1,{code}\n".encode()).code.tolist() == [code]
 
 
 @pytest.mark.parametrize("version", [114, 117, 118])
