@@ -1,4 +1,8 @@
-"""Columns as people have them, to plain numbers and labels."""
+"""Finding the columns of a user's table, and converting them to plain numbers and labels.
+
+A *plain* column has a NumPy dtype or is a Categorical, and has NaN for a missing value. *Labels* name groups, so are
+never converted to numbers. The helpers that word an error about a column are here too.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -16,27 +20,27 @@ _STATUS_WORDS = {
     **dict.fromkeys(["yes", "y", "true", "t", "dead", "died", "death", "event", "failed", "failure"], 1.0),
     **dict.fromkeys(["no", "n", "false", "f", "alive", "censored", "censor"], 0.0),
 }
-_NOT_COLUMNS = {
+_HINTS_FOR_NON_COLUMNS = {
     "TRUE": "For the constant, write True.",
     "FALSE": "For the constant, write False.",
     "pd": "A formula has np but not pandas: make the column first, or write C(np.digitize(x, [50, 70])).",
 }
 _AMOUNT = re.compile(r"\W{0,2}\d[\d.,' ]*(%| [^\W\d]{1,6})?\s*")  # as in 1,5 or $30 or 12 mm
-_FEW_LEVELS = 12  # more distinct numbers than this among words are measurements, not categories
-_AMOUNT_SAMPLE = 200  # distinct values, from which a column is judged to hold amounts
-_MOSTLY_AMOUNTS = 0.9  # the share of those that must look like one
+_MAX_NUMERIC_LEVELS = 12  # more distinct numbers than this among words are measurements, not categories
+_AMOUNT_SAMPLE_SIZE = 200  # distinct values, from which a column is judged to hold amounts
+_MIN_AMOUNT_SHARE = 0.9  # the share of those that must look like one
 _LARGEST_EXACT_INTEGER = 2**53  # in float64
 
 
-def format_values(values: Iterable[object], most: int = 5) -> str:
-    """The first values as a message lists them, with a count of the rest."""
+def format_values(values: Iterable[object], max_shown: int = 5) -> str:
+    """Return the first values as a message lists them, with a count of the rest."""
     builtin = [value.item() if isinstance(value, np.generic) else value for value in values]
-    listed = ", ".join(map(repr, builtin[:most]))
-    return f"{listed} and {len(builtin) - most:,} more" if len(builtin) > most else listed
+    listed = ", ".join(map(repr, builtin[:max_shown]))
+    return f"{listed} and {len(builtin) - max_shown:,} more" if len(builtin) > max_shown else listed
 
 
 def quote_name(name: object) -> str:
-    """A column's name as a formula must spell it."""
+    """Return a column's name as a formula must spell it."""
     return str(name) if str(name).isidentifier() else f"`{name}`"
 
 
@@ -48,7 +52,7 @@ def raise_column_error(column: object, fault: str, index: pd.Index, bad: Array, 
 
 
 def as_frame(data: TableLike) -> pd.DataFrame:
-    """A pandas frame that may share memory with the user's data, so is never written to."""
+    """Return the data as a pandas frame. It may share memory with the user's data, so must never be written to."""
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, Mapping):
@@ -65,7 +69,7 @@ def as_frame(data: TableLike) -> pd.DataFrame:
 
 
 def frame_from_columns(named: Mapping[str, pd.Series], index: pd.Index) -> pd.DataFrame:
-    """Copies of columns side by side, by position and with their own dtypes, whatever their indexes."""
+    """Return copies of columns side by side, by position and with their own dtypes, whatever their indexes."""
     positions = pd.RangeIndex(len(index))
 
     def by_position(column: pd.Series) -> pd.Series | Array:
@@ -78,43 +82,43 @@ def frame_from_columns(named: Mapping[str, pd.Series], index: pd.Index) -> pd.Da
 
 
 def find_column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
-    """The column of that name or, in a table from a file, the only one that differs from it in case alone."""
+    """Return the named column or, in a table from a file, the only one that differs from the name in case alone."""
     headers = frame.columns
     is_plain = headers.inferred_type == "string" and headers.is_unique and name in headers
     return frame[name] if is_plain else frame.iloc[:, find_position(frame, name, what)].rename(name)
 
 
 def matching_positions(frame: pd.DataFrame, name: str) -> list[int]:
-    """The positions of the columns that a name may mean."""
-    places = [i for i, column in enumerate(frame.columns.tolist()) if column == name]
-    if not places and frame.attrs.get("loose_headers"):
-        places = [i for i, column in enumerate(frame.columns) if str(column).casefold() == name.casefold()]
-    return places
+    """Return the positions of the columns that a name may mean."""
+    positions = [i for i, column in enumerate(frame.columns.tolist()) if column == name]
+    if not positions and frame.attrs.get("loose_headers"):
+        positions = [i for i, column in enumerate(frame.columns) if str(column).casefold() == name.casefold()]
+    return positions
 
 
 def find_position(frame: pd.DataFrame, name: str, what: str = "data") -> int:
-    """The position of the column that ``find_column`` gives."""
-    places = matching_positions(frame, name)
-    if not places:
-        if name in _NOT_COLUMNS:
-            raise DataError(f"There is no column '{name}' in the {what}. {_NOT_COLUMNS[name]}")
+    """Return the position of the one column that a name means, or raise. ``what`` names the table in the error."""
+    positions = matching_positions(frame, name)
+    if not positions:
+        if name in _HINTS_FOR_NON_COLUMNS:
+            raise DataError(f"There is no column '{name}' in the {what}. {_HINTS_FOR_NON_COLUMNS[name]}")
         dotted = [column for column in frame.columns if str(column).startswith(f"{name}.")]
         hint = f" Write `{dotted[0]}` in back quotes." if dotted else spelling_suggestion(name, frame.columns)
         raise DataError(
             f"There is no column '{name}' in the {what}.{hint} The columns are {format_values(frame.columns, 12)}."
         )
-    if len(places) > 1:
-        raise DataError(f"The {what} have {len(places)} columns named '{name}'. Rename or drop all but one.")
-    return places[0]
+    if len(positions) > 1:
+        raise DataError(f"The {what} have {len(positions)} columns named '{name}'. Rename or drop all but one.")
+    return positions[0]
 
 
 def is_float32(column: pd.Series) -> bool:
-    """Whether it is stored in single precision, by NumPy, by Arrow or with a mask."""
+    """Return whether a column is stored in single precision, by NumPy, by Arrow or with a mask."""
     return bool(getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32)
 
 
 def normalize_dtype(column: pd.Series, as_labels: bool = False) -> pd.Series:
-    """The column with a NumPy dtype or as a Categorical, and NaN wherever a value is missing or blank.
+    """Return the column with a NumPy dtype or as a Categorical, and NaN wherever a value is missing or blank.
 
     Durations become days. Numbers held as text become numbers, unless the column holds labels.
     """
@@ -132,7 +136,10 @@ def normalize_dtype(column: pd.Series, as_labels: bool = False) -> pd.Series:
 
 
 def _plain_numbers(column: pd.Series, as_labels: bool) -> pd.Series:
-    """Booleans and integers stay so unless a value is missing. Everything else becomes float64."""
+    """Return a numeric column as bool or 64-bit integers if it is such and is complete, and otherwise as float64.
+
+    With ``as_labels``, one of booleans or integers that has missing values becomes Python objects.
+    """
     dtype = column.dtype
     if dtype in (np.float64, np.int64):
         return column
@@ -148,7 +155,10 @@ def _plain_numbers(column: pd.Series, as_labels: bool) -> pd.Series:
 
 
 def _plain_objects(column: pd.Series, as_labels: bool) -> pd.Series:
-    """Text or Python objects, as the durations, dates or numbers that they all are, or else as they stand."""
+    """Return text or Python objects as durations, dates or numbers if they all are such, and otherwise as objects.
+
+    Unless ``as_labels``, raise for a column that looks like numbers but has stray words or units.
+    """
     values = column.astype(object)
     values = values.where(values.notna(), np.nan)
     kind = types.infer_dtype(values, skipna=True)
@@ -163,7 +173,7 @@ def _plain_objects(column: pd.Series, as_labels: bool) -> pd.Series:
     values = values.where(~blank[codes], np.nan)
     if as_labels:
         return values
-    as_number = np.array([*map(_number, levels), np.nan])
+    as_number = np.array([*map(_to_number, levels), np.nan])
     is_word = np.isnan(as_number) & ~blank
     if not is_word.any():
         return pd.Series(as_number[codes], column.index, name=column.name)
@@ -171,33 +181,33 @@ def _plain_objects(column: pd.Series, as_labels: bool) -> pd.Series:
     words = levels[is_word[:-1]]
     rows_with_words = is_word[codes]
     is_number = np.isfinite(as_number)
-    otherwise = f"if the column holds categories, write C({column.name})."
-    if is_number[codes].sum() > rows_with_words.sum() or is_number.sum() > _FEW_LEVELS:
+    alternative = f"if the column holds categories, write C({column.name})."
+    if is_number[codes].sum() > rows_with_words.sum() or is_number.sum() > _MAX_NUMERIC_LEVELS:
         fault = f"holds numbers, but also {format_values(words, 3)},"
-        remedy = f"Correct those values or make them missing; {otherwise}"
+        remedy = f"Correct those values or make them missing; {alternative}"
         raise_column_error(column.name, fault, column.index, rows_with_words, remedy)
     if _look_like_amounts(levels):
         fault = f"holds numbers written as text, such as {format_values(words, 2)},"
         raise_column_error(
-            column.name, fault, column.index, rows_with_words, f"Convert it to plain numbers; {otherwise}"
+            column.name, fault, column.index, rows_with_words, f"Convert it to plain numbers; {alternative}"
         )
     return values
 
 
 def _look_like_amounts(levels: pd.Index) -> bool:
-    """Whether there are too many distinct values for categories, and nearly all are numbers with signs or units."""
-    if len(levels) <= _FEW_LEVELS:
+    """Return whether the distinct values are too many for categories, and nearly all numbers with signs or units."""
+    if len(levels) <= _MAX_NUMERIC_LEVELS:
         return False
-    matches = [_AMOUNT.fullmatch(str(level)) is not None for level in levels[:_AMOUNT_SAMPLE]]
-    return bool(np.mean(matches) > _MOSTLY_AMOUNTS)
+    matches = [_AMOUNT.fullmatch(str(level)) is not None for level in levels[:_AMOUNT_SAMPLE_SIZE]]
+    return bool(np.mean(matches) > _MIN_AMOUNT_SHARE)
 
 
 def _is_blank(value: object) -> bool:
     return isinstance(value, str) and not value.strip()
 
 
-def _number(value: object) -> float:
-    """The number that a value is or spells, or NaN."""
+def _to_number(value: object) -> float:
+    """Return the number that a value is or spells, or NaN."""
     if isinstance(value, str) and "_" in value:  # Python would read the label 1_2 as 12
         return np.nan
     try:
@@ -207,50 +217,54 @@ def _number(value: object) -> float:
 
 
 def to_float_array(column: pd.Series, name: object) -> Array:
-    """The values of a column that must be numeric."""
+    """Return a column as floats, or raise an error that calls it ``name`` if it is not numeric."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     column = normalize_dtype(column)
     if column.dtype.kind == "M":
         raise DataError(f"Column '{name}' holds dates. Subtract a starting date, as in Surv(end - start, status).")
     if column.dtype == object:
-        bad = (column.notna() & column.map(_number).isna()).to_numpy()
+        bad = (column.notna() & column.map(_to_number).isna()).to_numpy()
         fault = f"must be numeric, but holds {format_values(column[bad].unique(), 3)}"
         raise_column_error(name, fault, column.index, bad, "Convert it to numbers.")
     return column.to_numpy(float)
 
 
 def status_codes(column: pd.Series) -> Array:
-    """The number that each status is, or that its word stands for."""
+    """Return each status as a number: itself, 1 or 0 for a word such as "dead" or "alive", or else NaN."""
     if column.dtype.kind in "iubf":
         return column.to_numpy(float)
     codes, levels = pd.factorize(column.astype(object))
-    read = np.array([_STATUS_WORDS.get(str(level).strip().casefold(), _number(level)) for level in levels])
-    return np.append(read, np.nan)[codes]
+    level_values = np.array([_STATUS_WORDS.get(str(level).strip().casefold(), _to_number(level)) for level in levels])
+    return np.append(level_values, np.nan)[codes]
 
 
 def to_event_indicator(column: pd.Series, name: object, time: object) -> Array:
-    """1 for an event and 0 for censoring. ``name`` and ``time`` are the status and the time as the formula has them."""
+    """Return 1 for an event and 0 for censoring. Messages quote ``name`` and ``time``, as the formula spells them."""
     values = status_codes(column)
     if ((values == 0) | (values == 1)).all():
         return values.astype(np.int64)
     if ((values == 1) | (values == 2)).all():
         warn(f"Column '{name}' is coded 1 and 2. It is read as R does: 1 is censored and 2 is an event.")
         return (values == 2).astype(np.int64)
-    seen = sorted(pd.unique(column.to_numpy()).tolist(), key=str)
+    statuses = sorted(pd.unique(column.to_numpy()).tolist(), key=str)
     bad = (values != 0) & (values != 1)
-    event = 2 if 2 in seen else column[bad].tolist()[0]
+    event = 2 if 2 in statuses else column[bad].tolist()[0]
     remedy = f"Say which value is the event, as in Surv({time}, {quote_name(name)} == {event!r})."
-    if len(seen) > 2:
-        last_two = {f"cause {value}": f"Surv({time}, {quote_name(name)} == {value!r}) ~ ..." for value in seen[-2:]}
+    if len(statuses) > 2:
+        last_two = {f"cause {value}": f"Surv({time}, {quote_name(name)} == {value!r}) ~ ..." for value in statuses[-2:]}
         remedy += f" For competing events, give a dict with a formula for each, as in {last_two}."
     raise_column_error(
-        name, f"has the values {format_values(seen, 6)}: it is neither an event nor censored", column.index, bad, remedy
+        name,
+        f"has the values {format_values(statuses, 6)}: it is neither an event nor censored",
+        column.index,
+        bad,
+        remedy,
     )
 
 
 def codes_and_levels(column: pd.Series) -> tuple[Array, pd.Index]:
-    """Codes and the levels in use: sorted, or in a Categorical's own order. A missing value has code -1."""
+    """Return each row's code, -1 if missing, and the levels in use: sorted, or in a Categorical's order."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         used = column.cat.remove_unused_categories()
         return used.cat.codes.to_numpy(np.int64), pd.Index(used.cat.categories.tolist())

@@ -23,8 +23,11 @@ from bayesfrail.errors import warn
 from bayesfrail.io.columns import format_values, quote_name, raise_column_error
 
 _LANGUAGES = ["en", "de", "fr", "es", "it", "pt", "nl"]
+# Weekdays, the endings of ordinals, and the "of" in "3rd of March".
 _FILLER = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |(?<=\d)(st|nd|rd|th|日)| (de|of)(?= )")
+# The groups are the time and its offset from UTC.
 _TIME_OF_DAY = re.compile(r"(?:,? |t|:)(\d\d?:\d\d[\d:.,]*(?: ?[ap]m)?) ?(?:z|utc|gmt|([-+]\d\d(?::?\d\d)?))?$")
+# A word with two numbers, around it or after it.
 _WITH_MONTH_NAME = re.compile(r"(\d*)[-/. ]*([^\W\d_]{3,})[-/., ]*(\d+)(?:[-/, ]+(\d+))?")
 _WITH_SHORT_YEAR = re.compile(r"(\d\d?/\d\d?/|\d\d[-.]\d\d[-.])(\d\d)")  # padded, or a code like 1.2.10 would pass
 _PADDED_YEAR = re.compile(r"\b00\d\d\b")
@@ -36,8 +39,8 @@ _PARTIAL_DATE = re.compile(
     r"(19|20)\d\d[-/](0[1-9]|1[0-2])|(0?[1-9]|1[0-2])[-/](19|20)\d\d|(?P<month>[^\W\d]{3,})\.?[-/ ]?(\d\d){1,2}"
     r"|\d{1,2}\W+[^\W\d]{3,}\W+(19|20)\d\d\D*"
 )
-_SAMPLE = 200  # values, spread over a column, that show whether it holds dates
-_COMPACT_RANGE = (1900_01_01, 2100_01_01)
+_SAMPLE_SIZE = 200  # values, spread over a column, that show whether it holds dates
+_YYYYMMDD_RANGE = (1900_01_01, 2100_01_01)
 
 
 @lru_cache(1024)
@@ -99,28 +102,27 @@ def _is_partial_date(text: str) -> bool:
     return bool(match and (not match["month"] or _month_number(match["month"])))
 
 
-def _mostly(column: pd.Series, is_date: Callable[[str], object]) -> bool:
+def _holds_for_most(column: pd.Series, is_date: Callable[[str], object]) -> bool:
     spellings = column.dropna().unique()
-    sample = spellings[:: len(spellings) // _SAMPLE + 1]
+    sample = spellings[:: len(spellings) // _SAMPLE_SIZE + 1]
     return sum(bool(is_date(str(label).strip())) for label in sample) > len(sample) / 2
 
 
 def has_parsable_dates(column: pd.Series) -> bool:
-    """Whether most of the distinct values of a column of labels are spelled as dates that can be read."""
-    return _mostly(column, _is_date)
+    """Return whether most of a text column's distinct values are spelled as dates that can be read."""
+    return _holds_for_most(column, _is_date)
 
 
 def has_date_like_labels(column: pd.Series) -> bool:
-    """Whether most are spelled as dates, or as months of a year."""
-    return _mostly(column, lambda text: _is_date(text) or _is_partial_date(text))
+    """Return whether most of a text column's distinct values look like dates, even partial or unreadable ones."""
+    return _holds_for_most(column, lambda text: _is_date(text) or _is_partial_date(text))
 
 
 def date_covariate_message(column: pd.Series) -> str:
-    """What to tell someone who uses a column of dates as a factor."""
+    """Return the message for a column of dates that is used as a factor."""
     return (
         f"Column '{column.name}' holds dates as text, such as {format_values(column.dropna().head(1))}, and as a "
-        "covariate it "
-        "gives each date its own coefficient. Turn it into a number, such as years since a start; "
+        "covariate it gives each date its own coefficient. Turn it into a number, such as years since a start; "
         f"if that is meant, write C({quote_name(column.name)})."
     )
 
@@ -151,22 +153,22 @@ class DateStrings:
         by_row = {dayfirst: dates[codes] for dayfirst, dates in readings.items()}
         return cls(column, by_row, distinct["has_short_year"].to_numpy()[codes])
 
-    def needs(self, dayfirst: bool) -> Array:
+    def rows_needing(self, dayfirst: bool) -> Array:
         """Return a mask of the rows that are dates only in this order."""
         return ~np.isnat(self.readings[dayfirst]) & np.isnat(self.readings[not dayfirst])
 
     @property
     def orders_shown(self) -> set[bool]:
         """The values of ``dayfirst`` that some date needs."""
-        return {dayfirst for dayfirst in (True, False) if self.needs(dayfirst).any()}
+        return {dayfirst for dayfirst in (True, False) if self.rows_needing(dayfirst).any()}
 
     @property
-    def order_matters(self) -> Array:
+    def ambiguous_rows(self) -> Array:
         """A mask of the rows that would be another date with day and month exchanged."""
         return abs(self.readings[True] - self.readings[False]) > np.timedelta64(0, "us")
 
     def warn_of_short_years(self, dates: pd.Series) -> None:
-        """Show how a date was read, if its century and the place of its year were guessed."""
+        """Warn, with an example, if a year of two digits made its century and its position in the date a guess."""
         short = self.has_short_year
         if short.any():
             warn(
@@ -175,45 +177,46 @@ class DateStrings:
             )
 
 
-def infer_dayfirst(written: Iterable[DateStrings]) -> bool | None:
-    """Whether the day comes first in a table's dates, or None if they do not show it or disagree."""
-    shown = {dayfirst for dates in written for dayfirst in dates.orders_shown}
+def infer_dayfirst(date_columns: Iterable[DateStrings]) -> bool | None:
+    """Return whether the day comes first in a table's dates, or None if they do not show it or disagree."""
+    shown = {dayfirst for dates in date_columns for dayfirst in dates.orders_shown}
     return shown.pop() if len(shown) == 1 else None
 
 
-def parse_dates(written: DateStrings, dayfirst: bool | None, usual_order: bool | None = None) -> pd.Series:
-    """The column as dates, or a ``DataError`` that says why not.
+def parse_dates(strings: DateStrings, dayfirst: bool | None, table_dayfirst: bool | None = None) -> pd.Series:
+    """Return the column as dates, or raise a ``DataError`` that says why it cannot be read.
 
-    The order of day and month is ``dayfirst``, or else the one that the column shows, or else ``usual_order``.
+    The order of day and month is ``dayfirst``, or else the one that the column shows, or else ``table_dayfirst``,
+    which the table's other columns show.
     """
-    column = written.column
-    if dayfirst is None and len(written.orders_shown) > 1:
-        rarer = min((written.needs(order) for order in (True, False)), key=np.sum)
+    column = strings.column
+    if dayfirst is None and len(strings.orders_shown) > 1:
+        rarer = min((strings.rows_needing(order) for order in (True, False)), key=np.sum)
         remedy = "Write them all one way."
         raise_column_error(
             column.name, "has dates with day and month in the opposite order", column.index, rarer, remedy
         )
-    orders = [order for order in (dayfirst, infer_dayfirst([written]), usual_order) if order is not None]
-    if not orders and (unsure := written.order_matters).any():
-        fault = f"has dates whose day and month cannot be told apart, such as {column[unsure].iloc[0]!r},"
+    orders = [order for order in (dayfirst, infer_dayfirst([strings]), table_dayfirst) if order is not None]
+    if not orders and (ambiguous := strings.ambiguous_rows).any():
+        fault = f"has dates whose day and month cannot be told apart, such as {column[ambiguous].iloc[0]!r},"
         remedy = "Pass dayfirst=True or False to read_table (--dayfirst or --no-dayfirst) or to pandas.to_datetime."
-        raise_column_error(column.name, fault, column.index, unsure, remedy)
-    dates = pd.Series(written.readings[all(orders[:1])], column.index, name=column.name)
+        raise_column_error(column.name, fault, column.index, ambiguous, remedy)
+    dates = pd.Series(strings.readings[all(orders[:1])], column.index, name=column.name)
     if (bad := (dates.isna() & column.notna()).to_numpy()).any():
         remedy = "Correct those values or make them missing, and check any dayfirst= given."
         raise_column_error(
             column.name, f"holds dates, but also {format_values(column[bad].unique(), 3)},", column.index, bad, remedy
         )
-    written.warn_of_short_years(dates)
+    strings.warn_of_short_years(dates)
     return dates
 
 
 def parse_yyyymmdd(column: pd.Series) -> pd.Series | None:
-    """The column as dates, if every value is a number that spells one, as 20190113 does."""
+    """Return the column as dates if every value is a number that spells one, as 20190113 does, and otherwise None."""
     present = column.dropna()
     if column.dtype.kind not in "iuf" or present.empty:
         return None
-    if not (present.between(*_COMPACT_RANGE) & (present % 1 == 0)).all():
+    if not (present.between(*_YYYYMMDD_RANGE) & (present % 1 == 0)).all():
         return None
     parts = pd.DataFrame({"year": column // 10_000, "month": column // 100 % 100, "day": column % 100})
     dates = pd.to_datetime(parts.reset_index(drop=True), errors="coerce")

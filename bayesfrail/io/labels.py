@@ -34,23 +34,23 @@ _JOINERS = "\N{ZERO WIDTH JOINER}\N{ZERO WIDTH NON-JOINER}"
 _PLAIN_FORMS = str.maketrans(dict.fromkeys(_DASHES, "-") | dict.fromkeys(_APOSTROPHES, "'") | dict.fromkeys(_JOINERS))
 
 
-def _tidy(label: Hashable) -> str:
-    """A spelling that is equal for the same text."""
+def _normalize_text(label: Hashable) -> str:
+    """Return a key that is equal for labels that are the same text."""
     text = str(label)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
     return " ".join(text.split())
 
 
-def _outline(label: Hashable) -> str:
-    """A spelling that is equal for labels that look alike."""
+def _lookalike_key(label: Hashable) -> str:
+    """Return a key that is equal for labels that look alike."""
     text = str(label)
     if not text.isascii():
-        text = unicodedata.normalize("NFKC", _tidy(text)).translate(_PLAIN_FORMS)
+        text = unicodedata.normalize("NFKC", _normalize_text(text)).translate(_PLAIN_FORMS)
     return "".join(text.split()).casefold()
 
 
-def _number(label: Hashable) -> Decimal | None:
+def _to_decimal(label: Hashable) -> Decimal | None:
     """Return the number that a label is or spells, or None. It is exact, so that long identifiers stay distinct."""
     try:
         number = Decimal(str(label))
@@ -59,18 +59,18 @@ def _number(label: Hashable) -> Decimal | None:
     return number if number.is_finite() else None
 
 
-def _likeness(label: Hashable) -> Decimal | str:
+def _lookalike_or_number_key(label: Hashable) -> Decimal | str:
     """Return a key that is equal for labels that look alike, or that spell the same number."""
-    number = _number(label)
-    return _outline(label) if number is None else number
+    number = _to_decimal(label)
+    return _lookalike_key(label) if number is None else number
 
 
 def is_text(column: pd.Series) -> bool:
-    """Whether a plain column holds labels, rather than numbers, dates or durations."""
+    """Return whether a column holds labels, rather than numbers, dates or durations."""
     return column.dtype.kind not in "iubfMm"
 
 
-def _codes(column: pd.Series) -> tuple[Array, list[Hashable]]:
+def _factorize(column: pd.Series) -> tuple[Array, list[Hashable]]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.codes.to_numpy(), column.cat.categories.tolist()
     codes, spellings = pd.factorize(column)
@@ -78,11 +78,11 @@ def _codes(column: pd.Series) -> tuple[Array, list[Hashable]]:
 
 
 def unify_spellings(column: pd.Series) -> pd.Series:
-    """The column with one spelling of each text: the tidy one if it has that, or else the first."""
+    """Return the column with one spelling of each text: the normalised one if that occurs, or else the first."""
     if not is_text(column):
         return column
-    codes, spellings = _codes(column)
-    texts = [_tidy(spelling) for spelling in spellings]
+    codes, spellings = _factorize(column)
+    texts = [_normalize_text(spelling) for spelling in spellings]
     if len(set(texts)) == len(texts):
         return column
     chosen: dict[str, Hashable] = {}
@@ -97,14 +97,14 @@ def unify_spellings(column: pd.Series) -> pd.Series:
 
 
 def warn_of_lookalikes(column: pd.Series) -> None:
-    """Say so if a unified column has labels that look alike."""
+    """Warn if a column, after ``unify_spellings``, has labels that look alike."""
     if not is_text(column):
         return
     codes, spellings = pd.factorize(column)
-    outlines = [_outline(spelling) for spelling in spellings.tolist()]
-    if len(set(outlines)) == len(outlines):
+    keys = [_lookalike_key(spelling) for spelling in spellings.tolist()]
+    if len(set(keys)) == len(keys):
         return
-    table = pd.DataFrame({"outline": outlines, "rows": np.bincount(codes[codes >= 0])})
+    table = pd.DataFrame({"outline": keys, "rows": np.bincount(codes[codes >= 0])})
     commonest = table.groupby("outline")["rows"].transform("idxmax").to_numpy()
     rarer = np.flatnonzero(commonest != table.index)
     pairs = "; ".join(format_values([spellings[commonest[k]], spellings[k]]) for k in rarer[:3])
@@ -115,54 +115,54 @@ def warn_of_lookalikes(column: pd.Series) -> None:
     )
 
 
-def _match_numbers(known: pd.Index, asked: pd.Index) -> list[int]:
-    """Return the place of the one known label that is each asked label's number, or -1. Text never matches text."""
-    numbers = [_number(label) for label in asked]
+def _match_numbers(known: pd.Index, queries: pd.Index) -> list[int]:
+    """Return the position of the one known label with each label's number, or -1. Text never matches text."""
+    numbers = [_to_decimal(label) for label in queries]
     if all(number is None for number in numbers):
-        return [-1] * len(asked)
-    places: dict[Decimal | None, list[int]] = {}
-    for place, label in enumerate(known):
-        places.setdefault(_number(label), []).append(place)
-    places.pop(None, None)
+        return [-1] * len(queries)
+    positions: dict[Decimal | None, list[int]] = {}
+    for position, label in enumerate(known):
+        positions.setdefault(_to_decimal(label), []).append(position)
+    positions.pop(None, None)
 
-    def place_of(label: Hashable, candidates: list[int]) -> int:
+    def position_of(label: Hashable, candidates: list[int]) -> int:
         if len(candidates) != 1 or (isinstance(label, str) and isinstance(known[candidates[0]], str)):
             return -1
         return candidates[0]
 
-    return [place_of(label, places.get(number, [])) for label, number in zip(asked, numbers)]
+    return [position_of(label, positions.get(number, [])) for label, number in zip(queries, numbers)]
 
 
 def match_labels(known: pd.Index, labels: ArrayLike) -> Array:
-    """The place of each label among the known ones, or -1. Failing an equal label, the same text or number matches."""
-    asked = pd.Index(labels)
-    if asked.dtype != known.dtype:
-        asked = asked.astype(object)
+    """Return each label's position in ``known``, or -1. Failing an equal label, the same text or number matches."""
+    queries = pd.Index(labels)
+    if queries.dtype != known.dtype:
+        queries = queries.astype(object)
         known = known.astype(object)
-    places = known.get_indexer(asked).astype(np.int64)
-    unmatched = np.flatnonzero(places < 0)
+    positions = known.get_indexer(queries).astype(np.int64)
+    unmatched = np.flatnonzero(positions < 0)
     if unmatched.size and known.dtype.kind not in "iuf":  # numbers of one type that differ are different text
-        place_of = {_tidy(label): place for place, label in enumerate(known)}
-        places[unmatched] = [place_of.get(_tidy(label), -1) for label in asked[unmatched]]
-        unmatched = np.flatnonzero(places < 0)
-        places[unmatched] = _match_numbers(known, asked[unmatched])
-    return places
+        position_of = {_normalize_text(label): position for position, label in enumerate(known)}
+        positions[unmatched] = [position_of.get(_normalize_text(label), -1) for label in queries[unmatched]]
+        unmatched = np.flatnonzero(positions < 0)
+        positions[unmatched] = _match_numbers(known, queries[unmatched])
+    return positions
 
 
 def respell_as_known(column: pd.Series, known: pd.Index) -> pd.Series:
-    """The column with each label spelled as the known one that is the same text. It warns of a mere likeness."""
+    """Return the column with each label spelled as its match in ``known``. Warn of one that only looks alike."""
     codes, spellings = pd.factorize(column.astype(object))
-    places = match_labels(known, spellings)
+    positions = match_labels(known, spellings)
     values = np.array([*spellings, np.nan], object)
-    found = np.flatnonzero(places >= 0)
-    values[found] = known.astype(object)[places[found]]
-    unknown = spellings[places < 0]
+    matched = np.flatnonzero(positions >= 0)
+    values[matched] = known.astype(object)[positions[matched]]
+    unknown = spellings[positions < 0]
     if len(unknown):
-        alike = {_likeness(label): label for label in known}
-        for label in [label for label in unknown if _likeness(label) in alike][:1]:
+        alike = {_lookalike_or_number_key(label): label for label in known}
+        for label in [label for label in unknown if _lookalike_or_number_key(label) in alike][:1]:
             warn(
                 f"The label {label!r} for '{column.name}' does not match the data's "
-                f"{format_values([alike[_likeness(label)]])}, "
+                f"{format_values([alike[_lookalike_or_number_key(label)]])}, "
                 "from which it differs only in case, spacing or the form of a character or a number. Spell them alike."
             )
     return pd.Series(values[codes], column.index, object, column.name)

@@ -1,4 +1,4 @@
-"""Reading a table from a file as people save it."""
+"""``read_table``, which tells a file's format from its first bytes and hands it to that format's reader."""
 
 import csv
 import io
@@ -17,12 +17,12 @@ from bayesfrail.errors import DataError, check_choice, warn
 from bayesfrail.io import binary_files, dates, labels, text_files
 from bayesfrail.limits import MAX_BYTES, check_file_size
 
-# How each kind of file begins.
-_STATA = rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01"
-_SAS = rb"\x00{12}\xc2\xea\x81\x60"
-_SAS_TRANSPORT = rb"HEADER RECORD\*{7}LIBRARY "
-# The formats that are not read: how such a file begins, its name, and what to do instead.
-_UNREAD = {
+# Signatures: regular expressions for how a file of each format begins.
+_STATA_SIGNATURE = rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01"
+_SAS_SIGNATURE = rb"\x00{12}\xc2\xea\x81\x60"
+_SAS_TRANSPORT_SIGNATURE = rb"HEADER RECORD\*{7}LIBRARY "
+# The formats that are not read: the signature of each, its name, and what to do instead.
+_UNSUPPORTED_FORMATS = {
     rb"HEADER RECORD\*{7}LIBV8": ("a SAS transport file of version 8", "Save it as sas7bdat, in version 5, or as CSV"),
     rb"\$FL[23]@|(?s:.{40})ASCII SPSS PORT FILE": (
         "an SPSS file",
@@ -53,15 +53,16 @@ _UNREAD = {
     rb"\x80[\x02-\x05]": ("a Python pickle", "Save it as Parquet or CSV"),
     rb"7z\xbc\xaf|Rar!\x1a": ("a 7z or RAR archive", "Unpack it first"),
 }
-_BLOCK = 2**24  # bytes unpacked at a time
-_DAMAGE = (ValueError, LookupError, EOFError, OSError, csv.Error, struct.error, zlib.error, zipfile.BadZipFile)
+_CHUNK_BYTES = 2**24  # bytes decompressed at a time
+# What the readers raise for a damaged file.
+_READ_ERRORS = (ValueError, LookupError, EOFError, OSError, csv.Error, struct.error, zlib.error, zipfile.BadZipFile)
 
 
 def _decompress(raw: bytes) -> bytes:
     """Return a file's content, decompressed if need be. It is measured first, so too large a one is never held."""
     try:
         with xopen(io.BytesIO(raw), "rb", threads=0) as stream:
-            while stream.read(_BLOCK) and stream.tell() <= MAX_BYTES:
+            while stream.read(_CHUNK_BYTES) and stream.tell() <= MAX_BYTES:
                 pass
             check_file_size(stream.tell())
             stream.seek(0)
@@ -72,35 +73,37 @@ def _decompress(raw: bytes) -> bytes:
         raise DataError(str(error)) from None
 
 
-def _read(raw: bytes, sep: str | None, decimal: str | None, encoding: str | None, sheet: str | None) -> pd.DataFrame:
-    """Read a file by the kind that its first bytes show."""
-    for signature, (kind, remedy) in _UNREAD.items():
+def _read_by_format(
+    raw: bytes, sep: str | None, decimal: str | None, encoding: str | None, sheet: str | None
+) -> pd.DataFrame:
+    """Read a file's content in the format that its first bytes show."""
+    for signature, (kind, remedy) in _UNSUPPORTED_FORMATS.items():
         if re.match(signature, raw):
             raise DataError(f"it is {kind}, which is not read. {remedy}")
     if raw.startswith(b"PAR1"):
         return binary_files.read_parquet(raw)
     if raw.startswith(b"PK\x03\x04"):
         return binary_files.read_workbook(raw, sheet, decimal)
-    if re.match(_STATA, raw):
+    if re.match(_STATA_SIGNATURE, raw):
         return binary_files.read_stata(raw)
-    if re.match(_SAS, raw):
+    if re.match(_SAS_SIGNATURE, raw):
         return binary_files.read_sas(raw, encoding)
-    if re.match(_SAS_TRANSPORT, raw):
+    if re.match(_SAS_TRANSPORT_SIGNATURE, raw):
         return binary_files.read_sas_transport(raw, encoding)
     return text_files.read_text(text_files.decode(raw, encoding), sep, decimal)
 
 
-def _read_dates(table: pd.DataFrame, dayfirst: bool | None) -> None:
-    """Convert each column of text that spells dates. One that cannot be read may not be needed, so stays text."""
-    written = {
-        place: dates.DateStrings.from_column(column)
-        for place, (_, column) in enumerate(table.items())
+def _convert_dates(table: pd.DataFrame, dayfirst: bool | None) -> None:
+    """Convert in place each text column that spells dates. A faulty one may not be needed, so it only warns."""
+    date_columns = {
+        position: dates.DateStrings.from_column(column)
+        for position, (_, column) in enumerate(table.items())
         if labels.is_text(column) and column.dtype != "category" and dates.has_parsable_dates(column)
     }
-    usual_order = dates.infer_dayfirst(written.values())
-    for place, column in written.items():
+    table_dayfirst = dates.infer_dayfirst(date_columns.values())
+    for position, column in date_columns.items():
         try:
-            table.isetitem(place, dates.parse_dates(column, dayfirst, usual_order))
+            table.isetitem(position, dates.parse_dates(column, dayfirst, table_dayfirst))
         except DataError as error:
             warn(f"{error} Until then the column is text.")
 
@@ -130,7 +133,8 @@ def read_table(
     decimal : {".", ","}, optional
         The decimal mark of numbers that are written as text.
     encoding : str, optional
-        Of a text or SAS file. Text that is not Unicode is otherwise read as Windows-1252, with a warning.
+        The encoding of a text or SAS file. By default, text that is not Unicode is read as Windows-1252, with a
+        warning.
     sheet : str, optional
         The name of a workbook's sheet.
     dayfirst : bool, optional
@@ -174,11 +178,11 @@ def read_table(
         raise ValueError(f"dayfirst must be True or False, not {dayfirst!r}.")
     try:
         check_file_size(file.stat().st_size)
-        table = _read(_decompress(file.read_bytes()), sep, decimal, encoding, sheet)
+        table = _read_by_format(_decompress(file.read_bytes()), sep, decimal, encoding, sheet)
     except PermissionError:
         raise
-    except _DAMAGE as error:
+    except _READ_ERRORS as error:
         raise DataError(f"Cannot read {file}: {str(error).rstrip('.')}.") from None
-    _read_dates(table, dayfirst)
-    table.attrs["loose_headers"] = True
+    _convert_dates(table, dayfirst)
+    table.attrs["loose_headers"] = True  # column names match in any case
     return table

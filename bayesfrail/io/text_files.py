@@ -1,4 +1,7 @@
-"""Delimited text: its encoding, its separator and its rows."""
+"""Reading delimited text: its encoding, its separator and its rows.
+
+An error's message is the end of a sentence that ``read_table`` begins with the file's name.
+"""
 
 import codecs
 import csv
@@ -16,7 +19,7 @@ from bayesfrail.io.columns import format_values
 
 _SPACE = " "
 _SEPARATORS = ["\t", ";", ",", "|", _SPACE]  # of equally good ones, the first is taken
-_HEADER_REACH = 20  # rows past the first of the usual width, among which a header is looked for
+_HEADER_SEARCH_ROWS = 20  # rows past the first of the usual width, among which a header is looked for
 # Of equally good encodings, the first is taken. Latin-1 is for the five bytes that Windows-1252 leaves undefined.
 _CODE_PAGES = {"cp1252": "Windows-1252", "latin_1": "Latin-1"}
 _ENCODINGS = ["ascii", "utf_8", *_CODE_PAGES, "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
@@ -72,7 +75,7 @@ def _warn_of_code_page(raw: bytes, code_page: str) -> None:
 
 
 def read_text(text: str, separator: str | None, decimal: str | None) -> pd.DataFrame:
-    """Work out the layout from the first lines, and then read the whole text by it."""
+    """Read delimited text as a typed table, with the separator and header that its first lines show."""
     hint = re.match(r'"?sep=(.)"?\n', text)  # a first line that Excel understands
     if hint:
         separator = separator or hint[1]
@@ -80,8 +83,8 @@ def read_text(text: str, separator: str | None, decimal: str | None) -> pd.DataF
     if not text.strip():
         raise DataError("it is empty")
     lines = text.split("\n", cells.N_SAMPLE_ROWS)[: cells.N_SAMPLE_ROWS]
-    separator = separator or max(_SEPARATORS, key=lambda candidate: _merit(lines, candidate))
-    rows = _split(lines, separator)
+    separator = separator or max(_SEPARATORS, key=lambda candidate: _score_separator(lines, candidate))
+    rows = _split_fields(lines, separator)
     header_line = cells.find_header(rows)
     sample = [row for row in rows[header_line + 1 :] if row]
     if not sample:
@@ -91,47 +94,47 @@ def read_text(text: str, separator: str | None, decimal: str | None) -> pd.DataF
     widest = max(len(row) for row in [header, *sample])
     body = _read_body(text, header_line + 1, separator, width=widest + 1)  # a spare column shows a row that is too long
     _check_widths(body, len(header), separator)
-    usual_mark = None if separator == ";" else "."
-    return cells.build_typed_table(header, body, decimal, usual_mark)
+    default_mark = None if separator == ";" else "."
+    return cells.build_typed_table(header, body, decimal, default_mark)
 
 
-def _split(lines: list[str], separator: str) -> list[list[str]]:
-    """Line by line, so that a stray quote in a title swallows nothing."""
+def _split_fields(lines: list[str], separator: str) -> list[list[str]]:
+    """Split each line into fields separately, so that a stray quote in a title swallows no later line."""
     if separator == _SPACE:
         lines = [line.replace("\t", " ").strip() for line in lines]
     return [next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in lines]
 
 
-class _Merit(NamedTuple):
-    """How well a separator splits some lines. Merits are compared field by field."""
+class _SeparatorScore(NamedTuple):
+    """How well a separator splits some lines. Scores are compared field by field, and the highest wins."""
 
     makes_table: bool  # of several columns, with a header
-    plainly_meant: bool
+    is_clear_choice: bool  # it is not a space, it gives every column a name, and it yields some numbers
     score: float  # mostly the share of cells that are numbers
 
 
-def _merit(lines: list[str], separator: str) -> _Merit:
-    rows = [row for row in _split(lines, separator) if row]
+def _score_separator(lines: list[str], separator: str) -> _SeparatorScore:
+    rows = [row for row in _split_fields(lines, separator) if row]
     widths = [len(row) for row in rows]
     width = cells.most_common(widths)
     regular = [row for row in rows if len(row) == width]
-    top = rows[: widths.index(width) + _HEADER_REACH]
+    top = rows[: widths.index(width) + _HEADER_SEARCH_ROWS]
     headers = [row for row in top if len(row) > 1 and not any(map(cells.is_number, row))]
-    numbers = sum(cells.is_number(cell) for row in regular for cell in row)
+    n_numbers = sum(cells.is_number(cell) for row in regular for cell in row)
 
     # Spaces also occur inside labels, so any other separator that gives every column a name comes first.
     names_every_column = any(len(row) in (width, width - 1) and all(row[1:-1]) for row in headers)
-    numeric_share = numbers / (width * len(regular))
-    steadiness = len(regular) / len(rows)
-    return _Merit(
+    numeric_share = n_numbers / (width * len(regular))
+    regular_share = len(regular) / len(rows)
+    return _SeparatorScore(
         makes_table=width > 1 and bool(headers),
-        plainly_meant=separator != _SPACE and names_every_column and numbers > 0,
-        score=numeric_share * steadiness**0.25 + 1e-3 * steadiness,  # with no numbers, steadiness alone decides
+        is_clear_choice=separator != _SPACE and names_every_column and n_numbers > 0,
+        score=numeric_share * regular_share**0.25 + 1e-3 * regular_share,  # the latter decides if no cell is a number
     )
 
 
 def _complete_header(header: list[str], sample: list[list[str]], separator: str) -> list[str]:
-    """The header, with a name for the row names if the rows have them. R's ``write.table`` gives them none."""
+    """Return the header, with a name added for any column of row names, which R's ``write.table`` leaves unnamed."""
     width = cells.most_common(map(len, sample))
     has_extra_field = width == len(header) + 1 and any(row[-1].strip() for row in sample if len(row) == width)
     if not has_extra_field:
@@ -144,10 +147,10 @@ def _complete_header(header: list[str], sample: list[list[str]], separator: str)
     return ["row", *header]
 
 
-def _read_body(text: str, skip: int, separator: str, width: int) -> pd.DataFrame:
-    """The cells past the first ``skip`` lines, as text in ``width`` columns."""
-    rest = text.split("\n", skip)[-1]
-    blank_lines = skip * "\n"  # these keep the line numbers right in pandas' errors
+def _read_body(text: str, n_skipped: int, separator: str, width: int) -> pd.DataFrame:
+    """Return the cells past the first ``n_skipped`` lines, as text in ``width`` columns."""
+    rest = text.split("\n", n_skipped)[-1]
+    blank_lines = n_skipped * "\n"  # these keep the line numbers right in pandas' errors
     try:
         return pd.read_csv(
             io.StringIO(blank_lines + rest),
@@ -166,21 +169,20 @@ def _read_body(text: str, skip: int, separator: str, width: int) -> pd.DataFrame
 
 
 def _check_widths(body: pd.DataFrame, width: int, separator: str) -> None:
-    """Refuse a row with more fields than the header or, between spaces, where a gap shifts the rest, with fewer."""
+    """Raise if a row has more fields than the header, or fewer where spaces separate, since a gap shifts the rest."""
     filled = body.fillna("").apply(lambda column: column.str.strip() != "")
 
-    def refuse_any(bad: pd.Series, fault: str, remedy: str) -> None:
+    def raise_if_any(bad: pd.Series, fault: str, remedy: str) -> None:
         if bad.any():
             row = body[bad].iloc[0].dropna()
             raise DataError(
                 f"data row {bad.argmax() + 1} ({format_values(row[row != ''])}) has {fault} fields than the header's "
-                f"{width}. "
-                f"{remedy}"
+                f"{width}. {remedy}"
             )
 
     too_long = filled.iloc[:, width:].any(axis=1)
-    refuse_any(too_long, "more", f"Quote any value that holds {separator!r}")
+    raise_if_any(too_long, "more", f"Quote any value that holds {separator!r}")
     if separator == _SPACE:
         last = width - 1
         second = min(1, last)  # a row of one word may be a note
-        refuse_any(filled[second] & ~filled[last], "fewer", "Write a missing value as NA")
+        raise_if_any(filled[second] & ~filled[last], "fewer", "Write a missing value as NA")
