@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,8 @@ _LANGUAGES = ["en", "de", "fr", "es", "it", "pt", "nl"]
 _FILLER = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |(?<=\d)(st|nd|rd|th|日)| (de|of)(?= )")
 # The groups are the time and its offset from UTC.
 _TIME_OF_DAY = re.compile(r"(?:,? |t|:)(\d\d?:\d\d[\d:.,]*(?: ?[ap]m)?) ?(?:z|utc|gmt|([-+]\d\d(?::?\d\d)?))?$")
+_END_OF_DAY = re.compile(r"^24(?=:\d\d)")
+_NEEDLESS_AM_PM = re.compile(r"^(0?0:\S*?) ?am$|^((?:1[3-9]|2[0-3]):\S*?) ?pm$")  # after a time of the 24-hour clock
 # A word with two numbers, around it or after it.
 _WITH_MONTH_NAME = re.compile(r"(\d*)[-/. ]*([^\W\d_]{3,})[-/., ]*(\d+)(?:[-/, ]+(\d+))?")
 _WITH_SHORT_YEAR = re.compile(r"(\d\d?/\d\d?/|\d\d[-.]\d\d[-.])(\d\d)")  # padded, or a code like 1.2.10 would pass
@@ -82,19 +85,29 @@ def _numeric_date(text: str) -> str:
     return text
 
 
-def _normalize(label: object) -> tuple[str, str | None, bool]:
-    """Return a label as pandas is to read it, its format or None, and whether its year had two digits."""
+class _Spelling(NamedTuple):
+    """A label as pandas is to read it. ``format`` is None if it is no date."""
+
+    text: str
+    format: str | None
+    has_short_year: bool
+    days_after: int  # 1 for 24:00, which is read as 00:00
+
+
+def _normalize(label: object) -> _Spelling:
     text, *clock = _TIME_OF_DAY.split(" ".join(unicodedata.normalize("NFKC", str(label)).lower().split()))
     text = _numeric_date(_FILLER.sub("", text).replace("年", "-").replace("月", "-"))
     text, n_short_years = _PADDED_YEAR.subn(_full_year, text)
+    days_after = 0
     if clock:
         time, offset, _ = clock
+        time, days_after = _END_OF_DAY.subn("00", _NEEDLESS_AM_PM.sub(r"\1\2", time))
         text += f" {time.replace(',', '.').upper()}{offset.ljust(5, '0') if offset else ''}"  # +02 becomes +0200
-    return text, _infer_format(text.translate(_TO_LAYOUT)), n_short_years > 0
+    return _Spelling(text, _infer_format(text.translate(_TO_LAYOUT)), n_short_years > 0, days_after)
 
 
 def _is_date(text: str) -> bool:
-    return _normalize(text)[1] is not None
+    return _normalize(text).format is not None
 
 
 def _is_partial_date(text: str) -> bool:
@@ -140,7 +153,7 @@ class DateStrings:
         """Parse each distinct value once in each order. A time with a zone becomes UTC."""
         codes, labels = pd.factorize(column)
         # The last entry is for the missing values, whose code is -1.
-        distinct = pd.DataFrame(map(_normalize, [*labels.tolist(), ""]), columns=["text", "format", "has_short_year"])
+        distinct = pd.DataFrame(map(_normalize, [*labels.tolist(), ""]))
         readings = {dayfirst: np.full(len(distinct), "NaT", "datetime64[us]") for dayfirst in (True, False)}
         for month_first, texts in distinct.groupby("format")["text"]:
             day_first = re.sub(r"^%m(\W+)%d", r"%d\1%m", month_first)
@@ -150,7 +163,8 @@ class DateStrings:
             }
             readings[True][texts.index] = parsed[day_first].dt.tz_localize(None)
             readings[False][texts.index] = parsed[month_first].dt.tz_localize(None)
-        by_row = {dayfirst: dates[codes] for dayfirst, dates in readings.items()}
+        days_after = distinct["days_after"].to_numpy("int64") * np.timedelta64(1, "D")
+        by_row = {dayfirst: (dates + days_after)[codes] for dayfirst, dates in readings.items()}
         return cls(column, by_row, distinct["has_short_year"].to_numpy()[codes])
 
     def rows_needing(self, dayfirst: bool) -> Array:

@@ -110,3 +110,9 @@ def test_a_guessed_century_is_shown(spelling):
 def test_dates_that_cannot_be_read_say_why(left, message):
     with pytest.raises(bf.DataError, match=message):
         bf.kaplan_meier("Surv(left - entered) ~ 1", {"left": left, "entered": ["01/01/2019"] * 3})
+
+
+def test_the_end_of_a_day_and_a_needless_am_or_pm_are_read(tmp_path):
+    (tmp_path / "visits.csv").write_text("id,seen\n1,2019-06-30 24:00\n2,2019-06-30 13:30 PM\n3,2019-06-30 00:30 AM\n")
+    expected = pd.to_datetime(["2019-07-01 00:00", "2019-06-30 13:30", "2019-06-30 00:30"])
+    assert bf.read_table(tmp_path / "visits.csv")["seen"].tolist() == expected.tolist()
