@@ -1,4 +1,7 @@
-"""What a clustered random variable is made of, and the matrix in which it is observed."""
+"""The inputs and settings of the clustered random variable, and the two-column matrix in which it is observed.
+
+``phi`` is the baseline's unconstrained parameters, as the likelihood's kernel takes them.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,39 +16,43 @@ from bayesfrail.likelihood.parametric import LikelihoodSpec
 from bayesfrail.model.baselines import ParametricBaseline
 from bayesfrail.model.model import Model
 
-ABSENT = np.zeros(0)
-_NO_SLOTS = np.zeros((0, 0), np.int64)
+ABSENT = np.zeros(0)  # the value of an argument that the data do not need
+_NO_EFFECT_COLUMNS = np.zeros((0, 0), np.int64)
 
 
 def observed_column_names(bounds: bool) -> list[str]:
-    """Of the observed matrix's two columns."""
+    """Return the names of the observed matrix's two columns."""
     return ["lower", "upper"] if bounds else ["time", "status"]
 
 
-def to_observed_matrix(outcome: Response, bounds: bool) -> Array:
-    """The observed matrix: time and status, or the ``bounds`` on each event's time."""
+def to_observed_matrix(response: Response, bounds: bool) -> Array:
+    """Return a response as ``(n_rows, 2)``: time and status, or with ``bounds`` the limits on each event's time."""
     if bounds:
-        return np.column_stack([outcome.time, np.where(outcome.has_event, outcome.last_seen, np.inf)])
-    return np.column_stack([outcome.time, outcome.status])
+        return np.column_stack([response.time, np.where(response.has_event, response.last_seen, np.inf)])
+    return np.column_stack([response.time, response.status])
 
 
 class ClusteredRVArguments(NamedTuple):
-    """What the variable depends on, as tensors or arrays. One that the data do not need is empty.
+    """The inputs of a clustered variable, as tensors or arrays. One that the data do not need is empty.
 
-    ``cluster`` sets the number of rows. Another argument by row may have a static length of 1, to serve them all.
+    ``cluster`` sets ``n_rows``. In ``offset``, ``covariates``, ``stratum`` and ``start``, that axis may instead have a
+    static length of 1, to serve every row.
 
     Attributes
     ----------
     beta, phi, theta, offset, covariates, stratum, basis, log_unit
-        As the likelihood's ``Inputs``, but with ``log_unit`` as a scalar unless there are several events.
+        As in ``LikelihoodOpInputs``, but ``log_unit`` is a scalar unless there are several events.
     cluster
-        By row: a position from 0, or a label, as the ``ClusteredRVSpec`` says.
+        ``(n_rows,)``: an index from 0, or a label if ``ClusteredRVSpec.is_cluster_by_label``.
     censoring_time, start, visits, between_visits
-        The ``Schedule`` of a draw. Of them, only ``start`` enters the log-probability.
+        The ``ObservationSchedule`` of a draw, where ``between_visits`` marks the interval-censored rows. Only ``start``
+        enters the log-probability.
     counts
-        What each cluster's log-probability is multiplied by.
-    effects, group_covariates, effect_index
-        Group effects; and slots by rows, what each row's are multiplied by and where they are among them.
+        ``(n_clusters,)``: the multiplier of each cluster's log-probability.
+    effects
+        The vector of all group effects.
+    group_covariates, effect_index
+        ``(n_effect_columns, n_rows)``: the covariate of each of a row's group effects, and its index in ``effects``.
     """
 
     beta: Array
@@ -63,20 +70,20 @@ class ClusteredRVArguments(NamedTuple):
     between_visits: Array = ABSENT
     counts: Array = ABSENT
     effects: Array = ABSENT
-    group_covariates: Array = _NO_SLOTS
-    effect_index: Array = _NO_SLOTS
+    group_covariates: Array = _NO_EFFECT_COLUMNS
+    effect_index: Array = _NO_EFFECT_COLUMNS
 
     def group_contribution(self) -> Array:
-        """What the group effects add to each row's predictor."""
+        """Return the group effects' part of the linear predictor, ``(n_rows,)``."""
         return (self.group_covariates * self.effects[self.effect_index]).sum(axis=0)
 
     def with_groups_in_offset(self) -> "ClusteredRVArguments":
-        """Of arrays."""
+        """Return the arguments with the group effects added to the offset. They must be arrays, not tensors."""
         return self._replace(offset=self.offset + self.group_contribution()) if self.effects.size else self
 
 
 class FormulaMetadata(NamedTuple):
-    """The formula's model that a variable was built from, and the free variables that only stand in for others."""
+    """The formula's model that a variable was built from, and the auxiliary variables, which a summary omits."""
 
     model: Model
     auxiliary_names: frozenset[str]
@@ -84,20 +91,18 @@ class FormulaMetadata(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ClusteredRVSpec:
-    """What a variable is, beside its ``ClusteredRVArguments``. Its op holds this, so it outlasts ``pm.do`` and the
-    like.
+    """The settings of a clustered variable that are not tensors. Its op holds them, so they survive ``pm.do``.
 
     Attributes
     ----------
-    laws : Laws
-    baseline : ParametricBaseline
-    by_label : bool
-        Whether ``cluster`` holds labels, whose sorted order is the clusters'. Otherwise it holds positions.
-    labels : pandas.Index, optional
-        What the positions stand for, if they cannot change.
-    estimated_censoring : bool
-        Whether ``censoring_time`` holds lengths of follow-up, which other rows may draw from.
-    source : Source, optional
+    is_cluster_by_label : bool
+        Whether ``cluster`` holds labels, whose sorted order is the clusters'. Otherwise it holds indices from 0.
+    cluster_labels : pandas.Index, optional
+        The label of each index, if the labels cannot change.
+    is_censoring_estimated : bool
+        Whether ``censoring_time`` holds lengths of follow-up, which a different number of rows may resample.
+    formula_metadata : FormulaMetadata, optional
+        Present if ``build_model`` made the variable.
     """
 
     likelihood_spec: LikelihoodSpec
@@ -109,5 +114,5 @@ class ClusteredRVSpec:
 
 
 def is_absent(argument: TensorVariable) -> bool:
-    """Whether it is one that the data do not need."""
+    """Return whether an argument is ``ABSENT``, judging by its static shape."""
     return argument.type.shape == ABSENT.shape

@@ -1,8 +1,9 @@
 """Labelling the clusters in the log-likelihood that PyMC computes.
 
-PyMC names the axes of a variable's log-probability after the first axes of its value. Ours has a row for each
-observation but a term for each cluster, so no ``dims`` can be right for both, and PyMC offers no hook. So the function
-from which its log-densities, and nothing else, take their dimensions is wrapped. Other variables are left as they were.
+PyMC names the axes of a variable's log-probability after the first axes of its value. A clustered variable's value has
+a row for each observation, but its log-probability a term for each cluster, so no ``dims`` can be right for both, and
+PyMC offers no hook. So this module wraps the function from which PyMC's log-densities, and nothing else, take their
+dimensions. Other variables are unaffected.
 """
 
 from functools import cache, wraps
@@ -18,11 +19,11 @@ from bayesfrail.bayes.distributions.clustered import ClusteredRV, get_rv_argumen
 from bayesfrail.bayes.graphs import current_value
 
 CLUSTER_DIM = "cluster"
-_WRAPPED = "coords_and_dims_for_inferencedata"
+_PATCHED_FUNCTION = "coords_and_dims_for_inferencedata"
 
 
 def storable_labels(labels: pd.Index) -> Array:
-    """As numbers or as text, which a file can hold, unless two would then be the same."""
+    """Return labels as numbers or text, which a file can hold, unless two would have the same text."""
     if labels.dtype.kind in "iuf":
         return labels.to_numpy()
     as_text = labels.map(str)
@@ -30,38 +31,38 @@ def storable_labels(labels: pd.Index) -> Array:
 
 
 def clustered_variables(variables: list[TensorVariable]) -> list[TensorVariable]:
-    """Those that ``SharedFrailty`` or ``build_model`` made."""
+    """Return the variables that ``SharedFrailty`` or ``build_model`` made."""
     return [variable for variable in variables if isinstance(variable.owner.op, ClusteredRV)]
 
 
 def cluster_labels(model: pm.Model, variable: TensorVariable) -> pd.Index:
-    """One for each term of the variable's log-probability, under the data that the model holds now."""
-    statement = variable.owner.op.rv_spec
-    if statement.cluster_labels is not None:
-        return statement.cluster_labels
-    by_row = current_value("cluster", get_rv_arguments(variable).cluster)
-    if statement.is_cluster_by_label:
-        distinct = np.unique(by_row)
+    """Return a label for each term of the variable's log-probability, under the model's current data."""
+    rv_spec = variable.owner.op.rv_spec
+    if rv_spec.cluster_labels is not None:
+        return rv_spec.cluster_labels
+    cluster = current_value("cluster", get_rv_arguments(variable).cluster)
+    if rv_spec.is_cluster_by_label:
+        distinct = np.unique(cluster)
         return pd.Index(distinct if (distinct % 1).any() else distinct.astype(np.int64))
-    count = by_row.max() + 1
-    named = model.coords.get(CLUSTER_DIM) or ()
-    return pd.Index(named) if len(named) == count else pd.RangeIndex(count)
+    n_clusters = cluster.max() + 1
+    coord_labels = model.coords.get(CLUSTER_DIM) or ()
+    return pd.Index(coord_labels) if len(coord_labels) == n_clusters else pd.RangeIndex(n_clusters)
 
 
 def _label_clusters(model: pm.Model, coords: dict[str, Array], dims: dict[str, list[str]]) -> None:
-    """The dimension is ``cluster``, unless the model has one of that name with other labels."""
+    """Add the cluster dimension to ``coords`` and ``dims``. Its name is prefixed if ``cluster`` has other labels."""
     for variable in clustered_variables(model.observed_RVs):
         labels = storable_labels(cluster_labels(model, variable))
-        is_free = CLUSTER_DIM not in coords or list(map(str, coords[CLUSTER_DIM])) == list(map(str, labels))
-        dim = CLUSTER_DIM if is_free else f"{variable.name}_{CLUSTER_DIM}"
+        is_name_available = CLUSTER_DIM not in coords or list(map(str, coords[CLUSTER_DIM])) == list(map(str, labels))
+        dim = CLUSTER_DIM if is_name_available else f"{variable.name}_{CLUSTER_DIM}"
         coords[dim] = labels
         dims[variable.name] = [dim]
 
 
 @cache
 def patch_log_likelihood_dims() -> None:
-    """Wrap the function, once. If PyMC no longer has it, the terms are merely unlabelled."""
-    original = getattr(log_density, _WRAPPED, None)
+    """Make PyMC label log-likelihood terms by cluster. If it lacks the function to wrap, they stay unlabelled."""
+    original = getattr(log_density, _PATCHED_FUNCTION, None)
     if original is None:
         return
 
@@ -71,4 +72,4 @@ def patch_log_likelihood_dims() -> None:
         _label_clusters(model, coords, dims)
         return coords, dims
 
-    setattr(log_density, _WRAPPED, with_clusters)
+    setattr(log_density, _PATCHED_FUNCTION, with_clusters)

@@ -1,4 +1,4 @@
-"""Drawing a clustered random variable: new frailties and outcomes, in NumPy."""
+"""Drawing from a clustered random variable in NumPy: new frailties, and then new responses."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,104 +16,112 @@ from bayesfrail.simulate.population import SingleEventSimulator, with_ancillary_
 from bayesfrail.simulate.schedule import ObservationSchedule
 
 
-def _population(laws: LikelihoodSpec, given: ClusteredRVArguments) -> SingleEventSimulator:
-    """From the arrays of one event, whose offset holds any group effects."""
-    predictor = laws.predictor_map.main_predictor(given.beta, given.covariates) + given.offset
-    if any(np.isnan(values).any() for values in (given.phi, given.beta, predictor)):
+def _event_simulator(spec: LikelihoodSpec, arguments: ClusteredRVArguments) -> SingleEventSimulator:
+    """Return the simulator of one event. The offset in ``arguments`` must already include any group effects."""
+    predictor = spec.predictor_map.main_predictor(arguments.beta, arguments.covariates) + arguments.offset
+    if any(np.isnan(values).any() for values in (arguments.phi, arguments.beta, predictor)):
         raise ValueError("Cannot draw: the linear predictor is NaN, or a baseline's parameter is out of its range.")
-    steady = SingleEventSimulator(
-        laws.baseline, given.phi, given.stratum, predictor, laws.effects, float(given.log_unit)
+    simulator = SingleEventSimulator(
+        spec.baseline, arguments.phi, arguments.stratum, predictor, spec.effects, float(arguments.log_unit)
     )
-    return with_ancillary_predictors(steady, laws.predictor_map, given.beta, given.covariates)
+    return with_ancillary_predictors(simulator, spec.predictor_map, arguments.beta, arguments.covariates)
 
 
 @dataclass(frozen=True)
-class _Draw:
-    """New frailties and outcomes, in NumPy."""
+class _DrawFunction:
+    """A function that draws the observed matrix of one event, ``(n_rows, 2)``, under new frailties."""
 
-    laws: LikelihoodSpec
-    estimated_censoring: bool
+    spec: LikelihoodSpec
+    is_censoring_estimated: bool
 
-    def _schedule(self, given: ClusteredRVArguments, rng: np.random.Generator) -> ObservationSchedule:
-        rows = len(given.cluster)
-        start = given.start if given.start.size else None
+    def _schedule(self, arguments: ClusteredRVArguments, rng: np.random.Generator) -> ObservationSchedule:
+        """Return when each row is observed. Estimated follow-up is resampled if the number of rows has changed."""
+        n_rows = len(arguments.cluster)
+        start = arguments.start if arguments.start.size else None
 
-        def own_or_drawn(values: Array) -> Array:
-            return values if len(values) == rows else rng.choice(values, rows)
+        def resample_to_rows(values: Array) -> Array:
+            return values if len(values) == n_rows else rng.choice(values, n_rows)
 
-        if self.estimated_censoring:
-            limit = own_or_drawn(given.censoring_time) + (0.0 if start is None else start)
-        elif len(given.censoring_time) in (1, rows):
-            limit = np.broadcast_to(given.censoring_time, rows)
+        if self.is_censoring_estimated:
+            censoring_time = resample_to_rows(arguments.censoring_time) + (0.0 if start is None else start)
+        elif len(arguments.censoring_time) in (1, n_rows):
+            censoring_time = np.broadcast_to(arguments.censoring_time, n_rows)
         else:
-            raise DataError(f"There are {len(given.censoring_time):,} censoring times for {rows:,} rows.")
-        if self.laws.has_interval_censoring:
+            raise DataError(f"There are {len(arguments.censoring_time):,} censoring times for {n_rows:,} rows.")
+        if self.spec.has_interval_censoring:
             return ObservationSchedule(
-                limit, visits=given.visits, is_interval_censored=own_or_drawn(given.between_visits) > 0
+                censoring_time,
+                visits=arguments.visits,
+                is_interval_censored=resample_to_rows(arguments.between_visits) > 0,
             )
-        if start is not None and (limit <= start).any():
-            early = np.flatnonzero(limit <= start)
-            raise DataError(f"The censoring time is not after the start in {early.size:,} rows, first in {early[0]}.")
-        return ObservationSchedule(limit, start)
+        if start is not None and (censoring_time <= start).any():
+            early_rows = np.flatnonzero(censoring_time <= start)
+            raise DataError(
+                f"The censoring time is not after the start in {early_rows.size:,} rows, first in {early_rows[0]}."
+            )
+        return ObservationSchedule(censoring_time, start)
 
     def __call__(self, rng: np.random.Generator, *arrays: Array) -> Array:
-        laws = self.laws
-        given = ClusteredRVArguments(*arrays)
-        laws.frailty.check_theta_array(given.theta)
-        population = _population(laws, given.with_groups_in_offset())
-        schedule = self._schedule(given, rng)
-        entry = schedule.start if laws.delayed_entry else None
-        frailty = population.draw_frailties(laws.frailty, given.theta, given.cluster, entry, rng)
-        return to_observed_matrix(population.draw_response(frailty, schedule, rng), laws.has_interval_censoring)
+        spec = self.spec
+        arguments = ClusteredRVArguments(*arrays)
+        spec.frailty.check_theta_array(arguments.theta)
+        simulator = _event_simulator(spec, arguments.with_groups_in_offset())
+        schedule = self._schedule(arguments, rng)
+        entry = schedule.start if spec.delayed_entry else None
+        frailty = simulator.draw_frailties(spec.frailty, arguments.theta, arguments.cluster, entry, rng)
+        return to_observed_matrix(simulator.draw_response(frailty, schedule, rng), spec.has_interval_censoring)
 
 
 @dataclass(frozen=True)
-class _JointDraw(_Draw):
-    """The same for several events, whose rows are stacked. Each row ends with the first of them."""
+class _MultiEventDrawFunction(_DrawFunction):
+    """The draw function of several events, whose rows are stacked by event. The first event to occur ends a row."""
 
-    laws: MultiEventLikelihoodSpec
-    one_clock: bool
+    spec: MultiEventLikelihoodSpec
+    has_common_time_scale: bool
 
-    def _populations(self, given: ClusteredRVArguments) -> Iterator[SingleEventSimulator]:
-        count = len(self.laws.event_specs)
-        phis = consecutive_slices(own.n_strata * own.n_phi_columns for own in self.laws.sizes)
-        strata = consecutive_slices(own.n_strata for own in self.laws.sizes)
-        coefficients = consecutive_slices(own.n_coefficients for own in self.laws.sizes)
-        rows = consecutive_slices(len(given.cluster) // count for _ in range(count))
-        given = given.with_groups_in_offset()
-        for k, laws in enumerate(self.laws.event_specs):
-            own = given._replace(
-                beta=given.beta[coefficients[k]],
-                phi=np.ascontiguousarray(given.phi[0, phis[k]]).reshape(-1, laws.baseline.n_parameters),
-                offset=given.offset[rows[k]],
-                covariates=given.covariates[coefficients[k], rows[k]],
-                stratum=given.stratum[rows[k]] - strata[k].start,
-                log_unit=np.ravel(given.log_unit)[k],
+    def _event_simulators(self, arguments: ClusteredRVArguments) -> Iterator[SingleEventSimulator]:
+        n_events = len(self.spec.event_specs)
+        phis = consecutive_slices(size.n_strata * size.n_phi_columns for size in self.spec.sizes)
+        strata = consecutive_slices(size.n_strata for size in self.spec.sizes)
+        coefficients = consecutive_slices(size.n_coefficients for size in self.spec.sizes)
+        rows = consecutive_slices(len(arguments.cluster) // n_events for _ in range(n_events))
+        arguments = arguments.with_groups_in_offset()
+        for k, event_spec in enumerate(self.spec.event_specs):
+            phi = np.ascontiguousarray(arguments.phi[0, phis[k]])
+            event_arguments = arguments._replace(
+                beta=arguments.beta[coefficients[k]],
+                phi=phi.reshape(-1, event_spec.baseline.n_parameters),
+                offset=arguments.offset[rows[k]],
+                covariates=arguments.covariates[coefficients[k], rows[k]],
+                stratum=arguments.stratum[rows[k]] - strata[k].start,
+                log_unit=np.ravel(arguments.log_unit)[k],
             )
-            yield _population(laws, own)
+            yield _event_simulator(event_spec, event_arguments)
 
     def __call__(self, rng: np.random.Generator, *arrays: Array) -> Array:
-        laws = self.laws
-        given = ClusteredRVArguments(*arrays)
-        count = len(laws.event_specs)
-        theta, others = np.split(given.theta, [1])
-        laws.frailty.check_theta_array(theta)
-        loadings = np.append(1.0, others) if others.size else np.ones(count)
-        rivals = CompetingRisksSimulator(list(self._populations(given)), loadings, np.ones(count, bool), self.one_clock)
-        schedule = self._schedule(given, rng)
-        cluster, *_ = np.split(given.cluster, count)
-        entry = schedule.split_by_event(count)[0].start if laws.delayed_entry else None
-        frailty = rivals.draw_frailties(laws.frailty, theta, cluster, entry, rng)
-        return to_observed_matrix(rivals.draw_response(frailty, schedule, rng), bounds=False)
-
-
-def make_draw_function(statement: ClusteredRVSpec) -> _Draw:
-    """The function of a generator and of the ``ClusteredRVArguments``, as arrays, that gives the observed matrix."""
-    if statement.formula_metadata is not None and isinstance(statement.likelihood_spec, MultiEventLikelihoodSpec):
-        data = statement.formula_metadata.model.data
-        return _JointDraw(
-            statement.likelihood_spec,
-            False,
-            one_clock=isinstance(data, MultiEventData) and not data.time_scale_mismatch,
+        spec = self.spec
+        arguments = ClusteredRVArguments(*arrays)
+        n_events = len(spec.event_specs)
+        theta, free_loadings = np.split(arguments.theta, [1])
+        spec.frailty.check_theta_array(theta)
+        loadings = np.append(1.0, free_loadings) if free_loadings.size else np.ones(n_events)
+        simulator = CompetingRisksSimulator(
+            list(self._event_simulators(arguments)), loadings, np.ones(n_events, bool), self.has_common_time_scale
         )
-    return _Draw(statement.likelihood_spec, statement.is_censoring_estimated)
+        schedule = self._schedule(arguments, rng)
+        cluster, *_ = np.split(arguments.cluster, n_events)
+        entry = schedule.split_by_event(n_events)[0].start if spec.delayed_entry else None
+        frailty = simulator.draw_frailties(spec.frailty, theta, cluster, entry, rng)
+        return to_observed_matrix(simulator.draw_response(frailty, schedule, rng), bounds=False)
+
+
+def make_draw_function(rv_spec: ClusteredRVSpec) -> _DrawFunction:
+    """Return the function ``(rng, *arguments)`` that draws the observed matrix from ``ClusteredRVArguments`` arrays."""
+    if rv_spec.formula_metadata is not None and isinstance(rv_spec.likelihood_spec, MultiEventLikelihoodSpec):
+        data = rv_spec.formula_metadata.model.data
+        return _MultiEventDrawFunction(
+            rv_spec.likelihood_spec,
+            False,
+            has_common_time_scale=isinstance(data, MultiEventData) and not data.time_scale_mismatch,
+        )
+    return _DrawFunction(rv_spec.likelihood_spec, rv_spec.is_censoring_estimated)

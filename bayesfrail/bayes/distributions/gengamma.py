@@ -1,6 +1,6 @@
-"""The generalized gamma distribution, for a user's own model.
+"""The generalized gamma as a PyMC distribution: ``log T = mu + sigma W``, where ``Q`` shapes ``W``.
 
-The generalized gamma's draws and quantiles, in NumPy. The arguments are vectors of one length.
+Draws and quantiles are computed in NumPy, by the first few functions, whose arguments are vectors of one length.
 """
 
 import numpy as np
@@ -29,11 +29,14 @@ from bayesfrail.ops.base import as_float64_tensor
 from bayesfrail.ops.functions import gengamma_logpdf, gengamma_logsf
 from bayesfrail.simulate.population import SingleEventSimulator
 
-_LAW = LIFETIME_DISTRIBUTIONS["gengamma"]
+_GENGAMMA = LIFETIME_DISTRIBUTIONS["gengamma"]
 
 
-def _strata(sigma: Array, Q: Array) -> tuple[Array, Array]:
-    """Each element's stratum, and ``phi`` at ``mu = 0`` for each distinct pair of shapes."""
+def _strata_and_phi(sigma: Array, Q: Array) -> tuple[Array, Array]:
+    """Return each element's stratum, and the kernel's parameters ``phi``, ``(n_strata, 3)``, at ``mu = 0``.
+
+    A stratum is a distinct pair of ``sigma`` and ``Q``. Each pair is packed as a complex number for ``np.unique``.
+    """
     if not (sigma > 0).all():
         raise ValueError("sigma must be positive.")
     pairs, stratum = np.unique(np.log(sigma) + 1j * Q, return_inverse=True)
@@ -41,9 +44,9 @@ def _strata(sigma: Array, Q: Array) -> tuple[Array, Array]:
 
 
 def draw_gengamma(rng: np.random.Generator, mu: Array, sigma: Array, Q: Array) -> Array:
-    """``mu`` is a predictor that moves the clock."""
-    stratum, phi = _strata(sigma, Q)
-    return SingleEventSimulator(_LAW, phi, stratum, mu, AFT, log_time_unit=0.0).draw_failure_times(
+    """Draw one time for each element, treating ``mu`` as an accelerated-failure-time predictor."""
+    stratum, phi = _strata_and_phi(sigma, Q)
+    return SingleEventSimulator(_GENGAMMA, phi, stratum, mu, AFT, log_time_unit=0.0).draw_failure_times(
         np.ones(len(mu)), None, rng
     )
 
@@ -52,30 +55,30 @@ def draw_gengamma(rng: np.random.Generator, mu: Array, sigma: Array, Q: Array) -
 def draw_truncated_gengamma(
     rng: np.random.Generator, mu: Array, sigma: Array, Q: Array, lower: Array, upper: Array
 ) -> Array:
-    """By the cumulative hazard, which keeps its digits in both tails."""
+    """Draw times between the bounds by inverting the cumulative hazard, which is accurate in both tails."""
     lower = np.maximum(lower, 0)
     if not (lower < upper).all():
         raise ValueError("The upper bound must be above the lower one, and above 0.")
-    stratum, phi = _strata(sigma, Q)
+    stratum, phi = _strata_and_phi(sigma, Q)
 
     def cumhaz(times: Array) -> Array:
         is_finite = np.isfinite(times)
         log_times = np.log(np.where(is_finite, times, 1.0))
-        return np.where(is_finite, np.exp(_LAW.log_cumhaz(log_times - mu, stratum, phi)), np.inf)
+        return np.where(is_finite, np.exp(_GENGAMMA.log_cumhaz(log_times - mu, stratum, phi)), np.inf)
 
-    at_lower = cumhaz(lower)
-    share_failing = -np.expm1(at_lower - cumhaz(upper))
-    reached = at_lower - np.log1p(-share_failing * rng.random(len(mu)))
-    return np.clip(np.exp(_LAW.inverse_log_cumhaz(np.log(reached), stratum, phi) + mu), lower, upper)
+    cumhaz_at_lower = cumhaz(lower)
+    prob_within_bounds = -np.expm1(cumhaz_at_lower - cumhaz(upper))
+    drawn_cumhaz = cumhaz_at_lower - np.log1p(-prob_within_bounds * rng.random(len(mu)))
+    return np.clip(np.exp(_GENGAMMA.inverse_log_cumhaz(np.log(drawn_cumhaz), stratum, phi) + mu), lower, upper)
 
 
 def standard_quantile(p: Array, Q: Array) -> Array:
-    """Of ``W``, for ``p`` strictly between 0 and 1."""
-    return _LAW.inverse_log_cumhaz(np.log(-np.log1p(-p)), *_strata(np.ones(len(p)), Q))
+    """Return the quantiles of ``W``, for ``p`` strictly between 0 and 1."""
+    return _GENGAMMA.inverse_log_cumhaz(np.log(-np.log1p(-p)), *_strata_and_phi(np.ones(len(p)), Q))
 
 
 class GeneralizedGammaRV(SymbolicRandomVariable):
-    """The op of the distribution's random variables."""
+    """The op of a generalized gamma random variable."""
 
     name = "generalized_gamma"
     extended_signature = "[rng],[size],(),(),()->[rng],()"
@@ -91,7 +94,7 @@ class GeneralizedGammaRV(SymbolicRandomVariable):
         rng: Variable | None = None,
         size: TensorLike | None = None,
     ) -> TensorVariable:
-        """A new random variable, as PyMC asks for one.
+        """Return a new random variable. PyMC calls this to build the distribution.
 
         Parameters
         ----------
@@ -130,31 +133,33 @@ def _truncate(
     upper: TensorLike | None,
     size: TensorLike | None,
     rng: Variable,
-    whole_size: TensorVariable,
+    untruncated_size: TensorVariable,
     *parameters: TensorVariable,
 ) -> TensorVariable:
-    """PyMC's own truncated variable, but for its draws: it takes them through the cdf, which is 1 in the far tail."""
+    """Return PyMC's ``TruncatedRV`` with other draws: PyMC's invert the cdf, which rounds to 1 in the far tail."""
     bounds = [
         as_float64_tensor(-np.inf if lower is None else lower),
         as_float64_tensor(np.inf if upper is None else upper),
     ]
     if size is None or rv_size_is_none(normalize_size_param(size)):
-        size = pt.broadcast_shape(pt.empty(whole_size), *bounds)
-    whole = GeneralizedGammaRV.rv_op(*parameters, size=size).owner
-    outer = [*whole.inputs, *bounds]
+        size = pt.broadcast_shape(pt.empty(untruncated_size), *bounds)
+    untruncated = GeneralizedGammaRV.rv_op(*parameters, size=size).owner
+    outer = [*untruncated.inputs, *bounds]
 
     inner_rng, inner_shape, *inner = (argument.type() for argument in outer)
     next_rng, seed = draw_seed(inner_rng)
     flat = [pt.broadcast_to(argument, tuple(inner_shape)).ravel() for argument in inner]
     draws = NumpyDrawOp(draw_truncated_gengamma, 1)(seed, *flat).reshape(tuple(inner_shape))
-    draws = pt.specify_shape(draws, whole.default_output().type.shape)
+    draws = pt.specify_shape(draws, untruncated.default_output().type.shape)
     inputs = [inner_rng, inner_shape, *inner]
-    truncated = TruncatedRV(base_rv_op=whole.op, inputs=inputs, outputs=[draws, next_rng], ndim_supp=0, max_n_steps=1)
+    truncated = TruncatedRV(
+        base_rv_op=untruncated.op, inputs=inputs, outputs=[draws, next_rng], ndim_supp=0, max_n_steps=1
+    )
     return truncated(*outer)
 
 
 def _standard_quantile(p: TensorVariable, Q: TensorVariable) -> TensorVariable:
-    """Of ``W``. It is solved for in NumPy, and a Newton step from there gives it its derivatives."""
+    """Return the quantiles of ``W`` as a tensor. NumPy solves for them, and one Newton step supplies the gradient."""
     p, Q = pt.broadcast_arrays(p, Q)
     solved = NumpyFunctionOp(standard_quantile, 1)(p.ravel(), Q.ravel()).reshape(tuple(p.shape))
     w = disconnected_grad(pt.specify_shape(solved, p.type.shape))
@@ -164,13 +169,14 @@ def _standard_quantile(p: TensorVariable, Q: TensorVariable) -> TensorVariable:
 
 
 def _log_time(value: TensorVariable) -> TensorVariable:
-    """Kept finite outside the support, so that gradients are too."""
+    """Return ``log(value)``, or 0 outside the support, so that gradients stay finite."""
     return pt.log(pt.switch((value > 0) & (value < np.inf), as_float64_tensor(value), 1.0))
 
 
 def _with_limits(
     value: TensorVariable, inside: TensorVariable, sigma: TensorVariable, *, at_zero: float, at_infinity: float
 ) -> TensorVariable:
+    """Return ``inside`` on the support and the limiting values beyond it, with a check that ``sigma > 0``."""
     positive = pt.switch(value < np.inf, inside, at_infinity)
     return check_parameters(pt.switch(value > 0, positive, at_zero), sigma > 0, msg="sigma > 0")
 
@@ -220,7 +226,7 @@ class GeneralizedGamma(PositiveContinuous):
     def support_point(
         rv: TensorVariable, size: TensorVariable, mu: TensorVariable, sigma: TensorVariable, Q: TensorVariable
     ) -> TensorVariable:
-        """Where PyMC starts a chain: at ``exp(mu)``.
+        """The point at which PyMC starts a chain, ``exp(mu)``.
 
         Parameters
         ----------

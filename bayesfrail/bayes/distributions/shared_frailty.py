@@ -1,4 +1,7 @@
-"""The clustered likelihood as a PyMC distribution, for a user's own model."""
+"""``SharedFrailty``: the clustered likelihood as a PyMC distribution, for custom models.
+
+A *container* is a ``pm.Data``, whose value may change after the model is written.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -34,27 +37,29 @@ from bayesfrail.model.frailty_structure import make_frailty_structure
 from bayesfrail.ops.base import as_float64_tensor
 from bayesfrail.simulate.schedule import ObservationSchedule
 
-_NEVER = 1e300  # stands for each row's time where none is observed, so that it is after any start
-_FIELD = "field"  # the second dimension, if the user names only the first
+_PLACEHOLDER_TIME = 1e300  # each row's time when nothing is observed; it is after any start
+_COLUMN_DIM = "field"  # the second dimension, if the user names only the first
 
 
-def _now(name: str, given: TensorLike) -> TensorLike:
-    """The values of an input that may be a container."""
-    return current_value(name, given) if isinstance(given, Variable) else given
+def _evaluate_input(name: str, value: TensorLike) -> TensorLike:
+    """Return the current value of a tensor, and any other input unchanged."""
+    return current_value(name, value) if isinstance(value, Variable) else value
 
 
-def _vector(name: str, given: TensorLike, length: int, each: str) -> TensorVariable:
-    """A scalar as a vector of length 1, or else a vector that must have the ``length``."""
-    tensor = as_float64_tensor(given if isinstance(given, Variable) else np.asarray(given, float))
+def _as_vector(name: str, value: TensorLike, length: int, unit_name: str) -> TensorVariable:
+    """Return a value as a tensor of length 1 or ``length``, or raise ``DataError``."""
+    tensor = as_float64_tensor(value if isinstance(value, Variable) else np.asarray(value, float))
     shape = current_shape(tensor)
     if tensor.ndim > 1 or shape not in [None, (), (1,), (length,)]:
-        raise DataError(f"{name} must be a scalar, or have a value for each of the {length:,} {each}; not {shape}.")
+        raise DataError(
+            f"{name} must be a scalar, or have a value for each of the {length:,} {unit_name}; not {shape}."
+        )
     return pt.atleast_1d(tensor)
 
 
 @dataclass(frozen=True)
-class _Rows:
-    """The inputs that are data. Each is an array, or a tensor whose value may change."""
+class _RowInputs:
+    """The data inputs of ``SharedFrailty``. Each is an array, or a tensor whose value may change."""
 
     observed: TensorLike | None
     cluster: TensorLike
@@ -64,28 +69,32 @@ class _Rows:
 
     @cached_property
     def data(self) -> SurvivalData:
-        """As they are now. Where nothing is observed, stand-ins let the other inputs be checked."""
+        """The inputs' current values, checked. If nothing is observed, placeholders let the rest be checked."""
         if self.interval and self.start is not None:
             raise ValueError("Interval-censored rows cannot have a start.")
-        cluster = _now("cluster", self.cluster)
-        observed = _now("observed", self.observed)
+        cluster = _evaluate_input("cluster", self.cluster)
+        observed = _evaluate_input("observed", self.observed)
         if observed is None:
-            stand_in = [0.0, _NEVER] if self.interval else [_NEVER, 1.0]
-            observed = np.tile(np.array(stand_in), (np.size(cluster), 1))
+            placeholder = [0.0, _PLACEHOLDER_TIME] if self.interval else [_PLACEHOLDER_TIME, 1.0]
+            observed = np.tile(np.array(placeholder), (np.size(cluster), 1))
         return prepare_custom_data(
-            observed, cluster, _now("start", self.start), _now("weights", self.weights), self.interval
+            observed,
+            cluster,
+            _evaluate_input("start", self.start),
+            _evaluate_input("weights", self.weights),
+            self.interval,
         )
 
     @property
-    def by_label(self) -> bool:
+    def is_cluster_by_label(self) -> bool:
         return isinstance(self.cluster, Variable)
 
-    def by_row(self, name: str, given: TensorLike) -> TensorVariable:
-        """One value for all the rows, or one for each."""
-        return _vector(name, given, len(self.data.rows), "rows")
+    def as_row_vector(self, name: str, value: TensorLike) -> TensorVariable:
+        """Return a value as a tensor of shape ``(1,)`` or ``(n_rows,)``."""
+        return _as_vector(name, value, len(self.data.rows), "rows")
 
-    def value(self) -> TensorLike | None:
-        """What the model is to observe. A container is used as it stands, so it must need no cleaning."""
+    def observed_value(self) -> TensorLike | None:
+        """Return what the model is to observe. A container is used as it stands, so it must need no cleaning."""
         if self.observed is None:
             return None
         cleaned = to_observed_matrix(self.data.response, self.interval)
@@ -95,40 +104,42 @@ class _Rows:
             raise DataError("In a pm.Data, a status must be 0 or 1, and an interval's open end 0 or inf.")
         return self.observed
 
-    def arguments(self) -> dict[str, TensorLike]:
-        """Those of the variable that describe the rows."""
-        found = {"cluster": self.cluster if self.by_label else self.data.cluster}
+    def row_arguments(self) -> dict[str, TensorLike]:
+        """Return the ``ClusteredRVArguments`` fields that describe the rows: cluster, and any start and counts."""
+        arguments = {"cluster": self.cluster if self.is_cluster_by_label else self.data.cluster}
         if isinstance(self.start, Variable):
-            found["start"] = self.by_row("start", self.start)
+            arguments["start"] = self.as_row_vector("start", self.start)
         elif self.start is not None:
-            found["start"] = self.data.response.start
+            arguments["start"] = self.data.response.start
         if self.weights is not None:
-            cluster = factorize_labels(self.cluster) if self.by_label else pt.as_tensor(self.data.cluster)
-            weights = self.by_row("weights", self.weights)
+            cluster = factorize_labels(self.cluster) if self.is_cluster_by_label else pt.as_tensor(self.data.cluster)
+            weights = self.as_row_vector("weights", self.weights)
             counts = pt.ones(cluster.max() + 1, "float64")[cluster].set(weights)
-            found["counts"] = Assert("weights varies within a cluster.")(counts, pt.eq(counts[cluster], weights).all())
-        return found
+            arguments["counts"] = Assert("weights varies within a cluster.")(
+                counts, pt.eq(counts[cluster], weights).all()
+            )
+        return arguments
 
-    def schedule(self, censoring: TensorLike | None, visits: TensorLike | None) -> dict[str, TensorLike]:
-        """Those of the variable that say what is seen of a draw. Estimated censoring counts from each row's start."""
+    def schedule_arguments(self, censoring: TensorLike | None, visits: TensorLike | None) -> dict[str, TensorLike]:
+        """Return the ``ClusteredRVArguments`` fields that censor a draw. Estimated follow-up counts from the start."""
         if visits is not None and not self.interval:
             raise ValueError("visits belong to interval-censored data: pass interval=True.")
-        seen = ObservationSchedule(np.array([np.inf]))
+        schedule = ObservationSchedule(np.array([np.inf]))
         if self.observed is not None:
-            seen = ObservationSchedule.from_response(self.data.response, np.random.default_rng(0))
-        follow_up = seen.censoring_time if seen.start is None else seen.censoring_time - seen.start
-        found = {"censoring_time": follow_up if censoring is None else self.by_row("censoring", censoring)}
+            schedule = ObservationSchedule.from_response(self.data.response, np.random.default_rng(0))
+        follow_up = schedule.censoring_time if schedule.start is None else schedule.censoring_time - schedule.start
+        arguments = {"censoring_time": follow_up if censoring is None else self.as_row_vector("censoring", censoring)}
         if visits is not None:
             from_zero = pt.concatenate([np.zeros(1), pt.sort(as_float64_tensor(visits).ravel())])
-            found |= {"visits": from_zero, "between_visits": np.ones(1)}
-        elif seen.visits is not None:
-            found |= {"visits": seen.visits, "between_visits": seen.is_interval_censored}
+            arguments |= {"visits": from_zero, "between_visits": np.ones(1)}
+        elif schedule.visits is not None:
+            arguments |= {"visits": schedule.visits, "between_visits": schedule.is_interval_censored}
         elif self.interval:
-            found |= {"visits": np.zeros(1), "between_visits": np.zeros(1)}
-        return found
+            arguments |= {"visits": np.zeros(1), "between_visits": np.zeros(1)}
+        return arguments
 
 
-def _variable(
+def _make_variable(
     observed: TensorLike | None,
     *,
     eta: TensorLike = 0.0,
@@ -146,67 +157,70 @@ def _variable(
     knots: KnotsArgument = None,
     end: float | None = None,
     weights: TensorLike | None = None,
-) -> tuple[TensorVariable, _Rows]:
-    """The random variable, and its rows."""
-    sharing = make_frailty_structure(get_frailty(frailty), bool(delayed_entry))
-    if theta is None and sharing.parameter_blocks():
+) -> tuple[TensorVariable, _RowInputs]:
+    """Return an unnamed random variable and its data inputs, from the arguments of ``SharedFrailty``."""
+    frailty_structure = make_frailty_structure(get_frailty(frailty), bool(delayed_entry))
+    if theta is None and frailty_structure.parameter_blocks():
         raise ValueError(f"The {frailty} frailty needs theta.")
-    if interval and sharing.distribution.density_coefficients is None:
+    if interval and frailty_structure.distribution.density_coefficients is None:
         raise ValueError(f"Interval censoring needs frailty='gamma', 'invgauss' or 'lognormal', not {frailty!r}.")
-    rows = _Rows(observed, cluster, start, weights, bool(interval))
+    rows = _RowInputs(observed, cluster, start, weights, bool(interval))
     data = rows.data
-    sharing.check(data, ParametricBaseline)
+    frailty_structure.check(data, ParametricBaseline)
 
-    chosen, acting = choose_baseline(baseline, parameters, effects, knots, end, None if observed is None else data)
-    phi = kernel_parameters(chosen, parameters)
-    rows.by_row("Each of the baseline's parameters", phi[:, 0])
+    observed_data = None if observed is None else data
+    baseline_model, covariate_effects = choose_baseline(baseline, parameters, effects, knots, end, observed_data)
+    phi = kernel_parameters(baseline_model, parameters)
+    rows.as_row_vector("Each of the baseline's parameters", phi[:, 0])
+    theta_vector = _as_vector("theta", 0.0 if theta is None else theta, len(data.cluster_labels), "clusters")
     arguments = ClusteredRVArguments(
         beta=np.zeros(0),
         phi=phi,
-        theta=_vector("theta", 0.0 if theta is None else theta, len(data.cluster_labels), "clusters"),
-        offset=rows.by_row("eta", eta),
+        theta=theta_vector,
+        offset=rows.as_row_vector("eta", eta),
         covariates=np.zeros((0, 1)),
         stratum=np.zeros(1, np.int64) if phi.type.shape[0] == 1 else pt.arange(phi.shape[0]),
-        basis=chosen.distribution.basis,
+        basis=baseline_model.distribution.basis,
         log_unit=np.zeros(()),
-        **rows.arguments(),
-        **rows.schedule(censoring, visits),
+        **rows.row_arguments(),
+        **rows.schedule_arguments(censoring, visits),
     )
-    statement = ClusteredRVSpec(
-        LikelihoodSpec(
-            chosen.distribution,
-            sharing.distribution,
-            acting,
-            sharing.delayed_entry,
-            has_interval_censoring=rows.interval,
-        ),
-        chosen,
-        is_cluster_by_label=rows.by_label,
-        cluster_labels=None if rows.by_label else data.cluster_labels,
+    likelihood_spec = LikelihoodSpec(
+        baseline_model.distribution,
+        frailty_structure.distribution,
+        covariate_effects,
+        frailty_structure.delayed_entry,
+        has_interval_censoring=rows.interval,
+    )
+    rv_spec = ClusteredRVSpec(
+        likelihood_spec,
+        baseline_model,
+        is_cluster_by_label=rows.is_cluster_by_label,
+        cluster_labels=None if rows.is_cluster_by_label else data.cluster_labels,
         is_censoring_estimated=censoring is None,
     )
-    return ClusteredRV.make_variable(statement, arguments), rows
+    return ClusteredRV.make_variable(rv_spec, arguments), rows
 
 
-def _both_dims(model: pm.Model, name: str, dims: str | Sequence[str], rows: _Rows) -> tuple[str, str]:
-    """The names of the rows and of the two columns, each of which the model is given if it lacks it."""
-    named = [dims] if isinstance(dims, str) else list(dims)
-    fields = observed_column_names(rows.interval)
-    if len(named) == 1:
-        is_free = _FIELD not in model.dim_lengths or model.coords[_FIELD] == tuple(fields)
-        named.append(_FIELD if is_free else f"{name}_{_FIELD}")
-    if len(named) != 2:
+def _register_dims(model: pm.Model, name: str, dims: str | Sequence[str], rows: _RowInputs) -> tuple[str, str]:
+    """Return the names of the row and column dimensions, adding each to the model if it lacks it."""
+    dim_names = [dims] if isinstance(dims, str) else list(dims)
+    column_names = observed_column_names(rows.interval)
+    if len(dim_names) == 1:
+        is_name_available = _COLUMN_DIM not in model.dim_lengths or model.coords[_COLUMN_DIM] == tuple(column_names)
+        dim_names.append(_COLUMN_DIM if is_name_available else f"{name}_{_COLUMN_DIM}")
+    if len(dim_names) != 2:
         raise ValueError(f"dims names the rows, or the rows and the two columns; got {dims!r}.")
-    row, field = named
+    row_dim, column_dim = dim_names
 
-    if row not in model.dim_lengths:
-        model.add_coord(row, length=rows.cluster.shape[0] if rows.by_label else len(rows.data.rows))
-    if field not in model.dim_lengths:
-        model.add_coord(field, fields)
-    lengths = tuple(int(current_value(dim, model.dim_lengths[dim])) for dim in named)
+    if row_dim not in model.dim_lengths:
+        model.add_coord(row_dim, length=rows.cluster.shape[0] if rows.is_cluster_by_label else len(rows.data.rows))
+    if column_dim not in model.dim_lengths:
+        model.add_coord(column_dim, column_names)
+    lengths = tuple(int(current_value(dim, model.dim_lengths[dim])) for dim in dim_names)
     if lengths != (len(rows.data.rows), 2):
-        raise ValueError(f"The variable is {len(rows.data.rows):,} rows by 2, but the dims {named} are {lengths}.")
-    return row, field
+        raise ValueError(f"The variable is {len(rows.data.rows):,} rows by 2, but the dims {dim_names} are {lengths}.")
+    return row_dim, column_dim
 
 
 class SharedFrailty(pm.Distribution):
@@ -227,12 +241,12 @@ class SharedFrailty(pm.Distribution):
     cluster : tensor_like
         Each row's cluster label. In a ``pm.Data`` the labels are numbers.
     baseline : str
-        ``"piecewise"``, ``"spline"``, or one of the named laws.
+        ``"piecewise"``, ``"spline"``, or a named distribution.
     parameters : mapping
-        The law's parameters by name, such as ``{"shape": shape, "scale": scale}``: each a scalar, or one for each row.
+        The baseline's parameters, such as ``{"shape": shape, "scale": scale}``: each a scalar, or one for each row.
         A flexible baseline has one, ``rate``: a vector of heights, or a matrix with such a vector for each row.
     frailty : {"gamma", "invgauss", "lognormal", "pvf", "posstab", "none"}
-        The law of the frailty.
+        The distribution of the frailty.
     theta : tensor_like, optional
         The frailty's parameter: a scalar, or one for each cluster, in the sorted order of their labels.
     effects, delayed_entry
@@ -281,9 +295,9 @@ class SharedFrailty(pm.Distribution):
     ) -> TensorVariable:
         patch_log_likelihood_dims()
         model = pm.modelcontext(None)
-        variable, rows = _variable(observed, **options)
-        named = None if dims is None else _both_dims(model, name, dims, rows)
-        return model.register_rv(variable, name, observed=rows.value(), dims=named)
+        variable, rows = _make_variable(observed, **options)
+        dim_names = None if dims is None else _register_dims(model, name, dims, rows)
+        return model.register_rv(variable, name, observed=rows.observed_value(), dims=dim_names)
 
     @classmethod
     def dist(cls, **options: Any) -> TensorVariable:
@@ -299,5 +313,5 @@ class SharedFrailty(pm.Distribution):
         -------
         TensorVariable
         """
-        variable, _ = _variable(None, **options)
+        variable, _ = _make_variable(None, **options)
         return variable

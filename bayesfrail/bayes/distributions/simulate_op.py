@@ -1,4 +1,4 @@
-"""The ops by which a PyMC random variable takes its draws and quantiles from the laws in NumPy."""
+"""PyTensor ops that call a NumPy function, for the draws and quantiles of PyMC random variables."""
 
 from collections.abc import Callable, Sequence
 
@@ -13,7 +13,7 @@ from bayesfrail.ops.base import object_mode_fallback
 
 
 class NumpyFunctionOp(Op):
-    """``function(*inputs)``, which gives one array of ``ndim`` dimensions and has no gradient."""
+    """An op that computes ``function(*inputs)``: one array of ``ndim`` dimensions, with no gradient."""
 
     __props__ = ("function", "ndim")
 
@@ -33,11 +33,11 @@ class NumpyFunctionOp(Op):
 
 
 class NumpyDrawOp(NumpyFunctionOp):
-    """``function(generator, *inputs)``, with the generator seeded by the first input."""
+    """An op that computes ``function(rng, *parameters)``. Its first input is the seed of ``rng``."""
 
     def call(self, *arguments: Array) -> Array:
-        seed, *others = arguments
-        return self.function(np.random.default_rng(int(seed)), *others)
+        seed, *parameters = arguments
+        return self.function(np.random.default_rng(int(seed)), *parameters)
 
 
 @numba_funcify.register(NumpyFunctionOp)
