@@ -1,4 +1,8 @@
-"""``from_pymc``: a fit from a model that the user wrote or altered, and a sample of its posterior."""
+"""``from_pymc``: making a fit from a custom ``pm.Model`` and a sample of its posterior.
+
+If a formula still describes every row, the draws become that formula's parameters. Otherwise each row's hazard is
+tabulated from the model's graph under each draw. A *container* is a ``pm.Data``.
+"""
 
 from __future__ import annotations
 
@@ -35,112 +39,145 @@ from bayesfrail.model.tabulated import TabulatedModel
 if TYPE_CHECKING:
     from bayesfrail._runtime.compat import ArviZData
 
-_LIKE_ROW = "like row"  # a column that names the first row with the same hazard, where no container tells rows apart
+# Added where no container tells the rows apart: for each row, the first row that has the same hazard.
+_LIKE_ROW_COLUMN = "like row"
 
 
 def _is_constant(draws: Array) -> bool:
     return bool(np.isfinite(draws[0]) and (draws == draws[0]).all())
 
 
-def _fit_of_formula(sampled: SampledCustomModel, built: Model) -> BayesFit:
-    """Only the parameters have been altered, so the formula still describes every row."""
-    given = sampled.rv_arguments
-    named = {block.name: sampled.model[block.name] for block in built.layout if block.name in sampled.model.named_vars}
-    of_likelihood = {"_beta": given.beta, "_phi": given.phi, "_theta": given.theta, "_effects": given.effects}
-    values = sampled.evaluate_all_draws(of_likelihood | named)
-    leading = (len(values["_theta"]),)
-    sd, cor = (built.layout.sublayout(role).join(values, leading) for role in (Role.GROUP_SDS, Role.CORRELATIONS))
-    groups = GroupParameters(sd, built.groups.angles_from_correlations(cor), values["_effects"]) if sd.size else None
+def _fit_from_formula(sampled: SampledCustomModel, formula_model: Model) -> BayesFit:
+    """Return an ordinary fit, for a model in which only the parameters differ from those of ``formula_model``."""
+    arguments = sampled.rv_arguments
+    block_variables = {
+        block.name: sampled.model[block.name]
+        for block in formula_model.layout
+        if block.name in sampled.model.named_vars
+    }
+    likelihood_inputs = {
+        "_beta": arguments.beta,
+        "_phi": arguments.phi,
+        "_theta": arguments.theta,
+        "_effects": arguments.effects,
+    }
+    values = sampled.evaluate_all_draws(likelihood_inputs | block_variables)
+    batch_shape = (len(values["_theta"]),)
+    sd = formula_model.layout.sublayout(Role.GROUP_SDS).join(values, batch_shape)
+    cor = formula_model.layout.sublayout(Role.CORRELATIONS).join(values, batch_shape)
+    groups = None
+    if sd.size:
+        groups = GroupParameters(sd, formula_model.groups.angles_from_correlations(cor), values["_effects"])
     theta, loadings = np.split(values["_theta"], [1], axis=1)
     parameters = Parameters(values["_beta"], values["_phi"], theta.ravel(), groups, loadings if loadings.size else None)
 
-    held: dict[str, float] = {}
-    for block in built.layout:
-        if block.name in named and block.name not in sampled.draws:
-            by_label = zip(block.labels, values[block.name].reshape(len(parameters), -1).T)
-            held |= {label: float(draws[0]) for label, draws in by_label if _is_constant(draws)}
+    fixed: dict[str, float] = {}
+    for block in formula_model.layout:
+        if block.name in block_variables and block.name not in sampled.draws:
+            labelled_draws = zip(block.labels, values[block.name].reshape(len(parameters), -1).T)
+            fixed |= {label: float(draws[0]) for label, draws in labelled_draws if _is_constant(draws)}
     assert sampled.rv_spec.formula_metadata is not None
-    others = sampled.reported_names(hidden={*named, *sampled.rv_spec.formula_metadata.auxiliary_names})
-    posterior = Posterior(replace(built, fixed=held), parameters, sampled.idata_groups, others, sampled.variable.name)
+    extra_names = sampled.reported_names(hidden={*block_variables, *sampled.rv_spec.formula_metadata.auxiliary_names})
+    posterior = Posterior(
+        replace(formula_model, fixed=fixed), parameters, sampled.idata_groups, extra_names, sampled.variable.name
+    )
     return BayesFit(posterior, sampled.prior_strings(), CustomModelSource(sampled.model, lost="its pm.Model"))
 
 
-def _plain_model(sampled: SampledCustomModel) -> Model:
-    """The model's laws on its rows, without covariates."""
-    laws = sampled.rv_spec.likelihood_spec
+def _model_without_covariates(sampled: SampledCustomModel) -> Model:
+    """Return a model with the variable's rows, baseline and frailty, but no covariates or strata."""
+    spec = sampled.rv_spec.likelihood_spec
     predictor = LinearPredictor.from_data(sampled.data, centred=False)
-    event = EventModel(sampled.data, replace(sampled.rv_spec.baseline, strata={}), laws.effects, predictor)
-    return Model((event,), laws.frailty, laws.delayed_entry)
+    event = EventModel(sampled.data, replace(sampled.rv_spec.baseline, strata={}), spec.effects, predictor)
+    return Model((event,), spec.frailty, spec.delayed_entry)
 
 
-def _columns(model: pm.Model, data: SurvivalData) -> dict[str, Array]:
-    """The containers that vary by row, and whose names the data have not taken."""
-    held = {container.name: current_value(container.name, container) for container in model.data_vars}
-    by_row = {name: values for name, values in held.items() if values.shape == (len(data.rows),)}
-    return {name: values for name, values in by_row.items() if name not in data.frame and np.ptp(values) > 0}
+def _container_columns(model: pm.Model, data: SurvivalData) -> dict[str, Array]:
+    """Return the containers that vary by row, ``(n_rows,)``, and whose names are not already columns of the data."""
+    container_values = {container.name: current_value(container.name, container) for container in model.data_vars}
+    row_containers = {name: values for name, values in container_values.items() if values.shape == (len(data.rows),)}
+    return {name: values for name, values in row_containers.items() if name not in data.frame and np.ptp(values) > 0}
 
 
-def _tabulated(
-    sampled: SampledCustomModel, plain: Model, graph: RowParameterGraph
+def _tabulate_model(
+    sampled: SampledCustomModel, base_model: Model, graph: RowParameterGraph
 ) -> tuple[TabulatedModel, Parameters]:
-    """With the containers as further columns of the data, by which results can be grouped and labelled."""
-    data = plain.data
+    """Return the tabulated model and its parameters under each draw.
+
+    The containers become further columns of its data, by which results can be grouped and labelled.
+    """
+    data = base_model.data
     has_one_theta = len(graph.evaluate_first_draw({}).theta) == 1
-    listing = graph.tabulate({}, np.zeros_like(data.cluster) if has_one_theta else data.cluster)
-    added = _columns(sampled.model, data)
+    tabulated = graph.tabulate({}, np.zeros_like(data.cluster) if has_one_theta else data.cluster)
+    extra_columns = _container_columns(sampled.model, data)
     if sampled.rv_spec.formula_metadata is not None:
-        added = {
-            name: values for name, values in added.items() if name in graph.container_values and name != "stratum_index"
+        extra_columns = {
+            name: values
+            for name, values in extra_columns.items()
+            if name in graph.container_values and name != "stratum_index"
         }
-    describing = graph.required_containers("eta") | graph.required_containers("phi")
-    of_groups = [name for term in plain.groups.latent_terms for name in data.grouping_columns(term.grouping)]
-    inputs = [*dict.fromkeys([*data.design.input_columns, *of_groups]), *(name for name in added if name in describing)]
-
-    hazards = pd.DataFrame({"kind": listing.predictor_index, "stratum": listing.stratum})
-    described = data.frame.assign(**added)[inputs].reset_index(drop=True)
-    descriptions = len(described.drop_duplicates()) if inputs else 1
-    if len(pd.concat([described, hazards], axis=1).drop_duplicates()) > descriptions:
-        added[_LIKE_ROW] = hazards.reset_index().groupby(["kind", "stratum"])["index"].transform("min").to_numpy()
-        inputs.append(_LIKE_ROW)
-    wider = replace(data, frame=data.frame.assign(**added), source_frame=data.source_frame.assign(**added))
-    return TabulatedModel.from_model(
-        plain.with_data(wider), listing.predictor_index, listing.stratum, inputs
-    ), listing.parameters
-
-
-def _reader(sampled: SampledCustomModel, data: SurvivalData, graph: RowParameterGraph) -> NewDataReader:
-    """New rows may name their clusters in any container that holds the labels, or by a name that no container has."""
-    source = sampled.rv_spec.formula_metadata
-    held = {container.name: current_value(container.name, container) for container in sampled.model.data_vars}
-    labels = data.cluster_labels[data.cluster]
-    holding_labels = [
-        name for name, values in held.items() if values.shape == labels.shape and (labels == values).all()
+    hazard_containers = graph.required_containers("eta") | graph.required_containers("phi")
+    grouping_columns = [
+        name for term in base_model.groups.latent_terms for name in data.grouping_columns(term.grouping)
     ]
-    plain = [CLUSTER_DIM, f"{sampled.variable.name}_{CLUSTER_DIM}"]
-    if source is None:
-        names = [*holding_labels, *(name for name in plain if name not in held)]
-        return NewDataReader(graph, data, frozenset(held), tuple(names), formula_model=None)
-    return NewDataReader(graph, data, frozenset(held), (source.model.data.cluster_name, *plain), source.model)
+    input_columns = [
+        *dict.fromkeys([*data.design.input_columns, *grouping_columns]),
+        *(name for name in extra_columns if name in hazard_containers),
+    ]
+
+    hazards = pd.DataFrame({"kind": tabulated.predictor_index, "stratum": tabulated.stratum})
+    input_table = data.frame.assign(**extra_columns)[input_columns].reset_index(drop=True)
+    n_distinct_inputs = len(input_table.drop_duplicates()) if input_columns else 1
+    if len(pd.concat([input_table, hazards], axis=1).drop_duplicates()) > n_distinct_inputs:
+        rows_by_hazard = hazards.reset_index().groupby(["kind", "stratum"])["index"]
+        extra_columns[_LIKE_ROW_COLUMN] = rows_by_hazard.transform("min").to_numpy()
+        input_columns.append(_LIKE_ROW_COLUMN)
+    extended_data = replace(
+        data, frame=data.frame.assign(**extra_columns), source_frame=data.source_frame.assign(**extra_columns)
+    )
+    model = TabulatedModel.from_model(
+        base_model.with_data(extended_data), tabulated.predictor_index, tabulated.stratum, input_columns
+    )
+    return model, tabulated.parameters
 
 
-def _fit_of_graph(sampled: SampledCustomModel, plain: Model) -> CustomFit:
-    """The rows' hazards are whatever the model's graph says."""
-    graph = RowParameterGraph(sampled.model, sampled.variable, sampled.draws, len(plain.data.rows))
-    model, parameters = _tabulated(sampled, replace(plain, fixed={}), graph)
-    others = sampled.reported_names(hidden=())
+def _make_reader(sampled: SampledCustomModel, data: SurvivalData, graph: RowParameterGraph) -> NewDataReader:
+    """Return the reader of ``newdata``, which takes clusters under their container's name or a default name."""
+    metadata = sampled.rv_spec.formula_metadata
+    container_values = {
+        container.name: current_value(container.name, container) for container in sampled.model.data_vars
+    }
+    labels = data.cluster_labels[data.cluster]
+    label_containers = [
+        name for name, values in container_values.items() if values.shape == labels.shape and (labels == values).all()
+    ]
+    default_names = [CLUSTER_DIM, f"{sampled.variable.name}_{CLUSTER_DIM}"]
+    if metadata is None:
+        names = [*label_containers, *(name for name in default_names if name not in container_values)]
+        return NewDataReader(graph, data, frozenset(container_values), tuple(names), formula_model=None)
+    return NewDataReader(
+        graph, data, frozenset(container_values), (metadata.model.data.cluster_name, *default_names), metadata.model
+    )
+
+
+def _fit_from_graph(sampled: SampledCustomModel, base_model: Model) -> CustomFit:
+    """Return a fit whose rows' hazards are evaluated from the model's graph."""
+    graph = RowParameterGraph(sampled.model, sampled.variable, sampled.draws, len(base_model.data.rows))
+    model, parameters = _tabulate_model(sampled, replace(base_model, fixed={}), graph)
+    extra_names = sampled.reported_names(hidden=())
     in_predictor = {ancestor.name for ancestor in ancestors([sampled.rv_arguments.offset, sampled.rv_arguments.beta])}
-    source = sampled.rv_spec.formula_metadata
-    has_coefficients = source is not None and source.model.event.predictor.name in others
-    naming = CoefficientNames(
-        predictors=[name for name in others if name in in_predictor],
-        terms=source.model.event.predictor.column_names if source and has_coefficients else None,
+    metadata = sampled.rv_spec.formula_metadata
+    has_coefficients = metadata is not None and metadata.model.event.predictor.name in extra_names
+    coefficient_names = CoefficientNames(
+        predictors=[name for name in extra_names if name in in_predictor],
+        terms=metadata.model.event.predictor.column_names if metadata and has_coefficients else None,
     )
     return CustomFit(
-        Posterior(model, parameters, sampled.idata_groups, others, sampled.variable.name),
+        Posterior(model, parameters, sampled.idata_groups, extra_names, sampled.variable.name),
         sampled.prior_strings(),
         CustomModelSource(sampled.model, lost="its pm.Model, and answers for other rows than those fitted"),
-        naming,
-        reader=_reader(sampled, model.data, graph),
+        coefficient_names,
+        reader=_make_reader(sampled, model.data, graph),
     )
 
 
@@ -149,7 +186,7 @@ def from_pymc(model: pm.Model, idata: ArviZData | xr.Dataset) -> BayesFit:
     """The fit of a PyMC model that you have sampled yourself.
 
     For a hand-written model, the summary lists the free variables, and the deterministics that are not by row. In its
-    answers, ``newdata`` holds values for the model's ``pm.Data``, by name; and for a conditional one the cluster
+    results, ``newdata`` holds values for the model's ``pm.Data``, by name; and for a conditional one the cluster
     labels, under their container's name or as ``"cluster"``. A model from ``build_model`` takes the formula's columns.
     A summary within the graph, such as ``age.mean()``, keeps the value that it had in the data fitted.
 
@@ -181,5 +218,7 @@ def from_pymc(model: pm.Model, idata: ArviZData | xr.Dataset) -> BayesFit:
     sampled.check_can_predict()
     conflict.warn_of_conflicts(conflict.medians_from_pymc_model(model, sampled.draws))
     if sampled.formula_model_if_same_design is not None:
-        return warn_if_unreliable(_fit_of_formula(sampled, sampled.formula_model_if_same_design))
-    return warn_if_unreliable(_fit_of_graph(sampled, sampled.formula_model_if_same_response or _plain_model(sampled)))
+        return warn_if_unreliable(_fit_from_formula(sampled, sampled.formula_model_if_same_design))
+    return warn_if_unreliable(
+        _fit_from_graph(sampled, sampled.formula_model_if_same_response or _model_without_covariates(sampled))
+    )

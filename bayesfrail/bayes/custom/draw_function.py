@@ -1,11 +1,8 @@
-"""Working out tensors of a ``pm.Model`` under each posterior draw.
+"""Evaluating tensors of a ``pm.Model`` under each posterior draw, for the fitted data or for new data.
 
-Holding a graph's summaries of its data at the values that they had in the fit.
-
-A model may standardise within its graph, as in ``(age - age.mean()) / age.std()``. Its coefficients are then about that
-mean and that spread, so new rows must not bring their own. A formula's ``scale(age)`` remembers them in the same way.
-
-A *summary* is worked out from a container, has lost that container's length, and is then broadcast along it.
+A *container* is a ``pm.Data``. A *summary* is a tensor that is computed from a container, has lost that container's
+length, and is then broadcast along it: the mean and the sd in ``(age - age.mean()) / age.std()``. The coefficients
+refer to the fitted mean and sd, so summaries can be frozen at those values, as a formula's ``scale(age)`` is.
 """
 
 import threading
@@ -26,6 +23,8 @@ from bayesfrail._types import Array
 from bayesfrail.bayes.graphs import depends_on_random_variable, find_data_containers
 from bayesfrail.ops.interpreter import InterpretedFunction
 
+ArraysByName = Mapping[str, Array]  # by the name of a variable or of a container
+
 
 class _Broadcast(NamedTuple):
     """An operand that is repeated along some axis of an elementwise result, and the containers that it comes from."""
@@ -35,8 +34,9 @@ class _Broadcast(NamedTuple):
     containers: list[TensorVariable]
 
 
-def _broadcasts(outputs: Sequence[TensorVariable], containers: Collection[TensorVariable]) -> list[_Broadcast]:
-    found = []
+def _find_broadcasts(outputs: Sequence[TensorVariable], containers: Collection[TensorVariable]) -> list[_Broadcast]:
+    """Return every broadcast in the graph whose operand depends on one of the containers."""
+    broadcasts = []
     for result in ancestors(outputs):
         if result.owner is None or not isinstance(result.owner.op, Elemwise):
             continue
@@ -45,49 +45,48 @@ def _broadcasts(outputs: Sequence[TensorVariable], containers: Collection[Tensor
                 continue
             sources = [leaf for leaf in graph_inputs([operand]) if leaf in containers]
             if sources:
-                found.append(_Broadcast(operand, result, sources))
-    return found
+                broadcasts.append(_Broadcast(operand, result, sources))
+    return broadcasts
 
 
 def freeze_data_summaries(
     outputs: Sequence[TensorVariable], values: Mapping[TensorVariable, Array], lengths: Mapping[TensorVariable, int]
 ) -> list[TensorVariable]:
-    """The same tensors, with each summary worked out from the data fitted. It may still depend on parameters.
+    """Return the outputs with each summary computed from the fitted data. A summary may still depend on parameters.
 
-    Parameters
-    ----------
-    outputs : sequence of TensorVariable
-    values : mapping
-        For every input of the graph: the data fitted, and any one draw.
-    lengths : mapping
-        For each input that is a container, the number of rows, clusters or the like that it describes.
+    ``values`` holds every input of the graph: the fitted data, and any one draw. ``lengths`` holds, for each container,
+    the number of rows, clusters or the like that it describes.
     """
-    broadcasts = _broadcasts(outputs, lengths)
+    broadcasts = _find_broadcasts(outputs, lengths)
     if not broadcasts:
         return list(outputs)
-    tensors = list(dict.fromkeys(tensor for each in broadcasts for tensor in (each.operand, each.result)))
+    tensors = list(
+        dict.fromkeys(tensor for broadcast in broadcasts for tensor in (broadcast.operand, broadcast.result))
+    )
     evaluate = InterpretedFunction(list(values), [tensor.shape for tensor in tensors])
     shapes = dict(zip(tensors, evaluate(*values.values())))
 
-    held = {}
+    frozen = {}
     for operand, result, containers in broadcasts:
-        lost = set(shapes[result]) - set(shapes[operand])
-        fitted = {container: pt.constant(values[container]) for container in containers if lengths[container] in lost}
+        lost_lengths = set(shapes[result]) - set(shapes[operand])
+        fitted = {
+            container: pt.constant(values[container]) for container in containers if lengths[container] in lost_lengths
+        }
         if fitted:
-            held[operand] = clone_replace(operand, fitted)
-    return clone_replace(list(outputs), held)
-
-
-ArraysByName = Mapping[str, Array]  # by the name of a variable or of a container
+            frozen[operand] = clone_replace(operand, fitted)
+    return clone_replace(list(outputs), frozen)
 
 
 class PerDrawEvaluator:
-    """Some tensors of a model as a function of its free variables, with its containers as they were at first.
+    """Some tensors of a model, as a function of its free variables and its containers.
+
+    In the methods, ``draws`` holds each free variable's draws, ``(n_draws, ...)``, and ``new_values`` overrides some
+    containers. The others keep the values that they had at construction.
 
     Attributes
     ----------
-    data : dict
-        The first values of the named containers that the tensors depend on.
+    container_values : dict
+        Those values, for the named containers that the tensors depend on.
     """
 
     def __init__(self, model: pm.Model, outputs: Sequence[TensorVariable]) -> None:
@@ -101,13 +100,17 @@ class PerDrawEvaluator:
                 "The survival model depends on a random variable that is not one of the model's free ones."
             )
         containers = find_data_containers(outputs)
-        in_place = [container.type(name=container.name) for container in containers]
-        self._outputs = clone_replace(outputs, dict(zip(containers, in_place)))
+        placeholders = [container.type(name=container.name) for container in containers]
+        self._outputs = clone_replace(outputs, dict(zip(containers, placeholders)))
         self._free = list(free.values())
-        self._containers = {given: container.get_value() for given, container in zip(in_place, containers)}
-        named = {container.name for container in model.data_vars}
+        self._containers = {
+            placeholder: container.get_value() for placeholder, container in zip(placeholders, containers)
+        }
+        data_names = {container.name for container in model.data_vars}
         self.container_values = {
-            given.name: values for given, values in self._containers.items() if given.name in named
+            placeholder.name: values
+            for placeholder, values in self._containers.items()
+            if placeholder.name in data_names
         }
         self._lock = threading.Lock()
 
@@ -117,39 +120,40 @@ class PerDrawEvaluator:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state, _lock=threading.Lock())
 
-    def required_containers(self, output: int) -> set[str]:
-        """The named containers that one of the tensors depends on."""
-        return {leaf.name for leaf in graph_inputs([self._outputs[output]]) if leaf.name in self.container_values}
+    def required_containers(self, output_index: int) -> set[str]:
+        """Return the names of the containers that one of the tensors depends on."""
+        return {leaf.name for leaf in graph_inputs([self._outputs[output_index]]) if leaf.name in self.container_values}
 
-    def _arguments(self, draws: ArraysByName, changed: ArraysByName) -> Iterator[list[Array]]:
-        data = [changed.get(given.name, values) for given, values in self._containers.items()]
+    def _arguments(self, draws: ArraysByName, new_values: ArraysByName) -> Iterator[list[Array]]:
+        """Yield the graph's inputs for each draw: the free variables, and then the containers."""
+        data = [new_values.get(placeholder.name, values) for placeholder, values in self._containers.items()]
         stacks = [np.asarray(draws[variable.name], variable.dtype) for variable in self._free]
         for draw in zip(*stacks):
             yield [*(np.array(value) for value in draw), *data]
 
-    def freeze_data_summaries(self, draws: ArraysByName, rows: int) -> None:
-        """Let a summary of a container, such as its mean, keep its value when the container is ``changed``."""
+    def freeze_data_summaries(self, draws: ArraysByName, n_rows: int) -> None:
+        """Make each summary of a container, such as its mean, keep its value when the container gets new values."""
         values = dict(zip([*self._free, *self._containers], next(self._arguments(draws, {}))))
         lengths = {
-            given: rows if rows in data.shape else max(data.shape)
-            for given, data in self._containers.items()
+            placeholder: n_rows if n_rows in data.shape else max(data.shape)
+            for placeholder, data in self._containers.items()
             if data.ndim
         }
         self._outputs = freeze_data_summaries(self._outputs, values, lengths)
 
-    def evaluate_first_draw(self, draws: ArraysByName, changed: ArraysByName) -> list[Array]:
-        """Under the first draw, by the interpreter, which needs no compiling and checks every shape and index."""
+    def evaluate_first_draw(self, draws: ArraysByName, new_values: ArraysByName) -> list[Array]:
+        """Return the tensors under the first draw, interpreted: that needs no compiling, and checks every index."""
         interpreted = InterpretedFunction([*self._free, *self._containers], self._outputs)
-        return interpreted(*next(self._arguments(draws, changed)))
+        return interpreted(*next(self._arguments(draws, new_values)))
 
     @cached_property
     def _compiled(self) -> pytensor.compile.Function:
         inputs = [*self._free, *self._containers]
         return pytensor.function(inputs, self._outputs, on_unused_input="ignore", trust_input=True)
 
-    def evaluate_each_draw(self, draws: ArraysByName, changed: ArraysByName) -> Iterator[list[Array]]:
-        """Under each draw in turn."""
-        for arguments in self._arguments(draws, changed):
+    def evaluate_each_draw(self, draws: ArraysByName, new_values: ArraysByName) -> Iterator[list[Array]]:
+        """Yield the tensors under each draw in turn, from a compiled function."""
+        for arguments in self._arguments(draws, new_values):
             with self._lock:
                 results = self._compiled(*arguments)
             yield results

@@ -1,10 +1,8 @@
-"""The fit of a model whose rows' hazards no formula describes.
-
-The fitted hazard of a hand-written model.
-"""
+"""The fit and the fitted hazard of a custom model whose rows no formula describes."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -12,77 +10,73 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesfrail._runtime import progress_bar
+from bayesfrail._types import TableLike
 from bayesfrail.bayes.custom.new_data import NewDataReader
 from bayesfrail.bayes.fit import BayesFit
-from bayesfrail.bayes.model_source import ModelSource
+from bayesfrail.bayes.model_source import MODEL_NOT_SAVED_MESSAGE, ModelSource
 from bayesfrail.bayes.posterior import Posterior
 from bayesfrail.distributions.effects import CovariateEffects
 from bayesfrail.model.layout import element_labels
-from bayesfrail.results.plots import estimates
-from bayesfrail.results.predict.prediction_rows import ESTIMATE_COLUMNS
-from bayesfrail.results.saving.contents import SavedFit
-from bayesfrail.results.uncertainty import PosteriorIntervals
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-from collections.abc import Hashable
-
-from bayesfrail._runtime import progress_bar
-from bayesfrail._types import TableLike
-from bayesfrail.bayes.model_source import MODEL_NOT_SAVED_MESSAGE
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.tabulated import tabulated_rows
 from bayesfrail.results.hazards.base import Hazard, NewRows
 from bayesfrail.results.hazards.smooth import ParametricHazard
+from bayesfrail.results.plots import estimates
+from bayesfrail.results.predict.prediction_rows import ESTIMATE_COLUMNS
+from bayesfrail.results.saving.contents import SavedFit
+from bayesfrail.results.uncertainty import PosteriorIntervals
 from bayesfrail.terms.design import DesignRows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class CustomHazard(ParametricHazard):
-    """Without a ``reader``, as after loading, it is known for the rows fitted alone."""
+    """The hazard of a tabulated model. Without a ``reader``, as after loading, it covers only the fitted rows."""
 
     def __init__(self, model: Model, parameters: Parameters, reader: NewDataReader | None) -> None:
         super().__init__(model, parameters, PosteriorIntervals())
         self._reader = reader
 
-    def _needed_reader(self) -> NewDataReader:
+    def _require_reader(self) -> NewDataReader:
         if self._reader is None:
             raise ValueError(f"This fit cannot work out other rows than those fitted. {MODEL_NOT_SAVED_MESSAGE}")
         return self._reader
 
     @progress_bar.with_progress("Reading the new rows")
     def encode_new_rows(self, newdata: TableLike, conditional: bool) -> NewRows:
-        listing, cluster, frame = self._needed_reader().read(newdata, self.needs_cluster_labels(conditional))
+        tabulated, cluster, frame = self._require_reader().read(newdata, self.needs_cluster_labels(conditional))
 
-        # The clusters' histories need the rows fitted, so the new kinds and strata come after theirs.
-        _, kinds = self.parameters.beta.shape
-        _, strata, _ = self.parameters.phi.shape
-        rows = tabulated_rows(listing.predictor_index + kinds, listing.stratum + strata, frame.index)
+        # Conditioning on a cluster needs its fitted rows, so the new predictors and strata are appended to theirs.
+        _, n_predictors = self.parameters.beta.shape
+        _, n_strata, _ = self.parameters.phi.shape
+        rows = tabulated_rows(tabulated.predictor_index + n_predictors, tabulated.stratum + n_strata, frame.index)
         hazard = ParametricHazard(
-            self.model, self.parameters.concatenate_columns(listing.parameters), self.interval_method
+            self.model, self.parameters.concatenate_columns(tabulated.parameters), self.interval_method
         )
         return NewRows(hazard, rows, cluster, frame)
 
     def counterfactual_rows(self, name: str, value: Hashable) -> tuple[Hazard, DesignRows]:
         data = self.model.data
-        reader = self._needed_reader()
-        changed = {column: data.frame[column] for column in data.design.input_columns if reader.is_known_name(column)}
-        changed[name] = pd.Series(value, data.frame.index, data.frame[name].dtype)
-        changed.setdefault(reader.cluster_column_names[0], data.cluster_labels[data.cluster])
-        new = self.encode_new_rows(changed, conditional=False)
+        reader = self._require_reader()
+        newdata = {column: data.frame[column] for column in data.design.input_columns if reader.is_known_name(column)}
+        newdata[name] = pd.Series(value, data.frame.index, data.frame[name].dtype)
+        newdata.setdefault(reader.cluster_column_names[0], data.cluster_labels[data.cluster])
+        new = self.encode_new_rows(newdata, conditional=False)
         return new.hazard, new.rows
 
 
 class CoefficientNames(NamedTuple):
-    """What a model's variables mean.
+    """The names of a custom model's coefficients.
 
     Attributes
     ----------
     predictors : list of str
         The reported variables that the linear predictor depends on.
     terms : list of str, optional
-        Those of ``beta``, if it still holds a formula's coefficients.
+        The labels of ``beta``, if it still holds a formula's coefficients.
     """
 
     predictors: list[str]
@@ -90,18 +84,18 @@ class CoefficientNames(NamedTuple):
 
 
 class CustomFit(BayesFit):
-    """Without a ``reader``, as after loading, it answers for the rows fitted alone."""
+    """The fit of a custom model. Without a ``reader``, as after loading, it predicts only for the fitted rows."""
 
     def __init__(
         self,
         posterior: Posterior,
         priors: dict[str, str],
-        recipe: ModelSource,
-        naming: CoefficientNames,
+        model_source: ModelSource,
+        coefficient_names: CoefficientNames,
         reader: NewDataReader | None,
     ) -> None:
-        super().__init__(posterior, priors, recipe)
-        self._naming = naming
+        super().__init__(posterior, priors, model_source)
+        self._coefficient_names = coefficient_names
         self._reader = reader
         self.formula = f"{posterior.observed_name} ~ SharedFrailty"
 
@@ -111,7 +105,7 @@ class CustomFit(BayesFit):
 
     def _ratio_table(self, effects: CovariateEffects, level: float, event: str | None) -> pd.DataFrame:
         self._model.event_index(event)
-        terms = self._naming.terms
+        terms = self._coefficient_names.terms
         if terms is None or effects is not self._model.event.effects:
             raise ValueError(
                 f"Which variables of your model are log {effects.ratio_name}s is for you to say. "
@@ -126,8 +120,8 @@ class CustomFit(BayesFit):
         self._model.event_index(event)
         table = self.summary(level)
         variable = table.index.str.replace(r"\[.*", "", regex=True)
-        return estimates.plot_coefficient_forest(table[variable.isin(self._naming.predictors)], ax)
+        return estimates.plot_coefficient_forest(table[variable.isin(self._coefficient_names.predictors)], ax)
 
     def _file_contents(self) -> SavedFit:
         saved = super()._file_contents()
-        return replace(saved, metadata=saved.metadata | {"naming": self._naming._asdict()})
+        return replace(saved, metadata=saved.metadata | {"naming": self._coefficient_names._asdict()})

@@ -1,4 +1,8 @@
-"""New rows for a hand-written model, described by values for its containers."""
+"""Reading ``newdata`` for a custom model, where it gives new values to the model's containers (``pm.Data``).
+
+A container is *by row* if one of its axes has the length of the fitted data. ``eta`` is the linear predictor, ``phi``
+the baseline's unconstrained parameters and ``theta`` the frailty's parameter.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,10 +21,10 @@ from bayesfrail.io import columns
 from bayesfrail.model.model import Model
 
 
-def _as_fitted(name: str, given: ArrayLike, fitted: Array) -> Array:
-    """New values for a container, in its type."""
+def _cast_to_container(name: str, new_value: ArrayLike, fitted: Array) -> Array:
+    """Return a container's new value in the dtype of its ``fitted`` value, or raise ``DataError``."""
     try:
-        values = np.asarray(given, float)
+        values = np.asarray(new_value, float)
     except (TypeError, ValueError):
         raise DataError(f"{name} in newdata must be numbers, coded as in the model's pm.Data.") from None
     if not np.isfinite(values).all():
@@ -37,19 +41,18 @@ def _as_fitted(name: str, given: ArrayLike, fitted: Array) -> Array:
 
 @dataclass(frozen=True)
 class NewDataReader:
-    """Reads ``newdata`` for one model.
+    """The reader of ``newdata`` for one custom model.
 
     Attributes
     ----------
-    graph : RowGraph
     data : SurvivalData
-        The rows fitted.
-    names : frozenset of str
-        Of all the model's containers, whether or not the hazard depends on them.
-    cluster_names : tuple of str
-        Under which new rows may give their clusters' labels.
-    source : Model, optional
-        The one that ``build_model`` was given, whose formula fills the containers.
+        The fitted rows.
+    container_names : frozenset of str
+        The names of all the model's containers, whether or not the hazard depends on them.
+    cluster_column_names : tuple of str
+        The names under which new rows may give their clusters' labels.
+    formula_model : Model, optional
+        The model behind ``build_model``, whose formula turns columns into the containers' values.
     """
 
     graph: RowParameterGraph
@@ -63,21 +66,19 @@ class NewDataReader:
         if self.formula_model is None:
             return []
         data = self.formula_model.data
-        return [
-            *data.design.input_columns,
-            *(name for term in self.formula_model.groups.latent_terms for name in data.grouping_columns(term.grouping)),
-        ]
+        terms = self.formula_model.groups.latent_terms
+        return [*data.design.input_columns, *(name for term in terms for name in data.grouping_columns(term.grouping))]
 
     def is_known_name(self, name: str) -> bool:
-        """Whether ``newdata`` can give it."""
-        return name in self._known
+        """Return whether ``newdata`` may have an entry of this name."""
+        return name in self._known_names
 
     @property
-    def _known(self) -> list[str]:
+    def _known_names(self) -> list[str]:
         return [*self.container_names, *self.cluster_column_names, *self._formula_columns]
 
-    def _named(self, newdata: TableLike) -> dict[str, ArrayLike]:
-        """A frame may have columns to spare, but a dict's every key must mean something."""
+    def _values_by_name(self, newdata: TableLike) -> dict[str, ArrayLike]:
+        """Return ``newdata`` as a dict. A frame may have spare columns, but every key of a mapping must be known."""
         if not isinstance(newdata, Mapping):
             return dict(columns.as_frame(newdata).items())
         for name in newdata:
@@ -86,82 +87,86 @@ class NewDataReader:
                     f"The model has no pm.Data named {name!r}, and newdata can change nothing else. "
                     "It has: "
                     f"{columns.format_values(sorted(self.container_names), 20) or 'none'}."
-                    f"{spelling_suggestion(name, self._known)}"
+                    f"{spelling_suggestion(name, self._known_names)}"
                 )
         return dict(newdata)
 
     def _is_by_row(self, name: str) -> bool:
         return len(self.data.rows) in self.graph.container_values[name].shape
 
-    def _changed(self, named: Mapping[str, ArrayLike], index: pd.Index) -> dict[str, Array]:
-        """The containers' new values. A scalar stands for every row."""
-        if self.formula_model is not None and "covariates" not in named:
-            in_formula = {name: np.asarray(named[name]) for name in self._formula_columns if name in named}
-            named = {**named, **containers.new_design_arrays(pd.DataFrame(in_formula, index), self.formula_model)}
-        changed = {}
-        for name in self.graph.container_values.keys() & named.keys():
+    def _new_container_values(self, supplied: Mapping[str, ArrayLike], index: pd.Index) -> dict[str, Array]:
+        """Return the new values of the containers that ``newdata`` sets. A scalar stands for every row."""
+        if self.formula_model is not None and "covariates" not in supplied:
+            formula_values = {name: np.asarray(supplied[name]) for name in self._formula_columns if name in supplied}
+            design = containers.new_design_arrays(pd.DataFrame(formula_values, index), self.formula_model)
+            supplied = {**supplied, **design}
+        new_values = {}
+        for name in self.graph.container_values.keys() & supplied.keys():
             fitted = self.graph.container_values[name]
-            changed[name] = _as_fitted(name, named[name], fitted)
-            if changed[name].ndim < fitted.ndim:
+            new_values[name] = _cast_to_container(name, supplied[name], fitted)
+            if new_values[name].ndim < fitted.ndim:
                 shape = len(index) if fitted.shape == (len(self.data.rows),) else fitted.shape
-                changed[name] = np.full(shape, changed[name])
-        return changed
+                new_values[name] = np.full(shape, new_values[name])
+        return new_values
 
-    def _count(self, named: Mapping[str, ArrayLike]) -> int:
-        """Of the new rows."""
-        fitted_rows = len(self.data.rows)
+    def _count_rows(self, supplied: Mapping[str, ArrayLike]) -> int:
+        """Return the number of new rows. If no array sets it, it is 1 if a scalar describes a row, else as fitted."""
+        n_fitted_rows = len(self.data.rows)
         lengths = {}
-        for name, values in named.items():
+        for name, values in supplied.items():
             shape = np.shape(values)
             if name not in self.graph.container_values:
                 if shape and (name in self.cluster_column_names or name not in self.container_names):
                     lengths[name] = shape[0]
             elif self._is_by_row(name) and len(shape) == self.graph.container_values[name].ndim:
-                lengths[name] = shape[self.graph.container_values[name].shape.index(fitted_rows)]
+                lengths[name] = shape[self.graph.container_values[name].shape.index(n_fitted_rows)]
         if len(set(lengths.values())) > 1:
             raise DataError(f"The values in newdata have different numbers of rows: {lengths}.")
         if 0 in lengths.values():
             raise DataError("newdata has no rows.")
         gives_a_row = any(
-            name in self.cluster_column_names or name not in self.graph.container_values for name in named
+            name in self.cluster_column_names or name not in self.graph.container_values for name in supplied
         )
-        gives_a_row |= any(self._is_by_row(name) for name in self.graph.container_values.keys() & named.keys())
-        return next(iter(lengths.values()), 1 if gives_a_row else fitted_rows)
+        gives_a_row |= any(self._is_by_row(name) for name in self.graph.container_values.keys() & supplied.keys())
+        return next(iter(lengths.values()), 1 if gives_a_row else n_fitted_rows)
 
-    def _check_rows(self, changed: ArraysByName, rows: int, may_keep: bool) -> int:
-        """Refuse what does not give so many rows. Returns the number of values of ``theta``.
+    def _check_shapes(self, new_values: ArraysByName, n_rows: int, allow_missing: bool) -> int:
+        """Raise unless the graph gives ``n_rows`` rows under ``new_values``, and return the length of ``theta``.
 
-        If ``may_keep``, a container that is left out keeps the values fitted.
+        With ``allow_missing``, a container by row that is left out keeps its fitted values.
         """
-        by_row = self.graph.required_containers("eta") | self.graph.required_containers("phi")
-        left_out = sorted(name for name in by_row if self._is_by_row(name) and name not in changed)
-        if left_out and not may_keep:
-            raise DataError(f"newdata has no values for the model's pm.Data {', '.join(map(repr, left_out))}.")
+        required = self.graph.required_containers("eta") | self.graph.required_containers("phi")
+        missing = sorted(name for name in required if self._is_by_row(name) and name not in new_values)
+        if missing and not allow_missing:
+            raise DataError(f"newdata has no values for the model's pm.Data {', '.join(map(repr, missing))}.")
         advice = "Whatever varies by row must be in a pm.Data, and newdata must give it."
         try:
-            first = self.graph.evaluate_first_draw(changed)
+            first_draw = self.graph.evaluate_first_draw(new_values)
         except GRAPH_ERRORS as error:
             reason, *_ = str(error).splitlines()
             raise DataError(f"The model cannot be worked out for newdata: {reason} {advice}") from error
-        for part in (first.eta, first.phi):
-            if len(part) != 1 and (len(part) != rows or not by_row & changed.keys()):
+        for part in (first_draw.eta, first_draw.phi):
+            if len(part) != 1 and (len(part) != n_rows or not required & new_values.keys()):
                 raise DataError(f"The model still describes the {len(part):,} rows fitted. {advice}")
-        return len(first.theta)
+        return len(first_draw.theta)
 
-    def _check_borrows_nothing(self, changed: ArraysByName) -> None:
-        """As many rows as were fitted would line up with an array by row that is in no container. One fewer do not."""
-        rows = len(self.data.rows)
-        fewer = {
-            name: np.delete(values, -1, self.graph.container_values[name].shape.index(rows))
+    def _check_no_fitted_rows_reused(self, new_values: ArraysByName) -> None:
+        """Raise if the graph has an array by row that is in no container, and so still describes the fitted rows.
+
+        As many new rows as were fitted would line up with it unnoticed, so the graph is tried with one row fewer.
+        """
+        n_rows = len(self.data.rows)
+        without_last_row = {
+            name: np.delete(values, -1, self.graph.container_values[name].shape.index(n_rows))
             if self._is_by_row(name)
             else values
-            for name, values in changed.items()
+            for name, values in new_values.items()
         }
-        self._check_rows(fewer, rows - 1, may_keep=False)
+        self._check_shapes(without_last_row, n_rows - 1, allow_missing=False)
 
-    def _check_rows_are_apart(self, changed: ArraysByName) -> None:
-        """Refuse to change a container through which a row's answer would depend on the other new rows."""
-        for name, values in changed.items():
+    def _check_no_cross_row_dependence(self, new_values: ArraysByName) -> None:
+        """Raise if a changed container would make one row's prediction depend on the other new rows."""
+        for name, values in new_values.items():
             is_new = not np.array_equal(values, self.graph.container_values[name])
             if is_new and self._is_by_row(name) and self.graph.has_cross_row_dependence(name):
                 raise DataError(
@@ -170,49 +175,52 @@ class NewDataReader:
                     "bf.from_pymc(model, fit.idata)."
                 )
 
-    def _labels(self, named: Mapping[str, ArrayLike], rows: int) -> Array | None:
-        """Of the new rows' clusters."""
-        name = next((name for name in self.cluster_column_names if name in named), None)
-        return None if name is None else np.broadcast_to(np.asarray(named[name]), rows)
+    def _cluster_labels(self, supplied: Mapping[str, ArrayLike], n_rows: int) -> Array | None:
+        """Return the new rows' cluster labels, ``(n_rows,)``, or None if ``newdata`` has none."""
+        name = next((name for name in self.cluster_column_names if name in supplied), None)
+        return None if name is None else np.broadcast_to(np.asarray(supplied[name]), n_rows)
 
-    def _known_clusters(self, labels: Array | None, reason: str) -> Array:
+    def _find_fitted_clusters(self, labels: Array | None, reason: str) -> Array:
+        """Return each label's index among the fitted clusters, or -1. ``reason`` opens the error for no labels."""
         if labels is None:
             raise DataError(f"{reason}, so newdata needs each row's cluster, as {self.cluster_column_names[0]!r}.")
         return self.data.find_clusters({self.data.cluster_name: labels})
 
-    def _theta_of_row(self, thetas: int, changed: ArraysByName, labels: Array | None, rows: int) -> Array:
-        """Which of the values of ``theta`` each new row has."""
-        if thetas == 1:
-            return np.zeros(rows, np.int64)
-        if self.graph.required_containers("theta") & changed.keys():
-            place = np.arange(rows) if labels is None else np.unique(labels, return_inverse=True)[1]
-            if thetas != place.max() + 1:
-                raise DataError(f"newdata gives {thetas:,} values of theta for {place.max() + 1:,} clusters.")
-            return place
-        place = self._known_clusters(labels, "theta varies by cluster")
-        if (place < 0).any():
+    def _theta_index(self, n_thetas: int, new_values: ArraysByName, labels: Array | None, n_rows: int) -> Array:
+        """Return each new row's index into ``theta``, ``(n_rows,)``."""
+        if n_thetas == 1:
+            return np.zeros(n_rows, np.int64)
+        if self.graph.required_containers("theta") & new_values.keys():
+            theta_index = np.arange(n_rows) if labels is None else np.unique(labels, return_inverse=True)[1]
+            if n_thetas != theta_index.max() + 1:
+                raise DataError(f"newdata gives {n_thetas:,} values of theta for {theta_index.max() + 1:,} clusters.")
+            return theta_index
+        theta_index = self._find_fitted_clusters(labels, "theta varies by cluster")
+        if (theta_index < 0).any():
             raise DataError(
-                f"theta is known only for the clusters fitted, which row {np.argmin(place)} of newdata is not in. "
-                "Give the pm.Data that theta depends on."
+                f"theta is known only for the clusters fitted, which row {np.argmin(theta_index)} of newdata "
+                "is not in. Give the pm.Data that theta depends on."
             )
-        return place
+        return theta_index
 
     def read(self, newdata: TableLike, conditional: bool) -> tuple[TabulatedParameters, Array | None, pd.DataFrame]:
-        """The new rows' parameters, their clusters if they are wanted, and the columns that describe them."""
-        named = self._named(newdata)
-        rows = self._count(named)
-        index = newdata.index if isinstance(newdata, pd.DataFrame) else pd.RangeIndex(rows)
-        changed = self._changed(named, index)
-        labels = self._labels(named, rows)
-        alters_rows_fitted = isinstance(newdata, Mapping) and bool(changed) and rows == len(self.data.rows)
-        self._check_rows_are_apart(changed)
-        thetas = self._check_rows(changed, rows, may_keep=alters_rows_fitted)
-        if rows == len(self.data.rows) and not alters_rows_fitted:
-            self._check_borrows_nothing(changed)
-        cluster = self._known_clusters(labels, "The prediction is conditional") if conditional else None
-        listing = self.graph.tabulate(changed, self._theta_of_row(thetas, changed, labels, rows))
+        """Return the new rows' parameters, their cluster indices if ``conditional``, and a table describing them."""
+        supplied = self._values_by_name(newdata)
+        n_rows = self._count_rows(supplied)
+        index = newdata.index if isinstance(newdata, pd.DataFrame) else pd.RangeIndex(n_rows)
+        new_values = self._new_container_values(supplied, index)
+        labels = self._cluster_labels(supplied, n_rows)
+        alters_fitted_rows = isinstance(newdata, Mapping) and bool(new_values) and n_rows == len(self.data.rows)
+        self._check_no_cross_row_dependence(new_values)
+        n_thetas = self._check_shapes(new_values, n_rows, allow_missing=alters_fitted_rows)
+        if n_rows == len(self.data.rows) and not alters_fitted_rows:
+            self._check_no_fitted_rows_reused(new_values)
+        cluster = self._find_fitted_clusters(labels, "The prediction is conditional") if conditional else None
+        tabulated = self.graph.tabulate(new_values, self._theta_index(n_thetas, new_values, labels, n_rows))
 
-        shown = {name: np.asarray(values) for name, values in named.items() if np.shape(values) in [(), (rows,)]}
+        description = {
+            name: np.asarray(values) for name, values in supplied.items() if np.shape(values) in [(), (n_rows,)]
+        }
         if labels is not None:
-            shown[self.data.cluster_name] = labels
-        return listing, cluster, pd.DataFrame(shown, index)
+            description[self.data.cluster_name] = labels
+        return tabulated, cluster, pd.DataFrame(description, index)

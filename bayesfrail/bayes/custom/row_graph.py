@@ -1,4 +1,8 @@
-"""What a ``pm.Model`` says of each row under each posterior draw, for the data that it held or for others."""
+"""Each row's parameters under each posterior draw, evaluated from the graph of a ``pm.Model``.
+
+``eta`` is the linear predictor, ``phi`` the baseline's unconstrained parameters and ``theta`` the frailty's parameter.
+A *container* is a ``pm.Data``, and ``new_values`` overrides some containers by name.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -18,11 +22,15 @@ from bayesfrail.errors import DataError
 from bayesfrail.limits import MAX_ARRAY_CELLS, check_size
 from bayesfrail.model.parameters import Parameters
 
-GRAPH_ERRORS = (ValueError, IndexError, AssertionError)  # how a graph shows that some data do not fit it
+GRAPH_ERRORS = (ValueError, IndexError, AssertionError)  # what a graph raises for data that do not fit it
 
 
 class RowParameters(NamedTuple):
-    """Under one draw: the predictor and ``phi`` by row, and ``theta`` by cluster. One of length 1 serves all."""
+    """The rows' parameters under one draw.
+
+    ``eta`` is ``(n_rows,)``, ``phi`` ``(n_rows, n_phi)`` and ``theta`` ``(n_clusters,)``. A first axis of length 1
+    serves every row or cluster.
+    """
 
     eta: Array
     phi: Array
@@ -30,125 +38,127 @@ class RowParameters(NamedTuple):
 
 
 class TabulatedParameters(NamedTuple):
-    """The parameters of a ``TabulatedModel``, and each row's place among them."""
+    """The parameters of a ``TabulatedModel``, and each row's predictor and stratum among them, ``(n_rows,)``."""
 
     parameters: Parameters
     predictor_index: Array
     stratum: Array
 
 
-def _mixed_in(hashes: Array, values: Array) -> Array:
-    """Each row's hash, after one more of its numbers."""
+def _update_hashes(hashes: Array, values: Array) -> Array:
+    """Return each row's hash with one more of its values mixed in. The arrays are ``(n_rows,)``."""
     return pd.util.hash_array(hashes + np.ascontiguousarray(values, float).view(np.uint64))
 
 
-def _distinct(hashes: Array) -> tuple[Array, Array]:
-    """The first row that has each hash, and each row's place among those."""
-    _, first, place = np.unique(hashes, return_index=True, return_inverse=True)
-    return first, place
+def _distinct_rows(hashes: Array) -> tuple[Array, Array]:
+    """Return the first row that has each distinct hash, and each row's index among those rows."""
+    _, first_rows, inverse = np.unique(hashes, return_index=True, return_inverse=True)
+    return first_rows, inverse
 
 
 class RowParameterGraph:
-    """The part of a model that leads from its free variables to one clustered variable of so many ``rows``.
+    """The part of a model's graph that leads from its free variables to a clustered variable's ``RowParameters``.
 
-    A summary of a container, such as its mean, is always that of the data fitted.
+    A summary of a container, such as its mean, is always that of the ``n_rows`` fitted rows.
 
     Attributes
     ----------
-    data : dict
-        The values that the containers in that part held when this was made.
+    container_values : dict
+        The fitted values of the containers in that part.
     """
 
-    def __init__(self, model: pm.Model, variable: TensorVariable, draws: ArraysByName, rows: int) -> None:
-        given = get_rv_arguments(variable)
-        eta = given.offset
-        if not is_absent(given.beta):
-            eta = eta + (given.beta[:, None] * given.covariates).sum(axis=0)
-        if not is_absent(given.effects):
-            eta = eta + given.group_contribution()
-        self._function = PerDrawEvaluator(
-            model, RowParameters(eta, given.phi[given.stratum], pt.as_tensor(given.theta))
+    def __init__(self, model: pm.Model, variable: TensorVariable, draws: ArraysByName, n_rows: int) -> None:
+        arguments = get_rv_arguments(variable)
+        eta = arguments.offset
+        if not is_absent(arguments.beta):
+            eta = eta + (arguments.beta[:, None] * arguments.covariates).sum(axis=0)
+        if not is_absent(arguments.effects):
+            eta = eta + arguments.group_contribution()
+        self._evaluator = PerDrawEvaluator(
+            model, RowParameters(eta, arguments.phi[arguments.stratum], pt.as_tensor(arguments.theta))
         )
-        self._function.freeze_data_summaries(draws, rows)
+        self._evaluator.freeze_data_summaries(draws, n_rows)
         self._draws = draws
-        self._rows = rows
-        self.container_values = self._function.container_values
+        self._n_rows = n_rows
+        self.container_values = self._evaluator.container_values
 
-    def required_containers(self, part: str) -> set[str]:
-        """The containers that a field of ``RowParameters`` depends on."""
-        return self._function.required_containers(RowParameters._fields.index(part))
+    def required_containers(self, field: str) -> set[str]:
+        """Return the names of the containers that a field of ``RowParameters`` depends on."""
+        return self._evaluator.required_containers(RowParameters._fields.index(field))
 
-    def evaluate_first_draw(self, changed: ArraysByName) -> RowParameters:
-        """Under the first draw, with the containers ``changed``."""
-        return RowParameters(*self._function.evaluate_first_draw(self._draws, changed))
+    def evaluate_first_draw(self, new_values: ArraysByName) -> RowParameters:
+        return RowParameters(*self._evaluator.evaluate_first_draw(self._draws, new_values))
 
-    def _first_of_row(self, changed: ArraysByName, row: int) -> Array:
-        """The predictor and ``phi`` of one row, and ``theta`` if it is the same for all."""
-        eta, phi, theta = self.evaluate_first_draw(changed)
-        own = [part[min(row, len(part) - 1)] for part in (eta, phi)]
-        return np.hstack([*own, theta if len(theta) == 1 else []])
+    def _row_values(self, new_values: ArraysByName, row: int) -> Array:
+        """Return a vector of one row's ``eta`` and ``phi`` under the first draw, and ``theta`` if all share it."""
+        eta, phi, theta = self.evaluate_first_draw(new_values)
+        eta_and_phi = [part[min(row, len(part) - 1)] for part in (eta, phi)]
+        return np.hstack([*eta_and_phi, theta if len(theta) == 1 else []])
 
-    def _changes_row(self, changed: ArraysByName, row: int) -> bool:
-        return not np.allclose(self._first_of_row(changed, row), self._first_of_row({}, row))
+    def _changes_row(self, new_values: ArraysByName, row: int) -> bool:
+        return not np.allclose(self._row_values(new_values, row), self._row_values({}, row))
 
     def has_cross_row_dependence(self, name: str) -> bool:
-        """Whether a container by row gives some row a hazard that depends on its values in other rows.
+        """Return whether some row's hazard depends on the values that a container has in other rows.
 
-        That shows if the hazard changes when the others are given this row's value, or one beyond any that was fitted.
-        The rows of the least and the greatest value are tried.
+        That shows if the hazard changes when the other rows are given this row's value, or one above any fitted value.
+        The rows that hold the least and the greatest value are tried.
         """
         fitted = self.container_values[name]
-        axis = fitted.shape.index(self._rows)
+        axis = fitted.shape.index(self._n_rows)
         for extreme in (fitted.argmin(), fitted.argmax()):
             row = int(np.unravel_index(extreme, fitted.shape)[axis])
-            all_alike = fitted.take(np.full(self._rows, row), axis)
-            others_beyond = np.full_like(fitted, fitted.max() + 1)
-            np.moveaxis(others_beyond, axis, 0)[row] = fitted.take(row, axis)
+            all_equal = fitted.take(np.full(self._n_rows, row), axis)
+            others_above_max = np.full_like(fitted, fitted.max() + 1)
+            np.moveaxis(others_above_max, axis, 0)[row] = fitted.take(row, axis)
             try:
-                if self._changes_row({name: all_alike}, row):
+                if self._changes_row({name: all_equal}, row):
                     return True
             except GRAPH_ERRORS:
                 return True
             with contextlib.suppress(*GRAPH_ERRORS):  # an index, say, has no such value
-                if self._changes_row({name: others_beyond}, row):
+                if self._changes_row({name: others_above_max}, row):
                     return True
         return False
 
-    def _each(self, changed: ArraysByName, theta_of_row: Array) -> Iterator[RowParameters]:
-        """With everything by row."""
-        rows = len(theta_of_row)
-        for eta, phi, theta in self._function.evaluate_each_draw(self._draws, changed):
+    def _evaluate_each_draw(self, new_values: ArraysByName, theta_index: Array) -> Iterator[RowParameters]:
+        """Yield the parameters under each draw, with every field, even ``theta``, expanded to ``n_rows``."""
+        n_rows = len(theta_index)
+        for eta, phi, theta in self._evaluator.evaluate_each_draw(self._draws, new_values):
             yield RowParameters(
-                np.broadcast_to(eta, rows), np.broadcast_to(phi, (rows, phi.shape[1])), theta[theta_of_row]
+                np.broadcast_to(eta, n_rows), np.broadcast_to(phi, (n_rows, phi.shape[1])), theta[theta_index]
             )
 
-    def tabulate(self, changed: ArraysByName, theta_of_row: Array) -> TabulatedParameters:
-        """Under every draw. One pass finds the rows that are always alike, and a second keeps one of each."""
-        eta_hashes = law_hashes = np.zeros(len(theta_of_row), np.uint64)
-        count = 0
-        for drawn in self._each(changed, theta_of_row):
-            eta_hashes = _mixed_in(eta_hashes, drawn.eta)
+    def tabulate(self, new_values: ArraysByName, theta_index: Array) -> TabulatedParameters:
+        """Return the distinct rows' parameters under every draw. ``theta_index`` is each row's index into ``theta``.
+
+        One pass hashes the rows to find those that agree under every draw, and a second keeps one of each.
+        """
+        eta_hashes = stratum_hashes = np.zeros(len(theta_index), np.uint64)
+        n_draws = 0
+        for drawn in self._evaluate_each_draw(new_values, theta_index):
+            eta_hashes = _update_hashes(eta_hashes, drawn.eta)
             for values in (*drawn.phi.T, drawn.theta):
-                law_hashes = _mixed_in(law_hashes, values)
-            count += 1
-        of_kind, kind = _distinct(eta_hashes)
-        of_stratum, stratum = _distinct(law_hashes)
+                stratum_hashes = _update_hashes(stratum_hashes, values)
+            n_draws += 1
+        predictor_rows, predictor_index = _distinct_rows(eta_hashes)
+        stratum_rows, stratum = _distinct_rows(stratum_hashes)
 
-        width = drawn.phi.shape[1]
-        cells = count * (len(of_kind) + len(of_stratum) * (width + 1))
-        check_size(cells, MAX_ARRAY_CELLS, "values for the distinct rows", "Use fewer draws, or fewer rows at once.")
-        eta = np.empty((count, len(of_kind)))
-        phi = np.empty((count, len(of_stratum), width))
-        theta = np.empty((count, len(of_stratum)))
-        for k, drawn in enumerate(self._each(changed, theta_of_row)):
-            eta[k] = drawn.eta[of_kind]
-            phi[k] = drawn.phi[of_stratum]
-            theta[k] = drawn.theta[of_stratum]
+        n_phi = drawn.phi.shape[1]
+        n_cells = n_draws * (len(predictor_rows) + len(stratum_rows) * (n_phi + 1))
+        check_size(n_cells, MAX_ARRAY_CELLS, "values for the distinct rows", "Use fewer draws, or fewer rows at once.")
+        eta = np.empty((n_draws, len(predictor_rows)))
+        phi = np.empty((n_draws, len(stratum_rows), n_phi))
+        theta = np.empty((n_draws, len(stratum_rows)))
+        for k, drawn in enumerate(self._evaluate_each_draw(new_values, theta_index)):
+            eta[k] = drawn.eta[predictor_rows]
+            phi[k] = drawn.phi[stratum_rows]
+            theta[k] = drawn.theta[stratum_rows]
 
-        undefined = np.isnan(eta).any(axis=0)[kind] | np.isnan(phi).any(axis=(0, 2))[stratum]
-        if undefined.any():
+        is_undefined = np.isnan(eta).any(axis=0)[predictor_index] | np.isnan(phi).any(axis=(0, 2))[stratum]
+        if is_undefined.any():
             raise DataError(
-                f"eta is NaN, or a baseline's parameter out of its range, in {undefined.sum():,} rows; "
-                f"the first is row {np.argmax(undefined)}."
+                f"eta is NaN, or a baseline's parameter out of its range, in {is_undefined.sum():,} rows; "
+                f"the first is row {np.argmax(is_undefined)}."
             )
-        return TabulatedParameters(Parameters(eta, phi, theta).collapse_constant_theta(), kind, stratum)
+        return TabulatedParameters(Parameters(eta, phi, theta).collapse_constant_theta(), predictor_index, stratum)

@@ -1,4 +1,4 @@
-"""What a user's sampled model holds: its rows, its draws, and how much of any formula is left."""
+"""Inspecting a custom ``pm.Model``: its rows, its draws, and whether a formula still describes it."""
 
 from __future__ import annotations
 
@@ -30,21 +30,22 @@ if TYPE_CHECKING:
 
 
 def find_clustered_variable(model: pm.Model) -> TensorVariable:
-    """The model's one observed variable that a fit can describe."""
+    """Return the model's one observed clustered variable, or raise if no fit can describe the model."""
     if not isinstance(model, pm.Model):
         raise TypeError(f"model must be a pm.Model, not {type(model).__name__}.")
-    found = clustered_variables(model.observed_RVs)
-    if len(found) != 1:
+    clustered = clustered_variables(model.observed_RVs)
+    if len(clustered) != 1:
         raise ValueError(
-            f"The model must have exactly one observed SharedFrailty, or come from build_model; it has {len(found)}."
+            "The model must have exactly one observed SharedFrailty, or come from build_model; "
+            f"it has {len(clustered)}."
         )
     if not model.free_RVs:
         raise ValueError("The model has no free variable, and so no posterior.")
-    return found[0]
+    return clustered[0]
 
 
 class CustomModel:
-    """A model and its clustered variable."""
+    """A user's ``pm.Model`` and its observed clustered variable."""
 
     def __init__(self, model: pm.Model) -> None:
         self.model = model
@@ -54,74 +55,83 @@ class CustomModel:
 
     @cached_property
     def data(self) -> SurvivalData:
-        """As the model holds them."""
-        given = self.rv_arguments
+        """The rows that the model observes, checked as survival data."""
+        arguments = self.rv_arguments
         labels = cluster_labels(self.model, self.variable)
-        _, cluster = np.unique(current_value("cluster", given.cluster), return_inverse=True)
+        _, cluster = np.unique(current_value("cluster", arguments.cluster), return_inverse=True)
         if cluster.max() + 1 != len(labels):
             raise ValueError("The model's cluster_index must number the clusters from 0, leaving none out.")
-        start = None if is_absent(given.start) else current_value("start", given.start)
-        weights = None if is_absent(given.counts) else current_value("weights", given.counts)[cluster]
+        start = None if is_absent(arguments.start) else current_value("start", arguments.start)
+        weights = None if is_absent(arguments.counts) else current_value("weights", arguments.counts)[cluster]
         observed = current_value("observed", self.model.rvs_to_values[self.variable])
-        in_order = pd.Categorical.from_codes(cluster, labels)
-        by_row = labels[cluster] if labels.is_monotonic_increasing else in_order
+        categorical = pd.Categorical.from_codes(cluster, labels)
+        row_labels = labels[cluster] if labels.is_monotonic_increasing else categorical
         return prepare_custom_data(
-            observed, by_row, start, weights, self.rv_spec.likelihood_spec.has_interval_censoring
+            observed, row_labels, start, weights, self.rv_spec.likelihood_spec.has_interval_censoring
         )
 
     @cached_property
     def formula_model_if_same_response(self) -> Model | None:
-        """The model that ``build_model`` was given, if this still observes its outcomes in its clusters."""
+        """The model behind ``build_model``, if the response, clusters and weights are unchanged; otherwise None."""
         if self.rv_spec.formula_metadata is None:
             return None
-        then = self.rv_spec.formula_metadata.model.event.data
-        now = self.data
+        original = self.rv_spec.formula_metadata.model.event.data
+        current = self.data
         bounds = self.rv_spec.likelihood_spec.has_interval_censoring
         pairs = [
-            (to_observed_matrix(now.response, bounds), to_observed_matrix(then.response, bounds)),
-            (now.cluster_weights, then.cluster_weights),
+            (to_observed_matrix(current.response, bounds), to_observed_matrix(original.response, bounds)),
+            (current.cluster_weights, original.cluster_weights),
         ]
-        if now.response.start is not None and then.response.start is not None:
-            pairs.append((now.response.start, then.response.start))
-        same = np.array_equal(now.cluster, then.cluster) and all(is_same_data(*pair) for pair in pairs)
-        return self.rv_spec.formula_metadata.model if same else None
+        if current.response.start is not None and original.response.start is not None:
+            pairs.append((current.response.start, original.response.start))
+        is_same = np.array_equal(current.cluster, original.cluster) and all(is_same_data(*pair) for pair in pairs)
+        return self.rv_spec.formula_metadata.model if is_same else None
 
-    def has_same_design(self, built: Model) -> bool:
-        """Whether the covariates, offset, strata and groups are still those of a formula's model."""
-        given = self.rv_arguments
-        if depends_on_random_variable([given.covariates, given.offset, given.stratum]):
+    def has_same_design(self, formula_model: Model) -> bool:
+        """Return whether the covariates, offset, strata and groups are still those of a formula's model."""
+        arguments = self.rv_arguments
+        if depends_on_random_variable([arguments.covariates, arguments.offset, arguments.stratum]):
             return False
-        rows = built.event.data.rows
-        predictor = built.event.predictor
-        covariates = current_value("covariates", given.covariates) + predictor.centre[:, None]
-        offset = current_value("offset", given.offset) + predictor.offset_centre
-        stratum = current_value("strata", given.stratum)
+        rows = formula_model.event.data.rows
+        predictor = formula_model.event.predictor
+        covariates = current_value("covariates", arguments.covariates) + predictor.centre[:, None]
+        offset = current_value("offset", arguments.offset) + predictor.offset_centre
+        stratum = current_value("strata", arguments.stratum)
         same_covariates = len(covariates) == len(rows.X) and all(map(is_same_data, covariates, rows.X))
         same_strata = np.array_equal(stratum, rows.stratum)
-        return same_covariates and is_same_data(offset, rows.offset) and same_strata and self._has_groups_of(built)
+        return (
+            same_covariates
+            and is_same_data(offset, rows.offset)
+            and same_strata
+            and self._has_same_groups(formula_model)
+        )
 
-    def _has_groups_of(self, built: Model) -> bool:
-        fitted = containers.design_arrays(built.event.data.rows, built.groups)
-        held = {name: getattr(self.rv_arguments, name) for name in fitted.keys() & {"group_covariates", "effect_index"}}
-        if depends_on_random_variable(held.values()):
+    def _has_same_groups(self, formula_model: Model) -> bool:
+        fitted = containers.design_arrays(formula_model.event.data.rows, formula_model.groups)
+        tensors = {
+            name: getattr(self.rv_arguments, name) for name in fitted.keys() & {"group_covariates", "effect_index"}
+        }
+        if depends_on_random_variable(tensors.values()):
             return False
-        return all(is_same_data(current_value(name, tensor), fitted[name]) for name, tensor in held.items())
+        return all(is_same_data(current_value(name, tensor), fitted[name]) for name, tensor in tensors.items())
 
     @cached_property
     def formula_model_if_same_design(self) -> Model | None:
-        """The formula's, if only its parameters have been altered."""
-        built = self.formula_model_if_same_response
-        has_one_theta = isinstance(self.rv_spec.likelihood_spec, MultiEventLikelihoodSpec) or current_shape(
-            self.rv_arguments.theta
-        ) == (1,)
-        return built if built is not None and self.has_same_design(built) and has_one_theta else None
+        """The model behind ``build_model``, if only its parameters have been altered; otherwise None."""
+        formula_model = self.formula_model_if_same_response
+        is_multi_event = isinstance(self.rv_spec.likelihood_spec, MultiEventLikelihoodSpec)
+        has_one_theta = is_multi_event or current_shape(self.rv_arguments.theta) == (1,)
+        return (
+            formula_model
+            if formula_model is not None and self.has_same_design(formula_model) and has_one_theta
+            else None
+        )
 
     def check_can_predict(self) -> None:
-        """Where no formula describes the rows, answers follow from one event's steady predictor and its law."""
-        laws = self.rv_spec.likelihood_spec
-        if (
-            isinstance(laws, MultiEventLikelihoodSpec) or laws.predictor_map
-        ) and self.formula_model_if_same_design is None:
+        """Raise if no formula describes the rows of a model with several events or with ancillary predictors."""
+        spec = self.rv_spec.likelihood_spec
+        needs_formula = isinstance(spec, MultiEventLikelihoodSpec) or bool(spec.predictor_map)
+        if needs_formula and self.formula_model_if_same_design is None:
             raise ValueError(
                 "A model of several events, or with tve() or a clause after ';', must hold the rows that it was built "
                 "from. For others, call build_model on them."
@@ -129,7 +139,7 @@ class CustomModel:
 
 
 class SampledCustomModel(CustomModel):
-    """The same, with a sample of its posterior."""
+    """A custom model with a sample of its posterior."""
 
     def __init__(self, model: pm.Model, idata: ArviZData) -> None:
         super().__init__(model)
@@ -138,12 +148,12 @@ class SampledCustomModel(CustomModel):
         self.draws = trace.free_variable_draws(self.idata_groups["posterior"], model)
 
     def evaluate_all_draws(self, outputs: Mapping[str, TensorVariable]) -> dict[str, Array]:
-        """Some tensors under each draw."""
+        """Return each tensor's values under every draw, ``(n_draws, ...)``."""
         by_draw = PerDrawEvaluator(self.model, list(outputs.values())).evaluate_each_draw(self.draws, {})
         return {name: np.stack(values) for name, values in zip(outputs, zip(*by_draw))}
 
     def reported_names(self, hidden: Collection[str]) -> list[str]:
-        """The free variables, then the deterministics that are not by row."""
+        """Return the names of the free variables, then of the deterministics not by row, less the ``hidden`` ones."""
         posterior = self.idata_groups["posterior"]
         names = [variable.name for variable in self.model.free_RVs]
         for variable in self.model.deterministics:
@@ -154,6 +164,6 @@ class SampledCustomModel(CustomModel):
         return [name for name in names if name not in hidden]
 
     def prior_strings(self) -> dict[str, str]:
-        """In words."""
+        """Return each free variable's prior as text."""
         names = {variable: variable.name for variable in (*self.model.free_RVs, *self.model.deterministics)}
         return {variable.name: description.format_prior(variable, names) for variable in self.model.free_RVs}

@@ -1,4 +1,4 @@
-"""Sampling a user's own model, by PyMC."""
+"""Sampling a custom model with ``pm.sample``."""
 
 from __future__ import annotations
 
@@ -20,32 +20,32 @@ if TYPE_CHECKING:
 _TARGET_ACCEPT = 0.95  # a model is mostly written by hand for a hierarchy, which needs small steps
 
 
-def _frozen(model: pm.Model) -> pm.Model:
-    """With its data as constants, so that what depends on them alone is not worked out at every gradient."""
+def _freeze_data(model: pm.Model) -> pm.Model:
+    """Return the model with constant data, so that what depends on them alone is not recomputed at each gradient."""
     with contextlib.suppress(NotImplementedError):  # PyMC cannot copy a model that has initial values
         return freeze_dims_and_data(model)
     return model
 
 
-def _for_pymc(model: pm.Model, options: Mapping[str, object]) -> dict[str, object]:
-    """The user's options with our defaults, as ``pm.sample`` takes them."""
-    chosen = sampler_options.drop_forced_options(options)
-    sampler_options.check_known_to_pymc(chosen)
-    chosen = sampler_options.to_pymc_kwargs(chosen)
-    if "var_names" in chosen:
-        asked = cast(list[str], chosen["var_names"])
-        chosen["var_names"] = list(dict.fromkeys([*(free.name for free in model.free_RVs), *asked]))
-    if "step" not in chosen and model.continuous_value_vars:
-        chosen.setdefault("target_accept", _TARGET_ACCEPT)
-    return compat.with_default_sampler(model, chosen)
+def _sampler_kwargs(model: pm.Model, options: Mapping[str, object]) -> dict[str, object]:
+    """Return the user's options with the defaults added, as ``pm.sample`` takes them."""
+    kwargs = sampler_options.drop_forced_options(options)
+    sampler_options.check_known_to_pymc(kwargs)
+    kwargs = sampler_options.to_pymc_kwargs(kwargs)
+    if "var_names" in kwargs:
+        requested = cast(list[str], kwargs["var_names"])
+        kwargs["var_names"] = list(dict.fromkeys([*(free.name for free in model.free_RVs), *requested]))
+    if "step" not in kwargs and model.continuous_value_vars:
+        kwargs.setdefault("target_accept", _TARGET_ACCEPT)
+    return compat.with_default_sampler(model, kwargs)
 
 
-def sample(model: pm.Model, chains: SamplerSettings, options: Mapping[str, object]) -> ArviZData:
-    """``options`` go to ``pm.sample``."""
-    chosen = chains.to_pymc_kwargs() | {"quiet": not chains.progress} | _for_pymc(model, options)
-    idata = pm.sample(model=model if "step" in options else _frozen(model), **compat.with_cores_for_nutpie(chosen))
+def sample(model: pm.Model, settings: SamplerSettings, options: Mapping[str, object]) -> ArviZData:
+    """Sample the model, passing ``options`` to ``pm.sample``. Raise ``KeyboardInterrupt`` if it was cut short."""
+    kwargs = settings.to_pymc_kwargs() | {"quiet": not settings.progress} | _sampler_kwargs(model, options)
+    idata = pm.sample(model=model if "step" in options else _freeze_data(model), **compat.with_cores_for_nutpie(kwargs))
     posterior = compat.get_idata_groups(idata)["posterior"]
-    is_whole = (posterior.sizes["chain"], posterior.sizes["draw"]) == (chains.chains, chains.draws)
-    if not is_whole or any(np.isnan(posterior[free.name].values).any() for free in model.free_RVs):
+    is_complete = (posterior.sizes["chain"], posterior.sizes["draw"]) == (settings.chains, settings.draws)
+    if not is_complete or any(np.isnan(posterior[free.name].values).any() for free in model.free_RVs):
         raise KeyboardInterrupt  # the samplers swallow Ctrl-C, and return what they have
     return idata
