@@ -49,7 +49,7 @@ def _find_broadcasts(outputs: Sequence[TensorVariable], containers: Collection[T
     return broadcasts
 
 
-def freeze_data_summaries(
+def _freeze_data_summaries(
     outputs: Sequence[TensorVariable], values: Mapping[TensorVariable, Array], lengths: Mapping[TensorVariable, int]
 ) -> list[TensorVariable]:
     """Return the outputs with each summary computed from the fitted data. A summary may still depend on parameters.
@@ -78,18 +78,21 @@ def freeze_data_summaries(
 
 
 class PerDrawEvaluator:
-    """Some tensors of a model, as a function of its free variables and its containers.
+    """Some tensors of a model, evaluated under each of its posterior draws.
 
-    In the methods, ``draws`` holds each free variable's draws, ``(n_draws, ...)``, and ``new_values`` overrides some
-    containers. The others keep the values that they had at construction.
+    ``draws`` holds each free variable's draws, ``(n_draws, ...)``. In the methods, ``new_values`` overrides some
+    containers, and the others keep the values that they had at construction. Given ``n_rows``, the number of rows
+    fitted, the summaries are frozen, so that ``new_values`` does not change them.
 
     Attributes
     ----------
     container_values : dict
-        Those values, for the named containers that the tensors depend on.
+        The values at construction of the named containers that the tensors depend on.
     """
 
-    def __init__(self, model: pm.Model, outputs: Sequence[TensorVariable]) -> None:
+    def __init__(
+        self, model: pm.Model, outputs: Sequence[TensorVariable], draws: ArraysByName, n_rows: int | None = None
+    ) -> None:
         free = {variable: variable.type(name=variable.name) for variable in model.free_RVs}
         observed = {
             variable: variable.type.filter_variable(model.rvs_to_values[variable]) for variable in model.observed_RVs
@@ -112,7 +115,16 @@ class PerDrawEvaluator:
             for placeholder, values in self._containers.items()
             if placeholder.name in data_names
         }
+        self._draws = draws
         self._lock = threading.Lock()
+        if n_rows is not None:
+            values = dict(zip([*self._free, *self._containers], next(self._arguments({}))))
+            lengths = {
+                placeholder: n_rows if n_rows in data.shape else max(data.shape)
+                for placeholder, data in self._containers.items()
+                if data.ndim
+            }
+            self._outputs = _freeze_data_summaries(self._outputs, values, lengths)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name not in ("_lock", "_compiled")}
@@ -124,36 +136,26 @@ class PerDrawEvaluator:
         """Return the names of the containers that one of the tensors depends on."""
         return {leaf.name for leaf in graph_inputs([self._outputs[output_index]]) if leaf.name in self.container_values}
 
-    def _arguments(self, draws: ArraysByName, new_values: ArraysByName) -> Iterator[list[Array]]:
+    def _arguments(self, new_values: ArraysByName) -> Iterator[list[Array]]:
         """Yield the graph's inputs for each draw: the free variables, and then the containers."""
         data = [new_values.get(placeholder.name, values) for placeholder, values in self._containers.items()]
-        stacks = [np.asarray(draws[variable.name], variable.dtype) for variable in self._free]
+        stacks = [np.asarray(self._draws[variable.name], variable.dtype) for variable in self._free]
         for draw in zip(*stacks):
             yield [*(np.array(value) for value in draw), *data]
 
-    def freeze_data_summaries(self, draws: ArraysByName, n_rows: int) -> None:
-        """Make each summary of a container, such as its mean, keep its value when the container gets new values."""
-        values = dict(zip([*self._free, *self._containers], next(self._arguments(draws, {}))))
-        lengths = {
-            placeholder: n_rows if n_rows in data.shape else max(data.shape)
-            for placeholder, data in self._containers.items()
-            if data.ndim
-        }
-        self._outputs = freeze_data_summaries(self._outputs, values, lengths)
-
-    def evaluate_first_draw(self, draws: ArraysByName, new_values: ArraysByName) -> list[Array]:
+    def evaluate_first_draw(self, new_values: ArraysByName) -> list[Array]:
         """Return the tensors under the first draw, interpreted: that needs no compiling, and checks every index."""
         interpreted = InterpretedFunction([*self._free, *self._containers], self._outputs)
-        return interpreted(*next(self._arguments(draws, new_values)))
+        return interpreted(*next(self._arguments(new_values)))
 
     @cached_property
     def _compiled(self) -> pytensor.compile.Function:
         inputs = [*self._free, *self._containers]
         return pytensor.function(inputs, self._outputs, on_unused_input="ignore", trust_input=True)
 
-    def evaluate_each_draw(self, draws: ArraysByName, new_values: ArraysByName) -> Iterator[list[Array]]:
+    def evaluate_each_draw(self, new_values: ArraysByName) -> Iterator[list[Array]]:
         """Yield the tensors under each draw in turn, from a compiled function."""
-        for arguments in self._arguments(draws, new_values):
+        for arguments in self._arguments(new_values):
             with self._lock:
                 results = self._compiled(*arguments)
             yield results

@@ -74,11 +74,8 @@ class RowParameterGraph:
             eta = eta + (arguments.beta[:, None] * arguments.covariates).sum(axis=0)
         if not is_absent(arguments.effects):
             eta = eta + arguments.group_contribution()
-        self._evaluator = PerDrawEvaluator(
-            model, RowParameters(eta, arguments.phi[arguments.stratum], pt.as_tensor(arguments.theta))
-        )
-        self._evaluator.freeze_data_summaries(draws, n_rows)
-        self._draws = draws
+        outputs = RowParameters(eta, arguments.phi[arguments.stratum], pt.as_tensor(arguments.theta))
+        self._evaluator = PerDrawEvaluator(model, outputs, draws, n_rows)
         self._n_rows = n_rows
         self.container_values = self._evaluator.container_values
 
@@ -87,7 +84,7 @@ class RowParameterGraph:
         return self._evaluator.required_containers(RowParameters._fields.index(field))
 
     def evaluate_first_draw(self, new_values: ArraysByName) -> RowParameters:
-        return RowParameters(*self._evaluator.evaluate_first_draw(self._draws, new_values))
+        return RowParameters(*self._evaluator.evaluate_first_draw(new_values))
 
     def _row_values(self, new_values: ArraysByName, row: int) -> Array:
         """Return a vector of one row's ``eta`` and ``phi`` under the first draw, and ``theta`` if all share it."""
@@ -124,7 +121,7 @@ class RowParameterGraph:
     def _evaluate_each_draw(self, new_values: ArraysByName, theta_index: Array) -> Iterator[RowParameters]:
         """Yield the parameters under each draw, with every field, even ``theta``, expanded to ``n_rows``."""
         n_rows = len(theta_index)
-        for eta, phi, theta in self._evaluator.evaluate_each_draw(self._draws, new_values):
+        for eta, phi, theta in self._evaluator.evaluate_each_draw(new_values):
             yield RowParameters(
                 np.broadcast_to(eta, n_rows), np.broadcast_to(phi, (n_rows, phi.shape[1])), theta[theta_index]
             )

@@ -149,7 +149,7 @@ class SampledCustomModel(CustomModel):
 
     def evaluate_all_draws(self, outputs: Mapping[str, TensorVariable]) -> dict[str, Array]:
         """Return each tensor's values under every draw, ``(n_draws, ...)``."""
-        by_draw = PerDrawEvaluator(self.model, list(outputs.values())).evaluate_each_draw(self.draws, {})
+        by_draw = PerDrawEvaluator(self.model, list(outputs.values()), self.draws).evaluate_each_draw({})
         return {name: np.stack(values) for name, values in zip(outputs, zip(*by_draw))}
 
     def reported_names(self, hidden: Collection[str]) -> list[str]:
