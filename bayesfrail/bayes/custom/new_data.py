@@ -91,9 +91,6 @@ class NewDataReader:
                 )
         return dict(newdata)
 
-    def _is_by_row(self, name: str) -> bool:
-        return len(self.data.rows) in self.graph.container_values[name].shape
-
     def _new_container_values(self, supplied: Mapping[str, ArrayLike], index: pd.Index) -> dict[str, Array]:
         """Return the new values of the containers that ``newdata`` sets. A scalar stands for every row."""
         if self.formula_model is not None and "covariates" not in supplied:
@@ -111,15 +108,14 @@ class NewDataReader:
 
     def _count_rows(self, supplied: Mapping[str, ArrayLike]) -> int:
         """Return the number of new rows. If no array sets it, it is 1 if a scalar describes a row, else as fitted."""
-        n_fitted_rows = len(self.data.rows)
         lengths = {}
         for name, values in supplied.items():
             shape = np.shape(values)
             if name not in self.graph.container_values:
                 if shape and (name in self.cluster_column_names or name not in self.container_names):
                     lengths[name] = shape[0]
-            elif self._is_by_row(name) and len(shape) == self.graph.container_values[name].ndim:
-                lengths[name] = shape[self.graph.container_values[name].shape.index(n_fitted_rows)]
+            elif name in self.graph.row_axes and len(shape) == self.graph.container_values[name].ndim:
+                lengths[name] = shape[self.graph.row_axes[name]]
         if len(set(lengths.values())) > 1:
             raise DataError(f"The values in newdata have different numbers of rows: {lengths}.")
         if 0 in lengths.values():
@@ -127,8 +123,8 @@ class NewDataReader:
         gives_a_row = any(
             name in self.cluster_column_names or name not in self.graph.container_values for name in supplied
         )
-        gives_a_row |= any(self._is_by_row(name) for name in self.graph.container_values.keys() & supplied.keys())
-        return next(iter(lengths.values()), 1 if gives_a_row else n_fitted_rows)
+        gives_a_row |= any(name in self.graph.row_axes for name in supplied)
+        return next(iter(lengths.values()), 1 if gives_a_row else len(self.data.rows))
 
     def _check_shapes(self, new_values: ArraysByName, n_rows: int, allow_missing: bool) -> int:
         """Raise unless the graph gives ``n_rows`` rows under ``new_values``, and return the length of ``theta``.
@@ -136,7 +132,7 @@ class NewDataReader:
         With ``allow_missing``, a container by row that is left out keeps its fitted values.
         """
         required = self.graph.required_containers("eta") | self.graph.required_containers("phi")
-        missing = sorted(name for name in required if self._is_by_row(name) and name not in new_values)
+        missing = sorted(name for name in required if name in self.graph.row_axes and name not in new_values)
         if missing and not allow_missing:
             raise DataError(f"newdata has no values for the model's pm.Data {', '.join(map(repr, missing))}.")
         advice = "Whatever varies by row must be in a pm.Data, and newdata must give it."
@@ -155,20 +151,17 @@ class NewDataReader:
 
         As many new rows as were fitted would line up with it unnoticed, so the graph is tried with one row fewer.
         """
-        n_rows = len(self.data.rows)
         without_last_row = {
-            name: np.delete(values, -1, self.graph.container_values[name].shape.index(n_rows))
-            if self._is_by_row(name)
-            else values
+            name: np.delete(values, -1, self.graph.row_axes[name]) if name in self.graph.row_axes else values
             for name, values in new_values.items()
         }
-        self._check_shapes(without_last_row, n_rows - 1, allow_missing=False)
+        self._check_shapes(without_last_row, len(self.data.rows) - 1, allow_missing=False)
 
     def _check_no_cross_row_dependence(self, new_values: ArraysByName) -> None:
         """Raise if a changed container would make one row's prediction depend on the other new rows."""
         for name, values in new_values.items():
             is_new = not np.array_equal(values, self.graph.container_values[name])
-            if is_new and self._is_by_row(name) and self.graph.has_cross_row_dependence(name):
+            if is_new and name in self.graph.row_axes and self.graph.has_cross_row_dependence(name):
                 raise DataError(
                     f"In this model a row's hazard depends on {name!r} in other rows, so newdata cannot change it. "
                     "Work out what it takes from them beforehand, as a number or a pm.Data of its own, and call "

@@ -65,6 +65,8 @@ class RowParameterGraph:
     ----------
     container_values : dict
         The fitted values of the containers in that part.
+    row_axes : dict
+        For each of them that is by row, the first axis whose length is ``n_rows``.
     """
 
     def __init__(self, model: pm.Model, variable: TensorVariable, draws: ArraysByName, n_rows: int) -> None:
@@ -76,8 +78,10 @@ class RowParameterGraph:
             eta = eta + arguments.group_contribution()
         outputs = RowParameters(eta, arguments.phi[arguments.stratum], pt.as_tensor(arguments.theta))
         self._evaluator = PerDrawEvaluator(model, outputs, draws, n_rows)
-        self._n_rows = n_rows
         self.container_values = self._evaluator.container_values
+        self.row_axes = {
+            name: values.shape.index(n_rows) for name, values in self.container_values.items() if n_rows in values.shape
+        }
 
     def required_containers(self, field: str) -> set[str]:
         """Return the names of the containers that a field of ``RowParameters`` depends on."""
@@ -102,10 +106,10 @@ class RowParameterGraph:
         The rows that hold the least and the greatest value are tried.
         """
         fitted = self.container_values[name]
-        axis = fitted.shape.index(self._n_rows)
+        axis = self.row_axes[name]
         for extreme in (fitted.argmin(), fitted.argmax()):
             row = int(np.unravel_index(extreme, fitted.shape)[axis])
-            all_equal = fitted.take(np.full(self._n_rows, row), axis)
+            all_equal = fitted.take(np.full(fitted.shape[axis], row), axis)
             others_above_max = np.full_like(fitted, fitted.max() + 1)
             np.moveaxis(others_above_max, axis, 0)[row] = fitted.take(row, axis)
             try:
