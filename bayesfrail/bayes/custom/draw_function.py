@@ -127,7 +127,7 @@ class PerDrawEvaluator:
             self._outputs = _freeze_data_summaries(self._outputs, values, lengths)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name not in ("_lock", "_compiled")}
+        return {name: value for name, value in vars(self).items() if name not in ("_lock", "_interpreted", "_compiled")}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state, _lock=threading.Lock())
@@ -143,10 +143,13 @@ class PerDrawEvaluator:
         for draw in zip(*stacks):
             yield [*(np.array(value) for value in draw), *data]
 
+    @cached_property
+    def _interpreted(self) -> InterpretedFunction:
+        return InterpretedFunction([*self._free, *self._containers], self._outputs)
+
     def evaluate_first_draw(self, new_values: ArraysByName) -> list[Array]:
         """Return the tensors under the first draw, interpreted: that needs no compiling, and checks every index."""
-        interpreted = InterpretedFunction([*self._free, *self._containers], self._outputs)
-        return interpreted(*next(self._arguments(new_values)))
+        return self._interpreted(*next(self._arguments(new_values)))
 
     @cached_property
     def _compiled(self) -> pytensor.compile.Function:

@@ -56,6 +56,13 @@ def _distinct_rows(hashes: Array) -> tuple[Array, Array]:
     return first_rows, inverse
 
 
+def _row_values(parameters: RowParameters, row: int) -> Array:
+    """Return a vector of one row's ``eta`` and ``phi``, and of ``theta`` if all rows share it."""
+    eta, phi, theta = parameters
+    eta_and_phi = [part[min(row, len(part) - 1)] for part in (eta, phi)]
+    return np.hstack([*eta_and_phi, theta if len(theta) == 1 else []])
+
+
 class RowParameterGraph:
     """The part of a model's graph that leads from its free variables to a clustered variable's ``RowParameters``.
 
@@ -82,6 +89,7 @@ class RowParameterGraph:
         self.row_axes = {
             name: values.shape.index(n_rows) for name, values in self.container_values.items() if n_rows in values.shape
         }
+        self._cross_row_dependence: dict[str, bool] = {}
 
     def required_containers(self, field: str) -> set[str]:
         """Return the names of the containers that a field of ``RowParameters`` depends on."""
@@ -90,35 +98,37 @@ class RowParameterGraph:
     def evaluate_first_draw(self, new_values: ArraysByName) -> RowParameters:
         return RowParameters(*self._evaluator.evaluate_first_draw(new_values))
 
-    def _row_values(self, new_values: ArraysByName, row: int) -> Array:
-        """Return a vector of one row's ``eta`` and ``phi`` under the first draw, and ``theta`` if all share it."""
-        eta, phi, theta = self.evaluate_first_draw(new_values)
-        eta_and_phi = [part[min(row, len(part) - 1)] for part in (eta, phi)]
-        return np.hstack([*eta_and_phi, theta if len(theta) == 1 else []])
-
-    def _changes_row(self, new_values: ArraysByName, row: int) -> bool:
-        return not np.allclose(self._row_values(new_values, row), self._row_values({}, row))
-
     def has_cross_row_dependence(self, name: str) -> bool:
-        """Return whether some row's hazard depends on the values that a container has in other rows.
+        """Return whether some row's hazard depends on the values that a container has in other rows."""
+        if name not in self._cross_row_dependence:
+            self._cross_row_dependence[name] = self._detect_cross_row_dependence(name)
+        return self._cross_row_dependence[name]
 
-        That shows if the hazard changes when the other rows are given this row's value, or one above any fitted value.
-        The rows that hold the least and the greatest value are tried.
+    def _detect_cross_row_dependence(self, name: str) -> bool:
+        """Return whether a row's hazard changes when the other rows get its value, or one above any fitted value.
+
+        The rows that hold the container's least and greatest value are tried, under the first draw.
         """
         fitted = self.container_values[name]
         axis = self.row_axes[name]
+        as_fitted = self.evaluate_first_draw({})
+
+        def changes_row(values: Array, row: int) -> bool:
+            altered = self.evaluate_first_draw({name: values})
+            return not np.allclose(_row_values(altered, row), _row_values(as_fitted, row))
+
         for extreme in (fitted.argmin(), fitted.argmax()):
             row = int(np.unravel_index(extreme, fitted.shape)[axis])
             all_equal = fitted.take(np.full(fitted.shape[axis], row), axis)
             others_above_max = np.full_like(fitted, fitted.max() + 1)
             np.moveaxis(others_above_max, axis, 0)[row] = fitted.take(row, axis)
             try:
-                if self._changes_row({name: all_equal}, row):
+                if changes_row(all_equal, row):
                     return True
             except GRAPH_ERRORS:
                 return True
             with contextlib.suppress(*GRAPH_ERRORS):  # an index, say, has no such value
-                if self._changes_row({name: others_above_max}, row):
+                if changes_row(others_above_max, row):
                     return True
         return False
 
