@@ -10,6 +10,9 @@ curvature at the mode, but stays small enough for the *cliff*, the sudden drop o
 Gauss-Hermite quadrature.
 
 Clusters are worked as a *batch*, one node at a time for all of them, so that the loops vectorise.
+
+The general rule in ``quadrature`` gives the same integral, but takes four times as long to compile, and two to three
+times as long for one cluster's conditional mean, on which the score estimator spends its time.
 """
 
 import math
