@@ -6,6 +6,7 @@ none. An event's *loading* is the power of the frailty that multiplies its hazar
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,8 +16,9 @@ from bayesfrail.data.subjects import Subjects
 from bayesfrail.distributions.frailties.base import Frailty
 from bayesfrail.distributions.frailties.loadings import MultiEventFrailty, MultiEventHistory
 from bayesfrail.kernels.special.cancellation_free import TINY
-from bayesfrail.simulate.population import MAX_EVENTS_PER_ROW, SingleEventSimulator, stack_rounds_by_source_row
-from bayesfrail.simulate.schedule import ObservationSchedule
+from bayesfrail.simulate.population import SingleEventSimulator
+from bayesfrail.simulate.recurrent import draw_recurrent_rows
+from bayesfrail.simulate.schedule import MAX_TIME, ObservationSchedule
 
 _ALL = slice(None)
 
@@ -97,24 +99,12 @@ class CompetingRisksSimulator:
 
         Return each new row's source row, and the response. A subject's rows after a terminal event are dropped.
         """
-        n_rows = len(schedule.censoring_time)
-        rows = np.arange(n_rows)
-        start = schedule.start
-        sources: list[Array] = []
-        rounds: list[Response] = []
-        while rows.size and len(rounds) < MAX_EVENTS_PER_ROW:
-            failure, event_number = self.draw_first_event(frailty, start, rng, rows)
-            observed = ObservationSchedule(schedule.censoring_time[rows], start).censor(failure)
-            sources.append(rows)
-            rounds.append(replace(observed, status=observed.status * event_number))
-            continues = (
-                observed.has_event & ~self.is_terminal[event_number - 1] & (failure < schedule.censoring_time[rows])
-            )
-            rows = rows[continues]
-            start = failure[continues]
-        source, response = stack_rounds_by_source_row(sources, rounds)
+        end = np.minimum(schedule.censoring_time, MAX_TIME)
+        source, response = draw_recurrent_rows(
+            partial(self.draw_first_event, frailty), self.is_terminal, schedule.start, end, rng
+        )
         if subjects is None:
             return source, response
-        has_ended = np.bincount(source, np.append(False, self.is_terminal)[response.status], n_rows) > 0
+        has_ended = np.bincount(source, np.append(False, self.is_terminal)[response.status], len(end)) > 0
         kept = ~subjects.has_earlier_marked_row(has_ended)[source]
         return source[kept], response.take(kept)

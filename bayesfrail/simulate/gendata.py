@@ -45,7 +45,8 @@ from bayesfrail.model.specification.options import (
 from bayesfrail.simulate.censoring import Censoring
 from bayesfrail.simulate.competing_risks import CompetingRisksSimulator
 from bayesfrail.simulate.models import build_simulator_and_frailties, redraw_group_effects
-from bayesfrail.simulate.population import MAX_EVENTS_PER_ROW, SingleEventSimulator
+from bayesfrail.simulate.population import SingleEventSimulator
+from bayesfrail.simulate.recurrent import MAX_EVENTS_PER_ROW
 from bayesfrail.simulate.response import ObservationPlan, StatusColumns
 from bayesfrail.simulate.schedule import ObservationSchedule
 

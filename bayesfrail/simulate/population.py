@@ -24,9 +24,9 @@ from bayesfrail.distributions.hazard_segments import HazardSegment
 from bayesfrail.formula.extensions import CURE
 from bayesfrail.model.predictor import PredictorMap
 from bayesfrail.simulate.core import solve_failure_times
+from bayesfrail.simulate.recurrent import draw_recurrent_rows
 from bayesfrail.simulate.schedule import ObservationSchedule
 
-MAX_EVENTS_PER_ROW = 1000  # in one row of a recurrent replicate
 _JUST_AFTER = 1 + 1e-12  # a failure must not round to the time at which its row came at risk
 _ALL = slice(None)
 
@@ -125,6 +125,13 @@ class SingleEventSimulator:
         times = solve_failure_times(inverse, predictor, frailty[rows], self.effects, exponential, entry)
         return np.maximum(times, start * _JUST_AFTER)
 
+    def draw_first_event(
+        self, frailty: Array, start: Array | None, rng: np.random.Generator, rows: Array | slice = _ALL
+    ) -> tuple[Array, Array]:
+        """Draw the first failure after ``start`` for each of ``rows``. Return the times, and event numbers of 1."""
+        times = self.draw_failure_times(frailty, start, rng, rows)
+        return times, np.ones(len(times), np.int64)
+
     def draw_response(self, frailty: Array, schedule: ObservationSchedule, rng: np.random.Generator) -> Response:
         """Draw each row's first failure, and censor it by the schedule."""
         return schedule.censor(self.draw_failure_times(frailty, schedule.start, rng))
@@ -136,29 +143,11 @@ class SingleEventSimulator:
 
         Return each new row's source row, and the response.
         """
-        rows = np.arange(len(self.predictor))
-        start = np.asarray(window.start)
-        sources: list[Array] = []
-        rounds: list[Response] = []
-        while rows.size and len(rounds) < MAX_EVENTS_PER_ROW:
-            failure = self.draw_failure_times(frailty, start, rng, rows)
-            end = window.time[rows]
-            failed = failure < end
-            sources.append(rows)
-            rounds.append(Response(np.minimum(failure, end), failed.astype(np.int64), start))
-            rows = rows[failed]
-            start = failure[failed]
-        return stack_rounds_by_source_row(sources, rounds)
-
-
-def stack_rounds_by_source_row(sources: list[Array], rounds: list[Response]) -> tuple[Array, Response]:
-    """Return the source rows and the stacked response of all rounds, sorted by source row and then by round.
-
-    Round ``k`` holds the ``k``-th new row of each source row that was still followed.
-    """
-    source = np.concatenate(sources)
-    order = np.argsort(source, kind="stable")
-    return source[order], Response.stack(rounds).take(order)
+        source, response = draw_recurrent_rows(
+            partial(self.draw_first_event, frailty), np.array([False]), window.start, window.time, rng
+        )
+        failed = response.time < window.time[source]  # not at the very end of the window
+        return source, replace(response, status=failed.astype(np.int64))
 
 
 def has_unresolved_times(response: Response) -> bool:

@@ -1,16 +1,50 @@
-"""Recurrent failures: the gaps between one subject's events, until its follow-up ends."""
+"""Recurrent events, drawn until follow-up ends: as ``(start, stop]`` rows, or as gap times.
 
+On the calendar time scale, each event is drawn given the time of the last. Gap times are independent given the frailty,
+so they are drawn in batches.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.data.response import Response
 from bayesfrail.distributions.effects import CovariateEffects
 from bayesfrail.simulate.core import InverseLogCumhaz, solve_failure_times
 
+MAX_EVENTS_PER_ROW = 1000  # on the calendar time scale
 # The limit on the gaps drawn is a fixed total, plus an allowance for each subject.
 _MAX_GAPS = 10_000_000
 _EXTRA_GAPS_PER_SUBJECT = 20
+
+
+def draw_recurrent_rows(
+    draw_first_event: Callable[[Array | None, np.random.Generator, Array], tuple[Array, Array]],
+    is_terminal: Array,
+    start: Array | None,
+    end: Array,
+    rng: np.random.Generator,
+) -> tuple[Array, Response]:
+    """Draw the events in each row's ``(start, end]``, up to a terminal one, as new ``(start, stop]`` rows.
+
+    ``draw_first_event(start, rng, rows)`` returns the time and the number, from 1, of the next event of each of
+    ``rows``. ``is_terminal`` is ``(n_events,)``. Return each new row's source row, sorted, and the response.
+    """
+    rows = np.arange(len(end))
+    sources: list[Array] = []
+    rounds: list[Response] = []
+    while rows.size and len(rounds) < MAX_EVENTS_PER_ROW:
+        failure, event_number = draw_first_event(start, rng, rows)
+        sources.append(rows)
+        rounds.append(Response(failure, event_number, start))
+        continues = (failure < end[rows]) & ~is_terminal[event_number - 1]
+        rows = rows[continues]
+        start = failure[continues]
+    source = np.concatenate(sources)
+    order = np.argsort(source, kind="stable")
+    return source[order], Response.stack(rounds).censored_at(end[source]).take(order)
 
 
 class GapTimes(NamedTuple):

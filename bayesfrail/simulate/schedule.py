@@ -7,7 +7,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.data.response import Response
 
-_MAX_TIME = 1e290  # a row that is never censored and never fails is censored here, so that its time is a number
+MAX_TIME = 1e290  # a row that is never censored and never fails is censored here, so that its time is a number
 _MAX_HAZARD = 1 - 1e-12  # at one time, so that the cumulative hazard stays finite
 
 
@@ -63,7 +63,7 @@ class ObservationSchedule:
 
     def censor(self, failure: Array) -> Response:
         """Return the response that is observed when the rows fail at these times."""
-        censoring_time = np.minimum(self.censoring_time, _MAX_TIME)
+        censoring_time = np.minimum(self.censoring_time, MAX_TIME)
         time = np.minimum(failure, censoring_time)
         failed = failure <= censoring_time
         if self.visits is None or self.is_interval_censored is None:
