@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array, EffectsName, Seed, TableLike
 from bayesfrail.data.knots import KnotsArgument
+from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.multi_event_preparation import (
     FormulaArgument,
     RecurrentArgument,
@@ -45,7 +46,6 @@ from bayesfrail.model.specification.options import (
 from bayesfrail.simulate.censoring import Censoring
 from bayesfrail.simulate.competing_risks import CompetingRisksSimulator
 from bayesfrail.simulate.models import build_simulator_and_frailties, redraw_group_effects
-from bayesfrail.simulate.population import SingleEventSimulator
 from bayesfrail.simulate.recurrent import MAX_EVENTS_PER_ROW
 from bayesfrail.simulate.response import ObservationPlan, StatusColumns
 from bayesfrail.simulate.schedule import ObservationSchedule
@@ -159,61 +159,39 @@ def _draw_recurrent_schedule(plan: ObservationPlan, must_end: bool, rng: np.rand
     return schedule
 
 
-def _check_not_cut_short(rows: Array, response: Response) -> None:
+def _draw_recurrent_events(
+    model: Model, truth: Parameters, plan: ObservationPlan, rng: np.random.Generator
+) -> tuple[Array, Response]:
+    """Draw each row's events until its follow-up ends. Return each new row's source row, and the response."""
+    simulator, frailties = build_simulator_and_frailties(model, truth, rng)
+    if isinstance(simulator, CompetingRisksSimulator):
+        schedule = _draw_recurrent_schedule(plan, not simulator.is_terminal.any(), rng)
+        rows, response = simulator.draw_recurrent_events(frailties, schedule, model.data.named_subjects, rng)
+    else:
+        if model.has_cure:
+            raise ValueError("With 'cure ~', each row is a subject who fails at most once. Leave recurrent False.")
+        end = _draw_recurrent_schedule(plan, True, rng).censoring_time
+        window = Response(end, np.zeros(len(end), np.int64), plan.start)
+        rows, response = simulator.draw_recurrent_events(frailties, window, rng)
     if np.bincount(rows, response.has_event).max() >= MAX_EVENTS_PER_ROW:
         raise ValueError(
             f"A row would have over {MAX_EVENTS_PER_ROW:,} events. Lower the hazard, or shorten the follow-up."
         )
+    return rows, response
 
 
-def _drop_rows_after_event(model: Model, design: pd.DataFrame, response: Response) -> tuple[pd.DataFrame, Response]:
-    """Return the design and the response without the rows that come after their subject's event."""
-    subjects = model.data.named_subjects
-    at_risk = slice(None) if subjects is None else ~subjects.has_earlier_marked_row(response.has_event)
-    return design.iloc[at_risk], response.take(at_risk)
-
-
-def _simulate_single_event(
-    model: Model,
-    truth: Parameters,
-    design: pd.DataFrame,
-    plan: ObservationPlan,
-    recurrent: bool,
-    rng: np.random.Generator,
-) -> tuple[pd.DataFrame, Response]:
-    """Simulate one kind of event. Return the design's row for each simulated row, and the response."""
-    simulator, frailties = build_simulator_and_frailties(model, redraw_group_effects(model, truth, rng), rng)
-    assert isinstance(simulator, SingleEventSimulator)
-    if recurrent:
-        if model.has_cure:
-            raise ValueError("With 'cure ~', each row is a subject who fails at most once. Leave recurrent False.")
-        censoring_time = _draw_recurrent_schedule(plan, True, rng).censoring_time
-        rows, response = simulator.draw_recurrent_events(
-            frailties, Response(censoring_time, np.zeros(len(censoring_time), np.int64), plan.start), rng
-        )
-        _check_not_cut_short(rows, response)
-        return design.iloc[rows].reset_index(drop=True), response
-    failures = simulator.draw_failure_times(frailties, plan.start, rng)
-    response = plan.draw_schedule(failures, rng).censor(failures)
-    if "status" not in plan.column_by_role and plan.visits is None and not response.has_event.all():
-        raise ValueError("Some rows never fail under this model. Write the response as Surv(time, status), and censor.")
-    return _drop_rows_after_event(model, design, response)
-
-
-def _simulate_multi_event(
-    model: Model, truth: Parameters, design: pd.DataFrame, plan: ObservationPlan, rng: np.random.Generator
-) -> tuple[pd.DataFrame, Response]:
-    """Simulate several events. Return the design's row for each simulated row, and a response of event numbers."""
-    simulator, frailties = build_simulator_and_frailties(model, redraw_group_effects(model, truth, rng), rng)
-    assert isinstance(simulator, CompetingRisksSimulator)
-    if not simulator.is_terminal.all():
-        schedule = _draw_recurrent_schedule(plan, not simulator.is_terminal.any(), rng)
-        rows, response = simulator.draw_recurrent_events(frailties, schedule, model.data.named_subjects, rng)
-        _check_not_cut_short(rows, response)
-        return design.iloc[rows].reset_index(drop=True), response
+def _draw_first_events(
+    model: Model, truth: Parameters, plan: ObservationPlan, rng: np.random.Generator
+) -> tuple[Array | slice, Response]:
+    """Draw each row's first event. Return the rows that no event of their subject precedes, and their response."""
+    simulator, frailties = build_simulator_and_frailties(model, truth, rng)
     failures, event_number = simulator.draw_first_event(frailties, plan.start, rng)
     observed = plan.draw_schedule(failures, rng).censor(failures)
-    return _drop_rows_after_event(model, design, replace(observed, status=observed.status * event_number))
+    if "status" not in plan.column_by_role and plan.visits is None and not observed.has_event.all():
+        raise ValueError("Some rows never fail under this model. Write the response as Surv(time, status), and censor.")
+    subjects = model.data.named_subjects
+    at_risk = slice(None) if subjects is None else ~subjects.has_earlier_marked_row(observed.has_event)
+    return at_risk, replace(observed, status=observed.status * event_number).take(at_risk)
 
 
 def gendata(
@@ -307,13 +285,17 @@ def gendata(
         )
         recurring = None if recurrent is False else cast("RecurrentArgument", recurrent)
         model = _build_model(formula, frame, plan, recurring, subject, end, options)
-        return plan.fill_columns(
-            *_simulate_multi_event(model, read_true_parameters(model, parameters), frame, plan, rng)
-        )
-    if isinstance(recurrent, Collection):
+        recurs = not cast("MultiEventData", model.data).is_terminal.all()
+    elif isinstance(recurrent, Collection):
         raise ValueError("recurrent= names events in a dict of formulas. With one formula, pass recurrent=True.")
-    plan = ObservationPlan.from_options(parse_formula(formula), frame, censoring, censor_rate, visits)
-    model = _build_model(formula, frame, plan, None, subject, end, options)
-    return plan.fill_columns(
-        *_simulate_single_event(model, read_true_parameters(model, parameters), frame, plan, bool(recurrent), rng)
-    )
+    else:
+        plan = ObservationPlan.from_options(parse_formula(formula), frame, censoring, censor_rate, visits)
+        model = _build_model(formula, frame, plan, None, subject, end, options)
+        recurs = bool(recurrent)
+
+    truth = redraw_group_effects(model, read_true_parameters(model, parameters), rng)
+    if recurs:
+        rows, response = _draw_recurrent_events(model, truth, plan, rng)
+        return plan.fill_columns(frame.iloc[rows].reset_index(drop=True), response)
+    at_risk, response = _draw_first_events(model, truth, plan, rng)
+    return plan.fill_columns(frame.iloc[at_risk], response)
