@@ -1,6 +1,7 @@
 """What gets imported, in which direction, and that the reference lists it."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -33,10 +34,30 @@ SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 LAYERED = [path for path in SOURCES if not path.parts[0].startswith("__")]  # the entry points may import anything
 
 
+def dotted_name(path):
+    return ".".join(["bayesfrail", *path.with_suffix("").parts]).removesuffix(".__init__")
+
+
+MODULES = set(map(dotted_name, SOURCES))
+
+
+def modules_imported(path):
+    """Return the package's modules that a file imports anywhere, even within a function or for type checking alone."""
+    imported = set()
+    for node in ast.walk(ast.parse((PACKAGE / path).read_text())):
+        if isinstance(node, ast.ImportFrom):
+            members = [f"{node.module}.{alias.name}" for alias in node.names]
+            imported.update(member if member in MODULES else node.module for member in members)
+    return imported & MODULES - {"bayesfrail"}
+
+
 def parts_imported(path):
-    tree = ast.parse((PACKAGE / path).read_text())
-    modules = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
-    return {module.split(".")[1] for module in modules if module.startswith("bayesfrail.")}
+    return {module.split(".")[1] for module in modules_imported(path)}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    order = graphlib.TopologicalSorter({dotted_name(path): modules_imported(path) for path in SOURCES})
+    assert set(order.static_order()) == MODULES  # it raises CycleError, which names the circle
 
 
 @pytest.mark.parametrize("path", LAYERED, ids=str)
