@@ -11,13 +11,22 @@ RELEASE ?= 2e2dd5c
 # Without cached bytecode every import takes three times as long.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint notebooks package bench coverage clean
+.PHONY: demo install-test test test-quick test-slow lint notebooks package bench coverage clean
 
 demo: $(VENV)/installed
 	$(BIN)/python scripts/demo.py build/demo
 
+install-test: $(VENV)/installed-test
+
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(PYTEST_ARGS)
+
+# The references, the invariances, and the quickest tests of each layer.
+QUICK := tests/test_reference.py tests/test_invariances.py tests/test_package.py tests/test_docstrings.py bayesfrail \
+	tests/io tests/formula tests/terms tests/model tests/optimize tests/classical tests/simulate \
+	tests/distributions/test_distributions.py tests/ml/test_parametric.py tests/bayes/test_bayes.py
+test-quick: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(QUICK) $(PYTEST_ARGS)
 
 # The simulation studies.
 test-slow: $(VENV)/installed-test
