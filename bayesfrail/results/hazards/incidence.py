@@ -21,7 +21,7 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.distributions.frailties.loadings import MultiEventFrailty, MultiEventHistory
-from bayesfrail.results import running_integrals
+from bayesfrail.results import integration
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.hazards.group_averaged import rows_at_group_effect_nodes
 from bayesfrail.terms.design import DesignRows
@@ -187,7 +187,7 @@ class SmoothIncidenceCurves(IncidenceCurves):
         total = _terminal_total(self.cumhaz(times[None, None]), as_incidence)
         if not (times > self.start).any():
             return np.array([total for _ in self.event_hazards])
-        amounts = running_integrals.cumulative_integral(integrand, self.start, times, self._knots)
+        amounts = integration.cumulative_integral(integrand, self.start, times, self._knots)
         has_no_mean = np.isinf(integrand(times.max(keepdims=True))) & ~self.is_terminal[:, None, None, None]
         return self._rescale_terminal(total, np.where(has_no_mean & (times > self.start), np.inf, amounts))
 
@@ -201,16 +201,14 @@ class SmoothIncidenceCurves(IncidenceCurves):
         if span == 0:
             return np.zeros(self.history.shape)
         if np.isfinite(span):
-            return running_integrals.cumulative_integral(
-                survival, self.start, np.array([self.start + span]), self._knots
-            )[:, :, 0]
+            return integration.cumulative_integral(survival, self.start, np.array([self.start + span]), self._knots)[
+                :, :, 0
+            ]
         typical = self.start + min(
             math.exp(hazard.model.event.baseline.time_scale.log_unit) for hazard in self.event_hazards
         )
         far = typical * _TAIL_START
-        body = running_integrals.cumulative_integral(survival, self.start, np.array([typical, far]), self._knots)[
-            :, :, 1
-        ]
+        body = integration.cumulative_integral(survival, self.start, np.array([typical, far]), self._knots)[:, :, 1]
         at_far, beyond = np.moveaxis(self.cumhaz(far * np.exp([[[0.0, 1.0]]])), 2, 0)
         power = beyond - at_far
         tail = np.where(power > 1, far * np.exp(-at_far) / (power - 1), np.inf)

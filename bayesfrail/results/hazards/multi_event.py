@@ -30,7 +30,7 @@ from bayesfrail.io import columns
 from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.stacking import stack_responses
-from bayesfrail.results import running_integrals
+from bayesfrail.results import integration
 from bayesfrail.results.hazards.base import Hazard, MarginalCurve, NewRows, ResidualLifeSummary, StartTime
 from bayesfrail.results.hazards.incidence import IncidenceCurves, SmoothIncidenceCurves, StepIncidenceCurves
 from bayesfrail.results.hazards.recurrences import INFINITE_COUNT_MESSAGE
@@ -269,7 +269,7 @@ class MultiEventHazard(Hazard):
     ) -> Array:
         """Return an estimand that integrates over time, computed for a few rows at once and joined along ``axis``."""
         positions = np.arange(len(rows))
-        chunks = self.chunks(len(rows), running_integrals.N_CHEBYSHEV_NODES * len(self._hazards))
+        chunks = self.chunks(len(rows), integration.N_CHEBYSHEV_NODES * len(self._hazards))
         curves_by_chunk = (
             self._incidence_curves(rows.take(chunk), history.take_clusters(positions[chunk]), start, is_terminal)
             for chunk in chunks

@@ -14,9 +14,8 @@ from bayesfrail._runtime import progress_bar
 from bayesfrail._types import Array
 from bayesfrail.data.multi_event import MultiEventRows
 from bayesfrail.distributions.frailties.history import History
-from bayesfrail.results import running_integrals
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.integration import MAX_EXACT_STEPS, thin_jump_times
+from bayesfrail.results.integration import MAX_EXACT_STEPS, cumulative_integral, thin_jump_times
 from bayesfrail.results.predict.prediction_rows import PredictionRows
 from bayesfrail.terms.design import DesignRows
 from bayesfrail.terms.group_specific import UNKNOWN_LEVEL
@@ -83,7 +82,7 @@ class Cohort:
         knots = [knot for event in self.hazard.model.events for knot in event.hazard_breakpoints]
         for rows in self.rows.parts if isinstance(self.rows, MultiEventRows) else [self.rows]:
             knots += [segment.start[0] for segment in rows.path_segments[1:]]  # which all the subjects share
-        return running_integrals.cumulative_integral(self.survival, 0.0, times, knots)
+        return cumulative_integral(self.survival, 0.0, times, knots)
 
     def _systematic_sample(self) -> "Cohort":
         """Return a systematic sample of the cohort, by weight. The rows are sorted, so it covers the strata."""
