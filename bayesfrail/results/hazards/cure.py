@@ -16,7 +16,6 @@ from bayesfrail._types import Array
 from bayesfrail.distributions.frailties import history as frailty_history
 from bayesfrail.distributions.frailties.history import History, MaybeCuredHistory
 from bayesfrail.errors import warn
-from bayesfrail.results.hazards import interpolation
 from bayesfrail.results.hazards.base import MarginalCurve, ResidualLifeSummary, Survivors
 from bayesfrail.results.hazards.smooth import ParametricHazard
 from bayesfrail.terms.design import DesignRows
@@ -72,7 +71,7 @@ class CureHazard(ParametricHazard):
         for part in batch_slices(len(rows), self.uncured_hazard.max_rows_per_batch):
             batch_rows = rows.take(part)
             at_risk = weights[part] * special.expit(-self.cure_logit(batch_rows)[:, :, 0])
-            failed += interpolation.mean_failure_probability(self.uncured_hazard, batch_rows, at_risk, times)
+            failed += self.uncured_hazard.mean_failure_probability(batch_rows, at_risk, times)
         return failed
 
     def has_finite_mean(self, rows: DesignRows, history: History) -> Array:

@@ -6,14 +6,22 @@ At frailty 1, a row's cumulative hazard is the baseline's, shifted in log time a
 
 ``phi`` is the baseline's unconstrained parameters. Arrays have the shape ``(n_sets, n_rows, n_times)`` unless stated.
 ``hazards.base`` defines parameter sets, histories and ``life``.
+
+Without ancillary predictors, a new subject's prediction depends on its row only through the stratum and the main
+predictor. So the functions after the classes interpolate among many rows of one stratum, and evaluate every row where
+the series does not converge. They take the parameter sets in batches, by as many threads as are idle.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import NamedTuple
+from itertools import product
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from bayesfrail._runtime import progress_bar
+from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array, RowSelection
 from bayesfrail.distributions import hazard_segments
 from bayesfrail.distributions.baselines.base import Baseline, CumhazGrowth
@@ -25,8 +33,8 @@ from bayesfrail.distributions.roots import invert_increasing
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.tabulated import table_columns_of_rows, tabulated_rows
 from bayesfrail.results import integration
-from bayesfrail.results.hazards import interpolation
-from bayesfrail.results.hazards.base import MarginalCurve, ResidualLifeSummary, Survivors
+from bayesfrail.results.hazards.base import Hazard, MarginalCurve, ResidualLifeSummary, Survivors
+from bayesfrail.results.hazards.interpolation import MIN_ROWS_TO_INTERPOLATE, fit_chebyshev_series, split_by_stratum
 from bayesfrail.results.hazards.time_varying import SingleEventHazard
 from bayesfrail.terms.design import DesignRows
 
@@ -171,7 +179,7 @@ class ParametricHazard(SingleEventHazard):
         return _GivenPredictorHazard(self.model, parameters, self.interval_method), rows
 
     def mean_failure_probability(self, rows: DesignRows, weights: Array, times: Array) -> Array:
-        return interpolation.mean_failure_probability(self, rows, weights, times)
+        return _mean_failure_by_stratum(self, rows, weights, times)
 
     def residual_quantile(
         self, rows: DesignRows, history: History, life: float, p: float, level: float
@@ -180,9 +188,7 @@ class ParametricHazard(SingleEventHazard):
             survivors = Survivors(hazard, batch_rows, batch_history, life)
             return hazard.time_to_cumhaz(survivors, np.array([-np.log1p(-p)]))[:, :, 0]
 
-        return self.summarize_residual_life(
-            interpolation.evaluate_nonnegative(self, quantile, rows, history, cost=1), level
-        )
+        return self.summarize_residual_life(_evaluate_nonnegative(self, quantile, rows, history, cost=1), level)
 
     def residual_quantile_of_curve(
         self, curve: MarginalCurve, rows: DesignRows, history: History, life: float, p: float, level: float
@@ -219,7 +225,7 @@ class ParametricHazard(SingleEventHazard):
 
     def restricted_mean_life(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
         estimand = partial(ParametricHazard._area_without_interpolation, life=life, span=span)
-        return interpolation.evaluate_nonnegative(self, estimand, rows, history, cost=integration.N_TANH_SINH_NODES)
+        return _evaluate_nonnegative(self, estimand, rows, history, cost=integration.N_TANH_SINH_NODES)
 
     def _area_without_interpolation(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
         if np.isfinite(span):
@@ -307,3 +313,140 @@ class _GivenPredictorHazard(ParametricHazard):
 
     def linear_predictor(self, rows: DesignRows) -> Array:
         return self.parameters.beta[:, table_columns_of_rows(rows), None]
+
+
+RowEstimand: TypeAlias = Callable[[ParametricHazard, DesignRows, History], Array]  # returns (n_sets, n_rows)
+
+_WORKING_ARRAY_CELLS = 100_000  # few enough for the cache, and enough that Python's share of the time is small
+_MAX_BATCH_PREDICTORS = 500_000  # parameter sets times rows
+_LOG_TOLERANCE = 1e-9  # for the log of an area or a time, which is about the error of the quadrature
+_PROBABILITY_TOLERANCE = 1e-13  # for the probability of failure, relative to the largest
+_MAX_BATCH_TIMES = 500
+
+
+def _evaluate_directly(
+    hazard: ParametricHazard, estimand: RowEstimand, rows: DesignRows, history: History, cost: int
+) -> Array:
+    result = np.empty((len(hazard.parameters), len(rows)))
+
+    def fill(sets: slice) -> None:
+        result[sets] = estimand(hazard.take_parameter_sets(sets), rows, history.take_parameter_sets(sets))
+
+    progress_bar.threaded_for_each(fill, batch_slices(len(result), _WORKING_ARRAY_CELLS // (cost * len(rows))))
+    return result
+
+
+@np.errstate(all="ignore")
+def _interpolate(hazard: ParametricHazard, estimand: RowEstimand, rows: DesignRows, stratum: int, cost: int) -> Array:
+    """Interpolate the estimand's log. An estimand that is 0 or infinite at every node is so at every row."""
+    n_sets = len(hazard.parameters)
+    is_zero = np.ones(n_sets, bool)
+    is_infinite = np.ones(n_sets, bool)
+
+    def at_nodes(predictor: Array) -> Array:
+        node_values = estimand(*hazard.rows_with_predictors(predictor, stratum), History.empty(*predictor.shape))
+        is_zero[(node_values != 0).any(axis=1)] = False
+        is_infinite[(node_values != np.inf).any(axis=1)] = False
+        return np.log(node_values)[:, :, None]
+
+    series = fit_chebyshev_series(
+        at_nodes, hazard.linear_predictor(rows)[:, :, 0], lambda logs: np.array(_LOG_TOLERANCE)
+    )
+    result = np.exp(series.evaluate_at_rows())
+    result[is_zero] = 0.0
+    result[is_infinite] = np.inf
+    unconverged = np.flatnonzero(~(series.has_converged | is_zero | is_infinite))
+    if unconverged.size:
+        result[unconverged] = _evaluate_directly(
+            hazard.take_parameter_sets(unconverged), estimand, rows, History.empty(len(unconverged), len(rows)), cost
+        )
+    return result
+
+
+def _interpolate_in_batches(
+    hazard: ParametricHazard, estimand: RowEstimand, rows: DesignRows, stratum: int, cost: int
+) -> Array:
+    result = np.empty((len(hazard.parameters), len(rows)))
+
+    def fill(sets: slice) -> None:
+        result[sets] = _interpolate(hazard.take_parameter_sets(sets), estimand, rows, stratum, cost)
+
+    n_nodes = MIN_ROWS_TO_INTERPOLATE // 2  # the usual number in one evaluation
+    progress_bar.threaded_for_each(
+        fill,
+        batch_slices(len(result), min(_WORKING_ARRAY_CELLS // (cost * n_nodes), _MAX_BATCH_PREDICTORS // len(rows))),
+    )
+    return result
+
+
+def _evaluate_nonnegative(
+    hazard: ParametricHazard, estimand: RowEstimand, rows: DesignRows, history: History, cost: int
+) -> Array:
+    """Return a non-negative estimand, shape ``(n_sets, n_rows)``, interpolating among many rows with no history.
+
+    ``cost`` is the number of array cells that the estimand works on for one row under one parameter set.
+    """
+    result = np.empty((len(hazard.parameters), len(rows)))
+    for positions, stratum in progress_bar.track(
+        split_by_stratum(rows, history.is_empty & hazard.has_only_main_predictor(rows))
+    ):
+        if stratum is None:
+            result[:, positions] = _evaluate_directly(
+                hazard, estimand, rows.take(positions), history.take_clusters(positions), cost
+            )
+        else:
+            result[:, positions] = _interpolate_in_batches(hazard, estimand, rows.take(positions), stratum, cost)
+    return result
+
+
+def _take_weights(weights: Array, sets: RowSelection) -> Array:
+    """Return the weights under some parameter sets, if they differ by set."""
+    return weights if weights.ndim == 1 else weights[sets]
+
+
+def _mean_failure_in_stratum(
+    hazard: ParametricHazard, rows: DesignRows, stratum: int, weights: Array, times: Array
+) -> Array:
+    def at_nodes(predictor: Array) -> Array:
+        node_hazard, node_rows = hazard.rows_with_predictors(predictor, stratum)
+        return -np.expm1(-node_hazard.marginal_cumhaz(node_rows, History.empty(*predictor.shape), times[None, None]))
+
+    def tolerance(failed: Array) -> Array:
+        return _PROBABILITY_TOLERANCE * failed.max(axis=-1, keepdims=True)
+
+    series = fit_chebyshev_series(at_nodes, hazard.linear_predictor(rows)[:, :, 0], tolerance)
+    failed = series.weighted_sum(weights)
+    unconverged = np.flatnonzero(~series.has_converged)
+    if unconverged.size:
+        failed[unconverged] = Hazard.mean_failure_probability(
+            hazard.take_parameter_sets(unconverged), rows, _take_weights(weights, unconverged), times
+        )
+    return failed
+
+
+def _mean_failure_by_stratum(hazard: ParametricHazard, rows: DesignRows, weights: Array, times: Array) -> Array:
+    """Return ``Hazard.mean_failure_probability``, shape ``(n_sets, n_times)``, interpolating where rows are many."""
+    failed = np.zeros((len(hazard.parameters), len(times)))
+
+    def add(group_rows: DesignRows, group_weights: Array, stratum: int | None, cell: tuple[slice, slice]) -> None:
+        sets, batch = cell
+        batch_weights = _take_weights(group_weights, sets)
+        if stratum is None:
+            failed[cell] += Hazard.mean_failure_probability(
+                hazard.take_parameter_sets(sets), group_rows, batch_weights, times[batch]
+            )
+        else:
+            failed[cell] += _mean_failure_in_stratum(
+                hazard.take_parameter_sets(sets), group_rows, stratum, batch_weights, times[batch]
+            )
+
+    for positions, stratum in progress_bar.track(
+        split_by_stratum(rows, np.full(len(rows), hazard.has_only_main_predictor(rows)))
+    ):
+        size = min(
+            _WORKING_ARRAY_CELLS // (MIN_ROWS_TO_INTERPOLATE * min(len(times), _MAX_BATCH_TIMES)),
+            _MAX_BATCH_PREDICTORS // len(positions),
+        )
+        cells = list(product(batch_slices(len(failed), size), batch_slices(len(times), _MAX_BATCH_TIMES)))
+        progress_bar.threaded_for_each(partial(add, rows.take(positions), weights[..., positions], stratum), cells)
+    return failed
