@@ -1,27 +1,18 @@
 """Hazard ratios and time ratios: one for each coefficient, or as curves against time."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from bayesfrail._runtime.display import format_axes, get_or_create_axes, plot_curve_with_band
 from bayesfrail._types import Array
 from bayesfrail.distributions.effects import CovariateEffects
 from bayesfrail.errors import warn
 from bayesfrail.model.event import EventModel
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.plots.estimates import format_log_axis
 from bayesfrail.results.predict.prediction_rows import ESTIMATE_COLUMNS
 from bayesfrail.results.predict.ratio_pairs import HazardRatioPairs
 from bayesfrail.results.uncertainty import IntervalMethod
 from bayesfrail.terms.design import DesignRows
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _N_POINTS = 200
 _START_QUANTILE = 0.02  # of the event times, at which a smooth ratio's curve starts
@@ -115,15 +106,3 @@ def hazard_ratio_curve_table(hazard: Hazard, term: str | None, times: Array, lev
         summary = hazard.interval_method.summarise(np.exp(_log_hazard_ratio(*pair, times)), level)
         tables.append(pd.DataFrame({"term": label, "time": times, **dict(zip(ESTIMATE_COLUMNS, summary))}))
     return pd.concat(tables, ignore_index=True)
-
-
-def plot_hazard_ratio_curves(table: pd.DataFrame, time_name: str, ax: Axes | None) -> Axes:
-    """Draw the result of ``hazard_ratio_curve_table`` on a log scale."""
-    ax = get_or_create_axes(ax)
-    for term, curve in table.sort_values("time", kind="stable").groupby("term", sort=False):
-        plot_curve_with_band(ax, curve["time"], curve["estimate"], curve["lower"], curve["upper"], str(term), False)
-    ax.axhline(1.0, color="0.4", linestyle="--", linewidth=1)
-    ax.set_yscale("log")
-    format_log_axis(ax.yaxis)
-    ax.margins(x=0)
-    return format_axes(ax, time_name, "hazard ratio")

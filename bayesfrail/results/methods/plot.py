@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from bayesfrail._runtime import progress_bar
 from bayesfrail._types import TableLike
 from bayesfrail.errors import check_choice
-from bayesfrail.results import ratios
 from bayesfrail.results.methods.predict import PredictionMethods
 from bayesfrail.results.plots import curves, estimates
 from bayesfrail.results.predict.requests import ConditionalOption, is_fitted_option
@@ -290,7 +289,7 @@ class PlotMethods(PredictionMethods):
         matplotlib.axes.Axes
         """
         table = self.hazard_ratio_curves(term, times, event=event, level=level)
-        return ratios.plot_hazard_ratio_curves(table, curves.time_axis_label(self._hazard), ax)
+        return curves.plot_hazard_ratio_curves(table, curves.time_axis_label(self._hazard), ax)
 
     def plot_loglog(self, by: str | None = None, *, event: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw ``log(-log S)`` of the Kaplan-Meier curve against log time, with the line that a Weibull would give.

@@ -1,4 +1,4 @@
-"""Plots of a fit's predicted curves and contrasts against time.
+"""Plots of a fit's predicted curves, contrasts and hazard ratios against time.
 
 Each plot draws on the Axes given, or on new ones, and returns them; or the Figure, if it has more than one panel.
 """
@@ -261,11 +261,8 @@ def _draw_contrast(ax: Axes, contrast: StandardizedContrast, tables: list[pd.Dat
         plot_curve_with_band(
             ax, curve["time"], curve["estimate"], curve["lower"], curve["upper"], label, contrast.is_step_function
         )
-    ax.axhline(1.0 if contrast.scale == "ratio" else 0.0, color="0.4", linestyle="--", linewidth=1)
     ax.margins(x=0)
-    if contrast.scale == "ratio":
-        ax.set_yscale("log", nonpositive="mask")
-        estimates.format_log_axis(ax.yaxis)
+    estimates.mark_no_effect(ax, is_ratio=contrast.scale == "ratio", nonpositive="mask")
     format_axes(ax, time_axis_label(contrast.hazard), f"{contrast.scale} of {measure}")
 
 
@@ -291,3 +288,13 @@ def plot_contrast(
         panel.set_title(escape_label(name))
     first, *others = panels
     return first.figure if others else first
+
+
+def plot_hazard_ratio_curves(table: pd.DataFrame, time_name: str, ax: Axes | None) -> Axes:
+    """Draw the result of ``ratios.hazard_ratio_curve_table`` on a log scale."""
+    ax = get_or_create_axes(ax)
+    for term, curve in table.sort_values("time", kind="stable").groupby("term", sort=False):
+        plot_curve_with_band(ax, curve["time"], curve["estimate"], curve["lower"], curve["upper"], str(term), False)
+    estimates.mark_no_effect(ax, is_ratio=True)
+    ax.margins(x=0)
+    return format_axes(ax, time_name, "hazard ratio")

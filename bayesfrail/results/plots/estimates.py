@@ -37,7 +37,7 @@ _MAX_FRAILTY = 3.0  # up to which densities are drawn
 _POLE_WIDTH = 0.1  # a density may be infinite at 0, so frailties up to here do not set the plot's height
 
 
-def format_log_axis(axis: Axis) -> None:
+def _format_log_axis(axis: Axis) -> None:
     """Label a log axis with plain numbers, with enough ticks however narrow its range."""
     from matplotlib import ticker
 
@@ -50,14 +50,22 @@ def format_log_axis(axis: Axis) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def _draw_caterpillar(ax: Axes, table: pd.DataFrame, no_effect: float, index_name: str, measure: str) -> None:
+def mark_no_effect(ax: Axes, is_ratio: bool, nonpositive: str = "clip") -> None:
+    """Draw a dashed horizontal line at 0 or, for a ratio, at 1 on a log scale with matplotlib's ``nonpositive``."""
+    ax.axhline(1.0 if is_ratio else 0.0, color="0.4", linestyle="--", linewidth=1)
+    if is_ratio:
+        ax.set_yscale("log", nonpositive=nonpositive)
+        _format_log_axis(ax.yaxis)
+
+
+def _draw_caterpillar(ax: Axes, table: pd.DataFrame, index_name: str, measure: str, is_ratio: bool) -> None:
     """Draw a caterpillar plot: the estimates in rising order, with their intervals."""
     ordered = table.sort_values("estimate")
     x = np.arange(1, len(table) + 1)
     has_labels = len(table) <= _MAX_LABELS
     ax.vlines(x, ordered["lower"], ordered["upper"], alpha=0.8 if has_labels else 0.3, linewidth=1)
     ax.plot(x, ordered["estimate"], "o", markersize=4 if has_labels else 2)
-    ax.axhline(no_effect, color="0.4", linestyle="--", linewidth=1)
+    mark_no_effect(ax, is_ratio)
     if has_labels:
         font_size = "small" if len(table) <= _MAX_FULL_SIZE_LABELS else "x-small"
         ax.set_xticks(x, [escape_label(label) for label in ordered.index], rotation=90, fontsize=font_size)
@@ -67,9 +75,7 @@ def _draw_caterpillar(ax: Axes, table: pd.DataFrame, no_effect: float, index_nam
 def plot_frailties(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """Draw a caterpillar plot of the clusters' frailties, on a log scale."""
     ax = get_or_create_axes(ax)
-    _draw_caterpillar(ax, table, 1.0, str(table.index.name), "frailty")
-    ax.set_yscale("log")
-    format_log_axis(ax.yaxis)
+    _draw_caterpillar(ax, table, str(table.index.name), "frailty", is_ratio=True)
     return ax
 
 
@@ -79,7 +85,7 @@ def plot_group_effects(table: pd.DataFrame, ratio_name: str, ax: Axes | Sequence
     panels = get_or_create_panels(by_term.ngroups, 2, _PANEL_SIZE, ax)
     for panel, (term, effects) in zip(panels, by_term):
         _, _, grouping = str(term).rpartition("|")
-        _draw_caterpillar(panel, effects, 0.0, grouping, f"log {ratio_name}")
+        _draw_caterpillar(panel, effects, grouping, f"log {ratio_name}", is_ratio=False)
         panel.set_title(escape_label(term))
     first, *others = panels
     return first.figure if others else first
@@ -109,7 +115,7 @@ def plot_ratio_forest(table: pd.DataFrame, ratio_name: str, ax: Axes | None) -> 
     """Draw a forest plot of hazard ratios or time ratios, on a log scale."""
     ax = _draw_forest(table.clip(1 / _MAX_RATIO, _MAX_RATIO), 1.0, ax)
     ax.set_xscale("log")
-    format_log_axis(ax.xaxis)
+    _format_log_axis(ax.xaxis)
     return format_axes(ax, ratio_name, "")
 
 
