@@ -67,6 +67,12 @@ class IntervalMethod:
         """Reduce the first axis of ``values`` of any sign to the estimate and the bounds."""
         return self.summarise(values, level)
 
+    @np.errstate(divide="ignore")
+    def summarise_probability(self, values: Array, level: float, complement: bool = False) -> EstimateAndBounds:
+        """Summarise probabilities ``p``, or their ``complement``, by way of the cumulative hazard ``-log(1 - p)``."""
+        cumhaz = -np.log1p(-np.minimum(values, 1))
+        return self.summarise(cumhaz, level, lambda x: np.exp(-x) if complement else -np.expm1(-x))
+
     def se(self, values: Array) -> Array:
         """Reduce the first axis of ``values`` to their standard error, or to their posterior standard deviation."""
         raise NotImplementedError

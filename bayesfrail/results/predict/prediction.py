@@ -91,16 +91,6 @@ def _survival(cumhaz: Array) -> Array:
     return np.exp(-cumhaz)
 
 
-def _to_probability(cumhaz: Array) -> Array:
-    return -np.expm1(-cumhaz)
-
-
-@np.errstate(divide="ignore")
-def _to_cumhaz(probability: Array) -> Array:
-    """Invert ``_to_probability``."""
-    return -np.log1p(-np.minimum(probability, 1))
-
-
 def recurrence_flags(hazard: Hazard) -> dict[str, bool]:
     """Return, for each event by its name, whether it can happen again."""
     return {"event": True} if recurrences.has_recurrent_formula(hazard.model) else hazard.is_recurrent_by_event
@@ -160,6 +150,7 @@ def predict(
             hazard.model, prediction_rows.rows, prediction_rows.start_per_row.min(), snapped.max()
         )
     summarise = hazard.interval_method.summarise
+    summarise_probability = hazard.interval_method.summarise_probability
     recurs = recurrence_flags(hazard) if kind in ("hazard", "cumhaz", "incidence") else hazard.is_recurrent_by_event
     counts_recurrences = recurs != hazard.is_recurrent_by_event
 
@@ -170,14 +161,14 @@ def predict(
             return summarise(recurrences.expected_count(hazard, rows, history, start, at), level)
         summaries: list[Array] = []
         for is_count, values in zip(recurs.values(), hazard.incidence(rows, history, start, at)):
-            summaries += summarise(values, level) if is_count else summarise(_to_cumhaz(values), level, _to_probability)
+            summaries += summarise(values, level) if is_count else summarise_probability(values, level)
         return summaries
 
     def curve(hazard: Hazard, rows: DesignRows, history: History, start: StartTime, at: Array) -> Sequence[Array]:
         hazard = hazard.with_event_and_start(selected_event, float(np.min(start)))
         if kind == "cure":
             at_rows = np.maximum(at, np.reshape(start, (1, -1, 1)))
-            return summarise(_to_cumhaz(hazard.cure_probability(rows, history, at_rows)), level, _to_probability)
+            return summarise_probability(hazard.cure_probability(rows, history, at_rows), level)
         if counts_recurrences and kind == "hazard":
             return summarise(recurrences.recurrence_rate(hazard, rows, history, at), level)
         if counts_recurrences:

@@ -61,12 +61,9 @@ def _survival_table(cohort: Cohort, rows: DesignRows, cluster: Array, requested:
     times = hazard.model.data.tie_resolver.snap(requested)
     hazard.warn_if_past_follow_up(rows, times)
 
-    @np.errstate(divide="ignore")
     def survival(cluster_hazard: Hazard, cluster_rows: DesignRows, history: History) -> Array:
-        pooled_cumhaz = -np.log1p(
-            -cohort_failure_probability(cluster_hazard, cluster_rows, cohort.normalized_weights, times, history)
-        )
-        return np.array(hazard.interval_method.summarise(pooled_cumhaz, level, lambda cumhaz: np.exp(-cumhaz)))
+        failed = cohort_failure_probability(cluster_hazard, cluster_rows, cohort.normalized_weights, times, history)
+        return np.array(hazard.interval_method.summarise_probability(failed, level, complement=True))
 
     summary = predict_in_clusters(survival, hazard, rows, cluster, hazard.history(cluster))
     return pd.DataFrame({"time": requested, **dict(zip(ESTIMATE_COLUMNS, summary))})
