@@ -75,8 +75,8 @@ def check_fraction(option: str, value: object) -> float:
     return float(value)
 
 
-def check_count(option: str, value: object, least: int = 1) -> int:
-    """Return ``value`` as an int, if it is an integer of at least ``least``. True and False are not counts."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+def check_count(option: str, value: object, minimum: int = 1) -> int:
+    """Return ``value`` as an int, if it is an integer of at least ``minimum``. True and False are not counts."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{option} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)

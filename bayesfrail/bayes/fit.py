@@ -247,7 +247,7 @@ class BayesFit(Fit):
         matplotlib.figure.Figure
         """
         model = self._model.expand_counts()
-        n_replicates = check_count("draws", draws, least=2)
+        n_replicates = check_count("draws", draws, minimum=2)
         return predictive_check.plot_predictive_check(
             model, self._posterior.parameters, by, n_replicates, np.random.default_rng(seed), ax
         )

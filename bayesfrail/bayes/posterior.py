@@ -102,8 +102,7 @@ def _with_additions(original: xr.Dataset, edited: xr.Dataset, name: str) -> xr.D
     if misaligned or changed:
         warn(
             f"Your values of {format_values(misaligned + changed)} in idata.{name} are not kept, since that group "
-            "holds the "
-            "fit's own draws under their own labels. Put them in a group of your own."
+            "holds the fit's own draws under their own labels. Put them in a group of your own."
         )
     additions = edited.drop_vars([*original.variables, *misaligned], errors="ignore").drop_dims(
         relabelled, errors="ignore"

@@ -102,7 +102,7 @@ class KnotPlacer(NamedTuple):
         if knots is None:
             return self._quantile_knots(None, default).tolist()
         if np.ndim(knots) == 0:
-            return self._quantile_knots(check_count("knots", knots, least=0), default).tolist()
+            return self._quantile_knots(check_count("knots", knots, minimum=0), default).tolist()
         end = self.response.end_of_follow_up
         placed = self.tie_resolver.snap(np.sort(to_decimal_float64(np.asarray(knots))))
         if placed.ndim != 1 or not np.all(np.diff([0, *placed, end]) > 0):

@@ -88,10 +88,10 @@ _BEFORE_CALL = re.compile(r"[\w`)\]]\s*$")  # the text before a bracket that hol
 
 
 class GroupTermMatch(NamedTuple):
-    """A group term ``(effects | groups)``, found at ``[first:last]`` of the text. With ``||`` it is uncorrelated."""
+    """A group term ``(effects | groups)``, found at ``[start:stop]`` of the text. With ``||`` it is uncorrelated."""
 
-    first: int
-    last: int
+    start: int
+    stop: int
     effects: str
     groups: str
     is_correlated: bool
@@ -135,5 +135,5 @@ def find_group_terms(right_side: str) -> Iterator[GroupTermMatch]:
 def strip_group_terms(right_side: str) -> str:
     """Return a formula's right side with each group term replaced by ``1``, which adds nothing."""
     for term in reversed(list(find_group_terms(right_side))):
-        right_side = f"{right_side[: term.first]}1{right_side[term.last :]}"
+        right_side = f"{right_side[: term.start]}1{right_side[term.stop :]}"
     return right_side

@@ -17,7 +17,7 @@ from bayesfrail.data.risk_sets import RiskSets
 from bayesfrail.data.weights import Weights
 from bayesfrail.optimize.objective import Iterate, Objective
 
-_MOST_DENOMINATORS = 2_000_000  # past this, a run of tied copies of rows shares one term, at its mean fraction
+_MAX_DENOMINATORS = 2_000_000  # past this, a run of tied copies of rows shares one term, at its mean fraction
 
 
 class PartialLikelihood(Objective):
@@ -50,7 +50,7 @@ class PartialLikelihood(Objective):
         # Under Efron's rule each copy of a counted row is a tied event. Any other weight is shared out, as in R.
         event_rows = risk_sets.event_counts()
         events = risk_sets.event_counts(weights.raw) if efron and weights.has_repeats else event_rows
-        max_terms = np.maximum(event_rows, _MOST_DENOMINATORS // len(risk_sets))
+        max_terms = np.maximum(event_rows, _MAX_DENOMINATORS // len(risk_sets))
         self.n_tied = np.minimum(events, max_terms).astype(np.int64)
         self.time_index = np.repeat(np.arange(len(risk_sets)), self.n_tied)
         self.term_weight = risk_sets.event_counts(self.weights)[self.time_index] / self.n_tied[self.time_index]

@@ -164,8 +164,7 @@ def _fit_model(
     if not checked.response.has_event.any():
         raise DataError(
             f"Column '{checked.response_name('status', 'upper')}' shows no events in any row, so the likelihood has no "
-            "maximum. "
-            "Check how events are coded, or use fitbayes."
+            "maximum. Check how events are coded, or use fitbayes."
         )
     model = specify_model(checked, **options)
     estimator = estimator_options.build_estimator(model)

@@ -209,7 +209,7 @@ class MLFit(Fit):
         self._model.data.weights.require_likelihood("Read the interval of theta in summary() instead.")
         self._warn_unless_converged()
         statistic = self._inference.estimator.frailty_lr_statistic(self._inference.estimate)
-        return likelihood_ratio_test("Likelihood-ratio test of no frailty", statistic, 1, edges=1)
+        return likelihood_ratio_test("Likelihood-ratio test of no frailty", statistic, 1, n_on_boundary=1)
 
     def wald_test(self, terms: str | list[str] | None = None) -> TestResult:
         """Wald's test that some coefficients are all 0.
@@ -372,7 +372,7 @@ class MLFit(Fit):
                 "Use the intervals of summary(), or refit data from gendata with simfrail."
             )
         self._warn_unless_converged()
-        reps = check_count("reps", reps, least=2)
+        reps = check_count("reps", reps, minimum=2)
         model = self._model
         inference = self._inference
         remedy = "Those of summary() are better, from a fit with a frailty and method='ml'."

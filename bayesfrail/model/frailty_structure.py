@@ -141,8 +141,7 @@ class ClusterFrailty(FrailtyStructure):
         if data.response.upper is not None and self.distribution.density_coefficients is None:
             raise ValueError(
                 f"The {self.distribution.name} frailty has no density in closed form, which interval and left "
-                "censoring need. "
-                "Use frailty='gamma', 'invgauss' or 'lognormal'."
+                "censoring need. Use frailty='gamma', 'invgauss' or 'lognormal'."
             )
         check_events_per_cluster(data, self.distribution)
         if self.delayed_entry:

@@ -87,7 +87,7 @@ class Model:
     @cached_property
     def multi_event_frailty(self) -> MultiEventFrailty:
         """The frailty, as it acts on every event."""
-        return MultiEventFrailty(self.frailty, shares=(True,))
+        return MultiEventFrailty(self.frailty, has_frailty=(True,))
 
     @cached_property
     def layout(self) -> ParameterLayout:

@@ -157,8 +157,8 @@ class DeltaMethod(IntervalMethod):
         return np.where(is_certain & self.has_covariance, 0.0, se)
 
 
-_FEW_SLOTS = 200  # with no more slots than this, each is an anchor
-_FEW_SLOTS_IN_STRATUM = 8  # likewise, within one stratum
+_FEW_TIMES = 200  # with no more times than this, each is an anchor
+_FEW_TIMES_IN_STRATUM = 8  # likewise, within one stratum
 _ANCHOR_SPACING = 1.25  # each anchor is this many times as far from the nearer end of its stratum as the one before
 _MAX_ANCHORS = 3000  # whose covariance takes 72 MB
 
@@ -177,7 +177,7 @@ def choose_covariance_anchors(model: Model) -> Array:
     counts = np.diff(stratum_starts, append=len(grid)) - 1
     anchors = []
     for stratum_start, count in zip(stratum_starts, counts):
-        takes_all = len(grid) <= _FEW_SLOTS or count <= _FEW_SLOTS_IN_STRATUM
+        takes_all = len(grid) <= _FEW_TIMES or count <= _FEW_TIMES_IN_STRATUM
         anchors.append(stratum_start + (np.arange(1, count + 1) if takes_all else _anchor_ranks(count)))
     if sum(map(len, anchors)) > _MAX_ANCHORS:
         return np.zeros(0, np.int64)

@@ -66,7 +66,7 @@ def truncated_poisson(mu: float, k: int = 0) -> rv_frozen:
     """
     if not 0 < mu <= 1e6:
         raise ValueError(f"mu must be positive and at most a million, not {mu!r}.")
-    k = check_count("k", k, least=0)
+    k = check_count("k", k, minimum=0)
     end = int(max(k, mu) + _TAIL_SDS * mu**0.5 + _TAIL_MARGIN)
     sizes = np.arange(k + 1, end)
     return _tabulated_distribution("truncated_poisson", sizes, stats.poisson.logpmf(sizes, mu))
@@ -97,8 +97,8 @@ def truncated_zeta(s: float, upper: int, lower: int = 0) -> rv_frozen:
     """
     if not 0 < s < np.inf:
         raise ValueError(f"s must be positive, not {s!r}.")
-    lower = check_count("lower", lower, least=0)
-    upper = check_count("upper", upper, least=lower + 1)
+    lower = check_count("lower", lower, minimum=0)
+    upper = check_count("upper", upper, minimum=lower + 1)
     check_size(upper - lower, MAX_RESULT_ROWS, "possible sizes", "Give a smaller upper.")
     sizes = np.arange(lower + 1, upper + 1)
     return _tabulated_distribution("truncated_zeta", sizes, -s * np.log(sizes - lower))

@@ -91,7 +91,7 @@ def test_what_it_cannot_learn_is_reported():
 def test_huge_counts_need_no_memory(monkeypatch):
     counts = VET.w * 1000
     expected = bf.fitfrail(RESPONSE + "karno", VET, weights=counts, ties="efron")
-    monkeypatch.setattr(cox_partial, "_MOST_DENOMINATORS", 10_000)
+    monkeypatch.setattr(cox_partial, "_MAX_DENOMINATORS", 10_000)
     fit = bf.fitfrail(RESPONSE + "karno", VET, weights=counts * 10**6, ties="efron")
     assert_allclose(fit.summary().estimate, expected.summary().estimate, rtol=1e-4)
     assert_allclose(fit.discrimination(), expected.discrimination(), rtol=1e-3)

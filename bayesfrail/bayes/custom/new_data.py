@@ -85,8 +85,7 @@ class NewDataReader:
             if not self.is_known_name(name):
                 raise DataError(
                     f"The model has no pm.Data named {name!r}, and newdata can change nothing else. "
-                    "It has: "
-                    f"{columns.format_values(sorted(self.container_names), 20) or 'none'}."
+                    f"It has: {columns.format_values(sorted(self.container_names), 20) or 'none'}."
                     f"{spelling_suggestion(name, self._known_names)}"
                 )
         return dict(newdata)

@@ -123,11 +123,11 @@ def _posterior_responses(model: Model, posterior: Posterior, options: ExtendOpti
     uncensored = ObservationSchedule(np.array([np.inf]), model.event.data.response.start)
     responses = []
     for k in range(len(parameters)):
-        population, frailty = build_simulator_and_frailties(
+        simulator, frailty = build_simulator_and_frailties(
             model, redraw_group_effects(model, parameters.take([k]), options.rng), options.rng
         )
         schedule = draw_schedule_from_data(model.data, options.rng) if options.is_censored else uncensored
-        responses.append(population.draw_response(frailty, schedule, options.rng))
+        responses.append(simulator.draw_response(frailty, schedule, options.rng))
     return _first_event(model, Response.stack(responses))
 
 

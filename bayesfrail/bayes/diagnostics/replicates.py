@@ -79,17 +79,17 @@ def draw_replicates(
     replicates = []
     for chosen in progress_bar.track(rng.choice(len(parameters), count, replace=count > len(parameters))):
         parameter_set = parameters.take([chosen])
-        population, frailty = build_simulator_and_frailties(
+        simulator, frailty = build_simulator_and_frailties(
             model, parameter_set if conditional else redraw_group_effects(model, parameter_set, rng), rng
         )
         if conditional:
             frailty = _draw_conditional_frailties(model, parameter_set, rng)
-        if isinstance(population, CompetingRisksSimulator):
-            replicates.append(_draw_multi_event(model, population, frailty, rng))
+        if isinstance(simulator, CompetingRisksSimulator):
+            replicates.append(_draw_multi_event(model, simulator, frailty, rng))
         elif recurrent:
-            replicates.append(PredictiveReplicate(*population.draw_recurrent_events(frailty, data.response, rng)))
+            replicates.append(PredictiveReplicate(*simulator.draw_recurrent_events(frailty, data.response, rng)))
         else:
-            response = population.draw_response(frailty, ObservationSchedule.from_response(data.response, rng), rng)
+            response = simulator.draw_response(frailty, ObservationSchedule.from_response(data.response, rng), rng)
             replicates.append(PredictiveReplicate(np.arange(len(data.rows)), response))
     return replicates
 

@@ -76,9 +76,9 @@ class _Simulation:
 
     def _simulate(self, truth: Parameters, rng: np.random.Generator) -> Priors:
         """Return the fitted priors, with their scales unchanged, attached to a response simulated under ``truth``."""
-        population, frailty = build_simulator_and_frailties(self.source.model, truth, rng)
+        simulator, frailty = build_simulator_and_frailties(self.source.model, truth, rng)
         return self.fitted.with_data(
-            self.fitted.model.data.with_response(population.draw_response(frailty, self.schedule, rng))
+            self.fitted.model.data.with_response(simulator.draw_response(frailty, self.schedule, rng))
         )
 
     def _draw(self, rng: np.random.Generator) -> tuple[Parameters, Priors]:

@@ -62,12 +62,12 @@ class MultiEventFrailty(Frailty):
     ----------
     has_frailty : tuple of bool, optional
         Which loadings are 1, if every one is fixed at 1 or 0. The Laplace transform then gives the integral, which
-        otherwise needs quadrature. The constructor takes it as ``shares``.
+        otherwise needs quadrature.
     """
 
-    def __init__(self, frailty: Frailty, shares: tuple[bool, ...] | None) -> None:
+    def __init__(self, frailty: Frailty, has_frailty: tuple[bool, ...] | None) -> None:
         self._frailty = frailty
-        self.has_frailty = shares
+        self.has_frailty = has_frailty
         self.density_coefficients = frailty.density_coefficients
 
     @classmethod

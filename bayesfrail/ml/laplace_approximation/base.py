@@ -337,8 +337,7 @@ class LaplaceEstimator(Estimator, Objective):
                 return (
                     f"The levels of '{finest.grouping}' have {n_events / finest.n_levels:.2g} events on average. With "
                     f"fewer than {MIN_EVENTS_PER_LEVEL}, Laplace's approximation biases the sd of {finest}. "
-                    "Use fitbayes, "
-                    "which needs none."
+                    "Use fitbayes, which needs none."
                 )
         return ""
 

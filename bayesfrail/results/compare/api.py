@@ -18,8 +18,8 @@ _STATISTIC_TOLERANCE = 1e-4  # how far a statistic may fall below 0, as neither 
 _CLEARLY_NEGATIVE = -1.0  # a statistic below this is beyond the error of a sound Laplace approximation
 
 
-def likelihood_ratio_test(name: str, statistic: float, df: int, edges: int = 0) -> TestResult:
-    """Refer a likelihood-ratio statistic to its null distribution, with ``edges`` parameters on their boundaries.
+def likelihood_ratio_test(name: str, statistic: float, df: int, n_on_boundary: int = 0) -> TestResult:
+    """Refer a likelihood-ratio statistic to its null distribution, with ``n_on_boundary`` parameters on their boundaries.
 
     A slightly negative statistic counts as 0. A clearly negative one is kept, with a warning and no p-value.
     """
@@ -31,7 +31,7 @@ def likelihood_ratio_test(name: str, statistic: float, df: int, edges: int = 0) 
             ConvergenceWarning,
         )
         return TestResult(name, float(statistic), df, math.nan)
-    return boundary_test(name, statistic, df, edges) if edges else chi_squared_test(name, statistic, df)
+    return boundary_test(name, statistic, df, n_on_boundary) if n_on_boundary else chi_squared_test(name, statistic, df)
 
 
 def warn_of_ignored_clusters(model: Model) -> None:

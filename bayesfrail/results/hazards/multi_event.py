@@ -82,8 +82,7 @@ def find_history_clusters(history: MultiEventData, frame: pd.DataFrame) -> Array
     if (clusters == UNKNOWN_LEVEL).any():
         warn(
             f"Rows {columns.format_values(frame.index[clusters == UNKNOWN_LEVEL])} of newdata are in no cluster of the "
-            "history, whose "
-            f"'{history.clustering}' is {columns.format_values(history.cluster_labels)}. "
+            f"history, whose '{history.clustering}' is {columns.format_values(history.cluster_labels)}. "
             "So their frailty is averaged out."
         )
     return clusters

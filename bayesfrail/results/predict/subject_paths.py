@@ -154,7 +154,6 @@ def warn_of_fixed_period_covariate(model: Model, rows: DesignRows, start: float,
     if crossed.size:
         warn(
             f"The formula uses {columns.format_values(sorted(names))} as a covariate, which changes at time "
-            f"{crossed.min():g}. "
-            "This prediction holds each row's value for all time, as if every subject stayed in its first row. Give "
-            "the rows of a whole path with subject=, or fit tve() to one row for each subject."
+            f"{crossed.min():g}. This prediction holds each row's value for all time, as if every subject stayed in "
+            "its first row. Give the rows of a whole path with subject=, or fit tve() to one row for each subject."
         )

@@ -157,7 +157,7 @@ def test_parameters_that_are_not_the_models_are_refused(path, change, message):
 def test_a_file_does_not_depend_on_how_anchors_are_chosen(tmp_path, monkeypatch):
     fit = eyes_fit("nonparametric")
     fit.save(tmp_path / "fit.nc")
-    monkeypatch.setattr(uncertainty, "_FEW_SLOTS", 10)
+    monkeypatch.setattr(uncertainty, "_FEW_TIMES", 10)
     pd.testing.assert_frame_equal(bf.load(tmp_path / "fit.nc").baseline_cumhaz(), fit.baseline_cumhaz(), rtol=1e-9)
 
 
