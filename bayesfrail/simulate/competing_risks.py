@@ -16,9 +16,9 @@ from bayesfrail.data.subjects import Subjects
 from bayesfrail.distributions.frailties.base import Frailty
 from bayesfrail.distributions.frailties.loadings import MultiEventFrailty, MultiEventHistory
 from bayesfrail.kernels.special.cancellation_free import TINY
-from bayesfrail.simulate.population import SingleEventSimulator
 from bayesfrail.simulate.recurrent import draw_recurrent_rows
 from bayesfrail.simulate.schedule import MAX_TIME, ObservationSchedule
+from bayesfrail.simulate.single_event import SingleEventSimulator
 
 _ALL = slice(None)
 

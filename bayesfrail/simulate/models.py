@@ -15,8 +15,8 @@ from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.stacking import stack_responses
 from bayesfrail.simulate.competing_risks import CompetingRisksSimulator
-from bayesfrail.simulate.population import SingleEventSimulator, with_ancillary_predictors
 from bayesfrail.simulate.schedule import ObservationSchedule
+from bayesfrail.simulate.single_event import SingleEventSimulator, with_ancillary_predictors
 
 
 def redraw_group_effects(model: Model, parameters: Parameters, rng: np.random.Generator) -> Parameters:

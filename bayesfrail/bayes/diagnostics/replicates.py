@@ -18,8 +18,8 @@ from bayesfrail.results.hazards.build import build_smooth_hazard
 from bayesfrail.results.uncertainty import PosteriorIntervals
 from bayesfrail.simulate.competing_risks import CompetingRisksSimulator
 from bayesfrail.simulate.models import build_simulator_and_frailties, redraw_group_effects
-from bayesfrail.simulate.population import has_recurrent_events
 from bayesfrail.simulate.schedule import ObservationSchedule
+from bayesfrail.simulate.single_event import has_recurrent_events
 
 
 class PredictiveReplicate(NamedTuple):

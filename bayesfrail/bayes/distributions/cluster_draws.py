@@ -12,8 +12,8 @@ from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.errors import DataError
 from bayesfrail.likelihood.parametric import LikelihoodSpec, MultiEventLikelihoodSpec
 from bayesfrail.simulate.competing_risks import CompetingRisksSimulator
-from bayesfrail.simulate.population import SingleEventSimulator, with_ancillary_predictors
 from bayesfrail.simulate.schedule import ObservationSchedule
+from bayesfrail.simulate.single_event import SingleEventSimulator, with_ancillary_predictors
 
 
 def _event_simulator(spec: LikelihoodSpec, arguments: ClusteredRVArguments) -> SingleEventSimulator:

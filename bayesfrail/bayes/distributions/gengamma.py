@@ -27,7 +27,7 @@ from bayesfrail.distributions.baselines.registry import LIFETIME_DISTRIBUTIONS
 from bayesfrail.distributions.effects import AFT
 from bayesfrail.ops.base import as_float64_tensor
 from bayesfrail.ops.functions import gengamma_logpdf, gengamma_logsf
-from bayesfrail.simulate.population import SingleEventSimulator
+from bayesfrail.simulate.single_event import SingleEventSimulator
 
 _GENGAMMA = LIFETIME_DISTRIBUTIONS["gengamma"]
 

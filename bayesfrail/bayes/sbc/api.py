@@ -37,8 +37,8 @@ from bayesfrail.model.specification.options import ByEvent, LoadingsOption, Mode
 from bayesfrail.simulate.censoring import draw_positive_times
 from bayesfrail.simulate.core import ScipyDistribution
 from bayesfrail.simulate.models import build_simulator_and_frailties, draw_schedule_from_data
-from bayesfrail.simulate.population import has_unresolved_times
 from bayesfrail.simulate.schedule import ObservationSchedule
+from bayesfrail.simulate.single_event import has_unresolved_times
 
 _MAX_ATTEMPTS = 20  # at drawing one simulation's truth and data
 

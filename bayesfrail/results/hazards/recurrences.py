@@ -15,7 +15,7 @@ from bayesfrail.errors import warn
 from bayesfrail.model.model import Model
 from bayesfrail.results.hazards.base import Hazard, StartTime
 from bayesfrail.results.hazards.group_averaged import rows_at_group_effect_nodes
-from bayesfrail.simulate.population import has_recurrent_events
+from bayesfrail.simulate.single_event import has_recurrent_events
 from bayesfrail.terms.design import DesignRows
 
 INFINITE_COUNT_MESSAGE = (

@@ -24,7 +24,7 @@ from bayesfrail.results.predict import prediction, random_effects
 from bayesfrail.results.predict.prediction_rows import ESTIMATE_COLUMNS
 from bayesfrail.results.predict.requests import ConditionalOption, build_request, is_column_name, is_fitted_option
 from bayesfrail.results.uncertainty import IntervalMethod
-from bayesfrail.simulate.population import has_recurrent_events
+from bayesfrail.simulate.single_event import has_recurrent_events
 
 
 class PredictionMethods(ABC):
