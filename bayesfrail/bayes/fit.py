@@ -58,10 +58,10 @@ class BayesFit(Fit):
         The events that can happen again.
     """
 
-    def __init__(self, posterior: Posterior, priors: dict[str, str], model_source: ModelSource) -> None:
+    def __init__(self, posterior: Posterior, priors: dict[str, str], recipe: ModelSource) -> None:
         super().__init__(posterior.model, posterior.convergence_message())
         self._posterior = posterior
-        self._model_source = model_source
+        self._model_source = recipe
         self.priors = pd.Series(priors, name="prior")
         self.n_divergent = posterior.n_divergent
 

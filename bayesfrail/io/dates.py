@@ -179,7 +179,7 @@ class DateStrings:
     @property
     def ambiguous_rows(self) -> Array:
         """A mask of the rows that would be another date with day and month exchanged."""
-        return abs(self.readings[True] - self.readings[False]) > np.timedelta64(0, "us")
+        return np.abs(self.readings[True] - self.readings[False]) > np.timedelta64(0, "us")
 
     def warn_of_short_years(self, dates: pd.Series) -> None:
         """Warn, with an example, if a year of two digits made its century and its position in the date a guess."""

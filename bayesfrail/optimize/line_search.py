@@ -6,7 +6,7 @@ Those searches are all but concave, so a whole step seldom loses and plain halvi
 from collections.abc import Callable
 from typing import TypeVar
 
-_Point = TypeVar("_Place")
+_Point = TypeVar("_Point")
 
 _MAX_HALVINGS = 30
 _ROUNDING = 1e-12  # the share of the log-likelihood by which a step may seem to lose

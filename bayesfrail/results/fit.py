@@ -24,7 +24,7 @@ from bayesfrail.terms.predictor_targets import strip_period_suffix
 if TYPE_CHECKING:
     from bayesfrail.results.saving.contents import SavedFit
 
-_T = TypeVar("_Fact")
+_T = TypeVar("_T")
 
 _COLUMN_FORMATS = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}
 _FOUR_DIGITS = "{:#.4g}"

@@ -89,9 +89,9 @@ def _warn_of_exit_time(data: SurvivalData, all_event_data: list[SurvivalData]) -
             continue
         warn(
             f"The right side of {data.formula.text!r} uses {columns.format_values(sorted(names))}, which says when "
-            "each row ends. That is the outcome and not the current time, so the estimates are wrong. For an effect that "
-            "changes with time, write tve(x). Or split the rows into (start, stop] at times that all subjects share, "
-            "and use the start."
+            "each row ends. That is the outcome and not the current time, so the estimates are wrong. For an effect "
+            "that changes with time, write tve(x). Or split the rows into (start, stop] at times that all subjects "
+            "share, and use the start."
         )
 
 

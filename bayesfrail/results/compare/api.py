@@ -19,7 +19,7 @@ _CLEARLY_NEGATIVE = -1.0  # a statistic below this is beyond the error of a soun
 
 
 def likelihood_ratio_test(name: str, statistic: float, df: int, n_on_boundary: int = 0) -> TestResult:
-    """Refer a likelihood-ratio statistic to its null distribution, with ``n_on_boundary`` parameters on their boundaries.
+    """Refer a likelihood-ratio statistic to its null distribution, with ``n_on_boundary`` parameters at a bound.
 
     A slightly negative statistic counts as 0. A clearly negative one is kept, with a warning and no p-value.
     """
