@@ -1,4 +1,4 @@
-"""Sizes past which a call is refused before it allocates anything. ``docs/limits.md`` lists them."""
+"""Sizes past which a call is refused before the large allocation. ``docs/limits.md`` lists them."""
 
 from bayesfrail.errors import DataError
 

@@ -39,7 +39,8 @@ class BayesFit(Fit):
     Attributes
     ----------
     converged : bool
-        False after any divergence, an R-hat above 1.01, or an effective sample size below 100 for each chain.
+        False after a missed mode, any divergence, an R-hat above 1.01, or an effective sample size below 100 times the
+        number of chains.
     message : str
         Why not, if the sampler did not converge.
     priors : pandas.Series
@@ -83,7 +84,11 @@ class BayesFit(Fit):
 
     @cached_property
     def idata(self) -> ArviZData:
-        """The draws for ArviZ. The first use computes the log-likelihood: 8 bytes for each draw and cluster."""
+        """The draws for ArviZ. The first use computes the log-likelihood: 8 bytes for each draw and cluster.
+
+        Under counts, each copy of a cluster has an entry. The log-likelihood is left out if the copies are too many, or
+        the weights are not whole counts.
+        """
         return compat.make_inference_data(self._posterior.idata_groups(at_any_size=True))
 
     @progress_bar.with_progress("Extending")

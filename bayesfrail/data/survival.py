@@ -47,7 +47,7 @@ class SurvivalData:
     subject_column: str | None  # the column that links rows into subjects
     weights: Weights
     n_dropped: int  # rows dropped for missing values
-    source_frame: pd.DataFrame  # the rows in use with all their columns, for grouping results
+    source_frame: pd.DataFrame  # the rows in use with all their columns, so that by= can name any
 
     @property
     def rows(self) -> DesignRows:
@@ -90,7 +90,7 @@ class SurvivalData:
     def split_invariant_weights(self) -> Array:
         """Row weights for summaries of the covariates, under which splitting follow-up into pieces changes nothing.
 
-        A row that starts as a censored row with the same covariates stops is only its continuation, and has weight 0.
+        A row continues a censored row if it starts when that one stops, with the same covariates. It then has weight 0.
         Where several rows meet in this way, the weight that stops is subtracted from the weight that starts. It does
         not matter which continues which, so no column of subjects is needed. The shape is ``(n_rows,)``.
         """

@@ -17,7 +17,7 @@ from bayesfrail.distributions.baselines.base import Baseline
 from bayesfrail.distributions.baselines.registry import resolve_parameters
 from bayesfrail.distributions.frailties.registry import NO_FRAILTY
 from bayesfrail.errors import check_choice, check_fraction
-from bayesfrail.kernels.baselines.value_and_gradient import LOG_CUMHAZ, LOG_HAZARD, VALUE
+from bayesfrail.kernels.baselines.value_and_gradient import LOG_CUMHAZ, LOG_T_HAZARD, VALUE
 from bayesfrail.limits import MAX_RESULT_ROWS, check_size
 
 # Below this ratio of residual life to life, assuming a constant hazard is more accurate than subtracting the life.
@@ -76,10 +76,10 @@ def _mean_by_length_bias(
     u = np.where(started, np.log(life), typical_log_time)
     unbiased = baseline.value_and_gradient(u, row, phi)[:, VALUE]
     biased = biased_baseline.value_and_gradient(u, row, np.nan_to_num(biased_phi))[:, VALUE]
-    log_ratio = unbiased[LOG_HAZARD] - biased[LOG_HAZARD]
+    log_ratio = unbiased[LOG_T_HAZARD] - biased[LOG_T_HAZARD]
 
-    is_tiny = unbiased[LOG_HAZARD] > -np.log(MIN_RELATIVE_RESIDUAL_LIFE)
-    at_constant_hazard = np.exp(u - unbiased[LOG_HAZARD])
+    is_tiny = unbiased[LOG_T_HAZARD] > -np.log(MIN_RELATIVE_RESIDUAL_LIFE)
+    at_constant_hazard = np.exp(u - unbiased[LOG_T_HAZARD])
     residual = np.where(is_tiny, at_constant_hazard, life * np.expm1(log_ratio))
 
     # So early that the hazards' logs lose digits, the result is the mean less the life.
@@ -100,8 +100,10 @@ def percentile_residual_life(baseline: Baseline, life: Array, phi: Array, p: flo
     log_extra = np.log(-np.log1p(-p))
     at_life = baseline.value_and_gradient(u, 0, phi)[:, VALUE]
     log_end = baseline.inverse_log_cumhaz(np.logaddexp(at_life[LOG_CUMHAZ], log_extra), 0, phi)
-    is_tiny = (life > 0) & (log_extra - at_life[LOG_HAZARD] < np.log(MIN_RELATIVE_RESIDUAL_LIFE)) & np.isfinite(log_end)
-    at_constant_hazard = np.exp(log_extra + u - at_life[LOG_HAZARD])
+    is_tiny = (
+        (life > 0) & (log_extra - at_life[LOG_T_HAZARD] < np.log(MIN_RELATIVE_RESIDUAL_LIFE)) & np.isfinite(log_end)
+    )
+    at_constant_hazard = np.exp(log_extra + u - at_life[LOG_T_HAZARD])
     return np.where(is_tiny, at_constant_hazard, np.exp(log_end) - life)
 
 

@@ -91,7 +91,7 @@ class Expression:
         return list(dict.fromkeys(name for name in names if name in columns or name not in _CONSTANTS))
 
     def label_columns(self) -> set[str]:
-        """Return the columns used as labels, in ``C()`` or compared with text. Their text is never read as a number."""
+        """Return the columns used in ``C()`` or ``factor()``, or compared with text. They are never read as numbers."""
         operands: list[ast.AST] = []
         for node in ast.walk(self.tree):
             if isinstance(node, ast.Call) and called_function_name(node) in ("C", "factor"):

@@ -92,7 +92,8 @@ class MLFit(Fit):
         """Estimates, standard errors and intervals.
 
         The intervals are Wald's, on the log scale for a positive parameter. Those of ``theta``, of an ``sd`` and of the
-        correlation of two group effects are from their profiles.
+        correlation of two group effects are from their profiles. With sandwich errors, ``theta``'s is Wald's unless it
+        is on a bound.
 
         Parameters
         ----------
@@ -249,7 +250,8 @@ class MLFit(Fit):
     def lr_test(self) -> TestResult:
         """The likelihood-ratio test that every estimated coefficient is 0.
 
-        It ignores the clustering of a cluster-robust fit, and warns of that. Use ``wald_test`` there.
+        It ignores the clustering of a cluster-robust fit, and warns if some cluster has more than one event. Use
+        ``wald_test`` there.
 
         Returns
         -------
@@ -306,7 +308,8 @@ class MLFit(Fit):
         Returns
         -------
         pandas.Series or pandas.DataFrame
-            Martingale residuals by row; or Schoenfeld residuals by event and covariate, with a column ``time``.
+            Martingale residuals by row; or Schoenfeld residuals with a row for each failure, a column for each
+            covariate and a column ``time``.
         """
         check_choice("kind", kind, ["martingale", "schoenfeld"])
         inputs = diagnostics.ResidualInputs.from_hazard(self._point_hazard, event, self._has_efron_ties)
@@ -320,7 +323,8 @@ class MLFit(Fit):
     def ph_test(self, transform: str = "km", *, event: str | None = None) -> pd.DataFrame:
         """The score test of proportional hazards, for the nonparametric baseline. Estimated frailties are held fixed.
 
-        The score's variance is a sandwich under sampling weights, and in a cluster-robust fit.
+        The score's variance is a sandwich under sampling weights, and in a cluster-robust fit in which some cluster has
+        more than one event.
 
         Parameters
         ----------

@@ -1,6 +1,6 @@
 """Several events stacked into one, with each event's rows in turn, as the likelihood and its maximisers take them.
 
-A stacked row has its event's covariates and group effects, already centred, and zeros for the other events'. Each
+A stacked row has its event's centred covariates and its group terms' columns, and zeros for the other events'. Each
 event's strata are numbered after those of the event before. The baseline kernel's parameters ``phi`` have one row,
 ``(..., 1, n_stacked_phi)``, which holds each event's ``(n_strata, n_phi)`` flattened in turn.
 """
@@ -33,7 +33,10 @@ from bayesfrail.terms.predictor_targets import DesignColumn
 
 
 def select_event_shift(shift: BaselineShift, k: int, prefix: str) -> BaselineShift:
-    """Return event ``k``'s part of a shift, whose factors are ``(..., n_events)`` or one number for all events."""
+    """Return event ``k``'s part of a shift, whose factors are ``(..., n_events)`` or one number for all events.
+
+    A shift rescales a baseline's time and hazard, and adds its ``offsets`` to named parameters on their link scales.
+    """
 
     def select(factor: Numeric) -> Numeric:
         return factor if isinstance(factor, float) else factor[..., k : k + 1]
@@ -229,6 +232,7 @@ class StackedEventModel(EventModel):
 
     @property
     def effect_scale(self) -> float:
+        """The size of a large change in the main predictor: the smallest among the events."""
         return min(event.effect_scale for event in self.event_models.values())
 
     @property

@@ -18,7 +18,7 @@ from bayesfrail.distributions.baselines.registry import LIFETIME_DISTRIBUTIONS
 from bayesfrail.distributions.frailties.base import Frailty, LaplaceDecay
 from bayesfrail.distributions.frailties.registry import FRAILTIES
 from bayesfrail.kernels.baselines import value_and_gradient
-from bayesfrail.kernels.baselines.value_and_gradient import GRAD_LOG_TIME, GRAD_PHI, LOG_CUMHAZ, LOG_HAZARD, VALUE
+from bayesfrail.kernels.baselines.value_and_gradient import GRAD_LOG_TIME, GRAD_PHI, LOG_CUMHAZ, LOG_T_HAZARD, VALUE
 from bayesfrail.kernels.frailty.laplace_transform import laplace_transform_kernel
 from bayesfrail.kernels.frailty.registry import LAPLACE_TRANSFORMS
 
@@ -28,7 +28,7 @@ def rayleigh(u, phi, basis, jet, times):
     """The cumulative hazard is ``(t / scale)**2``, and ``phi = (log scale,)``."""
     for j in times:
         jet[LOG_CUMHAZ, VALUE, j] = 2 * (u[j] - phi[0])
-        jet[LOG_HAZARD, VALUE, j] = jet[LOG_CUMHAZ, VALUE, j] + math.log(2)
+        jet[LOG_T_HAZARD, VALUE, j] = jet[LOG_CUMHAZ, VALUE, j] + math.log(2)
         jet[:, GRAD_LOG_TIME, j] = 2.0
         jet[:, GRAD_PHI, j] = -2.0
 

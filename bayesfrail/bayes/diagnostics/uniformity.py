@@ -45,7 +45,7 @@ def _null_statistics(size: int, bins: int) -> Array:
 def pvalue(ranks: Array, bins: int) -> float:
     """Return the p-value for ``ranks`` being uniform on ``0, ..., bins - 1``.
 
-    Bonferroni's bound is used where it is smaller, as it is beyond the simulation's reach.
+    Bonferroni's bound is used where it is the smaller, as for a p-value too small to simulate.
     """
     size = len(ranks)
     observed = _statistic(np.bincount(ranks, minlength=bins), size)

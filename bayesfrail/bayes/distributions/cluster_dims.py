@@ -3,7 +3,7 @@
 PyMC names the axes of a variable's log-probability after the first axes of its value. A clustered variable's value has
 a row for each observation, but its log-probability a term for each cluster, so no ``dims`` can be right for both, and
 PyMC offers no hook. So this module wraps the function from which PyMC's log-densities, and nothing else, take their
-dimensions. Other variables are unaffected.
+dimensions. Other variables are unaffected. Without it, ``pm.compute_log_likelihood`` would not name the clusters.
 """
 
 from functools import cache, wraps

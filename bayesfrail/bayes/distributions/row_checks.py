@@ -27,7 +27,7 @@ def _raise_if_any(name: str, fault: str, is_faulty: pd.Series) -> None:
 def prepare_custom_data(
     observed: ArrayLike, cluster: ArrayLike, start: ArrayLike | None, weights: ArrayLike | None, bounds: bool
 ) -> SurvivalData:
-    """Return checked data from ``observed``, ``(n_rows, 2)``: time and status, or with ``bounds`` lower and upper."""
+    """Return checked data from ``observed``, ``(n_rows, 2)``: time and status, or if ``bounds``, lower and upper."""
     if np.ndim(cluster) != 1:
         raise DataError(f"cluster must have a label for each row; its shape is {np.shape(cluster)}.")
     labels = pd.Series(cluster).array

@@ -21,7 +21,7 @@ from bayesfrail.distributions.links import LOG_LINK, Link
 from bayesfrail.distributions.roots import MAX_ABS_LOG, invert_increasing
 from bayesfrail.kernels._numba.jit import Kernel
 from bayesfrail.kernels.baselines import value_and_gradient
-from bayesfrail.kernels.baselines.value_and_gradient import GRAD_LOG_TIME, LOG_CUMHAZ, LOG_HAZARD, VALUE
+from bayesfrail.kernels.baselines.value_and_gradient import GRAD_LOG_TIME, LOG_CUMHAZ, LOG_T_HAZARD, VALUE
 
 _FLAT_SLOPE = 1e-12  # a hazard whose log changes with log time by less than this is constant
 
@@ -194,7 +194,8 @@ class Baseline:
         """Return the log cumulative hazard and the log hazard of log time, with their derivatives.
 
         The result is ``(2, max_index + 1, *shape)``, where ``shape`` is that of ``u`` broadcast with ``row``. The first
-        axis is ``LOG_CUMHAZ, LOG_HAZARD``, and the second ``VALUE, GRAD_LOG_TIME`` and then the derivatives in ``phi``.
+        axis is ``LOG_CUMHAZ, LOG_T_HAZARD``, and the second ``VALUE, GRAD_LOG_TIME`` and then the derivatives in
+        ``phi``.
         """
         shape = np.broadcast_shapes(np.shape(u), np.shape(row))
         flat_times = np.broadcast_to(np.asarray(u, float), shape).ravel()
@@ -211,7 +212,7 @@ class Baseline:
     def log_hazard(self, u: Array, row: Array | int, phi: Array) -> Array:
         """Return the log hazard at time ``exp(u)``; at time 0, its limit."""
         clipped = np.clip(u, -MAX_ABS_LOG, MAX_ABS_LOG)
-        log_time_hazard = self.value_and_gradient(clipped, row, phi)[LOG_HAZARD]
+        log_time_hazard = self.value_and_gradient(clipped, row, phi)[LOG_T_HAZARD]
         power = log_time_hazard[GRAD_LOG_TIME] - 1  # the hazard goes as time to this power
         with np.errstate(invalid="ignore"):
             at_limit = np.isneginf(u) & (np.abs(power) > _FLAT_SLOPE)

@@ -38,7 +38,7 @@ _CACHE_LINE_BYTES = 64
 
 
 class NamedTupleType(types.NamedTuple):
-    """The numba type of a kernel's NamedTuple argument. A read-only field takes any array, as a plain argument does."""
+    """The numba type of a kernel's NamedTuple argument. A read-only field also accepts a writable array."""
 
     def __init__(self, members: Sequence[types.Type], cls: type[tuple]) -> None:
         super().__init__(members, cls)

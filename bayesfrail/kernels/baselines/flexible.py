@@ -5,7 +5,7 @@ time since the piece began, constant term first. The last row holds that start t
 belongs to the earlier piece. ``out`` is described in ``baselines.value_and_gradient``.
 
 Where the times do not depend on the parameters, the functions are evaluated once, as a *table* of shape
-``(N_CURVES, n_functions, n_times)``: their integrals under ``LOG_CUMHAZ``, and their values under ``LOG_HAZARD``.
+``(N_CURVES, n_functions, n_times)``: their integrals under ``LOG_CUMHAZ``, and their values under ``LOG_T_HAZARD``.
 """
 
 import math
@@ -16,7 +16,7 @@ from bayesfrail.kernels.baselines.value_and_gradient import (
     GRAD_LOG_TIME,
     GRAD_PHI,
     LOG_CUMHAZ,
-    LOG_HAZARD,
+    LOG_T_HAZARD,
     N_CURVES,
     VALUE,
     baseline_signature,
@@ -71,7 +71,7 @@ def _to_logs(u: Array, out: Array, times: range) -> None:
             for j in times:
                 slopes[j] *= values[j]
         for j in times:
-            values[j] = (u[j] if curve == LOG_HAZARD else 0.0) - log(0.5 * values[j])
+            values[j] = (u[j] if curve == LOG_T_HAZARD else 0.0) - log(0.5 * values[j])
 
 
 @baseline_signature
@@ -87,11 +87,11 @@ def flexible(u: Array, phi: Array, basis: Array, out: Array, times: range) -> No
             hazard += root * (root * value)
             hazard_slope += root * root * slope
             out[LOG_CUMHAZ, GRAD_PHI + k, j] = root * integral
-            out[LOG_HAZARD, GRAD_PHI + k, j] = root * value
+            out[LOG_T_HAZARD, GRAD_PHI + k, j] = root * value
         out[LOG_CUMHAZ, VALUE, j] = cumhaz
-        out[LOG_HAZARD, VALUE, j] = hazard
+        out[LOG_T_HAZARD, VALUE, j] = hazard
         out[LOG_CUMHAZ, GRAD_LOG_TIME, j] = t * max(hazard, TINY) / max(cumhaz, TINY)
-        out[LOG_HAZARD, GRAD_LOG_TIME, j] = 1 + t * hazard_slope / max(hazard, TINY)
+        out[LOG_T_HAZARD, GRAD_LOG_TIME, j] = 1 + t * hazard_slope / max(hazard, TINY)
     _to_logs(u, out, times)
 
 
@@ -101,7 +101,7 @@ def tabulate(log_time: Array, log_unit: float, basis: Array, table: Array) -> No
     for j in range(log_time.size):
         piece, t = _find_piece(log_time[j] - log_unit, basis)
         for k in range(table.shape[1]):
-            table[LOG_CUMHAZ, k, j], table[LOG_HAZARD, k, j], _ = _basis_function(basis, piece, k, t)
+            table[LOG_CUMHAZ, k, j], table[LOG_T_HAZARD, k, j], _ = _basis_function(basis, piece, k, t)
 
 
 @baseline_signature

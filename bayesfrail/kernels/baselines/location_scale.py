@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bayesfrail._types import Array
 from bayesfrail.kernels._numba.jit import inlined
-from bayesfrail.kernels.baselines.value_and_gradient import GRAD_LOG_TIME, GRAD_PHI, LOG_CUMHAZ, LOG_HAZARD, VALUE
+from bayesfrail.kernels.baselines.value_and_gradient import GRAD_LOG_TIME, GRAD_PHI, LOG_CUMHAZ, LOG_T_HAZARD, VALUE
 from bayesfrail.kernels.special.cancellation_free import survival_from_tail
 from bayesfrail.kernels.special.elementary import log
 
@@ -66,10 +66,10 @@ def store_location_scale(
     out[LOG_CUMHAZ, GRAD_PHI + MU, j] = -curves.log_cumhaz_grad_w * inverse_sigma
     out[LOG_CUMHAZ, GRAD_PHI + LOG_SIGMA, j] = -curves.log_cumhaz_grad_w * w
 
-    out[LOG_HAZARD, VALUE, j] = curves.log_hazard - log_sigma
-    out[LOG_HAZARD, GRAD_LOG_TIME, j] = curves.log_hazard_grad_w * inverse_sigma
-    out[LOG_HAZARD, GRAD_PHI + MU, j] = -curves.log_hazard_grad_w * inverse_sigma
-    out[LOG_HAZARD, GRAD_PHI + LOG_SIGMA, j] = -curves.log_hazard_grad_w * w - 1
+    out[LOG_T_HAZARD, VALUE, j] = curves.log_hazard - log_sigma
+    out[LOG_T_HAZARD, GRAD_LOG_TIME, j] = curves.log_hazard_grad_w * inverse_sigma
+    out[LOG_T_HAZARD, GRAD_PHI + MU, j] = -curves.log_hazard_grad_w * inverse_sigma
+    out[LOG_T_HAZARD, GRAD_PHI + LOG_SIGMA, j] = -curves.log_hazard_grad_w * w - 1
 
 
 @inlined
@@ -82,6 +82,6 @@ def store_shape_gradient(
     ``log(tail / density)``.
     """
     out[LOG_CUMHAZ, GRAD_PHI + column, j] = tail_grads.log_cumhaz * (d_density + d_ratio)
-    out[LOG_HAZARD, GRAD_PHI + column, j] = (
+    out[LOG_T_HAZARD, GRAD_PHI + column, j] = (
         1 - tail_grads.log_survival
     ) * d_density - tail_grads.log_survival * d_ratio

@@ -2,7 +2,7 @@
 
 Every kernel fills ``out`` from the log times ``u`` and the unconstrained parameters ``phi``, as
 ``baselines.value_and_gradient`` describes, in loops that vectorise where they can. Below, ``t = exp(u)``,
-``w = (u - mu) / sigma`` and ``H`` is the cumulative hazard.
+``w = (u - mu) / sigma`` and ``H`` is the cumulative hazard. ``LOG_T_HAZARD`` is ``log(t h(t))``.
 """
 
 import math
@@ -25,7 +25,7 @@ from bayesfrail.kernels.baselines.value_and_gradient import (
     GRAD_LOG_TIME,
     GRAD_PHI,
     LOG_CUMHAZ,
-    LOG_HAZARD,
+    LOG_T_HAZARD,
     N_CURVES,
     VALUE,
     baseline_signature,
@@ -148,7 +148,7 @@ def store_gengamma_batch(
     for i in range(size):
         if batch_values[LOG_CUMHAZ, VALUE, i] == -math.inf:
             set_zero_cumhaz(batch_values, i)
-            batch_values[LOG_HAZARD, VALUE, i] = -math.inf
+            batch_values[LOG_T_HAZARD, VALUE, i] = -math.inf
 
 
 @kernel_helper
@@ -244,7 +244,7 @@ def store_genf(
         store_shape_gradient(out, j, column, tail_grads, d_density, d_ratio)
         # delta stretches w.
         out[LOG_CUMHAZ, GRAD_PHI + column, j] += curves.log_cumhaz_grad_w * w * log_grads.delta
-        out[LOG_HAZARD, GRAD_PHI + column, j] += curves.log_hazard_grad_w * w * log_grads.delta
+        out[LOG_T_HAZARD, GRAD_PHI + column, j] += curves.log_hazard_grad_w * w * log_grads.delta
 
 
 @baseline_signature
@@ -278,10 +278,10 @@ def store_gompertz(u: float, level: float, shape: float, d_shape: float, out: Ar
     out[LOG_CUMHAZ, GRAD_PHI + GOMPERTZ_LEVEL, j] = -1.0
     out[LOG_CUMHAZ, GRAD_PHI + GOMPERTZ_ASINH_SHAPE, j] = (t * log_exprel_slope - 1) * d_shape
 
-    out[LOG_HAZARD, VALUE, j] = log_linear + x
-    out[LOG_HAZARD, GRAD_LOG_TIME, j] = 1 + x
-    out[LOG_HAZARD, GRAD_PHI + GOMPERTZ_LEVEL, j] = -1.0
-    out[LOG_HAZARD, GRAD_PHI + GOMPERTZ_ASINH_SHAPE, j] = (t - 1) * d_shape
+    out[LOG_T_HAZARD, VALUE, j] = log_linear + x
+    out[LOG_T_HAZARD, GRAD_LOG_TIME, j] = 1 + x
+    out[LOG_T_HAZARD, GRAD_PHI + GOMPERTZ_LEVEL, j] = -1.0
+    out[LOG_T_HAZARD, GRAD_PHI + GOMPERTZ_ASINH_SHAPE, j] = (t - 1) * d_shape
 
 
 @baseline_signature

@@ -21,7 +21,7 @@ from bayesfrail.kernels._numba.jit import (
 
 # The first axis.
 LOG_CUMHAZ = 0  # the log cumulative hazard
-LOG_HAZARD = 1  # the log hazard of log time, which is that of time plus u
+LOG_T_HAZARD = 1  # log(t h(t)), the log hazard of log time
 N_CURVES = 2
 
 # The second axis.
@@ -56,7 +56,7 @@ def empty_cache_aligned(n_rows: int, width: int) -> Array:
 def set_zero_cumhaz(out: Array, j: int) -> None:
     """Give time ``j`` a cumulative hazard of 0, and set its log hazard and every derivative to 0."""
     for k in range(out.shape[1]):
-        out[LOG_CUMHAZ, k, j] = out[LOG_HAZARD, k, j] = 0.0
+        out[LOG_CUMHAZ, k, j] = out[LOG_T_HAZARD, k, j] = 0.0
     out[LOG_CUMHAZ, VALUE, j] = -math.inf
 
 

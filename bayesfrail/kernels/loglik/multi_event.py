@@ -2,7 +2,7 @@
 
 Event ``k`` has ``w**a[k]`` times its hazard, where ``a[k]`` is its *loading*. A cluster with ``d[k]`` such events and
 the *exposure* (summed cumulative hazard) ``s[k]`` contributes ``sum(log h) + log E[prod(w**(a d) exp(-w**a s))]``. The
-second term is the *log integral*.
+second term is the *log integral*. Under delayed entry, the log integral at entry, with no events, is subtracted.
 
 ``accumulate`` has the signature and the steps of ``single_event.accumulate``, whose module defines block, partition,
 workspace and adjoint. The events have the same clusters and so the same blocks, but each has a workspace to itself.

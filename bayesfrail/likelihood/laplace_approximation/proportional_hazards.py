@@ -15,7 +15,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.data.risk_sets import RiskSets
 from bayesfrail.distributions.frailties.registry import NO_FRAILTY
-from bayesfrail.kernels.baselines.value_and_gradient import GRAD_PHI, LOG_CUMHAZ, LOG_HAZARD, VALUE
+from bayesfrail.kernels.baselines.value_and_gradient import GRAD_PHI, LOG_CUMHAZ, LOG_T_HAZARD, VALUE
 from bayesfrail.kernels.special.cancellation_free import TINY
 from bayesfrail.likelihood.laplace_approximation.marginal import ConditionalLikelihood
 from bayesfrail.likelihood.laplace_approximation.random_effects_design import ScaledRandomEffectsDesign
@@ -82,7 +82,7 @@ class ParametricRowBaseline(RowBaseline):
             at_entry = evaluate(response.start)[LOG_CUMHAZ]
             self.cumhaz = self.cumhaz - np.exp(at_entry[VALUE])
             self._grad_phi -= np.exp(at_entry[VALUE]) * at_entry[GRAD_PHI:]
-        log_hazard = np.where(response.has_event, at_exit[LOG_HAZARD], 0.0)
+        log_hazard = np.where(response.has_event, at_exit[LOG_T_HAZARD], 0.0)
         self.event_log_hazard = clusters.weighted_row_events @ (
             log_hazard[VALUE] - np.log(np.where(response.has_event, response.time, 1.0))
         )

@@ -1,8 +1,9 @@
 """Nonparametric maximum likelihood (NPMLE) with a frailty, in near-linear time.
 
-The baseline jumps at each of ``n_times`` points on a grid of event times. At given coordinates ``x`` (the coefficients
-and the frailty's parameters), the log jumps are profiled out by Newton's method, with conjugate gradients for each
-step. A *state* is the full likelihood evaluated at one ``x`` and one set of jumps.
+The baseline is a step function on a grid of ``n_times`` points: for each stratum, one with no jump and then its event
+times. At given coordinates ``x`` (the coefficients and the frailty's parameters), the log jumps are profiled out by
+Newton's method, with conjugate gradients for each step. A *state* is the full likelihood evaluated at one ``x`` and one
+set of jumps. *Anchors* are the grid points at which the covariance of the log cumulative hazard is computed.
 """
 
 import math

@@ -6,7 +6,7 @@ Newton's but for the curvature of the log determinant. That is slight unless eve
 such steps overshoot. So it is learnt from the earlier steps, by BFGS updates.
 
 The *coordinates* ``x`` are the other parameters, on the optimiser's scale. *Anchors* are the indices of the jumps at
-which the covariance of the log cumulative hazard is computed.
+which the covariance of the log cumulative hazard is computed. ``grad_phi`` is the gradient in the log jumps.
 """
 
 from collections.abc import Callable
@@ -93,7 +93,7 @@ class LaplaceSemiparametricEstimator(LaplaceEstimator, SemiparametricEstimator):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         data = model.event.data
-        has_frailty = model.multi_event_frailty.has_frailty
+        has_frailty = model.multi_event_frailty.has_frailty  # by event; None unless each loading is fixed at 0 or 1
         self._precomputed: ClusterEventData | FiniteDifferencePlan = ClusterEventData(self.model_by_unit)
         if has_frailty is None or not all(has_frailty):
             self._precomputed = FiniteDifferencePlan(model, self.effects_design, MultiEventStepLikelihood(model))

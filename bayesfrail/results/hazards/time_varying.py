@@ -1,4 +1,4 @@
-"""The hazard of one event, for rows whose effects or covariates may change with time.
+"""The base class of one event's hazards. It joins segments where effects or covariates change with time.
 
 Arrays have the shape ``(n_sets, n_rows, n_times)``, with the parameter sets of ``hazards.base`` on the first axis.
 """

@@ -17,7 +17,7 @@ from bayesfrail.kernels.baselines.value_and_gradient import (
     GRAD_LOG_TIME,
     GRAD_PHI,
     LOG_CUMHAZ,
-    LOG_HAZARD,
+    LOG_T_HAZARD,
     N_CURVES,
     VALUE,
     call_baseline,
@@ -59,7 +59,7 @@ def _grad_offsets_view(rows: BaselineValues) -> Array:
 def _unstretch(sign: int, offsets: Array, factor: Array, curves: Array, grad_offsets: Array) -> None:
     """Convert the curves at the stretched times to the row's, and fill their derivatives in the stretching offset."""
     for j in range(factor.size):
-        curves[LOG_HAZARD, VALUE, j] -= sign * offsets[j]
+        curves[LOG_T_HAZARD, VALUE, j] -= sign * offsets[j]
     for curve in range(N_CURVES):
         for j in range(factor.size):
             curves[curve, GRAD_LOG_TIME, j] *= factor[j]
@@ -115,7 +115,7 @@ def backward(rows: BaselineValues, grad_phi: Array) -> None:
     grad_offsets = _grad_offsets_view(rows)
     for column in range(LOG_SIGMA, rows.phi.shape[1] if rows.ancillary.varying_shape_kernel else LOG_SIGMA + 1):
         grad_ancillary = ancillary_gradient_view(rows.workspace, rows.ancillary)[column, :n_rows]
-        _backpropagate(rows.workspace[EVENT_WEIGHT], grad_offsets[EXIT, LOG_HAZARD, column], grad_ancillary)
+        _backpropagate(rows.workspace[EVENT_WEIGHT], grad_offsets[EXIT, LOG_T_HAZARD, column], grad_ancillary)
         for time in range(rows.log_times.shape[0]):
             _backpropagate(
                 rows.workspace[CUMHAZ_ADJOINT + time], grad_offsets[time, LOG_CUMHAZ, column], grad_ancillary

@@ -11,7 +11,7 @@ from bayesfrail.kernels.baselines.value_and_gradient import (
     GRAD_LOG_TIME,
     GRAD_PHI,
     LOG_CUMHAZ,
-    LOG_HAZARD,
+    LOG_T_HAZARD,
     N_CURVES,
     VALUE,
     call_baseline,
@@ -109,7 +109,7 @@ def add_gradient(rows: BaselineValues, grad_phi: Array) -> None:
     first, n_rows = block_start_and_size(rows.stratum_runs)
     curves_by_time = value_and_gradient_view(rows)
     workspace = rows.workspace
-    at_exit = curves_by_time[EXIT, LOG_HAZARD]
+    at_exit = curves_by_time[EXIT, LOG_T_HAZARD]
     log_time = rows.log_times[EXIT, first:]
     for j in range(n_rows):
         workspace[EVENT_LOG_HAZARD, j] = (

@@ -27,7 +27,7 @@ from bayesfrail.kernels.baselines.parametric import (
     store_gompertz,
     unpack_location_scale,
 )
-from bayesfrail.kernels.baselines.value_and_gradient import GRAD_LOG_TIME, GRAD_PHI, LOG_HAZARD, N_CURVES, VALUE
+from bayesfrail.kernels.baselines.value_and_gradient import GRAD_LOG_TIME, GRAD_PHI, LOG_T_HAZARD, N_CURVES, VALUE
 from bayesfrail.kernels.special import gengamma as standard
 from bayesfrail.kernels.special.elementary import exp
 
@@ -75,7 +75,7 @@ def _evaluate_gengamma_batch(u: Array, row_phi: Array, size: int, batch_curves: 
     store_gengamma_batch(batch, size, 0.0, 1.0, 1.0, batch_curves)
     for i in range(size):
         precision = exp(-row_phi[LOG_SIGMA, i])
-        batch_curves[LOG_HAZARD, VALUE, i] -= row_phi[LOG_SIGMA, i]
+        batch_curves[LOG_T_HAZARD, VALUE, i] -= row_phi[LOG_SIGMA, i]
         for curve in range(N_CURVES):
             batch_curves[curve, GRAD_LOG_TIME, i] *= precision
             batch_curves[curve, GRAD_PHI + MU, i] *= precision
