@@ -14,7 +14,7 @@ from bayesfrail.kernels.frailty.cure import integrals
 from bayesfrail.kernels.frailty.cure.integrand import CureIntegrals
 from bayesfrail.kernels.frailty.laplace_transform import call_tabulator
 
-LAWS = ["gamma", "invgauss", "lognormal"]
+FRAILTIES = ["gamma", "invgauss", "lognormal"]
 THETAS = [1e-6, 1e-3, 0.09, 0.5, 2.0, 10.0]
 
 
@@ -23,12 +23,12 @@ class Cluster(NamedTuple):
     exposure: float
     cumhaz: np.ndarray
     logit: np.ndarray
-    gaps: tuple[float, ...] = ()
+    intervals: tuple[float, ...] = ()
 
 
-def cluster(events, exposure, rows, cumhaz, logit, gaps=()):
+def cluster(events, exposure, rows, cumhaz, logit, intervals=()):
     """Its curable rows have cumulative hazards and logits that are spread over two ranges."""
-    return Cluster(events, exposure, np.geomspace(*cumhaz, rows), np.linspace(*logit, rows), gaps)
+    return Cluster(events, exposure, np.geomspace(*cumhaz, rows), np.linspace(*logit, rows), intervals)
 
 
 CLUSTERS = {
@@ -48,35 +48,46 @@ CLUSTERS = {
     "large, with two modes": cluster(100, 20.0, 400, (4, 6), (-0.9, -0.8)),
     "large, with extreme logits": cluster(3, 1.0, 497, (100, 0.01), (-30, 30)),
     "large, without events": cluster(0, 0.0, 500, (0.01, 5), (-30, -1)),
-    "gaps alone": cluster(1, 1.0, 0, (1, 1), (0, 0), gaps=(0.3, 2.0)),
-    "gaps": cluster(0, 0.5, 2, (1, 8), (-1, 0), gaps=(1e-4, 0.3, 50.0)),
-    "many gaps": cluster(0, 30.0, 40, (0.2, 8), (-1, 0), gaps=tuple(np.geomspace(0.01, 3, 40))),
+    "intervals alone": cluster(1, 1.0, 0, (1, 1), (0, 0), intervals=(0.3, 2.0)),
+    "intervals": cluster(0, 0.5, 2, (1, 8), (-1, 0), intervals=(1e-4, 0.3, 50.0)),
+    "many intervals": cluster(0, 30.0, 40, (0.2, 8), (-1, 0), intervals=tuple(np.geomspace(0.01, 3, 40))),
 }
 
 
 @kernel("i i i f1", integrals.CureClusterData, "f")
-def _integrate(integrate, tabulate, transform, density, shown, theta):
-    found = integrals.allocate_integrals(shown)
-    integrator = integrals.FrailtyIntegrator(transform, call_tabulator(tabulate, (shown.events, theta)), density)
-    integrals.call_cure_integrator(integrate, (shown, integrator, theta, found))
-    return found.value, found.d_s, found.d_theta, found.d_gaps, found.pull, found.cured
+def _integrate(integrate, tabulate, transform, density, data, theta):
+    found = integrals.allocate_integrals(data)
+    integrator = integrals.FrailtyIntegrator(transform, call_tabulator(tabulate, (data.events, theta)), density)
+    integrals.call_cure_integrator(integrate, (data, integrator, theta, found))
+    return (
+        found.value,
+        found.grad_exposure,
+        found.grad_theta,
+        found.grad_interval_cumhaz,
+        found.cumhaz_adjoint,
+        found.cure_probability,
+    )
 
 
 def by_kernel(name, theta, given):
-    law = get_frailty(name)
-    shown = integrals.CureClusterData(
+    frailty = get_frailty(name)
+    data = integrals.CureClusterData(
         events=np.array([given.events]),
         exposure=np.array([given.exposure]),
-        interval_cumhaz=np.array(given.gaps, float),
-        first_interval=np.array([0] if given.gaps else [], int),
-        last_interval=np.array([len(given.gaps)] if given.gaps else [], int),
+        interval_cumhaz=np.array(given.intervals, float),
+        first_interval=np.array([0] if given.intervals else [], int),
+        last_interval=np.array([len(given.intervals)] if given.intervals else [], int),
         cumhaz=given.cumhaz,
         logit=given.logit,
         first_row=np.array([0]),
         last_row=np.array([len(given.logit)]),
     )
-    addresses = (integrals.integrate_cure_clusters.address, law.kernel.tabulate.address, law.kernel.integrate.address)
-    return CureIntegrals(*_integrate(*addresses, np.array(law.density_coefficients), shown, theta))
+    addresses = (
+        integrals.integrate_cure_clusters.address,
+        frailty.kernel.tabulate.address,
+        frailty.kernel.integrate.address,
+    )
+    return CureIntegrals(*_integrate(*addresses, np.array(frailty.density_coefficients), data, theta))
 
 
 @mp.workdps(40)
@@ -97,7 +108,7 @@ def log_density_and_score(name, theta, v):
 def log_integrand(name, theta, given, v):
     w = np.exp(v)[:, None]
     factors = np.logaddexp(given.logit, -w * given.cumhaz).sum(axis=1)
-    chances = np.log(-np.expm1(-w * np.array(given.gaps))).sum(axis=1)
+    chances = np.log(-np.expm1(-w * np.array(given.intervals))).sum(axis=1)
     return log_density_and_score(name, theta, v)[0] + given.events * v - w[:, 0] * given.exposure + factors + chances
 
 
@@ -121,7 +132,7 @@ def by_quadrature(name, theta, given):
     w = np.exp(v)[:, None]
     load = w * given.cumhaz
     log_factor = np.logaddexp(given.logit, -load)
-    across = w * np.array(given.gaps)
+    across = w * np.array(given.intervals)
     found = CureIntegrals(
         value=value,
         grad_exposure=-shares @ w[:, 0],
@@ -135,7 +146,7 @@ def by_quadrature(name, theta, given):
 
 @pytest.mark.parametrize("case", CLUSTERS)
 @pytest.mark.parametrize("theta", THETAS)
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", FRAILTIES)
 def test_the_integral_and_its_derivatives_match_quadrature(name, theta, case):
     found = by_kernel(name, theta, CLUSTERS[case])
     expected = by_quadrature(name, theta, CLUSTERS[case])
@@ -167,11 +178,11 @@ def test_the_gamma_integral_matches_its_expansion_from_no_frailty_onwards(theta,
         step = mp.mpf(theta) * mp.mpf("1e-6")
         above, below = (gamma_by_expansion(theta + change, given) for change in (step, -step))
         assert_allclose(found.value, float(gamma_by_expansion(mp.mpf(theta), given)), rtol=0, atol=1e-8)
-        assert_allclose(found.d_theta, float((above - below) / (2 * step)), rtol=1e-8)
+        assert_allclose(found.grad_theta, float((above - below) / (2 * step)), rtol=1e-8)
 
 
-@pytest.mark.parametrize("case", ["a pair", "seven", "gaps", "large"])
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("case", ["a pair", "seven", "intervals", "large"])
+@pytest.mark.parametrize("name", FRAILTIES)
 def test_no_frailty_is_the_limit(name, case):
     at_zero = by_kernel(name, 0.0, CLUSTERS[case])
     for field, near in zip(at_zero, by_kernel(name, 1e-9, CLUSTERS[case])):
@@ -179,7 +190,7 @@ def test_no_frailty_is_the_limit(name, case):
 
 
 @pytest.mark.parametrize("rows", [2, 9])
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", FRAILTIES)
 @pytest.mark.parametrize("cumhaz", [1e40, 1e300, np.inf])
 def test_a_row_that_has_outlived_an_immense_hazard_is_cured(name, rows, cumhaz):
     given = cluster(2, 1.0, rows, (0.5, 3), (-1, 1))
@@ -188,19 +199,19 @@ def test_a_row_that_has_outlived_an_immense_hazard_is_cured(name, rows, cumhaz):
         name, 0.7, given._replace(cumhaz=np.append(given.cumhaz, cumhaz), logit=np.append(given.logit, -2))
     )
     assert_allclose(found.value, others.value - 2)
-    assert_allclose(found.d_theta, others.d_theta)
-    assert_allclose(found.cured, np.append(others.cured, 1))
-    assert_allclose(found.pull, np.append(others.pull, 0), atol=1e-12)
+    assert_allclose(found.grad_theta, others.grad_theta)
+    assert_allclose(found.cure_probability, np.append(others.cure_probability, 1))
+    assert_allclose(found.cumhaz_adjoint, np.append(others.cumhaz_adjoint, 0), atol=1e-12)
 
 
 @pytest.mark.parametrize("rows", [2, 9])
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", FRAILTIES)
 def test_an_endless_exposure_is_impossible(name, rows):
     assert by_kernel(name, 0.7, cluster(2, np.inf, rows, (0.5, 3), (-1, 1))).value == -np.inf
 
 
 @pytest.mark.parametrize("rows", [2, 9])
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", FRAILTIES)
 @pytest.mark.parametrize("field", ["cumhaz", "logit"])
 def test_an_undefined_row_gives_an_undefined_integral(name, rows, field):
     given = cluster(2, 1.0, rows, (0.5, 3), (-1, 1))
@@ -210,30 +221,32 @@ def test_an_undefined_row_gives_an_undefined_integral(name, rows, field):
 
 def history_of(given):
     ends = (np.array([0]), np.array([len(given.logit)]))
-    gaps = (
-        CensoringIntervals(np.array([given.gaps]), np.array([0]), np.array([len(given.gaps)])) if given.gaps else None
+    intervals = (
+        CensoringIntervals(np.array([given.intervals]), np.array([0]), np.array([len(given.intervals)]))
+        if given.intervals
+        else None
     )
     curable = MaybeCuredHistory(given.cumhaz[None], given.logit[None], *ends)
-    return History(np.array([given.events]), np.array([[given.exposure]]), gaps, curable)
+    return History(np.array([given.events]), np.array([[given.exposure]]), intervals, curable)
 
 
-@pytest.mark.parametrize("case", ["one row", "two modes", "gaps"])
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("case", ["one row", "two modes", "intervals"])
+@pytest.mark.parametrize("name", FRAILTIES)
 def test_the_marginal_survival_given_a_history_is_a_mean_over_its_frailty(name, case):
     v, shares, log_evidence = nodes_and_shares(name, 0.8, CLUSTERS[case])
     cumhaz = np.array([1e-9, 0.1, 2.0])
-    law = get_frailty(name)
+    frailty = get_frailty(name)
     history = history_of(CLUSTERS[case])
     failed = shares @ -np.expm1(-np.exp(v)[:, None] * cumhaz)
-    found = law.marginal_cumhaz(history, cumhaz[None, None], np.array([0.8]))
+    found = frailty.marginal_cumhaz(history, cumhaz[None, None], np.array([0.8]))
     assert_allclose(found.cumhaz.ravel(), -np.log1p(-failed).astype(float), rtol=1e-8)
     log_uncured = -np.logaddexp(0, CLUSTERS[case].logit).sum()
-    assert_allclose(law.integrate(history, np.array([0.8])).log_integral, float(log_evidence + log_uncured))
+    assert_allclose(frailty.integrate(history, np.array([0.8])).log_integral, float(log_evidence + log_uncured))
 
 
-@pytest.mark.parametrize("case", ["one row", "two modes", "far cliffs", "gaps", "large, with two modes"])
+@pytest.mark.parametrize("case", ["one row", "two modes", "far cliffs", "intervals", "large, with two modes"])
 @pytest.mark.parametrize("theta", [1e-5, 0.5, 3.0])
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", FRAILTIES)
 def test_the_quantiles_given_a_history_have_their_shares_below_them(name, theta, case):
     given = CLUSTERS[case]
     p = np.array([[0.025, 0.5, 0.975]])

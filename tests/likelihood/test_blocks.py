@@ -57,32 +57,36 @@ def model_for(clusters, response, stratified=True, **options):
 
 
 def some_phi(model):
-    start = np.reshape(model.event.parametric_baseline.starts[0], model.event.baseline.shape)
+    start = np.reshape(model.event.parametric_baseline.starting_values[0], model.event.baseline.phi_shape)
     return start + np.random.default_rng(2).uniform(0, 0.1, start.shape)
 
 
 def terms_by_numpy(model, beta, phi, theta):
     """The formula of docs/models.md for a gamma frailty, a row at a time."""
     data = model.data
-    law = model.event.parametric_baseline.law
-    shift = model.event.shift(model.event.predictor(beta, data.rows))
+    baseline = model.event.parametric_baseline.distribution
+    shift = model.event.baseline_shift(model.event.predictor(beta, data.rows))
 
     @np.errstate(divide="ignore")
     def exposure(times):
-        log_cumhaz = law.log_cumhaz(np.log(times) - shift.time, data.rows.stratum, phi) + shift.hazard
+        log_cumhaz = (
+            baseline.log_cumhaz(np.log(times) - shift.log_time_factor, data.rows.stratum, phi) + shift.log_hazard_factor
+        )
         return np.bincount(data.cluster, np.exp(log_cumhaz))
 
     def log_laplace(events, s):
         rising = special.gammaln(1 / theta + events) - special.gammaln(1 / theta) + events * np.log(theta)
         return rising - (1 / theta + events) * np.log1p(theta * s)
 
-    log_hazard = law.log_hazard(np.log(data.outcome.time) - shift.time, data.rows.stratum, phi)
-    hazards = np.bincount(data.cluster, data.outcome.exact * (log_hazard + shift.hazard - shift.time))
-    events = np.bincount(data.cluster, data.outcome.exact)
-    before = 0.0 if data.outcome.start is None else exposure(data.outcome.start)
+    log_hazard = baseline.log_hazard(np.log(data.response.time) - shift.log_time_factor, data.rows.stratum, phi)
+    hazards = np.bincount(
+        data.cluster, data.response.is_exact_event * (log_hazard + shift.log_hazard_factor - shift.log_time_factor)
+    )
+    events = np.bincount(data.cluster, data.response.is_exact_event)
+    before = 0.0 if data.response.start is None else exposure(data.response.start)
     if model.delayed_entry:
-        return hazards + log_laplace(events, exposure(data.outcome.time)) - log_laplace(0, before)
-    return hazards + log_laplace(events, exposure(data.outcome.time) - before)
+        return hazards + log_laplace(events, exposure(data.response.time)) - log_laplace(0, before)
+    return hazards + log_laplace(events, exposure(data.response.time) - before)
 
 
 @pytest.mark.parametrize("response", RESPONSES)
@@ -111,7 +115,7 @@ def test_the_terms_and_the_gradient_are_the_formulas(clusters, baseline, effects
 @pytest.mark.parametrize("response", RESPONSES)
 @pytest.mark.parametrize("effects", ["ph", "aft"])
 @pytest.mark.parametrize("baseline", ["weibull", "exponential"])
-def test_a_power_law_gives_what_its_jets_do(baseline, effects, response, monkeypatch):
+def test_the_weibull_kernels_give_what_the_general_ones_do(baseline, effects, response, monkeypatch):
     model = model_for("ragged and shuffled", response, baseline=baseline, effects=effects)
     found = ParametricLikelihood(model)(BETA, some_phi(model), THETA)
     monkeypatch.setattr(spec, "_WEIBULL_KERNELS", ())
@@ -119,7 +123,7 @@ def test_a_power_law_gives_what_its_jets_do(baseline, effects, response, monkeyp
         assert_allclose(part, expected, rtol=1e-11)
 
 
-def own_terms(data, eta, theta, bounds):
+def shared_frailty_terms(data, eta, theta, bounds):
     """With a scale for each row, a theta for each cluster, and perhaps intervals."""
     parameters = {"shape": 1.4, "scale": np.exp(data["b"].to_numpy() / 5)}
     variable = bf.SharedFrailty.dist(eta=eta, cluster=data["id"], parameters=parameters, theta=theta, interval=bounds)
@@ -129,7 +133,7 @@ def own_terms(data, eta, theta, bounds):
 
 def value_and_slopes(data, thetas, bounds, mode=PYTHON):
     eta, theta = pt.dvectors("eta", "theta")
-    terms = own_terms(data, eta, theta, bounds)
+    terms = shared_frailty_terms(data, eta, theta, bounds)
     function = pytensor.function([eta, theta], [terms, *pytensor.grad(terms.sum(), [eta, theta])], mode=mode)
     return function, function(data["a"].to_numpy() / 3, thetas)
 
@@ -140,9 +144,9 @@ def test_the_last_clusters_have_the_terms_and_slopes_that_they_would_alone(clust
     data = data_for(clusters)
     thetas = np.linspace(0.2, 2, data["id"].nunique())
     is_last = (data["id"] >= len(thetas) - 20).to_numpy()
-    _, (terms, by_eta, by_theta) = value_and_slopes(data, thetas, bounds)
+    _, (terms, grad_eta, grad_theta) = value_and_slopes(data, thetas, bounds)
     _, alone = value_and_slopes(data[is_last], thetas[-20:], bounds)
-    for found, expected in zip([terms[-20:], by_eta[is_last], by_theta[-20:]], alone):
+    for found, expected in zip([terms[-20:], grad_eta[is_last], grad_theta[-20:]], alone):
         assert_allclose(found, expected, rtol=1e-10)
 
 
@@ -152,7 +156,7 @@ def test_constant_rows_are_arranged_once_as_numba_compiles():
     function, found = value_and_slopes(data, thetas, False, mode="NUMBA")
     kinds = {type(node.op).__name__ for node in function.maker.fgraph.apply_nodes}
     assert "_ArrangedLikelihood" in kinds
-    assert "ClusterLikelihood" not in kinds
+    assert "ClusterLikelihoodOp" not in kinds
     for part, expected in zip(found, value_and_slopes(data, thetas, False)[1]):
         assert_allclose(part, expected, rtol=1e-11)
 
@@ -163,7 +167,7 @@ def test_a_row_that_is_never_at_risk_adds_nothing():
 
 
 @pytest.mark.parametrize("baseline", ["weibull", "spline"])
-def test_a_gradient_allocates_one_table_and_one_room_and_frees_them(baseline):
+def test_a_gradient_allocates_one_table_and_one_workspace_and_frees_them(baseline):
     model = model_for("pairs", "late", baseline=baseline)
     likelihood = ParametricLikelihood(model)
     phi = some_phi(model)

@@ -20,7 +20,7 @@ CASES = {
     "spline": (PLAIN, {"baseline": "spline", "knots": 1}),
     "late entry": (LATE, {"effects": "aft"}),
     "delayed entry": (LATE, {"delayed_entry": True}),
-    "delayed entry under the stable law": (LATE, {"delayed_entry": True, "frailty": "posstab"}),
+    "delayed entry under a positive stable frailty": (LATE, {"delayed_entry": True, "frailty": "posstab"}),
     "counts": (PLAIN, {"weights": "w"}),
     "weights by row": (PLAIN, {"sampling_weights": "v", "frailty": "none"}),
     "a fixed coefficient": (PLAIN, {"fixed": {"beta[Z2]": 0.1}}),
@@ -43,13 +43,13 @@ def fit_of(data, case):
 @pytest.mark.parametrize("case", CASES)
 def test_it_is_what_differences_give_away_from_the_maximum(data, case, monkeypatch):
     inference = fit_of(data, case)._inference
-    engine = inference.engine
-    point = evaluate_objective(engine, inference.estimate.maximum.x + 0.05)
-    expected = Objective.information(engine, point, precise=True)
+    estimator = inference.estimator
+    point = evaluate_objective(estimator, inference.estimate.maximum.x + 0.05)
+    expected = Objective.information(estimator, point, precise=True)
     monkeypatch.delattr(Objective, "information")
     scale = np.sqrt(np.abs(np.diag(expected)))
     assert_allclose(
-        engine.information(point, True) / np.outer(scale, scale), expected / np.outer(scale, scale), atol=1e-7
+        estimator.information(point, True) / np.outer(scale, scale), expected / np.outer(scale, scale), atol=1e-7
     )
 
 

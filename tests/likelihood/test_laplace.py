@@ -24,7 +24,7 @@ LATE = "Surv(entry, time, status) ~ trt"
 SLOPES = "(1 + trt | centre)"
 DEFAULTS = {"baseline": "weibull", "frailty": None, "effects": None, "delayed_entry": False, "knots": None}
 CASES = {
-    **{law: (f"{PLAIN} + {SLOPES} + (1 | device) + cluster(id)", {"frailty": law}) for law in FRAILTIES},
+    **{frailty: (f"{PLAIN} + {SLOPES} + (1 | device) + cluster(id)", {"frailty": frailty}) for frailty in FRAILTIES},
     "no frailty": (f"{PLAIN} + (1 + trt + x | centre)", {}),
     "an integrated intercept, crossed": (f"{PLAIN} + (1 | centre) + (1 | device)", {}),
     "independent slopes": (f"{PLAIN} + (1 + x || centre)", {}),
@@ -47,14 +47,14 @@ STEPS = {
 STEPS = {name: (formula, options | {"baseline": "nonparametric"}) for name, (formula, options) in STEPS.items()}
 
 
-def engine_and_point(formula, options):
+def estimator_and_point(formula, options):
     options = DEFAULTS | options
     data = prepare_single_event(formula, DATA, weights=options.pop("weights", None))
     model = specify_model(data, **options)
-    engine = EstimatorOptions("ml", "breslow").build_estimator(model)
-    phi = model.event.baseline.starts[0] if engine.coordinates.phi_indices.size else 0.0
-    x = engine.coordinates.make_point(0.2, phi, 0.3) + np.random.default_rng(1).uniform(0, 0.2, model.layout.size)
-    return engine, engine.coordinates.with_fixed_values(x)
+    estimator = EstimatorOptions("ml", "breslow").build_estimator(model)
+    phi = model.event.baseline.starting_values[0] if estimator.coordinates.phi_indices.size else 0.0
+    x = estimator.coordinates.make_point(0.2, phi, 0.3) + np.random.default_rng(1).uniform(0, 0.2, model.layout.size)
+    return estimator, estimator.coordinates.with_fixed_values(x)
 
 
 def differences(function, x, step):
@@ -63,34 +63,34 @@ def differences(function, x, step):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_value_is_laplaces_approximation(case):
-    engine, x = engine_and_point(*CASES[case])
-    model = engine.model
+    estimator, x = estimator_and_point(*CASES[case])
+    model = estimator.model
     likelihood = ParametricLikelihood(model)
-    one = engine.coordinates.parameters(x[None])
+    one = estimator.coordinates.to_parameters(x[None])
 
-    def height(deviates):
-        """Of each row."""
-        many = one.take(np.zeros(len(deviates), int))
-        effects = model.groups.with_standardized_effects(many.groups, deviates).effects
+    def log_joint(standardized):
+        """Return the log joint density of the data and the standardised effects, for each row of effects."""
+        many = one.take(np.zeros(len(standardized), int))
+        effects = model.groups.with_standardized_effects(many.groups, standardized).effects
         return (
             likelihood.cluster_loglik(many.with_group_effects(effects)) @ model.data.cluster_weights
-            - (deviates**2).sum(axis=1) / 2
+            - (standardized**2).sum(axis=1) / 2
         )
 
-    def gradient(deviates, step=1e-4):
-        moves = step * np.eye(len(deviates))
-        return (height(deviates + moves) - height(deviates - moves)) / (2 * step)
+    def gradient(standardized, step=1e-4):
+        moves = step * np.eye(len(standardized))
+        return (log_joint(standardized + moves) - log_joint(standardized - moves)) / (2 * step)
 
     mode = optimize.root(gradient, np.zeros(model.groups.n_effects)).x
-    expected = height(mode[None]).item() - np.linalg.slogdet(-differences(gradient, mode, 1e-3)).logabsdet / 2
-    assert_allclose(engine(x)[0], expected, rtol=0, atol=2e-5)
+    expected = log_joint(mode[None]).item() - np.linalg.slogdet(-differences(gradient, mode, 1e-3)).logabsdet / 2
+    assert_allclose(estimator(x)[0], expected, rtol=0, atol=2e-5)
 
 
 @pytest.mark.parametrize("case", CASES | STEPS)
 def test_the_gradient_is_that_of_the_value(case):
-    engine, x = engine_and_point(*(CASES | STEPS)[case])
-    _, gradient = engine(x)
-    assert_allclose(gradient, differences(lambda at: engine(at)[0], x, 1e-4), rtol=1e-5, atol=1e-5)
+    estimator, x = estimator_and_point(*(CASES | STEPS)[case])
+    _, gradient = estimator(x)
+    assert_allclose(gradient, differences(lambda at: estimator(at)[0], x, 1e-4), rtol=1e-5, atol=1e-5)
 
 
 def test_the_jumps_are_those_of_an_exponential_piece_for_each_event():

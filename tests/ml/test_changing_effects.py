@@ -189,10 +189,10 @@ def test_delayed_entry_conditions_on_the_changing_hazard_before_it():
 def test_the_gradient_is_exact_at_every_time_of_a_row(left):
     rows = eyes.assign(entry=eyes["time"] / 2 * (eyes["age"] > 10))
     fit = bf.fitfrail(f"{left} ~ age + {TVE} + cluster(id)", rows, baseline="spline", delayed_entry="Surv" in left)
-    engine = fit._inference.estimator
-    x = engine.starts()[0] + 0.1 * np.random.default_rng(0).standard_normal(engine.coordinates.size)
-    differences = [(engine(x + step)[0] - engine(x - step)[0]) / 2e-5 for step in 1e-5 * np.eye(len(x))]
-    assert_allclose(engine(x)[1], differences, rtol=1e-5, atol=1e-5)
+    estimator = fit._inference.estimator
+    x = estimator.starting_points()[0] + 0.1 * np.random.default_rng(0).standard_normal(estimator.coordinates.size)
+    differences = [(estimator(x + step)[0] - estimator(x - step)[0]) / 2e-5 for step in 1e-5 * np.eye(len(x))]
+    assert_allclose(estimator(x)[1], differences, rtol=1e-5, atol=1e-5)
 
 
 def test_predictions_follow_the_changing_effect():

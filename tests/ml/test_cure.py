@@ -36,7 +36,7 @@ RESPONSES = {
 
 def assert_exact_gradient(fit):
     """A little way from the estimate, where the gradient is not 0."""
-    objective = fit._inference.engine.objective
+    objective = fit._inference.estimator.objective
     x = fit._inference.estimate.maximum.x + 0.05
     steps = 1e-5 * np.eye(len(x))
     differences = [(objective(x + step)[0] - objective(x - step)[0]) / 2e-5 for step in steps]

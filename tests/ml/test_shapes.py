@@ -10,13 +10,13 @@ from scipy import integrate, optimize
 
 import bayesfrail as bf
 
-UNBOUNDED = {"Q"}  # and the Gompertz law's shape
+UNBOUNDED = {"Q"}  # and the Gompertz distribution's shape
 LEVELS = {"scale", "rate", "mu", "meanlog"}
 SHAPES = {name: [key for key in values if key not in LEVELS] for name, values in LAWS.items() if name != "exponential"}
 EACH_SHAPE = [(name, [key]) for name, keys in SHAPES.items() for key in keys]
 EVERY_SHAPE = [(name, keys) for name, keys in SHAPES.items() if len(keys) > 1]
 BETA = 0.3
-MOVES = {"trt": 0.15, "z": -0.04}
+ANCILLARY_BETA = {"trt": 0.15, "z": -0.04}
 
 eyes = dataset("retinopathy")
 
@@ -29,26 +29,26 @@ def rows_of(count=60, seed=1):
     return design.assign(**drawn, x=design["x"] + 1, z=design["z"] + 2)
 
 
-def law_of(row, name, keys):
-    move = sum(slope * row[term] for term, slope in MOVES.items())
+def distribution_of(row, name, keys):
+    offset = sum(slope * row[term] for term, slope in ANCILLARY_BETA.items())
     values = dict(LAWS[name])
     for key in keys:
         is_unbounded = key in UNBOUNDED or name == "gompertz"
-        values[key] = values[key] + move if is_unbounded else values[key] * np.exp(move)
+        values[key] = values[key] + offset if is_unbounded else values[key] * np.exp(offset)
     return bf.lifetime(name, **values)
 
 
 def curves_of(row, name, keys, effects):
     """The cumulative hazard and the hazard, as functions of time."""
-    law = law_of(row, name, keys)
+    distribution = distribution_of(row, name, keys)
     factor = np.exp(BETA * row["x"])
     speed, ratio = (1 / factor, 1.0) if effects == "aft" else (1.0, factor)
 
     def cumhaz(time):
-        return -ratio * law.logsf(time * speed)
+        return -ratio * distribution.logsf(time * speed)
 
     def hazard(time):
-        return ratio * speed * np.exp(law.logpdf(time * speed) - law.logsf(time * speed))
+        return ratio * speed * np.exp(distribution.logpdf(time * speed) - distribution.logsf(time * speed))
 
     return cumhaz, hazard
 
@@ -58,8 +58,8 @@ def formula_for(keys, left="Surv(time, status)", right="x + cluster(id)"):
 
 
 def truth_for(name, keys, **others):
-    moves = {f"beta_{key}[{term}]": slope for key in keys for term, slope in MOVES.items()}
-    return {"beta[x]": BETA, **moves, **LAWS[name], **others}
+    coefficients = {f"beta_{key}[{term}]": slope for key in keys for term, slope in ANCILLARY_BETA.items()}
+    return {"beta[x]": BETA, **coefficients, **LAWS[name], **others}
 
 
 def at_truth(name, keys, effects, frailty="gamma", left="Surv(time, status)", **options):
@@ -83,7 +83,7 @@ def direct_loglik(name, keys, effects, frailty="gamma", entry=False):
 
 @pytest.mark.parametrize("effects", ["ph", "aft"])
 @pytest.mark.parametrize(("name", "keys"), EACH_SHAPE + EVERY_SHAPE, ids=str)
-def test_the_likelihood_is_that_of_each_rows_own_law(name, keys, effects):
+def test_the_likelihood_is_that_of_each_rows_own_distribution(name, keys, effects):
     fit = at_truth(name, keys, effects, left="Surv(start, time, status)")
     assert_allclose(fit.loglik, direct_loglik(name, keys, effects, entry=True), rtol=1e-9)
 
@@ -95,10 +95,10 @@ def test_a_shape_goes_with_any_frailty(frailty):
 
 
 def assert_gradient_is_exact(fit):
-    engine = fit._inference.engine
-    x = engine.starts()[0] + 0.05 * np.random.default_rng(0).standard_normal(engine.coordinates.size)
-    _, gradient = engine(x)
-    differences = [(engine(x + step)[0] - engine(x - step)[0]) / 2e-5 for step in 1e-5 * np.eye(len(x))]
+    estimator = fit._inference.estimator
+    x = estimator.starting_points()[0] + 0.05 * np.random.default_rng(0).standard_normal(estimator.coordinates.size)
+    _, gradient = estimator(x)
+    differences = [(estimator(x + step)[0] - estimator(x - step)[0]) / 2e-5 for step in 1e-5 * np.eye(len(x))]
     assert_allclose(gradient, differences, rtol=1e-5, atol=1e-5)
 
 
@@ -126,7 +126,7 @@ def test_a_covariate_on_every_parameter_gives_each_group_its_own_fit(name, keys)
 
 @pytest.mark.parametrize("effects", ["ph", "aft"])
 @pytest.mark.parametrize(("name", "keys"), SHAPES.items(), ids=str)
-def test_predictions_follow_each_rows_own_law(name, keys, effects):
+def test_predictions_follow_each_rows_own_distribution(name, keys, effects):
     fit = at_truth(name, keys, effects)
     new = rows_of().iloc[:2]
     theta = FRAILTIES["gamma"]
@@ -257,9 +257,9 @@ def test_a_covariate_of_the_hazard_is_not_nested_in_one_of_the_shape():
 
 def test_a_covariate_on_the_shape_has_a_ratio_that_changes():
     fit = bf.fitfrail(f"{EYES}; shape ~ trt", eyes, baseline="weibull")
-    beta, move, shape, scale, _ = fit.summary()["estimate"]
+    beta, offset, shape, scale, _ = fit.summary()["estimate"]
     times = np.array([5.0, 50.0])
-    expected = np.exp(beta + move) * (times / scale) ** (shape * np.expm1(move))
+    expected = np.exp(beta + offset) * (times / scale) ** (shape * np.expm1(offset))
     assert_allclose(fit.hazard_ratio_curves(times=times)["estimate"], expected)
     with pytest.warns(bf.DataWarning, match="trt also changes the baseline's shape"):
         assert list(fit.hazard_ratios().index) == ["trt"]

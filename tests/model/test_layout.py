@@ -65,14 +65,14 @@ MODELS += [{"frailty": name} for name in [*FRAILTIES, "none"]]
 @pytest.mark.parametrize("options", MODELS, ids=str)
 def test_coordinates_come_back_from_the_named_parameters(options):
     model, coordinates, x = model_and_point(**options)
-    named = model.to_centred(coordinates.parameters(x[None]))
-    assert_allclose(coordinates.of(model.from_centred(named)), x, rtol=1e-12)
+    named = model.to_centred(coordinates.to_parameters(x[None]))
+    assert_allclose(coordinates.from_parameters(model.from_centred(named)), x, rtol=1e-12)
 
 
 @pytest.mark.parametrize("options", MODELS, ids=str)
 def test_the_complex_step_agrees_with_differences(options):
     model, coordinates, x = model_and_point(**options)
     steps = 1e-6 * np.eye(len(x))
-    ahead = model.linked(coordinates.parameters(x + steps))
-    behind = model.linked(coordinates.parameters(x - steps))
-    assert_allclose(coordinates.jacobian(model.linked, x), (ahead - behind).T / 2e-6, rtol=1e-6, atol=1e-8)
+    ahead = model.to_link_scale(coordinates.to_parameters(x + steps))
+    behind = model.to_link_scale(coordinates.to_parameters(x - steps))
+    assert_allclose(coordinates.jacobian(model.to_link_scale, x), (ahead - behind).T / 2e-6, rtol=1e-6, atol=1e-8)

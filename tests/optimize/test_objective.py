@@ -1,4 +1,4 @@
-"""Each engine's objective has the gradient that it reports, in its own coordinates."""
+"""Each estimator's objective has the gradient that it reports, in its own coordinates."""
 
 import numpy as np
 import pytest
