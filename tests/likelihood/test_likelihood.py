@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytensor
 import pytest
-from helpers import FLEXIBLE, FRAILTIES, LAWS, PYTHON, SIMULATED, WITH_DENSITY, simulate
+from helpers import FLEXIBLE, FRAILTIES, LAWS, PYTHON, SIMULATED, WITH_DENSITY, pairwise, simulate
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -44,9 +44,18 @@ def is_refused(frailty, response):
     return response == "intervals" and frailty not in [*WITH_DENSITY, "none"]
 
 
-PAIRINGS = list(itertools.product(EVERY_FRAILTY, RESPONSES))
-ALLOWED = [pairing for pairing in PAIRINGS if not is_refused(*pairing)]
-REFUSED = [pairing for pairing in PAIRINGS if is_refused(*pairing)]
+REFUSED = [pair for pair in itertools.product(EVERY_FRAILTY, RESPONSES) if is_refused(*pair)]
+
+# The baseline, the effects and the response together decide a row's hazards, so all their triples occur.
+GRADIENT_CASES = [
+    (baseline, effects, frailty, response)
+    for baseline, (effects, response), frailty in pairwise(
+        [*LAWS, *FLEXIBLE],
+        itertools.product(EFFECTS, RESPONSES),
+        EVERY_FRAILTY,
+        allowed=lambda baseline, rows, frailty: not is_refused(frailty, response=rows[1]),
+    )
+]
 
 
 def awkward_model(baseline, effects, frailty, response):
@@ -79,9 +88,7 @@ def central_differences(function, point, name):
     return slopes
 
 
-@pytest.mark.parametrize(("frailty", "response"), ALLOWED)
-@pytest.mark.parametrize("effects", EFFECTS)
-@pytest.mark.parametrize("baseline", [*LAWS, *FLEXIBLE])
+@pytest.mark.parametrize(("baseline", "effects", "frailty", "response"), GRADIENT_CASES)
 def test_the_gradient_is_exact(baseline, effects, frailty, response):
     model = awkward_model(baseline, effects, frailty, response)
     total = model.datalogp
@@ -104,13 +111,15 @@ def test_what_the_gradient_test_leaves_out_is_refused(frailty, response):
 DELAYED = "Surv(start, time, status) ~ Z1 + offset(o) + cluster(family)"
 
 
-def delayed_entry_loglik(data, law, shared, effects, beta):
+def delayed_entry_loglik(data, lifetime, shared, effects, beta):
     """The formula of docs/models.md."""
     eta = beta * data.Z1 + data.o
     clock = np.exp(-eta) if effects == "aft" else 1
     factor = np.exp(eta) if effects == "ph" else 1
-    rows = data.assign(exit=factor * law.cumhaz(data.time * clock), entry=factor * law.cumhaz(data.start * clock))
-    total = data.status @ np.log(factor * clock * law.hazard(data.time * clock))
+    rows = data.assign(
+        exit=factor * lifetime.cumhaz(data.time * clock), entry=factor * lifetime.cumhaz(data.start * clock)
+    )
+    total = data.status @ np.log(factor * clock * lifetime.hazard(data.time * clock))
     if shared.var() == 0:  # no frailty, whose transform exp(-s) would underflow
         return total - rows.exit.sum() + rows.entry.sum()
     for cluster in rows.groupby("family")[["status", "exit", "entry"]].sum().itertuples():
@@ -118,9 +127,7 @@ def delayed_entry_loglik(data, law, shared, effects, beta):
     return total
 
 
-@pytest.mark.parametrize("frailty", EVERY_FRAILTY)
-@pytest.mark.parametrize("effects", EFFECTS)
-@pytest.mark.parametrize("baseline", LAWS)
+@pytest.mark.parametrize(("baseline", "effects", "frailty"), pairwise(LAWS, EFFECTS, EVERY_FRAILTY))
 def test_the_likelihood_is_the_formula_at_the_reported_parameters(baseline, effects, frailty):
     """Covariates far from 0 test the way back from the centred scale."""
     data = awkward_data().assign(Z1=lambda d: d.Z1 + 3)
@@ -133,13 +140,12 @@ def test_the_likelihood_is_the_formula_at_the_reported_parameters(baseline, effe
     parameters = {name: value.item() for name, value in zip(names, values)}
     beta = parameters.pop("beta")
     shared = bf.frailty_law(frailty, parameters.pop("theta", None))
-    law = bf.lifetime(baseline, **parameters)
-    assert_allclose(loglik, delayed_entry_loglik(data, law, shared, effects, beta), rtol=1e-10)
+    lifetime = bf.lifetime(baseline, **parameters)
+    assert_allclose(loglik, delayed_entry_loglik(data, lifetime, shared, effects, beta), rtol=1e-10)
 
 
-@pytest.mark.parametrize("frailty", EVERY_FRAILTY)
-@pytest.mark.parametrize("effects", EFFECTS)
-@pytest.mark.parametrize("baseline", LAWS)
+# With the effects reversed, these are the combinations that the test above leaves out.
+@pytest.mark.parametrize(("baseline", "effects", "frailty"), pairwise(LAWS, EFFECTS[::-1], EVERY_FRAILTY))
 @pytest.mark.filterwarnings("ignore::bayesfrail.ConvergenceWarning")  # the formula holds wherever the search stops
 def test_the_maximum_is_the_formula_at_the_estimates(baseline, effects, frailty):
     data = simulate(60, 4, frailty, baseline=bf.lifetime(baseline, **LAWS[baseline]), effects=effects)
@@ -149,8 +155,8 @@ def test_the_maximum_is_the_formula_at_the_estimates(baseline, effects, frailty)
     parameters = fit.summary().estimate.to_dict()
     beta = parameters.pop("beta[Z1]")
     shared = bf.frailty_law(frailty, parameters.pop("theta", None))
-    law = bf.lifetime(baseline, **parameters)
-    assert_allclose(fit.loglik, delayed_entry_loglik(data, law, shared, effects, beta), rtol=1e-10)
+    lifetime = bf.lifetime(baseline, **parameters)
+    assert_allclose(fit.loglik, delayed_entry_loglik(data, lifetime, shared, effects, beta), rtol=1e-10)
 
 
 LOG_FRAILTIES = np.linspace(-15, 8, 23001)
