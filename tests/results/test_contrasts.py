@@ -93,14 +93,37 @@ def test_a_posterior_contrast_summarises_each_draws(scale, compare):
     assert_allclose(fit.contrast("trt", times=40, scale=scale, level=0.8).iloc[0, 2:], expected, rtol=1e-8)
 
 
+def breslow_contrast(rows, beta, kind, horizon):
+    """Return arm b's standardised survival or RMST less arm a's. Without a coefficient for the arm, it is a stratum."""
+    time, x = rows[["time", "x"]].to_numpy().T
+    failed = rows["cause"].to_numpy() > 0
+    in_b = rows["arm"].to_numpy() == "b"
+    beta_x, beta_arm = beta if len(beta) == 2 else (*beta, 0.0)
+    risk = np.exp(beta_x * x + beta_arm * in_b)
+
+    def standardised(is_b):
+        in_stratum = (in_b == is_b) | (len(beta) == 2)
+        event_times = np.sort(time[failed & in_stratum & (time <= horizon)])
+        jumps = 1 / ((time >= event_times[:, None]) @ (risk * in_stratum))
+        survival = np.exp(-np.outer(np.cumsum([0, *jumps]), np.exp(beta_x * x + beta_arm * is_b))).mean(axis=1)
+        return survival[-1] if kind == "survival" else survival @ np.diff([0, *event_times, horizon])
+
+    return standardised(True) - standardised(False)
+
+
 @pytest.mark.parametrize(("formula", "kind"), [("x + strata(arm)", "survival"), ("x + arm", "rmst")])
 def test_a_nonparametric_error_is_the_bootstraps(formula, kind):
-    def contrast(rows):
-        return bf.fitfrail(f"Surv(time, cause > 0) ~ {formula}", rows).contrast("arm", times=2, kind=kind).iloc[0]
+    def fit_to(rows):
+        return bf.fitfrail(f"Surv(time, cause > 0) ~ {formula}", rows)
+
+    def estimate(rows):
+        return breslow_contrast(rows, fit_to(rows).summary()["estimate"], kind, horizon=2)
 
     data = two_events(competing(), 300)
-    replicates = [contrast(data.sample(frac=1, replace=True, random_state=seed))["estimate"] for seed in range(200)]
-    assert_allclose(contrast(data)["se"], np.std(replicates), rtol=0.15)
+    resamples = [data.sample(frac=1, replace=True, random_state=seed) for seed in range(200)]
+    found, with_ties = (fit_to(rows).contrast("arm", times=2, kind=kind).iloc[0] for rows in (data, resamples[0]))
+    assert_allclose([found["estimate"], with_ties["estimate"]], [estimate(data), estimate(resamples[0])])
+    assert_allclose(found["se"], np.std([estimate(rows) for rows in resamples]), rtol=0.15)
 
 
 def test_a_ratios_interval_is_symmetric_in_its_log():
