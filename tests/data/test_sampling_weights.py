@@ -51,16 +51,16 @@ def test_the_scale_does_not_matter(estimator):
 
 @estimators
 def test_errors_are_the_infinitesimal_jackknifes(estimator):
-    def outputs(fit):
-        cumhaz = fit.baseline_cumhaz(2.0)
-        return np.append(fit.summary().estimate, np.log(cumhaz.estimate)), cumhaz
+    def estimates(fit):
+        return np.append(fit.summary().estimate, np.log(fit.baseline_cumhaz(2.0).estimate))
 
     def influence(family):
-        moved = (weighted(estimator, PAIRS.w * (1 + step * (PAIRS.family == family))) for step in (0.02, -0.02))
-        return np.subtract(*(outputs(fit)[0] for fit in moved)) / 0.04
+        refit = weighted(estimator, PAIRS.w * (1 + 1e-3 * (PAIRS.family == family)))
+        return (estimates(refit) - at_given_weights) / 1e-3
 
     fit = weighted(estimator, "w")
-    cumhaz = outputs(fit)[1]
+    at_given_weights = estimates(fit)
+    cumhaz = fit.baseline_cumhaz(2.0)
     errors = [*fit.summary().se, np.log(cumhaz.upper / cumhaz.estimate).item() / stats.norm.ppf(0.975)]
     assert_allclose(errors, np.linalg.norm([influence(family) for family in range(1, 71)], axis=0), rtol=0.01)
 

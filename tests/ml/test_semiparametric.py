@@ -73,12 +73,13 @@ def test_sandwich_is_the_sum_of_squared_influences(frailty):
     speed = 1 + data.family % 3
     data = data.assign(time=data.time / speed, start=data.start / speed)
 
-    def estimates(weights):
-        refit = bf.fitfrail(LATE, data, frailty=frailty, method="score", weights=weights)
-        return np.append(refit.summary().estimate, np.log(refit.baseline_cumhaz(1.0).estimate))
+    def estimates(fit):
+        return np.append(fit.summary().estimate, np.log(fit.baseline_cumhaz(1.0).estimate))
 
-    influences = [(estimates(1 + step) - estimates(1 - step)) / 0.02 for step in 0.01 * np.eye(40)]
     fit = bf.fitfrail(LATE, data, frailty=frailty, method="score")
+    unweighted = estimates(fit)
+    refits = (bf.fitfrail(LATE, data, frailty=frailty, method="score", weights=1 + step) for step in 1e-4 * np.eye(40))
+    influences = [(estimates(refit) - unweighted) / 1e-4 for refit in refits]
     assert not fit.on_boundary
     errors = np.append(fit.summary().se, error_of_the_log(fit.baseline_cumhaz(1.0)))
     assert_allclose(errors, np.linalg.norm(influences, axis=0), rtol=0.01)
