@@ -1,6 +1,7 @@
 """A Weibull mixture cure model with a shared frailty, written out plainly from a summary's parameters."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,19 @@ def families(sizes=(1, 2, 3, 5, 9, 20) * 12, seed=0, **truth):
     return bf.gendata(FORMULA, design(sizes, seed), TRUTH | truth, censoring=stats.uniform(1, 14), seed=seed)
 
 
+@lru_cache
+def _frailty_grid(frailty, theta):
+    """Return frailties that are evenly spaced in their logs, and the probability that each stands for."""
+    w = np.exp(_V)
+    if frailty == "gamma":
+        density = stats.gamma.pdf(w, 1 / theta, scale=theta)
+    elif frailty == "invgauss":
+        density = stats.invgauss.pdf(w, theta, scale=1 / theta)
+    else:
+        density = stats.lognorm.pdf(w, np.sqrt(theta))
+    return w, density * w * (_V[1] - _V[0])
+
+
 @dataclass
 class Oracle:
     """Under one value of the parameters, by their labels. Arrays are rows by the nodes of a frailty."""
@@ -36,17 +50,10 @@ class Oracle:
     effects: str = "ph"
 
     def frailty(self):
-        """Its nodes, and their chances."""
+        """Return the quadrature nodes of the frailty, and their probabilities."""
         if self.law == "none":
             return np.ones(1), np.ones(1)
-        theta = self.named["theta"]
-        law = {
-            "gamma": stats.gamma(1 / theta, scale=theta),
-            "invgauss": stats.invgauss(theta, scale=1 / theta),
-            "lognormal": stats.lognorm(np.sqrt(theta)),
-        }[self.law]
-        w = np.exp(_V)
-        return w, law.pdf(w) * w * (_V[1] - _V[0])
+        return _frailty_grid(self.law, float(self.named["theta"]))
 
     def cure(self, rows):
         return special.expit(special.logit(self.named["cure"]) + self.named["beta_cure[z]"] * np.array(rows["z"]))

@@ -19,14 +19,16 @@ CAUSES = two_events(competing(), 80)
 
 def by_definition(data, event, ending, weights):
     """One time after another."""
+    start, stop, happened = data[["start", "stop", event]].to_numpy(float).T
+    ended = data[ending].to_numpy(float).sum(axis=1)
     alive = 1.0
     total = 0.0
     found = {}
-    for time in np.union1d(data["stop"], TIMES):
-        at_risk = weights[(data["start"] < time) & (data["stop"] >= time)].sum()
-        now = weights * (data["stop"] == time) / (at_risk or 1)
-        total += alive * (now @ data[event])
-        alive *= 1 - now @ data[ending].sum(axis=1)
+    for time in np.union1d(stop, TIMES):
+        at_risk = weights[(start < time) & (stop >= time)].sum()
+        now = weights * (stop == time) / (at_risk or 1)
+        total += alive * (now @ happened)
+        alive *= 1 - now @ ended
         found[time] = total
     return np.array([found[time] for time in TIMES])
 

@@ -130,15 +130,15 @@ def nodes_and_shares(name, theta, given):
 def by_quadrature(name, theta, given):
     v, shares, value = nodes_and_shares(name, theta, given)
     w = np.exp(v)[:, None]
-    load = w * given.cumhaz
-    log_factor = np.logaddexp(given.logit, -load)
+    row_cumhaz = w.astype(float) * given.cumhaz  # double precision serves each row's means, in which nothing cancels
+    log_factor = np.logaddexp(given.logit, -row_cumhaz)
     across = w * np.array(given.intervals)
     found = CureIntegrals(
         value=value,
         grad_exposure=-shares @ w[:, 0],
         grad_theta=shares @ log_density_and_score(name, theta, v)[1],
         grad_interval_cumhaz=shares @ (w * np.exp(-across) / -np.expm1(-across)),
-        cumhaz_adjoint=-shares @ (load * np.exp(-load - log_factor)),
+        cumhaz_adjoint=-shares @ (row_cumhaz * np.exp(-row_cumhaz - log_factor)),
         cure_probability=shares @ np.exp(given.logit - log_factor),
     )
     return CureIntegrals._make(np.asarray(values, float) for values in found)
