@@ -43,7 +43,8 @@ def test_the_estimate_is_the_maximum_of_the_likelihood_by_brute_force(frailty, l
 
 @pytest.mark.parametrize("baseline", ["weibull", "nonparametric"])
 @pytest.mark.parametrize("frailty", FRAILTIES)
-def test_loadings_of_one_are_a_stratified_model(frailty, baseline):
+def test_loadings_of_one_are_a_stratified_model(frailty, baseline, monkeypatch):
+    monkeypatch.setattr("bayesfrail.distributions.frailties.stable._N_DRAWS", 200)  # for intervals, which go unused
     fit = bf.fitfrail(joint(), JOINT, baseline=baseline, frailty=frailty, loadings={"death": 1}, **RECURRENT)
     formula = "Surv(start, stop, status) ~ x1 + x2 + strata(kind) + cluster(id)"
     same = bf.fitfrail(formula, stacked(JOINT), baseline=baseline, frailty=frailty)

@@ -9,6 +9,9 @@ from oracles import log_frailty_integral
 from scipy import integrate, optimize
 
 import bayesfrail as bf
+from bayesfrail.data.preparation import prepare_single_event
+from bayesfrail.ml.choose_estimator import EstimatorOptions
+from bayesfrail.model.specification.build import specify_model
 
 UNBOUNDED = {"Q"}  # and the Gompertz distribution's shape
 LEVELS = {"scale", "rate", "mu", "meanlog"}
@@ -94,21 +97,18 @@ def test_a_shape_goes_with_any_frailty(frailty):
     assert_allclose(fit.loglik, direct_loglik("weibull", ["shape"], "ph", frailty), rtol=1e-7)
 
 
-def assert_gradient_is_exact(fit):
-    estimator = fit._inference.estimator
-    x = estimator.starting_points()[0] + 0.05 * np.random.default_rng(0).standard_normal(estimator.coordinates.size)
-    _, gradient = estimator(x)
-    differences = [(estimator(x + step)[0] - estimator(x - step)[0]) / 2e-5 for step in 1e-5 * np.eye(len(x))]
-    assert_allclose(gradient, differences, rtol=1e-5, atol=1e-5)
-
-
-@pytest.mark.filterwarnings("ignore::bayesfrail.ConvergenceWarning")
 @pytest.mark.parametrize("effects", ["ph", "aft"])
 @pytest.mark.parametrize(("name", "keys"), EACH_SHAPE + EVERY_SHAPE, ids=str)
 def test_the_gradient_is_the_likelihoods(name, keys, effects):
     rows = rows_of().assign(start=lambda rows: rows["start"] * rows["trt"])
     formula = formula_for(keys, "Surv(start, time, status)", "x + strata(ward) + cluster(id)")
-    assert_gradient_is_exact(bf.fitfrail(formula, rows, baseline=name, effects=effects))
+    data = prepare_single_event(formula, rows)
+    model = specify_model(data, baseline=name, frailty=None, effects=effects, delayed_entry=False, knots=None)
+    estimator = EstimatorOptions("ml", "breslow").build_estimator(model)
+    x = estimator.starting_points()[0] + 0.05 * np.random.default_rng(0).standard_normal(estimator.coordinates.size)
+    _, gradient = estimator(x)
+    differences = [(estimator(x + step)[0] - estimator(x - step)[0]) / 2e-5 for step in 1e-5 * np.eye(len(x))]
+    assert_allclose(gradient, differences, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize(("name", "keys"), SHAPES.items(), ids=str)

@@ -14,20 +14,19 @@ DESIGN = pd.concat([ROWS] * PAIRS, ignore_index=True).assign(id=np.arange(2 * PA
 LATE = f"Surv(entry, time, status) ~ {RIGHT}"
 
 
-@pytest.mark.parametrize("ends", [(4.0, 2.0), (3.5, 1e6), (1e6, 1e6)])
 @pytest.mark.parametrize("late", [False, True])
 @pytest.mark.parametrize("effects", ["ph", "aft"])
 @pytest.mark.parametrize("frailty", ["gamma", "lognormal"])
-def test_a_pair_survives_together_as_the_model_says(frailty, effects, late, ends):
+def test_a_pair_survives_together_as_the_model_says(frailty, effects, late):
     options = {"frailty": frailty, "effects": effects, "delayed_entry": late}
     data = bf.gendata(LATE if late else FORMULA, DESIGN, TRUTH, censoring=1e9, seed=1, **options)
     oracle = Oracle(TRUTH, frailty, effects)
     _, chances = oracle.frailty()
-    expected = chances @ oracle.survival(ROWS, ends).prod(axis=0)
-    if late:
-        expected /= chances @ oracle.survival(ROWS, ROWS["entry"]).prod(axis=0)
-    both = (data["time"].to_numpy().reshape(-1, 2) > ends).all(axis=1).sum()
-    assert stats.binomtest(both, PAIRS, expected).pvalue > 1e-4
+    entered = chances @ oracle.survival(ROWS, ROWS["entry"]).prod(axis=0) if late else 1.0
+    for ends in [(4.0, 2.0), (3.5, 1e6), (1e6, 1e6)]:
+        expected = chances @ oracle.survival(ROWS, ends).prod(axis=0) / entered
+        both = (data["time"].to_numpy().reshape(-1, 2) > ends).all(axis=1).sum()
+        assert stats.binomtest(both, PAIRS, expected).pvalue > 1e-4, ends
 
 
 def test_a_rate_of_censoring_below_the_cure_is_refused():
