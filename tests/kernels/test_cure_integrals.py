@@ -250,7 +250,9 @@ def test_the_marginal_survival_given_a_history_is_a_mean_over_its_frailty(name, 
 def test_the_quantiles_given_a_history_have_their_shares_below_them(name, theta, case):
     given = CLUSTERS[case]
     p = np.array([[0.025, 0.5, 0.975]])
-    (found,) = get_frailty(name).conditional_quantile(history_of(given).take(np.zeros(3, int)), np.array([theta]), p)
+    (found,) = get_frailty(name).conditional_quantile(
+        history_of(given).take_clusters(np.zeros(3, int)), np.array([theta]), p
+    )
     nodes, _, _ = nodes_and_shares(name, theta, given)
     v = np.linspace(float(nodes.min()), float(nodes.max()), 20_000)
     logs = log_integrand(name, theta, given, v).astype(float)

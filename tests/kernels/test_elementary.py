@@ -102,10 +102,10 @@ def test_a_loop_that_calls_it_is_vectorised(name):
 
 def test_the_quicker_exp_is_exp_within_its_range():
     x = np.concatenate([np.linspace(-700, 700, 4001), SMALL, SEAMS])
-    assert_array_max_ulp(loop("normal_exp")(x), np.exp(x), MOST_ULPS)
+    assert_array_max_ulp(loop("fast_exp")(x), np.exp(x), MOST_ULPS)
 
 
 def test_the_quicker_exp_is_never_subnormal_and_overflows_to_infinity():
     x = np.array([-np.inf, -LARGEST, -720, 701, 1e4, LARGEST, np.inf, np.nan])
-    (least,) = loop("normal_exp")(np.array([-700.0]))
-    assert_array_equal(loop("normal_exp")(np.tile(x, 8)), np.tile([*[least] * 3, *[np.inf] * 4, np.nan], 8))
+    (least,) = loop("fast_exp")(np.array([-700.0]))
+    assert_array_equal(loop("fast_exp")(np.tile(x, 8)), np.tile([*[least] * 3, *[np.inf] * 4, np.nan], 8))

@@ -35,7 +35,7 @@ def case(request):
 
 
 def on_pattern(pattern, square):
-    return square[pattern.rows, np.repeat(np.arange(pattern.size), np.diff(pattern.indptr))]
+    return square[pattern.row_indices, np.repeat(np.arange(pattern.size), np.diff(pattern.indptr))]
 
 
 def test_the_determinant_and_a_solve(case):
@@ -48,18 +48,20 @@ def test_the_determinant_and_a_solve(case):
 
 def test_the_inverse_on_the_pattern(case):
     pattern, matrix, square = case
-    assert_allclose(pattern.factorise(matrix).inverse(), on_pattern(pattern, np.linalg.inv(square)), atol=1e-12)
+    assert_allclose(
+        pattern.factorise(matrix).selected_inverse(), on_pattern(pattern, np.linalg.inv(square)), atol=1e-12
+    )
 
 
 def test_the_probes_have_the_inverse_as_their_covariance(case):
     pattern, matrix, square = case
-    probes = pattern.factorise(matrix).probes()
+    probes = pattern.factorise(matrix).probing_vectors()
     assert_allclose(on_pattern(pattern, probes.T @ probes), on_pattern(pattern, np.linalg.inv(square)), atol=1e-12)
 
 
 def test_a_matrix_that_is_not_positive_definite_has_no_factor(case):
     pattern, matrix, _ = case
-    matrix[pattern.diagonal[-1]] = -1
+    matrix[pattern.diagonal_indices[-1]] = -1
     assert pattern.factorise(matrix) is None
 
 
