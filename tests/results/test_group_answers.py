@@ -29,9 +29,14 @@ def fitted(engine):
     )
 
 
+@cache
+def estimates(effects):
+    return tuple(fitted(effects).summary()["estimate"])
+
+
 def survival(effects, trt, time):
-    """Of a new subject in a new centre."""
-    beta, shape, scale, theta, of_one, of_trt, cor = fitted(effects).summary()["estimate"]
+    """Return the marginal survival of a new subject in a new centre."""
+    beta, shape, scale, theta, of_one, of_trt, cor = estimates(effects)
     sd = np.sqrt(of_one**2 + trt * (2 * cor * of_one * of_trt + of_trt**2))
     power = 1 if effects == "ph" else -shape
     z = np.linspace(-30, 30, 6001)
