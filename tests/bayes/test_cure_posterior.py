@@ -36,7 +36,7 @@ def posterior():
 
 
 def draws_of(post, count):
-    return [Oracle(dict(row)) for _, row in post._posterior.reported().head(count).iterrows()]
+    return [Oracle(dict(row)) for _, row in post._posterior.reported_draws().head(count).iterrows()]
 
 
 def test_the_posterior_is_near_the_likelihood():

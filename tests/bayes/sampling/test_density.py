@@ -121,12 +121,12 @@ def sampler_for(formula, data, options, priors):
 
 def skewed_whitening(priors):
     """Near the data, with axes that mix the variables, and with evidence of any group effects."""
-    starts, units = zip(*(variable.start() for variable in priors.variables))
+    starts, units = zip(*(variable.start_and_scale() for variable in priors.free_variables))
     size = priors.layout.size
     dense = size - priors.model.groups.n_effects
     rng = np.random.default_rng(0)
     root = np.concatenate(units)[:dense, None] * (np.eye(dense) + rng.normal(0, 0.1, (dense, dense)))
-    by_coordinate = {"knee": 0.4, "log_unit": 0.0, "information": 9.0, "pull": 0.3}
+    by_coordinate = {"softplus_scale": 0.4, "log_unit": 0.0, "information": 9.0, "precision_times_mean": 0.3}
     whitening = Whitening(
         np.concatenate(starts), root, **{name: np.full(size, value) for name, value in by_coordinate.items()}
     )
@@ -145,7 +145,7 @@ def posterior_in_z(model, priors, density, whitening):
     logp = model.compile_fn(model.logp(jacobian=False), inputs=model.value_vars, mode=PYTHON)
 
     def values(z):
-        return density.values(z[None], whitening)[0]
+        return density.constrained_values(z[None], whitening)[0]
 
     def function(z):
         point = {}
@@ -164,7 +164,7 @@ def points(size):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_a_form_derived_from_one_data_set_has_the_posterior_of_another(case):
+def test_a_graph_derived_from_one_data_set_has_the_posterior_of_another(case):
     formula, name, options, given = CASES[case]
     first, second = two_data_sets(name)
     _, earlier = sampler_for(formula, first, options, given)
@@ -173,7 +173,7 @@ def test_a_form_derived_from_one_data_set_has_the_posterior_of_another(case):
 
     density = sampler.backends.density
     whitening = skewed_whitening(priors)
-    arguments = [*sampler.arguments(whitening), *density.linear(whitening.linear())]
+    arguments = [*sampler.density_input_values(whitening), *density.linear_map_inputs(whitening.linear_map())]
     logp = InterpretedFunction(
         [density.whitened_graph.z, *density.whitened_graph.inputs], [density.whitened_graph.logp]
     )
@@ -222,7 +222,7 @@ def test_a_gradient_takes_one_pass_over_the_rows_and_does_no_other_work_on_them(
     graph = pm.pytensorf.compile(
         [density.point, *density.inputs], [density.logp, density.gradient], mode="FAST_COMPILE"
     )
-    arguments = dict(zip(graph.maker.fgraph.inputs[1:], sampler.arguments(skewed_whitening(priors))))
+    arguments = dict(zip(graph.maker.fgraph.inputs[1:], sampler.density_input_values(skewed_whitening(priors))))
     large = {variable for variable, value in arguments.items() if value.size >= 100}
     readers = [type(node.op).__name__ for node in graph.maker.fgraph.apply_nodes if large & set(node.inputs)]
     assert [name for name in readers if name not in ("Assert", "CheckLength", "Shape", "Shape_i")] == [
@@ -240,12 +240,12 @@ def test_a_gradient_takes_one_pass_over_the_rows_and_does_no_other_work_on_them(
     ],
     ids=str,
 )
-def test_another_model_is_another_form(change):
+def test_another_model_has_another_graph(change):
     plain = {"formula": EYES, "data": dataset("retinopathy"), "options": {}, "priors": {}}
     assert sampler_for(**plain | change)[1].backends is not sampler_for(**plain)[1].backends
 
 
-def test_a_users_prior_with_other_numbers_is_another_form():
+def test_a_users_prior_with_other_numbers_has_another_graph():
     eyes = dataset("retinopathy")
     one, same, other = (sampler_for(EYES, eyes, {}, {"beta": pm.Normal.dist(0, sd)})[1].backends for sd in (1, 1, 2))
     assert one is same
@@ -259,12 +259,12 @@ def test_a_vector_of_priors_follows_the_order_of_the_labels():
     assert_allclose(draws.std(axis=0), [[0.1, 0.2], [0.3, 0.4]], rtol=0.1)
 
 
-def test_a_form_is_in_double_precision_whatever_pytensor_is_set_to():
+def test_a_graph_is_in_double_precision_whatever_pytensor_is_set_to():
     with pytensor.config.change_flags(floatX="float32"):
         priors, sampler = sampler_for(
             f"{EYES} + age + risk", dataset("retinopathy"), {}, {"beta": pm.Normal.dist(0, 3)}
         )
-        arguments = sampler.arguments(skewed_whitening(priors))
+        arguments = sampler.density_input_values(skewed_whitening(priors))
     density = sampler.backends.density
     logp, gradient = InterpretedFunction([density.point, *density.inputs], [density.logp, density.gradient])(
         np.zeros(priors.layout.size), *arguments

@@ -71,7 +71,7 @@ def test_a_common_prior_needs_no_compiling_and_has_its_graphs_gradient(key, prio
     graph = sampler.backends.density.whitened_graph
     expected = InterpretedFunction([graph.z, *graph.inputs], [graph.logp, graph.gradient])
     for z in points(priors.layout.size):
-        for found, wanted in zip(native(z), expected(z, *sampler.arguments(whitening), whitening.mode, whitening.root)):
+        for found, wanted in zip(native(z), expected(z, *sampler.density_input_values(whitening), whitening.mode, whitening.covariance_root)):
             assert_allclose(found, wanted, rtol=1e-9)
 
 
@@ -79,7 +79,7 @@ def test_a_point_that_fails_a_priors_own_check_is_rejected():
     priors, sampler = sampler_for(
         EYES, dataset("retinopathy"), {}, {"theta": pm.Exponential.dist(pm.Normal.dist(1, 1))}
     )
-    whitening = skewed_whitening(priors)._replace(root=np.eye(priors.layout.size))
+    whitening = skewed_whitening(priors)._replace(covariance_root=np.eye(priors.layout.size))
     native = sampler.target_density(whitening).native_density(whitening)
     along_the_rate = np.eye(priors.layout.size)[0]
     assert np.isfinite(native(0.5 * along_the_rate)[0])
