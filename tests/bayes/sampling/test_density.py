@@ -1,5 +1,8 @@
 """The density that is sampled is the posterior of the ``pm.Model`` that users are shown."""
 
+from functools import cache
+from typing import NamedTuple
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -140,66 +143,75 @@ def differences(function, z, step=1e-5):
     return np.array([function(z + move) - function(z - move) for move in step * np.eye(len(z))]) / (2 * step)
 
 
-def posterior_in_z(model, priors, density, whitening):
-    """The model's own density of its variables' values, times the Jacobian of the map from ``z``, by differences."""
-    logp = model.compile_fn(model.logp(jacobian=False), inputs=model.value_vars, mode=PYTHON)
-
-    def values(z):
-        return density.constrained_values(z[None], whitening)[0]
-
-    def function(z):
-        point = {}
-        for name, value in priors.layout.split(values(z)).items():
-            transform = model.rvs_to_transforms[model[name]]
-            if transform is not None:
-                value = transform.forward(value, *model[name].owner.inputs).eval(mode=PYTHON)
-            point[model.rvs_to_values[model[name]].name] = value
-        return logp(point) + np.linalg.slogdet(differences(values, z)).logabsdet
-
-    return function
-
-
 def points(size):
     return np.random.default_rng(1).normal(0, 0.1, (3, size))
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_a_graph_derived_from_one_data_set_has_the_posterior_of_another(case):
-    formula, name, options, given = CASES[case]
+def log_posterior_in_z(model, priors, density, whitening, step=1e-5):
+    """At ``points``: the model's own density of its variables, times the Jacobian of the map from ``z``."""
+    logp = model.compile_fn(model.logp(jacobian=False), inputs=model.value_vars, mode=PYTHON)
+    moves = step * np.eye(priors.layout.size)
+    found = []
+    for z in points(priors.layout.size):
+        (values,), ahead, behind = (density.constrained_values(at, whitening) for at in (z[None], z + moves, z - moves))
+        point = {}
+        for name, value in priors.layout.split(values).items():
+            transform = model.rvs_to_transforms[model[name]]
+            if transform is not None:
+                value = transform.forward(value, *model[name].owner.inputs).eval(mode=PYTHON)
+            point[model.rvs_to_values[model[name]].name] = value
+        found.append(logp(point) + np.linalg.slogdet((ahead - behind) / (2 * step)).logabsdet)
+    return np.array(found)
+
+
+class Prepared(NamedTuple):
+    """The samplers of a case's two data sets, with the second's whitening and its model's ``log_posterior_in_z``."""
+
+    earlier: Sampler
+    sampler: Sampler
+    whitening: Whitening
+    expected: np.ndarray
+
+
+@cache
+def prepared(case):
+    """There are more cases than the package caches graphs, so each is kept here for all its tests."""
+    formula, name, options, given = (CASES | UNTRACEABLE)[case]
     first, second = two_data_sets(name)
     _, earlier = sampler_for(formula, first, options, given)
     priors, sampler = sampler_for(formula, second, options, given)
+    whitening = skewed_whitening(priors)
+    model = bf.build_model(formula, second, priors=given, **options)
+    return Prepared(earlier, sampler, whitening, log_posterior_in_z(model, priors, sampler.backends.density, whitening))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_graph_derived_from_one_data_set_has_the_posterior_of_another(case):
+    earlier, sampler, whitening, expected = prepared(case)
     assert sampler.backends is earlier.backends
 
     density = sampler.backends.density
-    whitening = skewed_whitening(priors)
+    graph = density.whitened_graph
     arguments = [*sampler.density_input_values(whitening), *density.linear_map_inputs(whitening.linear_map())]
-    logp = InterpretedFunction(
-        [density.whitened_graph.z, *density.whitened_graph.inputs], [density.whitened_graph.logp]
-    )
-    expected = posterior_in_z(bf.build_model(formula, second, priors=given, **options), priors, density, whitening)
-    gaps = [logp(z, *arguments)[0] - expected(z) for z in points(priors.layout.size)]
-    linear = whitening.unwhiten(np.eye(priors.layout.size)) - whitening.mode
+    logp = InterpretedFunction([graph.z, *graph.inputs], [graph.logp])
+    size = len(whitening.mode)
+    gaps = [logp(z, *arguments)[0] for z in points(size)] - expected
+    linear = whitening.unwhiten(np.eye(size)) - whitening.mode
     assert_allclose(gaps, -np.linalg.slogdet(linear).logabsdet, rtol=0, atol=1e-6)
 
 
 @pytest.fixture(scope="module", params=CASES | UNTRACEABLE)
 def compiled(request):
-    """The density as a C function of z, the model's own, and some points."""
-    formula, name, options, given = (CASES | UNTRACEABLE)[request.param]
-    _, data = two_data_sets(name)
-    priors, sampler = sampler_for(formula, data, options, given)
-    whitening = skewed_whitening(priors)
+    """The density as a C function of z, the model's own at some points, and those points."""
+    _, sampler, whitening, expected = prepared(request.param)
     native = sampler.target_density(whitening).native_density(whitening)
     assert (native.address == tape.tape_logp_c_function().address) == (request.param in CASES)
-    model = bf.build_model(formula, data, priors=given, **options)
-    expected = posterior_in_z(model, priors, sampler.backends.density, whitening)
-    return native, expected, points(priors.layout.size)
+    return native, expected, points(native.size)
 
 
 def test_the_compiled_value_is_the_models(compiled):
     function, expected, some = compiled
-    assert np.ptp([function(z)[0] - expected(z) for z in some]) < 1e-6
+    assert np.ptp([function(z)[0] for z in some] - expected) < 1e-6
 
 
 def test_the_compiled_gradient_is_that_of_the_compiled_value(compiled):
@@ -215,18 +227,16 @@ def test_the_compiled_density_rejects_a_point_where_it_overflows(compiled):
 
 @pytest.mark.parametrize("case", ["default", "counts and delayed entry"])
 def test_a_gradient_takes_one_pass_over_the_rows_and_does_no_other_work_on_them(case):
-    formula, name, options, given = CASES[case]
-    data, _ = two_data_sets(name)
-    priors, sampler = sampler_for(formula, data, options, given)
+    sampler, _, whitening, _ = prepared(case)
     density = sampler.backends.density
     graph = pm.pytensorf.compile(
         [density.point, *density.inputs], [density.logp, density.gradient], mode="FAST_COMPILE"
     )
-    arguments = dict(zip(graph.maker.fgraph.inputs[1:], sampler.density_input_values(skewed_whitening(priors))))
+    arguments = dict(zip(graph.maker.fgraph.inputs[1:], sampler.density_input_values(whitening)))
     large = {variable for variable, value in arguments.items() if value.size >= 100}
     readers = [type(node.op).__name__ for node in graph.maker.fgraph.apply_nodes if large & set(node.inputs)]
     assert [name for name in readers if name not in ("Assert", "CheckLength", "Shape", "Shape_i")] == [
-        "ClusterLikelihood"
+        "ClusterLikelihoodOp"
     ]
 
 
