@@ -58,20 +58,22 @@ ON_THETA = [
     partial(pm.Wald.dist, 1, 2),
     partial(pm.Beta.dist, 2, 3),
 ]
-PRIORS = [*(("beta", prior) for prior in ON_BETA), *(("theta", prior) for prior in ON_THETA)]
+# Each prior is a term of its own in the density, so one graph can test two.
+PAIRS = list(itertools.zip_longest(ON_BETA, ON_THETA, fillvalue=ON_BETA[0]))
 
 
-@pytest.mark.parametrize(("key", "prior"), PRIORS, ids=[prior.func.__self__.__name__ for _, prior in PRIORS])
-def test_a_common_prior_needs_no_compiling_and_has_its_graphs_gradient(key, prior):
-    priors, sampler = sampler_for(EYES, dataset("retinopathy"), {}, {key: prior()})
+@pytest.mark.parametrize(("on_beta", "on_theta"), PAIRS, ids=lambda prior: prior.func.__self__.__name__)
+def test_a_common_prior_needs_no_compiling_and_has_its_graphs_gradient(on_beta, on_theta):
+    priors, sampler = sampler_for(EYES, dataset("retinopathy"), {}, {"beta": on_beta(), "theta": on_theta()})
     whitening = skewed_whitening(priors)
     native = sampler.target_density(whitening).native_density(whitening)
     assert native.address == tape.tape_logp_c_function().address
 
     graph = sampler.backends.density.whitened_graph
     expected = InterpretedFunction([graph.z, *graph.inputs], [graph.logp, graph.gradient])
+    arguments = [*sampler.density_input_values(whitening), whitening.mode, whitening.covariance_root]
     for z in points(priors.layout.size):
-        for found, wanted in zip(native(z), expected(z, *sampler.density_input_values(whitening), whitening.mode, whitening.covariance_root)):
+        for found, wanted in zip(native(z), expected(z, *arguments)):
             assert_allclose(found, wanted, rtol=1e-9)
 
 
