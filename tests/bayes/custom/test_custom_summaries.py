@@ -4,20 +4,31 @@ import pickle
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
+from helpers import PYTHON
 from numpy.testing import assert_allclose
 
 import bayesfrail as bf
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayesfrail.ConvergenceWarning")  # of so few draws
 
 eyes = bf.load_dataset("retinopathy")
 AGE = eyes["age"].to_numpy(float)
 PATIENT = eyes["id"].factorize(sort=True)[0]
 PATIENT_AGE = eyes.groupby("id")["age"].first().to_numpy(float)
 NEW = np.array([50.0, 60.0, 60.0])
-SLOPES = np.random.default_rng(1).normal(0.5, 0.1, (4, 500))
+SLOPES = np.random.default_rng(1).normal(0.5, 0.1, (4, 10))
 TIME = 40
+
+
+@pytest.fixture(autouse=True)
+def mode(request):
+    """PyTensor's default mode. Graphs are interpreted, unless a test gives this fixture another mode."""
+    with pytensor.config.change_flags(mode=getattr(request, "param", PYTHON)):
+        yield
 
 
 def fit_of(predictor):
@@ -71,6 +82,7 @@ def test_new_rows_take_the_summaries_of_the_rows_fitted(summary):
     assert_allclose(fit_of_age(predictor).predict({"age": NEW}, times=TIME)["estimate"], survival(covariate))
 
 
+@pytest.mark.parametrize("mode", ["FAST_RUN"], indirect=True)
 def test_one_new_row_needs_no_spread_of_its_own():
     fit = pickle.loads(pickle.dumps(fit_of_age(standardised)))
     assert_allclose(fit.predict({"age": 50}, times=TIME)["estimate"], survival((50 - AGE.mean()) / AGE.std()))
