@@ -4,7 +4,7 @@ import dataclasses
 
 import nutpie
 import pytest
-from helpers import EYES, QUIET, dataset, eyes_fit
+from helpers import EYES, QUIET, dataset
 from numpy.testing import assert_allclose
 
 import bayesfrail as bf
@@ -26,6 +26,11 @@ def with_other_methods(cls):
     return Changed
 
 
+def exponential_fit(data):
+    """A small model, since the time that nutpie's public compiler takes grows with the graph."""
+    return bf.fitbayes(EYES, data, baseline="exponential", frailty="none", **QUIET)
+
+
 def assert_same_posterior(fit, expected):
     table = expected.summary()
     assert fit.converged
@@ -41,23 +46,23 @@ def test_the_installed_nutpie_takes_the_quick_way(monkeypatch, caplog):
 
 @pytest.mark.parametrize("change", ["moved", "other fields", "other methods"])
 def test_a_changed_nutpie_gives_the_same_posterior(change, monkeypatch):
-    expected = eyes_fit("bayes")
+    expected = exponential_fit(dataset("retinopathy"))
     if change == "moved":
         monkeypatch.setitem(private_names.MODULE_BY_NAME, "CompiledPyMCModel", "nutpie.elsewhere")
     else:
         changed = WithOtherFields if change == "other fields" else with_other_methods(private_names.CompiledPyMCModel)
         monkeypatch.setitem(vars(private_names), "CompiledPyMCModel", changed)
-    assert_same_posterior(bf.fitbayes(EYES, dataset("retinopathy"), **QUIET), expected)
+    assert_same_posterior(exponential_fit(dataset("retinopathy")), expected)
 
 
-def test_the_public_way_compiles_a_form_once_and_takes_each_data_set(monkeypatch):
+def test_the_public_way_compiles_a_graph_once_and_takes_each_data_set(monkeypatch):
     eyes = dataset("retinopathy")
     adults = eyes[eyes["type"] == "adult"]
-    expected = bf.fitbayes(EYES, adults, **QUIET)
+    expected = exponential_fit(adults)
     monkeypatch.setitem(vars(private_names), "CompiledPyMCModel", WithOtherFields)
-    bf.fitbayes(EYES, eyes, **QUIET)
+    exponential_fit(eyes)
     monkeypatch.delattr(nutpie, "compile_pymc_model")
-    assert_same_posterior(bf.fitbayes(EYES, adults, **QUIET), expected)
+    assert_same_posterior(exponential_fit(adults), expected)
 
 
 def test_a_bad_option_is_not_taken_for_a_changed_nutpie(monkeypatch):
