@@ -37,10 +37,23 @@ def model():
     return exponential_model()
 
 
-def test_a_right_model_passes_with_one_compilation_and_is_not_changed(model, monkeypatch):
-    compiled = []
+@pytest.fixture(scope="module")
+def compile_once():
+    """nutpie's compiler, which repeats its first result: every ``exponential_model`` has the same density."""
     compile_model = nutpie.compile_pymc_model
-    monkeypatch.setattr(nutpie, "compile_pymc_model", lambda *a, **k: compiled.append(a) or compile_model(*a, **k))
+    results = []
+
+    def compile_or_repeat(model, **options):
+        if not results:
+            results.append(compile_model(model, **options))
+        return results[0]
+
+    return compile_or_repeat
+
+
+def test_a_right_model_passes_with_one_compilation_and_is_not_changed(model, compile_once, monkeypatch):
+    compiled = []
+    monkeypatch.setattr(nutpie, "compile_pymc_model", lambda *a, **k: compiled.append(a) or compile_once(*a, **k))
     table = bf.sbc(model, simulations=40, var_names=["rate", "ratio"], **QUIET).summary()
     assert list(table.index) == ["rate[a]", "rate[b]", "ratio", "loglik"]
     assert table["pvalue"].min() > 0.01
@@ -49,7 +62,8 @@ def test_a_right_model_passes_with_one_compilation_and_is_not_changed(model, mon
     assert model.rvs_to_initial_values[model["rate"]] is not None
 
 
-def test_a_planted_mistake_fails():
+def test_a_planted_mistake_fails(compile_once, monkeypatch):
+    monkeypatch.setattr(nutpie, "compile_pymc_model", compile_once)
     assert bf.sbc(exponential_model(stretch=2), simulations=40, **QUIET).summary()["pvalue"].max() < 0.01
 
 
