@@ -1,5 +1,6 @@
 """Group terms by NUTS: the posterior, its priors, its PyMC model, and how well it is sampled."""
 
+import copy
 import warnings
 from functools import cache, partial
 
@@ -148,7 +149,7 @@ def test_a_slope_that_the_default_prior_does_not_shrink_gets_no_warning(term, op
 
 
 @pytest.mark.parametrize(("priors", "eta"), [({}, 2), ({"cor": pm.LKJCorr.dist(n=3, eta=0.7)}, 0.7)])
-def test_each_correlation_has_the_lkj_priors_marginal_law(priors, eta):
+def test_each_correlation_has_the_lkj_priors_marginal_distribution(priors, eta):
     model = bf.build_model(THREE, DATA, priors=priors)
     drawn = pm.draw(model["cor"], 1500, random_seed=1, mode=PYTHON)
     assert stats.kstest(drawn, stats.beta(eta + 0.5, eta + 0.5, -1, 2).cdf).pvalue.min() > 0.003
@@ -187,13 +188,13 @@ def test_replicates_keep_the_groups_effects_only_if_they_are_conditional(conditi
 def test_the_checks_run():
     assert len(fitted().check(by="trt", draws=20).axes) == 4
     plt.close("all")
-    idata = bf.fitbayes(FORMULA, DATA, **QUIET).extend(draws=20, seed=1)
+    idata = copy.deepcopy(fitted()).extend(draws=20, seed=1)
     assert idata.prior["trt|centre"].shape == (1, 20, 8)
 
 
 @pytest.mark.parametrize("formula", [FORMULA, "Surv(time, status) ~ trt + (1 | centre) + (1 | device)"])
 def test_from_pymc_gives_the_same_fit(formula):
-    post = bf.fitbayes(formula, DATA, **QUIET)
+    post = fitted() if formula == FORMULA else bf.fitbayes(formula, DATA, **QUIET)
     again = bf.from_pymc(bf.build_model(formula, DATA), post.idata)
     rows = DATA.head(3)
     assert_allclose(again.summary().iloc[:, :4], post.summary().iloc[:, :4], rtol=1e-8)
