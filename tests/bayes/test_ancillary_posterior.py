@@ -50,7 +50,7 @@ def test_the_posterior_is_near_the_maximum(formula):
     ],
     ids=["rate", "two shapes", "groups"],
 )
-def test_other_laws_are_near_their_maxima(right, baseline, truth):
+def test_other_distributions_are_near_their_maxima(right, baseline, truth):
     formula = f"Surv(time, status) ~ {right}"
     rows = bf.gendata(formula, centres(15, 60), {"beta": 0.4} | truth, baseline=baseline, censor_rate=0.2, seed=1)
     assert_near_the_maximum(
@@ -75,13 +75,13 @@ def test_a_draws_log_likelihood_is_that_of_its_reported_parameters(formula):
     assert_allclose(terms.sum(), bf.fitfrail(formula, eyes, baseline="weibull", fixed=fixed).loglik)
 
 
-@pytest.mark.parametrize("formula", [SHAPE, CHANGING])
-def test_the_pymc_model_has_that_likelihood_too(formula):
+@pytest.mark.parametrize(("formula", "mode"), [(SHAPE, "NUMBA"), (CHANGING, PYTHON)], ids=["shape", "changing"])
+def test_the_pymc_model_has_that_likelihood_too(formula, mode):
     model = bf.build_model(formula, eyes)
     point = {name: value + 0.01 for name, value in model.initial_point().items()}
     names = [name for name in REPORTED if name in model.named_vars]
     reported = model.replace_rvs_by_values([model[name] for name in names])
-    function = pytensor.function(model.value_vars, [model.observedlogp, *reported], mode="NUMBA")
+    function = pytensor.function(model.value_vars, [model.observedlogp, *reported], mode=mode)
     logp, *values = function(**point)
     fixed = dict(zip(names, values))
     assert_allclose(logp, bf.fitfrail(formula, eyes, baseline="weibull", fixed=fixed).loglik)

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from cure_oracle import FORMULA, RIGHT, TRUTH, Oracle, design, families
+from helpers import PYTHON
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -67,7 +68,7 @@ def test_pymc_draws_rows_that_are_cured():
     model = bf.build_model(
         FORMULA, families().assign(time=1e9, status=0), priors={"theta": pm.Uniform.dist()}, fixed=fixed
     )
-    status = pm.draw(model["outcome"], 40, random_seed=1)[:, :, 1]
+    status = pm.draw(model["outcome"], 40, random_seed=1, mode=PYTHON)[:, :, 1]
     assert_allclose(1 - status.mean(), Oracle(TRUTH).cure(families()).mean(), atol=0.015)
 
 
