@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pytensor.compile.mode import Mode
+from pytensor.graph.rewriting.basic import SequentialGraphRewriter
 from pytensor.raise_op import Assert
 from pytensor.tensor import TensorVariable
 
@@ -120,6 +122,13 @@ class ClusteredRV(SymbolicRandomVariable):
         op = op_class(inputs=[inner_rng, *inner], outputs=[next_rng, draws.reshape((inner.cluster.shape[0], 2))])
         op.rv_spec = rv_spec
         return op(rng, *outer)
+
+    def link_mode(self, impl: str | None) -> Mode:
+        """Return the mode that runs the inner graph, which only checks shapes and calls NumPy.
+
+        PyTensor's own choice compiles each of its ops as C, for up to a minute, even if the outer graph is interpreted.
+        """
+        return Mode("py", SequentialGraphRewriter())
 
 
 class _MultiEventRV(ClusteredRV):
