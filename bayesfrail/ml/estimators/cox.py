@@ -44,7 +44,8 @@ class CoxEstimator(SemiparametricEstimator):
     def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
         """Return the joint covariance of the coefficients and the log cumulative hazard at ``anchors``.
 
-        At fixed coefficients the jumps are independent, each with the variance ``jump / denominator``.
+        At fixed coefficients the jumps are independent, each with the variance ``jump / denominator``, unless the
+        errors need a sandwich.
         """
         partial = self._partial
         partial(estimate.maximum.x)
@@ -55,7 +56,7 @@ class CoxEstimator(SemiparametricEstimator):
         cumhaz = up_to_anchors(partial.hazard_increment)
         slopes = [-up_to_anchors(partial.hazard_increment * mean) / cumhaz for mean in partial.risk_set_means()]
         log_cumhaz_slopes = np.reshape(slopes, (self.coordinates.size, len(anchors))).T
-        if self.model.event.data.weights.is_sampling:
+        if self.needs_sandwich:
             return self._sandwich_covariance(estimate, anchors, log_cumhaz_slopes, cumhaz)
 
         variance = up_to_anchors(partial.hazard_increment / partial.denominator)

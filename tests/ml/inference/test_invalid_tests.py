@@ -87,3 +87,14 @@ def test_a_period_with_one_event_time_leaves_the_other_ph_tests():
         table = fit.ph_test()
     assert table["pvalue"].isna().sum() == 2
     assert table.loc["beta[karno]", "pvalue"] < 0.01
+
+
+@pytest.mark.parametrize("baseline", ["nonparametric", "weibull"])
+def test_copies_within_a_cluster_do_not_narrow_a_robust_fits_band(baseline):
+    rows = bf.load_dataset("veteran").assign(id=lambda d: d.index)
+    once, four_times = (
+        bf.fitfrail("Surv(time, status) ~ karno + cluster(id)", data, frailty="none", baseline=baseline)
+        for data in (rows, rows.loc[rows.index.repeat(4)])
+    )
+    new = {"karno": [40, 80]}
+    assert_allclose(four_times.predict(new, times=[30, 200]), once.predict(new, times=[30, 200]), rtol=1e-4)
