@@ -106,7 +106,8 @@ def _decode_sas_text(table: pd.DataFrame, encoding: str | None) -> pd.DataFrame:
     if distinct and encoding is None:
         encoding = text_files.detect_encoding(b"\n".join(distinct))
         if encoding not in ("ascii", "utf_8"):
-            warn("The file's text is not UTF-8, so it is read as Windows-1252. If that garbles it, give the encoding.")
+            name = text_files.CODE_PAGES.get(encoding, encoding)
+            warn(f"The file's text is not UTF-8, so it is read as {name}. If that garbles it, give the encoding.")
     text = {value: value.decode(encoding) or np.nan for value in distinct}
     return table.assign(**{name: column.map(text) for name, column in text_columns.items()})
 

@@ -21,8 +21,8 @@ _SPACE = " "
 _SEPARATORS = ["\t", ";", ",", "|", _SPACE]  # of equally good ones, the first is taken
 _HEADER_SEARCH_ROWS = 20  # rows past the first of the usual width, among which a header is looked for
 # Of equally good encodings, the first is taken. Latin-1 is for the five bytes that Windows-1252 leaves undefined.
-_CODE_PAGES = {"cp1252": "Windows-1252", "latin_1": "Latin-1"}
-_ENCODINGS = ["ascii", "utf_8", *_CODE_PAGES, "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+CODE_PAGES = {"cp1252": "Windows-1252", "latin_1": "Latin-1"}
+_ENCODINGS = ["ascii", "utf_8", *CODE_PAGES, "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 _END_PADDING = "\0\x1a"  # NULs, and the end-of-file mark of DOS
 
 
@@ -56,8 +56,8 @@ def decode(raw: bytes, encoding: str | None) -> str:
         raise DataError(
             f"line {line} has a NUL byte, so it is damaged or is not a text, xlsx, Parquet, Stata or SAS file"
         )
-    if not encoding and codec in _CODE_PAGES:
-        _warn_of_code_page(raw, _CODE_PAGES[codec])
+    if not encoding and codec in CODE_PAGES:
+        _warn_of_code_page(raw, CODE_PAGES[codec])
     text = text.lstrip("\N{ZERO WIDTH NO-BREAK SPACE}")
     for line_end in ("\r\r\n", "\r\n", "\r"):
         text = text.replace(line_end, "\n")
