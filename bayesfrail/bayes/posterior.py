@@ -31,9 +31,9 @@ from bayesfrail.data.weights import MAX_REPEATED_ROWS
 from bayesfrail.errors import warn
 from bayesfrail.io.columns import format_values
 from bayesfrail.likelihood.parametric import ParametricLikelihood
-from bayesfrail.model.layout import ParameterLayout, Role, element_labels
+from bayesfrail.model.layout import ParameterLayout, element_labels
+from bayesfrail.model.loadings import weak_frailty_warning
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import weak_frailty_warning
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results import cure_warnings
 from bayesfrail.results.saving.contents import values_to_dataset
@@ -226,12 +226,12 @@ class Posterior:
 
     def loadings_warning(self) -> str:
         """Return a warning's text if the frailty may well be absent, so that its loadings just follow their priors."""
-        if not self.model.free_indices(Role.LOADING).size:
+        if not self.model.free_loadings:
             return ""
         theta = self.parameters.theta
         if theta.mean() >= _MIN_THETA_Z * theta.std():
             return ""
-        return weak_frailty_warning(self.model, "its prior decides much")
+        return weak_frailty_warning(self.model.free_loadings, "its prior decides much")
 
     @cached_property
     def _terms(self) -> Array:

@@ -20,13 +20,13 @@ from bayesfrail._types import Array, TableLike
 from bayesfrail.classical.aalen_johansen import IncidenceTable
 from bayesfrail.classical.groups import ComparisonGroups, check_classical_data, find_comparison_groups
 from bayesfrail.classical.hypothesis import normal_critical_value
-from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.multi_event_preparation import (
     RecurrentArgument,
     check_each_event_observed,
     check_terminal_events,
-    prepare_multi_event,
+    prepare_formulas,
 )
+from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import WeightsArgument
 from bayesfrail.distributions.residual_life import check_times
 from bayesfrail.errors import check_choice, warn
@@ -53,7 +53,7 @@ def incidence_with_bounds(estimate: Array, se: Array, z: float, recurs: bool) ->
     return np.column_stack([estimate, se, *(bounds if recurs else -np.expm1(-bounds))])
 
 
-def _common_groups(data: MultiEventData) -> ComparisonGroups:
+def _common_groups(data: SurvivalData) -> ComparisonGroups:
     """Return the groups that the formulas' right sides name. Raise unless they agree."""
     first, *others = (
         find_comparison_groups([*part.formula.factors, *part.formula.strata], part) for part in data.parts.values()
@@ -74,7 +74,7 @@ class Incidence:
         The coverage of the intervals.
     """
 
-    def __init__(self, data: MultiEventData, level: float) -> None:
+    def __init__(self, data: SurvivalData, level: float) -> None:
         z = normal_critical_value(level)
         self.events = list(data.parts)
         self.recurrent = list(data.recurrent)
@@ -242,7 +242,7 @@ def cumulative_incidence(
     """
     if not isinstance(formulas, Mapping):
         raise TypeError("cumulative_incidence takes a dict with a formula for each event, by its name.")
-    checked = prepare_multi_event(formulas, data, recurrent, weights=weights, subject=subject, covariates=False)
+    checked = prepare_formulas(formulas, data, recurrent, weights=weights, subject=subject, covariates=False)
     for part in checked.parts.values():
         check_classical_data(part, "cumulative_incidence")
     check_each_event_observed(checked)

@@ -15,7 +15,6 @@ import pandas as pd
 import bayesfrail as bf
 from bayesfrail.cli import estimands, exit_codes
 from bayesfrail.cli.output import prepare_output_folder, write_csv, write_plot
-from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.multi_event_preparation import FormulaArgument
 from bayesfrail.formula.parser import parse_formula
 from bayesfrail.formula.storable import check_storable
@@ -121,8 +120,7 @@ def _fit_bayes(arguments: Namespace, data: pd.DataFrame, out: Path | None) -> bf
 
 
 def _has_common_time_scale(result: bf.MLFit | bf.BayesFit) -> bool:
-    data = result._model.data
-    return not (isinstance(data, MultiEventData) and data.time_scale_mismatch)
+    return not result._model.data.time_scale_mismatch
 
 
 def _show_and_save(result: bf.MLFit | bf.BayesFit, out: Path | None) -> None:

@@ -71,7 +71,7 @@ def check_recurrent(recurrent: RecurrentArgument, names: Collection[str]) -> tup
     return tuple(name for name in names if name in named)
 
 
-def check_each_event_observed(data: MultiEventData) -> None:
+def check_each_event_observed(data: SurvivalData) -> None:
     """Refuse an event that no row has."""
     for name, part in data.parts.items():
         if not part.response.has_event.any():
@@ -81,7 +81,7 @@ def check_each_event_observed(data: MultiEventData) -> None:
             )
 
 
-def infer_subjects(data: MultiEventData) -> subjects.Subjects | None:
+def infer_subjects(data: SurvivalData) -> subjects.Subjects | None:
     """Return the rows' subjects where these are evident, or else None.
 
     A ``subject`` column settles them. Failing that, they are the clusters or the levels of a group term, if none of
@@ -98,8 +98,10 @@ def infer_subjects(data: MultiEventData) -> subjects.Subjects | None:
     return None
 
 
-def check_terminal_events(data: MultiEventData) -> None:
+def check_terminal_events(data: SurvivalData) -> None:
     """Refuse a row with two terminal events, and warn of rows that follow their subject's terminal event."""
+    if not data.has_named_events:  # a single formula does not say whether its event recurs
+        return
     index = data.frame.index
     terminal_parts = {name: part for name, part in data.parts.items() if name not in data.recurrent}
     for (first, first_part), (second, second_part) in itertools.combinations(terminal_parts.items(), 2):
@@ -125,20 +127,28 @@ def check_terminal_events(data: MultiEventData) -> None:
             )
 
 
-def prepare_multi_event(
-    formulas: Mapping[str, str],
+def prepare_formulas(
+    formulas: FormulaArgument,
     data: TableLike,
-    recurrent: RecurrentArgument,
+    recurrent: RecurrentArgument = None,
     *,
     weights: WeightsArgument = None,
     sampling_weights: WeightsArgument = None,
     subject: str | None = None,
     covariates: bool = True,
-) -> MultiEventData:
-    """Return the data of several events, on the rows that are complete for them all.
+) -> SurvivalData:
+    """Return the data of one formula, or of a dict of them, on the rows that are complete for them all.
 
     The options are those of ``prepare_single_event``. Checking which events occur is left to ``prepare_data``.
     """
+    if not isinstance(formulas, Mapping):
+        if recurrent is not None:
+            raise ValueError(
+                f"recurrent= names events in a dict of formulas, such as {_EXAMPLE}. One formula needs none."
+            )
+        return prepare_single_event(
+            formulas, data, weights=weights, sampling_weights=sampling_weights, subject=subject, covariates=covariates
+        )
     check_formulas(formulas)
     recurrent_names = check_recurrent(recurrent, list(formulas))
     parts = prepare_each_formula(list(formulas.values()), data, weights, sampling_weights, subject, covariates)
@@ -153,24 +163,12 @@ def prepare_data(
     weights: WeightsArgument = None,
     sampling_weights: WeightsArgument = None,
     subject: str | None = None,
-    covariates: bool = True,
 ) -> SurvivalData:
-    """Return the checked data of one formula, or of a dict with a formula for each event."""
-    if isinstance(formulas, Mapping):
-        multi_event = prepare_multi_event(
-            formulas,
-            data,
-            recurrent,
-            weights=weights,
-            sampling_weights=sampling_weights,
-            subject=subject,
-            covariates=covariates,
-        )
-        check_each_event_observed(multi_event)
-        check_terminal_events(multi_event)
-        return multi_event
-    if recurrent is not None:
-        raise ValueError(f"recurrent= names events in a dict of formulas, such as {_EXAMPLE}. One formula needs none.")
-    return prepare_single_event(
-        formulas, data, weights=weights, sampling_weights=sampling_weights, subject=subject, covariates=covariates
+    """Return the data to fit: those of ``prepare_formulas``, once any named events are seen to go together."""
+    prepared = prepare_formulas(
+        formulas, data, recurrent, weights=weights, sampling_weights=sampling_weights, subject=subject
     )
+    if prepared.has_named_events:
+        check_each_event_observed(prepared)
+    check_terminal_events(prepared)
+    return prepared

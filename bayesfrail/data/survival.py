@@ -1,11 +1,13 @@
 """Checked survival data: the response, design, clusters and weights of the rows that a model uses.
 
-A *grouping* divides the rows by some of their columns, as ``cluster(g)`` and the group term ``(1 | g)`` do.
+A *grouping* divides the rows by some of their columns, as ``cluster(g)`` and the group term ``(1 | g)`` do. An event is
+*terminal* if it ends follow-up, and otherwise *recurrent*.
 """
 
 import hashlib
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+import itertools
+from collections.abc import Collection, Hashable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +20,7 @@ from bayesfrail.data.response import Response
 from bayesfrail.data.subjects import Subjects, link_rows_by_column
 from bayesfrail.data.ties import TieResolver
 from bayesfrail.data.weights import Weights
+from bayesfrail.errors import check_choice
 from bayesfrail.formula.parser import Formula, required_columns
 from bayesfrail.io import columns
 from bayesfrail.terms.design import Design, DesignRows
@@ -32,9 +35,21 @@ def _summed_hashes(group: Array, row_hashes: Array) -> Array:
     return hashes
 
 
+def _check_no_mismatch(what: str, mismatch: str) -> None:
+    """Refuse the computation ``what`` if there is a ``mismatch`` of time scales to report."""
+    if mismatch:
+        raise ValueError(
+            f"{what} needs the events to run on one clock, but they run on different clocks: {mismatch}. "
+            "Give every formula the same times, as in Surv(start, stop, status)."
+        )
+
+
 @dataclass(frozen=True)
 class SurvivalData:
-    """The complete rows of a table, checked against one formula and encoded."""
+    """The complete rows of a table, checked against one formula and encoded.
+
+    ``MultiEventData`` is the same for a dict of formulas. Code that goes through ``parts`` serves both.
+    """
 
     formula: Formula
     frame: pd.DataFrame  # the columns and rows in use, cleaned
@@ -48,10 +63,82 @@ class SurvivalData:
     weights: Weights
     n_dropped: int  # rows dropped for missing values
     source_frame: pd.DataFrame  # the rows in use with all their columns, so that by= can name any
+    recurrent: tuple[str, ...] = field(default=(), kw_only=True)  # the named events that do not end follow-up
 
     @property
     def rows(self) -> DesignRows:
         return self.design.rows
+
+    @property
+    def parts(self) -> dict[str, "SurvivalData"]:
+        """The data of each type of event, by name. A single formula has one event, whose name is empty."""
+        return {"": self}
+
+    def with_parts(self, parts: Iterable["SurvivalData"]) -> "SurvivalData":
+        """Return the data of the same events, made from new ``parts``."""
+        (part,) = parts
+        return part
+
+    @property
+    def has_named_events(self) -> bool:
+        """Whether the formulas came in a dict, even a dict of one."""
+        return "" not in self.parts
+
+    @property
+    def formula_texts(self) -> str | dict[str, str]:
+        """The formula, or the dict of formulas, as the user gave it."""
+        texts = {name: part.formula.text for name, part in self.parts.items()}
+        return texts if self.has_named_events else self.formula.text
+
+    @cached_property
+    def is_terminal(self) -> Array:
+        """Whether each event ends follow-up, as ``(n_events,)``."""
+        return np.array([name not in self.recurrent for name in self.parts])
+
+    @property
+    def has_terminal_event(self) -> Array:
+        """Whether each row ends in a terminal event, as ``(n_rows,)``."""
+        masks = [part.response.has_event for part, terminal in zip(self.parts.values(), self.is_terminal) if terminal]
+        return np.logical_or.reduce([np.zeros(len(self.cluster), bool), *masks])
+
+    def event_index(self, event: str | None) -> int:
+        """Return the position of the event that a user names. ``event`` may be None if there is only one."""
+        names = list(self.parts)
+        if event is not None and not self.has_named_events:
+            raise ValueError(f"event={event!r} picks from a dict of formulas, but this fit has one formula.")
+        if event is None and len(names) > 1:
+            raise ValueError(
+                f"This model has several events. Pick one with event=, from {columns.format_values(names, 20)}."
+            )
+        return 0 if event is None else names.index(check_choice("event", event, names))
+
+    def _differing_times(self, names: Collection[str]) -> str:
+        """Return a phrase that names two of these events whose times differ, or ``""`` if all agree."""
+        for first, second in itertools.pairwise(names):
+            one = self.parts[first].response
+            other = self.parts[second].response
+            if not (np.array_equal(one.entry, other.entry) and np.array_equal(one.time, other.time)):
+                return f"'{first}' and '{second}' have different times"
+        return ""
+
+    @cached_property
+    def time_scale_mismatch(self) -> str:
+        """The reason that the events do not share a time scale, or ``""`` if they do."""
+        for name in self.recurrent:
+            if self.parts[name].response.start is None:
+                return f"'{name}' has no start, so its clock begins again at each recurrence"
+        return self._differing_times(self.parts)
+
+    def check_common_time_scale(self, what: str) -> None:
+        """Refuse ``what``, which follows all the events through time, unless they share a time scale."""
+        _check_no_mismatch(what, self.time_scale_mismatch)
+
+    def check_terminal_time_scale(self) -> None:
+        """Refuse to compute survival unless the terminal events share a time scale."""
+        if self.time_scale_mismatch:
+            _check_no_mismatch(
+                "Survival", self._differing_times([name for name in self.parts if name not in self.recurrent])
+            )
 
     @property
     def knot_placer(self) -> KnotPlacer:

@@ -25,7 +25,6 @@ from bayesfrail.kernels.loglik.multi_event_spec import EventSizes, MultiEventKer
 from bayesfrail.kernels.loglik.single_event import KernelParameters, LoglikResults, count_partitions, empty_if_all_equal
 from bayesfrail.kernels.loglik.spec import KernelSpec, allocate_results
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.predictor import PredictorMap
 
@@ -49,7 +48,7 @@ class LikelihoodSpec:
 
     @classmethod
     def from_model(cls, model: Model) -> "LikelihoodSpec":
-        if isinstance(model, MultiEventModel):
+        if model.data.has_named_events:
             return MultiEventLikelihoodSpec.from_multi_event_model(model)
         event = model.event
         has_intervals = model.data.response.upper is not None
@@ -93,7 +92,7 @@ class MultiEventLikelihoodSpec(LikelihoodSpec):
     has_frailty: tuple[bool, ...] | None
 
     @classmethod
-    def from_multi_event_model(cls, model: MultiEventModel) -> "MultiEventLikelihoodSpec":
+    def from_multi_event_model(cls, model: Model) -> "MultiEventLikelihoodSpec":
         first, *_ = specs = tuple(map(LikelihoodSpec.from_model, model.single_event_models))
         sizes = tuple(
             EventSizes(

@@ -10,11 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.response import Response
 from bayesfrail.model.event import EventModel
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.terms.predictor_targets import DesignColumn
 
 
@@ -63,8 +61,4 @@ def split_into_episodes(model: Model) -> Model:
     knots = sorted({knot for event in model.events for knot in event.predictor_map.knots})
     if not knots:
         return model
-    events = tuple(map(Episodes.from_response(model.data.response, knots).split_rows, model.events))
-    if not isinstance(model, MultiEventModel):
-        return replace(model, events=events)
-    parts = {name: event.data for name, event in zip(model.event_names, events)}
-    return replace(model, events=events, multi_event_data=MultiEventData.from_parts(parts, model.data.recurrent))
+    return model.with_events(*map(Episodes.from_response(model.data.response, knots).split_rows, model.events))

@@ -11,7 +11,6 @@ from bayesfrail.ml.estimators.npmle import NpmleEstimator
 from bayesfrail.ml.estimators.score import ScoreEstimator
 from bayesfrail.model.baselines import FlexibleBaseline
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 
 
 @dataclass(frozen=True)
@@ -69,6 +68,6 @@ class EstimatorOptions:
         if model.frailty is NO_FRAILTY:
             return CoxEstimator(model, self.is_efron)
         self._refuse_efron()
-        if self.method == "score" and isinstance(model, MultiEventModel):
+        if self.method == "score" and model.data.has_named_events:
             raise ValueError("method='score' is for one formula. Fit several events by method='ml'.")
         return ScoreEstimator(model) if self.method == "score" else NpmleEstimator(model)

@@ -12,9 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
-from bayesfrail.data.multi_event_preparation import FormulaArgument, check_recurrent, prepare_multi_event
-from bayesfrail.data.preparation import prepare_single_event
-from bayesfrail.data.survival import SurvivalData
+from bayesfrail.data.multi_event_preparation import FormulaArgument, check_recurrent, prepare_formulas
 from bayesfrail.distributions.baselines.base import Baseline
 from bayesfrail.distributions.baselines.registry import LIFETIME_DISTRIBUTIONS
 from bayesfrail.distributions.effects import PH, CovariateEffects, get_effects
@@ -23,9 +21,8 @@ from bayesfrail.distributions.frailties.registry import NO_FRAILTY, get_frailty
 from bayesfrail.distributions.frozen_lifetime import Lifetime
 from bayesfrail.formula.parser import parse_formula
 from bayesfrail.model.baselines import find_baseline
-from bayesfrail.model.layout import Role
+from bayesfrail.model.layout import Role, event_prefix
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.specification.build import specify_model
 from bayesfrail.model.specification.options import ModelOptions
@@ -150,12 +147,8 @@ class _GendataSource(StudyDataSource):
         generate: KeywordArguments = {"delayed_entry": False, **self._generate}
         formula = generate["formula"]
         table = self.simulate(np.random.default_rng(0))
-        subject = generate.get("subject")
-        data: SurvivalData
-        if isinstance(formula, Mapping):
-            data = prepare_multi_event(formula, table, generate.get("recurrent") or None, subject=subject)
-        else:
-            data = prepare_single_event(formula, table, subject=subject)
+        recurrent = generate.get("recurrent") if isinstance(formula, Mapping) else None
+        data = prepare_formulas(formula, table, recurrent or None, subject=generate.get("subject"))
         options: KeywordArguments = {name: generate.get(name) for name in ModelOptions.__annotations__}
         return specify_model(data, **options)
 
@@ -196,17 +189,16 @@ class _GendataSource(StudyDataSource):
         true_values = {"theta": _true_theta(model.frailty, parameters.theta.item(), options)}
         formula = options["formula"]
         single_event = (
-            self._matching_event(formula) if isinstance(model, MultiEventModel) and isinstance(formula, str) else None
+            self._matching_event(formula) if model.data.has_named_events and isinstance(formula, str) else None
         )
-        for prefix, event_model, event_parameters in zip(
-            model.event_prefixes, model.single_event_models, model.split_by_event(parameters)
+        for event, event_model, event_parameters in zip(
+            model.event_names, model.single_event_models, model.split_by_event(parameters)
         ):
-            event = prefix.removesuffix("::")
             event_options = _event_options(event, options)
             if event_options["baseline"] is not None:
                 truth = self._event_true_values(event_model, event_parameters, event_options)
-                true_values |= truth.add_prefix("" if event == single_event else prefix).to_dict()
-        if parameters.loadings is not None and isinstance(model, MultiEventModel):
+                true_values |= truth.add_prefix("" if event == single_event else event_prefix(event)).to_dict()
+        if parameters.loadings is not None:
             first = next(iter(formula)) if isinstance(formula, Mapping) else single_event
             is_same_frailty = model.frailty is fitted_frailty_distribution(options) and first == model.event_names[0]
             if is_same_frailty:

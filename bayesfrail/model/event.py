@@ -6,6 +6,7 @@ on the hazard or on time; an *ancillary* one acts on a baseline parameter or on 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import NamedTuple
@@ -99,6 +100,14 @@ class EventModel:
                 units[self.predictor_map.coefficient_slice(name)] = math.exp(-self.baseline.time_scale.log_unit)
         return units
 
+    @property
+    def innermost_group(self) -> Array:
+        """Each row's cluster or, without clusters, its level of the finest group term: ``(n_rows,)``."""
+        data = self.data
+        if data.is_clustered or data.subject_column is not None or not self.groups.terms:
+            return data.cluster
+        return data.rows.required_groups.level_codes(max(self.groups.terms, key=lambda term: term.n_levels))
+
     def remaining_centres(self, origin: CentringOrigin) -> tuple[Numeric, Numeric]:
         """Return what is still to be subtracted from ``data.rows.X`` and from the offsets, to centre them."""
         return origin.centre[:, None], origin.offset_centre
@@ -113,6 +122,15 @@ class EventModel:
                 share = _LARGE_RATE_OFFSET if block.name in self.parametric_baseline.rate_names else _LARGE_OFFSET
                 large_effects[block.name] = share * float(block.prior.arguments["sigma"])
         return [*self.predictor.parameter_blocks(large_effects), *baseline_blocks]
+
+    def stack_rows(self, parts: Sequence[DesignRows]) -> DesignRows:
+        """Return new rows as the likelihood takes them, given the rows as each event encodes them."""
+        (rows,) = parts
+        return rows
+
+    def split_by_event(self, parameters: Parameters) -> list[Parameters]:
+        """Return the parameters of each event that this stands for, which are several in a ``StackedEventModel``."""
+        return [parameters]
 
     def linear_predictor(self, parameters: Parameters, rows: DesignRows) -> Array:
         """Return the main predictor plus the latent group effects, ``(n_sets, n_rows)``."""

@@ -23,8 +23,11 @@ _Value = TypeVar("_Value")
 
 
 def event_prefix(event: str) -> str:
-    """Return the prefix of an event's parameter names, as PyMC writes it for a nested model."""
-    return f"{event}::"
+    """Return the prefix of an event's parameter names, as PyMC writes it for a nested model.
+
+    The event of a single formula has an empty name, and no prefix.
+    """
+    return f"{event}::" if event else ""
 
 
 def add_prefix(prefix: str, named: Mapping[str, _Value]) -> dict[str, _Value]:

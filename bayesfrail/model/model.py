@@ -8,12 +8,13 @@ converts them to and from arrays of shape ``(n_sets, layout.size)``, with one pa
 - *centred*: on the link scale, but with the likelihood's subject and clock, and with angles for correlations.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from bayesfrail._runtime.slices import consecutive_slices
 from bayesfrail._types import Array
 from bayesfrail.data import subjects
 from bayesfrail.data.subjects import Subjects
@@ -28,19 +29,24 @@ from bayesfrail.model.baselines import NonparametricBaseline
 from bayesfrail.model.event import EventModel
 from bayesfrail.model.frailty_structure import FrailtyStructure, IntegratedIntercept, make_frailty_structure
 from bayesfrail.model.group_effects import GroupParameters, GroupStructure
-from bayesfrail.model.layout import ParameterLayout, Role
+from bayesfrail.model.layout import ParameterLayout, Role, event_prefix, select_by_prefix
+from bayesfrail.model.loadings import loading_block, loading_label
 from bayesfrail.model.parameters import Parameters
+from bayesfrail.model.stacking import StackedEventModel
 
 _MAX_EXPANDED_ROWS = 500_000  # a hundred replicates of this many rows take about 2 GB
 
 
 @dataclass(frozen=True)
 class Model:
-    """Events on the same rows, and the frailty that the rows of a cluster share.
+    """A list of events, and the frailty that the rows of a cluster share. A single formula is a list of one.
 
     Attributes
     ----------
+    data : SurvivalData
+        One row for each of the user's, for clusters, weights and predictions.
     events : tuple of EventModel
+        One for each of ``data.parts``.
     frailty : Frailty
     delayed_entry : bool
         Whether the frailty is conditioned on the cluster's having survived to its entry times.
@@ -48,20 +54,29 @@ class Model:
         The values of the parameters that are not estimated, by label, as a summary reports them.
     """
 
+    data: SurvivalData
     events: tuple[EventModel, ...]
     frailty: Frailty
     delayed_entry: bool
     fixed: Mapping[str, float] = field(default_factory=dict)
 
     @property
-    def event(self) -> EventModel:
-        """The only event. A ``MultiEventModel`` stacks its events into one."""
-        (event,) = self.events
-        return event
+    def event_names(self) -> list[str]:
+        """The keys of a dict of formulas, or one empty name for a single formula."""
+        return list(self.data.parts)
 
     @property
-    def data(self) -> SurvivalData:
-        return self.event.data
+    def event_prefixes(self) -> list[str]:
+        """The prefix of each event's parameter labels."""
+        return [event_prefix(name) for name in self.event_names]
+
+    @cached_property
+    def event(self) -> EventModel:
+        """All the events as one, as the likelihood takes them: each event's rows in turn."""
+        if self.data.has_named_events:
+            return StackedEventModel.from_events(self.data, dict(zip(self.event_names, self.events)))
+        (event,) = self.events
+        return event
 
     @property
     def groups(self) -> GroupStructure:
@@ -87,14 +102,22 @@ class Model:
     @cached_property
     def multi_event_frailty(self) -> MultiEventFrailty:
         """The frailty, as it acts on every event."""
-        return MultiEventFrailty(self.frailty, has_frailty=(True,))
+        later = self.fixed_values[self.layout.indices(Role.LOADING)]
+        loadings = np.append(1.0, later) if later.size else np.ones(len(self.events))
+        return MultiEventFrailty.from_loadings(self.frailty, loadings)
+
+    def loadings(self, parameters: Parameters) -> Array:
+        """Return the loadings of all the events, the first included: ``(n_sets, n_events)``."""
+        ones = np.ones((len(parameters), len(self.events)))
+        return ones if parameters.loadings is None else np.hstack([ones[:, :1], parameters.loadings])
 
     @cached_property
     def layout(self) -> ParameterLayout:
         """The layout of all the parameters, in the order of a summary's rows."""
-        event_blocks = [block for event in self.events for block in event.parameter_blocks()]
+        frailty_blocks = self.frailty_structure.parameter_blocks()
+        loading_blocks = map(loading_block, self.event_names[1:] if frailty_blocks else [])
         return ParameterLayout(
-            [*event_blocks, *self.frailty_structure.parameter_blocks(), *self.groups.parameter_blocks()]
+            [*self.event.parameter_blocks(), *frailty_blocks, *loading_blocks, *self.groups.parameter_blocks()]
         )
 
     @cached_property
@@ -125,41 +148,67 @@ class Model:
         return np.flatnonzero(self.layout.mask(role) & ~self.is_fixed)
 
     @property
+    def free_loadings(self) -> list[str]:
+        """The labels of the loadings that are estimated."""
+        return [self.layout.labels[k] for k in self.free_indices(Role.LOADING)]
+
+    @property
     def covariate_indices(self) -> Array:
         """The layout positions of all the coefficients but the cure's intercept, which has no covariate."""
         return self.layout.indices(Role.COEFFICIENTS)[[bool(column.term) for column in self.event.predictor.columns]]
 
+    @cached_property
+    def _named_event_models(self) -> list["Model"]:
+        loadings = set(map(loading_label, self.event_names))
+        fixed = {label: value for label, value in self.fixed.items() if label not in loadings}
+        return [
+            Model(event.data, (event,), self.frailty, self.delayed_entry, select_by_prefix(prefix, fixed))
+            for prefix, event in zip(self.event_prefixes, self.events)
+        ]
+
     @property
     def single_event_models(self) -> list["Model"]:
         """A separate model of each event, whose labels have no event prefix."""
-        return [self]
-
-    @property
-    def event_prefixes(self) -> list[str]:
-        """The prefix of each event's parameter labels, which is empty for a single formula."""
-        return [""]
+        return self._named_event_models if self.data.has_named_events else [self]
 
     def split_by_event(self, parameters: Parameters) -> list[Parameters]:
         """Return the parameters of each of the ``single_event_models``."""
-        return [parameters]
+        return self.event.split_by_event(parameters)
 
     def event_index(self, event: str | None) -> int:
-        """Return the index of the event that a user names. Only a dict of formulas has named events."""
-        if event is not None:
-            raise ValueError(f"event={event!r} picks from a dict of formulas, but this fit has one formula.")
-        return 0
+        """Return the position of the event that a user names. ``event`` may be None if there is only one."""
+        return self.data.event_index(event)
 
     def coefficient_indices(self, name: str) -> list[int]:
-        """Return the indices in ``beta`` of the coefficient, or the whole term, that a user names."""
-        return self.data.design.find_term_columns(name)
+        """Return the indices in ``beta`` of a coefficient or a whole term.
+
+        ``event::term`` names one event's, and a bare ``term`` that of every event that has it.
+        """
+        chosen: Iterable[int] = range(len(self.events))
+        if self.data.has_named_events and "::" in name:
+            event, _, name = name.partition("::")
+            chosen = [self.event_index(event)]
+        spans = consecutive_slices(len(event.predictor.columns) for event in self.events)
+        indices = []
+        errors = []
+        for k in chosen:
+            try:
+                indices += [spans[k].start + index for index in self.events[k].data.design.find_term_columns(name)]
+            except ValueError as error:
+                errors.append(error)
+        if errors and not indices:
+            raise errors[0]
+        return indices
 
     def describe(self) -> str:
         """Return a one-line description of the model."""
-        event = self.event
-        parts = [f"{event.baseline.name} baseline", event.effects.full_name]
-        if self.frailty_structure.parameter_blocks() or not self.groups.terms:
+        if self.data.has_named_events:
+            parts = [f"{len(self.events)} events" if len(self.events) > 1 else "1 event"]
+        else:
+            parts = [f"{self.event.baseline.name} baseline", self.event.effects.full_name]
+        if self.frailty_structure.parameter_blocks() or not self.groups.terms or self.data.has_named_events:
             parts.append(self.frailty.describe())
-        if event.predictor_map.has_cure:
+        if self.has_cure:
             parts.append("mixture cure")
         if self.groups.terms:
             parts.append("normal group effects")
@@ -231,11 +280,8 @@ class Model:
 
     @cached_property
     def innermost_group(self) -> Array:
-        """Each row's cluster or, without clusters, its level of the finest group term: ``(n_rows,)``."""
-        data = self.data
-        if data.is_clustered or data.subject_column is not None or not self.groups.terms:
-            return data.cluster
-        return data.rows.required_groups.level_codes(max(self.groups.terms, key=lambda term: term.n_levels))
+        """The finest of the events' groupings of the rows, ``(n_rows,)``."""
+        return max((event.innermost_group for event in self.events), key=np.max)
 
     @cached_property
     def subjects(self) -> Subjects:
@@ -261,17 +307,18 @@ class Model:
             )
         return linked_subjects
 
-    def with_event(self, event: EventModel) -> "Model":
-        """Return a copy whose only event is ``event``."""
-        return replace(self, events=(event,))
+    def with_events(self, *events: EventModel) -> "Model":
+        """Return a copy with other models of the same events, and with their data."""
+        return replace(self, data=self.data.with_parts(event.data for event in events), events=events)
 
     def without_groups(self) -> "Model":
         """Return a copy without group terms. An integrated term stays, as a log-normal frailty."""
-        return self.with_event(replace(self.event, groups=GroupStructure()))
+        return replace(self, events=tuple(replace(event, groups=GroupStructure()) for event in self.events))
 
     def with_data(self, data: SurvivalData) -> "Model":
-        """Return a copy on other data, with the same parts, scales and default priors."""
-        return self.with_event(replace(self.event, data=data))
+        """Return a copy on other data, with the same baselines, scales and default priors."""
+        events = tuple(replace(event, data=part) for event, part in zip(self.events, data.parts.values()))
+        return replace(self, data=data, events=events)
 
     def expand_counts(self) -> "Model":
         """Return a copy with each cluster repeated as often as its count says, so that each can be simulated."""

@@ -16,7 +16,6 @@ from bayesfrail.model.event import EventModel
 from bayesfrail.model.frailty_structure import FrailtyStructure, make_frailty_structure
 from bayesfrail.model.layout import Role
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.terms.predictor_targets import PredictorTarget
 from bayesfrail.terms.rank import MIN_UNEXPLAINED_SHARE, unexplained_shares
 
@@ -128,7 +127,7 @@ def _count_frailty_boundaries(inner: Model, outer: Model) -> int:
     return int(is_absent and outer.free_indices(Role.FRAILTY).size > 0)
 
 
-def _pair_event_models(inner: MultiEventModel, outer: MultiEventModel) -> list[tuple[Model, Model]]:
+def _pair_event_models(inner: Model, outer: Model) -> list[tuple[Model, Model]]:
     """Return the inner and outer models of each event, without the frailty."""
     pairs = [
         (small, outer.single_event_models[outer.event_index(name)])
@@ -142,15 +141,14 @@ def refuse_unidentified_loadings(model: Model) -> None:
 
     Without a frailty a loading means nothing, so the statistic is not chi-squared (Davies, 1977).
     """
-    labels = [model.layout.labels[k] for k in model.free_indices(Role.LOADING)]
-    if labels:
+    if labels := model.free_loadings:
         raise ValueError(
             f"Without a frailty {', '.join(labels)} is not identified, so this test does not hold. "
             "Test a fit whose loadings= are fixed, or read the interval of theta."
         )
 
 
-def _check_shared_frailty_nests(inner: MultiEventModel, outer: MultiEventModel) -> None:
+def _check_shared_frailty_nests(inner: Model, outer: Model) -> None:
     if not inner.frailty_structure.is_nested_in(outer.frailty_structure, inner.data, outer.data):
         raise ValueError("The models are not nested: their frailties differ. Use compare().")
     is_absent = inner.frailty is NO_FRAILTY or inner.fixed.get("theta") == inner.frailty.null_theta
@@ -168,7 +166,7 @@ def _check_shared_frailty_nests(inner: MultiEventModel, outer: MultiEventModel) 
 
 def count_boundary_parameters(inner: Model, outer: Model) -> int:
     """Count the parameters that the outer model estimates and the inner one has at an end of their range."""
-    if isinstance(inner, MultiEventModel) and isinstance(outer, MultiEventModel):
+    if inner.data.has_named_events:
         n_in_events = sum(count_boundary_parameters(*pair) for pair in _pair_event_models(inner, outer))
         return n_in_events + _count_frailty_boundaries(inner, outer)
     n_in_frailty = _count_frailty_boundaries(inner, outer)
@@ -231,7 +229,7 @@ def check_nested(inner: Model, outer: Model) -> None:
         raise ValueError("lrtest(small, large) takes the model with fewer parameters first, nested within the other.")
     if set(inner.event_prefixes) != set(outer.event_prefixes):
         raise ValueError("The models' events have different names. Fit both with the same keys in their dicts.")
-    if not (isinstance(inner, MultiEventModel) and isinstance(outer, MultiEventModel)):
+    if not inner.data.has_named_events:
         _check_event_nests(inner, outer)
         return
     _check_shared_frailty_nests(inner, outer)

@@ -18,14 +18,14 @@ from scipy import linalg
 
 from bayesfrail._runtime.slices import consecutive_slices
 from bayesfrail._types import Array, ArrayOrTensor, Numeric
-from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.response import Response
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.effects import AFT, PH, BaselineShift
 from bayesfrail.model.baselines import ModelBaseline, ParametricBaseline
 from bayesfrail.model.event import CentringOrigin, EventModel
-from bayesfrail.model.group_effects import GroupStructure
+from bayesfrail.model.group_effects import GroupParameters, GroupStructure
 from bayesfrail.model.layout import ParameterBlock, add_prefix, event_prefix, select_by_prefix
+from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.predictor import LinearPredictor
 from bayesfrail.terms.design import DesignRows
 from bayesfrail.terms.group_specific import GroupDesignRows
@@ -152,7 +152,7 @@ def _stacked_groups(events: Mapping[str, EventModel]) -> GroupStructure:
     return GroupStructure(terms, None, np.concatenate([event.groups.effect_scale for event in events.values()]))
 
 
-def stack_event_rows(events: Sequence[EventModel], parts: Sequence[DesignRows]) -> DesignRows:
+def _stack_event_rows(events: Sequence[EventModel], parts: Sequence[DesignRows]) -> DesignRows:
     """Return the stacked design, given the same rows as each event encodes them."""
     n_rows = len(parts[0])
     first_strata = itertools.accumulate((event.baseline.n_strata for event in events), initial=0)
@@ -178,10 +178,10 @@ def stack_responses(responses: Sequence[Response]) -> Response:
     return Response.stack([replace(response, start=response.entry) for response in responses])
 
 
-def _stacked_data(data: MultiEventData, events: Sequence[EventModel]) -> SurvivalData:
+def _stacked_data(data: SurvivalData, events: Sequence[EventModel]) -> SurvivalData:
     """Return the stacked rows as one event's data, without the user's table."""
     source_row = np.tile(np.arange(len(data.cluster)), len(events))
-    rows = stack_event_rows(events, [event.data.rows for event in events])
+    rows = _stack_event_rows(events, [event.data.rows for event in events])
     no_columns = pd.DataFrame(index=rows.index)
     return replace(
         events[0].data,
@@ -202,7 +202,7 @@ class StackedEventModel(EventModel):
     event_models: dict[str, EventModel] = field(kw_only=True)
 
     @classmethod
-    def from_events(cls, data: MultiEventData, events: Mapping[str, EventModel]) -> "StackedEventModel":
+    def from_events(cls, data: SurvivalData, events: Mapping[str, EventModel]) -> "StackedEventModel":
         """Stack the models of the events in ``data``, which are keyed by name."""
         prefixed_events = {event_prefix(name): event for name, event in events.items()}
         models = list(events.values())
@@ -229,6 +229,35 @@ class StackedEventModel(EventModel):
     def coefficient_slices(self) -> list[slice]:
         """The slice of ``beta`` that belongs to each event."""
         return consecutive_slices(len(event.predictor.column_names) for event in self.event_models.values())
+
+    def stack_rows(self, parts: Sequence[DesignRows]) -> DesignRows:
+        return _stack_event_rows(list(self.event_models.values()), parts)
+
+    def _split_group_parameters(self, values: GroupParameters | None) -> list[GroupParameters | None]:
+        """Return each event's group parameters, or None for an event without group terms."""
+        structures = [event.groups for event in self.event_models.values()]
+        sds = consecutive_slices(len(groups.effect_scale) for groups in structures)
+        angles = consecutive_slices(groups.n_correlations for groups in structures)
+        effects = consecutive_slices(groups.n_effects for groups in structures)
+
+        def select(groups: GroupStructure, *spans: slice) -> GroupParameters | None:
+            if values is None or not groups.terms:
+                return None
+            return GroupParameters(*(part[:, span] for part, span in zip(values, spans)))
+
+        return list(map(select, structures, sds, angles, effects))
+
+    def split_by_event(self, parameters: Parameters) -> list[Parameters]:
+        assert isinstance(self.baseline, StackedBaseline)
+        per_event = zip(
+            self.coefficient_slices,
+            self.baseline.unstack_phi(parameters.phi),
+            self._split_group_parameters(parameters.groups),
+        )
+        return [
+            Parameters(parameters.beta[:, span], np.ascontiguousarray(phi), parameters.theta, groups)
+            for span, phi, groups in per_event
+        ]
 
     @property
     def effect_scale(self) -> float:

@@ -72,7 +72,7 @@ class TabulatedModel(Model):
         event = replace(
             model.event, data=replace(model.data, design=design), predictor=predictor, groups=GroupStructure()
         )
-        return cls((event,), model.frailty, model.delayed_entry, base_model=model)
+        return cls(event.data, (event,), model.frailty, model.delayed_entry, base_model=model)
 
     @cached_property
     def layout(self) -> ParameterLayout:

@@ -14,7 +14,6 @@ from bayesfrail._runtime import progress_bar
 from bayesfrail._types import Array
 from bayesfrail.classical.follow_up import CensoringWeightedCohort
 from bayesfrail.classical.hypothesis import normal_critical_value
-from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.response import Response
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.residual_life import check_times
@@ -40,8 +39,6 @@ def _terminal_and_case_masks(data: SurvivalData, event: str | None) -> tuple[Arr
             "Interval-censored rows do not show who had failed by a time. Judge the model with compare(), or pass "
             "newdata whose times are exact or right-censored."
         )
-    if not isinstance(data, MultiEventData):
-        return data.response.has_event, data.response.has_event
     if event in data.recurrent or not data.is_terminal.any():
         raise ValueError(
             f"'{event or data.recurrent[0]}' recurs, so its prediction is a count and not a chance. Name an event that "

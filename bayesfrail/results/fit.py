@@ -14,7 +14,6 @@ from bayesfrail._runtime import progress_bar
 from bayesfrail._runtime.display import html_summary
 from bayesfrail.model.event import EventModel
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.results.compare.criteria import ComparisonCriterion
 from bayesfrail.results.methods.plot import PlotMethods
 from bayesfrail.results.methods.standardize import StandardizationMethods
@@ -52,12 +51,12 @@ class Fit(PlotMethods, StandardizationMethods, ValidationMethods):
         self.effects = self._by_event(lambda event: event.effects.name)
         self.fixed = dict(model.fixed)
         self.knots = self._by_event(lambda event: None if event.baseline.knots is None else list(event.baseline.knots))
-        self.recurrent = list(model.data.recurrent) if isinstance(model, MultiEventModel) else []
+        self.recurrent = list(model.data.recurrent)
 
     def _by_event(self, getter: Callable[[EventModel], _T]) -> _T | dict[str, _T]:
         """Return ``getter`` of the only event or, for a dict of formulas, a dict of them by event name."""
         model = self._model
-        if isinstance(model, MultiEventModel):
+        if model.data.has_named_events:
             return {name: getter(event) for name, event in zip(model.event_names, model.events)}
         return getter(model.event)
 

@@ -14,16 +14,13 @@ from numpy.typing import ArrayLike
 
 from bayesfrail._types import Array, EffectsName, Seed, TableLike
 from bayesfrail.data.knots import KnotsArgument
-from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.multi_event_preparation import (
     FormulaArgument,
     RecurrentArgument,
     check_formulas,
-    prepare_multi_event,
+    prepare_formulas,
 )
-from bayesfrail.data.preparation import prepare_single_event
 from bayesfrail.data.response import Response
-from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.baselines.flexible import FLEXIBLE_BASELINES
 from bayesfrail.errors import DataError
 from bayesfrail.formula.extensions import TveKnots
@@ -41,7 +38,6 @@ from bayesfrail.model.specification.options import (
     LoadingsOption,
     ModelOptions,
     resolve_event_specs,
-    resolve_single_event_spec,
 )
 from bayesfrail.simulate.censoring import Censoring
 from bayesfrail.simulate.competing_risks import CompetingRisksSimulator
@@ -111,19 +107,14 @@ def _build_model(
     options: ModelOptions,
 ) -> Model:
     """Build the model on the design's response if that is to place knots, and otherwise on a placeholder."""
-    specs = (
-        resolve_event_specs(formula, options) if isinstance(formula, Mapping) else [resolve_single_event_spec(options)]
-    )
-    texts = list(formula.values()) if isinstance(formula, Mapping) else [formula]
+    named = formula if isinstance(formula, Mapping) else {"": formula}
+    specs = resolve_event_specs(named, options)
+    texts = list(named.values())
     tve_knots = [term.knots for text in texts for term in parse_formula(text).time_varying_terms]
     end_time = _placeholder_end_time(specs, tve_knots, design, plan.filled_columns, end)
     frame = design if end_time is None else plan.fill_columns(design, plan.placeholder_response(len(design), end_time))
     _check_complete(texts, design)
-    data: SurvivalData
-    if isinstance(formula, Mapping):
-        data = prepare_multi_event(formula, frame, recurrent, subject=subject)
-    else:
-        data = prepare_single_event(formula, frame, subject=subject)
+    data = prepare_formulas(formula, frame, recurrent, subject=subject)
     if data.n_dropped:
         raise DataError("Every row of the design needs its values. Fill in or drop those that lack one.")
     return specify_model(data, **options)
@@ -285,7 +276,7 @@ def gendata(
         )
         recurring = None if recurrent is False else cast("RecurrentArgument", recurrent)
         model = _build_model(formula, frame, plan, recurring, subject, end, options)
-        recurs = not cast("MultiEventData", model.data).is_terminal.all()
+        recurs = not model.data.is_terminal.all()
     elif isinstance(recurrent, Collection):
         raise ValueError("recurrent= names events in a dict of formulas. With one formula, pass recurrent=True.")
     else:

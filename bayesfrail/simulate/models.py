@@ -8,10 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.stacking import stack_responses
 from bayesfrail.simulate.competing_risks import CompetingRisksSimulator
@@ -40,7 +38,7 @@ def _single_event_simulator(model: Model, parameters: Parameters) -> SingleEvent
     )
 
 
-def _competing_risks_simulator(model: MultiEventModel, parameters: Parameters) -> CompetingRisksSimulator:
+def _competing_risks_simulator(model: Model, parameters: Parameters) -> CompetingRisksSimulator:
     event_simulators = list(map(_single_event_simulator, model.single_event_models, model.split_by_event(parameters)))
     (loadings,) = model.loadings(parameters)
     return CompetingRisksSimulator(
@@ -55,7 +53,7 @@ def build_simulator_and_frailties(
     data = model.data
     simulator = (
         _competing_risks_simulator(model, parameters)
-        if isinstance(model, MultiEventModel)
+        if data.has_named_events
         else _single_event_simulator(model, parameters)
     )
     entry = data.response.start if model.delayed_entry else None
@@ -65,9 +63,9 @@ def build_simulator_and_frailties(
 
 def draw_schedule_from_data(data: SurvivalData, rng: np.random.Generator) -> ObservationSchedule:
     """Draw a schedule under which the data could have been observed. Several events' rows are stacked by event."""
-    if not isinstance(data, MultiEventData):
-        return ObservationSchedule.from_response(data.response, rng)
     responses = [part.response for part in data.parts.values()]
+    if len(responses) == 1:
+        return ObservationSchedule.from_response(data.response, rng)
     if data.time_scale_mismatch:
         censoring_time = np.concatenate(
             [ObservationSchedule.from_response(response, rng).censoring_time for response in responses]

@@ -7,7 +7,7 @@ are still encoded as they were.
 import copy
 import math
 import warnings
-from collections.abc import Collection, Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -57,6 +57,16 @@ class DesignRows:
     def take(self, chosen: RowSelection) -> "DesignRows":
         groups = None if self.groups is None else self.groups.take(chosen)
         return DesignRows(self.X[:, chosen], self.offset[chosen], self.stratum[chosen], self.index[chosen], groups)
+
+    @property
+    def parts(self) -> tuple["DesignRows", ...]:
+        """The rows as each event's formula encodes them: for a single formula, just these."""
+        return (self,)
+
+    def with_parts(self, parts: Iterable["DesignRows"]) -> "DesignRows":
+        """Return rows of the same events, made from new ``parts``."""
+        (part,) = parts
+        return part
 
     @property
     def path_segments(self) -> list[PathSegment]:

@@ -89,7 +89,7 @@ def _model_without_covariates(sampled: SampledCustomModel) -> Model:
     spec = sampled.rv_spec.likelihood_spec
     predictor = LinearPredictor.from_data(sampled.data, centred=False)
     event = EventModel(sampled.data, replace(sampled.rv_spec.baseline, strata={}), spec.effects, predictor)
-    return Model((event,), spec.frailty, spec.delayed_entry)
+    return Model(event.data, (event,), spec.frailty, spec.delayed_entry)
 
 
 def _container_columns(model: pm.Model, data: SurvivalData) -> dict[str, Array]:

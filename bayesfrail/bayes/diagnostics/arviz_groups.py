@@ -25,7 +25,6 @@ from bayesfrail.data.subjects import count_adjoining_rows
 from bayesfrail.errors import warn
 from bayesfrail.limits import MAX_ARRAY_CELLS, check_size
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.ops.interpreter import PYTHON_MODE
 from bayesfrail.simulate.models import build_simulator_and_frailties, draw_schedule_from_data, redraw_group_effects
 from bayesfrail.simulate.schedule import ObservationSchedule
@@ -107,7 +106,7 @@ def _data_groups(
 
 def _first_event(model: Model, response: Response) -> Response:
     """Return each row's first event of any kind. For each draw, ``response`` holds each event's rows in turn."""
-    if not isinstance(model, MultiEventModel):
+    if len(model.events) == 1:
         return response
     shape = (-1, len(model.events), len(model.data.rows))
     return Response(response.time.reshape(shape)[:, 0].ravel(), response.status.reshape(shape).max(axis=1).ravel())
@@ -219,7 +218,7 @@ def compute_groups(
     options: ExtendOptions,
 ) -> dict[str, xr.Dataset]:
     """Return the ``wanted`` groups, and any of the ``present`` ones that must change with them."""
-    if isinstance(posterior.model, MultiEventModel) and any(name.endswith("predictive") for name in wanted):
+    if any(name.endswith("predictive") for name in wanted):
         posterior.model.data.check_common_time_scale("A predictive group")
     needs_model = set(wanted) - {"posterior_predictive"}
     model = model_source.pymc_model_as_fitted() if needs_model else None

@@ -14,7 +14,6 @@ from bayesfrail.bayes.diagnostics.discrepancies import conditional_pit, within_c
 from bayesfrail.bayes.diagnostics.replicates import PredictiveReplicate, draw_replicates
 from bayesfrail.classical.aalen_johansen import IncidenceTable
 from bayesfrail.classical.life_table import LifeTable
-from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.response import Response
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.model.model import Model
@@ -106,7 +105,7 @@ def _plot_pit(ax: Axes, model: Model, parameters: Parameters, count: int, rng: n
 
 
 def _plot_incidence(
-    ax: Sequence[Axes], groups: list[tuple[str, Array]], data: MultiEventData, replicates: list[PredictiveReplicate]
+    ax: Sequence[Axes], groups: list[tuple[str, Array]], data: SurvivalData, replicates: list[PredictiveReplicate]
 ) -> None:
     """Plot the cumulative incidence in the data and the replicates, with a panel for each event."""
     times = np.linspace(0, data.response.time.max(), _MAX_POINTS)
@@ -142,7 +141,7 @@ def plot_predictive_check(
     """Plot the data against ``count`` replicates: in four panels or, for several events, one for each and two more."""
     groups = list(model.data.iter_group_masks(by))  # refuse a bad column before any work
     replicates = draw_replicates(model, parameters, count, False, rng)
-    if isinstance(model.data, MultiEventData):
+    if model.data.has_named_events:
         *incidence_axes, events_ax, dependence_ax = get_or_create_panels(len(model.events) + 2, 2, _PANEL_SIZE, ax)
         _plot_incidence(incidence_axes, groups, model.data, replicates)
         _plot_event_counts(events_ax, model.innermost_group, model.data.response, replicates)

@@ -8,11 +8,9 @@ import pandas as pd
 from bayesfrail._runtime import progress_bar
 from bayesfrail._types import Array
 from bayesfrail.bayes.distributions.arguments import observed_column_names, to_observed_matrix
-from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.response import Response
 from bayesfrail.limits import MAX_RESULT_ROWS, check_size
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.hazards.build import build_smooth_hazard
 from bayesfrail.results.uncertainty import PosteriorIntervals
@@ -52,7 +50,6 @@ def _draw_multi_event(
     Each subject is followed over its rows and, if a terminal event ended them, on to a censoring time drawn for it.
     """
     data = model.data
-    assert isinstance(data, MultiEventData)
     data.check_common_time_scale("Replicating")
     subjects = model.subjects
     last = subjects.last_rows
@@ -114,6 +111,6 @@ def to_frame(model: Model, replicates: list[PredictiveReplicate]) -> pd.DataFram
     table |= zip(observed_column_names(has_bounds), to_observed_matrix(response, has_bounds).T)
     if "status" in table:
         table["status"] = response.has_event.astype(np.int64)
-    if isinstance(model, MultiEventModel):
+    if data.has_named_events:
         table["event"] = pd.Categorical.from_codes(response.status - 1, model.event_names)
     return pd.DataFrame(table)

@@ -8,7 +8,6 @@ import numpy as np
 from bayesfrail._runtime.slices import consecutive_slices
 from bayesfrail._types import Array
 from bayesfrail.bayes.distributions.arguments import ClusteredRVArguments, ClusteredRVSpec, to_observed_matrix
-from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.errors import DataError
 from bayesfrail.likelihood.parametric import LikelihoodSpec, MultiEventLikelihoodSpec
 from bayesfrail.simulate.competing_risks import CompetingRisksSimulator
@@ -122,6 +121,6 @@ def make_draw_function(rv_spec: ClusteredRVSpec) -> _DrawFunction:
         return _MultiEventDrawFunction(
             rv_spec.likelihood_spec,
             False,
-            has_common_time_scale=isinstance(data, MultiEventData) and not data.time_scale_mismatch,
+            has_common_time_scale=not data.time_scale_mismatch,
         )
     return _DrawFunction(rv_spec.likelihood_spec, rv_spec.is_censoring_estimated)

@@ -14,9 +14,7 @@ from pytensor.compile import SharedVariable
 from bayesfrail._types import Array, TableLike
 from bayesfrail.bayes.distributions.arguments import to_observed_matrix
 from bayesfrail.bayes.distributions.cluster_dims import CLUSTER_DIM, clustered_variables, storable_labels
-from bayesfrail.data.multi_event import MultiEventData
-from bayesfrail.data.multi_event_preparation import check_terminal_events, prepare_multi_event
-from bayesfrail.data.preparation import prepare_single_event
+from bayesfrail.data.multi_event_preparation import check_terminal_events, prepare_formulas
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError
 from bayesfrail.formula.evaluator import evaluate
@@ -25,8 +23,7 @@ from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns
 from bayesfrail.model.group_effects import GroupStructure
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
-from bayesfrail.model.stacking import stack_event_rows, stack_responses
+from bayesfrail.model.stacking import stack_responses
 from bayesfrail.simulate.models import draw_schedule_from_data
 from bayesfrail.terms.design import DesignRows
 from bayesfrail.terms.group_specific import UNKNOWN_LEVEL
@@ -62,12 +59,8 @@ def _encode_new_rows(frame: pd.DataFrame, model: Model) -> DesignRows:
 
 def new_design_arrays(frame: pd.DataFrame, model: Model) -> dict[str, Array]:
     """Return ``design_arrays`` for new rows, whose levels of the latent terms must be among those fitted."""
-    if not isinstance(model, MultiEventModel):
-        return design_arrays(_encode_new_rows(frame, model), model.groups)
-    return design_arrays(
-        stack_event_rows(model.events, [_encode_new_rows(frame, single) for single in model.single_event_models]),
-        model.groups,
-    )
+    parts = [_encode_new_rows(frame, single) for single in model.single_event_models]
+    return design_arrays(model.event.stack_rows(parts), model.groups)
 
 
 def response_arrays(data: SurvivalData, as_bounds: bool) -> dict[str, Array]:
@@ -75,7 +68,7 @@ def response_arrays(data: SurvivalData, as_bounds: bool) -> dict[str, Array]:
 
     With ``as_bounds``, the observed matrix holds the bounds on each event time, and otherwise the time and the status.
     """
-    parts = list(data.parts.values()) if isinstance(data, MultiEventData) else [data]
+    parts = data.parts.values()
     response = stack_responses([part.response for part in parts])
     arrays = {
         "cluster_index": np.tile(data.cluster, len(parts)),
@@ -125,15 +118,10 @@ def _arrays_with_response(frame: pd.DataFrame, model: Model) -> tuple[dict[str, 
     is_weighted = (fitted.weights.raw != 1).any() and fitted.weights.name in frame
     weights = fitted.weights.name if is_weighted else None
     subject = fitted.subject_column if fitted.subject_column in frame else None
-    data: SurvivalData
-    if isinstance(fitted, MultiEventData):
-        formulas = {name: part.formula.text for name, part in fitted.parts.items()}
-        data = prepare_multi_event(
-            formulas, frame, fitted.recurrent, weights=weights, subject=subject, covariates=False
-        )
-        check_terminal_events(data)
-    else:
-        data = prepare_single_event(fitted.formula.text, frame, weights=weights, subject=subject, covariates=False)
+    data = prepare_formulas(
+        fitted.formula_texts, frame, fitted.recurrent or None, weights=weights, subject=subject, covariates=False
+    )
+    check_terminal_events(data)
     if model.groups.integrated_term is not None:
         data = data.with_clustering(fitted.clustering)
     data.check_weights_by_cluster("Give each cluster one count.")

@@ -29,7 +29,6 @@ from bayesfrail.errors import ConvergenceWarning, check_choice, check_count, war
 from bayesfrail.likelihood.parametric import ParametricLikelihood
 from bayesfrail.model.layout import Role
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.specification.checks import check_frailty_for_cure
 from bayesfrail.model.specification.fixed_values import FixedOption, check_loadings
@@ -139,10 +138,9 @@ def _generating_priors(fitted: Priors, simulate_from: SimulateFromOptions) -> Pr
     source = replace(model, frailty=frailty)
     if source.has_cure:
         check_frailty_for_cure(frailty)
-    if isinstance(source, MultiEventModel):
-        if source.layout.labels_with_role(Role.LOADING) != model.layout.labels_with_role(Role.LOADING):
-            raise ValueError("With several events, simulate_from needs a frailty just where the fit has one.")
-        check_loadings(source)
+    if source.layout.labels_with_role(Role.LOADING) != model.layout.labels_with_role(Role.LOADING):
+        raise ValueError("With several events, simulate_from needs a frailty just where the fit has one.")
+    check_loadings(source)
     inherited = dict(fitted.given_priors)
     if [block.bounds for block in source.frailty_structure.parameter_blocks()] != [
         block.bounds for block in model.frailty_structure.parameter_blocks()

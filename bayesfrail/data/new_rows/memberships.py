@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
-from bayesfrail.data.multi_event import MultiEventRows, rows_by_event
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.io import columns
 from bayesfrail.terms.design import DesignRows
@@ -52,11 +51,13 @@ def copy_group_levels(
 
     ``is_known`` may pick the groupings to copy, given the levels of all the fitted rows. The others are unknown.
     """
-    if isinstance(rows, MultiEventRows):
-        per_event = zip(rows.parts, rows_by_event(fitted))
-        return MultiEventRows.from_parts(
-            [copy_group_levels(part, fitted_part, examples, is_known) for part, fitted_part in per_event]
-        )
+    by_event = zip(rows.parts, fitted.parts)
+    return rows.with_parts(_copy_event_levels(part, fitted_part, examples, is_known) for part, fitted_part in by_event)
+
+
+def _copy_event_levels(
+    rows: DesignRows, fitted: DesignRows, examples: Array, is_known: Callable[[Array], bool] | None
+) -> DesignRows:
     if rows.groups is None:
         return rows
     unknown = np.full(len(rows), UNKNOWN_LEVEL)

@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayesfrail._types import Array, TableLike
 from bayesfrail.data import cleaning, ties
-from bayesfrail.data.multi_event import MultiEventData, rows_by_event
 from bayesfrail.data.multi_event_preparation import check_terminal_events
 from bayesfrail.data.response import Response, read_response, read_times
 from bayesfrail.data.survival import SurvivalData
@@ -25,10 +24,6 @@ from bayesfrail.terms.new_data import clean_new_data
 _MAX_STATUS_CODES = 20  # a status column with more values is a measurement, in which new values are expected
 
 
-def _data_by_event(data: SurvivalData) -> list[SurvivalData]:
-    return list(data.parts.values()) if isinstance(data, MultiEventData) else [data]
-
-
 def _response_columns(fitted: SurvivalData) -> list[str]:
     return required_columns(fitted.formula.response.values(), fitted.frame.columns)
 
@@ -41,7 +36,7 @@ def split_off_responses(fitted: SurvivalData, newdata: TableLike) -> tuple[Table
     try:
         frame = columns.as_frame(newdata)
     except DataError:
-        response_names = {name for part in _data_by_event(fitted) for name in _response_columns(part)}
+        response_names = {name for part in fitted.parts.values() for name in _response_columns(part)}
         if not (isinstance(newdata, Mapping) and response_names <= newdata.keys()):
             raise
         observed = {name: newdata[name] for name in newdata if name in {*response_names, fitted.weights.name}}
@@ -161,10 +156,7 @@ def read_new_survival_data(fitted: SurvivalData, rows: DesignRows, source: pd.Da
     if len(rows) != len(source):
         raise DataError(f"newdata describes {len(rows):,} rows, but has outcomes for {len(source):,}.")
     weights = _read_new_weights(fitted.weights, source)
-    if not isinstance(fitted, MultiEventData):
-        return _read_single_event(fitted, rows, source, weights)
-    per_event = zip(fitted.parts.items(), rows_by_event(rows))
-    parts = {name: _read_single_event(part, event_rows, source, weights) for (name, part), event_rows in per_event}
-    new = MultiEventData.from_parts(parts, fitted.recurrent)
+    by_event = zip(fitted.parts.values(), rows.parts)
+    new = fitted.with_parts(_read_single_event(part, event_rows, source, weights) for part, event_rows in by_event)
     check_terminal_events(new)
     return new

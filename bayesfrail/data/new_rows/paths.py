@@ -12,7 +12,6 @@ import pandas as pd
 
 from bayesfrail._types import Array, RowSelection
 from bayesfrail.data import cleaning
-from bayesfrail.data.multi_event import MultiEventData, MultiEventRows
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.formula.evaluator import evaluate
 from bayesfrail.formula.parser import required_columns
@@ -96,8 +95,7 @@ class CovariatePaths(NamedTuple):
     @classmethod
     def from_frame(cls, fitted: SurvivalData, frame: pd.DataFrame, subject: str) -> "CovariatePaths":
         """Read the paths of the subjects that the column ``subject`` names. Each one's rows must join end to start."""
-        if isinstance(fitted, MultiEventData):
-            fitted.check_common_time_scale("A path of covariates")
+        fitted.check_common_time_scale("A path of covariates")
         subject_of_row, labels = columns.codes_and_levels(cleaning.clean_labels(frame, subject))
         check_none_missing({subject: subject_of_row < 0}, frame.index)
         times = _read_start_stop(fitted, frame)
@@ -135,8 +133,9 @@ class CovariatePaths(NamedTuple):
 
     def build_path_rows(self, rows: DesignRows, in_one_stratum: bool) -> DesignRows:
         """Return each subject's path from the encoded new ``rows``. ``in_one_stratum`` refuses a change of stratum."""
-        if isinstance(rows, MultiEventRows):
-            return MultiEventRows.from_parts([self.build_path_rows(part, in_one_stratum) for part in rows.parts])
+        return rows.with_parts(self._event_path_rows(part, in_one_stratum) for part in rows.parts)
+
+    def _event_path_rows(self, rows: DesignRows, in_one_stratum: bool) -> DesignRows:
         if in_one_stratum:
             self.check_constant(rows.stratum, "strata()", rows.index, "For that, fit a parametric baseline.")
         if rows.groups is not None:

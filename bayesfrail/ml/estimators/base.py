@@ -95,7 +95,7 @@ class Estimator(ABC):
         """Maximise ``objective`` over the parameters that are not fixed."""
         coordinates = self.coordinates
         best = self.maximize_over(coordinates.with_fixed_values(start), ~coordinates.is_fixed, information)
-        return _multistart_search(self, start, best) if self.model.free_indices(Role.LOADING).size else best
+        return _multistart_search(self, start, best) if self.model.free_loadings else best
 
     def maximize_over(self, start: Array, movable: Array, information: Array | None = None) -> Maximum:
         """Maximise ``objective`` over the coordinates in the mask ``movable``."""

@@ -23,7 +23,6 @@ from bayesfrail.model.event import EventModel
 from bayesfrail.model.frailty_structure import START_STRENGTH
 from bayesfrail.model.layout import Role
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.stacking import stack_phi
 from bayesfrail.optimize.maximize import Maximum, Objective
@@ -77,7 +76,7 @@ class ParametricEstimator(Estimator, Objective):
         """
         coordinates = self.coordinates
         has_fixed_phi = coordinates.is_fixed[coordinates.phi_indices].any()
-        is_plain = self.model.data.response.upper is None and not isinstance(self.model, MultiEventModel)
+        is_plain = self.model.data.response.upper is None and not self.model.data.has_named_events
         if (
             coordinates.coefficient_indices.size < _MANY_COEFFICIENTS
             or has_fixed_phi
@@ -180,7 +179,7 @@ class FlexibleEstimator(ParametricEstimator):
         """A mask of the coordinates that are square roots of a flexible baseline's heights."""
         return np.array([block.link is SQRT_LINK for block in self.model.layout for _ in block.labels], bool)
 
-    def _single_event_starts(self, model: MultiEventModel) -> list[Array]:
+    def _single_event_starts(self, model: Model) -> list[Array]:
         """Return a start made from a separate fit of each event."""
         coefficients = []
         phis = []
@@ -195,13 +194,13 @@ class FlexibleEstimator(ParametricEstimator):
     def _aft_starts(self) -> list[Array]:
         """Return the usual starts and those from simpler fits, since a flexible AFT likelihood has local maxima."""
         model = self.model.without_groups()
-        if isinstance(model, MultiEventModel):
+        if model.data.has_named_events:
             return [*self._single_event_starts(model), *self.starting_points()]
         baseline = model.event.parametric_baseline
         starts = self.starting_points()
 
         weibull = ParametricBaseline("weibull", baseline.strata, baseline.time_scale, knots=None)
-        weibull_estimator = ParametricEstimator(model.with_event(replace(model.event, baseline=weibull)))
+        weibull_estimator = ParametricEstimator(model.with_events(replace(model.event, baseline=weibull)))
         maximum = weibull_estimator.fit().maximum
         if maximum.divergence_direction is None:
             coefficients = maximum.x[weibull_estimator.coordinates.coefficient_indices]

@@ -21,8 +21,8 @@ from bayesfrail.ml.estimators.base import Estimator
 from bayesfrail.ml.inference.few_groups import FewGroupsWarningInfo, find_few_groups_warnings
 from bayesfrail.ml.inference.wald import WaldApproximation
 from bayesfrail.model.layout import Role
+from bayesfrail.model.loadings import no_frailty_warning, weak_frailty_warning
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import no_frailty_warning, weak_frailty_warning
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.cure_warnings import cure_fraction_warning
 from bayesfrail.results.hazards.base import Hazard
@@ -113,14 +113,14 @@ class MLInference:
 
     def _loadings_warning(self) -> str:
         model = self.model
-        if not (model.free_indices(Role.LOADING).size and self.has_standard_errors):
+        if not (model.free_loadings and self.has_standard_errors):
             return ""
         if self.unidentified_loading_indices.size:
-            return no_frailty_warning(model)
+            return no_frailty_warning(model.free_loadings)
         (index,) = model.frailty_indices
         se = math.sqrt(self.estimate.covariance[index, index])
         if self.estimate.maximum.x[index] < normal_critical_value(_USUAL_LEVEL) * se:
-            return weak_frailty_warning(model, "doubt its error")
+            return weak_frailty_warning(model.free_loadings, "doubt its error")
         return ""
 
     @property

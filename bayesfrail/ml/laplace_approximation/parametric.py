@@ -28,7 +28,6 @@ from bayesfrail.likelihood.parametric import BaselineAndAncillary, ParametricLik
 from bayesfrail.ml.estimators.parametric import FlexibleEstimator, ParametricEstimator, flexible_aft_events
 from bayesfrail.ml.laplace_approximation.base import MIN_START_STRENGTH, LaplaceEstimator, LaplaceSolution
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.optimize.maximize import Maximum
 from bayesfrail.results.hazards.base import Hazard
 
@@ -43,7 +42,7 @@ class LaplaceParametricEstimator(LaplaceEstimator, ParametricEstimator):
         """What no parameter changes in the likelihood: for closed-form derivatives if any, or else for differences."""
         model = self.model
         conditions_frailty = model.delayed_entry and model.frailty is not NO_FRAILTY
-        is_plain = model.data.response.upper is None and not isinstance(model, MultiEventModel)
+        is_plain = model.data.response.upper is None and not model.data.has_named_events
         if model.event.effects.is_aft or conditions_frailty or model.event.predictor_map or not is_plain:
             return FiniteDifferencePlan(
                 self.model_by_unit,

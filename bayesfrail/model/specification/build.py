@@ -5,7 +5,6 @@ from typing import Unpack
 
 import numpy as np
 
-from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.frailties.base import Frailty
 from bayesfrail.distributions.frailties.registry import NO_FRAILTY, get_frailty
@@ -17,7 +16,6 @@ from bayesfrail.model.frailty_structure import FrailtyStructure, make_frailty_st
 from bayesfrail.model.group_effects import GroupStructure
 from bayesfrail.model.layout import event_prefix
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.predictor import LinearPredictor, PredictorMap
 from bayesfrail.model.specification import integrated_term
 from bayesfrail.model.specification.checks import (
@@ -27,17 +25,13 @@ from bayesfrail.model.specification.checks import (
     warn_of_uncentred_covariates,
 )
 from bayesfrail.model.specification.fixed_values import (
-    FixedOption,
-    check_fixed,
     check_loadings,
     merge_fixed_and_loadings,
 )
 from bayesfrail.model.specification.options import (
     EventSpec,
-    LoadingsOption,
     ModelOptions,
     resolve_event_specs,
-    resolve_single_event_spec,
 )
 from bayesfrail.terms.group_specific import GroupTerm
 from bayesfrail.terms.rank import check_group_rank, check_predictor_ranks
@@ -77,31 +71,8 @@ def _build_event(
     return event
 
 
-def _build_single_event_model(
-    data: SurvivalData, spec: EventSpec, frailty: Frailty, delayed_entry: bool, fixed: FixedOption
-) -> Model:
-    integrated = integrated_term.choose_integrated_term(data, frailty is not NO_FRAILTY, spec.effects)
-    if integrated is not None:
-        data = integrated_term.use_term_as_clusters(data, integrated)
-        frailty = get_frailty("lognormal")
-    model = Model(
-        (_build_event(data, spec, make_frailty_structure(frailty, delayed_entry), integrated),), frailty, delayed_entry
-    )
-    if fixed is not None:
-        model = replace(model, fixed=check_fixed(model, fixed))
-    integrated_term.check_latent_terms(model.groups, data, model.fixed)
-    return model
-
-
-def _build_multi_event_model(
-    data: MultiEventData,
-    specs: list[EventSpec],
-    frailty: Frailty,
-    delayed_entry: bool,
-    loadings: LoadingsOption,
-    fixed: FixedOption,
-) -> MultiEventModel:
-    """Return the model of a dict of formulas. No group term is integrated out, since each belongs to one event."""
+def _check_named_events(data: SurvivalData, specs: list[EventSpec], frailty: Frailty, delayed_entry: bool) -> None:
+    """Refuse the terms and options that do not go with a dict of formulas."""
     refuse_multi_event_cure(data.parts)
     if delayed_entry and data.recurrent and frailty is not NO_FRAILTY:
         raise ValueError(
@@ -113,17 +84,22 @@ def _build_multi_event_model(
         for event_data, spec in zip(data.parts.values(), specs)
     ):
         data.check_common_time_scale("With the nonparametric baseline, tve()")
+
+
+def _build_model(data: SurvivalData, specs: list[EventSpec], frailty: Frailty, delayed_entry: bool) -> Model:
+    """Return the model of the events, with nothing fixed."""
+    if data.has_named_events:
+        _check_named_events(data, specs, frailty, delayed_entry)
     events = []
     for event_data, spec in zip(data.parts.values(), specs):
-        if data.is_clustered or frailty is not NO_FRAILTY:
-            integrated_term.check_terms_against_clusters(event_data)
-        events.append(_build_event(event_data, spec, make_frailty_structure(frailty, delayed_entry), None))
-    model = MultiEventModel(tuple(events), frailty, delayed_entry, multi_event_data=data)
-    model = replace(model, fixed=merge_fixed_and_loadings(model, fixed, loadings))
-    check_loadings(model)
-    for event_model in model.single_event_models:
-        integrated_term.check_latent_terms(event_model.groups, event_model.data, event_model.fixed)
-    return model
+        integrated = integrated_term.choose_integrated_term(event_data, frailty is not NO_FRAILTY, spec.effects)
+        if data.has_named_events:  # a frailty acts on every event, and a group term on one
+            integrated = None
+        if integrated is not None:
+            event_data = integrated_term.use_term_as_clusters(event_data, integrated)
+            frailty = get_frailty("lognormal")
+        events.append(_build_event(event_data, spec, make_frailty_structure(frailty, delayed_entry), integrated))
+    return Model(data.with_parts(event.data for event in events), tuple(events), frailty, delayed_entry)
 
 
 def specify_model(data: SurvivalData, **options: Unpack[ModelOptions]) -> Model:
@@ -136,19 +112,14 @@ def specify_model(data: SurvivalData, **options: Unpack[ModelOptions]) -> Model:
     if not isinstance(delayed_entry, bool | np.bool_):
         raise ValueError(f"delayed_entry must be True or False, not {delayed_entry!r}.")
     fixed = options.get("fixed")
-    if isinstance(data, MultiEventData):
-        parts = {
-            name: integrated_term.allow_fixed_correlation(event_data, fixed, event_prefix(name))
-            for name, event_data in data.parts.items()
-        }
-        if any(event_data is not data.parts[name] for name, event_data in parts.items()):
-            data = MultiEventData.from_parts(parts, data.recurrent)
-        specs = resolve_event_specs(data.parts, options)
-        return _build_multi_event_model(data, specs, frailty, bool(delayed_entry), options.get("loadings"), fixed)
-    return _build_single_event_model(
-        integrated_term.allow_fixed_correlation(data, fixed),
-        resolve_single_event_spec(options),
-        frailty,
-        bool(delayed_entry),
-        fixed,
+    data = data.with_parts(
+        integrated_term.allow_fixed_correlation(part, fixed, event_prefix(name)) for name, part in data.parts.items()
     )
+    model = _build_model(data, resolve_event_specs(data.parts, options), frailty, bool(delayed_entry))
+    loadings = options.get("loadings") if data.has_named_events else None
+    if fixed is not None or loadings is not None:
+        model = replace(model, fixed=merge_fixed_and_loadings(model, fixed, loadings))
+    check_loadings(model)
+    for event_model in model.single_event_models:
+        integrated_term.check_latent_terms(event_model.groups, event_model.data, event_model.fixed)
+    return model

@@ -11,8 +11,8 @@ from bayesfrail.errors import check_choice, spelling_suggestion
 from bayesfrail.model import group_effects
 from bayesfrail.model.frailty_structure import check_events_per_cluster
 from bayesfrail.model.layout import ParameterBlock, Role
+from bayesfrail.model.loadings import loading_label
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel, loading_label
 
 FixedOption: TypeAlias = Mapping[str, ArrayLike] | None  # by a summary row's label, or by a whole variable's name
 
@@ -88,7 +88,7 @@ def check_fixed(model: Model, fixed: FixedOption, option: str = "fixed") -> dict
 
 
 def merge_fixed_and_loadings(
-    model: MultiEventModel, fixed: FixedOption, loadings: Mapping[str, float] | None
+    model: Model, fixed: FixedOption, loadings: Mapping[str, float] | None
 ) -> dict[str, float]:
     """Return the result of ``check_fixed``, together with the loadings that are given by their events' names."""
     checked = check_fixed(model, fixed)
@@ -110,8 +110,10 @@ def merge_fixed_and_loadings(
     return {label: checked[label] for label in model.layout.labels if label in checked}
 
 
-def check_loadings(model: MultiEventModel) -> None:
+def check_loadings(model: Model) -> None:
     """Raise if the frailty cannot take the loadings or the events, or if a loading is not identified."""
+    if len(model.events) == 1:
+        return
     frailty = model.frailty
     example = f"loadings={dict.fromkeys(model.event_names[1:], 1)}"
     if model.multi_event_frailty.has_frailty is None and frailty.density_coefficients is None:
@@ -119,6 +121,6 @@ def check_loadings(model: MultiEventModel) -> None:
             f"The {frailty.name} frailty has no density in closed form, which loadings other than 0 and 1 need. "
             f"Fix them, as in {example}, or use frailty='gamma', 'invgauss' or 'lognormal'."
         )
-    if model.free_indices(Role.LOADING).size and model.fixed.get("theta") == frailty.null_theta:
+    if model.free_loadings and model.fixed.get("theta") == frailty.null_theta:
         raise ValueError(f"With theta fixed at no frailty, a loading is not identified. Pass {example} too.")
     check_events_per_cluster(model.event.data, frailty)

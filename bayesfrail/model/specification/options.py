@@ -1,7 +1,7 @@
 """A user's options for a model, and what they choose for each event."""
 
 from collections.abc import Collection, Mapping
-from typing import NamedTuple, NotRequired, TypeAlias, TypedDict, TypeVar
+from typing import NamedTuple, NotRequired, TypeAlias, TypedDict, TypeVar, cast
 
 from bayesfrail._types import EffectsName
 from bayesfrail.data.knots import KnotsArgument
@@ -59,12 +59,20 @@ def is_chosen_for_any_event(choice: str, value: ByEvent[str]) -> bool:
 
 
 def resolve_event_specs(names: Collection[str], options: ModelOptions) -> list[EventSpec]:
-    """Return each event's specification. Knots that are not given by event go only to the flexible baselines."""
+    """Return each event's specification. Knots that are not given by event go only to the flexible baselines.
+
+    A single formula's event has an empty name.
+    """
+    is_by_event = any(
+        isinstance(value, Mapping) for value in (options["baseline"], options["effects"], options["knots"])
+    )
+    if "" in names and (is_by_event or options.get("loadings")):
+        raise ValueError("loadings=, and a dict for baseline, effects or knots, go with a dict of formulas.")
     baselines = {}
     for name, baseline_name in expand_option_by_event("baseline", options["baseline"], names).items():
-        if baseline_name is None:
+        if baseline_name is None and is_by_event:
             raise ValueError(f"baseline= lacks the event '{name}'. Name one for each, or give one name for all.")
-        baselines[name], _ = find_baseline(baseline_name)
+        baselines[name], _ = find_baseline(cast("str", baseline_name))  # it refuses anything else
     if len({baseline_name == NONPARAMETRIC for baseline_name in baselines.values()}) > 1:
         raise ValueError("The nonparametric baseline is for every event or for none. For the others too, use 'spline'.")
     flexible = [name for name in names if baselines[name] in FLEXIBLE_BASELINES]
@@ -74,18 +82,3 @@ def resolve_event_specs(names: Collection[str], options: ModelOptions) -> list[E
     )
     event_effects = expand_option_by_event("effects", options["effects"], names)
     return [EventSpec.from_options(baselines[name], event_effects[name], event_knots.get(name)) for name in names]
-
-
-def resolve_single_event_spec(options: ModelOptions) -> EventSpec:
-    """Return the specification of a single formula, which takes no option by event."""
-    baseline = options["baseline"]
-    effects = options["effects"]
-    knots = options["knots"]
-    if (
-        isinstance(baseline, Mapping)
-        or isinstance(effects, Mapping)
-        or isinstance(knots, Mapping)
-        or options.get("loadings")
-    ):
-        raise ValueError("loadings=, and a dict for baseline, effects or knots, go with a dict of formulas.")
-    return EventSpec.from_options(baseline, effects, knots)

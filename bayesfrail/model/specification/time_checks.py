@@ -7,7 +7,6 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.data import subjects
-from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.multi_event_preparation import ILLNESS_DEATH_ADVICE, infer_subjects
 from bayesfrail.data.response import Response
 from bayesfrail.data.risk_sets import RiskSets, divide_or_zero
@@ -31,12 +30,11 @@ _MAX_MISSING_RECURRENCES = 4.0  # if this many are expected, the chance of seein
 
 def warn_of_misread_times(model: Model) -> None:
     """Warn of an exit time among the covariates, of times on a coarse grid, and of recurrences that never come."""
-    for event, prefix in zip(model.events, model.event_prefixes):
+    for name, event in zip(model.event_names, model.events):
         _warn_of_exit_time(event.data, [other.data for other in model.events])
-        _warn_of_coarse_times(event, prefix.removesuffix("::"))
-    if isinstance(model.data, MultiEventData):
-        for name in model.data.recurrent:
-            _warn_of_no_recurrence(model.data, name)
+        _warn_of_coarse_times(event, name)
+    for name in model.data.recurrent:
+        _warn_of_no_recurrence(model.data, name)
 
 
 def _pooled_risk_sets(response: Response) -> RiskSets:
@@ -157,7 +155,7 @@ def _warn_of_coarse_times(event: EventModel, name: str) -> None:
     )
 
 
-def _after_an_event(data: MultiEventData, event_data: SurvivalData) -> Array:
+def _after_an_event(data: SurvivalData, event_data: SurvivalData) -> Array:
     """Return which rows of a recurrent event may come after its first occurrence in their subject: ``(n_rows,)``."""
     has_event = event_data.response.has_event
     if event_data.response.start is None:  # gap times come in no known order, so any may follow an event in another row
@@ -169,7 +167,7 @@ def _after_an_event(data: MultiEventData, event_data: SurvivalData) -> Array:
     return subjects.count_adjoining_rows(cluster, event_data.response, has_event) > 0
 
 
-def _never_recurs(data: MultiEventData, event_data: SurvivalData) -> bool:
+def _never_recurs(data: SurvivalData, event_data: SurvivalData) -> bool:
     """Return whether no subject has the event twice, although at the rate of first events several would have."""
     response = event_data.response
     terminal_responses = [data.parts[name].response for name in data.parts if name not in data.recurrent]
@@ -186,7 +184,7 @@ def _never_recurs(data: MultiEventData, event_data: SurvivalData) -> bool:
     return bool(expected >= _MAX_MISSING_RECURRENCES)
 
 
-def _warn_of_no_recurrence(data: MultiEventData, name: str) -> None:
+def _warn_of_no_recurrence(data: SurvivalData, name: str) -> None:
     if _never_recurs(data, data.parts[name]):
         warn(
             f"recurrent= names '{name}', but no subject has it twice. The model takes those who have had it to be at "

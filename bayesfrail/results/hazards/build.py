@@ -4,7 +4,6 @@ from bayesfrail._runtime.slices import consecutive_slices
 from bayesfrail._types import Array
 from bayesfrail.data.risk_sets import EventTimeGrid
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.hazards.cure import CureHazard
@@ -17,7 +16,7 @@ from bayesfrail.results.uncertainty import CovarianceRoot, IntervalMethod
 
 def build_smooth_hazard(model: Model, parameters: Parameters, interval_method: IntervalMethod) -> Hazard:
     """Return the hazard of a model with parametric or flexible baselines."""
-    if not isinstance(model, MultiEventModel):
+    if not model.data.has_named_events:
         hazard_class = CureHazard if model.has_cure else ParametricHazard
         return hazard_class(model, parameters, interval_method)
     parts = [
@@ -32,7 +31,7 @@ def build_step_hazard(model: Model, parameters: Parameters, jumps: Array, covari
 
     ``jumps`` has one entry for each slot of the first event's ``EventTimeGrid``, then of the second's, and so on.
     """
-    if not isinstance(model, MultiEventModel):
+    if not model.data.has_named_events:
         return StepHazard(model, parameters, jumps, covariance_root)
     spans = consecutive_slices(
         len(EventTimeGrid(event_model.data.response, event_model.data.rows.stratum))

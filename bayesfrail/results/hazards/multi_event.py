@@ -17,8 +17,8 @@ import pandas as pd
 
 from bayesfrail._types import Array, TableLike
 from bayesfrail.data import subjects
-from bayesfrail.data.multi_event import MultiEventData, MultiEventRows, rows_by_event
-from bayesfrail.data.multi_event_preparation import check_terminal_events, prepare_multi_event
+from bayesfrail.data.multi_event import MultiEventRows
+from bayesfrail.data.multi_event_preparation import check_terminal_events, prepare_formulas
 from bayesfrail.data.new_rows.memberships import assign_groups
 from bayesfrail.data.new_rows.outcomes import recode_status_as_fitted
 from bayesfrail.data.response import Response
@@ -27,7 +27,7 @@ from bayesfrail.distributions.frailties.history import History
 from bayesfrail.distributions.frailties.loadings import MultiEventFrailty, MultiEventHistory
 from bayesfrail.errors import warn
 from bayesfrail.io import columns
-from bayesfrail.model.multi_event import MultiEventModel
+from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.stacking import stack_responses
 from bayesfrail.results import integration
@@ -57,15 +57,12 @@ def _encode_as_fitted(fitted: SurvivalData, new: SurvivalData) -> SurvivalData:
     return replace(new, design=fitted.design.with_rows(rows), response=response)
 
 
-def read_history(fitted: MultiEventData, table: TableLike) -> MultiEventData:
+def read_history(fitted: SurvivalData, table: TableLike) -> SurvivalData:
     """Check a user's table of histories, and encode its covariates and responses as the fitted rows were."""
     if not fitted.is_clustered:
         raise ValueError("history= tells of a cluster's frailty, but these formulas have no cluster().")
-    formulas = {name: part.formula.text for name, part in fitted.parts.items()}
-    parts = prepare_multi_event(formulas, table, fitted.recurrent, covariates=False).parts
-    history = MultiEventData.from_parts(
-        {name: _encode_as_fitted(fitted.parts[name], part) for name, part in parts.items()}, fitted.recurrent
-    )
+    new = prepare_formulas(fitted.formula_texts, table, fitted.recurrent, covariates=False)
+    history = fitted.with_parts(map(_encode_as_fitted, fitted.parts.values(), new.parts.values()))
     # Where each cluster is one subject, overlapping rows would be mistaken for several subjects.
     if not fitted.time_scale_mismatch and is_single_subject_cluster(fitted).all():
         subjects.check_no_overlaps(history.clustering, history.frame.index, history.cluster, history.response)
@@ -73,7 +70,7 @@ def read_history(fitted: MultiEventData, table: TableLike) -> MultiEventData:
     return history
 
 
-def find_history_clusters(history: MultiEventData, frame: pd.DataFrame) -> Array:
+def find_history_clusters(history: SurvivalData, frame: pd.DataFrame) -> Array:
     """Return each new row's cluster in ``history``. If the rows name no cluster and it has only one, all take that."""
     is_named = all(columns.matching_positions(frame, name) for name in history.grouping_columns(history.clustering))
     if len(history.cluster_labels) == 1 and not is_named:
@@ -88,7 +85,7 @@ def find_history_clusters(history: MultiEventData, frame: pd.DataFrame) -> Array
     return clusters
 
 
-def is_single_subject_cluster(data: MultiEventData) -> Array:
+def is_single_subject_cluster(data: SurvivalData) -> Array:
     """Return, for each cluster, whether it is one subject followed through recurrences rather than several."""
     if not (data.recurrent and data.is_clustered):
         return np.zeros(len(data.cluster_labels), bool)
@@ -96,7 +93,7 @@ def is_single_subject_cluster(data: MultiEventData) -> Array:
     return subjects.has_no_overlaps(data.cluster, data.response)
 
 
-def censor_clusters_at(data: MultiEventData, is_cut: Array, time: float) -> MultiEventData:
+def censor_clusters_at(data: SurvivalData, is_cut: Array, time: float) -> SurvivalData:
     """Return ``data`` censored at ``time`` in the clusters that ``is_cut`` marks."""
     (snapped,) = data.tie_resolver.snap(np.array([time]))  # so that rounding cannot censor an event at that time
     limit = np.where(is_cut[data.cluster], max(time, snapped), np.inf)
@@ -122,10 +119,9 @@ class _HistoryWithClusters(MultiEventHistory):
 class MultiEventHazard(Hazard):
     """The hazards of several events, under the same parameter sets. Its methods take ``MultiEventRows``."""
 
-    model: MultiEventModel
     supports_start_per_row = False
 
-    def __init__(self, model: MultiEventModel, parameters: Parameters, event_hazards: Sequence[Hazard]) -> None:
+    def __init__(self, model: Model, parameters: Parameters, event_hazards: Sequence[Hazard]) -> None:
         super().__init__(model, parameters, event_hazards[0].interval_method)
         self._hazards = event_hazards
         self.is_step_function = model.is_nonparametric
@@ -183,7 +179,7 @@ class MultiEventHazard(Hazard):
         exposure = np.stack([history.exposure for history in histories], axis=1)
         return MultiEventHistory(events, exposure, loadings=self.model.loadings(self.parameters))
 
-    def _history_from_data(self, data: MultiEventData, clusters: Array) -> _HistoryWithClusters:
+    def _history_from_data(self, data: SurvivalData, clusters: Array) -> _HistoryWithClusters:
         hazards = (
             self._hazards if data is self.model.data else map(Hazard.with_data, self._hazards, data.parts.values())
         )
@@ -254,7 +250,7 @@ class MultiEventHazard(Hazard):
     ) -> IncidenceCurves:
         curves_class = StepIncidenceCurves if self.is_step_function else SmoothIncidenceCurves
         return curves_class(
-            self._hazards, rows_by_event(rows), is_terminal, self.frailty, self._history_at_start(history, start), start
+            self._hazards, rows.parts, is_terminal, self.frailty, self._history_at_start(history, start), start
         )
 
     def _evaluate_in_chunks(
@@ -303,7 +299,7 @@ class MultiEventHazard(Hazard):
     def _log_sum_over_terminal(self, log_term: Callable[[Hazard, DesignRows], Array], rows: DesignRows) -> Array:
         terms = [
             log_term(hazard, event_rows)
-            for hazard, event_rows, is_terminal in zip(self._hazards, rows_by_event(rows), self._terminal_mask())
+            for hazard, event_rows, is_terminal in zip(self._hazards, rows.parts, self._terminal_mask())
             if is_terminal
         ]
         return np.logaddexp.reduce(np.array(terms))
@@ -320,7 +316,7 @@ class MultiEventHazard(Hazard):
         return int(self.model.data.is_terminal.argmax()) if self._selected is None else self._selected
 
     def primary_hazard_and_rows(self, rows: DesignRows) -> tuple[Hazard, DesignRows]:
-        return self._hazards[self._primary_event], rows_by_event(rows)[self._primary_event]
+        return self._hazards[self._primary_event], rows.parts[self._primary_event]
 
     @property
     def max_rows_per_batch(self) -> int:
@@ -354,7 +350,7 @@ class MultiEventHazard(Hazard):
 
     def _flatten_past_follow_up(self, curve: MarginalCurve, rows: DesignRows) -> MarginalCurve:
         """Return a step curve that stays constant once follow-up has ended in a row's stratum of any terminal event."""
-        by_event = zip(self._hazards, rows_by_event(rows), self._terminal_mask())
+        by_event = zip(self._hazards, rows.parts, self._terminal_mask())
         last_times = [
             hazard.end_of_follow_up_by_row(event_rows)
             for hazard, event_rows, is_terminal in by_event
@@ -365,7 +361,7 @@ class MultiEventHazard(Hazard):
 
     def _shortest_follow_up(self, rows: DesignRows) -> tuple[Hazard, DesignRows]:
         """Return the hazard and rows of the event whose follow-up ends first, among those on the curve's time scale."""
-        by_event = list(zip(self._hazards, rows_by_event(rows)))
+        by_event = list(zip(self._hazards, rows.parts))
         if self.model.data.time_scale_mismatch:
             by_event = list(compress(by_event, self._terminal_mask()))
         return min(by_event, key=lambda pair: pair[0].end_of_follow_up(pair[1]))

@@ -12,7 +12,6 @@ import pandas as pd
 
 from bayesfrail._runtime.slices import GroupRowIndex
 from bayesfrail._types import Array, RowSelection
-from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.subjects import Subjects
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.frailties.history import History
@@ -151,11 +150,8 @@ class FittedSubjects:
     def from_frame(cls, model: Model, frame: pd.DataFrame | None) -> "FittedSubjects":
         """Find the subject of each row of ``frame``. Without one, there is a row for every subject."""
         data = model.data
-        if isinstance(data, MultiEventData):
-            data.check_common_time_scale("conditional='fitted'")
-            failed = data.has_terminal_event
-        else:
-            failed = data.response.has_event & (not has_recurrent_formula(model))
+        data.check_common_time_scale("conditional='fitted'")
+        failed = data.has_terminal_event & (data.has_named_events or not has_recurrent_formula(model))
         subjects = model.checked_subjects()
         subject = subjects.subject_of_row[
             np.sort(subjects.last_rows) if frame is None else _find_fitted_rows(data, subjects, frame)

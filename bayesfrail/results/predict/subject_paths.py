@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
-from bayesfrail.data.multi_event import MultiEventData, MultiEventRows, rows_by_event
 from bayesfrail.data.new_rows.paths import PathRows
 from bayesfrail.data.subjects import Subjects
 from bayesfrail.data.survival import SurvivalData
@@ -109,20 +108,15 @@ def one_row_per_subject(
     if len(subjects.first_rows) == len(rows):
         return rows.take(subjects.first_rows)
     data = model.data
-    is_multi_event = isinstance(data, MultiEventData)
     entry = data.response.entry
-    has_ended = subjects.has_earlier_marked_row(
-        data.has_terminal_event if isinstance(data, MultiEventData) else data.response.has_event
-    )
+    has_ended = subjects.has_earlier_marked_row(data.has_terminal_event)
     # A late entrant's first row may come after a change, even if the times asked for do not.
     seen = ~has_ended & ((entry < until) | (entry <= entry[subjects.first_rows].max()))
-    matters = data.is_terminal | recurrences if isinstance(data, MultiEventData) else [True]
+    matters = data.is_terminal | recurrences
 
     parts = []
     frozen = np.zeros(len(rows), bool)
-    for event_model, event_rows, is_relevant in zip(
-        model.single_event_models, rows_by_event(rows) if is_multi_event else [rows], matters
-    ):
+    for event_model, event_rows, is_relevant in zip(model.single_event_models, rows.parts, matters):
         changed = is_relevant & seen & _differ(event_rows, event_rows.take(subjects.previous_rows))
         path = None
         if changed.any():
@@ -132,7 +126,7 @@ def one_row_per_subject(
         parts.append(event_rows.take(subjects.first_rows) if path is None else path)
     if frozen.any():
         _warn_of_first_rows(data, np.flatnonzero(frozen))
-    return MultiEventRows.from_parts(parts) if is_multi_event else parts[0]
+    return rows.with_parts(parts)
 
 
 def warn_of_fixed_period_covariate(model: Model, rows: DesignRows, start: float, until: float) -> None:

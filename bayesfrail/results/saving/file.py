@@ -71,7 +71,7 @@ def _altered_parts(record: JsonRecord, groups: dict[str, xr.Dataset], stored: di
 
 def _encode_rows(data: SurvivalData) -> tuple[JsonRecord, dict[str, xr.Dataset]]:
     """Return the data's record and groups. Each event of a multi-event model has one of each."""
-    if not isinstance(data, MultiEventData):
+    if not data.has_named_events:
         record, rows = saved_rows.encode_rows(data)
         return record, {_DATA: rows}
     records, datasets = zip(*map(saved_rows.encode_rows, data.parts.values()))

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.effects import BaselineShift, get_effects
 from bayesfrail.distributions.frailties.registry import get_frailty
@@ -18,7 +17,6 @@ from bayesfrail.model.baselines import find_baseline
 from bayesfrail.model.event import EventModel
 from bayesfrail.model.group_effects import GroupStructure
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.predictor import LinearPredictor
 from bayesfrail.model.specification.fixed_values import check_fixed
@@ -46,15 +44,15 @@ def _event_state(event: EventModel) -> JsonRecord:
 def model_to_record(model: Model) -> JsonRecord:
     """Return the model's options, under the fitting functions' argument names, and the state of each event.
 
-    A multi-event model has a list of baselines and a list of effects.
+    A dict of formulas has a list of baselines and a list of effects.
     """
     baselines = [event.baseline.name for event in model.events]
     effects = [event.effects.name for event in model.events]
-    is_multi_event = isinstance(model, MultiEventModel)
+    is_listed = model.data.has_named_events
     return {
-        "baseline": baselines if is_multi_event else baselines[0],
+        "baseline": baselines if is_listed else baselines[0],
         "frailty": model.frailty.name,
-        "effects": effects if is_multi_event else effects[0],
+        "effects": effects if is_listed else effects[0],
         "delayed_entry": model.delayed_entry,
         "fixed": dict(model.fixed),
         "events": [_event_state(event) for event in model.events],
@@ -92,15 +90,11 @@ def _restore_event(state: JsonRecord, data: SurvivalData, baseline_name: str, ef
 
 def model_from_record(record: JsonRecord, data: SurvivalData) -> Model:
     """Invert ``model_to_record``. Raise if the data's design is not the one saved."""
-    shared = (get_frailty(record["frailty"]), record["delayed_entry"])
-    if isinstance(data, MultiEventData):
-        by_event = zip(record["events"], data.parts.values(), record["baseline"], record["effects"], strict=True)
-        model: Model = MultiEventModel(
-            tuple(_restore_event(*arguments) for arguments in by_event), *shared, multi_event_data=data
-        )
-    else:
-        (state,) = record["events"]
-        model = Model((_restore_event(state, data, record["baseline"], record["effects"]),), *shared)
+    baselines, effects = (record[key] if data.has_named_events else [record[key]] for key in ("baseline", "effects"))
+    by_event = zip(record["events"], data.parts.values(), baselines, effects, strict=True)
+    events = tuple(_restore_event(*arguments) for arguments in by_event)
+    data = data.with_parts(event.data for event in events)
+    model = Model(data, events, get_frailty(record["frailty"]), record["delayed_entry"])
     return replace(model, fixed=check_fixed(model, record.get("fixed")))
 
 

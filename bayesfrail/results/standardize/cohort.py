@@ -12,7 +12,6 @@ import pandas as pd
 
 from bayesfrail._runtime import progress_bar
 from bayesfrail._types import Array
-from bayesfrail.data.multi_event import MultiEventRows
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.integration import MAX_EXACT_STEPS, cumulative_integral, thin_jump_times
@@ -80,7 +79,7 @@ class Cohort:
         if not times.any():
             return np.zeros((len(self.hazard.parameters), len(times)))
         knots = [knot for event in self.hazard.model.events for knot in event.hazard_breakpoints]
-        for rows in self.rows.parts if isinstance(self.rows, MultiEventRows) else [self.rows]:
+        for rows in self.rows.parts:
             knots += [segment.start[0] for segment in rows.path_segments[1:]]  # which all the subjects share
         return cumulative_integral(self.survival, 0.0, times, knots)
 

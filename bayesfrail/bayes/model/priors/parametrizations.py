@@ -22,7 +22,6 @@ from bayesfrail.distributions.links import IDENTITY_LINK
 from bayesfrail.model.baselines import FlexibleBaseline
 from bayesfrail.model.layout import DefaultPrior, ParameterBlock, Role, select_by_prefix
 from bayesfrail.model.model import Model
-from bayesfrail.model.multi_event import MultiEventModel
 from bayesfrail.model.stacking import select_event_shift, stack_phi
 
 _LOCATION_PRIOR_SD = 3  # in units of the spread (sd) of the log event times, if that is above 1
@@ -215,7 +214,7 @@ class IndependentRates(_SingleEventParametrization):
 class MultiEventParametrization(BaselineParametrization):
     """One parametrisation for each of several events, whose blocks are named with that event's prefix."""
 
-    def __init__(self, model: MultiEventModel, keys: Collection[str]) -> None:
+    def __init__(self, model: Model, keys: Collection[str]) -> None:
         self._parts = {
             prefix: choose_parametrization(single, select_by_prefix(prefix, dict.fromkeys(keys)))
             for prefix, single in zip(model.event_prefixes, model.single_event_models)
@@ -243,7 +242,7 @@ class MultiEventParametrization(BaselineParametrization):
 
 def choose_parametrization(model: Model, keys: Collection[str]) -> BaselineParametrization:
     """Return the parametrisation for a model, given the names of the parameters that have a prior or are fixed."""
-    if isinstance(model, MultiEventModel):
+    if model.data.has_named_events:
         return MultiEventParametrization(model, keys)
     if not isinstance(model.event.baseline, FlexibleBaseline):
         return LocationParametrization(model)
