@@ -1,32 +1,33 @@
-"""The parametric likelihood of a model's data, computed by the same kernels that PyMC samples.
+"""The parametric likelihood of a model's data, computed by the same PyTensor op that a ``pm.Model`` holds.
 
 ``beta`` is the coefficients, ``phi``, ``(n_strata, n_phi_columns)``, the baseline kernel's unconstrained parameters,
 and ``theta`` the frailty's parameter. The *main* predictor acts on the hazard or on time, at all times. *Ancillary*
-predictors serve time-varying effects, the baseline's parameters and the cure. The kernels sum the clusters in
-*partitions*, which threads share.
+predictors serve time-varying effects, the baseline's parameters and the cure.
 """
 
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from bayesfrail._runtime import progress_bar, thread_pool
+from bayesfrail._runtime import progress_bar
 from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array
 from bayesfrail.distributions.baselines.base import Baseline
 from bayesfrail.distributions.effects import CovariateEffects
 from bayesfrail.distributions.frailties.base import Frailty
-from bayesfrail.kernels.loglik.arrangement import LikelihoodData
+from bayesfrail.kernels.loglik.bound import LikelihoodOutputs
+from bayesfrail.kernels.loglik.data import LikelihoodData, RowColumns
 from bayesfrail.kernels.loglik.multi_event_spec import EventSizes, MultiEventKernelSpec
-from bayesfrail.kernels.loglik.single_event import KernelParameters, LoglikResults, count_partitions, empty_if_all_equal
-from bayesfrail.kernels.loglik.spec import KernelSpec, allocate_results
+from bayesfrail.kernels.loglik.single_event import KernelParameters, empty_if_all_equal
+from bayesfrail.kernels.loglik.spec import KernelSpec
+from bayesfrail.model.group_effects import GroupStructure
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.predictor import PredictorMap
+from bayesfrail.terms.design import DesignRows
 
 ThetaAndLoadings: TypeAlias = float | Array
 
@@ -114,13 +115,20 @@ class MultiEventLikelihoodSpec(LikelihoodSpec):
         )
 
 
+def row_columns(rows: DesignRows, cluster: Array, groups: GroupStructure) -> RowColumns:
+    """Return the likelihood's columns for encoded rows, uncentred. Each row's level of a latent term must be known."""
+    columns = RowColumns(cluster, rows.stratum, rows.X)
+    if not groups.latent_terms:
+        return columns
+    return columns._replace(
+        group_covariates=rows.required_groups.covariates[groups.latent_effect_columns],
+        effect_index=groups.effect_indices(rows),
+    )
+
+
 @np.errstate(divide="ignore")
 def _log(times: Array | None) -> Array:
     return _ABSENT if times is None else np.log(times)
-
-
-def _sum_partitions(per_partition: Array) -> Array:
-    return per_partition[0] if len(per_partition) == 1 else per_partition.sum(axis=0)
 
 
 class LoglikAndGradient(NamedTuple):
@@ -179,67 +187,59 @@ class ParametricLikelihood:
     """
 
     def __init__(self, model: Model, covariates: Array | None = None) -> None:
-        data = model.event.data
+        from bayesfrail.ops.likelihood import make_likelihood_op  # PyTensor is slow to import, and only this needs it
+
+        event = model.event
+        data = event.data
         response = data.response
-        predictor = model.event.predictor
-        baseline = model.event.parametric_baseline
-        arrays = LikelihoodData(
-            covariates=predictor.centred_covariates(data.rows) if covariates is None else covariates,
-            effect_index=np.zeros((0, len(data.rows)), np.int64),
+        if covariates is None:
+            covariates = event.predictor.centred_covariates(data.rows)
+        likelihood_data = LikelihoodData(
             log_time=_log(response.time),
             log_entry=_log(response.start),
             log_upper=_log(response.upper),
             exact=response.is_exact_event.astype(np.int64),
-            cluster=data.cluster,
-            stratum=data.rows.stratum,
-            basis=baseline.basis,
-            log_unit=np.atleast_1d(model.event.origin.log_unit),
+            basis=event.parametric_baseline.basis,
+            log_unit=np.atleast_1d(event.origin.log_unit),
+            # Any group effects come in the offset.
+            columns=row_columns(data.rows, data.cluster, GroupStructure())._replace(covariates=covariates),
         )
-        spec = LikelihoodSpec.from_model(model).kernel_spec()
         self._model = model
-        self._rows = spec.arrange(LikelihoodData(*map(np.ascontiguousarray, arrays)))
-        self._kernels = spec.resolve_kernels()
-        self._accumulate = spec.accumulator
-        self._n_partitions = count_partitions(len(data.rows))
+        self._op = make_likelihood_op(LikelihoodSpec.from_model(model).kernel_spec()).bind(likelihood_data)
         self._weights = empty_if_all_equal(1.0, data.cluster_weights)
-        self._offset = predictor.centred_offset(data.rows)
-        self._arranged_offset = empty_if_all_equal(0.0, self._offset[self._rows.order])
+        self._offset = event.predictor.centred_offset(data.rows)
+        self._arranged_offset = empty_if_all_equal(0.0, self._offset[self._op.rows.order])
 
     @classmethod
     def for_external_predictor(cls, model: Model, covariates: Array | None = None) -> "ParametricLikelihood":
         """Build a likelihood whose caller supplies the main predictor. Only ancillary predictors use the covariates."""
         return cls(model, covariates if model.event.predictor_map else np.zeros((0, len(model.event.data.rows))))
 
-    def _results(
+    def _evaluate(
         self, beta: Array, phi: Array, theta: ThetaAndLoadings, offset: Array | None, per_row: bool
-    ) -> LoglikResults:
-        """Run the kernels. ``offset``, ``(n_rows,)`` in the data's order, replaces the model's offset if given."""
+    ) -> LikelihoodOutputs:
+        """Evaluate the op. ``offset``, ``(n_rows,)`` in the data's order, replaces the model's offset if given."""
         point = KernelParameters(
             beta=np.ascontiguousarray(beta),
-            offset=self._arranged_offset if offset is None else offset[self._rows.order],
+            offset=self._arranged_offset if offset is None else offset[self._op.rows.order],
             phi=np.ascontiguousarray(phi),
             theta=np.ascontiguousarray(theta, float),
             weights=self._weights,
         )
-        results = allocate_results(point, self._rows, self._n_partitions, per_row)
-        accumulate = partial(self._accumulate, self._kernels, self._rows, point, results)
-        thread_pool.parallel_for(accumulate, self._n_partitions)
-        return results
+        return self._op(point, per_row)
 
     def __call__(self, beta: Array, phi: Array, theta: ThetaAndLoadings) -> LoglikAndGradient:
         """Return the log-likelihood and its gradient at one parameter set."""
-        results = self._results(beta, phi, theta, None, per_row=False)
-        partial_sums = (results.total, results.grad_beta, results.grad_phi, results.grad_theta)
-        total, grad_beta, grad_phi, grad_theta = map(_sum_partitions, partial_sums)
-        return LoglikAndGradient(float(total), grad_beta, grad_phi, grad_theta)
+        outputs = self._evaluate(beta, phi, theta, None, per_row=False)
+        return LoglikAndGradient(outputs.total.item(), outputs.grad_beta, outputs.grad_phi, outputs.grad_theta)
 
     def cluster_loglik_at(self, beta: Array, phi: Array, theta: ThetaAndLoadings) -> Array:
         """Return each cluster's unweighted log-likelihood at one parameter set, ``(n_clusters,)``."""
-        return self._results(beta, phi, theta, None, per_row=True).cluster_loglik
+        return self._evaluate(beta, phi, theta, None, per_row=True).terms
 
     def grad_predictor(self, beta: Array, phi: Array, theta: ThetaAndLoadings, shift: float) -> Array:
         """Return the log-likelihood's derivative in each row's predictor, once ``shift`` is added to them all."""
-        return self._to_data_order(self._results(beta, phi, theta, self._offset + shift, True).grad_offset)
+        return self._evaluate(beta, phi, theta, self._offset + shift, per_row=True).grad_offset
 
     def loglik_and_gradient(
         self, predictor: Array, phi: BaselineAndAncillary, theta: ThetaAndLoadings
@@ -250,15 +250,10 @@ class ParametricLikelihood:
         """
         event = self._model.event
         is_ancillary = ~event.predictor.is_main if event.predictor_map else _ABSENT
-        results = self._results(is_ancillary * phi.beta[: len(is_ancillary)], phi.phi, theta, predictor, per_row=True)
-        grad_beta = is_ancillary * _sum_partitions(results.grad_beta) if event.predictor_map else 0.0
-        gradient = PredictorGradient(
-            self._to_data_order(results.grad_offset),
-            _sum_partitions(results.grad_phi),
-            _sum_partitions(results.grad_theta),
-            grad_beta,
-        )
-        return results.cluster_loglik * self._model.data.cluster_weights, gradient
+        outputs = self._evaluate(is_ancillary * phi.beta[: len(is_ancillary)], phi.phi, theta, predictor, per_row=True)
+        grad_beta = is_ancillary * outputs.grad_beta if event.predictor_map else 0.0
+        gradient = PredictorGradient(outputs.grad_offset, outputs.grad_phi, outputs.grad_theta, grad_beta)
+        return outputs.terms * self._model.data.cluster_weights, gradient
 
     def hessian_vector_product(
         self, predictor: Array, phi: BaselineAndAncillary, theta: ThetaAndLoadings, direction: Array
@@ -268,11 +263,6 @@ class ParametricLikelihood:
         return directional_derivative(
             lambda step: self.loglik_and_gradient(predictor + step, phi, theta)[1], direction, scale
         )
-
-    def _to_data_order(self, arranged: Array) -> Array:
-        values = np.empty(len(arranged))
-        values[self._rows.order] = arranged
-        return values
 
     def _kernel_inputs(self, parameter_set: Parameters) -> tuple[Array, Array | None]:
         """Return the kernels' ``beta`` for one parameter set, and their offset if that depends on the parameters."""
@@ -297,7 +287,7 @@ class ParametricLikelihood:
         def fill(batch: slice) -> None:
             for k in range(batch.start, batch.stop):
                 beta, offset = self._kernel_inputs(parameters.take(slice(k, k + 1)))
-                result[k] = self._results(beta, parameters.phi[k], thetas[k], offset, per_row=True).cluster_loglik
+                result[k] = self._evaluate(beta, parameters.phi[k], thetas[k], offset, per_row=True).terms
 
         progress_bar.threaded_for_each(fill, batch_slices(len(result), _ROWS_PER_TASK // len(data.rows)))
         return result

@@ -1,11 +1,11 @@
 """The likelihood as one PyTensor op: row hazards, cluster sums, the frailty integral and the gradient, in one pass.
 
-``kernels.loglik`` does the work and describes the inputs. The *terms* are the clusters' log-likelihoods.
+Both engines evaluate it: a ``pm.Model`` holds it in its graph, and the maximiser and the sampler's tape ``bind`` it to
+their data. ``kernels.loglik`` does the work and describes the inputs. The *terms* are the clusters' log-likelihoods.
 """
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -21,83 +21,62 @@ from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from bayesfrail._runtime.compat import add_pytensor_hooks
 from bayesfrail._runtime.private_names import register_funcify_and_cache_key
-from bayesfrail.kernels.loglik.arrangement import LikelihoodData
+from bayesfrail._types import Array
+from bayesfrail.kernels.loglik.bound import BoundLikelihood, LikelihoodOutputs
+from bayesfrail.kernels.loglik.data import LikelihoodData, array_types, flatten, unflatten_data
 from bayesfrail.kernels.loglik.multi_event_spec import MultiEventKernelSpec
 from bayesfrail.kernels.loglik.single_event import KernelParameters
-from bayesfrail.kernels.loglik.spec import KernelSpec
+from bayesfrail.kernels.loglik.spec import N_PARAMETER_FIELDS, KernelSpec
 from bayesfrail.ops.base import (
     ArrayFunction,
     KernelOp,
-    as_float64_tensor,
     assert_axis_length,
     is_connected,
     object_mode_fallback,
 )
 
 _PARAMETERS = ("beta", "offset", "phi", "theta")  # the inputs that have a gradient among the outputs
-_INTEGERS = ("effect_index", "exact", "cluster", "stratum")
-_RANKS = {"phi": 2, "covariates": 2, "effect_index": 2, "basis": 3}  # every other input is a vector
+_INPUT_TYPES = array_types(KernelParameters) | array_types(LikelihoodData)
 _STEP = 1e-5  # of a central difference: about the cube root of the rounding error
 _MIN_DIRECTION_SIZE = 1e-100  # keeps the step finite along a direction of 0
 
 Gradients = dict[str, TensorVariable]  # by the name of an input
 
 
-class LikelihoodOpInputs(NamedTuple):
-    """The fields of ``KernelParameters``, with the offset in the data's order, and then of ``LikelihoodData``."""
-
-    beta: TensorVariable
-    offset: TensorVariable
-    phi: TensorVariable
-    theta: TensorVariable
-    weights: TensorVariable
-    covariates: TensorVariable
-    effect_index: TensorVariable
-    log_time: TensorVariable
-    log_entry: TensorVariable
-    log_upper: TensorVariable
-    exact: TensorVariable
-    cluster: TensorVariable
-    stratum: TensorVariable
-    basis: TensorVariable
-    log_unit: TensorVariable
+def split_inputs(inputs: Sequence[TensorVariable]) -> tuple[KernelParameters, LikelihoodData]:
+    """Return the parameters and the data among the inputs of a ``ClusterLikelihoodOp``: tensors, or their values."""
+    return KernelParameters(*inputs[:N_PARAMETER_FIELDS]), unflatten_data(inputs[N_PARAMETER_FIELDS:])
 
 
-class LikelihoodOpOutputs(NamedTuple):
-    """Each cluster's log-likelihood; their weighted sum, of length 1; and that sum's gradient in each parameter."""
-
-    terms: TensorVariable
-    total: TensorVariable
-    grad_beta: TensorVariable
-    grad_offset: TensorVariable
-    grad_phi: TensorVariable
-    grad_theta: TensorVariable
+def _gufunc_signature() -> str:
+    """Return the op's signature, in which each axis of each input has a name of its own."""
+    axes = {name: ",".join(f"{name}{k}" for k in range(ndim)) for name, (_, ndim) in _INPUT_TYPES.items()}
+    outputs = [axes["weights"], "one", *(axes[name] for name in _PARAMETERS)]
+    return f"({'),('.join(axes.values())})->({'),('.join(outputs)})"
 
 
-def _gradient(outputs: LikelihoodOpOutputs) -> Gradients:
+def _gradient(outputs: LikelihoodOutputs) -> Gradients:
     return {name: getattr(outputs, f"grad_{name}") for name in _PARAMETERS}
 
 
 def _cast_input(name: str, argument: TensorVariable) -> TensorVariable:
     """Return the input called ``name`` in the dtype that the kernels take, or raise ``TypeError``."""
     tensor = pt.as_tensor_variable(argument)
-    rank = _RANKS.get(name, 1)
-    if tensor.ndim != rank:
-        raise TypeError(f"{name} must have {rank} dimensions, not {tensor.ndim}.")
-    if name not in _INTEGERS:
-        return as_float64_tensor(tensor)
-    if not tensor.dtype.startswith(("int", "uint", "bool")):
+    dtype, ndim = _INPUT_TYPES[name]
+    if tensor.ndim != ndim:
+        raise TypeError(f"{name} must have {ndim} dimensions, not {tensor.ndim}.")
+    if dtype == "int64" and not tensor.dtype.startswith(("int", "uint", "bool")):
         raise TypeError(f"{name} must be integers, not {tensor.dtype}.")
-    return pt.cast(tensor, "int64")
+    return pt.cast(tensor, dtype)
 
 
-def _with_weights(inputs: LikelihoodOpInputs, weights: TensorVariable) -> LikelihoodOpInputs:
-    """Return the inputs with other weights, checked to be as many: the kernels count the clusters by them."""
-    return inputs._replace(weights=assert_axis_length(weights, 0, inputs.weights.shape[0]))
+def _with_weights(parameters: KernelParameters, weights: TensorVariable) -> KernelParameters:
+    """Return the parameters with other weights, checked to be as many: the kernels count the clusters by them."""
+    return parameters._replace(weights=assert_axis_length(weights, 0, parameters.weights.shape[0]))
 
 
 class _Likelihood(KernelOp):
-    """An op that begins with the fields of ``KernelParameters`` and gives ``LikelihoodOpOutputs``, for one spec."""
+    """An op that begins with the fields of ``KernelParameters`` and gives ``LikelihoodOutputs``, for one spec."""
 
     __props__ = ("spec",)
 
@@ -110,7 +89,7 @@ class _Likelihood(KernelOp):
     def make_node(self, *inputs: TensorVariable) -> Apply:
         parameters = dict(zip(KernelParameters._fields, inputs))
         gradient = {f"grad_{name}": parameters[name].type() for name in _PARAMETERS}
-        return Apply(self, list(inputs), list(LikelihoodOpOutputs(terms=pt.dvector(), total=pt.dvector(), **gradient)))
+        return Apply(self, list(inputs), list(LikelihoodOutputs(terms=pt.dvector(), total=pt.dvector(), **gradient)))
 
     def cache_key(self) -> str:
         return f"{type(self).__name__} {self.spec.key}"
@@ -119,7 +98,7 @@ class _Likelihood(KernelOp):
         input_shapes = dict(zip(KernelParameters._fields, shapes))
         output_shapes = {f"grad_{name}": input_shapes[name] for name in _PARAMETERS}
         output_shapes |= {"terms": input_shapes["weights"], "total": (1,)}
-        return [output_shapes[name] for name in LikelihoodOpOutputs._fields]
+        return [output_shapes[name] for name in LikelihoodOutputs._fields]
 
 
 class _ArrangedLikelihood(_Likelihood):
@@ -131,21 +110,29 @@ class _ArrangedLikelihood(_Likelihood):
 
 @add_pytensor_hooks
 class ClusterLikelihoodOp(_Likelihood):
-    """The op from ``LikelihoodOpInputs`` to ``LikelihoodOpOutputs``.
+    """The op from the arrays of ``KernelParameters`` and ``LikelihoodData`` to ``LikelihoodOutputs``.
 
-    Lengths and indices must have been checked, as in ``bayes/distributions/clustered.py``.
+    The offset is in the data's order. Lengths and indices must have been checked, as in
+    ``bayes/distributions/clustered.py``.
     """
 
-    gufunc_signature = (
-        "(p),(n),(s,k),(t),(c),(x,n),(g,m),(n),(e),(u),(n),(n),(n),(a,b,d),(one)->(c),(one),(p),(n),(s,k),(t)"
-    )
+    gufunc_signature = _gufunc_signature()
 
-    def apply_named(self, inputs: LikelihoodOpInputs) -> LikelihoodOpOutputs:
+    def apply_named(self, parameters: KernelParameters, data: LikelihoodData) -> LikelihoodOutputs:
         """Apply the op, and return its outputs by name."""
-        return LikelihoodOpOutputs(*self(*inputs))
+        return LikelihoodOutputs(*self(*parameters, *flatten(data)))
 
     def make_node(self, *arguments: TensorVariable) -> Apply:
-        return super().make_node(*map(_cast_input, LikelihoodOpInputs._fields, arguments))
+        return super().make_node(*map(_cast_input, _INPUT_TYPES, arguments))
+
+    def bind(self, data: LikelihoodData) -> BoundLikelihood:
+        """Return the op as a function of the parameters alone, with the rows of ``data`` arranged once."""
+        return BoundLikelihood(self.spec, data)
+
+    def run(self, inputs: Sequence[Array]) -> Sequence[Array]:
+        parameters, data = split_inputs([np.ascontiguousarray(array) for array in inputs])
+        likelihood = self.bind(data)
+        return likelihood(parameters._replace(offset=parameters.offset[likelihood.rows.order]))
 
     def make_array_function(self) -> ArrayFunction:
         return self.spec.build_loglik()
@@ -154,20 +141,19 @@ class ClusterLikelihoodOp(_Likelihood):
         def depends(output: str, input_name: str) -> bool:
             return input_name in _PARAMETERS or (input_name == "weights" and output != "terms")
 
-        return [
-            [depends(output, input_name) for output in LikelihoodOpOutputs._fields]
-            for input_name in LikelihoodOpInputs._fields
-        ]
+        return [[depends(output, input_name) for output in LikelihoodOutputs._fields] for input_name in _INPUT_TYPES]
 
-    def _hessian_vector_product(self, inputs: LikelihoodOpInputs, cotangents: LikelihoodOpOutputs) -> Gradients:
+    def _hessian_vector_product(
+        self, parameters: KernelParameters, data: LikelihoodData, cotangents: LikelihoodOutputs
+    ) -> Gradients:
         """Return the Hessian times the gradient's cotangent, by a central difference along it."""
         direction = {name: part for name, part in _gradient(cotangents).items() if is_connected(part)}
         sizes = pt.abs(pt.concatenate([[_MIN_DIRECTION_SIZE], *(part.ravel() for part in direction.values())]))
         step = _STEP / pt.max(sizes)
 
         def gradient_at(length: TensorVariable) -> Gradients:
-            shifted = {name: getattr(inputs, name) + length * part for name, part in direction.items()}
-            outputs = self.apply_named(inputs._replace(**shifted))
+            shifted = {name: getattr(parameters, name) + length * part for name, part in direction.items()}
+            outputs = self.apply_named(parameters._replace(**shifted), data)
             return _gradient(outputs) | {"weights": outputs.terms}
 
         ahead = gradient_at(step)
@@ -180,23 +166,23 @@ class ClusterLikelihoodOp(_Likelihood):
         results: Sequence[TensorVariable],
         cotangents: Sequence[TensorVariable],
     ) -> list[TensorVariable]:
-        inputs = LikelihoodOpInputs(*arguments)
-        outputs = LikelihoodOpOutputs(*results)
-        output_cotangents = LikelihoodOpOutputs(*cotangents)
+        parameters, data = split_inputs(arguments)
+        outputs = LikelihoodOutputs(*results)
+        output_cotangents = LikelihoodOutputs(*cotangents)
         parts: list[Gradients] = []
         if is_connected(output_cotangents.terms):  # this cotangent acts as the weights do
-            parts.append(_gradient(self.apply_named(_with_weights(inputs, output_cotangents.terms))))
+            parts.append(_gradient(self.apply_named(_with_weights(parameters, output_cotangents.terms), data)))
         if is_connected(output_cotangents.total):
             gradients = _gradient(outputs) | {"weights": outputs.terms}
             parts.append({name: output_cotangents.total[0] * gradient for name, gradient in gradients.items()})
         if any(map(is_connected, _gradient(output_cotangents).values())):
-            parts.append(self._hessian_vector_product(inputs, output_cotangents))
+            parts.append(self._hessian_vector_product(parameters, data, output_cotangents))
 
         def total(name: str) -> TensorVariable:
             gradients = [part[name] for part in parts if name in part]
             return reduce(pt.add, gradients) if gradients else DisconnectedType()()
 
-        return [total(name) for name in LikelihoodOpInputs._fields]
+        return [total(name) for name in _INPUT_TYPES]
 
 
 def _is_cluster_loglik(variable: TensorVariable) -> bool:
@@ -204,7 +190,7 @@ def _is_cluster_loglik(variable: TensorVariable) -> bool:
     return (
         node is not None
         and isinstance(node.op, ClusterLikelihoodOp)
-        and LikelihoodOpOutputs(*node.outputs).terms is variable
+        and LikelihoodOutputs(*node.outputs).terms is variable
     )
 
 
@@ -225,23 +211,22 @@ def _sum_of_terms(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | 
     if len(candidates) != 1 or result.ndim or result.dtype != "float64":
         return None
     (terms,) = candidates
-    inputs = LikelihoodOpInputs(*terms.owner.inputs)
-    weights = pt.ones_like(inputs.weights)
+    parameters, data = split_inputs(terms.owner.inputs)
+    weights = pt.ones_like(parameters.weights)
     for factor in factors:
         if factor is not terms:
             weights = weights * factor
-    return [terms.owner.op.apply_named(_with_weights(inputs, weights)).total[0]]
+    return [terms.owner.op.apply_named(_with_weights(parameters, weights), data).total[0]]
 
 
 @node_rewriter([ClusterLikelihoodOp])
 def _arrange_constants(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
     """Arrange the rows once, if they cannot change."""
-    inputs = LikelihoodOpInputs(*node.inputs)
-    data = [getattr(inputs, name) for name in LikelihoodData._fields]
-    if isinstance(node.op, MultiEventLikelihoodOp) or not all(isinstance(tensor, Constant) for tensor in data):
+    parameters, data = split_inputs(node.inputs)
+    tensors: list[TensorVariable] = flatten(data)
+    if isinstance(node.op, MultiEventLikelihoodOp) or not all(isinstance(tensor, Constant) for tensor in tensors):
         return None
-    rows = node.op.spec.arrange(LikelihoodData(*(np.ascontiguousarray(constant.data) for constant in data)))
-    parameters = [getattr(inputs, name) for name in KernelParameters._fields]
+    rows = node.op.spec.arrange(unflatten_data([constant.data for constant in tensors]))
     return _ArrangedLikelihood(node.op.spec)(*parameters, *map(pt.constant, rows))
 
 
@@ -251,8 +236,6 @@ optdb.register("bayesfrail_arrange_constants", in2out(_arrange_constants), "numb
 
 class MultiEventLikelihoodOp(ClusterLikelihoodOp):
     """The op of a ``MultiEventKernelSpec``, whose rows are each event's in turn. Python calls its kernels."""
-
-    gufunc_signature = ClusterLikelihoodOp.gufunc_signature.replace("(one)->", "(events)->")
 
 
 @register_funcify_and_cache_key(MultiEventLikelihoodOp)

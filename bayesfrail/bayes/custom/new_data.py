@@ -94,7 +94,9 @@ class NewDataReader:
         """Return the new values of the containers that ``newdata`` sets. A scalar stands for every row."""
         if self.formula_model is not None and "covariates" not in supplied:
             formula_values = {name: np.asarray(supplied[name]) for name in self._formula_columns if name in supplied}
-            design = containers.new_design_arrays(pd.DataFrame(formula_values, index), self.formula_model)
+            frame = pd.DataFrame(formula_values, index)
+            design = containers.new_design_arrays(frame, np.arange(len(frame)), self.formula_model)
+            del design["cluster_index"]  # the clusters are found apart, by their labels
             supplied = {**supplied, **design}
         new_values = {}
         for name in self.graph.container_values.keys() & supplied.keys():

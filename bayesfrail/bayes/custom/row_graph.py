@@ -80,10 +80,10 @@ class RowParameterGraph:
         arguments = get_rv_arguments(variable)
         eta = arguments.offset
         if not is_absent(arguments.beta):
-            eta = eta + (arguments.beta[:, None] * arguments.covariates).sum(axis=0)
+            eta = eta + (arguments.beta[:, None] * arguments.columns.covariates).sum(axis=0)
         if not is_absent(arguments.effects):
             eta = eta + arguments.group_contribution()
-        outputs = RowParameters(eta, arguments.phi[arguments.stratum], pt.as_tensor(arguments.theta))
+        outputs = RowParameters(eta, arguments.phi[arguments.columns.stratum], pt.as_tensor(arguments.theta))
         self._evaluator = PerDrawEvaluator(model, outputs, draws, n_rows)
         self.container_values = self._evaluator.container_values
         self.row_axes = {

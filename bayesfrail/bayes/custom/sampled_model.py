@@ -19,10 +19,10 @@ from bayesfrail.bayes.distributions.cluster_dims import cluster_labels, clustere
 from bayesfrail.bayes.distributions.clustered import get_rv_arguments
 from bayesfrail.bayes.distributions.row_checks import prepare_custom_data
 from bayesfrail.bayes.graphs import current_shape, current_value, depends_on_random_variable, is_same_data
-from bayesfrail.bayes.model import containers
 from bayesfrail.bayes.model.priors import description
 from bayesfrail.data.survival import SurvivalData
-from bayesfrail.likelihood.parametric import MultiEventLikelihoodSpec
+from bayesfrail.kernels.loglik.data import RowColumns
+from bayesfrail.likelihood.parametric import MultiEventLikelihoodSpec, row_columns
 from bayesfrail.model.model import Model
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ class CustomModel:
         """The rows that the model observes, checked as survival data."""
         arguments = self.rv_arguments
         labels = cluster_labels(self.model, self.variable)
-        _, cluster = np.unique(current_value("cluster", arguments.cluster), return_inverse=True)
+        _, cluster = np.unique(current_value("cluster", arguments.columns.cluster), return_inverse=True)
         if cluster.max() + 1 != len(labels):
             raise ValueError("The model's cluster_index must number the clusters from 0, leaving none out.")
         start = None if is_absent(arguments.start) else current_value("start", arguments.start)
@@ -88,32 +88,24 @@ class CustomModel:
         return self.rv_spec.formula_metadata.model if is_same else None
 
     def has_same_design(self, formula_model: Model) -> bool:
-        """Return whether the covariates, offset, strata and groups are still those of a formula's model."""
-        arguments = self.rv_arguments
-        if depends_on_random_variable([arguments.covariates, arguments.offset, arguments.stratum]):
+        """Return whether the offset and the columns, such as the covariates, are still those of a formula's model."""
+        event = formula_model.event
+        columns = self.rv_arguments.columns
+        if depends_on_random_variable([self.rv_arguments.offset, *columns]):
             return False
-        rows = formula_model.event.data.rows
-        predictor = formula_model.event.predictor
-        covariates = current_value("covariates", arguments.covariates) + predictor.centre[:, None]
-        offset = current_value("offset", arguments.offset) + predictor.offset_centre
-        stratum = current_value("strata", arguments.stratum)
-        same_covariates = len(covariates) == len(rows.X) and all(map(is_same_data, covariates, rows.X))
-        same_strata = np.array_equal(stratum, rows.stratum)
+        fitted = row_columns(event.data.rows, event.data.cluster, formula_model.groups)
+        current = RowColumns._make(map(current_value, columns._fields, columns))
+        if current.covariates.shape != fitted.covariates.shape:
+            return False
+        covariates = current.covariates + event.predictor.centre[:, None]
+        offset = current_value("offset", self.rv_arguments.offset) + event.predictor.offset_centre
+        # Each covariate has its own scale, and the clusters are compared with the response.
+        others = [name for name in columns._fields if name not in ("covariates", "cluster")]
         return (
-            same_covariates
-            and is_same_data(offset, rows.offset)
-            and same_strata
-            and self._has_same_groups(formula_model)
+            all(map(is_same_data, covariates, fitted.covariates))
+            and is_same_data(offset, event.data.rows.offset)
+            and all(is_same_data(getattr(current, name), getattr(fitted, name)) for name in others)
         )
-
-    def _has_same_groups(self, formula_model: Model) -> bool:
-        fitted = containers.design_arrays(formula_model.event.data.rows, formula_model.groups)
-        tensors = {
-            name: getattr(self.rv_arguments, name) for name in fitted.keys() & {"group_covariates", "effect_index"}
-        }
-        if depends_on_random_variable(tensors.values()):
-            return False
-        return all(is_same_data(current_value(name, tensor), fitted[name]) for name, tensor in tensors.items())
 
     @cached_property
     def formula_model_if_same_design(self) -> Model | None:

@@ -3,6 +3,7 @@
 ``phi`` is the baseline's unconstrained parameters, as the likelihood's kernel takes them.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,12 +13,12 @@ from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array, Numeric
 from bayesfrail.data.response import Response
+from bayesfrail.kernels.loglik.data import RowColumns
 from bayesfrail.likelihood.parametric import LikelihoodSpec
 from bayesfrail.model.baselines import ParametricBaseline
 from bayesfrail.model.model import Model
 
 ABSENT = np.zeros(0)  # the value of an argument that the data do not need
-_NO_EFFECT_COLUMNS = np.zeros((0, 0), np.int64)
 
 
 def observed_column_names(bounds: bool) -> list[str]:
@@ -35,15 +36,17 @@ def to_observed_matrix(response: Response, bounds: bool) -> Array:
 class ClusteredRVArguments(NamedTuple):
     """The inputs of a clustered variable, as tensors or arrays. One that the data do not need is empty.
 
-    ``cluster`` sets ``n_rows``. In ``offset``, ``covariates``, ``stratum`` and ``start``, that axis may instead have a
-    static length of 1, to serve every row.
+    ``columns.cluster`` sets ``n_rows``. In the other columns, in ``offset`` and in ``start``, that axis may instead
+    have a static length of 1, to serve every row.
 
     Attributes
     ----------
-    beta, phi, theta, offset, covariates, stratum, basis, log_unit
-        As in ``LikelihoodOpInputs``, but ``log_unit`` is a scalar unless there are several events.
-    cluster
-        ``(n_rows,)``: an index from 0, or a label if ``ClusteredRVSpec.is_cluster_by_label``.
+    columns
+        Its ``cluster`` holds labels if ``ClusteredRVSpec.is_cluster_by_label``.
+    beta, phi, theta, offset
+        As in ``KernelParameters``, but without the group effects, and with the offset in the data's order.
+    basis, log_unit
+        As in ``LikelihoodData``, but ``log_unit`` is a scalar unless there are several events.
     censoring_time, start, visits, between_visits
         The ``ObservationSchedule`` of a draw, where ``between_visits`` marks the interval-censored rows. Only ``start``
         enters the log-probability.
@@ -51,17 +54,13 @@ class ClusteredRVArguments(NamedTuple):
         ``(n_clusters,)``: the multiplier of each cluster's log-probability.
     effects
         The vector of all group effects.
-    group_covariates, effect_index
-        ``(n_effect_columns, n_rows)``: the covariate of each of a row's group effects, and its index in ``effects``.
     """
 
+    columns: RowColumns
     beta: Array
     phi: Array
     theta: Array
     offset: Array
-    covariates: Array
-    cluster: Array
-    stratum: Array
     basis: Array
     log_unit: Numeric
     censoring_time: Array
@@ -70,12 +69,16 @@ class ClusteredRVArguments(NamedTuple):
     between_visits: Array = ABSENT
     counts: Array = ABSENT
     effects: Array = ABSENT
-    group_covariates: Array = _NO_EFFECT_COLUMNS
-    effect_index: Array = _NO_EFFECT_COLUMNS
+
+    @classmethod
+    def from_flat(cls, arrays: Sequence[Array]) -> "ClusteredRVArguments":
+        """Return the arguments from the list that ``flatten`` makes of them, as an op takes them."""
+        n_columns = len(RowColumns._fields)
+        return cls(RowColumns(*arrays[:n_columns]), *arrays[n_columns:])
 
     def group_contribution(self) -> Array:
         """Return the group effects' part of the linear predictor, ``(n_rows,)``."""
-        return (self.group_covariates * self.effects[self.effect_index]).sum(axis=0)
+        return (self.columns.group_covariates * self.effects[self.columns.effect_index]).sum(axis=0)
 
     def with_groups_in_offset(self) -> "ClusteredRVArguments":
         """Return the arguments with the group effects added to the offset. They must be arrays, not tensors."""
@@ -114,5 +117,5 @@ class ClusteredRVSpec:
 
 
 def is_absent(argument: TensorVariable) -> bool:
-    """Return whether an argument is ``ABSENT``, judging by its static shape."""
-    return argument.type.shape == ABSENT.shape
+    """Return whether an argument is ``ABSENT``, or an optional column is left out, judging by its static shape."""
+    return argument.type.shape[:1] == ABSENT.shape

@@ -40,7 +40,7 @@ def cluster_labels(model: pm.Model, variable: TensorVariable) -> pd.Index:
     rv_spec = variable.owner.op.rv_spec
     if rv_spec.cluster_labels is not None:
         return rv_spec.cluster_labels
-    cluster = current_value("cluster", get_rv_arguments(variable).cluster)
+    cluster = current_value("cluster", get_rv_arguments(variable).columns.cluster)
     if rv_spec.is_cluster_by_label:
         distinct = np.unique(cluster)
         return pd.Index(distinct if (distinct % 1).any() else distinct.astype(np.int64))

@@ -17,13 +17,13 @@ from bayesfrail.simulate.single_event import SingleEventSimulator, with_ancillar
 
 def _event_simulator(spec: LikelihoodSpec, arguments: ClusteredRVArguments) -> SingleEventSimulator:
     """Return the simulator of one event. The offset in ``arguments`` must already include any group effects."""
-    predictor = spec.predictor_map.main_predictor(arguments.beta, arguments.covariates) + arguments.offset
+    predictor = spec.predictor_map.main_predictor(arguments.beta, arguments.columns.covariates) + arguments.offset
     if any(np.isnan(values).any() for values in (arguments.phi, arguments.beta, predictor)):
         raise ValueError("Cannot draw: the linear predictor is NaN, or a baseline's parameter is out of its range.")
     simulator = SingleEventSimulator(
-        spec.baseline, arguments.phi, arguments.stratum, predictor, spec.effects, float(arguments.log_unit)
+        spec.baseline, arguments.phi, arguments.columns.stratum, predictor, spec.effects, float(arguments.log_unit)
     )
-    return with_ancillary_predictors(simulator, spec.predictor_map, arguments.beta, arguments.covariates)
+    return with_ancillary_predictors(simulator, spec.predictor_map, arguments.beta, arguments.columns.covariates)
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class _DrawFunction:
 
     def _schedule(self, arguments: ClusteredRVArguments, rng: np.random.Generator) -> ObservationSchedule:
         """Return when each row is observed. Estimated follow-up is resampled if the number of rows has changed."""
-        n_rows = len(arguments.cluster)
+        n_rows = len(arguments.columns.cluster)
         start = arguments.start if arguments.start.size else None
 
         def resample_to_rows(values: Array) -> Array:
@@ -62,12 +62,12 @@ class _DrawFunction:
 
     def __call__(self, rng: np.random.Generator, *arrays: Array) -> Array:
         spec = self.spec
-        arguments = ClusteredRVArguments(*arrays)
+        arguments = ClusteredRVArguments.from_flat(arrays)
         spec.frailty.check_theta_array(arguments.theta)
         simulator = _event_simulator(spec, arguments.with_groups_in_offset())
         schedule = self._schedule(arguments, rng)
         entry = schedule.start if spec.delayed_entry else None
-        frailty = simulator.draw_frailties(spec.frailty, arguments.theta, arguments.cluster, entry, rng)
+        frailty = simulator.draw_frailties(spec.frailty, arguments.theta, arguments.columns.cluster, entry, rng)
         return to_observed_matrix(simulator.draw_response(frailty, schedule, rng), spec.has_interval_censoring)
 
 
@@ -83,23 +83,25 @@ class _MultiEventDrawFunction(_DrawFunction):
         phis = consecutive_slices(size.n_strata * size.n_phi_columns for size in self.spec.sizes)
         strata = consecutive_slices(size.n_strata for size in self.spec.sizes)
         coefficients = consecutive_slices(size.n_coefficients for size in self.spec.sizes)
-        rows = consecutive_slices(len(arguments.cluster) // n_events for _ in range(n_events))
+        rows = consecutive_slices(len(arguments.columns.cluster) // n_events for _ in range(n_events))
         arguments = arguments.with_groups_in_offset()
         for k, event_spec in enumerate(self.spec.event_specs):
             phi = np.ascontiguousarray(arguments.phi[0, phis[k]])
+            columns = arguments.columns.take(rows[k])
             event_arguments = arguments._replace(
                 beta=arguments.beta[coefficients[k]],
                 phi=phi.reshape(-1, event_spec.baseline.n_parameters),
                 offset=arguments.offset[rows[k]],
-                covariates=arguments.covariates[coefficients[k], rows[k]],
-                stratum=arguments.stratum[rows[k]] - strata[k].start,
+                columns=columns._replace(
+                    covariates=columns.covariates[coefficients[k]], stratum=columns.stratum - strata[k].start
+                ),
                 log_unit=np.ravel(arguments.log_unit)[k],
             )
             yield _event_simulator(event_spec, event_arguments)
 
     def __call__(self, rng: np.random.Generator, *arrays: Array) -> Array:
         spec = self.spec
-        arguments = ClusteredRVArguments(*arrays)
+        arguments = ClusteredRVArguments.from_flat(arrays)
         n_events = len(spec.event_specs)
         theta, free_loadings = np.split(arguments.theta, [1])
         spec.frailty.check_theta_array(theta)
@@ -108,7 +110,7 @@ class _MultiEventDrawFunction(_DrawFunction):
             list(self._event_simulators(arguments)), loadings, np.ones(n_events, bool), self.has_common_time_scale
         )
         schedule = self._schedule(arguments, rng)
-        cluster, *_ = np.split(arguments.cluster, n_events)
+        cluster, *_ = np.split(arguments.columns.cluster, n_events)
         entry = schedule.split_by_event(n_events)[0].start if spec.delayed_entry else None
         frailty = simulator.draw_frailties(spec.frailty, theta, cluster, entry, rng)
         return to_observed_matrix(simulator.draw_response(frailty, schedule, rng), bounds=False)

@@ -15,12 +15,12 @@ from bayesfrail._runtime.private_names import _logprob, normalize_rng_param
 from bayesfrail.bayes.distributions.arguments import ABSENT, ClusteredRVArguments, ClusteredRVSpec, is_absent
 from bayesfrail.bayes.distributions.cluster_draws import make_draw_function
 from bayesfrail.bayes.distributions.simulate_op import NumpyDrawOp
+from bayesfrail.kernels.loglik.data import LikelihoodData, RowColumns, array_types, flatten
+from bayesfrail.kernels.loglik.single_event import KernelParameters
 from bayesfrail.likelihood.parametric import LikelihoodSpec, MultiEventLikelihoodSpec
 from bayesfrail.ops.base import as_float64_tensor
-from bayesfrail.ops.likelihood import LikelihoodOpInputs, make_likelihood_op
+from bayesfrail.ops.likelihood import make_likelihood_op
 
-# One entry for each field of ClusteredRVArguments, in order, after the generator.
-_SIGNATURE = "[rng],(p),(s,k),(t),(o),(p,m),(n),(r),(a,b,d),(),(l),(e),(v),(c),(w),(q),(g,h),(i,j)->[rng],(n,two)"
 _MISMATCH_MESSAGE = (
     "The linear predictor, the clusters, the observed data and whatever else is given by row must have one row each, "
     "and theta one value or one for each cluster."
@@ -38,19 +38,20 @@ def factorize_labels(labels: TensorVariable) -> TensorVariable:
 
 def _broadcast_to_rows(arguments: ClusteredRVArguments, is_cluster_by_label: bool) -> ClusteredRVArguments:
     """Return the arguments with clusters as indices, and each row axis of static length 1 broadcast to ``n_rows``."""
-    n_rows = arguments.cluster.shape[0]
+    cluster = arguments.columns.cluster
 
     def repeat_for_rows(values: TensorVariable) -> TensorVariable:
         if values.type.shape[-1] != 1:
             return values
         *leading, _ = values.shape
-        return pt.broadcast_to(values, (*leading, n_rows))
+        return pt.broadcast_to(values, (*leading, cluster.shape[0]))
 
-    cluster = factorize_labels(arguments.cluster) if is_cluster_by_label else arguments.cluster
-    broadcast = {
-        name: repeat_for_rows(getattr(arguments, name)) for name in ("offset", "covariates", "stratum", "start")
-    }
-    return arguments._replace(cluster=cluster, **broadcast)
+    columns = RowColumns._make(map(repeat_for_rows, arguments.columns))
+    return arguments._replace(
+        columns=columns._replace(cluster=factorize_labels(cluster) if is_cluster_by_label else cluster),
+        offset=repeat_for_rows(arguments.offset),
+        start=repeat_for_rows(arguments.start),
+    )
 
 
 def _length(parameter: TensorVariable) -> int | TensorVariable:
@@ -67,43 +68,53 @@ def _with_shape_checks(
     The kernels do not check bounds, and ``pm.set_data`` can change one array without the others. The data are checked
     apart from the parameters, so that constant rows stay constants.
     """
-    n_rows = arguments.cluster.shape[0]
-    n_clusters = arguments.cluster.max() + 1
-    n_covariates, n_covariate_rows = arguments.covariates.shape
-    data_checks = [pt.eq(count, n_rows) for count in (*other_row_counts, arguments.stratum.shape[0], n_covariate_rows)]
+    columns = arguments.columns
+    n_rows = columns.cluster.shape[0]
+    n_clusters = columns.cluster.max() + 1
+    n_covariates = columns.covariates.shape[0]
+    row_counts = [column.shape[-1] for column in columns if not is_absent(column)]
+    data_checks = [pt.eq(count, n_rows) for count in (*other_row_counts, *row_counts)]
     data_checks.append(pt.eq(arguments.start.shape[0], 0) | pt.eq(arguments.start.shape[0], n_rows))
-    data_checks.append((arguments.cluster.min() >= 0) & (arguments.stratum.min() >= 0))
+    data_checks.append((columns.cluster.min() >= 0) & (columns.stratum.min() >= 0))
     if not is_absent(arguments.counts):
         data_checks.append(pt.eq(arguments.counts.shape[0], n_clusters))
     parameter_checks = [pt.eq(_length(arguments.offset), n_rows), pt.eq(n_covariates, _length(arguments.beta))]
     # With several events, the kernel's spec checks the strata, and theta also holds the loadings.
     if not isinstance(spec, MultiEventLikelihoodSpec):
-        parameter_checks.append(arguments.stratum.max() < _length(arguments.phi))
+        parameter_checks.append(columns.stratum.max() < _length(arguments.phi))
         parameter_checks.append(pt.eq(_length(arguments.theta), 1) | pt.eq(_length(arguments.theta), n_clusters))
         if spec.predictor_map:
             data_checks.append(pt.eq(n_covariates, spec.predictor_map.indices[-1] + 1))
     if not is_absent(arguments.effects):
-        data_checks.append(pt.eq(arguments.effect_index.shape[1], n_rows) & (arguments.effect_index.min() >= 0))
-        data_checks.append(pt.eq(arguments.effect_index.shape, arguments.group_covariates.shape).all())
-        parameter_checks.append(arguments.effect_index.max() < _length(arguments.effects))
+        data_checks.append(columns.effect_index.min() >= 0)
+        data_checks.append(pt.eq(columns.effect_index.shape[0], columns.group_covariates.shape[0]))
+        parameter_checks.append(columns.effect_index.max() < _length(arguments.effects))
     check = Assert(_MISMATCH_MESSAGE)
     return arguments._replace(
-        cluster=check(arguments.cluster, pt.all(data_checks)), offset=check(arguments.offset, pt.all(parameter_checks))
+        columns=columns._replace(cluster=check(columns.cluster, pt.all(data_checks))),
+        offset=check(arguments.offset, pt.all(parameter_checks)),
     )
 
 
-def _as_tensors(arguments: ClusteredRVArguments, is_cluster_by_label: bool) -> ClusteredRVArguments:
-    """Cast the arguments to the kernels' types, float64 and int64, whatever ``floatX`` is."""
-    tensors = ClusteredRVArguments(*map(as_float64_tensor, arguments))
-    indices = ["stratum", "effect_index"] if is_cluster_by_label else ["stratum", "effect_index", "cluster"]
-    return tensors._replace(**{name: pt.cast(getattr(arguments, name), "int64") for name in indices})
+def _as_tensors(arguments: ClusteredRVArguments, is_cluster_by_label: bool) -> list[TensorVariable]:
+    """Return the flattened arguments in the kernels' types, float64 and int64, whatever ``floatX`` is."""
+    columns, *others = arguments
+    dtypes = {name: dtype for name, (dtype, _) in array_types(RowColumns).items()}
+    if is_cluster_by_label:
+        dtypes["cluster"] = "float64"
+    return [*map(pt.cast, columns, dtypes.values()), *map(as_float64_tensor, others)]
+
+
+def _extended_signature(inputs: Sequence[TensorVariable]) -> str:
+    """Return the signature from which PyMC learns that the inputs have no batch axes, and that a draw is a matrix."""
+    axes = [",".join(f"input{i}_{k}" for k in range(tensor.ndim)) for i, tensor in enumerate(inputs)]
+    return f"[rng],({'),('.join(axes)})->[rng],(n,two)"
 
 
 class ClusteredRV(SymbolicRandomVariable):
-    """The op of a clustered random variable. Its inputs are a generator and then the ``ClusteredRVArguments``."""
+    """The op of a clustered random variable. Its inputs are a generator and then the flat ``ClusteredRVArguments``."""
 
     name = "shared_frailty"
-    extended_signature = _SIGNATURE
     _print_name = ("SharedFrailty", "\\operatorname{SharedFrailty}")
     rv_spec: ClusteredRVSpec
 
@@ -113,13 +124,17 @@ class ClusteredRV(SymbolicRandomVariable):
         rng = normalize_rng_param(None)
         outer = _as_tensors(arguments, rv_spec.is_cluster_by_label)
         inner_rng = rng.type()
-        inner = ClusteredRVArguments(*(pt.as_tensor_variable(argument).type() for argument in outer))
+        inner = [tensor.type() for tensor in outer]
         next_rng, seed = draw_seed(inner_rng)
         draw = NumpyDrawOp(make_draw_function(rv_spec), 2)
-        broadcast = _broadcast_to_rows(inner, rv_spec.is_cluster_by_label)
-        draws = draw(seed, *_with_shape_checks(broadcast, rv_spec.likelihood_spec))
-        op_class = _MultiEventRV if isinstance(rv_spec.likelihood_spec, MultiEventLikelihoodSpec) else ClusteredRV
-        op = op_class(inputs=[inner_rng, *inner], outputs=[next_rng, draws.reshape((inner.cluster.shape[0], 2))])
+        inner_arguments = ClusteredRVArguments.from_flat(inner)
+        broadcast = _broadcast_to_rows(inner_arguments, rv_spec.is_cluster_by_label)
+        draws = draw(seed, *flatten(_with_shape_checks(broadcast, rv_spec.likelihood_spec)))
+        op = cls(
+            inputs=[inner_rng, *inner],
+            outputs=[next_rng, draws.reshape((inner_arguments.columns.cluster.shape[0], 2))],
+            extended_signature=_extended_signature(inner),
+        )
         op.rv_spec = rv_spec
         return op(rng, *outer)
 
@@ -131,16 +146,10 @@ class ClusteredRV(SymbolicRandomVariable):
         return Mode("py", SequentialGraphRewriter())
 
 
-class _MultiEventRV(ClusteredRV):
-    """The op for several events, whose ``log_unit`` is a vector with one value for each event."""
-
-    extended_signature = _SIGNATURE.replace(",(),", ",(events),")
-
-
 def get_rv_arguments(variable: TensorVariable) -> ClusteredRVArguments:
     """Return the tensors that a clustered variable was made from."""
     _, *tensors = variable.owner.inputs
-    return ClusteredRVArguments(*tensors)
+    return ClusteredRVArguments.from_flat(tensors)
 
 
 def _response_inputs(observed: TensorVariable, start: TensorVariable, bounds: bool) -> dict[str, TensorVariable]:
@@ -166,14 +175,6 @@ def _response_inputs(observed: TensorVariable, start: TensorVariable, bounds: bo
     }
 
 
-def _append_group_effects(arguments: ClusteredRVArguments) -> ClusteredRVArguments:
-    """Append the group effects to ``beta`` and their covariates to ``covariates``, as the likelihood takes them."""
-    if is_absent(arguments.effects):
-        return arguments
-    beta = pt.concatenate([arguments.beta, arguments.effects])
-    return arguments._replace(beta=beta, covariates=pt.concatenate([arguments.covariates, arguments.group_covariates]))
-
-
 @_logprob.register(ClusteredRV)
 def _clustered_logprob(
     op: ClusteredRV, values: Sequence[TensorVariable], rng: TensorVariable, *tensors: TensorVariable, **kwargs: object
@@ -182,22 +183,20 @@ def _clustered_logprob(
     spec = op.rv_spec.likelihood_spec
     (value,) = values
     observed = pt.specify_shape(as_float64_tensor(value), (None, 2))
-    arguments = _broadcast_to_rows(ClusteredRVArguments(*tensors), op.rv_spec.is_cluster_by_label)
-    arguments = _append_group_effects(_with_shape_checks(arguments, spec, observed.shape[0]))
-    response_inputs = _response_inputs(observed, arguments.start, spec.has_interval_censoring)
-    inputs = LikelihoodOpInputs(
-        beta=arguments.beta,
+    arguments = _broadcast_to_rows(ClusteredRVArguments.from_flat(tensors), op.rv_spec.is_cluster_by_label)
+    arguments = _with_shape_checks(arguments, spec, observed.shape[0])
+    parameters = KernelParameters(
+        beta=arguments.beta if is_absent(arguments.effects) else pt.concatenate([arguments.beta, arguments.effects]),
         offset=arguments.offset,
         phi=arguments.phi,
         theta=arguments.theta,
-        weights=pt.ones(arguments.cluster.max() + 1, "float64"),
-        covariates=arguments.covariates,
-        effect_index=arguments.effect_index,
-        cluster=arguments.cluster,
-        stratum=arguments.stratum,
+        weights=pt.ones(arguments.columns.cluster.max() + 1, "float64"),
+    )
+    data = LikelihoodData(
+        **_response_inputs(observed, arguments.start, spec.has_interval_censoring),
         basis=arguments.basis,
         log_unit=pt.atleast_1d(arguments.log_unit),
-        **response_inputs,
+        columns=arguments.columns,
     )
-    terms = make_likelihood_op(spec.kernel_spec()).apply_named(inputs).terms
+    terms = make_likelihood_op(spec.kernel_spec()).apply_named(parameters, data).terms
     return terms if is_absent(arguments.counts) else terms * arguments.counts

@@ -31,6 +31,7 @@ from bayesfrail.data.knots import KnotsArgument
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.frailties.registry import get_frailty
 from bayesfrail.errors import DataError
+from bayesfrail.kernels.loglik.data import RowColumns
 from bayesfrail.likelihood.parametric import LikelihoodSpec
 from bayesfrail.model.baselines import ParametricBaseline
 from bayesfrail.model.frailty_structure import make_frailty_structure
@@ -105,8 +106,8 @@ class _RowInputs:
         return self.observed
 
     def row_arguments(self) -> dict[str, TensorLike]:
-        """Return the ``ClusteredRVArguments`` fields that describe the rows: cluster, and any start and counts."""
-        arguments = {"cluster": self.cluster if self.is_cluster_by_label else self.data.cluster}
+        """Return the ``ClusteredRVArguments`` fields that hold any start and counts."""
+        arguments = {}
         if isinstance(self.start, Variable):
             arguments["start"] = self.as_row_vector("start", self.start)
         elif self.start is not None:
@@ -173,13 +174,17 @@ def _make_variable(
     phi = kernel_parameters(baseline_model, parameters)
     rows.as_row_vector("Each of the baseline's parameters", phi[:, 0])
     theta_vector = _as_vector("theta", 0.0 if theta is None else theta, len(data.cluster_labels), "clusters")
+    columns = RowColumns(
+        cluster=rows.cluster if rows.is_cluster_by_label else data.cluster,
+        stratum=np.zeros(1, np.int64) if phi.type.shape[0] == 1 else pt.arange(phi.shape[0]),
+        covariates=np.zeros((0, 1)),
+    )
     arguments = ClusteredRVArguments(
+        columns=columns,
         beta=np.zeros(0),
         phi=phi,
         theta=theta_vector,
         offset=rows.as_row_vector("eta", eta),
-        covariates=np.zeros((0, 1)),
-        stratum=np.zeros(1, np.int64) if phi.type.shape[0] == 1 else pt.arange(phi.shape[0]),
         basis=baseline_model.distribution.basis,
         log_unit=np.zeros(()),
         **rows.row_arguments(),

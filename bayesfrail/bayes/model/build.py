@@ -32,6 +32,7 @@ from bayesfrail.bayes.model.priors.group_variables import effect_blocks
 from bayesfrail.bayes.model.priors.model_priors import Priors, concatenate_last_axis
 from bayesfrail.distributions.effects import BaselineShift
 from bayesfrail.distributions.links import IDENTITY_LINK
+from bayesfrail.kernels.loglik.data import RowColumns
 from bayesfrail.likelihood.parametric import LikelihoodSpec
 from bayesfrail.model.event import CentringOrigin
 from bayesfrail.model.group_effects import GroupParameters
@@ -204,14 +205,13 @@ def _add_outcome(
     if parameters.loadings is not None:  # the kernel takes them after theta
         theta = pt.concatenate([theta, parameters.loadings])
     effects = ABSENT if parameters.groups is None else parameters.groups.effects
+    columns = RowColumns(**{name: data.pop(key) for name, key in containers.CONTAINER_NAMES.items() if key in arrays})
     arguments = ClusteredRVArguments(
+        columns=columns._replace(covariates=columns.covariates - centre),
         beta=parameters.beta,
         phi=parameters.phi,
         theta=theta,
         offset=data.pop("offset") - offset_centre,
-        covariates=data.pop("covariates") - centre,
-        cluster=data.pop("cluster_index"),
-        stratum=data.pop("stratum_index"),
         basis=basis,
         log_unit=origin.log_unit,
         effects=effects,

@@ -15,12 +15,15 @@ from bayesfrail._types import Array, TableLike
 from bayesfrail.bayes.distributions.arguments import to_observed_matrix
 from bayesfrail.bayes.distributions.cluster_dims import CLUSTER_DIM, clustered_variables, storable_labels
 from bayesfrail.data.multi_event_preparation import check_terminal_events, prepare_formulas
+from bayesfrail.data.response import Response
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.errors import DataError
 from bayesfrail.formula.evaluator import evaluate
 from bayesfrail.formula.expressions import Expression
 from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns
+from bayesfrail.kernels.loglik.data import RowColumns
+from bayesfrail.likelihood.parametric import row_columns
 from bayesfrail.model.group_effects import GroupStructure
 from bayesfrail.model.model import Model
 from bayesfrail.model.stacking import stack_responses
@@ -30,14 +33,16 @@ from bayesfrail.terms.group_specific import UNKNOWN_LEVEL
 from bayesfrail.terms.new_data import clean_new_data
 
 ROW_DIM = "row"
+# The name of each column's container.
+CONTAINER_NAMES = {name: name for name in RowColumns._fields} | {"cluster": "cluster_index", "stratum": "stratum_index"}
 
 
-def design_arrays(rows: DesignRows, groups: GroupStructure) -> dict[str, Array]:
-    """Return the arrays that come from the formula's right side. ``covariates`` is ``(n_covariates, n_rows)``."""
-    arrays = {"offset": rows.offset, "covariates": rows.X, "stratum_index": rows.stratum}
-    if groups.latent_terms:
-        arrays["group_covariates"] = rows.required_groups.covariates[groups.latent_effect_columns]
-        arrays["effect_index"] = groups.effect_indices(rows)
+def _design_arrays(rows: DesignRows, cluster: Array, groups: GroupStructure) -> dict[str, Array]:
+    """Return the arrays that come from the formula's right side: the offset, and the ``RowColumns`` that it has."""
+    arrays = {"offset": rows.offset}
+    for name, values in row_columns(rows, cluster, groups)._asdict().items():
+        if name not in RowColumns._field_defaults or len(values):
+            arrays[CONTAINER_NAMES[name]] = values
     return arrays
 
 
@@ -57,27 +62,22 @@ def _encode_new_rows(frame: pd.DataFrame, model: Model) -> DesignRows:
     return replace(rows, groups=rows.required_groups.with_term_levels(terms, levels)) if terms else rows
 
 
-def new_design_arrays(frame: pd.DataFrame, model: Model) -> dict[str, Array]:
-    """Return ``design_arrays`` for new rows, whose levels of the latent terms must be among those fitted."""
+def new_design_arrays(frame: pd.DataFrame, cluster: Array, model: Model) -> dict[str, Array]:
+    """Return the offset and the columns of new rows, whose levels of the latent terms must be among those fitted."""
     parts = [_encode_new_rows(frame, single) for single in model.single_event_models]
-    return design_arrays(model.event.stack_rows(parts), model.groups)
+    return _design_arrays(model.event.stack_rows(parts), np.tile(cluster, len(parts)), model.groups)
 
 
-def response_arrays(data: SurvivalData, as_bounds: bool) -> dict[str, Array]:
-    """Return the arrays for the response, the clusters and their counts.
+def _response_arrays(response: Response, cluster_weights: Array, as_bounds: bool) -> dict[str, Array]:
+    """Return the arrays for the response, and for the clusters' counts.
 
     With ``as_bounds``, the observed matrix holds the bounds on each event time, and otherwise the time and the status.
     """
-    parts = data.parts.values()
-    response = stack_responses([part.response for part in parts])
-    arrays = {
-        "cluster_index": np.tile(data.cluster, len(parts)),
-        "observed_outcome": to_observed_matrix(response, as_bounds),
-    }
+    arrays = {"observed_outcome": to_observed_matrix(response, as_bounds)}
     if response.start is not None:
         arrays["start"] = response.start
-    if (data.cluster_weights != 1).any():
-        arrays["counts"] = data.cluster_weights
+    if (cluster_weights != 1).any():
+        arrays["counts"] = cluster_weights
     return arrays
 
 
@@ -92,8 +92,9 @@ def censoring_arrays(data: SurvivalData) -> dict[str, Array]:
 
 def likelihood_arrays(model: Model) -> dict[str, Array]:
     """Return every array that enters a model's log-probability."""
-    data = model.data
-    return design_arrays(model.event.data.rows, model.groups) | response_arrays(data, data.response.upper is not None)
+    data = model.event.data
+    response_arrays = _response_arrays(data.response, data.cluster_weights, data.response.upper is not None)
+    return _design_arrays(data.rows, data.cluster, model.groups) | response_arrays
 
 
 def _default_arrays(n_rows: int, n_clusters: int) -> dict[str, Array]:
@@ -129,7 +130,9 @@ def _arrays_with_response(frame: pd.DataFrame, model: Model) -> tuple[dict[str, 
     as_bounds = fitted.response.upper is not None
     if data.response.upper is not None and not as_bounds:
         raise DataError("The new rows are interval-censored, and the model's first were not. Call build_model on them.")
-    arrays = new_design_arrays(data.source_frame, model) | response_arrays(data, as_bounds) | censoring_arrays(data)
+    response = stack_responses([part.response for part in data.parts.values()])
+    arrays = new_design_arrays(data.source_frame, data.cluster, model)
+    arrays |= _response_arrays(response, data.cluster_weights, as_bounds) | censoring_arrays(data)
     return arrays, data.cluster_labels
 
 
@@ -155,17 +158,17 @@ def _arrays_without_response(frame: pd.DataFrame, model: Model) -> tuple[dict[st
     Without the cluster's column, each row is a cluster.
     """
     fitted = model.data
-    n_events = len(model.events)
-    arrays = new_design_arrays(frame, model)
+    cluster = np.arange(len(frame))
+    labels = pd.RangeIndex(len(frame))
+    if fitted.is_clustered and _has_columns(frame, fitted, *fitted.clustering.expressions):
+        names = fitted.grouping_columns(fitted.clustering)
+        grouping = fitted.clustering.unfitted_copy()
+        cluster = grouping.fit_transform(clean_new_data(frame, fitted.frame[names], identifiers=names))
+        labels = grouping.labels
+    arrays = new_design_arrays(frame, cluster, model)
     if fitted.response.start is not None:
         arrays["start"] = np.concatenate([_entry_times(frame, event.data) for event in model.events])
-    if not (fitted.is_clustered and _has_columns(frame, fitted, *fitted.clustering.expressions)):
-        return arrays | {"cluster_index": np.tile(np.arange(len(frame)), n_events)}, pd.RangeIndex(len(frame))
-    names = fitted.grouping_columns(fitted.clustering)
-    grouping = fitted.clustering.unfitted_copy()
-    cluster = grouping.fit_transform(clean_new_data(frame, fitted.frame[names], identifiers=names))
-    arrays["cluster_index"] = np.tile(cluster, n_events)
-    return arrays, grouping.labels
+    return arrays, labels
 
 
 def _find_formula_model(pymc_model: pm.Model) -> Model:

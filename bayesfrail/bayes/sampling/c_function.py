@@ -11,11 +11,11 @@ from bayesfrail._runtime import thread_pool
 from bayesfrail._runtime.private_names import CFunc
 from bayesfrail._types import Array
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
+from bayesfrail.bayes.sampling.tape.tracing import RecordedDensity
 from bayesfrail.kernels import tape
 from bayesfrail.kernels._numba import intrinsics
 from bayesfrail.kernels._numba.jit import compile_c_function
-from bayesfrail.kernels.loglik import multi_event, single_event
-from bayesfrail.kernels.tape import PosteriorTapes, TapeLogpContext
+from bayesfrail.kernels.tape import TapeLogpContext
 
 _POINTER = types.CPointer(types.float64)
 _EXPAND_TYPE = types.int64(types.uint64, types.uint64, _POINTER, _POINTER, types.voidptr)
@@ -66,29 +66,29 @@ class NativeDensity:
         return -math.inf if failed else value.item(), gradient
 
 
-def _threaded_loglik(tapes: PosteriorTapes, threads: int, address: int) -> int:
+def _threaded_loglik(recorded: RecordedDensity, threads: int, address: int) -> int:
     """Compute the likelihood in several threads, on the tape's registers at ``address``. Return 1 on success, else 0.
 
     The threads share out the *partitions*: fixed sets of whole clusters, each of which is summed separately.
     """
+    tapes, likelihood = recorded
     try:
         registers = np.ctypeslib.as_array((ctypes.c_double * len(tapes.initial_registers)).from_address(address))
-        point, results = tape.likelihood_arguments(tapes, registers)
-        accumulate = multi_event.accumulate if tapes.rows.event_parts.size else single_event.accumulate
         with thread_pool.thread_limit(threads):
-            thread_pool.parallel_for(partial(accumulate, tapes.kernels, tapes.rows, point, results), tapes.n_partitions)
+            likelihood.accumulate(*tape.likelihood_arguments(tapes, registers))
     except BaseException:  # an exception cannot pass through the C caller
         return 0
     return 1
 
 
-def native_density_from_tapes(tapes: PosteriorTapes, whitening: Whitening, threads: int = 1) -> NativeDensity:
-    """Return the density that runs ``tapes``. Large data use up to ``threads`` threads, with an identical result."""
+def native_density_from_tapes(recorded: RecordedDensity, whitening: Whitening, threads: int = 1) -> NativeDensity:
+    """Return the density that runs the tapes. Large data use up to ``threads`` threads, with an identical result."""
+    tapes = recorded.tapes
     threads = min(threads, tapes.n_partitions // _MIN_PARTITIONS_PER_THREAD)
     context = TapeLogpContext(tapes, whitening.linear_map(), 0)
     keep_alive: list[object] = [context]
     if threads > 1:
-        callback = _CALLBACK_CTYPE(partial(_threaded_loglik, tapes, threads))
+        callback = _CALLBACK_CTYPE(partial(_threaded_loglik, recorded, threads))
         keep_alive.append(callback)
         context = context._replace(threaded_loglik_address=ctypes.cast(callback, ctypes.c_void_p).value or 0)
     return NativeDensity(

@@ -25,8 +25,7 @@ from bayesfrail.bayes.sampling.c_function import NativeDensity, identity_expand_
 from bayesfrail.bayes.sampling.compiled import CompiledDensity
 from bayesfrail.bayes.sampling.density import PosteriorDensity
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
-from bayesfrail.bayes.sampling.tape.tracing import TapeBuilder, UntraceableError
-from bayesfrail.kernels.tape import PosteriorTapes
+from bayesfrail.bayes.sampling.tape.tracing import RecordedDensity, TapeBuilder, UntraceableError
 from bayesfrail.ops.interpreter import GRAPH_BUILD_LOCK
 
 _START_RADIUS = 1.5  # chains start within this many standard deviations of the mode, along each axis
@@ -177,7 +176,7 @@ class TargetDensity:
         self._backends = backends
         self._arguments = arguments
         try:
-            self._tapes: PosteriorTapes | None = backends.tape_builder().record_tapes(arguments)
+            self._tapes: RecordedDensity | None = backends.tape_builder().record_tapes(arguments)
         except UntraceableError:
             self._tapes = None
 

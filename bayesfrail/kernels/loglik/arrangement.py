@@ -24,6 +24,7 @@ from bayesfrail.kernels._numba.jit import (
 )
 from bayesfrail.kernels.baselines.flexible import tabulate_basis_signature
 from bayesfrail.kernels.baselines.value_and_gradient import N_CURVES, TIMES_PER_BLOCK
+from bayesfrail.kernels.loglik.data import LikelihoodData
 
 # The times at which a row's cumulative hazard may be needed. UPPER is the end of a censoring interval.
 EXIT = 0
@@ -42,44 +43,6 @@ _MIN_CLUSTERS_PER_LAYER = 16  # fewer would not fill the processor's vectors
 _call_basis_tabulator = tabulate_basis_signature.call_by_address
 
 
-class LikelihoodData(NamedTuple):
-    """The data of a likelihood, with the rows in any order: as arrays, or for the op as tensors.
-
-    Attributes
-    ----------
-    covariates
-        ``(n_coefficients + n_effect_columns, n_rows)``: the covariates, and then what multiplies each group effect.
-    effect_index
-        ``(n_effect_columns, n_rows)``: the index of the row's group effect in ``beta[n_coefficients:]``.
-    log_time
-        ``(n_rows,)``: the log time until which the row is known to have been free of the event.
-    log_entry
-        ``(n_rows,)``: the log time at which the row came at risk. It is empty if all did so at time 0.
-    log_upper
-        ``(n_rows,)``: the log of the end of an interval-censored row's interval, and ``-inf`` in other rows. It is
-        empty if no row is interval-censored.
-    exact
-        ``(n_rows,)``: 1 where the event happened at the row's time, and else 0.
-    cluster, stratum
-        ``(n_rows,)``: indices from 0.
-    basis
-        The basis functions of a flexible baseline, as its kernel takes them.
-    log_unit
-        ``(1,)``: the log of the unit in which the baseline's kernel measures time.
-    """
-
-    covariates: Matrix
-    effect_index: IndexMatrix
-    log_time: Vector
-    log_entry: Vector
-    log_upper: Vector
-    exact: IndexVector
-    cluster: IndexVector
-    stratum: IndexVector
-    basis: Array3D
-    log_unit: Vector
-
-
 class ArrangedRows(NamedTuple):
     """A ``LikelihoodData`` sorted into blocks and runs by ``arrange_rows``.
 
@@ -88,7 +51,7 @@ class ArrangedRows(NamedTuple):
     order
         ``(n_rows,)``: each arranged row's index in the data.
     covariates, effect_index
-        The data's, in the arranged order.
+        The data's, in the arranged order. ``covariates`` ends with the ``group_covariates``.
     log_times
         ``(n_times, n_rows)``: ``EXIT``, ``ENTRY`` and ``UPPER``, as far as the last that the data have. An ``ENTRY``
         that they lack is ``-inf``.
@@ -136,12 +99,12 @@ def _zeros(size: int) -> Array:
 
 
 @allocating_helper
-def _tally(keys: Array, amounts: Array) -> Array:
-    """Return the sum of ``amounts`` for each key from 0 to the largest, or its count if ``amounts`` is empty."""
-    largest = 0
+def _tally(keys: Array, amounts: Array, min_length: int) -> Array:
+    """Return ``np.bincount(keys, amounts, min_length)``, which counts the keys if ``amounts`` is empty."""
+    length = min_length
     for j in range(keys.size):
-        largest = max(largest, keys[j])
-    sums = _zeros(largest + 1)
+        length = max(length, keys[j] + 1)
+    sums = _zeros(length)
     for j in range(keys.size):
         sums[keys[j]] += amounts[j] if amounts.size else 1
     return sums
@@ -177,14 +140,19 @@ def _counting_sort(keys: Array, order: Array, scratch: Array, ends: Array) -> No
 
 
 @kernel_helper
-def _fill_blocks(cluster_sizes: Array, blocks: Array) -> int:
-    """Divide the clusters into blocks: fill each block's first row and cluster, and return the number of blocks."""
-    n_blocks = n_rows = 0
+def _fill_blocks(cluster_sizes: Array, max_sizes: Array, blocks: Array) -> int:
+    """Divide the clusters into blocks: fill each block's first row and cluster, and return the number of blocks.
+
+    A block ends where it would be full if the clusters had their ``max_sizes``.
+    """
+    n_blocks = n_rows = filled = 0
     blocks[0, FIRST_ROW] = blocks[0, FIRST_CLUSTER] = 0
     for i in range(cluster_sizes.size):
         n_rows += cluster_sizes[i]
-        if i + 1 == cluster_sizes.size or n_rows + cluster_sizes[i + 1] - blocks[n_blocks, FIRST_ROW] > TIMES_PER_BLOCK:
+        filled += max_sizes[i]
+        if i + 1 == cluster_sizes.size or filled + max_sizes[i + 1] > TIMES_PER_BLOCK:
             n_blocks += 1
+            filled = 0
             blocks[n_blocks, FIRST_ROW] = n_rows
             blocks[n_blocks, FIRST_CLUSTER] = i + 1
     return n_blocks
@@ -301,27 +269,38 @@ def _row_order(cluster: Array, stratum: Array, blocks: Array, n_clusters: int) -
     return order
 
 
-@kernel("i", LikelihoodData)
-def arrange_rows(tabulator: int, data: LikelihoodData) -> tuple[Array, ...]:
-    """Return the fields of ``ArrangedRows``. ``tabulator`` is the address of a kernel that tabulates a basis, or 0."""
-    n_rows = data.cluster.size
-    cluster_sizes = _tally(data.cluster, data.cluster[:0])
-    # Any two consecutive blocks hold more than TIMES_PER_BLOCK rows, which bounds their number.
-    blocks = np.empty((2 * n_rows // TIMES_PER_BLOCK + 3, 4), np.int64)
-    blocks = blocks[: _fill_blocks(cluster_sizes, blocks) + 1]
-    order = _row_order(data.cluster, data.stratum, blocks, cluster_sizes.size)
-    runs = np.empty((n_rows + 1, 2), np.int64)
-    runs = runs[: _fill_runs(data.stratum, order, blocks, runs) + 1]
-    cluster_and_event = _zeros(n_rows)
-    _fill_cluster_and_event(data.cluster, data.exact, order, blocks, cluster_and_event)
+@kernel("i", LikelihoodData, "i1")
+def arrange_rows(tabulator: int, data: LikelihoodData, max_sizes: Array) -> tuple[Array, ...]:
+    """Return the fields of ``ArrangedRows``. ``tabulator`` is the address of a kernel that tabulates a basis, or 0.
 
-    covariates = np.empty(data.covariates.shape)
-    for k in range(covariates.shape[0]):
-        _take(data.covariates[k], order, covariates[k])
-    effect_index = np.empty(data.effect_index.shape, np.int64)
+    ``max_sizes`` is empty, or else ``(n_clusters,)``: the most rows that each cluster has for any of several events.
+    Events that are given the same ``max_sizes`` have the same clusters in each block.
+    """
+    columns = data.columns
+    n_rows = columns.cluster.size
+    cluster_sizes = _tally(columns.cluster, columns.cluster[:0], max_sizes.size)
+    max_rows = 0 if max_sizes.size else n_rows
+    for i in range(max_sizes.size):
+        max_rows += max_sizes[i]
+    # Any two consecutive blocks have room for more than TIMES_PER_BLOCK rows, which bounds their number.
+    blocks = np.empty((2 * max_rows // TIMES_PER_BLOCK + 3, 4), np.int64)
+    n_blocks = _fill_blocks(cluster_sizes, max_sizes if max_sizes.size else cluster_sizes, blocks)
+    blocks = blocks[: n_blocks + 1]
+    order = _row_order(columns.cluster, columns.stratum, blocks, cluster_sizes.size)
+    runs = np.empty((n_rows + 1, 2), np.int64)
+    runs = runs[: _fill_runs(columns.stratum, order, blocks, runs) + 1]
+    cluster_and_event = _zeros(n_rows)
+    _fill_cluster_and_event(columns.cluster, data.exact, order, blocks, cluster_and_event)
+
+    n_coefficients = columns.covariates.shape[0]
+    effect_index = np.empty((columns.effect_index.shape[0], n_rows), np.int64)
+    covariates = np.empty((n_coefficients + effect_index.shape[0], n_rows))
+    for k in range(n_coefficients):
+        _take(columns.covariates[k], order, covariates[k])
     for k in range(effect_index.shape[0]):
+        _take(columns.group_covariates[k], order, covariates[n_coefficients + k])
         for j in range(n_rows):
-            effect_index[k, j] = data.effect_index[k, order[j]]
+            effect_index[k, j] = columns.effect_index[k, order[j]]
     unsorted_log_times = (data.log_time, data.log_entry, data.log_upper)
     n_times = 1 + (UPPER if data.log_upper.size else min(data.log_entry.size, ENTRY))
     log_times = np.empty((n_times, n_rows))
@@ -334,7 +313,7 @@ def arrange_rows(tabulator: int, data: LikelihoodData) -> tuple[Array, ...]:
             table = block_basis_table(tables[time], data.basis, first, last)
             _call_basis_tabulator(tabulator, (log_times[time, first:last], data.log_unit[0], data.basis, table))
 
-    events = _tally(data.cluster, data.exact)
+    events = _tally(columns.cluster, data.exact, cluster_sizes.size)
     zero_events = _zeros(_max_block_length(blocks))
     distinct_counts = _distinct(events, zero_events.size)
     arranged = (

@@ -9,16 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfrail._types import Array
+from bayesfrail._runtime.slices import consecutive_slices
 from bayesfrail.kernels._numba import intrinsics
-from bayesfrail.kernels._numba.jit import AnyFunction, Kernel
+from bayesfrail.kernels._numba.jit import Kernel
 from bayesfrail.kernels.loglik import multi_event
-from bayesfrail.kernels.loglik.arrangement import ArrangedRows, LikelihoodData
+from bayesfrail.kernels.loglik.arrangement import ArrangedRows
+from bayesfrail.kernels.loglik.data import LikelihoodData, RowColumns
 from bayesfrail.kernels.loglik.multi_event import EventKernelInputs
-from bayesfrail.kernels.loglik.single_event import KernelParameters, LikelihoodKernels
-from bayesfrail.kernels.loglik.spec import KernelSpec, allocate_results
-
-_N_PARAMETER_FIELDS = len(KernelParameters._fields)
+from bayesfrail.kernels.loglik.single_event import LikelihoodKernels
+from bayesfrail.kernels.loglik.spec import KernelSpec
 
 
 class EventSizes(NamedTuple):
@@ -47,6 +46,17 @@ def _cumulative_sizes(sizes: list[EventSizes]) -> list[EventSizes]:
     return list(itertools.accumulate(sizes, add_sizes, initial=EventSizes(0, 0, 0, 0, (0,))))
 
 
+def _event_row_slices(columns: RowColumns, firsts: list[EventSizes], total: EventSizes) -> list[slice]:
+    """Return each event's rows, after checks that are needed since a ``pm.Model``'s containers may hold anything."""
+    event_of_row = np.searchsorted([first.n_strata for first in firsts], columns.stratum, "right") - 1
+    n_rows = np.bincount(event_of_row, minlength=len(firsts))
+    is_stacked = (np.diff(event_of_row) >= 0).all() and n_rows.all() and columns.stratum.max() < total.n_strata
+    widths = (len(columns.covariates), len(columns.effect_index))
+    if not is_stacked or widths != (total.n_coefficients, total.n_effect_columns):
+        raise ValueError("The rows must be each event's in turn, with every event's covariates. Use bf.set_data.")
+    return consecutive_slices(n_rows.tolist())
+
+
 @dataclass(frozen=True)
 class MultiEventKernelSpec(KernelSpec):
     """The choices that decide a multi-event likelihood's kernels.
@@ -68,49 +78,43 @@ class MultiEventKernelSpec(KernelSpec):
     def accumulator(self) -> Kernel:
         return multi_event.accumulate
 
-    def _sizes_for_data(self, data: LikelihoodData) -> list[EventSizes]:
-        """Return the events' sizes, less the group effects or covariates that ``data`` lacks.
+    def _sizes_for_columns(self, columns: RowColumns) -> list[EventSizes]:
+        """Return the events' sizes, less the group effects or covariates that ``columns`` lacks.
 
         A caller that computes the predictors itself leaves out the group effects, or the covariates too.
         """
         sizes = list(self.event_sizes)
-        if not len(data.effect_index):
+        if not len(columns.effect_index):
             sizes = [size._replace(n_effect_columns=0) for size in sizes]
-        if not len(data.covariates):
+        if not len(columns.covariates):
             sizes = [size._replace(n_coefficients=0) for size in sizes]
         return sizes
 
     def _split(self, data: LikelihoodData, sizes: list[EventSizes]) -> Iterator[LikelihoodData]:
-        """Yield each event's data, checked because a ``pm.Model``'s containers may have been set to anything."""
+        """Yield the data of each event's rows at risk, which are those in its strata."""
         *firsts, total = _cumulative_sizes(sizes)
-        n_rows = len(data.cluster) // len(sizes)
-        is_tiled = np.array_equal(data.cluster, np.tile(data.cluster[:n_rows], len(sizes)))
-        for k, (size, first) in enumerate(zip(sizes, firsts)):
-            rows = slice(k * n_rows, (k + 1) * n_rows)
-            effect_columns = np.arange(first.n_effect_columns, first.n_effect_columns + size.n_effect_columns)
-            coefficients = np.arange(first.n_coefficients, first.n_coefficients + size.n_coefficients)
-            stratum = data.stratum[rows] - first.n_strata
-            has_all_columns = (
-                len(data.covariates) == total.n_coefficients + total.n_effect_columns
-                and len(data.effect_index) == total.n_effect_columns
-            )
-            if not (is_tiled and has_all_columns and 0 <= stratum.min() <= stratum.max() < size.n_strata):
-                raise ValueError("The rows must be each event's in turn, in the same clusters. Use bf.set_data.")
-            log_entry = data.log_entry[rows]
+        row_slices = _event_row_slices(data.columns, firsts, total)
+        for k, (size, first, rows) in enumerate(zip(sizes, firsts, row_slices)):
+            columns = data.columns.take(rows)
+            effect_columns = slice(first.n_effect_columns, first.n_effect_columns + size.n_effect_columns)
+            last_coefficient = first.n_coefficients + size.n_coefficients
             # The event's view of beta has the later events' coefficients between its own and the effects.
-            n_later_coefficients = total.n_coefficients - coefficients.size - first.n_coefficients
+            n_later_coefficients = total.n_coefficients - last_coefficient
+            log_entry = data.log_entry[rows]
             basis = data.basis.ravel()[first.basis_shape[0] :][: math.prod(size.basis_shape)]
             yield LikelihoodData(
-                covariates=data.covariates[np.append(coefficients, total.n_coefficients + effect_columns), rows],
-                effect_index=data.effect_index[effect_columns, rows] + n_later_coefficients,
                 log_time=data.log_time[rows],
                 log_entry=log_entry if self.delayed_entry or (log_entry != -np.inf).any() else log_entry[:0],
                 log_upper=data.log_upper[:0],
                 exact=data.exact[rows],
-                cluster=data.cluster[rows],
-                stratum=stratum,
                 basis=basis.reshape(size.basis_shape),
                 log_unit=data.log_unit[k : k + 1],
+                columns=columns._replace(
+                    stratum=columns.stratum - first.n_strata,
+                    covariates=columns.covariates[first.n_coefficients : last_coefficient],
+                    group_covariates=columns.group_covariates[effect_columns],
+                    effect_index=columns.effect_index[effect_columns] + n_later_coefficients,
+                ),
             )
 
     def arrange(self, data: LikelihoodData) -> ArrangedRows:
@@ -118,14 +122,18 @@ class MultiEventKernelSpec(KernelSpec):
 
         Their ``events`` are summed over the types that share the frailty.
         """
-        sizes = self._sizes_for_data(data)
+        sizes = self._sizes_for_columns(data.columns)
         has_frailty = self.has_frailty or tuple(True for _ in sizes)
+        by_event = list(self._split(data, sizes))
+        n_clusters = data.columns.cluster.max() + 1
+        max_sizes = np.max([np.bincount(part.columns.cluster, minlength=n_clusters) for part in by_event], axis=0)
         parts: list[EventKernelInputs] = []
         for spec, event_data, size, first, is_shared in zip(
-            self.event_specs, self._split(data, sizes), sizes, _cumulative_sizes(sizes), has_frailty
+            self.event_specs, by_event, sizes, _cumulative_sizes(sizes), has_frailty
         ):
-            rows = spec.arrange(LikelihoodData(*map(np.ascontiguousarray, event_data)))
-            starts = (first.n_coefficients, len(parts) * len(rows.order), first.n_phi_columns)
+            rows = spec.arrange_in_blocks(event_data, max_sizes)
+            first_row = sum(len(part.rows.order) for part in parts)
+            starts = (first.n_coefficients, first_row, first.n_phi_columns)
             parts.append(
                 EventKernelInputs(
                     spec.resolve_kernels(), rows, *starts, size.n_strata, size.n_phi_columns, int(is_shared)
@@ -141,25 +149,3 @@ class MultiEventKernelSpec(KernelSpec):
 
     def resolve_kernels(self) -> LikelihoodKernels:
         return self.event_specs[0].resolve_kernels()._replace(density=np.array(self.density or (), float))
-
-    def build_loglik(self) -> AnyFunction:
-        """Return the likelihood as ``KernelSpec.build_loglik`` does, but as a function that only Python can call."""
-
-        def likelihood(*arrays: Array) -> tuple[Array, ...]:
-            parameters = KernelParameters(*arrays[:_N_PARAMETER_FIELDS])
-            rows = self.arrange(LikelihoodData(*arrays[_N_PARAMETER_FIELDS:]))
-            arranged_parameters = parameters._replace(offset=parameters.offset[rows.order])
-            results = allocate_results(arranged_parameters, rows, 1, True)
-            self.accumulator(self.resolve_kernels(), rows, arranged_parameters, results, 0, 1)
-            grad_offset = np.empty(len(rows.order))
-            grad_offset[rows.order] = results.grad_offset
-            return (
-                results.cluster_loglik,
-                results.total,
-                results.grad_beta[0],
-                grad_offset,
-                results.grad_phi[0],
-                results.grad_theta[0],
-            )
-
-        return likelihood

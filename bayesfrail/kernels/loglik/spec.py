@@ -20,7 +20,8 @@ from bayesfrail.kernels.frailty import closed_form, interval_censoring
 from bayesfrail.kernels.frailty.cure import integrals
 from bayesfrail.kernels.frailty.cure import likelihood as cure_likelihood
 from bayesfrail.kernels.frailty.laplace_transform import LaplaceTransform
-from bayesfrail.kernels.loglik.arrangement import ArrangedRows, LikelihoodData, arrange_rows
+from bayesfrail.kernels.loglik.arrangement import ArrangedRows, arrange_rows
+from bayesfrail.kernels.loglik.data import N_FIELDS_BEFORE_COLUMNS, LikelihoodData, RowColumns, flatten, unflatten_data
 from bayesfrail.kernels.loglik.row_hazards import ancillary, general, periods, weibull
 from bayesfrail.kernels.loglik.row_hazards.ancillary_spec import AncillaryKernelSpec, KernelLocator
 from bayesfrail.kernels.loglik.single_event import (
@@ -32,7 +33,8 @@ from bayesfrail.kernels.loglik.single_event import (
 )
 
 _WEIBULL_KERNELS = (parametric.exponential, parametric.weibull)  # which have a faster path, in row_hazards.weibull
-_N_PARAMETER_FIELDS = len(KernelParameters._fields)
+N_PARAMETER_FIELDS = len(KernelParameters._fields)
+_FIRST_COLUMN = N_PARAMETER_FIELDS + N_FIELDS_BEFORE_COLUMNS  # among the op's inputs
 
 
 def _null_address() -> int:
@@ -131,9 +133,14 @@ class KernelSpec:
         return TABULATED_KERNELS[self.baseline]
 
     def arrange(self, data: LikelihoodData) -> ArrangedRows:
-        """Sort the rows into blocks. The arrays must be C-contiguous, with their lengths and indices checked."""
+        """Sort the rows into blocks. Their lengths and indices must have been checked."""
+        return self.arrange_in_blocks(data, np.zeros(0, np.int64))
+
+    def arrange_in_blocks(self, data: LikelihoodData, max_sizes: Array) -> ArrangedRows:
+        """Sort one event's rows into the blocks that ``max_sizes`` sets, as ``arrange_rows`` describes."""
         tabulator, _ = self._baseline_kernels()
-        return ArrangedRows(*arrange_rows(tabulator.address if tabulator else 0, data))
+        contiguous = unflatten_data([np.ascontiguousarray(array) for array in flatten(data)])
+        return ArrangedRows(*arrange_rows(tabulator.address if tabulator else 0, contiguous, max_sizes))
 
     def resolve_kernels(self) -> LikelihoodKernels:
         """Return the kernels' addresses in this process."""
@@ -207,14 +214,14 @@ class KernelSpec:
             return evaluate(
                 accumulator(),
                 resolve_kernels(),
-                KernelParameters(*arrays[:_N_PARAMETER_FIELDS]),
-                ArrangedRows(*arrays[_N_PARAMETER_FIELDS:]),
+                KernelParameters(*arrays[:N_PARAMETER_FIELDS]),
+                ArrangedRows(*arrays[N_PARAMETER_FIELDS:]),
             )
 
         return make_jitable(likelihood, self.key)
 
     def build_loglik(self) -> AnyFunction:
-        """Return the likelihood as a function of the fields of ``KernelParameters`` and ``LikelihoodData``.
+        """Return the likelihood as a function of the arrays in ``KernelParameters`` and ``LikelihoodData``.
 
         It arranges the rows at each call, and is otherwise that of ``build_arranged_loglik``.
         """
@@ -224,9 +231,8 @@ class KernelSpec:
         arranged_loglik = self.build_arranged_loglik()
 
         def likelihood(*arrays: Array) -> tuple[Array, ...]:
-            return arranged_loglik(
-                *arrays[:_N_PARAMETER_FIELDS],
-                *arrange(tabulator_address(), LikelihoodData(*arrays[_N_PARAMETER_FIELDS:])),
-            )
+            data = LikelihoodData(*arrays[N_PARAMETER_FIELDS:_FIRST_COLUMN], RowColumns(*arrays[_FIRST_COLUMN:]))  # type: ignore[call-arg, arg-type]
+            rows = arrange(tabulator_address(), data, data.exact[:0])
+            return arranged_loglik(*arrays[:N_PARAMETER_FIELDS], *rows)
 
         return make_jitable(likelihood, self.key)

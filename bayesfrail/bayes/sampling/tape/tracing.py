@@ -10,6 +10,7 @@ numbers is run by PyTensor itself, on the object arrays. Arithmetic is recorded 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
@@ -18,14 +19,14 @@ from pytensor.raise_op import CheckAndRaise
 from bayesfrail._types import Array
 from bayesfrail.bayes.sampling.tape.registers import ARITHMETIC_OPS, LOGICAL_OPS, TapeRecorder, TapeValue
 from bayesfrail.kernels._numba.jit import gc_disabled
-from bayesfrail.kernels.loglik.arrangement import LikelihoodData
-from bayesfrail.kernels.loglik.single_event import count_partitions, empty_if_all_equal
+from bayesfrail.kernels.loglik.bound import BoundLikelihood, LikelihoodOutputs
+from bayesfrail.kernels.loglik.data import flatten
+from bayesfrail.kernels.loglik.single_event import empty_if_all_equal
 from bayesfrail.kernels.tape import PosteriorTapes, RegisterOffsets
 from bayesfrail.ops.likelihood import (
     ClusterLikelihoodOp,
-    LikelihoodOpInputs,
-    LikelihoodOpOutputs,
     MultiEventLikelihoodOp,
+    split_inputs,
 )
 
 # The ops that only move numbers, or add them up. Each has the number of its first inputs that may be registers.
@@ -43,6 +44,13 @@ _REARRANGING_OPS = {
 _IDENTITY_OPS = {"SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "DeepCopyOp"}
 _MIN_TABLE_SIZE = 16  # from this many constants, one run saves more than skipping additions of 0 and products with 1
 _SHAPE_OPS = {"Shape", "Shape_i"}
+
+
+class RecordedDensity(NamedTuple):
+    """The tapes of a log density, and the likelihood that runs between them."""
+
+    tapes: PosteriorTapes
+    likelihood: BoundLikelihood
 
 
 class UntraceableError(Exception):
@@ -82,7 +90,8 @@ class _Tracer:
     def __init__(self) -> None:
         self.recorder = TapeRecorder()
         self.conditions: list[Array] = []  # what the graph asserts
-        # Set at the likelihood's node. It takes the fields of the tapes that are not known there.
+        # These are set at the likelihood's node. ``make_tapes`` takes the fields that are not known there.
+        self.likelihood: BoundLikelihood | None = None
         self.make_tapes: Callable[..., PosteriorTapes] | None = None
         self.offsets: dict[str, int] = {}
 
@@ -117,24 +126,23 @@ class _Tracer:
 
         The kernel gives a log-likelihood and a gradient for each *partition*, a fixed set of whole clusters.
         """
-        inputs = LikelihoodOpInputs(*arrays)
-        data = LikelihoodData(*(getattr(inputs, name) for name in LikelihoodData._fields))
-        is_known = not any(map(_is_traced, (inputs.offset, inputs.weights, *data)))
+        inputs, data = split_inputs(arrays)
+        is_known = not any(map(_is_traced, (inputs.offset, inputs.weights, *flatten(data))))
         is_by_cluster = inputs.theta.size != 1 and not isinstance(node.op, MultiEventLikelihoodOp)
         if self.make_tapes or is_by_cluster or not is_known:
             raise UntraceableError(str(node.op))
-        rows = node.op.spec.arrange(LikelihoodData(*map(np.ascontiguousarray, data)))
-        n_partitions = count_partitions(len(rows.order))
+        self.likelihood = likelihood = node.op.bind(data)
+        n_partitions = likelihood.n_partitions
         for name in ("beta", "phi", "theta"):
             self.offsets[name] = self.recorder.copy_to_new_registers(getattr(inputs, name))
         n_strata, n_phi_columns = inputs.phi.shape
         self.make_tapes = partial(
             PosteriorTapes,
             before_likelihood=self.recorder.take_instructions(),
-            loglik_address=node.op.spec.accumulator.address,
-            kernels=node.op.spec.resolve_kernels(),
-            rows=rows,
-            offset=empty_if_all_equal(0.0, inputs.offset[rows.order]),
+            loglik_address=likelihood.accumulator.address,
+            kernels=likelihood.kernels,
+            rows=likelihood.rows,
+            offset=empty_if_all_equal(0.0, inputs.offset[likelihood.rows.order]),
             weights=empty_if_all_equal(1.0, inputs.weights),
             n_beta=inputs.beta.size,
             n_theta=inputs.theta.size,
@@ -152,7 +160,7 @@ class _Tracer:
         for name, shape in shapes.items():
             self.offsets[name], by_partition = self.recorder.allocate(n_partitions, *shape)
             sums[name] = by_partition.sum(axis=0)
-        return list(LikelihoodOpOutputs(terms=None, grad_offset=None, **sums))
+        return list(map(sums.get, LikelihoodOutputs._fields))
 
     def _trace_node(self, node: Apply, inputs: Sequence[Array]) -> Sequence[object]:
         op = node.op
@@ -202,7 +210,7 @@ class TapeBuilder:
 
     @np.errstate(all="ignore")
     @gc_disabled()
-    def record_tapes(self, arguments: Sequence[Array]) -> PosteriorTapes:
+    def record_tapes(self, arguments: Sequence[Array]) -> RecordedDensity:
         """Return the tapes for these values of the inputs after the point, or raise ``UntraceableError``."""
         tracer = _Tracer()
         recorder = tracer.recorder
@@ -218,7 +226,7 @@ class TapeBuilder:
 
         for node in self._nodes:
             values.update(zip(node.outputs, tracer.outputs(node, [value_of(variable) for variable in node.inputs])))
-        if tracer.make_tapes is None:
+        if tracer.make_tapes is None or tracer.likelihood is None:
             raise UntraceableError("no likelihood")
 
         logp, gradient = map(_as_objects, map(value_of, self._graph.outputs))
@@ -229,8 +237,9 @@ class TapeBuilder:
             gradient=recorder.copy_to_new_registers(gradient),
             **tracer.offsets,
         )
-        return tracer.make_tapes(
+        tapes = tracer.make_tapes(
             after_likelihood=recorder.take_instructions(),
             initial_registers=recorder.initial_registers,
             register_offsets=offsets,
         )
+        return RecordedDensity(tapes, tracer.likelihood)
