@@ -5,6 +5,7 @@ Each class here holds one *part* for each type of event, which is what that even
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -88,11 +89,12 @@ class MultiEventData(SurvivalData):
         timing_data = parts[timing_event]
         every_column = {name: column for part in parts.values() for name, column in part.frame.items()}
         responses = {name: part.response for name, part in parts.items()}
-        combined = {
+        combined: dict[str, Any] = {
             "frame": columns.frame_from_columns(every_column, timing_data.frame.index),
             "response": _combine_responses(responses, timing_event),
             "design": MultiEventDesign([part.design for part in parts.values()]),
             "recurrent": recurrent,
+            "is_at_risk": None,
         }
         shared = {name: getattr(timing_data, name) for name in SurvivalData.__dataclass_fields__}
         return cls(**shared | combined, _parts=parts)

@@ -69,10 +69,10 @@ class RiskSets(EventTimeGrid):
     """Linear maps between time indices and groups of rows. Without ``group``, each row is a group.
 
     A row is at risk at the indices ``(entry_index, exit_index]``, and its event, if any, is at ``exit_index``. These
-    two, ``has_event`` and the codes ``group`` are ``(n_rows,)``.
+    two, ``has_event`` and the codes ``group`` are ``(n_rows,)``. ``n_groups`` is needed if the last may be empty.
     """
 
-    def __init__(self, response: Response, stratum: Array, group: Array | None = None) -> None:
+    def __init__(self, response: Response, stratum: Array, group: Array | None = None, n_groups: int = 0) -> None:
         super().__init__(response, stratum)
         self.has_event = response.has_event
         self.exit_index = self.find_index(response.time, stratum)
@@ -82,7 +82,7 @@ class RiskSets(EventTimeGrid):
         )
         self._row_stratum = stratum
         self.group = np.arange(len(stratum)) if group is None else group
-        self._n_groups = int(self.group.max()) + 1
+        self._n_groups = n_groups or int(self.group.max()) + 1
 
     @property
     def entry_index(self) -> Array:
@@ -95,6 +95,10 @@ class RiskSets(EventTimeGrid):
         """Return the ``(n_times,)`` sums of ``weights`` over the events; by default, their number."""
         counted = self.has_event if weights is None else self.has_event * weights
         return np.bincount(self.exit_index, counted, minlength=len(self))
+
+    def sum_over_events(self, values: Array) -> Array:
+        """Return each group's sum of ``values``, ``(n_rows,)``, over its rows that have an event."""
+        return np.bincount(self.group, self.has_event * values, self._n_groups)
 
     def sum_at_risk(self, risk: Array, factor: Array | None = None) -> Array:
         """Return the ``(n_times,)`` sums over the rows at risk of ``risk`` times the ``(n_groups,)`` ``factor``."""

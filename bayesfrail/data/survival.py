@@ -64,6 +64,7 @@ class SurvivalData:
     n_dropped: int  # rows dropped for missing values
     source_frame: pd.DataFrame  # the rows in use with all their columns, so that by= can name any
     recurrent: tuple[str, ...] = field(default=(), kw_only=True)  # the named events that do not end follow-up
+    is_at_risk: Array | None = field(default=None, kw_only=True)  # (n_rows,), if some rows cannot have this event
 
     @property
     def rows(self) -> DesignRows:
@@ -243,7 +244,22 @@ class SurvivalData:
             design=self.design.take(rows),
             cluster=self.cluster[rows],
             weights=self.weights.take(rows),
+            is_at_risk=None if self.is_at_risk is None else self.is_at_risk[rows],
         )
+
+    def with_rows_at_risk(self, is_at_risk: Array) -> "SurvivalData":
+        """Return the data of an event that only some rows can have, as only those in a state can leave it."""
+        response = replace(self.response, status=self.response.status * is_at_risk)
+        return replace(self, response=response, is_at_risk=is_at_risk)
+
+    @property
+    def positions_at_risk(self) -> Array:
+        """The positions of the rows at risk of the event."""
+        return np.arange(len(self.cluster)) if self.is_at_risk is None else np.flatnonzero(self.is_at_risk)
+
+    def take_at_risk(self) -> "SurvivalData":
+        """Return the rows at risk of the event, which are all that its likelihood has."""
+        return self if self.is_at_risk is None else replace(self.take(self.positions_at_risk), is_at_risk=None)
 
     def repeat_clusters(self, repeats: Array) -> "SurvivalData":
         """Return unweighted data with ``repeats[k]`` copies of cluster ``k``, which all keep its label."""

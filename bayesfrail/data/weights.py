@@ -97,10 +97,6 @@ class Weights:
         factor = np.asarray(self.bootstrap_factor)[chosen] if np.ndim(self.bootstrap_factor) else self.bootstrap_factor
         return replace(self, raw=self.raw[chosen], bootstrap_factor=factor)
 
-    def tiled(self, n_copies: int) -> "Weights":
-        """Return the weights of ``n_copies`` copies of all the rows, one copy after another."""
-        return self.take(np.tile(np.arange(len(self.raw)), n_copies))
-
     def with_bootstrap_factor(self, factor: Array) -> "Weights":
         return replace(self, bootstrap_factor=factor)
 

@@ -19,8 +19,15 @@ from bayesfrail.optimize.objective import clip_gradient
 
 def cell_index_of_rows(model: Model) -> Array:
     """Return the cell of each row of ``model.event``. Cells are numbered by kind of event, and then by cluster."""
-    data = model.data
-    return (np.arange(len(model.events))[:, None] * len(data.cluster_labels) + data.cluster).ravel()
+    n_clusters = len(model.data.cluster_labels)
+    return np.concatenate([k * n_clusters + event.data.cluster for k, event in enumerate(model.events)])
+
+
+def cell_event_counts(model: Model) -> Array:
+    """Return the number of events in each cell, ``(n_kinds, n_clusters)``. A cell may have no rows at risk."""
+    n_clusters = len(model.data.cluster_labels)
+    failed = [event.data.cluster[event.data.response.has_event] for event in model.events]
+    return np.array([np.bincount(clusters, minlength=n_clusters) for clusters in failed])
 
 
 class CellIntegrals(NamedTuple):
@@ -61,7 +68,7 @@ class MultiEventStepLikelihood:
         self._weights = data.cluster_weights
         self._row_weights = data.weights.row_weights
         self._row_events = data.weights.row_weights * data.response.has_event
-        self._events = np.bincount(self._cell, data.response.has_event).astype(np.int64).reshape(len(model.events), -1)
+        self._events = cell_event_counts(model)
 
     def loglik_and_gradient(
         self, predictor: Array, phi: StepRowBaseline, theta: Array
@@ -70,7 +77,7 @@ class MultiEventStepLikelihood:
         risk = np.exp(predictor)
         cumhaz = risk * phi.cumhaz
         integrals = cell_integrals(
-            self._frailty, self._events, np.maximum(np.bincount(self._cell, cumhaz), TINY), theta
+            self._frailty, self._events, np.maximum(np.bincount(self._cell, cumhaz, self._events.size), TINY), theta
         )
         weighted_mean = self._row_weights * np.where(cumhaz > 0, integrals.frailty_mean[self._cell], 0.0)
         gradient = PredictorGradient(

@@ -22,7 +22,7 @@ from bayesfrail._types import Array
 from bayesfrail.data.risk_sets import RiskSets
 from bayesfrail.kernels.special.cancellation_free import TINY
 from bayesfrail.likelihood.coordinates import OptimizerCoordinates
-from bayesfrail.likelihood.frailty_integrals import CellIntegrals, cell_index_of_rows, cell_integrals
+from bayesfrail.likelihood.frailty_integrals import CellIntegrals, cell_event_counts, cell_index_of_rows, cell_integrals
 from bayesfrail.model.model import Model
 from bayesfrail.optimize import conjugate_gradient
 from bayesfrail.optimize.conjugate_gradient import dot
@@ -61,12 +61,11 @@ class NonparametricLikelihood:
         self.coordinates = coordinates
         self.X = X
         self.offset = model.event.predictor.centred_offset(data.rows)
-        self.risk_sets = RiskSets(data.response, data.rows.stratum, cell_index_of_rows(model))
+        self.cluster_event_counts = cell_event_counts(model)
+        n_cells = self.cluster_event_counts.size
+        self.risk_sets = RiskSets(data.response, data.rows.stratum, cell_index_of_rows(model), n_cells)
         self.cluster_weights = data.cluster_weights
         self.cell_weights = np.tile(self.cluster_weights, len(model.events))
-        self.cluster_event_counts = (
-            np.bincount(self.risk_sets.group, self.risk_sets.has_event).astype(np.int64).reshape(len(model.events), -1)
-        )
         self.event_counts = self.risk_sets.event_counts(data.weights.row_weights)
         self.has_jump = 1.0 - self.risk_sets.is_stratum_start
 
@@ -205,7 +204,7 @@ class NonparametricState:
 
     def scores(self) -> Array:
         """Return each cluster's unweighted term of ``gradient``, ``(n_coordinates, n_clusters)``."""
-        sums = [np.bincount(self._risk_sets.group, x * self._risk_sets.has_event) for x in self._likelihood.X]
+        sums = [self._risk_sets.sum_over_events(x) for x in self._likelihood.X]
         observed = np.reshape(sums, self._grad_exposure.shape)
         return self._stack_rows(
             self._sum_over_kinds(observed - self.frailty_mean * self._grad_exposure), self._grad_frailty
@@ -214,7 +213,7 @@ class NonparametricState:
     def jump_scores(self, direction: Array) -> Array:
         """Return each cluster's unweighted derivative along a direction of the log jumps."""
         risk_sets = self._risk_sets
-        observed = np.bincount(risk_sets.group, risk_sets.has_event * direction[risk_sets.exit_index])
+        observed = risk_sets.sum_over_events(direction[risk_sets.exit_index])
         return self._sum_over_kinds(
             observed - self.frailty_mean * risk_sets.exposure(self.jumps * direction, self.relative_risk)
         )

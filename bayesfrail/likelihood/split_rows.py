@@ -11,8 +11,10 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.data.response import Response
+from bayesfrail.data.survival import SurvivalData
 from bayesfrail.model.event import EventModel
 from bayesfrail.model.model import Model
+from bayesfrail.model.predictor import LinearPredictor
 from bayesfrail.terms.predictor_targets import DesignColumn
 
 
@@ -30,27 +32,26 @@ class Episodes(NamedTuple):
         row, period = np.nonzero((response.time[:, None] > starts) & (response.entry[:, None] < stops))
         return cls(row, starts[period], stops[period])
 
-    def split_rows(self, event: EventModel) -> EventModel:
-        """Return ``event`` with the episodes as its rows, and with time-constant effects."""
-        data = event.data.take(self.row)
+    def split_rows(self, unsplit_data: SurvivalData, predictor: LinearPredictor) -> SurvivalData:
+        """Return one event's data with the episodes as its rows."""
+        data = unsplit_data.take(self.row)
         unsplit = data.response
         start = self.period_start if unsplit.start is None else np.maximum(unsplit.start, self.period_start)
         response = Response(
             np.minimum(unsplit.time, self.period_stop), unsplit.status * (unsplit.time <= self.period_stop), start
         )
 
-        predictor = event.predictor
         X = data.rows.X.copy()
         for column, target in zip(predictor.predictor_map.indices, predictor.predictor_map.targets):
             X[column, (self.period_stop <= target.start) | (self.period_start >= target.stop)] = predictor.centre[
                 column
             ]
-        split_data = replace(data, response=response, design=data.design.with_rows(replace(data.rows, X=X)))
-        return replace(
-            event,
-            data=split_data,
-            predictor=replace(predictor, columns=list(map(DesignColumn, predictor.column_names))),
-        )
+        return replace(data, response=response, design=data.design.with_rows(replace(data.rows, X=X)))
+
+
+def _with_constant_effects(event: EventModel) -> EventModel:
+    columns = list(map(DesignColumn, event.predictor.column_names))
+    return replace(event, predictor=replace(event.predictor, columns=columns))
 
 
 def split_into_episodes(model: Model) -> Model:
@@ -61,4 +62,7 @@ def split_into_episodes(model: Model) -> Model:
     knots = sorted({knot for event in model.events for knot in event.predictor_map.knots})
     if not knots:
         return model
-    return model.with_events(*map(Episodes.from_response(model.data.response, knots).split_rows, model.events))
+    episodes = Episodes.from_response(model.data.response, knots)
+    parts = [episodes.split_rows(part, event.predictor) for part, event in zip(model.data.parts.values(), model.events)]
+    constant = replace(model, events=tuple(map(_with_constant_effects, model.events)))
+    return constant.with_data(model.data.with_parts(parts))

@@ -44,7 +44,7 @@ class CentringOrigin(NamedTuple):
 
 @dataclass(frozen=True)
 class EventModel:
-    """The model that one formula describes.
+    """The model that one formula describes, with the rows at risk of its event as ``data``.
 
     At frailty 1, a row's lifetime distribution is its stratum's baseline, shifted by its linear predictor.
     """

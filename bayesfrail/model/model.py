@@ -46,7 +46,7 @@ class Model:
     data : SurvivalData
         One row for each of the user's, for clusters, weights and predictions.
     events : tuple of EventModel
-        One for each of ``data.parts``.
+        One for each of ``data.parts``, with the rows at risk of it.
     frailty : Frailty
     delayed_entry : bool
         Whether the frailty is conditioned on the cluster's having survived to its entry times.
@@ -72,7 +72,7 @@ class Model:
 
     @cached_property
     def event(self) -> EventModel:
-        """All the events as one, as the likelihood takes them: each event's rows in turn."""
+        """All the events as one, as the likelihood takes them: each event's rows at risk in turn."""
         if self.data.has_named_events:
             return StackedEventModel.from_events(self.data, dict(zip(self.event_names, self.events)))
         (event,) = self.events
@@ -307,17 +307,15 @@ class Model:
             )
         return linked_subjects
 
-    def with_events(self, *events: EventModel) -> "Model":
-        """Return a copy with other models of the same events, and with their data."""
-        return replace(self, data=self.data.with_parts(event.data for event in events), events=events)
-
     def without_groups(self) -> "Model":
         """Return a copy without group terms. An integrated term stays, as a log-normal frailty."""
         return replace(self, events=tuple(replace(event, groups=GroupStructure()) for event in self.events))
 
     def with_data(self, data: SurvivalData) -> "Model":
         """Return a copy on other data, with the same baselines, scales and default priors."""
-        events = tuple(replace(event, data=part) for event, part in zip(self.events, data.parts.values()))
+        events = tuple(
+            replace(event, data=part.take_at_risk()) for event, part in zip(self.events, data.parts.values())
+        )
         return replace(self, data=data, events=events)
 
     def expand_counts(self) -> "Model":

@@ -1,4 +1,4 @@
-"""Several events stacked into one, with each event's rows in turn, as the likelihood and its maximisers take them.
+"""Several events stacked into one, with each event's rows at risk in turn, as the likelihood takes them.
 
 A stacked row has its event's centred covariates and its group terms' columns, and zeros for the other events'. Each
 event's strata are numbered after those of the event before. The baseline kernel's parameters ``phi`` have one row,
@@ -152,23 +152,28 @@ def _stacked_groups(events: Mapping[str, EventModel]) -> GroupStructure:
     return GroupStructure(terms, None, np.concatenate([event.groups.effect_scale for event in events.values()]))
 
 
-def _stack_event_rows(events: Sequence[EventModel], parts: Sequence[DesignRows]) -> DesignRows:
-    """Return the stacked design, given the same rows as each event encodes them."""
-    n_rows = len(parts[0])
+def _stack_event_rows(
+    events: Sequence[EventModel], parts: Sequence[DesignRows], at_risk: Sequence[Array]
+) -> DesignRows:
+    """Return the stacked design, given the same rows as each event encodes them, and the positions of those at risk."""
+    source_row = np.concatenate(at_risk)
+    taken = [part if len(rows) == len(part) else part.take(rows) for part, rows in zip(parts, at_risk)]
     first_strata = itertools.accumulate((event.baseline.n_strata for event in events), initial=0)
-    rows = DesignRows(
-        X=linalg.block_diag(*(event.predictor.centred_covariates(part) for event, part in zip(events, parts))),
-        offset=np.concatenate([event.predictor.centred_offset(part) for event, part in zip(events, parts)]),
-        stratum=np.concatenate([part.stratum + first for part, first in zip(parts, first_strata)]),
-        index=pd.RangeIndex(n_rows * len(events)),
+    stacked = DesignRows(
+        X=linalg.block_diag(*(event.predictor.centred_covariates(part) for event, part in zip(events, taken))),
+        offset=np.concatenate([event.predictor.centred_offset(part) for event, part in zip(events, taken)]),
+        stratum=np.concatenate([part.stratum + first for part, first in zip(taken, first_strata)]),
+        index=pd.RangeIndex(len(source_row)),
     )
-    grouped = [part.required_groups if event.groups.terms else None for event, part in zip(events, parts)]
-    if all(groups is None for groups in grouped):
-        return rows
-    covariate_blocks = [np.zeros((0, n_rows)) if groups is None else groups.covariates for groups in grouped]
-    covariates = linalg.block_diag(*covariate_blocks)
-    levels = np.vstack([groups.level for groups in grouped if groups is not None])
-    return replace(rows, groups=GroupDesignRows(covariates, np.tile(levels, len(events)), np.zeros(len(rows))))
+    levels = [part.required_groups.level for event, part in zip(events, parts) if event.groups.terms]
+    if not levels:
+        return stacked
+    covariate_blocks = [
+        part.required_groups.covariates if event.groups.terms else np.zeros((0, len(part)))
+        for event, part in zip(events, taken)
+    ]
+    level = np.vstack(levels).take(source_row, axis=1)
+    return replace(stacked, groups=GroupDesignRows(linalg.block_diag(*covariate_blocks), level, np.zeros(len(stacked))))
 
 
 def stack_responses(responses: Sequence[Response]) -> Response:
@@ -180,8 +185,9 @@ def stack_responses(responses: Sequence[Response]) -> Response:
 
 def _stacked_data(data: SurvivalData, events: Sequence[EventModel]) -> SurvivalData:
     """Return the stacked rows as one event's data, without the user's table."""
-    source_row = np.tile(np.arange(len(data.cluster)), len(events))
-    rows = _stack_event_rows(events, [event.data.rows for event in events])
+    at_risk = [part.positions_at_risk for part in data.parts.values()]
+    source_row = np.concatenate(at_risk)
+    rows = _stack_event_rows(events, [part.rows for part in data.parts.values()], at_risk)
     no_columns = pd.DataFrame(index=rows.index)
     return replace(
         events[0].data,
@@ -190,7 +196,7 @@ def _stacked_data(data: SurvivalData, events: Sequence[EventModel]) -> SurvivalD
         response=stack_responses([event.data.response for event in events]),
         design=events[0].data.design.with_rows(rows),
         cluster=data.cluster[source_row],
-        weights=data.weights.tiled(len(events)),
+        weights=data.weights.take(source_row),
         subject_column=None,
     )
 
@@ -231,7 +237,7 @@ class StackedEventModel(EventModel):
         return consecutive_slices(len(event.predictor.column_names) for event in self.event_models.values())
 
     def stack_rows(self, parts: Sequence[DesignRows]) -> DesignRows:
-        return _stack_event_rows(list(self.event_models.values()), parts)
+        return _stack_event_rows(list(self.event_models.values()), parts, [np.arange(len(part)) for part in parts])
 
     def _split_group_parameters(self, values: GroupParameters | None) -> list[GroupParameters | None]:
         """Return each event's group parameters, or None for an event without group terms."""

@@ -200,7 +200,7 @@ class FlexibleEstimator(ParametricEstimator):
         starts = self.starting_points()
 
         weibull = ParametricBaseline("weibull", baseline.strata, baseline.time_scale, knots=None)
-        weibull_estimator = ParametricEstimator(model.with_events(replace(model.event, baseline=weibull)))
+        weibull_estimator = ParametricEstimator(replace(model, events=(replace(model.event, baseline=weibull),)))
         maximum = weibull_estimator.fit().maximum
         if maximum.divergence_direction is None:
             coefficients = maximum.x[weibull_estimator.coordinates.coefficient_indices]

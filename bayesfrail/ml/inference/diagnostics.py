@@ -55,7 +55,7 @@ def _as_cox_fit(inputs: ResidualInputs) -> _CoxFit:
         raise ValueError("Schoenfeld residuals and their test belong to the nonparametric baseline.")
     event = point_hazard.model.event
     episodes = Episodes.from_response(event.data.response, event.predictor_map.knots)
-    data = episodes.split_rows(event).data if event.predictor_map else event.data
+    data = episodes.split_rows(event.data, event.predictor) if event.predictor_map else event.data
     predictor = event.predictor
     group_offset = np.ravel(point_hazard.model.groups.predictor_contribution(point_hazard.parameters.groups, data.rows))
     offset = predictor.centred_offset(data.rows) + group_offset + np.log(frailties[episodes.row])

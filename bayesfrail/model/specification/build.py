@@ -90,6 +90,7 @@ def _build_model(data: SurvivalData, specs: list[EventSpec], frailty: Frailty, d
     """Return the model of the events, with nothing fixed."""
     if data.has_named_events:
         _check_named_events(data, specs, frailty, delayed_entry)
+    parts = []
     events = []
     for event_data, spec in zip(data.parts.values(), specs):
         integrated = integrated_term.choose_integrated_term(event_data, frailty is not NO_FRAILTY, spec.effects)
@@ -98,8 +99,10 @@ def _build_model(data: SurvivalData, specs: list[EventSpec], frailty: Frailty, d
         if integrated is not None:
             event_data = integrated_term.use_term_as_clusters(event_data, integrated)
             frailty = get_frailty("lognormal")
-        events.append(_build_event(event_data, spec, make_frailty_structure(frailty, delayed_entry), integrated))
-    return Model(data.with_parts(event.data for event in events), tuple(events), frailty, delayed_entry)
+        parts.append(event_data)
+        frailty_structure = make_frailty_structure(frailty, delayed_entry)
+        events.append(_build_event(event_data.take_at_risk(), spec, frailty_structure, integrated))
+    return Model(data.with_parts(parts), tuple(events), frailty, delayed_entry)
 
 
 def specify_model(data: SurvivalData, **options: Unpack[ModelOptions]) -> Model:

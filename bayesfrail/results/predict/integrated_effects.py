@@ -57,7 +57,7 @@ def _as_latent(hazard: Hazard, rows: DesignRows, effects: Array, column: Array) 
     parameters = hazard.parameters.with_group_effects(np.hstack([hazard.parameters.required_groups.effects, effects]))
     unaveraged, _ = hazard.primary_hazard_and_rows(rows)
     latent = copy.copy(unaveraged)
-    latent.model = replace(model.with_events(replace(model.event, groups=groups)), frailty=NO_FRAILTY)
+    latent.model = replace(model, events=(replace(model.event, groups=groups),), frailty=NO_FRAILTY)
     latent.parameters = replace(parameters, theta=np.zeros(len(parameters)))
     level = rows.required_groups.level.copy()
     level[term.effect_columns.start] = column
