@@ -17,9 +17,9 @@ def split(data, cut):
     """Rows cut at one time, or at each subject's own, in no order. ``later`` marks the second."""
     data = data.assign(cut=cut, start=data.get("start", 0.0), stop=data.time)
     early = data.assign(
-        stop=np.minimum(data.time, data.split_rows), status=data.status * (data.time <= data.split_rows), later=0
+        stop=np.minimum(data.time, data["cut"]), status=data.status * (data.time <= data["cut"]), later=0
     )
-    late = data.assign(start=np.maximum(data.start, data.split_rows), later=1)
+    late = data.assign(start=np.maximum(data.start, data["cut"]), later=1)
     rows = pd.concat([early, late]).query("start < stop")
     return rows.sample(frac=1, random_state=0).reset_index(drop=True)
 
