@@ -152,7 +152,10 @@ def test_other_rows_are_refused_before_they_are_sampled():
 @pytest.mark.parametrize("formula", [SHAPE, CHANGING])
 def test_a_sampled_model_gives_the_same_fit(formula):
     post = posterior(formula)
-    pd.testing.assert_frame_equal(bf.from_pymc(post.model, post.idata).summary(), post.summary(), rtol=1e-6)
+    again = bf.from_pymc(post.model, post.idata)
+    pd.testing.assert_frame_equal(*(fit._posterior.reported_draws() for fit in (again, post)), rtol=1e-11, atol=1e-14)
+    # R-hat ranks the draws' distances from their median. The middle two tie, so the last bit decides their order.
+    pd.testing.assert_frame_equal(*(fit.summary().drop(columns="r_hat") for fit in (again, post)), rtol=1e-6)
 
 
 @pytest.mark.parametrize("formula", [SHAPE, CHANGING])

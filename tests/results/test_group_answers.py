@@ -22,6 +22,8 @@ BOUNDS = ["estimate", "lower", "upper"]
 def fitted(engine):
     if engine == "bayes":
         return bf.fitbayes(FORMULA, DATA, **QUIET)
+    if engine == "long chains":  # the bounds have a Monte Carlo error of 0.002, and of 0.004 from the default chains
+        return bf.fitbayes(FORMULA, DATA, draws=4000, **QUIET)
     return bf.fitfrail(
         FORMULA,
         DATA,
@@ -93,8 +95,9 @@ def test_the_adjusted_curve_is_the_mean_of_the_predictions(engine):
     assert_allclose(fitted(engine).adjusted_survival(8)["estimate"], each.mean(), rtol=1e-6)
 
 
-@pytest.mark.parametrize("engine", ["steps", "bayes"])
-@pytest.mark.parametrize("conditional", [False, True])
+@pytest.mark.parametrize(
+    ("engine", "conditional"), [("steps", False), ("steps", True), ("bayes", False), ("long chains", True)]
+)
 def test_the_engines_agree(engine, conditional):
     rows = NEW.assign(centre=[2, 5])
     one, other = (fitted(name).predict(rows, times=8, conditional=conditional)[BOUNDS] for name in ("ph", engine))
