@@ -107,7 +107,7 @@ def test_setting_the_column_that_changes_leaves_no_path(own_changes):
 
 
 def test_subjects_who_change_differently_at_one_time_are_not_followed():
-    rows = split(VETERAN, 60).assign(treated=lambda d: d.later_segments * (d.id % 2))
+    rows = split(VETERAN, 60).assign(treated=lambda d: d["later"] * (d.id % 2))
     fit = bf.fitfrail("Surv(start, stop, status) ~ treated + cluster(id)", rows, frailty="none")
     with pytest.warns(bf.DataWarning, match="first row"):
         fit.brier(130, rows)
