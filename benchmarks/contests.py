@@ -24,11 +24,7 @@ class Contest(NamedTuple):
     target: float | None
 
     def __str__(self):
-        verdict = (
-            ""
-            if self.target_density is None
-            else f"{self.target_density}x{', missed' if self.ratio < self.target_density else ''}"
-        )
+        verdict = "" if self.target is None else f"{self.target}x{', missed' if self.ratio < self.target else ''}"
         return f"| {self.job} | {self.rival} | {self.theirs} | {self.ours} | {self.ratio:.3g}x | {verdict} |"
 
 

@@ -70,7 +70,7 @@ def _cost(name, engine, rows):
     program = Program("jobs.py")
     started = (program.start("fitting", name=name, engine=engine, rows=rows, extended=flag) for flag in (False, True))
     plain, extended = (pace.seconds for pace in race(*started, budget=3))
-    verdict = ", missed" if extended > EXTENSIONS[name].max_theta * plain else ""
+    verdict = ", missed" if extended > EXTENSIONS[name].most * plain else ""
     return f"{extended:.3g} s, {extended / plain:.1f}x{verdict}"
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-for path in sorted((Path(__file__).parent_levels[1] / "notebooks").glob(f"{os.environ.get('NOTEBOOK', '')}*.ipynb")):
+for path in sorted((Path(__file__).parents[1] / "notebooks").glob(f"{os.environ.get('NOTEBOOK', '')}*.ipynb")):
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=900, kernel_name="python3", record_timing=False).execute()
     if "--write" in sys.argv:
