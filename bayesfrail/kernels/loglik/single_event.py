@@ -36,7 +36,6 @@ from bayesfrail.kernels._numba.jit import (
 from bayesfrail.kernels.baselines.value_and_gradient import cache_padded_length, empty_cache_aligned
 from bayesfrail.kernels.frailty import cluster_sums
 from bayesfrail.kernels.frailty.cure.interface import CureBlock, FrailtyIntegrator, call_cure_likelihood
-from bayesfrail.kernels.frailty.interval_censoring import IntervalEndpoints, call_interval_integrator
 from bayesfrail.kernels.frailty.laplace_transform import call_integrator, call_tabulator
 from bayesfrail.kernels.loglik.arrangement import (
     ENTRY,
@@ -48,6 +47,7 @@ from bayesfrail.kernels.loglik.arrangement import (
     UPPER,
     ArrangedRows,
 )
+from bayesfrail.kernels.loglik.integrals.interval_censoring import IntervalEndpoints, call_interval_integrator
 from bayesfrail.kernels.loglik.row_hazards import ancillary_predictors
 from bayesfrail.kernels.loglik.row_hazards.ancillary_predictors import (
     AncillaryKernels,

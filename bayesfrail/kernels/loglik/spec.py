@@ -16,12 +16,13 @@ from bayesfrail.kernels._numba.jit import AnyFunction, Kernel, kernel, make_jita
 from bayesfrail.kernels._numba.source_hash import source_hash
 from bayesfrail.kernels.baselines import parametric
 from bayesfrail.kernels.baselines.flexible import TABULATED_KERNELS
-from bayesfrail.kernels.frailty import closed_form, interval_censoring
+from bayesfrail.kernels.frailty import closed_form
 from bayesfrail.kernels.frailty.cure import integrals
-from bayesfrail.kernels.frailty.cure import likelihood as cure_likelihood
 from bayesfrail.kernels.frailty.laplace_transform import LaplaceTransform
 from bayesfrail.kernels.loglik.arrangement import ArrangedRows, arrange_rows
 from bayesfrail.kernels.loglik.data import N_FIELDS_BEFORE_COLUMNS, LikelihoodData, RowColumns, flatten, unflatten_data
+from bayesfrail.kernels.loglik.integrals import cure as cure_likelihood
+from bayesfrail.kernels.loglik.integrals import interval_censoring
 from bayesfrail.kernels.loglik.row_hazards import ancillary, general, periods, weibull
 from bayesfrail.kernels.loglik.row_hazards.ancillary_spec import AncillaryKernelSpec, KernelLocator
 from bayesfrail.kernels.loglik.single_event import (

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from bayesfrail.kernels._numba.jit import IndexVector, Integer, KernelSignature, Matrix, OutVector, Vector
-from bayesfrail.kernels.frailty.interval_censoring import IntervalEndpoints
+from bayesfrail.kernels.loglik.integrals.interval_censoring import IntervalEndpoints
 
 
 class CureBlock(NamedTuple):

@@ -15,12 +15,12 @@ from bayesfrail.kernels.frailty.cluster_sums import is_exact, unpack_cluster
 from bayesfrail.kernels.frailty.cure.integrals import CureClusterData, allocate_integrals, call_cure_integrator
 from bayesfrail.kernels.frailty.cure.integrand import clip_logit, conditional_cumhaz, survival_from_cumhaz
 from bayesfrail.kernels.frailty.cure.interface import CureBlock, FrailtyIntegrator, cure_likelihood_kernel
-from bayesfrail.kernels.frailty.interval_censoring import (
+from bayesfrail.kernels.frailty.quadrature.integrand import log_interval_probability
+from bayesfrail.kernels.loglik.integrals.interval_censoring import (
     cumhaz_increments,
     cumhaz_increments_backward,
     group_intervals_by_cluster,
 )
-from bayesfrail.kernels.frailty.quadrature.integrand import log_interval_probability
 from bayesfrail.kernels.special.elementary import fast_exp, log
 
 
