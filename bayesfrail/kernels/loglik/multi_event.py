@@ -35,6 +35,7 @@ from bayesfrail.kernels.loglik.single_event import (
     make_row_block,
     sum_exposures,
     sum_exposures_backward,
+    weigh_log_hazards,
     workspace_shape,
 )
 
@@ -245,6 +246,7 @@ def _add_block(
     for k in range(work.loadings.size):
         event = _event_inputs(rows, k)
         block = make_row_block(event.rows, parameters, block_index, work.workspaces[k])
+        results.total[partition] += weigh_log_hazards(parameters, block)
         backward_pass(
             event.kernels,
             event.rows,

@@ -372,22 +372,13 @@ def _fill_predictors(
 
 
 @inlined_in_numba_ir
-def _add_row_terms(
+def _fill_predictors_backward(
     kernels: LikelihoodKernels, rows: ArrangedRows, block: RowBlock, results: LoglikResults, partition: int
 ) -> None:
-    """Add the events' log hazards, and carry the predictors' gradients back to ``beta`` and the offset."""
+    """Carry the predictors' gradients back to ``beta`` and the offset."""
     workspace = block.workspace
     n_rows = block.cluster_and_event.size
     first = block.first_row
-    results.total[partition] += cluster_sums.sum_at_events(
-        workspace[EVENT_LOG_HAZARD], workspace[EVENT_WEIGHT], block.cluster_and_event
-    )
-    if results.cluster_loglik.size:
-        cluster_loglik = results.cluster_loglik[block.first_cluster : block.first_cluster + block.events.size]
-        cluster_sums.add_cluster_sums(
-            workspace[EVENT_LOG_HAZARD], 1.0, block.cluster_and_event, block.n_layers, cluster_loglik
-        )
-        cluster_sums.nan_to_neg_inf(cluster_loglik)
     n_coefficients = _count_coefficients(rows)
     n_main = n_coefficients - kernels.ancillary.predictor_ranges.shape[0]
     for k in range(n_main):
@@ -456,9 +447,21 @@ def _make_baseline_values(
 def forward_pass(
     kernels: LikelihoodKernels, rows: ArrangedRows, parameters: KernelParameters, block_index: int, block: RowBlock
 ) -> None:
-    """Fill a block's predictors and cumulative hazards."""
+    """Fill a block's predictors, cumulative hazards and log hazards."""
     _fill_predictors(kernels, rows, parameters, block)
     call_forward(kernels.forward, (_make_baseline_values(kernels, rows, parameters, block_index, block.workspace),))
+
+
+@inlined_in_numba_ir
+def weigh_log_hazards(parameters: KernelParameters, block: RowBlock) -> float:
+    """Fill ``EVENT_WEIGHT`` with the clusters' weights, and return the weighted sum of the events' log hazards."""
+    event_weight = block.workspace[EVENT_WEIGHT]
+    cluster_sums.fill_event_indicator(block.cluster_and_event, event_weight)
+    if parameters.weights.size:
+        cluster_sums.scale_by_cluster(
+            event_weight, 1.0, block.weights, block.cluster_and_event, block.n_layers, event_weight
+        )
+    return cluster_sums.sum_at_events(block.workspace[EVENT_LOG_HAZARD], event_weight, block.cluster_and_event)
 
 
 @inlined_in_numba_ir
@@ -471,18 +474,18 @@ def backward_pass(
     results: LoglikResults,
     partition: int,
 ) -> None:
-    """Add a block's event log hazards to the results, and carry its adjoints back to the parameters."""
-    event_weight = block.workspace[EVENT_WEIGHT]
-    cluster_sums.fill_event_indicator(block.cluster_and_event, event_weight)
-    if parameters.weights.size:
-        cluster_sums.scale_by_cluster(
-            event_weight, 1.0, block.weights, block.cluster_and_event, block.n_layers, event_weight
+    """Add a block's event log hazards to ``cluster_loglik``, and carry its adjoints back to the parameters."""
+    if results.cluster_loglik.size:
+        cluster_loglik = results.cluster_loglik[block.first_cluster : block.first_cluster + block.events.size]
+        cluster_sums.add_cluster_sums(
+            block.workspace[EVENT_LOG_HAZARD], 1.0, block.cluster_and_event, block.n_layers, cluster_loglik
         )
+        cluster_sums.nan_to_neg_inf(cluster_loglik)
     call_backward(
         kernels.backward,
         (_make_baseline_values(kernels, rows, parameters, block_index, block.workspace), results.grad_phi[partition]),
     )
-    _add_row_terms(kernels, rows, block, results, partition)
+    _fill_predictors_backward(kernels, rows, block, results, partition)
 
 
 @inlined_in_numba_ir
@@ -499,12 +502,14 @@ def _add_block(
     """Add one block's log-likelihood and gradient to the results."""
     block = make_row_block(rows, parameters, block_index, workspace)
     forward_pass(kernels, rows, parameters, block_index, block)
+    log_hazard_sum = weigh_log_hazards(parameters, block)  # before the integral, which may change EVENT_WEIGHT
     has_entry = rows.log_times.shape[0] > ENTRY
     for integral_time in range(ENTRY + 1 if has_entry and kernels.delayed_entry else EXIT + 1):
         if kernels.cure_likelihood:
             _add_cure_integrals(kernels, rows, table, block, results, partition, integral_time)
         else:
             _add_integrals(kernels, rows, table, block, results, partition, integral_time)
+    results.total[partition] += log_hazard_sum
     backward_pass(kernels, rows, parameters, block_index, block, results, partition)
 
 

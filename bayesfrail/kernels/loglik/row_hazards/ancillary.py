@@ -98,7 +98,7 @@ def forward(rows: BaselineValues) -> None:
         fill_zero_times(u, curves)
         if ancillary.log_sigma_sign:
             _unstretch(ancillary.log_sigma_sign, offsets[LOG_SIGMA], factor, curves, grad_offsets)
-        general.fill_cumhaz(rows, time, curves)
+        general.fill_hazards(rows, time, curves)
 
 
 @kernel_helper

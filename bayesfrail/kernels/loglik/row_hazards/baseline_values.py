@@ -1,9 +1,8 @@
 """The interface between the likelihood and a baseline, for one block (some whole clusters) of rows.
 
-A *forward* kernel fills each row's cumulative hazard at each of its times. A *backward* kernel fills the events' log
-hazards, and carries the adjoints back to the predictor and to ``phi``, the baseline's unconstrained parameters. An
-*adjoint* is the derivative of the weighted log-likelihood in the log of one row's cumulative hazard; the adjoint of an
-event's log hazard is its cluster's weight.
+A *forward* kernel fills each row's cumulative hazard at each of its times, and its log hazard at exit. A *backward*
+kernel carries the adjoints back to the predictor and to ``phi``, the baseline's unconstrained parameters. An *adjoint*
+is the derivative of the weighted log-likelihood in the log of one row's cumulative hazard or hazard.
 """
 
 from typing import NamedTuple
@@ -25,7 +24,7 @@ from bayesfrail.kernels.loglik.row_hazards.ancillary_predictors import Ancillary
 
 # The rows of the workspace in which a block is worked. Each has a column for each of the block's rows.
 PREDICTOR = 0
-EVENT_WEIGHT = 1  # 0 unless the row ends in an event at a known time
+EVENT_WEIGHT = 1  # the log hazard's adjoint: 0 unless the row ends in an event at a known time
 CUMHAZ = 2  # at frailty 1; plus EXIT, ENTRY or UPPER
 CUMHAZ_ADJOINT = 5  # likewise
 EVENT_LOG_HAZARD = 8  # arbitrary where there is no event
@@ -67,10 +66,9 @@ class BaselineValues(NamedTuple):
     ancillary: AncillaryKernels
 
 
-# From PREDICTOR, fill CUMHAZ.
+# From PREDICTOR, fill CUMHAZ and EVENT_LOG_HAZARD.
 forward_kernel = KernelSignature(BaselineValues)
-# ``(rows, grad_phi)``: from EVENT_WEIGHT and CUMHAZ_ADJOINT, fill EVENT_LOG_HAZARD and GRAD_PREDICTOR, and add to
-# ``grad_phi``.
+# ``(rows, grad_phi)``: from EVENT_WEIGHT and CUMHAZ_ADJOINT, fill GRAD_PREDICTOR and add to ``grad_phi``.
 backward_kernel = KernelSignature(BaselineValues, "F2")
 call_forward = forward_kernel.call_by_address
 call_backward = backward_kernel.call_by_address

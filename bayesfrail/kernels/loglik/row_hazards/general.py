@@ -62,13 +62,17 @@ def fill_baseline_log_times(rows: BaselineValues, time: int) -> Array:
 
 
 @inlined_in_numba_ir
-def fill_cumhaz(rows: BaselineValues, time: int, curves: Array) -> None:
-    """Fill the rows' cumulative hazards at ``time`` from the baseline's ``curves`` there."""
-    _, n_rows = block_start_and_size(rows.stratum_runs)
+def fill_hazards(rows: BaselineValues, time: int, curves: Array) -> None:
+    """Fill the rows' cumulative hazards at ``time``, and at exit their log hazards, from the baseline's ``curves``."""
+    first, n_rows = block_start_and_size(rows.stratum_runs)
     predictor = rows.workspace[PREDICTOR]
     cumhaz = rows.workspace[CUMHAZ + time]
     for j in range(n_rows):
         cumhaz[j] = exp(curves[LOG_CUMHAZ, VALUE, j] + (0.0 if rows.is_accelerated else predictor[j]))
+    log_hazard = rows.workspace[EVENT_LOG_HAZARD]
+    log_time = rows.log_times[EXIT, first:]
+    for j in range(n_rows if time == EXIT else 0):
+        log_hazard[j] = curves[LOG_T_HAZARD, VALUE, j] + (0.0 if rows.is_accelerated else predictor[j]) - log_time[j]
 
 
 @baseline_values.forward_kernel
@@ -87,7 +91,7 @@ def forward(rows: BaselineValues) -> None:
             stratum, run = stratum_and_rows(rows.stratum_runs, k)
             call_baseline(rows.baseline, (u, rows.phi[stratum], basis, curves, run))
         fill_zero_times(u, curves)
-        fill_cumhaz(rows, time, curves)
+        fill_hazards(rows, time, curves)
 
 
 @kernel_helper
@@ -106,16 +110,10 @@ def _backpropagate(
 @inlined_in_numba_ir
 def add_gradient(rows: BaselineValues, grad_phi: Array) -> None:
     """Run the backward pass, from the curves that the forward pass has filled."""
-    first, n_rows = block_start_and_size(rows.stratum_runs)
+    _, n_rows = block_start_and_size(rows.stratum_runs)
     curves_by_time = value_and_gradient_view(rows)
     workspace = rows.workspace
     at_exit = curves_by_time[EXIT, LOG_T_HAZARD]
-    log_time = rows.log_times[EXIT, first:]
-    for j in range(n_rows):
-        workspace[EVENT_LOG_HAZARD, j] = (
-            at_exit[VALUE, j] + (0.0 if rows.is_accelerated else workspace[PREDICTOR, j]) - log_time[j]
-        )
-
     grad_predictor = workspace[GRAD_PREDICTOR, :n_rows]
     fill_constant(grad_predictor, 0.0)
     _backpropagate(workspace[EVENT_WEIGHT], at_exit, rows.stratum_runs, rows.is_accelerated, grad_predictor, grad_phi)

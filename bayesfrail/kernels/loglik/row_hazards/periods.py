@@ -129,6 +129,14 @@ def _add_increments(
         cumhaz[j] += ratio[j] * _increment(period, log_times[j], base_cumhaz[j], risk[j])
 
 
+@kernel_helper
+def _add_within_period(period: _Period, log_times: Array, values: Array, totals: Array) -> None:
+    """Add ``values`` to ``totals`` in the rows whose time lies within a period."""
+    for j in range(log_times.size):
+        value = values[j]
+        totals[j] += value if _contains(period, log_times[j]) else 0.0
+
+
 @baseline_values.forward_kernel
 def forward(rows: BaselineValues) -> None:
     call_forward(rows.ancillary.baseline_forward, (rows,))
@@ -138,8 +146,11 @@ def forward(rows: BaselineValues) -> None:
     log_ratios = ancillary_values_view(workspace, rows.ancillary)[rows.phi.shape[1] :]
     ratios = _ratios_view(rows)
     _exponentiate(workspace[PREDICTOR, :n_rows], scratch[_RISK])
+    log_exits = rows.log_times[EXIT, first : first + n_rows]
     for p in range(log_ratios.shape[0]):
         _exponentiate(log_ratios[p, :n_rows], ratios[p])
+        bounds = _period_bounds(rows.ancillary.log_knots, p)
+        _add_within_period(bounds, log_exits, log_ratios[p], workspace[EVENT_LOG_HAZARD])
 
     for time in range(rows.log_times.shape[0]):
         base_cumhaz = scratch[_BASE_CUMHAZ + time]
@@ -231,18 +242,6 @@ def _backward_at_time(rows: BaselineValues, time: int, grad_phi: Array) -> None:
     cluster_sums.add_scaled(grad_via_knots, -1.0, adjoint)
 
 
-@kernel_helper
-def _add_events(
-    period: _Period, log_times: Array, log_ratio: Array, weight: Array, log_hazard: Array, grad_log_ratio: Array
-) -> None:
-    """Add a period's log ratio to the log hazards of the events within it, and their weights to its gradient."""
-    for j in range(log_times.size):
-        row_log_ratio = log_ratio[j]
-        row_weight = weight[j]
-        log_hazard[j] += row_log_ratio if _contains(period, log_times[j]) else 0.0
-        grad_log_ratio[j] += row_weight if _contains(period, log_times[j]) else 0.0
-
-
 @baseline_values.backward_kernel
 def backward(rows: BaselineValues, grad_phi: Array) -> None:
     first, n_rows = block_start_and_size(rows.stratum_runs)
@@ -254,11 +253,8 @@ def backward(rows: BaselineValues, grad_phi: Array) -> None:
     call_backward(rows.ancillary.baseline_backward, (rows, grad_phi))
     cluster_sums.add_scaled(workspace[GRAD_PREDICTOR, :n_rows], 1.0, grad_via_knots)
 
-    log_times = rows.log_times[EXIT, first : first + n_rows]
-    log_ratios = ancillary_values_view(workspace, rows.ancillary)[rows.phi.shape[1] :]
+    log_exits = rows.log_times[EXIT, first : first + n_rows]
     grad_log_ratios = ancillary_gradient_view(workspace, rows.ancillary)[rows.phi.shape[1] :]
-    for p in range(log_ratios.shape[0]):
-        period = _period_bounds(rows.ancillary.log_knots, p)
-        _add_events(
-            period, log_times, log_ratios[p], workspace[EVENT_WEIGHT], workspace[EVENT_LOG_HAZARD], grad_log_ratios[p]
-        )
+    for p in range(grad_log_ratios.shape[0]):
+        bounds = _period_bounds(rows.ancillary.log_knots, p)
+        _add_within_period(bounds, log_exits, workspace[EVENT_WEIGHT], grad_log_ratios[p])

@@ -53,6 +53,7 @@ def _standardize(weibull: _Weibull, log_time: float, predictor: float) -> tuple[
 def forward(rows: BaselineValues) -> None:
     first, _ = block_start_and_size(rows.stratum_runs)
     predictor = rows.workspace[PREDICTOR]
+    log_hazard = rows.workspace[EVENT_LOG_HAZARD]
     for k in range(rows.stratum_runs.shape[0] - 1):
         stratum, run = stratum_and_rows(rows.stratum_runs, k)
         weibull = _make_weibull(rows.phi[stratum], rows.log_unit[0], rows.is_accelerated)
@@ -62,6 +63,8 @@ def forward(rows: BaselineValues) -> None:
             for j in run:
                 _, log_cumhaz = _standardize(weibull, log_times[j], predictor[j])
                 cumhaz[j] = exp(log_cumhaz)
+                if time == EXIT:
+                    log_hazard[j] = log_cumhaz - weibull.log_sigma - log_times[j]
 
 
 @reassociating_helper
@@ -75,13 +78,12 @@ def _backward_run(
     adjoint_sum = neg_grad_log_sigma = 0.0
     slope = -weibull.precision if weibull.is_accelerated else 1.0  # of the log cumulative hazard, in the predictor
     for j in run:
-        w, log_cumhaz = _standardize(weibull, log_times[j], workspace[PREDICTOR, j])
+        w, _ = _standardize(weibull, log_times[j], workspace[PREDICTOR, j])
         weight = workspace[EVENT_WEIGHT, j] if at_exit else 0.0
         adjoint = cumhaz_adjoint[j] + weight
         adjoint_sum += adjoint
         neg_grad_log_sigma += (adjoint * w if adjoint else 0.0) + weight  # w is infinite at time 0
         if at_exit:
-            workspace[EVENT_LOG_HAZARD, j] = log_cumhaz - weibull.log_sigma - log_times[j]
             workspace[GRAD_PREDICTOR, j] = adjoint * slope
         else:
             workspace[GRAD_PREDICTOR, j] += adjoint * slope
