@@ -35,7 +35,8 @@ from bayesfrail.kernels._numba.jit import (
     reassociating_helper,
 )
 from bayesfrail.kernels.loglik.arrangement import ArrangedRows
-from bayesfrail.kernels.loglik.single_event import KernelParameters, LikelihoodKernels, LoglikResults, call_accumulate
+from bayesfrail.kernels.loglik.integrals.interface import LikelihoodKernels
+from bayesfrail.kernels.loglik.single_event import KernelParameters, LoglikResults, call_accumulate
 
 _POINTER = types.CPointer(types.float64)
 LOGP_C_SIGNATURE = types.int64(types.uint64, _POINTER, _POINTER, _POINTER, types.voidptr)  # as nutpie calls a density

@@ -18,6 +18,7 @@ from bayesfrail._types import Array
 from bayesfrail.distributions.baselines.base import Baseline
 from bayesfrail.distributions.effects import CovariateEffects
 from bayesfrail.distributions.frailties.base import Frailty
+from bayesfrail.distributions.frailties.cluster_integrals import ClusterIntegral, choose_cluster_integral
 from bayesfrail.kernels.loglik.bound import LikelihoodOutputs
 from bayesfrail.kernels.loglik.data import LikelihoodData, RowColumns
 from bayesfrail.kernels.loglik.multi_event_spec import EventSizes, MultiEventKernelSpec
@@ -62,14 +63,19 @@ class LikelihoodSpec:
             predictor_map=event.predictor_map,
         )
 
+    @property
+    def cluster_integral(self) -> ClusterIntegral:
+        """How a cluster's rows combine with its frailty."""
+        return choose_cluster_integral(
+            self.frailty, has_intervals=self.has_interval_censoring, has_cure=self.predictor_map.has_cure
+        )
+
     def kernel_spec(self) -> KernelSpec:
         """Return the choice of kernels that computes this likelihood."""
         return KernelSpec(
             baseline=self.baseline.kernel,
             frailty=self.frailty.kernel,
-            density=self.frailty.density_coefficients
-            if self.has_interval_censoring or self.predictor_map.has_cure
-            else None,
+            integral=self.cluster_integral.kernel_spec(),
             is_accelerated=self.effects.is_aft,
             delayed_entry=self.delayed_entry,
             ancillary=self.predictor_map.kernel_spec(self.baseline),
@@ -106,12 +112,15 @@ class MultiEventLikelihoodSpec(LikelihoodSpec):
         )
         return cls(**vars(first), event_specs=specs, sizes=sizes, has_frailty=model.multi_event_frailty.has_frailty)
 
+    @property
+    def cluster_integral(self) -> ClusterIntegral:
+        return choose_cluster_integral(self.frailty, is_multi_event=True, has_loadings=self.has_frailty is None)
+
     def kernel_spec(self) -> MultiEventKernelSpec:
-        first, *_ = kernel_specs = tuple(spec.kernel_spec() for spec in self.event_specs)
-        density = self.frailty.density_coefficients if self.has_frailty is None else None
-        shared = vars(replace(first, density=density))
+        integral = self.cluster_integral.kernel_spec()
+        first, *_ = kernel_specs = tuple(replace(spec.kernel_spec(), integral=integral) for spec in self.event_specs)
         return MultiEventKernelSpec(
-            **shared, event_specs=kernel_specs, event_sizes=self.sizes, has_frailty=self.has_frailty
+            **vars(first), event_specs=kernel_specs, event_sizes=self.sizes, has_frailty=self.has_frailty
         )
 
 

@@ -17,11 +17,13 @@ import numpy as np
 from bayesfrail._runtime.slices import consecutive_slices
 from bayesfrail._types import Array
 from bayesfrail.data import subjects
+from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.subjects import Subjects
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import integer_repeats
 from bayesfrail.distributions.effects import BaselineShift
 from bayesfrail.distributions.frailties.base import Frailty
+from bayesfrail.distributions.frailties.cluster_integrals import ClusterIntegral, choose_cluster_integral
 from bayesfrail.distributions.frailties.loadings import MultiEventFrailty
 from bayesfrail.errors import warn
 from bayesfrail.io import columns
@@ -91,6 +93,17 @@ class Model:
     def has_cure(self) -> bool:
         """Whether any event has a cure fraction: a share of subjects who never fail."""
         return any(event.predictor_map.has_cure for event in self.events)
+
+    @property
+    def cluster_integral(self) -> ClusterIntegral:
+        """How a cluster's rows combine with its frailty."""
+        return choose_cluster_integral(
+            self.frailty,
+            has_intervals=self.data.response.upper is not None,
+            has_cure=self.has_cure,
+            is_multi_event=isinstance(self.data, MultiEventData),
+            has_loadings=self.multi_event_frailty.has_frailty is None,
+        )
 
     @cached_property
     def frailty_structure(self) -> FrailtyStructure:

@@ -122,7 +122,6 @@ class PredictorMap:
         return AncillaryKernelSpec(
             predictor_ranges=tuple(self._kernel_predictor_range(target, baseline) for target in self.targets),
             n_phi_columns=baseline.n_parameters,
-            has_cure=self.has_cure,
             knots=tuple(self.knots),
             log_sigma_sign=baseline.log_sigma_sign if self.baseline_parameters else 0,
             varying_shape_kernel=baseline.varying_shape_kernel if has_varying_shape else None,

@@ -6,6 +6,7 @@ second term is the *log integral*. Under delayed entry, the log integral at entr
 
 ``accumulate`` has the signature and the steps of ``single_event.accumulate``, whose module defines block, partition,
 workspace and adjoint. The events have the same clusters and so the same blocks, but each has a workspace to itself.
+Its ``kernels.integral`` is ``integrate_pooled`` or ``integrate_with_loadings``, which take all the events at once.
 
 In the ``KernelParameters``, ``beta`` holds every event's coefficients and then the group effects, and ``phi`` has every
 event's baseline parameters in one row. If there is a frailty, ``theta`` is followed by the loadings after the first.
@@ -16,25 +17,33 @@ from typing import NamedTuple
 
 from bayesfrail._types import Array
 from bayesfrail.kernels._numba import intrinsics
-from bayesfrail.kernels._numba.jit import Integer, inlined_in_numba_ir, kernel, namedtuple_numba_type, unsigned_range
+from bayesfrail.kernels._numba.jit import (
+    Integer,
+    KernelSignature,
+    OutArray3D,
+    OutMatrix,
+    OutVector,
+    inlined_in_numba_ir,
+    kernel,
+    namedtuple_numba_type,
+    unsigned_range,
+)
 from bayesfrail.kernels.baselines.value_and_gradient import cache_padded_length, empty_cache_aligned
 from bayesfrail.kernels.frailty import cluster_sums
 from bayesfrail.kernels.frailty.laplace_transform import call_integrator, call_tabulator
 from bayesfrail.kernels.frailty.quadrature.integral import QuadratureIntegrals, integrate_by_quadrature
 from bayesfrail.kernels.frailty.quadrature.integrand import ClusterStatistics, make_log_frailty_density
 from bayesfrail.kernels.loglik.arrangement import ENTRY, EXIT, ArrangedRows
+from bayesfrail.kernels.loglik.integrals.interface import LikelihoodKernels, RowBlock, events_by_time
+from bayesfrail.kernels.loglik.integrals.right_censoring import sum_exposures, sum_exposures_backward
 from bayesfrail.kernels.loglik.single_event import (
     KernelParameters,
-    LikelihoodKernels,
     LoglikResults,
-    RowBlock,
     allocate_workspaces,
     backward_pass,
     blocks_in_partition,
     forward_pass,
     make_row_block,
-    sum_exposures,
-    sum_exposures_backward,
     weigh_log_hazards,
     workspace_shape,
 )
@@ -66,10 +75,16 @@ _unpack_event_inputs = intrinsics.make_pointer_unpacker(namedtuple_numba_type(Ev
 class _WorkArrays(NamedTuple):
     """The arrays in which a block is worked. ``width`` is at least the number of its rows and of its clusters."""
 
-    workspaces: Array  # (n_event_types, height, width)
-    per_event: Array  # (4, n_event_types, width), with a column for each cluster
-    per_cluster: Array  # (5, width), likewise but for the last row, which holds the loadings
-    loadings: Array  # (n_event_types,)
+    workspaces: OutArray3D  # (n_event_types, height, width)
+    per_event: OutArray3D  # (4, n_event_types, width), with a column for each cluster
+    per_cluster: OutMatrix  # (5, width), likewise but for the last row, which holds the loadings
+    loadings: OutVector  # (n_event_types,)
+
+
+# ``(kernels, rows, theta, table, events, work)``: from each type's events and exposures in ``work``, fill the log
+# integrals and their derivatives there. ``events`` counts each cluster's events of the types that share the frailty.
+_integral_kernel = KernelSignature(LikelihoodKernels, ArrangedRows, "f f2 i1", _WorkArrays)
+_call_integral = _integral_kernel.call_by_address
 
 
 @inlined_in_numba_ir
@@ -105,21 +120,15 @@ def _event_results(event: EventKernelInputs, results: LoglikResults, partition: 
     )
 
 
-@inlined_in_numba_ir
-def _integrate_pooled(
-    kernels: LikelihoodKernels,
-    rows: ArrangedRows,
-    theta: float,
-    table: Array,
-    events: Array,
-    n_clusters: int,
-    work: _WorkArrays,
+@_integral_kernel
+def integrate_pooled(
+    kernels: LikelihoodKernels, rows: ArrangedRows, theta: float, table: Array, events: Array, work: _WorkArrays
 ) -> None:
     """Fill the log integrals and their derivatives by the Laplace transform, where every loading is 1 or 0.
 
-    ``events`` counts each cluster's events of the types that share the frailty. A loading that differs from its event's
-    ``has_frailty`` gives NaN.
+    A loading that differs from its event's ``has_frailty`` gives NaN.
     """
+    n_clusters = events.size
     exposure = work.per_event[_EXPOSURE]
     pooled = work.per_cluster[_POOLED_EXPOSURE, :n_clusters]
     log_integral = work.per_cluster[_LOG_INTEGRAL, :n_clusters]
@@ -143,13 +152,13 @@ def _integrate_pooled(
             cluster_sums.fill_constant(log_integral, math.nan)
 
 
-@inlined_in_numba_ir
-def _integrate_with_loadings(
-    kernels: LikelihoodKernels, rows: ArrangedRows, theta: float, n_clusters: int, work: _WorkArrays
+@_integral_kernel
+def integrate_with_loadings(
+    kernels: LikelihoodKernels, rows: ArrangedRows, theta: float, table: Array, events: Array, work: _WorkArrays
 ) -> None:
     """Fill the log integrals and their derivatives by quadrature, for any loadings."""
     no_floats = work.loadings[:0]
-    no_indices = rows.events[:0]
+    no_indices = events[:0]
     statistics = ClusterStatistics(
         work.per_event[_EVENTS], work.per_event[_EXPOSURE], no_floats, no_indices, no_indices
     )
@@ -160,14 +169,8 @@ def _integrate_with_loadings(
         grad_loadings=work.per_event[_GRAD_LOADING],
         grad_interval_cumhaz=no_floats,
     )
-    integrate_by_quadrature(
-        statistics,
-        make_log_frailty_density(theta, kernels.density, work.loadings),
-        no_indices,
-        n_clusters,
-        no_floats,
-        integrals,
-    )
+    frailty = make_log_frailty_density(theta, kernels.density, work.loadings)
+    integrate_by_quadrature(statistics, frailty, no_indices, events.size, no_floats, integrals)
 
 
 @inlined_in_numba_ir
@@ -210,11 +213,8 @@ def _add_integrals(
         for i in range(n_clusters):
             work.per_event[_EVENTS, k, i] = block.events[i] if integral_time == EXIT else 0
 
-    if kernels.density.size:
-        _integrate_with_loadings(kernels, rows, parameters.theta[0], n_clusters, work)
-    else:
-        events = pooled_block.events if integral_time == EXIT else rows.zero_events[:n_clusters]
-        _integrate_pooled(kernels, rows, parameters.theta[0], table, events, n_clusters, work)
+    events = events_by_time(rows, pooled_block, integral_time)
+    _call_integral(kernels.integral, (kernels, rows, parameters.theta[0], table, events, work))
     _add_log_integrals(pooled_block, 1.0 if integral_time == EXIT else -1.0, work, results, partition)
 
     for k in range(work.loadings.size):
@@ -269,7 +269,7 @@ def accumulate(
 ) -> None:
     """Add the partitions ``first:last`` to results that begin as zeros.
 
-    ``kernels`` and ``rows`` are the first event's, but for the fields that ``MultiEventKernelSpec`` replaces.
+    ``kernels`` and ``rows`` are the first event's, but for the fields that ``MultiEventKernelSpec.arrange`` replaces.
     """
     n_event_types = rows.event_parts.shape[0]
     height = 0

@@ -16,7 +16,6 @@ from bayesfrail.kernels.loglik import multi_event
 from bayesfrail.kernels.loglik.arrangement import ArrangedRows
 from bayesfrail.kernels.loglik.data import LikelihoodData, RowColumns
 from bayesfrail.kernels.loglik.multi_event import EventKernelInputs
-from bayesfrail.kernels.loglik.single_event import LikelihoodKernels
 from bayesfrail.kernels.loglik.spec import KernelSpec
 
 
@@ -61,8 +60,8 @@ def _event_row_slices(columns: RowColumns, firsts: list[EventSizes], total: Even
 class MultiEventKernelSpec(KernelSpec):
     """The choices that decide a multi-event likelihood's kernels.
 
-    The inherited fields are the first event's, but ``density`` is the frailty's if loadings need quadrature. If they do
-    not, ``has_frailty`` holds each event's loading, 1 or 0.
+    The inherited fields are the first event's, and every event's ``integral`` is the one that they share. If that pools
+    the events, ``has_frailty`` holds each one's loading, 1 or 0.
     """
 
     event_specs: tuple[KernelSpec, ...]
@@ -72,7 +71,7 @@ class MultiEventKernelSpec(KernelSpec):
     @property
     def key(self) -> str:
         keys = [spec.key for spec in self.event_specs]
-        return f"{keys} {self.density} {self.event_sizes} {self.has_frailty} {self.accumulator.cache_key}"
+        return f"{keys} {self.event_sizes} {self.has_frailty} {self.accumulator.cache_key}"
 
     @property
     def accumulator(self) -> Kernel:
@@ -146,6 +145,3 @@ class MultiEventKernelSpec(KernelSpec):
         return parts[0].rows._replace(
             order=order, events=events, distinct_event_counts=np.unique(events), event_parts=pointers
         )
-
-    def resolve_kernels(self) -> LikelihoodKernels:
-        return self.event_specs[0].resolve_kernels()._replace(density=np.array(self.density or (), float))

@@ -1,9 +1,8 @@
 """The parametric log-likelihood of one type of event, and its gradient by a backward pass.
 
-A cluster whose rows have ``d`` events at known times, with hazards ``h``, and whose cumulative hazards sum to the
-*exposure* ``s``, has the log-likelihood ``sum(log h) + log((-1)**d L^(d)(s))``, where ``L`` is the frailty's Laplace
-transform. The second term is the *log integral*. A row that enters late has its cumulative hazard at entry taken out of
-``s``. Under delayed entry those instead sum to the exposure ``s0`` before entry, and ``log L(s0)`` is subtracted.
+A cluster's log-likelihood is the sum of its events' log hazards, plus its *log integral*: the log of the mean, over the
+frailty, of all the other factors. Under delayed entry, the log integral at the rows' entry times is subtracted. The
+kernels of ``row_hazards`` compute the hazards, and those of ``integrals`` the log integral.
 
 - A *block* is some whole clusters that fit in the cache (see ``arrangement``). Each goes forward and backward, in one
   *workspace* matrix, before the next is begun.
@@ -12,7 +11,7 @@ transform. The second term is the *log integral*. A row that enters late has its
 - ``phi`` holds the baseline's unconstrained parameters, and ``table`` what the frailty precomputes from ``theta``.
 - The *main* predictor acts on the hazard or the time scale; ``row_hazards.ancillary_predictors`` has the others.
 
-The baseline's and the frailty's kernels are called by address, so a new pair of them compiles nothing.
+The kernels of the baseline, the frailty and the integral are called by address, so a new combination compiles nothing.
 """
 
 from typing import NamedTuple
@@ -22,21 +21,18 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.kernels._numba.intrinsics import free_array
 from bayesfrail.kernels._numba.jit import (
-    Integer,
     Matrix,
     OutArray3D,
     OutMatrix,
     OutVector,
     Vector,
-    allocating_helper,
     inlined_in_numba_ir,
     kernel,
     unsigned_range,
 )
 from bayesfrail.kernels.baselines.value_and_gradient import cache_padded_length, empty_cache_aligned
 from bayesfrail.kernels.frailty import cluster_sums
-from bayesfrail.kernels.frailty.cure.interface import CureBlock, FrailtyIntegrator, call_cure_likelihood
-from bayesfrail.kernels.frailty.laplace_transform import call_integrator, call_tabulator
+from bayesfrail.kernels.frailty.laplace_transform import call_tabulator
 from bayesfrail.kernels.loglik.arrangement import (
     ENTRY,
     EXIT,
@@ -44,23 +40,25 @@ from bayesfrail.kernels.loglik.arrangement import (
     FIRST_ROW,
     FIRST_RUN,
     N_LAYERS,
-    UPPER,
     ArrangedRows,
 )
-from bayesfrail.kernels.loglik.integrals.interval_censoring import IntervalEndpoints, call_interval_integrator
+from bayesfrail.kernels.loglik.integrals.interface import (
+    GRAD_THETA,
+    LOG_INTEGRAL,
+    N_INTEGRAL_WORKSPACE_ROWS,
+    LikelihoodKernels,
+    RowBlock,
+    call_integral,
+)
 from bayesfrail.kernels.loglik.row_hazards import ancillary_predictors
 from bayesfrail.kernels.loglik.row_hazards.ancillary_predictors import (
-    AncillaryKernels,
     ancillary_gradient_view,
     ancillary_values_view,
 )
 from bayesfrail.kernels.loglik.row_hazards.baseline_values import (
-    CUMHAZ,
-    CUMHAZ_ADJOINT,
     EVENT_LOG_HAZARD,
     EVENT_WEIGHT,
     GRAD_PREDICTOR,
-    N_COMMON_WORKSPACE_ROWS,
     PREDICTOR,
     BaselineValues,
     call_backward,
@@ -68,36 +66,12 @@ from bayesfrail.kernels.loglik.row_hazards.baseline_values import (
 )
 from bayesfrail.kernels.loglik.row_hazards.general import count_baseline_scratch_rows
 
-# More rows of the workspace. The first is the adjoint at the start of each row's censoring interval. The next five have
-# a column for each of the block's clusters, and the baseline's scratch rows follow.
-_LOWER_ADJOINT, _EXPOSURE, _LOG_INTEGRAL, _GRAD_EXPOSURE, _GRAD_THETA, _ONES, _FIRST_SCRATCH = range(
-    N_COMMON_WORKSPACE_ROWS, N_COMMON_WORKSPACE_ROWS + 7
-)
+# The workspace's next row is all ones, and the baseline's scratch rows follow.
+_ONES = N_INTEGRAL_WORKSPACE_ROWS
+_FIRST_SCRATCH = _ONES + 1
 
 _MIN_PARTITION_ROWS = 20_000  # these take about as long as it does to wake a thread and to hear back
 _MAX_PARTITIONS = 32
-
-
-class LikelihoodKernels(NamedTuple):
-    """The addresses of the baseline's and the frailty's kernels, and flags (1 or 0) for how they combine.
-
-    ``interval_integrator`` is 0 unless some row is interval-censored, and ``cure_likelihood`` unless rows may be cured.
-    With either, ``density`` holds the coefficients of the frailty's density. ``cure_integrator`` is what a
-    ``cure_likelihood`` with a frailty calls.
-    """
-
-    forward: Integer
-    backward: Integer
-    baseline: Integer
-    frailty_tabulator: Integer
-    frailty_integrator: Integer
-    interval_integrator: Integer
-    cure_likelihood: Integer
-    cure_integrator: Integer
-    density: Vector
-    is_accelerated: Integer
-    delayed_entry: Integer
-    ancillary: AncillaryKernels
 
 
 class KernelParameters(NamedTuple):
@@ -143,66 +117,6 @@ def empty_if_all_equal(default: float, values: Array) -> Array:
     return np.ascontiguousarray(values if (values != default).any() else values[:0])
 
 
-class RowBlock(NamedTuple):
-    """One block's slices of the arranged rows and of the parameters, and its workspace."""
-
-    first_row: int
-    first_cluster: int
-    n_layers: int
-    cluster_and_event: Array
-    events: Array
-    weights: Array
-    theta: Array
-    workspace: Array
-
-
-@allocating_helper
-def _integrate_with_varying_theta(
-    tabulator: int, integrator: int, events: Array, theta: Array, workspace: Array
-) -> None:
-    """Fill the log integrals and their derivatives, where each cluster has a ``theta``, and so a table, to itself."""
-    for i in range(events.size):
-        cluster_events = events[i : i + 1]
-        table = call_tabulator(tabulator, (cluster_events, theta[i]))
-        exposure = workspace[_EXPOSURE, i : i + 1]
-        call_integrator(
-            integrator,
-            (
-                cluster_events,
-                exposure,
-                theta[i],
-                table,
-                workspace[_LOG_INTEGRAL, i:],
-                workspace[_GRAD_EXPOSURE, i:],
-                workspace[_GRAD_THETA, i:],
-            ),
-        )
-
-
-@inlined_in_numba_ir
-def _interval_endpoints(rows: ArrangedRows, block: RowBlock, has_intervals: bool) -> IntervalEndpoints:
-    workspace = block.workspace
-    return IntervalEndpoints(
-        log_upper=rows.log_times[UPPER, block.first_row :] if has_intervals else rows.log_times[EXIT, :0],
-        lower_cumhaz=workspace[CUMHAZ + EXIT],
-        upper_cumhaz=workspace[CUMHAZ + UPPER],
-        lower_adjoint=workspace[_LOWER_ADJOINT],
-        upper_adjoint=workspace[CUMHAZ_ADJOINT + UPPER],
-    )
-
-
-@inlined_in_numba_ir
-def _integrate_interval_censored(kernels: LikelihoodKernels, rows: ArrangedRows, block: RowBlock) -> None:
-    """Redo the log integrals of clusters with interval-censored rows, and fill the adjoints at the intervals' ends."""
-    workspace = block.workspace
-    intervals = _interval_endpoints(rows, block, True)
-    inputs = (block.cluster_and_event, block.weights, block.events, workspace[_EXPOSURE], block.theta, kernels.density)
-    call_interval_integrator(
-        kernels.interval_integrator,
-        (intervals, *inputs, workspace[_LOG_INTEGRAL], workspace[_GRAD_EXPOSURE], workspace[_GRAD_THETA]),
-    )
-
-
 @inlined_in_numba_ir
 def _add_log_integrals(block: RowBlock, sign: float, results: LoglikResults, partition: int) -> None:
     """Add ``sign`` times the log integrals to ``cluster_loglik``, the total and its derivative in ``theta``."""
@@ -210,127 +124,16 @@ def _add_log_integrals(block: RowBlock, sign: float, results: LoglikResults, par
     n_clusters = block.events.size
     first = block.first_cluster
     results.total[partition] += sign * cluster_sums.dot(
-        block.weights, workspace[_LOG_INTEGRAL], unsigned_range(0, n_clusters)
+        block.weights, workspace[LOG_INTEGRAL], unsigned_range(0, n_clusters)
     )
-    cluster_sums.add_scaled(results.cluster_loglik[first : first + n_clusters], sign, workspace[_LOG_INTEGRAL])
+    cluster_sums.add_scaled(results.cluster_loglik[first : first + n_clusters], sign, workspace[LOG_INTEGRAL])
     if results.grad_theta.shape[1] == 1:
         results.grad_theta[partition, 0] += sign * cluster_sums.dot(
-            block.weights, workspace[_GRAD_THETA], unsigned_range(0, n_clusters)
+            block.weights, workspace[GRAD_THETA], unsigned_range(0, n_clusters)
         )
     else:
-        cluster_sums.multiply_in_place(workspace[_GRAD_THETA], block.weights)
-        cluster_sums.add_scaled(results.grad_theta[partition, first : first + n_clusters], sign, workspace[_GRAD_THETA])
-
-
-@inlined_in_numba_ir
-def _last_time(kernels: LikelihoodKernels, rows: ArrangedRows, integral_time: int) -> int:
-    """Return the last of the rows' times that the integrals at ``integral_time`` depend on."""
-    return integral_time if kernels.delayed_entry else min(rows.log_times.shape[0] - 1, ENTRY)
-
-
-@inlined_in_numba_ir
-def sum_exposures(
-    kernels: LikelihoodKernels, rows: ArrangedRows, block: RowBlock, integral_time: int, exposure: Array
-) -> None:
-    """Fill the clusters' ``exposure`` at ``integral_time``, which is ``EXIT`` or, under delayed entry, ``ENTRY``."""
-    cluster_sums.fill_constant(exposure, 0.0)
-    for time in range(integral_time, _last_time(kernels, rows, integral_time) + 1):
-        sign = 1.0 if time == integral_time else -1.0
-        cluster_sums.add_cluster_sums(
-            block.workspace[CUMHAZ + time], sign, block.cluster_and_event, block.n_layers, exposure
-        )
-    cluster_sums.clip_to_positive(exposure)
-
-
-@inlined_in_numba_ir
-def sum_exposures_backward(
-    kernels: LikelihoodKernels, rows: ArrangedRows, block: RowBlock, integral_time: int, grad_exposure: Array
-) -> None:
-    """Fill the rows' adjoints from ``grad_exposure``, the log integrals' derivative, which is weighted in place."""
-    workspace = block.workspace
-    cluster_sums.multiply_in_place(grad_exposure, block.weights)
-    for time in range(integral_time, _last_time(kernels, rows, integral_time) + 1):
-        sign = 1.0 if time == EXIT else -1.0
-        cluster_sums.scale_by_cluster(
-            workspace[CUMHAZ + time],
-            sign,
-            grad_exposure,
-            block.cluster_and_event,
-            block.n_layers,
-            workspace[CUMHAZ_ADJOINT + time],
-        )
-
-
-@inlined_in_numba_ir
-def _add_integrals(
-    kernels: LikelihoodKernels,
-    rows: ArrangedRows,
-    table: Array,
-    block: RowBlock,
-    results: LoglikResults,
-    partition: int,
-    integral_time: int,
-) -> None:
-    """Add the log integrals at ``EXIT``, or subtract those at ``ENTRY``, and fill the rows' adjoints."""
-    workspace = block.workspace
-    exposure = workspace[_EXPOSURE, : block.events.size]
-    sum_exposures(kernels, rows, block, integral_time, exposure)
-
-    events = block.events if integral_time == EXIT else rows.zero_events[: block.events.size]
-    if results.grad_theta.shape[1] == 1:
-        outputs = (workspace[_LOG_INTEGRAL], workspace[_GRAD_EXPOSURE], workspace[_GRAD_THETA])
-        call_integrator(kernels.frailty_integrator, (events, exposure, block.theta[0], table, *outputs))
-    else:
-        _integrate_with_varying_theta(
-            kernels.frailty_tabulator, kernels.frailty_integrator, events, block.theta, workspace
-        )
-    has_intervals = integral_time == EXIT and rows.log_times.shape[0] > UPPER
-    if has_intervals:
-        _integrate_interval_censored(kernels, rows, block)
-    _add_log_integrals(block, 1.0 if integral_time == EXIT else -1.0, results, partition)
-
-    sum_exposures_backward(kernels, rows, block, integral_time, workspace[_GRAD_EXPOSURE, : block.events.size])
-    if has_intervals:
-        cluster_sums.add_scaled(
-            workspace[CUMHAZ_ADJOINT + EXIT, : block.cluster_and_event.size], 1.0, workspace[_LOWER_ADJOINT]
-        )
-
-
-@inlined_in_numba_ir
-def _add_cure_integrals(
-    kernels: LikelihoodKernels,
-    rows: ArrangedRows,
-    table: Array,
-    block: RowBlock,
-    results: LoglikResults,
-    partition: int,
-    integral_time: int,
-) -> None:
-    """Do as ``_add_integrals`` where rows may be cured. A row then enters late only under delayed entry."""
-    workspace = block.workspace
-    n_rows = block.cluster_and_event.size
-    n_clusters = block.events.size
-    has_intervals = integral_time == EXIT and rows.log_times.shape[0] > UPPER
-    cure_block = CureBlock(
-        is_at_entry=int(integral_time == ENTRY),
-        cluster_and_event=block.cluster_and_event,
-        n_layers=block.n_layers,
-        events=block.events if integral_time == EXIT else rows.zero_events[:n_clusters],
-        weights=block.weights,
-        cumhaz=workspace[CUMHAZ + integral_time, :n_rows],
-        logit=ancillary_values_view(workspace, kernels.ancillary)[ancillary_predictors.CURE, :n_rows],
-        intervals=_interval_endpoints(rows, block, has_intervals),
-        value=workspace[_LOG_INTEGRAL, :n_clusters],
-        grad_theta=workspace[_GRAD_THETA, :n_clusters],
-        cumhaz_adjoint=workspace[CUMHAZ_ADJOINT + integral_time, :n_rows],
-        grad_logit=ancillary_gradient_view(workspace, kernels.ancillary)[ancillary_predictors.CURE, :n_rows],
-    )
-    integrator = FrailtyIntegrator(kernels.frailty_integrator, table, kernels.density)
-    call_cure_likelihood(kernels.cure_likelihood, (cure_block, integrator, block.theta[0], kernels.cure_integrator))
-    _add_log_integrals(block, 1.0 if integral_time == EXIT else -1.0, results, partition)
-    if has_intervals:
-        cluster_sums.add_scaled(cure_block.cumhaz_adjoint, 1.0, workspace[_LOWER_ADJOINT])
-        cluster_sums.fill_constant(workspace[CUMHAZ_ADJOINT + ENTRY, :n_rows], 0.0)
+        cluster_sums.multiply_in_place(workspace[GRAD_THETA], block.weights)
+        cluster_sums.add_scaled(results.grad_theta[partition, first : first + n_clusters], sign, workspace[GRAD_THETA])
 
 
 @inlined_in_numba_ir
@@ -416,7 +219,7 @@ def make_row_block(rows: ArrangedRows, parameters: KernelParameters, block_index
         ],
         events=rows.events[first:last],
         weights=parameters.weights[first:last] if parameters.weights.size else workspace[_ONES, : last - first],
-        theta=parameters.theta if parameters.theta.size == 1 else parameters.theta[first:last],
+        theta=parameters.theta,
         workspace=workspace,
     )
 
@@ -505,10 +308,8 @@ def _add_block(
     log_hazard_sum = weigh_log_hazards(parameters, block)  # before the integral, which may change EVENT_WEIGHT
     has_entry = rows.log_times.shape[0] > ENTRY
     for integral_time in range(ENTRY + 1 if has_entry and kernels.delayed_entry else EXIT + 1):
-        if kernels.cure_likelihood:
-            _add_cure_integrals(kernels, rows, table, block, results, partition, integral_time)
-        else:
-            _add_integrals(kernels, rows, table, block, results, partition, integral_time)
+        call_integral(kernels.integral, (kernels, rows, block, table, integral_time))
+        _add_log_integrals(block, 1.0 if integral_time == EXIT else -1.0, results, partition)
     results.total[partition] += log_hazard_sum
     backward_pass(kernels, rows, parameters, block_index, block, results, partition)
 
@@ -552,7 +353,7 @@ def accumulate(
 ) -> None:
     """Add the partitions ``first:last`` to results that begin as zeros.
 
-    It allocates only the frailty's table and one block's workspace.
+    Apart from what the integral's kernel needs, it allocates only the frailty's table and one block's workspace.
     """
     height, width = workspace_shape(kernels, rows, parameters.phi.shape[1])
     workspace = allocate_workspaces(1, height, width)

@@ -16,18 +16,14 @@ from bayesfrail.kernels._numba.jit import AnyFunction, Kernel, kernel, make_jita
 from bayesfrail.kernels._numba.source_hash import source_hash
 from bayesfrail.kernels.baselines import parametric
 from bayesfrail.kernels.baselines.flexible import TABULATED_KERNELS
-from bayesfrail.kernels.frailty import closed_form
-from bayesfrail.kernels.frailty.cure import integrals
 from bayesfrail.kernels.frailty.laplace_transform import LaplaceTransform
 from bayesfrail.kernels.loglik.arrangement import ArrangedRows, arrange_rows
 from bayesfrail.kernels.loglik.data import N_FIELDS_BEFORE_COLUMNS, LikelihoodData, RowColumns, flatten, unflatten_data
-from bayesfrail.kernels.loglik.integrals import cure as cure_likelihood
-from bayesfrail.kernels.loglik.integrals import interval_censoring
+from bayesfrail.kernels.loglik.integrals.interface import LikelihoodKernels
 from bayesfrail.kernels.loglik.row_hazards import ancillary, general, periods, weibull
 from bayesfrail.kernels.loglik.row_hazards.ancillary_spec import AncillaryKernelSpec, KernelLocator
 from bayesfrail.kernels.loglik.single_event import (
     KernelParameters,
-    LikelihoodKernels,
     LoglikResults,
     accumulate,
     call_accumulate,
@@ -103,15 +99,36 @@ def _evaluate(
 
 
 @dataclass(frozen=True)
-class KernelSpec:
-    """The choices that decide a likelihood's kernels, whatever its data.
+class IntegralKernelSpec:
+    """The kernel of a cluster integral, and what it needs.
 
-    ``density`` holds the coefficients of the frailty's density, if quadrature needs them.
+    Attributes
+    ----------
+    kernel
+        It has the signature of ``integrals.interface`` or, for several events, that of ``multi_event``.
+    density
+        The coefficients of the frailty's density, for quadrature.
+    subroutine
+        A further kernel, which the first calls by address.
     """
+
+    kernel: Kernel
+    density: tuple[float, ...] | None = None
+    subroutine: Kernel | None = None
+
+    @property
+    def key(self) -> str:
+        """Text that changes whenever the compiled code would."""
+        return f"{self.kernel.cache_key} {self.density} {self.subroutine and self.subroutine.cache_key}"
+
+
+@dataclass(frozen=True)
+class KernelSpec:
+    """The choices that decide a likelihood's kernels, whatever its data."""
 
     baseline: Kernel
     frailty: LaplaceTransform
-    density: tuple[float, ...] | None
+    integral: IntegralKernelSpec
     is_accelerated: bool
     delayed_entry: bool
     ancillary: AncillaryKernelSpec = field(default=AncillaryKernelSpec(), kw_only=True)
@@ -119,7 +136,7 @@ class KernelSpec:
     @property
     def key(self) -> str:
         """Text that changes whenever the compiled code would."""
-        options = (self.density, self.is_accelerated, self.delayed_entry, self.ancillary.key)
+        options = (self.integral.key, self.is_accelerated, self.delayed_entry, self.ancillary.key)
         return f"{self.baseline.cache_key} {self.frailty.cache_key} {options} {source_hash(__name__)}"
 
     @property
@@ -153,14 +170,6 @@ class KernelSpec:
             return ancillary
         return weibull if self.baseline in _WEIBULL_KERNELS else general
 
-    def _cure_kernels(self) -> tuple[Kernel | None, Kernel | None]:
-        """Return the ``cure_likelihood`` and the ``cure_integrator`` of the ``LikelihoodKernels``."""
-        if not self.ancillary.has_cure:
-            return None, None
-        if self.frailty is closed_form.degenerate:
-            return cure_likelihood.loglik_without_frailty, None
-        return cure_likelihood.loglik_with_frailty, integrals.integrate_cure_clusters
-
     def _make_kernel_resolver(self, locator: KernelLocator) -> Callable[[], LikelihoodKernels]:
         """Return a function that looks up the ``LikelihoodKernels`` through ``locator``."""
         _, baseline_kernel = self._baseline_kernels()
@@ -176,11 +185,9 @@ class KernelSpec:
             make_jitable(resolve_ancillary, self.key)
         frailty_tabulator = locator(self.frailty.tabulate)
         frailty_integrator = locator(self.frailty.integrate)
-        interval_integrator = locator(
-            None if self.density is None or self.ancillary.has_cure else interval_censoring.integrate_interval_censored
-        )
-        cure_loglik, cure_integrator = map(locator, self._cure_kernels())
-        density = np.array(self.density or (), float)
+        integral = locator(self.integral.kernel)
+        integral_subroutine = locator(self.integral.subroutine)
+        density = np.array(self.integral.density or (), float)
         is_accelerated = int(self.is_accelerated)
         delayed_entry = int(self.delayed_entry)
 
@@ -191,9 +198,8 @@ class KernelSpec:
                 baseline=baseline(),
                 frailty_tabulator=frailty_tabulator(),
                 frailty_integrator=frailty_integrator(),
-                interval_integrator=interval_integrator(),
-                cure_likelihood=cure_loglik(),
-                cure_integrator=cure_integrator(),
+                integral=integral(),
+                integral_subroutine=integral_subroutine(),
                 density=density,
                 is_accelerated=is_accelerated,
                 delayed_entry=delayed_entry,

@@ -13,6 +13,7 @@ from bayesfrail._types import Array
 from bayesfrail.kernels._numba.jit import IndexVector, Matrix, Vector, inlined_in_numba_ir, kernel, kernel_helper
 from bayesfrail.kernels.frailty.cure.integrals import (
     CureClusterData,
+    FrailtyIntegrator,
     allocate_integrals,
     allocate_workspace,
     call_cure_integrator,
@@ -33,7 +34,6 @@ from bayesfrail.kernels.frailty.cure.integrand import (
     new_node_vector,
     trim_negligible_tail,
 )
-from bayesfrail.kernels.frailty.cure.interface import FrailtyIntegrator
 from bayesfrail.kernels.frailty.laplace_transform import call_tabulator
 from bayesfrail.kernels.frailty.quadrature.integrand import (
     ClusterStatistics,

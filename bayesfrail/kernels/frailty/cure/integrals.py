@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import IndexVector, KernelSignature, Vector, allocating_helper
+from bayesfrail.kernels._numba.jit import IndexVector, Integer, KernelSignature, Matrix, Vector, allocating_helper
 from bayesfrail.kernels.frailty.cure.integrand import (
     NODE_CHUNK_SIZE,
     CureIntegrals,
@@ -17,7 +17,6 @@ from bayesfrail.kernels.frailty.cure.integrand import (
     MaybeCuredArrays,
     clip_logit,
 )
-from bayesfrail.kernels.frailty.cure.interface import FrailtyIntegrator
 from bayesfrail.kernels.frailty.cure.subsets import (
     MAX_SUBSET_ROWS,
     N_LANES,
@@ -56,6 +55,14 @@ class CureClusterData(NamedTuple):
     logit: Vector
     first_row: IndexVector
     last_row: IndexVector
+
+
+class FrailtyIntegrator(NamedTuple):
+    """A frailty distribution: its ``integrator``'s address, its table at ``theta``, and its density coefficients."""
+
+    integrate: Integer
+    table: Matrix
+    density: Vector
 
 
 _cure_integrator = KernelSignature(CureClusterData, FrailtyIntegrator, "f", CureIntegrals, allocates=True)

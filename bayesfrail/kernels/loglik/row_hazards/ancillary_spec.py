@@ -24,8 +24,6 @@ class AncillaryKernelSpec:
         For each ancillary coefficient, the range of the predictors that it adds to.
     n_phi_columns
         The number of the baseline's parameters.
-    has_cure
-        Whether some rows may be cured.
     knots
         The time at which each period but the last ends.
     log_sigma_sign, varying_shape_kernel
@@ -34,7 +32,6 @@ class AncillaryKernelSpec:
 
     predictor_ranges: tuple[tuple[int, int], ...] = ()
     n_phi_columns: int = 0
-    has_cure: bool = False
     knots: tuple[float, ...] = ()
     log_sigma_sign: int = 0
     varying_shape_kernel: Kernel | None = None
