@@ -19,7 +19,7 @@ from bayesfrail.distributions import hazard_segments
 from bayesfrail.distributions.baselines.base import Baseline
 from bayesfrail.distributions.effects import CovariateEffects
 from bayesfrail.distributions.frailties.base import Frailty
-from bayesfrail.distributions.frailties.history import History, MaybeCuredHistory
+from bayesfrail.distributions.frailties.history import CureHistory, History, MaybeCuredHistory
 from bayesfrail.distributions.hazard_segments import HazardSegment
 from bayesfrail.formula.extensions import CURE
 from bayesfrail.model.predictor import PredictorMap
@@ -88,7 +88,7 @@ class SingleEventSimulator:
         maybe_cured = MaybeCuredHistory(
             self._cumhaz(entry)[None, order], self.cure_logit[None, order], stop - sizes, stop
         )
-        return replace(History.empty(1, len(sizes)), maybe_cured=maybe_cured)
+        return CureHistory.from_uncured(History.empty(1, len(sizes)), maybe_cured)
 
     def draw_frailties(
         self, distribution: Frailty, theta: float | Array, cluster: Array, entry: Array | None, rng: np.random.Generator

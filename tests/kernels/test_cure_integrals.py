@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayesfrail.distributions.frailties.history import CensoringIntervals, History, MaybeCuredHistory
+from bayesfrail.distributions.frailties.history import CensoringIntervals, CureHistory, MaybeCuredHistory
 from bayesfrail.distributions.frailties.registry import get_frailty
 from bayesfrail.kernels._numba.jit import kernel
 from bayesfrail.kernels.frailty.cure import integrals
@@ -227,7 +227,7 @@ def history_of(given):
         else None
     )
     curable = MaybeCuredHistory(given.cumhaz[None], given.logit[None], *ends)
-    return History(np.array([given.events]), np.array([[given.exposure]]), intervals, curable)
+    return CureHistory(np.array([given.events]), np.array([[given.exposure]]), intervals, maybe_cured=curable)
 
 
 @pytest.mark.parametrize("case", ["one row", "two modes", "intervals"])

@@ -4,15 +4,13 @@ A row's *exposure* is its cumulative hazard at a frailty of 1. A *history* is wh
 frailty: their number of events and their summed exposure. ``n_sets`` counts the parameter sets, here posterior draws.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.classical.life_table import LifeTable
 from bayesfrail.data.response import Response
 from bayesfrail.data.survival import SurvivalData
-from bayesfrail.distributions.frailties.history import CensoringIntervals, History, MaybeCuredHistory
+from bayesfrail.distributions.frailties.history import CensoringIntervals, CureHistory, History, MaybeCuredHistory
 from bayesfrail.kernels.special.cancellation_free import TINY
 from bayesfrail.results.hazards.base import MIN_INTERVAL_CUMHAZ, Hazard
 from bayesfrail.results.hazards.cure import CureHazard
@@ -51,7 +49,7 @@ def cure_conditional_cumhaz(
     The result is ``(n_sets, n_rows, 2)``. The rows are sorted by cluster, and ``event_history`` is the history of the
     earlier rows that had events.
     """
-    history = replace(event_history, maybe_cured=_maybe_cured_history(hazard, rows, response, cluster))
+    history = CureHistory.from_uncured(event_history, _maybe_cured_history(hazard, rows, response, cluster))
     times = np.column_stack([response.time, response.last_seen])
     cumhaz = hazard.marginal_cumhaz(rows, history, times[None])
     if response.start is None:

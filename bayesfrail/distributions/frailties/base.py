@@ -16,27 +16,14 @@ import numpy as np
 from bayesfrail._runtime import thread_pool
 from bayesfrail._types import Array, Numeric
 from bayesfrail.distributions.baselines.base import CumhazGrowth
-from bayesfrail.distributions.frailties.history import (
-    History,
-    QuadratureInputs,
-    integrate_with_cure,
-    quantiles_with_cure,
-)
+from bayesfrail.distributions.frailties.history import FrailtyIntegral, History
 from bayesfrail.distributions.roots import invert_increasing
 from bayesfrail.kernels._numba.jit import Kernel
 from bayesfrail.kernels.frailty import marginal
-from bayesfrail.kernels.frailty.quadrature import integral, quantiles
 from bayesfrail.kernels.frailty.registry import LAPLACE_TRANSFORMS
 
 _NULL_THETA_TOLERANCE = 1e-30  # a theta this near its null draws frailties that round to 1
 _TAU_GRID = np.linspace(-4.5, 6.0, 211)  # for Kendall's tau, in asinh(log s): from s = 3e-20 to 4e87
-
-
-class FrailtyIntegral(NamedTuple):
-    """The log of the frailty integral, and the frailty's mean given the history: each ``(n_sets, n_clusters)``."""
-
-    log_integral: Array
-    frailty_mean: Array
 
 
 class MarginalCumhaz(NamedTuple):
@@ -51,20 +38,6 @@ class LaplaceDecay(NamedTuple):
 
     power: Array | float
     factor: Array | float
-
-
-def quantiles_by_quadrature(inputs: QuadratureInputs, p: Array) -> Array:
-    """Return the ``p`` quantile of each frailty given its history; both are ``(n_sets, n_clusters)``."""
-    result = np.empty(p.shape)
-
-    def fill(start: int, stop: int) -> None:
-        sets = slice(start, stop)
-        result[sets] = quantiles.conditional_quantiles(
-            *inputs.take_parameter_sets(sets), np.ascontiguousarray(p[sets], float)
-        )
-
-    thread_pool.parallel_for(fill, len(result))
-    return result
 
 
 class Frailty:
@@ -161,23 +134,8 @@ class Frailty:
         return np.zeros((0, 0))
 
     def integrate(self, history: History, theta: Array) -> FrailtyIntegral:
-        """Integrate the frailty out of each cluster's likelihood: ``E[w**events exp(-w exposure)]``.
-
-        Each interval-censored event puts a factor ``1 - exp(-w cumhaz)`` inside the expectation, and each row that is
-        cured with probability ``p`` a factor ``p + (1 - p) exp(-w cumhaz)``.
-        """
-        if history.maybe_cured is not None:
-            with_cure = integrate_with_cure(self.kernel, self.density_coefficients, history, theta)
-            return FrailtyIntegral(with_cure.log_integral, with_cure.frailty_mean)
-        exposure = np.ascontiguousarray(history.exposure)
-        theta = np.ascontiguousarray(theta, float)
-        log_integral, grad_exposure, _ = self.kernel(np.array([history.events], np.int64), exposure, theta)
-        if history.intervals is not None:
-            clusters = np.flatnonzero(history.intervals.stop_index > history.intervals.start_index)
-            inputs = history.take_clusters(clusters).quadrature_inputs(theta, self.density_coefficients)
-            by_quadrature = integral.integrate_parameter_sets(*inputs)
-            log_integral[:, clusters], grad_exposure[:, None, clusters], _, _ = by_quadrature
-        return FrailtyIntegral(log_integral, np.negative(grad_exposure, out=grad_exposure))
+        """Integrate the frailty out of each cluster's likelihood, as ``History.integrate`` defines it."""
+        return history.integrate(self.kernel, self.density_coefficients, theta)
 
     def marginal_cumhaz(self, history: History, cumhaz: Array, theta: Array) -> MarginalCumhaz:
         """Average the frailty, given each history, out of a further cumulative hazard.
@@ -212,9 +170,14 @@ class Frailty:
 
     def conditional_quantile(self, history: History, theta: Array, p: Array) -> Array:
         """Return the ``p`` quantile of each frailty given its history; both are ``(n_sets, n_clusters)``."""
-        if history.maybe_cured is not None:
-            return quantiles_with_cure(self.density_coefficients, history, theta, p)
-        return quantiles_by_quadrature(history.quadrature_inputs(theta, self.density_coefficients), p)
+        result = np.empty(p.shape)
+
+        def fill(start: int, stop: int) -> None:
+            sets = slice(start, stop)
+            result[sets] = history.take_parameter_sets(sets).quantiles(self.density_coefficients, theta[sets], p[sets])
+
+        thread_pool.parallel_for(fill, len(result))
+        return result
 
     def draw_conditional(self, history: History, theta: Array, rng: np.random.Generator) -> Array:
         """Draw one frailty given each history, as ``(n_sets, n_clusters)``."""

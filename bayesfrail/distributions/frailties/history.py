@@ -1,4 +1,4 @@
-"""Cluster histories, and the frailty integrals of those in which some rows may be cured.
+"""Cluster histories, each kind of which integrates the frailty out in its own way.
 
 A cluster's *history* is what its data say about its frailty: its events, its *exposure* (the sum of its rows'
 cumulative hazards at frailty 1), and any rows that are interval-censored or may be cured. Hazards depend on the
@@ -11,10 +11,17 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bayesfrail._runtime import thread_pool
 from bayesfrail._types import Array, RowSelection
 from bayesfrail.kernels.frailty.cure import histories, integrals
 from bayesfrail.kernels.frailty.laplace_transform import LaplaceTransform
+from bayesfrail.kernels.frailty.quadrature import integral, quantiles
+
+
+class FrailtyIntegral(NamedTuple):
+    """The log of the frailty integral, and the frailty's mean given the history: each ``(n_sets, n_clusters)``."""
+
+    log_integral: Array
+    frailty_mean: Array
 
 
 class CensoringIntervals(NamedTuple):
@@ -27,6 +34,11 @@ class CensoringIntervals(NamedTuple):
     cumhaz: Array
     start_index: Array
     stop_index: Array
+
+    @classmethod
+    def empty(cls, n_sets: int) -> "CensoringIntervals":
+        """Return what the kernels take if no cluster has an interval."""
+        return cls(np.zeros((n_sets, 0)), np.zeros(0, np.int64), np.zeros(0, np.int64))
 
 
 class MaybeCuredHistory(NamedTuple):
@@ -78,18 +90,11 @@ class QuadratureInputs(NamedTuple):
         ``loadings``, the power of the frailty in each event type's hazard, is ``(n_sets, n_event_types)``.
         """
         assert density is not None
-        if intervals is None:
-            no_indices = np.zeros(0, np.int64)
-            intervals = CensoringIntervals(np.zeros((len(exposure), 0)), no_indices, no_indices)
+        intervals = intervals or CensoringIntervals.empty(len(exposure))
         reals = (events[None], exposure, theta, loadings, density, intervals.cumhaz)
         return cls._make(
             [*(np.ascontiguousarray(values, float) for values in reals), intervals.start_index, intervals.stop_index]
         )
-
-    def take_parameter_sets(self, sets: slice) -> "QuadratureInputs":
-        """Select some parameter sets."""
-        per_set = ("exposure", "theta", "loadings", "interval_cumhaz")
-        return self._replace(**{name: getattr(self, name)[sets] for name in per_set})
 
 
 @dataclass(frozen=True)
@@ -103,8 +108,6 @@ class History:
     exposure : array
         The summed cumulative hazard at frailty 1, ``(n_sets, n_clusters)``.
     intervals : CensoringIntervals, optional
-    maybe_cured : MaybeCuredHistory, optional
-        Rows that may be cured, which have no part in the exposure.
     counted_until : array, optional
         For a prediction about a subject that the history includes: the time up to which the subject's follow-up is
         already counted, ``(n_clusters,)``. Only exposure after that time is new.
@@ -113,7 +116,6 @@ class History:
     events: Array
     exposure: Array
     intervals: CensoringIntervals | None = None
-    maybe_cured: MaybeCuredHistory | None = None
     counted_until: Array | None = field(default=None, kw_only=True)
 
     @classmethod
@@ -133,20 +135,17 @@ class History:
         is_empty = (self.total_events == 0) & ~self.exposure.any(axis=0)
         if self.counted_until is not None:
             is_empty &= self.counted_until == 0
-        if self.maybe_cured is None:
-            return is_empty
-        return is_empty & (self.maybe_cured.stop_index == self.maybe_cured.start_index)
+        return is_empty
 
     @property
     def has_only_events_and_exposure(self) -> bool:
-        """Whether no row is interval-censored or possibly cured."""
-        return self.intervals is None and self.maybe_cured is None
+        """Whether the events and the exposure are all that there is to the history."""
+        return self.intervals is None
 
-    def take_parameter_sets(self, sets: RowSelection) -> "History":
+    def take_parameter_sets(self, sets: RowSelection) -> Self:
         """Select some parameter sets."""
         intervals = None if self.intervals is None else self.intervals._replace(cumhaz=self.intervals.cumhaz[sets])
-        maybe_cured = None if self.maybe_cured is None else self.maybe_cured.take_parameter_sets(sets)
-        return replace(self, exposure=self.exposure[sets], intervals=intervals, maybe_cured=maybe_cured)
+        return replace(self, exposure=self.exposure[sets], intervals=intervals)
 
     @property
     def total_events(self) -> Array:
@@ -162,30 +161,25 @@ class History:
             intervals = CensoringIntervals(
                 intervals.cumhaz, intervals.start_index[clusters], intervals.stop_index[clusters]
             )
-        maybe_cured = None if self.maybe_cured is None else self.maybe_cured.take_clusters(clusters)
         until = None if self.counted_until is None else self.counted_until[clusters]
         events = self.events[..., clusters]
         exposure = self.exposure[..., clusters]
-        return replace(
-            self, events=events, exposure=exposure, intervals=intervals, maybe_cured=maybe_cured, counted_until=until
-        )
+        return replace(self, events=events, exposure=exposure, intervals=intervals, counted_until=until)
 
-    def with_extra_exposure(self, extra: Array) -> "History":
+    def with_extra_exposure(self, extra: Array) -> Self:
         """Add each of several exposures to each cluster's.
 
         ``extra`` is ``(n_sets, n_clusters, n_points)``, and the result has ``n_clusters * n_points`` clusters.
         """
-        n_sets, n_clusters, n_points = extra.shape
+        n_sets, _, n_points = extra.shape
         intervals = self.intervals
         if intervals is not None:
             intervals = CensoringIntervals(
                 intervals.cumhaz, intervals.start_index.repeat(n_points), intervals.stop_index.repeat(n_points)
             )
         exposure = (self.exposure[:, :, None] + extra).reshape(n_sets, -1)
-        maybe_cured = (
-            None if self.maybe_cured is None else self.maybe_cured.take_clusters(np.arange(n_clusters).repeat(n_points))
-        )
-        return History(self.events.repeat(n_points), exposure, intervals, maybe_cured)
+        events = self.events.repeat(n_points)
+        return replace(self, events=events, exposure=exposure, intervals=intervals, counted_until=None)
 
     def events_by_set(self) -> Array:
         """Return the event counts as the kernels take them, ``(n_sets, n_clusters)``."""
@@ -198,56 +192,96 @@ class History:
             self.events[None], self.exposure[:, None], theta, loadings, density, self.intervals
         )
 
+    def integrate(
+        self, transform: LaplaceTransform, density: tuple[float, ...] | None, theta: Array
+    ) -> FrailtyIntegral:
+        """Integrate the frailty ``w`` out of each cluster's likelihood: ``E[w**events exp(-w exposure)]``.
 
-class CureFrailtyIntegral(NamedTuple):
-    """The fields of ``FrailtyIntegral``, and a mean frailty for each row that may be cured.
+        Each interval-censored event puts a factor ``1 - exp(-w cumhaz)`` inside the expectation.
+        """
+        exposure = np.ascontiguousarray(self.exposure)
+        theta = np.ascontiguousarray(theta, float)
+        log_integral, grad_exposure, _ = transform(np.array([self.events], np.int64), exposure, theta)
+        if self.intervals is not None:
+            clusters = np.flatnonzero(self.intervals.stop_index > self.intervals.start_index)
+            inputs = self.take_clusters(clusters).quadrature_inputs(theta, density)
+            by_quadrature = integral.integrate_parameter_sets(*inputs)
+            log_integral[:, clusters], grad_exposure[:, None, clusters], _, _ = by_quadrature
+        return FrailtyIntegral(log_integral, np.negative(grad_exposure, out=grad_exposure))
 
-    ``susceptible_frailty_mean``, ``(n_sets, n_rows)``, counts the row's frailty as 0 if it is cured.
+    def quantiles(self, density: tuple[float, ...] | None, theta: Array, p: Array) -> Array:
+        """Return the ``p`` quantile of each cluster's frailty, by quadrature; both are ``(n_sets, n_clusters)``."""
+        return quantiles.conditional_quantiles(*self.quadrature_inputs(theta, density), np.ascontiguousarray(p, float))
+
+
+@dataclass(frozen=True)
+class CureHistory(History):
+    """Cluster histories in which some rows may be cured.
+
+    Such a row has no part in the exposure. If it is cured with probability ``p``, it puts a factor
+    ``p + (1 - p) exp(-w cumhaz)`` in the frailty integral.
     """
 
-    log_integral: Array
-    frailty_mean: Array
-    susceptible_frailty_mean: Array
+    maybe_cured: MaybeCuredHistory = field(kw_only=True)
 
+    @classmethod
+    def from_uncured(cls, uncured: History, maybe_cured: MaybeCuredHistory) -> "CureHistory":
+        """Add rows that may be cured to the history of those that are known not to be."""
+        return cls(**vars(uncured), maybe_cured=maybe_cured)
 
-def _cure_kernel_inputs(history: History, theta: Array, density: tuple[float, ...] | None) -> histories.CureHistories:
-    assert history.maybe_cured is not None and density is not None
-    intervals = history.intervals
-    if intervals is None:
-        no_indices = np.zeros(0, np.int64)
-        intervals = CensoringIntervals(np.zeros((len(theta), 0)), no_indices, no_indices)
-    return histories.CureHistories(
-        events=np.ascontiguousarray(history.events, np.int64),
-        exposure=np.ascontiguousarray(history.exposure, float),
-        interval_cumhaz=np.ascontiguousarray(intervals.cumhaz, float),
-        first_interval=np.ascontiguousarray(intervals.start_index, np.int64),
-        last_interval=np.ascontiguousarray(intervals.stop_index, np.int64),
-        cumhaz=np.ascontiguousarray(history.maybe_cured.cumhaz, float),
-        logit=np.ascontiguousarray(history.maybe_cured.cure_logit, float),
-        first_row=np.ascontiguousarray(history.maybe_cured.start_index, np.int64),
-        last_row=np.ascontiguousarray(history.maybe_cured.stop_index, np.int64),
-        theta=np.ascontiguousarray(theta, float),
-        density=np.array(density),
-    )
+    @property
+    def is_empty(self) -> Array:
+        return super().is_empty & (self.maybe_cured.stop_index == self.maybe_cured.start_index)
 
+    @property
+    def has_only_events_and_exposure(self) -> bool:
+        return False
 
-def integrate_with_cure(
-    transform: LaplaceTransform, density: tuple[float, ...] | None, history: History, theta: Array
-) -> CureFrailtyIntegral:
-    """Integrate the frailty out of histories in which some rows may be cured."""
-    addresses = (integrals.integrate_cure_clusters.address, transform.tabulate.address, transform.integrate.address)
-    inputs = _cure_kernel_inputs(history, theta, density)
-    return CureFrailtyIntegral(*histories.integrate_parameter_sets(*addresses, inputs))
+    def take_parameter_sets(self, sets: RowSelection) -> Self:
+        return replace(super().take_parameter_sets(sets), maybe_cured=self.maybe_cured.take_parameter_sets(sets))
 
+    def take_clusters(self, clusters: Array) -> Self:
+        return replace(super().take_clusters(clusters), maybe_cured=self.maybe_cured.take_clusters(clusters))
 
-def quantiles_with_cure(density: tuple[float, ...] | None, history: History, theta: Array, p: Array) -> Array:
-    """Return each frailty's ``p`` quantile when some rows may be cured; both are ``(n_sets, n_clusters)``."""
-    result = np.empty(p.shape)
+    def with_extra_exposure(self, extra: Array) -> Self:
+        _, n_clusters, n_points = extra.shape
+        maybe_cured = self.maybe_cured.take_clusters(np.arange(n_clusters).repeat(n_points))
+        return replace(super().with_extra_exposure(extra), maybe_cured=maybe_cured)
 
-    def fill(start: int, stop: int) -> None:
-        sets = slice(start, stop)
-        inputs = _cure_kernel_inputs(history.take_parameter_sets(sets), theta[sets], density)
-        result[sets] = histories.conditional_quantiles(inputs, np.ascontiguousarray(p[sets], float))
+    def _kernel_inputs(self, density: tuple[float, ...] | None, theta: Array) -> histories.CureHistories:
+        assert density is not None
+        intervals = self.intervals or CensoringIntervals.empty(len(theta))
+        return histories.CureHistories(
+            events=np.ascontiguousarray(self.events, np.int64),
+            exposure=np.ascontiguousarray(self.exposure, float),
+            interval_cumhaz=np.ascontiguousarray(intervals.cumhaz, float),
+            first_interval=np.ascontiguousarray(intervals.start_index, np.int64),
+            last_interval=np.ascontiguousarray(intervals.stop_index, np.int64),
+            cumhaz=np.ascontiguousarray(self.maybe_cured.cumhaz, float),
+            logit=np.ascontiguousarray(self.maybe_cured.cure_logit, float),
+            first_row=np.ascontiguousarray(self.maybe_cured.start_index, np.int64),
+            last_row=np.ascontiguousarray(self.maybe_cured.stop_index, np.int64),
+            theta=np.ascontiguousarray(theta, float),
+            density=np.array(density),
+        )
 
-    thread_pool.parallel_for(fill, len(result))
-    return result
+    def integrate_with_row_means(
+        self, transform: LaplaceTransform, density: tuple[float, ...] | None, theta: Array
+    ) -> tuple[FrailtyIntegral, Array]:
+        """Return the frailty integrals, and the mean frailty of each row that may be cured, ``(n_sets, n_rows)``.
+
+        That mean counts the row's frailty as 0 if it is cured.
+        """
+        addresses = (integrals.integrate_cure_clusters.address, transform.tabulate.address, transform.integrate.address)
+        inputs = self._kernel_inputs(density, theta)
+        log_integral, frailty_mean, row_means = histories.integrate_parameter_sets(*addresses, inputs)
+        return FrailtyIntegral(log_integral, frailty_mean), row_means
+
+    def integrate(
+        self, transform: LaplaceTransform, density: tuple[float, ...] | None, theta: Array
+    ) -> FrailtyIntegral:
+        by_cluster, _ = self.integrate_with_row_means(transform, density, theta)
+        return by_cluster
+
+    def quantiles(self, density: tuple[float, ...] | None, theta: Array, p: Array) -> Array:
+        return histories.conditional_quantiles(self._kernel_inputs(density, theta), np.ascontiguousarray(p, float))

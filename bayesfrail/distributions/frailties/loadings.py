@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail._types import Array, RowSelection
-from bayesfrail.distributions.frailties.base import Frailty, FrailtyIntegral
-from bayesfrail.distributions.frailties.history import History, QuadratureInputs
+from bayesfrail.distributions.frailties.base import Frailty
+from bayesfrail.distributions.frailties.history import FrailtyIntegral, History, QuadratureInputs
 from bayesfrail.kernels.frailty.quadrature import integral
 
 

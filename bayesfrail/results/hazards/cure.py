@@ -5,7 +5,6 @@ A row is cured with probability ``p``, whatever its frailty. So its marginal sur
 ``hazards.base`` defines parameter sets, histories and ``life``.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,8 +12,7 @@ from scipy import special
 
 from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array
-from bayesfrail.distributions.frailties import history as frailty_history
-from bayesfrail.distributions.frailties.history import History, MaybeCuredHistory
+from bayesfrail.distributions.frailties.history import CureHistory, History, MaybeCuredHistory
 from bayesfrail.errors import warn
 from bayesfrail.results.hazards.base import MarginalCurve, ResidualLifeSummary, Survivors
 from bayesfrail.results.hazards.smooth import ParametricHazard
@@ -177,17 +175,18 @@ class CureHazard(ParametricHazard):
         n_censored = np.bincount(owner[~failed], minlength=n_histories)
         stops = np.cumsum(n_censored)
         failed_history = super().history_from_rows(members[failed], owner[failed], n_histories)
-        return replace(failed_history, maybe_cured=MaybeCuredHistory(cumhaz, logit, stops - n_censored, stops))
+        return CureHistory.from_uncured(failed_history, MaybeCuredHistory(cumhaz, logit, stops - n_censored, stops))
 
     def mean_frailties(self, event: str | None) -> Array:
         """Return each row's mean multiplier of the hazard, which counts as 0 if the row is cured."""
         data = self.single_event_hazard(event).model.data
         clusters = np.arange(len(data.cluster_labels))
         members, _ = self.cluster_members.rows_of_groups(clusters)
-        frailty = self.frailty
-        integrals = frailty_history.integrate_with_cure(
-            frailty.kernel, frailty.density_coefficients, self.history(clusters), self.parameters.theta
+        history = self.history(clusters)
+        assert isinstance(history, CureHistory)
+        integrals, row_means = history.integrate_with_row_means(
+            self.frailty.kernel, self.frailty.density_coefficients, self.parameters.theta
         )
         means = integrals.frailty_mean[0, data.cluster]
-        (means[members[~data.response.has_event[members]]],) = integrals.susceptible_frailty_mean
+        (means[members[~data.response.has_event[members]]],) = row_means
         return means
