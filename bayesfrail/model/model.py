@@ -17,7 +17,6 @@ import numpy as np
 from bayesfrail._runtime.slices import consecutive_slices
 from bayesfrail._types import Array
 from bayesfrail.data import subjects
-from bayesfrail.data.multi_event import MultiEventData
 from bayesfrail.data.subjects import Subjects
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import integer_repeats
@@ -101,7 +100,7 @@ class Model:
             self.frailty,
             has_intervals=self.data.response.upper is not None,
             has_cure=self.has_cure,
-            is_multi_event=isinstance(self.data, MultiEventData),
+            is_multi_event=self.data.has_named_events,
             has_loadings=self.multi_event_frailty.has_frailty is None,
         )
 

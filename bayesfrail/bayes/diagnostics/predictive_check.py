@@ -93,10 +93,7 @@ def _plot_dependence(ax: Axes, cluster: Array, response: Response, replicates: l
 
 
 def _plot_pit(ax: Axes, model: Model, parameters: Parameters, count: int, rng: np.random.Generator) -> None:
-    cells = len(model.data.rows)
-    if model.has_cure:  # each row's integral then goes through the others of its cluster
-        cells = int(np.sum(np.bincount(model.data.cluster) ** 2))
-    max_draws = _MAX_PIT_CELLS // cells + 1
+    max_draws = _MAX_PIT_CELLS // model.cluster_integral.conditioning_cost(model.data.cluster) + 1
     chosen = rng.permutation(len(parameters))[: min(count, max_draws)]
     values = conditional_pit(build_smooth_hazard(model, parameters.take(chosen), PosteriorIntervals()), rng)
     bins = np.minimum(values * _PIT_BINS, _PIT_BINS - 1).astype(int)

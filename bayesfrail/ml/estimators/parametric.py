@@ -76,12 +76,11 @@ class ParametricEstimator(Estimator, Objective):
         """
         coordinates = self.coordinates
         has_fixed_phi = coordinates.is_fixed[coordinates.phi_indices].any()
-        is_plain = self.model.data.response.upper is None and not self.model.data.has_named_events
         if (
             coordinates.coefficient_indices.size < _MANY_COEFFICIENTS
             or has_fixed_phi
             or self.model.event.predictor_map
-            or not is_plain
+            or not self.model.cluster_integral.is_laplace_derivative
         ):
             return None
         return CoefficientCurvature(self._model_by_unit, self.whitened.covariates, self._likelihood)

@@ -42,7 +42,7 @@ class LaplaceParametricEstimator(LaplaceEstimator, ParametricEstimator):
         """What no parameter changes in the likelihood: for closed-form derivatives if any, or else for differences."""
         model = self.model
         conditions_frailty = model.delayed_entry and model.frailty is not NO_FRAILTY
-        is_plain = model.data.response.upper is None and not model.data.has_named_events
+        is_plain = model.cluster_integral.is_laplace_derivative
         if model.event.effects.is_aft or conditions_frailty or model.event.predictor_map or not is_plain:
             return FiniteDifferencePlan(
                 self.model_by_unit,

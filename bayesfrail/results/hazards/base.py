@@ -26,6 +26,7 @@ from bayesfrail._runtime import progress_bar
 from bayesfrail._runtime.slices import GroupRowIndex, batch_slices
 from bayesfrail._types import Array, TableLike
 from bayesfrail.data.new_rows.memberships import assign_groups
+from bayesfrail.data.response import Response
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.frailties.base import Frailty, MarginalCumhaz
 from bayesfrail.distributions.frailties.history import CensoringIntervals, History
@@ -40,7 +41,7 @@ from bayesfrail.terms.group_specific import UNKNOWN_LEVEL
 StartTime: TypeAlias = float | Array  # a time at which rows are known to be alive: one for all, or one for each
 
 _WORKING_ARRAY_CELLS = 300_000  # in one working array
-MIN_INTERVAL_CUMHAZ = 1e-300  # of the cumulative hazard across a censoring interval, whose log the likelihood takes
+_MIN_INTERVAL_CUMHAZ = 1e-300  # of the cumulative hazard across a censoring interval, whose log the likelihood takes
 
 
 class ResidualLifeSummary(NamedTuple):
@@ -84,11 +85,15 @@ class Hazard(ABC):
         How to reduce a quantity under each parameter set to an estimate and an interval.
     is_step_function : bool
         Whether the cumulative hazard is a step function.
+    has_plateau : bool
+        Whether a share of the subjects is immune. The hazard at frailty 1 is then that of the others, and marginal
+        survival levels off at ``cure_probability``.
     supports_start_per_row : bool
         Whether ``marginal_cumhaz_since`` and ``incidence`` can take rows with different starts in one call.
     """
 
     is_step_function: bool
+    has_plateau = False
     supports_start_per_row = True
 
     def __init__(self, model: Model, parameters: Parameters, interval_method: IntervalMethod) -> None:
@@ -375,7 +380,7 @@ class Hazard(ABC):
             cumhaz = self.cumhaz_at_row_times(rows, response.time)
             if response.upper is not None:
                 across = self.cumhaz_at_row_times(rows, response.upper) - cumhaz
-                interval_cumhaz.append(np.maximum(across[:, response.is_interval_censored], MIN_INTERVAL_CUMHAZ))
+                interval_cumhaz.append(np.maximum(across[:, response.is_interval_censored], _MIN_INTERVAL_CUMHAZ))
             if response.start is not None and not self.model.delayed_entry:
                 cumhaz -= self.cumhaz_at_row_times(rows, response.start)
             owners, first_positions = np.unique(owner[part], return_index=True)
@@ -387,6 +392,51 @@ class Hazard(ABC):
             return History(events, exposure)
         stops = np.cumsum(n_intervals)
         return History(events, exposure, CensoringIntervals(np.hstack(interval_cumhaz), stops - n_intervals, stops))
+
+    def cumhaz_given_earlier_rows(self, rows: DesignRows, response: Response, cluster: Array) -> Array:
+        """Return each row's marginal cumulative hazard from its entry, given the rows before it in its cluster.
+
+        The rows are sorted by ``cluster``. The result is ``(n_sets, n_rows, 2)``: until the row's time, and until the
+        latest that its event can have been.
+        """
+        at_time = self.cumhaz_at_row_times(rows, response.time)
+        at_entry = np.zeros(at_time.shape) if response.start is None else self.cumhaz_at_row_times(rows, response.start)
+        until_time = at_time - at_entry
+        until_latest = until_time if response.upper is None else self.cumhaz_at_row_times(rows, response.last_seen)
+        history = history_of_earlier_rows(response, cluster, until_time, until_latest)
+        if self.model.delayed_entry:  # the whole cluster is known to have survived to its entry times
+            _, first_rows = np.unique(cluster, return_index=True)
+            before_entry = np.add.reduceat(at_entry, first_rows, axis=1)
+            history = replace(history, exposure=history.exposure + before_entry[:, cluster])
+
+        exposures = np.stack([until_time, until_latest], axis=2)
+        cumhaz = np.empty(exposures.shape)
+        for indices, part in self.split_by_theta(rows.stratum):
+            cumhaz[:, indices] = part.marginalize_frailty(history.take_clusters(indices), exposures[:, indices]).cumhaz
+        return cumhaz
+
+
+def _sum_before(values: Array, first: Array) -> Array:
+    """Sum ``values``, ``(..., n_rows)``, over the rows before each in its cluster, which begins at row ``first``."""
+    running = np.cumsum(values, axis=-1) - values
+    return np.maximum(running - running[..., first], 0)
+
+
+def history_of_earlier_rows(response: Response, cluster: Array, exposure: Array, until_latest: Array) -> History:
+    """Return a history for each row, made of the rows before it in its cluster. The rows are sorted by ``cluster``.
+
+    ``exposure`` is each row's until its time, and ``until_latest`` that until the end of its censoring interval, if it
+    has one. Both are ``(n_sets, n_rows)``.
+    """
+    first = np.searchsorted(cluster, cluster)
+    intervals = None
+    if response.upper is not None:
+        is_interval = response.is_interval_censored
+        n_earlier = np.cumsum(is_interval) - is_interval
+        across = np.maximum(until_latest[:, is_interval] - exposure[:, is_interval], _MIN_INTERVAL_CUMHAZ)
+        intervals = CensoringIntervals(across, n_earlier[first], n_earlier)
+    events = _sum_before(response.is_exact_event.astype(np.int64), first)
+    return History(events, _sum_before(exposure, first), intervals)
 
 
 class Survivors:

@@ -3,6 +3,7 @@
 from bayesfrail._runtime.slices import consecutive_slices
 from bayesfrail._types import Array
 from bayesfrail.data.risk_sets import EventTimeGrid
+from bayesfrail.distributions.frailties.cluster_integrals import ClusterIntegral, CureIntegral
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.hazards.base import Hazard
@@ -13,11 +14,14 @@ from bayesfrail.results.hazards.smooth import ParametricHazard
 from bayesfrail.results.hazards.steps import StepHazard
 from bayesfrail.results.uncertainty import CovarianceRoot, IntervalMethod
 
+# The cluster integrals whose curves or histories are not those of a ParametricHazard.
+_HAZARD_BY_INTEGRAL: dict[type[ClusterIntegral], type[ParametricHazard]] = {CureIntegral: CureHazard}
+
 
 def build_smooth_hazard(model: Model, parameters: Parameters, interval_method: IntervalMethod) -> Hazard:
     """Return the hazard of a model with parametric or flexible baselines."""
     if not model.data.has_named_events:
-        hazard_class = CureHazard if model.has_cure else ParametricHazard
+        hazard_class = _HAZARD_BY_INTEGRAL.get(type(model.cluster_integral), ParametricHazard)
         return hazard_class(model, parameters, interval_method)
     parts = [
         ParametricHazard(event_model, event_parameters, interval_method)

@@ -12,9 +12,10 @@ from scipy import special
 
 from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array
+from bayesfrail.data.response import Response
 from bayesfrail.distributions.frailties.history import CureHistory, History, MaybeCuredHistory
 from bayesfrail.errors import warn
-from bayesfrail.results.hazards.base import MarginalCurve, ResidualLifeSummary, Survivors
+from bayesfrail.results.hazards.base import MarginalCurve, ResidualLifeSummary, Survivors, history_of_earlier_rows
 from bayesfrail.results.hazards.smooth import ParametricHazard
 from bayesfrail.terms.design import DesignRows
 
@@ -27,6 +28,8 @@ _N_BISECTIONS = 44  # which narrow that range to 1e-11
 
 class CureHazard(ParametricHazard):
     """A cure model's hazard. At frailty 1 it is that of the uncured, but its marginal curves include the cured."""
+
+    has_plateau = True
 
     @property
     def uncured_hazard(self) -> ParametricHazard:
@@ -176,6 +179,42 @@ class CureHazard(ParametricHazard):
         stops = np.cumsum(n_censored)
         failed_history = super().history_from_rows(members[failed], owner[failed], n_histories)
         return CureHistory.from_uncured(failed_history, MaybeCuredHistory(cumhaz, logit, stops - n_censored, stops))
+
+    def _maybe_cured_given_earlier_rows(
+        self, rows: DesignRows, response: Response, cluster: Array
+    ) -> MaybeCuredHistory:
+        """Return, for each row, the rows of its cluster that may be cured and that it is conditioned on.
+
+        These are the later rows at their entry times, if they have any, and the earlier censored rows at their exits.
+        They form one slice if each cluster lists first all its entries, and then its censored rows' exits.
+        """
+        entering = np.arange(len(rows) if response.start is not None else 0)
+        censored = np.flatnonzero(~response.has_event)
+        listed = np.concatenate([entering, censored])
+        times = np.concatenate([response.entry[entering], response.time[censored]])
+        order = np.argsort(cluster[listed], kind="stable")
+        ordered = rows.take(listed[order])
+
+        entries = np.bincount(cluster[entering], minlength=cluster.max() + 1)
+        exits = np.bincount(cluster[censored], minlength=cluster.max() + 1)
+        entries_so_far = np.minimum(np.arange(len(rows)) + 1, len(entering))
+        exits_before = np.cumsum(~response.has_event) - ~response.has_event
+        first = entries_so_far + (np.cumsum(exits) - exits)[cluster]
+        last = np.cumsum(entries)[cluster] + exits_before
+        return MaybeCuredHistory(
+            self.cumhaz_at_row_times(ordered, times[order]), self.cure_logit(ordered)[:, :, 0], first, last
+        )
+
+    def cumhaz_given_earlier_rows(self, rows: DesignRows, response: Response, cluster: Array) -> Array:
+        uncured_exposure = np.where(response.has_event, self.cumhaz_at_row_times(rows, response.time), 0.0)
+        until_latest = self.cumhaz_at_row_times(rows, response.last_seen)
+        uncured = history_of_earlier_rows(response, cluster, uncured_exposure, until_latest)
+        history = CureHistory.from_uncured(uncured, self._maybe_cured_given_earlier_rows(rows, response, cluster))
+        times = np.column_stack([response.time, response.last_seen])
+        cumhaz = self.marginal_cumhaz(rows, history, times[None])
+        if response.start is None:
+            return cumhaz
+        return np.maximum(cumhaz - self.marginal_cumhaz(rows, history, response.start[None, :, None]), 0)
 
     def mean_frailties(self, event: str | None) -> Array:
         """Return each row's mean multiplier of the hazard, which counts as 0 if the row is cured."""

@@ -189,7 +189,7 @@ class FittedSubjects:
         n_histories = len(cluster)
         if (cluster == UNKNOWN_LEVEL).all():
             return hazard.history(cluster)
-        if hazard.model.has_cure or hazard.model.data.response.upper is not None:
+        if not hazard.model.cluster_integral.has_sufficient_statistics:
             # A subject's one row cannot be subtracted from such a history. So the history is built without that row,
             # and the subject counts as a new member.
             rows, owner = hazard.cluster_members.rows_of_groups(cluster)
