@@ -33,22 +33,21 @@ TRUTH = {"beta": 0.6, "shape": 1.6, "scale": 3.0, "theta": 0.8}
 
 
 @integral_kernel
-def integrate_with_background(kernels, rows, block, table, integral_time):
+def integrate_with_background(kernels, block, theta, table, integral_time):
     """For clusters of at most one event, whose integral is then ``L(s) (RATE / h + 1 / (1 + theta s))``."""
     workspace = block.workspace
-    theta = block.theta[0]
-    right_censoring.fill_log_integrals(kernels, rows, block, table, integral_time)  # as if RATE were 0
+    right_censoring.fill_log_integrals(kernels, block, theta, table, integral_time)  # as if RATE were 0
     for j, cluster_and_event in enumerate(block.cluster_and_event):
         if is_exact(cluster_and_event):
             i = unpack_cluster(cluster_and_event)
             ratio = RATE * math.exp(-workspace[EVENT_LOG_HAZARD, j])
-            factor = 1 + ratio * (1 + theta * workspace[EXPOSURE, i])
+            factor = 1 + ratio * (1 + theta[0] * workspace[EXPOSURE, i])
             workspace[LOG_INTEGRAL, i] += math.log(factor)
             workspace[GRAD_THETA, i] += ratio * workspace[EXPOSURE, i] / factor
-            workspace[GRAD_EXPOSURE, i] += ratio * theta / factor
+            workspace[GRAD_EXPOSURE, i] += ratio * theta[0] / factor
             workspace[EVENT_WEIGHT, j] -= block.weights[i] * (factor - 1) / factor
     grad_exposure = workspace[GRAD_EXPOSURE, : block.events.size]
-    right_censoring.sum_exposures_backward(kernels, rows, block, integral_time, grad_exposure)
+    right_censoring.sum_exposures_backward(kernels, block, integral_time, grad_exposure)
 
 
 class BackgroundIntegral(ClusterIntegral):

@@ -34,7 +34,7 @@ from bayesfrail.kernels.frailty.laplace_transform import call_integrator, call_t
 from bayesfrail.kernels.frailty.quadrature.integral import QuadratureIntegrals, integrate_by_quadrature
 from bayesfrail.kernels.frailty.quadrature.integrand import ClusterStatistics, make_log_frailty_density
 from bayesfrail.kernels.loglik.arrangement import ENTRY, EXIT, ArrangedRows
-from bayesfrail.kernels.loglik.integrals.interface import LikelihoodKernels, RowBlock, events_by_time
+from bayesfrail.kernels.loglik.integrals.interface import LikelihoodKernels, RowBlock, events_by_time, make_row_block
 from bayesfrail.kernels.loglik.integrals.right_censoring import sum_exposures, sum_exposures_backward
 from bayesfrail.kernels.loglik.single_event import (
     KernelParameters,
@@ -43,7 +43,6 @@ from bayesfrail.kernels.loglik.single_event import (
     backward_pass,
     blocks_in_partition,
     forward_pass,
-    make_row_block,
     weigh_log_hazards,
     workspace_shape,
 )
@@ -204,25 +203,23 @@ def _add_integrals(
     integral_time: int,
 ) -> None:
     """Add a block's log integrals at ``EXIT``, or subtract those at ``ENTRY``, and fill every event's adjoints."""
-    pooled_block = make_row_block(rows, parameters, block_index, work.workspaces[0])
+    pooled_block = make_row_block(rows, parameters.weights, block_index, work.workspaces[0])
     n_clusters = pooled_block.events.size
     for k in range(work.loadings.size):
         event = _event_inputs(rows, k)
-        block = make_row_block(event.rows, parameters, block_index, work.workspaces[k])
-        sum_exposures(event.kernels, event.rows, block, integral_time, work.per_event[_EXPOSURE, k, :n_clusters])
+        block = make_row_block(event.rows, parameters.weights, block_index, work.workspaces[k])
+        sum_exposures(event.kernels, block, integral_time, work.per_event[_EXPOSURE, k, :n_clusters])
         for i in range(n_clusters):
             work.per_event[_EVENTS, k, i] = block.events[i] if integral_time == EXIT else 0
 
-    events = events_by_time(rows, pooled_block, integral_time)
+    events = events_by_time(pooled_block, integral_time)
     _call_integral(kernels.integral, (kernels, rows, parameters.theta[0], table, events, work))
     _add_log_integrals(pooled_block, 1.0 if integral_time == EXIT else -1.0, work, results, partition)
 
     for k in range(work.loadings.size):
         event = _event_inputs(rows, k)
-        block = make_row_block(event.rows, parameters, block_index, work.workspaces[k])
-        sum_exposures_backward(
-            event.kernels, event.rows, block, integral_time, work.per_event[_GRAD_EXPOSURE, k, :n_clusters]
-        )
+        block = make_row_block(event.rows, parameters.weights, block_index, work.workspaces[k])
+        sum_exposures_backward(event.kernels, block, integral_time, work.per_event[_GRAD_EXPOSURE, k, :n_clusters])
 
 
 @inlined_in_numba_ir
@@ -239,13 +236,13 @@ def _add_block(
     """Add one block's log-likelihood and gradient to the results."""
     for k in range(work.loadings.size):
         event = _event_inputs(rows, k)
-        block = make_row_block(event.rows, parameters, block_index, work.workspaces[k])
+        block = make_row_block(event.rows, parameters.weights, block_index, work.workspaces[k])
         forward_pass(event.kernels, event.rows, _event_parameters(event, parameters), block_index, block)
     for integral_time in range(ENTRY + 1 if kernels.delayed_entry else EXIT + 1):
         _add_integrals(kernels, rows, parameters, table, work, block_index, results, partition, integral_time)
     for k in range(work.loadings.size):
         event = _event_inputs(rows, k)
-        block = make_row_block(event.rows, parameters, block_index, work.workspaces[k])
+        block = make_row_block(event.rows, parameters.weights, block_index, work.workspaces[k])
         results.total[partition] += weigh_log_hazards(parameters, block)
         backward_pass(
             event.kernels,

@@ -36,19 +36,17 @@ from bayesfrail.kernels.frailty.laplace_transform import call_tabulator
 from bayesfrail.kernels.loglik.arrangement import (
     ENTRY,
     EXIT,
-    FIRST_CLUSTER,
-    FIRST_ROW,
     FIRST_RUN,
-    N_LAYERS,
     ArrangedRows,
 )
 from bayesfrail.kernels.loglik.integrals.interface import (
     GRAD_THETA,
     LOG_INTEGRAL,
-    N_INTEGRAL_WORKSPACE_ROWS,
+    ONES,
     LikelihoodKernels,
     RowBlock,
     call_integral,
+    make_row_block,
 )
 from bayesfrail.kernels.loglik.row_hazards import ancillary_predictors
 from bayesfrail.kernels.loglik.row_hazards.ancillary_predictors import (
@@ -66,9 +64,7 @@ from bayesfrail.kernels.loglik.row_hazards.baseline_values import (
 )
 from bayesfrail.kernels.loglik.row_hazards.general import count_baseline_scratch_rows
 
-# The workspace's next row is all ones, and the baseline's scratch rows follow.
-_ONES = N_INTEGRAL_WORKSPACE_ROWS
-_FIRST_SCRATCH = _ONES + 1
+_FIRST_SCRATCH = ONES + 1  # the workspace's first row for the baseline's scratch
 
 _MIN_PARTITION_ROWS = 20_000  # these take about as long as it does to wake a thread and to hear back
 _MAX_PARTITIONS = 32
@@ -207,24 +203,6 @@ def _fill_predictors_backward(
 
 
 @inlined_in_numba_ir
-def make_row_block(rows: ArrangedRows, parameters: KernelParameters, block_index: int, workspace: Array) -> RowBlock:
-    first = rows.blocks[block_index, FIRST_CLUSTER]
-    last = rows.blocks[block_index + 1, FIRST_CLUSTER]
-    return RowBlock(
-        first_row=rows.blocks[block_index, FIRST_ROW],
-        first_cluster=first,
-        n_layers=rows.blocks[block_index, N_LAYERS],
-        cluster_and_event=rows.cluster_and_event[
-            rows.blocks[block_index, FIRST_ROW] : rows.blocks[block_index + 1, FIRST_ROW]
-        ],
-        events=rows.events[first:last],
-        weights=parameters.weights[first:last] if parameters.weights.size else workspace[_ONES, : last - first],
-        theta=parameters.theta,
-        workspace=workspace,
-    )
-
-
-@inlined_in_numba_ir
 def _make_baseline_values(
     kernels: LikelihoodKernels, rows: ArrangedRows, parameters: KernelParameters, block_index: int, workspace: Array
 ) -> BaselineValues:
@@ -303,12 +281,12 @@ def _add_block(
     partition: int,
 ) -> None:
     """Add one block's log-likelihood and gradient to the results."""
-    block = make_row_block(rows, parameters, block_index, workspace)
+    block = make_row_block(rows, parameters.weights, block_index, workspace)
     forward_pass(kernels, rows, parameters, block_index, block)
     log_hazard_sum = weigh_log_hazards(parameters, block)  # before the integral, which may change EVENT_WEIGHT
     has_entry = rows.log_times.shape[0] > ENTRY
     for integral_time in range(ENTRY + 1 if has_entry and kernels.delayed_entry else EXIT + 1):
-        call_integral(kernels.integral, (kernels, rows, block, table, integral_time))
+        call_integral(kernels.integral, (kernels, block, parameters.theta, table, integral_time))
         _add_log_integrals(block, 1.0 if integral_time == EXIT else -1.0, results, partition)
     results.total[partition] += log_hazard_sum
     backward_pass(kernels, rows, parameters, block_index, block, results, partition)
@@ -338,7 +316,7 @@ def allocate_workspaces(count: int, height: int, width: int) -> Array:
     """Return ``count`` workspaces stacked as ``(count * height, width)``, each with its row of ones filled."""
     workspaces = empty_cache_aligned(count * height, width)
     for k in range(count):
-        cluster_sums.fill_constant(workspaces[k * height + _ONES], 1.0)
+        cluster_sums.fill_constant(workspaces[k * height + ONES], 1.0)
     return workspaces
 
 

@@ -21,7 +21,7 @@ from bayesfrail.kernels.frailty.cure.integrals import (
 )
 from bayesfrail.kernels.frailty.cure.integrand import clip_logit, conditional_cumhaz, survival_from_cumhaz
 from bayesfrail.kernels.frailty.quadrature.integrand import log_interval_probability
-from bayesfrail.kernels.loglik.arrangement import ENTRY, EXIT, ArrangedRows
+from bayesfrail.kernels.loglik.arrangement import ENTRY, EXIT
 from bayesfrail.kernels.loglik.integrals.interface import (
     GRAD_THETA,
     LOG_INTEGRAL,
@@ -99,7 +99,7 @@ def _add_intervals_without_frailty(block: RowBlock, log_upper: Array) -> None:
 
 @allocating_integral_kernel
 def integrate_without_frailty(
-    kernels: LikelihoodKernels, rows: ArrangedRows, block: RowBlock, table: Array, integral_time: int
+    kernels: LikelihoodKernels, block: RowBlock, theta: Array, table: Array, integral_time: int
 ) -> None:
     """Fill a block's log integrals and its rows' adjoints at ``w = 1``, where the rows are independent."""
     workspace = block.workspace
@@ -107,7 +107,7 @@ def integrate_without_frailty(
     logit = ancillary_values_view(workspace, kernels.ancillary)[CURE]
     row_cumhaz = workspace[CUMHAZ + integral_time]
     cumhaz_adjoint = workspace[CUMHAZ_ADJOINT + integral_time]
-    log_upper = log_upper_times(rows, block, integral_time)
+    log_upper = log_upper_times(block, integral_time)
     may_be_cured = _may_be_cured(block.cluster_and_event, log_upper, integral_time)
     log_factor = np.empty(n_rows)
     grad_logit = np.empty(n_rows)
@@ -178,7 +178,7 @@ def _uncured_exposure(block: RowBlock, cumhaz: Array, may_be_cured: Array, scrat
 
 @allocating_integral_kernel
 def integrate_with_frailty(
-    kernels: LikelihoodKernels, rows: ArrangedRows, block: RowBlock, table: Array, integral_time: int
+    kernels: LikelihoodKernels, block: RowBlock, theta: Array, table: Array, integral_time: int
 ) -> None:
     """Fill a block's log integrals and its rows' adjoints.
 
@@ -190,14 +190,14 @@ def integrate_with_frailty(
     logit = ancillary_values_view(workspace, kernels.ancillary)[CURE]
     cumhaz = workspace[CUMHAZ + integral_time]
     scratch = np.empty(n_rows)
-    log_upper = log_upper_times(rows, block, integral_time)
+    log_upper = log_upper_times(block, integral_time)
     may_be_cured = _may_be_cured(block.cluster_and_event, log_upper, integral_time)
     maybe_cured_rows, bounds = _group_maybe_cured(may_be_cured, block.cluster_and_event, n_clusters)
     interval_rows = interval_bounds = np.empty(0, np.int64)
     if log_upper.size:
         interval_rows, interval_bounds = group_intervals_by_cluster(log_upper, block.cluster_and_event, n_clusters)
     data = CureClusterData(
-        events=events_by_time(rows, block, integral_time),
+        events=events_by_time(block, integral_time),
         exposure=_uncured_exposure(block, cumhaz, may_be_cured, scratch),
         interval_cumhaz=cumhaz_increments(workspace, interval_rows),
         first_interval=interval_bounds[:-1],
@@ -209,7 +209,7 @@ def integrate_with_frailty(
     )
     out = allocate_integrals(data)
     integrator = FrailtyIntegrator(kernels.frailty_integrator, table, kernels.density)
-    call_cure_integrator(kernels.integral_subroutine, (data, integrator, block.theta[0], out))
+    call_cure_integrator(kernels.integral_subroutine, (data, integrator, theta[0], out))
 
     grad_logit = np.empty(n_rows)
     for j in range(n_rows):

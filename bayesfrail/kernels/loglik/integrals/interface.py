@@ -15,15 +15,22 @@ The likelihood subtracts those log integrals, so the kernel negates their adjoin
 from typing import NamedTuple
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import IndexVector, Integer, KernelSignature, OutMatrix, Vector, inlined_in_numba_ir
-from bayesfrail.kernels.loglik.arrangement import EXIT, ArrangedRows
+from bayesfrail.kernels._numba.jit import (
+    IndexVector,
+    Integer,
+    KernelSignature,
+    Matrix,
+    OutMatrix,
+    Vector,
+    inlined_in_numba_ir,
+)
+from bayesfrail.kernels.loglik.arrangement import EXIT, FIRST_CLUSTER, FIRST_ROW, N_LAYERS, ArrangedRows
 from bayesfrail.kernels.loglik.row_hazards.ancillary_predictors import AncillaryKernels
 from bayesfrail.kernels.loglik.row_hazards.baseline_values import N_COMMON_WORKSPACE_ROWS
 
-# More rows of the workspace, with a column for each of the block's clusters. The last two are the kernel's scratch.
-LOG_INTEGRAL, GRAD_THETA, EXPOSURE, GRAD_EXPOSURE, N_INTEGRAL_WORKSPACE_ROWS = range(
-    N_COMMON_WORKSPACE_ROWS, N_COMMON_WORKSPACE_ROWS + 5
-)
+# More rows of the workspace, with a column for each of the block's clusters. EXPOSURE and GRAD_EXPOSURE are the
+# kernel's to use, and ONES stands for weights that are not given.
+LOG_INTEGRAL, GRAD_THETA, EXPOSURE, GRAD_EXPOSURE, ONES = range(N_COMMON_WORKSPACE_ROWS, N_COMMON_WORKSPACE_ROWS + 5)
 
 
 class LikelihoodKernels(NamedTuple):
@@ -49,27 +56,52 @@ class LikelihoodKernels(NamedTuple):
 class RowBlock(NamedTuple):
     """One block's slices of the ``ArrangedRows`` and of the clusters' weights, and its workspace.
 
-    ``theta`` is not sliced: it is ``(1,)``, or has an element for every cluster of the data.
+    ``log_times`` is not sliced: the block's columns begin at ``first_row``.
     """
 
     first_row: Integer
     first_cluster: Integer
     n_layers: Integer
     cluster_and_event: IndexVector
+    log_times: Matrix
     events: IndexVector
+    zero_events: IndexVector
     weights: Vector
-    theta: Vector
     workspace: OutMatrix
 
 
-# ``(kernels, rows, block, table, integral_time)``, where ``table`` is what the frailty precomputes from ``theta[0]``.
-_ARGUMENTS = (LikelihoodKernels, ArrangedRows, RowBlock, "f2 i")
+# ``(kernels, block, theta, table, integral_time)``. ``theta`` is ``(1,)``, or has an element for every cluster of the
+# data, and ``table`` is what the frailty precomputes from ``theta[0]``. A call copies every field of its arguments, so
+# passing all the ``ArrangedRows`` would slow the quickest likelihood by a tenth.
+_ARGUMENTS = (LikelihoodKernels, RowBlock, "f1 f2 i")
 integral_kernel = KernelSignature(*_ARGUMENTS)
 allocating_integral_kernel = KernelSignature(*_ARGUMENTS, allocates=True)
 call_integral = integral_kernel.call_by_address
 
 
 @inlined_in_numba_ir
-def events_by_time(rows: ArrangedRows, block: RowBlock, integral_time: int) -> Array:
+def make_row_block(rows: ArrangedRows, weights: Array, block_index: int, workspace: Array) -> RowBlock:
+    """Return one block of the rows. ``weights`` is ``(n_clusters,)``, or empty for 1."""
+    first_row = rows.blocks[block_index, FIRST_ROW]
+    first = rows.blocks[block_index, FIRST_CLUSTER]
+    last = rows.blocks[block_index + 1, FIRST_CLUSTER]
+    block_weights = weights[first:last]  # read-only, which numba must see first if the block is to have one type
+    if not weights.size:
+        block_weights = workspace[ONES, : last - first]
+    return RowBlock(
+        first_row=first_row,
+        first_cluster=first,
+        n_layers=rows.blocks[block_index, N_LAYERS],
+        cluster_and_event=rows.cluster_and_event[first_row : rows.blocks[block_index + 1, FIRST_ROW]],
+        log_times=rows.log_times,
+        events=rows.events[first:last],
+        zero_events=rows.zero_events[: last - first],
+        weights=block_weights,
+        workspace=workspace,
+    )
+
+
+@inlined_in_numba_ir
+def events_by_time(block: RowBlock, integral_time: int) -> Array:
     """Return the number of events at known times that each of a block's clusters has had by ``integral_time``."""
-    return block.events if integral_time == EXIT else rows.zero_events[: block.events.size]
+    return block.events if integral_time == EXIT else block.zero_events

@@ -13,7 +13,7 @@ from bayesfrail.kernels._numba.jit import allocating_helper, inlined_in_numba_ir
 from bayesfrail.kernels.frailty.cluster_sums import unpack_cluster
 from bayesfrail.kernels.frailty.quadrature.integral import QuadratureIntegrals, integrate_by_quadrature
 from bayesfrail.kernels.frailty.quadrature.integrand import ClusterStatistics, make_log_frailty_density
-from bayesfrail.kernels.loglik.arrangement import EXIT, UPPER, ArrangedRows
+from bayesfrail.kernels.loglik.arrangement import EXIT, UPPER
 from bayesfrail.kernels.loglik.integrals import right_censoring
 from bayesfrail.kernels.loglik.integrals.interface import (
     EXPOSURE,
@@ -29,11 +29,11 @@ from bayesfrail.kernels.special.cancellation_free import TINY
 
 
 @inlined_in_numba_ir
-def log_upper_times(rows: ArrangedRows, block: RowBlock, integral_time: int) -> Array:
+def log_upper_times(block: RowBlock, integral_time: int) -> Array:
     """Return the log end of each row's interval, or ``-inf``. It is empty at entry, and for data without any."""
-    if integral_time == EXIT and rows.log_times.shape[0] > UPPER:
-        return rows.log_times[UPPER, block.first_row : block.first_row + block.cluster_and_event.size]
-    return rows.log_times[EXIT, :0]
+    if integral_time == EXIT and block.log_times.shape[0] > UPPER:
+        return block.log_times[UPPER, block.first_row : block.first_row + block.cluster_and_event.size]
+    return block.log_times[EXIT, :0]
 
 
 @allocating_helper
@@ -93,7 +93,7 @@ def cumhaz_increments_backward(block: RowBlock, interval_rows: Array, grad_inter
 
 
 @allocating_helper
-def _integrate_intervals(block: RowBlock, density: Array, interval_rows: Array, bounds: Array) -> Array:
+def _integrate_intervals(block: RowBlock, theta: Array, density: Array, interval_rows: Array, bounds: Array) -> Array:
     """Overwrite the log integral and derivatives of each cluster that has intervals, by quadrature.
 
     Return the derivatives in the ``cumhaz_increments``. ``density`` is an entry of ``registry.DENSITY_COEFFICIENTS``.
@@ -116,26 +116,24 @@ def _integrate_intervals(block: RowBlock, density: Array, interval_rows: Array, 
     )
     scratch = np.empty(interval_rows.size)
     indices = _clusters_with_intervals(bounds, out.value)
-    has_varying_theta = block.theta.size > 1
+    has_varying_theta = theta.size > 1
     n_per_call = 1 if has_varying_theta else max(indices.size, 1)
     for first in range(0, indices.size, n_per_call):
-        theta = block.theta[block.first_cluster + indices[first] if has_varying_theta else 0]
-        frailty = make_log_frailty_density(theta, density, np.ones(1))
+        cluster_theta = theta[block.first_cluster + indices[first] if has_varying_theta else 0]
+        frailty = make_log_frailty_density(cluster_theta, density, np.ones(1))
         integrate_by_quadrature(clusters, frailty, indices[first:], n_per_call, scratch, out)
     return out.grad_interval_cumhaz
 
 
 @allocating_integral_kernel
-def integrate(
-    kernels: LikelihoodKernels, rows: ArrangedRows, block: RowBlock, table: Array, integral_time: int
-) -> None:
+def integrate(kernels: LikelihoodKernels, block: RowBlock, theta: Array, table: Array, integral_time: int) -> None:
     """Fill a block's log integrals, by quadrature in the clusters that have intervals, and its rows' adjoints."""
     n_clusters = block.events.size
-    right_censoring.fill_log_integrals(kernels, rows, block, table, integral_time)
-    log_upper = log_upper_times(rows, block, integral_time)
+    right_censoring.fill_log_integrals(kernels, block, theta, table, integral_time)
+    log_upper = log_upper_times(block, integral_time)
     interval_rows, bounds = group_intervals_by_cluster(log_upper, block.cluster_and_event, n_clusters)
-    grad_intervals = _integrate_intervals(block, kernels.density, interval_rows, bounds)
+    grad_intervals = _integrate_intervals(block, theta, kernels.density, interval_rows, bounds)
     grad_exposure = block.workspace[GRAD_EXPOSURE, :n_clusters]
-    right_censoring.sum_exposures_backward(kernels, rows, block, integral_time, grad_exposure)
+    right_censoring.sum_exposures_backward(kernels, block, integral_time, grad_exposure)
     if log_upper.size:
         cumhaz_increments_backward(block, interval_rows, grad_intervals)

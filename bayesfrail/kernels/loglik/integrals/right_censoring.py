@@ -10,7 +10,7 @@ from bayesfrail._types import Array
 from bayesfrail.kernels._numba.jit import allocating_helper, inlined_in_numba_ir
 from bayesfrail.kernels.frailty import cluster_sums
 from bayesfrail.kernels.frailty.laplace_transform import call_integrator, call_tabulator
-from bayesfrail.kernels.loglik.arrangement import ENTRY, EXIT, ArrangedRows
+from bayesfrail.kernels.loglik.arrangement import ENTRY, EXIT
 from bayesfrail.kernels.loglik.integrals.interface import (
     EXPOSURE,
     GRAD_EXPOSURE,
@@ -25,18 +25,16 @@ from bayesfrail.kernels.loglik.row_hazards.baseline_values import CUMHAZ, CUMHAZ
 
 
 @inlined_in_numba_ir
-def _last_time(kernels: LikelihoodKernels, rows: ArrangedRows, integral_time: int) -> int:
+def _last_time(kernels: LikelihoodKernels, block: RowBlock, integral_time: int) -> int:
     """Return the last of the rows' times that the integrals at ``integral_time`` depend on."""
-    return integral_time if kernels.delayed_entry else min(rows.log_times.shape[0] - 1, ENTRY)
+    return integral_time if kernels.delayed_entry else min(block.log_times.shape[0] - 1, ENTRY)
 
 
 @inlined_in_numba_ir
-def sum_exposures(
-    kernels: LikelihoodKernels, rows: ArrangedRows, block: RowBlock, integral_time: int, exposure: Array
-) -> None:
+def sum_exposures(kernels: LikelihoodKernels, block: RowBlock, integral_time: int, exposure: Array) -> None:
     """Fill the clusters' ``exposure`` at ``integral_time``, which is ``EXIT`` or, under delayed entry, ``ENTRY``."""
     cluster_sums.fill_constant(exposure, 0.0)
-    for time in range(integral_time, _last_time(kernels, rows, integral_time) + 1):
+    for time in range(integral_time, _last_time(kernels, block, integral_time) + 1):
         sign = 1.0 if time == integral_time else -1.0
         cluster_sums.add_cluster_sums(
             block.workspace[CUMHAZ + time], sign, block.cluster_and_event, block.n_layers, exposure
@@ -46,12 +44,12 @@ def sum_exposures(
 
 @inlined_in_numba_ir
 def sum_exposures_backward(
-    kernels: LikelihoodKernels, rows: ArrangedRows, block: RowBlock, integral_time: int, grad_exposure: Array
+    kernels: LikelihoodKernels, block: RowBlock, integral_time: int, grad_exposure: Array
 ) -> None:
     """Fill the rows' adjoints from ``grad_exposure``, the log integrals' derivative, which is weighted in place."""
     workspace = block.workspace
     cluster_sums.multiply_in_place(grad_exposure, block.weights)
-    for time in range(integral_time, _last_time(kernels, rows, integral_time) + 1):
+    for time in range(integral_time, _last_time(kernels, block, integral_time) + 1):
         sign = 1.0 if time == EXIT else -1.0
         cluster_sums.scale_by_cluster(
             workspace[CUMHAZ + time],
@@ -77,25 +75,23 @@ def _integrate_with_varying_theta(
 
 @inlined_in_numba_ir
 def fill_log_integrals(
-    kernels: LikelihoodKernels, rows: ArrangedRows, block: RowBlock, table: Array, integral_time: int
+    kernels: LikelihoodKernels, block: RowBlock, theta: Array, table: Array, integral_time: int
 ) -> None:
     """Fill the clusters' ``EXPOSURE``, and their log integrals and derivatives by the Laplace transform."""
     workspace = block.workspace
     exposure = workspace[EXPOSURE, : block.events.size]
-    sum_exposures(kernels, rows, block, integral_time, exposure)
-    events = events_by_time(rows, block, integral_time)
-    if block.theta.size == 1:
+    sum_exposures(kernels, block, integral_time, exposure)
+    events = events_by_time(block, integral_time)
+    if theta.size == 1:
         outputs = (workspace[LOG_INTEGRAL], workspace[GRAD_EXPOSURE], workspace[GRAD_THETA])
-        call_integrator(kernels.frailty_integrator, (events, exposure, block.theta[0], table, *outputs))
+        call_integrator(kernels.frailty_integrator, (events, exposure, theta[0], table, *outputs))
     else:
-        theta = block.theta[block.first_cluster :]
-        _integrate_with_varying_theta(kernels.frailty_tabulator, kernels.frailty_integrator, events, theta, workspace)
+        thetas = theta[block.first_cluster :]
+        _integrate_with_varying_theta(kernels.frailty_tabulator, kernels.frailty_integrator, events, thetas, workspace)
 
 
 @integral_kernel
-def integrate(
-    kernels: LikelihoodKernels, rows: ArrangedRows, block: RowBlock, table: Array, integral_time: int
-) -> None:
+def integrate(kernels: LikelihoodKernels, block: RowBlock, theta: Array, table: Array, integral_time: int) -> None:
     """Fill a block's log integrals by the Laplace transform, and its rows' adjoints."""
-    fill_log_integrals(kernels, rows, block, table, integral_time)
-    sum_exposures_backward(kernels, rows, block, integral_time, block.workspace[GRAD_EXPOSURE, : block.events.size])
+    fill_log_integrals(kernels, block, theta, table, integral_time)
+    sum_exposures_backward(kernels, block, integral_time, block.workspace[GRAD_EXPOSURE, : block.events.size])
