@@ -34,7 +34,7 @@ TRUTH = {"beta": 0.6, "shape": 1.6, "scale": 3.0, "theta": 0.8}
 
 @integral_kernel
 def integrate_with_background(kernels, block, theta, table, integral_time):
-    """For clusters of at most one event, whose integral is then ``L(s) (RATE / h + 1 / (1 + theta s))``."""
+    """Integrate clusters of at most one event. With one, the integral is ``L(s) (RATE / h + 1 / (1 + theta s))``."""
     workspace = block.workspace
     right_censoring.fill_log_integrals(kernels, block, theta, table, integral_time)  # as if RATE were 0
     for j, cluster_and_event in enumerate(block.cluster_and_event):

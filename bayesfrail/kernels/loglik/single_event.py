@@ -33,12 +33,7 @@ from bayesfrail.kernels._numba.jit import (
 from bayesfrail.kernels.baselines.value_and_gradient import cache_padded_length, empty_cache_aligned
 from bayesfrail.kernels.frailty import cluster_sums
 from bayesfrail.kernels.frailty.laplace_transform import call_tabulator
-from bayesfrail.kernels.loglik.arrangement import (
-    ENTRY,
-    EXIT,
-    FIRST_RUN,
-    ArrangedRows,
-)
+from bayesfrail.kernels.loglik.arrangement import ENTRY, EXIT, FIRST_RUN, ArrangedRows
 from bayesfrail.kernels.loglik.integrals.interface import (
     GRAD_THETA,
     LOG_INTEGRAL,
@@ -49,10 +44,7 @@ from bayesfrail.kernels.loglik.integrals.interface import (
     make_row_block,
 )
 from bayesfrail.kernels.loglik.row_hazards import ancillary_predictors
-from bayesfrail.kernels.loglik.row_hazards.ancillary_predictors import (
-    ancillary_gradient_view,
-    ancillary_values_view,
-)
+from bayesfrail.kernels.loglik.row_hazards.ancillary_predictors import ancillary_gradient_view, ancillary_values_view
 from bayesfrail.kernels.loglik.row_hazards.baseline_values import (
     EVENT_LOG_HAZARD,
     EVENT_WEIGHT,
