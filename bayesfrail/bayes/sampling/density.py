@@ -30,6 +30,7 @@ from pytensor.graph import (
     vectorize_graph,
 )
 from pytensor.tensor import TensorType, TensorVariable
+from pytensor.tensor.random.type import RandomType
 
 from bayesfrail._runtime.private_names import rewrite_pregrad
 from bayesfrail._types import Array
@@ -77,13 +78,30 @@ def _softplus_transform(x: TensorVariable, softplus_scale: TensorVariable) -> tu
     return log1p_value + log_shortfall, pt.log(softplus_scale) - pt.softplus(-x) - log_shortfall
 
 
-def _with_shared_constants(model: pm.Model, names: Collection[str]) -> pm.Model:
-    """Return a copy of the model with the named constants as shared variables, which no rewrite will fold or merge."""
-    graph, _ = fgraph_from_model(model)
-    constants = [leaf for leaf in graph_inputs(graph.outputs) if isinstance(leaf, Constant) and leaf.name in names]
+def find_named_numbers(model: pm.Model, names: Collection[str]) -> list[Variable]:
+    """Return the model's constants and data containers that have one of the names."""
+    leaves = (leaf for leaf in graph_inputs(model.named_vars.values()) if leaf.name in names)
+    return [leaf for leaf in leaves if isinstance(leaf, Constant) or leaf in model.data_vars]
+
+
+def _with_shared_constants(model: pm.Model, names: Collection[str]) -> tuple[pm.Model, list[SharedVariable]]:
+    """Return a copy of the model, and its named numbers as shared variables, which no rewrite will fold or merge."""
+    graph, copies = fgraph_from_model(model)
+    constants = [copies[leaf] for leaf in find_named_numbers(model, names) if isinstance(leaf, Constant)]
     shared = [pytensor.shared(constant.data, name=constant.name, shape=constant.type.shape) for constant in constants]
     graph.replace_all(zip(constants, shared), import_missing=True)
-    return model_from_fgraph(graph, mutate_fgraph=True)
+    model = model_from_fgraph(graph, mutate_fgraph=True)
+    return model, [*shared, *(container for container in model.data_vars if container.name in names)]
+
+
+def _replace_shared(outputs: list[TensorVariable], arguments: Mapping[Variable, Variable]) -> list[TensorVariable]:
+    """Return the graphs with each shared variable replaced by its argument, or else by its current value."""
+    replacements = {
+        leaf: arguments[leaf] if leaf in arguments else leaf.type.make_constant(leaf.get_value())
+        for leaf in graph_inputs(outputs)
+        if isinstance(leaf, SharedVariable) and not isinstance(leaf.type, RandomType)
+    }
+    return graph_replace(outputs, replacements) if replacements else outputs
 
 
 def _location_scale(model: pm.Model, name: str) -> list[TensorVariable]:
@@ -136,7 +154,8 @@ class PosteriorDensity:
     layout : ParameterLayout
         Where each free variable lies in the point.
     names : collection of str
-        The data containers and constants whose values may differ between models.
+        The data containers and constants whose values may differ between models. Any other shared variable is
+        fixed at its current value.
     softplus_signs : mapping
         The variables to sample through a softplus. The sign is 1 if the value that means no heterogeneity is a
         variable's lower bound, and -1 if it is the upper.
@@ -163,16 +182,21 @@ class PosteriorDensity:
         hierarchical_names: Collection[str],
         centring: PartialCentring,
     ) -> None:
-        model = _with_shared_constants(model, names)
+        model, shared = _with_shared_constants(model, names)
+        arguments = {variable: variable.type(name=variable.name) for variable in shared}
         self._layout = layout
         self._softplus_signs = softplus_signs
         self._value_variables = {block.name: model.rvs_to_values[model[block.name]] for block in layout}
-        self._location_scale = {name: _location_scale(model, name) for name in hierarchical_names}
+        self._location_scale = {
+            name: _replace_shared(_location_scale(model, name), arguments) for name in hierarchical_names
+        }
         self.point = pt.tensor("point", shape=(layout.size,), dtype="float64")
         self._centring = centring
         self._effect_blocks = layout.blocks_with_role(Role.GROUP_EFFECTS)
         self._sd_and_correlations = (
-            model.replace_rvs_by_values(centring.sd_and_correlations(model)) if self._effect_blocks else []
+            _replace_shared(model.replace_rvs_by_values(centring.sd_and_correlations(model)), arguments)
+            if self._effect_blocks
+            else []
         )
         self._whitening = Whitening(
             covariance_root=pt.tensor("root", shape=(centring.n_dense, centring.n_dense), dtype="float64"),
@@ -184,16 +208,18 @@ class PosteriorDensity:
         )
 
         unconstrained, log_jacobian = self._unconstrained(self.point)
-        logp = graph_replace(model.logp(), unconstrained) + log_jacobian
-        shared = [leaf for leaf in graph_inputs([logp]) if isinstance(leaf, SharedVariable) and leaf.name in names]
-        self._named = [variable.type(name=variable.name) for variable in shared]
-        logp = rewrite_pregrad(graph_replace(logp, dict(zip(shared, self._named))))
+        constrained = model.replace_rvs_by_values([model[block.name] for block in layout])
+        logp, *constrained = _replace_shared([model.logp(), *constrained], arguments)
+        logp = graph_replace(logp, unconstrained) + log_jacobian
+        used = set(graph_inputs([logp, *constrained]))
+        self._named = [argument for argument in arguments.values() if argument in used]
+        self._arguments = [*self._named, *self._whitening.nonlinear_map_inputs()]
+        logp = rewrite_pregrad(logp)
         self._hoist_fixed_parts(logp, pytensor.grad(logp, self.point))
 
         points = pt.dmatrix("points")
-        constrained = model.replace_rvs_by_values([model[block.name] for block in layout])
         by_draw = vectorize_graph(constrained, self._unconstrained(points)[0])
-        self._constrain = InterpretedFunction([points, *self._whitening.nonlinear_map_inputs()], by_draw)
+        self._constrain = InterpretedFunction([points, *self._arguments], by_draw)
 
     def _block_value(
         self, block: ParameterBlock, points: TensorVariable, values: _Values
@@ -242,18 +268,20 @@ class PosteriorDensity:
 
     def _hoist_fixed_parts(self, logp: TensorVariable, gradient: TensorVariable) -> None:
         """Set ``logp`` and ``gradient``, with the subgraphs that do not depend on the point turned into ``inputs``."""
-        arguments = [*self._named, *self._whitening.nonlinear_map_inputs()]
-        parts = _fixed_parts([logp, gradient], self.point, arguments)
+        parts = _fixed_parts([logp, gradient], self.point, self._arguments)
         words = [_as_word(part) for part in parts]
-        self._compute_inputs = InterpretedFunction(arguments, words)
+        self._compute_inputs = InterpretedFunction(self._arguments, words)
         self.inputs = [word.type(name=f"input_{k}") for k, word in enumerate(words)]
         replacements = {part: placeholder.astype(part.dtype) for part, placeholder in zip(parts, self.inputs)}
         self.logp, self.gradient = clone_replace([logp, gradient], replacements)
 
+    def _argument_values(self, numbers: Mapping[str, Array], whitening: Whitening) -> list[Array]:
+        named = [np.asarray(numbers[variable.name], variable.dtype) for variable in self._named]
+        return [*named, *whitening.nonlinear_map_inputs()]
+
     def input_values(self, numbers: Mapping[str, Array], whitening: Whitening) -> list[Array]:
         """Return the values of ``inputs``, from one model's named numbers and its whitening."""
-        named = [np.asarray(numbers[variable.name], variable.dtype) for variable in self._named]
-        return [np.asarray(value) for value in self._compute_inputs(*named, *whitening.nonlinear_map_inputs())]
+        return [np.asarray(value) for value in self._compute_inputs(*self._argument_values(numbers, whitening))]
 
     def rewritten_graph(self) -> FunctionGraph:
         """Return the graph of ``logp`` and ``gradient``, stabilised as PyMC would do, but with no ops fused."""
@@ -293,18 +321,18 @@ class PosteriorDensity:
             stretched(times_root(linear.covariance_root.T, grad_point)),
         )
 
-    def constrained_values(self, z: Array, whitening: Whitening) -> Array:
+    def constrained_values(self, z: Array, numbers: Mapping[str, Array], whitening: Whitening) -> Array:
         """Return the free variables on their natural scales, ``(n_draws, layout.size)``, from draws of ``z``."""
-        values = self._constrain(whitening.unwhiten(z), *whitening.nonlinear_map_inputs())
+        values = self._constrain(whitening.unwhiten(z), *self._argument_values(numbers, whitening))
         named = dict(zip((block.name for block in self._layout), values))
         return self._layout.join(named, (len(z),))
 
-    def unconstrained_values(self, z: Array, whitening: Whitening) -> Array:
+    def unconstrained_values(self, z: Array, numbers: Mapping[str, Array], whitening: Whitening) -> Array:
         """Return the free variables on PyMC's unconstrained scales, ``(n_draws, layout.size)``, from draws of ``z``."""
         points = pt.dmatrix("points")
         values, _ = self._unconstrained(points)
-        function = InterpretedFunction([points, *self._whitening.nonlinear_map_inputs()], list(values.values()))
-        arrays = function(whitening.unwhiten(z), *whitening.nonlinear_map_inputs())
+        function = InterpretedFunction([points, *self._arguments], list(values.values()))
+        arrays = function(whitening.unwhiten(z), *self._argument_values(numbers, whitening))
         return self._layout.join(dict(zip(self._value_variables, arrays)), (len(z),))
 
     def shared_variable_values(self, arguments: Sequence[Array]) -> dict[str, Array]:

@@ -141,13 +141,17 @@ class Sampler:
         """Return the values of the density's inputs for this model's data."""
         return self.backends.density.input_values(self._numbers, whitening)
 
+    def constrained_values(self, z: Array, whitening: Whitening) -> Array:
+        """Return the free variables, ``(n_draws, priors.layout.size)``, from draws of ``z`` of that shape."""
+        return self.backends.density.constrained_values(z, self._numbers, whitening)
+
     def target_density(self, whitening: Whitening) -> TargetDensity:
         """Return this data set's density, valid under any whitening that differs from this only in its linear map."""
         return TargetDensity(self.backends, self.density_input_values(whitening))
 
     @cached_property
     def _modes(self) -> tuple[PosteriorMode, SecondMode | None]:
-        return ModeSearch(self._priors, self.backends.density, self._centring, self.target_density).run()
+        return ModeSearch(self._priors, self.backends.density, self._numbers, self._centring, self.target_density).run()
 
     @property
     def _main_mode(self) -> PosteriorMode:
@@ -162,7 +166,7 @@ class Sampler:
 
     def _to_output(self, z: Array, statistics: xr.Dataset) -> SamplerOutput:
         _, whitening = self._main_mode
-        values = self.backends.density.constrained_values(z.reshape(-1, z.shape[-1]), whitening)
+        values = self.constrained_values(z.reshape(-1, z.shape[-1]), whitening)
         return SamplerOutput(values.reshape(z.shape), statistics)
 
     def _options(self, user_options: Mapping[str, object]) -> dict[str, object]:
@@ -180,7 +184,7 @@ class Sampler:
         _raise_if_interrupted(z[None], settings)
         if message := self._missed_mode_message(z):
             raise RuntimeError(message)
-        return self.backends.density.constrained_values(z, whitening), divergences
+        return self.constrained_values(z, whitening), divergences
 
     def run(self, settings: SamplerSettings, options: Mapping[str, object]) -> SamplerOutput:
         """Sample by NUTS. ``options`` go to the sampler."""

@@ -147,13 +147,13 @@ def points(size):
     return np.random.default_rng(1).normal(0, 0.1, (3, size))
 
 
-def log_posterior_in_z(model, priors, density, whitening, step=1e-5):
+def log_posterior_in_z(model, priors, sampler, whitening, step=1e-5):
     """At ``points``: the model's own density of its variables, times the Jacobian of the map from ``z``."""
     logp = model.compile_fn(model.logp(jacobian=False), inputs=model.value_vars, mode=PYTHON)
     moves = step * np.eye(priors.layout.size)
     found = []
     for z in points(priors.layout.size):
-        (values,), ahead, behind = (density.constrained_values(at, whitening) for at in (z[None], z + moves, z - moves))
+        (values,), ahead, behind = (sampler.constrained_values(at, whitening) for at in (z[None], z + moves, z - moves))
         point = {}
         for name, value in priors.layout.split(values).items():
             transform = model.rvs_to_transforms[model[name]]
@@ -182,7 +182,7 @@ def prepared(case):
     priors, sampler = sampler_for(formula, second, options, given)
     whitening = skewed_whitening(priors)
     model = bf.build_model(formula, second, priors=given, **options)
-    return Prepared(earlier, sampler, whitening, log_posterior_in_z(model, priors, sampler.backends.density, whitening))
+    return Prepared(earlier, sampler, whitening, log_posterior_in_z(model, priors, sampler, whitening))
 
 
 @pytest.mark.parametrize("case", CASES)

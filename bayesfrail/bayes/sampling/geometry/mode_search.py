@@ -4,7 +4,7 @@ The module ``whitening`` defines ``z``, the point, the dense coordinates and the
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -88,17 +88,22 @@ class _Posterior(Objective):
 
 
 class ModeSearch:
-    """The search for one data set's modes. ``target`` gives its density under a whitening."""
+    """The search for one data set's modes. ``target`` gives its density under a whitening.
+
+    ``numbers`` are the data set's values of the density's named numbers.
+    """
 
     def __init__(
         self,
         priors: Priors,
         density: PosteriorDensity,
+        numbers: Mapping[str, Array],
         centring: PartialCentring,
         target: Callable[[Whitening], TargetDensity],
     ) -> None:
         self._priors = priors
         self._density = density
+        self._numbers = numbers
         self._centring = centring
         self._target = target
         self._n_dense = centring.n_dense
@@ -154,7 +159,7 @@ class ModeSearch:
         at_location = np.where(is_hierarchical, 0.0, first.mode)
         unrotated = first._replace(mode=np.zeros(layout.size), covariance_root=np.eye(self._n_dense))
         points = np.array([at_location, at_location + is_hierarchical, first.mode])
-        location, one_scale_up, mean = self._density.unconstrained_values(points, unrotated)
+        location, one_scale_up, mean = self._density.unconstrained_values(points, self._numbers, unrotated)
 
         prior_precision = 1 / np.where(is_hierarchical, one_scale_up - location, 1.0) ** 2
         shrinkage = np.ones(layout.size)
@@ -171,7 +176,7 @@ class ModeSearch:
         """Return the parameters at the whitening's origin plus each row of ``displacements``, ``(n_sets, n_dense)``."""
         unrotated = whitening._replace(covariance_root=np.eye(self._n_dense), stretch_axes=None, stretch=None)
         z = np.pad(displacements, ((0, 0), (0, len(whitening.mode) - self._n_dense)))
-        return self._priors.parameters_from_draws(self._density.constrained_values(z, unrotated))
+        return self._priors.parameters_from_draws(self._density.constrained_values(z, self._numbers, unrotated))
 
     def _neighbourhood(self, whitening: Whitening) -> ModeNeighbourhood:
         """Return the mode's neighbourhood, from a whitening that has the curvature there."""
