@@ -9,6 +9,8 @@ a reported one must reach the likelihood. So the graph compares each with the ex
 follows the reported ones if any differs. While the two are the same graph, PyTensor's rewrites remove the comparison.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -41,6 +43,7 @@ from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 
 OBSERVED_NAME = "outcome"
+CENSORING_NAMES = ("censoring_time", "visits", "between_visits")  # containers that only a predictive draw reads
 
 
 def parameter_coords(priors: Priors) -> dict[str, Array]:
@@ -84,7 +87,7 @@ def _report_replaceable(
 
 def _report_linked(pymc_model: pm.Model, block: ParameterBlock, linked: TensorVariable) -> TensorVariable:
     """Add a block as a deterministic unless it is a free variable, and return its value on the link scale."""
-    if block.link is IDENTITY_LINK:
+    if type(block.link) is type(IDENTITY_LINK):  # an unpickled block has a copy of it
         return _report(pymc_model, block, linked)
     return linked if block.name in pymc_model.named_vars else _report_replaceable(pymc_model, block, linked)[0]
 
@@ -191,10 +194,23 @@ def data_dependent_values(priors: Priors) -> dict[str, Array]:
     return values
 
 
-def _add_outcome(
-    pymc_model: pm.Model, priors: Priors, parameters: Parameters, origin: CentringOrigin, basis: TensorVariable
-) -> None:
-    """Add the data containers and the observed variable. The containers are uncentred, and the graph centres them."""
+class Outcome(NamedTuple):
+    """All that a model's observed variable is made from."""
+
+    rv_spec: ClusteredRVSpec
+    arguments: ClusteredRVArguments
+    observed: TensorVariable
+
+    def add_to(self, pymc_model: pm.Model) -> pm.Model:
+        """Add the observed variable to the model, and return the model."""
+        variable = ClusteredRV.make_variable(self.rv_spec, self.arguments)
+        with pymc_model:
+            pymc_model.register_rv(variable, OBSERVED_NAME, observed=self.observed)
+        return pymc_model
+
+
+def _add_data(priors: Priors, parameters: Parameters, origin: CentringOrigin, basis: TensorVariable) -> Outcome:
+    """Add the data containers, and return the outcome. The containers are uncentred, and the graph centres them."""
     model = priors.model
     arrays = containers.likelihood_arrays(model) | containers.censoring_arrays(model.data)
     # In containers, the data stay out of the key under which PyTensor caches compiled code.
@@ -223,11 +239,11 @@ def _add_outcome(
     rv_spec = ClusteredRVSpec(
         LikelihoodSpec.from_model(model), model.event.parametric_baseline, formula_metadata=metadata
     )
-    pymc_model.register_rv(ClusteredRV.make_variable(rv_spec, arguments), OBSERVED_NAME, observed=observed)
+    return Outcome(rv_spec, arguments, observed)
 
 
-def build_pymc_model(priors: Priors) -> pm.Model:
-    """Return the ``pm.Model``: the free variables, the parameters that follow from them, and the observed outcome."""
+def build_model_and_outcome(priors: Priors) -> tuple[pm.Model, Outcome]:
+    """Return the ``pm.Model`` without its observed variable, which is slow to make, and that variable's parts."""
     patch_log_likelihood_dims()
     model = priors.model
     coords = {**parameter_coords(priors), CLUSTER_DIM: storable_labels(model.data.cluster_labels), **row_coords(model)}
@@ -235,5 +251,11 @@ def build_pymc_model(priors: Priors) -> pm.Model:
     origin = CentringOrigin(**{name: constants[name] for name in CentringOrigin._fields})
 
     with pm.Model(coords=coords, model=None) as pymc_model:
-        _add_outcome(pymc_model, priors, add_parameters(pymc_model, priors, origin), origin, constants["basis"])
-    return pymc_model
+        outcome = _add_data(priors, add_parameters(pymc_model, priors, origin), origin, constants["basis"])
+    return pymc_model, outcome
+
+
+def build_pymc_model(priors: Priors) -> pm.Model:
+    """Return the ``pm.Model``: the free variables, the parameters that follow from them, and the observed outcome."""
+    pymc_model, outcome = build_model_and_outcome(priors)
+    return outcome.add_to(pymc_model)

@@ -29,12 +29,13 @@ from pytensor.graph import (
     rewrite_graph,
     vectorize_graph,
 )
+from pytensor.link.basic import Container
 from pytensor.tensor import TensorType, TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from bayesfrail._runtime.private_names import rewrite_pregrad
 from bayesfrail._types import Array
-from bayesfrail.bayes.sampling.geometry.partial_centring import PartialCentring
+from bayesfrail.bayes.sampling.geometry.partial_centring import CentringMap
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
 from bayesfrail.kernels.tape import WhiteningMap
 from bayesfrail.model.layout import ParameterBlock, ParameterLayout, Role
@@ -78,26 +79,28 @@ def _softplus_transform(x: TensorVariable, softplus_scale: TensorVariable) -> tu
     return log1p_value + log_shortfall, pt.log(softplus_scale) - pt.softplus(-x) - log_shortfall
 
 
-def find_named_numbers(model: pm.Model, names: Collection[str]) -> list[Variable]:
-    """Return the model's constants and data containers that have one of the names."""
-    leaves = (leaf for leaf in graph_inputs(model.named_vars.values()) if leaf.name in names)
-    return [leaf for leaf in leaves if isinstance(leaf, Constant) or leaf in model.data_vars]
+def is_named_number(model: pm.Model, names: Collection[str], leaf: Variable) -> bool:
+    """Return whether a leaf of a graph has one of the names, and is a constant or a data container of the model."""
+    return leaf.name in names and (isinstance(leaf, Constant) or leaf in model.data_vars)
 
 
 def _with_shared_constants(model: pm.Model, names: Collection[str]) -> tuple[pm.Model, list[SharedVariable]]:
     """Return a copy of the model, and its named numbers as shared variables, which no rewrite will fold or merge."""
-    graph, copies = fgraph_from_model(model)
-    constants = [copies[leaf] for leaf in find_named_numbers(model, names) if isinstance(leaf, Constant)]
+    graph, _ = fgraph_from_model(model)
+    constants = [leaf for leaf in graph_inputs(graph.outputs) if isinstance(leaf, Constant) and leaf.name in names]
     shared = [pytensor.shared(constant.data, name=constant.name, shape=constant.type.shape) for constant in constants]
     graph.replace_all(zip(constants, shared), import_missing=True)
     model = model_from_fgraph(graph, mutate_fgraph=True)
     return model, [*shared, *(container for container in model.data_vars if container.name in names)]
 
 
-def _replace_shared(outputs: list[TensorVariable], arguments: Mapping[Variable, Variable]) -> list[TensorVariable]:
-    """Return the graphs with each shared variable replaced by its argument, or else by its current value."""
+def _replace_shared(outputs: list[TensorVariable], arguments: Mapping[Container, Variable]) -> list[TensorVariable]:
+    """Return the graphs with each shared variable replaced by its argument, or else by its current value.
+
+    ``arguments`` are keyed by the variables' storage, which a clone shares.
+    """
     replacements = {
-        leaf: arguments[leaf] if leaf in arguments else leaf.type.make_constant(leaf.get_value())
+        leaf: arguments[leaf.container] if leaf.container in arguments else leaf.type.make_constant(leaf.get_value())
         for leaf in graph_inputs(outputs)
         if isinstance(leaf, SharedVariable) and not isinstance(leaf.type, RandomType)
     }
@@ -151,8 +154,8 @@ class PosteriorDensity:
     Parameters
     ----------
     model : pymc.Model
-    layout : ParameterLayout
-        Where each free variable lies in the point.
+    blocks : sequence of ParameterBlock
+        The free variables, in their order in the point.
     names : collection of str
         The data containers and constants whose values may differ between models. Any other shared variable is
         fixed at its current value.
@@ -161,7 +164,7 @@ class PosteriorDensity:
         variable's lower bound, and -1 if it is the upper.
     hierarchical_names : collection of str
         The variables whose last two parameters are a location and a scale that depend on earlier variables.
-    centring : PartialCentring
+    centring : CentringMap
         The partial centring of the group effects, whose standardised effects are the last variables.
 
     Attributes
@@ -176,14 +179,15 @@ class PosteriorDensity:
     def __init__(
         self,
         model: pm.Model,
-        layout: ParameterLayout,
+        blocks: Sequence[ParameterBlock],
         names: Collection[str],
         softplus_signs: Mapping[str, int],
         hierarchical_names: Collection[str],
-        centring: PartialCentring,
+        centring: CentringMap,
     ) -> None:
         model, shared = _with_shared_constants(model, names)
-        arguments = {variable: variable.type(name=variable.name) for variable in shared}
+        arguments = {variable.container: variable.type(name=variable.name) for variable in shared}
+        layout = ParameterLayout(blocks)
         self._layout = layout
         self._softplus_signs = softplus_signs
         self._value_variables = {block.name: model.rvs_to_values[model[block.name]] for block in layout}

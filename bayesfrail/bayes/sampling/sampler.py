@@ -1,37 +1,25 @@
-"""Sampling a model's posterior by NUTS, in coordinates ``z`` that are whitened by its curvature at the mode.
+"""Sampling a model's posterior by NUTS, in coordinates ``z`` that are whitened by its curvature at the mode."""
 
-Building a density's graph is slow, so graphs are cached, and shared by models that differ only in their data.
-"""
-
-from collections import OrderedDict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pytensor
 import xarray as xr
 
 from bayesfrail._runtime import progress_bar
 from bayesfrail._types import Array
 from bayesfrail.bayes.model import build
 from bayesfrail.bayes.model.priors.model_priors import Priors
-from bayesfrail.bayes.sampling.density import PosteriorDensity
-from bayesfrail.bayes.sampling.geometry.mode_search import (
-    MANY_LEVELS,
-    ModeSearch,
-    hierarchical_variable_names,
-    softplus_variable_signs,
-)
+from bayesfrail.bayes.model.priors.variables import UserPriorVariable
+from bayesfrail.bayes.sampling import density_cache
+from bayesfrail.bayes.sampling.geometry.mode_search import MANY_LEVELS, ModeSearch
 from bayesfrail.bayes.sampling.geometry.modes import MISSED_MODE_ATTR, PosteriorMode, SecondMode
 from bayesfrail.bayes.sampling.geometry.partial_centring import PartialCentring
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
-from bayesfrail.bayes.sampling.nuts import DensityBackends, SamplerSettings, TargetDensity
-from bayesfrail.likelihood.parametric import LikelihoodSpec
+from bayesfrail.bayes.sampling.nuts import SamplerSettings, TargetDensity
 from bayesfrail.model.layout import Role
-from bayesfrail.ops.interpreter import GRAPH_BUILD_LOCK
 
-_MAX_CACHED_GRAPHS = 16
 # The less the data say, the more skewed the posterior and the smaller the steps that it needs. These are the values
 # of target_accept for few, some and many units: events or clusters, or the levels of a latent group term.
 _TARGET_FOR_FEW = 0.985
@@ -41,43 +29,6 @@ _FEW_UNITS = 30
 _MANY_UNITS = 2000
 _WIDE_SD = 0.25  # a posterior sd, as a share of the prior's scale
 _HIERARCHICAL_TARGET = 0.95  # however many the rows, a hyperparameter rests on a few numbers
-
-_backends_cache: OrderedDict[Hashable, DensityBackends] = OrderedDict()  # the most recently used is last
-
-
-def _graph_key(priors: Priors, numbers: Mapping[str, Array], centring: PartialCentring) -> Hashable:
-    """Return a key that is equal for models whose graphs differ only in the values of the named ``numbers``."""
-    model = priors.model
-    variables = [
-        (variable.name, variable.source_block.name, variable.block.shape, tuple(variable.indices), variable.graph_key())
-        for variable in (*priors.free_variables, *priors.fixed_variables)
-    ]
-    baselines = tuple(event.baseline.name for event in model.events)
-    spec = LikelihoodSpec.from_model(model).kernel_spec()
-    return spec, baselines, numbers["basis"].shape, tuple(variables), tuple(numbers), centring.graph_key()
-
-
-def _get_backends(priors: Priors, numbers: Mapping[str, Array], centring: PartialCentring) -> DensityBackends:
-    """Return the model's back ends, from the cache or else derived from its ``pm.Model``."""
-    key = _graph_key(priors, numbers, centring)
-    with GRAPH_BUILD_LOCK:
-        if key not in _backends_cache:
-            with pytensor.config.change_flags(floatX="float64"):  # the kernels' type, whatever the user has set
-                pymc_model = build.build_pymc_model(priors)
-                _backends_cache[key] = DensityBackends(
-                    PosteriorDensity(
-                        pymc_model,
-                        priors.layout,
-                        numbers,
-                        softplus_variable_signs(priors),
-                        hierarchical_variable_names(priors),
-                        centring,
-                    )
-                )
-        _backends_cache.move_to_end(key)
-        if len(_backends_cache) > _MAX_CACHED_GRAPHS:
-            _backends_cache.popitem(last=False)
-        return _backends_cache[key]
 
 
 def _target_for(count: float, many: int) -> float:
@@ -101,10 +52,12 @@ def _reaches_heavy_tails(priors: Priors, whitening: Whitening) -> bool:
     posterior_sd = np.linalg.norm(whitening.covariance_root, axis=1)
     coefficients = {block.name for block in priors.model.layout.blocks_with_role(Role.COEFFICIENTS)}
     for variable in priors.free_variables:
-        if variable.source_block.name in coefficients and variable.graph_key() == "StudentT":
-            scale = variable.default_prior.arguments["sigma"]
-            if (posterior_sd[priors.layout.block_slice(variable.block)] > _WIDE_SD * scale).any():
-                return True
+        if variable.source_block.name not in coefficients or isinstance(variable, UserPriorVariable):
+            continue
+        prior = variable.default_prior
+        sd = posterior_sd[priors.layout.block_slice(variable.block)]
+        if prior.family == "StudentT" and (sd > _WIDE_SD * prior.arguments["sigma"]).any():
+            return True
     return False
 
 
@@ -129,13 +82,16 @@ class SamplerOutput:
 
 
 class Sampler:
-    """The sampler of one model and data set. Its ``backends`` are shared with every model of the same graph."""
+    """The sampler of one model and data set. Its ``backends`` are shared with every model of the same graph.
 
-    def __init__(self, priors: Priors) -> None:
+    ``series`` identifies a series of refits, whose priors all come from one ``Priors`` by ``with_data``.
+    """
+
+    def __init__(self, priors: Priors, series: Hashable | None = None) -> None:
         self._priors = priors
         self._numbers = build.data_dependent_values(priors)
         self._centring = PartialCentring(priors.model, priors.layout)
-        self.backends = _get_backends(priors, self._numbers, self._centring)
+        self.backends = density_cache.get_backends(priors, self._numbers, self._centring.map, series)
 
     def density_input_values(self, whitening: Whitening) -> list[Array]:
         """Return the values of the density's inputs for this model's data."""

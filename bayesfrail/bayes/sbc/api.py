@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypedDict
+from uuid import UUID, uuid4
 
 import numpy as np
 import pandas as pd
@@ -72,6 +73,7 @@ class _Simulation:
     source: Priors
     schedule: ObservationSchedule
     options: Mapping[str, object]
+    series: UUID = field(default_factory=uuid4)  # identifies the refits, in any worker that they are sent to
 
     def _simulate(self, truth: Parameters, rng: np.random.Generator) -> Priors:
         """Return the fitted priors, with their scales unchanged, attached to a response simulated under ``truth``."""
@@ -95,7 +97,7 @@ class _Simulation:
     def _sample(
         self, priors: Priors, refit: RefitDiagnostics, rng: np.random.Generator
     ) -> tuple[Parameters, RefitDiagnostics]:
-        sampler = Sampler(priors)
+        sampler = Sampler(priors, self.series)
         options = dict(self.options)
         tune = check_count("tune", options.pop("tune", ranking.N_TUNE))
 

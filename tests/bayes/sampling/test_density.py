@@ -104,6 +104,17 @@ UNTRACEABLE = {
     "a prior with a special function": (EYES, "retinopathy", {}, {"beta": pm.SkewNormal.dist(alpha=2)}),
     "that and groups": (f"{EYES} + (1 | type)", "retinopathy", {}, {"beta": pm.SkewNormal.dist(alpha=2)}),
 }
+TWO_EVENTS = {
+    name: f"Surv(time, (status == 1) & (laser == '{name}')) ~ trt + cluster(id)" for name in ("argon", "xenon")
+}
+# The kinds of model that CASES lacks, as formulas and options for the retinopathy data.
+MORE_MODELS = {
+    "two events": (TWO_EVENTS, {}),
+    "two baselines": (TWO_EVENTS, {"baseline": {"argon": "gompertz", "xenon": "spline"}}),
+    "a cure and an offset": (f"{EYES} + offset(age / 100); cure ~ trt", {}),
+    "covariates on the shape": (f"{EYES}; shape ~ age", {"effects": "aft"}),
+    "a time-varying effect": (f"{EYES} + tve(age, knots=[20])", {"frailty": "lognormal"}),
+}
 
 
 def two_data_sets(name):

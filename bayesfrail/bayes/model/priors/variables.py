@@ -125,10 +125,6 @@ class FreeVariable:
         sigma = self._select_elements(prior.arguments["sigma"])
         return self.source_block.link.invert(mu + sigma * normals)
 
-    def graph_key(self) -> object:
-        """Return a key that is equal for priors that differ only in their ``data_dependent_values``."""
-        return self._block_default_prior.family
-
     def prior_strings(self, names: Mapping[TensorVariable, str]) -> list[str]:
         """Return each element's prior as text, to three digits. ``names`` names the hyperparameters."""
         by_element = zip(*map(self._select_elements, self._block_default_prior.arguments.values()))
@@ -195,10 +191,6 @@ class UserPriorVariable(FreeVariable):
         with GRAPH_BUILD_LOCK:
             return np.ravel(pm.draw(self.distribution(parents), random_seed=rng, mode=PYTHON_MODE))
 
-    def graph_key(self) -> object:
-        """Return the prior's record as text, or else the distribution itself, which compares by identity."""
-        return self.dist if self._record is None else repr(self._record)
-
     def prior_strings(self, names: Mapping[TensorVariable, str]) -> list[str]:
         if self.dist.type.shape in [(), (1,)]:
             shared = description.format_prior(self.dist, names)
@@ -262,9 +254,6 @@ class FixedVariable(FreeVariable):
         """Return the values as a named PyTensor constant."""
         ((name, values),) = self.data_dependent_values().items()
         return pt.constant(values, name=name, dtype="float64")
-
-    def graph_key(self) -> object:
-        return "fixed"
 
     def prior_strings(self, names: Mapping[TensorVariable, str]) -> list[str]:
         return [f"fixed at {value:g}" for value in self.values]

@@ -106,7 +106,7 @@ class ModeSearch:
         self._numbers = numbers
         self._centring = centring
         self._target = target
-        self._n_dense = centring.n_dense
+        self._n_dense = centring.map.n_dense
         self._movable = ~priors.layout.mask(Role.HYPERPARAMETER)
 
     def _initial_whitening(self) -> Whitening:

@@ -13,6 +13,7 @@ centred in the same way. A *system* is a precision matrix, with the precision ti
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ from bayesfrail.bayes.sampling.geometry.nested_terms import (
     find_nested_terms,
 )
 from bayesfrail.likelihood.parametric import ParametricLikelihood
+from bayesfrail.model.group_effects import cholesky_from_correlations
 from bayesfrail.model.layout import ParameterLayout, Role
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
@@ -106,72 +108,57 @@ def _placeholder(values: Array) -> TensorVariable:
     return pt.tensor(shape=values.shape, dtype=values.dtype)
 
 
-class PartialCentring:
-    """The partial centring of one model's latent terms, valid for any model with the same ``graph_key``.
+class _Term(NamedTuple):
+    """A latent term's blocks of standardised effects, its places among the sds and correlations, and its size."""
 
-    ``layout`` is the layout of the free variables.
+    block_names: list[str]
+    effect_columns: range
+    correlations: slice
+    n_levels: int
+
+
+class _Nesting(NamedTuple):
+    """A nesting's terms, finest first, with placeholders for its normal approximation."""
+
+    terms: list[_Term]
+    n_confounded: int
+    approximation: GroupNormalApproximation
+
+
+@dataclass(frozen=True)
+class CentringMap:
+    """The change of variables that partially centres the group effects, as a graph. It holds no data.
 
     Attributes
     ----------
+    nestings : list
     n_dense : int
         The number of *dense* coordinates, which come before the group effects.
-    population_level_indices : array
-        The coordinates of the coefficients and of the baseline's parameters.
-    approximation_inputs : list of TensorVariable
-        Placeholders for the normal approximations, whose values ``approximate_likelihood`` gives.
+    sd_names, correlation_names : list of str
+        The variables of the ``pm.Model`` that hold the standard deviations and the correlations.
     """
 
-    def __init__(self, model: Model, layout: ParameterLayout) -> None:
-        self._model = model
-        self._groups = model.groups
-        self._names = {
-            column: block.name
-            for column, block in zip(model.groups.latent_effect_columns, layout.blocks_with_role(Role.GROUP_EFFECTS))
-        }
-        self.n_dense = layout.size - model.groups.n_effects
-        self.population_level_indices = np.flatnonzero(layout.mask(Role.COEFFICIENTS) | layout.mask(Role.BASELINE))
-        self._nestings = (
-            find_nested_terms(model, len(self.population_level_indices)) if model.groups.latent_terms else []
-        )
-        self._placeholders = []
-        for nesting in self._nestings:
-            *arrays, parents = nesting.null_approximation(self.n_dense)
-            self._placeholders.append(
-                GroupNormalApproximation._make([*map(_placeholder, arrays), list(map(_placeholder, parents))])
-            )
-        self.approximation_inputs: list[TensorVariable] = [
-            tensor for approximation in self._placeholders for tensor in approximation.to_list()
-        ]
+    nestings: list[_Nesting]
+    n_dense: int
+    sd_names: list[str]
+    correlation_names: list[str]
 
     @property
-    def has_confounded_directions(self) -> bool:
-        """Whether any nesting has confounded directions, so that ``approximate_likelihood`` uses a neighbourhood."""
-        return any(nesting.n_confounded for nesting in self._nestings)
+    def approximation_inputs(self) -> list[TensorVariable]:
+        """The placeholders for the normal approximations, whose values ``PartialCentring`` gives."""
+        return [tensor for nesting in self.nestings for tensor in nesting.approximation.to_list()]
 
     def sd_and_correlations(self, pymc_model: pm.Model) -> list[TensorVariable]:
         """Return a ``pm.Model``'s standard deviations and correlations, as the two vectors that ``transform`` takes."""
-        blocks_by_role = (self._model.layout.blocks_with_role(role) for role in (Role.GROUP_SDS, Role.CORRELATIONS))
         return [
-            concatenate_last_axis([pymc_model[block.name] for block in blocks], (), pt) for blocks in blocks_by_role
+            concatenate_last_axis([pymc_model[name] for name in names], (), pt)
+            for names in (self.sd_names, self.correlation_names)
         ]
 
-    def graph_key(self) -> object:
-        """Return a key that is equal for models that differ only in the values of ``approximation_inputs``."""
-        nestings = tuple(
-            (*(term.effect_columns for term in nesting.terms), nesting.n_confounded) for nesting in self._nestings
-        )
-        labels = [label for block in self._groups.parameter_blocks() for label in block.labels]
-        return (
-            nestings,
-            tuple(self._groups.latent_effect_columns),
-            tuple(self._model.fixed.get(label) for label in labels),
-        )
-
-    def _eliminate_upwards(
-        self, nesting: NestedTerms, approximation: GroupNormalApproximation, sd: TensorVariable, cor: TensorVariable
-    ) -> Iterator[_Eliminated]:
+    def _eliminate_upwards(self, nesting: _Nesting, sd: TensorVariable, cor: TensorVariable) -> Iterator[_Eliminated]:
         """Yield the eliminated rows of each term, finest first, and last of the confounded directions (no root)."""
-        size = len(nesting.effect_columns) + nesting.n_confounded
+        approximation = nesting.approximation
+        size = sum(len(term.effect_columns) for term in nesting.terms) + nesting.n_confounded
         system = [
             [
                 *(approximation.information[row, column] for column in range(size)),
@@ -185,8 +172,11 @@ class PartialCentring:
                     [_sum_by_parent(entry, approximation.parent_levels[k - 1], term.n_levels) for entry in row]
                     for row in system
                 ]
-            root = group_variables.covariance_cholesky(self._groups, term, sd, cor, pt)
-            by_level = [[pt.as_tensor(entry)[..., None] for entry in row] for row in root]
+            root = cholesky_from_correlations(len(term.effect_columns), cor[..., term.correlations], pt)
+            by_level = [
+                [(sd[..., column] * entry)[..., None] for entry in row]
+                for column, row in zip(term.effect_columns, root)
+            ]
             rows, system = _eliminate(_standardize_system(system, by_level), len(term.effect_columns))
             yield _Eliminated(rows, by_level)
         rows, _ = _eliminate([[entry.sum(axis=-1, keepdims=True) for entry in row] for row in system], len(system))
@@ -201,8 +191,9 @@ class PartialCentring:
         """
         effects_by_name: dict[str, TensorVariable] = {}
         dense_shift = log_jacobian = pt.zeros((), "float64")
-        for nesting, approximation in zip(self._nestings, self._placeholders):
-            *by_term, top = self._eliminate_upwards(nesting, approximation, sd, cor)
+        for nesting in self.nestings:
+            approximation = nesting.approximation
+            *by_term, top = self._eliminate_upwards(nesting, sd, cor)
             along = [
                 (approximation.dual_basis[k] * (dense - approximation.origin)).sum(axis=-1, keepdims=True)
                 for k in range(len(top.rows))
@@ -213,7 +204,7 @@ class PartialCentring:
             )
             log_jacobian += sum(_log_jacobian(eliminated.rows) for eliminated in (*by_term, top))
             for k, (rows, root) in reversed(list(enumerate(by_term))):
-                names = [self._names[column] for column in nesting.terms[k].effect_columns]
+                names = nesting.terms[k].block_names
                 standardized = _substitute(rows, [sampled[name] for name in names], above)
                 effects_by_name |= zip(names, standardized)
                 above = [*group_variables.triangular_matvec(root, standardized), *above]
@@ -224,17 +215,63 @@ class PartialCentring:
                     ]
         return CentringResult(effects_by_name, dense_shift, log_jacobian)
 
+
+class PartialCentring:
+    """The partial centring of one model's latent terms. ``layout`` is the layout of the free variables.
+
+    Attributes
+    ----------
+    map : CentringMap
+    population_level_indices : array
+        The coordinates of the coefficients and of the baseline's parameters.
+    """
+
+    def __init__(self, model: Model, layout: ParameterLayout) -> None:
+        self._model = model
+        self.population_level_indices = np.flatnonzero(layout.mask(Role.COEFFICIENTS) | layout.mask(Role.BASELINE))
+        groups = model.groups
+        self._nestings = find_nested_terms(model, len(self.population_level_indices)) if groups.latent_terms else []
+        n_dense = layout.size - groups.n_effects
+        blocks = dict(zip(groups.latent_effect_columns, layout.blocks_with_role(Role.GROUP_EFFECTS)))
+
+        def without_data(nesting: NestedTerms) -> _Nesting:
+            terms = [
+                _Term(
+                    [blocks[column].name for column in term.effect_columns],
+                    term.effect_columns,
+                    groups.correlation_slices[term],
+                    term.n_levels,
+                )
+                for term in nesting.terms
+            ]
+            *arrays, parents = nesting.null_approximation(n_dense)
+            placeholders = [*map(_placeholder, arrays), list(map(_placeholder, parents))]
+            return _Nesting(terms, nesting.n_confounded, GroupNormalApproximation._make(placeholders))
+
+        self.map = CentringMap(
+            list(map(without_data, self._nestings)),
+            n_dense,
+            sd_names=[block.name for block in model.layout.blocks_with_role(Role.GROUP_SDS)],
+            correlation_names=[block.name for block in model.layout.blocks_with_role(Role.CORRELATIONS)],
+        )
+
+    @property
+    def has_confounded_directions(self) -> bool:
+        """Whether any nesting has confounded directions, so that ``approximate_likelihood`` uses a neighbourhood."""
+        return any(nesting.n_confounded for nesting in self._nestings)
+
     def null_approximation(self) -> tuple[Array, ...]:
-        """Return the values of ``approximation_inputs`` under which the effects are non-centred."""
-        return tuple(part for nesting in self._nestings for part in nesting.null_approximation(self.n_dense).to_list())
+        """Return the values of ``map.approximation_inputs`` under which the effects are non-centred."""
+        approximations = [nesting.null_approximation(self.map.n_dense) for nesting in self._nestings]
+        return tuple(part for approximation in approximations for part in approximation.to_list())
 
     def approximate_likelihood(
         self, likelihood: ParametricLikelihood, parameters: Parameters, neighbourhood: ModeNeighbourhood | None
     ) -> tuple[Array, ...]:
-        """Return the values of ``approximation_inputs`` that approximate the likelihood about one parameter set."""
+        """Return the values of ``map.approximation_inputs`` that approximate the likelihood about ``parameters``."""
         approximations = [
             GroupLikelihoodApproximator(self._model, nesting, likelihood, parameters).approximate(
-                self.n_dense, neighbourhood
+                self.map.n_dense, neighbourhood
             )
             for nesting in self._nestings
         ]
