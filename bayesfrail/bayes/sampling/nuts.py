@@ -149,9 +149,15 @@ class DensityBackends:
                 self._tape_builder = TapeBuilder(self.density.rewritten_graph())
         return self._tape_builder
 
-    def compiled_density(self) -> CompiledDensity:
+    def compiled_density(self, untraceable_op: str) -> CompiledDensity:
+        """Return the density compiled by PyTensor. ``untraceable_op`` is why it has no tapes, for the log."""
         with GRAPH_BUILD_LOCK:
             if self._compiled is None:
+                _LOG.warning(
+                    "bayesfrail has no built-in code for the operation %s in this model, so PyTensor will compile "
+                    "the model first. That can take a minute.",
+                    untraceable_op,
+                )
                 self._compiled = CompiledDensity(self.density.whitened_graph)
         return self._compiled
 
@@ -177,8 +183,9 @@ class TargetDensity:
         self._arguments = arguments
         try:
             self._tapes: RecordedDensity | None = backends.tape_builder().record_tapes(arguments)
-        except UntraceableError:
+        except UntraceableError as error:
             self._tapes = None
+            self._untraceable_op = str(error)
 
     def _whitened_inputs(self, whitening: Whitening) -> list[Array]:
         return [*self._arguments, *self._backends.density.linear_map_inputs(whitening.linear_map())]
@@ -186,7 +193,7 @@ class TargetDensity:
     def native_density(self, whitening: Whitening, threads: int = 1) -> NativeDensity:
         """Return the density as a C function of ``z``, which may use up to ``threads`` threads."""
         if self._tapes is None:
-            return self._backends.compiled_density().bind_inputs(self._whitened_inputs(whitening))
+            return self._backends.compiled_density(self._untraceable_op).bind_inputs(self._whitened_inputs(whitening))
         return native_density_from_tapes(self._tapes, whitening, threads)
 
     def _sample_directly(

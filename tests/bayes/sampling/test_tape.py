@@ -1,7 +1,11 @@
 """A tape gives what PyTensor does."""
 
 import itertools
+import logging
+import re
+from collections import OrderedDict
 from functools import partial
+from unittest.mock import Mock
 
 import numba
 import numpy as np
@@ -10,8 +14,9 @@ import pytest
 from helpers import EYES, allocations, dataset
 from numpy.testing import assert_allclose
 from pytensor import scalar
-from test_density import points, sampler_for, skewed_whitening
+from test_density import MORE_MODELS, points, sampler_for, skewed_whitening, two_data_sets
 
+from bayesfrail.bayes.sampling import density_cache, nuts
 from bayesfrail.bayes.sampling.tape.registers import ARITHMETIC_OPS, LOGICAL_OPS, TapeRecorder
 from bayesfrail.kernels import tape
 from bayesfrail.ops.interpreter import InterpretedFunction
@@ -95,3 +100,22 @@ def test_a_gradient_frees_all_that_it_allocates(options):
     native = sampler.target_density(whitening).native_density(whitening)
     made, freed = allocations(lambda: native(np.zeros(native.size)))
     assert made == freed > 0
+
+
+@pytest.mark.parametrize(("formula", "options"), MORE_MODELS.values(), ids=MORE_MODELS)
+def test_the_default_priors_need_no_compiling(formula, options):
+    priors, sampler = sampler_for(formula, dataset("retinopathy"), options, {})
+    whitening = skewed_whitening(priors)
+    assert sampler.target_density(whitening).native_density(whitening).address == tape.tape_logp_c_function().address
+
+
+def test_a_fall_back_to_compiling_is_logged_once_for_a_graph_and_names_the_op(monkeypatch, caplog):
+    monkeypatch.setattr(nuts, "CompiledDensity", Mock())
+    monkeypatch.setattr(density_cache, "_by_graph", OrderedDict())
+    for data in two_data_sets("retinopathy"):
+        priors, sampler = sampler_for(EYES, data, {}, {"beta": pm.SkewNormal.dist(alpha=2)})
+        whitening = skewed_whitening(priors)
+        sampler.target_density(whitening).native_density(whitening)
+    ((logger, level, message),) = caplog.record_tuples
+    assert (logger, level) == ("bayesfrail", logging.WARNING)
+    assert re.search("operation Erf.* will compile the model first", message)
