@@ -16,8 +16,8 @@ import bayesfrail as bf
 from bayesfrail.cli import estimands, exit_codes
 from bayesfrail.cli.output import prepare_output_folder, write_csv, write_plot
 from bayesfrail.data.multi_event_preparation import FormulaArgument
-from bayesfrail.formula.parser import parse_formula
 from bayesfrail.formula.storable import check_storable
+from bayesfrail.terms.formula import parse_formula
 
 # The flags that are passed on as keywords of the same name.
 _READING_FLAGS = ("sep", "decimal", "encoding", "sheet", "dayfirst")
@@ -78,7 +78,7 @@ def run_fit(arguments: Namespace) -> int:
     if arguments.out is not None:
         formulas = _read_formulas(arguments)
         for text in [formulas] if isinstance(formulas, str) else formulas.values():
-            check_storable(parse_formula(text))
+            check_storable(parse_formula(text).expressions())
     data = _read_file(arguments.file, arguments)
     held_out = None if arguments.validate is None else _read_file(arguments.validate, arguments)
     out = prepare_output_folder(arguments.out)

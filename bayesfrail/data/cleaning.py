@@ -11,21 +11,22 @@ import pandas as pd
 from bayesfrail._types import Array
 from bayesfrail.errors import DataError, warn
 from bayesfrail.formula import pitfalls
-from bayesfrail.formula.parser import Formula, parse_formula, required_columns
+from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns, dates, labels
+from bayesfrail.terms.formula import Formula, parse_formula
 
 
 def read_formula(text: str, source: pd.DataFrame, reserved: Collection[object]) -> Formula:
     """Parse a formula for a table, and warn of any part that has no effect.
 
-    A ``.`` stands for every column but those in the response, in a special term, in ``tve()`` or in ``reserved``.
+    A ``.`` stands for every column but those in the response, in ``reserved``, or in a term that is a call.
     """
     formula = parse_formula(text)
     pitfalls.check_comparison_parentheses(text)
     if formula.dot_columns is not None:
-        time_varying = [part for term in formula.time_varying_terms for part in term.factors if part.column is not None]
+        in_calls = [part for term in formula.function_terms for part in term.factors if part.column is not None]
         named = required_columns(
-            [*formula.response.values(), *formula.special_expressions(), *time_varying], source.columns
+            [*formula.response.values(), *formula.special_expressions(), *in_calls], source.columns
         )
         named += [name for name in reserved if isinstance(name, str)]
         taken = {columns.find_position(source, name) for name in named}

@@ -17,9 +17,9 @@ from bayesfrail.data.preparation import prepare_each_formula, prepare_single_eve
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import WeightsArgument
 from bayesfrail.errors import DataError, check_choice, warn
-from bayesfrail.formula.parser import parse_formula
 from bayesfrail.io import columns
 from bayesfrail.limits import MAX_EVENT_TYPES_PER_MODEL, check_size
+from bayesfrail.terms.formula import parse_formula
 
 FormulaArgument: TypeAlias = str | Mapping[str, str]  # one formula, or one for each event by its name
 RecurrentArgument: TypeAlias = str | Collection[str] | None

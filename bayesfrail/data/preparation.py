@@ -19,11 +19,11 @@ from bayesfrail.data.ties import TieResolver, merge_tied_times
 from bayesfrail.data.weights import Weights, WeightsArgument, read_weights
 from bayesfrail.errors import DataError, warn
 from bayesfrail.formula.evaluator import evaluate
-from bayesfrail.formula.parser import Formula, parse_formula, required_columns
+from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns
-from bayesfrail.terms.ancillary import MultiPredictorDesign
 from bayesfrail.terms.design import Design
 from bayesfrail.terms.factors import Grouping
+from bayesfrail.terms.formula import Formula, parse_formula
 
 
 def prepare_single_event(
@@ -133,16 +133,11 @@ def _check_counts(data: SurvivalData, by_cluster: bool) -> None:
         )
 
 
-def _build_design(formula: Formula, frame: pd.DataFrame, weights: Weights, knot_placer: KnotPlacer) -> Design:
-    if formula.time_varying_terms or formula.ancillary_terms:
-        return MultiPredictorDesign(formula, frame, weights.encoding_repeats(), knot_placer.place_knots)
-    return Design(formula, frame, weights.encoding_repeats())
-
-
 def without_reference_effects(data: SurvivalData) -> SurvivalData:
     """Return the data encoded again, with no effect for the reference level of a ``(0 + factor | g)``."""
     formula = replace(data.formula, has_reference_effects=False)
-    return replace(data, formula=formula, design=_build_design(formula, data.frame, data.weights, data.knot_placer))
+    design = Design(formula, data.frame, data.weights.encoding_repeats(), data.knot_placer.place_knots)
+    return replace(data, formula=formula, design=design)
 
 
 def encode_clean_data(
@@ -167,12 +162,13 @@ def encode_clean_data(
         cluster = np.arange(len(frame))
         cluster_labels = frame.index if index_names_rows else pd.RangeIndex(len(frame))
     design_formula = formula if covariates else formula.without_covariates()
+    knot_placer = KnotPlacer(response, weights.row_weights, tie_resolver)
     return SurvivalData(
         formula=formula,
         frame=frame,
         response=response,
         tie_resolver=tie_resolver,
-        design=_build_design(design_formula, frame, weights, KnotPlacer(response, weights.row_weights, tie_resolver)),
+        design=Design(design_formula, frame, weights.encoding_repeats(), knot_placer.place_knots),
         cluster=cluster,
         cluster_labels=cluster_labels,
         clustering=clustering,

@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayesfrail._types import Array, RowSelection
 from bayesfrail.formula.evaluator import evaluate
-from bayesfrail.formula.parser import Formula
 from bayesfrail.io import columns
+from bayesfrail.terms.formula import Formula
 
 
 @dataclass(frozen=True)

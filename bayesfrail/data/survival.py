@@ -21,10 +21,11 @@ from bayesfrail.data.subjects import Subjects, link_rows_by_column
 from bayesfrail.data.ties import TieResolver
 from bayesfrail.data.weights import Weights
 from bayesfrail.errors import check_choice
-from bayesfrail.formula.parser import Formula, required_columns
+from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns
 from bayesfrail.terms.design import Design, DesignRows
 from bayesfrail.terms.factors import Grouping
+from bayesfrail.terms.formula import Formula
 from bayesfrail.terms.new_data import clean_new_data
 
 

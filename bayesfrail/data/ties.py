@@ -20,8 +20,9 @@ from bayesfrail._runtime.decimals import FLOAT32_DIGITS, round_significant
 from bayesfrail._types import Array
 from bayesfrail.formula.evaluator import evaluate
 from bayesfrail.formula.expressions import Expression
-from bayesfrail.formula.parser import Formula, required_columns
+from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns
+from bayesfrail.terms.formula import Formula
 
 _CERTAIN_RTOL = 1e-13  # a relative gap that is always rounding: some hundred units in the last place
 _MIN_CLIFF_HEIGHT = 8.0

@@ -1,1 +1,1 @@
-"""Parsing a model formula and evaluating its expressions."""
+"""The syntax of a model formula, and evaluating its expressions."""

@@ -1,23 +1,19 @@
 """Parsing the parts of a formula that formulaic's grammar lacks.
 
-These are the ancillary clauses after a ``;``, which put covariates on another parameter; the arguments of ``tve()``, a
-time-varying effect; and group terms such as ``(1 + x | g)``.
+These are the ancillary clauses after a ``;``, which put covariates on another parameter, and group terms such as
+``(1 + x | g)``.
 """
 
-import ast
 import re
 from collections.abc import Iterator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
-from bayesfrail.formula.expressions import QUOTED_PATTERN, Expression
+from bayesfrail.formula.expressions import QUOTED_PATTERN
 
 CURE = "cure"
 TVE = "tve"
 
-TveKnots: TypeAlias = int | tuple[float, ...] | None  # a count, times, or the default
-
 _CLAUSE = re.compile(r"\s*(?P<parameter>\w+)\s*~(?P<right>.*\S.*)", re.DOTALL)
-_TVE_EXAMPLE = "tve(x), tve(x, knots=3) or tve(x, knots=[90, 180])"
 
 
 class AncillaryClause(NamedTuple):
@@ -52,35 +48,6 @@ def split_ancillary_clauses(text: str) -> tuple[str, list[AncillaryClause]]:
             raise ValueError(f"The formula has '{clause.parameter} ~' twice. Join their covariates with +.")
         clauses.append(clause)
     return main, clauses
-
-
-def _parse_knots(argument: Expression) -> TveKnots:
-    try:
-        value = ast.literal_eval(argument.tree)
-    except ValueError:
-        value = None
-    if type(value) is int and value > 0:
-        return value
-    if isinstance(value, list | tuple) and value and all(type(knot) in (int, float) for knot in value):
-        return tuple(map(float, value))
-    raise ValueError(
-        f"The knots of tve() are a count of 1 or more, or a list of times written out, as in {_TVE_EXAMPLE}; "
-        f"got {argument.text}."
-    )
-
-
-def parse_tve(call: Expression) -> tuple[Expression, TveKnots]:
-    """Return the covariate and the knots of a call such as ``tve(x, knots=[90, 180])``."""
-    arguments, named = call.arguments()
-    if len(arguments) != 1 or named.keys() - {"knots"}:
-        raise ValueError(f"tve() takes one covariate and perhaps knots=, as in {_TVE_EXAMPLE}; got {call.text}.")
-    (covariate,) = arguments
-    if isinstance(covariate.tree.body, ast.BinOp):
-        raise ValueError(
-            f"{call.text} could mean several terms, or arithmetic. Write a tve() for each term, or "
-            f"tve(I({covariate.text}))."
-        )
-    return covariate, _parse_knots(named["knots"]) if named else None
 
 
 _TOKEN = re.compile(rf"{QUOTED_PATTERN.pattern}|[()\[\]{{}}]|\|\|?")

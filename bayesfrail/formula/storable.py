@@ -2,9 +2,9 @@
 
 import ast
 import re
+from collections.abc import Iterable
 
 from bayesfrail.formula.expressions import CONTRAST_NAMES, Expression, called_function_name
-from bayesfrail.formula.parser import Formula
 
 
 def _words(text: str) -> set[str]:
@@ -57,9 +57,9 @@ def _first_unsafe_text(expression: Expression) -> str | None:
     return next(refused, None)
 
 
-def check_storable(formula: Formula) -> None:
-    """Raise a ``ValueError`` if any part of the formula is not on the allow-list."""
-    for expression in formula.expressions():
+def check_storable(expressions: Iterable[Expression]) -> None:
+    """Raise a ``ValueError`` if any part of a formula's expressions is not on the allow-list."""
+    for expression in expressions:
         if (unsafe := _first_unsafe_text(expression)) is not None:
             raise ValueError(
                 f"The formula uses {unsafe!r}, which is not on the list of operations allowed in a saved fit. "

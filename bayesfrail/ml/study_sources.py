@@ -19,7 +19,6 @@ from bayesfrail.distributions.effects import PH, CovariateEffects, get_effects
 from bayesfrail.distributions.frailties.base import Frailty
 from bayesfrail.distributions.frailties.registry import NO_FRAILTY, get_frailty
 from bayesfrail.distributions.frozen_lifetime import Lifetime
-from bayesfrail.formula.parser import parse_formula
 from bayesfrail.model.baselines import find_baseline
 from bayesfrail.model.layout import Role, event_prefix
 from bayesfrail.model.model import Model
@@ -28,6 +27,7 @@ from bayesfrail.model.specification.build import specify_model
 from bayesfrail.model.specification.options import ModelOptions
 from bayesfrail.simulate.gendata import gendata, read_true_parameters
 from bayesfrail.simulate.genfrail import genfrail
+from bayesfrail.terms.formula import parse_formula
 
 KeywordArguments: TypeAlias = Mapping[str, Any]  # keywords for a simulator or for fitfrail, which check them
 
@@ -217,7 +217,7 @@ def _period_knots(formula: str | None) -> object:
 
     Knots that are placed by a count move with the data, so their key equals no other.
     """
-    knots = {str(term.terms): term.knots for term in parse_formula(formula).time_varying_terms} if formula else {}
+    knots = {str(term): term.knots for term in parse_formula(formula).time_varying_terms} if formula else {}
     return knots if all(isinstance(term_knots, tuple) for term_knots in knots.values()) else object()
 
 

@@ -27,8 +27,9 @@ from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import weighted_mean, weighted_sd
 from bayesfrail.kernels.special.cancellation_free import TINY
 from bayesfrail.model.layout import DefaultPrior, ParameterBlock, Role
+from bayesfrail.terms.base import INTERCEPT, RandomTerm
 from bayesfrail.terms.design import DesignRows
-from bayesfrail.terms.group_specific import INTERCEPT, UNKNOWN_LEVEL, GroupTerm
+from bayesfrail.terms.group_specific import UNKNOWN_LEVEL
 
 CholeskyRows: TypeAlias = list[list[Numeric]]  # each row as far as the diagonal
 
@@ -110,7 +111,7 @@ class GroupParameters(NamedTuple):
         return GroupParameters(*(part[chosen] for part in self))
 
 
-def standardized_covariate_means(term: GroupTerm, data: SurvivalData, weights: Array) -> dict[str, float]:
+def standardized_covariate_means(term: RandomTerm, data: SurvivalData, weights: Array) -> dict[str, float]:
     """Return ``mean / sd`` for each covariate whose slope is correlated with the term's intercept."""
     if not term.has_intercept:
         return {}
@@ -118,7 +119,7 @@ def standardized_covariate_means(term: GroupTerm, data: SurvivalData, weights: A
     return {name: weighted_mean(x, weights) / weighted_sd(x, weights) for name, x in named if name != INTERCEPT}
 
 
-def _unit_effects(term: GroupTerm, data: SurvivalData, weights: Array) -> list[float]:
+def _unit_effects(term: RandomTerm, data: SurvivalData, weights: Array) -> list[float]:
     """Return, for each effect column of a term, the effect that changes the predictor by about 1 among the rows.
 
     An intercept is the effect at covariates 0, so it must be able to make up for slopes that are far from there.
@@ -137,20 +138,20 @@ class GroupStructure:
 
     Attributes
     ----------
-    terms : list of GroupTerm
-    integrated_term : GroupTerm, optional
+    terms : list of RandomTerm
+    integrated_term : RandomTerm, optional
         The intercept that is integrated out.
     effect_scale : array
         The size of a large effect, ``(n_effect_columns,)``, which scales the default priors.
     """
 
-    terms: list[GroupTerm] = field(default_factory=list)
-    integrated_term: GroupTerm | None = None
+    terms: list[RandomTerm] = field(default_factory=list)
+    integrated_term: RandomTerm | None = None
     effect_scale: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def from_data(
-        cls, data: SurvivalData, integrated: GroupTerm | None, large_effect: float, weights: Array | None = None
+        cls, data: SurvivalData, integrated: RandomTerm | None, large_effect: float, weights: Array | None = None
     ) -> "GroupStructure":
         """Return the group terms of a formula, given the size of a large change in the predictor.
 
@@ -162,7 +163,7 @@ class GroupStructure:
         return cls(terms, integrated, large_effect * np.array(units))
 
     @cached_property
-    def latent_terms(self) -> list[GroupTerm]:
+    def latent_terms(self) -> list[RandomTerm]:
         return [term for term in self.terms if term is not self.integrated_term]
 
     @cached_property
@@ -184,7 +185,7 @@ class GroupStructure:
         return sum(len(term.effect_columns) * term.n_levels for term in self.latent_terms)
 
     @cached_property
-    def correlation_slices(self) -> dict[GroupTerm, slice]:
+    def correlation_slices(self) -> dict[RandomTerm, slice]:
         """The slice of the correlations, or of the angles, that belongs to each term."""
         return dict(
             zip(self.terms, consecutive_slices(len(correlation_pairs(len(term.effect_columns))) for term in self.terms))
@@ -216,7 +217,7 @@ class GroupStructure:
         prefixes = dict.fromkeys(term.event_prefix for term in self.terms) or [""]
         return [block for prefix in prefixes for block in self._event_blocks(prefix)]
 
-    def _correlation_cholesky(self, term: GroupTerm, angle: Array) -> CholeskyRows:
+    def _correlation_cholesky(self, term: RandomTerm, angle: Array) -> CholeskyRows:
         term_angles = angle[..., self.correlation_slices[term]]
         return cholesky_from_angles(len(term.effect_columns), np.sin(term_angles), np.cos(term_angles))
 
@@ -237,7 +238,7 @@ class GroupStructure:
             angles[..., span] = angles_from_correlations(len(term.effect_columns), cor[..., span])
         return angles
 
-    def covariance_cholesky(self, term: GroupTerm, values: GroupParameters) -> Array:
+    def covariance_cholesky(self, term: RandomTerm, values: GroupParameters) -> Array:
         """Return the Cholesky factor of a term's covariance, ``(n_sets, n_term_columns, n_term_columns)``."""
         size = len(term.effect_columns)
         cholesky = np.zeros((len(values.sd), size, size), values.sd.dtype)

@@ -143,11 +143,7 @@ def _stacked_groups(events: Mapping[str, EventModel]) -> GroupStructure:
     first = 0
     for name, event in events.items():
         for term in event.groups.terms:
-            terms.append(
-                replace(
-                    term, effect_columns=range(first, first + len(term.effect_columns)), event_prefix=event_prefix(name)
-                )
-            )
+            terms.append(term.numbered_from(first, event_prefix(name)))
             first += len(term.effect_columns)
     return GroupStructure(terms, None, np.concatenate([event.groups.effect_scale for event in events.values()]))
 

@@ -8,7 +8,7 @@ from bayesfrail._types import Array
 from bayesfrail.model import group_effects
 from bayesfrail.model.layout import Role
 from bayesfrail.model.model import Model
-from bayesfrail.terms.group_specific import INTERCEPT
+from bayesfrail.terms.base import INTERCEPT
 
 
 class VarianceComponent(NamedTuple):

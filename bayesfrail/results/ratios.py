@@ -12,6 +12,7 @@ from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.predict.prediction_rows import ESTIMATE_COLUMNS
 from bayesfrail.results.predict.ratio_pairs import HazardRatioPairs
 from bayesfrail.results.uncertainty import IntervalMethod
+from bayesfrail.terms.base import Term
 from bayesfrail.terms.design import DesignRows
 
 _N_POINTS = 200
@@ -19,7 +20,7 @@ _START_QUANTILE = 0.02  # of the event times, at which a smooth ratio's curve st
 _JUST_AFTER = 1 + 1e-9  # times a knot, for a time in the next period
 
 
-def _terms_by_predictor(event: EventModel, name: str) -> list[set[str]]:
+def _terms_by_predictor(event: EventModel, name: str) -> list[list[Term]]:
     """Return the terms that use the column ``name``: in the main predictor, then in each baseline parameter's."""
     return [
         event.data.formula.terms_using(name, parameter) for parameter in ("", *event.predictor_map.baseline_parameters)

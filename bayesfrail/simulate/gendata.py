@@ -23,8 +23,7 @@ from bayesfrail.data.multi_event_preparation import (
 from bayesfrail.data.response import Response
 from bayesfrail.distributions.baselines.flexible import FLEXIBLE_BASELINES
 from bayesfrail.errors import DataError
-from bayesfrail.formula.extensions import TveKnots
-from bayesfrail.formula.parser import parse_formula, required_columns
+from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns
 from bayesfrail.model.baselines import NONPARAMETRIC
 from bayesfrail.model.layout import Role
@@ -45,6 +44,8 @@ from bayesfrail.simulate.models import build_simulator_and_frailties, redraw_gro
 from bayesfrail.simulate.recurrent import MAX_EVENTS_PER_ROW
 from bayesfrail.simulate.response import ObservationPlan, StatusColumns
 from bayesfrail.simulate.schedule import ObservationSchedule
+from bayesfrail.terms.formula import parse_formula
+from bayesfrail.terms.time_varying import TveKnots
 
 _CORRELATION_TOLERANCE = 1e-7  # for rounding, in converting correlations to angles and back
 

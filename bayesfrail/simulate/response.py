@@ -17,10 +17,10 @@ from numpy.typing import ArrayLike
 from bayesfrail._types import Array
 from bayesfrail.data.response import Response
 from bayesfrail.formula.expressions import parse_expression
-from bayesfrail.formula.parser import Formula, parse_formula
 from bayesfrail.io import columns
 from bayesfrail.simulate.censoring import Censoring, draw_censoring_times
 from bayesfrail.simulate.schedule import ObservationSchedule
+from bayesfrail.terms.formula import Formula, parse_formula
 
 _CODED_STATUS = re.compile(r"(?P<column>.+?)\s*==\s*(?P<code>.+)")
 _CENSORED = "censored"

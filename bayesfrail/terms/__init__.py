@@ -1,1 +1,1 @@
-"""Encoding a formula's terms as a design matrix, the same way for the fitted data and for new data."""
+"""The kinds of term in a formula, and their encoding as a design, the same for fitted and for new data."""

@@ -1,37 +1,36 @@
-"""Encoding covariates, offsets and strata as arrays, the same way for the fitted data and for new data.
+"""Encoding a formula's terms, offsets and strata as arrays, the same way for the fitted data and for new data.
 
 ``describe_design`` records what a design has learned as plain data, so that loading a saved fit can check that its rows
 are still encoded as they were.
 """
 
 import copy
-import math
-import warnings
-from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.parser.types import Term
 
+from bayesfrail._runtime.slices import consecutive_slices
 from bayesfrail._types import Array, RowSelection, TableLike
-from bayesfrail.errors import DataError, spelling_suggestion
+from bayesfrail.errors import spelling_suggestion
 from bayesfrail.formula.evaluator import ExpressionEvaluator, as_column
 from bayesfrail.formula.expressions import Expression
 from bayesfrail.formula.operators import ExpressionValue
-from bayesfrail.formula.parser import Formula, parse_term_factors, required_columns
+from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns
 from bayesfrail.limits import check_design_size
 from bayesfrail.terms import group_specific
-from bayesfrail.terms.factors import CovariateEncoder, Grouping, is_numeric
-from bayesfrail.terms.group_specific import UNKNOWN_LEVEL, GroupDesignRows, GroupTerm, ReferenceLevel
+from bayesfrail.terms.base import RandomTerm, Term, TrainingData, check_finite
+from bayesfrail.terms.factors import Grouping
+from bayesfrail.terms.formula import Formula
+from bayesfrail.terms.group_specific import UNKNOWN_LEVEL, GroupDesignRows
 from bayesfrail.terms.new_data import clean_new_data
-from bayesfrail.terms.predictor_targets import DesignColumn
-from bayesfrail.terms.rank import has_effect_by_group
+from bayesfrail.terms.predictor_targets import MAIN_TARGET
+from bayesfrail.terms.rank import check_predictor_ranks
+from bayesfrail.terms.time_varying import strip_tve
 
 
 class PathSegment(NamedTuple):
@@ -118,225 +117,93 @@ def check_none_missing(missing: Mapping[str, Array] | pd.DataFrame, index: pd.In
 
 
 class Design:
-    """An encoder of a formula's right side, which learns levels, summaries and transforms from the fitted rows.
+    """An encoder of a formula's right side, whose terms learn levels, summaries and transforms from the fitted rows.
 
-    It learns as if each row occurred ``repeats`` times. ``main_effects`` names the factors whose main effects are
-    elsewhere in the model, as in a ``tve()``. Their interactions are coded as if those were among the terms.
+    The arguments after the formula are as in ``TrainingData``.
 
     Attributes
     ----------
+    terms : list of Term
+        The fitted terms, with those of the main predictor first.
+    columns : list of DesignColumn
+        The terms' columns, in the order of ``rows.X``.
     main_column_names : list of str
         The names of the main predictor's columns.
-    term_columns : dict
-        For each term, as the set of its factors, the positions of its columns.
+    group_terms : list of RandomTerm
+        The random terms, one for each covariance matrix, with their effect columns numbered.
     input_columns : list of str
         The data's columns that new rows need.
     strata : pandas.Index
         The labels of the strata.
-    group_terms : list of GroupTerm
     rows : DesignRows
         The fitted rows, encoded.
     """
 
     def __init__(
-        self, formula: Formula, frame: pd.DataFrame, repeats: Array | None = None, main_effects: Collection[str] = ()
+        self, formula: Formula, frame: pd.DataFrame, repeats: Array | None, place_knots: Callable[..., list[float]]
     ) -> None:
         self._formula = formula
-        self._main_effects = main_effects
         self._frame = frame
         self.input_columns = required_columns(
             [*formula.covariate_expressions(), *formula.strata, *formula.offset], frame.columns
         )
-        arithmetic = formula.arithmetic
-        self._covariates = {str(part): CovariateEncoder(part, arithmetic) for part in formula.factors}
-        self._interacting_strata = {
-            str(part): Grouping(part.arguments()[0], arithmetic) for part in formula.interacting_strata
-        }
-        self._offsets = [ExpressionEvaluator(part, arithmetic) for part in formula.offset]
-        self._strata = Grouping(formula.strata, arithmetic)
-
+        self._strata = Grouping(formula.strata, formula.arithmetic)
         stratum = self._strata.fit_transform(frame, repeats)
         self.strata = self._strata.labels
-        values = {name: covariate.fit_transform(frame, repeats) for name, covariate in self._covariates.items()}
-        for name, grouping in self._interacting_strata.items():
-            values[name] = grouping.as_factor(grouping.fit_transform(frame, repeats))
+
+        terms = [copy.copy(term) for term in formula.terms]
+        encoded: dict[Term, list[Array]] = {}
+        data = TrainingData(
+            frame, repeats, stratum, formula.arithmetic, formula.has_reference_effects, place_knots, encoded
+        )
+        for term in sorted(terms, key=lambda term: term.fit_order):
+            encoded[term] = term.fit_transform(data)
+        self.terms = sorted(terms, key=lambda term: any(column.target != MAIN_TARGET for column in term.columns))
+        self.columns = [column for term in self.terms for column in term.columns]
+        self.main_column_names = [column.term for column in self.columns if column.target == MAIN_TARGET]
+        check_design_size(len(self.columns), len(frame), "".join(column.name for column in self.columns[-1:]))
+
+        self._random_terms = [term for term in self.terms if isinstance(term, RandomTerm)]
+        self.group_terms: list[RandomTerm] = []
+        for part in (part for term in self._random_terms for part in term.split_uncorrelated()):
+            self.group_terms.append(part.numbered_from(sum(len(term.effects) for term in self.group_terms)))
+
+        self._offsets = [ExpressionEvaluator(part, formula.arithmetic) for part in formula.offset]
         offsets = [offset.fit_transform(frame, repeats) for offset in self._offsets]
-        self._check_size(len(frame))
-
-        self._spec: formulaic.ModelSpec | None = None
-        self.main_column_names = [term.factors[0].expr for term in formula.terms]
-        self.term_columns = {frozenset([name]): [k] for k, name in enumerate(self.main_column_names)}
-        self._kept_columns: list[int] = []  # positions among formulaic's columns
-        has_no_interactions = all(len(term.factors) == 1 for term in formula.terms)
-        self._is_plain_numeric = has_no_interactions and all(map(is_numeric, values.values()))
-        self.rows = self._build_rows(values, offsets, stratum, frame.index)
-        self._slope_designs = [
-            Design(formula.with_only_terms(parsed), frame, repeats) for parsed in formula.group_terms
-        ]
-        self.group_terms: list[GroupTerm] = []
-        if formula.group_terms:
-            self.rows = replace(self.rows, groups=self._learn_groups(repeats))
-
-    @property
-    def columns(self) -> list[DesignColumn]:
-        """A description of each column of the design, in the order of ``rows.X``."""
-        return list(map(DesignColumn, self.main_column_names))
-
-    @property
-    def column_factors(self) -> list[tuple[Expression, ...]]:
-        """The factors of the term that each column belongs to."""
-        formula = self._formula
-        expressions = {str(part): part for part in (*formula.factors, *formula.interacting_strata)}
-        factors_by_column: dict[int, tuple[Expression, ...]] = {}
-        for term in formula.terms:
-            names = [factor.expr for factor in term.factors]
-            factors = tuple(expressions[name] for name in names if name in expressions)  # a number may multiply a term
-            factors_by_column |= dict.fromkeys(self.term_columns[frozenset(names)], factors)
-        return [factors_by_column[k] for k in range(len(self.main_column_names))]
-
-    def _learn_groups(self, repeats: Array | None) -> GroupDesignRows:
-        """Fill ``group_terms``, and return their covariates and levels in the fitted rows."""
-        parsed_terms = self._formula.group_terms
-        groupings = [
-            Grouping(parsed.grouping_factors, self._formula.arithmetic, separator=":") for parsed in parsed_terms
-        ]
-        codes = [grouping.fit_transform(self._frame, repeats) for grouping in groupings]
-        self._references = self._find_references(codes)
-        levels = []
-        per_term = zip(parsed_terms, self._slope_designs, groupings, codes, self._references)
-        for parsed, slopes, grouping, level, reference in per_term:
-            first_column = sum(len(term.effect_columns) for term in self.group_terms)
-            for term in group_specific.build_group_terms(
-                parsed, grouping, slopes.main_column_names, reference, first_column
-            ):
-                self.group_terms.append(term)
-                levels.append(level)
-        rows = self._group_rows([slopes.rows for slopes in self._slope_designs], self._frame).with_term_levels(
-            self.group_terms, levels
-        )
-        group_specific.check_group_terms(self.group_terms, rows)
-        return rows
-
-    def _find_references(self, codes: list[Array]) -> list[ReferenceLevel | None]:
-        """Return, for each group term as written, the reference level that needs an effect beside its contrasts.
-
-        ``codes`` holds each term's group by row. Where the groups already have intercepts, those are the effects of
-        the reference level, and the data could not tell a second set from them. Only a term whose effects are
-        independent can be told from another term's normal intercepts.
-        """
-        parsed_terms = self._formula.group_terms
-        with_intercepts = [group for parsed, group in zip(parsed_terms, codes) if parsed.has_intercept]
-        references = []
-        for parsed, slopes, group in zip(parsed_terms, self._slope_designs, codes):
-            is_wanted = self._formula.has_reference_effects and not parsed.has_intercept
-            is_shared = parsed.is_correlated and any(group_specific.is_same_grouping(group, g) for g in with_intercepts)
-            reference = slopes._reference_level() if is_wanted and not is_shared else None
-            if reference is not None and has_effect_by_group(self.rows, group, np.ones((1, len(group)))).item():
-                reference = None
-            if reference is not None:
-                with_intercepts.append(group)
-            references.append(reference)
-        return references
-
-    def _reference_level(self) -> ReferenceLevel | None:
-        """Return the reference level of the first term that has only categorical factors, if there is such a term."""
-        for term in self._formula.terms:
-            names = [factor.expr for factor in term.factors]
-            if all(name in self.levels for name in names):
-                contrasts = self.rows.X[self.term_columns[frozenset(names)]]
-                return ReferenceLevel.from_contrasts([self._covariates[name] for name in names], contrasts, self._frame)
-        return None
-
-    def _group_rows(self, encoded: list[DesignRows], frame: pd.DataFrame) -> GroupDesignRows:
-        """Return the group terms' rows in unknown groups. ``encoded`` is ``frame`` as each slope design encodes it."""
-        named = {
-            name: x
-            for slopes, rows in zip(self._slope_designs, encoded)
-            for name, x in zip(slopes.main_column_names, rows.X)
-        }
-        named |= {str(level): level.indicator(frame) for level in self._references if level is not None}
-        return GroupDesignRows.from_slopes(self.group_terms, named, len(frame))
-
-    def _check_size(self, n_rows: int) -> None:
-        widths = {name: covariate.n_columns for name, covariate in self._covariates.items()}
-        widths |= {name: max(len(grouping.labels) - 1, 1) for name, grouping in self._interacting_strata.items()}
-        sizes = {str(term): math.prod(widths.get(f.expr, 1) for f in term.factors) for term in self._formula.terms}
-        check_design_size(sum(sizes.values()), n_rows, max(sizes, key=sizes.__getitem__, default=""))
-
-    def _new_spec(self) -> formulaic.ModelSpec:
-        """Return formulaic's specification of the terms, preceded by those that the model has elsewhere.
-
-        The baselines hold the intercept and each stratum's level, and the contrasts must be chosen knowing that.
-        """
-        terms = self._formula.terms
-        implied_factors = [
-            [factor for factor in term.factors if factor.expr in self._interacting_strata] for term in terms
-        ]
-        implied_factors += [[factor] for term in terms for factor in term.factors if factor.expr in self._main_effects]
-        implied_terms = [
-            *formulaic.Formula("1"),
-            *dict.fromkeys(Term(factors) for factors in implied_factors if factors),
-        ]
-        return formulaic.ModelSpec(
-            formulaic.SimpleFormula([*implied_terms, *terms]), na_action="ignore", output="numpy"
-        )
-
-    def _adopt_spec(self, spec: formulaic.ModelSpec, n_rows: int) -> None:
-        """Keep formulaic's fitted specification, and note which of its columns belong to the formula's terms."""
-        self._spec = spec
-        self.term_columns = {}
-        for term, positions in spec.term_indices.items():
-            if term in self._formula.terms:
-                factors = frozenset(factor.expr for factor in term.factors)
-                self.term_columns[factors] = list(
-                    range(len(self._kept_columns), len(self._kept_columns) + len(positions))
-                )
-                self._kept_columns += positions
-        self.main_column_names = [spec.column_names[k] for k in self._kept_columns]
-        check_design_size(len(self.main_column_names), n_rows, self.main_column_names[-1])
-
-    def _design_matrix(self, values: dict[str, ExpressionValue], n_rows: int) -> Array:
-        """Return the ``(n_columns, n_rows)`` covariates, given each factor's values."""
-        if self._is_plain_numeric:
-            return np.array([values[name] for name in self.main_column_names], float).reshape(
-                len(self.main_column_names), n_rows
-            )
-        spec = self._spec or self._new_spec()
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)
-                matrix = spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=values)
-        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-            raise DataError(f"Cannot work out the covariates: {error}") from error
-        if self._spec is None:
-            self._adopt_spec(matrix.model_spec, n_rows)
-        return np.ascontiguousarray(np.asarray(matrix, float).T[self._kept_columns])
+        self.rows = self._build_rows(encoded, offsets, stratum, frame.index)
+        if self.group_terms:
+            levels = [term.grouping.codes for term in self.group_terms]
+            self.rows = replace(self.rows, groups=self.rows.required_groups.with_term_levels(self.group_terms, levels))
+            group_specific.check_group_terms(self.group_terms, self.rows.required_groups)
 
     def _build_rows(
-        self, values: dict[str, ExpressionValue], offsets: list[ExpressionValue], stratum: Array, index: pd.Index
+        self, encoded: Mapping[Term, list[Array]], offsets: list[ExpressionValue], stratum: Array, index: pd.Index
     ) -> DesignRows:
-        X = self._design_matrix(values, len(index))
-        named = list(zip(self.main_column_names, X))
+        """Return rows in unknown groups, from what each term and each offset gives for them."""
+        X = np.array([x for term in self.terms if term.columns for x in encoded[term]], float)
         total = np.zeros(len(index))
         for part, value in zip(self._offsets, offsets):
             offset = columns.to_float_array(as_column(value, index, str(part)), part)
-            named.append((str(part), offset))
+            check_finite(str(part), offset, index)
             total += offset
-        for name, column in named:
-            if not np.isfinite(column).all():
-                remedy = "Correct or drop those rows, or change the transformation."
-                columns.raise_column_error(name, "is infinite or undefined", index, ~np.isfinite(column), remedy)
-        return DesignRows(X, total, stratum, index)
+        rows = DesignRows(X.reshape(len(self.columns), len(index)), total, stratum, index)
+        if not self.group_terms:
+            return rows
+        covariates = np.array([x for term in self._random_terms for x in encoded[term]], float)
+        return replace(rows, groups=GroupDesignRows.in_unknown_groups(covariates))
 
     def _encode(self, frame: pd.DataFrame) -> DesignRows:
         stratum = self._strata.find_known_codes(frame)
-        values = {name: covariate(frame) for name, covariate in self._covariates.items()}
-        for name, grouping in self._interacting_strata.items():
-            values[name] = grouping.as_factor(grouping.find_known_codes(frame))
-        rows = self._build_rows(values, [offset(frame) for offset in self._offsets], stratum, frame.index)
-        if not self.group_terms:
-            return rows
-        return replace(rows, groups=self._group_rows([slopes._encode(frame) for slopes in self._slope_designs], frame))
+        encoded = {term: term.encode(frame) for term in self.terms}
+        return self._build_rows(encoded, [offset(frame) for offset in self._offsets], stratum, frame.index)
+
+    def check_rank(self) -> None:
+        """Refuse a covariate or a random effect that the fitted rows cannot tell from the rest of the design."""
+        rows = self.rows
+        check_predictor_ranks(rows.X, rows.stratum, self.columns)
+        if self.group_terms:
+            main_X = rows.X[: len(self.main_column_names)]
+            group_specific.check_group_rank(self.group_terms, rows.required_groups, main_X, rows.stratum)
 
     def take(self, chosen: Array) -> "Design":
         """Return the same encoder, with the fitted rows at the positions ``chosen``."""
@@ -352,18 +219,20 @@ class Design:
         return other
 
     def find_term_columns(self, name: str) -> list[int]:
-        """Return the positions of the columns that ``name`` means: a coefficient's name or label, or a whole term."""
-        for k, known in enumerate(self.main_column_names):
-            if name in (known, f"beta[{known}]"):
-                return [k]
-        for factors in (frozenset([name]), parse_term_factors(name)):
-            if factors in self.term_columns:
-                return self.term_columns[factors]
-        # A column also names the terms that are made of it alone, as `stage` does C(stage).
-        matching = [text for text, covariate in self._covariates.items() if covariate.evaluator.variables == [name]]
-        positions = [k for text in matching for k in self.term_columns.get(frozenset([text]), [])]
+        """Return the positions of the columns that ``name`` means: a coefficient, or a term in all its predictors.
+
+        In a formula with more than ordinary covariates, it may also name a whole block, such as ``beta_shape``.
+        """
+        if len(self.terms) - len(self._random_terms) > 1:
+            for names in ([col.label for col in self.columns], [col.target.block_name for col in self.columns]):
+                if positions := [k for k, known in enumerate(names) if known == name and self.columns[k].term]:
+                    return positions
+            name = strip_tve(name)
+        spans = consecutive_slices(len(term.columns) for term in self.terms)
+        positions = [span.start + k for term, span in zip(self.terms, spans) for k in term.find_columns(name)]
         if not positions:
-            valid = list(dict.fromkeys([*map(str, self._formula.terms), *(column.name for column in self.columns)]))
+            products = map(str, self._formula.common.products)
+            valid = list(dict.fromkeys([*products, *(column.name for column in self.columns)]))
             raise ValueError(
                 f"Unknown term {name!r}. "
                 f"Choose from {columns.format_values(valid, 20)}.{spelling_suggestion(name, valid)}"
@@ -371,16 +240,21 @@ class Design:
         return positions
 
     @property
+    def column_factors(self) -> list[tuple[Expression, ...]]:
+        """The factors that each column is made of."""
+        return [factors for term in self.terms for factors in term.column_factors]
+
+    @property
     def levels(self) -> dict[str, pd.Index]:
-        """The levels of each categorical factor, by its name."""
-        return {name: factor.levels for name, factor in self._covariates.items() if factor.levels is not None}
+        """The levels of each categorical factor of the columns, by its name."""
+        return {name: levels for term in self.terms for name, levels in term.levels.items()}
 
     @property
     def evaluators(self) -> list[ExpressionEvaluator]:
         """The evaluator of each covariate, offset, stratifying expression and slope of a group term."""
-        covariates = [covariate.evaluator for covariate in self._covariates.values()]
-        slopes = [part for design in self._slope_designs for part in design.evaluators]
-        return [*covariates, *self._offsets, *self._strata.evaluators, *slopes]
+        common, *others = self.terms
+        of_others = [evaluator for term in others for evaluator in term.evaluators]
+        return [*common.evaluators, *self._offsets, *self._strata.evaluators, *of_others]
 
     @cached_property
     def row_dependent_evaluators(self) -> list[ExpressionEvaluator]:
@@ -439,8 +313,7 @@ def describe_design(design: Design) -> dict[str, Any]:
                 f"the levels of {label}": rows.required_groups.level[k],
             }
     learned = [entry for part in design.evaluators for entry in _learned_numbers(str(part), part.learned_state)]
-    period_columns = [column for column in design.columns if column.target.is_period]
-    learned += [(f"the start of {column.name}", [column.target.start]) for column in period_columns]
+    learned += [entry for term in design.terms for entry in term.learned_numbers().items()]
     return {
         "terms": names,
         "strata": [str(label) for label in design.strata],

@@ -104,8 +104,8 @@ class CovariateEncoder:
 class Grouping:
     """Groups, such as strata, formed by the combinations of the values of some expressions.
 
-    ``labels`` names the groups in the fitted rows, and a group's *code* is its position there. With no expression there
-    is one group.
+    ``labels`` names the groups in the fitted rows, and a group's *code* is its position there. ``codes`` holds those
+    of the fitted rows. With no expression there is one group.
     """
 
     def __init__(self, parts: Sequence[Expression], arithmetic: Arithmetic, separator: str = ", ") -> None:
@@ -114,7 +114,7 @@ class Grouping:
         self._separator = separator
         self.evaluators = [ExpressionEvaluator(part, arithmetic) for part in parts]
         self.labels = _ONE_GROUP.copy()
-        self._codes = np.zeros(0, np.int64)
+        self.codes = np.zeros(0, np.int64)
         self._coded_parts: list[tuple[Array, pd.Index]] = []
 
     def __str__(self) -> str:
@@ -129,7 +129,7 @@ class Grouping:
         values = [part.fit_transform(frame, repeats) for part in self.evaluators]
         self._coded_parts = self._code_parts(values, frame.index)
         codes, self.labels = self._combine(self._coded_parts, frame.index)
-        self._codes = codes
+        self.codes = codes
         return codes
 
     def _code_parts(self, values: list[ExpressionValue], index: pd.Index) -> list[tuple[Array, pd.Index]]:
@@ -169,7 +169,7 @@ class Grouping:
             part_codes.append(np.append(labels.match_labels(known, seen), -1)[codes])
         if len(part_codes) == 1:
             return part_codes[0]
-        _, example = np.unique(self._codes, return_index=True)
+        _, example = np.unique(self.codes, return_index=True)
         fitted = pd.MultiIndex.from_arrays([codes[example] for codes, _ in self._coded_parts])
         return fitted.get_indexer(pd.MultiIndex.from_arrays(part_codes)).astype(np.int64)
 

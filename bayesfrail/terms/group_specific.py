@@ -1,62 +1,116 @@
-"""A formula's group terms, such as ``(1 + x | centre)``, as encoded for the fitted rows.
+"""A formula's group terms, such as ``(1 + x | centre)``, and the design and checks of all its random terms.
 
 Each effect of a term, an intercept or a slope, is one *effect column*. These are numbered from 0 across all the terms.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+import copy
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array, RowSelection
 from bayesfrail.errors import DataError
+from bayesfrail.formula import pitfalls
 from bayesfrail.formula.evaluator import as_column
-from bayesfrail.formula.parser import ParsedGroupTerm
-from bayesfrail.terms.factors import CovariateEncoder, Grouping
+from bayesfrail.formula.expressions import Expression
+from bayesfrail.formula.extensions import GroupTermMatch
+from bayesfrail.formula.parser import ParsedTerms, calls_any, parse_products, product_factors
+from bayesfrail.terms.base import INTERCEPT, RandomTerm, TrainingData
+from bayesfrail.terms.common import CommonTerms
+from bayesfrail.terms.factors import CovariateEncoder
+from bayesfrail.terms.predictor_targets import MAIN_TARGET
+from bayesfrail.terms.rank import has_effect_by_group
 
-INTERCEPT = "1"
 UNKNOWN_LEVEL = -1  # the code of a row whose level, or cluster, is not known
 
 
-@dataclass(frozen=True)
-class GroupTerm:
-    """Random effects that vary together between the levels of a grouping.
+class GroupTerm(RandomTerm):
+    """An intercept and slopes that vary independently from one level of a grouping to another."""
 
-    Attributes
-    ----------
-    effects : tuple of str
-        What each effect multiplies: ``INTERCEPT``, or a covariate's column.
-    effect_columns : range
-        The effects' positions among those of all the terms.
-    event_prefix : str
-        In a model of several events, the prefix of the event that the term belongs to.
-    has_reference : bool
-        Whether the first effect is that of a factor's ``ReferenceLevel``.
-    """
-
-    grouping: Grouping
-    effects: tuple[str, ...]
-    effect_columns: range
-    event_prefix: str = ""
-    has_reference: bool = False
+    def __init__(
+        self, grouping_factors: Sequence[Expression], slopes: ParsedTerms, has_intercept: bool, is_correlated: bool
+    ) -> None:
+        super().__init__(grouping_factors, slopes.factors)
+        self.effects = (INTERCEPT,) if has_intercept else ()
+        self.fit_order = RandomTerm.fit_order + (not has_intercept)  # a reference level gives way to any intercept
+        self._parsed_slopes = slopes
+        self._is_correlated = is_correlated
 
     def __str__(self) -> str:
         shown = self.effects if self.has_intercept else ("0", *self.effects)
-        return f"({' + '.join(shown)} | {self.grouping})"
+        return f"({' + '.join(shown)} | {':'.join(map(str, self.grouping_factors))})"
 
-    @property
-    def has_intercept(self) -> bool:
-        return INTERCEPT in self.effects
+    @classmethod
+    def from_match(cls, match: GroupTermMatch, text: str, reserved: Collection[str]) -> list[Self]:
+        """Parse a group term of the formula ``text``, as one term for each grouping, of which ``a/b`` has two.
 
-    @property
-    def n_levels(self) -> int:
-        return len(self.grouping.labels)
+        The ``reserved`` functions make no ordinary covariate.
+        """
+        effects = parse_products(match.effects, text)
+        slopes = ParsedTerms.from_products(effects)
+        groupings = [product_factors(product) for product in parse_products(match.groups, text) if product.degree]
+        parts = [*slopes.factors, *(part for grouping in groupings for part in grouping)]
+        has_dot = pitfalls.has_dot(match.effects) or pitfalls.has_dot(match.groups)
+        if not (effects and groupings) or has_dot or calls_any(parts, reserved):
+            raise ValueError(
+                f"Cannot read a group term of the formula {text!r}. Before its bar come 1 or covariates, and after it "
+                "the column that names the groups, as in (1 + x | centre)."
+            )
+        has_intercept = len(slopes.products) < len(effects)
+        return [cls(grouping, slopes, has_intercept, match.is_correlated) for grouping in groupings]
 
-    @property
-    def labels(self) -> list[str]:
-        """A label for each effect, such as ``trt|centre``."""
-        return [f"{effect}|{self.grouping}" for effect in self.effects]
+    def fit_transform(self, data: TrainingData) -> list[Array]:
+        self._slopes = CommonTerms(self._parsed_slopes)
+        slopes = self._slopes.fit_transform(replace(data, earlier={}))
+        self.evaluators = self._slopes.evaluators
+        self.fit_grouping(data)
+        self._reference = self._find_reference(data, slopes)
+        self.has_reference = self._reference is not None
+        first_effects = (str(self._reference),) if self.has_reference else self.effects
+        self.effects = (*first_effects, *self._slopes.column_names)
+        return self._effect_covariates(slopes, data.frame)
+
+    def _find_reference(self, data: TrainingData, slopes: list[Array]) -> "ReferenceLevel | None":
+        """Return the reference level that needs an effect beside the contrasts among the ``slopes``, if there is one.
+
+        Where the groups already have intercepts, those are the effects of the reference level, and the data could not
+        tell a second set from them. Only a term whose effects are independent can be told from another term's normal
+        intercepts.
+        """
+        if self.has_intercept or not data.has_reference_effects:
+            return None
+        group = self.grouping.codes
+        others = [term for term in data.earlier if isinstance(term, RandomTerm)]
+        with_intercepts = [term.grouping.codes for term in others if term.has_intercept or term.has_reference]
+        if self._is_correlated and any(is_same_grouping(group, other) for other in with_intercepts):
+            return None
+        reference = ReferenceLevel.find(self._slopes, slopes, data.frame)
+        if reference is None:
+            return None
+        main = [x for term, X in data.earlier.items() for col, x in zip(term.columns, X) if col.target == MAIN_TARGET]
+        main_X = np.reshape(main, (len(main), len(group)))
+        return None if has_effect_by_group(main_X, data.stratum, group, np.ones((1, len(group)))).item() else reference
+
+    def _effect_covariates(self, slopes: list[Array], frame: pd.DataFrame) -> list[Array]:
+        named = {INTERCEPT: np.ones(len(frame)), **dict(zip(self._slopes.column_names, slopes))}
+        if self._reference is not None:
+            named[str(self._reference)] = self._reference.indicator(frame)
+        return [named[effect] for effect in self.effects]
+
+    def encode(self, frame: pd.DataFrame) -> list[Array]:
+        return self._effect_covariates(self._slopes.encode(frame), frame)
+
+    def split_uncorrelated(self) -> list[Self]:
+        if self._is_correlated:
+            return [self]
+        terms = [copy.copy(self) for _ in self.effects]
+        for k, term in enumerate(terms):
+            term.effects = (self.effects[k],)
+            term.has_reference = self.has_reference and k == 0
+        return terms
 
 
 @dataclass(frozen=True)
@@ -78,20 +132,18 @@ class GroupDesignRows:
     standardized_effect: Array
 
     @classmethod
-    def from_slopes(cls, terms: Sequence[GroupTerm], slopes: Mapping[str, Array], n_rows: int) -> "GroupDesignRows":
-        """Return rows whose groups are all unknown, given the columns of the ``slopes`` by name."""
-        named = {INTERCEPT: np.ones(n_rows), **slopes}
-        covariates = np.array([named[effect] for term in terms for effect in term.effects])
-        return cls(covariates, np.full(covariates.shape, UNKNOWN_LEVEL), np.zeros(n_rows))
+    def in_unknown_groups(cls, covariates: Array) -> "GroupDesignRows":
+        """Return rows with these ``covariates``, none of whose levels is known."""
+        return cls(covariates, np.full(covariates.shape, UNKNOWN_LEVEL), np.zeros(covariates.shape[1]))
 
     def take(self, chosen: RowSelection) -> "GroupDesignRows":
         return GroupDesignRows(self.covariates[:, chosen], self.level[:, chosen], self.standardized_effect[chosen])
 
-    def level_codes(self, term: GroupTerm) -> Array:
+    def level_codes(self, term: RandomTerm) -> Array:
         """Return each row's level in one term, with shape ``(n_rows,)``."""
         return self.level[term.effect_columns.start]
 
-    def with_term_levels(self, terms: Sequence[GroupTerm], levels: Sequence[Array]) -> "GroupDesignRows":
+    def with_term_levels(self, terms: Sequence[RandomTerm], levels: Sequence[Array]) -> "GroupDesignRows":
         """Return the rows in other groups. ``levels`` has an ``(n_rows,)`` array of codes for each term."""
         return replace(self, level=np.array([codes for term, codes in zip(terms, levels) for _ in term.effect_columns]))
 
@@ -106,13 +158,18 @@ class ReferenceLevel:
     levels: dict[CovariateEncoder, Hashable]
 
     @classmethod
-    def from_contrasts(
-        cls, factors: Sequence[CovariateEncoder], contrasts: Array, frame: pd.DataFrame
-    ) -> "ReferenceLevel | None":
-        """Find the level at which the ``contrasts``, of shape ``(n_columns, n_rows)``, are all 0.
+    def find(cls, terms: CommonTerms, encoded: list[Array], frame: pd.DataFrame) -> "ReferenceLevel | None":
+        """Find the level at which the contrasts are all 0, in the first product that has only categorical factors.
 
-        Contrasts that sum to 0 have no such level, and a single factor's first level then serves.
+        ``encoded`` is the terms' columns in ``frame``. Contrasts that sum to 0 have no such level, and a single
+        factor's first level then serves.
         """
+        factor_names = ([factor.expr for factor in product.factors] for product in terms.products)
+        names = next((names for names in factor_names if terms.levels.keys() >= set(names)), None)
+        if names is None:
+            return None
+        factors = [terms.encoders[name] for name in names]
+        contrasts = np.array([encoded[k] for k in terms.product_columns[frozenset(names)]])
         at_reference = np.flatnonzero(~contrasts.any(axis=0))
         if at_reference.size:
             return cls({factor: _levels_by_row(factor, frame).iloc[at_reference[0]] for factor in factors})
@@ -132,27 +189,6 @@ def _levels_by_row(factor: CovariateEncoder, frame: pd.DataFrame) -> pd.Series:
     return as_column(factor(frame), frame.index, str(factor.evaluator))
 
 
-def build_group_terms(
-    parsed: ParsedGroupTerm,
-    grouping: Grouping,
-    slopes: Sequence[str],
-    reference: ReferenceLevel | None,
-    first_column: int,
-) -> list[GroupTerm]:
-    """Return one term if the effects are correlated, and otherwise a term for each effect."""
-    effects = (INTERCEPT, *slopes) if parsed.has_intercept else tuple(slopes)
-    if reference is not None:
-        effects = (str(reference), *effects)
-    terms: list[GroupTerm] = []
-    for term_effects in [effects] if parsed.is_correlated else [(effect,) for effect in effects]:
-        effect_columns = range(first_column, first_column + len(term_effects))
-        terms.append(
-            GroupTerm(grouping, term_effects, effect_columns, has_reference=reference is not None and not terms)
-        )
-        first_column = effect_columns.stop
-    return terms
-
-
 def enclosing_groups(fine: Array, coarse: Array) -> Array:
     """Return, for each ``fine`` group, the ``coarse`` group of one of its rows. Both are ``(n_rows,)`` codes."""
     enclosing = np.zeros(fine.max() + 1, np.int64)
@@ -170,7 +206,7 @@ def is_same_grouping(one: Array, other: Array) -> bool:
     return one.max() == other.max() and is_nested_in(one, other)
 
 
-def check_group_terms(terms: Sequence[GroupTerm], rows: GroupDesignRows) -> None:
+def check_group_terms(terms: Sequence[RandomTerm], rows: GroupDesignRows) -> None:
     """Refuse group terms whose variances are not identifiable."""
     effect_columns = [
         (term, effect, column) for term in terms for effect, column in zip(term.effects, term.effect_columns)
@@ -189,3 +225,20 @@ def check_group_terms(terms: Sequence[GroupTerm], rows: GroupDesignRows) -> None
                     f"{earlier} and {term} give the same groups of rows the same effect, so their variances cannot be "
                     "told apart. Keep one; for a slope without an intercept, write (0 + x | g)."
                 )
+
+
+def check_group_rank(terms: Sequence[RandomTerm], rows: GroupDesignRows, X: Array, stratum: Array) -> None:
+    """Refuse an effect that the strata and ``X``, ``(n_columns, n_rows)``, already give to each level.
+
+    Its ``sd`` would seem to be 0.
+    """
+    for term in terms:
+        repeated = has_effect_by_group(X, stratum, rows.level_codes(term), rows.covariates[term.effect_columns])
+        for effect, is_repeated in zip(term.effects, repeated):
+            if not is_repeated:
+                continue
+            description = "an intercept" if effect == INTERCEPT else f"a slope of '{effect}'"
+            raise DataError(
+                f"The covariates or strata already give each level of '{term.grouping}' {description} of its own, so "
+                f"the data cannot tell the sd of {term}. Keep one of the two; for slopes alone, write (0 + x | g)."
+            )

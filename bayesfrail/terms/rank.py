@@ -1,36 +1,21 @@
-"""Refusing covariates and group terms that are constant or collinear with the rest of the design.
+"""Refusing covariates that are constant or collinear with the rest of the design.
 
 Throughout, ``X`` is ``(n_columns, n_rows)``, and ``stratum`` is ``(n_rows,)`` codes from 0.
 """
 
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.errors import DataError
 from bayesfrail.formula.extensions import CURE
-from bayesfrail.terms.group_specific import INTERCEPT, GroupDesignRows, GroupTerm
 from bayesfrail.terms.predictor_targets import DesignColumn, strip_period_suffix
 
 _CONSTANT_TOLERANCE = 1e-14  # a covariate whose range is less than this share of its value is constant
 _SAFE_EIGENVALUE = 1e-8  # if every eigenvalue of the correlations is larger, no QR decomposition is needed
 MIN_UNEXPLAINED_SHARE = 1e-6  # the share of a covariate's sd that others must leave, for it to count as a new one
 _MIN_NAMED_COEFFICIENT = 1e-4  # the standardised coefficient from which a covariate is named as explaining another
-
-
-class _EncodedRows(Protocol):
-    """The members of ``design.DesignRows`` that the checks read. That module imports this one."""
-
-    @property
-    def X(self) -> Array: ...
-
-    @property
-    def stratum(self) -> Array: ...
-
-    @property
-    def required_groups(self) -> GroupDesignRows: ...
 
 
 def within_strata(X: Array, stratum: Array) -> Array:
@@ -70,7 +55,7 @@ def check_rank(X: Array, stratum: Array, names: list[str]) -> None:
     raise DataError(f"Covariate '{names[k]}' is collinear with {', '.join(others)}. {remedy}")
 
 
-def check_predictor_ranks(rows: _EncodedRows, columns: Sequence[DesignColumn]) -> None:
+def check_predictor_ranks(X: Array, stratum: Array, columns: Sequence[DesignColumn]) -> None:
     """Check the rank of each predictor's columns.
 
     A time-varying effect counts once, among the main predictor's columns. The cure's predictor has no strata.
@@ -84,8 +69,7 @@ def check_predictor_ranks(rows: _EncodedRows, columns: Sequence[DesignColumn]) -
             f"tve({strip_period_suffix(name)})" if columns[k].target.is_period else name
             for k, name in zip(positions, names)
         ]
-        X = rows.X if len(positions) == len(columns) else rows.X[positions]
-        check_rank(X, rows.stratum * (parameter != CURE), names)
+        check_rank(X if len(positions) == len(columns) else X[positions], stratum * (parameter != CURE), names)
 
 
 def unexplained_shares(values: Array, X: Array, stratum: Array) -> Array:
@@ -100,30 +84,14 @@ def unexplained_shares(values: Array, X: Array, stratum: Array) -> Array:
 
 
 @np.errstate(invalid="ignore", divide="ignore")  # a grouping with one level is refused elsewhere
-def has_effect_by_group(rows: _EncodedRows, group: Array, multipliers: Array) -> Array:
+def has_effect_by_group(X: Array, stratum: Array, group: Array, multipliers: Array) -> Array:
     """Return whether the covariates and strata already give each group its own coefficient of each multiplier.
 
     ``group`` is ``(n_rows,)``, ``multipliers`` is ``(n_effects, n_rows)``, and the result is ``(n_effects,)``. If the
     covariates and strata can make up for one arbitrary set of effects, they can for all.
     """
     n_groups = group.max() + 1
-    if n_groups > len(rows.X) + rows.stratum.max() + 1:
+    if n_groups > len(X) + stratum.max() + 1:
         return np.zeros(len(multipliers), bool)
     arbitrary = np.random.default_rng(0).standard_normal(n_groups)[group]
-    return unexplained_shares(arbitrary * multipliers, rows.X, rows.stratum) < MIN_UNEXPLAINED_SHARE
-
-
-def check_group_rank(rows: _EncodedRows, terms: Sequence[GroupTerm]) -> None:
-    """Refuse an effect that the rest of the formula already gives to each level. Its ``sd`` would seem to be 0."""
-    for term in terms:
-        repeated = has_effect_by_group(
-            rows, rows.required_groups.level_codes(term), rows.required_groups.covariates[term.effect_columns]
-        )
-        for effect, is_repeated in zip(term.effects, repeated):
-            if not is_repeated:
-                continue
-            description = "an intercept" if effect == INTERCEPT else f"a slope of '{effect}'"
-            raise DataError(
-                f"The covariates or strata already give each level of '{term.grouping}' {description} of its own, so "
-                f"the data cannot tell the sd of {term}. Keep one of the two; for slopes alone, write (0 + x | g)."
-            )
+    return unexplained_shares(arbitrary * multipliers, X, stratum) < MIN_UNEXPLAINED_SHARE

@@ -28,7 +28,8 @@ from bayesfrail.likelihood.laplace_approximation.cholesky import CholeskyFactor
 from bayesfrail.likelihood.laplace_approximation.random_effects_design import ScaledRandomEffectsDesign
 from bayesfrail.likelihood.parametric import PredictorGradient
 from bayesfrail.optimize.line_search import step_halving
-from bayesfrail.terms.group_specific import GroupTerm, enclosing_groups, is_nested_in
+from bayesfrail.terms.base import RandomTerm
+from bayesfrail.terms.group_specific import enclosing_groups, is_nested_in
 
 _MAX_STEPS = 100
 _MODE_TOLERANCE = 1e-12  # squared distance to the mode, in standard errors; the rest is allowed for to first order
@@ -253,7 +254,7 @@ class ConditionalMode:
         return self._quadrature_correction(indices, np.eye(indices.shape[1]) + np.transpose(sums), gain_by_level)
 
     @cached_property
-    def quadrature_corrections(self) -> dict[GroupTerm, float]:
+    def quadrature_corrections(self) -> dict[RandomTerm, float]:
         """What adaptive Gauss-Hermite quadrature adds to ``marginal_loglik``, for each term that holds whole units."""
         design = self.scaled_design.design
         return {
@@ -262,7 +263,7 @@ class ConditionalMode:
             if len(term.effect_columns) in _N_NODES and is_nested_in(design.unit_of_row, level)
         }
 
-    def rough_quadrature_corrections(self) -> dict[GroupTerm, float]:
+    def rough_quadrature_corrections(self) -> dict[RandomTerm, float]:
         """Return ``quadrature_corrections``, and under proportional hazards rough ones for terms across clusters."""
         design = self.scaled_design.design
         corrections = dict(self.quadrature_corrections)

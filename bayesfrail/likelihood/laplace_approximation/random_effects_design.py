@@ -20,8 +20,9 @@ from bayesfrail._types import Array
 from bayesfrail.likelihood.laplace_approximation.cholesky import SparseRowIndex, SparsityPattern
 from bayesfrail.limits import MAX_CROSSED_EFFECTS, check_size
 from bayesfrail.model.group_effects import GroupParameters, GroupStructure
+from bayesfrail.terms.base import RandomTerm
 from bayesfrail.terms.design import DesignRows
-from bayesfrail.terms.group_specific import GroupTerm, is_nested_in
+from bayesfrail.terms.group_specific import is_nested_in
 
 
 class RandomEffectsDesign:
@@ -29,7 +30,7 @@ class RandomEffectsDesign:
 
     Attributes
     ----------
-    terms : list of GroupTerm
+    terms : list of RandomTerm
         The finest first. Within a term, the effects of one level lie side by side in ``u``.
     effect_slices, column_slices : list of slice
         Each term's part of ``u``, and of the ``n_columns``.
@@ -66,7 +67,7 @@ class RandomEffectsDesign:
         self.unit_sparsity = SparseRowIndex(np.append(0, np.cumsum(np.bincount(self.unit_of_cell))), effect_of_cell)
         self.pattern = SparsityPattern(self.unit_sparsity, self.n_effects)
 
-    def term_effect_indices(self, term: GroupTerm) -> Array:
+    def term_effect_indices(self, term: RandomTerm) -> Array:
         """Return the positions in ``u`` of one term's effects, ``(n_levels, n_term_columns)``."""
         effect_slice = self.effect_slices[self.terms.index(term)]
         return np.arange(effect_slice.start, effect_slice.stop).reshape(term.n_levels, -1)

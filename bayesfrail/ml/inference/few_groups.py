@@ -15,7 +15,7 @@ from bayesfrail._types import Array
 from bayesfrail.classical.hypothesis import normal_critical_value
 from bayesfrail.errors import warn
 from bayesfrail.model.model import Model
-from bayesfrail.terms.group_specific import INTERCEPT
+from bayesfrail.terms.base import INTERCEPT
 
 MIN_GROUPS = 15  # for one coefficient that is estimated between the groups
 _GROUPS_PER_COEFFICIENT = 5  # for each further one

@@ -31,7 +31,7 @@ from bayesfrail.optimize.newton import quasi_newton_ascent
 from bayesfrail.optimize.objective import evaluate_objective
 from bayesfrail.optimize.profile import profile_likelihood_bound
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.terms.group_specific import GroupTerm
+from bayesfrail.terms.base import RandomTerm
 
 MIN_EVENTS_PER_LEVEL = 5  # in an average level, for the approximation to be good
 MIN_START_STRENGTH = 0.05
@@ -215,13 +215,13 @@ class LaplaceEstimator(Estimator, Objective):
             return [-1.0, 1.0]
         return np.sin(self.profile_interval(best, index, z, (-RIGHT_ANGLE, RIGHT_ANGLE))).tolist()
 
-    def _quadrature_corrections(self, mode: ConditionalMode) -> dict[GroupTerm, float]:
+    def _quadrature_corrections(self, mode: ConditionalMode) -> dict[RandomTerm, float]:
         """Return what quadrature adds to the approximation, for each latent term that can be checked."""
         data = self.model_by_unit.event.data
         knows_frailties = data.response.has_event.sum() >= _EVENTS_TO_KNOW_A_FRAILTY * len(data.cluster_labels)
         return mode.rough_quadrature_corrections() if knows_frailties else mode.quadrature_corrections
 
-    def _is_better_with_smaller_sds(self, best: Maximum, correction: float, terms: list[GroupTerm]) -> bool:
+    def _is_better_with_smaller_sds(self, best: Maximum, correction: float, terms: list[RandomTerm]) -> bool:
         """Return whether the refined likelihood is clearly higher with the ``sd`` of some terms made smaller.
 
         ``correction`` is what quadrature adds to the value at ``best``. It is below 0, and shrinks with those ``sd``.

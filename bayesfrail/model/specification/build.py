@@ -33,8 +33,7 @@ from bayesfrail.model.specification.options import (
     ModelOptions,
     resolve_event_specs,
 )
-from bayesfrail.terms.group_specific import GroupTerm
-from bayesfrail.terms.rank import check_group_rank, check_predictor_ranks
+from bayesfrail.terms.base import RandomTerm
 
 
 def _check_baseline_size(data: SurvivalData, baseline: ModelBaseline) -> None:
@@ -47,14 +46,12 @@ def _check_baseline_size(data: SurvivalData, baseline: ModelBaseline) -> None:
 
 
 def _build_event(
-    data: SurvivalData, spec: EventSpec, frailty_structure: FrailtyStructure, integrated: GroupTerm | None
+    data: SurvivalData, spec: EventSpec, frailty_structure: FrailtyStructure, integrated: RandomTerm | None
 ) -> EventModel:
     """Check one event's data against its specification, and return its model."""
     check_cure(data, spec.baseline_class, frailty_structure)
     frailty_structure.check(data, spec.baseline_class)
-    main_rows = replace(data.rows, X=data.rows.X[: len(data.design.main_column_names)])
-    check_predictor_ranks(data.rows, data.design.columns)
-    check_group_rank(main_rows, data.design.group_terms)
+    data.design.check_rank()
     baseline = spec.baseline_class.from_data(spec.baseline_name, data, spec.effects, spec.knots)
     _check_baseline_size(data, baseline)
     check_ancillary_predictors(data, baseline, spec.effects)

@@ -12,10 +12,11 @@ from bayesfrail.distributions.effects import CovariateEffects
 from bayesfrail.errors import DataError, warn
 from bayesfrail.limits import MAX_CORRELATED_EFFECTS, MAX_GROUP_EFFECTS, check_size
 from bayesfrail.model.group_effects import GroupStructure
-from bayesfrail.terms.group_specific import INTERCEPT, GroupTerm, is_same_grouping
+from bayesfrail.terms.base import INTERCEPT, RandomTerm
+from bayesfrail.terms.group_specific import is_same_grouping
 
 
-def _check_term_against_clusters(data: SurvivalData, term: GroupTerm) -> None:
+def _check_term_against_clusters(data: SurvivalData, term: RandomTerm) -> None:
     cluster_text = f"cluster({data.cluster_name})" if data.is_clustered else f"the frailty of each {data.cluster_name}"
     if term.has_intercept and is_same_grouping(data.rows.required_groups.level_codes(term), data.cluster):
         raise DataError(
@@ -35,7 +36,7 @@ def check_terms_against_clusters(data: SurvivalData) -> None:
         _check_term_against_clusters(data, term)
 
 
-def choose_integrated_term(data: SurvivalData, has_frailty: bool, effects: CovariateEffects) -> GroupTerm | None:
+def choose_integrated_term(data: SurvivalData, has_frailty: bool, effects: CovariateEffects) -> RandomTerm | None:
     """Return the term to integrate out, if any: the intercept with the most levels, unless there are clusters already.
 
     The intercept must act as a frailty, so none is chosen beside another frailty, under accelerated failure time, or if
@@ -52,7 +53,7 @@ def choose_integrated_term(data: SurvivalData, has_frailty: bool, effects: Covar
     return finest if finest.effects == (INTERCEPT,) else None
 
 
-def use_term_as_clusters(data: SurvivalData, term: GroupTerm) -> SurvivalData:
+def use_term_as_clusters(data: SurvivalData, term: RandomTerm) -> SurvivalData:
     """Return the data with the levels of the integrated term as their clusters."""
     clustered = data.with_clustering(term.grouping)
     if not data.weights.is_sampling:

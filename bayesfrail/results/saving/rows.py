@@ -14,10 +14,10 @@ from bayesfrail.data.response import Response
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.ties import PRECISIONS, TieResolver, distinct_times
 from bayesfrail.data.weights import Weights
-from bayesfrail.formula.parser import Formula, parse_formula
 from bayesfrail.formula.storable import check_storable
 from bayesfrail.io import columns
 from bayesfrail.results.saving.contents import JsonRecord
+from bayesfrail.terms.formula import Formula, parse_formula
 
 _RESPONSE_PREFIX = "outcome_"  # begins the saved name of each field of the response
 
@@ -75,7 +75,7 @@ def _decode_column(values: Array, encoding: JsonRecord) -> Array | pd.api.extens
 
 def encode_rows(data: SurvivalData) -> tuple[JsonRecord, xr.Dataset]:
     """Return the record of how the rows were read and are encoded, and a Dataset of their columns."""
-    check_storable(data.formula)
+    check_storable(data.formula.expressions())
     encoded = {
         f"column_{k}": _encode_column(_preserve_level_order(data.frame[name])) for k, name in enumerate(data.frame)
     }
@@ -101,7 +101,7 @@ def encode_rows(data: SurvivalData) -> tuple[JsonRecord, xr.Dataset]:
 def read_formula(record: JsonRecord) -> Formula:
     """Return the saved formula. Raise if it would run anything but the allowed functions."""
     formula = parse_formula(record["formula"], record["dot"] or (), record["arithmetic"])
-    check_storable(formula)
+    check_storable(formula.expressions())
     return replace(formula, has_reference_effects=record.get("reference_effects", False))
 
 

@@ -23,7 +23,7 @@ from bayesfrail.model import group_effects
 from bayesfrail.model.group_effects import GroupStructure, standardized_covariate_means
 from bayesfrail.model.layout import DefaultPrior, ParameterBlock, Role
 from bayesfrail.model.model import Model
-from bayesfrail.terms.group_specific import GroupTerm
+from bayesfrail.terms.base import RandomTerm
 
 DEFAULT_LKJ_ETA = 2.0  # of the LKJ prior: nearly flat, but 0 at a correlation of 1
 _MAX_SDS_FROM_ZERO = 2.5  # of a covariate's mean, beyond which the default prior plainly shrinks a slope's sd
@@ -155,7 +155,7 @@ def correlations_from_partials(groups: GroupStructure, partials: TensorVariable)
 
 
 def covariance_cholesky(
-    groups: GroupStructure, term: GroupTerm, sd: ArrayOrTensor, cor: ArrayOrTensor, xp: ModuleType
+    groups: GroupStructure, term: RandomTerm, sd: ArrayOrTensor, cor: ArrayOrTensor, xp: ModuleType
 ) -> group_effects.CholeskyRows:
     """Return the rows of the lower Cholesky factor of a term's covariance.
 

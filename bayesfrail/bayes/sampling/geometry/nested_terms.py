@@ -17,7 +17,8 @@ from bayesfrail.distributions.frailties.registry import NO_FRAILTY
 from bayesfrail.likelihood.parametric import BaselineAndAncillary, ParametricLikelihood
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
-from bayesfrail.terms.group_specific import GroupTerm, enclosing_groups, is_nested_in
+from bayesfrail.terms.base import RandomTerm
+from bayesfrail.terms.group_specific import enclosing_groups, is_nested_in
 
 _N_PROBES = 8  # random sign vectors, to average out the coupling of levels that share a cluster
 _FEW_LEVELS = 20  # with more, an sd is known well enough that the scale of what it confounds hardly varies
@@ -89,7 +90,7 @@ class NestedTerms:
     they were one more level above them. They are the directions that the effects can best make up for.
     """
 
-    terms: list[GroupTerm]
+    terms: list[RandomTerm]
     n_confounded: int = 0
 
     @property
@@ -116,7 +117,7 @@ def find_nested_terms(model: Model, n_population_level: int) -> list[NestedTerms
     ``n_population_level``, the number of free coefficients and baseline parameters, caps the number of directions.
     """
     level = model.event.data.rows.required_groups.level_codes
-    nestings: list[list[GroupTerm]] = []
+    nestings: list[list[RandomTerm]] = []
     for term in sorted(model.groups.latent_terms, key=lambda term: -term.n_levels):
         terms = next((terms for terms in nestings if is_nested_in(level(terms[-1]), level(term))), [])
         if not terms:
