@@ -19,7 +19,7 @@ from bayesfrail.terms.formula import Formula, parse_formula
 def read_formula(text: str, source: pd.DataFrame, reserved: Collection[object]) -> Formula:
     """Parse a formula for a table, and warn of any part that has no effect.
 
-    A ``.`` stands for every column but those in the response, in ``reserved``, or in a term that is a call.
+    A ``.`` stands for every column but those in the response, a special term, a call such as ``tve()`` or ``reserved``.
     """
     formula = parse_formula(text)
     pitfalls.check_comparison_parentheses(text)

@@ -2,7 +2,9 @@
 
 A term has an *effect column* for its intercept and for each slope. One intercept may be *integrated* out, as a
 log-normal frailty. The other terms are *latent*: their effects are sampled, or found at their mode. The latent effects
-lie in one vector of length ``n_effects``, column after column and, within a column, level after level.
+lie in one vector of length ``n_effects``, column after column and, within a column, level after level. They are
+the Cholesky factor of the term's covariance times *standardised effects*. Those are independent between columns, and
+within a column have the term's precision among its levels, which by default is the identity.
 
 A term's correlation matrix is parametrised by its Cholesky factor. The factor's rows are unit vectors, each set by some
 *angles*, whose sines are partial correlations. Any angles give a valid matrix, and the factor is smooth in them even
@@ -248,7 +250,7 @@ class GroupStructure:
         return cholesky
 
     def with_standardized_effects(self, values: GroupParameters, standardized: Array) -> GroupParameters:
-        """Return ``values`` with the effects that standard normal ones, ``(n_sets, n_effects)``, stand for."""
+        """Return ``values`` with the effects that standardised ones, ``(n_sets, n_effects)``, stand for."""
         effects = np.empty(standardized.shape)
         for term in self.latent_terms:
             span = slice(
@@ -260,7 +262,12 @@ class GroupStructure:
 
     def draw_new_effects(self, values: GroupParameters, rng: np.random.Generator) -> GroupParameters:
         """Return ``values`` with the latent effects drawn afresh, as for new groups."""
-        return self.with_standardized_effects(values, rng.standard_normal((len(values.sd), self.n_effects)))
+        standardized = rng.standard_normal((len(values.sd), self.n_effects))
+        for term in self.latent_terms:
+            if term.precision is not None:
+                for span in (self.effect_slices[column] for column in term.effect_columns):
+                    standardized[:, span] = term.precision.correlate(standardized[:, span])
+        return self.with_standardized_effects(values, standardized)
 
     def theta_from_sd(self, sd: Array) -> Array:
         """Return the frailty's ``theta``, the integrated term's variance, from ``sd``: ``(..., n_effect_columns)``."""
@@ -279,9 +286,10 @@ class GroupStructure:
         for term in self.latent_terms:
             covariates = groups.covariates[term.effect_columns] * (groups.level[term.effect_columns] == UNKNOWN_LEVEL)
             if term.effects == (INTERCEPT,):
-                variance += values.sd[:, term.effect_columns] ** 2 * covariates
+                variance += term.new_level_variance * values.sd[:, term.effect_columns] ** 2 * covariates
             else:
-                variance += ((self.covariance_cholesky(term, values).swapaxes(1, 2) @ covariates) ** 2).sum(axis=1)
+                cholesky = np.sqrt(term.new_level_variance) * self.covariance_cholesky(term, values)
+                variance += ((cholesky.swapaxes(1, 2) @ covariates) ** 2).sum(axis=1)
         return np.sqrt(variance)
 
     def predictor_contribution(self, values: GroupParameters | None, rows: DesignRows) -> Array | float:

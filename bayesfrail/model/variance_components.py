@@ -16,6 +16,7 @@ class VarianceComponent(NamedTuple):
 
     grouping_fingerprint: str  # identifies how the rows are divided into groups
     effects: frozenset[str]
+    precision_fingerprint: bytes  # identifies how the groups are correlated; empty if they are not
 
 
 class ComponentSetting(NamedTuple):
@@ -37,17 +38,19 @@ def find_variance_components(model: Model) -> dict[VarianceComponent, ComponentS
     cors = model.layout.labels_with_role(Role.CORRELATIONS)
     components = {}
 
-    def add(level: Array, effects: list[str], label: str, fixed: float | None) -> None:
-        components[VarianceComponent(data.fingerprint(level), frozenset(effects))] = ComponentSetting(label, fixed)
+    def add(level: Array, effects: list[str], label: str, fixed: float | None, precision: bytes = b"") -> None:
+        component = VarianceComponent(data.fingerprint(level), frozenset(effects), precision)
+        components[component] = ComponentSetting(label, fixed)
 
     for term in model.groups.terms:
         level = data.rows.required_groups.level_codes(term)
+        precision = b"" if term.precision is None else term.precision.fingerprint()
         for effect, column in zip(term.effects, term.effect_columns):
-            add(level, [effect], sds[column], model.fixed.get(sds[column]))
+            add(level, [effect], sds[column], model.fixed.get(sds[column]), precision)
         for pair, label in zip(
             group_effects.correlation_pairs(len(term.effect_columns)), cors[model.groups.correlation_slices[term]]
         ):
-            add(level, [term.effects[k] for k in pair], label, model.fixed.get(label))
+            add(level, [term.effects[k] for k in pair], label, model.fixed.get(label), precision)
     if is_normal_frailty(model) and model.groups.integrated_term is None:
         add(data.cluster, [INTERCEPT], "theta", np.sqrt(model.fixed["theta"]) if "theta" in model.fixed else None)
     return components

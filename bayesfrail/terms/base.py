@@ -21,6 +21,7 @@ from bayesfrail.formula.expressions import Expression
 from bayesfrail.formula.operators import Arithmetic
 from bayesfrail.io.columns import raise_column_error
 from bayesfrail.terms.factors import Grouping
+from bayesfrail.terms.precision import LevelPrecision
 from bayesfrail.terms.predictor_targets import DesignColumn
 
 INTERCEPT = "1"
@@ -73,7 +74,8 @@ class Term(ABC):
     interaction_remedy : str
         What to write in place of an interaction with that function, which is refused.
     fit_order : int
-        Terms are fitted in this order, so that one can leave out what the earlier ones already span.
+        Terms are fitted in this order, so that one can leave out what the earlier ones already span. Calls come first,
+        then ordinary covariates, and then random terms.
     parameter : str
         The ancillary parameter that the term acts on, if any.
     factors, grouping_factors : tuple of Expression
@@ -137,12 +139,18 @@ class RandomTerm(Term):
     """Normal random effects: one for each level of a grouping and each of ``effects``, by default only an intercept.
 
     The term adds ``Z b`` to the main predictor. For each of ``effects``, a row of ``Z`` has one entry: the value that
-    ``encode`` gives, at the row's level of ``grouping``. A covariance among the ``effects`` is estimated.
+    ``encode`` gives, at the row's level of ``grouping``. The covariance of ``b`` is the Kronecker product of the
+    inverse of ``precision``, among the levels, and a matrix among the ``effects``, which is estimated.
 
     Attributes
     ----------
     grouping : Grouping
-        The levels, once the term is fitted.
+        The levels, once the term is fitted. With a ``precision``, they may include some that no fitted row has.
+    precision : LevelPrecision, optional
+        The precision among the levels. Without one they are independent, with variance 1.
+    new_level_variance : float
+        The variance, on the same scale, at a level that is not one of the grouping's. An effect there has mean 0, and
+        is independent of the others.
     effects : tuple of str
         What each effect multiplies: ``INTERCEPT``, or a covariate's column.
     effect_columns : range
@@ -155,6 +163,8 @@ class RandomTerm(Term):
 
     fit_order = 2
     grouping: Grouping
+    precision: LevelPrecision | None = None
+    new_level_variance = 1.0
     effects: tuple[str, ...] = (INTERCEPT,)
     effect_columns = range(0)
     event_prefix = ""

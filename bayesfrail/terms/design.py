@@ -124,7 +124,7 @@ class Design:
     Attributes
     ----------
     terms : list of Term
-        The fitted terms, with those of the main predictor first.
+        The fitted terms: the ordinary covariates, then the rest of the main predictor, then the others.
     columns : list of DesignColumn
         The terms' columns, in the order of ``rows.X``.
     main_column_names : list of str
@@ -312,6 +312,8 @@ def describe_design(design: Design) -> dict[str, Any]:
                 label: rows.required_groups.covariates[k],
                 f"the levels of {label}": rows.required_groups.level[k],
             }
+        if term.precision is not None:
+            encoded[f"the precision of {term}"] = term.precision.matrix.data
     learned = [entry for part in design.evaluators for entry in _learned_numbers(str(part), part.learned_state)]
     learned += [entry for term in design.terms for entry in term.learned_numbers().items()]
     return {

@@ -132,6 +132,16 @@ class Grouping:
         self.codes = codes
         return codes
 
+    def extend_levels(self, levels: pd.Index) -> None:
+        """Make ``levels`` the groups of a fitted grouping by one expression, though no fitted row may have some."""
+        positions = labels.match_labels(levels, self.labels)
+        if (positions < 0).any():
+            lacking = columns.format_values(self.labels[positions < 0])
+            raise DataError(f"Column '{self}' has {lacking}, which its term has no level for.")
+        self.codes = positions[self.codes]
+        self.labels = levels
+        self._coded_parts = [(self.codes, levels)]
+
     def _code_parts(self, values: list[ExpressionValue], index: pd.Index) -> list[tuple[Array, pd.Index]]:
         """Return, for each expression, the rows' codes and the levels."""
         return [columns.codes_and_levels(as_column(value, index, str(self))) for value in values]

@@ -189,9 +189,12 @@ def _levels_by_row(factor: CovariateEncoder, frame: pd.DataFrame) -> pd.Series:
     return as_column(factor(frame), frame.index, str(factor.evaluator))
 
 
-def enclosing_groups(fine: Array, coarse: Array) -> Array:
-    """Return, for each ``fine`` group, the ``coarse`` group of one of its rows. Both are ``(n_rows,)`` codes."""
-    enclosing = np.zeros(fine.max() + 1, np.int64)
+def enclosing_groups(fine: Array, coarse: Array, n_fine: int | None = None) -> Array:
+    """Return, for each ``fine`` group, the ``coarse`` group of one of its rows. Both are ``(n_rows,)`` codes.
+
+    ``n_fine`` counts the fine groups, if some may have no rows. Those get the code 0.
+    """
+    enclosing = np.zeros(n_fine or fine.max() + 1, np.int64)
     enclosing[fine] = coarse
     return enclosing
 
@@ -203,7 +206,7 @@ def is_nested_in(fine: Array, coarse: Array) -> bool:
 
 def is_same_grouping(one: Array, other: Array) -> bool:
     """Return whether two arrays of group codes divide the rows in the same way."""
-    return one.max() == other.max() and is_nested_in(one, other)
+    return is_nested_in(one, other) and is_nested_in(other, one)
 
 
 def check_group_terms(terms: Sequence[RandomTerm], rows: GroupDesignRows) -> None:

@@ -31,22 +31,26 @@ def _check_term_against_clusters(data: SurvivalData, term: RandomTerm) -> None:
 
 
 def check_terms_against_clusters(data: SurvivalData) -> None:
-    """Raise if a group term's intercept repeats the clusters, or if the term has a level for every row."""
+    """Raise if a group term's intercept repeats the clusters, or if the term has a level for every row.
+
+    Correlation among a term's levels tells it from the frailty, so such a term may do either.
+    """
     for term in data.design.group_terms:
-        _check_term_against_clusters(data, term)
+        if term.precision is None:
+            _check_term_against_clusters(data, term)
 
 
 def choose_integrated_term(data: SurvivalData, has_frailty: bool, effects: CovariateEffects) -> RandomTerm | None:
     """Return the term to integrate out, if any: the intercept with the most levels, unless there are clusters already.
 
     The intercept must act as a frailty, so none is chosen beside another frailty, under accelerated failure time, or if
-    it is correlated with slopes.
+    it is correlated with slopes or from level to level.
     """
     terms = data.design.group_terms
     if data.is_clustered or has_frailty:
         check_terms_against_clusters(data)
         return None
-    intercepts = [term for term in terms if term.has_intercept]
+    intercepts = [term for term in terms if term.has_intercept and term.precision is None]
     if effects.is_aft or not intercepts:
         return None
     finest = max(intercepts, key=lambda term: term.n_levels)
