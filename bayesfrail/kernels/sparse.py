@@ -104,6 +104,29 @@ def fill_selected_inverse(indptr: Array, rows: Array, factor: Array, n_columns: 
         inverse[diagonal] = total / factor[diagonal] ** 2
 
 
+@kernel("i1 i1 I1 I1")
+def trace_factor_pattern(bounds: Array, indices: Array, next_position: Array, rows: Array) -> None:
+    """Visit each entry of the Cholesky factor of a symmetric matrix, whose rows are the sparse vectors given.
+
+    An entry advances its column's ``next_position``, after writing its row there unless ``rows`` is empty. A row of the
+    factor is the union of the paths up the elimination tree from the matrix's entries in that row.
+    """
+    size = bounds.size - 1
+    parent = np.full(size, -1)
+    last_row = np.full(size, -1)
+    for row in range(size):
+        for k in range(bounds[row], bounds[row + 1]):
+            column = indices[k]
+            while column <= row and last_row[column] != row:
+                last_row[column] = row
+                if rows.size:
+                    rows[next_position[column]] = row
+                next_position[column] += 1
+                if parent[column] < 0 and column < row:
+                    parent[column] = row
+                column = parent[column] if column < row else row
+
+
 @kernel("i1 i1")
 def elimination_tree_depths(indptr: Array, rows: Array) -> Array:
     """Return each column's depth in the elimination tree, where its parent is the first row below its diagonal."""

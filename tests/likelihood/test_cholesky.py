@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 from bayesfrail.likelihood.laplace_approximation.cholesky import SparseRowIndex, SparsityPattern
 
@@ -25,7 +26,7 @@ def case(request):
     size = indices.max() + 1
     values = np.random.default_rng(1).normal(size=indices.shape) * (indices % 7 > 0)
     vectors = SparseRowIndex(indices.shape[1] * np.arange(len(ROW) + 1), indices.ravel())
-    pattern = SparsityPattern(vectors, size)
+    pattern = SparsityPattern(vectors, sparse.eye_array(size))
     matrix = pattern.zeros()
     matrix[pattern.diagonal_indices] = 1
     pattern.add_outer_products(matrix, vectors, values, np.full(len(ROW), 2.0))
@@ -67,5 +68,15 @@ def test_a_matrix_that_is_not_positive_definite_has_no_factor(case):
 
 def test_nested_levels_fill_nothing_in():
     indices = np.column_stack(SHAPES["nested"])
-    pattern = SparsityPattern(SparseRowIndex(3 * np.arange(len(ROW) + 1), indices.ravel()), 333)
+    pattern = SparsityPattern(SparseRowIndex(3 * np.arange(len(ROW) + 1), indices.ravel()), sparse.eye_array(333))
     assert len(pattern.row_indices) == 3 * 300 + 2 * 30 + 3
+
+
+def test_fill_that_decays_along_a_long_chain_stays_in_the_pattern():
+    """Eliminating the chain links each block of it to every later link, by numbers that soon underflow."""
+    link = np.arange(5000)
+    chain = sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(5000, 5000))
+    vectors = SparseRowIndex(2 * np.arange(5001), np.column_stack([link, 5000 + link // 100]).ravel())
+    pattern = SparsityPattern(vectors, sparse.block_diag([chain, sparse.eye_array(50)]))
+    diagonal_next_and_blocks = 1 + (link < 4999) + link // 100 + 1
+    assert_allclose(np.diff(pattern.indptr)[:5000], diagonal_next_and_blocks)

@@ -20,7 +20,6 @@ from bayesfrail.kernels import sparse as kernels
 
 _MAX_SMALL_SIZE = 64  # rows, up to which a dense factor is the quicker even if the matrix is diagonal
 _MAX_DENSITY = 0.3  # the share of a matrix's entries from which its factor is taken to be full
-_LAPLACIAN_RIDGE = 1e-6  # added to a graph's Laplacian, so that no entry of its factor underflows
 _MAX_PROBES = 200
 
 
@@ -31,26 +30,28 @@ class SparseRowIndex(NamedTuple):
     indices: Array
 
 
-def _superlu(matrix: sparse.csc_array) -> linalg.SuperLU:
-    """Factorise without pivoting, so that a symmetric matrix's two factors are transposes but for a scale."""
-    return linalg.splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
-
-
-def _symbolic_factor(vectors: SparseRowIndex, size: int) -> sparse.csc_array | None:
-    """Return a matrix with the Cholesky factor's pattern, or None if the factor may as well be taken as dense."""
+def _symbolic_factor(vectors: SparseRowIndex, precision: sparse.sparray) -> tuple[Array, Array] | None:
+    """Return the Cholesky factor's ``indptr`` and ``row_indices``, or None if it may as well be taken as dense."""
+    size, _ = precision.shape
     if size <= _MAX_SMALL_SIZE:
         return None
     shape = (len(vectors.indptr) - 1, size)
     incidence = sparse.csr_array((np.ones(len(vectors.indices)), vectors.indices, vectors.indptr), shape)
-    adjacency = (incidence.T @ incidence).sign()
+    adjacency = incidence.T @ incidence + abs(precision)
     if adjacency.nnz > _MAX_DENSITY * size**2:
         return None
-    laplacian = sparse.diags_array(adjacency.sum(axis=0) + _LAPLACIAN_RIDGE) - adjacency
-    return _superlu(sparse.csc_array(laplacian)).L.sorted_indices()
+    bounds = adjacency.indptr.astype(np.int64)
+    indices = adjacency.indices.astype(np.int64)
+    counts = np.zeros(size, np.int64)
+    kernels.trace_factor_pattern(bounds, indices, counts, np.zeros(0, np.int64))
+    indptr = np.append(0, np.cumsum(counts))
+    row_indices = np.empty(indptr[-1], np.int64)
+    kernels.trace_factor_pattern(bounds, indices, indptr[:-1].copy(), row_indices)
+    return indptr, row_indices
 
 
 class SparsityPattern:
-    """The pattern of the Cholesky factor of the identity plus any weighted sum of outer products of ``vectors``.
+    """The pattern of the Cholesky factor of ``precision`` plus any weighted sum of outer products of ``vectors``.
 
     Attributes
     ----------
@@ -62,15 +63,15 @@ class SparsityPattern:
         The number of columns before the trailing block that is dense.
     """
 
-    def __init__(self, vectors: SparseRowIndex, size: int) -> None:
+    def __init__(self, vectors: SparseRowIndex, precision: sparse.sparray) -> None:
+        size, _ = precision.shape
         self.size = size
-        factor = _symbolic_factor(vectors, size)
+        factor = _symbolic_factor(vectors, precision)
         if factor is None:
             self.indptr = np.append(0, np.cumsum(np.arange(size, 0, -1)))
             _, self.row_indices = map(np.ascontiguousarray, np.triu_indices(size))
         else:
-            self.indptr = factor.indptr.astype(np.int64)
-            self.row_indices = factor.indices.astype(np.int64)
+            self.indptr, self.row_indices = factor
         is_sparse = np.diff(self.indptr) < np.arange(size, 0, -1)
         self.n_sparse_columns = int(np.flatnonzero(is_sparse).max(initial=-1)) + 1
 
@@ -184,7 +185,9 @@ class _SparseFactor(CholeskyFactor):
     def __init__(self, pattern: SparsityPattern, matrix: Array) -> None:
         self._pattern = pattern
         index = pattern.symmetric_index_matrix
-        self._lu = _superlu(sparse.csc_array((matrix[index.data - 1], index.indices, index.indptr), index.shape))
+        square = sparse.csc_array((matrix[index.data - 1], index.indices, index.indptr), index.shape)
+        # Without pivoting, a symmetric matrix's two factors are transposes but for a scale.
+        self._lu = linalg.splu(square, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
         self._pivots = self._lu.U.diagonal()
         if not (self._pivots > 0).all() or (self._lu.perm_r != np.arange(pattern.size)).any():
             raise np.linalg.LinAlgError

@@ -1,12 +1,12 @@
 """Laplace's approximation to the integral over the latent group effects, and its gradient.
 
 The effects add ``Z Lambda u`` to the rows' predictors, where ``Z Lambda`` is the *scaled design* and the *standardised
-effects* ``u`` are standard normal. With ``f`` the log-likelihood given ``u``, and ``H`` the identity plus the
-information of ``f`` in ``u``, the approximation is
+effects* ``u`` are normal with a known precision ``Q``. With ``f`` the log-likelihood given ``u``, and ``H`` the sum of
+``Q`` and the information of ``f`` in ``u``, the approximation is
 
-    f(u) - u'u / 2 - log(det H) / 2
+    f(u) - u'Q u / 2 + log(det Q) / 2 - log(det H) / 2
 
-at the mode of the first two terms, the *log joint*. The derivative of ``log det H`` is that of the trace of ``V H``,
+at the mode of the first three terms, the *log joint*. The derivative of ``log det H`` is that of the trace of ``V H``,
 where ``V`` is the inverse of ``H`` and is held constant. How the mode moves is allowed for by one more solve, whatever
 the number of parameters, as in Kristensen, Nielsen, Berg, Skaug and Bell (2016), Journal of Statistical Software 70.
 
@@ -35,6 +35,11 @@ _MAX_STEPS = 100
 _MODE_TOLERANCE = 1e-12  # squared distance to the mode, in standard errors; the rest is allowed for to first order
 _RIDGES = (0.0, *4.0 ** np.arange(20))  # added in turn to an information that is not positive definite
 _N_NODES = {1: 15, 2: 7, 3: 5}  # of the Gauss-Hermite rule along each axis, by the number of a term's columns
+
+
+def _allows_quadrature(term: RandomTerm) -> bool:
+    """Return whether a term's effects can be integrated level by level: they are few, and the levels independent."""
+    return term.precision is None and len(term.effect_columns) in _N_NODES
 
 
 class ConditionalLikelihood(ABC):
@@ -103,17 +108,19 @@ class ConditionalMode:
         self.scaled_design = scaled_design
         self.standardized_effects = u
         self.conditional = likelihood_at(scaled_design.matvec(u))
-        self.log_joint = self.conditional.value - u @ u / 2
+        design = scaled_design.design
+        self._precision_times_u = design.precision_times(u)
+        self.log_joint = self.conditional.value - (u @ self._precision_times_u - design.log_det_precision) / 2
 
     @cached_property
     def grad_log_joint(self) -> Array:
         """The gradient of ``log_joint`` in ``u``."""
-        return self.scaled_design.rmatvec(self.conditional.gradient.grad_predictor) - self.standardized_effects
+        return self.scaled_design.rmatvec(self.conditional.gradient.grad_predictor) - self._precision_times_u
 
     @cached_property
     def _information(self) -> Array:
         information = self.conditional.information(self.scaled_design)
-        information[self.scaled_design.design.pattern.diagonal_indices] += 1
+        self.scaled_design.design.add_precision(information)
         return information
 
     @cached_property
@@ -213,7 +220,7 @@ class ConditionalMode:
 
         ``indices``, ``(n_levels, size)``, locates those effects in ``u``, and ``blocks``, ``(n_levels, size, size)``,
         is their part of ``H``. ``gain_by_level`` takes ``u`` and gives each level's rise in log-likelihood from the
-        mode.
+        mode. The integral is a product over the levels, so they must be independent.
         """
         size = indices.shape[1]
         scales = np.linalg.inv(np.linalg.cholesky(blocks)).swapaxes(1, 2)
@@ -260,7 +267,7 @@ class ConditionalMode:
         return {
             term: self._nested_correction(design.term_effect_indices(term), enclosing_groups(design.unit_of_row, level))
             for term, level in zip(design.terms, design.levels)
-            if len(term.effect_columns) in _N_NODES and is_nested_in(design.unit_of_row, level)
+            if _allows_quadrature(term) and is_nested_in(design.unit_of_row, level)
         }
 
     def rough_quadrature_corrections(self) -> dict[RandomTerm, float]:
@@ -269,7 +276,7 @@ class ConditionalMode:
         corrections = dict(self.quadrature_corrections)
         expected = self.conditional.expected_events()
         for term, level, columns in zip(design.terms, design.levels, design.column_slices):
-            if term not in corrections and len(term.effect_columns) in _N_NODES and expected is not None:
+            if term not in corrections and _allows_quadrature(term) and expected is not None:
                 term_design = self.scaled_design.values[:, columns]
                 corrections[term] = self._crossed_correction(
                     design.term_effect_indices(term), level, term_design, expected

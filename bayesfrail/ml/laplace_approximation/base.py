@@ -1,6 +1,6 @@
 """The base class of the estimators that integrate out latent group effects by Laplace's approximation.
 
-Each term's effects are a Cholesky factor of their covariance times standard normal *standardised effects*. The
+Each term's effects are a Cholesky factor of their covariance times *standardised effects*, of known precision. The
 approximation is taken at the mode of those, given the *coordinates* ``x``: the model's parameters on the optimiser's
 scale. There an ``sd`` counts in units of ``coordinates.sd_scale``, a correlation is an angle, and the frailty is a
 *strength*, which is 0 for none. The *refined* log-likelihood adds a correction, by quadrature, to the approximation.
