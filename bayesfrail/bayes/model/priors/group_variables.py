@@ -1,8 +1,8 @@
 """What is sampled for the group terms: standard deviations, partial correlations, and standardised effects.
 
-A level's effects are the Cholesky factor of their covariance times its standardised effects, which are standard normal.
-A *latent* term is one whose effects are sampled, and not integrated out. A partial correlation is sampled as its
-*share* of the way from -1 to 1, which is ``(cor + 1) / 2``.
+A level's effects are the Cholesky factor of their covariance times its standardised effects. Those are standard
+normal, unless the term gives a precision among its levels. A *latent* term is one whose effects are sampled, and not
+integrated out. A partial correlation is sampled as its *share* of the way from -1 to 1, which is ``(cor + 1) / 2``.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,6 +24,7 @@ from bayesfrail.model.group_effects import GroupStructure, standardized_covariat
 from bayesfrail.model.layout import DefaultPrior, ParameterBlock, Role
 from bayesfrail.model.model import Model
 from bayesfrail.terms.base import RandomTerm
+from bayesfrail.terms.precision import LevelPrecision
 
 DEFAULT_LKJ_ETA = 2.0  # of the LKJ prior: nearly flat, but 0 at a correlation of 1
 _MAX_SDS_FROM_ZERO = 2.5  # of a covariate's mean, beyond which the default prior plainly shrinks a slope's sd
@@ -131,6 +132,13 @@ def effect_blocks(groups: GroupStructure, suffix: str = "") -> list[ParameterBlo
 def standardized_effect_blocks(groups: GroupStructure) -> list[ParameterBlock]:
     """Return the blocks of the standardised effects, which match ``effect_blocks``."""
     return effect_blocks(groups, "_deviate")
+
+
+def level_precisions(groups: GroupStructure) -> dict[str, LevelPrecision]:
+    """Return the precision of each block of standardised effects whose levels are correlated, by the block's name."""
+    terms = [term for term in groups.latent_terms for _ in term.effect_columns]
+    blocks = standardized_effect_blocks(groups)
+    return {block.name: term.precision for block, term in zip(blocks, terms) if term.precision is not None}
 
 
 def sampled_blocks(model: Model) -> list[SampledBlock]:

@@ -19,6 +19,7 @@ from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array, ArrayOrTensor
 from bayesfrail.bayes.model.priors import coefficients, group_variables, hyperpriors, user_priors
+from bayesfrail.bayes.model.priors.correlated_effects import CorrelatedEffectsVariable
 from bayesfrail.bayes.model.priors.group_variables import LKJVariable
 from bayesfrail.bayes.model.priors.parametrizations import SampledBlock, SampledBlockValues, choose_parametrization
 from bayesfrail.bayes.model.priors.variables import (
@@ -112,6 +113,7 @@ class Priors:
         self._sampled_blocks = [sampled for sampled in sampled_blocks if sampled.default_block.size]
         self._sampled_layout = ParameterLayout(sampled.default_block for sampled in self._sampled_blocks)
 
+        self._precisions = group_variables.level_precisions(model.groups)
         self._variables: list[FreeVariable] = []
         for sampled in self._sampled_blocks:
             for source, indices in self._indices_by_source(sampled).items():
@@ -210,6 +212,8 @@ class Priors:
             return FixedVariable(name, sampled, source.block, indices, values)
         if sampled.default_block.role is Role.CORRELATIONS and (lkj := self._lkj_variable(sampled, source, indices)):
             return lkj
+        if sampled.name in self._precisions:
+            return CorrelatedEffectsVariable(name, sampled, source.block, indices, self._precisions[sampled.name])
         if source.key is None and source.block.prior is None:
             raise ValueError(
                 f"With part of {sampled.name} fixed, the rest cannot be smoothed. Give a prior on {sampled.name!r}."

@@ -146,10 +146,11 @@ class GroupLikelihoodApproximator:
         self._groups = model.event.data.rows.required_groups
         self._covariates = self._groups.covariates[nesting.effect_columns]
         self._level = self._groups.level_codes(nesting.terms[0])
+        self._n_levels = nesting.terms[0].n_levels
 
     def _grad_effects(self, grad_predictor: Array) -> Array:
         """Return the gradient in the effects, ``(n_columns, n_levels)``, from the gradient in each row's predictor."""
-        return np.array([np.bincount(self._level, covariate * grad_predictor) for covariate in self._covariates])
+        return np.array([np.bincount(self._level, x * grad_predictor, self._n_levels) for x in self._covariates])
 
     def _likelihood_arguments(self, parameters: Parameters) -> tuple[Array, BaselineAndAncillary, Array]:
         (predictor,) = self._model.event.linear_predictor(parameters, self._model.event.data.rows)
@@ -165,7 +166,7 @@ class GroupLikelihoodApproximator:
         Each Hessian-vector product perturbs all the levels at once, with random signs.
         """
         model = self._model
-        n_levels = self._nesting.terms[0].n_levels
+        n_levels = self._n_levels
         is_block_diagonal = model.frailty is NO_FRAILTY or is_nested_in(model.event.data.cluster, self._level)
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (1 if is_block_diagonal else _N_PROBES, n_levels))
         arguments = self._likelihood_arguments(self._parameters)
@@ -183,7 +184,7 @@ class GroupLikelihoodApproximator:
         spans = self._model.groups.effect_slices
         return np.array(
             [
-                effects[spans[column]][enclosing_groups(self._level, self._groups.level[column])]
+                effects[spans[column]][enclosing_groups(self._level, self._groups.level[column], self._n_levels)]
                 for column in self._nesting.effect_columns
             ]
         )
@@ -227,5 +228,7 @@ class GroupLikelihoodApproximator:
                 origin=neighbourhood.origin,
             )
         result.precision_times_mean[:] += (result.information[:, columns] * self._effects()).sum(axis=1)
-        levels = [self._groups.level_codes(term) for term in self._nesting.terms]
-        return result._replace(parent_levels=[enclosing_groups(fine, coarse) for fine, coarse in pairwise(levels)])
+        level = self._groups.level_codes
+        pairs = pairwise(self._nesting.terms)
+        parents = [enclosing_groups(level(fine), level(coarse), fine.n_levels) for fine, coarse in pairs]
+        return result._replace(parent_levels=parents)
