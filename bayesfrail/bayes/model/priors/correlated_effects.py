@@ -72,6 +72,3 @@ class CorrelatedEffectsVariable(FreeVariable):
     def draw(self, normals: Array, parents: HyperparameterValues, rng: np.random.Generator) -> Array:
         (drawn,) = self.precision.correlate(normals[None])
         return drawn
-
-    def graph_key(self) -> object:
-        return "correlated", self.precision.matrix.nnz
