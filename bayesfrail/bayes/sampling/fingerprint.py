@@ -80,7 +80,7 @@ class _Walk:
         source: object = None
         if node is not None:
             source = self.describe(node.op), variable.index, tuple(map(self._position, node.inputs))
-            if _has_custom_logp(node.op):
+            if _has_custom_logp(node.op) and not isinstance(variable.type, RandomType):
                 source = source, self.describe(_logprob(node.op, [variable.type()], *node.inputs))
         elif self._is_placeholder(variable) or isinstance(variable.type, RandomType):
             source = type(variable)

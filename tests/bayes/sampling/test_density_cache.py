@@ -109,6 +109,21 @@ def test_a_number_that_nothing_lists_gives_each_model_its_own_density(holder, mo
         assert_allclose(pulled - plain, -((values["beta"].ravel() - centre) ** 2), rtol=1e-8)
 
 
+def test_a_custom_logp_may_be_within_another_distribution(keys_only):
+    centre = [0.0]
+    custom = pm.CustomDist.dist(
+        0.0,
+        logp=lambda value, _: pm.logp(pm.Normal.dist(centre[0]), value),
+        logcdf=lambda value, _: pm.logcdf(pm.Normal.dist(centre[0]), value),
+        random=lambda _, rng, size: rng.normal(centre[0], 1, size),
+    )
+    given = {"beta": pm.Truncated.dist(custom, lower=-3, upper=3)}
+    _, before = sampler_for(EYES, dataset("retinopathy"), {}, given)
+    centre[0] = 1.0
+    _, after = sampler_for(EYES, dataset("retinopathy"), {}, given)
+    assert after.backends is not before.backends
+
+
 def test_a_shared_variable_in_a_prior_counts_at_its_value_when_the_sampler_is_made():
     """Its name is also that of one of the named numbers."""
     mean = pytensor.shared(0.0, name="mean")
