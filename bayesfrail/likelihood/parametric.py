@@ -92,11 +92,14 @@ class MultiEventLikelihoodSpec(LikelihoodSpec):
         One for each event.
     has_frailty : tuple of bool, optional
         If every loading is fixed at 1 or 0, which are 1.
+    has_same_rows : bool
+        Whether every row is at risk of every event.
     """
 
     event_specs: tuple[LikelihoodSpec, ...]
     sizes: tuple[EventSizes, ...]
     has_frailty: tuple[bool, ...] | None
+    has_same_rows: bool
 
     @classmethod
     def from_multi_event_model(cls, model: Model) -> "MultiEventLikelihoodSpec":
@@ -110,7 +113,13 @@ class MultiEventLikelihoodSpec(LikelihoodSpec):
             )
             for event in model.events
         )
-        return cls(**vars(first), event_specs=specs, sizes=sizes, has_frailty=model.multi_event_frailty.has_frailty)
+        return cls(
+            **vars(first),
+            event_specs=specs,
+            sizes=sizes,
+            has_frailty=model.multi_event_frailty.has_frailty,
+            has_same_rows=all(part.is_at_risk is None for part in model.data.parts.values()),
+        )
 
     @property
     def cluster_integral(self) -> ClusterIntegral:
@@ -120,7 +129,11 @@ class MultiEventLikelihoodSpec(LikelihoodSpec):
         integral = self.cluster_integral.kernel_spec()
         first, *_ = kernel_specs = tuple(replace(spec.kernel_spec(), integral=integral) for spec in self.event_specs)
         return MultiEventKernelSpec(
-            **vars(first), event_specs=kernel_specs, event_sizes=self.sizes, has_frailty=self.has_frailty
+            **vars(first),
+            event_specs=kernel_specs,
+            event_sizes=self.sizes,
+            has_frailty=self.has_frailty,
+            has_same_rows=self.has_same_rows,
         )
 
 

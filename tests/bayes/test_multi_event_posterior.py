@@ -118,6 +118,17 @@ def test_the_pymc_model_takes_other_rows():
     assert_allclose(first[:, 1] + second[:, 1], 1)
 
 
+@pytest.mark.parametrize("container", ["cluster_index", "stratum_index"])
+def test_a_container_that_puts_the_events_rows_out_of_step_is_refused(container):
+    model = bf.build_model(joint(), JOINT, **RECURRENT)
+    values = model[container].get_value()
+    values[len(JOINT)] = 1 - values[len(JOINT)]  # in the first row of the second event
+    pm.set_data({container: values}, model=model)
+    logp = model.compile_fn(model.logp(), inputs=model.value_vars, mode=PYTHON)
+    with pytest.raises(ValueError, match="each event's in turn, in the same clusters"):
+        logp({value.name: np.zeros(value.type.shape) for value in model.value_vars})
+
+
 def test_incidence_is_near_that_of_the_maximum_and_sums_to_one():
     asked = {"newdata": {"x": [0.0]}, "times": [1, 5]}
     table = posterior().predict(**asked, kind="incidence")

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesfrail._runtime.slices import consecutive_slices
 from bayesfrail.kernels._numba import intrinsics
-from bayesfrail.kernels._numba.jit import Kernel
+from bayesfrail.kernels._numba.jit import AnyFunction, Kernel
 from bayesfrail.kernels.loglik import multi_event
 from bayesfrail.kernels.loglik.arrangement import ArrangedRows
 from bayesfrail.kernels.loglik.data import LikelihoodData, RowColumns
@@ -45,28 +45,24 @@ def _cumulative_sizes(sizes: list[EventSizes]) -> list[EventSizes]:
     return list(itertools.accumulate(sizes, add_sizes, initial=EventSizes(0, 0, 0, 0, (0,))))
 
 
-def _event_row_slices(columns: RowColumns, firsts: list[EventSizes], total: EventSizes) -> list[slice]:
-    """Return each event's rows, after checks that are needed since a ``pm.Model``'s containers may hold anything."""
-    event_of_row = np.searchsorted([first.n_strata for first in firsts], columns.stratum, "right") - 1
-    n_rows = np.bincount(event_of_row, minlength=len(firsts))
-    is_stacked = (np.diff(event_of_row) >= 0).all() and n_rows.all() and columns.stratum.max() < total.n_strata
-    widths = (len(columns.covariates), len(columns.effect_index))
-    if not is_stacked or widths != (total.n_coefficients, total.n_effect_columns):
-        raise ValueError("The rows must be each event's in turn, with every event's covariates. Use bf.set_data.")
-    return consecutive_slices(n_rows.tolist())
-
-
 @dataclass(frozen=True)
 class MultiEventKernelSpec(KernelSpec):
     """The choices that decide a multi-event likelihood's kernels.
 
-    The inherited fields are the first event's, and every event's ``integral`` is the one that they share. If that pools
-    the events, ``has_frailty`` holds each one's loading, 1 or 0.
+    The inherited fields are the first event's. All the events use the same ``integral``.
+
+    Attributes
+    ----------
+    has_frailty : tuple of bool, optional
+        If every loading is 0 or 1, which events have the frailty; otherwise None.
+    has_same_rows : bool
+        Whether every row is at risk of every event.
     """
 
     event_specs: tuple[KernelSpec, ...]
     event_sizes: tuple[EventSizes, ...]
     has_frailty: tuple[bool, ...] | None
+    has_same_rows: bool
 
     @property
     def key(self) -> str:
@@ -89,10 +85,23 @@ class MultiEventKernelSpec(KernelSpec):
             sizes = [size._replace(n_coefficients=0) for size in sizes]
         return sizes
 
+    def _row_slices(self, columns: RowColumns, firsts: list[EventSizes], total: EventSizes) -> list[slice]:
+        """Return each event's rows. They are checked, since ``pm.set_data`` can replace any one array."""
+        event_of_row = np.searchsorted([first.n_strata for first in firsts], columns.stratum, "right") - 1
+        n_rows = np.bincount(event_of_row, minlength=len(firsts))
+        slices = consecutive_slices(n_rows.tolist())
+        clusters = [columns.cluster[rows] for rows in slices]
+        is_stacked = (np.diff(event_of_row) >= 0).all() and n_rows.all() and columns.stratum.max() < total.n_strata
+        is_aligned = not self.has_same_rows or all(np.array_equal(clusters[0], other) for other in clusters[1:])
+        widths = (len(columns.covariates), len(columns.effect_index))
+        if not (is_stacked and is_aligned and widths == (total.n_coefficients, total.n_effect_columns)):
+            raise ValueError("The rows must be each event's in turn, in the same clusters. Use bf.set_data.")
+        return slices
+
     def _split(self, data: LikelihoodData, sizes: list[EventSizes]) -> Iterator[LikelihoodData]:
         """Yield the data of each event's rows at risk, which are those in its strata."""
         *firsts, total = _cumulative_sizes(sizes)
-        row_slices = _event_row_slices(data.columns, firsts, total)
+        row_slices = self._row_slices(data.columns, firsts, total)
         for k, (size, first, rows) in enumerate(zip(sizes, firsts, row_slices)):
             columns = data.columns.take(rows)
             effect_columns = slice(first.n_effect_columns, first.n_effect_columns + size.n_effect_columns)
@@ -145,3 +154,6 @@ class MultiEventKernelSpec(KernelSpec):
         return parts[0].rows._replace(
             order=order, events=events, distinct_event_counts=np.unique(events), event_parts=pointers
         )
+
+    def build_arranged_loglik(self) -> AnyFunction:
+        raise NotImplementedError("Only Python can arrange the rows of several events, through a BoundLikelihood.")
