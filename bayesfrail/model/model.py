@@ -198,8 +198,9 @@ class Model:
         """
         chosen: Iterable[int] = range(len(self.events))
         if self.data.has_named_events and "::" in name:
-            event, _, name = name.partition("::")
+            event, _, term = name.partition("::")
             chosen = [self.event_index(event)]
+            name = term or name
         spans = consecutive_slices(len(event.predictor.columns) for event in self.events)
         indices = []
         errors = []

@@ -70,7 +70,7 @@ def resolve_event_specs(names: Collection[str], options: ModelOptions) -> list[E
         raise ValueError("loadings=, and a dict for baseline, effects or knots, go with a dict of formulas.")
     baselines = {}
     for name, baseline_name in expand_option_by_event("baseline", options["baseline"], names).items():
-        if baseline_name is None and is_by_event:
+        if baseline_name is None and name:
             raise ValueError(f"baseline= lacks the event '{name}'. Name one for each, or give one name for all.")
         baselines[name], _ = find_baseline(cast("str", baseline_name))  # it refuses anything else
     if len({baseline_name == NONPARAMETRIC for baseline_name in baselines.values()}) > 1:
