@@ -37,7 +37,7 @@ def _summed_hashes(group: Array, row_hashes: Array) -> Array:
 
 
 def _check_no_mismatch(what: str, mismatch: str) -> None:
-    """Refuse the computation ``what`` if there is a ``mismatch`` of time scales to report."""
+    """Raise if there is a ``mismatch`` of time scales. ``what`` names the computation, for the message."""
     if mismatch:
         raise ValueError(
             f"{what} needs the events to run on one clock, but they run on different clocks: {mismatch}. "
@@ -47,18 +47,18 @@ def _check_no_mismatch(what: str, mismatch: str) -> None:
 
 @dataclass(frozen=True)
 class SurvivalData:
-    """The complete rows of a table, checked against one formula and encoded.
+    """The rows of a table that have no missing value, checked against one formula and encoded.
 
-    ``MultiEventData`` is the same for a dict of formulas. Code that goes through ``parts`` serves both.
+    ``MultiEventData`` is the same for a dict of formulas. Code that iterates over ``parts`` works for either.
     """
 
     formula: Formula
     frame: pd.DataFrame  # the columns and rows in use, cleaned
     response: Response
-    tie_resolver: TieResolver
+    tie_resolver: TieResolver  # merges times that differ only by rounding
     design: Design
     cluster: Array  # (n_rows,) codes from 0
-    cluster_labels: pd.Index  # without cluster(), each named subject is a cluster, or else each row
+    cluster_labels: pd.Index  # without cluster(), the clusters are the subjects if subject= is given, and else the rows
     clustering: Grouping  # finds the cluster of a new row
     subject_column: str | None  # the column that links rows into subjects
     weights: Weights
@@ -132,7 +132,7 @@ class SurvivalData:
         return self._differing_times(self.parts)
 
     def check_common_time_scale(self, what: str) -> None:
-        """Refuse ``what``, which follows all the events through time, unless they share a time scale."""
+        """Raise unless all the events share a time scale. ``what`` names the computation that needs one."""
         _check_no_mismatch(what, self.time_scale_mismatch)
 
     def check_terminal_time_scale(self) -> None:
@@ -167,7 +167,7 @@ class SurvivalData:
 
     @cached_property
     def cluster_weights(self) -> Array:
-        """Each cluster's multiplier in the likelihood, where its rows share one."""
+        """Each cluster's weight in the likelihood, which holds only if its rows have equal weights."""
         return self._by_cluster(self.weights.row_weights)
 
     @cached_property
@@ -249,7 +249,7 @@ class SurvivalData:
         )
 
     def with_rows_at_risk(self, is_at_risk: Array) -> "SurvivalData":
-        """Return the data of an event that only some rows can have, as only those in a state can leave it."""
+        """Mark the rows at risk of the event, such as those in the state that a transition leaves. Censor the rest."""
         response = replace(self.response, status=self.response.status * is_at_risk)
         return replace(self, response=response, is_at_risk=is_at_risk)
 
@@ -259,7 +259,7 @@ class SurvivalData:
         return np.arange(len(self.cluster)) if self.is_at_risk is None else np.flatnonzero(self.is_at_risk)
 
     def take_at_risk(self) -> "SurvivalData":
-        """Return the rows at risk of the event, which are all that its likelihood has."""
+        """Return the rows at risk of the event, the only ones in its likelihood."""
         return self if self.is_at_risk is None else replace(self.take(self.positions_at_risk), is_at_risk=None)
 
     def repeat_clusters(self, repeats: Array) -> "SurvivalData":
@@ -273,7 +273,7 @@ class SurvivalData:
             cluster=first_copies[self.cluster[rows]] + copy_number,
             cluster_labels=self.cluster_labels.repeat(repeats),
             weights=Weights(np.ones(len(rows))),
-            subject_column=None,  # the copies share their names, so only their clusters tell them apart
+            subject_column=None,  # the copies share their subject IDs, so only their clusters tell them apart
         )
 
     def response_name(self, *roles: str) -> str:
@@ -332,6 +332,6 @@ class SurvivalData:
         return _summed_hashes(self.cluster, self.row_hashes() if row_hashes is None else row_hashes)
 
     def fingerprint(self, group: Array | None = None) -> str:
-        """Return a hash of the responses and weights in any order and, given ``group``, of how it divides them."""
+        """Return a hash of the responses and weights that ignores their order. With ``group``, it covers that too."""
         hashes = _summed_hashes(np.arange(len(self.cluster)) if group is None else group, self.row_hashes())
         return hashlib.sha256(np.sort(hashes)).hexdigest()

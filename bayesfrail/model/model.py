@@ -1,11 +1,11 @@
 """A survival model bound to its data: the events, the frailty that they share, and any fixed parameters.
 
-The likelihood takes ``Parameters``, whose baseline describes a centred subject on a rescaled clock. A ``Model``
-converts them to and from arrays of shape ``(n_sets, layout.size)``, with one parameter set (a draw, say) to a row:
+The likelihood takes ``Parameters``, whose baseline is at centred covariates and in an internal unit of time. A
+``Model`` converts them to and from arrays ``(n_sets, layout.size)``, with one parameter set (a draw, say) to a row:
 
 - *reported*: as in a summary, with the baseline at covariates 0 and in the user's unit of time;
 - *link scale*: the reported values through their links, such as the log;
-- *centred*: on the link scale, but with the likelihood's subject and clock, and with angles for correlations.
+- *centred*: on the link scale, but with the likelihood's centring and unit of time, and with correlations as angles.
 """
 
 from collections.abc import Iterable, Mapping
@@ -45,9 +45,9 @@ class Model:
     Attributes
     ----------
     data : SurvivalData
-        One row for each of the user's, for clusters, weights and predictions.
+        One row for each row of the user's table that is used, for clusters, weights and predictions.
     events : tuple of EventModel
-        One for each of ``data.parts``, with the rows at risk of it.
+        One for each type of event, which holds the rows at risk of that event.
     frailty : Frailty
     delayed_entry : bool
         Whether the frailty is conditioned on the cluster's having survived to its entry times.
@@ -73,7 +73,7 @@ class Model:
 
     @cached_property
     def event(self) -> EventModel:
-        """All the events as one, as the likelihood takes them: each event's rows at risk in turn."""
+        """All the events stacked as one for the likelihood, with their rows at risk concatenated."""
         if self.data.has_named_events:
             return StackedEventModel.from_events(self.data, dict(zip(self.event_names, self.events)))
         (event,) = self.events
@@ -113,7 +113,7 @@ class Model:
 
     @cached_property
     def multi_event_frailty(self) -> MultiEventFrailty:
-        """The frailty, as it acts on every event."""
+        """The frailty with the events' loadings, each the power of it that multiplies one event's hazard."""
         later = self.fixed_values[self.layout.indices(Role.LOADING)]
         loadings = np.append(1.0, later) if later.size else np.ones(len(self.events))
         return MultiEventFrailty.from_loadings(self.frailty, loadings)
@@ -194,7 +194,7 @@ class Model:
     def coefficient_indices(self, name: str) -> list[int]:
         """Return the indices in ``beta`` of a coefficient or a whole term.
 
-        ``event::term`` names one event's, and a bare ``term`` that of every event that has it.
+        ``event::term`` selects the term in one event, and a bare ``term`` selects it in every event that has it.
         """
         chosen: Iterable[int] = range(len(self.events))
         if self.data.has_named_events and "::" in name:
@@ -243,7 +243,7 @@ class Model:
         return named
 
     def to_link_scale(self, parameters: Parameters) -> Array:
-        """Return the reported parameters on their link scales, where they cannot overflow."""
+        """Return the reported parameters on their link scales, which avoids any overflow in ``exp``."""
         named = self._to_named_blocks(parameters, self.event.shift_to_zero_covariates(parameters.beta))
         linked = self.layout.join(named, (len(parameters),))
         cor = self.layout.indices(Role.CORRELATIONS)
@@ -255,13 +255,13 @@ class Model:
         return np.where(self.is_fixed, self.fixed_values, self.layout.from_link_scale(self.to_link_scale(parameters)))
 
     def to_centred(self, parameters: Parameters) -> Array:
-        """Return the link-scale parameters of the centred subject on the rescaled clock, with angles."""
+        """Return the link-scale parameters at centred covariates and in the internal unit of time."""
         return self.layout.join(self._to_named_blocks(parameters, BaselineShift()), (len(parameters),))
 
     def _from_link_values(self, values: Array, shift: BaselineShift) -> Parameters:
         """Return ``Parameters`` from link-scale values, with angles for correlations.
 
-        ``shift`` takes the kernel's baseline to the one that ``values`` describe.
+        ``shift`` maps the likelihood's baseline to that of ``values``, and is undone here. Group effects are left out.
         """
         n_sets = len(values)
         named = self.layout.split(values)
@@ -340,8 +340,8 @@ class Model:
         max_rows = max(_MAX_EXPANDED_ROWS, len(data.cluster))
         if data.weights.kind != "counts" or total > max_rows:
             warn(
-                f"Simulating needs whole counts, of at most about {max_rows:,} rows in all. Those of "
-                f"'{data.weights.name}' are rounded to such, so the replicates vary more or less than they should."
+                f"Simulating needs whole counts, of at most about {max_rows:,} rows in all. So "
+                f"'{data.weights.name}' is rounded to whole counts, and the replicates may vary too much or too little."
             )
         repeats = integer_repeats(data.cluster_frequencies, max_rows * data.cluster_frequencies.sum() / total)
         return self.with_data(data.repeat_clusters(repeats))

@@ -1,6 +1,6 @@
-"""Several events stacked into one, with each event's rows at risk in turn, as the likelihood takes them.
+"""Several events stacked into one, for the likelihood: the rows at risk of the first, then the second, and so on.
 
-A stacked row has its event's centred covariates and its group terms' columns, and zeros for the other events'. Each
+The design matrix of the centred covariates is block-diagonal, with a block for each event, as is the group terms'. Each
 event's strata are numbered after those of the event before. The baseline kernel's parameters ``phi`` have one row,
 ``(..., 1, n_stacked_phi)``, which holds each event's ``(n_strata, n_phi)`` flattened in turn.
 """
@@ -151,7 +151,10 @@ def _stacked_groups(events: Mapping[str, EventModel]) -> GroupStructure:
 def _stack_event_rows(
     events: Sequence[EventModel], parts: Sequence[DesignRows], at_risk: Sequence[Array]
 ) -> DesignRows:
-    """Return the stacked design, given the same rows as each event encodes them, and the positions of those at risk."""
+    """Return the stacked design.
+
+    ``parts[k]`` is all the rows as event ``k``'s formula encodes them, and ``at_risk[k]`` indexes those at risk of it.
+    """
     source_row = np.concatenate(at_risk)
     taken = [part if len(rows) == len(part) else part.take(rows) for part, rows in zip(parts, at_risk)]
     first_strata = itertools.accumulate((event.baseline.n_strata for event in events), initial=0)
@@ -199,7 +202,7 @@ def _stacked_data(data: SurvivalData, events: Sequence[EventModel]) -> SurvivalD
 
 @dataclass(frozen=True)
 class StackedEventModel(EventModel):
-    """All the events as one. Its ``effects`` are accelerated failure time if any event's are."""
+    """All the events as one. Each keeps its own ``effects``; that field here only says whether any of them is AFT."""
 
     event_models: dict[str, EventModel] = field(kw_only=True)
 
@@ -278,6 +281,7 @@ class StackedEventModel(EventModel):
         )
 
     def remaining_centres(self, origin: CentringOrigin) -> tuple[Numeric, Numeric]:
+        """Return zeros, since the stacked covariates and offsets are centred already."""
         return np.zeros((1, 1)), 0.0
 
     def parameter_blocks(self) -> list[ParameterBlock]:

@@ -1,7 +1,7 @@
 """The likelihood as one PyTensor op: row hazards, cluster sums, the frailty integral and the gradient, in one pass.
 
-Both engines evaluate it: a ``pm.Model`` holds it in its graph, and the maximiser and the sampler's tape ``bind`` it to
-their data. ``kernels.loglik`` does the work and describes the inputs. The *terms* are the clusters' log-likelihoods.
+A ``pm.Model`` holds it in its graph, and ``fitfrail`` and ``fitbayes`` ``bind`` it to their data. ``kernels.loglik``
+does the work and describes the inputs. As in PyMC, the *terms* are those of a log-probability: one for each cluster.
 """
 
 from collections.abc import Sequence
@@ -35,9 +35,9 @@ from bayesfrail.ops.base import (
     object_mode_fallback,
 )
 
-_PARAMETERS = ("beta", "offset", "phi", "theta")  # the inputs that have a gradient among the outputs
+_PARAMETERS = ("beta", "offset", "phi", "theta")  # the inputs whose gradients the op returns
 _INPUT_TYPES = array_types(KernelParameters) | array_types(LikelihoodData)
-_STEP = 1e-5  # of a central difference: about the cube root of the rounding error
+_STEP = 1e-5  # of a central difference: about the cube root of the machine epsilon
 _MIN_DIRECTION_SIZE = 1e-100  # keeps the step finite along a direction of 0
 
 Gradients = dict[str, TensorVariable]  # by the name of an input
@@ -71,12 +71,12 @@ def _cast_input(name: str, argument: TensorVariable) -> TensorVariable:
 
 
 def _with_weights(parameters: KernelParameters, weights: TensorVariable) -> KernelParameters:
-    """Return the parameters with other weights, checked to be as many: the kernels count the clusters by them."""
+    """Replace the weights, and assert that their length, which gives the number of clusters, is the same."""
     return parameters._replace(weights=assert_axis_length(weights, 0, parameters.weights.shape[0]))
 
 
 class _Likelihood(KernelOp):
-    """An op that begins with the fields of ``KernelParameters`` and gives ``LikelihoodOutputs``, for one spec."""
+    """An op whose first inputs are the ``KernelParameters``, and whose outputs are the ``LikelihoodOutputs``."""
 
     __props__ = ("spec",)
 
@@ -112,8 +112,8 @@ class _ArrangedLikelihood(_Likelihood):
 class ClusterLikelihoodOp(_Likelihood):
     """The op from the arrays of ``KernelParameters`` and ``LikelihoodData`` to ``LikelihoodOutputs``.
 
-    The offset is in the data's order. Lengths and indices must have been checked, as in
-    ``bayes/distributions/clustered.py``.
+    The offset is in the rows' original order. The op checks no bounds, so its caller must check the lengths and the
+    indices, as ``bayes/distributions/clustered.py`` does.
     """
 
     gufunc_signature = _gufunc_signature()
@@ -166,11 +166,12 @@ class ClusterLikelihoodOp(_Likelihood):
         results: Sequence[TensorVariable],
         cotangents: Sequence[TensorVariable],
     ) -> list[TensorVariable]:
+        """Return the vector-Jacobian product. The derivative of ``total`` in the weights is ``terms``."""
         parameters, data = split_inputs(arguments)
         outputs = LikelihoodOutputs(*results)
         output_cotangents = LikelihoodOutputs(*cotangents)
         parts: list[Gradients] = []
-        if is_connected(output_cotangents.terms):  # this cotangent acts as the weights do
+        if is_connected(output_cotangents.terms):  # the gradient of total, with this cotangent as the weights
             parts.append(_gradient(self.apply_named(_with_weights(parameters, output_cotangents.terms), data)))
         if is_connected(output_cotangents.total):
             gradients = _gradient(outputs) | {"weights": outputs.terms}
@@ -178,11 +179,11 @@ class ClusterLikelihoodOp(_Likelihood):
         if any(map(is_connected, _gradient(output_cotangents).values())):
             parts.append(self._hessian_vector_product(parameters, data, output_cotangents))
 
-        def total(name: str) -> TensorVariable:
+        def sum_of_parts(name: str) -> TensorVariable:
             gradients = [part[name] for part in parts if name in part]
             return reduce(pt.add, gradients) if gradients else DisconnectedType()()
 
-        return [total(name) for name in _INPUT_TYPES]
+        return [sum_of_parts(name) for name in _INPUT_TYPES]
 
 
 def _is_cluster_loglik(variable: TensorVariable) -> bool:
@@ -221,7 +222,7 @@ def _sum_of_terms(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | 
 
 @node_rewriter([ClusterLikelihoodOp])
 def _arrange_constants(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
-    """Arrange the rows once, if they cannot change."""
+    """Sort the rows of a single event when the graph is compiled, if they are constants."""
     parameters, data = split_inputs(node.inputs)
     tensors: list[TensorVariable] = flatten(data)
     if isinstance(node.op, MultiEventLikelihoodOp) or not all(isinstance(tensor, Constant) for tensor in tensors):
@@ -235,7 +236,7 @@ optdb.register("bayesfrail_arrange_constants", in2out(_arrange_constants), "numb
 
 
 class MultiEventLikelihoodOp(ClusterLikelihoodOp):
-    """The op of a ``MultiEventKernelSpec``, whose rows are each event's in turn. Python calls its kernels."""
+    """The op of a ``MultiEventKernelSpec``, with the events' rows concatenated. Numba runs it in object mode."""
 
 
 @register_funcify_and_cache_key(MultiEventLikelihoodOp)

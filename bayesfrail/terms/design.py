@@ -1,7 +1,7 @@
 """Encoding a formula's terms, offsets and strata as arrays, the same way for the fitted data and for new data.
 
-``describe_design`` records what a design has learned as plain data, so that loading a saved fit can check that its rows
-are still encoded as they were.
+``describe_design`` records what a design has learned as lists and dicts, so that loading a saved fit can check that
+its rows are still encoded as they were.
 """
 
 import copy
@@ -63,13 +63,13 @@ class DesignRows:
         return (self,)
 
     def with_parts(self, parts: Iterable["DesignRows"]) -> "DesignRows":
-        """Return rows of the same events, made from new ``parts``."""
+        """Invert ``parts``: join the events' encodings of some rows."""
         (part,) = parts
         return part
 
     @property
     def path_segments(self) -> list[PathSegment]:
-        """The stretches of time over which the covariates are constant: one, unless they follow a path."""
+        """The stretches of time over which the covariates are constant: one here, and more in ``PathRows``."""
         return [PathSegment(np.zeros(1), self)]
 
     @property
@@ -198,7 +198,7 @@ class Design:
         return self._build_rows(encoded, [offset(frame) for offset in self._offsets], stratum, frame.index)
 
     def check_rank(self) -> None:
-        """Refuse a covariate or a random effect that the fitted rows cannot tell from the rest of the design."""
+        """Refuse a covariate or a random effect that is collinear with the rest of the design in the fitted rows."""
         rows = self.rows
         check_predictor_ranks(rows.X, rows.stratum, self.columns)
         if self.group_terms:
@@ -221,7 +221,7 @@ class Design:
     def find_term_columns(self, name: str) -> list[int]:
         """Return the positions of the columns that ``name`` means: a coefficient, or a term in all its predictors.
 
-        In a formula with more than ordinary covariates, it may also name a whole block, such as ``beta_shape``.
+        If the formula has a ``tve()`` or a clause after ``;``, it may also name a vector, such as ``beta_shape``.
         """
         if len(self.terms) - len(self._random_terms) > 1:
             for names in ([col.label for col in self.columns], [col.target.block_name for col in self.columns]):
@@ -279,7 +279,7 @@ class Design:
         return self._encode(columns.frame_from_columns(dict(self._frame.items()) | {name: column}, self._frame.index))
 
 
-_SD_TOLERANCE = 1e-7  # relative to a column's sd: more than machines' arithmetic differs by, too little to matter
+_SD_TOLERANCE = 1e-7  # relative to a column's sd: above the rounding that differs by platform, too little to matter
 _MEAN_TOLERANCE = 1e-12  # relative to its mean, for a column that hardly varies
 
 
@@ -295,7 +295,7 @@ def _learned_numbers(path: str, learned: object) -> Iterator[tuple[str, list[flo
 
 
 def _signature(column: Array) -> dict[str, float]:
-    """Return a column's mean, its sd, and its covariance with an irregular wave, which changes if any row does."""
+    """Return a column's mean, its sd, and as a checksum of the rows' order its covariance with cos(row number)."""
     mean = column.mean()
     wave = np.cos(np.arange(len(column)))
     return {"mean": float(mean), "sd": float(column.std()), "wave": float(np.mean((column - mean) * wave))}

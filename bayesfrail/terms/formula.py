@@ -20,14 +20,14 @@ TERM_FUNCTIONS: dict[str, type[Term]] = {kind.function_name: kind for kind in [T
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula, whose terms have learned nothing from any data."""
+    """A parsed formula, not yet fitted to any data."""
 
     text: str
     dot_columns: tuple[str, ...] | None  # the columns that a `.` stands for; None if there is no `.`
-    arithmetic: Arithmetic
+    arithmetic: Arithmetic  # what the operators in an expression mean, which differs in older saved fits
     response: dict[str, Expression]  # by role: "time", "status", "start", "lower" or "upper"
-    common: CommonTerms  # of the main predictor
-    other_terms: tuple[Term, ...]  # any group terms, then calls, then ancillary clauses
+    common: CommonTerms  # the fixed effects on the hazard or the time scale
+    other_terms: tuple[Term, ...]  # any group terms, then those such as tve(), then the clauses after a ';'
     cluster: tuple[Expression, ...]
     strata: tuple[Expression, ...]
     offset: tuple[Expression, ...]
@@ -57,12 +57,12 @@ class Formula:
 
     @property
     def function_terms(self) -> list[Term]:
-        """The terms that are written as a call."""
+        """The terms that are in ``TERM_FUNCTIONS``, such as ``tve()``."""
         return [term for term in self.terms if term.function_name]
 
     def no_effect_warnings(self, columns: Collection[Hashable]) -> tuple[str, ...]:
         """Return a warning for each part of the formula that has no effect on a table with these columns."""
-        # To take a column from `.` is a usual way to leave it out, even where it was never in.
+        # `. - x` is a common idiom, so it gets no warning even if `.` does not include x.
         removable = () if self.dot_columns is None else tuple(map(str, columns))
         _, right, clauses = parser.split_formula(self.text)
         parts = [
@@ -134,7 +134,7 @@ def _parse(text: str, dot: tuple[str, ...], arithmetic: str) -> Formula:
             continue
         for part in parts:
             if part.function_name in SPECIAL_FUNCTIONS:
-                # An interaction may name a stratum again, which does not divide the rows further.
+                # In strata(g) + x:strata(g), g counts once.
                 known = {other.text for other in specials[part.function_name]} if len(parts) > 1 else set()
                 arguments = parser.special_arguments(part, len(parts) > 1)
                 specials[part.function_name] += [argument for argument in arguments if argument.text not in known]

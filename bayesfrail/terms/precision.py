@@ -33,7 +33,7 @@ class LevelPrecision:
         self.elimination_position = lu.perm_c.astype(np.int64)
 
     def _factorise(self) -> linalg.SuperLU:
-        """Return ``L D L'`` of the reordered matrix, with ``D L'`` as ``U``. It cannot be pickled, so is not kept."""
+        """Return the LU factors of the permuted matrix, where ``U = D L'``. They cannot be pickled, so are not kept."""
         return linalg.splu(self.matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
     def fingerprint(self) -> bytes:
@@ -43,5 +43,6 @@ class LevelPrecision:
     def correlate(self, normals: Array) -> Array:
         """Return normals of covariance ``inv(Q)``, from independent standard ones. Both are ``(n_sets, n_levels)``."""
         lu = self._factorise()
+        # Once the permutation is undone this has covariance Q, so solving with Q gives covariance inv(Q).
         with_covariance_q = lu.L @ (normals * np.sqrt(lu.U.diagonal())).T
         return lu.solve(with_covariance_q[lu.perm_c]).T

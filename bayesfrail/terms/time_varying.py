@@ -1,4 +1,7 @@
-"""A time-varying effect, as in ``tve(x, knots=[90, 180])``: a coefficient for each period between the knots."""
+"""A time-varying effect, as in ``tve(x, knots=[90, 180])``: a coefficient that is constant within periods.
+
+The ``k`` knots make ``k + 1`` periods.
+"""
 
 import ast
 import itertools
@@ -48,15 +51,15 @@ def strip_tve(name: str) -> str:
 
 
 class TimeVaryingTerm(CommonTerms):
-    """One covariate, each of whose columns is repeated for every period."""
+    """One covariate, whose columns have an identical copy for each period. A copy's ``target`` gives its period."""
 
     function_name = TVE
     interaction_remedy = "For an interaction that changes, write tve(I(a * b))."
-    fit_order = 0
+    fit_order = 0  # before the ordinary covariates, whose interactions are coded as beside its main effect
 
     def __init__(self, covariate: Expression, knots: TveKnots) -> None:
         super().__init__(main_effect(covariate))
-        self.factors = (covariate,)  # even a strata(), for the parser to refuse
+        self.factors = (covariate,)  # kept even if it is strata(), so that the parser can refuse it
         self.knots = knots
 
     @classmethod

@@ -1,7 +1,11 @@
-"""The cache of densities, which are slow to build and so are shared by models that differ only in their data.
+"""The cache of log posterior densities. They are slow to build, so models that differ only in data share one.
 
-The key is the fingerprint of all the arguments of ``PosteriorDensity``, the ``pm.Model`` among them, but for the values
-of the named numbers. A number that ``build.data_dependent_values`` omits is thus part of the key, and costs a miss.
+The key is the fingerprint of all the arguments of ``PosteriorDensity``, the ``pm.Model`` among them. It leaves out the
+values of the inputs listed in ``build.data_dependent_values``. Any other value that depends on the data is part of the
+key, so a change in it causes a cache miss.
+
+An entry is a ``DensityBackends``: one density, with the several ways to evaluate it. A *series* is a set of refits of
+one model to new responses, as in simulation-based calibration.
 """
 
 from collections import OrderedDict
@@ -29,7 +33,7 @@ from bayesfrail.ops.interpreter import GRAPH_BUILD_LOCK
 _MAX_CACHED_GRAPHS = 16
 
 _by_graph: OrderedDict[Hashable, DensityBackends] = OrderedDict()  # the most recently used is last
-# For each series of refits: the back ends that its latest ``pm.Model`` led to, and those that two in a row led to.
+# For each series: the entry that its latest refit used, and the entry that two consecutive refits have used.
 _latest_in_series: WeakValueDictionary[Hashable, DensityBackends] = WeakValueDictionary()
 _confirmed_in_series: WeakValueDictionary[Hashable, DensityBackends] = WeakValueDictionary()
 
@@ -38,10 +42,10 @@ class _DensityArguments(NamedTuple):
     """The arguments of ``PosteriorDensity`` after the ``pm.Model``."""
 
     blocks: list[ParameterBlock]
-    names: list[str]
-    softplus_signs: dict[str, int]
-    hierarchical_names: list[str]
-    centring: CentringMap
+    names: list[str]  # of the inputs that depend on the data
+    softplus_signs: dict[str, int]  # of the variables that are sampled through a softplus
+    hierarchical_names: list[str]  # of the variables whose priors have hyperparameters
+    centring: CentringMap  # the partial centring of the group effects
 
 
 def _without_data(block: ParameterBlock) -> ParameterBlock:
@@ -52,10 +56,10 @@ def _without_data(block: ParameterBlock) -> ParameterBlock:
 @gc_disabled()
 def _get_by_graph(priors: Priors, arguments: _DensityArguments) -> DensityBackends:
     """Build the ``pm.Model``, and return the cached back ends of its graph, or else new ones."""
-    # The kernels take float64, whatever the user has set. Recording each node's traceback is a quarter of the time.
+    # The kernels take float64, whatever the user has set. Tracebacks would take a quarter of the time to build.
     with pytensor.config.change_flags(floatX="float64", traceback__limit=0):
         pymc_model, outcome = build.build_model_and_outcome(priors)
-        outcome = outcome._replace(rv_spec=replace(outcome.rv_spec, formula_metadata=None))  # that holds the data
+        outcome = outcome._replace(rv_spec=replace(outcome.rv_spec, formula_metadata=None))  # which refers to the data
         key = fingerprint((pymc_model, outcome, arguments), partial(is_named_number, pymc_model, arguments.names))
         backends = _by_graph.get(key)
         if backends is None:
@@ -72,8 +76,8 @@ def get_backends(
 ) -> DensityBackends:
     """Return the back ends of a model's density. ``numbers`` are its ``build.data_dependent_values``.
 
-    Building the ``pm.Model`` would slow a small refit by a fifth. So once two refits of a ``series`` have had the same
-    graph, it serves each later one that has their likelihood, their other arguments, and numbers of their shapes.
+    Building the ``pm.Model`` would slow a small refit by a fifth. So after two consecutive refits of a ``series`` have
+    had the same graph, later ones reuse it if the likelihood, the other arguments and the data's shapes all match.
     """
     arguments = _DensityArguments(
         [_without_data(block) for block in priors.layout],

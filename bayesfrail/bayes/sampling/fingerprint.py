@@ -1,12 +1,12 @@
-"""Structural fingerprints: hashable values that are equal only if two ``pm.Model`` graphs have the same density.
+"""Structural fingerprints: hashable values that are equal only if two ``pm.Model`` graphs are the same function.
 
-Containers, dataclasses, arrays and graphs are compared by their contents. Anything else is compared by its own
-equality, which is identity for most objects, and an object that cannot be hashed makes the fingerprint equal to no
-other. So whatever is unknown here can tell equal graphs apart, but cannot confuse different ones.
+Containers, dataclasses, arrays and graphs are compared by their contents, and baselines and frailties by their class.
+Anything else is compared by its own equality, which is identity for most objects. An object that cannot be hashed
+matches nothing. So an unrecognised object may cause a false mismatch, but never a false match.
 
-PyTensor's own comparisons do not serve. ``equal_computations`` needs both graphs, and so would keep their data alive,
+PyTensor's own comparisons are unsuitable. ``equal_computations`` needs both graphs, so would keep their data alive,
 and ``OpFromGraph`` compares by identity in PyTensor 2 and ignores a subclass's attributes in PyTensor 3. The graph of
-``model.logp()`` takes four times as long to build as the model, so the random variables stand for it.
+``model.logp()`` takes four times as long to build as the model, so the random variables are compared instead.
 """
 
 import dataclasses
@@ -31,7 +31,7 @@ from bayesfrail.model.baselines import ModelBaseline
 
 
 def fingerprint(value: object, is_placeholder: Callable[[Variable], bool] = lambda _: False) -> Hashable:
-    """Return the fingerprint of any value. Where ``is_placeholder`` is true of a leaf, its value is left out."""
+    """Return the fingerprint of any value. It omits the values of the graph inputs that ``is_placeholder`` picks."""
     walk = _Walk(is_placeholder)
     root = walk.describe(value)
     return root, tuple(walk.describe_variable(variable) for variable in walk.variables)
@@ -56,7 +56,7 @@ def _model_contents(model: pm.Model) -> dict[str, object]:
 
 
 def _has_custom_logp(op: Op) -> bool:
-    """Return whether an op's log-probability is a function of the user's, which may read anything."""
+    """Return whether an op's log-probability is the user's function, which may use values outside the graph."""
     return isinstance(op, CustomDistRV | CustomSymbolicDistRV) and not getattr(op, "inline_logprob", False)
 
 
@@ -115,7 +115,7 @@ class _Walk:
             case LikelihoodSpec():
                 contents = _fields(value), value.kernel_spec()
             case Baseline() | ModelBaseline() | Frailty():
-                contents = None  # they reach a density only through the graph and the kernels
+                contents = None  # their effect on a density is already in the graph and in kernel_spec()
             case _ if sparse.issparse(value):
                 entries = sparse.coo_array(value)
                 contents = entries.shape, entries.row, entries.col, entries.data

@@ -1,9 +1,10 @@
-"""Cluster histories, each kind of which integrates the frailty out in its own way.
+"""Summaries of each cluster's data, and the integral over its frailty given them.
 
 A cluster's *history* is what its data say about its frailty: its events, its *exposure* (the sum of its rows'
 cumulative hazards at frailty 1), and any rows that are interval-censored or may be cured. Hazards depend on the
-parameters, so they have a first axis of *parameter sets*, such as posterior draws. An argument ``density`` is a
-frailty's ``density_coefficients``.
+parameters, so they have a first axis of *parameter sets*, such as posterior draws. The *frailty integral* is
+``E[w**events exp(-w exposure)]``, with a further factor for each such row. An argument ``density`` holds the
+coefficients of the frailty's log density, for quadrature, or is None if that has no closed form.
 """
 
 from dataclasses import dataclass, field, replace
@@ -27,7 +28,7 @@ class FrailtyIntegral(NamedTuple):
 class CensoringIntervals(NamedTuple):
     """The censoring intervals within which events are known to lie.
 
-    ``cumhaz``, ``(n_sets, n_intervals)``, is the cumulative hazard across each. Cluster ``i`` has the columns
+    ``cumhaz``, ``(n_sets, n_intervals)``, is ``H(upper) - H(lower)`` for each. Cluster ``i`` has the columns
     ``start_index[i]:stop_index[i]``.
     """
 
@@ -139,7 +140,7 @@ class History:
 
     @property
     def has_only_events_and_exposure(self) -> bool:
-        """Whether the events and the exposure are all that there is to the history."""
+        """Whether no row is interval-censored or may be cured, so that the Laplace transform gives the integral."""
         return self.intervals is None
 
     def take_parameter_sets(self, sets: RowSelection) -> Self:
@@ -167,7 +168,7 @@ class History:
         return replace(self, events=events, exposure=exposure, intervals=intervals, counted_until=until)
 
     def with_extra_exposure(self, extra: Array) -> Self:
-        """Add each of several exposures to each cluster's.
+        """Copy each cluster ``n_points`` times, and add one of the ``extra`` exposures to each copy.
 
         ``extra`` is ``(n_sets, n_clusters, n_points)``, and the result has ``n_clusters * n_points`` clusters.
         """
@@ -186,7 +187,7 @@ class History:
         return np.ascontiguousarray(np.broadcast_to(self.events, self.exposure.shape), np.int64)
 
     def quadrature_inputs(self, theta: Array, density: tuple[float, ...] | None) -> QuadratureInputs:
-        """Return the quadrature kernel's arguments, for a frailty that has a ``density``."""
+        """Return the quadrature kernel's arguments. ``density`` must not be None."""
         loadings = np.ones((len(self.exposure), 1))
         return QuadratureInputs.from_arrays(
             self.events[None], self.exposure[:, None], theta, loadings, density, self.intervals
@@ -210,7 +211,7 @@ class History:
         return FrailtyIntegral(log_integral, np.negative(grad_exposure, out=grad_exposure))
 
     def quantiles(self, density: tuple[float, ...] | None, theta: Array, p: Array) -> Array:
-        """Return the ``p`` quantile of each cluster's frailty, by quadrature; both are ``(n_sets, n_clusters)``."""
+        """Return the ``p`` quantile of each cluster's frailty, by quadrature, ``(n_sets, n_clusters)`` like ``p``."""
         return quantiles.conditional_quantiles(*self.quadrature_inputs(theta, density), np.ascontiguousarray(p, float))
 
 

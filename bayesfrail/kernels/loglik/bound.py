@@ -1,7 +1,7 @@
-"""A likelihood bound to its data: the one entry point through which Python evaluates it.
+"""A likelihood with its data fixed: the one entry point through which Python evaluates it.
 
-``ClusterLikelihoodOp.bind`` makes one for the op itself, for the sampler's tape and for the maximiser. The kernels sum
-the clusters in *partitions*, which threads share.
+``ClusterLikelihoodOp.bind`` makes one for the op itself, for the sampler and for maximum likelihood. The *kernels* are
+compiled functions. They sum the clusters in fixed sets called *partitions*, which are divided among threads.
 """
 
 from functools import partial
@@ -36,7 +36,7 @@ def _sum_partitions(per_partition: Array) -> Array:
 
 
 class BoundLikelihood:
-    """The kernels of a likelihood, with the rows of one data set arranged for them."""
+    """The kernels of a likelihood, with the rows of one data set sorted for them."""
 
     def __init__(self, spec: KernelSpec, data: LikelihoodData) -> None:
         self.accumulator = spec.accumulator
@@ -45,14 +45,15 @@ class BoundLikelihood:
         self.n_partitions = count_partitions(len(self.rows.order))
 
     def accumulate(self, parameters: KernelParameters, results: LoglikResults) -> None:
-        """Add every partition to ``results``, in as many threads as are idle."""
+        """Add each partition's log-likelihood and gradient to ``results``, using any idle threads."""
         task = partial(self.accumulator, self.kernels, self.rows, parameters, results)
         thread_pool.parallel_for(task, self.n_partitions)
 
     def __call__(self, parameters: KernelParameters, per_row: bool = True) -> LikelihoodOutputs:
-        """Evaluate the likelihood, with the offset in the order of ``rows.order``.
+        """Evaluate the likelihood.
 
-        Without ``per_row``, ``terms`` and ``grad_offset`` are empty, which saves time.
+        The offset must already be permuted by ``rows.order``, whereas its gradient is in the original order. Without
+        ``per_row``, that gradient and the clusters' ``terms`` are empty, which saves time.
         """
         results = allocate_results(parameters, self.rows, self.n_partitions, per_row)
         self.accumulate(parameters, results)

@@ -1,7 +1,8 @@
-"""The data of a likelihood: the one declaration of the columns that each row has.
+"""The arrays of data that the likelihood takes, which are declared only here.
 
-The PyMC variable, its data containers, the op and the maximiser all carry ``RowColumns`` whole. They take each column's
-type and rank from its annotation, so a new column is one more field, and a line in the kernel that reads it.
+The PyMC variable, its ``pm.Data`` containers, the PyTensor op and maximum likelihood all pass ``RowColumns`` as a unit,
+and take each column's dtype and number of dimensions from its annotation. So a new column is a field here, its value in
+``likelihood.parametric.row_columns``, and its use in the kernels.
 """
 
 from collections.abc import Sequence
@@ -14,9 +15,9 @@ from bayesfrail.kernels._numba.jit import Array3D, IndexMatrix, IndexVector, Mat
 
 
 class RowColumns(NamedTuple):
-    """What describes each row, apart from its response: as arrays, or in a graph as tensors.
+    """What describes each row, apart from its response. The fields are NumPy arrays or PyTensor variables.
 
-    The rows are on the last axis. A column that has a default is optional, and its first axis is then empty.
+    The rows are on the last axis. A column that has a default is optional. If omitted, its first axis has length 0.
 
     Attributes
     ----------
@@ -25,8 +26,8 @@ class RowColumns(NamedTuple):
     covariates
         ``(n_coefficients, n_rows)``.
     group_covariates, effect_index
-        ``(n_effect_columns, n_rows)``: what multiplies each of a row's group effects, and that effect's index among
-        them all.
+        ``(n_effect_columns, n_rows)``: the entries in each row of the random effects' design ``Z``, and their indices
+        in the vector of all the effects.
     """
 
     cluster: IndexVector
@@ -40,7 +41,7 @@ class RowColumns(NamedTuple):
 
 
 class LikelihoodData(NamedTuple):
-    """The data of a likelihood, with the rows in any order: as arrays, or for the op as tensors.
+    """The data of a likelihood, with the rows in any order. The fields are NumPy arrays or PyTensor variables.
 
     Attributes
     ----------
@@ -56,8 +57,8 @@ class LikelihoodData(NamedTuple):
     basis
         The basis functions of a flexible baseline, as its kernel takes them.
     log_unit
-        ``(1,)``: the log of the unit in which the baseline's kernel measures time.
-    columns
+        ``(1,)``: the log of the unit in which the baseline's kernel measures time. The times above are in the user's.
+    columns : RowColumns
     """
 
     log_time: Vector
@@ -87,7 +88,7 @@ def array_types(record: type[tuple]) -> dict[str, ArrayType]:
     types = {}
     for name, annotation in record.__annotations__.items():
         if metadata := get_args(annotation):
-            letter, ndim = metadata[-1]
+            letter, ndim = metadata[-1]  # such as "f2", for a matrix of floats
             types[name] = ArrayType("int64" if letter == "i" else "float64", int(ndim))
         else:
             types |= array_types(annotation)
@@ -95,7 +96,7 @@ def array_types(record: type[tuple]) -> dict[str, ArrayType]:
 
 
 def flatten(record: tuple) -> list[Array]:
-    """Return the arrays of a NamedTuple, with those of any nested one in its place. An op takes them so."""
+    """Return the arrays of a NamedTuple, with those of any nested one in its place: the order of an op's inputs."""
     return [array for field in record for array in (flatten(field) if isinstance(field, tuple) else [field])]
 
 

@@ -1,4 +1,4 @@
-"""Assembling the kernels of a multi-event likelihood, whose rows are *stacked*: each event's in turn."""
+"""Assembling the kernels of a multi-event likelihood, whose rows are concatenated event by event."""
 
 import itertools
 import math
@@ -23,14 +23,17 @@ class EventSizes(NamedTuple):
     """The sizes of one event's slices of the stacked arrays."""
 
     n_coefficients: int
-    n_effect_columns: int  # of group effects
+    n_effect_columns: int  # the columns of the random effects' design
     n_strata: int
     n_phi_columns: int  # the baseline's parameters in each stratum
     basis_shape: tuple[int, ...]
 
 
 def _cumulative_sizes(sizes: list[EventSizes]) -> list[EventSizes]:
-    """Return where each event's slices begin, and lastly where all end. ``phi`` and the basis count as flat arrays."""
+    """Return the index at which each event's slices begin, followed by the totals.
+
+    ``phi`` and the basis count as flat arrays, so here ``n_phi_columns`` is summed over strata as well as events.
+    """
 
     def add_sizes(first: EventSizes, size: EventSizes) -> EventSizes:
         (first_basis,) = first.basis_shape
@@ -106,14 +109,15 @@ class MultiEventKernelSpec(KernelSpec):
             columns = data.columns.take(rows)
             effect_columns = slice(first.n_effect_columns, first.n_effect_columns + size.n_effect_columns)
             last_coefficient = first.n_coefficients + size.n_coefficients
-            # The event's view of beta has the later events' coefficients between its own and the effects.
+            # beta is all the coefficients and then the group effects. An event reads it from its own first coefficient,
+            # so the indices of its effects must skip the later events' coefficients.
             n_later_coefficients = total.n_coefficients - last_coefficient
             log_entry = data.log_entry[rows]
             basis = data.basis.ravel()[first.basis_shape[0] :][: math.prod(size.basis_shape)]
             yield LikelihoodData(
                 log_time=data.log_time[rows],
                 log_entry=log_entry if self.delayed_entry or (log_entry != -np.inf).any() else log_entry[:0],
-                log_upper=data.log_upper[:0],
+                log_upper=data.log_upper[:0],  # several events are never interval-censored
                 exact=data.exact[rows],
                 basis=basis.reshape(size.basis_shape),
                 log_unit=data.log_unit[k : k + 1],
@@ -126,9 +130,10 @@ class MultiEventKernelSpec(KernelSpec):
             )
 
     def arrange(self, data: LikelihoodData) -> ArrangedRows:
-        """Return the first event's arranged rows, with every event's ``order`` and ``event_parts``.
+        """Return one ``ArrangedRows`` for all the types of event.
 
-        Their ``events`` are summed over the types that share the frailty.
+        ``order`` covers all the rows, ``event_parts`` points to each type's inputs, and ``events`` counts a cluster's
+        events of the types that have the frailty. The other fields are the first type's.
         """
         sizes = self._sizes_for_columns(data.columns)
         has_frailty = self.has_frailty or tuple(True for _ in sizes)
@@ -148,7 +153,7 @@ class MultiEventKernelSpec(KernelSpec):
                 )
             )
         pointers = np.array([intrinsics.pack_pointers(part) for part in parts])
-        weakref.finalize(pointers, list.clear, parts)  # so that what it points to lives as long
+        weakref.finalize(pointers, list.clear, parts)  # keeps parts alive as long as pointers
         events = np.sum([part.rows.events for part in parts if part.has_frailty], axis=0)
         order = np.concatenate([part.rows.order + part.first_row for part in parts])
         return parts[0].rows._replace(

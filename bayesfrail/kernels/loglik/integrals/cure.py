@@ -1,8 +1,9 @@
-"""The cluster integral when each row is cured with probability ``p``.
+"""A cluster's likelihood in a mixture cure model, in which each row has its own probability ``p`` of cure.
 
 Given the frailty ``w``, a row with the cumulative hazard ``H`` that has had its event is not cured, and has the factor
-``(1 - p) exp(-w H)`` besides its hazard. Any other row is *possibly cured*, and has ``p + (1 - p) exp(-w H)``. A row
-enters late only under delayed entry. ``interface`` defines the kernels' arguments.
+``(1 - p) exp(-w H)`` times its hazard. Any other row *may be cured*, and has ``p + (1 - p) exp(-w H)``. A start after
+time 0 needs ``delayed_entry``. A row's *adjoint* is the derivative in ``log(H)``. ``interface.py`` defines the kernels'
+arguments.
 """
 
 import math
@@ -55,7 +56,7 @@ def _cure_probabilities(logit: float) -> tuple[float, float]:
 
 @allocating_helper
 def _may_be_cured(cluster_and_event: Array, log_upper: Array, integral_time: int) -> Array:
-    """Return 1 for each row that has had no event, exact or interval-censored, and 0 for the others."""
+    """Return 1 for each row with no event by ``integral_time``, which at entry is every row, and 0 for the others."""
     indicator = np.empty(cluster_and_event.size, np.int64)
     for j in range(indicator.size):
         indicator[j] = (integral_time == ENTRY) | (1 - is_exact(cluster_and_event[j]))
@@ -68,9 +69,9 @@ def _may_be_cured(cluster_and_event: Array, log_upper: Array, integral_time: int
 def _store_weighted_gradients(
     block: RowBlock, integral_time: int, grad_logit: Array, total_grad_logit: Array, weights: Array
 ) -> None:
-    """Apply the sign and the cluster weights to the adjoints, and to ``grad_logit`` as ``total_grad_logit`` gains it.
+    """Multiply the adjoints by each row's weight, and add that weight times ``grad_logit`` to ``total_grad_logit``.
 
-    ``weights``, ``(n_rows,)``, is scratch space.
+    A row's weight is its cluster's, negated at entry. They are worked out in ``weights``, ``(n_rows,)``.
     """
     cluster_sums.fill_constant(weights, 1.0)
     sign = 1.0 if integral_time == EXIT else -1.0
@@ -79,7 +80,7 @@ def _store_weighted_gradients(
     for j in range(weights.size):
         cumhaz_adjoint[j] *= weights[j]
         total_grad_logit[j] += grad_logit[j] * weights[j]
-    if integral_time == EXIT:  # only under delayed entry does a second call fill these
+    if integral_time == EXIT:  # under delayed entry, the call at entry overwrites these zeros
         cluster_sums.fill_constant(block.workspace[CUMHAZ_ADJOINT + ENTRY, : weights.size], 0.0)
 
 
@@ -150,7 +151,7 @@ def _group_maybe_cured(may_be_cured: Array, cluster_and_event: Array, n_clusters
         bounds[i + 1] += bounds[i]
 
     rows = np.empty(n_chosen, np.int64)
-    for k in range(n_chosen):  # each group is filled from its end, which leaves its bound at its beginning
+    for k in range(n_chosen):  # a counting sort, backwards, so that bounds[i] ends at the start of cluster i
         i = unpack_cluster(cluster_and_event[np.uint64(chosen[k])])
         bounds[i] -= 1
         rows[np.uint64(bounds[i])] = chosen[k]
@@ -182,7 +183,8 @@ def integrate_with_frailty(
 ) -> None:
     """Fill a block's log integrals and its rows' adjoints.
 
-    Every row has the factor ``1 - p``. The ``integral_subroutine``, ``integrate_cure_clusters``, gives the rest.
+    ``1 - p`` is factored out of every row, which leaves ``p / (1 - p) + exp(-w H)`` for one that may be cured. The
+    ``integral_subroutine``, ``integrate_cure_clusters``, integrates what is left.
     """
     workspace = block.workspace
     n_rows = block.cluster_and_event.size
@@ -229,7 +231,7 @@ def integrate_with_frailty(
     for k in range(maybe_cured_rows.size):
         row = np.uint64(maybe_cured_rows[k])
         cumhaz_adjoint[row] = out.cumhaz_adjoint[k]
-        grad_logit[row] += out.cure_probability[k]
+        grad_logit[row] += out.cure_probability[k]  # the probability of cure given the data, less the prior one
     total_grad_logit = ancillary_gradient_view(workspace, kernels.ancillary)[CURE]
     _store_weighted_gradients(block, integral_time, grad_logit, total_grad_logit, scratch)
     if log_upper.size:

@@ -5,8 +5,9 @@ between the baseline's forward and backward kernels, in the workspace that ``row
 
 - It reads ``CUMHAZ``, and may read ``EVENT_LOG_HAZARD`` and the ancillary predictors.
 - It fills each cluster's ``LOG_INTEGRAL``, and its derivative ``GRAD_THETA``.
-- It fills ``CUMHAZ_ADJOINT`` with the derivatives of the log integrals' weighted sum. If they depend on the log hazards
-  or on ancillary predictors, it adds those derivatives to ``EVENT_WEIGHT`` or to the ancillary gradient.
+- It fills ``CUMHAZ_ADJOINT`` with the derivatives of the log integrals' weighted sum in each ``log(CUMHAZ)``. If they
+  depend on the log hazards or on ancillary predictors, it adds those derivatives to ``EVENT_WEIGHT`` or to the
+  ancillary gradient.
 
 Its ``integral_time`` is ``EXIT``. Under delayed entry it is called again at ``ENTRY``, when no row has had its event.
 The likelihood subtracts those log integrals, so the kernel negates their adjoints.
