@@ -76,11 +76,11 @@ def by_kernel(name, theta, given):
         exposure=np.array([given.exposure]),
         interval_cumhaz=np.array(given.intervals, float),
         first_interval=np.array([0] if given.intervals else [], int),
-        last_interval=np.array([len(given.intervals)] if given.intervals else [], int),
+        stop_interval=np.array([len(given.intervals)] if given.intervals else [], int),
         cumhaz=given.cumhaz,
         logit=given.logit,
         first_row=np.array([0]),
-        last_row=np.array([len(given.logit)]),
+        stop_row=np.array([len(given.logit)]),
     )
     addresses = (
         integrals.integrate_cure_clusters.address,

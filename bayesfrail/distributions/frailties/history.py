@@ -257,11 +257,11 @@ class CureHistory(History):
             exposure=np.ascontiguousarray(self.exposure, float),
             interval_cumhaz=np.ascontiguousarray(intervals.cumhaz, float),
             first_interval=np.ascontiguousarray(intervals.start_index, np.int64),
-            last_interval=np.ascontiguousarray(intervals.stop_index, np.int64),
+            stop_interval=np.ascontiguousarray(intervals.stop_index, np.int64),
             cumhaz=np.ascontiguousarray(self.maybe_cured.cumhaz, float),
             logit=np.ascontiguousarray(self.maybe_cured.cure_logit, float),
             first_row=np.ascontiguousarray(self.maybe_cured.start_index, np.int64),
-            last_row=np.ascontiguousarray(self.maybe_cured.stop_index, np.int64),
+            stop_row=np.ascontiguousarray(self.maybe_cured.stop_index, np.int64),
             theta=np.ascontiguousarray(theta, float),
             density=np.array(density),
         )

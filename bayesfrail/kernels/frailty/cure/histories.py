@@ -65,11 +65,11 @@ class CureHistories(NamedTuple):
     exposure: Matrix
     interval_cumhaz: Matrix
     first_interval: IndexVector
-    last_interval: IndexVector
+    stop_interval: IndexVector
     cumhaz: Matrix
     logit: Matrix
     first_row: IndexVector
-    last_row: IndexVector
+    stop_row: IndexVector
     theta: Vector
     density: Vector
 
@@ -81,11 +81,11 @@ def _select_parameter_set(histories: CureHistories, m: int) -> CureClusterData:
         exposure=histories.exposure[m],
         interval_cumhaz=histories.interval_cumhaz[m],
         first_interval=histories.first_interval,
-        last_interval=histories.last_interval,
+        stop_interval=histories.stop_interval,
         cumhaz=histories.cumhaz[m],
         logit=histories.logit[m],
         first_row=histories.first_row,
-        last_row=histories.last_row,
+        stop_row=histories.stop_row,
     )
 
 
@@ -113,7 +113,7 @@ def integrate_parameter_sets(
         for i in range(data.events.size):
             log_integral[m, i] = out.value[i]
             frailty_mean[m, i] = -out.grad_exposure[i]
-            for j in range(data.first_row[i], data.last_row[i]):
+            for j in range(data.first_row[i], data.stop_row[i]):
                 log_integral[m, i] += log_uncured[j]
                 susceptible_mean[m, j] = -out.cumhaz_adjoint[j] / data.cumhaz[j] if data.cumhaz[j] else 0.0
     return log_integral, frailty_mean, susceptible_mean

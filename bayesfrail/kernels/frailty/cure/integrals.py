@@ -40,9 +40,9 @@ class CureClusterData(NamedTuple):
         By cluster, the number at known times.
     exposure
         By cluster, the summed cumulative hazard of the rows that are known not to be cured.
-    interval_cumhaz, first_interval, last_interval
+    interval_cumhaz, first_interval, stop_interval
         As in ``ClusterStatistics``.
-    cumhaz, logit, first_row, last_row
+    cumhaz, logit, first_row, stop_row
         As in ``MaybeCuredArrays``, but the logits are not clipped.
     """
 
@@ -50,11 +50,11 @@ class CureClusterData(NamedTuple):
     exposure: Vector
     interval_cumhaz: Vector
     first_interval: IndexVector
-    last_interval: IndexVector
+    stop_interval: IndexVector
     cumhaz: Vector
     logit: Vector
     first_row: IndexVector
-    last_row: IndexVector
+    stop_row: IndexVector
 
 
 class FrailtyIntegrator(NamedTuple):
@@ -77,7 +77,7 @@ def make_cluster_statistics(data: CureClusterData) -> ClusterStatistics:
     for i in range(n_clusters):
         events[0, i] = data.events[i]
         exposure[0, i] = data.exposure[i]
-    return ClusterStatistics(events, exposure, data.interval_cumhaz, data.first_interval, data.last_interval)
+    return ClusterStatistics(events, exposure, data.interval_cumhaz, data.first_interval, data.stop_interval)
 
 
 @allocating_helper
@@ -87,7 +87,7 @@ def make_maybe_cured_arrays(data: CureClusterData) -> MaybeCuredArrays:
     for j in range(logit.size):
         logit[j] = clip_logit(data.logit[j])
         odds[j] = fast_exp(logit[j])
-    return MaybeCuredArrays(data.cumhaz, logit, odds, data.first_row, data.last_row)
+    return MaybeCuredArrays(data.cumhaz, logit, odds, data.first_row, data.stop_row)
 
 
 @allocating_helper
@@ -95,9 +95,9 @@ def allocate_workspace(data: CureClusterData) -> CureWorkspace:
     """Return a workspace that is large enough for any one of the clusters."""
     max_rows = max_intervals = 0
     for i in range(data.first_row.size):
-        max_rows = max(max_rows, data.last_row[i] - data.first_row[i])
+        max_rows = max(max_rows, data.stop_row[i] - data.first_row[i])
     for i in range(data.first_interval.size):
-        max_intervals = max(max_intervals, data.last_interval[i] - data.first_interval[i])
+        max_intervals = max(max_intervals, data.stop_interval[i] - data.first_interval[i])
     return CureWorkspace(
         np.empty((max_rows, NODE_CHUNK_SIZE)), np.empty((NODE_CHUNK_SIZE, max_intervals)), np.empty(2, np.int64)
     )
@@ -108,10 +108,10 @@ def _choose_methods(data: CureClusterData, max_rows: int) -> Array:
     """Return each cluster's method: ``_BY_QUADRATURE``, or its number of possibly cured rows for a sum over subsets."""
     methods = np.empty(data.events.size, np.int64)
     for i in range(methods.size):
-        n_rows = data.last_row[i] - data.first_row[i]
+        n_rows = data.stop_row[i] - data.first_row[i]
         methods[i] = n_rows if n_rows <= max_rows else _BY_QUADRATURE
     for i in range(data.first_interval.size):
-        if data.last_interval[i] > data.first_interval[i]:
+        if data.stop_interval[i] > data.first_interval[i]:
             methods[i] = _BY_QUADRATURE
     return methods
 

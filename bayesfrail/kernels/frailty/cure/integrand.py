@@ -53,7 +53,7 @@ _NARROWING_ROWS = 50.0
 
 
 class MaybeCuredArrays(NamedTuple):
-    """The possibly cured rows of all clusters. Cluster ``i`` has the slice ``first_row[i]:last_row[i]``.
+    """The possibly cured rows of all clusters. Cluster ``i`` has the slice ``first_row[i]:stop_row[i]``.
 
     ``logit`` is within ``MAX_ABS_LOGIT`` of 0, and ``odds`` is its exponential.
     """
@@ -62,7 +62,7 @@ class MaybeCuredArrays(NamedTuple):
     logit: Array
     odds: Array
     first_row: Array
-    last_row: Array
+    stop_row: Array
 
 
 class CureIntegrals(NamedTuple):
@@ -167,7 +167,7 @@ def frailty_from_log(v: float) -> float:
 def make_cure_integrand(
     clusters: ClusterStatistics, maybe_cured: MaybeCuredArrays, frailty: LogFrailtyDensity, i: int
 ) -> CureIntegrand:
-    rows = slice(maybe_cured.first_row[i], maybe_cured.last_row[i])
+    rows = slice(maybe_cured.first_row[i], maybe_cured.stop_row[i])
     return CureIntegrand(
         frailty_power=clusters.events[0, i] + frailty.linear_coef,
         exposure=clusters.exposure[0, i],

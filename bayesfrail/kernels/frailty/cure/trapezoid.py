@@ -300,7 +300,7 @@ def integrate_by_trapezoid(
 ) -> None:
     """Fill ``out`` for cluster ``i``. An infinite exposure gives ``-inf``, and anything out of range NaN."""
     integrand = make_cure_integrand(clusters, maybe_cured, frailty, i)
-    rows = slice(maybe_cured.first_row[i], maybe_cured.last_row[i])
+    rows = slice(maybe_cured.first_row[i], maybe_cured.stop_row[i])
     grads = _Gradients(
         out.grad_interval_cumhaz[interval_slice(clusters, i)], out.cumhaz_adjoint[rows], out.cure_probability[rows]
     )

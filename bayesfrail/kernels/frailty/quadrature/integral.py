@@ -269,7 +269,7 @@ def integrate_parameter_sets(
     density: Array,
     interval_cumhaz: Array,
     first_interval: Array,
-    last_interval: Array,
+    stop_interval: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """Return the first four fields of ``QuadratureIntegrals``, with a leading axis of parameter sets (such as draws).
 
@@ -286,7 +286,7 @@ def integrate_parameter_sets(
     interval_slopes = np.empty(interval_cumhaz.shape[1])
     for m in range(n_sets):
         clusters = ClusterStatistics(
-            events[m if events.shape[0] > 1 else 0], s[m], interval_cumhaz[m], first_interval, last_interval
+            events[m if events.shape[0] > 1 else 0], s[m], interval_cumhaz[m], first_interval, stop_interval
         )
         out = QuadratureIntegrals(value[m], grad_s[m], grad_theta[m], grad_loadings[m], grad_intervals)
         integrate_by_quadrature(

@@ -64,15 +64,15 @@ class ClusterStatistics(NamedTuple):
     ----------
     events, exposure
         ``(n_event_types, n_clusters)``.
-    interval_cumhaz, first_interval, last_interval
-        Cluster ``i`` has ``interval_cumhaz[first_interval[i]:last_interval[i]]``. All three may be empty.
+    interval_cumhaz, first_interval, stop_interval
+        Cluster ``i`` has ``interval_cumhaz[first_interval[i]:stop_interval[i]]``. All three may be empty.
     """
 
     events: Array
     exposure: Array
     interval_cumhaz: Array
     first_interval: Array
-    last_interval: Array
+    stop_interval: Array
 
 
 class ClusterBatch(NamedTuple):
@@ -115,7 +115,7 @@ def make_log_frailty_density(theta: float, density: Array, loadings: Array) -> L
 def interval_slice(clusters: ClusterStatistics, i: int) -> slice:
     """Return the slice of ``interval_cumhaz`` that belongs to cluster ``i``."""
     if clusters.first_interval.size:
-        return slice(clusters.first_interval[i], clusters.last_interval[i])
+        return slice(clusters.first_interval[i], clusters.stop_interval[i])
     return slice(0, 0)
 
 

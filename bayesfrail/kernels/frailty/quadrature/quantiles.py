@@ -95,7 +95,7 @@ def conditional_quantiles(
     density: Array,
     interval_cumhaz: Array,
     first_interval: Array,
-    last_interval: Array,
+    stop_interval: Array,
     p: Array,
 ) -> Array:
     """Return the ``p`` quantile of each cluster's frailty. Both ``p`` and the result are ``(n_sets, n_clusters)``.
@@ -109,7 +109,7 @@ def conditional_quantiles(
     n_sets, n_clusters = p.shape
     for m in range(n_sets):
         frailty = make_log_frailty_density(theta[m], density, loadings[m])
-        clusters = ClusterStatistics(events[0], s[m], interval_cumhaz[m], first_interval, last_interval)
+        clusters = ClusterStatistics(events[0], s[m], interval_cumhaz[m], first_interval, stop_interval)
         for batch_start in range(0, 0 if frailty.theta < NEGLIGIBLE_THETA else n_clusters, BATCH_SIZE):
             batch = new_batch(clusters, frailty, first_interval[:0], batch_start, n_clusters)
             find_modes(batch, clusters, frailty)  # from 0, since another centre would move saved fits' results by 1e-4

@@ -203,11 +203,11 @@ def integrate_with_frailty(
         exposure=_uncured_exposure(block, cumhaz, may_be_cured, scratch),
         interval_cumhaz=cumhaz_increments(workspace, interval_rows),
         first_interval=interval_bounds[:-1],
-        last_interval=interval_bounds[1:],
+        stop_interval=interval_bounds[1:],
         cumhaz=_take(cumhaz, maybe_cured_rows),
         logit=_take(logit, maybe_cured_rows),
         first_row=bounds[:-1],
-        last_row=bounds[1:],
+        stop_row=bounds[1:],
     )
     out = allocate_integrals(data)
     integrator = FrailtyIntegrator(kernels.frailty_integrator, table, kernels.density)
