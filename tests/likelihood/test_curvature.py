@@ -56,9 +56,9 @@ def test_it_is_what_differences_give_away_from_the_maximum(data, case, monkeypat
 @pytest.mark.parametrize("case", ["gamma", "accelerated", "a fixed coefficient"])
 def test_the_fit_is_the_same_from_fewer_gradients(data, case, monkeypatch):
     calls = []
-    results = ParametricLikelihood._results
+    evaluate = ParametricLikelihood._evaluate
     monkeypatch.setattr(
-        ParametricLikelihood, "_results", lambda *given, **named: calls.append(1) or results(*given, **named)
+        ParametricLikelihood, "_evaluate", lambda *given, **named: calls.append(1) or evaluate(*given, **named)
     )
     found = fit_of(data, case).summary()
     by_products = len(calls)

@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal
 
 import bayesfrail as bf
 from bayesfrail._runtime import thread_pool
-from bayesfrail.kernels.loglik import single_event, spec
+from bayesfrail.kernels.loglik import spec
 
 SHORT = {"draws": 30, "tune": 60, **QUIET}
 
@@ -25,10 +25,10 @@ def large():
     return simulate(41_000)  # four stripes
 
 
-def threads_that_call(module, monkeypatch):
+def threads_that_call_the_kernel(monkeypatch):
     """A set that fills with each thread that works out part of the likelihood from Python."""
     seen = set()
-    accumulate = module.accumulate
+    accumulate = spec.accumulate
 
     class Watched:
         def __getattr__(self, name):
@@ -38,7 +38,7 @@ def threads_that_call(module, monkeypatch):
             seen.add(threading.get_ident())
             accumulate(*arguments)
 
-    monkeypatch.setattr(module, "accumulate", Watched())
+    monkeypatch.setattr(spec, "accumulate", Watched())
     return seen
 
 
@@ -50,7 +50,7 @@ def summary(data, threads):
 @pytest.mark.parametrize("threads", [2, 3, 7])
 def test_maximum_likelihood_is_the_same_to_the_last_bit(large, threads, monkeypatch):
     expected = summary(large, 1)
-    seen = threads_that_call(spec, monkeypatch)
+    seen = threads_that_call_the_kernel(monkeypatch)
     assert_frame_equal(summary(large, threads), expected, check_exact=True)
     assert len(seen) > 1
 
@@ -65,7 +65,7 @@ def test_fits_in_the_users_own_threads_do_not_disturb_each_other(large):
 
 @pytest.mark.filterwarnings("ignore::bayesfrail.ConvergenceWarning")  # the chains are short
 def test_chains_with_cores_to_spare_use_them_and_give_the_same_draws(large, monkeypatch):
-    seen = threads_that_call(single_event, monkeypatch)
+    seen = threads_that_call_the_kernel(monkeypatch)
     with thread_pool.thread_limit(4):
         expected = bf.fitbayes(SIMULATED, large, chains=2, cores=2, **SHORT).summary()
         assert not seen
