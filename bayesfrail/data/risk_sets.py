@@ -5,11 +5,15 @@ with no events, and ``n_times`` includes those. ``jumps`` is the ``(n_times,)`` 
 hazard, and ``risk`` the ``(n_rows,)`` relative risks.
 """
 
+import copy
+
 import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.data.response import Response
 from bayesfrail.kernels.semiparametric import risk_sets as kernels
+
+_MAX_RISK_RATIO = 1e4  # of the mean risk to the least, beyond which rounding can stall the search for a maximum
 
 
 class EventTimeGrid:
@@ -83,6 +87,7 @@ class RiskSets(EventTimeGrid):
         self._row_stratum = stratum
         self.group = np.arange(len(stratum)) if group is None else group
         self._n_groups = n_groups or int(self.group.max()) + 1
+        self._is_compensated = False
 
     @property
     def entry_index(self) -> Array:
@@ -96,6 +101,16 @@ class RiskSets(EventTimeGrid):
         counted = self.has_event if weights is None else self.has_event * weights
         return np.bincount(self.exit_index, counted, minlength=len(self))
 
+    def for_risks(self, risk: Array) -> "RiskSets":
+        """Return risk sets whose sums are accurate for these relative risks, ``(n_rows,)``.
+
+        With entry times a sum is a difference of running totals. Those cancel if some rows' risks are far below the
+        others', as between the periods of a time-varying effect, and then need compensated summation, which is slower.
+        """
+        risk_sets = copy.copy(self)
+        risk_sets._is_compensated = bool(self._entry_or_empty.size and risk.mean() > _MAX_RISK_RATIO * risk.min())
+        return risk_sets
+
     def sum_over_events(self, values: Array) -> Array:
         """Return each group's sum of ``values``, ``(n_rows,)``, over its rows that have an event."""
         return np.bincount(self.group, self.has_event * values, self._n_groups)
@@ -104,6 +119,10 @@ class RiskSets(EventTimeGrid):
         """Return the ``(n_times,)`` sums over the rows at risk of ``risk`` times the ``(n_groups,)`` ``factor``."""
         if factor is None:
             factor = np.ones(self._n_groups)
+        if self._is_compensated:
+            return kernels.compensated_risk_set_sums(
+                risk * factor[self.group], self._entry_or_empty, self.exit_index, self.is_stratum_start
+            )
         return kernels.risk_set_sums(
             factor,
             np.ascontiguousarray(risk, float),
@@ -115,6 +134,11 @@ class RiskSets(EventTimeGrid):
 
     def exposure(self, jumps: Array, risk: Array) -> Array:
         """Return each group's cumulative hazard: the sum over its rows of ``risk`` times the jumps while at risk."""
+        if self._is_compensated:
+            by_row = kernels.compensated_row_exposures(
+                np.ascontiguousarray(jumps, float), risk, self._entry_or_empty, self.exit_index, self.is_stratum_start
+            )
+            return np.bincount(self.group, by_row, self._n_groups)
         return kernels.group_exposures(
             self.cumsum_by_stratum(jumps), risk, self._entry_or_empty, self.exit_index, self.group, self._n_groups
         )

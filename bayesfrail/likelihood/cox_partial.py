@@ -89,6 +89,7 @@ class PartialLikelihood(Objective):
         """Return the value and the gradient, which is the sum of ``w X (event - expected)`` over the rows."""
         eta = x @ self.X + self.offset
         self.relative_risk = np.exp(eta)
+        self.risk_sets = self.risk_sets.for_risks(self.relative_risk)
         self.denominator = self._sum_over_rows(self.weights * self.relative_risk)
         self.hazard_increment = self.term_weight / self.denominator
         self.expected_events = self._sum_over_terms(self.hazard_increment)

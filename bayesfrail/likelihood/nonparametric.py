@@ -101,12 +101,12 @@ class NonparametricState:
         self, likelihood: NonparametricLikelihood, x: Array, log_jumps: Array, risk: Array | None = None
     ) -> None:
         self._likelihood = likelihood
-        self._risk_sets = likelihood.risk_sets
         self.x = x
         self.log_jumps = log_jumps
         self.jumps = np.exp(log_jumps) * likelihood.has_jump
         self.relative_risk = likelihood.relative_risk(x) if risk is None else risk
-        self.exposure = np.maximum(likelihood.risk_sets.exposure(self.jumps, self.relative_risk), TINY)
+        self._risk_sets = likelihood.risk_sets.for_risks(self.relative_risk)
+        self.exposure = np.maximum(self._risk_sets.exposure(self.jumps, self.relative_risk), TINY)
         log_integrals, self.frailty_mean, self._grad_frailty = self._integrals(likelihood.cluster_event_counts, x)
 
         jump_term = dot(likelihood.event_counts, log_jumps)

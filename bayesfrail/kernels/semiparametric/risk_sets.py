@@ -10,7 +10,7 @@ Indices are made unsigned where speed matters, so that numba does not test for n
 import numpy as np
 
 from bayesfrail._types import Array
-from bayesfrail.kernels._numba.jit import kernel, kernel_helper
+from bayesfrail.kernels._numba.jit import inlined, kernel, kernel_helper
 
 _COMPARE = 0  # the action of a step that neither adds a row nor removes one
 
@@ -64,6 +64,46 @@ def risk_set_sums(
         total = 0.0 if is_stratum_start[k] else total + result[k]
         result[k] = total
     return result
+
+
+@inlined
+def _add_compensated(total: float, error: float, value: float) -> tuple[float, float]:
+    """Add ``value`` to a sum held as ``total + error``, by Knuth's two-sum. ``error`` gathers what rounding drops."""
+    rounded = total + value
+    added = rounded - total
+    return rounded, error + ((total - (rounded - added)) + (value - added))
+
+
+@kernel("f1 f1 i1 i1 i1")
+def compensated_row_exposures(
+    jumps: Array, risk: Array, entry_index: Array, exit_index: Array, is_stratum_start: Array
+) -> Array:
+    """Return each row's ``risk`` times the ``jumps`` while it is at risk, even if those are far smaller than before."""
+    totals = np.zeros(jumps.size)
+    errors = np.zeros(jumps.size)
+    for k in range(jumps.size):
+        if not is_stratum_start[k]:
+            totals[k], errors[k] = _add_compensated(totals[k - 1], errors[k - 1], jumps[k])
+    result = np.empty(risk.size)
+    for j in range(risk.size):
+        growth = totals[exit_index[j]] - totals[entry_index[j]]
+        result[j] = risk[j] * (growth + (errors[exit_index[j]] - errors[entry_index[j]]))
+    return result
+
+
+@kernel("f1 i1 i1 i1")
+def compensated_risk_set_sums(risk: Array, entry_index: Array, exit_index: Array, is_stratum_start: Array) -> Array:
+    """Return the sums of ``risk`` as ``risk_set_sums`` does, even where they are far smaller than at later times."""
+    sums = np.zeros(is_stratum_start.size)
+    errors = np.zeros(is_stratum_start.size)
+    for j in range(risk.size):
+        for k, change in ((exit_index[j], risk[j]), (entry_index[j], -risk[j])):
+            sums[k], errors[k] = _add_compensated(sums[k], errors[k], change)
+    total = error = 0.0
+    for k in range(sums.size - 1, -1, -1):
+        total, error = (0.0, 0.0) if is_stratum_start[k] else _add_compensated(total, error + errors[k], sums[k])
+        sums[k] = total + error
+    return sums
 
 
 @kernel_helper
