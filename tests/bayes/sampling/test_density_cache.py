@@ -114,7 +114,7 @@ def test_a_custom_logp_may_be_within_another_distribution(keys_only):
     custom = pm.CustomDist.dist(
         0.0,
         logp=lambda value, _: pm.logp(pm.Normal.dist(centre[0]), value),
-        logcdf=lambda value, _: pm.logcdf(pm.Normal.dist(centre[0]), value),
+        logcdf=lambda value, _, name=None: pm.logcdf(pm.Normal.dist(centre[0]), value),  # PyMC 5 passes a name
         random=lambda _, rng, size: rng.normal(centre[0], 1, size),
     )
     given = {"beta": pm.Truncated.dist(custom, lower=-3, upper=3)}
