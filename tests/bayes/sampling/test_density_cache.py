@@ -109,6 +109,7 @@ def test_a_number_that_nothing_lists_gives_each_model_its_own_density(holder, mo
         assert_allclose(pulled - plain, -((values["beta"].ravel() - centre) ** 2), rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:Scan return signature:DeprecationWarning")  # from pm.Truncated in PyMC 5
 def test_a_custom_logp_may_be_within_another_distribution(keys_only):
     centre = [0.0]
     custom = pm.CustomDist.dist(
