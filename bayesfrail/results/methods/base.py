@@ -7,6 +7,7 @@ normal approximation. ``results.output`` describes how a method offers both tabl
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 
 from bayesfrail._types import Seed
@@ -114,6 +115,12 @@ class FitBase(ABC):
         """Return the hazard to predict from, which averages over the effects of any unknown groups."""
         over_spans = over_spans or self._has_periods or _conditions_on_spans(self._model, conditional)
         return average_over_groups(self._hazard_for(options, bool(conditional), over_spans))
+
+    def _hazard_without_baseline_error(self, options: OutputOptions) -> Hazard:
+        """Return a hazard that is good only for its predictors, and needs no covariance of a nonparametric baseline."""
+        hazard = copy.copy(self._point_hazard)
+        hazard.parameters, hazard.interval_method = self._parameters_for(options)
+        return hazard
 
     @abstractmethod
     def _parameters_for_intervals(self) -> tuple[Parameters, IntervalMethod]:

@@ -1,4 +1,4 @@
-"""The methods of a fit that predict for rows: survival curves and residual life."""
+"""The methods of a fit that predict for rows: survival curves, the linear predictor and residual life."""
 
 from __future__ import annotations
 
@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 
 from bayesfrail._types import Seed, TableLike
 from bayesfrail.distributions.residual_life import check_times
+from bayesfrail.errors import check_choice
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.hazards.recurrences import has_recurrent_formula
 from bayesfrail.results.methods.base import FitBase
 from bayesfrail.results.output import OutputOptions
 from bayesfrail.results.predict import prediction
+from bayesfrail.results.predict.linear_predictor import predict_linear_predictor
 from bayesfrail.results.predict.requests import (
     ConditionalOption,
     build_request,
@@ -35,7 +37,7 @@ class PredictionMethods(FitBase):
         self,
         newdata: TableLike | None = None,
         *,
-        times: ArrayLike,
+        times: ArrayLike | None = None,
         kind: str = "survival",
         event: str | None = None,
         start: float | str | None = None,
@@ -49,7 +51,7 @@ class PredictionMethods(FitBase):
         draws: bool | int = False,
         seed: Seed = 0,
     ) -> pd.DataFrame | xr.DataArray:
-        """Predict survival, the hazard or a related curve, for each row of new data or of the data fitted.
+        """Predict survival, a related curve or the linear predictor, for each row of new data or of the data fitted.
 
         Parameters
         ----------
@@ -57,9 +59,9 @@ class PredictionMethods(FitBase):
             The columns of the formula's right side; by default, the rows fitted. The columns that name clusters and
             groups are needed only for a conditional prediction. Order does not matter, and extra columns are ignored.
             A missing column, a missing value or an unseen level of a factor is an error.
-        times : float or array_like
-            The times at which to evaluate the curve.
-        kind : {"survival", "hazard", "cumhaz", "rmst", "incidence", "cure"}
+        times : float or array_like, optional
+            The times at which to evaluate the curve. Only ``kind="lp"`` can do without them.
+        kind : {"survival", "hazard", "cumhaz", "rmst", "incidence", "cure", "lp"}
             What to predict.
 
             - ``"survival"``: the probability of being free of every event that ends follow-up.
@@ -69,9 +71,10 @@ class PredictionMethods(FitBase):
             - ``"incidence"``: the cumulative incidence of each event or, if it recurs, its expected number. For a
               single event that does not recur, it is 1 minus survival.
             - ``"cure"``: the probability of being cured, given survival to each time.
+            - ``"lp"``: the linear predictor, which is 0 where every covariate and offset is 0. See the Notes.
         event : str, optional
-            With several events, the one whose incidence, hazard or cumulative hazard to give. Its hazard is
-            cause-specific: it is among the subjects who are still alive.
+            With several events, the one whose incidence, hazard, cumulative hazard or linear predictor to give. Its
+            hazard is cause-specific: it is among the subjects who are still alive.
         start : float or str, optional
             Predict for a subject who is alive at this time, and count only what happens after it. ``times`` still
             count from 0. A column's name gives each row its own start. The default is 0 or, with
@@ -112,13 +115,14 @@ class PredictionMethods(FitBase):
             or 1,000 for True, from the normal approximation to its estimate. The array may hold 250 million values.
         seed : int or numpy.random.Generator, optional
             The seed of a maximum-likelihood fit's draws. Calls with the same integer seed and the same ``draws`` use
-            the same parameter values, so their results can be combined draw by draw.
+            the same parameter values, so their results can be combined draw by draw. In either kind of fit, it also
+            seeds the frailties in a conditional linear predictor.
 
         Returns
         -------
         pandas.DataFrame or xarray.DataArray
             The columns ``row, time, estimate, lower, upper``, where ``row`` is the row's index label, or the subject.
-            With ``kind="incidence"`` there is also a column ``event``.
+            With ``kind="incidence"`` there is also a column ``event``. Without ``times`` there is no ``time``.
             With ``draws``, an array over ``chain, draw`` and the table's keys: ``row``, any ``event``, and ``time``.
 
         Notes
@@ -148,6 +152,24 @@ class PredictionMethods(FitBase):
         ``conditional=True`` with a ``start`` after 0 would count a fitted subject's survival twice, so it warns if the
         rows appear to come from the data fitted.
 
+        **The linear predictor** is the covariates times their coefficients, plus any offset. It is not centred.
+
+        - Under ``ph``, the cumulative hazard at frailty 1 is ``baseline_cumhaz() * exp(lp)``. Under ``aft``,
+          ``exp(lp)`` multiplies the lifetime, so a higher value means a later event.
+        - It leaves out the clauses after a ``;``. So with a cure fraction it is that of the uncured, and with
+          covariates on a shape it is only part of their effect.
+        - With ``tve()`` or ``subject`` it changes with time, and needs ``times``. It takes no ``start``.
+        - Random effects and the log frailty are 0 in it, unless ``conditional`` or ``history`` gives the row's groups
+          and cluster. It then adds those that the fit knows, and its interval includes their uncertainty. A
+          maximum-likelihood fit adds the estimates of ``group_effects()`` and the log of that of ``frailties()``, times
+          the event's loading. With draws, a frailty is drawn for each, apart from those of ``frailties()``.
+        - By maximum likelihood, the interval takes a frailty's spread at the estimate of ``theta``. So it is a little
+          narrow where that is uncertain. ``draws`` allow for it.
+        - Under ``aft`` the frailty does not act on time, so it is left out, with a warning.
+        - With ``conditional="fitted"``, every subject has one, given all its cluster's data. It is at the subject's
+          covariates at each of ``times``, or else at its latest.
+        - For a custom PyMC model that no formula describes, it is the model's own ``eta``, with any centring of that.
+
         **The nonparametric baseline** is unknown after the last observed time, so predictions there are NaN, with a
         warning. Its hazard is smoothed: it is the mean slope of the cumulative hazard over a window. With more than 200
         event times, the intervals are exact at a subset of those times and interpolated between them.
@@ -159,9 +181,22 @@ class PredictionMethods(FitBase):
         >>> fit.predict({"trt": [0, 1]}, times=48)["estimate"].round(2).tolist()
         [0.48, 0.7]
         """
+        check_choice("kind", kind, [*prediction.CURVE_KINDS, "lp"])
         if subject is not None and newdata is None:
             newdata = history
         options = OutputOptions(interval, point, draws, seed)
+        if kind == "lp":
+            if is_late_start(start):
+                raise ValueError("The linear predictor does not depend on survival so far, so it takes no start=.")
+            if self._model.is_nonparametric and not conditional and history is None:
+                hazard = self._hazard_without_baseline_error(options)
+            else:
+                hazard, newdata, conditional = self._condition_on_history(history, newdata, conditional, options, False)
+            request = build_request(hazard, newdata, conditional, subject)
+            rows = request.rows_with_covariates(covariates)
+            return predict_linear_predictor(request.hazard, rows, times, level, event, seed)
+        if times is None:
+            raise TypeError(f"predict needs times=, at which to give kind={kind!r}. Only kind='lp' needs none.")
         over_spans = is_late_start(start) or kind == "hazard" or subject is not None
         hazard, newdata, conditional = self._condition_on_history(history, newdata, conditional, options, over_spans)
         if not is_fitted_option(conditional) and (kind == "incidence" or (start and conditional)):

@@ -20,6 +20,8 @@ from bayesfrail.results.predict.subject_paths import warn_of_fixed_period_covari
 from bayesfrail.results.uncertainty import Summary
 from bayesfrail.terms.design import DesignRows
 
+CURVE_KINDS = ["survival", "hazard", "cumhaz", "rmst", "incidence", "cure"]
+
 _NARROW_INTERVAL_RATIO = 0.8  # if the lower bound is above this share of the estimate, the delta method is left alone
 _TAIL_TIME_MULTIPLE = 1e12  # the multiple of the follow-up at which the tail index is read
 _MAX_HEAVY_TAIL_INDEX = 10.0  # a tail index above this does not shape the interval
@@ -124,7 +126,7 @@ def predict(
     hazard: Hazard, prediction_rows: PredictionRows, times: ArrayLike, kind: str, level: float, event: str | None = None
 ) -> TableOrDraws:
     """Return the long table or the draws of one kind of curve, for rows that are alive at their start."""
-    check_choice("kind", kind, ["survival", "hazard", "cumhaz", "rmst", "incidence", "cure"])
+    check_choice("kind", kind, CURVE_KINDS)
     check_event(hazard, kind, event)
     asked_times = check_times("times", times)
     check_curve_table_size(len(prediction_rows.inverse_index), len(asked_times))
