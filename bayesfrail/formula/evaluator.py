@@ -18,10 +18,11 @@ from bayesfrail._types import Array
 from bayesfrail.errors import DataError, spelling_suggestion
 from bayesfrail.formula.expressions import SPECIAL_FUNCTIONS, Expression, called_function_name
 from bayesfrail.formula.operators import Arithmetic, ExpressionFunction, ExpressionValue
+from bayesfrail.formula.splines import SPLINE_FUNCTIONS
 from bayesfrail.io import labels
 from bayesfrail.limits import check_design_size
 
-_BASIS_FUNCTIONS = {"poly", "bs", "cr", "cs", "cc"}
+_BASIS_FUNCTIONS = {"poly", *SPLINE_FUNCTIONS}
 _ROW_COUNT = re.compile(r"len\(\w+\)|\w+\.(size|shape\[0\])")  # as in np.zeros(len(x)), which new data must see anew
 _N_PROBE_ROWS = 7  # rows evaluated one at a time, spread over the range of an expression's values
 
@@ -105,7 +106,7 @@ class _Interpreter:
             return self._namespace[name]
         if name in SPECIAL_FUNCTIONS:
             raise ValueError(f"{name}() is a term of the formula, and cannot be part of an expression")
-        known = [*TRANSFORMS, "sqrt", "factor", *(f"np.{name}" for name in dir(np) if name.islower())]
+        known = [*TRANSFORMS, "sqrt", "factor", "ns", *(f"np.{name}" for name in dir(np) if name.islower())]
         raise ValueError(
             f"there is no function {name}().{spelling_suggestion(f'np.{name}' if hasattr(np, name) else name, known)}"
         )

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+from bayesfrail.formula.splines import ns
 from bayesfrail.io import columns
 
 ExpressionValue: TypeAlias = Any  # the value of any subexpression: a column, a number, text, a list, a function
@@ -212,7 +213,7 @@ class RealArithmetic(Arithmetic):
     def namespace(self) -> dict[str, ExpressionValue]:
         names = super().namespace()
         corrected = {"exp10": lambda x: np.power(10.0, x), "pow": np.power}  # formulaic's exp10 is x**10
-        from_r = {"factor": names["C"], "ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum}
+        from_r = {"factor": names["C"], "ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum, "ns": ns}
         return names | corrected | from_r
 
     def apply_operator(self, symbol: ast.AST, *operands: ExpressionValue) -> ExpressionValue:

@@ -24,6 +24,15 @@ _RESPONSE_ROLES = {
     ("Interval", 2): ("lower", "upper"),
 }
 EXAMPLE = "'Surv(time, status) ~ age + cluster(id)'"
+# R's spellings that Python would refuse or misread, each with its replacement. Python's ^ binds looser than +.
+_R_SPELLINGS = {
+    r"\^": "**",
+    r"\bsplines::(?=[nb]s\()": "",
+    r"\bBoundary\.knots(?=\s*=[^=])": "boundary_knots",
+    r"(?<=knots)\s*=\s*c\((?P<values>(?:[^()]|\([^()]*\))*)\)": r"=[\g<values>]",
+    r"\bintercept\s*=\s*(?:TRUE|T)\b": "intercept=True",
+    r"\bintercept\s*=\s*(?:FALSE|F)\b": "intercept=False",
+}
 
 
 class ParsedTerms(NamedTuple):
@@ -54,14 +63,21 @@ def required_columns(expressions: Collection[Expression], columns: Collection[Ha
     return list(dict.fromkeys(name for part in expressions for name in part.variables(columns)))
 
 
-def _carets_to_powers(text: str) -> str:
-    """Replace ``^`` by ``**``. Python's ``^`` binds looser than ``+``, so this must come before any parsing."""
-    return re.sub(rf"{QUOTED_PATTERN.pattern}|\^", lambda match: "**" if match[0] == "^" else match[0], text)
+def _replace_unquoted(pattern: str, replacement: str, text: str) -> str:
+    quoted_or_pattern = rf"(?P<quoted>{QUOTED_PATTERN.pattern})|{pattern}"
+    return re.sub(quoted_or_pattern, lambda match: match["quoted"] or match.expand(replacement), text)
+
+
+def respell_as_python(text: str) -> str:
+    """Replace R's ``^``, and its spellings of a spline's arguments, by Python's. This must come before any parsing."""
+    for pattern, replacement in _R_SPELLINGS.items():
+        text = _replace_unquoted(pattern, replacement, text)
+    return text
 
 
 def split_formula(text: str) -> tuple[str, str, list[AncillaryClause]]:
     """Return a formula's left side, its right side as far as any ``;``, and the clauses after that."""
-    main, clauses = split_ancillary_clauses(_carets_to_powers(text))
+    main, clauses = split_ancillary_clauses(respell_as_python(text))
     depth = 0
     for token in re.finditer(rf"{QUOTED_PATTERN.pattern}|[()~]", main):
         depth += {"(": 1, ")": -1}.get(token[0], 0)
@@ -121,7 +137,7 @@ def parse_products(right: str, text: str, dot: tuple[str, ...] = ()) -> list[Pro
 def parse_term_factors(term: str) -> frozenset[str]:
     """Return the factors of one term, however it is spaced and ordered; none if the text is not one term."""
     try:
-        (parsed,) = [candidate for candidate in parse_products(_carets_to_powers(term), term) if candidate.degree]
+        (parsed,) = [candidate for candidate in parse_products(respell_as_python(term), term) if candidate.degree]
     except ValueError:
         return frozenset()
     return frozenset(_as_lookup(factor).expr for factor in parsed.factors)

@@ -22,7 +22,7 @@ _R_FUNCTIONS = {
     r"as\.factor|as\.character|ordered": "Write C(x) or factor(x).",
     r"as\.numeric|as\.integer": "Write x.astype(float); a condition is already 0 or 1.",
     r"relevel": "Write C(x, Treatment('reference level')).",
-    r"ns|rcs|pspline": "Write cr(x, df=3, constraints='center') for a natural spline, or bs(x, df=4).",
+    r"rcs|pspline": "Write ns(x, df=3) for a natural (restricted) cubic spline, or bs(x, df=4).",
     r"cut": "Write C(np.digitize(x, [50, 70])), or make the column with pandas.cut.",
     r"c": "Write a list in square brackets, as in [50, 70].",
     r"mean|median|sd": "Write x.mean(), x.median() or x.std().",

@@ -12,7 +12,7 @@ def _words(text: str) -> set[str]:
 
 
 _FUNCTIONS = CONTRAST_NAMES | _words(
-    "C I abs bs cc center cr cs exp exp10 exp2 factor ifelse log log10 log2 pmax pmin poly scale sqrt standardize"
+    "C I abs bs cc center cr cs exp exp10 exp2 factor ifelse log log10 log2 ns pmax pmin poly scale sqrt standardize"
 )
 _SUMMARIES = _words("max mean median min quantile std sum var")
 _NUMPY = _words(
@@ -21,8 +21,8 @@ _NUMPY = _words(
 )
 _MEMBERS = {"np": _NUMPY | _SUMMARIES, "contr": _words("diff helmert poly SAS sum treatment")}
 _KEYWORDS = _words(
-    "base center constraints contrasts ddof decimals degree df extrapolation include_intercept knots levels "
-    "lower_bound raw reference scale upper_bound"
+    "base boundary_knots center constraints contrasts ddof decimals degree df extrapolation include_intercept "
+    "intercept knots levels lower_bound raw reference scale upper_bound"
 )
 _STRUCTURE = ast.Expression | ast.Load | ast.Constant | ast.List | ast.Tuple | ast.UnaryOp | ast.BoolOp | ast.Compare
 _ARITHMETIC = ast.Add | ast.Sub | ast.Mult | ast.Div | ast.FloorDiv | ast.Mod | ast.Pow | ast.USub | ast.UAdd

@@ -181,6 +181,7 @@ class _GendataSource(StudyDataSource):
             true_values = true_values.drop([*layout.labels_with_role(Role.BASELINE), *ancillary_labels])
         if _period_knots(options["formula"]) != _period_knots(model.data.formula.text):
             true_values = true_values.drop([column.label for column in columns if column.target.is_period])
+        true_values = true_values.drop(_other_spline_labels(model, options["formula"]), errors="ignore")
         return true_values.drop(layout.labels_with_role(Role.FRAILTY))
 
     def true_values(self, options: KeywordArguments) -> pd.Series:
@@ -210,6 +211,17 @@ class _GendataSource(StudyDataSource):
 
 def _response(formula: str) -> dict[str, str]:
     return {role: str(part) for role, part in parse_formula(formula).response.items()}
+
+
+def _other_spline_labels(model: Model, formula: str | None) -> list[str]:
+    """Return the labels of each ``ns()`` that ``formula`` lacks. A spline with other knots has the same labels."""
+    fitted = set() if formula is None else set(map(str, parse_formula(formula).covariate_expressions()))
+    design = model.data.design
+    return [
+        column.label
+        for column, factors in zip(design.columns, design.column_factors)
+        if any(factor.function_name == "ns" and str(factor) not in fitted for factor in factors)
+    ]
 
 
 def _period_knots(formula: str | None) -> object:

@@ -18,6 +18,7 @@ from bayesfrail._runtime.slices import consecutive_slices
 from bayesfrail._types import Array
 from bayesfrail.distributions.links import IDENTITY_LINK, Link
 from bayesfrail.errors import spelling_suggestion
+from bayesfrail.formula.splines import short_labels
 
 Coords = Mapping[str, Sequence[str] | Sequence[int]]  # the labels along each named dimension
 
@@ -53,15 +54,21 @@ def variable_name(label: str) -> str:
     return label.partition("[")[0]
 
 
+def _rows_by_name(spellings: Mapping[str, str]) -> dict[str, list[str]]:
+    """Return the labels that each name of a variable or an element selects, given how each label is spelt."""
+    rows_by_name: dict[str, list[str]] = {}
+    for label, spelling in spellings.items():
+        name = variable_name(spelling)
+        for key in dict.fromkeys([name, name.rpartition("::")[-1], spelling]):  # a name serves every event
+            rows_by_name.setdefault(key, []).append(label)
+    return rows_by_name
+
+
 def select_rows(table: pd.DataFrame, var_names: str | Sequence[str] | None) -> pd.DataFrame:
     """Return a table's rows for some variables or elements, in the order asked for. ``~name`` leaves one out."""
     if var_names is None:
         return table
-    rows_by_name: dict[str, list[str]] = {}
-    for label in table.index:
-        name = variable_name(label)
-        for key in dict.fromkeys([name, name.rpartition("::")[-1], label]):  # a name serves every event
-            rows_by_name.setdefault(key, []).append(label)
+    rows_by_name = _rows_by_name(short_labels(table.index)) | _rows_by_name({label: label for label in table.index})
     chosen: list[str] = []
     dropped: list[str] = []
     for name in map(str, [var_names] if isinstance(var_names, str) else var_names):
@@ -191,6 +198,14 @@ class ParameterLayout:
     def coords(self) -> Coords:
         """The labels along every dimension of every block."""
         return {dim: labels for block in self for dim, labels in block.coords.items()}
+
+    def with_full_labels(self, named: Mapping[str, _Value]) -> dict[str, _Value]:
+        """Return a user's values by name, with any short label, such as ``beta[bs(age)[1]]``, written in full."""
+        full = {short: label for label, short in short_labels(self.labels).items() if short != label}
+        for short, label in full.items():
+            if short in named and label in named:
+                raise ValueError(f"{short!r} and {label!r} are the same parameter. Keep one.")
+        return {full.get(name, name): value for name, value in named.items()}
 
     def block_slice(self, block: ParameterBlock) -> slice:
         return self._slices[block.name]

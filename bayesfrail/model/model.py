@@ -198,6 +198,8 @@ class Model:
             chosen = [self.data.event_index(event)]
             name = term or name
         spans = consecutive_slices(len(event.predictor.columns) for event in self.events)
+        # A name in full, such as bs(x), is not also taken for the short form of another event's bs(x, df=5).
+        chosen = [k for k in chosen if self.events[k].data.design.columns_named(name)] or chosen
         indices = []
         errors = []
         for k in chosen:

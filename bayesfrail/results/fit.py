@@ -13,6 +13,7 @@ import pandas as pd
 
 from bayesfrail._runtime import progress_bar
 from bayesfrail._runtime.display import html_summary
+from bayesfrail.formula.splines import short_labels
 from bayesfrail.model.event import EventModel
 from bayesfrail.model.model import Model
 from bayesfrail.results.compare.criteria import ComparisonCriterion
@@ -145,14 +146,14 @@ class Fit(ForecastMethods, PlotMethods, StandardizationMethods, ValidationMethod
 
     def _describe_periods(self) -> list[str]:
         knots = defaultdict(list)
-        for label, start in self.periods["start"].items():
+        for label, start in self.periods["start"].rename(short_labels(self._model.layout.labels)).items():
             if start:
                 knots[f"{strip_period_suffix(str(label))}]"].append(f"{start:g}")
         return [f"{effect} changes after {', '.join(times)}." for effect, times in knots.items()]
 
     def _footer_lines(self) -> list[str]:
         failure = [] if self.converged else [f"NOT CONVERGED. {self.message}"]
-        fixed = [f"Fixed, not estimated: {', '.join(self.fixed)}."] if self.fixed else []
+        fixed = [f"Fixed, not estimated: {', '.join(short_labels(self.fixed).values())}."] if self.fixed else []
         return [*self._describe_periods(), *self._notes(), *fixed, *failure]
 
     def _printed_summary(self) -> pd.DataFrame:
@@ -161,6 +162,7 @@ class Fit(ForecastMethods, PlotMethods, StandardizationMethods, ValidationMethod
 
     def _formatted_summary(self) -> pd.DataFrame:
         table = self._printed_summary()
+        table = table.rename(short_labels(table.index))
         return pd.DataFrame({name: table[name].map(_COLUMN_FORMATS.get(name, _FOUR_DIGITS).format) for name in table})
 
     def __repr__(self) -> str:

@@ -14,6 +14,7 @@ from bayesfrail.errors import DataError
 from bayesfrail.formula.expressions import Expression
 from bayesfrail.formula.operators import ExpressionValue
 from bayesfrail.formula.parser import ParsedTerms, Product, main_effect, parse_term_factors, required_columns
+from bayesfrail.formula.splines import short_labels
 from bayesfrail.limits import check_design_size
 from bayesfrail.terms.base import Term, TrainingData, check_finite
 from bayesfrail.terms.factors import CovariateEncoder, Grouping, is_numeric
@@ -131,7 +132,10 @@ class CommonTerms(Term):
                 factors = frozenset(factor.expr for factor in product.factors)
                 self.product_columns[factors] = list(range(first, first + len(positions)))
                 self._kept_columns += positions
+        # Programs and saved files rely on the full labels of formulaic's own splines, so only ns() is shortened here.
+        shortened = {"ns"} & {factor.function_name for factor in self.factors}
         self.column_names = [spec.column_names[k] for k in self._kept_columns]
+        self.column_names = list(map(short_labels(self.column_names, shortened).__getitem__, self.column_names))
         check_design_size(len(self.column_names), n_rows, self.column_names[-1])
 
     @property

@@ -19,7 +19,8 @@ from bayesfrail.errors import spelling_suggestion
 from bayesfrail.formula.evaluator import ExpressionEvaluator, as_column
 from bayesfrail.formula.expressions import Expression
 from bayesfrail.formula.operators import ExpressionValue
-from bayesfrail.formula.parser import required_columns
+from bayesfrail.formula.parser import parse_term_factors, required_columns
+from bayesfrail.formula.splines import shorten
 from bayesfrail.io import columns
 from bayesfrail.limits import check_design_size
 from bayesfrail.terms import group_specific
@@ -28,9 +29,9 @@ from bayesfrail.terms.factors import Grouping
 from bayesfrail.terms.formula import Formula
 from bayesfrail.terms.group_specific import UNKNOWN_LEVEL, GroupDesignRows
 from bayesfrail.terms.new_data import clean_new_data
-from bayesfrail.terms.predictor_targets import MAIN_TARGET
+from bayesfrail.terms.predictor_targets import MAIN_TARGET, strip_period_suffix
 from bayesfrail.terms.rank import check_predictor_ranks
-from bayesfrail.terms.time_varying import strip_tve
+from bayesfrail.terms.time_varying import TimeVaryingTerm, strip_tve
 
 
 class PathSegment(NamedTuple):
@@ -218,8 +219,8 @@ class Design:
         other.rows = rows
         return other
 
-    def find_term_columns(self, name: str) -> list[int]:
-        """Return the positions of the columns that ``name`` means: a coefficient, or a term in all its predictors.
+    def columns_named(self, name: str) -> list[int]:
+        """Return the positions of any columns that ``name`` means: a coefficient, or a term in all its predictors.
 
         If the formula has a ``tve()`` or a clause after ``;``, it may also name a vector, such as ``beta_shape``.
         """
@@ -229,7 +230,26 @@ class Design:
                     return positions
             name = strip_tve(name)
         spans = consecutive_slices(len(term.columns) for term in self.terms)
-        positions = [span.start + k for term, span in zip(self.terms, spans) for k in term.find_columns(name)]
+        return [span.start + k for term, span in zip(self.terms, spans) for k in term.find_columns(name)]
+
+    def _full_names(self, short: str) -> set[str]:
+        """Return the names of coefficients and terms that are ``short`` once their splines' options are left out."""
+        names = set()
+        short_factors = parse_term_factors(short)  # of an interaction, in any order
+        terms = set()
+        for column, factors in zip(self.columns, self.column_factors):
+            term = ":".join(map(str, factors))
+            names |= {column.label, column.term}
+            if factors and {shorten(str(factor)) for factor in factors} == short_factors:
+                terms.add(term)
+            if column.target.is_period:
+                names |= {strip_period_suffix(column.term), f"{TimeVaryingTerm.function_name}({term})"}
+        return terms | {name for name in names if shorten(name) == short}
+
+    def find_term_columns(self, name: str) -> list[int]:
+        """Return the ``columns_named`` by a name, which may be in its short form. Raise if there are none."""
+        positions = self.columns_named(name)
+        positions = positions or sorted({k for full in self._full_names(name) for k in self.columns_named(full)})
         if not positions:
             products = map(str, self._formula.common.products)
             valid = list(dict.fromkeys([*products, *(column.name for column in self.columns)]))

@@ -162,5 +162,5 @@ def parse_formula(text: str, dot: Collection[str] = (), arithmetic: str = "real"
     """Read a formula, in which ``.`` stands for the columns ``dot``."""
     if not isinstance(text, str):
         raise TypeError(f"The formula comes first and is text, such as {EXAMPLE}; got {type(text).__name__}.")
-    pitfalls.check_no_r_only_syntax(text)
+    pitfalls.check_no_r_only_syntax(parser.respell_as_python(text))
     return _parse(text, tuple(dot), arithmetic)

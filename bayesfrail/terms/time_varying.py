@@ -14,7 +14,7 @@ from bayesfrail._types import Array
 from bayesfrail.errors import DataError
 from bayesfrail.formula.expressions import Expression, parse_expression
 from bayesfrail.formula.extensions import TVE
-from bayesfrail.formula.parser import main_effect
+from bayesfrail.formula.parser import main_effect, respell_as_python
 from bayesfrail.terms.base import TrainingData
 from bayesfrail.terms.common import CommonTerms
 from bayesfrail.terms.predictor_targets import DesignColumn, PredictorTarget, add_period_suffix
@@ -46,7 +46,7 @@ def strip_tve(name: str) -> str:
     """Return the covariate of a name such as ``tve(x, knots=3)``, and any other name as it is."""
     if not name.startswith(f"{TVE}("):
         return name
-    (covariate, *_), _ = parse_expression(name).arguments()
+    (covariate, *_), _ = parse_expression(respell_as_python(name)).arguments()
     return str(covariate)
 
 

@@ -143,7 +143,7 @@ def test_wald_test_of_an_unknown_term():
         ("frailty(trt, distribution='gamma')", "cluster(id)"),
         ("as.factor(trt)", "C(x)"),
         ("relevel(celltype, ref='large')", "Treatment("),
-        ("ns(age, df=3)", "cr(x"),
+        ("rcs(age, 4)", "ns(x"),
         ("I(trt %in% c(1, 2))", "x in [1, 2]"),
         ("I(!(age > 60))", "not condition"),
     ],

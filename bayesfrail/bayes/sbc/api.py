@@ -148,7 +148,7 @@ def _generating_priors(fitted: Priors, simulate_from: SimulateFromOptions) -> Pr
         block.bounds for block in model.frailty_structure.parameter_blocks()
     ]:
         inherited.pop("theta", None)
-    return Priors(source, inherited | dict(simulate_from.get("priors", {})))
+    return Priors(source, inherited | source.layout.with_full_labels(simulate_from.get("priors", {})))
 
 
 def _schedule(

@@ -10,6 +10,7 @@ import pandas as pd
 from bayesfrail._types import Array
 from bayesfrail.errors import warn
 from bayesfrail.formula.parser import required_columns
+from bayesfrail.formula.splines import shorten
 from bayesfrail.model.layout import ParameterLayout, Role
 from bayesfrail.model.model import Model
 
@@ -80,7 +81,7 @@ def _other_terms(model: Model, name: str, left_out: Array) -> list[str]:
     factors = [column_factors for event in model.events for column_factors in event.data.design.column_factors]
     prefixes = [prefix for prefix, event in zip(model.event_prefixes, model.events) for _ in event.predictor.columns]
     columns = [column for event in model.events for column in event.predictor.columns]
-    if any(term in (column.label, column.target.block_name) for column in columns):
+    if any(term in (column.label, shorten(column.label), column.target.block_name) for column in columns):
         return []
     tested = [set(map(str, factors[index])) for index in model.coefficient_indices(name)]
     others = []

@@ -12,6 +12,7 @@ from bayesfrail.distributions.effects import CovariateEffects
 from bayesfrail.distributions.frailties.base import Frailty
 from bayesfrail.errors import spelling_suggestion, warn
 from bayesfrail.formula.extensions import CURE
+from bayesfrail.formula.splines import SPLINE_FUNCTIONS
 from bayesfrail.io import columns
 from bayesfrail.model.baselines import ModelBaseline, NonparametricBaseline
 from bayesfrail.model.event import EventModel
@@ -72,6 +73,15 @@ def off_centre_time_varying(event: EventModel) -> list[str]:
     return list(dict.fromkeys(strip_period_suffix(column.term) for column in far))
 
 
+def _expression_to_centre(event: EventModel, name: str) -> str:
+    """Return the covariate called ``name`` or, if that is one column of a spline, the whole spline."""
+    design = event.data.design
+    for column, factors in zip(design.columns, design.column_factors):
+        if column.term.startswith(name) and len(factors) == 1 and factors[0].function_name in SPLINE_FUNCTIONS:
+            return str(factors[0])
+    return name
+
+
 def warn_of_uncentred_covariates(event: EventModel) -> None:
     """Warn where the origin of a covariate is part of the model, and lies outside the data."""
     varying = [] if isinstance(event.baseline, NonparametricBaseline) else off_centre_time_varying(event)
@@ -79,14 +89,14 @@ def warn_of_uncentred_covariates(event: EventModel) -> None:
         warn(
             f"The {event.baseline.name} baseline is the smooth hazard at {', '.join(varying)} = 0, which is outside "
             "these data. Any change in that effect then makes every subject's hazard jump, so the fit will hide it. "
-            f"Write tve(center({varying[0]})), or use the nonparametric baseline."
+            f"Write tve(center({_expression_to_centre(event, varying[0])})), or use the nonparametric baseline."
         )
     sensitive = np.array(event.predictor.column_names, object)[event.is_origin_sensitive]
     if sensitive.size:
         warn(
             f"With covariates on a shape under ph, the model depends on the origin of {', '.join(sensitive)}, and 0 is "
-            f"outside these data. It may fit badly, or have several maxima. Write center({sensitive[0]}) before the "
-            "';', or use effects='aft'."
+            f"outside these data. It may fit badly, or have several maxima. "
+            f"Write center({_expression_to_centre(event, sensitive[0])}) before the ';', or use effects='aft'."
         )
 
 

@@ -61,6 +61,7 @@ def check_fixed(model: Model, fixed: FixedOption, option: str = "fixed") -> dict
         return {}
     if not isinstance(fixed, Mapping):
         raise ValueError(f"{option} must be a dict, such as {{'shape': 1}}.")
+    fixed = model.layout.with_full_labels(fixed)
     known = list(dict.fromkeys(name for block in model.layout for name in (block.name, *block.labels)))
     for key in fixed:
         if key not in known:

@@ -20,6 +20,7 @@ from bayesfrail.distributions.frailties.base import Frailty
 from bayesfrail.distributions.frailties.registry import FRAILTIES, NO_FRAILTY
 from bayesfrail.distributions.frozen_frailty import FrailtyLaw
 from bayesfrail.errors import check_fraction
+from bayesfrail.formula.splines import short_labels
 from bayesfrail.model.layout import variable_name
 
 if TYPE_CHECKING:
@@ -109,7 +110,7 @@ def _draw_forest(table: pd.DataFrame, no_effect: float, ax: Axes | None) -> Axes
     ax.plot(table["estimate"], y, "s")
     ax.axvline(no_effect, color="0.4", linestyle="--", linewidth=1)
     ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
-    ax.set_yticks(y, [escape_label(label) for label in table.index])
+    ax.set_yticks(y, [escape_label(label) for label in table.index.map(short_labels(table.index))])
     return ax
 
 

@@ -97,7 +97,7 @@ class Priors:
         remedy = "Merge levels, put the finest in cluster(), or use fitfrail."
         check_size(model.groups.n_effects, MAX_SAMPLED_EFFECTS, "group effects to sample", remedy)
         self.model = model
-        self.given_priors = dict(given_priors or {})
+        self.given_priors = model.layout.with_full_labels(given_priors or {})
         self._heavy_tails = heavy_tails
         self._parametrisation = choose_parametrization(model, [*self.given_priors, *self._fixed_block_names()])
 
