@@ -223,14 +223,18 @@ class Design:
         """Return the positions of any columns that ``name`` means: a coefficient, or a term in all its predictors.
 
         If the formula has a ``tve()`` or a clause after ``;``, it may also name a vector, such as ``beta_shape``.
+        ``tve(x)`` means that term alone.
         """
+        covariate = name
         if len(self.terms) - len(self._random_terms) > 1:
             for names in ([col.label for col in self.columns], [col.target.block_name for col in self.columns]):
                 if positions := [k for k, known in enumerate(names) if known == name and self.columns[k].term]:
                     return positions
-            name = strip_tve(name)
+            covariate = strip_tve(name)
         spans = consecutive_slices(len(term.columns) for term in self.terms)
-        return [span.start + k for term, span in zip(self.terms, spans) for k in term.find_columns(name)]
+        found = [(term, span.start + k) for term, span in zip(self.terms, spans) for k in term.find_columns(covariate)]
+        time_varying = [k for term, k in found if covariate != name and isinstance(term, TimeVaryingTerm)]
+        return time_varying or [k for _, k in found]
 
     def _full_names(self, short: str) -> set[str]:
         """Return the names of coefficients and terms that are ``short`` once their splines' options are left out."""

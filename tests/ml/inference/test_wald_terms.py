@@ -45,6 +45,13 @@ def test_a_test_of_an_interaction_a_curvature_or_a_labelled_coefficient_is_silen
     assert fit_of("hormon * age", fixed={"beta[hormon:age]": 0}).wald_test("age").df == 1
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up is too short")
+def test_a_time_varying_term_is_tested_without_the_cure():
+    fit = fit_of("tve(hormon, knots=[2]); cure ~ hormon")
+    assert [fit.wald_test(name).df for name in ("tve(hormon)", "hormon")] == [2, 3]
+    assert fit.wald_test("tve(hormon)").statistic == fit.wald_test("beta").statistic
+
+
 def test_among_several_events_a_prefix_keeps_to_its_own():
     formulas = {
         "early": "Surv(years, status * (years < 2)) ~ age",
