@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -73,13 +73,23 @@ def plot_curve_with_band(
     upper: ArrayLike,
     label: object = None,
     steps: bool = False,
+    *,
+    band: bool = True,
+    properties: Mapping[str, Any] | None = None,
 ) -> ColorType:
-    """Draw a curve with its interval, and return its colour. With ``steps``, each value holds until the next."""
-    drawstyle = "steps-post" if steps else "default"
-    legend_entry = None if label is None else escape_label(label)
-    (line,) = ax.plot(x, estimate, drawstyle=drawstyle, label=legend_entry)
+    """Draw a curve with its interval, and return its colour. With ``steps``, each value holds until the next.
+
+    ``properties`` are matplotlib's for the line, and take precedence.
+    """
+    defaults = {
+        "drawstyle": "steps-post" if steps else "default",
+        "label": None if label is None else escape_label(label),
+    }
+    (line,) = ax.plot(x, estimate, **{**defaults, **(properties or {})})
     colour = line.get_color()
-    ax.fill_between(x, lower, upper, step="post" if steps else None, color=colour, alpha=_BAND_OPACITY, linewidth=0)
+    if band:
+        opacity = _BAND_OPACITY * (properties or {}).get("alpha", 1)
+        ax.fill_between(x, lower, upper, step="post" if steps else None, color=colour, alpha=opacity, linewidth=0)
     return colour
 
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, get_args
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfrail._runtime.display import format_axes, get_or_create_axes, html_summary
+from bayesfrail._runtime.display import escape_label, format_axes, get_or_create_axes, html_summary
+from bayesfrail._runtime.overlay import BandedCurve, CurveStyle, Limits, draw_curves
 from bayesfrail._types import Array, TableLike
 from bayesfrail.classical import curve_plots
 from bayesfrail.classical.groups import find_comparison_groups, prepare_classical_data
@@ -32,7 +34,7 @@ class CurveEstimator(NamedTuple):
     is_product_limit: bool
     quantity: str  # what its tables and plots show
     compute_estimates: Callable[[LifeTable, ConfidenceIntervalScale, float], PointwiseEstimates]  # of that quantity
-    y_axis_max: float | None
+    y_limits: Callable[[Sequence[BandedCurve]], Limits]  # of its plot
 
 
 class Curve:
@@ -231,38 +233,63 @@ class Curve:
         medians = self.quantile(0.5).rename(columns={"estimate": "median"})
         return self._stack_groups(group_frame).join(medians[["median", "lower", "upper"]])
 
-    def plot(self, *, at_risk: bool = True, censoring: bool = True, ax: Axes | None = None) -> Axes:
+    def plot(
+        self,
+        *,
+        at_risk: bool | ArrayLike = True,
+        censoring: bool = True,
+        ax: Axes | None = None,
+        band: bool = True,
+        **style: Any,
+    ) -> Axes:
         """Plot the curves with their pointwise confidence bands.
+
+        The survival axis runs from 0 to 1, unless every curve stays above 0.9.
 
         Parameters
         ----------
-        at_risk : bool, default True
-            Whether to write the numbers at risk beneath the time axis.
+        at_risk : bool or array_like, default True
+            The times at which to write the numbers at risk, beneath the time axis. True writes them under its ticks.
         censoring : bool, default True
             Whether to mark the censoring times on the curves.
         ax : Axes, optional
-            Where to draw; by default a new figure.
+            Where to draw; by default a new figure. Its limits grow to hold the curves, unless you have set them.
+        band : bool, default True
+            Whether to draw the bands.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines: one value, or a list with one for each
+            group. With groups, a single label goes before each group's own.
 
         Returns
         -------
         Axes
             The Axes drawn on.
         """
-        ax = get_or_create_axes(ax)
+        curve_style = CurveStyle(style, band)
+        at_risk_times = curve_plots.check_at_risk(at_risk)
+        row_labels = curve_style.labels(list(self._tables))
         z = self._critical_value(self.level)
-        first_time = min(table.first_entry for table in self._tables.values())
-        colours = []
-        for label, table in self._tables.items():
-            values = self._estimates(table, z)
-            legend_entry = f"{self._group_name}={label}" if self._group_name else None
-            colour = curve_plots.draw_step_curve(ax, table, values, first_time, legend_entry)
-            if censoring:
-                curve_plots.mark_censoring(ax, table, values, colour)
-            colours.append(colour)
-        ax.set_xlim(left=first_time)
-        ax.set_ylim(0, self._estimator.y_axis_max)
-        if at_risk:
-            curve_plots.write_numbers_at_risk(ax, self._tables, colours, self._tie_resolver)
+        tables = list(self._tables.values())
+        estimates = [self._estimates(table, z) for table in tables]
+        first_time = min(table.first_entry for table in tables)
+        curves = [
+            curve_plots.step_curve(
+                table, values, first_time, f"{self._group_name}={group}" if self._group_name else None
+            )
+            for group, table, values in zip(self._tables, tables, estimates)
+        ]
+
+        ax = get_or_create_axes(ax)
+        lines = draw_curves(ax, curves, curve_style, steps=True, y_limits=self._estimator.y_limits)
+        curve_plots.add_right_margin(ax, first_time, max(table.last_time for table in tables))
+        if censoring:
+            for table, values, line in zip(tables, estimates, lines):
+                curve_plots.mark_censoring(ax, table, values, line)
+        rows = [
+            curve_plots.AtRiskRow(label or escape_label(group), line.get_color(), partial(self._count_at_risk, table))
+            for (group, table), label, line in zip(self._tables.items(), row_labels, lines)
+        ]
+        curve_plots.write_numbers_at_risk(ax, rows, at_risk_times)
         return format_axes(ax, self._time_name, self._estimator.quantity)
 
     def __repr__(self) -> str:
@@ -279,6 +306,9 @@ class Curve:
 
     def _estimates(self, table: LifeTable, z: float) -> PointwiseEstimates:
         return self._estimator.compute_estimates(table, self.ci, z)
+
+    def _count_at_risk(self, table: LifeTable, times: Array) -> Array:
+        return table.count_at_risk(self._tie_resolver.snap(times))
 
     def _stack_groups(self, group_frame: Callable[[LifeTable], pd.DataFrame]) -> pd.DataFrame:
         """Concatenate each group's ``group_frame``, with a leading column ``group`` if there are groups."""

@@ -1,5 +1,6 @@
 """The Kaplan-Meier and Nelson-Aalen estimators."""
 
+from bayesfrail._runtime.overlay import limits_from_zero, survival_limits
 from bayesfrail._types import TableLike
 from bayesfrail.classical.curves import Curve, CurveEstimator
 from bayesfrail.classical.life_table import ConfidenceIntervalScale, LifeTable
@@ -11,7 +12,7 @@ _KAPLAN_MEIER = CurveEstimator(
     is_product_limit=True,
     quantity="survival",
     compute_estimates=LifeTable.survival_estimates,
-    y_axis_max=1.03,  # so that a curve at 1 is not cut by the frame
+    y_limits=survival_limits,
 )
 _NELSON_AALEN = CurveEstimator(
     function_name="nelson_aalen",
@@ -19,7 +20,7 @@ _NELSON_AALEN = CurveEstimator(
     is_product_limit=False,
     quantity="cumulative hazard",
     compute_estimates=LifeTable.cumhaz_estimates,
-    y_axis_max=None,
+    y_limits=limits_from_zero,
 )
 
 
