@@ -39,7 +39,7 @@ class TestResult:
 
     def __repr__(self) -> str:
         line = f"{self.name}: statistic {self.statistic:.4g}, df {self.df}, p = {self.pvalue:.3g}"
-        return line if self.table is None else f"{line}\n{self.table}"
+        return line if self.table is None else f"{line}\n{self.table.round(2)}"
 
 
 def normal_critical_value(level: float) -> float:

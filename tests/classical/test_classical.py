@@ -175,3 +175,7 @@ def test_roc_has_a_table_and_a_plot():
 def test_roc_refuses_a_time_past_the_data():
     with pytest.raises(ValueError, match="another time"):
         eyes_fit("weibull").roc(500)
+
+
+def test_the_expected_events_print_with_two_decimals():
+    assert repr(bf.logrank("Surv(time, status) ~ celltype", VETERAN)).endswith(" 47.65")
