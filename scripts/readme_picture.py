@@ -16,12 +16,11 @@ def main() -> None:
     post = bf.fitbayes("Surv(time, status) ~ trt + cluster(id)", bf.load_dataset("retinopathy"), seed=1)
     figure, (curves, contrast, frailties) = plt.subplots(1, 3, figsize=(10, 2.9), layout="constrained")
 
-    post.plot_survival({"trt": [0, 1]}, ax=curves)
-    curves.legend(curves.lines, ["untreated", "laser"], frameon=False, loc="lower left")
+    post.plot_survival({"trt": [0, 1]}, ax=curves, label=["untreated", "laser"])
+    curves.legend(frameon=False, loc="lower left")
     curves.set(title="Eyes that keep their sight", xlabel="months")
 
-    post.plot_contrast("trt", ax=contrast)
-    contrast.get_legend().remove()
+    post.plot_contrast("trt", ax=contrast, label="")
     contrast.set(title="What the laser adds", xlabel="months")
 
     post.plot_frailties(ax=frailties)

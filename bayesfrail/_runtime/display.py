@@ -95,6 +95,10 @@ def plot_curve_with_band(
 
 def format_axes(ax: Axes, x: str, y: str) -> Axes:
     """Label the two axes, hide the top and right spines, and add a legend if anything has a label."""
+    from matplotlib.ticker import ScalarFormatter
+
+    if isinstance(formatter := ax.yaxis.get_major_formatter(), ScalarFormatter):
+        formatter.set_useOffset(False)  # 0.9998, and not 0.0008 + 0.999
     ax.set(xlabel=escape_label(x), ylabel=escape_label(y))
     ax.spines[["top", "right"]].set_visible(False)
     labelled, _ = ax.get_legend_handles_labels()

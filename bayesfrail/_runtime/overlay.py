@@ -24,8 +24,9 @@ _LINE_STYLES = ["-", "--", ":", "-."]  # tell apart curves of one colour
 _HEADROOM = 1.05  # times the largest value shown
 _SURVIVAL_HEADROOM = 0.03  # of the axis, so that a curve at 1 is not cut by the frame
 _RARE_FAILURE = 0.1  # if fewer fail, the survival axis does not go down to 0
-_MAX_BAND = 5.0  # times the height of the estimates, beyond which a band runs off the axis
-_MAX_EARLY_BAND = 1.5  # the same, for a hazard's band near time 0
+_MAX_SURVIVAL_BAND = 5.0  # times the fall in survival, beyond which the band of rare failures runs off the axis
+_MAX_HAZARD_BAND = 3.0  # times the highest hazard, beyond which a band runs off the axis
+_MAX_EARLY_BAND = 1.5  # the same, near time 0
 _EARLY_FRACTION = 0.05  # of the times plotted, in which a hazard's band is near time 0
 _POLE_FRACTION = 0.0099  # of the times plotted, in which a hazard that is unbounded at 0 may run off the axis
 _FAR_ABOVE = 100  # times the top of the axis, where a band with no upper bound is drawn to
@@ -104,15 +105,20 @@ class CurveStyle:
             return escaped
         return [label if label and not label.startswith("_") else None for label in given]
 
-    def line_properties(self, default_labels: Sequence[object]) -> list[dict[str, Any]]:
-        """Return the keywords of ``Axes.plot`` for each curve. A few curves of one colour differ in line style."""
+    def line_properties(self, default_labels: Sequence[object], **defaults: Any) -> list[dict[str, Any]]:
+        """Return the keywords of ``Axes.plot`` for each curve: the user's, and else the plot's ``defaults``.
+
+        A few curves of one colour differ in line style.
+        """
         n_curves = len(default_labels)
         by_curve = {name: self._values(name, n_curves) for name in self._by_curve}
         by_curve["label"] = self.labels(default_labels)
         has_line_style = "linestyle" in self or "dashes" in self
         if "color" in self._shared and not has_line_style and 1 < n_curves <= len(_LINE_STYLES):
             by_curve["linestyle"] = _LINE_STYLES
-        return [self._shared | {name: values[k] for name, values in by_curve.items()} for k in range(n_curves)]
+        return [
+            defaults | self._shared | {name: values[k] for name, values in by_curve.items()} for k in range(n_curves)
+        ]
 
     def _values(self, name: str, n_curves: int) -> list[Any]:
         """Return the values of a property that is given curve by curve. Raise unless there is one for each."""
@@ -141,7 +147,7 @@ def survival_limits(curves: Sequence[BandedCurve]) -> Limits:
     depth = 1.0
     if 0 < failed < _RARE_FAILURE:
         band_depth = max(_largest(1 - curve.lower) for curve in curves)
-        depth = _HEADROOM * float(np.clip(band_depth, failed, _MAX_BAND * failed))
+        depth = _HEADROOM * float(np.clip(band_depth, failed, _MAX_SURVIVAL_BAND * failed))
     return 1 - depth, 1 + _SURVIVAL_HEADROOM * depth
 
 
@@ -160,8 +166,8 @@ def hazard_limits(curves: Sequence[BandedCurve]) -> Limits:
         return limits_from_zero(curves)
     top = peak
     for curve in curves:
-        ceiling = peak * np.where(curve.x < _EARLY_FRACTION * curve.x[-1], _MAX_EARLY_BAND, _MAX_BAND)
-        top = max(top, _largest(np.minimum(curve.upper, ceiling)))
+        ceiling = peak * np.where(curve.x < _EARLY_FRACTION * curve.x[-1], _MAX_EARLY_BAND, _MAX_HAZARD_BAND)
+        top = max(top, _largest(np.minimum(curve.upper, ceiling)[np.isfinite(curve.upper)]))
     return 0.0, _HEADROOM * top
 
 
@@ -190,8 +196,6 @@ def draw_curves(
     ``y_limits`` gives the part of the vertical axis that the curves need; by default, all that they cover. With
     ``steps``, each value holds until the next.
     """
-    from matplotlib.ticker import ScalarFormatter
-
     properties = style.line_properties([curve.label for curve in curves])
     if not curves:
         return []
@@ -210,6 +214,4 @@ def draw_curves(
         ax.dataLim.intervaly = earlier_extent  # what runs off the axis must not count
     positions = np.concatenate([line.get_xdata(orig=False) for line in lines])
     include_in_view(ax, (np.nanmin(positions), np.nanmax(positions)), limits)
-    if isinstance(formatter := ax.yaxis.get_major_formatter(), ScalarFormatter):
-        formatter.set_useOffset(False)  # 0.9998, and not 0.0008 + 0.999
     return lines

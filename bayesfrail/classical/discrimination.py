@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
 from bayesfrail._runtime.display import format_axes, get_or_create_axes
+from bayesfrail._runtime.overlay import CurveStyle
 from bayesfrail._types import Array
 from bayesfrail.data.response import Response
 from bayesfrail.data.risk_sets import RiskSets, divide_or_zero
@@ -192,23 +193,30 @@ class Roc:
     def __repr__(self) -> str:
         return f"ROC curve at time {self.time:g}: AUC {self.auc:.3f}"
 
-    def plot(self, *, ax: Axes | None = None) -> Axes:
+    def plot(
+        self,
+        *,
+        ax: Axes | None = None,
+        **style: Any,
+    ) -> Axes:
         """Draw sensitivity against one minus specificity, with the diagonal of a useless score.
 
         Parameters
         ----------
         ax : Axes, optional
             Where to draw; by default a new figure.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines.
 
         Returns
         -------
         Axes
             The Axes drawn on.
         """
+        (properties,) = CurveStyle(style).line_properties([f"time {self.time:g}: AUC {self.auc:.3f}"])
         ax = get_or_create_axes(ax, figsize=(4.8, 4.8))
         ax.plot([0, 1], [0, 1], color="0.6", linestyle="--", linewidth=1)
-        label = f"time {self.time:g}: AUC {self.auc:.3f}"
-        ax.plot(1 - self.curve["specificity"], self.curve["sensitivity"], label=label)
+        ax.plot(1 - self.curve["specificity"], self.curve["sensitivity"], **properties)
         ax.set_aspect("equal")
         return format_axes(ax, "1 - specificity", "sensitivity")
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail._runtime import progress_bar
+from bayesfrail._runtime.overlay import CurveStyle
 from bayesfrail._types import Array, Seed, TableLike
 from bayesfrail.distributions.residual_life import check_times
 from bayesfrail.errors import check_count, check_fraction
@@ -226,6 +227,8 @@ class ForecastMethods(FitBase):
         level: float = 0.95,
         seed: Seed = 0,
         ax: Axes | None = None,
+        band: bool = True,
+        **style: Any,
     ) -> Axes:
         """Plot the forecast number of events against the horizon, with a pointwise predictive band.
 
@@ -254,11 +257,16 @@ class ForecastMethods(FitBase):
             Seeds the simulation.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
+        band : bool
+            Whether to draw the bands.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines, as in ``plot_survival``.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
+        curve_style = CurveStyle(style, band)
         data = self._model.data
         calendar = Calendar.from_arguments(date, unit)
         level = check_fraction("level", level)
@@ -293,9 +301,9 @@ class ForecastMethods(FitBase):
         if has_observed:
             so_far = count_observed_events(data, by, population.groups).repeat(len(horizons))
             table[ESTIMATE_COLUMNS] = table[ESTIMATE_COLUMNS].add(so_far, axis=0)
-        ax = plots.plot_counts(_select_event(table, event), has_observed, calendar, ax)
+        ax = plots.plot_counts(_select_event(table, event), has_observed, calendar, ax, curve_style)
         if target is not None:
-            plots.mark_target(ax, target, reached, level, calendar)
+            plots.mark_target(ax, target, reached, level, calendar, curve_style)
         return ax
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail._runtime import progress_bar
+from bayesfrail._runtime.overlay import CurveStyle
 from bayesfrail._types import TableLike
 from bayesfrail.errors import check_choice
 from bayesfrail.model.layout import select_rows
@@ -39,13 +40,18 @@ class PlotMethods(PredictionMethods, EstimateMethods):
         ax: Axes | None = None,
         interval: str = "eti",
         point: str = "mean",
+        band: bool = True,
+        **style: Any,
     ) -> Axes:
         """Plot predicted survival curves, with pointwise confidence or credible bands.
+
+        The survival axis runs from 0 to 1, unless every curve stays above 0.9.
 
         Parameters
         ----------
         newdata : DataFrame or dict of arrays, optional
-            The rows to predict for, with a curve for each. By default, a few typical subjects.
+            The rows to predict for, with a curve for each. By default, a few typical subjects. The legend has the
+            labels of its index, unless that is only unnamed numbers, and otherwise the rows' covariates.
         times : array_like, optional
             The times to plot. By default, a grid that covers the follow-up.
         conditional : bool or "fitted"
@@ -53,16 +59,23 @@ class PlotMethods(PredictionMethods, EstimateMethods):
         level : float
             The coverage probability of the bands.
         ax : matplotlib.axes.Axes, optional
-            Where to draw. By default, a new figure.
+            Where to draw. By default, a new figure. Its limits grow to hold the curves, unless you have set them.
         interval, point
             As in ``predict``.
+        band : bool
+            Whether to draw the bands.
+        **style
+            ``label``, ``color``, ``linestyle`` and other properties of matplotlib's lines: one value, or a list with
+            one for each curve. If there are several curves, a single label goes before each one's own, and up to four
+            of a single colour differ in line style. ``label=""`` leaves them out of the legend.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
+        curve_style = CurveStyle(style, band)
         hazard = self._prediction_hazard(conditional, OutputOptions(interval, point))
-        return curves.plot_survival_or_hazard(hazard, "survival", newdata, times, conditional, level, ax)
+        return curves.plot_survival_or_hazard(hazard, "survival", newdata, times, conditional, level, ax, curve_style)
 
     @progress_bar.with_progress("Plotting")
     def plot_hazard(
@@ -76,8 +89,13 @@ class PlotMethods(PredictionMethods, EstimateMethods):
         ax: Axes | None = None,
         interval: str = "eti",
         point: str = "mean",
+        band: bool = True,
+        **style: Any,
     ) -> Axes:
         """Plot predicted hazards, with pointwise bands. The nonparametric baseline's hazard is smoothed.
+
+        A band runs off the top where it would dwarf the estimates, as it may near time 0. So does the very start of a
+        hazard that is infinite at 0. ``ax.set_ylim`` shows more.
 
         Parameters
         ----------
@@ -95,13 +113,20 @@ class PlotMethods(PredictionMethods, EstimateMethods):
             Where to draw. By default, a new figure.
         interval, point
             As in ``predict``.
+        band : bool
+            Whether to draw the bands.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines, as in ``plot_survival``.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
+        curve_style = CurveStyle(style, band)
         hazard = self._prediction_hazard(conditional, OutputOptions(interval, point), over_spans=True)
-        return curves.plot_survival_or_hazard(hazard, "hazard", newdata, times, conditional, level, ax, event)
+        return curves.plot_survival_or_hazard(
+            hazard, "hazard", newdata, times, conditional, level, ax, curve_style, event
+        )
 
     @progress_bar.with_progress("Plotting")
     def plot_incidence(
@@ -117,6 +142,8 @@ class PlotMethods(PredictionMethods, EstimateMethods):
         ax: Axes | Sequence[Axes] | None = None,
         interval: str = "eti",
         point: str = "mean",
+        band: bool = True,
+        **style: Any,
     ) -> Axes | Figure:
         """Plot each event's cumulative incidence or, if it recurs, its expected number, in a panel of its own.
 
@@ -136,18 +163,23 @@ class PlotMethods(PredictionMethods, EstimateMethods):
             Where to draw, with one Axes for each panel. By default, a new figure.
         interval, point
             As in ``predict``.
+        band : bool
+            Whether to draw the bands.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines, as in ``plot_survival``.
 
         Returns
         -------
         matplotlib.axes.Axes or matplotlib.figure.Figure
             The Axes, or the Figure if there are several panels.
         """
+        curve_style = CurveStyle(style, band)
         if not is_fitted_option(conditional):
             self._refuse_undeclared_recurrences()
         hazard, newdata, conditional = self._condition_on_history(
             history, newdata, conditional, OutputOptions(interval, point), is_late_start(start)
         )
-        return curves.plot_incidence(hazard, newdata, times, event, start, conditional, level, ax)
+        return curves.plot_incidence(hazard, newdata, times, event, start, conditional, level, ax, curve_style)
 
     @progress_bar.with_progress("Plotting")
     def plot_residual_life(
@@ -162,6 +194,8 @@ class PlotMethods(PredictionMethods, EstimateMethods):
         ax: Axes | None = None,
         interval: str = "eti",
         point: str = "mean",
+        band: bool = True,
+        **style: Any,
     ) -> Axes:
         """Plot the residual life (remaining useful life) against the time already survived.
 
@@ -183,16 +217,27 @@ class PlotMethods(PredictionMethods, EstimateMethods):
             Where to draw. By default, a new figure.
         interval, point
             As in ``predict``.
+        band : bool
+            Whether to draw the bands.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines, as in ``plot_survival``.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
+        curve_style = CurveStyle(style, band)
         hazard = self._prediction_hazard(conditional, OutputOptions(interval, point), over_spans=True)
-        return curves.plot_residual_life(hazard, life, newdata, kind, p, conditional, level, ax)
+        return curves.plot_residual_life(hazard, life, newdata, kind, p, conditional, level, ax, curve_style)
 
     def plot_frailties(
-        self, *, level: float = 0.95, ax: Axes | None = None, interval: str = "eti", point: str = "mean"
+        self,
+        *,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        interval: str = "eti",
+        point: str = "mean",
+        **style: Any,
     ) -> Axes:
         """Plot the clusters' estimated frailties in order, each with its interval (a caterpillar plot).
 
@@ -204,12 +249,15 @@ class PlotMethods(PredictionMethods, EstimateMethods):
             Where to draw. By default, a new figure.
         interval, point
             As in ``predict``.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        return estimates.plot_frailties(self.frailties(level, interval=interval, point=point), ax)
+        point_style = CurveStyle(style)
+        return estimates.plot_frailties(self.frailties(level, interval=interval, point=point), ax, point_style)
 
     def plot_group_effects(
         self,
@@ -219,6 +267,7 @@ class PlotMethods(PredictionMethods, EstimateMethods):
         ax: Axes | Sequence[Axes] | None = None,
         interval: str = "eti",
         point: str = "mean",
+        **style: Any,
     ) -> Axes | Figure:
         """Plot the estimated random effects in order, with their intervals, in a panel for each intercept or slope.
 
@@ -232,27 +281,37 @@ class PlotMethods(PredictionMethods, EstimateMethods):
             Where to draw, with one Axes for each panel. By default, a new figure.
         interval, point
             As in ``predict``.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines.
 
         Returns
         -------
         matplotlib.axes.Axes or matplotlib.figure.Figure
             The Axes, or the Figure if there are several panels.
         """
+        point_style = CurveStyle(style)
         ratio_name = " or ".join(dict.fromkeys(event.effects.ratio_name for event in self._model.events))
         if not self._model.groups.terms:
             return estimates.plot_empty_group_effects(ratio_name, ax)
         table = self.group_effects(level, interval=interval, point=point)
         if term is not None:
             table = table[table["term"] == check_choice("term", term, table["term"].unique())]
-        return estimates.plot_group_effects(table, ratio_name, ax)
+        return estimates.plot_group_effects(table, ratio_name, ax, point_style)
 
-    def plot_frailty_laws(self, *, ax: Axes | None = None) -> Axes:
+    def plot_frailty_laws(
+        self,
+        *,
+        ax: Axes | None = None,
+        **style: Any,
+    ) -> Axes:
         """Plot the fitted frailty density, beside those of the other frailty distributions at the same Kendall's tau.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines, as in ``plot_survival``.
 
         Returns
         -------
@@ -261,7 +320,7 @@ class PlotMethods(PredictionMethods, EstimateMethods):
         frailty = self._model.frailty
         tau = frailty.kendall_tau(self._point_hazard.parameters.common_theta.mean(keepdims=True)).item()
         distributions = estimates.frailty_distributions_at_tau(tau) if tau > _MIN_TAU else []
-        return estimates.plot_frailty_densities(distributions, ax, highlight=frailty.name)
+        return estimates.plot_frailty_densities(distributions, ax, CurveStyle(style), highlight=frailty.name)
 
     def plot_coefficients(
         self,
@@ -320,6 +379,8 @@ class PlotMethods(PredictionMethods, EstimateMethods):
         ax: Axes | None = None,
         interval: str = "eti",
         point: str = "mean",
+        band: bool = True,
+        **style: Any,
     ) -> Axes:
         """Plot hazard ratios against time, with pointwise bands.
 
@@ -333,15 +394,27 @@ class PlotMethods(PredictionMethods, EstimateMethods):
             Where to draw. By default, a new figure.
         interval, point
             As in ``predict``.
+        band : bool
+            Whether to draw the bands.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines, as in ``plot_survival``.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
+        curve_style = CurveStyle(style, band)
         table = self.hazard_ratio_curves(term, times, event=event, level=level, interval=interval, point=point)
-        return curves.plot_hazard_ratio_curves(table, curves.time_axis_label(self._hazard), ax)
+        return curves.plot_hazard_ratio_curves(table, curves.time_axis_label(self._hazard), ax, curve_style)
 
-    def plot_loglog(self, by: str | None = None, *, event: str | None = None, ax: Axes | None = None) -> Axes:
+    def plot_loglog(
+        self,
+        by: str | None = None,
+        *,
+        event: str | None = None,
+        ax: Axes | None = None,
+        **style: Any,
+    ) -> Axes:
         """Plot ``log(-log S)`` of the Kaplan-Meier curve against log time, to check the model's assumptions.
 
         Parallel curves indicate proportional hazards. A Weibull distribution gives a straight line, which is drawn for
@@ -355,9 +428,11 @@ class PlotMethods(PredictionMethods, EstimateMethods):
             With several events, the one to plot. The others count as censoring.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines, as in ``plot_survival``.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        return estimates.plot_loglog(self._single_event_model(event).data, by, ax)
+        return estimates.plot_loglog(self._single_event_model(event).data, by, ax, CurveStyle(style))

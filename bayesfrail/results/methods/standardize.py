@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail._runtime import progress_bar
+from bayesfrail._runtime.overlay import CurveStyle
 from bayesfrail._types import Seed
 from bayesfrail.results.methods.predict import PredictionMethods
 from bayesfrail.results.output import OutputOptions
@@ -78,6 +79,52 @@ class StandardizationMethods(PredictionMethods):
         options = OutputOptions(interval, point, draws, seed)
         hazard_for = partial(self._prediction_hazard, options=options, over_spans=has_changing_covariates(self._model))
         return adjusted_survival(self._model, hazard_for, times, by, standardize, level)
+
+    @progress_bar.with_progress("Plotting")
+    def plot_adjusted_survival(
+        self,
+        by: str | None = None,
+        *,
+        times: ArrayLike | None = None,
+        standardize: bool = True,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        interval: str = "eti",
+        point: str = "mean",
+        band: bool = True,
+        **style: Any,
+    ) -> Axes:
+        """Plot adjusted survival curves, with pointwise bands.
+
+        Parameters
+        ----------
+        by, standardize
+            As in ``adjusted_survival``.
+        times : array_like, optional
+            The times to plot. By default, a grid that covers the follow-up.
+        level : float
+            The coverage probability of the bands.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+        interval, point
+            As in ``predict``.
+        band : bool
+            Whether to draw the bands.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines, as in ``plot_survival``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        curve_style = CurveStyle(style, band)
+        hazard = self._hazard
+        if times is None:
+            times = curves.mean_curve_grid(
+                hazard, hazard.end_of_follow_up(self._model.data.rows), hazard.is_step_function
+            )
+        table = self.adjusted_survival(times, by, standardize=standardize, level=level, interval=interval, point=point)
+        return curves.plot_adjusted_survival(hazard, table, by, ax, curve_style)
 
     def _contrast(
         self,
@@ -185,6 +232,8 @@ class StandardizationMethods(PredictionMethods):
         ax: Axes | Sequence[Axes] | None = None,
         interval: str = "eti",
         point: str = "mean",
+        band: bool = True,
+        **style: Any,
     ) -> Axes | Figure:
         """Plot a standardised contrast against time, with its band. Incidence has a panel for each event.
 
@@ -200,11 +249,16 @@ class StandardizationMethods(PredictionMethods):
             Where to draw, with one Axes for each panel. By default, a new figure.
         interval, point
             As in ``predict``.
+        band : bool
+            Whether to draw the bands.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines, as in ``plot_survival``.
 
         Returns
         -------
         matplotlib.axes.Axes or matplotlib.figure.Figure
             The Axes, or the Figure if there are several panels.
         """
+        curve_style = CurveStyle(style, band)
         contrast = self._contrast(by, values, kind, scale, event, OutputOptions(interval, point))
-        return curves.plot_contrast(contrast, times, level, ax)
+        return curves.plot_contrast(contrast, times, level, ax, curve_style)

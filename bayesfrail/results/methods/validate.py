@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail._runtime import progress_bar
+from bayesfrail._runtime.overlay import CurveStyle
 from bayesfrail._types import TableLike
 from bayesfrail.classical.discrimination import Roc, discrimination_measures, time_dependent_roc
 from bayesfrail.data.new_rows import outcomes
@@ -244,6 +245,8 @@ class ValidationMethods(FitBase):
         groups: int | None = None,
         level: float = 0.95,
         ax: Axes | None = None,
+        band: bool = True,
+        **style: Any,
     ) -> Axes:
         """Draw a calibration plot of observed against predicted risk. A well-calibrated model follows the diagonal.
 
@@ -253,12 +256,17 @@ class ValidationMethods(FitBase):
             As in ``calibration``.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
+        band : bool
+            Whether to draw the intervals.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
+        curve_style = CurveStyle(style, band)
         table = self.calibration(time, newdata, event=event, groups=groups, level=level)
         (checked_time,) = check_times("time", time)
         risk_label = "risk" if event is None else f"risk of {event}"
-        return estimates.plot_calibration(table, f"{risk_label} by time {checked_time:g}", ax)
+        return estimates.plot_calibration(table, f"{risk_label} by time {checked_time:g}", ax, curve_style)

@@ -20,7 +20,14 @@ from bayesfrail._runtime.display import (
     format_incidence_axes,
     get_or_create_axes,
     get_or_create_panels,
-    plot_curve_with_band,
+)
+from bayesfrail._runtime.overlay import (
+    BandedCurve,
+    CurveStyle,
+    draw_curves,
+    hazard_limits,
+    limits_from_zero,
+    survival_limits,
 )
 from bayesfrail._types import Array, TableLike
 from bayesfrail.distributions.residual_life import check_times
@@ -50,7 +57,6 @@ _MAX_CURVES = 6  # drawn by default, one for each covariate pattern
 _MAX_LABELS = 12  # in a legend
 _MAX_LABEL_COLUMNS = 12  # with more, a curve's label names only the first few
 _TYPICAL_QUANTILES = np.array([0.1, 0.5, 0.9])  # of risk or of follow-up, at which typical subjects are chosen
-_HEADROOM = 1.05  # times the largest finite value, where an unbounded band is cut off
 _N_STEP_POINTS = 401
 _N_SMOOTH_POINTS = 101
 _N_RESIDUAL_LIFE_POINTS = 21  # fewer, since each may need an integral
@@ -83,6 +89,17 @@ def _format_value(value: object) -> str:
 def _legend_label(row: dict[str, object]) -> str | None:
     parts = [f"{name}={_format_value(value)}" for name, value in row.items()]
     return ", ".join(parts if len(parts) <= _MAX_LABEL_COLUMNS else [*parts[:4], "..."]) or None
+
+
+def _index_labels(index: pd.Index) -> list[str | None] | None:
+    """Return a legend label for each entry of the user's index, or None if it only numbers the rows or has repeats."""
+    if not index.is_unique:
+        return None
+    if isinstance(index, pd.MultiIndex):
+        return [", ".join(map(_format_value, entry)) for entry in index]
+    if not pd.api.types.is_numeric_dtype(index):
+        return list(index.astype(str))
+    return None if index.name is None else [f"{index.name}={entry}" for entry in index]
 
 
 def _typical_subjects(model: Model) -> FittedSubjects:
@@ -121,6 +138,8 @@ def _rows_to_draw(
     labels: list[str | None] = [None for _ in range(len(frame))]
     if available and len(frame) <= _MAX_LABELS:
         labels = [_legend_label(row) for row in frame[available].to_dict("records")]
+    if newdata is not None and len(frame) <= _MAX_LABELS:
+        labels = _index_labels(frame.index) or labels
     return hazard, replace(rows, index=pd.RangeIndex(len(frame))), labels
 
 
@@ -132,6 +151,12 @@ def _follow_up_grid(hazard: Hazard, prediction_rows: PredictionRows, is_step_fun
         raise ValueError(f"The follow-up ends at {last:g}, which is not after start={first:g}. Give times= to draw.")
     grid = np.linspace(first, last, _N_STEP_POINTS if is_step_function else _N_SMOOTH_POINTS)
     return np.union1d(grid, np.minimum(prediction_rows.start_per_row[:_MAX_LABELS], last))
+
+
+def mean_curve_grid(hazard: Hazard, end: float, is_step_function: bool) -> Array:
+    """Return times from 0 to ``end`` at which to draw a curve that is averaged over the subjects."""
+    are_steps_visible = is_step_function and len(hazard.model.data.rows) <= _MAX_ROWS_FOR_STEPS
+    return np.linspace(0, end, _N_STEP_POINTS if are_steps_visible else _N_SMOOTH_POINTS)
 
 
 def _curves_from_start(
@@ -147,20 +172,15 @@ def _curves_from_start(
     return table
 
 
-def _draw_curves(
-    table: pd.DataFrame, x: str, labels: list[str | None], is_step_function: bool, ax: Axes | None
-) -> Axes:
-    """Draw each row's curve and band against the column ``x``. A band without an upper bound runs off the top."""
-    ax = get_or_create_axes(ax)
-    finite = table.replace(np.inf, np.nan)
-    is_unbounded = np.isinf(table["upper"]) & finite["estimate"].notna()
-    top = finite[["estimate", "upper"]].max(axis=None) * _HEADROOM
-    by_row = finite.assign(upper=finite["upper"].mask(is_unbounded, top)).sort_values(x).groupby("row")
-    for label, (_, curve) in zip(labels, by_row):
-        plot_curve_with_band(ax, curve[x], curve["estimate"], curve["lower"], curve["upper"], label, is_step_function)
-    ax.set_ylim(0, top if is_unbounded.any() else None)
-    ax.margins(x=0)
-    return ax
+def _curve(table: pd.DataFrame, label: str | None, x: str = "time") -> BandedCurve:
+    """Return the curve in a table of estimates, in the order of the column ``x``. An infinite estimate is a gap."""
+    positions, estimate, lower, upper = table.sort_values(x, kind="stable")[[x, *ESTIMATE_COLUMNS]].to_numpy(float).T
+    return BandedCurve(positions, np.where(np.isinf(estimate), np.nan, estimate), lower, upper, label)
+
+
+def _curves_by_row(table: pd.DataFrame, labels: list[str | None], x: str = "time") -> list[BandedCurve]:
+    """Return a curve for each row predicted."""
+    return [_curve(part, label, x) for label, (_, part) in zip(labels, table.groupby("row"))]
 
 
 def time_axis_label(hazard: Hazard) -> str:
@@ -175,6 +195,7 @@ def plot_survival_or_hazard(
     conditional: ConditionalOption,
     level: float,
     ax: Axes | None,
+    style: CurveStyle,
     event: str | None = None,
 ) -> Axes:
     """Draw survival curves or hazards, as ``kind`` says, with their bands."""
@@ -185,8 +206,25 @@ def plot_survival_or_hazard(
         grid = _follow_up_grid(hazard, rows, is_step_function)
         times = grid[grid > 0] if kind == "hazard" else grid  # a hazard may be infinite at 0
     table = _curves_from_start(hazard, rows, times, kind, level, event)
-    ax = _draw_curves(table, "time", labels, is_step_function, ax)
+    ax = get_or_create_axes(ax)
+    y_limits = hazard_limits if kind == "hazard" else survival_limits
+    draw_curves(ax, _curves_by_row(table, labels), style, steps=is_step_function, y_limits=y_limits)
     return format_axes(ax, time_axis_label(hazard), kind if event is None else f"{kind} of {event}")
+
+
+def plot_adjusted_survival(
+    hazard: Hazard, table: pd.DataFrame, by: str | None, ax: Axes | None, style: CurveStyle
+) -> Axes:
+    """Draw the result of ``adjusted_survival``, with a curve for each value of any column ``by``."""
+    if by is None:
+        curves = [_curve(table, None)]
+    else:
+        groups = table.groupby(table.columns[0], sort=False, observed=True)
+        is_labelled = groups.ngroups <= _MAX_LABELS
+        curves = [_curve(part, _legend_label({by: value}) if is_labelled else None) for value, part in groups]
+    ax = get_or_create_axes(ax)
+    draw_curves(ax, curves, style, steps=hazard.is_step_function, y_limits=survival_limits)
+    return format_axes(ax, time_axis_label(hazard), "adjusted survival")
 
 
 def plot_incidence(
@@ -198,6 +236,7 @@ def plot_incidence(
     conditional: ConditionalOption,
     level: float,
     ax: Axes | Sequence[Axes] | None,
+    style: CurveStyle,
 ) -> Axes | Figure:
     """Draw cumulative incidence in a panel for each event, or for the one named."""
     hazard, rows, labels = _rows_to_draw(hazard, newdata, conditional, start)
@@ -207,7 +246,9 @@ def plot_incidence(
     is_recurrent = prediction.recurrence_flags(hazard)
     panels = get_or_create_panels(by_event.ngroups, 2, INCIDENCE_PANEL_SIZE, ax)
     for panel, (name, table) in zip(panels, by_event):
-        _draw_curves(table, "time", labels, hazard.is_step_function, panel)
+        draw_curves(
+            panel, _curves_by_row(table, labels), style, steps=hazard.is_step_function, y_limits=limits_from_zero
+        )
         format_incidence_axes(panel, str(name), time_axis_label(hazard), is_recurrent[str(name)])
     first, *others = panels
     return first.figure if others else first
@@ -237,6 +278,7 @@ def plot_residual_life(
     conditional: ConditionalOption,
     level: float,
     ax: Axes | None,
+    style: CurveStyle,
 ) -> Axes:
     """Draw the mean or a percentile of the residual life against the time already survived."""
     if is_column_name(life):
@@ -250,54 +292,60 @@ def plot_residual_life(
             end = _last_time_with_finite_quantile(hazard, rows, end, 0.5 if kind == "median" else p)
         life = np.linspace(0, end, _N_RESIDUAL_LIFE_POINTS)
     table = prediction.residual_life(hazard, rows, life, kind, p, level)
-    ax = _draw_curves(table, "life", labels, False, ax)
+    ax = get_or_create_axes(ax)
+    draw_curves(ax, _curves_by_row(table, labels, "life"), style, y_limits=limits_from_zero)
     measure = f"{100 * p:g}th percentile of" if kind == "percentile" else kind
     return format_axes(ax, "time survived", f"{measure} residual life")
 
 
-def _draw_contrast(ax: Axes, contrast: StandardizedContrast, tables: list[pd.DataFrame], measure: str) -> None:
+def _draw_contrast(
+    ax: Axes, contrast: StandardizedContrast, tables: list[pd.DataFrame], measure: str, style: CurveStyle
+) -> None:
     """Draw one panel of a contrast. ``tables`` has a table for each value but the reference."""
     reference, *others = contrast.values
-    for value, table in zip(others, tables):
-        curve = table.replace(np.inf, np.nan).sort_values("time")
-        label = f"{_legend_label({contrast.by: value})} against {_format_value(reference)}"
-        plot_curve_with_band(
-            ax, curve["time"], curve["estimate"], curve["lower"], curve["upper"], label, contrast.is_step_function
-        )
-    ax.margins(x=0)
+    curves = [
+        _curve(table, f"{_legend_label({contrast.by: value})} against {_format_value(reference)}")
+        for value, table in zip(others, tables)
+    ]
+    draw_curves(ax, curves, style, steps=contrast.is_step_function)
     estimates.mark_no_effect(ax, is_ratio=contrast.scale == "ratio", nonpositive="mask")
     format_axes(ax, time_axis_label(contrast.hazard), f"{contrast.scale} of {measure}")
 
 
 def plot_contrast(
-    contrast: StandardizedContrast, times: ArrayLike | None, level: float, ax: Axes | Sequence[Axes] | None
+    contrast: StandardizedContrast,
+    times: ArrayLike | None,
+    level: float,
+    ax: Axes | Sequence[Axes] | None,
+    style: CurveStyle,
 ) -> Axes | Figure:
     """Draw a standardised contrast in one panel or, for incidence, in a panel for each event."""
     hazard = contrast.hazard
     if times is None:
-        are_steps_visible = contrast.is_step_function and len(hazard.model.data.rows) <= _MAX_ROWS_FOR_STEPS
-        times = np.linspace(0, contrast.end_of_follow_up(), _N_STEP_POINTS if are_steps_visible else _N_SMOOTH_POINTS)
+        times = mean_curve_grid(hazard, contrast.end_of_follow_up(), contrast.is_step_function)
     tables = contrast.results_by_value(times, level)
     if contrast.kind != "incidence":
         (only_panel,) = get_or_create_panels(1, 1, _CONTRAST_PANEL_SIZE, ax)
         _draw_contrast(
-            only_panel, contrast, tables, "survival" if contrast.kind == "survival" else "restricted mean survival"
+            only_panel,
+            contrast,
+            tables,
+            "survival" if contrast.kind == "survival" else "restricted mean survival",
+            style,
         )
         return only_panel
     panels = get_or_create_panels(len(contrast.events), 2, INCIDENCE_PANEL_SIZE, ax)
     for panel, name in zip(panels, contrast.events):
         measure = "mean number" if hazard.is_recurrent_by_event[name] else "cumulative incidence"
-        _draw_contrast(panel, contrast, [table[table["event"] == name] for table in tables], measure)
+        _draw_contrast(panel, contrast, [table[table["event"] == name] for table in tables], measure, style)
         panel.set_title(escape_label(name))
     first, *others = panels
     return first.figure if others else first
 
 
-def plot_hazard_ratio_curves(table: pd.DataFrame, time_name: str, ax: Axes | None) -> Axes:
+def plot_hazard_ratio_curves(table: pd.DataFrame, time_name: str, ax: Axes | None, style: CurveStyle) -> Axes:
     """Draw the result of ``ratios.hazard_ratio_curves`` on a log scale."""
     ax = get_or_create_axes(ax)
-    for term, curve in table.sort_values("time", kind="stable").groupby("term", sort=False):
-        plot_curve_with_band(ax, curve["time"], curve["estimate"], curve["lower"], curve["upper"], str(term), False)
+    draw_curves(ax, [_curve(part, str(term)) for term, part in table.groupby("term", sort=False)], style)
     estimates.mark_no_effect(ax, is_ratio=True)
-    ax.margins(x=0)
     return format_axes(ax, time_name, "hazard ratio")

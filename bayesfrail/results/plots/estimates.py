@@ -8,12 +8,14 @@ dependence within clusters.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayesfrail._runtime.display import escape_label, format_axes, get_or_create_axes, get_or_create_panels
+from bayesfrail._runtime.overlay import CurveStyle, include_in_view
+from bayesfrail._types import Array
 from bayesfrail.classical.life_table import LifeTable
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.frailties.base import Frailty
@@ -61,13 +63,18 @@ def mark_no_effect(ax: Axes, is_ratio: bool, nonpositive: str = "clip") -> None:
         _format_log_axis(ax.yaxis)
 
 
-def _draw_caterpillar(ax: Axes, table: pd.DataFrame, index_name: str, measure: str, is_ratio: bool) -> None:
+def _draw_caterpillar(
+    ax: Axes, table: pd.DataFrame, index_name: str, measure: str, is_ratio: bool, style: CurveStyle | None = None
+) -> None:
     """Draw a caterpillar plot: the estimates in rising order, with their intervals."""
     ordered = table.sort_values("estimate")
     x = np.arange(1, len(table) + 1)
     has_labels = len(table) <= _MAX_LABELS
-    ax.vlines(x, ordered["lower"], ordered["upper"], alpha=0.8 if has_labels else 0.3, linewidth=1)
-    ax.plot(x, ordered["estimate"], "o", markersize=4 if has_labels else 2)
+    (properties,) = (style or CurveStyle({})).line_properties(
+        [None], marker="o", linestyle="none", markersize=4 if has_labels else 2
+    )
+    (points,) = ax.plot(x, ordered["estimate"], **properties)
+    ax.vlines(x, ordered["lower"], ordered["upper"], points.get_color(), alpha=0.8 if has_labels else 0.3, linewidth=1)
     mark_no_effect(ax, is_ratio)
     if has_labels:
         font_size = "small" if len(table) <= _MAX_FULL_SIZE_LABELS else "x-small"
@@ -75,20 +82,22 @@ def _draw_caterpillar(ax: Axes, table: pd.DataFrame, index_name: str, measure: s
     format_axes(ax, index_name if has_labels else f"{index_name}, ranked by {measure}", measure)
 
 
-def plot_frailties(table: pd.DataFrame, ax: Axes | None) -> Axes:
+def plot_frailties(table: pd.DataFrame, ax: Axes | None, style: CurveStyle) -> Axes:
     """Draw a caterpillar plot of the clusters' frailties, on a log scale."""
     ax = get_or_create_axes(ax)
-    _draw_caterpillar(ax, table, str(table.index.name), "frailty", is_ratio=True)
+    _draw_caterpillar(ax, table, str(table.index.name), "frailty", is_ratio=True, style=style)
     return ax
 
 
-def plot_group_effects(table: pd.DataFrame, ratio_name: str, ax: Axes | Sequence[Axes] | None) -> Axes | Figure:
+def plot_group_effects(
+    table: pd.DataFrame, ratio_name: str, ax: Axes | Sequence[Axes] | None, style: CurveStyle
+) -> Axes | Figure:
     """Draw a caterpillar plot for each term. ``ratio_name`` is what the exponential of an effect is called."""
     by_term = table.set_index("level").groupby("term", sort=False)
     panels = get_or_create_panels(by_term.ngroups, 2, _PANEL_SIZE, ax)
     for panel, (term, effects) in zip(panels, by_term):
         _, _, grouping = str(term).rpartition("|")
-        _draw_caterpillar(panel, effects, grouping, f"log {ratio_name}", is_ratio=False)
+        _draw_caterpillar(panel, effects, grouping, f"log {ratio_name}", is_ratio=False, style=style)
         panel.set_title(escape_label(term))
     first, *others = panels
     return first.figure if others else first
@@ -131,36 +140,42 @@ def plot_coefficient_forest(table: pd.DataFrame, ax: Axes | None) -> Axes:
     return ax
 
 
-def plot_calibration(table: pd.DataFrame, risk_label: str, ax: Axes | None) -> Axes:
+def plot_calibration(table: pd.DataFrame, risk_label: str, ax: Axes | None, style: CurveStyle) -> Axes:
     """Draw each group's observed risk against its predicted one, with the diagonal on which they would agree."""
+    (properties,) = style.line_properties([None], marker="o", linestyle="none", clip_on=False)
     ax = get_or_create_axes(ax, figsize=(4.8, 4.8))
     top = min(_HEADROOM * table[["predicted", "upper"]].max(axis=None), 1.0) or 1.0
-    ax.plot([0, top], [0, top], color="0.6", linestyle="--", linewidth=1)
-    (points,) = ax.plot(table["predicted"], table["observed"], "o", clip_on=False)
-    ax.vlines(table["predicted"], table["lower"], table["upper"], color=points.get_color(), linewidth=1)
-    ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
+    ax.axline((0, 0), slope=1, color="0.6", linestyle="--", linewidth=1)
+    (points,) = ax.plot(table["predicted"], table["observed"], **properties)
+    if style.band:
+        ax.vlines(table["predicted"], table["lower"], table["upper"], color=points.get_color(), linewidth=1)
+    include_in_view(ax, (0, top), (0, top))
+    ax.set_aspect("equal")
     return format_axes(ax, f"predicted {risk_label}", f"observed {risk_label}")
 
 
-def _draw_loglog_curve(ax: Axes, table: LifeTable, prefix: str) -> None:
-    """Draw one Kaplan-Meier curve, and its least-squares line ``log(-log S) = shape (log t - log scale)``."""
+def _loglog_points(table: LifeTable) -> tuple[Array, Array]:
+    """Return ``log t`` and ``log(-log S)`` at the steps of a Kaplan-Meier curve at which both are finite."""
     is_finite = (table.time > 0) & (table.survival > 0) & (table.survival < 1)
-    x = np.log(table.time[is_finite])
-    y = np.log(-np.log(table.survival[is_finite]))
-    (points,) = ax.plot(x, y, "o", markersize=3, alpha=0.6)
-    if len(x) > 1:
-        shape, intercept = np.polyfit(x, y, 1)
-        label = escape_label(f"{prefix}shape {shape:.3g}, scale {np.exp(-intercept / shape):.3g}")
-        ends = x[[0, -1]]
-        ax.plot(ends, intercept + shape * ends, color=points.get_color(), label=label)
+    return np.log(table.time[is_finite]), np.log(-np.log(table.survival[is_finite]))
 
 
-def plot_loglog(data: SurvivalData, by: str | None, ax: Axes | None) -> Axes:
-    """Draw each group's Kaplan-Meier curve on the scales on which a Weibull's is straight."""
-    ax = get_or_create_axes(ax)
+def plot_loglog(data: SurvivalData, by: str | None, ax: Axes | None, style: CurveStyle) -> Axes:
+    """Draw each group's Kaplan-Meier curve, and its least-squares line ``log(-log S) = shape (log t - log scale)``."""
+    curves, labels = [], []
     for name, members in data.iter_group_masks(by):
         table = LifeTable(data.response.take(members).with_midpoint_times(), data.weights.row_weights[members])
-        _draw_loglog_curve(ax, table, f"{name}: " if name else "")
+        x, y = _loglog_points(table)
+        shape, intercept = np.polyfit(x, y, 1) if len(x) > 1 else (np.nan, np.nan)
+        curves.append((x, y, intercept + shape * x))
+        prefix = f"{name}: " if name else ""
+        labels.append(f"{prefix}shape {shape:.3g}, scale {np.exp(-intercept / shape):.3g}")
+    ax = get_or_create_axes(ax)
+    for (x, y, fitted), properties in zip(curves, style.line_properties(labels)):
+        (points,) = ax.plot(x, y, "o", markersize=3, alpha=0.6, color=properties.get("color"))
+        if len(x) > 1:
+            properties["color"] = points.get_color()
+            ax.plot(x[[0, -1]], fitted[[0, -1]], **properties)
     return format_axes(ax, "log time", "log(-log survival)")
 
 
@@ -183,27 +198,28 @@ def frailty_distributions_at_tau(tau: float) -> list[FrailtyLaw]:
     return [frailty for frailty in candidates if frailty is not None]
 
 
-def plot_frailty_densities(frailties: Sequence[FrailtyLaw], ax: Axes | None, highlight: str = "") -> Axes:
+def plot_frailty_densities(
+    frailties: Sequence[FrailtyLaw], ax: Axes | None, style: CurveStyle, highlight: str = ""
+) -> Axes:
     """Draw the densities of frailty distributions, with a thicker line for the one that ``highlight`` names."""
     ax = get_or_create_axes(ax)
     w = np.linspace(0, _MAX_FRAILTY, 301)[1:]
     peak = 1.0
-    for frailty in frailties:
+    labels = [f"{frailty.name}, theta = {frailty.theta:.3g}" for frailty in frailties]
+    for frailty, properties in zip(frailties, style.line_properties(labels)):
         density = frailty.pdf(w)
         peak = max(peak, np.max(density, where=w > _POLE_WIDTH, initial=0))
-        ax.plot(
-            w,
-            density,
-            label=f"{frailty.name}, theta = {frailty.theta:.3g}",
-            linewidth=3 if frailty.name == highlight else 1.5,
-        )
+        properties.setdefault("linewidth", 3 if frailty.name == highlight else 1.5)
+        ax.plot(w, density, **properties)
     if not frailties:
         ax.axvline(1, label="no frailty")
     ax.set(xlim=(0, _MAX_FRAILTY), ylim=(0, 1.1 * peak))
     return format_axes(ax, "frailty", "density")
 
 
-def plot_frailty_laws(laws: Sequence[FrailtyLaw] | None = None, *, tau: float = 0.25, ax: Axes | None = None) -> Axes:
+def plot_frailty_laws(
+    laws: Sequence[FrailtyLaw] | None = None, *, tau: float = 0.25, ax: Axes | None = None, **style: Any
+) -> Axes:
     """Draw frailty densities side by side.
 
     Parameters
@@ -215,6 +231,8 @@ def plot_frailty_laws(laws: Sequence[FrailtyLaw] | None = None, *, tau: float = 
         strength.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, a new figure.
+    **style
+        ``label``, ``color`` and other properties of matplotlib's lines: one value, or a list with one for each density.
 
     Returns
     -------
@@ -222,4 +240,4 @@ def plot_frailty_laws(laws: Sequence[FrailtyLaw] | None = None, *, tau: float = 
     """
     if laws is None:
         laws = frailty_distributions_at_tau(check_fraction("tau", tau))
-    return plot_frailty_densities(laws, ax)
+    return plot_frailty_densities(laws, ax, CurveStyle(style))
