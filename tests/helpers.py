@@ -83,7 +83,7 @@ def _eyes_fit(engine, frailty):
 
 def pit_pvalue(fit, draws):
     """Kolmogorov's test of the line in the last panel of ``check()``: the PIT's distribution less the uniform."""
-    line = fit.check(draws=draws).axes[3].lines[-1]
+    line = fit.check(draws=draws).axes[-1].lines[-1]
     distance = np.abs(line.get_ydata()).max()
     assert distance > 0  # or this is the axis
     return stats.kstwo.sf(distance, fit.n_obs)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
 from bayesfrail._runtime import compat, progress_bar
+from bayesfrail._runtime.overlay import CurveStyle
 from bayesfrail._types import RowSelection, Seed, TableLike
 from bayesfrail.bayes.cross_validation.api import CrossValidator, RefitOptions
 from bayesfrail.bayes.cross_validation.units import ByArgument
@@ -415,13 +416,20 @@ class BayesFit(Fit):
 
     @progress_bar.with_progress("Checking")
     def check(
-        self, by: str | None = None, *, draws: int = 100, seed: Seed = 0, ax: Sequence[Axes] | None = None
+        self,
+        by: str | None = None,
+        *,
+        draws: int = 100,
+        seed: Seed = 0,
+        ax: Sequence[Axes] | None = None,
+        **style: Any,
     ) -> Figure:
         """Plot a posterior predictive check: the data against replicates simulated from the fit.
 
         The four panels are Kaplan-Meier curves, events per cluster, dependence within clusters, and the probability
         integral transform. With several events, a panel of cumulative incidence for each event replaces the first and
-        the last.
+        the last. The two panels of clusters are left out unless some cluster or group has several rows, or some subject
+        has several events.
 
         Parameters
         ----------
@@ -432,7 +440,9 @@ class BayesFit(Fit):
         seed : int or numpy.random.Generator, optional
             Makes the result reproducible.
         ax : sequence of matplotlib.axes.Axes, optional
-            One for each panel. By default, a new figure.
+            One for each panel. By default, a new figure. Any Axes given for panels that are left out stay blank.
+        **style
+            ``label``, ``color`` and other line properties of the data's curves, as in ``plot_survival``.
 
         Returns
         -------
@@ -449,7 +459,7 @@ class BayesFit(Fit):
         model = self._model.expand_counts()
         n_replicates = check_count("draws", draws, minimum=2)
         return predictive_check.plot_predictive_check(
-            model, self._posterior.parameters, by, n_replicates, np.random.default_rng(seed), ax
+            model, self._posterior.parameters, by, n_replicates, np.random.default_rng(seed), ax, CurveStyle(style)
         )
 
     @cached_property

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from bayesfrail._runtime.display import escape_label, format_axes, format_incidence_axes, get_or_create_panels
+from bayesfrail._runtime.display import format_axes, format_incidence_axes, get_or_create_panels
+from bayesfrail._runtime.overlay import BandedCurve, CurveStyle, survival_limits
 from bayesfrail._types import Array
 from bayesfrail.bayes.diagnostics import uniformity
 from bayesfrail.bayes.diagnostics.discrepancies import conditional_pit, within_cluster_correlation
@@ -30,7 +31,6 @@ _MAX_CURVES = 50  # of replicates
 _MAX_POINTS = 400  # on a curve
 _PANEL_SIZE = (5, 3.6)  # inches
 _MAX_BARS = 15
-_COLOURS = 10  # in matplotlib's cycle
 _PIT_BINS = 100
 _MAX_PIT_CELLS = 2_000_000  # draws times rows
 
@@ -45,17 +45,33 @@ def _kaplan_meier(response: Response) -> tuple[Array, Array]:
     return times, table.survival[table.index_at(times)]
 
 
+def _data_line_properties(groups: list[tuple[str, Array]], style: CurveStyle) -> list[dict[str, Any]]:
+    """Return the keywords that draw each group's observed curve, by default thick and above its replicates."""
+    return style.line_properties([name or "data" for name, _ in groups], linewidth=2, zorder=3)
+
+
 def _plot_survival(
-    ax: Axes, groups: list[tuple[str, Array]], data: SurvivalData, replicates: list[PredictiveReplicate]
+    ax: Axes,
+    groups: list[tuple[str, Array]],
+    data: SurvivalData,
+    replicates: list[PredictiveReplicate],
+    style: CurveStyle,
 ) -> None:
-    for k, (name, members) in enumerate(groups):
-        colour = f"C{k % _COLOURS}"
-        observed = _kaplan_meier(data.response.take(members))
-        ax.step(*observed, where="post", color=colour, linewidth=2, zorder=3, label=escape_label(name or "data"))
+    curves = []
+    for (_, members), properties in zip(groups, _data_line_properties(groups, style)):
+        times, observed = _kaplan_meier(data.response.take(members))
+        (line,) = ax.step(times, observed, where="post", **properties)
+        ends = []
         for replicate in replicates[:_MAX_CURVES]:
             replicated = _kaplan_meier(replicate.response.take(members[replicate.row_indices]))
-            ax.step(*replicated, where="post", color=colour, linewidth=0.6, alpha=0.2)
-    ax.set(xlim=(0, data.response.midpoint.max()), title="Kaplan-Meier: data and replicates")
+            ax.step(*replicated, where="post", color=line.get_color(), linewidth=0.6, alpha=0.2)
+            ends.append(replicated[1][-1])
+        # The axis must hold the data and a typical replicate. The other replicates count as their band.
+        typical = np.array([observed[-1], np.median(ends)])
+        curves.append(BandedCurve(times[[-1, -1]], typical, lower=np.full(2, min(ends)), upper=np.ones(2)))
+    ax.set(
+        xlim=(0, data.response.midpoint.max()), ylim=survival_limits(curves), title="Kaplan-Meier: data and replicates"
+    )
     format_axes(ax, "time", "survival")
 
 
@@ -80,10 +96,6 @@ def _plot_event_counts(ax: Axes, cluster: Array, response: Response, replicates:
 
 def _plot_dependence(ax: Axes, cluster: Array, response: Response, replicates: list[PredictiveReplicate]) -> None:
     ax.set_title("Dependence within clusters")
-    if cluster.max() + 1 == len(cluster):
-        ax.text(0.5, 0.5, "Each cluster has one row.", ha="center", transform=ax.transAxes)
-        ax.set_axis_off()
-        return
     replicated = [
         within_cluster_correlation(cluster[replicate.row_indices], replicate.response) for replicate in replicates
     ]
@@ -102,7 +114,11 @@ def _plot_pit(ax: Axes, model: Model, parameters: Parameters, count: int, rng: n
 
 
 def _plot_incidence(
-    ax: Sequence[Axes], groups: list[tuple[str, Array]], data: SurvivalData, replicates: list[PredictiveReplicate]
+    ax: Sequence[Axes],
+    groups: list[tuple[str, Array]],
+    data: SurvivalData,
+    replicates: list[PredictiveReplicate],
+    style: CurveStyle,
 ) -> None:
     """Plot the cumulative incidence in the data and the replicates, with a panel for each event."""
     times = np.linspace(0, data.response.time.max(), _MAX_POINTS)
@@ -111,20 +127,36 @@ def _plot_incidence(
         table = IncidenceTable([response.take(rows) for response in responses], data.is_terminal, np.ones(rows.sum()))
         return np.where(times <= table.last_time, table.incidence[:, table.index_at(times)], np.nan)
 
-    for k, (name, members) in enumerate(groups):
-        colour = f"C{k % _COLOURS}"
-        for panel, observed in zip(ax, curves([part.response for part in data.parts.values()], members)):
-            panel.step(
-                times, observed, where="post", color=colour, linewidth=2, zorder=3, label=escape_label(name or "data")
-            )
+    for (_, members), properties in zip(groups, _data_line_properties(groups, style)):
+        colours = [
+            panel.step(times, observed, where="post", **properties)[0].get_color()
+            for panel, observed in zip(ax, curves([part.response for part in data.parts.values()], members))
+        ]
         for rows, response in replicates[:_MAX_CURVES]:
             in_group = members[rows]
             by_event = curves(split_response_by_event(response, len(ax)), in_group) if in_group.any() else ()
-            for panel, replicated in zip(ax, by_event):
+            for panel, replicated, colour in zip(ax, by_event, colours):
                 panel.step(times, replicated, where="post", color=colour, linewidth=0.6, alpha=0.2)
     for panel, event in zip(ax, data.parts):
         panel.set_xlim(0, times[-1])
         format_incidence_axes(panel, f"{event}: data and replicates", "time", event in data.recurrent)
+
+
+def _has_clusters(model: Model) -> bool:
+    """Return whether a cluster or group has several rows or, if the rows only form subjects, one has several events."""
+    if model.data.is_clustered or model.groups.terms:
+        return bool(np.bincount(model.innermost_group).max() > 1)
+    return bool(np.bincount(model.innermost_group, model.data.response.has_event).max() > 1)
+
+
+def _get_panels(is_drawn: list[bool], ax: Sequence[Axes] | None) -> list[Axes]:
+    """Return an Axes for each panel that is drawn. ``ax`` may have one for the other panels too, which stay blank."""
+    if ax is None or np.size(np.asarray(ax)) != len(is_drawn):
+        return list(get_or_create_panels(sum(is_drawn), 2, _PANEL_SIZE, ax))
+    panels = np.ravel(np.asarray(ax))
+    for blank in panels[np.logical_not(is_drawn)]:
+        blank.set_axis_off()
+    return list(panels[is_drawn])
 
 
 def plot_predictive_check(
@@ -134,19 +166,23 @@ def plot_predictive_check(
     count: int,
     rng: np.random.Generator,
     ax: Sequence[Axes] | None,
+    style: CurveStyle,
 ) -> Figure:
-    """Plot the data against ``count`` replicates: in four panels or, for several events, one for each and two more."""
-    groups = list(model.data.iter_group_masks(by))  # refuse a bad column before any work
+    """Plot the data against ``count`` replicates: the curves, two panels of any clusters, and one event's PIT."""
+    data = model.data
+    groups = list(data.iter_group_masks(by))  # refuse a bad column before any work
+    cluster = model.innermost_group
+    has_clusters = _has_clusters(model)
+    n_events = len(model.events)
     replicates = draw_replicates(model, parameters, count, False, rng)
-    if model.data.has_named_events:
-        *incidence_axes, events_ax, dependence_ax = get_or_create_panels(len(model.events) + 2, 2, _PANEL_SIZE, ax)
-        _plot_incidence(incidence_axes, groups, model.data, replicates)
-        _plot_event_counts(events_ax, model.innermost_group, model.data.response, replicates)
-        _plot_dependence(dependence_ax, model.innermost_group, model.data.response, replicates)
-        return events_ax.figure
-    curves_ax, events_ax, dependence_ax, pit_ax = get_or_create_panels(4, 2, _PANEL_SIZE, ax)
-    _plot_survival(curves_ax, groups, model.data, replicates)
-    _plot_event_counts(events_ax, model.innermost_group, model.data.response, replicates)
-    _plot_dependence(dependence_ax, model.innermost_group, model.data.response, replicates)
-    _plot_pit(pit_ax, model, parameters, count, rng)
-    return curves_ax.figure
+    pit_panel = [] if data.has_named_events else [True]
+    panels = _get_panels([True] * n_events + [has_clusters] * 2 + pit_panel, ax)
+    if data.has_named_events:
+        _plot_incidence(panels[:n_events], groups, data, replicates, style)
+    else:
+        _plot_survival(panels[0], groups, data, replicates, style)
+        _plot_pit(panels[-1], model, parameters, count, rng)
+    if has_clusters:
+        _plot_event_counts(panels[n_events], cluster, data.response, replicates)
+        _plot_dependence(panels[n_events + 1], cluster, data.response, replicates)
+    return cast("Figure", panels[0].figure)
