@@ -16,8 +16,8 @@ from bayesfrail._runtime.parallel import run_replicates
 from bayesfrail._types import Array, Seed
 from bayesfrail.classical.hypothesis import TestResult, chi_squared_test
 from bayesfrail.errors import ConvergenceWarning, check_choice, check_count, warn
+from bayesfrail.likelihood import sandwich
 from bayesfrail.ml.choose_estimator import EstimatorOptions
-from bayesfrail.ml.estimators import sandwich
 from bayesfrail.ml.inference import diagnostics, few_groups
 from bayesfrail.ml.inference.bootstrap import Bootstrap, fit_bootstrap_replicate
 from bayesfrail.ml.inference.draws import DEFAULT_N_DRAWS, NormalDraws
@@ -343,7 +343,7 @@ class MLFit(Fit):
         self._model.data.weights.require_likelihood("Use wald_test().")
         self._warn_unless_converged()
         estimator = self._inference.estimator
-        if estimator.ignores_dependence:
+        if self._model.ignores_dependence:
             warn_of_ignored_clusters(self._model)
         warn_of_tested_coefficients(self._coefficient_warnings, self._model.layout.labels)
         best = estimator.likelihood_maximum(self._inference.estimate)
@@ -403,7 +403,7 @@ class MLFit(Fit):
         Grambsch and Therneau (1994), Biometrika 81, 515-526.
         """
         self._warn_unless_converged()
-        robust = self._model.data.weights.is_sampling or self._inference.estimator.ignores_dependence
+        robust = self._model.data.weights.is_sampling or self._model.ignores_dependence
         return diagnostics.proportional_hazards_test(
             diagnostics.ResidualInputs.from_hazard(self._point_hazard, event, self._has_efron_ties), transform, robust
         )
@@ -512,11 +512,10 @@ class MLFit(Fit):
         return f"Fit by {self._inference.estimator.description}"
 
     def _notes(self) -> list[str]:
-        estimator = self._inference.estimator
         notes = [f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}"]
         if self._model.data.weights.is_sampling:
             notes = [f"weighted log-likelihood {self.loglik:.3f}", "Errors are robust to the sampling weights."]
-        if estimator.ignores_clusters:
+        if self._model.ignores_clusters:
             notes.append("Errors are robust to clustering. The log-likelihood and AIC ignore it.")
         caution = self._inference.warning_message()
         if caution:
@@ -546,7 +545,7 @@ class MLFit(Fit):
             *criteria,
             self.ties,
             estimator.is_maximum_likelihood,
-            estimator.ignores_dependence,
+            self._model.ignores_dependence,
             self._coefficient_warnings,
         )
 

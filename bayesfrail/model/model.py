@@ -111,6 +111,20 @@ class Model:
             return IntegratedIntercept(self.frailty, self.delayed_entry)
         return make_frailty_structure(self.frailty, self.delayed_entry)
 
+    @property
+    def ignores_clusters(self) -> bool:
+        """Whether the likelihood takes rows as independent although they come in clusters.
+
+        It is false with latent group terms, which tie the clusters together, so that no sandwich could be made of them.
+        """
+        return self.frailty_structure.ignores_clusters(self.data) and not self.groups.latent_terms
+
+    @property
+    def ignores_dependence(self) -> bool:
+        """Whether the likelihood takes as independent several events of one cluster, so that its tests do not hold."""
+        data = self.event.data
+        return self.ignores_clusters and bool(np.bincount(data.cluster, data.response.has_event).max() > 1)
+
     @cached_property
     def multi_event_frailty(self) -> MultiEventFrailty:
         """The frailty with the events' loadings, each the power of it that multiplies one event's hazard."""

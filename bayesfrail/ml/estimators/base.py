@@ -17,9 +17,9 @@ from dataclasses import replace
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.likelihood import sandwich
 from bayesfrail.likelihood.coordinates import WhitenedCovariates, make_coordinates
 from bayesfrail.likelihood.estimate import Estimate
-from bayesfrail.ml.estimators import sandwich
 from bayesfrail.ml.estimators.failure_messages import explain_nonconvergence
 from bayesfrail.model.frailty_structure import START_STRENGTH
 from bayesfrail.model.layout import Role
@@ -185,18 +185,7 @@ class Estimator(ABC):
     @property
     def needs_sandwich(self) -> bool:
         """Whether the errors must come from a sandwich, since the likelihood is not that of the data."""
-        return self.model.data.weights.is_sampling or self.ignores_clusters
-
-    @property
-    def ignores_clusters(self) -> bool:
-        """Whether the likelihood takes rows as independent although they come in clusters."""
-        return self.model.frailty_structure.ignores_clusters(self.model.data)
-
-    @property
-    def ignores_dependence(self) -> bool:
-        """Whether the likelihood takes as independent several events of one cluster, so that its tests do not hold."""
-        data = self.model.event.data
-        return self.ignores_clusters and bool(np.bincount(data.cluster, data.response.has_event).max() > 1)
+        return self.model.data.weights.is_sampling or self.model.ignores_clusters
 
     def warning_message(self) -> str:
         """Return a warning that the standard errors are too small, or an empty string."""

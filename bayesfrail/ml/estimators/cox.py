@@ -4,9 +4,9 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.data.risk_sets import RiskSets
+from bayesfrail.likelihood import sandwich
 from bayesfrail.likelihood.cox_partial import PartialLikelihood
 from bayesfrail.likelihood.estimate import Estimate
-from bayesfrail.ml.estimators import sandwich
 from bayesfrail.ml.estimators.base import SemiparametricEstimator, joint_covariance
 from bayesfrail.model.model import Model
 from bayesfrail.optimize.maximize import invert_information

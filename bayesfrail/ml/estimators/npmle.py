@@ -11,9 +11,9 @@ import math
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.likelihood import sandwich
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.nonparametric import PRECISE_SOLVE_TOLERANCE, NonparametricLikelihood, NonparametricState
-from bayesfrail.ml.estimators import sandwich
 from bayesfrail.ml.estimators.base import SemiparametricEstimator, joint_covariance
 from bayesfrail.model.frailty_structure import START_STRENGTH
 from bayesfrail.model.model import Model

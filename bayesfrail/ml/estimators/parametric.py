@@ -13,10 +13,10 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.distributions.frailties.registry import NO_FRAILTY
 from bayesfrail.distributions.links import SQRT_LINK
+from bayesfrail.likelihood import sandwich
 from bayesfrail.likelihood.curvature import CoefficientCurvature
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.parametric import ParametricLikelihood
-from bayesfrail.ml.estimators import sandwich
 from bayesfrail.ml.estimators.base import Estimator
 from bayesfrail.model.baselines import FlexibleBaseline, ParametricBaseline
 from bayesfrail.model.event import EventModel

@@ -18,9 +18,9 @@ import numpy as np
 from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array
 from bayesfrail.kernels.semiparametric import cluster_states, recursion
+from bayesfrail.likelihood import sandwich
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.nonparametric import NonparametricState
-from bayesfrail.ml.estimators import sandwich
 from bayesfrail.ml.estimators.base import SemiparametricEstimator
 from bayesfrail.ml.estimators.npmle import NpmleEstimator
 from bayesfrail.model.model import Model

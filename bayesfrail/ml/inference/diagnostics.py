@@ -12,9 +12,9 @@ from bayesfrail.data.risk_sets import RiskSets
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.data.weights import weight_below
 from bayesfrail.errors import check_choice, warn
+from bayesfrail.likelihood import sandwich
 from bayesfrail.likelihood.cox_partial import PartialLikelihood
 from bayesfrail.likelihood.split_rows import Episodes
-from bayesfrail.ml.estimators import sandwich
 from bayesfrail.model.layout import Role
 from bayesfrail.results.hazards.base import Hazard
 

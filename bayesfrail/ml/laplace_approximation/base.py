@@ -81,11 +81,6 @@ class LaplaceEstimator(Estimator, Objective):
     def objective(self) -> Objective:
         return self
 
-    @property
-    def ignores_clusters(self) -> bool:
-        """False: the groups tie the clusters together, so no sandwich could be made of them."""
-        return False
-
     @abstractmethod
     def _find_mode(self, x: Array, near: ConditionalMode | None) -> LaplaceSolution | None:
         """Return the approximation at ``x``, or None if no mode is found. ``near`` is a mode to start from."""
