@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ import pymc as pm
 
 from bayesfrail._runtime import compat, progress_bar
 from bayesfrail._runtime.overlay import CurveStyle
+from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import RowSelection, Seed, TableLike
 from bayesfrail.bayes.cross_validation.api import CrossValidator, RefitOptions
 from bayesfrail.bayes.cross_validation.units import ByArgument
@@ -19,9 +20,12 @@ from bayesfrail.bayes.diagnostics import arviz_groups, predictive_check, replica
 from bayesfrail.bayes.model_source import ModelSource
 from bayesfrail.bayes.posterior import Posterior
 from bayesfrail.errors import ConvergenceWarning, check_choice, check_count, check_fraction, warn
+from bayesfrail.likelihood.parametric import ParametricLikelihood
 from bayesfrail.model.layout import select_rows
+from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.compare.elpd import CrossValidation
+from bayesfrail.results.diagnostics.influence import Influence
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.forecast.forecaster import Forecaster
 from bayesfrail.results.hazards.base import Hazard
@@ -37,6 +41,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from bayesfrail._runtime.compat import ArviZData
+
+_BATCH_CELLS = 1_000_000  # draws times rows, in one working array
 
 
 class BayesFit(Fit):
@@ -469,6 +475,28 @@ class BayesFit(Fit):
     def _build_hazard(self, chosen: RowSelection) -> Hazard:
         """Return the hazard under the chosen posterior draws."""
         return build_smooth_hazard(self._model, self._posterior.parameters.take(chosen), PosteriorIntervals())
+
+    def _draw_batches(self) -> Iterator[slice]:
+        """Yield slices of the draws, each few enough to evaluate on every fitted row at once."""
+        if self.prior_only:
+            raise ValueError("These draws are the prior's, so there is no fit to diagnose. Leave out prior_only=True.")
+        return progress_bar.track(batch_slices(len(self._posterior.parameters), _BATCH_CELLS // self.n_obs))
+
+    def _point_hazard_batches(self) -> Iterable[Hazard]:
+        return map(self._build_hazard, self._draw_batches())
+
+    def _influence(self, by_unit: Model) -> Influence:
+        """Return the posterior covariance of each coefficient with each unit's weighted log-likelihood."""
+        parameters = self._posterior.parameters
+        shifted = parameters.beta - parameters.beta[0]  # so that a fixed coefficient's deviations are exactly 0
+        deviations = shifted - shifted.mean(axis=0)
+        likelihood = ParametricLikelihood(by_unit)
+        products = sum(
+            deviations[batch].T @ likelihood.cluster_loglik(parameters.take(batch)) for batch in self._draw_batches()
+        )
+        return Influence(
+            products * by_unit.data.cluster_weights / (len(parameters) - 1), deviations.std(axis=0, ddof=1)
+        )
 
     def _hazard_under_draws(self, draws: int | None, seed: Seed, conditional: bool = False) -> Hazard:
         return self._hazard if draws is None else self._build_hazard(self._posterior.thinned_positions(draws).ravel())

@@ -6,6 +6,7 @@ A *grouping* divides the rows by some of their columns, as ``cluster(g)`` and th
 
 import hashlib
 import itertools
+import re
 from collections.abc import Collection, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -279,6 +280,12 @@ class SurvivalData:
     def response_name(self, *roles: str) -> str:
         """Return the formula's text for the first of ``roles``, such as ``"status"``, that its response has."""
         return next(str(self.formula.response[role]) for role in roles if role in self.formula.response)
+
+    @property
+    def time_name(self) -> str:
+        """The label of a time axis: the name of the response's time, or "time" for a name such as ``stop``."""
+        name = self.response_name("time", "lower")
+        return "time" if re.fullmatch(r"(t|time)?[._]?(stop|end|exit)([._]?time)?", name, re.IGNORECASE) else name
 
     def factorize_column(self, by: str) -> tuple[Array, pd.Index]:
         """Return each row's code by the column ``by`` of the user's table, and the codes' labels."""

@@ -15,10 +15,10 @@ from bayesfrail._runtime import progress_bar
 from bayesfrail._runtime.parallel import run_replicates
 from bayesfrail._types import Array, Seed
 from bayesfrail.classical.hypothesis import TestResult, chi_squared_test
-from bayesfrail.errors import ConvergenceWarning, check_choice, check_count, warn
+from bayesfrail.errors import ConvergenceWarning, check_count, warn
 from bayesfrail.likelihood import sandwich
 from bayesfrail.ml.choose_estimator import EstimatorOptions
-from bayesfrail.ml.inference import diagnostics, few_groups
+from bayesfrail.ml.inference import few_groups
 from bayesfrail.ml.inference.bootstrap import Bootstrap, fit_bootstrap_replicate
 from bayesfrail.ml.inference.draws import DEFAULT_N_DRAWS, NormalDraws
 from bayesfrail.ml.inference.intervals import MLInference
@@ -29,6 +29,7 @@ from bayesfrail.model.nesting import refuse_unidentified_loadings
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.compare.api import likelihood_ratio_test, warn_of_ignored_clusters, warn_of_tested_coefficients
 from bayesfrail.results.compare.criteria import InformationCriteria
+from bayesfrail.results.diagnostics.influence import Influence
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.output import ESTIMATE_COLUMNS, OutputOptions, label_summary
@@ -257,10 +258,6 @@ class MLFit(Fit):
         """The warning for each coefficient that rests on too few groups, by its label."""
         return {label: warning.message for warning in self._inference.few_groups_warnings for label in warning.labels}
 
-    def _warn_unless_converged(self) -> None:
-        if not self.converged:
-            warn(f"This rests on a fit that did not converge. {self.message}", ConvergenceWarning)
-
     @progress_bar.with_progress("Testing")
     def frailty_test(self) -> TestResult:
         """The likelihood-ratio test of no frailty, against an equal mixture of 0 and chi-squared(1).
@@ -350,63 +347,15 @@ class MLFit(Fit):
         null = estimator.restricted_maximum(indices, best)
         return likelihood_ratio_test("Likelihood-ratio test", 2 * (best.value - null.value), df)
 
-    @progress_bar.with_progress("Residuals")
-    def residuals(self, kind: str = "martingale", *, event: str | None = None) -> pd.Series | pd.DataFrame:
-        """Martingale or Schoenfeld residuals, with each cluster's frailty at its conditional mean.
-
-        Parameters
-        ----------
-        kind : {"martingale", "schoenfeld"}
-            Schoenfeld residuals need the nonparametric baseline.
-        event : str, optional
-            In a model of several events, the one to use.
-
-        Returns
-        -------
-        pandas.Series or pandas.DataFrame
-            Martingale residuals by row; or Schoenfeld residuals with a row for each failure, a column for each
-            covariate and a column ``time``.
-        """
-        check_choice("kind", kind, ["martingale", "schoenfeld"])
-        inputs = diagnostics.ResidualInputs.from_hazard(self._point_hazard, event, self._has_efron_ties)
-        return (
-            diagnostics.martingale_residuals(inputs)
-            if kind == "martingale"
-            else diagnostics.schoenfeld_residuals(inputs)
-        )
-
-    @progress_bar.with_progress("Testing")
-    def ph_test(self, transform: str = "km", *, event: str | None = None) -> pd.DataFrame:
-        """The Grambsch-Therneau score test of proportional hazards, as in R's ``cox.zph``.
-
-        It needs the nonparametric baseline, and treats estimated frailties as known. Every coefficient must be
-        estimated, so write a fixed one as an ``offset()``.
-
-        Unlike in ``cox.zph``, the score's variance is a sandwich estimate under sampling weights, and in a
-        cluster-robust fit in which some cluster has more than one event.
-
-        Parameters
-        ----------
-        transform : {"km", "rank", "identity", "log"}
-            The function of time that a coefficient might follow.
-        event : str, optional
-            In a model of several events, the one to use.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``statistic, df, pvalue`` for each coefficient, and in the row ``global`` for all together. A test
-            is NaN, with a warning, if there are too few events for it, as when all fall at one time.
-
-        References
-        ----------
-        Grambsch and Therneau (1994), Biometrika 81, 515-526.
-        """
-        self._warn_unless_converged()
-        robust = self._model.data.weights.is_sampling or self._model.ignores_dependence
-        return diagnostics.proportional_hazards_test(
-            diagnostics.ResidualInputs.from_hazard(self._point_hazard, event, self._has_efron_ties), transform, robust
-        )
+    def _influence(self, by_unit: Model) -> Influence:
+        estimate = self._inference.estimate
+        coefficients = by_unit.layout.indices(Role.COEFFICIENTS)
+        influence = np.full((len(coefficients), len(by_unit.data.cluster_labels)), np.nan)
+        estimator = self._inference.options.build_estimator(by_unit)
+        if self.converged:
+            of_all_copies = estimator.cluster_influence(estimate) * np.sqrt(by_unit.data.cluster_frequencies)
+            influence = estimator.coordinates.to_beta(of_all_copies.T).T
+        return Influence(influence, np.sqrt(np.diag(self._inference.wald.covariance)[coefficients]))
 
     def bootstrap(
         self, reps: int = 200, *, seed: Seed = None, n_jobs: int | None = None, progress: bool = True

@@ -24,6 +24,7 @@ from bayesfrail.distributions.effects import BaselineShift
 from bayesfrail.distributions.frailties.base import Frailty
 from bayesfrail.distributions.frailties.cluster_integrals import ClusterIntegral, choose_cluster_integral
 from bayesfrail.distributions.frailties.loadings import MultiEventFrailty
+from bayesfrail.distributions.frailties.registry import NO_FRAILTY
 from bayesfrail.errors import warn
 from bayesfrail.io import columns
 from bayesfrail.model.baselines import NonparametricBaseline
@@ -342,6 +343,10 @@ class Model:
             replace(event, data=part.take_at_risk()) for event, part in zip(self.events, data.parts.values())
         )
         return replace(self, data=data, events=events)
+
+    def with_units_as_clusters(self) -> "Model":
+        """Return the model whose clusters are independent given any group effects: without a frailty, the rows."""
+        return self.with_data(self.data.with_rows_as_clusters()) if self.frailty is NO_FRAILTY else self
 
     def expand_counts(self) -> "Model":
         """Return a copy with each cluster repeated as often as its count says, so that each can be simulated."""

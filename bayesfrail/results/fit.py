@@ -17,6 +17,7 @@ from bayesfrail.formula.splines import short_labels
 from bayesfrail.model.event import EventModel
 from bayesfrail.model.model import Model
 from bayesfrail.results.compare.criteria import ComparisonCriterion
+from bayesfrail.results.methods.diagnose import DiagnosticMethods
 from bayesfrail.results.methods.forecast import ForecastMethods
 from bayesfrail.results.methods.plot import PlotMethods
 from bayesfrail.results.methods.standardize import StandardizationMethods
@@ -32,7 +33,7 @@ _COLUMN_FORMATS = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"
 _FOUR_DIGITS = "{:#.4g}"
 
 
-class Fit(ForecastMethods, PlotMethods, StandardizationMethods, ValidationMethods):
+class Fit(DiagnosticMethods, ForecastMethods, PlotMethods, StandardizationMethods, ValidationMethods):
     """The base class of ``BayesFit`` and ``MLFit``.
 
     A subclass provides the abstract members here and in ``FitBase``. They are all that ``results`` knows of

@@ -83,6 +83,10 @@ class Estimator(ABC):
     def build_hazard(self, estimate: Estimate, parameters: Parameters, covariance_root: CovarianceRoot) -> Hazard:
         """Return the hazard under ``parameters``: the estimate, then a small step along each column of the root."""
 
+    @abstractmethod
+    def cluster_influence(self, estimate: Estimate) -> Array:
+        """Return each cluster's influence on the estimate, ``(n_coordinates, n_clusters)``, scaled for ``sandwich``."""
+
     def likelihood_maximum(self, estimate: Estimate) -> Maximum:
         """Return the maximum of ``objective``, for likelihood-ratio tests."""
         return estimate.maximum

@@ -41,6 +41,12 @@ class CoxEstimator(SemiparametricEstimator):
         )
         return self.build_estimate(best, scores, jumps=partial.sum_by_event_time(partial.hazard_increment))
 
+    def cluster_influence(self, estimate: Estimate) -> Array:
+        best = estimate.maximum
+        self._partial(best.x)
+        scores = sandwich.sum_influence_by_cluster(self.model.event.data, self._partial.score_residuals())
+        return invert_information(best.information, best.is_free) @ scores
+
     def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
         """Return the joint covariance of the coefficients and the log cumulative hazard at ``anchors``.
 
@@ -69,9 +75,7 @@ class CoxEstimator(SemiparametricEstimator):
     ) -> Array:
         """Return the joint covariance as a sandwich. ``log_cumhaz_slopes`` is ``(n_anchors, n_coefficients)``."""
         data = self.model.event.data
-        best = estimate.maximum
-        scores = sandwich.sum_influence_by_cluster(data, self._partial.score_residuals())
-        coefficient_influence = invert_information(best.information, best.is_free) @ scores
+        coefficient_influence = self.cluster_influence(estimate)
         baseline_influence = log_cumhaz_slopes @ coefficient_influence
         for k, anchor in enumerate(anchors):
             row_influence = self._partial.cumhaz_influence(self._risk_sets.cumulative_mask(anchor))

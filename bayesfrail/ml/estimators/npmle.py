@@ -145,6 +145,12 @@ class NpmleEstimator(SemiparametricEstimator, Objective):
         return sandwich.scale_cluster_influence(self.model.data, state.profile_scores())
 
     @np.errstate(divide="ignore")
+    def cluster_influence(self, estimate: Estimate) -> Array:
+        best = estimate.maximum
+        state = self.full_likelihood.state_at_jumps(best.x, np.asarray(estimate.jumps))
+        return invert_information(best.information, best.is_free) @ self._scores(state)
+
+    @np.errstate(divide="ignore")
     def baseline_covariance(self, estimate: Estimate, anchors: Array) -> Array:
         """Return the joint covariance of the coordinates and the log cumulative hazard at ``anchors``.
 
@@ -173,7 +179,7 @@ class NpmleEstimator(SemiparametricEstimator, Objective):
             )
 
         data = self.model.data
-        coordinate_influence = invert_information(best.information, best.is_free) @ self._scores(state)
+        coordinate_influence = self.cluster_influence(estimate)
         scaled_direct = sandwich.scale_cluster_influence(data, np.array(direct_influence))
         baseline_influence = log_cumhaz_slopes @ coordinate_influence + scaled_direct
         return sandwich.covariance(data, np.vstack([coordinate_influence, baseline_influence]))

@@ -25,7 +25,7 @@ from bayesfrail.model.layout import Role
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.stacking import stack_phi
-from bayesfrail.optimize.maximize import Maximum, Objective
+from bayesfrail.optimize.maximize import Maximum, Objective, invert_information
 from bayesfrail.optimize.objective import Iterate, finite_difference_information
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.hazards.build import build_smooth_hazard
@@ -162,6 +162,10 @@ class ParametricEstimator(Estimator, Objective):
         best = self._search(near)
         needs_scores = self.needs_sandwich and best.divergence_direction is None
         return self.build_estimate(best, self._scores(best) if needs_scores else None)
+
+    def cluster_influence(self, estimate: Estimate) -> Array:
+        best = estimate.maximum
+        return invert_information(best.information, best.is_free) @ self._scores(best)
 
     def covariance_root(self, estimate: Estimate) -> CovarianceRoot:
         return CovarianceRoot.from_covariance(estimate.covariance)

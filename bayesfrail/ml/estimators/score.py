@@ -249,6 +249,11 @@ class ScoreEstimator(SemiparametricEstimator):
         influence = _solve_free(jacobian, best.is_free, self._scores(sweep))
         return Estimate(replace(best, information=jacobian), self._covariance(influence), jumps=state.jumps)
 
+    def cluster_influence(self, estimate: Estimate) -> Array:
+        best = estimate.maximum
+        influence = _solve_free(best.information, best.is_free, self._scores(self._sweep(best.x)))
+        return sandwich.scale_cluster_influence(self.model.data, influence)
+
     def _covariance(self, influence: Array) -> Array:
         return sandwich.covariance(self.model.data, sandwich.scale_cluster_influence(self.model.data, influence))
 

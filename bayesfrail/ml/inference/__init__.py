@@ -1,1 +1,1 @@
-"""Inference from a maximum-likelihood estimate: intervals, tests, the bootstrap and residuals."""
+"""Inference from a maximum-likelihood estimate: intervals, tests and the bootstrap."""

@@ -18,6 +18,7 @@ import numpy as np
 from bayesfrail._runtime import thread_pool
 from bayesfrail._types import Array
 from bayesfrail.distributions.frailties.registry import NO_FRAILTY
+from bayesfrail.likelihood import sandwich
 from bayesfrail.likelihood.coordinates import complex_step_jacobian
 from bayesfrail.likelihood.estimate import Estimate
 from bayesfrail.likelihood.laplace_approximation.marginal import ConditionalLikelihood, ConditionalMode, ModeSensitivity
@@ -36,6 +37,7 @@ from bayesfrail.terms.base import RandomTerm
 MIN_EVENTS_PER_LEVEL = 5  # in an average level, for the approximation to be good
 MIN_START_STRENGTH = 0.05
 _INFINITE_SD = 100.0  # the coordinate of an sd that stands for infinity
+_SCORE_STEP = 0.02  # of a standard error, for differences that must stand clear of the error in the mode
 _MAX_SNAP_LOSS = 1e-4  # of log-likelihood, from moving onto a boundary
 
 # The approximation has failed if the refined log-likelihood gains _CLEAR_GAIN at one of these fractions of the sds.
@@ -68,9 +70,7 @@ class LaplaceEstimator(Estimator, Objective):
         self._boundaries = GroupParameterBoundaries(model, self.coordinates)
         self.lower = self._boundaries.lower
         self.upper = self.coordinates.upper
-        self.model_by_unit = (
-            model.with_data(model.data.with_rows_as_clusters()) if model.frailty is NO_FRAILTY else model
-        )
+        self.model_by_unit = model.with_units_as_clusters()
         self.effects_design = RandomEffectsDesign(
             model.groups, model.event.data.rows, self.model_by_unit.event.data.cluster
         )
@@ -91,6 +91,10 @@ class LaplaceEstimator(Estimator, Objective):
 
         ``x`` is ``(n_sets, n_coordinates)``, and ``hazard`` is the hazard under the same sets.
         """
+
+    @abstractmethod
+    def _unit_loglik(self, x: Array, mode: ConditionalMode) -> Array:
+        """Return the unweighted log-likelihood of each cluster of ``model_by_unit`` given the effects at ``mode``."""
 
     def _theta_at(self, x: Array) -> float:
         return self.coordinates.theta_from_strength(self.coordinates.to_strength(x)).value
@@ -279,6 +283,29 @@ class LaplaceEstimator(Estimator, Objective):
     def _mode_at_estimate(self, estimate: Estimate) -> ConditionalMode | None:
         solution = self.approximation_at(estimate.maximum.x)
         return None if solution is None else solution.mode
+
+    def cluster_influence(self, estimate: Estimate) -> Array:
+        """Return the influence from the derivatives of the units' log-likelihoods as the effects follow their mode.
+
+        The rest of the approximation belongs to no unit. Its gradient is shared out by weight, so the scores sum to 0.
+        """
+        best = estimate.maximum
+        weights = self.model_by_unit.data.cluster_weights
+
+        def unit_loglik(x: Array) -> Array:
+            solution = self.approximation_at(x)
+            return np.full(len(weights), np.nan) if solution is None else self._unit_loglik(x, solution.mode)
+
+        scores = np.zeros((len(best.x), len(weights)))
+        for k in np.flatnonzero(best.is_free):
+            step = _SCORE_STEP / math.sqrt(best.information[k, k]) * (np.arange(len(best.x)) == k)
+            behind, ahead = np.clip([best.x - step, best.x + step], self.lower, self.upper)
+            scores[k] = (unit_loglik(ahead) - unit_loglik(behind)) / (ahead[k] - behind[k])
+        scores -= np.average(scores, axis=1, weights=weights, keepdims=True)
+        by_cluster = (
+            sandwich.sum_influence_by_cluster if self.model.frailty is NO_FRAILTY else sandwich.scale_cluster_influence
+        )
+        return estimate.covariance @ by_cluster(self.model.data, scores)
 
     def effect_modes(self, estimate: Estimate) -> Array:
         """Return the group effects at their mode, ``(1, n_effects)``; NaN if no mode is found."""

@@ -112,6 +112,13 @@ class LaplaceSemiparametricEstimator(LaplaceEstimator, SemiparametricEstimator):
     def _conditional_likelihoods(self, x: Array, hazard: Hazard) -> list[Callable[[Array], ConditionalLikelihood]]:
         return [self._likelihood_at(point, jumps) for point, jumps in zip(x, hazard.baseline_jumps())]
 
+    def _unit_loglik(self, x: Array, mode: ConditionalMode) -> Array:
+        data = self.model_by_unit.event.data
+        events = data.response.has_event
+        log_jumps = np.log(_jumps(mode)[self._risk_sets.exit_index[events]])
+        jump_terms = np.bincount(data.cluster[events], log_jumps, len(data.cluster_labels))
+        return mode.conditional.unit_loglik / data.cluster_weights + jump_terms
+
     def _relative_risk(self, x: Array) -> Array:
         """Return each row's relative risk, without the group effects and the frailty."""
         return np.exp(x[self.coordinates.coefficient_indices] @ self.whitened.covariates + self._offset)

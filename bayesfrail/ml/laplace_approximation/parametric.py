@@ -68,6 +68,14 @@ class LaplaceParametricEstimator(LaplaceEstimator, ParametricEstimator):
     def _conditional_likelihoods(self, x: Array, hazard: Hazard) -> list[Callable[[Array], ConditionalLikelihood]]:
         return [self._likelihood_at(point) for point in x]
 
+    def _unit_loglik(self, x: Array, mode: ConditionalMode) -> Array:
+        effects = self.effects_design.effects_from_standardized(
+            self._cholesky_factors(x), mode.standardized_effects[None]
+        )
+        parameters = self.coordinates.to_parameters(x[None]).with_group_effects(effects)
+        (terms,) = ParametricLikelihood(self.model_by_unit).cluster_loglik(parameters)
+        return terms
+
     def _find_mode(self, x: Array, near: ConditionalMode | None) -> LaplaceSolution | None:
         standardized_effects = np.zeros(self.effects_design.n_effects) if near is None else near.standardized_effects
         mode = self._initial_mode(x, self._likelihood_at(x), standardized_effects).find_mode()

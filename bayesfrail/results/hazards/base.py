@@ -313,13 +313,13 @@ class Hazard(ABC):
     def mean_frailties(self, event: str | None) -> Array:
         """Return the mean multiplier of each fitted row's hazard of ``event``, given its cluster's data.
 
-        There must be only one parameter set. The result has the shape ``(n_rows,)``.
+        The result has the shape ``(n_sets, n_rows)``.
         """
         data = self.single_event_hazard(event).model.data
-        (means,) = self.frailty.integrate(
-            self.history(np.arange(len(data.cluster_labels))), self.parameters.theta
-        ).frailty_mean
-        return means[data.cluster]
+        means = np.empty((len(self.parameters), len(data.cluster_labels)))
+        for clusters, part in self.split_by_theta(data.rows.cluster_strata(data.cluster)):
+            means[:, clusters] = self.frailty.integrate(self.history(clusters), part.parameters.theta).frailty_mean
+        return means[:, data.cluster]
 
     def _with_limit_at_time_zero(self, hazard: Array, undefined: Array, rows: DesignRows, history: History) -> Array:
         """Replace a marginal ``hazard`` by its limit at time 0, if known, where the mean frailty is infinite."""

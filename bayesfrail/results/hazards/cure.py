@@ -226,6 +226,6 @@ class CureHazard(ParametricHazard):
         integrals, row_means = history.integrate_with_row_means(
             self.frailty.kernel, self.frailty.density_coefficients, self.parameters.theta
         )
-        means = integrals.frailty_mean[0, data.cluster]
-        (means[members[~data.response.has_event[members]]],) = row_means
+        means = integrals.frailty_mean[:, data.cluster]
+        means[:, members[~data.response.has_event[members]]] = row_means
         return means

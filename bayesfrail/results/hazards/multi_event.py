@@ -207,8 +207,8 @@ class MultiEventHazard(Hazard):
 
     def mean_frailties(self, event: str | None) -> Array:
         history = self.history(np.arange(len(self.model.data.cluster_labels)))
-        (means,) = self.frailty.integrate_with_gradient(history, self.parameters.theta).frailty_mean
-        return means[self.model.data.event_index(event), self.model.data.cluster]
+        means = self.frailty.integrate_with_gradient(history, self.parameters.theta).frailty_mean
+        return means[:, self.model.data.event_index(event), self.model.data.cluster]
 
     def _warn_past_follow_up(self, history: History) -> None:
         if self.is_step_function and np.isnan(history.exposure).any():

@@ -11,6 +11,7 @@ import copy
 from abc import ABC, abstractmethod
 
 from bayesfrail._types import Seed
+from bayesfrail.errors import ConvergenceWarning, warn
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.hazards.base import Hazard
@@ -39,6 +40,12 @@ class FitBase(ABC):
     """The private members that an engine's fit provides, and the choice among them for each form of output."""
 
     _model: Model
+    converged: bool
+    message: str
+
+    def _warn_unless_converged(self) -> None:
+        if not self.converged:
+            warn(f"This rests on a fit that did not converge. {self.message}", ConvergenceWarning)
 
     @property
     @abstractmethod

@@ -85,6 +85,13 @@ def test_it_has_every_plot(own, plot):
     plt.close(ax.figure)
 
 
+def test_it_has_the_residuals_that_need_no_coefficients(own):
+    assert_allclose(own.residuals("deviance"), eyes_fit("bayes").residuals("deviance"), rtol=1e-8)
+    for call in (own.ph_test, lambda: own.residuals("dfbeta")):
+        with pytest.raises(ValueError, match="custom PyMC model"):
+            call()
+
+
 def test_it_passes_its_check(own):
     assert pit_pvalue(own, draws=20) > 0.01
     plt.close("all")

@@ -1,0 +1,1 @@
+"""Residuals, influence, and the check of proportional hazards."""
