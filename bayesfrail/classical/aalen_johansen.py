@@ -34,7 +34,7 @@ class IncidenceTable:
         The end of follow-up.
     survival : array
         ``(n_times,)``: the probability of no terminal event so far.
-    incidence : array
+    event_counts, incidence : array
         ``(n_events, n_times)``.
     """
 
@@ -47,7 +47,7 @@ class IncidenceTable:
         self._risk_sets = risk_sets = RiskSets(any_event, np.zeros(len(weights), np.int64))
         self.time = risk_sets.time
         self.last_time = float(first.time.max())
-        self._event_counts = np.array([risk_sets.event_counts(weights * has_event) for has_event in self._has_event])
+        self.event_counts = np.array([risk_sets.event_counts(weights * has_event) for has_event in self._has_event])
         self._terminal_counts = risk_sets.event_counts(weights * self._has_terminal_event)
         # Unweighted counts are compared, since they have no rounding error.
         has_survivors = risk_sets.sum_at_risk(np.ones(len(weights))) > risk_sets.event_counts(
@@ -56,7 +56,7 @@ class IncidenceTable:
         self._at_risk = np.where(has_survivors, risk_sets.sum_at_risk(weights), self._terminal_counts)
         self.survival = np.cumprod(1 - divide_or_zero(self._terminal_counts, self._at_risk))
         self._jump_per_event = divide_or_zero(np.append(1.0, self.survival[:-1]), self._at_risk)
-        self.incidence = np.cumsum(self._jump_per_event * self._event_counts, axis=1)
+        self.incidence = np.cumsum(self._jump_per_event * self.event_counts, axis=1)
 
     def index_at(self, times: Array) -> Array:
         """Return the index of the last event time at or before each of ``times``."""
@@ -73,7 +73,7 @@ class IncidenceTable:
         compensator_b = np.cumsum(inverse_survivors * divide_or_zero(self._terminal_counts, self._at_risk))
         compensator_a = np.cumsum(
             divide_or_zero(
-                self._jump_per_event * self._event_counts[k] + incidence * inverse_survivors * self._terminal_counts,
+                self._jump_per_event * self.event_counts[k] + incidence * inverse_survivors * self._terminal_counts,
                 self._at_risk,
             )
         )

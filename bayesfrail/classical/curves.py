@@ -76,7 +76,7 @@ class Curve:
         self._tie_resolver = checked.tie_resolver
         self._count_type = checked.weights.count_type
         self._group_name = groups.name
-        self._time_name = checked.response_name("time", "lower")
+        self._time_name = checked.time_name
         self._tables = {
             label: LifeTable(checked.response.take(rows), checked.weights.row_weights[rows], estimator.is_product_limit)
             for label, rows in zip(groups.labels, groups.rows_by_group())

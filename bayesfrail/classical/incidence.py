@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,18 @@ from numpy.typing import ArrayLike
 
 from bayesfrail._runtime.display import (
     INCIDENCE_PANEL_SIZE,
+    escape_label,
     format_incidence_axes,
     get_or_create_panels,
     html_summary,
-    plot_curve_with_band,
 )
+from bayesfrail._runtime.overlay import BandedCurve, CurveStyle, draw_curves, limits_from_zero
 from bayesfrail._types import Array, TableLike
+from bayesfrail.classical import curve_plots
 from bayesfrail.classical.aalen_johansen import IncidenceTable
 from bayesfrail.classical.groups import ComparisonGroups, check_classical_data, find_comparison_groups
 from bayesfrail.classical.hypothesis import normal_critical_value
+from bayesfrail.classical.life_table import LifeTable
 from bayesfrail.data.multi_event_preparation import (
     RecurrentArgument,
     check_each_event_observed,
@@ -80,14 +84,17 @@ class Incidence:
         self.recurrent = list(data.recurrent)
         self.level = level
         self._tie_resolver = data.tie_resolver
-        self._time_name = data.response_name("time")
+        self._time_name = data.time_name
+        self._count_type = data.weights.count_type
         groups = _common_groups(data)
         self._group_name = groups.name
         self._tables: dict[Hashable, IncidenceTable] = {}
+        self._life_tables: dict[Hashable, LifeTable] = {}  # for the numbers at risk, which all the events share
         self._estimates: dict[tuple[Hashable, str], Array] = {}
         for label, rows in zip(groups.labels, groups.rows_by_group()):
             responses = [part.response.take(rows) for part in data.parts.values()]
             table = self._tables[label] = IncidenceTable(responses, data.is_terminal, data.weights.row_weights[rows])
+            self._life_tables[label] = LifeTable(responses[0], data.weights.row_weights[rows])
             for k, name in enumerate(self.events):
                 se = table.standard_errors(k, data.cluster[rows], data.weights.frequencies[rows])
                 self._estimates[label, name] = incidence_with_bounds(table.incidence[k], se, z, name in self.recurrent)
@@ -105,6 +112,9 @@ class Incidence:
                 part.insert(0, "group", [label for _ in range(len(part))])
             parts.append(part)
         return pd.concat(parts, ignore_index=True)
+
+    def _count_at_risk(self, label: Hashable, times: Array) -> Array:
+        return self._life_tables[label].count_at_risk(self._tie_resolver.snap(times))
 
     def at(self, times: ArrayLike) -> pd.DataFrame:
         """Return the cumulative incidence, or a recurrent event's mean count, at given times.
@@ -125,14 +135,18 @@ class Incidence:
 
     @property
     def table(self) -> pd.DataFrame:
-        """The curves at every time at which an event happens.
+        """The curves at every time at which an event happens, with the numbers at risk and of events.
 
         Returns
         -------
         pandas.DataFrame
-            With the columns of ``at``.
+            With the columns of ``at``, and then ``at_risk, events``. The number at risk is that just before the time.
         """
-        return self._long_table({label: table.time[1:] for label, table in self._tables.items()})
+        times = {label: table.time[1:] for label, table in self._tables.items()}
+        at_risk = [self._count_at_risk(label, times[label]) for label, _ in self._estimates]
+        events = [table.event_counts[:, 1:].ravel() for table in self._tables.values()]
+        counts = pd.DataFrame({"at_risk": np.concatenate(at_risk), "events": np.concatenate(events)})
+        return self._long_table(times).join(counts.astype(self._count_type))
 
     def summary(self) -> pd.DataFrame:
         """Return the curves' values at the end of follow-up.
@@ -144,7 +158,22 @@ class Incidence:
         """
         return self._long_table({label: np.array([table.last_time]) for label, table in self._tables.items()})
 
-    def plot(self, *, event: str | None = None, ax: Axes | Sequence[Axes] | None = None) -> Axes | Figure:
+    def _step_curve(self, label: Hashable, name: str) -> BandedCurve:
+        """Return the corners of one group's curve of one event, from time 0 to the group's last time."""
+        table = self._tables[label]
+        times = np.append(np.maximum(table.time, 0), table.last_time)
+        estimate, _, lower, upper = self._estimates[label, name][table.index_at(times)].T
+        return BandedCurve(times, estimate, lower, upper, f"{self._group_name}={label}" if self._group_name else None)
+
+    def plot(
+        self,
+        *,
+        event: str | None = None,
+        ax: Axes | Sequence[Axes] | None = None,
+        at_risk: bool | ArrayLike = True,
+        band: bool = True,
+        **style: Any,
+    ) -> Axes | Figure:
         """Plot each group's curve with its confidence band, in a panel for each event.
 
         Parameters
@@ -153,6 +182,13 @@ class Incidence:
             The event to draw. By default, all.
         ax : matplotlib.axes.Axes or a sequence of them, optional
             One for each panel. By default, a new figure.
+        at_risk : bool or array_like, default True
+            The times at which to write the numbers at risk, beneath the time axis. True writes them under its ticks.
+        band : bool, default True
+            Whether to draw the bands.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines: one value, or a list with one for each
+            group. With groups, a single label goes before each group's own.
 
         Returns
         -------
@@ -160,22 +196,20 @@ class Incidence:
             The figure, if there are several panels.
         """
         names = self.events if event is None else [check_choice("event", event, self.events)]
+        curve_style = CurveStyle(style, band)
+        at_risk_times = curve_plots.check_at_risk(at_risk)
+        row_labels = curve_style.labels(list(self._tables))
         first, *others = grid = get_or_create_panels(len(names), 2, INCIDENCE_PANEL_SIZE, ax)
         for panel, name in zip(grid, names):
-            for label, table in self._tables.items():
-                times = np.append(np.maximum(table.time, 0), table.last_time)
-                estimate, _, lower, upper = self._estimates[label, name][table.index_at(times)].T
-                plot_curve_with_band(
-                    panel,
-                    times,
-                    estimate,
-                    lower,
-                    upper,
-                    f"{self._group_name}={label}" if self._group_name else None,
-                    steps=True,
+            curves = [self._step_curve(group, name) for group in self._tables]
+            lines = draw_curves(panel, curves, curve_style, steps=True, y_limits=limits_from_zero)
+            rows = [
+                curve_plots.AtRiskRow(
+                    label or escape_label(group), line.get_color(), partial(self._count_at_risk, group)
                 )
-            panel.set_ylim(bottom=0)
-            panel.margins(x=0)
+                for group, label, line in zip(self._tables, row_labels, lines)
+            ]
+            curve_plots.write_numbers_at_risk(panel, rows, at_risk_times)
             format_incidence_axes(panel, name, self._time_name, name in self.recurrent)
         return first.figure if others else first
 

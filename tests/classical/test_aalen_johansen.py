@@ -91,3 +91,22 @@ def test_the_plot_has_a_panel_for_each_event_and_a_curve_for_each_group():
     last = curves.summary().query("event == 'death'")["estimate"]
     assert_allclose([line.get_ydata()[-1] for line in curves.plot(event="death").lines], last)
     assert "by arm" in repr(curves)
+
+
+def test_the_table_counts_those_at_risk_and_the_events():
+    data = JOINT.assign(w=1 + JOINT["id"] % 3)
+    table = bf.cumulative_incidence(joint("arm + cluster(id)"), data, weights="w", **RECURRENT).table
+    assert list(table) == ["group", "event", "time", *VALUES, "at_risk", "events"]
+    for row in table.iloc[::5].itertuples():
+        at_risk = data[(data["arm"] == row.group) & (data["start"] < row.time) & (row.time <= data["stop"])]
+        failed = at_risk[(at_risk["stop"] == row.time) & (at_risk["death" if row.event == "death" else "event"] == 1)]
+        assert (row.at_risk, row.events) == (at_risk["w"].sum(), failed["w"].sum())
+
+
+def test_the_plot_has_numbers_at_risk_and_takes_a_style():
+    curves = bf.cumulative_incidence(joint("cluster(id)"), JOINT, **RECURRENT)
+    ax = curves.plot(event="death", at_risk=TIMES, label="observed", color="black")
+    expected = [str(((JOINT["start"] < time) & (time <= JOINT["stop"])).sum()) for time in TIMES]
+    assert [text.get_text() for text in ax.texts] == ["at risk", "observed", *expected]
+    assert (ax.get_xlabel(), ax.lines[0].get_color()) == ("time", "black")
+    assert not curves.plot(event="death", at_risk=False).texts
