@@ -24,7 +24,6 @@ from bayesfrail.likelihood.split_rows import Episodes
 from bayesfrail.model.model import Model
 from bayesfrail.model.tabulated import TabulatedModel
 from bayesfrail.optimize.maximize import maximize
-from bayesfrail.results.diagnostics.residuals import FittedRows
 
 TRANSFORMS = ["km", "rank", "identity", "log"]
 SINGULAR = 1e-10  # a variance or an eigenvalue below this is rounding error, on a standardised scale
@@ -85,22 +84,23 @@ class CoxResiduals:
     partial : PartialLikelihood
     """
 
-    def __init__(self, fitted: FittedRows) -> None:
-        self.model = fitted.model
-        event = fitted.model.event
+    def __init__(self, model: Model, beta: Array, random_offset: Array, is_efron: bool) -> None:
+        """``beta`` has all the event's coefficients, and ``random_offset`` is ``(n_rows,)``."""
+        self.model = model
+        event = model.event
         predictor = event.predictor
         knots = event.predictor_map.knots
         episodes = Episodes.from_response(event.data.response, knots)
         self.data = data = episodes.split_rows(event.data, predictor) if knots else event.data
         self.columns = {k: column for k, column in enumerate(predictor.columns) if not column.target.parameter}
         self.labels = [column.label for column in self.columns.values()]
-        self.beta = fitted.beta[list(self.columns)]
+        self.beta = beta[list(self.columns)]
         self._row_of_episode = episodes.row
 
         covariates = predictor.centred_covariates(data.rows)[list(self.columns)]
-        offset = predictor.centred_offset(data.rows) + fitted.random_offset[episodes.row]
+        offset = predictor.centred_offset(data.rows) + random_offset[episodes.row]
         risk_sets = RiskSets(data.response, data.rows.stratum)
-        self.partial = PartialLikelihood(risk_sets, covariates, offset, data.weights, fitted.is_efron)
+        self.partial = PartialLikelihood(risk_sets, covariates, offset, data.weights, is_efron)
         self.partial(self.beta)
 
     def at_partial_maximum(self) -> "CoxResiduals":

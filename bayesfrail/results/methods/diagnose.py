@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -14,7 +15,13 @@ from bayesfrail.errors import check_choice, check_count
 from bayesfrail.model.model import Model
 from bayesfrail.results.diagnostics.influence import Influence, dfbeta_residuals
 from bayesfrail.results.diagnostics.ph_test import proportional_hazards_test
-from bayesfrail.results.diagnostics.residuals import FittedRows, event_residuals, sum_rows_by
+from bayesfrail.results.diagnostics.residuals import (
+    event_residuals,
+    expected_events,
+    mean_over_sets,
+    random_offsets,
+    sum_rows_by,
+)
 from bayesfrail.results.diagnostics.schoenfeld import TRANSFORMS, CoxResiduals, check_proportional_hazards
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.methods.base import FitBase
@@ -43,17 +50,21 @@ class DiagnosticMethods(FitBase):
         """Whether the information is not the score's variance, as with sampling weights or dependent events."""
         return self._model.data.weights.is_sampling or self._model.ignores_dependence
 
-    def _fitted_rows(self, event: str | None) -> FittedRows:
+    def _model_with_event_times(self, event: str | None) -> Model:
+        """Return the model of one event. Refuse interval-censored data."""
         if self._model.data.response.upper is not None:
             raise ValueError(
                 "Residuals need event times, which interval-censored rows lack. Use residuals('dfbeta') for "
                 "influence, and compare the fit with one that has tve() or another baseline."
             )
-        return FittedRows.from_hazards(self._point_hazard_batches(), event, self._has_efron_ties)
+        return self._model.single_event_models[self._model.data.event_index(event)]
 
     def _cox_residuals(self, event: str | None) -> CoxResiduals:
-        check_proportional_hazards(self._model.single_event_models[self._model.data.event_index(event)])
-        return CoxResiduals(self._fitted_rows(event))
+        model = self._model_with_event_times(event)
+        check_proportional_hazards(model)
+        offset = mean_over_sets(self._point_hazard_batches(), partial(random_offsets, event=event))
+        beta = self._point_hazard.single_event_hazard(event).parameters.beta.mean(axis=0)
+        return CoxResiduals(model, beta, offset, self._has_efron_ties)
 
     @progress_bar.with_progress("Residuals")
     def residuals(
@@ -115,9 +126,12 @@ class DiagnosticMethods(FitBase):
             self._warn_unless_converged()
             return dfbeta_residuals(self._model, self._influence, event, by, in_errors=kind == "dfbetas")
         if kind in ("martingale", "deviance"):
-            fitted = self._fitted_rows(event)
-            expected = CoxResiduals(fitted).expected_events() if fitted.is_efron else fitted.expected_events
-            return event_residuals(fitted.model.data, expected, kind, by)
+            data = self._model_with_event_times(event).data
+            if self._has_efron_ties:
+                expected = self._cox_residuals(event).expected_events()
+            else:
+                expected = mean_over_sets(self._point_hazard_batches(), partial(expected_events, event=event))
+            return event_residuals(data, expected, kind, by)
         if kind != "score" and by is not None:
             raise ValueError("Schoenfeld residuals belong to event times, so by= does not apply. Use kind='score'.")
         cox = self._cox_residuals(event)

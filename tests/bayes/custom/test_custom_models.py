@@ -272,6 +272,12 @@ def given_patients():
     )
 
 
+def test_residuals_follow_each_clusters_own_theta(varying):
+    cumhaz, _ = closed_form(ADULT, eyes["time"])
+    frailty = given_patients().eval("shape / rate")[eyes["id"]].to_numpy()
+    assert_allclose(varying.residuals(), eyes["status"] - frailty * cumhaz, atol=1e-6)
+
+
 def test_predictions_follow_each_rows_own_law(varying):
     cumhaz, theta = closed_form(ADULT, 30.0)
     assert_allclose(varying.predict(times=30)["estimate"], (1 + theta * cumhaz) ** (-1 / theta), rtol=1e-7)

@@ -71,6 +71,16 @@ def test_a_gamma_frailty_against_r():
     assert_allclose(fit.ph_test(terms=True)["statistic"], R["frailty zph"], rtol=1e-4)
 
 
+def test_a_cluster_that_is_never_at_risk_changes_nothing_under_a_stable_frailty():
+    kidney = dataset("kidney")
+    early = kidney.head(2).assign(id=0, time=1, status=0)
+    with_it, without = (
+        bf.fitfrail("Surv(time, status) ~ age + female + cluster(id)", rows, frailty="posstab").ph_test("identity")
+        for rows in (pd.concat([kidney, early]), kidney)
+    )
+    pd.testing.assert_frame_equal(with_it, without, rtol=1e-4)
+
+
 def test_parametric_dfbeta_against_survreg():
     fit = bf.fitfrail("Surv(time, status) ~ karno + age", VETERAN, baseline="weibull", effects="aft")
     assert_as_in_r(fit.residuals("dfbeta"), "weibull dfbeta")
