@@ -220,6 +220,13 @@ ROWS = {
         ],
         [],
     ),
+    "[Schoenfeld or": (
+        [
+            (lambda: fit(baseline="weibull", effects="aft").ph_test(), "effects='ph'"),
+            (lambda: fit(f"{EYES}; shape ~ trt", baseline="weibull").plot_schoenfeld(), "without that clause"),
+        ],
+        [],
+    ),
 }
 
 
