@@ -145,6 +145,9 @@ def _add_estimand_arguments(command: ArgumentParser) -> None:
     estimands.add_argument(
         "--kind", help="survival, rmst or incidence (default: survival; of several events, incidence)"
     )
+    estimands.add_argument(
+        "--discount", type=float, metavar="RATE", help="with --kind rmst, a continuous rate per unit of the data's time"
+    )
     estimands.add_argument("--scale", help="difference or ratio (default: difference)")
     estimands.add_argument("--values", nargs="+", metavar="VALUE", help="those to compare, with the reference first")
     estimands.add_argument(

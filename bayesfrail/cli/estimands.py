@@ -10,7 +10,7 @@ import pandas as pd
 import bayesfrail as bf
 from bayesfrail.cli.output import write_csv, write_plot
 
-_CONTRAST_FLAGS = ("kind", "scale", "values")
+_CONTRAST_FLAGS = ("kind", "scale", "values", "discount")
 
 
 def check_estimand_flags(arguments: Namespace) -> None:
@@ -34,8 +34,10 @@ def report_contrast(result: bf.MLFit | bf.BayesFit, arguments: Namespace, out: P
     by = arguments.contrast
     kind = arguments.kind or ("survival" if isinstance(result.formula, str) else "incidence")
     options = {"kind": kind, "scale": arguments.scale or "difference", "values": arguments.values}
+    options["discount"] = arguments.discount or 0.0
+    measure = f"{kind} discounted at {arguments.discount:g}" if arguments.discount else kind
     table = result.contrast(by, times=arguments.times, **options)
-    _print_table(f"Standardised {options['scale']} of {kind}, against the first value of {by}", table)
+    _print_table(f"Standardised {options['scale']} of {measure}, against the first value of {by}", table)
     if out is not None:
         write_csv(table, out / "contrast.csv")
         write_plot(result.plot_contrast(by, **options), out / "contrast.png")

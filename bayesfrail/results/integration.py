@@ -9,6 +9,8 @@ rows share. The pieces are in log time, where a hazard's pole at 0 is smooth, an
 asked for.
 
 Each rule is slower at the other's job, and SciPy's ``tanhsinh`` and ``cubature`` take several times as long.
+
+A ``discount`` is a continuous rate ``r``, which weights the integrand by ``exp(-r u)``, a time ``u`` after the start.
 """
 
 import math
@@ -17,6 +19,7 @@ from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy import special
 
 from bayesfrail._types import Array
 from bayesfrail.kernels.special.cancellation_free import TINY
@@ -42,6 +45,20 @@ def _tanh_sinh() -> tuple[Array, Array]:
 _NODES, _WEIGHTS = _tanh_sinh()
 
 
+def discounted_length(span: Array | float, discount: float) -> Array | float:
+    """Return the integral of ``exp(-discount * u)`` from 0 to ``span``."""
+    return span * special.exprel(-discount * span) if discount else span
+
+
+def discounted_widths(edges: Array, start: float, discount: float) -> Array:
+    """Return the widths of the steps between ``edges``, discounted to the time ``start``."""
+    return np.exp(-discount * (edges[:-1] - start)) * discounted_length(np.diff(edges), discount)
+
+
+def _discounted(curve: SurvivalFunction, start: float, discount: float) -> SurvivalFunction:
+    return lambda times: curve(times) * np.exp(-discount * (times - start))
+
+
 def _area_from_zero(curve: SurvivalFunction, high: Array) -> Array:
     return (high * curve(high * _NODES)) @ _WEIGHTS
 
@@ -54,11 +71,14 @@ def _area_between(curve: SurvivalFunction, low: Array, high: Array) -> Array:
     return (jacobian * curve(times)) @ _WEIGHTS
 
 
-def area_under_curve(curve: SurvivalFunction, cuts: Array, end: Array) -> Array:
+def area_under_curve(curve: SurvivalFunction, cuts: Array, end: Array, discount: float = 0.0) -> Array:
     """Return the area from 0 to ``end``, shape ``(n_sets, n_rows)``, in pieces between the ``cuts`` before ``end``.
 
     ``cuts`` is ``(n_sets, n_rows, n_cuts)``, and ``end`` ``(n_sets, n_rows, 1)``.
     """
+    if discount:
+        curve = _discounted(curve, 0.0, discount)
+        cuts = np.concatenate([cuts, np.tile(CUMHAZ_BREAKPOINTS / discount, end.shape)], axis=2)
     edges = np.sort(np.minimum(np.concatenate([cuts, end], axis=2), end), axis=2)
     first, *others = np.split(edges, edges.shape[2], axis=2)
     total = _area_from_zero(curve, first)
@@ -110,13 +130,16 @@ def _initial_edges(last: float, breaks: Array) -> Array:
 
 @np.errstate(all="ignore")
 def cumulative_integral(
-    integrand: Callable[[Array], Array], start: float, times: Array, breaks: Sequence[float]
+    integrand: Callable[[Array], Array], start: float, times: Array, breaks: Sequence[float], discount: float = 0.0
 ) -> Array:
     """Return the integral from ``start`` to each of ``times``, along the last axis.
 
     At least one time must be after ``start``. ``integrand`` takes a vector of times, and is not negative. It may jump
     at the ``breaks``.
     """
+    if discount:
+        integrand = _discounted(integrand, start, discount)
+        breaks = [*breaks, start + 1 / discount]
     is_later = times > start
     anchor = start or min([times[is_later].min(), *breaks])
     axis = _LogTimeAxis(anchor)

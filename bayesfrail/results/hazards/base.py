@@ -103,10 +103,12 @@ class Hazard(ABC):
         """Return the log hazard at frailty 1."""
 
     @abstractmethod
-    def restricted_mean_life(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
+    def restricted_mean_life(
+        self, rows: DesignRows, history: History, life: float, span: float, discount: float = 0.0
+    ) -> Array:
         """Return the mean time that survivors to ``life`` live within the next ``span``, shape ``(n_sets, n_rows)``.
 
-        ``span`` may be infinite.
+        Time is discounted to ``life`` at the continuous rate ``discount``. If that is 0, ``span`` may be infinite.
         """
 
     @property

@@ -17,6 +17,7 @@ from bayesfrail.distributions.frailties.history import CureHistory, History, May
 from bayesfrail.errors import warn
 from bayesfrail.results.hazards.base import MarginalCurve, ResidualLifeSummary, Survivors, history_of_earlier_rows
 from bayesfrail.results.hazards.smooth import ParametricHazard
+from bayesfrail.results.integration import discounted_length
 from bayesfrail.terms.design import DesignRows
 
 _MAX_HISTORY_CELLS = 10_000_000  # parameter sets times censored rows, in one batch of histories
@@ -85,13 +86,17 @@ class CureHazard(ParametricHazard):
         )
 
     @np.errstate(invalid="ignore")
-    def restricted_mean_life(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
+    def restricted_mean_life(
+        self, rows: DesignRows, history: History, life: float, span: float, discount: float = 0.0
+    ) -> Array:
         if np.isinf(span):
             return np.full(history.shape, np.inf)
         logit = self._logit_given_survival(rows, history, np.full((1, 1, 1), life))[:, :, 0]
         at_risk = special.expit(-logit)
-        if_uncured = np.where(at_risk == 0, 0.0, self.uncured_hazard.restricted_mean_life(rows, history, life, span))
-        return special.expit(logit) * span + at_risk * if_uncured
+        if_uncured = self.uncured_hazard.restricted_mean_life(rows, history, life, span, discount)
+        return special.expit(logit) * discounted_length(span, discount) + at_risk * np.where(
+            at_risk == 0, 0.0, if_uncured
+        )
 
     @np.errstate(all="ignore")
     def residual_quantile(

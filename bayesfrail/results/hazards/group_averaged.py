@@ -177,7 +177,9 @@ class GroupAveragedHazard(Hazard):
 
         return self._mean_among_survivors(rows, history, times, probabilities)
 
-    def restricted_mean_life(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
+    def restricted_mean_life(
+        self, rows: DesignRows, history: History, life: float, span: float, discount: float = 0.0
+    ) -> Array:
         def areas(nodes: _QuadratureRule) -> Iterator[Array]:
             """Yield each node's area. Nodes are stacked as extra rows, so that the inner hazard can interpolate."""
             for batch in progress_bar.track(
@@ -186,7 +188,9 @@ class GroupAveragedHazard(Hazard):
                 effects = nodes.effects[batch]
                 repeated = np.tile(np.arange(len(rows)), len(effects))
                 at_nodes = rows.take(repeated).with_standardized_effect(effects.repeat(len(rows)))
-                node_areas = self._inner.restricted_mean_life(at_nodes, history.take_clusters(repeated), life, span)
+                node_areas = self._inner.restricted_mean_life(
+                    at_nodes, history.take_clusters(repeated), life, span, discount
+                )
                 yield from np.split(node_areas[:, :, None], len(effects), axis=1)
 
         mean = self._mean_among_survivors(rows, history, np.full((1, 1, 1), life), areas)[:, :, 0]

@@ -156,8 +156,11 @@ class IncidenceCurves(ABC):
         """Return by event, at a vector of times, the incidence if ``as_incidence`` and else the cumulative hazard."""
 
     @abstractmethod
-    def restricted_mean_life(self, span: float) -> Array:
-        """Return the mean time free of terminal events within ``span``, possibly infinite: ``(n_sets, n_rows)``."""
+    def restricted_mean_life(self, span: float, discount: float) -> Array:
+        """Return the mean time free of terminal events within ``span``, shape ``(n_sets, n_rows)``.
+
+        Time is discounted to the start at the continuous rate ``discount``. If that is 0, ``span`` may be infinite.
+        """
 
 
 def _terminal_total(cumhaz: Array, as_incidence: bool) -> Array:
@@ -192,7 +195,7 @@ class SmoothIncidenceCurves(IncidenceCurves):
         return self._rescale_terminal(total, np.where(has_no_mean & (times > self.start), np.inf, amounts))
 
     @np.errstate(all="ignore")
-    def restricted_mean_life(self, span: float) -> Array:
+    def restricted_mean_life(self, span: float, discount: float) -> Array:
         """Integrate the survival. Beyond a far time ``t``, a tail ``t**-a`` adds ``t S(t) / (a - 1)`` if ``a > 1``."""
 
         def survival(at: Array) -> Array:
@@ -201,9 +204,8 @@ class SmoothIncidenceCurves(IncidenceCurves):
         if span == 0:
             return np.zeros(self.history.shape)
         if np.isfinite(span):
-            return integration.cumulative_integral(survival, self.start, np.array([self.start + span]), self._knots)[
-                :, :, 0
-            ]
+            end = np.array([self.start + span])
+            return integration.cumulative_integral(survival, self.start, end, self._knots, discount)[:, :, 0]
         typical = self.start + min(
             math.exp(hazard.model.event.baseline.time_scale.log_unit) for hazard in self.event_hazards
         )
@@ -264,7 +266,7 @@ class StepIncidenceCurves(IncidenceCurves):
             total = so_far[..., -1:]
         return self._rescale_terminal(_terminal_total(self.cumhaz(times[None, None]), as_incidence), cumulative)
 
-    def restricted_mean_life(self, span: float) -> Array:
+    def restricted_mean_life(self, span: float, discount: float) -> Array:
         """Sum the steps. An infinite span stops at the end of follow-up, and a finite one that passes it gives NaN."""
         last = max(hazard.model.data.response.time.max() for hazard in self.event_hazards)
         end = max(last, self.start) if np.isinf(span) else self.start + span
@@ -272,5 +274,6 @@ class StepIncidenceCurves(IncidenceCurves):
         total = 0 * self.cumhaz(np.full((1, 1, 1), self.start if np.isinf(span) else end))[:, :, 0]
         for batch in self.event_hazards[0].chunks(len(grid) - 1, self.history.shape[1]):
             edges = grid[batch.start : batch.stop + 1]
-            total += np.nan_to_num(np.exp(-self.cumhaz((edges[None, None, :-1] + edges[1:]) / 2))) @ np.diff(edges)
+            widths = integration.discounted_widths(edges, self.start, discount)
+            total += np.nan_to_num(np.exp(-self.cumhaz((edges[None, None, :-1] + edges[1:]) / 2))) @ widths
         return total * np.exp(self.cumhaz(np.full((1, 1, 1), self.start)))[:, :, 0]

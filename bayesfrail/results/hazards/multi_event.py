@@ -327,9 +327,11 @@ class MultiEventHazard(Hazard):
     def max_rows_per_batch(self) -> int:
         return min(hazard.max_rows_per_batch for hazard in self._hazards)
 
-    def restricted_mean_life(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
+    def restricted_mean_life(
+        self, rows: DesignRows, history: History, life: float, span: float, discount: float = 0.0
+    ) -> Array:
         return self._evaluate_in_chunks(
-            rows, history, life, self._terminal_mask(), lambda curves: curves.restricted_mean_life(span), 1
+            rows, history, life, self._terminal_mask(), lambda curves: curves.restricted_mean_life(span, discount), 1
         )
 
     def residual_quantile(

@@ -223,13 +223,17 @@ class ParametricHazard(SingleEventHazard):
         slopes = np.diff(_BULK_LOG_CUMHAZ) / np.diff(self.inverse_log_cumhaz(rows, _BULK_LOG_CUMHAZ))
         return np.nan_to_num(slopes).max(axis=2)
 
-    def restricted_mean_life(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
-        estimand = partial(ParametricHazard._area_without_interpolation, life=life, span=span)
+    def restricted_mean_life(
+        self, rows: DesignRows, history: History, life: float, span: float, discount: float = 0.0
+    ) -> Array:
+        estimand = partial(ParametricHazard._area_without_interpolation, life=life, span=span, discount=discount)
         return _evaluate_nonnegative(self, estimand, rows, history, cost=integration.N_TANH_SINH_NODES)
 
-    def _area_without_interpolation(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
+    def _area_without_interpolation(
+        self, rows: DesignRows, history: History, life: float, span: float, discount: float
+    ) -> Array:
         if np.isfinite(span):
-            return self._integrate(rows, history, life, span)
+            return self._integrate(rows, history, life, span, discount)
         closed = self._closed_form_mean(rows, life)
         if closed is not None:
             return closed
@@ -279,7 +283,7 @@ class ParametricHazard(SingleEventHazard):
         return [*baseline_knots, *covariate_changes, np.array(self.model.event.predictor_map.knots)]
 
     @np.errstate(all="ignore")
-    def _integrate(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
+    def _integrate(self, rows: DesignRows, history: History, life: float, span: float, discount: float = 0.0) -> Array:
         """Return the restricted mean life by quadrature between the curve's quantiles and its breakpoints.
 
         An infinite span ends with a power-law tail.
@@ -294,7 +298,7 @@ class ParametricHazard(SingleEventHazard):
             return survivors.survival(life + waits)
 
         if np.isfinite(span):
-            return integration.area_under_curve(survival, cuts, np.full(shape, span))
+            return integration.area_under_curve(survival, cuts, np.full(shape, span), discount)
         overflow = np.exp(np.minimum(self.inverse_log_cumhaz(rows, np.full(shape, _MAX_LOG)), _MAX_LOG))
         end = np.minimum(quantiles[:, :, -1:], overflow)
         return self._with_tail(integration.area_under_curve(survival, cuts, end), survivors, life + end)

@@ -22,7 +22,7 @@ from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.hazards.base import MarginalCurve, ResidualLifeSummary, Survivors
 from bayesfrail.results.hazards.time_varying import SingleEventHazard
-from bayesfrail.results.integration import MAX_EXACT_STEPS, thin_jump_times
+from bayesfrail.results.integration import MAX_EXACT_STEPS, discounted_widths, thin_jump_times
 from bayesfrail.results.uncertainty import CovarianceRoot, DeltaMethod, PosteriorIntervals
 from bayesfrail.terms.design import DesignRows
 
@@ -142,7 +142,9 @@ class StepHazard(SingleEventHazard):
         times = self._grid.time[self._grid.stratum == stratum]
         return np.concatenate([[life], thin_jump_times(times[(times > life) & (times < end)]), [end]])
 
-    def restricted_mean_life(self, rows: DesignRows, history: History, life: float, span: float) -> Array:
+    def restricted_mean_life(
+        self, rows: DesignRows, history: History, life: float, span: float, discount: float = 0.0
+    ) -> Array:
         """Sum the steps. An infinite span stops at the end of follow-up, and a finite one that passes it gives NaN."""
         total = np.full((len(self.parameters), len(rows)), np.nan)
         for stratum in np.unique(rows.stratum):
@@ -154,7 +156,7 @@ class StepHazard(SingleEventHazard):
             survivors = Survivors(self, rows.take(in_stratum), history.take_clusters(in_stratum), life)
             edges = self._edges(stratum, life, end)
             middles = (edges[:-1] + edges[1:]) / 2
-            total[:, in_stratum] = survivors.survival(middles[None, None]) @ np.diff(edges)
+            total[:, in_stratum] = survivors.survival(middles[None, None]) @ discounted_widths(edges, life, discount)
         return total
 
     def _first_to_reach(self, has_reached: Callable[[Array], Array], rows: DesignRows, life: float) -> Array:

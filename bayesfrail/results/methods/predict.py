@@ -50,6 +50,7 @@ class PredictionMethods(FitBase):
         point: str = "mean",
         draws: bool | int = False,
         seed: Seed = 0,
+        discount: float = 0.0,
     ) -> pd.DataFrame | xr.DataArray:
         """Predict survival, a related curve or the linear predictor, for each row of new data or of the data fitted.
 
@@ -117,6 +118,11 @@ class PredictionMethods(FitBase):
             The seed of a maximum-likelihood fit's draws. Calls with the same integer seed and the same ``draws`` use
             the same parameter values, so their results can be combined draw by draw. In either kind of fit, it also
             seeds the frailties in a conditional linear predictor.
+        discount : float
+            With ``kind="rmst"``, a continuous rate ``r`` per unit of the data's time. Time lived at ``t`` then counts
+            ``exp(-r (t - start))``, which gives discounted life years. For 3.5% a year, pass ``np.log(1.035)`` if times
+            are in years, and that over 365.25 if they are in days. There is a warning if the weight falls below
+            ``exp(-10)`` within both the times requested and the length of follow-up, which suggests the wrong unit.
 
         Returns
         -------
@@ -203,7 +209,7 @@ class PredictionMethods(FitBase):
             self._refuse_undeclared_recurrences()
         request = build_request(hazard, newdata, conditional, subject, start)
         rows = request.rows_with_covariates(covariates)
-        result = prediction.predict(request.hazard, rows, times, kind, level, event)
+        result = prediction.predict(request.hazard, rows, times, kind, level, event, discount)
         prediction.warn_of_early_times(request.hazard, rows, times)
         return result
 

@@ -133,12 +133,13 @@ class StandardizationMethods(PredictionMethods):
         kind: ContrastKind,
         scale: ContrastScale,
         event: str | None,
+        discount: float,
         options: OutputOptions,
     ) -> StandardizedContrast:
         if kind == "incidence":
             self._refuse_undeclared_recurrences()
         hazard = self._prediction_hazard(False, options, has_changing_covariates(self._model))
-        return StandardizedContrast(hazard, by, values, kind, scale, event)
+        return StandardizedContrast(hazard, by, values, kind, scale, event, discount)
 
     @progress_bar.with_progress("Contrast")
     def contrast(
@@ -150,6 +151,7 @@ class StandardizationMethods(PredictionMethods):
         scale: ContrastScale = "difference",
         values: ArrayLike | None = None,
         event: str | None = None,
+        discount: float = 0.0,
         level: float = 0.95,
         interval: str = "eti",
         point: str = "mean",
@@ -179,6 +181,8 @@ class StandardizationMethods(PredictionMethods):
             the column has more than 20 distinct numbers.
         event : str, optional
             With several events, the one whose incidence to compare. By default, each in turn.
+        discount : float
+            With ``kind="rmst"``, a continuous rate of discount per unit of the data's time, as in ``predict``.
         level : float
             The coverage probability of the intervals. In a maximum-likelihood fit they are symmetric for a difference,
             and symmetric on the log scale for a ratio.
@@ -216,7 +220,7 @@ class StandardizationMethods(PredictionMethods):
         0       1   5.0      0.13  0.04   0.05   0.21
         """
         options = OutputOptions(interval, point, draws, seed)
-        return self._contrast(by, values, kind, scale, event, options).result(times, level)
+        return self._contrast(by, values, kind, scale, event, discount, options).result(times, level)
 
     @progress_bar.with_progress("Plotting")
     def plot_contrast(
@@ -228,6 +232,7 @@ class StandardizationMethods(PredictionMethods):
         scale: ContrastScale = "difference",
         values: ArrayLike | None = None,
         event: str | None = None,
+        discount: float = 0.0,
         level: float = 0.95,
         ax: Axes | Sequence[Axes] | None = None,
         interval: str = "eti",
@@ -239,7 +244,7 @@ class StandardizationMethods(PredictionMethods):
 
         Parameters
         ----------
-        by, kind, scale, values, event
+        by, kind, scale, values, event, discount
             As in ``contrast``.
         times : array_like, optional
             The times to plot. By default, a grid that covers the follow-up.
@@ -260,5 +265,5 @@ class StandardizationMethods(PredictionMethods):
             The Axes, or the Figure if there are several panels.
         """
         curve_style = CurveStyle(style, band)
-        contrast = self._contrast(by, values, kind, scale, event, OutputOptions(interval, point))
+        contrast = self._contrast(by, values, kind, scale, event, discount, OutputOptions(interval, point))
         return curves.plot_contrast(contrast, times, level, ax, curve_style)

@@ -326,13 +326,8 @@ def plot_contrast(
     tables = contrast.results_by_value(times, level)
     if contrast.kind != "incidence":
         (only_panel,) = get_or_create_panels(1, 1, _CONTRAST_PANEL_SIZE, ax)
-        _draw_contrast(
-            only_panel,
-            contrast,
-            tables,
-            "survival" if contrast.kind == "survival" else "restricted mean survival",
-            style,
-        )
+        area = "discounted RMST" if contrast.discount else "restricted mean survival"
+        _draw_contrast(only_panel, contrast, tables, "survival" if contrast.kind == "survival" else area, style)
         return only_panel
     panels = get_or_create_panels(len(contrast.events), 2, INCIDENCE_PANEL_SIZE, ax)
     for panel, name in zip(panels, contrast.events):

@@ -3,6 +3,8 @@
 ``hazards.base`` defines parameter sets, histories and ``life``.
 """
 
+import numbers
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -14,6 +16,7 @@ from bayesfrail.errors import check_choice, check_fraction, warn
 from bayesfrail.limits import check_curve_table_size
 from bayesfrail.results.hazards import recurrences
 from bayesfrail.results.hazards.base import Hazard, ResidualLifeSummary, StartTime
+from bayesfrail.results.integration import discounted_length
 from bayesfrail.results.output import TableOrDraws
 from bayesfrail.results.predict.prediction_rows import PredictionRows
 from bayesfrail.results.predict.subject_paths import warn_of_fixed_period_covariate
@@ -27,6 +30,7 @@ _TAIL_TIME_MULTIPLE = 1e12  # the multiple of the follow-up at which the tail in
 _MAX_HEAVY_TAIL_INDEX = 10.0  # a tail index above this does not shape the interval
 _HORIZON_GROWTH = 2**0.5  # from one restricted mean to the next
 _NEGLIGIBLE_RISE = 1e-4  # relative to the bound
+_MAX_DISCOUNT_EXPONENT = 10.0  # a rate times a span of follow-up: even 10% a year takes a century to reach it
 
 
 def _best_restricted_bound(
@@ -109,6 +113,29 @@ def check_event(hazard: Hazard, kind: str, event: str | None) -> None:
         )
 
 
+def check_discount(kind: str, discount: object) -> float:
+    """Return ``discount`` as a float, if it is a rate that this kind of curve takes."""
+    if isinstance(discount, bool) or not isinstance(discount, numbers.Real) or not 0 <= float(discount) < np.inf:
+        raise ValueError(f"discount must be one finite rate, 0 or more, per unit of the data's time; got {discount!r}.")
+    if discount and kind != "rmst":
+        raise ValueError(f"discount= weights the time lived, so it goes with kind='rmst', and not with kind={kind!r}.")
+    return float(discount)
+
+
+def warn_of_steep_discount(hazard: Hazard, discount: float, span: float) -> None:
+    """Warn if a discount leaves nothing of times within both the ``span`` asked for and the length of follow-up."""
+    if not discount:
+        return
+    response = hazard.model.data.response
+    span = min(span, response.time.max() - response.entry.min())
+    if discount * span > _MAX_DISCOUNT_EXPONENT:
+        warn(
+            f"discount={discount:g} halves the value of time every {np.log(2) / discount:.3g} units of the data's "
+            f"time, so hardly any is left after {span:g}. If the rate is yearly and the times are in days, pass "
+            f"discount={discount:g} / 365.25."
+        )
+
+
 def warn_of_early_times(hazard: Hazard, prediction_rows: PredictionRows, times: ArrayLike) -> None:
     """Warn if some rows start after some of the times, which suggests that the times were counted from the start."""
     first = hazard.model.data.tie_resolver.snap(check_times("times", times)).min()
@@ -123,11 +150,18 @@ def warn_of_early_times(hazard: Hazard, prediction_rows: PredictionRows, times: 
 
 @progress_bar.with_progress("Predicting")
 def predict(
-    hazard: Hazard, prediction_rows: PredictionRows, times: ArrayLike, kind: str, level: float, event: str | None = None
+    hazard: Hazard,
+    prediction_rows: PredictionRows,
+    times: ArrayLike,
+    kind: str,
+    level: float,
+    event: str | None = None,
+    discount: float = 0.0,
 ) -> TableOrDraws:
     """Return the long table or the draws of one kind of curve, for rows that are alive at their start."""
     check_choice("kind", kind, CURVE_KINDS)
     check_event(hazard, kind, event)
+    discount = check_discount(kind, discount)
     asked_times = check_times("times", times)
     check_curve_table_size(len(prediction_rows.inverse_index), len(asked_times))
     snapped = hazard.model.data.tie_resolver.snap(asked_times)
@@ -139,6 +173,7 @@ def predict(
     selected_event = event if kind in ("hazard", "cumhaz") else None
     hazard.with_event_and_start(selected_event, 0.0).warn_if_past_follow_up(prediction_rows.rows, snapped)
     prediction_rows.warn_if_failed_by_start()
+    warn_of_steep_discount(hazard, discount, snapped.max() - np.min(prediction_rows.start))
     if kind != "hazard":
         warn_of_fixed_period_covariate(
             hazard.model, prediction_rows.rows, prediction_rows.start_per_row.min(), snapped.max()
@@ -181,11 +216,11 @@ def predict(
     def restricted_mean(hazard: Hazard, rows: DesignRows, history: History, start: StartTime, at: Array) -> Summary:
         hazard = hazard.with_event_and_start(None, float(start))
         (span,) = at - start
-        areas = hazard.restricted_mean_life(rows, history, float(start), span)
+        areas = hazard.restricted_mean_life(rows, history, float(start), span, discount)
         # An area is conditional on survival past its start, but a step curve can fall at time 0.
         if hazard.is_step_function and start == 0:
             areas = areas * _survival(hazard.marginal_cumhaz_since(rows, history, start, np.zeros(1)))[:, :, 0]
-        return np.minimum(summarise(areas, level), span)
+        return np.minimum(summarise(areas, level), discounted_length(span, discount))
 
     if kind == "incidence":
         estimates = prediction_rows.evaluate(hazard, incidence, len(recurs) * method.n_columns, snapped)

@@ -12,7 +12,7 @@ from bayesfrail._runtime import progress_bar
 from bayesfrail._types import Array
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.integration import MAX_EXACT_STEPS, cumulative_integral, thin_jump_times
+from bayesfrail.results.integration import MAX_EXACT_STEPS, cumulative_integral, discounted_widths, thin_jump_times
 from bayesfrail.results.predict.prediction_rows import PredictionRows
 from bayesfrail.terms.design import DesignRows
 from bayesfrail.terms.group_specific import UNKNOWN_LEVEL
@@ -67,19 +67,19 @@ class Cohort:
         """Return the fraction that is free of every event that ends follow-up."""
         return 1 - self.failure_probability(times)
 
-    def restricted_mean(self, times: Array) -> Array:
-        """Return the restricted mean survival time up to each of ``times``.
+    def restricted_mean(self, times: Array, discount: float) -> Array:
+        """Return the restricted mean survival time up to each of ``times``, at a continuous rate of ``discount``.
 
         The mean of the subjects' areas is the area under their mean curve, so one running integral serves every time.
         """
         if self.hazard.is_step_function:
-            return self._step_curve_area(times)
+            return self._step_curve_area(times, discount)
         if not times.any():
             return np.zeros((len(self.hazard.parameters), len(times)))
         knots = [knot for event in self.hazard.model.events for knot in event.hazard_breakpoints]
         for rows in self.rows.parts:
             knots += [segment.start[0] for segment in rows.path_segments[1:]]  # which all the subjects share
-        return cumulative_integral(self.survival, 0.0, times, knots)
+        return cumulative_integral(self.survival, 0.0, times, knots, discount)
 
     def _systematic_sample(self) -> "Cohort":
         """Return a systematic sample of the cohort, by weight. The rows are sorted, so it covers the strata."""
@@ -90,22 +90,22 @@ class Cohort:
         sample.normalized_weights = counts / _SAMPLE_SIZE
         return sample
 
-    def _step_curve_area(self, times: Array) -> Array:
+    def _step_curve_area(self, times: Array, discount: float) -> Array:
         """Return the area under a step curve: for many rows, a coarse area plus its error on a sample of them."""
         if len(self.rows) <= _MAX_EXACT_ROWS:
-            return self._midpoint_area(times, MAX_EXACT_STEPS)
+            return self._midpoint_area(times, discount, MAX_EXACT_STEPS)
         sample = self._systematic_sample()
-        correction = sample._midpoint_area(times, MAX_EXACT_STEPS) - sample._midpoint_area(times, _N_COARSE_STEPS)
-        return self._midpoint_area(times, _N_COARSE_STEPS) + correction
+        fine, coarse = (sample._midpoint_area(times, discount, n) for n in (MAX_EXACT_STEPS, _N_COARSE_STEPS))
+        return self._midpoint_area(times, discount, _N_COARSE_STEPS) + (fine - coarse)
 
-    def _midpoint_area(self, times: Array, n_steps: int) -> Array:
+    def _midpoint_area(self, times: Array, discount: float, n_steps: int) -> Array:
         """Return the area under a step curve by the midpoint rule, with its jumps thinned to at most ``n_steps``."""
         responses = [event.data.response for event in self.hazard.model.events]
         jumps = np.unique(np.concatenate([response.time[response.has_event] for response in responses]))
         edges = np.union1d(thin_jump_times(jumps[jumps < times.max()], n_steps), [0.0, *times])
         midpoints = (edges[:-1] + edges[1:]) / 2
         heights, at_times = np.split(self.survival(np.append(midpoints, times)), [len(midpoints)], axis=1)
-        areas = np.cumsum(np.pad(heights * np.diff(edges), ((0, 0), (1, 0))), axis=1)
+        areas = np.cumsum(np.pad(heights * discounted_widths(edges, 0.0, discount), ((0, 0), (1, 0))), axis=1)
         return np.where(np.isnan(at_times), np.nan, areas[:, np.searchsorted(edges, times)])
 
     def incidence(self, times: Array) -> Array:

@@ -21,7 +21,7 @@ from bayesfrail.limits import check_curve_table_size
 from bayesfrail.model.tabulated import TabulatedModel
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.output import TableOrDraws, concat_labelled, label_summary
-from bayesfrail.results.predict.prediction import check_event
+from bayesfrail.results.predict.prediction import check_discount, check_event, warn_of_steep_discount
 from bayesfrail.results.predict.subject_paths import one_row_per_subject
 from bayesfrail.results.standardize.cohort import Cohort
 from bayesfrail.terms.design import DesignRows
@@ -108,7 +108,7 @@ class StandardizedContrast:
 
     Attributes
     ----------
-    hazard, by, kind, scale
+    hazard, by, kind, scale, discount
     values : list
         The values of the column ``by`` to compare, with the reference first.
     events : list of str
@@ -123,6 +123,7 @@ class StandardizedContrast:
         kind: ContrastKind,
         scale: ContrastScale,
         event: str | None,
+        discount: float,
     ) -> None:
         data = hazard.model.data
         check_choice("kind", kind, get_args(ContrastKind))
@@ -133,6 +134,7 @@ class StandardizedContrast:
         self.by = by
         self.kind = kind
         self.scale = scale
+        self.discount = check_discount(kind, discount)
         self.values = _default_values(data, by) if values is None else _checked_values(data, by, values)
         if len(self.values) < 2:
             raise ValueError(f"'{by}' has one value in the data. Name two or more to compare, with values=.")
@@ -164,7 +166,7 @@ class StandardizedContrast:
             by_event = dict(zip(self.hazard.is_recurrent_by_event, cohort.incidence(times)))
             return np.hstack([by_event[name] for name in self.events])
         if self.kind == "rmst":
-            return cohort.restricted_mean(times)
+            return cohort.restricted_mean(times, self.discount)
         survival = cohort.survival(times)
         is_negligible = (survival < _MIN_SURVIVAL).any(axis=0)
         if self.scale == "ratio" and is_negligible.any():
@@ -193,6 +195,7 @@ class StandardizedContrast:
         check_curve_table_size(len(self.values) * len(self.events), len(requested))
         self.hazard.check_n_times(len(requested) * len(self.hazard.is_recurrent_by_event))
         snapped_times = self.hazard.model.data.tie_resolver.snap(requested)
+        warn_of_steep_discount(self.hazard, self.discount, requested.max())
         keys = {"time": requested}
         if self.kind == "incidence":
             keys = {"event": np.array(self.events, object), **keys}
