@@ -24,8 +24,10 @@ from bayesfrail.terms.new_data import clean_new_data
 _MAX_STATUS_CODES = 20  # a status column with more values is a measurement, in which new values are expected
 
 
-def _response_columns(fitted: SurvivalData) -> list[str]:
-    return required_columns(fitted.formula.response.values(), fitted.frame.columns)
+def response_columns(fitted: SurvivalData) -> list[str]:
+    """Return the names of the columns that the events' responses are made of."""
+    expressions = [expression for part in fitted.parts.values() for expression in part.formula.response.values()]
+    return required_columns(expressions, fitted.frame.columns)
 
 
 def split_off_responses(fitted: SurvivalData, newdata: TableLike) -> tuple[TableLike, pd.DataFrame]:
@@ -36,7 +38,7 @@ def split_off_responses(fitted: SurvivalData, newdata: TableLike) -> tuple[Table
     try:
         frame = columns.as_frame(newdata)
     except DataError:
-        response_names = {name for part in fitted.parts.values() for name in _response_columns(part)}
+        response_names = set(response_columns(fitted))
         if not (isinstance(newdata, Mapping) and response_names <= newdata.keys()):
             raise
         observed = {name: newdata[name] for name in newdata if name in {*response_names, fitted.weights.name}}
@@ -90,7 +92,7 @@ def _warn_of_new_codes(fitted: SurvivalData, frame: pd.DataFrame) -> None:
 def _read_new_response(fitted: SurvivalData, source: pd.DataFrame) -> tuple[Response, TieResolver]:
     formula = fitted.formula
     _check_response_is_by_row(fitted)
-    frame = clean_new_data(source, fitted.frame[_response_columns(fitted)])
+    frame = clean_new_data(source, fitted.frame[response_columns(fitted)])
     check_none_missing(cleaning.find_missing(formula, frame), frame.index)
     _warn_of_new_codes(fitted, frame)
     raw_times = read_times(formula, frame)
@@ -151,11 +153,16 @@ def _read_single_event(fitted: SurvivalData, rows: DesignRows, source: pd.DataFr
     return _with_new_clusters(fitted, new)
 
 
-def read_new_survival_data(fitted: SurvivalData, rows: DesignRows, source: pd.DataFrame) -> SurvivalData:
-    """Return the checked data of new ``rows`` that are already encoded, with their responses from ``source``."""
+def read_new_survival_data(
+    fitted: SurvivalData, rows: DesignRows, source: pd.DataFrame, weights: Weights | None = None
+) -> SurvivalData:
+    """Return the checked data of new ``rows`` that are already encoded, with their responses from ``source``.
+
+    By default their ``weights`` come from the column that weighted the fit.
+    """
     if len(rows) != len(source):
         raise DataError(f"newdata describes {len(rows):,} rows, but has outcomes for {len(source):,}.")
-    weights = _read_new_weights(fitted.weights, source)
+    weights = weights or _read_new_weights(fitted.weights, source)
     by_event = zip(fitted.parts.values(), rows.parts)
     new = fitted.with_parts(_read_single_event(part, event_rows, source, weights) for part, event_rows in by_event)
     check_terminal_events(new)

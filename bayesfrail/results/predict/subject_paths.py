@@ -8,6 +8,7 @@ known without them. That is so when the columns that change do so with time alon
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,8 @@ from bayesfrail.terms.design import DesignRows, PathSegment
 _MAX_CHANGES = 30  # times of change that are followed; each costs as much as a whole prediction without any
 _ENCODING_RTOL = 1e-9  # by which two encodings of one row may differ
 
+NewSubjects: TypeAlias = tuple[DesignRows, pd.DataFrame]  # a row for each, encoded and as given
+
 
 def _differ(one: DesignRows, other: DesignRows) -> Array:
     """Return, row by row, whether ``one`` and ``other`` differ in covariates, offset or stratum: ``(n_rows,)``."""
@@ -37,21 +40,30 @@ def _differ(one: DesignRows, other: DesignRows) -> Array:
     return ~np.isclose(stacked(one), stacked(other), rtol=_ENCODING_RTOL, atol=0).all(axis=0)
 
 
+def find_changes(rows: DesignRows, subjects: Subjects) -> Array:
+    """Return whether each row's covariates differ from those of its subject's previous row, ``(n_rows,)``."""
+    return np.any([_differ(part, part.take(subjects.previous_rows)) for part in rows.parts], axis=0)
+
+
 def has_changing_covariates(model: Model) -> bool:
     """Return whether the covariates of some subject differ from one of its rows to the next."""
-    return model.data.response.start is not None and any(
-        _differ(rows, rows.take(model.subjects.previous_rows)).any() for rows in model.data.rows.parts
-    )
+    return model.data.response.start is not None and bool(find_changes(model.data.rows, model.subjects).any())
 
 
 def _common_path(
-    model: Model, subjects: Subjects, rows: DesignRows, seen: Array, changes: Array, setting: Mapping[str, Hashable]
+    model: Model,
+    subjects: Subjects,
+    rows: DesignRows,
+    seen: Array,
+    changes: Array,
+    setting: Mapping[str, Hashable],
+    new: NewSubjects | None,
 ) -> PathRows | None:
     """Return the subjects' paths if the columns that change depend on time alone, and otherwise None.
 
     In each period, every subject is given those columns' values in one row that starts the period. The paths are
     accepted if they agree with all the rows that ``seen`` marks. ``changes`` are the positions of the rows that differ
-    from their subject's previous one.
+    from their subject's previous one. If ``new`` subjects are given, the paths returned are theirs.
     """
     data = model.data
     entry = data.response.entry
@@ -72,8 +84,9 @@ def _common_path(
     segments = []
     edges = [0.0, *times, np.inf]
     for start, stop, example in zip(edges, edges[1:], [entry.argmin(), *changes[first_changes]]):
+        period_values = table[changing].iloc[example].to_dict()
         try:
-            period_rows = data.design.encode_new(first_values.assign(**table[changing].iloc[example].to_dict()))
+            period_rows = data.design.encode_new(first_values.assign(**period_values))
         except DataError:  # such as a stratum that nobody reached, or a term that depends on other rows
             return None
         period_rows = replace(
@@ -82,14 +95,17 @@ def _common_path(
         at_risk = np.flatnonzero(seen & (entry < stop) & (data.response.time > start))
         if _differ(rows.take(at_risk), period_rows.take(subjects.subject_of_row[at_risk])).any():
             return None
-        segments.append(PathSegment(np.full(len(first), start), period_rows))
+        if new is not None:
+            new_rows, new_table = new
+            period_rows = replace(data.design.encode_new(new_table.assign(**period_values)), groups=new_rows.groups)
+        segments.append(PathSegment(np.full(len(period_rows), start), period_rows))
     return PathRows.from_segments(segments[0].rows, segments[1:])
 
 
-def _warn_of_first_rows(data: SurvivalData, changes: Array) -> None:
+def _warn_of_first_rows(data: SurvivalData, changes: Array, rows_name: str) -> None:
     earliest = data.response.entry[changes].min()
     warn(
-        f"Subjects' covariates change from time {earliest:g} on, in rows "
+        f"Subjects' covariates change from time {earliest:g} on, in {rows_name} "
         f"{columns.format_values(data.frame.index[changes])}, "
         f"and not by a schedule of up to {_MAX_CHANGES} times that all share and that can be followed. So this answer "
         f"holds each subject at its first row, and may be far from what happens. Ask for times up to {earliest:g}, or "
@@ -105,15 +121,18 @@ def one_row_per_subject(
     until: float,
     setting: Mapping[str, Hashable] | None = None,
     recurrences: bool = False,
+    new: NewSubjects | None = None,
 ) -> DesignRows:
     """Return one row for each subject, which follows its covariates up to the time ``until`` if their path is known.
 
     ``rows`` are the encoded rows of the model's data, in which ``setting`` may have given some columns one value. What
     comes after the event that ends a subject's follow-up does not count. Among several events, the covariates of one
-    that recurs count only if the prediction is about its ``recurrences``.
+    that recurs count only if the prediction is about its ``recurrences``. If ``new`` subjects are given, the rows
+    returned are theirs, and follow any schedule that the model's subjects share.
     """
+    first = rows.take(subjects.first_rows) if new is None else new[0]
     if len(subjects.first_rows) == len(rows):
-        return rows.take(subjects.first_rows)
+        return first
     data = model.data
     entry = data.response.entry
     has_ended = subjects.has_earlier_marked_row(data.has_terminal_event)
@@ -123,16 +142,20 @@ def one_row_per_subject(
 
     parts = []
     frozen = np.zeros(len(rows), bool)
-    for event_model, event_rows, is_relevant in zip(model.single_event_models, rows.parts, matters):
+    for event_model, event_rows, event_first, is_relevant in zip(
+        model.single_event_models, rows.parts, first.parts, matters
+    ):
         changed = is_relevant & seen & _differ(event_rows, event_rows.take(subjects.previous_rows))
         path = None
         if changed.any():
-            path = _common_path(event_model, subjects, event_rows, seen, np.flatnonzero(changed), setting or {})
+            event_new = None if new is None else (event_first, new[1])
+            changes = np.flatnonzero(changed)
+            path = _common_path(event_model, subjects, event_rows, seen, changes, setting or {}, event_new)
         if path is None:
             frozen |= changed & (entry < until)
-        parts.append(event_rows.take(subjects.first_rows) if path is None else path)
+        parts.append(event_first if path is None else path)
     if frozen.any():
-        _warn_of_first_rows(data, np.flatnonzero(frozen))
+        _warn_of_first_rows(data, np.flatnonzero(frozen), "rows" if new is None else "the fitted rows")
     return rows.with_parts(parts)
 
 

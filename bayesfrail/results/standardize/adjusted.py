@@ -1,6 +1,6 @@
-"""Adjusted survival curves: the mean curve of the subjects fitted, overall or for each value of a column."""
+"""Adjusted survival curves: the mean curve of a population, overall or for each value of a column."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,16 +10,18 @@ from numpy.typing import ArrayLike
 from bayesfrail._runtime import progress_bar
 from bayesfrail._types import Array
 from bayesfrail.data.new_rows.memberships import copy_group_levels
+from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.distributions.residual_life import check_times
-from bayesfrail.errors import warn
+from bayesfrail.errors import DataError, warn
+from bayesfrail.io.labels import match_labels
 from bayesfrail.limits import check_curve_table_size
 from bayesfrail.model.model import Model
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.output import TableOrDraws, concat_labelled, label_summary
 from bayesfrail.results.predict.integrated_effects import predict_in_clusters
-from bayesfrail.results.predict.subject_paths import one_row_per_subject
 from bayesfrail.results.standardize.cohort import Cohort, cohort_failure_probability
+from bayesfrail.results.standardize.population import Population
 from bayesfrail.terms.design import DesignRows
 from bayesfrail.terms.group_specific import UNKNOWN_LEVEL, enclosing_groups, is_nested_in
 
@@ -47,11 +49,12 @@ class _KnownGroups:
     def assign(self, rows: DesignRows, example: int) -> tuple[DesignRows, Array]:
         """Return ``rows`` moved to the known groups of the fitted row at position ``example``, and their cluster.
 
-        The cluster has shape ``(1,)``, and is ``UNKNOWN_LEVEL`` unless the column determines it.
+        The cluster has shape ``(1,)``, and is ``UNKNOWN_LEVEL`` unless the column determines it. An ``example`` of
+        ``UNKNOWN_LEVEL`` stands for a value that the fit has not seen.
         """
+        if example == UNKNOWN_LEVEL or not self.is_any_known:
+            return rows, np.full(1, UNKNOWN_LEVEL)
         cluster = np.full(1, self._data.cluster[example] if self._knows_cluster else UNKNOWN_LEVEL)
-        if not self.is_any_known:
-            return rows, cluster
         return copy_group_levels(rows, self._data.rows, np.full(len(rows), example), self._determines), cluster
 
 
@@ -69,21 +72,18 @@ def _mean_survival(cohort: Cohort, rows: DesignRows, cluster: Array, requested: 
     return label_summary(hazard.interval_method, "survival", summary, {"time": requested})
 
 
-def _counterfactual_rows(hazard: Hazard, setting: dict[str, Hashable]) -> tuple[Hazard, DesignRows]:
-    """Return the hazard to use, and the fitted rows with each column in ``setting`` set to its value throughout."""
-    data = hazard.model.data
-    if not setting:
-        return hazard, data.rows
-    if len(setting) == 1:
-        ((name, value),) = setting.items()
-        return hazard.counterfactual_rows(name, value)
-    new = hazard.encode_new_rows(data.frame[data.design.input_columns].assign(**setting), conditional=False)
-    return new.hazard, new.rows
+def _fitted_codes(data: SurvivalData, by: str, population: Population) -> tuple[Array | None, pd.Index]:
+    """Return ``data.factorize_column(by)``; or None and no labels, if only a new population has the whole column."""
+    try:
+        return data.factorize_column(by)
+    except DataError:
+        population.factorize_column(by)  # which raises unless it has the column
+        return None, pd.Index([])
 
 
 @progress_bar.with_progress("Adjusted survival")
 def adjusted_survival(
-    model: Model,
+    population: Population,
     hazard_for: Callable[[bool], Hazard],
     times: ArrayLike,
     by: str | None,
@@ -94,13 +94,11 @@ def adjusted_survival(
 
     ``hazard_for(conditional)`` gives the fit's hazard, with or without the effects of the groups fitted.
     """
+    model = population.model
     data = model.data
     checked_times = check_times("times", times)
-    subjects = model.checked_subjects()
-    weights = data.weights.row_weights[subjects.first_rows]
-    subject_rows = partial(
-        one_row_per_subject, model, subjects, until=data.tie_resolver.snap(checked_times).max(initial=0.0)
-    )
+    weights = population.weights
+    subject_rows = partial(population.subject_rows, until=data.tie_resolver.snap(checked_times).max(initial=0.0))
 
     def checked_hazard(conditional: bool, n_curves: int) -> Hazard:
         hazard = hazard_for(conditional)
@@ -109,32 +107,39 @@ def adjusted_survival(
         return hazard
 
     if by is None:
-        everyone = Cohort(checked_hazard(False, 1), subject_rows(data.rows), weights)
+        everyone = Cohort(*subject_rows(checked_hazard(False, 1), {}), weights)
         return _mean_survival(everyone, everyone.rows, np.full(1, UNKNOWN_LEVEL), checked_times, level)
 
-    codes, labels = data.factorize_column(by)
-    check_curve_table_size(len(labels), len(checked_times))
+    codes, fitted_labels = _fitted_codes(data, by, population)
     is_grouping_column = any(by in data.grouping_columns(grouping) for grouping in data.groupings)
     sets_covariate = standardize and by in data.design.input_columns
     groups = _KnownGroups(model, None if sets_covariate and not is_grouping_column else codes)
     sets_group = standardize and is_grouping_column and groups.is_any_known
-    hazard = checked_hazard(groups.is_any_known, len(labels))
     columns_to_set = [by] if sets_covariate else []
-    if sets_group:  # the covariates that are constant within a group go with it
+    if sets_group and codes is not None:  # the covariates that are constant within a group go with it
         columns_to_set = [
             name for name in data.design.input_columns if is_nested_in(codes, pd.factorize(data.frame[name])[0])
         ]
-    observed_rows = None if sets_covariate or sets_group else subject_rows(data.rows)
+    own_codes, labels = (None, fitted_labels) if sets_covariate or sets_group else population.factorize_column(by)
+    check_curve_table_size(len(labels), len(checked_times))
+    hazard = checked_hazard(groups.is_any_known, len(labels))
+    if own_codes is not None:
+        hazard, observed_rows = subject_rows(hazard, {})
 
+    examples = np.full(len(labels), UNKNOWN_LEVEL)  # a fitted row with each value, if there is one
+    if codes is not None:
+        fitted_examples = np.append(enclosing_groups(codes, np.arange(len(codes))), UNKNOWN_LEVEL)
+        examples = (
+            fitted_examples[:-1]
+            if labels.equals(fitted_labels)
+            else fitted_examples[match_labels(fitted_labels, labels)]
+        )
     curves = []
-    examples = enclosing_groups(codes, np.arange(len(codes)))  # a fitted row with each value
     for code, (label, example) in progress_bar.track(enumerate(zip(labels, examples))):
-        members = np.flatnonzero(codes[subjects.first_rows] == code)
-        if observed_rows is None:
+        if own_codes is None:
             setting = {name: data.frame[name].iloc[example] for name in columns_to_set}
-            counterfactual_hazard, rows = _counterfactual_rows(hazard, setting)
-            cohort = Cohort(counterfactual_hazard, subject_rows(rows, setting=setting), weights)
-        elif members.size:
+            cohort = Cohort(*subject_rows(hazard, setting), weights)
+        elif (members := np.flatnonzero(own_codes == code)).size:
             cohort = Cohort(hazard, observed_rows.take(members), weights[members])
         else:
             warn(f"No subject starts with {by} = {label!r}, so that group has no curve.")

@@ -22,9 +22,8 @@ from bayesfrail.model.tabulated import TabulatedModel
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.output import TableOrDraws, concat_labelled, label_summary
 from bayesfrail.results.predict.prediction import check_discount, check_event, warn_of_steep_discount
-from bayesfrail.results.predict.subject_paths import one_row_per_subject
 from bayesfrail.results.standardize.cohort import Cohort
-from bayesfrail.terms.design import DesignRows
+from bayesfrail.results.standardize.population import Population
 from bayesfrail.terms.new_data import clean_new_data
 
 ContrastKind: TypeAlias = Literal["survival", "rmst", "incidence"]
@@ -90,19 +89,6 @@ def _checked_values(data: SurvivalData, by: str, values: ArrayLike) -> list[Hash
     return cleaned.tolist()
 
 
-def _counterfactual_rows(hazard: Hazard, by: str, value: Hashable) -> tuple[Hazard, DesignRows]:
-    """Return the hazard to use, and the fitted rows with the column ``by`` set to ``value`` throughout.
-
-    ``Hazard.counterfactual_rows`` keeps the column's type, so a value such as 2.5 among integers goes in as new data.
-    """
-    data = hazard.model.data
-    dtype = data.frame[by].dtype
-    if dtype.kind not in "biu" or np.array(value).astype(dtype) == value:
-        return hazard.counterfactual_rows(by, value)
-    new = hazard.encode_new_rows(data.frame[data.design.input_columns].assign(**{by: value}), conditional=False)
-    return new.hazard, new.rows
-
-
 class StandardizedContrast:
     """A checked request for a standardised contrast. The arguments are those of ``fit.contrast``.
 
@@ -118,6 +104,7 @@ class StandardizedContrast:
     def __init__(
         self,
         hazard: Hazard,
+        population: Population,
         by: str,
         values: ArrayLike | None,
         kind: ContrastKind,
@@ -139,7 +126,7 @@ class StandardizedContrast:
         if len(self.values) < 2:
             raise ValueError(f"'{by}' has one value in the data. Name two or more to compare, with values=.")
         self.events = list(hazard.is_recurrent_by_event) if event is None else [event]
-        self._subjects = hazard.model.checked_subjects()
+        self._population = population
 
     @property
     def is_step_function(self) -> bool:
@@ -148,11 +135,9 @@ class StandardizedContrast:
 
     def _cohort(self, value: Hashable, until: float = 0.0) -> Cohort:
         """Return all the subjects with the column set to ``value``, and other covariates followed up to ``until``."""
-        model = self.hazard.model
-        hazard, rows = _counterfactual_rows(self.hazard, self.by, value)
-        recurrences = self.kind == "incidence" and any(hazard.is_recurrent_by_event[name] for name in self.events)
-        rows = one_row_per_subject(model, self._subjects, rows, until, {self.by: value}, recurrences)
-        return Cohort(hazard, rows, model.data.weights.row_weights[self._subjects.first_rows])
+        recurrences = self.kind == "incidence" and any(self.hazard.is_recurrent_by_event[name] for name in self.events)
+        hazard, rows = self._population.subject_rows(self.hazard, {self.by: value}, until, recurrences)
+        return Cohort(hazard, rows, self._population.weights)
 
     def end_of_follow_up(self) -> float:
         """Return the last time at which the data inform every one of the curves."""
