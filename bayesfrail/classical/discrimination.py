@@ -258,6 +258,22 @@ def time_dependent_roc(data: SurvivalData, subjects: Subjects, score: Array, tau
     threshold = np.append(-np.inf, marker)[cuts]
     sensitivity = 1 - _nearest_cdf(1 - (1 - survival_above) * (1 - share_below) / (1 - survival))
     specificity = _nearest_cdf(survival_below * share_below / survival)
+    return _roc_with_area(tau, threshold, sensitivity, specificity)
+
+
+def weighted_roc(score: Array, is_case: Array, weights: Array, tau: float) -> Roc:
+    """Return the empirical ROC curve of cases against controls by the time ``tau``. The arrays are ``(n_rows,)``."""
+    values, rank = np.unique(score, return_inverse=True)
+    cases, controls = (np.append(0, np.cumsum(np.bincount(rank, weights * mask))) for mask in (is_case, ~is_case))
+    if not (cases[-1] > 0 and controls[-1] > 0):
+        raise ValueError(
+            f"A ROC curve needs both failures by time {tau:g} and subjects known not to have failed by then. "
+            "Choose another time."
+        )
+    return _roc_with_area(tau, np.append(-np.inf, values), 1 - cases / cases[-1], controls / controls[-1])
+
+
+def _roc_with_area(tau: float, threshold: Array, sensitivity: Array, specificity: Array) -> Roc:
     return Roc(
         time=float(tau),
         auc=min(float(np.trapezoid(sensitivity, specificity)), 1.0),  # rounding can carry the sum past 1

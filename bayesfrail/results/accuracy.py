@@ -1,17 +1,22 @@
-"""The Brier score and calibration: how near the predicted risks of an event come to the outcomes.
+"""The Brier score, calibration and the IPCW ROC curve: how near the predicted risks of an event come to the outcomes.
 
 A subject's *risk* is its probability of the event by a time, and it is a *case* if it has had the event by then.
 Censoring is allowed for by inverse probability of censoring weights (IPCW).
 """
 
+from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
 from bayesfrail._runtime import progress_bar
+from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array
+from bayesfrail.classical.discrimination import Roc, weighted_roc
 from bayesfrail.classical.follow_up import CensoringWeightedCohort
 from bayesfrail.classical.hypothesis import normal_critical_value
 from bayesfrail.data.response import Response
@@ -22,6 +27,7 @@ from bayesfrail.io import columns
 from bayesfrail.limits import check_curve_table_size
 from bayesfrail.model.model import Model
 from bayesfrail.results.hazards.base import Hazard
+from bayesfrail.results.integration import thin_jump_times
 from bayesfrail.results.predict.prediction_rows import PredictionRows
 from bayesfrail.results.predict.subject_paths import one_row_per_subject
 from bayesfrail.terms.design import DesignRows
@@ -30,6 +36,14 @@ from bayesfrail.terms.design import DesignRows
 _MAX_GROUPS = 10  # the usual deciles
 _MIN_GROUPS = 3  # enough to show a bend
 _GROUP_SIZE = 50  # subjects, with whom an observed risk is good to about 0.15
+
+# The integral of the Brier score
+_MAX_JUMPS = 2000  # of the score, at which the integral is cut; more are taken in runs
+_N_EVEN_STEPS = 500  # into which it is also cut, so that no step is long
+_N_PIECES = 10  # within each of which smooth risks are interpolated in time
+_NODES = chebyshev.chebpts1(8)  # of one such piece, between -1 and 1
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
+_MAX_RISK_CELLS = 5_000_000  # subjects times times, held at once
 
 
 def _terminal_and_case_masks(data: SurvivalData, event: str | None) -> tuple[Array, Array]:
@@ -46,6 +60,13 @@ def _terminal_and_case_masks(data: SurvivalData, event: str | None) -> tuple[Arr
         )
     data.check_common_time_scale("Validation")
     return data.has_terminal_event, data.has_terminal_event if event is None else data.parts[event].response.has_event
+
+
+def _check_one_time(name: str, time: float) -> Array:
+    """Return ``check_times`` of an argument that must be one time, shape ``(1,)``."""
+    if np.ndim(time):
+        raise ValueError(f"{name} must be one time, not {time!r}.")
+    return check_times(name, time)
 
 
 class PredictionAccuracy:
@@ -114,6 +135,35 @@ class PredictionAccuracy:
         )
         return risks[distinct.inverse_index]
 
+    def _iter_risks(self, subjects: DesignRows, times: Array) -> Iterator[Array]:
+        """Yield the subjects' risks at each time in turn, ``(n_subjects,)``."""
+        for batch in progress_bar.track(batch_slices(len(times), _MAX_RISK_CELLS // len(subjects))):
+            yield from self._predicted_risks(subjects, self._follow_up.first_entry, times[batch]).T
+
+    def _iter_interpolated_risks(self, subjects: DesignRows, times: Array) -> Iterator[Array]:
+        """Yield ``_iter_risks`` at many sorted times, from Chebyshev series between the knots of smooth hazards."""
+        knots = [knot for event in self._hazard.model.events for knot in event.hazard_breakpoints]
+        knots += [segment.start[0] for rows in subjects.parts for segment in rows.path_segments[1:]]
+        cuts = np.union1d(np.searchsorted(times, knots), np.arange(_N_PIECES) * len(times) // _N_PIECES)
+        pieces = [piece for piece in np.split(times, cuts) if piece.size]
+        nodes = [piece[0] + np.ptp(piece) * (_NODES + 1) / 2 for piece in pieces]
+        at_nodes = self._iter_risks(subjects, np.concatenate(nodes))
+        for piece in pieces:
+            coefficients = _TO_SERIES @ np.array(list(islice(at_nodes, len(_NODES))))
+            scaled = np.interp(piece, piece[[0, -1]], [-1.0, 1.0])
+            yield from (basis @ coefficients for basis in chebyshev.chebvander(scaled, len(_NODES) - 1))
+
+    def _brier_scores(self, times: Array, risks_by_time: Iterator[Array]) -> Array:
+        """Return the scores of the subjects' risks and of the observed proportion of cases, ``(n_times, 2)``."""
+        scores = []
+        for time, risks in zip(times, risks_by_time):
+            weights = self._follow_up.ipcw_weights(time)
+            cases = self._follow_up.is_case_by(time)
+            observed = weights @ cases
+            errors = cases - risks[self._subject_of_row]
+            scores.append([weights @ errors**2, weights @ (cases - observed) ** 2])
+        return np.array(scores)
+
     def brier(self, times: ArrayLike) -> pd.DataFrame:
         """Return the IPCW mean of ``(case - risk)**2`` at each time.
 
@@ -121,14 +171,46 @@ class PredictionAccuracy:
         """
         requested = check_times("times", times)
         subjects, snapped = self._checked_rows_and_times(requested)
-        scores = []
-        for time, risks in zip(snapped, self._predicted_risks(subjects, self._follow_up.first_entry, snapped).T):
-            weights = self._follow_up.ipcw_weights(time)
-            cases = self._follow_up.is_case_by(time)
-            observed = weights @ cases
-            errors = cases - risks[self._subject_of_row]
-            scores.append({"estimate": weights @ errors**2, "null": weights @ (cases - observed) ** 2})
-        return pd.DataFrame({"time": requested}).join(pd.DataFrame(scores))
+        risks = self._predicted_risks(subjects, self._follow_up.first_entry, snapped)
+        estimate, null = self._brier_scores(snapped, iter(risks.T)).T
+        return pd.DataFrame({"time": requested, "estimate": estimate, "null": null})
+
+    def _integration_edges(self, start: float, ends: Array) -> Array:
+        """Return the edges of short steps from ``start`` through ``ends``, within which the Brier score is smooth."""
+        response = self._follow_up.response
+        jumps = [response.entry, response.time]
+        if self._hazard.is_step_function:
+            fitted = [event.data.response for event in self._hazard.model.events]
+            jumps += [one.time[one.has_event] for one in fitted]
+        times = np.unique(np.concatenate(jumps))
+        inside = thin_jump_times(times[(times > start) & (times < ends.max())], _MAX_JUMPS)
+        return np.unique(np.concatenate([inside, ends, np.linspace(start, ends.max(), _N_EVEN_STEPS + 1)]))
+
+    def integrated_brier(self, times: ArrayLike, start: float | None) -> pd.DataFrame:
+        """Return the mean of ``brier`` over time, from ``start`` to each of ``times``, by the midpoint rule."""
+        requested = check_times("times", times)
+        first = self._follow_up.first_entry if start is None else _check_one_time("start", start)
+        subjects, snapped = self._checked_rows_and_times(np.append(first, requested))
+        first, ends = snapped[0], snapped[1:]
+        if ends.min() <= first:
+            raise ValueError(f"The score is averaged from time {first:g} on. Choose later times than {ends.min():g}.")
+        edges = self._integration_edges(first, ends)
+        midpoints = (edges[:-1] + edges[1:]) / 2
+        iter_risks = self._iter_risks if self._hazard.is_step_function else self._iter_interpolated_risks
+        scores = self._brier_scores(midpoints, iter_risks(subjects, midpoints))
+        areas = np.cumsum(scores.T * np.diff(edges), axis=1)
+        estimate, null = areas[:, np.searchsorted(edges, ends) - 1] / (ends - first)
+        return pd.DataFrame({"time": requested, "estimate": estimate, "null": null})
+
+    def roc(self, time: float) -> Roc:
+        """Return the IPCW ROC curve of the predicted risks. Subjects who have had a competing event are controls."""
+        subjects, snapped_times = self._checked_rows_and_times(_check_one_time("time", time))
+        (snapped,) = snapped_times
+        (risks,) = self._iter_risks(subjects, snapped_times)
+        follow_up = self._follow_up
+        return weighted_roc(
+            risks[self._subject_of_row], follow_up.is_case_by(snapped), follow_up.ipcw_weights(snapped), snapped
+        )
 
     def _risk_groups(self, risks: Array, n_groups: int | None) -> Array:
         """Return each subject's risk group, from 0 for the lowest. Groups have about equal weight and split no ties."""
@@ -144,10 +226,8 @@ class PredictionAccuracy:
 
     def calibration(self, time: float, groups: int | None, level: float) -> pd.DataFrame:
         """Return the mean predicted risk and the observed risk by ``time``, in groups of similar predicted risk."""
-        if np.ndim(time):
-            raise ValueError(f"time must be one time, not {time!r}.")
         z = normal_critical_value(level)
-        subjects, snapped_times = self._checked_rows_and_times(check_times("time", time))
+        subjects, snapped_times = self._checked_rows_and_times(_check_one_time("time", time))
         (snapped_time,) = snapped_times
         risks = self._predicted_risks(subjects, self._follow_up.first_entry, snapped_times).ravel()
         group = self._risk_groups(risks, groups)

@@ -17,6 +17,7 @@ from bayesfrail.data.new_rows import outcomes
 from bayesfrail.data.survival import SurvivalData
 from bayesfrail.distributions.effects import PH
 from bayesfrail.distributions.residual_life import check_times
+from bayesfrail.errors import check_choice
 from bayesfrail.model.model import Model
 from bayesfrail.results.accuracy import PredictionAccuracy
 from bayesfrail.results.hazards.base import Hazard
@@ -108,7 +109,9 @@ class ValidationMethods(FitBase):
         )
 
     @progress_bar.with_progress("ROC curve")
-    def roc(self, time: float, newdata: TableLike | None = None, *, event: str | None = None) -> Roc:
+    def roc(
+        self, time: float, newdata: TableLike | None = None, *, event: str | None = None, method: str = "km"
+    ) -> Roc:
         """Return the time-dependent (cumulative/dynamic) ROC curve of the risk score, and its area (AUC).
 
         Parameters
@@ -117,7 +120,11 @@ class ValidationMethods(FitBase):
             The cases are the subjects whose first failure is by this time, and the controls are those who survive past
             it.
         newdata, event
-            As in ``discrimination``.
+            As in ``discrimination`` or, with ``method="ipcw"``, as in ``brier``.
+        method : {"km", "ipcw"}
+            How to allow for censoring: by Kaplan-Meier curves, or by the inverse probability of censoring weights of
+            ``brier``. Under competing risks, ``"km"`` treats the other events as censoring, while ``"ipcw"`` counts
+            the subjects who have had one among the controls.
 
         Returns
         -------
@@ -127,10 +134,16 @@ class ValidationMethods(FitBase):
 
         Notes
         -----
-        Each subject has one risk score, as in ``discrimination``. Where survival curves can cross, the score is the
-        risk of failing by ``time``. Time-varying covariates are treated as in ``brier``.
+        Time-varying covariates are treated as in ``brier``.
 
-        Sensitivity and specificity are estimated from the Kaplan-Meier curves of the subjects above and below each
+        With ``method="ipcw"``, the score is the predicted risk by ``time`` that ``brier`` scores, so the thresholds are
+        probabilities, and strata and competing events count towards it. The AUC is the weighted proportion of the pairs
+        of a case and a control in which the case has the higher risk. A tie counts one half.
+
+        With ``method="km"``, each subject has one risk score, as in ``discrimination``. Where survival curves can
+        cross, the score is the risk of failing by ``time``.
+
+        Its sensitivity and specificity are estimated from the Kaplan-Meier curves of the subjects above and below each
         threshold. Under censoring these estimates need not be monotone or at most 1, so each is made so by isotonic
         regression. If the number of thresholds times the number of event times exceeds a billion, the thresholds are
         evenly spaced quantiles of the score, at least 500 of them.
@@ -138,7 +151,13 @@ class ValidationMethods(FitBase):
         References
         ----------
         Heagerty, Lumley and Pepe (2000), Biometrics 56, 337-344.
+
+        Uno, Cai, Tian and Wei (2007), Journal of the American Statistical Association 102, 527-537.
+
+        Blanche, Dartigues and Jacqmin-Gadda (2013), Statistics in Medicine 32, 5381-5397.
         """
+        if check_choice("method", method, ["km", "ipcw"]) == "ipcw":
+            return self._prediction_accuracy(newdata, event).roc(time)
         hazard, model = _hazard_and_model_for(self._point_hazard.single_event_hazard(event), newdata)
         (horizon,) = model.data.tie_resolver.snap(check_times("time", time))
         subjects = model.checked_subjects()
@@ -200,6 +219,43 @@ class ValidationMethods(FitBase):
         1   5.0      0.23  0.25
         """
         return self._prediction_accuracy(newdata, event).brier(times)
+
+    @progress_bar.with_progress("Integrated Brier score")
+    def integrated_brier(
+        self,
+        times: ArrayLike,
+        newdata: TableLike | None = None,
+        *,
+        event: str | None = None,
+        start: float | None = None,
+    ) -> pd.DataFrame:
+        """Return the integrated Brier score: the mean of the Brier score over time, up to each of some times.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The times up to which to average, each of which gets a row. They are not a grid for the integral.
+        newdata, event
+            As in ``brier``.
+        start : float, optional
+            The time from which to average. By default 0 or, with left truncation, the first entry time. It does not
+            change the predictions that are scored.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``time, estimate, null``: the integrals of those of ``brier``, divided by ``time - start``.
+
+        Notes
+        -----
+        The integral is cut at every time at which the score jumps, or at 2,000 of them if there are more. Up to that
+        number it is exact under the nonparametric baseline, and has an error of about 1e-6 under a smooth one.
+
+        References
+        ----------
+        Graf, Schmoor, Sauerbrei and Schumacher (1999), Statistics in Medicine 18, 2529-2545.
+        """
+        return self._prediction_accuracy(newdata, event).integrated_brier(times, start)
 
     @progress_bar.with_progress("Calibration")
     def calibration(
