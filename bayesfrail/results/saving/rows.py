@@ -90,6 +90,7 @@ def encode_rows(data: SurvivalData) -> tuple[JsonRecord, xr.Dataset]:
         "reference_effects": data.formula.has_reference_effects,
         "clock": {"noise": data.tie_resolver.rounding_error, "precision": data.tie_resolver.precision.name},
         "weights": data.weights.kind,
+        "weights_name": data.weights.name,
         "subject": data.subject_column,
         "n_dropped": data.n_dropped,
         "columns": list(data.frame.columns),
@@ -129,7 +130,6 @@ def restore_data(
     tie_resolver = TieResolver(
         distinct_times(times), record["clock"]["noise"], PRECISIONS[record["clock"]["precision"]]
     )
-    data = encode_clean_data(
-        formula, frame, response, tie_resolver, Weights(weights, record["weights"]), record["subject"]
-    )
+    row_weights = Weights(weights, record["weights"], record.get("weights_name", "weights"))
+    data = encode_clean_data(formula, frame, response, tie_resolver, row_weights, record["subject"])
     return replace(data, n_dropped=record["n_dropped"])
