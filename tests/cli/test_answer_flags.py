@@ -29,6 +29,13 @@ def test_a_contrast_is_written(command, tmp_path):
     assert (tmp_path / "contrast.png").exists()
 
 
+def test_a_contrast_is_discounted(command):
+    flags = ["--contrast", "celltype", "--kind", "rmst", "--discount", "0.002", "--times", "90"]
+    assert main([*command, *flags]) == 0
+    expected = bf.fitfrail(FORMULA, VETERANS[::2]).contrast("celltype", kind="rmst", discount=0.002, times=90)
+    assert_frame_equal(pd.read_csv("contrast.csv"), expected)
+
+
 def test_several_events_are_contrasted_by_incidence(command):
     two_events(competing()).to_csv("causes.csv", index=False)
     formulas = [f"{name}={text}" for name, text in competing("arm").items()]

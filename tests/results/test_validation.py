@@ -376,6 +376,13 @@ def test_a_hand_written_model_has_its_formulas_contrasts(kind):
     assert_frame_equal(found, eyes_fit("bayes").contrast("trt", times=40, kind=kind))
 
 
+def test_a_hand_written_model_is_standardised_over_another_population():
+    fits = written_by_hand(EYES["trt"].to_numpy()), eyes_fit("bayes")
+    options = {"newdata": EYES[:6], "weights": "age", "draws": 20}
+    assert_allclose(*(fit.contrast("trt", times=40, kind="rmst", discount=0.01, **options) for fit in fits))
+    assert_allclose(*(fit.adjusted_survival(40, **options) for fit in fits))
+
+
 @pytest.mark.parametrize("newdata", [None, EYES], ids=["fitted", "new"])
 def test_rows_whose_baselines_differ_are_still_compared(newdata):
     own = written_by_hand(EYES["trt"].to_numpy(), shape_factor=lambda trt: 1 + 0.01 * trt)

@@ -81,6 +81,14 @@ def _fitted_codes(data: SurvivalData, by: str, population: Population) -> tuple[
         return None, pd.Index([])
 
 
+def _example_rows(codes: Array | None, fitted_labels: pd.Index, labels: pd.Index) -> Array:
+    """Return the position of a fitted row with each of ``labels``, or ``UNKNOWN_LEVEL`` if there is none."""
+    if codes is None:
+        return np.full(len(labels), UNKNOWN_LEVEL)
+    positions = match_labels(fitted_labels, labels)
+    return np.where(positions < 0, UNKNOWN_LEVEL, enclosing_groups(codes, np.arange(len(codes)))[positions])
+
+
 @progress_bar.with_progress("Adjusted survival")
 def adjusted_survival(
     population: Population,
@@ -126,15 +134,8 @@ def adjusted_survival(
     if own_codes is not None:
         hazard, observed_rows = subject_rows(hazard, {})
 
-    examples = np.full(len(labels), UNKNOWN_LEVEL)  # a fitted row with each value, if there is one
-    if codes is not None:
-        fitted_examples = np.append(enclosing_groups(codes, np.arange(len(codes))), UNKNOWN_LEVEL)
-        examples = (
-            fitted_examples[:-1]
-            if labels.equals(fitted_labels)
-            else fitted_examples[match_labels(fitted_labels, labels)]
-        )
     curves = []
+    examples = _example_rows(codes, fitted_labels, labels)
     for code, (label, example) in progress_bar.track(enumerate(zip(labels, examples))):
         if own_codes is None:
             setting = {name: data.frame[name].iloc[example] for name in columns_to_set}

@@ -4,6 +4,7 @@ A *setting* maps some columns to the one value that every subject is given in ea
 """
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -158,6 +159,8 @@ class NewPopulation(Population):
     def _read_follow_up(self, hazard: Hazard, by: str | None) -> Model:
         """Return the model with the new ``(start, stop]`` rows as its data. Without a status, they are censored."""
         data = self.model.data
+        if data.subject_column and not columns.matching_positions(self._table, data.subject_column):
+            data = data.with_parts(replace(part, subject_column=None) for part in data.parts.values())
         censored_row = int(data.response.has_event.argmin())
         needed = dict.fromkeys([*data.design.input_columns, *outcomes.response_columns(data)])
         table = _fill_absent_columns(self._table, data.frame[list(needed)], censored_row)

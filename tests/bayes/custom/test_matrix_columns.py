@@ -72,6 +72,14 @@ def test_a_column_is_named_by_its_coordinate(form):
     assert_allclose(fit.hazard_ratio_curves("age", times=1e-9)["estimate"], np.exp(BETA[:, 2]).mean())
 
 
+def test_another_population_is_given_by_columns_or_as_a_matrix():
+    fit = fit_of()
+    arms = [np.average(mean_survival(NEW.assign(trt=trt)), weights=[1, 3]) for trt in (0, 1)]
+    for newdata in ({"age": NEW["age"], "w": [1, 3]}, {"X": NEW.to_numpy(), "w": [1, 3]}):
+        assert_allclose(fit.contrast("trt", times=TIME, newdata=newdata, weights="w")["estimate"], np.diff(arms))
+        assert_allclose(fit.adjusted_survival(TIME, by="trt", newdata=newdata, weights="w")["estimate"], arms)
+
+
 def test_a_dict_for_the_fitted_rows_keeps_the_other_columns():
     found = fit_of().predict({"age": X["age"] + 1}, times=TIME)
     assert_allclose(found["estimate"], mean_survival(X.assign(age=X["age"] + 1)))
