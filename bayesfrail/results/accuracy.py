@@ -39,7 +39,7 @@ _GROUP_SIZE = 50  # subjects, with whom an observed risk is good to about 0.15
 
 # The integral of the Brier score
 _MAX_JUMPS = 2000  # of the score, at which the integral is cut; more are taken in runs
-_N_EVEN_STEPS = 500  # into which it is also cut, so that no step is long
+_N_EVEN_STEPS = 1000  # into which it is also cut, so that no step is long
 _N_PIECES = 10  # within each of which smooth risks are interpolated in time
 _NODES = chebyshev.chebpts1(8)  # of one such piece, between -1 and 1
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))

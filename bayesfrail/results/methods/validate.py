@@ -141,12 +141,10 @@ class ValidationMethods(FitBase):
         of a case and a control in which the case has the higher risk. A tie counts one half.
 
         With ``method="km"``, each subject has one risk score, as in ``discrimination``. Where survival curves can
-        cross, the score is the risk of failing by ``time``.
-
-        Its sensitivity and specificity are estimated from the Kaplan-Meier curves of the subjects above and below each
-        threshold. Under censoring these estimates need not be monotone or at most 1, so each is made so by isotonic
-        regression. If the number of thresholds times the number of event times exceeds a billion, the thresholds are
-        evenly spaced quantiles of the score, at least 500 of them.
+        cross, the score is the risk of failing by ``time``. Sensitivity and specificity are estimated from the
+        Kaplan-Meier curves of the subjects above and below each threshold. Under censoring these estimates need not be
+        monotone or at most 1, so each is made so by isotonic regression. If the number of thresholds times the number
+        of event times exceeds a billion, the thresholds are evenly spaced quantiles of the score, at least 500 of them.
 
         References
         ----------
