@@ -102,6 +102,8 @@ class StandardizationMethods(PredictionMethods):
         *,
         times: ArrayLike | None = None,
         standardize: bool = True,
+        newdata: TableLike | None = None,
+        weights: WeightsArgument = None,
         level: float = 0.95,
         ax: Axes | None = None,
         interval: str = "eti",
@@ -113,7 +115,7 @@ class StandardizationMethods(PredictionMethods):
 
         Parameters
         ----------
-        by, standardize
+        by, standardize, newdata, weights
             As in ``adjusted_survival``.
         times : array_like, optional
             The times to plot. By default, a grid that covers the follow-up.
@@ -138,7 +140,16 @@ class StandardizationMethods(PredictionMethods):
             times = curves.mean_curve_grid(
                 hazard, hazard.end_of_follow_up(self._model.data.rows), hazard.is_step_function
             )
-        table = self.adjusted_survival(times, by, standardize=standardize, level=level, interval=interval, point=point)
+        table = self.adjusted_survival(
+            times,
+            by,
+            standardize=standardize,
+            newdata=newdata,
+            weights=weights,
+            level=level,
+            interval=interval,
+            point=point,
+        )
         return curves.plot_adjusted_survival(hazard, table, by, ax, curve_style)
 
     def _contrast(
