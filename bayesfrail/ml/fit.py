@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -257,6 +257,10 @@ class MLFit(Fit):
     def _coefficient_warnings(self) -> dict[str, str]:
         """The warning for each coefficient that rests on too few groups, by its label."""
         return {label: warning.message for warning in self._inference.few_groups_warnings for label in warning.labels}
+
+    def _warn_of_inference(self, labels: Iterable[str]) -> None:
+        self._warn_unless_converged()
+        warn_of_tested_coefficients(self._coefficient_warnings, labels)
 
     @progress_bar.with_progress("Testing")
     def frailty_test(self) -> TestResult:

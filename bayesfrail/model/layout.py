@@ -54,21 +54,30 @@ def variable_name(label: str) -> str:
     return label.partition("[")[0]
 
 
-def _rows_by_name(spellings: Mapping[str, str]) -> dict[str, list[str]]:
-    """Return the labels that each name of a variable or an element selects, given how each label is spelt."""
+def _rows_by_name(spellings: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    """Return the labels that each name of a variable or an element selects, given pairs of a label and a spelling."""
     rows_by_name: dict[str, list[str]] = {}
-    for label, spelling in spellings.items():
+    for label, spelling in spellings:
         name = variable_name(spelling)
-        for key in dict.fromkeys([name, name.rpartition("::")[-1], spelling]):  # a name serves every event
+        for key in (name, name.rpartition("::")[-1], spelling):  # a name serves every event
             rows_by_name.setdefault(key, []).append(label)
     return rows_by_name
 
 
-def select_rows(table: pd.DataFrame, var_names: str | Sequence[str] | None) -> pd.DataFrame:
-    """Return a table's rows for some variables or elements, in the order asked for. ``~name`` leaves one out."""
+def select_rows(
+    table: pd.DataFrame, var_names: str | Sequence[str] | None, aliases: Sequence[Sequence[str]] = ()
+) -> pd.DataFrame:
+    """Return a table's rows for some variables or elements, in the order asked for. ``~name`` leaves one out.
+
+    ``aliases`` may give each row further labels to be chosen by.
+    """
     if var_names is None:
         return table
-    rows_by_name = _rows_by_name(short_labels(table.index)) | _rows_by_name({label: label for label in table.index})
+    spellings = [
+        (label, known) for label, others in zip(table.index, aliases or [()] * len(table)) for known in (label, *others)
+    ]
+    short = short_labels(known for _, known in spellings)
+    rows_by_name = _rows_by_name((label, short[known]) for label, known in spellings) | _rows_by_name(spellings)
     chosen: list[str] = []
     dropped: list[str] = []
     for name in map(str, [var_names] if isinstance(var_names, str) else var_names):

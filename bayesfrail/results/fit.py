@@ -18,10 +18,13 @@ from bayesfrail.model.event import EventModel
 from bayesfrail.model.model import Model
 from bayesfrail.results.compare.criteria import ComparisonCriterion
 from bayesfrail.results.methods.diagnose import DiagnosticMethods
+from bayesfrail.results.methods.effects import EffectMethods
 from bayesfrail.results.methods.forecast import ForecastMethods
 from bayesfrail.results.methods.plot import PlotMethods
 from bayesfrail.results.methods.standardize import StandardizationMethods
 from bayesfrail.results.methods.validate import ValidationMethods
+from bayesfrail.results.output import ESTIMATE_COLUMNS
+from bayesfrail.results.ratios.coefficients import coefficient_ratios
 from bayesfrail.terms.predictor_targets import strip_period_suffix
 
 if TYPE_CHECKING:
@@ -33,7 +36,7 @@ _COLUMN_FORMATS = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"
 _FOUR_DIGITS = "{:#.4g}"
 
 
-class Fit(DiagnosticMethods, ForecastMethods, PlotMethods, StandardizationMethods, ValidationMethods):
+class Fit(DiagnosticMethods, EffectMethods, ForecastMethods, PlotMethods, StandardizationMethods, ValidationMethods):
     """The base class of ``BayesFit`` and ``MLFit``.
 
     A subclass provides the abstract members here and in ``FitBase``. They are all that ``results`` knows of
@@ -166,13 +169,33 @@ class Fit(DiagnosticMethods, ForecastMethods, PlotMethods, StandardizationMethod
         table = table.rename(short_labels(table.index))
         return pd.DataFrame({name: table[name].map(_COLUMN_FORMATS.get(name, _FOUR_DIGITS).format) for name in table})
 
+    def _printed_ratios(self) -> tuple[list[pd.DataFrame], list[str]]:
+        """Return a table of each kind of ratio that one coefficient gives, and a line on the other covariates."""
+        if not self._model.event.predictor.columns:
+            return [], []
+        ratios = coefficient_ratios(self._model, *self._parameters_for_intervals(), level=0.95)
+        tables = [
+            rows.set_index("term")[ESTIMATE_COLUMNS]
+            .map(_FOUR_DIGITS.format)
+            .rename_axis(None)
+            .rename(columns={"estimate": measure})
+            for measure, rows in ratios[ratios["is_whole_effect"]].groupby("measure", sort=False)
+        ]
+        others = dict.fromkeys(name for names in ratios.loc[~ratios["is_whole_effect"], "inputs"] for name in names)
+        ratio_name = " or ".join(dict.fromkeys(event.effects.ratio_name for event in self._model.events))
+        remark = f"No one coefficient is the {ratio_name} of {', '.join(others)}: see table() or effect()."
+        return tables, [remark] if others else []
+
     def __repr__(self) -> str:
         formatted = self._formatted_summary()
-        table = formatted.to_string() if len(formatted) else "(no parameters)"
-        return "\n".join([*self._header_lines(), "", table, "", *self._footer_lines()])
+        ratios, remarks = self._printed_ratios()
+        tables = [formatted.to_string() if len(formatted) else "(no parameters)", *(one.to_string() for one in ratios)]
+        return "\n".join([*self._header_lines(), "", "\n\n".join(tables), "", *remarks, *self._footer_lines()])
 
     def _repr_html_(self) -> str:
-        return html_summary(self._header_lines(), self._formatted_summary().to_html(), self._footer_lines())
+        ratios, remarks = self._printed_ratios()
+        tables = "".join(table.to_html() for table in [self._formatted_summary(), *ratios])
+        return html_summary(self._header_lines(), tables, [*remarks, *self._footer_lines()])
 
 
 def comparison_criterion_of(fit: Fit) -> ComparisonCriterion:

@@ -14,9 +14,10 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import special
 
 from bayesfrail._types import Array
-from bayesfrail.classical.hypothesis import normal_critical_value
+from bayesfrail.classical.hypothesis import chi_squared_test, normal_critical_value
 from bayesfrail.data.risk_sets import EventTimeGrid
 from bayesfrail.errors import check_fraction
 from bayesfrail.kernels.special.cancellation_free import TINY
@@ -27,6 +28,8 @@ Summary: TypeAlias = tuple[Array, ...] | Array  # the estimate, the lower and th
 MonotoneTransform: TypeAlias = Callable[[Array], Array] | None  # a rising or falling transformation, if any
 
 _SINGULAR_RCOND = 1e-7  # the root of an eigenvalue that is only rounding error is about 1e-8 of the largest root
+_RANK_RCOND = 1e-3  # for the contrasts in a joint test: ten times the relative error of the delta method's slopes
+_NEGLIGIBLE_SE = 1e-9  # of a log ratio, below which it is the rounding error of a constant
 
 
 def covariance_square_root(covariance: Array, n_leading: int = 0) -> Array:
@@ -91,6 +94,29 @@ class IntervalMethod:
         """Reduce the first axis of ``values`` to their standard error, or to their posterior standard deviation."""
         raise NotImplementedError
 
+    def test_each(self, values: Array) -> dict[str, Array]:
+        """Return the evidence that each quantity in ``values``, ``(n_sets, ...)``, is not 0, under a column's name."""
+        raise NotImplementedError
+
+    def test_jointly(self, values: Array) -> dict[str, float]:
+        """Return the evidence that the quantities in ``values``, ``(n_sets, n_quantities)``, are not all 0, by name.
+
+        They may be linearly dependent, and ``df`` is their rank.
+        """
+        raise NotImplementedError
+
+
+def _whitening_matrix(deviations: Array) -> Array:
+    """Return ``W``, ``(n_quantities, rank)``, that makes quantities uncorrelated with variance 1.
+
+    Their covariance is ``deviations.T @ deviations``. Those that do not vary are left out.
+    """
+    sd = np.linalg.norm(deviations, axis=0)
+    scale = np.where(sd > _NEGLIGIBLE_SE, sd, np.inf)
+    _, singular_values, axes = np.linalg.svd(deviations / scale, full_matrices=False)
+    is_kept = singular_values > _RANK_RCOND
+    return axes[is_kept].T / singular_values[is_kept] / scale[:, None]
+
 
 class PosteriorIntervals(IntervalMethod):
     """The mean or median of posterior draws, and their equal-tailed (``"eti"``) or highest-density interval."""
@@ -120,6 +146,21 @@ class PosteriorIntervals(IntervalMethod):
     @np.errstate(invalid="ignore", over="ignore")
     def se(self, values: Array) -> Array:
         return values.std(axis=0, ddof=1)
+
+    def test_each(self, values: Array) -> dict[str, Array]:
+        """Return ``prob_higher``, the posterior probability that each quantity is above 0."""
+        return {"prob_higher": np.where(np.isnan(values).any(axis=0), np.nan, (values > 0).mean(axis=0))}
+
+    def test_jointly(self, values: Array) -> dict[str, float]:
+        """Return the squared Mahalanobis distance of 0 from the posterior mean, and the share of draws beyond it."""
+        if not np.isfinite(values).all():
+            return {"statistic": math.nan, "df": 0, "contour_prob": math.nan}
+        mean = values.mean(axis=0)
+        whitening = _whitening_matrix((values - mean) / math.sqrt(len(values) - 1))
+        df = whitening.shape[1]
+        statistic = float(np.sum((mean @ whitening) ** 2))
+        is_farther = np.sum(((values - mean) @ whitening) ** 2, axis=1) >= statistic
+        return {"statistic": statistic, "df": df, "contour_prob": float(is_farther.mean()) if df else math.nan}
 
 
 class UnreducedDraws(PosteriorIntervals):
@@ -191,6 +232,19 @@ class DeltaMethod(IntervalMethod):
     @np.errstate(invalid="ignore")
     def se(self, values: Array) -> Array:
         return self._se_from_changes(changes=values[1:] - values[0])
+
+    @np.errstate(all="ignore")
+    def test_each(self, values: Array) -> dict[str, Array]:
+        """Return ``pvalue``, from the two-sided Wald test of each quantity."""
+        return {"pvalue": 2 * special.ndtr(-np.abs(values[0] / self.se(values)))}
+
+    def test_jointly(self, values: Array) -> dict[str, float]:
+        """Return the ``statistic``, ``df`` and ``pvalue`` of the Wald test."""
+        if not (self.has_covariance and np.isfinite(values).all()):
+            return {"statistic": math.nan, "df": 0, "pvalue": math.nan}
+        whitening = _whitening_matrix((values[1:] - values[0]) / self.STEP)
+        test = chi_squared_test("Wald test", np.sum((values[0] @ whitening) ** 2), whitening.shape[1])
+        return {"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue if test.df else math.nan}
 
     def _se_from_changes(self, changes: Array) -> Array:
         """Return the standard error. The steps are uncorrelated, so the variance is the sum of the squared slopes."""

@@ -28,7 +28,7 @@ from bayesfrail.results.hazards.base import Hazard, NewRows
 from bayesfrail.results.hazards.smooth import ParametricHazard
 from bayesfrail.results.output import OutputOptions, TableOrDraws
 from bayesfrail.results.plots import estimates
-from bayesfrail.results.ratios import summarise_ratios
+from bayesfrail.results.ratios.coefficients import summarise_ratios
 from bayesfrail.results.saving.contents import SavedFit
 from bayesfrail.results.uncertainty import PosteriorIntervals
 from bayesfrail.terms.design import DesignRows

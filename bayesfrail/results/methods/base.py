@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 from bayesfrail._types import Seed
 from bayesfrail.errors import ConvergenceWarning, warn
@@ -132,6 +133,9 @@ class FitBase(ABC):
     @abstractmethod
     def _parameters_for_intervals(self) -> tuple[Parameters, IntervalMethod]:
         """Return the parameter sets and interval method for an estimand that does not involve the baseline's jumps."""
+
+    def _warn_of_inference(self, labels: Iterable[str]) -> None:  # noqa: B027
+        """Warn if tests and intervals that rest on the coefficients with these labels cannot be trusted."""
 
     @property
     def _has_efron_ties(self) -> bool:

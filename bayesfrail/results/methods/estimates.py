@@ -13,10 +13,10 @@ from bayesfrail._types import Seed
 from bayesfrail.distributions.effects import AFT, PH, CovariateEffects
 from bayesfrail.distributions.residual_life import check_times
 from bayesfrail.model.model import Model
-from bayesfrail.results import ratios
 from bayesfrail.results.methods.base import FitBase
 from bayesfrail.results.output import ESTIMATE_COLUMNS, OutputOptions, TableOrDraws, label_summary
 from bayesfrail.results.predict import baseline, random_effects
+from bayesfrail.results.ratios import coefficients, curves
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -158,10 +158,10 @@ class EstimateMethods(FitBase):
         log_ratios = {
             prefix + term: values
             for prefix, event_model, event_parameters in by_event
-            for term, values in ratios.log_constant_ratios(event_model, event_parameters, effects).items()
+            for term, values in coefficients.log_constant_ratios(event_model, event_parameters, effects).items()
         }
         stacked = np.column_stack([np.empty((len(parameters), 0)), *log_ratios.values()])
-        return ratios.summarise_ratios(method, effects, list(log_ratios), stacked, level)
+        return coefficients.summarise_ratios(method, effects, list(log_ratios), stacked, level)
 
     def hazard_ratios(
         self,
@@ -177,7 +177,7 @@ class EstimateMethods(FitBase):
 
         Each ratio compares two subjects of equal frailty who differ by one unit in one column of the design matrix.
         That is not the whole effect of a covariate that is in an interaction, a polynomial or a spline: with
-        ``trt * age``, the row ``trt`` is the ratio at age 0. ``hazard_ratio_curves`` gives a covariate's effect through
+        ``trt * age``, the row ``trt`` is the ratio at age 0. ``effect`` and ``table`` give a covariate's effect through
         all its terms, and ``contrast`` its effect on the population.
 
         Parameters
@@ -222,7 +222,7 @@ class EstimateMethods(FitBase):
         0, and neither is cured.
 
         The ratio changes with time if there are time-varying coefficients (``tve()``) or covariates on a shape
-        parameter, and under most ``aft`` models.
+        parameter, and under most ``aft`` models. To choose the values compared, or a subgroup, use ``effect``.
 
         Parameters
         ----------
@@ -254,8 +254,8 @@ class EstimateMethods(FitBase):
         [0.95, 1.0]
         """
         hazard = self._hazard_for(OutputOptions(interval, point, draws, seed)).single_event_hazard(event)
-        curve_times = ratios.default_times(hazard.model.event) if times is None else check_times("times", times)
-        return ratios.hazard_ratio_curves(hazard, term, curve_times, level)
+        curve_times = curves.default_times(hazard.model.event) if times is None else check_times("times", times)
+        return curves.hazard_ratio_curves(hazard, term, curve_times, level)
 
     def time_ratios(
         self,
@@ -270,8 +270,8 @@ class EstimateMethods(FitBase):
         """Return the time ratio of each coefficient: the factor by which it multiplies the time to the event.
 
         Each ratio compares two subjects of equal frailty who differ by one unit in one column of the design matrix.
-        That is not the whole effect of a covariate that is in an interaction, a polynomial or a spline. For the whole
-        effect, compare two rows with ``residual_life(0, newdata)``.
+        That is not the whole effect of a covariate that is in an interaction, a polynomial or a spline. ``effect`` and
+        ``table`` give a covariate's effect through all its terms.
 
         Parameters
         ----------

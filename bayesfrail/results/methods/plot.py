@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfrail._runtime import progress_bar
@@ -18,6 +17,7 @@ from bayesfrail.results.methods.predict import PredictionMethods
 from bayesfrail.results.output import OutputOptions
 from bayesfrail.results.plots import curves, estimates
 from bayesfrail.results.predict.requests import ConditionalOption, is_fitted_option, is_late_start
+from bayesfrail.results.ratios import coefficients
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -335,7 +335,8 @@ class PlotMethods(PredictionMethods, EstimateMethods):
         """Draw a forest plot of the hazard ratios or, under ``effects="aft"``, of the time ratios.
 
         It has a row for each coefficient. That is not the whole effect of a covariate that is in an interaction, a
-        polynomial or a spline: ``plot_hazard_ratio`` shows a covariate's effect through all its terms.
+        polynomial or a spline: ``plot_effect`` shows a covariate's effect through all its terms. The coefficients of a
+        shape or of the cure fraction follow below a rule, and each label then says what kind of ratio it is.
 
         Parameters
         ----------
@@ -346,8 +347,8 @@ class PlotMethods(PredictionMethods, EstimateMethods):
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
         var_names : str or list of str, optional
-            The coefficients to draw, by their labels in the plot; ``"~age"`` leaves one out. For a custom PyMC model,
-            the variables to draw, as in ``summary``.
+            The coefficients to draw, as ``"trt"`` or as in ``summary``: ``"beta[trt]"`` or ``"beta_cure"``. ``"~age"``
+            leaves one out. For a custom PyMC model, the variables to draw, as in ``summary``.
         interval, point
             As in ``predict``.
 
@@ -356,18 +357,20 @@ class PlotMethods(PredictionMethods, EstimateMethods):
         matplotlib.axes.Axes
         """
         model = self._model
-        options = OutputOptions(interval, point)
-        if event is not None or len({event_model.effects for event_model in model.events}) == 1:
-            effects = model.events[0 if event is None else model.data.event_index(event)].effects
-            table = select_rows(self._constant_ratios(effects, level, event, options), var_names)
-            return estimates.plot_ratio_forest(table, effects.ratio_name, ax)
-        tables = [
-            self._constant_ratios(event_model.effects, level, name, options).rename(
-                f"{name}::{{}} ({event_model.effects.ratio_name})".format
-            )
-            for name, event_model in zip(self._hazard.is_recurrent_by_event, model.events)
-        ]
-        return estimates.plot_ratio_forest(select_rows(pd.concat(tables), var_names), "ratio", ax)
+        prefixes = model.event_prefixes if event is None else [model.event_prefixes[model.data.event_index(event)]]
+        table = coefficients.coefficient_ratios(model, *self._parameters_for(OutputOptions(interval, point)), level)
+        for prefix, event_model in zip(model.event_prefixes, model.events):
+            if prefix in prefixes:
+                coefficients.warn_of_shape_covariates(event_model, event_model.effects)
+        if event is not None:
+            table = table.loc[[label for label in table.index if label.startswith(prefixes[0])]]
+            table = table.assign(term=[term.removeprefix(prefixes[0]) for term in table["term"]])
+        labels = table["term"]
+        if table["measure"].nunique() > 1:
+            labels = labels + " (" + table["measure"] + ")"
+        aliases = [(label, label.rpartition("::")[-1], term) for label, term in table["term"].items()]
+        chosen = select_rows(table.set_axis(list(labels)), var_names, aliases)
+        return estimates.plot_ratio_forest(chosen, ax)
 
     def plot_hazard_ratio(
         self,

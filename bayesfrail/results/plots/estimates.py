@@ -63,6 +63,13 @@ def mark_no_effect(ax: Axes, is_ratio: bool, nonpositive: str = "clip") -> None:
         _format_log_axis(ax.yaxis)
 
 
+def mark_no_ratio(ax: Axes) -> None:
+    """Give a forest plot its log axis, and a dashed vertical line at 1."""
+    ax.axvline(1.0, color="0.4", linestyle="--", linewidth=1)
+    ax.set_xscale("log")
+    _format_log_axis(ax.xaxis)
+
+
 def _draw_caterpillar(
     ax: Axes, table: pd.DataFrame, index_name: str, measure: str, is_ratio: bool, style: CurveStyle | None = None
 ) -> None:
@@ -111,30 +118,33 @@ def plot_empty_group_effects(ratio_name: str, ax: Axes | Sequence[Axes] | None) 
     return format_axes(panel, "", f"log {ratio_name}")
 
 
-def _draw_forest(table: pd.DataFrame, no_effect: float, ax: Axes | None) -> Axes:
+def _draw_forest(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """Draw a forest plot: the estimates with their intervals, one below another."""
     ax = get_or_create_axes(ax, figsize=(6.4, 1.4 + 0.35 * len(table)))
     y = np.arange(len(table))
     ax.hlines(y, table["lower"], table["upper"])
     ax.plot(table["estimate"], y, "s")
-    ax.axvline(no_effect, color="0.4", linestyle="--", linewidth=1)
     ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
     ax.set_yticks(y, [escape_label(label) for label in table.index.map(short_labels(table.index))])
     return ax
 
 
-def plot_ratio_forest(table: pd.DataFrame, ratio_name: str, ax: Axes | None) -> Axes:
-    """Draw a forest plot of hazard ratios or time ratios, on a log scale."""
-    ax = _draw_forest(table.clip(1 / _MAX_RATIO, _MAX_RATIO), 1.0, ax)
-    ax.set_xscale("log")
-    _format_log_axis(ax.xaxis)
-    return format_axes(ax, ratio_name, "")
+def plot_ratio_forest(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw a forest plot of ratios on a log scale. A rule parts the rows of each ``measure`` from the next."""
+    ax = _draw_forest(table[["estimate", "lower", "upper"]].clip(1 / _MAX_RATIO, _MAX_RATIO), ax)
+    mark_no_ratio(ax)
+    measures = table["measure"].to_numpy()
+    for position in np.flatnonzero(measures[1:] != measures[:-1]):
+        ax.axhline(position + 0.5, color="0.75", linewidth=0.8)
+    return format_axes(ax, measures[0] if len(set(measures)) == 1 else "ratio", "")
 
 
 def plot_coefficient_forest(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """Draw a forest plot of the variables of a linear predictor, untransformed; or of very many, a caterpillar plot."""
     if len(table) <= MAX_LISTED_ROWS:
-        return format_axes(_draw_forest(table, 0.0, ax), "value", "")
+        ax = _draw_forest(table, ax)
+        ax.axvline(0.0, color="0.4", linestyle="--", linewidth=1)
+        return format_axes(ax, "value", "")
     ax = get_or_create_axes(ax)
     _draw_caterpillar(ax, table, ", ".join(dict.fromkeys(map(variable_name, table.index))), "value", is_ratio=False)
     return ax

@@ -1,23 +1,39 @@
-"""Hazard ratios and time ratios: one for each coefficient, or as curves against time."""
+"""The ratios that are the exponentials of single coefficients, and what each is called."""
+
+from collections import Counter
 
 import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
 from bayesfrail.distributions.effects import CovariateEffects
+from bayesfrail.distributions.links import LOG_LINK
 from bayesfrail.errors import warn
+from bayesfrail.formula.extensions import CURE
+from bayesfrail.formula.parser import required_columns
 from bayesfrail.model.event import EventModel
+from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
-from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.output import TableOrDraws, concat_labelled, index_summary, label_summary
-from bayesfrail.results.predict.ratio_pairs import HazardRatioPairs
+from bayesfrail.results.output import ESTIMATE_COLUMNS, TableOrDraws, index_summary
+from bayesfrail.results.ratios.subjects import covariate_name
 from bayesfrail.results.uncertainty import IntervalMethod
 from bayesfrail.terms.base import Term
-from bayesfrail.terms.design import DesignRows
 
-_N_POINTS = 200
-_START_QUANTILE = 0.02  # of the event times, at which a smooth ratio's curve starts
-_JUST_AFTER = 1 + 1e-9  # times a knot, for a time in the next period
+
+def is_ratio_scale(event: EventModel, parameter: str) -> bool:
+    """Return whether covariates multiply what a predictor acts on, rather than add to it as they do to ``Q``."""
+    if parameter in ("", CURE):
+        return True
+    return any(block.name == parameter and block.link == LOG_LINK for block in event.parameter_blocks())
+
+
+def measure_name(event: EventModel, parameter: str) -> str:
+    """Return the name of a covariate's effect on an ancillary ``parameter`` or, for ``""``, on the main predictor."""
+    if parameter == CURE:
+        return "odds ratio of cure"
+    if parameter:
+        return f"ratio of {parameter}" if is_ratio_scale(event, parameter) else f"difference in {parameter}"
+    return event.effects.ratio_name + (" if uncured" if event.predictor_map.has_cure else "")
 
 
 def _terms_by_predictor(event: EventModel, name: str) -> list[list[Term]]:
@@ -27,14 +43,14 @@ def _terms_by_predictor(event: EventModel, name: str) -> list[list[Term]]:
     ]
 
 
-def _warn_of_shape_covariates(event: EventModel, effects: CovariateEffects) -> None:
+def warn_of_shape_covariates(event: EventModel, effects: CovariateEffects) -> None:
     """Warn of covariates that are in both the main predictor and a shape's, and so have no constant ratio."""
     terms_by_column = {name: _terms_by_predictor(event, name) for name in event.data.design.input_columns}
     in_both = [name for name, (main_terms, *shape_terms) in terms_by_column.items() if main_terms and any(shape_terms)]
     if in_both:
         warn(
             f"{', '.join(in_both)} also changes the baseline's shape, so it has no constant {effects.ratio_name}: "
-            "this is only exp(beta). See hazard_ratio_curves() or contrast()."
+            "this is only exp(beta). See effect(), hazard_ratio_curves() or contrast()."
         )
 
 
@@ -56,7 +72,7 @@ def log_constant_ratios(event: EventModel, parameters: Parameters, effects: Cova
         ):
             raise ValueError(f"This model has no constant {effects.ratio_name}s. Fit it with effects={effects.name!r}.")
         beta = np.asarray(effects.convert_weibull_coefficients(beta, power[:, None]))
-    _warn_of_shape_covariates(event, effects)
+    warn_of_shape_covariates(event, effects)
     return dict(zip(terms, beta.T))
 
 
@@ -69,46 +85,55 @@ def summarise_ratios(
     return index_summary(method, effects.ratio_name.replace(" ", "_"), summary, "term", pd.Index(terms))
 
 
-def _has_step_ratios(event: EventModel) -> bool:
-    """Return whether the event's hazard ratios within a stratum are constant between knots."""
-    return not (event.effects.is_aft or event.predictor_map.baseline_parameters)
+def _is_whole_effect(event: EventModel) -> list[bool]:
+    """Return, for each coefficient, whether it is the whole effect of a number or of a level on its predictor.
 
-
-def _log_hazard_ratio(hazard: Hazard, rows: DesignRows, times: Array) -> Array:
-    """Return the log hazard of the second of two rows less that of the first, with shape ``(n_sets, n_times)``.
-
-    ``n_sets`` counts the parameter sets: the posterior draws, or the estimate and the delta method's steps from it.
-    Under proportional hazards the baseline of a stratum cancels, even where it is 0 or unknown.
+    It is not in an interaction, a polynomial, a spline or contrasts other than against a reference level. Nor, in the
+    main predictor, if its covariate also changes the baseline or is in an offset.
     """
-    event = hazard.model.event
-    if not _has_step_ratios(event) or np.ptp(rows.stratum):
-        hazard.warn_if_past_follow_up(rows, times)
-        return np.diff(hazard.log_hazard(rows, times[None, None]), axis=1)[:, 0]
-    beta = hazard.parameters.beta
-    by_period = np.hstack(event.predictor_map.period_log_hazard_ratios(beta, np.diff(rows.X)))
-    return np.diff(event.predictor(beta, rows)) + by_period[:, np.searchsorted(event.predictor_map.knots, times)]
-
-
-def default_times(event: EventModel) -> Array:
-    """Return times across the follow-up, and on each side of every knot.
-
-    A ratio that is not piecewise constant starts after the first few events, before which it may be anything.
-    """
-    knots = np.array(event.predictor_map.knots)
-    response = event.data.response
-    first = 0.0 if _has_step_ratios(event) else np.quantile(response.midpoint[response.has_event], _START_QUANTILE)
-    return np.union1d(np.linspace(first, response.end_of_follow_up, _N_POINTS), np.append(knots, knots * _JUST_AFTER))
+    design = event.data.design
+    formula = event.data.formula
+    names = event.data.frame.columns
+    described = list(zip(design.columns, design.column_factors))
+    terms = {(column.target.parameter, factors) for column, factors in described}
+    uses = Counter((parameter, name) for parameter, factors in terms for name in required_columns(factors, names))
+    on_shape = [name for parameter, name in uses if parameter not in ("", CURE)]
+    uses.update(("", name) for name in [*on_shape, *required_columns([*formula.offset, *formula.strata], names)])
+    return [
+        len(factors) == 1
+        and (covariate_name(column) == str(factors[0]) or covariate_name(column).startswith(f"{factors[0]}[T."))
+        and all(uses[column.target.parameter, name] == 1 for name in required_columns(factors, names))
+        for column, factors in described
+    ]
 
 
 @np.errstate(all="ignore")
-def hazard_ratio_curves(hazard: Hazard, term: str | None, times: Array, level: float) -> TableOrDraws:
-    """Return one event's hazard ratios by term and time, at equal frailty."""
-    hazard.check_n_times(len(times))
-    pairs = HazardRatioPairs(hazard).default_pairs() if term is None else HazardRatioPairs(hazard).pairs_for_term(term)
-    if not pairs:
-        raise ValueError("No formula gives the hazard any covariates. Compare two rows with predict(kind='hazard').")
-    method = hazard.interval_method
-    method.check_size(len(pairs) * len(times))
-    summaries = (method.summarise(np.exp(_log_hazard_ratio(*pair, times)), level) for pair in pairs.values())
-    curves = [label_summary(method, "hazard_ratio", summary, {"time": times}) for summary in summaries]
-    return concat_labelled("term", zip(pairs, curves))
+def coefficient_ratios(model: Model, parameters: Parameters, method: IntervalMethod, level: float) -> pd.DataFrame:
+    """Return ``exp(beta)`` for every coefficient of a covariate, indexed by its label in the summary.
+
+    Besides ``estimate, lower, upper``, the columns are: ``term``, with its event's prefix; its ``measure``; whether it
+    ``is_main`` and ``is_whole_effect``; and ``inputs``, the columns of the data that it uses.
+    """
+    rows = {}
+    betas = []
+    for prefix, event, event_parameters in zip(model.event_prefixes, model.events, model.split_by_event(parameters)):
+        measures = {
+            name: measure_name(event, name) if is_ratio_scale(event, name) else f"exp(beta_{name})"
+            for name in ["", *event.predictor_map.ancillary_parameters]
+        }
+        described = zip(event.data.design.column_factors, _is_whole_effect(event), event_parameters.beta.T)
+        for column, (factors, is_whole_effect, beta) in zip(event.predictor.columns, described):
+            if column.term:
+                parameter = column.target.parameter
+                inputs = required_columns(factors, event.data.frame.columns)
+                rows[prefix + column.label] = (
+                    prefix + column.term,
+                    measures[parameter],
+                    not parameter,
+                    is_whole_effect,
+                    inputs,
+                )
+                betas.append(beta)
+    table = pd.DataFrame(list(rows.values()), list(rows), ["term", "measure", "is_main", "is_whole_effect", "inputs"])
+    summary = method.summarise(np.exp(np.reshape(betas, (len(betas), len(parameters))).T), level)
+    return table.astype({"is_main": bool, "is_whole_effect": bool}).assign(**dict(zip(ESTIMATE_COLUMNS, summary)))

@@ -1,83 +1,59 @@
-"""Which curves a ``term`` of ``hazard_ratio_curves`` asks for, and the two encoded rows that each curve compares."""
+"""Hazard ratios as curves against time, and which curves a ``term`` of ``hazard_ratio_curves`` asks for."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from bayesfrail.data.new_rows.comparisons import SubjectPair, SubjectPairBuilder, covariate_name
+from bayesfrail._types import Array
+from bayesfrail.distributions.effects import PH
 from bayesfrail.errors import check_choice, warn
-from bayesfrail.formula.expressions import Expression
 from bayesfrail.formula.extensions import CURE
-from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns
-from bayesfrail.model.tabulated import TabulatedModel
+from bayesfrail.model.event import EventModel
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.terms.design import DesignRows
+from bayesfrail.results.output import TableOrDraws, concat_labelled, label_summary
+from bayesfrail.results.ratios.pairs import PairEncoder, RowPairs
+from bayesfrail.results.ratios.subjects import SubjectPair, covariate_name
 from bayesfrail.terms.predictor_targets import MAIN_TARGET
 
-
-class HazardRatioPair(NamedTuple):
-    """Two encoded rows whose hazards are compared, and the hazard to evaluate them with."""
-
-    hazard: Hazard
-    rows: DesignRows
+_N_POINTS = 200
+_START_QUANTILE = 0.02  # of the event times, at which a smooth ratio's curve starts
+_JUST_AFTER = 1 + 1e-9  # times a knot, for a time in the next period
 
 
 class HazardRatioPairs:
     """The pairs of rows that ``hazard_ratio_curves`` compares for one event, each under the label of its curve."""
 
     def __init__(self, hazard: Hazard) -> None:
-        model = hazard.model
-        self._hazard = hazard
-        self._is_custom_model = isinstance(model, TabulatedModel)
-        self._event = model.base_model.event if isinstance(model, TabulatedModel) else model.event
-        data = self._event.data
-        formula_inputs = required_columns(data.formula.expressions(), data.frame.columns)
-        # The columns that a custom model reads although its formula does not name them.
-        self._custom_inputs = [name for name in model.data.design.input_columns if name not in formula_inputs]
-        self._pair_builder = SubjectPairBuilder(data, self._custom_inputs)
+        self._encoder = PairEncoder(hazard)
+        self._event = self._encoder.event
+        self._pair_builder = self._encoder.subjects
+        self._inputs = self._encoder.inputs
 
         # The coefficients that act on the hazard, each with the factors of its term. The cure's do not.
-        column_factors = list(zip(data.design.columns, data.design.column_factors))
+        design = self._event.data.design
         self._factors = {
-            covariate_name(column): factors for column, factors in column_factors if column.target.parameter != CURE
+            covariate_name(column): factors
+            for column, factors in zip(design.columns, design.column_factors)
+            if column.target.parameter != CURE
         }
-        self._cure_inputs = self._inputs(
-            factor for column, factors in column_factors if column.target.parameter == CURE for factor in factors
-        )
-
-    def _inputs(self, factors: Iterable[Expression]) -> list[str]:
-        """Return the columns of the data that ``factors`` read."""
-        return required_columns(list(factors), self._event.data.frame.columns)
 
     @cached_property
     def _has_reference(self) -> bool:
         """Whether a reference subject can be encoded. If not, each coefficient has a curve of its own."""
-        return self._is_custom_model or self._pair_builder.can_encode(self._pair_builder.build_subjects({}))
+        return self._encoder.is_custom_model or self._pair_builder.can_encode(self._pair_builder.build_subjects({}))
 
-    def _encode(self, comparisons: Iterable[SubjectPair]) -> dict[str, HazardRatioPair]:
-        """Encode the subjects of some comparisons as new data, all at once."""
-        distinct = {comparison.label: comparison for comparison in comparisons}.values()
+    def _encode(self, comparisons: Iterable[SubjectPair]) -> dict[str, RowPairs]:
+        """Encode the subjects of some comparisons, all at once."""
+        distinct = {comparison.label: comparison for comparison in comparisons}
         if not distinct:
             return {}
-        everyone = pd.concat([comparison.subjects for comparison in distinct], ignore_index=True)
-        new = self._hazard.encode_new_rows(everyone, conditional=False)
-        pairs = {}
-        for k, (label, subjects, units) in enumerate(distinct):
-            if any(subjects[name].nunique() > 1 for name in self._cure_inputs):
-                warn(
-                    f"{label} also changes the chance of cure, and this is its hazard ratio among those who are not "
-                    "cured. For everyone's, compare two rows with predict(kind='hazard')."
-                )
-            rows = new.rows.take(slice(2 * k, 2 * k + 2))
-            if units != 1:
-                rows = replace(rows, X=rows.X[:, :1] + np.diff(rows.X) * [0, 1 / units])
-            pairs[label] = HazardRatioPair(new.hazard, rows)
-        return pairs
+        pairs = self._encoder.encode(list(distinct.values()))
+        for label, comparison in distinct.items():
+            self._encoder.warn_if_in_cure(label, comparison.compared, PH)
+        return {label: pairs.take(slice(k, k + 1)) for k, label in enumerate(distinct)}
 
     def _warn_of_other_terms(self, coefficient: str) -> None:
         """Warn if a covariate of ``coefficient`` also enters other terms, which its curve leaves out."""
@@ -100,9 +76,9 @@ class HazardRatioPairs:
                 f"{columns.format_values(others)}. {remedy}"
             )
 
-    def _pair_for_coefficient(self, name: str) -> dict[str, HazardRatioPair]:
+    def _pair_for_coefficient(self, name: str) -> dict[str, RowPairs]:
         """Return the pair that raises one design column by 1, with the others at their means, or at 0 if binary."""
-        if self._is_custom_model:
+        if self._encoder.is_custom_model:
             raise ValueError(f"In a hand-written model, term must be a covariate, and not the coefficient {name!r}.")
         if len(self._inputs(self._factors[name])) == 1 or not self._has_reference:
             self._warn_of_other_terms(name)
@@ -113,14 +89,14 @@ class HazardRatioPairs:
         X = np.column_stack([lower, lower + is_raised])
         first = fitted.take(np.zeros(2, np.int64)).with_unknown_groups()
         rows = replace(first, X=X, offset=np.full(2, predictor.offset_centre), stratum=np.zeros(2, np.int64))
-        return {name: HazardRatioPair(self._hazard, rows)}
+        return {name: RowPairs(self._encoder.hazard, rows, np.ones(1))}
 
-    def _pairs_for_coefficients(self, names: Collection[str]) -> dict[str, HazardRatioPair]:
+    def _pairs_for_coefficients(self, names: Collection[str]) -> dict[str, RowPairs]:
         """Return the pairs for some coefficients, by varying the data's column if they are all those of its term.
 
         The coefficient of an interaction, or of one basis function of a spline, varies only its own design column.
         """
-        pairs: dict[str, HazardRatioPair] = {}
+        pairs: dict[str, RowPairs] = {}
         for factors in dict.fromkeys(self._factors[name] for name in names):
             term_names = [name for name, other in self._factors.items() if other == factors]
             asked = [name for name in term_names if name in names]
@@ -136,7 +112,7 @@ class HazardRatioPairs:
                 pairs |= self._encode([by_label[name]]) if name in by_label else self._pair_for_coefficient(name)
         return pairs
 
-    def default_pairs(self) -> dict[str, HazardRatioPair]:
+    def default_pairs(self) -> dict[str, RowPairs]:
         """Return the pairs of the covariates whose ratios are modelled as changing with time or, if none is, of all."""
         design = self._event.data.design
         time_varying = [
@@ -152,12 +128,11 @@ class HazardRatioPairs:
         )
         comparisons = [comparison for factor in factors for comparison in self._pair_builder.pairs_for_factor(factor)]
         if not comparisons:
-            frame = self._event.data.frame
-            plain = [n for n in self._custom_inputs if frame[n].nunique() == 2 or not self._pair_builder.has_levels(n)]
+            plain = self._encoder.custom_covariates
             comparisons = [comparison for name in plain for comparison in self._pair_builder.pairs_for_column(name)]
         return self._encode(comparisons)
 
-    def pairs_for_term(self, term: str) -> dict[str, HazardRatioPair]:
+    def pairs_for_term(self, term: str) -> dict[str, RowPairs]:
         """Return the pairs of a column of the data, of a term of the formula or of a coefficient."""
         formula = self._event.data.formula
         expressions = [
@@ -165,7 +140,7 @@ class HazardRatioPairs:
             *formula.offset,
             *(factor for factors in self._factors.values() for factor in factors),
         ]
-        inputs = [*self._inputs(expressions), *self._custom_inputs]
+        inputs = [*self._inputs(expressions), *self._encoder.custom_inputs]
         if term in inputs and self._has_reference:
             return self._encode(self._pair_builder.pairs_for_column(term))
         if term in self._factors:
@@ -176,3 +151,29 @@ class HazardRatioPairs:
         named = {covariate_name(design.columns[position]) for position in design.find_term_columns(term)}
         names = [name for name in self._factors if name in named]
         return self._pairs_for_coefficients(names or [check_choice("term", term, self._factors)])
+
+
+def default_times(event: EventModel) -> Array:
+    """Return times across the follow-up, and on each side of every knot.
+
+    A ratio that is not piecewise constant starts after the first few events, before which it may be anything.
+    """
+    knots = np.array(event.predictor_map.knots)
+    response = event.data.response
+    is_smooth = event.effects.is_aft or event.predictor_map.baseline_parameters
+    first = np.quantile(response.midpoint[response.has_event], _START_QUANTILE) if is_smooth else 0.0
+    return np.union1d(np.linspace(first, response.end_of_follow_up, _N_POINTS), np.append(knots, knots * _JUST_AFTER))
+
+
+@np.errstate(all="ignore")
+def hazard_ratio_curves(hazard: Hazard, term: str | None, times: Array, level: float) -> TableOrDraws:
+    """Return one event's hazard ratios by term and time, at equal frailty."""
+    hazard.check_n_times(len(times))
+    pairs = HazardRatioPairs(hazard).default_pairs() if term is None else HazardRatioPairs(hazard).pairs_for_term(term)
+    if not pairs:
+        raise ValueError("No formula gives the hazard any covariates. Compare two rows with predict(kind='hazard').")
+    method = hazard.interval_method
+    method.check_size(len(pairs) * len(times))
+    summaries = (method.summarise(np.exp(pair.log_ratios(times, PH)[:, 0]), level) for pair in pairs.values())
+    curves = [label_summary(method, "hazard_ratio", summary, {"time": times}) for summary in summaries]
+    return concat_labelled("term", zip(pairs, curves))

@@ -4,16 +4,16 @@ Encoding both as new data changes every term that holds the covariate: its inter
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayesfrail._types import Array
 from bayesfrail.data.survival import SurvivalData
-from bayesfrail.data.weights import weighted_mean
+from bayesfrail.data.weights import weighted_mean, weighted_quantiles
 from bayesfrail.errors import DataError
 from bayesfrail.formula.evaluator import ExpressionEvaluator, as_matrix
 from bayesfrail.formula.expressions import Expression
@@ -22,6 +22,10 @@ from bayesfrail.formula.parser import required_columns
 from bayesfrail.io import columns, labels
 from bayesfrail.terms.predictor_targets import DesignColumn, strip_period_suffix
 
+ColumnValues: TypeAlias = Mapping[str, ExpressionValue]  # a value for each of some columns of the data
+
+QUARTILES = (0.25, 0.5, 0.75)
+_MAX_GROUP_VALUES = 10  # a number with no more values than this divides the subjects into groups
 _FACTOR_FUNCTIONS = ("C", "factor")
 
 
@@ -31,16 +35,39 @@ class SubjectPair(NamedTuple):
     Attributes
     ----------
     label : str
-    subjects : pandas.DataFrame
-        Two rows of the data's columns: the reference, and then the subject compared with it.
+    reference, compared : mapping
+        The values in which each of the two differs from the data's reference subject.
     n_units : float
         By how many units of the covariate they differ. If that is not 1, the difference of their encoded rows is
         divided by it, to give the ratio of one unit.
     """
 
     label: str
-    subjects: pd.DataFrame
+    reference: ColumnValues
+    compared: ColumnValues
     n_units: float = 1.0
+
+    def within(self, subgroup: ColumnValues) -> "SubjectPair":
+        """Return the same comparison between two subjects who both have the values of ``subgroup``."""
+        return self._replace(reference={**subgroup, **self.reference}, compared={**subgroup, **self.compared})
+
+
+class Level(NamedTuple):
+    """A value of a covariate to report: its text, the columns' values that give it, and the mask of its rows.
+
+    A chosen value of a continuous covariate is no group of rows, and has no mask.
+    """
+
+    text: str
+    values: ColumnValues
+    is_member: Array | None = None
+
+
+def format_value(value: object) -> str:
+    """Return a value from the data as a label shows it."""
+    if isinstance(value, float | np.floating):
+        return f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}"
+    return str(value.date()) if isinstance(value, pd.Timestamp) and value == value.normalize() else str(value)
 
 
 def covariate_name(column: DesignColumn) -> str:
@@ -50,6 +77,14 @@ def covariate_name(column: DesignColumn) -> str:
 
 def _is_binary(values: Array | pd.Series) -> bool:
     return values.dtype.kind in "biuf" and bool(np.isin(values, (0, 1)).all())
+
+
+def _describe_values(column: pd.Series) -> str:
+    """Return a column's one value, the list of its labels, or the range of its numbers."""
+    _, values = columns.codes_and_levels(column)
+    if labels.is_text(column) or len(values) == 1:
+        return " or ".join(map(format_value, values))
+    return f"{format_value(values[0])} to {format_value(values[-1])}"
 
 
 class SubjectPairBuilder:
@@ -100,15 +135,32 @@ class SubjectPairBuilder:
         as_factors = [part.arguments()[0][0] if part.function_name in _FACTOR_FUNCTIONS else part for part in discrete]
         return len(discrete) == len(evaluators) or any(part.column == name for part in as_factors)
 
+    def is_factor(self, name: str) -> bool:
+        """Return whether a column's own values are levels, and not a number that is at most cut into categories."""
+        column = self._frame[name]
+        return labels.is_text(column) or (
+            self.has_levels(name) and self._level_codes([name]).max() + 1 == column.nunique()
+        )
+
+    def is_linear(self, name: str) -> bool:
+        """Return whether the formula uses a number only as it stands, so that every unit of it has the same ratio."""
+        evaluators = self._evaluators_using([name])
+        return not self.has_levels(name) and [evaluator.expression.column for evaluator in evaluators] == [name]
+
+    def _level_codes(self, names: Sequence[str]) -> Array:
+        """Return codes, ``(n_rows,)``, shared by the rows that the model cannot tell apart by some columns."""
+        evaluators = self._evaluators_using(names)
+        if evaluators and all(set(evaluator.variables) <= set(names) for evaluator in evaluators):
+            keys = [key for evaluator in evaluators for key in as_matrix(self._values[str(evaluator)]).T]
+        else:
+            keys = [columns.codes_and_levels(self._frame[name])[0] for name in names]
+        return pd.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys))), sort=False).ngroup().to_numpy()
+
     def _level_rows(self, names: Sequence[str]) -> tuple[Array, list[str]]:
         """Return the position of a row at each level that some columns make, and its label. The reference is first."""
         design = self._data.design
-        codes = [columns.codes_and_levels(self._frame[name])[0] for name in names]
-        evaluators = self._evaluators_using(names)
-        keys = codes
-        if evaluators and all(set(evaluator.variables) <= set(names) for evaluator in evaluators):
-            keys = [key for evaluator in evaluators for key in as_matrix(self._values[str(evaluator)]).T]
-        rows = pd.DataFrame(dict(enumerate(keys))).iloc[np.lexsort(codes[::-1])].drop_duplicates().index.to_numpy()
+        in_order = np.lexsort([columns.codes_and_levels(self._frame[name])[0] for name in reversed(names)])
+        rows = in_order[~pd.Index(self._level_codes(names)[in_order]).duplicated()]
 
         numbered = enumerate(design.column_factors)
         main_columns = [
@@ -141,6 +193,76 @@ class SubjectPairBuilder:
     def _row_values(self, names: Collection[str], position: int) -> dict[str, ExpressionValue]:
         return {name: self._frame[name].iloc[position] for name in names}
 
+    def levels(self, names: Sequence[str]) -> list[Level]:
+        """Return the levels that some columns make, the reference first. One of several numbers is a range."""
+        codes = self._level_codes(names)
+        rows, _ = self._level_rows(names)
+        levels = []
+        for row in rows:
+            is_member = codes == codes[row]
+            texts = [_describe_values(self._frame[name][is_member]) for name in names]
+            levels.append(Level(", ".join(texts), self._row_values(names, row), is_member))
+        return levels
+
+    def levels_of_expression(self, factor: Expression) -> list[Level]:
+        """Return the levels of a discrete expression, such as ``I(age > 60)``, each under the expression's value."""
+        values = as_matrix(self._values[str(factor)])[:, 0]
+        levels = self.levels(factor.variables(self._frame.columns))
+        return [level._replace(text=format_value(values[level.is_member][0])) for level in levels]
+
+    def level_at(self, name: str, value: Hashable) -> Level:
+        """Return a column's value as a level. It has members if some rows have it, unless the column is continuous."""
+        column = self._frame[name]
+        has_value = (column == value).to_numpy()
+        has_levels = self.has_levels(name)
+        if not (has_value.any() and (has_levels or column.nunique() <= _MAX_GROUP_VALUES)):
+            return Level(format_value(value), {name: value})
+        if not has_levels or self.is_factor(name):
+            return Level(format_value(value), {name: value}, has_value)
+        codes = self._level_codes([name])
+        is_member = codes == codes[has_value.argmax()]
+        return Level(_describe_values(column[is_member]), {name: value}, is_member)
+
+    def quantiles(self, name: str, probabilities: Sequence[float] | Array) -> list[Hashable]:
+        """Return the distinct values in a column that are nearest to some quantiles. Split rows count once."""
+        codes, values = columns.codes_and_levels(self._frame[name])
+        ranks = weighted_quantiles(codes, self._data.split_invariant_weights, np.asarray(probabilities))
+        return values[np.unique(ranks.astype(np.int64))].tolist()
+
+    def grid(self, name: str, n_points: int) -> list[Hashable]:
+        """Return evenly spaced values over a number's range or, if the model takes no others, some of its own."""
+        column = self._frame[name]
+        if self._takes_fractions(name):
+            return np.linspace(column.min(), column.max(), n_points).tolist()
+        return self.quantiles(name, np.linspace(0, 1, n_points))
+
+    def _takes_fractions(self, name: str) -> bool:
+        """Return whether a column takes values between its own. Dates and containers of integers do not."""
+        return self._frame[name].dtype.kind in ("f" if name in self._containers else "iuf")
+
+    def typical_values(self, name: str, probabilities: Sequence[float] | Array = QUARTILES) -> list[Hashable]:
+        """Return a factor's levels, or a number's values at some quantiles, or all its values if they are no more."""
+        _, distinct = columns.codes_and_levels(self._frame[name])
+        is_short = self.is_factor(name) or len(distinct) <= len(probabilities)
+        return distinct.tolist() if is_short else self.quantiles(name, probabilities)
+
+    def subgroups(self, name: str) -> list[Level]:
+        """Return the levels of a column, the categories that the formula cuts it into, or else its quartiles."""
+        if self.has_levels(name) and not self.is_factor(name):
+            return self.levels([name])
+        return [self.level_at(name, value) for value in self.typical_values(name)]
+
+    def default_reference(self, name: str) -> Hashable:
+        """Return the 0 of a column of 0 and 1, the reference level of another factor, or the median of a number."""
+        column = self._frame[name]
+        if _is_binary(column):
+            return column.min()
+        if self.is_factor(name):
+            return self.reference[name]
+        if not self._takes_fractions(name):
+            return self.quantiles(name, [0.5])[0]
+        return weighted_quantiles(column.to_numpy(float), self._data.split_invariant_weights, np.array([0.5])).item()
+
     def _mean(self, name: str) -> ExpressionValue:
         column = self._frame[name]
         if column.dtype.kind == "M":
@@ -162,17 +284,17 @@ class SubjectPairBuilder:
                 subject |= self._row_values([name], self._level_rows([name])[0][0])
         return subject
 
-    def build_subjects(self, *changes: Mapping[str, ExpressionValue]) -> pd.DataFrame:
+    def build_subjects(self, *changes: ColumnValues) -> pd.DataFrame:
         """Return a row for each change: the reference subject, with those values in some of its columns."""
         return pd.DataFrame([{**self.reference, **change} for change in changes])
 
     def _pairs_for_levels(self, names: Sequence[str]) -> list[SubjectPair]:
         """Compare each level that some columns make with the reference level."""
         (reference, *others), (_, *level_names) = self._level_rows(names)
-        pairs = [
-            self.build_subjects(self._row_values(names, reference), self._row_values(names, other)) for other in others
+        return [
+            SubjectPair(label, self._row_values(names, reference), self._row_values(names, other))
+            for label, other in zip(level_names, others)
         ]
-        return list(map(SubjectPair, level_names, pairs))
 
     def pairs_for_column(self, name: str) -> list[SubjectPair]:
         """Compare each level of a column with its reference level, or else one unit above its mean with its mean.
@@ -183,29 +305,33 @@ class SubjectPairBuilder:
             return self._pairs_for_levels([name])
         column = self._frame[name]
         mean = self.reference[name]
-        subjects = self.build_subjects({}, {name: mean + (pd.Timedelta(days=1) if column.dtype.kind == "M" else 1)})
-        if column.dtype.kind != "M" and 0 < column.max() - mean < 1 and not self.can_encode(subjects):
+        above = {name: mean + (pd.Timedelta(days=1) if column.dtype.kind == "M" else 1)}
+        is_narrow = column.dtype.kind != "M" and 0 < column.max() - mean < 1
+        if is_narrow and not self.can_encode(self.build_subjects({}, above)):
             step = 10.0 ** math.floor(math.log10(column.max() - mean))
-            return [SubjectPair(f"{name} (per {step:g})", self.build_subjects({}, {name: mean + step}))]
-        return [SubjectPair(name, subjects)]
+            return [SubjectPair(f"{name} (per {step:g})", {}, {name: mean + step})]
+        return [SubjectPair(name, {}, above)]
+
+    def is_own_covariate(self, factor: Expression) -> bool:
+        """Return whether an expression, such as ``np.log(x)``, has one value a row and its columns to itself."""
+        _, *others = self._evaluators_using(factor.variables(self._frame.columns))
+        return factor.column is None and not others and as_matrix(self._values[str(factor)]).shape[1] == 1
+
+    def is_discrete(self, factor: Expression) -> bool:
+        """Return whether a component of a term is categorical or a condition."""
+        return self._is_discrete(self._evaluators[str(factor)])
 
     def pairs_for_factor(self, factor: Expression) -> list[SubjectPair]:
-        """Compare by one component of a term, such as ``np.log(x)``, or else by each of the data's columns in it.
-
-        An expression is a covariate in its own right if it has one value a row, and nothing else uses its columns.
-        """
+        """Compare by one component of a term, if it is a covariate in its own right, or else by each column in it."""
         names = factor.variables(self._frame.columns)
-        evaluator, *others = self._evaluators_using(names)
-        values = as_matrix(self._values[str(evaluator)])
-        if factor.column is not None or others or values.shape[1] > 1:
+        if not self.is_own_covariate(factor):
             return [pair for name in names for pair in self.pairs_for_column(name)]
-        if self._is_discrete(evaluator):
+        if self.is_discrete(factor):
             return self._pairs_for_levels(names)
-        distance = values[:, 0] - as_matrix(evaluator(self.build_subjects({}))).item()
+        at_reference = as_matrix(self._evaluators[str(factor)](self.build_subjects({}))).item()
+        distance = as_matrix(self._values[str(factor)])[:, 0] - at_reference
         farthest = int(np.argmax(np.abs(distance)))
-        return [
-            SubjectPair(str(factor), self.build_subjects({}, self._row_values(names, farthest)), distance[farthest])
-        ]
+        return [SubjectPair(str(factor), {}, self._row_values(names, farthest), distance[farthest])]
 
     def can_encode(self, subjects: pd.DataFrame) -> bool:
         """Return whether the formula can be evaluated for new subjects. One with a rank, say, cannot."""

@@ -1,0 +1,189 @@
+"""Plots of a covariate's effect: curves against a number, or a forest plot of levels and subgroups."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail._runtime.display import escape_label, format_axes, get_or_create_axes
+from bayesfrail._types import Array
+from bayesfrail.results.plots import estimates
+from bayesfrail.results.ratios.effects import EffectRequest, describe_subgroup
+from bayesfrail.results.ratios.labels import Labeller, SubjectCounter
+from bayesfrail.results.ratios.publication import format_count, format_interval, format_probability
+from bayesfrail.results.ratios.subjects import format_value
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+
+_MAX_RUG_MARKS = 1000
+_MAX_FOREST_RATIO = 1000.0  # beyond which an interval runs off the axis
+_POINTS_PER_CHARACTER = 0.62  # of width, as a share of the font's size
+_COLUMN_GAP = 2  # characters
+
+
+class ForestRow(NamedTuple):
+    """One line of a forest plot: its label, its cells of text, and its estimate and bounds, which a heading lacks."""
+
+    label: str
+    cells: tuple[str, str, str, str] = ("", "", "", "")
+    ratio: tuple[float, ...] = (math.nan,) * 3
+    is_heading: bool = False
+
+
+def _event_and_time_phrases(request: EffectRequest, labeller: Labeller) -> list[list[str]]:
+    """Return the phrases that tell apart the request's events and, within each, its times."""
+    events = [[labeller.name(name)] if len(request.encoders) > 1 else [] for name in request.encoders]
+    times = [[]] if request.times is None else [[f"time = {format_value(time)}"] for time in request.times]
+    return [event + time for event, time in itertools.product(events, times)]
+
+
+def _axis_label(request: EffectRequest, labeller: Labeller, compared: str = "") -> str:
+    reference = labeller.level(request.by, format_value(request.reference))
+    return f"{request.effects.ratio_name}, {labeller.name(request.by)}{compared} against {reference}"
+
+
+def _draw_rug(ax: Axes, column: pd.Series, low: object, high: object) -> None:
+    """Mark the fitted values between two limits along the foot of the Axes; of very many, evenly spaced quantiles."""
+    values = np.sort(column[column.between(low, high)].to_numpy())
+    marks = np.unique(values[:: len(values) // _MAX_RUG_MARKS + 1])
+    ax.vlines(marks, 0, 0.025, transform=ax.get_xaxis_transform(), color="0.3", alpha=0.5, linewidth=0.7)
+
+
+def plot_effect_curves(
+    request: EffectRequest,
+    labeller: Labeller,
+    level: float,
+    label: str | None,
+    color: ColorType | None,
+    ax: Axes | None,
+) -> Axes:
+    """Draw a number's ratio against its value, with a curve and a band for each subgroup, event and time."""
+    summary = np.concatenate(request.summaries(level), axis=2)
+    x = pd.Index(request.values)
+    order = x.argsort()
+    curves = np.moveaxis(summary[:, order].reshape(3, len(x), -1), 2, 0)
+    subgroups = [subgroup for subgrouping in request.subgroupings for subgroup in subgrouping.subgroups]
+    names = [[describe_subgroup(one, labeller)] if one or len(subgroups) > 1 else [] for one in subgroups]
+    descriptions = itertools.product(names, _event_and_time_phrases(request, labeller))
+
+    ax = get_or_create_axes(ax)
+    styles = itertools.cycle(["-"] if color is None else ["-", "--", ":", "-."])
+    for (estimate, lower, upper), (name, phrases), style in zip(curves, descriptions, styles):
+        parts = [*name, *phrases] if label is None else [label, *name, *phrases] if len(curves) > 1 else [label]
+        (line,) = ax.plot(x[order], estimate, style, color=color, label=escape_label(", ".join(parts)) or None)
+        ax.fill_between(x[order], lower, upper, color=line.get_color(), alpha=0.18, linewidth=0)
+    _draw_rug(ax, next(iter(request.encoders.values())).event.data.frame[request.by], x.min(), x.max())
+    ax.margins(x=0)
+    estimates.mark_no_effect(ax, is_ratio=True)
+    return format_axes(ax, labeller.name(request.by), _axis_label(request, labeller))
+
+
+def _describe_test(test: Mapping[str, float]) -> str:
+    """Return the test of an interaction as a p-value or, of a posterior, as a ratio of ratios where there is one."""
+    if not test["df"]:
+        return ""
+    if "pvalue" not in test and not math.isnan(test["estimate"]):
+        return f"ratio {format_interval(test['estimate'], test['lower'], test['upper'])}"
+    name, value = ("p", test["pvalue"]) if "pvalue" in test else ("contour P", test["contour_prob"])
+    return f"{name} = {format_probability(value)}".replace("= <", "< ")
+
+
+def _forest_rows(request: EffectRequest, labeller: Labeller, level: float) -> Iterator[ForestRow]:
+    """Yield the rows of each subgrouping, under a heading with its test, for each event and time in turn.
+
+    A subgroup's counts are of its subjects at the value compared and at the reference. Without subgroups, each level
+    has its own.
+    """
+    by = request.by
+    summaries = [summary.reshape(*summary.shape[:3], -1) for summary in request.summaries(level)]
+    tests = {k: request.tests_of_subgrouping(k, level) for k, one in enumerate(request.subgroupings) if one.varying}
+    descriptions = _event_and_time_phrases(request, labeller)
+    n_times = len(descriptions) // len(request.encoders)
+    counters = [SubjectCounter(encoder.hazard.model) for encoder in request.encoders.values()]
+    subjects = next(iter(request.encoders.values())).subjects
+    reference = subjects.level_at(by, request.reference)
+    levels = [subjects.level_at(by, value) for value in request.values]
+    has_subgroups = any(subgrouping.levels for subgrouping in request.subgroupings)
+
+    for cell, phrases in enumerate(descriptions):
+        counter = counters[cell // n_times]
+        for index, (subgrouping, summary) in enumerate(zip(request.subgroupings, summaries)):
+            heading = ", ".join([*map(labeller.name, subgrouping.levels), *phrases])
+            if heading:
+                test = _describe_test(tests[index][cell]) if index in tests else ""
+                yield ForestRow(heading, ("", "", "", test), is_heading=True)
+            if not has_subgroups and reference.is_member is not None and request.reference not in request.values:
+                counts = map(format_count, counter.count(reference.is_member))
+                yield ForestRow(labeller.level(by, reference.text), (*counts, "reference", ""), (1, 1, 1))  # type: ignore[arg-type]
+            for (j, subgroup), (k, compared) in itertools.product(enumerate(subgrouping.subgroups), enumerate(levels)):
+                names = [labeller.level(name, one.text) for name, one in subgroup.items()]
+                masks = [one.is_member for one in subgroup.values()]
+                if not has_subgroups:
+                    names = [labeller.level(by, compared.text)]
+                    masks = [compared.is_member]
+                elif compared.is_member is not None and reference.is_member is not None:
+                    masks.append(compared.is_member | reference.is_member)
+                if has_subgroups and len(levels) > 1:
+                    names.append(labeller.setting(by, compared))
+                n_subjects, n_events = map(format_count, counter.count(*masks))
+                ratio = tuple(summary[:, k, j, cell])
+                text = "reference" if request.values[k] == request.reference else format_interval(*ratio)
+                yield ForestRow(", ".join(names) or "all", (n_subjects, n_events, text, ""), ratio)
+
+
+def _write_columns(ax: Axes, headings: list[str], rows: list[ForestRow]) -> None:
+    """Write the rows' cells in columns to the right of the Axes, leaving out any column that is empty."""
+    import matplotlib as mpl
+
+    character_width = _POINTS_PER_CHARACTER * mpl.rcParams["font.size"]
+    right = 0.0
+    for heading, cells in zip(headings, zip(*(row.cells for row in rows))):
+        if any(cells):
+            right += character_width * (max(map(len, [heading, *cells])) * 0.9 + _COLUMN_GAP)
+            for y, text in enumerate([heading, *cells], start=-1):
+                placement = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points", "ha": "right"}
+                weight = "bold" if y < 0 else "normal"
+                ax.annotate(text, (1, y), (right, 0), va="center", weight=weight, annotation_clip=False, **placement)  # type: ignore[arg-type]
+
+
+def plot_effect_forest(
+    request: EffectRequest,
+    labeller: Labeller,
+    level: float,
+    label: str | None,
+    color: ColorType | None,
+    ax: Axes | None,
+) -> Axes:
+    """Draw the ratios one below another, beside their counts, their numbers and the tests of interaction."""
+    rows = list(_forest_rows(request, labeller, level))
+    ax = get_or_create_axes(ax, figsize=(9.5, 1.2 + 0.3 * len(rows)))
+    ratios: Array = np.array([row.ratio for row in rows], float)
+    limit = _MAX_FOREST_RATIO * np.exp(np.nanmedian(np.abs(np.log(np.append(ratios[:, 0].clip(1e-3, 1e3), 1)))))
+    estimate, lower, upper = ratios.T
+    y = np.arange(len(rows))
+    (points,) = ax.plot(
+        np.where(np.abs(estimate.clip(1 / limit, limit) - estimate) > 0, np.nan, estimate),
+        y,
+        "s",
+        color=color,
+        label=label and escape_label(label),
+    )
+    ax.hlines(y, lower.clip(1 / limit, limit), upper.clip(1 / limit, limit), color=points.get_color())
+    estimates.mark_no_ratio(ax)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.set_yticks(y, [escape_label(row.label) for row in rows])
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    for tick, row in zip(ax.get_yticklabels(), rows):
+        tick.set_fontweight("bold" if row.is_heading else "normal")
+    ratio_heading = f"{request.effects.ratio_name} ({100 * level:g}%)"
+    _write_columns(ax, ["subjects", "events", ratio_heading, "interaction"], rows)
+    compared = f" {labeller.level(request.by, format_value(request.values[0]))}" if len(request.values) == 1 else ""
+    return format_axes(ax, _axis_label(request, labeller, compared), "")

@@ -1,0 +1,70 @@
+"""What a table or a forest plot shows beside a ratio: the user's own labels, and counts of subjects and events."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from bayesfrail._types import Array
+from bayesfrail.errors import spelling_suggestion
+from bayesfrail.model.model import Model
+from bayesfrail.results.ratios.subjects import Level, format_value
+
+LabelsArgument: TypeAlias = Mapping[Hashable, str] | None
+
+
+class Labeller:
+    """The user's ``labels``: by the name of a variable or an event, or by a pair of a variable and a level."""
+
+    def __init__(self, labels: LabelsArgument, known: Iterable[str]) -> None:
+        self._names: dict[Hashable, str] = {}
+        self._levels: dict[tuple[Hashable, str], str] = {}
+        known = list(known)
+        for key, label in (labels or {}).items():
+            name = key[0] if isinstance(key, tuple) and len(key) == 2 else key
+            if name not in known or isinstance(label, Mapping):
+                raise ValueError(
+                    f"labels has {key!r}: {label!r}.{spelling_suggestion(name, set(known) - {name})} Give a text for a "
+                    "variable or an event of the model, or for one level, as in {'trt': 'Arm', ('trt', 1): 'Laser'}."
+                )
+            if isinstance(key, tuple):
+                self._levels[name, format_value(key[1])] = label
+            else:
+                self._names[name] = label
+
+    def name(self, name: str) -> str:
+        return self._names.get(name, name)
+
+    def level(self, name: str, text: str) -> str:
+        return self._levels.get((name, text), text)
+
+    def setting(self, name: str, level: Level) -> str:
+        """Return a phrase such as ``sex = male``."""
+        return f"{self.name(name)} = {self.level(name, level.text)}"
+
+
+class SubjectCounter:
+    """The counter of one event's subjects and events, under any frequency weights and without sampling weights."""
+
+    def __init__(self, model: Model) -> None:
+        self._response = model.data.response
+        self._frequencies = model.data.weights.frequencies
+        self._subject = model.checked_subjects().subject_of_row
+
+    def count(self, *masks: Array | None, period: tuple[float, float] = (0, math.inf)) -> tuple[float, float]:
+        """Return the numbers of subjects and of events among the rows in all ``masks``, or NaN if one is None.
+
+        A subject counts once if any of those rows is its own, and is at risk in the ``period``.
+        """
+        is_member = np.ones(len(self._subject), bool)
+        for mask in masks:
+            if mask is None:
+                return math.nan, math.nan
+            is_member &= mask
+        response = self._response
+        start, stop = period
+        is_member &= ((response.midpoint > start) | (start == 0)) & (response.entry < stop)
+        _, first_rows = np.unique(self._subject[is_member], return_index=True)
+        has_event = is_member & response.has_event & (response.midpoint <= stop)
+        return float(self._frequencies[is_member][first_rows].sum()), float(self._frequencies[has_event].sum())
