@@ -64,16 +64,19 @@ class CustomHazard(ParametricHazard):
         hazard = ParametricHazard(self.model, parameters, self.interval_method)
         return NewRows(hazard, rows, cluster, frame)
 
-    def counterfactual_rows(self, name: str, value: Hashable) -> tuple[Hazard, DesignRows]:
-        data = self.model.data
-        reader = self._require_reader()
-        for matrix in reader.matrices:
+    def warn_of_derived_columns(self, name: str) -> None:
+        for matrix in self._require_reader().matrices:
             if name in matrix.column_names and (dependent := matrix.dependent_columns(name)):
                 warn(
                     f"Setting {name!r} leaves {format_values(dependent)} of {matrix.name!r} as fitted, although each "
                     "looks like an interaction with it, a power of it or another level of its factor. If so, the "
                     "result is not the covariate's effect: compute those columns in the model, from a pm.Data of it."
                 )
+
+    def counterfactual_rows(self, name: str, value: Hashable) -> tuple[Hazard, DesignRows]:
+        data = self.model.data
+        reader = self._require_reader()
+        self.warn_of_derived_columns(name)
         newdata = {column: data.frame[column] for column in data.design.input_columns if reader.is_known_name(column)}
         newdata[name] = pd.Series(value, data.frame.index, data.frame[name].dtype)
         newdata.setdefault(reader.cluster_column_names[0], data.cluster_labels[data.cluster])

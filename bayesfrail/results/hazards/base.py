@@ -213,6 +213,9 @@ class Hazard(ABC):
         """Return, for each cluster, whether ``conditional=True`` predicts for a new member beside those fitted."""
         return clusters != UNKNOWN_LEVEL
 
+    def warn_of_derived_columns(self, name: str) -> None:  # noqa: B027
+        """Warn if other inputs seem computed from the column ``name``, yet stay as fitted. A formula's never do."""
+
     def counterfactual_rows(self, name: str, value: Hashable) -> tuple["Hazard", DesignRows]:
         """Return a hazard, and for it to evaluate, the fitted rows with the column ``name`` set to ``value``."""
         return self, self.model.data.design.encode_counterfactual(name, value)

@@ -247,7 +247,10 @@ class EffectMethods(FitBase):
         request = EffectRequest(hazard, by, values, reference, at, times, event, quantiles)
         self._warn_of_inference(request.coefficient_labels)
         labeller = Labeller(labels, [*self._model.event_names, *self._model.data.source_frame.columns])
-        is_curve = kind == "curve" or (kind is None and not request.is_factor and len(request.values) > 1)
+        has_curve = not request.is_factor and len(request.values) > 1
+        if kind == "curve" and not has_curve:
+            raise ValueError(f"A curve needs several values of a number, which '{by}' lacks here. Leave out kind=.")
+        is_curve = has_curve and kind != "forest"
         return (plot_effect_curves if is_curve else plot_effect_forest)(request, labeller, level, label, color, ax)
 
     def table(
@@ -264,7 +267,7 @@ class EffectMethods(FitBase):
 
         Every ratio is one of ``effect``, so it goes through all the terms that hold its variable:
 
-        - A number in a spline or a polynomial has its quartiles against its median.
+        - A number in a spline or a polynomial, or that changes a shape, has its quartiles against its median.
         - A variable in an interaction has rows at each level, or quartile, of each column that it interacts with. Its
           log ratios are averaged over any others.
         - A variable in ``tve()`` has rows for each period, and one that changes a shape for three times.

@@ -13,7 +13,8 @@ import pandas as pd
 from bayesfrail._runtime.display import escape_label, format_axes, get_or_create_axes
 from bayesfrail._types import Array
 from bayesfrail.results.plots import estimates
-from bayesfrail.results.ratios.effects import EffectRequest, describe_subgroup
+from bayesfrail.results.ratios.coefficients import measure_name
+from bayesfrail.results.ratios.effects import EffectRequest, Subgrouping, describe_subgroup
 from bayesfrail.results.ratios.labels import Labeller, SubjectCounter
 from bayesfrail.results.ratios.publication import format_count, format_interval, format_probability
 from bayesfrail.results.ratios.subjects import format_value
@@ -23,9 +24,9 @@ if TYPE_CHECKING:
     from matplotlib.typing import ColorType
 
 _MAX_RUG_MARKS = 1000
-_MAX_FOREST_RATIO = 1000.0  # beyond which an interval runs off the axis
-_POINTS_PER_CHARACTER = 0.62  # of width, as a share of the font's size
-_COLUMN_GAP = 2  # characters
+_MAX_FOREST_RATIO = 1e4  # at which an interval is cut short, as that of a subgroup without events must be
+_CHARACTER_WIDTH = 0.56  # as a share of the font's size
+_COLUMN_GAP = 3  # characters
 
 
 class ForestRow(NamedTuple):
@@ -46,7 +47,8 @@ def _event_and_time_phrases(request: EffectRequest, labeller: Labeller) -> list[
 
 def _axis_label(request: EffectRequest, labeller: Labeller, compared: str = "") -> str:
     reference = labeller.level(request.by, format_value(request.reference))
-    return f"{request.effects.ratio_name}, {labeller.name(request.by)}{compared} against {reference}"
+    measure = measure_name(next(iter(request.encoders.values())).event, "")
+    return f"{measure}, {labeller.name(request.by)}{compared} against {reference}"
 
 
 def _draw_rug(ax: Axes, column: pd.Series, low: object, high: object) -> None:
@@ -95,62 +97,82 @@ def _describe_test(test: Mapping[str, float]) -> str:
     return f"{name} = {format_probability(value)}".replace("= <", "< ")
 
 
-def _forest_rows(request: EffectRequest, labeller: Labeller, level: float) -> Iterator[ForestRow]:
-    """Yield the rows of each subgrouping, under a heading with its test, for each event and time in turn.
+def _ratio_rows(
+    request: EffectRequest, subgrouping: Subgrouping, summary: Array, labeller: Labeller, counter: SubjectCounter
+) -> Iterator[ForestRow]:
+    """Yield a row for each subgroup and value, given their ratios, ``(3, n_values, n_subgroups)``.
 
-    A subgroup's counts are of its subjects at the value compared and at the reference. Without subgroups, each level
-    has its own.
+    A subgroup's counts are of its subjects at the value compared and at the reference. If there is only one subgroup,
+    each value has its own counts, and so has the reference.
     """
     by = request.by
+    subjects = next(iter(request.encoders.values())).subjects
+    reference = subjects.level_at(by, request.reference)
+    is_by_level = len(request.subgroupings) == 1 and not subgrouping.varying
+
+    def row(names: list[str], masks: list[Array | None], ratio: Array, is_reference: bool) -> ForestRow:
+        n_subjects, n_events = map(format_count, counter.count(*masks))
+        text = "reference" if is_reference else format_interval(*ratio)
+        return ForestRow(", ".join(names) or "all", (n_subjects, n_events, text, ""), tuple(ratio))
+
+    for subgroup, ratios in zip(subgrouping.subgroups, summary.T):
+        names = [labeller.level(name, level.text) for name, level in subgroup.items() if name in subgrouping.varying]
+        masks = [level.is_member for level in subgroup.values()]
+        if is_by_level and request.reference not in request.values:
+            yield row([labeller.level(by, reference.text)], [*masks, reference.is_member], np.ones(3), True)
+        for value, ratio in zip(request.values, ratios):
+            compared = subjects.level_at(by, value)
+            is_reference = value == request.reference
+            if is_by_level:
+                yield row([labeller.level(by, compared.text)], [*masks, compared.is_member], ratio, is_reference)
+                continue
+            arms = []
+            if compared.is_member is not None and reference.is_member is not None:
+                arms = [compared.is_member | reference.is_member]
+            which = [labeller.setting(by, compared)] if len(request.values) > 1 else []
+            yield row([*names, *which], [*masks, *arms], ratio, is_reference)
+
+
+def _forest_rows(request: EffectRequest, labeller: Labeller, level: float) -> Iterator[ForestRow]:
+    """Yield the rows of each subgrouping, under a heading with its test, for each event and time in turn."""
     summaries = [summary.reshape(*summary.shape[:3], -1) for summary in request.summaries(level)]
     tests = {k: request.tests_of_subgrouping(k, level) for k, one in enumerate(request.subgroupings) if one.varying}
     descriptions = _event_and_time_phrases(request, labeller)
     n_times = len(descriptions) // len(request.encoders)
     counters = [SubjectCounter(encoder.hazard.model) for encoder in request.encoders.values()]
-    subjects = next(iter(request.encoders.values())).subjects
-    reference = subjects.level_at(by, request.reference)
-    levels = [subjects.level_at(by, value) for value in request.values]
-    has_subgroups = any(subgrouping.levels for subgrouping in request.subgroupings)
-
     for cell, phrases in enumerate(descriptions):
-        counter = counters[cell // n_times]
         for index, (subgrouping, summary) in enumerate(zip(request.subgroupings, summaries)):
-            heading = ", ".join([*map(labeller.name, subgrouping.levels), *phrases])
-            if heading:
+            names = [
+                labeller.name(name) if len(levels) > 1 else labeller.setting(name, levels[0])
+                for name, levels in subgrouping.levels.items()
+            ]
+            if heading := ", ".join([*names, *phrases]):
                 test = _describe_test(tests[index][cell]) if index in tests else ""
                 yield ForestRow(heading, ("", "", "", test), is_heading=True)
-            if not has_subgroups and reference.is_member is not None and request.reference not in request.values:
-                counts = map(format_count, counter.count(reference.is_member))
-                yield ForestRow(labeller.level(by, reference.text), (*counts, "reference", ""), (1, 1, 1))  # type: ignore[arg-type]
-            for (j, subgroup), (k, compared) in itertools.product(enumerate(subgrouping.subgroups), enumerate(levels)):
-                names = [labeller.level(name, one.text) for name, one in subgroup.items()]
-                masks = [one.is_member for one in subgroup.values()]
-                if not has_subgroups:
-                    names = [labeller.level(by, compared.text)]
-                    masks = [compared.is_member]
-                elif compared.is_member is not None and reference.is_member is not None:
-                    masks.append(compared.is_member | reference.is_member)
-                if has_subgroups and len(levels) > 1:
-                    names.append(labeller.setting(by, compared))
-                n_subjects, n_events = map(format_count, counter.count(*masks))
-                ratio = tuple(summary[:, k, j, cell])
-                text = "reference" if request.values[k] == request.reference else format_interval(*ratio)
-                yield ForestRow(", ".join(names) or "all", (n_subjects, n_events, text, ""), ratio)
+            yield from _ratio_rows(request, subgrouping, summary[..., cell], labeller, counters[cell // n_times])
 
 
 def _write_columns(ax: Axes, headings: list[str], rows: list[ForestRow]) -> None:
     """Write the rows' cells in columns to the right of the Axes, leaving out any column that is empty."""
     import matplotlib as mpl
 
-    character_width = _POINTS_PER_CHARACTER * mpl.rcParams["font.size"]
+    character_width = _CHARACTER_WIDTH * mpl.rcParams["font.size"]
     right = 0.0
     for heading, cells in zip(headings, zip(*(row.cells for row in rows))):
         if any(cells):
-            right += character_width * (max(map(len, [heading, *cells])) * 0.9 + _COLUMN_GAP)
+            right += character_width * (max(map(len, [heading, *cells])) + _COLUMN_GAP)
             for y, text in enumerate([heading, *cells], start=-1):
-                placement = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points", "ha": "right"}
-                weight = "bold" if y < 0 else "normal"
-                ax.annotate(text, (1, y), (right, 0), va="center", weight=weight, annotation_clip=False, **placement)  # type: ignore[arg-type]
+                ax.annotate(
+                    text,
+                    (1, y),
+                    (right, 0),
+                    xycoords=ax.get_yaxis_transform(),
+                    textcoords="offset points",
+                    annotation_clip=False,
+                    ha="right",
+                    va="center",
+                    weight="bold" if y < 0 else "normal",
+                )
 
 
 def plot_effect_forest(
@@ -164,18 +186,12 @@ def plot_effect_forest(
     """Draw the ratios one below another, beside their counts, their numbers and the tests of interaction."""
     rows = list(_forest_rows(request, labeller, level))
     ax = get_or_create_axes(ax, figsize=(9.5, 1.2 + 0.3 * len(rows)))
-    ratios: Array = np.array([row.ratio for row in rows], float)
-    limit = _MAX_FOREST_RATIO * np.exp(np.nanmedian(np.abs(np.log(np.append(ratios[:, 0].clip(1e-3, 1e3), 1)))))
-    estimate, lower, upper = ratios.T
+    ratios = np.array([row.ratio for row in rows], float).T
+    estimate, lower, upper = ratios.clip(1 / _MAX_FOREST_RATIO, _MAX_FOREST_RATIO)
     y = np.arange(len(rows))
-    (points,) = ax.plot(
-        np.where(np.abs(estimate.clip(1 / limit, limit) - estimate) > 0, np.nan, estimate),
-        y,
-        "s",
-        color=color,
-        label=label and escape_label(label),
-    )
-    ax.hlines(y, lower.clip(1 / limit, limit), upper.clip(1 / limit, limit), color=points.get_color())
+    on_axis = np.where(estimate == ratios[0], estimate, np.nan)
+    (points,) = ax.plot(on_axis, y, "s", color=color, label=label and escape_label(label))
+    ax.hlines(y, lower, upper, color=points.get_color())
     estimates.mark_no_ratio(ax)
     ax.set_ylim(len(rows) - 0.5, -0.5)
     ax.set_yticks(y, [escape_label(row.label) for row in rows])
@@ -185,5 +201,5 @@ def plot_effect_forest(
         tick.set_fontweight("bold" if row.is_heading else "normal")
     ratio_heading = f"{request.effects.ratio_name} ({100 * level:g}%)"
     _write_columns(ax, ["subjects", "events", ratio_heading, "interaction"], rows)
-    compared = f" {labeller.level(request.by, format_value(request.values[0]))}" if len(request.values) == 1 else ""
+    compared = f": {labeller.level(request.by, format_value(request.values[0]))}" if len(request.values) == 1 else ""
     return format_axes(ax, _axis_label(request, labeller, compared), "")

@@ -49,6 +49,8 @@ def _format_log_axis(axis: Axis) -> None:
     low, high = axis.get_view_interval()
     if high / low < 4:
         axis.set_major_locator(ticker.MaxNLocator(6))
+    elif high / low < 12:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     elif high / low < 1000:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(ticker.FormatStrFormatter("%g"))

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from bayesfrail._types import Array
 from bayesfrail.distributions.residual_life import check_times
 from bayesfrail.errors import DataError, spelling_suggestion, warn
+from bayesfrail.formula.operators import ExpressionValue
 from bayesfrail.io import columns, labels
 from bayesfrail.limits import MAX_ARRAY_CELLS, check_size
 from bayesfrail.model.layout import event_prefix
@@ -109,7 +110,7 @@ class EffectRequest:
         self.effects = first.event.effects
         if any(encoder.event.effects is not self.effects for encoder in self.encoders.values()):
             raise ValueError("Some events have hazard ratios and others time ratios. Pick one with event=.")
-        if np.ndim(reference):
+        if pd.api.types.is_list_like(reference):
             raise ValueError(f"reference must be one value of '{by}', not {reference!r}.")
         chosen = first.subjects.default_reference(by) if reference is None else reference
         (self.reference,) = self._checked_values("reference", by, chosen)
@@ -167,12 +168,12 @@ class EffectRequest:
     def _fitted_column(self, name: str) -> pd.Series:
         return next(iter(self._encoders_using("at", name).values())).event.data.frame[name]
 
-    def _checked_values(self, argument: str, name: str, given: object) -> list[Hashable]:
+    def _checked_values(self, argument: str, name: str, given: ExpressionValue) -> list[Hashable]:
         """Return one or more of the user's values, in the type and spelling of the fitted column."""
         fitted = self._fitted_column(name)
-        if np.ndim(given) > 1 or not np.size(given) or isinstance(given, set | Mapping):  # type: ignore[arg-type]
+        listed = list(given) if pd.api.types.is_list_like(given) else [given]
+        if not listed or isinstance(given, set | Mapping) or pd.api.types.is_list_like(listed[0]):
             raise ValueError(f"{argument} must be a value of '{name}' or a list of them; got {given!r}.")
-        listed = list(given) if np.ndim(given) else [given]  # type: ignore[arg-type, call-overload]
         cleaned = clean_new_data({name: listed}, fitted.to_frame())[name]
         if cleaned.hasnans or cleaned.isin([-np.inf, np.inf]).any() or not cleaned.is_unique:
             raise ValueError(f"The values of '{name}' in {argument} must be distinct, and none missing or infinite.")
@@ -220,15 +221,16 @@ class EffectRequest:
         return encoded
 
     def _warn_of_caveats(self) -> None:
-        """Warn of a cure, and of subgroups that the model does not let differ."""
+        """Warn of what the ratios leave out, and of subgroups that the model does not let differ."""
         varying = dict.fromkeys(name for subgrouping in self.subgroupings for name in subgrouping.varying)
         for event, encoder in self.encoders.items():
+            encoder.hazard.warn_of_derived_columns(self.by)
             encoder.warn_if_in_cure(self.by, [self.by], self.effects)
             modifiers = encoder.modifiers([self.by]) if varying else []
             if inert := [name for name in varying if name not in modifiers]:
                 warn(
-                    f"The model{event and f' of {event}'} has no interaction of {self.by} with {' or '.join(inert)}, so "
-                    f"it assumes the same ratio in each of those subgroups. Add {self._interaction_with(inert[0])}."
+                    f"The model{event and f' of {event}'} has no interaction of {self.by} with {' or '.join(inert)}, "
+                    f"so it assumes the same ratio in all those subgroups. Add {self._interaction_with(inert[0])}."
                 )
 
     def _describe_extrapolations(self) -> str:

@@ -21,7 +21,7 @@ from bayesfrail.formula.parser import required_columns
 from bayesfrail.model.tabulated import TabulatedModel
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.hazards.smooth import ParametricHazard
-from bayesfrail.results.ratios.subjects import QUARTILES, SubjectPair, SubjectPairBuilder
+from bayesfrail.results.ratios.subjects import QUARTILES, ColumnValues, SubjectPair, SubjectPairBuilder
 from bayesfrail.terms.design import DesignRows
 from bayesfrail.terms.predictor_targets import DesignColumn
 
@@ -189,9 +189,9 @@ class PairEncoder:
         """Return the modifiers in a custom model, which has no terms to read, by trying each column's extremes."""
         frame = self.event.data.frame
 
-        def extremes(name: str) -> list[dict[str, object]]:
-            first, *_, last = [*self.subjects.typical_values(name, [0, 1])] * 2
-            return [{name: first}, {name: last}]
+        def extremes(name: str) -> tuple[ColumnValues, ColumnValues]:
+            values = self.subjects.typical_values(name, [0, 1])
+            return {name: values[0]}, {name: values[-1]}
 
         others = [name for name in self.hazard.model.data.design.input_columns if name not in names and name in frame]
         changes = [SubjectPair(name, *extremes(name)) for name in names]
@@ -225,9 +225,9 @@ class PairEncoder:
         n_units = np.array([pair.n_units for pair in pairs])
         if self.is_custom_model or (n_units == 1).all():  # a custom model's rows only point into its table
             return RowPairs(new.hazard, rows, n_units)
-        X = rows.X.copy()
-        X[:, 1::2] = X[:, ::2] + _within_pairs(X) / n_units
-        return RowPairs(new.hazard, replace(rows, X=X), np.ones(len(pairs)))
+        stacked = np.vstack([rows.X, rows.offset])
+        stacked[:, 1::2] = stacked[:, ::2] + _within_pairs(stacked) / n_units
+        return RowPairs(new.hazard, replace(rows, X=stacked[:-1], offset=stacked[-1]), np.ones(len(pairs)))
 
     def _average_rows(self, rows: DesignRows, subjects: pd.DataFrame, names: Sequence[str]) -> DesignRows:
         """Return the ``rows`` of some subjects, with covariates and offsets averaged over the fitted ``names``."""

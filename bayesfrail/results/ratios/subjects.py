@@ -66,7 +66,7 @@ class Level(NamedTuple):
 def format_value(value: object) -> str:
     """Return a value from the data as a label shows it."""
     if isinstance(value, float | np.floating):
-        return f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}"
+        return f"{value:.4g}" if abs(float(value)) < 1e4 else f"{value:.0f}"
     return str(value.date()) if isinstance(value, pd.Timestamp) and value == value.normalize() else str(value)
 
 
@@ -223,10 +223,15 @@ class SubjectPairBuilder:
         is_member = codes == codes[has_value.argmax()]
         return Level(_describe_values(column[is_member]), {name: value}, is_member)
 
+    def _interpolated_quantiles(self, values: Array, probabilities: Sequence[float] | Array) -> Array:
+        """Return quantiles of ``(n_rows,)`` values under the rows' weights. Pieces of split follow-up count once."""
+        weights = self._data.split_invariant_weights
+        return weighted_quantiles(values[weights > 0], weights[weights > 0], np.asarray(probabilities))
+
     def quantiles(self, name: str, probabilities: Sequence[float] | Array) -> list[Hashable]:
-        """Return the distinct values in a column that are nearest to some quantiles. Split rows count once."""
+        """Return the distinct values in a column that are at, or just below, some quantiles."""
         codes, values = columns.codes_and_levels(self._frame[name])
-        ranks = weighted_quantiles(codes, self._data.split_invariant_weights, np.asarray(probabilities))
+        ranks = self._interpolated_quantiles(codes, probabilities)
         return values[np.unique(ranks.astype(np.int64))].tolist()
 
     def grid(self, name: str, n_points: int) -> list[Hashable]:
@@ -261,7 +266,7 @@ class SubjectPairBuilder:
             return self.reference[name]
         if not self._takes_fractions(name):
             return self.quantiles(name, [0.5])[0]
-        return weighted_quantiles(column.to_numpy(float), self._data.split_invariant_weights, np.array([0.5])).item()
+        return self._interpolated_quantiles(column.to_numpy(float), [0.5]).item()
 
     def _mean(self, name: str) -> ExpressionValue:
         column = self._frame[name]

@@ -67,19 +67,22 @@ def _by_values(subjects: SubjectPairBuilder, name: str) -> Covariate:
     return Covariate.from_levels(name, [subjects.level_at(name, v) for v in values], subjects.level_at(name, median))
 
 
-def _factor_covariates(encoder: PairEncoder, factor: Expression, per: Mapping[str, float]) -> Iterator[Covariate]:
+def _factor_covariates(
+    encoder: PairEncoder, factor: Expression, parameter: str, per: Mapping[str, float]
+) -> Iterator[Covariate]:
     """Yield the covariates of one component of a term: the component itself, or else each column in it."""
     subjects = encoder.subjects
     names = encoder.inputs([factor])
     n_rows = len(encoder.event.data.frame)
-    if subjects.is_own_covariate(factor) and not subjects.is_discrete(factor):
-        yield _per_unit(str(factor), subjects.pairs_for_factor(factor)[0], per, n_rows)
-    elif subjects.is_own_covariate(factor) and not (len(names) == 1 and subjects.is_factor(*names)):
+    is_own = subjects.is_own_covariate(factor)
+    if is_own and subjects.is_discrete(factor) and not (len(names) == 1 and subjects.is_factor(*names)):
         levels = subjects.levels_of_expression(factor)
         yield Covariate.from_levels(str(factor), levels, levels[0])
+    elif is_own and not subjects.is_discrete(factor) and encoder.is_linear_in_design(names, parameter):
+        yield _per_unit(str(factor), subjects.pairs_for_factor(factor)[0], per, n_rows)
     else:
         for name in names:
-            if subjects.is_linear(name) and not encoder.is_custom_model:
+            if subjects.is_linear(name) and encoder.is_linear_in_design([name], parameter):
                 yield _per_unit(name, subjects.pairs_for_column(name)[0], per, n_rows)
             else:
                 yield _by_values(subjects, name)
@@ -93,7 +96,7 @@ def _covariates(encoder: PairEncoder, parameter: str, per: Mapping[str, float]) 
         covariate
         for factor in factors
         if factor.function_name != "strata"
-        for covariate in _factor_covariates(encoder, factor, per)
+        for covariate in _factor_covariates(encoder, factor, parameter, per)
     ]
     found += [_by_values(encoder.subjects, name) for name in encoder.custom_covariates]
     return list({covariate.name: covariate for covariate in found}.values())
@@ -120,9 +123,11 @@ class _EventRows:
         def held(name: str) -> str:
             return labeller.setting(name, encoder.subjects.level_at(name, encoder.subjects.reference[name]))
 
-        if not modifiers:
-            yield Setting([], {}, [], [])
-        for name in modifiers:
+        indices_of_groups = set(encoder.custom_inputs) - set(encoder.custom_covariates)
+        shown = [name for name in modifiers if name not in indices_of_groups]
+        if not shown:
+            yield Setting(list(map(held, modifiers)), {}, [], [])
+        for name in shown:
             others = [other for other in modifiers if other != name]
             rest = list(map(held, others))
             if can_average and others:
@@ -161,6 +166,8 @@ class _EventRows:
         method = self._encoder.hazard.interval_method
         labeller = self._labeller
         is_ratio = is_ratio_scale(event, parameter)
+        for name in covariate.inputs:
+            self._encoder.hazard.warn_of_derived_columns(name)
         for setting in self._settings(covariate, parameter):
             pairs = self._encoder.encode([pair.within(setting.values) for pair in covariate.pairs], setting.averaged)
             self.coefficient_labels += [event_prefix(self._name) + c.label for c in pairs.differing_columns(parameter)]
