@@ -68,6 +68,7 @@ CALLS = {
     "hazard ratios": ("events", "hazard_ratios", {}, ("term",)),
     "time ratios": ("eyes", "time_ratios", {}, ("term",)),
     "ratio curves": ("eyes", "hazard_ratio_curves", {"times": TIMES}, ("term", "time")),
+    "effect": ("events", "effect", {"by": "x", "values": [-1, 1], "times": 1}, ("x", "event", "time")),
     "tau": ("eyes", "kendall_tau", {}, ()),
     "group effects": ("groups", "group_effects", {}, ("term", "level")),
     "baseline": ("events", "baseline_cumhaz", {"times": [1, 2], "event": "death"}, ("time",)),

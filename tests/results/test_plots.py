@@ -11,6 +11,7 @@ PLOTS = sorted({name for name in [*dir(bf.MLFit), *dir(bf.BayesFit)] if name.sta
 REQUIRED = {
     "plot_calibration": {"time": 40},
     "plot_contrast": {"by": "trt"},
+    "plot_effect": {"by": "trt"},
     # Within follow-up, where every kind of baseline is known.
     "plot_forecast": {"horizon": 12, "newdata": bf.load_dataset("retinopathy").query("time < 50")},
 }
@@ -52,6 +53,7 @@ def test_labels_do_not_become_html(result):
 
 LABELLED_PLOTS = {
     "survival": lambda: fit_with_markup().plot_survival(),
+    "effect": lambda: fit_with_markup().plot_effect("g"),
     "frailties": lambda: fit_with_markup().plot_frailties(),
     "loglog": lambda: fit_with_markup().plot_loglog("g"),
     "kaplan_meier": lambda: curve_with_markup().plot(),
