@@ -2,27 +2,29 @@
 
 import ctypes
 import math
-from functools import cache, partial
+import time
+from functools import cache, cached_property, partial
 
 import numpy as np
 from numba import types
 
-from bayesfrail._runtime import thread_pool
+from bayesfrail._runtime import progress_bar, thread_pool
 from bayesfrail._runtime.private_names import CFunc
+from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
 from bayesfrail.bayes.sampling.tape.tracing import RecordedDensity
-from bayesfrail.kernels import tape
+from bayesfrail.kernels import density_batch, tape
 from bayesfrail.kernels._numba import intrinsics
 from bayesfrail.kernels._numba.jit import compile_c_function
 from bayesfrail.kernels.tape import TapeLogpContext
 
 _POINTER = types.CPointer(types.float64)
 _EXPAND_TYPE = types.int64(types.uint64, types.uint64, _POINTER, _POINTER, types.voidptr)
-_LOGP_CTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *(ctypes.c_void_p for _ in range(4)))
 _CALLBACK_CTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 
 _MIN_PARTITIONS_PER_THREAD = 2  # with fewer, the call into Python costs more than the threads save
+_BATCH_SECONDS = 0.02  # of evaluations: long enough to be worth a thread, and short enough for Ctrl-C
 
 
 def _copy(size: int, same_size: int, point: Array, out: Array, buffer: object) -> int:
@@ -55,7 +57,7 @@ class NativeDensity:
         self.address = address
         self.buffer = buffer
         self._keep_alive = keep_alive  # owns the memory that ``address`` and ``buffer`` point to
-        self._function = _LOGP_CTYPE(address)
+        self._function = density_batch.LOGP_CTYPE(address)
 
     def __call__(self, z: Array) -> tuple[float, Array]:
         z = np.ascontiguousarray(z, float)
@@ -64,6 +66,30 @@ class NativeDensity:
         arrays = (z, gradient, value, self.buffer)
         failed = self._function(self.size, *(array.ctypes.data for array in arrays))
         return -math.inf if failed else value.item(), gradient
+
+    @cached_property
+    def seconds_per_call(self) -> float:
+        """The time that one evaluation takes, as the shorter of two."""
+        seconds = math.inf
+        for _ in range(2):
+            start = time.perf_counter()
+            self(np.zeros(self.size))
+            seconds = min(seconds, time.perf_counter() - start)
+        return seconds
+
+    def evaluate_many(self, z: Array) -> tuple[Array, Array]:
+        """Return the log densities, ``(n_points,)``, and gradients at ``z``, ``(n_points, size)``, using idle cores."""
+        z = np.ascontiguousarray(z, float)
+        values = np.empty(len(z))
+        gradients = np.zeros(z.shape)
+
+        def fill(batch: slice) -> None:
+            density_batch.evaluate_each(
+                self._function, self.buffer.ctypes.data, z[batch], values[batch], gradients[batch]
+            )
+
+        progress_bar.threaded_for_each(fill, batch_slices(len(z), int(_BATCH_SECONDS / self.seconds_per_call)))
+        return values, gradients
 
 
 def _threaded_loglik(recorded: RecordedDensity, threads: int, address: int) -> int:
