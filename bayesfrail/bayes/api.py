@@ -19,7 +19,8 @@ from bayesfrail.bayes.model_source import FormulaModelSource
 from bayesfrail.bayes.posterior import Posterior
 from bayesfrail.bayes.sampling import options as sampler_options
 from bayesfrail.bayes.sampling import prior_draws
-from bayesfrail.bayes.sampling.nuts import MIN_DRAWS, SamplerSettings
+from bayesfrail.bayes.sampling.importance import scope
+from bayesfrail.bayes.sampling.nuts import DEFAULT_TUNE, MIN_DRAWS, SamplerSettings
 from bayesfrail.bayes.sampling.sampler import Sampler
 from bayesfrail.data.knots import KnotsArgument
 from bayesfrail.data.multi_event_preparation import FormulaArgument, RecurrentArgument, prepare_data
@@ -135,9 +136,14 @@ def _sample_prior(priors: Priors, settings: SamplerSettings) -> Posterior:
 
 def _sample_posterior(priors: Priors, settings: SamplerSettings, sampler_kwargs: Mapping[str, object]) -> Posterior:
     """Sample the posterior of a formula's model, and warn where a default prior sways it."""
+    if settings.method == scope.IMPORTANCE:
+        scope.check_model(priors)
     if not priors.model.data.response.has_event.any():
         warn("The data have no events, so the prior decides the result: they say only that the hazard is low.")
-    output = Sampler(priors).run(settings, sampler_kwargs)
+    sampler = Sampler(priors)
+    if settings.method == scope.NUTS:
+        scope.suggest_if_slow(priors, settings, sampler.gradient_seconds())
+    output = sampler.run(settings, sampler_kwargs)
     conflict.warn_of_conflicts(conflict.medians_from_priors(priors, output.stacked_draws))
     return Posterior.from_sampler_output(priors, output)
 
@@ -169,8 +175,9 @@ def fitbayes(
     loadings: LoadingsOption = None,
     priors: GivenPriors | None = None,
     prior_only: bool = False,
+    method: str = "nuts",
     draws: int = 1000,
-    tune: int = 1000,
+    tune: int = DEFAULT_TUNE,
     chains: int = 4,
     cores: int | None = None,
     seed: Seed = None,
@@ -178,7 +185,7 @@ def fitbayes(
     observed: str | None = None,
     **sampler: object,
 ) -> BayesFit:
-    """Fit a Bayesian survival model by MCMC (NUTS), with the frailties integrated out.
+    """Fit a Bayesian survival model by MCMC (NUTS) or importance sampling, with the frailties integrated out.
 
     Parameters
     ----------
@@ -200,7 +207,12 @@ def fitbayes(
         If true, take independent draws from the prior in place of the posterior, so that every prediction and plot
         shows what the priors imply. The data still set the default priors, the knots and the rows to predict for. A
         result that is conditional on a cluster, such as ``frailties()``, still uses that cluster's rows.
-        Cross-validation is refused, and the sampler's options have no effect.
+        Cross-validation is refused, and ``method`` and the sampler's options have no effect.
+    method : {"nuts", "importance"}
+        ``"importance"`` takes independent draws from an approximation at the mode, corrected and checked by
+        Pareto-smoothed importance sampling. On large data it is many times faster. Its ``chains * draws`` draws are
+        equally weighted, and laid out in chains. It refuses ``tune`` and ``**sampler``, a PyMC model, a hierarchical
+        prior, and over 50 group effects that are not integrated out.
     draws, tune : int
         The number of draws to keep, and of tuning steps before them, in each chain.
     chains : int
@@ -208,7 +220,7 @@ def fitbayes(
     cores : int, optional
         The number of chains to run at once. By default as many as there are cores, but 1 in a joblib or Dask worker.
     seed : int or numpy.random.Generator, optional
-        With nutpie, a seed gives the same draws for any ``cores``.
+        With nutpie or importance sampling, a seed gives the same draws for any ``cores``.
     progress : bool
         Whether to show a progress bar.
     observed : str, optional
@@ -229,7 +241,8 @@ def fitbayes(
     Warns
     -----
     ConvergenceWarning
-        If the chains diverged or have not mixed. The fit is returned, with the reason in ``message``.
+        If the chains diverged or have not mixed, or the importance weights are unreliable. The fit is returned, with
+        the reason in ``message``.
     DataWarning
         If the posterior lies far in the tail of a default prior.
 
@@ -238,6 +251,9 @@ def fitbayes(
     A formula's chains start near the posterior mode, and run in transformed coordinates. Options that name the model's
     variables, such as ``initvals`` and ``var_names``, are therefore refused. To use them, pass
     ``build_model(formula, data)`` in place of the formula.
+
+    If NUTS is going to take over a minute on a model that importance sampling takes, a message on the logger
+    ``bayesfrail`` says so before it starts.
 
     A prior's support must lie within the parameter's range. For ``pm.LogitNormal``, or a ``pm.CustomDist`` that is a
     monotone function of one distribution, the support is worked out from its expression.
@@ -250,6 +266,8 @@ def fitbayes(
     References
     ----------
     Hoffman and Gelman (2014), Journal of Machine Learning Research 15, 1593-1623.
+
+    Vehtari, Simpson, Gelman, Yao and Gabry (2024), Journal of Machine Learning Research 25(72), 1-58.
     """
     sampler_options.refuse_misnamed(sampler)
     if not isinstance(prior_only, bool | np.bool_):
@@ -261,7 +279,12 @@ def fitbayes(
         cores=None if cores is None else check_count("cores", cores),
         seed=int(np.random.default_rng(seed).integers(2**31)),
         progress=progress,
+        method=scope.check_method(method),
     )
+    if method == scope.IMPORTANCE and not prior_only:
+        if isinstance(formula, pm.Model):
+            raise ValueError(scope.CUSTOM_MODEL_MESSAGE)
+        scope.refuse_nuts_options(list(sampler) if tune == DEFAULT_TUNE else ["tune", *sampler])
     options = ModelOptions(
         baseline=baseline,
         frailty=frailty,
@@ -291,4 +314,4 @@ def fitbayes(
         sampler = sampler_options.check(sampler)
         model = specify_parametric_model(formula, data, weights, subject, recurrent, **options)
         fit = _fit_formula(_checked_priors(model, priors), settings, sampler, prior_only)
-        return remember_sampler(fit, tune, sampler)
+        return remember_sampler(fit, tune, sampler if method == scope.NUTS else {"method": method})

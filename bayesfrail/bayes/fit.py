@@ -52,7 +52,8 @@ class BayesFit(Fit):
     ----------
     converged : bool
         False if the sampler missed a mode, any transition diverged, an R-hat is above 1.01, or a bulk or tail effective
-        sample size is below 100 times the number of chains.
+        sample size is below 100 times the number of chains. Under importance sampling, the weights are judged in place
+        of divergences and R-hat: it is false if their Pareto k is above 0.7, or if one of them stands out.
     message : str
         If the sampler did not converge, the reason and what to try.
     priors : pandas.Series
@@ -61,6 +62,9 @@ class BayesFit(Fit):
         Whether the draws are from the prior, and not from the posterior.
     n_divergent : int
         The number of divergent transitions after tuning.
+    pareto_k, effective_size : float or None
+        With ``method="importance"``, the shape of the weights' tail, and the number of independent posterior draws
+        that would be as precise as the fit's. Otherwise None.
     n_obs, n_events, n_clusters, n_dropped : int
         The numbers of rows fitted, events, clusters and rows dropped, ignoring any weights. Without ``cluster()``, each
         row is a cluster.
@@ -89,6 +93,8 @@ class BayesFit(Fit):
         self.priors = pd.Series(priors, name="prior")
         self.n_divergent = posterior.n_divergent
         self.prior_only = posterior.is_prior
+        self.pareto_k = posterior.importance.pareto_k if posterior.importance else None
+        self.effective_size = posterior.importance.effective_size if posterior.importance else None
 
     def _keep_added_groups(self) -> None:
         """Copy what the user has added to ``idata`` into the posterior, so that a file or a pickle keeps it."""
@@ -301,7 +307,7 @@ class BayesFit(Fit):
         progress : bool
             Whether to show a progress bar.
         **sampler
-            Options of ``fitbayes`` for the sampler, such as ``draws`` and ``target_accept``. By default they are this
+            Options of ``fitbayes`` for the sampler, such as ``method`` and ``target_accept``. By default they are this
             fit's. After ``from_pymc``, or from an older file, only its ``draws`` and ``chains`` are known.
 
         Returns
@@ -546,11 +552,15 @@ class BayesFit(Fit):
     def _notes(self) -> list[str]:
         posterior = self._posterior
         sample_size = f"{posterior.n_chains} chains of {posterior.n_draws:,} draws, {self.n_divergent} divergent."
+        if posterior.importance:
+            sample_size = (
+                f"{len(posterior.parameters):,} draws by importance sampling: {posterior.importance.describe()}"
+            )
         estimated_priors = self.priors.drop(list(self.fixed), errors="ignore")
         return [
             *self._loo_unit_note(),
             *filter(None, [posterior.loadings_warning(), posterior.cure_warning]),
-            f"{sample_size} Priors:",
+            *f"{sample_size} Priors:".splitlines(),
             *(f"  {label} ~ {prior}" for label, prior in estimated_priors.items()),
         ]
 

@@ -24,6 +24,7 @@ from bayesfrail.bayes.model.build import OBSERVED_NAME, parameter_coords, row_co
 from bayesfrail.bayes.model.priors.group_variables import effect_blocks
 from bayesfrail.bayes.model.priors.model_priors import Priors
 from bayesfrail.bayes.sampling.geometry.modes import MISSED_MODE_ATTR
+from bayesfrail.bayes.sampling.importance.weights import ImportanceDiagnostics
 from bayesfrail.bayes.sampling.prior_draws import PRIOR_ONLY_ATTR
 from bayesfrail.bayes.sampling.sampler import SamplerOutput
 from bayesfrail.errors import warn
@@ -121,6 +122,8 @@ class Posterior:
         Whether the draws are independent ones from the prior, as with ``prior_only=True``.
     n_chains, n_draws, n_divergent : int
         ``n_draws`` is for each chain.
+    importance : ImportanceDiagnostics or None
+        The quality of the draws, if they are by importance sampling.
     convergence_table : pandas.DataFrame
         ``r_hat, ess_bulk, ess_tail`` by summary row. They are NaN for a row whose draws are all equal.
     """
@@ -142,7 +145,8 @@ class Posterior:
         self.is_prior = bool(groups["posterior"].attrs.get(PRIOR_ONLY_ATTR))
         self.n_chains = groups["posterior"].sizes["chain"]
         self.n_draws = groups["posterior"].sizes["draw"]
-        sample_stats = groups.get("sample_stats", {})
+        sample_stats = groups.get("sample_stats", xr.Dataset())
+        self.importance = ImportanceDiagnostics.from_sample_stats(sample_stats)
         self.n_divergent = int(sample_stats["diverging"].sum()) if "diverging" in sample_stats else 0
 
         by_label = self._summary_rows(model.to_link_scale(parameters))
@@ -155,6 +159,9 @@ class Posterior:
         self.convergence_table = pd.DataFrame(mixing, self._varying_labels, compat.MixingDiagnostics._fields).reindex(
             list(by_label)
         )
+        if self.importance:
+            sizes = ["ess_bulk", "ess_tail"]
+            self.convergence_table[sizes] = self.convergence_table[sizes].clip(upper=self.importance.effective_size)
 
     @classmethod
     def from_sampler_output(cls, priors: Priors, output: SamplerOutput) -> Posterior:
@@ -203,6 +210,22 @@ class Posterior:
         n_kept = self.n_draws if total is None else min(math.ceil(total / self.n_chains), self.n_draws)
         return self.n_draws * np.arange(self.n_chains)[:, None] + np.arange(n_kept) * self.n_draws // n_kept
 
+    def _importance_problems(self, importance: ImportanceDiagnostics, ess: pd.Series) -> list[str]:
+        """Return the reason not to trust an importance sample, if any. R-hat says nothing of independent draws."""
+        if problem := importance.weights_problem():
+            return [f"{problem}, so part of the posterior may have been missed: use method='nuts'."]
+        if self.loadings_warning():  # the weights may pass, yet the loading's sd comes out too low
+            return [
+                "Where the frailty is near 0, a loading has a long, thin tail that importance sampling cuts short: "
+                "use method='nuts'."
+            ]
+        if ess.min() < _MIN_ESS * self.n_chains:
+            return [
+                f"The effective sample size (ESS) of {ess.idxmin()} is {ess.min():.0f}, below {_MIN_ESS} a chain: "
+                "raise draws, or use method='nuts'."
+            ]
+        return []
+
     def convergence_message(self) -> str:
         """Return the reasons not to trust the sample, or an empty string."""
         if self.is_prior:
@@ -213,6 +236,8 @@ class Posterior:
         problems = []
         if missed := self._groups.get("sample_stats", xr.Dataset()).attrs.get(MISSED_MODE_ATTR):
             problems.append(missed)
+        if self.importance:
+            return " ".join([*problems, *self._importance_problems(self.importance, ess)])
         if self.n_divergent:
             problems.append(
                 f"{self.n_divergent} of {len(self.parameters):,} transitions were divergent, so part of the posterior "

@@ -71,6 +71,7 @@ def _add_analysis_arguments(command: ArgumentParser) -> None:
         help=f"such as 'Surv(time, status) ~ trt + (1 | centre) + cluster(id)'; {_MULTI_EVENT_HELP}",
     )
     command.add_argument("--out", metavar="DIR", help="write tables and plots there")
+    command.add_argument("--method", help="nuts or importance (default: nuts); with fit --ml, ml or score")
     command.add_argument("--seed", type=int)
     command.add_argument("--quiet", "--no-progress", action="store_true", help="show no progress bar")
 
@@ -133,7 +134,6 @@ def _add_fitting_arguments(command: ArgumentParser) -> None:
 
     ml = command.add_argument_group("maximum likelihood")
     ml.add_argument("--ml", action="store_true", help="maximise the likelihood instead of sampling")
-    ml.add_argument("--method", help="ml or score")
     ml.add_argument("--ties", help="breslow or efron")
     ml.add_argument("--sampling-weights", metavar="COLUMN", help="survey or propensity weights")
 

@@ -34,11 +34,11 @@ _MODEL_FLAGS = (
     "loadings",
 )
 _SAMPLING_FLAGS = ("draws", "tune", "chains", "cores", "target_accept")
-_ML_FLAGS = ("method", "ties", "sampling_weights")
+_ML_FLAGS = ("ties", "sampling_weights")
 _SIMULATION_FLAGS = ("frailty", "effects", "censor_rate", "censoring", "seed")
 _GENFRAIL_FLAGS = ("clusters", "cluster_size", "beta", "theta", "round_to")
 _GENDATA_FLAGS = ("knots", "subject", "recurrent", "loadings")
-_CALIBRATION_FLAGS = ("simulations", "seed", "n_jobs")
+_CALIBRATION_FLAGS = ("simulations", "seed", "n_jobs", "method")
 
 _NAMED_FORMULA = re.compile(r"\s*(?P<name>[^=()~]+?)\s*=(?P<formula>.*)", re.DOTALL)
 _DEFAULT_DESIGN = {"clusters": 100, "cluster_size": 2, "theta": 0.5, "beta": []}
@@ -74,6 +74,8 @@ def run_fit(arguments: Namespace) -> int:
         _refuse_flags(arguments, _SAMPLING_FLAGS, "does not go with --ml")
     else:
         _refuse_flags(arguments, _ML_FLAGS, "needs --ml")
+        if arguments.method in ("ml", "score"):
+            raise ValueError(f"--method {arguments.method} needs --ml.")
     estimands.check_estimand_flags(arguments)
     if arguments.out is not None:
         formulas = _read_formulas(arguments)
@@ -101,7 +103,9 @@ def _refuse_flags(arguments: Namespace, names: tuple[str, ...], fault: str) -> N
 
 
 def _fit_ml(arguments: Namespace, data: pd.DataFrame, out: Path | None) -> bf.MLFit:
-    result = bf.fitfrail(_read_formulas(arguments), data, **_supplied_flags(arguments, *_MODEL_FLAGS, *_ML_FLAGS))
+    result = bf.fitfrail(
+        _read_formulas(arguments), data, **_supplied_flags(arguments, "method", *_MODEL_FLAGS, *_ML_FLAGS)
+    )
     _show_and_save(result, out)
     if out is not None and result.converged:
         _write_results(result, out)
@@ -109,7 +113,7 @@ def _fit_ml(arguments: Namespace, data: pd.DataFrame, out: Path | None) -> bf.ML
 
 
 def _fit_bayes(arguments: Namespace, data: pd.DataFrame, out: Path | None) -> bf.BayesFit:
-    options = _supplied_flags(arguments, "seed", *_MODEL_FLAGS, *_SAMPLING_FLAGS)
+    options = _supplied_flags(arguments, "seed", "method", *_MODEL_FLAGS, *_SAMPLING_FLAGS)
     result = bf.fitbayes(_read_formulas(arguments), data, progress=not arguments.quiet, **options)
     _show_and_save(result, out)
     if out is not None:

@@ -21,7 +21,8 @@ from bayesfrail.bayes.distributions.cluster_dims import CLUSTER_DIM, storable_la
 from bayesfrail.bayes.model_source import ModelSource
 from bayesfrail.bayes.posterior import Posterior
 from bayesfrail.bayes.sampling import options as sampler_options
-from bayesfrail.bayes.sampling.nuts import MIN_DRAWS, SamplerSettings
+from bayesfrail.bayes.sampling.importance import scope
+from bayesfrail.bayes.sampling.nuts import DEFAULT_TUNE, MIN_DRAWS, SamplerSettings
 from bayesfrail.errors import ConvergenceWarning, check_count, warn
 from bayesfrail.io import columns
 from bayesfrail.results.compare.elpd import CrossValidation, Elpd, log_score_series
@@ -29,8 +30,6 @@ from bayesfrail.results.hazards.base import Hazard
 
 if TYPE_CHECKING:
     from arviz import ELPDData
-
-_TUNE = 1000  # where the fit's own is not known
 
 
 class RefitOptions(NamedTuple):
@@ -60,14 +59,21 @@ class CrossValidator:
         sampler_options.refuse_misnamed(overrides)
         posterior = self.posterior
         options: dict[str, Any] = {**self.sampler, **overrides}
+        method = scope.check_method(options.pop("method", scope.NUTS))
+        if method == scope.IMPORTANCE:
+            scope.refuse_nuts_options(
+                [name for name in overrides if name not in ("method", "draws", "chains", "cores")]
+            )
+            self.source.check_importance_sampling()
         cores = options.pop("cores", None)
         settings = SamplerSettings(
             draws=check_count("draws", options.pop("draws", posterior.n_draws), MIN_DRAWS),
-            tune=check_count("tune", options.pop("tune", _TUNE)),
+            tune=check_count("tune", options.pop("tune", DEFAULT_TUNE)),
             chains=check_count("chains", options.pop("chains", posterior.n_chains)),
             cores=None if cores is None else check_count("cores", cores),
             seed=0,  # each refit has its own
             progress=False,
+            method=method,
         )
         refitter = self.source.refitter(options)
         return FoldScorer(posterior.model, posterior.parameters, units, refitter, settings, has_influential_units)

@@ -100,6 +100,16 @@ def _smooth(loglik: Array, tail_length: int) -> PsisResult:
     return PsisResult(_logsumexp(log_weights + loglik), lppd, shape, log_weights)
 
 
+def smooth_log_weights(log_weights: Array) -> tuple[Array, float]:
+    """Return one set of independent draws' log weights, ``(n_draws,)``, Pareto-smoothed, and their Pareto k.
+
+    If no tail can be fitted, the weights are returned as they are, and k is infinite.
+    """
+    result = _smooth(-log_weights[None], _tail_length(len(log_weights), efficiency=1.0))
+    (smoothed,), (pareto_k,) = result.log_weights, result.pareto_k
+    return (log_weights, math.inf) if np.isnan(smoothed).any() else (smoothed, float(pareto_k))
+
+
 def pareto_smooth(loglik: Array, efficiency: float) -> PsisResult | None:
     """Return the result for ``loglik``, ``(n_draws, n_clusters)``, or ``None`` if some tail cannot be fitted.
 

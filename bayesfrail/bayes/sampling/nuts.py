@@ -28,6 +28,7 @@ from bayesfrail.bayes.sampling.geometry.whitening import Whitening
 from bayesfrail.bayes.sampling.tape.tracing import RecordedDensity, TapeBuilder, UntraceableError
 from bayesfrail.ops.interpreter import GRAPH_BUILD_LOCK
 
+DEFAULT_TUNE = 1000
 MIN_DRAWS = 8  # R-hat needs four in each half of a chain
 _START_RADIUS = 1.5  # chains start within this many standard deviations of the mode, along each axis
 _POLL_SECONDS = 0.2
@@ -44,15 +45,19 @@ class SamplerSettings(NamedTuple):
     cores: int | None
     seed: int
     progress: bool
+    method: str = "nuts"
 
     def n_parallel_chains(self) -> int | None:
         """Return how many chains may run at once. ``None`` leaves it to the sampler, which counts every core."""
         return 1 if self.cores is None and thread_pool.is_in_worker() else self.cores
 
+    def n_threads(self) -> int:
+        """Return how many threads may be busy in all."""
+        return min(self.cores or thread_pool.n_available_threads(), thread_pool.n_available_threads())
+
     def n_threads_per_chain(self) -> int:
         """Return how many threads each running chain may use for its gradients."""
-        cores = min(self.cores or thread_pool.n_available_threads(), thread_pool.n_available_threads())
-        return max(cores // self.chains, 1)
+        return max(self.n_threads() // self.chains, 1)
 
     def to_pymc_kwargs(self) -> dict[str, object]:
         """Return the settings as arguments of ``pm.sample``. Its convergence checks are off: a fit makes them."""

@@ -1,5 +1,6 @@
-"""Sampling a model's posterior by NUTS, in coordinates ``z`` that are whitened by its curvature at the mode."""
+"""Sampling a model's posterior, in coordinates ``z`` that are whitened by its curvature at the mode."""
 
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from bayesfrail._runtime import progress_bar
+from bayesfrail._runtime import progress_bar, thread_pool
 from bayesfrail._types import Array
 from bayesfrail.bayes.model import build
 from bayesfrail.bayes.model.priors.model_priors import Priors
@@ -17,6 +18,8 @@ from bayesfrail.bayes.sampling.geometry.mode_search import MANY_LEVELS, ModeSear
 from bayesfrail.bayes.sampling.geometry.modes import MISSED_MODE_ATTR, PosteriorMode, SecondMode
 from bayesfrail.bayes.sampling.geometry.partial_centring import PartialCentring
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
+from bayesfrail.bayes.sampling.importance import adaptive, scope
+from bayesfrail.bayes.sampling.importance.weights import ImportanceDiagnostics, ImportanceSample
 from bayesfrail.bayes.sampling.nuts import SamplerSettings, TargetDensity
 from bayesfrail.model.layout import Role
 
@@ -29,6 +32,8 @@ _FEW_UNITS = 30
 _MANY_UNITS = 2000
 _WIDE_SD = 0.25  # a posterior sd, as a share of the prior's scale
 _HIERARCHICAL_TARGET = 0.95  # however many the rows, a hyperparameter rests on a few numbers
+_MIN_DISTINCT = 0.9  # an effective size, as a share of the draws, at which the few that repeat do no harm
+_MIN_IMPORTANCE_VISITS = 0.8  # of a mode's mass. Unlike a chain's, these draws should share themselves out exactly.
 
 
 def _target_for(count: float, many: int) -> float:
@@ -142,10 +147,43 @@ class Sampler:
             raise RuntimeError(message)
         return self.constrained_values(z, whitening), divergences
 
+    @progress_bar.with_progress("Finding the mode")
+    def gradient_seconds(self) -> float:
+        """Return the time that one gradient takes."""
+        target, whitening = self._main_mode
+        return target.native_density(whitening).seconds_per_call
+
+    def _importance_sample(self, n_draws: int, rng: np.random.Generator) -> tuple[ImportanceSample, str]:
+        """Return an importance sample, and a warning's text if it under-represents one of two modes."""
+        (target, whitening), second = self._modes
+        density = target.native_density(whitening)
+        with thread_pool.single_threaded_blas:
+            sample = adaptive.sample(density.evaluate_many, density.size, n_draws, rng)
+        return sample, second.missed_mode_message(whitening, sample.z, _MIN_IMPORTANCE_VISITS) if second else ""
+
+    def try_importance(self, n_draws: int, rng: np.random.Generator) -> tuple[Array | None, ImportanceDiagnostics]:
+        """Return draws, ``(n_draws, priors.layout.size)``, or None unless as good as independent; and diagnostics."""
+        (z, _, diagnostics), missed_mode = self._importance_sample(n_draws, rng)
+        if missed_mode or diagnostics.weights_problem() or diagnostics.effective_size < _MIN_DISTINCT * n_draws:
+            return None, diagnostics
+        return self.constrained_values(z, self._main_mode.whitening), diagnostics
+
+    def _run_importance(self, settings: SamplerSettings) -> SamplerOutput:
+        shape = (settings.chains, settings.draws)
+        rng = np.random.default_rng(settings.seed)
+        with thread_pool.thread_limit(settings.n_threads()):
+            (z, index, diagnostics), missed_mode = self._importance_sample(math.prod(shape), rng)
+        coords = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
+        attributes = diagnostics.to_attrs() | ({MISSED_MODE_ATTR: missed_mode} if missed_mode else {})
+        statistics = xr.Dataset({"proposal": (tuple(coords), index.reshape(shape))}, coords, attributes)
+        return self._to_output(z.reshape(*shape, -1), statistics)
+
     def run(self, settings: SamplerSettings, options: Mapping[str, object]) -> SamplerOutput:
-        """Sample by NUTS. ``options`` go to the sampler."""
+        """Sample by the method of the ``settings``. ``options`` go to NUTS."""
         with progress_bar.show_progress("Finding the mode"):
             target, whitening = self._main_mode
+        if settings.method == scope.IMPORTANCE:
+            return self._run_importance(settings)
         groups = target.sample(whitening, settings, self._options(options))
         z = groups["posterior"]["z"].values
         _raise_if_interrupted(z, settings)

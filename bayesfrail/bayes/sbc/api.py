@@ -1,5 +1,6 @@
 """Simulation-based calibration: draw from the prior, simulate, refit, and rank the truth among the draws."""
 
+import contextlib
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,6 +17,7 @@ from bayesfrail._types import Array, EffectsName, Seed, TableLike
 from bayesfrail.bayes.api import refuse_formula_options, specify_parametric_model
 from bayesfrail.bayes.model.priors.model_priors import GivenPriors, Priors
 from bayesfrail.bayes.sampling import options as sampler_options
+from bayesfrail.bayes.sampling.importance import scope
 from bayesfrail.bayes.sampling.nuts import SamplerSettings
 from bayesfrail.bayes.sampling.sampler import Sampler
 from bayesfrail.bayes.sbc import ranking
@@ -73,6 +75,7 @@ class _Simulation:
     source: Priors
     schedule: ObservationSchedule
     options: Mapping[str, object]
+    method: str
     series: UUID = field(default_factory=uuid4)  # identifies the refits, in any worker that they are sent to
 
     def _simulate(self, truth: Parameters, rng: np.random.Generator) -> Priors:
@@ -100,6 +103,13 @@ class _Simulation:
         sampler = Sampler(priors, self.series)
         options = dict(self.options)
         tune = check_count("tune", options.pop("tune", ranking.N_TUNE))
+        if self.method == scope.IMPORTANCE:
+            with contextlib.suppress(*ranking.REFIT_ERRORS):
+                values, diagnostics = sampler.try_importance(N_THINNED_DRAWS, rng)
+                refit = refit._replace(pareto_k=diagnostics.pareto_k)
+                if values is not None:
+                    refit = refit._replace(method=self.method, ess=diagnostics.effective_size, draws=N_THINNED_DRAWS)
+                    return priors.parameters_from_draws(values), refit
 
         def chain(draws: int, seed: int) -> ChainResult[Parameters]:
             settings = SamplerSettings(draws, tune, chains=1, cores=1, seed=seed, progress=False)
@@ -164,7 +174,7 @@ def _schedule(
 def _report_failures(result: Calibration) -> None:
     if result.n_failed == len(result.runs):
         raise ValueError(f"Every refit failed. The first: {result.runs['error'].iloc[0]}")
-    n_slow = int((result.runs["ess"] < N_THINNED_DRAWS).sum())
+    n_slow = int(((result.runs["ess"] < N_THINNED_DRAWS) & (result.runs.get("method") != scope.IMPORTANCE)).sum())
     if result.n_failed or result.n_divergent or n_slow:
         warn(
             f"{format_refit_counts(result)}; {n_slow} mixed too slowly to thin. See .runs; "
@@ -195,6 +205,7 @@ def sbc(
     censoring: ScipyDistribution | ArrayLike | None = None,
     simulate_from: SimulateFromOptions | pm.Model | None = None,
     var_names: Sequence[str] | None = None,
+    method: str = "nuts",
     **sampler: object,
 ) -> Calibration:
     """Run simulation-based calibration (SBC) of ``fitbayes`` on your own design, or of a PyMC model.
@@ -227,8 +238,11 @@ def sbc(
         ``pm.Model``, another model whose variables have the same names.
     var_names : sequence of str, optional
         For a ``pm.Model``, the free or deterministic variables to rank. By default they are the free ones.
+    method : {"nuts", "importance"}
+        As in ``fitbayes``. A refit whose importance sample is unreliable, or repeats many draws, is redone by NUTS,
+        since leaving it out could bias the ranks. The result counts those refits.
     **sampler
-        Options of the sampler, such as ``tune`` and ``target_accept``.
+        Options of NUTS, such as ``tune`` and ``target_accept``.
 
     Returns
     -------
@@ -268,6 +282,7 @@ def sbc(
             f"it runs one chain until it has {N_THINNED_DRAWS} effective draws."
         )
 
+    scope.check_method(method)
     rng = np.random.default_rng(seed)
     simulation: _Simulation | CustomModelSimulation
     if isinstance(formula, pm.Model):
@@ -279,6 +294,8 @@ def sbc(
             "censoring": censoring,
         }
         refuse_formula_options(formula_options | {"recurrent": recurrent} | options)
+        if method == scope.IMPORTANCE:
+            raise ValueError(scope.CUSTOM_MODEL_MESSAGE)
         if not isinstance(simulate_from, pm.Model | None):
             raise TypeError("For a pm.Model, simulate_from is another pm.Model.")
         simulation = CustomModelSimulation.from_models(
@@ -289,9 +306,11 @@ def sbc(
             raise TypeError("var_names, and a model to simulate from, go with a pm.Model. Pass bf.build_model(...).")
         model = specify_parametric_model(formula, data, weights, subject, recurrent, **options).expand_counts()
         fitted = Priors(model, priors)
+        if method == scope.IMPORTANCE:
+            scope.check_model(fitted)
         source = _generating_priors(fitted, simulate_from or {})
         simulation = _Simulation(
-            fitted, source, _schedule(model, censoring, rng), sampler_options.check(sampler, "sbc")
+            fitted, source, _schedule(model, censoring, rng), sampler_options.check(sampler, "sbc"), method
         )
 
     count = check_count("simulations", simulations)
@@ -302,6 +321,7 @@ def sbc(
         replicates = run_replicates(simulation, count, rng, n_jobs, progress, "Calibration", in_threads)
 
     ranks, refits = zip(*replicates)
-    result = Calibration(pd.DataFrame(ranks, columns=[*simulation.labels, "loglik"]), pd.DataFrame(refits))
+    runs = pd.DataFrame(refits).drop(columns=["method", "pareto_k"] if method == scope.NUTS else [])
+    result = Calibration(pd.DataFrame(ranks, columns=[*simulation.labels, "loglik"]), runs)
     _report_failures(result)
     return result

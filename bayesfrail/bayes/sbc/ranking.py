@@ -7,6 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from bayesfrail._types import Array
+from bayesfrail.bayes.sampling.importance import scope
 from bayesfrail.bayes.sbc import effective_size
 from bayesfrail.bayes.sbc.result import Calibration
 
@@ -22,13 +23,15 @@ Sample = TypeVar("Sample")
 
 
 class RefitDiagnostics(NamedTuple):
-    """One row of ``Calibration.runs``."""
+    """One row of ``Calibration.runs``, which has the last two fields only under importance sampling."""
 
     events: float
     divergences: int = 0
     ess: float = math.nan
     draws: int = _INITIAL_DRAWS
     error: str = ""
+    method: str = scope.NUTS
+    pareto_k: float = math.nan
 
     def with_error(self, error: Exception) -> "RefitDiagnostics":
         """Return a copy that records why the refit failed."""

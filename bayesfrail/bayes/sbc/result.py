@@ -27,6 +27,7 @@ class Calibration:
         each row of a fit's summary, and ``loglik`` for the log-likelihood. A failed refit's row is NaN.
     runs : pandas.DataFrame
         For each simulation: ``events``, ``divergences``, the smallest ``ess``, the ``draws`` taken, and any ``error``.
+        Under importance sampling, also its ``pareto_k``, and the ``method`` that gave the ranks.
     n_draws : int
         The number of thinned posterior draws among which each true value is ranked.
     """
@@ -100,5 +101,6 @@ class Calibration:
 
 
 def format_refit_counts(result: Calibration) -> str:
-    """Return a phrase that counts the simulations, and the refits that diverged or failed."""
-    return f"{len(result.ranks)} simulations, {result.n_divergent} with divergences, {result.n_failed} failed"
+    """Return a phrase that counts the simulations, and the refits that were redone, diverged or failed."""
+    by_nuts = f", {(result.runs['method'] == 'nuts').sum()} redone by NUTS" if "method" in result.runs else ""
+    return f"{len(result.ranks)} simulations{by_nuts}, {result.n_divergent} with divergences, {result.n_failed} failed"

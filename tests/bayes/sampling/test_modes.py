@@ -26,9 +26,10 @@ def data():
     return frame
 
 
-def test_a_second_mode_that_is_missed_is_told_and_saved(data, tmp_path):
+@pytest.mark.parametrize("method", ["nuts", "importance"])
+def test_a_second_mode_that_is_missed_is_told_and_saved(data, tmp_path, method):
     with pytest.warns(bf.ConvergenceWarning, match="do not settle the sign of a loading"):
-        post = bf.fitbayes(FORMULAS, data, **MODEL, **QUIET)
+        post = bf.fitbayes(FORMULAS, data, method=method, **MODEL, **QUIET)
     assert not post.converged
     assert 45 <= int(re.search(r"about (\d+)% of its mass", post.message)[1]) <= 50
     post.save(tmp_path / "fit.nc")

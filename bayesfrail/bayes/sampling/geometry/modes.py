@@ -53,16 +53,14 @@ class SecondMode:
     mass_fraction: float
     displacement: Array
 
-    def missed_mode_message(self, whitening: Whitening, z: Array) -> str:
+    def missed_mode_message(self, whitening: Whitening, z: Array, min_ratio: float = _MIN_VISIT_RATIO) -> str:
         """Return a warning's text if the draws under-represent either mode, and otherwise ``""``.
 
         ``z`` is ``(n_draws, n_coordinates)``, under the first mode's ``whitening``.
         """
         along = (whitening.unwhiten(z) - whitening.mode) @ self.displacement / (self.displacement @ self.displacement)
         visited = float(np.mean(along > 0.5))
-        if visited >= _MIN_VISIT_RATIO * self.mass_fraction and 1 - visited >= _MIN_VISIT_RATIO * (
-            1 - self.mass_fraction
-        ):
+        if visited >= min_ratio * self.mass_fraction and 1 - visited >= min_ratio * (1 - self.mass_fraction):
             return ""
         return (
             f"The data do not settle the sign of a loading. The posterior has a second mode with about "
