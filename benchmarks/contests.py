@@ -69,6 +69,20 @@ def with_peers(python):
         yield contest(f"Log survival and gradient, shape {shape:,}", "pt.gammaincc", 3, theirs, ours, 1e-7, budget=3)
 
 
+def with_importance(sizes=((100_000, 10), (1_000_000, 30))):
+    """``sizes`` has the numbers of rows at which to race NUTS, each with its target."""
+    name = '`method="importance"`'
+    for rows, target in sizes:
+        theirs, ours = (OURS.start("sampling", rows=rows, method=method) for method in ("nuts", "importance"))
+        yield contest(f"{name}, {rows:,} rows", "NUTS", target, theirs, ours, 0.15, budget=20)
+    theirs = OURS.start("plain_pymc", rows=10_000, latent=True, **SHORT)
+    ours = OURS.start("sampling", rows=10_000, by_ess=True, method="importance", chains=2, cores=2)
+    yield contest(f"{name}, 5,000 pairs", "PyMC, latent", 500, theirs, ours, 0.3, "ESS/s", 45)
+    for rows in (200, 10_000):
+        theirs, ours = (OURS.start("calibration", rows=rows, method=method) for method in ("nuts", "importance"))
+        yield contest(f"`sbc`, {name}, {rows // 2:,} pairs", "NUTS", 3, theirs, ours, 0, "a minute", 15)
+
+
 def with_levels(python):
     theirs = OURS.start("plain_pymc", rows=10_000, latent=True, in_centres=True, **SHORT)
     ours = OURS.start("sampling", rows=10_000, by_ess=True, in_centres=True, **SHORT)

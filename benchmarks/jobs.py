@@ -56,9 +56,8 @@ def sampling(rows, by_ess=False, in_centres=False, **options):
     formula, make = (IN_CENTRES, nested) if in_centres else (FORMULA, workload)
     data = make(rows)
     seeds = itertools.count()
-    bf.fitbayes(
-        formula, data if in_centres else make(200), **options | {"draws": 100, "tune": 100}, progress=False
-    ).summary()
+    brief = {} if options.get("method") == "importance" else {"draws": 100, "tune": 100}
+    bf.fitbayes(formula, data if in_centres else make(200), **options | brief, progress=False).summary()
 
     def call():
         table = bf.fitbayes(formula, data, **options, seed=next(seeds), progress=False).summary()
@@ -149,11 +148,11 @@ def save_posterior(file):
     return lambda: Result([])
 
 
-def calibration(rows, n_jobs=None):
+def calibration(rows, n_jobs=None, **options):
     data = workload(rows)
 
     def call(simulations=SIMULATIONS):
-        runs = bf.sbc(FORMULA, data, simulations=simulations, seed=1, n_jobs=n_jobs, progress=False).runs
+        runs = bf.sbc(FORMULA, data, simulations=simulations, seed=1, n_jobs=n_jobs, progress=False, **options).runs
         return Result(runs["events"].to_numpy(), work=60 * simulations)
 
     call(2)

@@ -17,7 +17,7 @@ from racing import Program
 
 HERE = Path(__file__).parent
 SIZES = (10_000, 100_000, 1_000_000)
-PARTS = ("peers", "levels", "events", "extensions", "forecast", "release", "rows", "waits", "size")
+PARTS = ("peers", "importance", "levels", "events", "extensions", "forecast", "release", "rows", "waits", "size")
 HEADING = "\n| Job | Against | Theirs | Ours | Ratio | Target |\n|---|---|---|---|---|---|"
 MOST_GROWTH = 15  # in time, for ten times the rows
 MOST_FOR_JOINT = 15  # times the cost of one event
@@ -126,6 +126,8 @@ def main():
     release = str(Path(arguments.release).resolve())
 
     with_peers = ratios(contests.with_peers(arguments.peers)) if "peers" in arguments.only else None
+    if "importance" in arguments.only:
+        ratios(contests.with_importance())
     if "levels" in arguments.only:
         levels(arguments.peers)
     if "events" in arguments.only:
