@@ -153,6 +153,10 @@ ROWS = {
             lambda: fit(LATE, delayed_entry=True, baseline="spline"),
         ],
     ),
+    '[`method="importance"`]': (
+        [(lambda: bf.fitbayes(bf.build_model(EYES, eyes), method="importance"), "method='nuts'")],
+        [],
+    ),
     "`Interval` with `pvf`": (
         [(lambda law=law: fit(VISITS, visits, baseline="weibull", frailty=law), "gamma") for law in ("pvf", "posstab")],
         [lambda law=law: fit(VISITS, visits, baseline="weibull", frailty=law) for law in ("invgauss", "lognormal")],
