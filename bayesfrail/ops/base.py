@@ -42,14 +42,14 @@ class KernelOp(Op):
         """Return text that changes whenever the compiled code would. PyTensor's cache key ignores a kernel's source."""
         raise NotImplementedError
 
-    def run(self, inputs: Sequence[Array]) -> Sequence[Array]:
-        """Return the outputs, for arrays of the inputs' types."""
+    def run(self, node: Apply, inputs: Sequence[Array]) -> Sequence[Array]:
+        """Return a node's outputs, for arrays of the inputs' types."""
         contiguous = [x if x.flags.c_contiguous else x.copy() for x in inputs]
         return _cached_array_function(self)(*contiguous)
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: Sequence[list[Array | None]]) -> None:
         """Run on the Python back end. Each of ``outputs`` is a cell that takes one result."""
-        for cell, result in zip(outputs, self.run(inputs)):
+        for cell, result in zip(outputs, self.run(node, inputs)):
             cell[0] = result
 
 

@@ -24,7 +24,7 @@ def _make_callback(op: KernelOp, node: Apply) -> Callable[..., Arrays]:
 
         def on_host(*arrays: jax.Array) -> list[Array]:
             typed = [np.asarray(array, variable.dtype) for array, variable in zip(arrays, node.inputs)]
-            return [result.astype(dtype) for result in op.run(typed)]
+            return [result.astype(dtype) for result in op.run(node, typed)]
 
         results = [jax.ShapeDtypeStruct(tuple(shape), dtype) for shape in shapes]
         return tuple(jax.pure_callback(on_host, results, *inputs, vmap_method="sequential"))

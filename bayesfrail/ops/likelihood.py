@@ -6,13 +6,14 @@ does the work and describes the inputs. As in PyMC, the *terms* are those of a l
 
 from collections.abc import Sequence
 from functools import reduce
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile import optdb
+from pytensor.compile import SharedVariable, optdb
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Constant, FunctionGraph, node_rewriter
-from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph import Apply, Constant, FunctionGraph, graph_inputs, node_rewriter
+from pytensor.graph.rewriting.basic import graph_rewriter
 from pytensor.scalar import Mul
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
@@ -22,6 +23,7 @@ from pytensor.tensor.rewriting.basic import register_canonicalize
 from bayesfrail._runtime.compat import add_pytensor_hooks
 from bayesfrail._runtime.private_names import register_funcify_and_cache_key
 from bayesfrail._types import Array
+from bayesfrail.kernels.loglik.arrangement import ArrangedRows
 from bayesfrail.kernels.loglik.bound import BoundLikelihood, LikelihoodOutputs
 from bayesfrail.kernels.loglik.data import LikelihoodData, array_types, flatten, unflatten_data
 from bayesfrail.kernels.loglik.multi_event_spec import MultiEventKernelSpec
@@ -34,11 +36,16 @@ from bayesfrail.ops.base import (
     is_connected,
     object_mode_fallback,
 )
+from bayesfrail.ops.fixed_parts import is_dense_tensor, precompute_fixed_parts
 
 _PARAMETERS = ("beta", "offset", "phi", "theta")  # the inputs whose gradients the op returns
 _INPUT_TYPES = array_types(KernelParameters) | array_types(LikelihoodData)
 _STEP = 1e-5  # of a central difference: about the cube root of the machine epsilon
 _MIN_DIRECTION_SIZE = 1e-100  # keeps the step finite along a direction of 0
+_MIN_ROWS_TO_PRECOMPUTE = 2000  # with fewer, sorting at each gradient costs no more than compiling their values in
+
+# For the back ends that call Python: a copy of the data that a node last had, and the likelihood that is bound to them.
+_last_bound: WeakKeyDictionary[Apply, tuple[list[Array], BoundLikelihood]] = WeakKeyDictionary()
 
 Gradients = dict[str, TensorVariable]  # by the name of an input
 
@@ -101,8 +108,27 @@ class _Likelihood(KernelOp):
         return [output_shapes[name] for name in LikelihoodOutputs._fields]
 
 
+class _ArrangeRows(KernelOp):
+    """The first half of a ``ClusterLikelihoodOp``: from the arrays of ``LikelihoodData`` to ``ArrangedRows``."""
+
+    __props__ = ("spec",)
+
+    def __init__(self, spec: KernelSpec) -> None:
+        self.spec = spec
+
+    def make_node(self, *inputs: TensorVariable) -> Apply:
+        rows = [pt.tensor(dtype=dtype, shape=(None,) * ndim) for dtype, ndim in array_types(ArrangedRows).values()]
+        return Apply(self, list(inputs), rows)
+
+    def cache_key(self) -> str:
+        return f"{type(self).__name__} {self.spec.key}"
+
+    def make_array_function(self) -> ArrayFunction:
+        return self.spec.build_arrange()
+
+
 class _ArrangedLikelihood(_Likelihood):
-    """The op that a rewrite puts in place of a ``ClusterLikelihoodOp`` on constant data. It takes ``ArrangedRows``."""
+    """The second half of a ``ClusterLikelihoodOp``, which takes ``ArrangedRows``."""
 
     def make_array_function(self) -> ArrayFunction:
         return self.spec.build_arranged_loglik()
@@ -129,9 +155,14 @@ class ClusterLikelihoodOp(_Likelihood):
         """Return the op as a function of the parameters alone, with the rows of ``data`` arranged once."""
         return BoundLikelihood(self.spec, data)
 
-    def run(self, inputs: Sequence[Array]) -> Sequence[Array]:
-        parameters, data = split_inputs([np.ascontiguousarray(array) for array in inputs])
-        likelihood = self.bind(data)
+    def run(self, node: Apply, inputs: Sequence[Array]) -> Sequence[Array]:
+        parameters = KernelParameters(*map(np.ascontiguousarray, inputs[:N_PARAMETER_FIELDS]))
+        data = inputs[N_PARAMETER_FIELDS:]
+        last_data, likelihood = _last_bound.get(node, ((), None))
+        if likelihood is None or not all(map(np.array_equal, data, last_data)):
+            copies = [np.array(array, order="C") for array in data]
+            likelihood = self.bind(unflatten_data(copies))
+            _last_bound[node] = copies, likelihood
         return likelihood(parameters._replace(offset=parameters.offset[likelihood.rows.order]))
 
     def make_array_function(self) -> ArrayFunction:
@@ -220,19 +251,39 @@ def _sum_of_terms(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | 
     return [terms.owner.op.apply_named(_with_weights(parameters, weights), data).total[0]]
 
 
-@node_rewriter([ClusterLikelihoodOp])
-def _arrange_constants(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
-    """Sort the rows of a single event when the graph is compiled, if they are constants."""
-    parameters, data = split_inputs(node.inputs)
-    tensors: list[TensorVariable] = flatten(data)
-    if isinstance(node.op, MultiEventLikelihoodOp) or not all(isinstance(tensor, Constant) for tensor in tensors):
-        return None
-    rows = node.op.spec.arrange(unflatten_data([constant.data for constant in tensors]))
-    return _ArrangedLikelihood(node.op.spec)(*parameters, *map(pt.constant, rows))
+def arrange_rows_apart(graph: FunctionGraph, node: Apply, rows: Sequence[TensorVariable] = ()) -> None:
+    """Replace a node of ``single_event_nodes`` by its two halves, or by the second if the ``rows`` are given."""
+    rows = rows or _ArrangeRows(node.op.spec)(*node.inputs[N_PARAMETER_FIELDS:])
+    outputs = _ArrangedLikelihood(node.op.spec)(*node.inputs[:N_PARAMETER_FIELDS], *rows)
+    graph.replace_all(zip(node.outputs, outputs), reason="arrange_rows_apart")
+
+
+def single_event_nodes(graph: FunctionGraph) -> list[Apply]:
+    """Return a graph's likelihoods of one event, whose arranged rows are plain arrays."""
+    return [node for node in graph.toposort() if type(node.op) is ClusterLikelihoodOp]
+
+
+@graph_rewriter
+def _arrange_once(graph: FunctionGraph) -> None:
+    """Sort the rows when the graph is compiled, if they are constants or depend only on data containers."""
+    containers: list[SharedVariable] = []
+    for node in single_event_nodes(graph):
+        data = node.inputs[N_PARAMETER_FIELDS:]
+        leaves = [leaf for leaf in graph_inputs(data) if not isinstance(leaf, Constant)]
+        if all(isinstance(tensor, Constant) for tensor in data):
+            rows = node.op.spec.arrange(unflatten_data([constant.data for constant in data]))
+            arrange_rows_apart(graph, node, list(map(pt.constant, rows)))
+        elif all(isinstance(leaf, SharedVariable) and is_dense_tensor(leaf) for leaf in leaves) and any(
+            max(leaf.get_value(borrow=True).shape, default=0) >= _MIN_ROWS_TO_PRECOMPUTE for leaf in leaves
+        ):
+            arrange_rows_apart(graph, node)
+            containers += leaves
+    if containers:
+        precompute_fixed_parts(graph, list(dict.fromkeys(containers)))
 
 
 # After constants have been folded and gradients taken, and before loops are fused. JAX takes gradients later.
-optdb.register("bayesfrail_arrange_constants", in2out(_arrange_constants), "numba", position=47)
+optdb.register("bayesfrail_arrange_once", _arrange_once, "numba", position=47)
 
 
 class MultiEventLikelihoodOp(ClusterLikelihoodOp):

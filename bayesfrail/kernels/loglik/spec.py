@@ -31,7 +31,6 @@ from bayesfrail.kernels.loglik.single_event import (
 
 _WEIBULL_KERNELS = (parametric.exponential, parametric.weibull)  # which have a faster path, in row_hazards.weibull
 N_PARAMETER_FIELDS = len(KernelParameters._fields)
-_FIRST_COLUMN = N_PARAMETER_FIELDS + N_FIELDS_BEFORE_COLUMNS  # among the op's inputs
 
 
 def _null_address() -> int:
@@ -227,19 +226,27 @@ class KernelSpec:
 
         return make_jitable(likelihood, self.key)
 
+    def build_arrange(self) -> AnyFunction:
+        """Return ``arrange`` as a function of the arrays in ``LikelihoodData``, for Python or for compiled code."""
+        tabulator, _ = self._baseline_kernels()
+        tabulator_address = _locate_in_cached_code(tabulator)
+        arrange = arrange_rows.jitable
+
+        def arranged(*arrays: Array) -> tuple[Array, ...]:
+            data = LikelihoodData(*arrays[:N_FIELDS_BEFORE_COLUMNS], RowColumns(*arrays[N_FIELDS_BEFORE_COLUMNS:]))  # type: ignore[call-arg, arg-type]
+            return arrange(tabulator_address(), data, data.exact[:0])
+
+        return make_jitable(arranged, self.key)
+
     def build_loglik(self) -> AnyFunction:
         """Return the likelihood as a function of the arrays in ``KernelParameters`` and ``LikelihoodData``.
 
         It arranges the rows at each call, and is otherwise that of ``build_arranged_loglik``.
         """
-        tabulator, _ = self._baseline_kernels()
-        tabulator_address = _locate_in_cached_code(tabulator)
-        arrange = arrange_rows.jitable
+        arrange = self.build_arrange()
         arranged_loglik = self.build_arranged_loglik()
 
         def likelihood(*arrays: Array) -> tuple[Array, ...]:
-            data = LikelihoodData(*arrays[N_PARAMETER_FIELDS:_FIRST_COLUMN], RowColumns(*arrays[_FIRST_COLUMN:]))  # type: ignore[call-arg, arg-type]
-            rows = arrange(tabulator_address(), data, data.exact[:0])
-            return arranged_loglik(*arrays[:N_PARAMETER_FIELDS], *rows)
+            return arranged_loglik(*arrays[:N_PARAMETER_FIELDS], *arrange(*arrays[N_PARAMETER_FIELDS:]))
 
         return make_jitable(likelihood, self.key)
