@@ -18,6 +18,7 @@ from bayesfrail.bayes.distributions.simulate_op import NumpyDrawOp
 from bayesfrail.kernels.loglik.data import LikelihoodData, RowColumns, array_types, flatten
 from bayesfrail.kernels.loglik.single_event import KernelParameters
 from bayesfrail.likelihood.parametric import LikelihoodSpec, MultiEventLikelihoodSpec
+from bayesfrail.ops import linear_predictor  # noqa: F401 (it registers a rewrite)
 from bayesfrail.ops.base import as_float64_tensor
 from bayesfrail.ops.likelihood import make_likelihood_op
 
