@@ -5,6 +5,7 @@ length, and is then broadcast along it: the mean and the sd in ``(age - age.mean
 refer to the fitted mean and sd, so summaries can be frozen at those values, as a formula's ``scale(age)`` is.
 """
 
+import contextlib
 import copy
 import threading
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -15,17 +16,19 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph import clone_replace, graph_inputs, vectorize_graph
+from pytensor.graph import Constant, clone_replace, graph_inputs, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 from bayesfrail._types import Array
 from bayesfrail.bayes.graphs import depends_on_random_variable, find_data_containers, lower_xtensors, without_dims
-from bayesfrail.ops.interpreter import InterpretedFunction
+from bayesfrail.ops.fixed_parts import MAX_SMALL_CONSTANT, hoist_fixed_parts, is_dense_tensor
+from bayesfrail.ops.interpreter import GRAPH_BUILD_LOCK, InterpretedFunction
 
 ArraysByName = Mapping[str, Array]  # by the name of a variable or of a container
 GRAPH_ERRORS = (ValueError, IndexError, AssertionError)  # what a graph raises for data that do not fit it
+_MAX_INTERPRETED = 2_000_000  # elements of any one array, over all the draws
 
 
 class _Broadcast(NamedTuple):
@@ -181,15 +184,36 @@ class PerDrawEvaluator:
         return self._interpreted(*next(self._arguments(new_values)))
 
     @cached_property
-    def _compiled(self) -> pytensor.compile.Function:
-        return pytensor.function(self._inputs, self.outputs, on_unused_input="ignore", trust_input=True)
+    def _compiled(self) -> tuple[pytensor.compile.Function, InterpretedFunction, list[Array]]:
+        """The function of a draw and of the fixed parts, the function that computes those, and its constants."""
+        leaves = [leaf for leaf in graph_inputs(self.outputs) if isinstance(leaf, Constant) and is_dense_tensor(leaf)]
+        constants = {leaf: leaf.type() for leaf in leaves if leaf.data.size > MAX_SMALL_CONSTANT}
+        outputs = clone_replace(self.outputs, constants)
+        data = [*self._inputs[len(self.draws) :], *constants.values()]
+        with GRAPH_BUILD_LOCK:
+            hoisted = hoist_fixed_parts(outputs, data)
+            function = pytensor.function(
+                [*self.draws, *hoisted.inputs], hoisted.outputs, on_unused_input="ignore", trust_input=True
+            )
+        return function, hoisted.compute_inputs, [constant.data for constant in constants]
 
     def evaluate_each_draw(self, new_values: ArraysByName) -> Iterator[list[Array]]:
         """Yield the tensors under each draw in turn, from a compiled function."""
-        for arguments in self._arguments(new_values):
+        function, compute_fixed_parts, constants = self._compiled
+        fixed_parts = [np.array(part, order="C") for part in compute_fixed_parts(*self._data(new_values), *constants)]
+        for draw in zip(*self.draws.values()):
             with self._lock:
-                results = self._compiled(*arguments)
+                results = function(*map(np.array, draw), *fixed_parts)
             yield results
+
+    def stack_draws(self) -> list[Array]:
+        """Return the tensors under all draws, each ``(n_draws, ...)``. Only large ones are worth compiling for."""
+        arrays = [tensor for tensor in ancestors(self.outputs) if is_dense_tensor(tensor)]
+        largest = max(map(np.size, InterpretedFunction(self._inputs, arrays)(*next(self._arguments({})))))
+        if largest * len(next(iter(self.draws.values()))) <= _MAX_INTERPRETED:
+            with contextlib.suppress(Exception):  # some ops, such as the sparse ones, cannot be vectorised
+                return list(map(np.array, self.evaluate_all_draws({})))
+        return list(map(np.stack, zip(*self.evaluate_each_draw({}))))
 
     def evaluate_all_draws(self, new_values: ArraysByName) -> list[Array]:
         """Return the tensors under all draws at once, each ``(n_draws, ...)``, interpreted. They should be small."""

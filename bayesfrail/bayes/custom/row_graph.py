@@ -6,16 +6,16 @@ A *container* is a ``pm.Data``, and ``new_values`` overrides some containers by 
 
 import contextlib
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
+from bayesfrail._runtime import thread_pool
 from bayesfrail._types import Array
 from bayesfrail.bayes.custom.draw_function import GRAPH_ERRORS, ArraysByName, PerDrawEvaluator
 from bayesfrail.bayes.custom.new_levels import LevelLookups
@@ -46,15 +46,57 @@ class TabulatedParameters(NamedTuple):
     stratum: Array
 
 
-def _update_hashes(hashes: Array, values: Array) -> Array:
-    """Return each row's hash with one more of its values mixed in. The arrays are ``(n_rows,)``."""
-    return pd.util.hash_array(hashes + np.ascontiguousarray(values, float).view(np.uint64))
+class _DistinctRows:
+    """A table of some values under each draw, in which the rows that agree under every draw so far share a column.
+
+    Attributes
+    ----------
+    table : array
+        ``(n_draws, n_columns, n_values)``.
+    column : array
+        Each row's column, ``(n_rows,)``; or ``(1,)``, if the values are given once for all the rows.
+    """
+
+    def __init__(self, n_draws: int, first: Array) -> None:
+        self.table = np.empty((n_draws, 1, first.shape[1]))
+        self.column = np.zeros(len(first), np.int64)
+        self._first_rows = np.zeros(1, np.int64)
+        self._n_filled = 0
+
+    def _split_columns(self, bits: Array) -> None:
+        """Split each column among the rows whose ``bits`` differ. Columns are in the order of their first rows."""
+        keys = np.column_stack([self.column, bits])
+        _, first_rows, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        self._first_rows, column = np.unique(first_rows[inverse.ravel()], return_inverse=True)
+        n_draws, _, n_values = self.table.shape
+        _check_size(n_draws * len(self._first_rows) * n_values)
+        filled = self.table[: self._n_filled, self.column[self._first_rows]]
+        self.table = np.empty((n_draws, len(self._first_rows), n_values))
+        self.table[: self._n_filled] = filled
+        self.column = column
+
+    def append(self, values: Array) -> None:
+        """Add the next draw's values, ``(len(column), n_values)``."""
+        if len(self._first_rows) < len(values):
+            bits = np.ascontiguousarray(values, float).view(np.int64)  # under which NaN equals itself
+            if not np.array_equal(bits.take(self._first_rows, axis=0).take(self.column, axis=0), bits):
+                self._split_columns(bits)
+            values = values.take(self._first_rows, axis=0)
+        self.table[self._n_filled] = values
+        self._n_filled += 1
 
 
-def _distinct_rows(hashes: Array) -> tuple[Array, Array]:
-    """Return the first row that has each distinct hash, and each row's index among those rows."""
-    _, first_rows, inverse = np.unique(hashes, return_index=True, return_inverse=True)
-    return first_rows, inverse
+def _check_size(n_cells: int) -> None:
+    check_size(n_cells, MAX_ARRAY_CELLS, "values for the distinct rows", "Use fewer draws, or fewer rows at once.")
+
+
+def _stratum_values(drawn: RowParameters, theta_index: Array) -> Array:
+    """Return ``phi`` and then ``theta`` as columns, for each row or else once for all."""
+    if len(drawn.phi) == len(drawn.theta) == 1:
+        return np.concatenate([drawn.phi, drawn.theta[None]], axis=1)
+    return np.column_stack(
+        [np.broadcast_to(drawn.phi, (len(theta_index), drawn.phi.shape[1])), drawn.theta[theta_index]]
+    )
 
 
 def _row_values(parameters: RowParameters, row: int) -> Array:
@@ -142,41 +184,24 @@ class RowParameterGraph:
                     return True
         return False
 
-    def _evaluate_each_draw(self, new_values: ArraysByName, theta_index: Array) -> Iterator[RowParameters]:
-        """Yield the parameters under each draw, with every field, even ``theta``, expanded to ``n_rows``."""
-        n_rows = len(theta_index)
-        for eta, phi, theta in self._evaluator.evaluate_each_draw(new_values):
-            yield RowParameters(
-                np.broadcast_to(eta, n_rows), np.broadcast_to(phi, (n_rows, phi.shape[1])), theta[theta_index]
-            )
-
     def tabulate(self, new_values: ArraysByName, theta_index: Array) -> TabulatedParameters:
-        """Return the distinct rows' parameters under every draw. ``theta_index`` is each row's index into ``theta``.
+        """Return the distinct rows' parameters under every draw. ``theta_index`` is each row's index into ``theta``."""
+        n_rows = len(theta_index)
+        n_draws = len(next(iter(self._evaluator.draws.values())))
+        first = self.evaluate_first_draw(new_values)
+        predictors = _DistinctRows(n_draws, first.eta[:, None])
+        strata = _DistinctRows(n_draws, _stratum_values(first, theta_index))
+        with thread_pool.single_threaded_blas:
+            for drawn in map(RowParameters._make, self._evaluator.evaluate_each_draw(new_values)):
+                predictors.append(drawn.eta[:, None])
+                strata.append(_stratum_values(drawn, theta_index))
+        _check_size(predictors.table.size + strata.table.size)
+        eta = predictors.table[..., 0]
+        phi = np.ascontiguousarray(strata.table[..., :-1])
+        theta = np.ascontiguousarray(strata.table[..., -1])
+        predictor_index, stratum = (np.broadcast_to(rows.column, n_rows).copy() for rows in (predictors, strata))
 
-        One pass hashes the rows to find those that agree under every draw, and a second keeps one of each.
-        """
-        eta_hashes = stratum_hashes = np.zeros(len(theta_index), np.uint64)
-        n_draws = 0
-        for drawn in self._evaluate_each_draw(new_values, theta_index):
-            eta_hashes = _update_hashes(eta_hashes, drawn.eta)
-            for values in (*drawn.phi.T, drawn.theta):
-                stratum_hashes = _update_hashes(stratum_hashes, values)
-            n_draws += 1
-        predictor_rows, predictor_index = _distinct_rows(eta_hashes)
-        stratum_rows, stratum = _distinct_rows(stratum_hashes)
-
-        n_phi = drawn.phi.shape[1]
-        n_cells = n_draws * (len(predictor_rows) + len(stratum_rows) * (n_phi + 1))
-        check_size(n_cells, MAX_ARRAY_CELLS, "values for the distinct rows", "Use fewer draws, or fewer rows at once.")
-        eta = np.empty((n_draws, len(predictor_rows)))
-        phi = np.empty((n_draws, len(stratum_rows), n_phi))
-        theta = np.empty((n_draws, len(stratum_rows)))
-        for k, drawn in enumerate(self._evaluate_each_draw(new_values, theta_index)):
-            eta[k] = drawn.eta[predictor_rows]
-            phi[k] = drawn.phi[stratum_rows]
-            theta[k] = drawn.theta[stratum_rows]
-
-        is_undefined = np.isnan(eta).any(axis=0)[predictor_index] | np.isnan(phi).any(axis=(0, 2))[stratum]
+        is_undefined = np.isnan(eta.min(axis=0))[predictor_index] | np.isnan(phi).any(axis=(0, 2))[stratum]
         if is_undefined.any():
             raise DataError(
                 f"eta is NaN, or a baseline's parameter out of its range, in {is_undefined.sum():,} rows; "
