@@ -62,6 +62,17 @@ def integer_array_indices(node: Apply) -> dict[int, Variable]:
     return {axis: index for axis, index in enumerate(by_axis) if "int" in getattr(index, "dtype", "")}
 
 
+def inline_inner_graph(node: Apply) -> list[Variable]:
+    """Return the outputs of an ``OpFromGraph``'s node as the ops inside it, applied to the node's inputs."""
+    import pytensor
+
+    if pytensor.__version__.startswith("2."):
+        from pytensor.tensor.rewriting.ofg import inline_ofg_node
+    else:
+        from pytensor.compile.rewriting import inline_ofg_node
+    return inline_ofg_node(node)
+
+
 def rewrite_for_numba(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> FunctionGraph:
     """Return the graph as PyMC would compile it, silencing PyTensor 2's warning of a BLAS that it will not use."""
     from pymc.pytensorf import compile as compile_graph

@@ -30,6 +30,8 @@ MODULE_BY_NAME = {
     "normalize_size_param": "pytensor.tensor.random.utils",
     # Reading a prior, and a model's graph.
     "_default_transform": "pymc.distributions.transforms",
+    "find_constants": "pymc.backends.arviz",
+    "find_observations": "pymc.backends.arviz",
     "LKJCorrRV": "pymc.distributions.multivariate",
     "MinibatchOp": "pymc.data",
     "MinibatchRandomVariable": "pymc.variational.minibatch_rv",

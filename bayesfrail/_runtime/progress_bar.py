@@ -30,6 +30,11 @@ def _is_interactive() -> bool:
     return _in_notebook() or bool(getattr(sys.stderr, "isatty", bool)())
 
 
+def is_stdout_interactive() -> bool:
+    """Return whether a bar on the standard output would go to a terminal or a notebook, and not to a file or a pipe."""
+    return _in_notebook() or bool(getattr(sys.stdout, "isatty", bool)())
+
+
 def _is_allowed() -> bool:
     return os.environ.get(_ENV_VARIABLE) != "0" and threading.current_thread() is threading.main_thread()
 

@@ -191,8 +191,8 @@ def fitbayes(
     ----------
     formula : str, dict or pymc.Model
         Such as ``"Surv(time, status) ~ trt + cluster(id)"``, or for several events a dict as in ``fitfrail``. It may
-        instead be a PyMC model that ``from_pymc`` accepts. ``pm.sample`` then samples it, and the arguments from
-        ``data`` to ``priors`` must be left out.
+        instead be a PyMC model that ``from_pymc`` accepts, and the arguments from ``data`` to ``priors`` must then be
+        left out.
     data : pandas or Polars DataFrame, or dict of arrays
         A row for each subject, or for each period of follow-up. It is never changed.
     baseline : str
@@ -227,7 +227,7 @@ def fitbayes(
         For a PyMC model with several observed ``SharedFrailty`` variables, the one to report on, as in ``from_pymc``.
     **sampler
         Passed to ``nutpie.sample``, such as ``target_accept``; or with ``nuts_sampler="pymc"`` or a model of your own,
-        to ``pm.sample``. An option that the sampler does not know is refused at once, with the nearest valid name.
+        the options of ``pm.sample``. An unknown option is refused at once, with the nearest valid name.
 
     Returns
     -------

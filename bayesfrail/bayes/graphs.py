@@ -3,12 +3,14 @@
 ``pymc.dims`` makes *xtensors*, whose axes have names. They are converted to plain tensors on the way in.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.compile.ops import ViewOp
@@ -90,6 +92,18 @@ def axis_labels(model: pm.Model, name: str, axis: int) -> Sequence[object]:
     """Return the coordinates along one axis of a model's variable or container, or nothing if it has none."""
     dims = model.named_vars_to_dims.get(name) or ()
     return (model.coords.get(dims[axis]) or ()) if axis < len(dims) else ()
+
+
+def to_labelled_dataset(model: pm.Model, values: Mapping[str, Array], leading: tuple[str, ...] = ()) -> xr.Dataset:
+    """Return values of a model's variables with their dims and coordinates, after the ``leading`` dimensions."""
+    variables = {}
+    for name, array in values.items():
+        named = list(model.named_vars_to_dims.get(name, ()))
+        named += [None] * (np.ndim(array) - len(leading) - len(named))
+        variables[name] = (*leading, *(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named))), array
+    dataset = xr.Dataset(variables)
+    labels = {dim: model.coords.get(dim) or range(length) for dim, length in dataset.sizes.items()}
+    return dataset.assign_coords({dim: pd.Index(each, tupleize_cols=False).to_numpy() for dim, each in labels.items()})
 
 
 def is_same_data(current: Array, original: Array) -> bool:

@@ -23,14 +23,13 @@ from pytensor.graph import (
     Constant,
     FunctionGraph,
     Variable,
-    clone_replace,
     graph_inputs,
     graph_replace,
     rewrite_graph,
     vectorize_graph,
 )
 from pytensor.link.basic import Container
-from pytensor.tensor import TensorType, TensorVariable
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from bayesfrail._runtime.private_names import rewrite_pregrad
@@ -39,6 +38,7 @@ from bayesfrail.bayes.sampling.geometry.partial_centring import CentringMap
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
 from bayesfrail.kernels.tape import WhiteningMap
 from bayesfrail.model.layout import ParameterBlock, ParameterLayout, Role
+from bayesfrail.ops.fixed_parts import hoist_fixed_parts
 from bayesfrail.ops.interpreter import InterpretedFunction
 
 _SCALE_ROLES = (Role.HYPERPARAMETER, Role.GROUP_SDS, Role.CORRELATIONS)  # mapped first: others depend on them
@@ -115,32 +115,12 @@ def _location_scale(model: pm.Model, name: str) -> list[TensorVariable]:
     return model.replace_rvs_by_values(by_element)
 
 
-def _fixed_parts(outputs: Sequence[TensorVariable], point: Variable, arguments: Collection[Variable]) -> list[Variable]:
-    """Return the largest subgraphs that depend on ``arguments`` but not on ``point``."""
-    varying = {point}
-    fixed = set(arguments)
-    parts = []
-    for node in FunctionGraph(outputs=list(outputs), clone=False).toposort():
-        only_tensors = all(isinstance(output.type, TensorType) for output in node.outputs)
-        if not varying.isdisjoint(node.inputs) or not only_tensors:
-            varying.update(node.outputs)
-            parts += [variable for variable in node.inputs if variable in fixed]
-        elif not fixed.isdisjoint(node.inputs):
-            fixed.update(node.outputs)
-    return list(dict.fromkeys(parts))
-
-
-def _as_word(part: TensorVariable) -> TensorVariable:
-    """Cast to float64 or int64, the two 8-byte types that a compiled density takes."""
-    return part.astype("float64" if part.dtype.startswith("float") else "int64")
-
-
 def _has_known_shape(variable: TensorVariable) -> bool:
     return None not in variable.type.shape
 
 
 class WhitenedDensityGraph(NamedTuple):
-    """The log density and its gradient in ``z``. ``inputs`` ends with ``PosteriorDensity.linear_map_inputs``."""
+    """The log density and its gradient in ``z``. ``inputs`` ends with ``DensityGraph.linear_map_inputs``."""
 
     z: TensorVariable
     inputs: list[TensorVariable]
@@ -148,7 +128,115 @@ class WhitenedDensityGraph(NamedTuple):
     gradient: TensorVariable
 
 
-class PosteriorDensity:
+class DensityGraph:
+    """A log density and its gradient, with whatever does not depend on the point computed beforehand.
+
+    Parameters
+    ----------
+    point : TensorVariable
+    arguments : list of TensorVariable
+        The other inputs of ``logp``.
+    logp : TensorVariable
+    n_dense : int, optional
+        The number of leading coordinates that a whitening's matrix applies to, if it is always the same.
+
+    Attributes
+    ----------
+    point : TensorVariable
+    inputs : list of TensorVariable
+        The other inputs of ``logp`` and ``gradient``. ``evaluate_inputs`` gives their values.
+    logp, gradient : TensorVariable
+        The log posterior up to a constant, and its gradient in the point.
+    """
+
+    def __init__(
+        self, point: TensorVariable, arguments: list[TensorVariable], logp: TensorVariable, n_dense: int | None = None
+    ) -> None:
+        self.point = point
+        (self._size,) = point.type.shape
+        self._n_dense = n_dense
+        self._is_all_dense = n_dense == self._size
+        logp = rewrite_pregrad(logp)
+        hoisted = hoist_fixed_parts([logp, pytensor.grad(logp, point)], arguments, only_tensors=True)
+        (self.logp, self.gradient), self.inputs, self._compute_inputs = hoisted
+
+    def evaluate_inputs(self, arguments: Sequence[Array]) -> list[Array]:
+        """Return the values of ``inputs``, from those of the arguments."""
+        return [np.asarray(value) for value in self._compute_inputs(*arguments)]
+
+    def rewritten_graph(self) -> FunctionGraph:
+        """Return the graph of ``logp`` and ``gradient``, stabilised as PyMC would do, but with no ops fused."""
+        graph = FunctionGraph([self.point, *self.inputs], [self.logp, self.gradient])
+        rewrite_graph(graph, include=("canonicalize", "stabilize", "specialize"), exclude=_NOT_FOR_TAPES, clone=False)
+        return graph
+
+    def linear_map_inputs(self, linear: WhiteningMap) -> list[Array]:
+        """Return the last inputs of ``whitened_graph``. They have no stretches if every coordinate is dense."""
+        return [linear.mode, linear.covariance_root] if self._is_all_dense else list(linear)
+
+    @cached_property
+    def whitened_graph(self) -> WhitenedDensityGraph:
+        """The density in ``z``, for back ends that compile a graph. Its matrix products are too small for BLAS."""
+        z = self.point.type("z")
+        root = pt.tensor("root", shape=(self._n_dense, self._n_dense), dtype="float64")
+        linear = WhiteningMap(self.point.type("mode"), root, pt.dmatrix("axes"), pt.dvector("stretch"))
+        n_dense = root.shape[0] if self._n_dense is None else self._n_dense
+
+        def stretched(vector: TensorVariable) -> TensorVariable:
+            if self._is_all_dense:
+                return vector
+            along = linear.stretch * (linear.stretch_axes * vector).sum(axis=1)
+            return vector + pt.specify_shape((linear.stretch_axes * along[:, None]).sum(axis=0), self._size)
+
+        def times_root(root: TensorVariable, vector: TensorVariable) -> TensorVariable:
+            first = (root * vector[:n_dense]).sum(axis=1)
+            return first if self._is_all_dense else pt.concatenate([first, vector[n_dense:]])
+
+        point = linear.mode + times_root(linear.covariance_root, stretched(z))
+        logp, grad_point = graph_replace([self.logp, self.gradient], {self.point: point})
+        return WhitenedDensityGraph(
+            z,
+            [*self.inputs, *self.linear_map_inputs(linear)],
+            logp,
+            stretched(times_root(linear.covariance_root.T, grad_point)),
+        )
+
+    def shared_variable_values(self, arguments: Sequence[Array]) -> dict[str, Array]:
+        """Return the values of ``to_pymc_model``'s shared variables by name, from the inputs of ``whitened_graph``.
+
+        The inputs of known shape are joined in one, since nutpie takes seconds to compile each shared variable.
+        """
+        values = {}
+        joined = []
+        for variable, value in zip(self.whitened_graph.inputs, arguments):
+            if _has_known_shape(variable):
+                joined.append(value.ravel().astype(float))
+            else:
+                values[variable.name] = value
+        return values | {_JOINED: np.concatenate(joined)}
+
+    def to_pymc_model(self, arguments: Sequence[Array]) -> pm.Model:
+        """Return the density as a ``pm.Model`` of the one variable ``z``, which any sampler can take."""
+        shared = {
+            name: pytensor.shared(value, name=name) for name, value in self.shared_variable_values(arguments).items()
+        }
+        replacements = {}
+        first = 0
+        for variable in self.whitened_graph.inputs:
+            if _has_known_shape(variable):
+                last = first + math.prod(variable.type.shape)
+                value = shared[_JOINED][first:last].reshape(variable.type.shape).astype(variable.dtype)
+                first = last
+            else:
+                value = shared[variable.name]
+            replacements[variable] = pt.specify_shape(value, variable.type.shape)
+        with pm.Model(model=None) as model:
+            replacements[self.whitened_graph.z] = pm.Flat("z", shape=self._size)
+            pm.Potential("posterior", graph_replace(self.whitened_graph.logp, replacements, strict=False))
+        return model
+
+
+class PosteriorDensity(DensityGraph):
     """The log posterior of every model that differs from one ``pm.Model`` only in its data inputs.
 
     The *data inputs* are the containers and the constants whose values depend on the data, such as a prior's scale.
@@ -167,14 +255,6 @@ class PosteriorDensity:
         The variables whose last two parameters are a location and a scale that depend on earlier variables.
     centring : CentringMap
         The partial centring of the group effects, whose standardised effects are the last variables.
-
-    Attributes
-    ----------
-    point : TensorVariable
-    inputs : list of TensorVariable
-        The other inputs of ``logp`` and ``gradient``. ``input_values`` gives their values.
-    logp, gradient : TensorVariable
-        The log posterior up to a constant, and its gradient in the point.
     """
 
     def __init__(
@@ -219,8 +299,7 @@ class PosteriorDensity:
         used = set(graph_inputs([logp, *constrained]))
         self._data_inputs = [argument for argument in arguments.values() if argument in used]
         self._arguments = [*self._data_inputs, *self._whitening.nonlinear_map_inputs()]
-        logp = rewrite_pregrad(logp)
-        self._hoist_fixed_parts(logp, pytensor.grad(logp, self.point))
+        super().__init__(self.point, self._arguments, logp, centring.n_dense)
 
         points = pt.dmatrix("points")
         by_draw = vectorize_graph(constrained, self._unconstrained(points)[0])
@@ -271,60 +350,13 @@ class PosteriorDensity:
                 add(block, *self._block_value(block, dense, values))
         return {variable: values[variable] for variable in self._value_variables.values()}, sum(log_slopes)
 
-    def _hoist_fixed_parts(self, logp: TensorVariable, gradient: TensorVariable) -> None:
-        """Set ``logp`` and ``gradient``, with the subgraphs that do not depend on the point turned into ``inputs``."""
-        parts = _fixed_parts([logp, gradient], self.point, self._arguments)
-        words = [_as_word(part) for part in parts]
-        self._compute_inputs = InterpretedFunction(self._arguments, words)
-        self.inputs = [word.type(name=f"input_{k}") for k, word in enumerate(words)]
-        replacements = {part: placeholder.astype(part.dtype) for part, placeholder in zip(parts, self.inputs)}
-        self.logp, self.gradient = clone_replace([logp, gradient], replacements)
-
     def _argument_values(self, numbers: Mapping[str, Array], whitening: Whitening) -> list[Array]:
         named = [np.asarray(numbers[variable.name], variable.dtype) for variable in self._data_inputs]
         return [*named, *whitening.nonlinear_map_inputs()]
 
     def input_values(self, numbers: Mapping[str, Array], whitening: Whitening) -> list[Array]:
         """Return the values of ``inputs``, from one model's data inputs, by name, and its whitening."""
-        return [np.asarray(value) for value in self._compute_inputs(*self._argument_values(numbers, whitening))]
-
-    def rewritten_graph(self) -> FunctionGraph:
-        """Return the graph of ``logp`` and ``gradient``, stabilised as PyMC would do, but with no ops fused."""
-        graph = FunctionGraph([self.point, *self.inputs], [self.logp, self.gradient])
-        rewrite_graph(graph, include=("canonicalize", "stabilize", "specialize"), exclude=_NOT_FOR_TAPES, clone=False)
-        return graph
-
-    def linear_map_inputs(self, linear: WhiteningMap) -> list[Array]:
-        """Return the last inputs of ``whitened_graph``. The stretches are among them only with group effects."""
-        return list(linear) if self._effect_blocks else [linear.mode, linear.covariance_root]
-
-    @cached_property
-    def whitened_graph(self) -> WhitenedDensityGraph:
-        """The density in ``z``, for back ends that compile a graph. Its matrix products are too small for BLAS."""
-        z = self.point.type("z")
-        linear = WhiteningMap(
-            self._whitening.mode, self._whitening.covariance_root, pt.dmatrix("axes"), pt.dvector("stretch")
-        )
-        n_dense = self._centring.n_dense
-
-        def stretched(vector: TensorVariable) -> TensorVariable:
-            if not self._effect_blocks:
-                return vector
-            along = linear.stretch * (linear.stretch_axes * vector).sum(axis=1)
-            return vector + pt.specify_shape((linear.stretch_axes * along[:, None]).sum(axis=0), self._layout.size)
-
-        def times_root(root: TensorVariable, vector: TensorVariable) -> TensorVariable:
-            first = (root * vector[:n_dense]).sum(axis=1)
-            return pt.concatenate([first, vector[n_dense:]]) if self._effect_blocks else first
-
-        point = linear.mode + times_root(linear.covariance_root, stretched(z))
-        logp, grad_point = graph_replace([self.logp, self.gradient], {self.point: point})
-        return WhitenedDensityGraph(
-            z,
-            [*self.inputs, *self.linear_map_inputs(linear)],
-            logp,
-            stretched(times_root(linear.covariance_root.T, grad_point)),
-        )
+        return self.evaluate_inputs(self._argument_values(numbers, whitening))
 
     def constrained_values(self, z: Array, numbers: Mapping[str, Array], whitening: Whitening) -> Array:
         """Return the free variables on their natural scales, ``(n_draws, layout.size)``, from draws of ``z``."""
@@ -339,37 +371,3 @@ class PosteriorDensity:
         function = InterpretedFunction([points, *self._arguments], list(values.values()))
         arrays = function(whitening.unwhiten(z), *self._argument_values(numbers, whitening))
         return self._layout.join(dict(zip(self._value_variables, arrays)), (len(z),))
-
-    def shared_variable_values(self, arguments: Sequence[Array]) -> dict[str, Array]:
-        """Return the values of ``to_pymc_model``'s shared variables by name, from the inputs of ``whitened_graph``.
-
-        The inputs of known shape are joined in one, since nutpie takes seconds to compile each shared variable.
-        """
-        values = {}
-        joined = []
-        for variable, value in zip(self.whitened_graph.inputs, arguments):
-            if _has_known_shape(variable):
-                joined.append(value.ravel().astype(float))
-            else:
-                values[variable.name] = value
-        return values | {_JOINED: np.concatenate(joined)}
-
-    def to_pymc_model(self, arguments: Sequence[Array]) -> pm.Model:
-        """Return the density as a ``pm.Model`` of the one variable ``z``, which any sampler can take."""
-        shared = {
-            name: pytensor.shared(value, name=name) for name, value in self.shared_variable_values(arguments).items()
-        }
-        replacements = {}
-        first = 0
-        for variable in self.whitened_graph.inputs:
-            if _has_known_shape(variable):
-                last = first + math.prod(variable.type.shape)
-                value = shared[_JOINED][first:last].reshape(variable.type.shape).astype(variable.dtype)
-                first = last
-            else:
-                value = shared[variable.name]
-            replacements[variable] = pt.specify_shape(value, variable.type.shape)
-        with pm.Model(model=None) as model:
-            replacements[self.whitened_graph.z] = pm.Flat("z", shape=self._layout.size)
-            pm.Potential("posterior", graph_replace(self.whitened_graph.logp, replacements, strict=False))
-        return model

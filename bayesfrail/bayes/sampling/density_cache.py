@@ -2,14 +2,14 @@
 
 The key is the fingerprint of all the arguments of ``PosteriorDensity``, the ``pm.Model`` among them. It leaves out the
 values of the inputs listed in ``build.data_dependent_values``. Any other value that depends on the data is part of the
-key, so a change in it causes a cache miss.
+key, so a change in it causes a cache miss. A custom model's density is kept here too; ``custom_sampler`` makes its key.
 
 An entry is a ``DensityBackends``: one density, with the several ways to evaluate it. A *series* is a set of refits of
 one model to new responses, as in simulation-based calibration.
 """
 
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -53,6 +53,15 @@ def _without_data(block: ParameterBlock) -> ParameterBlock:
     return ParameterBlock(block.name, block.role, {dim: range(len(labels)) for dim, labels in block.coords.items()})
 
 
+def get_or_build(key: Hashable, build_backends: Callable[[], DensityBackends]) -> DensityBackends:
+    """Return the back ends that are cached under a graph's fingerprint, or else new ones. Hold ``GRAPH_BUILD_LOCK``."""
+    backends = _by_graph.pop(key, None) or build_backends()
+    _by_graph[key] = backends
+    if len(_by_graph) > _MAX_CACHED_GRAPHS:
+        _by_graph.popitem(last=False)
+    return backends
+
+
 @gc_disabled()
 def _get_by_graph(priors: Priors, arguments: _DensityArguments) -> DensityBackends:
     """Build the ``pm.Model``, and return the cached back ends of its graph, or else new ones."""
@@ -61,14 +70,7 @@ def _get_by_graph(priors: Priors, arguments: _DensityArguments) -> DensityBacken
         pymc_model, outcome = build.build_model_and_outcome(priors)
         outcome = outcome._replace(rv_spec=replace(outcome.rv_spec, formula_metadata=None))  # which refers to the data
         key = fingerprint((pymc_model, outcome, arguments), partial(is_data_input, pymc_model, arguments.names))
-        backends = _by_graph.get(key)
-        if backends is None:
-            backends = DensityBackends(PosteriorDensity(outcome.add_to(pymc_model), *arguments))
-            _by_graph[key] = backends
-    _by_graph.move_to_end(key)
-    if len(_by_graph) > _MAX_CACHED_GRAPHS:
-        _by_graph.popitem(last=False)
-    return backends
+        return get_or_build(key, lambda: DensityBackends(PosteriorDensity(outcome.add_to(pymc_model), *arguments)))
 
 
 def get_backends(

@@ -7,8 +7,9 @@ nutpie's public compiler is used. Any other sampler is reached through ``pm.samp
 import contextlib
 import dataclasses
 import logging
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import nutpie
@@ -17,13 +18,13 @@ import pymc as pm
 import xarray as xr
 from nutpie.sample import CompiledModel
 
-from bayesfrail._runtime import private_names, thread_pool
+from bayesfrail._runtime import private_names, progress_bar, thread_pool
 from bayesfrail._runtime.compat import get_idata_groups
 from bayesfrail._types import Array
 from bayesfrail.bayes.sampling import options as sampler_options
 from bayesfrail.bayes.sampling.c_function import NativeDensity, identity_expand_function, native_density_from_tapes
 from bayesfrail.bayes.sampling.compiled import CompiledDensity
-from bayesfrail.bayes.sampling.density import PosteriorDensity
+from bayesfrail.bayes.sampling.density import DensityGraph
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
 from bayesfrail.bayes.sampling.tape.tracing import RecordedDensity, TapeBuilder, UntraceableError
 from bayesfrail.ops.interpreter import GRAPH_BUILD_LOCK
@@ -31,9 +32,12 @@ from bayesfrail.ops.interpreter import GRAPH_BUILD_LOCK
 DEFAULT_TUNE = 1000
 MIN_DRAWS = 8  # R-hat needs four in each half of a chain
 _START_RADIUS = 1.5  # chains start within this many standard deviations of the mode, along each axis
+_MAX_CUSTOM_TAPE = 60_000  # instructions; beyond that, compiling repays its cost in a sample of the default size
 _POLL_SECONDS = 0.2
 _API_ERRORS = (ImportError, AttributeError, TypeError)  # how a change to nutpie's private class shows
 _LOG = logging.getLogger("bayesfrail")
+
+_Density = TypeVar("_Density", bound=DensityGraph)
 
 
 class SamplerSettings(NamedTuple):
@@ -59,6 +63,11 @@ class SamplerSettings(NamedTuple):
         """Return how many threads each running chain may use for its gradients."""
         return max(self.n_threads() // self.chains, 1)
 
+    def raise_if_interrupted(self, draws: Array) -> None:
+        """Raise ``KeyboardInterrupt`` if draws are missing: the samplers swallow Ctrl-C, and return a part."""
+        if draws.shape[:2] != (self.chains, self.draws) or np.isnan(draws).any():
+            raise KeyboardInterrupt
+
     def to_pymc_kwargs(self) -> dict[str, object]:
         """Return the settings as arguments of ``pm.sample``. Its convergence checks are off: a fit makes them."""
         return {
@@ -67,19 +76,20 @@ class SamplerSettings(NamedTuple):
             "chains": self.chains,
             "cores": self.n_parallel_chains(),
             "random_seed": self.seed,
-            "progressbar": self.progress,
+            "progressbar": self.progress and progress_bar.is_stdout_interactive(),  # where PyMC draws it
             "compute_convergence_checks": False,
         }
 
 
-def _private_model(native: NativeDensity) -> CompiledModel:
+def _private_model(native: NativeDensity, start_scale: Array | float) -> CompiledModel:
     """Assemble directly the object that ``nutpie.compile_pymc_model`` would return for the one variable ``z``."""
     size = native.size
+    radius = _START_RADIUS * start_scale
     fields = {
         "compiled_logp_func": native,  # nutpie reads only its address
         "compiled_expand_func": identity_expand_function(),
         "user_data": native.buffer,
-        "initial_point_func": lambda seed: np.random.default_rng(seed).uniform(-_START_RADIUS, _START_RADIUS, size),
+        "initial_point_func": lambda seed: np.random.default_rng(seed).uniform(-radius, radius, size),
         "_n_dim": size,
         "n_expanded": size,
         "_shapes": {"z": (size,)},
@@ -140,11 +150,15 @@ def _one_chain(compiled: CompiledModel, settings: SamplerSettings, options: Mapp
     return z[kept], int(diverging[kept].sum())
 
 
-class DensityBackends:
-    """The three ways to evaluate one density. Each is prepared once, when it is first needed, by one thread."""
+class DensityBackends(Generic[_Density]):
+    """The three ways to evaluate one density. Each is prepared once, when it is first needed, by one thread.
 
-    def __init__(self, density: PosteriorDensity) -> None:
+    A custom model may compute anything for each row. So it is compiled if its tapes would be long, and without a word.
+    """
+
+    def __init__(self, density: _Density, is_custom: bool = False) -> None:
         self.density = density
+        self._is_custom = is_custom
         self._tape_builder: TapeBuilder | None = None
         self._compiled: CompiledDensity | None = None
         self._nutpie_model: CompiledModel | None = None
@@ -152,19 +166,22 @@ class DensityBackends:
     def tape_builder(self) -> TapeBuilder:
         with GRAPH_BUILD_LOCK:
             if self._tape_builder is None:
-                self._tape_builder = TapeBuilder(self.density.rewritten_graph())
+                self._tape_builder = TapeBuilder(
+                    self.density.rewritten_graph(), _MAX_CUSTOM_TAPE if self._is_custom else math.inf
+                )
         return self._tape_builder
 
     def compiled_density(self, untraceable_op: str) -> CompiledDensity:
         """Return the density compiled by PyTensor. ``untraceable_op`` is why it has no tapes, for the log."""
         with GRAPH_BUILD_LOCK:
             if self._compiled is None:
-                _LOG.warning(
+                _LOG.log(
+                    logging.DEBUG if self._is_custom else logging.WARNING,
                     "bayesfrail has no built-in code for the operation %s in this model, so PyTensor will compile "
                     "the model first. That can take a minute.",
                     untraceable_op,
                 )
-                self._compiled = CompiledDensity(self.density.whitened_graph)
+                self._compiled = CompiledDensity(self.density.whitened_graph, sorts_once=self._is_custom)
         return self._compiled
 
     def compile_with_nutpie(self, arguments: Sequence[Array]) -> CompiledModel:
@@ -205,9 +222,8 @@ class TargetDensity:
     def _sample_directly(
         self, whitening: Whitening, settings: SamplerSettings, options: Mapping[str, object]
     ) -> dict[str, xr.Dataset]:
-        return _nutpie_groups(
-            _private_model(self.native_density(whitening, settings.n_threads_per_chain())), settings, options
-        )
+        native = self.native_density(whitening, settings.n_threads_per_chain())
+        return _nutpie_groups(_private_model(native, whitening.start_scale), settings, options)
 
     def _can_sample_directly(self, whitening: Whitening) -> bool:
         """Return whether nutpie's private class works as expected, by a short run without the user's options."""
@@ -247,7 +263,8 @@ class TargetDensity:
         """Return a single chain's draws of ``z``, ``(n_draws, size)``, and its number of divergences."""
         if "nuts_sampler" not in options:
             with contextlib.suppress(*_API_ERRORS):
-                return _one_chain(_private_model(self.native_density(whitening)), settings, options)
+                compiled = _private_model(self.native_density(whitening), whitening.start_scale)
+                return _one_chain(compiled, settings, options)
         groups = self.sample(whitening, settings, options)
         (z,) = groups["posterior"]["z"].values
         return z, int(groups["sample_stats"]["diverging"].sum())

@@ -8,6 +8,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from bayesfrail._types import Array
+from bayesfrail.bayes.graphs import to_labelled_dataset
 from bayesfrail.bayes.sampling.nuts import SamplerSettings
 from bayesfrail.ops.interpreter import PYTHON_MODE
 
@@ -36,10 +37,5 @@ def sample_custom_prior(model: pm.Model, settings: SamplerSettings) -> xr.Datase
             f"prior_only=True draws each variable from its distribution, which would ignore the pm.Potential "
             f"{model.potentials[0].name!r}. Write it as a prior or as an observed variable."
         )
-    variables = {}
-    for name, values in draw_from_prior([*model.free_RVs, *model.deterministics], settings).items():
-        named_dims = model.named_vars_to_dims.get(name) or [None] * (values.ndim - 2)
-        dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named_dims)]
-        variables[name] = ("chain", "draw", *dims), values
-    sample = xr.Dataset(variables, attrs={PRIOR_ONLY_ATTR: 1})
-    return sample.assign_coords({dim: list(model.coords.get(dim) or range(n)) for dim, n in sample.sizes.items()})
+    drawn = draw_from_prior([*model.free_RVs, *model.deterministics], settings)
+    return to_labelled_dataset(model, drawn, ("chain", "draw")).assign_attrs({PRIOR_ONLY_ATTR: 1})

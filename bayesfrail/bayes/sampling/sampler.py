@@ -66,12 +66,6 @@ def _reaches_heavy_tails(priors: Priors, whitening: Whitening) -> bool:
     return False
 
 
-def _raise_if_interrupted(z: Array, settings: SamplerSettings) -> None:
-    """Raise ``KeyboardInterrupt`` if draws are missing: nutpie and PyMC swallow Ctrl-C, and return what they have."""
-    if z.shape[:2] != (settings.chains, settings.draws) or np.isnan(z).any():
-        raise KeyboardInterrupt
-
-
 @dataclass(frozen=True)
 class SamplerOutput:
     """The free variables' draws, ``(n_chains, n_draws, priors.layout.size)``, and the sampler's statistics."""
@@ -142,7 +136,7 @@ class Sampler:
         """
         target, whitening = self._main_mode
         z, divergences = target.sample_one_chain(whitening, settings, self._options(options))
-        _raise_if_interrupted(z[None], settings)
+        settings.raise_if_interrupted(z[None])
         if message := self._missed_mode_message(z):
             raise RuntimeError(message)
         return self.constrained_values(z, whitening), divergences
@@ -186,7 +180,7 @@ class Sampler:
             return self._run_importance(settings)
         groups = target.sample(whitening, settings, self._options(options))
         z = groups["posterior"]["z"].values
-        _raise_if_interrupted(z, settings)
+        settings.raise_if_interrupted(z)
         statistics = groups["sample_stats"]
         if message := self._missed_mode_message(z):
             statistics = statistics.assign_attrs({MISSED_MODE_ATTR: message})

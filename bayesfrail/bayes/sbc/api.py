@@ -259,7 +259,7 @@ def sbc(
     A simulation is drawn again if an event follows its row's start by less than a relative 1e-12, which floating point
     cannot represent. That rule depends on the data alone, so the ranks stay uniform.
 
-    In a ``pm.Model``, every ``pm.Data`` keeps its value, even one that is also observed. Each worker compiles the model
+    In a ``pm.Model``, every ``pm.Data`` keeps its value, even one that is also observed. Each worker prepares the model
     once, for nutpie. A model with discrete free variables goes through ``pm.sample`` for every refit instead.
 
     References

@@ -1,10 +1,12 @@
 """Simulation-based calibration of any ``pm.Model``: one draw from the prior, its refit and its ranks."""
 
+import contextlib
 import math
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import cast
 
 import numpy as np
 import nutpie
@@ -21,6 +23,8 @@ from bayesfrail.bayes import serialization
 from bayesfrail.bayes.distributions.cluster_dims import clustered_variables
 from bayesfrail.bayes.graphs import current_value, find_data_containers
 from bayesfrail.bayes.sampling import options as sampler_options
+from bayesfrail.bayes.sampling.custom_sampler import CustomSampler, UnsuitableModelError
+from bayesfrail.bayes.sampling.nuts import SamplerSettings
 from bayesfrail.bayes.sbc import ranking
 from bayesfrail.bayes.sbc.ranking import ChainResult, RefitDiagnostics
 from bayesfrail.errors import spelling_suggestion
@@ -103,34 +107,50 @@ class _CompiledModel:
     def _nutpie_model(self) -> nutpie.compile_pymc.CompiledModel:
         return nutpie.compile_pymc_model(self.model, var_names=self.free)
 
-    def run(
+    @cached_property
+    def _sampler(self) -> CustomSampler:
+        return CustomSampler(self.model, _TARGET_ACCEPT)
+
+    def _sample(
         self, data: VariableValues, draws: int, seed: int, options: Mapping[str, object]
-    ) -> ChainResult[VariableValues]:
-        """Sample one chain. Only nutpie can reuse what it has compiled, and only for continuous variables."""
+    ) -> tuple[VariableValues, int]:
+        """Return one chain's draws and its number of divergences. Only nutpie can reuse what has been compiled."""
         containers = self._container_values(self.model, data)
-        kwargs = {"tune": ranking.N_TUNE, "draws": draws, "chains": 1, "cores": 1, **options}
+        for container, value in containers.items():
+            container.set_value(value)
+        options = dict(options)
+        settings = SamplerSettings(draws, cast(int, options.pop("tune", ranking.N_TUNE)), 1, 1, seed, progress=False)
+        uses_nutpie = not self.model.discrete_value_vars and options.get("nuts_sampler", "nutpie") == "nutpie"
+        if uses_nutpie:
+            options.pop("nuts_sampler", None)
+            with contextlib.suppress(UnsuitableModelError):
+                return self._sampler.run_one_chain(settings, options)
+
+        kwargs = {"tune": settings.tune, "draws": draws, "chains": 1, "cores": 1, **options}
         if self.model.continuous_value_vars:
             kwargs.setdefault("target_accept", _TARGET_ACCEPT)
-        if self.model.discrete_value_vars or kwargs.get("nuts_sampler", "nutpie") != "nutpie":
-            for container, value in containers.items():
-                container.set_value(value)
-            trace = pm.sample(
-                model=self.model, random_seed=seed, quiet=True, compute_convergence_checks=False, **kwargs
-            )
-        else:
-            kwargs.pop("nuts_sampler", None)
+        if uses_nutpie:
             compiled = self._nutpie_model.with_data(
                 **{container.name: value for container, value in containers.items()}
             )
             trace = nutpie.sample(compiled, seed=seed, progress_bar=False, save_warmup=False, **kwargs)
-
+        else:
+            trace = pm.sample(
+                model=self.model, random_seed=seed, quiet=True, compute_convergence_checks=False, **kwargs
+            )
         groups = compat.get_idata_groups(trace)
+        for name in self.free:
+            settings.raise_if_interrupted(groups["posterior"][name].values)
         sample = {name: groups["posterior"][name].values[0] for name in self.free}
-        if any(len(values) != draws or np.isnan(values).any() for values in sample.values()):
-            raise KeyboardInterrupt  # the samplers swallow Ctrl-C, and return what they have
+        return sample, int(np.sum(groups["sample_stats"].get("diverging", 0)))
+
+    def run(
+        self, data: VariableValues, draws: int, seed: int, options: Mapping[str, object]
+    ) -> ChainResult[VariableValues]:
+        """Sample one chain of the posterior given simulated data."""
+        sample, divergences = self._sample(data, draws, seed, options)
         monitored = np.hstack([values.reshape(draws, -1) for values in sample.values()]).astype(float)
         varying = monitored[:, np.ptp(monitored, axis=0) > 0]  # a discrete variable may well be certain
-        divergences = int(np.sum(groups["sample_stats"].get("diverging", 0)))
         return ChainResult(sample, varying if varying.size else monitored, divergences)
 
     def events(self, data: VariableValues) -> float:

@@ -2,6 +2,8 @@
 
 import runpy
 import warnings
+from collections import OrderedDict
+from unittest.mock import Mock
 
 import numpy as np
 import nutpie
@@ -12,6 +14,8 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import bayesfrail as bf
+from bayesfrail.bayes.sampling import density_cache, nuts
+from bayesfrail.bayes.sbc import custom_model
 
 TIMES = np.arange(1.0, 21.0)
 
@@ -37,33 +41,21 @@ def model():
     return exponential_model()
 
 
-@pytest.fixture(scope="module")
-def compile_once():
-    """nutpie's compiler, which repeats its first result: every ``exponential_model`` has the same density."""
-    compile_model = nutpie.compile_pymc_model
-    results = []
-
-    def compile_or_repeat(model, **options):
-        if not results:
-            results.append(compile_model(model, **options))
-        return results[0]
-
-    return compile_or_repeat
-
-
-def test_a_right_model_passes_with_one_compilation_and_is_not_changed(model, compile_once, monkeypatch):
-    compiled = []
-    monkeypatch.setattr(nutpie, "compile_pymc_model", lambda *a, **k: compiled.append(a) or compile_once(*a, **k))
+def test_a_right_model_passes_with_one_compilation_and_is_not_changed(model, monkeypatch):
+    compiler = Mock(wraps=nuts.CompiledDensity)
+    monkeypatch.setattr(nuts, "CompiledDensity", compiler)
+    monkeypatch.setattr(density_cache, "_by_graph", OrderedDict())
+    monkeypatch.delattr(nutpie, "compile_pymc_model")
+    custom_model._get_compiled_model.cache_clear()
     table = bf.sbc(model, simulations=40, var_names=["rate", "ratio"], **QUIET).summary()
     assert list(table.index) == ["rate[a]", "rate[b]", "ratio", "loglik"]
     assert table["pvalue"].min() > 0.01
-    assert len(compiled) == 1
+    assert compiler.call_count == 1
     assert_array_equal(model["seen"].get_value(), TIMES)
     assert model.rvs_to_initial_values[model["rate"]] is not None
 
 
-def test_a_planted_mistake_fails(compile_once, monkeypatch):
-    monkeypatch.setattr(nutpie, "compile_pymc_model", compile_once)
+def test_a_planted_mistake_fails():
     assert bf.sbc(exponential_model(stretch=2), simulations=40, **QUIET).summary()["pvalue"].max() < 0.01
 
 

@@ -30,6 +30,8 @@ class Whitening(NamedTuple):
     stretch_axes, stretch
         With group effects, orthonormal axes ``(n_axes, n_coordinates)`` and ``(n_axes,)``: ``z`` is first multiplied by
         ``1 + stretch`` along each axis.
+    start_scale
+        How widely the chains' starts are spread in each coordinate of ``z``, where that is not near a standard normal.
     """
 
     mode: Array
@@ -41,6 +43,12 @@ class Whitening(NamedTuple):
     group_approximation: tuple[Array, ...] = ()
     stretch_axes: Array | None = None
     stretch: Array | None = None
+    start_scale: Array | float = 1.0
+
+    @classmethod
+    def linear(cls, mode: Array, covariance_root: Array) -> "Whitening":
+        """Return the whitening of a density whose point is already the model's unconstrained values."""
+        return cls(mode, covariance_root, *np.zeros((4, 0)))
 
     def nonlinear_map_inputs(self) -> list[Array]:
         """Return the arrays that define the map from the point to the model's unconstrained values."""

@@ -20,7 +20,7 @@ from bayesfrail._types import Array
 from bayesfrail.bayes.sampling.tape.registers import ARITHMETIC_OPS, LOGICAL_OPS, TapeRecorder, TapeValue
 from bayesfrail.kernels._numba.jit import gc_disabled
 from bayesfrail.kernels.loglik.bound import BoundLikelihood, LikelihoodOutputs
-from bayesfrail.kernels.loglik.data import flatten
+from bayesfrail.kernels.loglik.data import LikelihoodData, flatten
 from bayesfrail.kernels.loglik.single_event import empty_if_all_equal
 from bayesfrail.kernels.tape import PosteriorTapes, RegisterOffsets
 from bayesfrail.ops.likelihood import (
@@ -84,6 +84,26 @@ def _scalar_function(node: Apply) -> Callable[..., TapeValue]:
     raise UntraceableError(str(node.op))
 
 
+def _count_arithmetic(node: Apply, inputs: Sequence[Array]) -> int:
+    """Return roughly how many instructions a node will add to a tape."""
+    name = type(node.op).__name__
+    if name not in ("Elemwise", "Dot") or not any(map(_is_traced, inputs)):
+        return 0
+    return 2 * inputs[0].size * inputs[1].shape[-1] if name == "Dot" else max(map(np.size, inputs))
+
+
+def _with_row_effects(data: LikelihoodData, first: int) -> LikelihoodData:
+    """Return the data with a further group effect for each row. They are numbered from ``first``."""
+    columns = data.columns
+    n_rows = len(columns.cluster)
+    return data._replace(
+        columns=columns._replace(
+            group_covariates=np.vstack([columns.group_covariates.reshape(-1, n_rows), np.ones(n_rows)]),
+            effect_index=np.vstack([columns.effect_index.reshape(-1, n_rows), first + np.arange(n_rows)]),
+        )
+    )
+
+
 class _Tracer:
     """The state of one pass through a graph."""
 
@@ -124,9 +144,15 @@ class _Tracer:
     def _likelihood(self, node: Apply, arrays: Sequence[Array]) -> list[Array | None]:
         """End the first tape with the likelihood's parameters, and begin the second by summing the kernel's results.
 
-        The kernel gives a log-likelihood and a gradient for each *partition*, a fixed set of whole clusters.
+        The kernel gives a log-likelihood and a gradient for each *partition*, a fixed set of whole clusters. It
+        takes an offset that is traced as a group effect for each row.
         """
         inputs, data = split_inputs(arrays)
+        n_beta = inputs.beta.size
+        if _is_traced(inputs.offset) and not isinstance(node.op, MultiEventLikelihoodOp):
+            data = _with_row_effects(data, n_beta - len(data.columns.covariates))
+            beta = np.concatenate([_as_objects(inputs.beta), inputs.offset])
+            inputs = inputs._replace(beta=beta, offset=np.zeros(len(inputs.offset)))
         is_known = not any(map(_is_traced, (inputs.offset, inputs.weights, *flatten(data))))
         is_by_cluster = inputs.theta.size != 1 and not isinstance(node.op, MultiEventLikelihoodOp)
         if self.make_tapes or is_by_cluster or not is_known:
@@ -160,6 +186,8 @@ class _Tracer:
         for name, shape in shapes.items():
             self.offsets[name], by_partition = self.recorder.allocate(n_partitions, *shape)
             sums[name] = by_partition.sum(axis=0)
+        if inputs.beta.size > n_beta:
+            sums["grad_beta"], sums["grad_offset"] = np.split(sums["grad_beta"], [n_beta])
         return list(map(sums.get, LikelihoodOutputs._fields))
 
     def _trace_node(self, node: Apply, inputs: Sequence[Array]) -> Sequence[object]:
@@ -179,6 +207,10 @@ class _Tracer:
             return [self._elementwise(node, inputs)]
         if name in ("Sum", "All", "Any"):
             return [self._reduce(node, first)]
+        if name == "Dot" and all(value.ndim == 2 for value in inputs):
+            left, right = map(self._operands, inputs)
+            multiply: Callable[..., Array] = np.frompyfunc(self.recorder.multiply, 2, 1)
+            return [multiply(left.T[:, :, None], right[:, None]).sum(axis=0)]
         if name == "CumOp" and op.mode == "add":
             return [np.cumsum(first, axis=op.axis)]
         if name == "Join":
@@ -201,10 +233,11 @@ class _Tracer:
 class TapeBuilder:
     """The recorder of tapes for a graph from a point and other inputs to a log density and its gradient.
 
-    The graph must have exactly one likelihood op.
+    The graph must have exactly one likelihood op. ``max_size`` limits the number of instructions.
     """
 
-    def __init__(self, graph: FunctionGraph) -> None:
+    def __init__(self, graph: FunctionGraph, max_size: float) -> None:
+        self._max_size = max_size
         self._graph = graph
         self._nodes = graph.toposort()
 
@@ -219,13 +252,20 @@ class TapeBuilder:
         _, values[point] = recorder.allocate(*point.type.shape)
 
         def value_of(variable: Variable) -> Array:
-            value = variable.data if isinstance(variable, Constant) else values[variable]
+            if isinstance(variable, Constant):
+                return variable.data
+            value = values[variable]
             if value is None:
                 raise UntraceableError(str(variable))
             return value
 
+        size = 0
         for node in self._nodes:
-            values.update(zip(node.outputs, tracer.outputs(node, [value_of(variable) for variable in node.inputs])))
+            operands = [value_of(variable) for variable in node.inputs]
+            size += _count_arithmetic(node, operands)
+            if size > self._max_size:
+                raise UntraceableError(f"{node.op} on large arrays")
+            values.update(zip(node.outputs, tracer.outputs(node, operands)))
         if tracer.make_tapes is None or tracer.likelihood is None:
             raise UntraceableError("no likelihood")
 
