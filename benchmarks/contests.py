@@ -121,6 +121,26 @@ def cost_of_a_second_event():
     return [pace.seconds for pace in paces]
 
 
+def cost_of_a_custom_model():
+    """The seconds of ``fitbayes`` on 5,000 pairs: of the formula, and of a second custom model of the same form."""
+    paces = race(*(OURS.start(job, rows=10_000) for job in ("sampling", "custom_model")), budget=15)
+    _check("A custom model", paces[1].result, paces[0].result, 0.2)
+    return [pace.seconds for pace in paces]
+
+
+def custom_with_release(folder):
+    programs = (Program("jobs.py", path=folder), OURS)
+
+    def both(words, budget, **arguments):
+        theirs, ours = (program.start("custom_model", rows=10_000, **arguments) for program in programs)
+        return contest(f"{words}, 5,000 pairs", "release", 2, theirs, ours, 0.2, budget=budget)
+
+    yield both("`pm.sample` of a custom model, in `pm.Data`", 60, by_pymc=True)
+    yield both("`pm.sample` of a custom model, in arrays", 30, by_pymc=True, in_containers=False)
+    # One round, which is each process's first fit. The caches on disk are warm from the jobs above.
+    yield both("The first `fitbayes(model)` in a process", 0.01, warm=False)
+
+
 def with_release(folder):
     release = Program("jobs.py", path=folder)
 

@@ -85,6 +85,25 @@ def plain_pymc(rows, latent, in_centres=False, **amount):
     return _warm(call)
 
 
+def custom_model(rows, by_pymc=False, in_containers=True, warm=True):
+    """Each call writes the model again, with the rows in another order, and samples it by default settings."""
+    import pymc as pm
+    import pymc_peers
+
+    seeds = itertools.count()
+
+    def call():
+        seed = next(seeds)
+        model = pymc_peers.shared_frailty_model(workload(rows).sample(frac=1, random_state=seed), in_containers)
+        if not by_pymc:
+            return _from_summary(bf.fitbayes(model, seed=seed, progress=False).summary(), [*BETA, "theta"])
+        quiet = {"progressbar": False, "compute_convergence_checks": False}
+        beta = pm.sample(model=model, chains=4, nuts_sampler="nutpie", random_seed=seed, **quiet).posterior["beta"]
+        return Result(beta.mean(("chain", "draw")).values, beta.std(("chain", "draw")).values)
+
+    return _warm(call) if warm else call
+
+
 def joint_model(count, alone=False):
     """By maximum likelihood; or ``alone``, the recurrences of the same rows without the deaths."""
     data = patients(count)
@@ -174,5 +193,5 @@ def log_survival(shape, ours):
 
 if __name__ == "__main__":
     jobs = (maximum_likelihood, sampling, plain_pymc, answer, by_cluster, save_posterior, calibration, log_survival)
-    of_designs = (crossed_terms, nested_terms, joint_model, joint_sampling, joint_pymc, fitting)
+    of_designs = (crossed_terms, nested_terms, joint_model, joint_sampling, joint_pymc, fitting, custom_model)
     serve({job.__name__: job for job in (*jobs, *of_designs)})

@@ -37,6 +37,25 @@ def model(data, latent: bool) -> pm.Model:
     return result
 
 
+def shared_frailty_model(data, in_containers: bool) -> pm.Model:
+    """The formula's model, written round ``SharedFrailty``, with its data in ``pm.Data`` or as plain arrays."""
+    from bayesfrail import SharedFrailty
+
+    def given(name, columns):
+        return pm.Data(name, data[columns].to_numpy()) if in_containers else data[columns].to_numpy()
+
+    with pm.Model(coords={"covariate": COVARIATES}) as result:
+        SharedFrailty(
+            "outcome",
+            eta=given("X", COVARIATES) @ pm.Normal("beta", 0, 2.5, dims="covariate"),
+            cluster=given("id", "id"),
+            parameters={"shape": pm.LogNormal("shape"), "scale": pm.LogNormal("scale", 4, 2)},
+            theta=pm.Exponential("theta", 0.5),
+            observed=given("observed", ["time", "status"]),
+        )
+    return result
+
+
 def joint_model(data) -> pm.Model:
     """Recurrences and death, with a latent gamma frailty for each patient. Time is centred."""
     patient = data["id"].to_numpy()

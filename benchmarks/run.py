@@ -17,10 +17,23 @@ from racing import Program
 
 HERE = Path(__file__).parent
 SIZES = (10_000, 100_000, 1_000_000)
-PARTS = ("peers", "importance", "levels", "events", "extensions", "forecast", "release", "rows", "waits", "size")
+PARTS = (
+    "peers",
+    "importance",
+    "levels",
+    "events",
+    "extensions",
+    "forecast",
+    "custom",
+    "release",
+    "rows",
+    "waits",
+    "size",
+)
 HEADING = "\n| Job | Against | Theirs | Ours | Ratio | Target |\n|---|---|---|---|---|---|"
 MOST_GROWTH = 15  # in time, for ten times the rows
 MOST_FOR_JOINT = 15  # times the cost of one event
+MOST_FOR_CUSTOM = 2  # times the cost of the formula
 WARM_STARTS = 5
 COLD_STARTS = 3
 
@@ -82,6 +95,13 @@ def events():
     size("joint", ["parametric", "npmle"])
 
 
+def custom(release):
+    ratios(contests.custom_with_release(release))
+    formula, model = contests.cost_of_a_custom_model()
+    verdict = ", missed" if model > MOST_FOR_CUSTOM * formula else ""
+    print(f"\nA second custom model of 5,000 pairs takes {model:.3g} s: {model / formula:.1f}x the formula's{verdict}.")
+
+
 def size(job="scale", engines=ENGINES):
     """By engine, the seconds at each size."""
     print(f"\n| Engine | {' | '.join(f'{rows:,} rows' for rows in SIZES)} | The last over the one before |")
@@ -137,6 +157,8 @@ def main():
             print(line, flush=True)
     if "forecast" in arguments.only:
         print("", *forecast.table(), sep="\n", flush=True)
+    if "custom" in arguments.only:
+        custom(release)
     if "release" in arguments.only:
         ratios(contests.with_release(release), map(cold_start, [release]))
     if "rows" in arguments.only:
