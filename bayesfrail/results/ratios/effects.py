@@ -100,7 +100,7 @@ class EffectRequest:
         self._data = model.data
         self._method = hazard.interval_method
         self._has_event_key = event is None and len(model.events) > 1
-        self._is_stacked = not (at is None or isinstance(at, str | Mapping))
+        self._at_is_list = not (at is None or isinstance(at, str | Mapping))
         names = model.event_names if event is None else [model.event_names[model.data.event_index(event)]]
         self.encoders = {name: PairEncoder(hazard.single_event_hazard(name or None)) for name in names}
         self.encoders = self._encoders_using("by", by)
@@ -139,8 +139,9 @@ class EffectRequest:
             raise
         if beyond_data:
             warn(f"{beyond_data} The ratio there is an extrapolation.")
-        telling = sorted({time for parts in self._pairs.values() for pairs in parts for time in pairs.telling_times()})
-        self.times = check_times("times", times) if times is not None else np.array(telling) if telling else None
+        all_pairs = itertools.chain(*self._pairs.values())
+        defaults = sorted({time for pairs in all_pairs for time in pairs.representative_times()})
+        self.times = check_times("times", times) if times is not None else np.array(defaults) if defaults else None
         self._warn_of_caveats()
 
     def _encoders_using(self, argument: str, name: object) -> dict[str, PairEncoder]:
@@ -203,7 +204,7 @@ class EffectRequest:
         by = self.by
         modifiers = encoder.modifiers([by])
         unset = [name for name in modifiers if name not in subgrouping.levels]
-        is_averaged = self._is_stacked and encoder.is_linear_in_design([by])
+        is_averaged = self._at_is_list and encoder.is_linear_in_design([by])
         pairs = [
             SubjectPair(by, {by: self.reference}, {by: value}).within(
                 {name: level.values[name] for name, level in subgroup.items()}
@@ -285,7 +286,7 @@ class EffectRequest:
         """Return the result of ``fit.effect``."""
         own_keys: dict[str, Labels] = {self.by: pd.Index(self.values)}
         keys = self._event_and_time_keys()
-        if self._is_stacked:
+        if self._at_is_list:
             subgroups = [subgroup for subgrouping in self.subgroupings for subgroup in subgrouping.subgroups]
             keys = {"subgroup": pd.Index([describe_subgroup(one, Labeller(None, [])) for one in subgroups])} | keys
         else:

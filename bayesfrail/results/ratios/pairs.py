@@ -1,7 +1,8 @@
 """Encoding pairs of subjects, and evaluating the ratio within each pair under every parameter set.
 
 The two subjects have equal frailty and random effects of 0, and neither is cured. A *modifier* of a covariate is
-another column on whose value the covariate's ratio depends, as through an interaction.
+another column on whose value the covariate's ratio depends, as through an interaction. The *parameter sets*,
+``n_sets`` in shapes, are posterior draws, or the estimate and small steps from it for the delta method.
 """
 
 from collections.abc import Collection, Iterable, Sequence
@@ -81,7 +82,7 @@ class RowPairs:
         """The times at which some pair's ratio steps."""
         return sorted({column.target.start for column in self.differing_columns() if column.target.start})
 
-    def telling_times(self) -> list[float]:
+    def representative_times(self) -> list[float]:
         """Return a few times that show how the ratios change with time, or none if they do not.
 
         They are the quartiles of the event times if the change is smooth, and otherwise the end of each period.
@@ -168,7 +169,7 @@ class PairEncoder:
         return self.inputs([*self.event.data.formula.strata, *(factor for term in shape_terms for factor in term)])
 
     def is_linear_in_design(self, names: Collection[str], parameter: str = "") -> bool:
-        """Return whether the log ratio of some columns is the difference of one linear predictor."""
+        """Return whether some columns' log ratio is a contrast of coefficients, because the baseline cancels."""
         return not self.is_custom_model and (bool(parameter) or set(names).isdisjoint(self._baseline_inputs))
 
     def modifiers(self, names: Collection[str], parameter: str = "") -> list[str]:
@@ -199,7 +200,7 @@ class PairEncoder:
         if not settings:
             return []
         pairs = self.encode([change.within(setting) for setting in settings for change in changes])
-        values = pairs.log_ratios(np.array(pairs.telling_times() or [1.0]), self.event.effects)
+        values = pairs.log_ratios(np.array(pairs.representative_times() or [1.0]), self.event.effects)
         low, high = np.moveaxis(values.reshape(len(values), len(others), 2, -1), 2, 0)
         return [
             name for name, differs in zip(others, (np.abs(high - low) > _ROUNDING_ERROR).any(axis=(0, 2))) if differs

@@ -1,6 +1,7 @@
 """Pairs of subjects who differ in one covariate, described by the columns of the user's data.
 
 Encoding both as new data changes every term that holds the covariate: its interactions, powers, splines and so on.
+An argument named ``factor`` is one operand of a term, as ``np.log(x)`` is of ``np.log(x):z``. It may be numeric.
 """
 
 import math
@@ -95,14 +96,14 @@ class SubjectPairBuilder:
     Parameters
     ----------
     data : SurvivalData
-    containers : collection of str
+    custom_inputs : collection of str
         Further columns of the data, which a hand-written PyMC model uses and no formula does.
     """
 
-    def __init__(self, data: SurvivalData, containers: Collection[str] = ()) -> None:
+    def __init__(self, data: SurvivalData, custom_inputs: Collection[str] = ()) -> None:
         self._data = data
         self._frame = data.frame
-        self._containers = containers
+        self._custom_inputs = custom_inputs
         self._evaluators = {str(evaluator): evaluator for evaluator in data.design.evaluators}
         self._values = {text: evaluator(data.frame) for text, evaluator in self._evaluators.items()}
 
@@ -124,7 +125,7 @@ class SubjectPairBuilder:
         column = self._frame[name]
         if labels.is_text(column) or _is_binary(column):
             return True
-        if name in self._containers:  # whole numbers from 0 or 1 on may be an index
+        if name in self._custom_inputs:  # whole numbers from 0 or 1 on may be an index
             return column.dtype.kind in "iu" and column.min() in (0, 1) and column.nunique() == np.ptp(column) + 1
         evaluators = self._evaluators_using([name])
         discrete = [
@@ -136,7 +137,7 @@ class SubjectPairBuilder:
         return len(discrete) == len(evaluators) or any(part.column == name for part in as_factors)
 
     def is_factor(self, name: str) -> bool:
-        """Return whether a column's own values are levels, and not a number that is at most cut into categories."""
+        """Return whether each of a column's values is a level. In ``I(age > 60)``, age has levels and is no factor."""
         column = self._frame[name]
         return labels.is_text(column) or (
             self.has_levels(name) and self._level_codes([name]).max() + 1 == column.nunique()
@@ -242,8 +243,8 @@ class SubjectPairBuilder:
         return self.quantiles(name, np.linspace(0, 1, n_points))
 
     def _takes_fractions(self, name: str) -> bool:
-        """Return whether a column takes values between its own. Dates and containers of integers do not."""
-        return self._frame[name].dtype.kind in ("f" if name in self._containers else "iuf")
+        """Return whether a column takes values between its own. Dates and a custom model's integers do not."""
+        return self._frame[name].dtype.kind in ("f" if name in self._custom_inputs else "iuf")
 
     def typical_values(self, name: str, probabilities: Sequence[float] | Array = QUARTILES) -> list[Hashable]:
         """Return a factor's levels, or a number's values at some quantiles, or all its values if they are no more."""
@@ -273,14 +274,14 @@ class SubjectPairBuilder:
         if column.dtype.kind == "M":
             return column.mean()
         mean = weighted_mean(column.to_numpy(float), self._data.weights.row_weights)
-        return round(mean) if name in self._containers and column.dtype.kind in "iu" else mean
+        return round(mean) if name in self._custom_inputs and column.dtype.kind in "iu" else mean
 
     @cached_property
     def reference(self) -> dict[str, ExpressionValue]:
         """The reference subject, by column. Its cluster and groups are those of the first row."""
         subject = self._row_values(self._frame.columns, 0)
         strata_columns = required_columns(self._data.formula.strata, self._frame.columns)
-        for name in [*self._data.design.input_columns, *self._containers]:
+        for name in [*self._data.design.input_columns, *self._custom_inputs]:
             if not self.has_levels(name):
                 subject[name] = self._mean(name)
             elif name in strata_columns:  # not every combination of the columns' first levels need be a stratum
@@ -317,8 +318,8 @@ class SubjectPairBuilder:
             return [SubjectPair(f"{name} (per {step:g})", {}, {name: mean + step})]
         return [SubjectPair(name, {}, above)]
 
-    def is_own_covariate(self, factor: Expression) -> bool:
-        """Return whether an expression, such as ``np.log(x)``, has one value a row and its columns to itself."""
+    def is_standalone_expression(self, factor: Expression) -> bool:
+        """Return whether an expression, such as ``np.log(x)``, has one value a row and shares no column with another."""
         _, *others = self._evaluators_using(factor.variables(self._frame.columns))
         return factor.column is None and not others and as_matrix(self._values[str(factor)]).shape[1] == 1
 
@@ -327,9 +328,9 @@ class SubjectPairBuilder:
         return self._is_discrete(self._evaluators[str(factor)])
 
     def pairs_for_factor(self, factor: Expression) -> list[SubjectPair]:
-        """Compare by one component of a term, if it is a covariate in its own right, or else by each column in it."""
+        """Compare by one component of a term, if it is a standalone expression, or else by each column in it."""
         names = factor.variables(self._frame.columns)
-        if not self.is_own_covariate(factor):
+        if not self.is_standalone_expression(factor):
             return [pair for name in names for pair in self.pairs_for_column(name)]
         if self.is_discrete(factor):
             return self._pairs_for_levels(names)

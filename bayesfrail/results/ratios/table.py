@@ -41,7 +41,11 @@ class Covariate(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """The circumstances of a block of rows: in words, as the modifiers' values, and as the modifiers averaged over."""
+    """The subgroup to which a block of rows applies.
+
+    It has the ``phrases`` of the column ``at``, the ``values`` given to a modifier, the names of the other modifiers
+    that are ``averaged`` over, and the ``masks`` of the fitted rows to count.
+    """
 
     phrases: list[str]
     values: ColumnValues
@@ -74,11 +78,11 @@ def _factor_covariates(
     subjects = encoder.subjects
     names = encoder.inputs([factor])
     n_rows = len(encoder.event.data.frame)
-    is_own = subjects.is_own_covariate(factor)
-    if is_own and subjects.is_discrete(factor) and not (len(names) == 1 and subjects.is_factor(*names)):
+    is_standalone = subjects.is_standalone_expression(factor)
+    if is_standalone and subjects.is_discrete(factor) and not (len(names) == 1 and subjects.is_factor(*names)):
         levels = subjects.levels_of_expression(factor)
         yield Covariate.from_levels(str(factor), levels, levels[0])
-    elif is_own and not subjects.is_discrete(factor) and encoder.is_linear_in_design(names, parameter):
+    elif is_standalone and not subjects.is_discrete(factor) and encoder.is_linear_in_design(names, parameter):
         yield _per_unit(str(factor), subjects.pairs_for_factor(factor)[0], per, n_rows)
     else:
         for name in names:
@@ -109,7 +113,7 @@ class _EventRows:
         self._name = name
         self._encoder = encoder
         self._labeller = labeller
-        self._level = level
+        self._coverage = level
         self._counter = SubjectCounter(encoder.hazard.model)
         self.coefficient_labels: list[str] = []
 
@@ -141,7 +145,7 @@ class _EventRows:
         if parameter:
             yield [], (0, math.inf), pairs.ancillary_differences(parameter)
             return
-        times = pairs.telling_times()
+        times = pairs.representative_times()
         values = np.moveaxis(pairs.log_ratios(np.array(times or [1.0]), self._encoder.event.effects), 2, 0)
         if pairs.has_different_baselines:
             yield from (([f"time = {format_value(time)}"], (0, math.inf), v) for time, v in zip(times, values))
@@ -190,9 +194,9 @@ class _EventRows:
                     ]
                 )
                 summary = (
-                    method.summarise(np.exp(values), self._level)
+                    method.summarise(np.exp(values), self._coverage)
                     if is_ratio
-                    else method.summarise_signed(values, self._level)
+                    else method.summarise_signed(values, self._coverage)
                 )
                 tests = {name: np.where(notes == "", test, np.nan) for name, test in method.test_each(values).items()}
                 numbers = dict(zip(ESTIMATE_COLUMNS, summary)) | tests
