@@ -9,14 +9,15 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from bayesfrail._types import Seed
 from bayesfrail.errors import ConvergenceWarning, warn
+from bayesfrail.formula.parser import required_columns
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.hazards.build import average_over_groups
+from bayesfrail.results.hazards.build import average_over_groups, build_smooth_hazard
 from bayesfrail.results.output import DEFAULT_OUTPUT, OutputOptions
 from bayesfrail.results.predict.requests import ConditionalOption, is_fitted_option
 from bayesfrail.results.uncertainty import IntervalMethod
@@ -112,6 +113,23 @@ class FitBase(ABC):
             return self._parameters_for_intervals()
         method = self._interval_method_for(options)
         return self._parameter_draws(options.n_draws, options.seed), method
+
+    def _ratio_hazard(self, options: OutputOptions, compared: Collection[object] | None = None) -> Hazard:
+        """Return the hazard for the ratios of some columns; by default, of those in terms other than ``strata()``.
+
+        A nonparametric baseline cancels unless one of them chooses the stratum. Its covariance, which is slow to
+        compute and unknown with very many strata, is then left out.
+        """
+        model = self._model
+        if not model.is_nonparametric:
+            return self._hazard_for(options)
+        if compared is None:
+            factors = [part for event in model.events for term in event.data.design.column_factors for part in term]
+            compared = required_columns([part for part in factors if part.function_name != "strata"], model.data.frame)
+        strata = [part for event in model.events for part in event.data.formula.strata]
+        if any(name in compared for name in required_columns(strata, model.data.frame)):
+            return self._hazard_for(options, over_spans=True)
+        return build_smooth_hazard(model, *self._parameters_for(options))
 
     def _random_effects_hazard(self, options: OutputOptions) -> Hazard:
         """Return the hazard for the frailties and group effects. Draws include the parameters' uncertainty."""

@@ -253,7 +253,8 @@ class EstimateMethods(FitBase):
         >>> fit.hazard_ratio_curves(times=[30, 180])["estimate"].round(2).tolist()
         [0.95, 1.0]
         """
-        hazard = self._hazard_for(OutputOptions(interval, point, draws, seed)).single_event_hazard(event)
+        compared = [term] if term in list(self._model.data.frame) else None
+        hazard = self._ratio_hazard(OutputOptions(interval, point, draws, seed), compared).single_event_hazard(event)
         curve_times = curves.default_times(hazard.model.event) if times is None else check_times("times", times)
         return curves.hazard_ratio_curves(hazard, term, curve_times, level)
 

@@ -9,6 +9,7 @@ import numpy as np
 from bayesfrail._types import Array
 from bayesfrail.distributions.effects import PH
 from bayesfrail.errors import check_choice, warn
+from bayesfrail.formula.expressions import Expression
 from bayesfrail.formula.extensions import CURE
 from bayesfrail.io import columns
 from bayesfrail.model.event import EventModel
@@ -54,6 +55,17 @@ class HazardRatioPairs:
         for label, comparison in distinct.items():
             self._encoder.warn_if_in_cure(label, comparison.compared, PH)
         return {label: pairs.take(slice(k, k + 1)) for k, label in enumerate(distinct)}
+
+    def _pairs_for_factor(self, factor: Expression) -> list[SubjectPair]:
+        """Return the subjects to compare for one component of a term.
+
+        A custom model's ratio for a unit of an expression is scaled from that of several units. Under ``aft`` the log
+        hazard ratio is not linear, so the expression's columns are compared instead.
+        """
+        builder = self._pair_builder
+        if self._encoder.is_custom_model and self._event.effects.is_aft and not builder.is_discrete(factor):
+            return [pair for name in self._inputs([factor]) for pair in builder.pairs_for_column(name)]
+        return builder.pairs_for_factor(factor)
 
     def _warn_of_other_terms(self, coefficient: str) -> None:
         """Warn if a covariate of ``coefficient`` also enters other terms, which its curve leaves out."""
@@ -102,9 +114,7 @@ class HazardRatioPairs:
             asked = [name for name in term_names if name in names]
             factor, *others = factors
             is_covariate = self._has_reference and not others
-            by_label = (
-                {pair.label: pair for pair in self._pair_builder.pairs_for_factor(factor)} if is_covariate else {}
-            )
+            by_label = {pair.label: pair for pair in self._pairs_for_factor(factor)} if is_covariate else {}
             if by_label and asked == term_names != [str(factor)]:  # a whole spline or factor
                 pairs |= self._encode(by_label.values())
                 continue
@@ -126,7 +136,7 @@ class HazardRatioPairs:
         factors = dict.fromkeys(
             factor for name in names for factor in self._factors[name] if factor.function_name != "strata"
         )
-        comparisons = [comparison for factor in factors for comparison in self._pair_builder.pairs_for_factor(factor)]
+        comparisons = [comparison for factor in factors for comparison in self._pairs_for_factor(factor)]
         if not comparisons:
             plain = self._encoder.custom_covariates
             comparisons = [comparison for name in plain for comparison in self._pair_builder.pairs_for_column(name)]

@@ -166,6 +166,41 @@ def test_a_hand_written_model_is_followed_through_its_containers():
     assert_allclose(fit.hazard_ratio_curves("grade", 2)["estimate"], np.exp([0.2, 0.7]))
 
 
+def test_a_unit_of_an_expression_includes_its_offset():
+    fit = fit_of("np.log(nodes) + offset(np.log(nodes))")
+    curves = fit.hazard_ratio_curves(times=TIMES)
+    assert_allclose(curves["estimate"], np.e * fit.hazard_ratios()["estimate"].item())
+
+
+@pytest.mark.parametrize(
+    ("effects", "term", "nodes"), [("ph", "np.log(nodes)", np.e * MEANS["nodes"]), ("aft", "nodes", MEANS["nodes"] + 1)]
+)
+def test_an_expression_in_a_custom_model_has_the_ratio_of_its_predicted_hazards(effects, term, nodes):
+    built = bf.build_model(
+        "Surv(years, status) ~ np.log(nodes)",
+        WOMEN,
+        baseline="loglogistic",
+        effects=effects,
+        fixed={"shape": 2.0, "scale": 4.0},
+    )
+    with built:
+        offset = pm.Normal("slope") * pm.Data("menopause", WOMEN["meno"])
+    slopes = xr.Dataset({"slope": (("chain", "draw"), np.random.default_rng(1).normal(0.5, 0.1, (4, 500)))})
+    intervened = pm.do(built, {"offset": offset, "beta": np.array([0.5])})
+    fit = bf.from_pymc(intervened, slopes)
+    curves = fit.hazard_ratio_curves(times=TIMES)
+    hazards = fit.predict({"nodes": [MEANS["nodes"], nodes], "menopause": [0, 0]}, times=TIMES, kind="hazard")
+    lower, upper = hazards["estimate"].to_numpy().reshape(2, -1)
+    assert set(curves["term"]) == {term}
+    assert_allclose(curves["estimate"], upper / lower)
+
+
+def test_curves_that_compare_strata_have_the_intervals_of_effect():
+    fit = fit_of("nodes + strata(hormon)", baseline="nonparametric")
+    bounds = ["estimate", "lower", "upper"]
+    assert_allclose(fit.hazard_ratio_curves("hormon", TIMES)[bounds], fit.effect("hormon", times=TIMES)[bounds])
+
+
 def test_the_plot_has_one_line_for_a_spline():
     ax = fit_of("bs(age, df=4) + hormon").plot_hazard_ratio()
     assert ax.get_legend_handles_labels()[1] == ["age", "hormon"]
