@@ -181,9 +181,11 @@ class Fit(DiagnosticMethods, EffectMethods, ForecastMethods, PlotMethods, Standa
             .rename(columns={"estimate": measure})
             for measure, rows in ratios[ratios["is_whole_effect"]].groupby("measure", sort=False)
         ]
-        others = dict.fromkeys(name for names in ratios.loc[~ratios["is_whole_effect"], "inputs"] for name in names)
+        partial = ratios[~ratios["is_whole_effect"]]
+        others = dict.fromkeys(name for names in partial["inputs"] for name in names)
         ratio_name = " or ".join(dict.fromkeys(event.effects.ratio_name for event in self._model.events))
-        remark = f"No one coefficient is the {ratio_name} of {', '.join(others)}: see table() or effect()."
+        measure = ratio_name if partial["is_main"].all() else "whole effect"
+        remark = f"No one coefficient is the {measure} of {', '.join(others)}: see table() or effect()."
         return tables, [remark] if others else []
 
     def __repr__(self) -> str:

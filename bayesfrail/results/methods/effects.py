@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesfrail._runtime.overlay import CurveStyle
 from bayesfrail._types import Seed
 from bayesfrail.errors import check_choice, check_fraction
-from bayesfrail.formula.parser import required_columns
-from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.hazards.build import build_smooth_hazard
 from bayesfrail.results.methods.base import FitBase
 from bayesfrail.results.output import OutputOptions
 from bayesfrail.results.plots.effects import plot_effect_curves, plot_effect_forest
@@ -25,25 +23,12 @@ from bayesfrail.results.ratios.table import results_table
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
-    from matplotlib.typing import ColorType
 
 _TESTED_QUANTILES = np.linspace(0, 1, 21)  # of a number: enough to span any spline that interacts
 
 
 class EffectMethods(FitBase):
     """The hazard ratios or time ratios of chosen values and subgroups, their plot, and the table of results."""
-
-    def _ratio_hazard(self, options: OutputOptions, compared: Collection[object]) -> Hazard:
-        """Return the hazard for the ratios of some columns.
-
-        A nonparametric baseline cancels unless one of them chooses the stratum. Its covariance, which is slow to
-        compute and unknown with very many strata, is then left out.
-        """
-        model = self._model
-        strata = [part for event in model.events for part in event.data.formula.strata]
-        if model.is_nonparametric and not any(name in compared for name in required_columns(strata, model.data.frame)):
-            return build_smooth_hazard(model, *self._parameters_for(options))
-        return self._hazard_for(options, over_spans=model.is_nonparametric)
 
     def effect(
         self,
@@ -72,9 +57,11 @@ class EffectMethods(FitBase):
             A column of the data, such as ``"age"`` for a formula with ``bs(age, df=4)``.
         values : scalar or array_like, optional
             The values to compare with the reference. By default, a factor's other levels, or a number's 5th, 25th, 75th
-            and 95th percentiles. The reference has a row only if it is among them, and its ratio is exactly 1.
+            and 95th percentiles. A number that the formula only cuts into categories has the lowest value of each.
+            The reference has a row only if it is among them, and its ratio is exactly 1.
         reference : scalar, optional
-            By default, a factor's reference level, the 0 of a column of 0 and 1, or else the median.
+            By default, a factor's reference level, the 0 of a column of 0 and 1, or else the median. If a number has
+            two values that are equally common, the lower is its median.
         at : dict, str or list, optional
             The values of other columns, as in ``{"sex": ["female", "male"], "age": 60}``. Lists give subgroups, in
             every combination. None as a value, or a column's name in place of the dict, stands for all the levels of a
@@ -197,11 +184,11 @@ class EffectMethods(FitBase):
         level: float = 0.95,
         kind: str | None = None,
         labels: LabelsArgument = None,
-        label: str | None = None,
-        color: ColorType | None = None,
         ax: Axes | None = None,
         interval: str = "eti",
         point: str = "mean",
+        band: bool = True,
+        **style: Any,
     ) -> Axes:
         """Plot a column's hazard ratios or time ratios against a reference, as curves or as a forest plot.
 
@@ -220,15 +207,15 @@ class EffectMethods(FitBase):
             By default, a forest plot for a factor or a single value, and otherwise curves.
         labels : dict, optional
             Your own names for variables, levels and events, as in ``table``.
-        label : str, optional
-            An entry for the legend, to tell apart the curves of several fits on one Axes.
-        color : matplotlib color, optional
-            The colour to draw in. Several curves then differ in their dashes.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure. A forest plot writes to the right of the Axes, for which
             ``layout="constrained"`` makes room.
         interval, point
             As in ``predict``.
+        band : bool
+            Whether to draw the bands, or a forest plot's intervals.
+        **style
+            ``label``, ``color`` and other properties of matplotlib's lines, as in ``plot_survival``.
 
         Returns
         -------
@@ -236,10 +223,11 @@ class EffectMethods(FitBase):
 
         Notes
         -----
-        In a forest plot, a subgroup's counts are of its subjects who have the value compared or the reference, over all
-        follow-up. A chosen value of a number is no group of subjects, and has no counts.
+        In a forest plot, a subgroup's counts are of its subjects who have the value compared or the reference, in each
+        period of a ``tve()``. A chosen value of a number is no group of subjects, and has no counts.
         """
         check_fraction("level", level)
+        curve_style = CurveStyle(style, band)
         if kind is not None:
             check_choice("kind", kind, ["curve", "forest"])
         hazard = self._ratio_hazard(OutputOptions(interval, point), [by])
@@ -251,7 +239,7 @@ class EffectMethods(FitBase):
         if kind == "curve" and not has_curve:
             raise ValueError(f"A curve needs several values of a number, which '{by}' lacks here. Leave out kind=.")
         is_curve = has_curve and kind != "forest"
-        return (plot_effect_curves if is_curve else plot_effect_forest)(request, labeller, level, label, color, ax)
+        return (plot_effect_curves if is_curve else plot_effect_forest)(request, labeller, level, ax, curve_style)
 
     def table(
         self,
@@ -267,6 +255,7 @@ class EffectMethods(FitBase):
 
         Every ratio is one of ``effect``, so it goes through all the terms that hold its variable:
 
+        - A number with two values that are 1 apart, such as a treatment coded 1 and 2, has a row for each.
         - A number in a spline or a polynomial, or that changes a shape, has its quartiles against its median.
         - A variable in an interaction has rows at each level, or quartile, of each column that it interacts with. Its
           log ratios are averaged over any others.
@@ -299,7 +288,8 @@ class EffectMethods(FitBase):
             - ``estimate, lower, upper``.
             - ``pvalue``, from the two-sided Wald test; or in a Bayesian fit ``prob_higher``, the posterior probability
               that the ratio is above 1, or the difference above 0.
-            - ``note``: ``"reference"``, or ``"fixed"`` if the ratio is not estimated. Such a row has no test.
+            - ``note``: ``"reference"``, or ``"fixed"`` if the ratio is not estimated, because of ``fixed=`` or because
+              no term of the formula lets it differ. Such a row has no test.
 
             Its ``to_latex`` and ``to_html`` write it for a reader, with each ratio and its interval in one cell, and
             take ``digits=``. Its method ``formatted(digits=2)`` returns that text as a DataFrame.
@@ -317,10 +307,7 @@ class EffectMethods(FitBase):
         ['adeno', 'large', 'smallcell', 'squamous', 'per 10']
         """
         check_fraction("level", level)
-        model = self._model
-        factors = [part for one in model.events for term in one.data.design.column_factors for part in term]
-        compared = required_columns([part for part in factors if part.function_name != "strata"], model.data.frame)
-        hazard = self._ratio_hazard(OutputOptions(interval, point), compared)
+        hazard = self._ratio_hazard(OutputOptions(interval, point))
         table, coefficient_labels = results_table(hazard, event, labels, per or {}, level)
         self._warn_of_inference(coefficient_labels)
         return table

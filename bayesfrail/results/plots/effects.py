@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesfrail._runtime.display import escape_label, format_axes, get_or_create_axes
+from bayesfrail._runtime.overlay import BandedCurve, CurveStyle, draw_curves
 from bayesfrail._types import Array
 from bayesfrail.results.plots import estimates
 from bayesfrail.results.ratios.coefficients import measure_name
 from bayesfrail.results.ratios.effects import EffectRequest, Subgrouping, describe_subgroup
-from bayesfrail.results.ratios.labels import Labeller, SubjectCounter
+from bayesfrail.results.ratios.labels import WHOLE_FOLLOW_UP, Labeller, SubjectCounter, describe_period
 from bayesfrail.results.ratios.publication import format_count, format_interval, format_probability
 from bayesfrail.results.ratios.subjects import format_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.typing import ColorType
 
 _MAX_RUG_MARKS = 1000
 _MAX_FOREST_RATIO = 1e4  # at which an interval is cut short, as that of a subgroup without events must be
@@ -38,11 +39,25 @@ class ForestRow(NamedTuple):
     is_heading: bool = False
 
 
-def _event_and_time_phrases(request: EffectRequest, labeller: Labeller) -> list[list[str]]:
-    """Return the phrases that tell apart the request's events and, within each, its times."""
-    events = [[labeller.name(name)] if len(request.encoders) > 1 else [] for name in request.encoders]
-    times = [[]] if request.times is None else [[f"time = {format_value(time)}"] for time in request.times]
-    return [event + time for event, time in itertools.product(events, times)]
+class EventTime(NamedTuple):
+    """An event and a time at which ratios are drawn: the phrases that name them, and the period to count in."""
+
+    event: str
+    phrases: list[str]
+    period: tuple[float, float] = WHOLE_FOLLOW_UP
+
+
+def _events_and_times(request: EffectRequest, labeller: Labeller) -> Iterator[EventTime]:
+    """Yield the request's events and, within each, its times."""
+    for event in request.encoders:
+        name = [labeller.name(event)] if len(request.encoders) > 1 else []
+        if request.times is None:
+            yield EventTime(event, name)
+            continue
+        for time in request.times:
+            period = request.period_of(event, time)
+            phrase = describe_period(*period) if period else f"time = {format_value(time)}"
+            yield EventTime(event, [*name, phrase], period or WHOLE_FOLLOW_UP)
 
 
 def _axis_label(request: EffectRequest, labeller: Labeller, compared: str = "") -> str:
@@ -59,30 +74,24 @@ def _draw_rug(ax: Axes, column: pd.Series, low: object, high: object) -> None:
 
 
 def plot_effect_curves(
-    request: EffectRequest,
-    labeller: Labeller,
-    level: float,
-    label: str | None,
-    color: ColorType | None,
-    ax: Axes | None,
+    request: EffectRequest, labeller: Labeller, level: float, ax: Axes | None, style: CurveStyle
 ) -> Axes:
     """Draw a number's ratio against its value, with a curve and a band for each subgroup, event and time."""
     summary = np.concatenate(request.summaries(level), axis=2)
     x = pd.Index(request.values)
     order = x.argsort()
-    curves = np.moveaxis(summary[:, order].reshape(3, len(x), -1), 2, 0)
+    by_curve = np.moveaxis(summary[:, order].reshape(3, len(x), -1), 2, 0)
     subgroups = [subgroup for subgrouping in request.subgroupings for subgroup in subgrouping.subgroups]
     names = [[describe_subgroup(one, labeller)] if one or len(subgroups) > 1 else [] for one in subgroups]
-    descriptions = itertools.product(names, _event_and_time_phrases(request, labeller))
+    descriptions = itertools.product(names, [one.phrases for one in _events_and_times(request, labeller)])
+    curves = [
+        BandedCurve(x[order].to_numpy(), estimate, lower, upper, ", ".join([*name, *phrases]) or None)
+        for (estimate, lower, upper), (name, phrases) in zip(by_curve, descriptions)
+    ]
 
     ax = get_or_create_axes(ax)
-    styles = itertools.cycle(["-"] if color is None else ["-", "--", ":", "-."])
-    for (estimate, lower, upper), (name, phrases), style in zip(curves, descriptions, styles):
-        parts = [*name, *phrases] if label is None else [label, *name, *phrases] if len(curves) > 1 else [label]
-        (line,) = ax.plot(x[order], estimate, style, color=color, label=escape_label(", ".join(parts)) or None)
-        ax.fill_between(x[order], lower, upper, color=line.get_color(), alpha=0.18, linewidth=0)
+    draw_curves(ax, curves, style)
     _draw_rug(ax, next(iter(request.encoders.values())).event.data.frame[request.by], x.min(), x.max())
-    ax.margins(x=0)
     estimates.mark_no_effect(ax, is_ratio=True)
     return format_axes(ax, labeller.name(request.by), _axis_label(request, labeller))
 
@@ -98,7 +107,11 @@ def _describe_test(test: Mapping[str, float]) -> str:
 
 
 def _ratio_rows(
-    request: EffectRequest, subgrouping: Subgrouping, summary: Array, labeller: Labeller, counter: SubjectCounter
+    request: EffectRequest,
+    subgrouping: Subgrouping,
+    summary: Array,
+    labeller: Labeller,
+    count: Callable[..., tuple[float, float]],
 ) -> Iterator[ForestRow]:
     """Yield a row for each subgroup and value, given their ratios, ``(3, n_values, n_subgroups)``.
 
@@ -111,7 +124,7 @@ def _ratio_rows(
     is_by_level = len(request.subgroupings) == 1 and not subgrouping.varying
 
     def row(names: list[str], masks: list[Array | None], ratio: Array, is_reference: bool) -> ForestRow:
-        n_subjects, n_events = map(format_count, counter.count(*masks))
+        n_subjects, n_events = map(format_count, count(*masks))
         text = "reference" if is_reference else format_interval(*ratio)
         return ForestRow(", ".join(names) or "all", (n_subjects, n_events, text, ""), tuple(ratio))
 
@@ -137,10 +150,9 @@ def _forest_rows(request: EffectRequest, labeller: Labeller, level: float) -> It
     """Yield the rows of each subgrouping, under a heading with its test, for each event and time in turn."""
     summaries = [summary.reshape(*summary.shape[:3], -1) for summary in request.summaries(level)]
     tests = {k: request.tests_of_subgrouping(k, level) for k, one in enumerate(request.subgroupings) if one.varying}
-    descriptions = _event_and_time_phrases(request, labeller)
-    n_times = len(descriptions) // len(request.encoders)
-    counters = [SubjectCounter(encoder.hazard.model) for encoder in request.encoders.values()]
-    for cell, phrases in enumerate(descriptions):
+    counters = {event: SubjectCounter(encoder.hazard.model) for event, encoder in request.encoders.items()}
+    for cell, (event, phrases, period) in enumerate(_events_and_times(request, labeller)):
+        count = partial(counters[event].count, period=period)
         for index, (subgrouping, summary) in enumerate(zip(request.subgroupings, summaries)):
             names = [
                 labeller.name(name) if len(levels) > 1 else labeller.setting(name, levels[0])
@@ -149,7 +161,7 @@ def _forest_rows(request: EffectRequest, labeller: Labeller, level: float) -> It
             if heading := ", ".join([*names, *phrases]):
                 test = _describe_test(tests[index][cell]) if index in tests else ""
                 yield ForestRow(heading, ("", "", "", test), is_heading=True)
-            yield from _ratio_rows(request, subgrouping, summary[..., cell], labeller, counters[cell // n_times])
+            yield from _ratio_rows(request, subgrouping, summary[..., cell], labeller, count)
 
 
 def _write_columns(ax: Axes, headings: list[str], rows: list[ForestRow]) -> None:
@@ -176,22 +188,19 @@ def _write_columns(ax: Axes, headings: list[str], rows: list[ForestRow]) -> None
 
 
 def plot_effect_forest(
-    request: EffectRequest,
-    labeller: Labeller,
-    level: float,
-    label: str | None,
-    color: ColorType | None,
-    ax: Axes | None,
+    request: EffectRequest, labeller: Labeller, level: float, ax: Axes | None, style: CurveStyle
 ) -> Axes:
     """Draw the ratios one below another, beside their counts, their numbers and the tests of interaction."""
+    (properties,) = style.line_properties([None], marker="s", linestyle="none")
     rows = list(_forest_rows(request, labeller, level))
     ax = get_or_create_axes(ax, figsize=(9.5, 1.2 + 0.3 * len(rows)))
     ratios = np.array([row.ratio for row in rows], float).T
     estimate, lower, upper = ratios.clip(1 / _MAX_FOREST_RATIO, _MAX_FOREST_RATIO)
     y = np.arange(len(rows))
     on_axis = np.where(estimate == ratios[0], estimate, np.nan)
-    (points,) = ax.plot(on_axis, y, "s", color=color, label=label and escape_label(label))
-    ax.hlines(y, lower, upper, color=points.get_color())
+    (points,) = ax.plot(on_axis, y, **properties)
+    if style.band:
+        ax.hlines(y, lower, upper, color=points.get_color())
     estimates.mark_no_ratio(ax)
     ax.set_ylim(len(rows) - 0.5, -0.5)
     ax.set_yticks(y, [escape_label(row.label) for row in rows])

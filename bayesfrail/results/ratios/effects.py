@@ -105,6 +105,8 @@ class EffectRequest:
         self.encoders = {name: PairEncoder(hazard.single_event_hazard(name or None)) for name in names}
         self.encoders = self._encoders_using("by", by)
         self.by = by
+        for encoder in self.encoders.values():
+            encoder.check_reference()
 
         first = next(iter(self.encoders.values()))
         self.effects = first.event.effects
@@ -119,6 +121,11 @@ class EffectRequest:
             self.values = self._checked_values("values", by, values)
         elif quantiles is None and not self.is_factor:
             self.values = sorted({*first.subjects.grid(by, _N_CURVE_POINTS), self.reference})  # type: ignore[type-var]
+        elif first.subjects.has_levels(by) and not self.is_factor:  # a number that the formula cuts into categories
+            is_reference = (self._fitted_column(by) == self.reference).to_numpy()
+            self.values = [
+                one.values[by] for one in first.subjects.levels([by]) if not is_reference[one.is_member].any()
+            ]
         else:
             typical = first.subjects.typical_values(by, DEFAULT_QUANTILES if quantiles is None else quantiles)
             self.values = [value for value in typical if value != self.reference]
@@ -262,6 +269,15 @@ class EffectRequest:
             for pairs in parts
             for column in pairs.differing_columns()
         ]
+
+    def period_of(self, event: str, time: float) -> tuple[float, float] | None:
+        """Return the period around ``time`` in which an event's ratios are constant, or None unless they step."""
+        parts = self._pairs[event]
+        knots = sorted({knot for pairs in parts for knot in pairs.knots})
+        if not knots or any(pairs.has_different_baselines for pairs in parts):
+            return None
+        position = int(np.searchsorted(knots, time))
+        return [0.0, *knots][position], [*knots, np.inf][position]
 
     def _log_ratios(self, index: int) -> Array:
         """Return the log ratios in one subgrouping, ``(n_sets, n_values, n_subgroups, n_events, n_times)``."""

@@ -13,6 +13,8 @@ from bayesfrail.results.ratios.subjects import Level, format_value
 
 LabelsArgument: TypeAlias = Mapping[Hashable, str] | None
 
+WHOLE_FOLLOW_UP = (0.0, math.inf)  # as a period
+
 
 class Labeller:
     """The user's ``labels``: by the name of a variable or an event, or by a pair of a variable and a level."""
@@ -44,6 +46,11 @@ class Labeller:
         return f"{self.name(name)} = {self.level(name, level.text)}"
 
 
+def describe_period(start: float, stop: float) -> str:
+    """Return a phrase such as ``time 0 to 2``."""
+    return f"time after {start:g}" if stop == math.inf else f"time {start:g} to {stop:g}"
+
+
 class SubjectCounter:
     """The counter of one event's subjects and events, under any frequency weights and without sampling weights."""
 
@@ -52,7 +59,7 @@ class SubjectCounter:
         self._frequencies = model.data.weights.frequencies
         self._subject = model.checked_subjects().subject_of_row
 
-    def count(self, *masks: Array | None, period: tuple[float, float] = (0, math.inf)) -> tuple[float, float]:
+    def count(self, *masks: Array | None, period: tuple[float, float] = WHOLE_FOLLOW_UP) -> tuple[float, float]:
         """Return the numbers of subjects and of events among the rows in all ``masks``, or NaN if one is None.
 
         A subject counts once if any of those rows is its own, and is at risk in the ``period``.

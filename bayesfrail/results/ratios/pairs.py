@@ -15,7 +15,7 @@ import pandas as pd
 from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array
 from bayesfrail.distributions.effects import CovariateEffects
-from bayesfrail.errors import warn
+from bayesfrail.errors import DataError, warn
 from bayesfrail.formula.expressions import Expression
 from bayesfrail.formula.extensions import CURE
 from bayesfrail.formula.parser import required_columns
@@ -145,6 +145,19 @@ class PairEncoder:
         formula_inputs = self.inputs(self.event.data.formula.expressions())
         self.custom_inputs = [name for name in model.data.design.input_columns if name not in formula_inputs]
         self.subjects = SubjectPairBuilder(self.event.data, self.custom_inputs)
+
+    def check_reference(self) -> None:
+        """Raise unless the formula can be evaluated for the reference subject, on whom every pair is based."""
+        if self.is_custom_model:
+            return
+        try:
+            self.event.data.design.encode_new(self.subjects.build_subjects({}))
+        except DataError as error:
+            raise DataError(
+                "These ratios compare subjects whose other covariates are at their means or reference levels, and the "
+                "formula cannot be evaluated there. Compute its expressions as columns and fit again, or see summary() "
+                f"for the coefficients. {error}"
+            ) from error
 
     def inputs(self, factors: Iterable[Expression]) -> list[str]:
         """Return the columns of the data that ``factors`` read."""

@@ -65,9 +65,9 @@ class Level(NamedTuple):
 
 
 def format_value(value: object) -> str:
-    """Return a value from the data as a label shows it."""
+    """Return a value from the data as a label shows it: to 4 figures or, as for a calendar year, to 2 decimals."""
     if isinstance(value, float | np.floating):
-        return f"{value:.4g}" if abs(float(value)) < 1e4 else f"{value:.0f}"
+        return f"{value:.4g}" if abs(float(value)) < 100 else f"{value:.2f}".rstrip("0").removesuffix(".")
     return str(value.date()) if isinstance(value, pd.Timestamp) and value == value.normalize() else str(value)
 
 
@@ -147,6 +147,11 @@ class SubjectPairBuilder:
         """Return whether the formula uses a number only as it stands, so that every unit of it has the same ratio."""
         evaluators = self._evaluators_using([name])
         return not self.has_levels(name) and [evaluator.expression.column for evaluator in evaluators] == [name]
+
+    def is_two_codes(self, name: str) -> bool:
+        """Return whether a column has just two values, which are 1 apart, as a treatment coded 1 and 2 has."""
+        column = self._frame[name]
+        return column.dtype.kind in "iuf" and column.nunique() == 2 and column.max() - column.min() == 1
 
     def _level_codes(self, names: Sequence[str]) -> Array:
         """Return codes, ``(n_rows,)``, shared by the rows that the model cannot tell apart by some columns."""
@@ -259,13 +264,14 @@ class SubjectPairBuilder:
         return [self.level_at(name, value) for value in self.typical_values(name)]
 
     def default_reference(self, name: str) -> Hashable:
-        """Return the 0 of a column of 0 and 1, the reference level of another factor, or the median of a number."""
+        """Return the reference level of a factor, the 0 of another column of 0 and 1, or the median of a number."""
         column = self._frame[name]
-        if _is_binary(column):
+        functions = {evaluator.expression.function_name for evaluator in self._evaluators_using([name])}
+        if _is_binary(column) and functions.isdisjoint(_FACTOR_FUNCTIONS):
             return column.min()
         if self.is_factor(name):
             return self.reference[name]
-        if not self._takes_fractions(name):
+        if not self._takes_fractions(name) or column.nunique() == 2:
             return self.quantiles(name, [0.5])[0]
         return self._interpolated_quantiles(column.to_numpy(float), [0.5]).item()
 
@@ -319,7 +325,7 @@ class SubjectPairBuilder:
         return [SubjectPair(name, {}, above)]
 
     def is_standalone_expression(self, factor: Expression) -> bool:
-        """Return whether an expression, such as ``np.log(x)``, has one value a row and shares no column with another."""
+        """Return whether an expression, such as ``np.log(x)``, has one value a row and its columns to itself."""
         _, *others = self._evaluators_using(factor.variables(self._frame.columns))
         return factor.column is None and not others and as_matrix(self._values[str(factor)]).shape[1] == 1
 

@@ -18,7 +18,7 @@ from bayesfrail.model.layout import event_prefix
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.output import ESTIMATE_COLUMNS
 from bayesfrail.results.ratios.coefficients import is_ratio_scale, measure_name
-from bayesfrail.results.ratios.labels import Labeller, LabelsArgument, SubjectCounter
+from bayesfrail.results.ratios.labels import WHOLE_FOLLOW_UP, Labeller, LabelsArgument, SubjectCounter, describe_period
 from bayesfrail.results.ratios.pairs import PairEncoder, RowPairs
 from bayesfrail.results.ratios.publication import FIXED, REFERENCE, ResultsTable
 from bayesfrail.results.ratios.subjects import ColumnValues, Level, SubjectPair, SubjectPairBuilder, format_value
@@ -61,7 +61,7 @@ def _per_unit(name: str, pair: SubjectPair, per: Mapping[str, float], n_rows: in
 
 def _by_values(subjects: SubjectPairBuilder, name: str) -> Covariate:
     """Return a column's levels against the reference level, or a number's quartiles against its median."""
-    if subjects.has_levels(name):
+    if subjects.has_levels(name) or subjects.is_two_codes(name):
         levels = subjects.levels([name])
         return Covariate.from_levels(name, levels, levels[0])
     values = subjects.typical_values(name)
@@ -86,7 +86,8 @@ def _factor_covariates(
         yield _per_unit(str(factor), subjects.pairs_for_factor(factor)[0], per, n_rows)
     else:
         for name in names:
-            if subjects.is_linear(name) and encoder.is_linear_in_design([name], parameter):
+            is_linear = subjects.is_linear(name) and encoder.is_linear_in_design([name], parameter)
+            if is_linear and (name in per or not subjects.is_two_codes(name)):
                 yield _per_unit(name, subjects.pairs_for_column(name)[0], per, n_rows)
             else:
                 yield _by_values(subjects, name)
@@ -143,25 +144,24 @@ class _EventRows:
     def _by_time(self, pairs: RowPairs, parameter: str) -> Iterator[tuple[list[str], tuple[float, float], Array]]:
         """Yield each time's phrase, the period to count in, and the log ratios, ``(n_sets, n_pairs)``."""
         if parameter:
-            yield [], (0, math.inf), pairs.ancillary_differences(parameter)
+            yield [], WHOLE_FOLLOW_UP, pairs.ancillary_differences(parameter)
             return
         times = pairs.representative_times()
         values = np.moveaxis(pairs.log_ratios(np.array(times or [1.0]), self._encoder.event.effects), 2, 0)
         if pairs.has_different_baselines:
-            yield from (([f"time = {format_value(time)}"], (0, math.inf), v) for time, v in zip(times, values))
+            yield from (([f"time = {format_value(time)}"], WHOLE_FOLLOW_UP, v) for time, v in zip(times, values))
             return
         edges = [0.0, *pairs.knots, math.inf]
         for start, stop, in_period in zip(edges, edges[1:], values):
-            phrase = f"time after {start:g}" if stop == math.inf else f"time {start:g} to {stop:g}"
-            yield [phrase] if times else [], (start, stop), in_period
+            yield [describe_period(start, stop)] if times else [], (start, stop), in_period
 
     def _note(self, pair: SubjectPair, encoded: RowPairs, parameter: str, start: float) -> str:
-        """Return whether a row is the reference, or rests only on fixed coefficients in the period from ``start``."""
+        """Return whether a row is the reference, or rests on no estimated parameter in the period from ``start``."""
         if pair.reference == pair.compared:
             return REFERENCE
         acting = [c.label for c in encoded.differing_columns(parameter) if c.target.start <= start < c.target.stop]
-        is_estimated = not parameter and encoded.has_different_baselines
-        return FIXED if acting and not is_estimated and set(acting) <= set(encoded.hazard.model.fixed) else ""
+        is_estimated = self._encoder.is_custom_model or (not parameter and encoded.has_different_baselines)
+        return FIXED if not is_estimated and set(acting) <= set(encoded.hazard.model.fixed) else ""
 
     @np.errstate(over="ignore")
     def blocks(self, covariate: Covariate, parameter: str) -> Iterator[pd.DataFrame]:
@@ -223,6 +223,8 @@ def results_table(
         raise ValueError(f"per must give a positive number of units for each name, as in {{'age': 10}}; got {per!r}.")
     names = model.event_names if event is None else [model.event_names[model.data.event_index(event)]]
     encoders = {name: PairEncoder(hazard.single_event_hazard(name or None)) for name in names}
+    for encoder in encoders.values():
+        encoder.check_reference()
     plan = [
         (name, parameter, covariate)
         for name, encoder in encoders.items()

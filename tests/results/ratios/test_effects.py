@@ -1,6 +1,7 @@
 """``effect``, ``interaction_test`` and ``plot_effect``, against R, contrasts of coefficients, and predictions."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,26 @@ def test_the_reference_has_a_row_only_if_asked_for_and_is_exactly_1():
     assert (fit.effect("age", values=[40, 55.5, 70], reference=55.5).loc[1, BOUNDS] == 1).all()
 
 
+def test_a_factor_of_0_and_1_is_compared_with_its_reference_level():
+    fit = fit_of("C(hormon, Treatment(1))")
+    assert fit.effect("hormon")["hormon"].tolist() == [0]
+    assert_allclose(fit.effect("hormon")[BOUNDS], fit.hazard_ratios())
+
+
+def test_equal_arms_coded_1_and_2_are_compared_with_each_other():
+    fit = bf.fitfrail("Surv(years, status) ~ coded", WOMEN.assign(coded=np.arange(len(WOMEN)) % 2 + 1))
+    assert fit.effect("coded")["coded"].tolist() == [2]
+    assert_allclose(fit.effect("coded")[BOUNDS], fit.hazard_ratios())
+
+
+def test_a_formula_that_has_no_reference_subject_is_refused():
+    with pytest.warns(bf.DataWarning, match="saved by a release"):
+        fit = bf.load(Path(__file__).parents[2] / "saved" / "booleans-v1.nc")
+    for call in (fit.table, lambda: fit.effect("trt")):
+        with pytest.raises(bf.DataError, match="Compute its expressions as columns and fit again"):
+            call()
+
+
 def test_a_list_of_subgroups_averages_over_the_other_interactions():
     table = fit_of("arm * (meno + nodes)").effect("arm", at=[{}, "meno"])
     assert table["subgroup"].tolist() == ["all", "meno = 0", "meno = 1"]
@@ -94,6 +115,7 @@ def test_strata_too_many_for_the_baselines_covariance_leave_the_interval():
     pairs = {"time": rng.exponential(size=4000), "status": 1, "x": np.arange(4000) % 2, "pair": np.arange(4000) // 2}
     fit = bf.fitfrail("Surv(time, status) ~ x + strata(pair)", pd.DataFrame(pairs))
     assert_allclose(fit.effect("x")[BOUNDS], fit.hazard_ratios(), equal_nan=False)
+    assert_allclose(fit.hazard_ratio_curves(times=1)[BOUNDS], fit.hazard_ratios(), equal_nan=False)
 
 
 @pytest.mark.parametrize(
@@ -214,10 +236,30 @@ def test_a_forest_prints_each_subgroups_counts_and_each_test():
     assert {f"p = {fit.wald_test(term).pvalue:.3f}" for term in ("arm:meno", "arm:stage")} < printed
 
 
+def test_a_forest_counts_the_events_of_each_period():
+    ax = fit_of("tve(hormon, knots=[2]) + nodes").plot_effect("hormon")
+    events = WOMEN.groupby([WOMEN["years"] > 2, "hormon"])["status"].sum()
+    assert set(events.astype(str)) < {text.get_text() for text in ax.texts}
+
+
+def test_a_number_cut_into_categories_has_a_value_from_each():
+    fit = fit_of("I(nodes > 20)")
+    assert fit.effect("nodes")["nodes"].tolist() == [21]
+    assert_allclose(fit.effect("nodes")[BOUNDS], fit.hazard_ratios())
+
+
 def test_curves_take_a_label_and_a_colour():
     fit = fit_of("arm * (meno + nodes)")
     ax = fit.plot_effect("nodes", at="arm", label="Cox", color="red")
-    assert ax.get_legend_handles_labels()[1] == ["Cox, arm = control", "Cox, arm = drug"]
+    assert ax.get_legend_handles_labels()[1] == ["Cox: arm = control", "Cox: arm = drug"]
     x, y = ax.lines[1].get_data()
     assert (ax.lines[1].get_color(), ax.get_yscale(), x[0], x[-1]) == ("red", "log", 1, 51)
     assert_allclose(y, fit.effect("nodes", values=x, at={"arm": "drug"})["estimate"])
+
+
+@pytest.mark.parametrize("by", ["arm", "nodes"])
+def test_curves_and_forests_take_the_style_of_other_plots(by):
+    fit = fit_of("arm + nodes")
+    plain, styled = fit.plot_effect(by), fit.plot_effect(by, band=False, lw=3)
+    assert styled.lines[0].get_linewidth() == 3
+    assert len(styled.collections) == len(plain.collections) - 1

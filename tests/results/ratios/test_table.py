@@ -1,5 +1,6 @@
 """``table``, and the ratios in the printed fit and in ``plot_coefficients``."""
 
+import pickle
 from functools import cache
 
 import numpy as np
@@ -54,6 +55,8 @@ def test_each_period_counts_those_at_risk_in_it():
     fit = fit_of("tve(karno, knots=[90])")
     table = fit.table()
     later = VETERANS.query("time > 90")
+    forest = fit.plot_effect("karno", values=70)
+    assert [tick.get_text() for tick in forest.get_yticklabels()][::3] == table["at"].tolist()
     assert table["at"].tolist() == ["time 0 to 90", "time after 90"]
     assert table["subjects"].tolist() == [137, len(later)]
     assert table["events"].tolist() == [128 - later["status"].sum(), later["status"].sum()]
@@ -75,6 +78,25 @@ def test_a_fixed_coefficient_is_marked_and_not_tested():
     assert table["note"].tolist() == ["", "fixed"]
     assert table["pvalue"].isna().tolist() == [False, True]
     assert "1.01 (fixed)" in table.to_html()
+
+
+def test_a_ratio_that_the_formula_holds_at_1_is_marked_as_fixed():
+    table = fit_of("I(trt - 1):karno").table().query("variable == 'karno'")
+    assert table["note"].tolist() == ["fixed", ""]
+
+
+def test_arms_coded_1_and_2_each_have_a_row_and_counts():
+    fit = fit_of("trt")
+    table = fit.table()
+    assert table["level"].tolist() == ["1", "2"]
+    assert table["subjects"].tolist() == VETERANS.groupby("trt").size().tolist()
+    assert_allclose(table[BOUNDS][1:], fit.hazard_ratios())
+    assert fit.table(per={"trt": 1})["level"].tolist() == ["per 1"]
+
+
+def test_calendar_years_keep_their_fractions():
+    fit = bf.fitfrail("Surv(time, status) ~ ns(year, 2)", VETERANS.assign(year=1970 + VETERANS["karno"] / 100))
+    assert fit.table()["level"].tolist() == ["1970.4", "1970.6", "1970.75"]
 
 
 def test_counts_and_split_rows_give_the_table_of_the_plain_data():
@@ -101,6 +123,32 @@ def test_latex_and_html_are_for_a_reader():
     assert "estimate" in table[BOUNDS].to_latex()
 
 
+def test_a_rounded_table_claims_no_decimals_that_it_has_lost():
+    table = fit_of("karno").table().assign(estimate=0.967, lower=0.958, upper=0.977, pvalue=0.004)
+    assert "0.967 (0.958 to 0.977) & 0.004" in table.to_latex()
+    assert "0.97 (0.96 to 0.98) & $<$0.01 " in pickle.loads(pickle.dumps(table.round(2))).to_latex()
+    assert "0.967 (0.958 to 0.977) & $<$0.01 " in table.round({"pvalue": 2}).to_latex()
+
+
+def test_the_keys_of_concatenated_tables_are_written():
+    tables = {"crude": fit_of("karno").table(), "adjusted": fit_of("karno + trt").table().assign(event="death")}
+    text = pd.concat(tables, names=["model"]).formatted()
+    assert text["Model"].tolist() == ["crude", "adjusted", "", ""]
+    assert text["Variable"].tolist() == ["karno", "karno", "trt", ""]
+    assert "adjusted & death & karno" in pd.concat(tables).to_latex()
+
+
+@pytest.mark.parametrize("writer", ["to_latex", "to_html"])
+def test_the_writers_take_pandas_arguments(writer):
+    table = fit_of("karno").table()
+    write = getattr(table, writer)
+    estimate = table["estimate"].item()
+    assert f"{estimate:.5f}" in write(float_format="{:.5f}".format)
+    assert f"{estimate:.6f}" in write(columns=["variable", "estimate"])
+    assert "Subjects" not in write(columns=["Variable", "Hazard ratio (95% CI)"])
+    assert "karno" not in getattr(table[:0], writer)()
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -121,6 +169,12 @@ def test_the_printed_fit_has_the_ratios_that_one_coefficient_gives():
         assert f"{fit.hazard_ratios().loc['hormon', 'upper']:#.4g}" in text
     printed = repr(fit_of("bs(age, df=4) + C(trt) * karno", baseline="loglogistic", effects="aft"))
     assert "No one coefficient is the time ratio of age, trt, karno" in printed
+    assert "is the whole effect of age" in repr(fit_of("1; shape ~ ns(age, 2)", baseline="weibull"))
+
+
+def test_splines_have_short_labels_in_the_forest_of_coefficients():
+    ax = fit_of("bs(age, df=3) + ns(karno, df=2)").plot_coefficients()
+    assert [tick.get_text() for tick in ax.get_yticklabels()][2:4] == ["bs(age)[3]", "ns(karno)[1]"]
 
 
 @pytest.mark.parametrize(
