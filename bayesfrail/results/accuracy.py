@@ -159,9 +159,10 @@ class PredictionAccuracy:
         for time, risks in zip(times, risks_by_time):
             weights = self._follow_up.ipcw_weights(time)
             cases = self._follow_up.is_case_by(time)
-            observed = weights @ cases
+            # einsum keeps to one thread: BLAS takes longer to wake its threads than to do these sums.
+            observed = np.einsum("i,i", weights, cases)
             errors = cases - risks[self._subject_of_row]
-            scores.append([weights @ errors**2, weights @ (cases - observed) ** 2])
+            scores.append([np.einsum("i,i", weights, errors**2), observed * (1 - observed)])
         return np.array(scores)
 
     def brier(self, times: ArrayLike) -> pd.DataFrame:
