@@ -28,7 +28,9 @@ _MAX_SURVIVAL_BAND = 5.0  # times the fall in survival, beyond which the band of
 _MAX_HAZARD_BAND = 3.0  # times the highest hazard, beyond which a band runs off the axis
 _MAX_EARLY_BAND = 1.5  # the same, near time 0
 _EARLY_FRACTION = 0.05  # of the times plotted, in which a hazard's band is near time 0
-_POLE_FRACTION = 0.0099  # of the times plotted, in which a hazard that is unbounded at 0 may run off the axis
+# Of the times plotted, in which a hazard that is unbounded at 0 may run off the axis. It is just under the default
+# grid's first time, 1%, so that the whole of that grid is shown.
+_POLE_FRACTION = 0.0099
 _FAR_ABOVE = 100  # times the top of the axis, where a band with no upper bound is drawn to
 
 

@@ -54,11 +54,11 @@ def _warn_of_whole_levels(model: Model, by: str) -> None:
 
 
 def dfbeta_residuals(
-    model: Model, influence_of: Callable[[Model], Influence], event: str | None, by: str | None, in_errors: bool
+    model: Model, influence_of: Callable[[Model], Influence], event: str | None, by: str | None, standardize: bool
 ) -> pd.DataFrame:
     """Return a table of units, or of the values of ``by``, by one event's coefficients.
 
-    ``influence_of`` takes the model with its units as clusters. With ``in_errors``, the result is in standard errors.
+    ``influence_of`` takes the model with its units as clusters. ``standardize`` divides by the standard errors.
     """
     index = model.data.event_index(event)
     columns = model.events[index].predictor.columns
@@ -75,7 +75,7 @@ def dfbeta_residuals(
         _warn_of_whole_levels(model, by)
 
     dfbeta, se = influence_of(by_unit)
-    if in_errors:
+    if standardize:
         dfbeta = dfbeta / np.where(se == 0, 1.0, se)[:, None]  # a fixed coefficient has no error, and does not move
     span = consecutive_slices(len(part.predictor.columns) for part in model.events)[index]
     are_rows = model.frailty is NO_FRAILTY or not (data.is_clustered or data.subject_column)

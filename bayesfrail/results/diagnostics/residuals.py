@@ -1,6 +1,7 @@
 """Martingale and deviance residuals, and sums of residuals over groups of rows.
 
 A row's *expected events* are its cumulative hazard while at risk, times its cluster's mean frailty given the data.
+A *parameter set* is one posterior draw, or the one maximum-likelihood estimate.
 """
 
 from collections.abc import Callable, Iterable
@@ -48,7 +49,7 @@ def random_offsets(hazard: Hazard, event: str | None) -> Array:
 
 
 def sum_rows_by(data: SurvivalData, table: pd.DataFrame, by: str | None) -> pd.DataFrame:
-    """Sum a table of the fitted rows over each value of the column ``by``, with every copy of a counted row."""
+    """Sum a table of the fitted rows over each value of the column ``by``, times any frequency weights."""
     if by is None:
         return table
     codes, labels = data.factorize_column(by)

@@ -200,10 +200,10 @@ class CoxResiduals:
         partial = self.partial
         column = list(self.columns.values())[k]
         times = partial.risk_sets.time
-        acts = (times <= column.target.stop) & ((times > column.target.start) | (column.target.start == 0))
+        in_period = (times <= column.target.stop) & ((times > column.target.start) | (column.target.start == 0))
         time_index = partial.risk_sets.exit_index[self._events]
         weights = partial.weights[self._events]
-        shown = acts[time_index]
+        shown = in_period[time_index]
         if not shown.any():
             raise ValueError(f"The period of {column.label} has no events to plot. Choose the others with terms=.")
         scaling = self._scaling[k] * weights[shown].sum() / weights.sum()
@@ -215,8 +215,8 @@ class CoxResiduals:
         basis = _natural_spline_basis(knots, x)
         inverse_gram = np.linalg.pinv((basis.T * weights) @ basis, hermitian=True)
         if robust:
-            factors = _natural_spline_basis(knots, time_function).T * acts
-            by_row = np.array([scaling @ partial.score_residuals(factor) for factor in factors])
+            splines = _natural_spline_basis(knots, time_function).T * in_period
+            by_row = np.array([scaling @ partial.score_residuals(spline) for spline in splines])
             covariance = sandwich.covariance(
                 self.data, inverse_gram @ sandwich.sum_influence_by_cluster(self.data, by_row)
             )

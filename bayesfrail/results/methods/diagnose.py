@@ -124,7 +124,7 @@ class DiagnosticMethods(FitBase):
         check_choice("kind", kind, _KINDS)
         if kind in ("dfbeta", "dfbetas"):
             self._warn_unless_converged()
-            return dfbeta_residuals(self._model, self._influence, event, by, in_errors=kind == "dfbetas")
+            return dfbeta_residuals(self._model, self._influence, event, by, standardize=kind == "dfbetas")
         if kind in ("martingale", "deviance"):
             data = self._model_with_event_times(event).data
             if self._has_efron_ties:

@@ -106,15 +106,16 @@ def predict_linear_predictor(
     method = hazard.interval_method
     check_fraction("level", level)
     k = model.data.event_index(event)
-    centred = model.events[k].predictor
-    uncentred = replace(model.events[k], predictor=replace(centred, centre=0 * centred.centre, offset_centre=0.0))
+    predictor = model.events[k].predictor
+    uncentred = replace(predictor, centre=0 * predictor.centre, offset_centre=0.0)
+    event_model = replace(model.events[k], predictor=uncentred)
     parameters = model.split_by_event(hazard.parameters)[k]
     loading = model.loadings(hazard.parameters)[:, k, None]
 
     if times is None:
         keys = {}
         rows_by_time = [(0.0, prediction_rows.rows.parts[k])]
-        if centred.predictor_map.knots or len(prediction_rows.rows.parts[k].path_segments) > 1:
+        if predictor.predictor_map.knots or len(prediction_rows.rows.parts[k].path_segments) > 1:
             raise ValueError("With tve() or a path of covariates, the linear predictor changes with time. Pass times=.")
     else:
         keys = {"time": check_times("times", times)}
@@ -125,7 +126,7 @@ def predict_linear_predictor(
         ]
     method.check_size(len(prediction_rows.index) * len(rows_by_time))
 
-    clusters = _clusters_in_predictor(uncentred, prediction_rows.cluster)
+    clusters = _clusters_in_predictor(event_model, prediction_rows.cluster)
     entropy = int(np.random.default_rng(seed).integers(2**63))
     by_cluster = np.argsort(clusters, kind="stable")
     estimates = np.empty((method.n_columns, len(clusters), len(rows_by_time)))
@@ -139,6 +140,6 @@ def predict_linear_predictor(
             by_distinct = _log_frailties(batch_hazard, distinct, level, entropy)
             log_frailty[:, is_known], quantiles[:, is_known] = (values[:, index] for values in by_distinct)
         for j, (time, rows) in enumerate(rows_by_time):
-            values = _predictor_at(uncentred, parameters, rows.take(positions), time) + loading * log_frailty
+            values = _predictor_at(event_model, parameters, rows.take(positions), time) + loading * log_frailty
             estimates[:, positions, j] = _summarise(method, values, loading[0] * quantiles, level)
     return prediction_rows.label(method, "lp", estimates, keys)

@@ -73,7 +73,10 @@ class Population:
     def subject_rows(
         self, hazard: Hazard, setting: Setting, until: float, recurrences: bool = False
     ) -> tuple[Hazard, DesignRows]:
-        """Return the hazard to use, and ``one_row_per_subject`` under a setting."""
+        """Return a hazard, and a row for each subject that it can evaluate, with the setting's values put in.
+
+        A row has its subject's path of covariates up to the time ``until``, if ``one_row_per_subject`` follows it.
+        """
         hazard, rows = _counterfactual_rows(hazard, setting)
         return hazard, subject_paths.one_row_per_subject(self.model, self._subjects, rows, until, setting, recurrences)
 
@@ -154,7 +157,7 @@ class NewPopulation(Population):
         self._table = table[row_weights > 0]
         self._row_weights = row_weights[row_weights > 0]
         has_times = data.response.start is not None and _has_columns(table, _time_columns(data))
-        self._model_of_rows = self._read_follow_up(hazard, by) if has_times else None
+        self._model_with_new_rows = self._read_follow_up(hazard, by) if has_times else None
 
     def _read_follow_up(self, hazard: Hazard, by: str | None) -> Model:
         """Return the model with the new ``(start, stop]`` rows as its data. Without a status, they are censored."""
@@ -175,8 +178,8 @@ class NewPopulation(Population):
 
     @cached_property
     def _subjects(self) -> Subjects:
-        if self._model_of_rows is not None:
-            return self._model_of_rows.checked_subjects()
+        if self._model_with_new_rows is not None:
+            return self._model_with_new_rows.checked_subjects()
         subject_of_row = np.arange(len(self._table))
         if names := _identifying_columns(self.model, self._table):
             codes = {name: self._factorize_rows(name)[0] for name in names}
@@ -189,7 +192,7 @@ class NewPopulation(Population):
 
     @property
     def has_changing_covariates(self) -> bool:
-        models = filter(None, [self.model, self._model_of_rows])
+        models = filter(None, [self.model, self._model_with_new_rows])
         return any(map(subject_paths.has_changing_covariates, models))
 
     def _factorize_rows(self, name: str) -> tuple[Array, pd.Index]:
@@ -205,7 +208,11 @@ class NewPopulation(Population):
     def subject_rows(
         self, hazard: Hazard, setting: Setting, until: float, recurrences: bool = False
     ) -> tuple[Hazard, DesignRows]:
-        """Follow the subjects' own rows if their covariates change, and otherwise any schedule of the rows fitted."""
+        """Return a hazard, and a row for each new subject that it can evaluate, with the setting's values put in.
+
+        If the new subjects' covariates change, the paths are their own. Otherwise they follow any changes that all the
+        fitted subjects make at the same times.
+        """
         _, fitted_rows = _counterfactual_rows(hazard, setting)  # which also checks that the columns can be set
         table = self._table.assign(**setting)
         hazard, rows, _, _ = hazard.encode_new_rows(table, conditional=False)
@@ -216,12 +223,12 @@ class NewPopulation(Population):
             return hazard, subject_paths.one_row_per_subject(
                 self.model, self.model.subjects, fitted_rows, until, setting, recurrences, new
             )
-        if self._model_of_rows is None:
+        if self._model_with_new_rows is None:
             raise DataError(
                 f"Subjects' covariates change in rows {columns.format_values(table.index[changes])} of newdata. Give "
                 f"the rows' times, in {columns.format_values(_time_columns(self.model.data))}, or one row for each "
                 "subject."
             )
         return hazard, subject_paths.one_row_per_subject(
-            self._model_of_rows, subjects, rows, until, setting, recurrences
+            self._model_with_new_rows, subjects, rows, until, setting, recurrences
         )
