@@ -6,25 +6,41 @@ from scipy import special
 
 from bayesfrail._types import Array
 from bayesfrail.data.survival import SurvivalData
+from bayesfrail.distributions.frailties.registry import NO_FRAILTY
 from bayesfrail.errors import warn
 from bayesfrail.likelihood import sandwich
 from bayesfrail.results.diagnostics.schoenfeld import SINGULAR, CoxResiduals
 
+_SMALL_CLUSTER = 10  # events, on average, below which an estimated frailty absorbs much of a trend
+_SMALL_SPREAD = 0.05  # a standard deviation of the estimated log frailties that is too small to matter
 
-class CoefficientTests(pd.DataFrame):
-    """A table of tests by coefficient, which prints with a pointer to the tests by term."""
 
-    _NOTE = "Some of these coefficients make up one term. ph_test(terms=True) tests each term as a whole."
+class _MatchesAnyFrame(type):
+    """Counts any DataFrame as an instance, as ``pandas.testing.assert_frame_equal`` needs of its second argument."""
+
+    def __instancecheck__(cls, instance: object) -> bool:
+        return isinstance(instance, pd.DataFrame)
+
+
+class TableWithNotes(pd.DataFrame, metaclass=_MatchesAnyFrame):
+    """A DataFrame that prints notes beneath it. They outlast rounding and selecting, but not joining or pickling."""
+
+    _metadata = ["_notes"]  # noqa: RUF012
+    _notes: tuple[str, ...] = ()
 
     @property
-    def _constructor(self) -> type["CoefficientTests"]:
-        return CoefficientTests
+    def _constructor(self) -> type["TableWithNotes"]:
+        return TableWithNotes
+
+    def __reduce__(self) -> tuple[type[pd.DataFrame], tuple[pd.DataFrame]]:
+        return pd.DataFrame, (pd.DataFrame(self),)
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()}\n\n{self._NOTE}"
+        return "\n\n".join([super().__repr__(), *self._notes])
 
-    def _repr_html_(self) -> str:
-        return f"{pd.DataFrame(self)._repr_html_()}<p>{self._NOTE}</p>"
+    def _repr_html_(self) -> str | None:
+        table = pd.DataFrame(self)._repr_html_()
+        return table and table + "".join(f"<p>{note}</p>" for note in self._notes)
 
 
 def _time_scores(cox: CoxResiduals, time_function: Array, robust: bool) -> tuple[Array, Array]:
@@ -42,7 +58,7 @@ def _time_scores(cox: CoxResiduals, time_function: Array, robust: bool) -> tuple
     if not robust:
         return score, partial.summed_risk_set_covariance(at_events**2) / scale - regression @ cross
 
-    # With sampling weights or dependent events, the information is not the score's variance.
+    # With sampling weights, dependent events or estimated frailties, the information is not the score's variance.
     explained = regression @ (partial.score_residuals() / sd[:, None])
     influence = sandwich.sum_influence_by_cluster(
         cox.data, partial.score_residuals(time_function) / sd[:, None] - explained
@@ -81,6 +97,15 @@ def _indices_by_term(cox: CoxResiduals) -> dict[str, list[int]]:
     return indices
 
 
+def _is_conservative(cox: CoxResiduals) -> bool:
+    """Return whether the information much overstates the score's variance, as it takes the frailties as known."""
+    data = cox.model.data
+    if cox.model.frailty is NO_FRAILTY and not cox.model.has_cure:
+        return False
+    events_per_cluster = data.weights.frequencies[data.response.has_event].sum() / data.cluster_frequencies.sum()
+    return bool(events_per_cluster < _SMALL_CLUSTER and cox.random_offset.std() > _SMALL_SPREAD)
+
+
 def proportional_hazards_test(cox: CoxResiduals, transform: str, by_term: bool, robust: bool) -> pd.DataFrame:
     """Return the score test that each coefficient's slope in a function of time is 0, or that all a term's are.
 
@@ -111,4 +136,16 @@ def proportional_hazards_test(cox: CoxResiduals, transform: str, by_term: bool, 
     _warn_of_few_events(cox.data, table)
     if robust:
         cox.warn_of_few_clusters("So ph_test is unreliable too.")
-    return CoefficientTests(table) if len(tested) > len(terms) else table
+    notes = []
+    if len(tested) > len(terms):
+        notes.append("Some of these coefficients make up one term. ph_test(terms=True) tests each term as a whole.")
+    if not robust and _is_conservative(cox):
+        estimated = "probabilities of cure" if cox.model.frailty is NO_FRAILTY else "frailties"
+        notes.append(
+            f"These p-values tend to be too large, as they take the estimated {estimated} as known. "
+            "ph_test(robust=True) does not."
+        )
+    if notes:
+        table = TableWithNotes(table)
+        table._notes = tuple(notes)
+    return table

@@ -74,6 +74,8 @@ class CoxResiduals:
     Attributes
     ----------
     model : Model
+    random_offset : array, ``(n_rows,)``
+        Each fitted row's group effects plus the log of its mean frailty.
     data : SurvivalData
         The rows, split into episodes if an effect varies with time.
     columns : dict
@@ -85,8 +87,9 @@ class CoxResiduals:
     """
 
     def __init__(self, model: Model, beta: Array, random_offset: Array, is_efron: bool) -> None:
-        """``beta`` has all the event's coefficients, and ``random_offset`` is ``(n_rows,)``."""
+        """``beta`` has all the event's coefficients."""
         self.model = model
+        self.random_offset = random_offset
         event = model.event
         predictor = event.predictor
         knots = event.predictor_map.knots

@@ -140,7 +140,9 @@ class DiagnosticMethods(FitBase):
         return cox.schoenfeld_residuals(scaled=kind == "scaled_schoenfeld")
 
     @progress_bar.with_progress("Testing")
-    def ph_test(self, transform: str = "km", *, event: str | None = None, terms: bool = False) -> pd.DataFrame:
+    def ph_test(
+        self, transform: str = "km", *, event: str | None = None, terms: bool = False, robust: bool = False
+    ) -> pd.DataFrame:
         """The Grambsch-Therneau score test of proportional hazards, as in R's ``cox.zph``.
 
         For a factor or a spline, pass ``terms=True``, which is R's default. The test of one of its coefficients
@@ -154,6 +156,9 @@ class DiagnosticMethods(FitBase):
             In a model of several events, the one to use.
         terms : bool
             Whether to test each term of the formula as a whole, and not each coefficient.
+        robust : bool
+            Whether to estimate the score's variance by a sandwich over the clusters. Use it with a frailty in many
+            small clusters, or with a cure fraction.
 
         Returns
         -------
@@ -166,11 +171,13 @@ class DiagnosticMethods(FitBase):
         With a parametric or flexible baseline, in either kind of fit, the test is that of Cox's model with the same
         covariates. So a wrong baseline or a strong prior does not pass for a changing effect.
 
-        Estimated frailties, group effects and probabilities of cure are treated as known, which makes the test
-        conservative. Every coefficient must be estimated, so write a fixed one as an ``offset()``.
+        Without ``robust``, estimated frailties, group effects and probabilities of cure are treated as known, as in
+        ``cox.zph``. That makes the test conservative in small clusters, and the printed table then says so.
 
-        Unlike in ``cox.zph``, the score's variance is a sandwich estimate under sampling weights, and in a
-        fit without a frailty in which some cluster has more than one event.
+        The variance is always a sandwich estimate under sampling weights, and in a fit without a frailty in which some
+        cluster has more than one event.
+
+        Every coefficient must be estimated, so write a fixed one as an ``offset()``.
 
         References
         ----------
@@ -180,7 +187,8 @@ class DiagnosticMethods(FitBase):
         if terms not in (True, False):
             raise TypeError(f"terms must be True or False, not {terms!r}. For one term, take its row of the table.")
         self._warn_unless_converged()
-        return proportional_hazards_test(self._cox_residuals(event), transform, terms, self._needs_robust_scores)
+        robust = robust or self._needs_robust_scores
+        return proportional_hazards_test(self._cox_residuals(event), transform, terms, robust)
 
     @progress_bar.with_progress("Plotting")
     def plot_schoenfeld(
@@ -190,6 +198,7 @@ class DiagnosticMethods(FitBase):
         transform: str = "km",
         df: int = 4,
         event: str | None = None,
+        robust: bool = False,
         level: float = 0.95,
         ax: Axes | Sequence[Axes] | None = None,
     ) -> Axes | Figure:
@@ -208,8 +217,10 @@ class DiagnosticMethods(FitBase):
             The degrees of freedom of the smooth, a natural cubic spline. With 2 it is a straight line.
         event : str, optional
             In a model of several events, the one to use.
+        robust : bool
+            Whether the band is a sandwich estimate, as in ``ph_test``.
         level : float
-            The confidence level of the pointwise band, which is a sandwich estimate wherever ``ph_test`` uses one.
+            The confidence level of the pointwise band.
         ax : matplotlib.axes.Axes or a sequence of them, optional
             Where to draw, with one Axes for each panel. By default, a new figure.
 
@@ -228,7 +239,7 @@ class DiagnosticMethods(FitBase):
         self._warn_unless_converged()
         cox = self._cox_residuals(event)
         time_function = cox.transformed_times(transform)
-        robust = self._needs_robust_scores
+        robust = robust or self._needs_robust_scores
         trends = [cox.trend(k, time_function, df, robust) for k in cox.find_coefficients(terms)]
         if robust:
             cox.warn_of_few_clusters("So the band is too narrow.")

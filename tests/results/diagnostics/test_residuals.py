@@ -1,5 +1,6 @@
 """Residuals, the test of proportional hazards and its plot: against R's survival, and across baselines and engines."""
 
+import pickle
 from functools import cache
 
 import matplotlib.pyplot as plt
@@ -193,3 +194,36 @@ def test_refusals_draw_nothing(message):
     with pytest.raises(ValueError, match=message):
         REFUSED[message]()
     assert plt.get_fignums() == before
+
+
+def frail_pairs(rng, n=100):
+    """Pairs with proportional hazards, given a gamma frailty of variance 2."""
+    rows = pd.DataFrame({"id": np.arange(2 * n) // 2, "x": rng.integers(0, 2, 2 * n)})
+    rows["z"] = rng.integers(0, 2, n)[rows["id"]]
+    life = rng.exponential(size=2 * n) / rng.gamma(0.5, 2, n)[rows["id"]] / np.exp((rows["x"] + rows["z"]) / 2)
+    return rows.assign(time=np.minimum(life, 5), status=life < 5)
+
+
+def test_the_robust_test_has_its_null_distribution_in_frail_pairs():
+    rng, n_fits = np.random.default_rng(0), 200
+    fits = [bf.fitfrail("Surv(time, status) ~ x + z + cluster(id)", frail_pairs(rng)) for _ in range(n_fits)]
+    robust, default = (np.mean([fit.ph_test(robust=r)["statistic"]["global"] for fit in fits]) for r in (True, False))
+    error = 4 * np.sqrt(4 / n_fits)  # chi-squared on 2 degrees of freedom has mean 2 and variance 4
+    assert default < 2 - error < robust < 2 + error
+
+
+def test_a_conservative_test_says_so():
+    fit = eyes_fit("weibull")
+    assert "robust=True" in repr(fit.ph_test(terms=True).round(2))
+    assert "robust=True" not in repr(fit.ph_test(robust=True)) + repr(cox("factor").ph_test())
+    assert (band_of(fit.plot_schoenfeld(robust=True)) != band_of(fit.plot_schoenfeld())).all()
+
+
+def test_a_table_with_a_note_serves_as_a_plain_one():
+    noted = cox("factor").ph_test()
+    plain = pd.DataFrame(noted)
+    pd.testing.assert_frame_equal(plain, noted)
+    pd.testing.assert_frame_equal(noted, plain)
+    assert b"bayesfrail" not in pickle.dumps(noted)
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(noted)), plain)
+    assert "terms=True" not in repr(pd.concat([noted, cox("recurrent").ph_test()]))
