@@ -185,6 +185,14 @@ def include_in_view(ax: Axes, x: Limits | None = None, y: Limits | None = None) 
     ax.autoscale_view()
 
 
+def _without_steps_into_gaps(curve: BandedCurve) -> BandedCurve:
+    """Return a step curve whose last value before a NaN is not held, since the curve may end anywhere between them."""
+    last_known = np.flatnonzero(~np.isnan(curve.estimate[:-1]) & np.isnan(curve.estimate[1:]))
+    x = np.insert(curve.x, last_known + 1, curve.x[last_known])
+    estimate, lower, upper = (np.insert(values, last_known + 1, np.nan) for values in curve[1:4])
+    return BandedCurve(x, estimate, lower, upper, curve.label)
+
+
 def draw_curves(
     ax: Axes,
     curves: Sequence[BandedCurve],
@@ -201,6 +209,8 @@ def draw_curves(
     properties = style.line_properties([curve.label for curve in curves])
     if not curves:
         return []
+    if steps:
+        curves = list(map(_without_steps_into_gaps, curves))
     if not style.band:
         curves = [curve._replace(lower=curve.estimate, upper=curve.estimate) for curve in curves]
     limits = None if y_limits is None else y_limits(curves)

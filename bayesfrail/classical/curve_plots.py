@@ -78,7 +78,7 @@ def _put_ticks_at(ax: Axes, times: Array) -> None:
     def place_ticks(ax: Axes) -> None:
         own = np.asarray(own_locator.tick_values(*sorted(ax.get_xlim())))
         spacing = np.diff(own).min(initial=np.inf)
-        is_clear = (own <= times[0] - spacing) | (own > times[-1] + spacing)
+        is_clear = (own < times[0] - spacing / 2) | (own > times[-1] + spacing / 2)
         ax.xaxis.set_major_locator(FixedLocator(np.union1d(times, own[is_clear]).tolist()))
 
     include_in_view(ax, x=(times[0], times[-1]))

@@ -127,3 +127,9 @@ def test_a_cumulative_hazard_grows_its_axis_unless_the_user_has_set_it():
     assert ax.get_ylim()[1] > high.table["upper"].max()
     ax.set(xlim=(0, 2), ylim=(0, 1))
     assert (high.plot(ax=ax).get_xlim(), ax.get_ylim()) == ((0, 2), (0, 1))
+
+
+def test_an_extended_axis_has_no_gap_in_its_ticks_after_the_times_at_risk():
+    ax = POOLED.plot(at_risk=[0, 2, 4, 6])
+    ax.set_xlim(0, 25)
+    assert visible_ticks(ax) == [0, 2, 4, 6, 10, 15, 20, 25]

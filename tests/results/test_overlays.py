@@ -158,3 +158,11 @@ def test_the_check_takes_axes_with_or_without_those_for_clusters(is_used):
     _, axes = plt.subplots(len(is_used))
     rare_posterior().check(draws=3, ax=axes)
     assert [ax.has_data() for ax in axes] == [ax.axison for ax in axes] == is_used
+
+
+def test_a_step_curve_is_not_drawn_past_the_follow_up():
+    with pytest.warns(bf.DataWarning, match="unknown past"):
+        ax = bf.fitfrail(POOLED, EYES).plot_survival(times=[0, 30, 60, 200])
+    x, y = ax.lines[0].get_path().vertices.T
+    assert x[np.isfinite(y)].max() == 60
+    assert ax.get_xlim()[1] == 200

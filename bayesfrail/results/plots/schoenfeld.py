@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayesfrail._runtime.display import format_axes, get_or_create_panels, plot_curve_with_band
+from bayesfrail.formula.splines import short_labels
 from bayesfrail.results.diagnostics.schoenfeld import CoefficientTrend
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ def plot_trends(
 ) -> Axes | Figure:
     """Draw a panel for each coefficient, with a band of ``z`` standard errors on each side of its smooth."""
     first, *others = panels = get_or_create_panels(len(trends), 2 if len(trends) <= 4 else 3, _PANEL_SIZE, ax)
+    labels = short_labels(trend.label for trend in trends)
     for panel, trend in zip(panels, trends):
         is_dense = len(trend.time) > _MANY_POINTS
         size = 1 if is_dense else 4
@@ -52,5 +54,5 @@ def plot_trends(
         panel.axhline(trend.coefficient, color="black", linestyle="--", linewidth=0.9)
         if transform != "identity":
             _tick_real_times(panel, trend, transform)
-        format_axes(panel, time_name, trend.label)
+        format_axes(panel, time_name, labels[trend.label])
     return first.figure if others else first

@@ -227,3 +227,8 @@ def test_a_table_with_a_note_serves_as_a_plain_one():
     assert b"bayesfrail" not in pickle.dumps(noted)
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(noted)), plain)
     assert "terms=True" not in repr(pd.concat([noted, cox("recurrent").ph_test()]))
+
+
+def test_a_splines_panels_have_short_labels():
+    panels = cox("spline").plot_schoenfeld("bs(age)").axes
+    assert [panel.get_ylabel() for panel in panels] == [f"beta[bs(age)[{k}]]" for k in range(1, 5)]

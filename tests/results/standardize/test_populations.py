@@ -139,7 +139,7 @@ def test_a_loaded_fit_takes_another_population(tmp_path):
     ("options", "message"),
     [
         ({"newdata": OTHERS.drop(columns="x")}, "no column 'x'"),
-        ({"newdata": OTHERS.assign(x=[1, np.nan, 1, 1])}, "'x' is missing in row 1"),
+        ({"newdata": OTHERS.assign(x=[1, np.nan, 1, 1])}, "'x' is missing in row 1. Fill in or drop"),
         ({"newdata": OTHERS[:0]}, "no rows"),
         ({"newdata": OTHERS, "weights": 0}, "weight above 0"),
         ({"newdata": OTHERS, "weights": "x"}, "'x' is negative or infinite in row 1"),
