@@ -19,6 +19,7 @@ from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.results.hazards.base import Hazard, MarginalCurve, ResidualLifeSummary
+from bayesfrail.results.hazards.interpolation import MIN_ROWS_TO_INTERPOLATE
 from bayesfrail.terms.design import DesignRows
 
 _NODE_RANGE = 7.5  # on each side of 0, in standard deviations
@@ -30,6 +31,8 @@ _MAX_N_STEPS = 200  # on each side
 _MAX_END_SHARE = 1e-6
 _MAX_REFINEMENTS = 2
 _LOWEST_RISK_EFFECT = -1e6  # in standard deviations, which stands for the limit
+_MAX_STACKED_NODES = 24  # whose predictors are near enough to be interpolated together
+_MAX_STACKED_ROWS = 100_000
 
 
 class _QuadratureRule(NamedTuple):
@@ -47,6 +50,12 @@ class _Mixture(NamedTuple):
 
     value: Array
     end_share: Array
+
+
+def _stack_at_effects(rows: DesignRows, effects: Array) -> tuple[DesignRows, Array]:
+    """Return a copy of ``rows`` at each standardised effect in turn, and each copied row's position in ``rows``."""
+    repeated = np.tile(np.arange(len(rows)), len(effects))
+    return rows.take(repeated).with_standardized_effect(effects.repeat(len(rows))), repeated
 
 
 class GroupAveragedHazard(Hazard):
@@ -186,8 +195,7 @@ class GroupAveragedHazard(Hazard):
                 batch_slices(len(nodes.effects), self._inner.max_rows_per_batch // len(rows))
             ):
                 effects = nodes.effects[batch]
-                repeated = np.tile(np.arange(len(rows)), len(effects))
-                at_nodes = rows.take(repeated).with_standardized_effect(effects.repeat(len(rows)))
+                at_nodes, repeated = _stack_at_effects(rows, effects)
                 node_areas = self._inner.restricted_mean_life(
                     at_nodes, history.take_clusters(repeated), life, span, discount
                 )
@@ -215,9 +223,15 @@ class GroupAveragedHazard(Hazard):
         return self._inner.residual_quantile_of_curve(curve, rows, history, life, p, level)
 
     def mean_failure_probability(self, rows: DesignRows, weights: Array, times: Array) -> Array:
+        """Return the weighted mean. Nodes are stacked as extra rows, so that one interpolation serves many."""
+        nodes = next(self.quadrature_rules(rows))
+        is_interpolated = len(rows) >= MIN_ROWS_TO_INTERPOLATE * len(np.unique(rows.stratum))
+        size = min(_MAX_STACKED_NODES, _MAX_STACKED_ROWS // len(rows)) if is_interpolated else 1
         failed = np.zeros((len(self.parameters), len(times)))
-        for node_rows, weight in progress_bar.track(rows_at_group_effect_nodes(self._inner, rows)):
-            failed += weight * self._inner.mean_failure_probability(node_rows, weights, times)
+        for batch in progress_bar.track(batch_slices(len(nodes.effects), size)):
+            at_nodes, repeated = _stack_at_effects(rows, nodes.effects[batch])
+            stacked_weights = weights[..., repeated] * nodes.weights[batch].repeat(len(rows))
+            failed += self._inner.mean_failure_probability(at_nodes, stacked_weights, times)
         return failed
 
 
