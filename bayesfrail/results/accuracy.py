@@ -118,21 +118,20 @@ class PredictionAccuracy:
         hazard = self._hazard.with_event_and_start(None, start)
         distinct = PredictionRows.from_rows(subjects)
         risks = np.empty((len(distinct.rows), len(snapped)))
+        batch_size = hazard.incidence_batch_size
 
         def fill(row_batch: tuple[Array, Hazard]) -> None:
             indices, batch_hazard = row_batch
             rows = distinct.rows.take(indices)
             history = batch_hazard.history(distinct.cluster[indices])
-            for span in batch_hazard.chunks(len(snapped), len(indices)):
+            for span in batch_slices(len(snapped), batch_size // len(indices)):
                 if self._event_index is None:
-                    by_set = -np.expm1(-batch_hazard.marginal_cumhaz_since(rows, history, start, snapped[span]))
+                    by_set = batch_hazard.failure_probability(rows, history, start, snapped[span])
                 else:
                     by_set = batch_hazard.incidence(rows, history, start, snapped[span])[self._event_index]
                 risks[indices, span] = by_set.mean(axis=0)
 
-        progress_bar.threaded_for_each(
-            fill, hazard.batches_by_theta(distinct.rows.stratum, hazard.chunk_size(len(snapped)))
-        )
+        progress_bar.threaded_for_each(fill, hazard.batches_by_theta(distinct.rows.stratum, batch_size // len(snapped)))
         return risks[distinct.inverse_index]
 
     def _iter_risks(self, subjects: DesignRows, times: Array) -> Iterator[Array]:

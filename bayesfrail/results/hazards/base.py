@@ -24,7 +24,7 @@ import pandas as pd
 
 from bayesfrail._runtime import progress_bar
 from bayesfrail._runtime.slices import GroupRowIndex, batch_slices
-from bayesfrail._types import Array, TableLike
+from bayesfrail._types import Array, RowSelection, TableLike
 from bayesfrail.data.new_rows.memberships import assign_groups
 from bayesfrail.data.response import Response
 from bayesfrail.data.survival import SurvivalData
@@ -189,6 +189,10 @@ class Hazard(ABC):
         other.interval_method = interval_method
         return other
 
+    def take_parameter_sets(self, sets: RowSelection) -> "Hazard":
+        """Return one event's hazard under some of its parameter sets. A step hazard's must be draws."""
+        raise NotImplementedError
+
     def with_data(self, data: SurvivalData) -> "Hazard":
         """Return a copy that takes its clusters' histories from ``data``."""
         other = copy.copy(self)
@@ -252,6 +256,11 @@ class Hazard(ABC):
         """Return how many items fit in a working array, if each takes ``cells_per_item`` under every parameter set."""
         return max(_WORKING_ARRAY_CELLS // (len(self.parameters) * cells_per_item), 1)
 
+    @property
+    def incidence_batch_size(self) -> int:
+        """The most pairs of a row and a time to give one call of ``incidence`` or ``failure_probability``."""
+        return self.chunk_size()
+
     def check_n_times(self, count: int) -> None:
         """Raise an error if one array cannot hold ``count`` times under every parameter set."""
         check_size(len(self.parameters) * count, MAX_ARRAY_CELLS, "values to hold", "Ask for fewer times at once.")
@@ -313,7 +322,11 @@ class Hazard(ABC):
 
         ``times`` is a vector, and the result has the shape ``(n_events, n_sets, n_rows, n_times)``.
         """
-        return -np.expm1(-self.marginal_cumhaz_since(rows, history, start, times))[None]
+        return self.failure_probability(rows, history, start, times)[None]
+
+    def failure_probability(self, rows: DesignRows, history: History, start: StartTime, times: Array) -> Array:
+        """Return the probability of an event that ends follow-up, between ``start`` and each of a vector of times."""
+        return -np.expm1(-self.marginal_cumhaz_since(rows, history, start, times))
 
     def mean_frailties(self, event: str | None) -> Array:
         """Return the mean multiplier of each fitted row's hazard of ``event``, given its cluster's data.

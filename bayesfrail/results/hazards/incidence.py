@@ -13,7 +13,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,10 +27,11 @@ from bayesfrail.results.hazards.group_averaged import rows_at_group_effect_nodes
 from bayesfrail.terms.design import DesignRows
 
 # From an event's index and rows to its hazard at frailty 1, or to the jumps of its cumulative hazard.
-_Rate = Callable[[int, DesignRows], Array]
+EventRate = Callable[[int, DesignRows], Array]
 
 _TAIL_START = math.exp(60)  # the multiple of a typical time beyond which an area is taken from a power-law tail
 _VAST_EXPOSURE = 50  # past this the survivors' frailty can be too extreme for the quadrature, and survival is 0
+_MIN_PRECISE_TOTAL = 1e-6  # of a probability that is found as 1 less another
 
 
 class SurvivalAndRates(NamedTuple):
@@ -54,6 +55,9 @@ class IncidenceCurves(ABC):
     history : MultiEventHistory
         The history of each row's cluster.
     start : float
+    average : callable, optional
+        A quicker equivalent of the quadrature over the frailty and the nodes. It takes times and an ``EventRate`` or
+        None, and gives ``SurvivalAndRates`` since time 0.
     """
 
     event_hazards: Sequence[Hazard]
@@ -62,6 +66,22 @@ class IncidenceCurves(ABC):
     frailty: MultiEventFrailty
     history: MultiEventHistory
     start: float
+    average: Callable[[Array, EventRate | None], SurvivalAndRates] | None = None
+
+    @property
+    def theta(self) -> Array:
+        """The frailty's parameter, ``(n_sets,)``."""
+        return self.event_hazards[0].parameters.theta
+
+    def take_parameter_sets(self, sets: Array) -> "IncidenceCurves":
+        """Return the curves under some parameter sets, which must be draws."""
+        hazards = [hazard.take_parameter_sets(sets) for hazard in self.event_hazards]
+        return replace(self, event_hazards=hazards, history=self.history.take_parameter_sets(sets))
+
+    @property
+    def is_incidence_linear(self) -> bool:
+        """Whether the incidence of a mixture of rows is the mean of theirs."""
+        return True
 
     @cached_property
     def _rows_at_nodes(self) -> list[list[tuple[DesignRows, float]]]:
@@ -69,7 +89,7 @@ class IncidenceCurves(ABC):
         return [rows_at_group_effect_nodes(hazard, rows) for hazard, rows in zip(self.event_hazards, self.event_rows)]
 
     def _terms_by_node(
-        self, k: int, times: Array, rate: _Rate | None
+        self, k: int, times: Array, rate: EventRate | None
     ) -> Sequence[tuple[Array | float, Array | float, float]]:
         """Return event ``k``'s exposure, rate and weight at each node. A recurrent event needs only its mean rate."""
         hazard = self.event_hazards[k]
@@ -88,20 +108,21 @@ class IncidenceCurves(ABC):
         return np.where(is_known & is_vast & ~(log_integral < np.inf), -np.inf, log_integral)
 
     @np.errstate(all="ignore")
-    def _average_over_nodes(self, times: Array, rate: _Rate | None) -> SurvivalAndRates:
+    def _average_over_nodes(self, times: Array, rate: EventRate | None) -> SurvivalAndRates:
         """Average over the frailty and over every combination of the events' nodes.
 
         The result's ``log_survival`` is the log frailty integral, which is not yet relative to the start.
         """
+        if self.average is not None:
+            return self.average(times, rate)
         n_sets, n_rows = self.history.shape
         shape = (n_sets, n_rows, times.shape[-1])
-        theta = self.event_hazards[0].parameters.theta
         terms_by_event = [self._terms_by_node(k, times, rate) for k in range(len(self.event_hazards))]
         mixed = None
         for chosen in itertools.product(*terms_by_event):
             exposures, rates, weights = zip(*chosen)
             extra = np.stack([np.broadcast_to(exposure, shape) for exposure in exposures], axis=1)
-            integrals = self.frailty.integrate_with_gradient(self.history.with_extra_exposure(extra), theta)
+            integrals = self.frailty.integrate_with_gradient(self.history.with_extra_exposure(extra), self.theta)
             log_weight = math.log(math.prod(weights))
             log_integral = self._mask_vanished(integrals.log_integral.reshape(shape), extra) + log_weight
             means = (integrals.frailty_mean[:, k].reshape(shape) for k in range(len(rates) if rate else 0))
@@ -128,8 +149,13 @@ class IncidenceCurves(ABC):
     def _log_at_start(self) -> Array:
         return self._average_over_nodes(np.full((1, 1, 1), self._origin), None).log_survival
 
+    @property
+    def survival_to_start(self) -> Array:
+        """The probability that a subject in a new cluster is event-free at the start, ``(n_sets, n_rows, 1)``."""
+        return np.exp(self._log_at_start)
+
     @np.errstate(all="ignore")
-    def _conditional_on_start(self, times: Array, rate: _Rate | None) -> SurvivalAndRates:
+    def _conditional_on_start(self, times: Array, rate: EventRate | None) -> SurvivalAndRates:
         """Return the survival since the start, and the marginal rates unless ``rate`` is None."""
         log_integral, rates = self._average_over_nodes(times, rate)
         return SurvivalAndRates(np.minimum(log_integral - self._log_at_start, 0), rates)
@@ -191,6 +217,8 @@ class SmoothIncidenceCurves(IncidenceCurves):
         if not (times > self.start).any():
             return np.array([total for _ in self.event_hazards])
         amounts = integration.cumulative_integral(integrand, self.start, times, self._knots)
+        if self.average is not None:  # its survival is rounded near 1, where the integrals are more precise
+            total = np.where(total < _MIN_PRECISE_TOTAL, amounts[self.is_terminal].sum(axis=0), total)
         has_no_mean = np.isinf(integrand(times.max(keepdims=True))) & ~self.is_terminal[:, None, None, None]
         return self._rescale_terminal(total, np.where(has_no_mean & (times > self.start), np.inf, amounts))
 
@@ -228,6 +256,13 @@ class StepIncidenceCurves(IncidenceCurves):
         """The start, or ``-inf`` for a start of 0, so that events at time 0 count."""
         return self.start or -np.inf
 
+    @property
+    def is_incidence_linear(self) -> bool:
+        """Whether no two terminal events share a time, since each row divides such a step in its own proportions."""
+        responses = [hazard.model.data.response for hazard in itertools.compress(self.event_hazards, self.is_terminal)]
+        times = [time for response in responses for time in np.unique(response.time[response.has_event])]
+        return len(set(times)) == len(times)
+
     def jump_times(self, first: float, end: float) -> Array:
         """Return ``first``, and every later time up to ``end`` at which some event's cumulative hazard jumps."""
         responses = [hazard.model.data.response for hazard in self.event_hazards]
@@ -240,10 +275,10 @@ class StepIncidenceCurves(IncidenceCurves):
         The terminal events divide a step in proportion to their hazards after it, when any frailty has a finite mean.
         """
         times = grid[None, None]
-        zeros = np.zeros((*self.history.shape, 1))
 
         def jumps(k: int, rows: DesignRows) -> Array:
             rises = np.maximum(np.diff(self.event_hazards[k].cumhaz(rows, times)), 0)
+            zeros = np.zeros((*rises.shape[:2], 1))
             return np.concatenate([zeros, rises] if self.is_terminal[k] else [rises, zeros], axis=2)
 
         log_survival, rates = self._conditional_on_start(times, jumps)

@@ -10,6 +10,7 @@ histories.
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -33,11 +34,30 @@ from bayesfrail.model.stacking import stack_responses
 from bayesfrail.results import integration
 from bayesfrail.results.hazards.base import Hazard, MarginalCurve, NewRows, ResidualLifeSummary, StartTime
 from bayesfrail.results.hazards.incidence import IncidenceCurves, SmoothIncidenceCurves, StepIncidenceCurves
+from bayesfrail.results.hazards.new_clusters import NewClusterEstimand
 from bayesfrail.results.hazards.recurrences import INFINITE_COUNT_MESSAGE
 from bayesfrail.results.hazards.steps import StepHazard
 from bayesfrail.results.uncertainty import IntervalMethod
 from bayesfrail.terms.design import DesignRows
 from bayesfrail.terms.group_specific import UNKNOWN_LEVEL
+
+_INCIDENCE_BATCH_CELLS = 4_000_000  # parameter sets by rows by times: enough rows to share a grid of predictors
+# For a ``PredictorGrid``, whose relative error at a row is under a tenth of its tolerance
+_ROW_TOLERANCE = 1e-6
+_MEAN_TOLERANCE = 1e-5  # since the rows' errors largely cancel
+_MEAN_SURVIVAL_TOLERANCE = 1e-8  # of the probability of failure, whose complement may be small
+# Interpolation gives survival to an absolute error. Where its relative error matters, less is found row by row.
+_MIN_INTERPOLATED_SURVIVAL = 1e-3
+
+
+def _incidence(curves: IncidenceCurves, times: Array) -> Array:
+    return curves.cumulative_by_event(times, True)
+
+
+def _failure_probability(curves: IncidenceCurves, times: Array) -> Array:
+    """Return the probability of any terminal event, ``(1, n_sets, n_rows, n_times)``."""
+    chunks = curves.event_hazards[0].chunks(len(times), curves.history.shape[1])
+    return -np.expm1(-np.concatenate([curves.cumhaz(times[None, None, chunk]) for chunk in chunks], axis=2))[None]
 
 
 def _encode_as_fitted(fitted: SurvivalData, new: SurvivalData) -> SurvivalData:
@@ -276,15 +296,70 @@ class MultiEventHazard(Hazard):
         )
         return np.concatenate([estimand(curves) for curves in curves_by_chunk], axis)
 
-    def incidence(self, rows: DesignRows, history: History, start: StartTime, times: Array) -> Array:
-        data = self.model.data
-        data.check_common_time_scale("Incidence")
-        incidence = self._evaluate_in_chunks(
-            rows, history, float(start), data.is_terminal, lambda curves: curves.cumulative_by_event(times, True), 2
-        )
+    @staticmethod
+    def _is_of_new_clusters(history: History) -> bool:
+        """Return whether nothing is known of the histories' clusters."""
+        return isinstance(history, _HistoryWithClusters) and bool((history.clusters == UNKNOWN_LEVEL).all())
+
+    def _new_cluster_curves(self, rows: DesignRows, start: float, is_terminal: Array) -> IncidenceCurves:
+        """Return the curves that a ``NewClusterEstimand`` takes."""
+        return self._incidence_curves(rows, self.history(np.full(1, UNKNOWN_LEVEL)), start, is_terminal)
+
+    def _warn_of_infinite_counts(self, incidence: Array) -> None:
         if np.isinf(incidence).any() and self.model.frailty.name == "posstab":
             warn(f"{INFINITE_COUNT_MESSAGE} Give a history=, or fit another frailty.")
+
+    @property
+    def incidence_batch_size(self) -> int:
+        return max(_INCIDENCE_BATCH_CELLS // len(self.parameters), 1)
+
+    def incidence(self, rows: DesignRows, history: History, start: StartTime, times: Array) -> Array:
+        self.model.data.check_common_time_scale("Incidence")
+        is_terminal = self.model.data.is_terminal
+        start = float(start)
+        if self._is_of_new_clusters(history):
+            estimand = NewClusterEstimand(_incidence, len(self._hazards), times, _ROW_TOLERANCE)
+            incidence = estimand.evaluate(self._new_cluster_curves(rows, start, is_terminal))
+            incidence[is_terminal] = np.minimum(incidence[is_terminal], 1)
+            is_near_one = (incidence[is_terminal] > 1 - _MIN_INTERPOLATED_SURVIVAL).any(axis=(0, 1, 3))
+            if is_near_one.any() and not self.interval_method.is_posterior:  # the delta method takes log(1 - p)
+                curves = self._new_cluster_curves(rows.take(np.flatnonzero(is_near_one)), start, is_terminal)
+                incidence[:, :, is_near_one] = estimand.row_by_row(curves)
+        else:
+            incidence = self._evaluate_in_chunks(rows, history, start, is_terminal, partial(_incidence, times=times), 2)
+        self._warn_of_infinite_counts(incidence)
         return incidence
+
+    def mean_incidence(self, rows: DesignRows, weights: Array, times: Array) -> Array:
+        """Return the weighted mean ``incidence`` of new subjects from time 0, ``(n_events, n_sets, n_times)``."""
+        self.model.data.check_common_time_scale("Incidence")
+        curves = self._new_cluster_curves(rows, 0.0, self.model.data.is_terminal)
+        estimand = NewClusterEstimand(
+            _incidence, len(self._hazards), times, _MEAN_TOLERANCE, curves.is_incidence_linear
+        )
+        incidence = estimand.evaluate(curves, weights)[:, :, 0]
+        self._warn_of_infinite_counts(incidence)
+        return incidence
+
+    def failure_probability(self, rows: DesignRows, history: History, start: StartTime, times: Array) -> Array:
+        if not self._is_of_new_clusters(history):
+            return super().failure_probability(rows, history, start, times)
+        estimand = NewClusterEstimand(_failure_probability, 1, times, _ROW_TOLERANCE)
+        return np.minimum(estimand.evaluate(self._new_cluster_curves(rows, float(start), self._terminal_mask()))[0], 1)
+
+    def mean_failure_probability(self, rows: DesignRows, weights: Array, times: Array) -> Array:
+        curves = self._new_cluster_curves(rows, 0.0, self._terminal_mask())
+        estimand = NewClusterEstimand(_failure_probability, 1, times, _MEAN_SURVIVAL_TOLERANCE, is_linear=True)
+        failed = estimand.evaluate(curves, weights)[0, :, 0]
+        is_small = failed > (1 - _MIN_INTERPOLATED_SURVIVAL) * weights.sum()
+        if is_small.any():
+            sets = np.arange(len(failed))
+            if self.interval_method.is_posterior:
+                sets = np.flatnonzero(is_small.any(axis=1))
+                curves = curves.take_parameter_sets(sets)
+            is_late = is_small.any(axis=0)
+            failed[np.ix_(sets, is_late)] = replace(estimand, times=times[is_late]).row_by_row(curves, weights)[0, :, 0]
+        return failed
 
     def marginal_cumhaz(self, rows: DesignRows, history: History, times: Array) -> Array:
         """Return the marginal cumulative hazard for the event and from the start that ``with_event_and_start`` set."""

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from bayesfrail._types import Array
+from bayesfrail._types import Array, RowSelection
 from bayesfrail.data.risk_sets import EventTimeGrid
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.errors import warn
@@ -21,6 +21,7 @@ from bayesfrail.limits import check_draws_size
 from bayesfrail.model.model import Model
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.hazards.base import MarginalCurve, ResidualLifeSummary, Survivors
+from bayesfrail.results.hazards.predictor_grid import PredictorGrid, is_proportional, split_by_baseline
 from bayesfrail.results.hazards.time_varying import SingleEventHazard
 from bayesfrail.results.integration import MAX_EXACT_STEPS, discounted_widths, thin_jump_times
 from bayesfrail.results.uncertainty import CovarianceRoot, DeltaMethod, PosteriorIntervals
@@ -29,6 +30,7 @@ from bayesfrail.terms.design import DesignRows
 _WINDOW_SHARE = 0.35  # of the follow-up, on each side, over which one event's hazard is smoothed
 _WINDOW_POWER = 0.2  # the power of the number of events by which that window narrows: the usual rate for a bandwidth
 _MAX_FINE_SLOTS = 2000  # at which a drawn baseline varies, besides the anchors
+_INTERPOLATION_TOLERANCE = 1e-13  # of a mean probability of failure, so that a small survival is accurate too
 
 
 class StepHazard(SingleEventHazard):
@@ -159,6 +161,22 @@ class StepHazard(SingleEventHazard):
             total[:, in_stratum] = survivors.survival(middles[None, None]) @ discounted_widths(edges, life, discount)
         return total
 
+    def mean_failure_probability(self, rows: DesignRows, weights: Array, times: Array) -> Array:
+        """Return the weighted mean, from a grid of predictors wherever many rows share a baseline."""
+        if not is_proportional([self], [rows]):
+            return super().mean_failure_probability(rows, weights, times)
+        failed = np.zeros((len(self.parameters), len(times)))
+        for positions, is_large in split_by_baseline([self], [rows]):
+            part = rows.take(positions)
+            part_weights = weights[..., positions]
+            if is_large and (grid := PredictorGrid([self], [part], _INTERPOLATION_TOLERANCE)).is_worthwhile(
+                points_per_row=0.5
+            ):
+                (part,) = grid.rows_at_points()
+                part_weights = grid.point_weights(part_weights)
+            failed += super().mean_failure_probability(part, part_weights, times)
+        return failed
+
     def _first_to_reach(self, has_reached: Callable[[Array], Array], rows: DesignRows, life: float) -> Array:
         """Return each row's time from ``life`` until a condition first holds, by bisection; NaN if it never does.
 
@@ -260,6 +278,12 @@ class DrawnStepHazard(StepHazard):
             self._draw_between_anchors(
                 np.union1d(anchors, event_slots[:: len(event_slots) // _MAX_FINE_SLOTS + 1]), rng
             )
+
+    def take_parameter_sets(self, sets: RowSelection) -> "DrawnStepHazard":
+        other = copy.copy(self)
+        other.parameters = self.parameters.take(sets)
+        other._log_drawn = self._log_drawn[sets]
+        return other
 
     def _draw_between_anchors(self, slots: Array, rng: np.random.Generator) -> None:
         """Extend the draws to ``slots``, which include the anchors, by dividing each rise between anchors at random.

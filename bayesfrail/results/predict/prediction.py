@@ -223,7 +223,9 @@ def predict(
         return np.minimum(summarise(areas, level), discounted_length(span, discount))
 
     if kind == "incidence":
-        estimates = prediction_rows.evaluate(hazard, incidence, len(recurs) * method.n_columns, snapped)
+        estimates = prediction_rows.evaluate(
+            hazard, incidence, len(recurs) * method.n_columns, snapped, batch_size=hazard.incidence_batch_size
+        )
         by_event = dict(zip(recurs, np.split(estimates, len(recurs))))
         names = list(recurs) if event is None else [event]
         keys = {"event": np.array(names, object), "time": asked_times}

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail._runtime import progress_bar
+from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.errors import warn
@@ -123,17 +124,25 @@ class PredictionRows:
                 yield same_key[positions], batch_hazard
 
     def evaluate(
-        self, hazard: Hazard, estimand: EstimandFunction, n_columns: int, times: Array, costly: bool = False
+        self,
+        hazard: Hazard,
+        estimand: EstimandFunction,
+        n_columns: int,
+        times: Array,
+        costly: bool = False,
+        batch_size: int | None = None,
     ) -> Array:
         """Return an estimand's output columns, shape ``(n_columns, n_distinct_rows, n_times)``.
 
-        A ``costly`` estimand, such as an area or a quantile, is given one time and one start in each call.
+        A ``costly`` estimand, such as an area or a quantile, is given one time and one start in each call. Any other
+        is given at most ``batch_size`` pairs of a row and a time, by default as many as fit in a working array.
         """
+        size = batch_size or hazard.chunk_size()
         by_start = costly or not (np.ndim(self.start) and hazard.supports_start_per_row)
         estimates = np.full((n_columns, len(self.rows), len(times)), np.nan)
 
         def at_all_times(start: StartTime, batch_hazard: Hazard, rows: DesignRows, history: History) -> Array:
-            batches = [slice(k, k + 1) for k in range(len(times))] if costly else hazard.chunks(len(times), len(rows))
+            batches = batch_slices(len(times), 1 if costly else size // len(rows))
             later = np.maximum(times, np.min(start))
             by_batch = [
                 estimand(batch_hazard, rows, history, start, later[batch]) for batch in progress_bar.track(batches)
@@ -156,7 +165,7 @@ class PredictionRows:
             for row_batch in progress_bar.track(self._batches(hazard, hazard.max_rows_per_batch, by_start)):
                 fill(row_batch)
         else:
-            progress_bar.threaded_for_each(fill, list(self._batches(hazard, hazard.chunk_size(len(times)), by_start)))
+            progress_bar.threaded_for_each(fill, list(self._batches(hazard, size // len(times), by_start)))
         return estimates
 
     def label(

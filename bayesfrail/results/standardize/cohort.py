@@ -12,10 +12,10 @@ from bayesfrail._runtime import progress_bar
 from bayesfrail._types import Array
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.results.hazards.base import Hazard
+from bayesfrail.results.hazards.multi_event import MultiEventHazard
 from bayesfrail.results.integration import MAX_EXACT_STEPS, cumulative_integral, discounted_widths, thin_jump_times
 from bayesfrail.results.predict.prediction_rows import PredictionRows
 from bayesfrail.terms.design import DesignRows
-from bayesfrail.terms.group_specific import UNKNOWN_LEVEL
 
 # The area under a mean step curve
 _MAX_EXACT_ROWS = 1000  # up to this many distinct rows are each evaluated at up to MAX_EXACT_STEPS steps
@@ -111,14 +111,6 @@ class Cohort:
     def incidence(self, times: Array) -> Array:
         """Return the mean number of each event by each time, ``(n_events, n_sets, n_times)``."""
         hazard = self.hazard
-        if list(hazard.is_recurrent_by_event.values()) == [False]:
-            return self.failure_probability(times)[None]
-        total = np.zeros((len(hazard.is_recurrent_by_event), len(hazard.parameters), len(times)))
-        for indices, batch_hazard in progress_bar.track(
-            hazard.batches_by_theta(self.rows.stratum, hazard.chunk_size(len(times)))
-        ):
-            history = batch_hazard.history(np.full(len(indices), UNKNOWN_LEVEL))
-            total += self.normalized_weights[indices] @ batch_hazard.incidence(
-                self.rows.take(indices), history, 0.0, times
-            )
-        return total
+        if isinstance(hazard, MultiEventHazard) and list(hazard.is_recurrent_by_event.values()) != [False]:
+            return hazard.mean_incidence(self.rows, self.normalized_weights, times)
+        return self.failure_probability(times)[None]
