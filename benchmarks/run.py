@@ -11,6 +11,7 @@ from pathlib import Path
 import contests
 import extensions
 import forecast
+import incidence
 import per_row
 from alone import ENGINES
 from racing import Program
@@ -25,6 +26,7 @@ PARTS = (
     "extensions",
     "forecast",
     "custom",
+    "incidence",
     "release",
     "rows",
     "waits",
@@ -159,6 +161,8 @@ def main():
         print("", *forecast.table(), sep="\n", flush=True)
     if "custom" in arguments.only:
         custom(release)
+    if "incidence" in arguments.only:
+        print("", *incidence.table(), sep="\n", flush=True)
     if "release" in arguments.only:
         ratios(contests.with_release(release), map(cold_start, [release]))
     if "rows" in arguments.only:
