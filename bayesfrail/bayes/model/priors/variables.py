@@ -4,14 +4,13 @@ A *block* is an array of parameters under one name, such as ``beta``. A prior's 
 within it, which the model samples as hyperparameters.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
 from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesfrail._types import Array
@@ -26,19 +25,33 @@ PriorArguments = tuple[tuple[str, float], ...]  # of a default prior, by name
 _N_SEEDS = 2**30  # among which pm.draw chooses
 
 
+class _RepeatedDraw:
+    """A function that draws a variable as ``pm.draw`` would, but is compiled only once. Hold ``GRAPH_BUILD_LOCK``."""
+
+    def __init__(self, variable: TensorVariable) -> None:
+        self._function = pm.pytensorf.compile([], variable, mode=PYTHON_MODE)
+        self._generators = list(pm.pytensorf.collect_default_updates([variable]))
+
+    def __call__(self, rng: np.random.Generator) -> Array:
+        pm.pytensorf.reseed_rngs(self._generators, rng.integers(_N_SEEDS))
+        return np.ravel(self._function())
+
+
 @cache
-def _compile_draw(family: str, arguments: PriorArguments) -> tuple[Callable[[], Array], list[SharedVariable]]:
-    """Compile a function that draws from a prior, and return it with its random generators."""
-    variable = getattr(pm, family).dist(**{name: np.float64(value) for name, value in arguments})
-    return pm.pytensorf.compile([], variable, mode=PYTHON_MODE), pm.pytensorf.find_rng_nodes([variable])
+def _compile_default_draw(family: str, arguments: PriorArguments) -> _RepeatedDraw:
+    return _RepeatedDraw(getattr(pm, family).dist(**{name: np.float64(value) for name, value in arguments}))
+
+
+@lru_cache(maxsize=64)
+def _compile_user_draw(variable: "UserPriorVariable") -> _RepeatedDraw:
+    """Compile the draw of a prior that has no parents. It is kept here, so that the variable stays quick to pickle."""
+    return _RepeatedDraw(variable.distribution({}))
 
 
 def _draw_default(family: str, arguments: PriorArguments, rng: np.random.Generator) -> Array:
-    """Draw one number as ``pm.draw`` would, but without compiling each time."""
+    """Draw one number from a default prior."""
     with GRAPH_BUILD_LOCK:
-        function, generators = _compile_draw(family, arguments)
-        pm.pytensorf.reseed_rngs(generators, rng.integers(_N_SEEDS))
-        return np.ravel(function())
+        return _compile_default_draw(family, arguments)(rng)
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,7 +202,9 @@ class UserPriorVariable(FreeVariable):
 
     def draw(self, normals: Array, parents: HyperparameterValues, rng: np.random.Generator) -> Array:
         with GRAPH_BUILD_LOCK:
-            return np.ravel(pm.draw(self.distribution(parents), random_seed=rng, mode=PYTHON_MODE))
+            if hyperpriors.random_parents(self.dist):
+                return _RepeatedDraw(self.distribution(parents))(rng)
+            return _compile_user_draw(self)(rng)
 
     def prior_strings(self, names: Mapping[TensorVariable, str]) -> list[str]:
         if self.dist.type.shape in [(), (1,)]:
