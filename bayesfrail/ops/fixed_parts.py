@@ -1,7 +1,7 @@
-"""Computing once the parts of a graph that depend only on data.
+"""Computing once the *fixed parts* of a graph: the subgraphs that depend only on data, and on no parameter.
 
 Where the caller controls the function's arguments, ``hoist_fixed_parts`` makes them inputs. Where it does not, as under
-``pm.sample``, ``precompute_fixed_parts`` keeps their values for as long as the data containers keep theirs.
+``pm.sample``, ``precompute_fixed_parts`` keeps their values for as long as the ``pm.Data`` keep theirs.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -72,14 +72,14 @@ def hoist_fixed_parts(
 ) -> HoistedGraph:
     """Return the graph with its fixed parts as inputs. They are float64 or int64, as a compiled density takes them."""
     parts = find_fixed_parts(outputs, data, only_tensors)
-    words = [part.astype("float64" if part.dtype.startswith("float") else "int64") for part in parts]
-    inputs = [word.type(name=f"input_{k}") for k, word in enumerate(words)]
+    widened = [part.astype("float64" if part.dtype.startswith("float") else "int64") for part in parts]
+    inputs = [part.type(name=f"input_{k}") for k, part in enumerate(widened)]
     replacements = {part: placeholder.astype(part.dtype) for part, placeholder in zip(parts, inputs)}
-    return HoistedGraph(clone_replace(list(outputs), replacements), inputs, InterpretedFunction(data, words))
+    return HoistedGraph(clone_replace(list(outputs), replacements), inputs, InterpretedFunction(data, widened))
 
 
-class _Remembering(Op):
-    """A graph that is interpreted, and only if its inputs differ from those of the last call."""
+class _MemoizedGraph(Op):
+    """An op that evaluates a graph in Python, or returns its last results if the inputs have not changed."""
 
     def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
         self._graph = inputs, outputs
@@ -114,7 +114,7 @@ class _Precomputed(Op):
     It takes the ``n_inputs`` inputs of ``inner``, then those values, and then the outputs that they give.
     """
 
-    def __init__(self, inner: _Remembering, n_inputs: int, n_outputs: int) -> None:
+    def __init__(self, inner: _MemoizedGraph, n_inputs: int, n_outputs: int) -> None:
         self.inner = inner
         self.n_inputs = n_inputs
         self.view_map = {k: [2 * n_inputs + k] for k in range(n_outputs)}  # so nothing overwrites an output
@@ -167,7 +167,7 @@ def precompute_fixed_parts(graph: FunctionGraph, containers: Sequence[SharedVari
     """Rewrite a graph so that what depends only on ``containers`` is computed again only if they have changed."""
     parts = [part for part in find_fixed_parts(graph.outputs, containers) if part.owner is not None]
     placeholders = [container.type() for container in containers]
-    inner = _Remembering(placeholders, clone_replace(parts, dict(zip(containers, placeholders))))
+    inner = _MemoizedGraph(placeholders, clone_replace(parts, dict(zip(containers, placeholders))))
     values = [np.array(container.get_value(), order="C") for container in containers]
     try:
         constants = list(map(pt.constant, [*values, *inner.evaluate(values)]))

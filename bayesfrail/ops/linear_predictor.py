@@ -24,6 +24,7 @@ from bayesfrail.ops.base import as_float64_tensor, assert_axis_length
 from bayesfrail.ops.likelihood import ClusterLikelihoodOp, MultiEventLikelihoodOp, split_inputs
 
 _ONES = np.ones((1, 1))
+_DENSE_OP_MODULES = ("pytensor.tensor", "pytensor.scalar", "pytensor.compile")
 
 
 def data_placeholder(tensor_type: TensorType) -> TensorVariable:
@@ -38,10 +39,14 @@ def _is_data(*tensors: Variable) -> bool:
 
 
 def _op_name(tensor: TensorVariable) -> str:
-    """Return the class name of the op that computes a tensor, looking inside an ``Elemwise`` or a ``Blockwise``."""
+    """Return the class name of the op that computes a tensor, looking inside an ``Elemwise`` or a ``Blockwise``.
+
+    It is empty unless the op is one of PyTensor's for dense arrays, since a sparse or a user's op may share a name.
+    """
     op = getattr(tensor.owner, "op", None)
     inner = {"Elemwise": "scalar_op", "Blockwise": "core_op"}.get(type(op).__name__)
-    return type(getattr(op, inner) if inner else op).__name__
+    op_class = type(getattr(op, inner) if inner else op)
+    return op_class.__name__ if op_class.__module__.startswith(_DENSE_OP_MODULES) else ""
 
 
 def _product(factors: Sequence[TensorVariable]) -> TensorVariable:
@@ -89,7 +94,7 @@ def _sum_of_products(vector: TensorVariable) -> _LinearTerm | None:
     )
 
 
-def _lookup(vector: TensorVariable) -> _LinearTerm | None:
+def _indexed_effects(vector: TensorVariable) -> _LinearTerm | None:
     """Return the term if a vector is an array of known shape, indexed by data."""
     effects, *indices = vector.owner.inputs
     if None in effects.type.shape or not _is_data(*indices):
@@ -102,8 +107,8 @@ _MATCHERS = {
     "Dot": _matrix_product,
     "DimShuffle": _matrix_product,
     "Sum": _sum_of_products,
-    "AdvancedSubtensor": _lookup,
-    "AdvancedSubtensor1": _lookup,
+    "AdvancedSubtensor": _indexed_effects,
+    "AdvancedSubtensor1": _indexed_effects,
 }
 
 
@@ -163,17 +168,19 @@ def _move_linear_terms(fgraph: FunctionGraph, node: Apply) -> dict[TensorVariabl
     """Move the offset's linear terms to the kernel, if the rows are data and the gradient has not been taken."""
     parameters, data = split_inputs(node.inputs)
     outputs = LikelihoodOutputs(*node.outputs)
-    is_plain = pt.as_tensor(parameters.beta).type.shape == (0,) and not isinstance(node.op, MultiEventLikelihoodOp)
+    is_offset_only = pt.as_tensor(parameters.beta).type.shape == (0,) and not isinstance(
+        node.op, MultiEventLikelihoodOp
+    )
     has_gradient = fgraph.clients[outputs.grad_offset] or fgraph.clients[outputs.grad_beta]
-    if not is_plain or has_gradient or not _is_data(*flatten(data)):
+    if not is_offset_only or has_gradient or not _is_data(*flatten(data)):
         return None
     predictor = _SplitPredictor(parameters.offset)
     if not predictor.linear_terms:
         return None
     n_rows = data.columns.cluster.shape[0]
 
-    def for_rows(values: TensorVariable) -> TensorVariable:
-        """The kernel does not check lengths."""
+    def broadcast_to_rows(values: TensorVariable) -> TensorVariable:
+        """Return values with a last axis of ``n_rows``, which is asserted, since the kernel does not check it."""
         if values.type.shape[-1] == 1:
             return values * pt.ones(n_rows, values.dtype)
         return assert_axis_length(values, values.ndim - 1, n_rows)
@@ -182,12 +189,14 @@ def _move_linear_terms(fgraph: FunctionGraph, node: Apply) -> dict[TensorVariabl
     indexed = [term for term in predictor.linear_terms if term.indices is not None]
     columns = data.columns
     if dense:
-        columns = columns._replace(covariates=pt.concatenate([for_rows(term.covariates) for term in dense]))
+        columns = columns._replace(covariates=pt.concatenate([broadcast_to_rows(term.covariates) for term in dense]))
     if indexed:
-        firsts = np.cumsum([0, *(term.coefficients.type.shape[0] for term in indexed)])
+        block_starts = np.cumsum([0, *(term.coefficients.type.shape[0] for term in indexed)])
         columns = columns._replace(
-            group_covariates=pt.concatenate([for_rows(term.covariates) for term in indexed]),
-            effect_index=pt.stack([for_rows(term.indices) + first for term, first in zip(indexed, firsts)]),
+            group_covariates=pt.concatenate([broadcast_to_rows(term.covariates) for term in indexed]),
+            effect_index=pt.stack(
+                [broadcast_to_rows(term.indices) + first for term, first in zip(indexed, block_starts)]
+            ),
         )
     beta = pt.concatenate(
         [
@@ -197,6 +206,6 @@ def _move_linear_terms(fgraph: FunctionGraph, node: Apply) -> dict[TensorVariabl
     )
     for check in predictor.checks:
         beta = check.op(beta, *check.inputs[1:])
-    offset = sum(map(for_rows, predictor.rest), pt.zeros(n_rows, "float64"))
+    offset = sum(map(broadcast_to_rows, predictor.rest), pt.zeros(n_rows, "float64"))
     moved = node.op.apply_named(parameters._replace(beta=beta, offset=offset), data._replace(columns=columns))
     return {old: new for old, new in zip(outputs, moved) if fgraph.clients[old]}

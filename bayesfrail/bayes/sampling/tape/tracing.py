@@ -65,6 +65,11 @@ def _as_objects(value: Array) -> Array:
     return value if _is_traced(value) else np.asarray(value, float).astype(object)
 
 
+def _unnest(values: Array) -> Array:
+    """Replace each 0-d array within an array of objects by its value. Assigning to one element leaves such arrays."""
+    return np.frompyfunc(lambda value: value.item() if isinstance(value, np.ndarray) else value, 1, 1)(values)
+
+
 def _perform(node: Apply, inputs: Sequence[Array]) -> list[Array]:
     cells: list[list] = [[None] for _ in node.outputs]
     node.op.perform(node, list(inputs), cells)
@@ -194,10 +199,10 @@ class _Tracer:
         op = node.op
         name = type(op).__name__
         first, *others = inputs
-        if name in _REARRANGING_OPS and not any(map(_is_traced, inputs[_REARRANGING_OPS[name] :])):
-            return _perform(
-                node, [*map(_as_objects, inputs[: _REARRANGING_OPS[name]]), *inputs[_REARRANGING_OPS[name] :]]
-            )
+        n_moved = _REARRANGING_OPS.get(name)
+        if n_moved and not any(map(_is_traced, inputs[n_moved:])):
+            results = _perform(node, [*map(_as_objects, inputs[:n_moved]), *inputs[n_moved:]])
+            return [_unnest(*results)] if name == "IncSubtensor" else results
         if name in _IDENTITY_OPS:
             return [first]
         if isinstance(op, CheckAndRaise):
