@@ -136,8 +136,6 @@ def _sample_prior(priors: Priors, settings: SamplerSettings) -> Posterior:
 
 def _sample_posterior(priors: Priors, settings: SamplerSettings, sampler_kwargs: Mapping[str, object]) -> Posterior:
     """Sample the posterior of a formula's model, and warn where a default prior sways it."""
-    if settings.method == scope.IMPORTANCE:
-        scope.check_model(priors)
     if not priors.model.data.response.has_event.any():
         warn("The data have no events, so the prior decides the result: they say only that the hazard is low.")
     sampler = Sampler(priors)
@@ -211,8 +209,8 @@ def fitbayes(
     method : {"nuts", "importance"}
         ``"importance"`` takes independent draws from an approximation at the mode, corrected and checked by
         Pareto-smoothed importance sampling. On large data it is many times faster. Its ``chains * draws`` draws are
-        equally weighted, and laid out in chains. It refuses ``tune`` and ``**sampler``, a PyMC model, a hierarchical
-        prior, and over 50 group effects that are not integrated out.
+        equally weighted, and laid out in chains. It refuses ``tune``, the options of NUTS, a hierarchical prior, over
+        50 group effects that are not integrated out, and a PyMC model whose posterior is not roughly normal.
     draws, tune : int
         The number of draws to keep, and of tuning steps before them, in each chain.
     chains : int
@@ -282,9 +280,8 @@ def fitbayes(
         method=scope.check_method(method),
     )
     if method == scope.IMPORTANCE and not prior_only:
-        if isinstance(formula, pm.Model):
-            raise ValueError(scope.CUSTOM_MODEL_MESSAGE)
-        scope.refuse_nuts_options(list(sampler) if tune == DEFAULT_TUNE else ["tune", *sampler])
+        for_nuts = [name for name in sampler if name != "var_names" or not isinstance(formula, pm.Model)]
+        scope.refuse_nuts_options(for_nuts if tune == DEFAULT_TUNE else ["tune", *for_nuts])
     options = ModelOptions(
         baseline=baseline,
         frailty=frailty,
@@ -308,7 +305,7 @@ def fitbayes(
             if prior_only:
                 return from_pymc(formula, prior_draws.sample_custom_prior(formula, settings), observed=observed)
             fit = from_pymc(formula, sampling.sample(formula, settings, sampler), observed=observed)
-            return remember_sampler(fit, tune, sampler)
+            return remember_sampler(fit, tune, sampler if method == scope.NUTS else {"method": method})
         if observed is not None:
             raise TypeError("observed names a variable of a pm.Model. A formula names its own response.")
         sampler = sampler_options.check(sampler)

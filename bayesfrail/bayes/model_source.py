@@ -17,7 +17,6 @@ from bayesfrail.bayes.model import build
 from bayesfrail.bayes.model.priors import user_priors
 from bayesfrail.bayes.model.priors.model_priors import Priors
 from bayesfrail.bayes.sampling import options as sampler_options
-from bayesfrail.bayes.sampling.importance import scope
 from bayesfrail.bayes.sampling.nuts import SamplerSettings
 from bayesfrail.errors import warn
 from bayesfrail.model.model import Model
@@ -40,10 +39,6 @@ class ModelSource(ABC):
     @abstractmethod
     def refitter(self, options: Mapping[str, object]) -> Refitter:
         """Return a function that refits the model with these options of the sampler, or raise if none can."""
-
-    def check_importance_sampling(self) -> None:
-        """Raise ``ValueError`` unless the model can be refitted by importance sampling."""
-        raise ValueError(scope.CUSTOM_MODEL_MESSAGE)
 
     @abstractmethod
     def to_record(self) -> JsonRecord:
@@ -78,9 +73,6 @@ class FormulaModelSource(ModelSource):
 
     def refitter(self, options: Mapping[str, object]) -> Refitter:
         return partial(refit_formula, self._priors(), sampler_options.check(options), uuid4())
-
-    def check_importance_sampling(self) -> None:
-        scope.check_model(self._priors())
 
     def to_record(self) -> JsonRecord:
         prior_records = {

@@ -64,7 +64,6 @@ class CrossValidator:
             scope.refuse_nuts_options(
                 [name for name in overrides if name not in ("method", "draws", "chains", "cores")]
             )
-            self.source.check_importance_sampling()
         cores = options.pop("cores", None)
         settings = SamplerSettings(
             draws=check_count("draws", options.pop("draws", posterior.n_draws), MIN_DRAWS),

@@ -9,6 +9,7 @@ import time
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, cast
 
+import nutpie
 import pymc as pm
 from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.graph.traversal import ancestors
@@ -20,6 +21,7 @@ from bayesfrail.bayes.graphs import is_random_variable, to_labelled_dataset
 from bayesfrail.bayes.posterior import SAMPLE_DIMS
 from bayesfrail.bayes.sampling import options as sampler_options
 from bayesfrail.bayes.sampling.custom_sampler import CustomSampler, UnsuitableModelError
+from bayesfrail.bayes.sampling.importance import scope
 from bayesfrail.bayes.sampling.nuts import SamplerSettings
 
 if TYPE_CHECKING:
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 
 _TARGET_ACCEPT = 0.95  # a model is mostly written by hand for a hierarchy, which needs small steps
 _NUTPIE_NAMES = {"target_accept": "target_accept", "max_treedepth": "maxdepth", "save_warmup": "save_warmup"}
+_NUTPIE_ATTRS = {"inference_library": "nutpie", "inference_library_version": nutpie.__version__}
 _LOG = logging.getLogger("bayesfrail")
 
 
@@ -44,7 +47,7 @@ def _with_deterministics(model: pm.Model, names: list[str], free: dict[str, Arra
 def _sample_directly(model: pm.Model, settings: SamplerSettings, options: Mapping[str, object]) -> ArviZData:
     """Return the groups that ``pm.sample`` would, or raise ``UnsuitableModelError``."""
     others = options.keys() - {*_NUTPIE_NAMES, "var_names", "nuts_sampler"}
-    if others or options.get("nuts_sampler", "nutpie") != "nutpie":
+    if settings.method == scope.NUTS and (others or options.get("nuts_sampler", "nutpie") != "nutpie"):
         raise UnsuitableModelError("an option needs it")
     if any(map(is_random_variable, set(ancestors(model.deterministics, model.basic_RVs)) - set(model.basic_RVs))):
         raise UnsuitableModelError("a deterministic is random")
@@ -56,12 +59,18 @@ def _sample_directly(model: pm.Model, settings: SamplerSettings, options: Mappin
     draws, groups = sampler.run(
         settings, {_NUTPIE_NAMES[name]: options[name] for name in options.keys() & _NUTPIE_NAMES}
     )
-    timing = {"sampling_time": time.perf_counter() - began, "tuning_steps": settings.tune}
+    n_tuning_steps = settings.tune if settings.method == scope.NUTS else 0
+    timing = {"sampling_time": time.perf_counter() - began, "tuning_steps": n_tuning_steps}
+    provenance = _NUTPIE_ATTRS if settings.method == scope.NUTS else {}
     for name, free in draws.items():
         labelled = to_labelled_dataset(model, _with_deterministics(model, names, free), SAMPLE_DIMS)
-        groups[name] = labelled.assign_attrs(groups[name].attrs | timing)
-    groups["constant_data"] = to_labelled_dataset(model, private_names.find_constants(model)).copy(deep=True)
-    groups["observed_data"] = to_labelled_dataset(model, private_names.find_observations(model)).copy(deep=True)
+        groups[name] = labelled.assign_attrs(groups[name].attrs | provenance | timing)
+    data = {
+        "constant_data": private_names.find_constants(model),
+        "observed_data": private_names.find_observations(model),
+    }
+    for name, values in data.items():
+        groups[name] = to_labelled_dataset(model, values).copy(deep=True).assign_attrs(provenance)
     return compat.make_inference_data(groups)
 
 
@@ -89,5 +98,7 @@ def sample(model: pm.Model, settings: SamplerSettings, options: Mapping[str, obj
     try:
         return _sample_directly(model, settings, options)
     except UnsuitableModelError as reason:
+        if settings.method == scope.IMPORTANCE:
+            raise ValueError(f"method='importance' cannot sample this model: {reason}. Use method='nuts'.") from reason
         _LOG.debug("The model goes to pm.sample: %s.", reason)
     return _sample_with_pymc(model, settings, options)

@@ -1,7 +1,7 @@
 """Sampling a custom ``pm.Model`` as a formula's is sampled: from a cached density, which needs no compiling.
 
-Which of a custom model's numbers are data is not known beforehand. So they are lifted out of the graph of its
-log-probability: the containers, the large constants and all that depends only on those. The rest of the graph is the
+The cache must serve the same model with other data. So the data are replaced by inputs in the graph of the model's
+log-probability: each ``pm.Data``, each large constant, and all that depends only on those. The rest of the graph is the
 cache's key, and the data are read again for each sample.
 """
 
@@ -28,16 +28,20 @@ from bayesfrail.bayes.graphs import lower_xtensors
 from bayesfrail.bayes.sampling import density_cache
 from bayesfrail.bayes.sampling.density import DensityGraph
 from bayesfrail.bayes.sampling.fingerprint import fingerprint
-from bayesfrail.bayes.sampling.geometry.custom_search import find_geometry
+from bayesfrail.bayes.sampling.geometry.custom_search import CustomGeometry, find_geometry
+from bayesfrail.bayes.sampling.geometry.modes import MISSED_MODE_ATTR
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
+from bayesfrail.bayes.sampling.importance import adaptive, scope
 from bayesfrail.bayes.sampling.nuts import DensityBackends, SamplerSettings, TargetDensity
 from bayesfrail.kernels._numba.jit import gc_disabled
 from bayesfrail.ops.fixed_parts import MAX_SMALL_CONSTANT, find_fixed_parts, is_dense_tensor
 from bayesfrail.ops.interpreter import GRAPH_BUILD_LOCK, InterpretedFunction
 from bayesfrail.ops.linear_predictor import data_placeholder
 
-_NEARLY_NORMAL = 0.03  # a geometry's mismatch
-_TARGET_IF_NEARLY_NORMAL = 0.8
+_NEARLY_NORMAL_ERROR = 0.03  # a geometry's gradient_error, below which NUTS can take longer steps
+_NEARLY_NORMAL_TARGET_ACCEPT = 0.8
+_MIN_SEARCH_PAIRS = 2  # of searches for other modes
+_IMPORTANCE_SEARCH_PAIRS = 4  # more, since no R-hat would show a mode that they miss
 _TOLERANCE = 1e-6  # between the density and the model's own log-probability
 
 
@@ -54,7 +58,7 @@ def _unsuitable_on_failure() -> Iterator[None]:
         raise UnsuitableModelError(repr(error)) from error
 
 
-def _of_any_length(tensor: TensorVariable) -> TensorType:
+def _type_of_any_length(tensor: TensorVariable) -> TensorType:
     """Return a tensor's type without its long axes' lengths, so that other numbers of rows share a graph."""
     shape = [length if (length or 0) <= MAX_SMALL_CONSTANT else None for length in tensor.type.shape]
     return TensorType(tensor.dtype, shape)
@@ -77,7 +81,7 @@ def _rebuild(outputs: Sequence[Variable], replacements: Mapping[Variable, Variab
     return [copies.get(output, output) for output in outputs]
 
 
-def _lift_data(logp: TensorVariable) -> tuple[TensorVariable, dict[TensorVariable, TensorVariable]]:
+def _replace_data_by_inputs(logp: TensorVariable) -> tuple[TensorVariable, dict[TensorVariable, TensorVariable]]:
     """Return a graph that shares no array with the model, and the tensor of data that each of its inputs stands for."""
     leaves = [leaf for leaf in graph_inputs([logp]) if isinstance(leaf, Constant | SharedVariable)]
     if any(isinstance(leaf.type, RandomType) for leaf in leaves):
@@ -90,14 +94,14 @@ def _lift_data(logp: TensorVariable) -> tuple[TensorVariable, dict[TensorVariabl
             data.append(leaf)
         elif isinstance(leaf, SharedVariable) or isinstance(leaf.type, TensorType):
             replacements[leaf] = leaf.type.make_constant(value.copy())
-    parts = {data_placeholder(_of_any_length(part)): part for part in find_fixed_parts([logp], data)}
+    parts = {data_placeholder(_type_of_any_length(part)): part for part in find_fixed_parts([logp], data)}
     replacements |= {part: placeholder for placeholder, part in parts.items()}
-    (lifted,) = _rebuild([logp], replacements)
-    return lifted, parts
+    (without_data,) = _rebuild([logp], replacements)
+    return without_data, parts
 
 
 class CustomSampler:
-    """The sampler of a custom model, for whatever data its containers hold when it is run.
+    """The sampler of a custom model, for whatever its ``pm.Data`` containers hold when it is run.
 
     Its *point* is the free variables' unconstrained values, end to end. ``target_accept`` is the default for a
     posterior that is not nearly normal. The constructor and ``run`` raise ``UnsuitableModelError``.
@@ -109,12 +113,13 @@ class CustomSampler:
             raise UnsuitableModelError("it has a variable that is discrete, or in single precision")
         self._model = model
         self._target_accept = target_accept
+        self._seed = seed
         with GRAPH_BUILD_LOCK, pytensor.config.change_flags(traceback__limit=0), _unsuitable_on_failure():
-            self._build(seed)
+            self._build()
 
-    def _build(self, seed: int) -> None:
+    def _build(self) -> None:
         model = self._model
-        initial = model.initial_point(seed)
+        initial = model.initial_point(self._seed)
         starts = [initial[model.rvs_to_values[free].name] for free in model.free_RVs]
         self._start = np.concatenate(starts, axis=None)
         self._shapes = [np.shape(start) for start in starts]
@@ -123,7 +128,7 @@ class CustomSampler:
 
         point = pt.tensor("point", shape=self._start.shape, dtype="float64")
         logp, *constrained = self._at_point([model.logp(), *model.replace_rvs_by_values(model.free_RVs)], point)
-        lifted, parts = _lift_data(logp)
+        without_data, parts = _replace_data_by_inputs(logp)
         self._model_logp = InterpretedFunction([point], [logp])
         self._read_data = InterpretedFunction([], list(parts.values()))
         points = pt.dmatrix("points")
@@ -131,10 +136,10 @@ class CustomSampler:
 
         def build_backends() -> DensityBackends:
             # With the shapes inferred, checking the predictor's length does not need its value.
-            simplified = rewrite_graph(lifted, include=("ShapeOpt", "canonicalize"), clone=False)
+            simplified = rewrite_graph(without_data, include=("ShapeOpt", "canonicalize"), clone=False)
             return DensityBackends(DensityGraph(point, list(parts), simplified), is_custom=True)
 
-        self.backends = density_cache.get_or_build(fingerprint((point, list(parts), lifted)), build_backends)
+        self.backends = density_cache.get_or_build(fingerprint((point, list(parts), without_data)), build_backends)
 
     def _at_point(self, outputs: Sequence[Variable], point: TensorVariable) -> list[TensorVariable]:
         """Return functions of the model's value variables as plain tensors that are functions of the point."""
@@ -154,8 +159,8 @@ class CustomSampler:
         except Exception as error:
             raise UnsuitableModelError(repr(error)) from error
 
-    def prepare(self, n_chains: int) -> tuple[TargetDensity, Whitening, float]:
-        """Return the density of the model's present data, its whitening, and the ``target_accept`` that it needs."""
+    def prepare(self, n_search_pairs: int) -> tuple[TargetDensity, CustomGeometry]:
+        """Return the density of the model's present data, and the coordinates in which to sample it."""
         if not math.isfinite(self._logp(self._start)):
             raise UnsuitableModelError("its log-probability is not finite at the initial values")
         with _unsuitable_on_failure(), compat.without_contiguity_warning():
@@ -163,12 +168,18 @@ class CustomSampler:
             target = TargetDensity(self.backends, self.backends.density.evaluate_inputs(self._read_data()))
             density = target.native_density(Whitening.linear(np.zeros(len(self._start)), np.zeros((0, 0))))
         with thread_pool.single_threaded_blas:
-            whitening, mismatch = find_geometry(density, self._start, self._is_hyperparameter, n_chains)
+            geometry = find_geometry(density, self._start, self._is_hyperparameter, n_search_pairs, self._seed)
         # A safeguard against whatever the cache's key cannot see, such as an array inside a user's op.
-        height, _ = density(whitening.mode)
-        if not math.isclose(height, self._logp(whitening.mode), rel_tol=_TOLERANCE, abs_tol=_TOLERANCE):
+        mode = geometry.whitening.mode
+        height, _ = density(mode)
+        if not math.isclose(height, self._logp(mode), rel_tol=_TOLERANCE, abs_tol=_TOLERANCE):
             raise UnsuitableModelError("the cached density is not its log-probability")
-        return target, whitening, _TARGET_IF_NEARLY_NORMAL if mismatch < _NEARLY_NORMAL else self._target_accept
+        return target, geometry
+
+    def _nuts_options(self, geometry: CustomGeometry, user_options: Mapping[str, object]) -> dict[str, object]:
+        is_nearly_normal = geometry.gradient_error < _NEARLY_NORMAL_ERROR
+        target_accept = _NEARLY_NORMAL_TARGET_ACCEPT if is_nearly_normal else self._target_accept
+        return {"target_accept": target_accept, **user_options}
 
     def _free_variables(self, z: Array, whitening: Whitening) -> dict[str, Array]:
         """Return each free variable's draws by name, from draws of ``z``, ``(..., size)``."""
@@ -180,18 +191,35 @@ class CustomSampler:
 
     def run_one_chain(self, settings: SamplerSettings, options: Mapping[str, object]) -> tuple[dict[str, Array], int]:
         """Return one chain's draws of each free variable, ``(n_draws, ...)``, and its number of divergences."""
-        target, whitening, target_accept = self.prepare(1)
-        z, divergences = target.sample_one_chain(whitening, settings, {"target_accept": target_accept, **options})
+        target, geometry = self.prepare(0)
+        z, divergences = target.sample_one_chain(geometry.whitening, settings, self._nuts_options(geometry, options))
         settings.raise_if_interrupted(z[None])
-        return self._free_variables(z, whitening), divergences
+        return self._free_variables(z, geometry.whitening), divergences
 
     def run(
         self, settings: SamplerSettings, options: Mapping[str, object]
     ) -> tuple[dict[str, dict[str, Array]], dict[str, xr.Dataset]]:
-        """Sample by NUTS. Return the free variables, ``(n_chains, n_draws, ...)``, by group, and nutpie's groups."""
+        """Sample by the method of the ``settings``. ``options`` go to NUTS.
+
+        Return the free variables, each ``(n_chains, n_draws, ...)``, by group; and ArviZ's groups for ``z``.
+        """
+        by_importance = settings.method == scope.IMPORTANCE
+        n_pairs = _IMPORTANCE_SEARCH_PAIRS if by_importance else max(settings.chains // 2, _MIN_SEARCH_PAIRS)
         with progress_bar.show_progress("Finding the mode"):
-            target, whitening, target_accept = self.prepare(settings.chains)
-        groups = target.sample(whitening, settings, {"target_accept": target_accept, **options})
-        settings.raise_if_interrupted(groups["posterior"]["z"].values)
+            target, geometry = self.prepare(n_pairs)
+        whitening = geometry.whitening
+        if not by_importance:
+            groups = target.sample(whitening, settings, self._nuts_options(geometry, options))
+        elif math.isfinite(geometry.gradient_error):
+            groups = adaptive.sample_groups(target.native_density(whitening), settings)
+        else:
+            raise UnsuitableModelError(
+                "it has a hierarchical prior or very many parameters, or its posterior has several modes or is far "
+                "from normal"
+            )
+        z = groups["posterior"]["z"].values
+        settings.raise_if_interrupted(z)
+        if message := geometry.missed_mode_message(z):
+            groups["sample_stats"] = groups["sample_stats"].assign_attrs({MISSED_MODE_ATTR: message})
         sampled = {name: group["z"].values for name, group in groups.items() if "z" in group}
-        return {name: self._free_variables(z, whitening) for name, z in sampled.items()}, groups
+        return {name: self._free_variables(draws, whitening) for name, draws in sampled.items()}, groups

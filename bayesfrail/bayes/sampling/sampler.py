@@ -1,6 +1,5 @@
 """Sampling a model's posterior, in coordinates ``z`` that are whitened by its curvature at the mode."""
 
-import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from bayesfrail._runtime import progress_bar, thread_pool
+from bayesfrail._runtime import progress_bar
 from bayesfrail._types import Array
 from bayesfrail.bayes.model import build
 from bayesfrail.bayes.model.priors.model_priors import Priors
@@ -19,7 +18,7 @@ from bayesfrail.bayes.sampling.geometry.modes import MISSED_MODE_ATTR, Posterior
 from bayesfrail.bayes.sampling.geometry.partial_centring import PartialCentring
 from bayesfrail.bayes.sampling.geometry.whitening import Whitening
 from bayesfrail.bayes.sampling.importance import adaptive, scope
-from bayesfrail.bayes.sampling.importance.weights import ImportanceDiagnostics, ImportanceSample
+from bayesfrail.bayes.sampling.importance.weights import ImportanceDiagnostics
 from bayesfrail.bayes.sampling.nuts import SamplerSettings, TargetDensity
 from bayesfrail.model.layout import Role
 
@@ -33,7 +32,8 @@ _MANY_UNITS = 2000
 _WIDE_SD = 0.25  # a posterior sd, as a share of the prior's scale
 _HIERARCHICAL_TARGET = 0.95  # however many the rows, a hyperparameter rests on a few numbers
 _MIN_DISTINCT = 0.9  # an effective size, as a share of the draws, at which the few that repeat do no harm
-_MIN_IMPORTANCE_VISITS = 0.8  # of a mode's mass. Unlike a chain's, these draws should share themselves out exactly.
+_MIN_VISIT_RATIO = 0.25  # each mode's share of the draws must be at least this times its share of the mass
+_MIN_IMPORTANCE_VISIT_RATIO = 0.8  # unlike a chain's, these draws should divide between the modes exactly
 
 
 def _target_for(count: float, many: int) -> float:
@@ -114,10 +114,13 @@ class Sampler:
         first, _ = self._modes
         return first
 
-    def _missed_mode_message(self, z: Array) -> str:
+    def _missed_mode_message(self, z: Array, method: str = scope.NUTS) -> str:
         """Return a warning's text if the draws of ``z`` under-represent one of two modes, and otherwise ``""``."""
         first, second = self._modes
-        return "" if second is None else second.missed_mode_message(first.whitening, z.reshape(-1, z.shape[-1]))
+        if second is None:
+            return ""
+        min_ratio = _MIN_IMPORTANCE_VISIT_RATIO if method == scope.IMPORTANCE else _MIN_VISIT_RATIO
+        return second.missed_mode_message(first.whitening, z.reshape(-1, z.shape[-1]), min_ratio)
 
     def _to_output(self, z: Array, statistics: xr.Dataset) -> SamplerOutput:
         _, whitening = self._main_mode
@@ -147,42 +150,29 @@ class Sampler:
         target, whitening = self._main_mode
         return target.native_density(whitening).seconds_per_call
 
-    def _importance_sample(self, n_draws: int, rng: np.random.Generator) -> tuple[ImportanceSample, str]:
-        """Return an importance sample, and a warning's text if it under-represents one of two modes."""
-        (target, whitening), second = self._modes
-        density = target.native_density(whitening)
-        with thread_pool.single_threaded_blas:
-            sample = adaptive.sample(density.evaluate_many, density.size, n_draws, rng)
-        return sample, second.missed_mode_message(whitening, sample.z, _MIN_IMPORTANCE_VISITS) if second else ""
-
     def try_importance(self, n_draws: int, rng: np.random.Generator) -> tuple[Array | None, ImportanceDiagnostics]:
         """Return draws, ``(n_draws, priors.layout.size)``, or None unless as good as independent; and diagnostics."""
-        (z, _, diagnostics), missed_mode = self._importance_sample(n_draws, rng)
+        target, whitening = self._main_mode
+        z, _, diagnostics = adaptive.sample(target.native_density(whitening), n_draws, rng)
+        missed_mode = self._missed_mode_message(z, scope.IMPORTANCE)
         if missed_mode or diagnostics.weights_problem() or diagnostics.effective_size < _MIN_DISTINCT * n_draws:
             return None, diagnostics
-        return self.constrained_values(z, self._main_mode.whitening), diagnostics
-
-    def _run_importance(self, settings: SamplerSettings) -> SamplerOutput:
-        shape = (settings.chains, settings.draws)
-        rng = np.random.default_rng(settings.seed)
-        with thread_pool.thread_limit(settings.n_threads()):
-            (z, index, diagnostics), missed_mode = self._importance_sample(math.prod(shape), rng)
-        coords = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
-        attributes = diagnostics.to_attrs() | ({MISSED_MODE_ATTR: missed_mode} if missed_mode else {})
-        statistics = xr.Dataset({"proposal": (tuple(coords), index.reshape(shape))}, coords, attributes)
-        return self._to_output(z.reshape(*shape, -1), statistics)
+        return self.constrained_values(z, whitening), diagnostics
 
     def run(self, settings: SamplerSettings, options: Mapping[str, object]) -> SamplerOutput:
         """Sample by the method of the ``settings``. ``options`` go to NUTS."""
+        if settings.method == scope.IMPORTANCE:
+            scope.check_model(self._priors)
         with progress_bar.show_progress("Finding the mode"):
             target, whitening = self._main_mode
         if settings.method == scope.IMPORTANCE:
-            return self._run_importance(settings)
-        groups = target.sample(whitening, settings, self._options(options))
+            groups = adaptive.sample_groups(target.native_density(whitening), settings)
+        else:
+            groups = target.sample(whitening, settings, self._options(options))
         z = groups["posterior"]["z"].values
         settings.raise_if_interrupted(z)
         statistics = groups["sample_stats"]
-        if message := self._missed_mode_message(z):
+        if message := self._missed_mode_message(z, settings.method):
             statistics = statistics.assign_attrs({MISSED_MODE_ATTR: message})
         output = self._to_output(z, statistics)
         if "z" not in groups.get("warmup_posterior", ()):

@@ -239,8 +239,8 @@ def sbc(
     var_names : sequence of str, optional
         For a ``pm.Model``, the free or deterministic variables to rank. By default they are the free ones.
     method : {"nuts", "importance"}
-        As in ``fitbayes``. A refit whose importance sample is unreliable, or repeats many draws, is redone by NUTS,
-        since leaving it out could bias the ranks. The result counts those refits.
+        As in ``fitbayes``, but for a formula only. A refit whose importance sample is unreliable, or repeats many
+        draws, is redone by NUTS, since leaving it out could bias the ranks. The result counts those refits.
     **sampler
         Options of NUTS, such as ``tune`` and ``target_accept``.
 
@@ -295,7 +295,7 @@ def sbc(
         }
         refuse_formula_options(formula_options | {"recurrent": recurrent} | options)
         if method == scope.IMPORTANCE:
-            raise ValueError(scope.CUSTOM_MODEL_MESSAGE)
+            raise ValueError("sbc takes method='importance' only with a formula. For a pm.Model, use method='nuts'.")
         if not isinstance(simulate_from, pm.Model | None):
             raise TypeError("For a pm.Model, simulate_from is another pm.Model.")
         simulation = CustomModelSimulation.from_models(

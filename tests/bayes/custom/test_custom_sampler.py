@@ -2,11 +2,13 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
 from custom_models import OBSERVED, eyes, observe
 from helpers import PYTHON, QUIET
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 import bayesfrail as bf
 from bayesfrail.bayes.sampling.custom_sampler import CustomSampler
@@ -16,6 +18,7 @@ from bayesfrail.kernels import tape
 TRT = eyes["trt"].to_numpy(float)
 AGE = eyes["age"].to_numpy(float)
 X = np.column_stack([TRT, AGE / 50, eyes["risk"] / 10])
+STABILISED = pytensor.compile.Mode("py", "stabilize")  # the stage at which the predictor is rewritten
 GROUP = eyes["risk"].factorize()[0]
 
 
@@ -42,6 +45,11 @@ PREDICTORS = {
         ),
         True,
     ),
+    "a term twice": (lambda: (term := X @ normal("b", 3)) + term - term * TRT * normal("c") / 2, True),
+    "ordered effects": (
+        lambda: pm.Normal("u", transform=pm.distributions.transforms.ordered, shape=6, initval=np.arange(6) / 9)[GROUP],
+        True,
+    ),
     "a constant": (lambda: normal("a"), True),
     "partly non-linear": (
         lambda: normal("b") * TRT + 0.5 ** (AGE / pm.LogNormal("h", 2)) + normal("u", 6)[GROUP],
@@ -61,8 +69,8 @@ def model_of(predictor, **options):
 def checked_density(model):
     """Check the sampled density and its gradient against PyMC's. Return its sampler and its C function."""
     sampler = CustomSampler(model, 0.9)
-    target, whitening, _ = sampler.prepare(1)
-    size = len(whitening.mode)
+    target, geometry = sampler.prepare(0)
+    size = len(geometry.whitening.mode)
     native = target.native_density(Whitening.linear(np.zeros(size), np.zeros((0, 0))))
     point = np.random.default_rng(1).normal(0, 0.3, size)
     initial = model.initial_point()
@@ -87,6 +95,13 @@ def test_an_op_that_a_tape_lacks_is_compiled_quietly(caplog):
     *_, native = checked_density(model_of(lambda: pt.erf(normal("b") * TRT)))
     assert native.address != tape.tape_logp_c_function().address
     assert not caplog.text
+
+
+def test_a_sparse_product_is_not_taken_for_a_dense_one():
+    model = model_of(lambda: pytensor.sparse.dot(pytensor.sparse.as_sparse(sparse.csr_matrix(X)), normal("b", 3)))
+    dense = model_of(lambda: X @ normal("b", 3))
+    point = {"b": np.array([0.1, -0.2, 0.3]), "theta_log__": 0.0}
+    assert_allclose(*(each.compile_logp(mode=STABILISED)(point) for each in (model, dense)))
 
 
 def regression(covariates, rows=slice(None), sd=1.0):
@@ -121,11 +136,13 @@ def without_pm_sample(monkeypatch):
 
 
 @pytest.mark.usefixtures("without_pm_sample")
-def test_an_unscaled_covariate_has_the_posterior_that_quadrature_gives(capfd):
+@pytest.mark.parametrize("method", ["nuts", "importance"])
+def test_an_unscaled_covariate_has_the_posterior_that_quadrature_gives(method, capfd):
     days = 365 * AGE
     with pm.Model() as model:
         observe(normal("b") * days)
-    fit = bf.fitbayes(model, seed=1)
+    fit = bf.fitbayes(model, method=method, seed=1)
+    assert (fit.pareto_k is None) == (method == "nuts")
     assert not capfd.readouterr().out
     grid = np.linspace(-2e-4, 2e-4, 401)
     cumhaz = (OBSERVED[:, 0] / 80 * np.exp(grid[:, None] * days)).reshape(len(grid), -1, 2).sum(axis=2)
@@ -149,6 +166,43 @@ def test_a_second_mode_is_not_hidden():
         bf.fitbayes(model, chains=16, draws=100, tune=100, **QUIET)
 
 
+def with_two_signs():
+    """The sign of ``b`` is not identified, and its initial value lies in the valley between the two modes."""
+    with pm.Model() as model:
+        observe(-(normal("b") ** 2) * TRT + X @ normal("c", 3) / 100)
+        pm.Potential("valley", -200 * (model["b"] ** 2 - 0.5) ** 2)
+    return model
+
+
+def test_both_signs_are_found_under_every_seed():
+    model = with_two_signs()
+    for seed in range(5):
+        _, geometry = CustomSampler(model, 0.9, seed).prepare(1)
+        assert sorted(np.sign(mode[0]) for mode in geometry.rival_modes) == [-1, 1]
+
+
+def test_a_mode_that_no_chain_visits_is_reported():
+    with pytest.warns(bf.ConvergenceWarning, match="2 modes of similar height, and the chains visited 1"):
+        bf.fitbayes(with_two_signs(), chains=1, draws=100, tune=100, **QUIET)
+
+
+def test_importance_sampling_refuses_what_is_not_roughly_normal():
+    hierarchy = model_of(lambda: pm.Normal("u", 0, pm.HalfNormal("sd"), shape=6)[GROUP])
+    discrete = model_of(lambda: pm.Bernoulli("included", 0.5) * TRT)
+    for model in (with_two_signs(), hierarchy, discrete):
+        with pytest.raises(ValueError, match=r"cannot sample this model: it has .* Use method='nuts'"):
+            bf.fitbayes(model, method="importance", **QUIET)
+
+
+def test_importance_sampling_keeps_the_deterministics_asked_for_and_refits():
+    with pm.Model() as model:
+        pm.Deterministic("ratio", pt.exp(normal("b")))
+        observe(pm.Deterministic("eta", model["b"] * TRT))
+    fit = bf.fitbayes(model, method="importance", var_names=["ratio"], draws=300, **QUIET)
+    assert set(fit.idata.posterior.data_vars) == {"b", "ratio"}
+    assert fit.kfold(2, **QUIET).elpd == pytest.approx(fit.kfold(2, method="nuts", **QUIET).elpd, abs=0.5)
+
+
 @pytest.mark.usefixtures("without_pm_sample")
 @pytest.mark.filterwarnings("ignore::bayesfrail.ConvergenceWarning")
 def test_a_centred_hierarchy_has_the_groups_of_a_sample():
@@ -167,6 +221,7 @@ def test_a_centred_hierarchy_has_the_groups_of_a_sample():
         assert draws["ratio"].sizes == {"chain": 2, "draw": length, "risk": 6}
         assert list(draws["risk"].values) == labels
         assert_allclose(draws["ratio"], np.exp(draws["u"]))
+    assert idata.posterior.attrs["inference_library"] == idata.observed_data.attrs["inference_library"] == "nutpie"
     assert idata.sample_stats["depth"].max() == 3
     assert_array_equal(idata.constant_data["group"], GROUP)
     assert idata.observed_data["sight"].dims == ("eye", "field")
@@ -177,5 +232,5 @@ def test_chains_do_not_start_in_the_neck_of_a_funnel():
         u = pm.Flat("u", shape=len(eyes) // 2)
         pm.Potential("hierarchy", pm.logp(pm.Normal.dist(0, pm.HalfNormal("sd")), u))
         observe(u[np.arange(len(eyes)) // 2])
-    _, whitening, _ = CustomSampler(model, 0.9).prepare(4)
-    assert abs(whitening.mode[-1]) < 2  # the log of sd
+    _, geometry = CustomSampler(model, 0.9).prepare(2)
+    assert abs(geometry.whitening.mode[-1]) < 2  # the log of sd

@@ -196,8 +196,11 @@ def test_models_that_it_cannot_do_are_refused(function):
         function(*in_centres("x + (1 | centre) + cluster(id)", levels=60, size=4), **IMPORTANCE)
     with pytest.raises(ValueError, match="no hierarchical prior"):
         function(SIMULATED, simulate(20), priors={"beta": pm.Normal.dist(0, pm.HalfNormal.dist(1))}, **IMPORTANCE)
-    with pytest.raises(ValueError, match="needs a formula"):
-        function(bf.build_model(SIMULATED, simulate(20)), **IMPORTANCE)
+
+
+def test_calibration_refuses_a_pymc_model():
+    with pytest.raises(ValueError, match="only with a formula"):
+        bf.sbc(bf.build_model(SIMULATED, simulate(20)), **IMPORTANCE)
 
 
 def test_the_method_has_no_effect_on_draws_from_the_prior():

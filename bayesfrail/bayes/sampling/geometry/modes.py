@@ -21,7 +21,6 @@ MISSED_MODE_ATTR = "missed_mode"  # the attribute of the sampler's statistics th
 
 _MIN_SEPARATION = 2.0  # standard deviations of a loading, between two modes
 _MIN_MASS_FRACTION = 0.02  # of the posterior, for a second mode to matter
-_MIN_VISIT_RATIO = 0.25  # each mode's share of the draws must be at least this times its share of the mass
 
 
 class PosteriorMode(NamedTuple):
@@ -53,10 +52,11 @@ class SecondMode:
     mass_fraction: float
     displacement: Array
 
-    def missed_mode_message(self, whitening: Whitening, z: Array, min_ratio: float = _MIN_VISIT_RATIO) -> str:
+    def missed_mode_message(self, whitening: Whitening, z: Array, min_ratio: float) -> str:
         """Return a warning's text if the draws under-represent either mode, and otherwise ``""``.
 
-        ``z`` is ``(n_draws, n_coordinates)``, under the first mode's ``whitening``.
+        ``z`` is ``(n_draws, n_coordinates)``, under the first mode's ``whitening``. Each mode's share of the draws must
+        be at least ``min_ratio`` times its share of the mass.
         """
         along = (whitening.unwhiten(z) - whitening.mode) @ self.displacement / (self.displacement @ self.displacement)
         visited = float(np.mean(along > 0.5))

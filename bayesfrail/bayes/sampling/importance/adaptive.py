@@ -5,22 +5,27 @@ a sample that it was not fitted to is then weighted and resampled.
 
 Weights say nothing of a tail that no draw has reached. So part of the proposal is fitted to the *tempered* posterior,
 which is the density to a power below 1. That leads it out along any ridge, well beyond where the draws will lie.
+
+Here and in the other files, ``n_dims`` is the number of coordinates of ``z``.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy import special
 
-from bayesfrail._runtime import progress_bar
+from bayesfrail._runtime import progress_bar, thread_pool
 from bayesfrail._types import Array
+from bayesfrail.bayes.sampling.c_function import NativeDensity
 from bayesfrail.bayes.sampling.importance import near_normal
 from bayesfrail.bayes.sampling.importance.mixture import StudentMixture
 from bayesfrail.bayes.sampling.importance.near_normal import BatchDensity
 from bayesfrail.bayes.sampling.importance.weights import ImportanceSample, effective_size, normalise, resample
+from bayesfrail.bayes.sampling.nuts import SamplerSettings
 
-_TEMPERING = 3.0  # a normal posterior's variance is multiplied by 1 + this / sqrt(size)
+_TEMPERING = 3.0  # a normal posterior's variance is multiplied by 1 + this / sqrt(n_dims)
 _TEMPERED_SHARE = 0.3  # of the proposal
 _MIN_PILOT = 300
 _MAX_PILOT = 2000
@@ -34,7 +39,7 @@ _MAX_ATTEMPTS = 3
 
 
 class _Points(NamedTuple):
-    """Points from a proposal, ``(n_points, size)``, with the log densities there of the posterior and the proposal."""
+    """Points from a proposal, ``(n_points, n_dims)``, with the posterior's and the proposal's log densities."""
 
     z: Array
     log_posterior: Array
@@ -52,12 +57,12 @@ class _Points(NamedTuple):
 class _AdaptiveProposal:
     """A proposal, and all the points that have been drawn from it and from its predecessors."""
 
-    def __init__(self, density: BatchDensity, size: int, rng: np.random.Generator) -> None:
+    def __init__(self, density: BatchDensity, n_dims: int, rng: np.random.Generator) -> None:
         self._density = density
         self._rng = rng
-        self._power = 1 / (1 + _TEMPERING / math.sqrt(size))
-        tempered = StudentMixture.spherical(size, self._power**-0.5)
-        self._mixture = StudentMixture.spherical(size, 1.0).mixed_with(tempered, _TEMPERED_SHARE)
+        self._power = 1 / (1 + _TEMPERING / math.sqrt(n_dims))
+        tempered = StudentMixture.spherical(n_dims, self._power**-0.5)
+        self._mixture = StudentMixture.spherical(n_dims, 1.0).mixed_with(tempered, _TEMPERED_SHARE)
         self._history: list[tuple[StudentMixture, _Points]] = []
 
     def draw(self, count: int) -> _Points:
@@ -84,7 +89,7 @@ class _AdaptiveProposal:
         self._mixture = self._fit(pooled, 1.0).mixed_with(self._fit(pooled, self._power), _TEMPERED_SHARE)
 
     def run_pilots(self, count: int) -> tuple[_Points, bool]:
-        """Adapt until a pilot of ``count`` points covers the tempered posterior. Return the last, and if it does."""
+        """Adapt until a pilot sample covers the tempered posterior. Return the last pilot, and whether it does."""
         for _ in range(_MAX_PILOTS):
             pilot = self.draw(count)
             has_outlier = count * normalise(pilot.log_weights()).max() > _MAX_PILOT_WEIGHT
@@ -94,12 +99,11 @@ class _AdaptiveProposal:
         return pilot, False
 
 
-@progress_bar.with_progress("Importance sampling")
-def sample(density: BatchDensity, size: int, n_draws: int, rng: np.random.Generator) -> ImportanceSample:
-    """Return ``n_draws`` equally weighted draws from a density that is roughly a standard normal of this ``size``."""
-    if (unweighted := near_normal.sample(density, size, n_draws, rng)) is not None:
-        return unweighted
-    proposal = _AdaptiveProposal(density, size, rng)
+def _sample_with_weights(
+    density: BatchDensity, n_dims: int, n_draws: int, rng: np.random.Generator
+) -> ImportanceSample:
+    """Adapt a proposal, and resample its draws by their weights. Adapt it further if the weights are unreliable."""
+    proposal = _AdaptiveProposal(density, n_dims, rng)
     points, is_adapted = proposal.run_pilots(min(max(n_draws // 2, _MIN_PILOT), _MAX_PILOT))
     efficiency = points.efficiency()
     count = math.ceil(max(_OVERSAMPLING * n_draws, _MIN_EFFECTIVE_SIZE) / max(efficiency, _MIN_EFFICIENCY))
@@ -112,3 +116,23 @@ def sample(density: BatchDensity, size: int, n_draws: int, rng: np.random.Genera
         if not result.diagnostics.weights_problem():
             break
     return result
+
+
+@progress_bar.with_progress("Importance sampling")
+def sample(density: NativeDensity, n_draws: int, rng: np.random.Generator) -> ImportanceSample:
+    """Return ``n_draws`` equally weighted draws from a density that is roughly a standard normal."""
+    arguments = density.evaluate_many, density.size, n_draws, rng
+    with thread_pool.single_threaded_blas:
+        return near_normal.sample(*arguments) or _sample_with_weights(*arguments)
+
+
+def sample_groups(density: NativeDensity, settings: SamplerSettings) -> dict[str, xr.Dataset]:
+    """Return an importance sample of ``z`` as ArviZ's groups, with its draws laid out in chains."""
+    shape = (settings.chains, settings.draws)
+    with thread_pool.thread_limit(settings.n_threads()):
+        z, index, diagnostics = sample(density, math.prod(shape), np.random.default_rng(settings.seed))
+    coords = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
+    return {
+        "posterior": xr.Dataset({"z": ((*coords, "coordinate"), z.reshape(*shape, -1))}, coords),
+        "sample_stats": xr.Dataset({"proposal": (tuple(coords), index.reshape(shape))}, coords, diagnostics.to_attrs()),
+    }

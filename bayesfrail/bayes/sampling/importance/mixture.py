@@ -14,7 +14,7 @@ from scipy import special
 from bayesfrail._types import Array
 from bayesfrail.bayes.sampling.importance.weights import effective_size
 
-_WIDE_DEGREES = 3
+_WIDE_DEGREES = 3  # of freedom
 _WIDE_SCALE = 1.5
 _WIDE_SHARE = 0.2  # of the whole, in equal parts, so that a small component far out explores as much as any
 _MAX_COMPONENTS = 5
@@ -25,36 +25,36 @@ _EM_STEPS = 5
 class StudentMixture(NamedTuple):
     """The components' shares, their centres, and the Cholesky factors of their scale matrices.
 
-    The shapes are ``(n_components,)``, ``(n_components, size)`` and ``(n_components, size, size)``.
+    The shapes are ``(n_components,)``, ``(n_components, n_dims)`` and ``(n_components, n_dims, n_dims)``.
     """
 
     shares: Array
     centres: Array
-    roots: Array
+    choleskys: Array
 
     @classmethod
-    def spherical(cls, size: int, scale: float) -> "StudentMixture":
+    def spherical(cls, n_dims: int, scale: float) -> "StudentMixture":
         """Return the proposal for a posterior that is near ``scale`` times a standard normal."""
-        return cls(np.ones(1), np.zeros((1, size)), scale * np.eye(size)[None])
+        return cls(np.ones(1), np.zeros((1, n_dims)), scale * np.eye(n_dims)[None])
 
     @classmethod
     def fit(cls, z: Array, weights: Array, rng: np.random.Generator) -> "StudentMixture":
-        """Return the proposal for points ``z``, ``(n_points, size)``, whose ``weights`` sum to 1."""
-        _, size = z.shape
+        """Return the proposal for points ``z``, ``(n_points, n_dims)``, whose ``weights`` sum to 1."""
+        _, n_dims = z.shape
         n_effective = effective_size(weights)
         centre = weights @ z
         covariance = _shrunk_covariance(z - centre, weights)
-        root = np.linalg.cholesky(covariance)
-        n_components = min(int(n_effective / (_POINTS_PER_PARAMETER * math.comb(size + 2, 2))), _MAX_COMPONENTS)
+        cholesky = np.linalg.cholesky(covariance)
+        n_components = min(int(n_effective / (_POINTS_PER_PARAMETER * math.comb(n_dims + 2, 2))), _MAX_COMPONENTS)
         if n_components < 2:
-            return cls(np.ones(1), centre[None], root[None])
+            return cls(np.ones(1), centre[None], cholesky[None])
 
         centres = [centre]  # and then points far from those chosen, as in k-means++
         distances = np.full(len(z), np.inf)
         while len(centres) < n_components:
             distances = np.minimum(distances, ((z - centres[-1]) ** 2).sum(axis=1))
             centres.append(z[rng.choice(len(z), p=weights * distances / (weights @ distances))])
-        mixture = cls(np.full(n_components, 1 / n_components), np.array(centres), np.array([root] * n_components))
+        mixture = cls(np.full(n_components, 1 / n_components), np.array(centres), np.array([cholesky] * n_components))
         for _ in range(_EM_STEPS):
             mixture = mixture._em_step(z, n_effective * weights, covariance)
         return mixture
@@ -80,24 +80,26 @@ class StudentMixture(NamedTuple):
         totals = members.sum(axis=1) + 1
         centres = (members @ z + self.centres) / totals[:, None]
         scatter = np.array([(z - centre).T * member @ (z - centre) for centre, member in zip(centres, members)])
-        roots = np.linalg.cholesky((scatter + prior_count * covariance) / (totals + prior_count)[:, None, None])
-        return StudentMixture(totals / totals.sum(), centres, roots)
+        choleskys = np.linalg.cholesky((scatter + prior_count * covariance) / (totals + prior_count)[:, None, None])
+        return StudentMixture(totals / totals.sum(), centres, choleskys)
 
     def _squared_distances(self, z: Array) -> Array:
         """Return the points' squared Mahalanobis distances from the centres, ``(n_components, n_points)``."""
-        standardised = (inverse @ (z - centre).T for centre, inverse in zip(self.centres, np.linalg.inv(self.roots)))
+        standardised = (
+            inverse @ (z - centre).T for centre, inverse in zip(self.centres, np.linalg.inv(self.choleskys))
+        )
         return np.array([(x**2).sum(axis=0) for x in standardised])
 
     def _log_student(self, squared_distances: Array, degrees: int, scale: float = 1.0) -> Array:
-        """Return the log densities of t distributions whose roots are ``scale`` times the components'."""
-        _, size = self.centres.shape
-        power = (degrees + size) / 2
-        constant = math.lgamma(power) - math.lgamma(degrees / 2) - size / 2 * math.log(math.pi * degrees * scale**2)
-        log_determinants = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        """Return the log densities of t distributions whose Cholesky factors are ``scale`` times the components'."""
+        _, n_dims = self.centres.shape
+        power = (degrees + n_dims) / 2
+        constant = math.lgamma(power) - math.lgamma(degrees / 2) - n_dims / 2 * math.log(math.pi * degrees * scale**2)
+        log_determinants = np.log(np.diagonal(self.choleskys, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
         return constant - log_determinants - power * np.log1p(squared_distances / (degrees * scale**2))
 
     def logpdf(self, z: Array) -> Array:
-        """Return the log density at each of the points ``z``, ``(n_points, size)``."""
+        """Return the log density at each of the points ``z``, ``(n_points, n_dims)``."""
         distances = self._squared_distances(z)
         narrow = np.log((1 - _WIDE_SHARE) * self.shares)[:, None] + self._log_student(distances, self._degrees)
         wide = math.log(_WIDE_SHARE / len(self.shares)) + self._log_student(distances, _WIDE_DEGREES, _WIDE_SCALE)
@@ -106,15 +108,15 @@ class StudentMixture(NamedTuple):
         return largest + np.log(np.exp(terms - largest).sum(axis=0))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Return independent draws, ``(count, size)``."""
-        n_components, size = self.centres.shape
+        """Return independent draws, ``(count, n_dims)``."""
+        n_components, n_dims = self.centres.shape
         is_wide = rng.random(count) < _WIDE_SHARE
         component = np.where(is_wide, rng.choice(n_components, count), rng.choice(n_components, count, p=self.shares))
         degrees = np.where(is_wide, _WIDE_DEGREES, self._degrees)
         scales = np.where(is_wide, _WIDE_SCALE, 1.0) * np.sqrt(degrees / rng.chisquare(degrees))
-        z = scales[:, None] * rng.standard_normal((count, size))
-        for k, (centre, root) in enumerate(zip(self.centres, self.roots)):
-            z[component == k] = centre + z[component == k] @ root.T
+        z = scales[:, None] * rng.standard_normal((count, n_dims))
+        for k, (centre, cholesky) in enumerate(zip(self.centres, self.choleskys)):
+            z[component == k] = centre + z[component == k] @ cholesky.T
         return z
 
 

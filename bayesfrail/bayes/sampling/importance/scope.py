@@ -9,7 +9,6 @@ from bayesfrail.errors import check_choice
 
 NUTS = "nuts"
 IMPORTANCE = "importance"
-CUSTOM_MODEL_MESSAGE = "method='importance' needs a formula. For a pm.Model, use method='nuts'."
 
 _MAX_GROUP_EFFECTS = 50  # each is a little skewed, and the weights' variance grows exponentially with their number
 _GRADIENTS_PER_DRAW = 4  # about the fewest that NUTS takes
@@ -31,7 +30,7 @@ def refuse_nuts_options(names: Collection[str]) -> None:
         )
 
 
-def _obstacle(priors: Priors) -> str:
+def _reason_to_refuse(priors: Priors) -> str:
     """Return why importance sampling cannot do a model, or an empty string."""
     n_effects = priors.model.groups.n_effects
     if n_effects > _MAX_GROUP_EFFECTS:
@@ -43,15 +42,15 @@ def _obstacle(priors: Priors) -> str:
 
 def check_model(priors: Priors) -> None:
     """Raise ``ValueError`` for a model that importance sampling cannot do."""
-    if obstacle := _obstacle(priors):
-        raise ValueError(f"method='importance' {obstacle}. Use method='nuts'.")
+    if reason := _reason_to_refuse(priors):
+        raise ValueError(f"method='importance' {reason}. Use method='nuts'.")
 
 
 def suggest_if_slow(priors: Priors, settings: SamplerSettings, gradient_seconds: float) -> None:
     """Log a suggestion of importance sampling, if NUTS will take minutes and the model allows it."""
     n_gradients = _GRADIENTS_PER_DRAW * settings.chains * (settings.tune + settings.draws)
     seconds = n_gradients * gradient_seconds / settings.n_threads()
-    if seconds >= _LONG_WAIT and not _obstacle(priors):
+    if seconds >= _LONG_WAIT and not _reason_to_refuse(priors):
         _LOG.warning(
             "NUTS will take about %.0f min, or longer. With this much data, method='importance' is usually many times "
             "faster, and it checks its own accuracy.",

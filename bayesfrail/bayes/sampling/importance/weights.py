@@ -28,7 +28,7 @@ class ImportanceDiagnostics(NamedTuple):
         The number of exact weights that both rest on.
     largest_weight : float
         The largest of those before smoothing, as a share of their sum.
-    error_bound : float
+    bias_bound : float
         For draws that were not weighted, a bound on the bias of any posterior mean, in posterior standard deviations.
         It is 0 for draws that were.
     """
@@ -37,7 +37,7 @@ class ImportanceDiagnostics(NamedTuple):
     effective_size: float
     n_weights: int
     largest_weight: float
-    error_bound: float = 0.0
+    bias_bound: float = 0.0
 
     def weights_problem(self) -> str:
         """Return the reason not to trust the weights, or an empty string.
@@ -55,11 +55,11 @@ class ImportanceDiagnostics(NamedTuple):
     def describe(self) -> str:
         """Return the lines of a printed fit that report on the weights."""
         text = f"Pareto k {self.pareto_k:.2f}, effective size {self.effective_size:,.0f}."
-        if not self.error_bound:
+        if not self.bias_bound:
             return text
         return (
             f"{text}\nThe draws needed no weights: {self.n_weights} exact ones bound the bias of any mean by "
-            f"{self.error_bound:.1g} sd."
+            f"{self.bias_bound:.1g} sd."
         )
 
     def to_attrs(self) -> dict[str, float]:
@@ -74,9 +74,9 @@ class ImportanceDiagnostics(NamedTuple):
 
 
 class ImportanceSample(NamedTuple):
-    """Equally weighted draws of ``z``, ``(n_draws, size)``, and their diagnostics.
+    """Equally weighted draws of ``z``, ``(n_draws, n_dims)``, and their diagnostics.
 
-    ``proposal_index``, ``(n_draws,)``, numbers the proposals that they are. Copies of one are next to each other.
+    ``proposal_index``, ``(n_draws,)``, says which proposed point each draw is. Copies of one are next to each other.
     """
 
     z: Array
@@ -96,7 +96,7 @@ def effective_size(weights: Array) -> float:
 
 
 def resample(z: Array, log_weights: Array, n_draws: int, rng: np.random.Generator) -> ImportanceSample:
-    """Draw from the proposals ``z``, ``(n_proposals, size)``, by their Pareto-smoothed weights.
+    """Draw from the proposals ``z``, ``(n_proposals, n_dims)``, by their Pareto-smoothed weights.
 
     Systematic resampling repeats a proposal only if its weight is above ``1 / n_draws``. The copies stay together, as
     the repeated states of a Metropolis chain do, so ArviZ sees them as autocorrelation and lowers its effective sizes.
