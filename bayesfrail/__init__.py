@@ -31,6 +31,8 @@ _NAMES_BY_MODULE = {
     "ml.api": ["fitfrail"],
     "ml.fit": ["MLFit"],
     "ml.simulation_study": ["simfrail"],
+    "pooling.api": ["pool"],
+    "pooling.fit": ["PooledFit"],
     "results.compare.api": ["compare", "lrtest"],
     "results.plots.estimates": ["plot_frailty_laws"],
     "simulate.gendata": ["gendata"],
@@ -46,6 +48,7 @@ __all__ = [
     "DataWarning",
     "GeneralizedGamma",
     "MLFit",
+    "PooledFit",
     "SharedFrailty",
     "build_model",
     "compare",
@@ -65,6 +68,7 @@ __all__ = [
     "nelson_aalen",
     "ops",
     "plot_frailty_laws",
+    "pool",
     "read_table",
     "residlife",
     "sbc",
@@ -96,6 +100,8 @@ if TYPE_CHECKING:  # editors and type checkers cannot follow __getattr__
     from bayesfrail.ml.api import fitfrail
     from bayesfrail.ml.fit import MLFit
     from bayesfrail.ml.simulation_study import simfrail
+    from bayesfrail.pooling.api import pool
+    from bayesfrail.pooling.fit import PooledFit
     from bayesfrail.results.compare.api import compare, lrtest
     from bayesfrail.results.plots.estimates import plot_frailty_laws
     from bayesfrail.simulate.gendata import gendata

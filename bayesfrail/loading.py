@@ -5,15 +5,28 @@ from typing import TYPE_CHECKING
 
 from bayesfrail._runtime import progress_bar
 from bayesfrail.errors import check_choice
+from bayesfrail.pooling.api import combine
+from bayesfrail.pooling.fit import PooledFit
 from bayesfrail.results.saving import file
+from bayesfrail.results.saving.contents import SavedFit
 
 if TYPE_CHECKING:
     from bayesfrail.bayes.fit import BayesFit
     from bayesfrail.ml.fit import MLFit
 
 
+def _restore(saved: SavedFit) -> "BayesFit | MLFit":
+    if check_choice("kind of fit", saved.kind, ["ml", "bayes"]) == "ml":
+        from bayesfrail.ml.fit import restore as restore_ml
+
+        return restore_ml(saved)
+    from bayesfrail.bayes.loading import restore_bayes_fit as restore_bayes
+
+    return restore_bayes(saved)
+
+
 @progress_bar.with_progress("Loading")
-def load(path: str | os.PathLike[str]) -> "BayesFit | MLFit":
+def load(path: str | os.PathLike[str]) -> "BayesFit | MLFit | PooledFit":
     """Load a fit that was saved by its ``save`` method, in this release or an earlier one.
 
     The file is not a pickle, and no code in it is run.
@@ -25,7 +38,7 @@ def load(path: str | os.PathLike[str]) -> "BayesFit | MLFit":
 
     Returns
     -------
-    BayesFit or MLFit
+    BayesFit, MLFit or PooledFit
         The kind of fit that was saved. It predicts as the original did.
 
     Raises
@@ -40,13 +53,7 @@ def load(path: str | os.PathLike[str]) -> "BayesFit | MLFit":
     """
     try:
         saved = file.read(path)
-        if check_choice("kind of fit", saved.kind, ["ml", "bayes"]) == "ml":
-            from bayesfrail.ml.fit import restore as restore_ml
-
-            return restore_ml(saved)
-        from bayesfrail.bayes.loading import restore_bayes_fit as restore_bayes
-
-        return restore_bayes(saved)
+        return combine(list(map(_restore, saved))) if isinstance(saved, list) else _restore(saved)
     except (FileNotFoundError, file.UnreadableFit):
         raise
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, OSError, RuntimeError) as error:

@@ -24,6 +24,7 @@ LAYERS = [
     {"classical"},
     {"results"},
     {"bayes", "ml"},
+    {"pooling"},
     {"loading"},
     {"cli"},
 ]

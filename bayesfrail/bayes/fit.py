@@ -32,7 +32,7 @@ from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.hazards.build import build_smooth_hazard
 from bayesfrail.results.output import OutputOptions, label_summary
 from bayesfrail.results.saving.contents import SavedFit
-from bayesfrail.results.uncertainty import PosteriorIntervals, UnreducedDraws
+from bayesfrail.results.uncertainty import IntervalMethod, PosteriorIntervals, UnreducedDraws
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,6 +43,22 @@ if TYPE_CHECKING:
     from bayesfrail._runtime.compat import ArviZData
 
 _BATCH_CELLS = 1_000_000  # draws times rows, in one working array
+
+
+@np.errstate(all="ignore")
+def summarise_draws(reported: pd.DataFrame, method: IntervalMethod, level: float) -> pd.DataFrame:
+    """Return ``estimate, se, lower, upper`` for each column of draws."""
+    values = reported.to_numpy()
+    median, lower, upper = method.summarise(values, check_fraction("level", level))
+    magnitude = np.abs(values).max(axis=0)  # so that a huge scale parameter does not overflow when squared
+    is_constant = (values == values[0]).all(axis=0) & np.isfinite(magnitude)
+    table = {
+        "estimate": np.where(is_constant, values[0], values.mean(axis=0) if method.estimates_mean else median),
+        "se": np.where(is_constant, 0.0, magnitude * (values / magnitude).std(axis=0, ddof=1)),
+        "lower": lower,
+        "upper": upper,
+    }
+    return pd.DataFrame(table, reported.columns)
 
 
 class BayesFit(Fit):
@@ -167,7 +183,6 @@ class BayesFit(Fit):
         compat.set_idata_groups(self.idata, added)
         return self.idata
 
-    @np.errstate(all="ignore")
     def summary(
         self,
         level: float = 0.95,
@@ -204,19 +219,9 @@ class BayesFit(Fit):
         options = OutputOptions(interval, point, draws, seed)
         method = self._interval_method_for(options)
         reported = select_rows(self._reported_draws(options).T, var_names).T
-        values = reported.to_numpy()
         if draws:
-            return label_summary(method, "value", values, {"parameter": reported.columns})
-        median, lower, upper = method.summarise(values, check_fraction("level", level))
-        magnitude = np.abs(values).max(axis=0)  # so that a huge scale parameter does not overflow when squared
-        is_constant = (values == values[0]).all(axis=0) & np.isfinite(magnitude)
-        table = {
-            "estimate": np.where(is_constant, values[0], values.mean(axis=0) if point == "mean" else median),
-            "se": np.where(is_constant, 0.0, magnitude * (values / magnitude).std(axis=0, ddof=1)),
-            "lower": lower,
-            "upper": upper,
-        }
-        return pd.DataFrame(table, reported.columns).join(self._posterior.convergence_table)
+            return label_summary(method, "value", reported.to_numpy(), {"parameter": reported.columns})
+        return summarise_draws(reported, method, level).join(self._posterior.convergence_table)
 
     def _cross_validator(self) -> CrossValidator:
         """Return what ``loo``, ``kfold``, ``log_score`` and ``compare`` all score this fit's predictions with."""

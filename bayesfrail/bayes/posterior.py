@@ -201,6 +201,11 @@ class Posterior:
         return pd.DataFrame({label: draws.ravel() for label, draws in rows.items()})
 
     @property
+    def sample_groups(self) -> dict[str, xr.Dataset]:
+        """The groups for ArviZ that hold the draws and the sampler's statistics."""
+        return {name: group for name, group in self._sampled_groups.items() if name in ("posterior", "sample_stats")}
+
+    @property
     def draw_coords(self) -> dict[str, Array]:
         """The labels of the chains and the draws."""
         return {dim: self._groups["posterior"][dim].values for dim in SAMPLE_DIMS}

@@ -133,8 +133,11 @@ def find_missing(formula: Formula, frame: pd.DataFrame) -> dict[str, Array]:
     return {name: mask & both_missing if name in lower + upper else mask for name, mask in missing.items()}
 
 
-def find_usable_rows(missing: Mapping[str, Array], wanted: Array) -> tuple[Array, int]:
-    """Return a mask of the ``wanted`` rows that are complete, and the number of incomplete rows, with a warning."""
+def find_usable_rows(missing: Mapping[str, Array], wanted: Array, imputable: Collection[str]) -> tuple[Array, int]:
+    """Return a mask of the ``wanted`` rows that are complete, and the number of incomplete rows, with a warning.
+
+    The warning suggests multiple imputation if some of the ``imputable`` columns have missing values.
+    """
     dropped = np.logical_or.reduce([np.zeros(len(wanted), bool), *missing.values()])
     counts = ", ".join(f"{name}: {mask.sum():,}" for name, mask in missing.items() if mask.any())
     keep = wanted & ~dropped
@@ -143,5 +146,7 @@ def find_usable_rows(missing: Mapping[str, Array], wanted: Array) -> tuple[Array
             f"No rows are left: each has a weight of 0 or a missing value ({counts}). Drop or fill in those columns."
         )
     if dropped.any():
-        warn(f"Dropped {dropped.sum():,} of {len(wanted):,} rows with missing values ({counts}).")
+        can_impute = any(missing[name].any() for name in imputable if name in missing)
+        remedy = " To keep rows that lack a covariate, impute several times, fit each table, and use bf.pool."
+        warn(f"Dropped {dropped.sum():,} of {len(wanted):,} rows with missing values ({counts}).{remedy * can_impute}")
     return keep, int(dropped.sum())

@@ -95,7 +95,8 @@ def prepare_each_formula(
         cluster = evaluate(formula.cluster[0], frame, formula.arithmetic)
     raw_weights = read_weights(weights_argument, name, source, cluster)
     missing[name] = missing.get(name, False) | np.isnan(raw_weights)
-    keep, n_dropped = cleaning.find_usable_rows(missing, raw_weights > 0)
+    inputs = [part for one, _ in cleaned if covariates for part in (*one.covariate_expressions(), *one.strata)]
+    keep, n_dropped = cleaning.find_usable_rows(missing, raw_weights > 0, required_columns(inputs, list(missing)))
     source = source.copy(deep=False) if keep.all() else source[keep]
     kept = raw_weights[keep]
     row_weights = Weights(kept, "sampling", name) if is_sampling else Weights.from_counts(kept, name)

@@ -5,6 +5,7 @@ knots, is learned from the fitted rows and reused for new ones.
 """
 
 import ast
+import copy
 import re
 from functools import reduce
 from typing import NoReturn
@@ -177,6 +178,9 @@ class ExpressionEvaluator:
         self.variables = self.expression.variables(frame.columns)
         if self.arithmetic.matches_labels:
             self._learn_spellings(frame)
+        if str(self) in self.arithmetic.given_states:
+            self.learned_state = copy.deepcopy(self.arithmetic.given_states[str(self)])
+            return self(frame)
         values = self._run(frame, learning=True)
         if repeats is None or not self.learned_state:
             return values

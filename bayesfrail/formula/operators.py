@@ -7,9 +7,10 @@ condition (a boolean) is 0 or 1, and a number is a real number however it is sto
 
 import ast
 import builtins
+import copy
 import datetime
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial, reduce
 from typing import Any, TypeAlias
@@ -186,6 +187,13 @@ class Arithmetic:
 
     name = "stored"
     matches_labels = False  # whether a label in an expression is respelled to match the data's
+    given_states: Mapping[str, dict[str, ExpressionValue]] = {}  # by expression, what to use in place of learning it
+
+    def with_given_states(self, states: Mapping[str, dict[str, ExpressionValue]]) -> "Arithmetic":
+        """Return a copy under which some expressions take their knots, means and so on from ``states``."""
+        other = copy.copy(self)
+        other.given_states = states
+        return other
 
     def namespace(self) -> dict[str, ExpressionValue]:
         """Return the names that an expression may use besides the data's columns."""

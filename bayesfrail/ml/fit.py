@@ -291,6 +291,16 @@ class MLFit(Fit):
         statistic = self._inference.estimator.frailty_lr_statistic(self._inference.estimate)
         return likelihood_ratio_test("Likelihood-ratio test of no frailty", statistic, 1, n_on_boundary=1)
 
+    def _tested_indices(self, terms: str | list[str] | None) -> Array:
+        """Return the positions in the layout of the estimated coefficients of some terms, or of all."""
+        indices = self._model.covariate_indices
+        if terms is not None:
+            indices = tested_coefficient_indices(self._model, [terms] if isinstance(terms, str) else list(terms))
+        indices = indices[~self._model.is_fixed[indices]]
+        if not indices.size:
+            raise ValueError("There are no coefficients to test.")
+        return indices
+
     def wald_test(self, terms: str | list[str] | None = None) -> TestResult:
         """The Wald test that some coefficients are all 0.
 
@@ -315,12 +325,7 @@ class MLFit(Fit):
         >>> fit.wald_test("celltype").df
         3
         """
-        indices = self._model.covariate_indices
-        if terms is not None:
-            indices = tested_coefficient_indices(self._model, [terms] if isinstance(terms, str) else list(terms))
-        indices = indices[~self._model.is_fixed[indices]]
-        if not indices.size:
-            raise ValueError("There are no coefficients to test.")
+        indices = self._tested_indices(terms)
         self._warn_unless_converged()
         warn_of_tested_coefficients(self._coefficient_warnings, [self._model.layout.labels[index] for index in indices])
         return chi_squared_test("Wald test", self._inference.wald.statistic(indices), len(indices))

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 _T = TypeVar("_T")
 
-_COLUMN_FORMATS = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}
+_COLUMN_FORMATS = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "df": "{:.1f}", "fmi": "{:.2f}"}
 _FOUR_DIGITS = "{:#.4g}"
 
 
@@ -82,7 +82,19 @@ class Fit(DiagnosticMethods, EffectMethods, ForecastMethods, PlotMethods, Standa
 
     @abstractmethod
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Return a table of ``estimate, se, lower, upper`` by parameter."""
+        """Return a table of ``estimate, se, lower, upper`` by parameter.
+
+        Parameters
+        ----------
+        level : float
+            The probability that each interval covers.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter. A pooled maximum-likelihood fit adds the degrees of freedom, ``df``, and the
+            fraction of missing information, ``fmi``. A Bayesian fit adds its convergence diagnostics.
+        """
 
     @abstractmethod
     def _title(self) -> str:
@@ -97,7 +109,7 @@ class Fit(DiagnosticMethods, EffectMethods, ForecastMethods, PlotMethods, Standa
         """Return what ``compare`` and ``lrtest`` judge this fit by."""
 
     @abstractmethod
-    def _file_contents(self) -> SavedFit:
+    def _file_contents(self) -> SavedFit | list[SavedFit]:
         """Return everything that ``save`` must write."""
 
     @progress_bar.with_progress("Saving")

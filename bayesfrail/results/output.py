@@ -112,7 +112,7 @@ def label_summary(
     ``summary`` has the estimate and the two bounds, or else every draw, along its first axis, and then an axis for each
     key. ``by_row`` holds covariates along the first key, ``row``.
     """
-    values = np.asarray(summary)
+    values = np.asarray(method.table_cells(summary))
     if isinstance(method, UnreducedDraws):
         return _label_draws(method, name, values, keys, by_row or {})
     lengths = list(map(len, keys.values()))
@@ -130,7 +130,7 @@ def index_summary(method: IntervalMethod, name: str, summary: Summary, key: str,
     """Return ``label_summary`` of a single key, whose labels are the table's index instead of a column."""
     if method.keeps_draws:
         return label_summary(method, name, summary, {key: index})
-    return pd.DataFrame(dict(zip(ESTIMATE_COLUMNS, summary)), index)
+    return pd.DataFrame(dict(zip(ESTIMATE_COLUMNS, method.table_cells(summary))), index)
 
 
 def concat_labelled(key: str, labelled: Iterable[tuple[Hashable, TableOrDraws]]) -> TableOrDraws:

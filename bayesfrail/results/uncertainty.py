@@ -76,6 +76,10 @@ class IntervalMethod:
         if self.keeps_draws:
             check_draws_size(self.n_columns * n_quantities)
 
+    def table_cells(self, summary: Summary) -> Summary:
+        """Return what a table's columns ``estimate, lower, upper`` hold of a summary."""
+        return summary
+
     def summarise(self, values: Array, level: float, transform: MonotoneTransform = None) -> Summary:
         """Reduce the first axis of positive ``values`` to the estimate and the bounds of ``transform(values)``."""
         raise NotImplementedError
@@ -106,7 +110,7 @@ class IntervalMethod:
         raise NotImplementedError
 
 
-def _whitening_matrix(deviations: Array) -> Array:
+def whitening_matrix(deviations: Array) -> Array:
     """Return ``W``, ``(n_quantities, rank)``, that makes quantities uncorrelated with variance 1.
 
     Their covariance is ``deviations.T @ deviations``. Those that do not vary are left out.
@@ -156,7 +160,7 @@ class PosteriorIntervals(IntervalMethod):
         if not np.isfinite(values).all():
             return {"statistic": math.nan, "df": 0, "contour_prob": math.nan}
         mean = values.mean(axis=0)
-        whitening = _whitening_matrix((values - mean) / math.sqrt(len(values) - 1))
+        whitening = whitening_matrix((values - mean) / math.sqrt(len(values) - 1))
         df = whitening.shape[1]
         statistic = float(np.sum((mean @ whitening) ** 2))
         is_farther = np.sum(((values - mean) @ whitening) ** 2, axis=1) >= statistic
@@ -242,7 +246,7 @@ class DeltaMethod(IntervalMethod):
         """Return the ``statistic``, ``df`` and ``pvalue`` of the Wald test."""
         if not (self.has_covariance and np.isfinite(values).all()):
             return {"statistic": math.nan, "df": 0, "pvalue": math.nan}
-        whitening = _whitening_matrix((values[1:] - values[0]) / self.STEP)
+        whitening = whitening_matrix((values[1:] - values[0]) / self.STEP)
         test = chi_squared_test("Wald test", np.sum((values[0] @ whitening) ** 2), whitening.shape[1])
         return {"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue if test.df else math.nan}
 

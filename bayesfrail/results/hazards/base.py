@@ -83,8 +83,12 @@ class Hazard(ABC):
         survival levels off at ``cure_probability``.
     supports_start_per_row : bool
         Whether ``marginal_cumhaz_since`` and ``incidence`` can take rows with different starts in one call.
+    imputations : tuple of Hazard
+        For a pooled fit, the hazard of each imputed data set. This one then only encodes rows and chooses defaults,
+        and its ``interval_method`` takes the parameter sets of them all in turn.
     """
 
+    imputations: tuple["Hazard", ...] = ()
     is_step_function: bool
     has_cure = False
     supports_start_per_row = True

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,6 +34,7 @@ from bayesfrail._types import Array, TableLike
 from bayesfrail.distributions.residual_life import check_times
 from bayesfrail.model.model import Model
 from bayesfrail.results.hazards.base import Hazard
+from bayesfrail.results.imputations.tables import tabulate_predictions
 from bayesfrail.results.output import ESTIMATE_COLUMNS
 from bayesfrail.results.plots import estimates
 from bayesfrail.results.predict import prediction, risk_scores
@@ -159,11 +161,18 @@ def mean_curve_grid(hazard: Hazard, end: float, is_step_function: bool) -> Array
     return np.linspace(0, end, _N_STEP_POINTS if are_steps_visible else _N_SMOOTH_POINTS)
 
 
+def _predict(
+    hazard: Hazard, rows: PredictionRows, times: ArrayLike, kind: str, level: float, event: str | None = None
+) -> pd.DataFrame:
+    estimand = partial(prediction.predict, times=times, kind=kind, level=level, event=event)
+    return tabulate_predictions(estimand, hazard, rows, kind, level)
+
+
 def _curves_from_start(
     hazard: Hazard, rows: PredictionRows, times: ArrayLike, kind: str, level: float, event: str | None
 ) -> pd.DataFrame:
     """Return the table of predictions, with NaN before each row's start so that nothing is drawn there."""
-    table = prediction.predict(hazard, rows, times, kind, level, event)
+    table = _predict(hazard, rows, times, kind, level, event)
     is_early = (
         hazard.model.data.tie_resolver.snap(table["time"].to_numpy())
         < rows.start_per_row[rows.inverse_index][table["row"]]
@@ -259,7 +268,7 @@ def _last_time_with_finite_quantile(hazard: Hazard, rows: PredictionRows, end: f
 
     The quantile is finite while more than a fraction ``p`` of the row's survivors is not cured.
     """
-    cured = prediction.predict(hazard, rows, np.linspace(0, end, _N_STEP_POINTS), "cure", 0.5)
+    cured = _predict(hazard, rows, np.linspace(0, end, _N_STEP_POINTS), "cure", 0.5)
     last = cured.loc[cured["estimate"] < 1 - p, "time"].max()
     if not last > 0:
         raise ValueError(
@@ -291,7 +300,8 @@ def plot_residual_life(
         if hazard.has_cure and kind != "mean":
             end = _last_time_with_finite_quantile(hazard, rows, end, 0.5 if kind == "median" else p)
         life = np.linspace(0, end, _N_RESIDUAL_LIFE_POINTS)
-    table = prediction.residual_life(hazard, rows, life, kind, p, level)
+    estimand = partial(prediction.residual_life, life=life, kind=kind, p=p, level=level)
+    table = tabulate_predictions(estimand, hazard, rows, "residual_life", level)
     ax = get_or_create_axes(ax)
     draw_curves(ax, _curves_by_row(table, labels, "life"), style, y_limits=limits_from_zero)
     measure = f"{100 * p:g}th percentile of" if kind == "percentile" else kind

@@ -174,7 +174,7 @@ class EffectRequest:
         return f"{columns.quote_name(self.by)} * {columns.quote_name(name)}"
 
     def _fitted_column(self, name: str) -> pd.Series:
-        return next(iter(self._encoders_using("at", name).values())).event.data.frame[name]
+        return next(iter(self._encoders_using("at", name).values())).subjects.column(name)
 
     def _checked_values(self, argument: str, name: str, given: ExpressionValue) -> list[Hashable]:
         """Return one or more of the user's values, in the type and spelling of the fitted column."""

@@ -62,12 +62,19 @@ class SubjectCounter:
     def count(self, *masks: Array | None, period: tuple[float, float] = WHOLE_FOLLOW_UP) -> tuple[float, float]:
         """Return the numbers of subjects and of events among the rows in all ``masks``, or NaN if one is None.
 
-        A subject counts once if any of those rows is its own, and is at risk in the ``period``.
+        A subject counts once if any of those rows is its own, and is at risk in the ``period``. Masks that
+        run through several imputed data sets give the mean of their counts.
         """
-        is_member = np.ones(len(self._subject), bool)
-        for mask in masks:
-            if mask is None:
-                return math.nan, math.nan
+        n_rows = len(self._subject)
+        given = [mask for mask in masks if mask is not None]
+        if len(given) == len(masks) and max(map(len, given), default=0) > n_rows:
+            by_table = zip(*np.broadcast_arrays(*(mask.reshape(-1, n_rows) for mask in given)))
+            n_subjects, n_events = np.mean([self.count(*own, period=period) for own in by_table], axis=0)
+            return float(n_subjects), float(n_events)
+        if len(given) < len(masks):
+            return math.nan, math.nan
+        is_member = np.ones(n_rows, bool)
+        for mask in given:
             is_member &= mask
         response = self._response
         start, stop = period

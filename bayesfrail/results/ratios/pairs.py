@@ -47,18 +47,27 @@ class RowPairs:
         The first pair's reference row and its compared row, then the second pair's, and so on.
     n_units : array
         What each pair's log ratio is still to be divided by, ``(n_pairs,)``.
+    imputed_rows : tuple of DesignRows
+        The ``rows`` for each of the hazard's ``imputations``, if they are averages over its own data.
     """
 
     hazard: Hazard
     rows: DesignRows
     n_units: Array
+    imputed_rows: tuple[DesignRows, ...] = ()
 
     def __len__(self) -> int:
         return len(self.n_units)
 
     def take(self, chosen: slice | Array) -> "RowPairs":
         positions = np.arange(len(self.rows)).reshape(-1, 2)[chosen].ravel()
-        return RowPairs(self.hazard, self.rows.take(positions), self.n_units[chosen])
+        imputed_rows = tuple(rows.take(positions) for rows in self.imputed_rows)
+        return RowPairs(self.hazard, self.rows.take(positions), self.n_units[chosen], imputed_rows)
+
+    def _by_imputation(self) -> list["RowPairs"]:
+        hazards = self.hazard.imputations
+        rows = self.imputed_rows or [self.rows] * len(hazards)
+        return [RowPairs(hazard, own, self.n_units) for hazard, own in zip(hazards, rows)]
 
     def differing_columns(self, parameter: str | None = None) -> list[DesignColumn]:
         """Return the design's columns that differ within some pair: of ``parameter``, or else all but the cure's."""
@@ -101,6 +110,8 @@ class RowPairs:
         subjects reach the survival that the reference has at each of ``times``.
         """
         hazard = self.hazard
+        if hazard.imputations:
+            return np.concatenate([pairs.log_ratios(times, effects) for pairs in self._by_imputation()])
         rows = self.rows
         event = hazard.model.event
         if effects is event.effects and not self.has_different_baselines:  # which cancel, even where 0 or unknown
@@ -119,6 +130,8 @@ class RowPairs:
 
     def ancillary_differences(self, parameter: str) -> Array:
         """Return the differences in an ancillary parameter on its link scale, ``(n_sets, n_pairs)``."""
+        if self.hazard.imputations:
+            return np.concatenate([pairs.ancillary_differences(parameter) for pairs in self._by_imputation()])
         predictor_map = self.hazard.model.event.predictor_map
         return predictor_map.ancillary_predictor(parameter, self.hazard.parameters.beta, _within_pairs(self.rows.X))
 
@@ -144,7 +157,12 @@ class PairEncoder:
         self.event = model.base_model.event if isinstance(model, TabulatedModel) else model.event
         formula_inputs = self.inputs(self.event.data.formula.expressions())
         self.custom_inputs = [name for name in model.data.design.input_columns if name not in formula_inputs]
-        self.subjects = SubjectPairBuilder(self.event.data, self.custom_inputs)
+        imputed = [one.model.event.data for one in hazard.imputations]
+        self.subjects = SubjectPairBuilder(self.event.data, self.custom_inputs, imputed)
+
+    @cached_property
+    def _imputed_encoders(self) -> list["PairEncoder"]:
+        return list(map(PairEncoder, self.hazard.imputations))
 
     def check_reference(self) -> None:
         """Raise unless the formula can be evaluated for the reference subject, on whom every pair is based."""
@@ -233,6 +251,9 @@ class PairEncoder:
         Their log ratios will be averaged over the fitted values of the columns ``averaged``, which takes
         ``is_linear_in_design``.
         """
+        if averaged and self.hazard.imputations:
+            each = [encoder.encode(pairs, averaged) for encoder in self._imputed_encoders]
+            return replace(each[0], hazard=self.hazard, imputed_rows=tuple(one.rows for one in each))
         everyone = self.subjects.build_subjects(*(one for pair in pairs for one in (pair.reference, pair.compared)))
         new = self.hazard.encode_new_rows(everyone, conditional=False)
         rows = self._average_rows(new.rows, everyone, averaged) if averaged else new.rows

@@ -100,12 +100,19 @@ class SubjectPairBuilder:
         Further columns of the data, which a hand-written PyMC model uses and no formula does.
     """
 
-    def __init__(self, data: SurvivalData, custom_inputs: Collection[str] = ()) -> None:
+    def __init__(
+        self, data: SurvivalData, custom_inputs: Collection[str] = (), imputed: Sequence[SurvivalData] = ()
+    ) -> None:
         self._data = data
-        self._frame = data.frame
+        self._tables = imputed or [data]  # whose rows, one table after another, give the defaults and the masks
+        self._frame = pd.concat([one.frame for one in imputed], ignore_index=True) if imputed else data.frame
         self._custom_inputs = custom_inputs
         self._evaluators = {str(evaluator): evaluator for evaluator in data.design.evaluators}
-        self._values = {text: evaluator(data.frame) for text, evaluator in self._evaluators.items()}
+        self._values = {text: evaluator(self._frame) for text, evaluator in self._evaluators.items()}
+
+    def column(self, name: str) -> pd.Series:
+        """Return a column's fitted values: those of every imputed data set, if there are several."""
+        return self._frame[name]
 
     def _evaluators_using(self, names: Collection[str]) -> list[ExpressionEvaluator]:
         """Return the formula's expressions that use any of these columns."""
@@ -174,7 +181,7 @@ class SubjectPairBuilder:
             for k, factors in numbered
             if len(factors) == 1 and set(required_columns(factors, self._frame)) == set(names)
         ]
-        contrasts = design.rows.X[np.ix_(main_columns, rows)]
+        contrasts = np.hstack([one.rows.X[main_columns] for one in self._tables])[:, rows]
         reference = np.argmin(contrasts.any(axis=0))
         order = [reference, *np.delete(np.arange(len(rows)), reference)]
         rows = rows[order]
@@ -231,7 +238,7 @@ class SubjectPairBuilder:
 
     def _interpolated_quantiles(self, values: Array, probabilities: Sequence[float] | Array) -> Array:
         """Return quantiles of ``(n_rows,)`` values under the rows' weights. Pieces of split follow-up count once."""
-        weights = self._data.split_invariant_weights
+        weights = np.tile(self._data.split_invariant_weights, len(self._tables))
         return weighted_quantiles(values[weights > 0], weights[weights > 0], np.asarray(probabilities))
 
     def quantiles(self, name: str, probabilities: Sequence[float] | Array) -> list[Hashable]:
@@ -279,7 +286,7 @@ class SubjectPairBuilder:
         column = self._frame[name]
         if column.dtype.kind == "M":
             return column.mean()
-        mean = weighted_mean(column.to_numpy(float), self._data.weights.row_weights)
+        mean = weighted_mean(column.to_numpy(float), np.tile(self._data.weights.row_weights, len(self._tables)))
         return round(mean) if name in self._custom_inputs and column.dtype.kind in "iu" else mean
 
     @cached_property

@@ -240,7 +240,7 @@ def results_table(
     by_event = {name: _EventRows(name, encoder, labeller, level) for name, encoder in encoders.items()}
     blocks = [block for name, parameter, covariate in plan for block in by_event[name].blocks(covariate, parameter)]
     table = ResultsTable(pd.concat(blocks, ignore_index=True).drop(columns=[] if len(names) > 1 else "event"))
-    if model.data.weights.kind != "fractional":
+    if model.data.weights.kind != "fractional" and not hazard.imputations:
         table[["subjects", "events"]] = table[["subjects", "events"]].astype("Int64")
     table.attrs["interval"] = f"{100 * level:g}% {'CrI' if hazard.interval_method.is_posterior else 'CI'}"
     return table, [label for rows in by_event.values() for label in rows.coefficient_labels]

@@ -38,6 +38,7 @@ _READ_BY_FIT = ("posterior", "sample_stats", "log_likelihood")  # the ArviZ grou
 _RECORD = "bayesfrail_fit"
 _CHECKSUMS = "bayesfrail_checksums"
 _ROOT = "/"
+_IMPUTATION = "__imputation_"  # in a pooled fit's file, stands between a group's name and the position of its fit
 _READ_LOCK = threading.Lock()  # xarray shares a file's handle among its readers, and the first to finish closes it
 
 
@@ -57,7 +58,7 @@ def _checksums(record: JsonRecord, groups: dict[str, xr.Dataset]) -> dict[str, i
     """
     checksums = {_RECORD: zlib.crc32(json.dumps(record).encode())}
     for name, group in groups.items():
-        if name.startswith(_PACKAGE_PREFIX) or name in _READ_BY_FIT:
+        if name.startswith(_PACKAGE_PREFIX) or name.partition(_IMPUTATION)[0] in _READ_BY_FIT:
             for variable, array in group.items():
                 if array.dtype.kind in "iufb":
                     values = np.ascontiguousarray(array.values, array.dtype.newbyteorder("<"))
@@ -103,11 +104,20 @@ def _encode_model(model: Model, parameters: Parameters) -> tuple[JsonRecord, dic
     return data_record | model_to_record(model), rows | {_PARAMETERS: parameters_to_dataset(model, parameters)}
 
 
-def write(path: str | os.PathLike[str], saved: SavedFit) -> None:
-    """Write a fit, replacing any file at ``path`` only once the new one is complete."""
-    model_record, arrays = _encode_model(saved.model, saved.parameters)
-    record = {"kind": saved.kind, "message": saved.message, "details": saved.metadata} | model_record
-    groups = saved.datasets | arrays
+def _encode_fit(saved: SavedFit | list[SavedFit]) -> tuple[JsonRecord, dict[str, xr.Dataset]]:
+    """Return the record and the groups of a fit, or of each fit that a pooled one is made of."""
+    if isinstance(saved, SavedFit):
+        model_record, arrays = _encode_model(saved.model, saved.parameters)
+        record = {"kind": saved.kind, "message": saved.message, "details": saved.metadata} | model_record
+        return record, saved.datasets | arrays
+    records, by_fit = zip(*map(_encode_fit, saved))
+    groups = {f"{name}{_IMPUTATION}{k}": own[name] for k, own in enumerate(by_fit) for name in own if name != _ROOT}
+    return {"kind": "pooled", "imputations": records}, groups
+
+
+def write(path: str | os.PathLike[str], saved: SavedFit | list[SavedFit]) -> None:
+    """Write a fit or the fits of a pool, replacing any file at ``path`` only once the new one is complete."""
+    record, groups = _encode_fit(saved)
     nodes, record["group_notes"] = netcdf_groups.encode(groups)
     attributes = {
         "bayesfrail_format": FORMAT_VERSION,
@@ -152,8 +162,13 @@ def _restore_fit(record: JsonRecord, groups: dict[str, xr.Dataset]) -> SavedFit:
     return SavedFit(record["kind"], model, parameters, record["message"], record["details"], groups)
 
 
-def read(path: str | os.PathLike[str]) -> SavedFit:
-    """Read a saved fit of the current format or any earlier one."""
+def _restore_imputation(record: JsonRecord, groups: dict[str, xr.Dataset], position: int) -> SavedFit:
+    suffix = f"{_IMPUTATION}{position}"
+    return _restore_fit(record, {name.removesuffix(suffix): groups[name] for name in groups if name.endswith(suffix)})
+
+
+def read(path: str | os.PathLike[str]) -> SavedFit | list[SavedFit]:
+    """Read a saved fit, or the fits of a pool, in the current format or any earlier one."""
     path = os.path.expanduser(path)
     version = _read_format_version(path)
     with _READ_LOCK, xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
@@ -169,9 +184,12 @@ def read(path: str | os.PathLike[str]) -> SavedFit:
     groups = netcdf_groups.decode(nodes, notes)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they were given when the model was fitted
-        saved = format1.migrate(record, groups) if version == 1 else _restore_fit(record, groups)
+        if "imputations" in record:
+            fits = [_restore_imputation(own, groups, k) for k, own in enumerate(record["imputations"])]
+        else:
+            fits = [format1.migrate(record, groups) if version == 1 else _restore_fit(record, groups)]
     if altered:  # raised last, since restoring can often say more exactly what is wrong
         raise ValueError(f"{', '.join(altered)} changed after the fit was saved")
-    for model in saved.model.single_event_models:
+    for model in fits[0].model.single_event_models:
         format1.warn_if_misread(model)
-    return saved
+    return fits if "imputations" in record else fits[0]

@@ -1,8 +1,8 @@
 """Saving and restoring the rows fitted, as numeric arrays and a JSON record of how to decode them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,14 @@ from bayesfrail.results.saving.contents import JsonRecord
 from bayesfrail.terms.formula import Formula, parse_formula
 
 _RESPONSE_PREFIX = "outcome_"  # begins the saved name of each field of the response
+_STATE_TYPES: dict[str, Callable[[Any], Any]] = {
+    "dict": dict,
+    "list": list,
+    "array": np.array,
+    "series": pd.Series,
+    "date": pd.Timestamp,
+    "duration": pd.Timedelta,
+}
 
 
 class EncodedColumn(NamedTuple):
@@ -73,6 +81,31 @@ def _decode_column(values: Array, encoding: JsonRecord) -> Array | pd.api.extens
     return values.astype(encoding["type"])
 
 
+def state_to_record(state: Any) -> Any:
+    """Return what an expression has learned as values that JSON can hold. All but a scalar is tagged with its type."""
+    if isinstance(state, dict):
+        return {"dict": [[state_to_record(key), state_to_record(part)] for key, part in state.items()]}
+    if isinstance(state, pd.Series):
+        return {"series": state_to_record(state.to_dict())}
+    if isinstance(state, pd.Timestamp | pd.Timedelta):
+        return {"date" if isinstance(state, pd.Timestamp) else "duration": state.isoformat()}
+    if isinstance(state, np.ndarray | pd.Index):
+        return {"array": state_to_record(state.tolist())}
+    if isinstance(state, list | tuple):
+        return {"list": list(map(state_to_record, state))}
+    return None if state is None else _plain_label(state)
+
+
+def _state_from_record(record: Any) -> Any:
+    """Invert ``state_to_record``."""
+    if isinstance(record, list):
+        return list(map(_state_from_record, record))
+    if not isinstance(record, dict):
+        return record
+    ((tag, contents),) = record.items()
+    return _STATE_TYPES[tag](_state_from_record(contents))
+
+
 def encode_rows(data: SurvivalData) -> tuple[JsonRecord, xr.Dataset]:
     """Return the record of how the rows were read and are encoded, and a Dataset of their columns."""
     check_storable(data.formula.expressions())
@@ -96,6 +129,8 @@ def encode_rows(data: SurvivalData) -> tuple[JsonRecord, xr.Dataset]:
         "columns": list(data.frame.columns),
         "encodings": {name: column.encoding for name, column in encoded.items()},
     }
+    if data.formula.arithmetic.given_states:
+        record["given_states"] = state_to_record(data.formula.arithmetic.given_states)
     return record, xr.Dataset({name: ("row", column.values) for name, column in encoded.items()})
 
 
@@ -103,6 +138,9 @@ def read_formula(record: JsonRecord) -> Formula:
     """Return the saved formula. Raise if it would run anything but the allowed functions."""
     formula = parse_formula(record["formula"], record["dot"] or (), record["arithmetic"])
     check_storable(formula.expressions())
+    if "given_states" in record:
+        states = _state_from_record(record["given_states"])
+        formula = replace(formula, arithmetic=formula.arithmetic.with_given_states(states))
     return replace(formula, has_reference_effects=record.get("reference_effects", False))
 
 

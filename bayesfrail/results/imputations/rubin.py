@@ -1,0 +1,163 @@
+"""Rubin's rules, with Barnard and Rubin's degrees of freedom and the joint test D1.
+
+Arrays have the ``m`` imputed data sets on their first axis. With estimates ``Q`` and their variances ``U``, the
+pooled estimate is ``mean(Q)``, and its variance is ``mean(U) + (1 + 1 / m) var(Q)``.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayesfrail._types import Array
+from bayesfrail.classical.hypothesis import normal_critical_value
+from bayesfrail.errors import check_fraction
+from bayesfrail.results.uncertainty import DeltaMethod, IntervalMethod, MonotoneTransform, Summary, whitening_matrix
+
+
+class PooledEstimate(NamedTuple):
+    """An estimate and its standard error, its degrees of freedom, and the fraction of missing information."""
+
+    estimate: Array
+    se: Array
+    df: Array
+    fmi: Array
+
+    def half_width(self, level: float) -> Array:
+        """Return half the width of the interval from Student's t distribution."""
+        return special.stdtrit(self.df, 0.5 + check_fraction("level", level) / 2) * self.se
+
+    @property
+    @np.errstate(all="ignore")
+    def pvalue(self) -> Array:
+        """The two-sided p-value for a true value of 0."""
+        return 2 * special.stdtr(self.df, -np.abs(self.estimate / self.se))
+
+
+def _observed_df(complete_df: float) -> float:
+    """Return Barnard and Rubin's observed-data degrees of freedom when no information is missing."""
+    return complete_df * (complete_df + 1) / (complete_df + 3)
+
+
+@np.errstate(all="ignore")
+def pool_estimates(estimates: Array, variances: Array, complete_df: float) -> PooledEstimate:
+    """Apply Rubin's rules. ``complete_df`` is the degrees of freedom that there would be with nothing missing."""
+    m = len(estimates)
+    is_constant = (estimates == estimates[0]).all(axis=0)  # perhaps infinite
+    between = np.where(is_constant, 0.0, (1 + 1 / m) * estimates.var(axis=0, ddof=1))
+    total = variances.mean(axis=0) + between
+    share = np.where(total == 0, 0.0, between / total)
+    # Nothing limits the degrees of freedom but m if each imputation's estimate is exact, as a known group's mean is.
+    df = 1 / (share**2 / (m - 1) + np.where(share == 1, 0.0, 1 / (_observed_df(complete_df) * (1 - share))))
+    estimate = np.where(is_constant, estimates[0], estimates.mean(axis=0))
+    return PooledEstimate(estimate, np.sqrt(total), df, share + (1 - share) * 2 / (df + 3))
+
+
+@np.errstate(all="ignore")
+def pool_intervals(intervals: Array, level: float, complete_df: float) -> tuple[Array, Array]:
+    """Pool estimates and their bounds, ``(m, 3, ...)``. Return those, ``(3, ...)``, and the standard error.
+
+    Each side of an interval implies a standard error, and is pooled with that. So symmetric intervals get Rubin's
+    rules exactly, and a skewed one, as from a profile likelihood, keeps its shape. A bound that is the same for
+    estimates that differ is an end of the quantity's range, and stays.
+    """
+    estimates, *sides = np.moveaxis(intervals, 1, 0)
+    bounds = []
+    errors = []
+    for sign, ends in zip((-1, 1), sides):
+        se = np.where(ends == estimates, 0.0, (ends - estimates) / normal_critical_value(level))
+        pooled = pool_estimates(estimates, se**2, complete_df)
+        is_limit = (ends == ends[0]).all(axis=0) & ((estimates != estimates[0]).any(axis=0) | np.isinf(ends[0]))
+        bounds.append(np.where(is_limit, ends[0], pooled.estimate + sign * pooled.half_width(level)))
+        errors.append(pooled.se)
+    return np.array([pooled.estimate, *bounds]), np.mean(errors, axis=0)
+
+
+def _d1_denominator_df(r: float, k: int, m: int, complete_df: float) -> float:
+    """Return the degrees of freedom of D1's denominator, given the mean relative increase ``r`` in ``k`` variances.
+
+    They are Reiter's (2007). Where those are undefined, they are Li, Raghunathan and Rubin's (1991), combined with the
+    observed-data degrees of freedom as Barnard and Rubin's are.
+    """
+    t = k * (m - 1)
+    observed = _observed_df(complete_df)
+    a = r * t / (t - 2) if t > 4 else math.inf
+    c1 = observed - 2 * (1 + a)
+    c2 = observed - 4 * (1 + a)
+    if c2 > 0:
+        terms = c1 / (1 + a) ** 2 + (8 * c1 / c2 + 4) / (1 + a) + 4 / c1 + 16 * c1 / c2**2 + 8 / c2
+        return 4 + c2 / (1 + a**2 * terms / (t - 4))
+    if t > 4:
+        inverse = r**2 / (4 * r**2 + (t - 4) * (r + 1 - 2 / t) ** 2)
+    else:
+        inverse = 2 * r**2 / (t * (1 + 1 / k) * (1 + r) ** 2)
+    return 1 / (inverse + (1 + r) / observed)
+
+
+def d1_test(estimates: Array, deviations: Array, complete_df: float) -> dict[str, float]:
+    """Return the F test that some quantities, with ``estimates`` of shape ``(m, n_quantities)``, are all 0.
+
+    The mean of their covariances is ``deviations.T @ deviations``. They may be linearly dependent.
+    """
+    m = len(estimates)
+    is_known = np.isfinite(estimates).all() and np.isfinite(deviations).all()
+    whitened = estimates @ whitening_matrix(deviations) if is_known else estimates[:, :0]
+    k = whitened.shape[1]
+    if not k:
+        return {"statistic": math.nan, "df": 0, "df_denominator": math.nan, "pvalue": math.nan}
+    r = (1 + 1 / m) * float(whitened.var(axis=0, ddof=1).mean())
+    statistic = float(np.mean(whitened.mean(axis=0) ** 2)) / (1 + r)
+    df = _d1_denominator_df(r, k, m, complete_df)
+    return {"statistic": statistic, "df": k, "df_denominator": df, "pvalue": float(special.fdtrc(k, df, statistic))}
+
+
+class RubinsRules(IntervalMethod):
+    """Rubin's rules for values under the delta method's parameter sets of each imputed data set in turn.
+
+    ``sizes`` counts each one's sets. The bounds are NaN unless they all have a covariance, and so several sets.
+    """
+
+    is_posterior = False
+
+    def __init__(self, sizes: Sequence[int], complete_df: float) -> None:
+        self._sizes = sizes
+        self.complete_df = complete_df
+
+    @np.errstate(invalid="ignore")
+    def _estimates_and_deviations(self, values: Array) -> tuple[Array, Array]:
+        """Return each imputation's estimates, and slopes whose sum of squares is the mean of their variances."""
+        assert len(values) == sum(self._sizes), "the values must be those of every imputation"
+        parts = np.split(values, np.cumsum(self._sizes)[:-1])
+        changes = [np.where(part[1:] == part[0], 0.0, part[1:] - part[0]) for part in parts]
+        deviations = np.concatenate(changes) / (DeltaMethod.STEP * math.sqrt(len(parts)))
+        if min(self._sizes) == 1:
+            deviations = np.full_like(values[:1], np.nan)
+        return np.array([part[0] for part in parts]), deviations
+
+    def _pool(self, values: Array) -> PooledEstimate:
+        estimates, deviations = self._estimates_and_deviations(values)
+        return pool_estimates(estimates, np.sum(deviations**2, axis=0, keepdims=True), self.complete_df)
+
+    @np.errstate(all="ignore")
+    def summarise(self, values: Array, level: float, transform: MonotoneTransform = None) -> Summary:
+        summary = np.exp(self.summarise_signed(np.log(values), level))
+        estimate, *ends = summary if transform is None else transform(summary)
+        return estimate, np.minimum(*ends), np.maximum(*ends)
+
+    def summarise_signed(self, values: Array, level: float) -> Summary:
+        pooled = self._pool(values)
+        half_width = pooled.half_width(level)
+        return pooled.estimate, pooled.estimate - half_width, pooled.estimate + half_width
+
+    def se(self, values: Array) -> Array:
+        return self._pool(values).se
+
+    def test_each(self, values: Array) -> dict[str, Array]:
+        """Return ``pvalue``, from the two-sided t test of each quantity."""
+        return {"pvalue": self._pool(values).pvalue}
+
+    def test_jointly(self, values: Array) -> dict[str, float]:
+        """Return the ``statistic``, ``df``, ``df_denominator`` and ``pvalue`` of the F test D1."""
+        return d1_test(*self._estimates_and_deviations(values), self.complete_df)
