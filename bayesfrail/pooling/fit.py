@@ -186,7 +186,7 @@ class PooledFit(Fit, Generic[_Member]):
     def _hazard(self) -> Hazard:
         return self._hazard_for(DEFAULT_OUTPUT)
 
-    def _ratio_hazard(self, options: OutputOptions, compared: Collection[object]) -> Hazard:
+    def _ratio_hazard(self, options: OutputOptions, compared: Collection[object] | None = None) -> Hazard:
         each = [fit._ratio_hazard(own, compared) for fit, own in self._requests(options)]
         return self._hazard_for_ratios(each, options)
 
