@@ -8,10 +8,10 @@ from bayesfrail.cli.exit_codes import EXIT_DIAGNOSTICS_FAILED, FAMILYWISE_ERROR_
 
 # These are examples for the help, since the registries are slow to import. No flag has argparse's ``choices``: a name
 # goes to the registry, which accepts every distribution in it and lists them all in its error.
-_FRAILTY_HELP = "a law such as gamma, invgauss, lognormal, pvf or posstab, or none"
+_FRAILTY_HELP = "a distribution such as gamma, invgauss, lognormal, pvf or posstab, or none"
 _BASELINE_HELP = (
-    "a law such as exponential, weibull, gompertz, gamma, lognormal, loglogistic, gengamma, gengamma.orig, genf or "
-    "genf.orig"
+    "a distribution such as exponential, weibull, gompertz, gamma, lognormal, loglogistic, gengamma, gengamma.orig, "
+    "genf or genf.orig"
 )
 
 _MULTI_EVENT_HELP = "for several events, one for each with its name first, as in 'death=Surv(time, cause == 2) ~ age'"

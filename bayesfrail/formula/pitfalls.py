@@ -16,7 +16,7 @@ from bayesfrail.errors import DataError
 from bayesfrail.formula.expressions import QUOTED_PATTERN
 
 _NOT_A_METHOD = r"(?<![\w.])"
-_FRAILTY_REMEDY = "Write a shared frailty as cluster(id), and choose its law with frailty=."
+_FRAILTY_REMEDY = "Write a shared frailty as cluster(id), and choose its distribution with frailty=."
 _R_FUNCTIONS = {
     r"frailty(\.\w+)?": _FRAILTY_REMEDY,
     r"as\.factor|as\.character|ordered": "Write C(x) or factor(x).",

@@ -491,7 +491,9 @@ class MLFit(Fit):
             meaning = "the data show fewer ways of varying than the term has" if values[index] else "it is undefined"
         else:
             meaning = (
-                "the data show no frailty" if values[index] == model.frailty.null_theta else "this law allows no more"
+                "the data show no frailty"
+                if values[index] == model.frailty.null_theta
+                else "this distribution allows no more"
             )
         return f"{label} is on its boundary: {meaning}."
 

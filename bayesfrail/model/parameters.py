@@ -76,7 +76,9 @@ class Parameters:
     def common_theta(self) -> Array:
         """The ``theta`` that all clusters share, ``(n_sets,)``. It is an error if they differ."""
         if self.has_varying_theta:
-            raise ValueError("theta varies by cluster, so there is no one frailty law. See frailties() instead.")
+            raise ValueError(
+                "theta varies by cluster, so there is no one frailty distribution. See frailties() instead."
+            )
         return self.theta
 
     def collapse_constant_theta(self) -> "Parameters":

@@ -89,7 +89,7 @@ def _draw_tuned_times(censoring: Censoring, rate: float, failures: Array, rng: n
     root = _find_decreasing_root(excess_censoring)
     if root is None:
         raise ValueError(
-            f"censor_rate={rate:g} is unreachable with this censoring law. Try a narrower or a log-normal one."
+            f"censor_rate={rate:g} is unreachable with this censoring distribution. Try a narrower or a log-normal one."
         )
     adjustment = adjustment_at(root)
     return adjustment.factor * draw_positive_times("censoring", distribution, failures.size, rng, adjustment.shift)
@@ -107,7 +107,7 @@ def _distribution_to_tune(censoring: Censoring, tuning_times: Array) -> ScipyDis
     if censoring is None or isinstance(censoring, str):
         return _named_distribution(censoring or "lognormal", tuning_times)
     if not is_scipy_distribution(censoring) or not hasattr(censoring, "sf"):
-        raise ValueError("censor_rate needs a law to tune, not given censoring times. Pass one or the other.")
+        raise ValueError("censor_rate needs a distribution to tune, not given censoring times. Pass one or the other.")
     return censoring
 
 

@@ -180,7 +180,9 @@ def _read_baseline(
     if inverse_cumhaz is not None:
         return wrap_inverse_cumhaz(inverse_cumhaz), PH
     if not isinstance(baseline, Lifetime):
-        raise ValueError(f"baseline must be a law such as lifetime('weibull', shape=2, scale=100), not {baseline!r}.")
+        raise ValueError(
+            f"baseline must be a distribution such as lifetime('weibull', shape=2, scale=100), not {baseline!r}."
+        )
     return baseline._inverse_log_cumhaz, baseline._distribution.default_effects
 
 
@@ -213,7 +215,7 @@ def _draw_sizes(n_clusters: int, cluster_size: ArrayLike | ScipyDistribution, rn
 
     if not _are_counts(sizes):
         raise ValueError(
-            "cluster_size must give whole numbers of at least 1; for a Poisson law, use truncated_poisson."
+            "cluster_size must give whole numbers of at least 1; for Poisson sizes, use truncated_poisson."
         )
     if len(sizes) != n_clusters:
         warn(f"cluster_size lists {len(sizes):,} clusters, so n_clusters={n_clusters:,} is ignored.", UserWarning)

@@ -144,7 +144,7 @@ def _generating_priors(fitted: Priors, simulate_from: SimulateFromOptions) -> Pr
     model = fitted.model
     if "frailty" in simulate_from and model.groups.integrated_term is not None:
         raise ValueError(
-            f"The effects of {model.groups.integrated_term} are normal. For another law, write it as cluster()."
+            f"The effects of {model.groups.integrated_term} are normal. For another distribution, use cluster()."
         )
     frailty = get_frailty(simulate_from.get("frailty", model.frailty.name))
     source = replace(model, frailty=frailty)

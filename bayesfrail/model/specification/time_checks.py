@@ -188,5 +188,5 @@ def _warn_of_no_recurrence(data: SurvivalData, name: str) -> None:
     if _never_recurs(data, data.parts[name]):
         warn(
             f"recurrent= names '{name}', but no subject has it twice. The model takes those who have had it to be at "
-            f"risk of it again, so its answers are wrong. {ILLNESS_DEATH_ADVICE}"
+            f"risk of it again, so its predictions are wrong. {ILLNESS_DEATH_ADVICE}"
         )

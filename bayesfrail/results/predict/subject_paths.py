@@ -107,7 +107,7 @@ def _warn_of_first_rows(data: SurvivalData, changes: Array, rows_name: str) -> N
     warn(
         f"Subjects' covariates change from time {earliest:g} on, in {rows_name} "
         f"{columns.format_values(data.frame.index[changes])}, "
-        f"and not by a schedule of up to {_MAX_CHANGES} times that all share and that can be followed. So this answer "
+        f"and not by a schedule of up to {_MAX_CHANGES} times that all share and that can be followed. So this result "
         f"holds each subject at its first row, and may be far from what happens. Ask for times up to {earliest:g}, or "
         "for the curve of a given path with predict(subject=). If it is the coefficient and not the covariate that "
         "changes, fit tve() to one row for each subject."
