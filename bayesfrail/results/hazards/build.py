@@ -11,7 +11,7 @@ from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.hazards.base import Hazard
 from bayesfrail.results.hazards.cure import CureHazard
 from bayesfrail.results.hazards.group_averaged import GroupAveragedHazard
-from bayesfrail.results.hazards.multi_event import MultiEventHazard
+from bayesfrail.results.hazards.multi_event.hazard import MultiEventHazard
 from bayesfrail.results.hazards.smooth import ParametricHazard
 from bayesfrail.results.hazards.steps import StepHazard
 from bayesfrail.results.uncertainty import CovarianceRoot, IntervalMethod

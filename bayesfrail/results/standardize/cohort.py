@@ -12,7 +12,7 @@ from bayesfrail._runtime import progress_bar
 from bayesfrail._types import Array
 from bayesfrail.distributions.frailties.history import History
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.hazards.multi_event import MultiEventHazard
+from bayesfrail.results.hazards.multi_event.hazard import MultiEventHazard
 from bayesfrail.results.integration import MAX_EXACT_STEPS, cumulative_integral, discounted_widths, thin_jump_times
 from bayesfrail.results.predict.prediction_rows import PredictionRows
 from bayesfrail.terms.design import DesignRows

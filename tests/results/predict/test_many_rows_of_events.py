@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import bayesfrail as bf
-from bayesfrail.results.hazards import factorized, interpolation
+from bayesfrail.results.hazards import interpolation
+from bayesfrail.results.hazards.multi_event import factorized
 from bayesfrail.results.hazards.predictor_grid import PredictorGrid
 
 RIGHT = "x + arm + cluster(family)"

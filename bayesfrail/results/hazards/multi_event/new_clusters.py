@@ -14,9 +14,10 @@ import numpy as np
 from bayesfrail._runtime import progress_bar, thread_pool
 from bayesfrail._runtime.slices import batch_slices
 from bayesfrail._types import Array, RowSelection
-from bayesfrail.results.hazards import factorized, predictor_grid
-from bayesfrail.results.hazards.factorized import FactorizedAverage, FrailtyRule
-from bayesfrail.results.hazards.incidence import IncidenceCurves
+from bayesfrail.results.hazards import predictor_grid
+from bayesfrail.results.hazards.multi_event import factorized
+from bayesfrail.results.hazards.multi_event.factorized import FactorizedAverage, FrailtyRule
+from bayesfrail.results.hazards.multi_event.incidence import IncidenceCurves
 from bayesfrail.results.hazards.predictor_grid import PredictorGrid
 from bayesfrail.results.integration import N_CHEBYSHEV_NODES
 from bayesfrail.terms.design import DesignRows

@@ -5,7 +5,7 @@ terminal events is a product, with the factor ``phi(log H + loading v)`` for eac
 ``exp(-exp(x + sd z))`` over a standard normal ``z``, and is tabulated. The trapezoid rule sums over ``v``. A factor
 depends on its own event's predictor alone, so on a ``PredictorGrid`` that sum is a matrix product.
 
-``hazards.base`` defines parameter sets, and ``hazards.incidence`` terminal events.
+``hazards.base`` defines parameter sets, and ``hazards.multi_event.incidence`` terminal events.
 """
 
 import math
@@ -24,7 +24,7 @@ from bayesfrail.distributions.frailties.registry import FRAILTIES
 from bayesfrail.kernels.frailty import conditional_survival
 from bayesfrail.kernels.special.cancellation_free import TINY
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.hazards.incidence import EventRate, IncidenceCurves, SurvivalAndRates
+from bayesfrail.results.hazards.multi_event.incidence import EventRate, IncidenceCurves, SurvivalAndRates
 from bayesfrail.results.hazards.predictor_grid import sum_outer_products
 from bayesfrail.terms.design import DesignRows
 

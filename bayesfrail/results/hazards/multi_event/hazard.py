@@ -33,8 +33,8 @@ from bayesfrail.model.parameters import Parameters
 from bayesfrail.model.stacking import stack_responses
 from bayesfrail.results import integration
 from bayesfrail.results.hazards.base import Hazard, MarginalCurve, NewRows, ResidualLifeSummary, StartTime
-from bayesfrail.results.hazards.incidence import IncidenceCurves, SmoothIncidenceCurves, StepIncidenceCurves
-from bayesfrail.results.hazards.new_clusters import NewClusterEstimand
+from bayesfrail.results.hazards.multi_event.incidence import IncidenceCurves, SmoothIncidenceCurves, StepIncidenceCurves
+from bayesfrail.results.hazards.multi_event.new_clusters import NewClusterEstimand
 from bayesfrail.results.hazards.recurrences import INFINITE_COUNT_MESSAGE
 from bayesfrail.results.hazards.steps import StepHazard
 from bayesfrail.results.uncertainty import IntervalMethod
