@@ -104,14 +104,15 @@ class _Axis:
         self._origin = hazard.linear_predictor(self._centre)
         extremes = np.array([(values.min(), values.max()) for values in map(self._predictors, chunks)])
         self._middle = (extremes.min() + extremes.max()) / 2
-        self._radius = float(np.ptp(extremes)) / 2
+        self.radius = float(np.ptp(extremes)) / 2
         self.n_nodes = 1
-        if self._radius != 0:
+        if self.radius != 0:
             # The error is greatest if a curve bends in mid-range, where the lowest row's risk is about exp(-radius).
-            needed = self._radius - math.log(tolerance)
-            gain_per_node = math.asinh(math.pi / 2 / self._radius)
+            needed = self.radius - math.log(tolerance)
+            gain_per_node = math.asinh(math.pi / 2 / self.radius)
+            # One node would lose the slope, which the delta method needs even if the coefficients are 0.
             is_practical = needed <= _MAX_AXIS_NODES * gain_per_node
-            self.n_nodes = math.ceil(needed / gain_per_node) if is_practical else _MAX_GRID_POINTS + 1
+            self.n_nodes = max(math.ceil(needed / gain_per_node), 2) if is_practical else _MAX_GRID_POINTS + 1
 
     def _predictors(self, chunk: slice) -> Array:
         return (self._hazard.linear_predictor(self._rows.take(chunk)) - self._origin)[:, :, 0]
@@ -119,14 +120,14 @@ class _Axis:
     def rows_at_nodes(self) -> DesignRows:
         """Return copies of the central row, each with the offset that moves its predictor to one node."""
         rows = self._centre.take(np.zeros(self.n_nodes, np.int64))
-        return replace(rows, offset=rows.offset + self._middle + self._radius * chebyshev.chebpts1(self.n_nodes))
+        return replace(rows, offset=rows.offset + self._middle + self.radius * chebyshev.chebpts1(self.n_nodes))
 
     def weights(self, chunk: slice) -> Array:
         """Return each node's weight in the value at some rows, ``(n_sets, n_rows, n_nodes)``."""
         degree = self.n_nodes - 1
         to_series = chebyshev.chebvander(chebyshev.chebpts1(self.n_nodes), degree).T * (2 / self.n_nodes)
         to_series[0] /= 2
-        scaled = (self._predictors(chunk) - self._middle) / (self._radius or 1.0)
+        scaled = (self._predictors(chunk) - self._middle) / (self.radius or 1.0)
         return (chebyshev.chebvander(scaled.ravel(), degree) @ to_series).reshape(*scaled.shape, -1)
 
 
@@ -139,6 +140,8 @@ class PredictorGrid:
     ----------
     size : int
         The number of points.
+    widest_range : float
+        The largest of the events' ranges of predictors.
     """
 
     def __init__(self, hazards: Sequence[Hazard], parts: Sequence[DesignRows], tolerance: float) -> None:
@@ -146,6 +149,7 @@ class PredictorGrid:
         self._n_rows = len(parts[0])
         self._axes = [_Axis(hazard, rows, tolerance) for hazard, rows in zip(hazards, parts)]
         self.size = math.prod(axis.n_nodes for axis in self._axes)
+        self.widest_range = 2 * max(axis.radius for axis in self._axes)
 
     def is_worthwhile(self, points_per_row: float) -> bool:
         """Return whether the grid saves work, if a row costs as much as ``points_per_row`` of its points."""

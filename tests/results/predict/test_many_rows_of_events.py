@@ -3,8 +3,9 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import RECURRENT, competing, joint, two_events
+from helpers import RECURRENT, competing, joint, patients, two_events
 from joint_oracle import Oracle
 from numpy.testing import assert_allclose
 from scipy import special
@@ -159,3 +160,48 @@ def test_the_mean_survival_of_one_event_is_the_mean_of_the_rows(right, baseline)
     fit = bf.fitfrail(f"Surv(time, cause > 0) ~ {right}", CENTRES, baseline=baseline)
     by_row = fit.predict(times=[0.1, 1, 4]).groupby("time")["estimate"].mean()
     assert_allclose(fit.adjusted_survival([0.1, 1, 4])["estimate"], by_row, rtol=1e-6)
+
+
+def spread_rows(low, high):
+    return patients(600).assign(x=np.linspace(low, high, 600))
+
+
+@pytest.mark.parametrize(
+    ("right", "data", "options"),
+    [
+        ("", DATA.head(60), {}),
+        ("", TIED, {}),
+        (" + cluster(family)", TIED, {"fixed": {"relapse::beta[x]": 1, "theta": 0.1}, "loadings": {"death": 0.3}}),
+    ],
+    ids=["untied", "tied", "frailty"],
+)
+def test_a_step_that_leaves_no_survivors_goes_to_its_own_cause(right, data, options, monkeypatch):
+    fit = bf.fitfrail(competing(f"x{right}", f"1{right}"), data, **{"fixed": {"relapse::beta[x]": 1}} | options)
+    found, exact = both_ways(lambda: fit.predict(spread_rows(6, 12), times=2, kind="incidence"), monkeypatch)
+    assert_allclose(found["estimate"], exact["estimate"], rtol=1e-6, atol=1e-9)
+
+
+def test_incidence_is_zero_until_the_first_step_after_the_start():
+    options = {"fixed": {"relapse::beta[x]": 1, "theta": 0.1}, "loadings": {"death": 0.3}}
+    fit = bf.fitfrail(competing("x + cluster(family)", "1 + cluster(family)"), TIED, **options)
+    found = fit.predict(spread_rows(-1.5, 0.5), times=[3.001, 5], start=3, kind="incidence").query("time < 5")
+    assert not found[["estimate", "lower", "upper"]].any(axis=None)
+
+
+def test_the_lowest_of_widely_spread_rows_keep_their_precision(monkeypatch):
+    fit = bf.fitfrail(competing("x", "1"), DATA, baseline="weibull", fixed={"relapse::beta[x]": 1})
+    assert_same_table(*both_ways(lambda: fit.predict(spread_rows(-15, 15), times=1e-9, kind="incidence"), monkeypatch))
+
+
+def test_a_coefficient_of_zero_keeps_its_uncertainty(monkeypatch):
+    mirrored = pd.concat([DATA, DATA.assign(x=-DATA["x"])], ignore_index=True)
+    fit = bf.fitfrail(competing("x"), mirrored, baseline="weibull")
+    rows = spread_rows(-0.02, 0.02)
+    assert_same_table(*both_ways(lambda: fit.predict(rows, times=2, kind="incidence"), monkeypatch))
+
+
+def test_a_high_risk_is_accurate_when_groups_differ_vastly(monkeypatch):
+    fixed = {"relapse::beta[x]": 1, "relapse::sd[1|centre]": 7}
+    fit = bf.fitfrail(competing("x + (1 | centre)", "1"), CENTRES, baseline="weibull", fixed=fixed)
+    found, exact = both_ways(lambda: fit.predict(DATA.head(1).assign(x=15), times=4, kind="incidence"), monkeypatch)
+    assert_allclose(found["estimate"], exact["estimate"], rtol=1e-6)

@@ -128,7 +128,8 @@ class _EventFactor:
         self.mean_multiplier = np.exp(log_multiplier + self._variance / 2)
         if self.is_tabulated:
             self._first = math.floor((_LOG_NEGLIGIBLE_CUMHAZ - self._variance.max() / 2) / _PIECE_WIDTH)
-            self._table = self._tabulate(math.ceil((_LOG_VAST_CUMHAZ + _EFFECT_RANGE * sd.max()) / _PIECE_WIDTH))
+            end = _LOG_VAST_CUMHAZ + _EFFECT_RANGE * sd.max() + self._variance.max()  # a density looks that far ahead
+            self._table = self._tabulate(math.ceil(end / _PIECE_WIDTH))
 
     def _tabulate(self, stop: int) -> Array:
         """Return the pieces of ``phi``, which is a log-normal frailty's Laplace transform. The last is 0."""

@@ -32,6 +32,13 @@ EventRate = Callable[[int, DesignRows], Array]
 _TAIL_START = math.exp(60)  # the multiple of a typical time beyond which an area is taken from a power-law tail
 _VAST_EXPOSURE = 50  # past this the survivors' frailty can be too extreme for the quadrature, and survival is 0
 _MIN_PRECISE_TOTAL = 1e-6  # of a probability that is found as 1 less another
+# A step that takes all but this share of the survivors is steep, unless its drop in survival is negligible.
+_STEEP_STEP_SHARE = 0.01
+_NEGLIGIBLE_DROP = 1e-9
+
+
+class SteepStepError(ArithmeticError):
+    """Too few survive a step for a ``quick_average``, whose error is absolute, to divide it among the events."""
 
 
 class SurvivalAndRates(NamedTuple):
@@ -55,7 +62,7 @@ class IncidenceCurves(ABC):
     history : MultiEventHistory
         The history of each row's cluster.
     start : float
-    average : callable, optional
+    quick_average : callable, optional
         A quicker equivalent of the quadrature over the frailty and the nodes. It takes times and an ``EventRate`` or
         None, and gives ``SurvivalAndRates`` since time 0.
     """
@@ -66,7 +73,7 @@ class IncidenceCurves(ABC):
     frailty: MultiEventFrailty
     history: MultiEventHistory
     start: float
-    average: Callable[[Array, EventRate | None], SurvivalAndRates] | None = None
+    quick_average: Callable[[Array, EventRate | None], SurvivalAndRates] | None = None
 
     @property
     def theta(self) -> Array:
@@ -113,8 +120,8 @@ class IncidenceCurves(ABC):
 
         The result's ``log_survival`` is the log frailty integral, which is not yet relative to the start.
         """
-        if self.average is not None:
-            return self.average(times, rate)
+        if self.quick_average is not None:
+            return self.quick_average(times, rate)
         n_sets, n_rows = self.history.shape
         shape = (n_sets, n_rows, times.shape[-1])
         terms_by_event = [self._terms_by_node(k, times, rate) for k in range(len(self.event_hazards))]
@@ -177,6 +184,12 @@ class IncidenceCurves(ABC):
         scaled[self.is_terminal] = np.where(summed == 0, total / max(len(terminal), 1), total * (terminal / summed))
         return scaled
 
+    def _match_total(self, total: Array, cumulative: Array) -> Array:
+        """Rescale ``cumulative`` to ``total``, except where a ``quick_average`` has lost a small total to rounding."""
+        if self.quick_average is not None:
+            total = np.where(total < _MIN_PRECISE_TOTAL, cumulative[self.is_terminal].sum(axis=0), total)
+        return self._rescale_terminal(total, cumulative)
+
     @abstractmethod
     def cumulative_by_event(self, times: Array, as_incidence: bool) -> Array:
         """Return by event, at a vector of times, the incidence if ``as_incidence`` and else the cumulative hazard."""
@@ -215,12 +228,10 @@ class SmoothIncidenceCurves(IncidenceCurves):
 
         total = _terminal_total(self.cumhaz(times[None, None]), as_incidence)
         if not (times > self.start).any():
-            return np.array([total for _ in self.event_hazards])
+            return np.array([0 * total for _ in self.event_hazards])  # NaN where the history is unknown
         amounts = integration.cumulative_integral(integrand, self.start, times, self._knots)
-        if self.average is not None:  # its survival is rounded near 1, where the integrals are more precise
-            total = np.where(total < _MIN_PRECISE_TOTAL, amounts[self.is_terminal].sum(axis=0), total)
         has_no_mean = np.isinf(integrand(times.max(keepdims=True))) & ~self.is_terminal[:, None, None, None]
-        return self._rescale_terminal(total, np.where(has_no_mean & (times > self.start), np.inf, amounts))
+        return self._match_total(total, np.where(has_no_mean & (times > self.start), np.inf, amounts))
 
     @np.errstate(all="ignore")
     def restricted_mean_life(self, span: float, discount: float) -> Array:
@@ -259,9 +270,15 @@ class StepIncidenceCurves(IncidenceCurves):
     @property
     def is_incidence_linear(self) -> bool:
         """Whether no two terminal events share a time, since each row divides such a step in its own proportions."""
+        return not len(self._tied_times)
+
+    @cached_property
+    def _tied_times(self) -> Array:
+        """The times at which terminal events of more than one kind happened."""
         responses = [hazard.model.data.response for hazard in itertools.compress(self.event_hazards, self.is_terminal)]
-        times = [time for response in responses for time in np.unique(response.time[response.has_event])]
-        return len(set(times)) == len(times)
+        by_event = [np.unique(response.time[response.has_event]) for response in responses]
+        times, counts = np.unique(np.concatenate([[], *by_event]), return_counts=True)
+        return times[counts > 1]
 
     def jump_times(self, first: float, end: float) -> Array:
         """Return ``first``, and every later time up to ``end`` at which some event's cumulative hazard jumps."""
@@ -284,9 +301,14 @@ class StepIncidenceCurves(IncidenceCurves):
         log_survival, rates = self._conditional_on_start(times, jumps)
         gains = np.where(self.is_terminal[:, None, None, None], rates[..., 1:], rates[..., :-1])
         before = np.exp(log_survival[:, :, :-1]) if as_incidence else 1.0
-        return before * self._rescale_terminal(
-            _terminal_total(np.maximum(-np.diff(log_survival), 0), as_incidence), gains
-        )
+        step = _terminal_total(np.maximum(-np.diff(log_survival), 0), as_incidence)
+        if self.quick_average is not None:
+            has_no_rate = ~gains[self.is_terminal].any(axis=0)
+            is_steep = (step > 1 - _STEEP_STEP_SHARE) & (before > _NEGLIGIBLE_DROP)
+            if (is_steep & (has_no_rate | np.isin(grid[1:], self._tied_times))).any():
+                raise SteepStepError
+            step = step * ~has_no_rate  # which is only rounding
+        return before * self._rescale_terminal(step, gains)
 
     @np.errstate(all="ignore")
     def cumulative_by_event(self, times: Array, as_incidence: bool) -> Array:
@@ -299,7 +321,7 @@ class StepIncidenceCurves(IncidenceCurves):
             inside = (positions > batch.start) & (positions <= batch.stop)
             cumulative[..., inside] = so_far[..., positions[inside] - batch.start - 1]
             total = so_far[..., -1:]
-        return self._rescale_terminal(_terminal_total(self.cumhaz(times[None, None]), as_incidence), cumulative)
+        return self._match_total(_terminal_total(self.cumhaz(times[None, None]), as_incidence), cumulative)
 
     def restricted_mean_life(self, span: float, discount: float) -> Array:
         """Sum the steps. An infinite span stops at the end of follow-up, and a finite one that passes it gives NaN."""

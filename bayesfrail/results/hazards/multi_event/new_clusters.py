@@ -6,6 +6,7 @@ with its own grid and rule, so an extreme draw slows only its own batch. The del
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,12 +18,13 @@ from bayesfrail._types import Array, RowSelection
 from bayesfrail.results.hazards import predictor_grid
 from bayesfrail.results.hazards.multi_event import factorized
 from bayesfrail.results.hazards.multi_event.factorized import FactorizedAverage, FrailtyRule
-from bayesfrail.results.hazards.multi_event.incidence import IncidenceCurves
+from bayesfrail.results.hazards.multi_event.incidence import IncidenceCurves, SteepStepError
 from bayesfrail.results.hazards.predictor_grid import PredictorGrid
 from bayesfrail.results.integration import N_CHEBYSHEV_NODES
 from bayesfrail.terms.design import DesignRows
 
 _MIN_SURVIVAL_TO_START = 0.05  # since conditioning on the start divides the errors by it
+_MAX_PREDICTOR_RANGE = 14.0  # past this, rounding in the highest rows' risks swamps those of the lowest
 _MIN_DRAWS_PER_BATCH = 64
 _ROW_DRAWS_PER_BATCH = 500  # few rows take more draws at once
 _MAX_GRID_CELLS = 5_000_000  # parameter sets by points by times
@@ -128,7 +130,7 @@ class NewClusterEstimand:
         cells_per_row = max(N_CHEBYSHEV_NODES * len(curves.event_hazards), len(self.times))
         for chunk in progress_bar.track(curves.event_hazards[0].chunks(len(curves.event_rows[0]), cells_per_row)):
             part = _with_rows(curves, [rows.take(chunk) for rows in curves.event_rows])
-            if rule is not None and _has_survivors(quick := replace(part, average=FactorizedAverage(part, rule))):
+            if rule is not None and _has_survivors(quick := replace(part, quick_average=FactorizedAverage(part, rule))):
                 part = quick
             results.append(self.function(part, self.times))
             if weights is not None:
@@ -157,22 +159,31 @@ class NewClusterEstimand:
     def _under_one_rule(
         self, curves: IncidenceCurves, weights: Array | None, rule: FrailtyRule, tries_grid: bool
     ) -> Array:
-        usable_rule = rule if factorized.can_factorize(curves, rule) else None
-        result = self._on_grid(curves, weights, usable_rule) if tries_grid else None
+        if factorized.can_factorize(curves, rule):
+            with suppress(SteepStepError):
+                return self._on_grid_or_by_row(curves, weights, rule, tries_grid)
+        return self._on_grid_or_by_row(curves, weights, None, tries_grid)
+
+    def _on_grid_or_by_row(
+        self, curves: IncidenceCurves, weights: Array | None, rule: FrailtyRule | None, tries_grid: bool
+    ) -> Array:
+        result = self._on_grid(curves, weights, rule) if tries_grid else None
         if result is None:
-            return self.row_by_row(curves, weights, usable_rule if _has_unknown_groups(curves) else None)
+            return self.row_by_row(curves, weights, rule if _has_unknown_groups(curves) else None)
         return np.maximum(result, 0)
 
     @np.errstate(invalid="ignore")
     def _on_grid(self, curves: IncidenceCurves, weights: Array | None, rule: FrailtyRule | None) -> Array | None:
-        """Interpolate. Return None if the grid is too large, a count is infinite, or few survive to the start."""
+        """Interpolate, or return None: for too large or wide a grid, an infinite count, or few alive at the start."""
         grid = PredictorGrid(curves.event_hazards, curves.event_rows, self.tolerance)
+        if grid.widest_range > _MAX_PREDICTOR_RANGE:
+            return None
         if rule is not None and weights is not None and self.is_linear:
             if not grid.is_worthwhile(_CHEAPEST_POINTS_PER_ROW):
                 return None
             nodes = _with_rows(curves, grid.rows_at_nodes(), 1)
             average = FactorizedAverage(nodes, rule, is_grid=True, weights=grid.point_weights(weights / weights.sum()))
-            return weights.sum() * self.function(replace(nodes, average=average), self.times)
+            return weights.sum() * self.function(replace(nodes, quick_average=average), self.times)
 
         points_per_row = _CHEAPEST_POINTS_PER_ROW if _has_unknown_groups(curves) else _FACTORIZED_POINTS_PER_ROW
         times_at_once = 1 if curves.event_hazards[0].is_step_function else N_CHEBYSHEV_NODES
@@ -183,7 +194,7 @@ class NewClusterEstimand:
             points = _with_rows(curves, grid.rows_at_points())
         else:
             nodes = _with_rows(curves, grid.rows_at_nodes(), grid.size)
-            points = replace(nodes, average=FactorizedAverage(nodes, rule, is_grid=True))
+            points = replace(nodes, quick_average=FactorizedAverage(nodes, rule, is_grid=True))
         if not _has_survivors(points):
             return None
 
