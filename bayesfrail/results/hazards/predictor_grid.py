@@ -1,9 +1,12 @@
-"""A grid of main predictors, whose curves give those of any number of rows by polynomial interpolation.
+"""A grid of linear predictors, whose curves give those of any number of rows by polynomial interpolation.
 
 Under proportional hazards, rows that share a baseline differ only by one predictor for each event. Their survival and
 incidence are analytic and bounded while each predictor is within ``pi / 2`` of the real line, whatever the baseline and
 the frailty. So the range of the predictors alone says how many Chebyshev nodes are needed. All the parameter sets (see
 ``hazards.base``) have the same nodes, so the error varies smoothly among them, as the delta method requires.
+
+A *node* is one value of one event's predictor, and a *point* of the grid is one node for each event. ``event_rows``
+holds the same rows once for each event, as its formula encodes them.
 """
 
 import math
@@ -41,38 +44,39 @@ def sum_outer_products(weights: Array, factors: Sequence[Array]) -> Array:
     return total.reshape(*total.shape[:-2], -1)
 
 
-def is_proportional(hazards: Sequence[Hazard], parts: Sequence[DesignRows]) -> bool:
+def is_proportional(hazards: Sequence[Hazard], event_rows: Sequence[DesignRows]) -> bool:
     """Return whether each event's rows have constant covariates, and an offset that multiplies their hazard."""
     return not any(
         hazard.model.event.effects.is_aft or isinstance(hazard.model, TabulatedModel) or len(rows.path_segments) > 1
-        for hazard, rows in zip(hazards, parts)
+        for hazard, rows in zip(hazards, event_rows)
     )
 
 
-def _equal_columns(keys: Sequence[Array], n_rows: int) -> list[Array]:
+def _sets_of_equal_rows(keys: Sequence[Array], n_rows: int) -> list[Array]:
     """Return the positions of each set of rows that are equal in all of ``keys``, each ``(n_rows,)``."""
     stacked = np.vstack([np.zeros(n_rows), *keys])
     order = np.lexsort(stacked)
     return np.split(order, np.flatnonzero((np.diff(stacked[:, order]) != 0).any(axis=0)) + 1)
 
 
-def split_by_unknown_groups(parts: Sequence[DesignRows]) -> list[Array]:
-    """Return the positions of each set of rows whose unknown group effects have the same variances."""
-    groups = [rows.groups for rows in parts if rows.groups is not None]
+def split_by_unknown_groups(event_rows: Sequence[DesignRows]) -> list[Array]:
+    """Return the positions of each set of rows whose effects of unknown groups have the same variances."""
+    groups = [rows.groups for rows in event_rows if rows.groups is not None]
     keys = [key for one in groups for key in one.covariates * (one.level == UNKNOWN_LEVEL)]
-    return _equal_columns(keys, len(parts[0]))
+    return _sets_of_equal_rows(keys, len(event_rows[0]))
 
 
-def split_by_baseline(hazards: Sequence[Hazard], parts: Sequence[DesignRows]) -> Iterator[tuple[Array, bool]]:
-    """Yield the positions of each large set of rows with equal strata and ancillary covariates, and True.
+def split_by_baseline(hazards: Sequence[Hazard], event_rows: Sequence[DesignRows]) -> Iterator[tuple[Array, bool]]:
+    """Yield the positions of sets of rows, each with whether it is enough rows of one baseline to try a grid.
 
-    Then yield those of the other rows, and False.
+    Rows share a baseline if their strata, and their covariates in ``tve()`` or a shape, are equal. The rows of all the
+    rarer baselines come last, as one set.
     """
     keys = []
-    for hazard, rows in zip(hazards, parts):
+    for hazard, rows in zip(hazards, event_rows):
         keys += [rows.stratum, *rows.X[len(hazard.model.data.design.main_column_names) :]]
     others = []
-    for positions in _equal_columns(keys, len(parts[0])):
+    for positions in _sets_of_equal_rows(keys, len(event_rows[0])):
         if len(positions) >= interpolation.MIN_ROWS_TO_INTERPOLATE:
             yield positions, True
         else:
@@ -82,7 +86,7 @@ def split_by_baseline(hazards: Sequence[Hazard], parts: Sequence[DesignRows]) ->
 
 
 def predictor_ranges(hazard: Hazard, rows: DesignRows) -> Array:
-    """Return the range of the rows' main predictors under each parameter set, ``(n_sets,)``."""
+    """Return the range of the rows' linear predictors under each parameter set, ``(n_sets,)``."""
     low = np.full(len(hazard.parameters), np.inf)
     high = -low
     for chunk in hazard.chunks(len(rows)):
@@ -110,8 +114,8 @@ class _Axis:
             # The error is greatest if a curve bends in mid-range, where the lowest row's risk is about exp(-radius).
             needed = self.radius - math.log(tolerance)
             gain_per_node = math.asinh(math.pi / 2 / self.radius)
-            # One node would lose the slope, which the delta method needs even if the coefficients are 0.
             is_practical = needed <= _MAX_AXIS_NODES * gain_per_node
+            # One node would lose the slope, which the delta method needs even if the coefficients are 0.
             self.n_nodes = max(math.ceil(needed / gain_per_node), 2) if is_practical else _MAX_GRID_POINTS + 1
 
     def _predictors(self, chunk: slice) -> Array:
@@ -134,7 +138,7 @@ class _Axis:
 class PredictorGrid:
     """Every combination of the events' nodes, for rows that ``split_by_baseline`` has put together.
 
-    ``parts`` are the rows as each event encodes them, and ``tolerance`` is the relative error to allow.
+    ``tolerance`` is the relative error to allow.
 
     Attributes
     ----------
@@ -144,10 +148,10 @@ class PredictorGrid:
         The largest of the events' ranges of predictors.
     """
 
-    def __init__(self, hazards: Sequence[Hazard], parts: Sequence[DesignRows], tolerance: float) -> None:
+    def __init__(self, hazards: Sequence[Hazard], event_rows: Sequence[DesignRows], tolerance: float) -> None:
         self._hazard = hazards[0]
-        self._n_rows = len(parts[0])
-        self._axes = [_Axis(hazard, rows, tolerance) for hazard, rows in zip(hazards, parts)]
+        self._n_rows = len(event_rows[0])
+        self._axes = [_Axis(hazard, rows, tolerance) for hazard, rows in zip(hazards, event_rows)]
         self.size = math.prod(axis.n_nodes for axis in self._axes)
         self.widest_range = 2 * max(axis.radius for axis in self._axes)
 

@@ -166,12 +166,11 @@ class StepHazard(SingleEventHazard):
         if not is_proportional([self], [rows]):
             return super().mean_failure_probability(rows, weights, times)
         failed = np.zeros((len(self.parameters), len(times)))
-        for positions, is_large in split_by_baseline([self], [rows]):
+        for positions, shares_baseline in split_by_baseline([self], [rows]):
             part = rows.take(positions)
             part_weights = weights[..., positions]
-            if is_large and (grid := PredictorGrid([self], [part], _INTERPOLATION_TOLERANCE)).is_worthwhile(
-                points_per_row=0.5
-            ):
+            grid = PredictorGrid([self], [part], _INTERPOLATION_TOLERANCE) if shares_baseline else None
+            if grid is not None and grid.is_worthwhile(points_per_row=0.5):
                 (part,) = grid.rows_at_points()
                 part_weights = grid.point_weights(part_weights)
             failed += super().mean_failure_probability(part, part_weights, times)

@@ -1,5 +1,8 @@
 """Survival and the events' rates for subjects in new clusters, as one sum over the frailty.
 
+A group is *unknown* if a prediction averages over its random effect. Let ``w`` be the frailty, and ``H`` an event's
+cumulative hazard at frailty 1.
+
 Given ``v = log w``, the events' unknown group effects are independent. So the probability of staying free of the
 terminal events is a product, with the factor ``phi(log H + loading v)`` for each. Here ``phi(x)`` is the mean of
 ``exp(-exp(x + sd z))`` over a standard normal ``z``, and is tabulated. The trapezoid rule sums over ``v``. A factor
@@ -31,17 +34,17 @@ from bayesfrail.terms.design import DesignRows
 # The trapezoid rule for the log frailty, whose error is about 1e-8
 _LOG_DENSITY_DROP = 19.0  # from the middle of its range to each end
 _MAX_STEP = 0.9  # in standard deviations
-_MAX_RISE = 0.5  # of a log cumulative hazard in one step
+_MAX_LOG_CUMHAZ_STEP = 0.5
 _LOG_SEARCH_RANGE = (-20.0, 7.0)  # for the log of the distance to an end
 _N_BISECTIONS = 40
 _MIN_THETA = 1e-14  # stands in for 0
 _MAX_FRAILTY_NODES = 1000
 _MAX_LOG_MULTIPLIER = 600.0
 
-# The table of phi, whose error is about 1e-9
+# The table of phi: a polynomial on each piece of its argument, with an error of about 1e-9
 _PIECE_WIDTH = 0.5
 _PIECE_POINTS = chebyshev.chebpts1(conditional_survival.N_TERMS) / 2
-_TO_POWERS = np.linalg.inv(polynomial.polyvander(_PIECE_POINTS, conditional_survival.N_TERMS - 1)).T
+_VALUES_TO_COEFFICIENTS = np.linalg.inv(polynomial.polyvander(_PIECE_POINTS, conditional_survival.N_TERMS - 1)).T
 _LOG_NEGLIGIBLE_CUMHAZ = -38.0  # below this, survival rounds to 1
 _LOG_VAST_CUMHAZ = 5.0
 _EFFECT_RANGE = 8.0  # in standard deviations
@@ -50,16 +53,16 @@ _MAX_GROUP_SD = 10.0
 _WORKING_ARRAY_CELLS = 80_000  # few enough for the cache
 
 
-class FrailtyRule(NamedTuple):
-    """The range of the log frailty under each parameter set, and the number of nodes that it needs: ``(n_sets,)``."""
+class FrailtyQuadrature(NamedTuple):
+    """A trapezoid rule over the log frailty: its ends and its number of nodes, each ``(n_sets,)``."""
 
     low: Array
     high: Array
     n_nodes: Array
 
-    def take(self, sets: RowSelection) -> "FrailtyRule":
+    def take(self, sets: RowSelection) -> "FrailtyQuadrature":
         """Select some parameter sets."""
-        return FrailtyRule(*(values[sets] for values in self))
+        return FrailtyQuadrature(*(values[sets] for values in self))
 
 
 def _log_density(curves: IncidenceCurves, v: Array) -> Array:
@@ -72,7 +75,7 @@ def _log_density(curves: IncidenceCurves, v: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def frailty_rule(curves: IncidenceCurves) -> FrailtyRule:
+def frailty_quadrature(curves: IncidenceCurves) -> FrailtyQuadrature:
     """Return a rule that covers the frailty's density, and that density times each event's ``w**loading``.
 
     Without a density, no number of nodes will do. A terminal event needs less of a tail, where its probability is at
@@ -81,23 +84,23 @@ def frailty_rule(curves: IncidenceCurves) -> FrailtyRule:
     theta = curves.theta
     zeros = np.zeros(len(theta))
     if curves.frailty.density_coefficients is None:
-        return FrailtyRule(zeros, zeros, zeros + np.inf)
+        return FrailtyQuadrature(zeros, zeros, zeros + np.inf)
     if not theta.any():
-        return FrailtyRule(zeros, zeros, zeros + 1)
+        return FrailtyQuadrature(zeros, zeros, zeros + 1)
     loadings = curves.history.loadings
-    max_tilt = np.where(curves.is_terminal, _LOG_DENSITY_DROP, np.inf)
+    max_log_multiplier = np.where(curves.is_terminal, _LOG_DENSITY_DROP, np.inf)
     inner, outer = (np.full((len(theta), 2), end) for end in _LOG_SEARCH_RANGE)
     for _ in range(_N_BISECTIONS):
         middle = (inner + outer) / 2
         v = np.exp(middle) * [-1, 1]
-        tilt = np.minimum(v[:, :, None] * loadings[:, None], max_tilt).max(axis=2, initial=0)
-        is_inside = _log_density(curves, v) + tilt > -_LOG_DENSITY_DROP
+        log_multiplier = np.minimum(v[:, :, None] * loadings[:, None], max_log_multiplier).max(axis=2, initial=0)
+        is_inside = _log_density(curves, v) + log_multiplier > -_LOG_DENSITY_DROP
         inner = np.where(is_inside, middle, inner)
         outer = np.where(is_inside, outer, middle)
     low, high = (np.exp(outer) * [-1, 1]).T
     sd = np.sqrt(np.maximum(theta, _MIN_THETA))
-    steps_per_unit = np.hypot(1 / (_MAX_STEP * sd), np.abs(loadings).max(axis=1) / _MAX_RISE)
-    return FrailtyRule(low, high, np.ceil((high - low) * steps_per_unit) + 1)
+    steps_per_unit = np.hypot(1 / (_MAX_STEP * sd), np.abs(loadings).max(axis=1) / _MAX_LOG_CUMHAZ_STEP)
+    return FrailtyQuadrature(low, high, np.ceil((high - low) * steps_per_unit) + 1)
 
 
 def unknown_groups_sd(hazard: Hazard, rows: DesignRows) -> Array:
@@ -107,7 +110,7 @@ def unknown_groups_sd(hazard: Hazard, rows: DesignRows) -> Array:
     return hazard.model.groups.unknown_groups_sd(hazard.parameters.required_groups, rows.take(slice(1)))[:, 0]
 
 
-def can_factorize(curves: IncidenceCurves, rule: FrailtyRule) -> bool:
+def can_factorize(curves: IncidenceCurves, rule: FrailtyQuadrature) -> bool:
     """Return whether the frailty's rule and the groups' tables are of a practical size under every parameter set."""
     sds = map(unknown_groups_sd, curves.event_hazards, curves.event_rows)
     return bool((rule.n_nodes <= _MAX_FRAILTY_NODES).all()) and all((sd <= _MAX_GROUP_SD).all() for sd in sds)
@@ -128,7 +131,7 @@ class _EventFactor:
         self.mean_multiplier = np.exp(log_multiplier + self._variance / 2)
         if self.is_tabulated:
             self._first = math.floor((_LOG_NEGLIGIBLE_CUMHAZ - self._variance.max() / 2) / _PIECE_WIDTH)
-            end = _LOG_VAST_CUMHAZ + _EFFECT_RANGE * sd.max() + self._variance.max()  # a density looks that far ahead
+            end = _LOG_VAST_CUMHAZ + _EFFECT_RANGE * sd.max() + self._variance.max()  # risk weighting adds the variance
             self._table = self._tabulate(math.ceil(end / _PIECE_WIDTH))
 
     def _tabulate(self, stop: int) -> Array:
@@ -138,19 +141,19 @@ class _EventFactor:
         exposure = np.tile(np.exp(log_cumhaz).reshape(1, 1, -1), (n_sets, 1, 1))
         marginal = FRAILTIES["lognormal"].marginal_cumhaz(History.empty(n_sets, 1), exposure, self._variance[:, 0])
         table = np.expm1(-marginal.cumhaz).reshape(n_sets, *log_cumhaz.shape)
-        is_late = table[:, :, :1] < -0.5  # whichever of survival and failure is the smaller keeps its precision
-        table = np.where(is_late, np.exp(-marginal.cumhaz).reshape(table.shape), table) @ _TO_POWERS
-        table[:, :, :1] += ~is_late
+        is_below_half = table[:, :, :1] < -0.5  # the smaller of survival and failure keeps its precision
+        table = np.where(is_below_half, np.exp(-marginal.cumhaz).reshape(table.shape), table) @ _VALUES_TO_COEFFICIENTS
+        table[:, :, :1] += ~is_below_half
         return np.pad(table, ((0, 0), (0, 1), (0, 0)))
 
-    def survival(self, cumhaz: Array, is_tilted: bool = False) -> Array:
-        """Return the factor. If ``is_tilted``, the mean over the group effects is weighted by their hazard ratio."""
+    def survival(self, cumhaz: Array, is_risk_weighted: bool = False) -> Array:
+        """Return the factor. If ``is_risk_weighted``, each group effect is weighted by its hazard ratio."""
         n_sets, n_times, n_rows = cumhaz.shape
         flat = np.ascontiguousarray(cumhaz).reshape(n_sets, -1)
         if not self._is_terminal:
             return np.ones((*self._log_multiplier.shape, n_times, n_rows))
         if self.is_tabulated:
-            shift = (self._log_multiplier + is_tilted * self._variance) / _PIECE_WIDTH - self._first
+            shift = (self._log_multiplier + is_risk_weighted * self._variance) / _PIECE_WIDTH - self._first
             values = conditional_survival.tabulated_survival(self._table, np.log(flat) / _PIECE_WIDTH, shift)
         else:
             values = conditional_survival.exponential_survival(flat, np.exp(self._log_multiplier))
@@ -165,7 +168,8 @@ class FactorizedAverage:
     curves : IncidenceCurves
         Its rows must have proportional hazards, and unknown group effects of equal variances. Its history has a
         cluster for each row of the results.
-    rule : FrailtyRule
+    rule : FrailtyQuadrature
+        From ``frailty_quadrature``.
     is_grid : bool
         Whether the results are for every combination of one of each event's rows.
     weights : array, optional
@@ -175,7 +179,7 @@ class FactorizedAverage:
 
     @np.errstate(all="ignore")
     def __init__(
-        self, curves: IncidenceCurves, rule: FrailtyRule, is_grid: bool = False, weights: Array | None = None
+        self, curves: IncidenceCurves, rule: FrailtyQuadrature, is_grid: bool = False, weights: Array | None = None
     ) -> None:
         self._curves = curves
         self._is_grid = is_grid
@@ -205,7 +209,7 @@ class FactorizedAverage:
         factors = [factor.survival(values) for factor, values in zip(self._factors, cumhaz)]
         sums = [self._sum_over_frailty(self._frailty_weights, factors)]
         for k, (factor, rate) in enumerate(zip(self._factors, rates)):
-            survival = factor.survival(cumhaz[k], is_tilted=True) if factor.is_tabulated else factors[k]
+            survival = factor.survival(cumhaz[k], is_risk_weighted=True) if factor.is_tabulated else factors[k]
             density = survival * np.minimum(rate, np.finfo(float).max)[:, None]  # an infinite rate has no survivors
             weights = self._frailty_weights * factor.mean_multiplier
             sums.append(self._sum_over_frailty(weights, [*factors[:k], density, *factors[k + 1 :]]))
