@@ -25,7 +25,7 @@ def _pooled_class(fit: Fit) -> Any:
 
 
 def combine(fits: Sequence[Fit]) -> PooledFit:
-    """Return the pooled fit of some fits that are known to have one model and one encoding."""
+    """Return the pooled fit of some fits that are known to have one model and one encoding, without checks."""
     return _pooled_class(fits[0])(fits)
 
 
@@ -83,7 +83,7 @@ def pool(fits: "Iterable[MLFit] | Iterable[BayesFit]") -> PooledFit:
     listed = _list_fits(fits)
     members.check_same_options([{"engine": "fitfrail" if isinstance(fit, MLFit) else "fitbayes"} for fit in listed])
     pooled_class = _pooled_class(listed[0])
-    members.check_same_options([pooled_class._options_of(fit) | members.model_options(fit) for fit in listed])
+    members.check_same_options([pooled_class._engine_options(fit) | members.model_options(fit) for fit in listed])
     members.check_same_rows([fit._model for fit in listed])
     members.check_same_options([{"knots": fit.knots} for fit in listed])
     if all(fit._model.data.frame.equals(listed[0]._model.data.frame) for fit in listed):
@@ -91,7 +91,7 @@ def pool(fits: "Iterable[MLFit] | Iterable[BayesFit]") -> PooledFit:
             "The data sets are the same in every column that the model uses. If values were missing, the intervals "
             "leave out their uncertainty: draw new ones for each data set, and do not fill in a mean."
         )
-    if models := members.models_in_common(listed):
+    if models := members.reencode_models(listed):
         listed = [pooled_class._refit(fit, model) for fit, model in progress_bar.track(list(zip(listed, models)))]
     members.check_same_options([{"parameters": fit._model.layout.labels} for fit in listed])
     pooled = combine(listed)

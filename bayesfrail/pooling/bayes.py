@@ -61,7 +61,7 @@ class PooledBayesFit(PooledFit[BayesFit]):
     """Bayesian fits of imputed data sets, with their draws together. ``PooledFit`` lists the attributes."""
 
     @staticmethod
-    def _options_of(fit: BayesFit) -> dict[str, object]:
+    def _engine_options(fit: BayesFit) -> dict[str, object]:
         """Return the options that must be the same in all the fits, by name. Raise if this one cannot be pooled."""
         source = fit._model_source
         if not isinstance(source, FormulaModelSource):
@@ -96,19 +96,19 @@ class PooledBayesFit(PooledFit[BayesFit]):
         return BayesFit(sample, priors.prior_strings(), source, fit._sampler_options)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name not in ("idata", "_members")}
+        return {name: value for name, value in vars(self).items() if name not in ("idata", "_balanced_fits")}
 
     @cached_property
-    def _members(self) -> Sequence[BayesFit]:
+    def _balanced_fits(self) -> Sequence[BayesFit]:
         n_chains = min(fit._posterior.n_chains for fit in self.fits)
         n_draws = min(fit._posterior.n_draws for fit in self.fits)
         return [_thin(fit, n_chains, n_draws) for fit in self.fits]
 
-    def _summarising_method(self, options: OutputOptions, sizes: Sequence[int]) -> PosteriorIntervals:
+    def _summarising_method(self, options: OutputOptions, n_sets: Sequence[int]) -> PosteriorIntervals:
         return PosteriorIntervals(options.interval, options.point)
 
-    def _table_requests(self, options: OutputOptions) -> list[tuple[BayesFit, OutputOptions]]:
-        requests = self._requests(options)
+    def _fits_for_tables(self, options: OutputOptions) -> list[tuple[BayesFit, OutputOptions]]:
+        requests = self._fits_with_options(options)
         if options.draws:
             return requests
         return [(_TabulatingFit(fit, len(requests)), OutputOptions(draws=True, seed=own.seed)) for fit, own in requests]
@@ -119,8 +119,8 @@ class PooledBayesFit(PooledFit[BayesFit]):
 
         Chains of different imputations should differ, so read R-hat in ``summary``, and not from ArviZ.
         """
-        each = [fit._posterior.sample_groups for fit in self._members]
-        imputation = np.arange(len(each)).repeat(self._members[0]._posterior.n_chains)
+        each = [fit._posterior.sample_groups for fit in self._balanced_fits]
+        imputation = np.arange(len(each)).repeat(self._balanced_fits[0]._posterior.n_chains)
         coords = {"chain": np.arange(len(imputation)), "imputation": ("chain", imputation)}
         groups = {}
         for name in each[0]:
@@ -155,17 +155,19 @@ class PooledBayesFit(PooledFit[BayesFit]):
             are summed over the fits.
         """
         options = OutputOptions(interval, point, draws, seed)
-        method = self._pooled_method(options)
-        reported = pd.concat([fit._reported_draws(own) for fit, own in self._requests(options)], ignore_index=True)
+        method = self._pooled_interval_method(options)
+        reported = pd.concat(
+            [fit._reported_draws(own) for fit, own in self._fits_with_options(options)], ignore_index=True
+        )
         reported = select_rows(reported.T, var_names).T
         if draws:
             return label_summary(method, "value", reported.to_numpy(), {"parameter": reported.columns})
-        mixing = sum(fit._posterior.convergence_table for fit in self._members)
+        summed = sum(fit._posterior.convergence_table for fit in self._balanced_fits)
         r_hat = np.max([fit._posterior.convergence_table["r_hat"] for fit in self.fits], axis=0)
-        return summarise_draws(reported, method, level).join(cast(pd.DataFrame, mixing).assign(r_hat=r_hat))
+        return summarise_draws(reported, method, level).join(cast(pd.DataFrame, summed).assign(r_hat=r_hat))
 
     def _notes(self) -> list[str]:
-        kept = self._members[0]._posterior
+        kept = self._balanced_fits[0]._posterior
         n_divergent = sum(fit.n_divergent for fit in self.fits)
         cautions = [
             text for fit in self.fits for text in (fit._posterior.loadings_warning(), fit._posterior.cure_warning)

@@ -40,7 +40,10 @@ _REMEDY = "Use the fit of each imputed data set, pooled.fits[k], and see how muc
 
 
 def _pooled_by_label(method: _Method, kind: str | None = None) -> _Method:
-    """Return a method that calls ``method`` of each fit, and pools the results. ``kind`` is by default its argument."""
+    """Return a method that calls ``method`` of each fit, and pools the rows of the results that have the same labels.
+
+    ``kind`` chooses the scale on which to pool. By default it is the method's own argument ``kind``.
+    """
     signature = inspect.signature(method)
 
     @functools.wraps(method)
@@ -50,8 +53,10 @@ def _pooled_by_label(method: _Method, kind: str | None = None) -> _Method:
         _, *given = bound.arguments.items()
         arguments = dict(given)
         options = OutputOptions(*(arguments[name] for name in ("interval", "point", "draws", "seed")))
-        interval_method = self._pooled_method(options)
-        results = [getattr(fit, method.__name__)(**arguments | vars(own)) for fit, own in self._table_requests(options)]
+        interval_method = self._pooled_interval_method(options)
+        results = [
+            getattr(fit, method.__name__)(**arguments | vars(own)) for fit, own in self._fits_for_tables(options)
+        ]
         hazard = self.fits[0]._point_hazard
         return pool_results(results, interval_method, hazard, kind or arguments["kind"], arguments["level"])
 
@@ -136,42 +141,45 @@ class PooledFit(Fit, Generic[_Member]):
     group_effects = _pooled_by_label(Fit.group_effects, "group_effect")
 
     @property
-    def _members(self) -> Sequence[_Member]:
-        """The fits that results are computed from, which have equal weight."""
+    def _balanced_fits(self) -> Sequence[_Member]:
+        """The ``fits`` with equal weight: Bayesian ones are thinned to the same numbers of chains and draws."""
         return self.fits
 
     @abstractmethod
-    def _summarising_method(self, options: OutputOptions, sizes: Sequence[int]) -> IntervalMethod:
-        """Return the method that reduces the members' parameter sets, of which each has one of ``sizes``."""
+    def _summarising_method(self, options: OutputOptions, n_sets: Sequence[int]) -> IntervalMethod:
+        """Return the method that makes an estimate and an interval from ``n_sets[k]`` parameter sets of each fit k."""
 
-    def _requests(self, options: OutputOptions) -> list[tuple[_Member, OutputOptions]]:
-        """Return each member with its options: its share of any draws, and a seed of its own."""
+    def _fits_with_options(self, options: OutputOptions) -> list[tuple[_Member, OutputOptions]]:
+        """Return each fit with the options to call it with: its share of any draws, and a seed of its own."""
         m = len(self.fits)
         draws = options.draws if options.n_draws is None else max(math.ceil(options.n_draws / m), 2)
         seeds = np.random.default_rng(options.seed).integers(2**63, size=m).tolist()
-        return [(fit, replace(options, draws=draws, seed=seed)) for fit, seed in zip(self._members, seeds)]
+        return [(fit, replace(options, draws=draws, seed=seed)) for fit, seed in zip(self._balanced_fits, seeds)]
 
-    def _table_requests(self, options: OutputOptions) -> list[tuple[_Member, OutputOptions]]:
-        """Return the fits and options whose results ``pool_results`` takes."""
-        return self._requests(options)
+    def _fits_for_tables(self, options: OutputOptions) -> list[tuple[_Member, OutputOptions]]:
+        """Return each fit and its options, set up to give the tables or draws that ``pool_results`` takes."""
+        return self._fits_with_options(options)
 
-    def _pooled_method(self, options: OutputOptions, sizes: Sequence[int] = ()) -> IntervalMethod:
+    def _pooled_interval_method(self, options: OutputOptions, n_sets: Sequence[int] = ()) -> IntervalMethod:
+        """Return the method that summarises the fits' values together or, under ``draws=``, labels them as chains."""
         if not options.draws:
-            return self._summarising_method(options, sizes)
-        (first, own), *_ = self._requests(options)
+            return self._summarising_method(options, n_sets)
+        (first, own), *_ = self._fits_with_options(options)
         coords = cast(UnreducedDraws, first._interval_method_for(own)).coords
         return UnreducedDraws({**coords, "chain": range(len(self.fits) * len(coords["chain"]))})
 
     def _parameters_for(self, options: OutputOptions) -> tuple[Parameters, IntervalMethod]:
-        each = [fit._parameters_for(own)[0] for fit, own in self._requests(options)]
-        return _stack(each), self._pooled_method(options, list(map(len, each)))
+        each = [fit._parameters_for(own)[0] for fit, own in self._fits_with_options(options)]
+        return _stack(each), self._pooled_interval_method(options, list(map(len, each)))
 
     def _parameters_for_intervals(self) -> tuple[Parameters, IntervalMethod]:
         return self._parameters_for(DEFAULT_OUTPUT)
 
-    def _hazard_for_ratios(self, each: list[Hazard], options: OutputOptions) -> Hazard:
+    def _join_hazards(self, each: list[Hazard], options: OutputOptions) -> Hazard:
         """Return a hazard that has ``each`` as its imputations, as have the hazards of its single events."""
-        hazard = each[0].with_interval_method(self._pooled_method(options, [len(one.parameters) for one in each]))
+        hazard = each[0].with_interval_method(
+            self._pooled_interval_method(options, [len(one.parameters) for one in each])
+        )
         for name in self._model.event_names:
             singles = tuple(one.single_event_hazard(name or None) for one in each)
             hazard.single_event_hazard(name or None).imputations = singles
@@ -179,27 +187,27 @@ class PooledFit(Fit, Generic[_Member]):
         return hazard
 
     def _hazard_for(self, options: OutputOptions, conditional: bool = False, over_spans: bool = False) -> Hazard:
-        each = [fit._hazard_for(own, conditional, over_spans) for fit, own in self._requests(options)]
-        return self._hazard_for_ratios(each, options)
+        each = [fit._hazard_for(own, conditional, over_spans) for fit, own in self._fits_with_options(options)]
+        return self._join_hazards(each, options)
 
     @property
     def _hazard(self) -> Hazard:
         return self._hazard_for(DEFAULT_OUTPUT)
 
     def _ratio_hazard(self, options: OutputOptions, compared: Collection[object] | None = None) -> Hazard:
-        each = [fit._ratio_hazard(own, compared) for fit, own in self._requests(options)]
-        return self._hazard_for_ratios(each, options)
+        each = [fit._ratio_hazard(own, compared) for fit, own in self._fits_with_options(options)]
+        return self._join_hazards(each, options)
 
     def _condition_on_history(
         self, history: Any, newdata: Any, conditional: ConditionalOption, options: OutputOptions, over_spans: bool
     ) -> tuple[Hazard, Any, ConditionalOption]:
         each = [
             fit._condition_on_history(history, newdata, conditional, own, over_spans)
-            for fit, own in self._table_requests(options)
+            for fit, own in self._fits_for_tables(options)
         ]
         first, newdata, conditional = each[0]
         hazard = copy.copy(first)
-        hazard.interval_method = self._pooled_method(options)
+        hazard.interval_method = self._pooled_interval_method(options)
         hazard.imputations = tuple(own for own, _, _ in each)
         return hazard, newdata, conditional
 
@@ -214,10 +222,10 @@ class PooledFit(Fit, Generic[_Member]):
     def _contrast(self, population: Population, by: str, values: ArrayLike | None, *arguments: Any) -> _PooledContrast:
         kind, scale, event, discount, options = arguments
         each: list[StandardizedContrast] = []
-        for (fit, own), subjects in zip(self._table_requests(options), cast(_Populations, population).each):
+        for (fit, own), subjects in zip(self._fits_for_tables(options), cast(_Populations, population).each):
             each.append(fit._contrast(subjects, by, values, kind, scale, event, discount, own))
             values = cast(ArrayLike, each[0].values)
-        return _PooledContrast(each, self._pooled_method(options))
+        return _PooledContrast(each, self._pooled_interval_method(options))
 
     def _warn_of_inference(self, labels: Iterable[str]) -> None:
         self._warn_unless_converged()

@@ -1,4 +1,4 @@
-"""Checking that fits are of one model, and giving their data sets one encoding.
+"""Checking that the members of a pool, which are its fits, are of one model, and giving their data one encoding.
 
 A spline's knots, a mean that a formula subtracts and the order of a factor's levels are learned from the rows. So the
 same formula can give coefficients of different meanings in two imputed data sets.
@@ -50,7 +50,7 @@ def check_same_options(each: Sequence[Mapping[str, object]]) -> None:
                 )
 
 
-def _fixed_columns(model: Model) -> dict[str, Any]:
+def _unimputed_columns(model: Model) -> dict[str, Any]:
     """Return what imputing covariates leaves alone, each with a value for every row, by name."""
     data = model.data
     responses = [values for part in data.parts.values() for values in part.response.to_dict().values()]
@@ -65,9 +65,9 @@ def _fixed_columns(model: Model) -> dict[str, Any]:
 def check_same_rows(models: Sequence[Model]) -> None:
     """Raise unless the data sets have the same outcomes, weights, clusters and levels, in the same order of rows."""
     first, *_ = models
-    expected = _fixed_columns(first)
+    expected = _unimputed_columns(first)
     for k, model in enumerate(models):
-        for name, values in _fixed_columns(model).items():
+        for name, values in _unimputed_columns(model).items():
             is_same = (values == expected[name]) | (pd.isna(values) & pd.isna(expected[name]))
             if (differs := ~is_same.reshape(len(values), -1).all(axis=1)).any():
                 raise DataError(
@@ -129,7 +129,7 @@ def _encode_in_common(tables: Sequence[SurvivalData]) -> list[SurvivalData]:
     return encoded
 
 
-def models_in_common(fits: Sequence[Fit]) -> list[Model] | None:
+def reencode_models(fits: Sequence[Fit]) -> list[Model] | None:
     """Return each fit's model under one encoding of the covariates, or None if they have one already."""
     first = fits[0]
     model = first._model

@@ -42,7 +42,7 @@ class PooledMLFit(PooledFit[MLFit]):
     """Maximum-likelihood fits of imputed data sets, pooled by Rubin's rules. ``PooledFit`` lists the attributes."""
 
     @staticmethod
-    def _options_of(fit: MLFit) -> dict[str, object]:
+    def _engine_options(fit: MLFit) -> dict[str, object]:
         """Return the options of this kind of fit that must be the same in all, by name."""
         return {"method": fit.method, "ties": fit.ties}
 
@@ -60,9 +60,9 @@ class PooledMLFit(PooledFit[MLFit]):
         n_events = sum(event.data.weights.frequencies[event.data.response.has_event].sum() for event in model.events)
         return max(float(n_events) - model.n_free, 1.0)
 
-    def _summarising_method(self, options: OutputOptions, sizes: Sequence[int]) -> RubinsRules:
+    def _summarising_method(self, options: OutputOptions, n_sets: Sequence[int]) -> RubinsRules:
         self.fits[0]._interval_method_for(options)  # which refuses interval= and point=
-        return RubinsRules(sizes, self._complete_df)
+        return RubinsRules(n_sets, self._complete_df)
 
     def _link_scale_estimates(self) -> tuple[Array, Array]:
         """Return each fit's estimates on their link scales, ``(m, n_parameters)``, and their mean covariance."""
@@ -102,14 +102,15 @@ class PooledMLFit(PooledFit[MLFit]):
             fraction of missing information, ``fmi``.
         """
         options = OutputOptions(interval, point, draws, seed)
-        method = self._pooled_method(options)
-        each = [fit.summary(level, **vars(own)) for fit, own in self._requests(options)]
+        method = self._pooled_interval_method(options)
+        each = [fit.summary(level, **vars(own)) for fit, own in self._fits_with_options(options)]
         model = self._model
         layout = model.layout
         if draws:
             chosen = select_rows(pd.DataFrame(index=layout.labels), var_names).index
             return pool_results(each, method, self.fits[0]._point_hazard, "value", level).sel(parameter=list(chosen))
         pooled = self._pooled_parameters()
+        # An interval of one standard error on each side, if that is the t interval's half-width, is the t interval.
         table = WaldApproximation(layout, pooled.estimate, np.diag(pooled.se**2)).summary_table(1, {})
         widened = WaldApproximation(layout, pooled.estimate, np.diag(pooled.half_width(level) ** 2))
         table[["lower", "upper"]] = widened.summary_table(1, {})[["lower", "upper"]]

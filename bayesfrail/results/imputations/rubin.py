@@ -48,11 +48,14 @@ def pool_estimates(estimates: Array, variances: Array, complete_df: float) -> Po
     is_constant = (estimates == estimates[0]).all(axis=0)  # perhaps infinite
     between = np.where(is_constant, 0.0, (1 + 1 / m) * estimates.var(axis=0, ddof=1))
     total = variances.mean(axis=0) + between
-    share = np.where(total == 0, 0.0, between / total)
+    between_share = np.where(total == 0, 0.0, between / total)
     # Nothing limits the degrees of freedom but m if each imputation's estimate is exact, as a known group's mean is.
-    df = 1 / (share**2 / (m - 1) + np.where(share == 1, 0.0, 1 / (_observed_df(complete_df) * (1 - share))))
+    df = 1 / (
+        between_share**2 / (m - 1)
+        + np.where(between_share == 1, 0.0, 1 / (_observed_df(complete_df) * (1 - between_share)))
+    )
     estimate = np.where(is_constant, estimates[0], estimates.mean(axis=0))
-    return PooledEstimate(estimate, np.sqrt(total), df, share + (1 - share) * 2 / (df + 3))
+    return PooledEstimate(estimate, np.sqrt(total), df, between_share + (1 - between_share) * 2 / (df + 3))
 
 
 @np.errstate(all="ignore")
@@ -79,7 +82,8 @@ def _d1_denominator_df(r: float, k: int, m: int, complete_df: float) -> float:
     """Return the degrees of freedom of D1's denominator, given the mean relative increase ``r`` in ``k`` variances.
 
     They are Reiter's (2007). Where those are undefined, they are Li, Raghunathan and Rubin's (1991), combined with the
-    observed-data degrees of freedom as Barnard and Rubin's are.
+    observed-data degrees of freedom as Barnard and Rubin's are. ``m`` is the number of imputations, and ``t``, ``a``,
+    ``c1`` and ``c2`` are only parts of those formulas.
     """
     t = k * (m - 1)
     observed = _observed_df(complete_df)
@@ -116,23 +120,24 @@ def d1_test(estimates: Array, deviations: Array, complete_df: float) -> dict[str
 class RubinsRules(IntervalMethod):
     """Rubin's rules for values under the delta method's parameter sets of each imputed data set in turn.
 
-    ``sizes`` counts each one's sets. The bounds are NaN unless they all have a covariance, and so several sets.
+    A fit's *parameter sets* are its estimate and then a small step from it along each column of a square root of its
+    covariance. ``n_sets`` counts them for each fit. One without a covariance has one set, and makes the bounds NaN.
     """
 
     is_posterior = False
 
-    def __init__(self, sizes: Sequence[int], complete_df: float) -> None:
-        self._sizes = sizes
+    def __init__(self, n_sets: Sequence[int], complete_df: float) -> None:
+        self._n_sets = n_sets
         self.complete_df = complete_df
 
     @np.errstate(invalid="ignore")
     def _estimates_and_deviations(self, values: Array) -> tuple[Array, Array]:
         """Return each imputation's estimates, and slopes whose sum of squares is the mean of their variances."""
-        assert len(values) == sum(self._sizes), "the values must be those of every imputation"
-        parts = np.split(values, np.cumsum(self._sizes)[:-1])
+        assert len(values) == sum(self._n_sets), "the values must be those of every imputation"
+        parts = np.split(values, np.cumsum(self._n_sets)[:-1])
         changes = [np.where(part[1:] == part[0], 0.0, part[1:] - part[0]) for part in parts]
         deviations = np.concatenate(changes) / (DeltaMethod.STEP * math.sqrt(len(parts)))
-        if min(self._sizes) == 1:
+        if min(self._n_sets) == 1:
             deviations = np.full_like(values[:1], np.nan)
         return np.array([part[0] for part in parts]), deviations
 
