@@ -234,7 +234,7 @@ class EffectMethods(FitBase):
         quantiles = DEFAULT_QUANTILES if kind == "forest" else None
         request = EffectRequest(hazard, by, values, reference, at, times, event, quantiles)
         self._warn_of_inference(request.coefficient_labels)
-        labeller = Labeller(labels, [*self._model.event_names, *self._model.data.source_frame.columns])
+        labeller = Labeller(labels, self._model)
         has_curve = not request.is_factor and len(request.values) > 1
         if kind == "curve" and not has_curve:
             raise ValueError(f"A curve needs several values of a number, which '{by}' lacks here. Leave out kind=.")

@@ -88,12 +88,14 @@ def plot_effect_curves(
         BandedCurve(x[order].to_numpy(), estimate, lower, upper, ", ".join([*name, *phrases]) or None)
         for (estimate, lower, upper), (name, phrases) in zip(by_curve, descriptions)
     ]
+    y_label = _axis_label(request, labeller)
+    labeller.check_levels()
 
     ax = get_or_create_axes(ax)
     draw_curves(ax, curves, style)
-    _draw_rug(ax, next(iter(request.encoders.values())).event.data.frame[request.by], x.min(), x.max())
+    _draw_rug(ax, next(iter(request.encoders.values())).subjects.column(request.by), x.min(), x.max())
     estimates.mark_no_effect(ax, is_ratio=True)
-    return format_axes(ax, labeller.name(request.by), _axis_label(request, labeller))
+    return format_axes(ax, labeller.name(request.by), y_label)
 
 
 def _describe_test(test: Mapping[str, float]) -> str:
@@ -193,6 +195,9 @@ def plot_effect_forest(
     """Draw the ratios one below another, beside their counts, their numbers and the tests of interaction."""
     (properties,) = style.line_properties([None], marker="s", linestyle="none")
     rows = list(_forest_rows(request, labeller, level))
+    compared = f": {labeller.level(request.by, format_value(request.values[0]))}" if len(request.values) == 1 else ""
+    x_label = _axis_label(request, labeller, compared)
+    labeller.check_levels()
     ax = get_or_create_axes(ax, figsize=(9.5, 1.2 + 0.3 * len(rows)))
     ratios = np.array([row.ratio for row in rows], float).T
     estimate, lower, upper = ratios.clip(1 / _MAX_FOREST_RATIO, _MAX_FOREST_RATIO)
@@ -210,5 +215,4 @@ def plot_effect_forest(
         tick.set_fontweight("bold" if row.is_heading else "normal")
     ratio_heading = f"{request.effects.ratio_name} ({100 * level:g}%)"
     _write_columns(ax, ["subjects", "events", ratio_heading, "interaction"], rows)
-    compared = f": {labeller.level(request.by, format_value(request.values[0]))}" if len(request.values) == 1 else ""
-    return format_axes(ax, _axis_label(request, labeller, compared), "")
+    return format_axes(ax, x_label, "")

@@ -97,10 +97,13 @@ class HazardRatioPairs:
         predictor = self._event.predictor
         fitted = self._event.data.rows
         is_raised = np.array([covariate_name(column) == name for column in predictor.columns])
-        lower = np.where([np.isin(x, (0, 1)).all() for x in fitted.X], 0.0, predictor.mean)
+        events = [one.model.event for one in self._encoder.hazard.imputations] or [self._event]
+        is_binary = np.all([np.isin(event.data.rows.X, (0, 1)).all(axis=1) for event in events], axis=0)
+        lower = np.where(is_binary, 0.0, np.mean([event.predictor.mean for event in events], axis=0))
+        offset = np.mean([event.predictor.offset_centre for event in events])
         X = np.column_stack([lower, lower + is_raised])
         first = fitted.take(np.zeros(2, np.int64)).with_unknown_groups()
-        rows = replace(first, X=X, offset=np.full(2, predictor.offset_centre), stratum=np.zeros(2, np.int64))
+        rows = replace(first, X=X, offset=np.full(2, offset), stratum=np.zeros(2, np.int64))
         return {name: RowPairs(self._encoder.hazard, rows, np.ones(1))}
 
     def _pairs_for_coefficients(self, names: Collection[str]) -> dict[str, RowPairs]:

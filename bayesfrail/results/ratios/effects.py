@@ -97,6 +97,7 @@ class EffectRequest:
         quantiles: Sequence[float] | Array | None = DEFAULT_QUANTILES,
     ) -> None:
         model = hazard.model
+        self._model = model
         self._data = model.data
         self._method = hazard.interval_method
         self._has_event_key = event is None and len(model.events) > 1
@@ -304,7 +305,8 @@ class EffectRequest:
         keys = self._event_and_time_keys()
         if self._at_is_list:
             subgroups = [subgroup for subgrouping in self.subgroupings for subgroup in subgrouping.subgroups]
-            keys = {"subgroup": pd.Index([describe_subgroup(one, Labeller(None, [])) for one in subgroups])} | keys
+            labeller = Labeller(None, self._model)
+            keys = {"subgroup": pd.Index([describe_subgroup(one, labeller) for one in subgroups])} | keys
         else:
             for name, levels in self.subgroupings[0].levels.items():
                 own_keys[name] = pd.Index([one.values[name] for one in levels])

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesfrail._types import Array
 from bayesfrail.errors import spelling_suggestion
+from bayesfrail.io import columns
 from bayesfrail.model.model import Model
 from bayesfrail.results.ratios.subjects import Level, format_value
 
@@ -17,12 +18,17 @@ WHOLE_FOLLOW_UP = (0.0, math.inf)  # as a period
 
 
 class Labeller:
-    """The user's ``labels``: by the name of a variable or an event, or by a pair of a variable and a level."""
+    """The user's ``labels``: by the name of a variable or an event, or by a pair of a variable and a level.
 
-    def __init__(self, labels: LabelsArgument, known: Iterable[str]) -> None:
+    A name is that of an event of the ``model``, of a column of its data or of one of some ``expressions``.
+    """
+
+    def __init__(self, labels: LabelsArgument, model: Model, expressions: Iterable[str] = ()) -> None:
+        self._frame = model.data.source_frame
+        self._shown: list[tuple[str, str]] = []
         self._names: dict[Hashable, str] = {}
         self._levels: dict[tuple[Hashable, str], str] = {}
-        known = list(known)
+        known = [*model.event_names, *self._frame.columns, *expressions]
         for key, label in (labels or {}).items():
             name = key[0] if isinstance(key, tuple) and len(key) == 2 else key
             if name not in known or isinstance(label, Mapping):
@@ -39,7 +45,20 @@ class Labeller:
         return self._names.get(name, name)
 
     def level(self, name: str, text: str) -> str:
+        self._shown.append((name, text))
         return self._levels.get((name, text), text)
+
+    def check_levels(self) -> None:
+        """Raise if a labelled level is neither among those shown so far nor a value in the data."""
+        for name, text in self._levels:
+            known = [shown for variable, shown in self._shown if variable == name]
+            if text not in known and name in self._frame:
+                known += map(format_value, columns.find_column(self._frame, str(name)).dropna().drop_duplicates())
+            if text not in known:
+                raise ValueError(
+                    f"labels has the level {text!r} of {name!r}, whose levels are "
+                    f"{columns.format_values(dict.fromkeys(known)) or 'none'}.{spelling_suggestion(text, known)}"
+                )
 
     def setting(self, name: str, level: Level) -> str:
         """Return a phrase such as ``sex = male``."""

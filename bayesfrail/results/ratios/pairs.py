@@ -193,6 +193,11 @@ class PairEncoder:
         described = zip(design.columns, design.column_factors)
         return list(dict.fromkeys(factors for column, factors in described if column.target.parameter == parameter))
 
+    @property
+    def strata_inputs(self) -> list[str]:
+        """The columns that choose the stratum."""
+        return self.inputs(self.event.data.formula.strata)
+
     @cached_property
     def _baseline_inputs(self) -> list[str]:
         """The columns that choose the stratum or change a parameter of the baseline."""

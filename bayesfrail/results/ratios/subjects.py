@@ -98,6 +98,8 @@ class SubjectPairBuilder:
     data : SurvivalData
     custom_inputs : collection of str
         Further columns of the data, which a hand-written PyMC model uses and no formula does.
+    imputed : sequence of SurvivalData
+        For a pooled fit, every imputed data set. Means, quantiles and masks are then of their rows in turn.
     """
 
     def __init__(
@@ -203,7 +205,8 @@ class SubjectPairBuilder:
         column = self._frame[name]
         return name if _is_binary(column) and column.iloc[row] == 1 else f"{name}[T.{column.iloc[row]}]"
 
-    def _row_values(self, names: Collection[str], position: int) -> dict[str, ExpressionValue]:
+    def row_values(self, names: Collection[str], position: int) -> dict[str, ExpressionValue]:
+        """Return the values of some columns in one fitted row."""
         return {name: self._frame[name].iloc[position] for name in names}
 
     def levels(self, names: Sequence[str]) -> list[Level]:
@@ -214,7 +217,7 @@ class SubjectPairBuilder:
         for row in rows:
             is_member = codes == codes[row]
             texts = [_describe_values(self._frame[name][is_member]) for name in names]
-            levels.append(Level(", ".join(texts), self._row_values(names, row), is_member))
+            levels.append(Level(", ".join(texts), self.row_values(names, row), is_member))
         return levels
 
     def levels_of_expression(self, factor: Expression) -> list[Level]:
@@ -292,15 +295,15 @@ class SubjectPairBuilder:
     @cached_property
     def reference(self) -> dict[str, ExpressionValue]:
         """The reference subject, by column. Its cluster and groups are those of the first row."""
-        subject = self._row_values(self._frame.columns, 0)
+        subject = self.row_values(self._frame.columns, 0)
         strata_columns = required_columns(self._data.formula.strata, self._frame.columns)
         for name in [*self._data.design.input_columns, *self._custom_inputs]:
             if not self.has_levels(name):
                 subject[name] = self._mean(name)
             elif name in strata_columns:  # not every combination of the columns' first levels need be a stratum
-                subject |= self._row_values([name], int(np.argmin(self._data.rows.stratum)))
+                subject |= self.row_values([name], int(np.argmin(self._data.rows.stratum)))
             else:
-                subject |= self._row_values([name], self._level_rows([name])[0][0])
+                subject |= self.row_values([name], self._level_rows([name])[0][0])
         return subject
 
     def build_subjects(self, *changes: ColumnValues) -> pd.DataFrame:
@@ -311,7 +314,7 @@ class SubjectPairBuilder:
         """Compare each level that some columns make with the reference level."""
         (reference, *others), (_, *level_names) = self._level_rows(names)
         return [
-            SubjectPair(label, self._row_values(names, reference), self._row_values(names, other))
+            SubjectPair(label, self.row_values(names, reference), self.row_values(names, other))
             for label, other in zip(level_names, others)
         ]
 
@@ -350,7 +353,7 @@ class SubjectPairBuilder:
         at_reference = as_matrix(self._evaluators[str(factor)](self.build_subjects({}))).item()
         distance = as_matrix(self._values[str(factor)])[:, 0] - at_reference
         farthest = int(np.argmax(np.abs(distance)))
-        return [SubjectPair(str(factor), {}, self._row_values(names, farthest), distance[farthest])]
+        return [SubjectPair(str(factor), {}, self.row_values(names, farthest), distance[farthest])]
 
     def can_encode(self, subjects: pd.DataFrame) -> bool:
         """Return whether the formula can be evaluated for new subjects. One with a rank, say, cannot."""

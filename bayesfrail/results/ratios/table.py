@@ -4,6 +4,7 @@ Every row compares two subjects through all the terms that hold one covariate. W
 covariate, it has a block of rows for each of several values of a modifier, periods or times.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -119,7 +120,10 @@ class _EventRows:
         self.coefficient_labels: list[str] = []
 
     def _settings(self, covariate: Covariate, parameter: str) -> Iterator[Setting]:
-        """Yield each subgroup of each modifier in turn, with the others averaged over if possible, or else held."""
+        """Yield each subgroup of each modifier in turn, with the others averaged over if possible, or else held.
+
+        The columns of the strata make one modifier, since not every combination of their values need be a stratum.
+        """
         encoder = self._encoder
         labeller = self._labeller
         modifiers = encoder.modifiers(covariate.inputs, parameter)
@@ -132,14 +136,36 @@ class _EventRows:
         shown = [name for name in modifiers if name not in indices_of_groups]
         if not shown:
             yield Setting(list(map(held, modifiers)), {}, [], [])
-        for name in shown:
-            others = [other for other in modifiers if other != name]
+        strata = [name for name in encoder.strata_inputs if name not in covariate.inputs]
+        in_strata = tuple(name for name in shown if name in strata)
+        for names in dict.fromkeys(in_strata if name in strata else (name,) for name in shown):
+            others = [other for other in modifiers if other not in names]
             rest = list(map(held, others))
             if can_average and others:
                 rest = [f"averaged over {' and '.join(map(labeller.name, others))}"]
-            for level in encoder.subjects.subgroups(name):
-                phrases = [labeller.setting(name, level), *rest]
-                yield Setting(phrases, level.values, others if can_average else [], [level.is_member])
+            averaged = others if can_average else []
+            if not set(averaged).isdisjoint(strata):
+                averaged = list(dict.fromkeys([*averaged, *strata]))
+            for levels in itertools.product(*map(encoder.subjects.subgroups, names)):
+                masks = [level.is_member for level in levels]
+                values = {name: level.values[name] for name, level in zip(names, levels)}
+                if names == in_strata and all(mask is not None for mask in masks):
+                    members = np.flatnonzero(np.all(np.array(masks), axis=0))
+                    if not members.size:
+                        continue
+                    values = encoder.subjects.row_values(strata, members[0]) | values
+                yield Setting([*map(labeller.setting, names, levels), *rest], values, averaged, masks)
+
+    def _within_fitted_strata(self, covariate: Covariate, setting: Setting) -> Covariate:
+        """Return a covariate with its pairs in a setting, less the levels that would be in no fitted stratum there."""
+        subjects = self._encoder.subjects
+        strata = self._encoder.strata_inputs
+        pairs = [pair.within(setting.values) for pair in covariate.pairs]
+        if len(strata) == 1 or set(strata).isdisjoint(covariate.inputs):
+            return covariate._replace(pairs=pairs)
+        is_fitted = [subjects.can_encode(subjects.build_subjects(pair.reference, pair.compared)) for pair in pairs]
+        levels = list(itertools.compress(covariate.levels, is_fitted))
+        return covariate._replace(levels=levels, pairs=list(itertools.compress(pairs, is_fitted)))
 
     def _by_time(self, pairs: RowPairs, parameter: str) -> Iterator[tuple[list[str], tuple[float, float], Array]]:
         """Yield each time's phrase, the period to count in, and the log ratios, ``(n_sets, n_pairs)``."""
@@ -173,7 +199,10 @@ class _EventRows:
         for name in covariate.inputs:
             self._encoder.hazard.warn_of_derived_columns(name)
         for setting in self._settings(covariate, parameter):
-            pairs = self._encoder.encode([pair.within(setting.values) for pair in covariate.pairs], setting.averaged)
+            shown = self._within_fitted_strata(covariate, setting)
+            if not shown.pairs:
+                continue
+            pairs = self._encoder.encode(shown.pairs, setting.averaged)
             self.coefficient_labels += [event_prefix(self._name) + c.label for c in pairs.differing_columns(parameter)]
             for phrases, period, values in self._by_time(pairs, parameter):
                 rows = [
@@ -185,12 +214,12 @@ class _EventRows:
                         measure_name(event, parameter),
                         *self._counter.count(level.is_member, *setting.masks, period=period),
                     )
-                    for level in covariate.levels
+                    for level in shown.levels
                 ]
                 notes = np.array(
                     [
                         self._note(pair, pairs.take(slice(k, k + 1)), parameter, period[0])
-                        for k, pair in enumerate(covariate.pairs)
+                        for k, pair in enumerate(shown.pairs)
                     ]
                 )
                 summary = (
@@ -235,10 +264,10 @@ def results_table(
         raise ValueError("The model has no covariates to tabulate. Its parameters are in summary().")
     covariates = [covariate for _, _, covariate in plan]
     _check_steps(per, covariates)
-    known = [*model.event_names, *model.data.source_frame.columns, *(covariate.name for covariate in covariates)]
-    labeller = Labeller(labels, known)
+    labeller = Labeller(labels, model, [covariate.name for covariate in covariates])
     by_event = {name: _EventRows(name, encoder, labeller, level) for name, encoder in encoders.items()}
     blocks = [block for name, parameter, covariate in plan for block in by_event[name].blocks(covariate, parameter)]
+    labeller.check_levels()
     table = ResultsTable(pd.concat(blocks, ignore_index=True).drop(columns=[] if len(names) > 1 else "event"))
     if model.data.weights.kind != "fractional" and not hazard.imputations:
         table[["subjects", "events"]] = table[["subjects", "events"]].astype("Int64")

@@ -190,3 +190,22 @@ def test_the_forest_of_coefficients_has_the_clauses(var_names, labels):
     ax = with_clauses().plot_coefficients(var_names=var_names)
     assert_allclose(ax.lines[0].get_xdata(), np.exp(with_clauses().summary()["estimate"][labels]))
     assert ax.get_yticklabels()[-1].get_text().endswith("(odds ratio of cure)") == ("cure" in labels[-1])
+
+
+@pytest.mark.parametrize(
+    "call", [lambda fit, **labels: fit.table(**labels), lambda fit, **labels: fit.plot_effect("trt", **labels)]
+)
+def test_a_label_for_a_level_that_does_not_exist_is_refused(call):
+    with pytest.raises(ValueError, match=r"level 'lrge' of 'celltype'.*large"):
+        call(fit_of("celltype + trt"), labels={("celltype", "large"): "Large", ("celltype", "lrge"): "Large"})
+
+
+@pytest.mark.parametrize("right", ["karno * strata(trt, old)", "karno + karno:C(old) + strata(trt, old)"])
+def test_only_the_strata_in_the_data_are_tabulated(right):
+    data = VETERANS.assign(old=(VETERANS["age"] > 60).astype(int)).query("not (trt == 1 and old == 1)")
+    fit = bf.fitfrail(f"Surv(time, status) ~ {right}", data)
+    rows = fit.table().query("variable == 'karno'")
+    groups = [part for _, part in data.groupby(["trt", "old"] if "*" in right else "old")]
+    separate = [bf.fitfrail("Surv(time, status) ~ karno + strata(trt)", part).hazard_ratios() for part in groups]
+    assert_allclose(rows[BOUNDS], pd.concat(separate), rtol=1e-5)
+    assert rows["subjects"].tolist() == list(map(len, groups))
