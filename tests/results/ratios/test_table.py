@@ -209,3 +209,11 @@ def test_only_the_strata_in_the_data_are_tabulated(right):
     separate = [bf.fitfrail("Surv(time, status) ~ karno + strata(trt)", part).hazard_ratios() for part in groups]
     assert_allclose(rows[BOUNDS], pd.concat(separate), rtol=1e-5)
     assert rows["subjects"].tolist() == list(map(len, groups))
+
+
+def test_a_column_of_the_strata_is_compared_only_between_strata_in_the_data():
+    data = VETERANS.query("not (celltype == 'large' and trt == 2)")
+    formula = "Surv(time, status) ~ karno + karno:C(trt) + strata(trt, celltype)"
+    rows = bf.fitfrail(formula, data, baseline="weibull").table().query("note == '' and level == '2'")
+    assert rows["at"].str.contains("celltype = squamous").any()
+    assert not rows["at"].str.contains("celltype = large").any()
