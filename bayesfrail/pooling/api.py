@@ -76,7 +76,8 @@ def pool(fits: "Iterable[MLFit] | Iterable[BayesFit]") -> PooledFit:
     Warns
     -----
     DataWarning
-        If the data sets are all the same.
+        If the data sets are all the same, or Bayesian fits are too few for the differences between them. By maximum
+        likelihood, that second warning comes with ``draws=``.
     ConvergenceWarning
         If some fit did not converge.
     """
@@ -97,4 +98,5 @@ def pool(fits: "Iterable[MLFit] | Iterable[BayesFit]") -> PooledFit:
     pooled = combine(listed)
     if not pooled.converged:
         warn(f"Some of the fits did not converge. {pooled.message}", ConvergenceWarning)
+    pooled._warn_of_few_imputations()
     return pooled

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
@@ -17,11 +17,13 @@ from bayesfrail.bayes.fit import BayesFit, summarise_draws
 from bayesfrail.bayes.model.priors.user_priors import prior_to_record
 from bayesfrail.bayes.model_source import FormulaModelSource
 from bayesfrail.bayes.posterior import Posterior
+from bayesfrail.bayes.sampling.importance.scope import NUTS
 from bayesfrail.bayes.sampling.nuts import SamplerSettings
 from bayesfrail.bayes.sampling.sampler import Sampler
 from bayesfrail.model.layout import select_rows
 from bayesfrail.model.model import Model
 from bayesfrail.pooling.fit import PooledFit
+from bayesfrail.results.imputations.rubin import warn_of_narrow_mixture
 from bayesfrail.results.imputations.tables import TabulatedDraws
 from bayesfrail.results.output import OutputOptions, label_summary
 from bayesfrail.results.uncertainty import PosteriorIntervals
@@ -91,6 +93,7 @@ class PooledBayesFit(PooledFit[BayesFit]):
             cores=None,
             seed=zlib.crc32(posterior.parameters.beta.tobytes()) // 2,
             progress=False,
+            method=cast(str, options.pop("method", NUTS)),
         )
         sample = Posterior.from_sampler_output(priors, Sampler(priors).run(settings, options))
         return BayesFit(sample, priors.prior_strings(), source, fit._sampler_options)
@@ -166,14 +169,19 @@ class PooledBayesFit(PooledFit[BayesFit]):
         r_hat = np.max([fit._posterior.convergence_table["r_hat"] for fit in self.fits], axis=0)
         return summarise_draws(reported, method, level).join(cast(pd.DataFrame, summed).assign(r_hat=r_hat))
 
+    def _warn_of_inference(self, labels: Iterable[str]) -> None:
+        self._warn_unless_converged()
+
+    def _warn_of_few_imputations(self) -> None:
+        warn_of_narrow_mixture(np.array([fit._posterior.reported_draws() for fit in self._balanced_fits]))
+
     def _notes(self) -> list[str]:
         kept = self._balanced_fits[0]._posterior
         n_divergent = sum(fit.n_divergent for fit in self.fits)
         cautions = [
             text for fit in self.fits for text in (fit._posterior.loadings_warning(), fit._posterior.cure_warning)
         ]
-        return [
-            *dict.fromkeys(filter(None, cautions)),
-            f"{kept.n_chains} chains of {kept.n_draws:,} draws from each fit, {n_divergent} divergent. "
-            "r_hat is the largest within a fit.",
-        ]
+        sample = f"{kept.n_chains} chains of {kept.n_draws:,} draws from each fit, {n_divergent} divergent."
+        if pareto_k := [fit.pareto_k for fit in self.fits if fit.pareto_k is not None]:
+            sample += f" Importance sampling made {len(pareto_k)} of the fits, with Pareto k up to {max(pareto_k):.2f}."
+        return [*dict.fromkeys(filter(None, cautions)), f"{sample} r_hat is the largest within a fit."]

@@ -12,7 +12,7 @@ import functools
 import inspect
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar, cast
 
@@ -23,9 +23,11 @@ from bayesfrail.model.group_effects import GroupParameters
 from bayesfrail.model.parameters import Parameters
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.hazards.base import Hazard
+from bayesfrail.results.imputations.rubin import RubinsRules
 from bayesfrail.results.imputations.tables import pool_results
+from bayesfrail.results.integration import discounted_length
 from bayesfrail.results.output import DEFAULT_OUTPUT, OutputOptions, TableOrDraws
-from bayesfrail.results.predict.requests import ConditionalOption
+from bayesfrail.results.predict.requests import ConditionalOption, is_column_name
 from bayesfrail.results.standardize.contrasts import StandardizedContrast
 from bayesfrail.results.standardize.population import Population
 from bayesfrail.results.uncertainty import IntervalMethod, UnreducedDraws
@@ -58,7 +60,13 @@ def _pooled_by_label(method: _Method, kind: str | None = None) -> _Method:
             getattr(fit, method.__name__)(**arguments | vars(own)) for fit, own in self._fits_for_tables(options)
         ]
         hazard = self.fits[0]._point_hazard
-        return pool_results(results, interval_method, hazard, kind or arguments["kind"], arguments["level"])
+        result = pool_results(results, interval_method, hazard, kind or arguments["kind"], arguments["level"])
+        if arguments.get("kind") == "rmst" and isinstance(interval_method, RubinsRules):
+            start = 0.0 if is_column_name(arguments["start"]) else float(arguments["start"] or 0)
+            result["upper"] = np.minimum(
+                result["upper"], discounted_length(result["time"] - start, arguments["discount"])
+            )
+        return result
 
     return cast(_Method, pooled)
 
@@ -120,6 +128,8 @@ class PooledFit(Fit, Generic[_Member]):
         As in each of ``fits``.
     """
 
+    _method_for_draws = UnreducedDraws
+
     def __init__(self, fits: Sequence[_Member]) -> None:
         failed = [k for k, fit in enumerate(fits) if not fit.converged]
         message = f"That is so of fits {failed}. In fits[{failed[0]}]: {fits[failed[0]].message}" if failed else ""
@@ -166,7 +176,7 @@ class PooledFit(Fit, Generic[_Member]):
             return self._summarising_method(options, n_sets)
         (first, own), *_ = self._fits_with_options(options)
         coords = cast(UnreducedDraws, first._interval_method_for(own)).coords
-        return UnreducedDraws({**coords, "chain": range(len(self.fits) * len(coords["chain"]))})
+        return self._method_for_draws({**coords, "chain": range(len(self.fits) * len(coords["chain"]))})
 
     def _parameters_for(self, options: OutputOptions) -> tuple[Parameters, IntervalMethod]:
         each = [fit._parameters_for(own)[0] for fit, own in self._fits_with_options(options)]
@@ -221,16 +231,16 @@ class PooledFit(Fit, Generic[_Member]):
 
     def _contrast(self, population: Population, by: str, values: ArrayLike | None, *arguments: Any) -> _PooledContrast:
         kind, scale, event, discount, options = arguments
-        each: list[StandardizedContrast] = []
-        for (fit, own), subjects in zip(self._fits_for_tables(options), cast(_Populations, population).each):
-            each.append(fit._contrast(subjects, by, values, kind, scale, event, discount, own))
-            values = cast(ArrayLike, each[0].values)
+        each = [
+            fit._contrast(subjects, by, values, kind, scale, event, discount, own)
+            for (fit, own), subjects in zip(self._fits_for_tables(options), cast(_Populations, population).each)
+        ]
+        if any(one.values != each[0].values for one in each):  # a number's default values, some of them imputed
+            return self._contrast(population, by, np.unique(np.concatenate([one.values for one in each])), *arguments)
         return _PooledContrast(each, self._pooled_interval_method(options))
 
-    def _warn_of_inference(self, labels: Iterable[str]) -> None:
-        self._warn_unless_converged()
-        if self.converged:
-            self.fits[0]._warn_of_inference(labels)
+    def _warn_of_few_imputations(self) -> None:
+        """Warn if the intervals are too narrow for want of imputations. Rubin's rules allow for their number."""
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise ValueError(f"This needs one data set and its fit, and has no meaning for a pooled fit. {_REMEDY}")

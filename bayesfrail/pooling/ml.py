@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -17,7 +17,15 @@ from bayesfrail.ml.inference.wald import WaldApproximation
 from bayesfrail.model.layout import Role, select_rows
 from bayesfrail.model.model import Model
 from bayesfrail.pooling.fit import PooledFit
-from bayesfrail.results.imputations.rubin import PooledEstimate, RubinsRules, d1_test, pool_estimates, pool_intervals
+from bayesfrail.results.compare.api import warn_of_tested_coefficients
+from bayesfrail.results.imputations.rubin import (
+    MixedNormalDraws,
+    PooledEstimate,
+    RubinsRules,
+    d1_test,
+    pool_estimates,
+    pool_intervals,
+)
 from bayesfrail.results.imputations.tables import pool_results
 from bayesfrail.results.output import ESTIMATE_COLUMNS, OutputOptions
 from bayesfrail.results.uncertainty import covariance_square_root
@@ -40,6 +48,8 @@ class FTestResult(TestResult):
 
 class PooledMLFit(PooledFit[MLFit]):
     """Maximum-likelihood fits of imputed data sets, pooled by Rubin's rules. ``PooledFit`` lists the attributes."""
+
+    _method_for_draws = MixedNormalDraws
 
     @staticmethod
     def _engine_options(fit: MLFit) -> dict[str, object]:
@@ -103,12 +113,12 @@ class PooledMLFit(PooledFit[MLFit]):
         """
         options = OutputOptions(interval, point, draws, seed)
         method = self._pooled_interval_method(options)
-        each = [fit.summary(level, **vars(own)) for fit, own in self._fits_with_options(options)]
+        if draws:
+            chains = [fit.summary(var_names=var_names, **vars(own)) for fit, own in self._fits_with_options(options)]
+            return pool_results(chains, method, self.fits[0]._point_hazard, "value", level)
+        each = [fit.summary(level) for fit in self.fits]
         model = self._model
         layout = model.layout
-        if draws:
-            chosen = select_rows(pd.DataFrame(index=layout.labels), var_names).index
-            return pool_results(each, method, self.fits[0]._point_hazard, "value", level).sel(parameter=list(chosen))
         pooled = self._pooled_parameters()
         # An interval of one standard error on each side, if that is the t interval's half-width, is the t interval.
         table = WaldApproximation(layout, pooled.estimate, np.diag(pooled.se**2)).summary_table(1, {})
@@ -189,10 +199,17 @@ class PooledMLFit(PooledFit[MLFit]):
 
     def _kendall_tau(self, level: float, options: OutputOptions) -> pd.Series | xr.DataArray:
         if not options.is_default:
-            return super()._kendall_tau(level, options)
+            method = self._pooled_interval_method(options)
+            chains = [fit._kendall_tau(level, own) for fit, own in self._fits_with_options(options)]
+            return pool_results(chains, method, self.fits[0]._point_hazard, "value", level)
         intervals = np.array([fit.kendall_tau(level) for fit in self.fits])
         summary, _ = pool_intervals(intervals, level, self._complete_df)
         return pd.Series(summary.clip(0, 1), ESTIMATE_COLUMNS, name="kendall_tau")
+
+    def _warn_of_inference(self, labels: Iterable[str]) -> None:
+        self._warn_unless_converged()
+        cautions = {label: text for fit in self.fits for label, text in fit._coefficient_warnings.items()}
+        warn_of_tested_coefficients(cautions, labels)
 
     def _notes(self) -> list[str]:
         notes = ["By Rubin's rules. fmi is the fraction of missing information."]

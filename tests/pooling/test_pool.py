@@ -36,6 +36,7 @@ def posterior(terms="x + trt * stage + cluster(centre)"):
     """Return a pool of two short samples of different sizes."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bf.ConvergenceWarning)
+        warnings.filterwarnings("ignore", "With only 2 imputations")
         return bf.pool(
             bf.fitbayes(RESPONSE + terms, table, chains=2 + k, draws=100 + 50 * k, tune=150, seed=k, progress=False)
             for k, table in enumerate(tables()[:2])

@@ -13,8 +13,17 @@ from scipy import special
 
 from bayesfrail._types import Array
 from bayesfrail.classical.hypothesis import normal_critical_value
-from bayesfrail.errors import check_fraction
-from bayesfrail.results.uncertainty import DeltaMethod, IntervalMethod, MonotoneTransform, Summary, whitening_matrix
+from bayesfrail.errors import check_fraction, warn
+from bayesfrail.results.uncertainty import (
+    DeltaMethod,
+    IntervalMethod,
+    MonotoneTransform,
+    Summary,
+    UnreducedDraws,
+    whitening_matrix,
+)
+
+_MAX_SHORTFALL = 0.05  # of a mixture's standard deviation, which is less than this from 20 imputations on
 
 
 class PooledEstimate(NamedTuple):
@@ -166,3 +175,31 @@ class RubinsRules(IntervalMethod):
     def test_jointly(self, values: Array) -> dict[str, float]:
         """Return the ``statistic``, ``df``, ``df_denominator`` and ``pvalue`` of the F test D1."""
         return d1_test(*self._estimates_and_deviations(values), self.complete_df)
+
+
+@np.errstate(all="ignore")
+def warn_of_narrow_mixture(draws: Array) -> None:
+    """Warn if the fits' draws, ``(m, n_draws, n_quantities)``, together vary much less than Rubin's rules say.
+
+    Their variance has ``1 - 1 / m`` times that between the imputations, where Rubin's has ``1 + 1 / m`` times it.
+    A positive quantity is judged on the log scale.
+    """
+    m, n_draws, _ = draws.shape
+    values = np.where((draws > 0).all(axis=(0, 1)), np.log(draws), draws)
+    values = values - values[0, 0]  # so that a constant has no variance from rounding
+    within = values.var(axis=1, ddof=1).mean(axis=0)
+    between = values.mean(axis=1).var(axis=0, ddof=1) - within / n_draws
+    ratios = np.sqrt((within + (1 - 1 / m) * between) / (within + (1 + 1 / m) * between))
+    if (ratios < 1 - _MAX_SHORTFALL).any():
+        warn(
+            f"With only {m} imputations, which differ, the draws' standard deviation is over {_MAX_SHORTFALL:.0%} "
+            "below that of Rubin's rules, and intervals from them are too narrow. Pool 20 or more imputed data sets."
+        )
+
+
+class MixedNormalDraws(UnreducedDraws):
+    """The method whose summary is the draws from each fit's normal approximation, as one chain for each fit."""
+
+    def table_cells(self, summary: Summary) -> Summary:
+        warn_of_narrow_mixture(np.reshape(summary, (*map(len, self.coords.values()), -1)))
+        return summary

@@ -16,11 +16,12 @@ import pandas as pd
 from bayesfrail._types import Array
 from bayesfrail.limits import MAX_DRAW_CELLS, check_size
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.imputations.rubin import RubinsRules, pool_intervals
+from bayesfrail.results.imputations.rubin import MixedNormalDraws, RubinsRules, pool_intervals, warn_of_narrow_mixture
 from bayesfrail.results.output import ESTIMATE_COLUMNS, TableOrDraws
 from bayesfrail.results.predict.prediction import recurrence_flags
 from bayesfrail.results.predict.prediction_rows import PredictionRows
 from bayesfrail.results.uncertainty import IntervalMethod, MonotoneTransform, PosteriorIntervals, Summary
+from bayesfrail.terms.design import DesignRows
 
 _BATCH_CELLS = 2_000_000  # draws times quantities, summarised at once
 _NUMBER_COLUMNS = [*ESTIMATE_COLUMNS, "se", "infinite_share"]
@@ -97,8 +98,6 @@ def _pool_by_rubins_rules(
     if kind == "incidence":
         is_count = tables[0]["event"].map(recurrence_flags(hazard)).to_numpy(bool)
         pooled[:, is_count] = _pool_on_scale(intervals[..., is_count], _LOG, level, complete_df)
-    if kind == "rmst":
-        pooled[2] = np.minimum(pooled[2], tables[0]["time"])
     return pooled
 
 
@@ -145,6 +144,8 @@ def pool_results(
             joined = xr.concat(results, "chain", join="exact", coords="different", compat="equals")
         except ValueError as error:
             raise ValueError(_DIFFERENT_LABELS) from error
+        if isinstance(method, MixedNormalDraws):
+            warn_of_narrow_mixture(joined.to_numpy().reshape(len(results), joined.sizes["draw"], -1))
         return joined.assign_coords(chain=np.arange(joined.sizes["chain"]))
     table = _common_labels(results)
     if isinstance(method, RubinsRules):
@@ -157,6 +158,19 @@ def pool_results(
     if any("infinite_share" in result for result in results):
         table["infinite_share"] = sum(result.get("infinite_share", 0.0) for result in results) / len(results)
     return table
+
+
+def common_covariates(hazard: Hazard, names: Sequence[str]) -> pd.DataFrame:
+    """Return some columns of the data fitted, with a missing value wherever a hazard's imputations differ."""
+    first, *others = (one.model.data.frame.filter(dict.fromkeys(names)) for one in hazard.imputations or [hazard])
+    for other in others:
+        first = first.where(first.astype(object) == other.astype(object))
+    return first
+
+
+def end_of_follow_up(hazard: Hazard, rows: DesignRows) -> float:
+    """Return the latest time at which the data, and any imputations of them, are informative about all ``rows``."""
+    return min(one.end_of_follow_up(rows) for one in hazard.imputations or [hazard])
 
 
 def tabulate_predictions(

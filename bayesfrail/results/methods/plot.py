@@ -408,7 +408,7 @@ class PlotMethods(PredictionMethods, EstimateMethods):
         """
         curve_style = CurveStyle(style, band)
         table = self.hazard_ratio_curves(term, times, event=event, level=level, interval=interval, point=point)
-        return curves.plot_hazard_ratio_curves(table, curves.time_axis_label(self._point_hazard), ax, curve_style)
+        return curves.plot_hazard_ratio_curves(table, curves.time_axis_label(self._model), ax, curve_style)
 
     def plot_loglog(
         self,

@@ -13,6 +13,7 @@ from bayesfrail._runtime import progress_bar
 from bayesfrail._runtime.overlay import CurveStyle
 from bayesfrail._types import Seed, TableLike
 from bayesfrail.data.weights import WeightsArgument
+from bayesfrail.results.imputations.tables import end_of_follow_up
 from bayesfrail.results.methods.predict import PredictionMethods
 from bayesfrail.results.output import OutputOptions
 from bayesfrail.results.plots import curves
@@ -138,7 +139,7 @@ class StandardizationMethods(PredictionMethods):
         hazard = self._hazard
         if times is None:
             times = curves.mean_curve_grid(
-                hazard, hazard.end_of_follow_up(self._model.data.rows), hazard.is_step_function
+                hazard, end_of_follow_up(hazard, self._model.data.rows), hazard.is_step_function
             )
         table = self.adjusted_survival(
             times,

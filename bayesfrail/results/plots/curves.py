@@ -34,7 +34,7 @@ from bayesfrail._types import Array, TableLike
 from bayesfrail.distributions.residual_life import check_times
 from bayesfrail.model.model import Model
 from bayesfrail.results.hazards.base import Hazard
-from bayesfrail.results.imputations.tables import tabulate_predictions
+from bayesfrail.results.imputations.tables import common_covariates, end_of_follow_up, tabulate_predictions
 from bayesfrail.results.output import ESTIMATE_COLUMNS
 from bayesfrail.results.plots import estimates
 from bayesfrail.results.predict import prediction, risk_scores
@@ -69,16 +69,23 @@ _CONTRAST_PANEL_SIZE = (6.4, 4.8)  # inches
 def _typical_rows(hazard: Hazard, label_columns: list[str]) -> Array:
     """Return the position of one fitted row for each distinct pattern of the columns ``label_columns``.
 
-    If the patterns are many, return instead three subjects' first rows, at low, median and high risk.
+    If the patterns are many, return instead three subjects' first rows, at low, median and high risk. A pooled fit
+    takes rows with no imputed value, if it has any.
     """
     data = hazard.model.data
     if not label_columns:
         return np.zeros(1, np.int64)
-    patterns = data.frame.reset_index(drop=True).drop_duplicates(label_columns).sort_values(label_columns)
+    first_rows = np.sort(hazard.model.subjects.first_rows)
+    is_observed = common_covariates(hazard, label_columns).notna().all(axis=1).to_numpy()
+    is_candidate = is_observed | (not hazard.imputations or not is_observed[first_rows].any())
+    patterns = data.frame.reset_index(drop=True)[is_candidate].drop_duplicates(label_columns).sort_values(label_columns)
     if len(patterns) <= _MAX_CURVES:
         return patterns.index.to_numpy()
-    first_rows = np.sort(hazard.model.subjects.first_rows)
-    scores = risk_scores.compute_risk_scores(*hazard.primary_hazard_and_rows(data.rows.take(first_rows)))
+    first_rows = first_rows[is_candidate[first_rows]]
+    rows = data.rows.take(first_rows)
+    scores = sum(
+        risk_scores.compute_risk_scores(*one.primary_hazard_and_rows(rows)) for one in hazard.imputations or [hazard]
+    )
     order = first_rows[np.argsort(scores, kind="stable")]
     cumulative_weight = np.cumsum(data.weights.row_weights[order])
     return order[np.searchsorted(cumulative_weight, _TYPICAL_QUANTILES * cumulative_weight[-1], side="right")]
@@ -89,7 +96,7 @@ def _format_value(value: object) -> str:
 
 
 def _legend_label(row: dict[str, object]) -> str | None:
-    parts = [f"{name}={_format_value(value)}" for name, value in row.items()]
+    parts = [f"{name}={_format_value(value)}" for name, value in row.items() if not pd.isna(value)]
     return ", ".join(parts if len(parts) <= _MAX_LABEL_COLUMNS else [*parts[:4], "..."]) or None
 
 
@@ -128,7 +135,7 @@ def _rows_to_draw(
     else:
         subjects = _typical_subjects(model) if is_fitted_option(conditional) else None
         chosen = _typical_rows(hazard, label_columns) if subjects is None else subjects.last_rows
-        frame = data.frame.iloc[chosen]
+        frame = (data.frame if subjects is None else common_covariates(hazard, label_columns)).iloc[chosen]
         start_times = None if start is None else read_start(data, "start", start, data.source_frame.iloc[chosen])
         if subjects is None:
             rows = PredictionRows.from_rows(
@@ -148,7 +155,7 @@ def _rows_to_draw(
 def _follow_up_grid(hazard: Hazard, prediction_rows: PredictionRows, is_step_function: bool) -> Array:
     """Return times from the rows' first start to the end of follow-up, which include the starts of a few rows."""
     first = prediction_rows.start_per_row.min()
-    last = hazard.end_of_follow_up(prediction_rows.rows)
+    last = end_of_follow_up(hazard, prediction_rows.rows)
     if first > 0 and first >= last:
         raise ValueError(f"The follow-up ends at {last:g}, which is not after start={first:g}. Give times= to draw.")
     grid = np.linspace(first, last, _N_STEP_POINTS if is_step_function else _N_SMOOTH_POINTS)
@@ -192,8 +199,8 @@ def _curves_by_row(table: pd.DataFrame, labels: list[str | None], x: str = "time
     return [_curve(part, label, x) for label, (_, part) in zip(labels, table.groupby("row"))]
 
 
-def time_axis_label(hazard: Hazard) -> str:
-    return str(hazard.model.data.formula.response.get("time", "time"))
+def time_axis_label(model: Model) -> str:
+    return str(model.data.formula.response.get("time", "time"))
 
 
 def plot_survival_or_hazard(
@@ -218,7 +225,7 @@ def plot_survival_or_hazard(
     ax = get_or_create_axes(ax)
     y_limits = hazard_limits if kind == "hazard" else survival_limits
     draw_curves(ax, _curves_by_row(table, labels), style, steps=is_step_function, y_limits=y_limits)
-    return format_axes(ax, time_axis_label(hazard), kind if event is None else f"{kind} of {event}")
+    return format_axes(ax, time_axis_label(hazard.model), kind if event is None else f"{kind} of {event}")
 
 
 def plot_adjusted_survival(
@@ -233,7 +240,7 @@ def plot_adjusted_survival(
         curves = [_curve(part, _legend_label({by: value}) if is_labelled else None) for value, part in groups]
     ax = get_or_create_axes(ax)
     draw_curves(ax, curves, style, steps=hazard.is_step_function, y_limits=survival_limits)
-    return format_axes(ax, time_axis_label(hazard), "adjusted survival")
+    return format_axes(ax, time_axis_label(hazard.model), "adjusted survival")
 
 
 def plot_incidence(
@@ -258,7 +265,7 @@ def plot_incidence(
         draw_curves(
             panel, _curves_by_row(table, labels), style, steps=hazard.is_step_function, y_limits=limits_from_zero
         )
-        format_incidence_axes(panel, str(name), time_axis_label(hazard), is_recurrent[str(name)])
+        format_incidence_axes(panel, str(name), time_axis_label(hazard.model), is_recurrent[str(name)])
     first, *others = panels
     return first.figure if others else first
 
@@ -296,7 +303,7 @@ def plot_residual_life(
     hazard, rows, labels = _rows_to_draw(hazard, newdata, conditional, latest)
     rows = rows.with_start(0.0)
     if life is None:
-        end = hazard.end_of_follow_up(rows.rows)
+        end = end_of_follow_up(hazard, rows.rows)
         if hazard.has_cure and kind != "mean":
             end = _last_time_with_finite_quantile(hazard, rows, end, 0.5 if kind == "median" else p)
         life = np.linspace(0, end, _N_RESIDUAL_LIFE_POINTS)
@@ -319,7 +326,7 @@ def _draw_contrast(
     ]
     draw_curves(ax, curves, style, steps=contrast.is_step_function)
     estimates.mark_no_effect(ax, is_ratio=contrast.scale == "ratio", nonpositive="mask")
-    format_axes(ax, time_axis_label(contrast.hazard), f"{contrast.scale} of {measure}")
+    format_axes(ax, time_axis_label(contrast.hazard.model), f"{contrast.scale} of {measure}")
 
 
 def plot_contrast(
