@@ -37,6 +37,10 @@ def fit_joint(recurrence=None, **options):
     return fit(formulas, dataset("bladder1"), recurrent=["recurrence"], **options)
 
 
+def fit_ph_and_aft():
+    return fit_joint(baseline="weibull", effects={"recurrence": "ph", "death": "aft"})
+
+
 # By the words that begin a row: calls that are refused, each with its message; and calls that work in their place.
 ROWS = {
     "more than one `cluster()`": (
@@ -154,8 +158,14 @@ ROWS = {
         ],
     ),
     '[`method="importance"`]': (
-        [(lambda: bf.fitbayes(bf.build_model(EYES, eyes), method="importance"), "method='nuts'")],
-        [],
+        [
+            (
+                lambda: bf.fitbayes(f"{EYES} + (1 | age)", eyes.assign(age=eyes["id"] % 60), method="importance"),
+                "method='nuts'",
+            ),
+            (lambda: bf.sbc(bf.build_model(EYES, eyes), method="importance"), "method='nuts'"),
+        ],
+        [lambda: bf.fitbayes(bf.build_model(EYES, eyes), method="importance", **QUIET).summary()],
     ),
     "`Interval` with `pvf`": (
         [(lambda law=law: fit(VISITS, visits, baseline="weibull", frailty=law), "gamma") for law in ("pvf", "posstab")],
@@ -206,6 +216,14 @@ ROWS = {
             (lambda: fit(SPANNING).predict(PATH, times=9, subject="id"), "parametric baseline"),
         ],
         [lambda: fit(SPANNING, baseline="weibull").predict(PATH, times=9, subject="id")],
+    ),
+    "`effect` or `table` of a formula": (
+        [(lambda: fit(RANKED).effect("age"), "as a column"), (lambda: fit(RANKED).table(), "as a column")],
+        [lambda: fit(RANKED).hazard_ratios()],
+    ),
+    "`effect` of hazard ratios and time ratios": (
+        [(lambda: fit_ph_and_aft().effect("number"), "event=")],
+        [lambda: fit_ph_and_aft().effect("number", event="death")],
     ),
     "`contrast` by": (
         [(lambda: fit().contrast("laser", times=9), "adjusted_survival")],
