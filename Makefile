@@ -6,7 +6,7 @@ VENV := .venv-$(VERSION)
 PEERS := .venv-peers-$(VERSION)
 BIN := $(VENV)/bin
 # The commit that `make bench` times this checkout against.
-RELEASE ?= 2e2dd5c
+RELEASE ?= 88bcda2
 
 # Without cached bytecode every import takes three times as long.
 unexport PYTHONDONTWRITEBYTECODE

@@ -1,6 +1,7 @@
 """The time of predictions of two competing causes beside that of their fit, and of contrasts as the rows grow."""
 
 import time
+import warnings
 from functools import partial
 
 import numpy as np
@@ -54,7 +55,8 @@ def beside_fit():
     yield "| From 4,000 draws | Rows | Fit | Call | Ratio |\n|---|---|---|---|---|"
     for (right, rows), calls in BESIDE_FIT.items():
         sample = partial(bf.fitbayes, causes(right), patients(right, rows), baseline="weibull", seed=1, progress=False)
-        warm = sample(chains=1, tune=100, draws=20)
+        with warnings.catch_warnings(action="ignore"):  # too short to converge: it only compiles
+            warm = sample(chains=1, tune=100, draws=20)
         fitting, fit = cpu_seconds(sample)
         for name, (call, most) in calls.items():
             call(warm)
