@@ -91,7 +91,7 @@ class _Populations(Population):
 
 
 class _PooledContrast(StandardizedContrast):
-    """The same contrast in each imputed data set."""
+    """A standardised contrast that is computed in each imputed data set, and then pooled."""
 
     def __init__(self, each: list[StandardizedContrast], method: IntervalMethod) -> None:
         vars(self).update(vars(each[0]))

@@ -149,7 +149,8 @@ class EffectRequest:
             warn(f"{beyond_data} The ratio there is an extrapolation.")
         all_pairs = itertools.chain(*self._pairs.values())
         defaults = sorted({time for pairs in all_pairs for time in pairs.representative_times()})
-        self.times = check_times("times", times) if times is not None else np.array(defaults) if defaults else None
+        default_times = np.array(defaults) if defaults else None
+        self.times = default_times if times is None else check_times("times", times)
         self._warn_of_caveats()
 
     def _encoders_using(self, argument: str, name: object) -> dict[str, PairEncoder]:
