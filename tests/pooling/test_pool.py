@@ -1,6 +1,7 @@
 """Pooling the fits of imputed data sets, against R's mice and against the rules applied by hand."""
 
 import functools
+import json
 import pickle
 import warnings
 
@@ -8,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT
+from helpers import ROOT, SAVED
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -118,6 +119,17 @@ def test_learned_numbers_are_held_in_common_and_saved(term, tmp_path):
     else:
         fit.fits[1].save(tmp_path / "fit.nc")
         assert_allclose(bf.load(tmp_path / "fit.nc").predict(grid, kind="lp")["estimate"], predictors[1], atol=1e-9)
+
+
+def test_a_pooled_fit_saved_earlier_keeps_its_numbers():
+    fit = bf.load(SAVED / "pooled-v2.nc")
+    results = {
+        "summary": fit.summary(),
+        "effect": fit.effect("age", values=[45, 65], reference=55),
+        "predict": fit.predict({"age": [50], "karno": [60]}, times=[50, 100]),
+    }
+    for name, expected in json.loads((SAVED / "expected-pooled-v2.json").read_text()).items():
+        assert_allclose(results[name][COLUMNS], expected, rtol=1e-6)
 
 
 def test_levels_in_another_order_and_other_row_labels_are_made_the_same():
