@@ -212,7 +212,8 @@ def test_an_altered_model_answers_within_its_groups():
 
 def test_pymc_samples_the_model_itself():
     formula = "Surv(time, status) ~ trt + (1 | centre) + cluster(id)"
-    own = bf.fitbayes(bf.build_model(formula, DATA), **QUIET).summary()
+    # From 1,000 draws a chain, the sd's effective size is about 900, and its R-hat can pass 1.01 by chance.
+    own = bf.fitbayes(bf.build_model(formula, DATA), draws=3000, **QUIET).summary()
     ours = bf.fitbayes(formula, DATA, **QUIET).summary()
     assert (abs(own["estimate"] - ours["estimate"]) < 0.2 * ours["se"]).all()
 
